@@ -1,0 +1,161 @@
+package config
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+)
+
+// Section is a set of keys. An absent section reads as an empty one.
+type Section struct {
+	Node
+	entries []entry
+	asked   []string
+	missing []string
+	silent  bool // Its mistake is already recorded; its keys would only repeat it.
+}
+
+type entry struct{ key, value *yaml.Node }
+
+// Section returns the keys at n.
+func (n Node) Section() *Section {
+	s := &Section{Node: n}
+	n.doc.sections = append(n.doc.sections, s)
+	if n.yaml != nil {
+		s.add(n.yaml, 0)
+	}
+	return s
+}
+
+// add takes the keys of a mapping, then those that it merges in with "<<".
+func (s *Section) add(y *yaml.Node, depth int) {
+	const maxMergeDepth = 8
+	if y.Kind == yaml.AliasNode {
+		y = y.Alias
+	}
+	if y.Kind != yaml.MappingNode || depth > maxMergeDepth {
+		s.Fail(`want keys and values, written as "key: value"`)
+		s.silent = true
+		return
+	}
+	const maxKeys = 256
+	if s.doc.visited += len(y.Content); s.doc.visited > maxNodes || len(s.entries)+len(y.Content)/2 > maxKeys {
+		s.Fail(fmt.Sprintf("has more than the limit of %d keys", maxKeys))
+		s.silent = true
+		return
+	}
+	var merged []*yaml.Node
+	for pair := range slices.Chunk(y.Content, 2) {
+		key, value := pair[0], pair[1]
+		switch first, repeated := s.find(key.Value); {
+		case key.ShortTag() == "!!merge" && value.Kind == yaml.SequenceNode:
+			merged = append(merged, value.Content...)
+		case key.ShortTag() == "!!merge":
+			merged = append(merged, value)
+		case !repeated:
+			s.entries = append(s.entries, entry{key, value})
+		case depth == 0:
+			s.at(key.Line).Fail(fmt.Sprintf("key %q is already given on line %d", key.Value, first.key.Line))
+		}
+	}
+	for _, m := range merged {
+		if !s.silent {
+			s.add(m, depth+1)
+		}
+	}
+}
+
+func (s *Section) at(line int) Node { return Node{s.doc, nil, s.path, line} }
+
+func (s *Section) find(key string) (entry, bool) {
+	i := slices.IndexFunc(s.entries, func(e entry) bool { return e.key.Value == key })
+	if i < 0 {
+		return entry{}, false
+	}
+	return s.entries[i], true
+}
+
+// Get returns the value of an optional key.
+func (s *Section) Get(key string) Node {
+	s.asked = append(s.asked, key)
+	path := strings.TrimPrefix(s.path+"."+key, ".")
+	if e, ok := s.find(key); ok {
+		return s.doc.node(e.value, path, e.key.Line)
+	}
+	return s.doc.node(nil, path, s.line)
+}
+
+// Need returns the value of a key that must be there.
+func (s *Section) Need(key string) Node {
+	n := s.Get(key)
+	if !n.IsSet() {
+		s.missing = append(s.missing, key)
+	}
+	return n
+}
+
+// Abandon stops reports of unknown and missing keys, for a section whose kind
+// is itself a mistake.
+func (s *Section) Abandon() { s.silent = true }
+
+// report records the keys that nobody asked for, and the needed ones that are
+// absent. A needed key that was only misspelt is one mistake, not two.
+func (s *Section) report() {
+	if s.silent {
+		return
+	}
+	var suggested []string
+	for _, e := range s.entries {
+		if slices.Contains(s.asked, e.key.Value) {
+			continue
+		}
+		hint := "known keys: " + strings.Join(s.asked, ", ")
+		if near, ok := nearest(e.key.Value, s.asked); ok {
+			hint = fmt.Sprintf("did you mean %q?", near)
+			suggested = append(suggested, near)
+		}
+		s.at(e.key.Line).Fail(fmt.Sprintf("unknown key %.80q; %s", e.key.Value, hint))
+	}
+	for _, key := range s.missing {
+		if e, present := s.find(key); present {
+			s.at(e.key.Line).Fail(fmt.Sprintf("key %q has no value", key))
+		} else if !slices.Contains(suggested, key) {
+			s.Fail(fmt.Sprintf("missing key %q", key))
+		}
+	}
+}
+
+// nearest returns the candidate that word is most likely a slip for.
+func nearest(word string, candidates []string) (string, bool) {
+	const maxSlips = 2
+	best, least := "", maxSlips+1
+	for _, c := range candidates {
+		if len(word) > len(c)+maxSlips {
+			continue
+		}
+		if d := editDistance(strings.ToLower(word), c); d < least && d < len(c) {
+			best, least = c, d
+		}
+	}
+	return best, best != ""
+}
+
+func editDistance(a, b string) int {
+	row := make([]int, len(b)+1)
+	for j := range row {
+		row[j] = j
+	}
+	for i := range len(a) {
+		diagonal := row[0]
+		row[0] = i + 1
+		for j := range len(b) {
+			if a[i] != b[j] {
+				diagonal++
+			}
+			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
+		}
+	}
+	return row[len(b)]
+}

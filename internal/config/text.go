@@ -1,0 +1,59 @@
+package config
+
+import (
+	"bytes"
+	"fmt"
+	"unicode"
+	"unicode/utf8"
+
+	xunicode "golang.org/x/text/encoding/unicode"
+)
+
+// decodeText turns a file as an editor saved it into UTF-8 with LF line ends.
+func decodeText(raw []byte) ([]byte, *Problem) {
+	if order, ok := utf16Order(raw); ok {
+		decoded, err := xunicode.UTF16(order, xunicode.UseBOM).NewDecoder().Bytes(raw)
+		if err != nil {
+			return nil, &Problem{Text: "not valid UTF-16: " + err.Error()}
+		}
+		raw = decoded
+	}
+	raw = bytes.TrimSuffix(raw, []byte("\x1a")) // The end-of-file mark of DOS tools.
+	for _, r := range [][2]string{{"\ufeff", ""}, {"\r\n", "\n"}, {"\r", "\n"}, {"\u00a0", " "}} {
+		raw = bytes.ReplaceAll(raw, []byte(r[0]), []byte(r[1]))
+	}
+	text := make([]byte, 0, len(raw))
+	number := 0
+	for line := range bytes.Lines(raw) {
+		number++
+		if len(bytes.TrimSpace(line)) == 0 {
+			line = []byte("\n") // YAML refuses a tab even on a blank line.
+		}
+		if !utf8.Valid(line) {
+			// A legacy code page does no harm in a comment. In a value we would have to guess.
+			if before, _, _ := bytes.Cut(line, []byte("#")); !utf8.Valid(before) {
+				return nil, &Problem{number, "not UTF-8 or UTF-16; save the file as UTF-8"}
+			}
+			line = bytes.ToValidUTF8(line, []byte("\ufffd"))
+		}
+		if i := bytes.IndexFunc(line, func(r rune) bool { return unicode.IsControl(r) && !unicode.IsSpace(r) }); i >= 0 {
+			r, _ := utf8.DecodeRune(line[i:])
+			return nil, &Problem{number, fmt.Sprintf("holds the control character %U; save the file as UTF-8 text", r)}
+		}
+		text = append(text, line...)
+	}
+	return text, nil
+}
+
+// utf16Order recognises UTF-16 by its byte-order mark, or by the zero half of
+// a first character that is ASCII.
+func utf16Order(raw []byte) (xunicode.Endianness, bool) {
+	switch {
+	case len(raw) < 2:
+	case raw[0] == 0xFF && raw[1] == 0xFE, raw[0] != 0 && raw[1] == 0:
+		return xunicode.LittleEndian, true
+	case raw[0] == 0xFE && raw[1] == 0xFF, raw[0] == 0 && raw[1] != 0:
+		return xunicode.BigEndian, true
+	}
+	return xunicode.LittleEndian, false
+}
