@@ -1,0 +1,66 @@
+/* The few parts of the kernel's BPF interface that the programs use. They are
+ * declared here so that the object depends on the compiler alone, and on no
+ * installed header. */
+#pragma once
+
+typedef unsigned char u8;
+typedef unsigned short u16;
+typedef unsigned int u32;
+typedef unsigned long long u64;
+/* In network byte order. */
+typedef u16 be16;
+typedef u32 be32;
+
+#define SECTION(name) __attribute__((section(name), used))
+#define INLINE static inline __attribute__((always_inline))
+/* The verifier checks such a function once, not once per path that calls it. */
+#define SEPARATE __attribute__((noinline))
+#define PACKED __attribute__((packed))
+/* Keeps the compiler from reasoning away a bound that the verifier must see. */
+#define OPAQUE(value) asm volatile("" : "+r"(value))
+#define swap16 __builtin_bswap16 /* The object is built for little-endian hosts. */
+#define copy __builtin_memcpy
+
+/* A map is described by the types of a struct's members. */
+#define MAP_NUMBER(name, value) int (*name)[value]
+#define MAP_TYPE(name, type) type *name
+
+enum { MAP_HASH = 1, MAP_ARRAY = 2, MAP_PERCPU_ARRAY = 6, MAP_ARRAY_OF_MAPS = 12, MAP_DEVMAP = 14, MAP_RINGBUF = 27 };
+enum { F_NO_PREALLOC = 1, F_BROADCAST = 8 };
+enum { XDP_DROP = 1, XDP_PASS = 2, XDP_REDIRECT = 4 };
+
+struct xdp_md {
+	u32 data;
+	u32 data_end;
+	u32 data_meta;
+	u32 ingress_ifindex;
+	u32 rx_queue_index;
+	u32 egress_ifindex;
+};
+
+/* The kernel widens these 32-bit members to pointers. Loading them in assembly
+ * keeps the compiler from treating the result as 32 bits wide. */
+#define POINTER_IN(ctx, member)                                                                 \
+	({                                                                                      \
+		void *pointer;                                                                  \
+		asm volatile("%0 = *(u32 *)(%1 + %2)"                                           \
+			     : "=r"(pointer)                                                    \
+			     : "r"(ctx), "i"(__builtin_offsetof(struct xdp_md, member)));       \
+		pointer;                                                                        \
+	})
+#define FRAME(ctx) POINTER_IN(ctx, data)
+#define FRAME_END(ctx) POINTER_IN(ctx, data_end)
+
+INLINE long distance(const void *from, const void *to)
+{
+	long bytes = to - from;
+	OPAQUE(bytes);
+	return bytes;
+}
+
+static void *(*const map_lookup)(void *map, const void *key) = (void *)1;
+static long (*const adjust_head)(struct xdp_md *ctx, int delta) = (void *)44;
+static long (*const redirect_map)(void *map, u64 key, u64 flags) = (void *)51;
+static long (*const adjust_tail)(struct xdp_md *ctx, int delta) = (void *)65;
+static long (*const ringbuf_output)(void *ring, void *data, u64 size, u64 flags) = (void *)130;
+static long (*const load_bytes)(struct xdp_md *ctx, u32 offset, void *to, u32 size) = (void *)189;

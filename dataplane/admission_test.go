@@ -1,0 +1,124 @@
+package dataplane_test
+
+import (
+	"errors"
+	"net/netip"
+	"testing"
+
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
+	"github.com/vishvananda/netlink"
+
+	"github.com/msf-gateway/msf/dataplane"
+	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/test/media"
+)
+
+func TestOnlyListedSendersGetThrough(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+		r.put(leg)
+		inside, outside := prefix("192.0.2.3/24"), prefix("192.0.2.4/24")
+		if r.options.Addr.Is6() {
+			inside, outside = prefix("2001:db8:1::3/64"), prefix("2001:db8:1::4/64")
+		}
+		for _, from := range []netip.Prefix{outside, inside} {
+			check.OK(r, r.as.AddAddr("eth0", from))
+			r.sendFrom(r.listen(r.as, netip.AddrPortFrom(from.Addr(), 0)), port, []byte(from.String()))
+		}
+		r.expect(receiver, []byte(inside.String()))
+		r.expectDrops("sender_not_allowed", 1)
+
+		check.OK(r, r.engine.Put(port, dataplane.Bearer{Legs: []dataplane.Leg{leg}}))
+		r.send([]byte("with no senders listed, nobody may send"))
+		r.expectDrops("sender_not_allowed", 2)
+		r.put()
+		r.send([]byte("nowhere to go"))
+		r.expectDrops("no_legs", 1)
+		r.expectNoMore(receiver)
+		r.expectNoHelp()
+	})
+}
+
+func TestOtherTrafficReachesTheKernel(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+		r.put(leg)
+		otherPort := r.listen(r.gateway, netip.AddrPortFrom(r.options.Addr, port+1))
+		r.sendFrom(r.sender, port+1, []byte("other port"))
+		r.expect(otherPort, []byte("other port"))
+
+		second := netip.PrefixFrom(r.options.Addr.Next().Next().Next().Next(), r.options.Addr.BitLen())
+		check.OK(r, r.gateway.AddAddr("mb2", second))
+		otherAddr := r.listen(r.gateway, netip.AddrPortFrom(second.Addr(), port))
+		_, err := r.sender.WriteToUDPAddrPort([]byte("other address"), netip.AddrPortFrom(second.Addr(), port))
+		check.OK(r, err)
+		r.expect(otherAddr, []byte("other address"))
+
+		if err := r.engine.Put(port+1, bearer(leg)); !errors.Is(err, dataplane.ErrPortTaken) {
+			r.Errorf("a bearer on a bound port: %v", err)
+		}
+		check.OK(r, r.engine.Remove(port))
+		check.OK(r, r.engine.Remove(port))
+		freed := r.listen(r.gateway, netip.AddrPortFrom(r.options.Addr, port))
+		r.send([]byte("freed port"))
+		r.expect(freed, []byte("freed port"))
+		r.expectNoMore(receiver)
+	})
+}
+
+func TestFramesAsANetworkDeliversThem(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		leg, receiver := r.tunnel(r.siteA, "[2001:db8:a::2]:6000")
+		r.put(leg)
+		tap, err := r.as.Tap("eth0")
+		check.OK(r, err)
+		check.Close(r, tap)
+		ether := &layers.Ethernet{SrcMAC: []byte{2, 0, 0, 0, 0, 1}, EthernetType: layers.EthernetTypeIPv6}
+		if r.options.Addr.Is4() {
+			ether.EthernetType = layers.EthernetTypeIPv4
+		}
+		check.OK(r, r.gateway.OnLink("mb2", func(l netlink.Link) error { ether.DstMAC = l.Attrs().HardwareAddr; return nil }))
+		frame := func(payload string) []byte {
+			from := netip.AddrPortFrom(r.options.Addr.Next(), 9)
+			return media.Serialize(ether, gopacket.Payload(media.Packet(from, netip.AddrPortFrom(r.options.Addr, port), []byte(payload))))
+		}
+
+		damaged := frame("one bit of this is flipped on the way")
+		damaged[len(damaged)-1] ^= 1
+		check.OK(r, tap.Send(damaged))
+		check.OK(r, tap.Send(frame("cut short, as its length field shows")[:70]))
+		check.OK(r, tap.Send(append(frame("pad"), "trailer"...)))
+		r.expect(receiver, []byte("pad"))
+		if r.options.Addr.Is4() {
+			unchecked := frame("no checksum")
+			clear(unchecked[40:42])
+			check.OK(r, tap.Send(unchecked))
+			r.expect(receiver, []byte("no checksum"))
+		}
+		r.expectNoMore(receiver)
+		r.expectNoHelp()
+	})
+}
+
+func TestMalformedBearers(t *testing.T) {
+	r := newRig(t, dataplane.Socket, false)
+	r.open()
+	tunnel := dataplane.Leg{Tunnel: addrPort("198.51.100.2:6000")}
+	for why, b := range map[string]dataplane.Bearer{
+		"17 legs":            bearer(make([]dataplane.Leg, 17)...),
+		"no destination":     bearer(dataplane.Leg{}),
+		"two destinations":   bearer(dataplane.Leg{Tunnel: tunnel.Tunnel, Interface: "b", Mapped: true}),
+		"tunnel to a group":  bearer(dataplane.Leg{Tunnel: addrPort("232.0.0.1:1")}),
+		"unmapped multicast": bearer(dataplane.Leg{Interface: "b"}),
+		"no channel":         {Legs: []dataplane.Leg{{Interface: "b", Mapped: true}}},
+		"empty sender":       {Senders: []netip.Prefix{{}}, Legs: []dataplane.Leg{tunnel}},
+	} {
+		if err := r.engine.Put(port, b); !errors.Is(err, dataplane.ErrInvalid) {
+			t.Errorf("%s: %v", why, err)
+		}
+	}
+	if got := r.stats().Bearers; got != 0 {
+		t.Errorf("%d bearers are left", got)
+	}
+}

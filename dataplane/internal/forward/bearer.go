@@ -1,0 +1,85 @@
+// Package forward says what forwarding means, for both engines: what a bearer
+// is, how addresses are mapped, and what is counted.
+package forward
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+)
+
+// The limits of one bearer.
+const (
+	MaxLegs    = 16
+	MaxSenders = 16
+)
+
+// Bearer says what to do with the datagrams that arrive on one MB2-U port.
+type Bearer struct {
+	// Senders are the networks that may send. If there are none, nobody may.
+	Senders []netip.Prefix
+	Legs    []Leg
+	// IPv4 and IPv6 are the addresses that mapped legs give to inner packets of
+	// each version.
+	IPv4, IPv6 Channel
+}
+
+// Channel is a source-specific multicast channel.
+type Channel struct {
+	Source, Group netip.Addr
+}
+
+// Leg is one copy of a bearer's packets. It has a Tunnel or an Interface.
+type Leg struct {
+	// Tunnel receives each payload as one UDP datagram.
+	Tunnel netip.AddrPort
+	// Interface sends each payload as a plain multicast packet.
+	Interface string
+	// Mapped gives the inner packet the bearer's channel as its addresses. A leg
+	// with an Interface must be mapped.
+	Mapped bool
+}
+
+// LegSet holds bit i for leg i of a bearer.
+type LegSet uint16
+
+// AllLegs holds every leg of any bearer.
+const AllLegs = ^LegSet(0)
+
+// Allows reports whether addr may send on the bearer.
+func (b *Bearer) Allows(addr netip.Addr) bool {
+	return slices.ContainsFunc(b.Senders, func(p netip.Prefix) bool { return p.Contains(addr) })
+}
+
+// Equal reports whether two bearers forward alike.
+func (b *Bearer) Equal(other *Bearer) bool {
+	return slices.Equal(b.Senders, other.Senders) && slices.Equal(b.Legs, other.Legs) && b.IPv4 == other.IPv4 && b.IPv6 == other.IPv6
+}
+
+// Validate returns why no engine can carry the bearer, or nil.
+func (b *Bearer) Validate() error {
+	if len(b.Legs) > MaxLegs || len(b.Senders) > MaxSenders {
+		return fmt.Errorf("%d legs and %d senders; the limits are %d and %d", len(b.Legs), len(b.Senders), MaxLegs, MaxSenders)
+	}
+	if slices.ContainsFunc(b.Senders, func(p netip.Prefix) bool { return !p.IsValid() }) {
+		return errors.New("a sender is not a network")
+	}
+	for _, leg := range b.Legs {
+		switch to := leg.Tunnel.Addr(); {
+		case to.IsValid() == (leg.Interface != ""):
+			return errors.New("a leg needs either a tunnel or an interface")
+		case to.IsValid() && (to.IsMulticast() || to.IsUnspecified() || to.Is4In6() || leg.Tunnel.Port() == 0):
+			return fmt.Errorf("tunnel %s is not a unicast address and port", leg.Tunnel)
+		case !to.IsValid() && !leg.Mapped:
+			return fmt.Errorf("the multicast leg on %q is not mapped", leg.Interface)
+		case leg.Mapped && !(b.IPv4.valid(32) && b.IPv6.valid(128)):
+			return errors.New("a mapped leg needs an IPv4 and an IPv6 channel")
+		}
+	}
+	return nil
+}
+
+func (c Channel) valid(bits int) bool {
+	return c.Source.BitLen() == bits && c.Group.BitLen() == bits && c.Group.IsMulticast()
+}

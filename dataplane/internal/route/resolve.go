@@ -1,0 +1,190 @@
+// Package route learns from netlink how packets leave this host.
+package route
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// Destination is where a leg sends: a unicast address, or an interface.
+type Destination struct {
+	Addr      netip.Addr
+	Interface string
+}
+
+func (d Destination) String() string {
+	if d.Addr.IsValid() {
+		return d.Addr.String()
+	}
+	return d.Interface
+}
+
+// Hop is the way to a destination at one moment.
+type Hop struct {
+	// Down says why nothing can be sent. If it is set, nothing else is.
+	Down string
+	// Indirect says why only the network stack, and not XDP, can send.
+	Indirect string
+	// Resolving is set while the kernel is asking for the next hop's address.
+	Resolving bool
+
+	Index             int
+	MTU               int
+	Source, Next      netip.Addr // Unicast only.
+	LocalMAC, NextMAC [6]byte
+}
+
+// Direct reports whether XDP can send this way.
+func (h Hop) Direct() bool { return h.Down == "" && h.Indirect == "" }
+
+// Resolver answers from the network namespace in which it was made.
+type Resolver struct {
+	netlink *netlink.Handle
+	// frames asks for link-layer details too, which only XDP needs.
+	frames   bool
+	features xdpFeatures
+}
+
+// NewResolver returns a resolver. With frames it also resolves neighbours, which
+// needs CAP_NET_ADMIN; without, every hop is indirect.
+func NewResolver(frames bool) (*Resolver, error) {
+	h, err := netlink.NewHandle(unix.NETLINK_ROUTE)
+	if err != nil {
+		return nil, fmt.Errorf("open netlink: %w", err)
+	}
+	return &Resolver{h, frames, findXDPFeatures()}, nil
+}
+
+// Close releases the netlink socket.
+func (r *Resolver) Close() { r.netlink.Close() }
+
+// Resolve returns the way to d. last is the previous answer, if any. With probe,
+// the kernel also confirms a neighbour that it has not heard from lately: packets
+// sent by XDP do not make it do so.
+func (r *Resolver) Resolve(d Destination, last Hop, probe bool) Hop {
+	if !d.Addr.IsValid() {
+		link, err := r.netlink.LinkByName(d.Interface)
+		if err != nil {
+			return Hop{Down: fmt.Sprintf("interface %s: %v", d.Interface, err)}
+		}
+		return r.through(link)
+	}
+	routes, err := r.netlink.RouteGet(d.Addr.AsSlice())
+	if err == nil && len(routes) == 0 {
+		err = errors.New("empty answer")
+	}
+	if err != nil {
+		return Hop{Down: fmt.Sprintf("no route to %s: %v", d.Addr, err)}
+	}
+	route := routes[0]
+	link, err := r.netlink.LinkByIndex(route.LinkIndex)
+	if err != nil {
+		return Hop{Down: fmt.Sprintf("the interface toward %s: %v", d.Addr, err)}
+	}
+	hop := r.through(link)
+	if !hop.Direct() {
+		return hop
+	}
+	hop.Source, hop.Next = addr(route.Src), d.Addr
+	if via, ok := route.Via.(*netlink.Via); ok {
+		hop.Next = addr(via.Addr)
+	} else if route.Gw != nil {
+		hop.Next = addr(route.Gw)
+	}
+	if route.MTU > 0 {
+		hop.MTU = min(hop.MTU, route.MTU)
+	}
+	if route.Type != unix.RTN_UNICAST || route.Encap != nil || !hop.Source.IsValid() {
+		hop.Indirect = "the route is not a plain unicast route"
+		return hop
+	}
+	r.findNeighbour(&hop, last, probe)
+	return hop
+}
+
+func (r *Resolver) through(link netlink.Link) Hop {
+	attrs := link.Attrs()
+	if attrs.Flags&net.FlagUp == 0 {
+		return Hop{Down: fmt.Sprintf("interface %s is down", attrs.Name)}
+	}
+	hop := Hop{Index: attrs.Index, MTU: attrs.MTU}
+	copy(hop.LocalMAC[:], attrs.HardwareAddr)
+	switch {
+	case !r.frames:
+		hop.Indirect = "XDP is not in use"
+	case attrs.EncapType != "ether":
+		hop.Indirect = attrs.Name + " is not an Ethernet interface"
+	default:
+		hop.Indirect = r.features.cannotTransmit(link)
+	}
+	return hop
+}
+
+func (r *Resolver) findNeighbour(hop *Hop, last Hop, probe bool) {
+	const (
+		fixed = netlink.NUD_PERMANENT | netlink.NUD_NOARP
+		known = fixed | netlink.NUD_REACHABLE | netlink.NUD_STALE | netlink.NUD_DELAY | netlink.NUD_PROBE
+	)
+	entry, err := r.neighbour(hop.Index, hop.Next)
+	// NTF_USE acts as a packet would. It also strips "permanent" from an entry, so
+	// fixed ones are left alone.
+	if err == nil && (entry.State == netlink.NUD_NONE || probe && entry.State&(netlink.NUD_STALE|netlink.NUD_FAILED) != 0) {
+		err = r.netlink.NeighSet(&netlink.Neigh{LinkIndex: hop.Index, IP: hop.Next.AsSlice(), Flags: netlink.NTF_USE})
+	}
+	sameHop := last.Direct() && last.Index == hop.Index && last.Next == hop.Next
+	switch {
+	case entry.State&known != 0 && len(entry.HardwareAddr) == len(hop.NextMAC):
+		copy(hop.NextMAC[:], entry.HardwareAddr)
+	case sameHop && entry.State != netlink.NUD_FAILED:
+		// A flushed entry says nothing against the address that worked a moment ago.
+		hop.NextMAC = last.NextMAC
+	case err != nil:
+		hop.Indirect = fmt.Sprintf("neighbour %s: %v", hop.Next, err)
+	default:
+		hop.Indirect = fmt.Sprintf("neighbour %s is not resolved", hop.Next)
+		hop.Resolving = entry.State != netlink.NUD_FAILED
+	}
+}
+
+// neighbour returns the kernel's entry, or one in state NUD_NONE.
+func (r *Resolver) neighbour(index int, ip netip.Addr) (netlink.Neigh, error) {
+	family := netlink.FAMILY_V6
+	if ip.Is4() {
+		family = netlink.FAMILY_V4
+	}
+	entries, err := r.netlink.NeighList(index, family)
+	for _, e := range entries {
+		if addr(e.IP) == ip {
+			return e, nil
+		}
+	}
+	return netlink.Neigh{}, err
+}
+
+// InterfaceOf returns the name of the interface that has the address.
+func InterfaceOf(ip netip.Addr) (string, error) {
+	addrs, err := netlink.AddrList(nil, netlink.FAMILY_ALL)
+	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
+		return "", fmt.Errorf("list addresses: %w", err)
+	}
+	for _, a := range addrs {
+		if addr(a.IP) == ip || ip.IsLoopback() && a.Contains(ip.AsSlice()) {
+			link, err := netlink.LinkByIndex(a.LinkIndex)
+			if err != nil {
+				return "", fmt.Errorf("the interface of %s: %w", ip, err)
+			}
+			return link.Attrs().Name, nil
+		}
+	}
+	return "", fmt.Errorf("no interface has the address %s", ip)
+}
+
+func addr(ip net.IP) netip.Addr {
+	a, _ := netip.AddrFromSlice(ip)
+	return a.Unmap()
+}

@@ -1,0 +1,101 @@
+package dataplane_test
+
+import (
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+
+	"github.com/msf-gateway/msf/dataplane"
+	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/test/media"
+	"github.com/msf-gateway/msf/test/netlab"
+)
+
+func (r *rig) attachMode() (mode uint32) {
+	check.OK(r, r.gateway.OnLink("mb2", func(l netlink.Link) error { mode = l.Attrs().Xdp.AttachMode; return nil }))
+	return mode
+}
+
+func (r *rig) usePins() {
+	fs, err := netlab.NewBPFFS()
+	check.OK(r, err)
+	r.options.PinDir = check.Close(r, fs).Path() + "/msfu"
+}
+
+func (r *rig) expectRefusal(want string) {
+	r.Helper()
+	if engine, err := dataplane.Open(r.options); err == nil {
+		check.Close(r, engine)
+		r.Errorf("opened, want an error with %q", want)
+	} else if !strings.Contains(err.Error(), want) {
+		r.Errorf("got %q, want an error with %q", err, want)
+	}
+}
+
+func TestAutoAttachesNativelyAndDetaches(t *testing.T) {
+	r := newRig(t, dataplane.Auto, false)
+	r.options.PinDir = t.TempDir() // Not a BPF file system.
+	r.open()
+	if kind, mode := r.engine.Kind(), r.attachMode(); kind != dataplane.XDP || mode != nl.XDP_ATTACHED_DRV {
+		t.Errorf("engine %s in attach mode %d", kind, mode)
+	}
+	check.OK(t, r.engine.Close())
+	if mode := r.attachMode(); mode != nl.XDP_ATTACHED_NONE {
+		t.Errorf("attach mode %d after Close", mode)
+	}
+}
+
+func TestXDPIsRefusedWithTheCause(t *testing.T) {
+	r := newRig(t, dataplane.XDP, false)
+	r.setMTU("mb2", 9000)
+	check.OK(t, r.as.OnLink("eth0", func(l netlink.Link) error { return r.as.Netlink.LinkSetMTU(l, 65000) }))
+	r.expectRefusal("mb2: native XDP refused with MTU 9000")
+	r.options.Addr = addr("192.0.2.200")
+	r.expectRefusal("192.0.2.200 is not an address of this host")
+	r.options.Addr = addr("127.0.0.2")
+	r.expectRefusal("lo: its driver has no native XDP")
+
+	r.options.Kind = dataplane.Auto
+	if r.open(); r.engine.Kind() != dataplane.Socket {
+		t.Errorf("auto chose %s on loopback", r.engine.Kind())
+	}
+}
+
+func TestPinnedLegsOutliveTheEngine(t *testing.T) {
+	r := newRig(t, dataplane.XDP, false)
+	r.usePins()
+	leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+	for n := range 2 {
+		r.open()
+		r.expectRefusal("in use by a running msfu")
+		r.put(leg)
+		check.OK(t, r.engine.Close())
+		r.send(media.Voice(n))
+		r.expect(receiver, media.Voice(n))
+	}
+	check.OK(t, dataplane.Unload(r.options.PinDir))
+	left, err := os.ReadDir(r.options.PinDir)
+	if mode := r.attachMode(); mode != nl.XDP_ATTACHED_NONE || err != nil || len(left) != 0 {
+		t.Errorf("after Unload: attach mode %d, pins %v, %v", mode, left, err)
+	}
+}
+
+func TestSocketEngineRemovesAnEarlierProgram(t *testing.T) {
+	r := newRig(t, dataplane.XDP, false)
+	r.usePins()
+	old, atOld := r.tunnel(r.siteA, "198.51.100.2:6000")
+	r.open()
+	r.put(old)
+	check.OK(t, r.engine.Close())
+
+	r.options.Kind = dataplane.Socket
+	leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6001")
+	r.open()
+	r.put(leg)
+	r.send(media.Voice(1))
+	r.expect(receiver, media.Voice(1))
+	r.expectNoMore(atOld)
+}

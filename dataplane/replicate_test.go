@@ -1,0 +1,129 @@
+package dataplane_test
+
+import (
+	"fmt"
+	"net"
+	"testing"
+
+	"github.com/msf-gateway/msf/dataplane"
+	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/test/media"
+)
+
+// Every receiver is an ordinary socket, so the kernel there judges each checksum.
+func TestEveryKindOfLegGetsEveryPacket(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		keep4, atKeep4 := r.tunnel(r.siteA, "198.51.100.2:6000")
+		keep6, atKeep6 := r.tunnel(r.siteA, "[2001:db8:a::2]:6000")
+		mapped4, atMapped4 := r.tunnel(r.siteA, "198.51.100.2:6001")
+		mapped6, atMapped6 := r.tunnel(r.siteB, "[2001:db8:b::2]:6001")
+		mapped4.Mapped, mapped6.Mapped = true, true
+		joined := map[dataplane.Channel]*net.UDPConn{channel4: r.join(r.siteB, channel4), channel6: r.join(r.siteB, channel6)}
+		r.put(mapped4, dataplane.Leg{Interface: "b", Mapped: true}, keep4, mapped6, keep6)
+
+		for _, offload := range []bool{true, false} {
+			check.OK(r, r.as.SetChecksumOffload("eth0", offload))
+			for length := 0; length <= 1400; length += 1 + length/140*47 {
+				for channel, receiver := range joined {
+					payload := media.Noise(length, uint64(length))
+					sent, mapped := inner(channel, payload)
+					r.send(sent)
+					r.expect(atKeep4, sent)
+					r.expect(atKeep6, sent)
+					r.expect(atMapped4, mapped)
+					r.expect(atMapped6, mapped)
+					r.expect(receiver, payload)
+				}
+			}
+		}
+		r.expectNoMore(atKeep4, atKeep6, atMapped4, atMapped6, joined[channel4], joined[channel6])
+		r.expectNoHelp()
+	})
+}
+
+// Bursts make the kernel queue the copies of several packets, and of bearers with
+// one leg and with many, on one interface at once.
+func TestBurstsOnSharedInterfaces(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		receivers := map[uint16][]*net.UDPConn{}
+		for i, count := range []int{16, 1, 3, 3} {
+			var legs []dataplane.Leg
+			for n := range count {
+				site, at := r.siteA, fmt.Sprint("198.51.100.2:", 6000+100*i+n)
+				if n%3 == 1 {
+					site, at = r.siteB, fmt.Sprint("203.0.113.2:", 6000+100*i+n)
+				}
+				leg, receiver := r.tunnel(site, at)
+				legs, receivers[port+uint16(i)] = append(legs, leg), append(receivers[port+uint16(i)], receiver)
+			}
+			check.OK(r, r.engine.Put(port+uint16(i), bearer(legs...)))
+		}
+		const burst = 8 // Times 16 copies on one link, this stays within a veth's ring.
+		for round := range 20 {
+			for n := range burst {
+				for to := range receivers {
+					r.sendFrom(r.sender, to, fmt.Append(nil, to, round, n))
+				}
+			}
+			for to, conns := range receivers {
+				for _, conn := range conns {
+					for n := range burst {
+						r.expect(conn, fmt.Append(nil, to, round, n))
+					}
+				}
+			}
+		}
+		r.expectNoHelp()
+	})
+}
+
+func TestTunnelPayloadNeedNotBeIP(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		keep, atKeep := r.tunnel(r.siteA, "198.51.100.2:6000")
+		mapped, atMapped := r.tunnel(r.siteA, "198.51.100.2:6001")
+		mapped.Mapped = true
+		r.put(mapped, keep)
+		packet, _ := inner(channel4, media.Voice(1))
+		payloads := [][]byte{{}, {0x45}, []byte("compressed by the AS itself, so it is not IP at all"), packet[:50], append(packet, 0)}
+		for _, payload := range payloads {
+			r.send(payload)
+			r.expect(atKeep, payload)
+		}
+		r.expectDrops("not_ip", uint64(len(payloads)))
+		r.expectNoMore(atKeep, atMapped)
+		if got := r.stats().Packets[r.engine.Kind()].Sent; got != uint64(len(payloads)) {
+			r.Errorf("the engine's own path sent %d copies, want %d", got, len(payloads))
+		}
+	})
+}
+
+func TestChangingLegsUnderTraffic(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		steady, atSteady := r.tunnel(r.siteA, "198.51.100.2:6000")
+		before, _ := r.tunnel(r.siteA, "198.51.100.2:6001")
+		beside, _ := r.tunnel(r.siteB, "203.0.113.2:6000")
+		r.put(steady)
+		stop, stopped := make(chan struct{}), make(chan error)
+		go func() {
+			versions := [][]dataplane.Leg{{before, steady}, {steady}, {beside, before, steady}, {steady, beside}}
+			for i := 0; ; i++ {
+				select {
+				case <-stop:
+					stopped <- nil
+					return
+				default:
+					if err := r.engine.Put(port, bearer(versions[i%len(versions)]...)); err != nil {
+						r.Error(err)
+					}
+				}
+			}
+		}()
+		defer func() { close(stop); <-stopped }()
+		for n := range 1000 {
+			r.send(media.Voice(n))
+			r.expect(atSteady, media.Voice(n))
+		}
+		r.expectNoMore(atSteady)
+		r.expectNoHelp()
+	})
+}

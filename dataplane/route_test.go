@@ -1,0 +1,118 @@
+package dataplane_test
+
+import (
+	"net"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/vishvananda/netlink"
+
+	"github.com/msf-gateway/msf/dataplane"
+	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/test/media"
+	"github.com/msf-gateway/msf/test/netlab"
+)
+
+// awaitDelivery sends until a packet arrives.
+func (r *rig) awaitDelivery(receiver *net.UDPConn) {
+	r.Helper()
+	check.Eventually(r, "a packet arrives", func() bool {
+		r.send([]byte("probe"))
+		_, ok := r.receive(receiver, 10*time.Millisecond)
+		return ok
+	})
+}
+
+func TestLegsFollowRoutes(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		far := prefix("100.64.0.9/32")
+		r.put(dataplane.Leg{Tunnel: addrPort("100.64.0.9:6000")})
+		if down := r.engine.Down(port); len(down) != 1 || !strings.Contains(down[0], "no route to 100.64.0.9") {
+			r.Fatalf("Down = %q", down)
+		}
+		r.send([]byte("no route yet"))
+		r.expectDrops("leg_down", 1)
+		for via, site := range map[string]*netlab.Host{"198.51.100.2": r.siteA, "203.0.113.2": r.siteB} {
+			check.OK(r, site.AddAddr("lo", far))
+			receiver := r.listen(site, addrPort("100.64.0.9:6000"))
+			check.OK(r, r.gateway.Route(far, addr(via)))
+			r.awaitDelivery(receiver)
+			r.awaitLegs(1)
+		}
+	})
+}
+
+func TestMulticastLegStartsWhenItsInterfaceAppears(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		r.put(dataplane.Leg{Interface: "late", Mapped: true})
+		for range 2 {
+			check.Eventually(r, "the leg is down", func() bool { return len(r.engine.Down(port)) == 1 })
+			receiver := r.join(r.attach("late", "100.64.1.", "2001:db8:c::"), channel4)
+			r.awaitLegs(1)
+			sent, _ := inner(channel4, media.Voice(1))
+			r.send(sent)
+			r.expect(receiver, media.Voice(1))
+			check.OK(r, r.gateway.OnLink("late", r.gateway.Netlink.LinkDel))
+		}
+	})
+}
+
+func TestDeadNeighbourHoldsUpNoOtherLeg(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		alive, atAlive := r.tunnel(r.siteA, "198.51.100.2:6000")
+		r.put(dataplane.Leg{Tunnel: addrPort("198.51.100.3:6000")}, alive)
+		const packets = 500
+		for n := range packets {
+			r.send(media.Noise(1400, uint64(n)))
+			r.expect(atAlive, media.Noise(1400, uint64(n)))
+		}
+		if got := r.stats().Packets[dataplane.XDP].Sent; r.engine.Kind() == dataplane.XDP && got != packets {
+			r.Errorf("XDP sent %d copies, want %d", got, packets)
+		}
+		check.OK(r, r.siteA.AddAddr("eth0", prefix("198.51.100.3/24")))
+		r.awaitDelivery(r.listen(r.siteA, addrPort("198.51.100.3:6000")))
+		r.awaitLegs(2)
+	})
+}
+
+func TestNeighbourChanges(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+		r.put(leg)
+		r.awaitDelivery(receiver)
+		entry := &netlink.Neigh{IP: leg.Tunnel.Addr().AsSlice(), State: netlink.NUD_PERMANENT, HardwareAddr: []byte{2, 0, 0, 0, 0, 9}}
+		check.OK(r, r.gateway.OnLink("a", func(l netlink.Link) error { entry.LinkIndex = l.Attrs().Index; return nil }))
+		r.receive(receiver, 20*time.Millisecond) // A second probe may have been on its way.
+		for n := range 20 {
+			_ = r.gateway.Netlink.NeighDel(entry) // It may not be back yet.
+			r.send(media.Voice(n))
+			r.expect(receiver, media.Voice(n))
+		}
+		r.expectNoHelp()
+
+		check.OK(r, r.siteA.OnLink("eth0", func(l netlink.Link) error { return r.siteA.Netlink.LinkSetHardwareAddr(l, entry.HardwareAddr) }))
+		check.OK(r, r.gateway.Netlink.NeighSet(entry))
+		r.awaitDelivery(receiver)
+		entries, err := r.gateway.Netlink.NeighList(entry.LinkIndex, netlink.FAMILY_V4)
+		check.OK(r, err)
+		for _, e := range entries {
+			if e.IP.Equal(entry.IP) && e.State != netlink.NUD_PERMANENT {
+				r.Errorf("the operator's static entry became %#x", e.State)
+			}
+		}
+	})
+}
+
+// The kernel would discard XDP frames for such a veth without a sign.
+func TestVethWithoutGROIsServedBySockets(t *testing.T) {
+	r := newRig(t, dataplane.XDP, false)
+	r.open()
+	check.OK(t, r.siteA.SetGRO("eth0", false))
+	leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+	r.put(leg)
+	r.send(media.Voice(1))
+	r.expect(receiver, media.Voice(1))
+	check.OK(t, r.siteA.SetGRO("eth0", true))
+	r.awaitLegs(1)
+}

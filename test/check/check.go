@@ -1,0 +1,40 @@
+// Package check holds the few helpers that tests of every package use.
+package check
+
+import (
+	"io"
+	"log/slog"
+	"testing"
+	"time"
+)
+
+// Patience is how long a test waits for something that must happen. No passing
+// test depends on it.
+const Patience = 20 * time.Second
+
+// OK ends the test if err is not nil.
+func OK(tb testing.TB, err error) {
+	tb.Helper()
+	if err != nil {
+		tb.Fatal(err)
+	}
+}
+
+// Close closes c when the test ends, and returns it.
+func Close[C io.Closer](tb testing.TB, c C) C {
+	tb.Cleanup(func() { _ = c.Close() }) // The test may have closed it already.
+	return c
+}
+
+// Eventually waits until holds returns true.
+func Eventually(tb testing.TB, what string, holds func() bool) {
+	tb.Helper()
+	for deadline := time.Now().Add(Patience); !holds(); time.Sleep(5 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			tb.Fatalf("gave up waiting until %s", what)
+		}
+	}
+}
+
+// Log returns a logger whose lines are shown if the test fails.
+func Log(tb testing.TB) *slog.Logger { return slog.New(slog.NewTextHandler(tb.Output(), nil)) }

@@ -1,0 +1,63 @@
+package netlab
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// Tap records the frames of one link, and can send frames on it.
+type Tap struct {
+	fd       int
+	loopback bool
+}
+
+// Tap starts recording a link.
+func (h *Host) Tap(name string) (*Tap, error) {
+	t := &Tap{loopback: name == "lo"}
+	err := h.OnLink(name, func(link netlink.Link) error {
+		return h.Do(func() (err error) {
+			if t.fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
+				return err
+			}
+			growReceiveBuffer(t.fd)
+			all := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
+			if err := unix.Bind(t.fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: link.Attrs().Index}); err != nil {
+				return errors.Join(err, t.Close())
+			}
+			return nil
+		})
+	})
+	if err != nil {
+		return nil, fmt.Errorf("tap: %w", err)
+	}
+	return t, nil
+}
+
+// Frames returns what passed since the last call, without waiting.
+func (t *Tap) Frames() (frames [][]byte) {
+	buffer := make([]byte, 1<<17)
+	for {
+		n, from, err := unix.Recvfrom(t.fd, buffer, unix.MSG_DONTWAIT)
+		if err != nil {
+			return frames
+		}
+		// Loopback shows each frame going out and again coming in.
+		if link, ok := from.(*unix.SockaddrLinklayer); !ok || !t.loopback || link.Pkttype != unix.PACKET_OUTGOING {
+			frames = append(frames, slices.Clone(buffer[:n]))
+		}
+	}
+}
+
+// Send puts a frame on the link as it is.
+func (t *Tap) Send(frame []byte) error {
+	_, err := unix.Write(t.fd, frame)
+	return err
+}
+
+// Close stops recording.
+func (t *Tap) Close() error { return unix.Close(t.fd) }

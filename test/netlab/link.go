@@ -1,0 +1,129 @@
+package netlab
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"time"
+	"unsafe"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// End is one end of a link.
+type End struct {
+	Host  *Host
+	Name  string
+	Addrs []string // Such as "192.0.2.1/24".
+}
+
+// Connect joins two hosts with a veth pair. b's end gets GRO, without which a
+// veth discards the frames that XDP sends into its peer.
+func Connect(a, b End) error {
+	veth := &netlink.Veth{LinkAttrs: netlink.NewLinkAttrs(), PeerName: b.Name, PeerNamespace: netlink.NsFd(b.Host.ns), PeerTxQLen: -1}
+	veth.Name = a.Name
+	if err := a.Host.Netlink.LinkAdd(veth); err != nil {
+		return fmt.Errorf("make veth %s: %w", a.Name, err)
+	}
+	if err := b.Host.SetGRO(b.Name, true); err != nil {
+		return err
+	}
+	for _, end := range []End{a, b} {
+		for _, addr := range end.Addrs {
+			if err := end.Host.AddAddr(end.Name, netip.MustParsePrefix(addr)); err != nil {
+				return err
+			}
+		}
+		if err := end.Host.SetUp(end.Name, true); err != nil {
+			return err
+		}
+	}
+	if err := a.Host.awaitCarrier(a.Name); err != nil {
+		return err
+	}
+	return b.Host.awaitCarrier(b.Name)
+}
+
+// awaitCarrier waits until the kernel, which does so in the background, has
+// noticed the carrier. Until then the link discards what it is given.
+func (h *Host) awaitCarrier(name string) error {
+	for deadline := time.Now().Add(10 * time.Second); time.Now().Before(deadline); time.Sleep(2 * time.Millisecond) {
+		link, err := h.Netlink.LinkByName(name)
+		if err != nil || link.Attrs().OperState == netlink.OperUp {
+			return err
+		}
+	}
+	return fmt.Errorf("%s did not come up", name)
+}
+
+// OnLink calls f with the named link.
+func (h *Host) OnLink(name string, f func(netlink.Link) error) error {
+	link, err := h.Netlink.LinkByName(name)
+	if err == nil {
+		err = f(link)
+	}
+	if err != nil {
+		return fmt.Errorf("link %s: %w", name, err)
+	}
+	return nil
+}
+
+// SetUp brings a link up or down.
+func (h *Host) SetUp(name string, up bool) error {
+	if up {
+		return h.OnLink(name, h.Netlink.LinkSetUp)
+	}
+	return h.OnLink(name, h.Netlink.LinkSetDown)
+}
+
+// AddAddr gives a link an address that is usable at once.
+func (h *Host) AddAddr(name string, addr netip.Prefix) error {
+	return h.OnLink(name, func(link netlink.Link) error {
+		return h.Netlink.AddrAdd(link, &netlink.Addr{IPNet: ipNet(addr), Flags: unix.IFA_F_NODAD})
+	})
+}
+
+// Route sends a network through a neighbour.
+func (h *Host) Route(to netip.Prefix, via netip.Addr) error {
+	if err := h.Netlink.RouteReplace(&netlink.Route{Dst: ipNet(to), Gw: via.AsSlice()}); err != nil {
+		return fmt.Errorf("route %s via %s: %w", to, via, err)
+	}
+	return nil
+}
+
+func ipNet(p netip.Prefix) *net.IPNet {
+	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
+}
+
+// SetGRO turns generic receive offload on or off.
+func (h *Host) SetGRO(name string, on bool) error { return h.ethtool(name, unix.ETHTOOL_SGRO, on) }
+
+// SetChecksumOffload turns transmit checksum offload on or off.
+func (h *Host) SetChecksumOffload(name string, on bool) error {
+	return h.ethtool(name, unix.ETHTOOL_STXCSUM, on)
+}
+
+func (h *Host) ethtool(name string, command uint32, on bool) error {
+	value := struct{ command, data uint32 }{command: command}
+	if on {
+		value.data = 1
+	}
+	request := struct {
+		name [unix.IFNAMSIZ]byte
+		data unsafe.Pointer
+		_    [16]byte
+	}{data: unsafe.Pointer(&value)}
+	copy(request.name[:unix.IFNAMSIZ-1], name)
+	return h.Do(func() error {
+		fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
+			return err
+		}
+		defer unix.Close(fd)
+		if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request))); errno != 0 {
+			return fmt.Errorf("set an offload of %s: %w", name, errno)
+		}
+		return nil
+	})
+}

@@ -1,0 +1,64 @@
+package netlab
+
+import (
+	"errors"
+	"os"
+	"os/exec"
+	"runtime"
+	"syscall"
+	"time"
+)
+
+// Process is a program that runs on a host.
+type Process struct {
+	*os.Process
+	done chan struct{}
+	err  error
+}
+
+// Start runs cmd on the host. The kernel kills it if this process dies, and a
+// Ctrl-C at the terminal does not reach it: its owner stops it.
+func (h *Host) Start(cmd *exec.Cmd) (*Process, error) {
+	if cmd.SysProcAttr == nil {
+		cmd.SysProcAttr = &syscall.SysProcAttr{}
+	}
+	cmd.SysProcAttr.Pdeathsig, cmd.SysProcAttr.Setpgid = syscall.SIGKILL, true
+	p := &Process{done: make(chan struct{})}
+	started := make(chan error)
+	go func() {
+		// The death signal follows the thread that forked, so it must outlive the child.
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
+		defer close(p.done)
+		err := h.Do(cmd.Start)
+		p.Process = cmd.Process
+		if started <- err; err == nil {
+			p.err = cmd.Wait()
+		}
+	}()
+	if err := <-started; err != nil {
+		return nil, err
+	}
+	return p, nil
+}
+
+// Done is closed when the process has ended.
+func (p *Process) Done() <-chan struct{} { return p.done }
+
+// Wait returns how the process ended.
+func (p *Process) Wait() error {
+	<-p.done
+	return p.err
+}
+
+// Stop asks the process to end, even if it is paused, and kills it if it does not.
+func (p *Process) Stop() error {
+	// These fail only if it has ended already.
+	_, _ = p.Signal(syscall.SIGTERM), p.Signal(syscall.SIGCONT)
+	select {
+	case <-p.done:
+		return p.err
+	case <-time.After(15 * time.Second):
+		return errors.Join(errors.New("ignored SIGTERM"), p.Kill(), p.Wait())
+	}
+}
