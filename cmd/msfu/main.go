@@ -1,0 +1,18 @@
+// Command msfu is MSF's user plane: it replicates MB2-U media toward the 5G core.
+package main
+
+import (
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/msf-gateway/msf/internal/daemon"
+	"github.com/msf-gateway/msf/msfu"
+)
+
+func main() {
+	root := daemon.Command("msfu", "MSF's user plane: replicates MB2-U media toward the 5G core", msfu.LoadConfig, msfu.Run)
+	root.AddCommand(daemon.WithConfig("unload", "Stop the XDP forwarding that outlives the process", msfu.LoadConfig,
+		func(_ *cobra.Command, c *msfu.Config) error { return msfu.Unload(c) }))
+	os.Exit(daemon.Main(root))
+}

@@ -1,0 +1,221 @@
+package pfcp
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/wmnsk/go-pfcp/message"
+	"golang.org/x/time/rate"
+)
+
+const (
+	// attempts is how often a request is sent: once, and N1 = 3 times again.
+	attempts = 4
+	// maxPending keeps our requests within what the other end can queue.
+	maxPending = 256
+	maxQueued  = 4 * maxPending
+)
+
+// ErrNoResponse means that a request went unanswered. It may have been carried out.
+var ErrNoResponse = errors.New("no PFCP response")
+
+// Options configures an [Endpoint].
+type Options struct {
+	Listen netip.AddrPort
+	// Started is the Recovery Time Stamp.
+	Started time.Time
+	// Peers are the only addresses that get an answer of any kind.
+	Peers []netip.Addr
+	// Timeout is T1, the wait before a request is sent again.
+	Timeout time.Duration
+	Log     *slog.Logger
+}
+
+// Handler answers a request, or returns nil to ignore it. Requests reach it one
+// at a time and in order. Heartbeats and duplicates do not reach it.
+type Handler func(from netip.Addr, request *Message) *Message
+
+// Endpoint sends and receives PFCP on one UDP socket.
+type Endpoint struct {
+	Node
+	options   Options
+	conn      *net.UDPConn
+	slots     chan struct{}
+	complaint rate.Sometimes
+
+	mu       sync.Mutex
+	sequence uint32
+	pending  map[exchange]chan *Message
+}
+
+type exchange struct {
+	peer     netip.AddrPort
+	sequence uint32
+	request  uint8
+}
+
+type arrival struct {
+	from     netip.AddrPort
+	datagram []byte
+	request  *Message
+	err      error
+}
+
+// Listen binds the socket. Nothing is received until [Endpoint.Serve].
+func Listen(o Options) (*Endpoint, error) {
+	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(o.Listen))
+	if err != nil {
+		return nil, err
+	}
+	_ = conn.SetReadBuffer(maxQueued * MaxMessage) // With less, a burst costs a retransmission.
+	return &Endpoint{
+		Node: Node{o.Listen.Addr(), o.Started}, options: o, conn: conn,
+		slots: make(chan struct{}, maxPending), complaint: rate.Sometimes{Interval: 10 * time.Second},
+		// A restarted process must not look like a duplicate of its former self.
+		sequence: rand.Uint32(), pending: map[exchange]chan *Message{},
+	}, nil
+}
+
+// LocalAddr returns the bound address.
+func (e *Endpoint) LocalAddr() netip.AddrPort {
+	local, _ := e.conn.LocalAddr().(*net.UDPAddr)
+	return netip.AddrPortFrom(e.Addr, local.AddrPort().Port())
+}
+
+// Close frees the socket and ends Serve.
+func (e *Endpoint) Close() error { return e.conn.Close() }
+
+// Serve receives until the endpoint is closed. handle may be nil.
+func (e *Endpoint) Serve(handle Handler) {
+	queue := make(chan arrival, maxQueued)
+	var worker sync.WaitGroup
+	worker.Go(func() { e.answer(queue, handle) })
+	defer worker.Wait()
+	defer close(queue)
+	for buffer := make([]byte, MaxMessage+1); ; {
+		n, from, err := e.conn.ReadFromUDPAddrPort(buffer)
+		if errors.Is(err, net.ErrClosed) {
+			return
+		} else if err == nil {
+			e.receive(from, slices.Clone(buffer[:n]), queue)
+		}
+	}
+}
+
+func (e *Endpoint) receive(from netip.AddrPort, datagram []byte, queue chan<- arrival) {
+	if !slices.Contains(e.options.Peers, from.Addr()) {
+		e.complain(from, errors.New("the address is not configured"))
+		return
+	}
+	m, err := parse(datagram)
+	if err != nil {
+		e.complain(from, err)
+	}
+	switch {
+	case m == nil:
+	case errors.Is(err, errVersion):
+		e.send(from, &Message{Type: message.MsgTypeVersionNotSupportedResponse, sequence: m.sequence})
+	case m.Type == message.MsgTypeHeartbeatRequest:
+		e.send(from, e.Respond(m, 0, nil))
+	case m.isRequest():
+		select {
+		case queue <- arrival{from, datagram, m, err}:
+		default:
+			e.complain(from, errors.New("the request queue is full"))
+		}
+	case err == nil:
+		e.mu.Lock()
+		waiting := e.pending[exchange{from, m.sequence, m.Type - 1}]
+		e.mu.Unlock()
+		select {
+		case waiting <- m:
+		default: // It is late, or the second of two.
+		}
+	}
+}
+
+func (e *Endpoint) complain(from netip.AddrPort, why error) {
+	e.complaint.Do(func() { e.options.Log.Warn("PFCP message refused", "from", from, "why", why) })
+}
+
+func (e *Endpoint) answer(queue <-chan arrival, handle Handler) {
+	answers := newAnswerCache()
+	for a := range queue {
+		if sent := answers.find(a.from, a.datagram); sent != nil {
+			e.write(a.from, sent)
+			continue
+		}
+		var response *Message
+		if a.err != nil {
+			response = e.Respond(a.request, 0, a.err)
+		} else if handle != nil {
+			response = handle(a.from.Addr(), a.request)
+		}
+		if response != nil {
+			answers.add(a.from, a.datagram, e.send(a.from, response))
+		}
+	}
+}
+
+func (e *Endpoint) send(to netip.AddrPort, m *Message) []byte {
+	datagram, err := m.marshal()
+	if err != nil {
+		e.options.Log.Error("cannot encode PFCP message", "type", m.Type, "error", err)
+		return nil
+	}
+	e.write(to, datagram)
+	return datagram
+}
+
+// write treats an error as a lost datagram, which retransmission covers.
+func (e *Endpoint) write(to netip.AddrPort, datagram []byte) {
+	if _, err := e.conn.WriteToUDPAddrPort(datagram, to); err != nil && !errors.Is(err, net.ErrClosed) {
+		e.complaint.Do(func() { e.options.Log.Warn("cannot send PFCP", "to", to, "error", err) })
+	}
+}
+
+// Request sends a request until it is answered, and returns the response.
+func (e *Endpoint) Request(ctx context.Context, to netip.AddrPort, request *Message) (*Message, error) {
+	select {
+	case e.slots <- struct{}{}:
+		defer func() { <-e.slots }()
+	case <-ctx.Done():
+		return nil, fmt.Errorf("%w from %s: %w", ErrNoResponse, to, ctx.Err())
+	}
+	response := make(chan *Message, 1)
+	e.mu.Lock()
+	e.sequence = (e.sequence + 1) & 0xFFFFFF
+	request.sequence = e.sequence
+	key := exchange{to, e.sequence, request.Type}
+	e.pending[key] = response
+	e.mu.Unlock()
+	defer func() {
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		delete(e.pending, key)
+	}()
+
+	datagram, err := request.marshal()
+	if err != nil {
+		return nil, err
+	}
+	for range attempts {
+		e.write(to, datagram)
+		select {
+		case m := <-response:
+			return m, nil
+		case <-time.After(e.options.Timeout):
+		case <-ctx.Done():
+			return nil, fmt.Errorf("%w from %s: %w", ErrNoResponse, to, ctx.Err())
+		}
+	}
+	return nil, fmt.Errorf("%w from %s", ErrNoResponse, to)
+}

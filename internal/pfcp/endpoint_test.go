@@ -1,0 +1,138 @@
+package pfcp
+
+import (
+	"bytes"
+	"errors"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/wmnsk/go-pfcp/ie"
+	"github.com/wmnsk/go-pfcp/message"
+
+	"github.com/msf-gateway/msf/test/check"
+)
+
+// serve starts an endpoint that accepts every request, and counts them.
+func serve(t *testing.T) (*Endpoint, *atomic.Uint64) {
+	e, err := Listen(Options{Listen: netip.AddrPortFrom(node.Addr, 0), Started: node.Started, Peers: []netip.Addr{node.Addr}, Timeout: 100 * time.Millisecond, Log: check.Log(t)})
+	check.OK(t, err)
+	var (
+		handled atomic.Uint64
+		serving sync.WaitGroup
+	)
+	serving.Go(func() { e.Serve(func(_ netip.Addr, m *Message) *Message { return e.Respond(m, handled.Add(1), nil) }) })
+	t.Cleanup(serving.Wait)
+	return check.Close(t, e), &handled
+}
+
+// plainSocket plays the other end.
+type plainSocket struct {
+	*net.UDPConn
+	t  *testing.T
+	to netip.AddrPort
+}
+
+func dial(t *testing.T, from string, e *Endpoint) plainSocket {
+	conn, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.ParseIP(from)})
+	check.OK(t, err)
+	return plainSocket{check.Close(t, conn), t, e.LocalAddr()}
+}
+
+func (s plainSocket) addr() netip.AddrPort { return netip.MustParseAddrPort(s.LocalAddr().String()) }
+
+func (s plainSocket) send(datagram []byte) {
+	_, err := s.WriteToUDPAddrPort(datagram, s.to)
+	check.OK(s.t, err)
+}
+
+func (s plainSocket) read(wait time.Duration) []byte {
+	buffer := make([]byte, MaxMessage)
+	check.OK(s.t, s.SetReadDeadline(time.Now().Add(wait)))
+	n, _ := s.Read(buffer)
+	return buffer[:n]
+}
+
+func (s plainSocket) exchange(datagram []byte) []byte {
+	s.send(datagram)
+	return s.read(check.Patience)
+}
+
+func TestDuplicateGetsTheFirstResponse(t *testing.T) {
+	e, handled := serve(t)
+	s := dial(t, "127.0.0.1", e)
+	first, again := s.exchange(wire(t, Delete(1))), s.exchange(wire(t, Delete(1)))
+	if len(first) == 0 || !bytes.Equal(first, again) || handled.Load() != 1 {
+		t.Errorf("handled %d times; responses %x and %x", handled.Load(), first, again)
+	}
+	if s.exchange(wire(t, Delete(2))); handled.Load() != 2 {
+		t.Error("another request with the same sequence number was taken for a duplicate")
+	}
+}
+
+func TestRequestIsSentAgainUntilAnswered(t *testing.T) {
+	e, _ := serve(t)
+	s := dial(t, "127.0.0.1", e)
+	result := make(chan error)
+	request := func() {
+		_, err := e.Request(t.Context(), s.addr(), Delete(1))
+		result <- err
+	}
+	go request()
+	first := s.read(check.Patience)
+	m, err := parse(first)
+	check.OK(t, err)
+	dial(t, "127.0.0.1", e).send(wire(t, node.Respond(m, 0, nil))) // From the wrong port.
+	if again := s.read(check.Patience); !bytes.Equal(first, again) {
+		t.Errorf("sent %x and then %x", first, again)
+	}
+	s.send(wire(t, node.Respond(m, 0, nil)))
+	check.OK(t, <-result)
+
+	s = dial(t, "127.0.0.1", e)
+	go request()
+	if err := <-result; !errors.Is(err, ErrNoResponse) {
+		t.Errorf("with no response: %v", err)
+	}
+	sent := 0
+	for len(s.read(10*time.Millisecond)) > 0 {
+		sent++
+	}
+	if sent != 4 {
+		t.Errorf("sent %d times, want 4", sent)
+	}
+}
+
+func TestStrangersGetNothing(t *testing.T) {
+	e, handled := serve(t)
+	stranger := dial(t, "127.0.0.9", e)
+	stranger.send(wire(t, node.Heartbeat()))
+	stranger.send(wire(t, node.Associate()))
+	dial(t, "127.0.0.1", e).exchange(wire(t, Delete(1)))
+	if got := stranger.read(10 * time.Millisecond); len(got) > 0 || handled.Load() != 1 {
+		t.Errorf("handled %d requests; the stranger got %x", handled.Load(), got)
+	}
+}
+
+func TestBrokenRequestsAreAnswered(t *testing.T) {
+	e, handled := serve(t)
+	s := dial(t, "127.0.0.1", e)
+	whole := wire(t, node.Establish(1, sample()))
+	response, err := message.ParseSessionEstablishmentResponse(s.exchange(whole[:len(whole)-1]))
+	check.OK(t, err)
+	if cause, err := response.Cause.Cause(); err != nil || cause != ie.CauseInvalidLength {
+		t.Errorf("a cut request got cause %d, %v", cause, err)
+	}
+	whole[0] ^= 0x60
+	if got := s.exchange(whole); len(got) != 8 || got[1] != message.MsgTypeVersionNotSupportedResponse {
+		t.Errorf("version 2 got %x", got)
+	}
+	beat, err := message.ParseHeartbeatResponse(s.exchange(wire(t, node.Heartbeat())))
+	check.OK(t, err)
+	if stamp, err := beat.RecoveryTimeStamp.RecoveryTimeStamp(); err != nil || !stamp.Equal(node.Started) || handled.Load() != 0 {
+		t.Errorf("heartbeat stamp %s, %v; handled %d", stamp, err, handled.Load())
+	}
+}

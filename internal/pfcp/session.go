@@ -1,0 +1,160 @@
+package pfcp
+
+import (
+	"encoding/binary"
+	"net/netip"
+
+	"github.com/wmnsk/go-pfcp/ie"
+	"github.com/wmnsk/go-pfcp/message"
+
+	"github.com/msf-gateway/msf/tmgimap"
+)
+
+// The Release 17 MBS elements, which go-pfcp does not name.
+const (
+	mbsControlInformation  = 300
+	mbsMulticastParameters = 301
+	addMBSUnicast          = 302
+	mbsSessionIdentifier   = 305
+	mbsRequestFlags        = 307
+	// LocalIngressTunnel is the element that holds a session's MB2-U address.
+	LocalIngressTunnel = 308
+	mbsUnicastID       = 309
+	areaSessionID      = 314
+)
+
+// A session has one PDR and one FAR, both with this ID.
+const ruleID = 1
+
+// Session is one bearer, as a user plane needs to know it.
+type Session struct {
+	TMGI tmgimap.TMGI
+	Flow uint16
+	// Ingress is the MB2-U address. If it is zero, the user plane chooses.
+	Ingress netip.AddrPort
+	Rules
+}
+
+// Rules is the part of a session that can be modified.
+type Rules struct {
+	Senders []netip.Prefix
+	Legs    []Leg
+	// IPv4 and IPv6 are the channels of the mapped legs.
+	IPv4, IPv6 tmgimap.Channel
+}
+
+// Leg has a Tunnel or an Interface.
+type Leg struct {
+	Tunnel    netip.AddrPort
+	Interface string
+	Mapped    bool
+}
+
+// Establish returns a Session Establishment Request.
+func (n Node) Establish(seid uint64, s Session) *Message {
+	const hasTMGI, restoration = 0x01, 0x04
+	tmgi := s.TMGI.Bytes()
+	control := elements{ie.New(mbsSessionIdentifier, append([]byte{hasTMGI}, tmgi[:]...)), ie.NewUint16IE(areaSessionID, s.Flow)}
+	if s.Ingress.IsValid() {
+		control = append(control, ie.NewUint8IE(mbsRequestFlags, restoration))
+	}
+	return &Message{Type: message.MsgTypeSessionEstablishmentRequest, elements: elements{
+		n.id(), n.fseid(seid),
+		ie.NewCreatePDR(ie.NewPDRID(ruleID), ie.NewPrecedence(0), detection(s), ie.NewFARID(ruleID)),
+		forwarding(s.Rules),
+		ie.NewGroupedIE(mbsControlInformation, control...),
+	}}
+}
+
+// Establishment reads a Session Establishment Request. It returns the
+// controller's SEID even with an error, if there is one.
+func (m *Message) Establishment() (seid uint64, s Session, err error) {
+	if seid, err = m.senderSEID(); err != nil {
+		return 0, s, err
+	}
+	control, err := m.elements.group(mbsControlInformation)
+	if err != nil {
+		return seid, s, err
+	}
+	id, err := control.payload(mbsSessionIdentifier, 7)
+	if err != nil {
+		return seid, s, err
+	}
+	if s.TMGI, err = tmgimap.FromBytes(id[1:7]); err != nil || id[0]&1 == 0 {
+		return seid, s, incorrect(mbsSessionIdentifier)
+	}
+	if flow, err := control.payload(areaSessionID, 2); err == nil {
+		s.Flow = binary.BigEndian.Uint16(flow)
+	}
+	s.Ingress, s.Rules, err = m.rules(ie.CreatePDR)
+	return seid, s, err
+}
+
+func (m *Message) senderSEID() (uint64, error) {
+	b, err := m.elements.payload(ie.FSEID, 9)
+	if err != nil {
+		return 0, err
+	}
+	return binary.BigEndian.Uint64(b[1:]), nil
+}
+
+// Established returns the response that accepts a session.
+func (n Node) Established(request *Message, controllerSEID, ownSEID uint64, ingress netip.AddrPort) *Message {
+	response := n.Respond(request, controllerSEID, nil)
+	response.elements = append(response.elements, n.fseid(ownSEID), ie.NewCreatedPDR(ie.NewPDRID(ruleID), ingressTunnel(ingress)))
+	return response
+}
+
+// Created reads an accepting Session Establishment Response.
+func (m *Message) Created() (seid uint64, ingress netip.AddrPort, err error) {
+	if seid, err = m.senderSEID(); err != nil {
+		return 0, ingress, err
+	}
+	pdr, err := m.elements.group(ie.CreatedPDR)
+	if err != nil {
+		return 0, ingress, err
+	}
+	if ingress, err = readIngressTunnel(pdr); err == nil && !ingress.IsValid() {
+		err = incorrect(LocalIngressTunnel)
+	}
+	return seid, ingress, err
+}
+
+// Modify returns a Session Modification Request that replaces both rules whole,
+// so that its result does not depend on what the session was before.
+func Modify(seid uint64, s Session) *Message {
+	return &Message{Type: message.MsgTypeSessionModificationRequest, SEID: seid, elements: elements{
+		ie.NewRemoveFAR(ie.NewFARID(ruleID)),
+		forwarding(s.Rules),
+		ie.NewUpdatePDR(ie.NewPDRID(ruleID), detection(s), ie.NewFARID(ruleID)),
+	}}
+}
+
+// Modification reads a Session Modification Request.
+func (m *Message) Modification() (netip.AddrPort, Rules, error) { return m.rules(ie.UpdatePDR) }
+
+// Delete returns a Session Deletion Request.
+func Delete(seid uint64) *Message {
+	return &Message{Type: message.MsgTypeSessionDeletionRequest, SEID: seid}
+}
+
+func (m *Message) rules(pdrKind uint16) (ingress netip.AddrPort, r Rules, err error) {
+	for _, kind := range []uint16{pdrKind, ie.CreateFAR} {
+		if len(m.elements.all(kind)) > 1 {
+			return ingress, r, Reject(ie.CauseServiceNotSupported, kind, "a session has one PDR and one FAR")
+		}
+	}
+	pdr, err := m.elements.group(pdrKind)
+	if err != nil {
+		return ingress, r, err
+	}
+	if ingress, r.Senders, err = readDetection(pdr); err != nil {
+		return ingress, r, err
+	}
+	far, err := m.elements.group(ie.CreateFAR)
+	if err != nil {
+		return ingress, r, err
+	}
+	err = r.readForwarding(far)
+	return ingress, r, err
+}

@@ -1,0 +1,106 @@
+package pfcp
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"reflect"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/wmnsk/go-pfcp/ie"
+
+	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/tmgimap"
+)
+
+var node = Node{netip.MustParseAddr("127.0.0.1"), time.Unix(1_800_000_000, 0)}
+
+func sample() Session {
+	tmgi, _ := tmgimap.Parse("00010000F110")
+	return Session{TMGI: tmgi, Flow: 7, Rules: Rules{
+		Senders: []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24"), netip.MustParsePrefix("::/0")},
+		Legs: []Leg{
+			{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000")},
+			{Interface: "n6", Mapped: true},
+			{Tunnel: netip.MustParseAddrPort("[2001:db8::2]:6001"), Mapped: true},
+		},
+		IPv4: tmgimap.Mapping{}.IPv4(tmgi), IPv6: tmgimap.Mapping{}.IPv6(tmgi),
+	}}
+}
+
+func wire(tb testing.TB, m *Message) []byte {
+	tb.Helper()
+	datagram, err := m.marshal()
+	check.OK(tb, err)
+	return datagram
+}
+
+func across(t *testing.T, m *Message) *Message {
+	t.Helper()
+	got, err := parse(wire(t, m))
+	check.OK(t, err)
+	return got
+}
+
+func TestSessionsCrossTheWire(t *testing.T) {
+	largest, restored := sample(), sample()
+	largest.Legs = slices.Repeat(largest.Legs[2:], 16)
+	largest.Senders = slices.Repeat([]netip.Prefix{netip.MustParsePrefix("2001:db8:1111:2222:3333:4444:5555:6666/128")}, 16)
+	restored.Ingress = netip.MustParseAddrPort("[2001:db8::1]:20000")
+	for _, want := range []Session{sample(), largest, restored, {TMGI: sample().TMGI}} {
+		seid, got, err := across(t, node.Establish(9, want)).Establishment()
+		if err != nil || seid != 9 || !reflect.DeepEqual(got, want) {
+			t.Errorf("established %d %+v, %v\nwant %+v", seid, got, err, want)
+		}
+		ingress, rules, err := across(t, Modify(9, want)).Modification()
+		if err != nil || ingress != want.Ingress || !reflect.DeepEqual(rules, want.Rules) {
+			t.Errorf("modified %s %+v, %v\nwant %+v", ingress, rules, err, want)
+		}
+	}
+}
+
+func TestIngressTunnelBytes(t *testing.T) {
+	got, err := ingressTunnel(netip.MustParseAddrPort("192.0.2.1:20000")).Marshal()
+	if want := "01340007014e20c0000201"; err != nil || fmt.Sprintf("%x", got) != want {
+		t.Errorf("got %x, %v; want %s", got, err, want)
+	}
+}
+
+func TestMissingElementsAreNamed(t *testing.T) {
+	for _, kind := range []uint16{ie.FSEID, ie.CreatePDR, ie.CreateFAR, mbsControlInformation} {
+		request := node.Establish(9, sample())
+		request.elements = slices.DeleteFunc(request.elements, func(e *ie.IE) bool { return e.Type == kind })
+		_, _, err := across(t, request).Establishment()
+		got, ok := errors.AsType[*Error](across(t, node.Respond(request, 9, err)).Err())
+		if !ok || *got != (Error{Cause: ie.CauseMandatoryIEMissing, Element: kind}) {
+			t.Errorf("without element %d: %v", kind, got)
+		}
+	}
+}
+
+func FuzzMessage(f *testing.F) {
+	establish := node.Establish(9, sample())
+	for _, m := range []*Message{establish, Modify(9, sample()), node.Associate(), node.Established(establish, 9, 1, netip.MustParseAddrPort("192.0.2.1:1"))} {
+		f.Add(wire(f, m))
+	}
+	f.Fuzz(func(t *testing.T, datagram []byte) {
+		m, err := parse(datagram)
+		if err != nil {
+			return
+		}
+		_, _, _ = m.Created()
+		_, _, _ = m.Modification()
+		_, _ = m.Stamp()
+		_ = m.Err()
+		_, s, err := m.Establishment()
+		if err != nil {
+			return
+		}
+		s.IPv4, s.IPv6 = sample().IPv4, sample().IPv6
+		if _, again, err := node.Establish(1, s).Establishment(); err == nil && (again.TMGI != s.TMGI || !slices.Equal(again.Senders, s.Senders)) {
+			t.Errorf("%+v was written and read back as %+v", s, again)
+		}
+	})
+}
