@@ -66,15 +66,18 @@ type document struct {
 func Load(path string, walk func(*Section)) error {
 	raw, err := readFile(path)
 	if err != nil {
-		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-			err = pathErr.Err
-		}
 		return &Error{path, []Problem{{Text: err.Error()}}}
 	}
 	return Read(path, raw, walk)
 }
 
-func readFile(path string) ([]byte, error) {
+// readFile leaves it to the caller to name the file in an error.
+func readFile(path string) (_ []byte, err error) {
+	defer func() {
+		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+			err = pathErr.Err
+		}
+	}()
 	f, err := os.Open(path)
 	if err != nil {
 		return nil, err

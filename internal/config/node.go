@@ -76,6 +76,24 @@ func (n Node) Path(fallback string) string {
 	return filepath.Join(filepath.Dir(n.doc.path), path)
 }
 
+// File returns the content of the text file that the value names, as UTF-8.
+func (n Node) File() ([]byte, bool) {
+	path := n.Path("")
+	if path == "" {
+		return nil, false
+	}
+	raw, err := readFile(path)
+	if err != nil {
+		n.Fail(fmt.Sprintf("%s: %v", path, err))
+		return nil, false
+	}
+	text, problem := decodeText(raw)
+	if problem != nil {
+		n.Fail(fmt.Sprintf("%s:%d: %s", path, problem.Line, problem.Text))
+	}
+	return text, problem == nil
+}
+
 // Value returns the parsed value at n. It returns fallback if there is none, or
 // after recording the mistake. The parser sees the text as it was written, so
 // an unquoted 001 keeps its zeros.

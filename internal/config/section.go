@@ -79,7 +79,9 @@ func (s *Section) find(key string) (entry, bool) {
 
 // Get returns the value of an optional key.
 func (s *Section) Get(key string) Node {
-	s.asked = append(s.asked, key)
+	if !slices.Contains(s.asked, key) {
+		s.asked = append(s.asked, key)
+	}
 	path := strings.TrimPrefix(s.path+"."+key, ".")
 	if e, ok := s.find(key); ok {
 		return s.doc.node(e.value, path, e.key.Line)
@@ -90,7 +92,7 @@ func (s *Section) Get(key string) Node {
 // Need returns the value of a key that must be there.
 func (s *Section) Need(key string) Node {
 	n := s.Get(key)
-	if !n.IsSet() {
+	if !n.IsSet() && !slices.Contains(s.missing, key) {
 		s.missing = append(s.missing, key)
 	}
 	return n

@@ -93,6 +93,20 @@ func Duration(low, high time.Duration) func(string) (time.Duration, error) {
 	}
 }
 
+var bitrate = regexp.MustCompile(`^([0-9]{1,15}(?:\.[0-9]{1,9})?) *([kmg]?)(?:bps|bit/s|bit|b/s)?$`)
+
+// Bitrate reads bits per second, such as 64000, 512 kbit/s or 1.5Mbps.
+func Bitrate(s string) (uint64, error) {
+	const highest = 1e15
+	if parts := bitrate.FindStringSubmatch(strings.ToLower(s)); parts != nil && !strings.Contains(s, "B") {
+		n, _ := strconv.ParseFloat(parts[1], 64) // The pattern has checked it.
+		if n *= map[string]float64{"": 1, "k": 1e3, "m": 1e6, "g": 1e9}[parts[2]]; n >= 1 && n <= highest {
+			return uint64(n + 0.5), nil
+		}
+	}
+	return 0, fmt.Errorf("%q is not a rate in bits per second, such as 64000 or 1.5 Mbit/s", s)
+}
+
 var hostName = regexp.MustCompile(`^[a-z0-9_]([a-z0-9_.-]{0,253}[a-z0-9_])?$`)
 
 // HostName reads a DNS name and returns it in lower case, without a final dot.

@@ -1,0 +1,83 @@
+package diameter
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/fiorix/go-diameter/v4/diam"
+)
+
+// MaxLength is the longest message that the protocol can carry.
+const MaxLength = 1<<24 - 4
+
+// Message is a header and its AVPs, still encoded.
+type Message struct {
+	header diam.Header
+	Body   []byte
+}
+
+// Command returns the command code.
+func (m *Message) Command() uint32 { return m.header.CommandCode }
+
+// EndToEnd returns the identifier that a retransmission repeats.
+func (m *Message) EndToEnd() uint32 { return m.header.EndToEndID }
+
+func (m *Message) isRequest() bool { return m.header.CommandFlags&diam.RequestFlag != 0 }
+
+func (m *Message) marshal() ([]byte, error) {
+	header := m.header
+	length := diam.HeaderLength + len(m.Body)
+	if length > MaxLength {
+		return nil, fmt.Errorf("a message of %d octets is too long for Diameter", length)
+	}
+	header.Version, header.MessageLength = 1, uint32(length)
+	b := make([]byte, diam.HeaderLength, length)
+	header.SerializeTo(b)
+	return append(b, m.Body...), nil
+}
+
+// errFraming marks a fault after which the next message cannot be found.
+var errFraming = errors.New("the stream is not Diameter")
+
+// readMessage reads one message. With an [*Error] it also returns what is needed to
+// answer it: of a message over the limit, the start.
+func readMessage(r io.Reader, limit int) (*Message, error) {
+	var b [diam.HeaderLength]byte
+	if _, err := io.ReadFull(r, b[:]); err != nil {
+		return nil, err
+	}
+	m := &Message{}
+	if err := m.header.DecodeFromBytes(b[:]); err != nil {
+		return nil, fmt.Errorf("%w: a message claims %d octets", errFraming, m.header.MessageLength)
+	}
+	length := int(m.header.MessageLength)
+	if m.header.Version != 1 {
+		return m, fmt.Errorf("%w: %w", errFraming, Errorf(UnsupportedVersion, "version %d is not 1", m.header.Version))
+	}
+	if length%4 != 0 {
+		return m, fmt.Errorf("%w: %w", errFraming, Errorf(InvalidMessageLength, "length %d is not a multiple of 4", length))
+	}
+	const step, start = 64 << 10, 2048
+	keep := length - diam.HeaderLength
+	if length > limit {
+		keep = min(keep, start)
+	}
+	// Memory follows what has arrived, and not what was announced.
+	for len(m.Body) < keep {
+		have := len(m.Body)
+		more := min(keep-have, max(have, step))
+		m.Body = slices.Grow(m.Body, more)[:have+more]
+		if _, err := io.ReadFull(r, m.Body[have:]); err != nil {
+			return nil, err
+		}
+	}
+	if length <= limit {
+		return m, nil
+	}
+	if _, err := io.CopyN(io.Discard, r, int64(length-diam.HeaderLength-keep)); err != nil {
+		return nil, err
+	}
+	return m, Errorf(InvalidMessageLength, "the message is longer than the limit of %d octets", limit)
+}

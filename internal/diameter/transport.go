@@ -1,0 +1,130 @@
+package diameter
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// The transports.
+const (
+	TCP  = "tcp"
+	TLS  = "tls"
+	SCTP = "sctp"
+)
+
+// Endpoint is where a node listens.
+type Endpoint struct {
+	Transport string
+	// Host is an IP address or a DNS name.
+	Host string
+	Port uint16
+}
+
+// ParseEndpoint reads a form such as tcp://192.0.2.1:3868 or tls://[2001:db8::1].
+// The port defaults to 3868, or 5868 for TLS.
+func ParseEndpoint(s string) (Endpoint, error) {
+	scheme, rest, found := strings.Cut(s, "://")
+	e := Endpoint{Transport: strings.ToLower(scheme), Port: 3868}
+	if !found || !slices.Contains([]string{TCP, TLS, SCTP}, e.Transport) {
+		return e, fmt.Errorf("%q must start with tcp://, tls:// or sctp://", s)
+	}
+	if e.Transport == TLS {
+		e.Port = 5868
+	}
+	rest = strings.TrimSuffix(rest, "/")
+	host, port, err := net.SplitHostPort(rest)
+	if err != nil {
+		host, port, err = net.SplitHostPort(rest + ":" + strconv.Itoa(int(e.Port)))
+	}
+	number, portErr := strconv.ParseUint(port, 10, 16)
+	if err != nil || portErr != nil || number == 0 || host == "" || strings.ContainsAny(host, "/@ ") {
+		return e, fmt.Errorf("%q is not like %s://192.0.2.1:%d or %[2]s://[2001:db8::1]:%[3]d", s, e.Transport, e.Port)
+	}
+	e.Host, e.Port = strings.ToLower(host), uint16(number)
+	return e, nil
+}
+
+func (e Endpoint) address() string { return net.JoinHostPort(e.Host, strconv.Itoa(int(e.Port))) }
+
+func (e Endpoint) String() string { return e.Transport + "://" + e.address() }
+
+// Listen binds an endpoint whose host is an IP address. TLS demands a certificate of
+// every client, under config.RootCAs.
+func (e Endpoint) Listen(config *tls.Config) (net.Listener, error) {
+	at, err := netip.ParseAddrPort(e.address())
+	if err != nil {
+		return nil, err
+	}
+	if e.Transport == SCTP {
+		return listenSCTP(at)
+	}
+	network := "tcp"
+	if at.Addr().Is4() {
+		network = "tcp4"
+	}
+	listener, err := net.ListenTCP(network, net.TCPAddrFromAddrPort(at))
+	if err != nil {
+		return nil, err
+	}
+	if e.Transport == TCP {
+		return listener, nil
+	}
+	config = config.Clone()
+	config.ClientAuth, config.ClientCAs = tls.RequireAndVerifyClientCert, config.RootCAs
+	return tls.NewListener(listener, config), nil
+}
+
+// Dial connects to an endpoint. With TLS, the server's chain is verified here, and
+// its name by [Initiate], against the Origin-Host that it then claims.
+func (e Endpoint) Dial(ctx context.Context, config *tls.Config) (net.Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, handshakeTime)
+	defer cancel()
+	switch {
+	case e.Transport == SCTP:
+		return dialSCTP(ctx, e.Host, e.Port)
+	case e.Transport == TCP:
+		return new(net.Dialer).DialContext(ctx, "tcp", e.address())
+	case config == nil:
+		return nil, errors.New("tls:// needs a TLS configuration")
+	}
+	config = config.Clone()
+	if config.ServerName == "" {
+		config.InsecureSkipVerify, config.VerifyConnection = true, func(state tls.ConnectionState) error {
+			options := x509.VerifyOptions{Roots: config.RootCAs, Intermediates: x509.NewCertPool()}
+			for _, cert := range state.PeerCertificates[1:] {
+				options.Intermediates.AddCert(cert)
+			}
+			_, err := state.PeerCertificates[0].Verify(options)
+			return err
+		}
+	}
+	return (&tls.Dialer{Config: config}).DialContext(ctx, "tcp", e.address())
+}
+
+// certificateOf returns the other side's certificate, or nil without TLS.
+func certificateOf(transport net.Conn) *x509.Certificate {
+	if secured, ok := transport.(*tls.Conn); ok {
+		if chain := secured.ConnectionState().PeerCertificates; len(chain) > 0 {
+			return chain[0]
+		}
+	}
+	return nil
+}
+
+// certifies reports whether a certificate names exactly this host. A wildcard would
+// let one AS speak as another. The common name counts only if there is no DNS name.
+func certifies(cert *x509.Certificate, host string) bool {
+	names := cert.DNSNames
+	if len(names) == 0 {
+		names = []string{cert.Subject.CommonName}
+	}
+	return slices.ContainsFunc(names, func(name string) bool { return Fold(name) == Fold(host) })
+}

@@ -1,0 +1,131 @@
+package bearer
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/msf-gateway/msf/msfc/internal/area"
+)
+
+// signalled reports whether a leg has state in a network, which must be undone.
+func (s *Service) signalled(leg Leg) bool {
+	t := s.targets[leg.Target]
+	return t != nil && t.Network != nil
+}
+
+func unsettled(leg Leg) bool { return leg.State != Up }
+
+// route makes b's legs those of the targets that serve an extent, and reports
+// whether there are any. New ones are missing.
+func (s *Service) route(b *Bearer, extent area.Extent) (served bool) {
+	var legs []Leg
+	for _, t := range s.o.Targets {
+		leg, had := Leg{Target: t.Name, State: Missing}, b.leg(t.Name)
+		if had >= 0 {
+			leg = b.Legs[had]
+		}
+		switch wanted := extent.Touches(t.SAIs); {
+		case wanted && t.Network == nil:
+			leg = Leg{Target: t.Name, State: Up, Exit: t.Exit}
+		case wanted && leg.State == Dropped:
+			leg.State = Missing
+		case wanted:
+		case had >= 0 && t.Network != nil:
+			leg.State = Dropped
+		default:
+			continue
+		}
+		served, legs = served || leg.State != Dropped, append(legs, leg)
+	}
+	b.Legs = legs
+	return served
+}
+
+// sharedChannel names a multicast target that two bearers of one TMGI both use.
+// Their packets could not be told apart there.
+func (s *Service) sharedChannel(a, b Bearer) (string, bool) {
+	for _, leg := range a.Legs {
+		i := b.leg(leg.Target)
+		if i >= 0 && leg.State != Dropped && b.Legs[i].State != Dropped && s.targets[leg.Target].Exit.Interface != "" {
+			return leg.Target, true
+		}
+	}
+	return "", false
+}
+
+// eachLeg calls the networks of some of b's legs, side by side. It returns the
+// failures in the order of the targets.
+func (s *Service) eachLeg(b *Bearer, which func(Leg) bool, call func(Network, Leg) (Leg, error)) error {
+	var chosen []int
+	for i, leg := range b.Legs {
+		if s.signalled(leg) && which(leg) {
+			chosen = append(chosen, i)
+		}
+	}
+	if len(chosen) == 0 {
+		return nil
+	}
+	legs, faults := slices.Clone(b.Legs), make([]error, len(chosen))
+	each(len(chosen), func(n int) {
+		leg := &legs[chosen[n]]
+		target := s.targets[leg.Target]
+		if *leg, faults[n] = call(target.Network, *leg); faults[n] != nil {
+			faults[n] = fmt.Errorf("target %s: %w", target.Name, faults[n])
+		}
+	})
+	b.Legs = legs
+	return errors.Join(faults...)
+}
+
+// open tries each missing leg.
+func (s *Service) open(ctx context.Context, b *Bearer) error {
+	return s.eachLeg(b, func(leg Leg) bool { return leg.State == Missing }, func(n Network, leg Leg) (Leg, error) {
+		leg, err := n.Open(ctx, *b, leg)
+		if err == nil {
+			leg.State = Up
+		}
+		return leg, err
+	})
+}
+
+// ErrUnchanged, wrapped in the error of [Network.Update], says that the network
+// surely holds what it held before.
+var ErrUnchanged = errors.New("nothing was changed")
+
+// update tells b's area and QoS to the stale legs, and to all that carry media if
+// the networks hold was. It names the targets that refused and changed nothing.
+func (s *Service) update(ctx context.Context, b, was *Bearer) (refused []string, err error) {
+	names := make(chan string, len(b.Legs))
+	err = s.eachLeg(b, func(leg Leg) bool { return leg.State == Stale || leg.State == Up && was != nil }, func(n Network, leg Leg) (Leg, error) {
+		known := was
+		if leg.State == Stale {
+			known = nil
+		}
+		err := n.Update(ctx, *b, known, leg)
+		if err == nil {
+			leg.State = Up
+		} else if errors.Is(err, ErrUnchanged) {
+			names <- leg.Target
+		}
+		return leg, err
+	})
+	close(names)
+	for name := range names {
+		refused = append(refused, name)
+	}
+	return refused, err
+}
+
+// closeDropped closes the dropped legs, and takes them out of b.
+func (s *Service) closeDropped(ctx context.Context, b *Bearer) error {
+	err := s.eachLeg(b, func(leg Leg) bool { return leg.State == Dropped }, func(n Network, leg Leg) (Leg, error) {
+		if err := n.Close(ctx, *b, leg); err != nil {
+			return leg, err
+		}
+		return Leg{State: Dropped}, nil
+	})
+	b.Legs = slices.DeleteFunc(slices.Clone(b.Legs), func(leg Leg) bool { return leg.State == Dropped && !s.signalled(leg) })
+	return err
+}

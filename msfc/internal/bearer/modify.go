@@ -1,0 +1,148 @@
+package bearer
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/msf-gateway/msf/msfc/internal/area"
+)
+
+// Modification changes a bearer. What it leaves zero stays as it is.
+type Modification struct {
+	ID
+	// QoS may change only the ARP.
+	QoS  QoS
+	Area area.Area
+}
+
+// Modify changes a bearer's priority or area. Legs that both areas call for are not
+// disturbed. On error the bearer is as it was.
+func (s *Service) Modify(ctx context.Context, owner Owner, req Modification) error {
+	p, err := s.policy(owner)
+	if err != nil {
+		return err
+	}
+	e, was, err := s.enterBearer(ctx, owner, req.ID)
+	if err != nil {
+		return err
+	}
+	defer s.leave(e)
+	b := was.edit()
+	if b.QoS, err = was.QoS.changed(req.QoS); err != nil {
+		return err
+	}
+	if err := p.allowQoS(b.QoS); err != nil {
+		return err
+	}
+	if !req.Area.IsZero() {
+		b.Area = req.Area
+		if err := s.place(e, p, &b); err != nil {
+			return err
+		}
+	}
+	if err := s.change(ctx, e, was, b); err != nil {
+		return err
+	}
+	s.tidy(ctx, e)
+	return nil
+}
+
+func (q QoS) changed(by QoS) (QoS, error) {
+	differs := func(asked, has uint32) bool { return asked != 0 && asked != has }
+	if differs(uint32(by.QCI), uint32(q.QCI)) || differs(by.Guaranteed, q.Guaranteed) || differs(by.Maximum, q.Maximum) {
+		return q, fmt.Errorf("%w: only the priority of a bearer can change", ErrQoS)
+	}
+	if by.ARP.Level != 0 {
+		q.ARP = by.ARP
+	}
+	return q, nil
+}
+
+// change takes a bearer from was to b, and leaves its dropped legs to be closed.
+func (s *Service) change(ctx context.Context, e *entry, was, b Bearer) error {
+	intent := slices.ContainsFunc(b.Legs, s.signalled)
+	if intent {
+		if err := s.commit(Change{Bearers: []Bearer{s.undoing(was, b)}}); err != nil {
+			return err
+		}
+	}
+	refused, err := s.update(ctx, &b, &was)
+	if err == nil && b.State == Active {
+		if err = s.open(ctx, &b); len(b.Exits()) > 0 {
+			err = nil
+		}
+	}
+	applied := err == nil && !slices.Equal(was.Exits(), b.Exits())
+	if applied {
+		_, err = s.o.UserPlane.Apply(ctx, b)
+	}
+	if err == nil {
+		err = s.commit(Change{Bearers: []Bearer{b}})
+	}
+	if err == nil {
+		return nil
+	}
+	if intent {
+		undone := s.undoing(was, b)
+		for _, target := range refused {
+			undone.Legs[undone.leg(target)] = was.Legs[was.leg(target)]
+		}
+		s.absorb(Change{Bearers: []Bearer{undone}})
+	}
+	if applied || intent {
+		e.dirty = true
+		s.reconcile(context.WithoutCancel(ctx), e)
+	}
+	return err
+}
+
+// undoing returns the record from which the reconciler gets back to was, after the
+// networks have been told some or all of b.
+func (s *Service) undoing(was, b Bearer) Bearer {
+	undone := was.edit()
+	for _, leg := range b.Legs {
+		i := undone.leg(leg.Target)
+		switch {
+		case !s.signalled(leg) || leg.State == Dropped:
+		case i < 0:
+			leg.State = Dropped
+			undone.Legs = append(undone.Legs, leg)
+		case undone.Legs[i].State == Dropped:
+			leg.State = Dropped
+			undone.Legs[i] = leg
+		default:
+			if leg.Carries() {
+				leg.State = Stale
+			}
+			undone.Legs[i] = leg
+		}
+	}
+	return undone
+}
+
+// Deactivate ends a bearer. Its TMGI stays allocated.
+func (s *Service) Deactivate(ctx context.Context, owner Owner, id ID) error {
+	e, b, err := s.enterBearer(ctx, owner, id)
+	if err != nil {
+		return err
+	}
+	defer s.leave(e)
+	return s.stop(ctx, e, b, nil)
+}
+
+func (s *Service) enterBearer(ctx context.Context, owner Owner, id ID) (*entry, Bearer, error) {
+	e, err := s.enterAs(ctx, owner, id.TMGI)
+	if err != nil {
+		return nil, Bearer{}, err
+	}
+	b, found := e.bearers[id.Flow]
+	if found && b.State != Ending {
+		return e, b, nil
+	}
+	defer s.leave(e)
+	if len(e.live()) == 0 {
+		return nil, b, ErrNoBearer
+	}
+	return nil, b, ErrUnknownFlow
+}

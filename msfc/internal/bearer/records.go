@@ -1,0 +1,192 @@
+// Package bearer holds the rules: TMGIs, bearers and their life cycle. It knows no
+// protocol. It calls a [Store], a [UserPlane] and each target's [Network].
+//
+// Stored state is the truth. Nothing is acknowledged before it is stored, and
+// whatever a crash or a failure leaves half done is a record that one reconciler
+// finishes.
+package bearer
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/tmgimap"
+)
+
+// The JSON names in this file are the stored format.
+
+// Owner names an AS, in lower case.
+type Owner string
+
+// Lease is an owner's hold on a TMGI.
+type Lease struct {
+	TMGI    tmgimap.TMGI `json:"tmgi"`
+	Owner   Owner        `json:"owner"`
+	Expires time.Time    `json:"expires"`
+	// LastFlow is the flow identifier given out last.
+	LastFlow uint16 `json:"last_flow,omitempty"`
+	// Ending means that the owner does not hold the TMGI, any more or yet.
+	Ending bool `json:"ending,omitempty"`
+}
+
+// ID identifies a bearer.
+type ID struct {
+	TMGI tmgimap.TMGI `json:"tmgi"`
+	Flow uint16       `json:"flow,omitempty"`
+}
+
+// State is a stage in a bearer's life.
+type State string
+
+const (
+	// Scheduled bearers have their port, and wait for their start time.
+	Scheduled State = "scheduled"
+	// Active bearers forward media.
+	Active State = "active"
+	// Ending bearers exist only until their legs are closed. The intent to
+	// activate is stored in this state too, so a crash undoes the activation.
+	Ending State = "ending"
+)
+
+// Bearer is one flow of a TMGI. A Bearer that has been shared is never changed.
+type Bearer struct {
+	ID
+	Owner Owner     `json:"owner"`
+	State State     `json:"state"`
+	QoS   QoS       `json:"qos"`
+	Area  area.Area `json:"area"`
+	Start time.Time `json:"start,omitzero"`
+	// Node names the user plane that takes the bearer's media at Ingress.
+	Node    string         `json:"node,omitempty"`
+	Ingress netip.AddrPort `json:"ingress,omitzero"`
+	Senders []netip.Prefix `json:"senders,omitempty"`
+	Legs    []Leg          `json:"legs,omitempty"`
+}
+
+// QoS is what a bearer asks of the radio. Zero numbers were not given.
+type QoS struct {
+	QCI uint8 `json:"qci"`
+	// Guaranteed and Maximum are in bit/s.
+	Guaranteed uint32 `json:"guaranteed,omitempty"`
+	Maximum    uint32 `json:"maximum,omitempty"`
+	ARP        ARP    `json:"arp,omitzero"`
+}
+
+// ARP is an allocation and retention priority. Level 1 is the highest.
+type ARP struct {
+	Level      uint8 `json:"level"`
+	MayPreempt bool  `json:"may_preempt,omitempty"`
+	Protected  bool  `json:"protected,omitempty"`
+}
+
+// LegState says how a leg stands with its target.
+type LegState string
+
+const (
+	// Missing legs are to be opened.
+	Missing LegState = "missing"
+	// Up legs carry media.
+	Up LegState = "up"
+	// Stale legs carry media, but their network may hold another area or QoS.
+	Stale LegState = "stale"
+	// Dropped legs are to be closed. The intent to open one is stored so too.
+	Dropped LegState = "dropped"
+)
+
+// Leg is a bearer's copy toward one target.
+type Leg struct {
+	Target string   `json:"target"`
+	State  LegState `json:"state"`
+	Exit   Exit     `json:"exit,omitzero"`
+	// Session is what the target's network needs to find the leg again.
+	Session string `json:"session,omitempty"`
+}
+
+// Carries reports whether the leg is given media.
+func (l Leg) Carries() bool { return l.State == Up || l.State == Stale }
+
+// Exit says how a leg's packets leave: by a Tunnel, or as multicast on an Interface.
+type Exit struct {
+	Tunnel    netip.AddrPort `json:"tunnel,omitzero"`
+	Interface string         `json:"interface,omitempty"`
+	Mapped    bool           `json:"mapped,omitempty"`
+}
+
+// Exits lists where the bearer's media goes now.
+func (b Bearer) Exits() (exits []Exit) {
+	for _, leg := range b.Legs {
+		if b.State == Active && leg.Carries() {
+			exits = append(exits, leg.Exit)
+		}
+	}
+	return exits
+}
+
+// edit returns a copy that may be changed.
+func (b Bearer) edit() Bearer {
+	b.Legs = slices.Clone(b.Legs)
+	return b
+}
+
+func (b Bearer) leg(target string) int {
+	return slices.IndexFunc(b.Legs, func(l Leg) bool { return l.Target == target })
+}
+
+// Event is something that an owner did not ask for, and must be told.
+type Event string
+
+// The events. Expired concerns a TMGI, and the others a bearer.
+const (
+	Expired          Event = "expired"
+	Activated        Event = "activated"
+	ActivationFailed Event = "activation_failed"
+	Terminated       Event = "terminated"
+)
+
+// Cause explains an event.
+type Cause string
+
+// The causes.
+const (
+	ByExpiry    Cause = "expiry"
+	ByUserPlane Cause = "user_plane"
+	ByTarget    Cause = "target"
+)
+
+// Notice is an event that waits for its owner.
+type Notice struct {
+	ID
+	Serial uint64 `json:"serial"`
+	Owner  Owner  `json:"owner"`
+	Event  Event  `json:"event"`
+	Cause  Cause  `json:"cause,omitempty"`
+}
+
+// Peer is what an owner last said of itself.
+type Peer struct {
+	Owner Owner `json:"owner"`
+	// Host is Owner as the AS spells it.
+	Host  string `json:"host"`
+	Realm string `json:"realm"`
+	// Restarts is its Restart-Counter, if Counted.
+	Restarts  uint32 `json:"restarts,omitempty"`
+	Counted   bool   `json:"counted,omitempty"`
+	Heartbeat bool   `json:"heartbeat,omitempty"`
+	CellList  bool   `json:"cell_list,omitempty"`
+}
+
+// Change is one atomic step of the stored state.
+type Change struct {
+	Leases  []Lease
+	Bearers []Bearer
+	Notices []Notice
+	Peers   []Peer
+	// Cursor, unless 0, is the service ID that was allocated last.
+	Cursor uint32
+
+	GoneLeases  []tmgimap.TMGI
+	GoneBearers []ID
+	GoneNotices []Notice
+}

@@ -1,0 +1,121 @@
+package mb2server
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+
+	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/mb2"
+)
+
+// bearer carries out one bearer request.
+func (a action) bearer(ctx context.Context, r mb2.BearerRequest) mb2.BearerResponse {
+	response := mb2.BearerResponse{TMGI: r.TMGI}
+	operation, work := "activate", a.activate
+	switch r.Action {
+	case mb2.Update:
+		operation, work, response.Flow = "modify", a.modify, r.Flow
+	case mb2.Stop:
+		operation, work, response.Flow = "deactivate", a.deactivate, r.Flow
+	case mb2.Start:
+	}
+	err := cmp.Or(a.fault, ctx.Err(), a.complete(r))
+	if err == nil {
+		err = work(ctx, r, &response)
+	}
+	if err == nil && r.Action != mb2.Stop {
+		response.Protocols = declined(r)
+	}
+	about := []slog.Attr{slog.Any("tmgi", response.TMGI)}
+	if response.Flow != nil {
+		about = append(about, slog.Int("flow", int(*response.Flow)))
+	}
+	response.Result |= a.record(ctx, operation, err, about...).bearer
+	return response
+}
+
+// complete checks that a request has the members that its action needs.
+func (a action) complete(r mb2.BearerRequest) error {
+	lacks := ""
+	hasArea := len(r.SAIs) > 0 || len(r.Cells) > 0
+	switch {
+	case r.Action != mb2.Start && (!r.TMGI.IsValid() || r.Flow == nil):
+		lacks = "a TMGI and a flow identifier"
+	case r.Action == mb2.Stop:
+	case len(r.SAIs) == 0 && len(r.Cells) > 0 && !a.peer.CellList:
+		lacks = "a service area, or else the cell-list feature"
+	case r.Action == mb2.Start && (r.QoS == nil || r.QoS.QCI == 0):
+		lacks = "QoS with a QCI"
+	case r.Action == mb2.Start && !hasArea:
+		lacks = "a service area or a cell list"
+	case r.QoS == nil && !hasArea:
+		lacks = "QoS, a service area or a cell list"
+	}
+	if lacks != "" {
+		return fmt.Errorf("%w: the request needs %s", errCombination, lacks)
+	}
+	return nil
+}
+
+func (a action) activate(ctx context.Context, r mb2.BearerRequest, response *mb2.BearerResponse) error {
+	if r.Secured && a.o.RefuseSecured {
+		return fmt.Errorf("%w: the request asks for MB2-U security, and there is none", bearer.ErrNotAuthorized)
+	}
+	b, expires, err := a.o.Rules.Activate(ctx, a.as.owner, bearer.Activation{TMGI: r.TMGI, QoS: qosOf(r.QoS), Area: areaOf(r), Start: r.StartTime})
+	if err != nil {
+		return err
+	}
+	*response = mb2.BearerResponse{TMGI: b.TMGI, Flow: &b.Flow, Lifetime: remaining(expires), Address: b.Ingress}
+	if r.Secured {
+		response.Secured = new(false)
+	}
+	if b.State == bearer.Scheduled && a.as.ExtendedEvents {
+		response.Result = mb2.BearerActivationOngoing
+	}
+	return nil
+}
+
+func (a action) modify(ctx context.Context, r mb2.BearerRequest, _ *mb2.BearerResponse) error {
+	return a.o.Rules.Modify(ctx, a.as.owner, bearer.Modification{ID: bearer.ID{TMGI: r.TMGI, Flow: *r.Flow}, QoS: qosOf(r.QoS), Area: areaOf(r)})
+}
+
+func (a action) deactivate(ctx context.Context, r mb2.BearerRequest, _ *mb2.BearerResponse) error {
+	return a.o.Rules.Deactivate(ctx, a.as.owner, bearer.ID{TMGI: r.TMGI, Flow: *r.Flow})
+}
+
+func qosOf(q *mb2.QoS) bearer.QoS {
+	if q == nil {
+		return bearer.QoS{}
+	}
+	return bearer.QoS{
+		QCI: q.QCI, Guaranteed: q.GuaranteedBitrate, Maximum: q.MaxBitrate,
+		ARP: bearer.ARP{Level: q.Priority, MayPreempt: q.MayPreempt, Protected: q.Protected},
+	}
+}
+
+func areaOf(r mb2.BearerRequest) area.Area {
+	a := area.Area{SAIs: r.SAIs}
+	for _, cell := range r.Cells {
+		a.Cells = append(a.Cells, area.Cell(cell))
+	}
+	return a
+}
+
+// declined tells an AS that asks for FEC or ROHC, although neither is advertised,
+// that its bearer runs without.
+func declined(r mb2.BearerRequest) []mb2.ProtocolResult {
+	var result mb2.ProtocolResult
+	if r.FEC != nil {
+		result.FEC = mb2.FECNotSupported
+	}
+	if r.ROHC != nil {
+		result.ROHC = mb2.ROHCProfileNotSupported
+	}
+	if result.FEC == 0 && result.ROHC == 0 {
+		return nil
+	}
+	return []mb2.ProtocolResult{result}
+}

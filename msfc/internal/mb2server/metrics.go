@@ -1,0 +1,44 @@
+package mb2server
+
+import "github.com/prometheus/client_golang/prometheus"
+
+type metrics struct {
+	requests, operations, notifications *prometheus.CounterVec
+	duplicates                          prometheus.Counter
+	duration                            prometheus.Histogram
+}
+
+func newMetrics() metrics {
+	counter := func(name, help string, labels ...string) *prometheus.CounterVec {
+		return prometheus.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, labels)
+	}
+	return metrics{
+		requests:      counter("msfc_mb2_requests_total", "MB2-C requests answered, by Result-Code.", "code"),
+		operations:    counter("msfc_mb2_operations_total", "Operations within MB2-C requests.", "operation", "result"),
+		notifications: counter("msfc_mb2_notifications_total", "Attempts to send a notification.", "result"),
+		duplicates:    prometheus.NewCounter(prometheus.CounterOpts{Name: "msfc_mb2_duplicates_total", Help: "Requests that were recognized as retransmissions."}),
+		duration: prometheus.NewHistogram(prometheus.HistogramOpts{
+			Name: "msfc_mb2_request_duration_seconds", Help: "Time from a request to its answer.", Buckets: prometheus.ExponentialBuckets(0.001, 2, 15),
+		}),
+	}
+}
+
+// Metrics returns the server's collectors.
+func (s *Server) Metrics() []prometheus.Collector {
+	connected := prometheus.NewDesc("msfc_peer_connected", "Whether a peer that can connect has a usable connection.", []string{"peer"}, nil)
+	m := s.metrics
+	return []prometheus.Collector{
+		m.requests, m.operations, m.notifications, m.duplicates, m.duration,
+		prometheus.CollectorFunc(func(out chan<- prometheus.Metric) {
+			for _, p := range s.o.Peers {
+				value := 0.0
+				if s.node.Conn(p.Host) != nil {
+					value = 1
+				}
+				if len(p.From) > 0 || p.Connect.Host != "" {
+					out <- prometheus.MustNewConstMetric(connected, prometheus.GaugeValue, value, p.Host)
+				}
+			}
+		}),
+	}
+}

@@ -1,0 +1,146 @@
+package mb2server
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/msf-gateway/msf/internal/diameter"
+	"github.com/msf-gateway/msf/msfc/mb2"
+	"github.com/msf-gateway/msf/tmgimap"
+)
+
+// requester is one arrival of a request, and the way back.
+type requester struct {
+	conn    *diameter.Conn
+	message *diameter.Message
+}
+
+// receive takes a request off its connection. It leaves all waiting to the queue.
+func (s *Server) receive(conn *diameter.Conn, m *diameter.Message) {
+	from, began := requester{conn, m}, time.Now()
+	as, envelope, err := s.identify(conn, m)
+	if err != nil {
+		s.answer(from, err, nil)
+		return
+	}
+	key := s.answers.key(as.owner, m)
+	if body, known := s.answers.join(key, from); known {
+		if s.metrics.duplicates.Inc(); body != nil {
+			s.answer(from, nil, body)
+		}
+		return
+	}
+	finish := func(err error, body []byte) {
+		for _, r := range s.answers.settle(key, body) {
+			s.answer(r, err, body)
+		}
+	}
+	if !as.limiter.Allow() {
+		finish(diameter.Errorf(diameter.TooBusy, "the peer may send %d requests a second", as.MaxRate), nil)
+		return
+	}
+	var request mb2.Request
+	if err := request.UnmarshalBinary(m.Body); err != nil {
+		finish(err, nil)
+		return
+	}
+	s.queue.add(&job{
+		owner: as.owner, priority: envelope.Priority, size: len(m.Body), tmgis: tmgisOf(request),
+		shed: func() { finish(&diameter.Error{Code: diameter.TooBusy, Text: "overloaded or shutting down"}, nil) },
+		run: func(ctx context.Context) {
+			ctx, cancel := context.WithTimeout(ctx, requestTime)
+			defer cancel()
+			body, err := s.serve(ctx, as, envelope.Origin, request).MarshalBinary()
+			if err != nil {
+				s.o.Log.Error("cannot encode an answer", "peer", as.Host, "error", err)
+				body = nil
+			}
+			finish(err, body)
+			s.metrics.duration.Observe(time.Since(began).Seconds())
+		},
+	})
+}
+
+func (s *Server) answer(to requester, err error, body []byte) {
+	code := uint32(diameter.Success)
+	if refusal, ok := errors.AsType[*diameter.Error](err); ok {
+		code = refusal.Code
+		s.complaint.Do(func() {
+			s.o.Log.Warn("request refused", "peer", to.conn.Peer.Host, "result", code, "why", refusal.Text)
+		})
+	} else if err != nil {
+		code = diameter.UnableToComply
+	}
+	s.metrics.requests.WithLabelValues(strconv.Itoa(int(code))).Inc()
+	to.conn.Answer(to.message, err, body)
+}
+
+// identify returns the AS that a request speaks for, if it may.
+func (s *Server) identify(conn *diameter.Conn, m *diameter.Message) (*client, diameter.Envelope, error) {
+	if m.Command() != mb2.CommandAction {
+		return nil, diameter.Envelope{}, diameter.Errorf(diameter.CommandUnsupported, "a BM-SC does not take command %d", m.Command())
+	}
+	e, err := m.Envelope()
+	if err != nil {
+		return nil, e, err
+	}
+	origin, neighbour := diameter.Fold(e.Origin.Host), diameter.Fold(conn.Peer.Host)
+	as := s.clients[origin]
+	if as == nil || origin != neighbour && !slices.Contains(as.Via, neighbour) {
+		return nil, e, diameter.Errorf(diameter.AuthorizationRejected, "%s is not an AS that this connection may speak for", origin)
+	}
+	// A direct peer may still name the BM-SC that this gateway has replaced.
+	if origin != neighbour {
+		if err := s.checkRoute(as, e); err != nil {
+			return nil, e, err
+		}
+	}
+	as.hear(neighbour)
+	return as, e, nil
+}
+
+// checkRoute checks a request that an agent has brought. Each agent records who gave
+// it the request, so a host that pretends to be the AS shows up as a hop.
+func (s *Server) checkRoute(as *client, e diameter.Envelope) error {
+	self := diameter.Fold(s.o.Host)
+	for _, hop := range e.Route {
+		switch hop = diameter.Fold(hop); {
+		case hop == self:
+			return &diameter.Error{Code: diameter.LoopDetected, Text: "the request has been here before"}
+		case hop != as.Host && !slices.Contains(as.Via, hop):
+			return diameter.Errorf(diameter.AuthorizationRejected, "the request passed %s, which is not among the agents of this AS", hop)
+		}
+	}
+	switch to := e.Destination; {
+	case to.Host != "" && diameter.Fold(to.Host) != self:
+		return diameter.Errorf(diameter.UnableToDeliver, "this node is %s", s.o.Host)
+	case to.Host == "" && diameter.Fold(to.Realm) != diameter.Fold(s.o.Realm):
+		return diameter.Errorf(diameter.RealmNotServed, "this node's realm is %s", s.o.Realm)
+	}
+	return nil
+}
+
+func (as *client) hear(neighbour string) {
+	as.mu.Lock()
+	defer as.mu.Unlock()
+	as.heard, as.neighbour = time.Now(), neighbour
+}
+
+// tmgisOf lists the TMGIs that a request names.
+func tmgisOf(r mb2.Request) (tmgis []tmgimap.TMGI) {
+	if r.Allocation != nil {
+		tmgis = append(tmgis, r.Allocation.Refresh...)
+	}
+	if r.Deallocation != nil {
+		tmgis = append(tmgis, r.Deallocation.TMGIs...)
+	}
+	for _, b := range r.Bearers {
+		if b.TMGI.IsValid() {
+			tmgis = append(tmgis, b.TMGI)
+		}
+	}
+	return tmgis
+}

@@ -1,0 +1,153 @@
+package mb2
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/msf-gateway/msf/internal/diameter"
+)
+
+// maxNotifications is how many may wait for [ClientOptions.Notify]. The BM-SC is
+// told that the client is too busy for more.
+const maxNotifications = 64
+
+// ClientOptions configures a [Client].
+type ClientOptions struct {
+	// Host and Realm are the AS's Diameter identity. Both are required.
+	Host, Realm string
+	// DestinationHost and DestinationRealm name the BM-SC behind an agent. By
+	// default no host is named, and the realm is the neighbour's.
+	DestinationHost, DestinationRealm string
+	// Features and RestartCounter go into each request that has none of its own.
+	Features       Features
+	RestartCounter *uint32
+	// Notify, if set, gets each notification in turn, and must not call Close. A
+	// notification is acknowledged when Notify returns, and may be repeated if that
+	// acknowledgement is lost.
+	Notify func(Notification)
+	// TLS is for tls:// addresses. The server's certificate must name its Origin-Host.
+	TLS *tls.Config
+}
+
+// Client is an AS's connection to a BM-SC. It is safe for concurrent use. It does
+// not reconnect: dial again when it is done, and the TMGIs will still be there.
+type Client struct {
+	o     ClientOptions
+	local *diameter.Local
+	conn  *diameter.Conn
+	group sync.WaitGroup
+}
+
+// Dial connects to an address such as tcp://192.0.2.1:3868. The other schemes are
+// tls and sctp.
+func Dial(ctx context.Context, address string, o ClientOptions) (*Client, error) {
+	endpoint, err := diameter.ParseEndpoint(address)
+	if err != nil {
+		return nil, fmt.Errorf("mb2: %w", err)
+	}
+	transport, err := endpoint.Dial(ctx, o.TLS)
+	if err != nil {
+		return nil, fmt.Errorf("mb2: %w", err)
+	}
+	return NewClient(ctx, transport, o)
+}
+
+// NewClient exchanges capabilities on a connection, and owns it from then on.
+func NewClient(ctx context.Context, transport net.Conn, o ClientOptions) (c *Client, err error) {
+	if o.Host == "" || o.Realm == "" {
+		return nil, errors.Join(errors.New("mb2: the client needs a Host and a Realm"), transport.Close())
+	}
+	c = &Client{o: o, local: diameter.NewLocal(diameter.Identity{Host: o.Host, Realm: o.Realm}, ApplicationID, 0)}
+	notifications := make(chan *diameter.Message, maxNotifications)
+	c.conn, err = diameter.Initiate(ctx, transport, &diameter.Settings{
+		Local: c.local, MaxMessage: diameter.MaxLength, Watchdog: 30 * time.Second,
+		Handle: func(conn *diameter.Conn, m *diameter.Message) {
+			select {
+			case notifications <- m:
+			default:
+				conn.Answer(m, &diameter.Error{Code: diameter.TooBusy}, nil)
+			}
+		},
+	})
+	if err != nil {
+		return nil, public(err)
+	}
+	c.group.Go(func() {
+		defer close(notifications)
+		_ = c.conn.Serve() // Err returns it.
+	})
+	c.group.Go(func() {
+		for m := range notifications {
+			body, err := c.notified(m)
+			c.conn.Answer(m, err, body)
+		}
+	})
+	return c, nil
+}
+
+func (c *Client) notified(m *diameter.Message) ([]byte, error) {
+	if m.Command() != CommandNotification {
+		return nil, diameter.Errorf(diameter.CommandUnsupported, "an AS does not take command %d", m.Command())
+	}
+	var n Notification
+	if err := n.UnmarshalBinary(m.Body); err != nil {
+		return nil, err
+	}
+	if c.o.Notify != nil {
+		c.o.Notify(n)
+	}
+	return (&NotificationAnswer{c.o.RestartCounter}).MarshalBinary()
+}
+
+// public turns a refusal into the exported type.
+func public(err error) error {
+	if refusal, ok := errors.AsType[*diameter.Error](err); ok {
+		err = &DiameterError{refusal.Code, refusal.Text}
+	}
+	return fmt.Errorf("mb2: %w", err)
+}
+
+// Do sends a request and returns its answer. The error wraps a [*DiameterError] if
+// the request was refused whole.
+func (c *Client) Do(ctx context.Context, r Request) (*Answer, error) {
+	r.Features, r.RestartCounter = cmp.Or(r.Features, &c.o.Features), cmp.Or(r.RestartCounter, c.o.RestartCounter)
+	body, err := r.MarshalBinary()
+	if err != nil {
+		return nil, err
+	}
+	to := diameter.Identity{Host: c.o.DestinationHost, Realm: cmp.Or(c.o.DestinationRealm, c.conn.Peer.Realm)}
+	m, err := c.conn.Request(ctx, c.local.Request(CommandAction, to, diameter.DefaultPriority, body))
+	if err == nil {
+		_, err = m.Result()
+	}
+	if err != nil {
+		return nil, public(err)
+	}
+	var a Answer
+	if err := a.UnmarshalBinary(m.Body); err != nil {
+		return nil, fmt.Errorf("mb2: malformed answer: %w", err)
+	}
+	if len(a.Bearers) != len(r.Bearers) || r.Allocation != nil && a.Allocation == nil {
+		return nil, errors.New("mb2: the answer does not cover the request")
+	}
+	return &a, nil
+}
+
+// Done is closed when the connection has ended.
+func (c *Client) Done() <-chan struct{} { return c.conn.Done() }
+
+// Err returns why the connection has ended, or nil.
+func (c *Client) Err() error { return c.conn.Err() }
+
+// Close disconnects politely. The AS keeps its TMGIs, and its bearers go on.
+func (c *Client) Close() error {
+	c.conn.Disconnect()
+	c.group.Wait()
+	return nil
+}

@@ -1,0 +1,129 @@
+package mb2
+
+import (
+	"github.com/msf-gateway/msf/internal/diameter"
+)
+
+// MarshalBinary returns the request's AVPs.
+func (r *Request) MarshalBinary() ([]byte, error) {
+	var l list
+	if r.Features != nil {
+		l.features(*r.Features)
+	}
+	if a := r.Allocation; a != nil {
+		l.group(avpAllocationRequest, func(l *list) {
+			l.add(avpNumber.Uint32(a.Number))
+			l.tmgis(a.Refresh...)
+		})
+	}
+	if d := r.Deallocation; d != nil {
+		l.group(avpDeallocationRequest, func(l *list) { l.tmgis(d.TMGIs...) })
+	}
+	for _, b := range r.Bearers {
+		l.group(avpBearerRequest, b.encode)
+	}
+	l.pointed(avpRestartCounter, r.RestartCounter)
+	return l.marshal()
+}
+
+// UnmarshalBinary reads a request from the AVPs of a message.
+func (r *Request) UnmarshalBinary(avps []byte) error {
+	g := dictionary().Decode(avps, true)
+	read := Request{Features: readFeatures(g), RestartCounter: pointTo(g.Get(avpRestartCounter))}
+	if v := g.Get(avpAllocationRequest); v.IsSet() {
+		read.Allocation = &Allocation{Refresh: readTMGIs(v.Group(), MaxTMGIs)}
+		// The grammar wants TMGI-Number always, but a plain refresh is clear without it.
+		if len(read.Allocation.Refresh) == 0 {
+			v.Group().Need(avpNumber)
+		}
+		read.Allocation.Number = v.Group().Get(avpNumber).Uint32()
+	}
+	if v := g.Get(avpDeallocationRequest); v.IsSet() {
+		read.Deallocation = &Deallocation{readTMGIs(v.Group(), MaxTMGIs)}
+		// A TMGI that lost its vendor must not release all the others.
+		if read.Deallocation.TMGIs == nil && !v.Group().IsEmpty() {
+			v.Refuse(diameter.InvalidAVPValue, "holds AVPs but no TMGI; to release all it must be empty")
+		}
+	}
+	for _, v := range g.All(avpBearerRequest, MaxBearerRequests) {
+		read.Bearers = append(read.Bearers, readBearerRequest(v.Group()))
+	}
+	return settle(r, read, g)
+}
+
+// settle leaves a message as it was unless all of the new one could be read.
+func settle[M Request | Answer | Notification | NotificationAnswer](m *M, read M, g diameter.Group) error {
+	err := g.Err()
+	if err == nil {
+		*m = read
+	}
+	return err
+}
+
+func (b BearerRequest) encode(l *list) {
+	l.add(avpAction.Uint32(uint32(b.Action)))
+	l.bearerID(b.TMGI, b.Flow)
+	if b.QoS != nil {
+		l.group(avpQoS, b.QoS.encode)
+	}
+	l.serviceArea(b.SAIs)
+	if !b.StartTime.IsZero() {
+		l.add(avpStartTime.Time(b.StartTime))
+	}
+	l.number(avpSecurity, bit(b.Secured))
+	l.cellList(b.Cells)
+	if b.FEC != nil {
+		l.add(avpFECRequest.Bytes(b.FEC))
+	}
+	for _, rohc := range b.ROHC {
+		l.group(avpROHCRequest, func(l *list) {
+			if l.flows(rohc.Flows); rohc.FullHeaderPeriod != 0 {
+				l.add(avpROHCPeriod.Float32(rohc.FullHeaderPeriod))
+			}
+			l.add(avpROHCProfile.Uint32(rohc.Profile))
+		})
+	}
+	l.pointed(avpROHCMaxCID, b.ROHCMaxCID)
+}
+
+func readBearerRequest(g diameter.Group) BearerRequest {
+	b := BearerRequest{
+		Action: Action(g.Need(avpAction).Between(uint32(Start), uint32(Update))),
+		TMGI:   readTMGI(g.Get(avpTMGI)), Flow: readFlow(g.Get(avpFlow)),
+		SAIs: readServiceArea(g.Get(avpServiceArea)), Cells: readCellList(g.Get(avpCellList)),
+		StartTime: g.Get(avpStartTime).Time(), Secured: g.Get(avpSecurity).Between(0, 1) == 1,
+		ROHCMaxCID: pointTo(g.Get(avpROHCMaxCID)),
+	}
+	if v := g.Get(avpQoS); v.IsSet() {
+		b.QoS = readQoS(v.Group())
+	}
+	if v := g.Get(avpFECRequest); v.IsSet() {
+		b.FEC = []byte(v.Text())
+	}
+	for _, v := range g.All(avpROHCRequest, maxFlows) {
+		rohc := v.Group()
+		b.ROHC = append(b.ROHC, ROHCRequest{readFlows(rohc), rohc.Need(avpROHCProfile).Uint32(), rohc.Get(avpROHCPeriod).Float32()})
+	}
+	return b
+}
+
+// In both pre-emption AVPs, 0 is "enabled".
+func (q *QoS) encode(l *list) {
+	l.number(avpQCI, uint32(q.QCI))
+	l.number(avpMaxBitrate, q.MaxBitrate)
+	l.number(avpGuaranteed, q.GuaranteedBitrate)
+	if q.Priority != 0 {
+		l.add(avpARP.Group(avpPriority.Uint32(uint32(q.Priority)), avpCapability.Uint32(bit(!q.MayPreempt)), avpVulnerability.Uint32(bit(q.Protected))))
+	}
+}
+
+func readQoS(g diameter.Group) *QoS {
+	q := &QoS{QCI: uint8(g.Get(avpQCI).Between(1, 254)), MaxBitrate: g.Get(avpMaxBitrate).Uint32(), GuaranteedBitrate: g.Get(avpGuaranteed).Uint32()}
+	if v := g.Get(avpARP); v.IsSet() {
+		arp := v.Group()
+		capability := arp.Get(avpCapability)
+		q.Priority = uint8(arp.Need(avpPriority).Between(1, 15))
+		q.MayPreempt, q.Protected = capability.IsSet() && capability.Between(0, 1) == 0, arp.Get(avpVulnerability).Between(0, 1) == 1
+	}
+	return q
+}
