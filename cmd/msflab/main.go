@@ -1,0 +1,115 @@
+// Command msflab runs MSF in a lab of network namespaces.
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/msf-gateway/msf/internal/config"
+	"github.com/msf-gateway/msf/internal/daemon"
+	"github.com/msf-gateway/msf/test/bench"
+	"github.com/msf-gateway/msf/test/demo"
+	"github.com/msf-gateway/msf/test/lab"
+)
+
+func main() {
+	var (
+		o       lab.Options
+		binDir  string
+		verbose bool
+	)
+	root := &cobra.Command{Use: "msflab", Short: "Run MSF in a lab of network namespaces"}
+	root.PersistentFlags().StringVar(&binDir, "bin-dir", "", "the `FOLDER` with msfc and msfu (default: beside msflab, built from source, or in PATH)")
+	root.PersistentFlags().StringVar(&o.Engine, "engine", "auto", "msfu's `ENGINE`: auto, xdp or socket")
+	root.PersistentFlags().BoolVar(&o.Loopback, "loopback", false, "use loopback and tunnels, as without root")
+	root.PersistentFlags().BoolVar(&verbose, "verbose", false, "show the logs of msfc and msfu")
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) (err error) {
+		// A terminal that closes takes the lab down in good order.
+		ctx, _ := signal.NotifyContext(cmd.Context(), syscall.SIGHUP)
+		if cmd.SetContext(ctx); verbose {
+			o.Log = cmd.ErrOrStderr()
+		}
+		if o.Engine, err = config.OneOf("auto", "xdp", "socket")(o.Engine); err != nil {
+			return fmt.Errorf("--engine: %w", err)
+		}
+		if binDir != "" {
+			o.Binaries, err = lab.BinariesIn(binDir)
+		}
+		return err
+	}
+	root.AddCommand(demoCommand(&o), benchCommand(&o), baselineCommand(), &cobra.Command{
+		Use: "up", Short: "Start the lab, print how to reach it, and keep it until Ctrl-C", Args: cobra.NoArgs,
+		RunE: inLab(&o, func(cmd *cobra.Command, l *lab.Lab) error { return l.Up(cmd.Context(), cmd.OutOrStdout()) }),
+	})
+	os.Exit(daemon.Main(root))
+}
+
+func inLab(o *lab.Options, work func(*cobra.Command, *lab.Lab) error) func(*cobra.Command, []string) error {
+	return daemon.Action(func(cmd *cobra.Command) error {
+		l, err := lab.New(cmd.Context(), *o)
+		if err == nil {
+			err = errors.Join(work(cmd, l), l.Close())
+		}
+		if err != nil && cmd.Context().Err() != nil {
+			return errors.New("interrupted")
+		}
+		return err
+	})
+}
+
+func demoCommand(o *lab.Options) *cobra.Command {
+	var name string
+	var scenario demo.Scenario
+	cmd := &cobra.Command{
+		Use: "demo", Short: "Walk through a call, and count its packets at the receivers", Args: cobra.NoArgs,
+		PreRunE: func(*cobra.Command, []string) (err error) {
+			scenario, err = config.OneOf(demo.Scenarios()...)(name)
+			return err
+		},
+		RunE: inLab(o, func(cmd *cobra.Command, l *lab.Lab) error {
+			return demo.Run(cmd.Context(), l, scenario, cmd.OutOrStdout())
+		}),
+	}
+	cmd.Flags().StringVar(&name, "scenario", string(demo.Call), fmt.Sprintf("the `NAME` of a scenario: %s", demo.Scenarios()))
+	return cmd
+}
+
+func benchCommand(o *lab.Options) *cobra.Command {
+	var quick, asJSON bool
+	cmd := &cobra.Command{Use: "bench", Short: "Measure the gateway beside its baselines", Args: cobra.NoArgs}
+	cmd.Flags().BoolVar(&quick, "quick", false, "take fewer rounds")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	cmd.RunE = daemon.Action(func(cmd *cobra.Command) error {
+		self, err := os.Executable()
+		if err != nil {
+			return err
+		}
+		report, err := bench.Run(cmd.Context(), bench.Options{Lab: *o, Quick: quick, Baseline: []string{self, "baseline"}})
+		if err != nil {
+			return err
+		}
+		if asJSON {
+			return json.NewEncoder(cmd.OutOrStdout()).Encode(report)
+		}
+		return report.Print(cmd.OutOrStdout())
+	})
+	return cmd
+}
+
+// baselineCommand is how bench runs its baseline as a process of its own.
+func baselineCommand() *cobra.Command {
+	return &cobra.Command{Use: "baseline ADDRESS", Hidden: true, Args: cobra.ExactArgs(1), RunE: func(cmd *cobra.Command, args []string) error {
+		at, err := netip.ParseAddrPort(args[0])
+		if err != nil {
+			return err
+		}
+		return bench.ServeBaseline(cmd.Context(), at, cmd.OutOrStdout())
+	}}
+}

@@ -1,0 +1,52 @@
+package lab
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"strings"
+)
+
+// Up starts the programs, prints how to reach them, and keeps the lab until ctx is
+// done or one of them ends.
+func (l *Lab) Up(ctx context.Context, out io.Writer) error {
+	if err := l.Start(ctx); err != nil {
+		return err
+	}
+	engine, err := l.Engine(ctx)
+	if err != nil {
+		return err
+	}
+	var text strings.Builder
+	fmt.Fprintf(&text, "The lab is up, with the %s engine.\n\n", engine)
+	if l.Loopback != nil {
+		fmt.Fprintf(&text, "It is on loopback, with tunnels only; XDP and multicast need root (%v).\n\n", l.Loopback)
+	}
+	for i, node := range []Node{l.AS, l.Gateway, l.SiteA, l.SiteB} {
+		enter := ""
+		if node.Host != nil {
+			enter = "nsenter --net=" + node.Path()
+		}
+		fmt.Fprintf(&text, "  %-8s %-15s %s\n", []string{"AS", "gateway", "site A", "site B"}[i], node.Addr, enter)
+	}
+	fmt.Fprintf(&text, "\nFrom the AS, connect to tcp://%s as %s in realm %s.\n", l.Gateway.At(DiameterPort), ASHost, Realm)
+	fmt.Fprintf(&text, "Site A gets each bearer on UDP port %d, and site B on the TMGI's (S,G).\n\n", TunnelPort)
+	for _, d := range []*Daemon{l.MSFC, l.MSFU} {
+		at, err := l.Expose(d)
+		if err != nil {
+			return err
+		}
+		fmt.Fprintf(&text, "  %s  pid %d  http://%s/metrics  %s  %s\n", d.Name, d.Process.Pid, at, d.ConfigFile(), d.LogFile())
+	}
+	if _, err := fmt.Fprintf(out, "%s\nCtrl-C takes it down.\n", &text); err != nil {
+		return err
+	}
+	select {
+	case <-ctx.Done():
+		return nil
+	case <-l.MSFC.Process.Done():
+		return l.MSFC.failed(errEnded)
+	case <-l.MSFU.Process.Done():
+		return l.MSFU.failed(errEnded)
+	}
+}
