@@ -103,13 +103,13 @@ func TestChangingLegsUnderTraffic(t *testing.T) {
 		before, _ := r.tunnel(r.siteA, "198.51.100.2:6001")
 		beside, _ := r.tunnel(r.siteB, "203.0.113.2:6000")
 		r.put(steady)
-		stop, stopped := make(chan struct{}), make(chan error)
+		stop, stopped := make(chan struct{}), make(chan struct{})
 		go func() {
 			versions := [][]dataplane.Leg{{before, steady}, {steady}, {beside, before, steady}, {steady, beside}}
 			for i := 0; ; i++ {
 				select {
 				case <-stop:
-					stopped <- nil
+					close(stopped)
 					return
 				default:
 					if err := r.engine.Put(port, bearer(versions[i%len(versions)]...)); err != nil {

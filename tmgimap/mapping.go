@@ -45,10 +45,10 @@ type Source struct {
 // NewMapping returns a mapping, or an error if the options would give a source
 // that is not unicast, or one source to two PLMNs.
 func NewMapping(o Options) (Mapping, error) {
-	if p := o.IPv4Prefix; p != (netip.Prefix{}) && !(p.Addr().Is4() && holdsSources(p)) {
+	if p := o.IPv4Prefix; p != (netip.Prefix{}) && (!p.Addr().Is4() || !holdsSources(p)) {
 		return Mapping{}, fmt.Errorf("%s is not an IPv4 unicast /8, such as 10.0.0.0/8", p)
 	}
-	if p := o.IPv6Prefix; p != (netip.Prefix{}) && !(p.Addr().Is6() && holdsSources(p)) {
+	if p := o.IPv6Prefix; p != (netip.Prefix{}) && (!p.Addr().Is6() || !holdsSources(p)) {
 		return Mapping{}, fmt.Errorf("%s is not an IPv6 unicast /104, such as fd6d:6273::/104", p)
 	}
 	m := Mapping{prefix4: o.IPv4Prefix, prefix6: o.IPv6Prefix}

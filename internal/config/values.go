@@ -171,7 +171,7 @@ func Prefix(s string) (netip.Prefix, error) {
 // Interface reads the name of a Linux network interface.
 func Interface(s string) (string, error) {
 	if s == "" || len(s) > 15 || strings.ContainsFunc(s, func(r rune) bool { return r <= ' ' || r > '~' || r == '/' || r == ':' }) {
-		return "", fmt.Errorf("%q is not an interface name: want 1 to 15 ASCII characters, without space, / or :", s)
+		return "", fmt.Errorf("%q is not an interface name: want 1 to 15 ASCII characters, without space, slash or colon", s)
 	}
 	return s, nil
 }

@@ -165,8 +165,8 @@ func (g Group) origin() Identity {
 func (m *Message) Digest(seed maphash.Seed) uint64 {
 	var h maphash.Hash
 	h.SetSeed(seed)
-	for f := range frames(m.Body) {
-		if f.vendor != 0 || f.code == sessionID.Code {
+	for f, err := range frames(m.Body) {
+		if err != nil || f.vendor != 0 || f.code == sessionID.Code {
 			_, _ = h.Write(f.whole) // It never fails.
 		}
 	}

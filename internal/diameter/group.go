@@ -1,6 +1,7 @@
 package diameter
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"time"
@@ -89,16 +90,18 @@ func (v Value) Refuse(code uint32, text string) {
 	if !v.IsSet() || *v.fault != nil {
 		return
 	}
-	for f := range frames(Append(nil, v.avp)) {
-		*v.fault = f.refuse(code, v.def, v.def.Name+" "+text)
+	for f, err := range frames(Append(nil, v.avp)) {
+		*v.fault = cmp.Or(err, f.refuse(code, v.def, v.def.Name+" "+text))
 	}
 }
 
-func data[T datatype.Type](v Value) (value T) {
+func data[T datatype.Type](v Value) (none T) {
 	if v.IsSet() {
-		value, _ = v.avp.Data.(T)
+		if value, ok := v.avp.Data.(T); ok {
+			return value
+		}
 	}
-	return value
+	return none
 }
 
 // Uint32 returns the number.

@@ -47,7 +47,7 @@ type Handler func(from netip.Addr, request *Message) *Message
 type Endpoint struct {
 	Node
 	options   Options
-	conn      *net.UDPConn
+	socket    *socket
 	slots     chan struct{}
 	complaint rate.Sometimes
 
@@ -71,13 +71,12 @@ type arrival struct {
 
 // Listen binds the socket. Nothing is received until [Endpoint.Serve].
 func Listen(o Options) (*Endpoint, error) {
-	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(o.Listen))
+	socket, err := listen(o.Listen)
 	if err != nil {
 		return nil, err
 	}
-	_ = conn.SetReadBuffer(maxQueued * MaxMessage) // With less, a burst costs a retransmission.
 	return &Endpoint{
-		Node: Node{o.Listen.Addr(), o.Started}, options: o, conn: conn,
+		Node: Node{o.Listen.Addr(), o.Started}, options: o, socket: socket,
 		slots: make(chan struct{}, maxPending), complaint: rate.Sometimes{Interval: 10 * time.Second},
 		// A restarted process must not look like a duplicate of its former self.
 		sequence: rand.Uint32(), pending: map[exchange]chan *Message{},
@@ -86,28 +85,28 @@ func Listen(o Options) (*Endpoint, error) {
 
 // LocalAddr returns the bound address.
 func (e *Endpoint) LocalAddr() netip.AddrPort {
-	local, _ := e.conn.LocalAddr().(*net.UDPAddr)
+	local, _ := e.socket.LocalAddr().(*net.UDPAddr)
 	return netip.AddrPortFrom(e.Addr, local.AddrPort().Port())
 }
 
 // Close frees the socket and ends Serve.
-func (e *Endpoint) Close() error { return e.conn.Close() }
+func (e *Endpoint) Close() error { return e.socket.Close() }
 
 // Serve receives until the endpoint is closed. handle may be nil.
 func (e *Endpoint) Serve(handle Handler) {
 	queue := make(chan arrival, maxQueued)
-	var worker sync.WaitGroup
-	worker.Go(func() { e.answer(queue, handle) })
-	defer worker.Wait()
-	defer close(queue)
-	for buffer := make([]byte, MaxMessage+1); ; {
-		n, from, err := e.conn.ReadFromUDPAddrPort(buffer)
-		if errors.Is(err, net.ErrClosed) {
-			return
-		} else if err == nil {
-			e.receive(from, slices.Clone(buffer[:n]), queue)
-		}
-	}
+	closed := make(chan struct{})
+	var workers sync.WaitGroup
+	workers.Go(func() { e.answer(queue, handle) })
+	workers.Go(func() {
+		e.socket.sendAll(closed, func(to net.Addr, err error) {
+			e.complaint.Do(func() { e.options.Log.Warn("cannot send PFCP", "to", to, "error", err) })
+		})
+	})
+	e.socket.receiveAll(func(from netip.AddrPort, datagram []byte) { e.receive(from, datagram, queue) })
+	close(queue)
+	close(closed)
+	workers.Wait()
 }
 
 func (e *Endpoint) receive(from netip.AddrPort, datagram []byte, queue chan<- arrival) {
@@ -150,7 +149,7 @@ func (e *Endpoint) answer(queue <-chan arrival, handle Handler) {
 	answers := newAnswerCache()
 	for a := range queue {
 		if sent := answers.find(a.from, a.datagram); sent != nil {
-			e.write(a.from, sent)
+			e.socket.send(a.from, sent)
 			continue
 		}
 		var response *Message
@@ -171,15 +170,8 @@ func (e *Endpoint) send(to netip.AddrPort, m *Message) []byte {
 		e.options.Log.Error("cannot encode PFCP message", "type", m.Type, "error", err)
 		return nil
 	}
-	e.write(to, datagram)
+	e.socket.send(to, datagram)
 	return datagram
-}
-
-// write treats an error as a lost datagram, which retransmission covers.
-func (e *Endpoint) write(to netip.AddrPort, datagram []byte) {
-	if _, err := e.conn.WriteToUDPAddrPort(datagram, to); err != nil && !errors.Is(err, net.ErrClosed) {
-		e.complaint.Do(func() { e.options.Log.Warn("cannot send PFCP", "to", to, "error", err) })
-	}
 }
 
 // Request sends a request until it is answered, and returns the response.
@@ -208,7 +200,7 @@ func (e *Endpoint) Request(ctx context.Context, to netip.AddrPort, request *Mess
 		return nil, err
 	}
 	for range attempts {
-		e.write(to, datagram)
+		e.socket.send(to, datagram)
 		select {
 		case m := <-response:
 			return m, nil

@@ -22,6 +22,10 @@ type Message struct {
 	elements elements
 }
 
+// go-pfcp would otherwise parse every group on arrival and encode it once for each
+// level above it. Here a group is its payload, and [elements.group] opens it.
+func init() { ie.SetIsGroupedFun(func(uint16) bool { return false }) }
+
 var errVersion = errors.New("not PFCP version 1")
 
 func (m *Message) isSession() bool { return m.Type >= message.MsgTypeSessionEstablishmentRequest }

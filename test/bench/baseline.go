@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"log"
 	"net"
 	"net/netip"
 	"strings"
@@ -52,7 +53,10 @@ func ServeBaseline(ctx context.Context, at netip.AddrPort, ready io.Writer) erro
 	if err != nil {
 		return err
 	}
-	defer context.AfterFunc(ctx, func() { _ = listener.Close() })() // Serve reports it.
+	defer context.AfterFunc(ctx, func() {
+		log.SetOutput(io.Discard) // The library logs its own end as an error.
+		_ = listener.Close()
+	})()
 	if _, err := fmt.Fprintln(ready, "listening"); err != nil {
 		return err
 	}

@@ -73,7 +73,7 @@ func (b *Bearer) Validate() error {
 			return fmt.Errorf("tunnel %s is not a unicast address and port", leg.Tunnel)
 		case !to.IsValid() && !leg.Mapped:
 			return fmt.Errorf("the multicast leg on %q is not mapped", leg.Interface)
-		case leg.Mapped && !(b.IPv4.valid(32) && b.IPv6.valid(128)):
+		case leg.Mapped && (!b.IPv4.valid(32) || !b.IPv6.valid(128)):
 			return errors.New("a mapped leg needs an IPv4 and an IPv6 channel")
 		}
 	}

@@ -90,10 +90,6 @@ func (s *Service) open(ctx context.Context, b *Bearer) error {
 	})
 }
 
-// ErrUnchanged, wrapped in the error of [Network.Update], says that the network
-// surely holds what it held before.
-var ErrUnchanged = errors.New("nothing was changed")
-
 // update tells b's area and QoS to the stale legs, and to all that carry media if
 // the networks hold was. It names the targets that refused and changed nothing.
 func (s *Service) update(ctx context.Context, b, was *Bearer) (refused []string, err error) {

@@ -63,6 +63,10 @@ type Target struct {
 	Network Network
 }
 
+// ErrUnchanged marks an error of [Network.Update] after which the network surely
+// holds what it held before.
+var ErrUnchanged = errors.New("nothing was changed")
+
 // Network is the control plane of a target. Its calls end in bounded time, and
 // those for one TMGI never run at once.
 type Network interface {

@@ -14,6 +14,7 @@ import (
 const (
 	maxRunning = 1024
 	maxWaiting = 8192
+	maxIdle    = 128
 	// maxHeld bounds the requests that run or wait, in octets.
 	maxHeld = 64 << 20
 	// maxWait is how long a request may wait. By then its sender has given up.
@@ -53,6 +54,7 @@ type queue struct {
 	mu      sync.Mutex
 	closed  bool
 	running int
+	idle    []chan *job
 	// waiting holds the jobs of each priority, oldest first, and ready those of them
 	// that wait only for a worker.
 	waiting, ready [diameter.LowestPriority + 1][]*job
@@ -181,20 +183,39 @@ func (q *queue) dispatch() {
 
 func (q *queue) start(j *job) {
 	q.running++
-	q.workers.Go(func() {
+	if n := len(q.idle); n > 0 {
+		q.idle[n-1] <- j
+		q.idle = q.idle[:n-1]
+		return
+	}
+	jobs := make(chan *job, 1)
+	jobs <- j
+	q.workers.Go(func() { q.work(jobs) })
+}
+
+// work stays for another job, since a new goroutine would grow its stack again.
+func (q *queue) work(jobs chan *job) {
+	for j := range jobs {
 		j.run(q.ctx)
 		q.mu.Lock()
-		defer q.mu.Unlock()
-		q.running, q.held = q.running-1, q.held-j.size
+		if q.running, q.held = q.running-1, q.held-j.size; q.closed || len(q.idle) == maxIdle {
+			close(jobs)
+		} else {
+			q.idle = append(q.idle, jobs)
+		}
 		q.pass(j)
 		q.dispatch()
-	})
+		q.mu.Unlock()
+	}
 }
 
 // close sheds what waits, and waits for what runs, which is cancelled after patience.
 func (q *queue) close(patience time.Duration) {
 	q.mu.Lock()
 	q.closed = true
+	for _, jobs := range q.idle {
+		close(jobs)
+	}
 	for victim := q.leastImportant(); victim != nil; victim = q.leastImportant() {
 		q.drop(victim)
 	}

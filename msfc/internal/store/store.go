@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"runtime"
 	"sync"
 	"time"
 
@@ -17,8 +16,13 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
 )
 
-// FileName is the state file's name in its directory.
-const FileName = "state.db"
+const (
+	// FileName is the state file's name in its directory.
+	FileName = "state.db"
+	// groupInterval is the least time between transactions while changes come side
+	// by side. A fast disk would otherwise spend a processor on small groups.
+	groupInterval = time.Millisecond
+)
 
 // Store is a [bearer.Store].
 type Store struct {
@@ -101,11 +105,15 @@ func (s *Store) Commit(c bearer.Change) error {
 }
 
 func (s *Store) write() {
+	var next time.Time
 	for first := range s.waiting {
-		runtime.Gosched() // Those who are about to commit get into this group.
+		time.Sleep(time.Until(next))
 		group := []job{first}
 		for range len(s.waiting) {
 			group = append(group, <-s.waiting)
+		}
+		if len(group) > 1 {
+			next = time.Now().Add(groupInterval)
 		}
 		err := s.db.Update(func(tx *bbolt.Tx) error {
 			for _, j := range group {

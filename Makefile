@@ -1,0 +1,64 @@
+# The Debian packages that the suites need. Building needs only Go.
+PACKAGES := gcc libc6-dev tshark erlang-diameter erlang-dev erlang-ssl erlang-syntax-tools \
+	freediameterd freediameter-extensions
+BPF_PACKAGES := clang-19 llvm-19
+VM_PACKAGES := qemu-system-x86 busybox-static
+
+LINT_VERSION := v2.15.0
+FUZZ_TIME ?= 4s
+CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/msf
+LINT := $(CACHE)/golangci-lint-$(LINT_VERSION)/golangci-lint
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+
+# $(call install,PACKAGES) installs those that are missing.
+define install
+@missing=$$(for p in $(1); do dpkg-query -W -f '$${db:Status-Status}' $$p 2>/dev/null | grep -qx installed || echo $$p; done); \
+if [ -n "$$missing" ]; then \
+	echo Installing $$missing; \
+	$(SUDO) apt-get update -qq && \
+	$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $$missing >/dev/null; \
+fi
+endef
+
+.PHONY: build test test-vm fuzz lint generate check-generated
+
+build:
+	CGO_ENABLED=0 go build -o bin/ ./cmd/...
+
+test:
+	$(call install,$(PACKAGES))
+	go test -race -count=1 ./...
+
+# Boots Debian's own kernel, for what the host's may lack.
+test-vm: $(CACHE)/kernel
+	$(call install,$(VM_PACKAGES))
+	MSF_VM_KERNEL=$(CACHE)/kernel go test -tags vm -count=1 -v ./test/vm
+
+# The package is unpacked and not installed, so the host boots as before.
+$(CACHE)/kernel:
+	rm -rf $@.new && mkdir -p $@.new
+	$(SUDO) apt-get update -qq
+	cd $@.new && apt-get download -qq $$(apt-cache depends linux-image-amd64 | awk '/Depends: linux-image/ {print $$2; exit}')
+	cd $@.new && dpkg-deb -x *.deb . && rm *.deb
+	mv $@.new $@
+
+fuzz:
+	@grep -r --include='*_test.go' -o '^func Fuzz[A-Za-z]*' . | sort | while IFS=': ' read -r file _ name; do \
+		echo "$$name in $${file%/*}"; \
+		go test -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZ_TIME) -fuzzminimizetime 1s "$${file%/*}" </dev/null || exit 1; \
+	done
+
+lint: $(LINT)
+	go vet -tags vm ./...
+	$(LINT) run
+
+$(LINT):
+	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+
+generate:
+	$(call install,$(BPF_PACKAGES))
+	go generate ./bpf
+
+# Fails if the BPF object in the tree is not what its C source gives.
+check-generated:
+	@sums=$$(sha256sum bpf/msf_bpfel.*) && $(MAKE) --no-print-directory generate && echo "$$sums" | sha256sum --check
