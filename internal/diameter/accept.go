@@ -128,7 +128,7 @@ func (n *Node) admit(ctx context.Context, c *Conn, request *Message) (*peer, err
 
 // seat makes c the peer's connection, unless it has a better one.
 func (n *Node) seat(ctx context.Context, p *peer, c *Conn) error {
-	for elected := false; ; {
+	for lost := (*attempt)(nil); ; {
 		n.mu.Lock()
 		old, dial := p.conn, p.dial
 		// Of two nodes that dial each other, the one with the higher name keeps the
@@ -140,6 +140,9 @@ func (n *Node) seat(ctx context.Context, p *peer, c *Conn) error {
 			n.mu.Unlock()
 			return nil
 		}
+		if old == nil {
+			lost, dial.contested = dial, true
+		}
 		n.mu.Unlock()
 		switch {
 		case old == nil:
@@ -150,8 +153,7 @@ func (n *Node) seat(ctx context.Context, p *peer, c *Conn) error {
 				dial.abandon()
 				<-dial.over
 			}
-			elected = true
-		case elected:
+		case lost != nil:
 			return &Error{Code: ElectionLost, Text: "the connection that this node opened stays"}
 		case old.answers(ctx):
 			return &Error{Code: UnableToComply, Text: "this peer has a live connection already"}

@@ -65,6 +65,8 @@ type peer struct {
 type attempt struct {
 	abandon context.CancelFunc
 	over    chan struct{}
+	// contested is set once a connection from the peer waits for the outcome.
+	contested bool
 }
 
 // NewNode returns a node with no connections.
@@ -150,7 +152,7 @@ func (n *Node) keepDialling(ctx context.Context, p *peer) {
 func (n *Node) dial(ctx context.Context, p *peer) (c *Conn, dialled bool, err error) {
 	ctx, abandon := context.WithCancel(ctx)
 	defer abandon()
-	a := &attempt{abandon, make(chan struct{})}
+	a := &attempt{abandon: abandon, over: make(chan struct{})}
 	n.mu.Lock()
 	if c = p.conn; c != nil {
 		n.mu.Unlock()
@@ -175,6 +177,9 @@ func (n *Node) dial(ctx context.Context, p *peer) (c *Conn, dialled bool, err er
 			c.fail(errors.New("the election went to the peer's connection"))
 		}
 		return p.conn, false, nil
+	}
+	if err != nil && a.contested {
+		err = fmt.Errorf("%w; taking the peer's connection instead", err)
 	}
 	if err != nil {
 		return nil, false, err

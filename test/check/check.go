@@ -2,8 +2,11 @@
 package check
 
 import (
+	"errors"
 	"io"
 	"log/slog"
+	"reflect"
+	"strings"
 	"testing"
 	"time"
 )
@@ -38,3 +41,37 @@ func Eventually(tb testing.TB, what string, holds func() bool) {
 
 // Log returns a logger whose lines are shown if the test fails.
 func Log(tb testing.TB) *slog.Logger { return slog.New(slog.NewTextHandler(tb.Output(), nil)) }
+
+// Must returns v, or panics with err. It is for values that a test spells out.
+func Must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+// Equal ends the test unless got and want are deeply equal.
+func Equal[T any](tb testing.TB, what string, got, want T) {
+	tb.Helper()
+	if !reflect.DeepEqual(got, want) {
+		tb.Fatalf("%s:\n got %+v\nwant %+v", what, got, want)
+	}
+}
+
+// Is ends the test unless err is or wraps want.
+func Is(tb testing.TB, what string, err, want error) {
+	tb.Helper()
+	if !errors.Is(err, want) {
+		tb.Fatalf("%s: got error %v, want %v", what, err, want)
+	}
+}
+
+// Contains ends the test unless text holds each part.
+func Contains(tb testing.TB, text string, parts ...string) {
+	tb.Helper()
+	for _, part := range parts {
+		if !strings.Contains(text, part) {
+			tb.Fatalf("no %q in:\n%s", part, text)
+		}
+	}
+}

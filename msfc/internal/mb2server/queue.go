@@ -216,6 +216,7 @@ func (q *queue) close(patience time.Duration) {
 	for _, jobs := range q.idle {
 		close(jobs)
 	}
+	q.idle = nil
 	for victim := q.leastImportant(); victim != nil; victim = q.leastImportant() {
 		q.drop(victim)
 	}

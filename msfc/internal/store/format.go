@@ -58,18 +58,29 @@ func readSetting(tx *bbolt.Tx, key string) (uint32, error) {
 	return uint32(n), nil
 }
 
-// prepare fills an empty file, and checks the format of any other.
+func allBuckets() []string { return []string{meta, leases, bearers, notices, peers} }
+
+func isEmpty(tx *bbolt.Tx) bool {
+	first, _ := tx.Cursor().First()
+	return first == nil
+}
+
+// prepare fills an empty file, and reads the epoch.
 func (s *Store) prepare(tx *bbolt.Tx) (err error) {
-	all := []string{meta, leases, bearers, notices, peers}
-	if first, _ := tx.Cursor().First(); first == nil {
-		for _, name := range all {
-			if _, err := tx.CreateBucket([]byte(name)); err != nil {
-				return err
-			}
-		}
-		s.epoch = uint32(time.Now().Unix())
-		return apply(tx, []write{setting("format", formatVersion), setting("epoch", s.epoch), setting("cursor", 0)})
+	if !isEmpty(tx) {
+		s.epoch, err = readSetting(tx, "epoch")
+		return err
 	}
+	for _, name := range allBuckets() {
+		if _, err := tx.CreateBucket([]byte(name)); err != nil {
+			return err
+		}
+	}
+	s.epoch = uint32(time.Now().Unix())
+	return apply(tx, []write{setting("format", formatVersion), setting("epoch", s.epoch), setting("cursor", 0)})
+}
+
+func checkFormat(tx *bbolt.Tx) error {
 	if tx.Bucket([]byte(meta)) == nil {
 		return errors.New("not a state file of msfc")
 	}
@@ -78,13 +89,12 @@ func (s *Store) prepare(tx *bbolt.Tx) (err error) {
 	} else if format != formatVersion {
 		return fmt.Errorf("has format %d, and this release reads format %d; run the release that wrote it", format, formatVersion)
 	}
-	for _, name := range all {
+	for _, name := range allBuckets() {
 		if tx.Bucket([]byte(name)) == nil {
 			return fmt.Errorf("damaged: no bucket %q", name)
 		}
 	}
-	s.epoch, err = readSetting(tx, "epoch")
-	return err
+	return nil
 }
 
 func tmgiKey(t tmgimap.TMGI) []byte {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"sync"
 	"time"
 
@@ -56,6 +57,11 @@ func open(path string) (*Store, error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return nil, err
 	}
+	if info, err := os.Stat(path); err == nil && info.Size() > 0 {
+		if err := inspect(path); err != nil {
+			return nil, err
+		}
+	}
 	// The free list is rebuilt at start, which saves a page of every commit.
 	db, err := bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second, NoFreelistSync: true, FreelistType: bbolt.FreelistMapType})
 	if err != nil {
@@ -69,6 +75,31 @@ func open(path string) (*Store, error) {
 		return nil, errors.Join(err, db.Close())
 	}
 	return s, nil
+}
+
+// inspect reads all of a file without the right to write to it.
+func inspect(path string) (err error) {
+	db, err := bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second, ReadOnly: true})
+	if err != nil {
+		return err
+	}
+	// bbolt panics on a page that is wrong, and faults on one that is cut off.
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if fault := recover(); fault != nil {
+			err = fmt.Errorf("damaged: %v", fault)
+		}
+		err = errors.Join(err, db.Close())
+	}()
+	return db.View(func(tx *bbolt.Tx) error {
+		if isEmpty(tx) {
+			return nil
+		}
+		if err := checkFormat(tx); err != nil {
+			return err
+		}
+		return read(tx, new(bearer.Change))
+	})
 }
 
 // syncDir makes the name of a new file durable.

@@ -1,0 +1,141 @@
+package store
+
+import (
+	"bytes"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"sync"
+	"testing"
+	"time"
+
+	"go.etcd.io/bbolt"
+
+	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/tmgimap"
+)
+
+var tmgi = check.Must(tmgimap.Parse("000100-001-01"))
+
+// everything sets each stored field.
+func everything() bearer.Change {
+	at, id := time.Date(2027, 1, 1, 0, 0, 0, 0, time.UTC), bearer.ID{TMGI: tmgi, Flow: 2}
+	return bearer.Change{
+		Cursor: 0x100,
+		Leases: []bearer.Lease{{TMGI: tmgi, Owner: "as", Expires: at, LastFlow: 2, Ending: true}},
+		Bearers: []bearer.Bearer{{
+			ID: id, Owner: "as", State: bearer.Scheduled, Start: at, Node: "127.0.0.2:8805", Ingress: netip.MustParseAddrPort("192.0.2.1:20000"),
+			QoS:     bearer.QoS{QCI: 65, Guaranteed: 1, Maximum: 2, ARP: bearer.ARP{Level: 5, MayPreempt: true, Protected: true}},
+			Area:    area.Area{SAIs: []uint16{1}, Cells: []area.Cell{{PLMN: tmgi.PLMN(), ID: 7}}},
+			Senders: []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")},
+			Legs: []bearer.Leg{
+				{Target: "a", State: bearer.Stale, Exit: bearer.Exit{Tunnel: netip.MustParseAddrPort("[2001:db8::2]:6000")}, Session: "s"},
+				{Target: "b", State: bearer.Up, Exit: bearer.Exit{Interface: "n6", Mapped: true}},
+			},
+		}},
+		Notices: []bearer.Notice{{ID: id, Serial: 9, Owner: "as", Event: bearer.Terminated, Cause: bearer.ByExpiry}},
+		Peers:   []bearer.Peer{{Owner: "as", Host: "AS", Realm: "net", Restarts: 3, Counted: true, Heartbeat: true, CellList: true}},
+	}
+}
+
+// format1 is everything as format 1 stores it. It must stay readable, and never change.
+func format1() map[string]map[string]string {
+	const key = "\x00\x01\x00\x00\xf1\x10"
+	return map[string]map[string]string{
+		"meta":  {"format": "1", "epoch": "1798761600", "cursor": "256"},
+		"tmgis": {key: `{"tmgi":"000100-001-01","owner":"as","expires":"2027-01-01T00:00:00Z","last_flow":2,"ending":true}`},
+		"bearers": {key + "\x00\x02": `{"tmgi":"000100-001-01","flow":2,"owner":"as","state":"scheduled",
+			"qos":{"qci":65,"guaranteed":1,"maximum":2,"arp":{"level":5,"may_preempt":true,"protected":true}},
+			"area":{"sais":[1],"cells":[{"plmn":"001-01","id":7}]},"start":"2027-01-01T00:00:00Z",
+			"node":"127.0.0.2:8805","ingress":"192.0.2.1:20000","senders":["192.0.2.0/24"],"legs":[
+			{"target":"a","state":"stale","exit":{"tunnel":"[2001:db8::2]:6000"},"session":"s"},
+			{"target":"b","state":"up","exit":{"interface":"n6","mapped":true}}]}`},
+		"notices": {"\x00\x00\x00\x00\x00\x00\x00\x09": `{"tmgi":"000100-001-01","flow":2,"serial":9,"owner":"as","event":"terminated","cause":"expiry"}`},
+		"peers":   {"as": `{"owner":"as","host":"AS","realm":"net","restarts":3,"counted":true,"heartbeat":true,"cell_list":true}`},
+	}
+}
+
+func writeFile(t *testing.T, buckets map[string]map[string]string) (dir string) {
+	dir = t.TempDir()
+	db := check.Must(bbolt.Open(filepath.Join(dir, FileName), 0o600, nil))
+	check.OK(t, db.Update(func(tx *bbolt.Tx) error {
+		for name, records := range buckets {
+			bucket := check.Must(tx.CreateBucket([]byte(name)))
+			for key, value := range records {
+				check.OK(t, bucket.Put([]byte(key), []byte(value)))
+			}
+		}
+		return nil
+	}))
+	check.OK(t, db.Close())
+	return dir
+}
+
+func TestFormat1(t *testing.T) {
+	s := check.Must(Open(writeFile(t, format1())))
+	defer s.Close()
+	all := everything()
+	check.Equal(t, "the state", check.Must(s.Load()), all)
+	check.Equal(t, "the epoch", s.Epoch(), 1798761600)
+	check.OK(t, s.Commit(bearer.Change{GoneLeases: []tmgimap.TMGI{tmgi}, GoneBearers: []bearer.ID{all.Bearers[0].ID}, GoneNotices: all.Notices}))
+	check.Equal(t, "after deleting by today's keys", check.Must(s.Load()), bearer.Change{Cursor: all.Cursor, Peers: all.Peers})
+}
+
+func TestCommitsSurviveReopening(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "new", "folder")
+	s := check.Must(Open(dir))
+	want := everything()
+	check.OK(t, s.Commit(want))
+	var group sync.WaitGroup
+	for serial := range uint64(500) {
+		notice := bearer.Notice{ID: bearer.ID{TMGI: tmgi}, Serial: 10 + serial}
+		want.Notices = append(want.Notices, notice)
+		group.Go(func() {
+			if err := s.Commit(bearer.Change{Notices: []bearer.Notice{notice}}); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	group.Wait()
+	_, err := Open(dir)
+	check.Contains(t, err.Error(), "in use by a running msfc")
+	check.OK(t, s.Close())
+	again := check.Must(Open(dir))
+	defer again.Close()
+	check.Equal(t, "the state", check.Must(again.Load()), want)
+	check.Equal(t, "the epoch", again.Epoch(), s.Epoch())
+}
+
+func TestAFileThatCannotBeReadIsLeftAlone(t *testing.T) {
+	changed := func(bucket, key, value string) string {
+		buckets := format1()
+		buckets[bucket][key] = value
+		return writeFile(t, buckets)
+	}
+	mangled := func(mangle func([]byte) []byte) string {
+		dir := writeFile(t, format1())
+		path := filepath.Join(dir, FileName)
+		check.OK(t, os.WriteFile(path, mangle(check.Must(os.ReadFile(path))), 0o600))
+		return dir
+	}
+	page := os.Getpagesize()
+	for _, c := range []struct{ cause, dir string }{
+		{"has format 2", changed("meta", "format", "2")},
+		{"damaged: record", changed("peers", "as", "{")},
+		{"not a state file", writeFile(t, map[string]map[string]string{"other": {}})},
+		{"invalid database", mangled(func(b []byte) []byte { return bytes.Repeat([]byte("text"), len(b)) })},
+		{"damaged", mangled(func(b []byte) []byte { return b[:2*page] })},
+		{"damaged", mangled(func(b []byte) []byte { return append(b[:2*page], make([]byte, len(b))...) })},
+	} {
+		path := filepath.Join(c.dir, FileName)
+		before := check.Must(os.ReadFile(path))
+		if _, err := Open(c.dir); err == nil {
+			t.Fatalf("opened, want %q", c.cause)
+		} else {
+			check.Contains(t, err.Error(), path, c.cause)
+		}
+		check.Equal(t, "untouched", bytes.Equal(check.Must(os.ReadFile(path)), before), true)
+	}
+}
