@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"syscall"
 	"time"
 
 	"github.com/msf-gateway/msf/msfc/mb2"
@@ -156,7 +155,7 @@ func (c *call) talkPaused(ctx context.Context) error {
 		err = errors.Join(err, leg.Close())
 	}
 	c.say("resume", "msfu runs again")
-	return errors.Join(err, c.MSFU.Process.Signal(syscall.SIGCONT), c.MSFC.Await(ctx, "/readyz"))
+	return errors.Join(err, c.MSFU.Process.Resume(), c.MSFC.Await(ctx, "/readyz"))
 }
 
 func (c *call) deactivate(ctx context.Context) error {

@@ -66,10 +66,13 @@ func (p *Process) Pause() error {
 	}
 }
 
+// Resume undoes Pause.
+func (p *Process) Resume() error { return p.Signal(syscall.SIGCONT) }
+
 // Stop asks the process to end, even if it is paused, and kills it if it does not.
 func (p *Process) Stop() error {
 	// These fail only if it has ended already.
-	_, _ = p.Signal(syscall.SIGTERM), p.Signal(syscall.SIGCONT)
+	_, _ = p.Signal(syscall.SIGTERM), p.Resume()
 	select {
 	case <-p.done:
 		return p.err

@@ -1,0 +1,38 @@
+# MSF-C. docs/configuration.md explains every key. Check your changes with:
+#   msfc check --config msfc.yaml
+plmn: 001-01
+
+diameter:
+  origin_host: msfc.example.net
+  origin_realm: example.net
+  listen: [tcp://192.0.2.1:3868]
+  peers:
+    # A server that connects by itself. Its media may come from the same addresses.
+    - host: as1.example.net
+      from: [192.0.2.10]
+      max_tmgis: 1000
+      qcis: [65, 66]
+    # An agent, and a server behind it.
+    - host: dra.example.net
+      from: [192.0.2.9]
+      agent: true
+    - host: as2.example.net
+      via: [dra.example.net]
+      media_from: [192.0.2.20]
+
+tmgi:
+  lifetime: 1h
+
+pfcp:
+  listen: 127.0.0.1:8805
+  user_planes: [127.0.0.2:8805]
+
+# Each bearer is copied to every target that serves some of its area.
+targets:
+  - name: upf-a
+    type: tunnel
+    address: 198.51.100.2:6000
+  - name: upf-b
+    type: multicast
+    interface: n6
+    sais: [1, 2]
