@@ -151,8 +151,11 @@ SEPARATE int legs_too_small(const struct plan *plan, u32 length)
 INLINE void hand_over(struct xdp_md *ctx, struct scratch *s, u32 plan, u16 legs, u64 length)
 {
 	s->record = (struct handover){.plan = plan, .legs = legs, .length = length};
+	/* Linux 6.1 does not learn from "not zero" that a length is at least 1. */
+	u64 last = length - 1;
+	OPAQUE(last);
 	OPAQUE(length);
-	if (length > MAX_PAYLOAD || (length > 0 && load_bytes(ctx, sizeof(struct stamp), s->payload, length)))
+	if (length > MAX_PAYLOAD || (last < MAX_PAYLOAD && load_bytes(ctx, sizeof(struct stamp), s->payload, last + 1)))
 		count(DROP_INTERNAL);
 	else if (ringbuf_output(&ring, &s->record, sizeof(s->record) + length, 0))
 		count(DROP_RING_FULL);
