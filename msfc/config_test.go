@@ -1,0 +1,76 @@
+package msfc
+
+import (
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/msf-gateway/msf/internal/config"
+	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/test/check"
+)
+
+// least is a whole file. Its last line can be continued with peers, and then with keys.
+const least = `plmn: 001-01
+diameter:
+  origin_host: MSFC.example.net
+  origin_realm: example.net
+  listen: tcp://192.0.2.1
+  peers:
+    - {host: AS1.example.net, from: 192.0.2.0/24}
+`
+
+func parse(text string) (*Config, error) {
+	c := &Config{}
+	return c, config.Read("msfc.yaml", []byte(text), c.read)
+}
+
+func TestDefaults(t *testing.T) {
+	c := check.Must(parse(least))
+	check.Equal(t, "the policy", c.rules.Policies, map[bearer.Owner]bearer.Policy{
+		"as1.example.net": {Senders: []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}, MaxTMGIs: 20000, BestPriority: 1},
+	})
+	check.Equal(t, "names", []string{c.stateDir, c.admin.String(), c.mb2.Host, c.listen[0].String()},
+		[]string{"/var/lib/msfc", "127.0.0.1:9868", "MSFC.example.net", "tcp://192.0.2.1:3868"})
+	check.Equal(t, "timers", []time.Duration{c.rules.Lifetime, c.mb2.Watchdog, c.mb2.Heartbeat, c.mb2.PathFailure},
+		[]time.Duration{time.Hour, 30 * time.Second, 30 * time.Second, 0})
+}
+
+func TestMistakes(t *testing.T) {
+	for more, want := range map[string]string{
+		"    - {host: as1.EXAMPLE.net, from: 192.0.2.9}":  "as1.example.net is already given on line 7",
+		"    - {host: msfc.example.net, from: 192.0.2.9}": "own origin_host",
+		"    - {host: b}": "cannot be reached",
+		"    - {host: b, via: as1.example.net, media_from: 192.0.2.9}": "not among the peers with agent: true",
+		"    - {host: b, connect: 'tcp://b.example.net'}":              `missing key "media_from"`,
+		"    - {host: b, connect: 'tls://192.0.2.9'}":                  "needs diameter.tls",
+		"    - {host: b, from: 192.0.2.9, agent: true, max_tmgis: 5}":  `unknown key "max_tmgis"`,
+		"    - {host: b, from: 192.0.2.9, max_bitrate: 5 MB/s}":        "bits per second",
+		"  path_failure: 40s": "at least twice diameter.heartbeat",
+		"  tls: {cert: none.pem, key: none.pem, ca: none.pem}":                            "none.pem: no such file",
+		"tmgi: {service_ids: 1-FFFF}":                                                     "reserved multicast group",
+		"tmgi: {lifetime: 3600}":                                                          "with a unit",
+		"pfcp: {user_planes: '127.0.0.2:8805'}":                                           `missing key "listen"`,
+		"pfcp: {listen: '127.0.0.1:8805', user_planes: '[::1]:8805'}":                     "other IP version",
+		"mapping: {ipv4_prefix: 224.0.0.0/8}":                                             "mapping: ",
+		"areas: [{sai: 1, tacs: [1000000]}]":                                              "up to 6 hex digits",
+		"targets: [{name: a, type: tunel, address: x}]":                                   `"tunel" is not one of`,
+		"targets: [{name: a, type: multicast, interface: e, addresses: keep}]":            `"keep" is not one of: mapped`,
+		"areas: [{sai: 1}]\ntargets: [{name: a, type: multicast, interface: e, sais: 2}]": "SAI 2 is not in areas",
+	} {
+		_, err := parse(least + more)
+		if err == nil {
+			t.Fatalf("accepted: %s", more)
+		}
+		check.Contains(t, err.Error(), want, "msfc.yaml:"+string(rune('8'+strings.Count(more, "\n"))))
+	}
+}
+
+// Each section names its keys when it is given one that is like none of them.
+func TestTheManualHasEveryKey(t *testing.T) {
+	const odd = "qqqqqqqq: 1"
+	_, err := parse(strings.ReplaceAll(`{?, state: {?}, admin: {?}, tmgi: {?}, pfcp: {?}, mapping: {?, sources: [{?}]}, areas: [{?}],
+		diameter: {?, tls: {?}, peers: [{?}]}, targets: [{?, type: tunnel}, {?, type: multicast}]}`, "?", odd))
+	check.Documented(t, err, 13)
+}
