@@ -5,7 +5,8 @@ BPF_PACKAGES := clang-19 llvm-19
 VM_PACKAGES := qemu-system-x86 busybox-static
 
 LINT_VERSION := v2.15.0
-FUZZ_TIME ?= 4s
+# A count, since go test can fail by itself when a time runs out.
+FUZZ_TIME ?= 30000x
 CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/msf
 LINT := $(CACHE)/golangci-lint-$(LINT_VERSION)/golangci-lint
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)

@@ -49,7 +49,9 @@ func TestReferenceMessages(t *testing.T) {
 		check.OK(t, got.UnmarshalBinary(vector[20:]))
 		check.Equal(t, "decoded", got, want)
 		// Ours are the vector's AVPs from Supported-Features on.
-		check.Equal(t, "encoded", check.Must(want.MarshalBinary()), vector[bytes.Index(vector, []byte{0, 0, 2, 0x74, 0x80}):])
+		features := []byte{0, 0, 2, 0x74, 0x80}
+		_, rest, _ := bytes.Cut(vector, features)
+		check.Equal(t, "encoded", check.Must(want.MarshalBinary()), slices.Concat(features, rest))
 	}
 }
 

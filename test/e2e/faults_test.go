@@ -81,7 +81,7 @@ func TestBearersOutliveConnectionsAndProcesses(t *testing.T) {
 	r.restart(r.MSFC)
 	s = r.connect(as1)
 	check.Equal(t, "the restart counter", s.do(mb2.Request{}).RestartCounter, counter)
-	check.OK(t, s.Client.Close())
+	check.OK(t, s.Close())
 	r.carries(b.Address)
 
 	// The first request after a restart finds no association, and must still succeed.

@@ -16,9 +16,9 @@ import (
 )
 
 // forErlang sets what testdata/as.escript expects.
-func (r *rig) forErlang(peers string) *rig {
+func (r *rig) forErlang(peers string) {
 	need.Program(r, "escript")
-	return r.needHosts().tunnelOnly().set("tmgi.lifetime", "15s", "diameter.heartbeat", "1s", "diameter.watchdog", "1s", "diameter.peers", peers).start()
+	r.needHosts().tunnelOnly().set("tmgi.lifetime", "15s", "diameter.heartbeat", "1s", "diameter.watchdog", "1s", "diameter.peers", peers).start()
 }
 
 // erlangAS starts a server, and returns a function that waits for its verdict.

@@ -105,7 +105,7 @@ func TestPathFailure(t *testing.T) {
 	}
 	r.holds(1, 1)
 	r.carries(kept.Address)
-	check.OK(t, direct.Client.Close())
+	check.OK(t, direct.Close())
 	r.holds(0, 0)
 	check.Equal(t, "on its return", r.connect(as1).notified().Expired[0], kept.TMGI)
 }

@@ -36,7 +36,7 @@ func TestABearersLifeOverSCTP(t *testing.T) {
 	check.OK(t, s.Deactivate(t.Context(), b.TMGI, *b.Flow))
 	check.Equal(t, "expired", s.notified().Expired, []tmgimap.TMGI{b.TMGI})
 	r.awaitMetric(r.MSFC, pending, 0)
-	check.OK(t, s.Client.Close())
+	check.OK(t, s.Close())
 	r.holds(0, 0)
 
 	var commands []uint32

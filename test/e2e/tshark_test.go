@@ -76,7 +76,7 @@ func TestTsharkReadsMB2AndPFCP(t *testing.T) {
 	check.Must(s.Modify(t.Context(), mb2.BearerRequest{TMGI: b.TMGI, Flow: b.Flow, SAIs: []uint16{2}}))
 	check.OK(t, s.Deactivate(t.Context(), b.TMGI, *b.Flow))
 	check.OK(t, s.Deallocate(t.Context(), b.TMGI))
-	check.OK(t, s.Client.Close())
+	check.OK(t, s.Close())
 
 	c := captured(t, mb2Tap)
 	c.expect("diameter && (_ws.malformed || diameter.avp.code.unknown || diameter.avp.invalid-len)", "frame.number")
