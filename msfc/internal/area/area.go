@@ -25,11 +25,6 @@ type Area struct {
 // IsZero reports whether the area names nothing.
 func (a Area) IsZero() bool { return len(a.SAIs) == 0 && len(a.Cells) == 0 }
 
-// Equal reports whether both name the same things in the same order.
-func (a Area) Equal(b Area) bool {
-	return slices.Equal(a.SAIs, b.SAIs) && slices.Equal(a.Cells, b.Cells)
-}
-
 // Cell is an LTE cell, with its 28-bit identity.
 type Cell struct {
 	PLMN tmgimap.PLMN `json:"plmn"`
@@ -57,6 +52,8 @@ type Row struct {
 	// TAIs are covered whole.
 	TAIs    []TAI
 	NRCells []NRCell
+	// FSAs are frequency selection areas.
+	FSAs []uint32
 }
 
 // Table is the operator's list of areas. An empty one accepts any area.

@@ -45,19 +45,22 @@ type Coverage struct {
 	TAIs []TAI
 	// Cells lie outside TAIs.
 	Cells []NRCell
+	FSAs  []uint32
 }
+
+// IsZero reports whether it covers nothing.
+func (c Coverage) IsZero() bool { return len(c.TAIs) == 0 && len(c.Cells) == 0 }
 
 // Coverage returns the part of the extent that lies in sais. No list is no limit.
 func (e Extent) Coverage(sais []uint16) (c Coverage) {
 	all, allowed := unlimited(sais), setOf(sais)
 	for _, row := range e.rows {
 		if all || allowed[row.SAI] {
-			c.TAIs, c.Cells = append(c.TAIs, row.TAIs...), append(c.Cells, row.NRCells...)
+			c = Coverage{append(c.TAIs, row.TAIs...), append(c.Cells, row.NRCells...), append(c.FSAs, row.FSAs...)}
 		}
 	}
 	whole := setOf(c.TAIs)
-	c.TAIs, c.Cells = unique(c.TAIs), slices.DeleteFunc(unique(c.Cells), func(cell NRCell) bool { return whole[cell.TAI] })
-	return c
+	return Coverage{unique(c.TAIs), slices.DeleteFunc(unique(c.Cells), func(cell NRCell) bool { return whole[cell.TAI] }), unique(c.FSAs)}
 }
 
 func (c Coverage) partTAIs() (tais []TAI) {

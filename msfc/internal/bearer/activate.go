@@ -47,16 +47,19 @@ func (s *Service) activate(ctx context.Context, owner Owner, req Activation) (b 
 	}
 	// A request that is wrong is told so, even while there is no user plane.
 	node, noNode := s.o.UserPlane.Pick(ctx)
-	e, lease, err := s.enterOrDraw(ctx, owner, p, req.TMGI)
+	e, err := s.enterOrDraw(ctx, owner, p, req.TMGI)
 	if err != nil {
 		return b, expires, err
 	}
 	defer s.leave(e)
+	lease := e.lease
 	if b, err = s.draft(e, p, &lease, req); err != nil {
 		return Bearer{}, expires, err
 	}
-	if b.Node = node; noNode != nil {
-		return Bearer{}, expires, noNode
+	if !s.mayGoDirect(b) {
+		if b.Node = node; noNode != nil {
+			return Bearer{}, expires, noNode
+		}
 	}
 	// A network may refuse the new bearer while it has one that was stopped.
 	s.tidy(ctx, e)
@@ -66,19 +69,15 @@ func (s *Service) activate(ctx context.Context, owner Owner, req Activation) (b 
 	return b, lease.Expires, nil
 }
 
-func (s *Service) enterOrDraw(ctx context.Context, owner Owner, p Policy, tmgi tmgimap.TMGI) (*entry, Lease, error) {
+func (s *Service) enterOrDraw(ctx context.Context, owner Owner, p Policy, tmgi tmgimap.TMGI) (*entry, error) {
 	if tmgi.IsValid() {
-		e, err := s.enterAs(ctx, owner, tmgi)
-		if err != nil {
-			return nil, Lease{}, err
-		}
-		return e, e.lease, nil
+		return s.enterAs(ctx, owner, tmgi)
 	}
-	entries, leases, err := s.draw(owner, p, 1)
+	entries, err := s.draw(ctx, owner, p, 1)
 	if len(entries) == 0 {
-		return nil, Lease{}, err
+		return nil, err
 	}
-	return entries[0], leases[0], nil
+	return entries[0], nil
 }
 
 // draft authorizes a request, and returns its bearer with no leg open yet.
@@ -138,41 +137,43 @@ func (s *Service) place(e *entry, p Policy, b *Bearer) error {
 func (s *Service) build(ctx context.Context, e *entry, lease Lease, b *Bearer) error {
 	final := Change{Leases: []Lease{lease}}
 	if !e.stored {
-		final.Cursor = lease.TMGI.ServiceID()
+		final.Cursor = e.cursor()
 	}
 	// The user plane needs no intent: it drops what is not restored after a crash.
-	intent := b.State == Active && slices.ContainsFunc(b.Legs, s.signalled)
+	intent := slices.ContainsFunc(b.Legs, s.signalled)
 	if intent {
 		lease.Ending = !e.stored
 		if err := s.commit(Change{Leases: []Lease{lease}, Bearers: []Bearer{s.ending(*b)}, Cursor: final.Cursor}); err != nil {
 			return err
 		}
 	}
-	err := s.raise(ctx, b)
+	err := s.raise(ctx, e, b)
 	if err == nil {
+		final.Notices = b.announce()
 		final.Bearers = []Bearer{*b}
 		if err = s.commit(final); err != nil {
-			s.o.UserPlane.Remove(context.WithoutCancel(ctx), *b)
+			s.remove(context.WithoutCancel(ctx), *b)
 		}
 	}
 	if err != nil && intent {
 		s.absorb(Change{Bearers: []Bearer{s.ending(*b)}})
 		s.tidy(ctx, e)
 	}
-	if err == nil && b.State == Active && slices.ContainsFunc(b.Legs, unsettled) {
-		e.backOff()
-	}
 	return err
 }
 
-// raise opens the legs of a new bearer, if it is due, and gives it its address.
-func (s *Service) raise(ctx context.Context, b *Bearer) (err error) {
-	if b.State == Active {
-		if err := s.open(ctx, b); len(b.Exits()) == 0 {
+// raise opens the legs of a new bearer, and gives it its address.
+func (s *Service) raise(ctx context.Context, e *entry, b *Bearer) (err error) {
+	if err := s.open(ctx, b); err != nil {
+		// A scheduled bearer can wait for a network that is only out of order.
+		if !b.carried() && (b.State == Active || refusal(err)) {
 			return err
 		}
+		s.postpone(e, err)
 	}
-	if b.Ingress, err = s.o.UserPlane.Apply(ctx, *b); errors.Is(err, ErrUnavailable) && ctx.Err() == nil {
+	if b.direct() {
+		b.Ingress = b.Legs[0].Exit.Tunnel
+	} else if b.Ingress, err = s.o.UserPlane.Apply(ctx, *b); errors.Is(err, ErrUnavailable) && ctx.Err() == nil {
 		err = fmt.Errorf("%w %w", err, errNodeWent)
 	}
 	return err

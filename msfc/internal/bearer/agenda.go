@@ -13,20 +13,16 @@ const (
 	lastRetry  = 30 * time.Second
 )
 
-// backOff delays the entry's repairs, longer each time.
-func (e *entry) backOff() {
-	e.retry = time.Now().Add(min(firstRetry<<min(e.failures, 8), lastRetry))
-	e.failures++
-}
-
-// postpone is backOff with a reason. Only the first of a series is a warning.
+// postpone delays the entry's repairs, longer each time. Only the first of a series
+// is a warning.
 func (s *Service) postpone(e *entry, why error) {
 	log := s.o.Log.Debug
 	if e.failures == 0 {
 		log = s.o.Log.Warn
 	}
 	log("will try again", "peer", e.lease.Owner, "tmgi", e.lease.TMGI, "why", why)
-	e.backOff()
+	e.retry = time.Now().Add(min(firstRetry<<min(e.failures, 8), lastRetry))
+	e.failures++
 }
 
 // nextWork returns when the reconciler must next look at a stored entry.
@@ -49,9 +45,7 @@ func (e *entry) nextWork() time.Time {
 		if b.State == Scheduled {
 			consider(b.Start)
 		}
-		if e.dirty || b.State == Ending || slices.ContainsFunc(b.Legs, func(leg Leg) bool {
-			return unsettled(leg) && (leg.State != Missing || b.State == Active)
-		}) {
+		if e.dirty || b.State == Ending || slices.ContainsFunc(b.Legs, func(leg Leg) bool { return leg.State != Up }) {
 			consider(now)
 		}
 	}

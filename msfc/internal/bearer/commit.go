@@ -18,11 +18,11 @@ func (s *Service) commit(c Change) error {
 
 // note records what has happened to a bearer's legs. That is a fact and not a
 // promise, so it is remembered even if it cannot be stored yet.
-func (s *Service) note(e *entry, b Bearer) error {
-	c := Change{Bearers: []Bearer{b}}
-	err := s.commit(c)
+func (s *Service) note(e *entry, b Bearer, announcement ...Notice) error {
+	err := s.commit(Change{Bearers: []Bearer{b}, Notices: announcement})
 	if err != nil {
-		s.absorb(c)
+		b.Announced = b.Announced && announcement == nil
+		s.absorb(Change{Bearers: []Bearer{b}})
 		e.dirty = true
 	}
 	return err
@@ -35,7 +35,7 @@ func (s *Service) absorb(c Change) {
 	touched := make(map[*entry]bool, 1)
 	for _, lease := range c.Leases {
 		e := s.entries[lease.TMGI]
-		e.lease, e.stored, touched[e] = lease, true, true
+		e.lease, e.stored, e.drawn, touched[e] = lease, true, false, true
 	}
 	for _, b := range c.Bearers {
 		e := s.entries[b.TMGI]
@@ -75,8 +75,9 @@ type Census struct {
 
 // LegCount is a class of legs.
 type LegCount struct {
-	Target string
-	State  LegState
+	Target    string
+	State     LegState
+	Confirmed bool
 }
 
 func (c *Census) count(b Bearer, sign int) {
@@ -85,7 +86,7 @@ func (c *Census) count(b Bearer, sign int) {
 	}
 	c.Bearers[b.State] += sign
 	for _, leg := range b.Legs {
-		c.Legs[LegCount{leg.Target, leg.State}] += sign
+		c.Legs[LegCount{leg.Target, leg.State, leg.Confirmed}] += sign
 	}
 }
 

@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-
-	"github.com/msf-gateway/msf/tmgimap"
 )
 
 // ending returns what is left of b once its owner no longer has it: the legs that
@@ -62,7 +60,7 @@ func (s *Service) end(ctx context.Context, e *entry, c Change, bearers []Bearer)
 		return err
 	}
 	for _, b := range bearers {
-		s.o.UserPlane.Remove(ctx, b)
+		s.remove(ctx, b)
 	}
 	s.tidy(ctx, e)
 	return nil
@@ -92,7 +90,7 @@ func (s *Service) clear(ctx context.Context, e *entry) error {
 		}
 	}
 	if e.stored && e.lease.Ending && len(e.bearers) == 0 {
-		faults = append(faults, s.commit(Change{GoneLeases: []tmgimap.TMGI{e.lease.TMGI}}))
+		faults = append(faults, s.giveBack(ctx, e.lease))
 	}
 	return errors.Join(faults...)
 }

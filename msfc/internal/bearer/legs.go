@@ -15,7 +15,37 @@ func (s *Service) signalled(leg Leg) bool {
 	return t != nil && t.Network != nil
 }
 
-func unsettled(leg Leg) bool { return leg.State != Up }
+// carried reports whether some leg carries media, or would if the bearer were active.
+func (b Bearer) carried() bool { return slices.ContainsFunc(b.Legs, Leg.Carries) }
+
+// refusal reports whether a network has said no, as opposed to having failed.
+func refusal(err error) bool {
+	return slices.ContainsFunc([]error{ErrNotAuthorized, ErrUnknownTMGI, ErrOverlap, ErrQoS, ErrAreaNotAuthorized}, func(reason error) bool {
+		return errors.Is(err, reason)
+	})
+}
+
+// mayGoDirect reports whether a new bearer needs no user plane. One that has a start
+// time needs it to hold the media back.
+func (s *Service) mayGoDirect(b Bearer) bool {
+	return b.State == Active && len(b.Legs) == 1 && s.targets[b.Legs[0].Target].Direct
+}
+
+// apply gives a stored bearer to its user plane. A direct one cannot follow its leg.
+func (s *Service) apply(ctx context.Context, b Bearer) (err error) {
+	if !b.direct() {
+		_, err = s.o.UserPlane.Apply(ctx, b)
+	} else if !slices.Equal(b.Exits(), []Exit{{Tunnel: b.Ingress}}) {
+		err = fmt.Errorf("%w: the bearer skips the user plane, and its tunnel has moved or gone", ErrIngressLost)
+	}
+	return err
+}
+
+func (s *Service) remove(ctx context.Context, b Bearer) {
+	if !b.direct() {
+		s.o.UserPlane.Remove(ctx, b)
+	}
+}
 
 // route makes b's legs those of the targets that serve an extent, and reports
 // whether there are any. New ones are missing.
@@ -26,7 +56,7 @@ func (s *Service) route(b *Bearer, extent area.Extent) (served bool) {
 		if had >= 0 {
 			leg = b.Legs[had]
 		}
-		switch wanted := extent.Touches(t.SAIs); {
+		switch wanted := extent.Touches(t.SAIs) && (!t.NR || !extent.Coverage(t.SAIs).IsZero()); {
 		case wanted && t.Network == nil:
 			leg = Leg{Target: t.Name, State: Up, Exit: t.Exit}
 		case wanted && leg.State == Dropped:
@@ -90,34 +120,21 @@ func (s *Service) open(ctx context.Context, b *Bearer) error {
 	})
 }
 
-// update tells b's area and QoS to the stale legs, and to all that carry media if
-// the networks hold was. It names the targets that refused and changed nothing.
-func (s *Service) update(ctx context.Context, b, was *Bearer) (refused []string, err error) {
-	names := make(chan string, len(b.Legs))
-	err = s.eachLeg(b, func(leg Leg) bool { return leg.State == Stale || leg.State == Up && was != nil }, func(n Network, leg Leg) (Leg, error) {
-		known := was
-		if leg.State == Stale {
-			known = nil
-		}
-		err := n.Update(ctx, *b, known, leg)
-		if err == nil {
+// update tells b's area and QoS to some of the legs that carry media.
+func (s *Service) update(ctx context.Context, b *Bearer, which func(Leg) bool) error {
+	return s.eachLeg(b, which, func(n Network, leg Leg) (Leg, error) {
+		leg, err := n.Update(ctx, *b, leg)
+		if err == nil && leg.Carries() {
 			leg.State = Up
-		} else if errors.Is(err, ErrUnchanged) {
-			names <- leg.Target
 		}
 		return leg, err
 	})
-	close(names)
-	for name := range names {
-		refused = append(refused, name)
-	}
-	return refused, err
 }
 
 // closeDropped closes the dropped legs, and takes them out of b.
 func (s *Service) closeDropped(ctx context.Context, b *Bearer) error {
 	err := s.eachLeg(b, func(leg Leg) bool { return leg.State == Dropped }, func(n Network, leg Leg) (Leg, error) {
-		if err := n.Close(ctx, *b, leg); err != nil {
+		if leg, err := n.Close(ctx, *b, leg); err != nil {
 			return leg, err
 		}
 		return Leg{State: Dropped}, nil

@@ -2,8 +2,10 @@ package bearer
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/msf-gateway/msf/msfc/internal/area"
 )
@@ -40,6 +42,9 @@ func (s *Service) Modify(ctx context.Context, owner Owner, req Modification) err
 		if err := s.place(e, p, &b); err != nil {
 			return err
 		}
+		if b.direct() && (len(b.Legs) != 1 || b.Legs[0].Target != was.Legs[0].Target) {
+			return fmt.Errorf("%w: the bearer skips the user plane, and so can reach only target %s", ErrAreaNotAuthorized, was.Legs[0].Target)
+		}
 	}
 	if err := s.change(ctx, e, was, b); err != nil {
 		return err
@@ -67,32 +72,34 @@ func (s *Service) change(ctx context.Context, e *entry, was, b Bearer) error {
 			return err
 		}
 	}
-	refused, err := s.update(ctx, &b, &was)
-	if err == nil && b.State == Active {
-		if err = s.open(ctx, &b); len(b.Exits()) > 0 {
+	err := s.update(ctx, &b, Leg.Carries)
+	if err == nil {
+		if err = s.open(ctx, &b); err != nil && b.carried() {
+			s.postpone(e, err)
 			err = nil
 		}
 	}
 	applied := err == nil && !slices.Equal(was.Exits(), b.Exits())
 	if applied {
-		_, err = s.o.UserPlane.Apply(ctx, b)
+		err = s.apply(ctx, b)
 	}
 	if err == nil {
-		err = s.commit(Change{Bearers: []Bearer{b}})
-	}
-	if err == nil {
-		return nil
-	}
-	if intent {
-		undone := s.undoing(was, b)
-		for _, target := range refused {
-			undone.Legs[undone.leg(target)] = was.Legs[was.leg(target)]
+		if err = s.commit(Change{Bearers: []Bearer{b}}); err == nil {
+			return nil
 		}
-		s.absorb(Change{Bearers: []Bearer{undone}})
 	}
-	if applied || intent {
-		e.dirty = true
-		s.reconcile(context.WithoutCancel(ctx), e)
+	undone := s.undoing(was, b)
+	s.absorb(Change{Bearers: []Bearer{undone}})
+	e.dirty = e.dirty || applied || intent
+	// The owner is about to be told that the bearer is gone, so it must not come back.
+	if errors.Is(err, ErrNoBearer) && !undone.carried() {
+		return errors.Join(err, s.fail(ctx, e, undone, ByTarget, err))
+	}
+	if e.dirty {
+		// Briefly, since a network that has just been too slow will be so again.
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+		defer cancel()
+		s.reconcile(ctx, e)
 	}
 	return err
 }

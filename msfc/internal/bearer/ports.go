@@ -6,6 +6,7 @@ import (
 	"net/netip"
 
 	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/tmgimap"
 )
 
 // The reasons for a refusal. Any other error is a fault of the system.
@@ -56,26 +57,44 @@ type UserPlane interface {
 // Target is a configured network that receives bearers.
 type Target struct {
 	Name string
-	// SAIs limits the target to some areas.
+	// SAIs limits the target to some areas, and NR to those that have 5G coverage.
 	SAIs []uint16
-	// Exit is the way to a target that has no Network.
-	Exit    Exit
+	NR   bool
+	// Exit is the way to the target. Its Network may give each leg its own tunnel.
+	Exit Exit
+	// Direct lets a bearer that has no other leg do without a user plane.
+	Direct  bool
 	Network Network
+	Issuer  Issuer
 }
 
-// ErrUnchanged marks an error of [Network.Update] after which the network surely
-// holds what it held before.
-var ErrUnchanged = errors.New("nothing was changed")
-
 // Network is the control plane of a target. Its calls end in bounded time, and
-// those for one TMGI never run at once.
+// those for one TMGI never run at once. The leg that a call returns is kept even
+// with an error. What a network learns by itself, it passes to [Service.Amend].
 type Network interface {
-	// Open starts a leg, and returns it with its Exit and Session. Even with an
-	// error the leg returned is kept, and passed to the next Open or to Close.
+	// Resume is given each stored leg at start, and does no I/O. It reports whether
+	// the configuration now calls for an Update.
+	Resume(b Bearer, leg Leg) (stale bool)
+	// Open starts a leg, and returns it with its Exit and Session.
 	Open(ctx context.Context, b Bearer, leg Leg) (Leg, error)
-	// Update gives a leg the area and QoS of b. was is what the network holds, or
-	// nil if that is not known.
-	Update(ctx context.Context, b Bearer, was *Bearer, leg Leg) error
+	// Update makes sure that a leg has the area and QoS of b. It returns the leg as
+	// Missing if the network no longer has it.
+	Update(ctx context.Context, b Bearer, leg Leg) (Leg, error)
 	// Close ends whatever Open made or may have made.
-	Close(ctx context.Context, b Bearer, leg Leg) error
+	Close(ctx context.Context, b Bearer, leg Leg) (Leg, error)
+}
+
+// Issuer is a network that gives out TMGIs. It passes those that it loses to
+// [Service.Expire].
+type Issuer interface {
+	// Allocate returns n TMGIs, or fewer and the reason. Each is then passed to Hold or Discard.
+	Allocate(ctx context.Context, n int) ([]Outcome, error)
+	// Refresh returns an outcome for each TMGI, in order.
+	Refresh(ctx context.Context, tmgis []tmgimap.TMGI) []Outcome
+	Release(ctx context.Context, tmgi tmgimap.TMGI) error
+	// Hold says that a TMGI has a lease, and does no I/O.
+	Hold(tmgi tmgimap.TMGI)
+	// Discard gives back, in its own time, a TMGI that no lease was stored for.
+	// With held, it undoes Hold.
+	Discard(tmgi tmgimap.TMGI, held bool)
 }

@@ -15,6 +15,9 @@ const (
 	maxSettling = 1024
 	// startAttempts is how often a bearer is tried once its start time has come.
 	startAttempts = 5
+	// reviveAttempts is how often a bearer that has lost all its legs is tried, which
+	// takes a minute and a half. After that its owner is better told.
+	reviveAttempts = 8
 )
 
 // Run is the reconciler. It expires TMGIs, starts scheduled bearers, and brings
@@ -45,11 +48,12 @@ func (s *Service) Run(ctx context.Context) {
 }
 
 func (s *Service) reconcile(ctx context.Context, e *entry) {
-	failures := e.failures
-	if err := s.settle(ctx, e); err != nil && e.failures == failures {
+	e.retry = time.Time{}
+	// A step may have postponed itself.
+	if err := s.settle(ctx, e); err != nil && e.retry.IsZero() {
 		s.postpone(e, err)
-	} else if e.failures == failures {
-		e.failures, e.retry = 0, time.Time{}
+	} else if e.retry.IsZero() {
+		e.failures, e.starts = 0, 0
 	}
 }
 
@@ -67,40 +71,6 @@ func (s *Service) settle(ctx context.Context, e *entry) error {
 	return errors.Join(append(faults, s.clear(ctx, e))...)
 }
 
-// configured returns b as the configuration would have it now, and whether any
-// target serves it. An area that the table has lost keeps the legs it has.
-func (s *Service) configured(e *entry, was Bearer) (b Bearer, served bool) {
-	b = was.edit()
-	if p, known := s.o.Policies[b.Owner]; known {
-		b.Senders = p.Senders
-	}
-	extent, err := s.o.Areas.Resolve(b.Area)
-	if err != nil {
-		b.Legs = slices.DeleteFunc(b.Legs, func(leg Leg) bool { return s.targets[leg.Target] == nil })
-		return b, len(b.Legs) > 0
-	}
-	served = s.route(&b, extent)
-	// A multicast target that is new to several flows of a TMGI goes to one of them.
-	for _, other := range e.bearers {
-		if target, shared := s.sharedChannel(b, other); shared && other.Flow != b.Flow && was.leg(target) < 0 {
-			b.Legs = slices.Delete(b.Legs, b.leg(target), b.leg(target)+1)
-		}
-	}
-	return b, served
-}
-
-func (b Bearer) forwardsLike(other Bearer) bool {
-	return slices.Equal(b.Exits(), other.Exits()) && slices.Equal(b.Senders, other.Senders)
-}
-
-// outdated reports whether the configuration has changed for an entry's bearers.
-func (s *Service) outdated(e *entry) bool {
-	return slices.ContainsFunc(e.live(), func(was Bearer) bool {
-		b, _ := s.configured(e, was)
-		return !slices.Equal(b.Legs, was.Legs) || !b.forwardsLike(was) || !s.o.UserPlane.Has(b.Node)
-	})
-}
-
 // mend brings one bearer's legs and forwarding in line with its record. With dirty,
 // it trusts neither the user plane nor the store to have that record.
 func (s *Service) mend(ctx context.Context, e *entry, was Bearer, dirty bool) error {
@@ -108,20 +78,23 @@ func (s *Service) mend(ctx context.Context, e *entry, was Bearer, dirty bool) er
 	if !served {
 		return s.fail(ctx, e, was, ByTarget, errors.New("no target serves its area any more"))
 	}
-	starting := b.State == Scheduled && !time.Now().Before(b.Start)
-	_, legFault := s.update(ctx, &b, nil)
-	if b.State == Active || starting {
+	legFault := s.update(ctx, &b, func(leg Leg) bool { return leg.State == Stale })
+	if !b.direct() {
 		legFault = errors.Join(legFault, s.open(ctx, &b))
 	}
-	if starting {
+	if b.State == Scheduled && !time.Now().Before(b.Start) {
 		return s.start(ctx, e, b, legFault)
 	}
-	if dirty || !slices.Equal(b.Legs, was.Legs) || !b.forwardsLike(was) {
-		legFault = errors.Join(legFault, s.note(e, b))
+	if b.State == Active && !b.carried() && ctx.Err() == nil && (refusal(legFault) || e.failures >= reviveAttempts) {
+		s.absorb(Change{Bearers: []Bearer{b}})
+		return s.fail(ctx, e, b, ByTarget, legFault)
+	}
+	if notices := b.announce(); dirty || notices != nil || !slices.Equal(b.Legs, was.Legs) || !b.forwardsLike(was) {
+		legFault = errors.Join(legFault, s.note(e, b, notices...))
 	}
 	if dirty || !b.forwardsLike(was) {
 		// A node that is away is given the bearer when it is restored.
-		if err := s.forward(ctx, e, b); !errors.Is(err, ErrUnavailable) {
+		if err := s.forward(ctx, e, e.bearers[b.Flow]); !errors.Is(err, ErrUnavailable) {
 			legFault = errors.Join(legFault, err)
 		}
 	}
@@ -131,17 +104,22 @@ func (s *Service) mend(ctx context.Context, e *entry, was Bearer, dirty bool) er
 // start activates a scheduled bearer whose legs have been tried.
 func (s *Service) start(ctx context.Context, e *entry, waiting Bearer, legFault error) error {
 	b, cause, err := waiting, ByTarget, legFault
-	if b.State = Active; len(b.Exits()) > 0 {
+	if b.State, b.Announced = Active, true; b.carried() {
 		cause = ByUserPlane
-		if _, err = s.o.UserPlane.Apply(ctx, b); err == nil {
+		if err = s.apply(ctx, b); err == nil {
 			err = s.commit(Change{Bearers: []Bearer{b}, Notices: []Notice{{ID: b.ID, Owner: b.Owner, Event: Activated}}})
 		}
 		if err == nil {
+			e.starts = 0
 			return legFault
 		}
 	}
 	noted := s.note(e, waiting)
-	if ctx.Err() == nil && (e.failures+1 >= startAttempts || errors.Is(err, ErrIngressLost)) {
+	// What failed before the start time must not slow the attempts after it.
+	if e.starts++; e.starts == 1 {
+		e.failures = 0
+	}
+	if ctx.Err() == nil && (e.starts >= startAttempts || errors.Is(err, ErrIngressLost)) {
 		return s.fail(ctx, e, waiting, cause, err)
 	}
 	return errors.Join(fmt.Errorf("start flow %d: %w", b.Flow, err), noted)
@@ -149,7 +127,7 @@ func (s *Service) start(ctx context.Context, e *entry, waiting Bearer, legFault 
 
 // forward gives a stored bearer to its user plane.
 func (s *Service) forward(ctx context.Context, e *entry, b Bearer) error {
-	_, err := s.o.UserPlane.Apply(ctx, b)
+	err := s.apply(ctx, b)
 	if errors.Is(err, ErrIngressLost) {
 		err = s.fail(ctx, e, b, ByUserPlane, err)
 	}

@@ -25,6 +25,8 @@ type Lease struct {
 	TMGI    tmgimap.TMGI `json:"tmgi"`
 	Owner   Owner        `json:"owner"`
 	Expires time.Time    `json:"expires"`
+	// Source names the target that issued the TMGI, unless it is local.
+	Source string `json:"source,omitempty"`
 	// LastFlow is the flow identifier given out last.
 	LastFlow uint16 `json:"last_flow,omitempty"`
 	// Ending means that the owner does not hold the TMGI, any more or yet.
@@ -58,7 +60,10 @@ type Bearer struct {
 	QoS   QoS       `json:"qos"`
 	Area  area.Area `json:"area"`
 	Start time.Time `json:"start,omitzero"`
-	// Node names the user plane that takes the bearer's media at Ingress.
+	// Announced means that the owner has been told that the bearer is activated.
+	Announced bool `json:"announced,omitempty"`
+	// Node names the user plane that takes the bearer's media at Ingress. Without
+	// one the bearer is direct: Ingress is the tunnel of its only leg.
 	Node    string         `json:"node,omitempty"`
 	Ingress netip.AddrPort `json:"ingress,omitzero"`
 	Senders []netip.Prefix `json:"senders,omitempty"`
@@ -89,7 +94,7 @@ const (
 	Missing LegState = "missing"
 	// Up legs carry media.
 	Up LegState = "up"
-	// Stale legs carry media, but their network may hold another area or QoS.
+	// Stale legs carry media, but their network may not hold what the record says.
 	Stale LegState = "stale"
 	// Dropped legs are to be closed. The intent to open one is stored so too.
 	Dropped LegState = "dropped"
@@ -102,6 +107,8 @@ type Leg struct {
 	Exit   Exit     `json:"exit,omitzero"`
 	// Session is what the target's network needs to find the leg again.
 	Session string `json:"session,omitempty"`
+	// Confirmed means that the network has said that it is on the air.
+	Confirmed bool `json:"confirmed,omitempty"`
 }
 
 // Carries reports whether the leg is given media.
@@ -123,6 +130,8 @@ func (b Bearer) Exits() (exits []Exit) {
 	}
 	return exits
 }
+
+func (b Bearer) direct() bool { return b.Node == "" }
 
 // edit returns a copy that may be changed.
 func (b Bearer) edit() Bearer {

@@ -20,6 +20,8 @@ type Options struct {
 	Targets   []Target
 	Areas     area.Table
 	Policies  map[Owner]Policy
+	// Source names the target that issues new TMGIs. Without one they are local.
+	Source string
 	// PLMN, ServiceIDs (first and last) and Lifetime describe the local TMGIs.
 	PLMN       tmgimap.PLMN
 	ServiceIDs [2]uint32
@@ -48,22 +50,23 @@ type Service struct {
 // entry is one TMGI. Whoever holds its turn may read it, and changes its records
 // under Service.mu, where anyone may read them.
 type entry struct {
-	turn chan struct{}
-	// lease is the zero Lease with only TMGI and Owner until stored is set.
-	lease   Lease
-	stored  bool
-	bearers map[uint16]Bearer
+	turn  chan struct{}
+	lease Lease
+	// stored is set while lease is in the store, and drawn until it has first been.
+	stored, drawn bool
+	bearers       map[uint16]Bearer
 
 	// claim is what the work in hand will make the entry use, and charged is what
 	// its owner's account counts for it.
 	claim, charged usage
 	// dirty means that the user plane, the store or the configuration may not agree
 	// with the bearers here.
-	dirty    bool
-	failures int
-	retry    time.Time
-	due      time.Time
-	place    int // In the agenda, from 1.
+	dirty bool
+	// failures counts the attempts in a row that failed, and starts those to start a bearer.
+	failures, starts int
+	retry            time.Time
+	due              time.Time
+	place            int // In the agenda, from 1.
 }
 
 // New loads the stored state. Nothing expires or is repaired until [Service.Run].
@@ -81,7 +84,7 @@ func New(o Options) (*Service, error) {
 		s.targets[o.Targets[i].Name] = &o.Targets[i]
 	}
 	for _, lease := range state.Leases {
-		s.newEntry(lease.TMGI, lease.Owner)
+		s.newEntry(lease)
 	}
 	for _, b := range state.Bearers {
 		if s.entries[b.TMGI] == nil {
@@ -90,18 +93,18 @@ func New(o Options) (*Service, error) {
 	}
 	s.absorb(state)
 	for _, e := range s.entries {
-		e.dirty = s.outdated(e)
+		s.resume(e)
 		s.leave(e)
 	}
 	return s, nil
 }
 
 // newEntry adds a TMGI, and gives the caller its turn. It needs s.mu.
-func (s *Service) newEntry(tmgi tmgimap.TMGI, owner Owner) *entry {
-	e := &entry{turn: make(chan struct{}, 1), lease: Lease{TMGI: tmgi, Owner: owner}}
+func (s *Service) newEntry(lease Lease) *entry {
+	e := &entry{turn: make(chan struct{}, 1), lease: lease, drawn: true}
 	e.turn <- struct{}{}
-	s.entries[tmgi] = e
-	s.account(owner).entries[tmgi] = e
+	s.entries[lease.TMGI] = e
+	s.account(lease.Owner).entries[lease.TMGI] = e
 	return e
 }
 
@@ -159,6 +162,9 @@ func (e *entry) held() bool { return e.stored && !e.lease.Ending }
 
 // leave ends a turn, and leaves what is unfinished to the reconciler.
 func (s *Service) leave(e *entry) {
+	if issuer := s.issuer(e.lease.Source); issuer != nil && e.drawn {
+		issuer.Discard(e.lease.TMGI, true)
+	}
 	s.mu.Lock()
 	e.claim = usage{}
 	s.recharge(e)

@@ -19,16 +19,20 @@ type Outcome struct {
 }
 
 // Allocate gives owner n new TMGIs, or as many as it can with the reason why not all.
-func (s *Service) Allocate(_ context.Context, owner Owner, n int) ([]Lease, error) {
+func (s *Service) Allocate(ctx context.Context, owner Owner, n int) ([]Lease, error) {
 	p, err := s.policy(owner)
 	if err != nil {
 		return nil, err
 	}
-	entries, leases, short := s.draw(owner, p, n)
+	entries, short := s.draw(ctx, owner, p, n)
 	if len(entries) == 0 {
 		return nil, short
 	}
-	err = s.commit(Change{Leases: leases, Cursor: leases[len(leases)-1].TMGI.ServiceID()})
+	leases := make([]Lease, len(entries))
+	for i, e := range entries {
+		leases[i] = e.lease
+	}
+	err = s.commit(Change{Leases: leases, Cursor: entries[len(entries)-1].cursor()})
 	for _, e := range entries {
 		s.leave(e)
 	}
@@ -38,52 +42,30 @@ func (s *Service) Allocate(_ context.Context, owner Owner, n int) ([]Lease, erro
 	return leases, short
 }
 
-// draw sets aside up to n free TMGIs, and gives the caller their turns. It goes
-// round the range, so that a TMGI rests as long as possible before it is used again.
-func (s *Service) draw(owner Owner, p Policy, n int) (entries []*entry, leases []Lease, short error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	a := s.account(owner)
-	if room := max(p.MaxTMGIs-a.used.tmgis, 0); p.MaxTMGIs > 0 && n > room {
-		n, short = room, fmt.Errorf("%w: the peer may hold %d TMGIs", ErrQuota, p.MaxTMGIs)
-	}
-	first, last := s.o.ServiceIDs[0], s.o.ServiceIDs[1]
-	expires := time.Now().Add(s.o.Lifetime)
-	for tries := last - first + 1; len(entries) < n; tries-- {
-		if tries == 0 {
-			return entries, leases, errors.Join(short, fmt.Errorf("%w: every local TMGI is in use", ErrResources))
-		}
-		if s.cursor++; s.cursor < first || s.cursor > last {
-			s.cursor = first
-		}
-		tmgi, err := tmgimap.New(s.cursor, s.o.PLMN)
-		if err != nil {
-			return entries, leases, err
-		}
-		// A notice that is still on its way would seem to concern the new lease.
-		if s.entries[tmgi] == nil && a.untold[tmgi] == 0 {
-			e := s.newEntry(tmgi, owner)
-			e.claim.tmgis = 1
-			s.recharge(e)
-			entries, leases = append(entries, e), append(leases, Lease{TMGI: tmgi, Owner: owner, Expires: expires})
-		}
-	}
-	return entries, leases, short
-}
-
 // Refresh extends TMGIs that owner holds.
 func (s *Service) Refresh(ctx context.Context, owner Owner, tmgis []tmgimap.TMGI) []Outcome {
-	expires := time.Now().Add(s.o.Lifetime)
+	issued, local := s.refreshIssued(ctx, owner, tmgis), time.Now().Add(s.o.Lifetime)
 	return s.eachOwned(ctx, owner, tmgis, func(e *entry) error {
 		lease := e.lease
-		lease.Expires = expires
+		if lease.Expires = local; lease.Source != "" {
+			granted, asked := issued[lease.TMGI]
+			if !asked {
+				return fmt.Errorf("%w: its source, %s, is not configured any more", ErrUnknownTMGI, lease.Source)
+			}
+			if lease.Expires = granted.Expires; granted.Err != nil {
+				return granted.Err
+			}
+		}
 		return s.commit(Change{Leases: []Lease{lease}})
 	})
 }
 
 // Release frees TMGIs that owner holds, and ends their bearers.
 func (s *Service) Release(ctx context.Context, owner Owner, tmgis []tmgimap.TMGI) []Outcome {
-	return s.eachOwned(ctx, owner, tmgis, func(e *entry) error { return s.release(ctx, e, nil) })
+	// A slow network must not hold up the TMGIs behind. The reconciler does the rest.
+	brief, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	return s.eachOwned(ctx, owner, tmgis, func(e *entry) error { return s.release(brief, e, nil) })
 }
 
 // Held lists owner's TMGIs, in order.
@@ -149,7 +131,7 @@ func (s *Service) expire(ctx context.Context, e *entry) error {
 func (s *Service) release(ctx context.Context, e *entry, notices []Notice) error {
 	c, live := Change{Notices: notices}, e.live()
 	s.retire(&c, live)
-	if len(c.GoneBearers) == len(e.bearers) {
+	if len(c.GoneBearers) == len(e.bearers) && s.issuer(e.lease.Source) == nil {
 		c.GoneLeases = []tmgimap.TMGI{e.lease.TMGI}
 	} else {
 		lease := e.lease

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
+	"reflect"
 	"slices"
 	"sync"
 
@@ -161,8 +162,16 @@ func (n network) Open(_ context.Context, b Bearer, leg Leg) (Leg, error) {
 	return leg, err
 }
 
-func (n network) Update(_ context.Context, b Bearer, _ *Bearer, leg Leg) error {
-	return n.call("update "+n.name, func() error {
+func (n network) Resume(Bearer, Leg) bool { return false }
+
+func (n network) Update(_ context.Context, b Bearer, leg Leg) (Leg, error) {
+	n.mu.Lock()
+	same := reflect.DeepEqual(n.sessions[leg.Session], session{b.Area, b.QoS})
+	n.mu.Unlock()
+	if same {
+		return leg, nil
+	}
+	return leg, n.call("update "+n.name, func() error {
 		if _, open := n.sessions[leg.Session]; !open {
 			panic("a leg that is not open was updated")
 		}
@@ -171,8 +180,8 @@ func (n network) Update(_ context.Context, b Bearer, _ *Bearer, leg Leg) error {
 	})
 }
 
-func (n network) Close(_ context.Context, b Bearer, _ Leg) error {
-	return n.call("close "+n.name, func() error {
+func (n network) Close(_ context.Context, b Bearer, leg Leg) (Leg, error) {
+	return leg, n.call("close "+n.name, func() error {
 		delete(n.sessions, sessionName(n.name, b.ID))
 		return nil
 	})

@@ -1,0 +1,53 @@
+package bearer
+
+import "slices"
+
+// resume introduces a stored TMGI to its networks, and notes what the configuration
+// now calls for.
+func (s *Service) resume(e *entry) {
+	if issuer := s.issuer(e.lease.Source); issuer != nil {
+		issuer.Hold(e.lease.TMGI)
+	}
+	for _, stored := range e.list() {
+		was := stored.edit()
+		for i, leg := range was.Legs {
+			if s.signalled(leg) && s.targets[leg.Target].Network.Resume(stored, leg) && leg.State == Up {
+				was.Legs[i].State = Stale
+				s.absorb(Change{Bearers: []Bearer{was.edit()}})
+			}
+		}
+		if was.State != Ending {
+			b, _ := s.configured(e, was)
+			e.dirty = e.dirty || !slices.Equal(b.Legs, was.Legs) || !b.forwardsLike(was) || !b.direct() && !s.o.UserPlane.Has(b.Node)
+		}
+	}
+}
+
+// configured returns b as the configuration would have it now, and whether any
+// target serves it. An area that the table has lost keeps the legs it has.
+func (s *Service) configured(e *entry, was Bearer) (b Bearer, served bool) {
+	b = was.edit()
+	if p, known := s.o.Policies[b.Owner]; known {
+		b.Senders = p.Senders
+	}
+	extent, err := s.o.Areas.Resolve(b.Area)
+	if err != nil {
+		b.Legs = slices.DeleteFunc(b.Legs, func(leg Leg) bool { return s.targets[leg.Target] == nil })
+		return b, len(b.Legs) > 0
+	}
+	served = s.route(&b, extent)
+	if b.direct() {
+		b.Legs = slices.DeleteFunc(b.Legs, func(leg Leg) bool { return was.leg(leg.Target) < 0 })
+	}
+	// A multicast target that is new to several flows of a TMGI goes to one of them.
+	for _, other := range e.bearers {
+		if target, shared := s.sharedChannel(b, other); shared && other.Flow != b.Flow && was.leg(target) < 0 {
+			b.Legs = slices.Delete(b.Legs, b.leg(target), b.leg(target)+1)
+		}
+	}
+	return b, served
+}
+
+func (b Bearer) forwardsLike(other Bearer) bool {
+	return slices.Equal(b.Exits(), other.Exits()) && slices.Equal(b.Senders, other.Senders)
+}
