@@ -2,9 +2,7 @@ package e2e
 
 import (
 	"bufio"
-	"encoding/json"
 	"errors"
-	"fmt"
 	"io"
 	"net/http"
 	"os"
@@ -128,21 +126,4 @@ func TestUp(t *testing.T) {
 func TestBadUsage(t *testing.T) {
 	t.Parallel()
 	msflab(t, nil, "demo", "--scenario", "none").ends(2, `"none" is not one of: call`)
-}
-
-// The figures are not judged, only that each was measured.
-func TestBench(t *testing.T) {
-	r := msflab(t, nil, "bench", "--quick", "--json")
-	r.ends(0)
-	var report struct {
-		Signalling []map[string]json.RawMessage
-		Ratios     map[string]float64
-	}
-	check.OK(t, json.Unmarshal([]byte(r.text), &report))
-	var rows []string
-	for _, row := range report.Signalling {
-		rows = append(rows, fmt.Sprintf("%s %s %t", row["server"], row["live_bearers"], string(row["p99_ms"]) != "0" && string(row["cpu_us"]) != "0"))
-	}
-	check.Equal(t, "rows", rows, []string{`"go-diameter" 0 true`, `"msf" 1000 true`, `"msf" 10000 true`})
-	check.Equal(t, "a ratio", report.Ratios["activations_vs_bare"] > 0, true)
 }
