@@ -3,11 +3,13 @@ package msfc
 import (
 	"fmt"
 	"net/netip"
+	"strings"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/core"
 	"github.com/msf-gateway/msf/msfc/internal/mb2server"
 	"github.com/msf-gateway/msf/msfc/internal/userplane"
 	"github.com/msf-gateway/msf/tmgimap"
@@ -24,6 +26,9 @@ type Config struct {
 	mb2       mb2server.Options
 	rules     bearer.Options
 	userPlane userplane.Options
+	cores     core.Options
+	// These say that a section is there, though it may have mistakes.
+	hasAreas, hasNRF bool
 }
 
 // LoadConfig reads a file. Its error lists every mistake, each with its line.
@@ -39,22 +44,43 @@ func (c *Config) read(top *config.Section) {
 	c.rules.PLMN = config.Value(top.Need("plmn"), tmgimap.ParsePLMN, tmgimap.PLMN{})
 	c.stateDir = top.Get("state").Section().Get("dir").Path("/var/lib/msfc")
 	c.admin = config.Value(top.Get("admin").Section().Get("listen"), config.ListenAddr, netip.MustParseAddrPort("127.0.0.1:9868"))
-	c.readAreas(top.Get("areas"))
+	c.readAreas(top.Get("areas"), top.Get("areas_file"))
 	c.readDiameter(top.Get("diameter").Section())
 	c.readUserPlane(top)
+	c.readNRF(top.Get("nrf"))
+	c.readSBI(top.Get("sbi").Section())
 	c.readTargets(top.Get("targets"))
 	c.readTMGI(top.Get("tmgi").Section())
 }
 
 func (c *Config) readTMGI(s *config.Section) {
-	config.Value(s.Get("source"), config.OneOf("local"), "local")
+	c.rules.Source = config.Value(s.Get("source"), c.parseSource, "")
 	c.rules.Lifetime = config.Value(s.Get("lifetime"), config.Duration(time.Second, maxLifetime), time.Hour)
 	all := [2]uint32{tmgimap.MinServiceID, tmgimap.MaxServiceID}
 	c.rules.ServiceIDs = config.Value(s.Get("service_ids"), config.Range(func(text string) (uint32, error) {
-		id, err := parseHex(text, 6)
+		id, err := hex(6)(text)
 		if err == nil && id < tmgimap.MinServiceID {
 			err = fmt.Errorf("%06X maps to a reserved multicast group; start at %06X", id, tmgimap.MinServiceID)
 		}
 		return uint32(id), err
 	}), all)
+}
+
+const localSource = "local"
+
+// parseSource returns the name of a target, or "" for local TMGIs.
+func (c *Config) parseSource(text string) (string, error) {
+	names := []string{localSource}
+	for _, t := range c.cores.Targets {
+		if t.Name == text && t.BySSM {
+			return "", fmt.Errorf("target %s has session_id: ssm, which is for TMGIs that its core has not issued", text)
+		} else if t.Name == text {
+			return text, nil
+		}
+		names = append(names, t.Name)
+	}
+	if strings.EqualFold(text, localSource) {
+		return "", nil
+	}
+	return "", fmt.Errorf("%q is not one of: %s; a source is local, or the name of an mb-smf or nef target", text, strings.Join(names, ", "))
 }

@@ -14,35 +14,62 @@ const (
 	maxAreaRows = 1 << 18
 	maxPerRow   = 1 << 14
 	maxSAIs     = 1 << 16
+	maxFSAs     = 64
 )
 
-// parseHex reads up to some hex digits. Leading zeros may have been lost.
-func parseHex(text string, digits int) (uint64, error) {
-	bare := strings.TrimPrefix(strings.ToLower(text), "0x")
-	n, err := strconv.ParseUint(bare, 16, 4*digits)
-	if err != nil {
-		return 0, fmt.Errorf("%q is not a number of up to %d hex digits", text, digits)
+// hex returns a parser for up to some hex digits. Leading zeros may have been lost.
+func hex(digits int) func(string) (uint64, error) {
+	return func(text string) (uint64, error) {
+		n, err := strconv.ParseUint(strings.TrimPrefix(strings.ToLower(text), "0x"), 16, 4*digits)
+		if err != nil {
+			return 0, fmt.Errorf("%.80q is not a number of up to %d hex digits", text, digits)
+		}
+		return n, nil
 	}
-	return n, nil
 }
 
-func (c *Config) readAreas(n config.Node) {
-	var rows []area.Row
-	for _, item := range n.List(maxAreaRows) {
-		s := item.Section()
-		row := area.Row{SAI: config.Value(s.Need("sai"), config.Number[uint16](1, 65535), 0)}
-		plmn := config.Value(s.Get("plmn"), tmgimap.ParsePLMN, c.rules.PLMN)
-		row.Cells = config.Values(s.Get("ecgis"), maxPerRow, func(text string) (area.Cell, error) {
-			id, err := parseHex(text, 7)
-			return area.Cell{PLMN: plmn, ID: uint32(id)}, err
-		})
-		row.TAIs = config.Values(s.Get("tacs"), maxPerRow, func(text string) (area.TAI, error) {
-			tac, err := parseHex(text, 6)
-			return area.TAI{PLMN: plmn, TAC: uint32(tac)}, err
-		})
-		rows = append(rows, row)
+func areaColumns() []config.Column {
+	return []config.Column{
+		{Key: "sai", Aliases: []string{"sais", "mbmssai"}},
+		{Key: "plmn", Aliases: []string{"plmnid"}},
+		{Key: "ecgis", Aliases: []string{"ecgi", "eci", "ecis", "ltecell", "ltecells"}, List: true},
+		{Key: "tacs", Aliases: []string{"tac"}, List: true},
+		{Key: "nr_cells", Aliases: []string{"nrcell", "nci", "ncis"}, List: true},
+		{Key: "fsas", Aliases: []string{"fsa", "fsaid", "fsaids"}, List: true},
 	}
+}
+
+func (c *Config) readAreas(inline, file config.Node) {
+	var rows []area.Row
+	for _, item := range inline.List(maxAreaRows) {
+		rows = append(rows, c.readArea(item.Section()))
+	}
+	c.hasAreas = len(rows) > 0 || file.IsSet()
+	file.Table(areaColumns(), maxAreaRows, func(s *config.Section) { rows = append(rows, c.readArea(s)) })
 	c.rules.Areas = area.NewTable(rows)
+}
+
+func (c *Config) readArea(s *config.Section) area.Row {
+	row := area.Row{SAI: config.Value(s.Need("sai"), config.Number[uint16](1, 65535), 0)}
+	plmn := config.Value(s.Get("plmn"), tmgimap.ParsePLMN, c.rules.PLMN)
+	for _, id := range config.Values(s.Get("ecgis"), maxPerRow, hex(7)) {
+		row.Cells = append(row.Cells, area.Cell{PLMN: plmn, ID: uint32(id)})
+	}
+	for _, tac := range config.Values(s.Get("tacs"), maxPerRow, hex(6)) {
+		row.TAIs = append(row.TAIs, area.TAI{PLMN: plmn, TAC: uint32(tac)})
+	}
+	if cells := config.Values(s.Get("nr_cells"), maxPerRow, hex(9)); len(cells) > 0 && len(row.TAIs) != 1 {
+		s.Get("nr_cells").Fail("NR cells need the one TAC that they are in; use a row for each TAC")
+	} else if len(cells) > 0 {
+		for _, id := range cells {
+			row.NRCells = append(row.NRCells, area.NRCell{TAI: row.TAIs[0], ID: id})
+		}
+		row.TAIs = nil
+	}
+	for _, fsa := range config.Values(s.Get("fsas"), maxFSAs, hex(6)) {
+		row.FSAs = append(row.FSAs, uint32(fsa))
+	}
+	return row
 }
 
 // readSAIs reads a list that limits a peer or a target.

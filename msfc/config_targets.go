@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net/netip"
 	"regexp"
+	"strings"
 
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
@@ -15,6 +16,9 @@ const maxTargets = 16
 var targetName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
 
 func parseName(text string) (string, error) {
+	if strings.EqualFold(text, localSource) {
+		return "", errors.New("is reserved, for tmgi.source")
+	}
 	if !targetName.MatchString(text) {
 		return "", errors.New("want 1 to 63 letters, digits, dots, hyphens and underscores")
 	}
@@ -29,19 +33,28 @@ func (c *Config) readTargets(n config.Node) {
 		if t.Name != "" {
 			names.Add(s.Get("name"), t.Name)
 		}
-		switch config.Value(s.Need("type"), config.OneOf("tunnel", "multicast"), "") {
+		switch kind := config.Value(s.Need("type"), config.OneOf("tunnel", "multicast", "mb-smf", "nef"), ""); kind {
 		case "tunnel":
 			t.Exit.Tunnel = config.Value(s.Need("address"), config.AddrPort, netip.AddrPort{})
 			t.Exit.Mapped = config.Value(s.Get("addresses"), config.OneOf("keep", "mapped"), "keep") == "mapped"
 		case "multicast":
-			config.Value(s.Get("addresses"), config.OneOf("mapped"), "mapped")
-			t.Exit = bearer.Exit{Interface: config.Value(s.Need("interface"), config.Interface, ""), Mapped: true}
-			if t.Exit.Interface != "" {
-				interfaces.Add(s.Get("interface"), t.Exit.Interface)
-			}
+			readMulticastExit(s, &t)
+		case "mb-smf", "nef":
+			c.readCore(s, &t, kind == "nef")
 		default:
 			s.Abandon()
 		}
+		if t.Exit.Interface != "" {
+			interfaces.Add(s.Get("interface"), t.Exit.Interface)
+		}
+		if t.Direct = config.Value(s.Get("direct"), config.Bool, false); t.Direct && t.Exit.Mapped {
+			s.Get("direct").Fail("only MSF-U can map addresses or send multicast")
+		}
 		c.rules.Targets = append(c.rules.Targets, t)
 	}
+}
+
+func readMulticastExit(s *config.Section, t *bearer.Target) {
+	config.Value(s.Get("addresses"), config.OneOf("mapped"), "mapped")
+	t.Exit = bearer.Exit{Interface: config.Value(s.Need("interface"), config.Interface, ""), Mapped: true}
 }

@@ -8,11 +8,13 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/daemon"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/core"
 	"github.com/msf-gateway/msf/msfc/internal/mb2server"
 	"github.com/msf-gateway/msf/msfc/internal/store"
 	"github.com/msf-gateway/msf/msfc/internal/userplane"
@@ -40,6 +42,14 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 		listeners = append(listeners, listener)
 	}
 
+	coreOptions := c.cores
+	coreOptions.Areas, coreOptions.Mapping, coreOptions.Seed, coreOptions.Log = c.rules.Areas, c.userPlane.Mapping, state.Seed(), log
+	cores, err := core.Open(ctx, coreOptions)
+	if err != nil {
+		return err
+	}
+	defer cores.Close()
+
 	// The parts outlive ctx until the requests under way are answered.
 	var parts sync.WaitGroup
 	defer parts.Wait()
@@ -54,7 +64,7 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 	defer stop()
 
 	rulesOptions := c.rules
-	rulesOptions.Store, rulesOptions.UserPlane, rulesOptions.Log = state, userPlane, log
+	rulesOptions.Store, rulesOptions.UserPlane, rulesOptions.Targets, rulesOptions.Log = state, userPlane, cores.Attach(c.rules.Targets), log
 	rules, err := bearer.New(rulesOptions)
 	if err != nil {
 		return fmt.Errorf("state.dir: %w", err)
@@ -65,8 +75,10 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 
 	parts.Go(func() { userPlane.Run(inner, rules.Restore) })
 	parts.Go(func() { rules.Run(inner) })
-	admin.Serve(log, userPlane.Ready, append(server.Metrics(), metrics(rules, userPlane))...)
-	if len(c.userPlane.Nodes) == 0 || len(c.rules.Targets) == 0 {
+	cores.Start(rules)
+	admin.Serve(log, userPlane.Ready, append(slices.Concat(server.Metrics(), cores.Metrics()), metrics(rules, userPlane))...)
+	direct := slices.ContainsFunc(c.rules.Targets, func(t bearer.Target) bool { return t.Direct })
+	if len(c.userPlane.Nodes) == 0 && !direct || len(c.rules.Targets) == 0 {
 		log.Warn("no bearer can be activated without pfcp.user_planes and targets")
 	}
 	census := rules.Census()

@@ -98,21 +98,26 @@ func Read(path string, raw []byte, walk func(*Section)) error {
 	}
 	doc := &document{path: path}
 	walk(doc.node(root, "", root.Line).Section())
-	for _, s := range doc.sections {
+	return doc.finish()
+}
+
+// finish ends a walk, and returns its mistakes.
+func (d *document) finish() error {
+	for _, s := range d.sections {
 		s.report()
 	}
-	if doc.visited > maxNodes {
-		return &Error{path, []Problem{{Text: fmt.Sprintf("holds more than the limit of %d values, counting aliases", maxNodes)}}}
+	if d.visited > maxNodes {
+		return &Error{d.path, []Problem{{Text: fmt.Sprintf("holds more than the limit of %d values, counting aliases", maxNodes)}}}
 	}
-	if len(doc.problems) == 0 {
+	if len(d.problems) == 0 {
 		return nil
 	}
-	slices.SortStableFunc(doc.problems, func(a, b Problem) int { return cmp.Compare(a.Line, b.Line) })
-	return &Error{path, slices.Compact(doc.problems)}
+	slices.SortStableFunc(d.problems, func(a, b Problem) int { return cmp.Compare(a.Line, b.Line) })
+	return &Error{d.path, slices.Compact(d.problems)}
 }
 
 func parse(raw []byte) (*yaml.Node, *Problem) {
-	text, problem := decodeText(raw)
+	text, problem := decodeText(raw, false)
 	if problem != nil {
 		return nil, problem
 	}

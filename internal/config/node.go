@@ -32,6 +32,9 @@ func (d *document) node(y *yaml.Node, path string, line int) Node {
 // IsSet reports whether the file gives a value here.
 func (n Node) IsSet() bool { return n.yaml != nil }
 
+// IsSection reports whether the value is a set of keys.
+func (n Node) IsSection() bool { return n.yaml != nil && n.yaml.Kind == yaml.MappingNode }
+
 // Line returns the line of the value, or of its section if it is absent.
 func (n Node) Line() int { return n.line }
 
@@ -87,7 +90,7 @@ func (n Node) File() ([]byte, bool) {
 		n.Fail(fmt.Sprintf("%s: %v", path, err))
 		return nil, false
 	}
-	text, problem := decodeText(raw)
+	text, problem := decodeText(raw, false)
 	if problem != nil {
 		n.Fail(fmt.Sprintf("%s:%d: %s", path, problem.Line, problem.Text))
 	}

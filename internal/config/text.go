@@ -9,8 +9,9 @@ import (
 	xunicode "golang.org/x/text/encoding/unicode"
 )
 
-// decodeText turns a file as an editor saved it into UTF-8 with LF line ends.
-func decodeText(raw []byte) ([]byte, *Problem) {
+// decodeText turns a file as an editor saved it into UTF-8 with LF line ends. With
+// anyCodePage, what is not UTF-8 is replaced, for files whose values are all ASCII.
+func decodeText(raw []byte, anyCodePage bool) ([]byte, *Problem) {
 	if order, ok := utf16Order(raw); ok {
 		decoded, err := xunicode.UTF16(order, xunicode.UseBOM).NewDecoder().Bytes(raw)
 		if err != nil {
@@ -31,7 +32,7 @@ func decodeText(raw []byte) ([]byte, *Problem) {
 		}
 		if !utf8.Valid(line) {
 			// A legacy code page does no harm in a comment. In a value we would have to guess.
-			if before, _, _ := bytes.Cut(line, []byte("#")); !utf8.Valid(before) {
+			if before, _, _ := bytes.Cut(line, []byte("#")); !utf8.Valid(before) && !anyCodePage {
 				return nil, &Problem{number, "not UTF-8 or UTF-16; save the file as UTF-8"}
 			}
 			line = bytes.ToValidUTF8(line, []byte("\ufffd"))

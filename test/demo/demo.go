@@ -1,4 +1,5 @@
-// Package demo walks through a call in the lab, a line a step.
+// Package demo walks through a call in the lab, a line a step. The numbers are those
+// of the call flow in docs/lab.md.
 package demo
 
 import (
@@ -40,6 +41,7 @@ type leg struct {
 // call is one run.
 type call struct {
 	*lab.Lab
+	core   *lab.FiveG
 	out    io.Writer
 	as     *mb2.Client
 	engine string
@@ -48,8 +50,12 @@ type call struct {
 	legs   []leg
 }
 
-func (c *call) say(step, text string) {
-	_, _ = fmt.Fprintf(c.out, "%-11s %s\n", step, text) // The exit status is the verdict.
+func (c *call) say(what, text string) {
+	_, _ = fmt.Fprintf(c.out, "   %-11s %s\n", what, text) // The exit status is the verdict.
+}
+
+func (c *call) step(number int, what, text string) {
+	_, _ = fmt.Fprintf(c.out, "%2d %-11s %s\n", number, what, text) // As in say.
 }
 
 // Run starts a lab's programs and makes the call. It fails if a packet is missing.
@@ -59,7 +65,7 @@ func Run(ctx context.Context, l *lab.Lab, scenario Scenario, out io.Writer) erro
 	if scenario == Paused {
 		talk = c.talkPaused
 	}
-	for _, step := range []func(context.Context) error{c.start, c.allocate, c.activate, c.join, talk, c.deactivate, c.judge} {
+	for _, step := range []func(context.Context) error{c.start, c.allocate, c.activate, c.join, talk, c.follow, c.deactivate, c.judge} {
 		if err := step(ctx); err != nil {
 			return err
 		}
@@ -71,8 +77,12 @@ func (c *call) start(ctx context.Context) (err error) {
 	if c.Loopback != nil {
 		c.say("lab", fmt.Sprintf("on loopback, with the socket engine and tunnels; XDP and multicast need root (%v)", c.Loopback))
 	} else {
-		c.say("lab", "four network namespaces: an AS, the gateway and two MB-UPF sites")
+		c.say("lab", "network namespaces for an AS, the gateway, two MB-UPF sites, and a 5G core with its radio and a handset")
 	}
+	if c.core, err = c.AddNEFCore(); err != nil {
+		return err
+	}
+	c.say("core", "the NRF, NEF, MB-SMF, MB-UPF and radio are stand-ins: test equipment, not a real network")
 	if err := c.Start(ctx); err != nil {
 		return err
 	}
@@ -89,28 +99,48 @@ func (c *call) start(ctx context.Context) (err error) {
 }
 
 func (c *call) allocate(ctx context.Context) error {
+	c.step(1, "call", "a handset joins a group call at the AS (this demo sends no SIP)")
+	c.step(2, "request", "the AS asks for a TMGI")
 	granted, err := c.as.Allocate(ctx, 1)
 	if err != nil || len(granted.TMGIs) != 1 {
 		return errors.Join(errors.New("no TMGI was allocated"), err)
 	}
 	c.tmgi = granted.TMGIs[0]
-	c.say("allocate", fmt.Sprintf("TMGI %s, for %s", c.tmgi, granted.Lifetime))
+	c.step(3, "allocate", fmt.Sprint("msfc has allocated TMGI ", c.tmgi))
+	c.step(4, "response", fmt.Sprint("the AS holds it for ", granted.Lifetime))
 	return nil
 }
 
 func (c *call) activate(ctx context.Context) (err error) {
 	request := lab.VoiceBearer(1)
 	request.TMGI = c.tmgi
+	c.step(5, "activate", fmt.Sprintf("the AS asks for a bearer with QCI %d in SAI 1", request.QoS.QCI))
 	if c.bearer, err = c.as.Activate(ctx, request); err != nil {
 		return fmt.Errorf("activate: %w", err)
 	}
-	c.say("activate", fmt.Sprintf("flow %d with QCI %d in SAI 1; MB2-U at %s", *c.bearer.Flow, request.QoS.QCI, c.bearer.Address))
+	sessions := c.core.Sessions()
+	held, err := c.MSFU.Metrics(ctx)
+	if err != nil || len(sessions) != 1 || held["msfu_bearers"] != 1 {
+		return errors.Join(fmt.Errorf("the core has %d sessions and msfu %v bearers; want one each", len(sessions), held["msfu_bearers"]), err)
+	}
+	s := sessions[0]
+	c.step(6, "map", fmt.Sprintf("msfc has given it flow %d, and mapped TMGI %s to (S,G) (%s, %s)", *c.bearer.Flow, c.tmgi.Hex(), s.ID.SSM.Source, s.ID.SSM.Group))
+	c.step(7, "configure", fmt.Sprintf("the NEF, found through the NRF, has a session on that (S,G) with 5QI %d in TAC %s", s.QoS().FiveQI, s.Area.Places()[0]))
+	c.step(8, "connect", fmt.Sprint("msfu has been told over PFCP to send to the MB-UPF at ", s.Ingress))
+	c.step(9, "reserve", fmt.Sprint("msfu has opened port ", c.bearer.Address.Port()))
+	c.step(10, "response", fmt.Sprint("the AS is to send MB2-U to ", c.bearer.Address))
 	return nil
 }
 
 func (c *call) join(context.Context) error {
 	channel := tmgimap.Mapping{}.IPv4(c.tmgi)
-	c.say("map", fmt.Sprintf("TMGI %s is (S,G) %s", c.tmgi.Hex(), channel))
+	c.step(11, "announce", "the AS tells the handset the TMGI (again without SIP)")
+	c.step(12, "derive", fmt.Sprint("the handset maps it to ", channel))
+	handset, err := c.core.Join(channel)
+	if err != nil {
+		return err
+	}
+	c.Defer(handset.Close)
 	a, err := lab.ListenTunnel(c.SiteA, lab.Announced())
 	if err != nil {
 		return err
@@ -121,17 +151,17 @@ func (c *call) join(context.Context) error {
 		return err
 	}
 	c.Defer(b.Close)
-	if c.legs = []leg{{"site A, tunnel", a}, {"site B, multicast", b}}; c.Loopback != nil {
+	if c.legs = []leg{{"site A, tunnel", a}, {"site B, multicast", b}, {"the handset", handset}}; c.Loopback != nil {
 		c.legs[1].name = "site B, mapped tunnel"
-		c.say("join", fmt.Sprintf("site B derives %s from the TMGI, and expects it in its tunnel", channel))
+		c.step(13, "join", "the handset and site B expect that channel in their tunnels")
 	} else {
-		c.say("join", fmt.Sprintf("site B derives %s from the TMGI, and joins on an ordinary socket", channel))
+		c.step(13, "join", "the handset and site B join that channel, on ordinary sockets")
 	}
 	return nil
 }
 
 func (c *call) talk(ctx context.Context) error {
-	c.say("talk", fmt.Sprintf("%d RTP packets of voice, one every %s", packets, frame))
+	c.step(14, "talk", fmt.Sprintf("the AS sends msfu %d RTP packets of voice, one every %s", packets, frame))
 	if err := c.Talk(ctx, c.bearer.Address, 0, packets, frame); err != nil {
 		return err
 	}
@@ -158,11 +188,21 @@ func (c *call) talkPaused(ctx context.Context) error {
 	return errors.Join(err, c.MSFU.Process.Resume(), c.MSFC.Await(ctx, "/readyz"))
 }
 
+func (c *call) follow(context.Context) error {
+	c.step(15, "replicate", fmt.Sprintf("%d came from msfu to the MB-UPF", c.core.UPF.Forwarded.Load()))
+	c.step(16, "carry", fmt.Sprintf("%d came from the MB-UPF to the radio, in GTP-U", c.core.Radio.Received.Load()))
+	c.step(17, "deliver", fmt.Sprintf("%d came from the radio to the handset", c.legs[len(c.legs)-1].Tally().Received))
+	return nil
+}
+
 func (c *call) deactivate(ctx context.Context) error {
 	if err := errors.Join(c.as.Deactivate(ctx, c.tmgi, *c.bearer.Flow), c.as.Deallocate(ctx, c.tmgi)); err != nil {
 		return fmt.Errorf("deactivate: %w", err)
 	}
-	c.say("deactivate", "the bearer is stopped, and the TMGI released")
+	if sessions, tmgis := len(c.core.Sessions()), len(c.core.TMGIs(false)); sessions+tmgis > 0 {
+		return fmt.Errorf("deactivate: the core still has %d sessions and %d TMGIs", sessions, tmgis)
+	}
+	c.say("deactivate", "the bearer is stopped, its session deleted, and the TMGI released")
 	return nil
 }
 

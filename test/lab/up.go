@@ -10,6 +10,10 @@ import (
 // Up starts the programs, prints how to reach them, and keeps the lab until ctx is
 // done or one of them ends.
 func (l *Lab) Up(ctx context.Context, out io.Writer) error {
+	g, err := l.AddNEFCore()
+	if err != nil {
+		return err
+	}
 	if err := l.Start(ctx); err != nil {
 		return err
 	}
@@ -22,15 +26,16 @@ func (l *Lab) Up(ctx context.Context, out io.Writer) error {
 	if l.Loopback != nil {
 		fmt.Fprintf(&text, "It is on loopback, with tunnels only; XDP and multicast need root (%v).\n\n", l.Loopback)
 	}
-	for i, node := range []Node{l.AS, l.Gateway, l.SiteA, l.SiteB} {
+	for i, node := range []Node{l.AS, l.Gateway, l.SiteA, l.SiteB, g.CoreHost, g.RadioHost, g.Handset} {
 		enter := ""
 		if node.Host != nil {
 			enter = "nsenter --net=" + node.Path()
 		}
-		fmt.Fprintf(&text, "  %-8s %-15s %s\n", []string{"AS", "gateway", "site A", "site B"}[i], node.Addr, enter)
+		fmt.Fprintf(&text, "  %-8s %-15s %s\n", []string{"AS", "gateway", "site A", "site B", "core", "radio", "handset"}[i], node.Addr, enter)
 	}
 	fmt.Fprintf(&text, "\nFrom the AS, connect to tcp://%s as %s in realm %s.\n", l.Gateway.At(DiameterPort), ASHost, Realm)
-	fmt.Fprintf(&text, "Site A gets each bearer on UDP port %d, and site B on the TMGI's (S,G).\n\n", TunnelPort)
+	fmt.Fprintf(&text, "Site A gets each bearer on UDP port %d. Site B gets it on the TMGI's (S,G), and so does the\n", TunnelPort)
+	fmt.Fprintf(&text, "handset, through a stand-in 5G core. The areas are SAIs 1 to %d.\n\n", SAIs)
 	for _, d := range []*Daemon{l.MSFC, l.MSFU} {
 		at, err := l.Expose(d)
 		if err != nil {

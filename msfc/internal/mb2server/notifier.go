@@ -79,6 +79,7 @@ func (n *notifier) deliver(ctx context.Context) error {
 		}
 		if n.unanswered == nil || !slices.Equal(n.notices, waiting[:min(len(n.notices), len(waiting))]) {
 			n.unanswered, n.notices = nil, waiting
+			n.as.answering.await(ctx)
 		}
 		err := n.notify(ctx)
 		if refusal, ok := errors.AsType[*diameter.Error](err); ok && refusal.Code >= 5000 {

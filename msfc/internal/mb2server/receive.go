@@ -53,6 +53,9 @@ func (s *Server) receive(conn *diameter.Conn, m *diameter.Message) {
 		run: func(ctx context.Context) {
 			ctx, cancel := context.WithTimeout(ctx, requestTime)
 			defer cancel()
+			if len(request.Bearers) > 0 {
+				defer as.answering.begin()()
+			}
 			body, err := s.serve(ctx, as, envelope.Origin, request).MarshalBinary()
 			if err != nil {
 				s.o.Log.Error("cannot encode an answer", "peer", as.Host, "error", err)

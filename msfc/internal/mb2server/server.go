@@ -78,6 +78,7 @@ type client struct {
 	limiter *rate.Limiter
 	// reachable is signalled when there may be a new way to the AS.
 	reachable chan struct{}
+	answering answering
 
 	mu    sync.Mutex
 	heard time.Time

@@ -1,6 +1,8 @@
 package store
 
 import (
+	"bytes"
+	"crypto/rand"
 	"encoding/binary"
 	"encoding/json"
 	"errors"
@@ -17,7 +19,7 @@ import (
 // formatVersion rises with any change that an older release would misread.
 const formatVersion = 1
 
-// The buckets. Records are JSON, and the values in meta are decimal.
+// The buckets. Records are JSON, and the values in meta are text.
 const (
 	meta    = "meta"
 	leases  = "tmgis"
@@ -65,9 +67,10 @@ func isEmpty(tx *bbolt.Tx) bool {
 	return first == nil
 }
 
-// prepare fills an empty file, and reads the epoch.
+// prepare fills an empty file, and reads the epoch and the seed.
 func (s *Store) prepare(tx *bbolt.Tx) (err error) {
 	if !isEmpty(tx) {
+		s.seed = bytes.Clone(tx.Bucket([]byte(meta)).Get([]byte("seed")))
 		s.epoch, err = readSetting(tx, "epoch")
 		return err
 	}
@@ -76,8 +79,8 @@ func (s *Store) prepare(tx *bbolt.Tx) (err error) {
 			return err
 		}
 	}
-	s.epoch = uint32(time.Now().Unix())
-	return apply(tx, []write{setting("format", formatVersion), setting("epoch", s.epoch), setting("cursor", 0)})
+	s.epoch, s.seed = uint32(time.Now().Unix()), []byte(rand.Text())
+	return apply(tx, []write{setting("format", formatVersion), setting("epoch", s.epoch), setting("cursor", 0), {meta, []byte("seed"), s.seed}})
 }
 
 func checkFormat(tx *bbolt.Tx) error {
@@ -88,6 +91,9 @@ func checkFormat(tx *bbolt.Tx) error {
 		return err
 	} else if format != formatVersion {
 		return fmt.Errorf("has format %d, and this release reads format %d; run the release that wrote it", format, formatVersion)
+	}
+	if len(tx.Bucket([]byte(meta)).Get([]byte("seed"))) == 0 {
+		return errors.New("damaged: no seed")
 	}
 	for _, name := range allBuckets() {
 		if tx.Bucket([]byte(name)) == nil {

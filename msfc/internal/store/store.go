@@ -29,6 +29,7 @@ const (
 type Store struct {
 	db      *bbolt.DB
 	epoch   uint32
+	seed    []byte
 	waiting chan job
 	writer  sync.WaitGroup
 }
@@ -114,6 +115,9 @@ func syncDir(path string) error {
 // Epoch is when this state was started, in Unix seconds. It rises when state is
 // lost and not otherwise, which is what Diameter's restart counters ask.
 func (s *Store) Epoch() uint32 { return s.epoch }
+
+// Seed is a random secret that lasts as long as the state.
+func (s *Store) Seed() []byte { return s.seed }
 
 // Load implements [bearer.Store].
 func (s *Store) Load() (state bearer.Change, err error) {

@@ -24,14 +24,14 @@ func everything() bearer.Change {
 	at, id := time.Date(2027, 1, 1, 0, 0, 0, 0, time.UTC), bearer.ID{TMGI: tmgi, Flow: 2}
 	return bearer.Change{
 		Cursor: 0x100,
-		Leases: []bearer.Lease{{TMGI: tmgi, Owner: "as", Expires: at, LastFlow: 2, Ending: true}},
+		Leases: []bearer.Lease{{TMGI: tmgi, Owner: "as", Expires: at, Source: "core", LastFlow: 2, Ending: true}},
 		Bearers: []bearer.Bearer{{
-			ID: id, Owner: "as", State: bearer.Scheduled, Start: at, Node: "127.0.0.2:8805", Ingress: netip.MustParseAddrPort("192.0.2.1:20000"),
+			ID: id, Owner: "as", State: bearer.Scheduled, Start: at, Announced: true, Node: "127.0.0.2:8805", Ingress: netip.MustParseAddrPort("192.0.2.1:20000"),
 			QoS:     bearer.QoS{QCI: 65, Guaranteed: 1, Maximum: 2, ARP: bearer.ARP{Level: 5, MayPreempt: true, Protected: true}},
 			Area:    area.Area{SAIs: []uint16{1}, Cells: []area.Cell{{PLMN: tmgi.PLMN(), ID: 7}}},
 			Senders: []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")},
 			Legs: []bearer.Leg{
-				{Target: "a", State: bearer.Stale, Exit: bearer.Exit{Tunnel: netip.MustParseAddrPort("[2001:db8::2]:6000")}, Session: "s"},
+				{Target: "a", State: bearer.Stale, Exit: bearer.Exit{Tunnel: netip.MustParseAddrPort("[2001:db8::2]:6000")}, Session: "s", Confirmed: true},
 				{Target: "b", State: bearer.Up, Exit: bearer.Exit{Interface: "n6", Mapped: true}},
 			},
 		}},
@@ -44,13 +44,13 @@ func everything() bearer.Change {
 func format1() map[string]map[string]string {
 	const key = "\x00\x01\x00\x00\xf1\x10"
 	return map[string]map[string]string{
-		"meta":  {"format": "1", "epoch": "1798761600", "cursor": "256"},
-		"tmgis": {key: `{"tmgi":"000100-001-01","owner":"as","expires":"2027-01-01T00:00:00Z","last_flow":2,"ending":true}`},
+		"meta":  {"format": "1", "epoch": "1798761600", "cursor": "256", "seed": "secret"},
+		"tmgis": {key: `{"tmgi":"000100-001-01","owner":"as","expires":"2027-01-01T00:00:00Z","source":"core","last_flow":2,"ending":true}`},
 		"bearers": {key + "\x00\x02": `{"tmgi":"000100-001-01","flow":2,"owner":"as","state":"scheduled",
 			"qos":{"qci":65,"guaranteed":1,"maximum":2,"arp":{"level":5,"may_preempt":true,"protected":true}},
-			"area":{"sais":[1],"cells":[{"plmn":"001-01","id":7}]},"start":"2027-01-01T00:00:00Z",
+			"area":{"sais":[1],"cells":[{"plmn":"001-01","id":7}]},"start":"2027-01-01T00:00:00Z","announced":true,
 			"node":"127.0.0.2:8805","ingress":"192.0.2.1:20000","senders":["192.0.2.0/24"],"legs":[
-			{"target":"a","state":"stale","exit":{"tunnel":"[2001:db8::2]:6000"},"session":"s"},
+			{"target":"a","state":"stale","exit":{"tunnel":"[2001:db8::2]:6000"},"session":"s","confirmed":true},
 			{"target":"b","state":"up","exit":{"interface":"n6","mapped":true}}]}`},
 		"notices": {"\x00\x00\x00\x00\x00\x00\x00\x09": `{"tmgi":"000100-001-01","flow":2,"serial":9,"owner":"as","event":"terminated","cause":"expiry"}`},
 		"peers":   {"as": `{"owner":"as","host":"AS","realm":"net","restarts":3,"counted":true,"heartbeat":true,"cell_list":true}`},
@@ -79,6 +79,7 @@ func TestFormat1(t *testing.T) {
 	all := everything()
 	check.Equal(t, "the state", check.Must(s.Load()), all)
 	check.Equal(t, "the epoch", s.Epoch(), 1798761600)
+	check.Equal(t, "the seed", string(s.Seed()), "secret")
 	check.OK(t, s.Commit(bearer.Change{GoneLeases: []tmgimap.TMGI{tmgi}, GoneBearers: []bearer.ID{all.Bearers[0].ID}, GoneNotices: all.Notices}))
 	check.Equal(t, "after deleting by today's keys", check.Must(s.Load()), bearer.Change{Cursor: all.Cursor, Peers: all.Peers})
 }
@@ -106,6 +107,7 @@ func TestCommitsSurviveReopening(t *testing.T) {
 	defer again.Close()
 	check.Equal(t, "the state", check.Must(again.Load()), want)
 	check.Equal(t, "the epoch", again.Epoch(), s.Epoch())
+	check.Equal(t, "the seed", again.Seed(), s.Seed())
 }
 
 func TestAFileThatCannotBeReadIsLeftAlone(t *testing.T) {
@@ -123,6 +125,7 @@ func TestAFileThatCannotBeReadIsLeftAlone(t *testing.T) {
 	page := os.Getpagesize()
 	for _, c := range []struct{ cause, dir string }{
 		{"has format 2", changed("meta", "format", "2")},
+		{"damaged: no seed", changed("meta", "seed", "")},
 		{"damaged: record", changed("peers", "as", "{")},
 		{"not a state file", writeFile(t, map[string]map[string]string{"other": {}})},
 		{"invalid database", mangled(func(b []byte) []byte { return bytes.Repeat([]byte("text"), len(b)) })},

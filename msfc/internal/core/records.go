@@ -1,0 +1,195 @@
+package core
+
+import (
+	"encoding/json"
+	"net/netip"
+	"slices"
+
+	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/sbi"
+	"github.com/msf-gateway/msf/tmgimap"
+)
+
+// The JSON names in this file, and those of digests, are the stored format of a leg's Session.
+
+// line is all that one leg has at the core. It is the truth while the program runs,
+// and the leg is its copy.
+type line struct {
+	id bearer.ID
+	// Current is the session that serves the leg. Litter is to be deleted.
+	Current *session   `json:"current,omitempty"`
+	Litter  []*session `json:"litter,omitempty"`
+
+	// busy is set while an errand runs.
+	busy bool
+	// check asks the next Update to find out whether the core still has Current.
+	check bool
+	// telling is set while news of the line is on its way to the rules, and closed on arrival.
+	telling chan struct{}
+}
+
+// session is the result of one create.
+type session struct {
+	// Token is the secret in its callback.
+	Token string `json:"token"`
+	// Location is empty once the session is known to be gone.
+	Location     string         `json:"location,omitempty"`
+	Subscription string         `json:"subscription,omitempty"`
+	Tunnel       netip.AddrPort `json:"tunnel,omitzero"`
+	Born         sbi.Era        `json:"born"`
+	digests
+	// Corner is some of its area, with which a second create would clash.
+	Corner            areaJSON `json:"corner"`
+	LocationDependent bool     `json:"location_dependent,omitempty"`
+	// Side is the TMGI that the core gave to a session that is identified by its (S,G).
+	Side tmgimap.TMGI `json:"side,omitzero"`
+	// OnAir and Stopped are what the core has reported.
+	OnAir   bool `json:"on_air,omitempty"`
+	Stopped bool `json:"stopped,omitempty"`
+	// Blind means that the core may have another session in its place, so a create
+	// that is refused says nothing of this one.
+	Blind bool `json:"blind,omitempty"`
+	// Deleting means that a DELETE may have been carried out.
+	Deleting bool `json:"deleting,omitempty"`
+
+	line *line
+	// witness is its TMGI, if this core issued that. They are lost together.
+	witness *grant
+	// seen is the last era in which it was known to be there, and asked the last in
+	// which we tried to find out.
+	seen, asked sbi.Era
+}
+
+func (s *session) gone() bool { return s.Location == "" || s.witness != nil && s.witness.lost }
+
+func (l *line) sessions() []*session {
+	if l.Current == nil {
+		return l.Litter
+	}
+	return append(slices.Clip(l.Litter), l.Current)
+}
+
+// retire makes litter of the current session.
+func (l *line) retire() { l.Litter, l.Current, l.check = l.sessions(), nil, false }
+
+// describe brings a leg up to date with its line.
+func (t *Target) describe(l *line, leg bearer.Leg) bearer.Leg {
+	leg.Session, leg.Confirmed = "", false
+	if len(l.sessions()) > 0 {
+		text, _ := json.Marshal(l) // These types always can be.
+		leg.Session = string(text)
+	}
+	if s := l.Current; s != nil {
+		leg.Exit, leg.Confirmed = t.o.Exit, s.OnAir
+		if leg.Exit.Interface == "" {
+			leg.Exit.Tunnel = s.Tunnel
+		}
+	}
+	return leg
+}
+
+// lineOf returns the line of a bearer, which may be new.
+func (t *Target) lineOf(id bearer.ID) *line {
+	if t.lines[id.TMGI] == nil {
+		t.lines[id.TMGI] = map[uint16]*line{}
+	}
+	if t.lines[id.TMGI][id.Flow] == nil {
+		t.lines[id.TMGI][id.Flow] = &line{id: id}
+	}
+	return t.lines[id.TMGI][id.Flow]
+}
+
+// prune forgets a line that holds nothing.
+func (t *Target) prune(l *line) {
+	if flows := t.lines[l.id.TMGI]; flows[l.id.Flow] == l && !l.busy && len(l.sessions()) == 0 {
+		if delete(flows, l.id.Flow); len(flows) == 0 {
+			delete(t.lines, l.id.TMGI)
+		}
+	}
+}
+
+// siblings lists the sessions of a line's TMGI that belong to other flows.
+func (t *Target) siblings(l *line) (found []*session) {
+	for _, other := range t.lines[l.id.TMGI] {
+		if other != l {
+			found = append(found, other.sessions()...)
+		}
+	}
+	return found
+}
+
+// locate records where a session is. A core that hands out a Location again no
+// longer has what was there.
+func (t *Target) locate(s *session, location string) {
+	if old := t.located[location]; old != nil {
+		if !old.Deleting {
+			t.client.Doubt()
+		}
+		t.forget(old)
+		t.tell(old.line)
+	}
+	s.Location, t.located[location] = location, s
+}
+
+// forget makes sure that a session's Location is never used again.
+func (t *Target) forget(s *session) {
+	if t.located[s.Location] == s {
+		delete(t.located, s.Location)
+	}
+	s.Location, s.Subscription = "", ""
+}
+
+// Resume implements [bearer.Network].
+func (t *Target) Resume(b bearer.Bearer, leg bearer.Leg) (stale bool) {
+	p := t.plan(b)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	l := t.lineOf(b.ID)
+	defer t.prune(l)
+	if leg.Session == "" {
+		if leg.State == bearer.Dropped {
+			t.orphan(l, "msfc stopped while it was being created")
+		}
+		return false
+	}
+	if err := json.Unmarshal([]byte(leg.Session), l); err != nil || slices.Contains(l.Litter, nil) {
+		l.Current, l.Litter = nil, nil
+		t.orphan(l, "its record is damaged")
+		return true
+	}
+	for _, s := range l.sessions() {
+		t.revive(l, s)
+		// The answer to a DELETE may have come too late to be stored.
+		s.Deleting = s.Deleting || s != l.Current || leg.State == bearer.Dropped
+	}
+	s := l.Current
+	if s == nil {
+		return true
+	}
+	if leg.State == bearer.Stale {
+		s.AreaDigest, s.QoSDigest = unsure(s.AreaDigest), unsure(s.QoSDigest) // So may that to a PATCH.
+	}
+	return s.digests != p.digests || s.Stopped || t.describe(l, leg).Exit != leg.Exit
+}
+
+// revive enters a stored session in the indexes.
+func (t *Target) revive(l *line, s *session) {
+	s.line, t.byToken[s.Token], s.witness = l, s, t.grants[l.id.TMGI]
+	if s.Side.IsValid() {
+		t.lend(s, s.Side)
+	} else if s.witness != nil && !s.witness.leased {
+		s.witness = nil
+	}
+	// If two records name one Location, the core gave it to the younger.
+	if other := t.located[s.Location]; other != nil && other.Born > s.Born {
+		t.forget(s)
+	} else if s.Location != "" {
+		t.locate(s, s.Location)
+	}
+}
+
+// orphan reports a session that the core may have, and that we cannot delete.
+func (t *Target) orphan(l *line, why string) {
+	t.cores.metrics.orphans.WithLabelValues(t.o.Name).Inc()
+	t.log.Warn("the core may keep a session that we cannot delete", "tmgi", l.id.TMGI, "flow", l.id.Flow, "why", why)
+}

@@ -1,0 +1,133 @@
+package core
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/msf-gateway/msf/msfc/internal/sbi"
+	"github.com/msf-gateway/msf/tmgimap"
+)
+
+const (
+	// The time between two rounds.
+	leastRest = 100 * time.Millisecond
+	mostRest  = time.Second
+)
+
+// watcher looks for a restart of the core, and does the work that belongs to no bearer.
+type watcher struct {
+	*Target
+	// counted is the last era in which the core confirmed every TMGI.
+	counted sbi.Era
+	// next is when the oldest TMGI is tried again, and nudged when a probe was last asked for.
+	next, nudged time.Time
+}
+
+func (t *Target) rouse() {
+	select {
+	case t.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (w *watcher) run(ctx context.Context) {
+	for ctx.Err() == nil {
+		w.mu.Lock()
+		w.returnStrays(ctx)
+		w.checkGrants(ctx)
+		w.checkSessions()
+		stale := time.Now().Add(-3 * linger)
+		maps.DeleteFunc(w.repeats, func(_ string, at time.Time) bool { return at.Before(stale) })
+		maps.DeleteFunc(w.rereleases, func(_ tmgimap.TMGI, at time.Time) bool { return at.Before(stale) })
+		w.mu.Unlock()
+		select {
+		case <-time.After(leastRest):
+		case <-ctx.Done():
+		}
+		select {
+		case <-time.After(min(w.o.Check, mostRest) - leastRest):
+		case <-w.wake:
+		case <-w.client.Doubted():
+		case <-ctx.Done():
+		}
+	}
+}
+
+// returnStrays stops at the first failure, since the rest would meet it too.
+func (w *watcher) returnStrays(ctx context.Context) {
+	tmgis, failed := slices.Collect(maps.Keys(w.strays)), false
+	w.sideBySide(len(tmgis), func(i int) {
+		tmgi := tmgis[i]
+		count := w.strays[tmgi]
+		if failed {
+			return
+		}
+		err := w.errand(ctx, func(ctx context.Context) error { return w.deallocate(ctx, tmgi, true) }, func() {})
+		if err != nil && !refusedForGood(err) {
+			failed = true
+		} else if w.strays[tmgi] == count {
+			delete(w.strays, tmgi)
+		}
+	})
+}
+
+// checkGrants refreshes the oldest TMGI as a sign of life, or all of them in a new
+// era, and the side TMGIs that are due.
+func (w *watcher) checkGrants(ctx context.Context) {
+	now, era := time.Now(), w.client.Era()
+	var chosen []*grant
+	var oldest *grant
+	for _, g := range w.grants {
+		switch {
+		case g.lost && g.leased:
+			w.lose(g) // Its end may not have been stored.
+		case g.lost || g.releasing:
+		case era != w.counted || !g.leased && now.After(g.due):
+			chosen = append(chosen, g)
+		case oldest == nil || g.serial < oldest.serial:
+			oldest = g
+		}
+	}
+	if oldest != nil && now.After(w.next) {
+		chosen, w.next = append(chosen, oldest), now.Add(w.o.Check)
+	}
+	for g, err := range w.refreshAll(ctx, chosen) {
+		if err != nil && !g.lost && !refusedForGood(err) {
+			return
+		} else if err != nil {
+			g.due = now.Add(w.o.Check)
+		}
+	}
+	if w.counted != era {
+		w.counted, w.next = era, now.Add(w.o.Check)
+	}
+}
+
+// checkSessions has the oldest session probed that nothing vouches for. If the core has
+// that, it has the younger ones too. If it has lost one, all are probed.
+func (w *watcher) checkSessions() {
+	suspects := w.suspects(w.client.Era())
+	if len(suspects) == 0 {
+		return
+	}
+	blindLast := func(s *session) int {
+		if s.Blind {
+			return 1
+		}
+		return 0
+	}
+	first := slices.MinFunc(suspects, func(a, b *session) int {
+		return cmp.Or(blindLast(a)-blindLast(b), cmp.Compare(a.Born, b.Born), a.line.id.TMGI.Compare(b.line.id.TMGI))
+	})
+	for _, s := range suspects {
+		// The rules would wait ever longer between tries at a core that is away.
+		again := s == first && time.Since(w.nudged) >= mostRest/2
+		if again || !s.line.check && (s == first || w.belief.forgot > max(s.seen, s.Born)) {
+			s.line.check, w.nudged = true, time.Now()
+			w.tell(s.line)
+		}
+	}
+}

@@ -1,0 +1,139 @@
+package sbi
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"net"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"time"
+)
+
+// service is an NFService.
+type service struct {
+	Name      string `json:"serviceName"`
+	Scheme    string `json:"scheme"`
+	Status    string `json:"nfServiceStatus"`
+	FQDN      string `json:"fqdn"`
+	Prefix    string `json:"apiPrefix"`
+	Endpoints []struct {
+		IPv4 string `json:"ipv4Address"`
+		IPv6 string `json:"ipv6Address"`
+		Port uint16 `json:"port"`
+	} `json:"ipEndPoints"`
+}
+
+// finder remembers what the NRF has said of a producer.
+type finder struct {
+	turn turn
+	// suspect is set when the producer could not be reached.
+	suspect atomic.Bool
+	// The rest belongs to the holder of turn.
+	instance     string
+	roots        map[string]string
+	asked, valid time.Time
+}
+
+// root returns the apiRoot of a service. The last one known outlives the NRF.
+func (c *Client) root(ctx context.Context, name string) (string, error) {
+	if c.o.URL != nil {
+		return c.o.URL.String(), nil
+	}
+	f := &c.finder
+	if err := f.turn.take(ctx); err != nil {
+		return "", fmt.Errorf("discovery: %w", err)
+	}
+	defer f.turn.give()
+	if f.roots != nil {
+		if time.Now().Before(f.valid) && (!f.suspect.Load() || time.Since(f.asked) < time.Second) {
+			return f.roots[name], nil
+		}
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, renewTime)
+		defer cancel()
+	}
+	err := c.discover(ctx)
+	if f.suspect.Store(false); err != nil {
+		f.valid = time.Now().Add(renewPause)
+	}
+	if f.asked = time.Now(); f.roots == nil {
+		return "", fmt.Errorf("discovery: %w", err)
+	}
+	return f.roots[name], nil
+}
+
+func (c *Client) discover(ctx context.Context) error {
+	query := url.Values{"target-nf-type": {c.o.Type}, "requester-nf-type": {ownType}, "service-names": {strings.Join(c.o.Services, ",")}}
+	if c.o.Instance != "" {
+		query.Set("target-nf-instance-id", c.o.Instance)
+	}
+	answer, err := c.o.NRF.client.Do(ctx, Request{Method: http.MethodGet, Service: "nnrf-disc", Path: "/nf-instances?" + query.Encode()})
+	if err != nil {
+		// Not wrapped: the NRF's refusal is not the producer's.
+		return fmt.Errorf("NRF: %s", err.Error())
+	}
+	var found struct {
+		Validity  int       `json:"validityPeriod"`
+		Instances []profile `json:"nfInstances"`
+	}
+	if err := answer.Decode(&found); err != nil {
+		return err
+	}
+	// Our TMGIs and sessions are in one instance, so we stay with it while it is listed.
+	f := &c.finder
+	rank := func(p profile) int {
+		if p.ID == f.instance {
+			return -1
+		}
+		return max(p.Priority, 0)
+	}
+	slices.SortFunc(found.Instances, func(a, b profile) int { return cmp.Or(rank(a)-rank(b), strings.Compare(a.ID, b.ID)) })
+	for _, p := range found.Instances {
+		roots := p.roots(c.o.Services, c.o.TLS != nil)
+		if p.Status != registered || len(roots) < len(c.o.Services) || c.o.Instance != "" && !strings.EqualFold(p.ID, c.o.Instance) {
+			continue
+		}
+		if f.roots != nil && !maps.Equal(f.roots, roots) {
+			c.Doubt()
+		}
+		f.instance, f.roots = p.ID, roots
+		f.valid = time.Now().Add(time.Duration(min(max(found.Validity, 1), 3600)) * time.Second)
+		return nil
+	}
+	return fmt.Errorf("the NRF lists no %s that offers %s; give the target a url", c.o.Type, strings.Join(c.o.Services, " and "))
+}
+
+// roots returns the apiRoot of each wanted service that the profile offers.
+func (p profile) roots(wanted []string, secure bool) map[string]string {
+	services, roots := slices.Clone(p.ServiceList), map[string]string{}
+	for _, id := range slices.Sorted(maps.Keys(p.ServiceMap)) {
+		services = append(services, p.ServiceMap[id])
+	}
+	for _, s := range slices.Backward(services) {
+		if root := s.root(p); slices.Contains(wanted, s.Name) && s.Status == registered && root != "" && (!secure || s.Scheme == "https") {
+			roots[s.Name] = root
+		}
+	}
+	return roots
+}
+
+// root follows TS 29.510 clause 6.1.6.2.3: what a service leaves out, its profile gives.
+func (s service) root(p profile) string {
+	address, port := cmp.Or(slices.Concat(p.IPv4, p.IPv6)...), map[string]uint16{"http": 80, "https": 443}[s.Scheme]
+	host := cmp.Or(s.FQDN, address, p.FQDN)
+	if len(s.Endpoints) > 0 {
+		e := s.Endpoints[0]
+		host, port = cmp.Or(e.IPv4, e.IPv6, host), cmp.Or(e.Port, port)
+	}
+	if s.Scheme == "https" {
+		host = cmp.Or(s.FQDN, p.FQDN, host) // The certificate has the name.
+	}
+	root := url.URL{Scheme: s.Scheme, Host: net.JoinHostPort(host, strconv.Itoa(int(port))), Path: strings.TrimSuffix("/"+strings.Trim(s.Prefix, "/"), "/")}
+	return Resolve("http://nrf", root.String())
+}

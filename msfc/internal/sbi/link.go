@@ -1,0 +1,131 @@
+package sbi
+
+import (
+	"context"
+	"crypto/tls"
+	"maps"
+	"net"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+)
+
+// Era is a span of time in which nothing suggests that a producer has restarted. Later
+// eras are greater, also across runs of this program.
+type Era int64
+
+// Link is the connections to a producer. A connection that ends begins a new era.
+type Link struct {
+	transport *http.Transport
+	doubted   chan struct{}
+	closed    chan struct{}
+
+	mu    sync.Mutex
+	era   Era
+	conns map[*conn]bool
+}
+
+func newLink(config *tls.Config) *Link {
+	l := &Link{doubted: make(chan struct{}, 1), closed: make(chan struct{}), era: Era(time.Now().UnixNano()), conns: map[*conn]bool{}}
+	// No proxy is taken from the environment: that one is meant for the Internet.
+	l.transport = &http.Transport{
+		Protocols: new(http.Protocols), DialContext: l.dial, TLSClientConfig: config.Clone(), TLSHandshakeTimeout: dialTime,
+		DisableCompression: true, MaxResponseHeaderBytes: 64 << 10, MaxConnsPerHost: 1,
+		HTTP2: &http.HTTP2Config{
+			StrictMaxConcurrentRequests: true, SendPingTimeout: 5 * time.Second, PingTimeout: 15 * time.Second, WriteByteTimeout: 15 * time.Second,
+		},
+	}
+	l.transport.Protocols.SetHTTP2(true)
+	l.transport.Protocols.SetUnencryptedHTTP2(true)
+	return l
+}
+
+const dialTime = 5 * time.Second
+
+// Era returns the present era.
+func (l *Link) Era() Era {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.era
+}
+
+// Doubt begins a new era.
+func (l *Link) Doubt() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.doubt()
+}
+
+func (l *Link) doubt() {
+	l.era = max(l.era+1, Era(time.Now().UnixNano()))
+	select {
+	case l.doubted <- struct{}{}:
+	default:
+	}
+}
+
+// Doubted is signalled when an era begins.
+func (l *Link) Doubted() <-chan struct{} { return l.doubted }
+
+// Close ends the connections, and the requests that linger on them.
+func (l *Link) Close() {
+	close(l.closed)
+	l.transport.CloseIdleConnections()
+	l.mu.Lock()
+	conns := slices.Collect(maps.Keys(l.conns))
+	l.mu.Unlock()
+	for _, c := range conns {
+		_ = c.Close() // Nothing more is wanted of it.
+	}
+}
+
+type conn struct {
+	net.Conn
+	link    *Link
+	address string
+	// used is set by its first request, and replaced once a later connection has one.
+	used, replaced bool
+}
+
+func (l *Link) dial(ctx context.Context, network, address string) (net.Conn, error) {
+	plain, err := (&net.Dialer{Timeout: dialTime}).DialContext(ctx, network, address)
+	if err != nil {
+		return nil, err
+	}
+	c := &conn{Conn: plain, link: l, address: address}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.conns[c] = true
+	return c, nil
+}
+
+// use returns the era of a request that is about to leave on a connection. A new
+// connection may be in use before the end of the old one is noticed.
+func (l *Link) use(on net.Conn) Era {
+	if secure, ok := on.(*tls.Conn); ok {
+		on = secure.NetConn()
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if c, ok := on.(*conn); ok && !c.used {
+		for old := range l.conns {
+			if old.used && !old.replaced && old.address == c.address {
+				old.replaced = true
+				l.doubt()
+			}
+		}
+		c.used = true
+	}
+	return l.era
+}
+
+func (c *conn) Close() error {
+	c.link.mu.Lock()
+	if c.link.conns[c] && c.used && !c.replaced {
+		c.link.doubt()
+	}
+	delete(c.link.conns, c)
+	c.link.mu.Unlock()
+	return c.Conn.Close()
+}
