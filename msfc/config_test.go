@@ -71,6 +71,7 @@ func TestMistakes(t *testing.T) {
 func TestTheManualHasEveryKey(t *testing.T) {
 	const odd = "qqqqqqqq: 1"
 	_, err := parse(strings.ReplaceAll(`{?, state: {?}, admin: {?}, tmgi: {?}, pfcp: {?}, mapping: {?, sources: [{?}]}, areas: [{?}],
-		diameter: {?, tls: {?}, peers: [{?}]}, targets: [{?, type: tunnel}, {?, type: multicast}]}`, "?", odd))
-	check.Documented(t, err, 13)
+		diameter: {?, tls: {?}, peers: [{?}]}, nrf: {?}, sbi: {?},
+		targets: [{?, type: tunnel}, {?, type: multicast}, {?, type: nef, oauth2: {?}, snssai: {?}, qos: [{?}]}]}`, "?", odd))
+	check.Documented(t, err, 19)
 }

@@ -3,6 +3,7 @@ package e2e
 import (
 	"bufio"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"os"
@@ -79,7 +80,10 @@ const siteA, siteB = "100 packets, 100 intact: site A", "100 packets, 100 intact
 func TestDemosAtOnce(t *testing.T) {
 	needHosts(t)
 	call, paused, sockets := msflab(t, nil, "demo"), msflab(t, nil, "demo", "--scenario", "paused"), msflab(t, nil, "demo", "--engine", "socket")
-	call.ends(0, "(10.0.241.16, 232.0.1.0)", siteA, siteB+", multicast", "engine      xdp")
+	for step := range 17 {
+		call.await(fmt.Sprintf("\n%2d ", step+1))
+	}
+	call.ends(0, "100 intact: the handset", "(10.0.241.16, 232.0.1.0)", siteA, siteB+", multicast", "engine      xdp")
 	paused.ends(0, "SIGSTOP", siteA, siteB+", multicast", "engine      xdp")
 	sockets.ends(0, siteA, siteB+", multicast", "engine      socket")
 }

@@ -80,7 +80,7 @@ func NewCore(o Options) *Core {
 	c := &Core{
 		o: o, closing: make(chan struct{}), conns: map[net.Conn]bool{}, calls: map[string]int{},
 		profiles: map[string]Profile{}, tokens: map[string]bool{}, memory: newMemory(),
-		client: &http.Transport{DialContext: o.Dial, TLSClientConfig: o.TLS.Clone(), Protocols: http2Only()},
+		client: &http.Transport{DialContext: o.Dial, TLSClientConfig: o.TLS.Clone(), Protocols: http2Only(), DisableKeepAlives: true},
 	}
 	c.route()
 	return c
@@ -187,7 +187,6 @@ func (c *Core) Close() (err error) {
 		err = errors.Join(err, server.Close())
 	}
 	c.working.Wait()
-	c.client.CloseIdleConnections()
 	return err
 }
 

@@ -24,6 +24,8 @@ type grant struct {
 	expires time.Time
 	// A lost one may be someone else's by now, and is never named to the core again.
 	lost bool
+	// An unwanted one is not refreshed, so it ends even if the core will not take it back.
+	unwanted bool
 	// releasing means that a release may have been carried out, and busy that one is under way.
 	releasing, busy bool
 	// expiring is set while its loss is on its way to the rules.
@@ -151,7 +153,7 @@ func (t *Target) returnSide(ctx context.Context, s *session) error {
 func (t *Target) release(ctx context.Context, g *grant) error {
 	if !g.lost {
 		repeat := g.releasing
-		g.releasing = true
+		g.unwanted, g.releasing = true, true
 		if err := t.deallocate(ctx, g.tmgi, repeat); err != nil {
 			g.releasing = repeat || sbi.MayHaveHappened(err)
 			return err

@@ -84,7 +84,7 @@ func (w *watcher) checkGrants(ctx context.Context) {
 		switch {
 		case g.lost && g.leased:
 			w.lose(g) // Its end may not have been stored.
-		case g.lost || g.releasing:
+		case g.lost || g.unwanted:
 		case era != w.counted || !g.leased && now.After(g.due):
 			chosen = append(chosen, g)
 		case oldest == nil || g.serial < oldest.serial:

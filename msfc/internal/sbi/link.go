@@ -32,9 +32,9 @@ func newLink(config *tls.Config) *Link {
 	l.transport = &http.Transport{
 		Protocols: new(http.Protocols), DialContext: l.dial, TLSClientConfig: config.Clone(), TLSHandshakeTimeout: dialTime,
 		DisableCompression: true, MaxResponseHeaderBytes: 64 << 10, MaxConnsPerHost: 1,
-		HTTP2: &http.HTTP2Config{
-			StrictMaxConcurrentRequests: true, SendPingTimeout: 5 * time.Second, PingTimeout: 15 * time.Second, WriteByteTimeout: 15 * time.Second,
-		},
+		// A full connection gets a second beside it. With StrictMaxConcurrentRequests,
+		// requests that wait count against the limit, and enough of them stall it for good.
+		HTTP2: &http.HTTP2Config{SendPingTimeout: 5 * time.Second, PingTimeout: 15 * time.Second, WriteByteTimeout: 15 * time.Second},
 	}
 	l.transport.Protocols.SetHTTP2(true)
 	l.transport.Protocols.SetUnencryptedHTTP2(true)
