@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"bytes"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -8,9 +9,11 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/msf-gateway/msf/msfc/mb2"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/lab"
 	"github.com/msf-gateway/msf/test/need"
+	"github.com/msf-gateway/msf/test/standin"
 )
 
 func writeFile(t *testing.T, name string, content []byte) string {
@@ -19,10 +22,10 @@ func writeFile(t *testing.T, name string, content []byte) string {
 	return path
 }
 
-// runsAsWritten runs two files that use the lab's addresses and the default folders,
+// runAsWritten runs two files that use the lab's addresses and the default folders,
 // each in a mount namespace that gives it those folders.
-func runsAsWritten(t *testing.T, msfc, msfu []byte) {
-	r := newRig(t).needHosts()
+func (r *rig) runAsWritten(msfc, msfu []byte) {
+	t := r.T
 	for d, config := range map[*lab.Daemon][]byte{r.MSFC: msfc, r.MSFU: msfu} {
 		const script = `mount -t tmpfs none /var/lib && mount -t bpf none /sys/fs/bpf && exec "$0" --config "$1"`
 		cmd := exec.Command("sh", "-c", script, filepath.Join(binDir, d.Name), writeFile(t, d.Name+".yaml", config)) //nolint:noctx // The lab ends it.
@@ -30,6 +33,11 @@ func runsAsWritten(t *testing.T, msfc, msfu []byte) {
 		d.Process = check.Must(r.Gateway.Start(cmd))
 	}
 	check.OK(t, r.MSFC.Await(t.Context(), "/readyz"))
+}
+
+func runsAsWritten(t *testing.T, msfc, msfu []byte) {
+	r := newRig(t).needHosts()
+	r.runAsWritten(msfc, msfu)
 	b := r.connect(as1).up(1)
 	multicast := check.Close(t, check.Must(r.JoinSiteB(b.TMGI)))
 	r.carries(b.Address)
@@ -45,6 +53,18 @@ func TestTheDesignsExample(t *testing.T) {
 func TestTheExamplesInDeploy(t *testing.T) {
 	read := func(name string) []byte { return check.Must(os.ReadFile(filepath.Join(need.Root(), "deploy", name))) }
 	runsAsWritten(t, read("msfc.yaml"), read("msfu.yaml"))
+}
+
+func TestTheExampleWithACore(t *testing.T) {
+	r := newRig(t).needHosts()
+	g := check.Must(r.AddFiveG(standin.Options{}))
+	read := func(name string) []byte { return check.Must(os.ReadFile(filepath.Join(need.Root(), "deploy", name))) }
+	r.runAsWritten(bytes.ReplaceAll(read("msfc-core.yaml"), []byte("areas.csv"), []byte(filepath.Join(need.Root(), "deploy", "areas.csv"))), read("msfu.yaml"))
+	as := r.connect(as1)
+	b := as.up(1, 2)
+	check.Equal(t, "the event", as.event(), mb2.EventActivated)
+	check.Equal(t, "the area", g.Sessions()[0].Area.Places(), []string{"000001", "000002", "000003/00000A001", "000003/00000A002"})
+	r.heard(g, b.Address, lab.Announced())
 }
 
 func TestABadFileGetsItsNameLineAndCause(t *testing.T) {
