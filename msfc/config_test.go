@@ -55,6 +55,8 @@ func TestMistakes(t *testing.T) {
 		"pfcp: {listen: '127.0.0.1:8805', user_planes: '[::1]:8805'}":                     "other IP version",
 		"mapping: {ipv4_prefix: 224.0.0.0/8}":                                             "mapping: ",
 		"areas: [{sai: 1, tacs: [1000000]}]":                                              "up to 6 hex digits",
+		"targets: [{name: a, address: x}]":                                                `missing key "type"`,
+		"targets: [{name: a, type: , address: x}]":                                        `key "type" has no value`,
 		"targets: [{name: a, type: tunel, address: x}]":                                   `"tunel" is not one of`,
 		"targets: [{name: a, type: multicast, interface: e, addresses: keep}]":            `"keep" is not one of: mapped`,
 		"areas: [{sai: 1}]\ntargets: [{name: a, type: multicast, interface: e, sais: 2}]": "SAI 2 is not in areas",

@@ -11,10 +11,11 @@ import (
 // Section is a set of keys. An absent section reads as an empty one.
 type Section struct {
 	Node
-	entries []entry
-	asked   []string
-	missing []string
-	silent  bool // Its mistake is already recorded; its keys would only repeat it.
+	entries   []entry
+	asked     []string
+	missing   []string
+	abandoned bool
+	silent    bool // Its mistake is already recorded; its keys would only repeat it.
 }
 
 type entry struct{ key, value *yaml.Node }
@@ -98,9 +99,8 @@ func (s *Section) Need(key string) Node {
 	return n
 }
 
-// Abandon stops reports of unknown and missing keys, for a section whose kind
-// is itself a mistake.
-func (s *Section) Abandon() { s.silent = true }
+// Abandon stops reports of unknown keys, for a section whose kind is wrong or missing.
+func (s *Section) Abandon() { s.abandoned = true }
 
 // report records the keys that nobody asked for, and the needed ones that are
 // absent. A needed key that was only misspelt is one mistake, not two.
@@ -110,7 +110,7 @@ func (s *Section) report() {
 	}
 	var suggested []string
 	for _, e := range s.entries {
-		if slices.Contains(s.asked, e.key.Value) {
+		if s.abandoned || slices.Contains(s.asked, e.key.Value) {
 			continue
 		}
 		hint := "known keys: " + strings.Join(s.asked, ", ")

@@ -151,7 +151,7 @@ func (t *table) readRows(limit int, walk func(*Section)) {
 		line, _ := t.reader.FieldPos(0)
 		line += t.skipped
 		_, isHeader := t.layoutOf(cells[:min(len(cells), len(t.layout))])
-		if isHeader || strings.HasPrefix(cells[0], "#") || strings.TrimSpace(strings.Join(cells, "")) == "" {
+		if isHeader || comment.MatchString(cells[0]) || strings.TrimSpace(strings.Join(cells, "")) == "" {
 			continue
 		}
 		if rows++; rows > limit {
@@ -183,12 +183,12 @@ func (t *table) row(line int, cells []string) (*yaml.Node, bool) {
 		if cell == "" || t.layout[i] == nil {
 			continue
 		}
-		values, err := splitCell(cell, t.layout[i].List)
-		if err != nil {
+		switch values, err := splitCell(cell, t.layout[i].List); {
+		case err != nil:
 			t.fail(line, fmt.Sprintf("%s: %v", t.layout[i].Key, err))
-		} else if len(values) == 1 {
+		case len(values) == 1:
 			row.Content = append(row.Content, scalar(t.layout[i].Key), scalar(values[0]))
-		} else if len(values) > 1 {
+		case len(values) > 1:
 			list := &yaml.Node{Kind: yaml.SequenceNode, Line: line}
 			for _, value := range values {
 				list.Content = append(list.Content, scalar(value))
@@ -200,6 +200,8 @@ func (t *table) row(line int, cells []string) (*yaml.Node, bool) {
 }
 
 var (
+	// A spreadsheet's errors, such as #REF!, are no comments.
+	comment     = regexp.MustCompile(`^#([ 0-9]|$)`)
 	exponent    = regexp.MustCompile(`^\d([.,]\d+)?[eE][+-]\d+$`)
 	wholeNumber = regexp.MustCompile(`^(\d+)\.0{1,2}$`)
 	oneNumber   = regexp.MustCompile(`^[1-9]\d{0,2}(,\d{3})+$|^\d+,0{1,2}$`)

@@ -45,6 +45,7 @@ func TestMistakesInTables(t *testing.T) {
 		"sai,tac,nr_cels\n1,2,3":           `did you mean "nr_cells"?`,
 		"sai,nr_cells,TAC decimal\n1,2,3":  `did you mean "tacs"?`,
 		"title\n\nsai,tac\n1,2\n\nx,2":     `a.csv:6: sai: "x" is not a whole number`,
+		"sai,tac\n#REF!,2\n1,2":            `"#REF!" is not a whole number`,
 		"sai,tac\n,2":                      `a.csv:2: missing key "sai"`,
 		"sai,tac\n1,2,3":                   "more cells than the header",
 		"sai,tac\n1,1.00E+05":              "format the column as text",

@@ -98,7 +98,8 @@ func (c *Core) create(r call) reply {
 		s.TMGI = c.issue(r, "")
 	}
 	if s.Ref = c.created; c.o.ReuseReferences {
-		for s.Ref = 1; c.sessions[s.Ref] != nil; s.Ref++ {
+		for s.Ref = 1; c.sessions[s.Ref] != nil; {
+			s.Ref++
 		}
 	}
 	if c.sessions[s.Ref] = s; c.o.NoInlineSubscription {

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -72,7 +73,7 @@ func (u *UPF) open(s Session, tunnel bool, q Quirks) (*flow, netip.AddrPort, err
 	u.flows = append(u.flows, &flow{in})
 	header := gtpHeader(uint32(len(u.flows)), !q.NoQFI)
 	u.reading.Go(func() {
-		for packet := append(header, make([]byte, 1<<16)...); ; {
+		for packet := slices.Concat(header, make([]byte, 1<<16)); ; {
 			n, err := in.Read(packet[len(header):])
 			if err != nil {
 				return

@@ -59,5 +59,5 @@ func notFound(err error) bool {
 // refusedForGood reports an answer that asking again would not change.
 func refusedForGood(err error) bool {
 	status := sbi.ProblemIn(err).Status
-	return status == http.StatusBadRequest || status == http.StatusForbidden || status == http.StatusConflict
+	return status == http.StatusBadRequest || status == http.StatusForbidden || status == http.StatusConflict || notFound(err) || notImplemented(err)
 }

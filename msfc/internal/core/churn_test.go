@@ -90,9 +90,10 @@ func TestRandomFaultsLeaveNothing(t *testing.T) {
 		pprof.Do(r.Context(), pprof.Labels("churn", s.name), func(context.Context) {
 			r.start().Inject(randomFaults(uint64(len(s.name)), timeout))
 			up := r.churn(cycles/2, func(n int) {
-				if n%400 == 100 {
+				switch n % 400 {
+				case 100:
 					r.Restart()
-				} else if n%400 == 300 {
+				case 300:
 					r.Disconnect()
 				}
 			})

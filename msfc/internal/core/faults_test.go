@@ -213,3 +213,14 @@ func TestAChangedConfiguration(t *testing.T) {
 		r.told()
 	})
 }
+
+func TestACoreThatRefusesEveryRefresh(t *testing.T) {
+	r := newRig(t, bySSM, silent).start()
+	r.failing(-1, "refresh", standin.Fault{Status: 405})
+	b := r.up(none, 1)
+	check.OK(t, r.move(b, 2))
+	r.Restart()
+	r.agrees(1)
+	r.releaseAll()
+	r.empties()
+}

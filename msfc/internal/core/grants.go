@@ -24,6 +24,8 @@ type grant struct {
 	expires time.Time
 	// A lost one may be someone else's by now, and is never named to the core again.
 	lost bool
+	// silent means that the core has refused a refresh without saying that it is unknown.
+	silent bool
 	// An unwanted one is not refreshed, so it ends even if the core will not take it back.
 	unwanted bool
 	// releasing means that a release may have been carried out, and busy that one is under way.
@@ -131,7 +133,7 @@ func (t *Target) lend(s *session, tmgi tmgimap.TMGI) {
 }
 
 func (g *grant) extend(expires time.Time) {
-	g.expires, g.due = expires, time.Now().Add(time.Until(expires)/2)
+	g.expires, g.due, g.silent = expires, time.Now().Add(time.Until(expires)/2), false
 }
 
 // returnSide ends a session's use of its side TMGI.

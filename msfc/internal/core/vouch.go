@@ -10,7 +10,7 @@ import (
 
 // A core that restarts forgets its sessions and uses their Locations again, and there
 // is no way to read a session. So before a Location is used, something must vouch for it:
-//   - a refresh of the session's TMGI, if this core issued that;
+//   - a refresh of the session's TMGI, if this core issued that and lets us;
 //   - or else the connection, if it has lasted since the session was last known to be there;
 //   - or else a probe: the same create again, which a core refuses while it has the session.
 
@@ -29,7 +29,7 @@ type belief struct {
 
 var errUnsure = errors.New("the core may have restarted, and cannot say whether it still has the session")
 
-// trusted reports whether a session without a witness needs no probe.
+// trusted reports whether a session needs no probe.
 func (t *Target) trusted(s *session, now sbi.Era) bool {
 	if t.belief.era == now && s.Born >= t.belief.since {
 		s.seen = now
@@ -40,19 +40,18 @@ func (t *Target) trusted(s *session, now sbi.Era) bool {
 // vouch returns an era in which the session's Location may be used, unless it finds
 // the session gone. A probe may put a new one in its place.
 func (t *Target) vouch(ctx context.Context, s *session, p plan) (sbi.Era, error) {
+	if s.witness != nil && !s.gone() {
+		switch era, err := t.refresh(ctx, []*grant{s.witness}); {
+		case err == nil || errors.Is(err, errExpiry):
+			s.seen = era
+			return era, nil
+		case !s.gone() && !refusedForGood(err):
+			return 0, err
+		}
+	}
 	switch now := t.client.Era(); {
 	case s.gone():
 		return 0, nil
-	case s.witness != nil:
-		era, err := t.refresh(ctx, []*grant{s.witness})
-		if s.gone() {
-			return 0, nil
-		}
-		// A core that says no to the refresh for another reason has not lost the TMGI.
-		if refusedForGood(err) || errors.Is(err, errExpiry) {
-			err = nil
-		}
-		return era, err
 	case t.trusted(s, now):
 		return now, nil
 	case s.Shape != p.Shape:
@@ -136,7 +135,7 @@ func (t *Target) foundGone(s *session, era sbi.Era) {
 // not been asked about in it.
 func (t *Target) suspects(now sbi.Era) (found []*session) {
 	for _, s := range t.located {
-		if s.witness == nil && s == s.line.Current && !t.trusted(s, now) && s.asked != now {
+		if (s.witness == nil || s.witness.silent) && s == s.line.Current && !t.trusted(s, now) && s.asked != now {
 			found = append(found, s)
 		}
 	}

@@ -95,10 +95,12 @@ func (w *watcher) checkGrants(ctx context.Context) {
 		chosen, w.next = append(chosen, oldest), now.Add(w.o.Check)
 	}
 	for g, err := range w.refreshAll(ctx, chosen) {
-		if err != nil && !g.lost && !refusedForGood(err) {
+		switch {
+		case err == nil || g.lost:
+		case !refusedForGood(err):
 			return
-		} else if err != nil {
-			g.due = now.Add(w.o.Check)
+		default:
+			g.due, g.silent = now.Add(w.o.Check), true
 		}
 	}
 	if w.counted != era {

@@ -66,7 +66,9 @@ func TestRedirection(t *testing.T) {
 	check.OK(t, answer.Decode(&text))
 	check.Equal(t, "the answer", []string{text, answer.Location}, []string{"HTTP/2.0 POST 7 MBSF-msfc", last.URL + "/v2/things/1"})
 
-	loop := serve(t, nil, func(_ int, w http.ResponseWriter, r *http.Request) { http.Redirect(w, r, "/", 307) })
+	loop := serve(t, nil, func(_ int, w http.ResponseWriter, r *http.Request) {
+		http.Redirect(w, r, "/", http.StatusTemporaryRedirect)
+	})
 	_, err := post(t.Context(), connect(t, Options{URL: loop.root}))
 	check.Equal(t, "a loop", []int{ProblemIn(err).Status, int(loop.calls.Load())}, []int{307, maxAttempts})
 }
@@ -77,7 +79,7 @@ func TestTLS(t *testing.T) {
 	config.ClientAuth = tls.RequireAndVerifyClientCert
 	secure := serve(t, config, func(n int, w http.ResponseWriter, r *http.Request) {
 		if n > 1 {
-			http.Redirect(w, r, plain.URL, 307)
+			http.Redirect(w, r, plain.URL, http.StatusTemporaryRedirect)
 		}
 	})
 	c := connect(t, Options{URL: secure.root, TLS: authority.Config("msfc")})
