@@ -1,0 +1,136 @@
+package rohc
+
+// compressed is a header of type 0, 1 or 2 as it was received.
+type compressed struct {
+	base       base
+	sn, ts, id lsb
+	sum        byte
+	marker     bool
+	unscaled   bool
+}
+
+// read reads the header that begins with first, and moves s on to the packet
+// that it describes. The caller checks the CRC.
+func (c *compressed) read(r *reader, first byte, s *state) {
+	offset := s.idRule.offset(s.id, s.sn)
+	var extended bool
+	switch {
+	case first < 0x80:
+		c.sn.push(first>>3, 4)
+		c.sum = first & 7
+	case first < 0xc0:
+		extended = c.readType1(r, first, s)
+	default:
+		extended = c.readType2(r, first, s)
+	}
+	if extended {
+		c.readExtension(r, s)
+	}
+
+	last := s.sn
+	if s.profile == UDP {
+		s.sn = uint16(c.sn.decode(uint32(last), udpShift))
+	} else {
+		s.sn = uint16(c.sn.decode(uint32(last), snShift(c.sn.k)))
+		s.ts, s.marker = c.timestamp(r, s, int16(s.sn-last)), c.marker
+	}
+	switch {
+	case s.idRule.random:
+		s.id = r.uint16()
+	case !s.v6 && !s.idRule.constant:
+		s.id = s.idRule.order(uint16(c.id.decode(uint32(offset), 0)) + s.sn)
+	}
+	if s.hasChecksum {
+		s.checksum = r.uint16()
+	}
+}
+
+// timestamp follows RFC 4815 4.2 to 4.5.
+func (c *compressed) timestamp(r *reader, s *state, packets int16) uint32 {
+	switch {
+	case c.ts.k == 0:
+		r.refuse(c.unscaled, errTimestamp)
+		return s.ts + uint32(packets)*s.stride
+	case c.unscaled:
+		return c.ts.decode(s.ts, tsShift(c.ts.k))
+	case s.stride == 0:
+		r.refuse(true, errTimestamp)
+		return 0
+	}
+	return c.ts.decode(s.ts/s.stride, tsShift(c.ts.k))*s.stride + s.ts%s.stride
+}
+
+func (c *compressed) readType1(r *reader, first byte, s *state) (extended bool) {
+	second := r.octet()
+	c.sum = second & 7
+	if s.profile == UDP {
+		c.base = uo1UDP
+		c.id.push(first, 6)
+		c.sn.push(second>>3, 5)
+		return false
+	}
+	c.sn.push(second>>3, 4)
+	switch {
+	case !s.countsID():
+		c.base = uo1
+		c.ts.push(first, 6)
+	case first&0x20 != 0:
+		c.base = uo1TS
+		c.ts.push(first, 5)
+	default:
+		c.base = uo1ID
+		c.id.push(first, 5)
+		return second&0x80 != 0
+	}
+	c.marker = second&0x80 != 0
+	return false
+}
+
+func (c *compressed) readType2(r *reader, first byte, s *state) (extended bool) {
+	second := r.octet()
+	if s.profile == UDP {
+		c.base, c.sum = uor2UDP, second&0x7f
+		c.sn.push(first, 5)
+		return second&0x80 != 0
+	}
+	third := r.octet()
+	c.sn.push(second, 6)
+	c.marker, c.sum, extended = second&0x40 != 0, third&0x7f, third&0x80 != 0
+
+	// An RND flag in Extension 3 decides how its own base header is read (5.7.5.1).
+	countsID := s.countsID()
+	if extended && !s.v6 && len(r.rest) > 1 && r.rest[0]&(x3Type|x3IP) == x3Type|x3IP {
+		countsID = r.rest[1]&x3RND == 0
+	}
+	switch {
+	case !countsID:
+		c.base = uor2
+		c.ts.push(first<<1|second>>7, 6)
+	case second&0x80 != 0:
+		c.base = uor2TS
+		c.ts.push(first, 5)
+	default:
+		c.base = uor2ID
+		c.id.push(first, 5)
+	}
+	return extended
+}
+
+func (c *compressed) readExtension(r *reader, s *state) {
+	first := r.octet()
+	kind := extension(first >> 6)
+	if kind == extension3 {
+		c.readExtension3(r, first, s)
+		return
+	}
+	plus, minus := roles(c.base, &c.ts, &c.id)
+	c.sn.push(first>>3, 3)
+	plus.push(first, 3)
+	if kind == extension2 {
+		r.refuse(s.profile == UDP, errNotUDP) // there it is for an outer header
+		plus.push(r.octet(), 8)
+	}
+	if kind != extension0 {
+		minus.push(r.octet(), 8)
+	}
+}

@@ -1,0 +1,129 @@
+package rohc
+
+import "time"
+
+const (
+	// maxContexts bounds a compressor's memory and its search for a flow. It
+	// also keeps every large CID to one octet.
+	maxContexts = 64
+
+	defaultRefresh = time.Second
+
+	// maxStrangers is how many SSRCs on one pair of ports may have a context
+	// after a single packet each.
+	maxStrangers = 2
+)
+
+// A Compressor compresses the packets of one channel. It keeps a context for
+// each of up to MAX_CID+1 flows, and never more than 64. A further flow takes
+// the context that was used least recently.
+type Compressor struct {
+	contexts []*encoder // the most recently used is first
+	limit    int
+	largeCID bool
+}
+
+// NewCompressor returns a compressor for a channel with the given MAX_CID,
+// which is at most 16383. Above 15, the channel has large CIDs.
+func NewCompressor(maxCID uint16) (*Compressor, error) {
+	if err := checkMaxCID(maxCID); err != nil {
+		return nil, err
+	}
+	return &Compressor{limit: min(int(maxCID)+1, maxContexts), largeCID: maxCID > maxSmallCID}, nil
+}
+
+// Compress appends the ROHC packet for one IP packet to dst, which must not
+// overlap it. It allocates only to grow dst or to add a context.
+//
+// profile is the best that may be used. RTP falls back to UDP, and that to
+// Uncompressed, for a packet that would not come back bit for bit, so packet
+// may hold anything. An unknown profile counts as Uncompressed.
+//
+// refresh is the target time between full headers of this flow, or one second
+// if it is not positive. now is a monotonic time from any origin.
+func (c *Compressor) Compress(dst, packet []byte, profile Profile, refresh, now time.Duration) []byte {
+	var h header
+	h.parse(packet, profile)
+	e := c.find(&h.flow)
+	if e == nil {
+		e = c.admit(&h, packet, now)
+	}
+	if refresh <= 0 {
+		refresh = defaultRefresh
+	}
+	if now-e.refreshed >= refresh {
+		e.refreshed = now
+		e.owed.full = max(e.owed.full, refreshRepeats)
+	}
+	if e.profile == Uncompressed {
+		return e.appendUncompressed(dst, packet)
+	}
+	return e.appendCompressed(dst, &h.fields, packet)
+}
+
+// find returns the context of a flow, if it has one, and marks it as used.
+func (c *Compressor) find(f *flow) *encoder {
+	for i, e := range c.contexts {
+		if e.flow == *f {
+			if i > 0 {
+				c.promote(i)
+			}
+			return e
+		}
+	}
+	return nil
+}
+
+func (c *Compressor) promote(i int) {
+	e := c.contexts[i]
+	copy(c.contexts[1:], c.contexts[:i])
+	c.contexts[0] = e
+}
+
+// admit finds a place for a packet whose flow has no context.
+//
+// Repair symbols and ciphertext can pass for RTP with a new SSRC in each
+// packet, and would push every real flow out. So on ports that have shown this,
+// h is changed to the UDP profile until an SSRC comes twice in a row.
+func (c *Compressor) admit(h *header, packet []byte, now time.Duration) *encoder {
+	if h.profile != RTP || c.strangers(&h.flow) < maxStrangers {
+		return c.open(&h.flow, now)
+	}
+	var plain header
+	plain.parse(packet, UDP)
+	e := c.find(&plain.flow)
+	if e == nil {
+		e = c.open(&plain.flow, now)
+	} else if e.doubted == h.ssrc {
+		return c.open(&h.flow, now)
+	}
+	e.doubted = h.ssrc
+	*h = plain
+	return e
+}
+
+// strangers counts the RTP contexts on f's ports that have had one packet.
+func (c *Compressor) strangers(f *flow) int {
+	n := 0
+	for _, e := range c.contexts {
+		if e.window.filled == 1 && e.profile == RTP && e.ends == f.ends {
+			n++
+		}
+	}
+	return n
+}
+
+// open prefers an unused CID: a receiver that misses the first full headers
+// then has no old context to misread the flow with.
+func (c *Compressor) open(f *flow, now time.Duration) *encoder {
+	if n := len(c.contexts); n < c.limit {
+		c.contexts = append(c.contexts, &encoder{cid: cid{uint8(n), c.largeCID}})
+	}
+	c.promote(len(c.contexts) - 1)
+	e := c.contexts[0]
+	*e = encoder{cid: e.cid, refreshed: now, owed: owed{full: repeats}}
+	e.flow, e.stride = *f, 1
+	// 5.11.1 wants the UDP profile to count from an arbitrary number.
+	e.sn = uint16(now)
+	return e
+}

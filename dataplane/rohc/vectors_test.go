@@ -1,0 +1,88 @@
+package rohc
+
+import (
+	"bytes"
+	"encoding/json"
+	"io"
+	"testing"
+	"time"
+
+	"github.com/gopacket/gopacket/layers"
+	"github.com/gopacket/gopacket/pcapgo"
+
+	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/test/need"
+)
+
+// A vector is a capture, and what librohc's compressor made of it.
+type vector struct {
+	Source  string  `json:"source"`
+	ROHC    string  `json:"rohc"`
+	MaxCID  uint16  `json:"max_cid"`
+	Profile Profile `json:"requested_profile"`
+	Packets int     `json:"packets"`
+}
+
+func vectors(tb testing.TB) []vector {
+	var all []vector
+	check.OK(tb, json.Unmarshal(need.Shared(tb, "vectors/rohc/manifest.json"), &all))
+	if len(all) == 0 {
+		tb.Fatal("the manifest lists no vectors")
+	}
+	return all
+}
+
+// capture returns the packets of a file, without Ethernet's header and padding.
+func capture(tb testing.TB, name string) []timed {
+	r, err := pcapgo.NewReader(bytes.NewReader(need.Shared(tb, "vectors/rohc/"+name)))
+	check.OK(tb, err)
+	var all []timed
+	for {
+		p, info, err := r.ReadPacketData()
+		if err == io.EOF {
+			return all
+		}
+		check.OK(tb, err)
+		if r.LinkType() == layers.LinkTypeEthernet {
+			switch layers.EthernetType(be.Uint16(p[12:])) {
+			case layers.EthernetTypeIPv4:
+				p = p[:14+be.Uint16(p[16:])]
+			case layers.EthernetTypeIPv6:
+				p = p[:14+ipv6Len+be.Uint16(p[18:])]
+			}
+			p = p[14:]
+		}
+		all = append(all, timed{p, time.Duration(info.Timestamp.UnixNano())})
+	}
+}
+
+func TestOutsideVectorsAreRebuilt(t *testing.T) {
+	for _, v := range vectors(t) {
+		t.Run(v.ROHC, func(t *testing.T) {
+			source, sent := capture(t, v.Source), capture(t, v.ROHC)
+			check.Equal(t, "packets", [2]int{len(source), len(sent)}, [2]int{v.Packets, v.Packets})
+			d := check.Must(NewDecompressor(v.MaxCID))
+			for i := range sent {
+				rebuilds(t, d, i, sent[i].packet, source[i].packet)
+			}
+		})
+	}
+}
+
+func TestSourceCapturesComeBack(t *testing.T) {
+	seen := map[string]bool{}
+	for _, v := range vectors(t) {
+		if seen[v.Source] {
+			continue
+		}
+		seen[v.Source] = true
+		t.Run(v.Source, func(t *testing.T) {
+			source := capture(t, v.Source)
+			for _, maxCID := range maxCIDs {
+				for _, profile := range []Profile{Uncompressed, RTP, UDP} {
+					roundTrip(t, source, maxCID, profile)
+				}
+			}
+		})
+	}
+}
