@@ -1,0 +1,173 @@
+package fec
+
+import (
+	"cmp"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	"github.com/msf-gateway/msf/test/check"
+)
+
+// mixedStream sends blocks of random lengths with random options, across the SBN's wrap.
+func mixedStream(random *rand.Rand, blocks int) (Params, []packet) {
+	t := []int{1, 2, 3, 7, 16, 20, 32, 48, 76, 200}[random.IntN(10)]
+	p := Params{t, 40 + random.IntN(100)}
+	s := newSender(EncoderOptions{
+		Params:           p,
+		RepairPercent:    20 + random.IntN(81),
+		MaxRepairPayload: random.IntN(600),
+		FirstBlock:       uint16(-random.IntN(blocks)),
+	}, random.Uint64())
+	for first := s.sbn; int(s.sbn-first) < blocks; {
+		s.add(uint8(random.IntN(256)), 8+random.IntN(4*t))
+		if random.IntN(12) == 0 {
+			s.Flush(s.emit)
+		}
+	}
+	s.Flush(s.emit)
+	return p, s.wire
+}
+
+// disorder repeats some packets, and delays each by up to so many blocks.
+func disorder(wire []packet, blocks float64, random *rand.Rand) []packet {
+	type timed struct {
+		packet
+		at float64
+	}
+	var all []timed
+	for _, p := range wire {
+		for range 1 + random.IntN(5)/4 {
+			all = append(all, timed{p, float64(int16(p.sbn())) + blocks*random.Float64()})
+		}
+	}
+	slices.SortFunc(all, func(a, b timed) int { return cmp.Compare(a.at, b.at) })
+	out := make([]packet, len(all))
+	for i, p := range all {
+		out[i] = p.packet
+	}
+	return out
+}
+
+// The receiver itself checks that no payload is wrong or comes twice.
+func TestLossReorderingDuplicatesAndLateJoining(t *testing.T) {
+	lost, recovered := 0, 0
+	for seed := range uint64(150) {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			random := seeded(seed)
+			p, wire := mixedStream(random, 20)
+			joined := wire[random.IntN(len(wire)/2):]
+			heard := lose(joined, 0.15*random.Float64(), random)
+
+			orderly, shuffled := newReceiver(t, p, wire), newReceiver(t, p, wire)
+			orderly.take(heard...)
+			shuffled.take(disorder(heard, 4, random)...)
+			check.Equal(t, "payloads, whatever the order", shuffled.passed, orderly.passed)
+
+			sent, _ := split(joined)
+			arrived, _ := split(heard)
+			lost += len(sent) - len(arrived)
+			recovered += orderly.count - len(arrived)
+		})
+	}
+	if 2*recovered < lost {
+		t.Errorf("recovered only %d of %d lost payloads", recovered, lost)
+	}
+}
+
+// determined reports, by plain elimination over the intermediate symbols, whether
+// each source symbol follows from the encoding symbols given.
+func determined(k int, esis []int) []bool {
+	sh := shapeOf(k)
+	basis := map[int]bitset{}
+	reduce := func(terms []uint16) bitset {
+		row := make(bitset, wordsFor(sh.l))
+		for _, term := range terms {
+			row.flip(int(term))
+		}
+		for basis[row.first()] != nil {
+			row.xor(basis[row.first()])
+		}
+		return row
+	}
+	rows := sh.constraints()[k:]
+	for _, esi := range esis {
+		rows = append(rows, sh.appendTerms(nil, esi))
+	}
+	for _, terms := range rows {
+		if row := reduce(terms); row.first() >= 0 {
+			basis[row.first()] = row
+		}
+	}
+	follows := make([]bool, k)
+	for i := range follows {
+		follows[i] = reduce(sh.appendTerms(nil, i)).first() < 0
+	}
+	return follows
+}
+
+func TestEveryDeterminedPayloadIsRecovered(t *testing.T) {
+	partly := 0
+	for seed := range uint64(300) {
+		random := seeded(seed)
+		k, o := 4+random.IntN(70), options(16, 40)
+		wire := newSender(o, seed).windows(1, k, 13) // One symbol in each packet, so ESIs are indices.
+		r := newReceiver(t, o.Params, wire)
+		var esis []int
+		for _, esi := range random.Perm(len(wire))[:min(len(wire), k-1+random.IntN(4))] {
+			esis = append(esis, esi)
+			r.take(wire[esi])
+		}
+		for i, follows := range determined(k, esis) {
+			// Only the payload before it shows that a symbol starts a payload.
+			want := slices.Contains(esis, i) || follows && (i == 0 || r.passed[wire[i-1].key()])
+			check.Equal(t, fmt.Sprintf("seed %d, payload %d", seed, i), r.passed[wire[i].key()], want)
+		}
+		if r.recovered > 0 && r.count < k {
+			partly++
+		}
+	}
+	if partly == 0 {
+		t.Error("no block was recovered in part")
+	}
+}
+
+// voiceLoss returns the percentage of payloads still missing after a link that loses
+// 5 % of packets, and the percentage that FEC adds to the octets sent over IPv4.
+func voiceLoss(tb testing.TB, o EncoderOptions, perWindow, payloads int) (missing, added float64) {
+	const headers = 28
+	wire := newSender(o, 1).windows(payloads/perWindow, perWindow, voiceSize)
+	r := newReceiver(tb, o.Params, wire)
+	r.take(lose(wire, 0.05, seeded(2))...)
+	octets := 0
+	for _, p := range wire {
+		octets += headers + len(p.data)
+	}
+	sent := float64(len(r.passed))
+	return 100 - 100*float64(r.count)/sent, 100*float64(octets)/(sent*(headers+voiceSize)) - 100
+}
+
+func TestVoiceSurvivesFivePercentLoss(t *testing.T) {
+	if missing, _ := voiceLoss(t, options(16, 40), 10, 10000); missing > 0.8 {
+		t.Errorf("%.2f%% of payloads are missing", missing)
+	}
+}
+
+func BenchmarkResidualLoss(b *testing.B) {
+	for _, t := range []int{16, 26, 40, 80} {
+		for _, window := range []int{100, 200, 500} {
+			for _, percent := range []int{20, 30, 40, 50} {
+				b.Run(fmt.Sprintf("T=%d/window=%dms/repair=%d", t, window, percent), func(b *testing.B) {
+					var missing, added float64
+					for b.Loop() {
+						missing, added = voiceLoss(b, options(t, percent), window/20, 200000)
+					}
+					b.ReportMetric(0, "ns/op")
+					b.ReportMetric(missing, "%missing")
+					b.ReportMetric(added, "%added")
+				})
+			}
+		}
+	}
+}

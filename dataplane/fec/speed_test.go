@@ -1,0 +1,112 @@
+package fec
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/msf-gateway/msf/test/check"
+)
+
+// A load is a window of equal payloads.
+type load struct {
+	name              string
+	t, percent        int
+	payloads, payload int
+}
+
+func loads() []load {
+	return []load{
+		{"K=32,T=1400", 1400, 25, 32, 1400 - entryHeaderSize},
+		{"voice,200ms,T=16", 16, 40, 10, voiceSize},
+		{"voice,500ms,T=16", 16, 40, 25, voiceSize},
+		{"voice,200ms,T=80", 80, 40, 10, voiceSize},
+		{"largest", 128, 100, 64, 1024 - entryHeaderSize},
+	}
+}
+
+// encoding returns a function that encodes one window.
+func (l load) encoding(tb testing.TB) func() {
+	e := check.Must(NewEncoder(options(l.t, l.percent)))
+	payload := newSender(options(l.t, 0), 1).windows(1, 1, l.payload)[0].data[:l.payload]
+	var repairs int
+	count := func([]byte) { repairs++ }
+	return func() {
+		repairs = 0
+		for range l.payloads {
+			e.Add(0, payload, count)
+		}
+		if e.Flush(count); repairs == 0 {
+			tb.Fatal("no repair")
+		}
+	}
+}
+
+// decoding returns a function that decodes the next window, less one payload.
+func (l load) decoding(tb testing.TB) func() {
+	o := options(l.t, l.percent)
+	d := check.Must(NewDecoder(o.Params))
+	s := newSender(o, 1)
+	windows := make([][]packet, rememberedBlocks+1)
+	for i := range windows {
+		windows[i] = s.windows(1, l.payloads, l.payload)[1:]
+	}
+	var done, rebuilt int
+	count := func(uint8, []byte) { rebuilt++ }
+	return func() {
+		for _, p := range windows[done%len(windows)] {
+			if p.repair {
+				_ = d.Repair(p.data, count) // The count shows a failure.
+			} else {
+				_, _ = d.Source(p.flow, p.data, count)
+			}
+		}
+		if done++; rebuilt < done {
+			tb.Fatal("a payload was not recovered")
+		}
+	}
+}
+
+func warm(window func()) func() {
+	for range 2 * openBlocks {
+		window()
+	}
+	return window
+}
+
+func TestSteadyStateAllocatesNothing(t *testing.T) {
+	for _, l := range loads()[:4] {
+		check.Equal(t, "allocations encoding "+l.name, testing.AllocsPerRun(1, repeated(l.encoding(t))), 0)
+		check.Equal(t, "allocations decoding "+l.name, testing.AllocsPerRun(1, repeated(l.decoding(t))), 0)
+	}
+}
+
+// repeated makes many windows one run, since AllocsPerRun rounds its mean down.
+func repeated(window func()) func() { return func() { warm(window) } }
+
+func benchmark(b *testing.B, prepare func(load, testing.TB) func()) {
+	for _, l := range loads() {
+		b.Run(l.name, func(b *testing.B) {
+			window := warm(prepare(l, b))
+			b.SetBytes(int64(l.payloads * l.payload))
+			b.ReportAllocs()
+			for b.Loop() {
+				window()
+			}
+			b.ReportMetric(float64(b.Elapsed())/float64(b.N*l.payloads), "ns/payload")
+		})
+	}
+}
+
+func BenchmarkEncode(b *testing.B) { benchmark(b, load.encoding) }
+func BenchmarkDecode(b *testing.B) { benchmark(b, load.decoding) }
+
+// BenchmarkSolve gives what the first block of each length costs a process.
+func BenchmarkSolve(b *testing.B) {
+	for _, k := range []int{32, 125, maxSentSymbols, maxSymbols} {
+		b.Run(fmt.Sprint("K=", k), func(b *testing.B) {
+			for b.Loop() {
+				solve(k)
+			}
+		})
+	}
+}
