@@ -1,6 +1,9 @@
 package rohc
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 const (
 	// maxContexts bounds a compressor's memory and its search for a flow. It
@@ -84,21 +87,22 @@ func (c *Compressor) promote(i int) {
 //
 // Repair symbols and ciphertext can pass for RTP with a new SSRC in each
 // packet, and would push every real flow out. So on ports that have shown this,
-// h is changed to the UDP profile until an SSRC comes twice in a row.
+// or carry other UDP, h is changed to the UDP profile until its SSRC comes again.
 func (c *Compressor) admit(h *header, packet []byte, now time.Duration) *encoder {
-	if h.profile != RTP || c.strangers(&h.flow) < maxStrangers {
+	if h.profile != RTP {
 		return c.open(&h.flow, now)
 	}
 	var plain header
 	plain.parse(packet, UDP)
 	e := c.find(&plain.flow)
-	if e == nil {
-		e = c.open(&plain.flow, now)
-	} else if e.doubted == h.ssrc {
+	switch {
+	case e == nil && c.strangers(&h.flow) < maxStrangers, e != nil && slices.Contains(e.doubted[:], h.ssrc):
 		return c.open(&h.flow, now)
+	case e == nil:
+		e = c.open(&plain.flow, now)
 	}
-	e.doubted = h.ssrc
-	*h = plain
+	copy(e.doubted[1:], e.doubted[:])
+	e.doubted[0], *h = h.ssrc, plain
 	return e
 }
 

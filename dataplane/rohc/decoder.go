@@ -1,6 +1,9 @@
 package rohc
 
-import "math/bits"
+import (
+	"errors"
+	"math/bits"
+)
 
 // maxFailures is how many of the last eight headers must fail their CRC for a
 // context to count as damaged (5.3.2.2.3).
@@ -63,7 +66,7 @@ func (c *decoder) decompress(dst []byte, first byte, rest []byte) ([]byte, error
 		out, err = next.rebuild(dst, first, rest)
 	}
 
-	c.failures = c.failures<<1 | flag(err == errCRC, 1) //nolint:errorlint // it is never wrapped
+	c.failures = c.failures<<1 | flag(errors.Is(err, errCRC), 1)
 	if err != nil {
 		if bits.OnesCount8(c.failures) >= maxFailures {
 			c.trust = damaged

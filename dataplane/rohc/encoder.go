@@ -21,7 +21,7 @@ type encoder struct {
 	refreshed  time.Duration
 	window     window
 	trend      trend
-	doubted    uint32 // see Compressor.admit
+	doubted    [4]uint32 // the last SSRCs that Compressor.admit sent here
 }
 
 // owed counts the packets that have yet to carry each kind of change. This is
@@ -51,9 +51,10 @@ func (c cid) open(dst []byte, first byte) []byte {
 }
 
 func (e *encoder) appendUncompressed(dst, packet []byte) []byte {
-	// A normal packet begins with the first octet of its contents. If that is
-	// missing or reads as a packet type, only an IR packet can carry them.
-	if e.owed.full == 0 && len(packet) > 0 && packet[0] < typePadding {
+	// A normal packet begins with the first octet of its contents. If that
+	// reads as a packet type, only an IR packet can carry them. The same goes
+	// for no octets, and for one alone, which librohc takes for a cut packet.
+	if e.owed.full == 0 && len(packet) > 1 && packet[0] < typePadding {
 		return append(e.cid.open(dst, packet[0]), packet[1:]...)
 	}
 	e.owed.pay()

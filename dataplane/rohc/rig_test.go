@@ -45,3 +45,14 @@ func roundTrip(tb testing.TB, stream []timed, maxCID uint16, profile Profile) []
 	}
 	return sent
 }
+
+// cidOf returns the CID of a packet that Compress made.
+func cidOf(sent []byte, maxCID uint16) uint16 {
+	switch {
+	case maxCID > 15:
+		return uint16(sent[1])
+	case sent[0]>>4 == 0xe:
+		return uint16(sent[0] & 15)
+	}
+	return 0
+}

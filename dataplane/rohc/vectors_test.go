@@ -3,7 +3,9 @@ package rohc
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"io"
+	"slices"
 	"testing"
 	"time"
 
@@ -39,7 +41,7 @@ func capture(tb testing.TB, name string) []timed {
 	var all []timed
 	for {
 		p, info, err := r.ReadPacketData()
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			return all
 		}
 		check.OK(tb, err)
@@ -54,6 +56,20 @@ func capture(tb testing.TB, name string) []timed {
 		}
 		all = append(all, timed{p, time.Duration(info.Timestamp.UnixNano())})
 	}
+}
+
+// withTrailers lengthens each UDP payload, as FEC does. The hardest captures
+// have bare RTP headers, which would otherwise never meet the RTP profile.
+func withTrailers(stream []timed) []timed {
+	longer := slices.Clone(stream)
+	for i, p := range stream {
+		var h header
+		if h.parse(p.packet, UDP); h.profile == UDP {
+			payload := slices.Concat(p.packet[h.headerLen():], []byte{0, 1, 0, byte(i)})
+			longer[i].packet = append(h.appendHeaders(nil, len(payload)), payload...)
+		}
+	}
+	return longer
 }
 
 func TestOutsideVectorsAreRebuilt(t *testing.T) {
@@ -81,6 +97,7 @@ func TestSourceCapturesComeBack(t *testing.T) {
 			for _, maxCID := range maxCIDs {
 				for _, profile := range []Profile{Uncompressed, RTP, UDP} {
 					roundTrip(t, source, maxCID, profile)
+					roundTrip(t, withTrailers(source), maxCID, profile)
 				}
 			}
 		})

@@ -1,0 +1,177 @@
+package rohc
+
+import (
+	"bytes"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/msf-gateway/msf/test/check"
+)
+
+// lossy says which packets arrive on a link that loses about half of them, in
+// bursts, but never more than five in a row of one context.
+func lossy(seed uint64, sent [][]byte, maxCID uint16) []int {
+	r := rand.New(rand.NewPCG(seed, 2))
+	lost := map[uint16]int{}
+	var arrive []int
+	for i, p := range sent {
+		cid := cidOf(p, maxCID)
+		if lost[cid] == 0 && r.IntN(3) > 0 || lost[cid] == 5 || r.IntN(8) == 0 {
+			arrive, lost[cid] = append(arrive, i), 0
+		} else {
+			lost[cid]++
+		}
+	}
+	return arrive
+}
+
+// survives ends the test unless a stream comes back, with loss and without.
+func survives(t *testing.T, seed uint64, stream []timed, profile Profile) {
+	t.Helper()
+	maxCID := maxCIDs[seed%uint64(len(maxCIDs))]
+	sent, d := roundTrip(t, stream, maxCID, profile), check.Must(NewDecompressor(maxCID))
+	for _, i := range lossy(seed, sent, maxCID) {
+		rebuilds(t, d, i, sent[i], stream[i].packet)
+	}
+}
+
+func seeds(t *testing.T, n uint64, test func(t *testing.T, seed uint64)) {
+	for seed := range n {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { test(t, seed) })
+	}
+}
+
+func TestEachBehaviourSurvivesLoss(t *testing.T) {
+	for i, b := range behaviours {
+		t.Run(b.name, func(t *testing.T) {
+			seeds(t, 6, func(t *testing.T, seed uint64) {
+				seed += uint64(i) * 6
+				stream := eventful(seed, 200, b)
+				survives(t, seed, stream, RTP)
+				survives(t, seed, stream, UDP)
+			})
+		})
+	}
+}
+
+func TestAllBehavioursTogetherSurviveLoss(t *testing.T) {
+	seeds(t, 60, func(t *testing.T, seed uint64) {
+		stream := mixed(seed, 500)
+		survives(t, seed, stream, RTP)
+		survives(t, seed, stream, UDP)
+	})
+}
+
+func TestReorderingBeforeTheCompressor(t *testing.T) {
+	seeds(t, 10, func(t *testing.T, seed uint64) {
+		talker := newTalker(seed)
+		stream := voice(talker, 500)
+		disorder(talker.Rand, stream)
+		survives(t, seed, stream, RTP)
+		survives(t, seed, stream, UDP)
+	})
+}
+
+func TestSteadySpeechSurvivesThirteenLostInARow(t *testing.T) {
+	stream := newTalker(1).say(300)
+	for _, profile := range []Profile{RTP, UDP} {
+		sent, d := compress(stream, 0, profile), check.Must(NewDecompressor(0))
+		for i := 1; i < len(sent); i += 14 {
+			rebuilds(t, d, i, sent[i], stream[i].packet)
+		}
+	}
+}
+
+func TestNeighboursSwappedAfterTheCompressor(t *testing.T) {
+	seeds(t, 10, func(t *testing.T, seed uint64) {
+		talker := newTalker(seed)
+		stream := voice(talker, 500)
+		for _, profile := range []Profile{RTP, UDP} {
+			sent, d := compress(stream, 0, profile), check.Must(NewDecompressor(0))
+			for i := 0; i+1 < len(sent); i++ {
+				if talker.IntN(4) == 0 {
+					rebuilds(t, d, i+1, sent[i+1], stream[i+1].packet)
+					rebuilds(t, d, i, sent[i], stream[i].packet)
+					i += 2
+				}
+				if i < len(sent) {
+					rebuilds(t, d, i, sent[i], stream[i].packet)
+				}
+			}
+		}
+	})
+}
+
+// refreshedBy returns the first packet a second after stream[from], by which
+// a refresh must have begun.
+func refreshedBy(stream []timed, from int) int {
+	return slices.IndexFunc(stream, func(p timed) bool { return p.at >= stream[from].at+time.Second })
+}
+
+func TestRefreshHealsWorseDamage(t *testing.T) {
+	const from, to = 100, 140
+	for name, harm := range map[string]func(*rand.Rand, [][]byte) [][]byte{
+		"outage": func(*rand.Rand, [][]byte) [][]byte { return nil },
+		"shuffle": func(r *rand.Rand, sent [][]byte) [][]byte {
+			r.Shuffle(len(sent), func(i, j int) { sent[i], sent[j] = sent[j], sent[i] })
+			return sent
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			var harmed, wrong int
+			seeds(t, 30, func(t *testing.T, seed uint64) {
+				talker := newTalker(seed)
+				stream := voice(talker, 250)
+				sent, d := compress(stream, 0, []Profile{RTP, UDP}[seed%2]), check.Must(NewDecompressor(0))
+				for _, p := range slices.Concat(sent[:from], harm(talker.Rand, sent[from:to])) {
+					_, _ = d.Decompress(nil, p) // What comes after is judged.
+				}
+				healed := refreshedBy(stream, to)
+				for i := to; i < healed; i++ {
+					if got, err := d.Decompress(nil, sent[i]); !bytes.Equal(got, stream[i].packet) {
+						harmed++
+						wrong += int(flag(err == nil, 1))
+					}
+				}
+				for i := healed; i < len(sent); i++ {
+					rebuilds(t, d, i, sent[i], stream[i].packet)
+				}
+			})
+			// The CRC of 3 bits alone would deliver one in eight.
+			if harmed == 0 || wrong*16 > harmed {
+				t.Errorf("%d of %d harmed packets were delivered", wrong, harmed)
+			}
+		})
+	}
+}
+
+func TestLateJoinerGetsNothingWrongAndAllAfterARefresh(t *testing.T) {
+	// These keep a stream in one context, so that one refresh is enough.
+	within := slices.DeleteFunc(slices.Clone(behaviours), func(b behaviour) bool {
+		return slices.Contains([]string{"new talker", "CSRC list", "payload type", "payload size", "flow label"}, b.name)
+	})
+	seeds(t, 30, func(t *testing.T, seed uint64) {
+		stream, maxCID := eventful(seed, 200, within...), maxCIDs[seed%5]
+		sent := compress(stream, maxCID, Profile(seed%3))
+		for join := 1; join < 140; join += 7 {
+			d, i := check.Must(NewDecompressor(maxCID)), join
+			for ; ; i++ {
+				got, err := d.Decompress(nil, sent[i])
+				if err == nil {
+					check.Equal(t, "first packet", got, stream[i].packet)
+					break
+				}
+				check.Is(t, "before a refresh", err, errNoContext)
+			}
+			if by := refreshedBy(stream, join); i > by {
+				t.Fatalf("joined at %d and heard %d first, not %d", join, i, by)
+			}
+			for i++; i < len(sent); i++ {
+				rebuilds(t, d, i, sent[i], stream[i].packet)
+			}
+		}
+	})
+}

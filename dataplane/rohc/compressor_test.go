@@ -1,0 +1,197 @@
+package rohc
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/test/media"
+)
+
+func TestMaxCIDHasALimit(t *testing.T) {
+	_, err := NewCompressor(16384)
+	check.Contains(t, err.Error(), "MAX_CID 16384", "16383")
+	_, err = NewDecompressor(16384)
+	check.Contains(t, err.Error(), "MAX_CID 16384", "16383")
+}
+
+func TestFullHeadersComeAtTheRequestedPeriod(t *testing.T) {
+	opening := []int{0, 1, 2, 3, 4, 5}
+	for refresh, later := range map[time.Duration][]int{
+		0:                      {50, 51, 52, 100, 101, 102},
+		-time.Second:           {50, 51, 52, 100, 101, 102},
+		700 * time.Millisecond: {35, 36, 37, 70, 71, 72, 105, 106, 107},
+		time.Hour:              nil,
+	} {
+		for profile := range Profile(3) {
+			c := check.Must(NewCompressor(0))
+			var full []int
+			for i, p := range newTalker(1).say(120) {
+				if c.Compress(nil, p.packet, profile, refresh, p.at-time.Hour)[0]&^1 == typeIR {
+					full = append(full, i)
+				}
+			}
+			check.Equal(t, "full headers at "+refresh.String(), full, slices.Concat(opening, later))
+		}
+	}
+}
+
+func TestHeadersSettleToTheirSmallest(t *testing.T) {
+	for name, test := range map[string]struct {
+		change func(*talker)
+		want   int
+	}{
+		"steady":      {func(*talker) {}, 1},
+		"checksum":    {func(t *talker) { t.checksum = true }, 3},
+		"IPv6":        {func(t *talker) { t.v6, t.checksum = true, true }, 3},
+		"swapped ID":  {func(t *talker) { t.id = idBehaviours["swapped"] }, 1},
+		"random ID":   {func(t *talker) { t.id = idBehaviours["random"] }, 3},
+		"constant ID": {func(t *talker) { t.id = idBehaviours["constant"] }, 3},
+		"ID in twos":  {func(t *talker) { t.id = func(t *talker) uint16 { return 2 * t.counter } }, 2},
+		"half stride": {func(t *talker) { t.stride /= 2 }, 1},
+		"long stride": {func(t *talker) { t.stride *= 3 }, 1},
+		"no stride":   {func(t *talker) { t.stride = 0 }, 2},
+		"TTL":         {func(t *talker) { t.ttl++ }, 1},
+	} {
+		t.Run(name, func(t *testing.T) {
+			for _, before := range []string{"sequential", "random"} {
+				talker := newTalker(1)
+				talker.id = idBehaviours[before]
+				stream := talker.say(10)
+				talker.id = idBehaviours["sequential"]
+				test.change(talker)
+				sent := roundTrip(t, append(stream, talker.say(35)...), 0, RTP)
+				check.Equal(t, "header after "+before, meanHeader(sent[40:]), float64(test.want))
+			}
+		})
+	}
+}
+
+// librohc infers a wrong timestamp across this wrap, which our own
+// decompressor would not show.
+func TestTimestampBitsAreSentAcrossASequenceWrap(t *testing.T) {
+	const before = 20
+	talker := newTalker(1)
+	talker.sn = 65535 - before
+	sent := roundTrip(t, talker.say(before+repeats), 0, RTP)
+	check.Equal(t, "before the wrap", sent[before-1][0]>>7, 0)
+	for _, p := range sent[before:] {
+		check.Equal(t, "type and T bit of UO-1-TS", p[0]>>5, 0b101)
+	}
+}
+
+func TestMeanHeaderOfVoice(t *testing.T) {
+	const librohc = 4.57
+	if mean := meanHeader(roundTrip(t, workloads[0].stream(), 15, RTP)); mean > librohc {
+		t.Errorf("mean header is %.2f octets, above %.2f", mean, librohc)
+	}
+}
+
+// cids returns the CID of each packet when one is sent to each port in turn.
+func cids(t *testing.T, maxCID uint16, ports ...uint16) []uint16 {
+	talker := newTalker(1)
+	var stream []timed
+	for _, talker.port = range ports {
+		stream = append(stream, talker.next())
+	}
+	var all []uint16
+	for _, p := range roundTrip(t, stream, maxCID, RTP) {
+		all = append(all, cidOf(p, maxCID))
+	}
+	return all
+}
+
+func TestTheLeastRecentlyUsedContextIsReused(t *testing.T) {
+	check.Equal(t, "CIDs", cids(t, 2, 10, 11, 12, 10, 13, 12, 11), []uint16{0, 1, 2, 0, 1, 2, 0})
+	check.Equal(t, "CIDs", cids(t, 0, 10, 11, 10), []uint16{0, 0, 0})
+}
+
+func TestContextsAreBounded(t *testing.T) {
+	var ports []uint16
+	for port := range uint16(200) {
+		ports = append(ports, port)
+	}
+	check.Equal(t, "highest small CID", slices.Max(cids(t, 15, ports...)), 15)
+	check.Equal(t, "highest large CID", slices.Max(cids(t, maxLargeCID, ports...)), 63)
+}
+
+// protected returns speech with a FEC trailer, and after every eight packets
+// twenty repair packets whose first octets happen to read as RTP.
+func protected(blocks int) []timed {
+	speech, repair := newTalker(1), newTalker(2)
+	speech.speech += 4
+	repair.port += 4
+	var stream []timed
+	for block := range blocks {
+		stream = append(stream, speech.say(8)...)
+		for range 20 {
+			repair.counter++
+			symbols := slices.Concat([]byte{0x80, byte(block)}, media.Noise(80, repair.Uint64()))
+			stream = append(stream, timed{repair.datagram(symbols), speech.now})
+		}
+	}
+	return stream
+}
+
+func TestRepairPacketsDoNotPushSpeechOut(t *testing.T) {
+	for _, maxCID := range []uint16{1, 15} {
+		sent := roundTrip(t, protected(4), maxCID, RTP)
+		// One octet of header each, and one of the two flows may have CID 0.
+		if speech, repair := len(sent[3*28])-65, len(sent[4*28-1])-82; speech > 2 || repair > 2 {
+			t.Errorf("MAX_CID %d: headers of %d for speech and %d for repair", maxCID, speech, repair)
+		}
+	}
+}
+
+func TestSpeechAndRepairShareOneContext(t *testing.T) {
+	survives(t, 0, protected(10), RTP)
+}
+
+func TestTalkersWhoStartTogetherAllReachTheRTPProfile(t *testing.T) {
+	talkers := []*talker{newTalker(1), newTalker(2), newTalker(3), newTalker(4), newTalker(5)}
+	var stream []timed
+	for range 20 {
+		for _, talker := range talkers {
+			stream = append(stream, talker.next())
+		}
+	}
+	check.Equal(t, "header with a large CID", meanHeader(roundTrip(t, stream, 16, RTP)[95:]), 2)
+}
+
+func TestRTPAfterStrangersReachesItsProfile(t *testing.T) {
+	stream := slices.Concat(newTalker(1).say(1), newTalker(2).say(1), newTalker(3).say(20))
+	check.Equal(t, "header with a large CID", meanHeader(roundTrip(t, stream, 16, RTP)[15:]), 2)
+}
+
+func TestBothSidesAppend(t *testing.T) {
+	c, d := check.Must(NewCompressor(15)), check.Must(NewDecompressor(15))
+	for _, p := range mixed(1, 300) {
+		sent := c.Compress([]byte("ab"), p.packet, RTP, 0, p.at)
+		got, err := d.Decompress(slices.Clone(sent[:2]), sent[2:])
+		check.OK(t, err)
+		check.Equal(t, "packet", got, slices.Concat([]byte("ab"), p.packet))
+	}
+}
+
+func TestNoAllocationPerPacket(t *testing.T) {
+	stream := slices.Concat(mixed(1, 600), mixed(2, 600), protected(2), []timed{{packet: []byte("not IP")}})
+	c, d := check.Must(NewCompressor(3)), check.Must(NewDecompressor(3))
+	sent, got := make([]byte, 0, 1024), make([]byte, 0, 1024)
+	refused := 0
+	// One run is the whole stream, so a single allocation shows. The run that
+	// warms up adds the contexts.
+	allocations := testing.AllocsPerRun(1, func() {
+		for i, p := range stream {
+			sent = c.Compress(sent[:0], p.packet, RTP, 0, p.at)
+			if i%100 < 20 {
+				continue
+			}
+			if _, err := d.Decompress(got, sent); err != nil {
+				refused++
+			}
+		}
+	})
+	check.Equal(t, "allocations", allocations, 0)
+	check.Equal(t, "some packets refused", refused > 0, true)
+}

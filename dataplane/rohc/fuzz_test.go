@@ -1,0 +1,88 @@
+package rohc
+
+import (
+	"bytes"
+	"testing"
+	"time"
+
+	"github.com/msf-gateway/msf/test/check"
+)
+
+// FuzzDecompress puts any octets into a running channel. What they yield must
+// be a well-formed packet, and the next full headers must restore the channel.
+func FuzzDecompress(f *testing.F) {
+	type channel struct {
+		maxCID uint16
+		stream []timed
+		sent   [][]byte
+	}
+	var channels []channel
+	for seed := range uint64(6) {
+		c := channel{maxCID: maxCIDs[seed%5], stream: eventful(seed, 40, behaviours...)}
+		c.sent = compress(c.stream, c.maxCID, []Profile{RTP, RTP, UDP}[seed%3])
+		for i := 0; i+1 < len(c.sent); i += 3 {
+			f.Add(uint8(seed), uint8(i), c.sent[i], c.sent[i+1])
+		}
+		channels = append(channels, c)
+	}
+	f.Fuzz(func(t *testing.T, which, after uint8, first, second []byte) {
+		c := channels[int(which)%len(channels)]
+		d := check.Must(NewDecompressor(c.maxCID))
+		replay := func(packets int) {
+			for i := range packets {
+				rebuilds(t, d, i, c.sent[i], c.stream[i].packet)
+			}
+		}
+		replay(int(after) % len(c.sent))
+		for _, p := range [][]byte{first, second} {
+			got, err := d.Decompress([]byte{0xab}, p)
+			if got[0] != 0xab || err != nil && len(got) > 1 {
+				t.Fatalf("dst became %x, with error %v", got, err)
+			}
+			// Profile 0 gives back octets of its input. The others build
+			// headers, perhaps with no payload.
+			got = got[1:]
+			if len(got) > ipv4Len && !bytes.HasSuffix(p, got[1:]) && !wellFormed(got) {
+				t.Fatalf("%x became %x", p, got)
+			}
+		}
+		replay(len(c.sent))
+	})
+}
+
+func wellFormed(p []byte) bool {
+	if p[0]>>4 == 6 {
+		return int(be.Uint16(p[4:])) == len(p)-ipv6Len && be.Uint16(p[44:]) == be.Uint16(p[4:])
+	}
+	var sum uint32
+	for i := 0; i < ipv4Len; i += 2 {
+		sum += uint32(be.Uint16(p[i:]))
+	}
+	return sum%0xffff == 0 && int(be.Uint16(p[2:])) == len(p) && int(be.Uint16(p[24:])) == len(p)-ipv4Len
+}
+
+// FuzzRoundTrip sends any octets among the packets of a talker whose
+// behaviour is scripted, over a link with loss.
+func FuzzRoundTrip(f *testing.F) {
+	for i, s := range misfits() {
+		if len(s.packet) < 200 {
+			f.Add(uint64(i), []byte{0xe0, byte(i), 0x20 + byte(i), 0x3f, 0xe0 + byte(i)}, s.packet)
+		}
+	}
+	f.Fuzz(func(t *testing.T, seed uint64, script, stray []byte) {
+		talker := newTalker(seed)
+		talker.v6, talker.speech = seed&8 != 0, 4
+		var stream []timed
+		for _, step := range script[:min(len(script), 64)] {
+			if n := int(step & 0x1f); n < len(behaviours) {
+				behaviours[n].happen(talker)
+			} else {
+				stream = append(stream, timed{stray, talker.now})
+				talker.now += 100 * time.Millisecond
+			}
+			stream = append(stream, talker.say(int(step>>5))...)
+		}
+		survives(t, seed, stream, RTP)
+		survives(t, seed, stream, UDP)
+	})
+}
