@@ -31,9 +31,9 @@ func hex(digits int) func(string) (uint64, error) {
 func areaColumns() []config.Column {
 	return []config.Column{
 		{Key: "sai", Aliases: []string{"sais", "mbmssai"}},
-		{Key: "plmn", Aliases: []string{"plmnid"}},
+		{Key: "plmn", Aliases: []string{"plmnid"}, Parts: []string{"mcc", "mnc"}},
 		{Key: "ecgis", Aliases: []string{"ecgi", "eci", "ecis", "ltecell", "ltecells"}, List: true},
-		{Key: "tacs", Aliases: []string{"tac"}, List: true},
+		{Key: "tacs", Aliases: []string{"tac", "5gtac", "5gtacs", "nrtac", "nrtacs"}, List: true},
 		{Key: "nr_cells", Aliases: []string{"nrcell", "nci", "ncis"}, List: true},
 		{Key: "fsas", Aliases: []string{"fsa", "fsaid", "fsaids"}, List: true},
 	}

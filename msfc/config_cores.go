@@ -11,6 +11,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/msf-gateway/msf/internal/config"
+	"github.com/msf-gateway/msf/msfc/internal/area"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
 	"github.com/msf-gateway/msf/msfc/internal/core"
 	"github.com/msf-gateway/msf/msfc/internal/sbi"
@@ -110,8 +111,9 @@ func (c *Config) readCore(s *config.Section, t *bearer.Target, nef bool) {
 	o.Timeout = config.Value(s.Get("timeout"), config.Duration(50*time.Millisecond, 10*time.Second), 3*time.Second)
 	o.Check = config.Value(s.Get("check_interval"), config.Duration(100*time.Millisecond, time.Hour), 10*time.Second)
 	o.MaxSessions = config.Value(s.Get("max_sessions"), config.Number(1, 1<<24), 0)
-	if !c.hasAreas {
-		s.Fail("a core needs its areas as TAIs or NR cells; add areas or areas_file")
+	// A table without rows is a mistake that has been reported.
+	if all, _ := c.rules.Areas.Resolve(area.Area{SAIs: []uint16{area.Everywhere}}); all.Coverage(t.SAIs).IsZero() && (!c.hasAreas || !c.rules.Areas.IsEmpty()) {
+		s.Fail("a core needs its areas as TAIs or NR cells; add areas or areas_file, with tacs")
 	}
 	c.cores.Targets = append(c.cores.Targets, o)
 }

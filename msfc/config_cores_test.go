@@ -55,8 +55,10 @@ func TestMistakesAboutCores(t *testing.T) {
 		_, err := parse(withCore + more)
 		check.Contains(t, fmt.Sprint(err), want)
 	}
-	_, err := parse(least + "targets: [{name: a, " + smf + "}]")
-	check.Contains(t, fmt.Sprint(err), "add areas or areas_file")
+	for _, areas := range []string{"", "areas: {sai: 1}\n"} {
+		_, err := parse(least + areas + "targets: [{name: a, " + smf + "}]")
+		check.Contains(t, fmt.Sprint(err), "add areas or areas_file, with tacs")
+	}
 }
 
 func TestAnAreaFileReadsLikeInlineRows(t *testing.T) {
@@ -73,6 +75,8 @@ func TestAnAreaFileReadsLikeInlineRows(t *testing.T) {
 	check.Equal(t, "all of it", check.Must(c.rules.Areas.Resolve(area.Area{SAIs: []uint16{0}})).Coverage(nil), area.Coverage{
 		TAIs: []area.TAI{tai(1), tai(0xA0)}, Cells: []area.NRCell{{TAI: tai(2), ID: 0xB}, {TAI: tai(2), ID: 0xC}}, FSAs: []uint32{7},
 	})
-	_, err := load("sai,tacs,nr_cells\n1,1 2,3\n")
+	_, err := load("sai,MCC,MNC,tac\n1,262,1,1\u00a0234\n")
+	check.Contains(t, fmt.Sprint(err), `"MCC"; did you mean "plmn"?`, "is not a number")
+	_, err = load("sai,tacs,nr_cells\n1,1 2,3\n")
 	check.Contains(t, fmt.Sprint(err), "msfc.yaml:8: areas_file: "+filepath.Join(dir, "areas.csv")+":2: nr_cells: NR cells need the one TAC")
 }

@@ -20,6 +20,8 @@ const maxTitleLines = 20
 type Column struct {
 	Key     string
 	Aliases []string
+	// Parts are the titles of columns that cannot stand in for this one.
+	Parts []string
 	// List means that a cell may hold several values.
 	List bool
 }
@@ -107,7 +109,7 @@ func (t *table) findHeader(text []byte) bool {
 	for _, c := range t.columns {
 		keys = append(keys, c.Key)
 	}
-	t.fail(1, fmt.Sprintf("no header in the first %d lines; want the title %s, and some of %s", maxTitleLines, keys[0], strings.Join(keys[1:], ", ")))
+	t.fail(1, fmt.Sprintf("no header in the first %d lines; want a row with the title %s, and at least one of %s", maxTitleLines, keys[0], strings.Join(keys[1:], ", ")))
 	return false
 }
 
@@ -128,6 +130,9 @@ func (t *table) checkTitles(titles []string) {
 			continue
 		}
 		near, slip := nearest(title, absent)
+		if j := slices.IndexFunc(t.columns, func(c Column) bool { return slices.Contains(c.Parts, plainTitle(title)) }); j >= 0 && slices.Contains(absent, t.columns[j].Key) {
+			near, slip = t.columns[j].Key, true
+		}
 		for _, key := range absent {
 			if strings.HasPrefix(plainTitle(title), strings.TrimSuffix(plainTitle(key), "s")) {
 				near, slip = key, true

@@ -38,7 +38,7 @@ func TestTablesAsPeopleSaveThem(t *testing.T) {
 func TestMistakesInTables(t *testing.T) {
 	for text, want := range map[string]string{
 		"":                                 "a.csv:1: no header",
-		"1,2\n":                            "want the title sai, and some of tacs, nr_cells",
+		"1,2\n":                            "the title sai, and at least one of tacs, nr_cells",
 		"PK\x03\x04":                       "save the sheet as CSV",
 		"title\nsai,tac\n":                 "a.csv:2: the table has no rows",
 		"sai,tac,TACs\n1,2,3":              "two columns for tacs",

@@ -9,9 +9,9 @@ import (
 	xunicode "golang.org/x/text/encoding/unicode"
 )
 
-// decodeText turns a file as an editor saved it into UTF-8 with LF line ends. With
-// anyCodePage, what is not UTF-8 is replaced, for files whose values are all ASCII.
-func decodeText(raw []byte, anyCodePage bool) ([]byte, *Problem) {
+// decodeText turns a file as an editor saved it into UTF-8 with LF line ends. In a
+// table, whose values are all ASCII, what is not UTF-8 is replaced.
+func decodeText(raw []byte, table bool) ([]byte, *Problem) {
 	if order, ok := utf16Order(raw); ok {
 		decoded, err := xunicode.UTF16(order, xunicode.UseBOM).NewDecoder().Bytes(raw)
 		if err != nil {
@@ -20,8 +20,11 @@ func decodeText(raw []byte, anyCodePage bool) ([]byte, *Problem) {
 		raw = decoded
 	}
 	raw = bytes.TrimSuffix(raw, []byte("\x1a")) // The end-of-file mark of DOS tools.
-	for _, r := range [][2]string{{"\ufeff", ""}, {"\r\n", "\n"}, {"\r", "\n"}, {"\u00a0", " "}} {
+	for _, r := range [][2]string{{"\ufeff", ""}, {"\r\n", "\n"}, {"\r", "\n"}} {
 		raw = bytes.ReplaceAll(raw, []byte(r[0]), []byte(r[1]))
+	}
+	if !table { // There a no-break space may group the digits of one number.
+		raw = bytes.ReplaceAll(raw, []byte("\u00a0"), []byte(" "))
 	}
 	text := make([]byte, 0, len(raw))
 	number := 0
@@ -32,7 +35,7 @@ func decodeText(raw []byte, anyCodePage bool) ([]byte, *Problem) {
 		}
 		if !utf8.Valid(line) {
 			// A legacy code page does no harm in a comment. In a value we would have to guess.
-			if before, _, _ := bytes.Cut(line, []byte("#")); !utf8.Valid(before) && !anyCodePage {
+			if before, _, _ := bytes.Cut(line, []byte("#")); !utf8.Valid(before) && !table {
 				return nil, &Problem{number, "not UTF-8 or UTF-16; save the file as UTF-8"}
 			}
 			line = bytes.ToValidUTF8(line, []byte("\ufffd"))

@@ -174,7 +174,10 @@ func (c *Core) restart() {
 	for _, s := range c.sessions {
 		c.release(s)
 	}
-	c.memory, c.restarts = newMemory(), c.restarts+1
+	tmgis := c.tmgis
+	if c.memory, c.restarts = newMemory(), c.restarts+1; c.o.KeepsTMGIs {
+		c.tmgis = tmgis
+	}
 }
 
 // Close stops the core.

@@ -8,6 +8,12 @@ type Quirks struct {
 	ForeignTMGIs bool
 	// SerialTMGIs issues them in order from 1, again after a restart.
 	SerialTMGIs bool
+	// KeepsTMGIs has them outlive a restart.
+	KeepsTMGIs bool
+	// Idempotent answers a second create with the first session.
+	Idempotent bool
+	// OneWay lets a location-dependent session stand beside an older one that is not.
+	OneWay bool
 	// Pool limits the TMGIs, unless it is 0.
 	Pool int
 	// EmptyRefresh lists no TMGI in the answer to a refresh.

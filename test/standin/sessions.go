@@ -62,7 +62,7 @@ func (c *Core) clash(s *Session) (cause string) {
 		if other.ID != s.ID || other.Ref == s.Ref || c.o.Duplicates {
 			continue
 		}
-		if s.TMGI = other.TMGI; !other.LocationDependent || !s.LocationDependent {
+		if s.TMGI = other.TMGI; !other.LocationDependent && !c.o.OneWay || !s.LocationDependent {
 			return "MBS_SESSION_ALREADY_CREATED"
 		}
 		if slices.ContainsFunc(s.Area.Places(), func(p string) bool { return slices.Contains(other.Area.Places(), p) }) {
@@ -84,7 +84,9 @@ func (c *Core) create(r call) reply {
 	if !s.WantTMGI && !c.o.ForeignTMGIs && !c.knowsAll([]TMGI{s.TMGI}) {
 		return problem(http.StatusNotFound, "UNKNOWN_TMGI")
 	}
-	if cause := c.clash(s); cause != "" {
+	if cause := c.clash(s); cause != "" && c.o.Idempotent {
+		return c.announce(r, c.sessionsOf(s.TMGI)[0])
+	} else if cause != "" {
 		return problem(http.StatusForbidden, cause)
 	}
 	if c.created++; c.o.CrashAfter > 0 && c.created > c.o.CrashAfter {
@@ -106,6 +108,10 @@ func (c *Core) create(r call) reply {
 		s.Subscription = Subscription{}
 	}
 	c.subscribed(r, s)
+	return c.announce(r, s)
+}
+
+func (c *Core) announce(r call, s *Session) reply {
 	out := answer(http.StatusCreated, map[string]sessionAnswer{"mbsSession": c.describe(s)})
 	out.location = fmt.Sprint(c.root, r.URL.Path, "/", s.Ref)
 	return out

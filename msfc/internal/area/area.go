@@ -76,6 +76,9 @@ func NewTable(rows []Row) Table {
 	return t
 }
 
+// IsEmpty reports whether the table has no rows.
+func (t Table) IsEmpty() bool { return len(t.rows) == 0 }
+
 // Knows reports whether an area of this one SAI would be accepted.
 func (t Table) Knows(sai uint16) bool {
 	return len(t.rows) == 0 || sai == Everywhere || t.bySAI[sai] != nil

@@ -120,9 +120,9 @@ func (s *Service) open(ctx context.Context, b *Bearer) error {
 	})
 }
 
-// update tells b's area and QoS to some of the legs that carry media.
-func (s *Service) update(ctx context.Context, b *Bearer, which func(Leg) bool) error {
-	return s.eachLeg(b, which, func(n Network, leg Leg) (Leg, error) {
+// freshen brings the networks of the stale legs in line with b.
+func (s *Service) freshen(ctx context.Context, b *Bearer) error {
+	return s.eachLeg(b, func(leg Leg) bool { return leg.State == Stale }, func(n Network, leg Leg) (Leg, error) {
 		leg, err := n.Update(ctx, *b, leg)
 		if err == nil && leg.Carries() {
 			leg.State = Up

@@ -72,7 +72,16 @@ func (s *Service) change(ctx context.Context, e *entry, was, b Bearer) error {
 			return err
 		}
 	}
-	err := s.update(ctx, &b, Leg.Carries)
+	// What makes a leg stale is the reconciler's business, and must not fail this.
+	err := s.eachLeg(&b, Leg.Carries, func(n Network, leg Leg) (Leg, error) {
+		state := leg.State
+		leg.State = Up
+		leg, err := n.Update(ctx, b, leg)
+		if leg.Carries() {
+			leg.State = state
+		}
+		return leg, err
+	})
 	if err == nil {
 		if err = s.open(ctx, &b); err != nil && b.carried() {
 			s.postpone(e, err)

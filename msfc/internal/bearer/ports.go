@@ -78,7 +78,7 @@ type Network interface {
 	// Open starts a leg, and returns it with its Exit and Session.
 	Open(ctx context.Context, b Bearer, leg Leg) (Leg, error)
 	// Update makes sure that a leg has the area and QoS of b. It returns the leg as
-	// Missing if the network no longer has it.
+	// Missing if the network no longer has it. Only for a Stale one must it find that out.
 	Update(ctx context.Context, b Bearer, leg Leg) (Leg, error)
 	// Close ends whatever Open made or may have made.
 	Close(ctx context.Context, b Bearer, leg Leg) (Leg, error)

@@ -78,7 +78,7 @@ func (s *Service) mend(ctx context.Context, e *entry, was Bearer, dirty bool) er
 	if !served {
 		return s.fail(ctx, e, was, ByTarget, errors.New("no target serves its area any more"))
 	}
-	legFault := s.update(ctx, &b, func(leg Leg) bool { return leg.State == Stale })
+	legFault := s.freshen(ctx, &b)
 	if !b.direct() {
 		legFault = errors.Join(legFault, s.open(ctx, &b))
 	}

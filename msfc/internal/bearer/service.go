@@ -45,6 +45,7 @@ type Service struct {
 	cursor   uint32
 	serial   uint64
 	census   Census
+	warned   time.Time
 }
 
 // entry is one TMGI. Whoever holds its turn may read it, and changes its records

@@ -10,9 +10,10 @@ import (
 
 // The causes that steer the work, besides becoming a result.
 const (
-	unknownTMGI    = "UNKNOWN_TMGI"
-	alreadyCreated = "MBS_SESSION_ALREADY_CREATED"
-	overlapping    = "OVERLAPPING_MBS_SERVICE_AREA"
+	unknownTMGI           = "UNKNOWN_TMGI"
+	alreadyCreated        = "MBS_SESSION_ALREADY_CREATED"
+	insufficientResources = "INSUFFICIENT_RESOURCES"
+	overlapping           = "OVERLAPPING_MBS_SERVICE_AREA"
 )
 
 // explain adds the reason that the rules know for a core's cause. Whatever has none
@@ -28,7 +29,7 @@ func explain(err error) error {
 		"INVALID_MBS_SERVICE_INFO":        bearer.ErrQoS,
 		"MBS_POLICY_CONTEXT_DENIED":       bearer.ErrNotAuthorized,
 		"MBS_SERVICE_AREA_NOT_SUPPORTED":  bearer.ErrAreaNotAuthorized,
-		"INSUFFICIENT_RESOURCES":          bearer.ErrResources,
+		insufficientResources:             bearer.ErrResources,
 	}[causeOf(err)]
 	if !known {
 		return err
@@ -43,6 +44,11 @@ func causeOf(err error) string { return sbi.ProblemIn(err).Cause }
 func refusedBare(err error) bool {
 	p := sbi.ProblemIn(err)
 	return p.Status == http.StatusForbidden && p.Cause == ""
+}
+
+// clashes reports that a create which once succeeded is refused as a duplicate.
+func clashes(err error) bool {
+	return causeOf(err) == alreadyCreated || causeOf(err) == overlapping || refusedBare(err) || sbi.ProblemIn(err).Status == http.StatusConflict
 }
 
 func notImplemented(err error) bool {

@@ -3,7 +3,6 @@ package core
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net/http"
 	"strings"
 	"time"
@@ -19,7 +18,7 @@ func sure(digest string) string { return strings.TrimPrefix(digest, "?") }
 
 // align makes the current session what the plan says. It retires one that must be made anew.
 func (t *Target) align(ctx context.Context, l *line, p plan) error {
-	if l.Current != nil && l.check {
+	if l.Current != nil && !l.Current.Stopped && l.check {
 		if _, err := t.vouch(ctx, l.Current, p); err != nil && !errors.Is(err, errUnsure) {
 			return err
 		}
@@ -27,7 +26,11 @@ func (t *Target) align(ctx context.Context, l *line, p plan) error {
 	}
 	for attempt := 1; ; attempt++ {
 		s := l.Current
-		if s == nil || s.gone() || s.Stopped || s.Shape != p.Shape {
+		if s != nil && s.Stopped {
+			t.tell(l) // The rules decide whether it is made again.
+			return nil
+		}
+		if s == nil || s.gone() || s.Shape != p.Shape {
 			l.retire()
 			return nil
 		}
@@ -38,11 +41,14 @@ func (t *Target) align(ctx context.Context, l *line, p plan) error {
 		if s.digests == p.digests {
 			return t.sweep(ctx, l, p)
 		}
+		if attempt > eraAttempts {
+			return sbi.ErrNewEra
+		}
 		era, err := t.vouch(ctx, s, p)
 		if err == nil && l.Current == s && !s.gone() {
 			err = t.patch(ctx, s, p, era)
 		}
-		if err != nil && (!errors.Is(err, sbi.ErrNewEra) || attempt >= eraAttempts) {
+		if err != nil && !errors.Is(err, sbi.ErrNewEra) {
 			return err
 		}
 	}
@@ -77,11 +83,10 @@ func (t *Target) patch(ctx context.Context, s *session, p plan, era sbi.Era) err
 	switch {
 	case err == nil, notImplemented(err) && !changes: // Then the PATCH that we are unsure of did nothing either.
 	case notFound(err):
-		t.forget(s)
-		t.client.Doubt()
-		s.line.retire()
-		if causeOf(err) == "" {
-			return fmt.Errorf("%w: %w", bearer.ErrNoBearer, err)
+		// Without the cause that says so, it may be only the PATCH that was not found.
+		if t.client.Doubt(); errors.Is(explain(err), bearer.ErrNoBearer) {
+			t.forget(s)
+			s.line.retire()
 		}
 		return explain(err)
 	case sbi.MayHaveHappened(err):
@@ -118,7 +123,12 @@ func fsaStep(has string, want []string) sbi.Patch {
 
 // sweep deletes a line's litter, and gives back the TMGIs that came with it.
 func (t *Target) sweep(ctx context.Context, l *line, p plan) error {
+	// Each probe may add litter, so a core could keep this going.
+	most := 4 * (len(l.Litter) + eraAttempts)
 	for attempt := 1; len(l.Litter) > 0; {
+		if attempt > most {
+			return errors.New("the core answers each probe with another session")
+		}
 		s := l.Litter[0]
 		if s.gone() {
 			t.forget(s)
@@ -138,7 +148,7 @@ func (t *Target) sweep(ctx context.Context, l *line, p plan) error {
 		if err == nil && !s.gone() {
 			err = t.remove(ctx, s, era)
 		}
-		if attempt++; err != nil && (!errors.Is(err, sbi.ErrNewEra) || attempt > eraAttempts) {
+		if attempt++; err != nil && !errors.Is(err, sbi.ErrNewEra) {
 			return err
 		}
 	}

@@ -92,7 +92,7 @@ func (c *Cores) newTarget(o TargetOptions) *Target {
 	t := &Target{
 		o: o, cores: c, api: apiOf(o), log: c.o.Log.With("target", o.Name), wake: make(chan struct{}, 1),
 		lines: map[tmgimap.TMGI]map[uint16]*line{}, byToken: map[string]*session{}, located: map[string]*session{},
-		grants: map[tmgimap.TMGI]*grant{}, strays: map[tmgimap.TMGI]int{}, repeats: map[string]time.Time{}, rereleases: map[tmgimap.TMGI]time.Time{},
+		grants: map[tmgimap.TMGI]*grant{}, strays: map[tmgimap.TMGI]*stray{}, repeats: map[string]time.Time{}, rereleases: map[tmgimap.TMGI]time.Time{},
 	}
 	if o.AFID != "" && c.callbacks != "" {
 		t.api.expiryURI = c.callbacks + tmgisPath + hex.EncodeToString(c.derive("TMGI expiry at " + o.Name)[:16])

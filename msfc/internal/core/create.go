@@ -29,11 +29,6 @@ func (t *Target) open(ctx context.Context, l *line, p plan) error {
 	hasOtherFlow := slices.ContainsFunc(siblings, func(s *session) bool { return s == s.line.Current })
 	p.LocationDependent = t.o.LocationDependent || hasOtherFlow
 	s, _, err := t.create(ctx, "create", l, p)
-	if s != nil || sbi.MayHaveHappened(err) {
-		for _, old := range siblings {
-			old.Blind = old.Blind || old != old.line.Current
-		}
-	}
 	switch {
 	case err == nil:
 		l.Current = s
@@ -70,11 +65,17 @@ func (t *Target) create(ctx context.Context, operation string, l *line, p plan) 
 	if err == nil && !sessionPath.MatchString(response.Location) {
 		err = fmt.Errorf("%s: status %d without the Location of a session", operation, response.Status)
 	}
+	if err == nil || sbi.MayHaveHappened(err) {
+		// If the core has restarted, it is this session that their probes would now meet.
+		for _, other := range t.siblings(l) {
+			other.Blind = other.Blind || !t.trusted(other, cmp.Or(response.Era, t.client.Era()))
+		}
+	}
 	if err != nil {
 		delete(t.byToken, s.Token)
 		return nil, response.Era, err
 	}
-	s.Born, s.seen = response.Era, response.Era
+	s.Born, s.seen, s.Root = response.Era, response.Era, t.root()
 	t.locate(s, response.Location)
 	var answer sessionAnswer
 	// What can be read is needed even of a bad answer, to undo it.

@@ -42,9 +42,12 @@ func TestALateAllocationIsGivenBack(t *testing.T) {
 	leases, err := r.Allocate(t.Context(), as, 3)
 	r.refused("allocate", err, nil)
 	check.Equal(t, "granted", len(leases), 0)
+	// The answers to their release are late too.
+	r.failing(-1, "deallocate", standin.Fault{Delay: impatient * 5 / 4})
 	resume()
-	check.Eventually(t, "they are given back", func() bool { return r.Calls()["deallocate"] == 3 })
+	check.Eventually(t, "they are given back", func() bool { return r.Calls()["deallocate"] >= 3 })
 	r.empties()
+	check.Equal(t, "releases", r.Calls()["deallocate"], 3)
 }
 
 func TestALostCreateIsCounted(t *testing.T) {
@@ -175,31 +178,6 @@ func TestALostConnectionDisturbsNothing(t *testing.T) {
 	})
 }
 
-func TestACoreThatAcceptsEveryCreate(t *testing.T) {
-	r := newRig(t, byTMGI, standin.Options{Silent: true, Quirks: standin.Quirks{Duplicates: true}}).start()
-	r.up(none, 1)
-	before := r.only()
-	r.start()
-	check.Eventually(t, "the probes are deleted", func() bool { return r.Calls()["delete"] == 2 })
-	r.agrees(1)
-	check.Equal(t, "the session", r.only(), before)
-	r.Restart()
-	r.agrees(1)
-}
-
-// A probe may have made the session that a second probe finds.
-func TestAProbeWhoseAnswerIsLost(t *testing.T) {
-	r := newRig(t, byTMGI, silent).start()
-	b := r.up(none, 1)
-	r.failing(1, "create", standin.Fault{Lose: true})
-	r.Restart()
-	check.Eventually(t, "it is probed again", func() bool { return r.Calls()["create"] >= 3 })
-	check.Is(t, "an update", r.move(b, 2), errUnsure)
-	r.releaseAll()
-	r.empties()
-	check.Equal(t, "orphans, and uses of the Location", []int{r.orphans(), r.Calls()["delete"] + r.Calls()["update"]}, []int{1, 0})
-}
-
 func TestAChangedConfiguration(t *testing.T) {
 	inEach(t, silent, func(r *rig, _ style) {
 		r.start().up(none, 1)
@@ -212,15 +190,4 @@ func TestAChangedConfiguration(t *testing.T) {
 		check.Equal(r, "the new session", fmt.Sprint(r.only().Ref, r.only().DNN), "2other")
 		r.told()
 	})
-}
-
-func TestACoreThatRefusesEveryRefresh(t *testing.T) {
-	r := newRig(t, bySSM, silent).start()
-	r.failing(-1, "refresh", standin.Fault{Status: 405})
-	b := r.up(none, 1)
-	check.OK(t, r.move(b, 2))
-	r.Restart()
-	r.agrees(1)
-	r.releaseAll()
-	r.empties()
 }

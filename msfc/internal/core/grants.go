@@ -64,8 +64,17 @@ func (t *Target) Discard(tmgi tmgimap.TMGI, held bool) {
 	t.stray(tmgi)
 }
 
+// stray is a TMGI that nobody wants. It is busy while its release is under way.
+type stray struct {
+	busy     bool
+	refusals int
+}
+
+// maxRefusals is how often a core may refuse to take a stray back, before it is left to expire.
+const maxRefusals = 5
+
 func (t *Target) stray(tmgi tmgimap.TMGI) {
-	t.strays[tmgi]++
+	t.strays[tmgi] = &stray{}
 	t.rouse()
 }
 

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"net/netip"
 	"slices"
+	"strings"
 
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
 	"github.com/msf-gateway/msf/msfc/internal/sbi"
@@ -33,7 +34,9 @@ type session struct {
 	// Token is the secret in its callback.
 	Token string `json:"token"`
 	// Location is empty once the session is known to be gone.
-	Location     string         `json:"location,omitempty"`
+	Location string `json:"location,omitempty"`
+	// Root is the url that the target had.
+	Root         string         `json:"root,omitempty"`
 	Subscription string         `json:"subscription,omitempty"`
 	Tunnel       netip.AddrPort `json:"tunnel,omitzero"`
 	Born         sbi.Era        `json:"born"`
@@ -58,6 +61,8 @@ type session struct {
 	// seen is the last era in which it was known to be there, and asked the last in
 	// which we tried to find out.
 	seen, asked sbi.Era
+	// crowded counts the probes in a row that met a full core.
+	crowded int
 }
 
 func (s *session) gone() bool { return s.Location == "" || s.witness != nil && s.witness.lost }
@@ -122,7 +127,7 @@ func (t *Target) siblings(l *line) (found []*session) {
 // longer has what was there.
 func (t *Target) locate(s *session, location string) {
 	if old := t.located[location]; old != nil {
-		if !old.Deleting {
+		if !old.Deleting && old.line != s.line && t.trusted(old, t.client.Era()) {
 			t.client.Doubt()
 		}
 		t.forget(old)
@@ -175,6 +180,10 @@ func (t *Target) Resume(b bearer.Bearer, leg bearer.Leg) (stale bool) {
 // revive enters a stored session in the indexes.
 func (t *Target) revive(l *line, s *session) {
 	s.line, t.byToken[s.Token], s.witness = l, s, t.grants[l.id.TMGI]
+	// The core has moved. If it is another one, nothing will vouch for the session.
+	if rest, under := strings.CutPrefix(s.Location, s.Root+"/"); under && s.Root != "" && t.root() != "" && t.root() != s.Root {
+		s.Location, s.Subscription, s.Root = t.root()+"/"+rest, "", t.root()
+	}
 	if s.Side.IsValid() {
 		t.lend(s, s.Side)
 	} else if s.witness != nil && !s.witness.leased {
@@ -186,6 +195,13 @@ func (t *Target) revive(l *line, s *session) {
 	} else if s.Location != "" {
 		t.locate(s, s.Location)
 	}
+}
+
+func (t *Target) root() string {
+	if t.o.Client.URL == nil {
+		return ""
+	}
+	return t.o.Client.URL.String()
 }
 
 // orphan reports a session that the core may have, and that we cannot delete.

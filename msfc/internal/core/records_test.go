@@ -13,7 +13,7 @@ import (
 
 // stored is a leg's Session in format 1, with every member. It must stay readable. A change
 // in how digests are taken would have every running session patched or made anew.
-const stored = `{"current":{"token":"A","location":"http://core/mbs-sessions/2","subscription":"http://core/subscriptions/2","tunnel":"192.0.2.7:7",` +
+const stored = `{"current":{"token":"A","location":"http://core/mbs-sessions/2","root":"http://core","subscription":"http://core/subscriptions/2","tunnel":"192.0.2.7:7",` +
 	`"born":2,"shape":"tA9-cIobr-ht","area":"nPYFHf0vc5wh","qos":"3Pz8Ts8AJn7y","fsas":"nh3idXiKn79k","corner":{"taiList":[{` + plmnJSON + `,"tac":"000008"}]},"location_dependent":true,"on_air":true},` +
 	`"litter":[{"token":"B","born":1,"shape":"s","area":"?a","qos":"q","corner":{},"side":"000007-001-01","stopped":true,"blind":true,"deleting":true}]}`
 

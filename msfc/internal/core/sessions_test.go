@@ -146,10 +146,14 @@ func TestAnUpdateOfASessionThatIsGoneEndsTheBearer(t *testing.T) {
 		r.Drop(r.only().Ref)
 		r.refused("update", r.move(b, 2), bearer.ErrNoBearer)
 		r.told("terminated target")
+		// No other 404 says that it is gone.
 		b = r.up(b.TMGI, 1)
-		r.failing(1, "update", standin.Fault{Status: 404, Cause: "UNKNOWN_MBS_SERVICE_AREA"})
-		r.Drop(r.only().Ref)
-		r.refused("update", r.move(b, 2), bearer.ErrUnknownFlow)
+		for cause, want := range map[string]error{"": nil, "RESOURCE_URI_STRUCTURE_NOT_FOUND": nil, "UNKNOWN_MBS_SERVICE_AREA": bearer.ErrUnknownFlow} {
+			r.failing(1, "update", standin.Fault{Status: 404, Cause: cause})
+			r.refused("update", r.move(b, 2), want)
+			r.agrees(1)
+		}
+		r.told()
 		r.releaseAll()
 		r.empties()
 	})
@@ -235,6 +239,8 @@ func TestSeveralCores(t *testing.T) {
 	check.Equal(t, "legs", len(r.exits(other)), 1)
 	south.SetDown(false)
 	check.Eventually(t, "both legs are up", func() bool { return len(r.exits(other)) == 2 })
+	south.SetDown(true)
+	check.OK(t, r.move(other, 1, 2))
 	_, err := r.try(none, 5)
 	r.refused("an area without a core", err, bearer.ErrUnknownArea)
 }

@@ -53,8 +53,7 @@ type Target struct {
 	byToken map[string]*session
 	located map[string]*session
 	grants  map[tmgimap.TMGI]*grant
-	// strays are TMGIs to give back, each with a count of how often it became one.
-	strays map[tmgimap.TMGI]int
+	strays  map[tmgimap.TMGI]*stray
 	// repeats holds when a DELETE that may have been the second last ended, by
 	// Location, and rereleases the same for TMGIs. What the core handed out again
 	// in between may have been hit.
@@ -150,7 +149,7 @@ func (t *Target) onLine(ctx context.Context, b bearer.Bearer, leg bearer.Leg, wo
 // Open implements [bearer.Network]. It takes over the session of a create whose answer came late.
 func (t *Target) Open(ctx context.Context, b bearer.Bearer, leg bearer.Leg) (bearer.Leg, error) {
 	return t.onLine(ctx, b, leg, func(ctx context.Context, l *line, p plan) error {
-		if l.Current != nil && !l.Current.Deleting {
+		if l.Current != nil && !l.Current.Deleting && !l.Current.Stopped {
 			if err := t.align(ctx, l, p); l.Current != nil {
 				return err
 			}
@@ -165,7 +164,19 @@ func (t *Target) Open(ctx context.Context, b bearer.Bearer, leg bearer.Leg) (bea
 
 // Update implements [bearer.Network].
 func (t *Target) Update(ctx context.Context, b bearer.Bearer, leg bearer.Leg) (bearer.Leg, error) {
+	if leg.State == bearer.Up && t.unchanged(b) {
+		return leg, nil
+	}
 	return t.onLine(ctx, b, leg, t.align)
+}
+
+// unchanged keeps a core that is away from failing a modification that concerns only others.
+func (t *Target) unchanged(b bearer.Bearer) bool {
+	p := t.plan(b)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	l := t.lines[b.TMGI][b.Flow]
+	return l != nil && l.Current != nil && !l.Current.gone() && l.Current.digests == p.digests
 }
 
 // Close implements [bearer.Network].

@@ -29,7 +29,7 @@ func (t *Target) Allocate(ctx context.Context, n int) ([]bearer.Outcome, error) 
 		batch = min(batch, n-len(granted))
 		got, err := t.allocateInTime(ctx, batch)
 		granted = append(granted, got...)
-		switch short := refusedBare(err) || causeOf(err) == "INSUFFICIENT_RESOURCES"; {
+		switch short := refusedBare(err) || causeOf(err) == insufficientResources; {
 		case short && batch > 1:
 			batch /= 2 // A core grants all of a request or nothing.
 		case short:
@@ -86,7 +86,7 @@ func (t *Target) allocate(ctx context.Context, n int) (got []bearer.Outcome, err
 		if old != nil {
 			t.lose(old)
 		}
-		if usable && len(got) < n && (old == nil || old.leased) && t.strays[tmgi] == 0 && !t.rereleases[tmgi].After(asked) {
+		if usable && len(got) < n && (old == nil || old.leased) && t.strays[tmgi] == nil && !t.rereleases[tmgi].After(asked) {
 			got = append(got, bearer.Outcome{TMGI: tmgi, Expires: expires})
 		} else {
 			t.stray(tmgi)
@@ -160,7 +160,7 @@ func (t *Target) refresh(ctx context.Context, batch []*grant) (sbi.Era, error) {
 	}
 	answer, err := t.api.allocated(response)
 	if err != nil {
-		return 0, err
+		return response.Era, fmt.Errorf("%w: %w", errExpiry, err)
 	}
 	expires, err := expiry(answer.Expires)
 	for _, g := range batch {

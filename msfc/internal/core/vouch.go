@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/msf-gateway/msf/msfc/internal/sbi"
 )
@@ -11,7 +12,7 @@ import (
 // A core that restarts forgets its sessions and uses their Locations again, and there
 // is no way to read a session. So before a Location is used, something must vouch for it:
 //   - a refresh of the session's TMGI, if this core issued that and lets us;
-//   - or else the connection, if it has lasted since the session was last known to be there;
+//   - and the connection, if it has lasted since the session was last known to be there;
 //   - or else a probe: the same create again, which a core refuses while it has the session.
 
 // belief is what probes have shown.
@@ -37,32 +38,46 @@ func (t *Target) trusted(s *session, now sbi.Era) bool {
 	return s.seen == now
 }
 
+// witnessSuffices reports whether a refresh is all the proof that we ask. A core might keep
+// its TMGIs through a restart. But a probe can do harm: in a core that accepts it, a second
+// session on a multicast channel takes the media of the first.
+func (t *Target) witnessSuffices(s *session, now sbi.Era) bool {
+	return s.witness != nil && !s.witness.silent && (t.o.Exit.Interface != "" || t.belief.lax || now == t.belief.first)
+}
+
 // vouch returns an era in which the session's Location may be used, unless it finds
 // the session gone. A probe may put a new one in its place.
 func (t *Target) vouch(ctx context.Context, s *session, p plan) (sbi.Era, error) {
+	witnessed := false
 	if s.witness != nil && !s.gone() {
-		switch era, err := t.refresh(ctx, []*grant{s.witness}); {
-		case err == nil || errors.Is(err, errExpiry):
-			s.seen = era
+		era, err := t.refresh(ctx, []*grant{s.witness})
+		if witnessed = err == nil || errors.Is(err, errExpiry); witnessed && t.witnessSuffices(s, era) {
 			return era, nil
-		case !s.gone() && !refusedForGood(err):
+		} else if !witnessed && !s.gone() && !refusedForGood(err) {
 			return 0, err
 		}
 	}
-	switch now := t.client.Era(); {
+	now, err := t.client.Era(), errUnsure
+	switch {
 	case s.gone():
 		return 0, nil
 	case t.trusted(s, now):
 		return now, nil
-	case s.Shape != p.Shape:
-		// We cannot word the same create any more. Only our own restart brings a new configuration.
-		if now != t.belief.first {
-			return 0, errUnsure
-		}
+	case s.Shape == p.Shape:
+		now, err = t.probe(ctx, s, p)
+	case now == t.belief.first:
+		// We cannot word the same create any more, but only we are known to have restarted.
 		return now, nil
 	}
-	return t.probe(ctx, s, p)
+	if errors.Is(err, errUnsure) && witnessed {
+		s.seen, err = now, nil
+	}
+	return now, err
 }
+
+// crowdedProbes is how often a core must say that it is full, for us to believe that it
+// has not just started. It would stay full if we deleted nothing.
+const crowdedProbes = 3
 
 func (t *Target) probe(ctx context.Context, s *session, p plan) (sbi.Era, error) {
 	if p.LocationDependent = s.LocationDependent; p.AreaDigest != s.AreaDigest {
@@ -70,28 +85,34 @@ func (t *Target) probe(ctx context.Context, s *session, p plan) (sbi.Era, error)
 	}
 	defer t.rouse()
 	fresh, era, err := t.create(ctx, "probe", s.line, p)
-	switch cause := causeOf(err); {
+	if s.crowded++; causeOf(err) != insufficientResources {
+		s.crowded = 0
+	}
+	switch {
 	case fresh != nil:
 		return t.probeAccepted(ctx, s, fresh, p, err)
-	case cause == unknownTMGI:
+	case causeOf(err) == unknownTMGI:
 		t.foundGone(s, era)
-		return 0, nil
-	case cause != alreadyCreated && cause != overlapping:
+		return era, nil
+	case s.crowded >= crowdedProbes && !s.Blind:
+		s.seen = era
+		return era, nil
+	case clashes(err):
+	case refusedForGood(err):
+		s.asked = era
+		return era, fmt.Errorf("%w: %w", errUnsure, err)
+	default:
 		s.Blind = s.Blind || sbi.MayHaveHappened(err)
-		if refusedForGood(err) {
-			s.asked = era
-			return 0, fmt.Errorf("%w: %w", errUnsure, err)
-		}
-		return 0, err
+		return era, err
 	}
 	t.belief.strict, s.asked = true, era
 	switch {
 	case t.trusted(s, era):
 	case s.Blind && t.belief.forgot > max(s.seen, s.Born):
-		t.orphan(s.line, "the answer to its create was lost")
+		t.orphan(s.line, "the core has restarted, and refuses a session in its place")
 		t.forget(s)
 	case s.Blind:
-		return 0, errUnsure
+		return era, errUnsure
 	case era >= t.belief.era:
 		t.belief.era, t.belief.since, s.seen = era, s.Born, era
 	}
@@ -105,21 +126,23 @@ func (t *Target) probeAccepted(ctx context.Context, s, fresh *session, p plan, f
 	// Acceptance means nothing from a core that takes every create, so we try that once.
 	if b := &t.belief; !b.strict && !b.lax && !s.gone() {
 		twin, _, err := t.create(ctx, "probe", l, p)
-		if b.strict = causeOf(err) == alreadyCreated || causeOf(err) == overlapping; twin != nil {
-			b.lax, l.Litter = true, append(l.Litter, twin)
-			t.log.Warn("the core accepts a session twice, so sessions are made anew whenever the connection to it is lost")
+		if b.strict = clashes(err); twin != nil {
+			b.lax, l.Litter = !fresh.gone(), append(l.Litter, twin)
 		}
 	}
-	if t.belief.lax && fresh.Born == t.belief.first && !s.gone() {
+	switch {
+	case !t.belief.lax || s.gone():
+	case t.witnessSuffices(s, fresh.Born):
+		return fresh.Born, nil
+	case fresh.Born == t.belief.first:
 		// Only we are known to have restarted.
 		t.belief.era, t.belief.since = fresh.Born, 0
-	} else if t.foundGone(s, fresh.Born); l.Current == s && flaw == nil && !fresh.gone() {
-		l.Current = fresh
-		for i := range l.Litter {
-			if l.Litter[i] == fresh {
-				l.Litter[i] = s
-			}
-		}
+		return fresh.Born, nil
+	default:
+		t.orphan(l, "the connection was lost, and this core accepts a session twice")
+	}
+	if t.foundGone(s, fresh.Born); l.Current == s && flaw == nil && !fresh.gone() {
+		l.Current, l.Litter[slices.Index(l.Litter, fresh)] = fresh, s
 	}
 	return fresh.Born, nil
 }
@@ -135,7 +158,7 @@ func (t *Target) foundGone(s *session, era sbi.Era) {
 // not been asked about in it.
 func (t *Target) suspects(now sbi.Era) (found []*session) {
 	for _, s := range t.located {
-		if (s.witness == nil || s.witness.silent) && s == s.line.Current && !t.trusted(s, now) && s.asked != now {
+		if !t.witnessSuffices(s, now) && s == s.line.Current && !s.gone() && !t.trusted(s, now) && s.asked != now {
 			found = append(found, s)
 		}
 	}

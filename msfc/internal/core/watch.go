@@ -3,6 +3,7 @@ package core
 import (
 	"cmp"
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"time"
@@ -60,17 +61,22 @@ func (w *watcher) run(ctx context.Context) {
 func (w *watcher) returnStrays(ctx context.Context) {
 	tmgis, failed := slices.Collect(maps.Keys(w.strays)), false
 	w.sideBySide(len(tmgis), func(i int) {
-		tmgi := tmgis[i]
-		count := w.strays[tmgi]
-		if failed {
+		tmgi, s := tmgis[i], w.strays[tmgis[i]]
+		if failed || s == nil || s.busy {
 			return
 		}
-		err := w.errand(ctx, func(ctx context.Context) error { return w.deallocate(ctx, tmgi, true) }, func() {})
-		if err != nil && !refusedForGood(err) {
-			failed = true
-		} else if w.strays[tmgi] == count {
-			delete(w.strays, tmgi)
-		}
+		s.busy = true
+		err := w.errand(ctx, func(ctx context.Context) error {
+			err := w.deallocate(ctx, tmgi, true)
+			if s.busy = false; refusedForGood(err) {
+				s.refusals++
+			}
+			if (err == nil || s.refusals == maxRefusals) && w.strays[tmgi] == s {
+				delete(w.strays, tmgi)
+			}
+			return err
+		}, func() {})
+		failed = failed || err != nil && !refusedForGood(err)
 	})
 }
 
@@ -97,6 +103,8 @@ func (w *watcher) checkGrants(ctx context.Context) {
 	for g, err := range w.refreshAll(ctx, chosen) {
 		switch {
 		case err == nil || g.lost:
+		case errors.Is(err, errExpiry):
+			g.due = now.Add(w.o.Check)
 		case !refusedForGood(err):
 			return
 		default:
@@ -111,8 +119,9 @@ func (w *watcher) checkGrants(ctx context.Context) {
 // checkSessions has the oldest session probed that nothing vouches for. If the core has
 // that, it has the younger ones too. If it has lost one, all are probed.
 func (w *watcher) checkSessions() {
-	suspects := w.suspects(w.client.Era())
-	if len(suspects) == 0 {
+	// The TMGIs go first: a session whose TMGI is lost needs no probe.
+	suspects := w.suspects(w.counted)
+	if len(suspects) == 0 || w.counted != w.client.Era() {
 		return
 	}
 	blindLast := func(s *session) int {

@@ -151,6 +151,7 @@ func (c *Client) exchange(ctx context.Context, r Request, to *url.URL, body []by
 	}
 	var sent atomic.Bool
 	var era atomic.Int64
+	var on atomic.Pointer[conn]
 	own, cancel := context.WithCancelCause(context.WithoutCancel(ctx))
 	defer cancel(nil)
 	defer context.AfterFunc(ctx, func() {
@@ -165,7 +166,8 @@ func (c *Client) exchange(ctx context.Context, r Request, to *url.URL, body []by
 	})()
 	traced := httptrace.WithClientTrace(own, &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) {
 		sent.Store(false) // The transport repeats only what the producer says that it has not read.
-		now := c.use(info.Conn)
+		on.Store(ours(info.Conn))
+		now := c.use(on.Load())
 		if era.Store(int64(now)); r.Era != 0 && r.Era != now {
 			cancel(ErrNewEra)
 		}
@@ -179,6 +181,8 @@ func (c *Client) exchange(ctx context.Context, r Request, to *url.URL, body []by
 	if err != nil {
 		if own.Err() != nil {
 			err = context.Cause(own)
+		} else if sent.Load() && !on.Load().heard.Load() {
+			sent.Store(false) // A server speaks before it reads a request, so this was only a listener.
 		}
 		if err = fmt.Errorf("%s: %w", to.Host, err); !sent.Load() {
 			c.finder.suspect.Store(true)

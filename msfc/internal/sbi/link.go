@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -86,6 +87,24 @@ type conn struct {
 	address string
 	// used is set by its first request, and replaced once a later connection has one.
 	used, replaced bool
+	// heard is set by the first octet from the producer.
+	heard atomic.Bool
+}
+
+func (c *conn) Read(b []byte) (int, error) {
+	n, err := c.Conn.Read(b)
+	if n > 0 {
+		c.heard.Store(true)
+	}
+	return n, err
+}
+
+func ours(on net.Conn) *conn {
+	if secure, ok := on.(*tls.Conn); ok {
+		on = secure.NetConn()
+	}
+	c, _ := on.(*conn) // The transport has no other dialer.
+	return c
 }
 
 func (l *Link) dial(ctx context.Context, network, address string) (net.Conn, error) {
@@ -102,13 +121,10 @@ func (l *Link) dial(ctx context.Context, network, address string) (net.Conn, err
 
 // use returns the era of a request that is about to leave on a connection. A new
 // connection may be in use before the end of the old one is noticed.
-func (l *Link) use(on net.Conn) Era {
-	if secure, ok := on.(*tls.Conn); ok {
-		on = secure.NetConn()
-	}
+func (l *Link) use(c *conn) Era {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if c, ok := on.(*conn); ok && !c.used {
+	if !c.used {
 		for old := range l.conns {
 			if old.used && !old.replaced && old.address == c.address {
 				old.replaced = true
