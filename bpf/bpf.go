@@ -6,4 +6,4 @@
 // and are not a stable interface.
 package bpf
 
-//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -target bpfel -output-stem msf -type limit -type counter -type leg_kind -type leg -type sender -type handover -type fanout_entry MSF src/msf.c -- -Wall -Wextra -Werror -nostdinc -fno-strict-aliasing -mcpu=v3
+//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -target bpfel -output-stem msf -type limit -type reason -type hop_kind -type leg -type sender -type tally -type handover -type fanout_entry MSF src/msf.c -- -Wall -Wextra -Werror -nostdinc -fno-strict-aliasing -mcpu=v3

@@ -13,18 +13,21 @@ import (
 	"github.com/cilium/ebpf"
 )
 
-type MSFCounter uint32
+type MSFAccount struct {
+	_         structs.HostLayout
+	Plan      uint32
+	Spare     uint32
+	PaidUntil uint64
+	Received  MSFTally
+	Sent      [16]MSFTally
+	Dropped   [20]uint64
+}
 
-const (
-	MSFCounterRECEIVED       MSFCounter = 0
-	MSFCounterSENT           MSFCounter = 1
-	MSFCounterDROP_SENDER    MSFCounter = 2
-	MSFCounterDROP_NO_LEGS   MSFCounter = 3
-	MSFCounterDROP_CHECKSUM  MSFCounter = 4
-	MSFCounterDROP_RING_FULL MSFCounter = 5
-	MSFCounterDROP_INTERNAL  MSFCounter = 6
-	MSFCounterCOUNTERS       MSFCounter = 7
-)
+type MSFEntrance struct {
+	_     structs.HostLayout
+	Mac   uint64
+	Vlans uint64
+}
 
 type MSFFanoutEntry struct {
 	_       structs.HostLayout
@@ -33,68 +36,124 @@ type MSFFanoutEntry struct {
 }
 
 type MSFHandover struct {
-	_      structs.HostLayout
-	Plan   uint32
-	Legs   uint16
-	Length uint16
+	_       structs.HostLayout
+	Version uint32
+	Legs    uint16
+	Length  uint16
 }
 
-type MSFLeg struct {
+type MSFHop struct {
 	_          structs.HostLayout
 	Ifindex    uint32
-	Bit        uint16
 	MaxPayload uint16
 	IpSum      uint16
 	UdpSum     uint16
 	Kind       uint8
-	Spare      [3]uint8
-	Header     [64]uint8
+	TagCount   uint8
+	Macs       [12]uint8
+	Tags       [2]uint32
+	Header     [48]uint8
 }
 
-type MSFLegKind uint32
+type MSFHopKind uint32
 
 const (
-	MSFLegKindMULTICAST   MSFLegKind = 0
-	MSFLegKindTUNNEL_IPV4 MSFLegKind = 1
-	MSFLegKindTUNNEL_IPV6 MSFLegKind = 2
+	MSFHopKindMULTICAST   MSFHopKind = 0
+	MSFHopKindTUNNEL_IPV4 MSFHopKind = 1
+	MSFHopKindTUNNEL_IPV6 MSFHopKind = 2
 )
+
+type MSFLeg struct {
+	_    structs.HostLayout
+	Hop  uint16
+	Port uint16
+	Slot uint8
+	Run  uint8
+}
 
 type MSFLimit uint32
 
 const (
-	MSFLimitMAX_LEGS    MSFLimit = 16
-	MSFLimitMAX_SENDERS MSFLimit = 16
-	MSFLimitMAX_FANOUTS MSFLimit = 1024
-	MSFLimitMAX_PAYLOAD MSFLimit = 4096
+	MSFLimitMAX_LEGS         MSFLimit = 16
+	MSFLimitMAX_SENDERS      MSFLimit = 16
+	MSFLimitMAX_TAGS         MSFLimit = 2
+	MSFLimitMAX_ENTRANCES    MSFLimit = 64
+	MSFLimitMAX_FANOUTS      MSFLimit = 1024
+	MSFLimitMAX_SENDER_LISTS MSFLimit = 2048
+	MSFLimitMAX_HOPS         MSFLimit = 4096
+	MSFLimitMAX_PAYLOAD      MSFLimit = 4096
+	MSFLimitCOST_SHIFT       MSFLimit = 10
 )
 
-type MSFPlan struct {
-	_           structs.HostLayout
-	Fanout      uint32
-	KernelLegs  uint16
-	UserLegs    uint16
-	MappedLegs  uint16
-	MaxPayload  uint16
-	LegCount    uint8
-	SenderCount uint8
-	Spare       [2]uint8
-	Channel4    [2]uint32
-	Channel6    [8]uint32
-	Senders     [16]MSFSender
-	Legs        [16]MSFLeg
-}
-
-type MSFScratch struct {
+type MSFParcel struct {
 	_       structs.HostLayout
-	Serial  uint32
 	Record  MSFHandover
 	Payload [4096]uint8
 }
+
+type MSFPlan struct {
+	_          structs.HostLayout
+	ByteCost   uint64
+	Burst      uint64
+	Version    uint32
+	Account    uint16
+	Fanout     uint16
+	Senders    uint16
+	KernelLegs uint16
+	UserLegs   uint16
+	MappedLegs uint16
+	MaxPayload uint16
+	LegCount   uint8
+	Class      uint8
+	ClassKept  uint8
+	Ttl        uint8
+	Spare      [2]uint8
+	Legs       [16]MSFLeg
+	Channel4   [2]uint32
+	Channel6   [8]uint32
+	Padding    [16]uint8
+}
+
+type MSFReason uint32
+
+const (
+	MSFReasonDROP_SENDER    MSFReason = 0
+	MSFReasonDROP_NO_LEGS   MSFReason = 1
+	MSFReasonDROP_CHECKSUM  MSFReason = 2
+	MSFReasonDROP_RATE      MSFReason = 3
+	MSFReasonDROP_RING_FULL MSFReason = 4
+	MSFReasonDROP_INTERNAL  MSFReason = 5
+	MSFReasonDROP_DRIVER    MSFReason = 6
+	MSFReasonREASONS        MSFReason = 7
+)
 
 type MSFSender struct {
 	_    structs.HostLayout
 	Addr [4]uint32
 	Mask [4]uint32
+}
+
+type MSFSenderList struct {
+	_       structs.HostLayout
+	Count   uint64
+	Senders [16]MSFSender
+}
+
+type MSFTally struct {
+	_       structs.HostLayout
+	Packets uint64
+	Bytes   uint64
+}
+
+type MSFTotals struct {
+	_        structs.HostLayout
+	Received MSFTally
+	Sent     MSFTally
+	Ordered  uint64
+	Serial   uint32
+	Offered  uint16
+	Probing  uint16
+	Dropped  [7]uint64
 }
 
 type MSFTurn struct {
@@ -107,22 +166,30 @@ type MSFTurn struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	MSFMapCounters          = "counters"
+	MSFMapAccounts          = "accounts"
+	MSFMapEntrances         = "entrances"
 	MSFMapFanouts           = "fanouts"
+	MSFMapHops              = "hops"
+	MSFMapParcels           = "parcels"
 	MSFMapPlans             = "plans"
-	MSFMapPorts             = "ports"
 	MSFMapRing              = "ring"
-	MSFMapScratch           = "scratch"
+	MSFMapSenderLists       = "sender_lists"
+	MSFMapTotals            = "totals"
 	MSFMapTurns             = "turns"
 	MSFProgMsfEgress        = "msf_egress"
 	MSFProgMsfIngress       = "msf_ingress"
+	MSFProgMsfProbe         = "msf_probe"
+	MSFProgMsfTransmitted   = "msf_transmitted"
+	MSFVarFirstPort         = "first_port"
 	MSFVarLocalAddr         = "local_addr"
 	MSFVarLocalIsIpv6       = "local_is_ipv6"
-	MSFVarUnusedCounter     = "unused_counter"
+	MSFVarProbeIfindex      = "probe_ifindex"
+	MSFVarProbeTaken        = "probe_taken"
 	MSFVarUnusedFanoutEntry = "unused_fanout_entry"
 	MSFVarUnusedHandover    = "unused_handover"
-	MSFVarUnusedLegKind     = "unused_leg_kind"
+	MSFVarUnusedHopKind     = "unused_hop_kind"
 	MSFVarUnusedLimit       = "unused_limit"
+	MSFVarUnusedReason      = "unused_reason"
 )
 
 // LoadMSF returns the embedded CollectionSpec for MSF.
@@ -167,34 +234,42 @@ type MSFSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type MSFProgramSpecs struct {
-	MsfEgress  *ebpf.ProgramSpec `ebpf:"msf_egress"`
-	MsfIngress *ebpf.ProgramSpec `ebpf:"msf_ingress"`
+	MsfEgress      *ebpf.ProgramSpec `ebpf:"msf_egress"`
+	MsfIngress     *ebpf.ProgramSpec `ebpf:"msf_ingress"`
+	MsfProbe       *ebpf.ProgramSpec `ebpf:"msf_probe"`
+	MsfTransmitted *ebpf.ProgramSpec `ebpf:"msf_transmitted"`
 }
 
 // MSFMapSpecs contains maps before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type MSFMapSpecs struct {
-	Counters *ebpf.MapSpec `ebpf:"counters"`
-	Fanouts  *ebpf.MapSpec `ebpf:"fanouts"`
-	Plans    *ebpf.MapSpec `ebpf:"plans"`
-	Ports    *ebpf.MapSpec `ebpf:"ports"`
-	Ring     *ebpf.MapSpec `ebpf:"ring"`
-	Scratch  *ebpf.MapSpec `ebpf:"scratch"`
-	Turns    *ebpf.MapSpec `ebpf:"turns"`
+	Accounts    *ebpf.MapSpec `ebpf:"accounts"`
+	Entrances   *ebpf.MapSpec `ebpf:"entrances"`
+	Fanouts     *ebpf.MapSpec `ebpf:"fanouts"`
+	Hops        *ebpf.MapSpec `ebpf:"hops"`
+	Parcels     *ebpf.MapSpec `ebpf:"parcels"`
+	Plans       *ebpf.MapSpec `ebpf:"plans"`
+	Ring        *ebpf.MapSpec `ebpf:"ring"`
+	SenderLists *ebpf.MapSpec `ebpf:"sender_lists"`
+	Totals      *ebpf.MapSpec `ebpf:"totals"`
+	Turns       *ebpf.MapSpec `ebpf:"turns"`
 }
 
 // MSFVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type MSFVariableSpecs struct {
+	FirstPort         *ebpf.VariableSpec `ebpf:"first_port"`
 	LocalAddr         *ebpf.VariableSpec `ebpf:"local_addr"`
 	LocalIsIpv6       *ebpf.VariableSpec `ebpf:"local_is_ipv6"`
-	UnusedCounter     *ebpf.VariableSpec `ebpf:"unused_counter"`
+	ProbeIfindex      *ebpf.VariableSpec `ebpf:"probe_ifindex"`
+	ProbeTaken        *ebpf.VariableSpec `ebpf:"probe_taken"`
 	UnusedFanoutEntry *ebpf.VariableSpec `ebpf:"unused_fanout_entry"`
 	UnusedHandover    *ebpf.VariableSpec `ebpf:"unused_handover"`
-	UnusedLegKind     *ebpf.VariableSpec `ebpf:"unused_leg_kind"`
+	UnusedHopKind     *ebpf.VariableSpec `ebpf:"unused_hop_kind"`
 	UnusedLimit       *ebpf.VariableSpec `ebpf:"unused_limit"`
+	UnusedReason      *ebpf.VariableSpec `ebpf:"unused_reason"`
 }
 
 // MSFObjects contains all objects after they have been loaded into the kernel.
@@ -217,23 +292,29 @@ func (o *MSFObjects) Close() error {
 //
 // It can be passed to LoadMSFObjects or ebpf.CollectionSpec.LoadAndAssign.
 type MSFMaps struct {
-	Counters *ebpf.Map `ebpf:"counters"`
-	Fanouts  *ebpf.Map `ebpf:"fanouts"`
-	Plans    *ebpf.Map `ebpf:"plans"`
-	Ports    *ebpf.Map `ebpf:"ports"`
-	Ring     *ebpf.Map `ebpf:"ring"`
-	Scratch  *ebpf.Map `ebpf:"scratch"`
-	Turns    *ebpf.Map `ebpf:"turns"`
+	Accounts    *ebpf.Map `ebpf:"accounts"`
+	Entrances   *ebpf.Map `ebpf:"entrances"`
+	Fanouts     *ebpf.Map `ebpf:"fanouts"`
+	Hops        *ebpf.Map `ebpf:"hops"`
+	Parcels     *ebpf.Map `ebpf:"parcels"`
+	Plans       *ebpf.Map `ebpf:"plans"`
+	Ring        *ebpf.Map `ebpf:"ring"`
+	SenderLists *ebpf.Map `ebpf:"sender_lists"`
+	Totals      *ebpf.Map `ebpf:"totals"`
+	Turns       *ebpf.Map `ebpf:"turns"`
 }
 
 func (m *MSFMaps) Close() error {
 	return _MSFClose(
-		m.Counters,
+		m.Accounts,
+		m.Entrances,
 		m.Fanouts,
+		m.Hops,
+		m.Parcels,
 		m.Plans,
-		m.Ports,
 		m.Ring,
-		m.Scratch,
+		m.SenderLists,
+		m.Totals,
 		m.Turns,
 	)
 }
@@ -242,27 +323,34 @@ func (m *MSFMaps) Close() error {
 //
 // It can be passed to LoadMSFObjects or ebpf.CollectionSpec.LoadAndAssign.
 type MSFVariables struct {
+	FirstPort         *ebpf.Variable `ebpf:"first_port"`
 	LocalAddr         *ebpf.Variable `ebpf:"local_addr"`
 	LocalIsIpv6       *ebpf.Variable `ebpf:"local_is_ipv6"`
-	UnusedCounter     *ebpf.Variable `ebpf:"unused_counter"`
+	ProbeIfindex      *ebpf.Variable `ebpf:"probe_ifindex"`
+	ProbeTaken        *ebpf.Variable `ebpf:"probe_taken"`
 	UnusedFanoutEntry *ebpf.Variable `ebpf:"unused_fanout_entry"`
 	UnusedHandover    *ebpf.Variable `ebpf:"unused_handover"`
-	UnusedLegKind     *ebpf.Variable `ebpf:"unused_leg_kind"`
+	UnusedHopKind     *ebpf.Variable `ebpf:"unused_hop_kind"`
 	UnusedLimit       *ebpf.Variable `ebpf:"unused_limit"`
+	UnusedReason      *ebpf.Variable `ebpf:"unused_reason"`
 }
 
 // MSFPrograms contains all programs after they have been loaded into the kernel.
 //
 // It can be passed to LoadMSFObjects or ebpf.CollectionSpec.LoadAndAssign.
 type MSFPrograms struct {
-	MsfEgress  *ebpf.Program `ebpf:"msf_egress"`
-	MsfIngress *ebpf.Program `ebpf:"msf_ingress"`
+	MsfEgress      *ebpf.Program `ebpf:"msf_egress"`
+	MsfIngress     *ebpf.Program `ebpf:"msf_ingress"`
+	MsfProbe       *ebpf.Program `ebpf:"msf_probe"`
+	MsfTransmitted *ebpf.Program `ebpf:"msf_transmitted"`
 }
 
 func (p *MSFPrograms) Close() error {
 	return _MSFClose(
 		p.MsfEgress,
 		p.MsfIngress,
+		p.MsfProbe,
+		p.MsfTransmitted,
 	)
 }
 

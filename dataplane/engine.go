@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"slices"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -30,6 +29,7 @@ var (
 // Every bearer has a socket, even under XDP: it reserves the port, and takes the
 // datagrams that XDP leaves to the kernel.
 type Engine struct {
+	options   Options
 	log       *slog.Logger
 	relay     *socket.Relay
 	xdp       *xdp.Path      // nil in the socket engine.
@@ -41,12 +41,15 @@ type Engine struct {
 	resolver *route.Resolver
 	bearers  map[uint16]*bearer
 	exits    map[route.Destination]*exit
+	// entranceFault is why XDP is missing from an interface, as last logged.
+	entranceFault string
+	closed        bool
 }
 
 type bearer struct {
-	spec  *Bearer
-	port  *socket.Port
-	exits []*exit // One per leg.
+	version *forward.Version
+	port    *socket.Port
+	exits   []*exit // One per leg.
 	// degraded is set while XDP has no plan for the port, so sockets do all the work.
 	degraded bool
 }
@@ -66,56 +69,77 @@ func (e *Engine) Put(port uint16, b Bearer) error {
 	if err := b.Validate(); err != nil {
 		return fmt.Errorf("%w: %w", ErrInvalid, err)
 	}
-	b.Senders, b.Legs = slices.Clone(b.Senders), slices.Clone(b.Legs)
+	if first, last := e.options.Ports[0], e.options.Ports[1]; port < first || port > last {
+		return fmt.Errorf("%w: port %d is outside %d-%d", ErrInvalid, port, first, last)
+	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
+	if e.closed {
+		return net.ErrClosed
+	}
 	live := e.bearers[port]
 	if live == nil {
 		listener, err := e.relay.Listen(port)
-		switch {
-		case errors.Is(err, unix.EADDRINUSE):
-			return fmt.Errorf("%w: %w", ErrPortTaken, err)
-		case errors.Is(err, unix.EMFILE), errors.Is(err, unix.ENFILE), errors.Is(err, unix.ENOMEM), errors.Is(err, unix.ENOBUFS):
-			return fmt.Errorf("%w: %w", ErrNoResources, err)
-		case err != nil:
-			return err
+		if err != nil {
+			return classify(err)
 		}
-		live = &bearer{port: listener}
+		live = &bearer{port: listener, version: &forward.Version{Account: e.newAccount(port)}}
 		e.bearers[port] = live
-	} else if live.spec.Equal(&b) {
+	} else if live.version.Equal(&b) {
 		return nil
 	}
 	old := live.exits
-	live.spec, live.exits = &b, e.acquireExits(b.Legs)
+	live.version, live.exits = live.version.Next(b), e.acquireExits(b.Legs)
 	releaseExits(old)
-	e.install(port, live)
+	if err := live.port.Set(e.install(port, live)); err != nil {
+		return errors.Join(classify(err), e.remove(port, live))
+	}
 	return nil
 }
 
-// install gives both paths the bearer's plan, with the routes as they are now.
-func (e *Engine) install(port uint16, b *bearer) {
-	slow := &socket.Plan{Bearer: b.spec, Exits: make([]socket.Exit, len(b.exits))}
-	fast := xdp.Plan{Bearer: b.spec, Exits: make([]xdp.Exit, len(b.exits))}
-	for i, x := range b.exits {
-		if fast.Exits[i].Hop = x.hop; x.hop.Down != "" {
-			continue
-		}
-		fast.Exits[i].SourcePort = x.output.SourcePort()
-		slow.Exits[i] = socket.Exit{Output: x.output, Index: x.hop.Index}
-		if to := b.spec.Legs[i].Tunnel; to.IsValid() {
-			slow.Exits[i].To = net.UDPAddrFromAddrPort(to)
-		}
+func classify(err error) error {
+	switch errno, _ := errors.AsType[unix.Errno](err); errno {
+	case unix.EADDRINUSE:
+		return fmt.Errorf("%w: %w", ErrPortTaken, err)
+	case unix.EMFILE, unix.ENFILE, unix.ENOMEM, unix.ENOBUFS, unix.ENOSPC:
+		return fmt.Errorf("%w: %w", ErrNoResources, err)
 	}
-	b.port.Set(slow)
+	return err
+}
+
+func (e *Engine) newAccount(port uint16) *forward.Account {
 	if e.xdp == nil {
-		return
+		return &forward.Account{}
 	}
-	fast.Finish = func(legs forward.LegSet, payload []byte) { e.handover.Send(slow, legs, [][]byte{payload}) }
+	account := e.xdp.Account(port)
+	account.Reset()
+	return account
+}
+
+// install gives XDP the bearer's plan, with the routes as they are now, and returns
+// the plan for its socket.
+func (e *Engine) install(port uint16, b *bearer) *socket.Plan {
+	slow := &socket.Plan{Version: b.version, Exits: make([]socket.Exit, len(b.exits))}
+	fast := xdp.Plan{Version: b.version, Exits: make([]xdp.Exit, len(b.exits))}
+	for i, x := range b.exits {
+		if fast.Exits[i].Hop = x.hop; x.hop.Down == "" {
+			fast.Exits[i].SourcePort = x.output.SourcePort()
+			slow.Exits[i] = socket.Exit{Output: x.output, Index: x.hop.Index, MTU: x.hop.MTU}
+		}
+	}
+	if e.xdp == nil {
+		return slow
+	}
+	fast.Finish = func(legs forward.LegSet, payload []byte) {
+		e.handover.Queue(slow, legs, [][]byte{payload})
+		e.handover.Flush()
+	}
 	err := e.xdp.Put(port, fast)
 	if err != nil && !b.degraded {
 		e.log.Error("bearer is forwarded by sockets until XDP takes it", "port", port, "error", err)
 	}
 	b.degraded = err != nil
+	return slow
 }
 
 // Down returns, for each leg of the port's bearer that cannot send, the reason.
@@ -136,67 +160,45 @@ func (e *Engine) Down(port uint16) (reasons []string) {
 func (e *Engine) Remove(port uint16) error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	b := e.bearers[port]
-	if b == nil {
-		return nil
+	if b := e.bearers[port]; b != nil {
+		return e.remove(port, b)
 	}
+	return nil
+}
+
+func (e *Engine) remove(port uint16, b *bearer) error {
 	if e.xdp != nil {
-		if err := e.xdp.Remove(port); err != nil {
-			return err
-		}
+		e.xdp.Remove(port)
 	}
 	delete(e.bearers, port)
 	releaseExits(b.exits)
 	return b.port.Close()
 }
 
-// Stats is the state of an engine.
-type Stats struct {
-	Bearers int
-	// Legs counts the legs that each path serves, and LegsDown those that cannot send.
-	Legs     map[Kind]int
-	LegsDown int
-	// Packets counts by the path that did the work.
-	Packets map[Kind]Counters
-}
-
-// Stats returns the state now.
-func (e *Engine) Stats() (Stats, error) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	s := Stats{Bearers: len(e.bearers), Legs: map[Kind]int{XDP: 0, Socket: 0}, Packets: map[Kind]Counters{Socket: e.relay.Counters()}}
-	for _, x := range e.exits {
-		switch {
-		case x.hop.Down != "":
-			s.LegsDown += x.legs
-		case x.hop.Direct():
-			s.Legs[XDP] += x.legs
-		default:
-			s.Legs[Socket] += x.legs
-		}
-	}
-	var err error
-	if e.xdp != nil {
-		s.Packets[XDP], err = e.xdp.Counters()
-	}
-	return s, err
-}
-
 // Close stops the engine. If XDP is pinned, it goes on serving the legs that it
 // can serve alone.
 func (e *Engine) Close() (err error) {
+	e.mu.Lock()
+	again := e.closed
+	e.closed = true
+	e.mu.Unlock()
+	if again {
+		return nil
+	}
 	if e.watcher != nil {
 		err = e.watcher.Close()
 	}
 	e.following.Wait()
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.xdp != nil {
-		err = errors.Join(err, e.xdp.Close())
-	}
+	// The relay goes first, since it counts in XDP's memory.
 	err = errors.Join(err, e.relay.Close())
 	for _, b := range e.bearers {
 		err = errors.Join(err, b.port.Close())
+	}
+	clear(e.bearers)
+	if e.xdp != nil {
+		err = errors.Join(err, e.xdp.Close())
 	}
 	for _, x := range e.exits {
 		err = errors.Join(err, x.close())

@@ -1,7 +1,6 @@
 package dataplane
 
 import (
-	"slices"
 	"time"
 
 	"github.com/msf-gateway/msf/dataplane/internal/route"
@@ -12,9 +11,6 @@ const (
 	// neighbourWait is how long a new destination's first bearer waits for ARP, so
 	// that its first packet can take XDP.
 	neighbourWait = 250 * time.Millisecond
-	// probeInterval also catches the changes that netlink does not announce, such as
-	// a path MTU or a driver's XDP features.
-	probeInterval = time.Second
 	// exitLinger keeps an unused destination resolved for the next bearer.
 	exitLinger = time.Minute
 )
@@ -91,50 +87,5 @@ func (e *Engine) report(x *exit) {
 		e.log.Warn("destination is served by sockets, not XDP", "to", x.to.String(), "why", x.hop.Indirect)
 	default:
 		e.log.Info("destination is up", "to", x.to.String(), "engine", e.Kind())
-	}
-}
-
-// followRoutes keeps the plans true to the routes until the watcher is closed.
-func (e *Engine) followRoutes() {
-	for next := time.Now().Add(probeInterval); e.watcher.Wait(next); {
-		probe := !time.Now().Before(next)
-		if probe {
-			next = time.Now().Add(probeInterval)
-		}
-		e.refresh(probe)
-	}
-}
-
-func (e *Engine) refresh(probe bool) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	changed := map[*exit]bool{}
-	for to, x := range e.exits {
-		if x.legs == 0 && time.Since(x.released) > exitLinger {
-			_ = x.close() // Nothing is waiting to be written.
-			delete(e.exits, to)
-			continue
-		}
-		old := x.hop
-		x.hop = e.resolve(x, probe)
-		if old.Resolving = x.hop.Resolving; old != x.hop {
-			changed[x] = true
-		}
-		if old.Down != x.hop.Down || old.Indirect != x.hop.Indirect {
-			e.report(x)
-		}
-	}
-	if len(changed) == 0 && !probe {
-		return
-	}
-	for port, b := range e.bearers {
-		if b.degraded || slices.ContainsFunc(b.exits, func(x *exit) bool { return changed[x] }) {
-			e.install(port, b)
-		}
-	}
-	if e.xdp != nil {
-		if err := e.xdp.Sweep(); err != nil {
-			e.log.Error("old XDP plans remain", "error", err)
-		}
 	}
 }

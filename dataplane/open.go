@@ -22,6 +22,10 @@ type (
 	Leg = forward.Leg
 	// Channel is the (S,G) that a mapped leg gives to inner packets.
 	Channel = forward.Channel
+	// Treatment is how a bearer's packets are marked and policed.
+	Treatment = forward.Treatment
+	// Tally counts datagrams, and the bytes of their MB2-U payloads.
+	Tally = forward.Tally
 	// Counters count the packets of one path.
 	Counters = forward.Counters
 	// Reason names why a packet was dropped. It indexes Counters.Dropped.
@@ -45,8 +49,8 @@ type Options struct {
 	Kind Kind
 	// Addr is the MB2-U address.
 	Addr netip.Addr
-	// Bearers is the most that will be open at once.
-	Bearers int
+	// Ports are the first and the last that a bearer may have.
+	Ports [2]uint16
 	// Interfaces are those on which XDP takes MB2-U. The default is the one that has Addr.
 	Interfaces []string
 	// PinDir, if it is on a BPF file system, lets XDP forward after the process ends.
@@ -56,14 +60,16 @@ type Options struct {
 
 // Open starts an engine with no bearers, and logs which kind it is and why.
 func Open(o Options) (*Engine, error) {
+	if o.Ports[0] == 0 || o.Ports[0] > o.Ports[1] {
+		return nil, fmt.Errorf("%d-%d is not a range of ports", o.Ports[0], o.Ports[1])
+	}
 	relay, err := socket.Open(o.Addr)
 	if err != nil {
 		return nil, err
 	}
-	e := &Engine{log: o.Log, relay: relay, handover: relay.NewSender(), bearers: map[uint16]*bearer{}, exits: map[route.Destination]*exit{}}
-	err = e.choose(o)
-	if err == nil {
-		e.resolver, err = route.NewResolver(e.xdp != nil)
+	e := &Engine{options: o, log: o.Log, relay: relay, handover: relay.NewSender(), bearers: map[uint16]*bearer{}, exits: map[route.Destination]*exit{}}
+	if e.resolver, err = route.NewResolver(); err == nil {
+		err = e.choose(o)
 	}
 	if err == nil {
 		e.watcher, err = route.NewWatcher()
@@ -79,7 +85,7 @@ func (e *Engine) choose(o Options) error {
 	why := errors.New("the configuration asks for it")
 	switch o.Kind {
 	case XDP, Auto:
-		if e.xdp, why = openXDP(o); why == nil {
+		if why = e.openXDP(o); why == nil {
 			return nil
 		}
 		if o.Kind == XDP || errors.Is(why, xdp.ErrPinsInUse) {
@@ -100,30 +106,34 @@ func (e *Engine) choose(o Options) error {
 	return nil
 }
 
-func openXDP(o Options) (*xdp.Path, error) {
-	options := xdp.Options{Addr: o.Addr, Interfaces: o.Interfaces, Bearers: o.Bearers}
-	if len(options.Interfaces) == 0 {
-		name, err := route.InterfaceOf(o.Addr)
-		if err != nil {
-			return nil, err
-		}
-		options.Interfaces = []string{name}
+func (e *Engine) openXDP(o Options) error {
+	entrances, err := e.resolver.Entrances(o.Addr, o.Interfaces)
+	if err != nil {
+		return err
 	}
+	options := xdp.Options{Addr: o.Addr, Ports: o.Ports}
 	unpinned := errors.New("no pin directory is set")
 	if o.PinDir != "" {
 		if unpinned = xdp.CanPin(o.PinDir); unpinned == nil {
 			options.PinDir = o.PinDir
 		}
 	}
-	path, err := xdp.Open(options)
-	if err != nil {
-		return nil, err
+	if e.xdp, err = xdp.Open(options, entrances); err != nil {
+		return err
 	}
-	o.Log.Info("engine chosen", "engine", XDP, "why", "attached in native mode", "interfaces", options.Interfaces)
+	e.resolver.ServeXDP(e.xdp.Probe)
+	var names []string
+	for _, entrance := range entrances {
+		names = append(names, entrance.Name)
+	}
+	e.log.Info("engine chosen", "engine", XDP, "why", "attached in native mode", "interfaces", names)
 	if unpinned != nil {
-		o.Log.Warn("media will stop when this process ends", "why", unpinned.Error())
+		e.log.Warn("media will stop when this process ends", "why", unpinned.Error())
 	}
-	return path, nil
+	if blind := e.xdp.Blind(); blind != nil {
+		e.log.Warn("frames that a driver refuses will not be counted", "why", blind.Error())
+	}
+	return nil
 }
 
 // Unload stops the forwarding that an earlier engine left pinned in dir.

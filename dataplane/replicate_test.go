@@ -91,7 +91,7 @@ func TestTunnelPayloadNeedNotBeIP(t *testing.T) {
 		}
 		r.expectDrops("not_ip", uint64(len(payloads)))
 		r.expectNoMore(atKeep, atMapped)
-		if got := r.stats().Packets[r.engine.Kind()].Sent; got != uint64(len(payloads)) {
+		if got := r.stats().Packets[r.engine.Kind()].Sent.Packets; got != uint64(len(payloads)) {
 			r.Errorf("the engine's own path sent %d copies, want %d", got, len(payloads))
 		}
 	})

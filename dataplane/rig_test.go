@@ -63,7 +63,7 @@ func newRig(t *testing.T, kind dataplane.Kind, ipv6 bool) *rig {
 	if kind != dataplane.Socket {
 		need.Met(t, "the right to load XDP programs", features.HaveProgramType(ebpf.XDP))
 	}
-	r := &rig{T: t, gateway: check.Close(t, self), options: dataplane.Options{Kind: kind, Addr: addr("192.0.2.1"), Bearers: 100, Log: check.Log(t)}}
+	r := &rig{T: t, gateway: check.Close(t, self), options: dataplane.Options{Kind: kind, Addr: addr("192.0.2.1"), Ports: [2]uint16{port, port + 99}, Log: check.Log(t)}}
 	r.as = r.attach("mb2", "192.0.2.", "2001:db8:1::")
 	r.siteA = r.attach("a", "198.51.100.", "2001:db8:a::")
 	r.siteB = r.attach("b", "203.0.113.", "2001:db8:b::")

@@ -67,7 +67,7 @@ func TestDeadNeighbourHoldsUpNoOtherLeg(t *testing.T) {
 			r.send(media.Noise(1400, uint64(n)))
 			r.expect(atAlive, media.Noise(1400, uint64(n)))
 		}
-		if got := r.stats().Packets[dataplane.XDP].Sent; r.engine.Kind() == dataplane.XDP && got != packets {
+		if got := r.stats().Packets[dataplane.XDP].Sent.Packets; r.engine.Kind() == dataplane.XDP && got != packets {
 			r.Errorf("XDP sent %d copies, want %d", got, packets)
 		}
 		check.OK(r, r.siteA.AddAddr("eth0", prefix("198.51.100.3/24")))

@@ -3,16 +3,20 @@ package msfc
 import (
 	"fmt"
 	"net/netip"
+	"strings"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/pfcp"
+	"github.com/msf-gateway/msf/msfc/internal/userplane"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
 const (
 	maxUserPlanes = 64
 	maxSources    = 64
+	maxQCI        = 254
+	unmarked      = -1
 )
 
 func (c *Config) readUserPlane(top *config.Section) {
@@ -25,6 +29,8 @@ func (c *Config) readPFCP(s *config.Section) {
 	o.Listen = config.Value(s.Get("listen"), config.AddrPort, netip.AddrPort{})
 	o.Timeout = config.Value(s.Get("timeout"), config.Duration(10*time.Millisecond, pfcp.MaxTimeout), 500*time.Millisecond)
 	o.Heartbeat = config.Value(s.Get("heartbeat"), config.Duration(100*time.Millisecond, time.Minute), time.Second)
+	o.Police = config.Value(s.Get("policing"), config.Bool, true)
+	o.Marking = readMarking(s.Get("marking"))
 	if len(nodes.List(maxUserPlanes)) == 0 {
 		return
 	}
@@ -40,6 +46,52 @@ func (c *Config) readPFCP(s *config.Section) {
 		}
 		return node, err
 	})
+}
+
+// readMarking changes the default marking by some rows. One without qcis is for every
+// QCI that no other names.
+func readMarking(n config.Node) userplane.Marking {
+	marking, named, general := userplane.DefaultMarking(), config.Unique[uint8]{}, config.Unique[string]{}
+	for _, item := range n.List(maxQCI) {
+		row := item.Section()
+		dscp, list := config.Value(row.Need("dscp"), parseDSCP, 0), row.Get("qcis")
+		qcis := config.Values(list, maxQCI, config.Number[uint8](1, maxQCI))
+		for _, qci := range qcis {
+			named.Add(list, qci)
+		}
+		if !list.IsSet() && general.Add(item, "a row without qcis") {
+			for qci := range uint8(maxQCI + 1) {
+				if _, taken := named[qci]; !taken {
+					qcis = append(qcis, qci)
+				}
+			}
+		}
+		for _, qci := range qcis {
+			if marking[qci] = uint8(dscp); dscp == unmarked {
+				delete(marking, qci)
+			}
+		}
+	}
+	return marking
+}
+
+// parseDSCP reads a number, a name of RFC 2474, RFC 2597 or RFC 3246, or "off".
+func parseDSCP(text string) (int, error) {
+	names := map[string]int{"off": unmarked, "ef": 46}
+	for class := range 8 {
+		names[fmt.Sprint("cs", class)] = 8 * class
+		for drop := 1; drop <= 3 && class >= 1 && class <= 4; drop++ {
+			names[fmt.Sprintf("af%d%d", class, drop)] = 8*class + 2*drop
+		}
+	}
+	if dscp, found := names[strings.ToLower(text)]; found {
+		return dscp, nil
+	}
+	dscp, err := config.Number(0, 63)(text)
+	if err != nil {
+		return 0, fmt.Errorf("%q is not a DSCP; want 0 to 63, a name such as EF, AF41 or CS5, or off", text)
+	}
+	return dscp, nil
 }
 
 func (c *Config) readMapping(s *config.Section) {

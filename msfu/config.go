@@ -3,9 +3,12 @@ package msfu
 import (
 	"fmt"
 	"net/netip"
+	"strings"
+	"time"
 
 	"github.com/msf-gateway/msf/dataplane"
 	"github.com/msf-gateway/msf/internal/config"
+	"github.com/msf-gateway/msf/msfu/internal/sessions"
 )
 
 const (
@@ -13,13 +16,14 @@ const (
 	maxInterfaces  = 16
 )
 
-// Config is a checked configuration file. docs/configuration.md lists its keys.
+// Config is a checked configuration file. docs/user-plane.md lists its keys.
 type Config struct {
 	stateDir    string
 	admin       netip.AddrPort
 	pfcp        netip.AddrPort
 	controllers []netip.Addr
-	ports       [2]uint16
+	perBearer   bool
+	sessions    sessions.Options
 	engine      dataplane.Options
 }
 
@@ -34,7 +38,9 @@ func LoadConfig(path string) (*Config, error) {
 
 func (c *Config) read(top *config.Section) {
 	c.stateDir = top.Get("state").Section().Get("dir").Path("/var/lib/msfu")
-	c.admin = config.Value(top.Get("admin").Section().Get("listen"), config.ListenAddr, netip.MustParseAddrPort("127.0.0.1:9869"))
+	admin := top.Get("admin").Section()
+	c.admin = config.Value(admin.Get("listen"), config.ListenAddr, netip.MustParseAddrPort("127.0.0.1:9869"))
+	c.perBearer = config.Value(admin.Get("bearer_metrics"), config.Bool, false)
 
 	pfcp := top.Get("pfcp").Section()
 	c.pfcp = config.Value(pfcp.Need("listen"), config.AddrPort, netip.AddrPort{})
@@ -48,11 +54,24 @@ func (c *Config) read(top *config.Section) {
 
 	mb2u := top.Get("mb2u").Section()
 	c.engine.Addr = config.Value(mb2u.Need("address"), config.Addr, netip.Addr{})
-	c.ports = config.Value(mb2u.Get("ports"), config.Range(config.Number[uint16](1024, 65535)), [2]uint16{20000, 29999})
-	c.engine.Bearers = int(c.ports[1]-c.ports[0]) + 1
+	c.engine.Ports = config.Value(mb2u.Get("ports"), config.Range(config.Number[uint16](1024, 65535)), [2]uint16{20000, 29999})
+	c.sessions = sessions.Options{
+		Addr: c.engine.Addr, Ports: c.engine.Ports,
+		MulticastTTL: config.Value(top.Get("multicast").Section().Get("ttl"), parseTTL, 0),
+		Burst:        config.Value(top.Get("policing").Section().Get("burst"), config.Duration(100*time.Millisecond, time.Minute), 2*time.Second),
+	}
 
 	c.engine.Kind = config.Value(top.Get("engine"), config.OneOf(dataplane.Auto, dataplane.XDP, dataplane.Socket), dataplane.Auto)
 	xdp := top.Get("xdp").Section()
 	c.engine.PinDir = xdp.Get("pin_dir").Path("/sys/fs/bpf/msfu")
 	c.engine.Interfaces = config.Values(xdp.Get("interfaces"), maxInterfaces, config.Interface)
+}
+
+// parseTTL returns 0 for "keep".
+func parseTTL(text string) (uint8, error) {
+	ttl, err := config.Number[uint8](1, 255)(text)
+	if err != nil && !strings.EqualFold(text, "keep") {
+		return 0, fmt.Errorf("%q is not a TTL; want 1 to 255, or keep", text)
+	}
+	return ttl, nil
 }

@@ -8,6 +8,8 @@ import (
 	"log/slog"
 	"sync"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/msf-gateway/msf/dataplane"
 	"github.com/msf-gateway/msf/internal/daemon"
 	"github.com/msf-gateway/msf/internal/pfcp"
@@ -22,6 +24,9 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 	}
 	defer func() { err = errors.Join(err, state.close()) }()
 
+	if awaitAddresses(ctx, log, c.admin.Addr(), c.pfcp.Addr(), c.engine.Addr); ctx.Err() != nil {
+		return nil
+	}
 	// The sockets come before the engine, so that a start that is going to fail
 	// leaves alone the media of the run before.
 	admin, err := daemon.ListenAdmin(c.admin)
@@ -41,11 +46,15 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 	}
 	defer func() { err = errors.Join(err, engine.Close()) }()
 
-	table := sessions.New(engine, endpoint.Node, options.Addr, c.ports, log)
+	table := sessions.New(engine, endpoint.Node, c.sessions, log)
 	var serving sync.WaitGroup
 	serving.Go(func() { endpoint.Serve(table.Handle) })
 	defer serving.Wait()
-	admin.Serve(log, func() error { return nil }, metrics(engine, options.Bearers))
+	collectors := []prometheus.Collector{metrics(engine, options.Ports)}
+	if c.perBearer {
+		collectors = append(collectors, bearerMetrics(engine, options.Ports))
+	}
+	admin.Serve(log, func() error { return nil }, collectors...)
 	log.Info("msfu is running", "pfcp", c.pfcp, "mb2u", options.Addr, "engine", engine.Kind())
 	<-ctx.Done()
 	return endpoint.Close()

@@ -7,34 +7,36 @@ struct turn {
 	u32 copies;
 };
 
-/* One per interface of each fan-out. */
-struct {
-	MAP_NUMBER(type, MAP_PERCPU_ARRAY);
-	MAP_NUMBER(max_entries, MAX_FANOUTS *MAX_LEGS);
-	MAP_TYPE(key, u32);
-	MAP_TYPE(value, struct turn);
-} turns SECTION(".maps");
+/* By the hop of a plan's first leg on an interface. No two interfaces share one. */
+PER_CPU_ARRAY(turns, struct turn, MAX_HOPS);
 
 /* Returns the index of the leg that a copy is for. The kernel tells the program
  * the interface, but not the entry that made the copy. The copies of one packet
  * reach an interface in a row, on the CPU that received it, so we count them. */
 SEPARATE int choose_leg(const struct plan *plan, u32 ifindex, u32 serial)
 {
-	u32 first = 0;
+	u64 first = 0;
 
 	if (!plan)
 		return MAX_LEGS;
 #pragma nounroll
-	while (first < MAX_LEGS && plan->legs[first].ifindex != ifindex)
-		first++;
-
-	u32 key = plan->fanout * MAX_LEGS + first;
-	struct turn *turn = map_lookup(&turns, &key);
-	if (!turn)
-		return MAX_LEGS;
-	if (turn->serial != serial)
-		*turn = (struct turn){.serial = serial};
-	return first + turn->copies++;
+	for (int i = 0; i < MAX_LEGS; i++) {
+		OPAQUE(first);
+		if (first >= MAX_LEGS)
+			break;
+		const struct leg *leg = &plan->legs[first];
+		const struct hop *hop = at_index(&hops, leg->hop);
+		if (hop && hop->ifindex == ifindex) {
+			struct turn *turn = at_index(&turns, leg->hop);
+			if (!turn)
+				break;
+			if (turn->serial != serial)
+				*turn = (struct turn){.serial = serial};
+			return first + turn->copies++;
+		}
+		first += leg->run;
+	}
+	return MAX_LEGS;
 }
 
 /* Replaces the addresses of an inner packet and mends its UDP checksum. Returns
@@ -50,17 +52,22 @@ INLINE u64 replace_addrs(be32 *addrs, const be32 *channel, const int words, stru
 	return 0; /* The checksum makes up for the addresses. */
 }
 
-/* Gives a payload that is_plain_udp has passed the addresses of the channel.
- * Returns the payload's new sum, or -1. */
-INLINE int map_addrs(struct xdp_md *ctx, const struct plan *plan, u64 sum)
+/* Gives a payload that is_plain_udp has passed the addresses of the channel, and
+ * for multicast the plan's class and TTL too. Returns -1 on a fault, and otherwise
+ * for a tunnel the payload's new sum. */
+SEPARATE int map_addrs(struct xdp_md *ctx, const struct plan *plan, u64 sum, int multicast)
 {
 	struct ipv4 *v4 = FRAME(ctx) + sizeof(struct stamp);
 	struct ipv6 *v6 = (void *)v4;
 	void *end = FRAME_END(ctx);
 
-	if ((void *)(v4 + 1) + sizeof(struct udp) > end)
+	if (!plan || (void *)(v4 + 1) + sizeof(struct udp) > end)
 		return -1;
 	if (v4->version_length == IPV4_NO_OPTIONS) {
+		if (multicast) {
+			v4->class = (v4->class & plan->class_kept) | plan->class;
+			v4->ttl = plan->ttl ?: v4->ttl;
+		}
 		sum += replace_addrs(v4->addrs, plan->channel4, 2, (void *)(v4 + 1)) + (u16)~v4->check;
 		v4->check = 0;
 		v4->check = complement(sum_words(v4, 5));
@@ -68,90 +75,123 @@ INLINE int map_addrs(struct xdp_md *ctx, const struct plan *plan, u64 sum)
 	}
 	if ((void *)(v6 + 1) + sizeof(struct udp) > end)
 		return -1;
+	if (multicast) {
+		be16 *start = (void *)v6;
+		*start = swap16((swap16(*start) & (0xF00F | plan->class_kept << 4)) | plan->class << 4);
+		v6->ttl = plan->ttl ?: v6->ttl;
+	}
 	return fold(sum + replace_addrs(v6->addrs, plan->channel6, 8, (void *)(v6 + 1)));
 }
 
-/* The Ethernet address of a group follows RFC 1112 and RFC 2464. */
-INLINE int frame_multicast(struct xdp_md *ctx, const struct plan *plan, const struct leg *leg)
+/* Replaces the stamp with the hop's Ethernet header and room for size more bytes.
+ * Returns where that room starts, or 0. */
+INLINE void *frame_link(struct xdp_md *ctx, const struct hop *hop, be16 type, const int size)
 {
-	struct ether *ether = FRAME(ctx);
-	u8 *version = (void *)(ether + 1);
+	int tags = hop->tag_count;
+
+	if ((size || tags) && adjust_head(ctx, -size - 4 * tags))
+		return 0;
+	void *at = FRAME(ctx), *end = FRAME_END(ctx);
+	/* Even an empty datagram, or the least IP packet, is longer than this. */
+	if (at + sizeof(struct ether) + sizeof(hop->tags) > end)
+		return 0;
+	copy(ALIGNED(at, 4), ALIGNED(hop->macs, 4), sizeof(hop->macs));
+	at += sizeof(hop->macs);
+#pragma unroll
+	for (int i = 0; i < MAX_TAGS && UNLIKELY(i < tags); i++, at += 4)
+		*(u32 *)at = hop->tags[i];
+	*(be16 *)at = type;
+	at += sizeof(type);
+	OPAQUE(at);
+	return at + size > end ? 0 : at;
+}
+
+/* The Ethernet address of a group follows RFC 1112 and RFC 2464. */
+INLINE int frame_multicast(struct xdp_md *ctx, const struct plan *plan, const struct hop *hop)
+{
+	u8 *version = FRAME(ctx) + sizeof(struct stamp);
 
 	if ((void *)(version + 1) > FRAME_END(ctx))
 		return 0;
-	copy(ether, leg->header, sizeof(*ether));
-	if (*version >> 4 == 4) {
+	int ipv4 = *version >> 4 == 4;
+	if (!frame_link(ctx, hop, ipv4 ? swap16(ETHER_IPV4) : swap16(ETHER_IPV6), 0))
+		return 0;
+	struct ether *ether = FRAME(ctx);
+	if ((void *)(ether + 1) > FRAME_END(ctx))
+		return 0;
+	if (ipv4) {
 		const u8 *group = (const u8 *)&plan->channel4[1];
 		copy(ether->to, ((u8[]){0x01, 0x00, 0x5E, group[1] & 0x7F, group[2], group[3]}), 6);
-		ether->type = swap16(ETHER_IPV4);
 	} else {
 		ether->to[0] = ether->to[1] = 0x33;
 		copy(ether->to + 2, &plan->channel6[7], 4);
-		ether->type = swap16(ETHER_IPV6);
 	}
 	return 1;
 }
 
-INLINE int frame_tunnel(struct xdp_md *ctx, const struct leg *leg, u16 sum, u16 length, const int ip_size)
+INLINE int frame_tunnel(struct xdp_md *ctx, const struct hop *hop, be16 port, u8 class, u16 sum, u16 length, const int ipv6)
 {
-	const int size = sizeof(struct ether) + ip_size + sizeof(struct udp);
+	const int ip_size = ipv6 ? sizeof(struct ipv6) : sizeof(struct ipv4);
+	void *ip = frame_link(ctx, hop, swap16(ipv6 ? ETHER_IPV6 : ETHER_IPV4), ip_size + sizeof(struct udp));
 
-	length += sizeof(struct udp);
-	if (adjust_head(ctx, (int)sizeof(struct stamp) - size))
+	if (!ip)
 		return 0;
-	void *frame = FRAME(ctx);
-	if (frame + size > FRAME_END(ctx))
-		return 0;
-	copy(__builtin_assume_aligned(frame, 4), __builtin_assume_aligned(leg->header, 4), size);
-
-	void *ip = frame + sizeof(struct ether);
 	struct udp *udp = ip + ip_size;
+	copy(ALIGNED(ip, 8), ALIGNED(hop->header, 8), ip_size + sizeof(*udp));
+	length += sizeof(*udp);
+	udp->to = port;
 	udp->length = swap16(length);
-	udp->check = udp_check((u64)leg->udp_sum + 2 * swap16(length) + sum);
-	if (ip_size == sizeof(struct ipv6)) {
+	udp->check = udp_check((u64)hop->udp_sum + port + 2 * swap16(length) + sum);
+	if (ipv6) {
+		*(be16 *)ip = swap16(6 << 12 | class << 4);
 		((struct ipv6 *)ip)->length = swap16(length);
 	} else {
 		struct ipv4 *v4 = ip;
-		v4->length = swap16(length + ip_size);
-		v4->check = complement((u64)leg->ip_sum + v4->length);
+		be16 total = swap16(length + ip_size);
+		v4->class = class;
+		v4->length = total;
+		v4->check = complement((u64)hop->ip_sum + (class << 8) + total);
 	}
 	return 1;
 }
 
-SECTION("xdp/devmap")
+/* A copy that fails here is counted as ordered and not sent. */
+SECTION("xdp.frags/devmap")
 int msf_egress(struct xdp_md *ctx)
 {
-	struct stamp *at = FRAME(ctx);
-	if ((void *)(at + 1) > FRAME_END(ctx))
-		return drop(DROP_INTERNAL);
-	u32 number = at->plan, serial = at->serial;
-	u16 skip = at->skip, length = at->length;
-	int sum = at->sum;
-
-	const struct plan *plan = map_lookup(&plans, &number);
+	struct totals *cpu = at_index(&totals, 0);
+	struct stamp *stamp = FRAME(ctx);
+	if (!cpu || (void *)(stamp + 1) > FRAME_END(ctx))
+		return XDP_DROP;
+	u16 skip = stamp->skip, length = stamp->length;
+	int sum = stamp->sum;
+	const struct plan *plan = at_index(&plans, stamp->plan);
 	if (!plan)
-		return drop(DROP_INTERNAL);
-	u64 index = plan->leg_count > 1 ? (u32)choose_leg(plan, ctx->egress_ifindex, serial) : 0;
+		return XDP_DROP;
+	u64 index = plan->leg_count > 1 ? (u32)choose_leg(plan, ctx->egress_ifindex, stamp->serial) : 0;
 	OPAQUE(index);
 	if (index >= MAX_LEGS)
-		return drop(DROP_INTERNAL);
+		return XDP_DROP;
 	const struct leg *leg = &plan->legs[index];
-	if (leg->ifindex != ctx->egress_ifindex)
-		return drop(DROP_INTERNAL);
-	if (leg->bit & skip)
+	const struct hop *hop = at_index(&hops, leg->hop);
+	u32 bit = 1 << leg->slot;
+	if (!hop || hop->ifindex != ctx->egress_ifindex || bit & skip)
 		return XDP_DROP;
 
-	if (leg->bit & plan->mapped_legs && (sum = map_addrs(ctx, plan, sum)) < 0)
-		return drop(DROP_INTERNAL);
+	if (bit & plan->mapped_legs && (sum = map_addrs(ctx, plan, sum, hop->kind == MULTICAST)) < 0)
+		return XDP_DROP;
 	int framed;
-	if (leg->kind == TUNNEL_IPV4)
-		framed = frame_tunnel(ctx, leg, sum, length, sizeof(struct ipv4));
-	else if (leg->kind == TUNNEL_IPV6)
-		framed = frame_tunnel(ctx, leg, sum, length, sizeof(struct ipv6));
+	if (hop->kind == TUNNEL_IPV4)
+		framed = frame_tunnel(ctx, hop, leg->port, plan->class, sum, length, 0);
+	else if (hop->kind == TUNNEL_IPV6)
+		framed = frame_tunnel(ctx, hop, leg->port, plan->class, sum, length, 1);
 	else
-		framed = frame_multicast(ctx, plan, leg);
-	if (!framed)
-		return drop(DROP_INTERNAL);
-	count(SENT);
+		framed = frame_multicast(ctx, plan, hop);
+	struct account *account = at_index(&accounts, plan->account);
+	if (!framed || !account)
+		return XDP_DROP;
+	tally(&cpu->sent, &account->sent[leg->slot % MAX_LEGS], length);
+	cpu->offered++;
+	cpu->probing = 0;
 	return XDP_PASS;
 }

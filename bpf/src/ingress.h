@@ -1,76 +1,24 @@
 /* The first program: finds the bearer, checks the packet, strips the MB2-U
  * headers, and has the kernel make one copy per leg. */
 #pragma once
-#include "maps.h"
+#include "parse.h"
 
-struct scratch {
-	u32 serial;
+struct parcel {
 	struct handover record;
 	u8 payload[MAX_PAYLOAD];
 };
 
-struct {
-	MAP_NUMBER(type, MAP_PERCPU_ARRAY);
-	MAP_NUMBER(max_entries, 1);
-	MAP_TYPE(key, u32);
-	MAP_TYPE(value, struct scratch);
-} scratch SECTION(".maps");
-
-struct datagram {
-	be32 source[4];
-	struct udp udp;
-	u64 pseudo_sum;
-	u32 offset; /* Of the payload in the frame. */
-	u32 length; /* Of the payload. */
-	int padding; /* After the payload. */
-};
-
-/* Reports whether the frame is one whole, ordinary UDP datagram to the MB2-U
- * address. Anything else is for the kernel to deliver, reassemble or refuse. */
-INLINE int parse(struct xdp_md *ctx, struct datagram *d)
-{
-	struct ether *ether = FRAME(ctx);
-	void *end = FRAME_END(ctx);
-	struct udp *udp;
-	u32 length;
-
-	if (local_is_ipv6) {
-		struct ipv6 *ip = (void *)(ether + 1);
-		udp = (void *)(ip + 1);
-		if ((void *)(udp + 1) > end || ether->type != swap16(ETHER_IPV6) || ip->version_class >> 4 != 6 ||
-		    ip->protocol != PROTO_UDP || !udp->check)
-			return 0;
-		if ((ip->addrs[4] ^ local_addr[0]) | (ip->addrs[5] ^ local_addr[1]) | (ip->addrs[6] ^ local_addr[2]) |
-		    (ip->addrs[7] ^ local_addr[3]))
-			return 0;
-		copy(d->source, ip->addrs, 16);
-		d->pseudo_sum = sum_words(ip->addrs, 8);
-		d->offset = sizeof(*ether) + sizeof(*ip) + sizeof(*udp);
-		length = swap16(ip->length);
-	} else {
-		struct ipv4 *ip = (void *)(ether + 1);
-		udp = (void *)(ip + 1);
-		if ((void *)(udp + 1) > end || ether->type != swap16(ETHER_IPV4) || ip->version_length != IPV4_NO_OPTIONS ||
-		    ip->protocol != PROTO_UDP || ip->addrs[1] != local_addr[0] || ip->fragment & swap16(IPV4_FRAGMENT_BITS) ||
-		    complement(sum_words(ip, 5)))
-			return 0;
-		d->source[0] = ip->addrs[0];
-		d->pseudo_sum = sum_words(ip->addrs, 2);
-		d->offset = sizeof(*ether) + sizeof(*ip) + sizeof(*udp);
-		length = swap16(ip->length) - sizeof(*ip);
-	}
-	d->udp = *udp;
-	d->pseudo_sum += swap16(PROTO_UDP) + udp->length;
-	d->length = length - sizeof(*udp);
-	d->padding = distance(ether, end) - d->offset - d->length;
-	return length == swap16(udp->length) && d->length <= MAX_PAYLOAD && d->padding >= 0;
-}
+PER_CPU_ARRAY(parcels, struct parcel, 1);
 
 INLINE int may_send(const struct plan *plan, const be32 *source)
 {
+	const struct sender_list *list = at_index(&sender_lists, plan->senders);
+
+	if (!list)
+		return 0;
 #pragma nounroll
-	for (u32 i = 0; i < MAX_SENDERS && i < plan->sender_count; i++) {
-		const struct sender *s = &plan->senders[i];
+	for (u32 i = 0; i < MAX_SENDERS && i < list->count; i++) {
+		const struct sender *s = &list->senders[i];
 		u32 differs = (source[0] & s->mask[0]) ^ s->addr[0];
 		if (local_is_ipv6)
 			differs |= ((source[1] & s->mask[1]) ^ s->addr[1]) | ((source[2] & s->mask[2]) ^ s->addr[2]) |
@@ -81,136 +29,129 @@ INLINE int may_send(const struct plan *plan, const be32 *source)
 	return 0;
 }
 
-/* Returns the folded sum of everything after the stamp. */
-SEPARATE int sum_payload(struct xdp_md *ctx)
+/* The generic cell rate algorithm: each byte moves paid_until on by its time at
+ * the maximum bit rate, and that may run ahead of the clock by one burst. CPUs
+ * that race here can let a packet too many through, but never refuse one. */
+INLINE int within_rate(struct account *account, const struct plan *plan, u64 length)
 {
-	void *at = FRAME(ctx) + sizeof(struct stamp);
-	void *end = FRAME_END(ctx);
-	u64 sum = 0;
+	if (!plan->byte_cost)
+		return 1;
+	u64 now = coarse_nanoseconds();
+	u64 cost = length * plan->byte_cost >> COST_SHIFT;
+	u64 debt = ONCE(account->paid_until) - now;
 
-#pragma nounroll
-	for (int i = 0; i < MAX_PAYLOAD / 64 && at + 64 <= end; i++, at += 64)
-		sum += sum_words(at, 16);
-#pragma unroll
-	for (int words = 8; words > 0; words /= 2) {
-		if (at + 4 * words <= end) {
-			sum += sum_words(at, words);
-			at += 4 * words;
-		}
+	/* The time is past, or so far ahead that it was reckoned at another rate. */
+	if (debt > 2 * plan->burst) {
+		ONCE(account->paid_until) = now + cost;
+		return 1;
 	}
-	if (at + 2 <= end) {
-		sum += *(u16 *)at;
-		at += 2;
-	}
-	OPAQUE(at);
-	if (at + 1 <= end)
-		sum += *(u8 *)at;
-	return fold(sum);
-}
-
-/* A sender on this machine that counts on checksum offload leaves the sum of
- * the pseudo-header in the field, and over a veth nothing ever finishes it. */
-INLINE int checksum_is_good(const struct datagram *d, u16 payload_sum)
-{
-	return !d->udp.check || d->udp.check == fold(d->pseudo_sum) ||
-	       !complement(d->pseudo_sum + d->udp.from + d->udp.to + d->udp.length + d->udp.check + payload_sum);
-}
-
-/* Reports whether the payload is plain UDP over IP, the one case in which the
- * second program maps addresses. */
-SEPARATE int is_plain_udp(struct xdp_md *ctx)
-{
-	void *payload = FRAME(ctx) + sizeof(struct stamp);
-	void *end = FRAME_END(ctx);
-	struct ipv4 *v4 = payload;
-	struct ipv6 *v6 = payload;
-	long length = distance(payload, end);
-
-	if (payload + sizeof(*v4) + sizeof(struct udp) > end)
+	if (debt + cost > plan->burst)
 		return 0;
-	if (v4->version_length == IPV4_NO_OPTIONS)
-		return v4->protocol == PROTO_UDP && swap16(v4->length) == length && !(v4->fragment & swap16(IPV4_FRAGMENT_BITS));
-	return v6->version_class >> 4 == 6 && v6->protocol == PROTO_UDP && swap16(v6->length) >= sizeof(struct udp) &&
-	       swap16(v6->length) + sizeof(*v6) == length;
+	ADD(account->paid_until, cost);
+	return 1;
 }
 
-/* Returns the mask of the legs on which a payload would pass the MTU. */
-SEPARATE int legs_too_small(const struct plan *plan, u32 length)
+/* Returns the bit of a leg on which a payload would pass the MTU, or 0. */
+SEPARATE int leg_too_small(const struct plan *plan, u64 index, u32 length)
 {
-	u16 mask = 0;
-
-	if (!plan)
+	if (!plan || index >= MAX_LEGS)
 		return 0;
-#pragma unroll
-	for (int i = 0; i < MAX_LEGS; i++)
-		mask |= plan->legs[i].bit & (plan->legs[i].max_payload - length) >> 16;
-	return mask;
+	const struct hop *hop = at_index(&hops, plan->legs[index].hop);
+	return hop && length > hop->max_payload ? 1 << plan->legs[index].slot : 0;
 }
 
-/* Gives user space a copy of the payload, to send on some legs. */
-INLINE void hand_over(struct xdp_md *ctx, struct scratch *s, u32 plan, u16 legs, u64 length)
+/* Gives user space a copy of the payload, to send on some legs. Returns 0 or
+ * the reason why it could not. */
+SEPARATE int hand_over(struct xdp_md *ctx, u32 version, u32 legs, u64 length)
 {
-	s->record = (struct handover){.plan = plan, .legs = legs, .length = length};
+	struct parcel *p = at_index(&parcels, 0);
 	/* Linux 6.1 does not learn from "not zero" that a length is at least 1. */
 	u64 last = length - 1;
+
 	OPAQUE(last);
 	OPAQUE(length);
-	if (length > MAX_PAYLOAD || (last < MAX_PAYLOAD && load_bytes(ctx, sizeof(struct stamp), s->payload, last + 1)))
-		count(DROP_INTERNAL);
-	else if (ringbuf_output(&ring, &s->record, sizeof(s->record) + length, 0))
-		count(DROP_RING_FULL);
+	if (!p || length > MAX_PAYLOAD || (last < MAX_PAYLOAD && load_bytes(ctx, sizeof(struct stamp), p->payload, last + 1)))
+		return DROP_INTERNAL;
+	p->record = (struct handover){.version = version, .legs = legs, .length = length};
+	return ringbuf_output(&ring, p, sizeof(p->record) + length, 0) ? DROP_RING_FULL : 0;
 }
 
-SECTION("xdp")
+INLINE u32 count_bits(u32 mask)
+{
+	mask -= mask >> 1 & 0x5555;
+	mask = (mask & 0x3333) + (mask >> 2 & 0x3333);
+	mask = (mask + (mask >> 4)) & 0x0F0F;
+	return (mask + (mask >> 8)) & 0x1F;
+}
+
+/* Returns the mask of the legs that the second program cannot serve. */
+SEPARATE int legs_to_skip(struct xdp_md *ctx, const struct plan *plan, u32 length)
+{
+	if (!plan)
+		return 0;
+	u32 skip = plan->user_legs;
+	if (plan->mapped_legs && !is_plain_udp(ctx))
+		skip |= plan->mapped_legs;
+	if (length > plan->max_payload) {
+#pragma nounroll
+		for (u32 i = 0; i < MAX_LEGS && i < plan->leg_count; i++)
+			skip |= leg_too_small(plan, i, length);
+	}
+	return skip;
+}
+
+/* With "frags" a driver takes the program on a link with jumbo frames. Those that
+ * fill more than one buffer go to the kernel. */
+SECTION("xdp.frags")
 int msf_ingress(struct xdp_md *ctx)
 {
 	struct datagram d = {};
 	if (!parse(ctx, &d))
 		return XDP_PASS;
-
-	u32 key = swap16(d.udp.to);
-	volatile u32 *slot = map_lookup(&ports, &key);
-	u32 number = slot ? *slot : 0;
-	if (!number)
+	struct account *account = at_index(&accounts, swap16(d.udp.to) - first_port);
+	if (!account)
 		return XDP_PASS;
-	key = 0;
-	const struct plan *plan = map_lookup(&plans, &number);
-	struct scratch *s = map_lookup(&scratch, &key);
-	if (!plan || !s)
+	u32 number = ONCE(account->plan);
+	const struct plan *plan = at_index(&plans, number);
+	struct totals *cpu = at_index(&totals, 0);
+	if (!number || !plan || !cpu || !has_entrance(&d) || frame_length(ctx) != d.offset + d.length + d.padding)
 		return XDP_PASS;
 
-	count(RECEIVED);
-	if (!may_send(plan, d.source))
-		return drop(DROP_SENDER);
-	if (!(plan->kernel_legs | plan->user_legs))
-		return drop(DROP_NO_LEGS);
-
-	if ((d.padding && adjust_tail(ctx, -d.padding)) || adjust_head(ctx, d.offset - sizeof(struct stamp)))
-		return drop(DROP_INTERNAL);
+	tally(&cpu->received, &account->received, d.length);
+	if (UNLIKELY(!may_send(plan, d.source)))
+		return drop(cpu, account, DROP_SENDER);
+	if (UNLIKELY(!(plan->kernel_legs | plan->user_legs)))
+		return drop(cpu, account, DROP_NO_LEGS);
+	if (UNLIKELY((d.padding && adjust_tail(ctx, -d.padding)) || adjust_head(ctx, d.offset - sizeof(struct stamp))))
+		return drop(cpu, account, DROP_INTERNAL);
 	u16 sum = sum_payload(ctx);
-	if (!checksum_is_good(&d, sum))
-		return drop(DROP_CHECKSUM);
+	if (UNLIKELY(!checksum_is_good(&d, sum)))
+		return drop(cpu, account, DROP_CHECKSUM);
+	if (UNLIKELY(!within_rate(account, plan, d.length)))
+		return drop(cpu, account, DROP_RATE);
 
-	u16 skip = plan->user_legs;
-	if (plan->mapped_legs && !is_plain_udp(ctx))
-		skip |= plan->mapped_legs;
-	if (d.length > plan->max_payload)
-		skip |= legs_too_small(plan, d.length);
-	if (skip)
-		hand_over(ctx, s, number, skip, d.length);
-	if (!(plan->kernel_legs & ~skip))
-		return XDP_DROP;
+	u32 skip = 0, copies = plan->leg_count;
+	if (plan->user_legs | plan->mapped_legs || d.length > plan->max_payload)
+		skip = legs_to_skip(ctx, plan, d.length);
+	if (UNLIKELY(skip)) {
+		int fault = hand_over(ctx, plan->version, skip, d.length);
+		if (fault == DROP_RING_FULL)
+			count(cpu, account, DROP_RING_FULL);
+		else if (fault)
+			count(cpu, account, DROP_INTERNAL);
+		if (!(copies = count_bits(plan->kernel_legs & ~skip)))
+			return XDP_DROP;
+	}
 
 	struct stamp *stamp = FRAME(ctx);
-	void *fanout = map_lookup(&fanouts, &plan->fanout);
-	if ((void *)(stamp + 1) > FRAME_END(ctx) || !fanout)
-		return drop(DROP_INTERNAL);
-	*stamp = (struct stamp){.plan = number, .serial = ++s->serial, .sum = sum, .skip = skip, .length = d.length};
+	void *fanout = at_index(&fanouts, plan->fanout);
+	if (UNLIKELY((void *)(stamp + 1) > FRAME_END(ctx) || !fanout))
+		return drop(cpu, account, DROP_INTERNAL);
+	*stamp = (struct stamp){.plan = number, .serial = ++cpu->serial, .sum = sum, .skip = skip, .length = d.length};
+	cpu->ordered += copies;
 
 	/* A lone leg goes through the fan-out too. The kernel queues frames per
 	 * interface and runs one program, or none, on the whole queue, so finished
 	 * and stamped frames must not mix. */
-	if (redirect_map(fanout, 0, plan->leg_count > 1 ? F_BROADCAST : 0) != XDP_REDIRECT)
-		return drop(DROP_INTERNAL);
-	return XDP_REDIRECT;
+	return redirect_map(fanout, 0, XDP_DROP | (plan->leg_count > 1 ? F_BROADCAST : 0));
 }

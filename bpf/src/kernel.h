@@ -20,13 +20,29 @@ typedef u32 be32;
 #define OPAQUE(value) asm volatile("" : "+r"(value))
 #define swap16 __builtin_bswap16 /* The object is built for little-endian hosts. */
 #define copy __builtin_memcpy
+#define ALIGNED(pointer, bytes) __builtin_assume_aligned(pointer, bytes)
+#define UNLIKELY(condition) __builtin_expect(!!(condition), 0)
+/* For memory that other CPUs and user space write too. */
+#define ONCE(place) (*(volatile typeof(place) *)&(place))
+#define ADD(place, amount) ((void)__atomic_fetch_add(&(place), amount, __ATOMIC_RELAXED))
 
 /* A map is described by the types of a struct's members. */
 #define MAP_NUMBER(name, value) int (*name)[value]
 #define MAP_TYPE(name, type) type *name
+#define ARRAY(name, kind, flags, element, length) \
+	struct {                                  \
+		MAP_NUMBER(type, kind);           \
+		MAP_NUMBER(map_flags, flags);     \
+		MAP_NUMBER(max_entries, length);  \
+		MAP_TYPE(key, u32);               \
+		MAP_TYPE(value, element);         \
+	} name SECTION(".maps")
+/* User space maps such an array into its memory, and needs no system call for it. */
+#define SHARED_ARRAY(name, element, length) ARRAY(name, MAP_ARRAY, F_MMAPABLE, element, length)
+#define PER_CPU_ARRAY(name, element, length) ARRAY(name, MAP_PERCPU_ARRAY, 0, element, length)
 
-enum { MAP_HASH = 1, MAP_ARRAY = 2, MAP_PERCPU_ARRAY = 6, MAP_ARRAY_OF_MAPS = 12, MAP_DEVMAP = 14, MAP_RINGBUF = 27 };
-enum { F_NO_PREALLOC = 1, F_BROADCAST = 8 };
+enum { MAP_ARRAY = 2, MAP_PERCPU_ARRAY = 6, MAP_ARRAY_OF_MAPS = 12, MAP_DEVMAP = 14, MAP_RINGBUF = 27 };
+enum { F_BROADCAST = 8, F_MMAPABLE = 1024 };
 enum { XDP_DROP = 1, XDP_PASS = 2, XDP_REDIRECT = 4 };
 
 struct xdp_md {
@@ -59,8 +75,16 @@ INLINE long distance(const void *from, const void *to)
 }
 
 static void *(*const map_lookup)(void *map, const void *key) = (void *)1;
+static long (*const redirect)(u32 ifindex, u64 flags) = (void *)23;
 static long (*const adjust_head)(struct xdp_md *ctx, int delta) = (void *)44;
 static long (*const redirect_map)(void *map, u64 key, u64 flags) = (void *)51;
 static long (*const adjust_tail)(struct xdp_md *ctx, int delta) = (void *)65;
 static long (*const ringbuf_output)(void *ring, void *data, u64 size, u64 flags) = (void *)130;
+static u64 (*const coarse_nanoseconds)(void) = (void *)160;
+static u64 (*const frame_length)(struct xdp_md *ctx) = (void *)188;
 static long (*const load_bytes)(struct xdp_md *ctx, u32 offset, void *to, u32 size) = (void *)189;
+
+INLINE void *at_index(void *array, u32 index)
+{
+	return map_lookup(array, &index);
+}

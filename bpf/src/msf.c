@@ -1,4 +1,5 @@
-/* Replicates MB2-U datagrams to the legs of their bearers. docs/architecture.md
- * follows a packet through the two programs. */
+/* Replicates MB2-U datagrams to the legs of their bearers. docs/user-plane.md
+ * follows a packet through the programs. */
 #include "ingress.h"
 #include "egress.h"
+#include "driver.h"

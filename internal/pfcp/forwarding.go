@@ -33,7 +33,7 @@ func forwarding(r Rules) *ie.IE {
 			members = append(members, ie.NewNetworkInstance(leg.Interface))
 			action[1] |= actionMulticast
 		}
-		if leg.Mapped {
+		if members = append(members, r.marking()...); leg.Mapped {
 			members = append(members, channelInfo(r.IPv4), channelInfo(r.IPv6))
 		}
 		legs = append(legs, ie.NewGroupedIE(kind, members...))
@@ -77,6 +77,9 @@ func (r *Rules) readForwarding(far elements) error {
 			leg.Tunnel, err = readOuterHeader(members)
 		} else {
 			leg.Interface, err = readInterface(members)
+		}
+		if err == nil {
+			err = r.readMarking(members, len(r.Legs) == 0)
 		}
 		if err != nil {
 			return err

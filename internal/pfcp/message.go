@@ -6,6 +6,7 @@ package pfcp
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/wmnsk/go-pfcp/ie"
 	"github.com/wmnsk/go-pfcp/message"
@@ -120,7 +121,9 @@ func (e elements) all(kind uint16) (found elements) {
 	return found
 }
 
-func (e elements) has(kind uint16) bool { return len(e.all(kind)) > 0 }
+func (e elements) has(kind uint16) bool {
+	return slices.ContainsFunc(e, func(element *ie.IE) bool { return element.Type == kind })
+}
 
 // payload returns the value of a mandatory element of at least length octets.
 func (e elements) payload(kind uint16, length int) ([]byte, error) {

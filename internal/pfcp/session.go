@@ -3,6 +3,8 @@ package pfcp
 import (
 	"encoding/binary"
 	"net/netip"
+	"slices"
+	"time"
 
 	"github.com/wmnsk/go-pfcp/ie"
 	"github.com/wmnsk/go-pfcp/message"
@@ -23,8 +25,12 @@ const (
 	areaSessionID      = 314
 )
 
-// A session has one PDR and one FAR, both with this ID.
+// A session has one PDR, one FAR and at most one QER, all with this ID.
 const ruleID = 1
+
+// PortRest is how long a user plane keeps a freed port from new sessions. While it has
+// only such ports, it answers "PFCP entity in congestion".
+const PortRest = 2 * time.Second
 
 // Session is one bearer, as a user plane needs to know it.
 type Session struct {
@@ -41,6 +47,7 @@ type Rules struct {
 	Legs    []Leg
 	// IPv4 and IPv6 are the channels of the mapped legs.
 	IPv4, IPv6 tmgimap.Channel
+	QoS
 }
 
 // Leg has a Tunnel or an Interface.
@@ -58,12 +65,12 @@ func (n Node) Establish(seid uint64, s Session) *Message {
 	if s.Ingress.IsValid() {
 		control = append(control, ie.NewUint8IE(mbsRequestFlags, restoration))
 	}
-	return &Message{Type: message.MsgTypeSessionEstablishmentRequest, elements: elements{
-		n.id(), n.fseid(seid),
-		ie.NewCreatePDR(ie.NewPDRID(ruleID), ie.NewPrecedence(0), detection(s), ie.NewFARID(ruleID)),
-		forwarding(s.Rules),
-		ie.NewGroupedIE(mbsControlInformation, control...),
-	}}
+	qer, reference := s.enforcement()
+	pdr := append(elements{ie.NewPDRID(ruleID), ie.NewPrecedence(0), detection(s), ie.NewFARID(ruleID)}, reference...)
+	return &Message{Type: message.MsgTypeSessionEstablishmentRequest, elements: slices.Concat(
+		elements{n.id(), n.fseid(seid), ie.NewCreatePDR(pdr...), forwarding(s.Rules)}, qer,
+		elements{ie.NewGroupedIE(mbsControlInformation, control...)},
+	)}
 }
 
 // Establishment reads a Session Establishment Request. It returns the
@@ -120,14 +127,18 @@ func (m *Message) Created() (seid uint64, ingress netip.AddrPort, err error) {
 	return seid, ingress, err
 }
 
-// Modify returns a Session Modification Request that replaces both rules whole,
+// Modify returns a Session Modification Request that replaces the rules whole,
 // so that its result does not depend on what the session was before.
 func Modify(seid uint64, s Session) *Message {
-	return &Message{Type: message.MsgTypeSessionModificationRequest, SEID: seid, elements: elements{
-		ie.NewRemoveFAR(ie.NewFARID(ruleID)),
-		forwarding(s.Rules),
-		ie.NewUpdatePDR(ie.NewPDRID(ruleID), detection(s), ie.NewFARID(ruleID)),
-	}}
+	qer, reference := s.enforcement()
+	removals := elements{ie.NewRemoveFAR(ie.NewFARID(ruleID))}
+	if qer != nil {
+		removals = append(removals, ie.NewRemoveQER(ie.NewQERID(ruleID)))
+	}
+	pdr := append(elements{ie.NewPDRID(ruleID), detection(s), ie.NewFARID(ruleID)}, reference...)
+	return &Message{Type: message.MsgTypeSessionModificationRequest, SEID: seid, elements: slices.Concat(
+		removals, elements{forwarding(s.Rules)}, qer, elements{ie.NewUpdatePDR(pdr...)},
+	)}
 }
 
 // Modification reads a Session Modification Request.
@@ -139,9 +150,9 @@ func Delete(seid uint64) *Message {
 }
 
 func (m *Message) rules(pdrKind uint16) (ingress netip.AddrPort, r Rules, err error) {
-	for _, kind := range []uint16{pdrKind, ie.CreateFAR} {
+	for _, kind := range []uint16{pdrKind, ie.CreateFAR, ie.CreateQER} {
 		if len(m.elements.all(kind)) > 1 {
-			return ingress, r, Reject(ie.CauseServiceNotSupported, kind, "a session has one PDR and one FAR")
+			return ingress, r, Reject(ie.CauseServiceNotSupported, kind, "a session has one rule of each kind")
 		}
 	}
 	pdr, err := m.elements.group(pdrKind)
@@ -155,6 +166,8 @@ func (m *Message) rules(pdrKind uint16) (ingress netip.AddrPort, r Rules, err er
 	if err != nil {
 		return ingress, r, err
 	}
-	err = r.readForwarding(far)
+	if err = r.readForwarding(far); err == nil {
+		err = r.readEnforcement(m.elements, pdr)
+	}
 	return ingress, r, err
 }

@@ -27,6 +27,7 @@ func sample() Session {
 			{Tunnel: netip.MustParseAddrPort("[2001:db8::2]:6001"), Mapped: true},
 		},
 		IPv4: tmgimap.Mapping{}.IPv4(tmgi), IPv6: tmgimap.Mapping{}.IPv6(tmgi),
+		QoS: QoS{Marked: true, DSCP: 46, MaxBitrate: 64000},
 	}}
 }
 
@@ -48,6 +49,7 @@ func TestSessionsCrossTheWire(t *testing.T) {
 	largest, restored := sample(), sample()
 	largest.Legs = slices.Repeat(largest.Legs[2:], 16)
 	largest.Senders = slices.Repeat([]netip.Prefix{netip.MustParsePrefix("2001:db8:1111:2222:3333:4444:5555:6666/128")}, 16)
+	largest.QoS, restored.QoS = QoS{Marked: true, MaxBitrate: 1000 << 39}, QoS{}
 	restored.Ingress = netip.MustParseAddrPort("[2001:db8::1]:20000")
 	for _, want := range []Session{sample(), largest, restored, {TMGI: sample().TMGI}} {
 		seid, got, err := across(t, node.Establish(9, want)).Establishment()
@@ -68,8 +70,39 @@ func TestIngressTunnelBytes(t *testing.T) {
 	}
 }
 
+func TestARateIsRoundedUpAndNeverToNothing(t *testing.T) {
+	for given, want := range map[uint64]uint64{1: 1000, 23850: 24000, 1<<32 - 1: 4294968000} {
+		s := sample()
+		s.MaxBitrate = given
+		_, got, err := across(t, node.Establish(9, s)).Establishment()
+		check.OK(t, err)
+		check.Equal(t, "the rate", got.MaxBitrate, want)
+	}
+}
+
+func TestQoSOutsideTheProfileIsRefused(t *testing.T) {
+	leg := func(more ...*ie.IE) *ie.IE {
+		return ie.NewGroupedIE(mbsMulticastParameters, append(more, ie.NewNetworkInstance("n6"))...)
+	}
+	far := func(legs ...*ie.IE) *ie.IE {
+		return ie.NewCreateFAR(append(legs, ie.NewApplyAction(0, actionMulticast))...)
+	}
+	for offender, rule := range map[Error]*ie.IE{
+		{Cause: ie.CauseServiceNotSupported, Element: ie.TransportLevelMarking}:  far(leg(ie.NewTransportLevelMarking(0xB8FC)), leg()),
+		{Cause: ie.CauseMandatoryIEIncorrect, Element: ie.TransportLevelMarking}: far(leg(ie.NewTransportLevelMarking(0xB8FF))),
+		{Cause: ie.CauseServiceNotSupported, Element: ie.GateStatus}:             ie.NewCreateQER(ie.NewGateStatus(1, 1), ie.NewMBR(0, 1)),
+		{Cause: ie.CauseMandatoryIEIncorrect, Element: ie.MBR}:                   ie.NewCreateQER(ie.NewGateStatus(1, 0), ie.New(ie.MBR, make([]byte, 9))),
+	} {
+		request := node.Establish(9, sample())
+		request.elements[slices.IndexFunc(request.elements, func(e *ie.IE) bool { return e.Type == rule.Type })] = rule
+		_, _, err := across(t, request).Establishment()
+		got, _ := errors.AsType[*Error](across(t, node.Respond(request, 9, err)).Err())
+		check.Equal(t, "the refusal", got, &offender)
+	}
+}
+
 func TestMissingElementsAreNamed(t *testing.T) {
-	for _, kind := range []uint16{ie.FSEID, ie.CreatePDR, ie.CreateFAR, mbsControlInformation} {
+	for _, kind := range []uint16{ie.FSEID, ie.CreatePDR, ie.CreateFAR, ie.CreateQER, mbsControlInformation} {
 		request := node.Establish(9, sample())
 		request.elements = slices.DeleteFunc(request.elements, func(e *ie.IE) bool { return e.Type == kind })
 		_, _, err := across(t, request).Establishment()

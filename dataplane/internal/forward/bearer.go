@@ -7,12 +7,16 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"time"
 )
 
 // The limits of one bearer.
 const (
 	MaxLegs    = 16
 	MaxSenders = 16
+	MaxDSCP    = 63
+	MinBitrate = 1000
+	MaxBurst   = time.Minute
 )
 
 // Bearer says what to do with the datagrams that arrive on one MB2-U port.
@@ -23,6 +27,30 @@ type Bearer struct {
 	// IPv4 and IPv6 are the addresses that mapped legs give to inner packets of
 	// each version.
 	IPv4, IPv6 Channel
+	Treatment
+}
+
+// Treatment is how a bearer's packets are marked and policed. Its zero value does neither.
+type Treatment struct {
+	// DSCP, if Marked, goes into a tunnel's outer header and into multicast packets.
+	Marked bool
+	DSCP   uint8
+	// MulticastTTL, unless 0, replaces the TTL or hop limit of multicast packets.
+	MulticastTTL uint8
+	// MaxBitrate, unless 0, limits the payloads in bit/s. They may run ahead of it
+	// by Burst, and always by the longest datagram.
+	MaxBitrate uint64
+	Burst      time.Duration
+}
+
+// Class returns the DSCP in its place in a traffic class, and the bits of a
+// multicast packet's own class that stay.
+func (t Treatment) Class() (class, kept uint8) {
+	const ecn = 0x03
+	if !t.Marked {
+		return 0, 0xFF
+	}
+	return t.DSCP << 2, ecn
 }
 
 // Channel is a source-specific multicast channel.
@@ -41,7 +69,7 @@ type Leg struct {
 	Mapped bool
 }
 
-// LegSet holds bit i for leg i of a bearer.
+// LegSet holds bit i for the leg in slot i of a [Version].
 type LegSet uint16
 
 // AllLegs holds every leg of any bearer.
@@ -54,7 +82,8 @@ func (b *Bearer) Allows(addr netip.Addr) bool {
 
 // Equal reports whether two bearers forward alike.
 func (b *Bearer) Equal(other *Bearer) bool {
-	return slices.Equal(b.Senders, other.Senders) && slices.Equal(b.Legs, other.Legs) && b.IPv4 == other.IPv4 && b.IPv6 == other.IPv6
+	return slices.Equal(b.Senders, other.Senders) && slices.Equal(b.Legs, other.Legs) && b.IPv4 == other.IPv4 && b.IPv6 == other.IPv6 &&
+		b.Treatment == other.Treatment
 }
 
 // Validate returns why no engine can carry the bearer, or nil.
@@ -64,6 +93,14 @@ func (b *Bearer) Validate() error {
 	}
 	if slices.ContainsFunc(b.Senders, func(p netip.Prefix) bool { return !p.IsValid() }) {
 		return errors.New("a sender is not a network")
+	}
+	switch {
+	case b.DSCP > MaxDSCP:
+		return fmt.Errorf("DSCP %d; the limit is %d", b.DSCP, MaxDSCP)
+	case b.MaxBitrate != 0 && b.MaxBitrate < MinBitrate:
+		return fmt.Errorf("a maximum of %d bit/s; the least is %d", b.MaxBitrate, MinBitrate)
+	case b.Burst < 0 || b.Burst > MaxBurst:
+		return fmt.Errorf("a burst of %s; the limit is %s", b.Burst, MaxBurst)
 	}
 	for _, leg := range b.Legs {
 		switch to := leg.Tunnel.Addr(); {

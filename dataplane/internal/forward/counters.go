@@ -1,19 +1,25 @@
 package forward
 
+import "sync/atomic"
+
 // Reason names why a packet, or one leg's copy of it, was dropped.
 type Reason uint8
 
-// The reasons for a drop.
+// The reasons for a drop. The XDP programs know them by number, up to DriverRefused.
 const (
 	SenderNotAllowed Reason = iota
 	NoLegs
 	BadChecksum
+	OverRate
+	HandoverFull
+	Internal
+	DriverRefused
+	NotCopied
 	NotIP
 	LegDown
 	TooBig
 	SendFailed
-	HandoverFull
-	Internal
+	ReceiveFailed
 	reasons
 )
 
@@ -22,19 +28,68 @@ func (r Reason) String() string {
 		SenderNotAllowed: "sender_not_allowed",
 		NoLegs:           "no_legs",
 		BadChecksum:      "bad_checksum",
+		OverRate:         "over_rate",
+		HandoverFull:     "handover_full",
+		Internal:         "internal",
+		DriverRefused:    "driver_refused",
+		NotCopied:        "not_copied",
 		NotIP:            "not_ip",
 		LegDown:          "leg_down",
 		TooBig:           "too_big",
 		SendFailed:       "send_failed",
-		HandoverFull:     "handover_full",
-		Internal:         "internal",
+		ReceiveFailed:    "receive_failed",
 	}[r]
 }
+
+// Tally counts datagrams, and the bytes of their MB2-U payloads.
+type Tally struct{ Packets, Bytes uint64 }
+
+// Add adds another tally.
+func (t *Tally) Add(other Tally) { t.Packets, t.Bytes = t.Packets+other.Packets, t.Bytes+other.Bytes }
+
+// Drops is indexed by Reason.
+type Drops [reasons]uint64
 
 // Counters count the packets of one path since it was opened.
 type Counters struct {
 	// Received counts datagrams on bearers' ports, and Sent the copies that left.
-	Received, Sent uint64
-	// Dropped is indexed by Reason.
-	Dropped [reasons]uint64
+	Received, Sent Tally
+	Dropped        Drops
+}
+
+// Meter is a [Tally] that is safe for concurrent use.
+type Meter struct{ packets, bytes atomic.Uint64 }
+
+// Add adds a tally.
+func (m *Meter) Add(t Tally) {
+	m.packets.Add(t.Packets)
+	m.bytes.Add(t.Bytes)
+}
+
+// Read returns the sum so far.
+func (m *Meter) Read() Tally { return Tally{m.packets.Load(), m.bytes.Load()} }
+
+func (m *Meter) reset() {
+	m.packets.Store(0)
+	m.bytes.Store(0)
+}
+
+// Account is what changes as a bearer runs. It has the layout of the XDP programs'
+// struct account, and under XDP it is that very memory.
+type Account struct {
+	// Plan belongs to the XDP path.
+	Plan      atomic.Uint32
+	paidUntil atomic.Uint64
+	Received  Meter
+	Sent      [MaxLegs]Meter // By slot.
+	Dropped   [20]atomic.Uint64
+}
+
+// Reset prepares the account for a new bearer.
+func (a *Account) Reset() {
+	a.paidUntil.Store(0)
+	a.Received.reset()
+	for i := range reasons {
+		a.Dropped[i].Store(0)
+	}
 }

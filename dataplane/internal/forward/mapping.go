@@ -1,6 +1,9 @@
 package forward
 
-import "encoding/binary"
+import (
+	"cmp"
+	"encoding/binary"
+)
 
 // Header lengths.
 const (
@@ -9,12 +12,16 @@ const (
 	UDPHeader  = 8
 )
 
+// TunnelTTL is the TTL or hop limit of a tunnel's outer header.
+const TunnelTTL = 64
+
 // IP protocol numbers.
 const (
 	protoHopByHop    = 0
 	protoTCP         = 6
 	ProtoUDP         = 17
 	protoDCCP        = 33
+	protoRouting     = 43
 	protoFragment    = 44
 	protoICMPv6      = 58
 	protoDestOptions = 60
@@ -41,12 +48,30 @@ func mapIPv4(p []byte, c Channel) bool {
 	}
 	source, group := c.Source.As4(), c.Group.As4()
 	change := replaceAddrs(p[12:20], source[:], group[:])
-	clear(p[10:12])
-	binary.BigEndian.PutUint16(p[10:], ^Sum(0, p[:header]))
+	sealIPv4(p)
 	if firstFragment := binary.BigEndian.Uint16(p[6:])&0x1FFF == 0; firstFragment {
 		mendTransport(p[9], p[header:], change)
 	}
 	return true
+}
+
+// sealIPv4 computes the header checksum.
+func sealIPv4(p []byte) {
+	clear(p[10:12])
+	binary.BigEndian.PutUint16(p[10:], ^Sum(0, p[:p[0]&0xF*4]))
+}
+
+// Mark gives a packet that [Bearer.Map] has accepted the class and TTL that it has
+// as multicast.
+func (t Treatment) Mark(p []byte) {
+	class, kept := t.Class()
+	if p[0]>>4 == 4 {
+		p[1], p[8] = p[1]&kept|class, cmp.Or(t.MulticastTTL, p[8])
+		sealIPv4(p)
+		return
+	}
+	binary.BigEndian.PutUint16(p, binary.BigEndian.Uint16(p)&(0xF00F|uint16(kept)<<4)|uint16(class)<<4)
+	p[7] = cmp.Or(t.MulticastTTL, p[7])
 }
 
 func mapIPv6(p []byte, c Channel) bool {

@@ -35,6 +35,7 @@ type Hop struct {
 
 	Index             int
 	MTU               int
+	Wire              Wire
 	Source, Next      netip.Addr // Unicast only.
 	LocalMAC, NextMAC [6]byte
 }
@@ -45,20 +46,20 @@ func (h Hop) Direct() bool { return h.Down == "" && h.Indirect == "" }
 // Resolver answers from the network namespace in which it was made.
 type Resolver struct {
 	netlink *netlink.Handle
-	// frames asks for link-layer details too, which only XDP needs.
-	frames   bool
-	features xdpFeatures
+	drivers drivers
 }
 
-// NewResolver returns a resolver. With frames it also resolves neighbours, which
-// needs CAP_NET_ADMIN; without, every hop is indirect.
-func NewResolver(frames bool) (*Resolver, error) {
+// NewResolver returns a resolver for which every hop is indirect.
+func NewResolver() (*Resolver, error) {
 	h, err := netlink.NewHandle(unix.NETLINK_ROUTE)
 	if err != nil {
 		return nil, fmt.Errorf("open netlink: %w", err)
 	}
-	return &Resolver{h, frames, findXDPFeatures()}, nil
+	return &Resolver{h, findDrivers()}, nil
 }
+
+// ServeXDP makes the resolver find the link-layer details too, which needs CAP_NET_ADMIN.
+func (r *Resolver) ServeXDP(probe Probe) { r.drivers.probe = probe }
 
 // Close releases the netlink socket.
 func (r *Resolver) Close() { r.netlink.Close() }
@@ -87,6 +88,9 @@ func (r *Resolver) Resolve(d Destination, last Hop, probe bool) Hop {
 		return Hop{Down: fmt.Sprintf("the interface toward %s: %v", d.Addr, err)}
 	}
 	hop := r.through(link)
+	if route.MTU > 0 {
+		hop.MTU = min(hop.MTU, route.MTU)
+	}
 	if !hop.Direct() {
 		return hop
 	}
@@ -95,9 +99,6 @@ func (r *Resolver) Resolve(d Destination, last Hop, probe bool) Hop {
 		hop.Next = addr(via.Addr)
 	} else if route.Gw != nil {
 		hop.Next = addr(route.Gw)
-	}
-	if route.MTU > 0 {
-		hop.MTU = min(hop.MTU, route.MTU)
 	}
 	if route.Type != unix.RTN_UNICAST || route.Encap != nil || !hop.Source.IsValid() {
 		hop.Indirect = "the route is not a plain unicast route"
@@ -112,15 +113,22 @@ func (r *Resolver) through(link netlink.Link) Hop {
 	if attrs.Flags&net.FlagUp == 0 {
 		return Hop{Down: fmt.Sprintf("interface %s is down", attrs.Name)}
 	}
+	if attrs.RawFlags&unix.IFF_LOWER_UP == 0 {
+		return Hop{Down: fmt.Sprintf("interface %s has no carrier", attrs.Name)}
+	}
 	hop := Hop{Index: attrs.Index, MTU: attrs.MTU}
 	copy(hop.LocalMAC[:], attrs.HardwareAddr)
 	switch {
-	case !r.frames:
+	case r.drivers.probe == nil:
 		hop.Indirect = "XDP is not in use"
 	case attrs.EncapType != "ether":
 		hop.Indirect = attrs.Name + " is not an Ethernet interface"
 	default:
-		hop.Indirect = r.features.cannotTransmit(link)
+		wire, below, err := r.wireOf(link)
+		if err != nil {
+			return Hop{Down: err.Error()}
+		}
+		hop.Wire, hop.Indirect = wire, r.drivers.cannotTransmit(below)
 	}
 	return hop
 }
@@ -164,24 +172,6 @@ func (r *Resolver) neighbour(index int, ip netip.Addr) (netlink.Neigh, error) {
 		}
 	}
 	return netlink.Neigh{}, err
-}
-
-// InterfaceOf returns the name of the interface that has the address.
-func InterfaceOf(ip netip.Addr) (string, error) {
-	addrs, err := netlink.AddrList(nil, netlink.FAMILY_ALL)
-	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
-		return "", fmt.Errorf("list addresses: %w", err)
-	}
-	for _, a := range addrs {
-		if addr(a.IP) == ip || ip.IsLoopback() && a.Contains(ip.AsSlice()) {
-			link, err := netlink.LinkByIndex(a.LinkIndex)
-			if err != nil {
-				return "", fmt.Errorf("the interface of %s: %w", ip, err)
-			}
-			return link.Attrs().Name, nil
-		}
-	}
-	return "", fmt.Errorf("no interface has the address %s", ip)
 }
 
 func addr(ip net.IP) netip.Addr {

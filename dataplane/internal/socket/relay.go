@@ -1,9 +1,12 @@
-// Package socket forwards bearers through ordinary sockets, in batches.
+// Package socket forwards bearers through ordinary sockets. It receives and sends
+// in batches, lets the kernel merge and split datagrams (GRO and GSO), and
+// allocates nothing for a packet.
 package socket
 
 import (
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"net/netip"
 	"runtime"
 	"sync"
@@ -19,33 +22,37 @@ const maxWorkers = 8
 // Relay receives on the ports of one address. Each port belongs to one worker,
 // which keeps a bearer's packets in order.
 type Relay struct {
-	addr     netip.Addr
-	workers  []*worker
-	running  sync.WaitGroup
-	counters counters
+	addr    netip.Addr
+	workers []*worker
+	running sync.WaitGroup
+
+	received, sent forward.Meter
+	dropped        [len(forward.Drops{})]atomic.Uint64
+	fragmentID     atomic.Uint32
 }
 
-type counters struct {
-	received, sent atomic.Uint64
-	dropped        [len(forward.Counters{}.Dropped)]atomic.Uint64
+func (r *Relay) drop(account *forward.Account, reason forward.Reason, n int) {
+	if n > 0 {
+		r.dropped[reason].Add(uint64(n))
+		account.Dropped[reason].Add(uint64(n))
+	}
 }
-
-func (c *counters) drop(reason forward.Reason, n int) { c.dropped[reason].Add(uint64(n)) }
 
 // Open starts a relay with no ports. It fails if addr is not this host's.
 func Open(addr netip.Addr) (*Relay, error) {
-	probe, err := listenUDP(netip.AddrPortFrom(addr, 0))
+	probe, err := bindUDP(netip.AddrPortFrom(addr, 0))
 	if errors.Is(err, unix.EADDRNOTAVAIL) {
 		return nil, fmt.Errorf("%s is not an address of this host: %w", addr, unix.EADDRNOTAVAIL)
 	} else if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("bind %s: %w", addr, err)
 	}
-	if err := probe.Close(); err != nil {
+	if err := unix.Close(probe); err != nil {
 		return nil, err
 	}
 	r := &Relay{addr: addr}
+	r.fragmentID.Store(rand.Uint32())
 	for range min(runtime.GOMAXPROCS(0), maxWorkers) {
-		w, err := newWorker(r.NewSender())
+		w, err := newWorker(r)
 		if err != nil {
 			return nil, errors.Join(err, r.Close())
 		}
@@ -55,14 +62,11 @@ func Open(addr netip.Addr) (*Relay, error) {
 	return r, nil
 }
 
-// NewSender returns a sender that counts with the relay.
-func (r *Relay) NewSender() *Sender { return &Sender{counters: &r.counters} }
-
 // Counters returns the packets so far.
 func (r *Relay) Counters() forward.Counters {
-	c := forward.Counters{Received: r.counters.received.Load(), Sent: r.counters.sent.Load()}
+	c := forward.Counters{Received: r.received.Read(), Sent: r.sent.Read()}
 	for i := range c.Dropped {
-		c.Dropped[i] = r.counters.dropped[i].Load()
+		c.Dropped[i] = r.dropped[i].Load()
 	}
 	return c
 }
@@ -70,40 +74,48 @@ func (r *Relay) Counters() forward.Counters {
 // Close stops the workers. Ports are closed by their owners.
 func (r *Relay) Close() (err error) {
 	for _, w := range r.workers {
-		err = errors.Join(err, w.epoll.Close())
+		err = errors.Join(err, w.stop())
 	}
 	r.running.Wait()
+	for _, w := range r.workers {
+		err = errors.Join(err, w.close())
+	}
 	return err
 }
 
 // Port is one bearer's socket.
 type Port struct {
 	number uint16
-	socket udpSocket
+	fd     int
 	worker *worker
 	plan   atomic.Pointer[Plan]
+	// drops is the kernel's count for the socket, as last seen. It needs worker.mu.
+	drops uint32
 }
 
-// Listen binds a port. It forwards nothing until [Port.Set] is called.
+// Listen binds a port. What arrives waits until [Port.Set] is called.
 func (r *Relay) Listen(number uint16) (*Port, error) {
-	socket, err := listenUDP(netip.AddrPortFrom(r.addr, number))
+	// A link that flaps may take the address away for a moment.
+	fd, err := bindUDP(netip.AddrPortFrom(r.addr, number), option{unix.SOL_IP, unix.IP_FREEBIND, 1})
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("bind port %d: %w", number, err)
 	}
-	growBuffer(socket.raw, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF)
-	p := &Port{number: number, socket: socket, worker: r.workers[int(number)%len(r.workers)]}
-	p.plan.Store(&Plan{Bearer: &forward.Bearer{}})
-	if err := p.worker.add(p); err != nil {
-		return nil, errors.Join(err, socket.Close())
-	}
-	return p, nil
+	growBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF)
+	_ = unix.SetsockoptInt(fd, unix.SOL_UDP, unix.UDP_GRO, 1) // Without it, datagrams come one by one.
+	return &Port{number: number, fd: fd, worker: r.workers[int(number)%len(r.workers)]}, nil
 }
 
-// Set replaces the plan. Each packet follows either the old one or the new.
-func (p *Port) Set(plan *Plan) { p.plan.Store(plan) }
+// Set replaces the plan. Each packet follows either the old one or the new. Only
+// the first call can fail.
+func (p *Port) Set(plan *Plan) error {
+	if p.plan.Swap(plan) == nil {
+		return p.worker.add(p)
+	}
+	return nil
+}
 
 // Close frees the port.
 func (p *Port) Close() error {
 	p.worker.remove(p)
-	return p.socket.Close()
+	return unix.Close(p.fd)
 }

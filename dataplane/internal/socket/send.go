@@ -1,93 +1,161 @@
 package socket
 
 import (
-	"errors"
-	"net"
+	"cmp"
+	"encoding/binary"
+	"slices"
+	"unsafe"
 
-	"golang.org/x/net/ipv4"
 	"golang.org/x/sys/unix"
 
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
 )
 
-// Plan is one version of a bearer, with a way out for each leg. It never changes.
-type Plan struct {
-	Bearer *forward.Bearer
-	Exits  []Exit
+// The kernel's limits on a message that it is to split.
+const (
+	maxSegments = 64
+	maxMerged   = maxDatagram - 1 - forward.IPv6Header - forward.UDPHeader
+)
+
+// batch is the argument of one sendmmsg.
+type batch struct {
+	output    *Output
+	count     int
+	messages  [batchSize]message
+	envelopes [batchSize]envelope
 }
 
-// Exit is the way out for one leg.
-type Exit struct {
-	Output *Output      // nil while the leg is down.
-	To     *net.UDPAddr // Of a tunnel.
-	Index  int          // Of a multicast leg's interface.
+// envelope is what one message points to.
+type envelope struct {
+	to       name
+	controls [2]control
+	vectors  [maxSegments]unix.Iovec
+	lane     *lane
+	packets  []packet
 }
 
-// Sender replicates payloads. It serves one goroutine.
-type Sender struct {
-	counters *counters
-	messages [batchSize]ipv4.Message
-}
-
-// Send sends at most batchSize payloads on some of the plan's legs. It may
-// change the payloads.
-func (s *Sender) Send(plan *Plan, legs forward.LegSet, payloads [][]byte) {
-	// Legs that keep addresses go first, so that mapping needs no copy.
-	var mapped forward.LegSet
-	for i, leg := range plan.Bearer.Legs {
-		if bit := legs & (1 << i); leg.Mapped {
-			mapped |= bit
-		} else if bit != 0 {
-			s.send(&plan.Exits[i], payloads)
+// Flush sends what is queued.
+func (s *Sender) Flush() {
+	lanes := s.lanes[:len(s.byName)]
+	slices.SortFunc(lanes, func(a, b *lane) int { return cmp.Compare(a.output.id, b.output.id) })
+	for _, l := range lanes {
+		for rest := l.packets; len(rest) > 0; {
+			if s.batch.output != l.output || s.batch.count == batchSize {
+				s.submit()
+			}
+			n := l.mergeable(rest)
+			s.batch.output = l.output
+			s.batch.write(s.batch.count, l, rest[:n])
+			s.batch.count, rest = s.batch.count+1, rest[n:]
 		}
 	}
-	if mapped == 0 {
+	s.submit()
+	for _, l := range lanes {
+		l.packets = l.packets[:0]
+	}
+	clear(s.byName)
+	s.arena = s.arena[:0]
+}
+
+// mergeable returns how many packets can go as one message. The kernel cuts it into
+// equal parts, so only the last may be shorter, and it fragments none of them.
+func (l *lane) mergeable(packets []packet) int {
+	size, headers := len(packets[0].data), forward.UDPHeader+forward.IPv4Header
+	if l.to.Addr().Is6() {
+		headers = forward.UDPHeader + forward.IPv6Header
+	}
+	if size == 0 || size+headers > l.exit.MTU || !l.output.segments.Load() {
+		return 1
+	}
+	n, most := 1, min(len(packets), maxSegments, maxMerged/size)
+	for n < most && len(packets[n-1].data) == size && len(packets[n].data) <= size && len(packets[n].data) > 0 {
+		n++
+	}
+	return n
+}
+
+// write makes message i send some packets.
+func (b *batch) write(i int, l *lane, packets []packet) {
+	m, e := &b.messages[i], &b.envelopes[i]
+	e.lane, e.packets = l, packets
+	for j := range packets {
+		e.vectors[j].Base = unsafe.SliceData(packets[j].data)
+		e.vectors[j].SetLen(len(packets[j].data))
+	}
+	controls := 0
+	if l.to.IsValid() {
+		e.to, controls = udpName(l.to), 1
+		if l.to.Addr().Is4() {
+			e.controls[0].set(unix.SOL_IP, unix.IP_TOS, 4)
+		} else {
+			e.controls[0].set(unix.SOL_IPV6, unix.IPV6_TCLASS, 4)
+		}
+		binary.NativeEndian.PutUint32(e.controls[0].value[:], uint32(l.class))
+	} else {
+		e.to = groupName(l.exit.Index, packets[0].data)
+	}
+	if len(packets) > 1 {
+		e.controls[1].set(unix.SOL_UDP, unix.UDP_SEGMENT, 2)
+		binary.NativeEndian.PutUint16(e.controls[1].value[:], uint16(len(packets[0].data)))
+		controls++
+	}
+	m.Msghdr = unix.Msghdr{Name: (*byte)(unsafe.Pointer(&e.to)), Namelen: e.to.length, Iov: &e.vectors[0], Control: (*byte)(unsafe.Pointer(&e.controls))}
+	m.SetIovlen(len(packets))
+	m.SetControllen(controls * int(unsafe.Sizeof(control{})))
+}
+
+func (s *Sender) submit() {
+	b := &s.batch
+	for i := 0; i < b.count; {
+		n, errno := b.output.send(b.messages[i:b.count])
+		for j := range n {
+			s.count(b.envelopes[i+j].packets)
+		}
+		if i += n; n == 0 {
+			s.failed(i, errno)
+			i++
+		}
+	}
+	b.count = 0
+}
+
+// failed deals with a message that the kernel did not take.
+func (s *Sender) failed(i int, errno unix.Errno) {
+	b := &s.batch
+	l, packets := b.envelopes[i].lane, b.envelopes[i].packets
+	if len(packets) == 1 {
+		reason := forward.SendFailed
+		if errno == unix.EMSGSIZE {
+			reason = forward.TooBig
+		}
+		s.relay.drop(packets[0].account, reason, 1)
 		return
 	}
-	packets := payloads[:0]
-	for _, p := range payloads {
-		if plan.Bearer.Map(p) {
-			packets = append(packets, p)
-		}
+	// It may be the merging that it refused: for good, on a route without checksum
+	// offload or with IPsec, or for now, since the path's MTU has just fallen.
+	if errno == unix.EIO {
+		b.output.segments.Store(false)
 	}
-	for i := range plan.Exits {
-		if mapped&(1<<i) != 0 {
-			s.counters.drop(forward.NotIP, len(payloads)-len(packets))
-			s.send(&plan.Exits[i], packets)
-		}
-	}
-}
-
-func (s *Sender) send(exit *Exit, payloads [][]byte) {
-	switch {
-	case exit.Output == nil:
-		s.counters.drop(forward.LegDown, len(payloads))
-	case exit.To == nil:
-		for _, p := range payloads {
-			s.count(1, exit.Output.multicast(exit.Index, p))
-		}
-	default:
-		messages := s.messages[:len(payloads)]
-		for i := range messages {
-			messages[i] = ipv4.Message{Buffers: payloads[i : i+1], Addr: exit.To}
-		}
-		for len(messages) > 0 {
-			// Waiting for one full buffer would delay every other leg.
-			n, err := exit.Output.udp.batch.WriteBatch(messages, unix.MSG_DONTWAIT)
-			s.count(n, err)
-			messages = messages[max(n, 1):]
+	for one := range slices.Chunk(packets, 1) {
+		b.write(i, l, one)
+		if n, errno := b.output.send(b.messages[i : i+1]); n == 1 {
+			s.count(one)
+		} else {
+			s.failed(i, errno)
 		}
 	}
 }
 
-// count records n packets sent, or one that failed.
-func (s *Sender) count(n int, err error) {
-	switch {
-	case err == nil:
-		s.counters.sent.Add(uint64(n))
-	case errors.Is(err, unix.EMSGSIZE):
-		s.counters.drop(forward.TooBig, 1)
-	default:
-		s.counters.drop(forward.SendFailed, 1)
+// count records packets as sent, with one addition for each run of a leg.
+func (s *Sender) count(packets []packet) {
+	var all, run forward.Tally
+	for i := range packets {
+		p := &packets[i]
+		if run.Add(p.counts); i+1 == len(packets) || packets[i+1].account != p.account || packets[i+1].slot != p.slot {
+			p.account.Sent[p.slot].Add(run)
+			all.Add(run)
+			run = forward.Tally{}
+		}
 	}
+	s.relay.sent.Add(all)
 }

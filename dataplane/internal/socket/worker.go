@@ -1,15 +1,12 @@
 package socket
 
 import (
-	"cmp"
+	"encoding/binary"
 	"errors"
 	"fmt"
-	"net"
-	"os"
 	"sync"
-	"syscall"
+	"unsafe"
 
-	"golang.org/x/net/ipv4"
 	"golang.org/x/sys/unix"
 
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
@@ -18,54 +15,83 @@ import (
 const (
 	batchSize   = 64
 	maxDatagram = 1 << 16
+	// stopEvent is no port's number.
+	stopEvent = -1
 )
 
 // worker serves many ports from one epoll set and one set of buffers, so that
 // an idle bearer costs a socket and no goroutine.
 type worker struct {
-	epoll  *os.File
-	raw    syscall.RawConn
-	sender *Sender
+	relay          *Relay
+	epoll, stopper int
+	sender         *Sender
+	clock          forward.Clock
 
+	// mu is held while a port is read, so that its descriptor cannot become another's.
 	mu    sync.Mutex
 	ports map[uint16]*Port
 
-	messages [batchSize]ipv4.Message
-	payloads [batchSize][]byte
+	// The first so many messages hold payloads that the sender has yet to flush.
+	used     int
+	messages [batchSize]message
+	slots    []slot
+	payloads [][]byte
 }
 
-func newWorker(sender *Sender) (*worker, error) {
-	fd, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
-	if err != nil {
+// slot is where one message is received. Its pages cost nothing until they are used.
+type slot struct {
+	vector unix.Iovec
+	from   name
+	merged control
+	data   [maxDatagram]byte
+}
+
+func newWorker(r *Relay) (w *worker, err error) {
+	w = &worker{relay: r, sender: r.NewSender(), clock: forward.NewClock(), ports: map[uint16]*Port{}, slots: make([]slot, batchSize)}
+	if w.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC); err != nil {
 		return nil, fmt.Errorf("create epoll set: %w", err)
 	}
-	if err := unix.SetNonblock(fd, true); err != nil {
-		return nil, errors.Join(err, unix.Close(fd))
+	if w.stopper, err = unix.Eventfd(0, unix.EFD_CLOEXEC); err != nil {
+		return nil, errors.Join(fmt.Errorf("create eventfd: %w", err), unix.Close(w.epoll))
 	}
-	w := &worker{epoll: os.NewFile(uintptr(fd), "epoll"), sender: sender, ports: map[uint16]*Port{}}
-	if w.raw, err = w.epoll.SyscallConn(); err != nil {
-		return nil, errors.Join(err, w.epoll.Close())
+	if err := w.poll(w.stopper, stopEvent); err != nil {
+		return nil, errors.Join(err, w.close())
 	}
 	for i := range w.messages {
-		w.messages[i].Buffers = [][]byte{make([]byte, maxDatagram)}
+		s := &w.slots[i]
+		s.vector.Base = &s.data[0]
+		s.vector.SetLen(len(s.data))
+		w.messages[i].Msghdr = unix.Msghdr{Iov: &s.vector, Iovlen: 1, Name: (*byte)(unsafe.Pointer(&s.from)), Control: (*byte)(unsafe.Pointer(&s.merged))}
+		w.messages[i].rearm()
 	}
 	return w, nil
 }
 
+// rearm restores the lengths that receiving changes.
+func (m *message) rearm() {
+	m.Namelen = unix.SizeofSockaddrInet6
+	m.SetControllen(int(unsafe.Sizeof(control{})))
+}
+
+func (w *worker) poll(fd int, event int32) error {
+	if err := unix.EpollCtl(w.epoll, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Events: unix.EPOLLIN, Fd: event}); err != nil {
+		return fmt.Errorf("add to epoll set: %w", err)
+	}
+	return nil
+}
+
+func (w *worker) stop() error {
+	_, err := unix.Write(w.stopper, binary.NativeEndian.AppendUint64(nil, 1))
+	return err
+}
+
+func (w *worker) close() error { return errors.Join(unix.Close(w.epoll), unix.Close(w.stopper)) }
+
 func (w *worker) add(p *Port) error {
 	w.mu.Lock()
-	defer w.mu.Unlock()
-	var inner, added error
-	outer := w.raw.Control(func(epoll uintptr) {
-		inner = p.socket.raw.Control(func(fd uintptr) {
-			added = unix.EpollCtl(int(epoll), unix.EPOLL_CTL_ADD, int(fd), &unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(p.number)})
-		})
-	})
-	if err := cmp.Or(outer, inner, added); err != nil {
-		return fmt.Errorf("poll port %d: %w", p.number, err)
-	}
 	w.ports[p.number] = p
-	return nil
+	w.mu.Unlock()
+	return w.poll(p.fd, int32(p.number))
 }
 
 // remove forgets a port. Closing its socket takes it out of the epoll set.
@@ -75,46 +101,85 @@ func (w *worker) remove(p *Port) {
 	delete(w.ports, p.number)
 }
 
-// run serves one batch from each ready port in turn, until the epoll set is closed.
+// run takes one batch from each ready port in turn, and sends what they gave together.
 func (w *worker) run() {
-	var (
-		events [128]unix.EpollEvent
-		ready  int
-	)
-	poll := func(epoll uintptr) bool {
-		var err error
-		ready, err = unix.EpollWait(int(epoll), events[:], 0)
-		return ready > 0 || errors.Is(err, unix.EINTR)
-	}
-	for w.raw.Read(poll) == nil {
+	var events [batchSize]unix.EpollEvent
+	for {
+		ready, _ := unix.EpollWait(w.epoll, events[:], -1) // Only a signal can fail it.
 		for _, event := range events[:max(ready, 0)] {
-			w.mu.Lock()
-			port := w.ports[uint16(event.Fd)]
-			w.mu.Unlock()
-			if port != nil {
-				w.serve(port)
+			if event.Fd == stopEvent {
+				return
+			}
+			if w.used > batchSize*3/4 {
+				w.flush()
+			}
+			if plan, n := w.receive(uint16(event.Fd)); n > 0 {
+				w.admit(plan, n)
 			}
 		}
+		w.flush()
 	}
 }
 
-func (w *worker) serve(port *Port) {
-	n, err := port.socket.batch.ReadBatch(w.messages[:], unix.MSG_DONTWAIT)
-	if err != nil {
-		return // The port was closed, or the kernel found the datagram damaged.
+func (w *worker) flush() {
+	w.sender.Flush()
+	w.used = 0
+}
+
+func (w *worker) receive(number uint16) (*Plan, int) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	port := w.ports[number]
+	if port == nil {
+		return nil, 0
 	}
-	plan, counters := port.plan.Load(), w.sender.counters
-	counters.received.Add(uint64(n))
-	payloads := w.payloads[:0]
-	for _, m := range w.messages[:n] {
-		switch from, _ := m.Addr.(*net.UDPAddr); {
-		case !plan.Bearer.Allows(from.AddrPort().Addr().Unmap().WithZone("")):
-			counters.drop(forward.SenderNotAllowed, 1)
-		case len(plan.Exits) == 0:
-			counters.drop(forward.NoLegs, 1)
-		default:
-			payloads = append(payloads, m.Buffers[0][:m.N])
+	free := w.messages[w.used:]
+	n, _ := transfer(unix.SYS_RECVMMSG, port.fd, free)
+	plan, bytes := port.plan.Load(), 0
+	for i := range free[:n] {
+		bytes += int(free[i].length)
+	}
+	// The kernel drops a datagram that it finds damaged, and those that meet a full
+	// buffer. Asking it costs a call, so that waits for a sign of either.
+	if n == 0 || n == len(free) || bytes >= maxDatagram/2 {
+		if drops, ok := kernelDrops(port.fd); ok {
+			w.relay.drop(plan.Account, forward.ReceiveFailed, int(drops-port.drops))
+			port.drops = drops
 		}
 	}
-	w.sender.Send(plan, forward.AllLegs, payloads)
+	return plan, n
+}
+
+// admit queues the datagrams of the next n messages, if the bearer takes them.
+func (w *worker) admit(plan *Plan, n int) {
+	var received forward.Tally
+	payloads, now := w.payloads[:0], w.clock.Now()
+	for range n {
+		m, s := &w.messages[w.used], &w.slots[w.used]
+		w.used++
+		rest, size := s.data[:m.length], maxDatagram
+		if m.Controllen > 0 && s.merged.Level == unix.SOL_UDP && s.merged.Type == unix.UDP_GRO {
+			size = max(int(binary.NativeEndian.Uint32(s.merged.value[:])), 1)
+		}
+		m.rearm()
+		for allowed, more := plan.Allows(s.from.addr()), true; more; more = len(rest) > 0 {
+			payload := rest[:min(size, len(rest))]
+			rest = rest[len(payload):]
+			received.Add(forward.Tally{Packets: 1, Bytes: uint64(len(payload))})
+			switch {
+			case !allowed:
+				w.relay.drop(plan.Account, forward.SenderNotAllowed, 1)
+			case len(plan.Legs) == 0:
+				w.relay.drop(plan.Account, forward.NoLegs, 1)
+			case !plan.Policer.Admits(plan.Account, now, len(payload)):
+				w.relay.drop(plan.Account, forward.OverRate, 1)
+			default:
+				payloads = append(payloads, payload)
+			}
+		}
+	}
+	w.relay.received.Add(received)
+	plan.Account.Received.Add(received)
+	w.sender.Queue(plan, forward.AllLegs, payloads)
+	w.payloads = payloads
 }

@@ -3,7 +3,6 @@ package xdp
 import (
 	"errors"
 	"fmt"
-	"net"
 	"slices"
 
 	"github.com/cilium/ebpf"
@@ -11,31 +10,31 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/msf-gateway/msf/bpf"
+	"github.com/msf-gateway/msf/dataplane/internal/route"
 )
 
-// attach puts the ingress program on each interface. With a pin directory, it
-// takes over the links that an earlier process left there, because detaching
-// and attaching again resets many NICs.
-func (p *Path) attach(o Options) (err error) {
-	if o.PinDir != "" {
-		if p.pins, err = openPins(o.PinDir); err != nil {
+// start attaches the first program. With a pin directory, it takes over the links that
+// an earlier process left there, because detaching and attaching again resets many NICs.
+func (p *Path) start(entrances []route.Entrance) (err error) {
+	dir := p.options.PinDir
+	if dir != "" {
+		if p.pins, err = openPins(dir); err != nil {
 			return err
 		}
 	}
+	p.admit(entrances)
 	var names []string
-	for _, name := range o.Interfaces {
-		iface, err := net.InterfaceByName(name)
-		if err != nil {
-			return fmt.Errorf("%s: no such interface", name)
+	for _, e := range entrances {
+		if p.links[e.Index] != nil {
+			continue
 		}
-		pin := linkPin(iface.Index)
-		l := p.pins.takeOver(pin, iface.Index, p.objects.MsfIngress)
-		if l == nil {
-			if l, err = link.AttachXDP(link.XDPOptions{Program: p.objects.MsfIngress, Interface: iface.Index, Flags: link.XDPDriverMode}); err != nil {
-				return explainAttach(iface, err)
-			}
+		pin := linkPin(e.Index)
+		if l := p.pins.takeOver(pin, e.Index, p.objects.MsfIngress); l != nil {
+			p.links[e.Index] = l
+		} else if err := p.attach(e); err != nil {
+			return err
 		}
-		p.links, names = append(p.links, l), append(names, pin)
+		names = append(names, pin)
 	}
 	if p.pins == nil {
 		return nil
@@ -43,27 +42,72 @@ func (p *Path) attach(o Options) (err error) {
 	if err := p.pins.clear(func(name string) bool { return slices.Contains(names, name) }); err != nil {
 		return err
 	}
-	for i, l := range p.links {
-		err = errors.Join(err, l.Pin(p.pins.path(names[i])))
+	for index, l := range p.links {
+		err = errors.Join(err, l.Pin(p.pins.path(linkPin(index))))
 	}
 	for name, m := range map[string]*ebpf.Map{
-		bpf.MSFMapPorts: p.objects.Ports, bpf.MSFMapPlans: p.objects.Plans, bpf.MSFMapFanouts: p.objects.Fanouts,
-		bpf.MSFMapCounters: p.objects.Counters, bpf.MSFMapRing: p.objects.Ring,
+		bpf.MSFMapAccounts: p.objects.Accounts, bpf.MSFMapPlans: p.objects.Plans, bpf.MSFMapHops: p.objects.Hops,
+		bpf.MSFMapSenderLists: p.objects.SenderLists, bpf.MSFMapFanouts: p.objects.Fanouts, bpf.MSFMapEntrances: p.objects.Entrances,
+		bpf.MSFMapTotals: p.objects.Totals, bpf.MSFMapRing: p.objects.Ring,
 	} {
 		err = errors.Join(err, m.Pin(p.pins.path(mapPrefix+name)))
 	}
 	if err != nil {
-		return fmt.Errorf("pin in %s: %w", o.PinDir, err)
+		return fmt.Errorf("pin in %s: %w", dir, err)
 	}
 	return nil
 }
 
-func explainAttach(iface *net.Interface, err error) error {
-	const safeMTU = 3400 // A frame and its headroom must fit one page.
+// Follow moves the first program to the entrances as they are now. While it is missing
+// from one, the packets there reach the bearers' sockets.
+func (p *Path) Follow(entrances []route.Entrance) (err error) {
+	p.admit(entrances)
+	for index, l := range p.links {
+		if !slices.ContainsFunc(entrances, func(e route.Entrance) bool { return e.Index == index && e.Attached }) {
+			err = errors.Join(err, l.Unpin(), closeLink(l, false))
+			delete(p.links, index)
+		}
+	}
+	for _, e := range entrances {
+		if p.links[e.Index] != nil {
+			continue
+		}
+		fault := p.attach(e)
+		if fault == nil && p.pins != nil {
+			fault = p.links[e.Index].Pin(p.pins.path(linkPin(e.Index)))
+		}
+		err = errors.Join(err, fault)
+	}
+	return err
+}
+
+// admit writes the entrances in place. A frame that meets one half written goes to
+// the kernel, and so to its bearer's socket.
+func (p *Path) admit(entrances []route.Entrance) {
+	want := make([]bpf.MSFEntrance, len(p.entrances))
+	if copy(want, compileEntrances(entrances)); !slices.Equal(want, p.entrances) {
+		copy(p.entrances, want)
+	}
+}
+
+func (p *Path) attach(e route.Entrance) error {
+	l, err := link.AttachXDP(link.XDPOptions{Program: p.objects.MsfIngress, Interface: e.Index, Flags: link.XDPDriverMode})
+	if err != nil {
+		return explainAttach(e, err)
+	}
+	p.links[e.Index] = l
+	return nil
+}
+
+func explainAttach(iface route.Entrance, err error) error {
+	const (
+		safeMTU  = 3400 // Some drivers want a frame and its headroom in one page.
+		loopback = 1
+	)
 	switch {
 	case errors.Is(err, unix.EBUSY), errors.Is(err, unix.EEXIST):
 		return fmt.Errorf("%s: another XDP program is attached; if an earlier msfu left it, run msfu unload with that one's configuration", iface.Name)
-	case errors.Is(err, unix.ERANGE), iface.MTU > safeMTU && iface.Flags&net.FlagLoopback == 0:
+	case errors.Is(err, unix.ERANGE), iface.MTU > safeMTU && iface.Index != loopback:
 		return fmt.Errorf("%s: native XDP refused with MTU %d; lower it to %d at both ends of the link or set engine: socket", iface.Name, iface.MTU, safeMTU)
 	case errors.Is(err, unix.EOPNOTSUPP), errors.Is(err, ebpf.ErrNotSupported):
 		return fmt.Errorf("%s: its driver has no native XDP", iface.Name)

@@ -18,10 +18,10 @@ import (
 
 // Plan is one version of a bearer, with a way out for each leg.
 type Plan struct {
-	Bearer *forward.Bearer
-	Exits  []Exit
+	*forward.Version
+	Exits []Exit
 	// Finish sends a payload on the legs that the kernel could not serve. It is
-	// called from one goroutine, and may change the payload but not keep it.
+	// called from one goroutine, and may not keep the payload.
 	Finish func(legs forward.LegSet, payload []byte)
 }
 
@@ -31,90 +31,117 @@ type Exit struct {
 	SourcePort uint16 // Of a tunnel.
 }
 
-const (
-	etherHeader = 14
-	tunnelTTL   = 64
-)
-
-// compile returns the plan as the programs read it, less its fan-out number,
-// and the interfaces that the fan-out must have.
-func compile(p Plan, local netip.Addr) (*bpf.MSFPlan, interfaces) {
-	b := p.Bearer
-	out := &bpf.MSFPlan{MaxPayload: math.MaxUint16}
-	putWords(out.Channel4[:], b.IPv4.Source.AsSlice(), b.IPv4.Group.AsSlice())
-	putWords(out.Channel6[:], b.IPv6.Source.AsSlice(), b.IPv6.Group.AsSlice())
-	for _, s := range b.Senders {
-		if s.Addr().Is4() == local.Is4() {
-			sender := &out.Senders[out.SenderCount]
-			putWords(sender.Addr[:], s.Masked().Addr().AsSlice())
-			putWords(sender.Mask[:], net.CIDRMask(s.Bits(), local.BitLen()))
-			out.SenderCount++
-		}
-	}
-	for i, leg := range b.Legs {
-		bit := uint16(1) << i
+// compile returns the plan as the programs read it, less its places in the tables,
+// and the hop of each of its legs.
+func compile(p Plan) (out bpf.MSFPlan, hops [forward.MaxLegs]bpf.MSFHop) {
+	out = bpf.MSFPlan{MaxPayload: math.MaxUint16, ByteCost: p.Policer.ByteCost, Burst: p.Policer.Burst, Ttl: p.MulticastTTL}
+	out.Class, out.ClassKept = p.Class()
+	direct := make([]int, 0, forward.MaxLegs)
+	for i, leg := range p.Legs {
+		bit := uint16(1) << p.Slots[i]
 		if leg.Mapped {
 			out.MappedLegs |= bit
 		}
-		if !p.Exits[i].Hop.Direct() {
+		if p.Exits[i].Hop.Direct() {
+			out.KernelLegs, direct = out.KernelLegs|bit, append(direct, i)
+		} else {
 			out.UserLegs |= bit
-			continue
 		}
-		compiled := compileLeg(leg, p.Exits[i])
-		compiled.Bit = bit
-		out.Legs[out.LegCount] = compiled
-		out.LegCount++
-		out.KernelLegs |= bit
-		out.MaxPayload = min(out.MaxPayload, compiled.MaxPayload)
 	}
-	legs := out.Legs[:out.LegCount]
-	slices.SortStableFunc(legs, func(a, b bpf.MSFLeg) int { return cmp.Compare(a.Ifindex, b.Ifindex) })
-	var set interfaces
-	for i, leg := range legs {
-		set[i] = leg.Ifindex
+	if out.MappedLegs != 0 {
+		putWords(out.Channel4[:], p.IPv4.Source, p.IPv4.Group)
+		putWords(out.Channel6[:], p.IPv6.Source, p.IPv6.Group)
 	}
-	return out, set
+	slices.SortStableFunc(direct, func(a, b int) int { return cmp.Compare(p.Exits[a].Hop.Wire.Index, p.Exits[b].Hop.Wire.Index) })
+	out.LegCount = uint8(len(direct))
+	for n, i := range slices.Backward(direct) {
+		to := p.Legs[i].Tunnel
+		hops[n] = compileHop(to.Addr(), &p.Exits[i])
+		out.Legs[n] = bpf.MSFLeg{Port: asInMemory(to.Port()), Slot: p.Slots[i], Run: 1}
+		if n+1 < len(direct) && hops[n+1].Ifindex == hops[n].Ifindex {
+			out.Legs[n].Run += out.Legs[n+1].Run
+		}
+		out.MaxPayload = min(out.MaxPayload, hops[n].MaxPayload)
+	}
+	return out, hops
 }
 
-// compileLeg writes the headers that every packet of a leg gets, and sums them
-// ahead of time.
-func compileLeg(leg forward.Leg, exit Exit) bpf.MSFLeg {
-	hop, to := exit.Hop, leg.Tunnel.Addr()
-	out := bpf.MSFLeg{Ifindex: uint32(hop.Index), Kind: uint8(bpf.MSFLegKindMULTICAST)}
-	header := append(append(out.Header[:0], hop.NextMAC[:]...), hop.LocalMAC[:]...)
+// compileHop writes the headers that every packet to a host gets, and sums them
+// ahead of time. Without a host it is a hop for multicast.
+func compileHop(to netip.Addr, exit *Exit) bpf.MSFHop {
+	hop := &exit.Hop
+	out := bpf.MSFHop{Ifindex: uint32(hop.Wire.Index), Kind: uint8(bpf.MSFHopKindMULTICAST), MaxPayload: uint16(min(hop.MTU, math.MaxUint16))}
+	copy(out.Macs[copy(out.Macs[:], hop.NextMAC[:]):], hop.LocalMAC[:])
+	for i, tag := range hop.Wire.Tags() {
+		out.Tags[i] = uint32(asInMemory(tag.Protocol)) | uint32(asInMemory(uint16(tag.Priority)<<13|tag.ID))<<16
+		out.TagCount++
+	}
+	header := out.Header[:0]
 	switch {
 	case to.Is4():
-		out.Kind = uint8(bpf.MSFLegKindTUNNEL_IPV4)
-		header = binary.BigEndian.AppendUint16(header, unix.ETH_P_IP)
+		out.Kind = uint8(bpf.MSFHopKindTUNNEL_IPV4)
 		// "Don't fragment" is set, so the identification may stay zero (RFC 6864).
-		header = append(header, 0x45, 0, 0, 0, 0, 0, 0x40, 0, tunnelTTL, forward.ProtoUDP, 0, 0)
+		header = append(header, 0x45, 0, 0, 0, 0, 0, 0x40, 0, forward.TunnelTTL, unix.IPPROTO_UDP, 0, 0)
 	case to.Is6():
-		out.Kind = uint8(bpf.MSFLegKindTUNNEL_IPV6)
-		header = binary.BigEndian.AppendUint16(header, unix.ETH_P_IPV6)
-		header = append(header, 0x60, 0, 0, 0, 0, 0, forward.ProtoUDP, tunnelTTL)
+		out.Kind = uint8(bpf.MSFHopKindTUNNEL_IPV6)
+		header = append(header, 0x60, 0, 0, 0, 0, 0, unix.IPPROTO_UDP, forward.TunnelTTL)
 	default:
-		out.MaxPayload = uint16(min(hop.MTU, math.MaxUint16))
 		return out
 	}
 	addrs := len(header)
 	header = append(append(header, hop.Source.AsSlice()...), to.AsSlice()...)
-	out.IpSum = asInMemory(forward.Sum(0, header[etherHeader:]))
-	out.MaxPayload = uint16(max(0, min(hop.MTU, math.MaxUint16)-(len(header)-etherHeader)-forward.UDPHeader))
+	out.IpSum = asInMemory(forward.Sum(0, header))
+	out.MaxPayload = uint16(max(0, int(out.MaxPayload)-len(header)-forward.UDPHeader))
 	header = binary.BigEndian.AppendUint16(header, exit.SourcePort)
-	header = binary.BigEndian.AppendUint16(header, leg.Tunnel.Port())
-	out.UdpSum = asInMemory(forward.Sum(forward.ProtoUDP, header[addrs:]))
+	out.UdpSum = asInMemory(forward.Sum(unix.IPPROTO_UDP, header[addrs:]))
 	return out
 }
 
-// asInMemory turns a sum of big-endian words into the sum that a little-endian
-// program gets from the same bytes.
-func asInMemory(sum uint16) uint16 { return bits.ReverseBytes16(sum) }
+// compileSenders returns the senders that have the IP version of the MB2-U address.
+func compileSenders(senders []netip.Prefix, local netip.Addr) (out bpf.MSFSenderList) {
+	for _, s := range senders {
+		if s.Addr().Is4() == local.Is4() {
+			mask, _ := netip.AddrFromSlice(net.CIDRMask(s.Bits(), local.BitLen()))
+			putWords(out.Senders[out.Count].Addr[:], s.Masked().Addr())
+			putWords(out.Senders[out.Count].Mask[:], mask)
+			out.Count++
+		}
+	}
+	return out
+}
 
-// putWords fills words so that their memory holds the parts, one after another.
-func putWords(words []uint32, parts ...[]byte) {
-	for _, part := range parts {
-		for word := range slices.Chunk(part, 4) {
-			words[0], words = binary.NativeEndian.Uint32(word), words[1:]
+// compileEntrances lists each Ethernet address and VLAN that a frame may show.
+func compileEntrances(entrances []route.Entrance) (out []bpf.MSFEntrance) {
+	for _, e := range entrances {
+		views := [][]route.Tag{e.Tags()}
+		if e.Strips {
+			views = append(views, e.Tags()[1:])
+		}
+		for _, tags := range views {
+			var vlans uint64
+			for _, tag := range tags {
+				vlans = vlans<<16 | uint64(asInMemory(tag.ID))
+			}
+			for _, mac := range e.MACs {
+				if mac != [6]byte{} {
+					out = append(out, bpf.MSFEntrance{Mac: binary.LittleEndian.Uint64(append(mac[:], 0, 0)), Vlans: vlans})
+				}
+			}
+		}
+	}
+	return out
+}
+
+// asInMemory turns a big-endian word, or a sum of such, into what a little-endian
+// program reads from the same bytes.
+func asInMemory(word uint16) uint16 { return bits.ReverseBytes16(word) }
+
+// putWords fills words so that their memory holds the addresses, one after another.
+func putWords(words []uint32, addrs ...netip.Addr) {
+	for _, addr := range addrs {
+		bytes := addr.As16()
+		for at := len(bytes) - addr.BitLen()/8; at < len(bytes); at += 4 {
+			words[0], words = binary.NativeEndian.Uint32(bytes[at:]), words[1:]
 		}
 	}
 }

@@ -3,6 +3,7 @@ package xdp
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/cilium/ebpf"
@@ -11,62 +12,48 @@ import (
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
 )
 
+// barrierPlace is the place in the map of fan-outs that no plan uses.
+const barrierPlace = uint32(bpf.MSFLimitMAX_FANOUTS - 1)
+
 // interfaces lists the interface index of each leg, in order, then zeros.
 type interfaces [forward.MaxLegs]uint32
 
-// fanouts keeps one device map per list of interfaces in use. Adding one makes
-// the kernel wait for an RCU grace period, so plans share them.
-type fanouts struct {
-	table  *ebpf.Map
-	spec   *ebpf.MapSpec
-	egress *ebpf.Program
-	slots  []fanout
-}
-
-type fanout struct {
-	interfaces interfaces
-	users      int
-}
-
-// acquire returns the number of the fan-out for set.
-func (f *fanouts) acquire(set interfaces) (uint32, error) {
-	i := slices.IndexFunc(f.slots, func(s fanout) bool { return s.users > 0 && s.interfaces == set })
-	if i < 0 {
-		if i = slices.IndexFunc(f.slots, func(s fanout) bool { return s.users == 0 }); i < 0 {
-			i, f.slots = len(f.slots), append(f.slots, fanout{})
-		}
-		if err := f.install(uint32(i), set); err != nil {
-			return 0, err
-		}
-		f.slots[i].interfaces = set
-	}
-	f.slots[i].users++
-	return uint32(i), nil
-}
-
-// release ends one use. An unused map stays in the table until its slot is
-// needed, but is never used again: the kernel drops the entries of a deleted
-// interface, and its index may come back.
-func (f *fanouts) release(number uint32) { f.slots[number].users-- }
-
-func (f *fanouts) install(number uint32, set interfaces) error {
-	if number >= uint32(bpf.MSFLimitMAX_FANOUTS) {
-		return fmt.Errorf("more than %d different sets of interfaces are in use", bpf.MSFLimitMAX_FANOUTS)
-	}
-	devices, err := ebpf.NewMap(f.spec)
+// writeFanout makes a device map with one entry per leg. The kernel then waits for
+// an RCU grace period, which is why plans share them.
+func (p *Path) writeFanout(place uint16, set interfaces) error {
+	// A broadcast visits every entry, even an empty one.
+	legs, spec := slices.DeleteFunc(set[:], func(index uint32) bool { return index == 0 }), *p.fanoutSpec
+	spec.MaxEntries = uint32(max(len(legs), 1))
+	devices, err := ebpf.NewMap(&spec)
 	if err != nil {
 		return fmt.Errorf("create device map: %w", err)
 	}
-	for i, index := range set {
-		if index != 0 && err == nil {
-			err = devices.Put(uint32(i), bpf.MSFFanoutEntry{Ifindex: index, Program: uint32(f.egress.FD())})
+	for i, index := range legs {
+		if err == nil {
+			err = devices.Put(uint32(i), bpf.MSFFanoutEntry{Ifindex: index, Program: uint32(p.objects.MsfEgress.FD())})
 		}
 	}
 	if err == nil {
-		err = f.table.Put(number, devices)
+		err = p.objects.Fanouts.Put(uint32(place), devices)
 	}
 	if err = errors.Join(err, devices.Close()); err != nil {
 		return fmt.Errorf("fill device map: %w", err)
+	}
+	return nil
+}
+
+// Forget keeps new plans from the fan-outs that have an interface. The kernel drops
+// the entries of one that is deleted or moved away, and its index may come back.
+func (p *Path) Forget(index int) {
+	maps.DeleteFunc(p.fanouts.places, func(set interfaces, _ uint16) bool { return slices.Contains(set[:], uint32(index)) })
+}
+
+// barrier returns once every frame that was in the programs has left them. A frame
+// stays within one poll of its receive queue, which is an RCU read-side section, and
+// the kernel waits for those after each update of a map of maps.
+func (p *Path) barrier() error {
+	if err := p.objects.Fanouts.Put(barrierPlace, p.noDevices); err != nil {
+		return fmt.Errorf("wait for frames in flight: %w", err)
 	}
 	return nil
 }

@@ -2,75 +2,90 @@
 package xdp
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"net/netip"
-	"sync"
 	"sync/atomic"
 
+	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 	"github.com/cilium/ebpf/ringbuf"
 	"github.com/cilium/ebpf/rlimit"
+	"golang.org/x/sys/unix"
 
 	"github.com/msf-gateway/msf/bpf"
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
+	"github.com/msf-gateway/msf/dataplane/internal/route"
 )
+
+// sparePlans is how many plans can be replaced before the path must wait for the
+// frames in flight.
+const sparePlans = 8192
 
 // Options configures a [Path].
 type Options struct {
-	Addr       netip.Addr
-	Interfaces []string
-	Bearers    int
+	Addr netip.Addr
+	// Ports are the first and the last that a bearer may have.
+	Ports [2]uint16
 	// PinDir, if set, keeps the programs attached after the process ends.
 	PinDir string
 }
 
-// Path is the loaded programs and their maps. Only [Path.Counters] may be
-// called concurrently with other methods.
+// Path is the loaded programs and their maps. It serves one caller at a time.
 type Path struct {
-	addr    netip.Addr
-	objects bpf.MSFObjects
-	links   []link.Link
-	pins    *pins
-	ring    *ringbuf.Reader
-	reading sync.WaitGroup
-	late    atomic.Uint64 // Handovers whose plan was gone.
+	options    Options
+	objects    bpf.MSFObjects
+	mappings   [][]byte
+	links      map[int]link.Link // By interface.
+	pins       *pins
+	handovers  handovers
+	tracepoint link.Link
+	blind      error
+	notCopied  atomic.Uint64
 
-	fanouts fanouts
-	ports   map[uint16]uint32
+	fanoutSpec *ebpf.MapSpec
+	noDevices  *ebpf.Map
+	fanouts    *table[interfaces]
+	hops       *table[bpf.MSFHop]
+	senders    *table[bpf.MSFSenderList]
+	entrances  []bpf.MSFEntrance
+	accounts   []forward.Account
+	// plans has nothing in place 0, which stands for none.
+	plans   []bpf.MSFPlan
+	free    []uint32
 	retired []retired
-	last    uint32
-
-	mu    sync.RWMutex // Guards writes to plans against the ring's reader.
-	plans map[uint32]installed
 }
 
 // Open loads the programs and attaches them in the drivers' native mode.
-func Open(o Options) (*Path, error) {
-	p := &Path{addr: o.Addr, ports: map[uint16]uint32{}, plans: map[uint32]installed{}}
-	err := p.load(o)
+func Open(o Options, entrances []route.Entrance) (*Path, error) {
+	p := &Path{options: o, links: map[int]link.Link{}}
+	err := p.load()
 	if err == nil {
-		err = p.attach(o)
+		err = p.openTables()
+	}
+	if err == nil {
+		err = p.start(entrances)
 	}
 	if err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
-	p.reading.Go(p.readHandovers)
+	p.watchDrivers()
+	p.handovers.reading.Go(p.handovers.read)
 	return p, nil
 }
 
-func (p *Path) load(o Options) error {
-	// Room for every bearer to change at once, and for a second of heavy churn.
-	const spare = 1 << 15
+func (p *Path) load() error {
 	spec, err := bpf.LoadMSF()
 	if err != nil {
 		return err
 	}
-	spec.Maps[bpf.MSFMapPlans].MaxEntries = uint32(2*o.Bearers + spare)
+	o := p.options
+	ports := uint32(o.Ports[1]-o.Ports[0]) + 1
+	spec.Maps[bpf.MSFMapAccounts].MaxEntries, spec.Maps[bpf.MSFMapPlans].MaxEntries = ports, 1+ports+sparePlans
 	var local [4]uint32
-	putWords(local[:], o.Addr.AsSlice())
-	if err := errors.Join(spec.Variables[bpf.MSFVarLocalAddr].Set(local), spec.Variables[bpf.MSFVarLocalIsIpv6].Set(o.Addr.Is6())); err != nil {
+	putWords(local[:], o.Addr)
+	if err := errors.Join(spec.Variables[bpf.MSFVarLocalAddr].Set(local), spec.Variables[bpf.MSFVarLocalIsIpv6].Set(o.Addr.Is6()),
+		spec.Variables[bpf.MSFVarFirstPort].Set(o.Ports[0])); err != nil {
 		return err
 	}
 	_ = rlimit.RemoveMemlock() // If it was needed, loading says so.
@@ -79,69 +94,42 @@ func (p *Path) load(o Options) error {
 	} else if err != nil {
 		return fmt.Errorf("load BPF programs: %w", err)
 	}
-	p.fanouts = fanouts{table: p.objects.Fanouts, spec: spec.Maps[bpf.MSFMapFanouts].InnerMap, egress: p.objects.MsfEgress}
-	if p.ring, err = ringbuf.NewReader(p.objects.Ring); err != nil {
-		return fmt.Errorf("open ring buffer: %w", err)
-	}
+	p.fanoutSpec = spec.Maps[bpf.MSFMapFanouts].InnerMap
 	return nil
 }
 
-func (p *Path) readHandovers() {
-	var record ringbuf.Record
-	for {
-		if err := p.ring.ReadInto(&record); errors.Is(err, ringbuf.ErrClosed) {
-			return
-		} else if err != nil {
-			continue
-		}
-		// The record is a bpf.MSFHandover and then the payload.
-		number, legs := binary.NativeEndian.Uint32(record.RawSample), binary.NativeEndian.Uint16(record.RawSample[4:])
-		p.mu.RLock()
-		finish := p.plans[number].finish
-		p.mu.RUnlock()
-		if finish == nil {
-			p.late.Add(1)
-			continue
-		}
-		finish(forward.LegSet(legs), record.RawSample[8:])
+func (p *Path) openTables() error {
+	var faults [7]error
+	p.accounts, faults[0] = share[forward.Account](p, p.objects.Accounts)
+	p.plans, faults[1] = share[bpf.MSFPlan](p, p.objects.Plans)
+	p.entrances, faults[2] = share[bpf.MSFEntrance](p, p.objects.Entrances)
+	p.hops, faults[3] = sharedTable[bpf.MSFHop](p, "next hops", p.objects.Hops)
+	p.senders, faults[4] = sharedTable[bpf.MSFSenderList](p, "lists of senders", p.objects.SenderLists)
+	p.noDevices, faults[5] = ebpf.NewMap(p.fanoutSpec)
+	p.handovers.ring, faults[6] = ringbuf.NewReader(p.objects.Ring)
+	p.handovers.finish = map[uint32]func(forward.LegSet, []byte){}
+	p.fanouts = newTable("sets of interfaces", int(barrierPlace), p.writeFanout)
+	for place := len(p.plans) - 1; place > 0; place-- {
+		p.free = append(p.free, uint32(place))
 	}
+	return errors.Join(faults[:]...)
 }
 
-// Counters returns the packets so far.
-func (p *Path) Counters() (forward.Counters, error) {
-	var c forward.Counters
-	c.Dropped[forward.HandoverFull] = p.late.Load()
-	for key, total := range map[bpf.MSFCounter]*uint64{
-		bpf.MSFCounterRECEIVED:       &c.Received,
-		bpf.MSFCounterSENT:           &c.Sent,
-		bpf.MSFCounterDROP_SENDER:    &c.Dropped[forward.SenderNotAllowed],
-		bpf.MSFCounterDROP_NO_LEGS:   &c.Dropped[forward.NoLegs],
-		bpf.MSFCounterDROP_CHECKSUM:  &c.Dropped[forward.BadChecksum],
-		bpf.MSFCounterDROP_RING_FULL: &c.Dropped[forward.HandoverFull],
-		bpf.MSFCounterDROP_INTERNAL:  &c.Dropped[forward.Internal],
-	} {
-		var perCPU []uint64
-		if err := p.objects.Counters.Lookup(uint32(key), &perCPU); err != nil {
-			return c, fmt.Errorf("read counter: %w", err)
-		}
-		for _, n := range perCPU {
-			*total += n
-		}
-	}
-	return c, nil
-}
-
-// Close releases this process's hold. Pinned programs go on forwarding.
-func (p *Path) Close() (err error) {
-	if p.ring != nil {
-		err = p.ring.Close()
-	}
-	p.reading.Wait()
+// Close releases this process's hold, and with it the accounts. Pinned programs go
+// on forwarding.
+func (p *Path) Close() error {
+	err := p.handovers.close()
 	for _, l := range p.links {
 		err = errors.Join(err, closeLink(l, p.pins != nil))
+	}
+	if p.tracepoint != nil {
+		err = errors.Join(err, p.tracepoint.Close())
 	}
 	if p.pins != nil {
 		err = errors.Join(err, p.pins.close())
 	}
-	return errors.Join(err, p.objects.Close())
+	for _, memory := range p.mappings {
+		err = errors.Join(err, unix.Munmap(memory))
+	}
+	return errors.Join(err, p.noDevices.Close(), p.objects.Close())
 }

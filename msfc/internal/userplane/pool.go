@@ -29,7 +29,10 @@ type Options struct {
 	// between heartbeats.
 	Timeout, Heartbeat time.Duration
 	Mapping            tmgimap.Mapping
-	Log                *slog.Logger
+	Marking            Marking
+	// Police has bearers held to their maximum bit rates.
+	Police bool
+	Log    *slog.Logger
 }
 
 // Pool is a [bearer.UserPlane].

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"time"
 
 	"github.com/wmnsk/go-pfcp/ie"
 
@@ -51,7 +52,7 @@ func (p *Pool) Apply(_ context.Context, b bearer.Bearer) (netip.AddrPort, error)
 			return b.Ingress, p.explain(c, err)
 		}
 	}
-	response, err := p.ask(c.ctx, c.node, p.endpoint.Establish(ourSEID(b.ID), session))
+	response, err := p.establish(c, b.ID, session)
 	if err != nil {
 		return netip.AddrPort{}, p.explain(c, err)
 	}
@@ -64,6 +65,30 @@ func (p *Pool) Apply(_ context.Context, b bearer.Bearer) (netip.AddrPort, error)
 	defer p.mu.Unlock()
 	c.sessions[b.ID], c.full = seid, false
 	return ingress, nil
+}
+
+// establish waits for a port to end its rest, if the node has no other: a call that
+// starts late is better than one that is refused.
+func (p *Pool) establish(c call, id bearer.ID, session pfcp.Session) (*pfcp.Message, error) {
+	const pause = pfcp.PortRest / 20
+	for deadline := time.Now().Add(pfcp.PortRest + pause); ; {
+		response, err := p.ask(c.ctx, c.node, p.endpoint.Establish(ourSEID(id), session))
+		if !hasCause(err, ie.CausePFCPEntityInCongestion) || time.Now().After(deadline) {
+			return response, err
+		}
+		p.markFull(c)
+		select {
+		case <-time.After(pause):
+		case <-c.ctx.Done():
+			return response, err
+		}
+	}
+}
+
+func (p *Pool) markFull(c call) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	c.full = true
 }
 
 // Remove implements [bearer.UserPlane].
@@ -94,6 +119,7 @@ func ourSEID(id bearer.ID) uint64 {
 func (p *Pool) session(b bearer.Bearer) pfcp.Session {
 	s := pfcp.Session{TMGI: b.TMGI, Flow: b.Flow, Ingress: b.Ingress}
 	s.Senders, s.IPv4, s.IPv6 = b.Senders, p.o.Mapping.IPv4(b.TMGI), p.o.Mapping.IPv6(b.TMGI)
+	s.QoS = p.qos(b.QoS)
 	for _, exit := range b.Exits() {
 		s.Legs = append(s.Legs, pfcp.Leg(exit))
 	}
@@ -115,10 +141,8 @@ func (p *Pool) explain(c call, err error) error {
 		c.doubt(err)
 		p.withdraw(c, refused)
 		return fmt.Errorf("%w: %w", bearer.ErrUnavailable, err)
-	case refusal.Cause == ie.CauseNoResourcesAvailable:
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		c.full = true
+	case refusal.Cause == ie.CauseNoResourcesAvailable, refusal.Cause == ie.CausePFCPEntityInCongestion:
+		p.markFull(c)
 		return fmt.Errorf("%w: user plane %s has no port or descriptor left", bearer.ErrResources, c.node.name)
 	case refusal.Element == pfcp.LocalIngressTunnel:
 		return fmt.Errorf("%w: user plane %s no longer has it", bearer.ErrIngressLost, c.node.name)

@@ -27,7 +27,7 @@ type Engine interface {
 type Table struct {
 	engine    Engine
 	node      pfcp.Node
-	addr      netip.Addr
+	options   Options
 	log       *slog.Logger
 	complaint rate.Sometimes
 
@@ -47,13 +47,25 @@ type session struct {
 	// retained is set on a session that outlived an association, until the
 	// controller establishes it again.
 	retained bool
+	// announced is set once the controller has been given the port.
+	announced bool
 }
 
-// New returns a table that hands out a range of ports at addr.
-func New(engine Engine, node pfcp.Node, addr netip.Addr, portRange [2]uint16, log *slog.Logger) *Table {
+// Options configures a [Table].
+type Options struct {
+	// Addr is the MB2-U address, and Ports the first and the last to hand out there.
+	Addr  netip.Addr
+	Ports [2]uint16
+	// MulticastTTL and Burst go into each bearer's [dataplane.Treatment].
+	MulticastTTL uint8
+	Burst        time.Duration
+}
+
+// New returns a table with no associations.
+func New(engine Engine, node pfcp.Node, o Options, log *slog.Logger) *Table {
 	return &Table{
-		engine: engine, node: node, addr: addr, log: log, complaint: rate.Sometimes{First: 10, Interval: time.Second},
-		free: newPorts(portRange[0], portRange[1]), controllers: map[netip.Addr]*controller{},
+		engine: engine, node: node, options: o, log: log, complaint: rate.Sometimes{First: 10, Interval: time.Second},
+		free: newPorts(o.Ports[0], o.Ports[1]), controllers: map[netip.Addr]*controller{},
 	}
 }
 

@@ -34,12 +34,12 @@ func (t *Table) establish(c *controller, request *pfcp.Message) (*pfcp.Message, 
 	if err != nil {
 		return nil, theirs, fmt.Errorf("TMGI %s flow %d: %w", want.TMGI, want.Flow, err)
 	}
-	s.retained = false
+	s.retained, s.announced = false, true
 	t.log.Debug("session established", "tmgi", want.TMGI, "flow", want.Flow, "port", s.port, "legs", len(want.Legs))
 	return t.node.Established(request, theirs, s.ours, t.ingress(s.port)), theirs, nil
 }
 
-func (t *Table) ingress(port uint16) netip.AddrPort { return netip.AddrPortFrom(t.addr, port) }
+func (t *Table) ingress(port uint16) netip.AddrPort { return netip.AddrPortFrom(t.options.Addr, port) }
 
 func (t *Table) create(c *controller, theirs uint64, want pfcp.Session) (*session, error) {
 	restoring := want.Ingress.IsValid()
@@ -81,7 +81,7 @@ func (t *Table) reopen(c *controller, want pfcp.Session) error {
 	}
 	err := t.put(port, want.Rules)
 	if err != nil {
-		t.free.free(port)
+		t.free.free(port, true)
 	}
 	if errors.Is(err, dataplane.ErrPortTaken) {
 		return lost
@@ -89,18 +89,25 @@ func (t *Table) reopen(c *controller, want pfcp.Session) error {
 	return err
 }
 
-// openAny starts a bearer on the first free port that no other program holds.
+// openAny starts a bearer on the first rested port that no other program holds.
 func (t *Table) openAny(rules pfcp.Rules) (uint16, error) {
-	for range len(t.free) {
-		port := t.free[0]
-		t.free.take(port)
+	var tried []uint16
+	defer func() {
+		for _, port := range tried {
+			t.free.free(port, false)
+		}
+	}()
+	for port, found := t.free.takeRested(); found; port, found = t.free.takeRested() {
 		err := t.put(port, rules)
 		if err == nil {
 			return port, nil
 		}
-		if t.free.free(port); !errors.Is(err, dataplane.ErrPortTaken) {
+		if tried = append(tried, port); !errors.Is(err, dataplane.ErrPortTaken) {
 			return 0, err
 		}
+	}
+	if len(t.free) > 0 {
+		return 0, pfcp.Reject(ie.CausePFCPEntityInCongestion, 0, "every free port in mb2u.ports was in use a moment ago")
 	}
 	return 0, pfcp.Reject(ie.CauseNoResourcesAvailable, 0, "every port in mb2u.ports is in use")
 }
@@ -118,6 +125,9 @@ func (t *Table) modify(s *session, request *pfcp.Message) error {
 
 func (t *Table) put(port uint16, rules pfcp.Rules) error {
 	b := dataplane.Bearer{Senders: rules.Senders, IPv4: dataplane.Channel(rules.IPv4), IPv6: dataplane.Channel(rules.IPv6)}
+	b.Treatment = dataplane.Treatment{
+		Marked: rules.Marked, DSCP: rules.DSCP, MulticastTTL: t.options.MulticastTTL, MaxBitrate: rules.MaxBitrate, Burst: t.options.Burst,
+	}
 	for _, leg := range rules.Legs {
 		b.Legs = append(b.Legs, dataplane.Leg(leg))
 	}
@@ -137,7 +147,7 @@ func (t *Table) remove(c *controller, s *session) error {
 	}
 	delete(c.byTheirs, s.theirs)
 	delete(c.byOurs, s.ours)
-	t.free.free(s.port)
+	t.free.free(s.port, s.announced)
 	t.log.Debug("session deleted", "port", s.port)
 	return nil
 }

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"slices"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/wmnsk/go-pfcp/ie"
@@ -14,6 +15,7 @@ import (
 	"github.com/msf-gateway/msf/dataplane"
 	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/msfu/internal/sessions"
+	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -51,7 +53,7 @@ var mb2u = netip.MustParseAddr("192.0.2.1")
 func associated(t *testing.T) *controller {
 	node := pfcp.Node{Addr: netip.MustParseAddr("127.0.0.1"), Started: time.Now()}
 	e := &engine{bearers: map[uint16]dataplane.Bearer{}, fail: map[uint16]error{}}
-	c := &controller{t, node, e, sessions.New(e, node, mb2u, [2]uint16{1, 3}, slog.New(slog.DiscardHandler))}
+	c := &controller{t, node, e, sessions.New(e, node, sessions.Options{Addr: mb2u, Ports: [2]uint16{1, 3}, MulticastTTL: 9, Burst: time.Second}, slog.New(slog.DiscardHandler))}
 	c.expect(c.Establish(1, session(0)), ie.CauseNoEstablishedPFCPAssociation)
 	c.expect(c.Associate(), ie.CauseRequestAccepted)
 	return c
@@ -110,15 +112,29 @@ func TestLifeOfASession(t *testing.T) {
 	c.expectPorts()
 }
 
-func TestPortsRunOutAndComeBackLast(t *testing.T) {
-	c := associated(t)
-	c.expect(pfcp.Delete(c.establish(10, 0, 1)), ie.CauseRequestAccepted)
-	c.fail[2] = dataplane.ErrPortTaken
-	c.establish(11, 0, 3)
-	c.establish(12, 0, 1)
-	c.expect(c.Establish(13, session(0)), ie.CauseNoResourcesAvailable)
-	clear(c.fail)
-	c.establish(13, 0, 2)
+func TestQoSReachesTheEngine(t *testing.T) {
+	c, s := associated(t), session(0)
+	s.QoS = pfcp.QoS{Marked: true, DSCP: 46, MaxBitrate: 64000}
+	c.expect(c.Establish(10, s), ie.CauseRequestAccepted)
+	check.Equal(t, "the treatment", c.bearers[1].Treatment, dataplane.Treatment{Marked: true, DSCP: 46, MulticastTTL: 9, MaxBitrate: 64000, Burst: time.Second})
+}
+
+func TestAFreedPortRestsAndComesBackLast(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := associated(t)
+		c.expect(pfcp.Delete(c.establish(10, 0, 1)), ie.CauseRequestAccepted)
+		c.fail[2] = dataplane.ErrPortTaken
+		last := c.establish(11, 0, 3)
+		time.Sleep(pfcp.PortRest - time.Millisecond)
+		c.expect(c.Establish(12, session(0)), ie.CausePFCPEntityInCongestion)
+		time.Sleep(time.Millisecond)
+		c.establish(12, 0, 1)
+		c.expect(c.Establish(13, session(0)), ie.CauseNoResourcesAvailable)
+		clear(c.fail)
+		c.expect(pfcp.Delete(last), ie.CauseRequestAccepted)
+		c.establish(13, 0, 2)
+		c.establish(11, 3, 3) // Its own bearer need not wait.
+	})
 }
 
 func TestFailuresLeakNoPort(t *testing.T) {
@@ -129,7 +145,7 @@ func TestFailuresLeakNoPort(t *testing.T) {
 		} {
 			c.fail = map[uint16]error{1: err, 2: err, 3: err}
 			c.expect(c.Establish(10, session(0)), cause)
-			c.expect(c.Establish(10, session(2)), cause)
+			c.expect(c.Establish(10, session(3)), cause)
 		}
 		c.fail, c.down = nil, []string{"no route"}
 		c.expect(c.Establish(10, session(0)), ie.CauseRuleCreationModificationFailure)

@@ -1,0 +1,136 @@
+/* Reading an MB2-U frame. */
+#pragma once
+#include "maps.h"
+
+struct datagram {
+	be32 source[4];
+	struct udp udp;
+	u64 pseudo_sum;
+	u64 mac;
+	u32 vlans;  /* As in an entrance. */
+	u32 offset; /* Of the payload in the frame. */
+	u32 length; /* Of the payload. */
+	int padding; /* After the payload. */
+};
+
+/* Reports whether the frame is one whole, ordinary UDP datagram to the MB2-U
+ * address. Anything else is for the kernel to deliver, reassemble or refuse. */
+INLINE int parse(struct xdp_md *ctx, struct datagram *d)
+{
+	struct ether *ether = FRAME(ctx);
+	void *end = FRAME_END(ctx);
+	be16 *type = &ether->type;
+	struct udp *udp;
+	u32 length;
+
+	if ((void *)(ether + 1) + 4 * MAX_TAGS > end)
+		return 0;
+	d->mac = *(u64 *)ether << 16 >> 16;
+	d->offset = sizeof(*ether);
+#pragma unroll
+	for (int i = 0; i < MAX_TAGS; i++) {
+		if (!UNLIKELY(*type == swap16(ETHER_VLAN) || *type == swap16(ETHER_SERVICE_VLAN)))
+			break;
+		d->vlans = d->vlans << 16 | (type[1] & swap16(VLAN_ID_BITS));
+		d->offset += 4;
+		type += 2;
+	}
+	if (local_is_ipv6) {
+		struct ipv6 *ip = (void *)(type + 1);
+		udp = (void *)(ip + 1);
+		if ((void *)(udp + 1) > end || *type != swap16(ETHER_IPV6) || ip->version_class >> 4 != 6 ||
+		    ip->protocol != PROTO_UDP || !udp->check)
+			return 0;
+		if ((ip->addrs[4] ^ local_addr[0]) | (ip->addrs[5] ^ local_addr[1]) | (ip->addrs[6] ^ local_addr[2]) |
+		    (ip->addrs[7] ^ local_addr[3]))
+			return 0;
+		copy(d->source, ip->addrs, 16);
+		d->pseudo_sum = sum_words(ip->addrs, 8);
+		d->offset += sizeof(*ip) + sizeof(*udp);
+		length = swap16(ip->length);
+	} else {
+		struct ipv4 *ip = (void *)(type + 1);
+		udp = (void *)(ip + 1);
+		if ((void *)(udp + 1) > end || *type != swap16(ETHER_IPV4) || ip->version_length != IPV4_NO_OPTIONS ||
+		    ip->protocol != PROTO_UDP || ip->addrs[1] != local_addr[0] || ip->fragment & swap16(IPV4_FRAGMENT_BITS) ||
+		    complement(sum_words(ip, 5)))
+			return 0;
+		d->source[0] = ip->addrs[0];
+		d->pseudo_sum = sum_words(ip->addrs, 2);
+		d->offset += sizeof(*ip) + sizeof(*udp);
+		length = swap16(ip->length) - sizeof(*ip);
+	}
+	d->udp = *udp;
+	d->pseudo_sum += swap16(PROTO_UDP) + udp->length;
+	d->length = length - sizeof(*udp);
+	d->padding = distance(ether, end) - d->offset - d->length;
+	return length == swap16(udp->length) && d->length <= MAX_PAYLOAD && d->padding >= 0;
+}
+
+/* Reports whether the frame came to our Ethernet address, on our VLAN. If not,
+ * the kernel knows best what to make of it. */
+INLINE int has_entrance(const struct datagram *d)
+{
+#pragma nounroll
+	for (u32 i = 0; i < MAX_ENTRANCES; i++) {
+		const struct entrance *e = at_index(&entrances, i);
+		if (!e || !e->mac)
+			break;
+		if (e->mac == d->mac && e->vlans == d->vlans)
+			return 1;
+	}
+	return 0;
+}
+
+/* Returns the folded sum of everything after the stamp. */
+SEPARATE int sum_payload(struct xdp_md *ctx)
+{
+	void *at = FRAME(ctx) + sizeof(struct stamp);
+	void *end = FRAME_END(ctx);
+	u64 sum = 0;
+
+#pragma nounroll
+	for (int i = 0; i < MAX_PAYLOAD / 64 && at + 64 <= end; i++, at += 64)
+		sum += sum_words(at, 16);
+#pragma unroll
+	for (int words = 8; words > 0; words /= 2) {
+		if (at + 4 * words <= end) {
+			sum += sum_words(at, words);
+			at += 4 * words;
+		}
+	}
+	if (at + 2 <= end) {
+		sum += *(u16 *)at;
+		at += 2;
+	}
+	OPAQUE(at);
+	if (at + 1 <= end)
+		sum += *(u8 *)at;
+	return fold(sum);
+}
+
+/* A sender on this machine that counts on checksum offload leaves the sum of
+ * the pseudo-header in the field, and over a veth nothing ever finishes it. */
+INLINE int checksum_is_good(const struct datagram *d, u16 payload_sum)
+{
+	return !d->udp.check || d->udp.check == fold(d->pseudo_sum) ||
+	       !complement(d->pseudo_sum + d->udp.from + d->udp.to + d->udp.length + d->udp.check + payload_sum);
+}
+
+/* Reports whether the payload is plain UDP over IP, the one case in which the
+ * second program maps addresses. */
+SEPARATE int is_plain_udp(struct xdp_md *ctx)
+{
+	void *payload = FRAME(ctx) + sizeof(struct stamp);
+	void *end = FRAME_END(ctx);
+	struct ipv4 *v4 = payload;
+	struct ipv6 *v6 = payload;
+	long length = distance(payload, end);
+
+	if (payload + sizeof(*v4) + sizeof(struct udp) > end)
+		return 0;
+	if (v4->version_length == IPV4_NO_OPTIONS)
+		return v4->protocol == PROTO_UDP && swap16(v4->length) == length && !(v4->fragment & swap16(IPV4_FRAGMENT_BITS));
+	return v6->version_class >> 4 == 6 && v6->protocol == PROTO_UDP && swap16(v6->length) >= sizeof(struct udp) &&
+	       swap16(v6->length) + sizeof(*v6) == length;
+}

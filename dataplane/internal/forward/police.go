@@ -1,0 +1,64 @@
+package forward
+
+import (
+	"math"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// CostShift is the number of binary places in [Policer.ByteCost].
+const CostShift = 10
+
+// Policer holds the terms of the generic cell rate algorithm, in nanoseconds. The
+// XDP programs run the same algorithm on the same account.
+type Policer struct {
+	// ByteCost is the time of one byte at the maximum bit rate, or 0 for no limit.
+	ByteCost uint64
+	// Burst is how far the time paid for may run ahead of the clock.
+	Burst uint64
+}
+
+func newPolicer(t Treatment) Policer {
+	if t.MaxBitrate == 0 {
+		return Policer{}
+	}
+	// The kernel's coarse clock moves in steps of up to 10 ms.
+	const leastBurst = 20 * time.Millisecond
+	cost := 8 * uint64(time.Second) << CostShift / t.MaxBitrate
+	return Policer{cost, max(uint64(t.Burst), uint64(leastBurst), math.MaxUint16*cost>>CostShift)}
+}
+
+// Admits reports whether a payload is within the rate, and if so charges for it.
+func (p Policer) Admits(a *Account, now uint64, length int) bool {
+	if p.ByteCost == 0 {
+		return true
+	}
+	cost, debt := uint64(length)*p.ByteCost>>CostShift, a.paidUntil.Load()-now
+	switch {
+	case debt > 2*p.Burst: // The time is past, or was reckoned at another rate.
+		a.paidUntil.Store(now + cost)
+	case debt+cost > p.Burst:
+		return false
+	default:
+		a.paidUntil.Add(cost)
+	}
+	return true
+}
+
+// Clock reads CLOCK_MONOTONIC, which the XDP programs police by, without a system call.
+type Clock struct {
+	start   time.Time
+	reading uint64
+}
+
+// NewClock returns a clock.
+func NewClock() Clock {
+	var now unix.Timespec
+	start := time.Now()
+	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // Linux always has it.
+	return Clock{start, uint64(now.Nano())}
+}
+
+// Now returns nanoseconds.
+func (c Clock) Now() uint64 { return c.reading + uint64(time.Since(c.start)) }

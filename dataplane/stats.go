@@ -1,0 +1,81 @@
+package dataplane
+
+import (
+	"net"
+
+	"github.com/msf-gateway/msf/dataplane/internal/forward"
+)
+
+// Stats is the state of an engine.
+type Stats struct {
+	Bearers int
+	// Legs counts the legs that each path serves, and LegsDown those that cannot send.
+	Legs     map[Kind]int
+	LegsDown int
+	// Entries counts what the XDP maps hold for bearers. It lags by a second or two.
+	Entries int
+	// Packets counts by the path that did the work.
+	Packets map[Kind]Counters
+}
+
+// Stats returns the state now.
+func (e *Engine) Stats() (Stats, error) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.closed {
+		return Stats{}, net.ErrClosed
+	}
+	s := Stats{Bearers: len(e.bearers), Packets: map[Kind]Counters{Socket: e.relay.Counters()}}
+	var inXDP, inSockets int
+	for _, b := range e.bearers {
+		for _, x := range b.exits {
+			switch {
+			case x.hop.Down != "":
+				s.LegsDown++
+			case x.hop.Direct() && !b.degraded:
+				inXDP++
+			default:
+				inSockets++
+			}
+		}
+	}
+	s.Legs = map[Kind]int{XDP: inXDP, Socket: inSockets}
+	var err error
+	if e.xdp != nil {
+		s.Entries = e.xdp.Entries()
+		s.Packets[XDP], err = e.xdp.Counters()
+	}
+	return s, err
+}
+
+// Usage is what one bearer has carried, on both paths together.
+type Usage struct {
+	Received Tally
+	Dropped  forward.Drops
+	Legs     []LegUsage
+}
+
+// LegUsage is what a leg has sent since it was added.
+type LegUsage struct {
+	Leg
+	Sent Tally
+}
+
+// Usage returns the counters of a port's bearer, if it has one.
+func (e *Engine) Usage(port uint16) (u Usage, found bool) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	b := e.bearers[port]
+	if b == nil {
+		return u, false
+	}
+	account := b.version.Account
+	u.Received = account.Received.Read()
+	for reason := range u.Dropped {
+		u.Dropped[reason] = account.Dropped[reason].Load()
+	}
+	for i, leg := range b.version.Legs {
+		u.Legs = append(u.Legs, LegUsage{leg, account.Sent[b.version.Slots[i]].Read()})
+	}
+	return u, true
+}

@@ -1,0 +1,76 @@
+package pfcp
+
+import (
+	"encoding/binary"
+	"errors"
+
+	"github.com/wmnsk/go-pfcp/ie"
+)
+
+// dscpMask is the second octet of a Transport Level Marking: the DSCP is set, and ECN is not.
+const dscpMask = 0xFC
+
+// QoS is how a session's packets are marked and policed.
+type QoS struct {
+	// DSCP, if Marked, is the Transport Level Marking of every leg.
+	Marked bool
+	DSCP   uint8
+	// MaxBitrate is in bit/s, or 0 for no limit. The wire rounds it up to kbit/s.
+	MaxBitrate uint64
+}
+
+// marking returns what each leg's parameters say of q.
+func (q QoS) marking() elements {
+	if !q.Marked {
+		return nil
+	}
+	return elements{ie.NewTransportLevelMarking(uint16(q.DSCP)<<10 | dscpMask)}
+}
+
+// readMarking takes one leg's marking. All legs must have the same.
+func (q *QoS) readMarking(leg elements, first bool) error {
+	marked, dscp := leg.has(ie.TransportLevelMarking), uint8(0)
+	if marked {
+		b, err := leg.payload(ie.TransportLevelMarking, 2)
+		if err != nil || b[1] != dscpMask {
+			return incorrect(ie.TransportLevelMarking)
+		}
+		dscp = b[0] >> 2
+	}
+	if !first && (marked != q.Marked || dscp != q.DSCP) {
+		return Reject(ie.CauseServiceNotSupported, ie.TransportLevelMarking, "the legs of a session have one marking")
+	}
+	q.Marked, q.DSCP = marked, dscp
+	return nil
+}
+
+// enforcement returns the QER, and what the PDR says to use it. Without a limit there is neither.
+func (q QoS) enforcement() (qer, reference elements) {
+	if q.MaxBitrate == 0 {
+		return nil, nil
+	}
+	id := ie.NewQERID(ruleID)
+	return elements{ie.NewCreateQER(id, ie.NewGateStatus(ie.GateStatusClosed, ie.GateStatusOpen), ie.NewMBR(0, (q.MaxBitrate+999)/1000))}, elements{id}
+}
+
+// readEnforcement takes the downlink MBR of the QER that a PDR refers to.
+func (q *QoS) readEnforcement(request, pdr elements) error {
+	const downlinkGate = 0x03
+	if !pdr.has(ie.QERID) {
+		return nil
+	}
+	qer, err := request.group(ie.CreateQER)
+	if err != nil {
+		return err
+	}
+	gate, noGate := qer.payload(ie.GateStatus, 1)
+	rates, noRates := qer.payload(ie.MBR, 10)
+	if err := errors.Join(noGate, noRates); err != nil {
+		return err
+	}
+	if gate[0]&downlinkGate != ie.GateStatusOpen {
+		return Reject(ie.CauseServiceNotSupported, ie.GateStatus, "the downlink gate is always open")
+	}
+	q.MaxBitrate = 1000 * (uint64(rates[5])<<32 | uint64(binary.BigEndian.Uint32(rates[6:])))
+	return nil
+}

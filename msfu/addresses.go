@@ -1,0 +1,43 @@
+package msfu
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+	"net/netip"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// addressPatience covers a link that is flapping, or still coming up at boot.
+const addressPatience = 10 * time.Second
+
+// awaitAddresses waits a while for those that cannot be bound yet. Whatever binds one
+// that stays away reports it.
+func awaitAddresses(ctx context.Context, log *slog.Logger, addrs ...netip.Addr) {
+	ctx, cancel := context.WithTimeout(ctx, addressPatience)
+	defer cancel()
+	for _, addr := range addrs {
+		if !isMissing(addr) {
+			continue
+		}
+		log.Warn("waiting for an address that this host does not have", "address", addr, "up_to", addressPatience)
+		for isMissing(addr) {
+			select {
+			case <-time.After(50 * time.Millisecond):
+			case <-ctx.Done():
+				return
+			}
+		}
+	}
+}
+
+func isMissing(addr netip.Addr) bool {
+	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(addr, 0)))
+	if err == nil {
+		_ = conn.Close() // Nothing was written.
+	}
+	return errors.Is(err, unix.EADDRNOTAVAIL)
+}
