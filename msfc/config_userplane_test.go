@@ -38,7 +38,7 @@ func TestMistakesInMarking(t *testing.T) {
 	for text, want := range map[string]string{
 		"marking: {dscp: 64}":                                 `"64" is not a DSCP`,
 		"marking: {dscp: AF51}":                               `"AF51" is not a DSCP`,
-		"marking: {qcis: 0, dscp: 1}":                         "marking[0].qcis[0]",
+		"marking: {qcis: 0, dscp: 1}":                         "from 1 to 254",
 		"marking: {qcis: 1}":                                  `missing key "dscp"`,
 		"marking: [{qcis: 1, dscp: 1}, {qcis: [1], dscp: 2}]": "1 is already given",
 		"marking: [{dscp: 1}, {dscp: 2}]":                     "a row without qcis is already given",

@@ -44,7 +44,7 @@ func main() {
 		}
 		return err
 	}
-	root.AddCommand(demoCommand(&o), benchCommand(&o), baselineCommand(), &cobra.Command{
+	root.AddCommand(demoCommand(&o), benchCommand(&o), baselineCommand(), relayCommand(), &cobra.Command{
 		Use: "up", Short: "Start the lab, print how to reach it, and keep it until Ctrl-C", Args: cobra.NoArgs,
 		RunE: inLab(&o, func(cmd *cobra.Command, l *lab.Lab) error { return l.Up(cmd.Context(), cmd.OutOrStdout()) }),
 	})
@@ -82,16 +82,27 @@ func demoCommand(o *lab.Options) *cobra.Command {
 }
 
 func benchCommand(o *lab.Options) *cobra.Command {
-	var quick, asJSON bool
+	var (
+		options bench.Options
+		only    string
+		asJSON  bool
+	)
 	cmd := &cobra.Command{Use: "bench", Short: "Measure the gateway beside its baselines", Args: cobra.NoArgs}
-	cmd.Flags().BoolVar(&quick, "quick", false, "take fewer rounds")
+	cmd.Flags().BoolVar(&options.Quick, "quick", false, "take fewer rounds, and only the loads that the ratios need")
+	cmd.Flags().StringVar(&only, "only", "", "measure one `PART`: signalling or media")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
-	cmd.RunE = daemon.Action(func(cmd *cobra.Command) error {
-		self, err := os.Executable()
-		if err != nil {
+	cmd.PreRunE = func(*cobra.Command, []string) (err error) {
+		if only != "" {
+			options.Only, err = config.OneOf(bench.SignallingPart, bench.MediaPart)(only)
+		}
+		return err
+	}
+	cmd.RunE = daemon.Action(func(cmd *cobra.Command) (err error) {
+		options.Lab = *o
+		if options.Self, err = os.Executable(); err != nil {
 			return err
 		}
-		report, err := bench.Run(cmd.Context(), bench.Options{Lab: *o, Quick: quick, Baseline: []string{self, "baseline"}})
+		report, err := bench.Run(cmd.Context(), options)
 		if err != nil {
 			return err
 		}
@@ -112,4 +123,21 @@ func baselineCommand() *cobra.Command {
 		}
 		return bench.ServeBaseline(cmd.Context(), at, cmd.OutOrStdout())
 	}}
+}
+
+// relayCommand is the same for the baselines that forward media.
+func relayCommand() *cobra.Command {
+	var relay bench.Relay
+	cmd := &cobra.Command{Use: "relay FROM TO", Hidden: true, Args: cobra.ExactArgs(2), RunE: func(cmd *cobra.Command, args []string) (err error) {
+		for i, at := range []*netip.AddrPort{&relay.From, &relay.To} {
+			if *at, err = netip.ParseAddrPort(args[i]); err != nil || !at.Addr().Is4() {
+				return fmt.Errorf("%q is not an IPv4 address and port", args[i])
+			}
+		}
+		return relay.Serve(cmd.Context(), cmd.OutOrStdout())
+	}}
+	cmd.Flags().IntVar(&relay.Ports, "ports", 1, "")
+	cmd.Flags().IntVar(&relay.Legs, "legs", 1, "")
+	cmd.Flags().BoolVar(&relay.Batched, "batched", true, "")
+	return cmd
 }

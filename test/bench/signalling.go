@@ -5,11 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -61,7 +58,6 @@ func (r *Report) signalling(ctx context.Context, o Options) (err error) {
 			return fault
 		}
 		defer func() { err = errors.Join(err, l.Close()) }()
-		o.Lab.Binaries = l.Binaries
 		if err := s.start(ctx, l, o, &r.Machine); err != nil {
 			return err
 		}
@@ -89,8 +85,10 @@ func (r *Report) signalling(ctx context.Context, o Options) (err error) {
 }
 
 func (s *subject) start(ctx context.Context, l *lab.Lab, o Options, m *Machine) (err error) {
+	// There are enough ports for those of several rounds to rest.
+	l.MSFU.Set("mb2u.ports", "20000-39999")
 	if s.LiveBearers == 0 {
-		err = s.startBaseline(l, o.Baseline)
+		err = s.startBaseline(l, o.Self)
 	} else if err = l.Start(ctx); err == nil {
 		s.pids = []int{l.MSFC.Process.Pid, l.MSFU.Process.Pid}
 		if m.Engine, err = l.Engine(ctx); err == nil {
@@ -108,72 +106,40 @@ func (s *subject) start(ctx context.Context, l *lab.Lab, o Options, m *Machine) 
 	return err
 }
 
-func (s *subject) startBaseline(l *lab.Lab, command []string) error {
-	cmd := exec.Command(command[0], append(command[1:], l.Gateway.At(lab.DiameterPort).String())...) //nolint:noctx // The lab ends it.
-	ready, says, err := os.Pipe()
-	if err != nil {
-		return err
+func (s *subject) startBaseline(l *lab.Lab, self string) error {
+	p, err := startBaseline(l, self, "baseline", l.Gateway.At(lab.DiameterPort).String())
+	if err == nil {
+		l.Defer(p.Stop)
+		s.pids = []int{p.Pid}
 	}
-	defer ready.Close()
-	cmd.Stdout, cmd.Stderr = says, os.Stderr
-	p, err := l.Gateway.Start(cmd)
-	if err = errors.Join(err, says.Close()); err != nil {
-		return err
-	}
-	l.Defer(p.Stop)
-	s.pids = []int{p.Pid}
-	if _, err := ready.Read(make([]byte, 64)); err != nil {
-		return fmt.Errorf("the baseline did not start: %w", err)
-	}
-	return nil
+	return err
 }
 
 // activate starts n bearers, each on a new TMGI.
 func (s *subject) activate(ctx context.Context, n int) ([]tmgimap.TMGI, []time.Duration, error) {
-	tmgis, latencies, faults := make([]tmgimap.TMGI, n), make([]time.Duration, n), make([]error, inFlight)
-	var next atomic.Int64
-	var workers sync.WaitGroup
-	for w := range inFlight {
-		workers.Go(func() {
-			for i := next.Add(1) - 1; i < int64(n) && faults[w] == nil; i = next.Add(1) - 1 {
-				began := time.Now()
-				b, err := s.as.Activate(ctx, lab.VoiceBearer(1))
-				tmgis[i], latencies[i], faults[w] = b.TMGI, time.Since(began), err
-			}
-		})
-	}
-	workers.Wait()
-	if i := slices.IndexFunc(faults, func(err error) bool { return err != nil }); i >= 0 {
-		return nil, nil, faults[i]
-	}
-	return tmgis, latencies, nil
+	tmgis, latencies := make([]tmgimap.TMGI, n), make([]time.Duration, n)
+	return tmgis, latencies, inParallel(n, func(i int) error {
+		began := time.Now()
+		b, err := s.as.Activate(ctx, lab.VoiceBearer(1))
+		tmgis[i], latencies[i] = b.TMGI, time.Since(began)
+		return err
+	})
 }
 
 func (s *subject) round(ctx context.Context, counts bool) error {
-	cpu, began := s.cpuTime(), time.Now()
+	cpu, began := cpuTime(s.pids...), time.Now()
 	tmgis, latencies, err := s.activate(ctx, batch)
 	if err != nil {
 		return err
 	}
 	if counts {
 		s.rates, s.latencies = append(s.rates, batch/time.Since(began).Seconds()), append(s.latencies, latencies...)
-		s.cpu += s.cpuTime() - cpu
+		s.cpu += cpuTime(s.pids...) - cpu
 	}
 	if s.LiveBearers == 0 {
 		return nil
 	}
 	return s.as.Deallocate(ctx, tmgis...)
-}
-
-func (s *subject) cpuTime() (total time.Duration) {
-	for _, pid := range s.pids {
-		const scheduled = 2 // The kind of CPU clock, as clock_getcpuclockid(3) builds it.
-		var t unix.Timespec
-		if unix.ClockGettime(int32(^pid<<3|scheduled), &t) == nil {
-			total += time.Duration(t.Nano())
-		}
-	}
-	return total
 }
 
 func syncTime(dir string) (float64, error) {

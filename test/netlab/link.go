@@ -5,7 +5,6 @@ import (
 	"net"
 	"net/netip"
 	"time"
-	"unsafe"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -94,36 +93,4 @@ func (h *Host) Route(to netip.Prefix, via netip.Addr) error {
 
 func ipNet(p netip.Prefix) *net.IPNet {
 	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
-}
-
-// SetGRO turns generic receive offload on or off.
-func (h *Host) SetGRO(name string, on bool) error { return h.ethtool(name, unix.ETHTOOL_SGRO, on) }
-
-// SetChecksumOffload turns transmit checksum offload on or off.
-func (h *Host) SetChecksumOffload(name string, on bool) error {
-	return h.ethtool(name, unix.ETHTOOL_STXCSUM, on)
-}
-
-func (h *Host) ethtool(name string, command uint32, on bool) error {
-	value := struct{ command, data uint32 }{command: command}
-	if on {
-		value.data = 1
-	}
-	request := struct {
-		name [unix.IFNAMSIZ]byte
-		data unsafe.Pointer
-		_    [16]byte
-	}{data: unsafe.Pointer(&value)}
-	copy(request.name[:unix.IFNAMSIZ-1], name)
-	return h.Do(func() error {
-		fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-		if err != nil {
-			return err
-		}
-		defer unix.Close(fd)
-		if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request))); errno != 0 {
-			return fmt.Errorf("set an offload of %s: %w", name, errno)
-		}
-		return nil
-	})
 }

@@ -1,0 +1,137 @@
+package bench
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+
+	"github.com/msf-gateway/msf/msfc/mb2"
+	"github.com/msf-gateway/msf/test/lab"
+	"github.com/msf-gateway/msf/test/netlab"
+)
+
+// The gateways that are compared.
+const (
+	xdpEngine    = "xdp"
+	socketEngine = "socket"
+	batchedRelay = "batched-relay"
+	plainRelay   = "plain-relay"
+	bareRedirect = "bare-redirect"
+)
+
+const (
+	firstPort = 20000
+	maxLegs   = 8
+)
+
+// gateway is one way to forward, in a lab of its own.
+type gateway struct {
+	name  string
+	lab   *lab.Lab
+	meter *meter
+	// ports holds those of its bearers. The first so many that are measured have legs.
+	ports []uint16
+	legs  int
+	pids  []int
+
+	as      *mb2.Client
+	bearers []mb2.BearerResponse
+	relay   *netlab.Process
+}
+
+func (g *gateway) isMSF() bool { return g.name == xdpEngine || g.name == socketEngine }
+
+// start brings the gateway up, with no bearers.
+func (g *gateway) start(ctx context.Context) (err error) {
+	l := g.lab
+	if g.meter, err = newMeter(l); err != nil {
+		return err
+	}
+	if err := l.Gateway.SetGRO(inLink, g.name == socketEngine); err != nil {
+		return err
+	}
+	if g.isMSF() {
+		return g.startMSF(ctx)
+	}
+	for port := range uint16(maxBearers) {
+		g.ports = append(g.ports, firstPort+port)
+	}
+	if g.name != bareRedirect {
+		l.Defer(g.stopRelay)
+		return nil
+	}
+	g.legs = 1
+	return errors.Join(
+		l.Gateway.OnLink(outLink, func(out netlink.Link) error { return g.meter.objects.WayOut.Set(uint32(out.Attrs().Index)) }),
+		attachXDP(l, l.Gateway.Host, inLink, g.meter.objects.BareRedirect))
+}
+
+// startMSF configures targets such that a bearer in service area n has n legs.
+func (g *gateway) startMSF(ctx context.Context) (err error) {
+	l := g.lab
+	var targets, areas []string
+	for leg := maxLegs; leg > 0; leg-- {
+		areas = append(areas, strconv.Itoa(leg))
+		targets = append(targets, fmt.Sprintf(`{name: t%d, type: tunnel, address: "%s", sais: [%s]}`, leg, l.SiteA.At(lab.TunnelPort+uint16(leg)-1), strings.Join(areas, ",")))
+	}
+	l.MSFC.Set("targets", "["+strings.Join(targets, ",")+"]")
+	l.MSFU.Set("engine", g.name)
+	l.MSFU.Set("mb2u.ports", fmt.Sprint(firstPort, "-", firstPort+maxBearers-1))
+	// One bearer must take the whole load, and MB2 cannot ask for more than 4.3 Gbit/s.
+	l.MSFU.Set("policing.burst", "1m")
+	if err := l.Start(ctx); err != nil {
+		return err
+	}
+	g.pids = []int{l.MSFC.Process.Pid, l.MSFU.Process.Pid}
+	if g.as, err = l.Connect(ctx, mb2.ClientOptions{}); err == nil {
+		l.Defer(g.as.Close)
+	}
+	return err
+}
+
+// activate gives MSF all its bearers, with one leg each.
+func (g *gateway) activate(ctx context.Context) error {
+	g.bearers, g.ports, g.legs = make([]mb2.BearerResponse, maxBearers), make([]uint16, maxBearers), 1
+	return inParallel(maxBearers, func(i int) (err error) {
+		request := lab.VoiceBearer(1)
+		request.QoS.MaxBitrate = math.MaxUint32
+		g.bearers[i], err = g.as.Activate(ctx, request)
+		g.ports[i] = g.bearers[i].Address.Port()
+		return err
+	})
+}
+
+// setLegs gives at least the first bearers so many legs. A bare redirect stays at one.
+func (g *gateway) setLegs(ctx context.Context, self string, bearers, legs int) (err error) {
+	if g.name == bareRedirect || g.legs == legs {
+		return nil
+	}
+	if g.legs = legs; g.isMSF() {
+		return inParallel(bearers, func(i int) error {
+			_, err := g.as.Modify(ctx, mb2.BearerRequest{TMGI: g.bearers[i].TMGI, Flow: g.bearers[i].Flow, SAIs: []uint16{uint16(legs)}})
+			return err
+		})
+	}
+	if err := g.stopRelay(); err != nil {
+		return err
+	}
+	g.relay, err = startBaseline(g.lab, self, "relay", g.lab.Gateway.At(firstPort).String(), g.lab.SiteA.At(lab.TunnelPort).String(),
+		fmt.Sprint("--ports=", maxBearers), fmt.Sprint("--legs=", legs), fmt.Sprint("--batched=", g.name == batchedRelay))
+	if err == nil {
+		g.pids = []int{g.relay.Pid}
+	}
+	return err
+}
+
+func (g *gateway) stopRelay() error {
+	relay := g.relay
+	if g.relay = nil; relay == nil {
+		return nil
+	}
+	return relay.Stop()
+}

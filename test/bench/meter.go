@@ -1,0 +1,164 @@
+package bench
+
+//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -target bpfel -type meter_limit meter src/meter.c -- -Wall -Wextra -Werror -nostdinc -fno-strict-aliasing -mcpu=v3
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/net/ipv4"
+	"golang.org/x/sys/unix"
+
+	"github.com/msf-gateway/msf/test/lab"
+	"github.com/msf-gateway/msf/test/media"
+	"github.com/msf-gateway/msf/test/netlab"
+)
+
+const (
+	loadLink   = "load"
+	maxBearers = int(meterMeterLimitMAX_BEARERS)
+	// The lab's links at the gateway.
+	inLink, outLink = "mb2", "nmb9"
+)
+
+// meter sends load from a lab's AS, and counts what arrives at its site A.
+//
+// An ordinary socket sends bursts with UDP_SEGMENT. They are cut into packets before
+// they reach the wire, and each packet is then given to another bearer.
+type meter struct {
+	objects meterObjects
+	conn    *ipv4.PacketConn
+	to      *net.UDPAddr
+	// One burst of the load that is selected.
+	burst   ipv4.Message
+	packets int
+}
+
+func newMeter(l *lab.Lab) (*meter, error) {
+	m := &meter{to: net.UDPAddrFromAddrPort(l.Gateway.At(uint16(meterMeterLimitLOAD_PORT)))}
+	if err := loadMeterObjects(&m.objects, nil); err != nil {
+		return nil, fmt.Errorf("load the instruments: %w", err)
+	}
+	l.Defer(m.objects.Close)
+	if err := errors.Join(m.wire(l.AS), attachXDP(l, l.SiteA.Host, lab.SiteLink, m.objects.Receive)); err != nil {
+		return nil, err
+	}
+	conn, err := l.AS.ListenUDP(l.AS.At(0))
+	if err != nil {
+		return nil, err
+	}
+	l.Defer(conn.Close)
+	m.conn = ipv4.NewPacketConn(conn)
+	return m, nil
+}
+
+// wire routes the AS's packets through a macvlan that takes no bursts, so that the
+// program on the link below sees them one by one.
+func (m *meter) wire(as lab.Node) error {
+	// Without this a veth hands each packet over by itself, where a NIC's driver polls.
+	if err := as.SetSegmentationOffload(lab.SiteLink, false); err != nil {
+		return err
+	}
+	return as.OnLink(lab.SiteLink, func(below netlink.Link) error {
+		index, cutter := below.Attrs().Index, &netlink.Macvlan{LinkAttrs: netlink.NewLinkAttrs(), Mode: netlink.MACVLAN_MODE_VEPA}
+		cutter.Name, cutter.ParentIndex, cutter.Flags = loadLink, index, net.FlagUp
+		if err := as.Netlink.LinkAdd(cutter); err != nil {
+			return fmt.Errorf("add a macvlan: %w", err)
+		}
+		return errors.Join(
+			as.Netlink.LinkSetGSOMaxSegs(cutter, 1),
+			as.Netlink.RouteAdd(&netlink.Route{LinkIndex: cutter.Index, Scope: netlink.SCOPE_LINK, Table: loadTable, Dst: netlink.NewIPNet(m.to.IP)}),
+			as.Netlink.RuleAdd(udpRule()),
+			as.Netlink.QdiscAdd(&netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Handle: netlink.MakeHandle(0xFFFF, 0), Parent: netlink.HANDLE_CLSACT}}),
+			as.Netlink.FilterAdd(&netlink.BpfFilter{
+				FilterAttrs: netlink.FilterAttrs{LinkIndex: index, Parent: netlink.HANDLE_MIN_EGRESS, Protocol: unix.ETH_P_ALL, Priority: 1},
+				Fd:          m.objects.Spread.FD(), Name: "spread", DirectAction: true,
+			}))
+	})
+}
+
+const loadTable = 100
+
+// udpRule leaves Diameter on the link itself.
+func udpRule() *netlink.Rule {
+	rule := netlink.NewRule()
+	rule.Family, rule.Table, rule.IPProto = unix.AF_INET, loadTable, unix.IPPROTO_UDP
+	return rule
+}
+
+func attachXDP(l *lab.Lab, host *netlab.Host, name string, program *ebpf.Program) error {
+	return host.OnLink(name, func(on netlink.Link) error {
+		return host.Do(func() error {
+			attached, err := link.AttachXDP(link.XDPOptions{Program: program, Interface: on.Attrs().Index, Flags: link.XDPDriverMode})
+			if err == nil {
+				l.Defer(attached.Close)
+			}
+			return err
+		})
+	})
+}
+
+// prepare selects the load: bursts of so many payloads of a size, to some ports in a
+// shuffled order.
+func (m *meter) prepare(ports []uint16, size, burst int, timed bool) error {
+	ports = slices.Clone(ports)
+	rand.New(rand.NewPCG(1, 2)).Shuffle(len(ports), func(i, j int) { ports[i], ports[j] = ports[j], ports[i] })
+	table := make([]byte, 2*maxBearers)
+	for i, port := range ports {
+		binary.BigEndian.PutUint16(table[2*i:], port)
+	}
+	const innerHeaders = 28
+	voice := netip.AddrPortFrom(lab.Announced().Group, lab.MediaPort)
+	payload := media.Packet(netip.AddrPortFrom(lab.Announced().Source, lab.MediaPort), voice, media.Noise(size-innerHeaders, 1))
+	m.burst, m.packets = ipv4.Message{Buffers: [][]byte{slices.Repeat(payload, burst)}, OOB: netlab.Segments(size), Addr: m.to}, burst
+	var flag uint32
+	if timed {
+		flag = 1
+	}
+	o := &m.objects
+	return errors.Join(o.Ports.Set(table), o.Bearers.Set(uint32(len(ports))), o.PayloadLength.Set(uint32(size)), o.Timed.Set(flag), o.DelayCount.Set(uint32(0)))
+}
+
+// send returns the number of packets.
+func (m *meter) send(bursts int) (int, error) {
+	n, err := m.conn.WriteBatch(slices.Repeat([]ipv4.Message{m.burst}, bursts), 0)
+	return n * m.packets, err
+}
+
+func (m *meter) delivered() int {
+	var n uint64
+	_ = m.objects.Delivered.Get(&n) // It fails only for another type.
+	return int(n)
+}
+
+// await gives up the processor until so many copies have arrived, or none has for a while.
+func (m *meter) await(copies int) {
+	const patience = 200 * time.Millisecond
+	for last, since := m.delivered(), time.Now(); last < copies && time.Since(since) < patience; {
+		_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) // It cannot fail.
+		if now := m.delivered(); now != last {
+			last, since = now, time.Now()
+		}
+	}
+}
+
+// delays returns those of the copies since prepare.
+func (m *meter) delays() ([]time.Duration, error) {
+	var count uint32
+	all := make([]uint32, meterMeterLimitMAX_DELAYS)
+	err := errors.Join(m.objects.DelayCount.Get(&count), m.objects.Delays.Get(all))
+	delays := make([]time.Duration, count)
+	for i := range delays {
+		delays[i] = time.Duration(all[i])
+	}
+	return delays, err
+}

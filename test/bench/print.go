@@ -1,0 +1,48 @@
+package bench
+
+import (
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+	"text/tabwriter"
+)
+
+// Print writes the report for people.
+func (r *Report) Print(out io.Writer) error {
+	var text strings.Builder
+	fmt.Fprintf(&text, "%d CPUs (%s), Linux %s\n", r.Machine.CPUs, r.Machine.Processor, r.Machine.Kernel)
+	table(&text, r.Signalling, fmt.Sprintf("Activations with %d in flight, engine %s, %.2f ms to sync a page", inFlight, r.Machine.Engine, r.Machine.SyncMillis),
+		"server\tlive bearers\tper second\tp50 ms\tp99 ms\tCPU µs each", func(s Signalling) string {
+			return fmt.Sprintf("%s\t%d\t%.0f\t%.2f\t%.2f\t%.0f", s.Server, s.LiveBearers, s.PerSecond, s.P50Millis, s.P99Millis, s.CPUMicros)
+		})
+	table(&text, r.Throughput, "Throughput, with the sender and the receiver on the same core",
+		"gateway\tbytes\tlegs\tbearers\tMpps in\tMpps out\tGbit/s out\tloss %\tCPU ns a packet", func(t Throughput) string {
+			return fmt.Sprintf("%s\t%d\t%d\t%d\t%.3f\t%.3f\t%.2f\t%.3g\t%.0f", t.Gateway, t.Bytes, t.Legs, t.Bearers, t.PacketsIn/1e6, t.PacketsOut/1e6, t.BitsOut/1e9, 100*t.Loss, t.CPUNanos)
+		})
+	table(&text, r.Delay, "One-way delay", "gateway\tlegs\tbearers\tpackets/s\tsamples\tloss %\tp50 µs\tp99 µs\tp99.9 µs", func(d Delay) string {
+		return fmt.Sprintf("%s\t%d\t%d\t%d\t%d\t%.3g\t%.1f\t%.1f\t%.1f", d.Gateway, d.Legs, d.Bearers, d.Rate, d.Samples, 100*d.Loss, d.P50Micros, d.P99Micros, d.P999Micros)
+	})
+	table(&text, r.Memory, "Bytes per bearer", "gateway\tmsfc\tmsfu\tmaps\ttotal\tkernel slab besides", func(m Memory) string {
+		return fmt.Sprintf("%s\t%d\t%d\t%d\t%d\t%d", m.Gateway, m.MSFC, m.MSFU, m.Maps, m.Total, m.Slab)
+	})
+	table(&text, slices.Sorted(maps.Keys(r.Ratios)), "Ratios", "key\tvalue", func(key string) string { return fmt.Sprintf("%s\t%.2f", key, r.Ratios[key]) })
+	if r.Skipped != "" {
+		fmt.Fprintf(&text, "\nSkipped: %s\n", r.Skipped)
+	}
+	columns := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	if _, err := io.WriteString(columns, text.String()); err != nil {
+		return err
+	}
+	return columns.Flush()
+}
+
+func table[T any](text *strings.Builder, rows []T, title, header string, format func(T) string) {
+	if len(rows) > 0 {
+		fmt.Fprintf(text, "\n%s\n%s\n", title, header)
+	}
+	for _, row := range rows {
+		fmt.Fprintln(text, format(row))
+	}
+}
