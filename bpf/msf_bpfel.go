@@ -15,12 +15,20 @@ import (
 
 type MSFAccount struct {
 	_         structs.HostLayout
-	Plan      uint32
-	Spare     uint32
+	Setting   uint64
 	PaidUntil uint64
+	Owner     uint64
+	Spare     uint64
 	Received  MSFTally
-	Sent      [16]MSFTally
-	Dropped   [20]uint64
+	Sent      MSFTally
+}
+
+type MSFDetails struct {
+	_        structs.HostLayout
+	Ports    [16]uint16
+	Channel4 [2]uint32
+	Channel6 [8]uint32
+	Version  uint64
 }
 
 type MSFEntrance struct {
@@ -37,9 +45,8 @@ type MSFFanoutEntry struct {
 
 type MSFHandover struct {
 	_       structs.HostLayout
-	Version uint32
-	Legs    uint16
-	Length  uint16
+	Version uint64
+	Legs    uint64
 }
 
 type MSFHop struct {
@@ -63,10 +70,16 @@ const (
 	MSFHopKindTUNNEL_IPV6 MSFHopKind = 2
 )
 
+type MSFLedger struct {
+	_        structs.HostLayout
+	Received MSFTally
+	Sent     [16]MSFTally
+	Dropped  [14]uint64
+}
+
 type MSFLeg struct {
 	_    structs.HostLayout
 	Hop  uint16
-	Port uint16
 	Slot uint8
 	Run  uint8
 }
@@ -95,8 +108,6 @@ type MSFPlan struct {
 	_          structs.HostLayout
 	ByteCost   uint64
 	Burst      uint64
-	Version    uint32
-	Account    uint16
 	Fanout     uint16
 	Senders    uint16
 	KernelLegs uint16
@@ -107,11 +118,7 @@ type MSFPlan struct {
 	Class      uint8
 	ClassKept  uint8
 	Ttl        uint8
-	Spare      [2]uint8
 	Legs       [16]MSFLeg
-	Channel4   [2]uint32
-	Channel6   [8]uint32
-	Padding    [16]uint8
 }
 
 type MSFReason uint32
@@ -167,9 +174,11 @@ type MSFTurn struct {
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	MSFMapAccounts          = "accounts"
+	MSFMapDetails           = "details"
 	MSFMapEntrances         = "entrances"
 	MSFMapFanouts           = "fanouts"
 	MSFMapHops              = "hops"
+	MSFMapLedgers           = "ledgers"
 	MSFMapParcels           = "parcels"
 	MSFMapPlans             = "plans"
 	MSFMapRing              = "ring"
@@ -245,9 +254,11 @@ type MSFProgramSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type MSFMapSpecs struct {
 	Accounts    *ebpf.MapSpec `ebpf:"accounts"`
+	Details     *ebpf.MapSpec `ebpf:"details"`
 	Entrances   *ebpf.MapSpec `ebpf:"entrances"`
 	Fanouts     *ebpf.MapSpec `ebpf:"fanouts"`
 	Hops        *ebpf.MapSpec `ebpf:"hops"`
+	Ledgers     *ebpf.MapSpec `ebpf:"ledgers"`
 	Parcels     *ebpf.MapSpec `ebpf:"parcels"`
 	Plans       *ebpf.MapSpec `ebpf:"plans"`
 	Ring        *ebpf.MapSpec `ebpf:"ring"`
@@ -293,9 +304,11 @@ func (o *MSFObjects) Close() error {
 // It can be passed to LoadMSFObjects or ebpf.CollectionSpec.LoadAndAssign.
 type MSFMaps struct {
 	Accounts    *ebpf.Map `ebpf:"accounts"`
+	Details     *ebpf.Map `ebpf:"details"`
 	Entrances   *ebpf.Map `ebpf:"entrances"`
 	Fanouts     *ebpf.Map `ebpf:"fanouts"`
 	Hops        *ebpf.Map `ebpf:"hops"`
+	Ledgers     *ebpf.Map `ebpf:"ledgers"`
 	Parcels     *ebpf.Map `ebpf:"parcels"`
 	Plans       *ebpf.Map `ebpf:"plans"`
 	Ring        *ebpf.Map `ebpf:"ring"`
@@ -307,9 +320,11 @@ type MSFMaps struct {
 func (m *MSFMaps) Close() error {
 	return _MSFClose(
 		m.Accounts,
+		m.Details,
 		m.Entrances,
 		m.Fanouts,
 		m.Hops,
+		m.Ledgers,
 		m.Parcels,
 		m.Plans,
 		m.Ring,

@@ -107,9 +107,9 @@ func classify(err error) error {
 	return err
 }
 
-func (e *Engine) newAccount(port uint16) *forward.Account {
+func (e *Engine) newAccount(port uint16) forward.Account {
 	if e.xdp == nil {
-		return &forward.Account{}
+		return forward.NewAccount()
 	}
 	account := e.xdp.Account(port)
 	account.Reset()
@@ -119,14 +119,15 @@ func (e *Engine) newAccount(port uint16) *forward.Account {
 // install gives XDP the bearer's plan, with the routes as they are now, and returns
 // the plan for its socket.
 func (e *Engine) install(port uint16, b *bearer) *socket.Plan {
-	slow := &socket.Plan{Version: b.version, Exits: make([]socket.Exit, len(b.exits))}
+	var slowExits [forward.MaxLegs]socket.Exit
 	fast := xdp.Plan{Version: b.version, Exits: make([]xdp.Exit, len(b.exits))}
 	for i, x := range b.exits {
-		if fast.Exits[i].Hop = x.hop; x.hop.Down == "" {
+		if fast.Exits[i].Hop = &x.hop; x.hop.Down == "" {
 			fast.Exits[i].SourcePort = x.output.SourcePort()
-			slow.Exits[i] = socket.Exit{Output: x.output, Index: x.hop.Index, MTU: x.hop.MTU}
+			slowExits[i] = socket.Exit{Output: x.output, Index: int32(x.hop.Index), MTU: int32(x.hop.MTU)}
 		}
 	}
+	slow := socket.NewPlan(b.version, slowExits[:])
 	if e.xdp == nil {
 		return slow
 	}

@@ -70,12 +70,12 @@ func (e *Engine) Usage(port uint16) (u Usage, found bool) {
 		return u, false
 	}
 	account := b.version.Account
-	u.Received = account.Received.Read()
+	u.Received = account.TotalReceived()
 	for reason := range u.Dropped {
 		u.Dropped[reason] = account.Dropped[reason].Load()
 	}
 	for i, leg := range b.version.Legs {
-		u.Legs = append(u.Legs, LegUsage{leg, account.Sent[b.version.Slots[i]].Read()})
+		u.Legs = append(u.Legs, LegUsage{leg, account.TotalSent(b.version.Slots[i])})
 	}
 	return u, true
 }

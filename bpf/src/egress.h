@@ -1,6 +1,6 @@
 /* The second program: runs on each copy, and makes it one leg's packet. */
 #pragma once
-#include "maps.h"
+#include "account.h"
 
 struct turn {
 	u32 serial;
@@ -55,20 +55,20 @@ INLINE u64 replace_addrs(be32 *addrs, const be32 *channel, const int words, stru
 /* Gives a payload that is_plain_udp has passed the addresses of the channel, and
  * for multicast the plan's class and TTL too. Returns -1 on a fault, and otherwise
  * for a tunnel the payload's new sum. */
-SEPARATE int map_addrs(struct xdp_md *ctx, const struct plan *plan, u64 sum, int multicast)
+SEPARATE int map_addrs(struct xdp_md *ctx, const struct plan *plan, const struct details *own, u64 sum, int multicast)
 {
 	struct ipv4 *v4 = FRAME(ctx) + sizeof(struct stamp);
 	struct ipv6 *v6 = (void *)v4;
 	void *end = FRAME_END(ctx);
 
-	if (!plan || (void *)(v4 + 1) + sizeof(struct udp) > end)
+	if (!plan || !own || (void *)(v4 + 1) + sizeof(struct udp) > end)
 		return -1;
 	if (v4->version_length == IPV4_NO_OPTIONS) {
 		if (multicast) {
 			v4->class = (v4->class & plan->class_kept) | plan->class;
 			v4->ttl = plan->ttl ?: v4->ttl;
 		}
-		sum += replace_addrs(v4->addrs, plan->channel4, 2, (void *)(v4 + 1)) + (u16)~v4->check;
+		sum += replace_addrs(v4->addrs, own->channel4, 2, (void *)(v4 + 1)) + (u16)~v4->check;
 		v4->check = 0;
 		v4->check = complement(sum_words(v4, 5));
 		return fold(sum + v4->check);
@@ -80,7 +80,7 @@ SEPARATE int map_addrs(struct xdp_md *ctx, const struct plan *plan, u64 sum, int
 		*start = swap16((swap16(*start) & (0xF00F | plan->class_kept << 4)) | plan->class << 4);
 		v6->ttl = plan->ttl ?: v6->ttl;
 	}
-	return fold(sum + replace_addrs(v6->addrs, plan->channel6, 8, (void *)(v6 + 1)));
+	return fold(sum + replace_addrs(v6->addrs, own->channel6, 8, (void *)(v6 + 1)));
 }
 
 /* Replaces the stamp with the hop's Ethernet header and room for size more bytes.
@@ -89,7 +89,7 @@ INLINE void *frame_link(struct xdp_md *ctx, const struct hop *hop, be16 type, co
 {
 	int tags = hop->tag_count;
 
-	if ((size || tags) && adjust_head(ctx, -size - 4 * tags))
+	if (adjust_head(ctx, (int)(sizeof(struct stamp) - sizeof(struct ether)) - size - 4 * tags))
 		return 0;
 	void *at = FRAME(ctx), *end = FRAME_END(ctx);
 	/* Even an empty datagram, or the least IP packet, is longer than this. */
@@ -107,7 +107,7 @@ INLINE void *frame_link(struct xdp_md *ctx, const struct hop *hop, be16 type, co
 }
 
 /* The Ethernet address of a group follows RFC 1112 and RFC 2464. */
-INLINE int frame_multicast(struct xdp_md *ctx, const struct plan *plan, const struct hop *hop)
+INLINE int frame_multicast(struct xdp_md *ctx, const struct details *own, const struct hop *hop)
 {
 	u8 *version = FRAME(ctx) + sizeof(struct stamp);
 
@@ -120,11 +120,11 @@ INLINE int frame_multicast(struct xdp_md *ctx, const struct plan *plan, const st
 	if ((void *)(ether + 1) > FRAME_END(ctx))
 		return 0;
 	if (ipv4) {
-		const u8 *group = (const u8 *)&plan->channel4[1];
+		const u8 *group = (const u8 *)&own->channel4[1];
 		copy(ether->to, ((u8[]){0x01, 0x00, 0x5E, group[1] & 0x7F, group[2], group[3]}), 6);
 	} else {
 		ether->to[0] = ether->to[1] = 0x33;
-		copy(ether->to + 2, &plan->channel6[7], 4);
+		copy(ether->to + 2, &own->channel6[7], 4);
 	}
 	return 1;
 }
@@ -160,13 +160,16 @@ SECTION("xdp.frags/devmap")
 int msf_egress(struct xdp_md *ctx)
 {
 	struct totals *cpu = at_index(&totals, 0);
-	struct stamp *stamp = FRAME(ctx);
-	if (!cpu || (void *)(stamp + 1) > FRAME_END(ctx))
+	struct stamp *stamp = ALIGNED(FRAME(ctx), 8);
+	void *end = FRAME_END(ctx);
+	if (!cpu || (void *)(stamp + 1) > end)
 		return XDP_DROP;
-	u16 skip = stamp->skip, length = stamp->length;
+	union setting setting = {stamp->setting};
+	u16 bearer = stamp->bearer, skip = stamp->skip, length = distance(stamp + 1, end);
 	int sum = stamp->sum;
-	const struct plan *plan = at_index(&plans, stamp->plan);
-	if (!plan)
+	const struct plan *plan = at_index(&plans, setting.plan);
+	const struct details *own = at_index(&details, setting.details);
+	if (!plan || !own)
 		return XDP_DROP;
 	u64 index = plan->leg_count > 1 ? (u32)choose_leg(plan, ctx->egress_ifindex, stamp->serial) : 0;
 	OPAQUE(index);
@@ -178,19 +181,19 @@ int msf_egress(struct xdp_md *ctx)
 	if (!hop || hop->ifindex != ctx->egress_ifindex || bit & skip)
 		return XDP_DROP;
 
-	if (bit & plan->mapped_legs && (sum = map_addrs(ctx, plan, sum, hop->kind == MULTICAST)) < 0)
+	if (bit & plan->mapped_legs && (sum = map_addrs(ctx, plan, own, sum, hop->kind == MULTICAST)) < 0)
 		return XDP_DROP;
+	be16 port = index == 0 ? setting.ports[0] : index == 1 ? setting.ports[1] : own->ports[index];
 	int framed;
 	if (hop->kind == TUNNEL_IPV4)
-		framed = frame_tunnel(ctx, hop, leg->port, plan->class, sum, length, 0);
+		framed = frame_tunnel(ctx, hop, port, plan->class, sum, length, 0);
 	else if (hop->kind == TUNNEL_IPV6)
-		framed = frame_tunnel(ctx, hop, leg->port, plan->class, sum, length, 1);
+		framed = frame_tunnel(ctx, hop, port, plan->class, sum, length, 1);
 	else
-		framed = frame_multicast(ctx, plan, hop);
-	struct account *account = at_index(&accounts, plan->account);
-	if (!framed || !account)
+		framed = frame_multicast(ctx, own, hop);
+	if (!framed)
 		return XDP_DROP;
-	tally(&cpu->sent, &account->sent[leg->slot % MAX_LEGS], length);
+	count_sent(cpu, bearer, leg->slot, length);
 	cpu->offered++;
 	cpu->probing = 0;
 	return XDP_PASS;

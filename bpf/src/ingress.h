@@ -1,6 +1,7 @@
 /* The first program: finds the bearer, checks the packet, strips the MB2-U
  * headers, and has the kernel make one copy per leg. */
 #pragma once
+#include "account.h"
 #include "parse.h"
 
 struct parcel {
@@ -29,28 +30,6 @@ INLINE int may_send(const struct plan *plan, const be32 *source)
 	return 0;
 }
 
-/* The generic cell rate algorithm: each byte moves paid_until on by its time at
- * the maximum bit rate, and that may run ahead of the clock by one burst. CPUs
- * that race here can let a packet too many through, but never refuse one. */
-INLINE int within_rate(struct account *account, const struct plan *plan, u64 length)
-{
-	if (!plan->byte_cost)
-		return 1;
-	u64 now = coarse_nanoseconds();
-	u64 cost = length * plan->byte_cost >> COST_SHIFT;
-	u64 debt = ONCE(account->paid_until) - now;
-
-	/* The time is past, or so far ahead that it was reckoned at another rate. */
-	if (debt > 2 * plan->burst) {
-		ONCE(account->paid_until) = now + cost;
-		return 1;
-	}
-	if (debt + cost > plan->burst)
-		return 0;
-	ADD(account->paid_until, cost);
-	return 1;
-}
-
 /* Returns the bit of a leg on which a payload would pass the MTU, or 0. */
 SEPARATE int leg_too_small(const struct plan *plan, u64 index, u32 length)
 {
@@ -62,17 +41,18 @@ SEPARATE int leg_too_small(const struct plan *plan, u64 index, u32 length)
 
 /* Gives user space a copy of the payload, to send on some legs. Returns 0 or
  * the reason why it could not. */
-SEPARATE int hand_over(struct xdp_md *ctx, u32 version, u32 legs, u64 length)
+SEPARATE int hand_over(struct xdp_md *ctx, u32 place, u32 legs, u64 length)
 {
+	const struct details *own = at_index(&details, place);
 	struct parcel *p = at_index(&parcels, 0);
 	/* Linux 6.1 does not learn from "not zero" that a length is at least 1. */
 	u64 last = length - 1;
 
 	OPAQUE(last);
 	OPAQUE(length);
-	if (!p || length > MAX_PAYLOAD || (last < MAX_PAYLOAD && load_bytes(ctx, sizeof(struct stamp), p->payload, last + 1)))
+	if (!p || !own || length > MAX_PAYLOAD || (last < MAX_PAYLOAD && load_bytes(ctx, sizeof(struct stamp), p->payload, last + 1)))
 		return DROP_INTERNAL;
-	p->record = (struct handover){.version = version, .legs = legs, .length = length};
+	p->record = (struct handover){.version = own->version, .legs = legs};
 	return ringbuf_output(&ring, p, sizeof(p->record) + length, 0) ? DROP_RING_FULL : 0;
 }
 
@@ -108,46 +88,49 @@ int msf_ingress(struct xdp_md *ctx)
 	struct datagram d = {};
 	if (!parse(ctx, &d))
 		return XDP_PASS;
-	struct account *account = at_index(&accounts, swap16(d.udp.to) - first_port);
+	u32 bearer = swap16(d.udp.to) - first_port;
+	struct account *account = at_index(&accounts, bearer);
 	if (!account)
 		return XDP_PASS;
-	u32 number = ONCE(account->plan);
-	const struct plan *plan = at_index(&plans, number);
+	union setting setting = {ONCE(account->setting)};
+	const struct plan *plan = at_index(&plans, setting.plan);
 	struct totals *cpu = at_index(&totals, 0);
-	if (!number || !plan || !cpu || !has_entrance(&d) || frame_length(ctx) != d.offset + d.length + d.padding)
+	if (!setting.word || !plan || !cpu || !has_entrance(&d) || frame_length(ctx) != d.offset + d.length + d.padding)
 		return XDP_PASS;
 
-	tally(&cpu->received, &account->received, d.length);
+	u64 now = coarse_nanoseconds();
+	int owner = claim(account, now);
+	count_received(cpu, account, bearer, owner, d.length);
 	if (UNLIKELY(!may_send(plan, d.source)))
-		return drop(cpu, account, DROP_SENDER);
+		return drop(cpu, bearer, DROP_SENDER);
 	if (UNLIKELY(!(plan->kernel_legs | plan->user_legs)))
-		return drop(cpu, account, DROP_NO_LEGS);
+		return drop(cpu, bearer, DROP_NO_LEGS);
 	if (UNLIKELY((d.padding && adjust_tail(ctx, -d.padding)) || adjust_head(ctx, d.offset - sizeof(struct stamp))))
-		return drop(cpu, account, DROP_INTERNAL);
+		return drop(cpu, bearer, DROP_INTERNAL);
 	u16 sum = sum_payload(ctx);
 	if (UNLIKELY(!checksum_is_good(&d, sum)))
-		return drop(cpu, account, DROP_CHECKSUM);
-	if (UNLIKELY(!within_rate(account, plan, d.length)))
-		return drop(cpu, account, DROP_RATE);
+		return drop(cpu, bearer, DROP_CHECKSUM);
+	if (UNLIKELY(!within_rate(account, plan, owner, now, d.length)))
+		return drop(cpu, bearer, DROP_RATE);
 
 	u32 skip = 0, copies = plan->leg_count;
 	if (plan->user_legs | plan->mapped_legs || d.length > plan->max_payload)
 		skip = legs_to_skip(ctx, plan, d.length);
 	if (UNLIKELY(skip)) {
-		int fault = hand_over(ctx, plan->version, skip, d.length);
+		int fault = hand_over(ctx, setting.details, skip, d.length);
 		if (fault == DROP_RING_FULL)
-			count(cpu, account, DROP_RING_FULL);
+			count(cpu, bearer, DROP_RING_FULL);
 		else if (fault)
-			count(cpu, account, DROP_INTERNAL);
+			count(cpu, bearer, DROP_INTERNAL);
 		if (!(copies = count_bits(plan->kernel_legs & ~skip)))
 			return XDP_DROP;
 	}
 
-	struct stamp *stamp = FRAME(ctx);
+	struct stamp *stamp = ALIGNED(FRAME(ctx), 8);
 	void *fanout = at_index(&fanouts, plan->fanout);
 	if (UNLIKELY((void *)(stamp + 1) > FRAME_END(ctx) || !fanout))
-		return drop(cpu, account, DROP_INTERNAL);
-	*stamp = (struct stamp){.plan = number, .serial = ++cpu->serial, .sum = sum, .skip = skip, .length = d.length};
+		return drop(cpu, bearer, DROP_INTERNAL);
+	*stamp = (struct stamp){.setting = setting.word, .serial = ++cpu->serial, .bearer = bearer, .sum = sum, .skip = skip};
 	cpu->ordered += copies;
 
 	/* A lone leg goes through the fan-out too. The kernel queues frames per

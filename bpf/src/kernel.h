@@ -75,6 +75,7 @@ INLINE long distance(const void *from, const void *to)
 }
 
 static void *(*const map_lookup)(void *map, const void *key) = (void *)1;
+static u32 (*const this_cpu)(void) = (void *)8;
 static long (*const redirect)(u32 ifindex, u64 flags) = (void *)23;
 static long (*const adjust_head)(struct xdp_md *ctx, int delta) = (void *)44;
 static long (*const redirect_map)(void *map, u64 key, u64 flags) = (void *)51;

@@ -1,8 +1,12 @@
 /* What the programs share with user space.
  *
- * Plans, hops and sender lists never change while a frame can refer to them. User
- * space writes a new one, points an account at it, and reuses the old place after
- * an RCU grace period. */
+ * With thousands of bearers, a cache miss costs more than all the instructions. So
+ * what a packet needs of its own bearer is one line, the account, and all else that
+ * it needs is shared between bearers.
+ *
+ * Plans, details, hops and sender lists never change while a frame can refer to them.
+ * User space writes new ones, swaps the account's setting, and reuses the old places
+ * after an RCU grace period. */
 #pragma once
 #include "headers.h"
 
@@ -26,16 +30,32 @@ struct tally {
 	u64 bytes;
 };
 
-/* What changes as a bearer runs. The sockets of user space write here too, so a
- * bearer has one policer and one set of counters. With up to two legs, a packet
- * touches only the first cache line. */
+/* One version of a bearer, in a word that is swapped whole. Zero means none. */
+union setting {
+	u64 word;
+	struct {
+		u16 plan;
+		u16 details;
+		be16 ports[2]; /* The first of those in the details. */
+	};
+};
+
+/* The packets of a bearer nearly always come to one CPU. That one owns the account,
+ * and counts here without atomic operations. */
 struct account {
-	u32 plan; /* 0 for none. */
-	u32 spare;
-	u64 paid_until; /* The policer's state. */
+	u64 setting;
+	u64 paid_until; /* The policer's state, which every CPU and user space share. */
+	u64 owner;      /* The CPU in the low 16 bits, and above them when it last had a packet. */
+	u64 spare;
 	struct tally received;
-	struct tally sent[MAX_LEGS]; /* By the slot of the leg. */
-	u64 dropped[20];             /* By reason. The length fills the last cache line. */
+	struct tally sent; /* On the leg in slot 0. */
+};
+
+/* The rest of a bearer's counters, for any CPU and for user space. */
+struct ledger {
+	struct tally received;
+	struct tally sent[MAX_LEGS]; /* By slot. */
+	u64 dropped[14]; /* By reason. The length fills the last cache line. */
 };
 
 enum hop_kind { MULTICAST, TUNNEL_IPV4, TUNNEL_IPV6 };
@@ -55,18 +75,14 @@ struct hop {
 
 struct leg {
 	u16 hop;
-	be16 port;
-	u8 slot; /* Its counters in the account, and its bit in the masks. */
+	u8 slot; /* Its counters in the ledger, and its bit in the masks. */
 	u8 run;  /* How many legs from this one on have its interface. */
 };
 
-/* One version of a bearer. With up to three legs that keep their addresses, a
- * packet touches only the first cache line. */
+/* How to forward. Bearers with the same senders, QoS and destinations share it. */
 struct plan {
 	u64 byte_cost; /* In nanoseconds << COST_SHIFT; 0 for no policing. */
 	u64 burst;     /* In nanoseconds. */
-	u32 version;   /* Unlike the plan's place, it is not soon used again. */
-	u16 account;
 	u16 fanout;
 	u16 senders;
 	u16 kernel_legs; /* Mask of the legs below. */
@@ -77,11 +93,15 @@ struct plan {
 	u8 class;      /* The DSCP, in its place in the traffic class. */
 	u8 class_kept; /* The bits of a multicast packet's own class that stay. */
 	u8 ttl;        /* Of a multicast packet; 0 keeps its own. */
-	u8 spare[2];
 	struct leg legs[MAX_LEGS]; /* Those of one interface stand together. */
-	be32 channel4[2];          /* source, group */
+};
+
+/* What is left of a version once its plan is taken out. */
+struct details {
+	be16 ports[MAX_LEGS]; /* Of the tunnels, in the order of the plan's legs. */
+	be32 channel4[2];     /* source, group */
 	be32 channel6[8];
-	u8 padding[16];
+	u64 version; /* Unlike a place, it is never used again. */
 };
 
 /* An IPv4 sender uses the first word alone. */
@@ -103,9 +123,8 @@ struct entrance {
 
 /* Starts each record in the ring. The MB2-U payload follows. */
 struct handover {
-	u32 version;
-	u16 legs;
-	u16 length;
+	u64 version;
+	u64 legs;
 };
 
 /* What one CPU has done. */
@@ -144,9 +163,11 @@ struct {
 	MAP_NUMBER(max_entries, 4 << 20);
 } ring SECTION(".maps");
 
-/* These two are sized when they are loaded. Accounts go by port, from first_port. */
+/* These four are sized when they are loaded. The first two go by port, from first_port. */
 SHARED_ARRAY(accounts, struct account, 1);
+SHARED_ARRAY(ledgers, struct ledger, 1);
 SHARED_ARRAY(plans, struct plan, 1);
+SHARED_ARRAY(details, struct details, 1);
 SHARED_ARRAY(hops, struct hop, MAX_HOPS);
 SHARED_ARRAY(sender_lists, struct sender_list, MAX_SENDER_LISTS);
 SHARED_ARRAY(entrances, struct entrance, MAX_ENTRANCES);
@@ -164,33 +185,12 @@ const enum hop_kind *unused_hop_kind;
 const struct handover *unused_handover;
 const struct fanout_entry *unused_fanout_entry;
 
-INLINE void count(struct totals *cpu, struct account *account, const enum reason reason)
-{
-	cpu->dropped[reason]++;
-	if (account)
-		ADD(account->dropped[reason], 1);
-}
-
-INLINE int drop(struct totals *cpu, struct account *account, const enum reason reason)
-{
-	count(cpu, account, reason);
-	return XDP_DROP;
-}
-
-INLINE void tally(struct tally *own, struct tally *shared, u64 bytes)
-{
-	own->packets++;
-	own->bytes += bytes;
-	ADD(shared->packets, 1);
-	ADD(shared->bytes, bytes);
-}
-
-/* Between the two programs, this stands in the place of the Ethernet header,
- * and the bare payload follows. */
+/* Between the two programs, this stands before the bare payload. The kernel holds a
+ * stamped frame to the MTU too, so it is no longer than a tagged Ethernet header. */
 struct stamp {
-	u32 plan;
+	u64 setting;
 	u32 serial; /* Differs between successive packets on a CPU. */
+	u16 bearer; /* The index of its account. */
 	u16 sum;    /* Of the payload. */
 	u16 skip;   /* Mask of the legs that user space got instead. */
-	u16 length; /* Of the payload. */
 } PACKED;

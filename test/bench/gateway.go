@@ -22,6 +22,8 @@ const (
 	batchedRelay = "batched-relay"
 	plainRelay   = "plain-relay"
 	bareRedirect = "bare-redirect"
+	// noGateway has the receiver in the gateway's place, and so shows the instruments' own cost.
+	noGateway = "none"
 )
 
 const (
@@ -46,6 +48,9 @@ type gateway struct {
 
 func (g *gateway) isMSF() bool { return g.name == xdpEngine || g.name == socketEngine }
 
+// isBare reports whether it has one leg, and knows no bearers.
+func (g *gateway) isBare() bool { return g.name == bareRedirect || g.name == noGateway }
+
 // start brings the gateway up, with no bearers.
 func (g *gateway) start(ctx context.Context) (err error) {
 	l := g.lab
@@ -61,11 +66,13 @@ func (g *gateway) start(ctx context.Context) (err error) {
 	for port := range uint16(maxBearers) {
 		g.ports = append(g.ports, firstPort+port)
 	}
-	if g.name != bareRedirect {
+	if !g.isBare() {
 		l.Defer(g.stopRelay)
 		return nil
 	}
-	g.legs = 1
+	if g.legs = 1; g.name == noGateway {
+		return attachXDP(l, l.Gateway.Host, inLink, g.meter.objects.Receive)
+	}
 	return errors.Join(
 		l.Gateway.OnLink(outLink, func(out netlink.Link) error { return g.meter.objects.WayOut.Set(uint32(out.Attrs().Index)) }),
 		attachXDP(l, l.Gateway.Host, inLink, g.meter.objects.BareRedirect))
@@ -106,9 +113,9 @@ func (g *gateway) activate(ctx context.Context) error {
 	})
 }
 
-// setLegs gives at least the first bearers so many legs. A bare redirect stays at one.
+// setLegs gives at least the first bearers so many legs.
 func (g *gateway) setLegs(ctx context.Context, self string, bearers, legs int) (err error) {
-	if g.name == bareRedirect || g.legs == legs {
+	if g.isBare() || g.legs == legs {
 		return nil
 	}
 	if g.legs = legs; g.isMSF() {

@@ -36,12 +36,12 @@ func newSchedule(quick bool) schedule {
 		return schedule{[]int{voiceBytes}, []stage{{1, []int{1, maxBearers}}, {delayLegs, []int{1}}}, 15, time.Second, 2 * busyTurn}
 	}
 	all := []int{1, 1000, maxBearers}
-	return schedule{[]int{voiceBytes, videoBytes}, []stage{{1, all}, {delayLegs, all}, {maxLegs, all}}, 15, 40 * time.Second, 3 * time.Second}
+	return schedule{[]int{voiceBytes, videoBytes}, []stage{{1, all}, {delayLegs, all}, {maxLegs, all}}, 9, 40 * time.Second, 3 * time.Second}
 }
 
 func (r *Report) media(ctx context.Context, o Options) (err error) {
 	var gateways []*gateway
-	for _, name := range []string{xdpEngine, bareRedirect, socketEngine, batchedRelay, plainRelay} {
+	for _, name := range []string{xdpEngine, bareRedirect, noGateway, socketEngine, batchedRelay, plainRelay} {
 		g := &gateway{name: name}
 		if g.lab, err = lab.New(ctx, o.Lab); err != nil {
 			return err
@@ -68,18 +68,33 @@ func (r *Report) media(ctx context.Context, o Options) (err error) {
 			return err
 		}
 	}
-	rate := func(gateway string, legs, bearers int) float64 {
+	r.compare()
+	return nil
+}
+
+// compare takes each ratio within every round, and then the median: the speed of a
+// shared machine drifts.
+func (r *Report) compare() {
+	rates := func(gateway string, legs, bearers int) []float64 {
 		return r.Throughput[slices.IndexFunc(r.Throughput, func(t Throughput) bool {
 			return t.Gateway == gateway && t.Load == Load{voiceBytes, legs, bearers}
-		})].PerCPUSecond
+		})].byRound
 	}
-	r.Ratios["xdp_vs_relay_4"] = rate(xdpEngine, 4, 1) / rate(batchedRelay, 4, 1)
-	r.Ratios["xdp_vs_redirect_1"] = rate(xdpEngine, 1, 1) / rate(bareRedirect, 1, 1)
-	r.Ratios["bearers_10000_vs_1"] = rate(xdpEngine, 1, maxBearers) / rate(xdpEngine, 1, 1)
-	r.Ratios["socket_vs_relay_1"] = rate(socketEngine, 1, 1) / rate(batchedRelay, 1, 1)
-	r.Ratios["socket_vs_relay_4"] = rate(socketEngine, 4, 1) / rate(batchedRelay, 4, 1)
-	r.Ratios["socket_vs_relay_10000"] = rate(socketEngine, 1, maxBearers) / rate(batchedRelay, 1, maxBearers)
-	return nil
+	for key, pair := range map[string][2][]float64{
+		"xdp_vs_relay_4":        {rates(xdpEngine, 4, 1), rates(batchedRelay, 4, 1)},
+		"xdp_vs_plain_relay_4":  {rates(xdpEngine, 4, 1), rates(plainRelay, 4, 1)},
+		"xdp_vs_redirect_1":     {rates(xdpEngine, 1, 1), rates(bareRedirect, 1, 1)},
+		"bearers_10000_vs_1":    {rates(xdpEngine, 1, maxBearers), rates(xdpEngine, 1, 1)},
+		"socket_vs_relay_1":     {rates(socketEngine, 1, 1), rates(batchedRelay, 1, 1)},
+		"socket_vs_relay_4":     {rates(socketEngine, 4, 1), rates(batchedRelay, 4, 1)},
+		"socket_vs_relay_10000": {rates(socketEngine, 1, maxBearers), rates(batchedRelay, 1, maxBearers)},
+	} {
+		ratios := slices.Clone(pair[0])
+		for i := range ratios {
+			ratios[i] /= pair[1][i]
+		}
+		r.Ratios[key] = quantile(ratios, 0.5)
+	}
 }
 
 func (r *Report) runStage(ctx context.Context, o Options, s schedule, stage stage, gateways []*gateway) error {
@@ -93,8 +108,7 @@ func (r *Report) runStage(ctx context.Context, o Options, s schedule, stage stag
 	for _, size := range s.sizes {
 		for _, g := range gateways {
 			for _, bearers := range stage.bearers {
-				// A bare redirect has one leg, and knows no bearers.
-				if g.name != bareRedirect || stage.legs == 1 && bearers == 1 {
+				if !g.isBare() || stage.legs == 1 && bearers == 1 {
 					trials = append(trials, &trial{gateway: g, load: Load{size, stage.legs, bearers}})
 				}
 			}

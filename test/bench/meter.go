@@ -11,11 +11,11 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+	"unsafe"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
-	"golang.org/x/net/ipv4"
 	"golang.org/x/sys/unix"
 
 	"github.com/msf-gateway/msf/test/lab"
@@ -36,15 +36,16 @@ const (
 // they reach the wire, and each packet is then given to another bearer.
 type meter struct {
 	objects meterObjects
-	conn    *ipv4.PacketConn
-	to      *net.UDPAddr
-	// One burst of the load that is selected.
-	burst   ipv4.Message
+	// socket is kept from the runtime's poller, which every packet freed would wake.
+	socket int
+	to     netip.AddrPort
+	// bursts holds the load that is selected, a window of it. Each has so many packets.
+	bursts  []mmsghdr
 	packets int
 }
 
 func newMeter(l *lab.Lab) (*meter, error) {
-	m := &meter{to: net.UDPAddrFromAddrPort(l.Gateway.At(uint16(meterMeterLimitLOAD_PORT)))}
+	m := &meter{to: l.Gateway.At(uint16(meterMeterLimitLOAD_PORT))}
 	if err := loadMeterObjects(&m.objects, nil); err != nil {
 		return nil, fmt.Errorf("load the instruments: %w", err)
 	}
@@ -52,13 +53,14 @@ func newMeter(l *lab.Lab) (*meter, error) {
 	if err := errors.Join(m.wire(l.AS), attachXDP(l, l.SiteA.Host, lab.SiteLink, m.objects.Receive)); err != nil {
 		return nil, err
 	}
-	conn, err := l.AS.ListenUDP(l.AS.At(0))
-	if err != nil {
-		return nil, err
-	}
-	l.Defer(conn.Close)
-	m.conn = ipv4.NewPacketConn(conn)
-	return m, nil
+	return m, l.AS.Do(func() (err error) {
+		if m.socket, err = unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0); err != nil {
+			return err
+		}
+		l.Defer(func() error { return unix.Close(m.socket) })
+		return errors.Join(unix.Bind(m.socket, &unix.SockaddrInet4{Addr: l.AS.Addr.As4()}),
+			unix.Connect(m.socket, &unix.SockaddrInet4{Addr: m.to.Addr().As4(), Port: int(m.to.Port())}))
+	})
 }
 
 // wire routes the AS's packets through a macvlan that takes no bursts, so that the
@@ -76,7 +78,7 @@ func (m *meter) wire(as lab.Node) error {
 		}
 		return errors.Join(
 			as.Netlink.LinkSetGSOMaxSegs(cutter, 1),
-			as.Netlink.RouteAdd(&netlink.Route{LinkIndex: cutter.Index, Scope: netlink.SCOPE_LINK, Table: loadTable, Dst: netlink.NewIPNet(m.to.IP)}),
+			as.Netlink.RouteAdd(&netlink.Route{LinkIndex: cutter.Index, Scope: netlink.SCOPE_LINK, Table: loadTable, Dst: netlink.NewIPNet(m.to.Addr().AsSlice())}),
 			as.Netlink.RuleAdd(udpRule()),
 			as.Netlink.QdiscAdd(&netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Handle: netlink.MakeHandle(0xFFFF, 0), Parent: netlink.HANDLE_CLSACT}}),
 			as.Netlink.FilterAdd(&netlink.BpfFilter{
@@ -119,19 +121,25 @@ func (m *meter) prepare(ports []uint16, size, burst int, timed bool) error {
 	const innerHeaders = 28
 	voice := netip.AddrPortFrom(lab.Announced().Group, lab.MediaPort)
 	payload := media.Packet(netip.AddrPortFrom(lab.Announced().Source, lab.MediaPort), voice, media.Noise(size-innerHeaders, 1))
-	m.burst, m.packets = ipv4.Message{Buffers: [][]byte{slices.Repeat(payload, burst)}, OOB: netlab.Segments(size), Addr: m.to}, burst
+	vector := &unix.Iovec{Base: &slices.Repeat(payload, burst)[0]}
+	vector.SetLen(size * burst)
+	m.bursts, m.packets = slices.Repeat([]mmsghdr{{Msghdr: unix.Msghdr{Iov: vector, Iovlen: 1}}}, window/burst), burst
 	var flag uint32
 	if timed {
 		flag = 1
 	}
 	o := &m.objects
-	return errors.Join(o.Ports.Set(table), o.Bearers.Set(uint32(len(ports))), o.PayloadLength.Set(uint32(size)), o.Timed.Set(flag), o.DelayCount.Set(uint32(0)))
+	return errors.Join(unix.SetsockoptInt(m.socket, unix.SOL_UDP, unix.UDP_SEGMENT, size),
+		o.Ports.Set(table), o.Bearers.Set(uint32(len(ports))), o.PayloadLength.Set(uint32(size)), o.Timed.Set(flag), o.DelayCount.Set(uint32(0)))
 }
 
 // send returns the number of packets.
 func (m *meter) send(bursts int) (int, error) {
-	n, err := m.conn.WriteBatch(slices.Repeat([]ipv4.Message{m.burst}, bursts), 0)
-	return n * m.packets, err
+	n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(m.socket), uintptr(unsafe.Pointer(&m.bursts[0])), uintptr(bursts), 0, 0, 0)
+	if errno != 0 {
+		return 0, fmt.Errorf("send load: %w", errno)
+	}
+	return int(n) * m.packets, nil
 }
 
 func (m *meter) delivered() int {
@@ -142,7 +150,7 @@ func (m *meter) delivered() int {
 
 // await gives up the processor until so many copies have arrived, or none has for a while.
 func (m *meter) await(copies int) {
-	const patience = 200 * time.Millisecond
+	const patience = 100 * time.Millisecond
 	for last, since := m.delivered(), time.Now(); last < copies && time.Since(since) < patience; {
 		_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) // It cannot fail.
 		if now := m.delivered(); now != last {

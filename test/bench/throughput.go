@@ -44,6 +44,7 @@ type Throughput struct {
 	CPUNanos float64 `json:"cpu_ns_per_packet"`
 	// PerCPUSecond counts the copies received.
 	PerCPUSecond float64 `json:"delivered_per_cpu_second"`
+	byRound      []float64
 }
 
 // trial collects the rounds of one gateway and load.
@@ -76,8 +77,7 @@ func measureThroughput(ctx context.Context, trials []*trial, rounds int) (result
 	if err := errors.Join(unix.SchedSetaffinity(0, &c.only), c.confine(pids, true)); err != nil {
 		return nil, fmt.Errorf("move to one core: %w", err)
 	}
-	// The first round warms up.
-	for range rounds + 1 {
+	for range rounds {
 		for _, t := range trials {
 			if err := errors.Join(ctx.Err(), t.run(c.helpers)); err != nil {
 				return nil, fmt.Errorf("%s: %w", t.name, err)
@@ -85,53 +85,62 @@ func measureThroughput(ctx context.Context, trials []*trial, rounds int) (result
 		}
 	}
 	for _, t := range trials {
-		results = append(results, t.result(t.rounds[1:]))
+		results = append(results, t.result())
 	}
 	return results, nil
 }
 
-// run takes one round. The kernel charges the work of every link and XDP program to
-// the thread that sent the packet: this one, or the gateway's.
+// run takes one round, after a packet to each bearer: the others have had the caches.
 func (t *trial) run(helpers []int) error {
-	m, burst := t.meter, min(maxBurst, maxBurstCopies/t.load.Legs)
-	if err := m.prepare(t.ports[:t.load.Bearers], t.load.Bytes, burst, false); err != nil {
+	if err := t.meter.prepare(t.ports[:t.load.Bearers], t.load.Bytes, min(maxBurst, maxBurstCopies/t.load.Legs), false); err != nil {
 		return err
 	}
-	others := slices.Concat(t.pids, helpers)
+	if _, err := t.drive(0, nil); err != nil {
+		return err
+	}
+	r, err := t.drive(roundTime, slices.Concat(t.pids, helpers))
+	if t.rounds = append(t.rounds, r); err == nil && r.delivered == 0 {
+		err = fmt.Errorf("none of %.0f packets arrived", r.sent)
+	}
+	return err
+}
+
+// drive sends for at least a time. The kernel charges the work of every link and XDP
+// program to the thread that sent the packet: this one, or one of the other processes'.
+func (t *trial) drive(least time.Duration, others []int) (round, error) {
+	m := t.meter
 	sent, first, cpu, began := 0, m.delivered(), -cpuTime(others...), time.Now()
-	for sent < t.load.Bearers || time.Since(began) < roundTime {
+	for sent < t.load.Bearers || time.Since(began) < least {
 		before, start := m.delivered(), readClock(unix.CLOCK_THREAD_CPUTIME_ID)
-		n, err := m.send(window / burst)
+		n, err := m.send(len(m.bursts))
 		if err != nil {
-			return err
+			return round{}, err
 		}
 		sent, cpu = sent+n, cpu+readClock(unix.CLOCK_THREAD_CPUTIME_ID)-start
 		m.await(before + n*t.load.Legs)
 	}
-	r := round{float64(sent), float64(m.delivered() - first), time.Since(began), cpu + cpuTime(others...)}
-	if t.rounds = append(t.rounds, r); r.delivered == 0 && len(t.rounds) > 1 {
-		return fmt.Errorf("none of %d packets arrived", sent)
-	}
-	return nil
+	return round{float64(sent), float64(m.delivered() - first), time.Since(began), cpu + cpuTime(others...)}, nil
 }
 
-func (t *trial) result(rounds []round) Throughput {
+func (t *trial) result() Throughput {
 	median := func(of func(round) float64) float64 {
 		var values []float64
-		for _, r := range rounds {
+		for _, r := range t.rounds {
 			values = append(values, of(r))
 		}
 		return quantile(values, 0.5)
 	}
 	var due, delivered float64
-	for _, r := range rounds {
+	var byRound []float64
+	for _, r := range t.rounds {
 		due, delivered = due+r.sent*float64(t.load.Legs), delivered+r.delivered
+		byRound = append(byRound, r.delivered/r.cpu.Seconds())
 	}
 	out := median(func(r round) float64 { return r.delivered / r.wall.Seconds() })
 	return Throughput{
 		Gateway: t.name, Load: t.load, Loss: 1 - delivered/due, PacketsOut: out, BitsOut: out * 8 * float64(t.load.Bytes),
 		PacketsIn:    median(func(r round) float64 { return r.sent / r.wall.Seconds() }),
 		CPUNanos:     median(func(r round) float64 { return float64(r.cpu) / r.sent }),
-		PerCPUSecond: median(func(r round) float64 { return r.delivered / r.cpu.Seconds() }),
+		PerCPUSecond: quantile(slices.Clone(byRound), 0.5), byRound: byRound,
 	}
 }

@@ -75,11 +75,6 @@ type LegSet uint16
 // AllLegs holds every leg of any bearer.
 const AllLegs = ^LegSet(0)
 
-// Allows reports whether addr may send on the bearer.
-func (b *Bearer) Allows(addr netip.Addr) bool {
-	return slices.ContainsFunc(b.Senders, func(p netip.Prefix) bool { return p.Contains(addr) })
-}
-
 // Equal reports whether two bearers forward alike.
 func (b *Bearer) Equal(other *Bearer) bool {
 	return slices.Equal(b.Senders, other.Senders) && slices.Equal(b.Legs, other.Legs) && b.IPv4 == other.IPv4 && b.IPv6 == other.IPv6 &&

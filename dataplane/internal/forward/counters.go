@@ -68,28 +68,3 @@ func (m *Meter) Add(t Tally) {
 
 // Read returns the sum so far.
 func (m *Meter) Read() Tally { return Tally{m.packets.Load(), m.bytes.Load()} }
-
-func (m *Meter) reset() {
-	m.packets.Store(0)
-	m.bytes.Store(0)
-}
-
-// Account is what changes as a bearer runs. It has the layout of the XDP programs'
-// struct account, and under XDP it is that very memory.
-type Account struct {
-	// Plan belongs to the XDP path.
-	Plan      atomic.Uint32
-	paidUntil atomic.Uint64
-	Received  Meter
-	Sent      [MaxLegs]Meter // By slot.
-	Dropped   [20]atomic.Uint64
-}
-
-// Reset prepares the account for a new bearer.
-func (a *Account) Reset() {
-	a.paidUntil.Store(0)
-	a.Received.reset()
-	for i := range reasons {
-		a.Dropped[i].Store(0)
-	}
-}

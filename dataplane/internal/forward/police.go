@@ -30,7 +30,7 @@ func newPolicer(t Treatment) Policer {
 }
 
 // Admits reports whether a payload is within the rate, and if so charges for it.
-func (p Policer) Admits(a *Account, now uint64, length int) bool {
+func (p Policer) Admits(a Account, now uint64, length int) bool {
 	if p.ByteCost == 0 {
 		return true
 	}

@@ -8,7 +8,7 @@ import (
 // Version is a bearer between two changes. It is never changed itself.
 type Version struct {
 	Bearer
-	Account *Account
+	Account Account
 	Policer Policer
 	// Slots holds, for each leg, the place of its counters in the account.
 	Slots [MaxLegs]uint8
@@ -42,7 +42,7 @@ func (v *Version) Next(b Bearer) *Version {
 		}
 		slot := uint8(bits.TrailingZeros16(uint16(free)))
 		next.Slots[j], taken = slot, taken|1<<slot
-		v.Account.Sent[slot].reset()
+		v.Account.Sent[slot].subtract(v.Account.TotalSent(slot))
 	}
 	return next
 }

@@ -16,7 +16,9 @@ import (
 // packets that wait for a dead neighbour fill their socket's buffer, and must
 // not stop those for anyone else.
 type Output struct {
-	id   int
+	id int
+	// host is where a tunnel output sends, and port where from.
+	host netip.Addr
 	port uint16
 	// segments is set while the kernel takes several datagrams in one message.
 	segments atomic.Bool
@@ -44,6 +46,7 @@ func NewTunnelOutput(addr netip.Addr) (*Output, error) {
 		return nil, fmt.Errorf("open a socket toward %s: %w", addr, err)
 	}
 	o := newOutput(fd)
+	o.host = addr
 	o.segments.Store(unix.SetsockoptInt(fd, unix.SOL_UDP, unix.UDP_SEGMENT, 0) == nil)
 	local, err := unix.Getsockname(fd)
 	switch local := local.(type) {

@@ -1,24 +1,10 @@
 package socket
 
 import (
-	"net/netip"
 	"slices"
 
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
 )
-
-// Plan is one version of a bearer, with a way out for each leg. It never changes.
-type Plan struct {
-	*forward.Version
-	Exits []Exit
-}
-
-// Exit is the way out for one leg.
-type Exit struct {
-	Output *Output // nil while the leg is down.
-	Index  int     // Of the interface.
-	MTU    int
-}
 
 // Sender replicates payloads. It serves one goroutine.
 type Sender struct {
@@ -36,7 +22,6 @@ type Sender struct {
 type lane struct {
 	laneName
 	exit    Exit
-	to      netip.AddrPort // Of a tunnel.
 	packets []packet
 }
 
@@ -47,9 +32,9 @@ type laneName struct {
 }
 
 type packet struct {
-	data    []byte
-	account *forward.Account
-	slot    uint8
+	data   []byte
+	ledger *forward.Ledger
+	slot   uint8
 	// counts is what its leg has sent once it is: nothing, for all but the last of
 	// some fragments.
 	counts forward.Tally
@@ -65,25 +50,25 @@ func (s *Sender) Queue(plan *Plan, legs forward.LegSet, payloads [][]byte) {
 		return
 	}
 	var isMapped, isMarked bool
-	for i, leg := range plan.Legs {
-		if legs&(1<<plan.Slots[i]) == 0 {
+	for _, leg := range plan.legs {
+		if legs&(1<<leg.slot) == 0 {
 			continue
 		}
 		packets := payloads
-		if leg.Mapped {
+		if leg.mapped {
 			if !isMapped {
 				s.mapAll(plan, payloads)
 			}
 			packets, isMapped = s.mapped, true
-			s.relay.drop(plan.Account, forward.NotIP, len(payloads)-len(packets))
+			s.relay.drop(plan.account.Ledger, forward.NotIP, len(payloads)-len(packets))
 		}
-		if leg.Interface != "" {
+		if leg.multicast {
 			if !isMarked {
 				s.markAll(plan)
 			}
 			packets, isMarked = s.marked, true
 		}
-		s.enqueue(plan, i, packets)
+		s.enqueue(plan.account.Ledger, leg, packets)
 	}
 }
 
@@ -95,7 +80,7 @@ func (s *Sender) clone(data []byte) []byte {
 func (s *Sender) mapAll(plan *Plan, payloads [][]byte) {
 	s.mapped = s.mapped[:0]
 	for _, payload := range payloads {
-		if p := s.clone(payload); plan.Map(p) {
+		if p := s.clone(payload); plan.bearer.Map(p) {
 			s.mapped = append(s.mapped, p)
 		}
 	}
@@ -105,25 +90,22 @@ func (s *Sender) markAll(plan *Plan) {
 	s.marked = s.marked[:0]
 	for _, mapped := range s.mapped {
 		p := s.clone(mapped)
-		plan.Mark(p)
+		plan.bearer.Mark(p)
 		s.marked = append(s.marked, p)
 	}
 }
 
-func (s *Sender) enqueue(plan *Plan, leg int, packets [][]byte) {
-	exit := plan.Exits[leg]
-	if exit.Output == nil {
-		s.relay.drop(plan.Account, forward.LegDown, len(packets))
+func (s *Sender) enqueue(ledger *forward.Ledger, to leg, packets [][]byte) {
+	if to.Output == nil {
+		s.relay.drop(ledger, forward.LegDown, len(packets))
 		return
 	}
-	to := plan.Legs[leg].Tunnel
-	class, _ := plan.Class()
-	l := s.lane(laneName{exit.Output, to.Port(), class})
-	l.exit, l.to = exit, to
+	l := s.lane(laneName{to.Output, to.port, to.class})
+	l.exit = to.Exit
 	for _, data := range packets {
-		p := packet{data, plan.Account, plan.Slots[leg], forward.Tally{Packets: 1, Bytes: uint64(len(data))}}
+		p := packet{data, ledger, to.slot, forward.Tally{Packets: 1, Bytes: uint64(len(data))}}
 		// The kernel fragments a tunnel's datagram by itself.
-		if to.IsValid() || len(data) <= exit.MTU {
+		if !to.multicast || len(data) <= int(to.MTU) {
 			l.packets = append(l.packets, p)
 		} else {
 			s.fragment(l, p)
@@ -133,12 +115,12 @@ func (s *Sender) enqueue(plan *Plan, leg int, packets [][]byte) {
 
 func (s *Sender) fragment(l *lane, whole packet) {
 	start, length := len(s.arena), 0
-	if s.arena, length = forward.Fragment(s.arena, whole.data, l.exit.MTU, s.relay.fragmentID.Add(1)); length == 0 {
-		s.relay.drop(whole.account, forward.TooBig, 1)
+	if s.arena, length = forward.Fragment(s.arena, whole.data, int(l.exit.MTU), s.relay.fragmentID.Add(1)); length == 0 {
+		s.relay.drop(whole.ledger, forward.TooBig, 1)
 		return
 	}
 	for data := range slices.Chunk(s.arena[start:], length) {
-		l.packets = append(l.packets, packet{data: data, account: whole.account, slot: whole.slot})
+		l.packets = append(l.packets, packet{data: data, ledger: whole.ledger, slot: whole.slot})
 	}
 	l.packets[len(l.packets)-1].counts = whole.counts
 }

@@ -31,10 +31,10 @@ type Relay struct {
 	fragmentID     atomic.Uint32
 }
 
-func (r *Relay) drop(account *forward.Account, reason forward.Reason, n int) {
+func (r *Relay) drop(ledger *forward.Ledger, reason forward.Reason, n int) {
 	if n > 0 {
 		r.dropped[reason].Add(uint64(n))
-		account.Dropped[reason].Add(uint64(n))
+		ledger.Dropped[reason].Add(uint64(n))
 	}
 }
 

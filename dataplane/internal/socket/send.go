@@ -3,6 +3,7 @@ package socket
 import (
 	"cmp"
 	"encoding/binary"
+	"net/netip"
 	"slices"
 	"unsafe"
 
@@ -61,10 +62,10 @@ func (s *Sender) Flush() {
 // equal parts, so only the last may be shorter, and it fragments none of them.
 func (l *lane) mergeable(packets []packet) int {
 	size, headers := len(packets[0].data), forward.UDPHeader+forward.IPv4Header
-	if l.to.Addr().Is6() {
+	if l.output.host.Is6() {
 		headers = forward.UDPHeader + forward.IPv6Header
 	}
-	if size == 0 || size+headers > l.exit.MTU || !l.output.segments.Load() {
+	if size == 0 || size+headers > int(l.exit.MTU) || !l.output.segments.Load() {
 		return 1
 	}
 	n, most := 1, min(len(packets), maxSegments, maxMerged/size)
@@ -83,9 +84,9 @@ func (b *batch) write(i int, l *lane, packets []packet) {
 		e.vectors[j].SetLen(len(packets[j].data))
 	}
 	controls := 0
-	if l.to.IsValid() {
-		e.to, controls = udpName(l.to), 1
-		if l.to.Addr().Is4() {
+	if l.output.host.IsValid() {
+		e.to, controls = udpName(netip.AddrPortFrom(l.output.host, l.port)), 1
+		if l.output.host.Is4() {
 			e.controls[0].set(unix.SOL_IP, unix.IP_TOS, 4)
 		} else {
 			e.controls[0].set(unix.SOL_IPV6, unix.IPV6_TCLASS, 4)
@@ -128,7 +129,7 @@ func (s *Sender) failed(i int, errno unix.Errno) {
 		if errno == unix.EMSGSIZE {
 			reason = forward.TooBig
 		}
-		s.relay.drop(packets[0].account, reason, 1)
+		s.relay.drop(packets[0].ledger, reason, 1)
 		return
 	}
 	// It may be the merging that it refused: for good, on a route without checksum
@@ -151,8 +152,8 @@ func (s *Sender) count(packets []packet) {
 	var all, run forward.Tally
 	for i := range packets {
 		p := &packets[i]
-		if run.Add(p.counts); i+1 == len(packets) || packets[i+1].account != p.account || packets[i+1].slot != p.slot {
-			p.account.Sent[p.slot].Add(run)
+		if run.Add(p.counts); i+1 == len(packets) || packets[i+1].ledger != p.ledger || packets[i+1].slot != p.slot {
+			p.ledger.Sent[p.slot].Add(run)
 			all.Add(run)
 			run = forward.Tally{}
 		}

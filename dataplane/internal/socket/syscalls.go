@@ -43,9 +43,9 @@ func udpName(at netip.AddrPort) (n name) {
 }
 
 // groupName returns the Ethernet address of a packet's group (RFC 1112, RFC 2464).
-func groupName(index int, packet []byte) (n name) {
+func groupName(index int32, packet []byte) (n name) {
 	to := (*unix.RawSockaddrLinklayer)(unsafe.Pointer(&n.raw))
-	*to, n.length = unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Ifindex: int32(index), Halen: 6}, unix.SizeofSockaddrLinklayer
+	*to, n.length = unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Ifindex: index, Halen: 6}, unix.SizeofSockaddrLinklayer
 	if packet[0]>>4 == 4 {
 		to.Protocol, to.Addr = networkOrder(unix.ETH_P_IP), [8]byte{0x01, 0x00, 0x5E, packet[17] & 0x7F, packet[18], packet[19]}
 	} else {

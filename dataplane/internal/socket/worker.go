@@ -29,7 +29,7 @@ type worker struct {
 
 	// mu is held while a port is read, so that its descriptor cannot become another's.
 	mu    sync.Mutex
-	ports map[uint16]*Port
+	ports []*Port // By number.
 
 	// The first so many messages hold payloads that the sender has yet to flush.
 	used     int
@@ -47,7 +47,7 @@ type slot struct {
 }
 
 func newWorker(r *Relay) (w *worker, err error) {
-	w = &worker{relay: r, sender: r.NewSender(), clock: forward.NewClock(), ports: map[uint16]*Port{}, slots: make([]slot, batchSize)}
+	w = &worker{relay: r, sender: r.NewSender(), clock: forward.NewClock(), ports: make([]*Port, 1<<16), slots: make([]slot, batchSize)}
 	if w.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC); err != nil {
 		return nil, fmt.Errorf("create epoll set: %w", err)
 	}
@@ -98,7 +98,7 @@ func (w *worker) add(p *Port) error {
 func (w *worker) remove(p *Port) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	delete(w.ports, p.number)
+	w.ports[p.number] = nil
 }
 
 // run takes one batch from each ready port in turn, and sends what they gave together.
@@ -143,7 +143,7 @@ func (w *worker) receive(number uint16) (*Plan, int) {
 	// buffer. Asking it costs a call, so that waits for a sign of either.
 	if n == 0 || n == len(free) || bytes >= maxDatagram/2 {
 		if drops, ok := kernelDrops(port.fd); ok {
-			w.relay.drop(plan.Account, forward.ReceiveFailed, int(drops-port.drops))
+			w.relay.drop(plan.account.Ledger, forward.ReceiveFailed, int(drops-port.drops))
 			port.drops = drops
 		}
 	}
@@ -162,24 +162,24 @@ func (w *worker) admit(plan *Plan, n int) {
 			size = max(int(binary.NativeEndian.Uint32(s.merged.value[:])), 1)
 		}
 		m.rearm()
-		for allowed, more := plan.Allows(s.from.addr()), true; more; more = len(rest) > 0 {
+		for allowed, more := plan.allows(s.from.addr()), true; more; more = len(rest) > 0 {
 			payload := rest[:min(size, len(rest))]
 			rest = rest[len(payload):]
 			received.Add(forward.Tally{Packets: 1, Bytes: uint64(len(payload))})
 			switch {
 			case !allowed:
-				w.relay.drop(plan.Account, forward.SenderNotAllowed, 1)
-			case len(plan.Legs) == 0:
-				w.relay.drop(plan.Account, forward.NoLegs, 1)
-			case !plan.Policer.Admits(plan.Account, now, len(payload)):
-				w.relay.drop(plan.Account, forward.OverRate, 1)
+				w.relay.drop(plan.account.Ledger, forward.SenderNotAllowed, 1)
+			case len(plan.legs) == 0:
+				w.relay.drop(plan.account.Ledger, forward.NoLegs, 1)
+			case !plan.policer.Admits(plan.account, now, len(payload)):
+				w.relay.drop(plan.account.Ledger, forward.OverRate, 1)
 			default:
 				payloads = append(payloads, payload)
 			}
 		}
 	}
 	w.relay.received.Add(received)
-	plan.Account.Received.Add(received)
+	plan.account.Received.Add(received)
 	w.sender.Queue(plan, forward.AllLegs, payloads)
 	w.payloads = payloads
 }

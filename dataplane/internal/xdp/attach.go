@@ -48,7 +48,7 @@ func (p *Path) start(entrances []route.Entrance) (err error) {
 	for name, m := range map[string]*ebpf.Map{
 		bpf.MSFMapAccounts: p.objects.Accounts, bpf.MSFMapPlans: p.objects.Plans, bpf.MSFMapHops: p.objects.Hops,
 		bpf.MSFMapSenderLists: p.objects.SenderLists, bpf.MSFMapFanouts: p.objects.Fanouts, bpf.MSFMapEntrances: p.objects.Entrances,
-		bpf.MSFMapTotals: p.objects.Totals, bpf.MSFMapRing: p.objects.Ring,
+		bpf.MSFMapLedgers: p.objects.Ledgers, bpf.MSFMapDetails: p.objects.Details, bpf.MSFMapTotals: p.objects.Totals, bpf.MSFMapRing: p.objects.Ring,
 	} {
 		err = errors.Join(err, m.Pin(p.pins.path(mapPrefix+name)))
 	}

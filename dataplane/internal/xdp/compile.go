@@ -27,13 +27,13 @@ type Plan struct {
 
 // Exit is the way out for one leg.
 type Exit struct {
-	Hop        route.Hop
+	Hop        *route.Hop
 	SourcePort uint16 // Of a tunnel.
 }
 
-// compile returns the plan as the programs read it, less its places in the tables,
-// and the hop of each of its legs.
-func compile(p Plan) (out bpf.MSFPlan, hops [forward.MaxLegs]bpf.MSFHop) {
+// compile returns the plan as the programs read it, less its places in the tables;
+// the bearer's details; and the hop of each leg.
+func compile(p Plan) (out bpf.MSFPlan, details bpf.MSFDetails, hops [forward.MaxLegs]bpf.MSFHop) {
 	out = bpf.MSFPlan{MaxPayload: math.MaxUint16, ByteCost: p.Policer.ByteCost, Burst: p.Policer.Burst, Ttl: p.MulticastTTL}
 	out.Class, out.ClassKept = p.Class()
 	direct := make([]int, 0, forward.MaxLegs)
@@ -49,27 +49,27 @@ func compile(p Plan) (out bpf.MSFPlan, hops [forward.MaxLegs]bpf.MSFHop) {
 		}
 	}
 	if out.MappedLegs != 0 {
-		putWords(out.Channel4[:], p.IPv4.Source, p.IPv4.Group)
-		putWords(out.Channel6[:], p.IPv6.Source, p.IPv6.Group)
+		putWords(details.Channel4[:], p.IPv4.Source, p.IPv4.Group)
+		putWords(details.Channel6[:], p.IPv6.Source, p.IPv6.Group)
 	}
 	slices.SortStableFunc(direct, func(a, b int) int { return cmp.Compare(p.Exits[a].Hop.Wire.Index, p.Exits[b].Hop.Wire.Index) })
 	out.LegCount = uint8(len(direct))
 	for n, i := range slices.Backward(direct) {
 		to := p.Legs[i].Tunnel
 		hops[n] = compileHop(to.Addr(), &p.Exits[i])
-		out.Legs[n] = bpf.MSFLeg{Port: asInMemory(to.Port()), Slot: p.Slots[i], Run: 1}
+		out.Legs[n], details.Ports[n] = bpf.MSFLeg{Slot: p.Slots[i], Run: 1}, asInMemory(to.Port())
 		if n+1 < len(direct) && hops[n+1].Ifindex == hops[n].Ifindex {
 			out.Legs[n].Run += out.Legs[n+1].Run
 		}
 		out.MaxPayload = min(out.MaxPayload, hops[n].MaxPayload)
 	}
-	return out, hops
+	return out, details, hops
 }
 
 // compileHop writes the headers that every packet to a host gets, and sums them
 // ahead of time. Without a host it is a hop for multicast.
 func compileHop(to netip.Addr, exit *Exit) bpf.MSFHop {
-	hop := &exit.Hop
+	hop := exit.Hop
 	out := bpf.MSFHop{Ifindex: uint32(hop.Wire.Index), Kind: uint8(bpf.MSFHopKindMULTICAST), MaxPayload: uint16(min(hop.MTU, math.MaxUint16))}
 	copy(out.Macs[copy(out.Macs[:], hop.NextMAC[:]):], hop.LocalMAC[:])
 	for i, tag := range hop.Wire.Tags() {

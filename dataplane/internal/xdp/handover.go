@@ -22,30 +22,28 @@ type handovers struct {
 	reading sync.WaitGroup
 	late    atomic.Uint64
 
-	last   uint32
+	last   uint64
 	ending []ending
 
 	mu     sync.RWMutex
-	finish map[uint32]func(forward.LegSet, []byte)
+	finish map[uint64]func(forward.LegSet, []byte)
 }
 
 type ending struct {
-	version uint32
+	version uint64
 	at      time.Time
 }
 
 // add returns the version of a new plan.
-func (h *handovers) add(finish func(forward.LegSet, []byte)) uint32 {
+func (h *handovers) add(finish func(forward.LegSet, []byte)) uint64 {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	for h.last++; h.finish[h.last] != nil; {
-		h.last++
-	}
+	h.last++
 	h.finish[h.last] = finish
 	return h.last
 }
 
-func (h *handovers) retire(version uint32) {
+func (h *handovers) retire(version uint64) {
 	h.ending = append(h.ending, ending{version, time.Now().Add(handoverPatience)})
 }
 
@@ -66,7 +64,7 @@ func (h *handovers) read() {
 			continue
 		}
 		// The record is a bpf.MSFHandover and then the payload.
-		version, legs := binary.NativeEndian.Uint32(record.RawSample), binary.NativeEndian.Uint16(record.RawSample[4:])
+		version, legs := binary.NativeEndian.Uint64(record.RawSample), binary.NativeEndian.Uint64(record.RawSample[8:])
 		h.mu.RLock()
 		finish := h.finish[version]
 		h.mu.RUnlock()
@@ -74,7 +72,7 @@ func (h *handovers) read() {
 			h.late.Add(1)
 			continue
 		}
-		finish(forward.LegSet(legs), record.RawSample[8:])
+		finish(forward.LegSet(legs), record.RawSample[16:])
 	}
 }
 

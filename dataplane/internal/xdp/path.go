@@ -18,9 +18,9 @@ import (
 	"github.com/msf-gateway/msf/dataplane/internal/route"
 )
 
-// sparePlans is how many plans can be replaced before the path must wait for the
+// spareVersions is how many bearers can change before the path must wait for the
 // frames in flight.
-const sparePlans = 8192
+const spareVersions = 8192
 
 // Options configures a [Path].
 type Options struct {
@@ -49,10 +49,12 @@ type Path struct {
 	hops       *table[bpf.MSFHop]
 	senders    *table[bpf.MSFSenderList]
 	entrances  []bpf.MSFEntrance
-	accounts   []forward.Account
-	// plans has nothing in place 0, which stands for none.
-	plans   []bpf.MSFPlan
-	free    []uint32
+	plans      *table[bpf.MSFPlan]
+	heads      []forward.Head
+	ledgers    []forward.Ledger
+	// details has nothing in place 0, so that no setting is zero.
+	details []bpf.MSFDetails
+	free    []uint16
 	retired []retired
 }
 
@@ -81,7 +83,10 @@ func (p *Path) load() error {
 	}
 	o := p.options
 	ports := uint32(o.Ports[1]-o.Ports[0]) + 1
-	spec.Maps[bpf.MSFMapAccounts].MaxEntries, spec.Maps[bpf.MSFMapPlans].MaxEntries = ports, 1+ports+sparePlans
+	versions := min(1+ports+spareVersions, 1<<16)
+	for name, length := range map[string]uint32{bpf.MSFMapAccounts: ports, bpf.MSFMapLedgers: ports, bpf.MSFMapPlans: versions, bpf.MSFMapDetails: versions} {
+		spec.Maps[name].MaxEntries = length
+	}
 	var local [4]uint32
 	putWords(local[:], o.Addr)
 	if err := errors.Join(spec.Variables[bpf.MSFVarLocalAddr].Set(local), spec.Variables[bpf.MSFVarLocalIsIpv6].Set(o.Addr.Is6()),
@@ -99,18 +104,20 @@ func (p *Path) load() error {
 }
 
 func (p *Path) openTables() error {
-	var faults [7]error
-	p.accounts, faults[0] = share[forward.Account](p, p.objects.Accounts)
-	p.plans, faults[1] = share[bpf.MSFPlan](p, p.objects.Plans)
+	var faults [9]error
+	p.heads, faults[0] = share[forward.Head](p, p.objects.Accounts)
+	p.ledgers, faults[1] = share[forward.Ledger](p, p.objects.Ledgers)
 	p.entrances, faults[2] = share[bpf.MSFEntrance](p, p.objects.Entrances)
 	p.hops, faults[3] = sharedTable[bpf.MSFHop](p, "next hops", p.objects.Hops)
 	p.senders, faults[4] = sharedTable[bpf.MSFSenderList](p, "lists of senders", p.objects.SenderLists)
-	p.noDevices, faults[5] = ebpf.NewMap(p.fanoutSpec)
-	p.handovers.ring, faults[6] = ringbuf.NewReader(p.objects.Ring)
-	p.handovers.finish = map[uint32]func(forward.LegSet, []byte){}
+	p.plans, faults[5] = sharedTable[bpf.MSFPlan](p, "plans", p.objects.Plans)
+	p.details, faults[6] = share[bpf.MSFDetails](p, p.objects.Details)
+	p.noDevices, faults[7] = ebpf.NewMap(p.fanoutSpec)
+	p.handovers.ring, faults[8] = ringbuf.NewReader(p.objects.Ring)
+	p.handovers.finish = map[uint64]func(forward.LegSet, []byte){}
 	p.fanouts = newTable("sets of interfaces", int(barrierPlace), p.writeFanout)
-	for place := len(p.plans) - 1; place > 0; place-- {
-		p.free = append(p.free, uint32(place))
+	for place := len(p.details) - 1; place > 0; place-- {
+		p.free = append(p.free, uint16(place))
 	}
 	return errors.Join(faults[:]...)
 }

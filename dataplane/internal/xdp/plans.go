@@ -8,63 +8,82 @@ import (
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
 )
 
-// retired is a plan that no account points to, and that frames may still refer to.
+// setting is the programs' union setting.
+type setting uint64
+
+func newSetting(plan, place uint16, details *bpf.MSFDetails) setting {
+	return setting(plan) | setting(place)<<16 | setting(details.Ports[0])<<32 | setting(details.Ports[1])<<48
+}
+
+func (s setting) plan() uint16    { return uint16(s) }
+func (s setting) details() uint16 { return uint16(s >> 16) }
+
+// retired is a setting that no account has, and that frames may still refer to.
 type retired struct {
-	place uint32
-	at    time.Time
+	setting
+	at time.Time
 }
 
 // Account returns the account of a port in the path's range.
-func (p *Path) Account(port uint16) *forward.Account { return &p.accounts[port-p.options.Ports[0]] }
+func (p *Path) Account(port uint16) forward.Account {
+	i := port - p.options.Ports[0]
+	return forward.Account{Head: &p.heads[i], Ledger: &p.ledgers[i]}
+}
 
 // Put makes the port follow plan. Each packet follows either the old plan or
 // the new. After an error, the port's packets go to the kernel's stack.
 func (p *Path) Put(port uint16, plan Plan) error {
-	place, err := p.install(port, plan)
+	s, err := p.install(plan)
 	if _, full := errors.AsType[fullError](err); full && len(p.retired) > 0 {
 		if err = p.barrier(); err == nil {
 			p.Sweep(time.Now())
-			place, err = p.install(port, plan)
+			s, err = p.install(plan)
 		}
 	}
-	p.point(port, place)
+	p.point(port, s)
 	return err
 }
 
 // Remove gives the port's packets back to the kernel's stack.
 func (p *Path) Remove(port uint16) { p.point(port, 0) }
 
-func (p *Path) install(port uint16, plan Plan) (uint32, error) {
+func (p *Path) install(plan Plan) (setting, error) {
 	if len(p.free) == 0 {
-		return 0, fullError{"plans", len(p.plans) - 1}
+		return 0, fullError{"versions of bearers", len(p.details) - 1}
 	}
-	compiled, hops := compile(plan)
-	if err := p.acquire(&compiled, hops[:compiled.LegCount], compileSenders(plan.Senders, p.options.Addr)); err != nil {
+	compiled, details, hops := compile(plan)
+	shared, err := p.acquire(&compiled, hops[:compiled.LegCount], compileSenders(plan.Senders, p.options.Addr))
+	if err != nil {
 		return 0, err
 	}
-	compiled.Account, compiled.Version = port-p.options.Ports[0], p.handovers.add(plan.Finish)
+	details.Version = p.handovers.add(plan.Finish)
 	place := p.free[len(p.free)-1]
-	p.plans[place], p.free = compiled, p.free[:len(p.free)-1]
-	return place, nil
+	p.details[place], p.free = details, p.free[:len(p.free)-1]
+	return newSetting(shared, place, &details), nil
 }
 
-// acquire gives a plan its places in the tables, or none.
-func (p *Path) acquire(plan *bpf.MSFPlan, hops []bpf.MSFHop, senders bpf.MSFSenderList) (err error) {
+// acquire takes a use of a plan and of all that it refers to, or of nothing.
+func (p *Path) acquire(plan *bpf.MSFPlan, hops []bpf.MSFHop, senders bpf.MSFSenderList) (place uint16, err error) {
 	if plan.Senders, err = p.senders.acquire(senders); err != nil {
-		return err
+		return 0, err
 	}
 	var set interfaces
 	for i, hop := range hops {
 		if plan.Legs[i].Hop, err = p.hops.acquire(hop); err != nil {
 			p.release(plan, i)
-			return err
+			return 0, err
 		}
 		set[i] = hop.Ifindex
 	}
-	if plan.Fanout, err = p.fanouts.acquire(set); err != nil {
+	if plan.Fanout, err = p.fanouts.acquire(set); err == nil {
+		if place, err = p.plans.acquire(*plan); err != nil {
+			p.fanouts.release(plan.Fanout)
+		}
+	}
+	if err != nil {
 		p.release(plan, len(hops))
 	}
-	return err
+	return place, err
 }
 
 // release frees a plan's senders, and the hops of its first legs.
@@ -75,27 +94,28 @@ func (p *Path) release(plan *bpf.MSFPlan, legs int) {
 	}
 }
 
-// point switches a port to a plan, or to none, and retires the one it had.
-func (p *Path) point(port uint16, place uint32) {
-	if old := p.Account(port).Plan.Swap(place); old != 0 {
+// point gives a port a setting, or none, and retires the one it had.
+func (p *Path) point(port uint16, s setting) {
+	if old := setting(p.Account(port).Setting.Swap(uint64(s))); old != 0 {
 		p.retired = append(p.retired, retired{old, time.Now()})
-		p.handovers.retire(p.plans[old].Version)
+		p.handovers.retire(p.details[old.details()].Version)
 	}
 }
 
-// Sweep frees the plans that were replaced by a time that [Path.Settle] has returned.
+// Sweep frees what was replaced by a time that [Path.Settle] has returned.
 func (p *Path) Sweep(settled time.Time) {
 	for ; len(p.retired) > 0 && !p.retired[0].at.After(settled); p.retired = p.retired[1:] {
-		place := p.retired[0].place
-		plan := &p.plans[place]
+		old := p.retired[0]
+		plan := &p.plans.entries[old.plan()].value
 		p.release(plan, int(plan.LegCount))
 		p.fanouts.release(plan.Fanout)
-		p.free = append(p.free, place)
+		p.plans.release(old.plan())
+		p.free = append(p.free, old.details())
 	}
 	p.handovers.expire()
 }
 
-// Entries returns how many plans, hops, sender lists and fan-outs the maps hold.
+// Entries returns how many details, plans, hops, sender lists and fan-outs the maps hold.
 func (p *Path) Entries() int {
-	return len(p.plans) - 1 - len(p.free) + p.hops.used() + p.senders.used() + p.fanouts.used()
+	return len(p.details) - 1 - len(p.free) + p.plans.used() + p.hops.used() + p.senders.used() + p.fanouts.used()
 }

@@ -1,0 +1,64 @@
+package forward
+
+import "sync/atomic"
+
+// Account is what changes as a bearer runs. Under XDP its two parts are the very
+// memory of the programs, so both paths share one policer and one set of counters.
+type Account struct {
+	*Head
+	*Ledger
+}
+
+// Head is the XDP programs' struct account. Only they write its counters.
+type Head struct {
+	// Setting belongs to the XDP path.
+	Setting     atomic.Uint64
+	paidUntil   atomic.Uint64
+	_           [2]uint64
+	ownReceived Meter
+	ownSent     Meter // On the leg in slot 0.
+}
+
+// Ledger is their struct ledger.
+type Ledger struct {
+	Received Meter
+	Sent     [MaxLegs]Meter // By slot.
+	Dropped  [14]atomic.Uint64
+}
+
+// NewAccount returns one that XDP has no part in.
+func NewAccount() Account {
+	both := &struct {
+		Head
+		Ledger
+	}{}
+	return Account{&both.Head, &both.Ledger}
+}
+
+// Reset prepares the account for a new bearer.
+func (a Account) Reset() {
+	a.paidUntil.Store(0)
+	a.Received.subtract(a.TotalReceived())
+	for i := range reasons {
+		a.Dropped[i].Store(0)
+	}
+}
+
+// TotalReceived returns what has arrived on both paths.
+func (a Account) TotalReceived() Tally {
+	t := a.Received.Read()
+	t.Add(a.ownReceived.Read())
+	return t
+}
+
+// TotalSent returns what both paths have sent on the leg in a slot.
+func (a Account) TotalSent(slot uint8) Tally {
+	t := a.Sent[slot].Read()
+	if slot == 0 {
+		t.Add(a.ownSent.Read())
+	}
+	return t
+}
+
+// subtract may wrap around. That brings a total to zero without a write to the head.
+func (m *Meter) subtract(t Tally) { m.Add(Tally{-t.Packets, -t.Bytes}) }

@@ -1,0 +1,52 @@
+package socket
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/msf-gateway/msf/dataplane/internal/forward"
+)
+
+// Exit is the way out for one leg.
+type Exit struct {
+	Output *Output // nil while the leg is down.
+	Index  int32   // Of the interface.
+	MTU    int32
+}
+
+// Plan is one version of a bearer, with a way out for each leg. It never changes.
+//
+// With thousands of bearers each pointer followed is a cache miss, so a plan holds its
+// own copy of what a packet needs, and has room for the usual amount of it.
+type Plan struct {
+	account forward.Account
+	policer forward.Policer
+	bearer  *forward.Bearer // For mapped legs.
+	senders []netip.Prefix
+	legs    []leg
+
+	senderRoom [1]netip.Prefix
+	legRoom    [2]leg
+}
+
+type leg struct {
+	Exit
+	port              uint16
+	slot, class       uint8
+	mapped, multicast bool
+}
+
+// NewPlan returns the plan for a version, given the exit of each of its legs.
+func NewPlan(v *forward.Version, exits []Exit) *Plan {
+	p := &Plan{account: v.Account, policer: v.Policer, bearer: &v.Bearer}
+	p.senders, p.legs = append(p.senderRoom[:0], v.Senders...), p.legRoom[:0]
+	class, _ := v.Class()
+	for i, l := range v.Legs {
+		p.legs = append(p.legs, leg{exits[i], l.Tunnel.Port(), v.Slots[i], class, l.Mapped, l.Interface != ""})
+	}
+	return p
+}
+
+func (p *Plan) allows(sender netip.Addr) bool {
+	return slices.ContainsFunc(p.senders, func(network netip.Prefix) bool { return network.Contains(sender) })
+}
