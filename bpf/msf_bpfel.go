@@ -175,7 +175,6 @@ type MSFTurn struct {
 const (
 	MSFMapAccounts          = "accounts"
 	MSFMapDetails           = "details"
-	MSFMapEntrances         = "entrances"
 	MSFMapFanouts           = "fanouts"
 	MSFMapHops              = "hops"
 	MSFMapLedgers           = "ledgers"
@@ -189,6 +188,7 @@ const (
 	MSFProgMsfIngress       = "msf_ingress"
 	MSFProgMsfProbe         = "msf_probe"
 	MSFProgMsfTransmitted   = "msf_transmitted"
+	MSFVarEntrances         = "entrances"
 	MSFVarFirstPort         = "first_port"
 	MSFVarLocalAddr         = "local_addr"
 	MSFVarLocalIsIpv6       = "local_is_ipv6"
@@ -255,7 +255,6 @@ type MSFProgramSpecs struct {
 type MSFMapSpecs struct {
 	Accounts    *ebpf.MapSpec `ebpf:"accounts"`
 	Details     *ebpf.MapSpec `ebpf:"details"`
-	Entrances   *ebpf.MapSpec `ebpf:"entrances"`
 	Fanouts     *ebpf.MapSpec `ebpf:"fanouts"`
 	Hops        *ebpf.MapSpec `ebpf:"hops"`
 	Ledgers     *ebpf.MapSpec `ebpf:"ledgers"`
@@ -271,6 +270,7 @@ type MSFMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type MSFVariableSpecs struct {
+	Entrances         *ebpf.VariableSpec `ebpf:"entrances"`
 	FirstPort         *ebpf.VariableSpec `ebpf:"first_port"`
 	LocalAddr         *ebpf.VariableSpec `ebpf:"local_addr"`
 	LocalIsIpv6       *ebpf.VariableSpec `ebpf:"local_is_ipv6"`
@@ -305,7 +305,6 @@ func (o *MSFObjects) Close() error {
 type MSFMaps struct {
 	Accounts    *ebpf.Map `ebpf:"accounts"`
 	Details     *ebpf.Map `ebpf:"details"`
-	Entrances   *ebpf.Map `ebpf:"entrances"`
 	Fanouts     *ebpf.Map `ebpf:"fanouts"`
 	Hops        *ebpf.Map `ebpf:"hops"`
 	Ledgers     *ebpf.Map `ebpf:"ledgers"`
@@ -321,7 +320,6 @@ func (m *MSFMaps) Close() error {
 	return _MSFClose(
 		m.Accounts,
 		m.Details,
-		m.Entrances,
 		m.Fanouts,
 		m.Hops,
 		m.Ledgers,
@@ -338,6 +336,7 @@ func (m *MSFMaps) Close() error {
 //
 // It can be passed to LoadMSFObjects or ebpf.CollectionSpec.LoadAndAssign.
 type MSFVariables struct {
+	Entrances         *ebpf.Variable `ebpf:"entrances"`
 	FirstPort         *ebpf.Variable `ebpf:"first_port"`
 	LocalAddr         *ebpf.Variable `ebpf:"local_addr"`
 	LocalIsIpv6       *ebpf.Variable `ebpf:"local_is_ipv6"`

@@ -2,12 +2,11 @@ package dataplane_test
 
 import (
 	"errors"
+	"io"
+	"net"
 	"net/netip"
+	"strings"
 	"testing"
-
-	"github.com/gopacket/gopacket"
-	"github.com/gopacket/gopacket/layers"
-	"github.com/vishvananda/netlink"
 
 	"github.com/msf-gateway/msf/dataplane"
 	"github.com/msf-gateway/msf/test/check"
@@ -67,27 +66,38 @@ func TestOtherTrafficReachesTheKernel(t *testing.T) {
 	})
 }
 
+// Diameter shares the link with media, and here even the port number.
+func TestTCPOnABearersPort(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		r.put(dataplane.Leg{Tunnel: addrPort("198.51.100.2:6000")})
+		at, stream := netip.AddrPortFrom(r.options.Addr, port), media.Noise(1<<20, 1)
+		listener := check.Close(r, check.Must(net.ListenTCP("tcp", net.TCPAddrFromAddrPort(at))))
+		client := check.Must(r.as.Dial(r.Context(), "tcp", at.String()))
+		written := make(chan error)
+		go func() {
+			_, err := client.Write(stream)
+			written <- errors.Join(err, client.Close())
+		}()
+		got, err := io.ReadAll(check.Close(r, check.Must(listener.Accept())))
+		check.OK(r, errors.Join(err, <-written))
+		check.Equal(r, "the stream is whole, and no part of it was media", []bool{string(got) == string(stream), r.usage().Received.Packets == 0}, []bool{true, true})
+	})
+}
+
 func TestFramesAsANetworkDeliversThem(t *testing.T) {
 	bothEngines(t, func(r *rig) {
 		leg, receiver := r.tunnel(r.siteA, "[2001:db8:a::2]:6000")
 		r.put(leg)
-		tap, err := r.as.Tap("eth0")
-		check.OK(r, err)
-		check.Close(r, tap)
-		ether := &layers.Ethernet{SrcMAC: []byte{2, 0, 0, 0, 0, 1}, EthernetType: layers.EthernetTypeIPv6}
-		if r.options.Addr.Is4() {
-			ether.EthernetType = layers.EthernetTypeIPv4
-		}
-		check.OK(r, r.gateway.OnLink("mb2", func(l netlink.Link) error { ether.DstMAC = l.Attrs().HardwareAddr; return nil }))
-		frame := func(payload string) []byte {
-			from := netip.AddrPortFrom(r.options.Addr.Next(), 9)
-			return media.Serialize(ether, gopacket.Payload(media.Packet(from, netip.AddrPortFrom(r.options.Addr, port), []byte(payload))))
-		}
+		tap, framer := r.tap(r.as), r.framer()
+		frame := func(payload string) []byte { return framer([]byte(payload)) }
 
-		damaged := frame("one bit of this is flipped on the way")
+		damaged := frame(strings.Repeat("one bit of this is flipped on the way", 3))
 		damaged[len(damaged)-1] ^= 1
 		check.OK(r, tap.Send(damaged))
 		check.OK(r, tap.Send(frame("cut short, as its length field shows")[:70]))
+		forAnother := frame("flooded by a switch, and meant for the standby gateway")
+		forAnother[5] ^= 1
+		check.OK(r, tap.Send(forAnother))
 		check.OK(r, tap.Send(append(frame("pad"), "trailer"...)))
 		r.expect(receiver, []byte("pad"))
 		if r.options.Addr.Is4() {
@@ -98,6 +108,7 @@ func TestFramesAsANetworkDeliversThem(t *testing.T) {
 		}
 		r.expectNoMore(receiver)
 		r.expectNoHelp()
+		check.Eventually(r, "the damaged frame is counted", func() bool { return r.drops("bad_checksum", "receive_failed") == 1 })
 	})
 }
 
@@ -112,12 +123,16 @@ func TestMalformedBearers(t *testing.T) {
 		"tunnel to a group":  bearer(dataplane.Leg{Tunnel: addrPort("232.0.0.1:1")}),
 		"unmapped multicast": bearer(dataplane.Leg{Interface: "b"}),
 		"no channel":         {Legs: []dataplane.Leg{{Interface: "b", Mapped: true}}},
+		"DSCP 64":            {Treatment: dataplane.Treatment{Marked: true, DSCP: 64}},
+		"999 bit/s":          {Treatment: dataplane.Treatment{MaxBitrate: 999}},
+		"negative burst":     {Treatment: dataplane.Treatment{Burst: -1}},
 		"empty sender":       {Senders: []netip.Prefix{{}}, Legs: []dataplane.Leg{tunnel}},
 	} {
 		if err := r.engine.Put(port, b); !errors.Is(err, dataplane.ErrInvalid) {
 			t.Errorf("%s: %v", why, err)
 		}
 	}
+	check.Is(t, "a port outside the range", r.engine.Put(port-1, bearer(tunnel)), dataplane.ErrInvalid)
 	if got := r.stats().Bearers; got != 0 {
 		t.Errorf("%d bearers are left", got)
 	}

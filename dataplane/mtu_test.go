@@ -1,13 +1,19 @@
 package dataplane_test
 
 import (
+	"bytes"
+	"errors"
+	"net"
+	"os"
 	"testing"
+	"time"
 
 	"github.com/vishvananda/netlink"
 
 	"github.com/msf-gateway/msf/dataplane"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/media"
+	"github.com/msf-gateway/msf/test/netlab"
 )
 
 func (r *rig) setMTU(link string, mtu int) {
@@ -36,16 +42,87 @@ func TestTunnelsDeliverLargePayloadsWhole(t *testing.T) {
 	})
 }
 
-func TestMulticastOverTheMTUIsCountedAndNeverCut(t *testing.T) {
+// The receiver's kernel judges the fragments, by putting them together.
+func TestMulticastOverTheMTUIsDeliveredWhole(t *testing.T) {
 	bothEngines(t, func(r *rig) {
 		r.setMTU("b", 1300)
-		receiver := r.join(r.siteB, channel4)
 		r.put(dataplane.Leg{Interface: "b", Mapped: true})
-		for _, length := range []int{1273, 1272} {
-			sent, _ := inner(channel4, media.Noise(length, 1))
-			r.send(sent)
+		joined := []*net.UDPConn{r.join(r.siteB, channel4), r.join(r.siteB, channel6)}
+		var want dataplane.Tally
+		for _, length := range []int{1275, 1276, 1277, 1299, 1300, 1301, 1400, 9000, 65000} {
+			for i, channel := range []dataplane.Channel{channel4, channel6} {
+				payload := media.Noise(length-28-20*i, 1)
+				sent, _ := inner(channel, payload)
+				r.send(sent)
+				r.expect(joined[i], payload)
+				want.Add(dataplane.Tally{Packets: 1, Bytes: uint64(length)})
+			}
+			if length <= 1300 {
+				r.expectNoHelp()
+			}
 		}
-		r.expect(receiver, media.Noise(1272, 1))
-		r.expectDrops("too_big", 1)
+		r.expectNoMore(joined...)
+		r.expectSent(want)
+	})
+}
+
+func TestWhatCannotBeSentWholeIsCounted(t *testing.T) {
+	r := newRig(t, dataplane.XDP, true)
+	r.open()
+	overIPv4, _ := r.tunnel(r.siteA, "198.51.100.2:6000")
+	overIPv6, receiver := r.tunnel(r.siteA, "[2001:db8:a::2]:6000")
+	r.put(overIPv4, overIPv6)
+	longest := media.Noise(65527, 1)
+	r.send(longest)
+	r.expect(receiver, longest)
+	r.expectDrops("too_big", 1)
+}
+
+func TestJumboFrames(t *testing.T) {
+	for _, kind := range []dataplane.Kind{dataplane.Socket, dataplane.Auto} {
+		t.Run(string(kind), func(t *testing.T) {
+			r := newRig(t, kind, false)
+			for name, host := range map[string]*netlab.Host{"mb2": r.as, "a": r.siteA} {
+				r.setMTU(name, 9000)
+				check.OK(t, host.OnLink("eth0", func(l netlink.Link) error { return host.Netlink.LinkSetMTU(l, 9000) }))
+			}
+			r.open()
+			check.Equal(t, "XDP is in use", r.engine.Kind() == dataplane.XDP, kind == dataplane.Auto)
+			leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+			r.put(leg)
+			for _, length := range []int{101, 3000, 3400, 3478, 3479, 4096, 4097, 8972} {
+				r.send(media.Noise(length, 1))
+				if r.expect(receiver, media.Noise(length, 1)); length <= 3000 {
+					r.expectNoHelp()
+				}
+			}
+		})
+	}
+}
+
+// Site A is a router here, with a narrow link behind it. It fragments IPv4, and for
+// IPv6 the gateway must learn to.
+func TestTunnelsCrossANarrowPath(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		far := check.Close(r, check.Must(netlab.NewHost()))
+		check.OK(r, netlab.Connect(netlab.End{Host: r.siteA, Name: "far", Addrs: []string{"100.64.0.1/24", "2001:db8:f::1/64"}},
+			netlab.End{Host: far, Name: "eth0", Addrs: []string{"100.64.0.2/24", "2001:db8:f::2/64"}}))
+		check.OK(r, errors.Join(
+			r.siteA.OnLink("far", func(l netlink.Link) error { return r.siteA.Netlink.LinkSetMTU(l, 1280) }),
+			r.siteA.Do(func() error {
+				return errors.Join(os.WriteFile("/proc/sys/net/ipv4/ip_forward", []byte("1"), 0), os.WriteFile("/proc/sys/net/ipv6/conf/all/forwarding", []byte("1"), 0))
+			}),
+			r.gateway.Route(prefix("100.64.0.0/24"), addr("198.51.100.2")), far.Route(prefix("198.51.100.0/24"), addr("100.64.0.1")),
+			r.gateway.Route(prefix("2001:db8:f::/64"), addr("2001:db8:a::2")), far.Route(prefix("2001:db8:a::/64"), addr("2001:db8:f::1"))))
+		overIPv4, atIPv4 := r.tunnel(far, "100.64.0.2:6000")
+		overIPv6, atIPv6 := r.tunnel(far, "[2001:db8:f::2]:6000")
+		r.put(overIPv4, overIPv6)
+		large := media.Noise(1400, 1)
+		check.Eventually(r, "a large packet arrives whole over IPv6", func() bool {
+			r.send(large)
+			r.expect(atIPv4, large)
+			got, _ := r.receive(atIPv6, 50*time.Millisecond)
+			return bytes.Equal(got, large)
+		})
 	})
 }

@@ -63,7 +63,7 @@ func Open(o Options) (*Engine, error) {
 	if o.Ports[0] == 0 || o.Ports[0] > o.Ports[1] {
 		return nil, fmt.Errorf("%d-%d is not a range of ports", o.Ports[0], o.Ports[1])
 	}
-	relay, err := socket.Open(o.Addr)
+	relay, err := socket.Open(o.Addr, o.Ports)
 	if err != nil {
 		return nil, err
 	}

@@ -1,6 +1,7 @@
 package dataplane_test
 
 import (
+	"log/slog"
 	"os"
 	"strings"
 	"testing"
@@ -50,18 +51,22 @@ func TestAutoAttachesNativelyAndDetaches(t *testing.T) {
 
 func TestXDPIsRefusedWithTheCause(t *testing.T) {
 	r := newRig(t, dataplane.XDP, false)
-	r.setMTU("mb2", 9000)
-	check.OK(t, r.as.OnLink("eth0", func(l netlink.Link) error { return r.as.Netlink.LinkSetMTU(l, 65000) }))
-	r.expectRefusal("mb2: native XDP refused with MTU 9000")
+	check.OK(t, r.gateway.OnLink("mb2", func(l netlink.Link) error { r.attachPass(r.gateway, l); return nil }))
+	r.expectRefusal("mb2: another XDP program is attached")
+	r.options.Interfaces = []string{"none"}
+	r.expectRefusal("none: no such interface")
+	r.options.Interfaces = nil
 	r.options.Addr = addr("192.0.2.200")
 	r.expectRefusal("192.0.2.200 is not an address of this host")
 	r.options.Addr = addr("127.0.0.2")
 	r.expectRefusal("lo: its driver has no native XDP")
 
-	r.options.Kind = dataplane.Auto
+	var log strings.Builder
+	r.options.Kind, r.options.Log = dataplane.Auto, slog.New(slog.NewTextHandler(&log, nil))
 	if r.open(); r.engine.Kind() != dataplane.Socket {
 		t.Errorf("auto chose %s on loopback", r.engine.Kind())
 	}
+	check.Contains(t, log.String(), `msg="engine chosen" engine=socket why="lo: its driver has no native XDP"`)
 }
 
 func TestPinnedLegsOutliveTheEngine(t *testing.T) {

@@ -1,6 +1,7 @@
 package dataplane_test
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"testing"
@@ -97,33 +98,34 @@ func TestTunnelPayloadNeedNotBeIP(t *testing.T) {
 	})
 }
 
-func TestChangingLegsUnderTraffic(t *testing.T) {
+// A sender may leave it to the kernel or the NIC to cut a burst into datagrams, and the
+// gateway's driver may merge them again.
+func TestSegmentedBurstsStayDatagrams(t *testing.T) {
 	bothEngines(t, func(r *rig) {
-		steady, atSteady := r.tunnel(r.siteA, "198.51.100.2:6000")
-		before, _ := r.tunnel(r.siteA, "198.51.100.2:6001")
-		beside, _ := r.tunnel(r.siteB, "203.0.113.2:6000")
-		r.put(steady)
-		stop, stopped := make(chan struct{}), make(chan struct{})
-		go func() {
-			versions := [][]dataplane.Leg{{before, steady}, {steady}, {beside, before, steady}, {steady, beside}}
-			for i := 0; ; i++ {
-				select {
-				case <-stop:
-					close(stopped)
-					return
-				default:
-					if err := r.engine.Put(port, bearer(versions[i%len(versions)]...)); err != nil {
-						r.Error(err)
-					}
-				}
+		keep, atKeep := r.tunnel(r.siteA, "198.51.100.2:6000")
+		mapped, atMapped := r.tunnel(r.siteA, "[2001:db8:a::2]:6000")
+		mapped.Mapped = true
+		joined := r.join(r.siteB, channel4)
+		r.put(keep, mapped, dataplane.Leg{Interface: "b", Mapped: true})
+		for _, offload := range []bool{true, false} {
+			check.OK(r, errors.Join(r.gateway.SetGRO("mb2", !offload), r.gateway.SetChecksumOffload("a", offload)))
+			if r.engine.Kind() == dataplane.Socket { // A veth whose peer has XDP has no such offload.
+				check.OK(r, r.as.SetSegmentationOffload("eth0", offload))
 			}
-		}()
-		defer func() { close(stop); <-stopped }()
-		for n := range 1000 {
-			r.send(media.Voice(n))
-			r.expect(atSteady, media.Voice(n))
+			var voices, sent, want [][]byte
+			for n := range 30 {
+				voices = append(voices, media.Voice(n)[:73-n/29*20])
+				packet, asMapped := inner(channel4, voices[n])
+				sent, want = append(sent, packet), append(want, asMapped)
+			}
+			r.sendBurst(port, sent)
+			for n := range sent {
+				r.expect(atKeep, sent[n])
+				r.expect(atMapped, want[n])
+				r.expect(joined, voices[n])
+			}
 		}
-		r.expectNoMore(atSteady)
+		r.expectNoMore(atKeep, atMapped, joined)
 		r.expectNoHelp()
 	})
 }

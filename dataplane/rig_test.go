@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"testing"
 	"time"
 
@@ -174,20 +175,22 @@ func (r *rig) stats() dataplane.Stats {
 	return stats
 }
 
+// drops returns how many packets have been dropped for some reasons.
+func (r *rig) drops(reasons ...string) (total uint64) {
+	for _, counters := range r.stats().Packets {
+		for i, dropped := range counters.Dropped {
+			if slices.Contains(reasons, dataplane.Reason(i).String()) {
+				total += dropped
+			}
+		}
+	}
+	return total
+}
+
 // expectDrops waits until exactly n packets have been dropped for a reason.
 func (r *rig) expectDrops(reason string, n uint64) {
 	r.Helper()
-	check.Eventually(r, "the drops for "+reason+" are counted", func() bool {
-		var total uint64
-		for _, counters := range r.stats().Packets {
-			for i, dropped := range counters.Dropped {
-				if dataplane.Reason(i).String() == reason {
-					total += dropped
-				}
-			}
-		}
-		return total == n
-	})
+	check.Eventually(r, "the drops for "+reason+" are counted", func() bool { return r.drops(reason) == n })
 }
 
 // expectNoHelp requires that, under XDP, user space has touched no packet.

@@ -1,7 +1,11 @@
 package dataplane_test
 
 import (
+	"bytes"
 	"net"
+	"net/netip"
+	"os"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -104,15 +108,58 @@ func TestNeighbourChanges(t *testing.T) {
 	})
 }
 
-// The kernel would discard XDP frames for such a veth without a sign.
-func TestVethWithoutGROIsServedBySockets(t *testing.T) {
-	r := newRig(t, dataplane.XDP, false)
-	r.open()
-	check.OK(t, r.siteA.SetGRO("eth0", false))
-	leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
-	r.put(leg)
-	r.send(media.Voice(1))
-	r.expect(receiver, media.Voice(1))
-	check.OK(t, r.siteA.SetGRO("eth0", true))
-	r.awaitLegs(1)
+// Nothing is sent while the neighbour's entry ages and its address changes unannounced.
+func TestFirstPacketAfterSilenceFindsANewMAC(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		for name, value := range map[string]string{"base_reachable_time_ms": "100", "delay_first_probe_time": "0", "retrans_time_ms": "100", "ucast_solicit": "1"} {
+			check.OK(r, os.WriteFile("/proc/sys/net/ipv4/neigh/a/"+name, []byte(value), 0))
+		}
+		leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+		r.put(leg)
+		r.send(media.Voice(1))
+		r.expect(receiver, media.Voice(1))
+		mac := net.HardwareAddr{2, 0, 0, 0, 0, 9}
+		check.OK(r, r.siteA.OnLink("eth0", func(l netlink.Link) error { return r.siteA.Netlink.LinkSetHardwareAddr(l, mac) }))
+		check.Eventually(r, "the gateway has asked again", func() bool {
+			return slices.ContainsFunc(check.Must(r.gateway.Netlink.NeighList(0, netlink.FAMILY_V4)), func(n netlink.Neigh) bool { return bytes.Equal(n.HardwareAddr, mac) })
+		})
+		r.awaitLegs(1)
+		r.send(media.Voice(2))
+		r.expect(receiver, media.Voice(2))
+	})
+}
+
+// The old way still works while the new one is being found, so nothing may be lost.
+func TestRouteChangesUnderTraffic(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		far := prefix("100.64.0.9/32")
+		gateways, sites := []netip.Addr{addr("198.51.100.2"), addr("203.0.113.2")}, []*netlab.Host{r.siteA, r.siteB}
+		var receivers []*net.UDPConn
+		for _, site := range sites {
+			check.OK(r, site.AddAddr("lo", far))
+			receivers = append(receivers, r.listen(site, addrPort("100.64.0.9:6000")))
+		}
+		check.OK(r, r.gateway.Route(far, gateways[0]))
+		r.put(dataplane.Leg{Tunnel: addrPort("100.64.0.9:6000")})
+		n := 0
+		for change := 1; change <= 4; change++ {
+			check.OK(r, r.gateway.Route(far, gateways[change%2]))
+			for arrivals := 0; arrivals < 5; n++ {
+				r.send(media.Voice(n))
+				check.Eventually(r, "the packet arrives by one way or the other", func() bool {
+					for i, receiver := range receivers {
+						if got, ok := r.receive(receiver, time.Millisecond); ok {
+							if check.Equal(r, "the packet", got, media.Voice(n)); i == change%2 {
+								arrivals++
+							}
+							return true
+						}
+					}
+					return false
+				})
+				check.Equal(r, "the route is followed in good time", n < 5000, true)
+			}
+		}
+		r.expectNoMore(receivers...)
+	})
 }

@@ -20,12 +20,13 @@ type Stats struct {
 
 // Stats returns the state now.
 func (e *Engine) Stats() (Stats, error) {
+	bySockets := e.relay.Counters()
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.closed {
 		return Stats{}, net.ErrClosed
 	}
-	s := Stats{Bearers: len(e.bearers), Packets: map[Kind]Counters{Socket: e.relay.Counters()}}
+	s := Stats{Bearers: len(e.bearers), Packets: map[Kind]Counters{Socket: bySockets}}
 	var inXDP, inSockets int
 	for _, b := range e.bearers {
 		for _, x := range b.exits {
@@ -69,6 +70,7 @@ func (e *Engine) Usage(port uint16) (u Usage, found bool) {
 	if b == nil {
 		return u, false
 	}
+	b.port.Audit()
 	account := b.version.Account
 	u.Received = account.TotalReceived()
 	for reason := range u.Dropped {

@@ -57,7 +57,7 @@ INLINE u64 replace_addrs(be32 *addrs, const be32 *channel, const int words, stru
  * for a tunnel the payload's new sum. */
 SEPARATE int map_addrs(struct xdp_md *ctx, const struct plan *plan, const struct details *own, u64 sum, int multicast)
 {
-	struct ipv4 *v4 = FRAME(ctx) + sizeof(struct stamp);
+	struct ipv4 *v4 = FRAME(ctx) + PAYLOAD;
 	struct ipv6 *v6 = (void *)v4;
 	void *end = FRAME_END(ctx);
 
@@ -83,13 +83,14 @@ SEPARATE int map_addrs(struct xdp_md *ctx, const struct plan *plan, const struct
 	return fold(sum + replace_addrs(v6->addrs, own->channel6, 8, (void *)(v6 + 1)));
 }
 
-/* Replaces the stamp with the hop's Ethernet header and room for size more bytes.
+/* Replaces all before the payload with the hop's Ethernet header and room for size more bytes.
  * Returns where that room starts, or 0. */
 INLINE void *frame_link(struct xdp_md *ctx, const struct hop *hop, be16 type, const int size)
 {
 	int tags = hop->tag_count;
+	const int step = PAYLOAD - (int)sizeof(struct ether) - size;
 
-	if (adjust_head(ctx, (int)(sizeof(struct stamp) - sizeof(struct ether)) - size - 4 * tags))
+	if ((step || UNLIKELY(tags)) && adjust_head(ctx, step - 4 * tags))
 		return 0;
 	void *at = FRAME(ctx), *end = FRAME_END(ctx);
 	/* Even an empty datagram, or the least IP packet, is longer than this. */
@@ -107,29 +108,36 @@ INLINE void *frame_link(struct xdp_md *ctx, const struct hop *hop, be16 type, co
 }
 
 /* The Ethernet address of a group follows RFC 1112 and RFC 2464. */
-INLINE int frame_multicast(struct xdp_md *ctx, const struct details *own, const struct hop *hop)
+INLINE int frame_multicast(struct xdp_md *ctx, const struct hop *hop)
 {
-	u8 *version = FRAME(ctx) + sizeof(struct stamp);
+	struct ipv4 *v4 = FRAME(ctx) + PAYLOAD;
+	struct ipv6 *v6 = (void *)v4;
+	void *end = FRAME_END(ctx);
+	be16 type, start;
+	be32 rest;
 
-	if ((void *)(version + 1) > FRAME_END(ctx))
+	if ((void *)(v4 + 1) > end)
 		return 0;
-	int ipv4 = *version >> 4 == 4;
-	if (!frame_link(ctx, hop, ipv4 ? swap16(ETHER_IPV4) : swap16(ETHER_IPV6), 0))
+	if (v4->version_length == IPV4_NO_OPTIONS) {
+		type = swap16(ETHER_IPV4), start = swap16(0x0100);
+		rest = (v4->addrs[1] & swap32(0x007FFFFF)) | swap32(0x5E000000);
+	} else {
+		if ((void *)(v6 + 1) > end)
+			return 0;
+		type = swap16(ETHER_IPV6), start = swap16(0x3333);
+		rest = v6->addrs[7];
+	}
+	if (!frame_link(ctx, hop, type, 0))
 		return 0;
 	struct ether *ether = FRAME(ctx);
 	if ((void *)(ether + 1) > FRAME_END(ctx))
 		return 0;
-	if (ipv4) {
-		const u8 *group = (const u8 *)&own->channel4[1];
-		copy(ether->to, ((u8[]){0x01, 0x00, 0x5E, group[1] & 0x7F, group[2], group[3]}), 6);
-	} else {
-		ether->to[0] = ether->to[1] = 0x33;
-		copy(ether->to + 2, &own->channel6[7], 4);
-	}
+	*(be16 *)ether->to = start;
+	*(be32 *)(ether->to + 2) = rest;
 	return 1;
 }
 
-INLINE int frame_tunnel(struct xdp_md *ctx, const struct hop *hop, be16 port, u8 class, u16 sum, u16 length, const int ipv6)
+INLINE int frame_tunnel(struct xdp_md *ctx, const struct hop *hop, be16 port, u8 class, u16 id, u16 sum, u16 length, const int ipv6)
 {
 	const int ip_size = ipv6 ? sizeof(struct ipv6) : sizeof(struct ipv4);
 	void *ip = frame_link(ctx, hop, swap16(ipv6 ? ETHER_IPV6 : ETHER_IPV4), ip_size + sizeof(struct udp));
@@ -150,9 +158,17 @@ INLINE int frame_tunnel(struct xdp_md *ctx, const struct hop *hop, be16 port, u8
 		be16 total = swap16(length + ip_size);
 		v4->class = class;
 		v4->length = total;
-		v4->check = complement((u64)hop->ip_sum + (class << 8) + total);
+		v4->id = id;
+		v4->check = complement((u64)hop->ip_sum + (class << 8) + total + id);
 	}
 	return 1;
+}
+
+/* Routers may fragment a tunnel's IPv4 packets, so each needs an identification
+ * (RFC 6864). The CPUs start far apart. */
+INLINE be16 next_id(const struct totals *cpu)
+{
+	return swap16(cpu->sent.packets + this_cpu() * 40503);
 }
 
 /* A copy that fails here is counted as ordered and not sent. */
@@ -166,12 +182,16 @@ int msf_egress(struct xdp_md *ctx)
 		return XDP_DROP;
 	union setting setting = {stamp->setting};
 	u16 bearer = stamp->bearer, skip = stamp->skip, length = distance(stamp + 1, end);
+	u32 serial = stamp->serial;
 	int sum = stamp->sum;
-	const struct plan *plan = at_index(&plans, setting.plan);
-	const struct details *own = at_index(&details, setting.details);
-	if (!plan || !own)
+	if (!UNLIKELY(serial & 1))
+		length -= SLACK;
+	else if (adjust_head(ctx, -SLACK))
 		return XDP_DROP;
-	u64 index = plan->leg_count > 1 ? (u32)choose_leg(plan, ctx->egress_ifindex, stamp->serial) : 0;
+	const struct plan *plan = at_index(&plans, setting.plan);
+	if (!plan)
+		return XDP_DROP;
+	u64 index = plan->leg_count > 1 ? (u32)choose_leg(plan, ctx->egress_ifindex, serial) : 0;
 	OPAQUE(index);
 	if (index >= MAX_LEGS)
 		return XDP_DROP;
@@ -181,16 +201,20 @@ int msf_egress(struct xdp_md *ctx)
 	if (!hop || hop->ifindex != ctx->egress_ifindex || bit & skip)
 		return XDP_DROP;
 
-	if (bit & plan->mapped_legs && (sum = map_addrs(ctx, plan, own, sum, hop->kind == MULTICAST)) < 0)
-		return XDP_DROP;
-	be16 port = index == 0 ? setting.ports[0] : index == 1 ? setting.ports[1] : own->ports[index];
+	be16 port = index ? setting.ports[1] : setting.ports[0];
 	int framed;
+	if (index >= 2 || bit & plan->mapped_legs) {
+		const struct details *own = at_index(&details, setting.details);
+		if (!own || (bit & plan->mapped_legs && (sum = map_addrs(ctx, plan, own, sum, hop->kind == MULTICAST)) < 0))
+			return XDP_DROP;
+		port = own->ports[index];
+	}
 	if (hop->kind == TUNNEL_IPV4)
-		framed = frame_tunnel(ctx, hop, port, plan->class, sum, length, 0);
+		framed = frame_tunnel(ctx, hop, port, plan->class, next_id(cpu), sum, length, 0);
 	else if (hop->kind == TUNNEL_IPV6)
-		framed = frame_tunnel(ctx, hop, port, plan->class, sum, length, 1);
+		framed = frame_tunnel(ctx, hop, port, plan->class, 0, sum, length, 1);
 	else
-		framed = frame_multicast(ctx, own, hop);
+		framed = frame_multicast(ctx, hop);
 	if (!framed)
 		return XDP_DROP;
 	count_sent(cpu, bearer, leg->slot, length);

@@ -50,7 +50,7 @@ SEPARATE int hand_over(struct xdp_md *ctx, u32 place, u32 legs, u64 length)
 
 	OPAQUE(last);
 	OPAQUE(length);
-	if (!p || !own || length > MAX_PAYLOAD || (last < MAX_PAYLOAD && load_bytes(ctx, sizeof(struct stamp), p->payload, last + 1)))
+	if (!p || !own || length > MAX_PAYLOAD || (last < MAX_PAYLOAD && load_bytes(ctx, PAYLOAD, p->payload, last + 1)))
 		return DROP_INTERNAL;
 	p->record = (struct handover){.version = own->version, .legs = legs};
 	return ringbuf_output(&ring, p, sizeof(p->record) + length, 0) ? DROP_RING_FULL : 0;
@@ -88,14 +88,14 @@ int msf_ingress(struct xdp_md *ctx)
 	struct datagram d = {};
 	if (!parse(ctx, &d))
 		return XDP_PASS;
-	u32 bearer = swap16(d.udp.to) - first_port;
+	u32 bearer = swap16(d.port) - first_port;
 	struct account *account = at_index(&accounts, bearer);
 	if (!account)
 		return XDP_PASS;
 	union setting setting = {ONCE(account->setting)};
 	const struct plan *plan = at_index(&plans, setting.plan);
 	struct totals *cpu = at_index(&totals, 0);
-	if (!setting.word || !plan || !cpu || !has_entrance(&d) || frame_length(ctx) != d.offset + d.length + d.padding)
+	if (!setting.word || !plan || !cpu || !has_entrance(&d) || has_more_buffers(ctx, &d))
 		return XDP_PASS;
 
 	u64 now = coarse_nanoseconds();
@@ -105,7 +105,7 @@ int msf_ingress(struct xdp_md *ctx)
 		return drop(cpu, bearer, DROP_SENDER);
 	if (UNLIKELY(!(plan->kernel_legs | plan->user_legs)))
 		return drop(cpu, bearer, DROP_NO_LEGS);
-	if (UNLIKELY((d.padding && adjust_tail(ctx, -d.padding)) || adjust_head(ctx, d.offset - sizeof(struct stamp))))
+	if (UNLIKELY((d.padding && adjust_tail(ctx, -d.padding)) || (d.offset != PAYLOAD && adjust_head(ctx, d.offset - PAYLOAD))))
 		return drop(cpu, bearer, DROP_INTERNAL);
 	u16 sum = sum_payload(ctx);
 	if (UNLIKELY(!checksum_is_good(&d, sum)))
@@ -126,11 +126,14 @@ int msf_ingress(struct xdp_md *ctx)
 			return XDP_DROP;
 	}
 
+	int tight = d.length + SLACK > plan->max_payload;
+	if (UNLIKELY(tight) && adjust_head(ctx, SLACK))
+		return drop(cpu, bearer, DROP_INTERNAL);
 	struct stamp *stamp = ALIGNED(FRAME(ctx), 8);
 	void *fanout = at_index(&fanouts, plan->fanout);
 	if (UNLIKELY((void *)(stamp + 1) > FRAME_END(ctx) || !fanout))
 		return drop(cpu, bearer, DROP_INTERNAL);
-	*stamp = (struct stamp){.setting = setting.word, .serial = ++cpu->serial, .bearer = bearer, .sum = sum, .skip = skip};
+	*stamp = (struct stamp){.setting = setting.word, .serial = ++cpu->serial << 1 | tight, .bearer = bearer, .sum = sum, .skip = skip};
 	cpu->ordered += copies;
 
 	/* A lone leg goes through the fan-out too. The kernel queues frames per

@@ -19,6 +19,7 @@ typedef u32 be32;
 /* Keeps the compiler from reasoning away a bound that the verifier must see. */
 #define OPAQUE(value) asm volatile("" : "+r"(value))
 #define swap16 __builtin_bswap16 /* The object is built for little-endian hosts. */
+#define swap32 __builtin_bswap32
 #define copy __builtin_memcpy
 #define ALIGNED(pointer, bytes) __builtin_assume_aligned(pointer, bytes)
 #define UNLIKELY(condition) __builtin_expect(!!(condition), 0)

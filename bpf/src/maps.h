@@ -70,7 +70,7 @@ struct hop {
 	u8 tag_count;
 	u8 macs[12];
 	u32 tags[MAX_TAGS];
-	u8 header[48]; /* IP and UDP, with class, lengths, checksums and destination port zero. */
+	u8 header[48]; /* IP and UDP, with class, lengths, checksums, identification and destination port zero. */
 };
 
 struct leg {
@@ -170,8 +170,9 @@ SHARED_ARRAY(plans, struct plan, 1);
 SHARED_ARRAY(details, struct details, 1);
 SHARED_ARRAY(hops, struct hop, MAX_HOPS);
 SHARED_ARRAY(sender_lists, struct sender_list, MAX_SENDER_LISTS);
-SHARED_ARRAY(entrances, struct entrance, MAX_ENTRANCES);
 PER_CPU_ARRAY(totals, struct totals, 1);
+
+volatile struct entrance entrances[MAX_ENTRANCES];
 
 /* The MB2-U address. An IPv4 one uses the first word alone. */
 const volatile be32 local_addr[4];
@@ -185,12 +186,16 @@ const enum hop_kind *unused_hop_kind;
 const struct handover *unused_handover;
 const struct fanout_entry *unused_fanout_entry;
 
-/* Between the two programs, this stands before the bare payload. The kernel holds a
- * stamped frame to the MTU too, so it is no longer than a tagged Ethernet header. */
+/* Between the two programs, a frame starts with this. */
 struct stamp {
 	u64 setting;
-	u32 serial; /* Differs between successive packets on a CPU. */
+	u32 serial; /* Differs between successive packets on a CPU. Its low bit means "tight". */
 	u16 bearer; /* The index of its account. */
 	u16 sum;    /* Of the payload. */
 	u16 skip;   /* Mask of the legs that user space got instead. */
 } PACKED;
+
+/* The payload stays where untagged IPv4 has it, so in the usual case neither program
+ * moves the start of the frame. But the kernel holds a stamped frame to the MTU too, with
+ * room for one tag. Near the MTU the frame is therefore tight: it lacks the slack. */
+enum { PAYLOAD = sizeof(struct ether) + sizeof(struct ipv4) + sizeof(struct udp), SLACK = PAYLOAD - sizeof(struct stamp) };

@@ -4,8 +4,10 @@
 
 struct datagram {
 	be32 source[4];
-	struct udp udp;
 	u64 pseudo_sum;
+	u64 header_sum; /* Of the UDP header. */
+	be16 port;
+	be16 check;
 	u64 mac;
 	u32 vlans;  /* As in an entrance. */
 	u32 offset; /* Of the payload in the frame. */
@@ -60,7 +62,9 @@ INLINE int parse(struct xdp_md *ctx, struct datagram *d)
 		d->offset += sizeof(*ip) + sizeof(*udp);
 		length = swap16(ip->length) - sizeof(*ip);
 	}
-	d->udp = *udp;
+	d->port = udp->to;
+	d->check = udp->check;
+	d->header_sum = sum_words(udp, 2);
 	d->pseudo_sum += swap16(PROTO_UDP) + udp->length;
 	d->length = length - sizeof(*udp);
 	d->padding = distance(ether, end) - d->offset - d->length;
@@ -72,20 +76,28 @@ INLINE int parse(struct xdp_md *ctx, struct datagram *d)
 INLINE int has_entrance(const struct datagram *d)
 {
 #pragma nounroll
-	for (u32 i = 0; i < MAX_ENTRANCES; i++) {
-		const struct entrance *e = at_index(&entrances, i);
-		if (!e || !e->mac)
+	for (const volatile struct entrance *e = entrances; e < entrances + MAX_ENTRANCES; e++) {
+		u64 mac = e->mac;
+		if (!mac)
 			break;
-		if (e->mac == d->mac && e->vlans == d->vlans)
+		if (mac == d->mac && e->vlans == d->vlans)
 			return 1;
 	}
 	return 0;
 }
 
-/* Returns the folded sum of everything after the stamp. */
+/* A driver fills the first buffer before it takes another, so a short frame has none. */
+INLINE int has_more_buffers(struct xdp_md *ctx, const struct datagram *d)
+{
+	u32 first = d->offset + d->length + d->padding;
+
+	return first > 1024 && frame_length(ctx) != first;
+}
+
+/* Returns the folded sum of the payload. */
 SEPARATE int sum_payload(struct xdp_md *ctx)
 {
-	void *at = FRAME(ctx) + sizeof(struct stamp);
+	void *at = FRAME(ctx) + PAYLOAD;
 	void *end = FRAME_END(ctx);
 	u64 sum = 0;
 
@@ -113,15 +125,14 @@ SEPARATE int sum_payload(struct xdp_md *ctx)
  * the pseudo-header in the field, and over a veth nothing ever finishes it. */
 INLINE int checksum_is_good(const struct datagram *d, u16 payload_sum)
 {
-	return !d->udp.check || d->udp.check == fold(d->pseudo_sum) ||
-	       !complement(d->pseudo_sum + d->udp.from + d->udp.to + d->udp.length + d->udp.check + payload_sum);
+	return !complement(d->pseudo_sum + d->header_sum + payload_sum) || !d->check || d->check == fold(d->pseudo_sum);
 }
 
 /* Reports whether the payload is plain UDP over IP, the one case in which the
  * second program maps addresses. */
 SEPARATE int is_plain_udp(struct xdp_md *ctx)
 {
-	void *payload = FRAME(ctx) + sizeof(struct stamp);
+	void *payload = FRAME(ctx) + PAYLOAD;
 	void *end = FRAME_END(ctx);
 	struct ipv4 *v4 = payload;
 	struct ipv6 *v6 = payload;

@@ -49,13 +49,22 @@ func (h *Host) ethtool(name string, command uint32, on bool) error {
 	return h.ethtoolSet(name, command, 0)
 }
 
+// SetQueues gives a link so many queues in each direction.
+func (h *Host) SetQueues(name string, n uint32) error {
+	// It is struct ethtool_channels.
+	return h.ethtoolCall(name, unsafe.Pointer(&[9]uint32{0: unix.ETHTOOL_SCHANNELS, 5: n, 6: n}))
+}
+
 func (h *Host) ethtoolSet(name string, command, data uint32) error {
-	value := struct{ command, data uint32 }{command, data}
+	return h.ethtoolCall(name, unsafe.Pointer(&[2]uint32{command, data}))
+}
+
+func (h *Host) ethtoolCall(name string, argument unsafe.Pointer) error {
 	request := struct {
 		name [unix.IFNAMSIZ]byte
 		data unsafe.Pointer
 		_    [16]byte
-	}{data: unsafe.Pointer(&value)}
+	}{data: argument}
 	copy(request.name[:unix.IFNAMSIZ-1], name)
 	return h.Do(func() error {
 		fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)

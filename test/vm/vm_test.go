@@ -22,7 +22,7 @@ import (
 var guestTests = []string{"TestABearersLifeOverSCTP", "TestEverythingOverIPv6"}
 
 // modules are in the order of their needs.
-const modules = "crc32c_generic libcrc32c udp_tunnel ip6_udp_tunnel sctp veth"
+const modules = "crc32c_generic libcrc32c udp_tunnel ip6_udp_tunnel sctp veth llc stp garp mrp 8021q"
 
 const initScript = `#!/busybox sh
 /busybox --install -s /bin
@@ -33,6 +33,8 @@ for module in %s; do insmod /$module.ko*; done
 uname -r
 msflab demo --scenario paused
 e2e.test -test.v -test.parallel 1 -test.run '%s'
+dataplane.test -test.v >/tmp/packets 2>&1 && echo The packet suite passed.
+grep -v 'level=INFO\|=== RUN\|media will stop' /tmp/packets
 poweroff -f
 `
 
@@ -41,7 +43,7 @@ const pack = `set -e
 export CGO_ENABLED=0
 mkdir -p "$ROOT/bin" "$ROOT/dev"
 go build -buildvcs=false -ldflags=-s -o "$ROOT/bin" ./cmd/...
-go test -c -tags vm -ldflags=-s -o "$ROOT/bin" ./test/e2e
+go test -c -tags vm -ldflags=-s -o "$ROOT/bin" ./test/e2e ./dataplane
 cp "$(command -v busybox)" "$ROOT"
 for module in $MODULES; do find "$MSF_VM_KERNEL" -name "$module.ko*" -exec cp {} "$ROOT" \; ; done
 cd "$ROOT" && find . | busybox cpio -o -H newc >"$IMAGE"`
@@ -68,7 +70,8 @@ func TestOnDebiansKernel(t *testing.T) {
 	console := strings.NewReplacer("\r", "", "\x1b", "").Replace(string(output))
 	t.Log(console)
 	check.OK(t, err)
-	check.Contains(t, console, "100 intact: site A", "100 intact: site B, multicast", "engine      xdp", "\nPASS\n")
+	check.Contains(t, console, "100 intact: site A", "100 intact: site B, multicast", "engine      xdp", "\nPASS\n",
+		"The packet suite passed.", "--- PASS: TestVLANsInAndOut")
 	for _, name := range guestTests {
 		check.Contains(t, console, "--- PASS: "+name)
 	}

@@ -91,7 +91,7 @@ func (r *Resolver) Resolve(d Destination, last Hop, probe bool) Hop {
 	if route.MTU > 0 {
 		hop.MTU = min(hop.MTU, route.MTU)
 	}
-	if !hop.Direct() {
+	if hop.Down != "" {
 		return hop
 	}
 	hop.Source, hop.Next = addr(route.Src), d.Addr
@@ -100,12 +100,28 @@ func (r *Resolver) Resolve(d Destination, last Hop, probe bool) Hop {
 	} else if route.Gw != nil {
 		hop.Next = addr(route.Gw)
 	}
-	if route.Type != unix.RTN_UNICAST || route.Encap != nil || !hop.Source.IsValid() {
+	plain := route.Type == unix.RTN_UNICAST && route.Encap == nil
+	switch {
+	case hop.Direct() && plain && hop.Source.IsValid():
+		r.findNeighbour(&hop, last, probe)
+	case hop.Direct():
 		hop.Indirect = "the route is not a plain unicast route"
-		return hop
+	case plain && link.Attrs().EncapType == "ether":
+		// Left to itself, the kernel would try a stale address on the first packet after a pause.
+		_, _ = r.confirm(&hop, probe) // Without CAP_NET_ADMIN it still does.
 	}
-	r.findNeighbour(&hop, last, probe)
 	return hop
+}
+
+// confirm returns the kernel's entry for the next hop, and has it ask if it is not sure.
+func (r *Resolver) confirm(hop *Hop, probe bool) (netlink.Neigh, error) {
+	entry, err := r.neighbour(hop.Index, hop.Next)
+	// NTF_USE acts as a packet would. It also strips "permanent" from an entry, so
+	// fixed ones are left alone.
+	if err == nil && (entry.State == netlink.NUD_NONE || probe && entry.State&(netlink.NUD_STALE|netlink.NUD_FAILED) != 0) {
+		err = r.netlink.NeighSet(&netlink.Neigh{LinkIndex: hop.Index, IP: hop.Next.AsSlice(), Flags: netlink.NTF_USE})
+	}
+	return entry, err
 }
 
 func (r *Resolver) through(link netlink.Link) Hop {
@@ -138,12 +154,7 @@ func (r *Resolver) findNeighbour(hop *Hop, last Hop, probe bool) {
 		fixed = netlink.NUD_PERMANENT | netlink.NUD_NOARP
 		known = fixed | netlink.NUD_REACHABLE | netlink.NUD_STALE | netlink.NUD_DELAY | netlink.NUD_PROBE
 	)
-	entry, err := r.neighbour(hop.Index, hop.Next)
-	// NTF_USE acts as a packet would. It also strips "permanent" from an entry, so
-	// fixed ones are left alone.
-	if err == nil && (entry.State == netlink.NUD_NONE || probe && entry.State&(netlink.NUD_STALE|netlink.NUD_FAILED) != 0) {
-		err = r.netlink.NeighSet(&netlink.Neigh{LinkIndex: hop.Index, IP: hop.Next.AsSlice(), Flags: netlink.NTF_USE})
-	}
+	entry, err := r.confirm(hop, probe)
 	sameHop := last.Direct() && last.Index == hop.Index && last.Next == hop.Next
 	switch {
 	case entry.State&known != 0 && len(entry.HardwareAddr) == len(hop.NextMAC):

@@ -36,6 +36,8 @@ func newOutput(fd int) *Output {
 func NewTunnelOutput(addr netip.Addr) (*Output, error) {
 	// Nothing reads it; keep what strangers send to the least.
 	wildcard, options := netip.IPv4Unspecified(), []option{{unix.SOL_SOCKET, unix.SO_RCVBUF, 0}, {unix.SOL_IP, unix.IP_TTL, forward.TunnelTTL}}
+	// A router with a narrow link is to fragment a packet, and not drop it and say so.
+	options = append(options, option{unix.SOL_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT})
 	if addr.Is6() {
 		wildcard = netip.IPv6Unspecified()
 		options = append(options, option{unix.SOL_IPV6, unix.IPV6_V6ONLY, 1}, option{unix.SOL_IPV6, unix.IPV6_UNICAST_HOPS, forward.TunnelTTL},

@@ -22,7 +22,10 @@ const maxWorkers = 8
 // Relay receives on the ports of one address. Each port belongs to one worker,
 // which keeps a bearer's packets in order.
 type Relay struct {
-	addr    netip.Addr
+	addr netip.Addr
+	// ports holds those that have a plan, from the number first on.
+	ports   []*Port
+	first   uint16
 	workers []*worker
 	running sync.WaitGroup
 
@@ -38,8 +41,8 @@ func (r *Relay) drop(ledger *forward.Ledger, reason forward.Reason, n int) {
 	}
 }
 
-// Open starts a relay with no ports. It fails if addr is not this host's.
-func Open(addr netip.Addr) (*Relay, error) {
+// Open starts a relay for a range of ports, with none open. It fails if addr is not this host's.
+func Open(addr netip.Addr, ports [2]uint16) (*Relay, error) {
 	probe, err := bindUDP(netip.AddrPortFrom(addr, 0))
 	if errors.Is(err, unix.EADDRNOTAVAIL) {
 		return nil, fmt.Errorf("%s is not an address of this host: %w", addr, unix.EADDRNOTAVAIL)
@@ -49,7 +52,7 @@ func Open(addr netip.Addr) (*Relay, error) {
 	if err := unix.Close(probe); err != nil {
 		return nil, err
 	}
-	r := &Relay{addr: addr}
+	r := &Relay{addr: addr, first: ports[0], ports: make([]*Port, int(ports[1]-ports[0])+1)}
 	r.fragmentID.Store(rand.Uint32())
 	for range min(runtime.GOMAXPROCS(0), maxWorkers) {
 		w, err := newWorker(r)
@@ -62,14 +65,24 @@ func Open(addr netip.Addr) (*Relay, error) {
 	return r, nil
 }
 
-// Counters returns the packets so far.
+// Counters returns the packets so far. It makes a system call for each port.
 func (r *Relay) Counters() forward.Counters {
+	for i := range r.ports {
+		w := r.workerOf(r.first + uint16(i))
+		w.mu.Lock()
+		if p := r.ports[i]; p != nil {
+			p.audit()
+		}
+		w.mu.Unlock()
+	}
 	c := forward.Counters{Received: r.received.Read(), Sent: r.sent.Read()}
 	for i := range c.Dropped {
 		c.Dropped[i] = r.dropped[i].Load()
 	}
 	return c
 }
+
+func (r *Relay) workerOf(port uint16) *worker { return r.workers[int(port)%len(r.workers)] }
 
 // Close stops the workers. Ports are closed by their owners.
 func (r *Relay) Close() (err error) {
@@ -81,41 +94,4 @@ func (r *Relay) Close() (err error) {
 		err = errors.Join(err, w.close())
 	}
 	return err
-}
-
-// Port is one bearer's socket.
-type Port struct {
-	number uint16
-	fd     int
-	worker *worker
-	plan   atomic.Pointer[Plan]
-	// drops is the kernel's count for the socket, as last seen. It needs worker.mu.
-	drops uint32
-}
-
-// Listen binds a port. What arrives waits until [Port.Set] is called.
-func (r *Relay) Listen(number uint16) (*Port, error) {
-	// A link that flaps may take the address away for a moment.
-	fd, err := bindUDP(netip.AddrPortFrom(r.addr, number), option{unix.SOL_IP, unix.IP_FREEBIND, 1})
-	if err != nil {
-		return nil, fmt.Errorf("bind port %d: %w", number, err)
-	}
-	growBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF)
-	_ = unix.SetsockoptInt(fd, unix.SOL_UDP, unix.UDP_GRO, 1) // Without it, datagrams come one by one.
-	return &Port{number: number, fd: fd, worker: r.workers[int(number)%len(r.workers)]}, nil
-}
-
-// Set replaces the plan. Each packet follows either the old one or the new. Only
-// the first call can fail.
-func (p *Port) Set(plan *Plan) error {
-	if p.plan.Swap(plan) == nil {
-		return p.worker.add(p)
-	}
-	return nil
-}
-
-// Close frees the port.
-func (p *Port) Close() error {
-	p.worker.remove(p)
-	return unix.Close(p.fd)
 }

@@ -27,9 +27,9 @@ type worker struct {
 	sender         *Sender
 	clock          forward.Clock
 
-	// mu is held while a port is read, so that its descriptor cannot become another's.
-	mu    sync.Mutex
-	ports []*Port // By number.
+	// mu guards the relay's entries for the worker's ports. It is held while one is read,
+	// so that its descriptor cannot become another's.
+	mu sync.Mutex
 
 	// The first so many messages hold payloads that the sender has yet to flush.
 	used     int
@@ -47,7 +47,7 @@ type slot struct {
 }
 
 func newWorker(r *Relay) (w *worker, err error) {
-	w = &worker{relay: r, sender: r.NewSender(), clock: forward.NewClock(), ports: make([]*Port, 1<<16), slots: make([]slot, batchSize)}
+	w = &worker{relay: r, sender: r.NewSender(), clock: forward.NewClock(), slots: make([]slot, batchSize)}
 	if w.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC); err != nil {
 		return nil, fmt.Errorf("create epoll set: %w", err)
 	}
@@ -87,20 +87,6 @@ func (w *worker) stop() error {
 
 func (w *worker) close() error { return errors.Join(unix.Close(w.epoll), unix.Close(w.stopper)) }
 
-func (w *worker) add(p *Port) error {
-	w.mu.Lock()
-	w.ports[p.number] = p
-	w.mu.Unlock()
-	return w.poll(p.fd, int32(p.number))
-}
-
-// remove forgets a port. Closing its socket takes it out of the epoll set.
-func (w *worker) remove(p *Port) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.ports[p.number] = nil
-}
-
 // run takes one batch from each ready port in turn, and sends what they gave together.
 func (w *worker) run() {
 	var events [batchSize]unix.EpollEvent
@@ -129,25 +115,12 @@ func (w *worker) flush() {
 func (w *worker) receive(number uint16) (*Plan, int) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	port := w.ports[number]
+	port := w.relay.ports[number-w.relay.first]
 	if port == nil {
 		return nil, 0
 	}
-	free := w.messages[w.used:]
-	n, _ := transfer(unix.SYS_RECVMMSG, port.fd, free)
-	plan, bytes := port.plan.Load(), 0
-	for i := range free[:n] {
-		bytes += int(free[i].length)
-	}
-	// The kernel drops a datagram that it finds damaged, and those that meet a full
-	// buffer. Asking it costs a call, so that waits for a sign of either.
-	if n == 0 || n == len(free) || bytes >= maxDatagram/2 {
-		if drops, ok := kernelDrops(port.fd); ok {
-			w.relay.drop(plan.account.Ledger, forward.ReceiveFailed, int(drops-port.drops))
-			port.drops = drops
-		}
-	}
-	return plan, n
+	n, _ := transfer(unix.SYS_RECVMMSG, port.fd, w.messages[w.used:]) // There may be nothing after all.
+	return port.plan.Load(), n
 }
 
 // admit queues the datagrams of the next n messages, if the bearer takes them.

@@ -22,7 +22,9 @@ func (p *Path) start(entrances []route.Entrance) (err error) {
 			return err
 		}
 	}
-	p.admit(entrances)
+	if err := p.admit(entrances); err != nil {
+		return err
+	}
 	var names []string
 	for _, e := range entrances {
 		if p.links[e.Index] != nil {
@@ -47,7 +49,7 @@ func (p *Path) start(entrances []route.Entrance) (err error) {
 	}
 	for name, m := range map[string]*ebpf.Map{
 		bpf.MSFMapAccounts: p.objects.Accounts, bpf.MSFMapPlans: p.objects.Plans, bpf.MSFMapHops: p.objects.Hops,
-		bpf.MSFMapSenderLists: p.objects.SenderLists, bpf.MSFMapFanouts: p.objects.Fanouts, bpf.MSFMapEntrances: p.objects.Entrances,
+		bpf.MSFMapSenderLists: p.objects.SenderLists, bpf.MSFMapFanouts: p.objects.Fanouts,
 		bpf.MSFMapLedgers: p.objects.Ledgers, bpf.MSFMapDetails: p.objects.Details, bpf.MSFMapTotals: p.objects.Totals, bpf.MSFMapRing: p.objects.Ring,
 	} {
 		err = errors.Join(err, m.Pin(p.pins.path(mapPrefix+name)))
@@ -61,7 +63,7 @@ func (p *Path) start(entrances []route.Entrance) (err error) {
 // Follow moves the first program to the entrances as they are now. While it is missing
 // from one, the packets there reach the bearers' sockets.
 func (p *Path) Follow(entrances []route.Entrance) (err error) {
-	p.admit(entrances)
+	err = p.admit(entrances)
 	for index, l := range p.links {
 		if !slices.ContainsFunc(entrances, func(e route.Entrance) bool { return e.Index == index && e.Attached }) {
 			err = errors.Join(err, l.Unpin(), closeLink(l, false))
@@ -83,11 +85,13 @@ func (p *Path) Follow(entrances []route.Entrance) (err error) {
 
 // admit writes the entrances in place. A frame that meets one half written goes to
 // the kernel, and so to its bearer's socket.
-func (p *Path) admit(entrances []route.Entrance) {
-	want := make([]bpf.MSFEntrance, len(p.entrances))
-	if copy(want, compileEntrances(entrances)); !slices.Equal(want, p.entrances) {
-		copy(p.entrances, want)
+func (p *Path) admit(entrances []route.Entrance) error {
+	var want [bpf.MSFLimitMAX_ENTRANCES]bpf.MSFEntrance
+	if copy(want[:], compileEntrances(entrances)); want == p.entrances {
+		return nil
 	}
+	p.entrances = want
+	return p.objects.Entrances.Set(want)
 }
 
 func (p *Path) attach(e route.Entrance) error {

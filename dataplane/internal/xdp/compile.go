@@ -80,8 +80,7 @@ func compileHop(to netip.Addr, exit *Exit) bpf.MSFHop {
 	switch {
 	case to.Is4():
 		out.Kind = uint8(bpf.MSFHopKindTUNNEL_IPV4)
-		// "Don't fragment" is set, so the identification may stay zero (RFC 6864).
-		header = append(header, 0x45, 0, 0, 0, 0, 0, 0x40, 0, forward.TunnelTTL, unix.IPPROTO_UDP, 0, 0)
+		header = append(header, 0x45, 0, 0, 0, 0, 0, 0, 0, forward.TunnelTTL, unix.IPPROTO_UDP, 0, 0)
 	case to.Is6():
 		out.Kind = uint8(bpf.MSFHopKindTUNNEL_IPV6)
 		header = append(header, 0x60, 0, 0, 0, 0, 0, unix.IPPROTO_UDP, forward.TunnelTTL)

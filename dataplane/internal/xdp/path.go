@@ -48,7 +48,7 @@ type Path struct {
 	fanouts    *table[interfaces]
 	hops       *table[bpf.MSFHop]
 	senders    *table[bpf.MSFSenderList]
-	entrances  []bpf.MSFEntrance
+	entrances  [bpf.MSFLimitMAX_ENTRANCES]bpf.MSFEntrance
 	plans      *table[bpf.MSFPlan]
 	heads      []forward.Head
 	ledgers    []forward.Ledger
@@ -104,16 +104,15 @@ func (p *Path) load() error {
 }
 
 func (p *Path) openTables() error {
-	var faults [9]error
+	var faults [8]error
 	p.heads, faults[0] = share[forward.Head](p, p.objects.Accounts)
 	p.ledgers, faults[1] = share[forward.Ledger](p, p.objects.Ledgers)
-	p.entrances, faults[2] = share[bpf.MSFEntrance](p, p.objects.Entrances)
-	p.hops, faults[3] = sharedTable[bpf.MSFHop](p, "next hops", p.objects.Hops)
-	p.senders, faults[4] = sharedTable[bpf.MSFSenderList](p, "lists of senders", p.objects.SenderLists)
-	p.plans, faults[5] = sharedTable[bpf.MSFPlan](p, "plans", p.objects.Plans)
-	p.details, faults[6] = share[bpf.MSFDetails](p, p.objects.Details)
-	p.noDevices, faults[7] = ebpf.NewMap(p.fanoutSpec)
-	p.handovers.ring, faults[8] = ringbuf.NewReader(p.objects.Ring)
+	p.hops, faults[2] = sharedTable[bpf.MSFHop](p, "next hops", p.objects.Hops)
+	p.senders, faults[3] = sharedTable[bpf.MSFSenderList](p, "lists of senders", p.objects.SenderLists)
+	p.plans, faults[4] = sharedTable[bpf.MSFPlan](p, "plans", p.objects.Plans)
+	p.details, faults[5] = share[bpf.MSFDetails](p, p.objects.Details)
+	p.noDevices, faults[6] = ebpf.NewMap(p.fanoutSpec)
+	p.handovers.ring, faults[7] = ringbuf.NewReader(p.objects.Ring)
 	p.handovers.finish = map[uint64]func(forward.LegSet, []byte){}
 	p.fanouts = newTable("sets of interfaces", int(barrierPlace), p.writeFanout)
 	for place := len(p.details) - 1; place > 0; place-- {

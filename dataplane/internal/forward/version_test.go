@@ -1,0 +1,60 @@
+package forward_test
+
+import (
+	"math/rand/v2"
+	"net/netip"
+	"testing"
+	"time"
+
+	"github.com/msf-gateway/msf/dataplane/internal/forward"
+	"github.com/msf-gateway/msf/test/check"
+)
+
+func first() *forward.Version { return &forward.Version{Account: forward.NewAccount()} }
+
+func TestALegKeepsItsCountersThroughAnyChange(t *testing.T) {
+	random, v, model := rand.New(rand.NewPCG(1, 2)), first(), map[forward.Leg]uint64{}
+	for range 2000 {
+		var b forward.Bearer
+		for _, port := range random.Perm(20)[:random.IntN(forward.MaxLegs+1)] {
+			b.Legs = append(b.Legs, forward.Leg{Tunnel: netip.AddrPortFrom(netip.IPv6Loopback(), uint16(port))})
+		}
+		next := map[forward.Leg]uint64{}
+		v = v.Next(b)
+		for i, leg := range v.Legs {
+			next[leg] = model[leg] + 1
+			v.Account.Sent[v.Slots[i]].Add(forward.Tally{Packets: 1})
+			check.Equal(t, "packets", v.Account.TotalSent(v.Slots[i]).Packets, next[leg])
+		}
+		model = next
+	}
+}
+
+// A sender at twice the rate gets the burst, and then the rate.
+func TestThePolicerHoldsTheRate(t *testing.T) {
+	for _, c := range []struct {
+		rate         uint64
+		length       int
+		burstInBytes float64
+	}{{1000, 101, 65535}, {64000, 101, 65535}, {10e6, 1400, 2.5e6}, {4294968000, 65000, 1073742000}} {
+		v := first().Next(forward.Bearer{Treatment: forward.Treatment{MaxBitrate: c.rate, Burst: 2 * time.Second}})
+		const packets = 100000
+		gap, passed := float64(c.length)*8e9/float64(c.rate)/2, 0.0
+		for n := range packets {
+			if v.Policer.Admits(v.Account, uint64(time.Hour)+uint64(float64(n)*gap), c.length) {
+				passed += float64(c.length)
+			}
+		}
+		if want := c.burstInBytes + float64(packets*c.length)/2; passed < want*0.999 || passed > want*1.001 {
+			t.Errorf("at %d bit/s, %.0f bytes passed, want %.0f", c.rate, passed, want)
+		}
+	}
+}
+
+func TestAHigherRateIsNotHeldToAnOldDebt(t *testing.T) {
+	const now = uint64(time.Hour)
+	slow := first().Next(forward.Bearer{Treatment: forward.Treatment{MaxBitrate: 1000}})
+	fast := slow.Next(forward.Bearer{Treatment: forward.Treatment{MaxBitrate: 1e6}})
+	got := []bool{slow.Policer.Admits(slow.Account, now, 65535), slow.Policer.Admits(slow.Account, now, 1), fast.Policer.Admits(fast.Account, now, 65535)}
+	check.Equal(t, "admitted", got, []bool{true, false, true})
+}

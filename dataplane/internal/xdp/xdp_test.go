@@ -1,0 +1,60 @@
+package xdp
+
+import (
+	"errors"
+	"fmt"
+	"testing"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/msf-gateway/msf/bpf"
+	"github.com/msf-gateway/msf/dataplane/internal/forward"
+	"github.com/msf-gateway/msf/dataplane/internal/route"
+	"github.com/msf-gateway/msf/test/check"
+)
+
+func TestGoAndCAgree(t *testing.T) {
+	for ours, theirs := range map[forward.Reason]bpf.MSFReason{
+		forward.SenderNotAllowed: bpf.MSFReasonDROP_SENDER, forward.NoLegs: bpf.MSFReasonDROP_NO_LEGS, forward.BadChecksum: bpf.MSFReasonDROP_CHECKSUM,
+		forward.OverRate: bpf.MSFReasonDROP_RATE, forward.HandoverFull: bpf.MSFReasonDROP_RING_FULL, forward.Internal: bpf.MSFReasonDROP_INTERNAL,
+		forward.DriverRefused: bpf.MSFReasonDROP_DRIVER, forward.DriverRefused + 1: bpf.MSFReasonREASONS,
+	} {
+		check.Equal(t, ours.String(), int(ours), int(theirs))
+	}
+	check.Equal(t, "limits", []bpf.MSFLimit{forward.MaxLegs, forward.MaxSenders, forward.CostShift, route.MaxTags},
+		[]bpf.MSFLimit{bpf.MSFLimitMAX_LEGS, bpf.MSFLimitMAX_SENDERS, bpf.MSFLimitCOST_SHIFT, bpf.MSFLimitMAX_TAGS})
+	check.Equal(t, "an account is one cache line", unsafe.Sizeof(bpf.MSFAccount{}), 64)
+	check.Equal(t, "a ledger has room for every reason", len(bpf.MSFLedger{}.Dropped) >= len(forward.Drops{}), true)
+}
+
+// Drivers without multi-buffer XDP give these errors, and veth is not one of them.
+func TestARefusalNamesTheMTU(t *testing.T) {
+	for _, errno := range []unix.Errno{unix.EINVAL, unix.EOPNOTSUPP, unix.ERANGE} {
+		check.Contains(t, explainAttach(route.Entrance{Name: "mb2", MTU: 9000}, errno).Error(), "mb2: native XDP refused with MTU 9000; lower it to 3400")
+	}
+}
+
+func TestTablesShareAndReusePlaces(t *testing.T) {
+	var written []string
+	refusal := errors.New("refused")
+	names := newTable("names", 2, func(place uint16, name string) error {
+		if name == "bad" {
+			return refusal
+		}
+		written = append(written, fmt.Sprint(place, name))
+		return nil
+	})
+	a, again := check.Must(names.acquire("a")), check.Must(names.acquire("a"))
+	for range 1000 {
+		_, err := names.acquire("bad")
+		check.Is(t, "a failed write", err, refusal)
+	}
+	check.Must(names.acquire("b"))
+	names.release(a)
+	_, err := names.acquire("c")
+	check.Equal(t, "a full table", fmt.Sprint(err), "more than 2 names are in use")
+	names.release(again)
+	check.Must(names.acquire("c"))
+	check.Equal(t, "writes", written, []string{"0a", "1b", "0c"})
+}

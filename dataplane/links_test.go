@@ -1,0 +1,130 @@
+package dataplane_test
+
+import (
+	"errors"
+	"net"
+	"net/netip"
+	"slices"
+	"testing"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
+
+	"github.com/msf-gateway/msf/dataplane"
+	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/test/media"
+	"github.com/msf-gateway/msf/test/netlab"
+)
+
+// attachPass gives a link an XDP program that does nothing.
+func (r *rig) attachPass(host *netlab.Host, on netlink.Link) {
+	const pass = 2
+	program := check.Close(r, check.Must(ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.XDP, Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, pass), asm.Return()}})))
+	check.OK(r, host.Do(func() error {
+		attached, err := link.AttachXDP(link.XDPOptions{Program: program, Interface: on.Attrs().Index, Flags: link.XDPDriverMode})
+		if err == nil {
+			check.Close(r, attached)
+		}
+		return err
+	}))
+}
+
+// The kernel discards XDP frames for a veth whose peer has neither GRO nor a program.
+func TestEveryKindOfVethPeerGetsTheFirstPacket(t *testing.T) {
+	for peer, path := range map[string]dataplane.Kind{"bare": dataplane.Socket, "GRO": dataplane.XDP, "program": dataplane.XDP} {
+		t.Run(peer, func(t *testing.T) {
+			r := newRig(t, dataplane.XDP, false)
+			r.open()
+			if check.OK(t, r.siteA.SetGRO("eth0", peer == "GRO")); peer == "program" {
+				r.attachPass(r.siteA, check.Must(r.siteA.Netlink.LinkByName("eth0")))
+			}
+			leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+			r.put(leg)
+			r.send(media.Voice(1))
+			r.expect(receiver, media.Voice(1))
+			check.Equal(t, "legs on the path", r.stats().Legs[path], 1)
+			check.OK(t, r.siteA.SetGRO("eth0", true))
+			r.awaitLegs(1)
+		})
+	}
+}
+
+// Sixteen copies of a burst are more than a veth's ring holds.
+func TestFramesThatADriverRefusesAreCounted(t *testing.T) {
+	r := newRig(t, dataplane.XDP, false)
+	r.open()
+	leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+	r.put(slices.Repeat([]dataplane.Leg{leg}, 16)...)
+	r.sendBurst(port, slices.Repeat([][]byte{media.Voice(1)}, 64))
+	var arrived uint64
+	check.Eventually(t, "each copy has arrived or is counted", func() bool {
+		arrived += uint64(len(r.drain(receiver)))
+		return arrived+r.drops("driver_refused") == 16*64
+	})
+	check.Equal(t, "some were refused", arrived < 16*64, true)
+}
+
+func TestALinkThatStopsTakingFramesIsLeftToSockets(t *testing.T) {
+	r := newRig(t, dataplane.XDP, false)
+	r.open()
+	leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+	r.put(leg, leg)
+	check.OK(t, r.siteA.SetGRO("eth0", false))
+	var due, arrived uint64
+	check.Eventually(t, "packets arrive again", func() bool {
+		r.send(media.Voice(1))
+		due, arrived = due+2, uint64(len(r.drain(receiver)))
+		return arrived > 0
+	})
+	check.Eventually(t, "each copy has arrived or is counted", func() bool {
+		arrived += uint64(len(r.drain(receiver)))
+		return arrived+r.drops("driver_refused", "not_copied") == due
+	})
+}
+
+func TestALegWithoutCarrierIsDownUntilItReturns(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		steady, atSteady := r.tunnel(r.siteB, "203.0.113.2:6000")
+		flapping, atFlapping := r.tunnel(r.siteA, "198.51.100.2:6000")
+		r.put(flapping, steady)
+		check.OK(r, r.siteA.SetUp("eth0", false))
+		check.Eventually(r, "the leg is down", func() bool { return slices.Equal(r.engine.Down(port), []string{"interface a has no carrier"}) })
+		r.send(media.Voice(1))
+		r.expect(atSteady, media.Voice(1))
+		r.expectDrops("leg_down", 1)
+		check.OK(r, r.siteA.SetUp("eth0", true))
+		r.awaitDelivery(atFlapping)
+		r.awaitLegs(2)
+	})
+}
+
+// awaitOwnPath sends until the engine's own path receives, and a packet arrives.
+func (r *rig) awaitOwnPath(receiver *net.UDPConn) {
+	r.Helper()
+	before := r.stats().Packets[r.engine.Kind()].Received
+	check.Eventually(r, "the engine's own path takes MB2-U", func() bool {
+		r.awaitDelivery(receiver)
+		return r.stats().Packets[r.engine.Kind()].Received != before
+	})
+}
+
+func TestTheWayInMayChange(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+		check.OK(r, r.gateway.OnLink("mb2", r.gateway.Netlink.LinkDel))
+		r.put(leg) // While the address is missing.
+		r.as = r.attach("other", "192.0.2.", "2001:db8:1::")
+		r.sender = r.listen(r.as, netip.AddrPortFrom(r.options.Addr.Next(), 0))
+		r.awaitOwnPath(receiver)
+
+		mac := []byte{2, 0, 0, 0, 0, 7}
+		check.OK(r, errors.Join(
+			r.gateway.OnLink("other", func(l netlink.Link) error { return r.gateway.Netlink.LinkSetHardwareAddr(l, mac) }),
+			r.as.OnLink("eth0", func(l netlink.Link) error {
+				return r.as.Netlink.NeighSet(&netlink.Neigh{LinkIndex: l.Attrs().Index, IP: r.options.Addr.AsSlice(), HardwareAddr: mac, State: netlink.NUD_PERMANENT})
+			})))
+		r.awaitOwnPath(receiver)
+	})
+}

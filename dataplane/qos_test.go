@@ -1,0 +1,139 @@
+package dataplane_test
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
+
+	"github.com/msf-gateway/msf/dataplane"
+	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/test/media"
+)
+
+func (r *rig) putWith(t dataplane.Treatment, legs ...dataplane.Leg) {
+	b := bearer(legs...)
+	b.Treatment = t
+	check.OK(r, r.engine.Put(port, b))
+}
+
+// classed returns a packet with DSCP 10, ECN 1 and TTL 32, and over IPv6 a flow label.
+func classed(from, to netip.Addr, payload []byte) []byte {
+	ip, udp := media.IP(from, to, layers.IPProtocolUDP), &layers.UDP{SrcPort: 4000, DstPort: innerPort}
+	switch ip := ip.(type) {
+	case *layers.IPv4:
+		ip.TOS = 10<<2 | 1
+	case *layers.IPv6:
+		ip.TrafficClass, ip.FlowLabel = 10<<2|1, 0xFEDCB
+	}
+	_ = udp.SetNetworkLayerForChecksum(ip)
+	return media.Serialize(ip, udp, gopacket.Payload(payload))
+}
+
+func headers(packets []gopacket.Packet) (lines []string) {
+	for _, p := range packets {
+		switch ip := p.NetworkLayer().(type) {
+		case *layers.IPv4:
+			lines = append(lines, fmt.Sprintf("v4 dscp %d ecn %d ttl %d", ip.TOS>>2, ip.TOS&3, ip.TTL))
+		case *layers.IPv6:
+			lines = append(lines, fmt.Sprintf("v6 dscp %d ecn %d ttl %d label %x", ip.TrafficClass>>2, ip.TrafficClass&3, ip.HopLimit, ip.FlowLabel))
+		}
+	}
+	slices.Sort(lines)
+	return slices.Compact(lines)
+}
+
+func TestMarking(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		keep, atKeep := r.tunnel(r.siteA, "198.51.100.2:6000")
+		mapped, atMapped := r.tunnel(r.siteA, "[2001:db8:a::2]:6000")
+		mapped.Mapped = true
+		joined := []*net.UDPConn{r.join(r.siteB, channel4), r.join(r.siteB, channel6)}
+		tunnels, multicast := r.tap(r.siteA), r.tap(r.siteB)
+		for _, c := range []struct {
+			dataplane.Treatment
+			outer, dscp, ttl int
+		}{
+			{dataplane.Treatment{DSCP: 46}, 0, 10, 32},
+			{dataplane.Treatment{Marked: true, DSCP: 46}, 46, 46, 32},
+			{dataplane.Treatment{Marked: true, MulticastTTL: 255}, 0, 0, 255},
+			{dataplane.Treatment{Marked: true, DSCP: 63, MulticastTTL: 1}, 63, 63, 1},
+		} {
+			r.putWith(c.Treatment, dataplane.Leg{Interface: "b", Mapped: true}, keep, mapped)
+			for i, from := range []string{"192.0.2.77", "2001:db8:77::7"} {
+				channel := []dataplane.Channel{channel4, channel6}[i]
+				sent := classed(addr(from), channel.Group.Next(), media.Voice(i))
+				r.send(sent)
+				r.expect(atKeep, sent)
+				r.expect(atMapped, classed(channel.Source, channel.Group, media.Voice(i)))
+				r.expect(joined[i], media.Voice(i))
+			}
+			check.Equal(r, "tunnels", headers(mediaOn(tunnels)), []string{fmt.Sprintf("v4 dscp %d ecn 0 ttl 64", c.outer), fmt.Sprintf("v6 dscp %d ecn 0 ttl 64 label 0", c.outer)})
+			check.Equal(r, "multicast", headers(mediaOn(multicast)),
+				[]string{fmt.Sprintf("v4 dscp %d ecn 1 ttl %d", c.dscp, c.ttl), fmt.Sprintf("v6 dscp %d ecn 1 ttl %d label fedcb", c.dscp, c.ttl)})
+		}
+		r.expectNoHelp()
+	})
+}
+
+func TestPolicing(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		const bytesPerSecond, length, packets = 5000, 1000, 150
+		leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+		flood := func() (arrived int) {
+			before := r.drops("over_rate")
+			for n := range packets {
+				r.send(media.Noise(length, uint64(n)))
+			}
+			check.Eventually(r, "each packet has arrived or is counted", func() bool {
+				arrived += len(r.drain(receiver))
+				return arrived+int(r.drops("over_rate")-before) == packets
+			})
+			return arrived
+		}
+		r.putWith(dataplane.Treatment{MaxBitrate: 8 * bytesPerSecond, Burst: 20 * time.Second}, leg)
+		began := time.Now()
+		if arrived, most := flood(), 101+int(time.Since(began).Seconds()*bytesPerSecond/length); arrived < 100 || arrived > most {
+			r.Errorf("%d packets passed, want the burst of 100, and at most %d", arrived, most)
+		}
+		check.Eventually(r, "time has paid for another", func() bool {
+			r.send(media.Noise(length, 1))
+			return len(r.drain(receiver)) > 0
+		})
+		r.put(leg)
+		r.sendAndSettle(receiver)
+		check.Equal(r, "packets passed with no limit", flood(), packets)
+		r.expectNoHelp()
+	})
+}
+
+// sendAndSettle reads up to a packet that it sends.
+func (r *rig) sendAndSettle(receiver *net.UDPConn) {
+	r.send([]byte("last"))
+	check.Eventually(r, "the last packet arrives", func() bool {
+		return slices.ContainsFunc(r.drain(receiver), func(got []byte) bool { return string(got) == "last" })
+	})
+}
+
+// Under XDP the small packets stay in the kernel, and the fragmented ones reach a socket.
+func TestBothPathsShareOnePolicer(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+		r.putWith(dataplane.Treatment{MaxBitrate: 1000}, leg)
+		for _, length := range append(slices.Repeat([]int{1000}, 30), 30000) {
+			r.send(media.Noise(length, 1))
+			r.expect(receiver, media.Noise(length, 1))
+		}
+		r.send(media.Noise(20000, 1))
+		r.expectDrops("over_rate", 1)
+		for range 30 {
+			r.send(media.Noise(1000, 1))
+		}
+		check.Eventually(r, "the small packets are policed too", func() bool { return r.drops("over_rate") > 10 })
+	})
+}
