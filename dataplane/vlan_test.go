@@ -21,14 +21,14 @@ import (
 
 // These need a kernel with VLAN devices. test/vm runs them in one.
 
-// vlan stacks VLANs on both ends of a link, the outermost first. The innermost gets
-// addresses as in attach, and its name is returned for each end.
+// vlan stacks VLANs on both ends of a link, the outermost first. Those under 100 are
+// 802.1ad. The innermost gets addresses as in attach, and its name is returned for each end.
 func (r *rig) vlan(link string, host *netlab.Host, net4, net6 string, ids ...int) (names [2]string) {
 	names = [2]string{link, "eth0"}
 	for end, h := range []*netlab.Host{r.gateway, host} {
-		for depth, id := range ids {
+		for _, id := range ids {
 			v := &netlink.Vlan{LinkAttrs: netlink.NewLinkAttrs(), VlanId: id, VlanProtocol: netlink.VLAN_PROTOCOL_8021Q, EgressQosMap: map[uint32]uint32{0: 5}}
-			if depth < len(ids)-1 {
+			if id < 100 {
 				v.VlanProtocol = netlink.VLAN_PROTOCOL_8021AD
 			}
 			v.ParentIndex = check.Must(h.Netlink.LinkByName(names[end])).Attrs().Index
@@ -74,6 +74,7 @@ func TestVLANsInAndOut(t *testing.T) {
 		{dataplane.XDP, true, false, []int{100}},
 		{dataplane.XDP, true, true, []int{7, 4094}},
 		{dataplane.XDP, false, false, []int{7, 4094}},
+		{dataplane.XDP, true, false, []int{107, 4094}},
 	} {
 		t.Run(fmt.Sprintf("%s/IPv6=%t/offload=%t/%v", c.kind, c.ipv6, c.offload, c.in), func(t *testing.T) {
 			r := taggedRig(t, c.kind, c.ipv6, c.offload, c.in...)

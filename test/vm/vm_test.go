@@ -34,7 +34,7 @@ uname -r
 msflab demo --scenario paused
 e2e.test -test.v -test.parallel 1 -test.run '%s'
 dataplane.test -test.v >/tmp/packets 2>&1 && echo The packet suite passed.
-grep -v 'level=INFO\|=== RUN\|media will stop' /tmp/packets
+grep -v 'level=\|=== RUN\|    --- PASS' /tmp/packets
 poweroff -f
 `
 

@@ -91,7 +91,8 @@ func (r *Resolver) entrance(name string, holder netlink.Link) (e Entrance, err e
 	}
 	attrs := below.Attrs()
 	e.Name, e.MTU, e.Attached = attrs.Name, attrs.MTU, attrs.Xdp != nil && attrs.Xdp.Attached
-	e.Strips = e.depth > 0 && stripsTags(e.Name)
+	// The offload of 802.1ad tags is another, which has no flag to ask for.
+	e.Strips = e.depth > 0 && (e.Tags()[0].Protocol != unix.ETH_P_8021Q || stripsTags(e.Name))
 	// The address may be on a bridge or a macvlan above the interface.
 	for _, l := range []netlink.Link{link, holder} {
 		if l != nil && len(l.Attrs().HardwareAddr) == 6 && !slices.Contains(e.MACs, [6]byte(l.Attrs().HardwareAddr)) {
