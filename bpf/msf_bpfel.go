@@ -72,6 +72,7 @@ const (
 
 type MSFLedger struct {
 	_        structs.HostLayout
+	OwnSent  [16]MSFTally
 	Received MSFTally
 	Sent     [16]MSFTally
 	Dropped  [14]uint64

@@ -61,7 +61,7 @@ func TestCountsAreExactFromManyCPUs(t *testing.T) {
 	check.OK(t, r.as.SetQueues("eth0", 2))
 	r.open()
 	leg, _ := r.tunnel(r.siteA, "198.51.100.2:6000")
-	r.put(leg)
+	r.put(leg, leg)
 	var senders sync.WaitGroup
 	for range 8 { // Each has a flow of its own, and so one of the queues.
 		conn := r.listen(r.as, netip.AddrPortFrom(r.options.Addr.Next(), 0))
@@ -75,6 +75,6 @@ func TestCountsAreExactFromManyCPUs(t *testing.T) {
 	senders.Wait()
 	check.Eventually(t, "the bearer has counted what the CPUs have", func() bool {
 		usage, totals := r.usage(), r.stats().Packets[dataplane.XDP]
-		return totals.Received.Packets > 1000 && usage.Received == totals.Received && usage.Legs[0].Sent == totals.Sent && totals.Sent == totals.Received
+		return totals.Received.Packets > 1000 && usage.Received == totals.Received && usage.Legs[0].Sent == totals.Received && usage.Legs[1].Sent == totals.Received
 	})
 }

@@ -53,16 +53,23 @@ INLINE void count_received(struct totals *cpu, struct account *account, u32 bear
 		tally_shared(&ledger->received, bytes);
 }
 
-INLINE void count_sent(struct totals *cpu, u32 bearer, u32 slot, u64 bytes)
+INLINE void count_sent(struct totals *cpu, u32 bearer, u64 slot, u64 bytes)
 {
-	struct account *account;
-	struct ledger *ledger;
+	u32 here = this_cpu();
+	struct account *account = at_index(&accounts, bearer);
+	int owner = account && (u16)ONCE(account->owner) == here;
 
 	tally_own(&cpu->sent, bytes);
-	if (!slot && (account = at_index(&accounts, bearer)) && (u16)ONCE(account->owner) == this_cpu())
-		tally_own(&account->sent, bytes);
-	else if ((ledger = at_index(&ledgers, bearer)))
-		tally_shared(&ledger->sent[slot % MAX_LEGS], bytes);
+	if (owner && !slot)
+		return tally_own(&account->sent, bytes);
+	struct ledger *ledger = at_index(&ledgers, bearer);
+	OPAQUE(slot);
+	if (!ledger || slot >= MAX_LEGS)
+		return;
+	if (owner)
+		tally_own(&ledger->own_sent[slot], bytes);
+	else
+		tally_shared(&ledger->sent[slot], bytes);
 }
 
 /* The generic cell rate algorithm: each byte moves paid_until on by its time at

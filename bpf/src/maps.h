@@ -51,8 +51,10 @@ struct account {
 	struct tally sent; /* On the leg in slot 0. */
 };
 
-/* The rest of a bearer's counters, for any CPU and for user space. */
+/* The rest of a bearer's counters. */
 struct ledger {
+	struct tally own_sent[MAX_LEGS]; /* The owner's, by slot. That of slot 0 is in the account. */
+	/* These are for any CPU, and for user space. */
 	struct tally received;
 	struct tally sent[MAX_LEGS]; /* By slot. */
 	u64 dropped[14]; /* By reason. The length fills the last cache line. */

@@ -16,11 +16,12 @@ type Head struct {
 	paidUntil   atomic.Uint64
 	_           [2]uint64
 	ownReceived Meter
-	ownSent     Meter // On the leg in slot 0.
+	ownFirst    Meter // What was sent on the leg in slot 0.
 }
 
 // Ledger is their struct ledger.
 type Ledger struct {
+	ownSent  [MaxLegs]Meter // Only the programs write these.
 	Received Meter
 	Sent     [MaxLegs]Meter // By slot.
 	Dropped  [14]atomic.Uint64
@@ -54,11 +55,11 @@ func (a Account) TotalReceived() Tally {
 // TotalSent returns what both paths have sent on the leg in a slot.
 func (a Account) TotalSent(slot uint8) Tally {
 	t := a.Sent[slot].Read()
-	if slot == 0 {
-		t.Add(a.ownSent.Read())
+	if t.Add(a.ownSent[slot].Read()); slot == 0 {
+		t.Add(a.ownFirst.Read())
 	}
 	return t
 }
 
-// subtract may wrap around. That brings a total to zero without a write to the head.
+// subtract may wrap around. That brings a total to zero without a write to what the programs own.
 func (m *Meter) subtract(t Tally) { m.Add(Tally{-t.Packets, -t.Bytes}) }
