@@ -116,10 +116,13 @@ type MSFPlan struct {
 	MappedLegs uint16
 	MaxPayload uint16
 	LegCount   uint8
+	Simple     uint8
 	Class      uint8
 	ClassKept  uint8
 	Ttl        uint8
+	_          [1]byte
 	Legs       [16]MSFLeg
+	_          [6]byte
 }
 
 type MSFReason uint32
@@ -161,6 +164,7 @@ type MSFTotals struct {
 	Serial   uint32
 	Offered  uint16
 	Probing  uint16
+	Id       uint64
 	Dropped  [7]uint64
 }
 

@@ -5,9 +5,11 @@ import (
 	"errors"
 	"net"
 	"os"
+	"slices"
 	"testing"
 	"time"
 
+	"github.com/gopacket/gopacket/layers"
 	"github.com/vishvananda/netlink"
 
 	"github.com/msf-gateway/msf/dataplane"
@@ -125,4 +127,24 @@ func TestTunnelsCrossANarrowPath(t *testing.T) {
 			return bytes.Equal(got, large)
 		})
 	})
+}
+
+// Fragments with one identification would be put together, whatever their bearers.
+func TestTunnelPacketsHaveTheirOwnIdentifications(t *testing.T) {
+	r := newRig(t, dataplane.XDP, false)
+	r.open()
+	leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+	tap, ids := r.tap(r.siteA), map[uint16]bool{}
+	for _, legs := range [][]dataplane.Leg{{leg}, {leg, leg}} {
+		r.put(legs...)
+		r.sendBurst(port, slices.Repeat([][]byte{media.Voice(1)}, 4))
+		for range 4 * len(legs) {
+			r.expect(receiver, media.Voice(1))
+		}
+	}
+	for _, p := range mediaOn(tap) {
+		ip, _ := p.NetworkLayer().(*layers.IPv4)
+		ids[ip.Id] = true
+	}
+	check.Equal(r, "different identifications", len(ids), 12)
 }

@@ -132,7 +132,7 @@ func (r *rig) output(kind dataplane.Kind, frames [][]byte, legs []dataplane.Leg,
 			return accepted == r.usage().Legs[i].Sent.Packets
 		})
 	}
-	if byXDP := r.stats().Packets[dataplane.XDP].Sent.Packets; kind == dataplane.XDP && byXDP < uint64(len(frames)) {
+	if byXDP := r.stats().Packets[dataplane.XDP].Sent.Packets; kind == dataplane.XDP && byXDP < uint64(len(frames)*len(legs)/3) {
 		r.Errorf("XDP itself sent only %d copies", byXDP)
 	}
 	check.OK(r, r.engine.Close())
@@ -154,11 +154,14 @@ func TestBothEnginesAgreeOnRandomAndBrokenPackets(t *testing.T) {
 			}
 			legs = append(legs, dataplane.Leg{Interface: "b", Mapped: true})
 			frames := r.randomFrames(2000)
-			want, got := r.output(dataplane.Socket, frames, legs, receivers), r.output(dataplane.XDP, frames, legs, receivers)
-			for i := range min(len(got), len(want)) {
-				check.Equal(t, "from XDP, against sockets", got[i], want[i])
+			for _, n := range []int{len(legs), 1} { // XDP has a shorter way for the first leg alone.
+				at := receivers[:min(n, len(receivers))]
+				want, got := r.output(dataplane.Socket, frames, legs[:n], at), r.output(dataplane.XDP, frames, legs[:n], at)
+				for i := range min(len(got), len(want)) {
+					check.Equal(t, "from XDP, against sockets", got[i], want[i])
+				}
+				check.Equal(t, "lines of output", len(got), len(want))
 			}
-			check.Equal(t, "lines of output", len(got), len(want))
 		})
 	}
 }

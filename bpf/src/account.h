@@ -53,13 +53,8 @@ INLINE void count_received(struct totals *cpu, struct account *account, u32 bear
 		tally_shared(&ledger->received, bytes);
 }
 
-INLINE void count_sent(struct totals *cpu, u32 bearer, u64 slot, u64 bytes)
+INLINE void count_sent(struct account *account, u32 bearer, int owner, u64 slot, u64 bytes)
 {
-	u32 here = this_cpu();
-	struct account *account = at_index(&accounts, bearer);
-	int owner = account && (u16)ONCE(account->owner) == here;
-
-	tally_own(&cpu->sent, bytes);
 	if (owner && !slot)
 		return tally_own(&account->sent, bytes);
 	struct ledger *ledger = at_index(&ledgers, bearer);

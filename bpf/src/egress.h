@@ -1,6 +1,7 @@
 /* The second program: runs on each copy, and makes it one leg's packet. */
 #pragma once
 #include "account.h"
+#include "frame.h"
 
 struct turn {
 	u32 serial;
@@ -83,92 +84,12 @@ SEPARATE int map_addrs(struct xdp_md *ctx, const struct plan *plan, const struct
 	return fold(sum + replace_addrs(v6->addrs, own->channel6, 8, (void *)(v6 + 1)));
 }
 
-/* Replaces all before the payload with the hop's Ethernet header and room for size more bytes.
- * Returns where that room starts, or 0. */
-INLINE void *frame_link(struct xdp_md *ctx, const struct hop *hop, be16 type, const int size)
+INLINE int pass(struct totals *cpu, u64 length)
 {
-	int tags = hop->tag_count;
-	const int step = PAYLOAD - (int)sizeof(struct ether) - size;
-
-	if ((step || UNLIKELY(tags)) && adjust_head(ctx, step - 4 * tags))
-		return 0;
-	void *at = FRAME(ctx), *end = FRAME_END(ctx);
-	/* Even an empty datagram, or the least IP packet, is longer than this. */
-	if (at + sizeof(struct ether) + sizeof(hop->tags) > end)
-		return 0;
-	copy(ALIGNED(at, 4), ALIGNED(hop->macs, 4), sizeof(hop->macs));
-	at += sizeof(hop->macs);
-#pragma unroll
-	for (int i = 0; i < MAX_TAGS && UNLIKELY(i < tags); i++, at += 4)
-		*(u32 *)at = hop->tags[i];
-	*(be16 *)at = type;
-	at += sizeof(type);
-	OPAQUE(at);
-	return at + size > end ? 0 : at;
-}
-
-/* The Ethernet address of a group follows RFC 1112 and RFC 2464. */
-INLINE int frame_multicast(struct xdp_md *ctx, const struct hop *hop)
-{
-	struct ipv4 *v4 = FRAME(ctx) + PAYLOAD;
-	struct ipv6 *v6 = (void *)v4;
-	void *end = FRAME_END(ctx);
-	be16 type, start;
-	be32 rest;
-
-	if ((void *)(v4 + 1) > end)
-		return 0;
-	if (v4->version_length == IPV4_NO_OPTIONS) {
-		type = swap16(ETHER_IPV4), start = swap16(0x0100);
-		rest = (v4->addrs[1] & swap32(0x007FFFFF)) | swap32(0x5E000000);
-	} else {
-		if ((void *)(v6 + 1) > end)
-			return 0;
-		type = swap16(ETHER_IPV6), start = swap16(0x3333);
-		rest = v6->addrs[7];
-	}
-	if (!frame_link(ctx, hop, type, 0))
-		return 0;
-	struct ether *ether = FRAME(ctx);
-	if ((void *)(ether + 1) > FRAME_END(ctx))
-		return 0;
-	*(be16 *)ether->to = start;
-	*(be32 *)(ether->to + 2) = rest;
-	return 1;
-}
-
-INLINE int frame_tunnel(struct xdp_md *ctx, const struct hop *hop, be16 port, u8 class, u16 id, u16 sum, u16 length, const int ipv6)
-{
-	const int ip_size = ipv6 ? sizeof(struct ipv6) : sizeof(struct ipv4);
-	void *ip = frame_link(ctx, hop, swap16(ipv6 ? ETHER_IPV6 : ETHER_IPV4), ip_size + sizeof(struct udp));
-
-	if (!ip)
-		return 0;
-	struct udp *udp = ip + ip_size;
-	copy(ALIGNED(ip, 8), ALIGNED(hop->header, 8), ip_size + sizeof(*udp));
-	length += sizeof(*udp);
-	udp->to = port;
-	udp->length = swap16(length);
-	udp->check = udp_check((u64)hop->udp_sum + port + 2 * swap16(length) + sum);
-	if (ipv6) {
-		*(be16 *)ip = swap16(6 << 12 | class << 4);
-		((struct ipv6 *)ip)->length = swap16(length);
-	} else {
-		struct ipv4 *v4 = ip;
-		be16 total = swap16(length + ip_size);
-		v4->class = class;
-		v4->length = total;
-		v4->id = id;
-		v4->check = complement((u64)hop->ip_sum + (class << 8) + total + id);
-	}
-	return 1;
-}
-
-/* Routers may fragment a tunnel's IPv4 packets, so each needs an identification
- * (RFC 6864). The CPUs start far apart. */
-INLINE be16 next_id(const struct totals *cpu)
-{
-	return swap16(cpu->sent.packets + this_cpu() * 40503);
+	tally_own(&cpu->sent, length);
+	cpu->offered++;
+	cpu->probing = 0;
+	return XDP_PASS;
 }
 
 /* A copy that fails here is counted as ordered and not sent. */
@@ -180,11 +101,14 @@ int msf_egress(struct xdp_md *ctx)
 	void *end = FRAME_END(ctx);
 	if (!cpu || (void *)(stamp + 1) > end)
 		return XDP_DROP;
+	if (!(stamp->serial & STAMPED))
+		return pass(cpu, distance(stamp, end) - PAYLOAD);
+
 	union setting setting = {stamp->setting};
 	u16 bearer = stamp->bearer, skip = stamp->skip, length = distance(stamp + 1, end);
 	u32 serial = stamp->serial;
 	int sum = stamp->sum;
-	if (!UNLIKELY(serial & 1))
+	if (!UNLIKELY(serial & TIGHT))
 		length -= SLACK;
 	else if (adjust_head(ctx, -SLACK))
 		return XDP_DROP;
@@ -210,15 +134,15 @@ int msf_egress(struct xdp_md *ctx)
 		port = own->ports[index];
 	}
 	if (hop->kind == TUNNEL_IPV4)
-		framed = frame_tunnel(ctx, hop, port, plan->class, next_id(cpu), sum, length, 0);
+		framed = frame_tunnel(ctx, hop, hop->tag_count, port, plan->class, next_id(cpu), sum, length, 0);
 	else if (hop->kind == TUNNEL_IPV6)
-		framed = frame_tunnel(ctx, hop, port, plan->class, 0, sum, length, 1);
+		framed = frame_tunnel(ctx, hop, hop->tag_count, port, plan->class, 0, sum, length, 1);
 	else
 		framed = frame_multicast(ctx, hop);
 	if (!framed)
 		return XDP_DROP;
-	count_sent(cpu, bearer, leg->slot, length);
-	cpu->offered++;
-	cpu->probing = 0;
-	return XDP_PASS;
+	struct account *account = at_index(&accounts, bearer);
+	if (account)
+		count_sent(account, bearer, (u16)ONCE(account->owner) == this_cpu(), leg->slot, length);
+	return pass(cpu, length);
 }

@@ -2,6 +2,7 @@
  * headers, and has the kernel make one copy per leg. */
 #pragma once
 #include "account.h"
+#include "frame.h"
 #include "parse.h"
 
 struct parcel {
@@ -113,6 +114,21 @@ int msf_ingress(struct xdp_md *ctx)
 	if (UNLIKELY(!within_rate(account, plan, owner, now, d.length)))
 		return drop(cpu, bearer, DROP_RATE);
 
+	void *fanout = at_index(&fanouts, plan->fanout);
+	if (UNLIKELY(!fanout))
+		return drop(cpu, bearer, DROP_INTERNAL);
+	/* The commonest bearer is finished here, where all that it takes is at hand. It still
+	 * goes through its fan-out: the kernel queues frames per interface and runs one
+	 * program, or none, on the whole queue. */
+	if (plan->simple && d.length <= plan->max_payload) {
+		const struct hop *hop = at_index(&hops, plan->legs[0].hop);
+		if (UNLIKELY(!hop || !frame_tunnel(ctx, hop, 0, setting.ports[0], plan->class, next_id(cpu), sum, d.length, 0)))
+			return drop(cpu, bearer, DROP_INTERNAL);
+		count_sent(account, bearer, owner, plan->legs[0].slot, d.length);
+		cpu->ordered++;
+		return redirect_map(fanout, 0, XDP_DROP);
+	}
+
 	u32 skip = 0, copies = plan->leg_count;
 	if (plan->user_legs | plan->mapped_legs || d.length > plan->max_payload)
 		skip = legs_to_skip(ctx, plan, d.length);
@@ -130,14 +146,9 @@ int msf_ingress(struct xdp_md *ctx)
 	if (UNLIKELY(tight) && adjust_head(ctx, SLACK))
 		return drop(cpu, bearer, DROP_INTERNAL);
 	struct stamp *stamp = ALIGNED(FRAME(ctx), 8);
-	void *fanout = at_index(&fanouts, plan->fanout);
-	if (UNLIKELY((void *)(stamp + 1) > FRAME_END(ctx) || !fanout))
+	if (UNLIKELY((void *)(stamp + 1) > FRAME_END(ctx)))
 		return drop(cpu, bearer, DROP_INTERNAL);
-	*stamp = (struct stamp){.setting = setting.word, .serial = ++cpu->serial << 1 | tight, .bearer = bearer, .sum = sum, .skip = skip};
+	*stamp = (struct stamp){setting.word, bearer, sum, ++cpu->serial << SERIAL_SHIFT | STAMPED | (tight ? TIGHT : 0), skip};
 	cpu->ordered += copies;
-
-	/* A lone leg goes through the fan-out too. The kernel queues frames per
-	 * interface and runs one program, or none, on the whole queue, so finished
-	 * and stamped frames must not mix. */
 	return redirect_map(fanout, 0, XDP_DROP | (plan->leg_count > 1 ? F_BROADCAST : 0));
 }

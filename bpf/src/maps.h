@@ -92,6 +92,7 @@ struct plan {
 	u16 mapped_legs;
 	u16 max_payload; /* The least over the legs below. */
 	u8 leg_count;
+	u8 simple;     /* The only leg is an untagged IPv4 tunnel that keeps addresses. */
 	u8 class;      /* The DSCP, in its place in the traffic class. */
 	u8 class_kept; /* The bits of a multicast packet's own class that stay. */
 	u8 ttl;        /* Of a multicast packet; 0 keeps its own. */
@@ -137,6 +138,7 @@ struct totals {
 	u32 serial;  /* Of the latest packet. */
 	u16 offered; /* Frames on their way to a driver. */
 	u16 probing; /* The frame on its way is a probe. */
+	u64 id;      /* Of the next IPv4 tunnel packet. */
 	u64 dropped[REASONS];
 };
 
@@ -188,14 +190,17 @@ const enum hop_kind *unused_hop_kind;
 const struct handover *unused_handover;
 const struct fanout_entry *unused_fanout_entry;
 
-/* Between the two programs, a frame starts with this. */
+/* Between the two programs, a frame that is not finished starts with this. */
 struct stamp {
 	u64 setting;
-	u32 serial; /* Differs between successive packets on a CPU. Its low bit means "tight". */
 	u16 bearer; /* The index of its account. */
 	u16 sum;    /* Of the payload. */
+	u32 serial; /* Differs between successive packets on a CPU. Its low bits are flags. */
 	u16 skip;   /* Mask of the legs that user space got instead. */
 } PACKED;
+
+/* A finished frame has its EtherType where the serial is, and that of IPv4 lacks STAMPED. */
+enum { TIGHT = 1, STAMPED = 2, SERIAL_SHIFT = 2 };
 
 /* The payload stays where untagged IPv4 has it, so in the usual case neither program
  * moves the start of the frame. But the kernel holds a stamped frame to the MTU too, with

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 
 	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
@@ -43,7 +44,7 @@ type Hop struct {
 // Direct reports whether XDP can send this way.
 func (h Hop) Direct() bool { return h.Down == "" && h.Indirect == "" }
 
-// Resolver answers from the network namespace in which it was made.
+// Resolver answers from the process's network namespace.
 type Resolver struct {
 	netlink *netlink.Handle
 	drivers drivers
@@ -115,7 +116,7 @@ func (r *Resolver) Resolve(d Destination, last Hop, probe bool) Hop {
 
 // confirm returns the kernel's entry for the next hop, and has it ask if it is not sure.
 func (r *Resolver) confirm(hop *Hop, probe bool) (netlink.Neigh, error) {
-	entry, err := r.neighbour(hop.Index, hop.Next)
+	entry, err := neighbour(hop.Index, hop.Next)
 	// NTF_USE acts as a packet would. It also strips "permanent" from an entry, so
 	// fixed ones are left alone.
 	if err == nil && (entry.State == netlink.NUD_NONE || probe && entry.State&(netlink.NUD_STALE|netlink.NUD_FAILED) != 0) {
@@ -170,19 +171,23 @@ func (r *Resolver) findNeighbour(hop *Hop, last Hop, probe bool) {
 	}
 }
 
-// neighbour returns the kernel's entry, or one in state NUD_NONE.
-func (r *Resolver) neighbour(index int, ip netip.Addr) (netlink.Neigh, error) {
-	family := netlink.FAMILY_V6
-	if ip.Is4() {
-		family = netlink.FAMILY_V4
+// neighbour returns the kernel's entry, or one in state NUD_NONE. It asks for that one
+// alone, since the table of a busy link is long.
+func neighbour(index int, ip netip.Addr) (netlink.Neigh, error) {
+	request := nl.NewNetlinkRequest(unix.RTM_GETNEIGH, 0)
+	request.AddData(&netlink.Ndmsg{Family: uint8(nl.GetIPFamily(ip.AsSlice())), Index: uint32(index)})
+	request.AddData(nl.NewRtAttr(netlink.NDA_DST, ip.AsSlice()))
+	answers, err := request.Execute(unix.NETLINK_ROUTE, unix.RTM_NEWNEIGH)
+	if errors.Is(err, unix.ENOENT) {
+		return netlink.Neigh{}, nil
+	} else if err != nil || len(answers) == 0 {
+		return netlink.Neigh{}, err
 	}
-	entries, err := r.netlink.NeighList(index, family)
-	for _, e := range entries {
-		if addr(e.IP) == ip {
-			return e, nil
-		}
+	entry, err := netlink.NeighDeserialize(answers[0])
+	if err != nil {
+		return netlink.Neigh{}, err
 	}
-	return netlink.Neigh{}, err
+	return *entry, nil
 }
 
 func addr(ip net.IP) netip.Addr {

@@ -63,6 +63,9 @@ func compile(p Plan) (out bpf.MSFPlan, details bpf.MSFDetails, hops [forward.Max
 		}
 		out.MaxPayload = min(out.MaxPayload, hops[n].MaxPayload)
 	}
+	if len(p.Legs) == 1 && len(direct) == 1 && out.MappedLegs == 0 && hops[0].Kind == uint8(bpf.MSFHopKindTUNNEL_IPV4) && hops[0].TagCount == 0 {
+		out.Simple = 1
+	}
 	return out, details, hops
 }
 
