@@ -39,7 +39,7 @@ func (r *rig) meanwhile(change func(n int) error) (stop func()) {
 // them is too narrow for XDP.
 func TestChangingLegsUnderTraffic(t *testing.T) {
 	bothEngines(t, func(r *rig) {
-		const rounds, burst, length = 60, 16, 1300
+		const rounds, burst, length = 150, 16, 1300
 		r.setMTU("b", 1280)
 		steady, atSteady := r.tunnel(r.siteA, "198.51.100.2:6000")
 		var others [3]dataplane.Leg

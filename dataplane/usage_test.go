@@ -2,13 +2,13 @@ package dataplane_test
 
 import (
 	"net/netip"
-	"runtime"
 	"sync"
 	"testing"
 
 	"github.com/msf-gateway/msf/dataplane"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/media"
+	"github.com/msf-gateway/msf/test/netlab"
 )
 
 func TestEachBearerAndLegCounts(t *testing.T) {
@@ -63,12 +63,12 @@ func TestCountsAreExactFromManyCPUs(t *testing.T) {
 	leg, _ := r.tunnel(r.siteA, "198.51.100.2:6000")
 	r.put(leg, leg)
 	var senders sync.WaitGroup
+	burst, to := make([]byte, 32*10), netip.AddrPortFrom(r.options.Addr, port)
 	for range 8 { // Each has a flow of its own, and so one of the queues.
 		conn := r.listen(r.as, netip.AddrPortFrom(r.options.Addr.Next(), 0))
 		senders.Go(func() {
-			for range 1000 {
-				_, _ = conn.WriteToUDPAddrPort(make([]byte, 10), netip.AddrPortFrom(r.options.Addr, port)) // The totals say how many came.
-				runtime.Gosched()
+			for range 300 {
+				_, _, _ = conn.WriteMsgUDPAddrPort(burst, netlab.Segments(10), to) // The totals say how many came.
 			}
 		})
 	}

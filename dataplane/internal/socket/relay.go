@@ -23,8 +23,8 @@ const maxWorkers = 8
 // which keeps a bearer's packets in order.
 type Relay struct {
 	addr netip.Addr
-	// ports holds those that have a plan, from the number first on.
-	ports   []*Port
+	// ports holds every one of the range, open or not, from the number first on.
+	ports   []Port
 	first   uint16
 	workers []*worker
 	running sync.WaitGroup
@@ -52,7 +52,7 @@ func Open(addr netip.Addr, ports [2]uint16) (*Relay, error) {
 	if err := unix.Close(probe); err != nil {
 		return nil, err
 	}
-	r := &Relay{addr: addr, first: ports[0], ports: make([]*Port, int(ports[1]-ports[0])+1)}
+	r := &Relay{addr: addr, first: ports[0], ports: make([]Port, int(ports[1]-ports[0])+1)}
 	r.fragmentID.Store(rand.Uint32())
 	for range min(runtime.GOMAXPROCS(0), maxWorkers) {
 		w, err := newWorker(r)
@@ -62,18 +62,16 @@ func Open(addr netip.Addr, ports [2]uint16) (*Relay, error) {
 		r.workers = append(r.workers, w)
 		r.running.Go(w.run)
 	}
+	for i := range r.ports {
+		r.ports[i].number, r.ports[i].worker = r.first+uint16(i), r.workers[i%len(r.workers)]
+	}
 	return r, nil
 }
 
 // Counters returns the packets so far. It makes a system call for each port.
 func (r *Relay) Counters() forward.Counters {
 	for i := range r.ports {
-		w := r.workerOf(r.first + uint16(i))
-		w.mu.Lock()
-		if p := r.ports[i]; p != nil {
-			p.audit()
-		}
-		w.mu.Unlock()
+		r.ports[i].Audit()
 	}
 	c := forward.Counters{Received: r.received.Read(), Sent: r.sent.Read()}
 	for i := range c.Dropped {
@@ -82,7 +80,7 @@ func (r *Relay) Counters() forward.Counters {
 	return c
 }
 
-func (r *Relay) workerOf(port uint16) *worker { return r.workers[int(port)%len(r.workers)] }
+func (r *Relay) port(number uint16) *Port { return &r.ports[number-r.first] }
 
 // Close stops the workers. Ports are closed by their owners.
 func (r *Relay) Close() (err error) {
