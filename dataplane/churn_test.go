@@ -62,7 +62,7 @@ func TestChangingLegsUnderTraffic(t *testing.T) {
 			for n := range burst {
 				sent = append(sent, append(binary.BigEndian.AppendUint32(nil, uint32(round*burst+n)), make([]byte, length-4)...))
 			}
-			r.sendBurst(port, sent)
+			r.sendBurst(sent)
 			for _, payload := range sent {
 				r.expect(atSteady, payload)
 			}

@@ -35,9 +35,9 @@ func (r *rig) framer() func(payload []byte) []byte {
 }
 
 // sendBurst sends payloads of one length, or a shorter last one, in a single call.
-func (r *rig) sendBurst(to uint16, payloads [][]byte) {
+func (r *rig) sendBurst(payloads [][]byte) {
 	r.Helper()
-	_, _, err := r.sender.WriteMsgUDPAddrPort(slices.Concat(payloads...), netlab.Segments(len(payloads[0])), netip.AddrPortFrom(r.options.Addr, to))
+	_, _, err := r.sender.WriteMsgUDPAddrPort(slices.Concat(payloads...), netlab.Segments(len(payloads[0])), netip.AddrPortFrom(r.options.Addr, port))
 	check.OK(r, err)
 }
 

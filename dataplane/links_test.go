@@ -57,7 +57,7 @@ func TestFramesThatADriverRefusesAreCounted(t *testing.T) {
 	r.open()
 	leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
 	r.put(slices.Repeat([]dataplane.Leg{leg}, 16)...)
-	r.sendBurst(port, slices.Repeat([][]byte{media.Voice(1)}, 64))
+	r.sendBurst(slices.Repeat([][]byte{media.Voice(1)}, 64))
 	var arrived uint64
 	check.Eventually(t, "each copy has arrived or is counted", func() bool {
 		arrived += uint64(len(r.drain(receiver)))

@@ -90,11 +90,13 @@ func TestJumboFrames(t *testing.T) {
 			}
 			r.open()
 			check.Equal(t, "XDP is in use", r.engine.Kind() == dataplane.XDP, kind == dataplane.Auto)
-			leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
-			r.put(leg)
-			for _, length := range []int{101, 3000, 3400, 3478, 3479, 4096, 4097, 8972} {
+			overIPv4, atIPv4 := r.tunnel(r.siteA, "198.51.100.2:6000")
+			overIPv6, atIPv6 := r.tunnel(r.siteA, "[2001:db8:a::2]:6000")
+			r.put(overIPv4, overIPv6)
+			for _, length := range []int{101, 3000, 3400, 3478, 3479, 3700, 3800, 4096, 4097, 8952, 8972} {
 				r.send(media.Noise(length, 1))
-				if r.expect(receiver, media.Noise(length, 1)); length <= 3000 {
+				r.expect(atIPv4, media.Noise(length, 1))
+				if r.expect(atIPv6, media.Noise(length, 1)); length <= 3000 {
 					r.expectNoHelp()
 				}
 			}
@@ -137,7 +139,7 @@ func TestTunnelPacketsHaveTheirOwnIdentifications(t *testing.T) {
 	tap, ids := r.tap(r.siteA), map[uint16]bool{}
 	for _, legs := range [][]dataplane.Leg{{leg}, {leg, leg}} {
 		r.put(legs...)
-		r.sendBurst(port, slices.Repeat([][]byte{media.Voice(1)}, 4))
+		r.sendBurst(slices.Repeat([][]byte{media.Voice(1)}, 4))
 		for range 4 * len(legs) {
 			r.expect(receiver, media.Voice(1))
 		}

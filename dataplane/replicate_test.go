@@ -118,7 +118,7 @@ func TestSegmentedBurstsStayDatagrams(t *testing.T) {
 				packet, asMapped := inner(channel4, voices[n])
 				sent, want = append(sent, packet), append(want, asMapped)
 			}
-			r.sendBurst(port, sent)
+			r.sendBurst(sent)
 			for n := range sent {
 				r.expect(atKeep, sent[n])
 				r.expect(atMapped, want[n])

@@ -58,6 +58,17 @@ func bothEngines(t *testing.T, test func(*rig)) {
 	}
 }
 
+// bothEnginesOnce is for a slow test, in which the way in makes no difference.
+func bothEnginesOnce(t *testing.T, test func(*rig)) {
+	for _, kind := range []dataplane.Kind{dataplane.Socket, dataplane.XDP} {
+		t.Run(string(kind), func(t *testing.T) {
+			r := newRig(t, kind, false)
+			r.open()
+			test(r)
+		})
+	}
+}
+
 func newRig(t *testing.T, kind dataplane.Kind, ipv6 bool) *rig {
 	self, err := netlab.Self()
 	need.Met(t, "network namespaces", err)

@@ -63,7 +63,7 @@ func TestMulticastLegStartsWhenItsInterfaceAppears(t *testing.T) {
 }
 
 func TestDeadNeighbourHoldsUpNoOtherLeg(t *testing.T) {
-	bothEngines(t, func(r *rig) {
+	bothEnginesOnce(t, func(r *rig) {
 		alive, atAlive := r.tunnel(r.siteA, "198.51.100.2:6000")
 		r.put(dataplane.Leg{Tunnel: addrPort("198.51.100.3:6000")}, alive)
 		const packets = 500
@@ -110,7 +110,7 @@ func TestNeighbourChanges(t *testing.T) {
 
 // Nothing is sent while the neighbour's entry ages and its address changes unannounced.
 func TestFirstPacketAfterSilenceFindsANewMAC(t *testing.T) {
-	bothEngines(t, func(r *rig) {
+	bothEnginesOnce(t, func(r *rig) {
 		for name, value := range map[string]string{"base_reachable_time_ms": "100", "delay_first_probe_time": "0", "retrans_time_ms": "100", "ucast_solicit": "1"} {
 			check.OK(r, os.WriteFile("/proc/sys/net/ipv4/neigh/a/"+name, []byte(value), 0))
 		}

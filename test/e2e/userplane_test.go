@@ -118,3 +118,22 @@ func TestMSFUWaitsForItsAddress(t *testing.T) {
 	check.Equal(t, "the engine", check.Must(r.Engine(t.Context())), "xdp")
 	r.carries(r.connect(as1).up(1).Address)
 }
+
+// XDP hands these packets over for the multicast leg, and nobody is reading.
+func TestAFullRingIsCountedAndStopsNoOtherLeg(t *testing.T) {
+	const packets, length = 4000, 1400
+	r := newRig(t).needHosts()
+	r.MSFU.Set("engine", "xdp")
+	b := r.set("pfcp.policing", "false", "pfcp.heartbeat", "1m").start().connect(as1).up(1)
+	receiver := check.Close(t, check.Must(lab.ListenTunnel(r.SiteA, lab.Announced())))
+	sender := check.Close(t, check.Must(r.AS.ListenUDP(r.AS.At(0))))
+	check.OK(t, r.MSFU.Process.Pause())
+	for range packets {
+		check.Must(sender.WriteToUDPAddrPort(make([]byte, length), b.Address))
+	}
+	check.Equal(t, "at site A", receiver.Await(t.Context(), packets, check.Patience).Received, packets)
+	check.OK(t, r.MSFU.Process.Resume())
+	full := r.metric(r.MSFU, `msfu_dropped_packets_total{path="xdp",reason="handover_full"}`)
+	check.Equal(t, "the ring was full", full > 0, true)
+	r.awaitMetric(r.MSFU, `msfu_dropped_packets_total{path="socket",reason="not_ip"}`, packets-full)
+}
