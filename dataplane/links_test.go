@@ -2,9 +2,11 @@ package dataplane_test
 
 import (
 	"errors"
+	"log/slog"
 	"net"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/cilium/ebpf"
@@ -35,7 +37,9 @@ func (r *rig) attachPass(host *netlab.Host, on netlink.Link) {
 func TestEveryKindOfVethPeerGetsTheFirstPacket(t *testing.T) {
 	for peer, path := range map[string]dataplane.Kind{"bare": dataplane.Socket, "GRO": dataplane.XDP, "program": dataplane.XDP} {
 		t.Run(peer, func(t *testing.T) {
+			var log strings.Builder
 			r := newRig(t, dataplane.XDP, false)
+			r.options.Log = slog.New(slog.NewTextHandler(&log, nil))
 			r.open()
 			if check.OK(t, r.siteA.SetGRO("eth0", peer == "GRO")); peer == "program" {
 				r.attachPass(r.siteA, check.Must(r.siteA.Netlink.LinkByName("eth0")))
@@ -47,6 +51,8 @@ func TestEveryKindOfVethPeerGetsTheFirstPacket(t *testing.T) {
 			check.Equal(t, "legs on the path", r.stats().Legs[path], 1)
 			check.OK(t, r.siteA.SetGRO("eth0", true))
 			r.awaitLegs(1)
+			check.OK(t, r.engine.Close())
+			check.Equal(t, "the log warns", strings.Contains(log.String(), "the peer of veth a takes no XDP frames; turn GRO on there"), peer == "bare")
 		})
 	}
 }
