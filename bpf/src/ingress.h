@@ -81,6 +81,19 @@ SEPARATE int legs_to_skip(struct xdp_md *ctx, const struct plan *plan, u32 lengt
 	return skip;
 }
 
+/* Loads the two lines of a bearer that the second program will need. Here the misses
+ * overlap, and there one would follow the other. */
+INLINE void prefetch(u32 bearer, u32 place)
+{
+	struct ledger *ledger = at_index(&ledgers, bearer);
+	struct details *own = at_index(&details, place);
+
+	if (ledger && own) {
+		(void)ONCE(ledger->own_sent[1].packets);
+		(void)ONCE(own->ports[2]);
+	}
+}
+
 /* With "frags" a driver takes the program on a link with jumbo frames. Those that
  * fill more than one buffer go to the kernel. */
 SECTION("xdp.frags")
@@ -129,6 +142,8 @@ int msf_ingress(struct xdp_md *ctx)
 		return redirect_map(fanout, 0, XDP_DROP);
 	}
 
+	if (plan->leg_count > 2)
+		prefetch(bearer, setting.details);
 	u32 skip = 0, copies = plan->leg_count;
 	if (plan->user_legs | plan->mapped_legs || d.length > plan->max_payload)
 		skip = legs_to_skip(ctx, plan, d.length);
