@@ -96,6 +96,12 @@ func (r *rig) attach(link, net4, net6 string) *netlab.Host {
 		netlab.End{Host: r.gateway, Name: link, Addrs: []string{net4 + "1/24", net6 + "1/64"}},
 		netlab.End{Host: host, Name: "eth0", Addrs: []string{net4 + "2/24", net6 + "2/64"}}))
 	r.Cleanup(func() { _ = r.gateway.OnLink(link, r.gateway.Netlink.LinkDel) }) // The test may have deleted it.
+	// So a veth has one ring each way, like a NIC. Otherwise it has a queue for each CPU,
+	// and reorders the packets of a thread that moves.
+	check.OK(r, errors.Join(r.gateway.SetGRO(link, true), r.gateway.SetSegmentationOffload(link, false)))
+	if err := host.SetSegmentationOffload("eth0", false); !errors.Is(err, errors.ErrUnsupported) { // XDP may have turned it off.
+		check.OK(r, err)
+	}
 	check.OK(r, host.Route(prefix("10.0.0.0/8"), addr(net4+"1")))
 	return host
 }

@@ -117,10 +117,17 @@ func (r *Resolver) Resolve(d Destination, last Hop, probe bool) Hop {
 // confirm returns the kernel's entry for the next hop, and has it ask if it is not sure.
 func (r *Resolver) confirm(hop *Hop, probe bool) (netlink.Neigh, error) {
 	entry, err := neighbour(hop.Index, hop.Next)
-	// NTF_USE acts as a packet would. It also strips "permanent" from an entry, so
-	// fixed ones are left alone.
-	if err == nil && (entry.State == netlink.NUD_NONE || probe && entry.State&(netlink.NUD_STALE|netlink.NUD_FAILED) != 0) {
-		err = r.netlink.NeighSet(&netlink.Neigh{LinkIndex: hop.Index, IP: hop.Next.AsSlice(), Flags: netlink.NTF_USE})
+	// NTF_USE acts as a packet would. It also strips "permanent" from an entry, so fixed
+	// ones are left alone, and so is one that has appeared since we looked.
+	use := &netlink.Neigh{LinkIndex: hop.Index, IP: hop.Next.AsSlice(), Flags: netlink.NTF_USE}
+	switch {
+	case err != nil:
+	case entry.IP == nil:
+		if err = r.netlink.NeighAdd(use); errors.Is(err, unix.EEXIST) {
+			err = nil
+		}
+	case entry.State == netlink.NUD_NONE, probe && entry.State&(netlink.NUD_STALE|netlink.NUD_FAILED) != 0:
+		err = r.netlink.NeighSet(use)
 	}
 	return entry, err
 }
@@ -171,7 +178,7 @@ func (r *Resolver) findNeighbour(hop *Hop, last Hop, probe bool) {
 	}
 }
 
-// neighbour returns the kernel's entry, or one in state NUD_NONE. It asks for that one
+// neighbour returns the kernel's entry, or a zero one if it has none. It asks for that one
 // alone, since the table of a busy link is long.
 func neighbour(index int, ip netip.Addr) (netlink.Neigh, error) {
 	request := nl.NewNetlinkRequest(unix.RTM_GETNEIGH, 0)
