@@ -35,13 +35,13 @@ linters:
         rules:
           files: ["**/msfc/internal/bearer/*.go", "**/msfc/internal/area/*.go", "!$test"]
           list-mode: strict
-          allow: [$gostd, github.com/msf-gateway/msf/tmgimap, github.com/msf-gateway/msf/msfc/internal/area]
+          allow: [$gostd, github.com/msf-gateway/msf/tmgimap, github.com/msf-gateway/msf/msfc/internal/area, github.com/msf-gateway/msf/internal/processing]
           deny:
             - {pkg: net/http, desc: the rules know no protocol}
         dataplane:
           files: ["**/dataplane/**", "!$test"]
           list-mode: lax
-          allow: [github.com/msf-gateway/msf/dataplane, github.com/msf-gateway/msf/bpf]
+          allow: [github.com/msf-gateway/msf/dataplane, github.com/msf-gateway/msf/bpf, github.com/msf-gateway/msf/internal/processing]
           deny:
             - {pkg: github.com/msf-gateway/msf, desc: the engines know neither Diameter nor PFCP}
         product:

@@ -127,7 +127,7 @@ func (e *Engine) install(port uint16, b *bearer) *socket.Plan {
 			slowExits[i] = socket.Exit{Output: x.output, Index: int32(x.hop.Index), MTU: int32(x.hop.MTU)}
 		}
 	}
-	slow := socket.NewPlan(b.version, slowExits[:])
+	slow := b.port.NewPlan(b.version, slowExits[:])
 	if e.xdp == nil {
 		return slow
 	}

@@ -29,11 +29,11 @@ func (e *Engine) Stats() (Stats, error) {
 	s := Stats{Bearers: len(e.bearers), Packets: map[Kind]Counters{Socket: bySockets}}
 	var inXDP, inSockets int
 	for _, b := range e.bearers {
-		for _, x := range b.exits {
+		for i, x := range b.exits {
 			switch {
 			case x.hop.Down != "":
 				s.LegsDown++
-			case x.hop.Direct() && !b.degraded:
+			case x.hop.Direct() && !b.degraded && b.version.Legs[i].Plain():
 				inXDP++
 			default:
 				inSockets++

@@ -8,6 +8,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/diameter"
+	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
 	"github.com/msf-gateway/msf/msfc/internal/core"
 	"github.com/msf-gateway/msf/msfc/internal/mb2server"
@@ -51,6 +52,14 @@ func (c *Config) read(top *config.Section) {
 	c.readSBI(top.Get("sbi").Section())
 	c.readTargets(top.Get("targets"))
 	c.readTMGI(top.Get("tmgi").Section())
+	c.readFEC(top.Get("fec").Section())
+}
+
+func (c *Config) readFEC(s *config.Section) {
+	c.rules.RepairPercent = config.Value(s.Get("repair_percent"), func(text string) (uint8, error) {
+		return config.Number[uint8](1, processing.MaxRepairPercent)(strings.TrimSpace(strings.TrimSuffix(text, "%")))
+	}, 50)
+	c.mb2.SDP.BlockFirst = config.Value(s.Get("oti_order"), config.OneOf("symbol_first", "block_first"), "") == "block_first"
 }
 
 func (c *Config) readTMGI(s *config.Section) {

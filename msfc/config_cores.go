@@ -86,7 +86,7 @@ func (c *Config) readSBI(s *config.Section) {
 
 // readCore reads the keys of an mb-smf or nef target.
 func (c *Config) readCore(s *config.Section, t *bearer.Target, nef bool) {
-	o := core.TargetOptions{Name: t.Name, SAIs: t.SAIs, Client: c.readProducer(s)}
+	o := core.TargetOptions{Name: t.Name, SAIs: t.SAIs, FEC: t.FEC, Client: c.readProducer(s)}
 	if t.NR = true; nef {
 		o.AFID = config.Value(s.Get("af_id"), config.Text, "msf")
 	}

@@ -33,7 +33,10 @@ func (c *Config) readTargets(n config.Node) {
 		if t.Name != "" {
 			names.Add(s.Get("name"), t.Name)
 		}
-		switch kind := config.Value(s.Need("type"), config.OneOf("tunnel", "multicast", "mb-smf", "nef"), ""); kind {
+		kind := config.Value(s.Need("type"), config.OneOf("tunnel", "multicast", "mb-smf", "nef"), "")
+		// A 5G radio compresses for itself, and an MB-UPF drops what is not IP.
+		t.FEC, t.ROHC = config.Value(s.Get("fec"), config.Bool, true), config.Value(s.Get("rohc"), config.Bool, kind == "tunnel")
+		switch kind {
 		case "tunnel":
 			t.Exit.Tunnel = config.Value(s.Need("address"), config.AddrPort, netip.AddrPort{})
 			t.Exit.Mapped = config.Value(s.Get("addresses"), config.OneOf("keep", "mapped"), "keep") == "mapped"
@@ -55,6 +58,9 @@ func (c *Config) readTargets(n config.Node) {
 }
 
 func readMulticastExit(s *config.Section, t *bearer.Target) {
+	if t.ROHC {
+		s.Get("rohc").Fail("a compressed packet is not IP, and so cannot be sent as multicast")
+	}
 	config.Value(s.Get("addresses"), config.OneOf("mapped"), "mapped")
 	t.Exit = bearer.Exit{Interface: config.Value(s.Need("interface"), config.Interface, ""), Mapped: true}
 }

@@ -3,6 +3,7 @@ package pfcp
 import (
 	"encoding/binary"
 	"net/netip"
+	"slices"
 
 	"github.com/wmnsk/go-pfcp/ie"
 
@@ -33,7 +34,7 @@ func forwarding(r Rules) *ie.IE {
 			members = append(members, ie.NewNetworkInstance(leg.Interface))
 			action[1] |= actionMulticast
 		}
-		if members = append(members, r.marking()...); leg.Mapped {
+		if members = slices.Concat(members, r.marking(), leg.processing()); leg.Mapped {
 			members = append(members, channelInfo(r.IPv4), channelInfo(r.IPv6))
 		}
 		legs = append(legs, ie.NewGroupedIE(kind, members...))
@@ -41,7 +42,7 @@ func forwarding(r Rules) *ie.IE {
 	if len(legs) == 0 {
 		action[0] = actionDrop
 	}
-	return ie.NewCreateFAR(append(elements{ie.NewFARID(ruleID), ie.NewApplyAction(action[:]...)}, legs...)...)
+	return ie.NewCreateFAR(slices.Concat(elements{ie.NewFARID(ruleID), ie.NewApplyAction(action[:]...)}, legs, r.processingPlan())...)
 }
 
 func outerHeader(to netip.AddrPort) *ie.IE {
@@ -60,6 +61,9 @@ func channelInfo(c tmgimap.Channel) *ie.IE {
 }
 
 func (r *Rules) readForwarding(far elements) error {
+	if err := r.readProcessingPlan(far); err != nil {
+		return err
+	}
 	action, err := far.payload(ie.ApplyAction, 1)
 	if err != nil || action[0]&actionDrop != 0 {
 		return err
@@ -73,7 +77,7 @@ func (r *Rules) readForwarding(far elements) error {
 			return err
 		}
 		leg := Leg{Mapped: members.has(ie.IPMulticastAddressingInfo)}
-		if element.Type == addMBSUnicast {
+		if leg.readProcessing(members); element.Type == addMBSUnicast {
 			leg.Tunnel, err = readOuterHeader(members)
 		} else {
 			leg.Interface, err = readInterface(members)

@@ -12,8 +12,8 @@ import (
 	"github.com/wmnsk/go-pfcp/message"
 )
 
-// MaxMessage is the longest message accepted. The longest session takes half.
-const MaxMessage = 8192
+// MaxMessage is the longest message accepted. The longest session takes three quarters.
+const MaxMessage = 16384
 
 // Message is one PFCP message.
 type Message struct {

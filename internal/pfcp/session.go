@@ -9,6 +9,7 @@ import (
 	"github.com/wmnsk/go-pfcp/ie"
 	"github.com/wmnsk/go-pfcp/message"
 
+	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -48,6 +49,8 @@ type Rules struct {
 	// IPv4 and IPv6 are the channels of the mapped legs.
 	IPv4, IPv6 tmgimap.Channel
 	QoS
+	// Processing is what the legs with FEC or ROHC get.
+	Processing processing.Plan
 }
 
 // Leg has a Tunnel or an Interface.
@@ -55,6 +58,7 @@ type Leg struct {
 	Tunnel    netip.AddrPort
 	Interface string
 	Mapped    bool
+	FEC, ROHC bool
 }
 
 // Establish returns a Session Establishment Request.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/wmnsk/go-pfcp/ie"
 
+	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -24,11 +25,26 @@ func sample() Session {
 		Legs: []Leg{
 			{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000")},
 			{Interface: "n6", Mapped: true},
-			{Tunnel: netip.MustParseAddrPort("[2001:db8::2]:6001"), Mapped: true},
+			{Tunnel: netip.MustParseAddrPort("[2001:db8::2]:6001"), Mapped: true, FEC: true, ROHC: true},
 		},
 		IPv4: tmgimap.Mapping{}.IPv4(tmgi), IPv6: tmgimap.Mapping{}.IPv6(tmgi),
 		QoS: QoS{Marked: true, DSCP: 46, MaxBitrate: 64000},
 	}}
+}
+
+func largestPlan() processing.Plan {
+	addr := netip.MustParseAddr("ff3e:1111:2222:3333:4444:5555:6666:7777")
+	end := processing.End{Network: netip.PrefixFrom(addr, 128), Ports: [2]uint16{65535, 65535}}
+	rule := processing.Rule{Filter: processing.Filter{From: end, To: end}, Profile: 1, Period: processing.MaxPeriod}
+	p := processing.Plan{FEC: &processing.FEC{RepairPercent: 100}, ROHC: &processing.ROHC{Rules: slices.Repeat([]processing.Rule{rule}, processing.MaxFlows)}}
+	for i := range uint16(processing.MaxStreams) {
+		s := processing.Stream{Repair: netip.AddrPortFrom(addr, 60000+i), SymbolSize: 1400, MaxSymbols: 8191, Window: processing.MaxWindow}
+		for id := range uint8(processing.MaxFlows / processing.MaxStreams) {
+			s.Flows = append(s.Flows, processing.Flow{ID: 200 + id, To: netip.AddrPortFrom(addr, 50000+100*i+uint16(id))})
+		}
+		p.FEC.Streams = append(p.FEC.Streams, s)
+	}
+	return p
 }
 
 func wire(tb testing.TB, m *Message) []byte {
@@ -50,6 +66,7 @@ func TestSessionsCrossTheWire(t *testing.T) {
 	largest.Legs = slices.Repeat(largest.Legs[2:], 16)
 	largest.Senders = slices.Repeat([]netip.Prefix{netip.MustParsePrefix("2001:db8:1111:2222:3333:4444:5555:6666/128")}, 16)
 	largest.QoS, restored.QoS = QoS{Marked: true, MaxBitrate: 1000 << 39}, QoS{}
+	largest.Processing = largestPlan()
 	restored.Ingress = netip.MustParseAddrPort("[2001:db8::1]:20000")
 	for _, want := range []Session{sample(), largest, restored, {TMGI: sample().TMGI}} {
 		seid, got, err := across(t, node.Establish(9, want)).Establishment()

@@ -8,6 +8,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/msf-gateway/msf/internal/processing"
 )
 
 // The limits of one bearer.
@@ -28,6 +30,8 @@ type Bearer struct {
 	// each version.
 	IPv4, IPv6 Channel
 	Treatment
+	// Processing is what the legs with FEC or ROHC get.
+	Processing processing.Plan
 }
 
 // Treatment is how a bearer's packets are marked and policed. Its zero value does neither.
@@ -67,7 +71,12 @@ type Leg struct {
 	// Mapped gives the inner packet the bearer's channel as its addresses. A leg
 	// with an Interface must be mapped.
 	Mapped bool
+	// FEC and ROHC give the leg those parts of the bearer's processing. Only a tunnel can have ROHC.
+	FEC, ROHC bool
 }
+
+// Plain reports whether XDP can serve the leg.
+func (l Leg) Plain() bool { return !l.FEC && !l.ROHC }
 
 // LegSet holds bit i for the leg in slot i of a [Version].
 type LegSet uint16
@@ -78,7 +87,7 @@ const AllLegs = ^LegSet(0)
 // Equal reports whether two bearers forward alike.
 func (b *Bearer) Equal(other *Bearer) bool {
 	return slices.Equal(b.Senders, other.Senders) && slices.Equal(b.Legs, other.Legs) && b.IPv4 == other.IPv4 && b.IPv6 == other.IPv6 &&
-		b.Treatment == other.Treatment
+		b.Treatment == other.Treatment && b.Processing.Equal(other.Processing)
 }
 
 // Validate returns why no engine can carry the bearer, or nil.
@@ -107,9 +116,13 @@ func (b *Bearer) Validate() error {
 			return fmt.Errorf("the multicast leg on %q is not mapped", leg.Interface)
 		case leg.Mapped && (!b.IPv4.valid(32) || !b.IPv6.valid(128)):
 			return errors.New("a mapped leg needs an IPv4 and an IPv6 channel")
+		case leg.FEC && b.Processing.FEC == nil, leg.ROHC && b.Processing.ROHC == nil:
+			return errors.New("a leg has processing that its bearer does not describe")
+		case leg.ROHC && !to.IsValid():
+			return fmt.Errorf("the multicast leg on %q cannot have ROHC", leg.Interface)
 		}
 	}
-	return nil
+	return b.Processing.Validate()
 }
 
 func (c Channel) valid(bits int) bool {

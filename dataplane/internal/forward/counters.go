@@ -20,6 +20,7 @@ const (
 	TooBig
 	SendFailed
 	ReceiveFailed
+	Overloaded
 	reasons
 )
 
@@ -38,6 +39,7 @@ func (r Reason) String() string {
 		TooBig:           "too_big",
 		SendFailed:       "send_failed",
 		ReceiveFailed:    "receive_failed",
+		Overloaded:       "overloaded",
 	}[r]
 }
 

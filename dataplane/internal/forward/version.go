@@ -24,7 +24,7 @@ func (v *Version) Next(b Bearer) *Version {
 		slot := v.Slots[i]
 		before |= 1 << slot
 		for j, leg := range b.Legs {
-			if leg == old && placed&(1<<j) == 0 {
+			if leg.sameWay(old) && placed&(1<<j) == 0 {
 				next.Slots[j], placed, taken = slot, placed|1<<j, taken|1<<slot
 				break
 			}
@@ -45,4 +45,8 @@ func (v *Version) Next(b Bearer) *Version {
 		v.Account.Sent[slot].subtract(v.Account.TotalSent(slot))
 	}
 	return next
+}
+
+func (l Leg) sameWay(other Leg) bool {
+	return l.Tunnel == other.Tunnel && l.Interface == other.Interface && l.Mapped == other.Mapped
 }

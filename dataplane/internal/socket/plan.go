@@ -24,6 +24,8 @@ type Plan struct {
 	bearer  *forward.Bearer // For mapped legs.
 	senders []netip.Prefix
 	legs    []leg
+	// processed is nil if all legs are plain.
+	processed *processed
 
 	senderRoom [1]netip.Prefix
 	legRoom    [2]leg
@@ -36,8 +38,14 @@ type leg struct {
 	mapped, multicast bool
 }
 
-// NewPlan returns the plan for a version, given the exit of each of its legs.
-func NewPlan(v *forward.Version, exits []Exit) *Plan {
+// NewPlan returns the port's plan for a version, given the exit of each of its legs.
+func (p *Port) NewPlan(v *forward.Version, exits []Exit) *Plan {
+	plan, processors := newPlan(v, exits), p.worker.relay.processors
+	plan.processed = newProcessed(processors[int(p.number)%len(processors)], v, p.plan.Load())
+	return plan
+}
+
+func newPlan(v *forward.Version, exits []Exit) *Plan {
 	p := &Plan{account: v.Account, policer: v.Policer, bearer: &v.Bearer}
 	p.senders, p.legs = append(p.senderRoom[:0], v.Senders...), p.legRoom[:0]
 	class, _ := v.Class()

@@ -38,7 +38,8 @@ func (r *Relay) Listen(number uint16) (*Port, error) {
 // Set replaces the plan. Each packet follows either the old one or the new. Only
 // the first call can fail.
 func (p *Port) Set(plan *Plan) error {
-	if p.plan.Swap(plan) != nil {
+	old := p.plan.Swap(plan)
+	if succeed(old, plan); old != nil {
 		return nil
 	}
 	return p.worker.poll(p.fd, int32(p.number))
@@ -62,6 +63,7 @@ func (p *Port) Audit() {
 
 // Close frees the port. That also takes it out of the epoll set.
 func (p *Port) Close() error {
+	succeed(p.plan.Load(), nil)
 	p.Audit()
 	p.worker.mu.Lock()
 	p.plan.Store(nil)

@@ -46,6 +46,14 @@ func (r *Relay) NewSender() *Sender { return &Sender{relay: r, byName: map[laneN
 // Queue makes the copies of payloads for some of the plan's legs. The payloads must
 // stay as they are until [Sender.Flush].
 func (s *Sender) Queue(plan *Plan, legs forward.LegSet, payloads [][]byte) {
+	if p := plan.processed; p != nil && legs&p.legs != 0 {
+		p.by.submit(plan, payloads)
+		legs &^= p.legs
+	}
+	s.copy(plan, legs, payloads)
+}
+
+func (s *Sender) copy(plan *Plan, legs forward.LegSet, payloads [][]byte) {
 	if len(payloads) == 0 {
 		return
 	}

@@ -24,10 +24,11 @@ const maxWorkers = 8
 type Relay struct {
 	addr netip.Addr
 	// ports holds every one of the range, open or not, from the number first on.
-	ports   []Port
-	first   uint16
-	workers []*worker
-	running sync.WaitGroup
+	ports      []Port
+	first      uint16
+	workers    []*worker
+	processors []*processor
+	running    sync.WaitGroup
 
 	received, sent forward.Meter
 	dropped        [len(forward.Drops{})]atomic.Uint64
@@ -61,6 +62,9 @@ func Open(addr netip.Addr, ports [2]uint16) (*Relay, error) {
 		}
 		r.workers = append(r.workers, w)
 		r.running.Go(w.run)
+		p := newProcessor(r)
+		r.processors = append(r.processors, p)
+		r.running.Go(p.run)
 	}
 	for i := range r.ports {
 		r.ports[i].number, r.ports[i].worker = r.first+uint16(i), r.workers[i%len(r.workers)]
@@ -86,6 +90,9 @@ func (r *Relay) port(number uint16) *Port { return &r.ports[number-r.first] }
 func (r *Relay) Close() (err error) {
 	for _, w := range r.workers {
 		err = errors.Join(err, w.stop())
+	}
+	for _, p := range r.processors {
+		p.stop()
 	}
 	r.running.Wait()
 	for _, w := range r.workers {

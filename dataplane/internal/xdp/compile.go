@@ -39,10 +39,10 @@ func compile(p Plan) (out bpf.MSFPlan, details bpf.MSFDetails, hops [forward.Max
 	direct := make([]int, 0, forward.MaxLegs)
 	for i, leg := range p.Legs {
 		bit := uint16(1) << p.Slots[i]
-		if leg.Mapped {
+		if leg.Mapped && leg.Plain() {
 			out.MappedLegs |= bit
 		}
-		if p.Exits[i].Hop.Direct() {
+		if p.Exits[i].Hop.Direct() && leg.Plain() {
 			out.KernelLegs, direct = out.KernelLegs|bit, append(direct, i)
 		} else {
 			out.UserLegs |= bit

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/msfc/internal/area"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -25,6 +26,8 @@ type Activation struct {
 	QoS   QoS
 	Area  area.Area
 	Start time.Time
+	// Processing is done as far as the targets allow.
+	Processing processing.Plan
 }
 
 // Activate starts or schedules a bearer for owner, and returns it with the expiry of
@@ -98,7 +101,7 @@ func (s *Service) draft(e *entry, p Policy, lease *Lease, req Activation) (Beare
 	if err := s.place(e, p, &b); err != nil {
 		return b, err
 	}
-	if len(e.bearers) >= maxFlows {
+	if s.process(&b, req.Processing); len(e.bearers) >= maxFlows {
 		return b, fmt.Errorf("%w: a TMGI can have %d bearers", ErrResources, maxFlows)
 	}
 	// An identifier comes round again only after all the others.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/msfc/internal/area"
 )
 
@@ -28,7 +29,7 @@ func refusal(err error) bool {
 // mayGoDirect reports whether a new bearer needs no user plane. One that has a start
 // time needs it to hold the media back.
 func (s *Service) mayGoDirect(b Bearer) bool {
-	return b.State == Active && len(b.Legs) == 1 && s.targets[b.Legs[0].Target].Direct
+	return b.State == Active && len(b.Legs) == 1 && b.Processing == processing.Plan{} && s.targets[b.Legs[0].Target].Direct
 }
 
 // apply gives a stored bearer to its user plane. A direct one cannot follow its leg.

@@ -245,7 +245,7 @@ func (m *model) pickBearer(owner Owner) (ID, *modelTMGI, []error) {
 func (m *model) modify(owner Owner) {
 	id, t, refusals := m.pickBearer(owner)
 	sais, badArea := m.ground(t, id.Flow)
-	if m.judge("modify", m.Modify(m.Context(), owner, Modification{ID: id, Area: area.Area{SAIs: sais}}), append(refusals, badArea)...) {
+	if _, err := m.Modify(m.Context(), owner, Modification{ID: id, Area: area.Area{SAIs: sais}}); m.judge("modify", err, append(refusals, badArea)...) {
 		t.flows[id.Flow] = sais
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/msfc/internal/area"
 )
 
@@ -16,20 +17,29 @@ type Modification struct {
 	// QoS may change only the ARP.
 	QoS  QoS
 	Area area.Area
+	// Processing replaces the parts that it has, as far as the targets allow.
+	Processing processing.Plan
 }
 
-// Modify changes a bearer's priority or area. Legs that both areas call for are not
-// disturbed. On error the bearer is as it was.
-func (s *Service) Modify(ctx context.Context, owner Owner, req Modification) error {
+// Modify changes a bearer's priority, area or processing, and returns it. Legs that both
+// areas call for are not disturbed. On error the bearer is as it was.
+func (s *Service) Modify(ctx context.Context, owner Owner, req Modification) (Bearer, error) {
 	p, err := s.policy(owner)
 	if err != nil {
-		return err
+		return Bearer{}, err
 	}
 	e, was, err := s.enterBearer(ctx, owner, req.ID)
 	if err != nil {
-		return err
+		return Bearer{}, err
 	}
 	defer s.leave(e)
+	if err := s.modify(ctx, e, p, was, req); err != nil {
+		return Bearer{}, err
+	}
+	return e.bearers[req.Flow], nil
+}
+
+func (s *Service) modify(ctx context.Context, e *entry, p Policy, was Bearer, req Modification) (err error) {
 	b := was.edit()
 	if b.QoS, err = was.QoS.changed(req.QoS); err != nil {
 		return err
@@ -45,6 +55,9 @@ func (s *Service) Modify(ctx context.Context, owner Owner, req Modification) err
 		if b.direct() && (len(b.Legs) != 1 || b.Legs[0].Target != was.Legs[0].Target) {
 			return fmt.Errorf("%w: the bearer skips the user plane, and so can reach only target %s", ErrAreaNotAuthorized, was.Legs[0].Target)
 		}
+	}
+	if !b.direct() {
+		s.process(&b, req.Processing)
 	}
 	if err := s.change(ctx, e, was, b); err != nil {
 		return err
@@ -88,7 +101,7 @@ func (s *Service) change(ctx context.Context, e *entry, was, b Bearer) error {
 			err = nil
 		}
 	}
-	applied := err == nil && !slices.Equal(was.Exits(), b.Exits())
+	applied := err == nil && !b.forwardsLike(was)
 	if applied {
 		err = s.apply(ctx, b)
 	}
@@ -131,6 +144,7 @@ func (s *Service) undoing(was, b Bearer) Bearer {
 			if leg.Carries() {
 				leg.State = Stale
 			}
+			leg.FEC, leg.ROHC = undone.Legs[i].FEC, undone.Legs[i].ROHC
 			undone.Legs[i] = leg
 		}
 	}

@@ -62,7 +62,9 @@ type Target struct {
 	NR   bool
 	// Exit is the way to the target. Its Network may give each leg its own tunnel.
 	Exit Exit
-	// Direct lets a bearer that has no other leg do without a user plane.
+	// FEC and ROHC say what its legs may be given.
+	FEC, ROHC bool
+	// Direct lets a bearer that has no other leg and no processing do without a user plane.
 	Direct  bool
 	Network Network
 	Issuer  Issuer

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/msfc/internal/area"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -60,6 +61,8 @@ type Bearer struct {
 	QoS   QoS       `json:"qos"`
 	Area  area.Area `json:"area"`
 	Start time.Time `json:"start,omitzero"`
+	// Processing is what the owner asked for and was granted.
+	Processing processing.Plan `json:"processing,omitzero"`
 	// Announced means that the owner has been told that the bearer is activated.
 	Announced bool `json:"announced,omitempty"`
 	// Node names the user plane that takes the bearer's media at Ingress. Without
@@ -105,6 +108,9 @@ type Leg struct {
 	Target string   `json:"target"`
 	State  LegState `json:"state"`
 	Exit   Exit     `json:"exit,omitzero"`
+	// FEC and ROHC say which parts of the bearer's processing this leg has.
+	FEC  bool `json:"fec,omitempty"`
+	ROHC bool `json:"rohc,omitempty"`
 	// Session is what the target's network needs to find the leg again.
 	Session string `json:"session,omitempty"`
 	// Confirmed means that the network has said that it is on the air.

@@ -1,6 +1,10 @@
 package bearer
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/msf-gateway/msf/internal/processing"
+)
 
 // resume introduces a stored TMGI to its networks, and notes what the configuration
 // now calls for.
@@ -9,9 +13,10 @@ func (s *Service) resume(e *entry) {
 		issuer.Hold(e.lease.TMGI)
 	}
 	for _, stored := range e.list() {
-		was := stored.edit()
-		for i, leg := range was.Legs {
-			if s.signalled(leg) && s.targets[leg.Target].Network.Resume(stored, leg) && leg.State == Up {
+		was, now := stored.edit(), stored.edit()
+		s.process(&now, processing.Plan{})
+		for i, leg := range now.Legs {
+			if s.signalled(leg) && s.targets[leg.Target].Network.Resume(now, leg) && leg.State == Up {
 				was.Legs[i].State = Stale
 				s.absorb(Change{Bearers: []Bearer{was.edit()}})
 			}
@@ -33,6 +38,7 @@ func (s *Service) configured(e *entry, was Bearer) (b Bearer, served bool) {
 	extent, err := s.o.Areas.Resolve(b.Area)
 	if err != nil {
 		b.Legs = slices.DeleteFunc(b.Legs, func(leg Leg) bool { return s.targets[leg.Target] == nil })
+		s.process(&b, processing.Plan{})
 		return b, len(b.Legs) > 0
 	}
 	served = s.route(&b, extent)
@@ -45,9 +51,10 @@ func (s *Service) configured(e *entry, was Bearer) (b Bearer, served bool) {
 			b.Legs = slices.Delete(b.Legs, b.leg(target), b.leg(target)+1)
 		}
 	}
+	s.process(&b, processing.Plan{})
 	return b, served
 }
 
 func (b Bearer) forwardsLike(other Bearer) bool {
-	return slices.Equal(b.Exits(), other.Exits()) && slices.Equal(b.Senders, other.Senders)
+	return slices.Equal(b.Outlets(), other.Outlets()) && b.Processing.Equal(other.Processing) && slices.Equal(b.Senders, other.Senders)
 }

@@ -104,7 +104,8 @@ func (r *rig) up(tmgi tmgimap.TMGI, sais ...uint16) Bearer {
 }
 
 func (r *rig) move(b Bearer, sais ...uint16) error {
-	return r.Modify(r.Context(), b.Owner, Modification{ID: b.ID, Area: area.Area{SAIs: sais}})
+	_, err := r.Modify(r.Context(), b.Owner, Modification{ID: b.ID, Area: area.Area{SAIs: sais}})
+	return err
 }
 
 // legs counts the copies that the user plane makes of a bearer.

@@ -26,7 +26,9 @@ type Options struct {
 	PLMN       tmgimap.PLMN
 	ServiceIDs [2]uint32
 	Lifetime   time.Duration
-	Log        *slog.Logger
+	// RepairPercent is that of every bearer with FEC.
+	RepairPercent uint8
+	Log           *slog.Logger
 }
 
 // Service applies the rules. Work on one TMGI is serial, and different TMGIs run

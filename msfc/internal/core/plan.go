@@ -66,6 +66,9 @@ func (t *Target) plan(b bearer.Bearer) plan {
 	if b.State == bearer.Scheduled && time.Until(b.Start) > 0 {
 		s.Start = b.Start.UTC()
 	}
+	if fec := b.Processing.FEC; o.FEC {
+		b.QoS.Guaranteed, b.QoS.Maximum = fec.Rate(b.QoS.Guaranteed), fec.Rate(b.QoS.Maximum)
+	}
 	s.Info = serviceInfo{map[string]componentJSON{"1": {1, t.qos(b.QoS)}}}
 	p.sessionJSON, p.AreaDigest, p.QoSDigest = s, digest(s.Area), digest(s.Info)
 	return p

@@ -21,7 +21,7 @@ func TestABearersLife(t *testing.T) {
 		b := r.start().up(none, 1)
 		r.agrees(1)
 		check.OK(r, r.move(b, 2, 8))
-		check.OK(r, r.Modify(r.Context(), as, bearer.Modification{ID: b.ID, QoS: bearer.QoS{ARP: bearer.ARP{Level: 2}}}))
+		check.Must(r.Modify(r.Context(), as, bearer.Modification{ID: b.ID, QoS: bearer.QoS{ARP: bearer.ARP{Level: 2}}}))
 		s := r.only()
 		check.Equal(r, "the session", fmt.Sprint(s.Area.Places(), s.QoS()), "[000002 000008] {65 64000 bps 128000 bps {2 NOT_PREEMPT PREEMPTABLE}}")
 		check.OK(r, r.Deactivate(r.Context(), as, b.ID))

@@ -38,7 +38,8 @@ func (r *rig) lease() tmgimap.TMGI {
 }
 
 func (r *rig) move(b bearer.Bearer, sais ...uint16) error {
-	return r.Modify(r.Context(), as, bearer.Modification{ID: b.ID, Area: area.Area{SAIs: sais}})
+	_, err := r.Modify(r.Context(), as, bearer.Modification{ID: b.ID, Area: area.Area{SAIs: sais}})
+	return err
 }
 
 func (r *rig) releaseAll() {

@@ -22,6 +22,8 @@ type TargetOptions struct {
 	SAIs []uint16
 	// Exit is that of each leg, less the tunnel that the core gives.
 	Exit bearer.Exit
+	// FEC says that its legs carry repair packets, if a bearer has any.
+	FEC bool
 	// Multicast is the service type, and BySSM says what identifies a session.
 	Multicast, BySSM  bool
 	IPv6              bool

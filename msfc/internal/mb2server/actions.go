@@ -14,7 +14,7 @@ import (
 )
 
 // supported is what works, and so all that is advertised.
-const supported = mb2.FeatureHeartbeat | mb2.FeatureCellList
+const supported = mb2.FeatureHeartbeat | mb2.FeatureCellList | mb2.FeatureFEC | mb2.FeatureROHC
 
 // action is the work on one request.
 type action struct {
@@ -56,7 +56,12 @@ func (s *Server) serve(ctx context.Context, as *client, origin diameter.Identity
 // record counts and logs the outcome of an operation.
 func (a action) record(ctx context.Context, operation string, err error, about ...slog.Attr) results {
 	r := resultsOf(err)
-	a.metrics.operations.WithLabelValues(operation, r.label).Inc()
+	a.report(ctx, operation, r.label, err, about...)
+	return r
+}
+
+func (a action) report(ctx context.Context, operation, result string, err error, about ...slog.Attr) {
+	a.metrics.operations.WithLabelValues(operation, result).Inc()
 	about = append([]slog.Attr{slog.String("peer", a.as.Host)}, about...)
 	if err == nil {
 		a.o.Log.LogAttrs(ctx, slog.LevelDebug, operation, about...)
@@ -65,7 +70,6 @@ func (a action) record(ctx context.Context, operation string, err error, about .
 			a.o.Log.LogAttrs(ctx, slog.LevelWarn, operation+" refused", append(about, slog.String("why", err.Error()))...)
 		})
 	}
-	return r
 }
 
 // each works on TMGIs, unless the request has failed already.

@@ -26,9 +26,6 @@ func (a action) bearer(ctx context.Context, r mb2.BearerRequest) mb2.BearerRespo
 	if err == nil {
 		err = work(ctx, r, &response)
 	}
-	if err == nil && r.Action != mb2.Stop {
-		response.Protocols = declined(r)
-	}
 	about := []slog.Attr{slog.Any("tmgi", response.TMGI)}
 	if response.Flow != nil {
 		about = append(about, slog.Int("flow", int(*response.Flow)))
@@ -51,8 +48,8 @@ func (a action) complete(r mb2.BearerRequest) error {
 		lacks = "QoS with a QCI"
 	case r.Action == mb2.Start && !hasArea:
 		lacks = "a service area or a cell list"
-	case r.QoS == nil && !hasArea:
-		lacks = "QoS, a service area or a cell list"
+	case r.QoS == nil && !hasArea && r.FEC == nil && r.ROHC == nil:
+		lacks = "QoS, a service area, a cell list, FEC or ROHC"
 	}
 	if lacks != "" {
 		return fmt.Errorf("%w: the request needs %s", errCombination, lacks)
@@ -64,11 +61,12 @@ func (a action) activate(ctx context.Context, r mb2.BearerRequest, response *mb2
 	if r.Secured && a.o.RefuseSecured {
 		return fmt.Errorf("%w: the request asks for MB2-U security, and there is none", bearer.ErrNotAuthorized)
 	}
-	b, expires, err := a.o.Rules.Activate(ctx, a.as.owner, bearer.Activation{TMGI: r.TMGI, QoS: qosOf(r.QoS), Area: areaOf(r), Start: r.StartTime})
+	w := a.wishes(r)
+	b, expires, err := a.o.Rules.Activate(ctx, a.as.owner, bearer.Activation{TMGI: r.TMGI, QoS: qosOf(r.QoS), Area: areaOf(r), Start: r.StartTime, Processing: w.plan})
 	if err != nil {
 		return err
 	}
-	*response = mb2.BearerResponse{TMGI: b.TMGI, Flow: &b.Flow, Lifetime: remaining(expires), Address: b.Ingress}
+	*response = mb2.BearerResponse{TMGI: b.TMGI, Flow: &b.Flow, Lifetime: remaining(expires), Address: b.Ingress, Protocols: a.outcomes(ctx, r, w, b)}
 	if r.Secured {
 		response.Secured = new(false)
 	}
@@ -78,8 +76,13 @@ func (a action) activate(ctx context.Context, r mb2.BearerRequest, response *mb2
 	return nil
 }
 
-func (a action) modify(ctx context.Context, r mb2.BearerRequest, _ *mb2.BearerResponse) error {
-	return a.o.Rules.Modify(ctx, a.as.owner, bearer.Modification{ID: bearer.ID{TMGI: r.TMGI, Flow: *r.Flow}, QoS: qosOf(r.QoS), Area: areaOf(r)})
+func (a action) modify(ctx context.Context, r mb2.BearerRequest, response *mb2.BearerResponse) error {
+	w := a.wishes(r)
+	b, err := a.o.Rules.Modify(ctx, a.as.owner, bearer.Modification{ID: bearer.ID{TMGI: r.TMGI, Flow: *r.Flow}, QoS: qosOf(r.QoS), Area: areaOf(r), Processing: w.plan})
+	if err == nil {
+		response.Protocols = a.outcomes(ctx, r, w, b)
+	}
+	return err
 }
 
 func (a action) deactivate(ctx context.Context, r mb2.BearerRequest, _ *mb2.BearerResponse) error {
@@ -102,20 +105,4 @@ func areaOf(r mb2.BearerRequest) area.Area {
 		a.Cells = append(a.Cells, area.Cell(cell))
 	}
 	return a
-}
-
-// declined tells an AS that asks for FEC or ROHC, although neither is advertised,
-// that its bearer runs without.
-func declined(r mb2.BearerRequest) []mb2.ProtocolResult {
-	var result mb2.ProtocolResult
-	if r.FEC != nil {
-		result.FEC = mb2.FECNotSupported
-	}
-	if r.ROHC != nil {
-		result.ROHC = mb2.ROHCProfileNotSupported
-	}
-	if result.FEC == 0 && result.ROHC == 0 {
-		return nil
-	}
-	return []mb2.ProtocolResult{result}
 }

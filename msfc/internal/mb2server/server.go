@@ -16,6 +16,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/fecsdp"
 	"github.com/msf-gateway/msf/msfc/mb2"
 )
 
@@ -55,6 +56,7 @@ type Options struct {
 	// RefuseSecured refuses a bearer that asks for MB2-U security, which is
 	// otherwise told that it has none.
 	RefuseSecured bool
+	SDP           fecsdp.Options
 	Rules         *bearer.Service
 	Log           *slog.Logger
 }

@@ -119,9 +119,9 @@ func ourSEID(id bearer.ID) uint64 {
 func (p *Pool) session(b bearer.Bearer) pfcp.Session {
 	s := pfcp.Session{TMGI: b.TMGI, Flow: b.Flow, Ingress: b.Ingress}
 	s.Senders, s.IPv4, s.IPv6 = b.Senders, p.o.Mapping.IPv4(b.TMGI), p.o.Mapping.IPv6(b.TMGI)
-	s.QoS = p.qos(b.QoS)
-	for _, exit := range b.Exits() {
-		s.Legs = append(s.Legs, pfcp.Leg(exit))
+	s.QoS, s.Processing = p.qos(b.QoS), b.Processing
+	for _, o := range b.Outlets() {
+		s.Legs = append(s.Legs, pfcp.Leg{Tunnel: o.Tunnel, Interface: o.Interface, Mapped: o.Mapped, FEC: o.FEC, ROHC: o.ROHC})
 	}
 	return s
 }

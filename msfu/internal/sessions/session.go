@@ -124,7 +124,7 @@ func (t *Table) modify(s *session, request *pfcp.Message) error {
 }
 
 func (t *Table) put(port uint16, rules pfcp.Rules) error {
-	b := dataplane.Bearer{Senders: rules.Senders, IPv4: dataplane.Channel(rules.IPv4), IPv6: dataplane.Channel(rules.IPv6)}
+	b := dataplane.Bearer{Senders: rules.Senders, IPv4: dataplane.Channel(rules.IPv4), IPv6: dataplane.Channel(rules.IPv6), Processing: rules.Processing}
 	b.Treatment = dataplane.Treatment{
 		Marked: rules.Marked, DSCP: rules.DSCP, MulticastTTL: t.options.MulticastTTL, MaxBitrate: rules.MaxBitrate, Burst: t.options.Burst,
 	}

@@ -1,0 +1,136 @@
+package process
+
+import (
+	"math"
+	"math/rand/v2"
+	"time"
+
+	"github.com/msf-gateway/msf/dataplane/fec"
+	"github.com/msf-gateway/msf/dataplane/internal/forward"
+	"github.com/msf-gateway/msf/internal/processing"
+)
+
+// maxRepairPayload keeps a repair packet within an MTU of 1,500 in an IPv6 tunnel, and in GTP-U.
+const maxRepairPayload = 1350
+
+// Never is when an idle [Protector] is due.
+const Never = time.Duration(math.MaxInt64)
+
+// Batch collects packets. They stay valid until Reset.
+type Batch struct {
+	// Packets has the source packets, and Repairs the repair packets that follow them.
+	Packets, Repairs [][]byte
+	arena            []byte
+}
+
+// Reset frees the packets' memory for others.
+func (b *Batch) Reset() { b.arena = b.arena[:0] }
+
+// Clear empties the lists.
+func (b *Batch) Clear() { b.Packets, b.Repairs = b.Packets[:0], b.Repairs[:0] }
+
+// keep takes the arena with one more packet at its end, and returns that.
+func (b *Batch) keep(longer []byte) []byte {
+	packet := longer[len(b.arena):len(longer):len(longer)]
+	b.arena = longer
+	return packet
+}
+
+// Clone returns a copy that may be changed.
+func (b *Batch) Clone(packet []byte) []byte { return b.keep(append(b.arena, packet...)) }
+
+// Protector adds one bearer's FEC.
+type Protector struct {
+	streams []stream
+}
+
+type stream struct {
+	*processing.Stream
+	encoder *fec.Encoder
+	headers headers
+	due     time.Duration
+}
+
+// NewProtector returns one with no block open.
+func NewProtector(plan *processing.FEC) (*Protector, error) {
+	p := &Protector{make([]stream, len(plan.Streams))}
+	for i := range plan.Streams {
+		s := &plan.Streams[i]
+		encoder, err := fec.NewEncoder(fec.EncoderOptions{
+			Params:        fec.Params{SymbolSize: int(s.SymbolSize), MaxSymbols: int(s.MaxSymbols)},
+			RepairPercent: int(plan.RepairPercent), MaxRepairPayload: maxRepairPayload, FirstBlock: uint16(rand.Uint32()),
+		})
+		if err != nil {
+			return nil, err
+		}
+		p.streams[i] = stream{Stream: s, encoder: encoder, due: Never}
+	}
+	return p, nil
+}
+
+// Protect adds a packet to the batch, with its trailer if it is of a source flow, and the
+// repair packets of any block that it closes. It reports false if the packet is of a source
+// flow and no block can hold it: a receiver would cut four octets off it.
+func (p *Protector) Protect(b *Batch, packet []byte, now time.Duration) bool {
+	d, isUDP := parse(packet)
+	for i := range p.streams {
+		for _, flow := range p.streams[i].Flows {
+			if isUDP && flow.To == d.to {
+				return p.streams[i].protect(b, packet, d, flow.ID, now)
+			}
+		}
+	}
+	b.Packets = append(b.Packets, packet)
+	return true
+}
+
+func (s *stream) protect(b *Batch, packet []byte, d datagram, id uint8, now time.Duration) bool {
+	if len(packet)+fec.TrailerSize > math.MaxUint16 {
+		return false
+	}
+	if now >= s.due {
+		s.close(b)
+	}
+	s.headers.imitate(packet, d, s.Repair)
+	trailer, ok := s.encoder.Add(id, packet[d.udp+forward.UDPHeader:], func(repair []byte) { s.emit(b, repair) })
+	if !ok {
+		return false
+	}
+	source := b.keep(append(append(b.arena, packet...), trailer[:]...))
+	lengthen(source, d.udp, trailer[:])
+	b.Packets = append(b.Packets, source)
+	if first := trailer[2]|trailer[3] == 0; !s.encoder.Pending() {
+		s.due = Never
+	} else if first {
+		// The repair must reach a receiver before the window ends there.
+		s.due = now + s.Window - min(s.Window/10, 20*time.Millisecond)
+	}
+	return true
+}
+
+func (s *stream) emit(b *Batch, repair []byte) {
+	b.Repairs = append(b.Repairs, b.keep(s.headers.wrap(b.arena, repair)))
+}
+
+func (s *stream) close(b *Batch) {
+	s.encoder.Flush(func(repair []byte) { s.emit(b, repair) })
+	s.due = Never
+}
+
+// Due returns when the first open block must be closed.
+func (p *Protector) Due() time.Duration {
+	due := Never
+	for i := range p.streams {
+		due = min(due, p.streams[i].due)
+	}
+	return due
+}
+
+// Close adds the repair packets of the blocks that are due.
+func (p *Protector) Close(b *Batch, now time.Duration) {
+	for i := range p.streams {
+		if now >= p.streams[i].due {
+			p.streams[i].close(b)
+		}
+	}
+}

@@ -1,0 +1,111 @@
+package socket
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/msf-gateway/msf/dataplane/internal/forward"
+	"github.com/msf-gateway/msf/dataplane/internal/process"
+	"github.com/msf-gateway/msf/dataplane/rohc"
+)
+
+// processed is the part of a plan for its legs with FEC or ROHC. All that changes in it
+// belongs to its processor's goroutine.
+type processed struct {
+	by *processor
+	// legs has all of them, and uncompressed those with FEC alone.
+	legs, uncompressed forward.LegSet
+	protection         *protection
+	channels           []channel
+	// share needs processor.mu.
+	share share
+}
+
+// protection is a bearer's FEC. It lasts through the plans that ask for the same.
+type protection struct {
+	*process.Protector
+	// plan is where repair packets go when a window ends, or nil if they are not wanted.
+	plan atomic.Pointer[Plan]
+	// scheduled is the earliest time for which it is on the processor's agenda.
+	scheduled time.Duration
+}
+
+// channel is the legs that get the same ROHC packets.
+type channel struct {
+	fec, mapped bool
+	legs        forward.LegSet
+	compressor  *rohc.Compressor
+}
+
+// newProcessed returns nil if no leg needs processing. It carries on from the plan before, if it can.
+func newProcessed(by *processor, v *forward.Version, before *Plan) *processed {
+	p, protects := &processed{by: by}, false
+	for i, l := range v.Legs {
+		bit := forward.LegSet(1) << v.Slots[i]
+		if protects = protects || l.FEC; l.ROHC {
+			p.channel(l).legs |= bit
+		} else if l.FEC {
+			p.uncompressed |= bit
+		} else {
+			continue
+		}
+		p.legs |= bit
+	}
+	if p.legs == 0 {
+		return nil
+	}
+	if before != nil && before.processed != nil {
+		p.inherit(v, before)
+	}
+	// The bearer has been validated, so neither can fail.
+	if !protects {
+		p.protection = nil
+	} else if p.protection == nil {
+		protector, _ := process.NewProtector(v.Processing.FEC)
+		p.protection = &protection{Protector: protector, scheduled: process.Never}
+	}
+	for i := range p.channels {
+		if p.channels[i].compressor == nil {
+			p.channels[i].compressor, _ = rohc.NewCompressor(v.Processing.ROHC.MaxCID)
+		}
+	}
+	return p
+}
+
+func (p *processed) channel(l forward.Leg) *channel {
+	for i, c := range p.channels {
+		if c.fec == l.FEC && c.mapped == l.Mapped {
+			return &p.channels[i]
+		}
+	}
+	p.channels = append(p.channels, channel{fec: l.FEC, mapped: l.Mapped})
+	return &p.channels[len(p.channels)-1]
+}
+
+func (p *processed) inherit(v *forward.Version, before *Plan) {
+	old := before.bearer.Processing
+	if old.FEC.Equal(v.Processing.FEC) {
+		p.protection = before.processed.protection
+	}
+	if !old.ROHC.Equal(v.Processing.ROHC) {
+		return
+	}
+	for i, c := range p.channels {
+		for _, was := range before.processed.channels {
+			// A new leg needs full headers now, and a new compressor starts with them.
+			if was.fec == c.fec && was.mapped == c.mapped && c.legs&^was.legs == 0 {
+				p.channels[i].compressor = was.compressor
+			}
+		}
+	}
+}
+
+// succeed tells the FEC of two plans, either of which may be nil, that one follows the other.
+func succeed(old, next *Plan) {
+	if old != nil && old.processed != nil && old.processed.protection != nil {
+		defer old.processed.protection.plan.CompareAndSwap(old, nil)
+	}
+	if next != nil && next.processed != nil && next.processed.protection != nil {
+		next.processed.protection.plan.Store(next)
+	}
+}

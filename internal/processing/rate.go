@@ -1,0 +1,28 @@
+package processing
+
+import "math"
+
+// Rate returns what a bit rate becomes with FEC, which may be nil.
+//
+// Padding and headers make the cost depend on the length of the packets, and MB2 does
+// not give that. A slow bearer is taken to carry voice, and a fast one video.
+func (f *FEC) Rate(bps uint32) uint32 {
+	const (
+		voiceRate, voice, video = 256_000, 72, 1000 // Octets of IP packet.
+		headers, trailer, entry = 28, 4, 3
+		repairHeaders           = 48 + 6
+	)
+	if f == nil {
+		return bps
+	}
+	packet, worst := video, 0
+	if bps <= voiceRate {
+		packet = voice
+	}
+	for _, s := range f.Streams {
+		size := int(s.SymbolSize)
+		padded := (packet - headers + entry + size - 1) / size * size
+		worst = max(worst, 100*(packet+trailer)+int(f.RepairPercent)*(padded+repairHeaders))
+	}
+	return uint32(min((uint64(bps)*uint64(worst)+uint64(100*packet-1))/uint64(100*packet), math.MaxUint32))
+}

@@ -1,0 +1,47 @@
+package bearer
+
+import (
+	"slices"
+
+	"github.com/msf-gateway/msf/internal/processing"
+)
+
+// Outlet is an exit, with what is done to the packets that take it.
+type Outlet struct {
+	Exit
+	FEC, ROHC bool
+}
+
+// Outlets is [Bearer.Exits] with the processing of each.
+func (b Bearer) Outlets() (outlets []Outlet) {
+	for _, leg := range b.Legs {
+		if b.State == Active && leg.Carries() {
+			outlets = append(outlets, Outlet{leg.Exit, leg.FEC, leg.ROHC})
+		}
+	}
+	return outlets
+}
+
+// process gives b the parts of a plan that some of its targets allow. The owner is told
+// that the others are refused, so they must not start by themselves later.
+func (s *Service) process(b *Bearer, asked processing.Plan) {
+	allowed := func(by func(*Target) bool) bool {
+		return slices.ContainsFunc(b.Legs, func(leg Leg) bool {
+			return leg.State != Dropped && s.targets[leg.Target] != nil && by(s.targets[leg.Target])
+		})
+	}
+	if asked.FEC != nil && allowed(func(t *Target) bool { return t.FEC }) {
+		b.Processing.FEC = asked.FEC
+	}
+	if asked.ROHC != nil && allowed(func(t *Target) bool { return t.ROHC }) {
+		b.Processing.ROHC = asked.ROHC
+	}
+	if fec := b.Processing.FEC; fec != nil && fec.RepairPercent != s.o.RepairPercent {
+		b.Processing.FEC = &processing.FEC{Streams: fec.Streams, RepairPercent: s.o.RepairPercent}
+	}
+	for i := range b.Legs {
+		if leg, t := &b.Legs[i], s.targets[b.Legs[i].Target]; t != nil {
+			leg.FEC, leg.ROHC = t.FEC && b.Processing.FEC != nil, t.ROHC && b.Processing.ROHC != nil
+		}
+	}
+}

@@ -1,0 +1,106 @@
+package fecsdp
+
+import (
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/msf-gateway/msf/internal/processing"
+	"github.com/msf-gateway/msf/test/check"
+)
+
+const mbms = `v=0
+o=- 7 7 IN IP4 192.0.2.10
+s=Talk group
+c=IN IP4 239.1.1.1/16
+t=0 0
+a=FEC-declaration:1 encoding-id=2
+a=FEC-declaration:0 encoding-id=1
+a=FEC-OTI-extension:0 ABQBAA==
+a=mbms-repair: 0 min-buffer-time=300
+m=audio 5004 UDP/MBMS-FEC/RTP/AVP 97
+a=FEC:0
+m=application 5008 UDP/MBMS-REPAIR *
+c=IN IP4 239.1.1.2
+a=FEC:0
+a=mbms-flowid: 1=239.1.1.1/5004, 2=239.1.1.1/5005
+`
+
+const ietf = `v=0
+c=IN IP4 239.1.1.1
+a=group:FEC-FR S1 S2 R1
+m=audio 5004 RTP/AVP 97
+a=fec-source-flow: id=1; tag-len=4
+a=mid:S1
+m=application 5005 FEC/UDP MCPTT
+a=fec-source-flow: id=2
+a=mid:S2
+m=video 5006 RTP/AVP 98
+a=fec-source-flow: id=3
+a=mid:S3
+m=application 5008 UDP/FEC
+c=IN IP4 239.1.1.2/127
+a=fec-repair-flow: encoding-id=1; fssi=Kmax:256,T:20,P:A
+a=repair-window:300ms
+a=mid:R1
+`
+
+func TestBothDialectsSayTheSame(t *testing.T) {
+	at := netip.MustParseAddrPort
+	want := &processing.FEC{Streams: []processing.Stream{{
+		Repair: at("239.1.1.2:5008"), SymbolSize: 20, MaxSymbols: 256, Window: 300 * time.Millisecond,
+		Flows: []processing.Flow{{ID: 1, To: at("239.1.1.1:5004")}, {ID: 2, To: at("239.1.1.1:5005")}},
+	}}}
+	for _, sdp := range []string{
+		mbms, ietf, "\ufeff" + strings.ReplaceAll(mbms, "\n", " \r\n\r\n") + "\x00", strings.Replace(mbms, "a=FEC-OTI-extension", "a=fec-oti-extension", 1),
+		strings.Replace(ietf, "300ms", "300000us", 1), ietf + "m=application 0 UDP/FEC\na=fec-repair-flow: encoding-id=9\n",
+	} {
+		check.Equal(t, sdp, check.Must(Parse([]byte(sdp), Options{})), want)
+	}
+	check.Equal(t, "with the block first", check.Must(Parse([]byte(strings.Replace(mbms, "ABQBAA", "AQAAFA", 1)), Options{BlockFirst: true})), want)
+}
+
+func TestTwoRepairFlowsOverIPv6(t *testing.T) {
+	sdp := strings.NewReplacer("IP4 239.1.1.", "IP6 ff3e::", "a=group:", "a=group:FEC-FR S3 R2\na=group:").Replace(ietf) +
+		"m=application 5010 UDP/FEC\na=fec-repair-flow:encoding-id=1;fssi=T:1400,Kmax:32\na=mid:R2\n"
+	at := netip.MustParseAddrPort
+	check.Equal(t, "the second", check.Must(Parse([]byte(sdp), Options{})).Streams[1], processing.Stream{
+		Repair: at("[ff3e::1]:5010"), SymbolSize: 1400, MaxSymbols: 32, Window: defaultWindow, Flows: []processing.Flow{{ID: 3, To: at("[ff3e::1]:5006")}},
+	})
+}
+
+func TestEachMistakeHasItsKind(t *testing.T) {
+	for kind, changes := range map[error][][3]string{
+		processing.ErrMalformed: {
+			{mbms, mbms, ""}, {mbms, "t=0 0", "hello"}, {mbms, "ABQBAA==", "ABQ"}, {mbms, "ABQBAA==", "!!!!!!"}, {mbms, "a=FEC:0\na=mbms", "a=FEC:7\na=mbms"},
+			{mbms, "a=mbms-flowid", "a=other"}, {mbms, "2=239", "1=239"}, {mbms, "/5005", "/5004"}, {mbms, "/5005", ""}, {mbms, "239.1.1.1/5005", "ff3e::1/5005"},
+			{mbms, "239.1.1.1/5005", "239.1.1.2/5008"}, {mbms, "IP4 239.1.1.2", "IP4 group.example"}, {mbms, "5008", "x"}, {mbms, "=300", "=soon"},
+			{ietf, "c=IN IP4 239.1.1.1\n", ""}, {ietf, "T:20,", ""}, {ietf, "encoding-id=1; ", ""}, {ietf, "S1 S2 R1", "R1"}, {ietf, "id=2", "id=-2"},
+		},
+		processing.ErrUnsupported: {{mbms, "a=FEC:0\na=mbms", "a=FEC:1\na=mbms"}, {ietf, "encoding-id=1", "encoding-id=6"}, {ietf, "P:A", "P:B"}, {ietf, "tag-len=4", "tag-len=2"}},
+		processing.ErrLimit: {
+			{ietf, "T:20", "T:1401"}, {ietf, "T:20", "T:0"}, {ietf, "T:20", "T:65556"}, {ietf, "Kmax:256", "Kmax:3"}, {ietf, "Kmax:256", "Kmax:8192"},
+			{ietf, "300ms", "9ms"}, {mbms, "=300", "=10001"}, {ietf, "id=2", "id=256"}, {mbms, "Talk group", strings.Repeat("x", maxLength)},
+		},
+	} {
+		for _, c := range changes {
+			_, err := Parse([]byte(strings.Replace(c[0], c[1], c[2], 1)), Options{})
+			check.Is(t, c[1]+" made "+c[2], err, kind)
+		}
+	}
+}
+
+func FuzzParse(f *testing.F) {
+	f.Add(mbms)
+	f.Add(ietf)
+	f.Fuzz(func(t *testing.T, sdp string) {
+		fec, err := Parse([]byte(sdp), Options{})
+		if err == nil {
+			check.OK(t, fec.Validate())
+			check.Equal(t, "a higher rate", fec.Rate(64000) > 64000, true)
+		} else if strings.ContainsAny(err.Error(), "\r\n") {
+			t.Fatalf("the error has a line break: %q", err)
+		}
+	})
+}
