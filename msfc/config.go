@@ -58,7 +58,7 @@ func (c *Config) read(top *config.Section) {
 func (c *Config) readFEC(s *config.Section) {
 	c.rules.RepairPercent = config.Value(s.Get("repair_percent"), func(text string) (uint8, error) {
 		return config.Number[uint8](1, processing.MaxRepairPercent)(strings.TrimSpace(strings.TrimSuffix(text, "%")))
-	}, 50)
+	}, 40)
 	c.mb2.SDP.BlockFirst = config.Value(s.Get("oti_order"), config.OneOf("symbol_first", "block_first"), "") == "block_first"
 }
 

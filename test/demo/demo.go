@@ -28,10 +28,12 @@ const (
 	Call Scenario = "call"
 	// Paused stops the msfu process while the voice is sent, which only XDP survives.
 	Paused Scenario = "paused"
+	// Media shows what ROHC and FEC do for voice on a link that loses packets.
+	Media Scenario = "media"
 )
 
 // Scenarios lists them all.
-func Scenarios() []Scenario { return []Scenario{Call, Paused} }
+func Scenarios() []Scenario { return []Scenario{Call, Paused, Media} }
 
 type leg struct {
 	name string
@@ -61,6 +63,9 @@ func (c *call) step(number int, what, text string) {
 // Run starts a lab's programs and makes the call. It fails if a packet is missing.
 func Run(ctx context.Context, l *lab.Lab, scenario Scenario, out io.Writer) error {
 	c := &call{Lab: l, out: out}
+	if scenario == Media {
+		return c.media(ctx)
+	}
 	talk := c.talk
 	if scenario == Paused {
 		talk = c.talkPaused
@@ -83,6 +88,10 @@ func (c *call) start(ctx context.Context) (err error) {
 		return err
 	}
 	c.say("core", "the NRF, NEF, MB-SMF, MB-UPF and radio are stand-ins: test equipment, not a real network")
+	return c.connect(ctx)
+}
+
+func (c *call) connect(ctx context.Context) (err error) {
 	if err := c.Start(ctx); err != nil {
 		return err
 	}

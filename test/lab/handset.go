@@ -1,0 +1,155 @@
+package lab
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
+
+	"github.com/msf-gateway/msf/dataplane/fec"
+	"github.com/msf-gateway/msf/dataplane/rohc"
+	"github.com/msf-gateway/msf/msfc/mb2"
+)
+
+// RepairPort is the inner UDP port of the lab's repair flow.
+const RepairPort = 5006
+
+const symbolSize, maxSymbols = 16, 256
+
+// FECRequest describes FEC for the lab's voice, in the vocabulary of MBMS.
+func FECRequest(window time.Duration) []byte {
+	return fmt.Appendf(nil, `v=0
+o=- 1 1 IN IP4 %[1]s
+s=-
+c=IN IP4 %[2]s
+t=0 0
+a=FEC-declaration:0 encoding-id=1
+a=FEC-OTI-extension:0 ABABAA==
+a=mbms-repair:0 min-buffer-time=%[3]d
+m=audio %[4]d UDP/MBMS-FEC/RTP/AVP 97
+a=FEC:0
+m=application %[5]d UDP/MBMS-REPAIR *
+a=FEC:0
+a=mbms-flowid:1=%[2]s/%[4]d
+`, Announced().Source, Announced().Group, window.Milliseconds(), MediaPort, RepairPort)
+}
+
+// ROHCRequests asks for the lab's voice and its repair flow to be compressed.
+func ROHCRequests() []mb2.ROHCRequest {
+	flow := func(port int) []string { return []string{fmt.Sprintf("permit out 17 from any to %s %d", Announced().Group, port)} }
+	return []mb2.ROHCRequest{{Flows: flow(MediaPort), Profile: 1, FullHeaderPeriod: 1}, {Flows: flow(RepairPort), Profile: 2, FullHeaderPeriod: 1}}
+}
+
+// Handset is the receiving side of ROHC and FEC, at the far end of a link that may lose packets.
+type Handset struct {
+	// ROHC and FEC say what the bearer has.
+	ROHC, FEC bool
+	// Loss is the share of the packets that the link loses, the same ones in each run.
+	Loss float64
+
+	mu           sync.Mutex
+	random       *rand.Rand
+	decompressor *rohc.Decompressor
+	decoder      *fec.Decoder
+	heard        map[int]bool
+	report       Reception
+}
+
+// Reception is what a [Handset] has had.
+type Reception struct {
+	// Packets and Bytes were sent over the link, which lost some.
+	Packets, Bytes, Lost int
+	// Sources arrived with so many bytes of IP, UDP and RTP header in all.
+	Sources, HeaderBytes int
+	// Heard counts the different voice packets that were right in every byte, of which
+	// FEC recovered some. Wrong counts all that was not.
+	Heard, Recovered, Wrong int
+}
+
+// Listen has the handset take the tunnel to a port of a site.
+func (h *Handset) Listen(site Node, port uint16) (*Receiver, error) {
+	var err error
+	h.random, h.heard = rand.New(rand.NewPCG(1, 1)), map[int]bool{}
+	if h.decompressor, err = rohc.NewDecompressor(15); err != nil {
+		return nil, err
+	}
+	if h.decoder, err = fec.NewDecoder(fec.Params{SymbolSize: symbolSize, MaxSymbols: maxSymbols}); err != nil {
+		return nil, err
+	}
+	conn, err := site.ListenUDP(netip.AddrPortFrom(site.Addr, port))
+	if err != nil {
+		return nil, err
+	}
+	return Receive(conn, func(datagram []byte) (int, bool) {
+		h.take(datagram)
+		return 0, false
+	}), nil
+}
+
+// Reception returns the counts so far.
+func (h *Handset) Reception() Reception {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.report
+}
+
+func (h *Handset) take(datagram []byte) {
+	const rtpHeader = 12
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	r, packet, err := &h.report, datagram, error(nil)
+	if r.Packets, r.Bytes = r.Packets+1, r.Bytes+len(datagram); h.random.Float64() < h.Loss {
+		r.Lost++
+		return
+	}
+	if h.ROHC {
+		if packet, err = h.decompressor.Decompress(nil, datagram); err != nil {
+			return // It waits for a full header.
+		}
+	}
+	udp, ok := checkedUDP(packet)
+	recovered := func(_ uint8, payload []byte) {
+		r.Recovered++
+		h.hear(payload)
+	}
+	switch {
+	case !ok:
+		r.Wrong++
+	case h.FEC && udp.DstPort == RepairPort:
+		if h.decoder.Repair(udp.Payload, recovered) != nil {
+			r.Wrong++
+		}
+	default:
+		r.Sources, r.HeaderBytes = r.Sources+1, r.HeaderBytes+len(datagram)-(len(udp.Payload)-rtpHeader)
+		payload := udp.Payload
+		if h.FEC {
+			payload, err = h.decoder.Source(1, payload, recovered)
+		}
+		if err == nil {
+			h.hear(payload)
+		}
+	}
+}
+
+func checkedUDP(packet []byte) (*layers.UDP, bool) {
+	p := gopacket.NewPacket(packet, layers.LayerTypeIPv4, gopacket.NoCopy)
+	udp, ok := p.TransportLayer().(*layers.UDP)
+	if !ok || udp.SetNetworkLayerForChecksum(p.NetworkLayer()) != nil {
+		return nil, false
+	}
+	err, mismatches := p.VerifyChecksums()
+	return udp, err == nil && len(mismatches) == 0
+}
+
+func (h *Handset) hear(rtp []byte) {
+	if n, right := rightVoice(rtp); right && !h.heard[n] {
+		h.heard[n] = true
+		h.report.Heard++
+	} else {
+		h.report.Wrong++
+	}
+}
