@@ -51,5 +51,5 @@ func FuzzFilters(f *testing.F) {
 func TestRate(t *testing.T) {
 	fec := &FEC{RepairPercent: 50, Streams: []Stream{{SymbolSize: 16}}}
 	check.Equal(t, "rates", []uint32{fec.Rate(0), fec.Rate(72_000), fec.Rate(1_000_000), fec.Rate(math.MaxUint32), (*FEC)(nil).Rate(7)},
-		[]uint32{0, 127_000, 1_519_000, math.MaxUint32, 7})
+		[]uint32{0, 127_000, 1_553_000, math.MaxUint32, 7})
 }

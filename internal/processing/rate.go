@@ -15,14 +15,20 @@ func (f *FEC) Rate(bps uint32) uint32 {
 	if f == nil {
 		return bps
 	}
-	packet, worst := video, 0
+	// The repair for a long packet may need two packets.
+	packet, repairs, worst := video, 2, 0
 	if bps <= voiceRate {
-		packet = voice
+		packet, repairs = voice, 1
 	}
 	for _, s := range f.Streams {
 		size := int(s.SymbolSize)
-		padded := (packet - headers + entry + size - 1) / size * size
-		worst = max(worst, 100*(packet+trailer)+int(f.RepairPercent)*(padded+repairHeaders))
+		padded := packet - headers + entry + size - 1
+		if packet == voice {
+			padded -= padded % size
+		}
+		// There is never more repair than source (RFC 6363 clause 8.2).
+		repair := min(int(f.RepairPercent)*(padded+repairs*repairHeaders), 100*(packet+repairs*repairHeaders))
+		worst = max(worst, 100*(packet+trailer)+repair)
 	}
 	return uint32(min((uint64(bps)*uint64(worst)+uint64(100*packet-1))/uint64(100*packet), math.MaxUint32))
 }

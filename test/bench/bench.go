@@ -12,14 +12,18 @@ import (
 	"github.com/msf-gateway/msf/test/lab"
 )
 
-// Part is a half of the benchmark.
+// Part is one of the things that the benchmark measures.
 type Part string
 
 // The parts.
 const (
 	SignallingPart Part = "signalling"
 	MediaPart      Part = "media"
+	ProcessedPart  Part = "processed"
 )
+
+// Parts lists them in their order.
+func Parts() []Part { return []Part{SignallingPart, MediaPart, ProcessedPart} }
 
 // Options configures a run.
 type Options struct {
@@ -39,6 +43,7 @@ type Report struct {
 	Throughput []Throughput `json:"throughput"`
 	Delay      []Delay      `json:"delay"`
 	Memory     []Memory     `json:"memory"`
+	Processed  []Processed  `json:"processed"`
 	// Skipped says why a part could not be measured.
 	Skipped string `json:"skipped,omitempty"`
 	// Ratios compares figures of this run.
@@ -70,11 +75,11 @@ func Run(ctx context.Context, o Options) (_ *Report, err error) {
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, first.Close()) }()
-	if o.Lab.Binaries = first.Binaries; o.Only != MediaPart {
-		err = r.signalling(ctx, o)
-	}
-	if err == nil && o.Only != SignallingPart {
-		err = r.media(ctx, o)
+	o.Lab.Binaries = first.Binaries
+	for i, measure := range []func(context.Context, Options) error{r.signalling, r.media, r.processed} {
+		if err == nil && (o.Only == "" || o.Only == Parts()[i]) {
+			err = measure(ctx, o)
+		}
 	}
 	return r, err
 }

@@ -59,15 +59,19 @@ func pace(ctx context.Context, n int, gap time.Duration, step func(i int) error)
 	due := readClock(unix.CLOCK_MONOTONIC)
 	for i := range n {
 		due = max(due+gap, readClock(unix.CLOCK_MONOTONIC))
-		// The runtime's own timers are a millisecond coarse.
-		for at := unix.NsecToTimespec(int64(due)); errors.Is(unix.ClockNanosleep(unix.CLOCK_MONOTONIC, unix.TIMER_ABSTIME, &at, nil), unix.EINTR); {
-			continue
-		}
+		sleepUntil(due)
 		if err := errors.Join(ctx.Err(), step(i)); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// sleepUntil is for what the runtime's own timers, a millisecond coarse, cannot time.
+func sleepUntil(due time.Duration) {
+	for at := unix.NsecToTimespec(int64(due)); errors.Is(unix.ClockNanosleep(unix.CLOCK_MONOTONIC, unix.TIMER_ABSTIME, &at, nil), unix.EINTR); {
+		continue
+	}
 }
 
 func timePackets(gateways []*gateway, bearers, rate, burst int, send func(sent []int) error) (results []Delay, err error) {

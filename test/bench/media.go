@@ -48,7 +48,7 @@ func (r *Report) media(ctx context.Context, o Options) (err error) {
 		}
 		defer func() { err = errors.Join(err, g.lab.Close()) }()
 		if g.lab.Loopback != nil {
-			r.Skipped = fmt.Sprintf("the user plane is measured only in network namespaces, as root: %v", g.lab.Loopback)
+			r.skip(g.lab)
 			return nil
 		}
 		if err := g.start(ctx); err != nil {
@@ -70,6 +70,10 @@ func (r *Report) media(ctx context.Context, o Options) (err error) {
 	}
 	r.compare()
 	return nil
+}
+
+func (r *Report) skip(l *lab.Lab) {
+	r.Skipped = fmt.Sprintf("the user plane is measured only in network namespaces, as root: %v", l.Loopback)
 }
 
 // compare takes each ratio within every round, and then the median: the speed of a

@@ -121,9 +121,8 @@ func (m *meter) prepare(ports []uint16, size, burst int, timed bool) error {
 	const innerHeaders = 28
 	voice := netip.AddrPortFrom(lab.Announced().Group, lab.MediaPort)
 	payload := media.Packet(netip.AddrPortFrom(lab.Announced().Source, lab.MediaPort), voice, media.Noise(size-innerHeaders, 1))
-	vector := &unix.Iovec{Base: &slices.Repeat(payload, burst)[0]}
-	vector.SetLen(size * burst)
-	m.bursts, m.packets = slices.Repeat([]mmsghdr{{Msghdr: unix.Msghdr{Iov: vector, Iovlen: 1}}}, window/burst), burst
+	m.packets = burst
+	m.load(payload)
 	var flag uint32
 	if timed {
 		flag = 1
@@ -131,6 +130,13 @@ func (m *meter) prepare(ports []uint16, size, burst int, timed bool) error {
 	o := &m.objects
 	return errors.Join(unix.SetsockoptInt(m.socket, unix.SOL_UDP, unix.UDP_SEGMENT, size),
 		o.Ports.Set(table), o.Bearers.Set(uint32(len(ports))), o.PayloadLength.Set(uint32(size)), o.Timed.Set(flag), o.DelayCount.Set(uint32(0)))
+}
+
+// load makes a payload that of every packet.
+func (m *meter) load(payload []byte) {
+	vector := &unix.Iovec{Base: &slices.Repeat(payload, m.packets)[0]}
+	vector.SetLen(len(payload) * m.packets)
+	m.bursts = slices.Repeat([]mmsghdr{{Msghdr: unix.Msghdr{Iov: vector, Iovlen: 1}}}, window/m.packets)
 }
 
 // send returns the number of packets.

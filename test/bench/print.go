@@ -27,6 +27,10 @@ func (r *Report) Print(out io.Writer) error {
 	table(&text, r.Memory, "Bytes per bearer", "gateway\tmsfc\tmsfu\tmaps\ttotal\tkernel slab besides", func(m Memory) string {
 		return fmt.Sprintf("%s\t%d\t%d\t%d\t%d\t%d", m.Gateway, m.MSFC, m.MSFU, m.Maps, m.Total, m.Slab)
 	})
+	table(&text, r.Processed, "Voice with ROHC and FEC in real time, with the sender and the receiver on the same core",
+		"gateway\tbearers\tpackets/s in\tout\tloss %\tCPU ns a packet\tmsfu's part\tbearers per core", func(p Processed) string {
+			return fmt.Sprintf("%s\t%d\t%.0f\t%.0f\t%.3g\t%.0f\t%.0f\t%.0f", p.Gateway, p.Bearers, p.PacketsIn, p.PacketsOut, 100*p.Loss, p.CPUNanos, p.OwnNanos, p.BearersPerCore)
+		})
 	table(&text, slices.Sorted(maps.Keys(r.Ratios)), "Ratios", "key\tvalue", func(key string) string { return fmt.Sprintf("%s\t%.2f", key, r.Ratios[key]) })
 	if r.Skipped != "" {
 		fmt.Fprintf(&text, "\nSkipped: %s\n", r.Skipped)

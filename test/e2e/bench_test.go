@@ -38,7 +38,10 @@ func TestTheQuickBenchMeasuresEverything(t *testing.T) {
 	for _, p := range report.Throughput {
 		row(p.BitsOut > 0 && p.CPUNanos > 0 && p.Loss > -0.5 && p.Loss < 0.5, "throughput", p.Gateway, p.Legs, p.Bearers)
 	}
-	check.Contains(t, fmt.Sprint(rows), "signalling go-diameter[0] signalling msf[1000] signalling msf[10000] memory xdp[] memory socket[]",
+	for _, p := range report.Processed {
+		row(p.PacketsOut > 0 && p.OwnNanos > 0 && p.CPUNanos > p.OwnNanos && p.Loss > -0.01 && p.Loss < 1, "processed", p.Gateway, p.Bearers)
+	}
+	check.Contains(t, fmt.Sprint(rows), "processed xdp[5000]", "signalling go-diameter[0] signalling msf[1000] signalling msf[10000] memory xdp[] memory socket[]",
 		"delay xdp[4 50]", "delay plain-relay[4 20000]", "throughput xdp[1 10000]", "throughput bare-redirect[1 1]", "throughput batched-relay[4 1]")
 	maps.DeleteFunc(report.Ratios, func(_ string, ratio float64) bool { return ratio <= 0 })
 	check.Equal(t, "ratios", slices.Sorted(maps.Keys(report.Ratios)), []string{

@@ -88,6 +88,11 @@ func TestDemosAtOnce(t *testing.T) {
 	sockets.ends(0, siteA, siteB+", multicast", "engine      socket")
 }
 
+func TestTheMediaDemo(t *testing.T) {
+	t.Parallel()
+	msflab(t, nil, "demo", "--scenario", "media").ends(0, "links that lose 5%", "header bytes saved per packet", "27 packets lost without FEC, and ")
+}
+
 func TestDemoWithoutRoot(t *testing.T) {
 	t.Parallel()
 	one, other := msflab(t, unprivileged(), "demo"), msflab(t, unprivileged(), "demo")

@@ -123,6 +123,6 @@ func TestOurWiresharkDictionary(t *testing.T) {
 	c.env = []string{"WIRESHARK_DATA_DIR=" + data}
 	c.expect("diameter.avp.code.unknown || _ws.malformed", "frame.number")
 	c.expect("diameter.ROHC-Request", "diameter.FEC-Request diameter.ROHC-Profile diameter.ROHC-Full-Header-Periodicity diameter.ROHC-Max-CID", "763d30 1 0.5 15")
-	c.expect("diameter.Userplane-Protocol-Result", "diameter.MBMS-Bearer-Result diameter.ROHC-Result diameter.FEC-Result", "1 16 16")
+	c.expect("diameter.Userplane-Protocol-Result", "diameter.MBMS-Bearer-Result diameter.ROHC-Result diameter.FEC-Result", "1 1 32")
 	c.expect("diameter.TMGI-Expiry", "diameter.cmd.code diameter.Destination-Host diameter.MBMS-Bearer-Event diameter.MBMS-Bearer-Event-Diagnostic-Info", "8388663 as1.example.net 1 0")
 }

@@ -40,7 +40,9 @@ a=mbms-flowid:1=%[2]s/%[4]d
 
 // ROHCRequests asks for the lab's voice and its repair flow to be compressed.
 func ROHCRequests() []mb2.ROHCRequest {
-	flow := func(port int) []string { return []string{fmt.Sprintf("permit out 17 from any to %s %d", Announced().Group, port)} }
+	flow := func(port int) []string {
+		return []string{fmt.Sprintf("permit out 17 from any to %s %d", Announced().Group, port)}
+	}
 	return []mb2.ROHCRequest{{Flows: flow(MediaPort), Profile: 1, FullHeaderPeriod: 1}, {Flows: flow(RepairPort), Profile: 2, FullHeaderPeriod: 1}}
 }
 

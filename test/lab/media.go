@@ -27,7 +27,7 @@ func Announced() tmgimap.Channel {
 }
 
 func voicePacket(c tmgimap.Channel, n int) []byte {
-	return media.Packet(netip.AddrPortFrom(c.Source, MediaPort), netip.AddrPortFrom(c.Group, MediaPort), media.Voice(n))
+	return media.Numbered(netip.AddrPortFrom(c.Source, MediaPort), netip.AddrPortFrom(c.Group, MediaPort), n, media.Voice(n))
 }
 
 // Talk sends count packets of RTP voice from the AS to a bearer, numbered from first.

@@ -36,9 +36,15 @@ func Noise(length int, seed uint64) []byte {
 }
 
 // Packet returns a whole IPv4 or IPv6 packet that carries payload in UDP.
-func Packet(from, to netip.AddrPort, payload []byte) []byte {
+func Packet(from, to netip.AddrPort, payload []byte) []byte { return Numbered(from, to, 0, payload) }
+
+// Numbered is [Packet] with an IPv4 identification.
+func Numbered(from, to netip.AddrPort, id int, payload []byte) []byte {
 	udp := &layers.UDP{SrcPort: layers.UDPPort(from.Port()), DstPort: layers.UDPPort(to.Port())}
 	ip := IP(from.Addr(), to.Addr(), layers.IPProtocolUDP)
+	if v4, ok := ip.(*layers.IPv4); ok {
+		v4.Id = uint16(id)
+	}
 	_ = udp.SetNetworkLayerForChecksum(ip) // It refuses only layers other than IP.
 	return Serialize(ip, udp, gopacket.Payload(payload))
 }

@@ -16,7 +16,7 @@ static long (*const store_bytes)(struct sk_buff *skb, u32 offset, const void *fr
 /* What the benchmark sets. */
 volatile be16 ports[MAX_BEARERS];
 volatile u32 bearers;
-volatile u32 payload_length;
+volatile u32 payload_length; /* Or 0 for any. */
 volatile u32 timed;
 volatile u32 way_out;
 /* What it reads. One queue runs each program, so plain additions will do. */
@@ -65,7 +65,7 @@ int receive(struct xdp_md *ctx)
 	if (!udp)
 		return XDP_PASS;
 	u64 *sent = (void *)(udp + 1);
-	if ((void *)(sent + 1) > end || distance(sent, end) != payload_length)
+	if ((void *)(sent + 1) > end || (payload_length && distance(sent, end) != payload_length))
 		return XDP_DROP;
 	u64 next = delay_count;
 	if (timed && next < MAX_DELAYS) {
