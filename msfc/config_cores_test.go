@@ -24,7 +24,7 @@ tmgi: {source: b}`))
 	check.Equal(t, "the URL", a.Client.URL.String(), "http://192.0.2.3/root")
 	a.Client.URL = nil
 	check.Equal(t, "the NEF", a, core.TargetOptions{
-		Name: "a", AFID: "msf", Exit: bearer.Exit{Mapped: true}, Multicast: true, BySSM: true, Slice: &core.Slice{SST: 1, SD: "00000A"},
+		Name: "a", AFID: "msf", FEC: true, Exit: bearer.Exit{Mapped: true}, Multicast: true, BySSM: true, Slice: &core.Slice{SST: 1, SD: "00000A"},
 		FiveQIs: map[uint8]uint8{128: 65}, Timeout: 3 * time.Second, Check: 10 * time.Second,
 	})
 	check.Equal(t, "the MB-SMF", fmt.Sprintln(b.AFID == "", b.Multicast, b.Exit.Interface, b.Client.OAuth2 != nil, c.rules.Source, c.cores.Register), "true false n6 true b true\n")

@@ -50,6 +50,8 @@ func TestMistakes(t *testing.T) {
 		"  path_failure: 40s": "at least twice diameter.heartbeat",
 		"  tls: {cert: none.pem, key: none.pem, ca: none.pem}":                            "none.pem: no such file",
 		"tmgi: {service_ids: 1-FFFF}":                                                     "reserved multicast group",
+		"fec: {repair_percent: 101}":                                                      "from 1 to 100",
+		"targets: [{name: a, type: multicast, interface: e, rohc: true}]":                 "cannot be sent as multicast",
 		"tmgi: {lifetime: 3600}":                                                          "with a unit",
 		"pfcp: {user_planes: '127.0.0.2:8805'}":                                           `missing key "listen"`,
 		"pfcp: {listen: '127.0.0.1:8805', user_planes: '[::1]:8805'}":                     "other IP version",
@@ -73,7 +75,7 @@ func TestMistakes(t *testing.T) {
 func TestTheManualHasEveryKey(t *testing.T) {
 	const odd = "qqqqqqqq: 1"
 	_, err := parse(strings.ReplaceAll(`{?, state: {?}, admin: {?}, tmgi: {?}, pfcp: {?}, mapping: {?, sources: [{?}]}, areas: [{?}],
-		diameter: {?, tls: {?}, peers: [{?}]}, nrf: {?}, sbi: {?},
+		diameter: {?, tls: {?}, peers: [{?}]}, nrf: {?}, sbi: {?}, fec: {?},
 		targets: [{?, type: tunnel}, {?, type: multicast}, {?, type: nef, oauth2: {?}, snssai: {?}, qos: [{?}]}]}`, "?", odd))
-	check.Documented(t, err, 19)
+	check.Documented(t, err, 20)
 }

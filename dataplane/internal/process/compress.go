@@ -1,8 +1,10 @@
 package process
 
 import (
+	"bytes"
 	"time"
 
+	"github.com/msf-gateway/msf/dataplane/internal/forward"
 	"github.com/msf-gateway/msf/dataplane/rohc"
 	"github.com/msf-gateway/msf/internal/processing"
 )
@@ -13,10 +15,36 @@ type Choice struct {
 	period  time.Duration
 }
 
-// Choose looks at a packet as the AS sent it. A repair packet is never taken for RTP,
-// though it may look like it.
-func Choose(plan *processing.ROHC, packet []byte, isRepair bool) Choice {
+// Chooser applies a bearer's rules. It remembers the last flow of each kind, since to read
+// the rules of one among thousands of bearers costs more than to compress.
+type Chooser struct {
+	Plan *processing.ROHC
+	last [2]struct {
+		// flow is the addresses and ports.
+		flow   [36]byte
+		length uint8
+		choice Choice
+	}
+}
+
+// Choose looks at a packet as the AS sent it.
+func (c *Chooser) Choose(packet []byte, isRepair bool) Choice {
 	d, isUDP := parse(packet)
+	if !isUDP || d.to.Addr().Is4() && d.udp != forward.IPv4Header {
+		return choose(c.Plan, d, isUDP, isRepair)
+	}
+	flow, last := packet[d.udp-d.to.Addr().BitLen()/4:d.udp+4], &c.last[0]
+	if isRepair {
+		last = &c.last[1]
+	}
+	if !bytes.Equal(flow, last.flow[:last.length]) {
+		last.length, last.choice = uint8(copy(last.flow[:], flow)), choose(c.Plan, d, true, isRepair)
+	}
+	return last.choice
+}
+
+// choose never takes a repair packet for RTP, though it may look like it.
+func choose(plan *processing.ROHC, d datagram, isUDP, isRepair bool) Choice {
 	for i := range plan.Rules {
 		if rule := &plan.Rules[i]; isUDP && rule.Filter.Matches(d.from, d.to) {
 			if isRepair {

@@ -20,8 +20,14 @@ func plan(symbolSize uint16, percent uint8) *processing.FEC {
 	}}
 }
 
+func protector(t *testing.T, plan *processing.FEC) *Protector {
+	p := &Protector{}
+	check.OK(t, p.Start(plan))
+	return p
+}
+
 func TestABlockClosesWithinItsWindow(t *testing.T) {
-	p, b := check.Must(NewProtector(plan(16, 50))), &Batch{}
+	p, b := protector(t, plan(16, 50)), &Batch{}
 	check.Equal(t, "idle", p.Due(), Never)
 	for n := range 5 {
 		p.Protect(b, media.Packet(from, to, media.Voice(n)), time.Second+time.Duration(n)*20*time.Millisecond)
@@ -37,7 +43,7 @@ func TestABlockClosesWithinItsWindow(t *testing.T) {
 }
 
 func TestChecksumsStayAsTheyWere(t *testing.T) {
-	p, b := check.Must(NewProtector(plan(16, 50))), &Batch{}
+	p, b := protector(t, plan(16, 50)), &Batch{}
 	wrong, absent := media.Packet(from, to, media.Voice(1)), media.Packet(from, to, media.Voice(1))
 	wrong[40]++
 	clear(absent[26:28])
@@ -55,7 +61,7 @@ func TestTheRateCoversTheRepair(t *testing.T) {
 		for _, symbolSize := range []uint16{8, 16, 64, 80, 256, 1400} {
 			for _, percent := range []uint8{10, 40, 100} {
 				fec, packet := plan(symbolSize, percent), media.Packet(from, to, make([]byte, stream[0]))
-				p, b, sent := check.Must(NewProtector(fec)), &Batch{}, 0
+				p, b, sent := protector(t, fec), &Batch{}, 0
 				const seconds = 4
 				for n := range seconds * stream[1] {
 					b.Clear()
@@ -77,9 +83,9 @@ func TestChoose(t *testing.T) {
 	rule := func(filter string, profile uint16) processing.Rule {
 		return processing.Rule{Filter: check.Must(processing.ParseFilters("permit out 17 from any to " + filter))[0], Profile: profile, Period: time.Duration(profile)}
 	}
-	channel := &processing.ROHC{Rules: []processing.Rule{rule("any 5004", 1), rule("239.1.1.0/24", 2)}}
+	c := Chooser{Plan: &processing.ROHC{Rules: []processing.Rule{rule("any 5004", 1), rule("239.1.1.0/24", 2)}}}
 	choose := func(to netip.AddrPort, isRepair bool) Choice {
-		return Choose(channel, media.Packet(from, to, nil), isRepair)
+		return c.Choose(media.Packet(from, to, nil), isRepair)
 	}
 	check.Equal(t, "choices", []Choice{choose(to, false), choose(to, true), choose(repair, false), choose(from, false)},
 		[]Choice{{rohc.RTP, 1}, {rohc.UDP, 1}, {rohc.UDP, 2}, {rohc.Uncompressed, 1}})
@@ -89,7 +95,7 @@ func TestChoose(t *testing.T) {
 func FuzzProtect(f *testing.F) {
 	f.Add(media.Packet(from, to, media.Voice(1)))
 	f.Fuzz(func(t *testing.T, packet []byte) {
-		p, b := check.Must(NewProtector(plan(16, 50))), &Batch{}
+		p, b := protector(t, plan(16, 50)), &Batch{}
 		if !p.Protect(b, packet, 0) {
 			check.Equal(t, "too long for a block", len(packet) > 16*512, true)
 			return

@@ -39,33 +39,38 @@ func (b *Batch) keep(longer []byte) []byte {
 // Clone returns a copy that may be changed.
 func (b *Batch) Clone(packet []byte) []byte { return b.keep(append(b.arena, packet...)) }
 
-// Protector adds one bearer's FEC.
+// Protector adds one bearer's FEC. It has room in itself for the usual one stream of one
+// flow, and so must not be copied.
 type Protector struct {
 	streams []stream
+	room    [1]stream
+	flow    [1]processing.Flow
 }
 
 type stream struct {
-	*processing.Stream
+	processing.Stream
 	encoder *fec.Encoder
 	headers headers
 	due     time.Duration
 }
 
-// NewProtector returns one with no block open.
-func NewProtector(plan *processing.FEC) (*Protector, error) {
-	p := &Protector{make([]stream, len(plan.Streams))}
-	for i := range plan.Streams {
-		s := &plan.Streams[i]
+// Start prepares a new protector, with no block open.
+func (p *Protector) Start(plan *processing.FEC) error {
+	p.streams = p.room[:0]
+	for i, s := range plan.Streams {
+		if i == 0 {
+			s.Flows = append(p.flow[:0], s.Flows...)
+		}
 		encoder, err := fec.NewEncoder(fec.EncoderOptions{
 			Params:        fec.Params{SymbolSize: int(s.SymbolSize), MaxSymbols: int(s.MaxSymbols)},
 			RepairPercent: int(plan.RepairPercent), MaxRepairPayload: maxRepairPayload, FirstBlock: uint16(rand.Uint32()),
 		})
 		if err != nil {
-			return nil, err
+			return err
 		}
-		p.streams[i] = stream{Stream: s, encoder: encoder, due: Never}
+		p.streams = append(p.streams, stream{Stream: s, encoder: encoder, due: Never})
 	}
-	return p, nil
+	return nil
 }
 
 // Protect adds a packet to the batch, with its trailer if it is of a source flow, and the

@@ -40,13 +40,14 @@ type leg struct {
 
 // NewPlan returns the port's plan for a version, given the exit of each of its legs.
 func (p *Port) NewPlan(v *forward.Version, exits []Exit) *Plan {
-	plan, processors := newPlan(v, exits), p.worker.relay.processors
-	plan.processed = newProcessed(processors[int(p.number)%len(processors)], v, p.plan.Load())
-	return plan
+	if processors := p.worker.relay.processors; slices.ContainsFunc(v.Legs, func(l forward.Leg) bool { return !l.Plain() }) {
+		return newProcessedPlan(processors[int(p.number)%len(processors)], v, exits, p.plan.Load())
+	}
+	return new(Plan).fill(v, exits)
 }
 
-func newPlan(v *forward.Version, exits []Exit) *Plan {
-	p := &Plan{account: v.Account, policer: v.Policer, bearer: &v.Bearer}
+func (p *Plan) fill(v *forward.Version, exits []Exit) *Plan {
+	*p = Plan{account: v.Account, policer: v.Policer, bearer: &v.Bearer}
 	p.senders, p.legs = append(p.senderRoom[:0], v.Senders...), p.legRoom[:0]
 	class, _ := v.Class()
 	for i, l := range v.Legs {

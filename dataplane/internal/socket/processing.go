@@ -7,6 +7,7 @@ import (
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
 	"github.com/msf-gateway/msf/dataplane/internal/process"
 	"github.com/msf-gateway/msf/dataplane/rohc"
+	"github.com/msf-gateway/msf/internal/processing"
 )
 
 // processed is the part of a plan for its legs with FEC or ROHC. All that changes in it
@@ -18,16 +19,24 @@ type processed struct {
 	protection         *protection
 	channels           []channel
 	// share needs processor.mu.
-	share share
+	share       share
+	channelRoom [1]channel
+	chooser     process.Chooser
 }
 
 // protection is a bearer's FEC. It lasts through the plans that ask for the same.
 type protection struct {
-	*process.Protector
 	// plan is where repair packets go when a window ends, or nil if they are not wanted.
 	plan atomic.Pointer[Plan]
 	// scheduled is the earliest time for which it is on the processor's agenda.
 	scheduled time.Duration
+	process.Protector
+}
+
+func newProtection(plan *processing.FEC) *protection {
+	p := &protection{scheduled: process.Never}
+	_ = p.Start(plan) // The bearer has been validated.
+	return p
 }
 
 // channel is the legs that get the same ROHC packets.
@@ -37,9 +46,14 @@ type channel struct {
 	compressor  *rohc.Compressor
 }
 
-// newProcessed returns nil if no leg needs processing. It carries on from the plan before, if it can.
-func newProcessed(by *processor, v *forward.Version, before *Plan) *processed {
-	p, protects := &processed{by: by}, false
+// newProcessedPlan carries on from the plan before, if it can. Its two parts lie side by side in memory.
+func newProcessedPlan(by *processor, v *forward.Version, exits []Exit, before *Plan) *Plan {
+	both := &struct {
+		plan Plan
+		part processed
+	}{part: processed{by: by, chooser: process.Chooser{Plan: v.Processing.ROHC}}}
+	plan, p, protects := both.plan.fill(v, exits), &both.part, false
+	plan.processed, p.channels = p, p.channelRoom[:0]
 	for i, l := range v.Legs {
 		bit := forward.LegSet(1) << v.Slots[i]
 		if protects = protects || l.FEC; l.ROHC {
@@ -51,25 +65,20 @@ func newProcessed(by *processor, v *forward.Version, before *Plan) *processed {
 		}
 		p.legs |= bit
 	}
-	if p.legs == 0 {
-		return nil
-	}
 	if before != nil && before.processed != nil {
 		p.inherit(v, before)
 	}
-	// The bearer has been validated, so neither can fail.
 	if !protects {
 		p.protection = nil
 	} else if p.protection == nil {
-		protector, _ := process.NewProtector(v.Processing.FEC)
-		p.protection = &protection{Protector: protector, scheduled: process.Never}
+		p.protection = newProtection(v.Processing.FEC)
 	}
 	for i := range p.channels {
 		if p.channels[i].compressor == nil {
-			p.channels[i].compressor, _ = rohc.NewCompressor(v.Processing.ROHC.MaxCID)
+			p.channels[i].compressor, _ = rohc.NewCompressor(v.Processing.ROHC.MaxCID) // As for the FEC.
 		}
 	}
-	return p
+	return plan
 }
 
 func (p *processed) channel(l forward.Leg) *channel {

@@ -33,11 +33,12 @@ type processor struct {
 	stopped bool
 
 	// The rest belongs to its goroutine.
-	sender *Sender
-	clock  forward.Clock
-	batch  process.Batch
-	agenda agenda
-	one    [1][]byte
+	sender  *Sender
+	clock   forward.Clock
+	batch   process.Batch
+	agenda  agenda
+	one     [1][]byte
+	fetched time.Duration
 }
 
 type jobs struct {
@@ -128,6 +129,7 @@ func (p *processor) work(taken jobs) {
 	start := 0
 	for some := range slices.Chunk(taken.list, flushEvery) {
 		now := p.now()
+		p.fetch(some)
 		for _, j := range some {
 			p.process(j.plan, taken.bytes[start:j.end], now)
 			start = j.end
@@ -148,6 +150,19 @@ func (p *processor) work(taken jobs) {
 		}
 	}
 	p.flush()
+}
+
+// fetch reads a little of the state of each job's bearer. The reads do not depend on
+// each other, so their cache misses overlap, as those of the work itself would not.
+func (p *processor) fetch(some []job) {
+	for _, j := range some {
+		p.fetched += time.Duration(j.plan.processed.legs) + time.Duration(j.plan.legRoom[0].port)
+	}
+	for _, j := range some {
+		if fec := j.plan.processed.protection; fec != nil {
+			p.fetched += fec.Due()
+		}
+	}
 }
 
 func (p *processor) flush() {
@@ -184,7 +199,7 @@ func (p *processor) emit(plan *Plan, fec bool, now time.Duration) {
 
 func (p *processor) compress(plan *Plan, c channel, packets [][]byte, areRepairs bool, now time.Duration) {
 	for _, packet := range packets {
-		choice, isIP := process.Choose(plan.bearer.Processing.ROHC, packet, areRepairs), true
+		choice, isIP := plan.processed.chooser.Choose(packet, areRepairs), true
 		if c.mapped {
 			packet = p.batch.Clone(packet)
 			isIP = plan.bearer.Map(packet)

@@ -34,8 +34,7 @@ func (l loop) processedBy(p *processor) *Plan {
 	b.Legs, b.Processing = slices.Clone(b.Legs), bothKinds(time.Second)
 	b.Legs[1].FEC, b.Legs[1].ROHC = true, true
 	v := (&forward.Version{Account: forward.NewAccount()}).Next(b)
-	plan := newPlan(v, []Exit{l.plan.legs[0].Exit, l.plan.legs[1].Exit})
-	plan.processed = newProcessed(p, v, nil)
+	plan := newProcessedPlan(p, v, []Exit{l.plan.legs[0].Exit, l.plan.legs[1].Exit}, nil)
 	succeed(nil, plan)
 	return plan
 }
@@ -81,7 +80,7 @@ func TestTheAgendaKeepsItsOrder(t *testing.T) {
 	var want, got []time.Duration
 	random := rand.New(rand.NewPCG(1, 2))
 	for range 200 {
-		fec := &protection{Protector: check.Must(process.NewProtector(bothKinds(time.Second).FEC)), scheduled: process.Never}
+		fec := newProtection(bothKinds(time.Second).FEC)
 		fec.Protect(new(process.Batch), voice(1), time.Duration(random.IntN(100)))
 		a.add(fec)
 		a.add(fec)

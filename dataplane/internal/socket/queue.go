@@ -54,7 +54,7 @@ func (s *Sender) Queue(plan *Plan, legs forward.LegSet, payloads [][]byte) {
 }
 
 func (s *Sender) copy(plan *Plan, legs forward.LegSet, payloads [][]byte) {
-	if len(payloads) == 0 {
+	if len(payloads) == 0 || legs == 0 {
 		return
 	}
 	var isMapped, isMarked bool

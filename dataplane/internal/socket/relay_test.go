@@ -46,7 +46,7 @@ func newLoop(t *testing.T) loop {
 		Senders: []netip.Prefix{netip.PrefixFrom(here, 32)}, Legs: []forward.Leg{{Tunnel: to}, {Tunnel: to, Mapped: true}},
 		IPv4: forward.Channel{Source: here, Group: netip.MustParseAddr("232.0.1.0")}, Treatment: forward.Treatment{MaxBitrate: 1e12, Burst: time.Minute},
 	})
-	l.plan = newPlan(version, []Exit{exit, exit})
+	l.plan = l.port.NewPlan(version, []Exit{exit, exit})
 	return l
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"go.etcd.io/bbolt"
 
+	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/msfc/internal/area"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
 	"github.com/msf-gateway/msf/test/check"
@@ -22,6 +23,7 @@ var tmgi = check.Must(tmgimap.Parse("000100-001-01"))
 // everything sets each stored field.
 func everything() bearer.Change {
 	at, id := time.Date(2027, 1, 1, 0, 0, 0, 0, time.UTC), bearer.ID{TMGI: tmgi, Flow: 2}
+	group := netip.MustParseAddrPort("239.1.1.1:5")
 	return bearer.Change{
 		Cursor: 0x100,
 		Leases: []bearer.Lease{{TMGI: tmgi, Owner: "as", Expires: at, Source: "core", LastFlow: 2, Ending: true}},
@@ -30,8 +32,12 @@ func everything() bearer.Change {
 			QoS:     bearer.QoS{QCI: 65, Guaranteed: 1, Maximum: 2, ARP: bearer.ARP{Level: 5, MayPreempt: true, Protected: true}},
 			Area:    area.Area{SAIs: []uint16{1}, Cells: []area.Cell{{PLMN: tmgi.PLMN(), ID: 7}}},
 			Senders: []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")},
+			Processing: processing.Plan{
+				FEC:  &processing.FEC{RepairPercent: 40, Streams: []processing.Stream{{Repair: group, SymbolSize: 16, MaxSymbols: 64, Window: 7, Flows: []processing.Flow{{ID: 1, To: group}}}}},
+				ROHC: &processing.ROHC{MaxCID: 15, Rules: []processing.Rule{{Filter: check.Must(processing.ParseFilters("permit out 17 from any to 239.1.1.1 5"))[0], Profile: 1, Period: 8}}},
+			},
 			Legs: []bearer.Leg{
-				{Target: "a", State: bearer.Stale, Exit: bearer.Exit{Tunnel: netip.MustParseAddrPort("[2001:db8::2]:6000")}, Session: "s", Confirmed: true},
+				{Target: "a", State: bearer.Stale, Exit: bearer.Exit{Tunnel: netip.MustParseAddrPort("[2001:db8::2]:6000")}, Session: "s", Confirmed: true, FEC: true, ROHC: true},
 				{Target: "b", State: bearer.Up, Exit: bearer.Exit{Interface: "n6", Mapped: true}},
 			},
 		}},
@@ -49,8 +55,10 @@ func format1() map[string]map[string]string {
 		"bearers": {key + "\x00\x02": `{"tmgi":"000100-001-01","flow":2,"owner":"as","state":"scheduled",
 			"qos":{"qci":65,"guaranteed":1,"maximum":2,"arp":{"level":5,"may_preempt":true,"protected":true}},
 			"area":{"sais":[1],"cells":[{"plmn":"001-01","id":7}]},"start":"2027-01-01T00:00:00Z","announced":true,
+			"processing":{"fec":{"repair_percent":40,"streams":[{"repair":"239.1.1.1:5","symbol_size":16,"max_symbols":64,"window":7,"flows":[{"id":1,"to":"239.1.1.1:5"}]}]},
+			"rohc":{"max_cid":15,"rules":[{"filter":{"from":{"ports":[0,65535]},"to":{"network":"239.1.1.1/32","ports":[5,5]}},"profile":1,"period":8}]}},
 			"node":"127.0.0.2:8805","ingress":"192.0.2.1:20000","senders":["192.0.2.0/24"],"legs":[
-			{"target":"a","state":"stale","exit":{"tunnel":"[2001:db8::2]:6000"},"session":"s","confirmed":true},
+			{"target":"a","state":"stale","exit":{"tunnel":"[2001:db8::2]:6000"},"session":"s","confirmed":true,"fec":true,"rohc":true},
 			{"target":"b","state":"up","exit":{"interface":"n6","mapped":true}}]}`},
 		"notices": {"\x00\x00\x00\x00\x00\x00\x00\x09": `{"tmgi":"000100-001-01","flow":2,"serial":9,"owner":"as","event":"terminated","cause":"expiry"}`},
 		"peers":   {"as": `{"owner":"as","host":"AS","realm":"net","restarts":3,"counted":true,"heartbeat":true,"cell_list":true}`},
