@@ -3,6 +3,7 @@
 package need
 
 import (
+	"cmp"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -40,14 +41,21 @@ func Root() string {
 // repository, under $MSF_SHARED.
 func Shared(tb testing.TB, name string) []byte {
 	tb.Helper()
-	dir := os.Getenv("MSF_SHARED")
-	if dir == "" {
-		dir = filepath.Join("..", "shared")
-	}
-	if !filepath.IsAbs(dir) {
-		dir = filepath.Join(Root(), dir)
-	}
-	content, err := os.ReadFile(filepath.Join(dir, name))
+	content, err := os.ReadFile(filepath.Join(sharedDir(), name))
 	Met(tb, "reference material under $MSF_SHARED", err)
 	return content
+}
+
+// HasShared is for tests that can check less without that material. With CI=true they may not.
+func HasShared() bool {
+	_, err := os.Stat(sharedDir())
+	return err == nil || os.Getenv("CI") == "true"
+}
+
+func sharedDir() string {
+	dir := cmp.Or(os.Getenv("MSF_SHARED"), filepath.Join("..", "shared"))
+	if filepath.IsAbs(dir) {
+		return dir
+	}
+	return filepath.Join(Root(), dir)
 }

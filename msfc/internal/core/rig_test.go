@@ -17,6 +17,7 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/sbi"
 	"github.com/msf-gateway/msf/msfc/internal/store"
 	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/test/need"
 	"github.com/msf-gateway/msf/test/openapi"
 	"github.com/msf-gateway/msf/test/standin"
 	"github.com/msf-gateway/msf/tmgimap"
@@ -95,7 +96,9 @@ func listen(t *testing.T) net.Listener {
 // newRig has one target, and is not running yet.
 func newRig(t *testing.T, s style, o standin.Options) *rig {
 	t.Parallel()
-	judge.Load(t)
+	if need.HasShared() {
+		judge.Load(t)
+	}
 	r := &rig{T: t, dir: t.TempDir(), forwarded: map[bearer.ID][]bearer.Exit{}, halt: func() {}}
 	// On an address of its own, the port is still free after a restart.
 	self := netip.AddrFrom4([4]byte{127, byte(1 + rand.N(200)), byte(rand.N(256)), byte(1 + rand.N(200))})
@@ -113,8 +116,10 @@ func (r *rig) addCore(name string, s style, o standin.Options, sais ...uint16) *
 			return
 		}
 		line := fmt.Sprintf("%s %s %s", request.Method, request.URL.RequestURI(), body)
-		if err := judge.Check(request, body); err != nil {
-			r.Errorf("%s: %v", line, err)
+		if need.HasShared() {
+			if err := judge.Check(request, body); err != nil {
+				r.Errorf("%s: %v", line, err)
+			}
 		}
 		r.mu.Lock()
 		defer r.mu.Unlock()
