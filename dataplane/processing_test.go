@@ -171,6 +171,14 @@ func TestChangingTheLegsKeepsTheState(t *testing.T) {
 		talk(a, b)
 		r.process(plan(processing.MaxWindow), second)
 		talk(b)
+		// A lone plain leg has a way of its own in XDP.
+		first.FEC, first.ROHC, a.decompressor = false, false, nil
+		r.process(plan(processing.MaxWindow), first, second)
+		talk(b)
+		for i := n - 10; i < n; i++ {
+			sent, _ := inner(channel4, media.Voice(i))
+			r.expect(a.conn, sent)
+		}
 		second.FEC, second.ROHC = false, false
 		r.process(processing.Plan{}, second)
 		sent, _ := inner(channel4, media.Voice(n))
