@@ -18,13 +18,17 @@ const (
 	// MaxFlows is for the flows of all streams, and again for the rules of ROHC.
 	MaxFlows = 32
 
-	MinSymbolSize, MaxSymbolSize = 4, 1400
-	MinBlock, MaxBlock           = 4, 8191
-	MinWindow, MaxWindow         = 10 * time.Millisecond, 10 * time.Second
-	MaxRepairPercent             = 100
+	MinSymbolSize    = 4
+	MaxSymbolSize    = 1400
+	MinBlock         = 4
+	MaxBlock         = 8191
+	MinWindow        = 10 * time.Millisecond
+	MaxWindow        = 10 * time.Second
+	MaxRepairPercent = 100
 
-	MaxCID               = 16383
-	MinPeriod, MaxPeriod = 10 * time.Millisecond, time.Hour
+	MaxCID    = 16383
+	MinPeriod = 10 * time.Millisecond
+	MaxPeriod = time.Hour
 )
 
 // The kinds of a request that cannot be met.

@@ -1,7 +1,6 @@
 package process
 
 import (
-	"fmt"
 	"net/netip"
 	"testing"
 	"time"
@@ -52,7 +51,7 @@ func TestChecksumsStayAsTheyWere(t *testing.T) {
 	p.Close(b, time.Second)
 	right := media.Packet(from, to, append(media.Voice(1), b.Packets[0][len(wrong):]...))
 	check.Equal(t, "the checksum of what was damaged", b.Packets[0][26:28], right[26:28])
-	check.Equal(t, "none", fmt.Sprint(b.Packets[1][26:28], b.Repairs[0][26:28]), "[0 0] [0 0]")
+	check.Equal(t, "none", []int{word(b.Packets[1], 26), word(b.Repairs[0], 26)}, []int{0, 0})
 }
 
 // The core is asked for plan.Rate, which must cover what is really sent.
