@@ -187,7 +187,9 @@ func (c *Core) Close() (err error) {
 	servers := c.servers
 	c.mu.Unlock()
 	for _, server := range servers {
-		err = errors.Join(err, server.Close())
+		if fault := server.Close(); !errors.Is(fault, net.ErrClosed) {
+			err = errors.Join(err, fault)
+		}
 	}
 	c.working.Wait()
 	return err

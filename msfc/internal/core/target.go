@@ -224,6 +224,7 @@ func (t *Target) amend(old *line, leg *bearer.Leg) bearer.Verdict {
 	*leg = t.describe(l, *leg)
 	switch s := l.Current; {
 	case !leg.Carries():
+	case s != nil && s.witness != nil && s.witness.leased && s.witness.lost: // It ends with its TMGI, as an expiry.
 	case s != nil && s.Stopped:
 		return bearer.Stopped
 	case s == nil || s.gone() || l.check:
