@@ -3,6 +3,7 @@
 package processing
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -141,7 +142,7 @@ func (f *FEC) Validate() error {
 		faults = append(faults, within("the number of a repair flow's flows", len(s.Flows), 1, MaxFlows), within("the symbol size", s.SymbolSize, MinSymbolSize, MaxSymbolSize),
 			within("the longest block", s.MaxSymbols, MinBlock, MaxBlock), within("the window", s.Window, MinWindow, MaxWindow))
 	}
-	return first(append(faults, within("the number of source flows", len(taken)-len(f.Streams), 0, MaxFlows)))
+	return cmp.Or(cmp.Or(faults...), within("the number of source flows", len(taken)-len(f.Streams), 0, MaxFlows))
 }
 
 // Validate returns the first thing that is wrong, or nil.
@@ -155,12 +156,5 @@ func (r *ROHC) Validate() error {
 			faults = append(faults, within("the time between full headers", rule.Period, MinPeriod, MaxPeriod))
 		}
 	}
-	return first(faults)
-}
-
-func first(faults []error) error {
-	if i := slices.IndexFunc(faults, func(err error) bool { return err != nil }); i >= 0 {
-		return faults[i]
-	}
-	return nil
+	return cmp.Or(faults...)
 }

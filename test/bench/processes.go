@@ -1,12 +1,12 @@
 package bench
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -51,10 +51,7 @@ func inParallel(n int, job func(i int) error) error {
 		})
 	}
 	workers.Wait()
-	if i := slices.IndexFunc(faults, func(err error) bool { return err != nil }); i >= 0 {
-		return faults[i]
-	}
-	return nil
+	return cmp.Or(faults...)
 }
 
 // cpuTime returns the processor time that some processes have had.
