@@ -122,13 +122,13 @@ func readOuterHeader(members elements) (netip.AddrPort, error) {
 // readChannel takes one IP version's channel. All mapped legs must name the same.
 func (r *Rules) readChannel(info *ie.IE) error {
 	const ipv6Only, ipv4Only = 0x01, 0x02
-	members, err := ie.ParseMultiIEs(info.Payload)
+	members, err := parseElements(info.Payload)
 	if err != nil {
 		return incorrect(info.Type)
 	}
 	var c tmgimap.Channel
 	for kind, addr := range map[uint16]*netip.Addr{ie.IPMulticastAddress: &c.Group, ie.SourceIPAddress: &c.Source} {
-		if b, err := elements(members).payload(kind, 1); err == nil {
+		if b, err := members.payload(kind, 1); err == nil {
 			*addr, _ = readAddr(b[1:], b[0] == ipv4Only, b[0] == ipv6Only)
 		}
 	}

@@ -6,6 +6,7 @@ package pfcp
 import (
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 
 	"github.com/wmnsk/go-pfcp/ie"
@@ -63,10 +64,26 @@ func parse(datagram []byte) (*Message, error) {
 	case int(header.Length)+4 != len(datagram):
 		return m, Reject(ie.CauseInvalidLength, 0, "the header's length is not the datagram's")
 	}
-	if m.elements, err = ie.ParseMultiIEs(header.Payload); err != nil {
+	if m.elements, err = parseElements(header.Payload); err != nil {
 		return m, Reject(ie.CauseInvalidLength, 0, "an element runs past its end")
 	}
 	return m, nil
+}
+
+// parseElements reads the content of a message or of a group. It checks the lengths itself,
+// because go-pfcp takes a last element that is cut off after its header for an empty one.
+func parseElements(content []byte) (elements, error) {
+	const typeAndLength = 4
+	parsed, err := ie.ParseMultiIEs(content)
+	if err != nil {
+		return nil, err
+	}
+	for _, element := range parsed {
+		if element.MarshalLen() != typeAndLength+int(element.Length) {
+			return nil, io.ErrUnexpectedEOF
+		}
+	}
+	return parsed, nil
 }
 
 // Error is a request's refusal.
@@ -145,7 +162,7 @@ func (e elements) group(kind uint16) (elements, error) {
 	if err != nil {
 		return nil, err
 	}
-	members, err := ie.ParseMultiIEs(payload)
+	members, err := parseElements(payload)
 	if err != nil {
 		return nil, incorrect(kind)
 	}

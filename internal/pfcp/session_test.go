@@ -165,3 +165,26 @@ func FuzzMessage(f *testing.F) {
 		}
 	})
 }
+
+func TestAnElementThatIsCutOffAfterItsHeaderIsRefused(t *testing.T) {
+	for name, header := range map[string][]byte{
+		"a standard element":    {0x00, 0x13, 0x00, 0x01},
+		"an enterprise element": {0x80, 0x04, 0x00, 0x09, 0x7E, 0xD9},
+	} {
+		datagram := append(wire(t, node.Heartbeat()), header...)
+		datagram[3] += byte(len(header))
+		_, err := parse(datagram)
+		check.Equal(t, name+" in a message", fmt.Sprint(err), "PFCP cause 68: an element runs past its end")
+
+		_, err = elements{ie.New(ie.CreateFAR, header)}.group(ie.CreateFAR)
+		check.Equal(t, name+" in a group", fmt.Sprint(err), "PFCP cause 69, element 3: malformed")
+	}
+}
+
+func TestBundledMessagesAreRefused(t *testing.T) {
+	const followOn = 0x04
+	first := wire(t, node.Heartbeat())
+	first[0] |= followOn
+	_, err := parse(append(first, wire(t, node.Heartbeat())...))
+	check.Contains(t, fmt.Sprint(err), "PFCP cause 68")
+}
