@@ -2,6 +2,7 @@ package msfc
 
 import (
 	"errors"
+	"fmt"
 	"net/netip"
 	"regexp"
 	"strings"
@@ -37,6 +38,7 @@ func (c *Config) readTargets(n config.Node) {
 		kind := config.Value(s.Need("type"), config.OneOf("tunnel", "multicast", "mb-smf", "nef", "mbms-gw"), "")
 		// A 5G radio compresses for itself, and an MB-UPF drops what is not IP.
 		t.FEC, t.ROHC = config.Value(s.Get("fec"), config.Bool, true), config.Value(s.Get("rohc"), config.Bool, kind == "tunnel" || kind == "mbms-gw")
+		t.Exit.Source = config.Value(s.Get("source"), config.Addr, netip.Addr{})
 		switch t.Radio = area.NR; kind {
 		case "tunnel":
 			t.Exit.Tunnel = config.Value(s.Need("address"), config.AddrPort, netip.AddrPort{})
@@ -56,13 +58,30 @@ func (c *Config) readTargets(n config.Node) {
 		if t.Direct = config.Value(s.Get("direct"), config.Bool, false); t.Direct && (t.Exit.Mapped || t.Radio == area.LTE) {
 			s.Get("direct").Fail("only MSF-U can map addresses, or send multicast or SYNC")
 		}
+		checkSource(s, t)
 		c.rules.Targets = append(c.rules.Targets, t)
+	}
+}
+
+func checkSource(s *config.Section, t bearer.Target) {
+	source, to := t.Exit.Source, t.Exit.Tunnel.Addr()
+	switch {
+	case !source.IsValid():
+	case t.Direct:
+		s.Get("source").Fail("cannot go with direct: true, since the AS then sends the media itself")
+	case source.IsLinkLocalUnicast() && source.Is6():
+		s.Get("source").Fail(fmt.Sprintf("%s is link-local, and so does not name an interface; give a routable address", source))
+	case to.IsValid() && source.Is4() != to.Is4():
+		s.Get("source").Fail(fmt.Sprintf("%s has another IP version than the address %s", source, to))
 	}
 }
 
 func readMulticastExit(s *config.Section, t *bearer.Target) {
 	if t.ROHC {
 		s.Get("rohc").Fail("a compressed packet is not IP, and so cannot be sent as multicast")
+	}
+	if t.Exit.Source.IsValid() {
+		s.Get("source").Fail("is for tunnels; a multicast packet has the source of its TMGI, which the section mapping sets")
 	}
 	config.Value(s.Get("addresses"), config.OneOf("mapped"), "mapped")
 	t.Exit = bearer.Exit{Interface: config.Value(s.Need("interface"), config.Interface, ""), Mapped: true}

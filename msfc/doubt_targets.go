@@ -40,6 +40,9 @@ func (c *Config) doubtTargets(list config.Node) {
 					"make them one, or give both location_dependent: true", other.Name))
 			}
 		}
+		if t.Exit.Source.IsValid() && len(c.userPlane.Nodes) > 1 {
+			n.Key("source").Warn("is one address for several user planes; the legs of a node that does not have it are down")
+		}
 		c.identities[t.Name], shares = id, append(shares, share)
 	}
 	if len(shares) == 0 {
@@ -70,7 +73,8 @@ func (c *Config) addressOf(t bearer.Target) string {
 		}
 	}
 	if t.Exit.Tunnel.IsValid() {
-		return t.Exit.Tunnel.String()
+		// With another source, the same address may be in another VRF.
+		return fmt.Sprint(t.Exit.Tunnel, " from ", t.Exit.Source)
 	}
 	return ""
 }

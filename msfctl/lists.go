@@ -147,7 +147,8 @@ func legRows(bearers []api.Bearer) table {
 				sent = fmt.Sprint(leg.Sent.Packets)
 			}
 			rows.add(b.TMGI.String(), fmt.Sprint(b.Flow), leg.Target, networkName(leg.Network), marked(leg.State, map[string]bool{"confirmed": leg.Confirmed}), string(leg.Health),
-				cmp.Or(leg.Interface, orBlank(leg.Tunnel)), marked("", map[string]bool{"mapped": leg.Mapped, "fec": leg.FEC, "rohc": leg.ROHC, "sync": leg.SYNC}), leg.Engine, sent, leg.Why)
+				cmp.Or(leg.Interface, orBlank(leg.Tunnel)), marked("", map[string]bool{"mapped": leg.Mapped, "fec": leg.FEC, "rohc": leg.ROHC, "sync": leg.SYNC}),
+				leg.Engine, sent, cmp.Or(leg.Why, leg.WhySockets))
 		}
 	}
 	return rows

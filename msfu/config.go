@@ -1,6 +1,7 @@
 package msfu
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"strings"
@@ -81,6 +82,7 @@ func readAddresses(mb2u *config.Section) (a addresses) {
 		mb2u.Need("address")
 	}
 	a.own = config.Value(mb2u.Get("address"), config.Addr, netip.Addr{})
+	a.advertise = readAdvertise(mb2u, a.own)
 	if a.on != "" && a.own.IsValid() {
 		a.canTake = []netip.Addr{a.own}
 	}
@@ -92,6 +94,23 @@ func readAddresses(mb2u *config.Section) (a addresses) {
 		return addr, err
 	})...)
 	return a
+}
+
+func readAdvertise(mb2u *config.Section, own netip.Addr) netip.Addr {
+	hasAddress := mb2u.Get("address").IsSet()
+	parse := func(text string) (netip.Addr, error) {
+		addr, err := config.Addr(text)
+		switch {
+		case err != nil:
+			return addr, err
+		case !hasAddress:
+			return addr, errors.New("needs mb2u.address; a spare learns from msfc what the address that it takes is known as")
+		case own.IsValid() && addr.Is4() != own.Is4():
+			return addr, fmt.Errorf("%s has another IP version than mb2u.address", addr)
+		}
+		return addr, nil
+	}
+	return config.Value(mb2u.Get("advertise"), parse, netip.Addr{})
 }
 
 // parseTTL returns 0 for "keep".

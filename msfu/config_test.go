@@ -45,6 +45,22 @@ func TestFloatingAddresses(t *testing.T) {
 	}
 }
 
+func TestAdvertise(t *testing.T) {
+	for mb2u, want := range map[string]string{
+		"{address: 10.44.1.8, advertise: 198.18.5.8}":                   "advertises 198.18.5.8",
+		"{address: 10.44.1.8, advertise: '2001:db8::8'}":                "mb2u.advertise: 2001:db8::8 has another IP version",
+		"{address: 10.44.1.8, advertise: 0.0.0.0}":                      "mb2u.advertise: 0.0.0.0 is not the address of one host",
+		"{interface: mb2, spare_for: 10.44.1.8, advertise: 198.18.5.8}": "mb2u.advertise: needs mb2u.address",
+	} {
+		c, err := parse("pfcp: {listen: 127.0.0.2:8805, controllers: 127.0.0.1}\nmb2u: " + mb2u)
+		got := fmt.Sprint(err)
+		if err == nil {
+			got = fmt.Sprint("advertises ", c.mb2u.advertise)
+		}
+		check.Contains(t, got, want)
+	}
+}
+
 func TestAStateDirectoryHasOneUser(t *testing.T) {
 	dir := t.TempDir()
 	first := check.Must(lockState(dir))

@@ -25,6 +25,9 @@ func (c *Config) doubt(top *config.Section) {
 	if own.IsLoopback() && !c.pfcp.Addr().IsLoopback() {
 		mb2u.Key("address").Warn("is a loopback address, to which no AS on another host can send")
 	}
+	if c.mb2u.advertise.IsLoopback() && !own.IsLoopback() {
+		mb2u.Key("advertise").Warn("is a loopback address, to which no AS on another host can send")
+	}
 	if port := c.pfcp.Port(); own == c.pfcp.Addr() && ports[0] <= port && port <= ports[1] {
 		mb2u.Key("ports").Warn(fmt.Sprintf("includes %d, the port of pfcp.listen; leave that out", port))
 	}

@@ -20,6 +20,8 @@ import (
 // addresses is the configured part of the MB2-U address.
 type addresses struct {
 	own netip.Addr
+	// advertise is what servers know own as, if it is behind NAT.
+	advertise netip.Addr
 	// on is empty if own is fixed. canTake then is too.
 	on      floating.Interface
 	canTake []netip.Addr
@@ -103,7 +105,7 @@ func (p *plane) Serving() (netip.Addr, sessions.Engine) {
 }
 
 func (p *plane) Holding() pfcp.Holding {
-	h := pfcp.Holding{Own: p.own, CanTake: p.canTake, Ports: p.options.Ports}
+	h := pfcp.Holding{Own: p.own, Advertise: p.advertise, CanTake: p.canTake, Ports: p.options.Ports, TakesSource: true}
 	if addr, engine := p.current(); engine != nil && !p.lost() {
 		h.Addr, h.Engine = addr, string(engine.Kind())
 	}

@@ -100,14 +100,16 @@ type Leg struct {
 	SAIRanges string         `json:"sai_ranges,omitempty"`
 	Confirmed bool           `json:"confirmed"`
 	Tunnel    netip.AddrPort `json:"tunnel,omitzero"`
+	Source    netip.Addr     `json:"source,omitzero"`
 	Interface string         `json:"interface,omitempty"`
 	Mapped    bool           `json:"mapped"`
 	FEC       bool           `json:"fec"`
 	ROHC      bool           `json:"rohc"`
 	SYNC      bool           `json:"sync"`
-	// Engine and Sent come with the bearer's counters.
-	Engine string      `json:"engine,omitempty"`
-	Sent   *pfcp.Tally `json:"sent,omitempty"`
+	// Engine, WhySockets and Sent come with the bearer's counters.
+	Engine     string      `json:"engine,omitempty"`
+	WhySockets string      `json:"why_sockets,omitempty"`
+	Sent       *pfcp.Tally `json:"sent,omitempty"`
 }
 
 // Counters is what a user plane has counted, by the time At.

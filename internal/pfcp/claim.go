@@ -21,6 +21,8 @@ type Claim struct {
 	// Assign asks for Addr to be served, or none if it is zero. A change ends every session.
 	Assign bool       `json:"assign,omitzero"`
 	Addr   netip.Addr `json:"addr,omitzero"`
+	// Advertise is what servers know Addr as, if that is another node's address and behind NAT.
+	Advertise netip.Addr `json:"advertise,omitzero"`
 }
 
 // Validate returns why a user plane would find the claim malformed, or nil.
@@ -65,12 +67,16 @@ type Holding struct {
 	// Own is its configured address, and Addr the one that it serves now. Either may be zero.
 	Own  netip.Addr `json:"own,omitzero"`
 	Addr netip.Addr `json:"addr,omitzero"`
+	// Advertise is what servers know Own as, if it is behind NAT.
+	Advertise netip.Addr `json:"advertise,omitzero"`
 	// CanTake are all that it can raise and drop, Own among them. A fixed address has none.
 	CanTake []netip.Addr `json:"can_take,omitempty"`
 	// Ports are the first and the last that it gives to bearers.
 	Ports [2]uint16 `json:"ports,omitzero"`
 	// Engine is "xdp" or "socket", or empty while there is no address.
 	Engine string `json:"engine,omitempty"`
+	// TakesSource means that it obeys [Leg.Source]. An older user plane would ignore that.
+	TakesSource bool `json:"takes_source,omitzero"`
 }
 
 // Validate returns why the holding is malformed, or nil.

@@ -20,6 +20,7 @@ const (
 	holdingElement = 32773
 	usageElement   = 32774 // An empty object in a request.
 	totalsElement  = 32775 // Likewise.
+	legSource      = 32776 // The octets of an address, in a leg.
 )
 
 // ours returns the value of one of our enterprise elements.

@@ -29,6 +29,7 @@ func forwarding(r Rules) *ie.IE {
 		kind, members := uint16(mbsMulticastParameters), elements{ie.NewDestinationInterface(ie.DstInterfaceCore)}
 		if leg.Tunnel.IsValid() {
 			kind, members = addMBSUnicast, append(members, ie.NewUint16IE(mbsUnicastID, uint16(i+1)), outerHeader(leg.Tunnel))
+			members = append(members, leg.source()...)
 			action[1] |= actionUnicast
 		} else {
 			members = append(members, ie.NewNetworkInstance(leg.Interface))
@@ -50,6 +51,13 @@ func outerHeader(to netip.AddrPort) *ie.IE {
 		return ie.NewOuterHeaderCreation(createUDPIPv4, 0, to.Addr().String(), "", to.Port(), 0, 0)
 	}
 	return ie.NewOuterHeaderCreation(createUDPIPv6, 0, "", to.Addr().String(), to.Port(), 0, 0)
+}
+
+func (l Leg) source() elements {
+	if !l.Source.IsValid() {
+		return nil
+	}
+	return elements{ie.NewVendorSpecificIE(legSource, enterprise, l.Source.AsSlice())}
 }
 
 func channelInfo(c tmgimap.Channel) *ie.IE {
@@ -81,7 +89,7 @@ func (r *Rules) readForwarding(far elements) error {
 			return err
 		}
 		if element.Type == addMBSUnicast {
-			leg.Tunnel, err = readOuterHeader(members)
+			err = leg.readTunnel(members)
 		} else {
 			leg.Interface, err = readInterface(members)
 		}
@@ -104,6 +112,22 @@ func (r *Rules) readForwarding(far elements) error {
 func readInterface(members elements) (string, error) {
 	name, err := members.payload(ie.NetworkInstance, 1)
 	return string(name), err
+}
+
+func (l *Leg) readTunnel(members elements) (err error) {
+	if l.Tunnel, err = readOuterHeader(members); err != nil {
+		return err
+	}
+	octets, hasSource := members.ours(legSource)
+	if !hasSource {
+		return nil
+	}
+	source, ok := netip.AddrFromSlice(octets)
+	if !ok {
+		return incorrect(legSource)
+	}
+	l.Source = source
+	return nil
 }
 
 func readOuterHeader(members elements) (netip.AddrPort, error) {

@@ -55,7 +55,9 @@ type Rules struct {
 
 // Leg has a Tunnel or an Interface.
 type Leg struct {
-	Tunnel    netip.AddrPort
+	Tunnel netip.AddrPort
+	// Source, if it is set, is the address that a tunnel leaves from.
+	Source    netip.Addr
 	Interface string
 	Mapped    bool
 	FEC, ROHC bool

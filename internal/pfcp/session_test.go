@@ -23,9 +23,12 @@ func sample() Session {
 	return Session{TMGI: tmgi, Flow: 7, Rules: Rules{
 		Senders: []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24"), netip.MustParsePrefix("::/0")},
 		Legs: []Leg{
-			{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000")},
+			{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000"), Source: netip.MustParseAddr("198.51.100.1")},
 			{Interface: "n6", Mapped: true},
-			{Tunnel: netip.MustParseAddrPort("[2001:db8::2]:6001"), Mapped: true, FEC: true, ROHC: true, SYNC: processing.SYNC{Sequence: time.Minute, Delay: time.Minute, Reference: -1 << 63}},
+			{
+				Tunnel: netip.MustParseAddrPort("[2001:db8::2]:6001"), Source: netip.MustParseAddr("2001:db8::1"),
+				Mapped: true, FEC: true, ROHC: true, SYNC: processing.SYNC{Sequence: time.Minute, Delay: time.Minute, Reference: -1 << 63},
+			},
 		},
 		IPv4: tmgimap.Mapping{}.IPv4(tmgi), IPv6: tmgimap.Mapping{}.IPv6(tmgi),
 		QoS: QoS{Marked: true, DSCP: 46, MaxBitrate: 64000},

@@ -9,6 +9,7 @@ import (
 )
 
 // maxReason keeps the reasons of 16 legs within one message, even if JSON escapes every octet.
+// A leg has one reason at the most.
 const maxReason = 128
 
 // Tally counts datagrams, and the bytes of their MB2-U payloads.
@@ -32,6 +33,8 @@ type LegUsage struct {
 	// Path is "xdp" or "socket". If it is empty, Down says why the leg cannot send.
 	Path string `json:"path,omitempty"`
 	Down string `json:"down,omitempty"`
+	// WhySockets says why the path is not XDP.
+	WhySockets string `json:"why_sockets,omitempty"`
 }
 
 // Validate returns why the usage is malformed, or nil.
@@ -80,6 +83,7 @@ func (n Node) ReportUsage(request *Message, controllerSEID uint64, u Usage) *Mes
 	u.Legs = slices.Clone(u.Legs)
 	for i, leg := range u.Legs {
 		u.Legs[i].Down = leg.Down[:min(len(leg.Down), maxReason)]
+		u.Legs[i].WhySockets = leg.WhySockets[:min(len(leg.WhySockets), maxReason)]
 	}
 	response := n.Respond(request, controllerSEID, nil)
 	response.elements = append(response.elements, documentElement(usageElement, u))

@@ -66,6 +66,9 @@ type Channel struct {
 type Leg struct {
 	// Tunnel receives each payload as one UDP datagram.
 	Tunnel netip.AddrPort
+	// Source, if it is set, is the address that the tunnel leaves from. The tunnel is then
+	// routed in the VRF of the interface that has that address.
+	Source netip.Addr
 	// Interface sends each payload as a plain multicast packet.
 	Interface string
 	// Mapped gives the inner packet the bearer's channel as its addresses. A leg
@@ -114,6 +117,10 @@ func (b *Bearer) Validate() error {
 			return errors.New("a leg needs either a tunnel or an interface")
 		case to.IsValid() && (to.IsMulticast() || to.IsUnspecified() || to.Is4In6() || leg.Tunnel.Port() == 0):
 			return fmt.Errorf("tunnel %s is not a unicast address and port", leg.Tunnel)
+		case leg.Source.IsValid() && !to.IsValid():
+			return fmt.Errorf("the multicast leg on %q cannot have a source address", leg.Interface)
+		case leg.Source.IsMulticast() || leg.Source.IsUnspecified() || leg.Source.Is4In6():
+			return fmt.Errorf("the source %s is not a unicast address", leg.Source)
 		case !to.IsValid() && !leg.Mapped:
 			return fmt.Errorf("the multicast leg on %q is not mapped", leg.Interface)
 		case leg.Mapped && (!b.IPv4.valid(32) || !b.IPv6.valid(128)):

@@ -48,5 +48,5 @@ func (v *Version) Next(b Bearer) *Version {
 }
 
 func (l Leg) sameWay(other Leg) bool {
-	return l.Tunnel == other.Tunnel && l.Interface == other.Interface && l.Mapped == other.Mapped
+	return l.Tunnel == other.Tunnel && l.Source == other.Source && l.Interface == other.Interface && l.Mapped == other.Mapped
 }

@@ -147,12 +147,13 @@ func (v *view) bearer(b held, r *reading) api.Bearer {
 	for _, leg := range b.Legs {
 		l := api.Leg{
 			Target: leg.Target, Network: v.networks[leg.Target], State: string(leg.State), SAIRanges: string(leg.Share), Confirmed: leg.Confirmed,
-			Tunnel: leg.Exit.Tunnel, Interface: leg.Exit.Interface, Mapped: leg.Exit.Mapped, FEC: leg.FEC, ROHC: leg.ROHC, SYNC: leg.Exit.SYNC != processing.SYNC{},
+			Tunnel: leg.Exit.Tunnel, Source: leg.Exit.Source, Interface: leg.Exit.Interface,
+			Mapped: leg.Exit.Mapped, FEC: leg.FEC, ROHC: leg.ROHC, SYNC: leg.Exit.SYNC != processing.SYNC{},
 		}
 		l.Network = cmp.Or(l.Network, api.FiveG) // The target may be gone from the configuration.
 		l.Health, l.Why = v.judgeLeg(b, j.node, leg, r)
 		if used, found := r.leg(leg.Target); found {
-			l.Engine, l.Sent = used.Path, &used.Sent
+			l.Engine, l.WhySockets, l.Sent = used.Path, used.WhySockets, &used.Sent
 			shown.Counters.Sent.Packets += used.Sent.Packets
 			shown.Counters.Sent.Bytes += used.Sent.Bytes
 		}

@@ -107,15 +107,17 @@ func counters(at time.Time, received pfcp.Tally, dropped map[string]uint64) *api
 	return c
 }
 
-// path is the way from a user plane to a tunnel's address or an interface. The legs
-// that share one are up or down together, so one bearer can speak for thousands.
+// path is the way from a user plane to a target. The legs that share one are up or down
+// together, so one bearer can speak for thousands. The target stands for its source and for
+// a fixed port, and the QCI for a DSCP, since the host may route by each of those.
 type path struct {
-	node, device string
+	node, target string
 	to           netip.Addr
+	qci          uint8
 }
 
-func pathOf(node string, leg bearer.Leg) path {
-	return path{node, leg.Exit.Interface, leg.Exit.Tunnel.Addr()}
+func pathOf(node string, b bearer.Bearer, leg bearer.Leg) path {
+	return path{node, leg.Target, leg.Exit.Tunnel.Addr(), b.QoS.QCI}
 }
 
 // paths remembers which are down, and why.
@@ -138,7 +140,7 @@ func (s *server) downPaths(ctx context.Context, t *Term) map[path]string {
 	for b := range t.everyBearer(tmgimap.TMGI{}) {
 		node, known := t.nodeOf(b.Bearer), len(down)
 		for _, leg := range b.Legs {
-			if way := pathOf(node, leg); node != "" && b.State == bearer.Active && leg.Carries() && known < maxPaths {
+			if way := pathOf(node, b.Bearer, leg); node != "" && b.State == bearer.Active && leg.Carries() && known < maxPaths {
 				down[way] = p.down[way] // It stands until a user plane says otherwise.
 			}
 		}
@@ -150,7 +152,7 @@ func (s *server) downPaths(ctx context.Context, t *Term) map[path]string {
 	for i, r := range s.read(context.WithoutCancel(ctx), t, samples, pathAge) {
 		for _, leg := range samples[i].Legs {
 			if used, found := r.leg(leg.Target); found {
-				down[pathOf(t.nodeOf(samples[i].Bearer), leg)] = used.Down
+				down[pathOf(t.nodeOf(samples[i].Bearer), samples[i].Bearer, leg)] = used.Down
 			}
 		}
 	}

@@ -176,6 +176,9 @@ func (o *observation) legStep(leg api.Leg) api.Step {
 func (o *observation) judgeSent(leg api.Leg, step *api.Step) {
 	sent := o.sent[leg.Target]
 	step.Text = fmt.Sprintf("sent %d packets %s to %s, by %s", sent, o.span, cmp.Or(leg.Interface, leg.Tunnel.String()), leg.Engine)
+	if leg.WhySockets != "" {
+		step.Text += " (" + leg.WhySockets + ")"
+	}
 	// Drops are counted for the bearer, so they are laid to the legs that are short and could have had them.
 	processed := leg.FEC || leg.ROHC || leg.SYNC
 	lost, reasons := o.drops(func(reason string) bool {

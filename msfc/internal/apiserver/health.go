@@ -106,7 +106,7 @@ func (v *view) judge(b held, r *reading) judgement {
 
 func (v *view) judgeLeg(b held, node string, leg bearer.Leg, r *reading) (api.Health, string) {
 	failure := cmp.Or(b.holding.Failure(b.Flow, leg.Target), faultText(leg))
-	down := v.down[pathOf(node, leg)]
+	down := v.down[pathOf(node, b.Bearer, leg)]
 	if used, found := r.leg(leg.Target); found {
 		down = used.Down
 	}

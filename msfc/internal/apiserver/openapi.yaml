@@ -439,12 +439,14 @@ components:
         sai_ranges: {type: string, description: The part of the bearer's area that it serves. 0 is everywhere., example: "1-3,7"}
         confirmed: {type: boolean, description: A 5G core has said that it is on the air. No other target does.}
         tunnel: {type: string}
+        source: {type: string, description: "The address that the tunnel leaves from, if the target names one."}
         interface: {type: string}
         mapped: {type: boolean}
         fec: {type: boolean}
         rohc: {type: boolean}
         sync: {type: boolean}
         engine: {type: string, enum: [xdp, socket], description: Comes with the counters.}
+        why_sockets: {type: string, description: Why the engine is not xdp. Comes with the counters.}
         sent: {$ref: "#/components/schemas/Tally"}
     Counters:
       type: object

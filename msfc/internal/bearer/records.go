@@ -151,9 +151,11 @@ func (l Leg) Carries() bool { return l.State == Up || l.State == Stale }
 
 // Exit says how a leg's packets leave: by a Tunnel, or as multicast on an Interface.
 type Exit struct {
-	Tunnel    netip.AddrPort `json:"tunnel,omitzero"`
-	Interface string         `json:"interface,omitempty"`
-	Mapped    bool           `json:"mapped,omitempty"`
+	Tunnel netip.AddrPort `json:"tunnel,omitzero"`
+	// Source, if it is set, is the address that the tunnel leaves from.
+	Source    netip.Addr `json:"source,omitzero"`
+	Interface string     `json:"interface,omitempty"`
+	Mapped    bool       `json:"mapped,omitempty"`
 	// SYNC is the framing in the tunnel, if any.
 	SYNC processing.SYNC `json:"sync,omitzero"`
 }

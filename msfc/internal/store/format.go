@@ -36,6 +36,8 @@ type Node struct {
 	// Addr. A seat passes whole to a spare, which has neither until then.
 	Seat string     `json:"seat,omitempty"`
 	Addr netip.Addr `json:"address,omitzero"`
+	// Advertise is what servers know Addr as, if it is behind NAT. It passes with Addr.
+	Advertise netip.Addr `json:"advertise,omitzero"`
 	// Ports are the first and the last in use at Addr, which a spare must have too.
 	Ports [2]uint16 `json:"ports,omitzero"`
 	// Floating means that the node can give Addr up.

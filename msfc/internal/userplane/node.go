@@ -154,7 +154,13 @@ func (p *Pool) associate(ctx context.Context, n *node, restore Restorer) (wasUp 
 }
 
 func (p *Pool) claim(assign bool, addr netip.Addr) *pfcp.Message {
-	return p.endpoint.Claim(pfcp.Claim{Cluster: p.o.State.Name(), Term: p.o.State.Term(), Assign: assign, Addr: addr})
+	claim := pfcp.Claim{Cluster: p.o.State.Name(), Term: p.o.State.Term(), Assign: assign, Addr: addr}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if n := p.assignee(addr, nil); n != nil {
+		claim.Advertise = p.record(n).Advertise
+	}
+	return p.endpoint.Claim(claim)
 }
 
 // setUp claims a node, has it serve the address that it should, and gives it l. It

@@ -80,6 +80,9 @@ func (p *Pool) seat(n *node, h pfcp.Holding) (records []store.Node) {
 	default:
 		return []store.Node{{Name: r.Name, Floating: true, Drained: r.Drained}}
 	}
+	if r.Addr == h.Own {
+		r.Advertise = h.Advertise
+	}
 	if h.Addr == r.Addr { // Only a node that serves the address can give out its own ports there.
 		r.Ports = h.Ports
 	}

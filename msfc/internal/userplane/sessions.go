@@ -20,6 +20,8 @@ type call struct {
 	node *node
 	// seid is the node's, or 0 if the bearer is not confirmed there.
 	seid uint64
+	// takesSource is false for a node from before [pfcp.Leg.Source].
+	takesSource bool
 }
 
 // begin returns the association of b's node. The caller must call requests.Done.
@@ -36,7 +38,7 @@ func (p *Pool) begin(b bearer.Bearer) (call, error) {
 		return call{}, fmt.Errorf("%w: node %s is not associated", bearer.ErrUnavailable, n.name)
 	}
 	n.link.requests.Add(1)
-	return call{n.link, n, n.link.sessions[b.ID]}, nil
+	return call{n.link, n, n.link.sessions[b.ID], n.holding.TakesSource}, nil
 }
 
 // Apply implements [bearer.UserPlane]. PFCP's own timers bound it, since to give
@@ -47,7 +49,11 @@ func (p *Pool) Apply(_ context.Context, b bearer.Bearer) (netip.AddrPort, error)
 		return netip.AddrPort{}, err
 	}
 	defer c.requests.Done()
-	session := p.session(b)
+	session := p.session(c, b)
+	isNew := !b.Ingress.IsValid()
+	if isNew && len(session.Legs) == 0 && len(b.Outlets()) > 0 {
+		return netip.AddrPort{}, fmt.Errorf("user plane %s can send on none of the legs: %s", c.node.name, tooOldForSource)
+	}
 	if c.seid != 0 && b.Ingress.IsValid() {
 		_, err := p.ask(c.ctx, c.node, pfcp.Modify(c.seid, session))
 		if !hasCause(err, ie.CauseSessionContextNotFound) {
@@ -118,12 +124,16 @@ func ourSEID(id bearer.ID) uint64 {
 	return binary.BigEndian.Uint64(binary.BigEndian.AppendUint16(tmgi[:], id.Flow))
 }
 
-func (p *Pool) session(b bearer.Bearer) pfcp.Session {
+func (p *Pool) session(c call, b bearer.Bearer) pfcp.Session {
 	s := pfcp.Session{TMGI: b.TMGI, Flow: b.Flow, Ingress: b.Ingress}
 	s.Senders, s.IPv4, s.IPv6 = b.Senders, p.o.Mapping.IPv4(b.TMGI), p.o.Mapping.IPv6(b.TMGI)
 	s.QoS, s.Processing = p.qos(b.QoS), b.Processing
 	for _, o := range b.Outlets() {
-		s.Legs = append(s.Legs, pfcp.Leg{Tunnel: o.Tunnel, Interface: o.Interface, Mapped: o.Mapped, FEC: o.FEC, ROHC: o.ROHC, SYNC: o.SYNC})
+		if c.withholds(o) {
+			continue
+		}
+		leg := pfcp.Leg{Tunnel: o.Tunnel, Source: o.Source, Interface: o.Interface, Mapped: o.Mapped, FEC: o.FEC, ROHC: o.ROHC, SYNC: o.SYNC}
+		s.Legs = append(s.Legs, leg)
 	}
 	return s
 }

@@ -63,7 +63,8 @@ func (p *Pool) pass(giver, taker *node) error {
 	p.mu.Lock()
 	from, to := p.record(giver), p.record(taker)
 	p.mu.Unlock()
-	to.Seat, to.Addr, to.Ports, from.Seat, from.Addr = from.Seat, from.Addr, from.Ports, "", netip.Addr{}
+	to.Seat, to.Addr, to.Advertise, to.Ports = from.Seat, from.Addr, from.Advertise, from.Ports
+	from.Seat, from.Addr, from.Advertise = "", netip.Addr{}, netip.Addr{}
 	// The taker's association has no address, and must get no bearer.
 	p.restart(taker)
 	if err := p.put(from, to); err != nil {

@@ -80,7 +80,12 @@ func (p *Pool) Usage(ctx context.Context, b bearer.Bearer) (pfcp.Usage, error) {
 	if err != nil {
 		return pfcp.Usage{}, fmt.Errorf("user plane %s: %w", c.node.name, err)
 	}
-	return response.Usage()
+	usage, err := response.Usage()
+	if err != nil {
+		return pfcp.Usage{}, err
+	}
+	usage.Legs = c.addWithheld(b, usage.Legs)
+	return usage, nil
 }
 
 // Faults implements [bearer.UserPlane].

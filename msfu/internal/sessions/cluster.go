@@ -73,6 +73,7 @@ func (t *Table) associate(from netip.AddrPort, request *pfcp.Message) (*pfcp.Mes
 	if c.announces = claim.Assign; err == nil && claim.Assign {
 		err = t.assign(claim.Addr, from)
 	}
+	t.noteAdvertised(claim)
 	if c.retainAll(); err == nil && !request.AsksRetention() {
 		err = t.sweep(c)
 	}
@@ -183,6 +184,18 @@ func (t *Table) assign(addr netip.Addr, by netip.AddrPort) error {
 		}
 	}
 	return err
+}
+
+// noteAdvertised takes the public form of this node's own address from its configuration,
+// and that of another node's address from the claim that assigns it.
+func (t *Table) noteAdvertised(claim pfcp.Claim) {
+	holding := t.plane.Holding()
+	switch {
+	case t.addr == holding.Own:
+		t.advertised = holding.Advertise
+	case claim.Assign && t.addr == claim.Addr:
+		t.advertised = claim.Advertise
+	}
 }
 
 func (c *cluster) retainAll() {

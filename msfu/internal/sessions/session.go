@@ -1,6 +1,7 @@
 package sessions
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -26,7 +27,7 @@ func (t *Table) establish(c *cluster, request *pfcp.Message) (*pfcp.Message, uin
 		return nil, theirs, pfcp.Reject(ie.CauseNoResourcesAvailable, 0, "this node has not been given an MB2-U address")
 	}
 	s := c.byTheirs[theirs]
-	if s != nil && want.Ingress != t.ingress(s.Port) {
+	if s != nil && !t.leadsTo(want.Ingress, s.Port) {
 		// The controller has forgotten that session, and means a new one.
 		if err := t.remove(s); err != nil {
 			return nil, theirs, err
@@ -43,10 +44,20 @@ func (t *Table) establish(c *cluster, request *pfcp.Message) (*pfcp.Message, uin
 	}
 	s.retained, s.announced = false, true
 	t.log.Debug("session established", "tmgi", want.TMGI, "flow", want.Flow, "port", s.Port, "legs", len(want.Legs))
-	return t.endpoint.Self().Established(request, theirs, s.ours, t.ingress(s.Port)), theirs, nil
+	ingress := cmp.Or(want.Ingress, t.ingress(s.Port))
+	return t.endpoint.Self().Established(request, theirs, s.ours, ingress), theirs, nil
 }
 
-func (t *Table) ingress(port uint16) netip.AddrPort { return netip.AddrPortFrom(t.addr, port) }
+// ingress returns where the server of a new bearer is told to send.
+func (t *Table) ingress(port uint16) netip.AddrPort {
+	return netip.AddrPortFrom(cmp.Or(t.advertised, t.addr), port)
+}
+
+// leadsTo reports whether what a server sends to ingress arrives on a port. A bearer that
+// began before mb2u.advertise was set still has the address that is bound.
+func (t *Table) leadsTo(ingress netip.AddrPort, port uint16) bool {
+	return ingress == t.ingress(port) || ingress == netip.AddrPortFrom(t.addr, port)
+}
 
 func (t *Table) create(c *cluster, theirs uint64, want pfcp.Session) (*session, error) {
 	restoring := want.Ingress.IsValid()
@@ -96,7 +107,7 @@ func (t *Table) change(s *session, rules pfcp.Rules) error {
 func (t *Table) reopen(c *cluster, want pfcp.Session) error {
 	port := want.Ingress.Port()
 	lost := pfcp.Reject(ie.CauseRuleCreationModificationFailure, pfcp.LocalIngressTunnel, fmt.Sprintf("%s is not ours, or not free", want.Ingress))
-	if want.Ingress != t.ingress(port) {
+	if !t.leadsTo(want.Ingress, port) {
 		return lost
 	}
 	// A retained session on the port is one that the sweep would remove.
@@ -146,7 +157,7 @@ func (t *Table) modify(s *session, request *pfcp.Message) error {
 	if err != nil {
 		return err
 	}
-	if ingress.IsValid() && ingress != t.ingress(s.Port) {
+	if ingress.IsValid() && !t.leadsTo(ingress, s.Port) {
 		return pfcp.Reject(ie.CauseRuleCreationModificationFailure, pfcp.LocalIngressTunnel, "a session cannot move")
 	}
 	return t.change(s, rules)

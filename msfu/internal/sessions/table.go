@@ -68,10 +68,12 @@ type Table struct {
 	clusters []*cluster
 	lastSEID uint64
 
-	addr   netip.Addr
-	engine Engine
-	free   *ports
-	byPort map[uint16]*session
+	addr netip.Addr
+	// advertised is what servers know addr as, if it is behind NAT.
+	advertised netip.Addr
+	engine     Engine
+	free       *ports
+	byPort     map[uint16]*session
 	// orphans are ports that the engine inherited, and for which no session was stored. The
 	// first sweep ends those that have not been established again.
 	orphans map[uint16]bool

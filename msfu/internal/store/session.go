@@ -60,6 +60,7 @@ type entry struct {
 
 type leg struct {
 	Tunnel    netip.AddrPort  `json:"tunnel,omitzero"`
+	Source    netip.Addr      `json:"source,omitzero"`
 	Interface string          `json:"interface,omitzero"`
 	Mapped    bool            `json:"mapped,omitzero"`
 	FEC       bool            `json:"fec,omitzero"`

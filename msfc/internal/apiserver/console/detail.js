@@ -58,7 +58,7 @@ function describe(bearer) {
         h('td', {}, leg.target, ' ', radio(leg.network)),
         h('td', { class: 'wrap' }, health(leg.health), leg.why && h('div', { class: 'why' }, leg.why)),
         h('td', {}, leg.interface ?? leg.tunnel ?? '–'),
-        h('td', {}, [leg.engine, leg.mapped && 'mapped', leg.fec && 'FEC', leg.rohc && 'ROHC', leg.sync && 'SYNC'].filter(Boolean).join(', ')),
+        h('td', { title: leg.why_sockets }, [leg.engine, leg.mapped && 'mapped', leg.fec && 'FEC', leg.rohc && 'ROHC', leg.sync && 'SYNC'].filter(Boolean).join(', ')),
         h('td', { class: 'number' }, leg.sent ? count(leg.sent.packets) : '–')))),
   ];
 }

@@ -1,0 +1,24 @@
+package userplane
+
+import (
+	"slices"
+
+	"github.com/msf-gateway/msf/internal/pfcp"
+	"github.com/msf-gateway/msf/msfc/internal/bearer"
+)
+
+const tooOldForSource = "this msfu is too old for a target with a source; upgrade it"
+
+// withholds reports whether a leg is kept from the node. One that ignores the leg's source
+// would send its media by another route, and perhaps into another VRF.
+func (c call) withholds(o bearer.Outlet) bool { return o.Source.IsValid() && !c.takesSource }
+
+// addWithheld puts the legs that the node was not given among those that it reports, as down.
+func (c call) addWithheld(b bearer.Bearer, reported []pfcp.LegUsage) []pfcp.LegUsage {
+	for i, o := range b.Outlets() {
+		if c.withholds(o) && i <= len(reported) {
+			reported = slices.Insert(reported, i, pfcp.LegUsage{Down: tooOldForSource})
+		}
+	}
+	return reported
+}
