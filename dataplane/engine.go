@@ -5,11 +5,13 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"slices"
 	"sync"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
+	"github.com/msf-gateway/msf/dataplane/internal/nic"
 	"github.com/msf-gateway/msf/dataplane/internal/route"
 	"github.com/msf-gateway/msf/dataplane/internal/socket"
 	"github.com/msf-gateway/msf/dataplane/internal/xdp"
@@ -37,22 +39,38 @@ type Engine struct {
 	handover  *socket.Sender // Sends what XDP hands over.
 	watcher   *route.Watcher
 	following sync.WaitGroup
+	// whySockets is why this is the socket engine, if it is.
+	whySockets string
 
-	mu       sync.Mutex
-	resolver *route.Resolver
-	bearers  map[uint16]*bearer
-	exits    map[route.Destination]*exit
-	// entranceFault is why XDP is missing from an interface, as last logged.
-	entranceFault string
-	closed        bool
+	// attaching is held while programs are attached. It is taken before mu.
+	attaching sync.Mutex
+
+	mu           sync.Mutex
+	resolver     *route.Resolver
+	inspector    *nic.Inspector
+	bearers      map[uint16]*bearer
+	destinations map[destinationKey]*destination
+	exits        map[exitKey]*exit
+	// portClasses is the division by which the exits are kept, and neighbours has their next hops.
+	portClasses route.PortClasses
+	neighbours  map[route.Neighbour]bool
+	ingress     ingress
+	needs       xdp.Needs
+	// probes says which NICs took a frame, on a kernel that does not tell.
+	probes map[probeKey]bool
+	// lost counts the copies that were lost after XDP.
+	lost uint64
+	// knowsAllBearers is set by [Engine.TakeOver].
+	knowsAllBearers bool
+	closed          bool
 }
 
 type bearer struct {
 	version *forward.Version
 	port    *socket.Port
 	exits   []*exit // One per leg.
-	// degraded is set while XDP has no plan for the port, so sockets do all the work.
-	degraded bool
+	// notInXDP says why XDP has no plan for the port, so that sockets do all the work.
+	notInXDP string
 }
 
 // Kind returns XDP or Socket.
@@ -78,9 +96,11 @@ func (e *Engine) Put(port uint16, b Bearer) error {
 	if e.closed {
 		return net.ErrClosed
 	}
+	// A change that was made before this call must count for it.
+	refreshed := e.follow(ifChanged)
 	live := e.bearers[port]
 	if live == nil {
-		listener, err := e.relay.Listen(port)
+		listener, err := e.relay.Listen(port, e.ingress.vrf)
 		if err != nil {
 			return classify(err)
 		}
@@ -89,11 +109,15 @@ func (e *Engine) Put(port uint16, b Bearer) error {
 	} else if live.version.Equal(&b) {
 		return nil
 	}
-	old := live.exits
-	live.version, live.exits = live.version.Next(b), e.acquireExits(b.Legs)
-	releaseExits(old)
+	exits, fresh := e.acquireExits(&b)
+	e.resolveFresh(fresh)
+	releaseExits(live.exits, live.version.Legs)
+	live.version, live.exits = live.version.Next(b), exits
 	if err := live.port.Set(e.install(port, live)); err != nil {
 		return errors.Join(classify(err), e.remove(port, live))
+	}
+	if refreshed || slices.ContainsFunc(fresh, (*exit).usesBond) || slices.ContainsFunc(exits, (*exit).waitsForProgram) {
+		e.watcher.Wake() // The NICs' programs and the list of bonds are for the other goroutine to change.
 	}
 	return nil
 }
@@ -127,9 +151,9 @@ func (e *Engine) install(port uint16, b *bearer) *socket.Plan {
 	var slowExits [forward.MaxLegs]socket.Exit
 	fast := xdp.Plan{Version: b.version, Exits: make([]xdp.Exit, len(b.exits))}
 	for i, x := range b.exits {
-		if fast.Exits[i].Hop = &x.hop; x.hop.Down == "" {
-			fast.Exits[i].SourcePort = x.output.SourcePort()
-			slowExits[i] = socket.Exit{Output: x.output, Index: int32(x.hop.Index), MTU: int32(x.hop.MTU)}
+		fast.Exits[i] = xdp.Exit{Hop: &x.hop, SourcePort: x.flow.SourcePort}
+		if x.hop.Down == "" {
+			slowExits[i] = socket.Exit{Output: x.destination.output, Index: int32(x.hop.Index), MTU: int32(x.hop.MTU), InVRF: x.hop.InVRF}
 		}
 	}
 	slow := b.port.NewPlan(b.version, slowExits[:])
@@ -140,11 +164,16 @@ func (e *Engine) install(port uint16, b *bearer) *socket.Plan {
 		e.handover.Queue(slow, legs, [][]byte{payload})
 		e.handover.Flush()
 	}
-	err := e.xdp.Put(port, fast)
-	if err != nil && !b.degraded {
-		e.log.Error("bearer is forwarded by sockets until XDP takes it", "port", port, "error", err)
+	why := e.incomingProtection(port, b)
+	if why != "" {
+		e.xdp.Remove(port)
+	} else if err := e.xdp.Put(port, fast); err != nil {
+		why = err.Error()
 	}
-	b.degraded = err != nil
+	if why != "" && b.notInXDP == "" {
+		e.log.Warn("bearer is forwarded by sockets, not XDP", "port", port, "why", why)
+	}
+	b.notInXDP = why
 	return slow
 }
 
@@ -176,7 +205,7 @@ func (e *Engine) Remove(port uint16) error {
 func (e *Engine) remove(port uint16, b *bearer) error {
 	e.unpoint(port)
 	delete(e.bearers, port)
-	releaseExits(b.exits)
+	releaseExits(b.exits, b.version.Legs)
 	return b.port.Close()
 }
 
@@ -191,13 +220,21 @@ func (e *Engine) Close() (err error) {
 		return nil
 	}
 	if e.watcher != nil {
-		err = e.watcher.Close()
+		e.watcher.Wake()
 	}
 	e.following.Wait()
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	// The relay goes first, since it counts in XDP's memory.
-	err = errors.Join(err, e.relay.Close(), e.remains.Close())
+	if e.xdp != nil {
+		e.follow(ifChanged) // XDP may be held back, and nothing would release it later.
+	}
+	if e.watcher != nil {
+		err = e.watcher.Close()
+	}
+	// The relay goes before XDP, since it counts in XDP's memory.
+	if e.relay != nil {
+		err = errors.Join(err, e.relay.Close())
+	}
 	for _, b := range e.bearers {
 		err = errors.Join(err, b.port.Close())
 	}
@@ -205,11 +242,14 @@ func (e *Engine) Close() (err error) {
 	if e.xdp != nil {
 		err = errors.Join(err, e.xdp.Close())
 	}
-	for _, x := range e.exits {
-		err = errors.Join(err, x.close())
+	for _, d := range e.destinations {
+		err = errors.Join(err, d.close())
 	}
 	if e.resolver != nil {
 		e.resolver.Close()
 	}
-	return err
+	if e.inspector != nil {
+		e.inspector.Close()
+	}
+	return errors.Join(err, e.remains.Close())
 }

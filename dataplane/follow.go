@@ -1,99 +1,217 @@
 package dataplane
 
 import (
+	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"github.com/msf-gateway/msf/dataplane/internal/route"
 )
 
-// probeInterval also catches the changes that netlink does not announce, such as
-// a path MTU or a driver's XDP features.
-const probeInterval = time.Second
+const (
+	// checkInterval catches the changes that netlink does not announce, such as a path's MTU
+	// or a driver's XDP features.
+	checkInterval = time.Second
+	// eventPause lets one pass serve the rest of a burst of events.
+	eventPause = 10 * time.Millisecond
+)
 
-// followRoutes keeps the plans true to the network until the watcher is closed.
-func (e *Engine) followRoutes() {
-	var lost uint64
-	warning := rate.Sometimes{Interval: time.Minute}
-	for next := time.Now().Add(probeInterval); e.watcher.Wait(next); {
-		probe := !time.Now().Before(next)
-		if probe {
-			next = time.Now().Add(probeInterval)
+// occasion says why the engine looks at the host.
+type occasion int
+
+const (
+	// ifChanged does nothing unless netlink has announced a change that matters.
+	ifChanged occasion = iota
+	onRequest
+	periodically
+)
+
+// followHost keeps the plans true to the host until the engine is closed.
+func (e *Engine) followHost() {
+	lossWarning := rate.Sometimes{Interval: time.Minute}
+	nextCheck := time.Now().Add(checkInterval)
+	for {
+		why := ifChanged
+		if e.watcher.Wait(nextCheck) {
+			why = onRequest
 		}
-		if before := lost; probe && e.xdp != nil {
-			if lost = e.settle(before); lost > before {
-				warning.Do(func() {
-					e.log.Warn("copies were lost after XDP; see the drops driver_refused and not_copied", "total", lost)
-				})
-			}
+		if !time.Now().Before(nextCheck) {
+			why, nextCheck = periodically, time.Now().Add(checkInterval)
+			e.reviewLosses(&lossWarning)
 		}
-		e.refresh(probe)
-	}
-}
-
-// settle frees XDP's old plans. It takes and returns the number of copies lost after XDP.
-func (e *Engine) settle(before uint64) uint64 {
-	settled, lost, err := e.xdp.Settle()
-	if err != nil {
-		e.log.Error("old XDP plans remain", "error", err)
-		return before
-	}
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.xdp.Sweep(settled)
-	e.resolver.Recheck(lost > before)
-	return lost
-}
-
-func (e *Engine) refresh(probe bool) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	changed := map[*exit]bool{}
-	for to, x := range e.exits {
-		if x.legs == 0 && time.Since(x.released) > exitLinger {
-			_ = x.close() // Nothing is waiting to be written.
-			delete(e.exits, to)
+		began := time.Now()
+		refreshed, open := e.followIfOpen(why)
+		if !open {
+			return
+		}
+		// Activations need the lock too, so they get it for half of the time at least.
+		pause := max(eventPause, time.Since(began))
+		if refreshed && e.attachPrograms() {
+			e.watcher.Wake()
 			continue
 		}
+		time.Sleep(pause)
+	}
+}
+
+func (e *Engine) followIfOpen(why occasion) (refreshed, open bool) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.closed {
+		return false, false
+	}
+	return e.follow(why), true
+}
+
+// reviewLosses frees XDP's old plans, and acts on the copies that were lost after XDP.
+func (e *Engine) reviewLosses(warning *rate.Sometimes) {
+	if e.xdp == nil {
+		return
+	}
+	sample, err := e.xdp.Settle()
+	if err != nil {
+		e.log.Error("old XDP plans remain", "error", err)
+		return
+	}
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.xdp.Sweep(sample.Settled)
+	if err := e.xdp.NoteLosses(sample); err != nil {
+		e.log.Error("the counts of refused frames cannot be cleared", "error", err)
+	}
+	lostMore := sample.Lost > e.lost
+	e.lost = sample.Lost
+	maps.DeleteFunc(e.probes, func(_ probeKey, taken bool) bool { return lostMore || !taken })
+	if lostMore {
+		warning.Do(func() {
+			e.log.Warn("copies were lost after XDP; see the drops driver_refused and not_copied", "total", sample.Lost)
+		})
+	}
+}
+
+// follow takes the host's changes into the plans, and reports whether it has looked. It needs e.mu.
+func (e *Engine) follow(why occasion) (refreshed bool) {
+	var announced uint32
+	var held bool
+	if e.xdp != nil {
+		announced, held = e.xdp.Held()
+	}
+	changes := e.watcher.Changes(route.Interest{Route: e.sendsTo, Neighbour: e.usesNeighbour})
+	if held {
+		// The kernel runs the filter before it queues the event, so that may not be here yet.
+		changes |= route.LinkChange | route.IPsecChange
+	}
+	if why == periodically && e.watcher.CatchLateIPsec() {
+		changes |= route.IPsecChange
+	}
+	if why == ifChanged && changes == 0 {
+		return false
+	}
+	e.refresh(changes, why)
+	if held {
+		if err := e.xdp.Release(announced); err != nil {
+			e.log.Error("XDP stays held back, and sockets do its work", "error", err)
+		}
+	}
+	return true
+}
+
+func (e *Engine) sendsTo(network netip.Prefix) bool {
+	for key := range e.destinations {
+		if network.Contains(key.host) {
+			return true
+		}
+	}
+	return false
+}
+
+func (e *Engine) usesNeighbour(n route.Neighbour) bool { return e.neighbours[n] }
+
+func (e *Engine) refresh(changes route.Changes, why occasion) {
+	e.resolver.Update(changes)
+	mode := route.ResolveNeighbours
+	if why == periodically {
+		mode = route.ConfirmNeighbours
+		e.dropIdleExits()
+	}
+	p := e.newPass(mode)
+	regrouped := e.regroupExits()
+	lookUp := regrouped || changes.Has(route.AnyChange&^route.NeighbourChange) || p.routesHaveDrifted()
+	changed := e.refreshExits(p, lookUp)
+
+	mayLeaveOrJoinXDP := e.xdp != nil && (why == periodically || changes.Has(route.IPsecChange))
+	if regrouped || len(changed) > 0 || mayLeaveOrJoinXDP {
+		for port, b := range e.bearers {
+			outdated := regrouped || slices.ContainsFunc(b.exits, func(x *exit) bool { return changed[x] })
+			if outdated || mayLeaveOrJoinXDP && e.mayChangePath(port, b, changes) {
+				_ = b.port.Set(e.install(port, b)) // Only the first call can fail.
+			}
+		}
+	}
+	e.followVRF(p.view)
+	if e.xdp != nil {
+		e.followEntrances(p.view)
+		e.listNeeds(p)
+	}
+}
+
+// mayChangePath reports whether XDP may now take a bearer that it did not have, or must give one up.
+func (e *Engine) mayChangePath(port uint16, b *bearer, changes route.Changes) bool {
+	inXDP := b.notInXDP == ""
+	if inXDP && !changes.Has(route.IPsecChange) {
+		return false
+	}
+	allowed := e.incomingProtection(port, b) == ""
+	return allowed != inXDP
+}
+
+// regroupExits gives every leg its exit anew, if the host now tells other ports apart.
+func (e *Engine) regroupExits() (regrouped bool) {
+	classes := e.resolver.PortClasses()
+	if classes.Equal(e.portClasses) {
+		return false
+	}
+	e.portClasses = classes
+	for _, b := range e.bearers {
+		old := b.exits
+		b.exits, _ = e.acquireExits(&b.version.Bearer)
+		for i, x := range b.exits {
+			x.hop, x.rerouted = old[i].hop, old[i].rerouted
+		}
+		releaseExits(old, b.version.Legs)
+	}
+	return true
+}
+
+// refreshExits resolves them all, and returns those whose way has changed.
+func (e *Engine) refreshExits(p *pass, lookUp bool) (changed map[*exit]bool) {
+	changed = map[*exit]bool{}
+	clear(e.neighbours)
+	for _, x := range e.exits {
 		old := x.hop
-		x.hop = e.resolve(x, probe)
-		if old.Resolving = x.hop.Resolving; old != x.hop {
-			changed[x] = true
+		p.resolve(x, lookUp)
+		e.neighbours[x.hop.Neighbour()] = true
+		old.Resolving = x.hop.Resolving
+		if old == x.hop {
+			continue
 		}
-		if old.Direct() && x.hop.Down != "" {
-			e.xdp.Forget(old.Wire.Index)
+		changed[x] = true
+		if old.Wire.Index != 0 && old.Wire.Index != x.hop.Wire.Index {
+			p.forget(old.Wire.Index)
 		}
-		if old.Down != x.hop.Down || old.Indirect != x.hop.Indirect {
+		if x.legs > 0 && (old.Down != x.hop.Down || old.Indirect != x.hop.Indirect) {
 			e.report(x)
 		}
 	}
-	if len(changed) > 0 || probe && e.xdp != nil {
-		for port, b := range e.bearers {
-			if b.degraded || slices.ContainsFunc(b.exits, func(x *exit) bool { return changed[x] }) {
-				_ = b.port.Set(e.install(port, b)) // It is not the first.
-			}
-		}
-	}
-	if e.xdp != nil {
-		e.followEntrances()
-	}
+	return changed
 }
 
-func (e *Engine) followEntrances() {
-	entrances, err := e.resolver.Entrances(e.options.Addr, e.options.Interfaces)
-	// An address that is gone is likely to come back where it was, and attaching again
-	// would reset the NIC.
-	if len(entrances) > 0 {
-		if fault := e.xdp.Follow(entrances); fault != nil {
-			err = fault
-		}
-	}
-	switch {
-	case err != nil && err.Error() != e.entranceFault:
-		e.entranceFault = err.Error()
-		e.log.Warn("MB2-U may be taken by sockets, not XDP", "why", e.entranceFault)
-	case err == nil && e.entranceFault != "":
-		e.entranceFault = ""
-		e.log.Info("MB2-U is taken by XDP again")
+// forget keeps new plans from the device maps that have an interface, unless it is still there.
+func (p *pass) forget(index int) {
+	if link, err := p.view.Link(index); err != nil || !link.Up || !link.Carrier {
+		p.engine.xdp.Forget(index)
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"math"
 	"net"
 
+	"github.com/msf-gateway/msf/dataplane/internal/route"
 	"github.com/msf-gateway/msf/dataplane/internal/xdp"
 )
 
@@ -62,24 +63,45 @@ func (e *Engine) waiting() bool { return e.remains != nil || e.xdp != nil && e.x
 // one. Until then that program forwards as it did, so call it once every bearer is put.
 func (e *Engine) TakeOver() error {
 	e.mu.Lock()
-	defer e.mu.Unlock()
-	switch {
-	case e.closed:
-		return net.ErrClosed
-	case !e.waiting():
-		return nil
+	closed, waiting := e.closed, e.waiting()
+	if !closed && !e.knowsAllBearers {
+		e.knowsAllBearers = true
+		e.watcher.Wake()
 	}
-	err := e.removeRemains()
-	if e.xdp != nil {
-		entrances, fault := e.resolver.Entrances(e.options.Addr, e.options.Interfaces)
-		if err = fault; err == nil {
-			err = e.xdp.TakeOver(entrances)
+	e.mu.Unlock()
+	switch {
+	case closed:
+		return net.ErrClosed
+	case waiting:
+		return e.replaceEarlierProgram()
+	}
+	return nil
+}
+
+func (e *Engine) replaceEarlierProgram() error {
+	e.attaching.Lock()
+	defer e.attaching.Unlock()
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.closed {
+		return net.ErrClosed
+	}
+	if err := e.removeRemains(); err != nil {
+		return err
+	}
+	if e.xdp != nil && e.xdp.Waiting() {
+		entrances, err := e.findEntrances(e.newPass(route.IgnoreNeighbours).view)
+		if err != nil {
+			return err
+		}
+		if err := e.xdp.TakeOver(entrances); err != nil {
+			return err
 		}
 	}
-	if err == nil {
-		e.log.Info("the XDP program of an earlier run is replaced", "engine", e.Kind(), "bearers", len(e.bearers))
-	}
-	return err
+	e.follow(onRequest)
+	e.watcher.Wake()
+	e.log.Info("the XDP program of an earlier run is replaced", "engine", e.Kind(), "bearers", len(e.bearers))
+	return nil
 }
 
 // findRemains takes pins that we may not read for another user's.
@@ -103,7 +125,7 @@ func (e *Engine) removeRemains() error {
 	return remains.Close()
 }
 
-// Unload stops the forwarding that an earlier engine left pinned in dir.
+// Unload stops the forwarding that an earlier engine left pinned in dir, and takes its programs off every NIC.
 func Unload(dir string) error {
 	remains, err := xdp.FindRemains(dir)
 	if err != nil {

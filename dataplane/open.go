@@ -9,6 +9,7 @@ import (
 	"net/netip"
 
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
+	"github.com/msf-gateway/msf/dataplane/internal/nic"
 	"github.com/msf-gateway/msf/dataplane/internal/route"
 	"github.com/msf-gateway/msf/dataplane/internal/socket"
 	"github.com/msf-gateway/msf/dataplane/internal/xdp"
@@ -64,25 +65,49 @@ func Open(o Options) (*Engine, error) {
 	if o.Ports[0] == 0 || o.Ports[0] > o.Ports[1] {
 		return nil, fmt.Errorf("%d-%d is not a range of ports", o.Ports[0], o.Ports[1])
 	}
-	relay, err := socket.Open(o.Addr, o.Ports)
-	if err != nil {
-		return nil, err
+	e := &Engine{
+		options:      o,
+		log:          o.Log,
+		bearers:      map[uint16]*bearer{},
+		destinations: map[destinationKey]*destination{},
+		exits:        map[exitKey]*exit{},
+		neighbours:   map[route.Neighbour]bool{},
+		probes:       map[probeKey]bool{},
 	}
-	e := &Engine{options: o, log: o.Log, relay: relay, handover: relay.NewSender(), bearers: map[uint16]*bearer{}, exits: map[route.Destination]*exit{}}
-	if e.resolver, err = route.NewResolver(); err == nil {
-		err = e.choose(o)
-	}
-	if err == nil {
-		e.watcher, err = route.NewWatcher()
-	}
-	if err != nil {
+	if err := e.open(); err != nil {
 		return nil, errors.Join(err, e.Close())
 	}
 	if e.waiting() {
 		e.log.Warn("the XDP program of an earlier run has another layout, address, range of ports or engine; it forwards until its bearers are known")
 	}
-	e.following.Go(e.followRoutes)
+	e.follow(onRequest)
+	e.following.Go(e.followHost)
 	return e, nil
+}
+
+func (e *Engine) open() (err error) {
+	if e.watcher, err = route.NewWatcher(); err != nil {
+		return err
+	}
+	if e.resolver, err = route.NewResolver(); err != nil {
+		return err
+	}
+	if e.inspector, err = nic.NewInspector(); err != nil {
+		return err
+	}
+	// If no interface has the address, binding it says whether it is the host's all the same.
+	e.ingress.vrf, err = vrfOf(e.newPass(route.IgnoreNeighbours).view, e.options.Addr)
+	if err != nil && !errors.Is(err, route.ErrNoHolder) {
+		return err
+	}
+	if e.relay, err = socket.Open(e.options.Addr, e.ingress.vrf, e.options.Ports); err != nil {
+		return err
+	}
+	e.handover = e.relay.NewSender()
+	if err := e.choose(e.options); err != nil || e.xdp == nil {
+		return err
+	}
+	return e.watcher.SetFilters(e.xdp.Filters())
 }
 
 func (e *Engine) choose(o Options) error {
@@ -111,12 +136,13 @@ func (e *Engine) choose(o Options) error {
 			return err
 		}
 	}
+	e.whySockets = "the engine is socket: " + why.Error()
 	e.log.Info("engine chosen", "engine", Socket, "why", why.Error())
 	return nil
 }
 
 func (e *Engine) openXDP(o Options) error {
-	entrances, err := e.resolver.Entrances(o.Addr, o.Interfaces)
+	entrances, err := e.findEntrances(e.newPass(route.IgnoreNeighbours).view)
 	if err != nil {
 		return err
 	}
@@ -130,10 +156,11 @@ func (e *Engine) openXDP(o Options) error {
 	if e.xdp, err = xdp.Open(options, entrances); err != nil {
 		return err
 	}
-	e.resolver.ServeXDP(e.xdp.Probe)
 	var names []string
 	for _, entrance := range entrances {
-		names = append(names, entrance.Name)
+		if e.xdp.Receives(entrance.Device) || e.xdp.Waiting() {
+			names = append(names, entrance.Device.Name)
+		}
 	}
 	e.log.Info("engine chosen", "engine", XDP, "why", "attached in native mode", "interfaces", names)
 	if unpinned != nil {

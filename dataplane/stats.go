@@ -1,6 +1,7 @@
 package dataplane
 
 import (
+	"cmp"
 	"net"
 
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
@@ -30,7 +31,7 @@ func (e *Engine) Stats() (Stats, error) {
 	var inXDP, inSockets int
 	for _, b := range e.bearers {
 		for i := range b.exits {
-			switch b.path(i) {
+			switch path, _ := e.pathOf(b, i); path {
 			case XDP:
 				inXDP++
 			case Socket:
@@ -49,15 +50,20 @@ func (e *Engine) Stats() (Stats, error) {
 	return s, err
 }
 
-// path returns what serves a leg, or nothing while it is down.
-func (b *bearer) path(leg int) Kind {
-	switch hop := &b.exits[leg].hop; {
-	case hop.Down != "":
-		return ""
-	case hop.Direct() && !b.degraded && b.version.Legs[leg].Plain():
-		return XDP
+// pathOf returns what serves a leg, and why that is not XDP. It returns nothing while the leg is down.
+func (e *Engine) pathOf(b *bearer, leg int) (path Kind, whySockets string) {
+	hop := &b.exits[leg].hop
+	if hop.Down != "" {
+		return "", ""
 	}
-	return Socket
+	var processing string
+	if !b.version.Legs[leg].Plain() {
+		processing = "FEC, ROHC and SYNC are done in user space"
+	}
+	if why := cmp.Or(e.whySockets, processing, e.ingress.notByXDP, b.notInXDP, hop.Indirect); why != "" {
+		return Socket, why
+	}
+	return XDP, ""
 }
 
 // Usage is what one bearer has carried, on both paths together.
@@ -74,6 +80,8 @@ type LegUsage struct {
 	// Path serves the leg now. If it is empty, Down says why the leg cannot send.
 	Path Kind
 	Down string
+	// WhySockets says why the path is not XDP.
+	WhySockets string
 }
 
 // Usage returns the counters of a port's bearer, if it has one.
@@ -91,7 +99,9 @@ func (e *Engine) Usage(port uint16) (u Usage, found bool) {
 		u.Dropped[reason] = account.Dropped[reason].Load()
 	}
 	for i, leg := range b.version.Legs {
-		u.Legs = append(u.Legs, LegUsage{leg, account.TotalSent(b.version.Slots[i]), b.path(i), b.exits[i].hop.Down})
+		used := LegUsage{Leg: leg, Sent: account.TotalSent(b.version.Slots[i]), Down: b.exits[i].hop.Down}
+		used.Path, used.WhySockets = e.pathOf(b, i)
+		u.Legs = append(u.Legs, used)
 	}
 	return u, true
 }

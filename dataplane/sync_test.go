@@ -72,7 +72,12 @@ func TestSYNCComesAfterAllElse(t *testing.T) {
 			}
 		}
 		usage, _ := r.engine.Usage(port)
-		check.Equal(r, "the first leg", usage.Legs[0], dataplane.LegUsage{Leg: legs[0], Sent: dataplane.Tally{Packets: packets, Bytes: packets * 101}, Path: dataplane.Socket})
+		want := dataplane.LegUsage{Leg: legs[0], Sent: dataplane.Tally{Packets: packets, Bytes: packets * 101}, Path: dataplane.Socket}
+		want.WhySockets = map[dataplane.Kind]string{
+			dataplane.Socket: "the engine is socket: the configuration asks for it",
+			dataplane.XDP:    "FEC, ROHC and SYNC are done in user space",
+		}[r.engine.Kind()]
+		check.Equal(r, "the first leg", usage.Legs[0], want)
 	})
 }
 

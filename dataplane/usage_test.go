@@ -46,6 +46,9 @@ func TestEachBearerAndLegCounts(t *testing.T) {
 		check.Equal(r, "dropped", dropped, map[string]uint64{"not_ip": 1, "no_legs": 1})
 		check.Equal(r, "received", r.usage().Received, tally{Packets: 5, Bytes: 3106})
 		fresh := dataplane.Usage{Legs: []dataplane.LegUsage{{Leg: first, Path: r.engine.Kind()}}}
+		if r.engine.Kind() == dataplane.Socket {
+			fresh.Legs[0].WhySockets = "the engine is socket: the configuration asks for it"
+		}
 		other, _ := r.engine.Usage(port + 1)
 		check.Equal(r, "the bearer beside it", other, fresh)
 		check.OK(r, r.engine.Remove(port))

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -39,7 +40,26 @@ func isMissing(addr netip.Addr) bool {
 	if err == nil {
 		_ = conn.Close() // Nothing was written.
 	}
-	return errors.Is(err, unix.EADDRNOTAVAIL)
+	return errors.Is(err, unix.EADDRNOTAVAIL) && !isInVRF(addr)
+}
+
+// isInVRF reports whether an interface in a VRF has the address, which an ordinary socket cannot bind then.
+func isInVRF(addr netip.Addr) bool {
+	entries, _ := netlink.AddrList(nil, unix.AF_UNSPEC) // What is missed now is found at the next try.
+	for _, entry := range entries {
+		if !entry.IP.Equal(addr.AsSlice()) || entry.Flags&unix.IFA_F_TENTATIVE != 0 {
+			continue
+		}
+		link, err := netlink.LinkByIndex(entry.LinkIndex)
+		if err != nil {
+			continue
+		}
+		_, isSlave := link.Attrs().Slave.(*netlink.VrfSlave)
+		if isSlave || link.Type() == "vrf" {
+			return true
+		}
+	}
+	return false
 }
 
 // watchAddress calls gone each time that the floating address is removed by something else,

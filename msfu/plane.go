@@ -27,6 +27,14 @@ type addresses struct {
 	canTake []netip.Addr
 }
 
+// withEntrances names the interface on which MB2-U is to arrive, for when the host has no address to find it by.
+func (a addresses) withEntrances(o dataplane.Options) dataplane.Options {
+	if len(o.Interfaces) == 0 && a.on != "" {
+		o.Interfaces = []string{string(a.on)}
+	}
+	return o
+}
+
 // lowerAllBut removes the floating addresses other than one.
 func (a addresses) lowerAllBut(keep netip.Addr) (err error) {
 	for _, addr := range a.canTake {
@@ -82,7 +90,7 @@ func openPlane(a addresses, o dataplane.Options, log *slog.Logger) (*plane, erro
 		return p, p.start(addr)
 	}
 	log.Info("no MB2-U address is served until a controller assigns one", "can_take", a.canTake)
-	return p, p.unload()
+	return p, p.standBy()
 }
 
 func (p *plane) current() (netip.Addr, *dataplane.Engine) {
@@ -132,7 +140,7 @@ func (p *plane) Serve(addr netip.Addr) error {
 	err := p.lowerAllBut(addr)
 	if err == nil && old.IsValid() && old != addr {
 		p.log.Info("MB2-U address given up", "address", old)
-		err = errors.Join(p.close(), p.unload())
+		err = errors.Join(p.close(), p.standBy())
 	}
 	if err != nil || !addr.IsValid() {
 		return err
@@ -168,9 +176,9 @@ func (p *plane) Announce() {
 	ctx, cancel := context.WithCancel(context.Background())
 	p.hush = cancel
 	p.announcing.Go(func() {
-		if err := p.on.Announce(ctx, addr); err != nil {
+		p.on.Announce(ctx, addr, func(err error) {
 			p.log.Warn("neighbours may go on sending to the address's former holder", "why", err)
-		}
+		})
 	})
 }
 
@@ -179,9 +187,9 @@ func (p *plane) Silence() {
 	p.announcing.Wait()
 }
 
-// unload removes the pins, unless they are another user's.
-func (p *plane) unload() error {
-	if err := dataplane.Unload(p.options.PinDir); !errors.Is(err, fs.ErrPermission) {
+// standBy ends the pinned forwarding, unless it is another user's, and makes ready for an address.
+func (p *plane) standBy() error {
+	if err := dataplane.Standby(p.withEntrances(p.options)); !errors.Is(err, fs.ErrPermission) {
 		return err
 	}
 	return nil

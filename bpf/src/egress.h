@@ -84,10 +84,11 @@ SEPARATE int map_addrs(struct xdp_md *ctx, const struct plan *plan, const struct
 	return fold(sum + replace_addrs(v6->addrs, own->channel6, 8, (void *)(v6 + 1)));
 }
 
-INLINE int pass(struct totals *cpu, u64 length)
+INLINE int pass(struct totals *cpu, u32 ifindex, u64 length)
 {
 	tally_own(&cpu->sent, length);
 	cpu->offered++;
+	cpu->offered_to = ifindex;
 	cpu->probing = 0;
 	return XDP_PASS;
 }
@@ -99,10 +100,11 @@ int msf_egress(struct xdp_md *ctx)
 	struct totals *cpu = at_index(&totals, 0);
 	struct stamp *stamp = ALIGNED(FRAME(ctx), 8);
 	void *end = FRAME_END(ctx);
+	u32 ifindex = ctx->egress_ifindex;
 	if (!cpu || (void *)(stamp + 1) > end)
 		return XDP_DROP;
 	if (!(stamp->serial & STAMPED))
-		return pass(cpu, distance(stamp, end) - PAYLOAD);
+		return pass(cpu, ifindex, distance(stamp, end) - PAYLOAD);
 
 	union setting setting = {stamp->setting};
 	u16 bearer = stamp->bearer, skip = stamp->skip, length = distance(stamp + 1, end);
@@ -115,14 +117,14 @@ int msf_egress(struct xdp_md *ctx)
 	const struct plan *plan = at_index(&plans, setting.plan);
 	if (!plan)
 		return XDP_DROP;
-	u64 index = plan->leg_count > 1 ? (u32)choose_leg(plan, ctx->egress_ifindex, serial) : 0;
+	u64 index = plan->leg_count > 1 ? (u32)choose_leg(plan, ifindex, serial) : 0;
 	OPAQUE(index);
 	if (index >= MAX_LEGS)
 		return XDP_DROP;
 	const struct leg *leg = &plan->legs[index];
 	const struct hop *hop = at_index(&hops, leg->hop);
 	u32 bit = 1 << leg->slot;
-	if (!hop || hop->ifindex != ctx->egress_ifindex || bit & skip)
+	if (!hop || hop->ifindex != ifindex || bit & skip)
 		return XDP_DROP;
 
 	be16 port = index ? setting.ports[1] : setting.ports[0];
@@ -144,5 +146,5 @@ int msf_egress(struct xdp_md *ctx)
 	struct account *account = at_index(&accounts, bearer);
 	if (account)
 		count_sent(account, bearer, (u16)ONCE(account->owner) == this_cpu(), leg->slot, length);
-	return pass(cpu, length);
+	return pass(cpu, ifindex, length);
 }

@@ -3,6 +3,7 @@
 #pragma once
 #include "account.h"
 #include "frame.h"
+#include "hold.h"
 #include "parse.h"
 
 struct parcel {
@@ -31,15 +32,6 @@ INLINE int may_send(const struct plan *plan, const be32 *source)
 	return 0;
 }
 
-/* Returns the bit of a leg on which a payload would pass the MTU, or 0. */
-SEPARATE int leg_too_small(const struct plan *plan, u64 index, u32 length)
-{
-	if (!plan || index >= MAX_LEGS)
-		return 0;
-	const struct hop *hop = at_index(&hops, plan->legs[index].hop);
-	return hop && length > hop->max_payload ? 1 << plan->legs[index].slot : 0;
-}
-
 /* Gives user space a copy of the payload, to send on some legs. Returns 0 or
  * the reason why it could not. */
 SEPARATE int hand_over(struct xdp_md *ctx, u32 place, u32 legs, u64 length)
@@ -65,20 +57,14 @@ INLINE u32 count_bits(u32 mask)
 	return (mask + (mask >> 8)) & 0x1F;
 }
 
-/* Returns the mask of the legs that the second program cannot serve. */
-SEPARATE int legs_to_skip(struct xdp_md *ctx, const struct plan *plan, u32 length)
+/* Reports whether the second program can finish the payload on each of the kernel's legs.
+ * It must never be given a copy to drop: the kernel flushes a driver only with the last
+ * frames of a poll, so if those were dropped, the ones before would wait for the next packet. */
+INLINE int suits_kernel_legs(struct xdp_md *ctx, const struct plan *plan, u32 length)
 {
-	if (!plan)
+	if (length > plan->max_payload)
 		return 0;
-	u32 skip = plan->user_legs;
-	if (plan->mapped_legs && !is_plain_udp(ctx))
-		skip |= plan->mapped_legs;
-	if (length > plan->max_payload) {
-#pragma nounroll
-		for (u32 i = 0; i < MAX_LEGS && i < plan->leg_count; i++)
-			skip |= leg_too_small(plan, i, length);
-	}
-	return skip;
+	return !(plan->mapped_legs & plan->kernel_legs) || is_plain_udp(ctx);
 }
 
 /* Loads the two lines of a bearer that the second program will need. Here the misses
@@ -109,7 +95,7 @@ int msf_ingress(struct xdp_md *ctx)
 	union setting setting = {ONCE(account->setting)};
 	const struct plan *plan = at_index(&plans, setting.plan);
 	struct totals *cpu = at_index(&totals, 0);
-	if (!setting.word || !plan || !cpu || !has_entrance(&d) || has_more_buffers(ctx, &d))
+	if (!setting.word || !plan || !cpu || is_held() || !has_entrance(&d, ctx->ingress_ifindex) || has_more_buffers(ctx, &d))
 		return XDP_PASS;
 
 	u64 now = coarse_nanoseconds();
@@ -144,26 +130,33 @@ int msf_ingress(struct xdp_md *ctx)
 
 	if (plan->leg_count > 2)
 		prefetch(bearer, setting.details);
-	u32 skip = 0, copies = plan->leg_count;
-	if (plan->user_legs | plan->mapped_legs || d.length > plan->max_payload)
-		skip = legs_to_skip(ctx, plan, d.length);
-	if (UNLIKELY(skip)) {
-		int fault = hand_over(ctx, setting.details, skip, d.length);
+	u32 copies = plan->leg_count, max_payload = plan->max_payload, for_sockets = plan->user_legs;
+	if (UNLIKELY(!suits_kernel_legs(ctx, plan, d.length))) {
+		u32 in_kernel = d.length <= plan->fallback_max_payload ? plan->fallback_legs : 0;
+		for_sockets |= plan->kernel_legs & ~in_kernel;
+		copies = count_bits(in_kernel);
+		max_payload = plan->fallback_max_payload;
+		fanout = at_index(&fanouts, plan->fallback_fanout);
+	}
+	if (UNLIKELY(for_sockets)) {
+		int fault = hand_over(ctx, setting.details, for_sockets, d.length);
 		if (fault == DROP_RING_FULL)
 			count(cpu, bearer, DROP_RING_FULL);
 		else if (fault)
 			count(cpu, bearer, DROP_INTERNAL);
-		if (!(copies = count_bits(plan->kernel_legs & ~skip)))
-			return XDP_DROP;
 	}
+	if (!copies)
+		return XDP_DROP;
+	if (UNLIKELY(!fanout))
+		return drop(cpu, bearer, DROP_INTERNAL);
 
-	int tight = d.length + SLACK > plan->max_payload;
+	int tight = d.length + SLACK > max_payload;
 	if (UNLIKELY(tight) && adjust_head(ctx, SLACK))
 		return drop(cpu, bearer, DROP_INTERNAL);
 	struct stamp *stamp = ALIGNED(FRAME(ctx), 8);
 	if (UNLIKELY((void *)(stamp + 1) > FRAME_END(ctx)))
 		return drop(cpu, bearer, DROP_INTERNAL);
-	*stamp = (struct stamp){setting.word, bearer, sum, ++cpu->serial << SERIAL_SHIFT | STAMPED | (tight ? TIGHT : 0), skip};
+	*stamp = (struct stamp){setting.word, bearer, sum, ++cpu->serial << SERIAL_SHIFT | STAMPED | (tight ? TIGHT : 0), 0};
 	cpu->ordered += copies;
 	return redirect_map(fanout, 0, XDP_DROP | (plan->leg_count > 1 ? F_BROADCAST : 0));
 }

@@ -42,8 +42,8 @@ typedef u32 be32;
 #define SHARED_ARRAY(name, element, length) ARRAY(name, MAP_ARRAY, F_MMAPABLE, element, length)
 #define PER_CPU_ARRAY(name, element, length) ARRAY(name, MAP_PERCPU_ARRAY, 0, element, length)
 
-enum { MAP_ARRAY = 2, MAP_PERCPU_ARRAY = 6, MAP_ARRAY_OF_MAPS = 12, MAP_DEVMAP = 14, MAP_RINGBUF = 27 };
-enum { F_BROADCAST = 8, F_MMAPABLE = 1024 };
+enum { MAP_HASH = 1, MAP_ARRAY = 2, MAP_PERCPU_ARRAY = 6, MAP_ARRAY_OF_MAPS = 12, MAP_DEVMAP = 14, MAP_RINGBUF = 27 };
+enum { F_NOEXIST = 1, F_BROADCAST = 8, F_MMAPABLE = 1024 };
 enum { XDP_DROP = 1, XDP_PASS = 2, XDP_REDIRECT = 4 };
 
 struct xdp_md {
@@ -53,6 +53,11 @@ struct xdp_md {
 	u32 ingress_ifindex;
 	u32 rx_queue_index;
 	u32 egress_ifindex;
+};
+
+/* A socket filter is given one. The programs read it only through load_message. */
+struct __sk_buff {
+	u32 len;
 };
 
 /* The kernel widens these 32-bit members to pointers. Loading them in assembly
@@ -76,8 +81,10 @@ INLINE long distance(const void *from, const void *to)
 }
 
 static void *(*const map_lookup)(void *map, const void *key) = (void *)1;
+static long (*const map_update)(void *map, const void *key, const void *value, u64 flags) = (void *)2;
 static u32 (*const this_cpu)(void) = (void *)8;
 static long (*const redirect)(u32 ifindex, u64 flags) = (void *)23;
+static long (*const load_message)(struct __sk_buff *message, u32 offset, void *to, u32 size) = (void *)26;
 static long (*const adjust_head)(struct xdp_md *ctx, int delta) = (void *)44;
 static long (*const redirect_map)(void *map, u64 key, u64 flags) = (void *)51;
 static long (*const adjust_tail)(struct xdp_md *ctx, int delta) = (void *)65;

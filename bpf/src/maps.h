@@ -15,6 +15,8 @@ enum limit {
 	MAX_SENDERS = 16,
 	MAX_TAGS = 2,
 	MAX_ENTRANCES = 64,
+	MAX_BOND_LINKS = 64,
+	MAX_REFUSING_LINKS = 256,
 	MAX_FANOUTS = 1024,
 	MAX_SENDER_LISTS = 2048,
 	MAX_HOPS = 4096,
@@ -96,7 +98,12 @@ struct plan {
 	u8 class;      /* The DSCP, in its place in the traffic class. */
 	u8 class_kept; /* The bits of a multicast packet's own class that stay. */
 	u8 ttl;        /* Of a multicast packet; 0 keeps its own. */
-	struct leg legs[MAX_LEGS]; /* Those of one interface stand together. */
+	struct leg legs[MAX_LEGS]; /* Those of one interface stand together, the fallback's first. */
+	/* For a payload that does not suit every leg: the legs that keep addresses and have the
+	 * largest MTU. Without any, all three are 0, as they are in the plans of an older msfu. */
+	u16 fallback_legs;
+	u16 fallback_fanout;
+	u16 fallback_max_payload;
 };
 
 /* What is left of a version once its plan is taken out. */
@@ -121,7 +128,8 @@ struct sender_list {
 /* One way in which MB2-U may arrive. An address of 0 ends the list. */
 struct entrance {
 	u64 mac;
-	u64 vlans; /* Each ID as its tag has it, the innermost in the low 16 bits. */
+	u32 vlans;   /* Each ID as its tag has it, the innermost in the low 16 bits. */
+	u32 ifindex; /* Of the NIC, or 0 for any. */
 };
 
 /* Starts each record in the ring. The MB2-U payload follows. */
@@ -140,6 +148,7 @@ struct totals {
 	u16 probing; /* The frame on its way is a probe. */
 	u64 id;      /* Of the next IPv4 tunnel packet. */
 	u64 dropped[REASONS];
+	u32 offered_to; /* The interface of the frames on their way. */
 };
 
 struct fanout_entry {
@@ -196,7 +205,7 @@ struct stamp {
 	u16 bearer; /* The index of its account. */
 	u16 sum;    /* Of the payload. */
 	u32 serial; /* Differs between successive packets on a CPU. Its low bits are flags. */
-	u16 skip;   /* Mask of the legs that user space got instead. */
+	u16 skip;   /* Mask of legs to drop. Only the first program of an older msfu sets any. */
 } PACKED;
 
 /* A finished frame has its EtherType where the serial is, and that of IPv4 lacks STAMPED. */

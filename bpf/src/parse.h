@@ -71,16 +71,16 @@ INLINE int parse(struct xdp_md *ctx, struct datagram *d)
 	return length == swap16(udp->length) && d->length <= MAX_PAYLOAD && d->padding >= 0;
 }
 
-/* Reports whether the frame came to our Ethernet address, on our VLAN. If not,
- * the kernel knows best what to make of it. */
-INLINE int has_entrance(const struct datagram *d)
+/* Reports whether the frame came to our Ethernet address, on our VLAN, and by a NIC that
+ * the host listens to. If not, the kernel knows best what to make of it. */
+INLINE int has_entrance(const struct datagram *d, u32 ifindex)
 {
 #pragma nounroll
 	for (const volatile struct entrance *e = entrances; e < entrances + MAX_ENTRANCES; e++) {
 		u64 mac = e->mac;
 		if (!mac)
 			break;
-		if (mac == d->mac && e->vlans == d->vlans)
+		if (mac == d->mac && e->vlans == d->vlans && (e->ifindex == ifindex || !e->ifindex))
 			return 1;
 	}
 	return 0;

@@ -32,9 +32,10 @@ type MSFDetails struct {
 }
 
 type MSFEntrance struct {
-	_     structs.HostLayout
-	Mac   uint64
-	Vlans uint64
+	_       structs.HostLayout
+	Mac     uint64
+	Vlans   uint32
+	Ifindex uint32
 }
 
 type MSFFanoutEntry struct {
@@ -88,15 +89,17 @@ type MSFLeg struct {
 type MSFLimit uint32
 
 const (
-	MSFLimitMAX_LEGS         MSFLimit = 16
-	MSFLimitMAX_SENDERS      MSFLimit = 16
-	MSFLimitMAX_TAGS         MSFLimit = 2
-	MSFLimitMAX_ENTRANCES    MSFLimit = 64
-	MSFLimitMAX_FANOUTS      MSFLimit = 1024
-	MSFLimitMAX_SENDER_LISTS MSFLimit = 2048
-	MSFLimitMAX_HOPS         MSFLimit = 4096
-	MSFLimitMAX_PAYLOAD      MSFLimit = 4096
-	MSFLimitCOST_SHIFT       MSFLimit = 10
+	MSFLimitMAX_LEGS           MSFLimit = 16
+	MSFLimitMAX_SENDERS        MSFLimit = 16
+	MSFLimitMAX_TAGS           MSFLimit = 2
+	MSFLimitMAX_ENTRANCES      MSFLimit = 64
+	MSFLimitMAX_BOND_LINKS     MSFLimit = 64
+	MSFLimitMAX_REFUSING_LINKS MSFLimit = 256
+	MSFLimitMAX_FANOUTS        MSFLimit = 1024
+	MSFLimitMAX_SENDER_LISTS   MSFLimit = 2048
+	MSFLimitMAX_HOPS           MSFLimit = 4096
+	MSFLimitMAX_PAYLOAD        MSFLimit = 4096
+	MSFLimitCOST_SHIFT         MSFLimit = 10
 )
 
 type MSFParcel struct {
@@ -106,23 +109,25 @@ type MSFParcel struct {
 }
 
 type MSFPlan struct {
-	_          structs.HostLayout
-	ByteCost   uint64
-	Burst      uint64
-	Fanout     uint16
-	Senders    uint16
-	KernelLegs uint16
-	UserLegs   uint16
-	MappedLegs uint16
-	MaxPayload uint16
-	LegCount   uint8
-	Simple     uint8
-	Class      uint8
-	ClassKept  uint8
-	Ttl        uint8
-	_          [1]byte
-	Legs       [16]MSFLeg
-	_          [6]byte
+	_                  structs.HostLayout
+	ByteCost           uint64
+	Burst              uint64
+	Fanout             uint16
+	Senders            uint16
+	KernelLegs         uint16
+	UserLegs           uint16
+	MappedLegs         uint16
+	MaxPayload         uint16
+	LegCount           uint8
+	Simple             uint8
+	Class              uint8
+	ClassKept          uint8
+	Ttl                uint8
+	_                  [1]byte
+	Legs               [16]MSFLeg
+	FallbackLegs       uint16
+	FallbackFanout     uint16
+	FallbackMaxPayload uint16
 }
 
 type MSFReason uint32
@@ -157,15 +162,24 @@ type MSFTally struct {
 }
 
 type MSFTotals struct {
-	_        structs.HostLayout
-	Received MSFTally
-	Sent     MSFTally
-	Ordered  uint64
-	Serial   uint32
-	Offered  uint16
-	Probing  uint16
-	Id       uint64
-	Dropped  [7]uint64
+	_         structs.HostLayout
+	Received  MSFTally
+	Sent      MSFTally
+	Ordered   uint64
+	Serial    uint32
+	Offered   uint16
+	Probing   uint16
+	Id        uint64
+	Dropped   [7]uint64
+	OfferedTo uint32
+	_         [4]byte
+}
+
+type MSFTransmissions struct {
+	_       structs.HostLayout
+	Taken   uint64
+	Refused uint64
+	Errors  uint64
 }
 
 type MSFTurn struct {
@@ -185,14 +199,21 @@ const (
 	MSFMapLedgers           = "ledgers"
 	MSFMapParcels           = "parcels"
 	MSFMapPlans             = "plans"
+	MSFMapRefusingLinks     = "refusing_links"
 	MSFMapRing              = "ring"
 	MSFMapSenderLists       = "sender_lists"
 	MSFMapTotals            = "totals"
 	MSFMapTurns             = "turns"
 	MSFProgMsfEgress        = "msf_egress"
+	MSFProgMsfIdle          = "msf_idle"
 	MSFProgMsfIngress       = "msf_ingress"
+	MSFProgMsfIpsecChanged  = "msf_ipsec_changed"
+	MSFProgMsfLinkChanged   = "msf_link_changed"
 	MSFProgMsfProbe         = "msf_probe"
 	MSFProgMsfTransmitted   = "msf_transmitted"
+	MSFVarBondLinks         = "bond_links"
+	MSFVarChangesAnnounced  = "changes_announced"
+	MSFVarChangesFollowed   = "changes_followed"
 	MSFVarEntrances         = "entrances"
 	MSFVarFirstPort         = "first_port"
 	MSFVarLocalAddr         = "local_addr"
@@ -248,33 +269,40 @@ type MSFSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type MSFProgramSpecs struct {
-	MsfEgress      *ebpf.ProgramSpec `ebpf:"msf_egress"`
-	MsfIngress     *ebpf.ProgramSpec `ebpf:"msf_ingress"`
-	MsfProbe       *ebpf.ProgramSpec `ebpf:"msf_probe"`
-	MsfTransmitted *ebpf.ProgramSpec `ebpf:"msf_transmitted"`
+	MsfEgress       *ebpf.ProgramSpec `ebpf:"msf_egress"`
+	MsfIdle         *ebpf.ProgramSpec `ebpf:"msf_idle"`
+	MsfIngress      *ebpf.ProgramSpec `ebpf:"msf_ingress"`
+	MsfIpsecChanged *ebpf.ProgramSpec `ebpf:"msf_ipsec_changed"`
+	MsfLinkChanged  *ebpf.ProgramSpec `ebpf:"msf_link_changed"`
+	MsfProbe        *ebpf.ProgramSpec `ebpf:"msf_probe"`
+	MsfTransmitted  *ebpf.ProgramSpec `ebpf:"msf_transmitted"`
 }
 
 // MSFMapSpecs contains maps before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type MSFMapSpecs struct {
-	Accounts    *ebpf.MapSpec `ebpf:"accounts"`
-	Details     *ebpf.MapSpec `ebpf:"details"`
-	Fanouts     *ebpf.MapSpec `ebpf:"fanouts"`
-	Hops        *ebpf.MapSpec `ebpf:"hops"`
-	Ledgers     *ebpf.MapSpec `ebpf:"ledgers"`
-	Parcels     *ebpf.MapSpec `ebpf:"parcels"`
-	Plans       *ebpf.MapSpec `ebpf:"plans"`
-	Ring        *ebpf.MapSpec `ebpf:"ring"`
-	SenderLists *ebpf.MapSpec `ebpf:"sender_lists"`
-	Totals      *ebpf.MapSpec `ebpf:"totals"`
-	Turns       *ebpf.MapSpec `ebpf:"turns"`
+	Accounts      *ebpf.MapSpec `ebpf:"accounts"`
+	Details       *ebpf.MapSpec `ebpf:"details"`
+	Fanouts       *ebpf.MapSpec `ebpf:"fanouts"`
+	Hops          *ebpf.MapSpec `ebpf:"hops"`
+	Ledgers       *ebpf.MapSpec `ebpf:"ledgers"`
+	Parcels       *ebpf.MapSpec `ebpf:"parcels"`
+	Plans         *ebpf.MapSpec `ebpf:"plans"`
+	RefusingLinks *ebpf.MapSpec `ebpf:"refusing_links"`
+	Ring          *ebpf.MapSpec `ebpf:"ring"`
+	SenderLists   *ebpf.MapSpec `ebpf:"sender_lists"`
+	Totals        *ebpf.MapSpec `ebpf:"totals"`
+	Turns         *ebpf.MapSpec `ebpf:"turns"`
 }
 
 // MSFVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type MSFVariableSpecs struct {
+	BondLinks         *ebpf.VariableSpec `ebpf:"bond_links"`
+	ChangesAnnounced  *ebpf.VariableSpec `ebpf:"changes_announced"`
+	ChangesFollowed   *ebpf.VariableSpec `ebpf:"changes_followed"`
 	Entrances         *ebpf.VariableSpec `ebpf:"entrances"`
 	FirstPort         *ebpf.VariableSpec `ebpf:"first_port"`
 	LocalAddr         *ebpf.VariableSpec `ebpf:"local_addr"`
@@ -308,17 +336,18 @@ func (o *MSFObjects) Close() error {
 //
 // It can be passed to LoadMSFObjects or ebpf.CollectionSpec.LoadAndAssign.
 type MSFMaps struct {
-	Accounts    *ebpf.Map `ebpf:"accounts"`
-	Details     *ebpf.Map `ebpf:"details"`
-	Fanouts     *ebpf.Map `ebpf:"fanouts"`
-	Hops        *ebpf.Map `ebpf:"hops"`
-	Ledgers     *ebpf.Map `ebpf:"ledgers"`
-	Parcels     *ebpf.Map `ebpf:"parcels"`
-	Plans       *ebpf.Map `ebpf:"plans"`
-	Ring        *ebpf.Map `ebpf:"ring"`
-	SenderLists *ebpf.Map `ebpf:"sender_lists"`
-	Totals      *ebpf.Map `ebpf:"totals"`
-	Turns       *ebpf.Map `ebpf:"turns"`
+	Accounts      *ebpf.Map `ebpf:"accounts"`
+	Details       *ebpf.Map `ebpf:"details"`
+	Fanouts       *ebpf.Map `ebpf:"fanouts"`
+	Hops          *ebpf.Map `ebpf:"hops"`
+	Ledgers       *ebpf.Map `ebpf:"ledgers"`
+	Parcels       *ebpf.Map `ebpf:"parcels"`
+	Plans         *ebpf.Map `ebpf:"plans"`
+	RefusingLinks *ebpf.Map `ebpf:"refusing_links"`
+	Ring          *ebpf.Map `ebpf:"ring"`
+	SenderLists   *ebpf.Map `ebpf:"sender_lists"`
+	Totals        *ebpf.Map `ebpf:"totals"`
+	Turns         *ebpf.Map `ebpf:"turns"`
 }
 
 func (m *MSFMaps) Close() error {
@@ -330,6 +359,7 @@ func (m *MSFMaps) Close() error {
 		m.Ledgers,
 		m.Parcels,
 		m.Plans,
+		m.RefusingLinks,
 		m.Ring,
 		m.SenderLists,
 		m.Totals,
@@ -341,6 +371,9 @@ func (m *MSFMaps) Close() error {
 //
 // It can be passed to LoadMSFObjects or ebpf.CollectionSpec.LoadAndAssign.
 type MSFVariables struct {
+	BondLinks         *ebpf.Variable `ebpf:"bond_links"`
+	ChangesAnnounced  *ebpf.Variable `ebpf:"changes_announced"`
+	ChangesFollowed   *ebpf.Variable `ebpf:"changes_followed"`
 	Entrances         *ebpf.Variable `ebpf:"entrances"`
 	FirstPort         *ebpf.Variable `ebpf:"first_port"`
 	LocalAddr         *ebpf.Variable `ebpf:"local_addr"`
@@ -358,16 +391,22 @@ type MSFVariables struct {
 //
 // It can be passed to LoadMSFObjects or ebpf.CollectionSpec.LoadAndAssign.
 type MSFPrograms struct {
-	MsfEgress      *ebpf.Program `ebpf:"msf_egress"`
-	MsfIngress     *ebpf.Program `ebpf:"msf_ingress"`
-	MsfProbe       *ebpf.Program `ebpf:"msf_probe"`
-	MsfTransmitted *ebpf.Program `ebpf:"msf_transmitted"`
+	MsfEgress       *ebpf.Program `ebpf:"msf_egress"`
+	MsfIdle         *ebpf.Program `ebpf:"msf_idle"`
+	MsfIngress      *ebpf.Program `ebpf:"msf_ingress"`
+	MsfIpsecChanged *ebpf.Program `ebpf:"msf_ipsec_changed"`
+	MsfLinkChanged  *ebpf.Program `ebpf:"msf_link_changed"`
+	MsfProbe        *ebpf.Program `ebpf:"msf_probe"`
+	MsfTransmitted  *ebpf.Program `ebpf:"msf_transmitted"`
 }
 
 func (p *MSFPrograms) Close() error {
 	return _MSFClose(
 		p.MsfEgress,
+		p.MsfIdle,
 		p.MsfIngress,
+		p.MsfIpsecChanged,
+		p.MsfLinkChanged,
 		p.MsfProbe,
 		p.MsfTransmitted,
 	)

@@ -1,52 +1,244 @@
 package route
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"net/netip"
 	"os"
+	"syscall"
 	"time"
 
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
-// Watcher notices changes to links, addresses, routes, rules and neighbours. It
-// does not say which: resolving again is always right, even after lost events.
+// Changes is a set of kinds of change. It never says more than that: asking the kernel
+// again is always right, even after lost events.
+type Changes uint8
+
+// The kinds of change.
+const (
+	LinkChange Changes = 1 << iota
+	AddressChange
+	RouteChange
+	RuleChange
+	NeighbourChange
+	IPsecChange
+
+	AnyChange = 1<<iota - 1
+)
+
+// Has reports whether any of some kinds is in the set.
+func (c Changes) Has(kinds Changes) bool { return c&kinds != 0 }
+
+// Interest picks the changes that matter. Routes and neighbours change all the time on a busy host.
+type Interest struct {
+	Route     func(destination netip.Prefix) bool
+	Neighbour func(Neighbour) bool
+}
+
+const noSocket = -1
+
+// Watcher notices changes to links, addresses, routes, rules, neighbours and IPsec policies.
+// One goroutine may wait, and any may wake it, while another calls the other methods.
 type Watcher struct {
-	socket *os.File
+	epoll, wakeup  int
+	routing, ipsec int
+	// ipsecFilter is the program for the IPsec socket, which may be opened late.
+	ipsecFilter int
+	buffer      []byte
 }
 
 // NewWatcher subscribes to the kernel's events.
 func NewWatcher() (*Watcher, error) {
+	w := &Watcher{epoll: noSocket, wakeup: noSocket, routing: noSocket, ipsec: noSocket, ipsecFilter: noSocket, buffer: make([]byte, 1<<16)}
+	if err := w.open(); err != nil {
+		return nil, errors.Join(fmt.Errorf("subscribe to netlink: %w", err), w.Close())
+	}
+	return w, nil
+}
+
+func (w *Watcher) open() (err error) {
 	const groups = unix.RTMGRP_LINK | unix.RTMGRP_NEIGH | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR |
-		unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE | unix.RTMGRP_IPV4_RULE | 1<<(unix.RTNLGRP_IPV6_RULE-1)
-	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
+		unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE | unix.RTMGRP_IPV4_RULE |
+		1<<(unix.RTNLGRP_IPV6_RULE-1) | 1<<(unix.RTNLGRP_NEXTHOP-1)
+	if w.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC); err != nil {
+		return err
+	}
+	if w.wakeup, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK); err != nil {
+		return err
+	}
+	if err := w.poll(w.wakeup); err != nil {
+		return err
+	}
+	if w.routing, err = w.subscribe(unix.NETLINK_ROUTE, groups); err != nil {
+		return err
+	}
+	// A kernel may lack IPsec. Without the right to watch it, the policies cannot be read either.
+	if err := w.watchIPsec(); !errors.Is(err, unix.EPROTONOSUPPORT) && !errors.Is(err, unix.EPERM) {
+		return err
+	}
+	return nil
+}
+
+func (w *Watcher) watchIPsec() (err error) {
+	const groups = 1<<(nl.XFRMNLGRP_POLICY-1) | 1<<(nl.XFRMNLGRP_EXPIRE-1)
+	if w.ipsec, err = w.subscribe(unix.NETLINK_XFRM, groups); err != nil {
+		return err
+	}
+	return attachFilter(w.ipsec, w.ipsecFilter)
+}
+
+func (w *Watcher) subscribe(protocol int, groups uint32) (int, error) {
+	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, protocol)
 	if err != nil {
-		return nil, fmt.Errorf("open netlink: %w", err)
+		return noSocket, err
 	}
-	if err := unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups}); err != nil {
-		return nil, errors.Join(fmt.Errorf("subscribe to netlink: %w", err), unix.Close(fd))
+	err = unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups})
+	if err == nil {
+		err = w.poll(fd)
 	}
-	return &Watcher{os.NewFile(uintptr(fd), "netlink")}, nil
+	if err != nil {
+		return noSocket, errors.Join(err, unix.Close(fd))
+	}
+	return fd, nil
 }
 
-// Wait returns true after a change or at the deadline, and false once the
-// watcher is closed.
-func (w *Watcher) Wait(deadline time.Time) bool {
-	// Changes come in bursts, and one pass serves a whole burst.
-	const burst = 10 * time.Millisecond
-	var discard [64]byte
-	for {
-		if w.socket.SetReadDeadline(deadline) != nil {
-			return false
-		}
-		if _, err := w.socket.Read(discard[:]); err != nil && !errors.Is(err, unix.ENOBUFS) {
-			return !errors.Is(err, os.ErrClosed)
-		}
-		if time.Until(deadline) > burst {
-			deadline = time.Now().Add(burst)
-		}
-	}
+func (w *Watcher) poll(fd int) error {
+	return unix.EpollCtl(w.epoll, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Events: unix.EPOLLIN})
 }
 
-// Close ends Wait.
-func (w *Watcher) Close() error { return w.socket.Close() }
+// SetFilters has the kernel run two BPF programs, given by their descriptors, on the events.
+func (w *Watcher) SetFilters(routing, ipsec int) error {
+	w.ipsecFilter = ipsec
+	return errors.Join(attachFilter(w.routing, routing), attachFilter(w.ipsec, ipsec))
+}
+
+func attachFilter(socket, program int) error {
+	if socket == noSocket || program == noSocket {
+		return nil
+	}
+	if err := unix.SetsockoptInt(socket, unix.SOL_SOCKET, unix.SO_ATTACH_BPF, program); err != nil {
+		return fmt.Errorf("attach a filter to netlink: %w", err)
+	}
+	return nil
+}
+
+// CatchLateIPsec starts to watch IPsec if its module has been loaded since the watcher was made.
+// It reports whether the policies are to be read.
+func (w *Watcher) CatchLateIPsec() bool {
+	if w.ipsec != noSocket {
+		return false
+	}
+	// Each try at the socket would have the kernel start modprobe.
+	if _, err := os.Stat("/sys/module/xfrm_user"); err != nil {
+		return false
+	}
+	return !errors.Is(w.watchIPsec(), unix.EPERM)
+}
+
+// Wait returns when there is an event to read, at the deadline, or when it is woken. It
+// reports whether it was woken.
+func (w *Watcher) Wait(deadline time.Time) (woken bool) {
+	var events [1]unix.EpollEvent
+	timeout := max(time.Until(deadline).Milliseconds()+1, 0)
+	_, _ = unix.EpollWait(w.epoll, events[:], int(timeout)) // Only a signal can fail it.
+	var count [8]byte
+	_, err := unix.Read(w.wakeup, count[:])
+	return err == nil
+}
+
+// Wake ends the present or the next [Watcher.Wait].
+func (w *Watcher) Wake() {
+	_, _ = unix.Write(w.wakeup, binary.NativeEndian.AppendUint64(nil, 1)) // It fails only if a wake-up is due already.
+}
+
+// Changes takes the events that have come, without waiting.
+func (w *Watcher) Changes(interest Interest) Changes {
+	changes := w.drain(w.routing, AnyChange&^IPsecChange, interest.classify)
+	if w.ipsec != noSocket {
+		changes |= w.drain(w.ipsec, IPsecChange, classifyIPsec)
+	}
+	return changes
+}
+
+// drain returns ifLost for events that were lost or cannot be read.
+func (w *Watcher) drain(socket int, ifLost Changes, classify func(syscall.NetlinkMessage) Changes) (changes Changes) {
+	const most = 4096 // A flood of events must not hold up the caller.
+	for range most {
+		length, err := unix.Read(socket, w.buffer)
+		if errors.Is(err, unix.EAGAIN) {
+			return changes
+		}
+		if err != nil {
+			changes |= ifLost
+			continue
+		}
+		messages, err := syscall.ParseNetlinkMessage(w.buffer[:length])
+		if err != nil {
+			changes |= ifLost
+		}
+		for _, message := range messages {
+			changes |= classify(message)
+		}
+	}
+	return changes | ifLost
+}
+
+func classifyIPsec(message syscall.NetlinkMessage) Changes {
+	if message.Header.Type == nl.XFRM_MSG_EXPIRE {
+		return 0 // It is about a security association.
+	}
+	return IPsecChange
+}
+
+func (i Interest) classify(message syscall.NetlinkMessage) Changes {
+	switch message.Header.Type {
+	case unix.RTM_NEWLINK, unix.RTM_DELLINK:
+		return LinkChange
+	case unix.RTM_NEWADDR, unix.RTM_DELADDR:
+		return AddressChange
+	case unix.RTM_NEWRULE, unix.RTM_DELRULE:
+		return RuleChange
+	case unix.RTM_NEWNEIGH, unix.RTM_DELNEIGH, unix.RTM_GETNEIGH:
+		if i.concernsNeighbour(message.Data) {
+			return NeighbourChange
+		}
+		return 0
+	case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
+		if !i.concernsRoute(message.Data) {
+			return 0
+		}
+	}
+	return RouteChange
+}
+
+func (i Interest) concernsNeighbour(message []byte) bool {
+	attrs, err := parseAttributes(message, unix.SizeofNdMsg)
+	if err != nil {
+		return true
+	}
+	const indexOffset = 4
+	index := int(binary.NativeEndian.Uint32(message[indexOffset:]))
+	return i.Neighbour(Neighbour{index, attrs.addr(netlink.NDA_DST)})
+}
+
+func (i Interest) concernsRoute(message []byte) bool {
+	attrs, err := parseAttributes(message, unix.SizeofRtMsg)
+	if err != nil || !attrs.has(unix.RTA_DST) {
+		return true // A default route has no destination.
+	}
+	return i.Route(netip.PrefixFrom(attrs.addr(unix.RTA_DST), int(nl.DeserializeRtMsg(message).Dst_len)))
+}
+
+// Close releases the sockets. Nothing may be waiting.
+func (w *Watcher) Close() (err error) {
+	for _, fd := range []int{w.ipsec, w.routing, w.wakeup, w.epoll} {
+		if fd != noSocket {
+			err = errors.Join(err, unix.Close(fd))
+		}
+	}
+	return err
+}

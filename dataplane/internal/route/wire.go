@@ -1,13 +1,9 @@
 package route
 
 import (
-	"errors"
 	"fmt"
-	"net/netip"
-	"slices"
 
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 )
 
 // MaxTags is how deep VLANs may be stacked under XDP.
@@ -20,102 +16,77 @@ type Tag struct {
 	Priority uint8
 }
 
-// Wire is where XDP meets an interface. A VLAN has no XDP of its own, so that is on
-// the interface below it, with tags.
+// Wire is where XDP meets an interface. A VLAN has no XDP of its own, and that of a bond is
+// never used, so it is on a NIC below them.
 type Wire struct {
-	Index int
-	tags  [MaxTags]Tag
-	depth int
+	// Index is the NIC's, and Bond that of the bond above it, if there is one.
+	Index, Bond int
+	tags        [MaxTags]Tag
+	depth       int
 }
 
 // Tags returns the tags of a frame, the outermost first.
 func (w *Wire) Tags() []Tag { return w.tags[MaxTags-w.depth:] }
 
-// wireOf also returns the wire's own link.
-func (r *Resolver) wireOf(link netlink.Link) (w Wire, _ netlink.Link, err error) {
+// belowVLANs returns the interface under a link's VLANs, and a wire with the tags that they
+// give to a packet of some priority.
+func (v *View) belowVLANs(link *Link, priority uint32) (below *Link, wire Wire, err error) {
 	for {
-		vlan, ok := link.(*netlink.Vlan)
-		// The interface below may be in another namespace.
-		if !ok || vlan.NetNsID >= 0 || w.depth == MaxTags {
-			w.Index = link.Attrs().Index
-			return w, link, nil
+		vlan, isVLAN := link.details.(*netlink.Vlan)
+		if !isVLAN {
+			return link, wire, nil
 		}
-		w.depth++
-		w.tags[MaxTags-w.depth] = Tag{uint16(vlan.VlanProtocol), uint16(vlan.VlanId), uint8(vlan.EgressQosMap[0])}
-		if link, err = r.netlink.LinkByIndex(vlan.ParentIndex); err != nil {
-			return w, nil, fmt.Errorf("the interface below %s: %w", vlan.Name, err)
+		if vlan.NetNsID >= 0 {
+			return nil, Wire{}, fmt.Errorf("the interface below %s is in another network namespace", link.Name)
+		}
+		if wire.depth == MaxTags {
+			return nil, Wire{}, fmt.Errorf("%s is under %d other VLANs, which is too deep for XDP", link.Name, MaxTags)
+		}
+		wire.depth++
+		wire.tags[MaxTags-wire.depth] = Tag{uint16(vlan.VlanProtocol), uint16(vlan.VlanId), uint8(vlan.EgressQosMap[priority])}
+		if link, err = v.Link(vlan.ParentIndex); err != nil {
+			return nil, Wire{}, fmt.Errorf("below %s: %w", vlan.Name, err)
 		}
 	}
 }
 
-// Entrance is an interface on which XDP takes MB2-U.
-type Entrance struct {
-	Wire
-	// Name, MTU and Attached are the wire's. Attached means that it has an XDP program.
-	Name     string
-	MTU      int
-	Attached bool
-	// Strips means that the driver may remove the outer tag before XDP sees a frame.
-	Strips bool
-	// MACs are the Ethernet addresses that MB2-U is sent to.
-	MACs [][6]byte
+// wayOut returns the wire by which the stack sends a link's packets, and why XDP cannot send there.
+func (v *View) wayOut(link *Link, priority uint32) (wire Wire, indirect string) {
+	if v.cannotTransmit == nil {
+		return Wire{}, "XDP is not in use"
+	}
+	nic, wire, err := v.belowVLANs(link, priority)
+	if err == nil && nic.Kind == KindBond {
+		wire.Bond = nic.Index
+		nic, err = v.sendingSlave(nic)
+	}
+	switch {
+	case err != nil:
+		return Wire{}, err.Error()
+	case !nic.IsNIC():
+		return Wire{}, fmt.Sprintf("%s is a %s interface, on which XDP does not send", nic.Name, nic.Kind)
+	case !nic.Ethernet:
+		return Wire{}, nic.Name + " is not an Ethernet interface"
+	}
+	wire.Index = nic.Index
+	return wire, v.cannotTransmit(nic)
 }
 
-// Entrances describes the named interfaces, or by default the one that has addr. It
-// returns those that XDP can use, and why it cannot use the others.
-func (r *Resolver) Entrances(addr netip.Addr, names []string) (found []Entrance, faults error) {
-	holder, err := r.holderOf(addr)
-	if len(names) == 0 {
-		if err != nil {
-			return nil, err
-		}
-		names = []string{holder.Attrs().Name}
+// sendingSlave returns the one slave by which a bond sends everything, if it has such a mode.
+func (v *View) sendingSlave(link *Link) (*Link, error) {
+	bond, _ := link.details.(*netlink.Bond)
+	if bond.Mode != netlink.BOND_MODE_ACTIVE_BACKUP {
+		return nil, fmt.Errorf("bond %s has mode %s, in which only the kernel knows the slave for each packet", link.Name, bond.Mode)
 	}
-	for _, name := range names {
-		e, err := r.entrance(name, holder)
-		if faults = errors.Join(faults, err); err == nil {
-			found = append(found, e)
-		}
+	if bond.ActiveSlave <= 0 {
+		return nil, fmt.Errorf("bond %s has no active slave", link.Name)
 	}
-	return found, faults
-}
-
-func (r *Resolver) entrance(name string, holder netlink.Link) (e Entrance, err error) {
-	link, err := r.netlink.LinkByName(name)
+	slave, err := v.Link(bond.ActiveSlave)
 	if err != nil {
-		return e, fmt.Errorf("%s: no such interface", name)
+		return nil, fmt.Errorf("the active slave of %s: %w", link.Name, err)
 	}
-	var below netlink.Link
-	if e.Wire, below, err = r.wireOf(link); err != nil {
-		return e, err
+	if whyDown(slave) != "" {
+		return nil, fmt.Errorf("the active slave of %s, %s, has no carrier", link.Name, slave.Name)
 	}
-	attrs := below.Attrs()
-	e.Name, e.MTU, e.Attached = attrs.Name, attrs.MTU, attrs.Xdp != nil && attrs.Xdp.Attached
-	// The offload of 802.1ad tags is another, which has no flag to ask for.
-	e.Strips = e.depth > 0 && (e.Tags()[0].Protocol != unix.ETH_P_8021Q || stripsTags(e.Name))
-	// The address may be on a bridge or a macvlan above the interface.
-	for _, l := range []netlink.Link{link, holder} {
-		if l != nil && len(l.Attrs().HardwareAddr) == 6 && !slices.Contains(e.MACs, [6]byte(l.Attrs().HardwareAddr)) {
-			e.MACs = append(e.MACs, [6]byte(l.Attrs().HardwareAddr))
-		}
-	}
-	return e, r.drivers.cannotRedirect(below)
-}
-
-// holderOf returns the interface that has an address.
-func (r *Resolver) holderOf(ip netip.Addr) (netlink.Link, error) {
-	addrs, err := r.netlink.AddrList(nil, unix.AF_UNSPEC)
-	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
-		return nil, fmt.Errorf("list addresses: %w", err)
-	}
-	for _, a := range addrs {
-		if addr(a.IP) == ip || ip.IsLoopback() && a.Contains(ip.AsSlice()) {
-			link, err := r.netlink.LinkByIndex(a.LinkIndex)
-			if err != nil {
-				return nil, fmt.Errorf("the interface of %s: %w", ip, err)
-			}
-			return link, nil
-		}
-	}
-	return nil, fmt.Errorf("no interface has the address %s", ip)
+	return slave, nil
 }

@@ -1,6 +1,7 @@
 package socket
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -10,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
+	"github.com/msf-gateway/msf/dataplane/internal/route"
 )
 
 // Output sends to one host or on one interface. Each has a socket of its own:
@@ -17,9 +19,12 @@ import (
 // not stop those for anyone else.
 type Output struct {
 	id int
-	// host is where a tunnel output sends, and port where from.
-	host netip.Addr
-	port uint16
+	// host is where a tunnel output sends, and source and port where from. source may be zero.
+	host, source netip.Addr
+	port         uint16
+	// device and mark are what the process's cgroup gave the socket, as under "ip vrf exec".
+	device int
+	mark   uint32
 	// segments is set while the kernel takes several datagrams in one message.
 	segments atomic.Bool
 
@@ -32,34 +37,67 @@ func newOutput(fd int) *Output {
 	return &Output{id: fd, fd: fd}
 }
 
-// NewTunnelOutput returns an output for datagrams to the host at addr.
-func NewTunnelOutput(addr netip.Addr) (*Output, error) {
-	// Nothing reads it; keep what strangers send to the least.
-	wildcard, options := netip.IPv4Unspecified(), []option{{unix.SOL_SOCKET, unix.SO_RCVBUF, 0}, {unix.SOL_IP, unix.IP_TTL, forward.TunnelTTL}}
-	// A router with a narrow link is to fragment a packet, and not drop it and say so.
-	options = append(options, option{unix.SOL_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT})
-	if addr.Is6() {
+// NewTunnelOutput returns an output for datagrams to a host. If source is zero, the kernel
+// chooses one for each datagram.
+func NewTunnelOutput(host, source netip.Addr) (*Output, error) {
+	if source.IsValid() && source.Is4() != host.Is4() {
+		return nil, fmt.Errorf("the source %s has another IP version than %s", source, host)
+	}
+	wildcard := netip.IPv4Unspecified()
+	options := []option{
+		{unix.SOL_SOCKET, unix.SO_RCVBUF, 0}, // Nothing reads it; keep what strangers send to the least.
+		{unix.SOL_IP, unix.IP_TTL, forward.TunnelTTL},
+		// A router with a narrow link is to fragment a packet, and not drop it and say so.
+		{unix.SOL_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT},
+		// The source may be in a VRF, or away for a moment.
+		{unix.SOL_IP, unix.IP_FREEBIND, 1},
+	}
+	if host.Is6() {
 		wildcard = netip.IPv6Unspecified()
 		options = append(options, option{unix.SOL_IPV6, unix.IPV6_V6ONLY, 1}, option{unix.SOL_IPV6, unix.IPV6_UNICAST_HOPS, forward.TunnelTTL},
 			option{unix.SOL_IPV6, unix.IPV6_AUTOFLOWLABEL, 0})
 	}
-	fd, err := bindUDP(netip.AddrPortFrom(wildcard, 0), options...)
+	fd, err := bindUDP(netip.AddrPortFrom(cmp.Or(source, wildcard), 0), 0, options...)
 	if err != nil {
-		return nil, fmt.Errorf("open a socket toward %s: %w", addr, err)
+		return nil, fmt.Errorf("open a socket toward %s: %w", host, err)
 	}
 	o := newOutput(fd)
-	o.host = addr
+	o.host, o.source = host, source
 	o.segments.Store(unix.SetsockoptInt(fd, unix.SOL_UDP, unix.UDP_SEGMENT, 0) == nil)
-	local, err := unix.Getsockname(fd)
+	if err := o.readBinding(); err != nil {
+		return nil, errors.Join(fmt.Errorf("the socket toward %s: %w", host, err), o.Close())
+	}
+	return o, nil
+}
+
+// readBinding learns what the kernel has chosen for a new socket.
+func (o *Output) readBinding() error {
+	local, nameErr := unix.Getsockname(o.fd)
 	switch local := local.(type) {
 	case *unix.SockaddrInet4:
 		o.port = uint16(local.Port)
 	case *unix.SockaddrInet6:
 		o.port = uint16(local.Port)
-	default:
-		return nil, errors.Join(fmt.Errorf("the port of the socket toward %s: %w", addr, err), o.Close())
 	}
-	return o, nil
+	device, deviceErr := unix.GetsockoptInt(o.fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX)
+	mark, markErr := unix.GetsockoptInt(o.fd, unix.SOL_SOCKET, unix.SO_MARK)
+	o.device, o.mark = device, uint32(mark)
+	return errors.Join(nameErr, deviceErr, markErr)
+}
+
+// Flow makes a tunnel output send in the VRF of its source, and returns how the kernel
+// sees its datagrams, but for their destination port and DSCP.
+func (o *Output) Flow(view *route.View) (route.Flow, error) {
+	flow := route.Flow{To: netip.AddrPortFrom(o.host, 0), Source: o.source, SourcePort: o.port, Device: o.device, Mark: o.mark}
+	if !o.source.IsValid() {
+		return flow, nil
+	}
+	holder, err := view.Holder(o.source)
+	if err != nil {
+		return route.Flow{}, fmt.Errorf("the source: %w", err)
+	}
+	flow.Device = holder.VRF()
+	return flow, bindToDevice(o.fd, flow.Device)
 }
 
 // NewMulticastOutput returns an output for whole IP packets. It uses a packet
@@ -71,9 +109,6 @@ func NewMulticastOutput() (*Output, error) {
 	}
 	return newOutput(fd), nil
 }
-
-// SourcePort returns the UDP port that a tunnel output sends from.
-func (o *Output) SourcePort() uint16 { return o.port }
 
 // Close releases the socket.
 func (o *Output) Close() error {

@@ -12,6 +12,9 @@ type Exit struct {
 	Output *Output // nil while the leg is down.
 	Index  int32   // Of the interface.
 	MTU    int32
+	// InVRF holds a tunnel to the interface. When a VRF loses its route, the kernel would
+	// otherwise send by the main table until the leg is known to be down.
+	InVRF bool
 }
 
 // Plan is one version of a bearer, with a way out for each leg. It never changes.

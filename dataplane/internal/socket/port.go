@@ -21,10 +21,11 @@ type Port struct {
 	number uint16
 }
 
-// Listen binds a port of the range that is not open. What arrives waits until [Port.Set] is called.
-func (r *Relay) Listen(number uint16) (*Port, error) {
+// Listen binds a port of the range that is not open, in a VRF unless that is 0. What arrives
+// waits until [Port.Set] is called.
+func (r *Relay) Listen(number uint16, vrf int) (*Port, error) {
 	// A link that flaps may take the address away for a moment.
-	fd, err := bindUDP(netip.AddrPortFrom(r.addr, number), option{unix.SOL_IP, unix.IP_FREEBIND, 1})
+	fd, err := bindUDP(netip.AddrPortFrom(r.addr, number), vrf, option{unix.SOL_IP, unix.IP_FREEBIND, 1})
 	if err != nil {
 		return nil, fmt.Errorf("bind port %d: %w", number, err)
 	}
@@ -34,6 +35,9 @@ func (r *Relay) Listen(number uint16) (*Port, error) {
 	p.fd, p.drops = fd, 0
 	return p, nil
 }
+
+// MoveToVRF has the port receive in another VRF, or with 0 in none.
+func (p *Port) MoveToVRF(vrf int) error { return bindToDevice(p.fd, vrf) }
 
 // Set replaces the plan. Each packet follows either the old one or the new. Only
 // the first call can fail.

@@ -42,9 +42,10 @@ func (r *Relay) drop(ledger *forward.Ledger, reason forward.Reason, n int) {
 	}
 }
 
-// Open starts a relay for a range of ports, with none open. It fails if addr is not this host's.
-func Open(addr netip.Addr, ports [2]uint16) (*Relay, error) {
-	probe, err := bindUDP(netip.AddrPortFrom(addr, 0))
+// Open starts a relay for a range of ports, with none open. It fails if addr is not this host's,
+// in the VRF that is given.
+func Open(addr netip.Addr, vrf int, ports [2]uint16) (*Relay, error) {
+	probe, err := bindUDP(netip.AddrPortFrom(addr, 0), vrf)
 	if errors.Is(err, unix.EADDRNOTAVAIL) {
 		return nil, fmt.Errorf("%s is not an address of this host: %w", addr, unix.EADDRNOTAVAIL)
 	} else if err != nil {

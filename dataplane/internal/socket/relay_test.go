@@ -38,10 +38,10 @@ func newLoop(t *testing.T) loop {
 	check.OK(t, l.receiver.SetReadDeadline(time.Now().Add(check.Patience)))
 	free, at := listen()
 	check.OK(t, free.Close())
-	l.Relay = check.Close(t, check.Must(Open(here, [2]uint16{at.Port(), at.Port()})))
-	l.port = check.Close(t, check.Must(l.Listen(at.Port())))
+	l.Relay = check.Close(t, check.Must(Open(here, 0, [2]uint16{at.Port(), at.Port()})))
+	l.port = check.Close(t, check.Must(l.Listen(at.Port(), 0)))
 	l.sender = check.Close(t, check.Must(net.DialUDP("udp4", nil, net.UDPAddrFromAddrPort(at))))
-	exit := Exit{Output: check.Close(t, check.Must(NewTunnelOutput(here))), MTU: 1500}
+	exit := Exit{Output: check.Close(t, check.Must(NewTunnelOutput(here, netip.Addr{}))), MTU: 1500}
 	version := (&forward.Version{Account: forward.NewAccount()}).Next(forward.Bearer{
 		Senders: []netip.Prefix{netip.PrefixFrom(here, 32)}, Legs: []forward.Leg{{Tunnel: to}, {Tunnel: to, Mapped: true}},
 		IPv4: forward.Channel{Source: here, Group: netip.MustParseAddr("232.0.1.0")}, Treatment: forward.Treatment{MaxBitrate: 1e12, Burst: time.Minute},

@@ -29,7 +29,7 @@ type batch struct {
 // envelope is what one message points to.
 type envelope struct {
 	to       name
-	controls [2]control
+	controls controls
 	vectors  [maxSegments]unix.Iovec
 	lane     *lane
 	packets  []packet
@@ -83,26 +83,22 @@ func (b *batch) write(i int, l *lane, packets []packet) {
 		e.vectors[j].Base = unsafe.SliceData(packets[j].data)
 		e.vectors[j].SetLen(len(packets[j].data))
 	}
-	controls := 0
-	if l.output.host.IsValid() {
-		e.to, controls = udpName(netip.AddrPortFrom(l.output.host, l.port)), 1
-		if l.output.host.Is4() {
-			e.controls[0].set(unix.SOL_IP, unix.IP_TOS, 4)
-		} else {
-			e.controls[0].set(unix.SOL_IPV6, unix.IPV6_TCLASS, 4)
+	e.controls.length = 0
+	if host := l.output.host; host.IsValid() {
+		e.to = udpName(netip.AddrPortFrom(host, l.port))
+		e.controls.addClass(host.Is6(), l.class)
+		if l.exit.InVRF {
+			e.controls.addInterface(host.Is6(), l.exit.Index, l.output.source)
 		}
-		binary.NativeEndian.PutUint32(e.controls[0].value[:], uint32(l.class))
 	} else {
 		e.to = groupName(l.exit.Index, packets[0].data)
 	}
 	if len(packets) > 1 {
-		e.controls[1].set(unix.SOL_UDP, unix.UDP_SEGMENT, 2)
-		binary.NativeEndian.PutUint16(e.controls[1].value[:], uint16(len(packets[0].data)))
-		controls++
+		binary.NativeEndian.PutUint16(e.controls.add(unix.SOL_UDP, unix.UDP_SEGMENT, 2), uint16(len(packets[0].data)))
 	}
-	m.Msghdr = unix.Msghdr{Name: (*byte)(unsafe.Pointer(&e.to)), Namelen: e.to.length, Iov: &e.vectors[0], Control: (*byte)(unsafe.Pointer(&e.controls))}
+	m.Msghdr = unix.Msghdr{Name: (*byte)(unsafe.Pointer(&e.to)), Namelen: e.to.length, Iov: &e.vectors[0], Control: (*byte)(unsafe.Pointer(&e.controls.words))}
 	m.SetIovlen(len(packets))
-	m.SetControllen(controls * int(unsafe.Sizeof(control{})))
+	m.SetControllen(e.controls.length)
 }
 
 func (s *Sender) submit() {

@@ -3,6 +3,7 @@ package socket
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"net/netip"
 	"unsafe"
 
@@ -65,21 +66,57 @@ func networkOrder(v uint16) uint16 {
 	return binary.NativeEndian.Uint16([]byte{byte(v >> 8), byte(v)})
 }
 
-// control is a control message that holds a number.
+// control is a received control message that holds a number.
 type control struct {
 	unix.Cmsghdr
 	value [4]byte
 }
 
-func (c *control) set(level, kind int32, length int) {
-	c.Level, c.Type = level, kind
-	c.SetLen(unix.CmsgLen(length))
+// controls holds the control messages of one outgoing message. Its words keep them aligned.
+type controls struct {
+	words  [11]uint64
+	length int
+}
+
+// add appends a control message, and returns the place for its value.
+func (c *controls) add(level, kind int32, length int) []byte {
+	memory := unsafe.Slice((*byte)(unsafe.Pointer(&c.words)), unsafe.Sizeof(c.words))
+	message := memory[c.length:][:unix.CmsgSpace(length)]
+	header := (*unix.Cmsghdr)(unsafe.Pointer(&message[0]))
+	header.Level, header.Type = level, kind
+	header.SetLen(unix.CmsgLen(length))
+	c.length += len(message)
+	return message[unix.CmsgLen(0):][:length]
+}
+
+func (c *controls) addClass(ipv6 bool, class uint8) {
+	level, kind := int32(unix.SOL_IP), int32(unix.IP_TOS)
+	if ipv6 {
+		level, kind = unix.SOL_IPV6, unix.IPV6_TCLASS
+	}
+	binary.NativeEndian.PutUint32(c.add(level, kind, 4), uint32(class))
+}
+
+// addInterface allows only the routes by one interface. source may be zero.
+func (c *controls) addInterface(ipv6 bool, index int32, source netip.Addr) {
+	if ipv6 {
+		value := c.add(unix.SOL_IPV6, unix.IPV6_PKTINFO, unix.SizeofInet6Pktinfo)
+		*(*unix.Inet6Pktinfo)(unsafe.Pointer(&value[0])) = unix.Inet6Pktinfo{Ifindex: uint32(index)}
+		return
+	}
+	// For IPv4, the message also replaces the address that the socket is bound to.
+	info := unix.Inet4Pktinfo{Ifindex: index}
+	if source.IsValid() {
+		info.Spec_dst = source.As4()
+	}
+	value := c.add(unix.SOL_IP, unix.IP_PKTINFO, unix.SizeofInet4Pktinfo)
+	*(*unix.Inet4Pktinfo)(unsafe.Pointer(&value[0])) = info
 }
 
 type option struct{ level, name, value int }
 
-// bindUDP returns a socket with the options set.
-func bindUDP(at netip.AddrPort, options ...option) (int, error) {
+// bindUDP returns a socket with the options set, in a VRF unless that is 0.
+func bindUDP(at netip.AddrPort, vrf int, options ...option) (int, error) {
 	family, to := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{Addr: at.Addr().As16(), Port: int(at.Port())})
 	if at.Addr().Is4() {
 		family, to = unix.AF_INET, &unix.SockaddrInet4{Addr: at.Addr().As4(), Port: int(at.Port())}
@@ -93,6 +130,9 @@ func bindUDP(at netip.AddrPort, options ...option) (int, error) {
 			err = unix.SetsockoptInt(fd, o.level, o.name, o.value)
 		}
 	}
+	if err == nil && vrf != 0 {
+		err = bindToDevice(fd, vrf)
+	}
 	if err == nil {
 		err = unix.Bind(fd, to)
 	}
@@ -100,6 +140,18 @@ func bindUDP(at netip.AddrPort, options ...option) (int, error) {
 		return 0, errors.Join(err, unix.Close(fd))
 	}
 	return fd, nil
+}
+
+// bindToDevice leaves a socket alone if it is bound so already, since only the first binding needs no rights.
+func bindToDevice(fd, index int) error {
+	present, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX)
+	if err != nil || present == index {
+		return err
+	}
+	if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, index); err != nil {
+		return fmt.Errorf("move a socket to another VRF, which needs CAP_NET_RAW: %w", err)
+	}
+	return nil
 }
 
 // growBuffer asks for a socket buffer that holds a burst: past the system's

@@ -13,7 +13,7 @@ import (
 )
 
 // layout numbers the meaning of the pinned maps and of the stamp on a frame. Programs
-// with the same number can share both. It changes whenever bpf/src/maps.h does.
+// with the same number can share both. It changes whenever one of them does in bpf/src/maps.h.
 const layout = 1
 
 // identity is pinned beside the maps, after them, and says which paths can adopt them.
@@ -88,7 +88,7 @@ func (p *Path) pinMaps() error {
 	return label.Pin(p.pins.path(identityPin))
 }
 
-// adopt rebuilds the tables from the settings in the accounts. It writes nothing that a frame reads.
+// adopt rebuilds the tables from the settings in the accounts. The bearers go on meanwhile.
 func (p *Path) adopt() error {
 	taken := make([]bool, len(p.details))
 	for i := range p.heads {
@@ -117,6 +117,10 @@ func (p *Path) adopt() error {
 }
 
 func (p *Path) adoptPlan(place uint16) bool {
+	// An older msfu may have had the maps in between, and given the fallback's fan-out to another plan.
+	if int(place) < len(p.plans.shared) {
+		p.plans.shared[place].FallbackLegs = 0
+	}
 	plan, ok := p.plans.adoptShared(place)
 	if !ok || plan.LegCount > forward.MaxLegs {
 		return false

@@ -13,6 +13,7 @@ import (
 
 	"github.com/msf-gateway/msf/dataplane/internal/bpf"
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
+	"github.com/msf-gateway/msf/dataplane/internal/nic"
 	"github.com/msf-gateway/msf/dataplane/internal/route"
 )
 
@@ -52,7 +53,15 @@ func compile(p Plan) (out bpf.MSFPlan, details bpf.MSFDetails, hops [forward.Max
 		putWords(details.Channel4[:], p.IPv4.Source, p.IPv4.Group)
 		putWords(details.Channel6[:], p.IPv6.Source, p.IPv6.Group)
 	}
-	slices.SortStableFunc(direct, func(a, b int) int { return cmp.Compare(p.Exits[a].Hop.Wire.Index, p.Exits[b].Hop.Wire.Index) })
+	out.FallbackLegs = fallbackLegs(p, direct)
+	// The second program counts an interface's copies, so those of the smaller fan-out must be the first.
+	rank := func(i int) int { return 1 - int(out.FallbackLegs>>p.Slots[i]&1) }
+	slices.SortStableFunc(direct, func(a, b int) int {
+		return cmp.Or(cmp.Compare(p.Exits[a].Hop.Wire.Index, p.Exits[b].Hop.Wire.Index), cmp.Compare(rank(a), rank(b)))
+	})
+	if out.FallbackLegs != 0 {
+		out.FallbackMaxPayload = math.MaxUint16
+	}
 	out.LegCount = uint8(len(direct))
 	for n, i := range slices.Backward(direct) {
 		to := p.Legs[i].Tunnel
@@ -62,12 +71,39 @@ func compile(p Plan) (out bpf.MSFPlan, details bpf.MSFDetails, hops [forward.Max
 			out.Legs[n].Run += out.Legs[n+1].Run
 		}
 		out.MaxPayload = min(out.MaxPayload, hops[n].MaxPayload)
+		if inFallback(&out, n) {
+			out.FallbackMaxPayload = min(out.FallbackMaxPayload, hops[n].MaxPayload)
+		}
 	}
 	if len(p.Legs) == 1 && len(direct) == 1 && out.MappedLegs == 0 && hops[0].Kind == uint8(bpf.MSFHopKindTUNNEL_IPV4) && hops[0].TagCount == 0 {
 		out.Simple = 1
 	}
 	return out, details, hops
 }
+
+// fallbackLegs returns the mask of the direct legs that stay in XDP when a payload does not
+// suit them all, so that a narrow or a mapped leg does not take the others with it.
+func fallbackLegs(p Plan, direct []int) (mask uint16) {
+	widest, count := 0, 0
+	for _, i := range direct {
+		mtu := p.Exits[i].Hop.MTU
+		if p.Legs[i].Mapped || mtu < widest {
+			continue
+		}
+		if mtu > widest {
+			widest, count, mask = mtu, 0, 0
+		}
+		count++
+		mask |= 1 << p.Slots[i]
+	}
+	if count == len(direct) {
+		return 0
+	}
+	return mask
+}
+
+// inFallback reports whether a plan's nth leg is one of its fallback.
+func inFallback(plan *bpf.MSFPlan, n int) bool { return plan.FallbackLegs>>plan.Legs[n].Slot&1 != 0 }
 
 // compileHop writes the headers that every packet to a host gets, and sums them
 // ahead of time. Without a host it is a hop for multicast.
@@ -112,21 +148,29 @@ func compileSenders(senders []netip.Prefix, local netip.Addr) (out bpf.MSFSender
 	return out
 }
 
-// compileEntrances lists each Ethernet address and VLAN that a frame may show.
-func compileEntrances(entrances []route.Entrance) (out []bpf.MSFEntrance) {
+// compileEntrances lists each NIC, Ethernet address and VLAN by which a frame may come.
+func compileEntrances(entrances []nic.Entrance) (out []bpf.MSFEntrance) {
 	for _, e := range entrances {
+		if e.Closed != "" {
+			continue
+		}
+		entry := bpf.MSFEntrance{Ifindex: uint32(e.Index)}
+		if e.Device.SharesProgram() {
+			entry.Ifindex = 0
+		}
 		views := [][]route.Tag{e.Tags()}
 		if e.Strips {
 			views = append(views, e.Tags()[1:])
 		}
 		for _, tags := range views {
-			var vlans uint64
+			entry.Vlans = 0
 			for _, tag := range tags {
-				vlans = vlans<<16 | uint64(asInMemory(tag.ID))
+				entry.Vlans = entry.Vlans<<16 | uint32(asInMemory(tag.ID))
 			}
 			for _, mac := range e.MACs {
-				if mac != [6]byte{} {
-					out = append(out, bpf.MSFEntrance{Mac: binary.LittleEndian.Uint64(append(mac[:], 0, 0)), Vlans: vlans})
+				entry.Mac = binary.LittleEndian.Uint64(append(mac[:], 0, 0))
+				if entry.Mac != 0 {
+					out = append(out, entry)
 				}
 			}
 		}

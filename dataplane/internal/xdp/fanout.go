@@ -18,6 +18,18 @@ const barrierPlace = uint32(bpf.MSFLimitMAX_FANOUTS - 1)
 // interfaces lists the interface index of each leg, in order, then zeros.
 type interfaces [forward.MaxLegs]uint32
 
+// ofFallback returns those of a plan's fallback legs.
+func (set interfaces) ofFallback(plan *bpf.MSFPlan) (subset interfaces) {
+	count := 0
+	for n := range int(plan.LegCount) {
+		if inFallback(plan, n) {
+			subset[count] = set[n]
+			count++
+		}
+	}
+	return subset
+}
+
 // writeFanout makes a device map with one entry per leg. The kernel then waits for
 // an RCU grace period, which is why plans share them.
 func (p *Path) writeFanout(place uint16, set interfaces) error {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/msf-gateway/msf/dataplane/internal/bpf"
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
+	"github.com/msf-gateway/msf/dataplane/internal/nic"
 )
 
 // watchDrivers starts counting the frames that drivers refuse.
@@ -23,17 +24,18 @@ func (p *Path) watchDrivers() {
 // Blind returns why the path cannot see what drivers do with its frames, or nil.
 func (p *Path) Blind() error { return p.blind }
 
-// Probe is a [route.Probe]. Its frame has an EtherType for local experiments (IEEE 802).
-func (p *Path) Probe(index int, mac [6]byte) (bool, error) {
+// Probe has XDP send one frame on a NIC, to its own address, and reports whether the driver took
+// it. The frame has an EtherType for local experiments (IEEE 802).
+func (p *Path) Probe(device nic.NIC) (bool, error) {
 	const leastFrame = 60
 	if p.blind != nil {
 		return false, p.blind
 	}
-	if err := errors.Join(p.objects.ProbeIfindex.Set(uint32(index)), p.objects.ProbeTaken.Set(uint32(0))); err != nil {
+	if err := errors.Join(p.objects.ProbeIfindex.Set(uint32(device.Index)), p.objects.ProbeTaken.Set(uint32(0))); err != nil {
 		return false, err
 	}
 	frame := make([]byte, leastFrame)
-	copy(frame, slices.Concat(mac[:], mac[:], []byte{0x88, 0xB5}))
+	copy(frame, slices.Concat(device.MAC[:], device.MAC[:], []byte{0x88, 0xB5}))
 	if _, err := p.objects.MsfProbe.Run(&ebpf.RunOptions{Data: frame, Flags: unix.BPF_F_TEST_XDP_LIVE_FRAMES}); err != nil {
 		return false, err
 	}
@@ -87,22 +89,45 @@ func (p *Path) discount() error {
 	return err
 }
 
-// Settle waits for the frames in flight, which takes milliseconds. It returns the time
-// before which all have left, and how many copies the kernel and the drivers have lost
-// so far. One goroutine may call it, beside any other method but Close.
-func (p *Path) Settle() (settled time.Time, lost uint64, err error) {
-	settled = time.Now()
-	_, ordered, err := p.totals()
-	if err == nil {
-		err = p.barrier()
+// Sample is what the kernel and the drivers have done with XDP's copies so far.
+type Sample struct {
+	// Settled is the time before which all frames have left the programs.
+	Settled time.Time
+	// Lost counts the copies that the kernel or a driver has lost.
+	Lost uint64
+
+	ordered, notCopied uint64
+	// refusing has the interfaces whose drivers have lately refused frames.
+	refusing map[uint32]bpf.MSFTransmissions
+}
+
+// Settle waits for the frames in flight, which takes milliseconds. One goroutine may call it,
+// beside any other method but Close.
+func (p *Path) Settle() (Sample, error) {
+	s := Sample{Settled: time.Now(), refusing: map[uint32]bpf.MSFTransmissions{}}
+	var err error
+	if _, s.ordered, err = p.totals(); err != nil {
+		return Sample{}, err
 	}
+	if err := p.barrier(); err != nil {
+		return Sample{}, err
+	}
+	c, _, err := p.totals()
 	if err != nil {
-		return time.Time{}, 0, err
+		return Sample{}, err
 	}
 	// Copies ordered during the wait can hide a loss for now, but never feign one.
-	c, _, err := p.totals()
-	if err == nil && ordered > c.Sent.Packets+p.notCopied.Load() {
-		p.notCopied.Store(ordered - c.Sent.Packets)
+	if s.ordered > c.Sent.Packets+p.notCopied.Load() {
+		p.notCopied.Store(s.ordered - c.Sent.Packets)
 	}
-	return settled, p.notCopied.Load() + c.Dropped[forward.DriverRefused], err
+	s.notCopied = p.notCopied.Load()
+	s.Lost = s.notCopied + c.Dropped[forward.DriverRefused]
+
+	var index uint32
+	var counts bpf.MSFTransmissions
+	entries := p.objects.RefusingLinks.Iterate()
+	for entries.Next(&index, &counts) {
+		s.refusing[index] = counts
+	}
+	return s, entries.Err()
 }

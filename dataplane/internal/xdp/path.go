@@ -15,12 +15,15 @@ import (
 
 	"github.com/msf-gateway/msf/dataplane/internal/bpf"
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
-	"github.com/msf-gateway/msf/dataplane/internal/route"
+	"github.com/msf-gateway/msf/dataplane/internal/nic"
 )
 
 // spareVersions is how many bearers can change before the path must wait for the
 // frames in flight.
 const spareVersions = 8192
+
+// ErrNoRights means that the process may not load the programs.
+var ErrNoRights = errors.New("no right to load BPF programs; XDP needs CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN")
 
 // Options configures a [Path].
 type Options struct {
@@ -31,17 +34,18 @@ type Options struct {
 	PinDir string
 }
 
-// Path is the loaded programs and their maps. It serves one caller at a time.
+// Path is the loaded programs and their maps. It serves one caller at a time, except where a method says otherwise.
 type Path struct {
 	options    Options
 	objects    bpf.MSFObjects
 	mappings   [][]byte
-	links      map[int]link.Link // By interface.
+	links      *links
 	pins       *pins
 	handovers  handovers
 	tracepoint link.Link
 	blind      error
 	notCopied  atomic.Uint64
+	losses     losses
 	// surplus is added to the copies ordered. See [Path.discount].
 	surplus uint64
 	// waiting is set while programs with other maps have the links.
@@ -65,8 +69,8 @@ type Path struct {
 // Open loads the programs and attaches them in the drivers' native mode. It adopts the
 // pinned maps if it can, and their bearers go on. If programs with other maps are
 // forwarding, they do so until [Path.TakeOver]. After an error, what was forwarding still is.
-func Open(o Options, entrances []route.Entrance) (*Path, error) {
-	p := &Path{options: o, links: map[int]link.Link{}}
+func Open(o Options, entrances []nic.Entrance) (*Path, error) {
+	p := &Path{options: o}
 	if err := p.open(entrances); err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
@@ -74,7 +78,7 @@ func Open(o Options, entrances []route.Entrance) (*Path, error) {
 	return p, nil
 }
 
-func (p *Path) open(entrances []route.Entrance) (err error) {
+func (p *Path) open(entrances []nic.Entrance) (err error) {
 	if p.options.PinDir != "" {
 		if p.pins, err = openPins(p.options.PinDir); err != nil {
 			return err
@@ -87,7 +91,9 @@ func (p *Path) open(entrances []route.Entrance) (err error) {
 	if err != nil {
 		return err
 	}
-	if p.watchDrivers(); adopted {
+	p.links = newLinks(p.pins, p.objects.MsfIdle, p.objects.MsfIngress)
+	p.watchDrivers()
+	if adopted {
 		return p.succeed(entrances)
 	}
 	if p.waiting = p.pins.forwarding(); p.waiting {
@@ -117,12 +123,30 @@ func (p *Path) load() (adopted bool, err error) {
 	defer closeMaps(pinned)
 	_ = rlimit.RemoveMemlock() // If it was needed, loading says so.
 	if err := spec.LoadAndAssign(&p.objects, &ebpf.CollectionOptions{MapReplacements: pinned}); lacksRights(err) {
-		return false, errors.New("no right to load BPF programs; XDP needs CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN")
+		return false, ErrNoRights
 	} else if err != nil {
 		return false, fmt.Errorf("load BPF programs: %w", err)
 	}
 	p.fanoutSpec = spec.Maps[bpf.MSFMapFanouts].InnerMap
 	return pinned != nil, nil
+}
+
+// lacksRights reports whether loading failed for want of capabilities. Without
+// CAP_PERFMON it is the verifier that refuses, as it would a faulty program.
+func lacksRights(err error) bool {
+	var sets [2]unix.CapUserData
+	if errors.Is(err, unix.EACCES) && unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) == nil {
+		effective := uint64(sets[1].Effective)<<32 | uint64(sets[0].Effective)
+		return effective&(1<<unix.CAP_PERFMON|1<<unix.CAP_SYS_ADMIN) == 0
+	}
+	return errors.Is(err, unix.EPERM)
+}
+
+// TryLoad has the kernel check the programs, and attaches nothing. It returns why XDP is of no use, or nil.
+func TryLoad(addr netip.Addr) error {
+	p := &Path{options: Options{Addr: addr}}
+	_, err := p.load()
+	return errors.Join(err, p.objects.Close())
 }
 
 func (p *Path) openTables() error {
@@ -147,8 +171,8 @@ func (p *Path) openTables() error {
 // on forwarding.
 func (p *Path) Close() error {
 	err := p.handovers.close()
-	for _, l := range p.links {
-		err = errors.Join(err, closeLink(l, p.pins != nil))
+	if p.links != nil {
+		err = errors.Join(err, p.links.close())
 	}
 	if p.tracepoint != nil {
 		err = errors.Join(err, p.tracepoint.Close())

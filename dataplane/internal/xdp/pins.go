@@ -9,11 +9,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
-
-	"github.com/msf-gateway/msf/dataplane/internal/route"
 )
 
 // Only names with these prefixes are ours; the directory may hold others.
@@ -21,6 +18,8 @@ const (
 	linkPrefix  = "msf_link_"
 	mapPrefix   = "msf_map_"
 	identityPin = mapPrefix + "identity"
+	// idleSuffix marks a link whose program forwards nothing.
+	idleSuffix = "_idle"
 )
 
 // ErrPinsInUse means that a running process owns the pin directory.
@@ -66,15 +65,30 @@ func (p *pins) path(name string) string { return filepath.Join(p.dir.Name(), nam
 
 func (p *pins) close() error { return p.dir.Close() }
 
-// linkPin names the pin of an interface. An index means something only within
+// linkPin names the pin of an interface's link. An index means something only within
 // its network namespace, so that is part of the name.
-func linkPin(index int) string {
+func linkPin(index int, r role) string {
+	name := fmt.Sprint(namespacePrefix(), index)
+	if r == idleRole {
+		name += idleSuffix
+	}
+	return name
+}
+
+func namespacePrefix() string {
 	var namespace unix.Stat_t
 	_ = unix.Stat("/proc/self/ns/net", &namespace) // Without /proc there is one name for all.
-	return fmt.Sprintf("%s%d_%d", linkPrefix, namespace.Ino, index)
+	return fmt.Sprintf("%s%d_", linkPrefix, namespace.Ino)
 }
 
 func isLinkPin(name string) bool { return strings.HasPrefix(name, linkPrefix) }
+
+func roleOfPin(name string) role {
+	if strings.HasSuffix(name, idleSuffix) {
+		return idleRole
+	}
+	return ingressRole
+}
 
 // interfaceOf returns 0 for a link whose interface is gone.
 func interfaceOf(l link.Link) int {
@@ -84,42 +98,48 @@ func interfaceOf(l link.Link) int {
 	return 0
 }
 
-// forwarding reports whether a pinned link is on an interface.
-func (p *pins) forwarding() bool {
-	if p == nil {
-		return false
-	}
-	entries, _ := os.ReadDir(p.dir.Name()) // Whatever changes the pins reports it.
-	return slices.ContainsFunc(entries, func(e fs.DirEntry) bool {
-		if !isLinkPin(e.Name()) {
-			return false
-		}
-		l, err := link.LoadPinnedLink(p.path(e.Name()), nil)
-		if err != nil {
-			return false
-		}
-		defer l.Close()
-		return interfaceOf(l) != 0
-	})
+// pinnedLink describes one.
+type pinnedLink struct {
+	name string
+	// index is 0 if its interface is gone.
+	index int
 }
 
-// takeOver returns the entrance's pinned link, now running program, or nil if it has none.
-func (p *pins) takeOver(e route.Entrance, program *ebpf.Program) (link.Link, error) {
-	if p == nil {
-		return nil, nil
+// pinnedLinks lists those that can be opened. Whatever changes the pins reports the others.
+func pinnedLinks(dir string) (found []pinnedLink) {
+	entries, _ := os.ReadDir(dir)
+	for _, entry := range entries {
+		if !isLinkPin(entry.Name()) {
+			continue
+		}
+		l, err := link.LoadPinnedLink(filepath.Join(dir, entry.Name()), nil)
+		if err != nil {
+			continue
+		}
+		found = append(found, pinnedLink{entry.Name(), interfaceOf(l)})
+		_ = l.Close() // It is still pinned.
 	}
-	name := linkPin(e.Index)
-	l, err := link.LoadPinnedLink(p.path(name), nil)
-	if err != nil {
-		return nil, nil // If something is in the way, attaching says so.
+	return found
+}
+
+// isCurrent reports whether the link is on the interface that its name says, in this namespace.
+func (l pinnedLink) isCurrent() bool { return l.name == linkPin(l.index, roleOfPin(l.name)) }
+
+// PinnedInterfaces returns the indexes of those that have a program pinned in dir. It takes no lock.
+func PinnedInterfaces(dir string) (indexes []int) {
+	for _, l := range pinnedLinks(dir) {
+		if l.isCurrent() {
+			indexes = append(indexes, l.index)
+		}
 	}
-	if interfaceOf(l) != e.Index {
-		return nil, errors.Join(l.Close(), p.remove(name))
-	}
-	if err := l.Update(program); err != nil {
-		return nil, errors.Join(fmt.Errorf("%s: the link %s refuses the new program, and keeps the old; msfu unload removes it: %w", e.Name, p.path(name), err), l.Close())
-	}
-	return l, nil
+	return indexes
+}
+
+// forwarding reports whether a pinned link has the first program on an interface.
+func (p *pins) forwarding() bool {
+	return p != nil && slices.ContainsFunc(pinnedLinks(p.dir.Name()), func(l pinnedLink) bool {
+		return l.index != 0 && roleOfPin(l.name) == ingressRole
+	})
 }
 
 // clear removes our pins, except those to keep.

@@ -75,15 +75,32 @@ func (p *Path) acquire(plan *bpf.MSFPlan, hops []bpf.MSFHop, senders bpf.MSFSend
 		}
 		set[i] = hop.Ifindex
 	}
-	if plan.Fanout, err = p.fanouts.acquire(set); err == nil {
+	if err = p.acquireFanouts(plan, set); err == nil {
 		if place, err = p.plans.acquire(*plan); err != nil {
-			p.fanouts.release(plan.Fanout)
+			p.releaseFanouts(plan)
 		}
 	}
 	if err != nil {
 		p.release(plan, len(hops))
 	}
 	return place, err
+}
+
+func (p *Path) acquireFanouts(plan *bpf.MSFPlan, set interfaces) (err error) {
+	if plan.Fanout, err = p.fanouts.acquire(set); err != nil || plan.FallbackLegs == 0 {
+		return err
+	}
+	if plan.FallbackFanout, err = p.fanouts.acquire(set.ofFallback(plan)); err != nil {
+		p.fanouts.release(plan.Fanout)
+	}
+	return err
+}
+
+func (p *Path) releaseFanouts(plan *bpf.MSFPlan) {
+	p.fanouts.release(plan.Fanout)
+	if plan.FallbackLegs != 0 {
+		p.fanouts.release(plan.FallbackFanout)
+	}
 }
 
 // release frees a plan's senders, and the hops of its first legs.
@@ -108,7 +125,7 @@ func (p *Path) Sweep(settled time.Time) {
 		old := p.retired[0]
 		plan := &p.plans.entries[old.plan()].value
 		p.release(plan, int(plan.LegCount))
-		p.fanouts.release(plan.Fanout)
+		p.releaseFanouts(plan)
 		p.plans.release(old.plan())
 		p.free = append(p.free, old.details())
 	}

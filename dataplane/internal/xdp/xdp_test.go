@@ -9,8 +9,6 @@ import (
 	"testing"
 	"unsafe"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/msf-gateway/msf/dataplane/internal/bpf"
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
 	"github.com/msf-gateway/msf/dataplane/internal/route"
@@ -28,14 +26,8 @@ func TestGoAndCAgree(t *testing.T) {
 	check.Equal(t, "limits", []bpf.MSFLimit{forward.MaxLegs, forward.MaxSenders, forward.CostShift, route.MaxTags},
 		[]bpf.MSFLimit{bpf.MSFLimitMAX_LEGS, bpf.MSFLimitMAX_SENDERS, bpf.MSFLimitCOST_SHIFT, bpf.MSFLimitMAX_TAGS})
 	check.Equal(t, "an account is one cache line", unsafe.Sizeof(bpf.MSFAccount{}), 64)
+	check.Equal(t, "a plan has the size that layout 1 has pinned", unsafe.Sizeof(bpf.MSFPlan{}), 104)
 	check.Equal(t, "a ledger has room for every reason", len(bpf.MSFLedger{}.Dropped) >= len(forward.Drops{}), true)
-}
-
-// Drivers without multi-buffer XDP give these errors, and veth is not one of them.
-func TestARefusalNamesTheMTU(t *testing.T) {
-	for _, errno := range []unix.Errno{unix.EINVAL, unix.EOPNOTSUPP, unix.ERANGE} {
-		check.Contains(t, explainAttach(route.Entrance{Name: "mb2", MTU: 9000}, errno).Error(), "mb2: native XDP refused with MTU 9000; lower it to 3400")
-	}
 }
 
 func TestTablesShareAndReusePlaces(t *testing.T) {
@@ -65,5 +57,5 @@ func TestTablesShareAndReusePlaces(t *testing.T) {
 // If this fails, raise layout, unless the old programs and the new can share every map and stamp.
 func TestTheLayoutFollowsTheSource(t *testing.T) {
 	code := regexp.MustCompile(`(?s)/\*.*?\*/|\s`).ReplaceAll(check.Must(os.ReadFile("../../../bpf/src/maps.h")), nil)
-	check.Equal(t, "the layout, and the sum of maps.h", fmt.Sprintf("%d %08x", layout, crc32.ChecksumIEEE(code)), "1 d0f5f40c")
+	check.Equal(t, "the layout, and the sum of maps.h", fmt.Sprintf("%d %08x", layout, crc32.ChecksumIEEE(code)), "1 e32db3af")
 }

@@ -1,14 +1,61 @@
 package floating
 
 import (
+	"context"
 	"encoding/binary"
 	"fmt"
 	"net"
 	"net/netip"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
+
+const (
+	// carrierWatch is how long after a takeover a link's return is answered with announcements.
+	// Later, the address may be another node's by the time that the link is back.
+	carrierWatch = 30 * time.Second
+	carrierPoll  = 50 * time.Millisecond
+)
+
+// Announce tells the link that the address is here: at once, and again for a few seconds,
+// since a frame may be lost and a neighbour ignores news of an entry that it has just learnt.
+// It starts over when the carrier returns, as it does after a driver has taken a first XDP program.
+// It calls failed at the end of a series whose last announcement could not be sent.
+func (i Interface) Announce(ctx context.Context, addr netip.Addr, failed func(error)) {
+	series := []time.Duration{0, 50 * time.Millisecond, 250 * time.Millisecond, 1250 * time.Millisecond, 2250 * time.Millisecond, 4250 * time.Millisecond}
+	watchEnds := time.Now().Add(carrierWatch)
+	began, sent := time.Now(), 0
+	for time.Now().Before(watchEnds) || 0 < sent && sent < len(series) {
+		switch {
+		case !i.hasCarrier():
+			sent = 0
+		case sent == 0:
+			began = time.Now()
+			fallthrough
+		case sent < len(series) && time.Since(began) >= series[sent]:
+			err := i.announce(addr)
+			sent++
+			if err != nil && sent == len(series) {
+				failed(err)
+			}
+		}
+		select {
+		case <-time.After(carrierPoll):
+		case <-ctx.Done():
+			return
+		}
+	}
+	if sent == 0 {
+		failed(fmt.Errorf("%s has no carrier", i))
+	}
+}
+
+func (i Interface) hasCarrier() bool {
+	flags, err := i.ask(unix.SIOCGIFFLAGS)
+	return err == nil && flags.Uint16()&unix.IFF_RUNNING != 0
+}
 
 func (i Interface) announce(addr netip.Addr) error {
 	link, err := net.InterfaceByName(string(i))

@@ -2,14 +2,12 @@
 package floating
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"math"
 	"net"
 	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -20,10 +18,11 @@ type Interface string
 
 // find returns the link, and the entries that it has for an address.
 func (i Interface) find(addr netip.Addr) (netlink.Link, []netlink.Addr, error) {
-	link, err := netlink.LinkByName(string(i))
+	answer, err := i.ask(unix.SIOCGIFINDEX)
 	if err != nil {
 		return nil, nil, fmt.Errorf("interface %s: %w", i, err)
 	}
+	link := &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: int(answer.Uint32()), Name: string(i)}}
 	const attempts = 5
 	all, err := netlink.AddrList(link, unix.AF_UNSPEC)
 	for n := 1; n < attempts && errors.Is(err, netlink.ErrDumpInterrupted); n++ {
@@ -35,7 +34,22 @@ func (i Interface) find(addr netip.Addr) (netlink.Link, []netlink.Addr, error) {
 	return link, slices.DeleteFunc(all, func(a netlink.Addr) bool { return !a.IP.Equal(addr.AsSlice()) }), nil
 }
 
-func isAbsent(err error) bool { return errors.As(err, &netlink.LinkNotFoundError{}) }
+// ask reads one fact of the interface. It is asked often, and the library's lookup of a link
+// would fetch the statistics of all the NIC's virtual functions.
+func (i Interface) ask(request uint) (*unix.Ifreq, error) {
+	answer, err := unix.NewIfreq(string(i))
+	if err != nil {
+		return nil, err
+	}
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return nil, err
+	}
+	defer unix.Close(fd)
+	return answer, unix.IoctlIfreq(fd, request, answer)
+}
+
+func isAbsent(err error) bool { return errors.Is(err, unix.ENODEV) }
 
 // Has reports whether the interface exists and has the address.
 func (i Interface) Has(addr netip.Addr) (bool, error) {
@@ -72,20 +86,6 @@ func (i Interface) Lower(addr netip.Addr) error {
 	for _, entry := range found {
 		if fault := netlink.AddrDel(link, &entry); fault != nil {
 			err = fmt.Errorf("remove %s from %s: %w", addr, i, fault)
-		}
-	}
-	return err
-}
-
-// Announce tells the link that the address is here: at once, and again for a few seconds,
-// since a frame may be lost and a neighbour ignores news of an entry that it has just learnt.
-func (i Interface) Announce(ctx context.Context, addr netip.Addr) (err error) {
-	for _, pause := range []time.Duration{0, 50 * time.Millisecond, 200 * time.Millisecond, time.Second, time.Second, 2 * time.Second} {
-		select {
-		case <-time.After(pause):
-			err = i.announce(addr)
-		case <-ctx.Done():
-			return nil
 		}
 	}
 	return err

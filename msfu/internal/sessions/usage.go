@@ -10,7 +10,7 @@ func (t *Table) usage(s *session) pfcp.Usage {
 	u := pfcp.Usage{Received: pfcp.Tally(counted.Received), Dropped: map[string]uint64{}}
 	addDrops(u.Dropped, counted.Dropped[:])
 	for _, leg := range counted.Legs {
-		u.Legs = append(u.Legs, pfcp.LegUsage{Sent: pfcp.Tally(leg.Sent), Path: string(leg.Path), Down: leg.Down})
+		u.Legs = append(u.Legs, pfcp.LegUsage{Sent: pfcp.Tally(leg.Sent), Path: string(leg.Path), Down: leg.Down, WhySockets: leg.WhySockets})
 	}
 	return u
 }

@@ -1,0 +1,109 @@
+package route
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+)
+
+// Hop is the way out for a leg at one moment.
+type Hop struct {
+	// Down says why nothing can be sent. If it is set, nothing else is.
+	Down string
+	// Indirect says why only the network stack, and not XDP, can send.
+	Indirect string
+	// Resolving is set while the kernel is asking for the next hop's address.
+	Resolving bool
+
+	Index int
+	MTU   int
+	// InVRF means that the interface belongs to the flow's VRF.
+	InVRF bool
+	// Wire is zero if the route or the kind of interface rules XDP out.
+	Wire              Wire
+	Source, Next      netip.Addr // Unicast only.
+	LocalMAC, NextMAC [6]byte
+}
+
+// Direct reports whether XDP can send this way.
+func (h Hop) Direct() bool { return h.Down == "" && h.Indirect == "" }
+
+// Neighbour returns the next hop of a tunnel.
+func (h Hop) Neighbour() Neighbour { return Neighbour{h.Index, h.Next} }
+
+// MulticastHop returns the way onto the interface with a name. No route has a part in it.
+func (v *View) MulticastHop(name string) Hop {
+	link, err := v.LinkByName(name)
+	if err != nil {
+		return Hop{Down: fmt.Sprintf("interface %v", err)}
+	}
+	if down := whyDown(link); down != "" {
+		return Hop{Down: down}
+	}
+	hop := Hop{Index: link.Index, MTU: link.MTU, LocalMAC: link.MAC}
+	hop.Wire, hop.Indirect = v.wayOut(link, 0)
+	return hop
+}
+
+// TunnelHop returns the way that a flow takes by its route. last is the previous answer, if any.
+func (v *View) TunnelHop(flow Flow, route Route, last Hop) Hop {
+	if route.Down != "" {
+		return Hop{Down: route.Down}
+	}
+	link, err := v.Link(route.Index)
+	if err != nil {
+		return Hop{Down: fmt.Sprintf("the way toward %s: %v", flow.To.Addr(), err)}
+	}
+	hop := Hop{Index: link.Index, MTU: mtuOf(flow, route, link), InVRF: route.InVRF, Source: route.Source}
+	// An IPsec tunnel has a route of its own, so the state of this one's interface says nothing.
+	hop.Indirect = v.resolver.outgoingProtection(netip.AddrPortFrom(route.Source, flow.SourcePort), flow.To)
+	if hop.Indirect != "" {
+		hop.InVRF = false
+		return hop
+	}
+	if down := whyDown(link); down != "" {
+		return Hop{Down: down}
+	}
+	if route.Indirect != "" {
+		hop.Indirect = route.Indirect
+		return hop
+	}
+	hop.LocalMAC, hop.Next = link.MAC, route.Next
+	if err := v.resolver.policies.err; err != nil {
+		hop.Indirect = err.Error()
+	} else {
+		hop.Wire, hop.Indirect = v.wayOut(link, priorityOf(flow))
+	}
+	if link.Ethernet {
+		v.addNeighbour(&hop, last)
+	}
+	return hop
+}
+
+func whyDown(link *Link) string {
+	switch {
+	case !link.Up:
+		return fmt.Sprintf("interface %s is down", link.Name)
+	case !link.Carrier:
+		return fmt.Sprintf("interface %s has no carrier", link.Name)
+	}
+	return ""
+}
+
+func mtuOf(flow Flow, route Route, link *Link) int {
+	if flow.To.Addr().Is6() {
+		return min(cmp.Or(route.MTU, link.MTU6), link.MTU)
+	}
+	return min(cmp.Or(route.MTU, link.MTU), link.MTU)
+}
+
+// priorityOf returns the priority that the stack gives a flow's packets, which a VLAN maps into
+// its tag. For IPv4 that comes from two bits of the old type of service (see ip_tos2prio in Linux).
+func priorityOf(flow Flow) uint32 {
+	if flow.To.Addr().Is6() {
+		return 0
+	}
+	const bestEffort, bulk, interactive, interactiveBulk = 0, 2, 6, 4
+	priorities := [4]uint32{bestEffort, bulk, interactive, interactiveBulk}
+	return priorities[flow.DSCP>>1&3]
+}

@@ -1,0 +1,184 @@
+package route
+
+import (
+	"cmp"
+	"encoding/binary"
+	"fmt"
+	"net"
+	"net/netip"
+
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+)
+
+// Flow is all that the kernel looks at when it routes a UDP datagram from a socket.
+type Flow struct {
+	To netip.AddrPort
+	// Source is zero if the kernel is to choose.
+	Source     netip.Addr
+	SourcePort uint16
+	DSCP       uint8
+	// Device is the index of the VRF that the socket is bound to, or 0.
+	Device int
+	Mark   uint32
+}
+
+// Route is the kernel's answer for a flow.
+type Route struct {
+	// Down says why there is none. If it is set, nothing else is.
+	Down string
+	// Indirect says why only the network stack, and not XDP, can follow it.
+	Indirect string
+
+	Index int
+	// MTU is 0 if it is the interface's.
+	MTU          int
+	Source, Next netip.Addr
+	// InVRF means that the interface belongs to the flow's VRF.
+	InVRF bool
+
+	table int
+}
+
+// Route asks the kernel how it would send a flow.
+func (v *View) Route(flow Flow) Route {
+	route, err := v.resolver.lookUp(flow)
+	if err != nil && flow.To.Addr().Is6() && !flow.Source.IsValid() {
+		// An IPv6 socket that finds no route chooses a source address, and tries once more with that.
+		if flow.Source = sourceOfSocket(flow.To); flow.Source.IsValid() {
+			route, err = v.resolver.lookUp(flow)
+		}
+	}
+	if err != nil {
+		return Route{Down: fmt.Sprintf("no route to %s: %v", flow.To.Addr(), err)}
+	}
+	if flow.Device != 0 {
+		return v.confineToVRF(flow, route)
+	}
+	return route
+}
+
+// confineToVRF refuses a route that is not the VRF's own. A lookup that fails in a VRF's table
+// goes on to the main table, unless the operator has added an unreachable default route.
+func (v *View) confineToVRF(flow Flow, route Route) Route {
+	device, err := v.Link(flow.Device)
+	if err != nil {
+		return Route{Down: fmt.Sprintf("the VRF toward %s: %v", flow.To.Addr(), err)}
+	}
+	vrf, isVRF := device.details.(*netlink.Vrf)
+	if !isVRF {
+		route.Indirect = fmt.Sprintf("msfu's sockets are bound to %s, which is not a VRF", device.Name)
+		return route
+	}
+	link, err := v.Link(route.Index)
+	if err != nil {
+		return Route{Down: fmt.Sprintf("the interface toward %s: %v", flow.To.Addr(), err)}
+	}
+	route.InVRF = link.MasterKind == KindVRF && link.Master == device.Index
+	if link.VRF() != device.Index && route.table != int(vrf.Table) {
+		return Route{Down: fmt.Sprintf("no route to %s in VRF %s", flow.To.Addr(), device.Name)}
+	}
+	if flow.To.Addr().Is6() && !flow.Source.IsValid() {
+		route.Indirect = "the kernel does not tell which IPv6 address it would choose in a VRF; give the target a source"
+	}
+	return route
+}
+
+// sourceOfSocket returns the address that the kernel gives a socket toward a host, if any. It sends nothing.
+func sourceOfSocket(to netip.AddrPort) netip.Addr {
+	conn, err := net.DialUDP("udp6", nil, net.UDPAddrFromAddrPort(to))
+	if err != nil {
+		return netip.Addr{}
+	}
+	defer conn.Close()
+	local, _ := conn.LocalAddr().(*net.UDPAddr)
+	return local.AddrPort().Addr().WithZone("")
+}
+
+func (r *Resolver) lookUp(flow Flow) (Route, error) {
+	answer, err := askOne(r.routeRequest(flow), unix.NETLINK_ROUTE, unix.RTM_NEWROUTE)
+	if err != nil {
+		return Route{}, err
+	}
+	return parseRoute(answer, flow)
+}
+
+func (r *Resolver) routeRequest(flow Flow) *nl.NetlinkRequest {
+	to := flow.To.Addr()
+	header := &nl.RtMsg{}
+	header.Family = familyOf(to)
+	header.Dst_len = uint8(to.BitLen())
+	header.Src_len = uint8(flow.Source.BitLen())
+	header.Tos = flow.DSCP << 2
+	if to.Is4() {
+		header.Flags = unix.RTM_F_LOOKUP_TABLE // An IPv6 answer names its table anyway.
+	}
+	request := r.request(unix.RTM_GETROUTE, 0)
+	request.AddData(header)
+	request.AddData(nl.NewRtAttr(unix.RTA_DST, to.AsSlice()))
+	request.AddData(nl.NewRtAttr(unix.RTA_IP_PROTO, []byte{unix.IPPROTO_UDP}))
+	request.AddData(nl.NewRtAttr(unix.RTA_SPORT, binary.BigEndian.AppendUint16(nil, flow.SourcePort)))
+	request.AddData(nl.NewRtAttr(unix.RTA_DPORT, binary.BigEndian.AppendUint16(nil, flow.To.Port())))
+	request.AddData(nl.NewRtAttr(unix.RTA_OIF, nl.Uint32Attr(uint32(flow.Device))))
+	request.AddData(nl.NewRtAttr(unix.RTA_MARK, nl.Uint32Attr(flow.Mark)))
+	if flow.Source.IsValid() {
+		request.AddData(nl.NewRtAttr(unix.RTA_SRC, flow.Source.AsSlice()))
+	}
+	return request
+}
+
+func parseRoute(message []byte, flow Flow) (Route, error) {
+	attrs, err := parseAttributes(message, unix.SizeofRtMsg)
+	if err != nil {
+		return Route{}, err
+	}
+	route := Route{
+		Index:  attrs.number(unix.RTA_OIF),
+		MTU:    attrs.nested(unix.RTA_METRICS).number(unix.RTAX_MTU),
+		Source: cmp.Or(flow.Source, attrs.addr(unix.RTA_PREFSRC)),
+		Next:   cmp.Or(attrs.addr(unix.RTA_GATEWAY), viaOf(attrs), flow.To.Addr()),
+		table:  attrs.number(unix.RTA_TABLE),
+	}
+	unknown := firstUnknownAttribute(attrs)
+	switch {
+	case nl.DeserializeRtMsg(message).Type != unix.RTN_UNICAST:
+		route.Indirect = "the route is not a plain unicast route"
+	case attrs.has(unix.RTA_ENCAP), attrs.has(unix.RTA_ENCAP_TYPE):
+		route.Indirect = "the route encapsulates or rewrites packets"
+	case unknown != 0:
+		route.Indirect = fmt.Sprintf("the route has attribute %d, which msfu does not know", unknown)
+	case !route.Source.IsValid():
+		route.Indirect = "the route has no source address"
+	}
+	return route, nil
+}
+
+// viaOf returns a next hop of another family than the route's, if there is one.
+func viaOf(attrs attributes) netip.Addr {
+	const familyLength = 2
+	via := attrs[unix.RTA_VIA]
+	if len(via) < familyLength {
+		return netip.Addr{}
+	}
+	addr, _ := netip.AddrFromSlice(via[familyLength:])
+	return addr
+}
+
+// firstUnknownAttribute returns the lowest type of those that may change a packet in a way
+// that XDP would miss, or 0.
+func firstUnknownAttribute(attrs attributes) (first uint16) {
+	const nextHopID = 30 // RTA_NH_ID
+	for kind := range attrs {
+		switch kind {
+		case unix.RTA_DST, unix.RTA_SRC, unix.RTA_OIF, unix.RTA_GATEWAY, unix.RTA_VIA, unix.RTA_PREFSRC, unix.RTA_METRICS, unix.RTA_TABLE:
+		case unix.RTA_PRIORITY, unix.RTA_PREF, unix.RTA_FLOW, unix.RTA_CACHEINFO, unix.RTA_EXPIRES, unix.RTA_PAD:
+		case unix.RTA_MARK, unix.RTA_UID, nextHopID:
+		default:
+			if first == 0 || kind < first {
+				first = kind
+			}
+		}
+	}
+	return first
+}
