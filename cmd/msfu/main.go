@@ -14,5 +14,6 @@ func main() {
 	root := daemon.Command("msfu", "MSF's user plane: replicates MB2-U media toward the 5G core", msfu.LoadConfig, msfu.Run)
 	root.AddCommand(daemon.WithConfig("unload", "Stop the XDP forwarding that outlives the process, and remove a floating address", msfu.LoadConfig,
 		func(_ *cobra.Command, c *msfu.Config) error { return msfu.Unload(c) }))
+	root.AddCommand(doctorCommand())
 	os.Exit(daemon.Main(root))
 }

@@ -1,0 +1,217 @@
+package doctor
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/msf-gateway/msf/dataplane/internal/nic"
+	"github.com/msf-gateway/msf/dataplane/internal/route"
+	"github.com/msf-gateway/msf/dataplane/internal/socket"
+)
+
+// way is how packets would pass a NIC: by XDP, unless there is a reason for sockets.
+type way struct {
+	whySockets string
+	// proviso is what XDP still depends on.
+	proviso string
+}
+
+func (w way) String() string {
+	switch {
+	case w.whySockets != "":
+		return "socket: " + w.whySockets
+	case w.proviso != "":
+		return "xdp, " + w.proviso
+	}
+	return "xdp"
+}
+
+func (d *doctor) settings(device nic.NIC) nic.Settings {
+	return d.inspector.Settings(device, d.Addr.Is6())
+}
+
+// unless returns a way that heeds the changes that a NIC needs.
+func (w way) unless(name string, changes []nic.Change) way {
+	for _, change := range changes {
+		if change.Blocks {
+			return way{whySockets: name + ": " + change.Why}
+		}
+		if change.MayBlock {
+			w.proviso = "but on " + name + " " + change.Why
+		}
+	}
+	return w
+}
+
+func (d *doctor) receiving(device nic.NIC) way {
+	switch {
+	case d.hasForeignProgram(device.Link) && d.cannotLoad != nil:
+		return way{proviso: "if the program on " + device.Name + " is msfu's own, which this user cannot see"}
+	case d.hasForeignProgram(device.Link):
+		return way{whySockets: fmt.Sprintf("%s has XDP program %d, which is not pinned in xdp.pin_dir; msfu leaves it alone", device.Name, device.Program)}
+	case !device.HasXDP():
+		return way{whySockets: fmt.Sprintf("the driver of %s (%s) %s", device.Name, device.Driver, device.Abilities())}
+	}
+	settings := d.settings(device)
+	return way{}.unless(device.Name, slices.Concat(device.ChangesForProgram(settings), device.ChangesForReceiving(settings)))
+}
+
+func (d *doctor) sending(link *route.Link) way {
+	device := d.inspector.Inspect(link)
+	switch transmission, why := device.Transmission(); transmission {
+	case nic.Transmits:
+		return way{}
+	case nic.NeedsProbe:
+		return way{proviso: "if " + link.Name + " takes a test frame, which only msfu itself sends"}
+	case nic.NeedsProgram:
+		w := way{proviso: "once msfu has attached a program to " + link.Name + ", as it does for the first leg"}
+		return w.unless(link.Name, device.ChangesForProgram(d.settings(device)))
+	default:
+		return way{whySockets: why}
+	}
+}
+
+// wayOf words a hop as the engine would use it.
+func (d *doctor) wayOf(hop route.Hop) string {
+	switch {
+	case hop.Down != "":
+		return "down: " + hop.Down
+	case d.whySockets != "":
+		return way{whySockets: d.whySockets}.String()
+	case hop.Indirect != "":
+		return way{whySockets: hop.Indirect}.String()
+	}
+	link, err := d.view.Link(hop.Wire.Index)
+	if err != nil {
+		return "unknown: " + err.Error()
+	}
+	return d.sending(link).String()
+}
+
+func (d *doctor) examineLink(link *route.Link) section {
+	s := section{title: "Interface " + link.Name}
+	s.say("Is", d.describe(link))
+	if link.IsNIC() {
+		d.examineNIC(&s, d.inspector.Inspect(link))
+	}
+	// A slave or a bridge's port carries the legs of its master, and a VRF has none of its own.
+	hasLegs := link.Kind != route.KindVRF && (link.Master == 0 || link.MasterKind == route.KindVRF)
+	if hasLegs {
+		s.say("Legs", d.wayOf(d.view.MulticastHop(link.Name)))
+	}
+	if hasLegs && link.VRF() != 0 {
+		s.say("VRF", "a tunnel leaves here only if its target has a source in VRF "+d.nameOf(link.VRF()))
+	}
+	return s
+}
+
+func (d *doctor) describe(link *route.Link) string {
+	kind := link.Kind
+	switch {
+	case kind == route.KindDevice:
+		kind = "NIC"
+	case kind == route.KindBond:
+		kind += " in mode " + link.BondMode()
+	}
+	parts := []string{kind, fmt.Sprint("MTU ", link.MTU)}
+	if link.Master != 0 {
+		parts = append(parts, "in "+d.nameOf(link.Master))
+	}
+	if link.Standby {
+		parts = append(parts, "on standby")
+	}
+	for _, prefix := range d.view.AddressesOf(link) {
+		if !prefix.Addr().IsLinkLocalUnicast() {
+			parts = append(parts, prefix.String())
+		}
+	}
+	const most = 10
+	if len(parts) > most {
+		parts = append(parts[:most], "and more")
+	}
+	return strings.Join(parts, ", ")
+}
+
+func (d *doctor) examineNIC(s *section, device nic.NIC) {
+	settings := d.settings(device)
+	s.say("Driver", device.Driver+" "+device.Abilities())
+	if settings.MaxQueues > 0 {
+		s.say("Queues", fmt.Sprintf("%d of at most %d", settings.Queues, settings.MaxQueues))
+	}
+	if d.hasForeignProgram(device.Link) {
+		s.say("Program", fmt.Sprintf("%d, not pinned in xdp.pin_dir", device.Program))
+	} else if device.HasProgram {
+		s.say("Program", fmt.Sprintf("%d, msfu's own", device.Program))
+	}
+	if d.NeedsSockets {
+		return
+	}
+	s.advise(device.ChangesForProgram(settings)...)
+	s.advise(device.ChangesForSending(settings)...)
+	isEntrance := false
+	for _, entrance := range d.entrances {
+		if entrance.Index == device.Index {
+			d.examineEntrance(s, entrance, settings, !isEntrance)
+			isEntrance = true
+		}
+	}
+	transmission, _ := device.Transmission()
+	if transmission == nic.NeedsProgram && device.RestartsLink() && !isEntrance {
+		s.advise(nic.Change{Why: "if legs are to leave here, add it to xdp.interfaces: its link may restart for a first program, and that is better at start than in a call"})
+	}
+}
+
+// examineEntrance is called for each VLAN of a NIC that takes MB2-U.
+func (d *doctor) examineEntrance(s *section, entrance nic.Entrance, settings nic.Settings, first bool) {
+	device := entrance.Device
+	if first {
+		w := d.receiving(device)
+		if w.whySockets == "" {
+			w.whySockets = d.whySockets
+		}
+		text := w.String()
+		if entrance.Closed != "" {
+			text += "; none is taken here while " + entrance.Closed
+		}
+		s.say("MB2-U", text)
+	}
+	s.advise(device.ChangesForReceiving(settings)...)
+	if entrance.Strips && device.HasXDP() {
+		s.advise(nic.Change{
+			Why:     "the NIC may strip VLAN tags, and XDP then takes MB2-U from every VLAN that the NIC lets in",
+			Command: fmt.Sprintf("ethtool -K %s rxvlan off", device.Name),
+		})
+	}
+}
+
+func (d *doctor) examineTunnel(t Tunnel) section {
+	s := section{title: fmt.Sprintf("Leg to %s, with DSCP %d", t.To, t.DSCP)}
+	flow, err := d.flowOf(t)
+	if err != nil {
+		s.say("Way", "down: "+err.Error())
+		return s
+	}
+	found := d.view.Route(flow)
+	hop := d.view.TunnelHop(flow, found, route.Hop{})
+	if link, err := d.view.Link(hop.Index); hop.Down == "" && err == nil {
+		s.say("Route", fmt.Sprintf("by %s%s, from %s, next hop %s, MTU %d", link.Name, d.inVRF(link), found.Source, found.Next, hop.MTU))
+	}
+	if _, _, err := d.resolver.Policies(); err != nil && hop.Indirect == err.Error() && d.whySockets == "" {
+		s.say("Way", "unknown: "+hop.Indirect)
+	} else {
+		s.say("Way", d.wayOf(hop))
+	}
+	return s
+}
+
+func (d *doctor) flowOf(t Tunnel) (route.Flow, error) {
+	output, err := socket.NewTunnelOutput(t.To.Addr(), t.Source)
+	if err != nil {
+		return route.Flow{}, err
+	}
+	defer output.Close()
+	flow, err := output.Flow(d.view)
+	flow.To, flow.DSCP = t.To, t.DSCP
+	return flow, err
+}
