@@ -1,8 +1,8 @@
 # The Debian packages that the suites need. Building needs only Go.
 PACKAGES := gcc libc6-dev tshark erlang-diameter erlang-dev erlang-ssl erlang-syntax-tools \
-	freediameterd freediameter-extensions prometheus etcd-server nftables chromium sip-tester libxml2-utils
+	freediameterd freediameter-extensions prometheus etcd-server nftables iproute2 git chromium sip-tester libxml2-utils
 BPF_PACKAGES := clang-19 llvm-19
-VM_PACKAGES := qemu-system-x86 busybox-static
+VM_PACKAGES := qemu-system-x86 busybox-static kmod iproute2 ethtool git
 INSTALL_PACKAGES := gcc libc6-dev git systemd libcap2-bin groff-base man-db
 
 LINT_VERSION := v2.15.0
@@ -22,7 +22,7 @@ if [ -n "$$missing" ]; then \
 fi
 endef
 
-.PHONY: build package test test-install test-vm fuzz lint generate check-generated
+.PHONY: build package test test-install test-vm test-vm-quick fuzz lint generate check-generated
 
 build:
 	CGO_ENABLED=0 go build -o bin/ ./cmd/...
@@ -39,17 +39,24 @@ test-install:
 	$(call install,$(INSTALL_PACKAGES))
 	go test -race -tags install -count=1 -timeout 30m ./test/install
 
-# Boots Debian's own kernel, for what the host's may lack.
-test-vm: $(CACHE)/kernel
+# Boots Debian's kernels with emulated NICs. VM_FLAGS may narrow it: see docs/lab.md.
+test-vm: $(CACHE)/kernels/6.1 $(CACHE)/kernels/6.12
 	$(call install,$(VM_PACKAGES))
-	MSF_VM_KERNEL=$(CACHE)/kernel go test -tags vm -count=1 -timeout 35m -v ./test/vm
+	MSF_VM_KERNELS=$(CACHE)/kernels go test -tags vm -count=1 -timeout 90m -v ./test/vm $(VM_FLAGS)
+
+test-vm-quick:
+	@$(MAKE) --no-print-directory test-vm VM_FLAGS=-short
 
 # The package is unpacked and not installed, so the host boots as before.
-$(CACHE)/kernel:
+$(CACHE)/kernels/6.1: META := linux-image-amd64
+$(CACHE)/kernels/6.12: META := linux-image-6.12-amd64
+$(CACHE)/kernels/%:
+	$(call install,kmod)
 	rm -rf $@.new && mkdir -p $@.new
 	$(SUDO) apt-get update -qq
-	cd $@.new && apt-get download -qq $$(apt-cache depends linux-image-amd64 | awk '/Depends: linux-image/ {print $$2; exit}')
+	cd $@.new && apt-get download -qq $$(apt-cache depends $(META) | awk '/Depends: linux-image/ {print $$2; exit}')
 	cd $@.new && dpkg-deb -x *.deb . && rm *.deb
+	/sbin/depmod -b $@.new $$(ls $@.new/lib/modules)
 	mv $@.new $@
 
 fuzz:

@@ -29,7 +29,7 @@ func TestMSFUFollowsTheHighestTerm(t *testing.T) {
 	m.unbroken("at first")
 
 	holding := check.Must(next.ask(next.Claim(pfcp.Claim{Cluster: "c", Term: 2})).Holding())
-	check.Equal(t, "the holding", holding, pfcp.Holding{Own: r.Gateway.Addr, Addr: r.Gateway.Addr, Ports: [2]uint16{20000, 31999}, Engine: "xdp"})
+	check.Equal(t, "the holding", holding, pfcp.Holding{Own: r.Gateway.Addr, Addr: r.Gateway.Addr, Ports: [2]uint16{20000, 31999}, Engine: "xdp", TakesSource: true})
 	check.Equal(t, "the old leader's deletion", fmt.Sprint(old.try(pfcp.Delete(seid)).Err()), "PFCP cause 72")
 	seid = next.establish(1, s)
 	next.ask(next.Sweep())
@@ -116,7 +116,11 @@ func TestMSFURaisesAnAddressOnlyWhenToldTo(t *testing.T) {
 			expect("after a reboot", pfcp.Claim{}, netip.Addr{})
 			expect("once more", pfcp.Claim{Assign: true, Addr: addr}, addr)
 			expect("when given up", pfcp.Claim{Assign: true}, netip.Addr{})
-			check.Equal(t, "an XDP program", check.Must(r.Gateway.Netlink.LinkByName("mb2")).Attrs().Xdp.Attached, false)
+			hasProgram := func() bool { return check.Must(r.Gateway.Netlink.LinkByName("mb2")).Attrs().Xdp.Attached }
+			check.Equal(t, "a spare keeps an XDP program", hasProgram(), true)
+			check.OK(t, r.MSFU.Stop())
+			check.Equal(t, "unload", r.runMSFU(r.MSFU, "unload"), "<nil>")
+			check.Equal(t, "an XDP program after that", hasProgram(), false)
 		})
 	}
 }

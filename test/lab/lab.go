@@ -35,6 +35,8 @@ type Options struct {
 	Binaries Binaries
 	// Loopback does without namespaces even where they can be made.
 	Loopback bool
+	// Unwired makes the hosts without links, for a caller that has others than veths.
+	Unwired bool
 	// Engine is msfu's; the default is auto.
 	Engine string
 	// Log, if set, gets a copy of what the programs log.
@@ -89,7 +91,7 @@ func New(ctx context.Context, o Options) (_ *Lab, err error) {
 	}
 	if l.Loopback != nil {
 		l.useLoopback()
-	} else if err := l.wire(); err != nil {
+	} else if err := l.wire(o.Unwired); err != nil {
 		return nil, err
 	}
 	l.configure(o)

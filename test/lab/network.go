@@ -20,7 +20,7 @@ const (
 // SiteLink is the name of the one link of each host other than the gateway.
 const SiteLink = "eth0"
 
-func (l *Lab) wire() error {
+func (l *Lab) wire(hostsOnly bool) error {
 	for node, addr := range map[*Node]string{&l.AS: "192.0.2.10", &l.Gateway: "192.0.2.1", &l.SiteA: "198.51.100.2", &l.SiteB: "203.0.113.2"} {
 		host, err := netlab.NewHost()
 		if err != nil {
@@ -28,6 +28,9 @@ func (l *Lab) wire() error {
 		}
 		*node = Node{host, netip.MustParseAddr(addr)}
 		l.Defer(host.Close)
+	}
+	if hostsOnly {
+		return nil
 	}
 	link := func(name, gateway string, to Node) error {
 		return netlab.Connect(

@@ -56,6 +56,9 @@ func (h *Host) awaitCarrier(name string) error {
 	return fmt.Errorf("%s did not come up", name)
 }
 
+// Adopt moves a link from this process's namespace into the host.
+func (h *Host) Adopt(link netlink.Link) error { return netlink.LinkSetNsFd(link, int(h.ns)) }
+
 // OnLink calls f with the named link.
 func (h *Host) OnLink(name string, f func(netlink.Link) error) error {
 	link, err := h.Netlink.LinkByName(name)

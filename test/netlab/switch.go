@@ -4,8 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"os/exec"
-	"strings"
 
 	"github.com/vishvananda/netlink"
 )
@@ -60,9 +58,6 @@ func (s *Switch) SetForwarding(h *Host, on bool) error {
 // Shun has nftables drop all that the host's kernel exchanges with some IPv4 addresses,
 // in place of those of the call before. It does not reach what XDP forwards.
 func (h *Host) Shun(addrs ...netip.Addr) error {
-	if h == nil {
-		return errors.New("only a host of the lab can be cut off")
-	}
 	script := "flush ruleset\nadd table ip lab\n"
 	for hook, field := range map[string]string{"input": "saddr", "output": "daddr"} {
 		script += fmt.Sprintf("add chain ip lab %[1]s { type filter hook %[1]s priority 0; }\n", hook)
@@ -70,15 +65,5 @@ func (h *Host) Shun(addrs ...netip.Addr) error {
 			script += fmt.Sprintf("add rule ip lab %s ip %s %s drop\n", hook, field, addr)
 		}
 	}
-	var complaint strings.Builder
-	cmd := exec.Command("nft", "-f", "-") //nolint:noctx // It ends by itself.
-	cmd.Stdin, cmd.Stderr = strings.NewReader(script), &complaint
-	p, err := h.Start(cmd)
-	if err == nil {
-		err = p.Wait()
-	}
-	if err != nil {
-		return fmt.Errorf("nft: %w: %s", err, &complaint)
-	}
-	return nil
+	return h.LoadRules(script)
 }

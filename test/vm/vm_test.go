@@ -1,82 +1,147 @@
 //go:build vm
 
-// Package vm runs tests on Debian's own kernel under QEMU, for what the host's may
-// lack. `make test-vm` unpacks that kernel into $MSF_VM_KERNEL.
+// Package vm runs tests on Debian's kernels under QEMU, with emulated NICs. Bonds, VRFs and
+// modules are tried only there. `make test-vm` unpacks the kernels into $MSF_VM_KERNELS.
 package vm
 
 import (
+	"bufio"
 	"context"
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/test/guest"
 	"github.com/msf-gateway/msf/test/need"
 )
 
-// guestTests are those of test/e2e that run in the guest.
-var guestTests = []string{
-	"TestABearersLifeOverSCTP", "TestEverythingOverIPv6", "TestXDPLosesNothingWhileMSFURestarts", "TestXDPLosesNothingInAnUpgrade",
-	"TestMSFUResumesEveryLegByItself", "TestMSFURaisesAnAddressOnlyWhenToldTo", "TestAClockStepExpiresNothing",
+var only = flag.String("only", "", "run just the tests of test/hosts and dataplane that match this `PATTERN`")
+
+// suite is a test program of the guest's.
+type suite struct {
+	program string
+	// tests must each pass. With all, the program's other tests run too.
+	tests []string
+	all   bool
 }
 
-// modules are in the order of their needs.
-const modules = "crc32c_generic libcrc32c udp_tunnel ip6_udp_tunnel sctp veth llc stp garp mrp 8021q"
+var (
+	hostTests = []string{
+		"TestMediaCrossesVirtioNICsInXDP", "TestABondWithoutXDPCrashesNothing", "TestAnActiveBackupBondForwardsOnceAndFailsOver",
+		"TestIPsecThatIsAddedUnderACall", "TestALegStaysInTheVRFOfItsSource",
+	}
+	packetTests   = []string{"TestVLANsInAndOut", "TestBothEnginesRouteAsASocketDoes"}
+	endToEndTests = []string{
+		"TestABearersLifeOverSCTP", "TestEverythingOverIPv6", "TestXDPLosesNothingWhileMSFURestarts", "TestXDPLosesNothingInAnUpgrade",
+		"TestMSFUResumesEveryLegByItself", "TestMSFURaisesAnAddressOnlyWhenToldTo", "TestAClockStepExpiresNothing",
+	}
+)
 
-const initScript = `#!/busybox sh
-/busybox --install -s /bin
-export PATH=/bin MSF_BIN_DIR=/bin MSF_GUEST=true CI=true
-mkdir /proc /sys /tmp
-mount -t proc none /proc; mount -t sysfs none /sys; mount -t devtmpfs none /dev
-for module in %s; do insmod /$module.ko*; done
-uname -r
-msflab demo --scenario paused
-e2e.test -test.v -test.parallel 1 -test.run '%s'
-dataplane.test -test.v >/tmp/packets 2>&1 && echo The packet suite passed.
-grep -v 'level=\|=== RUN\|    --- PASS' /tmp/packets
-poweroff -f
-`
+// suitesFor leaves less out of a short run on the older kernel, whose verifier is the stricter.
+func suitesFor(version string) []suite {
+	switch {
+	case !testing.Short():
+		return []suite{{"hosts", hostTests, true}, {"dataplane", packetTests, true}, {"e2e", endToEndTests, false}}
+	case version == "6.1":
+		return []suite{{"hosts", hostTests, false}, {"dataplane", packetTests, true}, {"e2e", endToEndTests, false}}
+	}
+	return []suite{{"hosts", hostTests, false}, {"dataplane", packetTests, false}}
+}
 
-// pack builds the programs without cgo, and makes them an initramfs. Its flags are those of
-// `make package`, so the two share what is compiled.
-const pack = `set -e
-export CGO_ENABLED=0
-mkdir -p "$ROOT/bin" "$ROOT/dev"
-go build -trimpath -buildvcs=false -ldflags=-s -o "$ROOT/bin" ./cmd/...
-go test -c -trimpath -tags vm -ldflags=-s -o "$ROOT/bin" ./test/e2e ./dataplane
-cp "$(command -v busybox)" "$ROOT"
-for module in $MODULES; do find "$MSF_VM_KERNEL" -name "$module.ko*" -exec cp {} "$ROOT" \; ; done
-cd "$ROOT" && find . | busybox cpio -o -H newc >"$IMAGE"`
+// command shows a suite's logs only if it fails, since the console is slow.
+func command(program, pattern string) string {
+	return fmt.Sprintf(`if %[1]s.test -test.v -test.parallel 1 -test.timeout 30m -test.run '%s' >/tmp/log 2>&1
+then grep -e '^--- ' -e 'measured:' /tmp/log; echo "The suite %[1]s passed."
+else grep -v -e '=== RUN' -e 'level=INFO' -e '    --- PASS' /tmp/log
+fi
+`, program, pattern)
+}
 
-func TestOnDebiansKernel(t *testing.T) {
+// planFor returns the guest's script, and what its console must show.
+func planFor(version string) (script string, expected []string) {
+	expected = []string{"Linux " + version + "."}
+	if *only != "" {
+		return command("hosts", *only) + command("dataplane", *only), append(expected, "The suite hosts passed.", "The suite dataplane passed.", "--- PASS")
+	}
+	script = "msflab demo --scenario paused\n"
+	expected = append(expected, "100 intact: site A", "100 intact: site B, multicast", "engine      xdp")
+	for _, s := range suitesFor(version) {
+		pattern := "^(" + strings.Join(s.tests, "|") + ")$"
+		if s.all {
+			pattern = "."
+		}
+		script += command(s.program, pattern)
+		expected = append(expected, "The suite "+s.program+" passed.")
+		for _, name := range s.tests {
+			expected = append(expected, "--- PASS: "+name)
+		}
+	}
+	return script, expected
+}
+
+// kernelFault matches what Linux prints for a bug, whether or not it survives that.
+var kernelFault = regexp.MustCompile(`Kernel panic|BUG: |WARNING: CPU|Call Trace:`)
+
+func TestOnDebiansKernels(t *testing.T) {
 	qemu := need.Program(t, "qemu-system-x86_64")
-	kernels := check.Must(filepath.Glob(filepath.Join(os.Getenv("MSF_VM_KERNEL"), "boot", "vmlinuz-*")))
-	if os.Getenv("MSF_VM_KERNEL") == "" || len(kernels) != 1 {
-		t.Fatal("no kernel in $MSF_VM_KERNEL; run make test-vm")
+	root := newRoot(t)
+	for _, version := range []string{"6.1", "6.12"} {
+		t.Run(version, func(t *testing.T) {
+			dir := filepath.Join(os.Getenv("MSF_VM_KERNELS"), version)
+			kernels := check.Must(filepath.Glob(filepath.Join(dir, "boot", "vmlinuz-*")))
+			if len(kernels) != 1 {
+				t.Fatalf("no kernel in $MSF_VM_KERNELS/%s; run make test-vm", version)
+			}
+			script, expected := planFor(version)
+			// The quiet console leaves out the kernel's warnings.
+			script += "dmesg | grep -A 30 -e 'WARNING: CPU' -e 'BUG: '\n"
+			console := run(t, qemu, kernels[0], newImage(t, root, dir, script))
+			check.Equal(t, "what the kernel said of a fault", kernelFault.FindString(console), "")
+			for _, text := range expected {
+				if !strings.Contains(console, text) {
+					t.Errorf("the console does not show %q", text)
+				}
+			}
+		})
 	}
-	root, image := t.TempDir(), filepath.Join(t.TempDir(), "initramfs")
-	check.OK(t, os.WriteFile(filepath.Join(root, "init"), fmt.Appendf(nil, initScript, modules, strings.Join(guestTests, "|")), 0o700))
-	ctx, cancel := context.WithTimeout(t.Context(), 30*time.Minute)
-	defer cancel()
-	cmd := exec.CommandContext(ctx, "sh", "-c", pack)
-	cmd.Dir, cmd.Env = need.Root(), append(os.Environ(), "ROOT="+root, "IMAGE="+image, "MODULES="+modules)
-	if output, err := cmd.CombinedOutput(); err != nil {
-		t.Fatalf("%v\n%s", err, output)
-	}
+}
 
-	output, err := exec.CommandContext(ctx, qemu, "-nic", "none", "-nographic", "-no-reboot", "-m", "1536", "-smp", "2",
-		"-kernel", kernels[0], "-initrd", image, "-append", "console=ttyS0 quiet panic=-1").CombinedOutput()
-	// The firmware's escape sequences would clear the terminal.
-	console := strings.NewReplacer("\r", "", "\x1b", "").Replace(string(output))
-	t.Log(console)
-	check.OK(t, err)
-	check.Contains(t, console, "100 intact: site A", "100 intact: site B, multicast", "engine      xdp", "\nPASS\n",
-		"The packet suite passed.", "--- PASS: TestVLANsInAndOut")
-	for _, name := range guestTests {
-		check.Contains(t, console, "--- PASS: "+name)
+// run boots a guest, logs its console as it comes, and returns all of that.
+func run(t *testing.T, qemu, kernel, image string) string {
+	monitor := filepath.Join(t.TempDir(), "monitor")
+	arguments := []string{
+		"-nodefaults", "-display", "none", "-no-reboot", "-m", "2048", "-smp", "2",
+		"-kernel", kernel, "-initrd", image, "-append", "console=ttyS0 quiet panic=-1", "-serial", "stdio",
+		"-chardev", "socket,id=monitor,server=on,wait=off,path=" + monitor, "-mon", "monitor",
+		"-chardev", "socket,id=to-monitor,path=" + monitor, "-serial", "chardev:to-monitor",
 	}
+	for _, cable := range guest.Cables() {
+		arguments = append(arguments, cable.Arguments()...)
+	}
+	ctx, cancel := context.WithTimeout(t.Context(), 40*time.Minute)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, qemu, arguments...)
+	output := check.Must(cmd.StdoutPipe())
+	cmd.Stderr = cmd.Stdout
+	check.OK(t, cmd.Start())
+	var console strings.Builder
+	// The firmware's escape sequences would clear the terminal.
+	plain := strings.NewReplacer("\r", "", "\x1b", "")
+	for lines := bufio.NewScanner(output); lines.Scan(); {
+		line := plain.Replace(lines.Text())
+		console.WriteString(line + "\n")
+		// The cables are meant to lead nowhere else.
+		if !strings.Contains(line, "is not connected to host network") {
+			_, _ = fmt.Fprintln(t.Output(), line) // It goes to the test's own log.
+		}
+	}
+	check.OK(t, cmd.Wait())
+	return console.String()
 }

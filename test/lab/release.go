@@ -1,0 +1,45 @@
+package lab
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+)
+
+// Release is the commit of the last release.
+const Release = "daf0cce"
+
+// HasRelease returns why the repository at root cannot give the last release, or nil.
+func HasRelease(ctx context.Context, root string) error {
+	if output, err := exec.CommandContext(ctx, "git", "-C", root, "cat-file", "-e", Release+"^{commit}").CombinedOutput(); err != nil {
+		return fmt.Errorf("git: %w: %s", err, output)
+	}
+	return nil
+}
+
+// BuildRelease compiles msfc and msfu as they were last released into dir, without cgo.
+func BuildRelease(ctx context.Context, root, dir string) (Binaries, error) {
+	source, err := os.MkdirTemp("", "msf-release-")
+	if err != nil {
+		return Binaries{}, err
+	}
+	defer os.RemoveAll(source) //nolint:errcheck // It is scratch.
+	archive := filepath.Join(source, "release.tar")
+	for _, words := range [][]string{
+		{"git", "-C", root, "archive", "--output", archive, Release},
+		{"tar", "-xf", archive},
+		{"go", "build", "-trimpath", "-buildvcs=false", "-ldflags=-s", "-o", dir + "/", "./cmd/msfc", "./cmd/msfu"},
+	} {
+		cmd := exec.CommandContext(ctx, words[0], words[1:]...)
+		cmd.Dir, cmd.Env = source, append(os.Environ(), "CGO_ENABLED=0")
+		if output, err := cmd.CombinedOutput(); err != nil {
+			return Binaries{}, fmt.Errorf("build the release: %s: %w\n%s", words[0], err, output)
+		}
+	}
+	return BinariesIn(dir)
+}
+
+// Use makes the next start run another program, as an upgrade does.
+func (d *Daemon) Use(binary string) { d.binary = binary }
