@@ -9,9 +9,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/asm"
-	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 
 	"github.com/msf-gateway/msf/dataplane"
@@ -19,19 +16,6 @@ import (
 	"github.com/msf-gateway/msf/test/media"
 	"github.com/msf-gateway/msf/test/netlab"
 )
-
-// attachPass gives a link an XDP program that does nothing.
-func (r *rig) attachPass(host *netlab.Host, on netlink.Link) {
-	const pass = 2
-	program := check.Close(r, check.Must(ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.XDP, Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, pass), asm.Return()}})))
-	check.OK(r, host.Do(func() error {
-		attached, err := link.AttachXDP(link.XDPOptions{Program: program, Interface: on.Attrs().Index, Flags: link.XDPDriverMode})
-		if err == nil {
-			check.Close(r, attached)
-		}
-		return err
-	}))
-}
 
 // The kernel discards XDP frames for a veth whose peer has neither GRO nor a program.
 func TestEveryKindOfVethPeerGetsTheFirstPacket(t *testing.T) {
@@ -42,7 +26,7 @@ func TestEveryKindOfVethPeerGetsTheFirstPacket(t *testing.T) {
 			r.options.Log = slog.New(slog.NewTextHandler(&log, nil))
 			r.open()
 			if check.OK(t, r.siteA.SetGRO("eth0", peer == "GRO")); peer == "program" {
-				r.attachPass(r.siteA, check.Must(r.siteA.Netlink.LinkByName("eth0")))
+				check.Close(t, check.Must(r.siteA.AttachPass("eth0", netlab.NativeXDP)))
 			}
 			leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
 			r.put(leg)

@@ -51,7 +51,7 @@ func TestAutoAttachesNativelyAndDetaches(t *testing.T) {
 
 func TestXDPIsRefusedWithTheCause(t *testing.T) {
 	r := newRig(t, dataplane.XDP, false)
-	check.OK(t, r.gateway.OnLink("mb2", func(l netlink.Link) error { r.attachPass(r.gateway, l); return nil }))
+	check.Close(t, check.Must(r.gateway.AttachPass("mb2", netlab.NativeXDP)))
 	r.expectRefusal("mb2: another XDP program is attached")
 	r.options.Interfaces = []string{"none"}
 	r.expectRefusal("none: no such interface")

@@ -2,11 +2,13 @@ package dataplane_test
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"net"
 	"net/netip"
 	"os"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -104,6 +106,30 @@ func (r *rig) attach(link, net4, net6 string) *netlab.Host {
 	}
 	check.OK(r, host.Route(prefix("10.0.0.0/8"), addr(net4+"1")))
 	return host
+}
+
+// run runs commands on a host, one to a line.
+func (r *rig) run(host *netlab.Host, script string) string {
+	r.Helper()
+	need.Program(r, "ip")
+	output, err := host.Run(script)
+	check.OK(r, err)
+	return output
+}
+
+// change runs commands on the gateway, and others when the test ends: all tests share that namespace.
+func (r *rig) change(script, undo string) {
+	r.Helper()
+	r.Cleanup(func() { r.run(r.gateway, undo) })
+	r.run(r.gateway, script)
+}
+
+// setSysctl gives one of the gateway's a value until the test ends.
+func (r *rig) setSysctl(name, value string) {
+	path := "/proc/sys/net/" + name
+	before := check.Must(os.ReadFile(path))
+	r.Cleanup(func() { check.OK(r, os.WriteFile(path, before, 0)) })
+	check.OK(r, os.WriteFile(path, []byte(value), 0))
 }
 
 func (r *rig) open() {
@@ -222,4 +248,20 @@ func (r *rig) expectNoHelp() {
 func (r *rig) awaitLegs(n int) {
 	r.Helper()
 	check.Eventually(r, "the legs are on the engine's own path", func() bool { return r.stats().Legs[r.engine.Kind()] == n })
+}
+
+// awaitWays waits until what is said of each leg starts as wanted: "xdp", "socket: WHY" or "down: WHY".
+func (r *rig) awaitWays(want ...string) {
+	r.Helper()
+	var ways []string
+	for deadline := time.Now().Add(check.Patience); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
+		ways = nil
+		for _, leg := range r.usage().Legs {
+			ways = append(ways, cmp.Or(string(leg.Path), "down")+": "+leg.Down+leg.WhySockets)
+		}
+		if slices.EqualFunc(ways, want, strings.HasPrefix) {
+			return
+		}
+	}
+	r.Fatalf("the legs are %q, want %q", ways, want)
 }

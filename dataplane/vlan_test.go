@@ -141,3 +141,28 @@ func TestAVLANsPriorityIsWritten(t *testing.T) {
 		check.Equal(r, "the inner tag", fmt.Sprintf("%x", mediaOn(tap)[0].Data()[12:16]), "8100a12c")
 	})
 }
+
+// For IPv4 the kernel derives a packet's priority from its DSCP, and the VLAN maps that into the tag.
+func TestAVLANsPriorityFollowsTheDSCPAsTheKernelDoes(t *testing.T) {
+	bothEnginesOnce(t, func(r *rig) {
+		names := r.vlan("a", r.siteA, "100.64.3.", "2001:db8:13::", 8, 300)
+		r.run(r.gateway, "ip link set "+names[0]+" type vlan egress-qos-map 0:1 2:2 4:4 6:6")
+		overIPv4, atIPv4 := r.tunnel(r.siteA, "100.64.3.2:6000")
+		overIPv6, atIPv6 := r.tunnel(r.siteA, "[2001:db8:13::2]:6000")
+		tap := r.tap(r.siteA)
+		for dscp, priority := range map[uint8]byte{0: 1, 10: 2, 36: 6, 40: 1, 46: 4} {
+			b := bearer(overIPv4, overIPv6)
+			b.Marked, b.DSCP = true, dscp
+			check.OK(r, r.engine.Put(port, b))
+			r.awaitLegs(2)
+			r.send(media.Voice(1))
+			r.expect(atIPv4, media.Voice(1))
+			r.expect(atIPv6, media.Voice(1))
+			got := map[int]byte{}
+			for _, packet := range mediaOn(tap) {
+				got[len(packet.NetworkLayer().LayerContents())] = packet.Data()[14] >> 5
+			}
+			check.Equal(r, fmt.Sprint("the priorities for DSCP ", dscp, ", by the length of the IP header"), got, map[int]byte{20: priority, 40: 1})
+		}
+	})
+}

@@ -32,7 +32,8 @@ func association(from, to string) string {
 }
 
 func TestIPsecThatIsAddedUnderACall(t *testing.T) {
-	const policy = "dst 198.51.100.2 proto udp dport 6000"
+	// The guest has no /etc/protocols, so UDP goes by its number.
+	const policy = "dst 198.51.100.2 proto 17 dport 6000"
 	r := virtioRig(t)
 	r.link(guest.Virtio, "n6", r.SiteB)
 	r.MSFC.Set("targets", "[{name: a, type: tunnel, address: '198.51.100.2:6000'}, {name: b, type: tunnel, address: '203.0.113.2:6000'}]")
@@ -62,7 +63,7 @@ func TestIPsecThatIsAddedUnderACall(t *testing.T) {
 }
 
 func TestIPsecOnTheWayIn(t *testing.T) {
-	const policy = "ip xfrm policy add src 192.0.2.10 dst 192.0.2.1 proto udp dir %s tmpl proto esp mode transport"
+	const policy = "ip xfrm policy add src 192.0.2.10 dst 192.0.2.1 proto 17 dir %s tmpl proto esp mode transport"
 	r := virtioRig(t)
 	r.run(r.Gateway, association("192.0.2.10", "192.0.2.1")+fmt.Sprintf(policy, "in"))
 	r.call()

@@ -16,7 +16,7 @@ import (
 
 // modules are loaded in the guest, with those that they need.
 const modules = `virtio_pci virtio_net e1000e vmxnet3 veth 8021q bonding bridge vrf dummy crc32c_generic sctp
-	xfrm_user esp4 esp6 authenc echainiv cbc aes_generic hmac sha256_generic sha512_generic jitterentropy_rng drbg ila mpls_iptunnel`
+	xfrm_user esp4 esp6 authenc echainiv cbc ctr aes_generic hmac sha256_generic sha512_generic jitterentropy_rng drbg ila mpls_iptunnel`
 
 // addPrograms builds without cgo. Its flags are those of `make package`, so the two share what
 // is compiled. Busybox's own ip knows neither bonds nor VRFs.

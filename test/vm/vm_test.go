@@ -55,13 +55,16 @@ func suitesFor(version string) []suite {
 	return []suite{{"hosts", hostTests, false}, {"dataplane", packetTests, false}}
 }
 
-// command shows a suite's logs only if it fails, since the console is slow.
+// command shows what a test has logged only if it fails, since the console is slow.
 func command(program, pattern string) string {
-	return fmt.Sprintf(`if %[1]s.test -test.v -test.parallel 1 -test.timeout 30m -test.run '%s' >/tmp/log 2>&1
-then grep -e '^--- ' -e 'measured:' /tmp/log; echo "The suite %[1]s passed."
-else grep -v -e '=== RUN' -e 'level=INFO' -e '    --- PASS' /tmp/log
-fi
-`, program, pattern)
+	const filter = `/^=== |^ +--- PASS/ { next }
+		/^--- FAIL/ { printf "%s", logged }
+		/^--- / { logged = "" }
+		/^--- |--- FAIL|measured:|^The suite/ { print; fflush(); next }
+		{ logged = logged $0 "\n" }
+		END { printf "%s", logged }`
+	run := fmt.Sprintf("%[1]s.test -test.v -test.parallel 1 -test.timeout 30m -test.run '%s' 2>&1 && echo The suite %[1]s passed.", program, pattern)
+	return fmt.Sprintf("(%s) | awk '%s'\n", run, filter)
 }
 
 // planFor returns the guest's script, and what its console must show.

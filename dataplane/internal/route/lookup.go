@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"encoding/binary"
 	"fmt"
-	"net"
 	"net/netip"
 
 	"github.com/vishvananda/netlink"
@@ -46,7 +45,7 @@ func (v *View) Route(flow Flow) Route {
 	route, err := v.resolver.lookUp(flow)
 	if err != nil && flow.To.Addr().Is6() && !flow.Source.IsValid() {
 		// An IPv6 socket that finds no route chooses a source address, and tries once more with that.
-		if flow.Source = sourceOfSocket(flow.To); flow.Source.IsValid() {
+		if flow.Source = sourceOfSocket(flow); flow.Source.IsValid() {
 			route, err = v.resolver.lookUp(flow)
 		}
 	}
@@ -85,15 +84,25 @@ func (v *View) confineToVRF(flow Flow, route Route) Route {
 	return route
 }
 
-// sourceOfSocket returns the address that the kernel gives a socket toward a host, if any. It sends nothing.
-func sourceOfSocket(to netip.AddrPort) netip.Addr {
-	conn, err := net.DialUDP("udp6", nil, net.UDPAddrFromAddrPort(to))
+// sourceOfSocket returns the address that the kernel gives an IPv6 socket for a flow, if any. It sends nothing.
+func sourceOfSocket(flow Flow) netip.Addr {
+	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return netip.Addr{}
 	}
-	defer conn.Close()
-	local, _ := conn.LocalAddr().(*net.UDPAddr)
-	return local.AddrPort().Addr().WithZone("")
+	defer unix.Close(fd)
+	if unix.SetsockoptInt(fd, unix.SOL_IPV6, unix.IPV6_TCLASS, int(flow.DSCP)<<2) != nil {
+		return netip.Addr{}
+	}
+	if unix.Connect(fd, &unix.SockaddrInet6{Addr: flow.To.Addr().As16(), Port: int(flow.To.Port())}) != nil {
+		return netip.Addr{}
+	}
+	name, _ := unix.Getsockname(fd) // Without one there is no address either.
+	local, isIPv6 := name.(*unix.SockaddrInet6)
+	if !isIPv6 {
+		return netip.Addr{}
+	}
+	return netip.AddrFrom16(local.Addr)
 }
 
 func (r *Resolver) lookUp(flow Flow) (Route, error) {

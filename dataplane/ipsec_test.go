@@ -1,0 +1,99 @@
+package dataplane_test
+
+import (
+	"testing"
+
+	"github.com/msf-gateway/msf/dataplane"
+	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/test/media"
+)
+
+// These add policies without associations, so the host's stack sends nothing that one covers.
+// test/hosts has ESP itself.
+
+const protect = " tmpl proto esp mode transport"
+
+func (r *rig) addPolicy(policy string) {
+	r.change("ip xfrm policy add "+policy, "ip xfrm policy flush")
+}
+
+func TestWhatAnOutgoingPolicyCoversNeverLeavesInTheClear(t *testing.T) {
+	for policy, covers := range map[string]bool{
+		"src 0.0.0.0/0 dst 0.0.0.0/0 proto 17 dport 6000 dir out" + protect:   true,
+		"src 198.51.100.1 dst 198.51.100.0/24 dir out" + protect:              true,
+		"dst 198.51.100.2 dir out action block":                               true,
+		"dst 198.51.100.2 dir out tmpl dst 203.0.113.9 proto esp mode tunnel": true,
+		"dst 198.51.100.2 proto 17 dport 6001 dir out" + protect:              false,
+		"dst 198.51.100.2 proto 6 dir out" + protect:                          false,
+		"src 198.51.100.7 dst 198.51.100.2 dir out" + protect:                 false,
+		"dst 198.51.100.3 dir out" + protect:                                  false,
+		"dst 198.51.100.2 dir fwd" + protect:                                  false,
+		"dst 198.51.100.2 dir out":                                            false,
+		"dst 198.51.100.2 dir out if_id 7" + protect:                          false,
+		"src ::/0 dst ::/0 proto 17 dport 6000 dir out" + protect:             false,
+	} {
+		t.Run(policy, func(t *testing.T) {
+			r := newRig(t, dataplane.XDP, false)
+			r.open()
+			leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+			other, atOther := r.tunnel(r.siteB, "203.0.113.2:6002")
+			r.put(leg, other)
+			r.addPolicy(policy)
+			r.send(media.Voice(1))
+			r.expect(atOther, media.Voice(1))
+			if !covers {
+				r.expect(receiver, media.Voice(1))
+				r.settle(2)
+				return
+			}
+			r.awaitWays("socket: an IPsec policy covers packets to", "xdp")
+			r.send(media.Voice(2))
+			r.expect(atOther, media.Voice(2))
+			r.expectNoMore(receiver)
+
+			r.run(r.gateway, "ip xfrm policy flush")
+			r.awaitWays("xdp", "xdp")
+			r.send(media.Voice(3))
+			r.expect(receiver, media.Voice(3))
+		})
+	}
+}
+
+func TestAPolicyByPortPartsTheLegsToOneHost(t *testing.T) {
+	r := newRig(t, dataplane.XDP, false)
+	r.addPolicy("dst 2001:db8:a::2 proto 17 dport 6001 dir out" + protect)
+	r.open()
+	legs := []dataplane.Leg{{Tunnel: addrPort("[2001:db8:a::2]:6000")}, {Tunnel: addrPort("[2001:db8:a::2]:6001")}, {Tunnel: addrPort("[2001:db8:a::2]:6002")}}
+	r.put(legs...)
+	r.awaitWays("xdp", "socket: an IPsec policy covers packets to 2001:db8:a::2/128", "xdp")
+}
+
+func TestAHostThatBlocksByDefaultIsObeyed(t *testing.T) {
+	r := newRig(t, dataplane.XDP, false)
+	r.open()
+	leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+	r.put(leg)
+	r.change("ip xfrm policy setdefault out block", "ip xfrm policy setdefault out accept")
+	r.send(media.Voice(1))
+	r.awaitWays("socket: an IPsec policy covers packets to 0.0.0.0/0")
+	r.expectNoMore(receiver)
+}
+
+func TestMB2UThatAPolicyCoversIsNotTakenInTheClear(t *testing.T) {
+	bothEngines(t, func(r *rig) {
+		leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+		r.put(leg)
+		check.OK(r, r.engine.Put(port+1, bearer(leg)))
+		r.addPolicy("dst " + r.options.Addr.String() + " proto 17 dport 20000 dir in" + protect)
+		r.send(media.Voice(1))
+		r.awaitWays("socket")
+		r.send(media.Voice(2))
+		r.sendFrom(r.sender, port+1, media.Voice(3))
+		r.expect(receiver, media.Voice(3))
+
+		r.run(r.gateway, "ip xfrm policy flush")
+		r.settle(2)
+		r.send(media.Voice(4))
+		r.expect(receiver, media.Voice(4))
+	})
+}
