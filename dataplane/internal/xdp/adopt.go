@@ -137,20 +137,25 @@ func (p *Path) adoptPlan(place uint16) bool {
 	return ok && p.fanouts.adopt(plan.Fanout, set)
 }
 
-// renewFanouts gives the adopted fan-outs our second program, and drops those that
-// no plan uses, so that nothing holds the old one.
+// renewFanouts gives the adopted fan-outs our second program, and empties those that no plan
+// uses, so that nothing holds the old one. In Linux 6.1 even a lookup waits for an RCU grace
+// period, so it stops at the first place that was never used: places are given out in order.
 func (p *Path) renewFanouts() error {
 	for place := range uint16(barrierPlace) {
-		var id uint32
-		if int(place) < len(p.fanouts.entries) && p.fanouts.entries[place].users > 0 {
+		isAdopted := int(place) < len(p.fanouts.entries)
+		if isAdopted && p.fanouts.entries[place].users > 0 {
 			// If one of its interfaces is gone, it serves the others as it is, and no new plan.
 			if set := p.fanouts.entries[place].value; p.writeFanout(place, set) != nil {
 				delete(p.fanouts.places, set)
 			}
-		} else if p.objects.Fanouts.Lookup(uint32(place), &id) == nil {
-			if err := p.objects.Fanouts.Delete(uint32(place)); err != nil {
-				return fmt.Errorf("drop an old device map: %w", err)
-			}
+			continue
+		}
+		var id uint32
+		if !isAdopted && p.objects.Fanouts.Lookup(uint32(place), &id) != nil {
+			break
+		}
+		if err := p.objects.Fanouts.Put(uint32(place), p.noDevices); err != nil {
+			return fmt.Errorf("drop an old device map: %w", err)
 		}
 	}
 	return nil
