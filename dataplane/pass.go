@@ -47,15 +47,19 @@ func (e *Engine) newPass(mode route.NeighbourMode) *pass {
 
 // resolve brings an exit's hop up to date. Without lookUp it relies on the route that it has.
 func (p *pass) resolve(x *exit, lookUp bool) {
-	last := x.hop
-	x.hop = p.hopOf(x, lookUp)
-	if x.hop.Down != "" {
+	hop := p.hopOf(x, lookUp)
+	x.setHop(hop, p.nics[hop.Wire.Index])
+}
+
+// setHop takes a new hop, and the NIC of its wire. A leg that a change of route has brought
+// to a NIC is working there by sockets, so that NIC is not restarted for its sake.
+func (x *exit) setHop(hop route.Hop, way transmitter) {
+	if hop.Down != "" {
 		x.rerouted = false // There is nothing left to lose.
-	} else if last.Index != 0 && last.Index != x.hop.Index {
+	} else if x.hop.Index != 0 && x.hop.Index != hop.Index {
 		x.rerouted = true
 	}
-	way := p.nics[x.hop.Wire.Index]
-	x.needsProgram = way.needsProgram
+	x.hop, x.needsProgram = hop, way.needsProgram
 	if x.needsProgram && x.rerouted && way.RestartsLink() {
 		x.needsProgram = false
 		x.hop.Indirect = fmt.Sprintf("%s needs an XDP program, which would restart it under a call; list it in xdp.interfaces", way.Name)

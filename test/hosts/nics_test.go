@@ -106,24 +106,21 @@ func TestJumboFramesOnAnExit(t *testing.T) {
 	r.carriesInXDP("in XDP", a)
 }
 
-// vmxnet3 restarts its link for a first program, and refuses one while LRO is on.
-func TestADriverThatRestartsItsLink(t *testing.T) {
+// vmxnet3 has no XDP in Linux 6.1. In 6.12 it sends XDP frames without a program.
+func TestANICThatNeedsNoProgramGetsNone(t *testing.T) {
 	r := newRig(t)
 	r.link(guest.Virtio, "mb2", r.AS)
-	r.link(guest.Virtio, "nmb9", r.SiteA)
-	r.link(guest.VMXNet, "other", r.SiteB)
-	r.run(r.SiteB, "ip address add 198.51.100.2/32 dev lo")
+	r.link(guest.VMXNet, "nmb9", r.SiteA)
 	r.call()
-	r.awaitLegs("xdp")
-	detour := r.listen(r.SiteB, "198.51.100.2:6000")
-	r.run(r.Gateway, "ip route add 198.51.100.2 via 203.0.113.2")
+	a := r.listenAtSiteA()
 	if isOldKernel() {
-		r.awaitLegs("socket: the driver of other (vmxnet3) is not known to send XDP frames")
+		r.awaitLegs("socket: the driver of nmb9 (vmxnet3) is not known to send XDP frames")
+		r.carries("by sockets", a)
 	} else {
-		r.awaitLegs("socket: other needs an XDP program, which would restart it under a call")
+		r.awaitLegs("xdp")
+		r.carriesInXDP("in XDP", a)
 	}
-	r.carries("on the detour", detour)
-	check.Equal(t, "the program on the detour", r.program("other"), 0)
+	check.Equal(t, "the program on the exit", r.program("nmb9"), 0)
 }
 
 // The kernel hands a driver 16 copies at a time, and has it start only with the last of them.
@@ -189,9 +186,6 @@ func TestTheDoctorForetellsAndChangesNothing(t *testing.T) {
 	}
 	_, err := os.Stat(r.MSFU.Value("xdp.pin_dir"))
 	check.Is(t, "the pin directory", err, os.ErrNotExist)
-	for line := range strings.Lines(report) {
-		t.Log("measured:", strings.TrimRight(line, "\n"))
-	}
 	check.Contains(t, report, "Engine       xdp\n", "MB2-U        xdp\n", "bond in mode active-backup",
 		"Way          xdp, once msfu has attached a program to nmb9", "Way          socket: the driver of mgmt0 (e1000e)")
 

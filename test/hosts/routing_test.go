@@ -190,9 +190,9 @@ func TestRoutesThatEncapsulateUseSockets(t *testing.T) {
 		return isIPv6 && ip.NextHeader == layers.IPProtocolIPv6Routing
 	}
 	for encapsulation, isRight := range map[string]func(gopacket.Packet) bool{
-		"mpls 100":                             isMPLS,
-		"ila 2001:db8:1:1 csum-mode no-action": isRewritten,
-		"seg6 mode encap segs 2001:db8:a::2":   hasSegments,
+		"mpls 100": isMPLS,
+		"ila 2001:db8:1:1 csum-mode no-action ident-type luid": isRewritten,
+		"seg6 mode encap segs 2001:db8:a::2":                   hasSegments,
 		// Without the key the kernel sends nothing, but the leg must not be down for the library's sake.
 		"seg6 mode encap segs 2001:db8:a::2 hmac 7": nil,
 	} {

@@ -16,7 +16,7 @@ import (
 
 // modules are loaded in the guest, with those that they need.
 const modules = `virtio_pci virtio_net e1000e vmxnet3 veth 8021q bonding bridge vrf dummy crc32c_generic sctp
-	xfrm_user esp4 esp6 authenc echainiv cbc ctr aes_generic hmac sha256_generic sha512_generic jitterentropy_rng drbg ila mpls_iptunnel`
+	xfrm_user esp4 esp6 authenc echainiv cbc ctr aes_generic hmac sha256_generic sha512_generic drbg ila mpls_iptunnel`
 
 // addPrograms builds without cgo. Its flags are those of `make package`, so the two share what
 // is compiled. Busybox's own ip knows neither bonds nor VRFs.
@@ -32,11 +32,12 @@ for tool in ip ethtool; do
 done`
 
 // pack adds a kernel's modules, numbered in the order in which to load them, and makes the initramfs.
+// The emulated processor cannot run those that need Intel's instructions.
 const pack = `
 rm -rf "$ROOT/modules" && mkdir "$ROOT/modules"
 modprobe --dirname "$KERNEL" --set-version "$(ls "$KERNEL/lib/modules")" --config /dev/null --show-depends --all $MODULES >"$IMAGE"
 number=100
-for module in $(awk '$1 == "insmod" && !seen[$2]++ {print $2}' "$IMAGE"); do
+for module in $(awk '$1 == "insmod" && !/-intel/ && !seen[$2]++ {print $2}' "$IMAGE"); do
 	number=$((number + 1))
 	case $module in
 	*.xz) busybox xzcat "$module" ;;

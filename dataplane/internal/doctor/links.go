@@ -1,6 +1,7 @@
 package doctor
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -65,6 +66,9 @@ func (d *doctor) sending(link *route.Link) way {
 	case nic.NeedsProbe:
 		return way{proviso: "if " + link.Name + " takes a test frame, which only msfu itself sends"}
 	case nic.NeedsProgram:
+		if d.isEntrance(link.Index) {
+			return d.receiving(device)
+		}
 		w := way{proviso: "once msfu has attached a program to " + link.Name + ", as it does for the first leg"}
 		return w.unless(link.Name, device.ChangesForProgram(d.settings(device)))
 	default:
@@ -149,39 +153,39 @@ func (d *doctor) examineNIC(s *section, device nic.NIC) {
 	}
 	s.advise(device.ChangesForProgram(settings)...)
 	s.advise(device.ChangesForSending(settings)...)
-	isEntrance := false
-	for _, entrance := range d.entrances {
-		if entrance.Index == device.Index {
-			d.examineEntrance(s, entrance, settings, !isEntrance)
-			isEntrance = true
-		}
+	if d.isEntrance(device.Index) {
+		d.examineEntrance(s, device, settings)
+		return
 	}
 	transmission, _ := device.Transmission()
-	if transmission == nic.NeedsProgram && device.RestartsLink() && !isEntrance {
+	if transmission == nic.NeedsProgram && device.RestartsLink() {
 		s.advise(nic.Change{Why: "if legs are to leave here, add it to xdp.interfaces: its link may restart for a first program, and that is better at start than in a call"})
 	}
 }
 
-// examineEntrance is called for each VLAN of a NIC that takes MB2-U.
-func (d *doctor) examineEntrance(s *section, entrance nic.Entrance, settings nic.Settings, first bool) {
-	device := entrance.Device
-	if first {
-		w := d.receiving(device)
-		if w.whySockets == "" {
-			w.whySockets = d.whySockets
-		}
-		text := w.String()
-		if entrance.Closed != "" {
-			text += "; none is taken here while " + entrance.Closed
-		}
-		s.say("MB2-U", text)
-	}
+func (d *doctor) isEntrance(index int) bool {
+	return slices.ContainsFunc(d.entrances, func(e nic.Entrance) bool { return e.Index == index })
+}
+
+func (d *doctor) examineEntrance(s *section, device nic.NIC, settings nic.Settings) {
+	w := d.receiving(device)
+	w.whySockets = cmp.Or(w.whySockets, d.whySockets)
+	s.say("MB2-U", w.String())
 	s.advise(device.ChangesForReceiving(settings)...)
-	if entrance.Strips && device.HasXDP() {
-		s.advise(nic.Change{
-			Why:     "the NIC may strip VLAN tags, and XDP then takes MB2-U from every VLAN that the NIC lets in",
-			Command: fmt.Sprintf("ethtool -K %s rxvlan off", device.Name),
-		})
+	// A NIC is an entrance once for each of its VLANs that is named.
+	for _, entrance := range d.entrances {
+		if entrance.Index != device.Index {
+			continue
+		}
+		if entrance.Closed != "" {
+			s.say("", "none is taken here while "+entrance.Closed)
+		}
+		if entrance.Strips && device.HasXDP() {
+			s.advise(nic.Change{
+				Why:     "the NIC may strip VLAN tags, and XDP then takes MB2-U from every VLAN that the NIC lets in",
+				Command: fmt.Sprintf("ethtool -K %s rxvlan off", device.Name),
+			})
+		}
 	}
 }
 

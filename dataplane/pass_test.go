@@ -1,0 +1,24 @@
+package dataplane
+
+import (
+	"testing"
+
+	"github.com/msf-gateway/msf/dataplane/internal/nic"
+	"github.com/msf-gateway/msf/dataplane/internal/route"
+	"github.com/msf-gateway/msf/test/check"
+)
+
+// No emulated NIC both needs a program and restarts its link for it, as ice and i40e do.
+func TestANICIsNotRestartedForALegThatWasReroutedToIt(t *testing.T) {
+	var x exit
+	moveTo := func(index int) bool {
+		hardware := nic.NIC{Link: &route.Link{Index: index, Name: "mgmt", Kind: route.KindDevice}}
+		x.setHop(route.Hop{Index: index, Indirect: "it has no program yet"}, transmitter{NIC: hardware, needsProgram: true})
+		return x.needsProgram
+	}
+	check.Equal(t, "a program for a new leg", moveTo(1), true)
+	check.Equal(t, "a program for a detour, at two looks", []bool{moveTo(2), moveTo(2)}, []bool{false, false})
+	check.Contains(t, x.hop.Indirect, "mgmt needs an XDP program, which would restart it under a call")
+	x.setHop(route.Hop{Down: "no route"}, transmitter{})
+	check.Equal(t, "a program for a leg that was down", moveTo(2), true)
+}
