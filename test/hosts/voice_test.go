@@ -124,8 +124,9 @@ func (r *rig) sendTogether(packets ...[]byte) {
 // expectOnce requires that each of some packets arrives once at each listener.
 func (r *rig) expectOnce(when string, first, count int, listeners ...*listener) {
 	r.Helper()
+	deadline := time.Now().Add(check.Patience)
 	for _, l := range listeners {
-		for deadline := time.Now().Add(check.Patience); l.tally(first, count).missing > 0 && time.Now().Before(deadline); {
+		for l.tally(first, count).missing > 0 && time.Now().Before(deadline) {
 			time.Sleep(packetGap)
 		}
 	}

@@ -82,7 +82,7 @@ func (n NIC) Abilities() string {
 		text += "; takes jumbo frames"
 	}
 	if !n.reported {
-		text += " (by its name, since this kernel does not tell)"
+		text += " (judged by its name)"
 	}
 	return text
 }
