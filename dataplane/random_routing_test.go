@@ -150,7 +150,8 @@ func TestBothEnginesRouteAsASocketDoes(t *testing.T) {
 				want := inXDP.wayOfASocket(chosen[n], dscps[n])
 				seen[want]++
 				got := []string{inXDP.wayOfALeg(port+n, chosen[n]), bySockets.wayOfALeg(socketPort+n, chosen[n])}
-				what := fmt.Sprintf("seed %d: XDP and sockets, to %s from %s with DSCP %d, after\n%s", seed, chosen[n].leg.Tunnel, chosen[n].leg.Source, dscps[n], script)
+				leg := chosen[n].leg
+				what := fmt.Sprintf("seed %d: XDP and sockets, to %s from %s with DSCP %d, after\n%s", seed, leg.Tunnel, leg.Source, dscps[n], script)
 				check.Equal(t, what, got, []string{want, want})
 			}
 		}()

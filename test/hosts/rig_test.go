@@ -41,14 +41,14 @@ func newRig(t *testing.T) *rig {
 	l, err := lab.New(t.Context(), lab.Options{Binaries: binaries, Unwired: true, Log: t.Output()})
 	check.OK(t, err)
 	r := &rig{T: t, Lab: l, cables: map[string]guest.Cable{}}
-	t.Cleanup(r.close)
+	t.Cleanup(r.restore)
 	r.MSFC.Set("targets", "[{name: a, type: tunnel, address: '198.51.100.2:6000'}]")
 	r.MSFC.Set("pfcp.policing", "false")
 	return r
 }
 
-// close leaves the NICs as the next test expects them.
-func (r *rig) close() {
+// restore leaves the NICs as the next test expects them.
+func (r *rig) restore() {
 	check.OK(r, r.MSFC.Stop())
 	check.OK(r, r.MSFU.Stop())
 	if _, err := os.Stat(r.MSFU.ConfigFile()); err == nil {
@@ -57,7 +57,7 @@ func (r *rig) close() {
 	for _, cable := range r.cables {
 		check.OK(r, cable.SetPlugged(true))
 	}
-	check.OK(r, r.Lab.Close())
+	check.OK(r, r.Close())
 }
 
 // run runs commands on a host, one to a line.

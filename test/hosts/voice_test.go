@@ -31,9 +31,8 @@ type listener struct {
 	sources map[netip.Addr]bool
 }
 
-// hear takes datagrams whose RTP header starts at an offset.
-func (r *rig) hear(conn *net.UDPConn, offset int) *listener {
-	l := &listener{heard: map[int]int{}, sources: map[netip.Addr]bool{}}
+// readAll gives each datagram of a socket to take, until the test ends.
+func (r *rig) readAll(conn *net.UDPConn, take func(datagram []byte, from netip.Addr)) {
 	var reading sync.WaitGroup
 	r.Cleanup(reading.Wait)
 	check.Close(r, conn)
@@ -44,14 +43,22 @@ func (r *rig) hear(conn *net.UDPConn, offset int) *listener {
 			if err != nil {
 				return
 			}
-			if length < offset+4 {
-				continue
-			}
-			l.mu.Lock()
-			l.heard[int(binary.BigEndian.Uint16(buffer[offset+2:]))]++
-			l.sources[from.Addr()] = true
-			l.mu.Unlock()
+			take(buffer[:length], from.Addr())
 		}
+	})
+}
+
+// hear takes datagrams whose RTP header starts at an offset.
+func (r *rig) hear(conn *net.UDPConn, offset int) *listener {
+	l := &listener{heard: map[int]int{}, sources: map[netip.Addr]bool{}}
+	r.readAll(conn, func(datagram []byte, from netip.Addr) {
+		if len(datagram) < offset+4 {
+			return
+		}
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.heard[int(binary.BigEndian.Uint16(datagram[offset+2:]))]++
+		l.sources[from] = true
 	})
 	return l
 }
@@ -198,20 +205,9 @@ func (r *rig) talkDuring(do func()) (first, count int) {
 func (r *rig) startPlainRelay() *listener {
 	const port = 7000
 	r.twin = r.Gateway.At(port)
-	in := check.Must(r.Gateway.ListenUDP(r.twin))
 	out := check.Close(r, check.Must(r.Gateway.ListenUDP(netip.AddrPortFrom(netip.IPv4Unspecified(), 0))))
-	var relaying sync.WaitGroup
-	r.Cleanup(relaying.Wait)
-	check.Close(r, in)
-	relaying.Go(func() {
-		buffer := make([]byte, 1<<16)
-		for {
-			length, err := in.Read(buffer)
-			if err != nil {
-				return
-			}
-			_, _ = out.WriteToUDPAddrPort(buffer[:length], r.SiteA.At(port)) // A loss is what is measured.
-		}
+	r.readAll(check.Must(r.Gateway.ListenUDP(r.twin)), func(datagram []byte, _ netip.Addr) {
+		_, _ = out.WriteToUDPAddrPort(datagram, r.SiteA.At(port)) // A loss is what is measured.
 	})
 	return r.listen(r.SiteA, r.SiteA.At(port).String())
 }

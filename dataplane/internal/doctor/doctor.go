@@ -206,7 +206,10 @@ func (d *doctor) examineDescriptors(s *section) {
 	// Go raises the soft limit to the hard one.
 	s.say("Descriptors", fmt.Sprintf("this shell allows %d, and each of up to %d bearers needs one", limit.Max, ports))
 	if needed := ports + forOtherUses; limit.Max < needed {
-		s.advise(nic.Change{Why: fmt.Sprintf("give msfu at least %d descriptors, as LimitNOFILE in its systemd unit does", needed), Command: fmt.Sprint("ulimit -n ", needed)})
+		s.advise(nic.Change{
+			Why:     fmt.Sprintf("give msfu at least %d descriptors, as LimitNOFILE in its systemd unit does", needed),
+			Command: fmt.Sprint("ulimit -n ", needed),
+		})
 	}
 }
 
@@ -221,7 +224,7 @@ func (d *doctor) examineRouting(s *section) {
 		s.say("IPsec", fmt.Sprintf("policies cover UDP, %d going out and %d coming in; what they cover uses sockets", outgoing, incoming))
 	}
 	if d.resolver.RoutesByMark() && d.whySockets == "" {
-		s.advise(nic.Change{Why: "a rule routes by firewall mark, and XDP bypasses the firewall; if it marks media, route by port or DSCP instead, or set engine: socket"})
+		s.advise(nic.Change{Why: "a rule routes by firewall mark, which XDP never sees; for media, route by port or DSCP, or set engine: socket"})
 	}
 }
 

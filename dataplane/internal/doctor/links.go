@@ -112,10 +112,10 @@ func (d *doctor) examineLink(link *route.Link) section {
 
 func (d *doctor) describe(link *route.Link) string {
 	kind := link.Kind
-	switch {
-	case kind == route.KindDevice:
+	switch kind {
+	case route.KindDevice:
 		kind = "NIC"
-	case kind == route.KindBond:
+	case route.KindBond:
 		kind += " in mode " + link.BondMode()
 	}
 	parts := []string{kind, fmt.Sprint("MTU ", link.MTU)}
@@ -159,7 +159,7 @@ func (d *doctor) examineNIC(s *section, device nic.NIC) {
 	}
 	transmission, _ := device.Transmission()
 	if transmission == nic.NeedsProgram && device.RestartsLink() {
-		s.advise(nic.Change{Why: "if legs are to leave here, add it to xdp.interfaces: its link may restart for a first program, and that is better at start than in a call"})
+		s.advise(nic.Change{Why: "if legs are to leave here, add it to xdp.interfaces; a first program may restart its link, which is better at start"})
 	}
 }
 

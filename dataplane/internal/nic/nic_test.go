@@ -53,7 +53,7 @@ func TestWhichNICsSend(t *testing.T) {
 		{on61("ice"), NeedsProgram, "only with a program"},
 		{on61("ice").withProgram(), NeedsProbe, "even with a program"},
 		{on61("unheard-of").withProgram(), NeedsProbe, "even with a program"},
-		{on61("i40e").withProgram().withQueues(8, 16), CannotTransmit, "8 queues for 16 CPUs"},
+		{on61("i40e").withProgram().withQueues(8, 32), CannotTransmit, "8 queues for 32 CPUs"},
 		{on612("e1000e", 0), CannotTransmit, "does not send"},
 		{on612("mlx4_en", receives), CannotTransmit, "does not send"},
 		{on612("unheard-of", receives), NeedsProgram, "only with a program"},
