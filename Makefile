@@ -2,7 +2,7 @@
 PACKAGES := gcc libc6-dev tshark erlang-diameter erlang-dev erlang-ssl erlang-syntax-tools \
 	freediameterd freediameter-extensions prometheus etcd-server nftables iproute2 git chromium sip-tester libxml2-utils
 BPF_PACKAGES := clang-19 llvm-19
-VM_PACKAGES := qemu-system-x86 busybox-static kmod iproute2 ethtool git
+VM_PACKAGES := qemu-system-x86 busybox-static kmod iproute2 ethtool nftables git
 INSTALL_PACKAGES := gcc libc6-dev git systemd libcap2-bin groff-base man-db
 
 LINT_VERSION := v2.15.0

@@ -16,7 +16,8 @@ import (
 
 // modules are loaded in the guest, with those that they need.
 const modules = `virtio_pci virtio_net e1000e vmxnet3 veth 8021q bonding bridge vrf dummy crc32c_generic sctp
-	xfrm_user esp4 esp6 authenc echainiv cbc ctr aes_generic hmac sha256_generic sha512_generic drbg ila mpls_iptunnel`
+	xfrm_user esp4 esp6 authenc echainiv cbc ctr aes_generic hmac sha256_generic sha512_generic drbg ila mpls_iptunnel
+	nf_tables nft_chain_nat nft_nat`
 
 // addPrograms builds without cgo. Its flags are those of `make package`, so the two share what
 // is compiled. Busybox's own ip knows neither bonds nor VRFs.
@@ -24,9 +25,9 @@ const addPrograms = `
 export CGO_ENABLED=0
 mkdir -p "$ROOT/bin" "$ROOT/dev"
 go build -trimpath -buildvcs=false -ldflags=-s -o "$ROOT/bin" ./cmd/...
-go test -c -trimpath -tags vm -ldflags=-s -o "$ROOT/bin" ./test/e2e ./test/hosts ./dataplane
+go test -c -trimpath -tags vm -ldflags=-s -o "$ROOT/bin" ./test/e2e ./test/hosts ./dataplane ./dataplane/internal/route
 cp "$(command -v busybox)" "$ROOT"
-for tool in ip ethtool; do
+for tool in ip ethtool nft; do
 	cp "$(command -v $tool)" "$ROOT/bin"
 	cp --parents $(ldd "$ROOT/bin/$tool" | grep -o '/[^ ]*') "$ROOT"
 done`

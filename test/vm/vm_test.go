@@ -38,9 +38,11 @@ var (
 		"TestIPsecThatIsAddedUnderACall", "TestALegStaysInTheVRFOfItsSource",
 	}
 	packetTests   = []string{"TestVLANsInAndOut", "TestBothEnginesRouteAsASocketDoes"}
+	netlinkTests  = []string{"TestOnlyChangesThatMatterAreReported"}
 	endToEndTests = []string{
 		"TestABearersLifeOverSCTP", "TestEverythingOverIPv6", "TestXDPLosesNothingWhileMSFURestarts", "TestXDPLosesNothingInAnUpgrade",
 		"TestMSFUResumesEveryLegByItself", "TestMSFURaisesAnAddressOnlyWhenToldTo", "TestAClockStepExpiresNothing",
+		"TestBehindNATServersAreToldThePublicAddress", "TestATargetsSourceIsFollowedOnReloadAndResumed",
 	}
 )
 
@@ -48,7 +50,7 @@ var (
 func suitesFor(version string) []suite {
 	switch {
 	case !testing.Short():
-		return []suite{{"hosts", hostTests, true}, {"dataplane", packetTests, true}, {"e2e", endToEndTests, false}}
+		return []suite{{"hosts", hostTests, true}, {"dataplane", packetTests, true}, {"route", netlinkTests, true}, {"e2e", endToEndTests, false}}
 	case version == "6.1":
 		return []suite{{"hosts", hostTests, false}, {"dataplane", packetTests, true}, {"e2e", endToEndTests, false}}
 	}
