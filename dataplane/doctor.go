@@ -15,6 +15,7 @@ func Doctor(w io.Writer, o Options, floating bool, sample Bearer) error {
 		Floating:     floating,
 		Ports:        o.Ports,
 		Interfaces:   o.Interfaces,
+		Exits:        o.Exits,
 		PinDir:       o.PinDir,
 		NeedsXDP:     o.Kind == XDP,
 		NeedsSockets: o.Kind == Socket,

@@ -62,7 +62,9 @@ type Engine struct {
 	lost uint64
 	// knowsAllBearers is set by [Engine.TakeOver].
 	knowsAllBearers bool
-	closed          bool
+	// distrustsInherited means that an earlier engine's program is to go before all bearers are known.
+	distrustsInherited bool
+	closed             bool
 }
 
 type bearer struct {

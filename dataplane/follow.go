@@ -49,6 +49,9 @@ func (e *Engine) followHost() {
 		}
 		// Activations need the lock too, so they get it for half of the time at least.
 		pause := max(eventPause, time.Since(began))
+		if refreshed {
+			e.takeOverIfDistrusted()
+		}
 		if refreshed && e.attachPrograms() {
 			e.watcher.Wake()
 			continue
@@ -82,6 +85,7 @@ func (e *Engine) reviewLosses(warning *rate.Sometimes) {
 	if err := e.xdp.NoteLosses(sample); err != nil {
 		e.log.Error("the counts of refused frames cannot be cleared", "error", err)
 	}
+	e.ingress.seenByXDP = sample.Received > 0
 	lostMore := sample.Lost > e.lost
 	e.lost = sample.Lost
 	maps.DeleteFunc(e.probes, func(_ probeKey, taken bool) bool { return lostMore || !taken })
@@ -150,6 +154,10 @@ func (e *Engine) refresh(changes route.Changes, why occasion) {
 				_ = b.port.Set(e.install(port, b)) // Only the first call can fail.
 			}
 		}
+	}
+	// At the first periodic look, the stored bearers have had their time to be put.
+	if why == periodically || changes.Has(route.IPsecChange) {
+		e.distrustInherited()
 	}
 	e.followVRF(p.view)
 	if e.xdp != nil {

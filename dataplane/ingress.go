@@ -3,6 +3,7 @@ package dataplane
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"net/netip"
 	"slices"
 
@@ -17,6 +18,8 @@ type ingress struct {
 	entrances []nic.Entrance
 	// notByXDP says why no MB2-U at all is taken by XDP, and is empty if some is.
 	notByXDP string
+	// seenByXDP means that XDP has taken a packet.
+	seenByXDP bool
 	// vrfFault and entranceFault are as last logged.
 	vrfFault, entranceFault string
 }
@@ -82,6 +85,11 @@ func (e *Engine) followEntrances(view *route.View) {
 			why := cmp.Or(e.xdp.Refusal(entrance.Device), entrance.Device.Name+" has no program yet")
 			faults = errors.Join(faults, errors.New(why))
 		}
+	}
+	// MB2-U may come by another interface than the one that has its address, but only a packet shows that.
+	if holder := view.Unlisted(e.options.Addr, e.options.Interfaces); holder != nil && !e.ingress.seenByXDP {
+		someByXDP = false
+		faults = errors.Join(faults, fmt.Errorf("%s has mb2u.address, and is not in xdp.interfaces", holder.Name))
 	}
 	var fault string
 	if faults != nil {

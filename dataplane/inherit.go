@@ -16,9 +16,13 @@ const removed = math.MaxUint64
 
 // Inherited returns the ports that XDP forwards as an earlier engine left them. Each goes
 // on until it is put, which loses no packet, or removed.
-func (e *Engine) Inherited() (ports []uint16) {
+func (e *Engine) Inherited() []uint16 {
 	e.mu.Lock()
 	defer e.mu.Unlock()
+	return e.inherited()
+}
+
+func (e *Engine) inherited() (ports []uint16) {
 	for number := int(e.options.Ports[0]); number <= int(e.options.Ports[1]); number++ {
 		if port := uint16(number); e.inXDP(port) && e.bearers[port] == nil && e.xdp.Account(port).Setting.Load() != 0 {
 			ports = append(ports, port)
@@ -76,6 +80,37 @@ func (e *Engine) TakeOver() error {
 		return e.replaceEarlierProgram()
 	}
 	return nil
+}
+
+// distrustInherited ends what is forwarded by an earlier engine's plans, if the host has an
+// IPsec policy. Nothing tells whether that covers them, and they would leave in the clear.
+func (e *Engine) distrustInherited() {
+	outgoing, incoming, _ := e.resolver.Policies() // What cannot be read is not known to be there.
+	if outgoing+incoming == 0 || e.knowsAllBearers {
+		return
+	}
+	e.distrustsInherited = e.waiting()
+	ports := e.inherited()
+	for _, port := range ports {
+		e.xdp.Remove(port)
+	}
+	if len(ports) > 0 {
+		e.log.Warn("bearers that only XDP knows are silent until they are restored, since an IPsec policy may cover them", "bearers", len(ports))
+	}
+}
+
+func (e *Engine) takeOverIfDistrusted() {
+	e.mu.Lock()
+	due := e.distrustsInherited
+	e.distrustsInherited = false
+	e.mu.Unlock()
+	if !due {
+		return
+	}
+	e.log.Warn("the XDP program of an earlier run is replaced early, since an IPsec policy may cover what it sends")
+	if err := e.replaceEarlierProgram(); err != nil && !errors.Is(err, net.ErrClosed) {
+		e.log.Error("the XDP program of an earlier run goes on forwarding", "error", err)
+	}
 }
 
 func (e *Engine) replaceEarlierProgram() error {

@@ -2,6 +2,7 @@ package dataplane_test
 
 import (
 	"testing"
+	"time"
 
 	"github.com/msf-gateway/msf/dataplane"
 	"github.com/msf-gateway/msf/test/check"
@@ -96,4 +97,32 @@ func TestMB2UThatAPolicyCoversIsNotTakenInTheClear(t *testing.T) {
 		r.send(media.Voice(4))
 		r.expect(receiver, media.Voice(4))
 	})
+}
+
+func TestAnEarlierEnginesPlansDoNotOutlastAPolicy(t *testing.T) {
+	for name, change := range map[string]func(*dataplane.Options){
+		"maps that are adopted":  func(*dataplane.Options) {},
+		"another range of ports": func(o *dataplane.Options) { o.Ports[1]++ },
+		"the socket engine":      func(o *dataplane.Options) { o.Kind = dataplane.Socket },
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, dataplane.XDP, false)
+			r.usePins()
+			r.open()
+			leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+			r.put(leg)
+			check.OK(t, r.engine.Close())
+			change(&r.options)
+			r.open()
+			r.send(media.Voice(1))
+			r.expect(receiver, media.Voice(1))
+
+			r.addPolicy("dst 198.51.100.2 dir out" + protect)
+			check.Eventually(t, "the bearer that nobody has put is silent", func() bool {
+				r.send(media.Voice(2))
+				_, arrived := r.receive(receiver, 100*time.Millisecond)
+				return !arrived
+			})
+		})
+	}
 }

@@ -100,6 +100,22 @@ func (r *rig) awaitOwnPath(receiver *net.UDPConn) {
 	})
 }
 
+func TestXDPIsNotClaimedWhileMB2UMayPassItBy(t *testing.T) {
+	r := newRig(t, dataplane.XDP, false)
+	r.options.Interfaces = []string{"b"}
+	r.open()
+	leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
+	r.put(leg)
+	r.awaitDelivery(receiver)
+	r.awaitWays("socket: MB2-U arrives by sockets: mb2 has mb2u.address, and is not in xdp.interfaces")
+
+	// A host also takes packets for one interface's address on another.
+	r.run(r.siteB, "ip address add 192.0.2.3/32 dev lo\n ip route add 192.0.2.1 via 203.0.113.1")
+	r.sender = r.listen(r.siteB, addrPort("192.0.2.3:0"))
+	r.awaitOwnPath(receiver)
+	r.awaitWays("xdp")
+}
+
 func TestTheWayInMayChange(t *testing.T) {
 	bothEngines(t, func(r *rig) {
 		leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")

@@ -53,6 +53,9 @@ type Options struct {
 	Ports [2]uint16
 	// Interfaces are those on which XDP takes MB2-U. The default is the one that has Addr.
 	Interfaces []string
+	// Exits are interfaces by which legs will leave. Their NICs get the program that they need
+	// for sending at once, and not with their first leg.
+	Exits []string
 	// PinDir, if it is on a BPF file system, lets XDP forward after the process ends.
 	PinDir string
 	Log    *slog.Logger
@@ -81,6 +84,9 @@ func Open(o Options) (*Engine, error) {
 		e.log.Warn("the XDP program of an earlier run has another layout, address, range of ports or engine; it forwards until its bearers are known")
 	}
 	e.follow(onRequest)
+	if e.attachPrograms() {
+		e.follow(onRequest)
+	}
 	e.following.Go(e.followHost)
 	return e, nil
 }

@@ -62,7 +62,7 @@ func (x *exit) setHop(hop route.Hop, way transmitter) {
 	x.hop, x.needsProgram = hop, way.needsProgram
 	if x.needsProgram && x.rerouted && way.RestartsLink() {
 		x.needsProgram = false
-		x.hop.Indirect = fmt.Sprintf("%s needs an XDP program, which would restart it under a call; list it in xdp.interfaces", way.Name)
+		x.hop.Indirect = fmt.Sprintf("%s needs an XDP program, which would restart it under a call; list it in xdp.exits", way.Name)
 	}
 }
 

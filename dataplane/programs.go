@@ -15,6 +15,7 @@ import (
 func (e *Engine) listNeeds(p *pass) {
 	needs := xdp.Needs{Obsolete: e.obsoleteLinks(p.view)}
 	needs.Entrances = e.ingress.entrances
+	needs.Exits = e.inspector.Unprepared(p.view, e.options.Exits)
 	bonds := map[int]bool{}
 	for _, entrance := range needs.Entrances {
 		if entrance.Bond != 0 {
@@ -54,31 +55,14 @@ func (e *Engine) obsoleteLinks(view *route.View) (indexes []int) {
 	return indexes
 }
 
-// nicsToPrepare returns a wire's NIC or, under a bond, each slave that needs a program: a
-// failover must not have to wait for one.
-func (p *pass) nicsToPrepare(wire route.Wire) (nics []nic.NIC) {
-	alone := []nic.NIC{p.nics[wire.Index].NIC}
-	if wire.Bond == 0 {
-		return alone
-	}
-	bond, err := p.view.Link(wire.Bond)
-	if err != nil {
-		return alone
-	}
-	slaves, err := p.view.Slaves(bond)
-	if err != nil {
-		return alone
-	}
-	for _, slave := range route.StandbyFirst(slaves) {
-		if !slave.IsNIC() {
-			continue
-		}
-		device := p.engine.inspector.Inspect(slave)
-		if transmission, _ := device.Transmission(); transmission == nic.NeedsProgram {
-			nics = append(nics, device)
+// nicsToPrepare returns a wire's NIC or, under a bond, each slave that needs a program.
+func (p *pass) nicsToPrepare(wire route.Wire) []nic.NIC {
+	if wire.Bond != 0 {
+		if bond, err := p.view.Link(wire.Bond); err == nil {
+			return p.engine.inspector.Unprepared(p.view, []string{bond.Name})
 		}
 	}
-	return nics
+	return []nic.NIC{p.nics[wire.Index].NIC}
 }
 
 // attachPrograms meets the needs, and reports whether the host may have changed by that.
@@ -100,8 +84,8 @@ func (e *Engine) attachPrograms() (tried bool) {
 }
 
 // Standby is [Unload] for a node that may be given an address at any moment. Where XDP is to be
-// used, it keeps a program that does nothing on the NICs of o.Interfaces, and on any that has
-// one of ours. Many drivers restart their link for a first program, which would prolong a takeover.
+// used, it keeps a program that does nothing on the NICs of o.Interfaces and o.Exits, and on any that
+// has one of ours. Many drivers restart their link for a first program, which would prolong a takeover.
 func Standby(o Options) error {
 	if o.Kind == Socket || o.PinDir == "" || xdp.CanPin(o.PinDir) != nil {
 		return Unload(o.PinDir)
@@ -117,8 +101,9 @@ func Standby(o Options) error {
 	}
 	defer inspector.Close()
 	// What is wrong with an interface is for Open to say.
-	entrances, _ := inspector.Entrances(resolver.NewView(route.IgnoreNeighbours, nil), o.Addr, o.Interfaces)
-	if err := xdp.Park(o.PinDir, entrances); err != nil {
+	view := resolver.NewView(route.IgnoreNeighbours, nil)
+	entrances, _ := inspector.Entrances(view, o.Addr, o.Interfaces)
+	if err := xdp.Park(o.PinDir, entrances, inspector.Unprepared(view, o.Exits)); err != nil {
 		if !errors.Is(err, xdp.ErrNoRights) {
 			o.Log.Warn("no XDP program is kept attached, so a takeover may restart links", "why", err.Error())
 		}

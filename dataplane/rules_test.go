@@ -229,6 +229,16 @@ func TestARouteThatHashesPortsSpreadsLegsAsTheKernelDoes(t *testing.T) {
 	}
 }
 
+func TestAPathThatTheKernelDoesNotTellIsLeftToSockets(t *testing.T) {
+	r := newRig(t, dataplane.XDP, false)
+	r.addFarHost(version4)
+	r.setSysctl("ipv4/fib_multipath_hash_policy", "3")
+	r.run(r.gateway, "ip route add 100.64.0.9 nexthop via 198.51.100.2 nexthop via 203.0.113.2")
+	r.open()
+	r.put(r.farEnd(version4, 6000).leg, dataplane.Leg{Tunnel: addrPort("198.51.100.2:6000")})
+	r.awaitWays("socket: the route has several paths", "xdp")
+}
+
 func TestARouteThatEncapsulatesIsLeftToSockets(t *testing.T) {
 	r := newRig(t, dataplane.XDP, false)
 	r.open()

@@ -43,6 +43,9 @@ func (c *Config) doubtTargets(list config.Node) {
 		if t.Exit.Source.IsValid() && len(c.userPlane.Nodes) > 1 {
 			n.Key("source").Warn("is one address for several user planes; the legs of a node that does not have it are down")
 		}
+		if t.Exit.Source.IsLoopback() && t.Exit.Tunnel.IsValid() && !t.Exit.Tunnel.Addr().IsLoopback() {
+			n.Key("source").Warn("is a loopback address, from which nothing can be sent to another host")
+		}
 		c.identities[t.Name], shares = id, append(shares, share)
 	}
 	if len(shares) == 0 {

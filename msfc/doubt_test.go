@@ -34,6 +34,7 @@ func TestWarnings(t *testing.T) {
 		{last, last + "  - {name: c, type: mb-smf}\n  - {name: d, type: mb-smf}\nnrf: {url: 'http://nrf.example.net'}", "15: targets[4]: leads to the same place as target c"},
 		{"sais: 2}", "sais: [1, 2]}", "12: targets[1]: leads to the same place as target a"},
 		{"sais: 2}", "sais: [1, 2], source: 198.51.100.1}", ""},
+		{"sais: 2}", "sais: 2, source: 127.0.0.1}", "12: targets[1].source: is a loopback address"},
 		{"tacs: 2}]", "tacs: 2}, {sai: 7}, {sai: 8}]", "10: targets: none serves SAI 7-8"},
 		{"targets" + strings.SplitN(sound, "targets", 2)[1], "", "1: targets: there is none"},
 		{", user_planes: '127.0.0.2:8805'", "", "8: pfcp.user_planes: there is none"},

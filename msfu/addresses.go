@@ -35,12 +35,14 @@ func awaitAddresses(ctx context.Context, log *slog.Logger, addrs ...netip.Addr) 
 	}
 }
 
-func isMissing(addr netip.Addr) bool {
+func isMissing(addr netip.Addr) bool { return cannotBind(addr) && !isInVRF(addr) }
+
+func cannotBind(addr netip.Addr) bool {
 	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(addr, 0)))
 	if err == nil {
 		_ = conn.Close() // Nothing was written.
 	}
-	return errors.Is(err, unix.EADDRNOTAVAIL) && !isInVRF(addr)
+	return errors.Is(err, unix.EADDRNOTAVAIL)
 }
 
 // isInVRF reports whether an interface in a VRF has the address, which an ordinary socket cannot bind then.

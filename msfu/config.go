@@ -70,6 +70,7 @@ func (c *Config) read(top *config.Section) {
 	xdp := top.Get("xdp").Section()
 	c.engine.PinDir = xdp.Get("pin_dir").Path("/sys/fs/bpf/msfu")
 	c.engine.Interfaces = config.Values(xdp.Get("interfaces"), maxInterfaces, config.Interface)
+	c.engine.Exits = config.Values(xdp.Get("exits"), maxInterfaces, config.Interface)
 	c.doubt(top)
 }
 

@@ -2,6 +2,8 @@ package msfu
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"io"
 	"net/netip"
 
@@ -24,5 +26,15 @@ func Doctor(w io.Writer, c *Config, tunnels []netip.AddrPort, source netip.Addr,
 	for _, to := range tunnels {
 		sample.Legs = append(sample.Legs, dataplane.Leg{Tunnel: to, Source: source})
 	}
-	return dataplane.Doctor(w, o, c.mb2u.on != "", sample)
+	if err := dataplane.Doctor(w, o, c.mb2u.on != "", sample); err != nil {
+		return err
+	}
+	return errors.Join(checkListener("pfcp.listen", c.pfcp.Addr()), checkListener("admin.listen", c.admin.Listen.Addr()))
+}
+
+func checkListener(key string, addr netip.Addr) error {
+	if cannotBind(addr) {
+		return fmt.Errorf("it would not start on this host: %s: %s is not an address of this host, or is in a VRF", key, addr)
+	}
+	return nil
 }

@@ -34,7 +34,9 @@ func (c *Config) doubt(top *config.Section) {
 	if ports[0] == ports[1] {
 		mb2u.Key("ports").Warn(fmt.Sprintf("is one port, and each bearer needs its own; give a range, such as %d-%d", ports[0], min(int(ports[0])+999, 65535)))
 	}
-	if n := top.Get("xdp").Key("interfaces"); n.IsSet() && c.engine.Kind == dataplane.Socket {
-		n.Warn("has no effect with engine: socket")
+	for _, key := range []string{"interfaces", "exits"} {
+		if n := top.Get("xdp").Key(key); n.IsSet() && c.engine.Kind == dataplane.Socket {
+			n.Warn("has no effect with engine: socket")
+		}
 	}
 }

@@ -106,6 +106,25 @@ func TestAFailoverLosesNoMoreThanTheBond(t *testing.T) {
 	}
 }
 
+func TestOneBondCarriesBothDirectionsOnVLANs(t *testing.T) {
+	r := newRig(t)
+	r.bond("active-backup", "bond", r.AS, guest.Virtio, guest.Virtio)
+	r.vlan("bond", r.AS, 100)
+	// The AS's switch passes another VLAN on to site B.
+	r.run(r.AS, "ip link add link eth0 name core type vlan id 200\n ip link set core netns "+r.SiteB.Path())
+	r.run(r.Gateway, "ip link add link bond name n6 type vlan id 200")
+	r.address("n6", r.SiteB, "core")
+	r.MSFC.Set("targets", "[{name: a, type: tunnel, address: '203.0.113.2:6000'}, {name: b, type: multicast, interface: n6}]")
+	r.call()
+	tunnel, multicast := r.listen(r.SiteB, "203.0.113.2:6000"), r.join("core")
+	r.awaitLegs("xdp", "xdp")
+	r.carriesInXDP("on the first slave", tunnel, multicast)
+	r.setPlugged("bond0", false)
+	r.awaitVoice(tunnel)
+	r.awaitLegs("xdp", "xdp")
+	r.carriesInXDP("on the second", tunnel, multicast)
+}
+
 func TestAnAggregateGoesOnWithEitherSlave(t *testing.T) {
 	r := bondedRig(t, "802.3ad", true)
 	r.awaitAggregation()

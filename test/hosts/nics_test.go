@@ -50,6 +50,25 @@ func TestMediaCrossesVirtioNICsInXDP(t *testing.T) {
 	check.Equal(t, "the pins after unload", len(check.Must(os.ReadDir(r.MSFU.Value("xdp.pin_dir")))), 0)
 }
 
+func TestListedExitsGetTheirProgramsAtStartAndTakeNoMB2U(t *testing.T) {
+	r := virtioRig(t)
+	r.link(guest.E1000E, "n6", r.SiteB)
+	r.MSFU.Set("xdp.exits", "[missing0, n6, nmb9]")
+	check.OK(t, r.MSFU.Start(t.Context()))
+	check.Equal(t, "a program before any leg", r.program("nmb9") != 0, true)
+	check.OK(t, r.MSFU.Stop())
+	r.call()
+	r.awaitLegs("xdp")
+	r.carriesInXDP("from the first packet on", r.listenAtSiteA())
+
+	r.run(r.SiteA, "ip route add 192.0.2.1 via 198.51.100.1")
+	site := check.Close(t, check.Must(r.SiteA.ListenUDP(r.SiteA.At(0))))
+	check.Must(site.WriteToUDPAddrPort(r.packet(0), r.bearer.Address))
+	check.Eventually(t, "the host's own stack has had that packet", func() bool {
+		return r.metric(`msfu_dropped_packets_total{path="socket",reason="sender_not_allowed"}`) == 1
+	})
+}
+
 func TestAnothersProgramOnAnExitIsLeftAlone(t *testing.T) {
 	r := virtioRig(t)
 	theirs := check.Close(t, check.Must(r.Gateway.AttachPass("nmb9", netlab.NativeXDP)))
@@ -154,8 +173,9 @@ func TestABurstThatEndsInALargePacketLeavesAtOnce(t *testing.T) {
 func TestASpareKeepsAProgramAndAnnouncesWhenItsCarrierReturns(t *testing.T) {
 	r := virtioRig(t)
 	r.MSFU.Set("mb2u", "{address: 192.0.2.50, interface: mb2}")
+	r.MSFU.Set("xdp.exits", "[nmb9]")
 	check.OK(t, r.MSFU.Start(t.Context()))
-	check.Equal(t, "a program before any address", r.program("mb2") != 0, true)
+	check.Equal(t, "programs before any address", r.program("mb2") != 0 && r.program("nmb9") != 0, true)
 	holder := check.Must(r.Gateway.XDPLink("mb2"))
 
 	r.setPlugged("mb2", false)

@@ -25,7 +25,9 @@ type Options struct {
 	Ports    [2]uint16
 	// Interfaces are those on which MB2-U arrives. The default is the one that has Addr.
 	Interfaces []string
-	PinDir     string
+	// Exits get a program at start.
+	Exits  []string
+	PinDir string
 	// NeedsXDP and NeedsSockets are both false if the engine is to be chosen.
 	NeedsXDP, NeedsSockets bool
 	// Tunnels are legs to look up.
@@ -108,8 +110,19 @@ func (d *doctor) examineAddress(s *section) error {
 	switch {
 	case err == nil:
 		s.say("MB2-U", fmt.Sprintf("%s, on %s%s", d.Addr, holder.Name, d.inVRF(holder)))
+		if d.Floating && !slices.Contains(d.view.AddressesOf(holder), netip.PrefixFrom(d.Addr, d.Addr.BitLen())) {
+			s.advise(nic.Change{Why: "the host itself has set up this address, but it floats, so msfu would remove it; drop it there, or drop mb2u.interface"})
+		}
+		if d.view.Unlisted(d.Addr, d.Interfaces) != nil && !d.NeedsSockets {
+			s.advise(nic.Change{Why: fmt.Sprintf("add %s to xdp.interfaces, or all MB2-U that arrives there goes through sockets", holder.Name)})
+		}
 	case d.Floating && errors.Is(err, route.ErrNoHolder):
 		s.say("MB2-U", "floats, and is added when msfc assigns an address")
+		for _, name := range d.Interfaces {
+			if _, err := d.view.LinkByName(name); err != nil {
+				s.advise(nic.Change{Why: err.Error()})
+			}
+		}
 	default:
 		s.say("MB2-U", err.Error())
 		return err
@@ -162,6 +175,10 @@ func (d *doctor) chooseEngine(s *section) error {
 	if d.NeedsXDP {
 		s.say("Engine", "none, since the configuration asks for xdp: "+fault.Error())
 		return fmt.Errorf("engine xdp: %w", fault)
+	}
+	if xdp.IsForwarding(d.PinDir) {
+		s.say("Engine", "none, since it could not replace the XDP program that is forwarding: "+fault.Error())
+		return fmt.Errorf("the XDP program of an earlier run would go on forwarding: %w", fault)
 	}
 	s.say("Engine", "socket: "+fault.Error())
 	return nil

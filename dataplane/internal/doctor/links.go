@@ -70,6 +70,9 @@ func (d *doctor) sending(link *route.Link) way {
 			return d.receiving(device)
 		}
 		w := way{proviso: "once msfu has attached a program to " + link.Name + ", as it does for the first leg"}
+		if d.isListedExit(link.Index) {
+			w.proviso = "once msfu has attached a program to " + link.Name + ", as it does at start"
+		}
 		return w.unless(link.Name, device.ChangesForProgram(d.settings(device)))
 	default:
 		return way{whySockets: why}
@@ -105,7 +108,7 @@ func (d *doctor) examineLink(link *route.Link) section {
 		s.say("Legs", d.wayOf(d.view.MulticastHop(link.Name)))
 	}
 	if hasLegs && link.VRF() != 0 {
-		s.say("VRF", "a tunnel leaves here only if its target has a source in VRF "+d.nameOf(link.VRF()))
+		s.say("VRF", fmt.Sprintf("a tunnel leaves here only if its target has a source in VRF %s, or msfu runs there", d.nameOf(link.VRF())))
 	}
 	return s
 }
@@ -143,10 +146,14 @@ func (d *doctor) examineNIC(s *section, device nic.NIC) {
 	if settings.MaxQueues > 0 {
 		s.say("Queues", fmt.Sprintf("%d of at most %d", settings.Queues, settings.MaxQueues))
 	}
-	if d.hasForeignProgram(device.Link) {
-		s.say("Program", fmt.Sprintf("%d, not pinned in xdp.pin_dir", device.Program))
-	} else if device.HasProgram {
+	switch {
+	case !device.HasProgram:
+	case !d.hasForeignProgram(device.Link):
 		s.say("Program", fmt.Sprintf("%d, msfu's own", device.Program))
+	case d.cannotLoad != nil:
+		s.say("Program", fmt.Sprintf("%d; this user cannot see whose it is", device.Program))
+	default:
+		s.say("Program", fmt.Sprintf("%d, not pinned in xdp.pin_dir", device.Program))
 	}
 	if d.NeedsSockets {
 		return
@@ -158,9 +165,13 @@ func (d *doctor) examineNIC(s *section, device nic.NIC) {
 		return
 	}
 	transmission, _ := device.Transmission()
-	if transmission == nic.NeedsProgram && device.RestartsLink() {
-		s.advise(nic.Change{Why: "if legs are to leave here, add it to xdp.interfaces; a first program may restart its link, which is better at start"})
+	if transmission == nic.NeedsProgram && device.RestartsLink() && !d.isListedExit(device.Index) {
+		s.advise(nic.Change{Why: "if legs are to leave here, add it to xdp.exits; a first program may restart its link, which is better at start"})
 	}
+}
+
+func (d *doctor) isListedExit(index int) bool {
+	return slices.ContainsFunc(d.inspector.Unprepared(d.view, d.Exits), func(n nic.NIC) bool { return n.Index == index })
 }
 
 func (d *doctor) isEntrance(index int) bool {
@@ -198,8 +209,11 @@ func (d *doctor) examineTunnel(t Tunnel) section {
 	}
 	found := d.view.Route(flow)
 	hop := d.view.TunnelHop(flow, found, route.Hop{})
-	if link, err := d.view.Link(hop.Index); hop.Down == "" && err == nil {
+	if link, err := d.view.Link(hop.Index); err == nil && hop.Down == "" && !hop.MayLeaveElsewhere {
 		s.say("Route", fmt.Sprintf("by %s%s, from %s, next hop %s, MTU %d", link.Name, d.inVRF(link), found.Source, found.Next, hop.MTU))
+		if d.resolver.MayHashPorts() {
+			s.say("", "this host may choose among paths by ports, and msfu's source port will be another")
+		}
 	}
 	if _, _, err := d.resolver.Policies(); err != nil && hop.Indirect == err.Error() && d.whySockets == "" {
 		s.say("Way", "unknown: "+hop.Indirect)

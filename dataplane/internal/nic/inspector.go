@@ -142,6 +142,25 @@ func (i *Inspector) Entrances(view *route.View, addr netip.Addr, names []string)
 	return found, faults
 }
 
+// Unprepared returns the NICs under the named interfaces that may send XDP frames once they have
+// a program. It tries a driver that it does not know too. A name that is not there has none.
+func (i *Inspector) Unprepared(view *route.View, names []string) (nics []NIC) {
+	for _, name := range names {
+		link, err := view.LinkByName(name)
+		if err != nil {
+			continue
+		}
+		for _, below := range view.SendingNICs(link) {
+			device := i.Inspect(below)
+			transmission, _ := device.Transmission()
+			if transmission == NeedsProgram || !device.reported && !device.HasXDP() && !device.HasProgram {
+				nics = append(nics, device)
+			}
+		}
+	}
+	return nics
+}
+
 // stripsTags reports whether a driver's rx-vlan-offload is on, or may be.
 func stripsTags(name string) bool {
 	const receiveOffload = 1 << 8 // ETH_FLAG_RXVLAN

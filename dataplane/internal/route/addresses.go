@@ -38,6 +38,9 @@ func (r *Resolver) readAddresses() ([]address, error) {
 			local = attrs.addr(unix.IFA_ADDRESS)
 		}
 		header := nl.DeserializeIfAddrmsg(answer)
+		if header.Flags&unix.IFA_F_DADFAILED != 0 {
+			continue // It is another host's.
+		}
 		addresses = append(addresses, address{netip.PrefixFrom(local, int(header.Prefixlen)), int(header.Index)})
 	}
 	return addresses, nil

@@ -38,6 +38,26 @@ func (v *View) Entrances(addr netip.Addr, names []string) (found []Entrance, fau
 	return found, faults
 }
 
+// Unlisted returns the interface that has addr, if MB2-U could arrive on its NICs and none of
+// them is under the named interfaces. Otherwise it returns nil.
+func (v *View) Unlisted(addr netip.Addr, names []string) *Link {
+	holder, err := v.Holder(addr)
+	if err != nil || len(names) == 0 || !holder.Ethernet {
+		return nil
+	}
+	own, _ := v.Entrances(addr, nil)
+	listed, _ := v.Entrances(addr, names)
+	for _, entrance := range own {
+		if slices.ContainsFunc(listed, func(e Entrance) bool { return e.Index == entrance.Index }) {
+			return nil
+		}
+	}
+	if len(own) == 0 {
+		return nil
+	}
+	return holder
+}
+
 // entrancesOf takes a nil holder if no interface has the address at present.
 func (v *View) entrancesOf(name string, holder *Link) (entrances []Entrance, err error) {
 	link, err := v.LinkByName(name)
@@ -83,29 +103,14 @@ func (v *View) receivingNICs(link *Link) ([]*Link, error) {
 	if err := errors.Join(checkReceivingMode(link), v.checkMaster(link)); err != nil {
 		return nil, err
 	}
-	slaves, err := v.Slaves(link)
+	slaves, err := v.slaveNICs(link)
 	if err != nil {
 		return nil, err
 	}
-	slaves = slices.DeleteFunc(slaves, func(slave *Link) bool { return !slave.IsNIC() })
 	if len(slaves) == 0 {
 		return nil, fmt.Errorf("bond %s has no NIC among its slaves", link.Name)
 	}
-	return StandbyFirst(slaves), nil
-}
-
-// StandbyFirst sorts a bond's slaves into the order in which to attach programs. Attaching may
-// restart a link, and the bond then has a slave that is ready to take over.
-func StandbyFirst(slaves []*Link) []*Link {
-	var standby, active []*Link
-	for _, slave := range slaves {
-		if slave.Standby {
-			standby = append(standby, slave)
-		} else {
-			active = append(active, slave)
-		}
-	}
-	return append(standby, active...)
+	return slaves, nil
 }
 
 // checkMaster returns an error if it is not known which of a link's frames its master accepts.

@@ -17,8 +17,9 @@ type Hop struct {
 
 	Index int
 	MTU   int
-	// InVRF means that the interface belongs to the flow's VRF.
-	InVRF bool
+	// InVRF means that the interface belongs to the flow's VRF. MayLeaveElsewhere means that
+	// the stack may send by another interface after all.
+	InVRF, MayLeaveElsewhere bool
 	// Wire is zero if the route or the kind of interface rules XDP out.
 	Wire              Wire
 	Source, Next      netip.Addr // Unicast only.
@@ -54,13 +55,14 @@ func (v *View) TunnelHop(flow Flow, route Route, last Hop) Hop {
 	if err != nil {
 		return Hop{Down: fmt.Sprintf("the way toward %s: %v", flow.To.Addr(), err)}
 	}
-	hop := Hop{Index: link.Index, MTU: mtuOf(flow, route, link), InVRF: route.InVRF, Source: route.Source}
+	hop := Hop{Index: link.Index, MTU: mtuOf(flow, route, link), Source: route.Source}
 	// An IPsec tunnel has a route of its own, so the state of this one's interface says nothing.
-	hop.Indirect = v.resolver.outgoingProtection(netip.AddrPortFrom(route.Source, flow.SourcePort), flow.To)
-	if hop.Indirect != "" {
-		hop.InVRF = false
+	protection := v.resolver.outgoingProtection(netip.AddrPortFrom(route.Source, flow.SourcePort), flow.To)
+	if protection != "" || route.pathUnknown {
+		hop.Indirect, hop.MayLeaveElsewhere = cmp.Or(protection, route.Indirect), true
 		return hop
 	}
+	hop.InVRF = route.InVRF
 	if down := whyDown(link); down != "" {
 		return Hop{Down: down}
 	}

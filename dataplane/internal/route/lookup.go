@@ -3,8 +3,10 @@ package route
 import (
 	"cmp"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -38,6 +40,8 @@ type Route struct {
 	InVRF bool
 
 	table int
+	// pathUnknown means that the packets may leave by another of the route's interfaces.
+	pathUnknown bool
 }
 
 // Route asks the kernel how it would send a flow.
@@ -50,12 +54,40 @@ func (v *View) Route(flow Flow) Route {
 		}
 	}
 	if err != nil {
-		return Route{Down: fmt.Sprintf("no route to %s: %v", flow.To.Addr(), err)}
+		return Route{Down: fmt.Sprintf("no route to %s: %s", flow.To.Addr(), explainLookup(err))}
+	}
+	if v.resolver.mayMisjudgePath(flow) {
+		route.pathUnknown = true
+		route.Indirect = "the route has several paths, and with this fib_multipath_hash_policy the kernel does not tell which it takes"
 	}
 	if flow.Device != 0 {
 		return v.confineToVRF(flow, route)
 	}
 	return route
+}
+
+func explainLookup(err error) string {
+	switch {
+	case errors.Is(err, unix.EINVAL):
+		return "a blackhole route covers it, or the source cannot reach it"
+	case errors.Is(err, unix.EACCES):
+		return "a route or a rule prohibits it"
+	}
+	return err.Error()
+}
+
+// mayMisjudgePath reports whether a lookup may choose another path than a socket. For IPv4
+// it hashes a made-up packet, and with a custom hash that differs from the hash of a socket's flow.
+func (r *Resolver) mayMisjudgePath(flow Flow) bool {
+	if flow.To.Addr().Is6() || slices.Contains([]string{hashAddresses, hashPorts, hashInnerAddresses}, r.hashPolicy4) {
+		return false
+	}
+	entry, err := askOne(r.routeRequest(flow, unix.RTM_F_FIB_MATCH), unix.NETLINK_ROUTE, unix.RTM_NEWROUTE)
+	if err != nil {
+		return true
+	}
+	attrs, err := parseAttributes(entry, unix.SizeofRtMsg)
+	return err != nil || !attrs.has(unix.RTA_OIF)
 }
 
 // confineToVRF refuses a route that is not the VRF's own. A lookup that fails in a VRF's table
@@ -106,22 +138,23 @@ func sourceOfSocket(flow Flow) netip.Addr {
 }
 
 func (r *Resolver) lookUp(flow Flow) (Route, error) {
-	answer, err := askOne(r.routeRequest(flow), unix.NETLINK_ROUTE, unix.RTM_NEWROUTE)
+	answer, err := askOne(r.routeRequest(flow, 0), unix.NETLINK_ROUTE, unix.RTM_NEWROUTE)
 	if err != nil {
 		return Route{}, err
 	}
 	return parseRoute(answer, flow)
 }
 
-func (r *Resolver) routeRequest(flow Flow) *nl.NetlinkRequest {
+func (r *Resolver) routeRequest(flow Flow, flags uint32) *nl.NetlinkRequest {
 	to := flow.To.Addr()
 	header := &nl.RtMsg{}
 	header.Family = familyOf(to)
 	header.Dst_len = uint8(to.BitLen())
 	header.Src_len = uint8(flow.Source.BitLen())
 	header.Tos = flow.DSCP << 2
+	header.Flags = flags
 	if to.Is4() {
-		header.Flags = unix.RTM_F_LOOKUP_TABLE // An IPv6 answer names its table anyway.
+		header.Flags |= unix.RTM_F_LOOKUP_TABLE // An IPv6 answer names its table anyway.
 	}
 	request := r.request(unix.RTM_GETROUTE, 0)
 	request.AddData(header)

@@ -76,7 +76,7 @@ func classesAround(ranges []PortRange) PortClasses {
 func (r *Resolver) PortClasses() PortClasses { return r.ports }
 
 func (r *Resolver) classifyPorts() PortClasses {
-	if r.rules.err != nil || r.rules.content.hasUnknownSelector || multipathHashesPorts() {
+	if r.MayHashPorts() || r.rules.err != nil || r.rules.content.hasUnknownSelector {
 		return PortClasses{each: true}
 	}
 	ranges := slices.Clone(r.rules.content.ports)
@@ -86,18 +86,25 @@ func (r *Resolver) classifyPorts() PortClasses {
 	return classesAround(ranges)
 }
 
-// multipathHashesPorts reports whether the choice among a route's next hops may depend on ports.
-func multipathHashesPorts() bool {
-	for _, family := range []string{"ipv4", "ipv6"} {
-		setting, err := os.ReadFile("/proc/sys/net/" + family + "/fib_multipath_hash_policy")
-		if os.IsNotExist(err) {
-			continue // The kernel has no multipath routes of this family.
-		}
-		if strings.TrimSpace(string(setting)) != "0" {
-			return true
-		}
+// The values of fib_multipath_hash_policy, which says how a route's next hop is chosen.
+const (
+	hashAddresses      = "0"
+	hashPorts          = "1"
+	hashInnerAddresses = "2"
+)
+
+// MayHashPorts reports whether the choice among a route's next hops may depend on ports.
+func (r *Resolver) MayHashPorts() bool {
+	return r.hashPolicy4 != hashAddresses || r.hashPolicy6 != hashAddresses
+}
+
+// readHashPolicy returns "" if it cannot be read.
+func readHashPolicy(family string) string {
+	setting, err := os.ReadFile("/proc/sys/net/" + family + "/fib_multipath_hash_policy")
+	if os.IsNotExist(err) {
+		return hashAddresses // The kernel has no multipath routes of this family.
 	}
-	return false
+	return strings.TrimSpace(string(setting))
 }
 
 // rules is what must be known of the routing rules. Applying them is left to the kernel.

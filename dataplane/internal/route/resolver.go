@@ -23,6 +23,8 @@ type Resolver struct {
 	rules     table[rules]
 	policies  table[policies]
 	ports     PortClasses
+	// hashPolicy4 and hashPolicy6 are read at each update, since netlink does not announce them.
+	hashPolicy4, hashPolicy6 string
 }
 
 // table is a copy of something in the kernel. If err is set, the copy may be out of date.
@@ -67,6 +69,7 @@ func (r *Resolver) Update(changes Changes) {
 	if changes.Has(IPsecChange) || mayHeal {
 		r.policies.reread(r.readPolicies)
 	}
+	r.hashPolicy4, r.hashPolicy6 = readHashPolicy("ipv4"), readHashPolicy("ipv6")
 	r.ports = r.classifyPorts()
 }
 

@@ -72,9 +72,6 @@ func (v *View) LinkByName(name string) (*Link, error) {
 // Links returns every interface.
 func (v *View) Links() ([]*Link, error) { return v.linksUnder(0) }
 
-// Slaves returns the interfaces that have a master.
-func (v *View) Slaves(master *Link) ([]*Link, error) { return v.linksUnder(master.Index) }
-
 func (v *View) linksUnder(master int) ([]*Link, error) {
 	links, err := v.resolver.readLinks(master)
 	if err != nil {

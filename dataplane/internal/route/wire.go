@@ -90,3 +90,37 @@ func (v *View) sendingSlave(link *Link) (*Link, error) {
 	}
 	return slave, nil
 }
+
+// SendingNICs returns those on which XDP may come to send for a link: the one below it, or each
+// slave of an active-backup bond, since a failover must not have to wait for a program.
+func (v *View) SendingNICs(link *Link) []*Link {
+	below, _, err := v.belowVLANs(link, 0)
+	if err != nil {
+		return nil
+	}
+	if below.IsNIC() {
+		return []*Link{below}
+	}
+	if below.BondMode() != netlink.BOND_MODE_ACTIVE_BACKUP.String() {
+		return nil
+	}
+	slaves, _ := v.slaveNICs(below) // The next look finds them.
+	return slaves
+}
+
+// slaveNICs returns a bond's NICs, in the order in which to attach programs. Attaching may
+// restart a link, so the active ones come last, when another is ready to take over.
+func (v *View) slaveNICs(bond *Link) ([]*Link, error) {
+	slaves, err := v.linksUnder(bond.Index)
+	var standby, active []*Link
+	for _, slave := range slaves {
+		switch {
+		case !slave.IsNIC():
+		case slave.Standby:
+			standby = append(standby, slave)
+		default:
+			active = append(active, slave)
+		}
+	}
+	return append(standby, active...), err
+}

@@ -70,8 +70,8 @@ func (p *Path) Attach(needs Needs) (tried bool, err error) {
 }
 
 // Park ends the forwarding that is pinned in dir, but leaves the idle program on every NIC that
-// had one of ours, and puts it on the entrances. A later [Open] then restarts no link.
-func Park(dir string, entrances []nic.Entrance) (err error) {
+// had one of ours, and puts it on the entrances and exits. A later [Open] then restarts no link.
+func Park(dir string, entrances []nic.Entrance, exits []nic.NIC) (err error) {
 	spec, err := bpf.LoadMSF()
 	if err != nil {
 		return err
@@ -96,6 +96,9 @@ func Park(dir string, entrances []nic.Entrance) (err error) {
 	for _, e := range entrances {
 		err = errors.Join(err, l.detach(e.Bond))
 		_ = l.attach(e.Device, idleRole) // If it is refused, Open says so.
+	}
+	for _, device := range exits {
+		_ = l.attach(device, idleRole) // If it is refused, the legs there say so.
 	}
 	for _, index := range l.indexes() {
 		err = errors.Join(err, l.swap(index, idleRole))

@@ -93,8 +93,8 @@ func (p *Path) discount() error {
 type Sample struct {
 	// Settled is the time before which all frames have left the programs.
 	Settled time.Time
-	// Lost counts the copies that the kernel or a driver has lost.
-	Lost uint64
+	// Received counts the packets that XDP has taken, and Lost the copies that the kernel or a driver has lost.
+	Received, Lost uint64
 
 	ordered, notCopied uint64
 	// refusing has the interfaces whose drivers have lately refused frames.
@@ -120,6 +120,7 @@ func (p *Path) Settle() (Sample, error) {
 	if s.ordered > c.Sent.Packets+p.notCopied.Load() {
 		p.notCopied.Store(s.ordered - c.Sent.Packets)
 	}
+	s.Received = c.Received.Packets
 	s.notCopied = p.notCopied.Load()
 	s.Lost = s.notCopied + c.Dropped[forward.DriverRefused]
 

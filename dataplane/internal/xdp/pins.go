@@ -135,9 +135,11 @@ func PinnedInterfaces(dir string) (indexes []int) {
 	return indexes
 }
 
-// forwarding reports whether a pinned link has the first program on an interface.
-func (p *pins) forwarding() bool {
-	return p != nil && slices.ContainsFunc(pinnedLinks(p.dir.Name()), func(l pinnedLink) bool {
+func (p *pins) forwarding() bool { return p != nil && IsForwarding(p.dir.Name()) }
+
+// IsForwarding reports whether a link that is pinned in dir has the first program on an interface.
+func IsForwarding(dir string) bool {
+	return slices.ContainsFunc(pinnedLinks(dir), func(l pinnedLink) bool {
 		return l.index != 0 && roleOfPin(l.name) == ingressRole
 	})
 }

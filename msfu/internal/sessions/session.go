@@ -106,7 +106,8 @@ func (t *Table) change(s *session, rules pfcp.Rules) error {
 // reopen starts a bearer at the address that its AS already knows.
 func (t *Table) reopen(c *cluster, want pfcp.Session) error {
 	port := want.Ingress.Port()
-	lost := pfcp.Reject(ie.CauseRuleCreationModificationFailure, pfcp.LocalIngressTunnel, fmt.Sprintf("%s is not ours, or not free", want.Ingress))
+	lost := pfcp.Reject(ie.CauseRuleCreationModificationFailure, pfcp.LocalIngressTunnel,
+		fmt.Sprintf("%s is not free, or does not fit mb2u.address, mb2u.advertise and mb2u.ports", want.Ingress))
 	if !t.leadsTo(want.Ingress, port) {
 		return lost
 	}
