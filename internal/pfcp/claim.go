@@ -75,7 +75,7 @@ type Holding struct {
 	Ports [2]uint16 `json:"ports,omitzero"`
 	// Engine is "xdp" or "socket", or empty while there is no address.
 	Engine string `json:"engine,omitempty"`
-	// TakesSource means that it obeys [Leg.Source]. An older user plane would ignore that.
+	// TakesSource means that it obeys [processing.Leg.Source]. An older user plane would ignore that.
 	TakesSource bool `json:"takes_source,omitzero"`
 }
 

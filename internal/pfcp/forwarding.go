@@ -7,6 +7,7 @@ import (
 
 	"github.com/wmnsk/go-pfcp/ie"
 
+	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -29,13 +30,13 @@ func forwarding(r Rules) *ie.IE {
 		kind, members := uint16(mbsMulticastParameters), elements{ie.NewDestinationInterface(ie.DstInterfaceCore)}
 		if leg.Tunnel.IsValid() {
 			kind, members = addMBSUnicast, append(members, ie.NewUint16IE(mbsUnicastID, uint16(i+1)), outerHeader(leg.Tunnel))
-			members = append(members, leg.source()...)
+			members = append(members, sourceElements(leg)...)
 			action[1] |= actionUnicast
 		} else {
 			members = append(members, ie.NewNetworkInstance(leg.Interface))
 			action[1] |= actionMulticast
 		}
-		if members = slices.Concat(members, r.marking(), leg.processing()); leg.Mapped {
+		if members = slices.Concat(members, r.marking(), processingElements(leg)); leg.Mapped {
 			members = append(members, channelInfo(r.IPv4), channelInfo(r.IPv6))
 		}
 		legs = append(legs, ie.NewGroupedIE(kind, members...))
@@ -53,7 +54,7 @@ func outerHeader(to netip.AddrPort) *ie.IE {
 	return ie.NewOuterHeaderCreation(createUDPIPv6, 0, "", to.Addr().String(), to.Port(), 0, 0)
 }
 
-func (l Leg) source() elements {
+func sourceElements(l processing.Leg) elements {
 	if !l.Source.IsValid() {
 		return nil
 	}
@@ -84,12 +85,12 @@ func (r *Rules) readForwarding(far elements) error {
 		if err != nil {
 			return err
 		}
-		leg := Leg{Mapped: members.has(ie.IPMulticastAddressingInfo)}
-		if err := leg.readProcessing(members); err != nil {
+		leg := processing.Leg{Mapped: members.has(ie.IPMulticastAddressingInfo)}
+		if err := readLegProcessing(&leg, members); err != nil {
 			return err
 		}
 		if element.Type == addMBSUnicast {
-			err = leg.readTunnel(members)
+			err = readTunnel(&leg, members)
 		} else {
 			leg.Interface, err = readInterface(members)
 		}
@@ -114,7 +115,7 @@ func readInterface(members elements) (string, error) {
 	return string(name), err
 }
 
-func (l *Leg) readTunnel(members elements) (err error) {
+func readTunnel(l *processing.Leg, members elements) (err error) {
 	if l.Tunnel, err = readOuterHeader(members); err != nil {
 		return err
 	}

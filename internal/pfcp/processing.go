@@ -21,7 +21,7 @@ func (r *Rules) readProcessingPlan(far elements) (err error) {
 	return err
 }
 
-func (l Leg) processing() (members elements) {
+func processingElements(l processing.Leg) (members elements) {
 	var flags byte
 	if l.FEC {
 		flags |= hasFEC
@@ -38,7 +38,7 @@ func (l Leg) processing() (members elements) {
 	return members
 }
 
-func (l *Leg) readProcessing(members elements) (err error) {
+func readLegProcessing(l *processing.Leg, members elements) (err error) {
 	if flags, _ := members.ours(legProcessing); len(flags) > 0 {
 		l.FEC, l.ROHC = flags[0]&hasFEC != 0, flags[0]&hasROHC != 0
 	}

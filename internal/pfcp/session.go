@@ -45,24 +45,12 @@ type Session struct {
 // Rules is the part of a session that can be modified.
 type Rules struct {
 	Senders []netip.Prefix
-	Legs    []Leg
+	Legs    []processing.Leg
 	// IPv4 and IPv6 are the channels of the mapped legs.
 	IPv4, IPv6 tmgimap.Channel
 	QoS
 	// Processing is what the legs with FEC or ROHC get.
 	Processing processing.Plan
-}
-
-// Leg has a Tunnel or an Interface.
-type Leg struct {
-	Tunnel netip.AddrPort
-	// Source, if it is set, is the address that a tunnel leaves from.
-	Source    netip.Addr
-	Interface string
-	Mapped    bool
-	FEC, ROHC bool
-	// SYNC frames a tunnel's packets, after all else.
-	SYNC processing.SYNC
 }
 
 // Establish returns a Session Establishment Request.

@@ -22,7 +22,7 @@ func sample() Session {
 	tmgi, _ := tmgimap.Parse("00010000F110")
 	return Session{TMGI: tmgi, Flow: 7, Rules: Rules{
 		Senders: []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24"), netip.MustParsePrefix("::/0")},
-		Legs: []Leg{
+		Legs: []processing.Leg{
 			{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000"), Source: netip.MustParseAddr("198.51.100.1")},
 			{Interface: "n6", Mapped: true},
 			{

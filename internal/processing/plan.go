@@ -1,5 +1,5 @@
-// Package processing describes the FEC and ROHC of a bearer, in values that every
-// layer shares. It does no processing itself.
+// Package processing describes a bearer's legs, and their FEC, ROHC and SYNC, in values that
+// every layer shares. It does no processing itself.
 package processing
 
 import (

@@ -10,6 +10,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/msf-gateway/msf/internal/pfcp"
+	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/lab"
 	"github.com/msf-gateway/msf/test/need"
@@ -22,7 +23,7 @@ func TestMSFUFollowsTheHighestTerm(t *testing.T) {
 	r.MSFU.Set("pfcp.controllers", "[127.0.0.1, 127.0.0.3]")
 	r.restart(r.MSFU)
 	old, next, s := newPFCPPeer(t, r.Lab, "127.0.0.1"), newPFCPPeer(t, r.Lab, "127.0.0.3"), sessionToSiteA(r.Lab)
-	s.Legs = append(s.Legs, pfcp.Leg{Tunnel: netip.MustParseAddrPort("198.18.0.1:1")})
+	s.Legs = append(s.Legs, processing.Leg{Tunnel: netip.MustParseAddrPort("198.18.0.1:1")})
 	old.ask(old.Claim(pfcp.Claim{Cluster: "c", Term: 1}))
 	seid := old.establish(1, s)
 	m := r.startMonologue(s.Ingress, check.Close(t, check.Must(lab.ListenTunnel(r.SiteA, lab.Announced()))))

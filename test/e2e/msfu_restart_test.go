@@ -14,7 +14,6 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/lab"
@@ -122,7 +121,7 @@ func TestMSFUResumesEveryLegByItself(t *testing.T) {
 			r.MSFU.Set("engine", engine)
 			r.restart(r.MSFU)
 			p, s, voice := newPFCPPeer(t, r.Lab, "127.0.0.1"), sessionToSiteA(r.Lab), netip.AddrPortFrom(lab.Announced().Group, lab.MediaPort)
-			s.Legs = append(s.Legs, pfcp.Leg{Tunnel: r.SiteB.At(1), ROHC: true}, pfcp.Leg{Tunnel: r.SiteB.At(2), FEC: true})
+			s.Legs = append(s.Legs, processing.Leg{Tunnel: r.SiteB.At(1), ROHC: true}, processing.Leg{Tunnel: r.SiteB.At(2), FEC: true})
 			s.Processing = processing.Plan{
 				ROHC: &processing.ROHC{Rules: []processing.Rule{{Profile: 1, Period: time.Hour, Filter: check.Must(processing.ParseFilters("permit out 17 from any to any"))[0]}}},
 				FEC: &processing.FEC{Streams: []processing.Stream{

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/pfcp"
+	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/lab"
 )
@@ -61,7 +62,7 @@ func (p *pfcpPeer) establish(seid uint64, s *pfcp.Session) (theirs uint64) {
 
 func sessionToSiteA(l *lab.Lab) *pfcp.Session {
 	return &pfcp.Session{TMGI: unknownTMGI, Rules: pfcp.Rules{
-		Senders: []netip.Prefix{netip.PrefixFrom(l.AS.Addr, l.AS.Addr.BitLen())}, Legs: []pfcp.Leg{{Tunnel: l.SiteA.At(lab.TunnelPort)}},
+		Senders: []netip.Prefix{netip.PrefixFrom(l.AS.Addr, l.AS.Addr.BitLen())}, Legs: []processing.Leg{{Tunnel: l.SiteA.At(lab.TunnelPort)}},
 	}}
 }
 

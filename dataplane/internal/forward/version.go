@@ -24,7 +24,7 @@ func (v *Version) Next(b Bearer) *Version {
 		slot := v.Slots[i]
 		before |= 1 << slot
 		for j, leg := range b.Legs {
-			if leg.sameWay(old) && placed&(1<<j) == 0 {
+			if sameWay(leg, old) && placed&(1<<j) == 0 {
 				next.Slots[j], placed, taken = slot, placed|1<<j, taken|1<<slot
 				break
 			}
@@ -47,6 +47,6 @@ func (v *Version) Next(b Bearer) *Version {
 	return next
 }
 
-func (l Leg) sameWay(other Leg) bool {
-	return l.Tunnel == other.Tunnel && l.Source == other.Source && l.Interface == other.Interface && l.Mapped == other.Mapped
+func sameWay(a, b Leg) bool {
+	return a.Tunnel == b.Tunnel && a.Source == b.Source && a.Interface == b.Interface && a.Mapped == b.Mapped
 }

@@ -6,17 +6,12 @@ import (
 	"github.com/msf-gateway/msf/internal/processing"
 )
 
-// Outlet is an exit, with what is done to the packets that take it.
-type Outlet struct {
-	Exit
-	FEC, ROHC bool
-}
-
-// Outlets is [Bearer.Exits] with the processing of each.
-func (b Bearer) Outlets() (outlets []Outlet) {
+// Outlets lists the copies that the user plane is to make.
+func (b Bearer) Outlets() (outlets []processing.Leg) {
 	for _, leg := range b.Legs {
 		if b.State == Active && leg.Carries() {
-			outlets = append(outlets, Outlet{leg.Exit, leg.FEC, leg.ROHC})
+			x := leg.Exit
+			outlets = append(outlets, processing.Leg{Tunnel: x.Tunnel, Source: x.Source, Interface: x.Interface, Mapped: x.Mapped, FEC: leg.FEC, ROHC: leg.ROHC, SYNC: x.SYNC})
 		}
 	}
 	return outlets

@@ -162,8 +162,10 @@ type Exit struct {
 
 // Exits lists where the bearer's media goes now.
 func (b Bearer) Exits() (exits []Exit) {
-	for _, o := range b.Outlets() {
-		exits = append(exits, o.Exit)
+	for _, leg := range b.Legs {
+		if b.State == Active && leg.Carries() {
+			exits = append(exits, leg.Exit)
+		}
 	}
 	return exits
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/wmnsk/go-pfcp/ie"
@@ -20,7 +21,7 @@ type call struct {
 	node *node
 	// seid is the node's, or 0 if the bearer is not confirmed there.
 	seid uint64
-	// takesSource is false for a node from before [pfcp.Leg.Source].
+	// takesSource is false for a node from before [processing.Leg.Source].
 	takesSource bool
 }
 
@@ -128,13 +129,7 @@ func (p *Pool) session(c call, b bearer.Bearer) pfcp.Session {
 	s := pfcp.Session{TMGI: b.TMGI, Flow: b.Flow, Ingress: b.Ingress}
 	s.Senders, s.IPv4, s.IPv6 = b.Senders, p.o.Mapping.IPv4(b.TMGI), p.o.Mapping.IPv6(b.TMGI)
 	s.QoS, s.Processing = p.qos(b.QoS), b.Processing
-	for _, o := range b.Outlets() {
-		if c.withholds(o) {
-			continue
-		}
-		leg := pfcp.Leg{Tunnel: o.Tunnel, Source: o.Source, Interface: o.Interface, Mapped: o.Mapped, FEC: o.FEC, ROHC: o.ROHC, SYNC: o.SYNC}
-		s.Legs = append(s.Legs, leg)
-	}
+	s.Legs = slices.DeleteFunc(b.Outlets(), c.withholds)
 	return s
 }
 

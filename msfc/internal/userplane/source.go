@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/msf-gateway/msf/internal/pfcp"
+	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
 )
 
@@ -11,7 +12,7 @@ const tooOldForSource = "this msfu is too old for a target with a source; upgrad
 
 // withholds reports whether a leg is kept from the node. One that ignores the leg's source
 // would send its media by another route, and perhaps into another VRF.
-func (c call) withholds(o bearer.Outlet) bool { return o.Source.IsValid() && !c.takesSource }
+func (c call) withholds(o processing.Leg) bool { return o.Source.IsValid() && !c.takesSource }
 
 // addWithheld puts the legs that the node was not given among those that it reports, as down.
 func (c call) addWithheld(b bearer.Bearer, reported []pfcp.LegUsage) []pfcp.LegUsage {

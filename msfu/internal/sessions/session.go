@@ -169,9 +169,7 @@ func (t *Table) put(port uint16, rules pfcp.Rules) error {
 	b.Treatment = dataplane.Treatment{
 		Marked: rules.Marked, DSCP: rules.DSCP, MulticastTTL: t.options.MulticastTTL, MaxBitrate: rules.MaxBitrate, Burst: t.options.Burst,
 	}
-	for _, leg := range rules.Legs {
-		b.Legs = append(b.Legs, dataplane.Leg(leg))
-	}
+	b.Legs = rules.Legs
 	switch err := t.engine.Put(port, b); {
 	case errors.Is(err, dataplane.ErrInvalid):
 		return pfcp.Reject(ie.CauseRuleCreationModificationFailure, ie.CreateFAR, err.Error())

@@ -15,6 +15,7 @@ import (
 
 	"github.com/msf-gateway/msf/dataplane"
 	"github.com/msf-gateway/msf/internal/pfcp"
+	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/msfu/internal/sessions"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/tmgimap"
@@ -128,7 +129,7 @@ func associated(t *testing.T) *controller {
 
 func session(port uint16) pfcp.Session {
 	tmgi, _ := tmgimap.Parse("00010000F110")
-	s := pfcp.Session{TMGI: tmgi, Rules: pfcp.Rules{Legs: []pfcp.Leg{{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000")}}}}
+	s := pfcp.Session{TMGI: tmgi, Rules: pfcp.Rules{Legs: []processing.Leg{{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000")}}}}
 	if port != 0 {
 		s.Ingress = netip.AddrPortFrom(mb2u, port)
 	}

@@ -94,7 +94,7 @@ func (s Session) entry() entry {
 func (e entry) session() Session {
 	r := pfcp.Rules{Senders: e.Senders, IPv4: tmgimap.Channel(e.IPv4), IPv6: tmgimap.Channel(e.IPv6), QoS: pfcp.QoS(e.QoS), Processing: e.Processing}
 	for _, l := range e.Legs {
-		r.Legs = append(r.Legs, pfcp.Leg(l))
+		r.Legs = append(r.Legs, processing.Leg(l))
 	}
 	return Session{e.Port, e.Cluster, e.Controller, e.SEID, e.Revision, r}
 }

@@ -28,7 +28,7 @@ func sample(port uint16) Session {
 	tmgi, flow := check.Must(tmgimap.Parse("00010000F110")), netip.MustParseAddrPort("239.1.1.1:5004")
 	return Session{port, "north", controller, 0x00010000F1100001, 7, pfcp.Rules{
 		Senders: []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")},
-		Legs: []pfcp.Leg{{Interface: "n6", Mapped: true}, {
+		Legs: []processing.Leg{{Interface: "n6", Mapped: true}, {
 			Tunnel: netip.MustParseAddrPort("[2001:db8::2]:6001"), FEC: true, ROHC: true,
 			SYNC: processing.SYNC{Sequence: 80 * time.Millisecond, Delay: time.Second, Reference: time.Hour},
 		}},
