@@ -19,7 +19,7 @@ import (
 const (
 	// attempts is how often a request is sent: once, and N1 = 3 times again.
 	attempts = 4
-	// maxPending keeps our requests within what the other end can queue.
+	// maxPending keeps our requests to one peer within what it can queue.
 	maxPending = 256
 	maxQueued  = 4 * maxPending
 )
@@ -48,7 +48,6 @@ type Endpoint struct {
 	Node
 	options   Options
 	socket    *socket
-	slots     chan struct{}
 	answers   *answerCache // It belongs to the handler's goroutine.
 	peers     atomic.Pointer[[]netip.Addr]
 	restamped atomic.Pointer[Node]
@@ -56,6 +55,8 @@ type Endpoint struct {
 	mu       sync.Mutex
 	sequence uint32
 	pending  map[exchange]chan *Message
+	// windows holds a semaphore for each peer, so that a silent one delays no other.
+	windows map[netip.AddrPort]chan struct{}
 }
 
 type exchange struct {
@@ -79,7 +80,7 @@ func Listen(o Options) (*Endpoint, error) {
 	}
 	e := &Endpoint{
 		Node: Node{o.Listen.Addr(), o.Started}, options: o, socket: socket, answers: newAnswerCache(),
-		slots: make(chan struct{}, maxPending),
+		windows: map[netip.AddrPort]chan struct{}{},
 		// A restarted process must not look like a duplicate of its former self.
 		sequence: rand.Uint32(), pending: map[exchange]chan *Message{},
 	}
@@ -198,11 +199,21 @@ func (e *Endpoint) send(to netip.AddrPort, m *Message) []byte {
 	return datagram
 }
 
+func (e *Endpoint) window(peer netip.AddrPort) chan struct{} {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.windows[peer] == nil {
+		e.windows[peer] = make(chan struct{}, maxPending)
+	}
+	return e.windows[peer]
+}
+
 // Request sends a request until it is answered, and returns the response.
 func (e *Endpoint) Request(ctx context.Context, to netip.AddrPort, request *Message) (*Message, error) {
+	window := e.window(to)
 	select {
-	case e.slots <- struct{}{}:
-		defer func() { <-e.slots }()
+	case window <- struct{}{}:
+		defer func() { <-window }()
 	case <-ctx.Done():
 		return nil, fmt.Errorf("%w from %s: %w", ErrNoResponse, to, ctx.Err())
 	}

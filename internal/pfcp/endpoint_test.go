@@ -2,6 +2,7 @@ package pfcp
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"net"
 	"net/netip"
@@ -162,4 +163,24 @@ func TestARevokedResponseIsNotRepeated(t *testing.T) {
 	check.Equal(t, "the old holder's duplicate", check.Must(parse(old.exchange(wire(t, Delete(1))))).Err(), error(&Error{Cause: ie.CauseNoEstablishedPFCPAssociation}))
 	check.Equal(t, "the new holder's", next.exchange(wire(t, Delete(1))), first)
 	check.Equal(t, "requests carried out", handled.Load(), 2)
+}
+
+func TestASilentPeerDelaysNoOther(t *testing.T) {
+	healthy, _ := serve(t)
+	e := check.Must(Listen(Options{Listen: netip.AddrPortFrom(node.Addr, 0), Peers: []netip.Addr{node.Addr}, Timeout: time.Hour, Log: check.Log(t)}))
+	var running sync.WaitGroup
+	t.Cleanup(running.Wait)
+	running.Go(func() { e.Serve(nil) })
+	check.Close(t, e)
+
+	silent := dial(t, "127.0.0.1", e)
+	for range 2 * maxPending {
+		running.Go(func() { _, _ = e.Request(t.Context(), silent.addr(), Delete(1)) }) // It ends with the test.
+	}
+	check.Eventually(t, "the silent peer's window is full", func() bool { return len(e.window(silent.addr())) == maxPending })
+
+	ctx, cancel := context.WithTimeout(t.Context(), check.Patience)
+	defer cancel()
+	_, err := e.Request(ctx, healthy.LocalAddr(), node.Heartbeat())
+	check.OK(t, err)
 }
