@@ -17,7 +17,8 @@ import (
 // eras are greater, also across runs of this program.
 type Era int64
 
-// Link is the connections to a producer. A connection that ends begins a new era.
+// Link is the connections to a producer. A new era begins at the end of any connection
+// that has carried a request in the present one.
 type Link struct {
 	transport *http.Transport
 	config    atomic.Pointer[tls.Config]
@@ -88,8 +89,8 @@ type conn struct {
 	net.Conn
 	link    *Link
 	address string
-	// used is set by its first request, and replaced once a later connection has one.
-	used, replaced bool
+	// usedIn is the era of its last request, or 0 before the first.
+	usedIn Era
 	// heard is set by the first octet from the producer.
 	heard atomic.Bool
 }
@@ -151,21 +152,20 @@ func (l *Link) dialTLS(ctx context.Context, network, address string) (net.Conn, 
 func (l *Link) use(c *conn) Era {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if !c.used {
-		for old := range l.conns {
-			if old.used && !old.replaced && old.address == c.address {
-				old.replaced = true
+	if c.usedIn == 0 {
+		for other := range l.conns {
+			if other.usedIn == l.era && other.address == c.address {
 				l.doubt()
 			}
 		}
-		c.used = true
 	}
+	c.usedIn = l.era
 	return l.era
 }
 
 func (c *conn) Close() error {
 	c.link.mu.Lock()
-	if c.link.conns[c] && c.used && !c.replaced {
+	if c.link.conns[c] && c.usedIn == c.link.era {
 		c.link.doubt()
 	}
 	delete(c.link.conns, c)

@@ -22,3 +22,19 @@ func TestWhatWasNotDeliveredEndsWithItsConnection(t *testing.T) {
 	_, err = io.Copy(io.Discard, theirs)
 	check.Is(t, "the rest", err, syscall.ECONNRESET)
 }
+
+// Go opens a second connection when the first has no stream left, and goes on using both.
+func TestTheEndOfAConnectionIsNoticedAfterASecondHasComeAndGone(t *testing.T) {
+	listener := check.Close(t, check.Must(net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})))
+	link := newLink(nil)
+	open := func() *conn {
+		c := ours(check.Must(link.dial(t.Context(), "tcp", listener.Addr().String())))
+		link.use(c)
+		return c
+	}
+	first, second := open(), open()
+	check.OK(t, second.Close())
+	beforeRestart := link.use(first)
+	check.OK(t, first.Close())
+	check.Equal(t, "a new era has begun", link.Era() > beforeRestart, true)
+}
