@@ -1,14 +1,12 @@
 package msfc
 
 import (
-	"fmt"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/daemon"
 	"github.com/msf-gateway/msf/msfc/internal/apiserver"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
-	"github.com/msf-gateway/msf/msfc/internal/core"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/userplane"
 )
 
@@ -25,7 +23,7 @@ func (g *gateway) registerAPI() {
 
 func (g *gateway) status(started time.Time) api.Status {
 	c := g.config.Load()
-	s := api.Status{Host: c.mb2.Host, Version: daemon.Version(), PLMN: c.rules.PLMN, Started: started, Role: api.Leader, Ready: true}
+	s := api.Status{Host: c.mb2.Host, Version: daemon.Version(), PLMN: c.rules.Local.PLMN, Started: started, Role: api.Leader, Ready: true}
 	if leads, leader := g.role(); !leads {
 		s.Role, s.Leader = api.Standby, leader
 	}
@@ -42,12 +40,7 @@ func (g *gateway) apiTerm() *apiserver.Term {
 	}
 	return &apiserver.Term{
 		Rules: t.rules, Mapping: c.userPlane.Mapping, UserPlanes: apiPool{t.userPlane}, Peers: g.peers, Confirm: t.state.Confirm, Backup: t.state.Backup,
-		Network: func(target bearer.Target) api.Target {
-			if n, isCore := target.Network.(*core.Target); isCore {
-				return describeCore(n.Status())
-			}
-			return t.describeGateway(c, target.Name)
-		},
+		Realm: func(owner model.Owner) string { return t.peers.Get(owner).Realm },
 	}
 }
 
@@ -65,32 +58,6 @@ func (g *gateway) peers() (peers []api.Peer) {
 		peers = append(peers, p)
 	}
 	return peers
-}
-
-func describeCore(s core.Status) api.Target {
-	n := api.Target{Type: "mb-smf", Address: s.URL, Health: api.Up}
-	if s.NEF {
-		n.Type = "nef"
-	}
-	if s.At.IsZero() {
-		n.Health = api.Idle
-	} else if s.Err != nil {
-		n.Health, n.Why = api.Down, fmt.Sprintf("the last request, %s ago, failed: %v", time.Since(s.At).Round(time.Second), s.Err)
-	}
-	return n
-}
-
-func (t *term) describeGateway(c *Config, name string) api.Target {
-	n := api.Target{Type: "mbms-gw", Health: api.Up}
-	for _, o := range c.gateways.Targets {
-		if o.Name == name {
-			n.Address = o.Address.String()
-		}
-	}
-	if s, _ := t.gateways.Status(name); !s.Up {
-		n.Health, n.Why = api.Down, s.Why
-	}
-	return n
 }
 
 // apiPool is an [apiserver.UserPlanes].

@@ -10,33 +10,31 @@ import (
 	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
-	"github.com/msf-gateway/msf/msfc/internal/core"
 	"github.com/msf-gateway/msf/msfc/internal/mb2server"
-	"github.com/msf-gateway/msf/msfc/internal/sgmb"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/store"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/msfc/internal/userplane"
 	"github.com/msf-gateway/msf/tmgimap"
 )
-
-// maxLifetime is the longest that MB2 can express.
-const maxLifetime = 19 * 24 * time.Hour
 
 // Config is a checked configuration file. docs/configuration.md lists its keys.
 type Config struct {
 	stateDir string
 	// etcd has no endpoints if the state is a file.
-	etcd       store.Etcd
-	admin      daemon.AdminSettings
-	listen     []diameter.Endpoint
-	mb2        mb2server.Options
-	rules      bearer.Options
-	userPlane  userplane.Options
-	cores      core.Options
-	gateways   sgmb.Options
-	source     *config.Source
-	identities map[string]identity
-	// These say that a section is there, though it may have mistakes.
-	hasAreas, hasNRF bool
+	etcd      store.Etcd
+	admin     daemon.AdminSettings
+	listen    []diameter.Endpoint
+	mb2       mb2server.Options
+	rules     bearer.Settings
+	userPlane userplane.Options
+	// types is in the order of [targetTypes].
+	types  []target.Config
+	source *config.Source
+	// typeLines holds the line of each target's type.
+	typeLines map[string]int
+	// hasAreas says that there is a table, though it may have mistakes.
+	hasAreas bool
 }
 
 // LoadConfig reads a file. Its error lists every mistake, each with its line.
@@ -49,17 +47,15 @@ func LoadConfig(path string) (*Config, error) {
 }
 
 func (c *Config) read(top *config.Section) {
-	c.rules.PLMN = config.Value(top.Need("plmn"), tmgimap.ParsePLMN, tmgimap.PLMN{})
+	c.rules.Local.PLMN = config.Value(top.Need("plmn"), tmgimap.ParsePLMN, tmgimap.PLMN{})
 	c.readState(top.Get("state").Section())
 	c.admin = daemon.ReadAdmin(top.Get("admin").Section(), "127.0.0.1:9868")
 	choices := c.readAreas(top.Get("areas"), top.Get("areas_file"))
 	c.readDiameter(top.Get("diameter").Section())
 	c.readUserPlane(top)
-	c.readNRF(top.Get("nrf"))
-	c.readSBI(top.Get("sbi").Section())
-	c.readTargets(top.Get("targets"))
+	c.readTargets(top)
 	choices.check(top.Get("targets"), c.rules.Targets)
-	c.rules.Overlap = config.Value(top.Get("overlap"), orOff(config.Duration(100*time.Millisecond, time.Minute)), 2*time.Second)
+	c.rules.Overlap = config.Value(top.Get("overlap"), config.OrOff(config.Duration(100*time.Millisecond, time.Minute)), 2*time.Second)
 	c.readTMGI(top.Get("tmgi").Section())
 	c.readFEC(top.Get("fec").Section())
 	c.doubt(top)
@@ -74,10 +70,10 @@ func (c *Config) readFEC(s *config.Section) {
 
 func (c *Config) readTMGI(s *config.Section) {
 	c.rules.Source = config.Value(s.Get("source"), c.parseSource, "")
-	c.rules.Lifetime = config.Value(s.Get("lifetime"), config.Duration(time.Second, maxLifetime), time.Hour)
+	c.rules.Local.Lifetime = config.Value(s.Get("lifetime"), config.Duration(time.Second, model.MaxLifetime), time.Hour)
 	all := [2]uint32{tmgimap.MinServiceID, tmgimap.MaxServiceID}
-	c.rules.ServiceIDs = config.Value(s.Get("service_ids"), config.Range(func(text string) (uint32, error) {
-		id, err := hex(6)(text)
+	c.rules.Local.ServiceIDs = config.Value(s.Get("service_ids"), config.Range(func(text string) (uint32, error) {
+		id, err := config.Hex(6)(text)
 		if err == nil && id < tmgimap.MinServiceID {
 			err = fmt.Errorf("%06X maps to a reserved multicast group; start at %06X", id, tmgimap.MinServiceID)
 		}
@@ -90,13 +86,13 @@ const localSource = "local"
 // parseSource returns the name of a target, or "" for local TMGIs.
 func (c *Config) parseSource(text string) (string, error) {
 	names := []string{localSource}
-	for _, t := range c.cores.Targets {
-		if t.Name == text && t.BySSM {
-			return "", fmt.Errorf("target %s has session_id: ssm, which is for TMGIs that its core has not issued", text)
-		} else if t.Name == text {
-			return text, nil
+	for _, t := range c.rules.Targets {
+		if t.Issues && t.Name == text {
+			return text, t.CannotIssue
 		}
-		names = append(names, t.Name)
+		if t.Issues {
+			names = append(names, t.Name)
+		}
 	}
 	if strings.EqualFold(text, localSource) {
 		return "", nil

@@ -2,8 +2,6 @@ package msfc
 
 import (
 	"fmt"
-	"strconv"
-	"strings"
 
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/msfc/internal/area"
@@ -16,17 +14,6 @@ const (
 	maxSAIs     = 1 << 16
 	maxFSAs     = 64
 )
-
-// hex returns a parser for up to some hex digits. Leading zeros may have been lost.
-func hex(digits int) func(string) (uint64, error) {
-	return func(text string) (uint64, error) {
-		n, err := strconv.ParseUint(strings.TrimPrefix(strings.ToLower(text), "0x"), 16, 4*digits)
-		if err != nil {
-			return 0, fmt.Errorf("%.80q is not a number of up to %d hex digits", text, digits)
-		}
-		return n, nil
-	}
-}
 
 func areaColumns() []config.Column {
 	return []config.Column{
@@ -63,14 +50,14 @@ func (c *Config) readAreas(inline, file config.Node) choices {
 
 func (c *Config) readArea(s *config.Section) area.Row {
 	row := area.Row{SAI: config.Value(s.Need("sai"), config.Number[uint16](1, 65535), 0)}
-	plmn := config.Value(s.Get("plmn"), tmgimap.ParsePLMN, c.rules.PLMN)
-	for _, id := range config.Values(s.Get("ecgis"), maxPerRow, hex(7)) {
+	plmn := config.Value(s.Get("plmn"), tmgimap.ParsePLMN, c.rules.Local.PLMN)
+	for _, id := range config.Values(s.Get("ecgis"), maxPerRow, config.Hex(7)) {
 		row.Cells = append(row.Cells, area.Cell{PLMN: plmn, ID: uint32(id)})
 	}
-	for _, tac := range config.Values(s.Get("tacs"), maxPerRow, hex(6)) {
+	for _, tac := range config.Values(s.Get("tacs"), maxPerRow, config.Hex(6)) {
 		row.TAIs = append(row.TAIs, area.TAI{PLMN: plmn, TAC: uint32(tac)})
 	}
-	if cells := config.Values(s.Get("nr_cells"), maxPerRow, hex(9)); len(cells) > 0 && len(row.TAIs) != 1 {
+	if cells := config.Values(s.Get("nr_cells"), maxPerRow, config.Hex(9)); len(cells) > 0 && len(row.TAIs) != 1 {
 		s.Get("nr_cells").Fail("NR cells need the one TAC that they are in; use a row for each TAC")
 	} else if len(cells) > 0 {
 		for _, id := range cells {
@@ -78,7 +65,7 @@ func (c *Config) readArea(s *config.Section) area.Row {
 		}
 		row.TAIs = nil
 	}
-	for _, fsa := range config.Values(s.Get("fsas"), maxFSAs, hex(6)) {
+	for _, fsa := range config.Values(s.Get("fsas"), maxFSAs, config.Hex(6)) {
 		row.FSAs = append(row.FSAs, uint32(fsa))
 	}
 	return row

@@ -5,30 +5,12 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
-	"time"
 
 	"github.com/msf-gateway/msf/msfc/internal/area"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
-	"github.com/msf-gateway/msf/msfc/internal/core"
 	"github.com/msf-gateway/msf/test/check"
 )
 
 const withCore = least + "areas: {sai: 1, tacs: 1}\ntargets: [{name: a, "
-
-func TestCoreTargets(t *testing.T) {
-	c := check.Must(parse(withCore + `type: nef, url: "http://192.0.2.3/root/", session_id: ssm, snssai: {sst: 1, sd: a}, qos: {qci: 128, 5qi: 65}},
-  {name: b, type: MB-SMF, oauth2: true, delivery: multicast, interface: n6}]
-nrf: {url: "https://nrf.example.net"}
-tmgi: {source: b}`))
-	a, b := c.cores.Targets[0], c.cores.Targets[1]
-	check.Equal(t, "the URL", a.Client.URL.String(), "http://192.0.2.3/root")
-	a.Client.URL = nil
-	check.Equal(t, "the NEF", a, core.TargetOptions{
-		Name: "a", AFID: "msf", FEC: true, Exit: bearer.Exit{Mapped: true}, Multicast: true, BySSM: true, Slice: &core.Slice{SST: 1, SD: "00000A"},
-		FiveQIs: map[uint8]uint8{128: 65}, Timeout: 3 * time.Second, Check: 10 * time.Second,
-	})
-	check.Equal(t, "the MB-SMF", fmt.Sprintln(b.AFID == "", b.Multicast, b.Exit.Interface, b.Client.OAuth2 != nil, c.rules.Source, c.cores.Register), "true false n6 true b true\n")
-}
 
 func TestMistakesAboutCores(t *testing.T) {
 	const smf = `type: mb-smf, url: "http://192.0.2.3"`
@@ -71,7 +53,7 @@ func TestAnAreaFileReadsLikeInlineRows(t *testing.T) {
 	c := check.Must(load("\ufeffAreas 2027;;;;;\r\nSAI;Name;TAC;NR cells;FSA;ECGI\r\n1;North;1 A0;;;\r\n2;Harbour;2;B C;7;101\r\n"))
 	inline := check.Must(parse(least + `areas: [{sai: 1, tacs: ["000001", "0000A0"]}, {sai: 2, tacs: "000002", nr_cells: [00000000B, 00000000C], fsas: "000007", ecgis: "0000101"}]`))
 	check.Equal(t, "the table", c.rules.Areas, inline.rules.Areas)
-	tai := func(tac uint32) area.TAI { return area.TAI{PLMN: c.rules.PLMN, TAC: tac} }
+	tai := func(tac uint32) area.TAI { return area.TAI{PLMN: c.rules.Local.PLMN, TAC: tac} }
 	check.Equal(t, "all of it", check.Must(c.rules.Areas.Resolve(area.Area{SAIs: []uint16{0}})).Coverage(nil), area.Coverage{
 		TAIs: []area.TAI{tai(1), tai(0xA0)}, Cells: []area.NRCell{{TAI: tai(2), ID: 0xB}, {TAI: tai(2), ID: 0xC}}, FSAs: []uint32{7},
 	})

@@ -1,17 +1,17 @@
 package msfc
 
 import (
-	"errors"
 	"fmt"
 	"math"
 	"net/netip"
-	"strings"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/diameter"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/admission"
 	"github.com/msf-gateway/msf/msfc/internal/mb2server"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 )
 
 const (
@@ -28,8 +28,8 @@ const (
 
 func (c *Config) readDiameter(s *config.Section) {
 	o := &c.mb2
-	o.Host = config.Value(s.Need("origin_host"), spelledHostName, "")
-	o.Realm = config.Value(s.Need("origin_realm"), spelledHostName, "")
+	o.Host = config.Value(s.Need("origin_host"), config.SpelledHostName, "")
+	o.Realm = config.Value(s.Need("origin_realm"), config.SpelledHostName, "")
 	o.TLS = config.TLS(s.Get("tls"), true)
 	c.listen = config.Values(s.Get("listen"), maxListeners, func(text string) (diameter.Endpoint, error) {
 		e, err := c.parseEndpoint(text)
@@ -39,8 +39,8 @@ func (c *Config) readDiameter(s *config.Section) {
 		return e, err
 	})
 	o.Watchdog = config.Value(s.Get("watchdog"), config.Duration(time.Second, 10*time.Minute), 30*time.Second)
-	o.Heartbeat = config.Value(s.Get("heartbeat"), orOff(config.Duration(time.Second, time.Hour)), 30*time.Second)
-	o.PathFailure = config.Value(s.Get("path_failure"), orOff(config.Duration(time.Second, maxLifetime)), 0)
+	o.Heartbeat = config.Value(s.Get("heartbeat"), config.OrOff(config.Duration(time.Second, time.Hour)), 30*time.Second)
+	o.PathFailure = config.Value(s.Get("path_failure"), config.OrOff(config.Duration(time.Second, model.MaxLifetime)), 0)
 	if o.PathFailure > 0 && o.PathFailure < 2*o.Heartbeat {
 		s.Get("path_failure").Fail(fmt.Sprintf("must be at least twice diameter.heartbeat, which is %s, or an idle AS would lose its bearers", o.Heartbeat))
 	}
@@ -55,31 +55,12 @@ func (c *Config) readDiameter(s *config.Section) {
 	}
 }
 
-// spelledHostName keeps the operator's letter case, for peers that compare it.
-func spelledHostName(text string) (string, error) {
-	_, err := config.HostName(text)
-	return strings.TrimSuffix(text, "."), err
-}
-
-func orOff(parse func(string) (time.Duration, error)) func(string) (time.Duration, error) {
-	return func(text string) (time.Duration, error) {
-		if on, err := config.Bool(text); text == "0" || text == "0s" || err == nil && !on {
-			return 0, nil
-		}
-		return parse(text)
-	}
-}
-
 func (c *Config) parseEndpoint(text string) (diameter.Endpoint, error) {
-	e, err := diameter.ParseEndpoint(text)
-	if err == nil && e.Transport == diameter.TLS && c.mb2.TLS == nil {
-		err = errors.New("tls:// needs diameter.tls, with cert, key and ca")
-	}
-	return e, err
+	return target.Shared{TLS: c.mb2.TLS}.ParseEndpoint(text)
 }
 
 func (c *Config) readPeers(n config.Node) {
-	c.rules.Policies = map[bearer.Owner]bearer.Policy{}
+	c.rules.Policies = admission.Policies{}
 	hosts, agents := config.Unique[string]{}, map[string]bool{}
 	var sections []*config.Section
 	for _, item := range n.List(maxPeers) {
@@ -129,7 +110,7 @@ func (c *Config) readServer(s *config.Section, p *mb2server.Peer, agents map[str
 	})
 	p.MaxRate = config.Value(s.Get("max_rate"), config.Number(1, 1_000_000), 0)
 	p.ExtendedEvents = config.Value(s.Get("extended_events"), config.Bool, true)
-	policy := bearer.Policy{
+	policy := admission.Policy{
 		Senders:      config.Values(s.Get("media_from"), maxSenders, config.Prefix),
 		MaxTMGIs:     config.Value(s.Get("max_tmgis"), config.Number(1, maxTMGIs), defaultTMGIs),
 		MaxBearers:   config.Value(s.Get("max_bearers"), config.Number(1, math.MaxInt32), 0),
@@ -149,5 +130,5 @@ func (c *Config) readServer(s *config.Section, p *mb2server.Peer, agents map[str
 	default:
 		s.Need("media_from")
 	}
-	c.rules.Policies[bearer.Owner(p.Host)] = policy
+	c.rules.Policies[model.Owner(p.Host)] = policy
 }

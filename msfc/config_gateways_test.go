@@ -2,17 +2,13 @@ package msfc
 
 import (
 	"fmt"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"testing"
 	"time"
 
-	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/msfc/internal/area"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
-	"github.com/msf-gateway/msf/msfc/internal/sgmb"
 	"github.com/msf-gateway/msf/test/check"
 )
 
@@ -23,11 +19,6 @@ const (
 
 func TestGatewayTargets(t *testing.T) {
 	c := check.Must(parse(withGateway + "}]"))
-	exit := bearer.Exit{SYNC: processing.SYNC{Sequence: 80 * time.Millisecond, Delay: 80 * time.Millisecond}}
-	check.Equal(t, "the defaults", c.gatewayOptions().Targets, []sgmb.TargetOptions{{
-		Name: "lte", Address: diameter.Endpoint{Transport: "tcp", Host: "198.51.100.4", Port: 3868}, Peer: diameter.Identity{Host: "GW.example.net", Realm: "example.net"},
-		MMEs: []netip.Addr{netip.MustParseAddr("198.51.100.5")}, Exit: exit, Timeout: 3 * time.Second, Heartbeat: 10 * time.Second, PathFailure: 90 * time.Second,
-	}})
 	check.Equal(t, "FEC and ROHC", []bool{c.rules.Targets[0].FEC, c.rules.Targets[0].ROHC}, []bool{true, true})
 	for instant, want := range map[string]time.Duration{
 		"1980-01-05T23:59:42Z": 582 * time.Second, "1900-01-01T00:00:01.5Z": 1500 * time.Millisecond, "2027-01-01T05:45:00+05:45": 0,

@@ -8,7 +8,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/msfc/internal/area"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 )
 
 // choices holds what the area table says of the networks of each SAI.
@@ -53,7 +53,7 @@ func (all choices) read(n config.Node, row *area.Row) {
 }
 
 // check refuses to move an SAI to a network where nothing would carry it.
-func (all choices) check(n config.Node, targets []bearer.Target) {
+func (all choices) check(n config.Node, targets []target.Target) {
 	for _, network := range []struct {
 		radio      area.Radio
 		name, need string

@@ -9,7 +9,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/msfc/internal/area"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 )
 
 // maxTargets is the most legs that a user plane gives one bearer.
@@ -27,43 +27,52 @@ func parseName(text string) (string, error) {
 	return text, nil
 }
 
-func (c *Config) readTargets(n config.Node) {
-	names, interfaces, gateways := config.Unique[string]{}, config.Unique[string]{}, config.Unique[string]{}
-	for _, item := range n.List(maxTargets) {
+func (c *Config) readTargets(top *config.Section) {
+	shared := target.Shared{
+		PLMN: c.rules.Local.PLMN, Mapping: c.userPlane.Mapping, Areas: c.rules.Areas, HasAreas: c.hasAreas,
+		Origin: c.mb2.Identity, Watchdog: c.mb2.Watchdog, TLS: c.mb2.TLS,
+	}
+	var typeNames []string
+	for _, t := range targetTypes() {
+		typeNames = append(typeNames, t.Names...)
+		c.types = append(c.types, t.NewConfig(top, shared))
+	}
+	c.typeLines = map[string]int{}
+	names, interfaces := config.Unique[string]{}, config.Unique[string]{}
+	for _, item := range top.Get("targets").List(maxTargets) {
 		s := item.Section()
-		t := bearer.Target{Name: config.Value(s.Need("name"), parseName, ""), SAIs: c.readSAIs(s.Get("sais"))}
+		t := c.readTarget(s, typeNames)
 		if t.Name != "" {
 			names.Add(s.Get("name"), t.Name)
-		}
-		kind := config.Value(s.Need("type"), config.OneOf("tunnel", "multicast", "mb-smf", "nef", "mbms-gw"), "")
-		// A 5G radio compresses for itself, and an MB-UPF drops what is not IP.
-		t.FEC, t.ROHC = config.Value(s.Get("fec"), config.Bool, true), config.Value(s.Get("rohc"), config.Bool, kind == "tunnel" || kind == "mbms-gw")
-		t.Exit.Source = config.Value(s.Get("source"), config.Addr, netip.Addr{})
-		switch t.Radio = area.NR; kind {
-		case "tunnel":
-			t.Exit.Tunnel = config.Value(s.Need("address"), config.AddrPort, netip.AddrPort{})
-			t.Exit.Mapped = config.Value(s.Get("addresses"), config.OneOf("keep", "mapped"), "keep") == "mapped"
-		case "multicast":
-			readMulticastExit(s, &t)
-		case "mb-smf", "nef":
-			c.readCore(s, &t, kind == "nef")
-		case "mbms-gw":
-			c.readGateway(s, &t, gateways)
-		default:
-			s.Abandon()
 		}
 		if t.Exit.Interface != "" {
 			interfaces.Add(s.Get("interface"), t.Exit.Interface)
 		}
-		if t.Direct = config.Value(s.Get("direct"), config.Bool, false); t.Direct && (t.Exit.Mapped || t.Radio == area.LTE) {
-			s.Get("direct").Fail("only MSF-U can map addresses, or send multicast or SYNC")
-		}
-		checkSource(s, t)
+		c.typeLines[t.Name] = s.Get("type").Line()
 		c.rules.Targets = append(c.rules.Targets, t)
 	}
 }
 
-func checkSource(s *config.Section, t bearer.Target) {
+// readTarget reads the keys that every target has, and leaves the others to its type.
+func (c *Config) readTarget(s *config.Section, typeNames []string) target.Target {
+	t := target.Target{Name: config.Value(s.Need("name"), parseName, ""), SAIs: c.readSAIs(s.Get("sais")), Radio: area.NR}
+	t.Type = config.Value(s.Need("type"), config.OneOf(typeNames...), "")
+	t.FEC = config.Value(s.Get("fec"), config.Bool, true)
+	t.Exit.Source = config.Value(s.Get("source"), config.Addr, netip.Addr{})
+	if t.Type == "" {
+		s.Abandon()
+	} else {
+		c.types[typeIndex(t.Type)].ReadTarget(s, &t)
+	}
+	t.Direct = config.Value(s.Get("direct"), config.Bool, false)
+	if t.Direct && (t.Exit.Mapped || t.Radio == area.LTE) {
+		s.Get("direct").Fail("only MSF-U can map addresses, or send multicast or SYNC")
+	}
+	checkSource(s, t)
+	return t
+}
+
+func checkSource(s *config.Section, t target.Target) {
 	source, to := t.Exit.Source, t.Exit.Tunnel.Addr()
 	switch {
 	case !source.IsValid():
@@ -74,15 +83,4 @@ func checkSource(s *config.Section, t bearer.Target) {
 	case to.IsValid() && source.Is4() != to.Is4():
 		s.Get("source").Fail(fmt.Sprintf("%s has another IP version than the address %s", source, to))
 	}
-}
-
-func readMulticastExit(s *config.Section, t *bearer.Target) {
-	if t.ROHC {
-		s.Get("rohc").Fail("a compressed packet is not IP, and so cannot be sent as multicast")
-	}
-	if t.Exit.Source.IsValid() {
-		s.Get("source").Fail("is for tunnels; a multicast packet has the source of its TMGI, which the section mapping sets")
-	}
-	config.Value(s.Get("addresses"), config.OneOf("mapped"), "mapped")
-	t.Exit = bearer.Exit{Interface: config.Value(s.Need("interface"), config.Interface, ""), Mapped: true}
 }

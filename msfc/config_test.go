@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/config"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/admission"
 	"github.com/msf-gateway/msf/test/check"
 )
 
@@ -31,18 +31,18 @@ func parse(text string) (*Config, error) {
 
 func TestDefaults(t *testing.T) {
 	c := check.Must(parse(least))
-	check.Equal(t, "the policy", c.rules.Policies, map[bearer.Owner]bearer.Policy{
+	check.Equal(t, "the policy", c.rules.Policies, admission.Policies{
 		"as1.example.net": {Senders: []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}, MaxTMGIs: 20000, BestPriority: 1},
 	})
 	check.Equal(t, "names", []string{c.stateDir, c.admin.String(), c.mb2.Host, c.listen[0].String()},
 		[]string{"/var/lib/msfc", "127.0.0.1:9868", "MSFC.example.net", "tcp://192.0.2.1:3868"})
-	check.Equal(t, "timers", []time.Duration{c.rules.Lifetime, c.mb2.Watchdog, c.mb2.Heartbeat, c.mb2.PathFailure},
+	check.Equal(t, "timers", []time.Duration{c.rules.Local.Lifetime, c.mb2.Watchdog, c.mb2.Heartbeat, c.mb2.PathFailure},
 		[]time.Duration{time.Hour, 30 * time.Second, 30 * time.Second, 0})
 }
 
 func TestABareKeyKeepsItsDefaultWithAWarning(t *testing.T) {
 	c := check.Must(parse(least + "admin:\ntmgi:\n  lifetime:\n"))
-	check.Equal(t, "the lifetime", c.rules.Lifetime, time.Hour)
+	check.Equal(t, "the lifetime", c.rules.Local.Lifetime, time.Hour)
 	check.Contains(t, strings.Join(c.Warnings(), "\n"), "msfc.yaml:10: tmgi.lifetime: has no value")
 }
 

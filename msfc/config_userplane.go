@@ -8,6 +8,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/pfcp"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/userplane"
 )
 
@@ -30,7 +31,7 @@ func (c *Config) readPFCP(s *config.Section) {
 	o.Police = config.Value(s.Get("policing"), config.Bool, true)
 	o.Marking = readMarking(s.Get("marking"))
 	o.SpareAfter = config.Value(s.Get("spare_after"), config.Duration(0, time.Hour), time.Second)
-	o.GiveUp = config.Value(s.Get("give_up"), orOff(config.Duration(time.Second, maxLifetime)), 30*time.Second)
+	o.GiveUp = config.Value(s.Get("give_up"), config.OrOff(config.Duration(time.Second, model.MaxLifetime)), 30*time.Second)
 	if o.GiveUp > 0 && o.GiveUp <= o.SpareAfter {
 		s.Get("give_up").Fail(fmt.Sprintf("must be longer than pfcp.spare_after, which is %s, or bearers would end that a spare could take", o.SpareAfter))
 	}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/diameter"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 )
 
 // Warnings lists what is legal but surely wrong, each with its line.
@@ -21,8 +21,10 @@ func (c *Config) doubt(top *config.Section) {
 	}
 	c.doubtDiameter(top.Get("diameter"))
 	c.doubtTargets(top.Get("targets"))
-	c.doubtCores(top)
-	direct := slices.ContainsFunc(c.rules.Targets, func(t bearer.Target) bool { return t.Direct })
+	for _, ofType := range c.signalledTypes() {
+		ofType.Warn()
+	}
+	direct := slices.ContainsFunc(c.rules.Targets, func(t target.Target) bool { return t.Direct })
 	if planes := top.Get("pfcp").Key("user_planes"); len(c.userPlane.Nodes) == 0 && !direct {
 		planes.Warn("there is none, so no bearer can be activated; add the address of an msfu")
 	}
@@ -55,7 +57,9 @@ func (c *Config) checkListeners(top *config.Section) {
 			add(top.Get("diameter").Key("listen"), e.String(), netip.AddrPortFrom(addr, e.Port))
 		}
 	}
-	if at := c.cores.Endpoint.Listen; at.IsValid() {
-		add(top.Get("sbi").Key("listen"), "sbi.listen", at)
+	for _, ofType := range c.signalledTypes() {
+		for _, l := range ofType.Listeners() {
+			add(l.Node, l.Key, l.Address)
+		}
 	}
 }

@@ -7,14 +7,15 @@ import (
 
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/diameter"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/admission"
 	"github.com/msf-gateway/msf/msfc/internal/mb2server"
-	"github.com/msf-gateway/msf/msfc/internal/sgmb"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 )
 
 func (c *Config) doubtDiameter(section config.Node) {
 	secure := slices.ContainsFunc(c.listen, func(e diameter.Endpoint) bool { return e.Transport == diameter.TLS })
-	secure = secure || slices.ContainsFunc(c.gateways.Targets, func(o sgmb.TargetOptions) bool { return o.Address.Transport == diameter.TLS })
+	secure = secure || slices.ContainsFunc(c.rules.Targets, func(t target.Target) bool { return t.UsesDiameterTLS })
 	servers := 0
 	for i, n := range section.Key("peers").List(maxPeers) {
 		p := c.mb2.Peers[i]
@@ -27,7 +28,7 @@ func (c *Config) doubtDiameter(section config.Node) {
 		}
 		if !p.Agent {
 			servers++
-			c.doubtPolicy(n, c.rules.Policies[bearer.Owner(p.Host)])
+			c.doubtPolicy(n, c.rules.Policies[model.Owner(p.Host)])
 		} else if !slices.ContainsFunc(c.mb2.Peers, func(as mb2server.Peer) bool { return slices.Contains(as.Via, p.Host) }) {
 			n.Warn("no peer has this agent in its via, so all that it brings is refused")
 		}
@@ -52,7 +53,7 @@ func reaches(p mb2server.Peer, e diameter.Endpoint) bool {
 	})
 }
 
-func (c *Config) doubtPolicy(n config.Node, p bearer.Policy) {
+func (c *Config) doubtPolicy(n config.Node, p admission.Policy) {
 	const leastVoice = 4750 // The lowest rate of AMR, in bit/s.
 	if slices.ContainsFunc(p.Senders, everyone) {
 		n.Warn("any host may send media to its groups; narrow media_from")
@@ -60,7 +61,7 @@ func (c *Config) doubtPolicy(n config.Node, p bearer.Policy) {
 	if p.MaxBitrate > 0 && p.MaxBitrate < leastVoice {
 		n.Key("max_bitrate").Warn(fmt.Sprintf("%d bit/s is too little for any call; give a unit, as in %[1]d Mbit/s", p.MaxBitrate))
 	}
-	if ids := int(c.rules.ServiceIDs[1]-c.rules.ServiceIDs[0]) + 1; n.Key("max_tmgis").IsSet() && c.rules.Source == "" && p.MaxTMGIs > ids {
+	if ids := int(c.rules.Local.ServiceIDs[1]-c.rules.Local.ServiceIDs[0]) + 1; n.Key("max_tmgis").IsSet() && c.rules.Source == "" && p.MaxTMGIs > ids {
 		n.Key("max_tmgis").Warn(fmt.Sprintf("is more than the %d of tmgi.service_ids, so it keeps none free for others", ids))
 	}
 }

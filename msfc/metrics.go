@@ -5,7 +5,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
 // metrics reads the state at each scrape. A standby has only those of its role and peers.
@@ -42,15 +42,14 @@ func (g *gateway) metrics() prometheus.Collector {
 			return
 		}
 		out <- prometheus.MustNewConstMetric(failures, prometheus.CounterValue, float64(t.state.Failures()))
-		collect(t.cores.Metrics())
-		collect(t.gateways.Metrics())
+		collect(t.drivers.metrics())
 		census := t.rules.Census()
 		gauge(tmgis, census.TMGIs)
 		gauge(notices, census.Notices)
-		for _, state := range []bearer.State{bearer.Scheduled, bearer.Active, bearer.Ending} {
+		for _, state := range []model.State{model.Scheduled, model.Active, model.Ending} {
 			gauge(bearers, census.Bearers[state], string(state))
 		}
-		for _, cause := range []bearer.Cause{bearer.ByExpiry, bearer.ByTarget, bearer.ByUserPlane, bearer.ByOperator} {
+		for _, cause := range []model.Cause{model.ByExpiry, model.ByTarget, model.ByUserPlane, model.ByOperator} {
 			out <- prometheus.MustNewConstMetric(lost, prometheus.CounterValue, float64(census.Lost[cause]), string(cause))
 		}
 		for class, n := range census.Legs {

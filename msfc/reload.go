@@ -6,20 +6,20 @@ import (
 
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/daemon"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
 // liveKeys are those that a reload applies. Any other needs a restart.
-func (g *gateway) liveKeys() []string {
+// used holds the places in [targetTypes] of the types that the process has had a target of.
+func (c *Config) liveKeys(used map[int]bool) []string {
 	keys := []string{
-		"admin.tls.*", "admin.users", "areas", "areas_file", "targets", "overlap", "tmgi", "fec", "nrf", "pfcp.user_planes",
+		"admin.tls.*", "admin.users", "areas", "areas_file", "targets", "overlap", "tmgi", "fec", "pfcp.user_planes",
 		"diameter.peers", "diameter.tls", "diameter.heartbeat", "diameter.path_failure", "diameter.mb2u_security",
 	}
-	// The endpoint is opened for the first core, whose sessions then know it by its address.
-	if g.hadCores {
-		return append(keys, "sbi.tls.*")
+	for i, ofType := range c.signalledTypes() {
+		keys = append(keys, ofType.LiveKeys(used[i])...)
 	}
-	return append(keys, "sbi")
+	return keys
 }
 
 // reload applies the configuration file as it is now, and logs the outcome. Once it has
@@ -28,9 +28,11 @@ func (g *gateway) reload(ctx context.Context) daemon.Report { return g.reloader.
 
 func (g *gateway) apply(ctx context.Context) (daemon.Report, *config.Source) {
 	was := g.config.Load()
-	g.hadCores = g.hadCores || len(was.cores.Targets) > 0
+	for _, t := range was.rules.Targets {
+		g.usedTypes[typeIndex(t.Type)] = true
+	}
 	var c *Config
-	changes, err := was.source.Reload(g.liveKeys(), func(top *config.Section) {
+	changes, err := was.source.Reload(was.liveKeys(g.usedTypes), func(top *config.Section) {
 		c = &Config{}
 		c.read(top)
 	})
@@ -64,7 +66,7 @@ func (g *gateway) apply(ctx context.Context) (daemon.Report, *config.Source) {
 // orphans tells of the TMGIs of the peers that a reload has removed.
 func (t *term) orphans(was, now *Config) (warnings []string) {
 	for _, p := range was.mb2.Peers {
-		owner := bearer.Owner(p.Host)
+		owner := model.Owner(p.Host)
 		if _, stays := now.rules.Policies[owner]; stays {
 			continue
 		}

@@ -11,6 +11,8 @@ import (
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/daemon"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 )
 
 // retirePatience is how long a reload waits for the legs of removed targets to be closed.
@@ -24,14 +26,22 @@ type roster struct {
 
 	// mu is held while the targets change.
 	mu      sync.Mutex
-	known   map[string]identity
+	known   map[string]target.Target
 	retired []string
 }
 
 func newRoster(ctx context.Context, c *Config) *roster {
-	r := &roster{known: maps.Clone(c.identities)}
+	r := &roster{known: c.targetsByName()}
 	r.life, r.end = context.WithCancel(ctx)
 	return r
+}
+
+func (c *Config) targetsByName() map[string]target.Target {
+	byName := map[string]target.Target{}
+	for _, t := range c.rules.Targets {
+		byName[t.Name] = t
+	}
+	return byName
 }
 
 // reconfigure gives the parts a new configuration. On error nothing has changed.
@@ -43,22 +53,20 @@ func (t *term) reconfigure(c *Config, report *daemon.Report) error {
 	if err != nil {
 		return err
 	}
-	if err := t.cores.Reconfigure(r.life, c.coreOptions()); err != nil {
+	if err := t.drivers.reconfigure(r.life, c); err != nil {
 		return err
 	}
-	t.gateways.Reconfigure(c.gatewayOptions())
 	t.userPlane.Reconfigure(c.userPlane)
-	o := c.rules
-	o.Targets = t.attach(o.Targets)
-	effect := t.rules.Reconfigure(r.life, o)
+	effect := t.rules.Reconfigure(r.life, t.drivers.attach(c.rules))
 	if effect.Changed > 0 {
 		report.Applied = append(report.Applied, fmt.Sprintf("bearers that follow: %d", effect.Changed))
 	}
 	if effect.Ending > 0 {
 		warnings = append(warnings, fmt.Sprintf("some bearers (%d) are left without a target or a user plane; they end, and their servers are told", effect.Ending))
 	}
-	maps.Copy(r.known, c.identities)
-	r.retired = slices.DeleteFunc(slices.Sorted(maps.Keys(r.known)), func(name string) bool { return c.identities[name].kind != "" })
+	configured := c.targetsByName()
+	maps.Copy(r.known, configured)
+	r.retired = slices.DeleteFunc(slices.Sorted(maps.Keys(r.known)), func(name string) bool { return configured[name].Name != "" })
 	report.Warnings = append(report.Warnings, warnings...)
 	return nil
 }
@@ -66,21 +74,21 @@ func (t *term) reconfigure(c *Config, report *daemon.Report) error {
 // checkTargets refuses what would part sessions from the target that can close them.
 func (t *term) checkTargets(c *Config) (warnings []string, err error) {
 	var problems []config.Problem
-	for _, target := range c.rules.Targets {
-		name := target.Name
+	configured := c.targetsByName()
+	for _, now := range c.rules.Targets {
+		name := now.Name
 		was, existed := t.roster.known[name]
-		now := c.identities[name]
 		refuse := func(text string) {
-			problems = append(problems, config.Problem{Line: now.line, Text: fmt.Sprintf("target %s %s", name, text)})
+			problems = append(problems, config.Problem{Line: c.typeLines[name], Text: fmt.Sprintf("target %s %s", name, text)})
 		}
-		if existed && was.kind != now.kind && (was.signalled() || now.signalled()) {
-			refuse(fmt.Sprintf("is running with type %s; give the %s target another name, and bearers will move to it", was.kind, now.kind))
+		if existed && was.Type != now.Type && (was.Signalled || now.Signalled) {
+			refuse(fmt.Sprintf("is running with type %s; give the %s target another name, and bearers will move to it", was.Type, now.Type))
 		}
-		if legs, _ := t.rules.Use(name); legs > 0 && was.kind == now.kind && was.signalled() && was.address != now.address {
+		if legs, _ := t.rules.Use(name); legs > 0 && was.Type == now.Type && was.Signalled && was.Place != now.Place {
 			warnings = append(warnings, fmt.Sprintf("target %s has a new address, where its sessions (%d) are now looked for; if that is another network, they stay in the old one", name, legs))
 		}
 		for old, other := range t.roster.known {
-			if existed || !now.signalled() || other.address != now.address || c.identities[old].kind != "" {
+			if existed || !now.Signalled || other.Place != now.Place || configured[old].Name != "" {
 				continue
 			}
 			if legs, tmgis := t.rules.Use(old); legs+tmgis > 0 {
@@ -102,8 +110,7 @@ func (t *term) forgetRetired() []string {
 	r.retired = slices.DeleteFunc(r.retired, func(name string) bool {
 		gone := r.life.Err() == nil && t.rules.Forget(name)
 		if gone {
-			t.cores.Forget(name)
-			t.gateways.Forget(name)
+			t.drivers.forget(name)
 			delete(r.known, name)
 		}
 		return gone
@@ -133,7 +140,7 @@ func (t *term) awaitRetired(ctx context.Context) (warnings []string) {
 	}
 	census := t.rules.Census()
 	for _, name := range t.forgetRetired() {
-		closing := census.Legs[bearer.LegCount{Target: name, State: bearer.Dropped}] + census.Legs[bearer.LegCount{Target: name, State: bearer.Dropped, Confirmed: true}]
+		closing := census.Legs[bearer.LegCount{Target: name, State: model.Dropped}] + census.Legs[bearer.LegCount{Target: name, State: model.Dropped, Confirmed: true}]
 		legs, tmgis := t.rules.Use(name)
 		say := func(n int, text string) {
 			if n > 0 {

@@ -8,12 +8,17 @@ import (
 	"testing"
 
 	"github.com/msf-gateway/msf/internal/config"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/pki"
 )
 
+func keysWithACore() []string {
+	return check.Must(parse(least)).liveKeys(map[int]bool{typeIndex("mb-smf"): true})
+}
+
 func TestEachLiveKeyExists(t *testing.T) {
-	for _, key := range (&gateway{hadCores: true}).liveKeys() {
+	for _, key := range keysWithACore() {
 		names := strings.Split(strings.TrimSuffix(key, ".*"), ".")
 		_, err := parse(strings.Join(names, ": {") + ": {}" + strings.Repeat("}", len(names)-1))
 		if strings.Contains(fmt.Sprint(err), "unknown key") {
@@ -34,7 +39,7 @@ func TestWhatAReloadApplies(t *testing.T) {
 	write("c.yaml", strings.NewReplacer("9870", "9871", "tcp://192.0.2.1", "tcp://192.0.2.2", "127.0.0.2", "127.0.0.3", ":6000', sais: 2", ":6001', sais: 2").Replace(file)+
 		"state: {etcd: {endpoints: 'http://127.0.0.1:2379'}}")
 	var next *Config
-	changes := check.Must(c.source.Reload((&gateway{hadCores: true}).liveKeys(), func(top *config.Section) {
+	changes := check.Must(c.source.Reload(keysWithACore(), func(top *config.Section) {
 		next = &Config{}
 		next.read(top)
 	}))
@@ -42,5 +47,5 @@ func TestWhatAReloadApplies(t *testing.T) {
 		Live:    []string{"areas_file: changed", "pfcp.user_planes: changed", "sbi.tls.cert: changed", "sbi.tls.key: changed", "targets[b]: changed"},
 		Restart: []string{"diameter.listen", "sbi.listen", "state.etcd.endpoints"},
 	})
-	check.Equal(t, "what stays", fmt.Sprint(next.listen, next.cores.Endpoint.Listen, next.clustered()), "[tcp://192.0.2.1:3868] 192.0.2.1:9870 false")
+	check.Equal(t, "what stays", fmt.Sprint(next.listen, next.types[typeIndex("mb-smf")].(target.SignalledConfig).Listeners()[0].Address, next.clustered()), "[tcp://192.0.2.1:3868] 192.0.2.1:9870 false")
 }

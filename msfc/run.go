@@ -33,15 +33,15 @@ type gateway struct {
 	changing sync.Mutex
 	config   atomic.Pointer[Config]
 	reloader *daemon.Reloader
-	// hadCores belongs to the reloader.
-	hadCores bool
+	// usedTypes belongs to the reloader. See [Config.liveKeys].
+	usedTypes map[int]bool
 }
 
 // Run serves until ctx is done. Bearers go on when it returns.
 func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 	events := apiserver.NewEvents()
 	log = events.Tap(log)
-	g := &gateway{log: log, events: events}
+	g := &gateway{log: log, events: events, usedTypes: map[int]bool{}}
 	g.config.Store(c)
 	g.reloader = daemon.NewReloader("msfc", c.source, log, g.apply)
 	var state *store.Store

@@ -19,7 +19,7 @@ func Restore(ctx context.Context, c *Config, backup string, replace bool, out io
 		return err
 	}
 	defer file.Close()
-	snapshot, err := store.ReadBackup(file, c.rules.ServiceIDs)
+	snapshot, err := store.ReadBackup(file, c.rules.Local.ServiceIDs)
 	if err != nil {
 		return fmt.Errorf("%s: %w", backup, err)
 	}

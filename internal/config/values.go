@@ -180,3 +180,31 @@ func Interface(s string) (string, error) {
 	}
 	return s, nil
 }
+
+// SpelledHostName is [HostName] in the operator's letter case, for peers that compare it.
+func SpelledHostName(text string) (string, error) {
+	_, err := HostName(text)
+	return strings.TrimSuffix(text, "."), err
+}
+
+// OrOff lets a time also be "off" or 0, which both give 0.
+func OrOff(parse func(string) (time.Duration, error)) func(string) (time.Duration, error) {
+	return func(text string) (time.Duration, error) {
+		on, err := Bool(text)
+		if text == "0" || text == "0s" || err == nil && !on {
+			return 0, nil
+		}
+		return parse(text)
+	}
+}
+
+// Hex returns a parser for up to some hex digits. Leading zeros may have been lost.
+func Hex(digits int) func(string) (uint64, error) {
+	return func(text string) (uint64, error) {
+		n, err := strconv.ParseUint(strings.TrimPrefix(strings.ToLower(text), "0x"), 16, 4*digits)
+		if err != nil {
+			return 0, fmt.Errorf("%.80q is not a number of up to %d hex digits", text, digits)
+		}
+		return n, nil
+	}
+}

@@ -14,12 +14,13 @@ import (
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
 // held is a bearer with its TMGI.
 type held struct {
-	bearer.Bearer
+	model.Bearer
 	holding bearer.Holding
 }
 
@@ -43,7 +44,7 @@ func (t *Term) everyBearer(only tmgimap.TMGI) iter.Seq[held] {
 
 type bearerFilter struct {
 	peer, target, node string
-	state              bearer.State
+	state              model.State
 	health             api.Health
 	network            api.Network
 	words              search
@@ -52,7 +53,7 @@ type bearerFilter struct {
 func (f bearerFilter) passes(v *view, b held, j judgement) bool {
 	return passes(f.peer, string(b.Owner)) && passes(f.state, b.State) && passes(f.health, j.health) && passes(f.node, j.node) &&
 		passes(f.network, j.runsOn()) &&
-		(f.target == "" || slices.ContainsFunc(b.Legs, func(leg bearer.Leg) bool { return leg.Target == f.target })) &&
+		(f.target == "" || slices.ContainsFunc(b.Legs, func(leg model.Leg) bool { return leg.Target == f.target })) &&
 		f.words.finds(func() []string {
 			fields := append(v.tmgiFields(b.holding), b.Ingress.String(), j.node)
 			for _, leg := range b.Legs {
@@ -63,11 +64,11 @@ func (f bearerFilter) passes(v *view, b held, j judgement) bool {
 }
 
 func (s *server) bearers(r *request, t *Term) (api.Bearers, error) {
-	page, after := newPager[held](r), parameter(r, "after", parseBearerKey, bearer.ID{})
+	page, after := newPager[held](r), parameter(r, "after", parseBearerKey, model.ID{})
 	tmgi, counted := parameter(r, "tmgi", tmgimap.Parse, tmgimap.TMGI{}), parameter(r, "counters", config.Bool, true)
 	filter := bearerFilter{
 		peer: r.peer(), target: parameter(r, "target", config.Text, ""), node: parameter(r, "user_plane", t.findNode, ""),
-		state:  parameter(r, "state", config.OneOf(bearer.Scheduled, bearer.Active, bearer.Ending), ""),
+		state:  parameter(r, "state", config.OneOf(model.Scheduled, model.Active, model.Ending), ""),
 		health: r.health(), network: parameter(r, "network", config.OneOf(api.LTE, api.FiveG, api.Both), ""), words: r.search(),
 	}
 	list := api.Bearers{Health: map[api.Health]int{api.Up: 0, api.Degraded: 0, api.Down: 0, api.Idle: 0}, Networks: map[api.Network]int{api.LTE: 0, api.FiveG: 0, api.Both: 0}}
@@ -98,7 +99,7 @@ func (s *server) bearers(r *request, t *Term) (api.Bearers, error) {
 	return list, nil
 }
 
-func parseBearerKey(text string) (id bearer.ID, err error) {
+func parseBearerKey(text string) (id model.ID, err error) {
 	tmgi, flow, found := strings.Cut(text, "/")
 	if !found {
 		return id, errors.New(`want TMGI/FLOW, as "next" has it`)
@@ -126,7 +127,7 @@ func (s *server) bearer(r *request, t *Term) (api.Bearer, error) {
 	return api.Bearer{}, noBearer(id)
 }
 
-func noBearer(id bearer.ID) error {
+func noBearer(id model.ID) error {
 	return refuse(http.StatusNotFound, fmt.Sprintf("TMGI %s has no bearer with flow %d", id.TMGI, id.Flow))
 }
 
@@ -146,7 +147,7 @@ func (v *view) bearer(b held, r *reading) api.Bearer {
 	}
 	for _, leg := range b.Legs {
 		l := api.Leg{
-			Target: leg.Target, Network: v.networks[leg.Target], State: string(leg.State), SAIRanges: string(leg.Share), Confirmed: leg.Confirmed,
+			Target: leg.Target, Network: v.networks[leg.Target], State: string(leg.State()), SAIRanges: string(leg.Share), Confirmed: leg.Confirmed,
 			Tunnel: leg.Exit.Tunnel, Source: leg.Exit.Source, Interface: leg.Exit.Interface,
 			Mapped: leg.Exit.Mapped, FEC: leg.FEC, ROHC: leg.ROHC, SYNC: leg.Exit.SYNC != processing.SYNC{},
 		}

@@ -15,7 +15,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/daemon"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
 // changeTime leaves time to answer before the connection's own limit.
@@ -67,7 +67,7 @@ const operatorMessage = "operator request"
 
 func gone(err error) bool {
 	// The TMGI may have passed to another owner while we waited for its turn.
-	return slices.ContainsFunc([]error{bearer.ErrUnknownTMGI, bearer.ErrNoBearer, bearer.ErrUnknownFlow, bearer.ErrNotAuthorized}, func(reason error) bool {
+	return slices.ContainsFunc([]error{model.ErrUnknownTMGI, model.ErrNoBearer, model.ErrUnknownFlow, model.ErrNotAuthorized}, func(reason error) bool {
 		return errors.Is(err, reason)
 	})
 }

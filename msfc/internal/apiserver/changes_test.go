@@ -20,7 +20,7 @@ func concrete(path string) string {
 }
 
 func (r *rig) notices() (text string) {
-	for _, n := range r.rules.Notices(as1, 100) {
+	for _, n := range r.outbox.Notices(as1, 100) {
 		text += fmt.Sprintf("%X/%d %s; ", n.TMGI.ServiceID(), n.Flow, n.Event)
 	}
 	return text

@@ -11,7 +11,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/pfcp"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -78,9 +78,9 @@ func (s *server) read(ctx context.Context, t *Term, bearers []held, patience tim
 	return readings
 }
 
-func (t *Term) read(ctx context.Context, b bearer.Bearer) (*reading, error) {
+func (t *Term) read(ctx context.Context, b model.Bearer) (*reading, error) {
 	switch {
-	case b.State == bearer.Ending:
+	case b.State == model.Ending:
 		return nil, errors.New("the bearer has ended")
 	case b.Node == "":
 		return nil, errors.New("the AS sends straight to the target")
@@ -89,12 +89,12 @@ func (t *Term) read(ctx context.Context, b bearer.Bearer) (*reading, error) {
 	if err != nil {
 		return nil, err
 	}
-	if len(usage.Legs) != len(b.Outlets()) {
+	if len(usage.Legs) != len(b.Copies()) {
 		return nil, errors.New("the bearer's legs are being changed")
 	}
 	r := &reading{Usage: usage, at: time.Now(), legs: map[string]pfcp.LegUsage{}}
 	for _, leg := range b.Legs {
-		if b.State == bearer.Active && leg.Carries() {
+		if b.State == model.Active && leg.Carries() {
 			r.legs[leg.Target] = usage.Legs[len(r.legs)]
 		}
 	}
@@ -116,7 +116,7 @@ type path struct {
 	qci          uint8
 }
 
-func pathOf(node string, b bearer.Bearer, leg bearer.Leg) path {
+func pathOf(node string, b model.Bearer, leg model.Leg) path {
 	return path{node, leg.Target, leg.Exit.Tunnel.Addr(), b.QoS.QCI}
 }
 
@@ -140,7 +140,7 @@ func (s *server) downPaths(ctx context.Context, t *Term) map[path]string {
 	for b := range t.everyBearer(tmgimap.TMGI{}) {
 		node, known := t.nodeOf(b.Bearer), len(down)
 		for _, leg := range b.Legs {
-			if way := pathOf(node, b.Bearer, leg); node != "" && b.State == bearer.Active && leg.Carries() && known < maxPaths {
+			if way := pathOf(node, b.Bearer, leg); node != "" && b.State == model.Active && leg.Carries() && known < maxPaths {
 				down[way] = p.down[way] // It stands until a user plane says otherwise.
 			}
 		}

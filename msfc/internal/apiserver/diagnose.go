@@ -10,7 +10,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/config"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -46,7 +46,7 @@ func (s *server) diagnose(r *request, t *Term) (api.Diagnosis, error) {
 	}
 	var bearers []held
 	for _, b := range h.Bearers {
-		if b.State != bearer.Ending && passes(flow, b.Flow) {
+		if b.State != model.Ending && passes(flow, b.Flow) {
 			bearers = append(bearers, held{b, h})
 		}
 	}

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/api"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
 // follow takes one bearer, as it was at the two ends of a window, from its port to its legs.
@@ -19,7 +19,7 @@ func follow(before, b api.Bearer, nodes map[string]string, window time.Duration)
 		steps = append(steps, step)
 	}
 	step := api.Step{Stage: atBearer, Name: b.TMGI.String(), Result: api.OK, Text: fmt.Sprintf("is active, with QCI %d", b.QoS.QCI)}
-	if b.State == string(bearer.Scheduled) {
+	if b.State == string(model.Scheduled) {
 		step.Result, step.Text = api.Warning, "is scheduled, and drops its media until "+b.Start.Format(time.RFC3339)
 	}
 	add(step)
@@ -139,7 +139,7 @@ func (o *observation) ingressStep(b api.Bearer) api.Step {
 	case lost > 0:
 		step.Result, step.Text, step.Advice = api.Warning, step.Text+"; dropped "+o.list(reasons), advice(reasons[0])
 		// The counters are not read in one instant, so a packet may be received and not yet dropped.
-		if inFlight := o.live && o.admitted() == 1 && lost > 1; (o.admitted() == 0 || inFlight) && b.State == string(bearer.Active) {
+		if inFlight := o.live && o.admitted() == 1 && lost > 1; (o.admitted() == 0 || inFlight) && b.State == string(model.Active) {
 			step.Result = api.Fault
 		}
 		if reasons[0] == "sender_not_allowed" {
@@ -156,7 +156,7 @@ func (o *observation) legStep(leg api.Leg) api.Step {
 	step := api.Step{Stage: atLeg, Name: leg.Target, Result: api.OK, Text: "is open to " + cmp.Or(leg.Interface, leg.Tunnel.String())}
 	if leg.Health == api.Down {
 		step.Result, step.Text, step.Advice = api.Fault, leg.Why, advice("leg_down")
-		if leg.State == string(bearer.Missing) {
+		if leg.State == string(model.Missing) {
 			step.Advice = "the target has not opened it; it is tried again by itself, and msfctl targets shows the target's health"
 		}
 		return step

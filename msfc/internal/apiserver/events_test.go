@@ -66,7 +66,6 @@ func TestTheLifeOfABearerIsTold(t *testing.T) {
 	}
 	b := r.activate(as1, voice(1))
 	r.set(func() { r.noLTE = nil })
-	r.reconcile()
 	legs.expect("leg_down 1 lte", "leg_up 1 lte")
 	check.Equal(t, "the failure is forgotten", fetch[api.Bearers](r, "/bearers").Items[0].Legs[0].Why, "")
 

@@ -7,7 +7,8 @@ import (
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/msfc/internal/area"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 )
 
 // The states of a user plane.
@@ -43,7 +44,7 @@ func (t *Term) plainView() *view {
 	return v
 }
 
-func networkOf(t bearer.Target) api.Network {
+func networkOf(t target.Target) api.Network {
 	if t.Radio == area.LTE {
 		return api.LTE
 	}
@@ -51,7 +52,7 @@ func networkOf(t bearer.Target) api.Network {
 }
 
 // nodeOf returns "" for a bearer that skips the user plane.
-func (t *Term) nodeOf(b bearer.Bearer) string {
+func (t *Term) nodeOf(b model.Bearer) string {
 	if b.Node == "" {
 		return ""
 	}
@@ -79,7 +80,7 @@ func (j judgement) runsOn() api.Network {
 func (v *view) judge(b held, r *reading) judgement {
 	j := judgement{health: api.Up, node: v.nodeOf(b.Bearer)}
 	switch {
-	case b.State != bearer.Active:
+	case b.State != model.Active:
 		j.health = api.Idle
 		return j
 	case j.node == "" || v.nodes[j.node] == nodeUp:
@@ -104,20 +105,20 @@ func (v *view) judge(b held, r *reading) judgement {
 	return j
 }
 
-func (v *view) judgeLeg(b held, node string, leg bearer.Leg, r *reading) (api.Health, string) {
-	failure := cmp.Or(b.holding.Failure(b.Flow, leg.Target), faultText(leg))
+func (v *view) judgeLeg(b held, node string, leg model.Leg, r *reading) (api.Health, string) {
+	failure := cmp.Or(v.Rules.Failure(b.holding, b.Flow, leg), faultText(leg))
 	down := v.down[pathOf(node, b.Bearer, leg)]
 	if used, found := r.leg(leg.Target); found {
 		down = used.Down
 	}
 	switch {
-	case leg.State == bearer.Dropped:
+	case leg.State() == model.Dropped:
 		return api.Idle, cmp.Or(failure, "it is being closed")
 	case !leg.Carries():
 		return api.Down, cmp.Or(failure, "it is not open yet")
 	case down != "":
 		return api.Down, down
-	case leg.State == bearer.Stale && failure != "":
+	case leg.State() == model.Stale && failure != "":
 		return api.Degraded, failure
 	}
 	return api.Up, ""

@@ -15,7 +15,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/msfc/internal/area"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -135,25 +135,25 @@ func TestPeersArePagedAndARemovedOneShows(t *testing.T) {
 
 func TestPagesLoseAndRepeatNothingWhileBearersComeAndGo(t *testing.T) {
 	r, random := newRig(t), rand.New(rand.NewPCG(1, 2))
-	var live []bearer.ID
+	var live []model.ID
 	for range 200 {
 		second := voice(3)
 		second.TMGI = r.activate(as1, voice(2)).TMGI
-		live = append(live, bearer.ID{TMGI: second.TMGI, Flow: 1}, r.activate(as1, second).ID)
+		live = append(live, model.ID{TMGI: second.TMGI, Flow: 1}, r.activate(as1, second).ID)
 	}
-	seen := map[bearer.ID]int{}
+	seen := map[model.ID]int{}
 	for after := ""; ; {
 		page := fetch[api.Bearers](r, fmt.Sprintf("/bearers?counters=false&limit=%d&after=%s", 1+random.IntN(20), after))
 		for _, b := range page.Items {
-			seen[bearer.ID{TMGI: b.TMGI, Flow: b.Flow}]++
+			seen[model.ID{TMGI: b.TMGI, Flow: b.Flow}]++
 		}
 		if after = page.Next; after == "" {
 			break
 		}
 		// One of the two that go is the very one that the next page starts after.
-		for _, id := range []bearer.ID{check.Must(parseBearerKey(after)), live[random.IntN(len(live))]} {
+		for _, id := range []model.ID{check.Must(parseBearerKey(after)), live[random.IntN(len(live))]} {
 			_ = r.rules.Deactivate(t.Context(), as1, id) // They may be the same.
-			live = slices.DeleteFunc(live, func(other bearer.ID) bool { return other == id })
+			live = slices.DeleteFunc(live, func(other model.ID) bool { return other == id })
 		}
 		r.activate(as2, voice(1))
 	}

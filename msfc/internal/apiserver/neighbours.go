@@ -8,7 +8,8 @@ import (
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/config"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -28,9 +29,9 @@ func (t *Term) allPeers() []api.Peer {
 		}
 	}
 	for i := range peers {
-		p, a := &peers[i], accounts[bearer.Owner(peers[i].Host)]
+		p, a := &peers[i], accounts[model.Owner(peers[i].Host)]
 		p.TMGIs, p.Bearers, p.GuaranteedBitrate, p.PendingNotifications = a.TMGIs, a.Bearers, a.Bitrate, a.Notices
-		p.Realm, p.LastHeard = cmp.Or(p.Realm, a.Realm), onTheClock(p.LastHeard)
+		p.Realm, p.LastHeard = cmp.Or(p.Realm, t.Realm(model.Owner(p.Host))), onTheClock(p.LastHeard)
 	}
 	return peers
 }
@@ -61,22 +62,28 @@ func (v *view) targets() (targets []api.Target) {
 			}
 		}
 	}
-	for _, target := range v.Rules.Targets() {
-		targets = append(targets, v.target(target, tallies[target.Name]))
+	for _, t := range v.Rules.Targets() {
+		targets = append(targets, describeTarget(t, tallies[t.Name]))
 	}
 	return targets
 }
 
-func (v *view) target(target bearer.Target, legs legTally) api.Target {
-	n := api.Target{Type: "tunnel", Address: target.Exit.Tunnel.String(), Health: api.Idle}
-	if target.Network != nil {
-		n = v.Network(target)
-	} else if target.Exit.Interface != "" {
-		n.Type, n.Address = "multicast", target.Exit.Interface
+func describeTarget(t target.Target, legs legTally) api.Target {
+	n := api.Target{
+		Name: t.Name, Type: t.Type, Address: t.Address, Network: networkOf(t), SAIs: t.SAIs,
+		Health: api.Idle, Why: legs.why, Legs: legs.all, LegsUp: legs.up,
 	}
-	n.Name, n.Network, n.SAIs, n.Legs, n.LegsUp, n.Why = target.Name, networkOf(target), target.SAIs, legs.all, legs.up, cmp.Or(n.Why, legs.why)
+	var status target.Status
+	if t.Network != nil {
+		status = t.Network.Status()
+	}
+	if status.Up {
+		n.Health = api.Up
+	} else if status.Why != "" {
+		n.Health, n.Why = api.Down, status.Why
+	}
 	switch {
-	case target.Retired:
+	case t.Retired:
 		n.Health, n.Why = api.Idle, "it has been removed, and what it holds is being ended"
 	case legs.all == 0:
 	case legs.up == 0:

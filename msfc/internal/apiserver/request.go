@@ -12,7 +12,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/config"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -72,8 +72,8 @@ func parseFlow(text string) (uint16, error) { return config.Number[uint16](1, 65
 
 func (r *request) tmgi() tmgimap.TMGI { return parse(r, "tmgi", r.PathValue("tmgi"), tmgimap.Parse) }
 
-func (r *request) bearerID() bearer.ID {
-	return bearer.ID{TMGI: r.tmgi(), Flow: parse(r, "flow", r.PathValue("flow"), parseFlow)}
+func (r *request) bearerID() model.ID {
+	return model.ID{TMGI: r.tmgi(), Flow: parse(r, "flow", r.PathValue("flow"), parseFlow)}
 }
 
 func (r *request) peer() string { return parameter(r, "peer", config.HostName, "") }

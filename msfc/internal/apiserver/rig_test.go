@@ -18,8 +18,13 @@ import (
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/daemon"
+	"github.com/msf-gateway/msf/msfc/internal/admission"
 	"github.com/msf-gateway/msf/msfc/internal/area"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/outbox"
+	"github.com/msf-gateway/msf/msfc/internal/target"
+	"github.com/msf-gateway/msf/msfc/internal/tmgi"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -36,6 +41,7 @@ type rig struct {
 	testing.TB
 	*world
 	rules    *bearer.Service
+	outbox   *outbox.Outbox
 	events   *Events
 	admin    *daemon.Admin
 	log      *slog.Logger
@@ -66,7 +72,7 @@ func (b *lockedBuffer) String() string {
 
 func newRig(tb testing.TB, users ...string) *rig {
 	w := &world{
-		packets: map[bearer.ID]uint64{}, node: api.UserPlane{Name: node, State: nodeUp, Address: netip.MustParseAddr("192.0.2.1"), Engine: "xdp"},
+		packets: map[model.ID]uint64{}, node: api.UserPlane{Name: node, State: nodeUp, Address: netip.MustParseAddr("192.0.2.1"), Engine: "xdp"},
 		peers: []api.Peer{
 			{Host: as2, Kind: "server", State: api.ViaAgent, Via: []string{"dra.example.net"}},
 			{Host: as1, Kind: "server", State: api.Connected, Address: "192.0.2.10:40000", Realm: "example.net", LastHeard: time.Now()},
@@ -75,16 +81,20 @@ func newRig(tb testing.TB, users ...string) *rig {
 	r := &rig{TB: tb, world: w, events: NewEvents(), contract: newContract(tb), client: &http.Client{Transport: &http.Transport{}}}
 	r.log = r.events.Tap(slog.New(slog.NewTextHandler(&r.logged, &slog.HandlerOptions{Level: slog.LevelError})))
 	plmn, senders := check.Must(tmgimap.ParsePLMN("001-01")), []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}
-	r.rules = check.Must(bearer.New(bearer.Options{
-		Store: w, UserPlane: w, Log: r.log, PLMN: plmn, ServiceIDs: [2]uint32{0x100, 0xFFFFFF}, Lifetime: time.Hour,
-		Policies: map[bearer.Owner]bearer.Policy{as1: {Senders: senders}, as2: {Senders: senders}},
-		Targets: []bearer.Target{
-			{Name: "lte", Radio: area.LTE, SAIs: []uint16{1, 3}, Network: network{w: w}},
-			{Name: "upf", Radio: area.NR, SAIs: []uint16{1, 2}, Exit: bearer.Exit{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000")}},
-			{Name: "n6mb", Radio: area.NR, SAIs: []uint16{2}, Exit: bearer.Exit{Interface: "n6", Mapped: true}},
+	r.outbox = outbox.New(w, nil)
+	settings := bearer.Settings{
+		Local:    tmgi.Range{PLMN: plmn, ServiceIDs: [2]uint32{0x100, 0xFFFFFF}, Lifetime: time.Hour},
+		Policies: admission.Policies{as1: {Senders: senders}, as2: {Senders: senders}},
+		Targets: []target.Target{
+			{Name: "lte", Radio: area.LTE, SAIs: []uint16{1, 3}, Type: "mbms-gw", Address: "tcp://198.51.100.4:3868", Timeout: check.Patience, Network: &network{w: w}},
+			{Name: "upf", Type: "tunnel", Address: "198.51.100.2:6000", Radio: area.NR, SAIs: []uint16{1, 2}, Exit: model.Exit{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000")}},
+			{Name: "n6mb", Type: "multicast", Address: "n6", Radio: area.NR, SAIs: []uint16{2}, Exit: model.Exit{Interface: "n6", Mapped: true}},
 		},
-	}))
-	r.rules.Observe(r.events.Observe)
+	}
+	r.rules = bearer.New(bearer.Options{Settings: settings, Outbox: r.outbox, UserPlane: w, Observer: r.events.Observe, Log: r.log})
+	var running sync.WaitGroup
+	running.Go(func() { r.rules.Run(tb.Context()) })
+	tb.Cleanup(running.Wait)
 	r.admin = check.Close(tb, check.Must(daemon.ListenAdmin(r.settings(users...))))
 	r.url = "http://" + r.admin.Addr().String()
 	Register(Options{Admin: r.admin, Events: r.events, Log: r.log, Term: r.term, Reload: func(context.Context) daemon.Report { return get(w, &r.report) }, Status: func() api.Status {
@@ -118,9 +128,7 @@ func (r *rig) term() *Term {
 	}
 	return &Term{
 		Rules: r.rules, UserPlanes: r.world, Peers: r.Peers, Confirm: func(context.Context) error { return get(r.world, &r.deposed) },
-		Network: func(bearer.Target) api.Target {
-			return api.Target{Type: "mbms-gw", Address: "tcp://198.51.100.4:3868", Health: api.Up}
-		},
+		Realm: func(model.Owner) string { return "" },
 		Backup: func(w io.Writer) error {
 			_, _ = w.Write(bytes.Repeat([]byte("state"), 50_000))
 			return get(r.world, &r.noStore)
@@ -129,21 +137,14 @@ func (r *rig) term() *Term {
 }
 
 func voice(sais ...uint16) bearer.Activation {
-	return bearer.Activation{QoS: bearer.QoS{QCI: 65, Guaranteed: 64000, Maximum: 64000, ARP: bearer.ARP{Level: 5}}, Area: area.Area{SAIs: sais}}
+	return bearer.Activation{QoS: model.QoS{QCI: 65, Guaranteed: 64000, Maximum: 64000, ARP: model.ARP{Level: 5}}, Area: area.Area{SAIs: sais}}
 }
 
-func (r *rig) activate(owner bearer.Owner, a bearer.Activation) bearer.Bearer {
+func (r *rig) activate(owner model.Owner, a bearer.Activation) model.Bearer {
 	r.Helper()
 	b, _, err := r.rules.Activate(r.Context(), owner, a)
 	check.OK(r, err)
 	return b
-}
-
-// reconcile runs the reconciler until the test ends.
-func (r *rig) reconcile() {
-	var running sync.WaitGroup
-	running.Go(func() { r.rules.Run(r.Context()) })
-	r.Cleanup(running.Wait)
 }
 
 func (r *rig) request(method, path string) *http.Request {

@@ -15,6 +15,7 @@ import (
 	"github.com/msf-gateway/msf/internal/daemon"
 	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -37,8 +38,8 @@ type Term struct {
 	UserPlanes UserPlanes
 	// Peers lists the configured ones, without what they hold.
 	Peers func() []api.Peer
-	// Network gives the type, the address and the health of a target that is signalled.
-	Network func(bearer.Target) api.Target
+	// Realm returns the one that an AS last gave.
+	Realm func(model.Owner) string
 	// Confirm returns nil while no other msfc can be leading.
 	Confirm func(context.Context) error
 	Backup  func(io.Writer) error
@@ -49,8 +50,8 @@ type UserPlanes interface {
 	// Nodes leaves out the counters.
 	Nodes() []api.UserPlane
 	// NodeOf names the one that has a bearer now.
-	NodeOf(bearer.Bearer) string
-	Usage(context.Context, bearer.Bearer) (pfcp.Usage, error)
+	NodeOf(model.Bearer) string
+	Usage(context.Context, model.Bearer) (pfcp.Usage, error)
 	Totals(ctx context.Context, node string) (pfcp.Totals, error)
 	Drain(ctx context.Context, node string, on bool) error
 }
@@ -185,7 +186,7 @@ func (s *server) status(r *request) (api.Status, error) {
 
 func (t *Term) counts() *api.Counts {
 	census := t.Rules.Census()
-	c := &api.Counts{TMGIs: census.TMGIs, Bearers: census.Bearers[bearer.Active], Scheduled: census.Bearers[bearer.Scheduled], PendingNotifications: census.Notices}
+	c := &api.Counts{TMGIs: census.TMGIs, Bearers: census.Bearers[model.Active], Scheduled: census.Bearers[model.Scheduled], PendingNotifications: census.Notices}
 	for _, p := range t.Peers() {
 		if c.Peers++; p.State != api.Disconnected {
 			c.PeersConnected++

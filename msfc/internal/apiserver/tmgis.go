@@ -8,6 +8,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -51,7 +52,7 @@ func (t *Term) tmgi(h bearer.Holding) api.TMGI {
 		v.State = "ending"
 	}
 	for _, b := range h.Bearers {
-		if b.State != bearer.Ending {
+		if b.State != model.Ending {
 			v.Flows = append(v.Flows, b.Flow)
 		}
 	}

@@ -8,9 +8,10 @@ import (
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-// Observe is for [bearer.Service.Observe].
+// Observe is for [bearer.Options.Observer].
 func (e *Events) Observe(t bearer.Transition) {
 	say := func(event api.Event) {
 		event.Peer, event.TMGI, event.Flow = string(t.Owner), t.TMGI, t.Flow
@@ -20,14 +21,14 @@ func (e *Events) Observe(t bearer.Transition) {
 	switch {
 	case t.Flow == 0 && t.Held:
 		say(api.Event{Kind: "tmgi_allocated", Text: "allocated"})
-	case t.Flow == 0 && t.Cause == bearer.ByExpiry:
+	case t.Flow == 0 && t.Cause == model.ByExpiry:
 		say(api.Event{Kind: "tmgi_expired", Text: "expired", Trouble: true})
 	case t.Flow == 0:
 		say(api.Event{Kind: "tmgi_released", Text: "released " + because(t.Cause)})
 	case now.State == "":
-		say(api.Event{Kind: "bearer_ended", Text: "ended " + because(t.Cause), Trouble: t.Cause != "" && t.Cause != bearer.ByOperator})
+		say(api.Event{Kind: "bearer_ended", Text: "ended " + because(t.Cause), Trouble: t.Cause != "" && t.Cause != model.ByOperator})
 		return
-	case now.State == bearer.Scheduled && was.State == "":
+	case now.State == model.Scheduled && was.State == "":
 		say(api.Event{Kind: "bearer_scheduled", Text: "scheduled for " + onTheClock(now.Start).Format(time.RFC3339)})
 	case now.State != was.State:
 		say(api.Event{Kind: "bearer_activated", Text: "activated at " + now.Ingress.String()})
@@ -44,19 +45,19 @@ func (e *Events) Observe(t bearer.Transition) {
 	}
 }
 
-func because(cause bearer.Cause) string {
+func because(cause model.Cause) string {
 	switch cause {
 	case "":
 		return "by its AS"
-	case bearer.ByExpiry:
+	case model.ByExpiry:
 		return "as its TMGI expired"
-	case bearer.ByOperator:
+	case model.ByOperator:
 		return "by an operator"
 	}
 	return "by a fault of its " + strings.ReplaceAll(string(cause), "_", " ")
 }
 
-func changes(was, now bearer.Bearer) string {
+func changes(was, now model.Bearer) string {
 	var parts []string
 	if !slices.Equal(was.Area.SAIs, now.Area.SAIs) || !slices.Equal(was.Area.Cells, now.Area.Cells) {
 		parts = append(parts, "area")
@@ -71,13 +72,10 @@ func changes(was, now bearer.Bearer) string {
 }
 
 // legEvent has no kind if there is no news. That a new bearer's leg is up is none.
-func legEvent(was bearer.Bearer, leg bearer.Leg) api.Event {
-	var before bearer.Leg
-	if i := slices.IndexFunc(was.Legs, func(l bearer.Leg) bool { return l.Target == leg.Target }); i >= 0 {
-		before = was.Legs[i]
-	}
+func legEvent(was model.Bearer, leg model.Leg) api.Event {
+	before, _ := was.Leg(leg.Target)
 	switch {
-	case leg.State == bearer.Missing && (before.Carries() || was.State == ""):
+	case leg.State() == model.Missing && (before.Carries() || was.State == ""):
 		return api.Event{Kind: "leg_down", Trouble: true, Text: "the leg is down: " + cmp.Or(faultText(leg), "it will be tried again")}
 	case leg.Carries() && !before.Carries() && was.State != "":
 		return api.Event{Kind: "leg_up", Text: "the leg is up"}
@@ -85,4 +83,4 @@ func legEvent(was bearer.Bearer, leg bearer.Leg) api.Event {
 	return api.Event{}
 }
 
-func faultText(leg bearer.Leg) string { return strings.ReplaceAll(string(leg.Fault), "_", " ") }
+func faultText(leg model.Leg) string { return strings.ReplaceAll(string(leg.Fault), "_", " ") }

@@ -10,7 +10,8 @@ import (
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/msfc/internal/area"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 )
 
 const node = "127.0.0.2:8805"
@@ -23,7 +24,7 @@ type world struct {
 	peers []api.Peer
 	// Each question about a bearer finds it with step more packets, of which one was over the rate.
 	step      uint64
-	packets   map[bearer.ID]uint64
+	packets   map[model.ID]uint64
 	questions int
 	// linkDown is why the legs on an interface cannot send.
 	linkDown                      string
@@ -43,17 +44,16 @@ func get[T any](w *world, v *T) T {
 	return *v
 }
 
-func (*world) Load() (bearer.Change, error)                            { return bearer.Change{}, nil }
-func (w *world) Commit(bearer.Change) error                            { return get(w, &w.noStore) }
-func (*world) Pick(context.Context, area.Extent) (string, error)       { return "seat", nil }
-func (*world) Faults(context.Context, bearer.Bearer) ([]string, error) { return nil, nil }
-func (*world) Has(string) bool                                         { return true }
-func (*world) Remove(context.Context, bearer.Bearer)                   {}
-func (*world) NodeOf(bearer.Bearer) string                             { return node }
-func (w *world) Nodes() []api.UserPlane                                { return []api.UserPlane{get(w, &w.node)} }
-func (w *world) Peers() []api.Peer                                     { return slices.Clone(get(w, &w.peers)) }
+func (w *world) Commit(model.Change) error                            { return get(w, &w.noStore) }
+func (*world) Pick(context.Context, area.Extent) (string, error)      { return "seat", nil }
+func (*world) Faults(context.Context, model.Bearer) ([]string, error) { return nil, nil }
+func (*world) Has(string) bool                                        { return true }
+func (*world) Remove(context.Context, model.Bearer)                   {}
+func (*world) NodeOf(model.Bearer) string                             { return node }
+func (w *world) Nodes() []api.UserPlane                               { return []api.UserPlane{get(w, &w.node)} }
+func (w *world) Peers() []api.Peer                                    { return slices.Clone(get(w, &w.peers)) }
 
-func (w *world) Apply(_ context.Context, b bearer.Bearer) (netip.AddrPort, error) {
+func (w *world) Apply(_ context.Context, b model.Bearer) (netip.AddrPort, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if b.Ingress.IsValid() {
@@ -68,7 +68,7 @@ func (w *world) Drain(_ context.Context, _ string, on bool) error {
 	return nil
 }
 
-func (w *world) Usage(_ context.Context, b bearer.Bearer) (pfcp.Usage, error) {
+func (w *world) Usage(_ context.Context, b model.Bearer) (pfcp.Usage, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.questions++
@@ -78,7 +78,7 @@ func (w *world) Usage(_ context.Context, b bearer.Bearer) (pfcp.Usage, error) {
 	if n > 0 {
 		u.Dropped, n = map[string]uint64{"over_rate": 1}, n-1
 	}
-	for i, outlet := range b.Outlets() {
+	for i, outlet := range b.Copies() {
 		// The bytes tell the legs apart.
 		leg := pfcp.LegUsage{Sent: pfcp.Tally{Packets: n, Bytes: uint64(i)}, Path: "xdp"}
 		if outlet.Interface != "" && w.linkDown != "" {
@@ -99,23 +99,33 @@ func (w *world) Totals(context.Context, string) (pfcp.Totals, error) {
 	return t, w.mute
 }
 
-// network is a [bearer.Network].
+// network is a [target.Network]. open holds the IDs of its sessions.
 type network struct {
-	bearer.Network
-	w *world
+	target.Network
+	w    *world
+	open sync.Map
 }
 
-func (n network) Open(_ context.Context, _ bearer.Bearer, leg bearer.Leg) (bearer.Leg, error) {
-	leg.Exit.Tunnel = netip.MustParseAddrPort("198.51.100.4:5000")
-	return leg, get(n.w, &n.w.noLTE)
+func (n *network) Open(_ context.Context, b model.Bearer, _ model.Leg) error {
+	err := get(n.w, &n.w.noLTE)
+	if err == nil {
+		n.open.Store(b.ID, true)
+	}
+	return err
 }
 
-func (network) Update(_ context.Context, _ bearer.Bearer, leg bearer.Leg) (bearer.Leg, error) {
-	return leg, nil
+func (n *network) Observe(b model.Bearer, _ model.Leg) target.Observation {
+	_, open := n.open.Load(b.ID)
+	return target.Observation{Open: open, Exit: model.Exit{Tunnel: netip.MustParseAddrPort("198.51.100.4:5000")}}
 }
 
-func (network) Close(_ context.Context, _ bearer.Bearer, leg bearer.Leg) (bearer.Leg, error) {
-	return leg, nil
+func (n *network) Forget(b model.Bearer, _ model.Leg) bool {
+	n.open.Delete(b.ID)
+	return true
 }
+
+func (*network) Update(context.Context, model.Bearer, model.Leg) error { return nil }
+func (*network) Outdated(model.Bearer, model.Leg) bool                 { return false }
+func (*network) Status() target.Status                                 { return target.Status{Up: true} }
 
 var errBroken = errors.New("it is broken")

@@ -4,11 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/processing"
+	"github.com/msf-gateway/msf/msfc/internal/admission"
 	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -23,188 +24,176 @@ const (
 type Activation struct {
 	// TMGI is one that the owner holds, or zero for a new one.
 	TMGI  tmgimap.TMGI
-	QoS   QoS
+	QoS   model.QoS
 	Area  area.Area
 	Start time.Time
-	// Processing is done as far as the targets allow.
+	// Processing is done as far as the targets allow. Protocols are the requests that it stands for.
 	Processing processing.Plan
+	Protocols  []model.Protocol
 }
 
-// Activate starts or schedules a bearer for owner, and returns it with the expiry of
-// its TMGI. On error, no target or user plane is left with any part of it.
-func (s *Service) Activate(ctx context.Context, owner Owner, req Activation) (Bearer, time.Time, error) {
-	defer s.mayDraw()()
-	if leases, bearers := s.made(owner, requestOf(ctx)); len(bearers) > 0 {
+// Activate starts or schedules a bearer for owner, and returns it with the expiry of its TMGI.
+// Some of its legs may still be opening. On error, whatever was begun is undone.
+func (s *Service) Activate(ctx context.Context, owner model.Owner, req Activation) (model.Bearer, time.Time, error) {
+	request := requestOf(ctx)
+	if leases, bearers := s.madeEarlier(owner, request); len(bearers) > 0 {
 		return bearers[0], leases[0].Expires, nil
 	}
-	b, expires, err := s.activate(ctx, owner, req)
-	if errors.Is(err, errNodeWent) {
-		b, expires, err = s.activate(ctx, owner, req)
-	}
-	return b, expires, err
-}
-
-// errNodeWent marks a node that was picked and then found to have restarted or gone.
-var errNodeWent = errors.New("after it was picked")
-
-func (s *Service) activate(ctx context.Context, owner Owner, req Activation) (b Bearer, expires time.Time, err error) {
-	p, err := s.policy(owner)
+	e, err := s.lockOrReserve(ctx, owner, req.TMGI)
 	if err != nil {
-		return b, expires, err
+		return model.Bearer{}, time.Time{}, err
 	}
-	// A request that is wrong is told so, even while there is no user plane.
-	extent, _ := s.now().Areas.Resolve(req.Area) // draft reports what is wrong with it.
-	node, noNode := s.o.UserPlane.Pick(ctx, extent)
-	e, err := s.enterOrDraw(ctx, owner, p, req.TMGI)
-	if err != nil {
-		return b, expires, err
-	}
-	defer s.leave(e)
-	lease := e.lease
-	if b, err = s.draft(e, p, &lease, req); err != nil {
-		return Bearer{}, expires, err
-	}
-	if b.Request = requestOf(ctx).ID; !s.mayGoDirect(b) {
-		if b.Node = node; noNode != nil {
-			return Bearer{}, expires, noNode
+	defer s.unlock(e)
+	var f *flow
+	err = s.admit(ctx, e, func() (err error) {
+		if req.TMGI.IsValid() && !e.held() {
+			return model.ErrUnknownTMGI
 		}
+		f, err = s.proposeActivation(e, req, request.ID)
+		return err
+	})
+	if err != nil {
+		return model.Bearer{}, time.Time{}, err
 	}
-	// A network may refuse the new bearer while it has one that was stopped.
-	s.tidy(ctx, e)
-	if err := s.build(ctx, e, lease, &b); err != nil {
-		return Bearer{}, expires, err
+	request.begun()
+	err = s.carryOut(ctx, e, f, s.pickUserPlane, s.storeIntent, s.awaitNetworks, s.obtainAddress, s.accept)
+	if err != nil {
+		return model.Bearer{}, time.Time{}, err
 	}
-	return b, lease.Expires, nil
+	return f.Bearer, e.lease.Expires, nil
 }
 
-func (s *Service) enterOrDraw(ctx context.Context, owner Owner, p Policy, tmgi tmgimap.TMGI) (*entry, error) {
-	if tmgi.IsValid() {
-		return s.enterAs(ctx, owner, tmgi)
+func (s *Service) lockOrReserve(ctx context.Context, owner model.Owner, tmgi tmgimap.TMGI) (*entry, error) {
+	if _, err := s.settings.Load().Policies.Of(owner); err != nil {
+		return nil, err
 	}
-	entries, err := s.draw(ctx, owner, p, 1)
+	if tmgi.IsValid() {
+		return s.lockAs(ctx, owner, tmgi)
+	}
+	entries, err := s.reserve(ctx, owner, 1)
 	if len(entries) == 0 {
 		return nil, err
 	}
 	return entries[0], nil
 }
 
-// draft authorizes a request, and returns its bearer with no leg open yet.
-func (s *Service) draft(e *entry, p Policy, lease *Lease, req Activation) (Bearer, error) {
-	b := Bearer{ID: ID{TMGI: lease.TMGI}, Owner: lease.Owner, State: Active, QoS: req.QoS, Area: req.Area, Senders: p.Senders}
-	if err := p.allowQoS(req.QoS); err != nil {
-		return b, err
+// undecidedError means that a request cannot be judged until another one on its TMGI is answered.
+type undecidedError struct{ flow *flow }
+
+func (undecidedError) Error() string { return "another request for the TMGI is under way" }
+
+// admit calls propose until that depends on no other request.
+func (s *Service) admit(ctx context.Context, e *entry, propose func() error) error {
+	for {
+		err := propose()
+		undecided, mustWait := errors.AsType[undecidedError](err)
+		if !mustWait {
+			return err
+		}
+		other := undecided.flow.proposal
+		if err := s.waitWhile(ctx, e, time.Time{}, func() bool { return undecided.flow.proposal == other }); err != nil {
+			return err
+		}
 	}
-	switch wait := time.Until(req.Start); {
-	case req.Start.IsZero():
-	case wait < -clockSlack:
-		return b, fmt.Errorf("%w: it is %s ago", ErrStartTime, -wait.Round(time.Second))
-	case wait >= time.Until(lease.Expires):
-		return b, fmt.Errorf("%w: the TMGI expires before it", ErrStartTime)
-	case wait > 0:
-		b.State, b.Start = Scheduled, req.Start
-	}
-	if err := s.place(e, p, &b); err != nil {
-		return b, err
-	}
-	if s.process(&b, req.Processing); len(e.bearers) >= maxFlows {
-		return b, fmt.Errorf("%w: a TMGI can have %d bearers", ErrResources, maxFlows)
-	}
-	// An identifier comes round again only after all the others.
-	for taken := true; taken || lease.LastFlow == 0; {
-		lease.LastFlow++
-		_, taken = e.bearers[lease.LastFlow]
-	}
-	b.Flow = lease.LastFlow
-	return b, s.claimBearer(e, p, req.QoS)
 }
 
-// place authorizes b's area, and gives b the legs that it calls for.
-func (s *Service) place(e *entry, p Policy, b *Bearer) error {
-	extent, err := s.allowArea(p, b.Area)
+// proposeActivation authorizes a request, and adds its flow.
+func (s *Service) proposeActivation(e *entry, req Activation, requestID string) (*flow, error) {
+	owner := e.lease.Owner
+	policy, err := s.settings.Load().Policies.Of(owner)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if !s.route(b, extent) {
-		return fmt.Errorf("%w: no target serves it", ErrUnknownArea)
+	if err := policy.AllowQoS(req.QoS); err != nil {
+		return nil, err
 	}
-	for _, other := range e.live() {
-		if other.Flow == b.Flow {
-			continue
+	before := model.Bearer{ID: model.ID{TMGI: e.tmgi}, Owner: owner, State: model.Ending, QoS: req.QoS, Area: req.Area}
+	b := before
+	b.State, b.Senders, b.Request = model.Active, policy.Senders, requestID
+	if err := schedule(&b, req.Start, e.lease.Expires); err != nil {
+		return nil, err
+	}
+	b, err = s.place(e, policy, b)
+	if err != nil {
+		return nil, err
+	}
+	if len(e.flows) >= maxFlows {
+		return nil, fmt.Errorf("%w: a TMGI can have %d bearers", model.ErrResources, maxFlows)
+	}
+	if err := s.ledger.ReserveBearer(owner, policy, b.QoS); err != nil {
+		return nil, err
+	}
+	e.charged = e.charged.Add(admission.UsageOf(b.QoS))
+
+	// A network may refuse the new bearer while it has one that was stopped.
+	for _, other := range e.flows {
+		if other.State == model.Ending {
+			other.forgetFailures()
 		}
-		if theirs, err := s.now().Areas.Resolve(other.Area); err == nil && extent.Overlaps(theirs) {
-			return fmt.Errorf("%w: flow %d covers some of the area", ErrOverlap, other.Flow)
-		}
-		if target, shared := s.sharedChannel(*b, other); shared {
-			return fmt.Errorf("%w: flow %d has the TMGI's multicast channel on target %s", ErrOverlap, other.Flow, target)
-		}
+	}
+	b.Flow = e.nextFlow()
+	b = s.withProcessing(b, req.Processing)
+	before.Processing = b.Processing
+	f := e.addFlow(s.revise(e, before, b))
+	f.proposal = &proposal{before: before, began: time.Now(), protocols: req.Protocols}
+	return f, nil
+}
+
+// schedule gives a bearer its start time, unless that means "now".
+func schedule(b *model.Bearer, start, expires time.Time) error {
+	wait := time.Until(start)
+	switch {
+	case start.IsZero():
+	case wait < -clockSlack:
+		return fmt.Errorf("%w: it is %s ago", model.ErrStartTime, -wait.Round(time.Second))
+	case wait >= time.Until(expires):
+		return fmt.Errorf("%w: the TMGI expires before it", model.ErrStartTime)
+	case wait > 0:
+		b.State, b.Start = model.Scheduled, start
 	}
 	return nil
 }
 
-// build opens a drafted bearer, and stores it. It undoes all of that on error.
-func (s *Service) build(ctx context.Context, e *entry, lease Lease, b *Bearer) error {
-	final := Change{Leases: []Lease{lease}}
-	if !e.stored {
-		final.Cursor = e.cursor()
-	}
-	// The user plane needs no intent: it drops what is not restored after a crash.
-	intent := slices.ContainsFunc(b.Legs, s.signalled)
-	if intent {
-		lease.Ending = !e.stored
-		if err := s.commit(Change{Leases: []Lease{lease}, Bearers: []Bearer{s.ending(*b)}, Cursor: final.Cursor}); err != nil {
-			return err
+// nextFlow gives an identifier out again only after all the others.
+func (e *entry) nextFlow() uint16 {
+	for {
+		e.lastFlow++
+		if e.lastFlow != 0 && e.flow(e.lastFlow) == nil {
+			return e.lastFlow
 		}
 	}
-	err := s.raise(ctx, e, b)
-	if err == nil {
-		final.Notices = b.announce()
-		final.Bearers = []Bearer{*b}
-		if err = s.commit(final); err != nil {
-			s.remove(context.WithoutCancel(ctx), *b)
+}
+
+// pickUserPlane gives a new bearer its node, unless it needs none. One that has a start time needs
+// it to hold the media back.
+func (s *Service) pickUserPlane(ctx context.Context, e *entry, f *flow) error {
+	if f.State == model.Active && len(f.Legs) == 1 && f.Processing == (processing.Plan{}) {
+		if t := s.target(f.Legs[0].Target); t != nil && t.Direct {
+			return nil
 		}
 	}
-	if err != nil && intent {
-		s.absorb(Change{Bearers: []Bearer{s.ending(*b)}})
-		s.tidy(ctx, e)
+	extent, _ := s.settings.Load().Areas.Resolve(f.Area) // It is only a preference.
+	s.unlock(e)
+	node, err := s.userPlane.Pick(ctx, extent)
+	e.acquire()
+	if err == nil && f.proposal != nil {
+		f.Node = node
+		f.forwarding = forwarding{}
 	}
 	return err
 }
 
-// raise opens the legs of a new bearer, and gives it its address.
-func (s *Service) raise(ctx context.Context, e *entry, b *Bearer) (err error) {
-	if err := s.open(ctx, b); err != nil {
-		// A scheduled bearer can wait for a network that is only out of order.
-		if !b.carried() && (b.State == Active || refusal(err)) {
-			return err
-		}
-		s.postpone(e, err)
+// obtainAddress is awaitUserPlane for a new bearer, whose node may turn out to have restarted or gone.
+func (s *Service) obtainAddress(ctx context.Context, e *entry, f *flow) error {
+	p := f.proposal
+	err := s.awaitUserPlane(ctx, e, f)
+	if p.over || f.Ingress.IsValid() || !errors.Is(err, model.ErrUnavailable) {
+		return err
 	}
-	if b.direct() {
-		b.Ingress = b.Legs[0].Exit.Tunnel
-		return nil
+	// Nothing is forwarded while another node is picked.
+	p.stage, f.forwarding = atNetworks, forwarding{}
+	if err := s.pickUserPlane(ctx, e, f); err != nil || p.over {
+		return err
 	}
-	defer s.safeguard(*b)()
-	if b.Ingress, err = s.o.UserPlane.Apply(ctx, *b); errors.Is(err, ErrUnavailable) && ctx.Err() == nil {
-		err = fmt.Errorf("%w %w", err, errNodeWent)
-	}
-	return err
-}
-
-// safeguard adds a new bearer's sessions to its stored intent, unless done is called
-// soon. A crash while the user plane is slow would leave them where nobody can find them.
-func (s *Service) safeguard(b Bearer) (done func()) {
-	const soon = 5 * time.Millisecond
-	if !slices.ContainsFunc(b.Legs, s.signalled) {
-		return func() {}
-	}
-	stored := make(chan struct{})
-	timer := time.AfterFunc(soon, func() {
-		defer close(stored)
-		_ = s.commit(Change{Bearers: []Bearer{s.ending(b)}}) // The commit that follows is the one that counts.
-	})
-	return func() {
-		if !timer.Stop() {
-			<-stored
-		}
-	}
+	return s.awaitUserPlane(ctx, e, f)
 }

@@ -5,7 +5,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/msf-gateway/msf/msfc/internal/admission"
 	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/delivery"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -15,10 +18,10 @@ func TestAFailedActivationLeavesNothing(t *testing.T) {
 		err   error
 		calls []string
 	}{
-		"no user plane":        {ErrUnavailable, []string{"pick"}},
-		"no port":              {ErrResources, []string{"apply"}},
-		"user plane goes away": {ErrUnavailable, []string{"apply"}},
-		"no network":           {ErrQoS, []string{"open A", "open B"}},
+		"no user plane":        {model.ErrUnavailable, []string{"pick"}},
+		"no port":              {model.ErrResources, []string{"apply"}},
+		"user plane goes away": {model.ErrUnavailable, []string{"apply"}},
+		"no network":           {model.ErrQoS, []string{"open A", "open B"}},
 		"no disk":              {errInjected, []string{"commit"}},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -72,9 +75,9 @@ func TestAMissingLegIsRetried(t *testing.T) {
 		r.w.failing(errInjected, "open B")
 		b := r.up(none, 5)
 		r.pass(10 * time.Minute)
-		check.Equal(r, "missing legs", r.Census().Legs[LegCount{"B", Missing, false}], 1)
+		check.Equal(r, "missing legs", r.Census().Legs[LegCount{"B", model.Missing, false}], 1)
 		r.w.inject(nil)
-		r.pass(lastRetry)
+		r.pass(delivery.LastRetry)
 		r.agree(1, 1)
 		check.Equal(r, "legs", r.legs(b), 2)
 	})
@@ -84,7 +87,7 @@ func TestASlowTargetHoldsUpNoOtherTMGI(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
 		r.w.inject(func(call string) error {
 			if call == "open A" {
-				time.Sleep(time.Minute)
+				time.Sleep(timeout)
 			}
 			return nil
 		})
@@ -94,7 +97,7 @@ func TestASlowTargetHoldsUpNoOtherTMGI(t *testing.T) {
 		began := time.Now()
 		r.up(none, 6)
 		_, err := r.try(as2, busy, 1)
-		check.Is(r, "a stranger", err, ErrNotAuthorized)
+		check.Is(r, "a stranger", err, model.ErrNotAuthorized)
 		check.Equal(r, "the wait", time.Since(began), 0)
 		r.pass(time.Minute)
 		r.agree(2, 2)
@@ -118,17 +121,17 @@ func TestARefusedModificationChangesNothing(t *testing.T) {
 			r.w.failing(errInjected, call)
 			check.Is(r, call, r.move(b, 1, 5), errInjected)
 			r.agree(1, 1)
-			check.Equal(r, call, r.w.bearers[b.ID], b)
+			check.Equal(r, call, r.w.bearers[b.ID], asStored(b))
 		})
 	}
 }
 
 func TestFlowsOfATMGICannotShareAMulticastTarget(t *testing.T) {
-	inRig(t, func(o *Options) { o.Targets[0].Exit = Exit{Interface: "n6", Mapped: true} }, func(r *rig) {
+	inRig(t, func(o *Settings) { o.Targets[0].Exit = model.Exit{Interface: "n6", Mapped: true} }, func(r *rig) {
 		b := r.up(none, 1)
 		_, err := r.try(as1, b.TMGI, 2)
-		check.Is(r, "a second flow", err, ErrOverlap)
-		check.Is(r, "a flow that moves in", r.move(r.up(b.TMGI, 4), 2), ErrOverlap)
+		check.Is(r, "a second flow", err, model.ErrOverlap)
+		check.Is(r, "a flow that moves in", r.move(r.up(b.TMGI, 4), 2), model.ErrOverlap)
 	})
 }
 
@@ -143,7 +146,7 @@ func TestFlowIdentifiersWrapAroundTheLiveOnes(t *testing.T) {
 	})
 }
 
-func (r *rig) later(wait time.Duration, sai uint16) (Bearer, error) {
+func (r *rig) later(wait time.Duration, sai uint16) (model.Bearer, error) {
 	b, _, err := r.Activate(r.Context(), as1, Activation{QoS: voice, Area: area.Area{SAIs: []uint16{sai}}, Start: time.Now().Add(wait)})
 	return b, err
 }
@@ -152,12 +155,12 @@ func TestStartTime(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
 		for _, wait := range []time.Duration{-6 * time.Minute, time.Hour} {
 			_, err := r.later(wait, 1)
-			check.Is(r, wait.String(), err, ErrStartTime)
+			check.Is(r, wait.String(), err, model.ErrStartTime)
 		}
-		check.Equal(r, "a moment ago", check.Must(r.later(-time.Minute, 1)).State, Active)
-		r.w.failing(ErrQoS, "open B")
+		check.Equal(r, "a moment ago", check.Must(r.later(-time.Minute, 1)).State, model.Active)
+		r.w.failing(model.ErrQoS, "open B")
 		_, err := r.later(time.Minute, 7)
-		check.Is(r, "a network that refuses", err, ErrQoS)
+		check.Is(r, "a network that refuses", err, model.ErrQoS)
 		r.w.failing(errInjected, "open B")
 		good, _ := check.Must(r.later(time.Minute, 3)), check.Must(r.later(time.Minute, 7))
 		r.halt()
@@ -177,10 +180,10 @@ func TestStartTime(t *testing.T) {
 func TestABearerThatLosesItsAddressEnds(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
 		r.up(none, 5)
-		r.w.failing(ErrUnavailable, "apply")
-		check.Is(r, "a node that goes again", r.Restore(r.Context(), "node"), ErrUnavailable)
+		r.w.failing(model.ErrUnavailable, "apply")
+		check.Is(r, "a node that goes again", r.Restore(r.Context(), "node"), model.ErrUnavailable)
 		r.agree(1, 1)
-		r.w.failing(ErrIngressLost, "apply", "has")
+		r.w.failing(model.ErrIngressLost, "apply", "has")
 		r.halt()
 		r.boot()
 		r.agree(1, 0)
@@ -191,10 +194,10 @@ func TestABearerThatLosesItsAddressEnds(t *testing.T) {
 func TestBearersFollowAChangedConfiguration(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
 		moved, _ := r.up(none, 1), r.up(none, 7)
-		other, senders := Exit{Tunnel: netip.MustParseAddrPort("198.51.100.9:9")}, []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}
+		other, senders := model.Exit{Tunnel: netip.MustParseAddrPort("198.51.100.9:9")}, []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}
 		r.halt()
 		r.options.Targets[0].Exit, r.options.Targets[1].SAIs, r.options.Targets[2].SAIs = other, []uint16{1}, []uint16{6}
-		r.options.Policies[as1] = Policy{Senders: senders}
+		r.options.Policies[as1] = admission.Policy{Senders: senders}
 		r.boot()
 		r.agree(2, 1)
 		b := r.w.bearers[moved.ID]

@@ -1,116 +1,81 @@
 package bearer
 
 import (
-	"fmt"
-	"maps"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// commit stores a change, and only then lets it be seen. The caller holds the turn
-// of every TMGI whose lease or bearers it touches.
-func (s *Service) commit(c Change) error {
-	s.stamp(&c)
-	if err := s.o.Store.Commit(c); err != nil {
-		return fmt.Errorf("store: %w", err)
+// commit stores a lease, some acknowledged bearers of its TMGI, and notices, in one transaction.
+// A record that is of no more use is deleted instead. The caller then gives the flows their new values.
+func (s *Service) commit(e *entry, lease model.Lease, bearers []model.Bearer, notices []model.Notice) error {
+	c := model.Change{Notices: notices}
+	for _, b := range bearers {
+		if !isGone(b) {
+			c.Bearers = append(c.Bearers, b)
+		} else if e.flow(b.Flow).stored {
+			c.GoneBearers = append(c.GoneBearers, b.ID)
+		}
 	}
-	s.absorb(c)
-	s.countLost(c.Notices)
+	othersStay := e.storedFlows() > len(c.GoneBearers)
+	keepLease := !lease.Ending || len(c.Bearers) > 0 || othersStay || e.stored && s.owesIssuer(e)
+	switch {
+	case keepLease && !e.stored:
+		c.Leases, c.Cursor = []model.Lease{lease}, cursorOf(lease)
+	case keepLease && lease != e.lease:
+		c.Leases = []model.Lease{lease}
+	case !keepLease && e.stored:
+		c.GoneLeases = []tmgimap.TMGI{e.tmgi}
+	}
+	if err := s.outbox.Commit(c); err != nil {
+		return err
+	}
+	e.lease, e.stored = lease, keepLease
+	e.notices = append(e.notices, notices...)
+	for _, b := range bearers {
+		e.flow(b.Flow).markStored(b)
+	}
 	return nil
 }
 
-func (s *Service) countLost(notices []Notice) {
-	for _, n := range notices {
-		if n.Event == Terminated || n.Event == ActivationFailed {
-			s.mu.Lock()
-			s.census.Lost[n.Cause]++
-			s.mu.Unlock()
+// commitBearer stores a new value of a flow that has no proposal, and gives it that value.
+func (s *Service) commitBearer(e *entry, f *flow, b model.Bearer, notices ...model.Notice) error {
+	if err := s.commit(e, e.lease, []model.Bearer{b}, notices); err != nil {
+		return err
+	}
+	f.Bearer = b
+	return nil
+}
+
+// persist runs a commit that no request waits for, and reports whether it succeeded. After a
+// failure it tries none until a pause has passed.
+func (s *Service) persist(e *entry, commit func() error) bool {
+	if !e.reached(e.saving.retryAt) {
+		return false
+	}
+	if err := commit(); err != nil {
+		s.noteFailure(e, &e.saving, err)
+		e.reached(e.saving.retryAt)
+		return false
+	}
+	e.saving = attempt{}
+	return true
+}
+
+func (e *entry) storedFlows() (n int) {
+	for _, f := range e.flows {
+		if f.stored {
+			n++
 		}
 	}
+	return n
 }
 
-// note records what has happened to a bearer's legs. That is a fact and not a
-// promise, so it is remembered even if it cannot be stored yet.
-func (s *Service) note(e *entry, b Bearer, announcement ...Notice) error {
-	err := s.commit(Change{Bearers: []Bearer{b}, Notices: announcement})
-	if err != nil {
-		b.Announced = b.Announced && announcement == nil
-		s.absorb(Change{Bearers: []Bearer{b}})
-		e.dirty = true
-	}
-	return err
-}
+func (s *Service) owesIssuer(e *entry) bool { return s.issuer(e.lease.Source) != nil && !e.returned }
 
-// absorb applies a change to memory.
-func (s *Service) absorb(c Change) {
-	defer s.tell(s.transitions(c))
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	touched := make(map[*entry]bool, 1)
-	for _, lease := range c.Leases {
-		e := s.entries[lease.TMGI]
-		e.lease, e.stored, e.drawn, touched[e] = lease, true, false, true
+// cursorOf returns what to store as the last local service ID, with a new lease.
+func cursorOf(lease model.Lease) uint32 {
+	if lease.Source != "" {
+		return 0
 	}
-	for _, b := range c.Bearers {
-		e := s.entries[b.TMGI]
-		if e.bearers == nil {
-			e.bearers = map[uint16]Bearer{}
-		}
-		s.census.count(e.bearers[b.Flow], -1)
-		s.census.count(b, +1)
-		e.bearers[b.Flow], touched[e] = b, true
-	}
-	for _, id := range c.GoneBearers {
-		e := s.entries[id.TMGI]
-		s.census.count(e.bearers[id.Flow], -1)
-		delete(e.bearers, id.Flow)
-		touched[e] = true
-	}
-	for _, tmgi := range c.GoneLeases {
-		e := s.entries[tmgi]
-		e.stored, touched[e] = false, true
-	}
-	for e := range touched {
-		s.recharge(e)
-	}
-	for _, peer := range c.Peers {
-		s.account(peer.Owner).peer = peer
-	}
-	s.absorbNotices(c)
-}
-
-// Census counts what the service holds.
-type Census struct {
-	TMGIs   int
-	Notices int
-	Bearers map[State]int
-	Legs    map[LegCount]int
-	// Lost counts the bearers that have ended without their owner's asking, since [New].
-	Lost map[Cause]int
-}
-
-// LegCount is a class of legs.
-type LegCount struct {
-	Target    string
-	State     LegState
-	Confirmed bool
-}
-
-func (c *Census) count(b Bearer, sign int) {
-	if b.State == "" {
-		return
-	}
-	c.Bearers[b.State] += sign
-	for _, leg := range b.Legs {
-		c.Legs[LegCount{leg.Target, leg.State, leg.Confirmed}] += sign
-	}
-}
-
-// Census returns the counts now.
-func (s *Service) Census() Census {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	c := Census{TMGIs: len(s.entries), Bearers: maps.Clone(s.census.Bearers), Legs: maps.Clone(s.census.Legs), Lost: maps.Clone(s.census.Lost)}
-	for _, a := range s.accounts {
-		c.Notices += len(a.outbox)
-	}
-	return c
+	return lease.TMGI.ServiceID()
 }

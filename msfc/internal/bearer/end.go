@@ -3,100 +3,135 @@ package bearer
 import (
 	"cmp"
 	"context"
-	"errors"
-	"slices"
+	"fmt"
+	"time"
+
+	"github.com/msf-gateway/msf/msfc/internal/delivery"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-// ending returns what is left of b once its owner no longer has it: the legs that
-// must be closed.
-func (s *Service) ending(b Bearer) Bearer {
-	b = b.edit()
-	b.State, b.Legs = Ending, slices.DeleteFunc(b.Legs, func(leg Leg) bool { return !s.signalled(leg) })
-	for i := range b.Legs {
-		b.Legs[i].State = Dropped
+// closeTime is how long the answer to a stop is held for a healthy network to close the session.
+// The owner's next request may need the room there.
+const closeTime = 100 * time.Millisecond
+
+// Deactivate ends a bearer. Its TMGI stays allocated.
+func (s *Service) Deactivate(ctx context.Context, owner model.Owner, id model.ID) error {
+	e, err := s.lockAs(ctx, owner, id.TMGI)
+	if err != nil {
+		return err
 	}
-	return b
+	defer s.unlock(e)
+	if f := e.flow(id.Flow); f != nil {
+		if err := s.letActivationFinish(ctx, e, f); err != nil {
+			return err
+		}
+	}
+	f, err := e.liveFlow(id.Flow)
+	if err != nil {
+		return err
+	}
+	requestOf(ctx).begun()
+	if err := s.end(e, e.lease, []*flow{f}, nil); err != nil {
+		return err
+	}
+	s.awaitEnd(ctx, e, time.Now(), f)
+	return nil
 }
 
-// ended returns the notice that b is over.
-func (b Bearer) ended(cause Cause) Notice {
-	n := Notice{ID: b.ID, Owner: b.Owner, Event: Terminated, Cause: cause}
-	if b.State == Scheduled && cause != ByExpiry {
-		n.Event = ActivationFailed
+// letActivationFinish keeps the order of an owner who ends what it has only just asked for. It
+// does not wait for a slow network.
+func (s *Service) letActivationFinish(ctx context.Context, e *entry, f *flow) error {
+	if !f.activating() {
+		return nil
+	}
+	return s.waitWhile(ctx, e, f.proposal.began.Add(delivery.Grace+timeoutMargin), f.activating)
+}
+
+// Terminate ends a bearer against its owner's will, tells the owner, and returns what it was.
+func (s *Service) Terminate(ctx context.Context, id model.ID) (was model.Bearer, err error) {
+	err = s.withLock(ctx, id.TMGI, func(e *entry) error {
+		f, err := e.liveFlow(id.Flow)
+		if err != nil {
+			return err
+		}
+		was = s.acknowledged(f)
+		if err := s.end(e, e.lease, []*flow{f}, []model.Notice{endNotice(was, model.ByOperator)}); err != nil {
+			return err
+		}
+		s.awaitEnd(ctx, e, time.Now(), f)
+		return nil
+	})
+	return was, err
+}
+
+// fail ends a bearer that cannot go on, and tells its owner.
+func (s *Service) fail(e *entry, f *flow, cause model.Cause, why error) {
+	s.observeAll(e, f) // For the diagnosis of a leg that was never tried.
+	notice := endNotice(s.acknowledged(f), cause)
+	if s.persist(e, func() error { return s.end(e, e.lease, []*flow{f}, []model.Notice{notice}) }) {
+		s.log.Warn("bearer ended", "peer", f.Owner, "tmgi", f.TMGI, "flow", f.Flow, "why", why)
+	}
+}
+
+// endNotice returns the notice that b is over.
+func endNotice(b model.Bearer, cause model.Cause) model.Notice {
+	n := model.Notice{ID: b.ID, Owner: b.Owner, Event: model.Terminated, Cause: cause}
+	if b.State == model.Scheduled && cause != model.ByExpiry {
+		n.Event = model.ActivationFailed
 	}
 	for _, leg := range b.Legs {
-		if cause == ByTarget && leg.State != Dropped {
+		if cause == model.ByTarget && leg.Wanted {
 			n.Fault = cmp.Or(n.Fault, leg.Fault)
 		}
 	}
 	return n
 }
 
-// retire adds the end of some bearers to a change.
-func (s *Service) retire(c *Change, bearers []Bearer) {
-	for _, b := range bearers {
-		if b = s.ending(b); len(b.Legs) == 0 {
-			c.GoneBearers = append(c.GoneBearers, b.ID)
-		} else {
-			c.Bearers = append(c.Bearers, b)
-		}
+// end stores a lease and the end of some flows. Once that is stored they are over, and reconciling
+// does the rest. Without notices, it is the owner who has asked.
+func (s *Service) end(e *entry, lease model.Lease, flows []*flow, notices []model.Notice) error {
+	ended := make([]model.Bearer, len(flows))
+	for i, f := range flows {
+		ended[i] = s.ending(s.acknowledged(f))
 	}
-}
-
-// stop ends one bearer.
-func (s *Service) stop(ctx context.Context, e *entry, b Bearer, notices []Notice) error {
-	c := Change{Notices: notices}
-	s.retire(&c, []Bearer{b})
-	return s.end(ctx, e, c, []Bearer{b})
-}
-
-// fail ends a bearer that cannot go on, and tells its owner.
-func (s *Service) fail(ctx context.Context, e *entry, b Bearer, cause Cause, why error) error {
-	err := s.stop(ctx, e, b, []Notice{b.ended(cause)})
-	if err == nil {
-		s.o.Log.Warn("bearer ended", "peer", b.Owner, "tmgi", b.TMGI, "flow", b.Flow, "why", why)
-	}
-	return err
-}
-
-// end stores a change that retires bearers, and then stops their media. Once it is
-// stored they are over, whether or not the rest can be done now.
-func (s *Service) end(ctx context.Context, e *entry, c Change, bearers []Bearer) error {
-	if err := s.commit(c); err != nil {
+	if err := s.commit(e, lease, ended, notices); err != nil {
 		return err
 	}
-	for _, b := range bearers {
-		s.remove(ctx, b)
+	for i, f := range flows {
+		switch {
+		case len(notices) == 0 && !f.activating():
+			e.abort(f, nil) // A modification came first, and is as good as done.
+		case lease.Ending:
+			e.abort(f, model.ErrUnknownTMGI)
+		default:
+			e.abort(f, fmt.Errorf("%w: it has ended meanwhile", model.ErrNoBearer))
+		}
+		f.Bearer = ended[i]
 	}
-	s.tidy(ctx, e)
 	return nil
 }
 
-// tidy is clear for callers that do not depend on it. The reconciler tries again.
-func (s *Service) tidy(ctx context.Context, e *entry) {
-	if err := s.clear(ctx, e); err != nil {
-		s.postpone(e, err)
+// awaitEnd gives the legs that have ended a moment to stop their media, and to close their sessions
+// in the networks that are healthy. Whatever is left goes on behind the answer.
+func (s *Service) awaitEnd(ctx context.Context, e *entry, ended time.Time, flows ...*flow) {
+	// The legs are over even if these waits are cut short.
+	for _, f := range flows {
+		_ = s.waitWhile(ctx, e, ended.Add(delivery.Grace), func() bool { return !s.forwardingSettled(f) })
+		for _, leg := range f.Legs {
+			s.awaitClose(ctx, e, ended, leg.Target, func() bool {
+				now, present := f.Leg(leg.Target)
+				return present && f.closing(now) && f.progress(now).err == nil
+			})
+		}
+	}
+	if len(e.flows) == 0 && !e.held() {
+		s.awaitClose(ctx, e, ended, e.lease.Source, func() bool { return !e.freed && e.returning.err == nil })
 	}
 }
 
-// clear closes dropped legs, and deletes the records that were kept for them.
-func (s *Service) clear(ctx context.Context, e *entry) error {
-	bearers := slices.DeleteFunc(e.list(), func(b Bearer) bool {
-		return b.State != Ending && !slices.ContainsFunc(b.Legs, func(leg Leg) bool { return leg.State == Dropped })
-	})
-	faults := make([]error, len(bearers))
-	each(len(bearers), func(i int) { faults[i] = s.closeDropped(ctx, &bearers[i]) })
-	for _, b := range bearers {
-		if b.State != Ending || len(b.Legs) > 0 {
-			faults = append(faults, s.note(e, b))
-		} else if err := s.commit(Change{GoneBearers: []ID{b.ID}}); err != nil {
-			// Its legs are closed, and must not be closed twice.
-			s.absorb(Change{Bearers: []Bearer{b}})
-			faults = append(faults, err)
-		}
+func (s *Service) awaitClose(ctx context.Context, e *entry, ended time.Time, target string, closing func() bool) {
+	if s.network(target) != nil {
+		patience := min(closeTime, s.delivery.Target(target).Patience())
+		_ = s.waitWhile(ctx, e, ended.Add(patience), closing) // As above.
 	}
-	if e.stored && e.lease.Ending && len(e.bearers) == 0 {
-		faults = append(faults, s.giveBack(ctx, e.lease))
-	}
-	return errors.Join(faults...)
 }

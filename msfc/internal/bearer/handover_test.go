@@ -11,12 +11,14 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
 // onRadios puts network A on LTE and B on 5G. Each radio is the one that an SAI, from 1, is on.
-func onRadios(o *Options, radios ...area.Radio) {
+func onRadios(o *Settings, radios ...area.Radio) {
 	var rows []area.Row
 	for i, radio := range radios {
 		rows = append(rows, area.Row{SAI: uint16(i + 1), Off: (area.LTE | area.NR) &^ radio})
@@ -28,7 +30,7 @@ func onRadios(o *Options, radios ...area.Radio) {
 }
 
 // shares gives a bearer's stored legs that carry media, with their ground.
-func (r *rig) shares(id ID) string {
+func (r *rig) shares(id model.ID) string {
 	r.w.mu.Lock()
 	defer r.w.mu.Unlock()
 	var words []string
@@ -41,7 +43,7 @@ func (r *rig) shares(id ID) string {
 }
 
 // moveTo reloads, and returns the calls that open or close, each with the copies made when it came.
-func (r *rig) moveTo(b Bearer, failing string, radios ...area.Radio) []string {
+func (r *rig) moveTo(b model.Bearer, failing string, radios ...area.Radio) []string {
 	var mu sync.Mutex
 	var calls []string
 	r.w.inject(func(call string) error {
@@ -51,7 +53,7 @@ func (r *rig) moveTo(b Bearer, failing string, radios ...area.Radio) []string {
 			calls = append(calls, fmt.Sprint(call, " at ", r.legs(b)))
 		}
 		if call == "apply" && failing == call {
-			return ErrUnavailable
+			return model.ErrUnavailable
 		}
 		return when(call == failing, errInjected)
 	})
@@ -69,16 +71,16 @@ type counting struct {
 	copies *[]int
 }
 
-func (c counting) Apply(ctx context.Context, b Bearer) (netip.AddrPort, error) {
+func (c counting) Apply(ctx context.Context, b model.Bearer) (netip.AddrPort, error) {
 	*c.copies = append(*c.copies, len(b.Exits()))
 	return c.world.Apply(ctx, b)
 }
 
 func TestTheNewLegHasMediaBeforeTheOldOneGoes(t *testing.T) {
-	inRig(t, func(o *Options) { onRadios(o, area.LTE) }, func(r *rig) {
+	inRig(t, func(o *Settings) { onRadios(o, area.LTE) }, func(r *rig) {
 		b := r.up(none, 1)
 		var copies []int
-		r.options.UserPlane = counting{r.w, &copies}
+		r.userPlane = counting{r.w, &copies}
 		r.restart()
 		check.Equal(r, "the calls", r.moveTo(b, "", area.NR), []string{"open B at 1", "close A at 1"})
 		check.Equal(r, "the copies", slices.Compact(copies), []int{1, 2, 1})
@@ -90,16 +92,16 @@ func TestTheNewLegHasMediaBeforeTheOldOneGoes(t *testing.T) {
 func TestBothLegsRunForTheOverlap(t *testing.T) {
 	const overlap = 5 * time.Second
 	for name, meanwhile := range map[string]struct {
-		do    func(*rig, Bearer)
+		do    func(*rig, model.Bearer)
 		delay time.Duration
 		legs  string
 	}{
-		"nothing":     {func(*rig, Bearer) {}, 0, "B:1"},
-		"a reload":    {func(r *rig, b Bearer) { check.Equal(r, "calls", r.moveTo(b, "", area.NR), nil) }, 0, "B:1"},
-		"a restart":   {func(r *rig, _ Bearer) { r.restart() }, time.Second, "B:1"},
-		"a move back": {func(r *rig, b Bearer) { r.moveTo(b, "", area.LTE) }, time.Second, "A:1"},
+		"nothing":     {func(*rig, model.Bearer) {}, 0, "B:1"},
+		"a reload":    {func(r *rig, b model.Bearer) { check.Equal(r, "calls", r.moveTo(b, "", area.NR), nil) }, 0, "B:1"},
+		"a restart":   {func(r *rig, _ model.Bearer) { r.restart() }, time.Second, "B:1"},
+		"a move back": {func(r *rig, b model.Bearer) { r.moveTo(b, "", area.LTE) }, time.Second, "A:1"},
 	} {
-		inRig(t, func(o *Options) { onRadios(o, area.LTE); o.Overlap = overlap }, func(r *rig) {
+		inRig(t, func(o *Settings) { onRadios(o, area.LTE); o.Overlap = overlap }, func(r *rig) {
 			b := r.up(none, 1)
 			check.Equal(r, "the calls", r.moveTo(b, "", area.NR), []string{"open B at 1"})
 			r.pass(time.Second)
@@ -115,7 +117,7 @@ func TestBothLegsRunForTheOverlap(t *testing.T) {
 
 func TestTheOldLegStaysUntilTheNewOneWorks(t *testing.T) {
 	for _, failing := range []string{"open B", "apply", "commit", "route B", "faults"} {
-		inRig(t, func(o *Options) { onRadios(o, area.LTE) }, func(r *rig) {
+		inRig(t, func(o *Settings) { onRadios(o, area.LTE) }, func(r *rig) {
 			b := r.up(none, 1)
 			r.moveTo(b, failing, area.NR)
 			r.pass(10 * time.Minute)
@@ -132,7 +134,7 @@ func TestTheOldLegStaysUntilTheNewOneWorks(t *testing.T) {
 }
 
 func TestAnOldLegWithoutARouteHoldsUpNoMove(t *testing.T) {
-	inRig(t, func(o *Options) { onRadios(o, area.LTE) }, func(r *rig) {
+	inRig(t, func(o *Settings) { onRadios(o, area.LTE) }, func(r *rig) {
 		b := r.up(none, 1)
 		r.moveTo(b, "route A", area.NR)
 		check.Equal(r, "the legs", r.shares(b.ID), "B:1")
@@ -140,7 +142,7 @@ func TestAnOldLegWithoutARouteHoldsUpNoMove(t *testing.T) {
 }
 
 func TestAMoveThatIsCalledOff(t *testing.T) {
-	inRig(t, func(o *Options) { onRadios(o, area.LTE) }, func(r *rig) {
+	inRig(t, func(o *Settings) { onRadios(o, area.LTE) }, func(r *rig) {
 		b := r.up(none, 1)
 		r.moveTo(b, "open B", area.NR)
 		check.Equal(r, "the calls", r.moveTo(b, "", area.LTE), []string{"close B at 1"})
@@ -150,9 +152,9 @@ func TestAMoveThatIsCalledOff(t *testing.T) {
 }
 
 func TestTwoLegsSwapTheirGround(t *testing.T) {
-	inRig(t, func(o *Options) { onRadios(o, area.LTE, area.NR, area.LTE) }, func(r *rig) {
+	inRig(t, func(o *Settings) { onRadios(o, area.LTE, area.NR, area.LTE) }, func(r *rig) {
 		b := r.up(none, 1, 2, 3)
-		r.moveTo(b, "apply", area.NR, area.LTE, area.LTE)
+		r.moveTo(b, "faults", area.NR, area.LTE, area.LTE)
 		check.Equal(r, "meanwhile", r.shares(b.ID), "A:1-3 B:1-2")
 		r.w.inject(nil)
 		r.pass(time.Minute)
@@ -162,7 +164,7 @@ func TestTwoLegsSwapTheirGround(t *testing.T) {
 }
 
 func TestGroundThatNobodyTakesIsNotHeld(t *testing.T) {
-	inRig(t, func(o *Options) { onRadios(o, area.LTE, area.NR) }, func(r *rig) {
+	inRig(t, func(o *Settings) { onRadios(o, area.LTE, area.NR) }, func(r *rig) {
 		r.w.failing(errInjected, "open B")
 		b := r.up(none, 1, 2)
 		r.moveTo(b, "open B", 0, area.NR)
@@ -171,12 +173,12 @@ func TestGroundThatNobodyTakesIsNotHeld(t *testing.T) {
 }
 
 func TestARefreshIsStoredWithItsStaleLegs(t *testing.T) {
-	inRig(t, func(o *Options) { o.Targets[1].Expiring = true }, func(r *rig) {
+	inRig(t, func(o *Settings) { o.Targets[1].Expiring = true }, func(r *rig) {
 		b := r.up(none, 5)
 		r.halt()
 		check.OK(r, r.Refresh(r.Context(), as1, []tmgimap.TMGI{b.TMGI})[0].Err)
 		legs := r.w.bearers[b.ID].Legs
-		check.Equal(r, "the legs", []LegState{legs[0].State, legs[1].State}, []LegState{Stale, Up})
+		check.Equal(r, "the legs", []model.LegState{legs[0].State(), legs[1].State()}, []model.LegState{model.Stale, model.Up})
 		r.boot()
 		r.agree(1, 1)
 	})
@@ -188,10 +190,7 @@ func TestALongFailureOfOneNetworkDoesNotCountAgainstTheOther(t *testing.T) {
 		b := r.up(none, 5)
 		r.pass(10 * time.Minute)
 		r.w.failing(errInjected, "open A", "open B")
-		check.OK(r, r.Amend(r.Context(), b.ID, "A", func(leg *Leg) Verdict {
-			leg.State = Missing
-			return Amended
-		}))
+		check.OK(r, r.report("A", b.ID, func(seen *target.Observation) { seen.Open = false }))
 		r.pass(10 * time.Second)
 		r.w.inject(nil)
 		r.pass(time.Minute)

@@ -1,18 +1,24 @@
 package bearer
 
 import (
+	"cmp"
 	"iter"
-	"maps"
 	"slices"
 
+	"github.com/msf-gateway/msf/msfc/internal/admission"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
 // Holding is a TMGI and its bearers, by flow, as they were at one moment.
 type Holding struct {
-	Lease
-	Bearers []Bearer
-	faults  map[legID]string
+	model.Lease
+	Bearers []model.Bearer
+
+	stored bool
+	// failures holds the failure of the last call for a leg, if it failed.
+	failures map[legID]error
 }
 
 type legID struct {
@@ -20,33 +26,46 @@ type legID struct {
 	target string
 }
 
-// Failure returns why a leg's network failed the last call for it, or "".
-func (h Holding) Failure(flow uint16, target string) string { return h.faults[legID{flow, target}] }
-
-// holding needs Service.mu.
-func (e *entry) holding() Holding { return Holding{e.lease, e.list(), maps.Clone(e.faults)} }
-
-// remember keeps the outcome of a call for a leg, for those who ask why it is not up.
-func (s *Service) remember(id ID, target string, err error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	e, leg := s.entries[id.TMGI], legID{id.Flow, target}
-	if delete(e.faults, leg); err == nil {
-		return
+func (h *Holding) noteFailures(f *flow) {
+	for target, a := range f.calls {
+		if a.err == nil {
+			continue
+		}
+		if h.failures == nil {
+			h.failures = map[legID]error{}
+		}
+		h.failures[legID{f.Flow, target}] = a.err
 	}
-	if e.faults == nil {
-		e.faults = map[legID]string{}
-	}
-	e.faults[leg] = err.Error()
 }
 
-// Holding returns a TMGI that is not free. Like all in this file it waits for no turn,
-// so it answers while a target is slow.
+// liveBearer returns the zero bearer for a flow that the owner does not know of.
+func (h *Holding) liveBearer(flow uint16) model.Bearer {
+	i, found := slices.BinarySearchFunc(h.Bearers, flow, func(b model.Bearer, flow uint16) int { return cmp.Compare(b.Flow, flow) })
+	if !found || h.Bearers[i].State == model.Ending {
+		return model.Bearer{}
+	}
+	return h.Bearers[i]
+}
+
+// Failure returns why a leg of a holding is not as desired, or "" if nothing has gone wrong.
+func (s *Service) Failure(h Holding, flow uint16, leg model.Leg) string {
+	if leg.State() == model.Up {
+		return ""
+	}
+	// While a target is down, most of its legs are not even tried.
+	if err := cmp.Or(s.targetDown(leg.Target), h.failures[legID{flow, leg.Target}]); err != nil {
+		return err.Error()
+	}
+	return ""
+}
+
+// Holding returns a TMGI that is not free. Like all in this file it takes no TMGI's lock,
+// so it answers while the store is slow.
 func (s *Service) Holding(tmgi tmgimap.TMGI) (Holding, bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if e := s.entries[tmgi]; e != nil && e.stored {
-		return e.holding(), true
+	if e := s.entry(tmgi); e != nil {
+		if h := e.published.Load(); h != nil && h.stored {
+			return *h, true
+		}
 	}
 	return Holding{}, false
 }
@@ -55,12 +74,10 @@ func (s *Service) Holding(tmgi tmgimap.TMGI) (Holding, bool) {
 // goes during the walk may be left out.
 func (s *Service) Holdings() iter.Seq[Holding] {
 	return func(yield func(Holding) bool) {
-		s.mu.Lock()
-		tmgis := slices.AppendSeq(make([]tmgimap.TMGI, 0, len(s.entries)), maps.Keys(s.entries))
-		s.mu.Unlock()
-		slices.SortFunc(tmgis, tmgimap.TMGI.Compare)
-		for _, tmgi := range tmgis {
-			if h, held := s.Holding(tmgi); held && !yield(h) {
+		entries := s.allEntries()
+		slices.SortFunc(entries, func(a, b *entry) int { return a.tmgi.Compare(b.tmgi) })
+		for _, e := range entries {
+			if h := e.published.Load(); h != nil && h.stored && !yield(*h) {
 				return
 			}
 		}
@@ -69,22 +86,32 @@ func (s *Service) Holdings() iter.Seq[Holding] {
 
 // Account is what one owner holds.
 type Account struct {
-	TMGIs, Bearers, Notices int
-	// Bitrate is the sum of the guaranteed rates.
-	Bitrate uint64
-	Realm   string
+	admission.Usage
+	Notices int
 }
 
 // Accounts returns those of all owners that the service has met, configured or not.
-func (s *Service) Accounts() map[Owner]Account {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	accounts := make(map[Owner]Account, len(s.accounts))
-	for owner, a := range s.accounts {
-		accounts[owner] = Account{a.used.tmgis, a.used.bearers, len(a.outbox), a.used.bitrate, a.peer.Realm}
+func (s *Service) Accounts() map[model.Owner]Account {
+	accounts := map[model.Owner]Account{}
+	for owner, usage := range s.ledger.All() {
+		accounts[owner] = Account{Usage: usage}
+	}
+	for owner, pending := range s.outbox.Pending() {
+		accounts[owner] = Account{Usage: accounts[owner].Usage, Notices: pending}
 	}
 	return accounts
 }
 
 // Targets returns those in force, with the retired ones. They must not be changed.
-func (s *Service) Targets() []Target { return s.now().Targets }
+func (s *Service) Targets() []target.Target { return s.settings.Load().Targets }
+
+// Frequencies lists those of the targets that a bearer is to be heard on.
+func (s *Service) Frequencies(b model.Bearer) (all []uint32) {
+	for _, leg := range b.Legs {
+		if t := s.target(leg.Target); t != nil && leg.Wanted {
+			all = append(all, t.Frequencies...)
+		}
+	}
+	slices.Sort(all)
+	return slices.Compact(all)
+}

@@ -8,15 +8,18 @@ import (
 	"slices"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
+	"github.com/msf-gateway/msf/msfc/internal/admission"
 	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// model is what the servers have been told, and from that what they must be told next.
-type model struct {
+// oracle is what the servers have been told, and from that what they must be told next.
+type oracle struct {
 	*rig
 	random *rand.Rand
 	held   map[tmgimap.TMGI]*modelTMGI
@@ -25,7 +28,7 @@ type model struct {
 }
 
 type modelTMGI struct {
-	owner    Owner
+	owner    model.Owner
 	expires  time.Time
 	flows    map[uint16][]uint16
 	everUsed map[uint16]bool
@@ -33,25 +36,25 @@ type modelTMGI struct {
 
 const modelTMGIs, modelBearers, modelRange = 5, 6, 12
 
-var modelOwners = []Owner{as1, as2, "as3"}
+var modelOwners = []model.Owner{as1, as2, "as3"}
 
 func TestAgainstAModel(t *testing.T) {
 	seen := map[error]int{}
 	for seed := range uint64(30) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			inRig(t, func(o *Options) {
-				o.ServiceIDs = [2]uint32{0x100, 0x100 + modelRange - 1}
+			inRig(t, func(o *Settings) {
+				o.Local.ServiceIDs = [2]uint32{0x100, 0x100 + modelRange - 1}
 				for _, owner := range modelOwners {
-					o.Policies[owner] = Policy{MaxTMGIs: modelTMGIs, MaxBearers: modelBearers, QCIs: []uint8{65}, SAIs: []uint16{1, 2, 3, 4, 5, 6, 8}}
+					o.Policies[owner] = admission.Policy{MaxTMGIs: modelTMGIs, MaxBearers: modelBearers, QCIs: []uint8{65}, SAIs: []uint16{1, 2, 3, 4, 5, 6, 8}}
 				}
 			}, func(r *rig) {
-				(&model{r, rand.New(rand.NewPCG(seed, 1)), map[tmgimap.TMGI]*modelTMGI{}, seen}).play(seed)
+				(&oracle{r, rand.New(rand.NewPCG(seed, 1)), map[tmgimap.TMGI]*modelTMGI{}, seen}).play(seed)
 			})
 		})
 	}
 	for _, outcome := range []error{
-		nil, errInjected, ErrNotAuthorized, ErrQuota, ErrResources, ErrUnknownTMGI, ErrNoBearer, ErrUnknownFlow, ErrOverlap,
-		ErrQoS, ErrUnknownArea, ErrAreaNotAuthorized,
+		nil, errInjected, model.ErrNotAuthorized, model.ErrQuota, model.ErrResources, model.ErrUnknownTMGI, model.ErrNoBearer, model.ErrUnknownFlow, model.ErrOverlap,
+		model.ErrQoS, model.ErrUnknownArea, model.ErrAreaNotAuthorized,
 	} {
 		if seen[outcome] == 0 {
 			t.Errorf("no operation ended with %v", outcome)
@@ -60,7 +63,7 @@ func TestAgainstAModel(t *testing.T) {
 }
 
 // play makes random operations. With an odd seed, any call to the outside may fail.
-func (m *model) play(seed uint64) {
+func (m *oracle) play(seed uint64) {
 	var mu sync.Mutex
 	dice := rand.New(rand.NewPCG(seed, 2))
 	faults := func(call string) error {
@@ -74,7 +77,8 @@ func (m *model) play(seed uint64) {
 	for step := range 600 {
 		m.w.inject(faults)
 		owner := modelOwners[m.random.IntN(len(modelOwners))]
-		[]func(Owner){m.allocate, m.refresh, m.release, m.activate, m.activate, m.activate, m.modify, m.modify, m.deactivate}[m.random.IntN(9)](owner)
+		[]func(model.Owner){m.allocate, m.refresh, m.release, m.activate, m.activate, m.activate, m.modify, m.modify, m.deactivate}[m.random.IntN(9)](owner)
+		synctest.Wait()
 		if step%20 == 19 {
 			m.rest()
 		}
@@ -82,16 +86,16 @@ func (m *model) play(seed uint64) {
 }
 
 // rest lets time pass without faults, perhaps after a crash, and compares everything.
-func (m *model) rest() {
+func (m *oracle) rest() {
 	if m.w.inject(nil); m.random.IntN(3) == 0 {
 		m.restart()
 	}
 	m.pass(time.Minute + time.Duration(m.random.IntN(10))*time.Minute)
-	bearers, want := 0, map[Owner][]string{}
+	bearers, want := 0, map[model.Owner][]string{}
 	for tmgi, t := range m.held {
 		if t.expires.After(time.Now()) {
 			for flow, sais := range t.flows {
-				check.Equal(m, "the stored area", m.w.bearers[ID{tmgi, flow}].Area.SAIs, sais)
+				check.Equal(m, "the stored area", m.w.bearers[model.ID{TMGI: tmgi, Flow: flow}].Area.SAIs, sais)
 			}
 			bearers += len(t.flows)
 			continue
@@ -110,14 +114,14 @@ func (m *model) rest() {
 
 // judge compares an outcome with the first of the refusals that apply, and reports
 // whether the operation took effect.
-func (m *model) judge(what string, got error, refusals ...error) bool {
+func (m *oracle) judge(what string, got error, refusals ...error) bool {
 	m.Helper()
 	want := error(nil)
 	if i := slices.IndexFunc(refusals, func(err error) bool { return err != nil }); i >= 0 {
 		want = refusals[i]
 	}
 	// A TMGI that is still being cleaned up after a fault is not free yet.
-	cleaning := errors.Is(got, ErrResources) && m.Census().TMGIs > len(m.held)
+	cleaning := errors.Is(got, model.ErrResources) && m.Census().TMGIs > len(m.held)
 	if want == nil && errors.Is(got, errInjected) || cleaning {
 		m.seen[errInjected]++
 		return false
@@ -135,7 +139,7 @@ func when(condition bool, err error) error {
 }
 
 // pick returns a TMGI, more often than not one of owner's.
-func (m *model) pick(owner Owner) (tmgi tmgimap.TMGI, t *modelTMGI, refusal error) {
+func (m *oracle) pick(owner model.Owner) (tmgi tmgimap.TMGI, t *modelTMGI, refusal error) {
 	for range 4 {
 		tmgi = check.Must(tmgimap.New(0x100+m.random.Uint32N(modelRange), plmn))
 		if t = m.held[tmgi]; t != nil && t.owner == owner {
@@ -143,12 +147,12 @@ func (m *model) pick(owner Owner) (tmgi tmgimap.TMGI, t *modelTMGI, refusal erro
 		}
 	}
 	if t == nil {
-		return tmgi, &modelTMGI{}, ErrUnknownTMGI
+		return tmgi, &modelTMGI{}, model.ErrUnknownTMGI
 	}
-	return tmgi, t, ErrNotAuthorized
+	return tmgi, t, model.ErrNotAuthorized
 }
 
-func (m *model) count(owner Owner) (tmgis, bearers int) {
+func (m *oracle) count(owner model.Owner) (tmgis, bearers int) {
 	for _, t := range m.held {
 		if t.owner == owner {
 			tmgis, bearers = tmgis+1, bearers+len(t.flows)
@@ -157,14 +161,14 @@ func (m *model) count(owner Owner) (tmgis, bearers int) {
 	return tmgis, bearers
 }
 
-func (m *model) noRoom(owner Owner) error {
+func (m *oracle) noRoom(owner model.Owner) error {
 	if tmgis, _ := m.count(owner); tmgis == modelTMGIs {
-		return ErrQuota
+		return model.ErrQuota
 	}
-	return when(len(m.held) == modelRange, ErrResources)
+	return when(len(m.held) == modelRange, model.ErrResources)
 }
 
-func (m *model) grant(owner Owner, tmgi tmgimap.TMGI) *modelTMGI {
+func (m *oracle) grant(owner model.Owner, tmgi tmgimap.TMGI) *modelTMGI {
 	if m.held[tmgi] != nil {
 		m.Fatalf("%s was handed out twice", tmgi)
 	}
@@ -172,20 +176,20 @@ func (m *model) grant(owner Owner, tmgi tmgimap.TMGI) *modelTMGI {
 	return m.held[tmgi]
 }
 
-func (m *model) allocate(owner Owner) {
+func (m *oracle) allocate(owner model.Owner) {
 	if leases, err := m.Allocate(m.Context(), owner, 1); m.judge("allocate", err, m.noRoom(owner)) {
 		m.grant(owner, leases[0].TMGI)
 	}
 }
 
-func (m *model) refresh(owner Owner) {
+func (m *oracle) refresh(owner model.Owner) {
 	tmgi, t, refusal := m.pick(owner)
 	if m.judge("refresh", m.Refresh(m.Context(), owner, []tmgimap.TMGI{tmgi})[0].Err, refusal) {
 		t.expires = time.Now().Add(time.Hour)
 	}
 }
 
-func (m *model) release(owner Owner) {
+func (m *oracle) release(owner model.Owner) {
 	tmgi, _, refusal := m.pick(owner)
 	if m.judge("release", m.Release(m.Context(), owner, []tmgimap.TMGI{tmgi})[0].Err, refusal) {
 		delete(m.held, tmgi)
@@ -193,25 +197,25 @@ func (m *model) release(owner Owner) {
 }
 
 // ground picks an area. SAI 7 is not the owners', and no target serves 8.
-func (m *model) ground(t *modelTMGI, except uint16) (sais []uint16, refusal error) {
+func (m *oracle) ground(t *modelTMGI, except uint16) (sais []uint16, refusal error) {
 	for _, i := range m.random.Perm(8)[:1+m.random.IntN(2)] {
 		sais = append(sais, uint16(i+1))
 	}
 	switch {
 	case slices.Contains(sais, 7):
-		return sais, ErrAreaNotAuthorized
+		return sais, model.ErrAreaNotAuthorized
 	case slices.Equal(sais, []uint16{8}):
-		return sais, ErrUnknownArea
+		return sais, model.ErrUnknownArea
 	}
 	for flow, theirs := range t.flows {
 		if flow != except && slices.ContainsFunc(sais, func(sai uint16) bool { return slices.Contains(theirs, sai) }) {
-			return sais, ErrOverlap
+			return sais, model.ErrOverlap
 		}
 	}
 	return sais, nil
 }
 
-func (m *model) activate(owner Owner) {
+func (m *oracle) activate(owner model.Owner) {
 	tmgi, t, refusal := m.pick(owner)
 	if m.random.IntN(5) == 0 {
 		tmgi, t, refusal = none, &modelTMGI{}, m.noRoom(owner)
@@ -223,7 +227,7 @@ func (m *model) activate(owner Owner) {
 	sais, badArea := m.ground(t, 0)
 	_, bearers := m.count(owner)
 	b, _, err := m.Activate(m.Context(), owner, Activation{TMGI: tmgi, QoS: qos, Area: area.Area{SAIs: sais}})
-	if !m.judge("activate", err, refusal, when(qos != voice, ErrQoS), badArea, when(bearers == modelBearers, ErrQuota)) {
+	if !m.judge("activate", err, refusal, when(qos != voice, model.ErrQoS), badArea, when(bearers == modelBearers, model.ErrQuota)) {
 		return
 	}
 	if tmgi == none {
@@ -235,14 +239,14 @@ func (m *model) activate(owner Owner) {
 	t.flows[b.Flow], t.everUsed[b.Flow] = sais, true
 }
 
-func (m *model) pickBearer(owner Owner) (ID, *modelTMGI, []error) {
+func (m *oracle) pickBearer(owner model.Owner) (model.ID, *modelTMGI, []error) {
 	tmgi, t, refusal := m.pick(owner)
 	flows := append(slices.Sorted(maps.Keys(t.flows)), 999)
 	flow := flows[m.random.IntN(len(flows))]
-	return ID{tmgi, flow}, t, []error{refusal, when(len(t.flows) == 0, ErrNoBearer), when(flow == 999, ErrUnknownFlow)}
+	return model.ID{TMGI: tmgi, Flow: flow}, t, []error{refusal, when(len(t.flows) == 0, model.ErrNoBearer), when(flow == 999, model.ErrUnknownFlow)}
 }
 
-func (m *model) modify(owner Owner) {
+func (m *oracle) modify(owner model.Owner) {
 	id, t, refusals := m.pickBearer(owner)
 	sais, badArea := m.ground(t, id.Flow)
 	if _, err := m.Modify(m.Context(), owner, Modification{ID: id, Area: area.Area{SAIs: sais}}); m.judge("modify", err, append(refusals, badArea)...) {
@@ -250,7 +254,7 @@ func (m *model) modify(owner Owner) {
 	}
 }
 
-func (m *model) deactivate(owner Owner) {
+func (m *oracle) deactivate(owner model.Owner) {
 	if id, t, refusals := m.pickBearer(owner); m.judge("deactivate", m.Deactivate(m.Context(), owner, id), refusals...) {
 		delete(t.flows, id.Flow)
 	}

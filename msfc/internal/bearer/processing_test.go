@@ -5,21 +5,22 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/processing"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/test/check"
 )
 
-func (r *rig) stored(id ID) Bearer {
+func (r *rig) stored(id model.ID) model.Bearer {
 	r.w.mu.Lock()
 	defer r.w.mu.Unlock()
 	return r.w.bearers[id]
 }
 
 func TestProcessingFollowsTheConfiguration(t *testing.T) {
-	allow := func(o *Options) { o.RepairPercent, o.Targets[0].ROHC, o.Targets[1].FEC = 40, true, true }
+	allow := func(o *Settings) { o.RepairPercent, o.Targets[0].ROHC, o.Targets[1].FEC = 40, true, true }
 	inRig(t, allow, func(r *rig) {
 		b, both := r.up(none, 3), processing.Plan{FEC: &processing.FEC{}, ROHC: &processing.ROHC{}}
 		has := func() (flags []bool) {
-			for _, o := range r.stored(b.ID).Outlets() {
+			for _, o := range r.stored(b.ID).Copies() {
 				flags = append(flags, o.FEC, o.ROHC)
 			}
 			return flags
@@ -29,7 +30,7 @@ func TestProcessingFollowsTheConfiguration(t *testing.T) {
 		check.Is(r, "with a failing user plane", err, errInjected)
 		r.w.inject(nil)
 		r.pass(time.Minute)
-		check.Equal(r, "after that", r.stored(b.ID), b)
+		check.Equal(r, "after that", r.stored(b.ID), asStored(b))
 
 		check.Must(r.Modify(r.Context(), as1, Modification{ID: b.ID, Processing: both}))
 		check.Equal(r, "FEC and ROHC of each leg", has(), []bool{false, true, true, false})

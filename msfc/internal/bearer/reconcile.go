@@ -1,211 +1,231 @@
 package bearer
 
 import (
-	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
-	"sync"
 	"time"
+
+	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
 const (
-	// maxSettling is how many TMGIs the reconciler works on at once.
-	maxSettling = 1024
-	// startAttempts is how often a bearer is tried once its start time has come.
-	startAttempts = 5
-	// reviveAttempts is how often a bearer that has lost all its legs is tried, which
-	// takes a minute and a half. After that its owner is better told.
-	reviveAttempts = 8
+	// startTime is how long a bearer is tried once its start time has come.
+	startTime = 8 * time.Second
+	// reviveTime is how long a bearer that has lost all its legs is tried. After that its owner is better told.
+	reviveTime = 90 * time.Second
+	// clockCheck is how often a start time is held against the wall clock, which may step.
+	clockCheck = 10 * time.Second
+	// healthCheck is how often a bearer that is out of time looks whether its targets are down.
+	healthCheck = time.Second
+	// saveDelay is how long a proposal's new session may stay unstored. The proposal's own commit
+	// usually comes sooner, and saves one.
+	saveDelay = 5 * time.Millisecond
 )
 
-// Run is the reconciler. It expires TMGIs, starts scheduled bearers, and brings
-// targets and user planes back to the stored state, until ctx is done.
-func (s *Service) Run(ctx context.Context) {
-	var workers sync.WaitGroup
-	defer workers.Wait()
-	slots := make(chan struct{}, maxSettling)
-	for ctx.Err() == nil {
-		tmgi, wait := s.next()
-		if wait > 0 {
-			select {
-			case <-time.After(wait):
-			case <-s.wake:
-			case <-ctx.Done():
-			}
-			continue
+// reconcile does all that is due for a TMGI, hands the rest to delivery, and sets its timer.
+func (s *Service) reconcile(e *entry) {
+	if e.freed {
+		return
+	}
+	e.now, e.next = time.Now(), time.Time{}
+	if e.held() && (e.lost || e.reached(e.lease.Expires)) {
+		s.persist(e, func() error { return s.expire(e) })
+	}
+	for _, f := range e.flows {
+		s.discardClosedLegs(e, f)
+		if f.live() {
+			s.reconcileBearer(e, f)
 		}
-		slots <- struct{}{}
-		workers.Go(func() {
-			defer func() { <-slots }()
-			if e, err := s.enter(ctx, tmgi); err == nil {
-				defer s.leave(e)
-				s.reconcile(ctx, e)
-			}
-		})
+		s.saveLegs(e, f)
+	}
+	s.removeFinished(e)
+	s.dispatchForwarding(e)
+	s.dispatchCalls(e)
+	s.publish(e)
+	switch {
+	case !e.held() && !e.stored && len(e.flows) == 0:
+		s.free(e)
+	case !e.next.IsZero() && !s.workers.Stopping():
+		e.timer.Reset(time.Until(e.next))
 	}
 }
 
-func (s *Service) reconcile(ctx context.Context, e *entry) {
-	e.retry = time.Time{}
-	// A step may have postponed itself.
-	if err := s.settle(ctx, e); err != nil && e.retry.IsZero() {
-		s.postpone(e, err)
-	} else if e.retry.IsZero() {
-		e.failures, e.starts = 0, 0
+func (s *Service) reconcileBearer(e *entry, f *flow) {
+	s.followSettings(e, f)
+	if !f.live() {
+		return
 	}
+	s.startIfDue(e, f)
+	if cause, why := s.reasonToEnd(e, f); why != nil {
+		s.fail(e, f, cause, why)
+		return
+	}
+	s.announce(e, f)
 }
 
-// settle does all that is due for one TMGI.
-func (s *Service) settle(ctx context.Context, e *entry) error {
-	if e.held() && !time.Now().Before(e.lease.Expires) {
-		return s.expire(ctx, e)
+// saveLegs stores what has been observed. That is a fact and not a promise, so it counts
+// even while it cannot be stored.
+func (s *Service) saveLegs(e *entry, f *flow) {
+	b := s.acknowledged(f)
+	needless := f.stored && isGone(b)
+	if !f.unsaved(b) && !needless {
+		return
 	}
-	var faults []error
-	dirty := e.dirty
-	e.dirty = false
-	for _, b := range e.live() {
-		faults = append(faults, s.mend(ctx, e, b, dirty))
-	}
-	return errors.Join(append(faults, s.clear(ctx, e))...)
-}
-
-// bring takes a bearer's legs and forwarding from was to b. With dirty, it trusts
-// neither the user plane nor the store to have was.
-func (s *Service) bring(ctx context.Context, e *entry, was, b Bearer, dirty bool) error {
-	// The intent to open a leg, or to give it other ground, is stored first.
-	if slices.ContainsFunc(b.Legs, func(leg Leg) bool {
-		return s.signalled(leg) && leg.State != Up && leg.State != Dropped && leg.Share != was.Share(leg.Target)
-	}) {
-		if err := s.commit(Change{Bearers: []Bearer{s.intending(was, b)}}); err != nil {
-			e.dirty = true
-			return err
-		}
-		dirty = true
-	}
-	legFault := s.freshen(ctx, &b)
-	if !b.direct() {
-		legFault = errors.Join(legFault, s.open(ctx, &b))
-	}
-	if b.State == Scheduled && !time.Now().Before(b.Start) {
-		return s.start(ctx, e, b, legFault)
-	}
-	e.countAnew(was, b)
-	if b.State == Active && !b.carried() && ctx.Err() == nil && (refusal(legFault) || e.failures >= reviveAttempts) {
-		s.absorb(Change{Bearers: []Bearer{b}})
-		return s.fail(ctx, e, b, ByTarget, legFault)
-	}
-	return errors.Join(legFault, s.follow(ctx, e, was, b, dirty))
-}
-
-// follow stores what has become of a bearer's legs, and gives that to its user plane.
-func (s *Service) follow(ctx context.Context, e *entry, was, b Bearer, dirty bool) error {
-	forward := dirty || !b.forwardsLike(was)
-	var notices []Notice
-	if !forward {
-		notices = b.announce()
-	}
-	var noted error
-	if forward || notices != nil || !slices.Equal(b.Legs, was.Legs) {
-		noted = s.note(e, b, notices...)
-	}
-	if forward {
-		// A node that is away is given the bearer when it is restored.
-		if err := s.forward(ctx, e, e.bearers[b.Flow]); !errors.Is(err, ErrUnavailable) {
-			return errors.Join(noted, err)
-		}
-	}
-	return noted
-}
-
-// countAnew gives a bearer that has just lost its last leg all its attempts, however
-// long another of its networks has been failing.
-func (e *entry) countAnew(was, b Bearer) {
-	if was.carried() && !b.carried() {
-		e.failures = 0
-	}
-}
-
-// intending returns was with the legs that b is about to open or to change.
-func (s *Service) intending(was, b Bearer) Bearer {
-	intent := was.edit()
-	for _, leg := range b.Legs {
-		switch i := intent.leg(leg.Target); {
-		case !s.signalled(leg) || leg.State == Up || leg.State == Dropped:
-		case i < 0:
-			intent.Legs = append(intent.Legs, leg)
-		default:
-			intent.Legs[i] = leg
-		}
-	}
-	return intent
-}
-
-// start activates a scheduled bearer whose legs have been tried.
-func (s *Service) start(ctx context.Context, e *entry, waiting Bearer, legFault error) error {
-	b, cause, err := waiting, ByTarget, legFault
-	if b.State, b.Announced = Active, true; b.carried() {
-		cause = ByUserPlane
-		if err = s.apply(ctx, b); err == nil {
-			err = s.commit(Change{Bearers: []Bearer{b}, Notices: []Notice{{ID: b.ID, Owner: b.Owner, Event: Activated}}})
-		}
-		if err == nil {
-			e.starts = 0
-			return legFault
-		}
-	}
-	noted := s.note(e, waiting)
-	// What failed before the start time must not slow the attempts after it.
-	if e.starts++; e.starts == 1 {
-		e.failures = 0
-	}
-	if ctx.Err() == nil && (e.starts >= startAttempts || errors.Is(err, ErrIngressLost)) {
-		return s.fail(ctx, e, waiting, cause, err)
-	}
-	return errors.Join(fmt.Errorf("start flow %d: %w", b.Flow, err), noted)
-}
-
-// forward gives a stored bearer to its user plane. Only then may its owner hear that it is
-// on the air, since the owner starts to talk on that news.
-func (s *Service) forward(ctx context.Context, e *entry, b Bearer) error {
-	err := s.apply(ctx, b)
-	if errors.Is(err, ErrIngressLost) {
-		err = s.fail(ctx, e, b, ByUserPlane, err)
-	} else if notices := b.announce(); err == nil && notices != nil {
-		err = s.note(e, b, notices...)
-	}
-	if err != nil && !errors.Is(err, ErrUnavailable) {
-		e.dirty = true
-	}
-	return err
-}
-
-// Restore gives a user plane all the bearers that it should have. It fails if the
-// node goes away again.
-func (s *Service) Restore(ctx context.Context, node string) error {
-	s.mu.Lock()
-	tmgis := slices.Collect(maps.Keys(s.entries))
-	s.mu.Unlock()
-	ctx, abort := context.WithCancelCause(ctx)
-	defer abort(nil)
-	each(len(tmgis), func(i int) {
-		// Taking each turn also waits for the activations that are under way.
-		e, err := s.enter(ctx, tmgis[i])
-		if err != nil {
+	if p := f.proposal; p != nil {
+		if p.stage == admitted {
 			return
 		}
-		defer s.leave(e)
-		for _, b := range e.live() {
-			if b.Node != node || ctx.Err() != nil {
-				continue
-			}
-			if err := s.forward(ctx, e, b); errors.Is(err, ErrUnavailable) {
-				abort(err)
-			} else if err != nil {
-				s.postpone(e, err)
-			}
+		if p.saveAt.IsZero() {
+			p.saveAt = e.now.Add(saveDelay)
 		}
-	})
-	return context.Cause(ctx)
+		if !e.reached(p.saveAt) {
+			return
+		}
+	}
+	s.persist(e, func() error { return s.commit(e, e.lease, []model.Bearer{b}, nil) })
+}
+
+// removeFinished forgets the bearers of which nothing is left anywhere, and deletes a lease that has ended.
+func (s *Service) removeFinished(e *entry) {
+	before := len(e.flows)
+	e.flows = slices.DeleteFunc(e.flows, func(f *flow) bool { return isGone(f.Bearer) && !f.stored && f.forwarding.idle() })
+	if len(e.flows) < before {
+		e.wakeWaiters()
+	}
+	if !e.held() && e.stored && len(e.flows) == 0 && !s.owesIssuer(e) {
+		s.persist(e, func() error { return s.commit(e, e.lease, nil, nil) })
+	}
+}
+
+// free lets a TMGI be allocated again.
+func (s *Service) free(e *entry) {
+	if s.owesIssuer(e) {
+		s.issuer(e.lease.Source).Discard(e.tmgi, true)
+	}
+	e.freed = true
+	e.timer.Stop()
+	e.wakeWaiters()
+	s.mu.Lock()
+	delete(s.entries, e.tmgi)
+	s.mu.Unlock()
+	s.tmgis.Free(e.tmgi)
+}
+
+// startIfDue starts a scheduled bearer, once its user plane forwards to some leg.
+func (s *Service) startIfDue(e *entry, f *flow) {
+	if f.State != model.Scheduled {
+		return
+	}
+	if f.startingSince.IsZero() {
+		if wait := f.Start.Sub(e.now); wait > 0 {
+			e.reached(e.now.Add(min(wait, clockCheck)))
+			return
+		}
+		// What failed before the start time must not slow the attempts after it.
+		f.startingSince = e.now
+		f.forgetFailures()
+	}
+	started := s.acknowledged(f)
+	if !started.Carried() || !s.forwarded(f) {
+		return
+	}
+	started.State = model.Active
+	started.Announced = true
+	news := model.Notice{ID: f.ID, Owner: f.Owner, Event: model.Activated}
+	if s.persist(e, func() error { return s.commit(e, e.lease, []model.Bearer{started}, []model.Notice{news}) }) {
+		f.State = model.Active
+		f.Announced = true
+		f.startingSince = time.Time{}
+	}
+}
+
+// reasonToEnd returns why a live bearer cannot go on, or a nil error.
+func (s *Service) reasonToEnd(e *entry, f *flow) (model.Cause, error) {
+	b := s.acknowledged(f)
+	if b.Carried() {
+		f.endedBy, f.uncarriedSince = "", time.Time{}
+	} else if f.uncarriedSince.IsZero() {
+		f.uncarriedSince = e.now
+	}
+	switch {
+	case f.endedBy != "":
+		return model.ByTarget, fmt.Errorf("target %s has ended it", f.endedBy)
+	case b.Direct():
+		return model.ByUserPlane, checkDirect(b)
+	case f.proposal != nil || s.workers.Stopping():
+		return "", nil
+	}
+	forwardingErr := s.forwardingError(f)
+	starting := !f.startingSince.IsZero()
+	switch {
+	case errors.Is(forwardingErr, model.ErrIngressLost):
+		return model.ByUserPlane, forwardingErr
+	case starting && !e.reached(f.startingSince.Add(startTime)):
+		return "", nil
+	case starting && b.Carried():
+		return model.ByUserPlane, forwardingErr
+	case b.Carried() || b.State == model.Scheduled && !starting:
+		return "", nil
+	}
+	legErr := s.legErrors(f)
+	outOfTime := starting || isRefusal(legErr) || e.reached(f.uncarriedSince.Add(reviveTime))
+	if !outOfTime {
+		return "", nil
+	}
+	if !s.everyLegHasFailed(f) {
+		e.reached(e.now.Add(healthCheck))
+		return "", nil
+	}
+	return model.ByTarget, legErr
+}
+
+// checkDirect fails for a direct bearer whose leg is not where its owner sends.
+func checkDirect(b model.Bearer) error {
+	if slices.Equal(b.Exits(), []model.Exit{{Tunnel: b.Ingress}}) {
+		return nil
+	}
+	return fmt.Errorf("%w: the bearer skips the user plane, and its tunnel has moved or gone", model.ErrIngressLost)
+}
+
+// isRefusal reports whether a network has said no, as opposed to having failed.
+func isRefusal(err error) bool {
+	reasons := []error{model.ErrNotAuthorized, model.ErrUnknownTMGI, model.ErrOverlap, model.ErrQoS, model.ErrAreaNotAuthorized}
+	return slices.ContainsFunc(reasons, func(reason error) bool { return errors.Is(err, reason) })
+}
+
+// announce tells the owner that a bearer is on the air, and what has become of FEC and ROHC. It
+// waits for the user plane, since the owner starts to talk on that news.
+func (s *Service) announce(e *entry, f *flow) {
+	if f.proposal != nil || f.Announced && len(f.Trying) == 0 {
+		return
+	}
+	b := f.Bearer
+	var notices []model.Notice
+	onAir := slices.ContainsFunc(b.Legs, func(leg model.Leg) bool { return leg.Confirmed && leg.Carries() })
+	if onAir && !b.Announced && b.State == model.Active {
+		b.Announced = true
+		notices = append(notices, model.Notice{ID: b.ID, Owner: b.Owner, Event: model.Activated})
+	}
+	var results []model.ProtocolResult
+	b.Trying, results = settleProtocols(b, b.Trying)
+	if len(results) > 0 {
+		notices = append(notices, model.Notice{ID: b.ID, Owner: b.Owner, Event: model.Activated, Results: results})
+	}
+	if len(notices) > 0 && s.forwarded(f) {
+		s.persist(e, func() error { return s.commitBearer(e, f, b, notices...) })
+	}
+}
+
+// settleProtocols parts the requests that wait for a leg from those that have their result.
+func settleProtocols(b model.Bearer, asked []model.Protocol) (trying []model.Protocol, results []model.ProtocolResult) {
+	for _, p := range asked {
+		granted, running := b.Applies(p)
+		if granted && !running {
+			trying = append(trying, p)
+		} else {
+			results = append(results, model.ProtocolResult{Protocol: p, Running: running})
+		}
+	}
+	return trying, results
 }

@@ -4,134 +4,140 @@ import (
 	"context"
 	"maps"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/processing"
+	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 )
 
-// settings are the options in force. They are replaced whole, and no work is stopped
-// for that: what was under way is put right in its TMGI's next turn.
-type settings struct {
-	Options
-	targets map[string]*Target
-	// drawing counts the work under these settings that may yet add a TMGI.
-	drawing *sync.WaitGroup
-}
-
-func newSettings(o Options, drawing *sync.WaitGroup) *settings {
-	c := &settings{Options: o, targets: map[string]*Target{}, drawing: drawing}
-	for i := range o.Targets {
-		c.targets[o.Targets[i].Name] = &o.Targets[i]
-	}
-	return c
-}
-
-func (s *Service) now() *settings { return s.settings.Load() }
-
-func (s *Service) target(name string) *Target { return s.now().targets[name] }
-
-// mayDraw makes a reconfiguration wait until done is called.
-func (s *Service) mayDraw() (done func()) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.now().drawing.Add(1)
-	return s.now().drawing.Done
-}
-
-// Effect counts the bearers that the reconciler will change, and those that it will end.
+// Effect counts the bearers that new settings will change, and those that they will end.
 // The others are not touched.
 type Effect struct{ Changed, Ending int }
 
-// Reconfigure applies new options, but for Store, UserPlane and Log. A target that they
-// lack is retired, and stays until [Service.Forget]. If ctx ends, the service is
-// of no further use. Calls of it and of Forget must not overlap.
-func (s *Service) Reconfigure(ctx context.Context, o Options) (effect Effect) {
-	was := s.now()
-	o.Targets = slices.Clone(o.Targets)
-	for _, old := range was.Targets {
-		if old.Retired = true; !slices.ContainsFunc(o.Targets, func(t Target) bool { return t.Name == old.Name }) {
-			o.Targets = append(o.Targets, old)
+// Reconfigure applies new settings, and stops no work for that. A target that they lack is retired,
+// and stays until [Service.Forget]. If ctx ends, the service is of no further use. Calls of it and of
+// Forget must not overlap.
+func (s *Service) Reconfigure(ctx context.Context, next Settings) (effect Effect) {
+	next.Targets = slices.Clone(next.Targets)
+	for _, old := range s.settings.Load().Targets {
+		if !slices.ContainsFunc(next.Targets, func(t target.Target) bool { return t.Name == old.Name }) {
+			old.Retired = true
+			next.Targets = append(next.Targets, old)
 		}
 	}
-	s.mu.Lock()
-	s.settings.Store(newSettings(o, new(sync.WaitGroup)))
-	s.mu.Unlock()
-	was.drawing.Wait()
+	s.settings.Store(&next)
 
-	s.mu.Lock()
-	tmgis := slices.Collect(maps.Keys(s.entries))
-	s.mu.Unlock()
-	each(len(tmgis), func(i int) {
-		if e, err := s.enter(ctx, tmgis[i]); err == nil {
-			defer s.leave(e)
-			own := s.review(e)
-			s.mu.Lock()
-			defer s.mu.Unlock()
-			effect = Effect{effect.Changed + own.Changed, effect.Ending + own.Ending}
-		}
+	// A request that has read the old settings has its entry already, and so is reviewed here.
+	entries := s.allEntries()
+	effects := make([]Effect, len(entries))
+	inParallel(len(entries), func(i int) {
+		_ = s.withLock(ctx, entries[i].tmgi, func(e *entry) error { // One that has gone needs nothing.
+			effects[i] = s.reviewEntry(e)
+			return nil
+		})
 	})
+	for _, own := range effects {
+		effect.Changed += own.Changed
+		effect.Ending += own.Ending
+	}
+	for _, t := range next.Targets {
+		if t.Network != nil {
+			s.delivery.Target(t.Name).Resume()
+		}
+	}
 	return effect
 }
 
-// review notes what new settings call for.
-func (s *Service) review(e *entry) (effect Effect) {
-	for _, stored := range e.live() {
-		b, processed, outdated := stored.edit(), stored.edit(), false
-		s.process(&processed, processing.Plan{})
-		for i, leg := range processed.Legs {
-			if t := s.target(leg.Target); s.signalled(leg) && !t.Retired && leg.State == Up && t.Network.Outdated(processed, leg) {
-				b.Legs[i].State, outdated = Stale, true
-			}
-		}
-		if outdated {
-			s.absorb(Change{Bearers: []Bearer{b}})
-		}
-		if _, served := s.configured(e, b); !served || !b.direct() && !s.o.UserPlane.Has(b.Node) {
-			e.dirty = true
+func (s *Service) reviewEntry(e *entry) (effect Effect) {
+	for _, f := range e.flows {
+		// What has been failing may be just what was put right.
+		f.forgetFailures()
+		f.forwarding.retryAt = time.Time{}
+		var outdated bool
+		f.Bearer, outdated = s.renewOutdated(e, f.Bearer)
+		changes, ends := s.review(e, f)
+		if ends {
 			effect.Ending++
-		} else if outdated || s.misconfigured(e, b) {
-			e.dirty = true
+		} else if changes || outdated {
 			effect.Changed++
 		}
 	}
-	// What has been failing may be just what was put right.
-	e.retry, e.failures = time.Time{}, 0
+	e.returning.retryAt = time.Time{}
 	return effect
+}
+
+// review marks a bearer that the settings would have otherwise, and says whether they change or end it.
+func (s *Service) review(e *entry, f *flow) (changes, ends bool) {
+	if f.State == model.Ending {
+		return false, false
+	}
+	goal := s.configured(e, f)
+	nodeRemoved := !f.Direct() && !s.userPlane.Has(f.Node)
+	if nodeRemoved {
+		f.forwarding.outdated = true // The attempt tells that its address is lost.
+	}
+	changes = !sameSettings(s.withoutIdleLegs(goal), s.withoutIdleLegs(f.Bearer))
+	// What a proposal may go back to has not been compared.
+	f.reconfigure = f.reconfigure || changes || f.proposal != nil
+	return changes, nodeRemoved || !isServed(goal)
+}
+
+// configured returns a bearer as the settings would have it now. An area that the table has lost
+// keeps the legs that it has.
+func (s *Service) configured(e *entry, f *flow) model.Bearer {
+	settings, b := s.settings.Load(), f.Bearer
+	if policy, known := settings.Policies[b.Owner]; known {
+		b.Senders = policy.Senders
+	}
+	extent, unknownArea := settings.Areas.Resolve(b.Area)
+	b = s.route(b, func(t target.Target) (area.Share, bool) {
+		old, _ := f.Leg(t.Name)
+		if unknownArea != nil {
+			return old.Share, old.Wanted
+		}
+		return shareOf(extent, t)
+	})
+	b.Legs = slices.DeleteFunc(b.Legs, func(leg model.Leg) bool {
+		isNew := f.LegIndex(leg.Target) < 0
+		// A multicast target that is new to several flows of a TMGI goes to one of them.
+		return isNew && slices.ContainsFunc(e.flows, func(other *flow) bool { return s.takesChannel(other.Bearer, leg.Target) })
+	})
+	if f.live() && f.Direct() {
+		// It cannot gain a leg, and ends if it loses its own.
+		b.Legs = slices.DeleteFunc(b.Legs, func(leg model.Leg) bool { return f.LegIndex(leg.Target) < 0 })
+	}
+	return s.revise(e, f.Bearer, s.withProcessing(b, processing.Plan{}))
 }
 
 // Use counts the legs that a target has, and the TMGIs that it has issued.
 func (s *Service) Use(target string) (legs, tmgis int) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for class, n := range s.census.Legs {
+	for class, n := range s.Census().Legs {
 		if class.Target == target {
 			legs += n
 		}
 	}
 	if s.issuer(target) != nil {
-		for _, e := range s.entries {
-			if e.lease.Source == target {
-				tmgis++
-			}
-		}
+		tmgis = s.tmgis.IssuedBy(target)
 	}
 	return legs, tmgis
 }
 
 // Forget drops a retired target that is out of use, and reports whether it is gone.
-func (s *Service) Forget(target string) bool {
-	if t := s.target(target); t == nil || !t.Retired {
+func (s *Service) Forget(name string) bool {
+	if t := s.target(name); t == nil || !t.Retired {
 		return t == nil
 	}
-	if legs, tmgis := s.Use(target); legs+tmgis > 0 {
+	if legs, tmgis := s.Use(name); legs+tmgis > 0 {
 		return false
 	}
+	next := *s.settings.Load()
+	next.Targets = slices.DeleteFunc(slices.Clone(next.Targets), func(t target.Target) bool { return t.Name == name })
+	s.settings.Store(&next)
+	s.delivery.Forget(name)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	o := s.now().Options
-	o.Targets = slices.DeleteFunc(slices.Clone(o.Targets), func(t Target) bool { return t.Name == target })
-	s.settings.Store(newSettings(o, s.now().drawing))
-	maps.DeleteFunc(s.census.Legs, func(class LegCount, _ int) bool { return class.Target == target })
+	maps.DeleteFunc(s.census.Legs, func(class LegCount, _ int) bool { return class.Target == name })
 	return true
 }

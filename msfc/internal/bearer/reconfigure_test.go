@@ -10,12 +10,15 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/msf-gateway/msf/msfc/internal/admission"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/test/check"
 )
 
-func (r *rig) without(target string) Options {
+func (r *rig) without(name string) Settings {
 	o := r.options
-	o.Targets = slices.DeleteFunc(slices.Clone(o.Targets), func(t Target) bool { return t.Name == target })
+	o.Targets = slices.DeleteFunc(slices.Clone(o.Targets), func(t target.Target) bool { return t.Name == name })
 	return o
 }
 
@@ -45,7 +48,7 @@ func TestARemovedTargetStaysUntilItsLegsAreClosed(t *testing.T) {
 		check.Equal(r, "notices", r.told(as1), []string{"000101/1 terminated target"})
 		check.Equal(r, "forgotten", r.Forget("A"), false)
 		_, err := r.try(as1, none, 4)
-		check.Is(r, "a new bearer", err, ErrUnknownArea)
+		check.Is(r, "a new bearer", err, model.ErrUnknownArea)
 		r.w.inject(nil)
 		r.pass(time.Minute)
 		check.Equal(r, "forgotten", [2]bool{r.Forget("A"), r.Forget("B")}, [2]bool{true, false})
@@ -80,7 +83,7 @@ func TestWorkUnderWayIsPutRightAndHoldsUpNoOther(t *testing.T) {
 				return nil
 			})
 			o, sender := r.without("A"), []netip.Prefix{netip.MustParsePrefix("192.0.2.9/32")}
-			o.Policies = map[Owner]Policy{as1: {Senders: sender}}
+			o.Policies = admission.Policies{as1: {Senders: sender}}
 			var group sync.WaitGroup
 			group.Go(func() { r.up(none, 3) })
 			synctest.Wait()
@@ -137,7 +140,7 @@ func TestAnyOrderOfWorkAndReconfigurationsEndsInAgreement(t *testing.T) {
 			r.pass(2 * time.Minute)
 			check.Equal(r, "forgotten", r.Forget(gone), true)
 			census := r.Census()
-			r.agree(census.TMGIs, census.Bearers[Active])
+			r.agree(census.TMGIs, census.Bearers[model.Active])
 			check.Equal(r, "what is left to do", r.Reconfigure(r.Context(), r.without(gone)), Effect{})
 		})
 	}

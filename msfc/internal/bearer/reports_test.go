@@ -1,25 +1,26 @@
 package bearer
 
 import (
-	"errors"
 	"net/netip"
 	"testing"
 	"time"
 
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/test/check"
 )
 
 // An owner starts to talk when it hears "activated", so its first packet must find the leg.
 func TestActivatedIsToldOnlyOnceTheUserPlaneHasTheLeg(t *testing.T) {
-	moved := Exit{Tunnel: netip.MustParseAddrPort("198.51.100.9:9")}
+	moved := model.Exit{Tunnel: netip.MustParseAddrPort("198.51.100.9:9")}
 	for name, c := range map[string]struct {
 		fault   error
 		recover func(*rig)
 	}{
 		"it is slow":      {nil, func(*rig) {}},
 		"it fails once":   {errInjected, func(r *rig) { r.pass(time.Minute) }},
-		"it is away":      {ErrUnavailable, func(r *rig) { check.OK(r, r.Restore(r.Context(), "node")) }},
-		"we then restart": {ErrUnavailable, (*rig).restart},
+		"it is away":      {model.ErrUnavailable, func(r *rig) { check.OK(r, r.Restore(r.Context(), "node")) }},
+		"we then restart": {model.ErrUnavailable, (*rig).restart},
 	} {
 		t.Run(name, func(t *testing.T) {
 			inRig(t, nil, func(r *rig) {
@@ -28,14 +29,10 @@ func TestActivatedIsToldOnlyOnceTheUserPlaneHasTheLeg(t *testing.T) {
 					if call != "apply" {
 						return nil
 					}
-					check.Equal(r, "notices before the user plane has the leg", len(r.Notices(as1, 1)), 0)
+					check.Equal(r, "notices before the user plane has the leg", len(r.outbox.Notices(as1, 1)), 0)
 					return c.fault
 				})
-				err := r.Amend(r.Context(), b.ID, "A", func(leg *Leg) Verdict {
-					leg.Exit, leg.Confirmed = moved, true
-					return Amended
-				})
-				check.Equal(r, "it failed", err != nil, errors.Is(c.fault, errInjected))
+				check.OK(r, r.report("A", b.ID, func(seen *target.Observation) { seen.Exit, seen.Confirmed = moved, true }))
 				r.w.inject(nil)
 				c.recover(r)
 				check.Equal(r, "notices", r.told(as1), []string{"000100/1 activated "})

@@ -1,221 +1,190 @@
+// Package bearer holds the rules: a bearer's life, and which legs it should have. It decides and
+// stores desired state, and calls no network. Package delivery makes that state real, and reports back.
+//
+// Each TMGI has a lock, which is held for decisions and for the store, and never while a network is
+// waited for. Whoever gives the lock up first reconciles the TMGI: all that is due is worked out from
+// its present state. So a crash, a failure and a reload need no path of their own.
 package bearer
 
 import (
 	"context"
-	"fmt"
 	"log/slog"
-	"maps"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
+	"github.com/msf-gateway/msf/internal/processing"
+	"github.com/msf-gateway/msf/msfc/internal/admission"
 	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/delivery"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/outbox"
+	"github.com/msf-gateway/msf/msfc/internal/target"
+	"github.com/msf-gateway/msf/msfc/internal/tmgi"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// Options configures a [Service].
-type Options struct {
-	Store     Store
-	UserPlane UserPlane
-	Targets   []Target
-	Areas     area.Table
-	Policies  map[Owner]Policy
-	// Source names the target that issues new TMGIs. Without one they are local.
+// maxParallel bounds the TMGIs that one piece of work takes at once. Their commits are grouped.
+const maxParallel = 256
+
+// Settings are the options that a reload can change.
+type Settings struct {
+	Targets  []target.Target
+	Areas    area.Table
+	Policies admission.Policies
+	// Source names the target that issues new TMGIs. Without one they come from Local.
 	Source string
-	// PLMN, ServiceIDs (first and last) and Lifetime describe the local TMGIs.
-	PLMN       tmgimap.PLMN
-	ServiceIDs [2]uint32
-	Lifetime   time.Duration
+	Local  tmgi.Range
 	// RepairPercent is that of every bearer with FEC.
 	RepairPercent uint8
-	// Overlap is how long an old leg goes on beside the new ones that take its ground.
+	// Overlap is how long an old leg goes on beside the new ones that take over its SAIs.
 	Overlap time.Duration
-	Log     *slog.Logger
 }
 
-// Service applies the rules. Work on one TMGI is serial, and different TMGIs run
-// side by side.
+// Options configures a [Service].
+type Options struct {
+	Settings
+	// State is what is stored. Outbox stores each change.
+	State     model.Change
+	Outbox    *outbox.Outbox
+	UserPlane delivery.UserPlane
+	// Observer, if set, is given each transition, and must not block. Those of one TMGI come in order.
+	Observer func(Transition)
+	Log      *slog.Logger
+}
+
+// Service applies the rules.
 type Service struct {
-	o        fixed
-	settings atomic.Pointer[settings]
-	observer atomic.Pointer[func(Transition)]
-	// wake tells the reconciler that the agenda has a new head.
-	wake chan struct{}
+	settings  atomic.Pointer[Settings]
+	tmgis     *tmgi.Registry
+	ledger    admission.Ledger
+	outbox    *outbox.Outbox
+	userPlane delivery.UserPlane
+	delivery  *delivery.Delivery
+	observer  func(Transition)
+	log       *slog.Logger
+	// due takes the TMGIs whose timers have run out.
+	due     *delivery.Queue[tmgimap.TMGI]
+	workers *delivery.Workers
 
-	// mu is never held while anything outside is called.
-	mu       sync.Mutex
-	entries  map[tmgimap.TMGI]*entry
-	accounts map[Owner]*account
-	agenda   agenda
-	cursor   uint32
-	serial   uint64
-	census   Census
-	earlier  earlier
+	// mu is never held while anything else is called.
+	mu      sync.Mutex
+	entries map[tmgimap.TMGI]*entry
+	census  Census
+	earlier earlierRequests
 }
 
-// fixed is the part of the options that [Service.Reconfigure] leaves alone.
-type fixed struct {
-	Store     Store
-	UserPlane UserPlane
-	Log       *slog.Logger
-}
-
-// entry is one TMGI. Whoever holds its turn may read it, and changes its records
-// under Service.mu, where anyone may read them.
-type entry struct {
-	turn  chan struct{}
-	lease Lease
-	// stored is set while lease is in the store, and drawn until it has first been.
-	stored, drawn bool
-	bearers       map[uint16]Bearer
-	// faults holds the failure of the last call for a leg, if it failed.
-	faults map[legID]string
-	// overlaps are by flow. A restart forgets them, and so begins each again.
-	overlaps map[uint16]overlap
-
-	// claim is what the work in hand will make the entry use, and charged is what
-	// its owner's account counts for it.
-	claim, charged usage
-	// dirty means that the user plane, the store or the configuration may not agree
-	// with the bearers here.
-	dirty bool
-	// failures counts the attempts in a row that failed, and starts those to start a bearer.
-	failures, starts int
-	retry            time.Time
-	due              time.Time
-	place            int // In the agenda, from 1.
-}
-
-// New loads the stored state. Nothing expires or is repaired until [Service.Run].
-func New(o Options) (*Service, error) {
-	state, err := o.Store.Load()
-	if err != nil {
-		return nil, err
-	}
+// New takes over the stored state. Nothing expires or is repaired until [Service.Run].
+func New(o Options) *Service {
 	s := &Service{
-		o: fixed{o.Store, o.UserPlane, o.Log}, wake: make(chan struct{}, 1), cursor: state.Cursor, earlier: indexEarlier(state),
-		entries: map[tmgimap.TMGI]*entry{}, accounts: map[Owner]*account{},
-		census: Census{Bearers: map[State]int{}, Legs: map[LegCount]int{}, Lost: map[Cause]int{}},
+		tmgis: tmgi.NewRegistry(o.State.Cursor, o.Outbox.Concerns), outbox: o.Outbox, userPlane: o.UserPlane, log: o.Log,
+		workers: delivery.NewWorkers(), entries: map[tmgimap.TMGI]*entry{}, census: newCensus(), earlier: indexRequests(o.State),
 	}
-	s.settings.Store(newSettings(o, new(sync.WaitGroup)))
+	s.settings.Store(&o.Settings)
+	s.delivery = delivery.New(deliveryRules{s}, o.UserPlane)
+	s.due = delivery.NewQueue(s.workers, maxParallel, 0, func(ctx context.Context, tmgi tmgimap.TMGI, _ delivery.Priority) {
+		_ = s.withLock(ctx, tmgi, func(*entry) error { return nil }) // One that has gone needs nothing.
+	})
+	s.load(o.State)
+	s.observer = o.Observer
+	return s
+}
+
+// load introduces the stored TMGIs and legs to their drivers.
+func (s *Service) load(state model.Change) {
 	for _, lease := range state.Leases {
-		s.newEntry(lease)
-	}
-	for _, b := range state.Bearers {
-		if s.entries[b.TMGI] == nil {
-			return nil, fmt.Errorf("the state holds a bearer of TMGI %s, but not the TMGI", b.TMGI)
+		s.newEntry(lease).stored = true
+		if issuer := s.issuer(lease.Source); issuer != nil {
+			issuer.Hold(lease.TMGI)
 		}
 	}
-	s.absorb(state)
+	for _, b := range state.Bearers {
+		e := s.entries[b.TMGI]
+		f := e.addFlow(b)
+		f.markStored(b)
+		if f.live() && !b.Direct() {
+			f.forwarding.awaitRestore(b)
+		}
+		s.resumeLegs(e, f)
+	}
 	for _, e := range s.entries {
-		s.resume(e)
-		s.leave(e)
+		for _, f := range e.flows {
+			s.observeAll(e, f)
+			s.review(e, f)
+		}
+		s.publish(e)
+		e.release()
 	}
-	return s, nil
 }
 
-// newEntry adds a TMGI, and gives the caller its turn. It needs s.mu.
-func (s *Service) newEntry(lease Lease) *entry {
-	e := &entry{turn: make(chan struct{}, 1), lease: lease, drawn: true}
-	e.turn <- struct{}{}
-	s.entries[lease.TMGI] = e
-	s.account(lease.Owner).entries[lease.TMGI] = e
-	return e
+func (s *Service) resumeLegs(e *entry, f *flow) {
+	b := e.withExpiry(s.withProcessing(f.Bearer, processing.Plan{}))
+	for _, leg := range b.Legs {
+		network := s.network(leg.Target)
+		switch {
+		case network == nil && leg.Session != "":
+			s.log.Warn("a session stays in the network of a target that is not configured", "tmgi", b.TMGI, "flow", b.Flow, "target", leg.Target)
+		case network != nil && network.Resume(b, leg):
+			f.editLeg(leg.Target, func(leg *model.Leg) { leg.Generation++ })
+		}
+	}
 }
 
-// enter waits for the turn of a TMGI.
-func (s *Service) enter(ctx context.Context, tmgi tmgimap.TMGI) (*entry, error) {
-	s.mu.Lock()
-	e := s.entries[tmgi]
-	s.mu.Unlock()
-	if e == nil {
-		return nil, ErrUnknownTMGI
+// Reports returns where the drivers pass their news.
+func (s *Service) Reports() target.Reports { return s.delivery }
+
+// Run does what the stored state calls for, and keeps the timers. When ctx is done it ends all
+// work, and the service is of no further use.
+func (s *Service) Run(ctx context.Context) {
+	for _, e := range s.allEntries() {
+		s.due.Add(e.tmgi, delivery.Background)
 	}
-	select {
-	case e.turn <- struct{}{}:
-	case <-ctx.Done():
-		return nil, fmt.Errorf("waiting for other work on the TMGI: %w", ctx.Err())
+	<-ctx.Done()
+	s.workers.Stop(0)
+	s.delivery.Close()
+	for _, e := range s.allEntries() {
+		e.timer.Stop()
 	}
-	if !e.stored {
-		<-e.turn
-		return nil, ErrUnknownTMGI
-	}
-	return e, nil
 }
 
-// enterAs is enter for the TMGI's owner. A stranger is refused without waiting, and
-// so can neither delay the owner nor learn that it is busy.
-func (s *Service) enterAs(ctx context.Context, owner Owner, tmgi tmgimap.TMGI) (*entry, error) {
-	s.mu.Lock()
-	err := s.entries[tmgi].heldBy(owner)
-	s.mu.Unlock()
-	if err != nil {
-		return nil, err
-	}
-	e, err := s.enter(ctx, tmgi)
-	if err != nil {
-		return nil, err
-	}
-	if err := e.heldBy(owner); err != nil {
-		s.leave(e)
-		return nil, err
-	}
-	return e, nil
-}
-
-func (e *entry) heldBy(owner Owner) error {
-	switch {
-	case e == nil || !e.held() || !time.Now().Before(e.lease.Expires):
-		return ErrUnknownTMGI
-	case e.lease.Owner != owner:
-		return fmt.Errorf("%w: another AS holds the TMGI", ErrNotAuthorized)
+// target returns nil for one that is not configured.
+func (s *Service) target(name string) *target.Target {
+	targets := s.settings.Load().Targets
+	for i := range targets {
+		if targets[i].Name == name {
+			return &targets[i]
+		}
 	}
 	return nil
 }
 
-func (e *entry) held() bool { return e.stored && !e.lease.Ending }
-
-// leave ends a turn, and leaves what is unfinished to the reconciler.
-func (s *Service) leave(e *entry) {
-	if issuer := s.issuer(e.lease.Source); issuer != nil && e.drawn {
-		issuer.Discard(e.lease.TMGI, true)
+// network returns nil for a target whose legs are no sessions.
+func (s *Service) network(name string) target.Network {
+	if t := s.target(name); t != nil {
+		return t.Network
 	}
-	s.mu.Lock()
-	e.claim = usage{}
-	s.recharge(e)
-	if s.schedule(e); !e.stored {
-		delete(s.entries, e.lease.TMGI)
-		delete(s.account(e.lease.Owner).entries, e.lease.TMGI)
-	}
-	s.mu.Unlock()
-	<-e.turn
+	return nil
 }
 
-// list returns the entry's bearers, by flow.
-func (e *entry) list() []Bearer {
-	return slices.SortedFunc(maps.Values(e.bearers), func(a, b Bearer) int { return int(a.Flow) - int(b.Flow) })
-}
-
-// live returns the bearers that the owner knows of.
-func (e *entry) live() []Bearer {
-	return slices.DeleteFunc(e.list(), func(b Bearer) bool { return b.State == Ending })
-}
-
-// each calls f for 0 to n-1, many at a time, so that their commits are grouped.
-func each(n int, f func(i int)) {
-	if n == 1 {
-		f(0)
-		return
+// issuer returns nil for local TMGIs, and for a source that is not configured.
+func (s *Service) issuer(source string) target.Issuer {
+	if t := s.target(source); t != nil {
+		return t.Issuer
 	}
-	var group sync.WaitGroup
-	slots := make(chan struct{}, 256)
+	return nil
+}
+
+// inParallel calls work for 0 to n-1.
+func inParallel(n int, work func(i int)) {
+	var group errgroup.Group
+	group.SetLimit(maxParallel)
 	for i := range n {
-		slots <- struct{}{}
-		group.Go(func() {
-			defer func() { <-slots }()
-			f(i)
+		group.Go(func() error {
+			work(i)
+			return nil
 		})
 	}
-	group.Wait()
+	_ = group.Wait() // No work fails.
 }

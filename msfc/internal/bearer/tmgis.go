@@ -4,168 +4,268 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 
+	"github.com/msf-gateway/msf/msfc/internal/admission"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/tmgi"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// Outcome is what became of one TMGI of a request.
-type Outcome struct {
-	TMGI    tmgimap.TMGI
-	Expires time.Time
-	Err     error
-}
-
 // Allocate gives owner n new TMGIs, or as many as it can with the reason why not all.
-func (s *Service) Allocate(ctx context.Context, owner Owner, n int) ([]Lease, error) {
-	defer s.mayDraw()()
-	p, err := s.policy(owner)
-	if err != nil {
-		return nil, err
-	}
+func (s *Service) Allocate(ctx context.Context, owner model.Owner, n int) ([]model.Lease, error) {
 	request := requestOf(ctx)
-	if leases, _ := s.made(owner, request); len(leases) == n {
-		return leases, nil
-	} else if len(leases) > 0 {
-		return leases, fmt.Errorf("%w: when it was first asked", ErrResources)
+	earlier, _ := s.madeEarlier(owner, request)
+	if len(earlier) == n {
+		return earlier, nil
 	}
-	entries, short := s.draw(ctx, owner, p, n)
+	if len(earlier) > 0 {
+		return earlier, fmt.Errorf("%w: when it was first asked", model.ErrResources)
+	}
+	entries, shortage := s.reserve(ctx, owner, n)
 	if len(entries) == 0 {
-		return nil, short
+		return nil, shortage
 	}
-	leases := make([]Lease, len(entries))
+	leases := make([]model.Lease, len(entries))
 	for i, e := range entries {
 		leases[i] = e.lease
-		leases[i].Request = request.ID
+		leases[i].Request, leases[i].Ending = request.ID, false
 	}
-	err = s.commit(Change{Leases: leases, Cursor: entries[len(entries)-1].cursor()})
-	for _, e := range entries {
-		s.leave(e)
+	err := s.outbox.Commit(model.Change{Leases: leases, Cursor: cursorOf(leases[len(leases)-1])})
+	for i, e := range entries {
+		if err == nil {
+			e.lease, e.stored = leases[i], true
+		}
+		s.unlock(e)
 	}
 	if err != nil {
 		return nil, err
 	}
-	return leases, short
+	return leases, shortage
 }
 
-// Refresh extends TMGIs that owner holds.
-func (s *Service) Refresh(ctx context.Context, owner Owner, tmgis []tmgimap.TMGI) []Outcome {
-	issued, local := s.refreshIssued(ctx, owner, tmgis), time.Now().Add(s.now().Lifetime)
+// reserve sets aside up to n TMGIs, and gives the caller their locks. Those whose leases it
+// does not store are free again when it unlocks them.
+func (s *Service) reserve(ctx context.Context, owner model.Owner, n int) ([]*entry, error) {
+	settings := s.settings.Load()
+	policy, err := settings.Policies.Of(owner)
+	if err != nil {
+		return nil, err
+	}
+	n, overQuota := s.ledger.ReserveTMGIs(owner, policy, n)
+	var leases []model.Lease
+	if source := s.target(settings.Source); source != nil && source.Issuer != nil {
+		requestOf(ctx).begun()
+		leases, err = s.tmgis.ReserveIssued(ctx, owner, n, source.Name, s.delivery.Target(source.Name).Issuer(source))
+	} else {
+		leases, err = s.tmgis.ReserveLocal(owner, n, settings.Local)
+	}
+	s.ledger.Replace(owner, admission.Usage{TMGIs: n}, admission.Usage{TMGIs: len(leases)})
+	entries := make([]*entry, len(leases))
+	for i, lease := range leases {
+		entries[i] = s.newEntry(lease)
+		entries[i].charged.TMGIs = 1
+	}
+	return entries, errors.Join(overQuota, err)
+}
+
+// Refresh extends TMGIs that owner holds. The networks of their legs are told behind the answer.
+func (s *Service) Refresh(ctx context.Context, owner model.Owner, tmgis []tmgimap.TMGI) []model.Outcome {
+	tmgis = distinct(tmgis)
+	issued := s.refreshAtIssuers(ctx, owner, tmgis)
+	local := time.Now().Add(s.settings.Load().Local.Lifetime)
 	return s.eachOwned(ctx, owner, tmgis, func(e *entry) error {
-		lease := e.lease
-		if lease.Expires = local; lease.Source != "" {
-			granted, asked := issued[lease.TMGI]
-			if !asked {
-				return fmt.Errorf("%w: its source, %s, is not configured any more", ErrUnknownTMGI, lease.Source)
-			}
-			if lease.Expires = steady(granted.Expires); granted.Err != nil {
-				return granted.Err
-			}
+		if e.lease.Source == "" {
+			return s.extend(e, local)
 		}
-		return s.commit(Change{Leases: []Lease{lease}, Bearers: s.extended(e)})
+		granted, asked := issued[e.tmgi]
+		if !asked {
+			return fmt.Errorf("%w: its source, %s, is not configured any more", model.ErrUnknownTMGI, e.lease.Source)
+		}
+		if granted.Err != nil {
+			return granted.Err
+		}
+		return s.extend(e, tmgi.Monotonic(granted.Expires))
 	})
 }
 
-// extended returns the bearers whose networks must learn of a new expiry, with those
-// legs stale. The owner's answer does not wait for that.
-func (s *Service) extended(e *entry) (bearers []Bearer) {
-	for _, b := range e.live() {
-		b, expiring := b.edit(), false
-		for i, leg := range b.Legs {
-			if t := s.target(leg.Target); t != nil && t.Expiring && leg.Carries() {
-				b.Legs[i].State, expiring = Stale, true
-			}
-		}
-		if expiring {
-			bearers, e.retry = append(bearers, b), time.Time{}
+func (s *Service) refreshAtIssuers(ctx context.Context, owner model.Owner, tmgis []tmgimap.TMGI) map[tmgimap.TMGI]model.Outcome {
+	bySource := map[string][]tmgimap.TMGI{}
+	for _, tmgi := range tmgis {
+		if lease, err := s.tmgis.Lease(owner, tmgi); err == nil && lease.Source != "" {
+			bySource[lease.Source] = append(bySource[lease.Source], tmgi)
 		}
 	}
-	return bearers
+	outcomes := map[tmgimap.TMGI]model.Outcome{}
+	for name, tmgis := range bySource {
+		source := s.target(name)
+		if source == nil || source.Issuer == nil || source.Retired {
+			continue
+		}
+		requestOf(ctx).begun()
+		for _, o := range s.delivery.Target(name).Issuer(source).Refresh(ctx, tmgis) {
+			outcomes[o.TMGI] = o
+		}
+	}
+	return outcomes
+}
+
+// extend stores a new expiry, with the legs stale whose networks must learn of it.
+func (s *Service) extend(e *entry, expires time.Time) error {
+	lease := e.lease
+	lease.Expires = expires
+	var changed []model.Bearer
+	for _, f := range e.flows {
+		if b, renewed := s.renewExpiring(s.acknowledged(f)); renewed {
+			changed = append(changed, b)
+		}
+	}
+	if err := s.commit(e, lease, changed, nil); err != nil {
+		return err
+	}
+	for _, f := range e.flows {
+		f.Bearer, _ = s.renewExpiring(f.Bearer)
+	}
+	return nil
+}
+
+func (s *Service) renewExpiring(b model.Bearer) (_ model.Bearer, renewed bool) {
+	b = b.Clone()
+	for i, leg := range b.Legs {
+		if t := s.target(leg.Target); t != nil && t.Expiring && leg.Wanted {
+			b.Legs[i].Generation++
+			renewed = true
+		}
+	}
+	return b, renewed
 }
 
 // Release frees TMGIs that owner holds, and ends their bearers.
-func (s *Service) Release(ctx context.Context, owner Owner, tmgis []tmgimap.TMGI) []Outcome {
-	// A slow network must not hold up the TMGIs behind. The reconciler does the rest.
-	brief, cancel := context.WithTimeout(ctx, 5*time.Second)
-	defer cancel()
-	return s.eachOwned(ctx, owner, tmgis, func(e *entry) error { return s.release(brief, e, nil) })
+func (s *Service) Release(ctx context.Context, owner model.Owner, tmgis []tmgimap.TMGI) []model.Outcome {
+	outcomes := s.eachOwned(ctx, owner, distinct(tmgis), func(e *entry) error {
+		for _, f := range slices.Clone(e.flows) {
+			if err := s.letActivationFinish(ctx, e, f); err != nil {
+				return err
+			}
+		}
+		if !e.held() {
+			return model.ErrUnknownTMGI
+		}
+		return s.endTMGI(e, nil)
+	})
+	ended := time.Now()
+	for _, o := range outcomes {
+		// It may be free already, or even have a new owner.
+		_ = s.withLock(ctx, o.TMGI, func(e *entry) error {
+			if o.Err == nil && !e.held() {
+				s.awaitEnd(ctx, e, ended, e.endingFlows()...)
+			}
+			return nil
+		})
+	}
+	return outcomes
+}
+
+func (e *entry) endingFlows() []*flow {
+	return slices.DeleteFunc(slices.Clone(e.flows), func(f *flow) bool { return f.State != model.Ending })
 }
 
 // Held lists owner's TMGIs, in order.
-func (s *Service) Held(owner Owner) []tmgimap.TMGI {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	entries := s.account(owner).entries
-	held := slices.DeleteFunc(slices.Collect(maps.Keys(entries)), func(t tmgimap.TMGI) bool { return entries[t].heldBy(owner) != nil })
-	slices.SortFunc(held, tmgimap.TMGI.Compare)
-	return held
+func (s *Service) Held(owner model.Owner) []tmgimap.TMGI { return s.tmgis.Held(owner) }
+
+// ReleaseAll frees all of owner's TMGIs.
+func (s *Service) ReleaseAll(ctx context.Context, owner model.Owner) error {
+	return firstFault(s.Release(ctx, owner, s.Held(owner)))
 }
 
 // Revoke takes away all of owner's TMGIs, and tells it so as if they had expired.
-func (s *Service) Revoke(ctx context.Context, owner Owner) error {
-	return firstFault(s.eachOwned(ctx, owner, s.Held(owner), func(e *entry) error { return s.expire(ctx, e) }))
+func (s *Service) Revoke(ctx context.Context, owner model.Owner) error {
+	return firstFault(s.eachOwned(ctx, owner, s.Held(owner), s.expire))
+}
+
+// Withdraw takes a TMGI from its owner, and returns what it was. MB2 has only one way
+// to say so, and so the owner is told that it has expired.
+func (s *Service) Withdraw(ctx context.Context, tmgi tmgimap.TMGI) (was Holding, err error) {
+	err = s.withLock(ctx, tmgi, func(e *entry) error {
+		if !e.held() {
+			return model.ErrUnknownTMGI
+		}
+		was = Holding{Lease: e.lease, Bearers: s.liveBearers(e)}
+		if err := s.endTMGI(e, s.expiryNotices(e, model.ByOperator)); err != nil {
+			return err
+		}
+		s.awaitEnd(ctx, e, time.Now(), e.endingFlows()...)
+		return nil
+	})
+	return was, err
 }
 
 // firstFault ignores the TMGIs that went while a list of them was worked through.
-func firstFault(outcomes []Outcome) error {
+func firstFault(outcomes []model.Outcome) error {
 	for _, o := range outcomes {
-		if o.Err != nil && !errors.Is(o.Err, ErrUnknownTMGI) && !errors.Is(o.Err, ErrNotAuthorized) {
+		if o.Err != nil && !errors.Is(o.Err, model.ErrUnknownTMGI) && !errors.Is(o.Err, model.ErrNotAuthorized) {
 			return o.Err
 		}
 	}
 	return nil
 }
 
-// eachOwned works on each TMGI in its turn. One that is listed twice is worked on once.
-func (s *Service) eachOwned(ctx context.Context, owner Owner, tmgis []tmgimap.TMGI, work func(*entry) error) []Outcome {
-	outcomes := make([]Outcome, 0, len(tmgis))
+func distinct(tmgis []tmgimap.TMGI) []tmgimap.TMGI {
 	seen := make(map[tmgimap.TMGI]bool, len(tmgis))
-	for _, tmgi := range tmgis {
-		if !seen[tmgi] {
-			seen[tmgi], outcomes = true, append(outcomes, Outcome{TMGI: tmgi})
+	return slices.DeleteFunc(slices.Clone(tmgis), func(tmgi tmgimap.TMGI) bool {
+		repeated := seen[tmgi]
+		seen[tmgi] = true
+		return repeated
+	})
+}
+
+// eachOwned works on each TMGI with its lock.
+func (s *Service) eachOwned(ctx context.Context, owner model.Owner, tmgis []tmgimap.TMGI, work func(*entry) error) []model.Outcome {
+	outcomes := make([]model.Outcome, len(tmgis))
+	inParallel(len(tmgis), func(i int) {
+		e, err := s.lockAs(ctx, owner, tmgis[i])
+		if err != nil {
+			outcomes[i] = model.Outcome{TMGI: tmgis[i], Err: err}
+			return
 		}
-	}
-	each(len(outcomes), func(i int) {
-		o := &outcomes[i]
-		e, err := s.enterAs(ctx, owner, o.TMGI)
-		if o.Err = err; err == nil {
-			defer s.leave(e)
-			o.Err, o.Expires = work(e), e.lease.Expires
-		}
+		defer s.unlock(e)
+		err = work(e)
+		outcomes[i] = model.Outcome{TMGI: tmgis[i], Expires: e.lease.Expires, Err: err}
 	})
 	return outcomes
 }
 
 // expire ends a TMGI against its owner's will.
-func (s *Service) expire(ctx context.Context, e *entry) error {
-	notices := e.expiry("")
-	err := s.release(ctx, e, notices)
-	if err == nil {
-		s.o.Log.Info("TMGI expired", "peer", e.lease.Owner, "tmgi", e.lease.TMGI, "bearers", len(notices)-1)
+func (s *Service) expire(e *entry) error {
+	notices := s.expiryNotices(e, "")
+	if err := s.endTMGI(e, notices); err != nil {
+		return err
 	}
-	return err
+	s.log.Info("TMGI expired", "peer", e.lease.Owner, "tmgi", e.tmgi, "bearers", len(notices)-1)
+	return nil
 }
 
-// expiry returns the notices that a TMGI has expired, with the cause if that is before its time.
-func (e *entry) expiry(cause Cause) (notices []Notice) {
-	for _, b := range e.live() {
-		notices = append(notices, b.ended(ByExpiry))
+// expiryNotices says that a TMGI has expired, with the cause if that is before its time.
+func (s *Service) expiryNotices(e *entry, cause model.Cause) (notices []model.Notice) {
+	for _, b := range s.liveBearers(e) {
+		notices = append(notices, endNotice(b, model.ByExpiry))
 	}
-	return append(notices, Notice{ID: ID{TMGI: e.lease.TMGI}, Owner: e.lease.Owner, Event: Expired, Cause: cause})
+	return append(notices, model.Notice{ID: model.ID{TMGI: e.tmgi}, Owner: e.lease.Owner, Event: model.Expired, Cause: cause})
 }
 
-// release ends a TMGI and its bearers in one step.
-func (s *Service) release(ctx context.Context, e *entry, notices []Notice) error {
-	c, live := Change{Notices: notices}, e.live()
-	s.retire(&c, live)
-	if len(c.GoneBearers) == len(e.bearers) && s.issuer(e.lease.Source) == nil {
-		c.GoneLeases = []tmgimap.TMGI{e.lease.TMGI}
-	} else {
-		lease := e.lease
-		lease.Ending = true
-		c.Leases = []Lease{lease}
+func (s *Service) liveBearers(e *entry) (bearers []model.Bearer) {
+	for _, f := range e.flows {
+		if f.live() {
+			bearers = append(bearers, s.acknowledged(f))
+		}
 	}
-	return s.end(ctx, e, c, live)
+	return bearers
+}
+
+// endTMGI ends a TMGI and its bearers in one step.
+func (s *Service) endTMGI(e *entry, notices []model.Notice) error {
+	lease := e.lease
+	lease.Ending = true
+	return s.end(e, lease, e.flows, notices)
 }

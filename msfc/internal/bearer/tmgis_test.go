@@ -6,20 +6,25 @@ import (
 	"testing"
 	"time"
 
+	"github.com/msf-gateway/msf/msfc/internal/admission"
+	"github.com/msf-gateway/msf/msfc/internal/delivery"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
 func TestAllocationGivesWhatItCan(t *testing.T) {
-	inRig(t, func(o *Options) { o.ServiceIDs, o.Policies[as1] = [2]uint32{0x100, 0x104}, Policy{MaxTMGIs: 3} }, func(r *rig) {
+	inRig(t, func(o *Settings) {
+		o.Local.ServiceIDs, o.Policies[as1] = [2]uint32{0x100, 0x104}, admission.Policy{MaxTMGIs: 3}
+	}, func(r *rig) {
 		leases, err := r.Allocate(r.Context(), as1, 5)
-		check.Is(r, "over the quota", err, ErrQuota)
+		check.Is(r, "over the quota", err, model.ErrQuota)
 		check.Equal(r, "granted", len(leases), 3)
 		leases, err = r.Allocate(r.Context(), as2, 5)
-		check.Is(r, "over the range", err, ErrResources)
+		check.Is(r, "over the range", err, model.ErrResources)
 		check.Equal(r, "granted", len(leases), 2)
 		_, err = r.Allocate(r.Context(), "stranger", 1)
-		check.Is(r, "not configured", err, ErrNotAuthorized)
+		check.Is(r, "not configured", err, model.ErrNotAuthorized)
 		r.agree(5, 0)
 	})
 }
@@ -29,7 +34,7 @@ func TestAReleasedTMGIRestsEvenAcrossARestart(t *testing.T) {
 		first := r.lease(as1)
 		check.OK(r, r.Release(r.Context(), as1, []tmgimap.TMGI{first})[0].Err)
 		r.restart()
-		check.Equal(r, "the next service ID", r.lease(as1).ServiceID(), 0x101)
+		check.Equal(r, "the next service model.ID", r.lease(as1).ServiceID(), 0x101)
 	})
 }
 
@@ -41,7 +46,7 @@ func TestExpiry(t *testing.T) {
 		r.agree(2, 2)
 		r.pass(time.Minute)
 		r.agree(1, 1)
-		check.Is(r, "a late refresh", r.Refresh(r.Context(), as1, []tmgimap.TMGI{lost.TMGI})[0].Err, ErrUnknownTMGI)
+		check.Is(r, "a late refresh", r.Refresh(r.Context(), as1, []tmgimap.TMGI{lost.TMGI})[0].Err, model.ErrUnknownTMGI)
 		r.halt()
 		r.pass(2 * time.Hour)
 		r.boot()
@@ -60,24 +65,24 @@ func TestExpiryWaitsForTheDisk(t *testing.T) {
 		r.pass(2 * time.Hour)
 		r.agree(1, 1)
 		r.w.inject(nil)
-		r.pass(lastRetry)
+		r.pass(delivery.LastRetry)
 		r.agree(0, 0)
 	})
 }
 
 func TestAnUntoldExpiryKeepsItsTMGIFromTheSameOwner(t *testing.T) {
-	inRig(t, func(o *Options) { o.ServiceIDs = [2]uint32{0x100, 0x100} }, func(r *rig) {
+	inRig(t, func(o *Settings) { o.Local.ServiceIDs = [2]uint32{0x100, 0x100} }, func(r *rig) {
 		r.lease(as1)
 		r.pass(time.Hour)
 		_, err := r.Allocate(r.Context(), as1, 1)
-		check.Is(r, "before it is told", err, ErrResources)
+		check.Is(r, "before it is told", err, model.ErrResources)
 		r.told(as1)
 		r.lease(as1)
 	})
 }
 
 func TestQuotasHoldUnderConcurrency(t *testing.T) {
-	inRig(t, func(o *Options) { o.Policies[as1] = Policy{MaxBearers: 7} }, func(r *rig) {
+	inRig(t, func(o *Settings) { o.Policies[as1] = admission.Policy{MaxBearers: 7} }, func(r *rig) {
 		r.w.inject(func(string) error { time.Sleep(time.Millisecond); return nil })
 		var granted atomic.Int32
 		var group sync.WaitGroup
@@ -91,25 +96,5 @@ func TestQuotasHoldUnderConcurrency(t *testing.T) {
 		group.Wait()
 		check.Equal(r, "granted", granted.Load(), 7)
 		r.agree(7, 7)
-	})
-}
-
-func TestARestartedPeerLosesWhatItHeld(t *testing.T) {
-	inRig(t, nil, func(r *rig) {
-		greet := func(counter uint32) {
-			check.Must(r.Greet(r.Context(), as1, func(p *Peer) { p.Restarts, p.Counted = counter, true }))
-		}
-		r.lease(as1)
-		r.pass(time.Hour)
-		r.up(none, 5)
-		r.lease(as2)
-		for _, counter := range []uint32{7, 7, 6, 7} {
-			greet(counter)
-			r.restart()
-			r.agree(2, 1)
-		}
-		greet(8)
-		r.agree(1, 0)
-		check.Equal(r, "notices", r.told(as1), nil)
 	})
 }

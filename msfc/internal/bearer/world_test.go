@@ -12,6 +12,8 @@ import (
 	"sync"
 
 	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -23,28 +25,31 @@ type world struct {
 	// fault is asked before each call, which fails with what it returns.
 	fault func(call string) error
 
-	leases  map[tmgimap.TMGI]Lease
-	bearers map[ID]Bearer
-	notices map[uint64]Notice
-	peers   map[Owner]Peer
+	leases  map[tmgimap.TMGI]model.Lease
+	bearers map[model.ID]model.Bearer
+	notices map[uint64]model.Notice
+	peers   map[model.Owner]model.Peer
 	cursor  uint32
 
-	forwarded map[ID][]Exit
+	forwarded map[model.ID][]model.Exit
 	ports     int
 	lastPort  uint16
 	// sessions holds what each network has, by target and bearer.
 	sessions map[string]session
+	// observed holds what each driver would report, for the legs that it has been asked to open.
+	observed map[string]target.Observation
+	reports  target.Reports
 }
 
 type session struct {
 	area area.Area
-	qos  QoS
+	qos  model.QoS
 }
 
 func newWorld() *world {
 	return &world{
-		leases: map[tmgimap.TMGI]Lease{}, bearers: map[ID]Bearer{}, notices: map[uint64]Notice{}, peers: map[Owner]Peer{},
-		forwarded: map[ID][]Exit{}, sessions: map[string]session{}, ports: 1 << 15,
+		leases: map[tmgimap.TMGI]model.Lease{}, bearers: map[model.ID]model.Bearer{}, notices: map[uint64]model.Notice{}, peers: map[model.Owner]model.Peer{},
+		forwarded: map[model.ID][]model.Exit{}, sessions: map[string]session{}, observed: map[string]target.Observation{}, ports: 1 << 15,
 	}
 }
 
@@ -79,22 +84,31 @@ func (w *world) failing(err error, calls ...string) {
 	})
 }
 
-func (w *world) Load() (Change, error) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return Change{
-		Leases: slices.Collect(maps.Values(w.leases)), Bearers: slices.Collect(maps.Values(w.bearers)), Peers: slices.Collect(maps.Values(w.peers)),
-		Notices: slices.SortedFunc(maps.Values(w.notices), func(a, b Notice) int { return cmp.Compare(a.Serial, b.Serial) }), Cursor: w.cursor,
-	}, nil
+// asStored returns a bearer as it comes back from the store.
+func asStored(b model.Bearer) model.Bearer {
+	b = b.Clone()
+	for i, leg := range b.Legs {
+		b.Legs[i] = leg.Record().Leg()
+	}
+	return b
 }
 
-func (w *world) Commit(c Change) error {
+func (w *world) load() model.Change {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return model.Change{
+		Leases: slices.Collect(maps.Values(w.leases)), Bearers: slices.Collect(maps.Values(w.bearers)), Peers: slices.Collect(maps.Values(w.peers)),
+		Notices: slices.SortedFunc(maps.Values(w.notices), func(a, b model.Notice) int { return cmp.Compare(a.Serial, b.Serial) }), Cursor: w.cursor,
+	}
+}
+
+func (w *world) Commit(c model.Change) error {
 	return w.call("commit", func() error {
 		for _, l := range c.Leases {
 			w.leases[l.TMGI] = l
 		}
 		for _, b := range c.Bearers {
-			w.bearers[b.ID] = b.edit()
+			w.bearers[b.ID] = asStored(b)
 		}
 		for _, n := range c.Notices {
 			w.notices[n.Serial] = n
@@ -124,11 +138,11 @@ func (w *world) Has(node string) bool {
 	return w.call("has", func() error { return nil }) == nil && node == "node"
 }
 
-func (w *world) Apply(_ context.Context, b Bearer) (ingress netip.AddrPort, err error) {
+func (w *world) Apply(_ context.Context, b model.Bearer) (ingress netip.AddrPort, err error) {
 	err = w.call("apply", func() error {
 		if ingress = b.Ingress; !ingress.IsValid() {
 			if len(w.forwarded) >= w.ports {
-				return ErrResources
+				return model.ErrResources
 			}
 			w.lastPort++
 			ingress = netip.AddrPortFrom(netip.MustParseAddr("192.0.2.1"), w.lastPort)
@@ -139,7 +153,7 @@ func (w *world) Apply(_ context.Context, b Bearer) (ingress netip.AddrPort, err 
 	return ingress, err
 }
 
-func (w *world) Faults(_ context.Context, b Bearer) (faults []string, err error) {
+func (w *world) Faults(_ context.Context, b model.Bearer) (faults []string, err error) {
 	for _, exit := range b.Exits() {
 		fault := ""
 		if w.call(fmt.Sprintf("route %c", exit.Tunnel.Port()), func() error { return nil }) != nil {
@@ -150,7 +164,7 @@ func (w *world) Faults(_ context.Context, b Bearer) (faults []string, err error)
 	return faults, w.call("faults", func() error { return nil })
 }
 
-func (w *world) Remove(_ context.Context, b Bearer) {
+func (w *world) Remove(_ context.Context, b model.Bearer) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	delete(w.forwarded, b.ID)
@@ -162,29 +176,39 @@ type network struct {
 	name string
 }
 
-func sessionName(target string, id ID) string { return fmt.Sprint(target, id) }
+func sessionName(target string, id model.ID) string { return fmt.Sprint(target, id) }
 
-func (n network) Open(_ context.Context, b Bearer, leg Leg) (Leg, error) {
-	err := n.call("open "+n.name, func() error {
-		leg.Session, leg.Exit = sessionName(n.name, b.ID), Exit{Tunnel: netip.AddrPortFrom(netip.MustParseAddr("198.51.100.3"), uint16(n.name[0]))}
-		n.sessions[leg.Session] = session{b.Area, b.QoS}
-		return nil
-	})
-	return leg, err
+// call fails as a driver does, if an injected fault marks the network as unreachable.
+func (n network) call(operation string, work func() error) error {
+	err := n.world.call(operation+" "+n.name, work)
+	n.mu.Lock()
+	reports := n.reports
+	n.mu.Unlock()
+	if target.IsUnreachable(err) {
+		reports.Reachable(n.name, err)
+	} else {
+		reports.Reachable(n.name, nil)
+	}
+	return err
 }
 
-func (n network) Resume(Bearer, Leg) bool { return false }
-
-func (n network) Outdated(Bearer, Leg) bool { return false }
-
-func (n network) Update(_ context.Context, b Bearer, leg Leg) (Leg, error) {
+func (n network) Open(_ context.Context, b model.Bearer, _ model.Leg) error {
+	name := sessionName(n.name, b.ID)
 	n.mu.Lock()
-	same := reflect.DeepEqual(n.sessions[leg.Session], session{b.Area, b.QoS})
+	n.observed[name] = target.Observation{}
 	n.mu.Unlock()
-	if same {
-		return leg, nil
+	return n.call("open", func() error {
+		exit := model.Exit{Tunnel: netip.AddrPortFrom(netip.MustParseAddr("198.51.100.3"), uint16(n.name[0]))}
+		n.sessions[name], n.observed[name] = session{b.Area, b.QoS}, target.Observation{Open: true, Session: name, Exit: exit}
+		return nil
+	})
+}
+
+func (n network) Update(_ context.Context, b model.Bearer, leg model.Leg) error {
+	if !n.Outdated(b, leg) {
+		return nil
 	}
-	return leg, n.call("update "+n.name, func() error {
+	return n.call("update", func() error {
 		if _, open := n.sessions[leg.Session]; !open {
 			panic("a leg that is not open was updated")
 		}
@@ -193,9 +217,33 @@ func (n network) Update(_ context.Context, b Bearer, leg Leg) (Leg, error) {
 	})
 }
 
-func (n network) Close(_ context.Context, b Bearer, leg Leg) (Leg, error) {
-	return leg, n.call("close "+n.name, func() error {
+func (n network) Close(_ context.Context, b model.Bearer, _ model.Leg) error {
+	return n.call("close", func() error {
 		delete(n.sessions, sessionName(n.name, b.ID))
+		delete(n.observed, sessionName(n.name, b.ID))
 		return nil
 	})
 }
+
+func (network) Resume(model.Bearer, model.Leg) bool { return false }
+
+func (n network) Outdated(b model.Bearer, leg model.Leg) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return !reflect.DeepEqual(n.sessions[leg.Session], session{b.Area, b.QoS})
+}
+
+func (n network) Observe(b model.Bearer, _ model.Leg) target.Observation {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.observed[sessionName(n.name, b.ID)]
+}
+
+func (n network) Forget(b model.Bearer, _ model.Leg) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	_, tried := n.observed[sessionName(n.name, b.ID)]
+	return !tried
+}
+
+func (network) Status() target.Status { return target.Status{} }

@@ -5,11 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"strconv"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/mb2"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -22,15 +22,16 @@ type action struct {
 	*Server
 	rules *bearer.Service
 	as    *client
-	peer  bearer.Peer
+	peer  model.Peer
 	// fault, if set, fails every operation.
 	fault error
 }
 
-// serve carries out the operations of a request, each on its own and in order.
-func (s *Server) serve(ctx context.Context, rules *bearer.Service, as *client, origin diameter.Identity, r mb2.Request, id bearer.Request) *mb2.Answer {
-	a := action{Server: s, rules: rules, as: as}
-	a.peer, a.fault = rules.Greet(ctx, as.owner, func(p *bearer.Peer) {
+// serve carries out the operations of a request, each on its own. It calls message.Begun, if at all,
+// when the last of them has its place.
+func (s *Server) serve(ctx context.Context, t *Term, as *client, origin diameter.Identity, r mb2.Request, message bearer.Request) *mb2.Answer {
+	a := action{Server: s, rules: t.Rules, as: as}
+	a.peer, a.fault = t.Peers.update(ctx, as.owner, func(p *model.Peer) {
 		p.Host, p.Realm = origin.Host, origin.Realm
 		if r.Features != nil {
 			p.Heartbeat, p.CellList = *r.Features&mb2.FeatureHeartbeat != 0, *r.Features&mb2.FeatureCellList != 0
@@ -44,14 +45,17 @@ func (s *Server) serve(ctx context.Context, rules *bearer.Service, as *client, o
 		answer.Features = *r.Features & supported
 	}
 	if r.Allocation != nil {
-		answer.Allocation = a.allocate(bearer.WithRequest(ctx, id), *r.Allocation)
+		allocation := message
+		if r.Deallocation != nil || len(r.Bearers) > 0 {
+			allocation.Begun = nil
+		}
+		answer.Allocation = a.allocate(bearer.WithRequest(ctx, allocation), *r.Allocation)
 	}
 	if r.Deallocation != nil {
 		answer.Deallocations = a.deallocate(ctx, r.Deallocation.TMGIs)
 	}
-	for i, b := range r.Bearers {
-		part := bearer.Request{ID: id.ID + "." + strconv.Itoa(i), Repeated: id.Repeated}
-		answer.Bearers = append(answer.Bearers, a.bearer(bearer.WithRequest(ctx, part), b))
+	if len(r.Bearers) > 0 {
+		answer.Bearers = a.bearers(ctx, r.Bearers, message)
 	}
 	return answer
 }
@@ -74,12 +78,12 @@ func (a action) report(ctx context.Context, operation, result string, err error,
 }
 
 // each works on TMGIs, unless the request has failed already.
-func (a action) each(ctx context.Context, tmgis []tmgimap.TMGI, work func(context.Context, bearer.Owner, []tmgimap.TMGI) []bearer.Outcome) (outcomes []bearer.Outcome) {
+func (a action) each(ctx context.Context, tmgis []tmgimap.TMGI, work func(context.Context, model.Owner, []tmgimap.TMGI) []model.Outcome) (outcomes []model.Outcome) {
 	if a.fault == nil && len(tmgis) > 0 {
 		return work(ctx, a.as.owner, tmgis)
 	}
 	for _, tmgi := range tmgis {
-		outcomes = append(outcomes, bearer.Outcome{TMGI: tmgi, Err: a.fault})
+		outcomes = append(outcomes, model.Outcome{TMGI: tmgi, Err: a.fault})
 	}
 	return outcomes
 }
@@ -95,12 +99,12 @@ func (a action) allocate(ctx context.Context, r mb2.Allocation) *mb2.AllocationR
 	// The refresh goes first, so that it cannot name a TMGI that this request allocates.
 	refreshed := a.each(ctx, r.Refresh, a.rules.Refresh)
 	if r.Number > 0 {
-		leases, err := []bearer.Lease(nil), a.fault
+		leases, err := []model.Lease(nil), a.fault
 		if err == nil {
 			leases, err = a.rules.Allocate(ctx, a.as.owner, int(min(r.Number, mb2.MaxTMGIs)))
 		}
 		if err == nil && r.Number > mb2.MaxTMGIs {
-			err = errors.Join(err, fmt.Errorf("%w: one request can allocate %d TMGIs", bearer.ErrQuota, mb2.MaxTMGIs))
+			err = errors.Join(err, fmt.Errorf("%w: one request can allocate %d TMGIs", model.ErrQuota, mb2.MaxTMGIs))
 		}
 		for _, lease := range leases {
 			grant(lease.TMGI, lease.Expires)

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/diameter"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
 const (
@@ -20,7 +20,7 @@ const (
 
 // requestKey is what a retransmission has in common with its original.
 type requestKey struct {
-	owner  bearer.Owner
+	owner  model.Owner
 	digest diameter.Digest
 }
 

@@ -5,11 +5,53 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"strconv"
+	"sync"
 
 	"github.com/msf-gateway/msf/msfc/internal/area"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/mb2"
 )
+
+// maxParallelItems bounds the bearer requests of one message that run at once.
+const maxParallelItems = 128
+
+// bearers carries out the bearer requests of a message side by side. Each begins once the one before
+// it has its place, so they are judged in their order. A stop is finished before anything else begins,
+// since that may need what it frees.
+func (a action) bearers(ctx context.Context, items []mb2.BearerRequest, message bearer.Request) []mb2.BearerResponse {
+	responses := make([]mb2.BearerResponse, len(items))
+	var all, stops sync.WaitGroup
+	slots := make(chan struct{}, maxParallelItems)
+	for i, item := range items {
+		group := &stops
+		if item.Action != mb2.Stop {
+			stops.Wait()
+			group = &all
+		}
+		slots <- struct{}{}
+		begun := make(chan struct{})
+		request := bearer.Request{ID: message.ID + "." + strconv.Itoa(i), Repeated: message.Repeated}
+		request.Begun = sync.OnceFunc(func() { close(begun) })
+		run := func() {
+			responses[i] = a.bearer(bearer.WithRequest(ctx, request), item)
+			request.Begun()
+			<-slots
+		}
+		if i == len(items)-1 {
+			// The last needs no goroutine, and its beginning is that of the whole message.
+			request.Begun = message.Begun
+			run()
+			break
+		}
+		group.Go(run)
+		<-begun
+	}
+	stops.Wait()
+	all.Wait()
+	return responses
+}
 
 // bearer carries out one bearer request.
 func (a action) bearer(ctx context.Context, r mb2.BearerRequest) mb2.BearerResponse {
@@ -59,10 +101,12 @@ func (a action) complete(r mb2.BearerRequest) error {
 
 func (a action) activate(ctx context.Context, r mb2.BearerRequest, response *mb2.BearerResponse) error {
 	if r.Secured && a.now().RefuseSecured {
-		return fmt.Errorf("%w: the request asks for MB2-U security, and there is none", bearer.ErrNotAuthorized)
+		return fmt.Errorf("%w: the request asks for MB2-U security, and there is none", model.ErrNotAuthorized)
 	}
 	w := a.wishes(r)
-	b, expires, err := a.rules.Activate(ctx, a.as.owner, bearer.Activation{TMGI: r.TMGI, QoS: qosOf(r.QoS), Area: areaOf(r), Start: r.StartTime, Processing: w.plan})
+	b, expires, err := a.rules.Activate(ctx, a.as.owner, bearer.Activation{
+		TMGI: r.TMGI, QoS: qosOf(r.QoS), Area: areaOf(r), Start: r.StartTime, Processing: w.plan, Protocols: w.protocols,
+	})
 	if err != nil {
 		return err
 	}
@@ -70,7 +114,7 @@ func (a action) activate(ctx context.Context, r mb2.BearerRequest, response *mb2
 	if response.RadioFrequencies = a.rules.Frequencies(b); r.Secured {
 		response.Secured = new(false)
 	}
-	if b.State == bearer.Scheduled && a.as.terms().ExtendedEvents {
+	if b.State == model.Scheduled && a.as.terms().ExtendedEvents {
 		response.Result = mb2.BearerActivationOngoing
 	}
 	return nil
@@ -78,7 +122,9 @@ func (a action) activate(ctx context.Context, r mb2.BearerRequest, response *mb2
 
 func (a action) modify(ctx context.Context, r mb2.BearerRequest, response *mb2.BearerResponse) error {
 	w := a.wishes(r)
-	b, err := a.rules.Modify(ctx, a.as.owner, bearer.Modification{ID: bearer.ID{TMGI: r.TMGI, Flow: *r.Flow}, QoS: qosOf(r.QoS), Area: areaOf(r), Processing: w.plan})
+	b, err := a.rules.Modify(ctx, a.as.owner, bearer.Modification{
+		ID: model.ID{TMGI: r.TMGI, Flow: *r.Flow}, QoS: qosOf(r.QoS), Area: areaOf(r), Processing: w.plan, Protocols: w.protocols,
+	})
 	if err == nil {
 		response.Protocols, response.RadioFrequencies = a.outcomes(ctx, r, w, b), a.rules.Frequencies(b)
 	}
@@ -86,16 +132,16 @@ func (a action) modify(ctx context.Context, r mb2.BearerRequest, response *mb2.B
 }
 
 func (a action) deactivate(ctx context.Context, r mb2.BearerRequest, _ *mb2.BearerResponse) error {
-	return a.rules.Deactivate(ctx, a.as.owner, bearer.ID{TMGI: r.TMGI, Flow: *r.Flow})
+	return a.rules.Deactivate(ctx, a.as.owner, model.ID{TMGI: r.TMGI, Flow: *r.Flow})
 }
 
-func qosOf(q *mb2.QoS) bearer.QoS {
+func qosOf(q *mb2.QoS) model.QoS {
 	if q == nil {
-		return bearer.QoS{}
+		return model.QoS{}
 	}
-	return bearer.QoS{
+	return model.QoS{
 		QCI: q.QCI, Guaranteed: q.GuaranteedBitrate, Maximum: q.MaxBitrate,
-		ARP: bearer.ARP{Level: q.Priority, MayPreempt: q.MayPreempt, Protected: q.Protected},
+		ARP: model.ARP{Level: q.Priority, MayPreempt: q.MayPreempt, Protected: q.Protected},
 	}
 }
 

@@ -4,18 +4,18 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/test/check"
 )
 
 func TestDiagnostics(t *testing.T) {
 	// The first is for a bearer that never started, and the second for one that ran.
-	for fault, want := range map[bearer.Fault]string{
-		bearer.Unreachable: "13", bearer.PathInterrupted: "23", bearer.PathLost: "23", bearer.NoMedia: "44", bearer.Rejected: "55", bearer.Busy: "66", "": "",
+	for fault, want := range map[model.Fault]string{
+		model.Unreachable: "13", model.PathInterrupted: "23", model.PathLost: "23", model.NoMedia: "44", model.Rejected: "55", model.Busy: "66", "": "",
 	} {
 		got := ""
-		for _, event := range []bearer.Event{bearer.ActivationFailed, bearer.Terminated} {
-			if d := diagnosticOf(bearer.Notice{Event: event, Cause: bearer.ByTarget, Fault: fault}); d != nil {
+		for _, event := range []model.Event{model.ActivationFailed, model.Terminated} {
+			if d := diagnosticOf(model.Notice{Event: event, Cause: model.ByTarget, Fault: fault}); d != nil {
 				got += fmt.Sprint(uint32(*d))
 			}
 		}

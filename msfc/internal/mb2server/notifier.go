@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/diameter"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/mb2"
 )
 
@@ -34,7 +34,7 @@ type notifier struct {
 
 	// unanswered is the request that carried notices, if it may have arrived.
 	unanswered *diameter.Message
-	notices    []bearer.Notice
+	notices    []model.Notice
 	failures   int
 	refusals   int
 	// alive is when the path was last known to work, and asked when it was last tested.
@@ -42,7 +42,7 @@ type notifier struct {
 }
 
 func (n *notifier) run(ctx context.Context) {
-	posted := n.Rules.Posted(n.as.owner)
+	posted := n.Outbox.Posted(n.as.owner)
 	look := n.pace()
 	ticker := time.NewTicker(look)
 	defer ticker.Stop()
@@ -84,23 +84,25 @@ func (n *notifier) pace() time.Duration {
 // deliver sends notices until none is left or one is not taken.
 func (n *notifier) deliver(ctx context.Context) error {
 	for ctx.Err() == nil {
-		waiting := n.Rules.Notices(n.as.owner, noticesPerMessage)
+		waiting := n.Outbox.Notices(n.as.owner, noticesPerMessage)
 		if len(waiting) == 0 {
 			return nil
 		}
-		if n.unanswered == nil || !slices.Equal(n.notices, waiting[:min(len(n.notices), len(waiting))]) {
+		if n.unanswered == nil || !startsWith(waiting, n.notices) {
 			n.unanswered, n.notices = nil, waiting
 			n.as.answering.await(ctx)
 		}
 		err := n.notify(ctx)
 		if refusal, ok := errors.AsType[*diameter.Error](err); ok && refusal.Code >= 5000 {
-			if n.refusals++; n.refusals == maxRefusals {
+			n.refusals++
+			// The count goes on if the store then fails to drop them.
+			if n.refusals >= maxRefusals {
 				n.o.Log.Error("notifications dropped: the AS keeps refusing them", "peer", n.as.Host, "count", len(n.notices), "why", err)
 				err = nil
 			}
 		}
 		if err == nil {
-			err = n.Rules.Delivered(n.notices)
+			err = n.Outbox.Delivered(n.notices)
 		}
 		if errors.Is(err, errAway) {
 			return err
@@ -114,6 +116,10 @@ func (n *notifier) deliver(ctx context.Context) error {
 		n.failures, n.refusals = 0, 0
 	}
 	return nil
+}
+
+func startsWith(all, first []model.Notice) bool {
+	return len(all) >= len(first) && slices.EqualFunc(all[:len(first)], first, func(a, b model.Notice) bool { return a.Serial == b.Serial })
 }
 
 // notify sends n.notices, as a retransmission if they may have arrived before.
@@ -144,7 +150,7 @@ func (n *notifier) notify(ctx context.Context) error {
 func (n *notifier) request(news mb2.Notification) (*diameter.Message, error) {
 	news.RestartCounter = &n.o.Epoch
 	body, err := news.MarshalBinary()
-	peer := n.Rules.Peer(n.as.owner)
+	peer := n.Term.Peers.Get(n.as.owner)
 	to := diameter.Identity{Host: cmp.Or(peer.Host, n.as.Host), Realm: cmp.Or(peer.Realm, n.o.Realm)}
 	return n.local.Request(mb2.CommandNotification, to, diameter.DefaultPriority, body), err
 }
@@ -187,26 +193,28 @@ func (n *notifier) exchange(ctx context.Context, conn *diameter.Conn, request *d
 	n.as.hear(neighbour)
 	var answer mb2.NotificationAnswer
 	if answer.UnmarshalBinary(m.Body) == nil && answer.RestartCounter != nil {
-		_, greeted := n.Rules.Greet(ctx, n.as.owner, func(p *bearer.Peer) { p.Restarts, p.Counted = *answer.RestartCounter, true })
+		_, greeted := n.Term.Peers.update(ctx, n.as.owner, func(p *model.Peer) { p.Restarts, p.Counted = *answer.RestartCounter, true })
 		err = errors.Join(err, greeted)
 	}
 	return true, err
 }
 
 // notification words notices for the AS.
-func (as *client) notification(notices []bearer.Notice) (news mb2.Notification) {
+func (as *client) notification(notices []model.Notice) (news mb2.Notification) {
 	for _, notice := range notices {
 		event := mb2.BearerEvent{TMGI: notice.TMGI, Flow: notice.Flow, Event: mb2.EventTerminated}
 		switch {
-		case notice.Event == bearer.Expired:
+		case notice.Event == model.Expired:
 			news.Expired = append(news.Expired, notice.TMGI)
 			continue
-		case notice.Event == bearer.Activated && !as.terms().ExtendedEvents:
+		case notice.Event == model.Activated && !as.terms().ExtendedEvents:
 			continue
 		case !as.terms().ExtendedEvents:
-		case notice.Event == bearer.Activated:
+		case len(notice.Results) > 0:
+			event.Event, event.Protocols = mb2.EventUserPlane, finalResults(notice.Results)
+		case notice.Event == model.Activated:
 			event.Event = mb2.EventActivated
-		case notice.Event == bearer.ActivationFailed:
+		case notice.Event == model.ActivationFailed:
 			event.Event, event.Diagnostic = mb2.EventActivationFailed, diagnosticOf(notice)
 		default:
 			event.Diagnostic = diagnosticOf(notice)

@@ -11,7 +11,7 @@ import (
 // has been out of reach for too long (TS 23.007 clause 29).
 func (n *notifier) watchPath(ctx context.Context) {
 	o := n.now()
-	beats := o.Heartbeat > 0 && n.Rules.Peer(n.as.owner).Heartbeat
+	beats := o.Heartbeat > 0 && n.Term.Peers.Get(n.as.owner).Heartbeat
 	if beats && time.Since(n.as.lastHeard()) >= o.Heartbeat && time.Since(n.asked) >= o.Heartbeat {
 		n.asked = time.Now()
 		n.beat(ctx)

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/processing"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
 	"github.com/msf-gateway/msf/msfc/internal/fecsdp"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/mb2"
 )
 
@@ -20,13 +20,15 @@ import (
 const defaultMaxCID = 15
 
 var (
-	errNoLeg   = fmt.Errorf("%w: no target of the bearer has it switched on, or the bearer skips the user plane", bearer.ErrNotAuthorized)
+	errNoLeg   = fmt.Errorf("%w: no target of the bearer has it switched on, or the bearer skips the user plane", model.ErrNotAuthorized)
 	errWaiting = errors.New("the legs that have it are not up yet")
 )
 
 // wishes is what a request asks of the user plane. None of it can fail the bearer.
 type wishes struct {
 	plan processing.Plan
+	// protocols are the requests that are in the plan.
+	protocols []model.Protocol
 	// fec and rohc are why a request is not in the plan.
 	fec  error
 	rohc []error
@@ -35,6 +37,9 @@ type wishes struct {
 func (a action) wishes(r mb2.BearerRequest) (w wishes) {
 	if r.FEC != nil {
 		w.plan.FEC, w.fec = fecsdp.Parse(r.FEC, a.now().SDP)
+	}
+	if w.plan.FEC != nil {
+		w.protocols = append(w.protocols, model.Protocol{FEC: true})
 	}
 	channel := processing.ROHC{MaxCID: defaultMaxCID}
 	if r.ROHCMaxCID != nil {
@@ -48,6 +53,7 @@ func (a action) wishes(r mb2.BearerRequest) (w wishes) {
 		}
 		if w.rohc = append(w.rohc, err); err == nil {
 			channel, w.plan.ROHC = longer, &longer
+			w.protocols = append(w.protocols, model.Protocol{Flows: request.Flows})
 		}
 	}
 	return w
@@ -75,26 +81,43 @@ func rulesOf(r mb2.ROHCRequest) (rules []processing.Rule, err error) {
 }
 
 // outcomes has one result for each ROHC request, and then one for FEC.
-func (a action) outcomes(ctx context.Context, r mb2.BearerRequest, w wishes, b bearer.Bearer) (results []mb2.ProtocolResult) {
+func (a action) outcomes(ctx context.Context, r mb2.BearerRequest, w wishes, b model.Bearer) (results []mb2.ProtocolResult) {
 	for i, request := range r.ROHC {
-		err := cmp.Or(w.rohc[i], applied(b, func(leg bearer.Leg) bool { return leg.ROHC }))
+		err := cmp.Or(w.rohc[i], applied(b, model.Protocol{Flows: request.Flows}))
 		results = append(results, mb2.ProtocolResult{Flows: request.Flows, ROHC: a.outcome(ctx, "rohc", b, err).rohc})
 	}
 	if r.FEC != nil {
-		err := cmp.Or(w.fec, applied(b, func(leg bearer.Leg) bool { return leg.FEC }))
+		err := cmp.Or(w.fec, applied(b, model.Protocol{FEC: true}))
 		results = append(results, mb2.ProtocolResult{FEC: a.outcome(ctx, "fec", b, err).fec})
 	}
 	return results
 }
 
-func applied(b bearer.Bearer, has func(bearer.Leg) bool) error {
+func applied(b model.Bearer, p model.Protocol) error {
+	granted, running := b.Applies(p)
 	switch {
-	case !slices.ContainsFunc(b.Legs, func(leg bearer.Leg) bool { return has(leg) && leg.State != bearer.Dropped }):
+	case !granted:
 		return errNoLeg
-	case !slices.ContainsFunc(b.Legs, func(leg bearer.Leg) bool { return has(leg) && leg.Carries() }):
+	case !running:
 		return errWaiting
 	}
 	return nil
+}
+
+// finalResults words what has become of the requests that were answered with "trying".
+func finalResults(all []model.ProtocolResult) (results []mb2.ProtocolResult) {
+	for _, r := range all {
+		rohc, fec := mb2.ROHCNotAuthorized, mb2.FECNotAuthorized
+		if r.Running {
+			rohc, fec = mb2.ROHCSuccess, mb2.FECSuccess
+		}
+		if r.FEC {
+			results = append(results, mb2.ProtocolResult{FEC: fec})
+		} else {
+			results = append(results, mb2.ProtocolResult{Flows: r.Flows, ROHC: rohc})
+		}
+	}
+	return results
 }
 
 type protocolResults struct {
@@ -105,7 +128,7 @@ type protocolResults struct {
 }
 
 // outcome counts and logs what became of one request, and returns its bits.
-func (a action) outcome(ctx context.Context, operation string, b bearer.Bearer, err error) protocolResults {
+func (a action) outcome(ctx context.Context, operation string, b model.Bearer, err error) protocolResults {
 	table := []protocolResults{
 		{nil, "success", mb2.ROHCSuccess, mb2.FECSuccess},
 		{errWaiting, "trying", mb2.ROHCTrying, mb2.FECTrying},

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/diameter"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -23,12 +23,13 @@ const (
 
 // job is one request. Exactly one of run and shed is called.
 type job struct {
-	owner    bearer.Owner
+	owner    model.Owner
 	priority uint8
 	size     int
 	tmgis    []tmgimap.TMGI
-	run      func(context.Context)
-	shed     func()
+	// run may call begun, to let the next jobs on its TMGIs start before it returns.
+	run  func(ctx context.Context, begun func())
+	shed func()
 
 	// after counts the earlier jobs on its TMGIs, and before lists the next ones.
 	after  int
@@ -38,11 +39,11 @@ type job struct {
 }
 
 type ownedTMGI struct {
-	owner bearer.Owner
+	owner model.Owner
 	tmgi  tmgimap.TMGI
 }
 
-// queue runs requests side by side, the most important first, and those of one AS
+// queue runs requests side by side, the most important first, and begins those of one AS
 // for one TMGI in the order of their arrival. When it is full it sheds the least
 // important.
 type queue struct {
@@ -59,12 +60,12 @@ type queue struct {
 	// that wait only for a worker.
 	waiting, ready [diameter.LowestPriority + 1][]*job
 	waits, held    int
-	waitsOf        map[bearer.Owner]int
+	waitsOf        map[model.Owner]int
 	last           map[ownedTMGI]*job
 }
 
 func newQueue(running, waiting int) *queue {
-	q := &queue{maxRunning: running, maxWaits: waiting, waitsOf: map[bearer.Owner]int{}, last: map[ownedTMGI]*job{}}
+	q := &queue{maxRunning: running, maxWaits: waiting, waitsOf: map[model.Owner]int{}, last: map[ownedTMGI]*job{}}
 	q.ctx, q.cancel = context.WithCancel(context.Background())
 	return q
 }
@@ -155,7 +156,7 @@ func (q *queue) drop(j *job) {
 	}
 }
 
-// pass lets the jobs go on that waited for j.
+// pass lets the jobs go on that waited for j. A second call does nothing.
 func (q *queue) pass(j *job) {
 	for _, tmgi := range j.tmgis {
 		if key := (ownedTMGI{j.owner, tmgi}); q.last[key] == j {
@@ -169,6 +170,7 @@ func (q *queue) pass(j *job) {
 			q.ready[next.priority] = append(q.ready[next.priority], next)
 		}
 	}
+	j.tmgis, j.before = nil, nil
 }
 
 func (q *queue) dispatch() {
@@ -196,7 +198,12 @@ func (q *queue) start(j *job) {
 // work stays for another job, since a new goroutine would grow its stack again.
 func (q *queue) work(jobs chan *job) {
 	for j := range jobs {
-		j.run(q.ctx)
+		j.run(q.ctx, func() {
+			q.mu.Lock()
+			defer q.mu.Unlock()
+			q.pass(j)
+			q.dispatch()
+		})
 		q.mu.Lock()
 		if q.running, q.held = q.running-1, q.held-j.size; q.closed || len(q.idle) == maxIdle {
 			close(jobs)

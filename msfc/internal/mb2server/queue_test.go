@@ -8,7 +8,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -28,8 +28,8 @@ func (d *diary) write(entry string) {
 
 // submit adds a job whose owner is the first letter of its name.
 func (d *diary) submit(name string, priority uint8, serviceIDs ...uint32) {
-	j := &job{owner: bearer.Owner(name[:1]), priority: priority, size: 1, shed: func() { d.write("-" + name) }}
-	j.run = func(context.Context) { d.write(name); time.Sleep(time.Second) }
+	j := &job{owner: model.Owner(name[:1]), priority: priority, size: 1, shed: func() { d.write("-" + name) }}
+	j.run = func(context.Context, func()) { d.write(name); time.Sleep(time.Second) }
 	for _, id := range serviceIDs {
 		j.tmgis = append(j.tmgis, check.Must(tmgimap.New(id, check.Must(tmgimap.ParsePLMN("00101")))))
 	}

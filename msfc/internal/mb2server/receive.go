@@ -56,7 +56,7 @@ func (s *Server) receive(conn *diameter.Conn, m *diameter.Message) {
 	s.queue.add(&job{
 		owner: as.owner, priority: envelope.Priority, size: len(m.Body), tmgis: tmgisOf(request),
 		shed: func() { finish(&diameter.Error{Code: diameter.TooBusy, Text: "overloaded or shutting down"}, nil) },
-		run: func(ctx context.Context) {
+		run: func(ctx context.Context, begun func()) {
 			ctx, cancel := context.WithTimeout(ctx, requestTime)
 			defer cancel()
 			if len(request.Bearers) > 0 {
@@ -66,7 +66,7 @@ func (s *Server) receive(conn *diameter.Conn, m *diameter.Message) {
 			// refusal may be out of date, and its failure may be a success.
 			var answer *mb2.Answer
 			if term.Confirm(ctx) == nil {
-				answer = s.serve(ctx, term.Rules, as, envelope.Origin, request, bearer.Request{ID: key.digest.String(), Repeated: m.IsRepeated()})
+				answer = s.serve(ctx, term, as, envelope.Origin, request, bearer.Request{ID: key.digest.String(), Repeated: m.IsRepeated(), Begun: begun})
 			}
 			if answer == nil || term.Confirm(context.WithoutCancel(ctx)) != nil {
 				finish(&diameter.Error{Code: diameter.TooBusy, Text: "this msfc no longer leads; the request may have been carried out"}, nil)

@@ -7,7 +7,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/msf-gateway/msf/internal/diameter"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
 // settings are the options in force, with the AS of each name. They are replaced whole.
@@ -32,7 +32,7 @@ func (s *Server) Reconfigure(o Options) {
 		}
 		as := was.clients[p.Host]
 		if as == nil {
-			as = &client{Host: p.Host, owner: bearer.Owner(p.Host), reachable: make(chan struct{}, 1), heard: time.Now()}
+			as = &client{Host: p.Host, owner: model.Owner(p.Host), reachable: make(chan struct{}, 1), heard: time.Now()}
 		}
 		if old := as.terms(); old == nil || old.MaxRate != p.MaxRate {
 			as.limiter.Store(newLimiter(p.MaxRate))

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/mb2"
 )
 
@@ -26,17 +26,17 @@ func resultsOf(err error) results {
 		return results{nil, "success", mb2.BearerSuccess, mb2.AllocationSuccess, mb2.DeallocationSuccess}
 	}
 	table := []results{
-		{bearer.ErrNotAuthorized, "not_authorized", mb2.BearerNotAuthorized, mb2.AllocationNotAuthorized, mb2.DeallocationNotAuthorized},
-		{bearer.ErrQuota, "quota", mb2.BearerResourcesExceeded, mb2.AllocationTooManyTMGIs, 0},
-		{bearer.ErrResources, "resources", mb2.BearerResourcesExceeded, mb2.AllocationResourcesExceeded, 0},
-		{bearer.ErrUnknownTMGI, "unknown_tmgi", mb2.BearerUnknownTMGI, mb2.AllocationUnknownTMGI, mb2.DeallocationUnknownTMGI},
-		{bearer.ErrNoBearer, "tmgi_not_in_use", mb2.BearerTMGINotInUse, 0, 0},
-		{bearer.ErrOverlap, "overlap", mb2.BearerOverlappingArea, 0, 0},
-		{bearer.ErrUnknownFlow, "unknown_flow", mb2.BearerUnknownFlow, 0, 0},
-		{bearer.ErrQoS, "qos", mb2.BearerQoSNotAuthorized, 0, 0},
-		{bearer.ErrUnknownArea, "unknown_area", mb2.BearerUnknownArea, 0, 0},
-		{bearer.ErrAreaNotAuthorized, "area_not_authorized", mb2.BearerAreaNotAuthorized, 0, 0},
-		{bearer.ErrStartTime, "start_time", mb2.BearerBadStartTime, 0, 0},
+		{model.ErrNotAuthorized, "not_authorized", mb2.BearerNotAuthorized, mb2.AllocationNotAuthorized, mb2.DeallocationNotAuthorized},
+		{model.ErrQuota, "quota", mb2.BearerResourcesExceeded, mb2.AllocationTooManyTMGIs, 0},
+		{model.ErrResources, "resources", mb2.BearerResourcesExceeded, mb2.AllocationResourcesExceeded, 0},
+		{model.ErrUnknownTMGI, "unknown_tmgi", mb2.BearerUnknownTMGI, mb2.AllocationUnknownTMGI, mb2.DeallocationUnknownTMGI},
+		{model.ErrNoBearer, "tmgi_not_in_use", mb2.BearerTMGINotInUse, 0, 0},
+		{model.ErrOverlap, "overlap", mb2.BearerOverlappingArea, 0, 0},
+		{model.ErrUnknownFlow, "unknown_flow", mb2.BearerUnknownFlow, 0, 0},
+		{model.ErrQoS, "qos", mb2.BearerQoSNotAuthorized, 0, 0},
+		{model.ErrUnknownArea, "unknown_area", mb2.BearerUnknownArea, 0, 0},
+		{model.ErrAreaNotAuthorized, "area_not_authorized", mb2.BearerAreaNotAuthorized, 0, 0},
+		{model.ErrStartTime, "start_time", mb2.BearerBadStartTime, 0, 0},
 		{errCombination, "invalid_combination", mb2.BearerInvalidCombination, 0, 0},
 	}
 	r := results{err: err, label: "system_error"}

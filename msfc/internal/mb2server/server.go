@@ -16,8 +16,8 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/msf-gateway/msf/internal/diameter"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
 	"github.com/msf-gateway/msf/msfc/internal/fecsdp"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/mb2"
 )
 
@@ -82,7 +82,7 @@ type Server struct {
 // client is an AS.
 type client struct {
 	Host    string
-	owner   bearer.Owner
+	owner   model.Owner
 	peer    atomic.Pointer[Peer]
 	limiter atomic.Pointer[rate.Limiter]
 	// silence ends its notifier, if it has one.

@@ -5,11 +5,14 @@ import (
 
 	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/outbox"
 )
 
 // Term is what the server works with while this msfc leads.
 type Term struct {
-	Rules *bearer.Service
+	Rules  *bearer.Service
+	Outbox *outbox.Outbox
+	Peers  *Peers
 	// Confirm returns nil once it is certain that no other msfc leads.
 	Confirm func(context.Context) error
 }

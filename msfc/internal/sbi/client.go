@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/http/httptrace"
 	"net/url"
@@ -40,6 +41,8 @@ type Options struct {
 	OAuth2   *OAuth2
 	// Confirm, if set, is asked before each request leaves, and its error keeps it back.
 	Confirm func(context.Context) error
+	// Dial, if set, takes the place of the host's network. It cannot be changed.
+	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 }
 
 func (o *Options) confirm(ctx context.Context) error {
@@ -61,6 +64,9 @@ type Client struct {
 // NewClient returns a client that connects when it is first used.
 func NewClient(o Options) *Client {
 	c := &Client{Link: newLink(o.TLS), finder: finder{turn: newTurn()}, tokens: tokens{turn: newTurn()}}
+	if o.Dial != nil {
+		c.connect = o.Dial
+	}
 	c.o.Store(&o)
 	return c
 }

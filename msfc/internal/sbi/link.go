@@ -21,6 +21,7 @@ type Era int64
 // that has carried a request in the present one.
 type Link struct {
 	transport *http.Transport
+	connect   func(ctx context.Context, network, address string) (net.Conn, error)
 	config    atomic.Pointer[tls.Config]
 	doubted   chan struct{}
 	closed    chan struct{}
@@ -33,6 +34,7 @@ type Link struct {
 func newLink(config *tls.Config) *Link {
 	l := &Link{doubted: make(chan struct{}, 1), closed: make(chan struct{}), era: Era(time.Now().UnixNano()), conns: map[*conn]bool{}}
 	l.config.Store(config)
+	l.connect = (&net.Dialer{Timeout: dialTime}).DialContext
 	// No proxy is taken from the environment: that one is meant for the Internet.
 	l.transport = &http.Transport{
 		Protocols: new(http.Protocols), DialContext: l.dial, DialTLSContext: l.dialTLS,
@@ -112,7 +114,7 @@ func ours(on net.Conn) *conn {
 }
 
 func (l *Link) dial(ctx context.Context, network, address string) (net.Conn, error) {
-	plain, err := (&net.Dialer{Timeout: dialTime}).DialContext(ctx, network, address)
+	plain, err := l.connect(ctx, network, address)
 	if err != nil {
 		return nil, err
 	}

@@ -10,7 +10,7 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/pki"
 )
@@ -71,7 +71,7 @@ func theFence(t *testing.T, e servers) {
 	next := check.Close(t, lead(t, b))
 	old.writing.Unlock()
 	check.Equal(t, "the old leader is deposed", errors.Is(a.Commit(everything()), ErrDeposed), true)
-	check.Equal(t, "the state", loaded(next), bearer.Change{})
+	check.Equal(t, "the state", loaded(next), model.Change{})
 	check.OK(t, next.Commit(everything()))
 }
 
@@ -83,13 +83,13 @@ func aJournalIsFinished(t *testing.T, e servers) {
 	check.OK(t, errors.Join(writeStream(&stream, writes), s.Close()))
 	do(t, c, clientv3.OpPut(c.o.Prefix+journalPrefix+"000000", stream.String()))
 	s = lead(t, c)
-	check.Equal(t, "with a journal that is not complete", loaded(s), bearer.Change{})
+	check.Equal(t, "with a journal that is not complete", loaded(s), model.Change{})
 	check.OK(t, errors.Join(s.submit(writes[:1]), s.Close()))
 
 	do(t, c, clientv3.OpPut(c.o.Prefix+journalKey, ""))
 	s = check.Close(t, lead(t, c))
 	check.Equal(t, "with one that was half applied", loaded(s), want)
-	check.OK(t, s.Commit(bearer.Change{GoneNotices: want.Notices}))
+	check.OK(t, s.Commit(model.Change{GoneNotices: want.Notices}))
 	want.Notices = nil
 	check.Equal(t, "after the next change", loaded(s), want)
 }
@@ -166,10 +166,10 @@ func aStrangersCertificate(t *testing.T, e servers) {
 func TestAFullEtcd(t *testing.T) {
 	t.Parallel()
 	s := check.Close(t, lead(t, startEtcd(t, 1, "--quota-backend-bytes", "300000").connect(t, "a")))
-	var stored []bearer.Peer
+	var stored []model.Peer
 	for i := 0; ; i++ {
-		peer := bearer.Peer{Owner: bearer.Owner(fmt.Sprintf("%05d", i)), Host: fmt.Sprintf("%5000d", i)}
-		if err := s.Commit(bearer.Change{Peers: []bearer.Peer{peer}}); err != nil {
+		peer := model.Peer{Owner: model.Owner(fmt.Sprintf("%05d", i)), Host: fmt.Sprintf("%5000d", i)}
+		if err := s.Commit(model.Change{Peers: []model.Peer{peer}}); err != nil {
 			check.Contains(t, err.Error(), "database space exceeded")
 			break
 		}

@@ -11,7 +11,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -32,7 +32,7 @@ const (
 type Node struct {
 	// Name is its PFCP address.
 	Name string `json:"name"`
-	// Seat is the [bearer.Bearer.Node] of the bearers that it carries, at the MB2-U address
+	// Seat is the [model.Bearer.Node] of the bearers that it carries, at the MB2-U address
 	// Addr. A seat passes whole to a spare, which has neither until then.
 	Seat string     `json:"seat,omitempty"`
 	Addr netip.Addr `json:"address,omitzero"`
@@ -44,6 +44,35 @@ type Node struct {
 	Floating bool `json:"floating,omitempty"`
 	// Drained nodes get no new bearers.
 	Drained bool `json:"drained,omitempty"`
+}
+
+// bearerRecord is a bearer with the stored form of its legs.
+type bearerRecord struct {
+	model.Bearer
+	LegRecords []model.LegRecord `json:"legs,omitempty"`
+}
+
+func bearerRecords(all []model.Bearer) []bearerRecord {
+	records := make([]bearerRecord, len(all))
+	for i, b := range all {
+		records[i].Bearer = b
+		for _, leg := range b.Legs {
+			records[i].LegRecords = append(records[i].LegRecords, leg.Record())
+		}
+	}
+	return records
+}
+
+func getBearer(value []byte, all *[]model.Bearer) error {
+	var record bearerRecord
+	if err := json.Unmarshal(value, &record); err != nil {
+		return err
+	}
+	for _, leg := range record.LegRecords {
+		record.Legs = append(record.Legs, leg.Leg())
+	}
+	*all = append(*all, record.Bearer)
+	return nil
 }
 
 // write puts a value, or deletes its key if it is nil.
@@ -68,7 +97,7 @@ type identity struct {
 type contents struct {
 	identity
 	skew  time.Duration
-	rules bearer.Change
+	rules model.Change
 	nodes []Node
 }
 
@@ -90,19 +119,19 @@ func tmgiKey(t tmgimap.TMGI) []byte {
 	return b[:]
 }
 
-func bearerKey(id bearer.ID) []byte    { return binary.BigEndian.AppendUint16(tmgiKey(id.TMGI), id.Flow) }
-func noticeKey(n bearer.Notice) []byte { return binary.BigEndian.AppendUint64(nil, n.Serial) }
+func bearerKey(id model.ID) []byte    { return binary.BigEndian.AppendUint16(tmgiKey(id.TMGI), id.Flow) }
+func noticeKey(n model.Notice) []byte { return binary.BigEndian.AppendUint64(nil, n.Serial) }
 
-func encode(c bearer.Change, clock *clock) (writes []write, err error) {
+func encode(c model.Change, clock *clock) (writes []write, err error) {
 	c.Leases = slices.Clone(c.Leases)
 	for i := range c.Leases {
 		c.Leases[i].Expires = clock.toStored(c.Leases[i].Expires)
 	}
 	err = errors.Join(
-		put(&writes, leases, c.Leases, func(l bearer.Lease) []byte { return tmgiKey(l.TMGI) }),
-		put(&writes, bearers, c.Bearers, func(b bearer.Bearer) []byte { return bearerKey(b.ID) }),
+		put(&writes, leases, c.Leases, func(l model.Lease) []byte { return tmgiKey(l.TMGI) }),
+		put(&writes, bearers, bearerRecords(c.Bearers), func(b bearerRecord) []byte { return bearerKey(b.ID) }),
 		put(&writes, notices, c.Notices, noticeKey),
-		put(&writes, peers, c.Peers, func(p bearer.Peer) []byte { return []byte(p.Owner) }),
+		put(&writes, peers, c.Peers, func(p model.Peer) []byte { return []byte(p.Owner) }),
 	)
 	if c.Cursor != 0 {
 		writes = append(writes, setting("cursor", uint64(c.Cursor)))
@@ -143,7 +172,7 @@ func decode(records image) (*contents, error) {
 		case leases:
 			err = get(w.value, &state.rules.Leases)
 		case bearers:
-			err = get(w.value, &state.rules.Bearers)
+			err = getBearer(w.value, &state.rules.Bearers)
 		case notices:
 			err = get(w.value, &state.rules.Notices)
 		case peers:

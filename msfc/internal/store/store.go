@@ -12,7 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
 // groupInterval is the least time between transactions while changes come side by
@@ -39,7 +39,7 @@ type backend interface {
 	close() error
 }
 
-// Store is a [bearer.Store], for as long as this process leads.
+// Store is a [model.Store], for as long as this process leads.
 type Store struct {
 	backend  backend
 	identity identity
@@ -100,8 +100,8 @@ func (s *Store) Context() context.Context { return s.backend.over() }
 // Failures counts the transactions that have failed.
 func (s *Store) Failures() uint64 { return s.failures.Load() }
 
-// Load implements [bearer.Store].
-func (s *Store) Load() (bearer.Change, error) {
+// Load returns the state as one change from nothing, with its notices in order.
+func (s *Store) Load() (model.Change, error) {
 	state := s.first.Swap(nil)
 	if state == nil {
 		records, err := s.backend.read()
@@ -109,7 +109,7 @@ func (s *Store) Load() (bearer.Change, error) {
 			state, err = decode(records)
 		}
 		if err != nil {
-			return bearer.Change{}, fmt.Errorf("%s: %w", s.backend, err)
+			return model.Change{}, fmt.Errorf("%s: %w", s.backend, err)
 		}
 	}
 	for i := range state.rules.Leases {
@@ -119,9 +119,9 @@ func (s *Store) Load() (bearer.Change, error) {
 	return state.rules, nil
 }
 
-// Commit implements [bearer.Store]. Changes that arrive while the disk is busy
+// Commit implements [model.Store]. Changes that arrive while the disk is busy
 // share the next transaction.
-func (s *Store) Commit(c bearer.Change) error {
+func (s *Store) Commit(c model.Change) error {
 	writes, err := encode(c, s.clock)
 	if err != nil {
 		return err

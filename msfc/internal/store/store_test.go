@@ -12,7 +12,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/msfc/internal/area"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -22,28 +22,28 @@ var tmgi = check.Must(tmgimap.Parse("000100-001-01"))
 var someNode = Node{Name: "127.0.0.3:8805", Seat: "127.0.0.2:8805", Addr: netip.MustParseAddr("192.0.2.1"), Floating: true, Drained: true}
 
 // everything sets each stored field.
-func everything() bearer.Change {
-	at, id := time.Date(2027, 1, 1, 0, 0, 0, 0, time.UTC), bearer.ID{TMGI: tmgi, Flow: 2}
+func everything() model.Change {
+	at, id := time.Date(2027, 1, 1, 0, 0, 0, 0, time.UTC), model.ID{TMGI: tmgi, Flow: 2}
 	group := netip.MustParseAddrPort("239.1.1.1:5")
-	return bearer.Change{
+	return model.Change{
 		Cursor: 0x100,
-		Leases: []bearer.Lease{{TMGI: tmgi, Owner: "as", Expires: at, Source: "core", LastFlow: 2, Ending: true}},
-		Bearers: []bearer.Bearer{{
-			ID: id, Owner: "as", State: bearer.Scheduled, Start: at, Announced: true, Node: "127.0.0.2:8805", Ingress: netip.MustParseAddrPort("192.0.2.1:20000"),
-			QoS:     bearer.QoS{QCI: 65, Guaranteed: 1, Maximum: 2, ARP: bearer.ARP{Level: 5, MayPreempt: true, Protected: true}},
+		Leases: []model.Lease{{TMGI: tmgi, Owner: "as", Expires: at, Source: "core", LastFlow: 2, Ending: true}},
+		Bearers: []model.Bearer{{
+			ID: id, Owner: "as", State: model.Scheduled, Start: at, Announced: true, Node: "127.0.0.2:8805", Ingress: netip.MustParseAddrPort("192.0.2.1:20000"),
+			QoS:     model.QoS{QCI: 65, Guaranteed: 1, Maximum: 2, ARP: model.ARP{Level: 5, MayPreempt: true, Protected: true}},
 			Area:    area.Area{SAIs: []uint16{1}, Cells: []area.Cell{{PLMN: tmgi.PLMN(), ID: 7}}},
 			Senders: []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")},
 			Processing: processing.Plan{
 				FEC:  &processing.FEC{RepairPercent: 40, Streams: []processing.Stream{{Repair: group, SymbolSize: 16, MaxSymbols: 64, Window: 7, Flows: []processing.Flow{{ID: 1, To: group}}}}},
 				ROHC: &processing.ROHC{MaxCID: 15, Rules: []processing.Rule{{Filter: check.Must(processing.ParseFilters("permit out 17 from any to 239.1.1.1 5"))[0], Profile: 1, Period: 8}}},
 			},
-			Legs: []bearer.Leg{
-				{Target: "a", State: bearer.Stale, Exit: bearer.Exit{Tunnel: netip.MustParseAddrPort("[2001:db8::2]:6000")}, Session: "s", Confirmed: true, FEC: true, ROHC: true},
-				{Target: "b", State: bearer.Up, Exit: bearer.Exit{Interface: "n6", Mapped: true}},
+			Legs: []model.Leg{
+				model.LegRecord{Target: "a", State: model.Stale, Exit: model.Exit{Tunnel: netip.MustParseAddrPort("[2001:db8::2]:6000")}, Session: "s", Confirmed: true, FEC: true, ROHC: true}.Leg(),
+				model.LegRecord{Target: "b", State: model.Up, Exit: model.Exit{Interface: "n6", Mapped: true}}.Leg(),
 			},
 		}},
-		Notices: []bearer.Notice{{ID: id, Serial: 9, Owner: "as", Event: bearer.Terminated, Cause: bearer.ByExpiry}},
-		Peers:   []bearer.Peer{{Owner: "as", Host: "AS", Realm: "net", Restarts: 3, Counted: true, Heartbeat: true, CellList: true}},
+		Notices: []model.Notice{{ID: id, Serial: 9, Owner: "as", Event: model.Terminated, Cause: model.ByExpiry}},
+		Peers:   []model.Peer{{Owner: "as", Host: "AS", Realm: "net", Restarts: 3, Counted: true, Heartbeat: true, CellList: true}},
 	}
 }
 
@@ -84,7 +84,7 @@ func writeFile(t *testing.T, buckets map[string]map[string]string) (dir string) 
 }
 
 // loaded returns the state without what the two clocks have added to its expiries.
-func loaded(s *Store) bearer.Change {
+func loaded(s *Store) model.Change {
 	state := check.Must(s.Load())
 	for i := range state.Leases {
 		state.Leases[i].Expires = state.Leases[i].Expires.Round(time.Minute).UTC()
@@ -97,8 +97,8 @@ func TestFormat1(t *testing.T) {
 	defer s.Close()
 	checkFormat1(t, s)
 	all := everything()
-	check.OK(t, s.Commit(bearer.Change{GoneLeases: []tmgimap.TMGI{tmgi}, GoneBearers: []bearer.ID{all.Bearers[0].ID}, GoneNotices: all.Notices}))
-	check.Equal(t, "after deleting by today's keys", loaded(s), bearer.Change{Cursor: all.Cursor, Peers: all.Peers})
+	check.OK(t, s.Commit(model.Change{GoneLeases: []tmgimap.TMGI{tmgi}, GoneBearers: []model.ID{all.Bearers[0].ID}, GoneNotices: all.Notices}))
+	check.Equal(t, "after deleting by today's keys", loaded(s), model.Change{Cursor: all.Cursor, Peers: all.Peers})
 }
 
 func checkFormat1(t *testing.T, s *Store) {

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -49,10 +49,10 @@ func commitsSurvive(t *testing.T, p place) {
 	check.OK(t, errors.Join(s.Commit(want), s.PutNodes(someNode)))
 	var group sync.WaitGroup
 	for serial := range uint64(500) {
-		notice := bearer.Notice{ID: bearer.ID{TMGI: tmgi}, Serial: 10 + serial}
+		notice := model.Notice{ID: model.ID{TMGI: tmgi}, Serial: 10 + serial}
 		want.Notices = append(want.Notices, notice)
 		group.Go(func() {
-			if err := s.Commit(bearer.Change{Notices: []bearer.Notice{notice}}); err != nil {
+			if err := s.Commit(model.Change{Notices: []model.Notice{notice}}); err != nil {
 				t.Error(err)
 			}
 		})
@@ -68,13 +68,13 @@ func commitsSurvive(t *testing.T, p place) {
 // etcd refuses a transaction that names a key twice.
 func theLastWriteWins(t *testing.T, p place) {
 	s := check.Close(t, p.open(wallClock))
-	gone := bearer.Notice{ID: bearer.ID{TMGI: tmgi}, Serial: 1}
-	check.OK(t, s.Commit(bearer.Change{Peers: []bearer.Peer{{Owner: "as", Restarts: 1}, {Owner: "as", Restarts: 2}}, Notices: []bearer.Notice{gone}, GoneNotices: []bearer.Notice{gone}}))
-	check.Equal(t, "the state", loaded(s), bearer.Change{Peers: []bearer.Peer{{Owner: "as", Restarts: 2}}})
+	gone := model.Notice{ID: model.ID{TMGI: tmgi}, Serial: 1}
+	check.OK(t, s.Commit(model.Change{Peers: []model.Peer{{Owner: "as", Restarts: 1}, {Owner: "as", Restarts: 2}}, Notices: []model.Notice{gone}, GoneNotices: []model.Notice{gone}}))
+	check.Equal(t, "the state", loaded(s), model.Change{Peers: []model.Peer{{Owner: "as", Restarts: 2}}})
 }
 
 // many is beyond etcd's limits for a transaction, in operations and in octets.
-func many() (c bearer.Change) {
+func many() (c model.Change) {
 	for i := range uint32(2500) {
 		lease := everything().Leases[0]
 		lease.TMGI, lease.Source = check.Must(tmgimap.New(0x100+i, tmgi.PLMN())), fmt.Sprintf("%600d", i)
@@ -88,12 +88,12 @@ func aLargeChange(t *testing.T, p place) {
 	check.OK(t, errors.Join(s.Commit(want), s.Close()))
 	s = check.Close(t, p.open(wallClock))
 	check.Equal(t, "the state", loaded(s), want)
-	var all bearer.Change
+	var all model.Change
 	for _, lease := range want.Leases {
 		all.GoneLeases = append(all.GoneLeases, lease.TMGI)
 	}
 	check.OK(t, s.Commit(all))
-	check.Equal(t, "what is left", loaded(s), bearer.Change{})
+	check.Equal(t, "what is left", loaded(s), model.Change{})
 }
 
 func minutesLeft(s *Store) (left []float64) {
@@ -103,8 +103,8 @@ func minutesLeft(s *Store) (left []float64) {
 	return left
 }
 
-func anHoursLease(serviceID uint32) bearer.Change {
-	return bearer.Change{Leases: []bearer.Lease{{TMGI: check.Must(tmgimap.New(serviceID, tmgi.PLMN())), Expires: time.Now().Add(time.Hour)}}}
+func anHoursLease(serviceID uint32) model.Change {
+	return model.Change{Leases: []model.Lease{{TMGI: check.Must(tmgimap.New(serviceID, tmgi.PLMN())), Expires: time.Now().Add(time.Hour)}}}
 }
 
 func aClockStep(t *testing.T, p place) {

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/boltfile"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
 // Backup writes the whole state, as of one moment. It holds the seed.
@@ -52,7 +52,7 @@ func ReadBackup(from io.Reader, serviceIDs [2]uint32) (*Snapshot, error) {
 		return nil, err
 	}
 	first, size := serviceIDs[0], serviceIDs[1]-serviceIDs[0]+1
-	skip := bearer.Change{Cursor: first + (max(state.rules.Cursor, first)-first+size/4+rand.N(size/2+1))%size, Leases: state.rules.Leases}
+	skip := model.Change{Cursor: first + (max(state.rules.Cursor, first)-first+size/4+rand.N(size/2+1))%size, Leases: state.rules.Leases}
 	for i := range skip.Leases {
 		skip.Leases[i].LastFlow += flowGap + rand.N[uint16](7*flowGap)
 	}

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/pfcp"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/store"
 )
 
@@ -57,7 +57,7 @@ type link struct {
 	requests sync.WaitGroup
 	// sessions holds the node's SEID of each bearer confirmed in this association.
 	// It and full need Pool.mu.
-	sessions map[bearer.ID]uint64
+	sessions map[model.ID]uint64
 	full     bool
 }
 
@@ -121,7 +121,7 @@ func (p *Pool) keep(ctx context.Context, n *node, restore Restorer) {
 
 // associate runs one association to its end.
 func (p *Pool) associate(ctx context.Context, n *node, restore Restorer) (wasUp bool, err error) {
-	l := &link{sessions: map[bearer.ID]uint64{}}
+	l := &link{sessions: map[model.ID]uint64{}}
 	l.ctx, l.doubt = context.WithCancelCause(ctx)
 	defer l.doubt(nil)
 	stamp, seats, err := p.setUp(ctx, n, l)

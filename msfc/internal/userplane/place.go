@@ -7,13 +7,13 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/msfc/internal/area"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
 // restorePatience is how long a new bearer waits for a node that is being restored.
 const restorePatience = 3 * time.Second
 
-// Pick implements [bearer.UserPlane].
+// Pick implements [delivery.UserPlane].
 func (p *Pool) Pick(ctx context.Context, extent area.Extent) (string, error) {
 	for deadline := time.Now().Add(restorePatience); ; {
 		seat, coming, changed := p.best(extent)
@@ -28,7 +28,7 @@ func (p *Pool) Pick(ctx context.Context, extent area.Extent) (string, error) {
 			case <-ctx.Done():
 			}
 		}
-		return "", fmt.Errorf("%w: none of the %d configured is associated and takes new bearers", bearer.ErrUnavailable, len(p.list()))
+		return "", fmt.Errorf("%w: none of the %d configured is associated and takes new bearers", model.ErrUnavailable, len(p.list()))
 	}
 }
 

@@ -55,7 +55,7 @@ type State interface {
 	PutNodes(...store.Node) error
 }
 
-// Pool is a [bearer.UserPlane].
+// Pool is a [delivery.UserPlane].
 type Pool struct {
 	o        Options
 	endpoint *pfcp.Endpoint

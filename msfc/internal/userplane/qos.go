@@ -2,7 +2,7 @@ package userplane
 
 import (
 	"github.com/msf-gateway/msf/internal/pfcp"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
 // Marking holds the DSCP of each QCI that is marked.
@@ -29,7 +29,7 @@ func DefaultMarking() Marking {
 	return m
 }
 
-func (p *Pool) qos(of bearer.QoS) (q pfcp.QoS) {
+func (p *Pool) qos(of model.QoS) (q pfcp.QoS) {
 	if q.DSCP, q.Marked = p.o.Marking[of.QCI]; p.o.Police {
 		q.MaxBitrate = uint64(of.Maximum)
 	}

@@ -38,7 +38,7 @@ func (p *Pool) holder(seat string) *node {
 	return nil
 }
 
-// Has implements [bearer.UserPlane].
+// Has implements [delivery.UserPlane].
 func (p *Pool) Has(seat string) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()

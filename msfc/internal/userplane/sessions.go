@@ -12,7 +12,7 @@ import (
 	"github.com/wmnsk/go-pfcp/ie"
 
 	"github.com/msf-gateway/msf/internal/pfcp"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
 // call is one bearer's use of an association.
@@ -26,25 +26,25 @@ type call struct {
 }
 
 // begin returns the association of b's node. The caller must call requests.Done.
-func (p *Pool) begin(b bearer.Bearer) (call, error) {
+func (p *Pool) begin(b model.Bearer) (call, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	n := p.holder(b.Node)
 	switch {
 	case n == nil:
-		return call{}, fmt.Errorf("%w: no configured node has the address that %s had", bearer.ErrIngressLost, b.Node)
+		return call{}, fmt.Errorf("%w: no configured node has the address that %s had", model.ErrIngressLost, b.Node)
 	case n.abandoned:
-		return call{}, fmt.Errorf("%w: node %s has been failing for %s", bearer.ErrIngressLost, n.name, p.o.GiveUp)
+		return call{}, fmt.Errorf("%w: node %s has been failing for %s", model.ErrIngressLost, n.name, p.o.GiveUp)
 	case n.link == nil || n.state != up && !b.Ingress.IsValid():
-		return call{}, fmt.Errorf("%w: node %s is not associated", bearer.ErrUnavailable, n.name)
+		return call{}, fmt.Errorf("%w: node %s is not associated", model.ErrUnavailable, n.name)
 	}
 	n.link.requests.Add(1)
 	return call{n.link, n, n.link.sessions[b.ID], n.holding.TakesSource}, nil
 }
 
-// Apply implements [bearer.UserPlane]. PFCP's own timers bound it, since to give
+// Apply implements [delivery.UserPlane]. PFCP's own timers bound it, since to give
 // up earlier would leave the outcome in doubt.
-func (p *Pool) Apply(_ context.Context, b bearer.Bearer) (netip.AddrPort, error) {
+func (p *Pool) Apply(_ context.Context, b model.Bearer) (netip.AddrPort, error) {
 	c, err := p.begin(b)
 	if err != nil {
 		return netip.AddrPort{}, err
@@ -52,7 +52,7 @@ func (p *Pool) Apply(_ context.Context, b bearer.Bearer) (netip.AddrPort, error)
 	defer c.requests.Done()
 	session := p.session(c, b)
 	isNew := !b.Ingress.IsValid()
-	if isNew && len(session.Legs) == 0 && len(b.Outlets()) > 0 {
+	if isNew && len(session.Legs) == 0 && len(b.Copies()) > 0 {
 		return netip.AddrPort{}, fmt.Errorf("user plane %s can send on none of the legs: %s", c.node.name, tooOldForSource)
 	}
 	if c.seid != 0 && b.Ingress.IsValid() {
@@ -78,7 +78,7 @@ func (p *Pool) Apply(_ context.Context, b bearer.Bearer) (netip.AddrPort, error)
 
 // establish waits for a port to end its rest, if the node has no other: a call that
 // starts late is better than one that is refused.
-func (p *Pool) establish(c call, id bearer.ID, session pfcp.Session) (*pfcp.Message, error) {
+func (p *Pool) establish(c call, id model.ID, session pfcp.Session) (*pfcp.Message, error) {
 	const pause = pfcp.PortRest / 20
 	for deadline := time.Now().Add(pfcp.PortRest + pause); ; {
 		response, err := p.ask(c.ctx, c.node, p.endpoint.Establish(ourSEID(id), session))
@@ -100,8 +100,8 @@ func (p *Pool) markFull(c call) {
 	c.full = true
 }
 
-// Remove implements [bearer.UserPlane].
-func (p *Pool) Remove(_ context.Context, b bearer.Bearer) {
+// Remove implements [delivery.UserPlane].
+func (p *Pool) Remove(_ context.Context, b model.Bearer) {
 	c, err := p.begin(b)
 	if err != nil {
 		return
@@ -120,16 +120,16 @@ func (p *Pool) Remove(_ context.Context, b bearer.Bearer) {
 }
 
 // ourSEID is the bearer's identity, so it needs no storing.
-func ourSEID(id bearer.ID) uint64 {
+func ourSEID(id model.ID) uint64 {
 	tmgi := id.TMGI.Bytes()
 	return binary.BigEndian.Uint64(binary.BigEndian.AppendUint16(tmgi[:], id.Flow))
 }
 
-func (p *Pool) session(c call, b bearer.Bearer) pfcp.Session {
+func (p *Pool) session(c call, b model.Bearer) pfcp.Session {
 	s := pfcp.Session{TMGI: b.TMGI, Flow: b.Flow, Ingress: b.Ingress}
 	s.Senders, s.IPv4, s.IPv6 = b.Senders, p.o.Mapping.IPv4(b.TMGI), p.o.Mapping.IPv6(b.TMGI)
 	s.QoS, s.Processing = p.qos(b.QoS), b.Processing
-	s.Legs = slices.DeleteFunc(b.Outlets(), c.withholds)
+	s.Legs = slices.DeleteFunc(b.Copies(), c.withholds)
 	return s
 }
 
@@ -147,12 +147,12 @@ func (p *Pool) explain(c call, err error) error {
 	case !refused || refusal.Cause == ie.CauseNoEstablishedPFCPAssociation:
 		c.doubt(err)
 		p.withdraw(c, refused)
-		return fmt.Errorf("%w: %w", bearer.ErrUnavailable, err)
+		return fmt.Errorf("%w: %w", model.ErrUnavailable, err)
 	case refusal.Cause == ie.CauseNoResourcesAvailable, refusal.Cause == ie.CausePFCPEntityInCongestion:
 		p.markFull(c)
-		return fmt.Errorf("%w: user plane %s has no port or descriptor left", bearer.ErrResources, c.node.name)
+		return fmt.Errorf("%w: user plane %s has no port or descriptor left", model.ErrResources, c.node.name)
 	case refusal.Element == pfcp.LocalIngressTunnel:
-		return fmt.Errorf("%w: user plane %s no longer has it", bearer.ErrIngressLost, c.node.name)
+		return fmt.Errorf("%w: user plane %s no longer has it", model.ErrIngressLost, c.node.name)
 	case refusal.Cause == ie.CauseRuleCreationModificationFailure:
 		return fmt.Errorf("user plane %s can send on none of the legs; its log says why", c.node.name)
 	}

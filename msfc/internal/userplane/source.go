@@ -5,7 +5,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/internal/processing"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
 const tooOldForSource = "this msfu is too old for a target with a source; upgrade it"
@@ -15,8 +15,8 @@ const tooOldForSource = "this msfu is too old for a target with a source; upgrad
 func (c call) withholds(o processing.Leg) bool { return o.Source.IsValid() && !c.takesSource }
 
 // addWithheld puts the legs that the node was not given among those that it reports, as down.
-func (c call) addWithheld(b bearer.Bearer, reported []pfcp.LegUsage) []pfcp.LegUsage {
-	for i, o := range b.Outlets() {
+func (c call) addWithheld(b model.Bearer, reported []pfcp.LegUsage) []pfcp.LegUsage {
+	for i, o := range b.Copies() {
 		if c.withholds(o) && i <= len(reported) {
 			reported = slices.Insert(reported, i, pfcp.LegUsage{Down: tooOldForSource})
 		}

@@ -6,7 +6,7 @@ import (
 	"net/netip"
 
 	"github.com/msf-gateway/msf/internal/pfcp"
-	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
 // NodeStatus is how a user plane stands.
@@ -16,7 +16,7 @@ type NodeStatus struct {
 	// State is up, restoring or down, and Why says what ended its last association, or what
 	// is amiss with one that is up.
 	State, Why string
-	// Addr is its MB2-U address, and Seat the [bearer.Bearer.Node] of its bearers. A Spare has neither.
+	// Addr is its MB2-U address, and Seat the [model.Bearer.Node] of its bearers. A Spare has neither.
 	Addr           netip.Addr
 	Seat           string
 	Spare, Drained bool
@@ -57,7 +57,7 @@ func (p *Pool) Nodes() (all []NodeStatus) {
 }
 
 // NodeOf names the node that is to carry a bearer, or returns "".
-func (p *Pool) NodeOf(b bearer.Bearer) string {
+func (p *Pool) NodeOf(b model.Bearer) string {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if n := p.holder(b.Node); n != nil {
@@ -66,8 +66,8 @@ func (p *Pool) NodeOf(b bearer.Bearer) string {
 	return ""
 }
 
-// Usage asks a bearer's node what it has carried. The legs are those of [bearer.Bearer.Outlets].
-func (p *Pool) Usage(ctx context.Context, b bearer.Bearer) (pfcp.Usage, error) {
+// Usage asks a bearer's node what it has carried. The legs are those of [model.Bearer.Copies].
+func (p *Pool) Usage(ctx context.Context, b model.Bearer) (pfcp.Usage, error) {
 	c, err := p.begin(b)
 	if err != nil {
 		return pfcp.Usage{}, err
@@ -88,8 +88,8 @@ func (p *Pool) Usage(ctx context.Context, b bearer.Bearer) (pfcp.Usage, error) {
 	return usage, nil
 }
 
-// Faults implements [bearer.UserPlane].
-func (p *Pool) Faults(ctx context.Context, b bearer.Bearer) (faults []string, err error) {
+// Faults implements [delivery.UserPlane].
+func (p *Pool) Faults(ctx context.Context, b model.Bearer) (faults []string, err error) {
 	usage, err := p.Usage(ctx, b)
 	for _, leg := range usage.Legs {
 		faults = append(faults, leg.Down)
@@ -106,7 +106,7 @@ func (p *Pool) Totals(ctx context.Context, name string) (pfcp.Totals, error) {
 	if n == nil {
 		return pfcp.Totals{}, ErrUnknownNode
 	} else if !associated {
-		return pfcp.Totals{}, fmt.Errorf("%w: node %s is not associated", bearer.ErrUnavailable, name)
+		return pfcp.Totals{}, fmt.Errorf("%w: node %s is not associated", model.ErrUnavailable, name)
 	}
 	response, err := p.ask(ctx, n, p.endpoint.QueryTotals())
 	if err != nil {

@@ -1,0 +1,348 @@
+package bearer
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/msf-gateway/msf/msfc/internal/delivery"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
+	"github.com/msf-gateway/msf/tmgimap"
+)
+
+// reopenDelay is how long a leg that its network has ended is left alone.
+const reopenDelay = 5 * time.Second
+
+// legAttempt is the progress of the calls for a leg.
+type legAttempt struct {
+	attempt
+	// operation and generation are those of the last call. Its failure says nothing of a later generation.
+	operation  delivery.Operation
+	generation uint64
+}
+
+// progress returns the attempt at a leg's present generation.
+func (f *flow) progress(leg model.Leg) legAttempt {
+	a := f.calls[leg.Target]
+	switch {
+	case a == nil:
+		return legAttempt{}
+	case a.generation != leg.Generation:
+		return legAttempt{attempt: attempt{busy: a.busy}}
+	}
+	return *a
+}
+
+func (f *flow) setProgress(target string, a legAttempt) *legAttempt {
+	if f.calls == nil {
+		f.calls = map[string]*legAttempt{}
+	}
+	f.calls[target] = &a
+	return &a
+}
+
+func (f *flow) forgetFailures() {
+	for _, a := range f.calls {
+		a.attempt = attempt{busy: a.busy}
+	}
+}
+
+// legErrors says why the wanted legs that are not current are not.
+func (s *Service) legErrors(f *flow) error {
+	var all []error
+	for _, leg := range f.Legs {
+		if !leg.Wanted || leg.Current() {
+			continue
+		}
+		err := cmp.Or(f.progress(leg).err, s.targetDown(leg.Target), errors.New("no answer in time"))
+		all = append(all, fmt.Errorf("target %s: %w", leg.Target, err))
+	}
+	if len(all) == 0 {
+		return errors.New("it has no leg")
+	}
+	return errors.Join(all...)
+}
+
+func (s *Service) targetDown(name string) error {
+	if s.network(name) == nil {
+		return nil
+	}
+	return s.delivery.Target(name).Down()
+}
+
+// everyLegHasFailed reports whether no wanted leg is being tried, or has yet to be.
+func (s *Service) everyLegHasFailed(f *flow) bool {
+	return !slices.ContainsFunc(f.Legs, func(leg model.Leg) bool {
+		a := f.progress(leg)
+		untried := a.err == nil && s.targetDown(leg.Target) == nil
+		return leg.Wanted && s.network(leg.Target) != nil && (a.busy || untried)
+	})
+}
+
+// closing reports whether a leg's session is to go. One that a proposal drops stays until that is accepted.
+func (f *flow) closing(leg model.Leg) bool {
+	if leg.Wanted || f.proposal == nil {
+		return !leg.Wanted
+	}
+	old, _ := f.proposal.before.Leg(leg.Target)
+	return !old.Wanted
+}
+
+// discardClosedLegs forgets the legs of which a network has nothing. So a target that is down
+// gathers no work for the bearers that come and go meanwhile.
+func (s *Service) discardClosedLegs(e *entry, f *flow) {
+	for _, leg := range f.Legs {
+		if !f.closing(leg) || f.progress(leg).busy {
+			continue
+		}
+		network := s.network(leg.Target)
+		if network != nil && !network.Forget(e.withExpiry(f.Bearer), leg) {
+			e.reached(e.lease.Expires) // The driver may give up then.
+			continue
+		}
+		i := f.LegIndex(leg.Target)
+		f.Legs = slices.Concat(f.Legs[:i], f.Legs[i+1:])
+		delete(f.calls, leg.Target)
+		e.wakeWaiters()
+	}
+}
+
+// dueOperation returns what a leg's network is to be asked now, or 0.
+func (s *Service) dueOperation(e *entry, f *flow, leg model.Leg) delivery.Operation {
+	a := f.progress(leg)
+	intentUnsaved := f.proposal != nil && f.proposal.stage == admitted
+	switch {
+	case leg.State() == model.Up || a.busy || intentUnsaved || !e.reached(a.retryAt):
+		return 0
+	case f.closing(leg) && s.forwardingSettled(f): // Its media stops first.
+		return delivery.Close
+	case leg.Carries():
+		return delivery.Update
+	case leg.Wanted && f.hasStored(leg):
+		return delivery.Open
+	}
+	return 0
+}
+
+// hasStored reports whether a restart would find a leg's session, were that opened now.
+func (f *flow) hasStored(leg model.Leg) bool {
+	return slices.ContainsFunc(f.storedLegs, func(stored model.Leg) bool {
+		return stored.Target == leg.Target && stored.Session == leg.Session
+	})
+}
+
+// dueCall is the next call to a target for one TMGI. Without a flow it is the TMGI's release.
+type dueCall struct {
+	operation delivery.Operation
+	priority  delivery.Priority
+	flow      *flow
+	leg       model.Leg
+}
+
+// nextCall chooses among a TMGI's legs toward one target. A session that is to go comes first, since
+// the network may refuse a new one beside it. Next is one that a request waits for.
+func (s *Service) nextCall(e *entry, t *target.Target) (next dueCall, found bool) {
+	if len(e.flows) == 0 {
+		mustReturn := !e.held() && e.stored && e.lease.Source == t.Name && s.owesIssuer(e)
+		due := mustReturn && !e.returning.busy && e.reached(e.returning.retryAt)
+		return dueCall{operation: delivery.Release, priority: delivery.Background}, due
+	}
+	var closing dueCall
+	aboutToClose := false
+	for _, f := range e.flows {
+		leg, has := f.Leg(t.Name)
+		if !has {
+			continue
+		}
+		call := dueCall{operation: s.dueOperation(e, f, leg), priority: delivery.Background, flow: f, leg: leg}
+		switch call.operation {
+		case 0:
+			aboutToClose = aboutToClose || f.closing(leg) && f.progress(leg).failures == 0
+		case delivery.Close:
+			closing = call
+		default:
+			if s.awaited(f, leg) {
+				call.priority = delivery.Urgent
+			}
+			if call.priority > next.priority {
+				next = call
+			}
+		}
+	}
+	if closing.flow != nil {
+		closing.priority = max(closing.priority, next.priority)
+		return closing, true
+	}
+	blocked := aboutToClose && next.operation == delivery.Open
+	return next, next.flow != nil && !blocked
+}
+
+func (s *Service) dispatchCalls(e *entry) {
+	targets := s.settings.Load().Targets
+	for i := range targets {
+		if targets[i].Network == nil {
+			continue
+		}
+		if call, due := s.nextCall(e, &targets[i]); due {
+			s.delivery.Target(targets[i].Name).Add(e.tmgi, call.priority)
+		}
+	}
+}
+
+// observe copies a driver's report on a leg. It returns whether the network has just ended the leg.
+func (s *Service) observe(e *entry, f *flow, name string) (ended bool) {
+	leg, has := f.Leg(name)
+	network := s.network(name)
+	if !has || network == nil {
+		return false
+	}
+	seen := network.Observe(e.withExpiry(f.Bearer), leg)
+	e.lost = e.lost || seen.TMGILost
+	if now := observed(leg, seen); now != leg.Observed {
+		f.editLeg(name, func(leg *model.Leg) { leg.Observed = now })
+	}
+	ended = seen.Ended && leg.Open && !seen.Open && !f.closing(leg)
+	if ended {
+		f.endedBy = name
+		pause := attempt{busy: f.progress(leg).busy, err: errors.New("the network has ended it"), retryAt: time.Now().Add(reopenDelay)}
+		f.setProgress(name, legAttempt{attempt: pause, generation: leg.Generation})
+	}
+	return ended
+}
+
+func observed(leg model.Leg, seen target.Observation) model.Observed {
+	return model.Observed{
+		Open: seen.Open, Applied: leg.Applied, Doubted: seen.Doubted,
+		Exit: seen.Exit, Session: seen.Session, Confirmed: seen.Confirmed, Fault: seen.Fault,
+	}
+}
+
+func (s *Service) observeAll(e *entry, f *flow) {
+	for _, leg := range f.Legs {
+		s.observe(e, f, leg.Target)
+	}
+}
+
+// deliveryRules is the [delivery.Rules] of a service.
+type deliveryRules struct{ *Service }
+
+func (s deliveryRules) BeginCall(name string, tmgi tmgimap.TMGI, least delivery.Priority) (delivery.Call, bool) {
+	t := s.target(name)
+	e, err := s.lock(context.Background(), tmgi)
+	if err != nil {
+		return delivery.Call{}, false
+	}
+	e.now = time.Now()
+	var next dueCall
+	due := t != nil
+	if due {
+		next, due = s.nextCall(e, t)
+	}
+	if !due || next.priority < least {
+		s.unlock(e)
+		return delivery.Call{}, false
+	}
+	defer e.release()
+	if next.flow == nil {
+		e.returning.busy = true
+		return delivery.Call{Operation: next.operation, Target: t, Bearer: model.Bearer{ID: model.ID{TMGI: tmgi}}}, true
+	}
+	a := next.flow.progress(next.leg)
+	a.busy, a.operation, a.generation = true, next.operation, next.leg.Generation
+	next.flow.setProgress(name, a)
+	if next.operation == delivery.Close {
+		// Should the leg be wanted again meanwhile, it must not be given media.
+		next.flow.editLeg(name, func(leg *model.Leg) { leg.Open = false })
+	}
+	return delivery.Call{Operation: next.operation, Target: t, Bearer: e.withExpiry(next.flow.Bearer), Leg: next.leg}, true
+}
+
+// EndCall finds the entry and the flow, since neither goes while a call for it is under way.
+func (s deliveryRules) EndCall(call delivery.Call, err error) {
+	e := s.entry(call.Bearer.TMGI)
+	e.acquire()
+	defer s.unlock(e)
+	e.wakeWaiters()
+	name := call.Target.Name
+	if call.Operation == delivery.Release {
+		e.returning.busy = false
+		e.returned = err == nil
+		if err != nil {
+			s.noteFailure(e, &e.returning, fmt.Errorf("target %s: %w", name, err))
+		}
+		return
+	}
+	f := e.flow(call.Bearer.Flow)
+	f.calls[name].busy = false
+	if err == nil {
+		f.editLeg(name, func(leg *model.Leg) { leg.Applied = call.Leg.Generation })
+	}
+	if ended := s.observe(e, f, name); ended {
+		return
+	}
+	leg, _ := f.Leg(name)
+	if err == nil && call.Operation == delivery.Close && leg.Generation == call.Leg.Generation {
+		s.discardClosedLegs(e, f)
+		leg, _ = f.Leg(name)
+	}
+	if err == nil {
+		err = checkOutcome(call, leg)
+	}
+	if err == nil {
+		delete(f.calls, name)
+		return
+	}
+	if f.calls[name].failed(err) && !s.workers.Stopping() {
+		s.log.Warn("will try again", "peer", f.Owner, "tmgi", f.TMGI, "flow", f.Flow, "why", fmt.Sprintf("target %s: %v", name, err))
+	}
+}
+
+// checkOutcome fails a call that has succeeded, if it would only be made again at once.
+func checkOutcome(call delivery.Call, leg model.Leg) error {
+	lostByNetwork := call.Operation == delivery.Update && !leg.Open
+	if leg.Generation != call.Leg.Generation || leg.State() == model.Up || lostByNetwork {
+		return nil
+	}
+	// It is no refusal, and so must not undo a modification.
+	return target.Unreachable(errors.New("the network's answer has left the session in doubt"))
+}
+
+func (s deliveryRules) Observe(ctx context.Context, name string, id model.ID, store bool) error {
+	err := s.withLock(ctx, id.TMGI, func(e *entry) error {
+		if issuer := s.issuer(name); issuer != nil && e.lease.Source == name {
+			e.lost = e.lost || issuer.Lost(e.tmgi)
+		}
+		f := e.flow(id.Flow)
+		if f == nil {
+			return nil
+		}
+		// The news may be just what a failed call was waiting for.
+		if a := f.calls[name]; a != nil && a.failures > 0 {
+			a.retryAt = time.Time{}
+		}
+		s.observe(e, f, name)
+		e.wakeWaiters()
+		if store {
+			return s.storeObservation(ctx, e, f)
+		}
+		return nil
+	})
+	if errors.Is(err, model.ErrUnknownTMGI) {
+		return nil
+	}
+	return err
+}
+
+func (s *Service) storeObservation(ctx context.Context, e *entry, f *flow) error {
+	s.reconcile(e)
+	if b := s.acknowledged(f); f.unsaved(b) && e.flow(f.Flow) == f {
+		if err := s.commit(e, e.lease, []model.Bearer{b}, nil); err != nil {
+			return err
+		}
+	}
+	return s.waitWhile(ctx, e, time.Now().Add(delivery.Grace), func() bool { return !s.forwardingSettled(f) })
+}

@@ -1,0 +1,106 @@
+package bearer
+
+import (
+	"slices"
+	"time"
+
+	"github.com/msf-gateway/msf/msfc/internal/model"
+)
+
+// flow is one bearer of an entry, with the progress of the work on it.
+type flow struct {
+	// Bearer is what is desired and observed now. While there is a proposal, that is not yet
+	// what the owner has been told. Its Legs are replaced, and never changed in place.
+	model.Bearer
+	proposal *proposal
+
+	// stored is set while the bearer is in the store, with storedLegs.
+	stored     bool
+	storedLegs []model.Leg
+
+	// calls holds the attempt of each target that is being called, or has failed.
+	calls      map[string]*legAttempt
+	forwarding forwarding
+
+	// reconfigure is set until the bearer is as the settings would have it. That may take a move.
+	reconfigure bool
+	move        *move
+	// startingSince is when its start time was found to have come, while it is still scheduled.
+	startingSince time.Time
+	// uncarriedSince is since when it has been active without a leg that carries media.
+	uncarriedSince time.Time
+	// endedBy names the target that has ended its last leg.
+	endedBy string
+}
+
+// live reports whether the owner knows of the bearer.
+func (f *flow) live() bool { return f.State != model.Ending && !f.activating() }
+
+func (f *flow) activating() bool { return f.proposal != nil && f.proposal.before.State == model.Ending }
+
+// editLeg changes the leg toward a target, if there is one.
+func (f *flow) editLeg(target string, edit func(*model.Leg)) {
+	if i := f.LegIndex(target); i >= 0 {
+		f.Bearer = f.Clone()
+		edit(&f.Legs[i])
+	}
+}
+
+func (f *flow) markStored(b model.Bearer) {
+	f.stored, f.storedLegs = !isGone(b), b.Legs
+}
+
+// isGone reports whether a bearer has left nothing that a restart would have to undo.
+func isGone(b model.Bearer) bool { return b.State == model.Ending && len(b.Legs) == 0 }
+
+// unsaved reports whether the store lacks something that has happened to the legs of b, which
+// is the acknowledged bearer.
+func (f *flow) unsaved(b model.Bearer) bool {
+	return !slices.EqualFunc(b.Legs, f.storedLegs, func(a, b model.Leg) bool { return a.Record() == b.Record() })
+}
+
+// acknowledged returns the bearer as its owner knows it. That is what is stored and shown, so a
+// crash undoes a proposal: the legs that it adds are there to be closed, and those that it changes are stale.
+func (s *Service) acknowledged(f *flow) model.Bearer {
+	if f.proposal == nil {
+		return f.Bearer
+	}
+	b, before := f.Clone(), f.proposal.before
+	b.QoS, b.Area, b.Processing = before.QoS, before.Area, before.Processing
+	if f.activating() {
+		b.State = model.Ending
+	}
+	for i := range b.Legs {
+		leg := &b.Legs[i]
+		old, _ := before.Leg(leg.Target)
+		generation := leg.Generation
+		leg.Wanted = old.Wanted
+		if old.Wanted {
+			leg.Desired = old.Desired
+		}
+		leg.Generation = generation
+		if s.network(leg.Target) != nil && generation != old.Generation {
+			leg.Generation++
+		}
+	}
+	return s.withoutIdleLegs(b)
+}
+
+// ending returns what is left of b once its owner no longer has it: the legs that must be closed.
+func (s *Service) ending(b model.Bearer) model.Bearer {
+	b = b.Clone()
+	b.State = model.Ending
+	for i := range b.Legs {
+		if b.Legs[i].Wanted {
+			b.Legs[i].Wanted = false
+			b.Legs[i].Generation++
+		}
+	}
+	return s.withoutIdleLegs(b)
+}
+
+// withoutIdleLegs leaves out the legs that are not wanted, and have no session to close.
+func (s *Service) withoutIdleLegs(b model.Bearer) model.Bearer {
+	b.Legs = slices.DeleteFunc(slices.Clone(b.Legs), func(leg model.Leg) bool { return !leg.Wanted && s.network(leg.Target) == nil })
+	return b
+}

@@ -1,0 +1,23 @@
+package model
+
+import "github.com/msf-gateway/msf/tmgimap"
+
+// Change is one atomic step of the stored state.
+type Change struct {
+	Leases  []Lease
+	Bearers []Bearer
+	Notices []Notice
+	Peers   []Peer
+	// Cursor, unless 0, is the service ID that was allocated last.
+	Cursor uint32
+
+	GoneLeases  []tmgimap.TMGI
+	GoneBearers []ID
+	GoneNotices []Notice
+}
+
+// Store keeps the state.
+type Store interface {
+	// Commit returns once all of a change is durable, or else none of it is.
+	Commit(Change) error
+}

@@ -1,0 +1,51 @@
+// Package model holds the records that the parts of msfc share: leases, bearers, legs and
+// notices. Their JSON names are the stored format. It has no behaviour beyond the records' own.
+package model
+
+import (
+	"time"
+
+	"github.com/msf-gateway/msf/tmgimap"
+)
+
+// MaxLifetime is the longest that MB2 can express.
+const MaxLifetime = 19 * 24 * time.Hour
+
+// Owner names an AS, in lower case.
+type Owner string
+
+// Lease is an owner's hold on a TMGI.
+type Lease struct {
+	TMGI  tmgimap.TMGI `json:"tmgi"`
+	Owner Owner        `json:"owner"`
+	// Expires has a monotonic reading, so no step of the wall clock moves it.
+	Expires time.Time `json:"expires"`
+	// Source names the target that issued the TMGI, unless it is local.
+	Source string `json:"source,omitempty"`
+	// LastFlow is the flow identifier given out last.
+	LastFlow uint16 `json:"last_flow,omitempty"`
+	// Request is the ID of the allocation that made it, if one did.
+	Request string `json:"request,omitempty"`
+	// Ending means that the owner does not hold the TMGI, any more or yet.
+	Ending bool `json:"ending,omitempty"`
+}
+
+// Outcome is what became of one TMGI of a request.
+type Outcome struct {
+	TMGI    tmgimap.TMGI
+	Expires time.Time
+	Err     error
+}
+
+// Peer is what an owner last said of itself.
+type Peer struct {
+	Owner Owner `json:"owner"`
+	// Host is Owner as the AS spells it.
+	Host  string `json:"host"`
+	Realm string `json:"realm"`
+	// Restarts is its Restart-Counter, if Counted.
+	Restarts  uint32 `json:"restarts,omitempty"`
+	Counted   bool   `json:"counted,omitempty"`
+	Heartbeat bool   `json:"heartbeat,omitempty"`
+	CellList  bool   `json:"cell_list,omitempty"`
+}

@@ -1,0 +1,32 @@
+package core
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/msf-gateway/msf/internal/config"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
+	"github.com/msf-gateway/msf/test/check"
+)
+
+func TestTheKeysOfACore(t *testing.T) {
+	const file = `nrf: {url: "https://nrf.example.net"}
+a: {url: "http://192.0.2.3/root/", session_id: ssm, snssai: {sst: 1, sd: a}, qos: {qci: 128, 5qi: 65}}
+b: {oauth2: true, delivery: multicast, interface: n6}`
+	var c *fileConfig
+	check.OK(t, config.Read("msfc.yaml", []byte(file), func(top *config.Section) {
+		c, _ = Type().NewConfig(top, target.Shared{Areas: table(), HasAreas: true}).(*fileConfig)
+		c.ReadTarget(top.Get("a").Section(), &target.Target{Name: "a", Type: "nef", FEC: true})
+		c.ReadTarget(top.Get("b").Section(), &target.Target{Name: "b", Type: "mb-smf"})
+	}))
+	a, b := c.Targets[0], c.Targets[1]
+	check.Equal(t, "the URL", a.Client.URL.String(), "http://192.0.2.3/root")
+	a.Client.URL = nil
+	check.Equal(t, "the NEF", a, TargetOptions{
+		Name: "a", AFID: "msf", FEC: true, Exit: model.Exit{Mapped: true}, Multicast: true, BySSM: true, Slice: &Slice{SST: 1, SD: "00000A"},
+		FiveQIs: map[uint8]uint8{128: 65}, Timeout: 3 * time.Second, Check: 10 * time.Second,
+	})
+	check.Equal(t, "the MB-SMF", fmt.Sprintln(b.AFID == "", b.Multicast, b.Exit.Interface, b.Client.OAuth2 != nil, c.Register), "true false n6 true true\n")
+}

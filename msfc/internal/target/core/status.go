@@ -1,0 +1,57 @@
+package core
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/msf-gateway/msf/msfc/internal/sbi"
+	"github.com/msf-gateway/msf/msfc/internal/target"
+)
+
+// outcome is how a core last behaved. One that holds nothing of ours is not asked anything.
+type outcome struct {
+	// at is zero before the first request has ended. err is nil if the core answered.
+	at  time.Time
+	err error
+}
+
+// Status implements [target.Network].
+func (t *Target) Status() target.Status {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	last := t.lastOutcome
+	if last.err == nil {
+		return target.Status{Up: !last.at.IsZero()}
+	}
+	return target.Status{Why: fmt.Sprintf("the last request, %s ago, failed: %v", time.Since(last.at).Round(time.Second), last.err)}
+}
+
+// isOutage reports whether a request has failed as every other would. Any other refusal is a sign of life.
+func isOutage(err error) bool {
+	switch sbi.ProblemIn(err).Status {
+	case 0, http.StatusUnauthorized, http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
+		return err != nil
+	}
+	return false
+}
+
+// noteOutcome takes what a request shows of the core's health. It needs t.mu.
+func (t *Target) noteOutcome(operation string, began time.Time, err error) {
+	if !isOutage(err) {
+		err = nil
+	}
+	answeredSince := t.lastOutcome.err == nil && t.lastOutcome.at.After(began)
+	// These get little time, and no bearer depends on them.
+	optional := operation == "subscribe" || operation == "unsubscribe"
+	ourDoing := errors.Is(err, sbi.ErrNewEra) || errors.Is(err, context.Canceled)
+	if err != nil && (answeredSince || optional || ourDoing) {
+		return
+	}
+	t.lastOutcome = outcome{at: time.Now(), err: err}
+	if t.cores.started() {
+		t.cores.reports.Reachable(t.o().Name, err)
+	}
+}

@@ -1,0 +1,236 @@
+package mbmsgw
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/msf-gateway/msf/internal/diameter"
+	"github.com/msf-gateway/msf/internal/processing"
+	"github.com/msf-gateway/msf/msfc/internal/admission"
+	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/outbox"
+	"github.com/msf-gateway/msf/msfc/internal/store"
+	"github.com/msf-gateway/msf/msfc/internal/target"
+	"github.com/msf-gateway/msf/msfc/internal/tmgi"
+	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/test/standin"
+	"github.com/msf-gateway/msf/tmgimap"
+)
+
+const as model.Owner = "as"
+
+const (
+	self = "msfc.example.net"
+	// lteOnly is an SAI that the tunnel does not serve, and shared one that it does.
+	lteOnly, shared = 1, 9
+)
+
+var (
+	plmn   = check.Must(tmgimap.ParsePLMN("001-01"))
+	voice  = model.QoS{QCI: 65, Guaranteed: 64000, Maximum: 128000, ARP: model.ARP{Level: 5, MayPreempt: true, Protected: true}}
+	framed = model.Exit{SYNC: processing.SYNC{Sequence: 40 * time.Millisecond}}
+	tunnel = model.Exit{Tunnel: netip.MustParseAddrPort("127.0.0.1:6000")}
+)
+
+// rig is the real rules and store, with a gateway on loopback, a tunnel, and a user plane that is a map.
+type rig struct {
+	*testing.T
+	*bearer.Service
+	*outbox.Outbox
+	gw       *standin.MBMSGW
+	gateways *Gateways
+	options  Options
+	lifetime time.Duration
+	dir      string
+	halt     func()
+	// dead makes the store fail, as if the process had been killed.
+	dead atomic.Bool
+	// seen counts the gateway's requests that the test has looked at.
+	seen int
+
+	mu        sync.Mutex
+	forwarded map[model.ID][]model.Exit
+}
+
+// newRig is not running yet.
+func newRig(t *testing.T) *rig {
+	t.Parallel()
+	r := &rig{T: t, dir: t.TempDir(), lifetime: time.Hour, forwarded: map[model.ID][]model.Exit{}, halt: func() {}}
+	r.options = Options{Origin: diameter.Identity{Host: self, Realm: "example.net"}, Watchdog: time.Minute, Environment: target.Environment{Epoch: 7, Log: check.Log(t)}}
+	r.gw = r.addGateway("lte")
+	return r
+}
+
+func (r *rig) addGateway(name string) *standin.MBMSGW {
+	// On an address of its own, the port is still free after a restart.
+	addr := netip.AddrFrom4([4]byte{127, byte(1 + rand.N(200)), byte(rand.N(256)), byte(1 + rand.N(200))})
+	gw := check.Close(r, check.Must(standin.NewMBMSGW(name+".example.net", nil, netip.AddrPortFrom(addr, 0), netip.AddrPort{})))
+	r.Cleanup(func() { r.halt() })
+	r.options.Targets = append(r.options.Targets, TargetOptions{
+		Name: name, Address: check.Must(diameter.ParseEndpoint(fmt.Sprint("tcp://", gw.Addr))), Peer: diameter.Identity{Host: gw.Name, Realm: "example.net"},
+		MMEs: []netip.Addr{netip.MustParseAddr("198.51.100.5")}, Exit: framed, Timeout: 10 * time.Second, Heartbeat: time.Hour,
+	})
+	return gw
+}
+
+func (r *rig) target() *TargetOptions { return &r.options.Targets[0] }
+
+func (r *rig) settings() bearer.Settings {
+	targets := []target.Target{{Name: "tunnel", SAIs: []uint16{shared}, Radio: area.NR, Exit: tunnel}}
+	for _, o := range r.options.Targets {
+		t := target.Target{Name: o.Name, Radio: area.LTE, Exit: o.Exit, FEC: true, ROHC: true, Expiring: true, Timeout: o.Timeout}
+		r.gateways.Attach(&t)
+		targets = append(targets, t)
+	}
+	return bearer.Settings{
+		Targets: targets, Areas: r.options.Areas, Policies: admission.Policies{as: {}}, RepairPercent: 40,
+		Local: tmgi.Range{PLMN: plmn, ServiceIDs: [2]uint32{0xA00, 0xFFFFFF}, Lifetime: r.lifetime},
+	}
+}
+
+// start also restarts.
+func (r *rig) start() *rig {
+	r.halt()
+	r.dead.Store(false)
+	state, gateways := check.Must(store.Open(r.dir)), Open(r.options)
+	r.gateways = gateways
+	stored := check.Must(state.Load())
+	r.Outbox = outbox.New(mortal{state, &r.dead}, stored.Notices)
+	rules := bearer.New(bearer.Options{Settings: r.settings(), State: stored, Outbox: r.Outbox, UserPlane: userPlane{r}, Log: r.options.Log})
+	gateways.Start(rules.Reports())
+	ctx, cancel := context.WithCancel(context.WithoutCancel(r.Context()))
+	var running sync.WaitGroup
+	running.Go(func() { rules.Run(ctx) })
+	r.Service, r.halt = rules, sync.OnceFunc(func() {
+		cancel()
+		running.Wait()
+		gateways.Close()
+		check.OK(r, state.Close())
+	})
+	return r
+}
+
+func (r *rig) reload() {
+	r.gateways.Reconfigure(r.options)
+	r.Reconfigure(r.Context(), r.settings())
+}
+
+type mortal struct {
+	*store.Store
+	dead *atomic.Bool
+}
+
+func (m mortal) Commit(c model.Change) error {
+	if m.dead.Load() {
+		return context.Canceled
+	}
+	return m.Store.Commit(c)
+}
+
+type userPlane struct{ *rig }
+
+func (userPlane) Pick(context.Context, area.Extent) (string, error)      { return "node", nil }
+func (userPlane) Faults(context.Context, model.Bearer) ([]string, error) { return nil, nil }
+func (userPlane) Has(string) bool                                        { return true }
+
+func (u userPlane) Apply(_ context.Context, b model.Bearer) (netip.AddrPort, error) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.forwarded[b.ID] = b.Exits()
+	return netip.MustParseAddrPort("192.0.2.1:20000"), nil
+}
+
+func (u userPlane) Remove(_ context.Context, b model.Bearer) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	delete(u.forwarded, b.ID)
+}
+
+func (r *rig) try(sais ...uint16) (model.Bearer, error) {
+	b, _, err := r.Activate(r.Context(), as, bearer.Activation{QoS: voice, Area: area.Area{SAIs: sais}})
+	return b, err
+}
+
+func (r *rig) up(sais ...uint16) model.Bearer {
+	r.Helper()
+	b, err := r.try(sais...)
+	check.OK(r, err)
+	return b
+}
+
+func (r *rig) gateway() *gateway { return r.gateways.named("lte") }
+
+func (r *rig) status() target.Status { return r.gateway().Status() }
+
+func (r *rig) awaitPath(up bool) {
+	r.Helper()
+	check.Eventually(r, fmt.Sprint("the path is up: ", up), func() bool { return r.status().Up == up && r.status().Why != errConnecting.Error() })
+}
+
+// asked waits for the gateway's next requests, and checks that there are no others.
+func (r *rig) asked(want ...string) []standin.MBMSRequest {
+	r.Helper()
+	check.Eventually(r, fmt.Sprint("the gateway has had ", want), func() bool { return len(r.gw.Requests()) >= r.seen+len(want) })
+	requests := r.gw.Requests()[r.seen:]
+	r.seen += len(requests)
+	check.Equal(r, "the requests", fmt.Sprint(requests), fmt.Sprint(want))
+	return requests
+}
+
+// legs waits until the gateway's target has just so many legs, all in one state.
+func (r *rig) legs(state model.LegState, n int) {
+	r.Helper()
+	check.Eventually(r, fmt.Sprint(n, " legs are ", state), func() bool {
+		all, _ := r.Use("lte")
+		return all == n && r.Census().Legs[bearer.LegCount{Target: "lte", State: state}] == n
+	})
+}
+
+// settled waits until the gateway has n sessions, and media goes to their ports and no others.
+func (r *rig) settled(n int) {
+	r.Helper()
+	r.legs(model.Up, n)
+	check.Eventually(r, fmt.Sprint("media goes to ", n, " sessions"), func() bool {
+		var open, fed []string
+		for _, s := range r.gw.Sessions() {
+			open = append(open, fmt.Sprint(s.Bearer(), s.Ingress, r.target().Exit.SYNC))
+		}
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		for id, exits := range r.forwarded {
+			for _, exit := range slices.DeleteFunc(slices.Clone(exits), func(e model.Exit) bool { return e == tunnel }) {
+				fed = append(fed, fmt.Sprint(fmt.Sprintf("%s/%04X", id.TMGI.Hex(), id.Flow), exit.Tunnel, exit.SYNC))
+			}
+		}
+		slices.Sort(fed)
+		return len(open) == n && slices.Equal(open, fed) && r.gateway().sessionsUp() == n
+	})
+}
+
+func (r *rig) exits(b model.Bearer) []model.Exit {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.forwarded[b.ID]
+}
+
+// told waits for the owner's notices, and delivers them.
+func (r *rig) told(want ...string) {
+	r.Helper()
+	check.Eventually(r, fmt.Sprint("the AS is told ", want), func() bool { return len(r.Notices(as, 100)) >= len(want) })
+	var got []string
+	notices := r.Notices(as, 100)
+	for _, n := range notices {
+		got = append(got, fmt.Sprint(n.Event, " ", n.Fault))
+	}
+	check.Equal(r, "the notices", got, want)
+	check.OK(r, r.Delivered(notices))
+}

@@ -1,0 +1,89 @@
+// Package tmgi knows who holds which TMGI until when, and where new ones come from.
+package tmgi
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/tmgimap"
+)
+
+// Registry holds the lease of every TMGI that is not free.
+type Registry struct {
+	// awaitsNotice reports whether an owner has yet to hear of a TMGI's last lease.
+	awaitsNotice func(model.Owner, tmgimap.TMGI) bool
+
+	mu     sync.Mutex
+	leases map[tmgimap.TMGI]model.Lease
+	// cursor is the local service ID that was given out last.
+	cursor uint32
+}
+
+// NewRegistry returns one without leases. An owner is not given a TMGI while it awaits a
+// notice about it, since that would seem to concern the new lease.
+func NewRegistry(cursor uint32, awaitsNotice func(model.Owner, tmgimap.TMGI) bool) *Registry {
+	return &Registry{awaitsNotice: awaitsNotice, leases: map[tmgimap.TMGI]model.Lease{}, cursor: cursor}
+}
+
+// Put adds or replaces a lease.
+func (r *Registry) Put(lease model.Lease) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.leases[lease.TMGI] = lease
+}
+
+// Free lets a TMGI be allocated again.
+func (r *Registry) Free(tmgi tmgimap.TMGI) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.leases, tmgi)
+}
+
+// Lease returns a TMGI's lease, if owner holds it now.
+func (r *Registry) Lease(owner model.Owner, tmgi tmgimap.TMGI) (model.Lease, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	lease := r.leases[tmgi]
+	switch {
+	case !inForce(lease):
+		return lease, model.ErrUnknownTMGI
+	case lease.Owner != owner:
+		return lease, fmt.Errorf("%w: another AS holds the TMGI", model.ErrNotAuthorized)
+	}
+	return lease, nil
+}
+
+func inForce(lease model.Lease) bool { return !lease.Ending && time.Now().Before(lease.Expires) }
+
+// Held lists owner's TMGIs, in order.
+func (r *Registry) Held(owner model.Owner) []tmgimap.TMGI {
+	held := r.filter(func(lease model.Lease) bool { return lease.Owner == owner && inForce(lease) })
+	slices.SortFunc(held, tmgimap.TMGI.Compare)
+	return held
+}
+
+// IssuedBy counts the TMGIs that came from a target.
+func (r *Registry) IssuedBy(source string) int {
+	return len(r.filter(func(lease model.Lease) bool { return lease.Source == source }))
+}
+
+// Len counts the TMGIs that are not free.
+func (r *Registry) Len() int {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return len(r.leases)
+}
+
+func (r *Registry) filter(matches func(model.Lease) bool) (found []tmgimap.TMGI) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for tmgi, lease := range r.leases {
+		if matches(lease) {
+			found = append(found, tmgi)
+		}
+	}
+	return found
+}
