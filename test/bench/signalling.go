@@ -13,6 +13,7 @@ import (
 
 	"github.com/msf-gateway/msf/msfc/mb2"
 	"github.com/msf-gateway/msf/test/lab"
+	"github.com/msf-gateway/msf/test/standin"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -21,8 +22,13 @@ const (
 	// batch is how many activations a round times. They are released after it.
 	batch = 1000
 
-	ratioBare  = "activations_vs_bare"
-	ratioScale = "activations_10000_vs_1000"
+	ratioBare     = "activations_vs_bare"
+	ratioScale    = "activations_10000_vs_1000"
+	ratioDeadCore = "activations_with_dead_core"
+
+	// These servers have a 5G core as a third target. That of deadCore falls silent once the live bearers are up.
+	healthyCore = "msf+core"
+	deadCore    = "msf+dead-core"
 )
 
 // Signalling is how one server took activations.
@@ -51,6 +57,8 @@ func (r *Report) signalling(ctx context.Context, o Options) (err error) {
 		{Signalling: Signalling{Server: "go-diameter"}},
 		{Signalling: Signalling{Server: "msf", LiveBearers: 1000}},
 		{Signalling: Signalling{Server: "msf", LiveBearers: 10000}},
+		{Signalling: Signalling{Server: healthyCore, LiveBearers: 1000}},
+		{Signalling: Signalling{Server: deadCore, LiveBearers: 1000}},
 	}
 	for _, s := range subjects {
 		l, fault := lab.New(ctx, o.Lab)
@@ -81,12 +89,20 @@ func (r *Report) signalling(ctx context.Context, o Options) (err error) {
 	}
 	r.Ratios[ratioBare] = min(subjects[1].PerSecond, subjects[2].PerSecond) / subjects[0].PerSecond
 	r.Ratios[ratioScale] = subjects[2].PerSecond / subjects[1].PerSecond
+	r.Ratios[ratioDeadCore] = subjects[4].PerSecond / subjects[3].PerSecond
 	return nil
 }
 
 func (s *subject) start(ctx context.Context, l *lab.Lab, o Options, m *Machine) (err error) {
 	// There are enough ports for those of several rounds to rest.
 	l.MSFU.Set("mb2u.ports", "20000-39999")
+	var core *lab.FiveG
+	if s.Server == healthyCore || s.Server == deadCore {
+		if core, err = l.AddFiveG(standin.Options{Silent: true, Quirks: standin.Quirks{ForeignTMGIs: true}}); err != nil {
+			return err
+		}
+		l.AddTarget(fmt.Sprintf("{name: core, type: mb-smf, url: %q}", core.URL))
+	}
 	if s.LiveBearers == 0 {
 		err = s.startBaseline(l, o.Self)
 	} else if err = l.Start(ctx); err == nil {
@@ -103,6 +119,9 @@ func (s *subject) start(ctx context.Context, l *lab.Lab, o Options, m *Machine) 
 	}
 	l.Defer(s.as.Close)
 	_, _, err = s.activate(ctx, s.LiveBearers)
+	if s.Server == deadCore {
+		core.Inject(func(string) standin.Fault { return standin.Fault{Delay: time.Hour} })
+	}
 	return err
 }
 

@@ -41,11 +41,13 @@ func TestTheQuickBenchMeasuresEverything(t *testing.T) {
 	for _, p := range report.Processed {
 		row(p.PacketsOut > 0 && p.OwnNanos > 0 && p.CPUNanos > p.OwnNanos && p.Loss > -0.01 && p.Loss < 1, "processed", p.Gateway, p.Bearers)
 	}
-	check.Contains(t, fmt.Sprint(rows), "processed xdp[5000]", "signalling go-diameter[0] signalling msf[1000] signalling msf[10000] memory xdp[] memory socket[]",
+	check.Contains(t, fmt.Sprint(rows), "processed xdp[5000]", "signalling go-diameter[0] signalling msf[1000] signalling msf[10000]",
+		"signalling msf+core[1000] signalling msf+dead-core[1000] memory xdp[] memory socket[]",
 		"delay xdp[4 50]", "delay plain-relay[4 20000]", "throughput xdp[1 10000]", "throughput bare-redirect[1 1]", "throughput batched-relay[4 1]")
 	maps.DeleteFunc(report.Ratios, func(_ string, ratio float64) bool { return ratio <= 0 })
 	check.Equal(t, "ratios", slices.Sorted(maps.Keys(report.Ratios)), []string{
-		"activations_10000_vs_1000", "activations_vs_bare", "bearers_10000_vs_1", "socket_vs_relay_1", "socket_vs_relay_10000", "socket_vs_relay_4",
+		"activations_10000_vs_1000", "activations_vs_bare", "activations_with_dead_core",
+		"bearers_10000_vs_1", "socket_vs_relay_1", "socket_vs_relay_10000", "socket_vs_relay_4",
 		"xdp_vs_plain_relay_4", "xdp_vs_redirect_1", "xdp_vs_relay_4",
 	})
 }

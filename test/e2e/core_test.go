@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"sync"
 	"testing"
 
 	"github.com/msf-gateway/msf/msfc/mb2"
@@ -110,3 +111,25 @@ func TestWithoutAUserPlane(t *testing.T) {
 
 // enableForwarding acts on the network namespace of its thread.
 func enableForwarding() error { return os.WriteFile("/proc/sys/net/ipv4/ip_forward", []byte("1"), 0) }
+
+func TestALateLegJoinsTheRunningCall(t *testing.T) {
+	r := newRig(t).tunnelOnly()
+	g := check.Must(r.AddFiveG(standin.Options{Quirks: standin.Quirks{ForeignTMGIs: true}}))
+	r.AddTarget(fmt.Sprintf("{name: core, type: mb-smf, url: %q, timeout: 10s}", g.URL))
+	gate := make(chan struct{})
+	resume := sync.OnceFunc(func() { close(gate) })
+	defer resume()
+	g.Inject(func(string) standin.Fault {
+		<-gate
+		return standin.Fault{}
+	})
+	s := r.start().connect(as1)
+	b := s.up(1)
+	r.carries(b.Address)
+	r.runsOn("[5g:1:up 5g:1:missing]")
+
+	resume()
+	check.Equal(t, "the event", s.event(), mb2.EventActivated)
+	r.heard(g, b.Address, lab.Announced())
+	check.Equal(t, "creates", g.Calls()["create"], 1)
+}

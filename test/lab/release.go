@@ -8,19 +8,19 @@ import (
 	"path/filepath"
 )
 
-// Release is the commit of the last release.
-const Release = "daf0cce"
+// Releases lists the commit of each release, the oldest first.
+func Releases() []string { return []string{"daf0cce"} }
 
-// HasRelease returns why the repository at root cannot give the last release, or nil.
-func HasRelease(ctx context.Context, root string) error {
-	if output, err := exec.CommandContext(ctx, "git", "-C", root, "cat-file", "-e", Release+"^{commit}").CombinedOutput(); err != nil {
+// HasRelease returns why the repository at root cannot give a release, or nil.
+func HasRelease(ctx context.Context, root, commit string) error {
+	if output, err := exec.CommandContext(ctx, "git", "-C", root, "cat-file", "-e", commit+"^{commit}").CombinedOutput(); err != nil {
 		return fmt.Errorf("git: %w: %s", err, output)
 	}
 	return nil
 }
 
-// BuildRelease compiles msfc and msfu as they were last released into dir, without cgo.
-func BuildRelease(ctx context.Context, root, dir string) (Binaries, error) {
+// BuildRelease compiles msfc and msfu of a release into dir, without cgo.
+func BuildRelease(ctx context.Context, root, commit, dir string) (Binaries, error) {
 	source, err := os.MkdirTemp("", "msf-release-")
 	if err != nil {
 		return Binaries{}, err
@@ -28,7 +28,7 @@ func BuildRelease(ctx context.Context, root, dir string) (Binaries, error) {
 	defer os.RemoveAll(source) //nolint:errcheck // It is scratch.
 	archive := filepath.Join(source, "release.tar")
 	for _, words := range [][]string{
-		{"git", "-C", root, "archive", "--output", archive, Release},
+		{"git", "-C", root, "archive", "--output", archive, commit},
 		{"tar", "-xf", archive},
 		{"go", "build", "-trimpath", "-buildvcs=false", "-ldflags=-s", "-o", dir + "/", "./cmd/msfc", "./cmd/msfu"},
 	} {

@@ -72,8 +72,9 @@ func newRoot(t *testing.T) string {
 	root := t.TempDir()
 	shell(t, addPrograms, "ROOT="+root)
 	if !testing.Short() {
-		need.Met(t, "the last release in the git history", lab.HasRelease(t.Context(), need.Root()))
-		_, err := lab.BuildRelease(t.Context(), need.Root(), root+guest.ReleaseDir)
+		first := lab.Releases()[0] // It is the one that put a program on a bond.
+		need.Met(t, "the first release in the git history", lab.HasRelease(t.Context(), need.Root(), first))
+		_, err := lab.BuildRelease(t.Context(), need.Root(), first, root+guest.ReleaseDir)
 		check.OK(t, err)
 	}
 	return root

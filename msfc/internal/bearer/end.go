@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/msf-gateway/msf/msfc/internal/delivery"
@@ -120,13 +121,21 @@ func (s *Service) awaitEnd(ctx context.Context, e *entry, ended time.Time, flows
 		for _, leg := range f.Legs {
 			s.awaitClose(ctx, e, ended, leg.Target, func() bool {
 				now, present := f.Leg(leg.Target)
-				return present && f.closing(now) && f.progress(now).err == nil
+				return present && f.closing(now) && f.progress(now).err == nil && !e.busyOtherwise(leg.Target)
 			})
 		}
 	}
 	if len(e.flows) == 0 && !e.held() {
 		s.awaitClose(ctx, e, ended, e.lease.Source, func() bool { return !e.freed && e.returning.err == nil })
 	}
+}
+
+// busyOtherwise reports whether a Close must wait behind another call to its target, which may hang.
+func (e *entry) busyOtherwise(target string) bool {
+	return slices.ContainsFunc(e.flows, func(f *flow) bool {
+		a := f.calls[target]
+		return a != nil && a.busy && a.operation != delivery.Close
+	})
 }
 
 func (s *Service) awaitClose(ctx context.Context, e *entry, ended time.Time, target string, closing func() bool) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/msf-gateway/msf/msfc/internal/model"
@@ -67,6 +68,8 @@ type Target struct {
 	news *Queue[model.ID]
 	// issuing and issuingWhileDown are semaphores for the requests about TMGIs.
 	issuing, issuingWhileDown chan struct{}
+	// answers counts those that the driver has reported.
+	answers atomic.Uint64
 
 	mu sync.Mutex
 	// down is why the network is taken to be out of reach, or nil.
@@ -107,18 +110,20 @@ func (t *Target) call(ctx context.Context, tmgi tmgimap.TMGI, p Priority) {
 	if !due {
 		return
 	}
-	began := time.Now()
+	began, answers := time.Now(), t.answers.Load()
 	err := call.do(ctx)
-	t.noteCall(time.Since(began))
+	t.noteCall(time.Since(began), t.answers.Load() > answers)
 	t.rules.EndCall(call, err)
 }
 
-func (t *Target) noteCall(took time.Duration) {
+// noteCall minds that a call which needed no answer says nothing of the network's speed.
+func (t *Target) noteCall(took time.Duration, answered bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.slow = took >= Grace
-	if t.slow {
-		t.troubled = time.Now()
+	if took >= Grace {
+		t.slow, t.troubled = true, time.Now()
+	} else if answered {
+		t.slow = false
 	}
 	switch {
 	case t.down == nil:
@@ -147,6 +152,9 @@ func (t *Target) endPause() {
 }
 
 func (t *Target) setReachable(err error) {
+	if err == nil {
+		t.answers.Add(1)
+	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if err == nil && t.down == nil {

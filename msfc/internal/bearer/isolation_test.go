@@ -1,0 +1,303 @@
+package bearer
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"runtime"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/delivery"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
+	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/tmgimap"
+)
+
+var errSilent = target.Unreachable(errors.New("no answer"))
+
+// hang makes every call to a network take its timeout and fail, until the returned function is called.
+// After that each takes a millisecond. most holds the most that have been under way at once.
+func (r *rig) hang(name string) (heal func(), most *atomic.Int32) {
+	var healed atomic.Bool
+	var mu sync.Mutex
+	underWay := int32(0)
+	most = new(atomic.Int32)
+	count := func(step int32) {
+		mu.Lock()
+		defer mu.Unlock()
+		underWay += step
+		most.Store(max(most.Load(), underWay))
+	}
+	r.w.inject(func(call string) error {
+		if !strings.HasSuffix(call, " "+name) {
+			return nil
+		}
+		count(+1)
+		defer count(-1)
+		if healed.Load() {
+			time.Sleep(time.Millisecond)
+			return nil
+		}
+		time.Sleep(timeout)
+		return errSilent
+	})
+	return func() { healed.Store(true) }, most
+}
+
+func (r *rig) takesNoTime(what string, work func() error) {
+	r.Helper()
+	began := time.Now()
+	check.OK(r, work())
+	check.Equal(r, "the time of "+what, time.Since(began), 0)
+}
+
+func TestThousandsOfBearersOnANetworkThatHangsHoldUpNothingElse(t *testing.T) {
+	const many = 3000
+	inRig(t, nil, func(r *rig) {
+		idle := runtime.NumGoroutine()
+		heal, most := r.hang("A")
+		inParallel(many, func(int) { check.Must(r.try(as1, none, 3)) })
+		scheduled := check.Must(r.later(10*time.Second, 6))
+		r.pass(10 * time.Second)
+		check.Equal(r, "copies of a scheduled bearer at its time", r.legs(scheduled), 1)
+		r.takesNoTime("a restore", func() error { return r.Restore(r.Context(), "node") })
+		check.Equal(r, "the most calls at once", most.Load() <= 192, true)
+
+		most.Store(0)
+		r.pass(time.Minute)
+		check.Equal(r, "calls at once, while it is known to be down", most.Load(), 1)
+		check.Equal(r, "few goroutines", runtime.NumGoroutine() < idle+10, true)
+
+		heal()
+		for r.delivery.Target("A").Down() != nil {
+			r.pass(time.Millisecond)
+		}
+		check.Equal(r, "few calls at first", most.Load() <= 4, true)
+		began := time.Now()
+		r.up(none, 4)
+		check.Equal(r, "the time of a new bearer, ahead of the backlog", time.Since(began), time.Millisecond)
+		r.pass(10 * time.Second)
+		check.Equal(r, "the most calls at once, after its return", most.Load() <= 65, true)
+		r.agree(many+2, many+2)
+	})
+}
+
+func TestBearersThatComeAndGoLeaveNoWorkForANetworkThatIsDown(t *testing.T) {
+	inRig(t, nil, func(r *rig) {
+		r.hang("A")
+		r.up(none, 3)
+		r.pass(2 * timeout)
+		for range 1000 {
+			r.takesNoTime("a call", func() error { return r.Release(r.Context(), as1, []tmgimap.TMGI{r.up(none, 3).TMGI})[0].Err })
+		}
+		synctest.Wait()
+		check.Equal(r, "few TMGIs", r.Census().TMGIs <= 2, true)
+	})
+}
+
+func TestNothingOnATMGIWaitsBehindARequestThatHangs(t *testing.T) {
+	for name, hanging := range map[string]func(*rig, model.Bearer) error{
+		"an activation":  func(r *rig, b model.Bearer) error { _, err := r.try(as1, b.TMGI, 6); return err },
+		"a modification": func(r *rig, b model.Bearer) error { return r.move(b, 6) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			inRig(t, func(o *Settings) { o.Local.Lifetime = 2 * time.Second }, func(r *rig) {
+				b := r.up(none, 4)
+				r.hang("B")
+				failure := make(chan error, 1)
+				go func() { failure <- hanging(r, b) }()
+				r.pass(500 * time.Millisecond)
+				r.takesNoTime("a refresh", func() error { return r.Refresh(r.Context(), as1, []tmgimap.TMGI{b.TMGI})[0].Err })
+				r.takesNoTime("another flow", func() error { return r.Deactivate(r.Context(), as1, r.up(b.TMGI, 1).ID) })
+				r.pass(2 * time.Second)
+				check.Equal(r, "notices at the expiry", r.told(as1), []string{"000100/1 terminated expiry", "000100/0 expired "})
+				check.Equal(r, "copies", r.legs(b), 0)
+				r.takesNoTime("the answer", func() error { check.Is(r, name, <-failure, model.ErrUnknownTMGI); return nil })
+				r.w.inject(nil)
+				r.pass(time.Minute)
+				r.agree(0, 0)
+			})
+		})
+	}
+}
+
+func TestAStopOvertakesAModificationThatHangs(t *testing.T) {
+	inRig(t, nil, func(r *rig) {
+		b := r.up(none, 4)
+		heal, _ := r.hang("B")
+		result := make(chan error, 1)
+		go func() { result <- r.move(b, 6) }()
+		r.pass(time.Second)
+		r.takesNoTime("the stop", func() error { return r.Deactivate(r.Context(), as1, b.ID) })
+		check.Equal(r, "copies", r.legs(b), 0)
+		check.OK(r, <-result)
+		heal()
+		r.pass(time.Minute)
+		r.agree(1, 0)
+	})
+}
+
+func TestEachScheduledFlowHasItsOwnAttempts(t *testing.T) {
+	inRig(t, func(o *Settings) { o.Targets[1].SAIs = []uint16{11, 12, 13, 14, 15} }, func(r *rig) {
+		r.w.failing(errInjected, "open A")
+		tmgi, start := r.lease(as1), time.Now().Add(time.Minute)
+		for _, sai := range r.options.Targets[1].SAIs {
+			_, _, err := r.Activate(r.Context(), as1, Activation{TMGI: tmgi, QoS: voice, Area: area.Area{SAIs: []uint16{sai}}, Start: start})
+			check.OK(r, err)
+		}
+		r.pass(time.Minute + time.Second)
+		check.Equal(r, "notices after the first failures", r.told(as1), nil)
+		r.w.inject(nil)
+		r.pass(startTime)
+		r.agree(1, 5)
+		check.Equal(r, "active bearers", r.Census().Bearers[model.Active], 5)
+	})
+}
+
+func TestTheResultForAnOlderGenerationIsNotTakenForThePresent(t *testing.T) {
+	inRig(t, nil, func(r *rig) {
+		r.w.inject(func(call string) error {
+			if call == "open A" {
+				time.Sleep(2 * time.Second)
+			}
+			return nil
+		})
+		b := r.up(none, 3)
+		urgent := model.QoS{ARP: model.ARP{Level: 1}}
+		check.Must(r.Modify(r.Context(), as1, Modification{ID: b.ID, QoS: urgent}))
+		r.pass(2 * time.Second)
+		r.agree(1, 1)
+		check.Equal(r, "the network's priority", r.w.sessions[sessionName("A", b.ID)].qos.ARP.Level, 1)
+	})
+}
+
+func TestAModificationGoesOnWithoutANetworkThatIsSilent(t *testing.T) {
+	inRig(t, nil, func(r *rig) {
+		both, alone := r.up(none, 3), r.up(none, 4)
+		heal, _ := r.hang("A")
+		began := time.Now()
+		check.OK(r, r.move(both, 2, 3))
+		check.Equal(r, "the wait", time.Since(began), delivery.Grace)
+		check.Is(r, "with no other leg", r.move(alone, 4, 8), errSilent)
+		heal()
+		r.pass(time.Minute)
+		r.agree(2, 2)
+		check.Equal(r, "the area of the one that failed", r.stored(alone.ID).Area.SAIs, []uint16{4})
+	})
+}
+
+func TestABearerWithoutALegEndsThoughItsNetworkIsNeverTriedForIt(t *testing.T) {
+	inRig(t, nil, func(r *rig) {
+		var all []model.Bearer
+		for range 100 {
+			all = append(all, r.up(none, 4))
+		}
+		r.hang("A")
+		for _, b := range all {
+			check.OK(r, r.report("A", b.ID, func(seen *target.Observation) { seen.Open = false }))
+		}
+		r.pass(reviveTime - time.Second)
+		check.Equal(r, "notices before the time is up", r.told(as1), nil)
+		r.pass(timeout + 2*healthCheck)
+		check.Equal(r, "notices after it", len(r.told(as1)), len(all))
+	})
+}
+
+// Requests meet on few TMGIs, while every call takes its time and may fail, and settings change.
+func TestRequestsThatOverlapEndInAgreement(t *testing.T) {
+	for seed := range uint64(40) {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			inRig(t, func(o *Settings) { o.Overlap, o.Targets[1].Expiring = time.Second, true }, func(r *rig) { r.overlapRequests(seed) })
+		})
+	}
+}
+
+func (r *rig) overlapRequests(seed uint64) {
+	var mu sync.Mutex
+	source := rand.New(rand.NewPCG(seed, 3))
+	pick := func(n int) int {
+		mu.Lock()
+		defer mu.Unlock()
+		return source.IntN(n)
+	}
+	r.w.inject(func(call string) error {
+		onNetwork := strings.Contains(call, " ")
+		switch n := pick(20); {
+		case call == "has":
+		case n == 0:
+			return errInjected
+		case n == 1 && onNetwork:
+			time.Sleep(timeout)
+			return errSilent
+		case onNetwork:
+			time.Sleep(time.Duration(pick(700)) * time.Millisecond)
+		default:
+			time.Sleep(time.Duration(pick(5)) * time.Millisecond)
+		}
+		return nil
+	})
+	var clients sync.WaitGroup
+	for range 6 {
+		clients.Go(func() {
+			for range 30 {
+				r.randomRequest(pick)
+				time.Sleep(time.Duration(pick(300)) * time.Millisecond)
+			}
+		})
+	}
+	for range 4 {
+		time.Sleep(time.Duration(pick(3000)) * time.Millisecond)
+		r.Reconfigure(r.Context(), r.without([]string{"T", "A", "B"}[pick(3)]))
+	}
+	r.Reconfigure(r.Context(), r.options)
+	clients.Wait()
+	r.w.inject(nil)
+	if seed%2 == 1 {
+		r.restart()
+	}
+	r.pass(2 * time.Minute)
+	census := r.Census()
+	r.agree(len(r.Held(as1)), census.Bearers[model.Active])
+	check.Equal(r, "what is left to do", r.Reconfigure(r.Context(), r.options), Effect{})
+	for h := range r.Holdings() {
+		seen := map[uint16]bool{}
+		for _, b := range h.Bearers {
+			check.Equal(r, "two flows have one SAI", seen[b.Area.SAIs[0]], false)
+			seen[b.Area.SAIs[0]] = true
+		}
+	}
+}
+
+// randomRequest ignores the result, since any may be refused.
+func (r *rig) randomRequest(pick func(int) int) {
+	held, sai := r.Held(as1), uint16(1+pick(7))
+	if len(held) < 2 {
+		_, _ = r.try(as1, none, sai)
+		return
+	}
+	tmgi := held[pick(len(held))]
+	id := model.ID{TMGI: tmgi, Flow: uint16(1 + pick(4))}
+	switch pick(12) {
+	case 0:
+		r.Release(r.Context(), as1, []tmgimap.TMGI{tmgi})
+	case 1:
+		r.Refresh(r.Context(), as1, []tmgimap.TMGI{tmgi})
+	case 2:
+		_ = r.Deactivate(r.Context(), as1, id)
+	case 3:
+		_, _ = r.Terminate(r.Context(), id)
+	case 4:
+		_ = r.Restore(r.Context(), "node")
+	case 5, 6, 7:
+		_, _ = r.try(as1, tmgi, sai)
+	default:
+		_ = r.move(model.Bearer{ID: id, Owner: as1}, sai)
+	}
+}

@@ -1,0 +1,78 @@
+package delivery
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/msf-gateway/msf/test/check"
+)
+
+// runs starts a queue whose work takes a second, and returns the keys that have begun so far.
+func runs(t *testing.T, background, urgent int) (*Queue[string], func() string) {
+	var mu sync.Mutex
+	var begun []string
+	workers := NewWorkers()
+	t.Cleanup(func() { workers.Stop(0) })
+	q := NewQueue(workers, background, urgent, func(_ context.Context, key string, _ Priority) {
+		mu.Lock()
+		begun = append(begun, key)
+		mu.Unlock()
+		time.Sleep(time.Second)
+	})
+	return q, func() string {
+		synctest.Wait()
+		mu.Lock()
+		defer mu.Unlock()
+		return strings.Join(slices.Sorted(slices.Values(begun)), " ")
+	}
+}
+
+func TestAKeyWaitsOnceAndNeverRunsBesideItself(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		q, begun := runs(t, 4, 4)
+		for _, p := range []Priority{Background, Background, Urgent, Background} {
+			q.Add("a", p)
+		}
+		check.Equal(t, "at first", begun(), "a")
+		time.Sleep(time.Minute)
+		check.Equal(t, "in the end", begun(), "a a")
+	})
+}
+
+func TestUrgentKeysPassABacklog(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		q, begun := runs(t, 1, 1)
+		for _, key := range []string{"a", "b", "c"} {
+			q.Add(key, Background)
+		}
+		q.Add("c", Urgent)
+		check.Equal(t, "at first", begun(), "a c")
+		time.Sleep(time.Minute)
+		check.Equal(t, "in the end", begun(), "a b c")
+	})
+}
+
+func TestKeysWaitForTheirLimitToRise(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		q, begun := runs(t, 0, 0)
+		for _, key := range []string{"a", "b", "c"} {
+			q.Add(key, Background)
+		}
+		check.Equal(t, "with none allowed", begun(), "")
+		q.SetLimits(2, 0)
+		check.Equal(t, "with two", begun(), "a b")
+	})
+}
+
+func TestBackoffGrowsToItsLimit(t *testing.T) {
+	for failures, longest := range map[int]time.Duration{1: firstRetry, 3: 4 * firstRetry, 7: LastRetry, 1000: LastRetry} {
+		pause := Backoff(failures, LastRetry)
+		check.Equal(t, fmt.Sprint(pause, " after ", failures), pause <= longest && pause > longest*3/4, true)
+	}
+}

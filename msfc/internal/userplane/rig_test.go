@@ -1,0 +1,189 @@
+package userplane
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+	"net/netip"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/wmnsk/go-pfcp/message"
+
+	"github.com/msf-gateway/msf/internal/pfcp"
+	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/store"
+	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/tmgimap"
+)
+
+var (
+	loopback = netip.MustParseAddr("127.0.0.1")
+	floating = netip.MustParseAddr("192.0.2.1")
+)
+
+// fakeNode is an MSF-U that speaks real PFCP on loopback, and forwards nothing.
+type fakeNode struct {
+	*pfcp.Endpoint
+	name string
+
+	mu      sync.Mutex
+	holding pfcp.Holding
+	// sessions holds them by SEID, which is also their port. confirmed are those of this association.
+	sessions  map[uint64]pfcp.Session
+	confirmed map[uint64]bool
+	lastPort  uint16
+	// refusal is the answer to each establishment, unless it is nil.
+	refusal error
+}
+
+func (n *fakeNode) handle(from netip.AddrPort, m *pfcp.Message) *pfcp.Message {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	switch m.Type {
+	case message.MsgTypeAssociationSetupRequest:
+		if claim := check.Must(m.Claimed(from.Addr())); claim.Assign && len(n.holding.CanTake) > 0 {
+			n.holding.Addr = claim.Addr
+		}
+		clear(n.confirmed)
+		return n.Self().Associated(m, true, n.holding)
+	case message.MsgTypeSessionEstablishmentRequest:
+		return n.establish(m)
+	case message.MsgTypeSessionDeletionRequest:
+		delete(n.sessions, m.SEID)
+	case message.MsgTypeSessionModificationRequest:
+		s := n.sessions[m.SEID]
+		_, s.Rules, _ = m.Modification() // The test compares them.
+		n.sessions[m.SEID] = s
+	default:
+		maps.DeleteFunc(n.sessions, func(seid uint64, _ pfcp.Session) bool { return m.IsSweep() && !n.confirmed[seid] })
+	}
+	return n.Respond(m, 0, nil)
+}
+
+func (n *fakeNode) establish(m *pfcp.Message) *pfcp.Message {
+	theirs, s, err := m.Establishment()
+	if err = cmp.Or(err, n.refusal); err != nil {
+		return n.Respond(m, theirs, err)
+	}
+	if !s.Ingress.IsValid() {
+		n.lastPort++
+		s.Ingress = netip.AddrPortFrom(n.holding.Addr, n.lastPort)
+	}
+	seid := uint64(s.Ingress.Port())
+	n.sessions[seid], n.confirmed[seid] = s, true
+	return n.Established(m, theirs, seid, s.Ingress)
+}
+
+func (n *fakeNode) with(edit func()) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	edit()
+}
+
+// legs returns how many legs each session has, in the order of their ports.
+func (n *fakeNode) legs() (counts []int) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for _, seid := range slices.Sorted(maps.Keys(n.sessions)) {
+		counts = append(counts, len(n.sessions[seid].Legs))
+	}
+	return counts
+}
+
+// rig is a pool, with a state in memory and a list of bearers in place of the rules.
+type rig struct {
+	*testing.T
+	*Pool
+	options Options
+
+	mu      sync.Mutex
+	bearers []model.Bearer
+	// lost holds the bearers that a restore has found to have lost their address.
+	lost []model.ID
+}
+
+type memoryState struct{}
+
+func (memoryState) Epoch() uint32                 { return 1 }
+func (memoryState) Name() string                  { return "test" }
+func (memoryState) Term() uint64                  { return 1 }
+func (memoryState) Confirm(context.Context) error { return nil }
+func (memoryState) Nodes() []store.Node           { return nil }
+func (memoryState) PutNodes(...store.Node) error  { return nil }
+
+func newRig(t *testing.T) *rig {
+	t.Parallel()
+	return &rig{T: t, options: Options{
+		Listen: netip.AddrPortFrom(loopback, 0), Timeout: 250 * time.Millisecond, Heartbeat: 20 * time.Millisecond, State: memoryState{}, Log: check.Log(t),
+	}}
+}
+
+func (r *rig) addNode(h pfcp.Holding, sais ...uint16) *fakeNode {
+	options := pfcp.Options{Listen: netip.AddrPortFrom(loopback, 0), Started: time.Unix(1000, 0), Peers: []netip.Addr{loopback}, Log: r.options.Log}
+	h.Ports = [2]uint16{20000, 29999}
+	n := &fakeNode{Endpoint: check.Must(pfcp.Listen(options)), holding: h, sessions: map[uint64]pfcp.Session{}, confirmed: map[uint64]bool{}, lastPort: 19999}
+	n.name = n.LocalAddr().String()
+	var serving sync.WaitGroup
+	serving.Go(func() { n.Serve(n.handle) })
+	r.Cleanup(serving.Wait)
+	r.options.Nodes = append(r.options.Nodes, NodeOptions{Addr: n.LocalAddr(), SAIs: sais})
+	return check.Close(r, n)
+}
+
+// addFixedNode adds one whose address is 192.0.2.last.
+func (r *rig) addFixedNode(last byte, sais ...uint16) *fakeNode {
+	own := netip.AddrFrom4([4]byte{192, 0, 2, last})
+	return r.addNode(pfcp.Holding{Own: own, Addr: own, TakesSource: true}, sais...)
+}
+
+func (r *rig) start() {
+	r.Pool = check.Must(Listen(r.options))
+	var running sync.WaitGroup
+	running.Go(func() { r.Pool.Run(r.Context(), r.restore) })
+	r.Cleanup(running.Wait)
+	check.Close(r, r.Pool)
+	check.Eventually(r, "every node is up", func() bool { return !slices.Contains(slices.Collect(maps.Values(r.Up())), false) })
+}
+
+func (r *rig) restore(ctx context.Context, seat string) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, b := range r.bearers {
+		if b.Node != seat {
+			continue
+		}
+		_, err := r.Apply(ctx, b)
+		if errors.Is(err, model.ErrIngressLost) {
+			r.lost = append(r.lost, b.ID)
+		} else if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func tunnelLeg(port uint16) model.Leg {
+	return model.LegRecord{State: model.Up, Exit: model.Exit{Tunnel: netip.AddrPortFrom(netip.MustParseAddr("198.51.100.2"), port)}}.Leg()
+}
+
+// try gives a new bearer with one leg to the node that suits an SAI.
+func (r *rig) try(sai uint16) (b model.Bearer, err error) {
+	b.Node, err = r.Pick(r.Context(), check.Must(area.Table{}.Resolve(area.Area{SAIs: []uint16{sai}})))
+	if err != nil {
+		return b, err
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	b.ID = model.ID{TMGI: check.Must(tmgimap.Parse("000100-001-01")), Flow: uint16(len(r.bearers) + 1)}
+	b.State, b.Legs, b.Senders = model.Active, []model.Leg{tunnelLeg(6000)}, []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}
+	b.Ingress, err = r.Apply(r.Context(), b)
+	if err == nil {
+		r.bearers = append(r.bearers, b)
+	}
+	return b, err
+}
