@@ -173,7 +173,7 @@ func (s *Service) pickUserPlane(ctx context.Context, e *entry, f *flow) error {
 		}
 	}
 	extent, _ := s.settings.Load().Areas.Resolve(f.Area) // It is only a preference.
-	s.unlock(e)
+	e.release()
 	node, err := s.userPlane.Pick(ctx, extent)
 	e.acquire()
 	if err == nil && f.proposal != nil {

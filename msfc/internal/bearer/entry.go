@@ -108,7 +108,7 @@ func (s *Service) allEntries() []*entry {
 
 func (e *entry) acquire() { e.locked <- struct{}{} }
 
-// release is for a caller that has changed nothing, or has reconciled the entry.
+// release is for a caller that has made nothing due, or has reconciled the entry.
 func (e *entry) release() { <-e.locked }
 
 // lock takes the lock of a TMGI that is not free.

@@ -65,25 +65,27 @@ func (s *Service) acknowledged(f *flow) model.Bearer {
 	if f.proposal == nil {
 		return f.Bearer
 	}
-	b, before := f.Clone(), f.proposal.before
-	b.QoS, b.Area, b.Processing = before.QoS, before.Area, before.Processing
+	b, before := f.Bearer, &f.proposal.before
+	b.QoS, b.Area, b.Processing, b.Legs = before.QoS, before.Area, before.Processing, nil
 	if f.activating() {
 		b.State = model.Ending
 	}
-	for i := range b.Legs {
-		leg := &b.Legs[i]
+	for _, leg := range f.Legs {
 		old, _ := before.Leg(leg.Target)
 		generation := leg.Generation
-		leg.Wanted = old.Wanted
+		if generation != old.Generation {
+			generation++
+		}
+		leg.Wanted = false
 		if old.Wanted {
 			leg.Desired = old.Desired
 		}
 		leg.Generation = generation
-		if s.network(leg.Target) != nil && generation != old.Generation {
-			leg.Generation++
+		if !s.isIdle(leg) {
+			b.Legs = append(b.Legs, leg)
 		}
 	}
-	return s.withoutIdleLegs(b)
+	return b
 }
 
 // ending returns what is left of b once its owner no longer has it: the legs that must be closed.
@@ -99,8 +101,12 @@ func (s *Service) ending(b model.Bearer) model.Bearer {
 	return s.withoutIdleLegs(b)
 }
 
-// withoutIdleLegs leaves out the legs that are not wanted, and have no session to close.
+// isIdle reports whether a leg is not wanted, and has no session to close.
+func (s *Service) isIdle(leg model.Leg) bool { return !leg.Wanted && s.network(leg.Target) == nil }
+
 func (s *Service) withoutIdleLegs(b model.Bearer) model.Bearer {
-	b.Legs = slices.DeleteFunc(slices.Clone(b.Legs), func(leg model.Leg) bool { return !leg.Wanted && s.network(leg.Target) == nil })
+	if slices.ContainsFunc(b.Legs, s.isIdle) {
+		b.Legs = slices.DeleteFunc(slices.Clone(b.Legs), s.isIdle)
+	}
 	return b
 }

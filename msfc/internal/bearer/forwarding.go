@@ -34,8 +34,10 @@ func rulesOf(b model.Bearer) *forwardingRules {
 	return &forwardingRules{copies: b.Copies(), processing: b.Processing, senders: b.Senders}
 }
 
-func (r *forwardingRules) equal(other *forwardingRules) bool {
-	return slices.Equal(r.copies, other.copies) && r.processing.Equal(other.processing) && slices.Equal(r.senders, other.senders)
+// describe reports whether they are those of b. It allocates nothing, since it runs at every reconciliation.
+func (r *forwardingRules) describe(b model.Bearer) bool {
+	var buffer [4]processing.Leg
+	return slices.Equal(r.copies, b.AppendCopies(buffer[:0])) && r.processing.Equal(b.Processing) && slices.Equal(r.senders, b.Senders)
 }
 
 // awaitRestore is for a stored bearer, which its user plane asks for when it is associated.
@@ -68,7 +70,7 @@ func (s *Service) pendingAction(f *flow) delivery.ForwardingAction {
 		return 0
 	case b.State == model.Ending:
 		return delivery.Remove
-	case w.given == nil || w.outdated || !w.given.equal(rulesOf(b)):
+	case w.given == nil || w.outdated || !w.given.describe(b):
 		return delivery.Apply
 	}
 	return 0

@@ -196,7 +196,7 @@ func (s *Service) awaitUserPlane(ctx context.Context, e *entry, f *flow) error {
 		}
 		return checkDirect(f.Bearer)
 	}
-	unchanged := !f.activating() && rulesOf(f.Bearer).equal(rulesOf(s.acknowledged(f)))
+	unchanged := !f.activating() && rulesOf(f.Bearer).describe(s.acknowledged(f))
 	p.stage = atUserPlane
 	if unchanged {
 		return nil

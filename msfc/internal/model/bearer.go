@@ -118,7 +118,10 @@ func (b Bearer) Exits() (exits []Exit) {
 }
 
 // Copies is [Bearer.Exits] as the user plane is given it, with the processing of each.
-func (b Bearer) Copies() (copies []processing.Leg) {
+func (b Bearer) Copies() []processing.Leg { return b.AppendCopies(nil) }
+
+// AppendCopies appends [Bearer.Copies] to a list.
+func (b Bearer) AppendCopies(copies []processing.Leg) []processing.Leg {
 	for _, leg := range b.Legs {
 		if b.State == Active && leg.Carries() {
 			copies = append(copies, processing.Leg{
