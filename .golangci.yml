@@ -33,9 +33,20 @@ linters:
           list-mode: strict
           allow: [$gostd]
         rules:
-          files: ["**/msfc/internal/bearer/*.go", "**/msfc/internal/area/*.go", "!$test"]
+          files: ["**/msfc/internal/{admission,area,bearer,delivery,model,outbox,tmgi}/*.go", "!$test"]
           list-mode: strict
-          allow: [$gostd, github.com/msf-gateway/msf/tmgimap, github.com/msf-gateway/msf/msfc/internal/area, github.com/msf-gateway/msf/internal/processing]
+          allow:
+            - $gostd
+            - golang.org/x/sync/errgroup
+            - github.com/msf-gateway/msf/tmgimap
+            - github.com/msf-gateway/msf/internal/processing
+            - github.com/msf-gateway/msf/msfc/internal/admission
+            - github.com/msf-gateway/msf/msfc/internal/area
+            - github.com/msf-gateway/msf/msfc/internal/delivery
+            - github.com/msf-gateway/msf/msfc/internal/model
+            - github.com/msf-gateway/msf/msfc/internal/outbox
+            - github.com/msf-gateway/msf/msfc/internal/target$
+            - github.com/msf-gateway/msf/msfc/internal/tmgi
           deny:
             - {pkg: net/http, desc: the rules know no protocol}
         internal:

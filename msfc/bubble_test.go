@@ -83,6 +83,8 @@ type bubble struct {
 	// told gets the events that the AS is sent.
 	told chan mb2.BearerEvent
 
+	// stop ends the rules, as SIGTERM does, and waits for that.
+	stop    func()
 	running sync.WaitGroup
 	mu      sync.Mutex
 	// copies counts those that the user plane makes of each bearer.
@@ -109,8 +111,15 @@ func newBubble(t *testing.T, types ...string) *bubble {
 	peers := mb2server.NewPeers(nil, b.rules, notices, log)
 	resign := server.Lead(&mb2server.Term{Rules: b.rules, Outbox: notices, Peers: peers, Confirm: func(context.Context) error { return nil }})
 	b.running.Go(func() { server.Run(t.Context(), []net.Listener{listener}) })
+	ctx, cancel := context.WithCancel(t.Context())
+	stopped := make(chan struct{})
+	b.stop = func() {
+		cancel()
+		<-stopped
+	}
 	b.running.Go(func() {
-		b.rules.Run(t.Context())
+		defer close(stopped)
+		b.rules.Run(ctx)
 		resign()
 		drivers.close()
 	})

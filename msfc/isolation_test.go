@@ -7,6 +7,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/msfc/mb2"
 	"github.com/msf-gateway/msf/test/check"
@@ -194,5 +196,31 @@ func TestTheASIsToldWhenALateLegBeginsToCompress(t *testing.T) {
 		})
 		b.pass(time.Minute)
 		check.Equal(t, "further events", len(b.told), 0)
+	})
+}
+
+func TestAStopOfMSFCWaitsForASlowNetworkAndNotForOneThatIsDown(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBubble(t, "mb-smf", "nef", "tunnel")
+		b.networks["b"].behave(behaviour{delay: 4 * time.Second})
+		b.activate(1)
+		b.pass(time.Minute)
+		b.networks["a"].behave(behaviour{delay: 2 * time.Second})
+		b.activate(20)
+
+		began := time.Now()
+		b.stop()
+		b.within("the stop", time.Since(began), 2*time.Second)
+		check.Equal(t, "legs whose sessions are known", b.rules.Census().Legs[bearer.LegCount{Target: "a", State: model.Up}], 21)
+	})
+}
+
+func TestACoreThatAnswersTooLateIsDown(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBubble(t, "mb-smf", "tunnel")
+		b.networks["a"].behave(behaviour{delay: 4 * time.Second})
+		b.activate(1)
+		b.pass(time.Minute)
+		check.Contains(t, b.rules.Targets()[0].Network.Status().Why, "it answered only after 4")
 	})
 }

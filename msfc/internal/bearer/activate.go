@@ -9,6 +9,7 @@ import (
 	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/msfc/internal/admission"
 	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/delivery"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -77,24 +78,24 @@ func (s *Service) lockOrReserve(ctx context.Context, owner model.Owner, tmgi tmg
 	return entries[0], nil
 }
 
-// undecidedError means that a request cannot be judged until another one on its TMGI is answered.
-type undecidedError struct{ flow *flow }
+var errUndecided = errors.New("it cannot be judged until another request for the TMGI is answered")
 
-func (undecidedError) Error() string { return "another request for the TMGI is under way" }
-
-// admit calls propose until that depends on no other request.
+// admit calls propose until that depends on no other request. If that takes long, the requests behind
+// this one are let pass.
 func (s *Service) admit(ctx context.Context, e *entry, propose func() error) error {
-	for {
-		err := propose()
-		undecided, mustWait := errors.AsType[undecidedError](err)
-		if !mustWait {
-			return err
-		}
-		other := undecided.flow.proposal
-		if err := s.waitWhile(ctx, e, time.Time{}, func() bool { return undecided.flow.proposal == other }); err != nil {
-			return err
-		}
+	err := propose()
+	if !errors.Is(err, errUndecided) {
+		return err
 	}
+	giveWay := time.AfterFunc(delivery.Grace, requestOf(ctx).begun)
+	defer giveWay.Stop()
+	for errors.Is(err, errUndecided) {
+		if err := s.wait(ctx, e, time.Time{}); err != nil {
+			return err
+		}
+		err = propose()
+	}
+	return err
 }
 
 // proposeActivation authorizes a request, and adds its flow.

@@ -26,7 +26,7 @@ func TestAFailedActivationLeavesNothing(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			inRig(t, nil, func(r *rig) {
-				held := r.lease(as1)
+				held := r.lease()
 				r.w.failing(c.err, c.calls...)
 				for _, tmgi := range []tmgimap.TMGI{none, held} {
 					_, err := r.try(as1, tmgi, 5)
@@ -91,7 +91,7 @@ func TestASlowTargetHoldsUpNoOtherTMGI(t *testing.T) {
 			}
 			return nil
 		})
-		busy := r.lease(as1)
+		busy := r.lease()
 		go r.up(busy, 4)
 		r.pass(time.Second)
 		began := time.Now()

@@ -1,7 +1,6 @@
 package bearer
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,75 +12,6 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/tmgimap"
 )
-
-// reopenDelay is how long a leg that its network has ended is left alone.
-const reopenDelay = 5 * time.Second
-
-// legAttempt is the progress of the calls for a leg.
-type legAttempt struct {
-	attempt
-	// operation and generation are those of the last call. Its failure says nothing of a later generation.
-	operation  delivery.Operation
-	generation uint64
-}
-
-// progress returns the attempt at a leg's present generation.
-func (f *flow) progress(leg model.Leg) legAttempt {
-	a := f.calls[leg.Target]
-	switch {
-	case a == nil:
-		return legAttempt{}
-	case a.generation != leg.Generation:
-		return legAttempt{attempt: attempt{busy: a.busy}}
-	}
-	return *a
-}
-
-func (f *flow) setProgress(target string, a legAttempt) *legAttempt {
-	if f.calls == nil {
-		f.calls = map[string]*legAttempt{}
-	}
-	f.calls[target] = &a
-	return &a
-}
-
-func (f *flow) forgetFailures() {
-	for _, a := range f.calls {
-		a.attempt = attempt{busy: a.busy}
-	}
-}
-
-// legErrors says why the wanted legs that are not current are not.
-func (s *Service) legErrors(f *flow) error {
-	var all []error
-	for _, leg := range f.Legs {
-		if !leg.Wanted || leg.Current() {
-			continue
-		}
-		err := cmp.Or(f.progress(leg).err, s.targetDown(leg.Target), errors.New("no answer in time"))
-		all = append(all, fmt.Errorf("target %s: %w", leg.Target, err))
-	}
-	if len(all) == 0 {
-		return errors.New("it has no leg")
-	}
-	return errors.Join(all...)
-}
-
-func (s *Service) targetDown(name string) error {
-	if s.network(name) == nil {
-		return nil
-	}
-	return s.delivery.Target(name).Down()
-}
-
-// everyLegHasFailed reports whether no wanted leg is being tried, or has yet to be.
-func (s *Service) everyLegHasFailed(f *flow) bool {
-	return !slices.ContainsFunc(f.Legs, func(leg model.Leg) bool {
-		a := f.progress(leg)
-		untried := a.err == nil && s.targetDown(leg.Target) == nil
-		return leg.Wanted && s.network(leg.Target) != nil && (a.busy || untried)
-	})
-}
 
 // closing reports whether a leg's session is to go. One that a proposal drops stays until that is accepted.
 func (f *flow) closing(leg model.Leg) bool {
@@ -122,16 +52,17 @@ func (s *Service) dueOperation(e *entry, f *flow, leg model.Leg) delivery.Operat
 		return delivery.Close
 	case leg.Carries():
 		return delivery.Update
-	case leg.Wanted && f.hasStored(leg):
+	case leg.Wanted && e.mayOpen(f, leg):
 		return delivery.Open
 	}
 	return 0
 }
 
-// hasStored reports whether a restart would find a leg's session, were that opened now.
-func (f *flow) hasStored(leg model.Leg) bool {
+// mayOpen reports whether a restart would find a leg's session, were that opened now. While the store
+// fails, a call that is off the air matters more than the exact record.
+func (e *entry) mayOpen(f *flow, leg model.Leg) bool {
 	return slices.ContainsFunc(f.storedLegs, func(stored model.Leg) bool {
-		return stored.Target == leg.Target && stored.Session == leg.Session
+		return stored.Target == leg.Target && (stored.Session == leg.Session || stored.Wanted && e.saving.failures > 0)
 	})
 }
 
@@ -165,7 +96,7 @@ func (s *Service) nextCall(e *entry, t *target.Target) (next dueCall, found bool
 		case delivery.Close:
 			closing = call
 		default:
-			if s.awaited(f, leg) {
+			if s.awaited(e, f, leg) {
 				call.priority = delivery.Urgent
 			}
 			if call.priority > next.priority {
@@ -190,40 +121,6 @@ func (s *Service) dispatchCalls(e *entry) {
 		if call, due := s.nextCall(e, &targets[i]); due {
 			s.delivery.Target(targets[i].Name).Add(e.tmgi, call.priority)
 		}
-	}
-}
-
-// observe copies a driver's report on a leg. It returns whether the network has just ended the leg.
-func (s *Service) observe(e *entry, f *flow, name string) (ended bool) {
-	leg, has := f.Leg(name)
-	network := s.network(name)
-	if !has || network == nil {
-		return false
-	}
-	seen := network.Observe(e.withExpiry(f.Bearer), leg)
-	e.lost = e.lost || seen.TMGILost
-	if now := observed(leg, seen); now != leg.Observed {
-		f.editLeg(name, func(leg *model.Leg) { leg.Observed = now })
-	}
-	ended = seen.Ended && leg.Open && !seen.Open && !f.closing(leg)
-	if ended {
-		f.endedBy = name
-		pause := attempt{busy: f.progress(leg).busy, err: errors.New("the network has ended it"), retryAt: time.Now().Add(reopenDelay)}
-		f.setProgress(name, legAttempt{attempt: pause, generation: leg.Generation})
-	}
-	return ended
-}
-
-func observed(leg model.Leg, seen target.Observation) model.Observed {
-	return model.Observed{
-		Open: seen.Open, Applied: leg.Applied, Doubted: seen.Doubted,
-		Exit: seen.Exit, Session: seen.Session, Confirmed: seen.Confirmed, Fault: seen.Fault,
-	}
-}
-
-func (s *Service) observeAll(e *entry, f *flow) {
-	for _, leg := range f.Legs {
-		s.observe(e, f, leg.Target)
 	}
 }
 
@@ -252,7 +149,7 @@ func (s deliveryRules) BeginCall(name string, tmgi tmgimap.TMGI, least delivery.
 		return delivery.Call{Operation: next.operation, Target: t, Bearer: model.Bearer{ID: model.ID{TMGI: tmgi}}}, true
 	}
 	a := next.flow.progress(next.leg)
-	a.busy, a.operation, a.generation = true, next.operation, next.leg.Generation
+	a.busy, a.began, a.operation, a.generation = true, e.now, next.operation, next.leg.Generation
 	next.flow.setProgress(name, a)
 	if next.operation == delivery.Close {
 		// Should the leg be wanted again meanwhile, it must not be given media.
@@ -281,8 +178,9 @@ func (s deliveryRules) EndCall(call delivery.Call, err error) {
 	if err == nil {
 		f.editLeg(name, func(leg *model.Leg) { leg.Applied = call.Leg.Generation })
 	}
-	if ended := s.observe(e, f, name); ended {
-		return
+	s.observe(e, f, name)
+	if errors.Is(f.calls[name].err, errEndedByNetwork) && time.Now().Before(f.calls[name].retryAt) {
+		return // The pause after that stays.
 	}
 	leg, _ := f.Leg(name)
 	if err == nil && call.Operation == delivery.Close && leg.Generation == call.Leg.Generation {
@@ -296,7 +194,9 @@ func (s deliveryRules) EndCall(call delivery.Call, err error) {
 		delete(f.calls, name)
 		return
 	}
-	if f.calls[name].failed(err) && !s.workers.Stopping() {
+	// A failure that fails its request is logged with that.
+	failsRequest := f.proposal != nil && (call.Operation == delivery.Update || !f.hasCurrentLeg())
+	if f.calls[name].failed(err) && !failsRequest && !s.workers.Stopping() {
 		s.log.Warn("will try again", "peer", f.Owner, "tmgi", f.TMGI, "flow", f.Flow, "why", fmt.Sprintf("target %s: %v", name, err))
 	}
 }
@@ -309,40 +209,4 @@ func checkOutcome(call delivery.Call, leg model.Leg) error {
 	}
 	// It is no refusal, and so must not undo a modification.
 	return target.Unreachable(errors.New("the network's answer has left the session in doubt"))
-}
-
-func (s deliveryRules) Observe(ctx context.Context, name string, id model.ID, store bool) error {
-	err := s.withLock(ctx, id.TMGI, func(e *entry) error {
-		if issuer := s.issuer(name); issuer != nil && e.lease.Source == name {
-			e.lost = e.lost || issuer.Lost(e.tmgi)
-		}
-		f := e.flow(id.Flow)
-		if f == nil {
-			return nil
-		}
-		// The news may be just what a failed call was waiting for.
-		if a := f.calls[name]; a != nil && a.failures > 0 {
-			a.retryAt = time.Time{}
-		}
-		s.observe(e, f, name)
-		e.wakeWaiters()
-		if store {
-			return s.storeObservation(ctx, e, f)
-		}
-		return nil
-	})
-	if errors.Is(err, model.ErrUnknownTMGI) {
-		return nil
-	}
-	return err
-}
-
-func (s *Service) storeObservation(ctx context.Context, e *entry, f *flow) error {
-	s.reconcile(e)
-	if b := s.acknowledged(f); f.unsaved(b) && e.flow(f.Flow) == f {
-		if err := s.commit(e, e.lease, []model.Bearer{b}, nil); err != nil {
-			return err
-		}
-	}
-	return s.waitWhile(ctx, e, time.Now().Add(delivery.Grace), func() bool { return !s.forwardingSettled(f) })
 }

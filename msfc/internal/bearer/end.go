@@ -11,9 +11,9 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-// closeTime is how long the answer to a stop is held for a healthy network to close the session.
-// The owner's next request may need the room there.
-const closeTime = 100 * time.Millisecond
+// courtesyTime is how long a request that needs no network waits for one that seems healthy. The answer to
+// a stop is held so long for its session to be closed, since the owner's next request may need the room.
+const courtesyTime = 100 * time.Millisecond
 
 // Deactivate ends a bearer. Its TMGI stays allocated.
 func (s *Service) Deactivate(ctx context.Context, owner model.Owner, id model.ID) error {
@@ -45,7 +45,11 @@ func (s *Service) letActivationFinish(ctx context.Context, e *entry, f *flow) er
 	if !f.activating() {
 		return nil
 	}
-	return s.waitWhile(ctx, e, f.proposal.began.Add(delivery.Grace+timeoutMargin), f.activating)
+	p := f.proposal
+	if err := s.waitWhile(ctx, e, p.began.Add(courtesyTime), f.activating); err != nil {
+		return err
+	}
+	return s.waitWhile(ctx, e, time.Now().Add(delivery.Grace), func() bool { return f.activating() && p.stage == atUserPlane })
 }
 
 // Terminate ends a bearer against its owner's will, tells the owner, and returns what it was.
@@ -140,7 +144,7 @@ func (e *entry) busyOtherwise(target string) bool {
 
 func (s *Service) awaitClose(ctx context.Context, e *entry, ended time.Time, target string, closing func() bool) {
 	if s.network(target) != nil {
-		patience := min(closeTime, s.delivery.Target(target).Patience())
+		patience := min(courtesyTime, s.delivery.Target(target).Patience())
 		_ = s.waitWhile(ctx, e, ended.Add(patience), closing) // As above.
 	}
 }

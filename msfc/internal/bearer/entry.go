@@ -14,7 +14,6 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/admission"
 	"github.com/msf-gateway/msf/msfc/internal/delivery"
 	"github.com/msf-gateway/msf/msfc/internal/model"
-	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -51,35 +50,6 @@ type entry struct {
 	now, next time.Time
 	// changed is closed, if anybody waits, when a flow has come further.
 	changed chan struct{}
-}
-
-// attempt is the progress of something that is tried until it works.
-type attempt struct {
-	busy     bool
-	failures int
-	// err is the last failure, and retryAt the end of the pause after it.
-	err     error
-	retryAt time.Time
-}
-
-// failed reports whether this is the first failure in a row, which is worth a warning.
-func (a *attempt) failed(err error) (first bool) {
-	longest := delivery.LastRetry
-	if target.IsUnreachable(err) {
-		longest = delivery.LastProbe
-	}
-	a.failures++
-	a.err = err
-	a.retryAt = time.Now().Add(delivery.Backoff(a.failures, longest))
-	return a.failures == 1
-}
-
-func (s *Service) noteFailure(e *entry, a *attempt, err error) {
-	log := s.log.Debug
-	if a.failed(err) && !s.workers.Stopping() {
-		log = s.log.Warn
-	}
-	log("will try again", "peer", e.lease.Owner, "tmgi", e.tmgi, "why", err)
 }
 
 // newEntry adds a TMGI, and gives the caller its lock.

@@ -13,6 +13,8 @@ type flow struct {
 	// what the owner has been told. Its Legs are replaced, and never changed in place.
 	model.Bearer
 	proposal *proposal
+	// modifications are those that have not been answered, in the order in which they take effect.
+	modifications []*Modification
 
 	// stored is set while the bearer is in the store, with storedLegs.
 	stored     bool

@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/msfc/internal/area"
-	"github.com/msf-gateway/msf/msfc/internal/delivery"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/test/check"
@@ -144,10 +143,25 @@ func TestAStopOvertakesAModificationThatHangs(t *testing.T) {
 	})
 }
 
+func TestAReleaseOvertakesAnActivationThatHangs(t *testing.T) {
+	inRig(t, nil, func(r *rig) {
+		tmgi := r.lease()
+		r.hang("A")
+		result := make(chan error, 1)
+		go func() {
+			_, err := r.try(as1, tmgi, 4)
+			result <- err
+		}()
+		r.pass(courtesyTime)
+		r.takesNoTime("the release", func() error { return r.Release(r.Context(), as1, []tmgimap.TMGI{tmgi})[0].Err })
+		check.Is(r, "the activation", <-result, model.ErrUnknownTMGI)
+	})
+}
+
 func TestEachScheduledFlowHasItsOwnAttempts(t *testing.T) {
 	inRig(t, func(o *Settings) { o.Targets[1].SAIs = []uint16{11, 12, 13, 14, 15} }, func(r *rig) {
 		r.w.failing(errInjected, "open A")
-		tmgi, start := r.lease(as1), time.Now().Add(time.Minute)
+		tmgi, start := r.lease(), time.Now().Add(time.Minute)
 		for _, sai := range r.options.Targets[1].SAIs {
 			_, _, err := r.Activate(r.Context(), as1, Activation{TMGI: tmgi, QoS: voice, Area: area.Area{SAIs: []uint16{sai}}, Start: start})
 			check.OK(r, err)
@@ -184,7 +198,8 @@ func TestAModificationGoesOnWithoutANetworkThatIsSilent(t *testing.T) {
 		heal, _ := r.hang("A")
 		began := time.Now()
 		check.OK(r, r.move(both, 2, 3))
-		check.Equal(r, "the wait", time.Since(began), delivery.Grace)
+		check.Equal(r, "the wait for a refusal", time.Since(began), timeout)
+		r.takesNoTime("a modification once it is known to be down", func() error { return r.move(both, 1, 3) })
 		check.Is(r, "with no other leg", r.move(alone, 4, 8), errSilent)
 		heal()
 		r.pass(time.Minute)

@@ -34,9 +34,16 @@ func (s *Service) Modify(ctx context.Context, owner model.Owner, req Modificatio
 		return model.Bearer{}, err
 	}
 	defer s.unlock(e)
+	if f := e.flow(req.Flow); f != nil {
+		f.modifications = append(f.modifications, &req)
+		defer func() {
+			f.modifications = slices.DeleteFunc(f.modifications, func(other *Modification) bool { return other == &req })
+			e.wakeWaiters()
+		}()
+	}
 	var f *flow
 	err = s.admit(ctx, e, func() (err error) {
-		f, err = s.proposeModification(e, req)
+		f, err = s.proposeModification(e, &req)
 		return err
 	})
 	if err != nil {
@@ -58,9 +65,9 @@ func (s *Service) Modify(ctx context.Context, owner model.Owner, req Modificatio
 }
 
 // proposeModification authorizes a request, and gives the flow its new values.
-func (s *Service) proposeModification(e *entry, req Modification) (*flow, error) {
-	if f := e.flow(req.Flow); f != nil && f.proposal != nil {
-		return nil, undecidedError{f}
+func (s *Service) proposeModification(e *entry, req *Modification) (*flow, error) {
+	if f := e.flow(req.Flow); f != nil && (f.proposal != nil || slices.Index(f.modifications, req) > 0) {
+		return nil, errUndecided
 	}
 	f, err := e.liveFlow(req.Flow)
 	if err != nil {

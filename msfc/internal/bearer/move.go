@@ -32,6 +32,9 @@ func (s *Service) followSettings(e *entry, f *flow) {
 	if !f.reconfigure || f.proposal != nil {
 		return
 	}
+	if f.move != nil {
+		f.move.checkDue = false
+	}
 	goal := s.configured(e, f)
 	if !isServed(goal) {
 		s.fail(e, f, model.ByTarget, errors.New("no target serves its area any more"))
@@ -121,7 +124,6 @@ func (s *Service) verifySuccessors(b *model.Bearer, successors []string) {
 // watchSuccessors has their routes checked when they are up and forwarded, and again after the overlap.
 func (s *Service) watchSuccessors(e *entry, f *flow) {
 	m := f.move
-	m.checkDue = false
 	ready := s.forwarded(f)
 	if err := s.forwardingError(f); err != nil {
 		s.holdMove(f, err)

@@ -93,7 +93,7 @@ func (s *Service) awaitNetworks(ctx context.Context, e *entry, f *flow) error {
 		if err := f.refusedUpdate(); err != nil {
 			return err
 		}
-		deadline := s.nextLegDeadline(f)
+		deadline := s.nextLegDeadline(e, f)
 		if deadline.IsZero() {
 			break
 		}
@@ -141,14 +141,14 @@ func (s *Service) unsettled(f *flow, leg model.Leg) bool {
 	return leg.Wanted && !leg.Current() && f.progress(leg).err == nil && s.network(leg.Target) != nil
 }
 
-// nextLegDeadline returns when a proposal next stops waiting for some leg, or zero if it waits for none.
-func (s *Service) nextLegDeadline(f *flow) (next time.Time) {
+// nextLegDeadline returns when a proposal must next look at a leg that it waits for, or zero if there is none.
+func (s *Service) nextLegDeadline(e *entry, f *flow) (next time.Time) {
 	now := time.Now()
 	for _, leg := range f.Legs {
 		if !s.unsettled(f, leg) {
 			continue
 		}
-		deadline := f.proposal.began.Add(s.patience(f, leg))
+		deadline := s.legDeadline(e, f, leg)
 		if deadline.After(now) && (next.IsZero() || deadline.Before(next)) {
 			next = deadline
 		}
@@ -156,29 +156,32 @@ func (s *Service) nextLegDeadline(f *flow) (next time.Time) {
 	return next
 }
 
-// patience returns how long a proposal waits for one of its legs.
-func (s *Service) patience(f *flow, leg model.Leg) time.Duration {
-	t, health := s.target(leg.Target), s.delivery.Target(leg.Target)
+// legDeadline returns until when a proposal waits for one of its legs, as things stand.
+func (s *Service) legDeadline(e *entry, f *flow, leg model.Leg) time.Time {
+	t, health, call := s.target(leg.Target), s.delivery.Target(leg.Target), f.progress(leg)
+	began, down := f.proposal.began, health.Down() != nil
 	switch {
-	case t == nil:
-		return 0
-	case f.hasCurrentLeg():
-		return health.Patience()
-	case health.Down() == nil:
-		return t.Timeout + timeoutMargin
-	case f.canWaitForNetworks():
-		return 0
-	case f.progress(leg).busy:
-		return t.Timeout + timeoutMargin
+	case t == nil || down && (f.hasCurrentLeg() || f.canWaitForNetworks()):
+		return began
+	case f.hasCurrentLeg() && !leg.Open:
+		// An open leg is waited for in full, since its network may refuse the change.
+		return began.Add(health.Patience())
+	case call.busy:
+		return call.began.Add(t.Timeout + timeoutMargin)
+	case down && e.isCalling(leg.Target):
+		return began.Add(t.Timeout + timeoutMargin)
+	case down:
+		// It has no other way. It gets a short time to try the network, or to see another call find that back.
+		return began.Add(delivery.Grace)
 	}
-	// It has no other way. It gets a short time to try the network, or to see another call find that back.
-	return delivery.Grace
+	// The time in our own queue is not held against the network, as long as that answers.
+	return time.Now().Add(timeoutMargin)
 }
 
 // awaited reports whether a request waits for a leg. A target that is down is tried for it only
 // if no other can answer the request.
-func (s *Service) awaited(f *flow, leg model.Leg) bool {
-	if f.proposal == nil || f.proposal.stage != atNetworks || s.patience(f, leg) == 0 {
+func (s *Service) awaited(e *entry, f *flow, leg model.Leg) bool {
+	if f.proposal == nil || f.proposal.stage != atNetworks || !s.legDeadline(e, f, leg).After(time.Now()) {
 		return false
 	}
 	hasOtherHope := slices.ContainsFunc(f.Legs, func(other model.Leg) bool {

@@ -111,7 +111,7 @@ func (s *Service) configured(e *entry, f *flow) model.Bearer {
 	return s.revise(e, f.Bearer, s.withProcessing(b, processing.Plan{}))
 }
 
-// Use counts the legs that a target has, and the TMGIs that it has issued.
+// Use counts the legs that a target has, and the TMGIs that it has issued or is being asked for.
 func (s *Service) Use(target string) (legs, tmgis int) {
 	for class, n := range s.Census().Legs {
 		if class.Target == target {
@@ -119,7 +119,10 @@ func (s *Service) Use(target string) (legs, tmgis int) {
 		}
 	}
 	if s.issuer(target) != nil {
-		tmgis = s.tmgis.IssuedBy(target)
+		s.mu.Lock()
+		tmgis = s.allocating[target]
+		s.mu.Unlock()
+		tmgis += s.tmgis.IssuedBy(target)
 	}
 	return legs, tmgis
 }

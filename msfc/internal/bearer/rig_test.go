@@ -98,9 +98,9 @@ func (r *rig) pass(d time.Duration) {
 	synctest.Wait()
 }
 
-func (r *rig) lease(owner model.Owner) tmgimap.TMGI {
+func (r *rig) lease() tmgimap.TMGI {
 	r.Helper()
-	leases, err := r.Allocate(r.Context(), owner, 1)
+	leases, err := r.Allocate(r.Context(), as1, 1)
 	check.OK(r, err)
 	return leases[0].TMGI
 }

@@ -25,15 +25,28 @@ func (s *Service) place(e *entry, policy admission.Policy, b model.Bearer) (mode
 		if other.Flow == b.Flow || other.State == model.Ending {
 			continue
 		}
-		conflict := s.conflict(b, extent, other.Bearer)
-		if other.proposal != nil && (conflict != nil || other.live() && s.conflict(b, extent, other.proposal.before) != nil) {
-			return b, undecidedError{other}
+		if s.dependsOn(b, extent, other) {
+			return b, errUndecided
 		}
-		if conflict != nil {
-			return b, conflict
+		if err := s.conflict(b, extent, other.Bearer); err != nil {
+			return b, err
 		}
 	}
 	return b, nil
+}
+
+// dependsOn reports whether the fate of another flow's proposal decides if b can exist.
+func (s *Service) dependsOn(b model.Bearer, extent area.Extent, other *flow) bool {
+	if other.proposal == nil {
+		return false
+	}
+	// A network may refuse b's session until the other has left it.
+	takesItsPlace := slices.ContainsFunc(other.Legs, func(leaving model.Leg) bool {
+		own, _ := b.Leg(leaving.Target)
+		return !leaving.Wanted && !other.closing(leaving) && own.Wanted && !own.Open && s.network(own.Target) != nil
+	})
+	conflictsIfRejected := other.live() && s.conflict(b, extent, other.proposal.before) != nil
+	return takesItsPlace || conflictsIfRejected || s.conflict(b, extent, other.Bearer) != nil
 }
 
 // conflict returns why two bearers of one TMGI cannot both exist, or nil. extent is that of b.
@@ -158,7 +171,7 @@ func (s *Service) renewOutdated(e *entry, b model.Bearer) (_ model.Bearer, outda
 	for i, leg := range b.Legs {
 		t := s.target(leg.Target)
 		switch {
-		case t == nil || t.Network == nil || t.Retired || !leg.Wanted:
+		case t == nil || t.Network == nil || !leg.Wanted:
 		case !leg.Current(): // A call under way has the old values.
 			b.Legs[i].Generation++
 		case t.Network.Outdated(e.withExpiry(b), leg):

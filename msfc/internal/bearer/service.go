@@ -74,6 +74,8 @@ type Service struct {
 	entries map[tmgimap.TMGI]*entry
 	census  Census
 	earlier earlierRequests
+	// allocating counts the allocations under way at each source.
+	allocating map[string]int
 }
 
 // New takes over the stored state. Nothing expires or is repaired until [Service.Run].
@@ -81,6 +83,7 @@ func New(o Options) *Service {
 	s := &Service{
 		tmgis: tmgi.NewRegistry(o.State.Cursor, o.Outbox.Concerns), outbox: o.Outbox, userPlane: o.UserPlane, log: o.Log,
 		workers: delivery.NewWorkers(), entries: map[tmgimap.TMGI]*entry{}, census: newCensus(), earlier: indexRequests(o.State),
+		allocating: map[string]int{},
 	}
 	s.settings.Store(&o.Settings)
 	s.delivery = delivery.New(deliveryRules{s}, o.UserPlane)

@@ -48,7 +48,8 @@ func (s *Service) Allocate(ctx context.Context, owner model.Owner, n int) ([]mod
 // reserve sets aside up to n TMGIs, and gives the caller their locks. Those whose leases it
 // does not store are free again when it unlocks them.
 func (s *Service) reserve(ctx context.Context, owner model.Owner, n int) ([]*entry, error) {
-	settings := s.settings.Load()
+	settings, done := s.beginAllocation()
+	defer done()
 	policy, err := settings.Policies.Of(owner)
 	if err != nil {
 		return nil, err
@@ -68,6 +69,19 @@ func (s *Service) reserve(ctx context.Context, owner model.Owner, n int) ([]*ent
 		entries[i].charged.TMGIs = 1
 	}
 	return entries, errors.Join(overQuota, err)
+}
+
+// beginAllocation returns the settings in force, and keeps their source from being forgotten until done is called.
+func (s *Service) beginAllocation() (settings *Settings, done func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	settings = s.settings.Load()
+	s.allocating[settings.Source]++
+	return settings, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.allocating[settings.Source]--
+	}
 }
 
 // Refresh extends TMGIs that owner holds. The networks of their legs are told behind the answer.
@@ -103,10 +117,12 @@ func (s *Service) refreshAtIssuers(ctx context.Context, owner model.Owner, tmgis
 		if source == nil || source.Issuer == nil || source.Retired {
 			continue
 		}
-		requestOf(ctx).begun()
+		// The owner's next request may count on the new expiry, but must not wait for a network that hangs.
+		giveWay := time.AfterFunc(min(courtesyTime, s.delivery.Target(name).Patience()), requestOf(ctx).begun)
 		for _, o := range s.delivery.Target(name).Issuer(source).Refresh(ctx, tmgis) {
 			outcomes[o.TMGI] = o
 		}
+		giveWay.Stop()
 	}
 	return outcomes
 }

@@ -31,10 +31,10 @@ func TestAllocationGivesWhatItCan(t *testing.T) {
 
 func TestAReleasedTMGIRestsEvenAcrossARestart(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		first := r.lease(as1)
+		first := r.lease()
 		check.OK(r, r.Release(r.Context(), as1, []tmgimap.TMGI{first})[0].Err)
 		r.restart()
-		check.Equal(r, "the next service model.ID", r.lease(as1).ServiceID(), 0x101)
+		check.Equal(r, "the next service model.ID", r.lease().ServiceID(), 0x101)
 	})
 }
 
@@ -72,12 +72,12 @@ func TestExpiryWaitsForTheDisk(t *testing.T) {
 
 func TestAnUntoldExpiryKeepsItsTMGIFromTheSameOwner(t *testing.T) {
 	inRig(t, func(o *Settings) { o.Local.ServiceIDs = [2]uint32{0x100, 0x100} }, func(r *rig) {
-		r.lease(as1)
+		r.lease()
 		r.pass(time.Hour)
 		_, err := r.Allocate(r.Context(), as1, 1)
 		check.Is(r, "before it is told", err, model.ErrResources)
 		r.told(as1)
-		r.lease(as1)
+		r.lease()
 	})
 }
 

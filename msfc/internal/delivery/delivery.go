@@ -23,7 +23,7 @@ const (
 	maxBackgroundCalls = 64
 	// drainTime is how long a stop waits for the calls under way. A session whose answer is not
 	// heard may stay in its network for good.
-	drainTime = time.Second
+	drainTime = 5 * time.Second
 )
 
 // Rules is the side that knows what is desired.
@@ -73,8 +73,17 @@ func New(rules Rules, userPlane UserPlane) *Delivery {
 	}
 }
 
-// Close stops all work.
-func (d *Delivery) Close() { d.workers.Stop(drainTime) }
+// Close stops all work. It waits for no target that is down.
+func (d *Delivery) Close() {
+	d.mu.Lock()
+	for _, t := range d.targets {
+		if t.Down() != nil {
+			t.abandon()
+		}
+	}
+	d.mu.Unlock()
+	d.workers.Stop(drainTime)
+}
 
 // Target returns the queue and the health of a signalled target.
 func (d *Delivery) Target(name string) *Target {

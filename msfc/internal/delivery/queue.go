@@ -158,8 +158,9 @@ func (w *Workers) Stop(patience time.Duration) {
 
 const (
 	firstRetry = 500 * time.Millisecond
-	// LastRetry is the longest pause after a failure, and LastProbe the longest after silence.
+	// LastRetry is the longest pause after a failure.
 	LastRetry = 30 * time.Second
+	// LastProbe is the longest pause after silence.
 	LastProbe = 4 * time.Second
 )
 

@@ -68,6 +68,9 @@ type Target struct {
 	news *Queue[model.ID]
 	// issuing and issuingWhileDown are semaphores for the requests about TMGIs.
 	issuing, issuingWhileDown chan struct{}
+	// abandoned ends its calls, once abandon has been called.
+	abandoned context.Context //nolint:containedctx // It is the lifetime of the calls.
+	abandon   context.CancelFunc
 	// answers counts those that the driver has reported.
 	answers atomic.Uint64
 
@@ -90,6 +93,7 @@ func newTarget(name string, rules Rules, workers *Workers) *Target {
 		name: name, rules: rules, window: maxBackgroundCalls,
 		issuing: make(chan struct{}, maxCalls), issuingWhileDown: make(chan struct{}, maxCallsWhileDown),
 	}
+	t.abandoned, t.abandon = context.WithCancel(context.Background())
 	t.calls = NewQueue(workers, maxBackgroundCalls, maxCalls, t.call)
 	t.news = NewQueue(workers, maxCalls, maxCalls, func(ctx context.Context, id model.ID, _ Priority) {
 		_ = rules.Observe(ctx, name, id, false) // It fails only as the program stops.
@@ -110,6 +114,9 @@ func (t *Target) call(ctx context.Context, tmgi tmgimap.TMGI, p Priority) {
 	if !due {
 		return
 	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(t.abandoned, cancel)()
 	began, answers := time.Now(), t.answers.Load()
 	err := call.do(ctx)
 	t.noteCall(time.Since(began), t.answers.Load() > answers)
@@ -210,28 +217,31 @@ func (t *Target) Overdue() {
 // Issuer returns the target's issuer, with the same bounds on Allocate and Refresh as on other calls.
 // They run in their caller's goroutine, since there is no answer without them.
 func (t *Target) Issuer(of *target.Target) target.Issuer {
-	return boundedIssuer{Issuer: of.Issuer, target: t, timeout: of.Timeout}
+	return boundedIssuer{Issuer: of.Issuer, target: t}
 }
 
 type boundedIssuer struct {
 	target.Issuer
-	target  *Target
-	timeout time.Duration
+	target *Target
 }
 
+// acquire waits as long as the network answers, and no longer than Grace for one that is down.
 func (i boundedIssuer) acquire(ctx context.Context) (release func(), err error) {
-	slots, patience := i.target.issuing, i.timeout
-	why := fmt.Errorf("%d earlier requests wait for their answers", maxCalls)
-	if down := i.target.Down(); down != nil {
-		slots, patience, why = i.target.issuingWhileDown, Grace, down
-	}
-	ctx, cancel := context.WithTimeoutCause(ctx, patience, why)
-	defer cancel()
-	select {
-	case slots <- struct{}{}:
-		return func() { <-slots }, nil
-	case <-ctx.Done():
-		return nil, fmt.Errorf("not sent: %w", context.Cause(ctx))
+	for {
+		slots, down := i.target.issuing, i.target.Down()
+		if down != nil {
+			slots = i.target.issuingWhileDown
+		}
+		select {
+		case slots <- struct{}{}:
+			return func() { <-slots }, nil
+		case <-ctx.Done():
+			return nil, fmt.Errorf("not sent: %w", context.Cause(ctx))
+		case <-time.After(Grace):
+		}
+		if down != nil && i.target.Down() != nil {
+			return nil, fmt.Errorf("not sent: %w", down)
+		}
 	}
 }
 

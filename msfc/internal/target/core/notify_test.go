@@ -53,7 +53,7 @@ func TestAMovedTunnel(t *testing.T) {
 func TestExpiryInTheCore(t *testing.T) {
 	inEach(t, silent, func(r *rig, s style) {
 		r.start().up(none, 1)
-		check.OK(r, r.Core.Expire(r.Context(), r.only().TMGI))
+		check.OK(r, r.Expire(r.Context(), r.only().TMGI))
 		if s.ssm { // The AS's TMGI is not the one that expired.
 			r.agrees(1)
 			r.told()
@@ -68,7 +68,7 @@ func TestExpiryInTheCore(t *testing.T) {
 func TestANEFReportsATMGIWithoutASession(t *testing.T) {
 	r := newRig(t, issuingNEF, silent).start()
 	tmgi := r.lease()
-	check.OK(t, r.start().Core.Expire(t.Context(), inCore(tmgi)))
+	check.OK(t, r.start().Expire(t.Context(), inCore(tmgi)))
 	r.told("expired")
 }
 

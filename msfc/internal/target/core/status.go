@@ -43,12 +43,20 @@ func (t *Target) noteOutcome(operation string, began time.Time, err error) {
 	if !isOutage(err) {
 		err = nil
 	}
+	if took := time.Since(began); err == nil && took > t.o().Timeout {
+		err = fmt.Errorf("it answered only after %s", took.Round(time.Millisecond))
+	}
 	answeredSince := t.lastOutcome.err == nil && t.lastOutcome.at.After(began)
 	// These get little time, and no bearer depends on them.
 	optional := operation == "subscribe" || operation == "unsubscribe"
 	ourDoing := errors.Is(err, sbi.ErrNewEra) || errors.Is(err, context.Canceled)
 	if err != nil && (answeredSince || optional || ourDoing) {
 		return
+	}
+	if wasDown := t.lastOutcome.err != nil; err != nil && !wasDown {
+		t.log.Warn("the core is down", "why", err)
+	} else if err == nil && wasDown {
+		t.log.Info("the core answers again")
 	}
 	t.lastOutcome = outcome{at: time.Now(), err: err}
 	if t.cores.started() {

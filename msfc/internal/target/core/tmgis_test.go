@@ -39,7 +39,7 @@ func TestPartialResults(t *testing.T) {
 	r.refused("more than the pool", err, model.ErrResources)
 	check.Equal(t, "granted", len(leases), 20)
 	held := r.Held(as)
-	check.OK(t, r.Core.Expire(t.Context(), inCore(held[7])))
+	check.OK(t, r.Expire(t.Context(), inCore(held[7])))
 	for i, o := range r.Refresh(t.Context(), as, held) {
 		check.Is(t, "a refresh", o.Err, map[bool]error{true: model.ErrUnknownTMGI}[i == 7])
 	}
