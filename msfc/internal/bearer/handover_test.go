@@ -190,7 +190,7 @@ func TestALongFailureOfOneNetworkDoesNotCountAgainstTheOther(t *testing.T) {
 		b := r.up(none, 5)
 		r.pass(10 * time.Minute)
 		r.w.failing(errInjected, "open A", "open B")
-		check.OK(r, r.report("A", b.ID, func(seen *target.Observation) { seen.Open = false }))
+		check.OK(r, r.report(b.ID, func(seen *target.Observation) { seen.Open = false }))
 		r.pass(10 * time.Second)
 		r.w.inject(nil)
 		r.pass(time.Minute)

@@ -216,7 +216,7 @@ func TestABearerWithoutALegEndsThoughItsNetworkIsNeverTriedForIt(t *testing.T) {
 		}
 		r.hang("A")
 		for _, b := range all {
-			check.OK(r, r.report("A", b.ID, func(seen *target.Observation) { seen.Open = false }))
+			check.OK(r, r.report(b.ID, func(seen *target.Observation) { seen.Open = false }))
 		}
 		r.pass(reviveTime - time.Second)
 		check.Equal(r, "notices before the time is up", r.told(as1), nil)

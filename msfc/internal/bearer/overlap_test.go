@@ -111,7 +111,7 @@ func TestALostLegIsOpenedAgainWhileTheStoreFails(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
 		b := r.up(none, 4)
 		r.w.failing(errInjected, "commit")
-		check.Is(r, "the report", r.report("A", b.ID, func(seen *target.Observation) { *seen = target.Observation{} }), errInjected)
+		check.Is(r, "the report", r.report(b.ID, func(seen *target.Observation) { *seen = target.Observation{} }), errInjected)
 		r.pass(time.Second)
 		check.Equal(r, "copies", r.legs(b), 1)
 	})

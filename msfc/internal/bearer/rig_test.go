@@ -173,8 +173,9 @@ func (r *rig) agree(tmgis, bearers int) {
 	}
 }
 
-// report changes what a network knows of a leg, and has the rules take that.
-func (r *rig) report(name string, id model.ID, edit func(*target.Observation)) error {
+// report changes what network A knows of a leg, and has the rules take that.
+func (r *rig) report(id model.ID, edit func(*target.Observation)) error {
+	const name = "A"
 	r.w.mu.Lock()
 	seen := r.w.observed[sessionName(name, id)]
 	edit(&seen)
