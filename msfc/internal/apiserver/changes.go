@@ -66,7 +66,7 @@ func (s *server) change(r *request, t *Term, action string, about api.Event, wor
 const operatorMessage = "operator request"
 
 func gone(err error) bool {
-	// The TMGI may have passed to another owner while we waited for its turn.
+	// The TMGI may have passed to another owner while we waited for its lock.
 	return slices.ContainsFunc([]error{model.ErrUnknownTMGI, model.ErrNoBearer, model.ErrUnknownFlow, model.ErrNotAuthorized}, func(reason error) bool {
 		return errors.Is(err, reason)
 	})
