@@ -189,6 +189,7 @@ func (c *Core) restart() {
 func (c *Core) Close() (err error) {
 	c.mu.Lock()
 	close(c.closing)
+	c.restarts++ // So a request that was delayed is not carried out.
 	servers := c.servers
 	c.mu.Unlock()
 	for _, server := range servers {
