@@ -223,8 +223,9 @@ func (c *call) deactivate(ctx context.Context) error {
 	if err := errors.Join(c.as.Deactivate(ctx, c.tmgi, *c.bearer.Flow), c.as.Deallocate(ctx, c.tmgi)); err != nil {
 		return fmt.Errorf("deactivate: %w", err)
 	}
-	if sessions, tmgis := len(c.core.Sessions()), len(c.core.TMGIs(false)); sessions+tmgis > 0 {
-		return fmt.Errorf("deactivate: the core still has %d sessions and %d TMGIs", sessions, tmgis)
+	err := await(ctx, "the core to have no session and no TMGI", func() bool { return len(c.core.Sessions())+len(c.core.TMGIs(false)) == 0 })
+	if err != nil {
+		return fmt.Errorf("deactivate: %w", err)
 	}
 	c.say("deactivate", "the bearer is stopped, its session deleted, and the TMGI released")
 	return nil

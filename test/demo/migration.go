@@ -80,14 +80,14 @@ func (m *migration) stages(ctx context.Context) error {
 			}
 			m.say("reload", "the area table now puts SAI 1 on "+stage.network)
 		}
-		err := m.await(ctx, "the networks to have their sessions", func() bool {
+		err := await(ctx, "the networks to have their sessions", func() bool {
 			return len(m.lte.Sessions()) == stage.lte && len(m.core.Sessions()) == stage.nr
 		})
 		if err != nil {
 			return err
 		}
 		lte, nr := m.onLTE.Tally().Intact, m.onNR.Tally().Intact
-		err = m.await(ctx, "voice on "+stage.network, func() bool {
+		err = await(ctx, "voice on "+stage.network, func() bool {
 			return m.onLTE.Tally().Intact >= lte+stage.lte*stagePackets && m.onNR.Tally().Intact >= nr+stage.nr*stagePackets
 		})
 		if err != nil {
@@ -99,7 +99,7 @@ func (m *migration) stages(ctx context.Context) error {
 	return nil
 }
 
-func (m *migration) await(ctx context.Context, what string, holds func() bool) error {
+func await(ctx context.Context, what string, holds func() bool) error {
 	for deadline := time.After(stageTime); !holds(); {
 		select {
 		case <-time.After(frame / 2):

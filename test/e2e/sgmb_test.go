@@ -64,6 +64,7 @@ func TestTsharkReadsSGmb(t *testing.T) {
 	check.Must(s.Modify(t.Context(), mb2.BearerRequest{TMGI: b.TMGI, Flow: b.Flow, SAIs: []uint16{3}}))
 	port := lte.Sessions()[0].Ingress.Port()
 	check.OK(t, s.Deactivate(t.Context(), b.TMGI, *b.Flow))
+	check.Eventually(t, "the session is stopped", func() bool { return len(lte.Sessions()) == 0 })
 	s.up(4)
 	<-check.Must(lte.Terminate(lte.Sessions()[0], false))
 	s.ended(mb2.EventTerminated, mb2.DiagnosticGatewayPermanentError)

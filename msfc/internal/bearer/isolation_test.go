@@ -143,6 +143,20 @@ func TestAStopOvertakesAModificationThatHangs(t *testing.T) {
 	})
 }
 
+func TestAStopIsHeldOnlyForANetworkThatClosesSoon(t *testing.T) {
+	for closing, want := range map[time.Duration]time.Duration{10 * time.Millisecond: 10 * time.Millisecond, time.Second: courtesyTime} {
+		inRig(t, nil, func(r *rig) {
+			b := r.up(none, 4)
+			r.delay(closing, nil, "close A")
+			began := time.Now()
+			check.OK(r, r.Deactivate(r.Context(), as1, b.ID))
+			check.Equal(r, "the time of the stop", time.Since(began), want)
+			r.pass(closing)
+			r.agree(1, 0)
+		})
+	}
+}
+
 func TestAReleaseOvertakesAnActivationThatHangs(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
 		tmgi := r.lease()

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -26,7 +27,7 @@ func TestABearersLife(t *testing.T) {
 		s := r.only()
 		check.Equal(r, "the session", fmt.Sprint(s.Area.Places(), s.QoS()), "[000002 000008] {65 64000 bps 128000 bps {2 NOT_PREEMPT PREEMPTABLE}}")
 		check.OK(r, r.Deactivate(r.Context(), as, b.ID))
-		check.Equal(r, "sessions at the answer", len(r.Sessions()), 0)
+		r.agrees(0)
 		r.up(b.TMGI, 1)
 		r.releaseAll()
 		r.empties()
@@ -233,7 +234,7 @@ func TestSeveralCores(t *testing.T) {
 	r.refused("update", r.move(b, 1, 3), nil)
 	check.Eventually(t, "the south is as it was", func() bool { return places()[1] == "1 [000002 000004]" })
 	check.OK(t, r.move(b, 4))
-	check.Equal(t, "with a leg less", places(), []string{"-", "1 [000004]"})
+	check.Eventually(t, "there is a leg less", func() bool { return slices.Equal(places(), []string{"-", "1 [000004]"}) })
 
 	// A bearer is up when one leg is, and the other follows.
 	south.SetDown(true)
@@ -284,6 +285,7 @@ func TestMaxSessions(t *testing.T) {
 	_, err := r.try(none, 1)
 	r.refused("a second session", err, model.ErrResources)
 	check.OK(t, r.Deactivate(t.Context(), as, b.ID))
+	r.agrees(0)
 	r.up(none, 1)
 }
 

@@ -45,6 +45,7 @@ func TestPartialResults(t *testing.T) {
 	}
 	r.told("expired")
 	check.OK(t, r.Release(t.Context(), as, held[:1])[0].Err)
+	check.Eventually(t, "it is given back", func() bool { return len(r.sent("DELETE")) > 0 })
 	check.Equal(t, "the release", r.sent("DELETE"), []string{
 		"DELETE /nmbsmf-tmgi/v1/tmgi?tmgi-list=" + url.QueryEscape(`[{"mbsServiceId":"`+inCore(held[0]).ServiceID+`",`+plmnJSON+`}]`) + " ",
 	})
