@@ -42,7 +42,7 @@ func TestANewBearerGoesByAreaAndThenByLoad(t *testing.T) {
 func TestAFullNodeIsPassedOver(t *testing.T) {
 	r := newRig(t)
 	full, other := r.addFixedNode(1, 1), r.addFixedNode(2)
-	full.refusal = pfcp.Reject(ie.CauseNoResourcesAvailable, 0, "no port")
+	full.with(func() { full.refusal = pfcp.Reject(ie.CauseNoResourcesAvailable, 0, "no port") })
 	r.start()
 	_, err := r.try(1)
 	check.Is(t, "the first bearer", err, model.ErrResources)
