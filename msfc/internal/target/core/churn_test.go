@@ -83,46 +83,54 @@ func (r *rig) settle(tmgis int) {
 
 // The five styles make 10,000 cycles. A restart would hide a leak, so the second half has none.
 func TestRandomFaultsLeaveNothing(t *testing.T) {
-	const cycles, timeout = 2000, 500 * time.Millisecond
-	inEach(t, standin.Options{Quirks: standin.Quirks{ReuseReferences: true}, MaxStreams: 16}, func(r *rig, s style) {
-		r.unjudged, r.target().Timeout, r.options.Log = true, timeout, slog.New(slog.DiscardHandler)
-		label := fmt.Sprintf(`"churn":%q`, s.name)
-		pprof.Do(r.Context(), pprof.Labels("churn", s.name), func(context.Context) {
-			r.start().Inject(randomFaults(uint64(len(s.name)), timeout))
-			up := r.churn(cycles/2, func(n int) {
-				switch n % 400 {
-				case 100:
-					r.Restart()
-				case 300:
-					r.Disconnect()
-				}
-			})
-			r.Restart()
-			r.settle(0)
-			r.empties()
-			check.OK(r, r.Delivered(r.Notices(as, 1<<20)))
+	quirks := standin.Quirks{ReuseReferences: true}
+	t.Run("with TMGIs of the core", func(t *testing.T) {
+		inEach(t, standin.Options{Quirks: quirks, MaxStreams: 16}, sufferRandomFaults, issuing, issuingNEF, bySSM, bySSMNEF)
+	})
+	// A second connection looks like a restart. Only probes can then vouch for these sessions, and
+	// if a fault spoils those, an orphan is the documented result. So this core needs only one.
+	t.Run("with foreign TMGIs", func(t *testing.T) { inEach(t, standin.Options{Quirks: quirks}, sufferRandomFaults, byTMGI) })
+}
 
-			var standing model.Bearer
-			check.Eventually(r, "a bearer is up", func() bool {
-				standing, _ = r.try(none, 3)
-				return standing.Flow != 0
-			})
-			exits := r.exits(standing)
-			r.Inject(randomFaults(uint64(len(s.name))+100, timeout))
-			up += r.churn(cycles/2, func(int) {})
-			r.settle(1)
-			r.agrees(1)
-			check.Equal(r, "the media of a bearer that ran throughout", r.exits(standing), exits)
-			r.releaseAll()
-			r.empties()
-			r.Logf("%d of %d bearers came up; %d orphans; %v", up, cycles, r.orphans(), r.Calls())
-			check.Equal(r, "some came up, and some failed", up > cycles/4 && up < cycles, true)
-			r.halt()
+func sufferRandomFaults(r *rig, s style) {
+	const cycles, timeout = 2000, 500 * time.Millisecond
+	r.unjudged, r.target().Timeout, r.options.Log = true, timeout, slog.New(slog.DiscardHandler)
+	label := fmt.Sprintf(`"churn":%q`, s.name)
+	pprof.Do(r.Context(), pprof.Labels("churn", s.name), func(context.Context) {
+		r.start().Inject(randomFaults(uint64(len(s.name)), timeout))
+		up := r.churn(cycles/2, func(n int) {
+			switch n % 400 {
+			case 100:
+				r.Restart()
+			case 300:
+				r.Disconnect()
+			}
 		})
-		check.Eventually(r, "its goroutines have ended", func() bool {
-			var stacks bytes.Buffer
-			check.OK(r, pprof.Lookup("goroutine").WriteTo(&stacks, 1))
-			return !bytes.Contains(stacks.Bytes(), []byte(label))
+		r.Restart()
+		r.settle(0)
+		r.empties()
+		check.OK(r, r.Delivered(r.Notices(as, 1<<20)))
+
+		var standing model.Bearer
+		check.Eventually(r, "a bearer is up", func() bool {
+			standing, _ = r.try(none, 3)
+			return standing.Flow != 0
 		})
+		exits := r.exits(standing)
+		r.Inject(randomFaults(uint64(len(s.name))+100, timeout))
+		up += r.churn(cycles/2, func(int) {})
+		r.settle(1)
+		r.agrees(1)
+		check.Equal(r, "the media of a bearer that ran throughout", r.exits(standing), exits)
+		r.releaseAll()
+		r.empties()
+		r.Logf("%d of %d bearers came up; %d orphans; %v", up, cycles, r.orphans(), r.Calls())
+		check.Equal(r, "some came up, and some failed", up > cycles/4 && up < cycles, true)
+		r.halt()
+	})
+	check.Eventually(r, "its goroutines have ended", func() bool {
+		var stacks bytes.Buffer
+		check.OK(r, pprof.Lookup("goroutine").WriteTo(&stacks, 1))
+		return !bytes.Contains(stacks.Bytes(), []byte(label))
 	})
 }
