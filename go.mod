@@ -12,6 +12,7 @@ require (
 	github.com/emiago/sipgo v1.7.4
 	github.com/fiorix/go-diameter/v4 v4.6.0
 	github.com/getkin/kin-openapi v0.154.0
+	github.com/google/renameio/v2 v2.0.2
 	github.com/google/uuid v1.6.0
 	github.com/gopacket/gopacket v1.8.0
 	github.com/pion/rtp v1.10.6
