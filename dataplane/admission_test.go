@@ -17,7 +17,8 @@ func TestOnlyListedSendersGetThrough(t *testing.T) {
 	bothEngines(t, func(r *rig) {
 		leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
 		r.put(leg)
-		inside, outside := prefix("192.0.2.3/24"), prefix("192.0.2.4/24")
+		inside := prefix("192.0.2.3/24")
+		outside := prefix("192.0.2.4/24")
 		if r.options.Addr.Is6() {
 			inside, outside = prefix("2001:db8:1::3/64"), prefix("2001:db8:1::4/64")
 		}
@@ -70,7 +71,8 @@ func TestOtherTrafficReachesTheKernel(t *testing.T) {
 func TestTCPOnABearersPort(t *testing.T) {
 	bothEngines(t, func(r *rig) {
 		r.put(dataplane.Leg{Tunnel: addrPort("198.51.100.2:6000")})
-		at, stream := netip.AddrPortFrom(r.options.Addr, port), media.Noise(1<<20, 1)
+		at := netip.AddrPortFrom(r.options.Addr, port)
+		stream := media.Noise(1<<20, 1)
 		listener := check.Close(r, check.Must(net.ListenTCP("tcp", net.TCPAddrFromAddrPort(at))))
 		client := check.Must(r.as.Dial(r.Context(), "tcp", at.String()))
 		written := make(chan error)
@@ -88,7 +90,8 @@ func TestFramesAsANetworkDeliversThem(t *testing.T) {
 	bothEngines(t, func(r *rig) {
 		leg, receiver := r.tunnel(r.siteA, "[2001:db8:a::2]:6000")
 		r.put(leg)
-		tap, framer := r.tap(r.as), r.framer()
+		tap := r.tap(r.as)
+		framer := r.framer()
 		frame := func(payload string) []byte { return framer([]byte(payload)) }
 
 		damaged := frame(strings.Repeat("one bit of this is flipped on the way", 3))
@@ -128,12 +131,14 @@ func TestMalformedBearers(t *testing.T) {
 		"negative burst":     {Treatment: dataplane.Treatment{Burst: -1}},
 		"empty sender":       {Senders: []netip.Prefix{{}}, Legs: []dataplane.Leg{tunnel}},
 	} {
-		if err := r.engine.Put(port, b); !errors.Is(err, dataplane.ErrInvalid) {
+		err := r.engine.Put(port, b)
+		if !errors.Is(err, dataplane.ErrInvalid) {
 			t.Errorf("%s: %v", why, err)
 		}
 	}
 	check.Is(t, "a port outside the range", r.engine.Put(port-1, bearer(tunnel)), dataplane.ErrInvalid)
-	if got := r.stats().Bearers; got != 0 {
+	got := r.stats().Bearers
+	if got != 0 {
 		t.Errorf("%d bearers are left", got)
 	}
 }

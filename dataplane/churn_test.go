@@ -69,7 +69,8 @@ func TestChangingLegsUnderTraffic(t *testing.T) {
 			check.Eventually(r, "the other copies arrive", func() bool {
 				for i, conn := range atOthers {
 					for _, payload := range r.drain(conn) {
-						got, used[i] = append(got, payload), true
+						got = append(got, payload)
+						used[i] = true
 					}
 				}
 				return len(got) >= burst

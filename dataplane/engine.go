@@ -113,7 +113,8 @@ func (e *Engine) Put(port uint16, b Bearer) error {
 	exits, fresh := e.acquireExits(&b)
 	e.resolveFresh(fresh)
 	releaseExits(live.exits, live.version.Legs)
-	live.version, live.exits = live.version.Next(b), exits
+	live.version = live.version.Next(b)
+	live.exits = exits
 	if err := live.port.Set(e.install(port, live)); err != nil {
 		return errors.Join(classify(err), e.remove(port, live))
 	}
@@ -128,7 +129,8 @@ func (e *Engine) inRange(port uint16) bool {
 }
 
 func classify(err error) error {
-	switch errno, _ := errors.AsType[unix.Errno](err); errno {
+	errno, _ := errors.AsType[unix.Errno](err)
+	switch errno {
 	case unix.EADDRINUSE:
 		return fmt.Errorf("%w: %w", ErrPortTaken, err)
 	case unix.EMFILE, unix.ENFILE, unix.ENOMEM, unix.ENOBUFS, unix.ENOSPC:
@@ -179,7 +181,8 @@ func (e *Engine) install(port uint16, b *bearer) *socket.Plan {
 func (e *Engine) Down(port uint16) (reasons []string) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if b := e.bearers[port]; b != nil {
+	b := e.bearers[port]
+	if b != nil {
 		for _, x := range b.exits {
 			if x.hop.Down != "" {
 				reasons = append(reasons, x.hop.Down)
@@ -193,7 +196,8 @@ func (e *Engine) Down(port uint16) (reasons []string) {
 func (e *Engine) Remove(port uint16) error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if b := e.bearers[port]; b != nil {
+	b := e.bearers[port]
+	if b != nil {
 		return e.remove(port, b)
 	}
 	e.unpoint(port)

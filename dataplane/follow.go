@@ -187,7 +187,8 @@ func (e *Engine) regroupExits() (regrouped bool) {
 		old := b.exits
 		b.exits, _ = e.acquireExits(&b.version.Bearer)
 		for i, x := range b.exits {
-			x.hop, x.rerouted = old[i].hop, old[i].rerouted
+			x.hop = old[i].hop
+			x.rerouted = old[i].rerouted
 		}
 		releaseExits(old, b.version.Legs)
 	}
@@ -219,7 +220,8 @@ func (e *Engine) refreshExits(p *pass, lookUp bool) (changed map[*exit]bool) {
 
 // forget keeps new plans from the device maps that have an interface, unless it is still there.
 func (p *pass) forget(index int) {
-	if link, err := p.view.Link(index); err != nil || !link.Up || !link.Carrier {
+	link, err := p.view.Link(index)
+	if err != nil || !link.Up || !link.Carrier {
 		p.engine.xdp.Forget(index)
 	}
 }

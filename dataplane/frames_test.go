@@ -29,7 +29,8 @@ func (r *rig) framer() func(payload []byte) []byte {
 	}
 	check.OK(r, r.gateway.OnLink("mb2", func(l netlink.Link) error { ether.DstMAC = l.Attrs().HardwareAddr; return nil }))
 	return func(payload []byte) []byte {
-		from, to := netip.AddrPortFrom(r.options.Addr.Next(), 9), netip.AddrPortFrom(r.options.Addr, port)
+		from := netip.AddrPortFrom(r.options.Addr.Next(), 9)
+		to := netip.AddrPortFrom(r.options.Addr, port)
 		return media.Serialize(ether, gopacket.Payload(media.Packet(from, to, payload)))
 	}
 }
@@ -54,7 +55,8 @@ func mediaOn(tap *netlab.Tap) (packets []gopacket.Packet) {
 
 // drain returns what is waiting at a socket.
 func (r *rig) drain(conn *net.UDPConn) (datagrams [][]byte) {
-	raw, buffer := check.Must(conn.SyscallConn()), make([]byte, 1<<16)
+	raw := check.Must(conn.SyscallConn())
+	buffer := make([]byte, 1<<16)
 	check.OK(r, raw.Control(func(fd uintptr) {
 		for n, err := unix.Read(int(fd), buffer); err == nil; n, err = unix.Read(int(fd), buffer) {
 			datagrams = append(datagrams, slices.Clone(buffer[:n]))

@@ -44,7 +44,8 @@ func BenchmarkIdleSYNC(b *testing.B) {
 	link := check.Must(self.Netlink.LinkByName("lte"))
 	defer func() { check.OK(b, self.Netlink.LinkDel(link)) }()
 	// The far end counts frames for this address, and then drops them as another host's.
-	from, to := addr("198.51.100.1"), addr("198.51.100.2")
+	from := addr("198.51.100.1")
+	to := addr("198.51.100.2")
 	check.OK(b, self.Netlink.NeighSet(&netlink.Neigh{LinkIndex: link.Attrs().Index, IP: to.AsSlice(), HardwareAddr: []byte{2, 0, 0, 0, 0, 1}, State: netlink.NUD_PERMANENT}))
 	arrived := func() float64 {
 		return float64(check.Must(site.Netlink.LinkByName("eth0")).Attrs().Statistics.RxPackets)
@@ -54,7 +55,8 @@ func BenchmarkIdleSYNC(b *testing.B) {
 		b.Run(name, func(b *testing.B) {
 			start(b)
 			time.Sleep(time.Second)
-			cpu, pdus := cpuTime(), arrived()
+			cpu := cpuTime()
+			pdus := arrived()
 			for b.Loop() {
 				time.Sleep(time.Second)
 			}

@@ -87,7 +87,8 @@ func (e *Engine) followEntrances(view *route.View) {
 		}
 	}
 	// MB2-U may come by another interface than the one that has its address, but only a packet shows that.
-	if holder := view.Unlisted(e.options.Addr, e.options.Interfaces); holder != nil && !e.ingress.seenByXDP {
+	holder := view.Unlisted(e.options.Addr, e.options.Interfaces)
+	if holder != nil && !e.ingress.seenByXDP {
 		someByXDP = false
 		faults = errors.Join(faults, fmt.Errorf("%s has mb2u.address, and is not in xdp.interfaces", holder.Name))
 	}

@@ -24,7 +24,8 @@ func (e *Engine) Inherited() []uint16 {
 
 func (e *Engine) inherited() (ports []uint16) {
 	for number := int(e.options.Ports[0]); number <= int(e.options.Ports[1]); number++ {
-		if port := uint16(number); e.inXDP(port) && e.bearers[port] == nil && e.xdp.Account(port).Setting.Load() != 0 {
+		port := uint16(number)
+		if e.inXDP(port) && e.bearers[port] == nil && e.xdp.Account(port).Setting.Load() != 0 {
 			ports = append(ports, port)
 		}
 	}
@@ -67,7 +68,8 @@ func (e *Engine) waiting() bool { return e.remains != nil || e.xdp != nil && e.x
 // one. Until then that program forwards as it did, so call it once every bearer is put.
 func (e *Engine) TakeOver() error {
 	e.mu.Lock()
-	closed, waiting := e.closed, e.waiting()
+	closed := e.closed
+	waiting := e.waiting()
 	if !closed && !e.knowsAllBearers {
 		e.knowsAllBearers = true
 		e.watcher.Wake()
@@ -108,7 +110,8 @@ func (e *Engine) takeOverIfDistrusted() {
 		return
 	}
 	e.log.Warn("the XDP program of an earlier run is replaced early, since an IPsec policy may cover what it sends")
-	if err := e.replaceEarlierProgram(); err != nil && !errors.Is(err, net.ErrClosed) {
+	err := e.replaceEarlierProgram()
+	if err != nil && !errors.Is(err, net.ErrClosed) {
 		e.log.Error("the XDP program of an earlier run goes on forwarding", "error", err)
 	}
 }

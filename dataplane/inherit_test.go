@@ -26,8 +26,12 @@ func TestInheritedBearersKeepTheirPlacesAndGiveThemBack(t *testing.T) {
 	put := func(at uint16) {
 		a, atA := r.tunnel(r.siteA, fmt.Sprint("198.51.100.2:", at))
 		b, atB := r.tunnel(r.siteB, fmt.Sprint("203.0.113.2:", at))
-		want, n := bearer(a, b), 1+at%2
-		want.Legs, want.Marked, want.DSCP, receivers[at] = want.Legs[:n], true, uint8(at%5), []*net.UDPConn{atA, atB}[:n]
+		want := bearer(a, b)
+		n := 1 + at%2
+		want.Legs = want.Legs[:n]
+		want.Marked = true
+		want.DSCP = uint8(at % 5)
+		receivers[at] = []*net.UDPConn{atA, atB}[:n]
 		check.OK(t, r.engine.Put(at, want))
 		r.engine.SetRevision(at, uint64(at))
 	}

@@ -25,7 +25,8 @@ func TestEveryKindOfVethPeerGetsTheFirstPacket(t *testing.T) {
 			r := newRig(t, dataplane.XDP, false)
 			r.options.Log = slog.New(slog.NewTextHandler(&log, nil))
 			r.open()
-			if check.OK(t, r.siteA.SetGRO("eth0", peer == "GRO")); peer == "program" {
+			check.OK(t, r.siteA.SetGRO("eth0", peer == "GRO"))
+			if peer == "program" {
 				check.Close(t, check.Must(r.siteA.AttachPass("eth0", netlab.NativeXDP)))
 			}
 			leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")

@@ -96,7 +96,8 @@ func TestJumboFrames(t *testing.T) {
 			for _, length := range []int{101, 3000, 3400, 3478, 3479, 3700, 3800, 4096, 4097, 8952, 8972} {
 				r.send(media.Noise(length, 1))
 				r.expect(atIPv4, media.Noise(length, 1))
-				if r.expect(atIPv6, media.Noise(length, 1)); length <= 3000 {
+				r.expect(atIPv6, media.Noise(length, 1))
+				if length <= 3000 {
 					r.expectNoHelp()
 				}
 			}
@@ -136,7 +137,8 @@ func TestTunnelPacketsHaveTheirOwnIdentifications(t *testing.T) {
 	r := newRig(t, dataplane.XDP, false)
 	r.open()
 	leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
-	tap, ids := r.tap(r.siteA), map[uint16]bool{}
+	tap := r.tap(r.siteA)
+	ids := map[uint16]bool{}
 	for _, legs := range [][]dataplane.Leg{{leg}, {leg, leg}} {
 		r.put(legs...)
 		r.sendBurst(slices.Repeat([][]byte{media.Voice(1)}, 4))

@@ -119,7 +119,8 @@ func (e *Engine) choose(o Options) error {
 	why := errors.New("the configuration asks for it")
 	switch o.Kind {
 	case XDP, Auto:
-		if why = e.openXDP(o); why == nil {
+		why = e.openXDP(o)
+		if why == nil {
 			return nil
 		}
 		if o.Kind == XDP {
@@ -133,7 +134,8 @@ func (e *Engine) choose(o Options) error {
 	if e.remains, err = findRemains(o.PinDir); err != nil {
 		return err
 	}
-	switch forwarding := e.remains.Forwarding(); {
+	forwarding := e.remains.Forwarding()
+	switch {
 	case forwarding && o.Kind == Auto:
 		return fmt.Errorf("the XDP program of an earlier run goes on forwarding, since this one cannot replace it (to use sockets, set engine: socket): %w", why)
 	case !forwarding:
@@ -154,7 +156,8 @@ func (e *Engine) openXDP(o Options) error {
 	options := xdp.Options{Addr: o.Addr, Ports: o.Ports}
 	unpinned := errors.New("no pin directory is set")
 	if o.PinDir != "" {
-		if unpinned = xdp.CanPin(o.PinDir); unpinned == nil {
+		unpinned = xdp.CanPin(o.PinDir)
+		if unpinned == nil {
 			options.PinDir = o.PinDir
 		}
 	}
@@ -171,7 +174,8 @@ func (e *Engine) openXDP(o Options) error {
 	if unpinned != nil {
 		e.log.Warn("media will stop when this process ends", "why", unpinned.Error())
 	}
-	if blind := e.xdp.Blind(); blind != nil {
+	blind := e.xdp.Blind()
+	if blind != nil {
 		e.log.Warn("frames that a driver refuses will not be counted", "why", blind.Error())
 	}
 	return nil

@@ -44,7 +44,8 @@ func TestAutoAttachesNativelyAndDetaches(t *testing.T) {
 		t.Errorf("engine %s in attach mode %d", kind, mode)
 	}
 	check.OK(t, r.engine.Close())
-	if mode := r.attachMode(); mode != nl.XDP_ATTACHED_NONE {
+	mode := r.attachMode()
+	if mode != nl.XDP_ATTACHED_NONE {
 		t.Errorf("attach mode %d after Close", mode)
 	}
 }
@@ -63,7 +64,8 @@ func TestXDPIsRefusedWithTheCause(t *testing.T) {
 
 	var log strings.Builder
 	r.options.Kind, r.options.Log = dataplane.Auto, slog.New(slog.NewTextHandler(&log, nil))
-	if r.open(); r.engine.Kind() != dataplane.Socket {
+	r.open()
+	if r.engine.Kind() != dataplane.Socket {
 		t.Errorf("auto chose %s on loopback", r.engine.Kind())
 	}
 	check.Contains(t, log.String(), `msg="engine chosen" engine=socket why="lo: its driver has no native XDP"`)
@@ -83,7 +85,8 @@ func TestPinnedLegsOutliveTheEngine(t *testing.T) {
 	}
 	check.OK(t, dataplane.Unload(r.options.PinDir))
 	left, err := os.ReadDir(r.options.PinDir)
-	if mode := r.attachMode(); mode != nl.XDP_ATTACHED_NONE || err != nil || len(left) != 0 {
+	mode := r.attachMode()
+	if mode != nl.XDP_ATTACHED_NONE || err != nil || len(left) != 0 {
 		t.Errorf("after Unload: attach mode %d, pins %v, %v", mode, left, err)
 	}
 }

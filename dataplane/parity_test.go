@@ -50,7 +50,8 @@ func randomPayload(random *rand.Rand) []byte {
 
 func (r *rig) randomFrames(n int) (frames [][]byte) {
 	const etherHeader, ipv4Checksum = 14, 40
-	random, framer := rand.New(rand.NewPCG(5, uint64(n))), r.framer()
+	random := rand.New(rand.NewPCG(5, uint64(n)))
+	framer := r.framer()
 	for len(frames) < n {
 		frame := framer(randomPayload(random))
 		if r.options.Addr.Is4() && random.IntN(3) == 0 {
@@ -73,7 +74,8 @@ func (r *rig) randomFrames(n int) (frames [][]byte) {
 // tunnel's source port and IPv4 identification, and the checksums over those.
 func asCompared(frame []byte) (_ string, isMedia bool) {
 	udp := 14 + 20
-	switch version := binary.BigEndian.Uint16(frame[12:]); {
+	version := binary.BigEndian.Uint16(frame[12:])
+	switch {
 	case frame[0]&1 != 0:
 		return fmt.Sprintf("multicast %x", frame), bytes.HasSuffix(frame[:6], []byte{0x01, 0x02})
 	case version == 0x0800 && frame[23] == 17:
@@ -95,12 +97,16 @@ func (r *rig) output(kind dataplane.Kind, frames [][]byte, legs []dataplane.Leg,
 	r.options.Kind = kind
 	r.open()
 	r.putWith(dataplane.Treatment{Marked: true, DSCP: 46, MulticastTTL: 9}, legs...)
-	in, atA, atB, framer := r.tap(r.as), r.tap(r.siteA), r.tap(r.siteB), r.framer()
+	in := r.tap(r.as)
+	atA := r.tap(r.siteA)
+	atB := r.tap(r.siteB)
+	framer := r.framer()
 	// XDP leaves the first of these to the bearer's socket, for its surplus byte, and hands
 	// the second over for its mapped legs. Once they are out, so is all before them.
 	whole, _ := inner(channel4, []byte("the end"))
 	bySocket := framer(whole)
-	if bySocket = append(bySocket, 0); r.options.Addr.Is4() {
+	bySocket = append(bySocket, 0)
+	if r.options.Addr.Is4() {
 		ip, _ := gopacket.NewPacket(bySocket, layers.LayerTypeEthernet, gopacket.Default).NetworkLayer().(*layers.IPv4)
 		bySocket = append(bySocket[:14:14], media.Serialize(ip, gopacket.Payload(bySocket[34:]))...)
 	} else {
@@ -115,7 +121,8 @@ func (r *rig) output(kind dataplane.Kind, frames [][]byte, legs []dataplane.Leg,
 		check.Eventually(r, "the batch is through", func() bool {
 			for _, frame := range append(atA.Frames(), atB.Frames()...) {
 				if line, isMedia := asCompared(frame); isMedia {
-					if lines = append(lines, line); bytes.HasSuffix(frame, []byte("the end")) {
+					lines = append(lines, line)
+					if bytes.HasSuffix(frame, []byte("the end")) {
 						ends++
 					}
 				}
@@ -127,12 +134,14 @@ func (r *rig) output(kind dataplane.Kind, frames [][]byte, legs []dataplane.Leg,
 		var accepted uint64
 		check.Eventually(r, "the receiver accepts all that its leg counted", func() bool {
 			for _, datagram := range r.drain(receiver) {
-				lines, accepted = append(lines, fmt.Sprintf("leg %d %x", i, datagram)), accepted+1
+				lines = append(lines, fmt.Sprintf("leg %d %x", i, datagram))
+				accepted = accepted + 1
 			}
 			return accepted == r.usage().Legs[i].Sent.Packets
 		})
 	}
-	if byXDP := r.stats().Packets[dataplane.XDP].Sent.Packets; kind == dataplane.XDP && byXDP < uint64(len(frames)*len(legs)/3) {
+	byXDP := r.stats().Packets[dataplane.XDP].Sent.Packets
+	if kind == dataplane.XDP && byXDP < uint64(len(frames)*len(legs)/3) {
 		r.Errorf("XDP itself sent only %d copies", byXDP)
 	}
 	check.OK(r, r.engine.Close())
@@ -150,13 +159,15 @@ func TestBothEnginesAgreeOnRandomAndBrokenPackets(t *testing.T) {
 			for i, to := range []string{"198.51.100.2:6000", "[2001:db8:a::2]:6000", "198.51.100.2:6001", "[2001:db8:a::2]:6001"} {
 				leg, receiver := r.tunnel(r.siteA, to)
 				leg.Mapped = i >= 2
-				legs, receivers = append(legs, leg), append(receivers, receiver)
+				legs = append(legs, leg)
+				receivers = append(receivers, receiver)
 			}
 			legs = append(legs, dataplane.Leg{Interface: "b", Mapped: true})
 			frames := r.randomFrames(2000)
 			for _, n := range []int{len(legs), 1} { // XDP has a shorter way for the first leg alone.
 				at := receivers[:min(n, len(receivers))]
-				want, got := r.output(dataplane.Socket, frames, legs[:n], at), r.output(dataplane.XDP, frames, legs[:n], at)
+				want := r.output(dataplane.Socket, frames, legs[:n], at)
+				got := r.output(dataplane.XDP, frames, legs[:n], at)
 				for i := range min(len(got), len(want)) {
 					check.Equal(t, "from XDP, against sockets", got[i], want[i])
 				}

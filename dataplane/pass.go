@@ -59,7 +59,8 @@ func (x *exit) setHop(hop route.Hop, way transmitter) {
 	} else if x.hop.Index != 0 && x.hop.Index != hop.Index {
 		x.rerouted = true
 	}
-	x.hop, x.needsProgram = hop, way.needsProgram
+	x.hop = hop
+	x.needsProgram = way.needsProgram
 	if x.needsProgram && x.rerouted && way.RestartsLink() {
 		x.needsProgram = false
 		x.hop.Indirect = fmt.Sprintf("%s needs an XDP program, which would restart it under a call; list it in xdp.exits", way.Name)
@@ -89,7 +90,8 @@ func (p *pass) flowOf(x *exit) (route.Flow, error) {
 	d := x.destination
 	found, asked := p.flows[d]
 	if !asked {
-		if found.err = d.open(); found.err == nil {
+		found.err = d.open()
+		if found.err == nil {
 			found.flow, found.err = d.output.Flow(p.view)
 		}
 		p.flows[d] = found
@@ -134,7 +136,8 @@ func (e *Engine) judgeTransmitter(device nic.NIC) transmitter {
 	t := transmitter{NIC: device, why: why}
 	switch transmission {
 	case nic.NeedsProgram:
-		if refusal := e.xdp.Refusal(device); refusal != "" {
+		refusal := e.xdp.Refusal(device)
+		if refusal != "" {
 			t.why = refusal
 		} else {
 			t.needsProgram = true

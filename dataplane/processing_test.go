@@ -61,7 +61,8 @@ func (r *rig) end(at string, leg dataplane.Leg) (dataplane.Leg, *end) {
 func (e *end) next() []byte {
 	e.Helper()
 	packet, ok := e.receive(e.conn, check.Patience)
-	if e.length = len(packet); !ok {
+	e.length = len(packet)
+	if !ok {
 		e.Fatalf("nothing came to %s: %+v", e.conn.LocalAddr(), e.stats())
 	}
 	if e.decompressor != nil {
@@ -77,7 +78,8 @@ func TestEveryMixOfProcessing(t *testing.T) {
 		var ends []*end
 		for i := range uint16(8) {
 			leg, e := r.end(netip.AddrPortFrom(addr("198.51.100.2"), 6000+i).String(), dataplane.Leg{FEC: i&1 != 0, ROHC: i&2 != 0, Mapped: i&4 != 0})
-			legs, ends = append(legs, leg), append(ends, e)
+			legs = append(legs, leg)
+			ends = append(ends, e)
 		}
 		r.process(plan(processing.MaxWindow), legs...)
 		for _, channel := range []dataplane.Channel{channel4, channel6} {
@@ -87,7 +89,8 @@ func TestEveryMixOfProcessing(t *testing.T) {
 				sent, _ := inner(channel, payload)
 				r.send(sent)
 				for i, leg := range legs {
-					got, want := ends[i].next(), payload
+					got := ends[i].next()
+					want := payload
 					if leg.FEC {
 						want = binary.BigEndian.AppendUint16(slices.Concat(payload, got[len(got)-4:len(got)-2]), uint16(5*n))
 					}
@@ -109,8 +112,10 @@ func TestTheEndOfATalkSpurtIsRepaired(t *testing.T) {
 	bothEngines(t, func(r *rig) {
 		r.process(plan(50*time.Millisecond), dataplane.Leg{Interface: "b", Mapped: true, FEC: true})
 		for _, channel := range []dataplane.Channel{channel4, channel6} {
-			sources, repairs := r.join(r.siteB, channel), check.Close(r, check.Must(r.siteB.Join("eth0", channel.Source, channel.Group, repairPort)))
-			decoder, spurt := check.Must(fec.NewDecoder(fec.Params{SymbolSize: 16, MaxSymbols: 256})), 8
+			sources := r.join(r.siteB, channel)
+			repairs := check.Close(r, check.Must(r.siteB.Join("eth0", channel.Source, channel.Group, repairPort)))
+			decoder := check.Must(fec.NewDecoder(fec.Params{SymbolSize: 16, MaxSymbols: 256}))
+			spurt := 8
 			var recovered []byte
 			keep := func(flow uint8, payload []byte) { recovered = append([]byte{flow}, payload...) }
 			for n := range spurt {
@@ -150,7 +155,8 @@ func TestChangingTheLegsKeepsTheState(t *testing.T) {
 	bothEngines(t, func(r *rig) {
 		first, a := r.end("198.51.100.2:6000", dataplane.Leg{FEC: true, ROHC: true})
 		second, b := r.end("198.51.100.2:6001", dataplane.Leg{FEC: true, ROHC: true})
-		n, block := 0, []byte(nil)
+		n := 0
+		block := []byte(nil)
 		talk := func(ends ...*end) {
 			for range 10 {
 				sent, _ := inner(channel4, media.Voice(n))
@@ -172,14 +178,17 @@ func TestChangingTheLegsKeepsTheState(t *testing.T) {
 		r.process(plan(processing.MaxWindow), second)
 		talk(b)
 		// A lone plain leg has a way of its own in XDP.
-		first.FEC, first.ROHC, a.decompressor = false, false, nil
+		first.FEC = false
+		first.ROHC = false
+		a.decompressor = nil
 		r.process(plan(processing.MaxWindow), first, second)
 		talk(b)
 		for i := n - 10; i < n; i++ {
 			sent, _ := inner(channel4, media.Voice(i))
 			r.expect(a.conn, sent)
 		}
-		second.FEC, second.ROHC = false, false
+		second.FEC = false
+		second.ROHC = false
 		r.process(processing.Plan{}, second)
 		sent, _ := inner(channel4, media.Voice(n))
 		r.send(sent)

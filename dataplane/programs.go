@@ -71,7 +71,8 @@ func (e *Engine) attachPrograms() (tried bool) {
 	e.attaching.Lock()
 	defer e.attaching.Unlock()
 	e.mu.Lock()
-	needs, mayAttach := e.needs, e.xdp != nil && !e.xdp.Waiting()
+	needs := e.needs
+	mayAttach := e.xdp != nil && !e.xdp.Waiting()
 	e.mu.Unlock()
 	if !mayAttach {
 		return false

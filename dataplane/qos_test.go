@@ -25,12 +25,14 @@ func (r *rig) putWith(t dataplane.Treatment, legs ...dataplane.Leg) {
 
 // classed returns a packet with DSCP 10, ECN 1 and TTL 32, and over IPv6 a flow label.
 func classed(from, to netip.Addr, payload []byte) []byte {
-	ip, udp := media.IP(from, to, layers.IPProtocolUDP), &layers.UDP{SrcPort: 4000, DstPort: innerPort}
+	ip := media.IP(from, to, layers.IPProtocolUDP)
+	udp := &layers.UDP{SrcPort: 4000, DstPort: innerPort}
 	switch ip := ip.(type) {
 	case *layers.IPv4:
 		ip.TOS = 10<<2 | 1
 	case *layers.IPv6:
-		ip.TrafficClass, ip.FlowLabel = 10<<2|1, 0xFEDCB
+		ip.TrafficClass = 10<<2 | 1
+		ip.FlowLabel = 0xFEDCB
 	}
 	_ = udp.SetNetworkLayerForChecksum(ip)
 	return media.Serialize(ip, udp, gopacket.Payload(payload))
@@ -55,7 +57,8 @@ func TestMarking(t *testing.T) {
 		mapped, atMapped := r.tunnel(r.siteA, "[2001:db8:a::2]:6000")
 		mapped.Mapped = true
 		joined := []*net.UDPConn{r.join(r.siteB, channel4), r.join(r.siteB, channel6)}
-		tunnels, multicast := r.tap(r.siteA), r.tap(r.siteB)
+		tunnels := r.tap(r.siteA)
+		multicast := r.tap(r.siteB)
 		for _, c := range []struct {
 			dataplane.Treatment
 			outer, dscp, ttl int
@@ -99,7 +102,9 @@ func TestPolicing(t *testing.T) {
 		}
 		r.putWith(dataplane.Treatment{MaxBitrate: 8 * bytesPerSecond, Burst: 20 * time.Second}, leg)
 		began := time.Now()
-		if arrived, most := flood(), 101+int(time.Since(began).Seconds()*bytesPerSecond/length); arrived < 100 || arrived > most {
+		arrived := flood()
+		most := 101 + int(time.Since(began).Seconds()*bytesPerSecond/length)
+		if arrived < 100 || arrived > most {
 			r.Errorf("%d packets passed, want the burst of 100, and at most %d", arrived, most)
 		}
 		check.Eventually(r, "time has paid for another", func() bool {

@@ -19,9 +19,13 @@ const noRoute = "no route"
 // wayOfASocket asks the kernel itself: it sends what a leg would, from an ordinary socket.
 func (r *rig) wayOfASocket(end farEnd, dscp uint8) string {
 	r.Helper()
-	source, level, option := netip.IPv4Unspecified(), unix.SOL_IP, unix.IP_TOS
+	source := netip.IPv4Unspecified()
+	level := unix.SOL_IP
+	option := unix.IP_TOS
 	if end.leg.Tunnel.Addr().Is6() {
-		source, level, option = netip.IPv6Unspecified(), unix.SOL_IPV6, unix.IPV6_TCLASS
+		source = netip.IPv6Unspecified()
+		level = unix.SOL_IPV6
+		option = unix.IPV6_TCLASS
 	}
 	if end.leg.Source.IsValid() {
 		source = end.leg.Source
@@ -95,7 +99,8 @@ func randomRoute(random *rand.Rand, f family, table string) string {
 func randomRouting(random *rand.Rand) (script, undo string) {
 	for _, f := range families {
 		for _, table := range []string{"main", "101", "102", "103"} {
-			if route := randomRoute(random, f, table); route != "" {
+			route := randomRoute(random, f, table)
+			if route != "" {
 				script += fmt.Sprintln("ip route add", route)
 				undo += fmt.Sprintln("ip route del", route)
 			}
@@ -114,7 +119,8 @@ func TestBothEnginesRouteAsASocketDoes(t *testing.T) {
 	inXDP := newRig(t, dataplane.XDP, false)
 	inXDP.open()
 	bySockets := *inXDP
-	bySockets.options.Kind, bySockets.options.Ports = dataplane.Socket, [2]uint16{socketPort, socketPort + 99}
+	bySockets.options.Kind = dataplane.Socket
+	bySockets.options.Ports = [2]uint16{socketPort, socketPort + 99}
 	bySockets.open()
 	ends := map[family][]farEnd{}
 	for _, f := range families {
@@ -141,7 +147,8 @@ func TestBothEnginesRouteAsASocketDoes(t *testing.T) {
 				chosen[n], dscps[n] = ends[f][random.IntN(randomPorts)], pick[uint8](random, 0, 2, 4, 6, 46)
 				chosen[n].leg.Source = pick(random, netip.Addr{}, netip.Addr{}, f.service, f.viaB.Prev())
 				b := bearer(chosen[n].leg)
-				b.Marked, b.DSCP = true, dscps[n]
+				b.Marked = true
+				b.DSCP = dscps[n]
 				check.OK(t, inXDP.engine.Put(port+n, b))
 				check.OK(t, bySockets.engine.Put(socketPort+n, b))
 			}

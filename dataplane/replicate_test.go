@@ -50,12 +50,14 @@ func TestBurstsOnSharedInterfaces(t *testing.T) {
 		for i, count := range []int{16, 1, 3, 3} {
 			var legs []dataplane.Leg
 			for n := range count {
-				site, at := r.siteA, fmt.Sprint("198.51.100.2:", 6000+100*i+n)
+				site := r.siteA
+				at := fmt.Sprint("198.51.100.2:", 6000+100*i+n)
 				if n%3 == 1 {
 					site, at = r.siteB, fmt.Sprint("203.0.113.2:", 6000+100*i+n)
 				}
 				leg, receiver := r.tunnel(site, at)
-				legs, receivers[port+uint16(i)] = append(legs, leg), append(receivers[port+uint16(i)], receiver)
+				legs = append(legs, leg)
+				receivers[port+uint16(i)] = append(receivers[port+uint16(i)], receiver)
 			}
 			check.OK(r, r.engine.Put(port+uint16(i), bearer(legs...)))
 		}
@@ -92,7 +94,8 @@ func TestTunnelPayloadNeedNotBeIP(t *testing.T) {
 		}
 		r.expectDrops("not_ip", uint64(len(payloads)))
 		r.expectNoMore(atKeep, atMapped)
-		if got := r.stats().Packets[r.engine.Kind()].Sent.Packets; got != uint64(len(payloads)) {
+		got := r.stats().Packets[r.engine.Kind()].Sent.Packets
+		if got != uint64(len(payloads)) {
 			r.Errorf("the engine's own path sent %d copies, want %d", got, len(payloads))
 		}
 	})
@@ -116,7 +119,8 @@ func TestSegmentedBurstsStayDatagrams(t *testing.T) {
 			for n := range 30 {
 				voices = append(voices, media.Voice(n)[:73-n/29*20])
 				packet, asMapped := inner(channel4, voices[n])
-				sent, want = append(sent, packet), append(want, asMapped)
+				sent = append(sent, packet)
+				want = append(want, asMapped)
 			}
 			r.sendBurst(sent)
 			for n := range sent {

@@ -174,7 +174,8 @@ func (r *rig) sendFrom(conn *net.UDPConn, to uint16, payload []byte) {
 
 // inner returns a packet as the AS addresses it, and as a mapped leg must.
 func inner(c dataplane.Channel, payload []byte) (sent, mapped []byte) {
-	from, to := addrPort("192.0.2.77:4000"), addrPort("239.1.2.3:5004")
+	from := addrPort("192.0.2.77:4000")
+	to := addrPort("239.1.2.3:5004")
 	if c.Group.Is6() {
 		from, to = addrPort("[2001:db8:77::7]:4000"), addrPort("[ff15::1:2:3]:5004")
 	}
@@ -197,7 +198,8 @@ func (r *rig) receive(conn *net.UDPConn, wait time.Duration) ([]byte, bool) {
 // expect requires that the next datagram on conn is want.
 func (r *rig) expect(conn *net.UDPConn, want []byte) {
 	r.Helper()
-	if got, ok := r.receive(conn, check.Patience); !ok || !bytes.Equal(got, want) {
+	got, ok := r.receive(conn, check.Patience)
+	if !ok || !bytes.Equal(got, want) {
 		r.Fatalf("%s received (%v) %d bytes: %.80x\nwant %d bytes: %.80x\n%+v", conn.LocalAddr(), ok, len(got), got, len(want), want, r.stats())
 	}
 }
@@ -239,7 +241,8 @@ func (r *rig) expectDrops(reason string, n uint64) {
 // expectNoHelp requires that, under XDP, user space has touched no packet.
 func (r *rig) expectNoHelp() {
 	r.Helper()
-	if got := r.stats().Packets[dataplane.Socket]; r.engine.Kind() == dataplane.XDP && got != (dataplane.Counters{}) {
+	got := r.stats().Packets[dataplane.Socket]
+	if r.engine.Kind() == dataplane.XDP && got != (dataplane.Counters{}) {
 		r.Errorf("user space handled packets: %+v", got)
 	}
 }

@@ -32,7 +32,8 @@ func TestLegsFollowRoutes(t *testing.T) {
 	bothEngines(t, func(r *rig) {
 		far := prefix("100.64.0.9/32")
 		r.put(dataplane.Leg{Tunnel: addrPort("100.64.0.9:6000")})
-		if down := r.engine.Down(port); len(down) != 1 || !strings.Contains(down[0], "no route to 100.64.0.9") {
+		down := r.engine.Down(port)
+		if len(down) != 1 || !strings.Contains(down[0], "no route to 100.64.0.9") {
 			r.Fatalf("Down = %q", down)
 		}
 		r.send([]byte("no route yet"))
@@ -71,7 +72,8 @@ func TestDeadNeighbourHoldsUpNoOtherLeg(t *testing.T) {
 			r.send(media.Noise(1400, uint64(n)))
 			r.expect(atAlive, media.Noise(1400, uint64(n)))
 		}
-		if got := r.stats().Packets[dataplane.XDP].Sent.Packets; r.engine.Kind() == dataplane.XDP && got != packets {
+		got := r.stats().Packets[dataplane.XDP].Sent.Packets
+		if r.engine.Kind() == dataplane.XDP && got != packets {
 			r.Errorf("XDP sent %d copies, want %d", got, packets)
 		}
 		check.OK(r, r.siteA.AddAddr("eth0", prefix("198.51.100.3/24")))
@@ -133,7 +135,8 @@ func TestFirstPacketAfterSilenceFindsANewMAC(t *testing.T) {
 func TestRouteChangesUnderTraffic(t *testing.T) {
 	bothEngines(t, func(r *rig) {
 		far := prefix("100.64.0.9/32")
-		gateways, sites := []netip.Addr{addr("198.51.100.2"), addr("203.0.113.2")}, []*netlab.Host{r.siteA, r.siteB}
+		gateways := []netip.Addr{addr("198.51.100.2"), addr("203.0.113.2")}
+		sites := []*netlab.Host{r.siteA, r.siteB}
 		var receivers []*net.UDPConn
 		for _, site := range sites {
 			check.OK(r, site.AddAddr("lo", far))
@@ -149,7 +152,8 @@ func TestRouteChangesUnderTraffic(t *testing.T) {
 				check.Eventually(r, "the packet arrives by one way or the other", func() bool {
 					for i, receiver := range receivers {
 						if got, ok := r.receive(receiver, time.Millisecond); ok {
-							if check.Equal(r, "the packet", got, media.Voice(n)); i == change%2 {
+							check.Equal(r, "the packet", got, media.Voice(n))
+							if i == change%2 {
 								arrivals++
 							}
 							return true

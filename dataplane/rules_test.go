@@ -65,7 +65,8 @@ func (r *rig) arrival(end farEnd) (site string, from netip.AddrPort) {
 		for name, conn := range map[string]*net.UDPConn{"A": end.atA, "B": end.atB} {
 			check.OK(r, conn.SetReadDeadline(time.Now().Add(time.Millisecond)))
 			if _, source, err := conn.ReadFromUDPAddrPort(buffer); err == nil {
-				site, from = name, source
+				site = name
+				from = source
 				return true
 			}
 		}
@@ -132,7 +133,8 @@ func TestEachBearerTakesTheRouteOfItsDSCP(t *testing.T) {
 		end := r.farEnd(f, 6000)
 		for i, dscp := range []uint8{4, 8} {
 			marked := bearer(end.leg)
-			marked.Marked, marked.DSCP = true, dscp
+			marked.Marked = true
+			marked.DSCP = dscp
 			check.OK(r, r.engine.Put(port+uint16(i), marked))
 		}
 		r.awaitLegs(2)

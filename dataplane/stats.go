@@ -31,7 +31,8 @@ func (e *Engine) Stats() (Stats, error) {
 	var inXDP, inSockets int
 	for _, b := range e.bearers {
 		for i := range b.exits {
-			switch path, _ := e.pathOf(b, i); path {
+			path, _ := e.pathOf(b, i)
+			switch path {
 			case XDP:
 				inXDP++
 			case Socket:
@@ -60,7 +61,8 @@ func (e *Engine) pathOf(b *bearer, leg int) (path Kind, whySockets string) {
 	if !b.version.Legs[leg].Plain() {
 		processing = "FEC, ROHC and SYNC are done in user space"
 	}
-	if why := cmp.Or(e.whySockets, processing, e.ingress.notByXDP, b.notInXDP, hop.Indirect); why != "" {
+	why := cmp.Or(e.whySockets, processing, e.ingress.notByXDP, b.notInXDP, hop.Indirect)
+	if why != "" {
 		return Socket, why
 	}
 	return XDP, ""

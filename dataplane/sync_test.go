@@ -48,17 +48,20 @@ func TestSYNCComesAfterAllElse(t *testing.T) {
 		for i := range uint16(8) {
 			sync := processing.SYNC{Sequence: time.Duration(1+i%3) * processing.SYNCTick, Delay: time.Second}
 			leg, e := r.end(netip.AddrPortFrom(addr("198.51.100.2"), 6000+i).String(), dataplane.Leg{FEC: i&1 != 0, ROHC: i&2 != 0, Mapped: i&4 != 0, SYNC: sync})
-			legs, enbs = append(legs, leg), append(enbs, &enb{end: e})
+			legs = append(legs, leg)
+			enbs = append(enbs, &enb{end: e})
 		}
 		for n := range packets {
 			// A change of the bearer must not disturb the numbering.
 			r.process(plan(processing.MaxWindow), append(slices.Clone(legs), plain)[:len(legs)+n%2]...)
 			sent, _ := inner(channel4, media.Voice(n))
-			if r.send(sent); n%2 == 1 {
+			r.send(sent)
+			if n%2 == 1 {
 				r.expect(atPlain, sent)
 			}
 			for i, leg := range legs {
-				got, want := enbs[i].packet(), media.Voice(n)
+				got := enbs[i].packet()
+				want := media.Voice(n)
 				if leg.FEC {
 					want = append(want, got[len(got)-4:]...)
 				}

@@ -66,7 +66,8 @@ func TestCountsAreExactFromManyCPUs(t *testing.T) {
 	leg, _ := r.tunnel(r.siteA, "198.51.100.2:6000")
 	r.put(leg, leg)
 	var senders sync.WaitGroup
-	burst, to := make([]byte, 32*10), netip.AddrPortFrom(r.options.Addr, port)
+	burst := make([]byte, 32*10)
+	to := netip.AddrPortFrom(r.options.Addr, port)
 	for range 8 { // Each has a flow of its own, and so one of the queues.
 		conn := r.listen(r.as, netip.AddrPortFrom(r.options.Addr.Next(), 0))
 		senders.Go(func() {
@@ -77,7 +78,8 @@ func TestCountsAreExactFromManyCPUs(t *testing.T) {
 	}
 	senders.Wait()
 	check.Eventually(t, "the bearer has counted what the CPUs have", func() bool {
-		usage, totals := r.usage(), r.stats().Packets[dataplane.XDP]
+		usage := r.usage()
+		totals := r.stats().Packets[dataplane.XDP]
 		return totals.Received.Packets > 1000 && usage.Received == totals.Received && usage.Legs[0].Sent == totals.Received && usage.Legs[1].Sent == totals.Received
 	})
 }

@@ -48,7 +48,8 @@ func taggedRig(t *testing.T, kind dataplane.Kind, ipv6, offload bool, ids ...int
 		check.OK(t, errors.Join(r.gateway.SetTagOffload(link, offload), host.SetTagOffload("eth0", offload)))
 	}
 	r.vlan("mb2", r.as, "100.64.1.", "2001:db8:11::", ids...)
-	if r.options.Addr = addr("100.64.1.1"); ipv6 {
+	r.options.Addr = addr("100.64.1.1")
+	if ipv6 {
 		r.options.Addr = addr("2001:db8:11::1")
 	}
 	r.sender = r.listen(r.as, netip.AddrPortFrom(r.options.Addr.Next(), 0))
@@ -85,7 +86,8 @@ func TestVLANsInAndOut(t *testing.T) {
 			var receivers []*net.UDPConn
 			for _, to := range []string{"198.51.100.2:6000", "100.64.2.2:6000", "[2001:db8:12::2]:6000", "100.64.3.2:6000", "[2001:db8:13::2]:6000"} {
 				leg, receiver := r.tunnel(r.siteA, to)
-				legs, receivers = append(legs, leg), append(receivers, receiver)
+				legs = append(legs, leg)
+				receivers = append(receivers, receiver)
 			}
 			// A socket bound to the VLAN gets nothing that came untagged.
 			for i, device := range []string{"eth0", "eth0.200", "eth0.200", "eth0.8.300", "eth0.8.300"} {
@@ -116,7 +118,8 @@ func TestOtherVLANsAreNotTaken(t *testing.T) {
 			r := taggedRig(t, kind, false, false, 100)
 			leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
 			r.putFromAnyone(leg)
-			tap, framer := r.tap(r.as), r.framer()
+			tap := r.tap(r.as)
+			framer := r.framer()
 			for _, tags := range [][]byte{{0x81, 0, 0, 101}, {0x81, 0, 0, 101, 0x81, 0, 0, 100}, {0x81, 0, 0, 100, 0x81, 0, 0, 101}} {
 				check.OK(t, tap.Send(slices.Insert(framer([]byte("foreign")), 12, tags...)))
 			}
@@ -152,7 +155,8 @@ func TestAVLANsPriorityFollowsTheDSCPAsTheKernelDoes(t *testing.T) {
 		tap := r.tap(r.siteA)
 		for dscp, priority := range map[uint8]byte{0: 1, 10: 2, 36: 6, 40: 1, 46: 4} {
 			b := bearer(overIPv4, overIPv6)
-			b.Marked, b.DSCP = true, dscp
+			b.Marked = true
+			b.DSCP = dscp
 			check.OK(r, r.engine.Put(port, b))
 			r.awaitLegs(2)
 			r.send(media.Voice(1))

@@ -114,7 +114,8 @@ func (c *Config) readSIP(s *config.Section) {
 	c.proxy = config.Value(s.Get("proxy"), sipnode.ParseHop, sipnode.Hop{})
 	c.sip.Listen = config.Values(s.Need("listen"), maxListeners, func(text string) (sipnode.Hop, error) {
 		h, err := sipnode.ParseHop(text)
-		if _, notAddr := netip.ParseAddr(h.Host); err == nil && notAddr != nil {
+		_, notAddr := netip.ParseAddr(h.Host)
+		if err == nil && notAddr != nil {
 			err = fmt.Errorf("%s is not an IP address", h.Host)
 		} else if err == nil && h.Transport == sipnode.TLS && (c.sip.TLS == nil || c.sip.TLS.Certificates == nil) {
 			err = errors.New("tls:// needs sip.tls with a cert and its key")
@@ -165,7 +166,8 @@ func newGroupKeys() groupKeys {
 
 func (k groupKeys) read(s *config.Section) (name, id, session string) {
 	name, id = distinct(s.Need("name"), parseName, same, k.names), distinct(s.Need("id"), uri.Parse, uri.Key, k.ids)
-	if session = distinct(s.Get("session"), uri.Parse, same, k.sessions); session == "" {
+	session = distinct(s.Get("session"), uri.Parse, same, k.sessions)
+	if session == "" {
 		session = id
 	}
 	return name, id, session

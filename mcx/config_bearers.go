@@ -38,7 +38,11 @@ type bearerConfig struct {
 // granted returns the bearer that the gateway has given.
 func (b bearerConfig) granted(g *gateway.Grant) server.Bearer {
 	up := b.Bearer
-	up.TMGI, up.To, up.Doubtful, up.SAIs, up.QCI = g.TMGI, g.To, g.Doubtful, g.Request.SAIs, g.Request.QoS.QCI
+	up.TMGI = g.TMGI
+	up.To = g.To
+	up.Doubtful = g.Doubtful
+	up.SAIs = g.Request.SAIs
+	up.QCI = g.Request.QoS.QCI
 	if !g.ROHC {
 		up.ROHC = nil
 	}
@@ -49,7 +53,8 @@ func (b bearerConfig) granted(g *gateway.Grant) server.Bearer {
 }
 
 func (s *serverConfig) readBearers(list config.Node) config.Unique[string] {
-	names, addresses := config.Unique[string]{}, config.Unique[netip.Addr]{}
+	names := config.Unique[string]{}
+	addresses := config.Unique[netip.Addr]{}
 	s.bearers = map[string]bearerConfig{}
 	for _, item := range list.List(maxBearers) {
 		section := item.Section()
@@ -127,7 +132,8 @@ func (b *bearerConfig) readMBS(s *config.Section) {
 	b.Session = usage.Session{
 		Multicast: multicast, ReportJoin: multicast, DNN: config.Value(s.Get("dnn"), config.HostName, ""), Slice: config.Value(s.Get("snssai"), parseName, ""),
 		Areas: config.Values(s.Get("areas"), maxSAIs, func(text string) (string, error) {
-			if octets, err := hex.DecodeString(text); err != nil || len(octets) > 16 {
+			octets, err := hex.DecodeString(text)
+			if err != nil || len(octets) > 16 {
 				return "", fmt.Errorf("%.80q is not 1 to 16 octets in hex, such as 0001", text)
 			}
 			return strings.ToUpper(text), nil
@@ -141,7 +147,8 @@ func (b *bearerConfig) readMBS(s *config.Section) {
 		}),
 	}
 	b.LTE = config.Value(s.Get("lte"), config.Bool, false)
-	if b.Alternatives = config.Values(s.Get("alternative_tmgis"), maxSAIs, tmgimap.Parse); b.Alternatives != nil && !b.LTE {
+	b.Alternatives = config.Values(s.Get("alternative_tmgis"), maxSAIs, tmgimap.Parse)
+	if b.Alternatives != nil && !b.LTE {
 		s.Get("alternative_tmgis").Fail("these belong to the LTE bearer, so they need lte: true")
 	}
 }

@@ -28,10 +28,12 @@ func (c *Config) readClient(top, sip *config.Section) {
 	c.client, l.PLMN, l.Next, l.ID = l, c.sip.Home, c.proxy, config.Value(user.Need("id"), uri.Parse, "")
 	l.Public, l.Direct = config.Value(user.Get("public"), uri.Parse, l.ID), config.Value(sip.Get("direct"), config.Bool, false)
 	sip.Need("proxy")
-	if from := config.Values(top.Get("media").Section().Get("from"), maxNetworks, config.Prefix); from != nil {
+	from := config.Values(top.Get("media").Section().Get("from"), maxNetworks, config.Prefix)
+	if from != nil {
 		l.from = from
 	}
-	keys, inputs := newGroupKeys(), config.Unique[netip.AddrPort]{}
+	keys := newGroupKeys()
+	inputs := config.Unique[netip.AddrPort]{}
 	for _, item := range top.Need("groups").List(maxGroups) {
 		s := item.Section()
 		var g client.Group

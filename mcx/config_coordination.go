@@ -42,7 +42,9 @@ type sharing struct {
 }
 
 func (c *Config) readCoordination(top *config.Section) {
-	s, state, k := top.Get("coordination").Section(), top.Get("state").Section(), &c.server.coordination
+	s := top.Get("coordination").Section()
+	state := top.Get("state").Section()
+	k := &c.server.coordination
 	dir := state.Get("dir").Path("")
 	if !s.IsSet() {
 		return
@@ -60,7 +62,8 @@ func (c *Config) readCoordination(top *config.Section) {
 	}
 	switch {
 	case s.Get("listen").IsSet():
-		if state.Need("dir"); len(k.controller.Peers) == 0 {
+		state.Need("dir")
+		if len(k.controller.Peers) == 0 {
 			s.Get("listen").Fail("needs coordination.peers, the servers that may borrow")
 		}
 	case s.Get("peers").IsSet():
@@ -90,7 +93,8 @@ func readBorrowers(list config.Node) (peers []coordination.Peer) {
 }
 
 func readControllers(list config.Node) (remotes []coordination.Remote) {
-	names, urls := config.Unique[string]{}, config.Unique[string]{}
+	names := config.Unique[string]{}
+	urls := config.Unique[string]{}
 	for _, item := range list.List(maxServers) {
 		s := item.Section()
 		remotes = append(remotes, coordination.Remote{
@@ -128,10 +132,12 @@ func (s *serverConfig) readSharing(section *config.Section, b *bearerConfig) {
 	if b.share > 0 && (b.ROHC != nil || b.FEC != nil) {
 		section.Get("share").Fail("a bearer with rohc or fec cannot be shared, since other servers would not announce them")
 	}
-	if own := uint64(len(b.Ports)) * callBitrate; b.share > 0 && b.share+own > uint64(b.request.QoS.GuaranteedBitrate) {
+	own := uint64(len(b.Ports)) * callBitrate
+	if b.share > 0 && b.share+own > uint64(b.request.QoS.GuaranteedBitrate) {
 		section.Get("subchannels").Warn(fmt.Sprintf("these calls take up to %d bit/s, which with the share is more than the bearer's bitrate", own))
 	}
-	switch b.borrow = config.Value(section.Get("borrow"), config.Bool, false); {
+	b.borrow = config.Value(section.Get("borrow"), config.Bool, false)
+	switch {
 	case b.borrow && s.coordination.requester.Controllers == nil:
 		section.Get("borrow").Fail("needs coordination.controllers")
 	case b.borrow && (b.Session.Areas != nil || b.Alternatives != nil):

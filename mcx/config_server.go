@@ -66,7 +66,8 @@ func (c *Config) readServer(top *config.Section) {
 	}
 	if slices.ContainsFunc(s.Users, func(u server.User) bool { return u.Form == usage.MBS }) {
 		for _, name := range slices.Sorted(maps.Keys(s.bearers)) {
-			if b := s.bearers[name]; b.ROHC != nil && !b.LTE {
+			b := s.bearers[name]
+			if b.ROHC != nil && !b.LTE {
 				top.Get("bearers").Warn(fmt.Sprintf("users with the form mbs are told of the rohc of %s only if it has mbs.lte", name))
 			}
 		}
@@ -107,7 +108,8 @@ func (s *serverConfig) readMedia(m *config.Section) {
 }
 
 func (s *serverConfig) readGroups(list config.Node, bearers config.Unique[string]) config.Unique[string] {
-	keys, inputs := newGroupKeys(), config.Unique[netip.AddrPort]{}
+	keys := newGroupKeys()
+	inputs := config.Unique[netip.AddrPort]{}
 	for _, item := range list.List(maxGroups) {
 		section := item.Section()
 		var g server.Group
@@ -157,10 +159,12 @@ func readLocation(n config.Node) *location.Configuration {
 	for _, change := range config.Values(s.Get("changes"), len(kinds), config.OneOf("cell", "tracking_area", "plmn", "sai", "mbsfn_area")) {
 		c.Triggers = append(c.Triggers, location.Trigger{ID: change, Kind: kinds[change]})
 	}
-	if period := seconds("period", 0); period > 0 {
+	period := seconds("period", 0)
+	if period > 0 {
 		c.Triggers = append(c.Triggers, location.Trigger{ID: "period", Kind: location.Periodic, Number: uint32(period / time.Second)})
 	}
-	if metres := config.Value(s.Get("metres"), config.Number[uint32](1, 1_000_000), 0); metres > 0 {
+	metres := config.Value(s.Get("metres"), config.Number[uint32](1, 1_000_000), 0)
+	if metres > 0 {
 		c.Triggers = append(c.Triggers, location.Trigger{ID: "metres", Kind: location.Distance, Number: metres})
 	}
 	return c

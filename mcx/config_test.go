@@ -40,7 +40,8 @@ func save(t *testing.T, dir, name, text string) string {
 }
 
 func TestTheExamples(t *testing.T) {
-	s, c := check.Must(load(t, t.TempDir(), serverFile)), check.Must(load(t, t.TempDir(), clientFile))
+	s := check.Must(load(t, t.TempDir(), serverFile))
+	c := check.Must(load(t, t.TempDir(), clientFile))
 	check.Equal(t, "warnings", append(s.Warnings(), c.Warnings()...), nil)
 	b := s.server.bearers["city"]
 	check.Equal(t, "the bearer", fmt.Sprint(b.GPMS, b.Ports, b.request.SAIs, b.request.QoS.QCI, b.request.QoS.GuaranteedBitrate), "239.1.1.1:5000 [5004 5006] [1 2] 65 128000")
@@ -87,7 +88,8 @@ func TestMistakesAreNamed(t *testing.T) {
 }
 
 func TestWhatIsSurelyWrongIsWarnedOf(t *testing.T) {
-	dir, issuer := t.TempDir(), kms.New("kms.example.net")
+	dir := t.TempDir()
+	issuer := kms.New("kms.example.net")
 	save(t, dir, "kms.xml", string(issuer.Certificate()))
 	save(t, dir, "old.xml", string(issuer.Keys(psi, time.Now().Add(-2*kms.Period))))
 	for want, pairs := range map[string][]string{

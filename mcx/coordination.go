@@ -31,12 +31,15 @@ func (k *coordinationConfig) open(ctx context.Context, core server.Options, own 
 	c := &coordinator{config: k}
 	if k.requester.Controllers != nil {
 		o := k.requester
-		o.Host, o.Log = host{own}, core.Log
+		o.Host = host{own}
+		o.Log = core.Log
 		c.requester = coordination.NewRequester(o)
 	}
 	if k.listen.IsValid() {
 		o := k.controller
-		o.Send, o.Write, o.Log = core.Send, core.Write, core.Log
+		o.Send = core.Send
+		o.Write = core.Write
+		o.Log = core.Log
 		if c.controller, err = coordination.OpenController(o); err != nil {
 			return nil, fmt.Errorf("state.dir: %w", err)
 		}
@@ -47,7 +50,8 @@ func (k *coordinationConfig) open(ctx context.Context, core server.Options, own 
 			return nil, errors.Join(fmt.Errorf("coordination.listen: %w", err), c.relay.Close(), c.controller.Close())
 		}
 	}
-	own.controller, own.requester = c.controller, c.requester
+	own.controller = c.controller
+	own.requester = c.requester
 	return c, nil
 }
 
@@ -68,7 +72,8 @@ func (c *coordinator) start(ctx context.Context, fail func()) (stop func() error
 	var unserved error
 	work.Go(func() { c.controller.Run(ctx) })
 	work.Go(func() {
-		if unserved = c.controller.Serve(ctx, c.api, c.config.tls); unserved != nil {
+		unserved = c.controller.Serve(ctx, c.api, c.config.tls)
+		if unserved != nil {
 			fail()
 		}
 	})
@@ -103,7 +108,8 @@ func (c *coordinator) handle(next func(sipnode.Incoming) *sipnode.Refusal) func(
 		return next
 	}
 	return func(in sipnode.Incoming) *sipnode.Refusal {
-		if taken, refusal := c.controller.Report(in); taken {
+		taken, refusal := c.controller.Report(in)
+		if taken {
 			return refusal
 		}
 		return next(in)
@@ -135,7 +141,8 @@ func (c *coordinator) show(admin *daemon.Admin) (metrics []prometheus.Collector)
 // needs returns the bearers that are to be borrowed.
 func needs(configs map[string]bearerConfig) (all []coordination.Need) {
 	for _, name := range slices.Sorted(maps.Keys(configs)) {
-		if b := configs[name]; b.borrow {
+		b := configs[name]
+		if b.borrow {
 			all = append(all, coordination.Need{Name: name, SAIs: b.request.SAIs, QCI: b.request.QoS.QCI, Calls: len(b.Ports), Duplicate: b.duplicate != nil, Shared: b.share > 0})
 		}
 	}

@@ -23,7 +23,8 @@ func (h host) Cover(need string, own, duplicate []uint16) {
 func (h host) OwnTMGI(need string) tmgimap.TMGI {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if g := h.grants[need]; g != nil {
+	g := h.grants[need]
+	if g != nil {
 		return g.TMGI
 	}
 	return tmgimap.TMGI{}

@@ -45,7 +45,8 @@ func readKeyMaterial(s *config.Section, owner string) (m keyMaterial) {
 		return m
 	}
 	// Unicast needs no key, so this is no reason not to start.
-	if now := time.Now(); !m.identity.Expiry(now).After(now) {
+	now := time.Now()
+	if !m.identity.Expiry(now).After(now) {
 		files.Warn("no key set is for the present time, so no bearer can be used; fetch one from the KMS, or check the clock")
 	} else if end := m.identity.Expiry(now); end.Sub(now) < keyNotice {
 		files.Warn(fmt.Sprintf("the key sets run out at %s; fetch the next from the KMS", end.UTC().Format(time.RFC3339)))

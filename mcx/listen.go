@@ -34,7 +34,8 @@ func (c *Config) listen(ctx context.Context, admin *daemon.Admin, node *sipnode.
 		}
 	}
 	options.Send, options.Log, options.Play = node.Send, log, func(group string, rtp []byte) {
-		if out := outputs[group]; out != nil {
+		out := outputs[group]
+		if out != nil {
 			_, _ = out.Write(rtp) // The player may not be running.
 		}
 	}

@@ -44,7 +44,8 @@ func (c *serverConfig) dial(ctx context.Context, address string, notify func(mb2
 	options := c.mb2
 	options.Notify = notify
 	// A gateway knows an AS by its address. The kernel picks the right one, except on loopback.
-	if endpoint, _ := diameter.ParseEndpoint(address); endpoint.Transport == diameter.TCP && c.Source.IsLoopback() {
+	endpoint, _ := diameter.ParseEndpoint(address)
+	if endpoint.Transport == diameter.TCP && c.Source.IsLoopback() {
 		dialer := net.Dialer{LocalAddr: net.TCPAddrFromAddrPort(netip.AddrPortFrom(c.Source, 0))}
 		transport, err := dialer.DialContext(ctx, "tcp", net.JoinHostPort(endpoint.Host, fmt.Sprint(endpoint.Port)))
 		if err != nil {
@@ -78,7 +79,8 @@ func (o *ownBearers) set(configured map[string]bearerConfig) {
 func (o *ownBearers) apply() {
 	configs := map[string]bearerConfig{}
 	want := func(b bearerConfig, sais []uint16) {
-		if b.request.SAIs = slices.DeleteFunc(slices.Clone(b.request.SAIs), func(sai uint16) bool { return !slices.Contains(sais, sai) }); len(b.request.SAIs) > 0 {
+		b.request.SAIs = slices.DeleteFunc(slices.Clone(b.request.SAIs), func(sai uint16) bool { return !slices.Contains(sais, sai) })
+		if len(b.request.SAIs) > 0 {
 			configs[b.Name] = b
 		}
 	}
@@ -112,7 +114,8 @@ func (o *ownBearers) changed(name string, g *gateway.Grant) {
 // show tells the core of a bearer, unless it is about to be replaced or ended.
 func (o *ownBearers) show(name string) {
 	b, wanted := o.configs[name]
-	if g := o.grants[name]; wanted && g != nil && g.Serves(b.request) {
+	g := o.grants[name]
+	if wanted && g != nil && g.Serves(b.request) {
 		up := b.granted(g)
 		o.core.SetBearer(up)
 		o.offer(name, &up, b.share)

@@ -24,8 +24,10 @@ func (g *gateway) registerAPI() {
 func (g *gateway) status(started time.Time) api.Status {
 	c := g.config.Load()
 	s := api.Status{Host: c.mb2.Host, Version: daemon.Version(), PLMN: c.rules.Local.PLMN, Started: started, Role: api.Leader, Ready: true}
-	if leads, leader := g.role(); !leads {
-		s.Role, s.Leader = api.Standby, leader
+	leads, leader := g.role()
+	if !leads {
+		s.Role = api.Standby
+		s.Leader = leader
 	}
 	if err := g.ready(); err != nil {
 		s.Ready, s.Why = false, err.Error()
@@ -34,7 +36,8 @@ func (g *gateway) status(started time.Time) api.Status {
 }
 
 func (g *gateway) apiTerm() *apiserver.Term {
-	t, c := g.current(), g.config.Load()
+	t := g.current()
+	c := g.config.Load()
 	if t == nil {
 		return nil
 	}

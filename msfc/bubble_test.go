@@ -108,7 +108,8 @@ func newBubble(t *testing.T, types ...string) *bubble {
 	b.rules = bearer.New(bearer.Options{Settings: drivers.attach(c.rules), Outbox: notices, UserPlane: b, Log: log})
 	drivers.start(b.rules.Reports())
 	c.mb2.Log = log
-	server, listener := mb2server.New(c.mb2), memnet.Listen("msfc")
+	server := mb2server.New(c.mb2)
+	listener := memnet.Listen("msfc")
 	b.listener = listener
 	peers := mb2server.NewPeers(nil, b.rules, notices, log)
 	resign := server.Lead(&mb2server.Term{Rules: b.rules, Outbox: notices, Peers: peers, Confirm: func(context.Context) error { return nil }})

@@ -17,11 +17,14 @@ import (
 func (c *Config) member() store.Member {
 	m := store.Member{Host: c.mb2.Host}
 	for _, e := range c.listen {
-		scheme, transport := "aaa", e.Transport
+		scheme := "aaa"
+		transport := e.Transport
 		if e.Transport == diameter.TLS {
-			scheme, transport = "aaas", diameter.TCP
+			scheme = "aaas"
+			transport = diameter.TCP
 		}
-		if uri := fmt.Sprintf("%s://%s:%d;transport=%s", scheme, m.Host, e.Port, transport); !slices.Contains(m.URIs, uri) {
+		uri := fmt.Sprintf("%s://%s:%d;transport=%s", scheme, m.Host, e.Port, transport)
+		if !slices.Contains(m.URIs, uri) {
 			m.URIs = append(m.URIs, uri)
 		}
 	}
@@ -61,7 +64,8 @@ func (g *gateway) runInCluster(ctx context.Context, c *Config, listeners []net.L
 		} else {
 			err = g.lead(ctx, state, served)
 		}
-		if err = errors.Join(err, state.Close()); err != nil || ctx.Err() != nil {
+		err = errors.Join(err, state.Close())
+		if err != nil || ctx.Err() != nil {
 			return err
 		}
 	}

@@ -52,7 +52,8 @@ func (c *Config) readAreas(inline, file config.Node) choices {
 	c.hasAreas = len(rows) > 0 || values > 0 || file.IsSet()
 	file.Table(areaColumns(), maxAreaRows, read)
 	for i, row := range rows {
-		if radios := chosen[row.SAI].radios; radios != 0 {
+		radios := chosen[row.SAI].radios
+		if radios != 0 {
 			rows[i].Off = (area.LTE | area.NR) &^ radios
 		}
 	}
@@ -69,7 +70,8 @@ func (c *Config) readArea(s *config.Section) area.Row {
 	for _, tac := range config.Values(s.Get("tacs"), maxPerRow, config.Hex(6)) {
 		row.TAIs = append(row.TAIs, area.TAI{PLMN: plmn, TAC: uint32(tac)})
 	}
-	if cells := config.Values(s.Get("nr_cells"), maxPerRow, config.Hex(9)); len(cells) > 0 && len(row.TAIs) != 1 {
+	cells := config.Values(s.Get("nr_cells"), maxPerRow, config.Hex(9))
+	if len(cells) > 0 && len(row.TAIs) != 1 {
 		s.Get("nr_cells").Fail("NR cells need the one TAC that they are in; use a row for each TAC")
 	} else if len(cells) > 0 {
 		for _, id := range cells {

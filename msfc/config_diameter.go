@@ -33,7 +33,8 @@ func (c *Config) readDiameter(s *config.Section) {
 	o.TLS = config.TLS(s.Get("tls"), true)
 	c.listen = config.Values(s.Get("listen"), maxListeners, func(text string) (diameter.Endpoint, error) {
 		e, err := c.parseEndpoint(text)
-		if _, notAddr := netip.ParseAddr(e.Host); err == nil && notAddr != nil {
+		_, notAddr := netip.ParseAddr(e.Host)
+		if err == nil && notAddr != nil {
 			err = fmt.Errorf("%q is not an IP address", e.Host)
 		}
 		return e, err
@@ -61,7 +62,8 @@ func (c *Config) parseEndpoint(text string) (diameter.Endpoint, error) {
 
 func (c *Config) readPeers(n config.Node) {
 	c.rules.Policies = admission.Policies{}
-	hosts, agents := config.Unique[string]{}, map[string]bool{}
+	hosts := config.Unique[string]{}
+	agents := map[string]bool{}
 	var sections []*config.Section
 	for _, item := range n.List(maxPeers) {
 		s := item.Section()
@@ -70,10 +72,12 @@ func (c *Config) readPeers(n config.Node) {
 			s.Get("host").Fail("is this node's own origin_host")
 		}
 		agents[p.Host] = p.Agent
-		c.mb2.Peers, sections = append(c.mb2.Peers, p), append(sections, s)
+		c.mb2.Peers = append(c.mb2.Peers, p)
+		sections = append(sections, s)
 	}
 	for i, s := range sections {
-		if p := &c.mb2.Peers[i]; !p.Agent {
+		p := &c.mb2.Peers[i]
+		if !p.Agent {
 			c.readServer(s, p, agents)
 		}
 	}
@@ -93,7 +97,8 @@ func (c *Config) readNeighbour(s *config.Section) (p mb2server.Peer) {
 		s.Get("connect").Fail("must start with tls://, since the peer has tls: true")
 	}
 	// A peer that is dialled may as well be the first to connect.
-	if addr, err := netip.ParseAddr(p.Connect.Host); err == nil && !s.Get("from").IsSet() {
+	addr, err := netip.ParseAddr(p.Connect.Host)
+	if err == nil && !s.Get("from").IsSet() {
 		p.From = []netip.Prefix{netip.PrefixFrom(addr.WithZone(""), addr.BitLen())}
 	}
 	return p
@@ -120,7 +125,8 @@ func (c *Config) readServer(s *config.Section, p *mb2server.Peer, agents map[str
 		SAIs:         c.readSAIs(s.Get("sais")),
 		BestPriority: config.Value(s.Get("best_priority"), config.Number[uint8](1, 15), 1),
 	}
-	switch direct := s.Get("from").IsSet() || s.Get("connect").IsSet(); {
+	direct := s.Get("from").IsSet() || s.Get("connect").IsSet()
+	switch {
 	case !direct && !s.Get("via").IsSet():
 		s.Fail("cannot be reached; give it from, connect or via")
 	case s.Get("media_from").IsSet():

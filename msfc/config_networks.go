@@ -41,7 +41,8 @@ func isNetwork(text string) bool {
 
 func (all choices) read(n config.Node, row *area.Row) {
 	c := all[row.SAI]
-	switch radios, given := config.Lookup(n, parseNetwork); {
+	radios, given := config.Lookup(n, parseNetwork)
+	switch {
 	case !given || row.SAI == area.Everywhere: // A row without its SAI has been reported.
 	case c.radios == 0:
 		c.radios, c.line = radios, n.Line()

@@ -38,7 +38,8 @@ func (c *Config) readTargets(top *config.Section) {
 		c.types = append(c.types, t.NewConfig(top, shared))
 	}
 	c.typeLines = map[string]int{}
-	names, interfaces := config.Unique[string]{}, config.Unique[string]{}
+	names := config.Unique[string]{}
+	interfaces := config.Unique[string]{}
 	for _, item := range top.Get("targets").List(maxTargets) {
 		s := item.Section()
 		t := c.readTarget(s, typeNames)
@@ -73,7 +74,8 @@ func (c *Config) readTarget(s *config.Section, typeNames []string) target.Target
 }
 
 func checkSource(s *config.Section, t target.Target) {
-	source, to := t.Exit.Source, t.Exit.Tunnel.Addr()
+	source := t.Exit.Source
+	to := t.Exit.Tunnel.Addr()
 	switch {
 	case !source.IsValid():
 	case t.Direct:

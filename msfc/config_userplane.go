@@ -24,7 +24,8 @@ func (c *Config) readUserPlane(top *config.Section) {
 }
 
 func (c *Config) readPFCP(s *config.Section) {
-	o, nodes := &c.userPlane, s.Get("user_planes")
+	o := &c.userPlane
+	nodes := s.Get("user_planes")
 	o.Listen = config.Value(s.Get("listen"), config.AddrPort, netip.AddrPort{})
 	o.Timeout = config.Value(s.Get("timeout"), config.Duration(10*time.Millisecond, pfcp.MaxTimeout), 500*time.Millisecond)
 	o.Heartbeat = config.Value(s.Get("heartbeat"), config.Duration(100*time.Millisecond, time.Minute), time.Second)
@@ -43,7 +44,8 @@ func (c *Config) readPFCP(s *config.Section) {
 			item, node.SAIs = section.Need("address"), c.readSAIs(section.Get("sais"))
 		}
 		var valid bool
-		if node.Addr, valid = config.Lookup(item, c.parseUserPlane); valid && addresses.Add(item, node.Addr) {
+		node.Addr, valid = config.Lookup(item, c.parseUserPlane)
+		if valid && addresses.Add(item, node.Addr) {
 			o.Nodes = append(o.Nodes, node)
 		}
 	}
@@ -54,7 +56,8 @@ func (c *Config) readPFCP(s *config.Section) {
 
 func (c *Config) parseUserPlane(text string) (netip.AddrPort, error) {
 	node, err := config.AddrPort(text)
-	switch listen := c.userPlane.Listen; {
+	listen := c.userPlane.Listen
+	switch {
 	case err != nil || !listen.IsValid():
 	case node == listen:
 		err = fmt.Errorf("%s is pfcp.listen; give MSF-U an address of its own", node)
@@ -67,10 +70,13 @@ func (c *Config) parseUserPlane(text string) (netip.AddrPort, error) {
 // readMarking changes the default marking by some rows. One without qcis is for every
 // QCI that no other names.
 func readMarking(n config.Node) userplane.Marking {
-	marking, named, general := userplane.DefaultMarking(), config.Unique[uint8]{}, config.Unique[string]{}
+	marking := userplane.DefaultMarking()
+	named := config.Unique[uint8]{}
+	general := config.Unique[string]{}
 	for _, item := range n.List(maxQCI) {
 		row := item.Section()
-		dscp, list := config.Value(row.Need("dscp"), parseDSCP, 0), row.Get("qcis")
+		dscp := config.Value(row.Need("dscp"), parseDSCP, 0)
+		list := row.Get("qcis")
 		qcis := config.Values(list, maxQCI, config.Number[uint8](1, maxQCI))
 		for _, qci := range qcis {
 			named.Add(list, qci)
@@ -83,7 +89,8 @@ func readMarking(n config.Node) userplane.Marking {
 			}
 		}
 		for _, qci := range qcis {
-			if marking[qci] = uint8(dscp); dscp == unmarked {
+			marking[qci] = uint8(dscp)
+			if dscp == unmarked {
 				delete(marking, qci)
 			}
 		}

@@ -16,7 +16,8 @@ func (c *Config) Warnings() []string { return slices.Clone(c.source.Warnings) }
 // doubt looks at a file as a whole. It warns only of one whose parts have no mistake.
 func (c *Config) doubt(top *config.Section) {
 	c.checkListeners(top)
-	if c.source = top.Source(); !top.Sound() {
+	c.source = top.Source()
+	if !top.Sound() {
 		return
 	}
 	c.doubtDiameter(top.Get("diameter"))
@@ -25,7 +26,8 @@ func (c *Config) doubt(top *config.Section) {
 		ofType.Warn()
 	}
 	direct := slices.ContainsFunc(c.rules.Targets, func(t target.Target) bool { return t.Direct })
-	if planes := top.Get("pfcp").Key("user_planes"); len(c.userPlane.Nodes) == 0 && !direct {
+	planes := top.Get("pfcp").Key("user_planes")
+	if len(c.userPlane.Nodes) == 0 && !direct {
 		planes.Warn("there is none, so no bearer can be activated; add the address of an msfu")
 	}
 	for i, node := range c.userPlane.Nodes {
@@ -34,7 +36,8 @@ func (c *Config) doubt(top *config.Section) {
 		}
 	}
 	for _, key := range []string{"lifetime", "service_ids"} {
-		if n := top.Get("tmgi").Key(key); n.IsSet() && c.rules.Source != "" {
+		n := top.Get("tmgi").Key(key)
+		if n.IsSet() && c.rules.Source != "" {
 			n.Warn(fmt.Sprintf("has no effect on the TMGIs that target %s issues; remove it", c.rules.Source))
 		}
 	}
@@ -45,7 +48,8 @@ func (c *Config) checkListeners(top *config.Section) {
 	taken := map[netip.AddrPort]string{c.admin.Listen: "admin.listen"}
 	add := func(n config.Node, key string, at netip.AddrPort) {
 		for other, by := range taken {
-			a, b := at.Addr(), other.Addr()
+			a := at.Addr()
+			b := other.Addr()
 			if at.Port() == other.Port() && (a == b || a.Is4() == b.Is4() && (a.IsUnspecified() || b.IsUnspecified())) {
 				n.Fail(fmt.Sprintf("TCP port %d is taken by %s; choose another", at.Port(), by))
 			}
@@ -53,7 +57,8 @@ func (c *Config) checkListeners(top *config.Section) {
 		taken[at] = key
 	}
 	for _, e := range c.listen {
-		if addr, err := netip.ParseAddr(e.Host); err == nil && e.Transport != diameter.SCTP {
+		addr, err := netip.ParseAddr(e.Host)
+		if err == nil && e.Transport != diameter.SCTP {
 			add(top.Get("diameter").Key("listen"), e.String(), netip.AddrPortFrom(addr, e.Port))
 		}
 	}

@@ -36,7 +36,8 @@ func (c *Config) doubtDiameter(section config.Node) {
 	if servers == 0 {
 		section.Key("peers").Warn("names no AS, so every request is refused")
 	}
-	if tls := section.Key("tls"); c.mb2.TLS != nil && !secure {
+	tls := section.Key("tls")
+	if c.mb2.TLS != nil && !secure {
 		tls.Warn("is not used; put tls:// in diameter.listen, or in a peer's connect")
 	} else if c.mb2.TLS != nil && !diameter.Certifies(c.mb2.TLS.Certificates[0].Leaf, c.mb2.Host) {
 		tls.Key("cert").Warn(fmt.Sprintf("does not name %s, our origin_host, so peers that check will refuse it", c.mb2.Host))
@@ -62,7 +63,8 @@ func (c *Config) doubtPolicy(n config.Node, p admission.Policy) {
 	if p.MaxPeakRate > 0 && !c.userPlane.Police {
 		n.Key("max_peak_rate").Warn("limits only what the AS asks for, and not what it sends, since pfcp.policing is off")
 	}
-	if ids := int(c.rules.Local.ServiceIDs[1]-c.rules.Local.ServiceIDs[0]) + 1; n.Key("max_tmgis").IsSet() && c.rules.Source == "" && p.MaxTMGIs > ids {
+	ids := int(c.rules.Local.ServiceIDs[1]-c.rules.Local.ServiceIDs[0]) + 1
+	if n.Key("max_tmgis").IsSet() && c.rules.Source == "" && p.MaxTMGIs > ids {
 		n.Key("max_tmgis").Warn(fmt.Sprintf("is more than the %d of tmgi.service_ids, so it keeps none free for others", ids))
 	}
 }

@@ -21,8 +21,10 @@ targets:
 `
 
 func TestWarnings(t *testing.T) {
-	dir, ca := t.TempDir(), pki.NewAuthority()
-	own, other := ca.Write(dir, "msfc.example.net"), ca.Write(dir, "other.example.net")
+	dir := t.TempDir()
+	ca := pki.NewAuthority()
+	own := ca.Write(dir, "msfc.example.net")
+	other := ca.Write(dir, "other.example.net")
 	const peer, last = "from: 192.0.2.0/24}", "net'}\n"
 	const twin, dependent = "  - {name: c, type: mb-smf, url: 'http://core.example.net', sais: 2", ", location_dependent: true}\n"
 	for _, c := range []struct{ old, new, want string }{

@@ -35,7 +35,8 @@ func typeIndex(name string) int {
 func (c *Config) signalledTypes() iter.Seq2[int, target.SignalledConfig] {
 	return func(yield func(int, target.SignalledConfig) bool) {
 		for i, ofType := range c.types {
-			if signalled, ok := ofType.(target.SignalledConfig); ok && !yield(i, signalled) {
+			signalled, ok := ofType.(target.SignalledConfig)
+			if ok && !yield(i, signalled) {
 				return
 			}
 		}
@@ -75,7 +76,8 @@ func (d *drivers) reconfigure(ctx context.Context, c *Config) error {
 func (d *drivers) attach(settings bearer.Settings) bearer.Settings {
 	settings.Targets = slices.Clone(settings.Targets)
 	for i := range settings.Targets {
-		if t := &settings.Targets[i]; t.Signalled {
+		t := &settings.Targets[i]
+		if t.Signalled {
 			d.byType[typeIndex(t.Type)].Attach(t)
 		}
 	}

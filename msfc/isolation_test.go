@@ -47,7 +47,8 @@ func TestOneTargetsTroubleCostsOnlyItsOwnLegs(t *testing.T) {
 			t.Run(fmt.Sprintf("%s is %s beside %s", faulty, fault.name, healthy), func(t *testing.T) {
 				synctest.Test(t, func(t *testing.T) {
 					b := newBubble(t, faulty, healthy)
-					one, hundred := b.activate(1), b.activate(100)
+					one := b.activate(1)
+					hundred := b.activate(100)
 					check.Equal(t, "bearers with both legs at the answer", b.withCopies(2), 101)
 
 					b.networks["a"].behave(fault.behaviour)
@@ -156,7 +157,8 @@ func TestTheItemsOfARequestAreJudgedInOrder(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newBubble(t, "mb-smf", "tunnel")
 		responses, _ := b.ask(voice(1))
-		tmgi, flow := responses[0].TMGI, responses[0].Flow
+		tmgi := responses[0].TMGI
+		flow := responses[0].Flow
 		on := func(r mb2.BearerRequest) mb2.BearerRequest {
 			r.TMGI = tmgi
 			return r
@@ -184,7 +186,8 @@ func TestTheASIsToldWhenALateLegBeginsToCompress(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newBubble(t, "mbms-gw", "tunnel")
 		b.networks["a"].behave(behaviour{delay: 2 * time.Second})
-		request, flows := voice(1), []string{"permit out 17 from any to any"}
+		request := voice(1)
+		flows := []string{"permit out 17 from any to any"}
 		request.ROHC = []mb2.ROHCRequest{{Flows: flows, Profile: 2, FullHeaderPeriod: 1}}
 		responses, _ := b.ask(request)
 		check.Equal(t, "the first result", responses[0].Protocols, []mb2.ProtocolResult{{Flows: flows, ROHC: mb2.ROHCTrying}})

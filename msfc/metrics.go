@@ -38,7 +38,8 @@ func (g *gateway) metrics() prometheus.Collector {
 		gauge(leader, oneIf(t != nil))
 		gauge(storeUp, oneIf(g.cluster == nil || g.cluster.Trouble() == nil))
 		out <- prometheus.MustNewConstMetric(terms, prometheus.CounterValue, float64(g.terms.Load()))
-		if server := g.server.Load(); server != nil {
+		server := g.server.Load()
+		if server != nil {
 			collect(server.Metrics())
 		}
 		if t == nil {

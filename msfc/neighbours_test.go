@@ -121,7 +121,8 @@ func TestRequestsThatHangHoldUpNoRefreshAndNoStop(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newBubble(t, "mbms-gw")
 		greedy, modest := b.connectNeighbours()
-		own, others := greedy.starts(1), modest.starts(1)
+		own := greedy.starts(1)
+		others := modest.starts(1)
 		b.networks["a"].behave(silent)
 		for range 1500 {
 			greedy.post(0, voice(1))

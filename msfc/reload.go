@@ -51,7 +51,8 @@ func (g *gateway) apply(ctx context.Context) (daemon.Report, *config.Source) {
 		}
 	}
 	g.config.Store(c)
-	if server := g.server.Load(); server != nil {
+	server := g.server.Load()
+	if server != nil {
 		server.Reconfigure(c.mb2)
 	}
 	if err := g.admin.Update(c.admin); err != nil {
@@ -70,7 +71,8 @@ func (t *term) orphans(was, now *Config) (warnings []string) {
 		if _, stays := now.rules.Policies[owner]; stays {
 			continue
 		}
-		if held := len(t.rules.Held(owner)); held > 0 {
+		held := len(t.rules.Held(owner))
+		if held > 0 {
 			warnings = append(warnings, fmt.Sprintf("peer %s is removed, and still holds TMGIs (%d); their bearers go on until they expire, or msfctl releases them", p.Host, held))
 		}
 	}

@@ -91,7 +91,8 @@ func (t *term) checkTargets(c *Config) (warnings []string, err error) {
 			if existed || !now.Signalled || other.Place != now.Place || configured[old].Name != "" {
 				continue
 			}
-			if legs, tmgis := t.rules.Use(old); legs+tmgis > 0 {
+			legs, tmgis := t.rules.Use(old)
+			if legs+tmgis > 0 {
 				refuse(fmt.Sprintf("has the address of target %s, which is in use and so cannot be renamed; keep the old name", old))
 			}
 		}

@@ -28,7 +28,8 @@ func TestEachLiveKeyExists(t *testing.T) {
 }
 
 func TestWhatAReloadApplies(t *testing.T) {
-	dir, ca := t.TempDir(), pki.NewAuthority()
+	dir := t.TempDir()
+	ca := pki.NewAuthority()
 	write := func(name, text string) { check.OK(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600)) }
 	file := sound + fmt.Sprintf("areas_file: a.csv\nsbi: {listen: '192.0.2.1:9870', tls: %s}\n", ca.Write(dir, "sbi").YAML())
 	write("a.csv", "sai,tac\n3,3")

@@ -103,7 +103,9 @@ func (g *gateway) newServer(epoch uint32) *mb2server.Server {
 	g.changing.Lock()
 	defer g.changing.Unlock()
 	o := g.config.Load().mb2
-	if o.Epoch, o.Log = epoch, g.log; g.cluster != nil {
+	o.Epoch = epoch
+	o.Log = g.log
+	if g.cluster != nil {
 		o.Leader = func() (string, []string) {
 			leader, _ := g.cluster.Leader()
 			return leader.Host, leader.URIs
@@ -130,7 +132,8 @@ func (g *gateway) role() (leads bool, leader string) {
 
 // ready fails on a standby, so that a load balancer finds the leader by it.
 func (g *gateway) ready() error {
-	if t := g.current(); t != nil {
+	t := g.current()
+	if t != nil {
 		if err := t.userPlane.Ready(); err != nil {
 			return err
 		}
@@ -139,7 +142,8 @@ func (g *gateway) ready() error {
 		}
 		return nil
 	}
-	if _, leader := g.role(); leader != "" {
+	_, leader := g.role()
+	if leader != "" {
 		return fmt.Errorf("standing by; %q leads", leader)
 	}
 	if g.cluster != nil && g.cluster.Trouble() != nil {

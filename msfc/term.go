@@ -33,7 +33,8 @@ type term struct {
 func (g *gateway) begin(ctx context.Context, state *store.Store) (_ *term, err error) {
 	g.changing.Lock()
 	defer g.changing.Unlock()
-	c, t := g.config.Load(), &term{state: state}
+	c := g.config.Load()
+	t := &term{state: state}
 
 	stored, err := state.Load()
 	if err != nil {
@@ -44,7 +45,8 @@ func (g *gateway) begin(ctx context.Context, state *store.Store) (_ *term, err e
 		return nil, err
 	}
 	userPlaneOptions := c.userPlane
-	userPlaneOptions.State, userPlaneOptions.Log = state, g.log
+	userPlaneOptions.State = state
+	userPlaneOptions.Log = g.log
 	if t.userPlane, err = userplane.Listen(userPlaneOptions); err != nil {
 		t.drivers.close()
 		return nil, fmt.Errorf("pfcp.listen: %w", err)

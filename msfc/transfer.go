@@ -35,7 +35,8 @@ func Restore(ctx context.Context, c *Config, backup string, replace bool, out io
 		return err
 	}
 	tmgis, bearers := snapshot.Counts()
-	if _, err = fmt.Fprintf(out, "restored %d TMGIs and %d bearers\n", tmgis, bearers); kept != "" && err == nil {
+	_, err = fmt.Fprintf(out, "restored %d TMGIs and %d bearers\n", tmgis, bearers)
+	if kept != "" && err == nil {
 		_, err = fmt.Fprintf(out, "the state that was there is kept as %s\n", kept)
 	}
 	return err

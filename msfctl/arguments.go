@@ -45,7 +45,8 @@ func listed[T any](into *[]T, limit int, parse func(string) (T, error)) *value {
 			if err != nil {
 				return err
 			}
-			if *into = append(*into, item); len(*into) > limit {
+			*into = append(*into, item)
+			if len(*into) > limit {
 				return fmt.Errorf("more than the limit of %d", limit)
 			}
 		}

@@ -39,7 +39,8 @@ func (t *tool) backup() *cobra.Command {
 					if s.Bytes, err = io.Copy(io.MultiWriter(file, sum), body); err != nil {
 						return fmt.Errorf("cut off after %d bytes: %w", s.Bytes, err)
 					}
-					if s.SHA256 = fmt.Sprintf("%x", sum.Sum(nil)); response.Header.Get(api.DigestHeader) != api.Digest(sum.Sum(nil)) {
+					s.SHA256 = fmt.Sprintf("%x", sum.Sum(nil))
+					if response.Header.Get(api.DigestHeader) != api.Digest(sum.Sum(nil)) {
 						return fmt.Errorf("the %d bytes that came do not have the server's digest", s.Bytes)
 					}
 					return nil
@@ -55,12 +56,14 @@ func (t *tool) backup() *cobra.Command {
 
 // parseBackupFile refuses what a rename would destroy: anything but an earlier backup.
 func parseBackupFile(path string) (string, error) {
-	if info, err := os.Lstat(path); path == "-" || err == nil && !info.Mode().IsRegular() {
+	info, err := os.Lstat(path)
+	if path == "-" || err == nil && !info.Mode().IsRegular() {
 		return "", fmt.Errorf("%s is not a regular file", path)
 	}
 	if file, err := os.Open(path); err == nil {
 		defer file.Close()
-		if start, _ := io.ReadAll(io.LimitReader(file, int64(len(backupStart)))); len(start) > 0 && string(start) != backupStart { // Writing reports a bad disk.
+		start, _ := io.ReadAll(io.LimitReader(file, int64(len(backupStart))))
+		if len(start) > 0 && string(start) != backupStart { // Writing reports a bad disk.
 			return "", fmt.Errorf("%s is there, and is not a backup; choose another name, or remove it", path)
 		}
 	}

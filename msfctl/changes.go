@@ -55,7 +55,9 @@ func (t *tool) drain(on bool) *cobra.Command {
 	cmd := &cobra.Command{Use: "drain NODE", Short: "Give a user plane no new bearers, and pass its own to a spare if one can take them", ValidArgsFunction: first(t.userPlaneNames())}
 	method := http.MethodPut
 	if !on {
-		cmd.Use, cmd.Short, method = "undrain NODE", "Let a user plane take bearers again", http.MethodDelete
+		cmd.Use = "undrain NODE"
+		cmd.Short = "Let a user plane take bearers again"
+		method = http.MethodDelete
 	}
 	cmd.Args, cmd.RunE = arguments(1, parsed(&node, config.Text)), t.withAPI(func(cmd *cobra.Command, c *client) error {
 		var n api.UserPlane
@@ -83,7 +85,8 @@ func (t *tool) reload() *cobra.Command {
 			if err := c.call(cmd.Context(), http.MethodPost, "/reload", nil, &r); err != nil {
 				return err
 			}
-			if err := show(t, cmd, r, reloadRows(r)); err != nil || len(r.Mistakes) == 0 {
+			err := show(t, cmd, r, reloadRows(r))
+			if err != nil || len(r.Mistakes) == 0 {
 				return err
 			}
 			return &config.Error{File: cmd.Root().Name(), Problems: []config.Problem{{Text: "the configuration has mistakes, and nothing was changed"}}}

@@ -46,10 +46,12 @@ func (t *tool) newClient(server string) (*client, error) {
 		return nil, errors.New("--server: want a URL such as http://127.0.0.1:9868 or https://msfc.example.net:9868, without a user name")
 	}
 	c := &client{server: strings.TrimRight(u.String(), "/"), timeout: t.timeout, transport: &http.Transport{}}
-	if c.transport.TLSClientConfig, err = t.readTLS(); err != nil || t.tokenFile == "" {
+	c.transport.TLSClientConfig, err = t.readTLS()
+	if err != nil || t.tokenFile == "" {
 		return c, err
 	}
-	if addr, _ := netip.ParseAddr(u.Hostname()); u.Scheme == "http" && !addr.IsLoopback() && !strings.EqualFold(u.Hostname(), "localhost") {
+	addr, _ := netip.ParseAddr(u.Hostname())
+	if u.Scheme == "http" && !addr.IsLoopback() && !strings.EqualFold(u.Hostname(), "localhost") {
 		return nil, errors.New("--server: a token is sent to another host only over https")
 	}
 	text, err := config.ReadText(t.tokenFile)
@@ -71,7 +73,8 @@ func (t *tool) readTLS() (*tls.Config, error) {
 		if err != nil {
 			return nil, fmt.Errorf("--ca: %w", err)
 		}
-		if c.RootCAs = x509.NewCertPool(); !c.RootCAs.AppendCertsFromPEM(authorities) {
+		c.RootCAs = x509.NewCertPool()
+		if !c.RootCAs.AppendCertsFromPEM(authorities) {
 			return nil, fmt.Errorf("--ca: %s holds no PEM certificate", t.ca)
 		}
 	}
@@ -83,7 +86,8 @@ func (t *tool) readTLS() (*tls.Config, error) {
 	cert, noCert := config.ReadText(t.cert)
 	key, noKey := config.ReadText(t.key)
 	pair, err := tls.X509KeyPair(cert, key)
-	if unread := errors.Join(noCert, noKey); unread != nil {
+	unread := errors.Join(noCert, noKey)
+	if unread != nil {
 		err = unread
 	}
 	if err != nil {
@@ -100,7 +104,8 @@ func (c *client) open(ctx context.Context, method, path string, query url.Values
 	if err != nil {
 		return nil, err
 	}
-	if request.URL.RawQuery = query.Encode(); c.token != "" {
+	request.URL.RawQuery = query.Encode()
+	if c.token != "" {
 		request.Header.Set("Authorization", "Bearer "+c.token)
 	}
 	response, err := c.transport.RoundTrip(request)
@@ -170,7 +175,8 @@ func (c *client) get(ctx context.Context, path string, query url.Values, into an
 
 // all returns the items of every page, or the first limit if that is not 0, and how many there are.
 func all[T any](ctx context.Context, c *client, path string, filters url.Values, limit int) (items []T, total int, err error) {
-	items, query := []T{}, url.Values{}
+	items = []T{}
+	query := url.Values{}
 	for maps.Copy(query, filters); ; {
 		size := api.MaxLimit
 		if limit > 0 {
@@ -181,7 +187,8 @@ func all[T any](ctx context.Context, c *client, path string, filters url.Values,
 		if err := c.get(ctx, path, query, &page); err != nil {
 			return nil, 0, err
 		}
-		if items = append(items, page.Items...); page.Next == "" {
+		items = append(items, page.Items...)
+		if page.Next == "" {
 			return items, len(items), nil
 		}
 		if limit > 0 && len(items) >= limit {

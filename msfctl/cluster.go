@@ -43,18 +43,21 @@ func (all cluster) leader(ctx context.Context) (*client, error) {
 	}
 	ctx, found := context.WithCancel(ctx)
 	defer found()
-	states, faults := make([]api.Status, len(all)), make([]error, len(all))
+	states := make([]api.Status, len(all))
+	faults := make([]error, len(all))
 	var asking sync.WaitGroup
 	for i, c := range all {
 		asking.Go(func() {
-			if faults[i] = c.get(ctx, "/status", nil, &states[i]); states[i].Role == api.Leader {
+			faults[i] = c.get(ctx, "/status", nil, &states[i])
+			if states[i].Role == api.Leader {
 				found()
 			}
 		})
 	}
 	asking.Wait()
 	for _, role := range []string{api.Leader, api.Standby} {
-		if i := slices.IndexFunc(states, func(s api.Status) bool { return s.Role == role }); i >= 0 {
+		i := slices.IndexFunc(states, func(s api.Status) bool { return s.Role == role })
+		if i >= 0 {
 			return all[i], nil
 		}
 	}

@@ -23,7 +23,9 @@ import (
 const leastSilence = 30 * time.Second
 
 func (t *tool) events() *cobra.Command {
-	query, recent, follow := url.Values{}, 50, false
+	query := url.Values{}
+	recent := 50
+	follow := false
 	cmd := &cobra.Command{
 		Use: "events [TMGI]", Short: "Show what has happened, or follow it",
 		Args: arguments(0, tmgiFilter(query)), ValidArgsFunction: t.tmgiNames(),
@@ -34,7 +36,8 @@ func (t *tool) events() *cobra.Command {
 	filter(cmd, query, "kind", "only those whose `KIND` starts so, such as bearer or leg_down")
 	filter(cmd, query, "search", "only those with every word of this `TEXT`")
 	cmd.RunE = t.withAPI(func(cmd *cobra.Command, c *client) error {
-		if query.Set("recent", fmt.Sprint(recent)); follow {
+		query.Set("recent", fmt.Sprint(recent))
+		if follow {
 			return t.follow(cmd, c, query)
 		}
 		var page api.Page[api.Event]

@@ -19,7 +19,8 @@ import (
 
 // list returns the command for the route of its name, and the query that its flags fill.
 func list[T any](t *tool, use, short string, rows func([]T) table) (*cobra.Command, url.Values) {
-	query, limit := url.Values{}, 0
+	query := url.Values{}
+	limit := 0
 	cmd := &cobra.Command{Use: use, Short: short, Args: arguments(0), ValidArgsFunction: cobra.NoFileCompletions}
 	cmd.Flags().Var(parsed(&limit, config.Number(1, math.MaxInt32)), "limit", "show only the first `N`")
 	filter(cmd, query, "search", "only those with every word of this `TEXT` in a name or address")
@@ -31,7 +32,8 @@ func list[T any](t *tool, use, short string, rows func([]T) table) (*cobra.Comma
 		if err != nil {
 			return err
 		}
-		if err = show(t, cmd, items, rows(items)); err == nil && total > len(items) {
+		err = show(t, cmd, items, rows(items))
+		if err == nil && total > len(items) {
 			cmd.PrintErrf("%d of %d are shown\n", len(items), total)
 		}
 		return err

@@ -43,7 +43,8 @@ func (t *tool) mapping() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		v4, v6 := m.IPv4(tmgi), m.IPv6(tmgi)
+		v4 := m.IPv4(tmgi)
+		v6 := m.IPv6(tmgi)
 		return daemon.Action(func(cmd *cobra.Command) error {
 			return show(t, cmd, mapped{tmgi, tmgi.Hex(), api.Channel(v4), api.Channel(v6)},
 				table{{"TMGI", tmgi.String()}, {"Hex", tmgi.Hex()}, {"IPv4", v4.String()}, {"IPv6", v6.String()}})

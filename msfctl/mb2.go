@@ -26,7 +26,8 @@ type server struct {
 }
 
 func (t *tool) mb2() *cobra.Command {
-	s, cmd := &server{tool: t}, group("mb2", "Act as an AS, to commission a site without one")
+	s := &server{tool: t}
+	cmd := group("mb2", "Act as an AS, to commission a site without one")
 	cmd.Long = "These commands speak MB2 as an AS does. Give msfctl a peer of its own in diameter.peers:\n" +
 		"under the name of a real AS, it would take that one's notifications.\n" +
 		"What it allocates stays when it exits, until it is released or expires."
@@ -114,7 +115,8 @@ func (s *server) explain(at diameter.Endpoint, err error) error {
 		return nil
 	}
 	text := strings.TrimPrefix(err.Error(), "mb2: ")
-	switch refusal, refused := errors.AsType[*mb2.DiameterError](err); {
+	refusal, refused := errors.AsType[*mb2.DiameterError](err)
+	switch {
 	case refused && len(refusal.Redirects) > 0:
 		// It is not followed, so that the operator knows which msfc has been tested.
 		text = fmt.Sprintf("Diameter result %d: %s; try --connect %s", refusal.Code, refusal.Message, addressOf(refusal.Redirects[0]))
@@ -140,7 +142,8 @@ func addressOf(uri string) string {
 }
 
 func realmOf(host, given string) (string, error) {
-	if _, domain, found := strings.Cut(host, "."); given == "" && found {
+	_, domain, found := strings.Cut(host, ".")
+	if given == "" && found {
 		return domain, nil
 	} else if given == "" {
 		return "", fmt.Errorf("is needed, since %s has no domain", host)

@@ -36,7 +36,8 @@ func bearerFlags(flags *pflag.FlagSet, r *mb2.BearerRequest) {
 	flags.BoolVar(&r.QoS.Protected, "protected", false, "others may not displace it")
 	flags.Var(&value{set: func(path string) (err error) {
 		sdp, err := config.ReadText(path)
-		if r.FEC = []byte(strings.ReplaceAll(string(sdp), "\n", "\r\n")); err == nil && len(sdp) == 0 {
+		r.FEC = []byte(strings.ReplaceAll(string(sdp), "\n", "\r\n"))
+		if err == nil && len(sdp) == 0 {
 			err = errors.New("the file is empty")
 		}
 		return err
@@ -136,7 +137,8 @@ func (s *server) showBearer(cmd *cobra.Command, b mb2.BearerResponse, refused er
 // firstBit names a FEC-Result or a ROHC-Result, which differ after their fourth bit.
 func firstBit(result uint32, later ...string) string {
 	names := append([]string{"success", "trying", "authorization rejected", "resources exceeded"}, later...)
-	if bit := bits.TrailingZeros32(result); bit < len(names) {
+	bit := bits.TrailingZeros32(result)
+	if bit < len(names) {
 		return names[bit]
 	}
 	return fmt.Sprintf("%#x", result)

@@ -75,14 +75,16 @@ func (k talk) run(ctx context.Context, from netip.Addr) (talked, error) {
 		return done, err
 	}
 	defer conn.Close()
-	if local, ok := conn.LocalAddr().(*net.UDPAddr); ok && !k.source.IsValid() {
+	local, ok := conn.LocalAddr().(*net.UDPAddr)
+	if ok && !k.source.IsValid() {
 		k.source = local.AddrPort().Addr().Unmap()
 	}
 	if k.source.Is4() != k.group.Addr().Is4() {
 		return done, fmt.Errorf("the inner source %s and the group %s differ in IP version; give --source or --group", k.source, k.group.Addr())
 	}
 	// A ticker drops the ticks that a stall misses, where catching up would be a burst over the bearer's rate.
-	pace, ssrc := time.NewTicker(k.interval), rand.Uint32()
+	pace := time.NewTicker(k.interval)
+	ssrc := rand.Uint32()
 	defer pace.Stop()
 	for {
 		packet, err := k.packet(done.Packets, ssrc)
@@ -92,7 +94,9 @@ func (k talk) run(ctx context.Context, from netip.Addr) (talked, error) {
 		if err != nil {
 			return done, err
 		}
-		if done.Packets, done.Bytes = done.Packets+1, done.Bytes+len(packet); done.Packets == k.count {
+		done.Packets = done.Packets + 1
+		done.Bytes = done.Bytes + len(packet)
+		if done.Packets == k.count {
 			return done, nil
 		}
 		select {
@@ -117,7 +121,8 @@ func (k talk) packet(n int, ssrc uint32) ([]byte, error) {
 	if k.source.Is4() {
 		ip = &layers.IPv4{Version: 4, Id: uint16(n), TTL: ttl, Protocol: layers.IPProtocolUDP, SrcIP: k.source.AsSlice(), DstIP: k.group.Addr().AsSlice()}
 	}
-	udp, buffer := &layers.UDP{SrcPort: layers.UDPPort(k.group.Port()), DstPort: layers.UDPPort(k.group.Port())}, gopacket.NewSerializeBuffer()
+	udp := &layers.UDP{SrcPort: layers.UDPPort(k.group.Port()), DstPort: layers.UDPPort(k.group.Port())}
+	buffer := gopacket.NewSerializeBuffer()
 	if err = errors.Join(err, udp.SetNetworkLayerForChecksum(ip)); err == nil {
 		err = gopacket.SerializeLayers(buffer, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, ip, udp, gopacket.Payload(voice))
 	}

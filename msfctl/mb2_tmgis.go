@@ -42,7 +42,8 @@ func (s *server) allocate() *cobra.Command {
 		if len(granted.TMGIs) == 0 {
 			return err
 		}
-		outcomes, rows := []outcome{}, table{{"TMGI", "HEX", "LIFETIME"}}
+		outcomes := []outcome{}
+		rows := table{{"TMGI", "HEX", "LIFETIME"}}
 		for _, tmgi := range granted.TMGIs {
 			o := outcome{TMGI: tmgi, Lifetime: int(granted.Lifetime.Seconds()), Result: mb2.AllocationSuccess.String()}
 			outcomes = append(outcomes, o)
@@ -77,10 +78,12 @@ func (s *server) release() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		outcomes, rows := []outcome{}, table{{"TMGI", "RESULT"}}
+		outcomes := []outcome{}
+		rows := table{{"TMGI", "RESULT"}}
 		for _, r := range a.Deallocations {
 			outcomes = append(outcomes, outcome{TMGI: r.TMGI, Result: r.Result.String()})
-			if rows.add(r.TMGI.String(), r.Result.String()); r.Result != mb2.DeallocationSuccess {
+			rows.add(r.TMGI.String(), r.Result.String())
+			if r.Result != mb2.DeallocationSuccess {
 				err = &mb2.RefusedError[mb2.DeallocationResult]{Result: r.Result}
 			}
 		}

@@ -61,7 +61,8 @@ func group(name, short string) *cobra.Command {
 			cmd.SetOut(cmd.ErrOrStderr())
 			return cmp.Or(cmd.Help(), errNoCommand)
 		}
-		if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
+		near := cmd.SuggestionsFor(args[0])
+		if len(near) > 0 {
 			return fmt.Errorf("unknown command %q; did you mean %s?", args[0], strings.Join(near, " or "))
 		}
 		return fmt.Errorf("unknown command %q", args[0])

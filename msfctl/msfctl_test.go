@@ -33,7 +33,8 @@ func run(t *testing.T, status int, args ...string) string {
 	root.SetOut(&out)
 	root.SetErr(&complaints)
 	root.SetArgs(append([]string{}, args...))
-	if got := daemon.Main(root); got != status {
+	got := daemon.Main(root)
+	if got != status {
 		t.Fatalf("%q: exit status %d, want %d:\n%s%s", args, got, status, &out, &complaints)
 	}
 	return out.String() + complaints.String()
@@ -116,7 +117,8 @@ func TestBadUsageIsExplainedAndSendsNothing(t *testing.T) {
 		"mb2 send 127.0.0.1":                            "ADDRESS: ",
 	} {
 		out := run(t, 2, strings.Fields(line)...)
-		if check.Contains(t, out, want); strings.Contains(out, "secret") {
+		check.Contains(t, out, want)
+		if strings.Contains(out, "secret") {
 			t.Errorf("%s shows a secret: %s", line, out)
 		}
 	}
@@ -141,7 +143,8 @@ func TestListsFollowTheirPagesAndStayText(t *testing.T) {
 	const total = 2500
 	serve(t, func(w http.ResponseWriter, r *http.Request) {
 		after, _ := strconv.Atoi(r.FormValue("after"))
-		page, end := api.Page[api.Peer]{Total: total}, min(after+check.Must(strconv.Atoi(r.FormValue("limit"))), total)
+		page := api.Page[api.Peer]{Total: total}
+		end := min(after+check.Must(strconv.Atoi(r.FormValue("limit"))), total)
 		for i := after; i < end; i++ {
 			page.Items = append(page.Items, api.Peer{Host: fmt.Sprint("as", i), State: r.FormValue("state"), Address: "\x1b[2J\t\n\u009b\u202eé"})
 		}
@@ -223,8 +226,10 @@ func TestOfSeveralServersTheLeaderIsUsed(t *testing.T) {
 }
 
 func TestABackupIsWrittenWholeOrNotAtAll(t *testing.T) {
-	content, dir := strings.Repeat("state", 100_000), t.TempDir()
-	file, sum := filepath.Join(dir, "backup"), sha256.Sum256([]byte(content))
+	content := strings.Repeat("state", 100_000)
+	dir := t.TempDir()
+	file := filepath.Join(dir, "backup")
+	sum := sha256.Sum256([]byte(content))
 	check.OK(t, os.WriteFile(file, []byte(backupStart+"old"), 0o644))
 	serve(t, func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set(api.DigestHeader, api.Digest(sum[:]))
@@ -232,7 +237,8 @@ func TestABackupIsWrittenWholeOrNotAtAll(t *testing.T) {
 		if fault == "cut" {
 			w.Header().Set("Content-Length", fmt.Sprint(len(content)))
 		}
-		if _, _ = io.WriteString(w, content[:400_000]); fault == "stalled" {
+		_, _ = io.WriteString(w, content[:400_000])
+		if fault == "stalled" {
 			<-r.Context().Done()
 		} else if fault == "api" {
 			_, _ = io.WriteString(w, content[400_000:])

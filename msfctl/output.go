@@ -89,7 +89,8 @@ func marked(word string, marks map[string]bool) string {
 
 // relative says how far a time is from now.
 func relative(t time.Time) string {
-	switch d := time.Until(t).Round(time.Second); {
+	d := time.Until(t).Round(time.Second)
+	switch {
 	case t.IsZero():
 		return ""
 	case d > 0:

@@ -43,7 +43,8 @@ func statusRows(s api.Status, b api.Bearers) table {
 	} else {
 		rows.add("Ready", "no: "+s.Why)
 	}
-	if n := s.Counts; n != nil {
+	n := s.Counts
+	if n != nil {
 		rows.add("Peers", fmt.Sprintf("%d of %d connected", n.PeersConnected, n.Peers))
 		rows.add("User planes", fmt.Sprintf("%d of %d up, %d drained", n.UserPlanesUp, n.UserPlanes, n.UserPlanesDrained))
 		rows.add("TMGIs", fmt.Sprint(n.TMGIs))
@@ -77,7 +78,8 @@ func (t *tool) diagnose() *cobra.Command {
 		if err := c.get(cmd.Context(), "/tmgis/"+tmgi.String()+"/diagnosis", query, &d); err != nil {
 			return err
 		}
-		if err := show(t, cmd, d, diagnosisRows(d)); err != nil || d.Result != api.Fault {
+		err := show(t, cmd, d, diagnosisRows(d))
+		if err != nil || d.Result != api.Fault {
 			return err
 		}
 		return errors.New("a fault was found")

@@ -19,7 +19,8 @@ func (c *client) stream(ctx context.Context, path string, query url.Values, read
 		return err
 	}
 	defer response.Body.Close()
-	if err = read(response, watched{response.Body, watch, c.timeout}); err != nil && ctx.Err() != nil {
+	err = read(response, watched{response.Body, watch, c.timeout})
+	if err != nil && ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
 	return err

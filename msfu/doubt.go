@@ -13,7 +13,8 @@ func (c *Config) Warnings() []string { return slices.Clone(c.source.Warnings) }
 
 // doubt looks at a file as a whole, if its parts have no mistake.
 func (c *Config) doubt(top *config.Section) {
-	if c.source = top.Source(); !top.Sound() {
+	c.source = top.Source()
+	if !top.Sound() {
 		return
 	}
 	for i, n := range top.Get("pfcp").Key("controllers").List(maxControllers) {
@@ -28,14 +29,16 @@ func (c *Config) doubt(top *config.Section) {
 	if c.mb2u.advertise.IsLoopback() && !own.IsLoopback() {
 		mb2u.Key("advertise").Warn("is a loopback address, to which no AS on another host can send")
 	}
-	if port := c.pfcp.Port(); own == c.pfcp.Addr() && ports[0] <= port && port <= ports[1] {
+	port := c.pfcp.Port()
+	if own == c.pfcp.Addr() && ports[0] <= port && port <= ports[1] {
 		mb2u.Key("ports").Warn(fmt.Sprintf("includes %d, the port of pfcp.listen; leave that out", port))
 	}
 	if ports[0] == ports[1] {
 		mb2u.Key("ports").Warn(fmt.Sprintf("is one port, and each bearer needs its own; give a range, such as %d-%d", ports[0], min(int(ports[0])+999, 65535)))
 	}
 	for _, key := range []string{"interfaces", "exits"} {
-		if n := top.Get("xdp").Key(key); n.IsSet() && c.engine.Kind == dataplane.Socket {
+		n := top.Get("xdp").Key(key)
+		if n.IsSet() && c.engine.Kind == dataplane.Socket {
 			n.Warn("has no effect with engine: socket")
 		}
 	}

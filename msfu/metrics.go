@@ -50,9 +50,11 @@ func metrics(p *plane) prometheus.Collector {
 		dropped  = prometheus.NewDesc("msfu_dropped_packets_total", "Datagrams or copies dropped.", []string{"path", "reason"}, nil)
 	)
 	return prometheus.CollectorFunc(func(out chan<- prometheus.Metric) {
-		s, ports := scrape(out), p.options.Ports
+		s := scrape(out)
+		ports := p.options.Ports
 		s.gauge(capacity, int(ports[1]-ports[0])+1)
-		stats, err := dataplane.Stats{}, net.ErrClosed
+		stats := dataplane.Stats{}
+		err := net.ErrClosed
 		addr, engine := p.current()
 		if engine != nil {
 			stats, err = engine.Stats()
@@ -90,7 +92,8 @@ func bearerMetrics(p *plane) prometheus.Collector {
 		dropped  = prometheus.NewDesc("msfu_bearer_dropped_packets_total", "Datagrams or copies of one bearer dropped.", []string{"port", "reason"}, nil)
 	)
 	return prometheus.CollectorFunc(func(out chan<- prometheus.Metric) {
-		s, ports := scrape(out), p.options.Ports
+		s := scrape(out)
+		ports := p.options.Ports
 		_, engine := p.current()
 		for number := int(ports[0]); engine != nil && number <= int(ports[1]); number++ {
 			usage, found := engine.Usage(uint16(number))

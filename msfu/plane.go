@@ -53,7 +53,8 @@ func (a addresses) present() (netip.Addr, error) {
 	}
 	// One that this node stands in for comes before its own, which a boot script may have added.
 	for _, addr := range slices.Backward(a.canTake) {
-		if has, err := a.on.Has(addr); has || err != nil {
+		has, err := a.on.Has(addr)
+		if has || err != nil {
 			return addr, err
 		}
 	}
@@ -102,11 +103,13 @@ func (p *plane) current() (netip.Addr, *dataplane.Engine) {
 func (p *plane) set(addr netip.Addr, engine *dataplane.Engine) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.addr, p.engine = addr, engine
+	p.addr = addr
+	p.engine = engine
 }
 
 func (p *plane) Serving() (netip.Addr, sessions.Engine) {
-	if addr, engine := p.current(); engine != nil {
+	addr, engine := p.current()
+	if engine != nil {
 		return addr, engine
 	}
 	return netip.Addr{}, nil
@@ -114,7 +117,8 @@ func (p *plane) Serving() (netip.Addr, sessions.Engine) {
 
 func (p *plane) Holding() pfcp.Holding {
 	h := pfcp.Holding{Own: p.own, Advertise: p.advertise, CanTake: p.canTake, Ports: p.options.Ports, TakesSource: true}
-	if addr, engine := p.current(); engine != nil && !p.lost() {
+	addr, engine := p.current()
+	if engine != nil && !p.lost() {
 		h.Addr, h.Engine = addr, string(engine.Kind())
 	}
 	return h
@@ -189,7 +193,8 @@ func (p *plane) Silence() {
 
 // standBy ends the pinned forwarding, unless it is another user's, and makes ready for an address.
 func (p *plane) standBy() error {
-	if err := dataplane.Standby(p.withEntrances(p.options)); !errors.Is(err, fs.ErrPermission) {
+	err := dataplane.Standby(p.withEntrances(p.options))
+	if !errors.Is(err, fs.ErrPermission) {
 		return err
 	}
 	return nil
@@ -199,7 +204,8 @@ func (p *plane) standBy() error {
 func (p *plane) close() error {
 	p.Silence()
 	_, engine := p.current()
-	if p.set(netip.Addr{}, nil); engine == nil {
+	p.set(netip.Addr{}, nil)
+	if engine == nil {
 		return nil
 	}
 	return engine.Close()

@@ -31,7 +31,8 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 	if c.mb2u.on == "" {
 		fixed = c.mb2u.own
 	}
-	if awaitAddresses(ctx, log, c.admin.Listen.Addr(), c.pfcp.Addr(), fixed); ctx.Err() != nil {
+	awaitAddresses(ctx, log, c.admin.Listen.Addr(), c.pfcp.Addr(), fixed)
+	if ctx.Err() != nil {
 		return nil
 	}
 	// The sockets come before the engine, so that a start that is going to fail
@@ -78,7 +79,8 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 	}
 	admin.Serve(log, func() error { return nil }, collectors...)
 	serves := log
-	if holding := plane.Holding(); holding.Addr.IsValid() {
+	holding := plane.Holding()
+	if holding.Addr.IsValid() {
 		serves = log.With("mb2u", holding.Addr, "engine", holding.Engine)
 	}
 	serves.Info("msfu is running", "pfcp", c.pfcp)
@@ -90,7 +92,8 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 // its floating address.
 func Unload(c *Config) error {
 	// A running socket engine holds no pins, so only its state shows that it goes on forwarding.
-	if _, absent := os.Stat(c.sessions.Dir); absent == nil {
+	_, absent := os.Stat(c.sessions.Dir)
+	if absent == nil {
 		state, err := lockState(c.sessions.Dir)
 		if err != nil {
 			return fmt.Errorf("state.dir: %w", err)

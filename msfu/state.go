@@ -60,11 +60,13 @@ func lockState(path string) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err = unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
+	err = unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+	if errors.Is(err, unix.EWOULDBLOCK) {
 		err = errors.New("in use by a running msfu")
 	} else if err == nil {
 		// Wrong rights are a mistake to be mended now. A failing disk is to be lived with.
-		if err = unix.Faccessat(unix.AT_FDCWD, path, unix.W_OK, unix.AT_EACCESS); !errors.Is(err, unix.EACCES) {
+		err = unix.Faccessat(unix.AT_FDCWD, path, unix.W_OK, unix.AT_EACCESS)
+		if !errors.Is(err, unix.EACCES) {
 			return dir, nil
 		}
 	}

@@ -48,7 +48,8 @@ func NewMapping(o Options) (Mapping, error) {
 	if p := o.IPv4Prefix; p != (netip.Prefix{}) && (!p.Addr().Is4() || !holdsSources(p)) {
 		return Mapping{}, fmt.Errorf("%s is not an IPv4 unicast /8, such as 10.0.0.0/8", p)
 	}
-	if p := o.IPv6Prefix; p != (netip.Prefix{}) && (!p.Addr().Is6() || !holdsSources(p)) {
+	p := o.IPv6Prefix
+	if p != (netip.Prefix{}) && (!p.Addr().Is6() || !holdsSources(p)) {
 		return Mapping{}, fmt.Errorf("%s is not an IPv6 unicast /104, such as fd6d:6273::/104", p)
 	}
 	m := Mapping{prefix4: o.IPv4Prefix, prefix6: o.IPv6Prefix}
@@ -79,7 +80,8 @@ func (m Mapping) checkSource(s Source) error {
 	if !unicast(s.Addr) {
 		return fmt.Errorf("source %s of PLMN %s is not a routable unicast address", s.Addr, s.PLMN)
 	}
-	if other, err := m.plmnOf(s.Addr); err == nil && other != s.PLMN {
+	other, err := m.plmnOf(s.Addr)
+	if err == nil && other != s.PLMN {
 		return fmt.Errorf("source %s of PLMN %s already stands for PLMN %s", s.Addr, s.PLMN, other)
 	}
 	for _, earlier := range m.sources {
@@ -107,7 +109,8 @@ func (m Mapping) TMGI(c Channel) (TMGI, error) {
 		return TMGI{}, err
 	}
 	t := TMGI{tail(c.Group), plmn}
-	if want := m.channel(t, c.Group.Is4()); want != c {
+	want := m.channel(t, c.Group.Is4())
+	if want != c {
 		return TMGI{}, fmt.Errorf("PLMN %s sends to %s from %s, not from %s", plmn, c.Group, want.Source, c.Source)
 	}
 	return t, nil

@@ -46,7 +46,8 @@ func TestOperatorSources(t *testing.T) {
 		"000100-001-001": "(100.0.17.0, 232.0.1.0) (2001:db8::100:1100, ff3e::8000:100)",
 		"A1B2C3-310-410": "(100.19.0.20, 232.161.178.195) (2001:db8::113:14, ff3e::80a1:b2c3)",
 	} {
-		if got := fmt.Sprint(m.IPv4(parse(t, text)), m.IPv6(parse(t, text))); got != want {
+		got := fmt.Sprint(m.IPv4(parse(t, text)), m.IPv6(parse(t, text)))
+		if got != want {
 			t.Errorf("%s maps to %s, want %s", text, got, want)
 		}
 	}
@@ -59,7 +60,8 @@ func TestEveryChannelMapsBack(t *testing.T) {
 			mnc := fmt.Sprintf("%03d", random.IntN(1000))[random.IntN(2):]
 			want := parse(t, fmt.Sprintf("%06X-%03d-%s", random.IntN(1<<24), 1+random.IntN(999), mnc))
 			for _, c := range []tmgimap.Channel{m.IPv4(want), m.IPv6(want)} {
-				if got, err := m.TMGI(c); err != nil || got != want {
+				got, err := m.TMGI(c)
+				if err != nil || got != want {
 					t.Fatalf("%s maps to %s and back to %s, %v", want, c, got, err)
 				}
 			}

@@ -55,7 +55,8 @@ func FromBytes(b []byte) (TMGI, error) {
 // Parse reads the hex form "00010000F110" or the readable form "000100-001-01",
 // in either case.
 func Parse(s string) (TMGI, error) {
-	if service, network, readable := strings.Cut(s, "-"); readable && len(service) == 6 {
+	service, network, readable := strings.Cut(s, "-")
+	if readable && len(service) == 6 {
 		if id, err := strconv.ParseUint(service, 16, 24); err == nil {
 			plmn, err := ParsePLMN(network)
 			if err != nil {
@@ -64,7 +65,8 @@ func Parse(s string) (TMGI, error) {
 			return New(uint32(id), plmn)
 		}
 	}
-	if b, err := hex.DecodeString(s); err == nil && len(b) == 6 {
+	b, err := hex.DecodeString(s)
+	if err == nil && len(b) == 6 {
 		return FromBytes(b)
 	}
 	return TMGI{}, fmt.Errorf("%q is not a TMGI: want 12 hex digits, such as 00010000F110, or the form 000100-001-01", s)
@@ -91,7 +93,8 @@ func (t TMGI) Bytes() [6]byte {
 
 // Compare orders TMGIs by their octets. It returns -1, 0 or 1.
 func (t TMGI) Compare(other TMGI) int {
-	a, b := t.Bytes(), other.Bytes()
+	a := t.Bytes()
+	b := other.Bytes()
 	return bytes.Compare(a[:], b[:])
 }
 

@@ -56,7 +56,8 @@ func TestRefusedForms(t *testing.T) {
 
 func TestPLMNSpellings(t *testing.T) {
 	for text, want := range map[string]string{"001-01": "001-01", "001/01": "001-01", "00101": "001-01", "001001": "001-001"} {
-		if got, err := tmgimap.ParsePLMN(text); err != nil || got.String() != want {
+		got, err := tmgimap.ParsePLMN(text)
+		if err != nil || got.String() != want {
 			t.Errorf("ParsePLMN(%q) = %s, %v; want %s", text, got, err, want)
 		}
 	}
@@ -69,7 +70,8 @@ func TestJSON(t *testing.T) {
 	}
 	in := record{Set: parse(t, "00010000F110"), PLMN: parse(t, "A1B2C3130014").PLMN()}
 	text, err := json.Marshal(in)
-	if want := `{"Set":"000100-001-01","Unset":"","PLMN":"310-410"}`; err != nil || string(text) != want {
+	want := `{"Set":"000100-001-01","Unset":"","PLMN":"310-410"}`
+	if err != nil || string(text) != want {
 		t.Fatalf("got %s, %v; want %s", text, err, want)
 	}
 	var out record

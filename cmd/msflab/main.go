@@ -33,7 +33,8 @@ func main() {
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) (err error) {
 		// A terminal that closes takes the lab down in good order.
 		ctx, _ := signal.NotifyContext(cmd.Context(), syscall.SIGHUP)
-		if cmd.SetContext(ctx); verbose {
+		cmd.SetContext(ctx)
+		if verbose {
 			o.Log = cmd.ErrOrStderr()
 		}
 		if o.Engine, err = config.OneOf("auto", "xdp", "socket")(o.Engine); err != nil {
@@ -130,7 +131,8 @@ func relayCommand() *cobra.Command {
 	var relay bench.Relay
 	cmd := &cobra.Command{Use: "relay FROM TO", Hidden: true, Args: cobra.ExactArgs(2), RunE: func(cmd *cobra.Command, args []string) (err error) {
 		for i, at := range []*netip.AddrPort{&relay.From, &relay.To} {
-			if *at, err = netip.ParseAddrPort(args[i]); err != nil || !at.Addr().Is4() {
+			*at, err = netip.ParseAddrPort(args[i])
+			if err != nil || !at.Addr().Is4() {
 				return fmt.Errorf("%q is not an IPv4 address and port", args[i])
 			}
 		}

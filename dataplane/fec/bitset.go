@@ -35,7 +35,8 @@ func (s bitset) first() int {
 func (s bitset) single() bool {
 	n := 0
 	for _, w := range s {
-		if n += bits.OnesCount64(w); n > 1 {
+		n += bits.OnesCount64(w)
+		if n > 1 {
 			return false
 		}
 	}

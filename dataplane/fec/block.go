@@ -26,7 +26,9 @@ func (b *block) reset() {
 	b.system.reset()
 	clear(b.starts)
 	clear(b.passed)
-	b.k, b.delivered, b.barren = 0, 0, false
+	b.k = 0
+	b.delivered = 0
+	b.barren = false
 }
 
 // addEntry takes the symbols of a source payload. It reports whether they agree with

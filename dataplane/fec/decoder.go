@@ -40,7 +40,8 @@ func (d *Decoder) Source(flow uint8, payload []byte, recovered func(flow uint8, 
 		return nil, fmt.Errorf("fec: source payload of %d octets is not between %d, its trailer, and %d", len(payload), TrailerSize, maxPayload)
 	}
 	payload, trailer := payload[:len(payload)-TrailerSize], payload[len(payload)-TrailerSize:]
-	sbn, esi := binary.BigEndian.Uint16(trailer), int(binary.BigEndian.Uint16(trailer[2:]))
+	sbn := binary.BigEndian.Uint16(trailer)
+	esi := int(binary.BigEndian.Uint16(trailer[2:]))
 	t := d.params.SymbolSize
 	n := entrySymbols(len(payload), t)
 	if esi+n > d.params.MaxSymbols {
@@ -78,9 +79,11 @@ func (d *Decoder) Repair(payload []byte, recovered func(flow uint8, payload []by
 		return fmt.Errorf("fec: repair payload of %d octets is not a header of %d and whole symbols of %d", len(payload), RepairHeaderSize, t)
 	}
 	sbn := binary.BigEndian.Uint16(payload)
-	esi, k := int(binary.BigEndian.Uint16(payload[2:])), int(binary.BigEndian.Uint16(payload[4:]))
+	esi := int(binary.BigEndian.Uint16(payload[2:]))
+	k := int(binary.BigEndian.Uint16(payload[4:]))
 	symbols := payload[RepairHeaderSize:]
-	switch last := esi + len(symbols)/t - 1; {
+	last := esi + len(symbols)/t - 1
+	switch {
 	case k < minSymbols || k > d.params.MaxSymbols:
 		return fmt.Errorf("fec: block length %d is not between %d and %d symbols", k, minSymbols, d.params.MaxSymbols)
 	case k > d.window.capacity:

@@ -91,16 +91,19 @@ func (e *Encoder) Flush(repair func([]byte)) {
 	if !e.Pending() {
 		return
 	}
-	if symbols, packets := e.budget.grant(e.tally); symbols > 0 {
+	symbols, packets := e.budget.grant(e.tally)
+	if symbols > 0 {
 		e.send(symbols, packets, repair)
 	}
 	e.sbn++
-	e.tally, e.block = tally{}, e.block[:0]
+	e.tally = tally{}
+	e.block = e.block[:0]
 }
 
 // send spreads so many repair symbols evenly over so many packets.
 func (e *Encoder) send(symbols, packets int, repair func([]byte)) {
-	k, t := e.tally.symbols, e.symbolSize
+	k := e.tally.symbols
+	t := e.symbolSize
 	c := codeFor(k)
 	var words [maxSentSymbols / 64]uint64
 	row := bitset(words[:wordsFor(k)])

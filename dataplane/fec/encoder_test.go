@@ -106,10 +106,12 @@ func TestShortBlockBorrowsRepair(t *testing.T) {
 func TestOverheadRule(t *testing.T) {
 	for seed := range uint64(300) {
 		random := seeded(seed)
-		size, length := 4+random.IntN(120), random.IntN(200)
+		size := 4 + random.IntN(120)
+		length := random.IntN(200)
 		o := options(size, random.IntN(101))
 		o.MaxRepairPayload = random.IntN(700)
-		each, per := entrySymbols(length, size), max(1, (o.MaxRepairPayload-RepairHeaderSize)/size)
+		each := entrySymbols(length, size)
+		per := max(1, (o.MaxRepairPayload-RepairHeaderSize)/size)
 		s := newSender(o, seed)
 		var payloads, symbols, packets, octets int
 		for range 30 {
@@ -119,7 +121,9 @@ func TestOverheadRule(t *testing.T) {
 				if count > per {
 					t.Fatalf("seed %d: %d symbols in a packet that holds %d", seed, count, per)
 				}
-				symbols, packets, octets = symbols+count, packets+1, octets+RepairHeaderSize+count*size
+				symbols = symbols + count
+				packets = packets + 1
+				octets = octets + RepairHeaderSize + count*size
 			}
 			mostPackets := symbols / each
 			if per < 2*each-1 {
@@ -136,21 +140,26 @@ func TestOverheadRule(t *testing.T) {
 func TestOverheadOfMixedLengths(t *testing.T) {
 	for seed := range uint64(100) {
 		random := seeded(seed)
-		size, percent := 4+random.IntN(300), random.IntN(101)
+		size := 4 + random.IntN(300)
+		percent := random.IntN(101)
 		s := newSender(options(size, percent), seed)
 		var symbols, octets, longest int
 		for range 100 {
 			length := random.IntN(1 << random.IntN(11))
 			s.add(0, length)
 			n := entrySymbols(length, size)
-			symbols, octets, longest = symbols+n, octets+length, max(longest, n)
+			symbols = symbols + n
+			octets = octets + length
+			longest = max(longest, n)
 			if random.IntN(4) == 0 {
 				s.Flush(s.emit)
 			}
 		}
-		spareSymbols, spareOctets := symbols*percent/100+2*(longest+2), octets+(longest+2)*(size+RepairHeaderSize)
+		spareSymbols := symbols*percent/100 + 2*(longest+2)
+		spareOctets := octets + (longest+2)*(size+RepairHeaderSize)
 		for _, n := range repairSymbols(s.wire, size) {
-			spareSymbols, spareOctets = spareSymbols-n, spareOctets-RepairHeaderSize-n*size
+			spareSymbols = spareSymbols - n
+			spareOctets = spareOctets - RepairHeaderSize - n*size
 		}
 		if spareSymbols < 0 || spareOctets < 0 {
 			t.Errorf("seed %d: %d symbols and %d octets to spare", seed, spareSymbols, spareOctets)
@@ -166,7 +175,8 @@ func TestRateIsMetOverTime(t *testing.T) {
 				got += n
 			}
 			each := entrySymbols(voiceSize, size)
-			if want := 5 * each * percent; got < want || got > want+2*(each+2) || percent == 0 && got > 0 {
+			want := 5 * each * percent
+			if got < want || got > want+2*(each+2) || percent == 0 && got > 0 {
 				t.Errorf("T=%d at %d%%: %d repair symbols, want %d", size, percent, got, want)
 			}
 		}
@@ -189,9 +199,11 @@ func TestCodesAreSystematic(t *testing.T) {
 }
 
 func systematic(t *testing.T, k int) {
-	c, row := codeFor(k), make(bitset, wordsFor(k))
+	c := codeFor(k)
+	row := make(bitset, wordsFor(k))
 	for esi := range k {
-		if c.sources(row, esi); !row.single() || row.first() != esi {
+		c.sources(row, esi)
+		if !row.single() || row.first() != esi {
 			t.Errorf("K=%d: encoding symbol %d is not the source symbol", k, esi)
 			return
 		}

@@ -38,7 +38,9 @@ func FuzzDecoder(f *testing.F) {
 		}
 		for len(in) >= 3 {
 			n := min(int(in[2]), len(in)-3)
-			kind, flow, payload := in[0], in[1], in[3:3+n]
+			kind := in[0]
+			flow := in[1]
+			payload := in[3 : 3+n]
 			in = in[3+n:]
 			if kind&1 == 1 {
 				_ = d.Repair(payload, recovered) // Any outcome but a broken block will do.
@@ -63,7 +65,8 @@ func stillRecovers(t *testing.T, d *Decoder, p Params) {
 	s := newSender(EncoderOptions{Params: p}, 1)
 	for i := 0; i < rememberedBlocks; i++ {
 		if d.window.sbns[i] == s.sbn {
-			s.sbn, i = s.sbn+1, -1
+			s.sbn = s.sbn + 1
+			i = -1
 		}
 	}
 	sbn := s.sbn
@@ -78,7 +81,8 @@ func stillRecovers(t *testing.T, d *Decoder, p Params) {
 	r := newReceiver(t, p, sources)
 	r.Decoder = d
 	r.take(sources[1:]...)
-	row, repair := make(bitset, wordsFor(k)), repairPayload(int(sbn), 0, k, p.SymbolSize)
+	row := make(bitset, wordsFor(k))
+	repair := repairPayload(int(sbn), 0, k, p.SymbolSize)
 	for esi := k; esi < 2*k+20; esi++ {
 		binary.BigEndian.PutUint16(repair[2:], uint16(esi))
 		codeFor(k).sources(row, esi)

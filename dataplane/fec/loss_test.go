@@ -52,7 +52,8 @@ func disorder(wire []packet, blocks float64, random *rand.Rand) []packet {
 
 // The receiver itself checks that no payload is wrong or comes twice.
 func TestLossReorderingDuplicatesAndLateJoining(t *testing.T) {
-	lost, recovered := 0, 0
+	lost := 0
+	recovered := 0
 	for seed := range uint64(150) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			random := seeded(seed)
@@ -60,7 +61,8 @@ func TestLossReorderingDuplicatesAndLateJoining(t *testing.T) {
 			joined := wire[random.IntN(len(wire)/2):]
 			heard := lose(joined, 0.15*random.Float64(), random)
 
-			orderly, shuffled := newReceiver(t, p, wire), newReceiver(t, p, wire)
+			orderly := newReceiver(t, p, wire)
+			shuffled := newReceiver(t, p, wire)
 			orderly.take(heard...)
 			shuffled.take(disorder(heard, 4, random)...)
 			check.Equal(t, "payloads, whatever the order", shuffled.passed, orderly.passed)
@@ -96,7 +98,8 @@ func determined(k int, esis []int) []bool {
 		rows = append(rows, sh.appendTerms(nil, esi))
 	}
 	for _, terms := range rows {
-		if row := reduce(terms); row.first() >= 0 {
+		row := reduce(terms)
+		if row.first() >= 0 {
 			basis[row.first()] = row
 		}
 	}
@@ -111,7 +114,8 @@ func TestEveryDeterminedPayloadIsRecovered(t *testing.T) {
 	partly := 0
 	for seed := range uint64(300) {
 		random := seeded(seed)
-		k, o := 4+random.IntN(70), options(16, 40)
+		k := 4 + random.IntN(70)
+		o := options(16, 40)
 		wire := newSender(o, seed).windows(1, k, 13) // One symbol in each packet, so ESIs are indices.
 		r := newReceiver(t, o.Params, wire)
 		var esis []int
@@ -149,7 +153,8 @@ func voiceLoss(tb testing.TB, o EncoderOptions, perWindow, payloads int) (missin
 }
 
 func TestVoiceSurvivesFivePercentLoss(t *testing.T) {
-	if missing, _ := voiceLoss(t, options(16, 40), 10, 10000); missing > 0.8 {
+	missing, _ := voiceLoss(t, options(16, 40), 10, 10000)
+	if missing > 0.8 {
 		t.Errorf("%.2f%% of payloads are missing", missing)
 	}
 }

@@ -38,7 +38,8 @@ func shapeOf(k int) shape {
 func primeFrom(n int) int {
 	for d := 2; d*d <= n; d++ {
 		if n%d == 0 {
-			n, d = n+1, 1
+			n = n + 1
+			d = 1
 		}
 	}
 	return n
@@ -92,7 +93,8 @@ func (sh *shape) appendTerms(terms []uint16, esi int) []uint16 {
 			terms = append(terms, uint16(b))
 			left--
 		}
-		if b += a; b >= sh.lPrime {
+		b += a
+		if b >= sh.lPrime {
 			b -= sh.lPrime
 		}
 	}
@@ -103,7 +105,8 @@ func (sh *shape) appendTerms(terms []uint16, esi int) []uint16 {
 // list of columns, in this order: K source symbols, S LDPC rows, H Half rows.
 func (sh *shape) constraints() [][]uint16 {
 	rows := make([][]uint16, sh.l)
-	ldpc, half := rows[sh.k:sh.k+sh.s], rows[sh.k+sh.s:]
+	ldpc := rows[sh.k : sh.k+sh.s]
+	half := rows[sh.k+sh.s:]
 	var terms [maxDegree]uint16
 	for i := range sh.k {
 		rows[i] = append(rows[i], sh.appendTerms(terms[:0], i)...)

@@ -97,8 +97,10 @@ func peel(rows [][]uint16, columns int) peeling {
 	var ready []int // rows that were left with one open column
 	for {
 		var r int
-		if n := len(ready); n > 0 {
-			r, ready = ready[n-1], ready[:n-1]
+		n := len(ready)
+		if n > 0 {
+			r = ready[n-1]
+			ready = ready[:n-1]
 		} else if r = sparsest(open); r < 0 {
 			break
 		}
@@ -113,7 +115,8 @@ func peel(rows [][]uint16, columns int) peeling {
 				p.inactive = append(p.inactive, int(column))
 			}
 			for _, holder := range holders[column] {
-				if open[holder]--; open[holder] == 1 {
+				open[holder]--
+				if open[holder] == 1 {
 					ready = append(ready, int(holder))
 				}
 			}

@@ -36,7 +36,8 @@ func (l load) encoding(tb testing.TB) func() {
 		for range l.payloads {
 			e.Add(0, payload, count)
 		}
-		if e.Flush(count); repairs == 0 {
+		e.Flush(count)
+		if repairs == 0 {
 			tb.Fatal("no repair")
 		}
 	}
@@ -61,7 +62,8 @@ func (l load) decoding(tb testing.TB) func() {
 				_, _ = d.Source(p.flow, p.data, count)
 			}
 		}
-		if done++; rebuilt < done {
+		done++
+		if rebuilt < done {
 			tb.Fatal("a payload was not recovered")
 		}
 	}

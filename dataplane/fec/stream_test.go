@@ -108,7 +108,8 @@ func newReceiver(tb testing.TB, p Params, sent ...[]packet) *receiver {
 
 func (r *receiver) pass(flow uint8, payload []byte) {
 	key := keyOf(flow, payload)
-	if again, sent := r.passed[key]; !sent || again {
+	again, sent := r.passed[key]
+	if !sent || again {
 		r.tb.Fatalf("passed on %x: sent %t, passed on before %t", key, sent, again)
 	}
 	r.passed[key] = true

@@ -29,7 +29,8 @@ type system struct {
 
 func (s *system) reset() {
 	clear(s.known)
-	s.data, s.count = s.data[:0], 0
+	s.data = s.data[:0]
+	s.count = 0
 	s.truncate(0)
 }
 
@@ -58,7 +59,8 @@ func (s *system) addSource(i int, value []byte) bool {
 	s.learn(i, value)
 	orphan := -1
 	for e, pivot := range s.pivots {
-		if row := s.rows.row(e); row.has(i) {
+		row := s.rows.row(e)
+		if row.has(i) {
 			row.flip(i)
 			subtle.XORBytes(s.sum(e), s.sum(e), value)
 			if pivot == i {
@@ -79,7 +81,8 @@ func (s *system) addRepair(c *code, esi int, value []byte) bool {
 	e := len(s.pivots)
 	s.rows.width = wordsFor(c.k)
 	s.truncate(e + 1)
-	row, sum := s.rows.row(e), s.sum(e)
+	row := s.rows.row(e)
+	sum := s.sum(e)
 	c.sources(row, esi)
 
 	var words [(maxSymbols + 63) / 64]uint64

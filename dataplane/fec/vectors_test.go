@@ -42,7 +42,8 @@ func eachSymbolVector(t *testing.T, test func(*testing.T, symbolVector)) {
 
 func TestKnownRepairSymbols(t *testing.T) {
 	eachSymbolVector(t, func(t *testing.T, v symbolVector) {
-		row, got := make(bitset, wordsFor(v.K)), make(octets, v.T)
+		row := make(bitset, wordsFor(v.K))
+		got := make(octets, v.T)
 		for _, want := range v.Repair {
 			codeFor(v.K).sources(row, want.ESI)
 			row.sum(got, v.Source)

@@ -33,7 +33,8 @@ func (w *window) find(sbn uint16) *block {
 			w.late = 0
 			return w.blocks[i%openBlocks]
 		}
-		if w.late++; w.late < lateRun {
+		w.late++
+		if w.late < lateRun {
 			return nil
 		}
 		b := w.restart(sbn)

@@ -17,7 +17,10 @@ var workloads = []workload{
 	{"IPv4", RTP, func(*talker) {}},
 	{"IPv4-checksum", RTP, func(t *talker) { t.checksum = true }},
 	{"IPv4-random-ID", RTP, func(t *talker) { t.id = idBehaviours["random"] }},
-	{"IPv6-checksum", RTP, func(t *talker) { t.v6, t.checksum = true, true }},
+	{"IPv6-checksum", RTP, func(t *talker) {
+		t.v6 = true
+		t.checksum = true
+	}},
 	{"IPv4-UDP-profile", UDP, func(*talker) {}},
 }
 
@@ -41,14 +44,16 @@ const benchPackets = 30000
 func BenchmarkCompress(b *testing.B) {
 	for _, w := range workloads {
 		b.Run(w.name, func(b *testing.B) {
-			stream, c := w.stream(), check.Must(NewCompressor(maxSmallCID))
+			stream := w.stream()
+			c := check.Must(NewCompressor(maxSmallCID))
 			dst := make([]byte, 0, 256)
 			var i int
 			var origin time.Duration
 			b.ReportAllocs()
 			for b.Loop() {
 				c.Compress(dst, stream[i].packet, w.profile, time.Second, origin+stream[i].at)
-				if i++; i == len(stream) {
+				i++
+				if i == len(stream) {
 					i, origin = 0, origin+stream[i-1].at
 				}
 			}
@@ -60,7 +65,8 @@ func BenchmarkCompress(b *testing.B) {
 // BenchmarkCompressManyBearers visits 5,000 compressors in turn, so that no
 // context is in the nearest cache.
 func BenchmarkCompressManyBearers(b *testing.B) {
-	stream, dst := workloads[0].stream(), make([]byte, 0, 256)
+	stream := workloads[0].stream()
+	dst := make([]byte, 0, 256)
 	all := make([]*Compressor, 5000)
 	for i := range all {
 		all[i] = check.Must(NewCompressor(maxSmallCID))
@@ -77,7 +83,8 @@ func BenchmarkDecompress(b *testing.B) {
 	for _, w := range workloads {
 		b.Run(w.name, func(b *testing.B) {
 			sent := compress(w.stream(), maxSmallCID, w.profile)
-			d, dst := check.Must(NewDecompressor(maxSmallCID)), make([]byte, 0, 256)
+			d := check.Must(NewDecompressor(maxSmallCID))
+			dst := make([]byte, 0, 256)
 			b.ReportAllocs()
 			for i := 0; b.Loop(); i++ {
 				if _, err := d.Decompress(dst, sent[i%benchPackets]); err != nil {

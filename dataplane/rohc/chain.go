@@ -80,7 +80,8 @@ func (s *state) readDynamic(r *reader) {
 		s.sn = r.uint16()
 		return
 	}
-	first, second := r.octet(), r.octet()
+	first := r.octet()
+	second := r.octet()
 	r.refuse(first&0xc0 != rtpVersion2, errVersion)
 	s.rtp = rtpFields{payloadType: second & 0x7f, padding: first&chainPadding != 0}
 	s.marker, s.sn, s.ts = second&0x80 != 0, r.uint16(), r.uint32()

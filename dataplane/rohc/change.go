@@ -24,9 +24,11 @@ func (e *encoder) appendChange(dst, packet []byte) []byte {
 	if !d.sn.fits(14, snShift(14)) {
 		return e.appendChains(dst)
 	}
-	b, tsBits := uor2, uint8(6)
+	b := uor2
+	tsBits := uint8(6)
 	if e.countsID() {
-		b, tsBits = uor2TS, 5
+		b = uor2TS
+		tsBits = 5
 	}
 	ext := e.appendExtension3RTP(room[:0], &d, &v, tsBits)
 	return e.appendBase(dst, b, v, ext, packet)
@@ -50,12 +52,15 @@ func (f format) appendExtension(dst []byte, v *spools) []byte {
 
 // appendBase appends a base header, its extension and the fields after them.
 func (e *encoder) appendBase(dst []byte, b base, v spools, ext, packet []byte) []byte {
-	check, sum := crc3, e.sum3
+	check := crc3
+	sum := e.sum3
 	if b.strong() {
-		check, sum = crc7, e.sum7
+		check = crc7
+		sum = e.sum7
 	}
 	sum = check.dynamic(sum, &e.flow, packet)
-	x, m := flag(len(ext) > 0, 0x80), flag(e.marker, 0x80)
+	x := flag(len(ext) > 0, 0x80)
+	m := flag(e.marker, 0x80)
 	switch b {
 	case uo0:
 		dst = e.cid.open(dst, v.sn.take(4)<<3|sum)

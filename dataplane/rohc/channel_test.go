@@ -20,7 +20,8 @@ func lossy(seed uint64, sent [][]byte, maxCID uint16) []int {
 	for i, p := range sent {
 		cid := cidOf(p, maxCID)
 		if lost[cid] == 0 && r.IntN(3) > 0 || lost[cid] == 5 || r.IntN(8) == 0 {
-			arrive, lost[cid] = append(arrive, i), 0
+			arrive = append(arrive, i)
+			lost[cid] = 0
 		} else {
 			lost[cid]++
 		}
@@ -32,7 +33,8 @@ func lossy(seed uint64, sent [][]byte, maxCID uint16) []int {
 func survives(t *testing.T, seed uint64, stream []timed, profile Profile) {
 	t.Helper()
 	maxCID := maxCIDs[seed%uint64(len(maxCIDs))]
-	sent, d := roundTrip(t, stream, maxCID, profile), check.Must(NewDecompressor(maxCID))
+	sent := roundTrip(t, stream, maxCID, profile)
+	d := check.Must(NewDecompressor(maxCID))
 	for _, i := range lossy(seed, sent, maxCID) {
 		rebuilds(t, d, i, sent[i], stream[i].packet)
 	}
@@ -78,7 +80,8 @@ func TestReorderingBeforeTheCompressor(t *testing.T) {
 func TestSteadySpeechSurvivesThirteenLostInARow(t *testing.T) {
 	stream := newTalker(1).say(300)
 	for _, profile := range []Profile{RTP, UDP} {
-		sent, d := compress(stream, 0, profile), check.Must(NewDecompressor(0))
+		sent := compress(stream, 0, profile)
+		d := check.Must(NewDecompressor(0))
 		for i := 1; i < len(sent); i += 14 {
 			rebuilds(t, d, i, sent[i], stream[i].packet)
 		}
@@ -90,7 +93,8 @@ func TestNeighboursSwappedAfterTheCompressor(t *testing.T) {
 		talker := newTalker(seed)
 		stream := voice(talker, 500)
 		for _, profile := range []Profile{RTP, UDP} {
-			sent, d := compress(stream, 0, profile), check.Must(NewDecompressor(0))
+			sent := compress(stream, 0, profile)
+			d := check.Must(NewDecompressor(0))
 			for i := 0; i+1 < len(sent); i++ {
 				if talker.IntN(4) == 0 {
 					rebuilds(t, d, i+1, sent[i+1], stream[i+1].packet)
@@ -125,13 +129,15 @@ func TestRefreshHealsWorseDamage(t *testing.T) {
 			seeds(t, 30, func(t *testing.T, seed uint64) {
 				talker := newTalker(seed)
 				stream := voice(talker, 250)
-				sent, d := compress(stream, 0, []Profile{RTP, UDP}[seed%2]), check.Must(NewDecompressor(0))
+				sent := compress(stream, 0, []Profile{RTP, UDP}[seed%2])
+				d := check.Must(NewDecompressor(0))
 				for _, p := range slices.Concat(sent[:from], harm(talker.Rand, sent[from:to])) {
 					_, _ = d.Decompress(nil, p) // What comes after is judged.
 				}
 				healed := refreshedBy(stream, to)
 				for i := to; i < healed; i++ {
-					if got, err := d.Decompress(nil, sent[i]); !bytes.Equal(got, stream[i].packet) {
+					got, err := d.Decompress(nil, sent[i])
+					if !bytes.Equal(got, stream[i].packet) {
 						harmed++
 						wrong += int(flag(err == nil, 1))
 					}
@@ -154,10 +160,12 @@ func TestLateJoinerGetsNothingWrongAndAllAfterARefresh(t *testing.T) {
 		return slices.Contains([]string{"new talker", "CSRC list", "payload type", "payload size", "flow label"}, b.name)
 	})
 	seeds(t, 30, func(t *testing.T, seed uint64) {
-		stream, maxCID := eventful(seed, 200, within...), maxCIDs[seed%5]
+		stream := eventful(seed, 200, within...)
+		maxCID := maxCIDs[seed%5]
 		sent := compress(stream, maxCID, Profile(seed%3))
 		for join := 1; join < 140; join += 7 {
-			d, i := check.Must(NewDecompressor(maxCID)), join
+			d := check.Must(NewDecompressor(maxCID))
+			i := join
 			for ; ; i++ {
 				got, err := d.Decompress(nil, sent[i])
 				if err == nil {
@@ -166,7 +174,8 @@ func TestLateJoinerGetsNothingWrongAndAllAfterARefresh(t *testing.T) {
 				}
 				check.Is(t, "before a refresh", err, errNoContext)
 			}
-			if by := refreshedBy(stream, join); i > by {
+			by := refreshedBy(stream, join)
+			if i > by {
 				t.Fatalf("joined at %d and heard %d first, not %d", join, i, by)
 			}
 			for i++; i < len(sent); i++ {

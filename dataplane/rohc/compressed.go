@@ -32,7 +32,8 @@ func (c *compressed) read(r *reader, first byte, s *state) {
 		s.sn = uint16(c.sn.decode(uint32(last), udpShift))
 	} else {
 		s.sn = uint16(c.sn.decode(uint32(last), snShift(c.sn.k)))
-		s.ts, s.marker = c.timestamp(r, s, int16(s.sn-last)), c.marker
+		s.ts = c.timestamp(r, s, int16(s.sn-last))
+		s.marker = c.marker
 	}
 	switch {
 	case s.idRule.random:
@@ -89,13 +90,16 @@ func (c *compressed) readType1(r *reader, first byte, s *state) (extended bool) 
 func (c *compressed) readType2(r *reader, first byte, s *state) (extended bool) {
 	second := r.octet()
 	if s.profile == UDP {
-		c.base, c.sum = uor2UDP, second&0x7f
+		c.base = uor2UDP
+		c.sum = second & 0x7f
 		c.sn.push(first, 5)
 		return second&0x80 != 0
 	}
 	third := r.octet()
 	c.sn.push(second, 6)
-	c.marker, c.sum, extended = second&0x40 != 0, third&0x7f, third&0x80 != 0
+	c.marker = second&0x40 != 0
+	c.sum = third & 0x7f
+	extended = third&0x80 != 0
 
 	// An RND flag in Extension 3 decides how its own base header is read (5.7.5.1).
 	countsID := s.countsID()

@@ -120,7 +120,8 @@ func (c *Compressor) strangers(f *flow) int {
 // open prefers an unused CID: a receiver that misses the first full headers
 // then has no old context to misread the flow with.
 func (c *Compressor) open(f *flow, now time.Duration) *encoder {
-	if n := len(c.contexts); n < c.limit {
+	n := len(c.contexts)
+	if n < c.limit {
 		c.contexts = append(c.contexts, &encoder{cid: cid{uint8(n), c.largeCID}})
 	}
 	c.promote(len(c.contexts) - 1)

@@ -42,9 +42,12 @@ func TestHeadersSettleToTheirSmallest(t *testing.T) {
 		change func(*talker)
 		want   int
 	}{
-		"steady":      {func(*talker) {}, 1},
-		"checksum":    {func(t *talker) { t.checksum = true }, 3},
-		"IPv6":        {func(t *talker) { t.v6, t.checksum = true, true }, 3},
+		"steady":   {func(*talker) {}, 1},
+		"checksum": {func(t *talker) { t.checksum = true }, 3},
+		"IPv6": {func(t *talker) {
+			t.v6 = true
+			t.checksum = true
+		}, 3},
 		"swapped ID":  {func(t *talker) { t.id = idBehaviours["swapped"] }, 1},
 		"random ID":   {func(t *talker) { t.id = idBehaviours["random"] }, 3},
 		"constant ID": {func(t *talker) { t.id = idBehaviours["constant"] }, 3},
@@ -83,7 +86,8 @@ func TestTimestampBitsAreSentAcrossASequenceWrap(t *testing.T) {
 
 func TestMeanHeaderOfVoice(t *testing.T) {
 	const librohc = 4.57
-	if mean := meanHeader(roundTrip(t, workloads[0].stream(), 15, RTP)); mean > librohc {
+	mean := meanHeader(roundTrip(t, workloads[0].stream(), 15, RTP))
+	if mean > librohc {
 		t.Errorf("mean header is %.2f octets, above %.2f", mean, librohc)
 	}
 }
@@ -119,7 +123,8 @@ func TestContextsAreBounded(t *testing.T) {
 // protected returns speech with a FEC trailer, and after every eight packets
 // twenty repair packets whose first octets happen to read as RTP.
 func protected(blocks int) []timed {
-	speech, repair := newTalker(1), newTalker(2)
+	speech := newTalker(1)
+	repair := newTalker(2)
 	speech.speech += 4
 	repair.port += 4
 	var stream []timed
@@ -138,7 +143,9 @@ func TestRepairPacketsDoNotPushSpeechOut(t *testing.T) {
 	for _, maxCID := range []uint16{1, 15} {
 		sent := roundTrip(t, protected(4), maxCID, RTP)
 		// One octet of header each, and one of the two flows may have CID 0.
-		if speech, repair := len(sent[3*28])-65, len(sent[4*28-1])-82; speech > 2 || repair > 2 {
+		speech := len(sent[3*28]) - 65
+		repair := len(sent[4*28-1]) - 82
+		if speech > 2 || repair > 2 {
 			t.Errorf("MAX_CID %d: headers of %d for speech and %d for repair", maxCID, speech, repair)
 		}
 	}
@@ -165,7 +172,8 @@ func TestRTPAfterStrangersReachesItsProfile(t *testing.T) {
 }
 
 func TestBothSidesAppend(t *testing.T) {
-	c, d := check.Must(NewCompressor(15)), check.Must(NewDecompressor(15))
+	c := check.Must(NewCompressor(15))
+	d := check.Must(NewDecompressor(15))
 	for _, p := range mixed(1, 300) {
 		sent := c.Compress([]byte("ab"), p.packet, RTP, 0, p.at)
 		got, err := d.Decompress(slices.Clone(sent[:2]), sent[2:])
@@ -176,8 +184,10 @@ func TestBothSidesAppend(t *testing.T) {
 
 func TestNoAllocationPerPacket(t *testing.T) {
 	stream := slices.Concat(mixed(1, 600), mixed(2, 600), protected(2), []timed{{packet: []byte("not IP")}})
-	c, d := check.Must(NewCompressor(3)), check.Must(NewDecompressor(3))
-	sent, got := make([]byte, 0, 1024), make([]byte, 0, 1024)
+	c := check.Must(NewCompressor(3))
+	d := check.Must(NewDecompressor(3))
+	sent := make([]byte, 0, 1024)
+	got := make([]byte, 0, 1024)
 	refused := 0
 	// One run is the whole stream, so a single allocation shows. The run that
 	// warms up adds the contexts.

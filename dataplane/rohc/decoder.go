@@ -31,7 +31,8 @@ type decoder struct {
 // that way, and they would be lost.
 func (c *decoder) install(dst []byte, s *state, hasDynamic bool, payload []byte) []byte {
 	if hasDynamic {
-		c.trust, c.failures = inStep, 0
+		c.trust = inStep
+		c.failures = 0
 	} else if s.flow != c.flow {
 		c.trust = staticOnly
 	}
@@ -74,9 +75,11 @@ func (c *decoder) decompress(dst []byte, first byte, rest []byte) ([]byte, error
 		return dst, err
 	}
 	if c.trust == damaged {
-		c.trust, c.failures = inStep, 0
+		c.trust = inStep
+		c.failures = 0
 	}
-	c.before, c.state = c.state, next
+	c.before = c.state
+	c.state = next
 	return out, nil
 }
 
@@ -84,7 +87,10 @@ func (c *decoder) decompress(dst []byte, first byte, rest []byte) ([]byte, error
 // on to it. After an error s is of no use.
 func (s *state) rebuild(dst []byte, first byte, rest []byte) ([]byte, error) {
 	r := reader{rest: rest}
-	ip, rtp, stride, rule := s.ip, s.rtp, s.stride, s.idRule
+	ip := s.ip
+	rtp := s.rtp
+	stride := s.stride
+	rule := s.idRule
 	var c compressed
 	c.read(&r, first, s)
 	r.refuse(!s.holds(len(r.rest)), errTooLong)
@@ -92,7 +98,8 @@ func (s *state) rebuild(dst []byte, first byte, rest []byte) ([]byte, error) {
 		return nil, r.err
 	}
 	out := s.appendHeaders(dst, len(r.rest))
-	check, headers := crc3, out[len(dst):]
+	check := crc3
+	headers := out[len(dst):]
 	if c.base.strong() {
 		check = crc7
 	}
@@ -101,7 +108,10 @@ func (s *state) rebuild(dst []byte, first byte, rest []byte) ([]byte, error) {
 	}
 	// The extension of a UO-1-ID holds for one packet only (RFC 4815 6.2).
 	if c.base == uo1ID {
-		s.ip, s.rtp, s.stride, s.idRule = ip, rtp, stride, rule
+		s.ip = ip
+		s.rtp = rtp
+		s.stride = stride
+		s.idRule = rule
 	}
 	return append(out, r.rest...), nil
 }

@@ -57,7 +57,8 @@ func (d *Decompressor) Decompress(dst, packet []byte) ([]byte, error) {
 // whether there was feedback. It is meant for a compressor that is not here.
 func skipPreamble(r *reader) (feedback bool) {
 	for len(r.rest) > 0 {
-		switch first := r.rest[0]; {
+		first := r.rest[0]
+		switch {
 		case first == typePadding:
 			r.octet()
 		case first&^7 == typeFeedback:

@@ -41,7 +41,9 @@ func primed(t *testing.T) (*Decompressor, header) {
 // accepts checks that a compressed header gives h. The CRC goes into octet sumAt.
 func accepts(t *testing.T, d *Decompressor, h header, sent string, sumAt int) {
 	t.Helper()
-	p, want, c := octets(sent+"aa"), append(h.appendHeaders(nil, 1), 0xaa), crc3
+	p := octets(sent + "aa")
+	want := append(h.appendHeaders(nil, 1), 0xaa)
+	c := crc3
 	if p[0] >= 0xc0 {
 		c = crc7
 	}
@@ -49,7 +51,11 @@ func accepts(t *testing.T, d *Decompressor, h header, sent string, sumAt int) {
 	rebuilds(t, d, 0, p, want)
 }
 
-func (h *header) step() { h.sn, h.id, h.ts = h.sn+1, h.id+1, h.ts+160 }
+func (h *header) step() {
+	h.sn = h.sn + 1
+	h.id = h.id + 1
+	h.ts = h.ts + 160
+}
 
 func TestCRCCheckValues(t *testing.T) {
 	for c, want := range map[*crc]byte{crc3: 0x06, crc7: 0x53, crc8: 0xd0} {
@@ -178,7 +184,8 @@ func TestStrideOfZeroScalesNothing(t *testing.T) {
 	rebuilds(t, d, 0, sealed("f801", dynamicUDP+"90 61 0010 00000640 00 05 00"), h.appendHeaders(nil, 0))
 	_, err := d.Decompress(nil, octets("ab 08"))
 	check.Is(t, "UO-1-TS", err, errTimestamp)
-	h.sn, h.id = h.sn+1, h.id+1
+	h.sn = h.sn + 1
+	h.id = h.id + 1
 	accepts(t, d, h, "08", 0)
 }
 

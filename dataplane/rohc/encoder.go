@@ -97,8 +97,10 @@ func (e *encoder) advance(next *fields, packet []byte) {
 		}
 	}
 	// Only a dynamic chain turns the UDP checksum on or off (5.7).
-	if has := next.checksum != 0; has != e.hasChecksum {
-		e.hasChecksum, e.owed.dynamic = has, repeats
+	has := next.checksum != 0
+	if has != e.hasChecksum {
+		e.hasChecksum = has
+		e.owed.dynamic = repeats
 	}
 	if !first {
 		e.learn(next)
@@ -121,7 +123,8 @@ func (e *encoder) follows(next *fields) bool {
 
 // appendChains appends an IR header if one is owed, and otherwise an IR-DYN.
 func (e *encoder) appendChains(dst []byte) []byte {
-	start, first := len(dst), byte(typeIRDyn)
+	start := len(dst)
+	first := byte(typeIRDyn)
 	if e.owed.full > 0 {
 		first = typeIR | irHasDynamic
 	}

@@ -105,7 +105,9 @@ func (c *compressed) readExtension3(r *reader, flags byte, s *state) {
 	if flags&x3IP != 0 {
 		ip = r.octet()
 		if !s.v6 {
-			s.ip.df, s.idRule.swapped, s.idRule.random = ip&x3DF != 0, ip&x3NBO == 0, ip&x3RND != 0
+			s.ip.df = ip&x3DF != 0
+			s.idRule.swapped = ip&x3NBO == 0
+			s.idRule.random = ip&x3RND != 0
 		}
 	}
 	if s.profile == UDP {
@@ -144,17 +146,21 @@ func (c *compressed) readRTPFields(r *reader, s *state) {
 	r.mode(flags >> 6)
 	marker := flags&x3Marker != 0
 	r.refuse(c.base != uo1ID && marker != c.marker, errMarker) // RFC 4815 8.4
-	c.marker, s.rtp.extension, s.rtp.padding = marker, flags&x3Extension != 0, false
+	c.marker = marker
+	s.rtp.extension = flags&x3Extension != 0
+	s.rtp.padding = false
 	if flags&x3PayloadType != 0 {
 		b := r.octet()
-		s.rtp.padding, s.rtp.payloadType = b&0x80 != 0, b&0x7f
+		s.rtp.padding = b&0x80 != 0
+		s.rtp.payloadType = b & 0x7f
 	}
 	if flags&x3CSRC != 0 {
 		r.emptyList()
 	}
 	if flags&x3TSS != 0 {
 		// Beside a scaled timestamp, a stride is ignored (RFC 4815 4.6).
-		if stride, _ := r.sdvl(); c.unscaled {
+		stride, _ := r.sdvl()
+		if c.unscaled {
 			s.stride = stride
 		}
 	}

@@ -16,9 +16,11 @@ type sample struct {
 
 // misfits are packets on either side of what each profile can carry.
 func misfits() []sample {
-	v4, v6 := newTalker(1), newTalker(1)
+	v4 := newTalker(1)
+	v6 := newTalker(1)
 	v6.v6 = true
-	p4, p6 := v4.next().packet, v6.next().packet
+	p4 := v4.next().packet
+	p6 := v6.next().packet
 	rtp := p4[ipv4Len+udpLen:]
 	with := func(p []byte, at int, octets ...byte) []byte {
 		p = slices.Clone(p)
@@ -89,7 +91,8 @@ func TestUncompressedOnCIDZeroIsThePacketItself(t *testing.T) {
 
 func TestMaxOverheadIsReached(t *testing.T) {
 	talker := newTalker(1)
-	talker.v6, talker.stride = true, maxSDVL
+	talker.v6 = true
+	talker.stride = maxSDVL
 	stream := talker.say(2)
 	check.Equal(t, "growth", len(roundTrip(t, stream, maxLargeCID, RTP)[1])-len(stream[1].packet), MaxOverhead)
 }

@@ -71,10 +71,12 @@ func FuzzRoundTrip(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, seed uint64, script, stray []byte) {
 		talker := newTalker(seed)
-		talker.v6, talker.speech = seed&8 != 0, 4
+		talker.v6 = seed&8 != 0
+		talker.speech = 4
 		var stream []timed
 		for _, step := range script[:min(len(script), 64)] {
-			if n := int(step & 0x1f); n < len(behaviours) {
+			n := int(step & 0x1f)
+			if n < len(behaviours) {
 				behaviours[n].happen(talker)
 			} else {
 				stream = append(stream, timed{stray, talker.now})

@@ -85,7 +85,8 @@ func (h *header) parse(packet []byte, limit Profile) {
 	h.profile = UDP
 	udp := packet[h.ipLen():]
 	h.checksum = be.Uint16(udp[6:])
-	if rtp := udp[udpLen:]; limit == RTP && fitsRTP(rtp) {
+	rtp := udp[udpLen:]
+	if limit == RTP && fitsRTP(rtp) {
 		h.profile = RTP
 		h.rtp = rtpFields{rtp[1] & 0x7f, rtp[0]&0x20 != 0, rtp[0]&0x10 != 0}
 		h.marker, h.sn = rtp[1]&0x80 != 0, be.Uint16(rtp[2:])
@@ -102,7 +103,9 @@ func (h *header) parseIP(p []byte) bool {
 	case fitsIPv6(p):
 		first := be.Uint32(p)
 		h.ip = ipFields{tos: byte(first >> 20), ttl: p[7]}
-		h.v6, h.label, h.ends = true, first&0xfffff, [36]byte(p[8:])
+		h.v6 = true
+		h.label = first & 0xfffff
+		h.ends = [36]byte(p[8:])
 	default:
 		return false
 	}

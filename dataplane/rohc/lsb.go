@@ -38,7 +38,8 @@ func (l lsb) decode(ref uint32, p int64) uint32 {
 type span struct{ low, high int64 }
 
 func (s *span) include(distance int64) {
-	s.low, s.high = min(s.low, distance), max(s.high, distance)
+	s.low = min(s.low, distance)
+	s.high = max(s.high, distance)
 }
 
 // fits reports whether k bits give the value from every reference (4.5.2).

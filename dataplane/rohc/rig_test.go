@@ -27,7 +27,8 @@ func compress(stream []timed, maxCID uint16, profile Profile) [][]byte {
 
 // rebuilds ends the test unless d makes want of sent, which is packet i.
 func rebuilds(tb testing.TB, d *Decompressor, i int, sent, want []byte) {
-	if got, err := d.Decompress(nil, sent); err != nil || !bytes.Equal(got, want) {
+	got, err := d.Decompress(nil, sent)
+	if err != nil || !bytes.Equal(got, want) {
 		tb.Helper()
 		tb.Fatalf("packet %d, MAX_CID %d: %v\nsent %.80x\n got %.80x\nwant %.80x", i, d.maxCID, err, sent, got, want)
 	}
@@ -36,10 +37,12 @@ func rebuilds(tb testing.TB, d *Decompressor, i int, sent, want []byte) {
 // roundTrip ends the test unless a stream comes back, and returns what was sent.
 func roundTrip(tb testing.TB, stream []timed, maxCID uint16, profile Profile) [][]byte {
 	tb.Helper()
-	sent, d := compress(stream, maxCID, profile), check.Must(NewDecompressor(maxCID))
+	sent := compress(stream, maxCID, profile)
+	d := check.Must(NewDecompressor(maxCID))
 	for i, p := range stream {
 		rebuilds(tb, d, i, sent[i], p.packet)
-		if grown := len(sent[i]) - len(p.packet); grown > MaxOverhead {
+		grown := len(sent[i]) - len(p.packet)
+		if grown > MaxOverhead {
 			tb.Fatalf("packet %d grew by %d octets", i, grown)
 		}
 	}

@@ -45,7 +45,10 @@ func newTalker(seed uint64) *talker {
 }
 
 func (t *talker) next() timed {
-	t.sn, t.counter, t.ts, t.now = t.sn+1, t.counter+1, t.ts+t.stride, t.now+frame
+	t.sn = t.sn + 1
+	t.counter = t.counter + 1
+	t.ts = t.ts + t.stride
+	t.now = t.now + frame
 	rtp := []byte{0x80 | flag(t.padding, 0x20) | flag(t.extension, 0x10) | byte(t.csrcs), flag(t.marker, 0x80) | t.payloadType}
 	rtp = be.AppendUint32(be.AppendUint32(be.AppendUint16(rtp, t.sn), t.ts), t.ssrc)
 	rtp = append(rtp, media.Noise(4*t.csrcs, 1)...)
@@ -64,7 +67,9 @@ func (t *talker) datagram(payload []byte) []byte {
 	var ip media.Network
 	if t.v6 {
 		v6 := media.IP(netip.MustParseAddr("2001:db8::1"), netip.MustParseAddr("ff3e::8000:1"), layers.IPProtocolUDP).(*layers.IPv6)
-		v6.TrafficClass, v6.HopLimit, v6.FlowLabel = t.tos, t.ttl, t.label
+		v6.TrafficClass = t.tos
+		v6.HopLimit = t.ttl
+		v6.FlowLabel = t.label
 		ip = v6
 	} else {
 		v4 := media.IP(netip.MustParseAddr("192.0.2.1"), netip.MustParseAddr("232.0.1.0"), layers.IPProtocolUDP).(*layers.IPv4)
@@ -89,7 +94,9 @@ func (t *talker) say(packets int) []timed {
 }
 
 func (t *talker) pause(frames int) {
-	t.ts, t.now, t.marker = t.ts+uint32(frames)*t.stride, t.now+time.Duration(frames)*frame, true
+	t.ts = t.ts + uint32(frames)*t.stride
+	t.now = t.now + time.Duration(frames)*frame
+	t.marker = true
 }
 
 // anySize returns a number whose length in bits is even over 1 to limit.
@@ -108,7 +115,9 @@ var behaviours = []behaviour{
 	{"new talker", func(t *talker) { t.ssrc, t.sn, t.ts = t.Uint32(), uint16(t.Uint32()), t.Uint32() }},
 	{"loss upstream", func(t *talker) {
 		n := t.anySize(10)
-		t.sn, t.counter, t.ts = t.sn+uint16(n), t.counter+uint16(n), t.ts+n*t.stride
+		t.sn = t.sn + uint16(n)
+		t.counter = t.counter + uint16(n)
+		t.ts = t.ts + n*t.stride
 	}},
 	{"sequence wrap", func(t *talker) { t.sn = -uint16(t.IntN(12)) }},
 	{"sequence jump", func(t *talker) { t.sn += uint16(t.anySize(16)) }},
@@ -180,7 +189,8 @@ func mixed(seed uint64, packets int) []timed {
 
 func disorder(r *rand.Rand, stream []timed) {
 	for i := range stream {
-		a, b := &stream[i].packet, &stream[min(i+1+r.IntN(8), len(stream)-1)].packet
+		a := &stream[i].packet
+		b := &stream[min(i+1+r.IntN(8), len(stream)-1)].packet
 		switch r.IntN(30) {
 		case 0, 1:
 			*a, *b = *b, *a

@@ -43,15 +43,18 @@ func (e *encoder) learnStride(step uint32) {
 		return
 	}
 	if step == e.stride {
-		t.stepRun, t.hasStride = 0, true
+		t.stepRun = 0
+		t.hasStride = true
 		return
 	}
 	if step != t.step {
-		t.step, t.stepRun = step, 0
+		t.step = step
+		t.stepRun = 0
 	}
 	t.stepRun++
 	if !t.hasStride || t.stepRun >= multipleRun || t.stepRun >= strideRun && step%e.stride != 0 {
-		t.stepRun, t.hasStride = 0, true
+		t.stepRun = 0
+		t.hasStride = true
 		e.stride, e.owed.stride = step, repeats
 	}
 }
@@ -61,27 +64,33 @@ func (e *encoder) learnID(next *fields) {
 	t := &e.trend
 	// A constant identification counts as random: its offset falls, and only a
 	// rise can be sent in few bits.
-	best, run := idRule{random: true}, uint8(idWildRun)
+	best := idRule{random: true}
+	run := uint8(idWildRun)
 	switch {
 	case !e.idRule.random && growth(e.idRule) < idWild:
 		best = e.idRule
 	case growth(idRule{}) < idCalm:
-		best, run = idRule{}, idCalmRun
+		best = idRule{}
+		run = idCalmRun
 	case growth(idRule{swapped: true}) < idCalm:
-		best, run = idRule{swapped: true}, idCalmRun
+		best = idRule{swapped: true}
+		run = idCalmRun
 	}
 	if best == e.idRule {
 		t.idRun = 0
 		return
 	}
 	if best != t.idRule {
-		t.idRule, t.idRun = best, 0
+		t.idRule = best
+		t.idRun = 0
 	}
 	t.idRun++
 	// On the second packet a change is all but free, as full headers carry it.
 	if t.idRun >= run || e.window.filled == 1 {
 		// A dynamic chain is read alike under the old rule and the new, which
 		// is not so for Extension 3 (RFC 4815 8.3).
-		t.idRun, e.idRule, e.owed.dynamic = 0, best, repeats
+		t.idRun = 0
+		e.idRule = best
+		e.owed.dynamic = repeats
 	}
 }

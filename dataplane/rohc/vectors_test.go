@@ -64,7 +64,8 @@ func withTrailers(stream []timed) []timed {
 	longer := slices.Clone(stream)
 	for i, p := range stream {
 		var h header
-		if h.parse(p.packet, UDP); h.profile == UDP {
+		h.parse(p.packet, UDP)
+		if h.profile == UDP {
 			payload := slices.Concat(p.packet[h.headerLen():], []byte{0, 1, 0, byte(i)})
 			longer[i].packet = append(h.appendHeaders(nil, len(payload)), payload...)
 		}
@@ -75,7 +76,8 @@ func withTrailers(stream []timed) []timed {
 func TestOutsideVectorsAreRebuilt(t *testing.T) {
 	for _, v := range vectors(t) {
 		t.Run(v.ROHC, func(t *testing.T) {
-			source, sent := capture(t, v.Source), capture(t, v.ROHC)
+			source := capture(t, v.Source)
+			sent := capture(t, v.ROHC)
 			check.Equal(t, "packets", [2]int{len(source), len(sent)}, [2]int{v.Packets, v.Packets})
 			d := check.Must(NewDecompressor(v.MaxCID))
 			for i := range sent {

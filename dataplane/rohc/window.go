@@ -17,7 +17,8 @@ type window struct {
 
 func (w *window) add(r reference) {
 	w.references[w.next] = r
-	if w.next++; w.next == repeats {
+	w.next++
+	if w.next == repeats {
 		w.next = 0
 	}
 	w.filled = min(w.filled+1, repeats)

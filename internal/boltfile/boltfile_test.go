@@ -211,7 +211,8 @@ func TestAFileIsCreatedWholeOrNotAtAll(t *testing.T) {
 	path := filepath.Join(dir, "state.db")
 	errFull := errors.New("full")
 	err := Create(path, func(*bbolt.Tx) error {
-		if _, err := Open(path); !errors.Is(err, fs.ErrNotExist) {
+		_, err := Open(path)
+		if !errors.Is(err, fs.ErrNotExist) {
 			t.Errorf("before it is whole: %v", err)
 		}
 		return errFull
@@ -242,7 +243,8 @@ func TestReadersShareAFileAndAWriterDoesNot(t *testing.T) {
 		must(t, err)
 		defer reader.Close()
 	}
-	if _, err := Open(path); !errors.Is(err, ErrInUse) {
+	_, err := Open(path)
+	if !errors.Is(err, ErrInUse) {
 		t.Errorf("got %v", err)
 	}
 }

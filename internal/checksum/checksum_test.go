@@ -9,7 +9,8 @@ import (
 // Sums are stored, so a change to this one makes every stored record look damaged.
 func TestSumIsStable(t *testing.T) {
 	got := Of("tmgis", []byte("key"), []byte("value")).String()
-	if want := "93c8e55aa849148b"; got != want { // As xz computes CRC-64 of "\x05tmgis\x03keyvalue".
+	want := "93c8e55aa849148b"
+	if got != want { // As xz computes CRC-64 of "\x05tmgis\x03keyvalue".
 		t.Fatalf("got %s, want %s", got, want)
 	}
 }
@@ -53,7 +54,8 @@ func TestSetFollowsChangesInAnyOrder(t *testing.T) {
 		t.Fatal(err)
 	}
 	found.Remove(1)
-	if err := found.Check(running); err == nil || !strings.Contains(err.Error(), "were written") {
+	err := found.Check(running)
+	if err == nil || !strings.Contains(err.Error(), "were written") {
 		t.Errorf("a missing record: %v", err)
 	}
 	found.Add(2)

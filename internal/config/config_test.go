@@ -64,7 +64,8 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"no final newline":   strings.TrimSpace(sample),
 		"merge key":          strings.Replace(sample, "code: 001", "<<: {code: 001, count: 3}", 1),
 	} {
-		if got, err := read(text); got != want || err != nil {
+		got, err := read(text)
+		if got != want || err != nil {
 			t.Errorf("%s: got %q, %v", name, got, err)
 		}
 	}
@@ -100,7 +101,8 @@ func TestMistakesNameLineAndCause(t *testing.T) {
 		"code: a\npeers:\n- {host: b, from: ['::1', '::1']}":         "3: peers[0].from[1]: ::1/128 is already given on line 3",
 		"code: a\npeers:\n- {host: \"a\\nb\"}":                       `3: peers[0].host: "a\nb" is not a host name, such as as1.example.net`,
 	} {
-		if _, err := read(text); err == nil || err.Error() != "conf/t.yaml:"+want {
+		_, err := read(text)
+		if err == nil || err.Error() != "conf/t.yaml:"+want {
 			t.Errorf("%q:\n got %v\nwant conf/t.yaml:%s", text, err, want)
 		}
 	}
@@ -108,7 +110,8 @@ func TestMistakesNameLineAndCause(t *testing.T) {
 
 func TestDaysAreAUnit(t *testing.T) {
 	for text, want := range map[string]time.Duration{"1d": 24 * time.Hour, "19 D": 456 * time.Hour, "1d12h": 36 * time.Hour, "20d": 0, "d": 0, "1.5d": 0, "1d1": 0} {
-		if got, err := config.Duration(time.Second, 19*24*time.Hour)(text); got != want || (err != nil) != (want == 0) {
+		got, err := config.Duration(time.Second, 19*24*time.Hour)(text)
+		if got != want || (err != nil) != (want == 0) {
 			t.Errorf("%s: got %s, %v", text, got, err)
 		}
 	}
@@ -134,7 +137,8 @@ func TestUnreadableFiles(t *testing.T) {
 	}
 	for name, want := range map[string]string{"large": "larger than the limit of 16 MiB", "none": "no such file or directory", "": "is a directory"} {
 		path := filepath.Join(dir, name)
-		if err := config.Load(path, func(*config.Section) {}); err == nil || err.Error() != path+": "+want {
+		err := config.Load(path, func(*config.Section) {})
+		if err == nil || err.Error() != path+": "+want {
 			t.Errorf("got %v, want %s", err, want)
 		}
 	}
@@ -144,7 +148,8 @@ func FuzzRead(f *testing.F) {
 	f.Add(sample)
 	f.Add("&a {<<: [*a, *a], code: x, peers: [*a]}")
 	f.Fuzz(func(t *testing.T, text string) {
-		if _, err := read(text); err != nil && !strings.HasPrefix(err.Error(), "conf/t.yaml:") {
+		_, err := read(text)
+		if err != nil && !strings.HasPrefix(err.Error(), "conf/t.yaml:") {
 			t.Errorf("the error does not name the file: %v", err)
 		}
 	})

@@ -96,7 +96,9 @@ func liveHeap() int {
 func TestALongListIsHeldInLittleMemory(t *testing.T) {
 	const rows = 10_000
 	text := []byte("areas:\n" + strings.Repeat("  - {sai: 1, tacs: [\"000001\"]}\n", rows))
-	before, seen, held := liveHeap(), 0, 0
+	before := liveHeap()
+	seen := 0
+	held := 0
 	var source *Source
 	check.OK(t, Read("a.yaml", text, func(top *Section) {
 		source = top.Source()

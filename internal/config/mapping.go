@@ -17,7 +17,8 @@ func Mapping(s *Section) tmgimap.Mapping {
 	for _, item := range s.Get("sources").List(maxSources) {
 		source := item.Section()
 		plmn, hasPLMN := Lookup(source.Need("plmn"), tmgimap.ParsePLMN)
-		if addr, ok := Lookup(source.Need("address"), Addr); ok && hasPLMN {
+		addr, ok := Lookup(source.Need("address"), Addr)
+		if ok && hasPLMN {
 			o.Sources = append(o.Sources, tmgimap.Source{PLMN: plmn, Addr: addr})
 		}
 	}

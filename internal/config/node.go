@@ -71,9 +71,13 @@ func (n Node) placed(text string) string {
 
 // item returns a node as an item of the list n.
 func (n Node) item(item Node) Node {
-	item.unit, item.within, item.listed = n.unit, n.within, true
-	if name := itemName(item.value); name != "" && !n.listed {
-		item.unit, item.within = fmt.Sprintf("%s[%s]", n.unit, name), len(item.path)
+	item.unit = n.unit
+	item.within = n.within
+	item.listed = true
+	name := itemName(item.value)
+	if name != "" && !n.listed {
+		item.unit = fmt.Sprintf("%s[%s]", n.unit, name)
+		item.within = len(item.path)
 	}
 	return item
 }
@@ -195,7 +199,8 @@ func Values[T comparable](n Node, limit int, parse func(string) (T, error)) []T 
 	var values []T
 	seen := Unique[T]{}
 	for item := range n.NotBare().items(limit) {
-		if v, ok := Lookup(item, parse); ok && seen.Add(item, v) {
+		v, ok := Lookup(item, parse)
+		if ok && seen.Add(item, v) {
 			values = append(values, v)
 		}
 	}

@@ -44,7 +44,8 @@ func parseParts(text []byte, cuts []cut) (*element, *Problem) {
 		case err != nil:
 			return nil, syntaxProblem(err, text, cuts)
 		case tree.root != nil && tree.joined < len(cuts):
-			if problem := tree.join(doc.Content[0]); problem != nil {
+			problem := tree.join(doc.Content[0])
+			if problem != nil {
 				return nil, problem
 			}
 			continue
@@ -97,9 +98,13 @@ func syntaxProblem(err error, text []byte, cuts []cut) *Problem {
 	}
 	problem := &Problem{max(named, 1), "not valid YAML: " + anchorName.ReplaceAllString(cause, "anchor")}
 	var soFar tally
-	number, end, reparsedBytes, reparsedValues := 0, 0, 0, 0
+	number := 0
+	end := 0
+	reparsedBytes := 0
+	reparsedValues := 0
 	for line := range bytes.Lines(text) {
-		number, end = number+1, end+len(line)
+		number = number + 1
+		end = end + len(line)
 		soFar.add(line)
 		if number >= named {
 			reparsedBytes += end

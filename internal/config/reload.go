@@ -92,13 +92,16 @@ func (s *Source) Reload(live []string, walk func(*Section)) (Changes, error) {
 	pins := map[string]*element{}
 	for _, unit := range s.differences(next) {
 		key, _, _ := strings.Cut(unit, "[")
-		if fixed := s.fixedPart(next, key, live); fixed != "" {
-			c.Restart, pins[fixed] = append(c.Restart, key), s.nodes[fixed]
+		fixed := s.fixedPart(next, key, live)
+		if fixed != "" {
+			c.Restart = append(c.Restart, key)
+			pins[fixed] = s.nodes[fixed]
 		} else {
 			c.Live = append(c.Live, unit+": "+s.verb(next, unit))
 		}
 	}
-	if c.Restart = slices.Compact(c.Restart); len(pins) == 0 {
+	c.Restart = slices.Compact(c.Restart)
+	if len(pins) == 0 {
 		return c, nil
 	}
 	next, err = read(s.Path, raw, pins, walk)
@@ -109,7 +112,8 @@ func (s *Source) Reload(live []string, walk func(*Section)) (Changes, error) {
 	}
 	// The files that such a key names have been read anew, and are not in force either.
 	for _, unit := range s.differences(next) {
-		if key, _, _ := strings.Cut(unit, "["); slices.Contains(c.Restart, key) {
+		key, _, _ := strings.Cut(unit, "[")
+		if slices.Contains(c.Restart, key) {
 			next.values[unit] = s.values[unit]
 			if expiry, known := s.Expiries[unit]; known {
 				next.Expiries[unit] = expiry

@@ -20,13 +20,15 @@ type site struct {
 func (s *site) read(top *config.Section) {
 	word := func(n config.Node) string { return config.Value(n, config.Text, "-") }
 	net := top.Get("net").Section()
-	listen, tls := word(net.Get("listen")), net.Get("tls")
+	listen := word(net.Get("listen"))
+	tls := net.Get("tls")
 	key, _ := tls.Section().Get("key").Secret()
 	if listen == "tls" && !tls.IsSet() {
 		net.Get("listen").Fail("needs tls")
 	}
 	s.source, s.text = top.Source(), fmt.Sprint(listen, " ", string(key))
-	if n := top.Get("store"); n.IsSet() {
+	n := top.Get("store")
+	if n.IsSet() {
 		store := n.Section()
 		password, _ := store.Get("password").Secret()
 		s.text += " " + word(store.Need("url")) + string(password)
@@ -53,12 +55,14 @@ func TestReload(t *testing.T) {
 		{"a fixed file", "store: {url: u, password: k}", "store: {url: u, password: k}", "new", "{[] [store.password]}", "-  unew"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			dir, s := t.TempDir(), &site{}
+			dir := t.TempDir()
+			s := &site{}
 			write := func(name, text string) { check.OK(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600)) }
 			write("k", "old")
 			write("c", c.before)
 			check.OK(t, config.Load(filepath.Join(dir, "c"), s.read))
-			if write("c", c.after); c.secret != "" {
+			write("c", c.after)
+			if c.secret != "" {
 				write("k", c.secret)
 			}
 			live := []string{"net.peers", "net.tls.*"}
@@ -70,7 +74,8 @@ func TestReload(t *testing.T) {
 }
 
 func TestReloadRefusesWhatOnlyARestartMakesRight(t *testing.T) {
-	path, s := filepath.Join(t.TempDir(), "c"), &site{}
+	path := filepath.Join(t.TempDir(), "c")
+	s := &site{}
 	check.OK(t, os.WriteFile(path, []byte("net: {listen: tls, tls: {}}"), 0o600))
 	check.OK(t, config.Load(path, s.read))
 	check.OK(t, os.WriteFile(path, []byte("net: {listen: a}"), 0o600))

@@ -29,7 +29,8 @@ func withheld(value string) string {
 
 // shownKey cuts a key where a value may have run into it, as in "secret:value".
 func shownKey(key string) string {
-	if plain := plainKey.FindString(key); plain != key {
+	plain := plainKey.FindString(key)
+	if plain != key {
 		return plain + "…"
 	}
 	return key

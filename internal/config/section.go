@@ -74,8 +74,10 @@ func (s *Section) add(mapping *element, depth int) {
 	}
 	var merged []*element
 	for pair := range slices.Chunk(mapping.content, 2) {
-		key, value := pair[0], pair[1]
-		switch first, repeated := s.find(key.text); {
+		key := pair[0]
+		value := pair[1]
+		first, repeated := s.find(key.text)
+		switch {
 		case key.kind == mergeKind && value.kind == listKind:
 			merged = append(merged, value.content...)
 		case key.kind == mergeKind:
@@ -112,16 +114,21 @@ func (s *Section) Get(key string) Node {
 	if s.path != "" {
 		path = s.path + "." + key
 	}
-	value, line := (*element)(nil), s.line
+	value := (*element)(nil)
+	line := s.line
 	if e, ok := s.find(key); ok {
-		value, line = e.value, int(e.key.line)
+		value = e.value
+		line = int(e.key.line)
 	}
 	if old, pinned := s.doc.pins[path]; pinned {
 		value = old
 	}
 	n := s.doc.node(value, path, line)
-	if n.unit = path; s.listed {
-		n.unit, n.within, n.listed = s.unit, s.within, true
+	n.unit = path
+	if s.listed {
+		n.unit = s.unit
+		n.within = s.within
+		n.listed = true
 	} else if s.doc.source != nil {
 		s.doc.source.nodes[path] = n.value
 	}
@@ -153,10 +160,13 @@ func (s *Section) report() {
 			continue
 		}
 		hint := "known keys: " + strings.Join(s.asked, ", ")
-		if name, _, joined := strings.Cut(e.key.text, ":"); joined && slices.Contains(s.asked, name) {
-			hint, suggested = "put a space after the colon", append(suggested, name)
+		name, _, joined := strings.Cut(e.key.text, ":")
+		if joined && slices.Contains(s.asked, name) {
+			hint = "put a space after the colon"
+			suggested = append(suggested, name)
 		} else if near, ok := nearest(e.key.text, s.asked); ok {
-			hint, suggested = fmt.Sprintf("did you mean %q?", near), append(suggested, near)
+			hint = fmt.Sprintf("did you mean %q?", near)
+			suggested = append(suggested, near)
 		} else if name, _, dotted := strings.Cut(e.key.text, "."); dotted && slices.Contains(s.asked, name) {
 			hint = fmt.Sprintf("write %q on a line of its own, and indent the rest below it", name+":")
 		} else if home := s.homeOf(e.key.text); home != "" {
@@ -187,7 +197,8 @@ func (s *Section) homeOf(key string) (home string) {
 			continue
 		}
 		place := "at the top level"
-		if list, _, _ := strings.Cut(other.path, "["); other.listed {
+		list, _, _ := strings.Cut(other.path, "[")
+		if other.listed {
 			place = "in an entry of " + list
 		} else if other.path != "" {
 			place = "under " + other.path
@@ -203,13 +214,16 @@ func (s *Section) homeOf(key string) (home string) {
 // nearest returns the candidate that word is most likely a slip for.
 func nearest(word string, candidates []string) (string, bool) {
 	const maxSlips = 2
-	best, least := "", maxSlips+1
+	best := ""
+	least := maxSlips + 1
 	for _, c := range candidates {
 		if len(word) > len(c)+maxSlips {
 			continue
 		}
-		if d := editDistance(strings.ToLower(word), c); d < least && d < len(c) {
-			best, least = c, d
+		d := editDistance(strings.ToLower(word), c)
+		if d < least && d < len(c) {
+			best = c
+			least = d
 		}
 	}
 	return best, best != ""

@@ -94,7 +94,8 @@ func split(text []byte, size int) ([]cut, *Problem) {
 		if len(line) > maxPlainLine && len(line)/maxValueLength > s.total.values-before {
 			return nil, &Problem{at.line, fmt.Sprintf("holds a value that is longer than the limit of %d bytes", maxValueLength)}
 		}
-		if problem := s.overLimit(at.line); problem != nil {
+		problem := s.overLimit(at.line)
+		if problem != nil {
 			return nil, problem
 		}
 		at = cut{at.offset + len(line), at.line + 1}
@@ -114,16 +115,20 @@ func (s *splitter) place(line []byte, at cut, size int) {
 	if s.ended || len(trimmed) == 0 || bytes.IndexByte([]byte("#%]}\n"), trimmed[0]) >= 0 {
 		return
 	}
-	indent, isItem := len(line)-len(content), startsWithMark(content, "-")
+	indent := len(line) - len(content)
+	isItem := startsWithMark(content, "-")
 	if !s.begun {
-		s.begun, s.topIndent = true, indent
+		s.begun = true
+		s.topIndent = indent
 	}
 	canCut := s.trackLists(indent, isItem, at.line)
 	s.previous = line
 	leavesPart := indent < s.partIndent || indent == s.partIndent && s.partIsList && !isItem
 	if leavesPart || canCut && s.total.values-s.partStart >= size {
 		s.cuts = append(s.cuts, at)
-		s.partStart, s.partIndent, s.partIsList = s.total.values, indent, isItem
+		s.partStart = s.total.values
+		s.partIndent = indent
+		s.partIsList = isItem
 	}
 }
 

@@ -106,7 +106,8 @@ func indexTitles(columns []Column) map[string]*Column {
 }
 
 func (t *table) isHeader(cells []string) bool {
-	known, hasFirst := 0, false
+	known := 0
+	hasFirst := false
 	for _, cell := range cells {
 		if cell == "" {
 			continue
@@ -128,7 +129,9 @@ func (t *table) findHeader(text []byte) bool {
 			if err != nil || text[0] == '\n' || !t.isHeader(titles) {
 				continue
 			}
-			t.body, t.separator, t.titles = text, separator, titles
+			t.body = text
+			t.separator = separator
+			t.titles = titles
 			for _, title := range titles {
 				t.layout = append(t.layout, t.byTitle[plainTitle(strings.TrimSpace(title))])
 			}
@@ -165,12 +168,15 @@ func (t *table) checkTitles() {
 			continue
 		}
 		near, slip := nearest(title, absent)
-		if j := slices.IndexFunc(t.columns, func(c Column) bool { return slices.Contains(c.Parts, plainTitle(title)) }); j >= 0 && slices.Contains(absent, t.columns[j].Key) {
-			near, slip = t.columns[j].Key, true
+		j := slices.IndexFunc(t.columns, func(c Column) bool { return slices.Contains(c.Parts, plainTitle(title)) })
+		if j >= 0 && slices.Contains(absent, t.columns[j].Key) {
+			near = t.columns[j].Key
+			slip = true
 		}
 		for _, key := range absent {
 			if strings.HasPrefix(plainTitle(title), strings.TrimSuffix(plainTitle(key), "s")) {
-				near, slip = key, true
+				near = key
+				slip = true
 			}
 		}
 		if slip {
@@ -187,7 +193,8 @@ func (t *table) guess(i int, cell string) {
 			key = c.Key
 		}
 	}
-	if earlier, guessed := t.guesses[i]; guessed && earlier != key {
+	earlier, guessed := t.guesses[i]
+	if guessed && earlier != key {
 		key = ""
 	}
 	t.guesses[i] = key
@@ -236,7 +243,8 @@ func isComment(cell string) bool {
 
 // withinLimits goes through the table once before anything is built from it.
 func (t *table) withinLimits(limit int) bool {
-	rows, before := 0, len(t.doc.problems)
+	rows := 0
+	before := len(t.doc.problems)
 	for line := range t.rows {
 		rows++
 		if rows > limit {
@@ -263,14 +271,17 @@ func (t *table) readRows(walk func(*Section)) {
 
 // row gives the cells the form of a YAML mapping.
 func (t *table) row(line int, cells []string) (*element, bool) {
-	row, before := newCollection(mappingKind, line, nil), len(t.doc.problems)
+	row := newCollection(mappingKind, line, nil)
+	before := len(t.doc.problems)
 	for i, cell := range cells {
 		// A quote that is never closed takes in the rows after it.
-		if _, rest, _ := strings.Cut(cell, "\n"); strings.Count(rest, string(t.separator)) >= len(t.layout)-1 {
+		_, rest, _ := strings.Cut(cell, "\n")
+		if strings.Count(rest, string(t.separator)) >= len(t.layout)-1 {
 			t.fail(line, "a cell runs on into the next row; close its quote")
 			break
 		}
-		if cell = strings.TrimSpace(cell); cell != "" && i >= len(t.layout) {
+		cell = strings.TrimSpace(cell)
+		if cell != "" && i >= len(t.layout) {
 			t.fail(line, "more cells than the header has; put a list in quotes, or separate it by spaces")
 			break
 		}
@@ -280,7 +291,8 @@ func (t *table) row(line int, cells []string) (*element, bool) {
 			t.guess(i, cell)
 			continue
 		}
-		switch values, err := splitCell(cell, t.layout[i].List); {
+		values, err := splitCell(cell, t.layout[i].List)
+		switch {
 		case err != nil:
 			t.fail(line, fmt.Sprintf("%s: %v", t.layout[i].Key, err))
 		case len(values) == 1:

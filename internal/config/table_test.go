@@ -64,7 +64,8 @@ func TestMistakesInTables(t *testing.T) {
 func FuzzTable(f *testing.F) {
 	f.Add("title;;\nSAI;TAC;name\n1;\"01,0A\";x\n'2;=\"3\"\n")
 	f.Fuzz(func(t *testing.T, text string) {
-		if rows, err := readTable(text); err == nil && (rows == "" || strings.HasPrefix(rows, "0 ")) {
+		rows, err := readTable(text)
+		if err == nil && (rows == "" || strings.HasPrefix(rows, "0 ")) {
 			t.Fatalf("accepted, with the rows %q", rows)
 		}
 	})

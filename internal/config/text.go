@@ -42,12 +42,14 @@ func decodeText(raw []byte, table bool) ([]byte, *Problem) {
 		}
 		if !utf8.Valid(line) {
 			// A legacy code page does no harm in a comment. In a value we would have to guess.
-			if before, _, _ := bytes.Cut(line, []byte("#")); !utf8.Valid(before) && !table {
+			before, _, _ := bytes.Cut(line, []byte("#"))
+			if !utf8.Valid(before) && !table {
 				return nil, &Problem{number, "not UTF-8 or UTF-16; save the file as UTF-8"}
 			}
 			line = bytes.ToValidUTF8(line, []byte("\ufffd"))
 		}
-		if i := bytes.IndexFunc(line, func(r rune) bool { return unicode.IsControl(r) && !unicode.IsSpace(r) }); i >= 0 {
+		i := bytes.IndexFunc(line, func(r rune) bool { return unicode.IsControl(r) && !unicode.IsSpace(r) })
+		if i >= 0 {
 			r, _ := utf8.DecodeRune(line[i:])
 			return nil, &Problem{number, fmt.Sprintf("holds the control character %U; save the file as UTF-8 text", r)}
 		}

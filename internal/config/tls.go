@@ -18,7 +18,8 @@ func TLS(n Node, mutual bool) *tls.Config {
 	c := &tls.Config{MinVersion: tls.VersionTLS12}
 	if mutual || s.Get("cert").IsSet() || s.Get("key").IsSet() {
 		cert, hasCert := s.Need("cert").File()
-		if key, hasKey := s.Need("key").Secret(); hasCert && hasKey {
+		key, hasKey := s.Need("key").Secret()
+		if hasCert && hasKey {
 			pair, err := tls.X509KeyPair(cert, key)
 			if err != nil {
 				s.Get("cert").Fail(fmt.Sprint("cannot be used with the key: ", err))
@@ -32,7 +33,8 @@ func TLS(n Node, mutual bool) *tls.Config {
 		s.Need("ca")
 	}
 	if authorities, ok := s.Get("ca").File(); ok {
-		if c.RootCAs = x509.NewCertPool(); !c.RootCAs.AppendCertsFromPEM(authorities) {
+		c.RootCAs = x509.NewCertPool()
+		if !c.RootCAs.AppendCertsFromPEM(authorities) {
 			s.Get("ca").Fail("the file holds no PEM certificate")
 		}
 	}
@@ -41,7 +43,8 @@ func TLS(n Node, mutual bool) *tls.Config {
 
 func checkDates(n Node, cert *x509.Certificate) {
 	n.doc.source.Expiries[n.unit] = cert.NotAfter
-	if now := time.Now(); now.After(cert.NotAfter) {
+	now := time.Now()
+	if now.After(cert.NotAfter) {
 		n.Warn(fmt.Sprintf("the certificate expired on %s; renew it", cert.NotAfter.Format(time.DateOnly)))
 	} else if now.Before(cert.NotBefore) {
 		n.Warn(fmt.Sprintf("the certificate is not valid before %s; check the clock", cert.NotBefore.Format(time.RFC3339)))

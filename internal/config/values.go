@@ -33,7 +33,8 @@ func Bool(s string) (bool, error) {
 // OneOf returns a parser for one of some words, in any case.
 func OneOf[T ~string](words ...T) func(string) (T, error) {
 	return func(s string) (T, error) {
-		if word := T(strings.ToLower(s)); slices.Contains(words, word) {
+		word := T(strings.ToLower(s))
+		if slices.Contains(words, word) {
 			return word, nil
 		}
 		names := make([]string, len(words))
@@ -48,9 +49,11 @@ func OneOf[T ~string](words ...T) func(string) (T, error) {
 // in hex after 0x. Leading zeros do not make it octal.
 func Number[T ~int | ~uint8 | ~uint16 | ~uint32 | ~uint64](low, high T) func(string) (T, error) {
 	return func(s string) (T, error) {
-		digits, base := s, 10
+		digits := s
+		base := 10
 		if hex, ok := strings.CutPrefix(strings.ToLower(s), "0x"); ok {
-			digits, base = hex, 16
+			digits = hex
+			base = 16
 		}
 		n, err := strconv.ParseUint(digits, base, 64)
 		if err != nil || n < uint64(low) || n > uint64(high) {
@@ -103,9 +106,11 @@ var bitrate = regexp.MustCompile(`^([0-9]{1,15}(?:\.[0-9]{1,9})?) *([kmg]?)(?:bp
 // Bitrate reads bits per second, such as 64000, 512 kbit/s or 1.5Mbps.
 func Bitrate(s string) (uint64, error) {
 	const highest = 1e15
-	if parts := bitrate.FindStringSubmatch(strings.ToLower(s)); parts != nil && !strings.Contains(s, "B") {
+	parts := bitrate.FindStringSubmatch(strings.ToLower(s))
+	if parts != nil && !strings.Contains(s, "B") {
 		n, _ := strconv.ParseFloat(parts[1], 64) // The pattern has checked it.
-		if n *= map[string]float64{"": 1, "k": 1e3, "m": 1e6, "g": 1e9}[parts[2]]; n >= 1 && n <= highest {
+		n *= map[string]float64{"": 1, "k": 1e3, "m": 1e6, "g": 1e9}[parts[2]]
+		if n >= 1 && n <= highest {
 			return uint64(n + 0.5), nil
 		}
 	}
@@ -133,7 +138,8 @@ func Addr(s string) (netip.Addr, error) {
 }
 
 func oneHost(a netip.Addr) error {
-	if a = a.Unmap(); a.IsUnspecified() || a.IsMulticast() || a == netip.AddrFrom4([4]byte{255, 255, 255, 255}) {
+	a = a.Unmap()
+	if a.IsUnspecified() || a.IsMulticast() || a == netip.AddrFrom4([4]byte{255, 255, 255, 255}) {
 		return fmt.Errorf("%s is not the address of one host", a)
 	}
 	return nil

@@ -56,7 +56,8 @@ func (a *Admin) Addr() net.Addr { return a.listener.Addr() }
 func (a *Admin) handshake(*tls.ClientHelloInfo) (*tls.Config, error) {
 	c := a.settings.Load().tls.Clone()
 	if c.RootCAs != nil {
-		c.ClientAuth, c.ClientCAs = tls.RequestClientCert, c.RootCAs
+		c.ClientAuth = tls.RequestClientCert
+		c.ClientCAs = c.RootCAs
 	}
 	return c, nil
 }
@@ -64,7 +65,8 @@ func (a *Admin) handshake(*tls.ClientHelloInfo) (*tls.Config, error) {
 // Update puts a new certificate, authority and users in force. If the settings need
 // another listener it changes nothing, since their users may not be fit for this one.
 func (a *Admin) Update(s AdminSettings) error {
-	switch old := a.settings.Load(); {
+	old := a.settings.Load()
+	switch {
 	case s.Listen != old.Listen:
 		return errors.New("admin.listen needs a restart, and until then nothing under admin changes")
 	case (s.tls == nil) != (old.tls == nil):
@@ -86,7 +88,8 @@ func (a *Admin) Serve(log *slog.Logger, ready func() error, metrics ...prometheu
 		ReadHeaderTimeout: 5 * time.Second, ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute,
 	}
 	a.serving.Go(func() {
-		if err := a.server.Serve(a.listener); !errors.Is(err, http.ErrServerClosed) {
+		err := a.server.Serve(a.listener)
+		if !errors.Is(err, http.ErrServerClosed) {
 			log.Error("admin endpoint stopped", "error", err)
 		}
 	})

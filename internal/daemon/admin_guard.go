@@ -34,7 +34,8 @@ func (a *Admin) guard(w http.ResponseWriter, r *http.Request) {
 	} {
 		w.Header().Set(name, value)
 	}
-	switch host := (&url.URL{Host: r.Host}).Hostname(); {
+	host := (&url.URL{Host: r.Host}).Hostname()
+	switch {
 	case !a.settings.Load().answersTo(host):
 		a.refuse(w, r, http.StatusForbidden, fmt.Errorf("the host name %.100q is not this server's; use its IP address, localhost, or a name in its certificate", host))
 	case crossSite(r):
@@ -47,15 +48,18 @@ func (a *Admin) guard(w http.ResponseWriter, r *http.Request) {
 // answersTo reports whether a name is one that no stranger's DNS can point here.
 func (s *AdminSettings) answersTo(host string) bool {
 	// Only a client that is no browser can leave out the name, as load balancers do.
-	if _, err := netip.ParseAddr(host); err == nil || host == "" || strings.EqualFold(strings.TrimSuffix(host, "."), "localhost") {
+	_, err := netip.ParseAddr(host)
+	if err == nil || host == "" || strings.EqualFold(strings.TrimSuffix(host, "."), "localhost") {
 		return true
 	}
 	return s.tls != nil && s.tls.Certificates[0].Leaf.VerifyHostname(host) == nil
 }
 
 func crossSite(r *http.Request) bool {
-	if origin := r.Header.Get("Origin"); origin != "" {
-		if u, err := url.Parse(origin); err != nil || u.Host == "" || !strings.EqualFold(u.Host, r.Host) {
+	origin := r.Header.Get("Origin")
+	if origin != "" {
+		u, err := url.Parse(origin)
+		if err != nil || u.Host == "" || !strings.EqualFold(u.Host, r.Host) {
 			return true
 		}
 	}
@@ -74,7 +78,8 @@ func (a *Admin) Handle(pattern string, role Role, handler http.HandlerFunc) {
 			handler(w, r)
 			return
 		}
-		switch caller, err := a.Identify(r); {
+		caller, err := a.Identify(r)
+		switch {
 		case err != nil:
 			w.Header().Set("WWW-Authenticate", "Bearer")
 			a.refuse(w, r, http.StatusUnauthorized, err)

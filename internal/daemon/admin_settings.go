@@ -80,7 +80,9 @@ func (s *AdminSettings) readUsers(n config.Node) {
 	if n.IsSet() && len(items) == 0 {
 		n.Fail("names nobody; add a user, or remove the key to let in everyone on this host")
 	}
-	names, certificates, tokens := config.Unique[string]{}, config.Unique[string]{}, map[[sha256.Size]byte]string{}
+	names := config.Unique[string]{}
+	certificates := config.Unique[string]{}
+	tokens := map[[sha256.Size]byte]string{}
 	for _, item := range items {
 		keys := item.Section()
 		u := user{name: config.Value(keys.Need("name"), parseUserName, ""), role: Reader}
@@ -90,15 +92,19 @@ func (s *AdminSettings) readUsers(n config.Node) {
 		if config.Value(keys.Need("role"), config.OneOf(Reader.String(), Administrator.String()), "") == Administrator.String() {
 			u.role = Administrator
 		}
-		file, certificate := keys.Get("token_file"), keys.Get("certificate")
+		file := keys.Get("token_file")
+		certificate := keys.Get("certificate")
 		if token, ok := readToken(file); ok {
-			if u.token = sha256.Sum256([]byte(token)); tokens[u.token] != "" {
+			u.token = sha256.Sum256([]byte(token))
+			if tokens[u.token] != "" {
 				file.Fail(fmt.Sprintf("holds the token of user %s; give each user their own", tokens[u.token]))
 			}
 			tokens[u.token] = u.name
 		}
-		if u.certificate = strings.ToLower(config.Value(certificate, config.Text, "")); u.certificate != "" {
-			if certificates.Add(certificate, u.certificate); s.tls == nil || s.tls.RootCAs == nil {
+		u.certificate = strings.ToLower(config.Value(certificate, config.Text, ""))
+		if u.certificate != "" {
+			certificates.Add(certificate, u.certificate)
+			if s.tls == nil || s.tls.RootCAs == nil {
 				certificate.Fail("needs admin.tls.ca, the authority that signs the users' certificates")
 			}
 		}

@@ -94,14 +94,16 @@ func TestAdminSettingsThatWouldBeUnsafeAreRefused(t *testing.T) {
 		`$TLS, users: [{name: a, role: read, certificate: X}, {name: b, role: admin, certificate: x}]`: "x is already given",
 	} {
 		_, err := s.read(text)
-		if check.Contains(t, fmt.Sprint(err), want); strings.Contains(fmt.Sprint(err), token) || strings.Contains(fmt.Sprint(err), "hunter2") {
+		check.Contains(t, fmt.Sprint(err), want)
+		if strings.Contains(fmt.Sprint(err), token) || strings.Contains(fmt.Sprint(err), "hunter2") {
 			t.Errorf("the error has the token: %v", err)
 		}
 	}
 }
 
 func TestOtherSitesAreKeptOut(t *testing.T) {
-	a, plain := newSite(t).serve(""), &http.Transport{}
+	a := newSite(t).serve("")
+	plain := &http.Transport{}
 	for _, c := range []struct {
 		status, method, path string
 		headers              []string
@@ -137,7 +139,9 @@ func TestUsersAreKnownByTokenOrCertificate(t *testing.T) {
 		}
 		return &http.Transport{TLSClientConfig: c}
 	}
-	nobody, admin, bearer := as(s.authority, "nobody"), as(s.authority, "chief.example.net"), []string{"Authorization", "bearer " + token}
+	nobody := as(s.authority, "nobody")
+	admin := as(s.authority, "chief.example.net")
+	bearer := []string{"Authorization", "bearer " + token}
 	check.Equal(t, "probes", ask(t, a, nobody, "GET", "/healthz")+ask(t, a, nobody, "GET", "/readyz"), "200 ok\n503 not ready\n")
 	check.Contains(t, ask(t, a, nobody, "GET", "/readyz", bearer...), "503 a private reason")
 	check.Contains(t, ask(t, a, nobody, "GET", "/metrics"), "401 ")

@@ -31,7 +31,8 @@ func (a *Admin) Identify(r *http.Request) (Caller, error) {
 	if len(s.users) == 0 {
 		return Caller{local, Administrator}, nil
 	}
-	if header := r.Header.Get("Authorization"); header != "" {
+	header := r.Header.Get("Authorization")
+	if header != "" {
 		return s.byToken(header)
 	}
 	if r.TLS != nil && len(r.TLS.PeerCertificates) > 0 {
@@ -62,7 +63,8 @@ func (s *AdminSettings) byCertificate(chain []*x509.Certificate) (Caller, error)
 	if s.tls.RootCAs == nil {
 		return Caller{}, errNoCredentials
 	}
-	leaf, between := chain[0], x509.NewCertPool()
+	leaf := chain[0]
+	between := x509.NewCertPool()
 	for _, c := range chain[1:] {
 		between.AddCert(c)
 	}

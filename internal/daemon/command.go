@@ -42,7 +42,8 @@ func Main(root *cobra.Command) int {
 	root.AddCommand(manPageCommand())
 	cmd, err := root.ExecuteContextC(ctx)
 	_, failed := errors.AsType[failure](err)
-	switch mistakes, misconfigured := errors.AsType[*config.Error](err); {
+	mistakes, misconfigured := errors.AsType[*config.Error](err)
+	switch {
 	case err == nil:
 		return 0
 	case misconfigured:

@@ -86,7 +86,8 @@ func (all *connections) makeRoom() time.Duration {
 	if victim == nil {
 		return minLifetime
 	}
-	if rest := minLifetime - time.Since(victim.accepted); rest > 0 {
+	rest := minLifetime - time.Since(victim.accepted)
+	if rest > 0 {
 		return rest
 	}
 	victim.evict()
@@ -102,14 +103,16 @@ func (all *connections) mostWasteful() (victim *connection) {
 			waiting[c.client]++
 		}
 	}
-	now, most := time.Now(), time.Duration(-1)
+	now := time.Now()
+	most := time.Duration(-1)
 	for c := range all.open {
 		if c.waitingSince.IsZero() {
 			continue
 		}
 		waste := now.Sub(c.waitingSince) * waiting[c.client]
 		if waste > most {
-			victim, most = c, waste
+			victim = c
+			most = waste
 		}
 	}
 	return victim
@@ -121,7 +124,8 @@ func (all *connections) longestStalled(user string) (victim *connection) {
 	for c := range all.open {
 		stalled := c.inRequest && c.client == user && !c.waitingSince.IsZero()
 		if stalled && c.waitingSince.Before(since) {
-			victim, since = c, c.waitingSince
+			victim = c
+			since = c.waitingSince
 		}
 	}
 	return victim
@@ -149,7 +153,8 @@ func (c *connection) beginRequest(user string) error {
 	}
 	all.requests++
 	all.byUser[user]++
-	c.inRequest, c.waitingSince = true, time.Time{}
+	c.inRequest = true
+	c.waitingSince = time.Time{}
 	return nil
 }
 
@@ -163,7 +168,8 @@ func (c *connection) leaveRequest() {
 	if !c.inRequest {
 		return
 	}
-	c.inRequest, c.waitingSince = false, time.Now()
+	c.inRequest = false
+	c.waitingSince = time.Now()
 	c.all.requests--
 	c.all.byUser[c.client]--
 	if c.all.byUser[c.client] == 0 {

@@ -128,7 +128,8 @@ func (s site) withUsers(more string) AdminSettings {
 
 func TestProbesAndUsersGetInPastAnyCrowd(t *testing.T) {
 	s := newSite(t)
-	open, withUsers := check.Must(s.read("")), s.withUsers("")
+	open := check.Must(s.read(""))
+	withUsers := s.withUsers("")
 	const crowdSize = maxConnections + 100
 	slowBody := "POST /short HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\nx"
 	for name, held := range map[string]struct {
@@ -179,7 +180,8 @@ func (c *crowd) stillOpen() (open int) {
 func TestAFloodClosesNeitherAStreamNorASlowOperator(t *testing.T) {
 	inCrowd(t, newSite(t).withUsers(""), func(c *crowd) {
 		c.hold(prober, requestFor("/lasting", token), true)
-		stream, operator := c.conns[0], c.dial(netip.MustParseAddr("127.0.0.2"))
+		stream := c.conns[0]
+		operator := c.dial(netip.MustParseAddr("127.0.0.2"))
 		for range 4 * maxConnections {
 			c.dial(prober)
 			time.Sleep(time.Millisecond)

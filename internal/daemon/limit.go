@@ -44,7 +44,8 @@ type budget struct {
 
 func newBudget(level slog.Level, perSecond rate.Limit, burst int) *budget {
 	if level < slog.LevelInfo {
-		perSecond, burst = debugRate, debugBurst
+		perSecond = debugRate
+		burst = debugBurst
 	}
 	return &budget{Limiter: rate.NewLimiter(perSecond, burst)}
 }
@@ -100,7 +101,9 @@ func (l *limit) flush() {
 		l.timer.Stop()
 		l.timer = nil
 	}
-	told, rest, highest := 0, 0, slog.LevelDebug
+	told := 0
+	rest := 0
+	highest := slog.LevelDebug
 	for k, b := range l.kinds {
 		switch {
 		case b.omitted == 0:
@@ -111,7 +114,8 @@ func (l *limit) flush() {
 			told++
 			l.tell(k, b.omitted)
 		default:
-			rest, highest = rest+b.omitted, max(highest, k.level)
+			rest = rest + b.omitted
+			highest = max(highest, k.level)
 		}
 		b.omitted = 0
 	}
@@ -122,7 +126,8 @@ func (l *limit) flush() {
 
 func (l *limit) tell(k kind, omitted int) {
 	r := slog.NewRecord(time.Now(), k.level, "log lines left out", 0)
-	if r.AddAttrs(slog.Int("count", omitted), slog.String("message", k.message)); k.peer != "" {
+	r.AddAttrs(slog.Int("count", omitted), slog.String("message", k.message))
+	if k.peer != "" {
 		r.AddAttrs(slog.String("peer", k.peer))
 	}
 	_ = l.out.Handle(context.Background(), r) // There is nowhere else to say so.

@@ -24,7 +24,8 @@ func (f *logFormat) String() string { return string(*f) }
 func (*logFormat) Type() string { return "format" }
 
 func (f *logFormat) Set(text string) error {
-	if text = strings.ToLower(text); text != "text" && text != "json" {
+	text = strings.ToLower(text)
+	if text != "text" && text != "json" {
 		return errors.New("want text or json")
 	}
 	*f = logFormat(text)
@@ -67,11 +68,13 @@ func tidy(_ []string, a slog.Attr) slog.Attr {
 		if a.Value.Kind() != slog.KindAny {
 			return a
 		}
-		if text = fmt.Sprint(v); number.MatchString(text) {
+		text = fmt.Sprint(v)
+		if number.MatchString(text) {
 			return a
 		}
 	}
-	if text = redact(text); len(text) > maxLogValue {
+	text = redact(text)
+	if len(text) > maxLogValue {
 		text = strings.ToValidUTF8(text[:maxLogValue], "") + "…"
 	}
 	return slog.String(a.Key, text)

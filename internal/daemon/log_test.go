@@ -53,7 +53,8 @@ func TestNoFloodGetsPastTheLimit(t *testing.T) {
 		"new peers":  {func(log *slog.Logger, i int) { log.Warn("refused", "peer", fmt.Sprint(i)) }, messageBurst + 60*messageRate + told},
 		"new texts":  {func(log *slog.Logger, i int) { log.Warn(fmt.Sprint("handshake error from port ", i)) }, levelBurst + 60*levelRate + told},
 	} {
-		lines, accounted := flood(t, c.write), 0
+		lines := flood(t, c.write)
+		accounted := 0
 		for _, line := range lines {
 			accounted += max(line.Count, 1)
 		}
@@ -68,7 +69,8 @@ func TestAFloodHidesNothingElse(t *testing.T) {
 	counts := map[logLine]int{}
 	for _, line := range flood(t, func(log *slog.Logger, i int) {
 		log.Warn("refused", "peer", "noisy")
-		if log.Warn("stranger", "peer", fmt.Sprint(i)); i%2000 == 1999 {
+		log.Warn("stranger", "peer", fmt.Sprint(i))
+		if i%2000 == 1999 {
 			log.Warn("bearer ended", "peer", "quiet")
 			log.Error("disk")
 		}

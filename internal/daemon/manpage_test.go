@@ -11,7 +11,8 @@ import (
 
 func TestAManPageHasEveryCommandAndKeepsTextAsText(t *testing.T) {
 	run := func(*cobra.Command, []string) {}
-	root, group := &cobra.Command{Use: "tool", Short: "Do things", Version: "1.0~rc1"}, &cobra.Command{Use: "group", Short: "Several"}
+	root := &cobra.Command{Use: "tool", Short: "Do things", Version: "1.0~rc1"}
+	group := &cobra.Command{Use: "group", Short: "Several"}
 	leaf := &cobra.Command{Use: "leaf NAME", Long: ".so file\n'quoted' \\fB\n\n.more", Run: run}
 	leaf.Flags().IntP("how-many", "n", 3, "the `COUNT`")
 	group.AddCommand(leaf)

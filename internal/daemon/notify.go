@@ -23,8 +23,10 @@ func tellManager(done <-chan struct{}, log *slog.Logger, ready func() error) {
 			return
 		case <-tick:
 		}
-		if now := status(ready()); now != told {
-			if sent, _ := systemd.SdNotify(false, now); sent { // Otherwise the next tick tries again.
+		now := status(ready())
+		if now != told {
+			sent, _ := systemd.SdNotify(false, now)
+			if sent { // Otherwise the next tick tries again.
 				told = now
 			}
 		}

@@ -104,8 +104,11 @@ func collectOften() (restore func()) {
 func (r *Reloader) remember(report Report, source *config.Source) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.last.Mistakes = report.Mistakes; len(report.Mistakes) == 0 {
-		r.source, r.last, r.loaded = source, report, time.Now()
+	r.last.Mistakes = report.Mistakes
+	if len(report.Mistakes) == 0 {
+		r.source = source
+		r.last = report
+		r.loaded = time.Now()
 	}
 }
 

@@ -41,7 +41,8 @@ func (n *Node) accept(ctx context.Context, listener net.Listener, group *sync.Wa
 		}
 		group.Go(func() {
 			p, err := n.greet(ctx, c)
-			if release(); err != nil {
+			release()
+			if err != nil {
 				n.refuse(c, err)
 				return
 			}
@@ -69,14 +70,16 @@ func (n *Node) reserve(from netip.Addr) (release func(), err error) {
 			bucket = from
 		}
 	}
-	if count := n.greeting[bucket]; count >= maxGreetingPerAddress || count == 0 && len(n.greeting) >= maxGreetingAddresses {
+	count := n.greeting[bucket]
+	if count >= maxGreetingPerAddress || count == 0 && len(n.greeting) >= maxGreetingAddresses {
 		return nil, errors.New("too many connections have not sent their CER")
 	}
 	n.greeting[bucket]++
 	return func() {
 		n.mu.Lock()
 		defer n.mu.Unlock()
-		if n.greeting[bucket]--; n.greeting[bucket] == 0 {
+		n.greeting[bucket]--
+		if n.greeting[bucket] == 0 {
 			delete(n.greeting, bucket)
 		}
 	}, nil
@@ -86,7 +89,8 @@ func (n *Node) reserve(from netip.Addr) (release func(), err error) {
 func (n *Node) greet(ctx context.Context, c *Conn) (p *peer, err error) {
 	end := c.handshake(ctx)
 	defer func() {
-		if err = errors.Join(err, end()); err != nil && p != nil {
+		err = errors.Join(err, end())
+		if err != nil && p != nil {
 			n.vacate(p, c)
 		}
 	}()
@@ -105,11 +109,13 @@ func (n *Node) greet(ctx context.Context, c *Conn) (p *peer, err error) {
 
 func (n *Node) admit(ctx context.Context, c *Conn, request *Message) (*peer, error) {
 	from, g := readCER(request)
-	if c.Peer = from; from.Host == "" {
+	c.Peer = from
+	if from.Host == "" {
 		return nil, g.Err()
 	}
 	n.mu.Lock()
-	p, why := n.peers[Fold(from.Host)], errors.New("no peer of that name may connect")
+	p := n.peers[Fold(from.Host)]
+	why := errors.New("no peer of that name may connect")
 	if p != nil {
 		why = p.terms.admits(c)
 	}
@@ -128,18 +134,21 @@ func (n *Node) admit(ctx context.Context, c *Conn, request *Message) (*peer, err
 func (n *Node) seat(ctx context.Context, p *peer, c *Conn) error {
 	for lost := (*attempt)(nil); ; {
 		n.mu.Lock()
-		old, dial := p.conn, p.dial
+		old := p.conn
+		dial := p.dial
 		// Of two nodes that dial each other, the one with the higher name keeps the
 		// connection that it accepted (RFC 6733 section 5.6.4).
 		if old == nil && (dial == nil || Fold(n.o.Host) > p.host) {
-			if p.conn = c; dial != nil {
+			p.conn = c
+			if dial != nil {
 				dial.abandon()
 			}
 			n.mu.Unlock()
 			return nil
 		}
 		if old == nil {
-			lost, dial.contested = dial, true
+			lost = dial
+			dial.contested = true
 		}
 		n.mu.Unlock()
 		switch {

@@ -71,7 +71,8 @@ func TestSilentStrangersKeepNoPeerOut(t *testing.T) {
 
 func TestASecondConnection(t *testing.T) {
 	r := serve(t)
-	first, second := r.open(), r.connect()
+	first := r.open()
+	second := r.connect()
 	second.Send(wire.CER(as))
 	first.Send(first.Next().Answer(as, Success))
 	check.Equal(t, "while the first answers", second.Next().Result(), UnableToComply)
@@ -100,7 +101,9 @@ func TestTLSBindsTheCertificateToOriginHost(t *testing.T) {
 		}
 		return err
 	}
-	foreign, anonymous, distrustful := pki.NewAuthority().Config(as), ca.Config(as), ca.Config(as)
+	foreign := pki.NewAuthority().Config(as)
+	anonymous := ca.Config(as)
+	distrustful := ca.Config(as)
 	distrustful.RootCAs, foreign.RootCAs, anonymous.Certificates = foreign.RootCAs, anonymous.RootCAs, nil
 	check.OK(t, dial(endpoint, ca.Config("AS.example.net")))
 	for _, name := range []string{"other.example.net", "*.example.net"} {

@@ -73,7 +73,8 @@ func readCER(m *Message) (Identity, Group) {
 
 // cea returns the answer to a CER.
 func (c *Conn) cea(request *Message, err error) *Message {
-	if refusal, ok := errors.AsType[*Error](err); ok && refusal.Code/1000 == 3 {
+	refusal, ok := errors.AsType[*Error](err)
+	if ok && refusal.Code/1000 == 3 {
 		return c.settings.Answer(request, err, nil)
 	}
 	return c.settings.Answer(request, err, Append(nil, c.capabilities()...))
@@ -138,7 +139,8 @@ func (c *Conn) initiate() error {
 	if c.Peer, err = answer.Result(); err != nil {
 		return err
 	}
-	if cert := certificateOf(c.transport); cert != nil && !Certifies(cert, c.Peer.Host) {
+	cert := certificateOf(c.transport)
+	if cert != nil && !Certifies(cert, c.Peer.Host) {
 		return fmt.Errorf("the certificate does not name %s", c.Peer.Host)
 	}
 	return c.agree(baseDictionary().Decode(answer.Body, false))

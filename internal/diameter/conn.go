@@ -105,7 +105,8 @@ func (c *Conn) read() error {
 }
 
 func (c *Conn) dispatch(m *Message) {
-	switch application := m.header.ApplicationID; {
+	application := m.header.ApplicationID
+	switch {
 	case m.header.CommandFlags&diam.ErrorFlag != 0:
 		c.Answer(m, &Error{Code: InvalidHeaderBits, Text: "a request has the E bit"}, nil)
 	case m.Command() == deviceWatchdog:
@@ -128,7 +129,8 @@ func (c *Conn) dispatch(m *Message) {
 func (c *Conn) deliver(answer *Message) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if waiting := c.pending[answer.header.HopByHopID]; waiting != nil {
+	waiting := c.pending[answer.header.HopByHopID]
+	if waiting != nil {
 		delete(c.pending, answer.header.HopByHopID)
 		waiting <- answer
 	}
@@ -180,10 +182,12 @@ func (c *Conn) send(node string, m *Message) error {
 
 // Request sends a request, and returns its answer.
 func (c *Conn) Request(ctx context.Context, request *Message) (*Message, error) {
-	m, answer := *request, make(chan *Message, 1)
+	m := *request
+	answer := make(chan *Message, 1)
 	c.mu.Lock()
 	c.hopByHop++
-	m.header.HopByHopID, c.pending[c.hopByHop] = c.hopByHop, answer
+	m.header.HopByHopID = c.hopByHop
+	c.pending[c.hopByHop] = answer
 	c.mu.Unlock()
 	err := c.send(c.nodeBehind(request, destinationHost), &m)
 	if err == nil {
@@ -210,7 +214,8 @@ func (c *Conn) fail(why error) {
 	c.mu.Lock()
 	first := c.err == nil
 	if first {
-		if c.err = c.out.reason(); c.err == nil {
+		c.err = c.out.reason()
+		if c.err == nil {
 			c.err = why
 		}
 		close(c.done)

@@ -55,7 +55,8 @@ func TestErrorAnswers(t *testing.T) {
 func TestAStreamThatIsNotDiameterIsClosed(t *testing.T) {
 	r := serve(t)
 	for want, spoil := range map[uint32]func([]byte){UnsupportedVersion: func(b []byte) { b[0] = 2 }, InvalidMessageLength: func(b []byte) { b[3]-- }} {
-		p, b := r.open(), wire.DWR(as).Bytes()
+		p := r.open()
+		b := wire.DWR(as).Bytes()
 		spoil(b)
 		check.Must(p.Write(b))
 		check.Equal(t, "the result", p.Next().Result(), want)
@@ -99,7 +100,8 @@ func TestWatchdog(t *testing.T) {
 		for _, answer := range []bool{true, true, false} {
 			quiet := time.Now()
 			dwr := p.Next()
-			if waited := time.Since(quiet); dwr.Command != 280 || waited < 7*time.Second || waited > 10*time.Second {
+			waited := time.Since(quiet)
+			if dwr.Command != 280 || waited < 7*time.Second || waited > 10*time.Second {
 				t.Fatalf("got command %d after %s", dwr.Command, waited)
 			}
 			if answer {

@@ -77,7 +77,8 @@ func TestTwoNodesThatDialEachOtherKeepOneConnection(t *testing.T) {
 		a := run(t, options(t, self, Peer{Host: as, From: loopback, Connect: there}), hereListener)
 		b := run(t, options(t, as, Peer{Host: self, From: loopback, Connect: here}), thereListener)
 		check.Eventually(t, "both have the same connection", func() bool {
-			ours, theirs := a.Conn(as), b.Conn(self)
+			ours := a.Conn(as)
+			theirs := b.Conn(self)
 			return ours != nil && theirs != nil && ours.transport.LocalAddr().String() == theirs.transport.RemoteAddr().String()
 		})
 	}

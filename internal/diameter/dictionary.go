@@ -65,16 +65,20 @@ func frames(b []byte) iter.Seq2[frame, *Error] {
 			var header [12]byte
 			copy(header[:], b)
 			f := frame{key: key{code: binary.BigEndian.Uint32(header[:])}, mandatory: header[4]&avp.Mbit != 0}
-			length, start := int(binary.BigEndian.Uint32(header[4:])&0xFFFFFF), 8
+			length := int(binary.BigEndian.Uint32(header[4:]) & 0xFFFFFF)
+			start := 8
 			if header[4]&avp.Vbit != 0 {
-				f.vendor, start = binary.BigEndian.Uint32(header[8:]), 12
+				f.vendor = binary.BigEndian.Uint32(header[8:])
+				start = 12
 			}
 			if length < start || length > len(b) {
 				f.whole = slices.Clone(header[:start])
 				yield(f, &Error{Code: InvalidAVPLength, Text: fmt.Sprintf("AVP %d has length %d where %d octets are left", f.code, length, len(b))})
 				return
 			}
-			f.whole, f.data, b = b[:length], b[start:length], b[min((length+3)&^3, len(b)):]
+			f.whole = b[:length]
+			f.data = b[start:length]
+			b = b[min((length+3)&^3, len(b)):]
 			if !yield(f, nil) {
 				return
 			}
@@ -109,7 +113,8 @@ func (f frame) refuse(code uint32, def *Def, text string) *Error {
 // check finds what is wrong with an AVP, before any memory is spent on it.
 func (d *Dictionary) check(f frame, depth int, budget *int, request bool) *Error {
 	def := d.defs[f.key]
-	switch *budget--; {
+	*budget--
+	switch {
 	case *budget < 0:
 		return f.refuse(AVPOccursTooManyTimes, def, "the message holds too many AVPs")
 	case def == nil && f.mandatory && request:
@@ -152,7 +157,8 @@ func (d *Dictionary) Decode(body []byte, request bool) Group {
 			continue
 		}
 		if err := d.check(f, 0, &budget, request); err != nil {
-			if g.fail(err); budget < 0 {
+			g.fail(err)
+			if budget < 0 {
 				break
 			}
 		} else if def := d.defs[f.key]; def != nil {

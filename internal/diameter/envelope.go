@@ -77,7 +77,8 @@ func (l *Local) Request(command uint32, to Identity, priority uint8, body []byte
 		avps = append(avps, drmp.Uint32(uint32(priority)))
 	}
 	avps = append(append(avps, authApplicationID.Uint32(l.Application), authSessionState.Uint32(stateless)), l.origin()...)
-	if avps = append(avps, destinationRealm.Text(to.Realm)); to.Host != "" {
+	avps = append(avps, destinationRealm.Text(to.Realm))
+	if to.Host != "" {
 		avps = append(avps, destinationHost.Text(to.Host))
 	}
 	header := diam.Header{CommandFlags: diam.RequestFlag | diam.ProxiableFlag, CommandCode: command, ApplicationID: l.Application, EndToEndID: uint32(serial)}
@@ -149,7 +150,8 @@ func (m *Message) Envelope() (Envelope, error) {
 	g.Need(authSessionState).Between(0, 1)
 	e := Envelope{Origin: g.origin(), Priority: DefaultPriority}
 	e.Destination = Identity{g.Get(destinationHost).identity(), g.Need(destinationRealm).identity()}
-	if priority := g.Get(drmp); priority.IsSet() {
+	priority := g.Get(drmp)
+	if priority.IsSet() {
 		e.Priority = uint8(priority.Between(0, LowestPriority))
 	}
 	for _, hop := range g.All(routeRecord, maxHops) {
@@ -198,7 +200,8 @@ func (m *Message) IsRepeated() bool { return m.header.CommandFlags&diam.Retransm
 // Result returns who gave an answer, and its [*Error] unless it is a success.
 func (m *Message) Result() (Identity, error) {
 	g := baseDictionary().Decode(m.Body, false)
-	from, code := g.origin(), g.Get(resultCode)
+	from := g.origin()
+	code := g.Get(resultCode)
 	if !code.IsSet() {
 		code = g.Get(experimental).Group().Get(experimentalCode)
 	}

@@ -140,7 +140,8 @@ func (v Value) Time() time.Time { return time.Time(data[datatype.Time](v)).UTC()
 func (v Value) Address() netip.Addr {
 	b := []byte(v.Text())
 	if len(b) > 2 && b[0] == 0 {
-		if a, ok := netip.AddrFromSlice(b[2:]); ok && (b[1] == familyIPv4 && a.Is4() || b[1] == familyIPv6 && a.Is6()) {
+		a, ok := netip.AddrFromSlice(b[2:])
+		if ok && (b[1] == familyIPv4 && a.Is4() || b[1] == familyIPv6 && a.Is6()) {
 			return a.Unmap()
 		}
 	}
@@ -151,7 +152,8 @@ func (v Value) Address() netip.Addr {
 // Group returns the members.
 func (v Value) Group() Group {
 	g := Group{fault: v.fault}
-	if members := data[*diam.GroupedAVP](v); members != nil {
+	members := data[*diam.GroupedAVP](v)
+	if members != nil {
 		g.avps = members.AVP
 	}
 	return g

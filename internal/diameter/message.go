@@ -32,7 +32,8 @@ func (m *Message) marshal() ([]byte, error) {
 	if length > MaxLength {
 		return nil, fmt.Errorf("a message of %d octets is too long for Diameter", length)
 	}
-	header.Version, header.MessageLength = 1, uint32(length)
+	header.Version = 1
+	header.MessageLength = uint32(length)
 	b := make([]byte, diam.HeaderLength, length)
 	header.SerializeTo(b)
 	return append(b, m.Body...), nil

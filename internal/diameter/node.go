@@ -83,7 +83,8 @@ func NewNode(o NodeOptions) *Node {
 func (n *Node) Conn(host string) *Conn {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if p := n.peers[host]; p != nil && p.conn != nil && p.conn.usable() {
+	p := n.peers[host]
+	if p != nil && p.conn != nil && p.conn.usable() {
 		return p.conn
 	}
 	return nil
@@ -112,7 +113,8 @@ func (n *Node) Run(ctx context.Context, listeners []net.Listener) {
 
 // startDialling replaces a peer's dialler by one for its present address, if it has one. It needs n.mu.
 func (n *Node) startDialling(p *peer) {
-	old, to := p.dialler, p.terms.Connect
+	old := p.dialler
+	to := p.terms.Connect
 	if old != nil {
 		old.abandon()
 	}
@@ -178,7 +180,8 @@ func (n *Node) keepDialling(ctx context.Context, p *peer, to Endpoint, serve fun
 		case !reported && ctx.Err() == nil:
 			n.o.Log.Warn("cannot connect to peer; will keep trying", "peer", p.host, "address", to, "why", err)
 		}
-		if reported = c == nil; c != nil && errors.Is(c.Err(), errUnwanted) {
+		reported = c == nil
+		if c != nil && errors.Is(c.Err(), errUnwanted) {
 			delay = lastRedial
 		} else if c != nil && time.Since(began) > lastRedial {
 			delay = firstRedial
@@ -197,7 +200,8 @@ func (n *Node) dial(ctx context.Context, p *peer, to Endpoint) (c *Conn, dialled
 	defer abandon()
 	a := &attempt{abandon: abandon, over: make(chan struct{})}
 	n.mu.Lock()
-	if c = p.conn; c != nil {
+	c = p.conn
+	if c != nil {
 		n.mu.Unlock()
 		return c, false, nil
 	}
@@ -215,7 +219,8 @@ func (n *Node) dial(ctx context.Context, p *peer, to Endpoint) (c *Conn, dialled
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if p.dial = nil; p.conn != nil {
+	p.dial = nil
+	if p.conn != nil {
 		if err == nil {
 			c.fail(errors.New("the election went to the peer's connection"))
 		}
@@ -227,6 +232,7 @@ func (n *Node) dial(ctx context.Context, p *peer, to Endpoint) (c *Conn, dialled
 	if err != nil {
 		return nil, false, err
 	}
-	p.conn, c.dialled = c, to
+	p.conn = c
+	c.dialled = to
 	return c, true, nil
 }

@@ -83,7 +83,8 @@ func (o *outbox) keepOrder() {
 		all.messages = append(all.messages, b.messages...)
 		all.size += b.size
 	}
-	o.backlogs, o.ordered = map[string]*backlog{"": all}, true
+	o.backlogs = map[string]*backlog{"": all}
+	o.ordered = true
 }
 
 // take removes a turn's worth of each node's messages. last means that nothing is to be written after them.
@@ -91,14 +92,16 @@ func (o *outbox) take() (messages net.Buffers, last bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for node, b := range o.backlogs {
-		count, size := 0, 0
+		count := 0
+		size := 0
 		for count < len(b.messages) && size < writeQuantum {
 			size += len(b.messages[count])
 			count++
 		}
 		messages = append(messages, b.messages[:count]...)
 		clear(b.messages[:count])
-		b.messages, b.size = b.messages[count:], b.size-size
+		b.messages = b.messages[count:]
+		b.size = b.size - size
 		if len(b.messages) == 0 {
 			delete(o.backlogs, node)
 		}

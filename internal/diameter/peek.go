@@ -31,8 +31,10 @@ func (e Encoded) First(def *Def) Encoded {
 func (e Encoded) find(def *Def) (value, rest Encoded) {
 	const shortHeader, longHeader = 8, 12
 	for len(e) >= shortHeader {
-		code, length := binary.BigEndian.Uint32(e), int(binary.BigEndian.Uint32(e[4:])&0xFFFFFF)
-		start, vendor := shortHeader, uint32(0)
+		code := binary.BigEndian.Uint32(e)
+		length := int(binary.BigEndian.Uint32(e[4:]) & 0xFFFFFF)
+		start := shortHeader
+		vendor := uint32(0)
 		if e[4]&avp.Vbit != 0 {
 			start = longHeader
 		}
@@ -42,7 +44,8 @@ func (e Encoded) find(def *Def) (value, rest Encoded) {
 		if start == longHeader {
 			vendor = binary.BigEndian.Uint32(e[shortHeader:])
 		}
-		value, e = e[start:length], e[min((length+3)&^3, len(e)):]
+		value = e[start:length]
+		e = e[min((length+3)&^3, len(e)):]
 		if code == def.Code && vendor == def.Vendor {
 			return value, e
 		}

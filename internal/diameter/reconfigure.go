@@ -19,7 +19,8 @@ func (n *Node) Reconfigure(peers []Peer, config *tls.Config) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	old := n.peers
-	n.peers, n.tls = map[string]*peer{}, config
+	n.peers = map[string]*peer{}
+	n.tls = config
 	for _, terms := range peers {
 		p := old[terms.Host]
 		if p == nil {
@@ -27,7 +28,9 @@ func (n *Node) Reconfigure(peers []Peer, config *tls.Config) {
 		}
 		moved := p.terms.Connect != terms.Connect
 		// One that has no connection is tried at once, since its fault may have been mended.
-		if p.terms, n.peers[p.host] = terms, p; moved || p.conn == nil && p.dial == nil {
+		p.terms = terms
+		n.peers[p.host] = p
+		if moved || p.conn == nil && p.dial == nil {
 			n.startDialling(p)
 		}
 		n.review(p)
@@ -69,7 +72,8 @@ func (n *Node) review(p *peer) {
 
 // admits returns why a connection that was accepted cannot be this peer's, or nil.
 func (p Peer) admits(c *Conn) error {
-	switch cert := certificateOf(c.transport); {
+	cert := certificateOf(c.transport)
+	switch {
 	case !p.comesFrom(addrOf(c.transport.RemoteAddr())):
 		return errors.New("the address is not in the peer's from list")
 	case p.TLS && cert == nil:

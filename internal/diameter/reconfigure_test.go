@@ -20,7 +20,8 @@ func expectFarewell(t *testing.T, p *wire.Peer, host string, cause uint32) {
 }
 
 func TestOnlyConnectionsThatAreNoLongerAllowedEnd(t *testing.T) {
-	r, conns := serve(t), map[string]*wire.Peer{}
+	r := serve(t)
+	conns := map[string]*wire.Peer{}
 	r.connect().Expect(UnknownPeer, wire.CER("kept"))
 	r.Reconfigure([]Peer{{Host: "kept", From: loopback}, {Host: "gone", From: loopback}, {Host: "moved", From: loopback}, {Host: "secured", From: loopback}}, nil)
 	for _, host := range []string{"kept", "gone", "moved", "secured"} {
@@ -43,7 +44,8 @@ func TestADialledPeerIsFollowedToItsNewAddress(t *testing.T) {
 	var old *wire.Peer
 	for range 2 {
 		listener, at := listenAt(t, TCP, "127.0.0.1", nil)
-		if r.Reconfigure([]Peer{{Host: as, Connect: at}}, nil); old != nil {
+		r.Reconfigure([]Peer{{Host: as, Connect: at}}, nil)
+		if old != nil {
 			expectFarewell(t, old, as, rebooting)
 		}
 		old = wire.NewPeer(t, check.Must(listener.Accept()))
@@ -58,7 +60,9 @@ func TestADialledPeerIsFollowedToItsNewAddress(t *testing.T) {
 
 func TestCertificatesAreReplaced(t *testing.T) {
 	t.Parallel()
-	first, second, peers := pki.NewAuthority(), pki.NewAuthority(), []Peer{{Host: as, From: loopback}, {Host: "other", From: loopback}}
+	first := pki.NewAuthority()
+	second := pki.NewAuthority()
+	peers := []Peer{{Host: as, From: loopback}, {Host: "other", From: loopback}}
 	o := options(t, self, peers...)
 	o.TLS = first.Config(self)
 	listener, _ := listenAt(t, TLS, "127.0.0.1", o.TLS)
@@ -72,7 +76,8 @@ func TestCertificatesAreReplaced(t *testing.T) {
 		check.Equal(t, "the certificate shown", conn.ConnectionState().PeerCertificates[0].Raw, want.Certificates[0].Leaf.Raw)
 		return p
 	}
-	early, renewed := open(first, as, o.TLS), first.Config(self)
+	early := open(first, as, o.TLS)
+	renewed := first.Config(self)
 	r.Reconfigure(peers, renewed)
 	late := open(first, "other", renewed)
 	early.Expect(Success, wire.GAR(as))

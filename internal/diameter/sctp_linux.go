@@ -22,7 +22,8 @@ func sctpSocket(at netip.AddrPort) (*os.File, unix.Sockaddr, error) {
 		noDelay, defaultSendParam = 3, 10 // Options, from linux/sctp.h.
 		payloadDiameter           = 46
 	)
-	family, address := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{Addr: at.Addr().As16(), Port: int(at.Port())})
+	family := unix.AF_INET6
+	address := unix.Sockaddr(&unix.SockaddrInet6{Addr: at.Addr().As16(), Port: int(at.Port())})
 	if at.Addr().Is4() {
 		family, address = unix.AF_INET, &unix.SockaddrInet4{Addr: at.Addr().As4(), Port: int(at.Port())}
 	}
@@ -97,7 +98,8 @@ func dialSCTP(ctx context.Context, host string, port uint16) (net.Conn, error) {
 		return nil, err
 	}
 	waitErr := raw.Write(func(fd uintptr) bool {
-		if pending, _ := unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_ERROR); pending != 0 {
+		pending, _ := unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_ERROR)
+		if pending != 0 {
 			err = unix.Errno(pending)
 		} else if err = unix.Connect(int(fd), address); errors.Is(err, unix.EISCONN) {
 			err = nil

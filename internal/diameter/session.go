@@ -41,7 +41,8 @@ func (l *Local) ReAuth(session string, to Identity, body []byte) *Message {
 func (m *Message) Session(command uint32) (id string, from Identity, err error) {
 	g := baseDictionary().Decode(m.Body, true)
 	id, from = m.session(g), g.origin()
-	if g.Need(destinationRealm).identity(); command == ReAuth {
+	g.Need(destinationRealm).identity()
+	if command == ReAuth {
 		g.Need(reAuthType).Between(0, 1)
 	} else {
 		g.Need(terminationCause)

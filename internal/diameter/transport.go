@@ -48,7 +48,8 @@ func ParseEndpoint(s string) (Endpoint, error) {
 	if err != nil || portErr != nil || number == 0 || host == "" || strings.ContainsAny(host, "/@ ") {
 		return e, fmt.Errorf("%q is not like %s://192.0.2.1:%d or %[2]s://[2001:db8::1]:%[3]d", s, e.Transport, e.Port)
 	}
-	e.Host, e.Port = strings.ToLower(host), uint16(number)
+	e.Host = strings.ToLower(host)
+	e.Port = uint16(number)
 	return e, nil
 }
 
@@ -92,7 +93,9 @@ func (l secureListener) Accept() (net.Conn, error) {
 		return nil, err
 	}
 	config := l.config().Clone()
-	config.ClientAuth, config.ClientCAs, config.SessionTicketsDisabled = tls.RequireAndVerifyClientCert, config.RootCAs, true
+	config.ClientAuth = tls.RequireAndVerifyClientCert
+	config.ClientCAs = config.RootCAs
+	config.SessionTicketsDisabled = true
 	return tls.Server(plain, config), nil
 }
 
@@ -121,7 +124,8 @@ func (e Endpoint) Dial(ctx context.Context, config *tls.Config) (net.Conn, error
 // certificateOf returns the other side's certificate, or nil without TLS.
 func certificateOf(transport net.Conn) *x509.Certificate {
 	if secured, ok := transport.(*tls.Conn); ok {
-		if chain := secured.ConnectionState().PeerCertificates; len(chain) > 0 {
+		chain := secured.ConnectionState().PeerCertificates
+		if len(chain) > 0 {
 			return chain[0]
 		}
 	}

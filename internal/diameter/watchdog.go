@@ -27,7 +27,8 @@ var errUnwanted = errors.New("it does not want the connection")
 // peer is suspect, and after a third it is given up.
 func (c *Conn) watch() {
 	const looks = 8 // Per Tw, to place the last message without a timer for each.
-	heard, silence := c.heard.Load(), 0
+	heard := c.heard.Load()
+	silence := 0
 	for {
 		step := c.settings.Watchdog / looks
 		select {
@@ -35,11 +36,14 @@ func (c *Conn) watch() {
 		case <-c.done:
 			return
 		}
-		if now := c.heard.Load(); now != heard {
-			heard, silence = now, 0
+		now := c.heard.Load()
+		if now != heard {
+			heard = now
+			silence = 0
 			continue
 		}
-		switch silence++; silence {
+		silence++
+		switch silence {
 		case looks:
 			// Any message proves life, so nobody waits for this answer.
 			m := c.watchdogRequest()

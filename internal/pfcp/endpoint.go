@@ -99,7 +99,8 @@ func (e *Endpoint) LocalAddr() netip.AddrPort {
 
 // Self returns the node with the Recovery Time Stamp that heartbeats are answered with.
 func (e *Endpoint) Self() Node {
-	if n := e.restamped.Load(); n != nil {
+	n := e.restamped.Load()
+	if n != nil {
 		return *n
 	}
 	return e.Node
@@ -177,7 +178,8 @@ func (e *Endpoint) complain(from netip.AddrPort, why error) {
 
 func (e *Endpoint) answer(queue *requestQueue, handle Handler) {
 	for a, ok := queue.next(); ok; a, ok = queue.next() {
-		if sent, found := e.answersOf(a.from).find(a.from, a.datagram); found && sent == nil {
+		sent, found := e.answersOf(a.from).find(a.from, a.datagram)
+		if found && sent == nil {
 			e.send(a.from, e.Self().Respond(a.request, 0, NoAssociation()))
 			continue
 		} else if found {

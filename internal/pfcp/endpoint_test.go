@@ -67,11 +67,13 @@ func (s plainSocket) exchange(datagram []byte) []byte {
 func TestDuplicateGetsTheFirstResponse(t *testing.T) {
 	e, handled := serve(t)
 	s := dial(t, "127.0.0.1", e)
-	first, again := s.exchange(wire(t, Delete(1))), s.exchange(wire(t, Delete(1)))
+	first := s.exchange(wire(t, Delete(1)))
+	again := s.exchange(wire(t, Delete(1)))
 	if len(first) == 0 || !bytes.Equal(first, again) || handled.Load() != 1 {
 		t.Errorf("handled %d times; responses %x and %x", handled.Load(), first, again)
 	}
-	if s.exchange(wire(t, Delete(2))); handled.Load() != 2 {
+	s.exchange(wire(t, Delete(2)))
+	if handled.Load() != 2 {
 		t.Error("another request with the same sequence number was taken for a duplicate")
 	}
 }
@@ -89,7 +91,8 @@ func TestRequestIsSentAgainUntilAnswered(t *testing.T) {
 	m, err := parse(first)
 	check.OK(t, err)
 	dial(t, "127.0.0.1", e).send(wire(t, node.Respond(m, 0, nil))) // From the wrong port.
-	if again := s.read(check.Patience); !bytes.Equal(first, again) {
+	again := s.read(check.Patience)
+	if !bytes.Equal(first, again) {
 		t.Errorf("sent %x and then %x", first, again)
 	}
 	s.send(wire(t, node.Respond(m, 0, nil)))
@@ -115,7 +118,8 @@ func TestStrangersGetNothing(t *testing.T) {
 	stranger.send(wire(t, node.Heartbeat()))
 	stranger.send(wire(t, node.Associate()))
 	dial(t, "127.0.0.1", e).exchange(wire(t, Delete(1)))
-	if got := stranger.read(10 * time.Millisecond); len(got) > 0 || handled.Load() != 1 {
+	got := stranger.read(10 * time.Millisecond)
+	if len(got) > 0 || handled.Load() != 1 {
 		t.Errorf("handled %d requests; the stranger got %x", handled.Load(), got)
 	}
 }
@@ -130,7 +134,8 @@ func TestBrokenRequestsAreAnswered(t *testing.T) {
 		t.Errorf("a cut request got cause %d, %v", cause, err)
 	}
 	whole[0] ^= 0x60
-	if got := s.exchange(whole); len(got) != 8 || got[1] != message.MsgTypeVersionNotSupportedResponse {
+	got := s.exchange(whole)
+	if len(got) != 8 || got[1] != message.MsgTypeVersionNotSupportedResponse {
 		t.Errorf("version 2 got %x", got)
 	}
 	beat, err := message.ParseHeartbeatResponse(s.exchange(wire(t, node.Heartbeat())))
@@ -143,7 +148,8 @@ func TestBrokenRequestsAreAnswered(t *testing.T) {
 func TestARevokedResponseIsNotRepeated(t *testing.T) {
 	e := check.Must(Listen(Options{Listen: netip.AddrPortFrom(node.Addr, 0), Log: check.Log(t)}))
 	e.SetPeers([]netip.Addr{node.Addr})
-	old, next := dial(t, "127.0.0.1", e), dial(t, "127.0.0.1", e)
+	old := dial(t, "127.0.0.1", e)
+	next := dial(t, "127.0.0.1", e)
 	var (
 		handled atomic.Uint64
 		serving sync.WaitGroup

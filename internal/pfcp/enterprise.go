@@ -26,7 +26,8 @@ const (
 
 // ours returns the value of one of our enterprise elements.
 func (e elements) ours(kind uint16) (value []byte, found bool) {
-	if i := slices.IndexFunc(e, func(element *ie.IE) bool { return element.Type == kind && element.EnterpriseID == enterprise }); i >= 0 {
+	i := slices.IndexFunc(e, func(element *ie.IE) bool { return element.Type == kind && element.EnterpriseID == enterprise })
+	if i >= 0 {
 		return e[i].Payload, true
 	}
 	return nil, false

@@ -64,7 +64,8 @@ func TestBadSYNCIsRefused(t *testing.T) {
 		s := sample()
 		s.Legs[0].SYNC = bad
 		_, _, err := across(t, node.Establish(9, s)).Establishment()
-		if got, _ := errors.AsType[*Error](err); got == nil || got.Cause != ie.CauseMandatoryIEIncorrect || got.Element != legSYNC {
+		got, _ := errors.AsType[*Error](err)
+		if got == nil || got.Cause != ie.CauseMandatoryIEIncorrect || got.Element != legSYNC {
 			t.Errorf("%+v: %v", bad, err)
 		}
 	}

@@ -27,7 +27,8 @@ func forwarding(r Rules) *ie.IE {
 		action [2]uint8
 	)
 	for i, leg := range r.Legs {
-		kind, members := uint16(mbsMulticastParameters), elements{ie.NewDestinationInterface(ie.DstInterfaceCore)}
+		kind := uint16(mbsMulticastParameters)
+		members := elements{ie.NewDestinationInterface(ie.DstInterfaceCore)}
 		if leg.Tunnel.IsValid() {
 			kind, members = addMBSUnicast, append(members, ie.NewUint16IE(mbsUnicastID, uint16(i+1)), outerHeader(leg.Tunnel))
 			members = append(members, sourceElements(leg)...)
@@ -63,7 +64,8 @@ func sourceElements(l processing.Leg) elements {
 }
 
 func channelInfo(c tmgimap.Channel) *ie.IE {
-	source, group := c.Source.AsSlice(), c.Group.AsSlice()
+	source := c.Source.AsSlice()
+	group := c.Group.AsSlice()
 	if c.Group.Is4() {
 		return ie.NewIPMulticastAddressingInfo(ie.NewIPMulticastAddress(group, nil, nil, nil), ie.NewSourceIPAddress(source, nil, 0))
 	}
@@ -142,7 +144,8 @@ func readOuterHeader(members elements) (netip.AddrPort, error) {
 	}
 	description := binary.BigEndian.Uint16(b)
 	addr, ok := readAddr(b[2:], description == createUDPIPv4, description == createUDPIPv6)
-	if port := b[2+addr.BitLen()/8:]; ok && len(port) >= 2 {
+	port := b[2+addr.BitLen()/8:]
+	if ok && len(port) >= 2 {
 		return netip.AddrPortFrom(addr, binary.BigEndian.Uint16(port)), nil
 	}
 	return netip.AddrPort{}, incorrect(ie.OuterHeaderCreation)

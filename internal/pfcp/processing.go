@@ -39,8 +39,10 @@ func processingElements(l processing.Leg) (members elements) {
 }
 
 func readLegProcessing(l *processing.Leg, members elements) (err error) {
-	if flags, _ := members.ours(legProcessing); len(flags) > 0 {
-		l.FEC, l.ROHC = flags[0]&hasFEC != 0, flags[0]&hasROHC != 0
+	flags, _ := members.ours(legProcessing)
+	if len(flags) > 0 {
+		l.FEC = flags[0]&hasFEC != 0
+		l.ROHC = flags[0]&hasROHC != 0
 	}
 	l.SYNC, _, err = readDocument[processing.SYNC](members, legSYNC)
 	return err

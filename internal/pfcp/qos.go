@@ -29,7 +29,8 @@ func (q QoS) marking() elements {
 
 // readMarking takes one leg's marking. All legs must have the same.
 func (q *QoS) readMarking(leg elements, first bool) error {
-	marked, dscp := leg.has(ie.TransportLevelMarking), uint8(0)
+	marked := leg.has(ie.TransportLevelMarking)
+	dscp := uint8(0)
 	if marked {
 		b, err := leg.payload(ie.TransportLevelMarking, 2)
 		if err != nil || b[1] != dscpMask {
@@ -40,7 +41,8 @@ func (q *QoS) readMarking(leg elements, first bool) error {
 	if !first && (marked != q.Marked || dscp != q.DSCP) {
 		return Reject(ie.CauseServiceNotSupported, ie.TransportLevelMarking, "the legs of a session have one marking")
 	}
-	q.Marked, q.DSCP = marked, dscp
+	q.Marked = marked
+	q.DSCP = dscp
 	return nil
 }
 

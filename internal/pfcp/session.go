@@ -85,7 +85,8 @@ func (m *Message) Establishment() (seid uint64, s Session, err error) {
 	if err != nil {
 		return seid, s, err
 	}
-	if s.TMGI, err = tmgimap.FromBytes(id[1:7]); err != nil || id[0]&1 == 0 {
+	s.TMGI, err = tmgimap.FromBytes(id[1:7])
+	if err != nil || id[0]&1 == 0 {
 		return seid, s, incorrect(mbsSessionIdentifier)
 	}
 	if flow, err := control.payload(areaSessionID, 2); err == nil {
@@ -119,7 +120,8 @@ func (m *Message) Created() (seid uint64, ingress netip.AddrPort, err error) {
 	if err != nil {
 		return 0, ingress, err
 	}
-	if ingress, err = readIngressTunnel(pdr); err == nil && !ingress.IsValid() {
+	ingress, err = readIngressTunnel(pdr)
+	if err == nil && !ingress.IsValid() {
 		err = incorrect(LocalIngressTunnel)
 	}
 	return seid, ingress, err

@@ -67,7 +67,8 @@ func across(t *testing.T, m *Message) *Message {
 }
 
 func TestSessionsCrossTheWire(t *testing.T) {
-	largest, restored := sample(), sample()
+	largest := sample()
+	restored := sample()
 	largest.Legs = slices.Repeat(largest.Legs[2:], 16)
 	largest.Senders = slices.Repeat([]netip.Prefix{netip.MustParsePrefix("2001:db8:1111:2222:3333:4444:5555:6666/128")}, 16)
 	largest.QoS, restored.QoS = QoS{Marked: true, MaxBitrate: 1000 << 39}, QoS{}
@@ -88,7 +89,8 @@ func TestSessionsCrossTheWire(t *testing.T) {
 
 func TestIngressTunnelBytes(t *testing.T) {
 	got, err := ingressTunnel(netip.MustParseAddrPort("192.0.2.1:20000")).Marshal()
-	if want := "01340007014e20c0000201"; err != nil || fmt.Sprintf("%x", got) != want {
+	want := "01340007014e20c0000201"
+	if err != nil || fmt.Sprintf("%x", got) != want {
 		t.Errorf("got %x, %v; want %s", got, err, want)
 	}
 }

@@ -37,8 +37,10 @@ func ParseFilters(rule string) (filters []Filter, err error) {
 	text := strings.Join(strings.Fields(strings.ToLower(strings.TrimRight(rule, "\x00"))), " ")
 	head, rest, _ := strings.Cut(strings.ReplaceAll(text, ", ", ","), " from ")
 	from, to, _ := strings.Cut(rest, " to ")
-	sources, destinations := parseEnds(from), parseEnds(to)
-	if protocol, _ := strings.CutPrefix(head, "permit out "); protocol == head || protocol != "17" && protocol != "udp" && protocol != "ip" || sources == nil || destinations == nil {
+	sources := parseEnds(from)
+	destinations := parseEnds(to)
+	protocol, _ := strings.CutPrefix(head, "permit out ")
+	if protocol == head || protocol != "17" && protocol != "udp" && protocol != "ip" || sources == nil || destinations == nil {
 		return nil, fmt.Errorf(`%w: %.100q is not like "permit out 17 from any to 239.1.1.1 5000"`, ErrMalformed, rule)
 	}
 	if err := within("the number of flows", len(sources)*len(destinations), 1, MaxFlows); err != nil {
@@ -59,7 +61,8 @@ func parseEnds(text string) (ends []End) {
 		ports = "0-65535"
 	}
 	network, err := netip.ParsePrefix(address)
-	if host, bad := netip.ParseAddr(address); bad == nil && host.Zone() == "" {
+	host, bad := netip.ParseAddr(address)
+	if bad == nil && host.Zone() == "" {
 		network = netip.PrefixFrom(host, host.BitLen())
 	} else if err != nil && address != "any" {
 		return nil

@@ -137,7 +137,8 @@ func (f *FEC) Validate() error {
 	for _, s := range f.Streams {
 		claim(s.Repair, s.Repair.Addr().Is4())
 		for i, flow := range s.Flows {
-			if claim(flow.To, s.Repair.Addr().Is4()); slices.ContainsFunc(s.Flows[:i], func(other Flow) bool { return other.ID == flow.ID }) {
+			claim(flow.To, s.Repair.Addr().Is4())
+			if slices.ContainsFunc(s.Flows[:i], func(other Flow) bool { return other.ID == flow.ID }) {
 				faults = append(faults, fmt.Errorf("%w: two flows have the id %d", ErrMalformed, flow.ID))
 			}
 		}

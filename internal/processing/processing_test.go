@@ -12,7 +12,8 @@ import (
 )
 
 func TestFilters(t *testing.T) {
-	from, to := netip.MustParseAddrPort("192.0.2.10:7"), netip.MustParseAddrPort("239.1.1.1:5004")
+	from := netip.MustParseAddrPort("192.0.2.10:7")
+	to := netip.MustParseAddrPort("239.1.1.1:5004")
 	for rule, want := range map[string]string{
 		"permit out 17 from any to any":                            "[true]",
 		"PERMIT  OUT ip from 192.0.2.10 7 to 239.1.1.1 5004\x00":   "[true]",

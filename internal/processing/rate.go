@@ -16,9 +16,12 @@ func (f *FEC) Rate(bps uint32) uint32 {
 		return bps
 	}
 	// The repair for a long packet may need two packets.
-	packet, repairs, worst := video, 2, 0
+	packet := video
+	repairs := 2
+	worst := 0
 	if bps <= voiceRate {
-		packet, repairs = voice, 1
+		packet = voice
+		repairs = 1
 	}
 	for _, s := range f.Streams {
 		size := int(s.SymbolSize)

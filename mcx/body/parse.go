@@ -99,7 +99,8 @@ func (p *parser) split(boundary string, data []byte, nesting int) error {
 		if err == io.EOF { //nolint:errorlint // A wrapped EOF is a body that was cut short.
 			return nil
 		}
-		if p.parts++; err != nil || p.parts > maxParts {
+		p.parts++
+		if err != nil || p.parts > maxParts {
 			return fmt.Errorf("multipart: %w", cmp.Or(err, fmt.Errorf("more than %d parts", maxParts)))
 		}
 		var source io.Reader = part

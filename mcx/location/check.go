@@ -12,7 +12,10 @@ import (
 
 // check holds the rules that a body must keep, whether it is read or written.
 func (i *Info) check() error {
-	switch c, q, r := i.Configuration, i.Request, i.Report; {
+	c := i.Configuration
+	q := i.Request
+	r := i.Report
+	switch {
 	case c != nil && q == nil && r == nil:
 		return c.check()
 	case c == nil && q != nil && r == nil:
@@ -35,7 +38,8 @@ func (c *Configuration) check() error {
 			return fmt.Errorf("the least interval of %s is not a count of seconds", content.MinInterval)
 		}
 	}
-	seen, all := map[string]bool{"": true}, families()
+	seen := map[string]bool{"": true}
+	all := families()
 	for _, t := range c.Triggers {
 		if seen[t.ID] {
 			return fmt.Errorf("the trigger ID %.64q is empty or used twice", t.ID)
@@ -78,13 +82,15 @@ func (a *Area) check() (err error) {
 	if a == nil || a.Arc == nil && a.Polygon == nil {
 		return errors.New("the area has neither a polygon nor an arc")
 	}
-	if n := len(a.Polygon); a.Polygon != nil && (n < 3 || n > 15) {
+	n := len(a.Polygon)
+	if a.Polygon != nil && (n < 3 || n > 15) {
 		return fmt.Errorf("a polygon has 3 to 15 corners, not %d", n)
 	}
 	for _, corner := range a.Polygon {
 		err = cmp.Or(err, corner.check())
 	}
-	if arc := a.Arc; arc != nil {
+	arc := a.Arc
+	if arc != nil {
 		if arc.Offset > 358 || arc.Included < 2 || arc.Included > 360 || (arc.Offset|arc.Included)%2 != 0 {
 			return errors.New("an arc's angles are even: the offset up to 358, and the width from 2 to 360")
 		}

@@ -100,7 +100,8 @@ const (
 )
 
 func (p Point) code() (latitude, longitude uint32) {
-	if latitude = min(uint32(math.Abs(p.Latitude)*perDegree+1e-6), signBit-1); p.Latitude < 0 {
+	latitude = min(uint32(math.Abs(p.Latitude)*perDegree+1e-6), signBit-1)
+	if p.Latitude < 0 {
 		latitude |= signBit
 	}
 	return latitude, uint32(int32(math.Floor(p.Longitude*perDegree/2+1e-6))) & maxCoded

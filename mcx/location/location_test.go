@@ -29,8 +29,10 @@ func point(name string, longitude, latitude int) string {
 func samples() map[string]location.Info {
 	var triggers []location.Trigger
 	trigger := func(kind location.Kind, t location.Trigger, name, content string) string {
-		t.ID, t.Kind = fmt.Sprint("t", len(triggers)), kind
-		if triggers = append(triggers, t); content == "" {
+		t.ID = fmt.Sprint("t", len(triggers))
+		t.Kind = kind
+		triggers = append(triggers, t)
+		if content == "" {
 			return fmt.Sprintf(`<%s TriggerId="%s"/>`, name, t.ID)
 		}
 		return fmt.Sprintf(`<%s TriggerId="%s">%s</%[1]s>`, name, t.ID, content)
@@ -141,7 +143,8 @@ func FuzzParse(f *testing.F) {
 		f.Add([]byte(document))
 	}
 	f.Fuzz(func(t *testing.T, document []byte) {
-		if info, err := location.Parse(document); err == nil && len(document) < 8<<10 {
+		info, err := location.Parse(document)
+		if err == nil && len(document) < 8<<10 {
 			check.Equal(t, "read again", check.Must(location.Parse(check.Must(info.Marshal()))), info)
 		}
 	})

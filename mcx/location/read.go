@@ -24,7 +24,8 @@ func Parse(data []byte) (*Info, error) {
 		if e := root.Get("Request"); e != nil {
 			info.Request = &Request{e.Attr("RequestId", "RequestID")}
 		}
-		if e := root.Get("Report"); e != nil {
+		e := root.Get("Report")
+		if e != nil {
 			info.Report = readReport(e)
 		}
 		err = cmp.Or(root.Err(), info.check())
@@ -64,7 +65,8 @@ func (f family) readTrigger(kind Kind, e *x.Element) Trigger {
 	case f.area:
 		area := e.Need("GeographicalArea")
 		t.ID, t.Area = cmp.Or(t.ID, area.Attr("TriggerId")), &Area{Polygon: x.Each(area.Get("PolygonArea").All("Corner"), readPoint)}
-		if arc := area.Get("EllipsoidArcArea"); arc != nil {
+		arc := area.Get("EllipsoidArcArea")
+		if arc != nil {
 			t.Area.Arc = &Arc{
 				readPoint(arc.Need("Center")), x.Uint[uint32](arc.Need("Radius"), 0, math.MaxUint32),
 				2 * x.Uint[uint16](arc.Need("OffsetAngle"), 0, 179), 2 + 2*x.Uint[uint16](arc.Need("IncludedAngle"), 0, 179),

@@ -27,7 +27,8 @@ func (c *Configuration) tree() *x.Element {
 	if c == nil {
 		return nil
 	}
-	criteria, scope := x.New("TriggeringCriteria"), "Full"
+	criteria := x.New("TriggeringCriteria")
+	scope := "Full"
 	if c.Update {
 		scope = "Update"
 	}
@@ -50,7 +51,8 @@ func (c *Configuration) tree() *x.Element {
 }
 
 func (f family) tree(t Trigger) *x.Element {
-	switch name := string(t.Kind); {
+	name := string(t.Kind)
+	switch {
 	case slices.Contains(f.bare, t.Kind):
 		return x.New(name)
 	case f.area:
@@ -68,7 +70,8 @@ func (a *Area) tree() *x.Element {
 		polygon.Add(corner.tree("Corner"))
 	}
 	e := x.New("GeographicalArea", polygon.Filled())
-	if arc := a.Arc; arc != nil {
+	arc := a.Arc
+	if arc != nil {
 		e.Add(x.New("EllipsoidArcArea", arc.Centre.tree("Center"), x.Number("Radius", arc.Radius), x.Number("OffsetAngle", arc.Offset/2), x.Number("IncludedAngle", arc.Included/2-1)))
 	}
 	return e
@@ -96,7 +99,8 @@ func (r *Report) tree() *x.Element {
 	if r == nil {
 		return nil
 	}
-	at, kind := x.New("CurrentLocation", plain("CurrentServingEcgi", x.Text("Ecgi", r.Cell))), "NonEmergency"
+	at := x.New("CurrentLocation", plain("CurrentServingEcgi", x.Text("Ecgi", r.Cell)))
+	kind := "NonEmergency"
 	for _, cell := range r.Neighbours {
 		at.Add(plain("NeighbouringEcgi", x.Text("Ecgi", cell)))
 	}

@@ -132,7 +132,8 @@ func (i *Identity) Unwrap(iMessage []byte, from string, now time.Time) (Delivery
 	// NTP's seconds wrap in 2036, so they are taken as a distance from now.
 	ahead := int32(uint32(m.timestamp>>32) - uint32(now.Unix()+ntpEpoch))
 	d := Delivery{Sent: time.Unix(now.Unix()+int64(ahead), int64(uint64(uint32(m.timestamp))*uint64(time.Second)>>32))}
-	if off := d.Sent.Sub(now).Abs(); off > maxSkew {
+	off := d.Sent.Sub(now).Abs()
+	if off > maxSkew {
 		return Delivery{}, fmt.Errorf("the message's time is %s from ours, and may be %s", off.Round(time.Second), maxSkew)
 	}
 	s, err := i.setFor(d.Sent)
@@ -177,7 +178,8 @@ func (m *message) checkParties(s *keySet, from, to string) error {
 		if party.hidden {
 			want = string(s.kms.uid(want, s.period))
 		}
-		if got := m.identities[party.role]; got != "" && got != want {
+		got := m.identities[party.role]
+		if got != "" && got != want {
 			return fmt.Errorf("the %s is %.100q, not %s", party.name, got, party.want)
 		}
 	}
@@ -187,9 +189,10 @@ func (m *message) checkParties(s *keySet, from, to string) error {
 func (i *Identity) remember(key *Key) *Key {
 	i.mu.Lock()
 	defer i.mu.Unlock()
-	if at := slices.IndexFunc(i.received, func(k *Key) bool {
+	at := slices.IndexFunc(i.received, func(k *Key) bool {
 		return k.id == key.id && k.session == key.session && bytes.Equal(k.random, key.random) && subtle.ConstantTimeCompare(k.secret[:], key.secret[:]) == 1
-	}); at >= 0 {
+	})
+	if at >= 0 {
 		key = i.received[at]
 		i.received = slices.Delete(i.received, at, at+1)
 	} else if len(i.received) == maxReceived {

@@ -49,7 +49,8 @@ func TestDelivery(t *testing.T) {
 	unwrap := func(b []byte, err error) Delivery {
 		return check.Must(p.client.Unwrap(check.Must(b, err), psi, p.now.Add(4*time.Minute)))
 	}
-	mscck, musik := NewKey(MSCCK), NewKey(MuSiK)
+	mscck := NewKey(MSCCK)
+	musik := NewKey(MuSiK)
 	packet := check.Must(mscck.Protect([]byte(unmap)))
 
 	t.Run("a key opens its packets, once", func(t *testing.T) {
@@ -111,7 +112,8 @@ func TestDelivery(t *testing.T) {
 // NTP's seconds wrap within the first of these periods.
 func TestKeyPeriods(t *testing.T) {
 	wrap := time.Unix(1<<32-ntpEpoch, 0)
-	p, key := newPair(wrap, wrap.Add(kms.Period)), NewKey(MSCCK)
+	p := newPair(wrap, wrap.Add(kms.Period))
+	key := NewKey(MSCCK)
 	end := p.server.Expiry(wrap)
 	border := end.Add(-kms.Period)
 	check.Equal(t, "the first period holds the wrap", border.After(wrap) && border.Before(wrap.Add(kms.Period)), true)
@@ -178,14 +180,16 @@ func FuzzKeyMaterial(f *testing.F) {
 	f.Add(server.Certificate())
 	f.Add(server.Keys(alice, someTime()))
 	f.Fuzz(func(t *testing.T, document []byte) {
-		if sets, err := readKeySets(alice, [][]byte{document}); (err == nil) == (len(sets) == 0) {
+		sets, err := readKeySets(alice, [][]byte{document})
+		if (err == nil) == (len(sets) == 0) {
 			t.Fatalf("%d sets, and error %v", len(sets), err)
 		}
 	})
 }
 
 func BenchmarkIMessage(b *testing.B) {
-	p, key := newPair(someTime()), NewKey(MSCCK)
+	p := newPair(someTime())
+	key := NewKey(MSCCK)
 	wrapped := check.Must(p.server.Wrap(key, alice, p.now))
 	b.Run("first", func(b *testing.B) {
 		for b.Loop() {

@@ -22,14 +22,16 @@ func knownKey() *Key {
 // The master key and salt were computed from RFC 3830 4.1.2 with Python's hmac. The
 // rest follows RFC 3711 4.3 and RFC 7714 9 with the standard library.
 func TestPacketFollowsTheRFCs(t *testing.T) {
-	master, salt := unhex("a775884cc58449b8fd0023792ce1ea99"), unhex("3ed019abacb7e184aa79297c")
+	master := unhex("a775884cc58449b8fd0023792ce1ea99")
+	salt := unhex("3ed019abacb7e184aa79297c")
 	session := func(label byte) []byte {
 		block := slices.Concat(salt, make([]byte, 4))
 		block[7] ^= label
 		check.Must(aes.NewCipher(master)).Encrypt(block, block)
 		return block
 	}
-	header, index := []byte(unmap[:8]), []byte{0x80, 0, 0, 1}
+	header := []byte(unmap[:8])
+	index := []byte{0x80, 0, 0, 1}
 	iv := slices.Concat([]byte{0, 0}, header[4:], []byte{0, 0, 0, 0, 0, 1})
 	subtle.XORBytes(iv, iv, session(5))
 	sealed := check.Must(cipher.NewGCM(check.Must(aes.NewCipher(session(3))))).Seal(nil, iv, []byte(unmap[8:]), slices.Concat(header, index))
@@ -37,7 +39,8 @@ func TestPacketFollowsTheRFCs(t *testing.T) {
 }
 
 func TestForgedAndReplayedPacketsAreRefused(t *testing.T) {
-	sender, receiver := knownKey(), knownKey()
+	sender := knownKey()
+	receiver := knownKey()
 	var packets [][]byte
 	for range replayWindow + 1 {
 		packets = append(packets, check.Must(sender.Protect([]byte(unmap))))
@@ -57,7 +60,8 @@ func TestForgedAndReplayedPacketsAreRefused(t *testing.T) {
 func FuzzOpen(f *testing.F) {
 	f.Add(check.Must(knownKey().Protect([]byte(unmap))))
 	f.Fuzz(func(t *testing.T, packet []byte) {
-		if plain, err := knownKey().Open(packet); err == nil && string(plain) != unmap {
+		plain, err := knownKey().Open(packet)
+		if err == nil && string(plain) != unmap {
 			t.Fatalf("opened to %x", plain)
 		}
 		_, _ = knownKey().revokedBy(packet) // It must not panic.

@@ -56,7 +56,8 @@ func readEntries(document []byte) (entries []entry, err error) {
 		case err != nil:
 			return nil, err
 		}
-		if start, ok := token.(xml.StartElement); ok && (start.Name.Local == "KmsCertificate" || start.Name.Local == "KmsKeySet") {
+		start, ok := token.(xml.StartElement)
+		if ok && (start.Name.Local == "KmsCertificate" || start.Name.Local == "KmsKeySet") {
 			var e entry
 			if err := d.DecodeElement(&e, &start); err != nil {
 				return nil, err
@@ -99,7 +100,8 @@ type certificate struct {
 func (e entry) certificate() (c *certificate, err error) {
 	var f fields
 	c = &certificate{uri: e.KMS, period: f.number("UserKeyPeriod", e.UserKeyPeriod, 1), offset: f.number("UserKeyOffset", e.UserKeyOffset, 0)}
-	z, kpak := f.octets("PubEncKey", e.PubEncKey), f.octets("PubAuthKey", e.PubAuthKey)
+	z := f.octets("PubEncKey", e.PubEncKey)
+	kpak := f.octets("PubAuthKey", e.PubAuthKey)
 	switch {
 	case strings.TrimSpace(e.Format) != "2":
 		return nil, errors.New("UserIdFormat is not 2")
@@ -148,7 +150,9 @@ func (s *keySet) covers(at time.Time) bool {
 func (e entry) keySet(entries []entry, known map[entry]*certificate) (*keySet, error) {
 	var f fields
 	s := &keySet{period: f.number("KeyPeriodNo", e.KeyPeriodNo, 0)}
-	rsk, ssk, pvt := f.octets("UserDecryptKey", e.UserDecryptKey), f.octets("UserSigningKeySSK", e.UserSigningKeySSK), f.octets("UserPubTokenPVT", e.UserPubTokenPVT)
+	rsk := f.octets("UserDecryptKey", e.UserDecryptKey)
+	ssk := f.octets("UserSigningKeySSK", e.UserSigningKeySSK)
+	pvt := f.octets("UserPubTokenPVT", e.UserPubTokenPVT)
 	if f.err != nil {
 		return nil, f.err
 	}

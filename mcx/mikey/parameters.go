@@ -45,7 +45,9 @@ func (k *Key) sealParameters(revoked bool, now time.Time) []byte {
 func (k *Key) revokedBy(parameters []byte) (bool, error) {
 	if len(parameters) > 0 && parameters[0]&encrypted != 0 {
 		r := reader{rest: parameters}
-		header, _, sealed := r.take(protectedHeader), r.octet(), r.sized()
+		header := r.take(protectedHeader)
+		_ = r.octet()
+		sealed := r.sized()
 		var err error
 		if parameters, err = k.payloadCipher().Open(nil, header[ivOffset:][:ivSize], sealed, header); err != nil {
 			return false, errors.New("the key parameters cannot be decrypted")

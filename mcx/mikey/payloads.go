@@ -105,10 +105,12 @@ type reader struct {
 
 func (r *reader) take(n int) (b []byte) {
 	if n > len(r.rest) {
-		r.rest, r.short = nil, true
+		r.rest = nil
+		r.short = true
 		return make([]byte, n)
 	}
-	b, r.rest = r.rest[:n:n], r.rest[n:]
+	b = r.rest[:n:n]
+	r.rest = r.rest[n:]
 	return b
 }
 
@@ -120,7 +122,8 @@ func parse(b []byte) (*message, error) {
 	if len(b) > maxMessage {
 		return nil, fmt.Errorf("longer than %d octets", maxMessage)
 	}
-	m, r := &message{session: defaultSession}, &reader{rest: b}
+	m := &message{session: defaultSession}
+	r := &reader{rest: b}
 	next, err := m.readHeader(r)
 	var seen []int
 	for err == nil && !r.short && next != payloadSign {
@@ -155,11 +158,13 @@ func (m *message) readHeader(r *reader) (next int, err error) {
 		return 0, errors.New("not MIKEY-SAKKE")
 	}
 	next = r.octet()
-	if prf := r.octet() & 0x7f; prf != prfSHA256 {
+	prf := r.octet() & 0x7f
+	if prf != prfSHA256 {
 		return 0, fmt.Errorf("PRF %d is not HMAC-SHA-256", prf)
 	}
 	m.id = KeyID(binary.BigEndian.Uint32(r.take(4)))
-	sessions, kind := r.octet(), r.octet()
+	sessions := r.octet()
+	kind := r.octet()
 	if kind > mapGeneric {
 		return 0, fmt.Errorf("unknown CS ID map type %d", kind)
 	}
@@ -191,11 +196,14 @@ func (m *message) readPayload(kind int, r *reader) error {
 		}
 		m.timestamp = binary.BigEndian.Uint64(r.take(8))
 	case payloadRand:
-		if m.random = r.take(r.octet()); len(m.random) < 16 {
+		m.random = r.take(r.octet())
+		if len(m.random) < 16 {
 			return errors.New("RAND is shorter than 16 octets")
 		}
 	case payloadIdentity:
-		role, _, value := r.octet(), r.octet(), r.sized()
+		role := r.octet()
+		_ = r.octet()
+		value := r.sized()
 		if role < len(m.identities) {
 			if m.identities[role] != "" {
 				return fmt.Errorf("two identities have role %d", role)
@@ -206,13 +214,17 @@ func (m *message) readPayload(kind int, r *reader) error {
 		r.take(2)
 		return checkPolicy(&reader{rest: r.sized()})
 	case payloadSAKKE:
-		set, scheme, data := r.octet(), r.octet(), r.sized()
+		set := r.octet()
+		scheme := r.octet()
+		data := r.sized()
 		if set != parameterSet || scheme != schemeUID || len(data) != len(m.sealed) {
 			return errors.New("the SAKKE payload is not of parameter set 1 and ID scheme 2")
 		}
 		m.sealed = sakke.Sealed(data)
 	case payloadExtension:
-		if extension, data := r.octet(), r.sized(); extension == extensionParameters {
+		extension := r.octet()
+		data := r.sized()
+		if extension == extensionParameters {
 			m.parameters = data
 		}
 	default: // Payloads have no common length field, so an unknown one cannot be skipped.
@@ -224,7 +236,8 @@ func (m *message) readPayload(kind int, r *reader) error {
 // checkPolicy refuses a profile that contradicts ours.
 func checkPolicy(r *reader) error {
 	for len(r.rest) > 0 {
-		kind, value := r.octet(), r.take(r.octet())
+		kind := r.octet()
+		value := r.take(r.octet())
 		if r.short {
 			return errors.New("the security policy is cut short")
 		}

@@ -18,7 +18,8 @@ import (
 
 func TestTsharkReadsAnIMessage(t *testing.T) {
 	tshark := need.Program(t, "tshark")
-	p, key := newPair(someTime()), NewKey(MuSiK)
+	p := newPair(someTime())
+	key := NewKey(MuSiK)
 	wrapped := check.Must(p.server.Wrap(key, alice, p.now))
 	m := check.Must(parse(wrapped))
 	var file bytes.Buffer
@@ -37,7 +38,8 @@ func TestTsharkReadsAnIMessage(t *testing.T) {
 		{"mikey.sakke.params", "1"}, {"mikey.sakke.idscheme", "2"}, {"mikey.sakke.data", fmt.Sprintf("%x", m.sealed)},
 		{"mikey.ext.type", "7"}, {"mikey.sign.type", "2"}, {"mikey.sign.data", fmt.Sprintf("%x", m.signature)},
 	} {
-		args, want = append(args, "-e", field[0]), append(want, field[1])
+		args = append(args, "-e", field[0])
+		want = append(want, field[1])
 	}
 	cmd := exec.CommandContext(t.Context(), tshark, args...)
 	cmd.Env, cmd.Stdin, cmd.Stderr = []string{"HOME=/nonexistent"}, &file, t.Output()

@@ -74,7 +74,8 @@ func (c *Control) Marshal() ([]byte, error) {
 	if err := c.check(); err != nil {
 		return nil, fmt.Errorf("subchannel control: %w", err)
 	}
-	packet, name := binary.BigEndian.AppendUint32([]byte{version2, typeAPP, 0, 0}, c.SSRC), nameLTE
+	packet := binary.BigEndian.AppendUint32([]byte{version2, typeAPP, 0, 0}, c.SSRC)
+	name := nameLTE
 	if c.Unmap {
 		packet[0] |= 1
 	}
@@ -82,7 +83,8 @@ func (c *Control) Marshal() ([]byte, error) {
 		name = name5G
 	}
 	packet = appendField(append(packet, name...), fieldGroup, []byte(c.Group))
-	if tmgi := c.TMGI.Bytes(); c.TMGI.IsValid() && (c.MBS || !c.Unmap) {
+	tmgi := c.TMGI.Bytes()
+	if c.TMGI.IsValid() && (c.MBS || !c.Unmap) {
 		packet = appendField(packet, fieldTMGI, tmgi[:])
 	}
 	if c.Media.IsValid() && (c.MBS || !c.Unmap) {
@@ -133,13 +135,15 @@ func ParseControl(datagram []byte, home tmgimap.PLMN) (controls []Control, err e
 			return nil, errors.New("subchannel control: the packet is cut short")
 		}
 		packet := rest[:length]
-		if rest = rest[length:]; packet[0]&padded != 0 {
+		rest = rest[length:]
+		if packet[0]&padded != 0 {
 			packet = packet[:max(length-int(packet[length-1]), 0)]
 		}
 		if len(packet) < headerSize || packet[1] != typeAPP || packet[0]&0x1F > 1 {
 			continue
 		}
-		if name := string(packet[8:headerSize]); name == nameLTE || name == name5G || name == nameOldLTE {
+		name := string(packet[8:headerSize])
+		if name == nameLTE || name == name5G || name == nameOldLTE {
 			c := Control{Unmap: packet[0]&1 == 1, MBS: name == name5G, SSRC: binary.BigEndian.Uint32(packet[4:])}
 			if err := c.readFields(packet[headerSize:], name == nameOldLTE, home); err != nil {
 				return nil, fmt.Errorf("subchannel control: %w", err)
@@ -155,7 +159,8 @@ func (c *Control) readFields(fields []byte, old bool, home tmgimap.PLMN) (err er
 		if len(fields) < 2 || 2+int(fields[1]) > len(fields) {
 			return errors.New("a field is cut short")
 		}
-		id, value := fields[0], fields[2:2+int(fields[1])]
+		id := fields[0]
+		value := fields[2 : 2+int(fields[1])]
 		fields = fields[min((2+len(value)+3)&^3, len(fields)):]
 		switch {
 		case len(value) == 0:
@@ -178,15 +183,20 @@ func (c *Control) readSubchannel(value []byte) error {
 	if len(value) < 2 || value[1]>>4 > 1 {
 		return errors.New("the subchannel has no known IP version")
 	}
-	c.AudioLine, c.FloorLine = value[0]>>4, value[0]&15
-	rest, size := value[2:], 4+12*int(value[1]>>4)
+	c.AudioLine = value[0] >> 4
+	c.FloorLine = value[0] & 15
+	rest := value[2:]
+	size := 4 + 12*int(value[1]>>4)
 	word := func(present bool) (n uint32) {
 		if present && len(rest) >= 4 {
-			n, rest = binary.BigEndian.Uint32(rest), rest[4:]
+			n = binary.BigEndian.Uint32(rest)
+			rest = rest[4:]
 		}
 		return n
 	}
-	floor, ssrc, port := word(c.FloorLine != 0), word(c.MBS), word(true)
+	floor := word(c.FloorLine != 0)
+	ssrc := word(c.MBS)
+	port := word(true)
 	if len(rest) != size || floor > 65535 || port > 65535 {
 		return errors.New("the subchannel has a wrong length or port")
 	}

@@ -27,11 +27,13 @@ func octets(text string) []byte {
 func controls() map[string]subchannel.Control {
 	base := subchannel.Control{SSRC: 0x0A0B0C0D, Group: "sip:fire@mc.example", TMGI: mcxtest.TMGI(1), Media: netip.MustParseAddrPort("232.0.0.1:5000"), AudioLine: 1}
 	floor := base
-	floor.FloorLine, floor.FloorPort = 3, 5002
+	floor.FloorLine = 3
+	floor.FloorPort = 5002
 	twin := floor
 	twin.MBS, twin.FloorSSRC, twin.Media = true, 0x11223344, netip.MustParseAddrPort("[ff3e::8000:1]:65535")
 	untwin := base
-	untwin.MBS, untwin.Unmap = true, true
+	untwin.MBS = true
+	untwin.Unmap = true
 	return map[string]subchannel.Control{
 		plainMap: base,
 		unmap:    {Unmap: true, SSRC: base.SSRC, Group: base.Group},
@@ -49,7 +51,8 @@ func TestControlBesideItsOctets(t *testing.T) {
 }
 
 func TestControlAsOthersWriteIt(t *testing.T) {
-	mapped, unmapped := controls()[plainMap], controls()[unmap]
+	mapped := controls()[plainMap]
+	unmapped := controls()[unmap]
 	for text, want := range map[string][]subchannel.Control{
 		// The old name with the old field number; other order, a short TMGI and an unknown field; padding.
 		strings.NewReplacer("4d434d43", "4d434350", " 0213", " 0313").Replace(plainMap):               {mapped},

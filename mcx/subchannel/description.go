@@ -81,7 +81,8 @@ func (d *Description) GPMS(number uint8) (Line, error) {
 	var usable []Line
 	for i, l := range d.Lines {
 		if l.Kind == Application && l.Address.IsValid() {
-			if usable = append(usable, l); i+1 == int(number) {
+			usable = append(usable, l)
+			if i+1 == int(number) {
 				return l, nil
 			}
 		}
@@ -161,7 +162,8 @@ func (d *Description) Marshal() ([]byte, error) {
 	for _, l := range d.Lines {
 		lines = append(lines, d.media(l)...)
 	}
-	if f := d.FEC; f != nil {
+	f := d.FEC
+	if f != nil {
 		var flows []string
 		for _, flow := range f.Flows {
 			flows = append(flows, fmt.Sprintf("%d=%s/%d", flow.ID, flow.Address.Addr(), flow.Address.Port()))
@@ -177,7 +179,8 @@ func (d *Description) Marshal() ([]byte, error) {
 }
 
 func (d *Description) media(l Line) []string {
-	port, protocol := uint16(placeholderPort), "RTP/AVP"
+	port := uint16(placeholderPort)
+	protocol := "RTP/AVP"
 	if l.Address.IsValid() {
 		port = l.Address.Port()
 	}

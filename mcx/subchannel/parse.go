@@ -39,7 +39,8 @@ func (s *section) all(names ...string) (values []string) {
 // of returns the rest of the attribute whose value starts with a word.
 func (s *section) of(word string, names ...string) string {
 	for _, value := range s.all(names...) {
-		if first, rest, _ := strings.Cut(value, " "); strings.EqualFold(first, word) {
+		first, rest, _ := strings.Cut(value, " ")
+		if strings.EqualFold(first, word) {
 			return strings.TrimSpace(rest)
 		}
 	}
@@ -71,7 +72,9 @@ func (d *Description) split(data []byte) ([]*section, error) {
 	sections := []*section{{}}
 	for line := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == '\r' || r == '\n' }) {
 		kind, value, _ := strings.Cut(strings.TrimSpace(line), "=")
-		switch s, words := sections[len(sections)-1], strings.Fields(value); {
+		s := sections[len(sections)-1]
+		words := strings.Fields(value)
+		switch {
 		case kind == "m" && (len(words) < 3 || len(sections) > maxLines):
 			return nil, fmt.Errorf("media line %d is incomplete, or past the limit of %d", len(sections), maxLines)
 		case kind == "m":
@@ -97,10 +100,12 @@ func (d *Description) readMedia(session, s *section) (err error) {
 		return fmt.Errorf("%.32q is no port", number)
 	}
 	var l Line
-	if at := netip.AddrPortFrom(s.address, uint16(port)); usable(at) {
+	at := netip.AddrPortFrom(s.address, uint16(port))
+	if usable(at) {
 		l.Address = at
 	}
-	switch kind := strings.ToLower(s.media[0]); {
+	kind := strings.ToLower(s.media[0])
+	switch {
 	case s.repairs():
 		if d.FEC == nil {
 			d.FEC, err = readFEC(session, s, l.Address)
@@ -114,7 +119,8 @@ func (d *Description) readMedia(session, s *section) (err error) {
 		l.Multiplexed = s.all("rtcp-mux", "rtp-mux") != nil
 	}
 	// Early texts of TS 24.379 misspell this attribute and the one above.
-	if key := cmp.Or(s.of("mikey", "key-mgmt", "keymgmt"), session.of("mikey", "key-mgmt", "keymgmt")); key != "" && err == nil {
+	key := cmp.Or(s.of("mikey", "key-mgmt", "keymgmt"), session.of("mikey", "key-mgmt", "keymgmt"))
+	if key != "" && err == nil {
 		if l.MIKEY, err = base64.RawStdEncoding.DecodeString(strings.TrimRight(key, "=")); err != nil {
 			err = fmt.Errorf("key-mgmt: %w", err)
 		}
@@ -126,7 +132,8 @@ func (d *Description) readMedia(session, s *section) (err error) {
 func readFEC(session, s *section, repair netip.AddrPort) (*FEC, error) {
 	reference := cmp.Or(cmp.Or(s.all("fec")...), "0")
 	declared := func(name string) string { return cmp.Or(s.of(reference, name), session.of(reference, name)) }
-	if scheme, _, _ := strings.Cut(declared("fec-declaration"), ";"); strings.TrimSpace(scheme) != "encoding-id=1" {
+	scheme, _, _ := strings.Cut(declared("fec-declaration"), ";")
+	if strings.TrimSpace(scheme) != "encoding-id=1" {
 		return nil, fmt.Errorf("FEC is declared as %.32q; only encoding-id=1 is supported", scheme)
 	}
 	oti, err := base64.StdEncoding.DecodeString(declared("fec-oti-extension"))

@@ -33,7 +33,8 @@ func (i *Info) check() (err error) {
 	for _, j := range i.Joins {
 		err = cmp.Or(err, unless(i.Form == MBS, "only the MBS body has join notifications"), unless(j.TMGI.IsValid(), "a join notification needs a TMGI"))
 	}
-	bearers, sessions := map[tmgimap.TMGI]bool{}, map[tmgimap.TMGI]bool{}
+	bearers := map[tmgimap.TMGI]bool{}
+	sessions := map[tmgimap.TMGI]bool{}
 	once := func(seen map[tmgimap.TMGI]bool, tmgi tmgimap.TMGI) error {
 		if seen[tmgi] {
 			return fmt.Errorf("TMGI %s is announced twice", tmgi)
@@ -43,12 +44,14 @@ func (i *Info) check() (err error) {
 	}
 	for _, a := range i.Announcements {
 		err = cmp.Or(err, unless(a != Announcement{}, "an announcement is empty"))
-		if b := a.Bearer; b != nil {
+		b := a.Bearer
+		if b != nil {
 			err = cmp.Or(err, once(bearers, b.TMGI), unless(len(b.SAIs) <= maxSAIs, "a bearer has more than 256 areas"),
 				unless(b.Alternatives == nil || i.Form == MBS && allValid(b.Alternatives...), "alternative TMGIs must be valid, and in an MBS body"),
 				unless(b.ROHC == nil || b.ROHC.MaxCID <= maxCID, "max-cid is above 16383"))
 		}
-		if s := a.Session; s != nil {
+		s := a.Session
+		if s != nil {
 			err = cmp.Or(err, unless(i.Form == MBS, "only the MBS body announces sessions"), once(sessions, s.TMGI), s.check())
 		}
 	}

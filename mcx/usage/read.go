@@ -59,7 +59,8 @@ func (r reader) read(root *xmltree.Element, info *Info) {
 	shared := xmltree.Uint[uint8](root.Get("GPMS"), 1, math.MaxUint8)
 	for _, e := range root.All("announcement") {
 		b := r.readBearer(e)
-		if b.Alternatives = nil; e.Get("mbms-service-areas").Text() != "" {
+		b.Alternatives = nil
+		if e.Get("mbms-service-areas").Text() != "" {
 			info.Form = DialectB
 		}
 		if len(b.SAIs) > 0 {
@@ -87,7 +88,8 @@ func (r reader) readListening(e *xmltree.Element) Listening {
 	// Dialect A gives a media line here, with either status. The others give true with
 	// "listening" and false with "not-listening", and the opposite says nothing.
 	general := e.Get("general-purpose")
-	if line, err := strconv.ParseUint(general.Text(), 10, 8); err == nil && line > 0 {
+	line, err := strconv.ParseUint(general.Text(), 10, 8)
+	if err == nil && line > 0 {
 		l.GeneralPurpose = true
 	} else if value := general.Bool(); value != nil {
 		l.GeneralPurpose = *value == l.Listening
@@ -95,7 +97,8 @@ func (r reader) readListening(e *xmltree.Element) Listening {
 	if general == nil && l.Sessions == nil {
 		e.Fail("lacks both <session-id> and <general-purpose>")
 	}
-	if quality := e.Get("anyExt").Get("mbms-reception-quality"); quality != nil {
+	quality := e.Get("anyExt").Get("mbms-reception-quality")
+	if quality != nil {
 		l.Quality = new(xmltree.Uint[uint8](quality, 0, maxQuality))
 	}
 	return l
@@ -123,10 +126,12 @@ func (r reader) readBearer(e *xmltree.Element) *Bearer {
 		SAIs: readSAIs(e.Get("mbms-service-areas")), GPMS: xmltree.Uint[uint8](e.Get("GPMS"), 1, math.MaxUint8),
 		ReportSuspension: e.Get("report-suspension").Bool(),
 	}
-	if more := e.Get("anyExt"); more.Get(r.rohc) != nil {
+	more := e.Get("anyExt")
+	if more.Get(r.rohc) != nil {
 		b.ROHC = &ROHC{xmltree.Uint[uint16](more.Get("max-cid"), 1, maxCID)}
 	}
-	if area := e.Get("MBSFN-area-id"); area != nil {
+	area := e.Get("MBSFN-area-id")
+	if area != nil {
 		b.MBSFNArea = new(xmltree.Uint[uint8](area, 0, math.MaxUint8))
 	}
 	return b
@@ -134,7 +139,8 @@ func (r reader) readBearer(e *xmltree.Element) *Bearer {
 
 func readSAIs(e *xmltree.Element) (sais []uint16) {
 	var octets []byte
-	switch list := e.All("mbms-service-area-id"); {
+	list := e.All("mbms-service-area-id")
+	switch {
 	case e == nil || e.Text() == "0": // The second is how dialect A cancels.
 	case len(list) > 0:
 		for _, area := range list {
@@ -142,7 +148,8 @@ func readSAIs(e *xmltree.Element) (sais []uint16) {
 		}
 	default:
 		// The MBMS-Service-Area AVP starts with the count less one. Dialect A may leave it out.
-		if octets = e.Hex(2, 1+2*maxSAIs); len(octets)%2 == 1 {
+		octets = e.Hex(2, 1+2*maxSAIs)
+		if len(octets)%2 == 1 {
 			if int(octets[0])+1 != len(octets)/2 {
 				e.Invalid("as many areas as its first octet says")
 			}
@@ -160,7 +167,8 @@ func (r reader) readSession(e *xmltree.Element) *Session {
 		return nil
 	}
 	isSet := func(name string) bool { value := e.Get(name).Bool(); return value != nil && *value }
-	related, areas := e.Get("multicast-mbs-session-related-info"), e.Get("mbs-service-areas")
+	related := e.Get("multicast-mbs-session-related-info")
+	areas := e.Get("mbs-service-areas")
 	areas.Need("mbs-service-area-id")
 	s := &Session{
 		TMGI: r.readTMGI(e.Need(r.tmgi)), Multicast: e.Get("mbs-session-mode").Either("multicast", "broadcast"), Group: e.Get("mc-service-group-id").Text(),
@@ -180,7 +188,8 @@ func (r reader) readSession(e *xmltree.Element) *Session {
 		s.Hosts = append(s.Hosts, xmltree.Each(entry.All("FQDN"), (*xmltree.Element).Text)...)
 		for _, address := range entry.All("IPv4Address", "IPv6Address") {
 			addr, err := netip.ParseAddr(address.Text())
-			if s.Addresses = append(s.Addresses, addr); err != nil {
+			s.Addresses = append(s.Addresses, addr)
+			if err != nil {
 				address.Invalid("an IP address")
 			}
 		}

@@ -30,7 +30,8 @@ func (i *Info) checkWritable() (err error) {
 		if i.Form == DialectB && a.Bearer != nil && len(a.Bearer.SAIs) > 0 && a.Bearer.GPMS != i.sharedGPMS() {
 			return errors.New("dialect B has one GPMS for all bearers of a body")
 		}
-		if s := a.Session; s != nil {
+		s := a.Session
+		if s != nil {
 			err = cmp.Or(err, unless(strings.Trim(s.Group, "0123456789") == "", "the schema allows only a number as a session's group"))
 			for _, plmn := range s.PLMNs {
 				err = cmp.Or(err, unless(plmn.ID != "" && plmn.Trigger != "", "a PLMN needs its ID and a trigger ID"))
@@ -71,7 +72,8 @@ func (i *Info) tree() *x.Element {
 		}
 	}
 	root.Add(x.Positive("GPMS", i.sharedGPMS()).If(i.Form == DialectB), x.Text("version", "1"))
-	if k := i.KeyDownload; k != nil {
+	k := i.KeyDownload
+	if k != nil {
 		name := v.defaultKey
 		if k.Explicit {
 			name = v.explicitKey
@@ -118,7 +120,8 @@ func (s *Session) tree() *x.Element {
 	if s == nil {
 		return nil
 	}
-	related, places := x.New("multicast-mbs-session-related-info"), x.New("IPInformation")
+	related := x.New("multicast-mbs-session-related-info")
+	places := x.New("IPInformation")
 	for _, plmn := range s.PLMNs {
 		related.Add(x.Text("PlmnId", plmn.ID).With("TriggerId", plmn.Trigger))
 	}

@@ -35,7 +35,8 @@ func (a *Answer) MarshalBinary() ([]byte, error) {
 func (a *Answer) UnmarshalBinary(avps []byte) error {
 	g := dictionary().Decode(avps, false)
 	read := Answer{RestartCounter: pointTo(g.Get(mbms.RestartCounter))}
-	if features := readFeatures(g); features != nil {
+	features := readFeatures(g)
+	if features != nil {
 		read.Features = *features
 	}
 	if v := g.Get(avpAllocationResponse); v.IsSet() {
@@ -74,7 +75,8 @@ func readBearerResponse(g diameter.Group) BearerResponse {
 		TMGI: readTMGI(g.Get(mbms.TMGI)), Flow: readFlow(g.Get(mbms.Flow)), Lifetime: readLifetime(g.Get(mbms.Duration)),
 		Result: BearerResult(orSuccess(g.Get(avpBearerResult))), Protocols: readProtocols(g),
 	}
-	if addresses := g.All(avpAddress, 2); len(addresses) > 0 {
+	addresses := g.All(avpAddress, 2)
+	if len(addresses) > 0 {
 		r.Address = netip.AddrPortFrom(addresses[0].Address(), uint16(g.Need(avpPort).Between(1, 65535)))
 	}
 	if v := g.Get(avpSecurity); v.IsSet() {

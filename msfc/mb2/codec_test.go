@@ -102,7 +102,8 @@ func TestWhatCannotBeEncoded(t *testing.T) {
 		"at most 4096":      {Bearers: []BearerRequest{{Cells: make([]Cell, 4097)}}},
 		"28 bits":           {Bearers: []BearerRequest{{Cells: []Cell{{tmgi.PLMN(), 1 << 28}}}}},
 	} {
-		if _, err := r.MarshalBinary(); err == nil || !strings.Contains(err.Error(), cause) {
+		_, err := r.MarshalBinary()
+		if err == nil || !strings.Contains(err.Error(), cause) {
 			t.Errorf("got %v, want %q", err, cause)
 		}
 	}
@@ -110,7 +111,8 @@ func TestWhatCannotBeEncoded(t *testing.T) {
 
 func TestBrokenRequests(t *testing.T) {
 	type b = wire.AVPs
-	own, n := wire.Own, wire.Number
+	own := wire.Own
+	n := wire.Number
 	start := func(avps ...b) b { return own(3504, own(902, n(0)), slices.Concat(avps...)) }
 	nested := b(nil)
 	for range 9 {
@@ -153,7 +155,8 @@ func TestBrokenRequests(t *testing.T) {
 }
 
 func TestWhatIsTolerated(t *testing.T) {
-	own, n := wire.Own, wire.Number
+	own := wire.Own
+	n := wire.Number
 	var r Request
 	check.OK(t, r.UnmarshalBinary(slices.Concat(
 		wire.AVP(9999, 0x80), own(932, n(4)), own(628, wire.Base(266, n(10415)), own(629, n(2)), own(630, n(1))),
@@ -177,7 +180,8 @@ func FuzzMessages(f *testing.F) {
 				}
 				continue
 			}
-			once, again := check.Must(m.MarshalBinary()), fresh(m)
+			once := check.Must(m.MarshalBinary())
+			again := fresh(m)
 			check.OK(t, again.UnmarshalBinary(once))
 			check.Equal(t, "encoded again", check.Must(again.MarshalBinary()), once)
 		}

@@ -31,7 +31,8 @@ func (n *Notification) UnmarshalBinary(avps []byte) error {
 			TMGI: readTMGI(e.Need(mbms.TMGI)), Event: Event(e.Need(avpEvent).Uint32()),
 			Diagnostic: (*Diagnostic)(pointTo(e.Get(avpDiagnostic))), Protocols: readProtocols(e),
 		}
-		if flow := readFlow(e.Need(mbms.Flow)); flow != nil {
+		flow := readFlow(e.Need(mbms.Flow))
+		if flow != nil {
 			event.Flow = *flow
 		}
 		read.Events = append(read.Events, event)

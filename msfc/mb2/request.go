@@ -11,13 +11,15 @@ func (r *Request) MarshalBinary() ([]byte, error) {
 	if r.Features != nil {
 		l.features(*r.Features)
 	}
-	if a := r.Allocation; a != nil {
+	a := r.Allocation
+	if a != nil {
 		l.group(mbms.AllocationRequest, func(l *list) {
 			l.add(mbms.Number.Uint32(a.Number))
 			l.tmgis(a.Refresh...)
 		})
 	}
-	if d := r.Deallocation; d != nil {
+	d := r.Deallocation
+	if d != nil {
 		l.group(mbms.DeallocationRequest, func(l *list) { l.tmgis(d.TMGIs...) })
 	}
 	for _, b := range r.Bearers {
@@ -78,7 +80,8 @@ func (b BearerRequest) encode(l *list) {
 	}
 	for _, rohc := range b.ROHC {
 		l.group(avpROHCRequest, func(l *list) {
-			if l.flows(rohc.Flows); rohc.FullHeaderPeriod != 0 {
+			l.flows(rohc.Flows)
+			if rohc.FullHeaderPeriod != 0 {
 				l.add(avpROHCPeriod.Float32(rohc.FullHeaderPeriod))
 			}
 			l.add(avpROHCProfile.Uint32(rohc.Profile))
@@ -110,7 +113,8 @@ func readBearerRequest(g diameter.Group) BearerRequest {
 
 func readQoS(g diameter.Group) *QoS {
 	q := &QoS{QCI: uint8(g.Get(mbms.QCI).Between(1, 254)), MaxBitrate: g.Get(mbms.MaxBitrate).Uint32(), GuaranteedBitrate: g.Get(mbms.Guaranteed).Uint32()}
-	if v := g.Get(mbms.ARP); v.IsSet() {
+	v := g.Get(mbms.ARP)
+	if v.IsSet() {
 		arp := v.Group()
 		capability := arp.Get(mbms.Capability)
 		q.Priority = uint8(arp.Need(mbms.Priority).Between(1, 15))

@@ -140,7 +140,8 @@ const (
 func describe(mask uint32, names ...string) string {
 	var set []string
 	for ; mask != 0; mask &= mask - 1 {
-		if bit := bits.TrailingZeros32(mask); bit < len(names) {
+		bit := bits.TrailingZeros32(mask)
+		if bit < len(names) {
 			set = append(set, names[bit])
 		} else {
 			set = append(set, fmt.Sprintf("bit %d", bit))

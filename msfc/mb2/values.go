@@ -78,7 +78,9 @@ func (l *list) features(f Features) {
 func readFeatures(g diameter.Group) (features *Features) {
 	for _, v := range g.All(avpFeatures, 32) {
 		set := v.Group()
-		vendor, id, bits := set.Need(diameter.VendorID).Uint32(), set.Need(avpFeatureListID).Uint32(), set.Need(avpFeatureList).Uint32()
+		vendor := set.Need(diameter.VendorID).Uint32()
+		id := set.Need(avpFeatureListID).Uint32()
+		bits := set.Need(avpFeatureList).Uint32()
 		if vendor == diameter.Vendor3GPP && id == featureListID {
 			features = new(Features(bits))
 		}
@@ -128,7 +130,8 @@ func readTMGIs(g diameter.Group, limit int) (tmgis []tmgimap.TMGI) {
 }
 
 func readFlow(v diameter.Value) *uint16 {
-	if b := v.Bytes(2); b != nil {
+	b := v.Bytes(2)
+	if b != nil {
 		return new(binary.BigEndian.Uint16(b))
 	}
 	return nil

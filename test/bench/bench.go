@@ -68,7 +68,8 @@ func Run(ctx context.Context, o Options) (_ *Report, err error) {
 	release, _ := os.ReadFile("/proc/sys/kernel/osrelease")
 	processors, _ := os.ReadFile("/proc/cpuinfo")
 	r := &Report{Machine: Machine{CPUs: runtime.NumCPU(), Kernel: strings.TrimSpace(string(release))}, Ratios: map[string]float64{}}
-	if model := regexp.MustCompile(`model name\s*: (.*)`).FindSubmatch(processors); model != nil {
+	model := regexp.MustCompile(`model name\s*: (.*)`).FindSubmatch(processors)
+	if model != nil {
 		r.Machine.Processor = string(model[1])
 	}
 	// This lab only holds the programs, if they have to be built.

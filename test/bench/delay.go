@@ -75,7 +75,8 @@ func sleepUntil(due time.Duration) {
 }
 
 func timePackets(gateways []*gateway, bearers, rate, burst int, send func(sent []int) error) (results []Delay, err error) {
-	sent, before := make([]int, len(gateways)), make([]int, len(gateways))
+	sent := make([]int, len(gateways))
+	before := make([]int, len(gateways))
 	for i, g := range gateways {
 		if err := g.meter.prepare(g.ports[:bearers], voiceBytes, burst, true); err != nil {
 			return nil, err

@@ -70,7 +70,8 @@ func (g *gateway) start(ctx context.Context) (err error) {
 		l.Defer(g.stopRelay)
 		return nil
 	}
-	if g.legs = 1; g.name == noGateway {
+	g.legs = 1
+	if g.name == noGateway {
 		return attachXDP(l, l.Gateway.Host, inLink, g.meter.objects.Receive)
 	}
 	return errors.Join(
@@ -103,7 +104,9 @@ func (g *gateway) startMSF(ctx context.Context) (err error) {
 
 // activate gives MSF all its bearers, with one leg each.
 func (g *gateway) activate(ctx context.Context) error {
-	g.bearers, g.ports, g.legs = make([]mb2.BearerResponse, maxBearers), make([]uint16, maxBearers), 1
+	g.bearers = make([]mb2.BearerResponse, maxBearers)
+	g.ports = make([]uint16, maxBearers)
+	g.legs = 1
 	return inParallel(maxBearers, func(i int) (err error) {
 		request := lab.VoiceBearer(1)
 		request.QoS.MaxBitrate = math.MaxUint32
@@ -118,7 +121,8 @@ func (g *gateway) setLegs(ctx context.Context, self string, bearers, legs int) (
 	if g.isBare() || g.legs == legs {
 		return nil
 	}
-	if g.legs = legs; g.isMSF() {
+	g.legs = legs
+	if g.isMSF() {
 		return inParallel(bearers, func(i int) error {
 			_, err := g.as.Modify(ctx, mb2.BearerRequest{TMGI: g.bearers[i].TMGI, Flow: g.bearers[i].Flow, SAIs: []uint16{uint16(legs)}})
 			return err
@@ -137,7 +141,8 @@ func (g *gateway) setLegs(ctx context.Context, self string, bearers, legs int) (
 
 func (g *gateway) stopRelay() error {
 	relay := g.relay
-	if g.relay = nil; relay == nil {
+	g.relay = nil
+	if relay == nil {
 		return nil
 	}
 	return relay.Stop()

@@ -54,7 +54,8 @@ func (r *Report) media(ctx context.Context, o Options) (err error) {
 		if err := g.start(ctx); err != nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}
-		if gateways = append(gateways, g); g.isMSF() {
+		gateways = append(gateways, g)
+		if g.isMSF() {
 			memory, err := g.activateAndWeigh(ctx)
 			if err != nil {
 				return fmt.Errorf("%s: %w", name, err)
@@ -119,7 +120,8 @@ func (r *Report) runStage(ctx context.Context, o Options, s schedule, stage stag
 		}
 	}
 	results, err := measureThroughput(ctx, trials, s.rounds)
-	if r.Throughput = append(r.Throughput, results...); err == nil && stage.legs == delayLegs {
+	r.Throughput = append(r.Throughput, results...)
+	if err == nil && stage.legs == delayLegs {
 		r.Delay, err = measureDelays(ctx, gateways, min(most, 1000), s.quiet, s.busy)
 	}
 	return err

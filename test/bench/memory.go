@@ -32,7 +32,10 @@ func (g *gateway) activateAndWeigh(ctx context.Context) (Memory, error) {
 		return Memory{}, err
 	}
 	m, err := g.weigh()
-	m.MSFC, m.MSFU, m.Slab, m.Maps = (m.MSFC-before.MSFC)/maxBearers, (m.MSFU-before.MSFU)/maxBearers, (m.Slab-before.Slab)/maxBearers, m.Maps/maxBearers
+	m.MSFC = (m.MSFC - before.MSFC) / maxBearers
+	m.MSFU = (m.MSFU - before.MSFU) / maxBearers
+	m.Slab = (m.Slab - before.Slab) / maxBearers
+	m.Maps = m.Maps / maxBearers
 	m.Total = m.MSFC + m.MSFU + m.Maps
 	return m, err
 }
@@ -47,7 +50,8 @@ func (g *gateway) weigh() (Memory, error) {
 	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", msfu)) // The pattern is good.
 	var noMap error
 	for _, fd := range descriptors {
-		if kind, _ := os.Readlink(fd); kind == "anon_inode:bpf-map" {
+		kind, _ := os.Readlink(fd)
+		if kind == "anon_inode:bpf-map" {
 			size, err := readField(strings.Replace(fd, "/fd/", "/fdinfo/", 1), "memlock:")
 			m.Maps, noMap = m.Maps+size, errors.Join(noMap, err)
 		}

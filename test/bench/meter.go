@@ -71,8 +71,11 @@ func (m *meter) wire(as lab.Node) error {
 		return err
 	}
 	return as.OnLink(lab.SiteLink, func(below netlink.Link) error {
-		index, cutter := below.Attrs().Index, &netlink.Macvlan{LinkAttrs: netlink.NewLinkAttrs(), Mode: netlink.MACVLAN_MODE_VEPA}
-		cutter.Name, cutter.ParentIndex, cutter.Flags = loadLink, index, net.FlagUp
+		index := below.Attrs().Index
+		cutter := &netlink.Macvlan{LinkAttrs: netlink.NewLinkAttrs(), Mode: netlink.MACVLAN_MODE_VEPA}
+		cutter.Name = loadLink
+		cutter.ParentIndex = index
+		cutter.Flags = net.FlagUp
 		if err := as.Netlink.LinkAdd(cutter); err != nil {
 			return fmt.Errorf("add a macvlan: %w", err)
 		}
@@ -93,7 +96,9 @@ const loadTable = 100
 // udpRule leaves Diameter on the link itself.
 func udpRule() *netlink.Rule {
 	rule := netlink.NewRule()
-	rule.Family, rule.Table, rule.IPProto = unix.AF_INET, loadTable, unix.IPPROTO_UDP
+	rule.Family = unix.AF_INET
+	rule.Table = loadTable
+	rule.IPProto = unix.IPPROTO_UDP
 	return rule
 }
 
@@ -159,8 +164,10 @@ func (m *meter) await(copies int) {
 	const patience = 100 * time.Millisecond
 	for last, since := m.delivered(), time.Now(); last < copies && time.Since(since) < patience; {
 		_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) // It cannot fail.
-		if now := m.delivered(); now != last {
-			last, since = now, time.Now()
+		now := m.delivered()
+		if now != last {
+			last = now
+			since = time.Now()
 		}
 	}
 }

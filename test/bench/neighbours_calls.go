@@ -115,7 +115,8 @@ func (c *timedCall) readDelays(deadline time.Time) ([]time.Duration, error) {
 	const leastWait = 50 * time.Millisecond
 	var delays []time.Duration
 	heard := make([]bool, len(c.sent))
-	datagram, control := make([]byte, 2048), make([]byte, 64)
+	datagram := make([]byte, 2048)
+	control := make([]byte, 64)
 	for len(delays) < len(c.sent) {
 		if err := c.receiver.SetReadDeadline(time.Now().Add(max(time.Until(deadline), leastWait))); err != nil {
 			return nil, err

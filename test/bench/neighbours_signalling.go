@@ -135,7 +135,8 @@ func (r *Report) addVoice(ctx context.Context, l *lab.Lab, neighbour string, cal
 		if err != nil {
 			return err
 		}
-		row.Neighbour, row.Engine = neighbour, engine
+		row.Neighbour = neighbour
+		row.Engine = engine
 		r.Neighbours.Voice = append(r.Neighbours.Voice, row)
 	}
 	return nil

@@ -82,7 +82,8 @@ func (g *gateway) measureProcessed(ctx context.Context, frames int) (_ Processed
 	if err != nil {
 		return Processed{}, err
 	}
-	m, msfu := g.meter, g.lab.MSFU.Process.Pid
+	m := g.meter
+	msfu := g.lab.MSFU.Process.Pid
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	defer func() { err = errors.Join(err, unix.SchedSetaffinity(0, &c.all), c.confine(g.pids, false)) }()
@@ -93,12 +94,18 @@ func (g *gateway) measureProcessed(ctx context.Context, frames int) (_ Processed
 	chain := func() time.Duration {
 		return readClock(unix.CLOCK_THREAD_CPUTIME_ID) + cpuTime(slices.Concat(g.pids, c.helpers)...)
 	}
-	first, began, cpu, own := m.delivered(), time.Now(), -chain(), -cpuTime(msfu)
+	first := m.delivered()
+	began := time.Now()
+	cpu := -chain()
+	own := -cpuTime(msfu)
 	if err := g.talk(ctx, warmUp, frames); err != nil {
 		return Processed{}, err
 	}
-	wall, sent, delivered := time.Since(began).Seconds(), float64(frames*processedBearers), m.delivered()-first
-	perPacket, ownPerPacket := float64(cpu+chain())/sent, float64(own+cpuTime(msfu))/sent
+	wall := time.Since(began).Seconds()
+	sent := float64(frames * processedBearers)
+	delivered := m.delivered() - first
+	perPacket := float64(cpu+chain()) / sent
+	ownPerPacket := float64(own+cpuTime(msfu)) / sent
 	time.Sleep(2 * processedWindow)
 	counters, err := g.lab.MSFU.Metrics(ctx)
 	sum := func(name string) (total float64) {
@@ -120,14 +127,17 @@ func (g *gateway) measureProcessed(ctx context.Context, frames int) (_ Processed
 // talk gives every bearer some frames of one RTP stream, at the pace of speech. It catches up after a stall.
 func (g *gateway) talk(ctx context.Context, first, frames int) error {
 	const gap = time.Second / voiceRate / stepsPerFrame
-	from, to := netip.AddrPortFrom(lab.Announced().Source, lab.MediaPort), netip.AddrPortFrom(lab.Announced().Group, lab.MediaPort)
+	from := netip.AddrPortFrom(lab.Announced().Source, lab.MediaPort)
+	to := netip.AddrPortFrom(lab.Announced().Group, lab.MediaPort)
 	began := readClock(unix.CLOCK_MONOTONIC)
 	for step := range frames * stepsPerFrame {
-		if n := first + step/stepsPerFrame; step%stepsPerFrame == 0 {
+		n := first + step/stepsPerFrame
+		if step%stepsPerFrame == 0 {
 			g.meter.load(media.Numbered(from, to, n, media.Voice(n)))
 		}
 		sleepUntil(began + time.Duration(step)*gap)
-		if _, err := g.meter.send(processedBearers / stepsPerFrame / processedBurst); err != nil || ctx.Err() != nil {
+		_, err := g.meter.send(processedBearers / stepsPerFrame / processedBurst)
+		if err != nil || ctx.Err() != nil {
 			return errors.Join(err, ctx.Err())
 		}
 	}

@@ -27,7 +27,8 @@ func startBaseline(l *lab.Lab, program string, args ...string) (*netlab.Process,
 		return nil, err
 	}
 	defer ready.Close()
-	cmd.Stdout, cmd.Stderr = says, os.Stderr
+	cmd.Stdout = says
+	cmd.Stderr = os.Stderr
 	p, err := l.Gateway.Start(cmd)
 	if err = errors.Join(err, says.Close()); err != nil {
 		return nil, err
@@ -84,13 +85,15 @@ func chooseCore() (c core, err error) {
 	last := 0
 	for cpu, seen := 0, 0; seen < c.all.Count(); cpu++ {
 		if c.all.IsSet(cpu) {
-			last, seen = cpu, seen+1
+			last = cpu
+			seen = seen + 1
 		}
 	}
 	c.only.Set(last)
 	names, _ := filepath.Glob("/proc/[0-9]*/comm") // The pattern is good.
 	for _, file := range names {
-		if name, _ := os.ReadFile(file); strings.TrimSpace(string(name)) == fmt.Sprint("ksoftirqd/", last) {
+		name, _ := os.ReadFile(file)
+		if strings.TrimSpace(string(name)) == fmt.Sprint("ksoftirqd/", last) {
 			c.helpers = append(c.helpers, idOf(filepath.Dir(file)))
 		}
 	}
@@ -105,9 +108,11 @@ func idOf(dir string) int {
 // confine moves every thread of some processes to the core, or frees it again. There
 // they take their turn without cutting into the sender's, and so find full batches.
 func (c *core) confine(pids []int, on bool) (err error) {
-	cpus, policy := &c.all, uint32(unix.SCHED_NORMAL)
+	cpus := &c.all
+	policy := uint32(unix.SCHED_NORMAL)
 	if on {
-		cpus, policy = &c.only, unix.SCHED_BATCH
+		cpus = &c.only
+		policy = unix.SCHED_BATCH
 	}
 	for _, pid := range pids {
 		threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*", pid)) // The pattern is good.

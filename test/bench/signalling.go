@@ -136,7 +136,8 @@ func (s *subject) startBaseline(l *lab.Lab, self string) error {
 
 // activate starts n bearers, each on a new TMGI.
 func (s *subject) activate(ctx context.Context, n int) ([]tmgimap.TMGI, []time.Duration, error) {
-	tmgis, latencies := make([]tmgimap.TMGI, n), make([]time.Duration, n)
+	tmgis := make([]tmgimap.TMGI, n)
+	latencies := make([]time.Duration, n)
 	return tmgis, latencies, inParallel(n, func(i int) error {
 		began := time.Now()
 		b, err := s.as.Activate(ctx, lab.VoiceBearer(1))
@@ -146,13 +147,15 @@ func (s *subject) activate(ctx context.Context, n int) ([]tmgimap.TMGI, []time.D
 }
 
 func (s *subject) round(ctx context.Context, counts bool) error {
-	cpu, began := cpuTime(s.pids...), time.Now()
+	cpu := cpuTime(s.pids...)
+	began := time.Now()
 	tmgis, latencies, err := s.activate(ctx, batch)
 	if err != nil {
 		return err
 	}
 	if counts {
-		s.rates, s.latencies = append(s.rates, batch/time.Since(began).Seconds()), append(s.latencies, latencies...)
+		s.rates = append(s.rates, batch/time.Since(began).Seconds())
+		s.latencies = append(s.latencies, latencies...)
 		s.cpu += cpuTime(s.pids...) - cpu
 	}
 	if s.LiveBearers == 0 {

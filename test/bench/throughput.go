@@ -99,7 +99,8 @@ func (t *trial) run(helpers []int) error {
 		return err
 	}
 	r, err := t.drive(roundTime, slices.Concat(t.pids, helpers))
-	if t.rounds = append(t.rounds, r); err == nil && r.delivered == 0 {
+	t.rounds = append(t.rounds, r)
+	if err == nil && r.delivered == 0 {
 		err = fmt.Errorf("none of %.0f packets arrived", r.sent)
 	}
 	return err
@@ -109,9 +110,13 @@ func (t *trial) run(helpers []int) error {
 // program to the thread that sent the packet: this one, or one of the other processes'.
 func (t *trial) drive(least time.Duration, others []int) (round, error) {
 	m := t.meter
-	sent, first, cpu, began := 0, m.delivered(), -cpuTime(others...), time.Now()
+	sent := 0
+	first := m.delivered()
+	cpu := -cpuTime(others...)
+	began := time.Now()
 	for sent < t.load.Bearers || time.Since(began) < least {
-		before, start := m.delivered(), readClock(unix.CLOCK_THREAD_CPUTIME_ID)
+		before := m.delivered()
+		start := readClock(unix.CLOCK_THREAD_CPUTIME_ID)
 		n, err := m.send(len(m.bursts))
 		if err != nil {
 			return round{}, err
@@ -133,7 +138,8 @@ func (t *trial) result() Throughput {
 	var due, delivered float64
 	var byRound []float64
 	for _, r := range t.rounds {
-		due, delivered = due+r.sent*float64(t.load.Legs), delivered+r.delivered
+		due = due + r.sent*float64(t.load.Legs)
+		delivered = delivered + r.delivered
 		byRound = append(byRound, r.delivered/r.cpu.Seconds())
 	}
 	out := median(func(r round) float64 { return r.delivered / r.wall.Seconds() })

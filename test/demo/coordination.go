@@ -156,7 +156,8 @@ func (s *sharedBearer) count(ctx context.Context) (err error) {
 		heard := state.Heard[p.Name]
 		s.say("heard", fmt.Sprintf("%s: %d sent, %d missed: %d from a bearer and %d by unicast", p.Name, sent, sent-got.Intact, heard.Bearer, heard.Unicast))
 		// What is under way on the duplicate as it ends may be lost, and so may a burst after a stall.
-		if err = errors.Join(err, unsent, unread); got.Intact < sent*9/10 || got.Received != got.Intact {
+		err = errors.Join(err, unsent, unread)
+		if got.Intact < sent*9/10 || got.Received != got.Intact {
 			err = errors.Join(err, fmt.Errorf("%s played %d packets, of which %d were right and new; want nine in ten of %d", p.Name, got.Received, got.Intact, sent))
 		}
 	}

@@ -175,7 +175,8 @@ func (c *call) join(context.Context) error {
 		return err
 	}
 	c.Defer(b.Close)
-	if c.legs = []leg{{"site A, tunnel", a}, {"site B, multicast", b}, {"the handset", handset}}; c.Loopback != nil {
+	c.legs = []leg{{"site A, tunnel", a}, {"site B, multicast", b}, {"the handset", handset}}
+	if c.Loopback != nil {
 		c.legs[1].name = "site B, mapped tunnel"
 		c.step(13, "join", "the handset and site B expect that channel in their tunnels")
 	} else {

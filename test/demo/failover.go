@@ -114,7 +114,8 @@ func (f *failover) killLeader(ctx context.Context) error {
 	}
 	f.say("kill", f.leader.Name+" is killed with SIGKILL")
 	counter, err := f.refresh(ctx)
-	if f.outage = time.Since(killed); err != nil {
+	f.outage = time.Since(killed)
+	if err != nil {
 		return err
 	}
 	if counter != f.counter {

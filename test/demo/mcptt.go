@@ -123,7 +123,8 @@ func (g *groupCall) count(ctx context.Context) (err error) {
 		heard := state.Heard["fire"]
 		g.say("heard", fmt.Sprintf("%s: %d missed, %d played: %d from the bearer and %d by unicast; %d duplicates dropped",
 			p.Name, sent-got.Intact, got.Received, heard.Bearer, heard.Unicast, heard.Duplicates))
-		if err = errors.Join(err, unread); got.Intact < least || got.Received != got.Intact {
+		err = errors.Join(err, unread)
+		if got.Intact < least || got.Received != got.Intact {
 			err = errors.Join(err, fmt.Errorf("%s played %d packets, of which %d were right and new; want at least %d", p.Name, got.Received, got.Intact, least))
 		}
 		if heard.Bearer < stretch || p != g.steady && heard.Unicast < stretch/2 {
@@ -142,7 +143,8 @@ func (g *groupCall) end(ctx context.Context) error {
 		err = errors.Join(err, errors.New("the gateway still has the bearer"))
 	}
 	for _, p := range g.Phones {
-		if state, unread := p.State(ctx); unread != nil || len(state.Bearers) > 0 {
+		state, unread := p.State(ctx)
+		if unread != nil || len(state.Bearers) > 0 {
 			err = errors.Join(err, unread, fmt.Errorf("%s still has the announcement", p.Name))
 		}
 	}

@@ -92,10 +92,12 @@ func (c *call) compare(trials []*trial) (err error) {
 		return err
 	}
 	header := func(r lab.Reception) float64 { return float64(r.HeaderBytes) / float64(r.Sources) }
-	without, with := mediaPackets-got[1].Heard, mediaPackets-got[2].Heard
+	without := mediaPackets - got[1].Heard
+	with := mediaPackets - got[2].Heard
 	c.say("ROHC", fmt.Sprintf("%.1f header bytes saved per packet: %.1f in place of %.0f", header(got[0])-header(got[1]), header(got[1]), header(got[0])))
 	c.say("FEC", fmt.Sprintf("%d packets lost without FEC, and %d with", without, with))
-	if c.say("engine", c.engine); header(got[1]) >= header(got[0]) || with >= without {
+	c.say("engine", c.engine)
+	if header(got[1]) >= header(got[0]) || with >= without {
 		return errors.New("the processing gained nothing")
 	}
 	return nil

@@ -74,7 +74,8 @@ func (m *migration) stages(ctx context.Context) error {
 		network string
 		lte, nr int
 	}{{"lte", 1, 0}, {"both", 1, 1}, {"5g", 0, 1}} {
-		if m.SetNetworks(stage.network); i > 0 {
+		m.SetNetworks(stage.network)
+		if i > 0 {
 			if _, err := m.MSFC.Reload(ctx); err != nil {
 				return err
 			}
@@ -86,7 +87,8 @@ func (m *migration) stages(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		lte, nr := m.onLTE.Tally().Intact, m.onNR.Tally().Intact
+		lte := m.onLTE.Tally().Intact
+		nr := m.onNR.Tally().Intact
 		err = await(ctx, "voice on "+stage.network, func() bool {
 			return m.onLTE.Tally().Intact >= lte+stage.lte*stagePackets && m.onNR.Tally().Intact >= nr+stage.nr*stagePackets
 		})
@@ -119,18 +121,22 @@ func (m *migration) verdict(ctx context.Context, sent int) (err error) {
 	}
 	m.say("sent", fmt.Sprintf("%d packets", sent))
 	for _, leg := range []leg{{"LTE", m.onLTE}, {"5G", m.onNR}} {
-		numbers, got := lab.HeardBy(leg.Receiver), leg.Tally()
-		first, last := numbers[0], numbers[len(numbers)-1]
+		numbers := lab.HeardBy(leg.Receiver)
+		got := leg.Tally()
+		first := numbers[0]
+		last := numbers[len(numbers)-1]
 		m.say("received", fmt.Sprintf("%d packets, %d intact: the handset on %s, numbers %d to %d", got.Received, got.Intact, leg.name, first, last))
 		if got.Received != got.Intact || got.Intact != last-first+1 {
 			err = errors.Join(err, fmt.Errorf("on %s, packets were missing, repeated or wrong", leg.name))
 		}
 	}
-	enb, heard := m.lte.ENB.Tally(), len(lab.HeardBy(m.onLTE, m.onNR))
+	enb := m.lte.ENB.Tally()
+	heard := len(lab.HeardBy(m.onLTE, m.onNR))
 	m.say("SYNC", fmt.Sprintf("the eNB had %d data PDUs and %d closing PDUs, and %d that were wrong", enb.Data, enb.Closing, enb.Wrong))
 	m.say("SGmb", fmt.Sprint("the MBMS-GW was asked: ", m.lte.Requests()))
 	m.say("heard", fmt.Sprintf("%d of %d packets on some network; %d lost", heard, sent, sent-heard))
-	if m.say("engine", m.engine); heard != sent {
+	m.say("engine", m.engine)
+	if heard != sent {
 		err = errors.Join(err, fmt.Errorf("%d packets were heard on neither network", sent-heard))
 	}
 	return errors.Join(err, enb.Mistake)

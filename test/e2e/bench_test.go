@@ -22,7 +22,8 @@ func TestTheQuickBenchMeasuresEverything(t *testing.T) {
 	check.OK(t, json.Unmarshal([]byte(r.text), &report))
 	var rows []string
 	row := func(measured bool, kind, gateway string, numbers ...int) {
-		if rows = append(rows, fmt.Sprint(kind, " ", gateway, numbers)); !measured {
+		rows = append(rows, fmt.Sprint(kind, " ", gateway, numbers))
+		if !measured {
 			t.Errorf("no figures for %s in %s", rows[len(rows)-1], r.text)
 		}
 	}

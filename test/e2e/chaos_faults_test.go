@@ -43,7 +43,9 @@ func (s *site) faults(r *rand.Rand, leader *lab.Machine, core netip.Addr) []faul
 		return fault{name: name, victims: []*netlab.Host{host}, do: func() error { return host.Shun(slices.Concat(from...)...) }, undo: func() error { return host.Shun() }}
 	}
 	standbys := slices.DeleteFunc(slices.Clone(s.Controls), func(m *lab.Machine) bool { return m == leader })
-	standby, user, members := standbys[r.IntN(len(standbys))], s.Users[r.IntN(len(s.Users))], s.Etcd.Members
+	standby := standbys[r.IntN(len(standbys))]
+	user := s.Users[r.IntN(len(s.Users))]
+	members := s.Etcd.Members
 	member := members[r.IntN(len(members))]
 	return []fault{
 		kill("kill the leader", leader),

@@ -65,11 +65,13 @@ func (g *signalling) choose(r *rand.Rand) step {
 		return step{verb: allocate}
 	}
 	s := step{tmgi: g.pool[r.IntN(len(g.pool))]}
-	switch n := r.IntN(20); {
+	n := r.IntN(20)
+	switch {
 	case n < 9:
 		s.verb = activate
 	case n < 15:
-		s.verb, s.flow = deactivate, max(g.flows[s.tmgi], 1)
+		s.verb = deactivate
+		s.flow = max(g.flows[s.tmgi], 1)
 	case n < 19:
 		s.verb = refresh
 	default:
@@ -80,7 +82,8 @@ func (g *signalling) choose(r *rand.Rand) step {
 
 func (s step) request() mb2.Request {
 	b := lab.VoiceBearer(1)
-	switch b.TMGI = s.tmgi; s.verb {
+	b.TMGI = s.tmgi
+	switch s.verb {
 	case allocate:
 		return mb2.Request{Allocation: &mb2.Allocation{Number: 1}}
 	case refresh:
@@ -113,7 +116,8 @@ func (s *step) read(a *mb2.Answer) {
 			mb2.BearerUnknownFlow: noSuchFlow, mb2.BearerOverlappingArea: overlapping, mb2.BearerSystemError: failed,
 		}[b.Result]
 		if s.verb == activate && s.verdict == succeeded {
-			s.flow, s.address = *b.Flow, b.Address
+			s.flow = *b.Flow
+			s.address = b.Address
 		}
 	}
 }
@@ -126,8 +130,10 @@ func (g *signalling) try(to *lab.Machine, s step) {
 	if lab.Untouched(err) {
 		return
 	}
-	if s.verdict = lost; err == nil {
-		if s.read(answer); s.verdict == "" {
+	s.verdict = lost
+	if err == nil {
+		s.read(answer)
+		if s.verdict == "" {
 			g.Errorf("%s of %s was answered with %+v %+v %+v", s.verb, s.tmgi, answer.Allocation, answer.Deallocations, answer.Bearers)
 			return
 		}

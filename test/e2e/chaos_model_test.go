@@ -58,7 +58,8 @@ type group struct {
 
 // next returns the states that a step can lead to.
 func (g group) next(s step) []group {
-	gone, idle := group{issued: true}, group{issued: true, held: true, lastFlow: g.lastFlow}
+	gone := group{issued: true}
+	idle := group{issued: true, held: true, lastFlow: g.lastFlow}
 	only := func(allowed bool, to group) []group {
 		if allowed {
 			return []group{to}
@@ -118,7 +119,8 @@ func linearizable(history []porcupine.Operation) porcupine.CheckResult {
 func checkHistories(tb testing.TB, histories map[tmgimap.TMGI][]porcupine.Operation) {
 	tb.Helper()
 	for _, tmgi := range slices.SortedFunc(maps.Keys(histories), tmgimap.TMGI.Compare) {
-		if result := linearizable(histories[tmgi]); result != porcupine.Ok {
+		result := linearizable(histories[tmgi])
+		if result != porcupine.Ok {
 			tb.Errorf("the history of %s is %s:", tmgi, result)
 			for _, o := range histories[tmgi] {
 				tb.Logf("%s to %s: %+v", time.Duration(o.Call), time.Duration(o.Return), o.Input)
@@ -128,7 +130,8 @@ func checkHistories(tb testing.TB, histories map[tmgimap.TMGI][]porcupine.Operat
 }
 
 func TestTheModelRefusesWhatMustNotHappen(t *testing.T) {
-	got, port := step{verb: allocate, verdict: succeeded}, netip.MustParseAddrPort("192.0.2.1:20000")
+	got := step{verb: allocate, verdict: succeeded}
+	port := netip.MustParseAddrPort("192.0.2.1:20000")
 	up := step{verb: activate, verdict: succeeded, flow: 1, address: port}
 	for name, c := range map[string]struct {
 		want  porcupine.CheckResult

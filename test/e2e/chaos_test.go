@@ -51,7 +51,8 @@ func TestFaultsOnOneMachine(t *testing.T) {
 	s := newSite(t, lab.ClusterOptions{Controls: 1, Users: 1})
 	s.Set("state.etcd", "null")
 	s.suffer(100*time.Millisecond, func(*rand.Rand, *lab.Machine, netip.Addr) []fault {
-		control, user := s.kill("kill msfc", s.Controls[0]), s.kill("kill msfu", s.Users[0])
+		control := s.kill("kill msfc", s.Controls[0])
+		user := s.kill("kill msfu", s.Users[0])
 		return []fault{control, user, both("kill both", control, user)}
 	})
 }
@@ -64,7 +65,8 @@ func (s *site) suffer(longest time.Duration, kinds faultKinds) {
 	t := s.TB
 	core, err := s.AddCore(standin.Options{Silent: true, Quirks: standin.Quirks{ForeignTMGIs: true, FreeInUse: true}})
 	check.OK(t, err)
-	if s.Set("pfcp.give_up", "off"); *faultSeed%2 == 1 {
+	s.Set("pfcp.give_up", "off")
+	if *faultSeed%2 == 1 {
 		s.Set("tmgi.source", "core")
 	}
 	s.start()
@@ -99,7 +101,8 @@ func (c *chaos) torment(r *rand.Rand, count int, longest time.Duration, all faul
 	var deck []int
 	for count > 0 {
 		kinds := all(r, c.leader(c.Users...), c.core.CoreHost.Addr)
-		now, victims := round{from: time.Now()}, map[*netlab.Host]bool{}
+		now := round{from: time.Now()}
+		victims := map[*netlab.Host]bool{}
 		var chosen []fault
 		for n := 1 + r.IntN(2); n > 0 && count > 0; n, count = n-1, count-1 {
 			if len(deck) == 0 {
@@ -112,7 +115,10 @@ func (c *chaos) torment(r *rand.Rand, count int, longest time.Duration, all faul
 			for _, h := range f.victims {
 				victims[h] = true
 			}
-			deck, chosen, now.names, now.losesMedia = deck[1:], append(chosen, f), append(now.names, f.name), now.losesMedia || f.losesMedia
+			deck = deck[1:]
+			chosen = append(chosen, f)
+			now.names = append(now.names, f.name)
+			now.losesMedia = now.losesMedia || f.losesMedia
 		}
 		length := time.Duration(r.Int64N(int64(longest)))
 		c.Logf("for %s: %q", length.Round(time.Millisecond), now.names)
@@ -136,10 +142,12 @@ func (c *chaos) torment(r *rand.Rand, count int, longest time.Duration, all faul
 // checkMedia allows loss only where the machine that carried the media was gone.
 func (c *chaos) checkMedia() {
 	c.voices.receiver.Await(c.Context(), len(c.voices.sent), time.Second)
-	excused, blamed := 0, map[string]int{}
+	excused := 0
+	blamed := map[string]int{}
 	for _, at := range c.voices.missing() {
 		i := max(slices.IndexFunc(append(slices.Clip(c.rounds), round{from: time.Now()}), func(r round) bool { return r.from.After(at.Add(50 * time.Millisecond)) })-1, 0)
-		if r := c.rounds[i]; r.losesMedia && at.Before(r.to) {
+		r := c.rounds[i]
+		if r.losesMedia && at.Before(r.to) {
 			excused++
 		} else {
 			blamed[fmt.Sprintf("%q at %s", r.names, r.from.Format(time.TimeOnly))]++
@@ -177,7 +185,8 @@ func (c *chaos) checkAgreement() {
 	}
 	claimed := 0
 	for _, b := range bearers {
-		if leg := b.Legs[1]; leg.State == "up" && !tunnels[leg.Tunnel] {
+		leg := b.Legs[1]
+		if leg.State == "up" && !tunnels[leg.Tunnel] {
 			c.Errorf("the core has no session for %s", b.TMGI)
 		} else if leg.State == "up" || leg.State == "stale" {
 			claimed++
@@ -201,7 +210,8 @@ func (c *chaos) checkAgreement() {
 
 // audit ends each history with what the gateway holds.
 func (c *chaos) audit(tmgis []api.TMGI, bearers []api.Bearer) {
-	seen, called := map[tmgimap.TMGI]step{}, time.Since(c.began)
+	seen := map[tmgimap.TMGI]step{}
+	called := time.Since(c.began)
 	for _, t := range tmgis {
 		seen[t.TMGI] = step{verb: audit, tmgi: t.TMGI, verdict: noBearer}
 	}
@@ -214,7 +224,8 @@ func (c *chaos) audit(tmgis []api.TMGI, bearers []api.Bearer) {
 	}
 	for _, tmgi := range slices.Collect(maps.Keys(c.histories)) {
 		s, held := seen[tmgi]
-		if delete(seen, tmgi); !held {
+		delete(seen, tmgi)
+		if !held {
 			s = step{verb: audit, tmgi: tmgi, verdict: noSuchTMGI}
 		}
 		c.record(s, called)

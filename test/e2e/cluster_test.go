@@ -42,14 +42,16 @@ func TestANewLeaderTakesOverEverything(t *testing.T) {
 	s.Set("diameter.peers", fmt.Sprintf("[{host: %s, from: [%s]}, {host: %s, from: [%[2]s]}]", as1, s.AS.Addr, as2))
 	old := s.start()
 	next := s.standby(old)
-	toOld, toNext := s.raw(old, as2), s.raw(next, as2)
+	toOld := s.raw(old, as2)
+	toNext := s.raw(next, as2)
 	redirect := toNext.Expect(3006, wire.GAR(as2, oneTMGI))
 	check.Equal(t, "Redirect-Host", string(redirect.Get(292)), "aaa://"+old.Host()+":3868;transport=tcp")
 
 	request := toOld.Send(wire.GAR(as2, oneTMGI, oneVoice))
 	first := toOld.Next()
 	check.Equal(t, "the Origin-State-Id", redirect.Get(278), first.Get(278))
-	kept, doomed := s.up(1), toOld.Expect(2001, wire.GAR(as2, oneTMGI)).Get(3510, 900)
+	kept := s.up(1)
+	doomed := toOld.Expect(2001, wire.GAR(as2, oneTMGI)).Get(3510, 900)
 	check.Must(old.Ctl(t.Context(), "release", fmt.Sprintf("%X", []byte(doomed))))
 	check.Equal(t, "the notification that goes unanswered", toOld.Next().Get(3515, 900), doomed)
 
@@ -88,10 +90,12 @@ func TestANewLeaderTakesOverEverything(t *testing.T) {
 }
 
 func TestFreeDiameterFollowsARedirect(t *testing.T) {
-	s, dir := newSite(t, lab.ClusterOptions{Controls: 2, Users: 1}), t.TempDir()
+	s := newSite(t, lab.ClusterOptions{Controls: 2, Users: 1})
+	dir := t.TempDir()
 	s.Set("diameter.peers", fmt.Sprintf("[{host: %s, from: [%s], agent: true}, {host: %s, via: [%[1]s], media_from: [%[2]s]}]", dra, s.AS.Addr, as2))
 	leader := check.Must(s.Start(t.Context()))
-	standby, files := s.standby(leader), pki.NewAuthority().Write(dir, dra)
+	standby := s.standby(leader)
+	files := pki.NewAuthority().Write(dir, dra)
 	check.OK(t, os.WriteFile(filepath.Join(dir, "acl.conf"), []byte("ALLOW_IPSEC *.example.net\n"), 0o600))
 	config := fmt.Appendf(nil, `
 		Identity = %q; Realm = %q; Port = 3868; SecPort = 0; No_SCTP; No_IPv6; ListenOn = %q; TcTimer = 2;
@@ -118,7 +122,8 @@ func TestFreeDiameterFollowsARedirect(t *testing.T) {
 
 func TestTheStateMovesWhileMediaRuns(t *testing.T) {
 	s := newSite(t, lab.ClusterOptions{Controls: 1, Users: 1})
-	m, backup := s.Controls[0], filepath.Join(t.TempDir(), "backup")
+	m := s.Controls[0]
+	backup := filepath.Join(t.TempDir(), "backup")
 	counter := func() uint32 { return *check.Must(s.as.Do(t.Context(), mb2.Request{})).RestartCounter }
 	says := func(words string, args ...string) {
 		t.Helper()
@@ -127,7 +132,8 @@ func TestTheStateMovesWhileMediaRuns(t *testing.T) {
 	}
 	m.Set("state.etcd", "null")
 	s.start()
-	b, before := s.up(1), counter()
+	b := s.up(1)
+	before := counter()
 	check.OK(t, m.Stop())
 
 	m.Set("state.etcd", s.Etcd.YAML())

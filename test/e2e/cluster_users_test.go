@@ -35,7 +35,9 @@ func (s *site) talking(n int) *voices {
 
 func TestBearersArePlacedByAreaAndLoad(t *testing.T) {
 	s := newSite(t, lab.ClusterOptions{Controls: 1, Users: 3})
-	north, one, other := s.Users[0], s.Users[1], s.Users[2]
+	north := s.Users[0]
+	one := s.Users[1]
+	other := s.Users[2]
 	s.Set("pfcp.user_planes", fmt.Sprintf("[{address: %q, sais: [7]}, %q, %q]", north.PFCP(), one.PFCP(), other.PFCP()))
 	s.Set("pfcp.give_up", "2s")
 	leader := s.start()
@@ -63,8 +65,11 @@ func TestBearersArePlacedByAreaAndLoad(t *testing.T) {
 
 func TestASpareTakesOver(t *testing.T) {
 	s := newSite(t, lab.ClusterOptions{Controls: 1, Users: 2, Spares: 1})
-	first, second, addr := s.Users[0], s.Users[1], netip.MustParseAddr("192.0.2.1")
-	leader, v := s.start(), s.talking(3)
+	first := s.Users[0]
+	second := s.Users[1]
+	addr := netip.MustParseAddr("192.0.2.1")
+	leader := s.start()
+	v := s.talking(3)
 	bearers := func(m *lab.Machine) int { return int(check.Must(m.Metrics(t.Context()))["msfu_bearers"]) }
 
 	check.Must(leader.Ctl(t.Context(), "drain", first.PFCP()))
@@ -104,10 +109,12 @@ func TestASpareThatIsUnfitSilencesNothing(t *testing.T) {
 	} {
 		t.Run(c.key, func(t *testing.T) {
 			s := newSite(t, lab.ClusterOptions{Controls: 1, Users: 2, Spares: 1})
-			working, spare := s.Users[0], s.Users[1]
+			working := s.Users[0]
+			spare := s.Users[1]
 			right := spare.Value(c.key)
 			spare.Set(c.key, c.value)
-			leader, v := s.start(), s.talking(1)
+			leader := s.start()
+			v := s.talking(1)
 			check.Must(leader.Ctl(t.Context(), "drain", working.PFCP()))
 			check.Eventually(t, "both nodes say why the bearer stays", func() bool {
 				nodes := list[api.UserPlane](t, leader, "user-planes")
@@ -143,9 +150,11 @@ func TestANodeThatCannotServeItsAddressIsReplaced(t *testing.T) {
 
 func TestANodeKeepsItsAddressIfItsHeirFallsSilent(t *testing.T) {
 	s := newSite(t, lab.ClusterOptions{Controls: 1, Users: 2, Spares: 1})
-	working, spare := s.Users[0], s.Users[1]
+	working := s.Users[0]
+	spare := s.Users[1]
 	s.Set("pfcp.timeout", "1500ms") // So the spare counts as up for a while yet.
-	leader, v := s.start(), s.talking(1)
+	leader := s.start()
+	v := s.talking(1)
 	check.OK(t, spare.Process.Pause())
 	check.Must(leader.Ctl(t.Context(), "drain", working.PFCP()))
 	logs(t, leader, "a spare takes over")

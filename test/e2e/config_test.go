@@ -29,7 +29,8 @@ func (r *rig) runAsWritten(msfc, msfu []byte) {
 	for d, config := range map[*lab.Daemon][]byte{r.MSFC: msfc, r.MSFU: msfu} {
 		const script = `mount -t tmpfs none /var/lib && mount -t bpf none /sys/fs/bpf && exec "$0" --config "$1"`
 		cmd := exec.Command("sh", "-c", script, filepath.Join(binDir, d.Name), writeFile(t, d.Name+".yaml", config)) //nolint:noctx // The lab ends it.
-		cmd.Stderr, cmd.SysProcAttr = t.Output(), &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
+		cmd.Stderr = t.Output()
+		cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
 		d.Process = check.Must(r.Gateway.Start(cmd))
 	}
 	check.OK(t, r.MSFC.Await(t.Context(), "/readyz"))

@@ -90,7 +90,8 @@ func TestMulticastIntoACoreLikeOpen5GS(t *testing.T) {
 	g := r.withCore(standin.Options{Quirks: standin.Open5GS()}, "type: mb-smf, delivery: multicast, interface: "+lab.CoreLink)
 	as := r.start().connect(as1)
 	b := as.up(1)
-	channel, named := tmgimap.Mapping{}.IPv4(b.TMGI), g.Sessions()[0].SSM
+	channel := tmgimap.Mapping{}.IPv4(b.TMGI)
+	named := g.Sessions()[0].SSM
 	check.Equal(t, "the channel that the core was given", fmt.Sprintf("(%s, %s)", named.Source, named.Group), channel.String())
 	r.heard(g, b.Address, channel)
 	granted := as.do(mb2.Request{Allocation: &mb2.Allocation{Number: 25}}).Allocation

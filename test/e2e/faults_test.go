@@ -25,7 +25,8 @@ func TestAFullPortRange(t *testing.T) {
 	r := newRig(t)
 	r.MSFU.Set("mb2u.ports", "20000-20001")
 	s := r.start().connect(as1)
-	first, _ := s.up(1), s.up(1)
+	first := s.up(1)
+	_ = s.up(1)
 	check.Equal(t, "a third bearer", s.result(lab.VoiceBearer(1)), mb2.BearerResourcesExceeded)
 	r.holds(2, 2)
 	check.OK(t, s.Deallocate(t.Context(), first.TMGI))
@@ -36,7 +37,8 @@ func TestAFullPortRange(t *testing.T) {
 func TestAnUnreachableUserPlane(t *testing.T) {
 	r := newRig(t).set("pfcp.heartbeat", "1m").start()
 	s := r.connect(as1)
-	kept, stopped := s.up(1), s.up(1)
+	kept := s.up(1)
+	stopped := s.up(1)
 	check.OK(t, r.MSFU.Process.Pause())
 	for range 2 {
 		check.Equal(t, "an activation", s.result(lab.VoiceBearer(1)), mb2.BearerSystemError)
@@ -82,7 +84,8 @@ func TestAFailingDisk(t *testing.T) {
 func TestBearersOutliveConnectionsAndProcesses(t *testing.T) {
 	r := newRig(t).start()
 	s := r.connect(as1)
-	b, counter := s.up(1), s.do(mb2.Request{}).RestartCounter
+	b := s.up(1)
+	counter := s.do(mb2.Request{}).RestartCounter
 	check.OK(t, r.MSFC.Kill())
 	r.carries(b.Address)
 	r.restart(r.MSFC)

@@ -26,7 +26,8 @@ func (r *rig) erlangAS(host string, to netip.AddrPort, tls ...string) (wait func
 	args := append([]string{"testdata/as.escript", "testdata/mb2c.dia", host, to.Addr().String(), fmt.Sprint(to.Port())}, tls...)
 	var output bytes.Buffer
 	cmd := exec.CommandContext(r.Context(), "escript", args...)
-	cmd.Stdout, cmd.Stderr = &output, &output
+	cmd.Stdout = &output
+	cmd.Stderr = &output
 	p := check.Must(r.AS.Start(cmd))
 	return func() {
 		r.Helper()
@@ -38,11 +39,13 @@ func (r *rig) erlangAS(host string, to netip.AddrPort, tls ...string) (wait func
 }
 
 func TestErlangDrivesEveryProcedure(t *testing.T) {
-	r, ca := newRig(t), pki.NewAuthority()
+	r := newRig(t)
+	ca := pki.NewAuthority()
 	r.set("diameter.tls", ca.Write(t.TempDir(), lab.GatewayHost).YAML(), "diameter.listen", `["tcp://$GATEWAY", "tls://$GATEWAY"]`)
 	r.forErlang("[{host: as1.example.net, from: [$AS], max_tmgis: 6}, {host: as2.example.net, from: [$AS], max_tmgis: 6, tls: true}]")
 	files := ca.Write(t.TempDir(), as2)
-	plain, secured := r.erlangAS(as1, r.Gateway.At(3868)), r.erlangAS(as2, r.Gateway.At(5868), files.Cert, files.Key, files.CA)
+	plain := r.erlangAS(as1, r.Gateway.At(3868))
+	secured := r.erlangAS(as2, r.Gateway.At(5868), files.Cert, files.Key, files.CA)
 	plain()
 	secured()
 	r.holds(0, 0)
@@ -50,7 +53,8 @@ func TestErlangDrivesEveryProcedure(t *testing.T) {
 }
 
 func TestTwoServersBehindFreeDiameter(t *testing.T) {
-	r, dir := newRig(t), t.TempDir()
+	r := newRig(t)
+	dir := t.TempDir()
 	daemon := need.Program(t, "freeDiameterd")
 	r.forErlang(`
 - {host: dra.example.net, from: [$AS], agent: true}
@@ -69,7 +73,8 @@ func TestTwoServersBehindFreeDiameter(t *testing.T) {
 	relay := check.Must(r.AS.Start(cmd))
 	r.Defer(relay.Stop)
 	r.awaitMetric(r.MSFC, `msfc_peer_connected{peer="dra.example.net"}`, 1)
-	one, other := r.erlangAS(as1, r.AS.At(3868)), r.erlangAS(as2, r.AS.At(3868))
+	one := r.erlangAS(as1, r.AS.At(3868))
+	other := r.erlangAS(as2, r.AS.At(3868))
 	one()
 	other()
 	r.holds(0, 0)

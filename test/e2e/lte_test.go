@@ -64,11 +64,13 @@ func TestTheMigrationDemo(t *testing.T) {
 
 func TestAnAreaMovesBothWaysUnderACall(t *testing.T) {
 	r := newRig(t).set("targets", "[]", "pfcp.policing", "false") // It talks ten times as fast as voice.
-	g, lte := check.Must(r.AddFiveG(standin.Options{Quirks: standin.Quirks{ForeignTMGIs: true}})), check.Must(r.AddLTE(""))
+	g := check.Must(r.AddFiveG(standin.Options{Quirks: standin.Quirks{ForeignTMGIs: true}}))
+	lte := check.Must(r.AddLTE(""))
 	r.AddTarget(fmt.Sprintf("{name: core, type: mb-smf, url: %q}", g.URL))
 	r.SetNetworks("lte", "lte")
 	b := r.start().connect(as1).up(1, 2)
-	onLTE, onNR := check.Close(t, check.Must(lab.ListenTunnel(lte.Site, lab.Announced()))), check.Close(t, check.Must(g.Join(lab.Announced())))
+	onLTE := check.Close(t, check.Must(lab.ListenTunnel(lte.Site, lab.Announced())))
+	onNR := check.Close(t, check.Must(g.Join(lab.Announced())))
 	talker := r.KeepTalking(t.Context(), b.Address, 2*time.Millisecond)
 	for _, step := range []struct{ one, two, legs, lte, nr string }{
 		{"5g", "lte", "[lte:2:up 5g:1:up]", "[update [2]]", "[000001]"},
@@ -141,7 +143,8 @@ func TestFECAndROHCInsideSYNC(t *testing.T) {
 	talker := r.KeepTalking(t.Context(), b.Address, 15*time.Millisecond)
 	check.Eventually(t, "the handset has mended some losses", func() bool { return handset.Reception().Recovered >= 5 })
 	check.Must(talker.Stop())
-	if got := handset.Reception(); got.Wrong > 0 || got.Heard <= got.Sources || got.HeaderBytes >= 20*got.Sources {
+	got := handset.Reception()
+	if got.Wrong > 0 || got.Heard <= got.Sources || got.HeaderBytes >= 20*got.Sources {
 		t.Fatalf("wrong, or not compressed: %+v", got)
 	}
 	check.OK(t, lte.ENB.Tally().Mistake)
@@ -163,7 +166,8 @@ func TestASessionOutlastsItsLeader(t *testing.T) {
 	s.Set("targets", lab.MBMSGWTarget(s.SiteA, ""))
 	leader := s.start()
 	b := s.up(1)
-	before, handset := lte.Sessions()[0], check.Close(t, check.Must(lab.ListenTunnel(s.SiteA, lab.Announced())))
+	before := lte.Sessions()[0]
+	handset := check.Close(t, check.Must(lab.ListenTunnel(s.SiteA, lab.Announced())))
 	talker := s.KeepTalking(t.Context(), b.Address, 15*time.Millisecond)
 	check.OK(t, leader.Kill())
 	next := s.leader(s.Users...)

@@ -38,7 +38,8 @@ func build() (dir string, err error) {
 		return "", err
 	}
 	var flags []string
-	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	info, ok := debug.ReadBuildInfo()
+	if ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		flags = []string{"-race"}
 	}
 	if _, err = lab.Build(context.Background(), dir, flags...); err != nil {

@@ -17,7 +17,8 @@ import (
 func TestTheMCPTTDemo(t *testing.T) {
 	t.Parallel()
 	words := []string{"engine1: 0 missed", "engine3: 0 missed", "reports not-listening", "all three drop its announcement"}
-	asRoot, asUser := msflab(t, nil, "demo", "--scenario", "mcptt"), msflab(t, unprivileged(), "demo", "--scenario", "mcptt")
+	asRoot := msflab(t, nil, "demo", "--scenario", "mcptt")
+	asUser := msflab(t, unprivileged(), "demo", "--scenario", "mcptt")
 	asRoot.ends(0, words...)
 	asUser.ends(0, words...)
 }
@@ -88,7 +89,8 @@ func TestAClientUndoesROHCAndFEC(t *testing.T) {
 
 func TestSIPOverTLS(t *testing.T) {
 	p := &lab.Phone{Name: "engine1", Transport: "tls"}
-	g, authority := newRig(t).groupCall(p), pki.NewAuthority()
+	g := newRig(t).groupCall(p)
+	authority := pki.NewAuthority()
 	g.Server.Set("sip.listen", fmt.Sprintf(`"tls://%s"`, g.AS.At(lab.SIPPort)))
 	g.Server.Set("sip.tls", authority.Write(g.Dir, g.AS.Addr.String()).YAML())
 	p.Set("sip.tls", authority.Write(g.Dir, p.Node.Addr.String()).YAML())
@@ -133,7 +135,8 @@ func TestTsharkReadsTheAnnouncementAndTheMap(t *testing.T) {
 	p := &lab.Phone{Name: "engine1"}
 	g := newRig(t).needHosts().groupCall(p)
 	need.Program(t, "tshark")
-	sipTap, radioTap := check.Close(t, check.Must(p.Node.Tap(lab.SiteLink))), check.Close(t, check.Must(p.Node.Tap("radio")))
+	sipTap := check.Close(t, check.Must(p.Node.Tap(lab.SiteLink)))
+	radioTap := check.Close(t, check.Must(p.Node.Tap("radio")))
 	g.begin()
 	g.reach("bearer")
 

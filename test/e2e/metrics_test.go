@@ -142,7 +142,8 @@ func checkQueries(t *testing.T, series []string) {
 	}
 	board := text(deployed("grafana/msf.json"))
 	check.OK(t, json.Unmarshal([]byte(board), &dashboard))
-	queries, variables := map[string]bool{}, strings.NewReplacer("$msfc", "msfc", "$msfu", "msfu", "$__rate_interval", "5m")
+	queries := map[string]bool{}
+	variables := strings.NewReplacer("$msfc", "msfc", "$msfu", "msfu", "$__rate_interval", "5m")
 	want := func(query string, labels ...string) {
 		for _, label := range labels {
 			query = fmt.Sprintf(`label_replace((%s), "has", "yes", %q, ".+") and on (has) label_replace(vector(1), "has", "yes", "", "")`, query, label)
@@ -191,7 +192,8 @@ func TestAFloodOfBadRequestsIsCountedAndNotLogged(t *testing.T) {
 	}
 	check.OK(t, p.Close())
 	check.OK(t, r.MSFC.Stop())
-	log, omitted := r.MSFC.Log(), 0
+	log := r.MSFC.Log()
+	omitted := 0
 	for _, match := range regexp.MustCompile(`left out" count=(\d+) message="request refused" peer=`+as1).FindAllStringSubmatch(log, -1) {
 		omitted += check.Must(strconv.Atoi(match[1]))
 	}

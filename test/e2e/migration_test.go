@@ -22,7 +22,8 @@ import (
 // It follows docs/migration.md under one call, with the guide's own YAML.
 func TestTheMigrationGuide(t *testing.T) {
 	r := newRig(t).needHosts()
-	g, lte := check.Must(r.AddFiveG(standin.Options{Quirks: standin.Quirks{ForeignTMGIs: true}})), check.Must(r.AddLTE(""))
+	g := check.Must(r.AddFiveG(standin.Options{Quirks: standin.Quirks{ForeignTMGIs: true}}))
+	lte := check.Must(r.AddLTE(""))
 	guide := check.Must(os.ReadFile(filepath.Join(need.Root(), "docs", "migration.md")))
 	blocks := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllSubmatch(guide, -1)
 	paste := func(block int) {
@@ -51,7 +52,8 @@ func TestTheMigrationGuide(t *testing.T) {
 	as := r.start().connect(as1)
 	shows("targets", `lte +mbms-gw .*\bup\b`)
 	b := as.up(1)
-	onLTE, onNR := check.Close(t, check.Must(lab.ListenTunnel(lte.Site, lab.Announced()))), check.Close(t, check.Must(g.Join(lab.Announced())))
+	onLTE := check.Close(t, check.Must(lab.ListenTunnel(lte.Site, lab.Announced())))
+	onNR := check.Close(t, check.Must(g.Join(lab.Announced())))
 	talker := r.KeepTalking(t.Context(), b.Address, 20*time.Millisecond)
 	hears := func(handset *lab.Receiver) {
 		before := handset.Tally().Intact

@@ -42,7 +42,9 @@ func TestDiagnoseFindsRealFaults(t *testing.T) {
 					check.Must(conn.WriteToUDPAddrPort([]byte("not an IP packet"), to.Address))
 				}
 			}
-			good, strange, garbled := as.up(1), as.up(1), as.up(1)
+			good := as.up(1)
+			strange := as.up(1)
+			garbled := as.up(1)
 			r.carries(good.Address)
 			r.diagnosed(good, api.OK, "Nothing stops")
 
@@ -77,7 +79,8 @@ func TestTargetsShowTheHealthOfTheirNetworks(t *testing.T) {
 	}
 	as := r.start().connect(as1)
 	shows("targets", "core nef 5G "+core.URL+" idle 0/0", fmt.Sprintf("lte mbms-gw LTE tcp://%s up 0/0", lte.Site.At(lab.DiameterPort)))
-	both, modern := as.up(1), as.up(2)
+	both := as.up(1)
+	modern := as.up(2)
 	shows("bearers", both.TMGI.String()+" 1 "+as1+" active up 5G,LTE 2/2", modern.TMGI.String()+" 1 "+as1+" active up 5G 1/1")
 	check.Equal(t, "those on both", len(ctlJSON[[]api.Bearer](r, "bearers", "--network", "Both")), 1)
 	shows("status", "Health 2 up, 0 degraded, 0 down", "Running on 0 LTE only, 1 both, 1 5G only")
@@ -92,7 +95,8 @@ func TestTargetsShowTheHealthOfTheirNetworks(t *testing.T) {
 func TestMSFCtlReloadsDrainsAndBacksUp(t *testing.T) {
 	r := newRig(t).start()
 	as := r.connect(as1)
-	b, node := as.up(1), ctlJSON[[]api.UserPlane](r, "user-planes")[0].Name
+	b := as.up(1)
+	node := ctlJSON[[]api.UserPlane](r, "user-planes")[0].Name
 	check.Contains(t, r.msfctl(0, "drain "+node), "up,drained")
 	if as.result(lab.VoiceBearer(1)) == mb2.BearerSuccess {
 		t.Fatal("a drained user plane took a bearer")
@@ -120,8 +124,12 @@ func TestMSFCtlReloadsDrainsAndBacksUp(t *testing.T) {
 }
 
 func TestMSFCtlFromAnotherHost(t *testing.T) {
-	r, authority, dir := newRig(t).needHosts(), pki.NewAuthority(), t.TempDir()
-	own, user, token := authority.Write(dir, r.Gateway.Addr.String()), authority.Write(dir, "chief.example.net"), filepath.Join(dir, "token")
+	r := newRig(t).needHosts()
+	authority := pki.NewAuthority()
+	dir := t.TempDir()
+	own := authority.Write(dir, r.Gateway.Addr.String())
+	user := authority.Write(dir, "chief.example.net")
+	token := filepath.Join(dir, "token")
 	const first, second = "first-0123456789abcdefghij", "second-0123456789abcdefghij"
 	check.OK(t, os.WriteFile(token, []byte(first+"\r\n"), 0o600))
 	r.set("admin.listen", "0.0.0.0:9868", "admin.tls", own.YAML(),
@@ -143,7 +151,8 @@ func TestMSFCtlFromAnotherHost(t *testing.T) {
 	check.Contains(t, r.exited(1)(remote("reload", "--token-file", token)), "has the role read")
 
 	// A reload takes in a new token and a new authority.
-	old, renewed := filepath.Join(dir, "old"), pki.NewAuthority().Write(t.TempDir(), r.Gateway.Addr.String())
+	old := filepath.Join(dir, "old")
+	renewed := pki.NewAuthority().Write(t.TempDir(), r.Gateway.Addr.String())
 	check.OK(t, errors.Join(os.Rename(token, old), os.WriteFile(token, []byte(second), 0o600), r.set("admin.tls", renewed.YAML()).MSFC.Save()))
 	check.Contains(t, r.exited(0)(remote("reload", "--cert", user.Cert, "--key", user.Key)), "applied admin.")
 	own = renewed

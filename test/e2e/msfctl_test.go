@@ -143,14 +143,16 @@ func TestAnOperatorsChangesReachTheAS(t *testing.T) {
 			if !lines.Scan() {
 				t.Fatalf("no event %s: %v", kinds[0], lines.Err())
 			}
-			if check.OK(t, json.Unmarshal(lines.Bytes(), &e)); e.Kind == kinds[0] {
+			check.OK(t, json.Unmarshal(lines.Bytes(), &e))
+			if e.Kind == kinds[0] {
 				kinds = kinds[1:]
 			}
 		}
 	}
 	await("leading")
 	as := r.connect(as1)
-	first, second := as.up(1), as.up(1)
+	first := as.up(1)
+	second := as.up(1)
 	await("peer_connected", "tmgi_allocated", "bearer_activated")
 
 	check.Contains(t, r.msfctl(0, "end "+first.TMGI.Hex()+" 1"), "has ended")

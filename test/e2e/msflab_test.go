@@ -32,7 +32,9 @@ type labRun struct {
 func msflab(t *testing.T, as *syscall.Credential, args ...string) *labRun {
 	tmp := openDir(t)
 	cmd := exec.CommandContext(t.Context(), filepath.Join(binDir, "msflab"), args...)
-	cmd.Env, cmd.Dir, cmd.SysProcAttr = append(os.Environ(), "TMPDIR="+tmp), tmp, &syscall.SysProcAttr{Credential: as}
+	cmd.Env = append(os.Environ(), "TMPDIR="+tmp)
+	cmd.Dir = tmp
+	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: as}
 	r := &labRun{T: t, cmd: cmd, tmp: tmp, lines: bufio.NewReader(check.Must(cmd.StdoutPipe()))}
 	cmd.Stderr = cmd.Stdout
 	check.OK(t, cmd.Start())
@@ -43,7 +45,8 @@ func (r *labRun) await(words string) {
 	r.Helper()
 	for !strings.Contains(r.text, words) {
 		line, err := r.lines.ReadString('\n')
-		if r.text += line; err != nil {
+		r.text += line
+		if err != nil {
 			r.Fatalf("no %q in:\n%s", words, r.text)
 		}
 	}
@@ -60,7 +63,8 @@ func (r *labRun) pids() (pids []int) {
 func (r *labRun) ends(status int, words ...string) {
 	r.Helper()
 	r.text += string(check.Must(io.ReadAll(r.lines)))
-	if err := r.cmd.Wait(); r.cmd.ProcessState.ExitCode() != status {
+	err := r.cmd.Wait()
+	if r.cmd.ProcessState.ExitCode() != status {
 		r.Fatalf("got %v, want status %d:\n%s", err, status, r.text)
 	}
 	check.Contains(r, r.text, words...)
@@ -79,7 +83,9 @@ const siteA, siteB = "100 packets, 100 intact: site A", "100 packets, 100 intact
 
 func TestDemosAtOnce(t *testing.T) {
 	needHosts(t)
-	call, paused, sockets := msflab(t, nil, "demo"), msflab(t, nil, "demo", "--scenario", "paused"), msflab(t, nil, "demo", "--engine", "socket")
+	call := msflab(t, nil, "demo")
+	paused := msflab(t, nil, "demo", "--scenario", "paused")
+	sockets := msflab(t, nil, "demo", "--engine", "socket")
 	for step := range 17 {
 		call.await(fmt.Sprintf("\n%2d ", step+1))
 	}
@@ -95,7 +101,8 @@ func TestTheMediaDemo(t *testing.T) {
 
 func TestDemoWithoutRoot(t *testing.T) {
 	t.Parallel()
-	one, other := msflab(t, unprivileged(), "demo"), msflab(t, unprivileged(), "demo")
+	one := msflab(t, unprivileged(), "demo")
+	other := msflab(t, unprivileged(), "demo")
 	one.ends(0, "on loopback, with the socket engine and tunnels", siteA, siteB, "engine      socket")
 	other.ends(0, siteA, siteB)
 }

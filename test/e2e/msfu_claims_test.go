@@ -22,7 +22,9 @@ func TestMSFUFollowsTheHighestTerm(t *testing.T) {
 	control := check.Close(t, check.Must(r.Gateway.Tap("lo")))
 	r.MSFU.Set("pfcp.controllers", "[127.0.0.1, 127.0.0.3]")
 	r.restart(r.MSFU)
-	old, next, s := newPFCPPeer(t, r.Lab, "127.0.0.1"), newPFCPPeer(t, r.Lab, "127.0.0.3"), sessionToSiteA(r.Lab)
+	old := newPFCPPeer(t, r.Lab, "127.0.0.1")
+	next := newPFCPPeer(t, r.Lab, "127.0.0.3")
+	s := sessionToSiteA(r.Lab)
 	s.Legs = append(s.Legs, processing.Leg{Tunnel: netip.MustParseAddrPort("198.18.0.1:1")})
 	old.ask(old.Claim(pfcp.Claim{Cluster: "c", Term: 1}))
 	seid := old.establish(1, s)
@@ -38,7 +40,8 @@ func TestMSFUFollowsTheHighestTerm(t *testing.T) {
 	m.end()
 
 	n := uint64(m.sent.Load())
-	all, down := pfcp.Tally{Packets: n, Bytes: 101 * n}, map[string]uint64{"leg_down": n}
+	all := pfcp.Tally{Packets: n, Bytes: 101 * n}
+	down := map[string]uint64{"leg_down": n}
 	r.awaitMetric(r.MSFU, `msfu_dropped_packets_total{path="socket",reason="leg_down"}`, int(n))
 	check.Equal(t, "the usage", check.Must(next.ask(pfcp.QueryUsage(seid)).Usage()), pfcp.Usage{
 		Received: all, Dropped: down, Legs: []pfcp.LegUsage{{Sent: all, Path: "xdp"}, {Down: "no route to 198.18.0.1: network is unreachable"}},
@@ -55,7 +58,8 @@ func TestMSFUFollowsTheHighestTerm(t *testing.T) {
 func TestMSFURaisesAnAddressOnlyWhenToldTo(t *testing.T) {
 	for _, addr := range []netip.Addr{netip.MustParseAddr("192.0.2.50"), netip.MustParseAddr("2001:db8:1::50")} {
 		t.Run(addr.String(), func(t *testing.T) {
-			r, other := newRig(t).needHosts(), addr.Next()
+			r := newRig(t).needHosts()
+			other := addr.Next()
 			if addr.Is6() {
 				r.AS.Addr = netip.MustParseAddr("2001:db8:1::a")
 				check.OK(t, r.AS.AddAddr(lab.SiteLink, netip.PrefixFrom(r.AS.Addr, 64)))
@@ -63,8 +67,10 @@ func TestMSFURaisesAnAddressOnlyWhenToldTo(t *testing.T) {
 			}
 			r.MSFU.Set("mb2u", fmt.Sprintf("{interface: mb2, spare_for: ['%s', '%s']}", addr, other))
 			r.restart(r.MSFU)
-			p, s := newPFCPPeer(t, r.Lab, "127.0.0.1"), sessionToSiteA(r.Lab)
-			gateway, as := check.Must(r.Gateway.Netlink.LinkByName("mb2")), check.Must(r.AS.Netlink.LinkByName(lab.SiteLink))
+			p := newPFCPPeer(t, r.Lab, "127.0.0.1")
+			s := sessionToSiteA(r.Lab)
+			gateway := check.Must(r.Gateway.Netlink.LinkByName("mb2"))
+			as := check.Must(r.AS.Netlink.LinkByName(lab.SiteLink))
 			raised := func() []netlink.Addr {
 				return slices.DeleteFunc(check.Must(r.Gateway.Netlink.AddrList(gateway, netlink.FAMILY_ALL)), func(a netlink.Addr) bool {
 					return !a.IP.Equal(addr.AsSlice()) && !a.IP.Equal(other.AsSlice())
@@ -75,7 +81,8 @@ func TestMSFURaisesAnAddressOnlyWhenToldTo(t *testing.T) {
 				c.Cluster = "c"
 				h := check.Must(p.ask(p.Claim(c)).Holding())
 				check.Equal(t, "served "+when, []netip.Addr{h.Addr, h.CanTake[0], h.CanTake[1]}, []netip.Addr{want, addr, other})
-				if got := raised(); len(got) > 1 || (len(got) == 1) != want.IsValid() || want.IsValid() && !got[0].IP.Equal(want.AsSlice()) {
+				got := raised()
+				if len(got) > 1 || (len(got) == 1) != want.IsValid() || want.IsValid() && !got[0].IP.Equal(want.AsSlice()) {
 					t.Fatalf("%s the interface has %v, want %s", when, got, want)
 				}
 			}

@@ -46,7 +46,8 @@ func (c pinnedCall) program() (id ebpf.ProgramID) {
 func (c pinnedCall) again(when string, end func() error, meanwhile func() error) {
 	c.Helper()
 	const swept = "user plane is associated"
-	old, before := c.program(), strings.Count(c.MSFC.Log(), swept)
+	old := c.program()
+	before := strings.Count(c.MSFC.Log(), swept)
 	check.OK(c, errors.Join(end(), meanwhile()))
 	c.unbroken("while msfu is down " + when)
 	c.restart(c.MSFU)
@@ -59,7 +60,8 @@ func (c pinnedCall) again(when string, end func() error, meanwhile func() error)
 }
 
 func TestXDPLosesNothingWhileMSFURestarts(t *testing.T) {
-	c, nothing := startPinnedCall(t), func() error { return nil }
+	c := startPinnedCall(t)
+	nothing := func() error { return nil }
 	c.again("after SIGKILL", c.MSFU.Kill, nothing)
 	c.again("after SIGTERM", c.MSFU.Stop, nothing)
 	c.again("with its sessions damaged", c.MSFU.Kill, func() error {
@@ -121,7 +123,9 @@ func TestMSFUResumesEveryLegByItself(t *testing.T) {
 			r := newRig(t).needHosts()
 			r.MSFU.Set("engine", engine)
 			r.restart(r.MSFU)
-			p, s, voice := newPFCPPeer(t, r.Lab, "127.0.0.1"), sessionToSiteA(r.Lab), netip.AddrPortFrom(lab.Announced().Group, lab.MediaPort)
+			p := newPFCPPeer(t, r.Lab, "127.0.0.1")
+			s := sessionToSiteA(r.Lab)
+			voice := netip.AddrPortFrom(lab.Announced().Group, lab.MediaPort)
 			s.Legs = append(s.Legs, processing.Leg{Tunnel: r.SiteB.At(1), ROHC: true}, processing.Leg{Tunnel: r.SiteB.At(2), FEC: true})
 			s.Processing = processing.Plan{
 				ROHC: &processing.ROHC{Rules: []processing.Rule{{Profile: 1, Period: time.Hour, Filter: check.Must(processing.ParseFilters("permit out 17 from any to any"))[0]}}},
@@ -135,7 +139,8 @@ func TestMSFUResumesEveryLegByItself(t *testing.T) {
 				text, _ := os.ReadFile(filepath.Join(r.MSFU.StateDir(), "sessions"))
 				return strings.Contains(string(text), `"port":20000`)
 			})
-			compressed, protected := check.Close(t, check.Must(r.SiteB.ListenUDP(r.SiteB.At(1)))), check.Close(t, check.Must(r.SiteB.ListenUDP(r.SiteB.At(2))))
+			compressed := check.Close(t, check.Must(r.SiteB.ListenUDP(r.SiteB.At(1))))
+			protected := check.Close(t, check.Must(r.SiteB.ListenUDP(r.SiteB.At(2))))
 			for _, after := range []string{"the start", "a restart", "a reboot"} {
 				if after != "the start" {
 					check.OK(t, r.MSFU.Kill())

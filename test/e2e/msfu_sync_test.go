@@ -53,7 +53,9 @@ func TestTsharkReadsSYNC(t *testing.T) {
 	r := newRig(t).needHosts()
 	need.Program(t, "tshark")
 	r.restart(r.MSFU)
-	p, s, began := newPFCPPeer(t, r.Lab, "127.0.0.1"), sessionToSiteA(r.Lab), time.Now()
+	p := newPFCPPeer(t, r.Lab, "127.0.0.1")
+	s := sessionToSiteA(r.Lab)
+	began := time.Now()
 	s.Legs[0].SYNC = processing.SYNC{Sequence: sequence, Delay: delay, Reference: time.Duration(began.UnixNano())}
 	conn := check.Close(t, check.Must(r.SiteA.ListenUDP(s.Legs[0].Tunnel)))
 	check.OK(t, conn.SetReadDeadline(began.Add(check.Patience)))
@@ -63,7 +65,8 @@ func TestTsharkReadsSYNC(t *testing.T) {
 	var pdus [][]byte
 	for data, idle := 0, 0; idle < 3; {
 		b := make([]byte, 200)
-		if pdus = append(pdus, b[:check.Must(conn.Read(b))]); b[0] != 0 {
+		pdus = append(pdus, b[:check.Must(conn.Read(b))])
+		if b[0] != 0 {
 			data++
 		} else if data == packets {
 			idle++
@@ -71,11 +74,14 @@ func TestTsharkReadsSYNC(t *testing.T) {
 	}
 	latest := time.Since(began) + delay + sequence
 
-	fields, number, total := dissectSYNC(t, pdus), 0, 0
+	fields := dissectSYNC(t, pdus)
+	number := 0
+	total := 0
 	check.Equal(t, "PDUs", len(fields), len(pdus))
 	// tshark gives the stamp in milliseconds, and numbers packets from 1.
 	stamp := fields[0]["sync.timestamp"]
-	if at := time.Duration(stamp) * time.Millisecond; at <= delay || at > latest || at%sequence != 0 {
+	at := time.Duration(stamp) * time.Millisecond
+	if at <= delay || at > latest || at%sequence != 0 {
 		t.Errorf("the first stamp is %v, and should be a multiple of %v after %v, up to %v", at, sequence, delay, latest)
 	}
 	for i, f := range fields {
@@ -83,10 +89,12 @@ func TestTsharkReadsSYNC(t *testing.T) {
 		check.Equal(t, what, []int{f["sync.packet_nr"] - 1, f["sync.elapsed_octet_ctr"]}, []int{number, 101 * number})
 		// A stall of the machine may leave empty sequences out.
 		check.Equal(t, what+" has its sequence's stamp", f["sync.timestamp"] == stamp || number == 0 && f["sync.timestamp"] > stamp, true)
-		if stamp = f["sync.timestamp"]; f["sync.type"] == 1 {
+		stamp = f["sync.timestamp"]
+		if f["sync.type"] == 1 {
 			crc, calculated := f["calculated"]
 			check.Equal(t, what, fmt.Sprint(f["sync.header_crc"], true, f["udp.dstport"]), fmt.Sprint(crc, calculated, lab.MediaPort))
-			number, total = number+1, total+1
+			number = number + 1
+			total = total + 1
 			continue
 		}
 		check.Equal(t, what, []int{f["sync.type"], f["sync.total_nr_of_packet"], f["sync.total_nr_of_octet"]}, []int{0, total, 101 * total})

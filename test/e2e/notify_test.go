@@ -40,7 +40,8 @@ func TestNotificationsWaitForTheAS(t *testing.T) {
 
 func TestANotificationTriesTheOtherAgent(t *testing.T) {
 	r := newRig(t).set("tmgi.lifetime", "1s", "diameter.peers", behindAgents).start()
-	other, used := r.raw(dra), r.raw("dra2.example.net")
+	other := r.raw(dra)
+	used := r.raw("dra2.example.net")
 	tmgi := used.Expect(2001, wire.GAR(as2, oneTMGI)).Get(3510, 900)
 	used.Send(used.Next().Answer("dra2.example.net", 3002))
 	m := other.Next()
@@ -51,7 +52,8 @@ func TestANotificationTriesTheOtherAgent(t *testing.T) {
 
 func TestStartTimeForOldAndNewServers(t *testing.T) {
 	r := newRig(t).set("diameter.peers", "[{host: as1.example.net, from: [$AS]}, {host: as2.example.net, from: [$AS], extended_events: false}]").start()
-	s, old := r.connect(as1), r.connect(as2)
+	s := r.connect(as1)
+	old := r.connect(as2)
 	request := lab.VoiceBearer(1)
 	request.StartTime = time.Now().Add(30 * time.Minute)
 	waiting := check.Must(s.Activate(t.Context(), request))
@@ -61,7 +63,8 @@ func TestStartTimeForOldAndNewServers(t *testing.T) {
 	})
 
 	request.StartTime = time.Now().Add(4 * time.Second)
-	b, plain := check.Must(s.Activate(t.Context(), request)), check.Must(old.Activate(t.Context(), request))
+	b := check.Must(s.Activate(t.Context(), request))
+	plain := check.Must(old.Activate(t.Context(), request))
 	check.Equal(t, "results", [2]mb2.BearerResult{b.Result, plain.Result}, [2]mb2.BearerResult{0x2001, 0x1})
 	check.Equal(t, "events", s.notified().Events, []mb2.BearerEvent{{TMGI: b.TMGI, Flow: *b.Flow, Event: mb2.EventActivated}})
 	r.carries(b.Address)
@@ -96,7 +99,8 @@ func TestHeartbeatsShowARestart(t *testing.T) {
 
 func TestPathFailure(t *testing.T) {
 	r := newRig(t).set("diameter.heartbeat", "1s", "diameter.path_failure", "3s", "diameter.peers", behindAgents).start()
-	direct, agent := r.connect(as1), r.raw(dra)
+	direct := r.connect(as1)
+	agent := r.raw(dra)
 	kept := direct.up(1)
 	agent.Expect(2001, wire.GAR(as2, heartbeatFeature, oneVoice))
 	// The agent is there, and the AS behind it is not.
@@ -116,14 +120,16 @@ func TestWhatFallsDueWhileMSFCIsDeadHappens(t *testing.T) {
 	s := r.connect(as1)
 	long := check.Must(s.Allocate(t.Context(), 1)).TMGIs[0]
 	check.Must(r.set("tmgi.lifetime", "4s").MSFC.Reload(t.Context()))
-	expiring, request := s.up(1), lab.VoiceBearer(1)
+	expiring := s.up(1)
+	request := lab.VoiceBearer(1)
 	request.TMGI, request.StartTime = long, time.Now().Add(4*time.Second)
 	starting := check.Must(s.Activate(t.Context(), request))
 	check.OK(t, r.MSFC.Kill())
 	time.Sleep(time.Until(request.StartTime))
 	r.restart(r.MSFC)
 
-	s, events := r.connect(as1), map[tmgimap.TMGI]mb2.Event{}
+	s = r.connect(as1)
+	events := map[tmgimap.TMGI]mb2.Event{}
 	for len(events) < 2 {
 		for _, e := range s.notified().Events {
 			events[e.TMGI] = e.Event

@@ -28,7 +28,8 @@ const behindAgents = `
 
 func TestWhoMaySpeakForWhom(t *testing.T) {
 	r := newRig(t).set("diameter.peers", behindAgents).start()
-	direct, agent := r.raw(as1), r.raw(dra)
+	direct := r.raw(as1)
+	agent := r.raw(dra)
 	hop := func(host string) wire.AVPs { return wire.Base(282, wire.AVPs(host)) }
 	to := func(host string) wire.AVPs { return wire.Base(293, wire.AVPs(host)) }
 	direct.Expect(2001, wire.GAR(as1, to("old-bmsc.example.net"), hop(as2), oneTMGI))
@@ -53,7 +54,8 @@ func TestWhoMaySpeakForWhom(t *testing.T) {
 
 func TestARetransmissionGetsTheFirstAnswer(t *testing.T) {
 	r := newRig(t).set("diameter.peers", behindAgents, "pfcp.timeout", "5s").start()
-	first, second := r.raw(dra), r.raw("dra2.example.net")
+	first := r.raw(dra)
+	second := r.raw("dra2.example.net")
 	// The first copies arrive while the original is still being worked on.
 	check.OK(t, r.MSFU.Process.Pause())
 	original := first.Send(wire.GAR(as2, oneTMGI, oneVoice))
@@ -77,7 +79,8 @@ func TestARetransmissionGetsTheFirstAnswer(t *testing.T) {
 
 func TestRequestRate(t *testing.T) {
 	r := newRig(t).set("diameter.peers", "[{host: as1.example.net, from: [$AS], max_rate: 2}, {host: as2.example.net, from: [$AS]}]").start()
-	p, results := r.raw(as1), map[uint32]int{}
+	p := r.raw(as1)
+	results := map[uint32]int{}
 	for range 100 {
 		p.Send(wire.GAR(as1, oneTMGI))
 	}
@@ -117,7 +120,8 @@ func TestOverload(t *testing.T) {
 }
 
 func TestTLSAndAPeerThatIsDialled(t *testing.T) {
-	r, ca := newRig(t), pki.NewAuthority()
+	r := newRig(t)
+	ca := pki.NewAuthority()
 	var listener net.Listener
 	check.OK(t, r.AS.Do(func() (err error) {
 		config := ca.Config(as2)

@@ -30,7 +30,8 @@ func (r *rig) reaches(b mb2.BearerResponse, h *lab.Handset) {
 
 func (s *server) protocols(b mb2.BearerResponse, r mb2.BearerRequest) (results []mb2.ProtocolResult) {
 	s.Helper()
-	r.TMGI, r.Flow = b.TMGI, b.Flow
+	r.TMGI = b.TMGI
+	r.Flow = b.Flow
 	response, err := s.Modify(s.Context(), r)
 	check.OK(s, err)
 	for _, result := range response.Protocols {

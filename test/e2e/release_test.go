@@ -47,13 +47,16 @@ func upgradeUnderACall(t *testing.T, release lab.Binaries, order ...string) {
 	r.MSFC.Use(release.MSFC)
 	r.MSFU.Use(release.MSFU)
 	as := r.start().connect(as1)
-	talking, onLTE := as.up(1), as.up(2)
+	talking := as.up(1)
+	onLTE := as.up(2)
 	scheduled := lab.VoiceBearer(3)
 	scheduled.StartTime = time.Now().Add(30 * time.Minute)
 	check.Must(as.Activate(t.Context(), scheduled))
-	sessions, sgmbRequests := len(core.Sessions()), fmt.Sprint(lte.Requests())
+	sessions := len(core.Sessions())
+	sgmbRequests := fmt.Sprint(lte.Requests())
 
-	siteA, handset := check.Close(t, check.Must(lab.ListenTunnel(r.SiteA, lab.Announced()))), check.Close(t, check.Must(core.Join(lab.Announced())))
+	siteA := check.Close(t, check.Must(lab.ListenTunnel(r.SiteA, lab.Announced())))
+	handset := check.Close(t, check.Must(core.Join(lab.Announced())))
 	call := pinnedCall{r.startMonologue(talking.Address, siteA, handset), pins}
 	replace := func(daemon string, with lab.Binaries, when string) {
 		if daemon == "msfu" {
@@ -94,7 +97,8 @@ func leadInTurns(t *testing.T, release lab.Binaries) {
 	s := newSite(t, lab.ClusterOptions{Controls: 2, Users: 1})
 	s.Controls[0].Use(release.MSFC)
 	leader := s.start()
-	kept, passing := s.up(1), s.up(1)
+	kept := s.up(1)
+	passing := s.up(1)
 	for _, end := range []func(*lab.Daemon) error{(*lab.Daemon).Stop, (*lab.Daemon).Kill, (*lab.Daemon).Stop} {
 		next := s.standby(leader)
 		check.OK(t, end(leader.Daemon))

@@ -32,7 +32,8 @@ func TestAnMBMSGatewayComesAndGoesByReload(t *testing.T) {
 
 func TestAdminTokensAreReplacedByReload(t *testing.T) {
 	r := newRig(t).start()
-	old, fresh := strings.Repeat("a", 32), strings.Repeat("b", 32)
+	old := strings.Repeat("a", 32)
+	fresh := strings.Repeat("b", 32)
 	file := writeFile(t, "token", []byte(old))
 	works := func(token string) bool {
 		out, err := r.MSFC.Ctl(t.Context(), "--token-file", writeFile(t, "mine", []byte(token)), "status")

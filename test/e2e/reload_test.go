@@ -163,7 +163,9 @@ func TestUserPlanesComeAndGoByReload(t *testing.T) {
 }
 
 func TestCertificatesAreRenewedByReload(t *testing.T) {
-	r, ca, dir := newRig(t).tunnelOnly(), pki.NewAuthority(), t.TempDir()
+	r := newRig(t).tunnelOnly()
+	ca := pki.NewAuthority()
+	dir := t.TempDir()
 	r.set("diameter.tls", ca.Write(dir, lab.GatewayHost).YAML(), "diameter.listen", `["tls://$GATEWAY:3868"]`,
 		"diameter.peers", `[{host: as1.example.net, from: [$AS], tls: true}, {host: as2.example.net, from: [$AS], tls: true}]`).start()
 	connect := func(host string) (*wire.Peer, []byte) {

@@ -15,8 +15,11 @@ func TestEachBearerResultHasItsCause(t *testing.T) {
 		"areas", "[{sai: 1, tacs: [1]}, {sai: 2, tacs: [2]}, {sai: 3, tacs: [3]}, {sai: 4, tacs: [1]}]", "diameter.mb2u_security", "refuse",
 		"diameter.peers", `[{host: as1.example.net, from: [$AS], qcis: [65], sais: [1, 2, 4], best_priority: 3, max_bitrate: 200 kbit/s},
 		                    {host: as2.example.net, from: [$AS], max_bearers: 1}]`).start()
-	s, other := r.connect(as1), r.connect(as2)
-	mine, theirs, idle := s.up(1), other.up(1), check.Must(s.Allocate(t.Context(), 1)).TMGIs[0]
+	s := r.connect(as1)
+	other := r.connect(as2)
+	mine := s.up(1)
+	theirs := other.up(1)
+	idle := check.Must(s.Allocate(t.Context(), 1)).TMGIs[0]
 	second := lab.VoiceBearer(2)
 	second.TMGI = mine.TMGI
 	secondFlow := check.Must(s.Activate(t.Context(), second)).Flow
@@ -27,7 +30,9 @@ func TestEachBearerResultHasItsCause(t *testing.T) {
 		return b
 	}
 	update := func(b request) request {
-		b.Action, b.TMGI, b.Flow = mb2.Update, mine.TMGI, secondFlow
+		b.Action = mb2.Update
+		b.TMGI = mine.TMGI
+		b.Flow = secondFlow
 		return b
 	}
 	stop := func(tmgi tmgimap.TMGI, flow uint16) request {
@@ -41,10 +46,16 @@ func TestEachBearerResultHasItsCause(t *testing.T) {
 		{"another's TMGI", start(func(b *request) { b.TMGI = theirs.TMGI }), 0x2},
 		{"another's bearer", stop(theirs.TMGI, 1), 0x2},
 		{"security", start(func(b *request) { b.Secured = true }), 0x2},
-		{"total bit rate", start(func(b *request) { b.QoS.GuaranteedBitrate, b.QoS.MaxBitrate = 72001, 0 }), 0x4},
+		{"total bit rate", start(func(b *request) {
+			b.QoS.GuaranteedBitrate = 72001
+			b.QoS.MaxBitrate = 0
+		}), 0x4},
 		{"unknown TMGI", start(func(b *request) { b.TMGI = unknownTMGI }), 0x8},
 		{"no bearer", stop(idle, 1), 0x10},
-		{"the same TAC", start(func(b *request) { b.TMGI, b.SAIs = mine.TMGI, []uint16{4} }), 0x20},
+		{"the same TAC", start(func(b *request) {
+			b.TMGI = mine.TMGI
+			b.SAIs = []uint16{4}
+		}), 0x20},
 		{"moving onto a flow", update(request{SAIs: []uint16{1}}), 0x20},
 		{"unknown flow", stop(mine.TMGI, 9), 0x40},
 		{"QCI", start(func(b *request) { b.QoS.QCI = 9 }), 0x80},
@@ -78,7 +89,8 @@ func TestEachBearerResultHasItsCause(t *testing.T) {
 func TestEachTMGIResultHasItsCause(t *testing.T) {
 	r := newRig(t).set("tmgi.service_ids", "000100-000104",
 		"diameter.peers", "[{host: as1.example.net, from: [$AS], max_tmgis: 3}, {host: as2.example.net, from: [$AS]}]").start()
-	s, other := r.connect(as1), r.connect(as2)
+	s := r.connect(as1)
+	other := r.connect(as2)
 	allocate := func(s *server, want mb2.AllocationResult, granted int, n uint32, refresh ...tmgimap.TMGI) []tmgimap.TMGI {
 		t.Helper()
 		a := s.do(mb2.Request{Allocation: &mb2.Allocation{Number: n, Refresh: refresh}}).Allocation

@@ -29,7 +29,8 @@ import (
 func lacks(t *testing.T, where, text string, secrets map[string]string) {
 	t.Helper()
 	for secret, what := range secrets {
-		if i := strings.Index(text, secret); i >= 0 {
+		i := strings.Index(text, secret)
+		if i >= 0 {
 			t.Errorf("%s shows %s: %s", where, what, text[max(i-200, 0):i+len(secret)])
 		}
 	}
@@ -79,13 +80,16 @@ func (g *gossip) observe(r *http.Request, body []byte) (quoted string) {
 
 func (g *gossip) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	body, _ := io.ReadAll(r.Body) // What has come is enough.
-	answer, status := map[string]string{"detail": "will not take " + g.observe(r, body)}, http.StatusForbidden
+	answer := map[string]string{"detail": "will not take " + g.observe(r, body)}
+	status := http.StatusForbidden
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if _, password, _ := r.BasicAuth(); r.URL.Path == "/token" && g.refuse {
+	_, password, _ := r.BasicAuth()
+	if r.URL.Path == "/token" && g.refuse {
 		answer = map[string]string{"error": "bad " + password, "error_description": r.Header.Get("Authorization")}
 	} else if r.URL.Path == "/token" {
-		answer, status = map[string]string{"access_token": "access.token-1", "token_type": "Bearer"}, http.StatusOK
+		answer = map[string]string{"access_token": "access.token-1", "token_type": "Bearer"}
+		status = http.StatusOK
 	}
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)

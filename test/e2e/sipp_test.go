@@ -63,7 +63,8 @@ func suspensionStatus(tmgi string) string {
 func TestSIPpAsTheClient(t *testing.T) {
 	for _, transport := range []string{"udp", "tcp"} {
 		t.Run(transport, func(t *testing.T) {
-			r, p := newRig(t).needHosts(), &lab.Phone{Name: "engine1", Transport: transport}
+			r := newRig(t).needHosts()
+			p := &lab.Phone{Name: "engine1", Transport: transport}
 			m := check.Must(r.AddMCPTT(p))
 			const tmgi, public = "00010000F110", "sip:engine1@ims.example.net"
 			announced := r.start().sipp(p.Node, lab.SIPPort, transport, "client")
@@ -94,7 +95,8 @@ func TestSIPpAsTheClient(t *testing.T) {
 func TestSIPpAsTheServer(t *testing.T) {
 	for _, transport := range []string{"udp", "tcp"} {
 		t.Run(transport, func(t *testing.T) {
-			r, p := newRig(t).needHosts(), &lab.Phone{Name: "engine1", Transport: transport}
+			r := newRig(t).needHosts()
+			p := &lab.Phone{Name: "engine1", Transport: transport}
 			check.Must(r.AddMCPTT(p))
 			p.Set("sip.direct", "false")
 			check.OK(t, p.Start(t.Context()))

@@ -51,7 +51,8 @@ func BenchmarkRecovery(b *testing.B) {
 	for _, name := range []string{"file", "etcd", "reboot"} {
 		b.Run(name, func(b *testing.B) {
 			s := benchSite(b, lab.ClusterOptions{Controls: 1, Users: 1})
-			control, user := s.Controls[0], s.Users[0]
+			control := s.Controls[0]
+			user := s.Users[0]
 			if name != "etcd" {
 				s.Set("state.etcd", "null")
 			}
@@ -60,7 +61,8 @@ func BenchmarkRecovery(b *testing.B) {
 				var times []float64
 				for range 5 {
 					// A leader that is stopped gives up its lease, whose time is not what is measured.
-					if check.OK(b, control.Stop()); name == "reboot" {
+					check.OK(b, control.Stop())
+					if name == "reboot" {
 						check.OK(b, s.powerOff(user))
 						check.OK(b, s.powerOn(user))
 					}
@@ -108,7 +110,8 @@ func BenchmarkChurn(b *testing.B) {
 		})
 	}
 	series := []string{"go_memstats_heap_alloc_bytes", "process_resident_memory_bytes", "go_goroutines", "process_open_fds"}
-	samples, machines := map[string][]float64{}, slices.Concat(s.Controls, s.Users)
+	samples := map[string][]float64{}
+	machines := slices.Concat(s.Controls, s.Users)
 	for ; ctx.Err() == nil; time.Sleep(*churnTime / 600) {
 		for _, m := range machines {
 			metrics := check.Must(m.Metrics(b.Context()))
@@ -129,7 +132,8 @@ func BenchmarkChurn(b *testing.B) {
 				quarter := slices.Sorted(slices.Values(all[i*len(all)/4 : (i+1)*len(all)/4]))
 				medians = append(medians, quarter[len(quarter)/2])
 			}
-			if line += fmt.Sprintf("; %s %.0f", name, medians); medians[3] > 1.15*medians[1]+2 {
+			line += fmt.Sprintf("; %s %.0f", name, medians)
+			if medians[3] > 1.15*medians[1]+2 {
 				b.Errorf("%s of %s grows", name, m.Name)
 			}
 		}

@@ -83,7 +83,8 @@ func TestCallsCanBeStoppedWhileEtcdIsFull(t *testing.T) {
 	client := r.onEtcd()
 	r.set("state.etcd.reclaim", "false")
 	as := r.start().connect(as1)
-	kept, stopped := as.up(1), as.up(1)
+	kept := as.up(1)
+	stopped := as.up(1)
 	r.awaitMetric(r.MSFC, "msfc_store_size_bytes", 8<<20)
 	var full error
 	for full == nil {

@@ -55,7 +55,8 @@ func (c capture) fields(filter string, fields ...string) []string {
 	var lines []string
 	for line := range strings.Lines(string(output)) {
 		// A retransmission is no news.
-		if line = strings.Join(strings.Fields(line), " "); len(lines) == 0 || lines[len(lines)-1] != line {
+		line = strings.Join(strings.Fields(line), " ")
+		if len(lines) == 0 || lines[len(lines)-1] != line {
 			lines = append(lines, line)
 		}
 	}
@@ -70,7 +71,8 @@ func (c capture) expect(filter, fields string, want ...string) {
 func TestTsharkReadsMB2AndPFCP(t *testing.T) {
 	r := newRig(t).needHosts().set("targets", `[{name: a, type: tunnel, address: "$TUNNEL"}, {name: b, type: multicast, interface: n6, sais: [1]}]`)
 	need.Program(t, "tshark")
-	mb2Tap, pfcpTap := check.Close(t, check.Must(r.Gateway.Tap("mb2"))), check.Close(t, check.Must(r.Gateway.Tap("lo")))
+	mb2Tap := check.Close(t, check.Must(r.Gateway.Tap("mb2")))
+	pfcpTap := check.Close(t, check.Must(r.Gateway.Tap("lo")))
 	s := r.start().connect(as1)
 	request := lab.VoiceBearer(1, 0x1234)
 	request.TMGI = check.Must(s.Allocate(t.Context(), 1)).TMGIs[0]
@@ -111,11 +113,13 @@ func TestOurWiresharkDictionary(t *testing.T) {
 	tap := check.Close(t, check.Must(r.Gateway.Tap("mb2")))
 	s := r.start().connect(as1)
 	request := lab.VoiceBearer(1)
-	request.FEC, request.ROHCMaxCID = []byte("v=0"), new(uint32(15))
+	request.FEC = []byte("v=0")
+	request.ROHCMaxCID = new(uint32(15))
 	request.ROHC = []mb2.ROHCRequest{{Flows: []string{"permit out 17 from any to any"}, Profile: 1, FullHeaderPeriod: 0.5}}
 	check.Equal(t, "expired", []tmgimap.TMGI{check.Must(s.Activate(t.Context(), request)).TMGI}, s.notified().Expired)
 
-	c, data := captured(t, tap), openDir(t)
+	c := captured(t, tap)
+	data := openDir(t)
 	const install = `cp -rL /usr/share/wireshark/diameter "$0" && cp "$1" "$0/diameter/Custom.xml" && chmod -R a+rX "$0"`
 	output, err := exec.CommandContext(t.Context(), "sh", "-c", install, data, filepath.Join(need.Root(), "deploy", "wireshark", "Custom.xml")).CombinedOutput()
 	if err != nil {

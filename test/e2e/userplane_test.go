@@ -25,7 +25,8 @@ func TestTsharkFollowsQoSFromMB2ToTheLinks(t *testing.T) {
 			r.MSFU.Set("engine", engine)
 			r.MSFU.Set("multicast.ttl", "12")
 			control := check.Close(t, check.Must(r.Gateway.Tap("lo")))
-			tunnel, multicast := check.Close(t, check.Must(r.SiteA.Tap(lab.SiteLink))), check.Close(t, check.Must(r.SiteB.Tap(lab.SiteLink)))
+			tunnel := check.Close(t, check.Must(r.SiteA.Tap(lab.SiteLink)))
+			multicast := check.Close(t, check.Must(r.SiteB.Tap(lab.SiteLink)))
 			s := r.start().connect(as1)
 			for i, qos := range []mb2.QoS{{QCI: 65, GuaranteedBitrate: 23850, MaxBitrate: 23850}, {QCI: 70, MaxBitrate: 2_000_000}, {QCI: 9}} {
 				qos.Priority = 5
@@ -64,7 +65,8 @@ func TestPolicingAndTheCountersOfABearer(t *testing.T) {
 				dropped = r.metric(r.MSFU, "msfu_bearer_dropped_packets_total"+port+`,reason="over_rate"}`)
 				return receiver.Tally().Intact+dropped == packets
 			})
-			passed, most := packets-dropped, burst+2+int(time.Since(began).Seconds()*64000/8/101)
+			passed := packets - dropped
+			most := burst + 2 + int(time.Since(began).Seconds()*64000/8/101)
 			if policing && (passed < burst || passed > most) || !policing && dropped > 0 {
 				t.Errorf("%d packets passed; policing allows %d to %d", passed, burst, most)
 			}
@@ -78,7 +80,9 @@ func TestTheLastPortIsGivenAgainAfterItsRest(t *testing.T) {
 	r := newRig(t).tunnelOnly()
 	r.MSFU.Set("mb2u.ports", "20000-20002")
 	s := r.start().connect(as1)
-	first, _, last := s.up(1), s.up(1), s.up(1)
+	first := s.up(1)
+	_ = s.up(1)
+	last := s.up(1)
 	check.Equal(t, "one more", s.result(lab.VoiceBearer(1)), mb2.BearerResourcesExceeded)
 	began := time.Now()
 	check.OK(t, s.Deallocate(t.Context(), first.TMGI))

@@ -61,7 +61,8 @@ func Start(ctx context.Context, dir string, members []*Member, flags ...string) 
 		all = append(all, m.Addr.String()+"="+peerURL(m))
 	}
 	for _, m := range members {
-		files, base := authority.Write(dir, m.Addr.String()), filepath.Join(dir, "etcd-"+m.Addr.String())
+		files := authority.Write(dir, m.Addr.String())
+		base := filepath.Join(dir, "etcd-"+m.Addr.String())
 		m.log, m.args = base+".log", append([]string{
 			"--name", m.Addr.String(), "--data-dir", base, "--initial-cluster", strings.Join(all, ","),
 			"--listen-peer-urls", peerURL(m), "--initial-advertise-peer-urls", peerURL(m), "--listen-client-urls", m.URL(), "--advertise-client-urls", m.URL(),
@@ -87,7 +88,8 @@ func (m *Member) Start() error {
 	defer log.Close()
 	cmd := exec.Command("etcd", m.args...) //nolint:noctx // Kill ends it.
 	// Settings in the environment would clash with the flags.
-	cmd.Stderr, cmd.Env = log, []string{"ETCD_UNSUPPORTED_ARCH=" + runtime.GOARCH}
+	cmd.Stderr = log
+	cmd.Env = []string{"ETCD_UNSUPPORTED_ARCH=" + runtime.GOARCH}
 	m.Process, err = m.Host.Start(cmd)
 	return err
 }
@@ -95,11 +97,13 @@ func (m *Member) Start() error {
 // Kill ends the member with SIGKILL, if it runs.
 func (m *Member) Kill() error {
 	p := m.Process
-	if m.Process = nil; p == nil {
+	m.Process = nil
+	if p == nil {
 		return nil
 	}
 	err := p.Kill()
-	if <-p.Done(); errors.Is(err, os.ErrProcessDone) {
+	<-p.Done()
+	if errors.Is(err, os.ErrProcessDone) {
 		return nil
 	}
 	return err
@@ -170,7 +174,8 @@ func (c *Cluster) Close() (err error) {
 
 // OnLoopback returns n members at addresses that another test is very unlikely to have.
 func OnLoopback(n int) (members []*Member) {
-	a, b := byte(16+rand.N(224)), byte(rand.N(256))
+	a := byte(16 + rand.N(224))
+	b := byte(rand.N(256))
 	for i := range byte(n) {
 		members = append(members, &Member{Addr: netip.AddrFrom4([4]byte{127, a, b, 101 + i})})
 	}

@@ -85,7 +85,8 @@ func TestAnActiveBackupBondForwardsOnceAndFailsOver(t *testing.T) {
 func TestAFailoverLosesNoMoreThanTheBond(t *testing.T) {
 	r := bondedRig(t, "active-backup", true)
 	r.call()
-	a, plain := r.listenAtSiteA(), r.startPlainRelay()
+	a := r.listenAtSiteA()
+	plain := r.startPlainRelay()
 	r.awaitLegs("xdp")
 	for _, slave := range []string{"in0", "out0", "in1", "out1"} {
 		r.returnsToXDP("before "+slave+" fails", a)
@@ -94,7 +95,8 @@ func TestAFailoverLosesNoMoreThanTheBond(t *testing.T) {
 			time.Sleep(time.Second)
 		})
 		r.carries("without "+slave, a)
-		ours, theirs := a.tally(first, count), plain.tally(first, count)
+		ours := a.tally(first, count)
+		theirs := plain.tally(first, count)
 		t.Logf("measured: without %s, of %d packets MSF lost %d and plain sockets %d", slave, count, ours.missing, theirs.missing)
 		// A packet and its twin may fall on different sides of each end of the gap.
 		if ours.missing > theirs.missing+2 || ours.repeated > theirs.repeated+1 {
@@ -116,7 +118,8 @@ func TestOneBondCarriesBothDirectionsOnVLANs(t *testing.T) {
 	r.address("n6", r.SiteB, "core")
 	r.MSFC.Set("targets", "[{name: a, type: tunnel, address: '203.0.113.2:6000'}, {name: b, type: multicast, interface: n6}]")
 	r.call()
-	tunnel, multicast := r.listen(r.SiteB, "203.0.113.2:6000"), r.join("core")
+	tunnel := r.listen(r.SiteB, "203.0.113.2:6000")
+	multicast := r.join("core")
 	r.awaitLegs("xdp", "xdp")
 	r.carriesInXDP("on the first slave", tunnel, multicast)
 	r.setPlugged("bond0", false)

@@ -98,7 +98,8 @@ func (r *rig) bond(mode, name string, far lab.Node, models ...string) {
 	r.run(r.Gateway, "ip link set "+name+" up")
 	r.run(far, "ip link set eth0 up")
 	for i, model := range models {
-		slave, port := fmt.Sprint(name, i), fmt.Sprint("port", i)
+		slave := fmt.Sprint(name, i)
+		port := fmt.Sprint("port", i)
 		r.cable(model, slave, far, port)
 		r.run(far, fmt.Sprintf("ip link set %s master eth0\n ip link set %[1]s up", port))
 		r.run(r.Gateway, fmt.Sprintf("ip link set %s master %s", slave, name))

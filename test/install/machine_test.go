@@ -45,7 +45,8 @@ func newMachine(t *testing.T, packages string) *machine {
 func (m *machine) boot() {
 	var console strings.Builder
 	cmd := exec.Command("./boot", m.root, m.packages) //nolint:noctx // powerOff ends it.
-	cmd.Stdout, cmd.Stderr = &console, &console
+	cmd.Stdout = &console
+	cmd.Stderr = &console
 	cmd.SysProcAttr = &syscall.SysProcAttr{
 		Cloneflags:  syscall.CLONE_NEWPID | syscall.CLONE_NEWNS | syscall.CLONE_NEWUTS | syscall.CLONE_NEWIPC | syscall.CLONE_NEWCGROUP,
 		UseCgroupFD: true, CgroupFD: int(newCgroup(m.T).Fd()),
@@ -59,7 +60,8 @@ func (m *machine) boot() {
 		default:
 		}
 		// Until the script has become systemd, its root is the host's.
-		if name, _ := os.ReadFile("/proc/" + strconv.Itoa(m.systemd.Pid) + "/comm"); string(name) != "systemd\n" {
+		name, _ := os.ReadFile("/proc/" + strconv.Itoa(m.systemd.Pid) + "/comm")
+		if string(name) != "systemd\n" {
 			return false
 		}
 		state, _ := m.try("systemctl is-system-running --wait")
@@ -75,7 +77,8 @@ func (m *machine) powerOff() {
 	if m.Failed() {
 		m.Log(m.try("journalctl -n 80"))
 	}
-	_, _ = m.systemd.Kill(), m.systemd.Wait() // Both report only that it has ended.
+	_ = m.systemd.Kill()
+	_ = m.systemd.Wait() // Both report only that it has ended.
 	m.systemd = nil
 }
 

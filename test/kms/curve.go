@@ -14,8 +14,11 @@ func number(digits string) *big.Int {
 
 // sakkeTimes returns [k]P on SAKKE's curve, for 0 < k < q, by the schoolbook formulas.
 func sakkeTimes(k *big.Int) []byte {
-	p, baseX, baseY := number(sakkeset.Prime), number(sakkeset.BaseX), number(sakkeset.BaseY)
-	x, y := baseX, baseY
+	p := number(sakkeset.Prime)
+	baseX := number(sakkeset.BaseX)
+	baseY := number(sakkeset.BaseY)
+	x := baseX
+	y := baseY
 	// follow moves (x,y) along a line that also meets the curve at otherX.
 	follow := func(rise, run, otherX *big.Int) {
 		slope := rise.Mul(rise, run.ModInverse(run.Mod(run, p), p))

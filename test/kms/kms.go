@@ -123,7 +123,8 @@ func (s *Server) Keys(user string, times ...time.Time) []byte {
 // Write saves the certificate and a user's keys for the next hour in a folder, and
 // returns the files as a list for a configuration.
 func (s *Server) Write(dir, name, user string) (string, error) {
-	certificate, keys := filepath.Join(dir, name+".kms.xml"), filepath.Join(dir, name+".keys.xml")
+	certificate := filepath.Join(dir, name+".kms.xml")
+	keys := filepath.Join(dir, name+".keys.xml")
 	if err := os.WriteFile(certificate, s.Certificate(), 0o600); err != nil {
 		return "", err
 	}

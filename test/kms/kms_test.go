@@ -8,7 +8,8 @@ import (
 )
 
 func TestIssuesTheKeysOfTheRFCs(t *testing.T) {
-	sakke, eccsi := Vectors(t, "rfc6508_sakke"), Vectors(t, "rfc6507_eccsi")
+	sakke := Vectors(t, "rfc6508_sakke")
+	eccsi := Vectors(t, "rfc6507_eccsi")
 	s := withSecrets("kms.example.org", new(big.Int).SetBytes(sakke("z")), new(big.Int).SetBytes(eccsi("KSAK")))
 	check.Equal(t, "Z", s.EncryptionKey[1:], sakke("Zx", "Zy"))
 	check.Equal(t, "RSK", s.ReceiverKey(sakke("b"))[1:], sakke("Kbx", "Kby"))

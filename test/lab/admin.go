@@ -114,7 +114,8 @@ func (d *Daemon) Metrics(ctx context.Context) (Metrics, error) {
 	page, err := d.Get(ctx, "/metrics")
 	m := Metrics{}
 	for line := range strings.Lines(page) {
-		if i := strings.LastIndexByte(line, ' '); i > 0 && line[0] != '#' && err == nil {
+		i := strings.LastIndexByte(line, ' ')
+		if i > 0 && line[0] != '#' && err == nil {
 			m[line[:i]], err = strconv.ParseFloat(strings.TrimSpace(line[i:]), 64)
 		}
 	}
@@ -180,6 +181,7 @@ func (d *Daemon) forward(ctx context.Context, outer net.Conn) {
 		})
 	}
 	<-ctx.Done()
-	_, _ = inner.Close(), outer.Close() // They end the copies.
+	_ = inner.Close()
+	_ = outer.Close() // They end the copies.
 	copies.Wait()
 }

@@ -48,7 +48,8 @@ func Build(ctx context.Context, dir string, flags ...string) (Binaries, error) {
 	cmd := exec.CommandContext(ctx, "go", append(args, module+"/cmd/msfc", module+"/cmd/msfu", module+"/cmd/msfctl", module+"/cmd/msfmcx", module+"/cmd/msflab")...)
 	// The compiler's own scratch goes with dir, even if it is interrupted.
 	cmd.Env = append(os.Environ(), "GOTMPDIR="+dir)
-	if _, source, _, _ := runtime.Caller(0); filepath.IsAbs(source) {
+	_, source, _, _ := runtime.Caller(0)
+	if filepath.IsAbs(source) {
 		cmd.Dir = filepath.Dir(source)
 	}
 	if output, err := cmd.CombinedOutput(); err != nil {

@@ -102,7 +102,8 @@ func (c *Cluster) configure(l *Lab, o ClusterOptions) error {
 		controllers = append(controllers, m.Node.Addr.String())
 	}
 	for i, m := range c.Users {
-		if users = append(users, `"`+m.PFCP()+`"`); i < o.Users-o.Spares {
+		users = append(users, `"`+m.PFCP()+`"`)
+		if i < o.Users-o.Spares {
 			floating = append(floating, clusterAddr(1+i).String())
 		}
 	}
@@ -122,7 +123,8 @@ pfcp: {listen: "%s", controllers: [%s]}
 mb2u: {interface: %s, ports: 20000-31999}
 xdp: {pin_dir: %q}`, m.PFCP(), strings.Join(controllers, ", "), SiteLink, fs.Path()+"/msfu"))
 		others := floating
-		if m.Set("engine", l.MSFU.Value("engine")); i < len(floating) {
+		m.Set("engine", l.MSFU.Value("engine"))
+		if i < len(floating) {
 			m.Set("mb2u.address", floating[i])
 			others = slices.Delete(slices.Clone(floating), i, i+1)
 		}
@@ -165,7 +167,8 @@ func (c *Cluster) AddCore(o standin.Options) (g *FiveG, err error) {
 		return nil, err
 	}
 	c.Defer(g.UPF.Close)
-	o.UPF, o.Dial = g.UPF, g.CoreHost.Dial
+	o.UPF = g.UPF
+	o.Dial = g.CoreHost.Dial
 	g.Core = standin.NewCore(o)
 	c.Defer(g.Close)
 	if err := g.CoreHost.Do(func() (err error) {

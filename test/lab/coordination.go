@@ -68,7 +68,8 @@ bearers: [{name: city, sais: [1], address: 239.1.1.1, bitrate: 104 kbit/s, share
 func (c *Coordination) enrol(server *Daemon, identity string, phones ...*Phone) error {
 	var groups, users []string
 	for _, p := range phones {
-		id, group := "sip:"+p.Name+"@mc.example.net", fmt.Sprintf(`name: %s, id: "sip:%[1]s-group@mc.example.net"`, p.Name)
+		id := "sip:" + p.Name + "@mc.example.net"
+		group := fmt.Sprintf(`name: %s, id: "sip:%[1]s-group@mc.example.net"`, p.Name)
 		groups = append(groups, fmt.Sprintf(`{%s, listen: "%s", unicast_port: %d}`, group, c.voiceOf(p), unicastPort))
 		users = append(users, fmt.Sprintf(`{id: %q, public: "sip:%s@ims.example.net", contact: "tcp://%s", media: %s, form: %s, groups: [%[2]s]}`, id, p.Name, p.Node.At(SIPPort), p.Node.Addr, p.Form))
 		files, err := c.KMS.Write(c.cell.lab.Dir, p.Name, id)
@@ -119,7 +120,8 @@ func (s ServerState) Carrier(group string) (name, tmgi string) {
 		if b.Calls[group] != 0 && name != "" {
 			return "", ""
 		} else if b.Calls[group] != 0 {
-			name, tmgi = b.Name, b.TMGI
+			name = b.Name
+			tmgi = b.TMGI
 		}
 	}
 	for _, u := range s.Users {

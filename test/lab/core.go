@@ -36,9 +36,11 @@ type FiveG struct {
 // AddFiveG builds the network, and gives msfc its areas and its notification endpoint.
 // It adds no target.
 func (l *Lab) AddFiveG(o standin.Options) (g *FiveG, err error) {
-	g, self := &FiveG{}, l.Gateway.Addr
+	g = &FiveG{}
+	self := l.Gateway.Addr
 	if l.Loopback == nil {
-		if self, err = netip.MustParseAddr("198.18.0.1"), l.wireFiveG(g); err != nil {
+		self, err = netip.MustParseAddr("198.18.0.1"), l.wireFiveG(g)
+		if err != nil {
 			return nil, err
 		}
 	} else {
@@ -54,7 +56,8 @@ func (l *Lab) AddFiveG(o standin.Options) (g *FiveG, err error) {
 		return nil, err
 	}
 	l.Defer(g.UPF.Close)
-	o.UPF, o.Dial = g.UPF, g.CoreHost.Dial
+	o.UPF = g.UPF
+	o.Dial = g.CoreHost.Dial
 	g.Core = standin.NewCore(o)
 	l.Defer(g.Close)
 	l.Defer(l.MSFC.Stop) // So that it can leave the NRF.
@@ -82,7 +85,8 @@ func (g *FiveG) serve(port uint16) (string, error) {
 }
 
 func (l *Lab) wireFiveG(g *FiveG) error {
-	from, mapped := l.Gateway, netip.MustParsePrefix("10.0.0.0/8")
+	from := l.Gateway
+	mapped := netip.MustParsePrefix("10.0.0.0/8")
 	for i, node := range []*Node{&g.CoreHost, &g.RadioHost, &g.Handset} {
 		host, err := netlab.NewHost()
 		if err != nil {
@@ -106,7 +110,9 @@ func (l *Lab) wireFiveG(g *FiveG) error {
 // AddTarget gives msfc one more target, in YAML.
 func (l *Lab) AddTarget(target string) {
 	for i := 0; i < len(l.MSFC.config.Content); i += 2 {
-		if key, list := l.MSFC.config.Content[i], l.MSFC.config.Content[i+1]; key.Value == "targets" && list.Kind == yaml.SequenceNode {
+		key := l.MSFC.config.Content[i]
+		list := l.MSFC.config.Content[i+1]
+		if key.Value == "targets" && list.Kind == yaml.SequenceNode {
 			list.Content = append(list.Content, parseYAML(target))
 		}
 	}

@@ -124,11 +124,13 @@ func (d *Daemon) failed(err error) error {
 // Stop ends the program with SIGTERM. It is an error if it does not exit with 0.
 func (d *Daemon) Stop() error {
 	p := d.Process
-	if d.Process = nil; p == nil {
+	d.Process = nil
+	if p == nil {
 		return nil
 	}
 	// A program that is stopped as it starts may not have its signal handler yet.
-	if err := p.Stop(); err != nil && d.Log() != "" {
+	err := p.Stop()
+	if err != nil && d.Log() != "" {
 		return d.failed(err)
 	}
 	return nil

@@ -75,7 +75,8 @@ type Reception struct {
 // Listen has the handset take the tunnel to a port of a site.
 func (h *Handset) Listen(site Node, port uint16) (*Receiver, error) {
 	var err error
-	h.random, h.heard = rand.New(rand.NewPCG(1, 1)), map[int]bool{}
+	h.random = rand.New(rand.NewPCG(1, 1))
+	h.heard = map[int]bool{}
 	if h.decompressor, err = rohc.NewDecompressor(15); err != nil {
 		return nil, err
 	}
@@ -103,8 +104,12 @@ func (h *Handset) take(datagram []byte) {
 	const rtpHeader = 12
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	r, packet, err := &h.report, datagram, error(nil)
-	if r.Packets, r.Bytes = r.Packets+1, r.Bytes+len(datagram); h.random.Float64() < h.Loss {
+	r := &h.report
+	packet := datagram
+	err := error(nil)
+	r.Packets = r.Packets + 1
+	r.Bytes = r.Bytes + len(datagram)
+	if h.random.Float64() < h.Loss {
 		r.Lost++
 		return
 	}
@@ -126,7 +131,8 @@ func (h *Handset) take(datagram []byte) {
 			r.Wrong++
 		}
 	default:
-		r.Sources, r.HeaderBytes = r.Sources+1, r.HeaderBytes+len(datagram)-(len(udp.Payload)-rtpHeader)
+		r.Sources = r.Sources + 1
+		r.HeaderBytes = r.HeaderBytes + len(datagram) - (len(udp.Payload) - rtpHeader)
 		payload := udp.Payload
 		if h.FEC {
 			payload, err = h.decoder.Source(1, payload, recovered)
@@ -148,7 +154,8 @@ func checkedUDP(packet []byte) (*layers.UDP, bool) {
 }
 
 func (h *Handset) hear(rtp []byte) {
-	if n, right := rightVoice(rtp); right && !h.heard[n] {
+	n, right := rightVoice(rtp)
+	if right && !h.heard[n] {
 		h.heard[n] = true
 		h.report.Heard++
 	} else {

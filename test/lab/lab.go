@@ -139,7 +139,8 @@ func (l *Lab) Connect(ctx context.Context, o mb2.ClientOptions) (*mb2.Client, er
 	if err != nil {
 		return nil, fmt.Errorf("connect to msfc: %w", err)
 	}
-	if o.Realm = Realm; o.Host == "" {
+	o.Realm = Realm
+	if o.Host == "" {
 		o.Host = ASHost
 	}
 	return mb2.NewClient(ctx, conn, o)

@@ -78,7 +78,8 @@ func Receive(conn *net.UDPConn, right func(datagram []byte) (int, bool)) *Receiv
 			}
 			n, ok := right(buffer[:length])
 			r.mu.Lock()
-			if r.received++; ok {
+			r.received++
+			if ok {
 				r.intact[n] = true
 			}
 			r.mu.Unlock()
@@ -148,7 +149,8 @@ func (r *Receiver) Await(ctx context.Context, n int, patience time.Duration) Tal
 // Close stops counting. It may be called again.
 func (r *Receiver) Close() error {
 	defer r.reading.Wait()
-	if err := r.conn.Close(); !errors.Is(err, net.ErrClosed) {
+	err := r.conn.Close()
+	if !errors.Is(err, net.ErrClosed) {
 		return err
 	}
 	return nil

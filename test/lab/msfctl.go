@@ -20,7 +20,8 @@ func (b Binaries) MSFCtl() string { return filepath.Join(filepath.Dir(b.MSFC), "
 func (b Binaries) CtlOn(ctx context.Context, host *netlab.Host, args ...string) (string, error) {
 	var out, complaint bytes.Buffer
 	cmd := exec.CommandContext(ctx, b.MSFCtl(), args...)
-	cmd.Stdout, cmd.Stderr = &out, &complaint
+	cmd.Stdout = &out
+	cmd.Stderr = &complaint
 	p, err := host.Start(cmd)
 	if err == nil {
 		err = p.Wait()

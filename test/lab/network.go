@@ -46,7 +46,8 @@ func (l *Lab) wire(hostsOnly bool) error {
 
 // useLoopback picks addresses that another lab is very unlikely to have.
 func (l *Lab) useLoopback() {
-	a, b := byte(16+rand.N(224)), byte(rand.N(256))
+	a := byte(16 + rand.N(224))
+	b := byte(rand.N(256))
 	for i, node := range []*Node{&l.Gateway, &l.AS, &l.SiteA, &l.SiteB} {
 		node.Addr = netip.AddrFrom4([4]byte{127, a, b, byte(10 * (i + 1))})
 	}
@@ -54,8 +55,11 @@ func (l *Lab) useLoopback() {
 
 // configure writes what the two programs are told.
 func (l *Lab) configure(o Options) {
-	control, user := netip.MustParseAddr("127.0.0.1"), netip.MustParseAddr("127.0.0.2")
-	engine, siteB, pins := cmp.Or(o.Engine, "auto"), "type: multicast, interface: n6", l.Dir+"/no-pins"
+	control := netip.MustParseAddr("127.0.0.1")
+	user := netip.MustParseAddr("127.0.0.2")
+	engine := cmp.Or(o.Engine, "auto")
+	siteB := "type: multicast, interface: n6"
+	pins := l.Dir + "/no-pins"
 	if l.Loopback != nil {
 		control, user = l.Gateway.Addr, l.Gateway.Addr.Next()
 		engine, siteB = "socket", fmt.Sprintf(`type: tunnel, address: "%s", addresses: mapped`, l.SiteB.At(TunnelPort))

@@ -107,7 +107,8 @@ func (p *Phone) wire(l *Lab) error {
 // transmit sends a packet over the air, where nobody hears of a loss.
 func (p *Phone) transmit(cell *net.UDPConn, packet []byte) {
 	const destination = 16
-	switch n := p.Aired.Add(1); {
+	n := p.Aired.Add(1)
+	switch {
 	case p.Uncovered.Load() || p.Loses != nil && p.Loses(n):
 	case p.Tunnel:
 		_, _ = cell.WriteToUDPAddrPort(packet, p.tunnel)
@@ -124,7 +125,8 @@ func (p *Phone) Notice(ctx context.Context, event string) error {
 
 // Cover has the phone lose the bearer or find it again, and notice.
 func (p *Phone) Cover(ctx context.Context, covered bool) error {
-	if p.Uncovered.Store(!covered); covered {
+	p.Uncovered.Store(!covered)
+	if covered {
 		return p.Notice(ctx, `{"event": "good_reception"}`)
 	}
 	return p.Notice(ctx, `{"event": "bad_reception"}`)

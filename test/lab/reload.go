@@ -38,7 +38,8 @@ func (d *Daemon) Hangup(ctx context.Context) (string, error) {
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
 	for ; ctx.Err() == nil; time.Sleep(5 * time.Millisecond) {
-		switch log := d.Log()[before:]; {
+		log := d.Log()[before:]
+		switch {
 		case strings.Contains(log, "configuration reloaded"):
 			return log, nil
 		case strings.Contains(log, "configuration not reloaded"):

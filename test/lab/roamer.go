@@ -88,7 +88,8 @@ func (r *Roamer) At(ctx context.Context, m *Machine, request mb2.Request) (answe
 	r.mu.Lock()
 	client := r.clients[m]
 	r.mu.Unlock()
-	if err = ErrNotSent; client != nil {
+	err = ErrNotSent
+	if client != nil {
 		answer, err = client.Do(ctx, request)
 	}
 	r.mu.Lock()
@@ -120,7 +121,8 @@ func (r *Roamer) Do(ctx context.Context, request mb2.Request) (*mb2.Answer, erro
 	for deadline := time.Now().Add(time.Minute); ; time.Sleep(5 * time.Millisecond) {
 		brief, cancel := context.WithTimeout(ctx, 10*time.Second)
 		answer, err := r.At(brief, r.Leader(), request)
-		if cancel(); err == nil || ctx.Err() != nil || time.Now().After(deadline) {
+		cancel()
+		if err == nil || ctx.Err() != nil || time.Now().After(deadline) {
 			return answer, err
 		}
 	}
@@ -134,7 +136,8 @@ func (r *Roamer) Activate(ctx context.Context, sais ...uint16) (mb2.BearerRespon
 	if err != nil {
 		return mb2.BearerResponse{}, err
 	}
-	if b := answer.Bearers[0]; b.Result&mb2.BearerSuccess == 0 {
+	b := answer.Bearers[0]
+	if b.Result&mb2.BearerSuccess == 0 {
 		return b, fmt.Errorf("the activation was refused: %v", b.Result)
 	}
 	return answer.Bearers[0], nil

@@ -35,7 +35,8 @@ func rowsOf(table string) (rows []row) {
 func (k keys) subjects(rows []row) (best []string) {
 	most := 1
 	for _, section := range append(k.paths(true), "") {
-		prefix, count := strings.TrimPrefix(section+".", "."), 0
+		prefix := strings.TrimPrefix(section+".", ".")
+		count := 0
 		for _, r := range rows {
 			for _, name := range r.names {
 				if _, known := k[prefix+name]; known {
@@ -44,7 +45,8 @@ func (k keys) subjects(rows []row) (best []string) {
 			}
 		}
 		if count > most {
-			most, best = count, nil
+			most = count
+			best = nil
 		}
 		if count == most {
 			best = append(best, prefix)
@@ -100,17 +102,20 @@ func TestTheManualHasEveryKeyAndNoOther(t *testing.T) {
 	} {
 		check.Contains(t, strings.Join(programs[program].paths(false), " "), deep...)
 	}
-	all, every := pages(t), keys{}
+	all := pages(t)
+	every := keys{}
 	for program, k := range programs {
 		maps.Copy(every, k)
 		var text strings.Builder
 		for page, content := range all {
 			// The pages of msfmcx have keys such as plmn too, which must not stand in for the others'.
-			if ofMCX := slices.Contains([]string{"docs/mcptt.md", "docs/coordination.md", "docs/keys.md"}, page); page == "docs/api.md" || ofMCX == (program == "msfmcx") {
+			ofMCX := slices.Contains([]string{"docs/mcptt.md", "docs/coordination.md", "docs/keys.md"}, page)
+			if page == "docs/api.md" || ofMCX == (program == "msfmcx") {
 				text.WriteString(content)
 			}
 		}
-		if lacking := k.undocumented(text.String()); len(lacking) > 0 {
+		lacking := k.undocumented(text.String())
+		if len(lacking) > 0 {
 			t.Errorf("no table whose title starts with Key has these keys of %s: %s", program, lacking)
 		}
 		t.Log(program, "has", len(k.paths(false)), "keys")

@@ -27,7 +27,8 @@ func anchors(text string) (names []string) {
 	seen := map[string]int{}
 	for _, title := range captures(heading, fence.ReplaceAllString(text, "")) {
 		name := strings.ReplaceAll(notInAnchor.ReplaceAllString(strings.ToLower(link.ReplaceAllString(title, "")), ""), " ", "-")
-		if seen[name]++; seen[name] > 1 {
+		seen[name]++
+		if seen[name] > 1 {
 			name = fmt.Sprint(name, "-", seen[name]-1)
 		}
 		names = append(names, name)
@@ -51,7 +52,8 @@ func broken(tree fs.FS, page, text string) (links []string) {
 		}
 		file = path.Join(path.Dir(page), file)
 		_, err := fs.Stat(tree, file)
-		if content, _ := fs.ReadFile(tree, file); err != nil || anchor != "" && !slices.Contains(anchors(string(content)), anchor) {
+		content, _ := fs.ReadFile(tree, file)
+		if err != nil || anchor != "" && !slices.Contains(anchors(string(content)), anchor) {
 			links = append(links, target)
 		}
 	}

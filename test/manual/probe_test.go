@@ -72,7 +72,8 @@ func (p *probe) section(path, file string, tried keys) bool {
 }
 
 func listed(pattern *regexp.Regexp, complaints string) []string {
-	if lists := captures(pattern, complaints); lists != nil {
+	lists := captures(pattern, complaints)
+	if lists != nil {
 		return strings.Split(lists[0], ", ")
 	}
 	return nil

@@ -47,7 +47,8 @@ func (t *Tap) Frames() (frames [][]byte) {
 			return frames
 		}
 		// Loopback shows each frame going out and again coming in.
-		if link, ok := from.(*unix.SockaddrLinklayer); !ok || !t.loopback || link.Pkttype != unix.PACKET_OUTGOING {
+		link, ok := from.(*unix.SockaddrLinklayer)
+		if !ok || !t.loopback || link.Pkttype != unix.PACKET_OUTGOING {
 			frames = append(frames, slices.Clone(buffer[:n]))
 		}
 	}

@@ -32,7 +32,9 @@ func (h *Host) run(input io.Reader, words ...string) (string, error) {
 	}
 	var output strings.Builder
 	cmd := exec.Command(words[0], words[1:]...) //nolint:noctx // It ends by itself.
-	cmd.Stdin, cmd.Stdout, cmd.Stderr = input, &output, &output
+	cmd.Stdin = input
+	cmd.Stdout = &output
+	cmd.Stderr = &output
 	p, err := h.Start(cmd)
 	if err == nil {
 		err = p.Wait()

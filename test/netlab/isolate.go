@@ -29,7 +29,8 @@ func Isolate(run func() int) int {
 	}
 	cmd := exec.Command("/proc/self/exe", os.Args[1:]...) //nolint:noctx // It dies with this process.
 	cmd.Env = append(os.Environ(), isolatedVariable+"=1")
-	cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
+	cmd.Stdout = os.Stdout
+	cmd.Stderr = os.Stderr
 	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET}
 	child, err := (*Host)(nil).Start(cmd)
 	if err == nil {

@@ -20,7 +20,9 @@ func (h *Host) Join(iface string, source, group netip.Addr, port uint16) (*net.U
 	}
 	link, err := h.Netlink.LinkByName(iface)
 	if err == nil {
-		on, s, g := &net.Interface{Index: link.Attrs().Index}, &net.UDPAddr{IP: source.AsSlice()}, &net.UDPAddr{IP: group.AsSlice()}
+		on := &net.Interface{Index: link.Attrs().Index}
+		s := &net.UDPAddr{IP: source.AsSlice()}
+		g := &net.UDPAddr{IP: group.AsSlice()}
 		if group.Is4() {
 			err = ipv4.NewPacketConn(conn).JoinSourceSpecificGroup(on, g, s)
 		} else {

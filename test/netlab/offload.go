@@ -13,7 +13,8 @@ import (
 func Segments(size int) []byte {
 	message := make([]byte, unix.CmsgSpace(2))
 	header := (*unix.Cmsghdr)(unsafe.Pointer(&message[0]))
-	header.Level, header.Type = unix.SOL_UDP, unix.UDP_SEGMENT
+	header.Level = unix.SOL_UDP
+	header.Type = unix.UDP_SEGMENT
 	header.SetLen(unix.CmsgLen(2))
 	binary.NativeEndian.PutUint16(message[unix.CmsgLen(0):], uint16(size))
 	return message
@@ -72,7 +73,8 @@ func (h *Host) ethtoolCall(name string, argument unsafe.Pointer) error {
 			return err
 		}
 		defer unix.Close(fd)
-		if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request))); errno != 0 {
+		_, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request)))
+		if errno != 0 {
 			return fmt.Errorf("set an offload of %s: %w", name, errno)
 		}
 		return nil

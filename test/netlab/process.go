@@ -24,7 +24,8 @@ func (h *Host) Start(cmd *exec.Cmd) (*Process, error) {
 	if cmd.SysProcAttr == nil {
 		cmd.SysProcAttr = &syscall.SysProcAttr{}
 	}
-	cmd.SysProcAttr.Pdeathsig, cmd.SysProcAttr.Setpgid = syscall.SIGKILL, true
+	cmd.SysProcAttr.Pdeathsig = syscall.SIGKILL
+	cmd.SysProcAttr.Setpgid = true
 	p := &Process{done: make(chan struct{})}
 	started := make(chan error)
 	go func() {
@@ -34,7 +35,8 @@ func (h *Host) Start(cmd *exec.Cmd) (*Process, error) {
 		defer close(p.done)
 		err := h.Do(cmd.Start)
 		p.Process = cmd.Process
-		if started <- err; err == nil {
+		started <- err
+		if err == nil {
 			p.err = cmd.Wait()
 		}
 	}()
@@ -72,7 +74,8 @@ func (p *Process) Resume() error { return p.Signal(syscall.SIGCONT) }
 // Stop asks the process to end, even if it is paused, and kills it if it does not.
 func (p *Process) Stop() error {
 	// These fail only if it has ended already.
-	_, _ = p.Signal(syscall.SIGTERM), p.Resume()
+	_ = p.Signal(syscall.SIGTERM)
+	_ = p.Resume()
 	select {
 	case <-p.done:
 		return p.err

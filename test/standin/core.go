@@ -110,10 +110,12 @@ func (c *Core) Serve(listener net.Listener) string {
 	}
 	if c.o.TLS != nil {
 		config := c.o.TLS.Clone()
-		config.ClientAuth, config.NextProtos = tls.RequireAndVerifyClientCert, []string{"h2"}
+		config.ClientAuth = tls.RequireAndVerifyClientCert
+		config.NextProtos = []string{"h2"}
 		listener, root = tls.NewListener(listener, config), "https://"+listener.Addr().String()
 	}
-	if c.servers = append(c.servers, server); c.root == "" {
+	c.servers = append(c.servers, server)
+	if c.root == "" {
 		c.root = root
 	}
 	c.working.Go(func() { _ = server.Serve(listener) }) // It ends with Close.
@@ -162,7 +164,8 @@ func (c *Core) disconnect() {
 func (c *Core) SetDown(down bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.down = down; down {
+	c.down = down
+	if down {
 		c.disconnect()
 	}
 }
@@ -180,7 +183,8 @@ func (c *Core) restart() {
 		c.release(s)
 	}
 	tmgis := c.tmgis
-	if c.memory, c.restarts = newMemory(), c.restarts+1; c.o.KeepsTMGIs {
+	c.memory, c.restarts = newMemory(), c.restarts+1
+	if c.o.KeepsTMGIs {
 		c.tmgis = tmgis
 	}
 }
@@ -193,7 +197,8 @@ func (c *Core) Close() (err error) {
 	servers := c.servers
 	c.mu.Unlock()
 	for _, server := range servers {
-		if fault := server.Close(); !errors.Is(fault, net.ErrClosed) {
+		fault := server.Close()
+		if !errors.Is(fault, net.ErrClosed) {
 			err = errors.Join(err, fault)
 		}
 	}

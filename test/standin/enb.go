@@ -46,7 +46,8 @@ func NewENB(host *netlab.Host, at, handset netip.AddrPort) (*ENB, error) {
 				streams[from] = &syncpdu.Stream{}
 			}
 			pdu, err := streams[from].Read(datagram[:n])
-			if e.count(pdu, err); err == nil && pdu.Type == syncpdu.Data {
+			e.count(pdu, err)
+			if err == nil && pdu.Type == syncpdu.Data {
 				_, _ = conn.WriteToUDPAddrPort(pdu.Packet, handset) // The handset is the judge.
 			}
 		}
@@ -57,9 +58,11 @@ func NewENB(host *netlab.Host, at, handset netip.AddrPort) (*ENB, error) {
 func (e *ENB) count(pdu syncpdu.PDU, err error) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	switch t := &e.tally; {
+	t := &e.tally
+	switch {
 	case err != nil:
-		if t.Wrong++; t.Mistake == nil {
+		t.Wrong++
+		if t.Mistake == nil {
 			t.Mistake = err
 		}
 	case pdu.Type == syncpdu.Data:

@@ -61,7 +61,8 @@ func (c *Core) subscribed(r call, s *Session) {
 	select {
 	case <-c.closing:
 	default:
-		if to := s.Subscription; !c.o.Silent && time.Until(s.Start) <= 0 {
+		to := s.Subscription
+		if !c.o.Silent && time.Until(s.Start) <= 0 {
 			// The session may be gone by then.
 			c.working.Go(func() { _ = c.notify(context.Background(), to, report{Type: deliveryStatus, Status: "STARTED"}) })
 		}
@@ -79,7 +80,8 @@ func (c *Core) unsubscribe(r call) reply {
 
 // notify sends a report, if it has been subscribed to.
 func (c *Core) notify(ctx context.Context, to Subscription, r report) error {
-	if r.Time = time.Now(); !slices.Contains(to.Events, event{r.Type}) {
+	r.Time = time.Now()
+	if !slices.Contains(to.Events, event{r.Type}) {
 		return nil
 	}
 	return accepted(c.post(ctx, to.URI, answer(0, map[string]reports{"eventList": {[]report{r}, to.Correlation}})))

@@ -124,7 +124,8 @@ func (c *Core) handle(w http.ResponseWriter, r *http.Request, operation string, 
 	}
 	c.mu.Lock()
 	c.calls[operation]++
-	inject, life := c.fault, c.restarts
+	inject := c.fault
+	life := c.restarts
 	c.mu.Unlock()
 	var fault Fault
 	if inject != nil {
@@ -149,7 +150,8 @@ func (c *Core) handle(w http.ResponseWriter, r *http.Request, operation string, 
 	if out.location != "" {
 		w.Header().Set("Location", out.location)
 	}
-	if w.Header().Set("Content-Type", "application/json"); out.status >= http.StatusBadRequest {
+	w.Header().Set("Content-Type", "application/json")
+	if out.status >= http.StatusBadRequest {
 		w.Header().Set("Content-Type", "application/problem+json")
 	}
 	w.WriteHeader(out.status)

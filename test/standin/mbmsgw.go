@@ -70,7 +70,8 @@ func (g *MBMSGW) Reconnect() error {
 		if err != nil {
 			return err
 		}
-		if g.listener = listener; g.Addr.Port() == 0 {
+		g.listener = listener
+		if g.Addr.Port() == 0 {
 			g.Addr = netip.MustParseAddrPort(listener.Addr().String())
 		}
 		g.goroutines.Go(func() {
@@ -87,7 +88,8 @@ func (g *MBMSGW) Disconnect() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.listener != nil {
-		_, g.listener = g.listener.Close(), nil // Nothing more can be done about it.
+		_ = g.listener.Close()
+		g.listener = nil // Nothing more can be done about it.
 	}
 	for conn := range g.conns {
 		_ = conn.Close() // Its reader may have done so.
@@ -164,7 +166,8 @@ func (g *MBMSGW) serve(listener net.Listener, conn net.Conn) {
 		g.mu.Unlock()
 		m, err := wire.Read(conn)
 		g.mu.Lock()
-		if _, open := g.conns[conn]; err != nil || !open {
+		_, open := g.conns[conn]
+		if err != nil || !open {
 			return
 		}
 		if answer, answered := g.handle(conn, m); answered {
@@ -176,7 +179,8 @@ func (g *MBMSGW) serve(listener net.Listener, conn net.Conn) {
 func (g *MBMSGW) handle(conn net.Conn, m wire.Message) (answer wire.Message, answered bool) {
 	switch {
 	case m.Flags&wire.Request == 0:
-		if waiting := g.waiting[m.HopByHop]; waiting != nil {
+		waiting := g.waiting[m.HopByHop]
+		if waiting != nil {
 			delete(g.waiting, m.HopByHop)
 			waiting <- m
 		}

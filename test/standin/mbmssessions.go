@@ -51,7 +51,8 @@ func (r MBMSRequest) String() string {
 	if r.Get(931).Number()&1 != 0 {
 		text = "re" + text
 	}
-	if sais := r.SAIs(); sais != nil {
+	sais := r.SAIs()
+	if sais != nil {
 		text += fmt.Sprint(" ", sais)
 	}
 	return text
@@ -138,7 +139,8 @@ func (g *MBMSGW) start(r MBMSRequest) (uint32, wire.AVPs) {
 }
 
 func (g *MBMSGW) drop(id string) {
-	if s := g.sessions[id]; s != nil {
+	s := g.sessions[id]
+	if s != nil {
 		s.expiry.Stop()
 		_ = s.in.Close() // It ends the relay.
 		delete(g.sessions, id)

@@ -36,7 +36,8 @@ func NewRadio(host *netlab.Host, addr netip.Addr, air string, handset netip.Addr
 		return err
 	}
 	if host != nil {
-		if send, err = r.broadcast, host.Do(func() error { return r.openAir(air) }); err != nil {
+		send, err = r.broadcast, host.Do(func() error { return r.openAir(air) })
+		if err != nil {
 			return nil, errors.Join(err, r.Close())
 		}
 	}
@@ -82,7 +83,8 @@ func (r *Radio) broadcast(packet []byte) error {
 // Close stops the radio.
 func (r *Radio) Close() error {
 	err := r.in.Close()
-	if r.reading.Wait(); r.air != nil {
+	r.reading.Wait()
+	if r.air != nil {
 		err = errors.Join(err, r.air.Close())
 	}
 	return err

@@ -62,7 +62,8 @@ func (c *Core) clash(s *Session) (cause string) {
 		if other.ID != s.ID || other.Ref == s.Ref || c.o.Duplicates {
 			continue
 		}
-		if s.TMGI = other.TMGI; !other.LocationDependent && !c.o.OneWay || !s.LocationDependent {
+		s.TMGI = other.TMGI
+		if !other.LocationDependent && !c.o.OneWay || !s.LocationDependent {
 			return "MBS_SESSION_ALREADY_CREATED"
 		}
 		if slices.ContainsFunc(s.Area.Places(), func(p string) bool { return slices.Contains(other.Area.Places(), p) }) {
@@ -84,12 +85,14 @@ func (c *Core) create(r call) reply {
 	if !s.WantTMGI && !c.o.ForeignTMGIs && !c.knowsAll([]TMGI{s.TMGI}) {
 		return problem(http.StatusNotFound, "UNKNOWN_TMGI")
 	}
-	if cause := c.clash(s); cause != "" && c.o.Idempotent {
+	cause := c.clash(s)
+	if cause != "" && c.o.Idempotent {
 		return c.announce(r, c.sessionsOf(s.TMGI)[0])
 	} else if cause != "" {
 		return problem(http.StatusForbidden, cause)
 	}
-	if c.created++; c.o.CrashAfter > 0 && c.created > c.o.CrashAfter {
+	c.created++
+	if c.o.CrashAfter > 0 && c.created > c.o.CrashAfter {
 		c.restart()
 		return reply{}
 	}
@@ -99,12 +102,14 @@ func (c *Core) create(r call) reply {
 	if s.TMGI == (TMGI{}) {
 		s.TMGI = c.issue(r, "")
 	}
-	if s.Ref = c.created; c.o.ReuseReferences {
+	s.Ref = c.created
+	if c.o.ReuseReferences {
 		for s.Ref = 1; c.sessions[s.Ref] != nil; {
 			s.Ref++
 		}
 	}
-	if c.sessions[s.Ref] = s; c.o.NoInlineSubscription {
+	c.sessions[s.Ref] = s
+	if c.o.NoInlineSubscription {
 		s.Subscription = Subscription{}
 	}
 	c.subscribed(r, s)
@@ -156,7 +161,8 @@ func (c *Core) connect(s *Session) (err error) {
 }
 
 func (c *Core) release(s *Session) {
-	if delete(c.sessions, s.Ref); !c.o.KeepsForwarding {
+	delete(c.sessions, s.Ref)
+	if !c.o.KeepsForwarding {
 		s.flow.stop()
 	}
 }
@@ -197,10 +203,12 @@ func (c *Core) update(r call) reply {
 	for _, step := range steps {
 		err = cmp.Or(err, changed.apply(step))
 	}
-	if err = cmp.Or(err, changed.check(c.o.Quirks)); err != nil || len(steps) == 0 {
+	err = cmp.Or(err, changed.check(c.o.Quirks))
+	if err != nil || len(steps) == 0 {
 		return c.mistake(r, fmt.Sprint("a bad patch: ", err))
 	}
-	if cause := c.clash(&changed); cause != "" {
+	cause := c.clash(&changed)
+	if cause != "" {
 		return problem(http.StatusForbidden, cause)
 	}
 	*s = changed
@@ -208,7 +216,8 @@ func (c *Core) update(r call) reply {
 }
 
 func (s *Session) apply(step patchStep) (err error) {
-	switch what := step.Op + " " + step.Path; {
+	what := step.Op + " " + step.Path
+	switch {
 	case what == "replace /mbsServiceArea":
 		s.Area, err = strictly[Area](step.Value)
 	case what == "replace /mbsServInfo":

@@ -60,7 +60,8 @@ func (c *Core) issue(r call, callback string) TMGI {
 		if c.o.SerialTMGIs {
 			id = c.issued
 		}
-		if t := (TMGI{fmt.Sprintf("%06X", id), PLMN{"001", "01"}}); c.tmgis[t.String()] == nil {
+		t := (TMGI{fmt.Sprintf("%06X", id), PLMN{"001", "01"}})
+		if c.tmgis[t.String()] == nil {
 			c.tmgis[t.String()] = &tmgi{t, callback, r.untold}
 			return t
 		}
@@ -81,7 +82,8 @@ func (c *Core) allocate(r call) reply {
 			Callback string     `json:"notificationUri"`
 		}
 		err = decodeForNEF(r, &body, &body.AFID)
-		params, callback = body.Params, body.Callback
+		params = body.Params
+		callback = body.Callback
 	}
 	info := tmgiInfo{[]TMGI{}, c.expiry()}
 	switch {
@@ -108,7 +110,8 @@ func (c *Core) allocate(r call) reply {
 
 // decodeForNEF decodes a body, which must have an afId just if it is for the NEF.
 func decodeForNEF[T any](r call, body *T, afID *string) (err error) {
-	if *body, err = strictly[T](r.body); err == nil && r.nef != (*afID != "") {
+	*body, err = strictly[T](r.body)
+	if err == nil && r.nef != (*afID != "") {
 		err = fmt.Errorf("afId %q", *afID)
 	}
 	return err
@@ -146,7 +149,8 @@ func (c *Core) deallocate(r call) reply {
 // Expire ends a TMGI and its sessions, and tells those who asked.
 func (c *Core) Expire(ctx context.Context, t TMGI) error {
 	c.mu.Lock()
-	held, sessions := c.tmgis[t.String()], c.sessionsOf(t)
+	held := c.tmgis[t.String()]
+	sessions := c.sessionsOf(t)
 	delete(c.tmgis, t.String())
 	for _, s := range sessions {
 		c.release(s)

@@ -56,7 +56,8 @@ func (u *UPF) open(s Session, tunnel bool, q Quirks) (*flow, netip.AddrPort, err
 	var in net.Conn
 	var at netip.AddrPort
 	var err error
-	if ssm := cmp.Or(s.SSM, s.ID.SSM); tunnel {
+	ssm := cmp.Or(s.SSM, s.ID.SSM)
+	if tunnel {
 		if in, err = u.host.ListenUDP(netip.AddrPortFrom(u.addr, 0)); err == nil {
 			at = netip.MustParseAddrPort(in.LocalAddr().String())
 		}
@@ -94,7 +95,8 @@ func (u *UPF) join(ssm SSM, anySource bool) (conn *net.IPConn, err error) {
 	if u.host == nil {
 		return nil, errors.New("multicast needs a network namespace")
 	}
-	group, source := &net.IPAddr{IP: net.ParseIP(ssm.Group.V4)}, &net.IPAddr{IP: net.ParseIP(ssm.Source.V4)}
+	group := &net.IPAddr{IP: net.ParseIP(ssm.Group.V4)}
+	source := &net.IPAddr{IP: net.ParseIP(ssm.Source.V4)}
 	err = u.host.Do(func() error {
 		link, err := net.InterfaceByName(u.link)
 		if err != nil {

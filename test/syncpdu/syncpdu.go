@@ -34,7 +34,8 @@ func number(octets []byte) (n uint64) {
 // remainder does long division, a bit at a time, by a polynomial of some degree.
 func remainder(message []byte, polynomial uint64, degree int) (r uint64) {
 	for i := range 8*len(message) + degree {
-		if r <<= 1; i < 8*len(message) {
+		r <<= 1
+		if i < 8*len(message) {
 			r |= uint64(message[i/8] >> (7 - i%8) & 1)
 		}
 		if r>>degree != 0 {
@@ -56,7 +57,8 @@ func Parse(b []byte) (p PDU, err error) {
 	header := b[:9]
 	switch {
 	case p.Type == Data:
-		if p.Packet = b[11:]; number(b[9:11])&0x3FF != payloadCRC(p.Packet) {
+		p.Packet = b[11:]
+		if number(b[9:11])&0x3FF != payloadCRC(p.Packet) {
 			return p, errors.New("wrong payload CRC")
 		}
 	case p.Type == Closing && len(b) == 18:
@@ -95,8 +97,13 @@ func (s *Stream) Read(datagram []byte) (PDU, error) {
 	case p.Number != s.packets || p.Elapsed != s.octets:
 		err = fmt.Errorf("packet %d at octet %d, after %d packets with %d octets", p.Number, p.Elapsed, s.packets, s.octets)
 	}
-	if s.stamp, s.packets, s.octets = p.Stamp, p.Number+1, p.Elapsed+uint64(len(p.Packet)); p.Type == Closing {
-		s.Closed, s.packets, s.octets = s.Closed+1, 0, 0
+	s.stamp = p.Stamp
+	s.packets = p.Number + 1
+	s.octets = p.Elapsed + uint64(len(p.Packet))
+	if p.Type == Closing {
+		s.Closed = s.Closed + 1
+		s.packets = 0
+		s.octets = 0
 	}
 	return p, err
 }

@@ -36,7 +36,8 @@ func TestAFlippedBitOrAMissingPacketIsFound(t *testing.T) {
 func FuzzParse(f *testing.F) {
 	f.Add(data(0))
 	f.Fuzz(func(t *testing.T, b []byte) {
-		if p, err := Parse(b); err == nil && p.Type == Data && !slices.Equal(p.Packet, b[11:]) {
+		p, err := Parse(b)
+		if err == nil && p.Type == Data && !slices.Equal(p.Packet, b[11:]) {
 			t.Errorf("%x holds %x", b, p.Packet)
 		}
 	})

@@ -27,7 +27,8 @@ func NewPeer(tb testing.TB, conn net.Conn) *Peer { return &Peer{check.Close(tb, 
 func (p *Peer) Send(m Message) Message {
 	p.tb.Helper()
 	if m.Flags&Request != 0 {
-		if m.HopByHop = serial.Add(1); m.EndToEnd == 0 {
+		m.HopByHop = serial.Add(1)
+		if m.EndToEnd == 0 {
 			m.EndToEnd = m.HopByHop
 		}
 	}
@@ -87,7 +88,8 @@ func (p *Peer) Expect(result uint32, request Message) Message {
 // AwaitClose waits until the other end closes, with no more messages.
 func (p *Peer) AwaitClose() {
 	p.tb.Helper()
-	if m, err := p.next(); err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
+	m, err := p.next()
+	if err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
 		p.tb.Fatalf("the connection stays open: %+v, %v", m, err)
 	}
 }

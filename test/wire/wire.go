@@ -45,7 +45,8 @@ func Own(code uint32, parts ...AVPs) AVPs { return AVP(code, 0xC0, parts...) }
 // All returns the values of the AVPs with a code.
 func (a AVPs) All(code uint32) (values []AVPs) {
 	for len(a) >= 8 {
-		length, start := int(binary.BigEndian.Uint32(a[4:])&0xFFFFFF), 8+4*int(a[4]>>7)
+		length := int(binary.BigEndian.Uint32(a[4:]) & 0xFFFFFF)
+		start := 8 + 4*int(a[4]>>7)
 		if length < start || length > len(a) {
 			break
 		}
@@ -122,11 +123,13 @@ func GAR(host string, avps ...AVPs) Message {
 
 // Answer returns the answer of a host to a request.
 func (m Message) Answer(host string, result uint32, avps ...AVPs) Message {
-	if m.Flags &= Proxiable; result/1000 == 3 {
+	m.Flags &= Proxiable
+	if result/1000 == 3 {
 		m.Flags |= Error
 	}
 	var session AVPs
-	if id := m.Get(263); id != nil {
+	id := m.Get(263)
+	if id != nil {
 		session = Base(263, id)
 	}
 	m.AVPs = slices.Concat(session, Base(268, Number(result)), Origin(host), slices.Concat(avps...))

@@ -202,7 +202,8 @@ func (d *doctor) examinePins(s *section) {
 	if d.NeedsSockets {
 		return
 	}
-	if err := xdp.CanPin(d.PinDir); errors.Is(err, unix.EACCES) {
+	err := xdp.CanPin(d.PinDir)
+	if errors.Is(err, unix.EACCES) {
 		s.say("Pins", "unknown: "+err.Error())
 	} else if err != nil {
 		s.say("Pins", "none, so media would stop when msfu ends")
@@ -222,7 +223,8 @@ func (d *doctor) examineDescriptors(s *section) {
 	}
 	// Go raises the soft limit to the hard one.
 	s.say("Descriptors", fmt.Sprintf("this shell allows %d, and each of up to %d bearers needs one", limit.Max, ports))
-	if needed := ports + forOtherUses; limit.Max < needed {
+	needed := ports + forOtherUses
+	if limit.Max < needed {
 		s.advise(nic.Change{
 			Why:     fmt.Sprintf("give msfu at least %d descriptors, as LimitNOFILE in its systemd unit does", needed),
 			Command: fmt.Sprint("ulimit -n ", needed),

@@ -60,7 +60,8 @@ func (d *doctor) receiving(device nic.NIC) way {
 
 func (d *doctor) sending(link *route.Link) way {
 	device := d.inspector.Inspect(link)
-	switch transmission, why := device.Transmission(); transmission {
+	transmission, why := device.Transmission()
+	switch transmission {
 	case nic.Transmits:
 		return way{}
 	case nic.NeedsProbe:
@@ -230,6 +231,7 @@ func (d *doctor) flowOf(t Tunnel) (route.Flow, error) {
 	}
 	defer output.Close()
 	flow, err := output.Flow(d.view)
-	flow.To, flow.DSCP = t.To, t.DSCP
+	flow.To = t.To
+	flow.DSCP = t.DSCP
 	return flow, err
 }

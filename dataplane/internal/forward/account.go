@@ -76,7 +76,8 @@ func (a Account) TotalReceived() Tally {
 // TotalSent returns what both paths have sent on the leg in a slot.
 func (a Account) TotalSent(slot uint8) Tally {
 	t := a.Sent[slot].Read()
-	if t.Add(a.ownSent[slot].Read()); slot == 0 {
+	t.Add(a.ownSent[slot].Read())
+	if slot == 0 {
 		t.Add(a.ownFirst.Read())
 	}
 	return t

@@ -97,7 +97,8 @@ func (b *Bearer) Validate() error {
 		return fmt.Errorf("a burst of %s; the limit is %s", b.Burst, MaxBurst)
 	}
 	for _, leg := range b.Legs {
-		switch to := leg.Tunnel.Addr(); {
+		to := leg.Tunnel.Addr()
+		switch {
 		case to.IsValid() == (leg.Interface != ""):
 			return errors.New("a leg needs either a tunnel or an interface")
 		case to.IsValid() && (to.IsMulticast() || to.IsUnspecified() || to.Is4In6() || leg.Tunnel.Port() == 0):

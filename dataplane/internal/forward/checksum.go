@@ -10,7 +10,8 @@ func Sum(sum uint16, b []byte) uint16 {
 		wide += both>>32 + both&0xFFFFFFFF
 	}
 	if len(b) >= 4 {
-		wide, b = wide+uint64(binary.BigEndian.Uint32(b)), b[4:]
+		wide = wide + uint64(binary.BigEndian.Uint32(b))
+		b = b[4:]
 	}
 	for i, octet := range b {
 		wide += uint64(octet) << (8 * (1 - i%2))

@@ -49,7 +49,10 @@ func (r Reason) String() string {
 type Tally struct{ Packets, Bytes uint64 }
 
 // Add adds another tally.
-func (t *Tally) Add(other Tally) { t.Packets, t.Bytes = t.Packets+other.Packets, t.Bytes+other.Bytes }
+func (t *Tally) Add(other Tally) {
+	t.Packets = t.Packets + other.Packets
+	t.Bytes = t.Bytes + other.Bytes
+}
 
 // Drops is indexed by Reason.
 type Drops [reasons]uint64

@@ -24,7 +24,9 @@ func Fragment(out, packet []byte, mtu int, id uint32) (_ []byte, length int) {
 func fragmentIPv4(out, p []byte, mtu int, id uint16) ([]byte, int) {
 	const moreBit, offsetBits = 0x2000, 0x1FFF
 	header := int(p[0]&0xF) * 4
-	field, body, room := binary.BigEndian.Uint16(p[6:]), p[header:], (mtu-header)&^7
+	field := binary.BigEndian.Uint16(p[6:])
+	body := p[header:]
+	room := (mtu - header) &^ 7
 	offset := int(field&offsetBits) * 8
 	if room <= 0 || offset+len(p) > maxPacket {
 		return out, 0
@@ -33,7 +35,8 @@ func fragmentIPv4(out, p []byte, mtu int, id uint16) ([]byte, int) {
 		id = binary.BigEndian.Uint16(p[4:])
 	}
 	for at := 0; at < len(body); at += room {
-		start, more := len(out), field&moreBit
+		start := len(out)
+		more := field & moreBit
 		if at+room < len(body) {
 			more = moreBit
 		}
@@ -71,17 +74,21 @@ func blankUncopied(options []byte) {
 func fragmentIPv6(out, p []byte, mtu int, id uint32) ([]byte, int) {
 	const moreBit = 1
 	header, link := perFragmentHeaders(p)
-	protocol, body, field := p[link], p[header:], uint16(0)
+	protocol := p[link]
+	body := p[header:]
+	field := uint16(0)
 	if protocol == protoFragment && len(body) >= fragmentHeader {
 		protocol, field, id = body[0], binary.BigEndian.Uint16(body[2:]), binary.BigEndian.Uint32(body[4:])
 		body = body[fragmentHeader:]
 	}
-	offset, room := int(field&^7), (mtu-header-fragmentHeader)&^7
+	offset := int(field &^ 7)
+	room := (mtu - header - fragmentHeader) &^ 7
 	if room <= 0 || offset+len(body) > maxPacket {
 		return out, 0
 	}
 	for at := 0; at < len(body); at += room {
-		start, more := len(out), field&moreBit
+		start := len(out)
+		more := field & moreBit
 		if at+room < len(body) {
 			more = moreBit
 		}
@@ -97,15 +104,18 @@ func fragmentIPv6(out, p []byte, mtu int, id uint32) ([]byte, int) {
 // perFragmentHeaders returns the length of the headers that every fragment repeats,
 // and the place in them that names the next header.
 func perFragmentHeaders(p []byte) (length, link int) {
-	length, link = IPv6Header, 6
+	length = IPv6Header
+	link = 6
 	for at, named := length, link; at+8 <= len(p); {
-		kind, next := p[named], at+8+8*int(p[at+1])
+		kind := p[named]
+		next := at + 8 + 8*int(p[at+1])
 		if next > len(p) || kind != protoHopByHop && kind != protoRouting && kind != protoDestOptions {
 			break
 		}
 		// Destination options are repeated only if they come before one of these.
 		if kind != protoDestOptions || p[at] == protoFragment {
-			length, link = next, at
+			length = next
+			link = at
 		}
 		at, named = next, at
 	}

@@ -32,7 +32,8 @@ func TestIPv4FragmentsOfFragments(t *testing.T) {
 	const routerAlert, recordRoute = 148, 7
 	body := media.Noise(3000, 1)
 	ip, _ := media.IP(mapped.IPv4.Source, mapped.IPv4.Group, layers.IPProtocolESP).(*layers.IPv4)
-	ip.Flags, ip.Options = layers.IPv4DontFragment, []layers.IPv4Option{
+	ip.Flags = layers.IPv4DontFragment
+	ip.Options = []layers.IPv4Option{
 		{OptionType: recordRoute, OptionLength: 3, OptionData: []byte{4}}, {OptionType: routerAlert, OptionLength: 4, OptionData: []byte{0, 0}},
 	}
 	var whole *layers.IPv4
@@ -48,14 +49,16 @@ func TestIPv4FragmentsOfFragments(t *testing.T) {
 			t.Fatalf("fragment %d has %d bytes and the header %x", i, len(fragment), got.Contents)
 		}
 		// The joiner takes every header for 20 bytes long.
-		got.IHL, got.Length = 5, got.Length-8
+		got.IHL = 5
+		got.Length = got.Length - 8
 		whole = check.Must(joiner.DefragIPv4(got))
 	}
 	check.Equal(t, "joined", whole != nil && bytes.Equal(whole.Payload, body), true)
 }
 
 func TestIPv6FragmentsOfFragments(t *testing.T) {
-	hopByHop, body := []byte{60, 0, 1, 4, 0, 0, 0, 0}, append([]byte{50, 0, 1, 4, 0, 0, 0, 0}, media.Noise(3000, 1)...)
+	hopByHop := []byte{60, 0, 1, 4, 0, 0, 0, 0}
+	body := append([]byte{50, 0, 1, 4, 0, 0, 0, 0}, media.Noise(3000, 1)...)
 	packet := media.Serialize(media.IP(mapped.IPv6.Source, mapped.IPv6.Group, layers.IPProtocolESP), gopacket.Payload(slices.Concat(hopByHop, body)))
 	packet[6] = 0
 	var joined []byte
@@ -86,7 +89,8 @@ func FuzzFragment(f *testing.F) {
 				t.Fatalf("not an IP packet within the MTU: %x", fragment)
 			}
 		}
-		if n := len(fragments); n > 0 && fragments[n-1][len(fragments[n-1])-1] != packet[len(packet)-1] {
+		n := len(fragments)
+		if n > 0 && fragments[n-1][len(fragments[n-1])-1] != packet[len(packet)-1] {
 			t.Error("the end is missing")
 		}
 	})

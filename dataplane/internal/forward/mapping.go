@@ -46,10 +46,12 @@ func mapIPv4(p []byte, c Channel) bool {
 	if header < IPv4Header || header > len(p) || int(binary.BigEndian.Uint16(p[2:])) != len(p) {
 		return false
 	}
-	source, group := c.Source.As4(), c.Group.As4()
+	source := c.Source.As4()
+	group := c.Group.As4()
 	change := replaceAddrs(p[12:20], source[:], group[:])
 	sealIPv4(p)
-	if firstFragment := binary.BigEndian.Uint16(p[6:])&0x1FFF == 0; firstFragment {
+	firstFragment := binary.BigEndian.Uint16(p[6:])&0x1FFF == 0
+	if firstFragment {
 		mendTransport(p[9], p[header:], change)
 	}
 	return true
@@ -78,9 +80,11 @@ func mapIPv6(p []byte, c Channel) bool {
 	if int(binary.BigEndian.Uint16(p[4:]))+IPv6Header != len(p) {
 		return false
 	}
-	source, group := c.Source.As16(), c.Group.As16()
+	source := c.Source.As16()
+	group := c.Group.As16()
 	change := replaceAddrs(p[8:40], source[:], group[:])
-	protocol, rest := p[6], p[IPv6Header:]
+	protocol := p[6]
+	rest := p[IPv6Header:]
 	for len(rest) >= 8 {
 		length := 8
 		if protocol == protoHopByHop || protocol == protoDestOptions {
@@ -88,7 +92,8 @@ func mapIPv6(p []byte, c Channel) bool {
 		} else if protocol != protoFragment || binary.BigEndian.Uint16(rest[2:])>>3 != 0 {
 			break
 		}
-		protocol, rest = rest[0], rest[min(length, len(rest)):]
+		protocol = rest[0]
+		rest = rest[min(length, len(rest)):]
 	}
 	mendTransport(protocol, rest, change)
 	return true
@@ -122,7 +127,8 @@ func mendTransport(protocol uint8, segment []byte, change uint16) {
 	if check == 0 && protocol == ProtoUDP {
 		return // The sender gave none.
 	}
-	if check = ^Add(^check, change); check == 0 {
+	check = ^Add(^check, change)
+	if check == 0 {
 		check = 0xFFFF
 	}
 	binary.BigEndian.PutUint16(segment[at:], check)

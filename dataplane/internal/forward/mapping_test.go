@@ -38,8 +38,10 @@ func samples(b *forward.Bearer) map[string][]byte {
 		return whole[len(whole)-len(payload)-forward.UDPHeader:]
 	}
 	plain := func(*layers.IPv4) {}
-	icmp, tcp := &layers.ICMPv6{TypeCode: 128 << 8}, &layers.TCP{}
-	_, _ = icmp.SetNetworkLayerForChecksum(v6(0)), tcp.SetNetworkLayerForChecksum(v4(0, plain))
+	icmp := &layers.ICMPv6{TypeCode: 128 << 8}
+	tcp := &layers.TCP{}
+	_ = icmp.SetNetworkLayerForChecksum(v6(0))
+	_ = tcp.SetNetworkLayerForChecksum(v4(0, plain))
 	// This payload makes the mapped packet's checksum come out as zero.
 	toZero := udp(mapped.IPv4, []byte{0, 0})[6:8]
 	return map[string][]byte{
@@ -74,7 +76,8 @@ func FuzzMap(f *testing.F) {
 		f.Add(packet)
 	}
 	f.Fuzz(func(t *testing.T, packet []byte) {
-		direct, indirect := slices.Clone(packet), slices.Clone(packet)
+		direct := slices.Clone(packet)
+		indirect := slices.Clone(packet)
 		if !mapped.Map(direct) {
 			if !bytes.Equal(direct, packet) {
 				t.Error("a refused packet was changed")

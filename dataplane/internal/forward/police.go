@@ -39,7 +39,8 @@ func (p Policer) Admits(a Account, now uint64, length int) bool {
 	if p.ByteCost == 0 {
 		return true
 	}
-	cost, debt := uint64(max(length, LeastCharge))*p.ByteCost>>CostShift, a.paidUntil.Load()-now
+	cost := uint64(max(length, LeastCharge)) * p.ByteCost >> CostShift
+	debt := a.paidUntil.Load() - now
 	switch {
 	case debt > 2*p.Burst: // The time is past, or was reckoned at another rate.
 		a.paidUntil.Store(now + cost)

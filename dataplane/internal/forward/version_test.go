@@ -13,7 +13,9 @@ import (
 func first() *forward.Version { return &forward.Version{Account: forward.NewAccount()} }
 
 func TestALegKeepsItsCountersThroughAnyChange(t *testing.T) {
-	random, v, model := rand.New(rand.NewPCG(1, 2)), first(), map[forward.Leg]uint64{}
+	random := rand.New(rand.NewPCG(1, 2))
+	v := first()
+	model := map[forward.Leg]uint64{}
 	for range 2000 {
 		var b forward.Bearer
 		for _, port := range random.Perm(20)[:random.IntN(forward.MaxLegs+1)] {
@@ -39,13 +41,15 @@ func TestThePolicerHoldsTheRate(t *testing.T) {
 	}{{1000, 101, 65535}, {64000, 101, 65535}, {10e6, 1400, 2.5e6}, {4294968000, 65000, 1073742000}} {
 		v := first().Next(forward.Bearer{Treatment: forward.Treatment{MaxBitrate: c.rate, Burst: 2 * time.Second}})
 		const packets = 100000
-		gap, passed := float64(c.length)*8e9/float64(c.rate)/2, 0.0
+		gap := float64(c.length) * 8e9 / float64(c.rate) / 2
+		passed := 0.0
 		for n := range packets {
 			if v.Policer.Admits(v.Account, uint64(time.Hour)+uint64(float64(n)*gap), c.length) {
 				passed += float64(c.length)
 			}
 		}
-		if want := c.burstInBytes + float64(packets*c.length)/2; passed < want*0.999 || passed > want*1.001 {
+		want := c.burstInBytes + float64(packets*c.length)/2
+		if passed < want*0.999 || passed > want*1.001 {
 			t.Errorf("at %d bit/s, %.0f bytes passed, want %.0f", c.rate, passed, want)
 		}
 	}

@@ -94,7 +94,8 @@ func (i *Inspector) featuresOf(index int) (features, error) {
 	}
 	for _, answer := range answers {
 		attrs, err := nl.ParseRouteAttrAsMap(answer[min(len(answer), nl.SizeofGenlmsg):])
-		if value := attrs[attrFeatures].Value; err == nil && len(value) == 8 {
+		value := attrs[attrFeatures].Value
+		if err == nil && len(value) == 8 {
 			return features(binary.NativeEndian.Uint64(value)), nil
 		}
 	}
@@ -133,7 +134,8 @@ func (i *Inspector) Entrances(view *route.View, addr netip.Addr, names []string)
 			faults = errors.Join(faults, err)
 			continue
 		}
-		if tags := e.Tags(); len(tags) > 0 {
+		tags := e.Tags()
+		if len(tags) > 0 {
 			// The offload of 802.1ad tags is another, which has no flag to ask for.
 			e.Strips = tags[0].Protocol != unix.ETH_P_8021Q || stripsTags(e.Device.Name)
 		}
@@ -181,7 +183,8 @@ func callEthtool(name string, command unsafe.Pointer) error {
 		return err
 	}
 	defer unix.Close(fd)
-	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request))); errno != 0 {
+	_, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request)))
+	if errno != 0 {
 		return errno
 	}
 	return nil

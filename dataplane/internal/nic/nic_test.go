@@ -22,17 +22,20 @@ func on61(driver string) NIC {
 
 func on612(driver string, f features) NIC {
 	n := on61(driver)
-	n.reported, n.features = true, f
+	n.reported = true
+	n.features = f
 	return n
 }
 
 func (n NIC) withProgram() NIC {
-	n.HasProgram, n.Native = true, true
+	n.HasProgram = true
+	n.Native = true
 	return n
 }
 
 func (n NIC) withQueues(queues, cpus int) NIC {
-	n.queues, n.cpus = queues, cpus
+	n.queues = queues
+	n.cpus = cpus
 	return n
 }
 

@@ -33,7 +33,8 @@ func (c *Chooser) Choose(packet []byte, isRepair bool) Choice {
 	if !isUDP || d.to.Addr().Is4() && d.udp != forward.IPv4Header {
 		return choose(c.Plan, d, isUDP, isRepair)
 	}
-	flow, last := packet[d.udp-d.to.Addr().BitLen()/4:d.udp+4], &c.last[0]
+	flow := packet[d.udp-d.to.Addr().BitLen()/4 : d.udp+4]
+	last := &c.last[0]
 	if isRepair {
 		last = &c.last[1]
 	}
@@ -46,7 +47,8 @@ func (c *Chooser) Choose(packet []byte, isRepair bool) Choice {
 // choose never takes a repair packet for RTP, though it may look like it.
 func choose(plan *processing.ROHC, d datagram, isUDP, isRepair bool) Choice {
 	for i := range plan.Rules {
-		if rule := &plan.Rules[i]; isUDP && rule.Filter.Matches(d.from, d.to) {
+		rule := &plan.Rules[i]
+		if isUDP && rule.Filter.Matches(d.from, d.to) {
 			if isRepair {
 				return Choice{rohc.UDP, rule.Period}
 			}

@@ -49,13 +49,15 @@ func putUDPChecksum(p []byte, udp int, sum uint16) {
 // that was wrong stays wrong, and one that was absent stays absent.
 func lengthen(p []byte, udp int, trailer []byte) {
 	more := len(trailer)
-	if putWord(p, udp+4, len(p)-udp); p[0]>>4 == 4 {
+	putWord(p, udp+4, len(p)-udp)
+	if p[0]>>4 == 4 {
 		putWord(p, 2, len(p))
 		putWord(p, 10, int(^forward.Add(^uint16(word(p, 10)), uint16(more))))
 	} else {
 		putWord(p, 4, len(p)-udp)
 	}
-	if check := word(p, udp+6); check != 0 {
+	check := word(p, udp+6)
+	if check != 0 {
 		added := forward.Sum(0, trailer)
 		if (len(p)-more)%2 == 1 {
 			added = bits.ReverseBytes16(added)
@@ -76,7 +78,8 @@ type headers struct {
 
 // imitate takes all but the destination from a packet.
 func (h *headers) imitate(p []byte, d datagram, to netip.AddrPort) {
-	if h.udp = forward.IPv6Header; to.Addr().Is4() {
+	h.udp = forward.IPv6Header
+	if to.Addr().Is4() {
 		h.udp = forward.IPv4Header
 	}
 	addr := to.Addr().As16()
@@ -92,8 +95,10 @@ func (h *headers) imitate(p []byte, d datagram, to netip.AddrPort) {
 func (h *headers) wrap(dst, payload []byte) []byte {
 	start := len(dst)
 	dst = append(append(dst, h.room[:h.udp+forward.UDPHeader]...), payload...)
-	p, addrs := dst[start:], 8
-	if putWord(p, h.udp+4, len(p)-h.udp); h.udp == forward.IPv4Header {
+	p := dst[start:]
+	addrs := 8
+	putWord(p, h.udp+4, len(p)-h.udp)
+	if h.udp == forward.IPv4Header {
 		h.id++ // Counting up, it costs ROHC nothing.
 		p[0], addrs = 0x45, 12
 		putWord(p, 2, len(p))

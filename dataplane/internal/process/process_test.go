@@ -26,7 +26,8 @@ func protector(t *testing.T, plan *processing.FEC) *Protector {
 }
 
 func TestABlockClosesWithinItsWindow(t *testing.T) {
-	p, b := protector(t, plan(16, 50)), &Batch{}
+	p := protector(t, plan(16, 50))
+	b := &Batch{}
 	check.Equal(t, "idle", p.Due(), Never)
 	for n := range 5 {
 		p.Protect(b, media.Packet(from, to, media.Voice(n)), time.Second+time.Duration(n)*20*time.Millisecond)
@@ -42,8 +43,10 @@ func TestABlockClosesWithinItsWindow(t *testing.T) {
 }
 
 func TestChecksumsStayAsTheyWere(t *testing.T) {
-	p, b := protector(t, plan(16, 50)), &Batch{}
-	wrong, absent := media.Packet(from, to, media.Voice(1)), media.Packet(from, to, media.Voice(1))
+	p := protector(t, plan(16, 50))
+	b := &Batch{}
+	wrong := media.Packet(from, to, media.Voice(1))
+	absent := media.Packet(from, to, media.Voice(1))
 	wrong[40]++
 	clear(absent[26:28])
 	p.Protect(b, wrong, 0)
@@ -59,8 +62,11 @@ func TestTheRateCoversTheRepair(t *testing.T) {
 	for _, stream := range [][2]int{{44, 50}, {73, 50}, {200, 50}, {1000, 100}, {1350, 500}} {
 		for _, symbolSize := range []uint16{8, 16, 64, 80, 256, 1400} {
 			for _, percent := range []uint8{10, 40, 100} {
-				fec, packet := plan(symbolSize, percent), media.Packet(from, to, make([]byte, stream[0]))
-				p, b, sent := protector(t, fec), &Batch{}, 0
+				fec := plan(symbolSize, percent)
+				packet := media.Packet(from, to, make([]byte, stream[0]))
+				p := protector(t, fec)
+				b := &Batch{}
+				sent := 0
 				const seconds = 4
 				for n := range seconds * stream[1] {
 					b.Clear()
@@ -70,7 +76,8 @@ func TestTheRateCoversTheRepair(t *testing.T) {
 						sent += 8 * len(out)
 					}
 				}
-				if asked := int(fec.Rate(uint32(8 * len(packet) * stream[1]))); sent/seconds > asked {
+				asked := int(fec.Rate(uint32(8 * len(packet) * stream[1])))
+				if sent/seconds > asked {
 					t.Errorf("%v, T=%d, %d%%: %d bit/s sent, and %d asked for", stream, symbolSize, percent, sent/seconds, asked)
 				}
 			}
@@ -94,7 +101,8 @@ func TestChoose(t *testing.T) {
 func FuzzProtect(f *testing.F) {
 	f.Add(media.Packet(from, to, media.Voice(1)))
 	f.Fuzz(func(t *testing.T, packet []byte) {
-		p, b := protector(t, plan(16, 50)), &Batch{}
+		p := protector(t, plan(16, 50))
+		b := &Batch{}
 		if !p.Protect(b, packet, 0) {
 			check.Equal(t, "too long for a block", len(packet) > 16*512, true)
 			return

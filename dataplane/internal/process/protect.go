@@ -27,7 +27,10 @@ type Batch struct {
 func (b *Batch) Reset() { b.arena = b.arena[:0] }
 
 // Clear empties the lists.
-func (b *Batch) Clear() { b.Packets, b.Repairs = b.Packets[:0], b.Repairs[:0] }
+func (b *Batch) Clear() {
+	b.Packets = b.Packets[:0]
+	b.Repairs = b.Repairs[:0]
+}
 
 // keep takes the arena with one more packet at its end, and returns that.
 func (b *Batch) keep(longer []byte) []byte {
@@ -104,7 +107,8 @@ func (s *stream) protect(b *Batch, packet []byte, d datagram, id uint8, now time
 	source := b.keep(append(append(b.arena, packet...), trailer[:]...))
 	lengthen(source, d.udp, trailer[:])
 	b.Packets = append(b.Packets, source)
-	if first := trailer[2]|trailer[3] == 0; !s.encoder.Pending() {
+	first := trailer[2]|trailer[3] == 0
+	if !s.encoder.Pending() {
 		s.due = Never
 	} else if first {
 		// The repair must reach a receiver before the window ends there.

@@ -59,14 +59,18 @@ func (f *Framer) Close(dst []byte, present int64) []byte {
 	dst = binary.BigEndian.AppendUint64(dst, uint64(f.totalPackets)<<40|f.totalOctets&(1<<40-1))
 	dst = append(dst, crc6(dst[start:])<<2)
 
-	next, perPeriod := present, int64(processing.SYNCPeriod/f.SYNC.Sequence)
+	next := present
+	perPeriod := int64(processing.SYNCPeriod / f.SYNC.Sequence)
 	if f.open < present {
 		next = max(f.open+1, present-min(int64(f.SYNC.Delay/f.SYNC.Sequence), maxOverdue))
 	}
 	if (next+1)/perPeriod != (f.open+1)/perPeriod {
-		f.totalPackets, f.totalOctets = 0, 0
+		f.totalPackets = 0
+		f.totalOctets = 0
 	}
-	f.open, f.packets, f.octets = next, 0, 0
+	f.open = next
+	f.packets = 0
+	f.octets = 0
 	return dst
 }
 
@@ -78,8 +82,10 @@ func (f *Framer) Frame(dst, packet []byte) ([]byte, bool) {
 	start := len(dst)
 	dst = f.header(dst, dataPDU)
 	dst = binary.BigEndian.AppendUint16(dst, uint16(crc6(dst[start:]))<<10|crc10(packet))
-	f.packets, f.octets = f.packets+1, f.octets+uint32(len(packet))
-	f.totalPackets, f.totalOctets = f.totalPackets+1, f.totalOctets+uint64(len(packet))
+	f.packets = f.packets + 1
+	f.octets = f.octets + uint32(len(packet))
+	f.totalPackets = f.totalPackets + 1
+	f.totalOctets = f.totalOctets + uint64(len(packet))
 	return append(dst, packet...), true
 }
 

@@ -47,7 +47,8 @@ func TestStampsAndTotalsFollowTheClock(t *testing.T) {
 }
 
 func TestASequenceTakesNoMoreThanItCanNumber(t *testing.T) {
-	f, taken := Framer{SYNC: processing.SYNC{Sequence: time.Second}}, 0
+	f := Framer{SYNC: processing.SYNC{Sequence: time.Second}}
+	taken := 0
 	for range math.MaxUint16 + 2 {
 		if _, ok := f.Frame(nil, nil); ok {
 			taken++

@@ -38,7 +38,8 @@ func (v *View) MulticastHop(name string) Hop {
 	if err != nil {
 		return Hop{Down: fmt.Sprintf("interface %v", err)}
 	}
-	if down := whyDown(link); down != "" {
+	down := whyDown(link)
+	if down != "" {
 		return Hop{Down: down}
 	}
 	hop := Hop{Index: link.Index, MTU: link.MTU, LocalMAC: link.MAC}
@@ -59,18 +60,21 @@ func (v *View) TunnelHop(flow Flow, route Route, last Hop) Hop {
 	// An IPsec tunnel has a route of its own, so the state of this one's interface says nothing.
 	protection := v.resolver.outgoingProtection(netip.AddrPortFrom(route.Source, flow.SourcePort), flow.To)
 	if protection != "" || route.pathUnknown {
-		hop.Indirect, hop.MayLeaveElsewhere = cmp.Or(protection, route.Indirect), true
+		hop.Indirect = cmp.Or(protection, route.Indirect)
+		hop.MayLeaveElsewhere = true
 		return hop
 	}
 	hop.InVRF = route.InVRF
-	if down := whyDown(link); down != "" {
+	down := whyDown(link)
+	if down != "" {
 		return Hop{Down: down}
 	}
 	if route.Indirect != "" {
 		hop.Indirect = route.Indirect
 		return hop
 	}
-	hop.LocalMAC, hop.Next = link.MAC, route.Next
+	hop.LocalMAC = link.MAC
+	hop.Next = route.Next
 	if err := v.resolver.policies.err; err != nil {
 		hop.Indirect = err.Error()
 	} else {

@@ -142,7 +142,8 @@ func parseLink(message []byte) (*Link, error) {
 	}
 	link.Standby = isStandby(link.MasterKind, info.nested(unix.IFLA_INFO_SLAVE_DATA))
 	copy(link.MAC[:], attrs.HardwareAddr)
-	if xdp := attrs.Xdp; xdp != nil {
+	xdp := attrs.Xdp
+	if xdp != nil {
 		link.Program = xdp.ProgId
 		link.HasProgram = xdp.Attached
 		link.Native = raw.nested(unix.IFLA_XDP).has(unix.IFLA_XDP_DRV_PROG_ID)

@@ -49,7 +49,8 @@ func (v *View) Route(flow Flow) Route {
 	route, err := v.resolver.lookUp(flow)
 	if err != nil && flow.To.Addr().Is6() && !flow.Source.IsValid() {
 		// An IPv6 socket that finds no route chooses a source address, and tries once more with that.
-		if flow.Source = sourceOfSocket(flow); flow.Source.IsValid() {
+		flow.Source = sourceOfSocket(flow)
+		if flow.Source.IsValid() {
 			route, err = v.resolver.lookUp(flow)
 		}
 	}

@@ -68,7 +68,8 @@ func (v *View) neighbour(n Neighbour) neighbourEntry {
 	case entry.err != nil:
 	case !entry.exists:
 		// An entry that has appeared since we looked may be a permanent one, and is left alone.
-		if err := v.resolver.useNeighbour(n, unix.NLM_F_EXCL); !errors.Is(err, unix.EEXIST) {
+		err := v.resolver.useNeighbour(n, unix.NLM_F_EXCL)
+		if !errors.Is(err, unix.EEXIST) {
 			entry.err = err
 		}
 	case entry.state == netlink.NUD_NONE, isUnconfirmed && v.neighbourMode == ConfirmNeighbours:

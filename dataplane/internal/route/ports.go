@@ -131,7 +131,8 @@ func (r *Resolver) readRules() (found rules, err error) {
 		if err != nil {
 			return rules{}, fmt.Errorf("list routing rules: %w", err)
 		}
-		if ports := attrs[unix.FRA_DPORT_RANGE]; len(ports) >= 4 {
+		ports := attrs[unix.FRA_DPORT_RANGE]
+		if len(ports) >= 4 {
 			found.ports = append(found.ports, PortRange{binary.NativeEndian.Uint16(ports), binary.NativeEndian.Uint16(ports[2:])})
 		}
 		if attrs.has(unix.FRA_FWMARK) {

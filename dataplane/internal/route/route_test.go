@@ -41,7 +41,8 @@ func TestNoClassOfPortsStraddlesTheEdgeOfARange(t *testing.T) {
 	for range 500 {
 		var ranges []PortRange
 		for range random.IntN(4) {
-			a, b := edges[random.IntN(len(edges))], edges[random.IntN(len(edges))]
+			a := edges[random.IntN(len(edges))]
+			b := edges[random.IntN(len(edges))]
 			ranges = append(ranges, PortRange{min(a, b), max(a, b)})
 		}
 		classes := classesAround(ranges)
@@ -82,7 +83,8 @@ func TestPortsAreToldApartOnlyWhereTheHostDoes(t *testing.T) {
 
 func TestOnlyChangesThatMatterAreReported(t *testing.T) {
 	run := newHost(t)
-	far, next := netip.MustParseAddr("100.64.0.9"), netip.MustParseAddr("198.51.100.2")
+	far := netip.MustParseAddr("100.64.0.9")
+	next := netip.MustParseAddr("198.51.100.2")
 	interest := Interest{
 		Route:     func(network netip.Prefix) bool { return network.Contains(far) },
 		Neighbour: func(n Neighbour) bool { return n.Addr == next },

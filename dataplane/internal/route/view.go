@@ -85,7 +85,8 @@ func (v *View) linksUnder(master int) ([]*Link, error) {
 
 // remember returns the view's own copy of a link, so that all answers agree.
 func (v *View) remember(link *Link) *Link {
-	if known := v.links[link.Index]; known != nil {
+	known := v.links[link.Index]
+	if known != nil {
 		return known
 	}
 	v.links[link.Index] = link

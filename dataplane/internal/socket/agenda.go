@@ -35,7 +35,8 @@ func (a *agenda) add(fec *protection) {
 }
 
 func (a *agenda) pop() *protection {
-	h, last := *a, len(*a)-1
+	h := *a
+	last := len(*a) - 1
 	first := h[0]
 	h[0] = h[last]
 	h[last] = appointment{}
@@ -49,7 +50,8 @@ func (a *agenda) pop() *protection {
 		}
 		h[i], h[child] = h[child], h[i]
 	}
-	if *a = h; first.fec.scheduled == first.at {
+	*a = h
+	if first.fec.scheduled == first.at {
 		first.fec.scheduled = process.Never
 	}
 	return first.fec

@@ -62,7 +62,8 @@ func NewTunnelOutput(host, source netip.Addr) (*Output, error) {
 		return nil, fmt.Errorf("open a socket toward %s: %w", host, err)
 	}
 	o := newOutput(fd)
-	o.host, o.source = host, source
+	o.host = host
+	o.source = source
 	o.segments.Store(unix.SetsockoptInt(fd, unix.SOL_UDP, unix.UDP_SEGMENT, 0) == nil)
 	if err := o.readBinding(); err != nil {
 		return nil, errors.Join(fmt.Errorf("the socket toward %s: %w", host, err), o.Close())
@@ -81,7 +82,8 @@ func (o *Output) readBinding() error {
 	}
 	device, deviceErr := unix.GetsockoptInt(o.fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX)
 	mark, markErr := unix.GetsockoptInt(o.fd, unix.SOL_SOCKET, unix.SO_MARK)
-	o.device, o.mark = device, uint32(mark)
+	o.device = device
+	o.mark = uint32(mark)
 	return errors.Join(nameErr, deviceErr, markErr)
 }
 

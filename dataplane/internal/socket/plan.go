@@ -83,7 +83,8 @@ func (p *Plan) submitProcessed(legs forward.LegSet, payloads [][]byte, arrived t
 
 func (p *Plan) fill(v *forward.Version, exits []Exit) *Plan {
 	*p = Plan{account: v.Account, policer: v.Policer, bearer: &v.Bearer}
-	p.senders, p.legs = append(p.senderRoom[:0], v.Senders...), p.legRoom[:0]
+	p.senders = append(p.senderRoom[:0], v.Senders...)
+	p.legs = p.legRoom[:0]
 	class, _ := v.Class()
 	for i, l := range v.Legs {
 		p.legs = append(p.legs, leg{exits[i], l.Tunnel.Port(), v.Slots[i], class, l.Mapped, l.Interface != "", !l.SYNC.IsZero()})

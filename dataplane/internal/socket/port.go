@@ -37,7 +37,9 @@ func (r *Relay) Listen(number uint16, vrf int) (*Port, error) {
 	growBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF)
 	_ = unix.SetsockoptInt(fd, unix.SOL_UDP, unix.UDP_GRO, 1) // Without it, datagrams come one by one.
 	p := r.port(number)
-	p.fd, p.drops, p.isShrunk = fd, 0, false
+	p.fd = fd
+	p.drops = 0
+	p.isShrunk = false
 	return p, nil
 }
 
@@ -62,7 +64,8 @@ func (p *Port) MoveToVRF(vrf int) error { return bindToDevice(p.fd, vrf) }
 // the first call can fail.
 func (p *Port) Set(plan *Plan) error {
 	old := p.plan.Swap(plan)
-	if succeed(old, plan); old != nil {
+	succeed(old, plan)
+	if old != nil {
 		return nil
 	}
 	return p.worker.poll(p.fd, int32(p.number))
@@ -76,7 +79,8 @@ func (p *Port) Audit() {
 	}
 	p.worker.mu.Lock()
 	defer p.worker.mu.Unlock()
-	if plan := p.plan.Load(); plan != nil {
+	plan := p.plan.Load()
+	if plan != nil {
 		if drops, ok := kernelDrops(p.fd); ok {
 			p.worker.relay.drop(plan.account.Ledger, forward.ReceiveFailed, int(drops-p.drops))
 			p.drops = drops

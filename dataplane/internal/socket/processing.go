@@ -51,11 +51,15 @@ func newProcessedPlan(b *backlog, v *forward.Version, exits []Exit, before *Plan
 		plan Plan
 		part processed
 	}{part: processed{inbox: inbox{backlog: b}, chooser: process.Chooser{Plan: v.Processing.ROHC}}}
-	plan, p, protects := both.plan.fill(v, exits), &both.part, false
-	plan.processed, p.channels = p, p.channelRoom[:0]
+	plan := both.plan.fill(v, exits)
+	p := &both.part
+	protects := false
+	plan.processed = p
+	p.channels = p.channelRoom[:0]
 	for i, l := range v.Legs {
 		bit := forward.LegSet(1) << v.Slots[i]
-		switch protects = protects || l.FEC; {
+		protects = protects || l.FEC
+		switch {
 		case l.ROHC:
 			p.channel(l).legs |= bit
 		case l.FEC:
@@ -65,7 +69,8 @@ func newProcessedPlan(b *backlog, v *forward.Version, exits []Exit, before *Plan
 		default:
 			p.bare |= bit
 		}
-		if p.legs |= bit; !l.SYNC.IsZero() {
+		p.legs |= bit
+		if !l.SYNC.IsZero() {
 			p.streams = append(p.streams, streamOf(l, v.Slots[i], before))
 		}
 	}

@@ -92,8 +92,10 @@ func TestAProcessedPacketAllocatesNothing(t *testing.T) {
 	p := newLoop(t).newStepped()
 	b := *p.loop.plan.bearer
 	b.Legs, b.Processing = slices.Clone(b.Legs), bothKinds()
-	b.Legs[1].FEC, b.Legs[1].ROHC = true, true
-	plan, n := p.planOf("as1", b), 0
+	b.Legs[1].FEC = true
+	b.Legs[1].ROHC = true
+	plan := p.planOf("as1", b)
+	n := 0
 	var packets [][]byte
 	for n := range 2000 {
 		packets = append(packets, voice(n))
@@ -115,8 +117,10 @@ func TestAProcessedPacketAllocatesNothing(t *testing.T) {
 
 func TestOverloadCostsOnlyTheProcessedLegsOfItsCause(t *testing.T) {
 	l := newLoop(t)
-	stalled, s := l.newStepped(), l.newSender()
-	flood, calm := stalled.bearer("as1", onlyROHC()), stalled.bearer("as1", onlyROHC())
+	stalled := l.newStepped()
+	s := l.newSender()
+	flood := stalled.bearer("as1", onlyROHC())
+	calm := stalled.bearer("as1", onlyROHC())
 	for range maxJobs / 64 {
 		s.Queue(flood, slices.Repeat([][]byte{voice(1)}, 64), stalled.clock())
 		s.Flush()

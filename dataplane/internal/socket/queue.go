@@ -68,14 +68,16 @@ func (s *Sender) copy(plan *Plan, legs forward.LegSet, payloads [][]byte) {
 			if !isMapped {
 				s.mapAll(plan, payloads)
 			}
-			packets, isMapped = s.mapped, true
+			packets = s.mapped
+			isMapped = true
 			s.relay.drop(plan.account.Ledger, forward.NotIP, len(payloads)-len(packets))
 		}
 		if leg.multicast {
 			if !isMarked {
 				s.markAll(plan)
 			}
-			packets, isMarked = s.marked, true
+			packets = s.marked
+			isMarked = true
 		}
 		s.enqueue(plan, leg, packets)
 	}
@@ -89,7 +91,8 @@ func (s *Sender) clone(data []byte) []byte {
 func (s *Sender) mapAll(plan *Plan, payloads [][]byte) {
 	s.mapped = s.mapped[:0]
 	for _, payload := range payloads {
-		if p := s.clone(payload); plan.bearer.Map(p) {
+		p := s.clone(payload)
+		if plan.bearer.Map(p) {
 			s.mapped = append(s.mapped, p)
 		}
 	}
@@ -128,8 +131,10 @@ func (s *Sender) enqueue(plan *Plan, to leg, packets [][]byte) {
 }
 
 func (s *Sender) fragment(l *lane, whole packet) {
-	start, length := len(s.arena), 0
-	if s.arena, length = forward.Fragment(s.arena, whole.data, int(l.exit.MTU), s.relay.fragmentID.Add(1)); length == 0 {
+	start := len(s.arena)
+	length := 0
+	s.arena, length = forward.Fragment(s.arena, whole.data, int(l.exit.MTU), s.relay.fragmentID.Add(1))
+	if length == 0 {
 		s.relay.drop(whole.ledger, forward.TooBig, 1)
 		return
 	}

@@ -73,7 +73,8 @@ func Open(addr netip.Addr, vrf int, ports [2]uint16) (*Relay, error) {
 		r.running.Go(p.run)
 	}
 	for i := range r.ports {
-		r.ports[i].number, r.ports[i].worker = r.first+uint16(i), r.workers[i%len(r.workers)]
+		r.ports[i].number = r.first + uint16(i)
+		r.ports[i].worker = r.workers[i%len(r.workers)]
 	}
 	return r, nil
 }

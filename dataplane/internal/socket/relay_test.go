@@ -55,7 +55,9 @@ func TestAPacketAllocatesNothing(t *testing.T) {
 	check.OK(t, l.port.Set(l.plan))
 	const burst = 10
 	packet := media.Packet(netip.MustParseAddrPort("192.0.2.1:1"), netip.MustParseAddrPort("239.1.1.1:2"), media.Voice(1))
-	packets, segments, buffer := bytes.Repeat(packet, burst), netlab.Segments(len(packet)), make([]byte, 2048)
+	packets := bytes.Repeat(packet, burst)
+	segments := netlab.Segments(len(packet))
+	buffer := make([]byte, 2048)
 	allocations := testing.AllocsPerRun(200, func() {
 		_, _, err := l.sender.WriteMsgUDPAddrPort(packets, segments, netip.AddrPort{})
 		for n := 0; n < 2*burst && err == nil; n++ {

@@ -47,7 +47,8 @@ func (s *Sender) Flush() {
 			n := l.mergeable(rest)
 			s.batch.output = l.output
 			s.batch.write(s.batch.count, l, rest[:n])
-			s.batch.count, rest = s.batch.count+1, rest[n:]
+			s.batch.count = s.batch.count + 1
+			rest = rest[n:]
 		}
 	}
 	s.submit()
@@ -62,14 +63,16 @@ func (s *Sender) Flush() {
 // mergeable returns how many packets can go as one message. The kernel cuts it into
 // equal parts, so only the last may be shorter, and it fragments none of them.
 func (l *lane) mergeable(packets []packet) int {
-	size, headers := len(packets[0].data), forward.UDPHeader+forward.IPv4Header
+	size := len(packets[0].data)
+	headers := forward.UDPHeader + forward.IPv4Header
 	if l.output.host.Is6() {
 		headers = forward.UDPHeader + forward.IPv6Header
 	}
 	if size == 0 || size+headers > int(l.exit.MTU) || !l.output.segments.Load() {
 		return 1
 	}
-	n, most := 1, min(len(packets), maxSegments, maxMerged/size)
+	n := 1
+	most := min(len(packets), maxSegments, maxMerged/size)
 	for n < most && len(packets[n-1].data) == size && len(packets[n].data) <= size && len(packets[n].data) > 0 {
 		n++
 	}
@@ -78,14 +81,17 @@ func (l *lane) mergeable(packets []packet) int {
 
 // write makes message i send some packets.
 func (b *batch) write(i int, l *lane, packets []packet) {
-	m, e := &b.messages[i], &b.envelopes[i]
-	e.lane, e.packets = l, packets
+	m := &b.messages[i]
+	e := &b.envelopes[i]
+	e.lane = l
+	e.packets = packets
 	for j := range packets {
 		e.vectors[j].Base = unsafe.SliceData(packets[j].data)
 		e.vectors[j].SetLen(len(packets[j].data))
 	}
 	e.controls.length = 0
-	if host := l.output.host; host.IsValid() {
+	host := l.output.host
+	if host.IsValid() {
 		e.to = udpName(netip.AddrPortFrom(host, l.port))
 		e.controls.addClass(host.Is6(), l.class)
 		if l.exit.InVRF {
@@ -109,7 +115,8 @@ func (s *Sender) submit() {
 		for j := range n {
 			s.count(b.envelopes[i+j].packets)
 		}
-		if i += n; n == 0 {
+		i += n
+		if n == 0 {
 			s.failed(i, errno)
 			i++
 		}
@@ -120,7 +127,8 @@ func (s *Sender) submit() {
 // failed deals with a message that the kernel did not take.
 func (s *Sender) failed(i int, errno unix.Errno) {
 	b := &s.batch
-	l, packets := b.envelopes[i].lane, b.envelopes[i].packets
+	l := b.envelopes[i].lane
+	packets := b.envelopes[i].packets
 	if len(packets) == 1 {
 		reason := forward.SendFailed
 		if errno == unix.EMSGSIZE {
@@ -149,7 +157,8 @@ func (s *Sender) count(packets []packet) {
 	var all, run forward.Tally
 	for i := range packets {
 		p := &packets[i]
-		if run.Add(p.counts); i+1 == len(packets) || packets[i+1].ledger != p.ledger || packets[i+1].slot != p.slot {
+		run.Add(p.counts)
+		if i+1 == len(packets) || packets[i+1].ledger != p.ledger || packets[i+1].slot != p.slot {
 			p.ledger.Sent[p.slot].Add(run)
 			all.Add(run)
 			run = forward.Tally{}

@@ -75,7 +75,8 @@ func TestVoiceWaitsOneTurnBesideAnyGreed(t *testing.T) {
 				s.give(modest, voice(n))
 				s.turn()
 				check.Equal(t, "packets of voice", processedCopies(modest), uint64(n+1))
-				if waited := s.clock() - before; waited > (turnCopies+1)*copyTime {
+				waited := s.clock() - before
+				if waited > (turnCopies+1)*copyTime {
 					t.Errorf("packet %d waited %s", n, waited)
 				}
 			}
@@ -101,16 +102,19 @@ func TestServersGetEqualTimeWhateverTheirPacketsCost(t *testing.T) {
 	for range 20 {
 		s.turn()
 	}
-	cheapCopies, costlyCopies := int(processedCopies(plans[0])-alone), int(processedCopies(plans[1]))
+	cheapCopies := int(processedCopies(plans[0]) - alone)
+	costlyCopies := int(processedCopies(plans[1]))
 	const perTurn = int(turnLength / copyTime)
-	if difference := cheapCopies - costlyCopies; max(difference, -difference) > 3*perTurn {
+	difference := cheapCopies - costlyCopies
+	if max(difference, -difference) > 3*perTurn {
 		t.Errorf("the servers had time for %d and %d copies", cheapCopies, costlyCopies)
 	}
 }
 
 func TestALongTurnIsPaidFor(t *testing.T) {
 	var s scheduler[*share]
-	short, long := &share{}, &share{}
+	short := &share{}
+	long := &share{}
 	costs := map[*share]time.Duration{short: time.Millisecond, long: 9 * time.Millisecond}
 	s.activate(short)
 	s.activate(long)
@@ -164,7 +168,8 @@ func TestLateVoiceIsDroppedAndTheRestDecompresses(t *testing.T) {
 	plan := s.bearer("as1", onlyROHC())
 	decompressor := check.Must(rohc.NewDecompressor(15))
 	buffer := make([]byte, 2048)
-	n, late := 0, 0
+	n := 0
+	late := 0
 	// The longer gaps are past what the bits of a short ROHC header can bridge.
 	for _, gap := range []int{0, 1, 15, 70, 300} {
 		for range gap {

@@ -12,8 +12,10 @@ func (p *processor) process(plan *Plan, payload []byte, now time.Duration) {
 	p.batch.Packets = append(p.batch.Packets, payload)
 	p.sender.copy(plan, plan.processed.bare, p.batch.Packets)
 	p.emit(plan, false, now)
-	if fec := plan.processed.protection; fec != nil {
-		if p.batch.Clear(); !fec.Protect(&p.batch, payload, now) {
+	fec := plan.processed.protection
+	if fec != nil {
+		p.batch.Clear()
+		if !fec.Protect(&p.batch, payload, now) {
 			p.relay.drop(plan.account.Ledger, forward.TooBig, 1)
 		}
 		p.emit(plan, true, now)
@@ -37,7 +39,8 @@ func (p *processor) emit(plan *Plan, fec bool, now time.Duration) {
 
 func (p *processor) compress(plan *Plan, c channel, packets [][]byte, areRepairs bool, now time.Duration) {
 	for _, packet := range packets {
-		choice, isIP := plan.processed.chooser.Choose(packet, areRepairs), true
+		choice := plan.processed.chooser.Choose(packet, areRepairs)
+		isIP := true
 		if c.mapped {
 			packet = p.batch.Clone(packet)
 			isIP = plan.bearer.Map(packet)

@@ -30,7 +30,8 @@ type notice struct {
 func streamOf(l forward.Leg, slot uint8, before *Plan) *stream {
 	if before != nil && before.processed != nil {
 		for i, was := range before.legs {
-			if old := before.bearer.Legs[i]; was.slot == slot && old.Tunnel == l.Tunnel && old.SYNC == l.SYNC {
+			old := before.bearer.Legs[i]
+			if was.slot == slot && old.Tunnel == l.Tunnel && old.SYNC == l.SYNC {
 				return before.processed.stream(slot)
 			}
 		}
@@ -67,11 +68,13 @@ func (s *Sender) frame(plan *Plan, to leg, packets [][]byte) {
 		s.relay.drop(plan.account.Ledger, forward.LegDown, len(packets))
 		return
 	}
-	f, l := &own.framer, s.laneTo(to)
+	f := &own.framer
+	l := s.laneTo(to)
 	present, _ := process.Sequence(f.SYNC, s.wall)
 	s.closeUpTo(present, f, l, plan.account.Ledger)
 	for _, data := range packets {
-		start, ok := len(s.arena), false
+		start := len(s.arena)
+		ok := false
 		if s.arena, ok = f.Frame(s.arena, data); ok {
 			l.packets = append(l.packets, packet{s.arena[start:], plan.account.Ledger, to.slot, forward.Tally{Packets: 1, Bytes: uint64(len(data))}})
 		} else {
@@ -84,7 +87,8 @@ func (s *Sender) frame(plan *Plan, to leg, packets [][]byte) {
 func (s *Sender) closeUpTo(present int64, f *process.Framer, l *lane, ledger *forward.Ledger) {
 	for f.Behind(present) {
 		start := len(s.arena)
-		if s.arena = f.Close(s.arena, present); l != nil {
+		s.arena = f.Close(s.arena, present)
+		if l != nil {
 			l.packets = append(l.packets, packet{data: s.arena[start:], ledger: ledger})
 		}
 	}
@@ -165,7 +169,8 @@ func (p *processor) closeSequences(b *backlog) bool {
 	for _, c := range b.cadences {
 		present, _ := process.Sequence(c.sync, p.sender.wall)
 		if c.next == len(c.streams) && c.present != present {
-			c.present, c.next = present, 0
+			c.present = present
+			c.next = 0
 		}
 		for n := 0; n < turnSequences && c.next < len(c.streams); n++ {
 			s := c.streams[c.next]
@@ -185,7 +190,8 @@ func (p *processor) closeSequences(b *backlog) bool {
 func (p *processor) closeStream(s *stream, present int64) {
 	plan := s.plan.Load()
 	var l *lane
-	if to := plan.legs[slices.IndexFunc(plan.legs, func(l leg) bool { return l.slot == s.slot })]; to.Output != nil {
+	to := plan.legs[slices.IndexFunc(plan.legs, func(l leg) bool { return l.slot == s.slot })]
+	if to.Output != nil {
 		l = p.sender.laneTo(to)
 	}
 	p.sender.closeUpTo(present, &s.framer, l, plan.account.Ledger)

@@ -49,9 +49,11 @@ func groupName(index int32, packet []byte) (n name) {
 	to := (*unix.RawSockaddrLinklayer)(unsafe.Pointer(&n.raw))
 	*to, n.length = unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Ifindex: index, Halen: 6}, unix.SizeofSockaddrLinklayer
 	if packet[0]>>4 == 4 {
-		to.Protocol, to.Addr = networkOrder(unix.ETH_P_IP), [8]byte{0x01, 0x00, 0x5E, packet[17] & 0x7F, packet[18], packet[19]}
+		to.Protocol = networkOrder(unix.ETH_P_IP)
+		to.Addr = [8]byte{0x01, 0x00, 0x5E, packet[17] & 0x7F, packet[18], packet[19]}
 	} else {
-		to.Protocol, to.Addr = networkOrder(unix.ETH_P_IPV6), [8]byte{0x33, 0x33, packet[36], packet[37], packet[38], packet[39]}
+		to.Protocol = networkOrder(unix.ETH_P_IPV6)
+		to.Addr = [8]byte{0x33, 0x33, packet[36], packet[37], packet[38], packet[39]}
 	}
 	return n
 }
@@ -101,16 +103,19 @@ func (c *controls) add(level, kind int32, length int) []byte {
 	memory := unsafe.Slice((*byte)(unsafe.Pointer(&c.words)), unsafe.Sizeof(c.words))
 	message := memory[c.length:][:unix.CmsgSpace(length)]
 	header := (*unix.Cmsghdr)(unsafe.Pointer(&message[0]))
-	header.Level, header.Type = level, kind
+	header.Level = level
+	header.Type = kind
 	header.SetLen(unix.CmsgLen(length))
 	c.length += len(message)
 	return message[unix.CmsgLen(0):][:length]
 }
 
 func (c *controls) addClass(ipv6 bool, class uint8) {
-	level, kind := int32(unix.SOL_IP), int32(unix.IP_TOS)
+	level := int32(unix.SOL_IP)
+	kind := int32(unix.IP_TOS)
 	if ipv6 {
-		level, kind = unix.SOL_IPV6, unix.IPV6_TCLASS
+		level = unix.SOL_IPV6
+		kind = unix.IPV6_TCLASS
 	}
 	binary.NativeEndian.PutUint32(c.add(level, kind, 4), uint32(class))
 }
@@ -135,7 +140,8 @@ type option struct{ level, name, value int }
 
 // bindUDP returns a socket with the options set, in a VRF unless that is 0.
 func bindUDP(at netip.AddrPort, vrf int, options ...option) (int, error) {
-	family, to := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{Addr: at.Addr().As16(), Port: int(at.Port())})
+	family := unix.AF_INET6
+	to := unix.Sockaddr(&unix.SockaddrInet6{Addr: at.Addr().As16(), Port: int(at.Port())})
 	if at.Addr().Is4() {
 		family, to = unix.AF_INET, &unix.SockaddrInet4{Addr: at.Addr().As4(), Port: int(at.Port())}
 	}

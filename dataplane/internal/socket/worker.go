@@ -210,7 +210,8 @@ func (w *worker) receive(ready *readyPorts) (used int) {
 
 // describe fills in the slot of a message that has come, and returns about how many frames its copies will fill.
 func (w *worker) describe(i int, plan *Plan, wall time.Duration) (frames int) {
-	m, s := &w.messages[i], &w.slots[i]
+	m := &w.messages[i]
+	s := &w.slots[i]
 	stamp, segment := s.controls.parse(int(m.Controllen))
 	m.rearm()
 	s.plan = plan

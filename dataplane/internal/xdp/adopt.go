@@ -50,7 +50,8 @@ func (p *Path) pinnedMaps(spec *ebpf.CollectionSpec) map[string]*ebpf.Map {
 	}
 	found := map[string]*ebpf.Map{}
 	for name := range p.lasting() {
-		if found[name], err = ebpf.LoadPinnedMap(p.pins.path(mapPrefix+name), nil); err != nil || spec.Maps[name].Compatible(found[name]) != nil {
+		found[name], err = ebpf.LoadPinnedMap(p.pins.path(mapPrefix+name), nil)
+		if err != nil || spec.Maps[name].Compatible(found[name]) != nil {
 			closeMaps(found)
 			return nil
 		}
@@ -104,7 +105,8 @@ func (p *Path) adopt() error {
 	p.free = p.free[:0]
 	for place := len(p.details) - 1; place > 0; place-- {
 		// What is in the ring must not be taken for a version of ours.
-		if p.handovers.last = max(p.handovers.last, p.details[place].Version); !taken[place] {
+		p.handovers.last = max(p.handovers.last, p.details[place].Version)
+		if !taken[place] {
 			p.free = append(p.free, uint16(place))
 		}
 	}
@@ -145,7 +147,8 @@ func (p *Path) renewFanouts() error {
 		isAdopted := int(place) < len(p.fanouts.entries)
 		if isAdopted && p.fanouts.entries[place].users > 0 {
 			// If one of its interfaces is gone, it serves the others as it is, and no new plan.
-			if set := p.fanouts.entries[place].value; p.writeFanout(place, set) != nil {
+			set := p.fanouts.entries[place].value
+			if p.writeFanout(place, set) != nil {
 				delete(p.fanouts.places, set)
 			}
 			continue

@@ -42,7 +42,8 @@ func (p *Path) Attach(needs Needs) (tried bool, err error) {
 		err = errors.Join(err, l.detach(index))
 	}
 	offer := func(device nic.NIC, r role) {
-		if _, found := l.covering(device); !found && l.refusalOf(device) == "" {
+		_, found := l.covering(device)
+		if !found && l.refusalOf(device) == "" {
 			tried = true
 			_ = l.attach(device, r) // It is noted as a refusal.
 		}
@@ -58,7 +59,8 @@ func (p *Path) Attach(needs Needs) (tried bool, err error) {
 		if slices.ContainsFunc(needs.Entrances, func(e nic.Entrance) bool { return e.Index == index || e.Bond == index }) {
 			wanted = ingressRole
 		}
-		if a, _ := l.get(index); a.role != wanted {
+		a, _ := l.get(index)
+		if a.role != wanted {
 			tried = true
 			err = errors.Join(err, l.swap(index, wanted))
 		}

@@ -48,7 +48,8 @@ func compile(p Plan) (out bpf.MSFPlan, details bpf.MSFDetails, hops [forward.Max
 			out.MappedLegs |= bit
 		}
 		if p.Exits[i].Hop.Direct() && leg.Plain() {
-			out.KernelLegs, direct = out.KernelLegs|bit, append(direct, i)
+			out.KernelLegs = out.KernelLegs | bit
+			direct = append(direct, i)
 		} else {
 			out.UserLegs |= bit
 		}
@@ -88,14 +89,17 @@ func compile(p Plan) (out bpf.MSFPlan, details bpf.MSFDetails, hops [forward.Max
 // fallbackLegs returns the mask of the direct legs that stay in XDP when a payload does not
 // suit them all, so that a narrow or a mapped leg does not take the others with it.
 func fallbackLegs(p Plan, direct []int) (mask uint16) {
-	widest, count := 0, 0
+	widest := 0
+	count := 0
 	for _, i := range direct {
 		mtu := p.Exits[i].Hop.MTU
 		if p.Legs[i].Mapped || mtu < widest {
 			continue
 		}
 		if mtu > widest {
-			widest, count, mask = mtu, 0, 0
+			widest = mtu
+			count = 0
+			mask = 0
 		}
 		count++
 		mask |= 1 << p.Slots[i]

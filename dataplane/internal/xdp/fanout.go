@@ -34,7 +34,8 @@ func (set interfaces) ofFallback(plan *bpf.MSFPlan) (subset interfaces) {
 // an RCU grace period, which is why plans share them.
 func (p *Path) writeFanout(place uint16, set interfaces) error {
 	// A broadcast visits every entry, even an empty one.
-	legs, spec := slices.DeleteFunc(set[:], func(index uint32) bool { return index == 0 }), *p.fanoutSpec
+	legs := slices.DeleteFunc(set[:], func(index uint32) bool { return index == 0 })
+	spec := *p.fanoutSpec
 	spec.MaxEntries = uint32(max(len(legs), 1))
 	devices, err := ebpf.NewMap(&spec)
 	if err != nil {

@@ -79,7 +79,8 @@ func (h *handovers) read() {
 		if n%yieldEvery == 0 || record.Remaining == 0 {
 			runtime.Gosched()
 		}
-		if err := h.ring.ReadInto(&record); errors.Is(err, ringbuf.ErrClosed) {
+		err := h.ring.ReadInto(&record)
+		if errors.Is(err, ringbuf.ErrClosed) {
 			return
 		} else if err != nil {
 			continue

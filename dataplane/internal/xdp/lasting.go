@@ -53,7 +53,8 @@ type losses struct {
 
 // note returns the interfaces that no longer refuse frames, whose counts can go.
 func (l *losses) note(s Sample) (recovered []uint32) {
-	ordered, notCopied := s.ordered-l.previous.ordered, s.notCopied-l.previous.notCopied
+	ordered := s.ordered - l.previous.ordered
+	notCopied := s.notCopied - l.previous.notCopied
 	mostAreLost := notCopied > 0 && 2*notCopied >= ordered
 	l.redirecting.note(mostAreLost, ordered > 0 && !mostAreLost, "the kernel made no copies of what XDP took; a driver that leaves no headroom does that")
 
@@ -89,7 +90,8 @@ func judgeTransmissions(before, now bpf.MSFTransmissions) (bad, good bool) {
 // NoteLosses takes each sample of [Path.Settle].
 func (p *Path) NoteLosses(s Sample) (err error) {
 	for _, index := range p.losses.note(s) {
-		if fault := p.objects.RefusingLinks.Delete(index); !errors.Is(fault, ebpf.ErrKeyNotExist) {
+		fault := p.objects.RefusingLinks.Delete(index)
+		if !errors.Is(fault, ebpf.ErrKeyNotExist) {
 			err = errors.Join(err, fault)
 		}
 	}
@@ -101,7 +103,8 @@ func (p *Path) CannotRedirect() string { return p.losses.redirecting.reason() }
 
 // Refuses returns why XDP is not to send on an interface for now, or "".
 func (p *Path) Refuses(index int) string {
-	if link := p.losses.transmitting[uint32(index)]; link != nil {
+	link := p.losses.transmitting[uint32(index)]
+	if link != nil {
 		return link.reason()
 	}
 	return ""

@@ -14,7 +14,8 @@ import (
 
 func TestADriverThatRefusesAProgramIsLeftAloneForLongerEachTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		l, device := newLinks(nil, nil, nil), nic.NIC{Link: &route.Link{Index: 7, MTU: 9000}}
+		l := newLinks(nil, nil, nil)
+		device := nic.NIC{Link: &route.Link{Index: 7, MTU: 9000}}
 		offers := 0
 		for range 24 * 60 * 60 {
 			if l.refusalOf(device) == "" {
@@ -31,7 +32,11 @@ func TestADriverThatRefusesAProgramIsLeftAloneForLongerEachTime(t *testing.T) {
 
 func TestOnlyLastingRefusalsCount(t *testing.T) {
 	type second = bpf.MSFTransmissions
-	failing, stalled, crowded, silent, well := second{Taken: 5, Refused: 5, Errors: 5}, second{Refused: 5}, second{Taken: 5, Refused: 5}, second{}, second{Taken: 5}
+	failing := second{Taken: 5, Refused: 5, Errors: 5}
+	stalled := second{Refused: 5}
+	crowded := second{Taken: 5, Refused: 5}
+	silent := second{}
+	well := second{Taken: 5}
 	for name, c := range map[string]struct {
 		seconds   []second
 		suspended bool
@@ -46,7 +51,8 @@ func TestOnlyLastingRefusalsCount(t *testing.T) {
 		var counts second
 		for _, s := range c.seconds {
 			counts = second{Taken: counts.Taken + s.Taken, Refused: counts.Refused + s.Refused, Errors: counts.Errors + s.Errors}
-			if recovered := p.losses.note(Sample{refusing: map[uint32]second{7: counts}}); len(recovered) > 0 {
+			recovered := p.losses.note(Sample{refusing: map[uint32]second{7: counts}})
+			if len(recovered) > 0 {
 				counts = second{}
 			}
 		}

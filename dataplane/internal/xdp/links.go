@@ -107,7 +107,8 @@ func (l *links) noteRefusal(device nic.NIC, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	r := l.refusals[device.Index]
-	r.mtu, r.hadProgram = device.MTU, device.HasProgram
+	r.mtu = device.MTU
+	r.hadProgram = device.HasProgram
 	r.begin(err.Error(), refusalSuspension)
 	l.refusals[device.Index] = r
 }
@@ -118,7 +119,8 @@ func (l *links) inherit() error {
 		return nil
 	}
 	for _, pinned := range pinnedLinks(l.pins.dir.Name()) {
-		if _, known := l.get(pinned.index); known || !pinned.isCurrent() {
+		_, known := l.get(pinned.index)
+		if known || !pinned.isCurrent() {
 			continue
 		}
 		opened, err := link.LoadPinnedLink(l.pins.path(pinned.name), nil)
@@ -155,7 +157,8 @@ func (l *links) start(entrances []nic.Entrance) error {
 		name, isEntrance := ingress[index]
 		wanted := ingressRole
 		if !isEntrance {
-			name, wanted = fmt.Sprint("interface ", index), idleRole
+			name = fmt.Sprint("interface ", index)
+			wanted = idleRole
 		}
 		if err := l.swap(index, wanted); err != nil {
 			return fmt.Errorf("%s: %w", name, err)
@@ -193,7 +196,8 @@ func (l *links) swap(index int, r role) error {
 	if err := a.link.Update(l.programs[r]); err != nil {
 		return fmt.Errorf("the link %s refuses the new program, and keeps the old; msfu unload removes it: %w", l.describe(index, a), err)
 	}
-	a.role, a.inherited = r, false
+	a.role = r
+	a.inherited = false
 	l.set(index, a)
 	if a.pinned {
 		return a.link.Pin(l.pins.path(linkPin(index, r)))

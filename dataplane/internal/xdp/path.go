@@ -96,7 +96,8 @@ func (p *Path) open(entrances []nic.Entrance) (err error) {
 	if adopted {
 		return p.succeed(entrances)
 	}
-	if p.waiting = p.pins.forwarding(); p.waiting {
+	p.waiting = p.pins.forwarding()
+	if p.waiting {
 		return nil
 	}
 	return p.begin(entrances)

@@ -32,7 +32,8 @@ type pins struct{ dir *os.File }
 func CanPin(dir string) error {
 	for at := dir; ; at = filepath.Dir(at) {
 		var stat unix.Statfs_t
-		switch err := unix.Statfs(at, &stat); {
+		err := unix.Statfs(at, &stat)
+		switch {
 		case errors.Is(err, fs.ErrNotExist) && at != filepath.Dir(at):
 		case err != nil:
 			return fmt.Errorf("%s: %w", at, err)
@@ -92,7 +93,8 @@ func roleOfPin(name string) role {
 
 // interfaceOf returns 0 for a link whose interface is gone.
 func interfaceOf(l link.Link) int {
-	if info, err := l.Info(); err == nil && info.XDP() != nil {
+	info, err := l.Info()
+	if err == nil && info.XDP() != nil {
 		return int(info.XDP().Ifindex)
 	}
 	return 0
@@ -148,7 +150,8 @@ func IsForwarding(dir string) bool {
 func (p *pins) clear(keep func(name string) bool) error {
 	entries, err := os.ReadDir(p.dir.Name())
 	for _, e := range entries {
-		if name := e.Name(); !keep(name) && (isLinkPin(name) || strings.HasPrefix(name, mapPrefix)) {
+		name := e.Name()
+		if !keep(name) && (isLinkPin(name) || strings.HasPrefix(name, mapPrefix)) {
 			err = errors.Join(err, p.remove(name))
 		}
 	}

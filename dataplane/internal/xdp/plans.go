@@ -34,7 +34,8 @@ func (p *Path) Account(port uint16) forward.Account {
 // the new. After an error, the port's packets go to the kernel's stack.
 func (p *Path) Put(port uint16, plan Plan) error {
 	s, err := p.install(plan)
-	if _, full := errors.AsType[fullError](err); full && len(p.retired) > 0 {
+	_, full := errors.AsType[fullError](err)
+	if full && len(p.retired) > 0 {
 		if err = p.barrier(); err == nil {
 			p.Sweep(time.Now())
 			s, err = p.install(plan)
@@ -88,7 +89,8 @@ func (p *Path) acquire(plan *bpf.MSFPlan, hops []bpf.MSFHop, senders bpf.MSFSend
 }
 
 func (p *Path) acquireFanouts(plan *bpf.MSFPlan, set interfaces) (err error) {
-	if plan.Fanout, err = p.fanouts.acquire(set); err != nil || plan.FallbackLegs == 0 {
+	plan.Fanout, err = p.fanouts.acquire(set)
+	if err != nil || plan.FallbackLegs == 0 {
 		return err
 	}
 	if plan.FallbackFanout, err = p.fanouts.acquire(set.ofFallback(plan)); err != nil {
@@ -114,7 +116,8 @@ func (p *Path) release(plan *bpf.MSFPlan, legs int) {
 
 // point gives a port a setting, or none, and retires the one it had.
 func (p *Path) point(port uint16, s setting) {
-	if old := setting(p.Account(port).Setting.Swap(uint64(s))); old != 0 {
+	old := setting(p.Account(port).Setting.Swap(uint64(s)))
+	if old != 0 {
 		p.retired = append(p.retired, retired{old, time.Now()})
 		p.handovers.retire(p.details[old.details()].Version)
 	}

@@ -70,7 +70,8 @@ func (t *table[V]) acquire(value V) (uint16, error) {
 			if len(t.entries) == t.limit {
 				return 0, fullError{t.what, t.limit}
 			}
-			t.free, t.entries = append(t.free, uint16(len(t.entries))), append(t.entries, entry[V]{})
+			t.free = append(t.free, uint16(len(t.entries)))
+			t.entries = append(t.entries, entry[V]{})
 		}
 		place = t.free[len(t.free)-1]
 		if err := t.write(place, value); err != nil {
@@ -85,7 +86,8 @@ func (t *table[V]) acquire(value V) (uint16, error) {
 // release ends one use. No frame may still depend on that use.
 func (t *table[V]) release(place uint16) {
 	e := &t.entries[place]
-	if e.users--; e.users == 0 {
+	e.users--
+	if e.users == 0 {
 		if t.places[e.value] == place {
 			delete(t.places, e.value)
 		}

@@ -43,7 +43,8 @@ func TestTablesShareAndReusePlaces(t *testing.T) {
 		written = append(written, fmt.Sprint(place, name))
 		return nil
 	})
-	a, again := check.Must(names.acquire("a")), check.Must(names.acquire("a"))
+	a := check.Must(names.acquire("a"))
+	again := check.Must(names.acquire("a"))
 	for range 1000 {
 		_, err := names.acquire("bad")
 		check.Is(t, "a failed write", err, refusal)

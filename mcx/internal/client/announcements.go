@@ -64,20 +64,24 @@ func hexAreas(sais []uint16) (areas []string) {
 
 // flatten gives an announcement for each TMGI of an element.
 func (c *Client) flatten(a usage.Announcement) (list []announcement) {
-	if b := a.Bearer; b != nil {
+	b := a.Bearer
+	if b != nil {
 		local := b.TMGI
-		if i := slices.IndexFunc(b.Alternatives, func(t tmgimap.TMGI) bool { return t.PLMN() == c.o.PLMN }); i >= 0 && local.PLMN() != c.o.PLMN {
+		i := slices.IndexFunc(b.Alternatives, func(t tmgimap.TMGI) bool { return t.PLMN() == c.o.PLMN })
+		if i >= 0 && local.PLMN() != c.o.PLMN {
 			local = b.Alternatives[i]
 		}
 		list = append(list, announcement{tmgi: b.TMGI, local: local, areas: hexAreas(b.SAIs), line: b.GPMS, rohc: b.ROHC, reportSuspension: *cmp.Or(b.ReportSuspension, new(true))})
 	}
-	if s := a.Session; s != nil {
+	s := a.Session
+	if s != nil {
 		if list == nil || list[0].tmgi != s.TMGI {
 			list = append(list, announcement{tmgi: s.TMGI, local: s.TMGI, reportSuspension: true})
 		}
 		both := &list[len(list)-1]
 		both.form, both.areas, both.line = usage.MBS, append(both.areas, s.Areas...), cmp.Or(s.GPMS, both.line)
-		both.reportJoin, both.acknowledgeEnd = s.Multicast && s.ReportJoin, s.AcknowledgeEnd
+		both.reportJoin = s.Multicast && s.ReportJoin
+		both.acknowledgeEnd = s.AcknowledgeEnd
 	}
 	return list
 }
@@ -100,7 +104,8 @@ func (c *Client) Handle(in sipnode.Incoming) *sipnode.Refusal {
 	}
 	list, err := c.read(in.Body, in.Identities[0])
 	if err == nil {
-		if refusal := c.checkKeys(in.Body, list, keys); refusal != nil {
+		refusal := c.checkKeys(in.Body, list, keys)
+		if refusal != nil {
 			return refusal
 		}
 		err = c.locate(in.Body.Location, in.Identities[0])
@@ -130,10 +135,13 @@ func (c *Client) read(content *body.Body, identity string) (list []announcement,
 	}
 	for i := range list {
 		a := &list[i]
-		if a.identity, a.sdp = identity, content.SDP; a.areas == nil {
+		a.identity = identity
+		a.sdp = content.SDP
+		if a.areas == nil {
 			continue
 		}
-		if stored := c.stored(a.tmgi); a.sdp == nil && stored != nil {
+		stored := c.stored(a.tmgi)
+		if a.sdp == nil && stored != nil {
 			a.sdp = stored.sdp
 		}
 		if a.line != 0 && a.sdp == nil {
@@ -141,7 +149,8 @@ func (c *Client) read(content *body.Body, identity string) (list []announcement,
 		} else if a.line != 0 {
 			a.gpms, err = a.sdp.GPMS(a.line)
 		}
-		if f := a.fec(); f != nil && err == nil {
+		f := a.fec()
+		if f != nil && err == nil {
 			err = fecParams(f).Validate()
 		}
 		if err != nil {
@@ -185,7 +194,8 @@ func (a *announcement) continues(old *announcement) bool {
 }
 
 func (c *Client) stored(tmgi tmgimap.TMGI) *bearer {
-	if i := slices.IndexFunc(c.bearers, func(b *bearer) bool { return b.tmgi == tmgi || b.local == tmgi }); i >= 0 {
+	i := slices.IndexFunc(c.bearers, func(b *bearer) bool { return b.tmgi == tmgi || b.local == tmgi })
+	if i >= 0 {
 		return c.bearers[i]
 	}
 	return nil
@@ -211,7 +221,8 @@ func (c *Client) store(a announcement) {
 }
 
 func (c *Client) cancel(a announcement) {
-	if b := c.stored(a.tmgi); b != nil {
+	b := c.stored(a.tmgi)
+	if b != nil {
 		c.o.Log.Info("bearer cancelled", "tmgi", b.tmgi)
 		c.reportCancellation(b, a.acknowledgeEnd)
 		c.discard(b)

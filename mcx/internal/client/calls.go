@@ -27,7 +27,8 @@ func (c *Client) tune(b *bearer) {
 		for _, call := range b.calls {
 			wanted = append(wanted, call.media, call.floor)
 		}
-		if f := b.fec(); f != nil {
+		f := b.fec()
+		if f != nil {
 			wanted = append(wanted, f.Repair)
 		}
 	}
@@ -66,12 +67,14 @@ func (c *Client) receive(b *bearer, at netip.AddrPort, payload []byte) {
 	}
 	// The decoder must not be used from its own callback, and dispatch leads to no use of it.
 	recovered := func(id uint8, payload []byte) {
-		if i := slices.IndexFunc(f.Flows, func(flow subchannel.Flow) bool { return flow.ID == id }); i >= 0 {
+		i := slices.IndexFunc(f.Flows, func(flow subchannel.Flow) bool { return flow.ID == id })
+		if i >= 0 {
 			c.dispatch(b, f.Flows[i].Address, payload, true)
 		}
 	}
 	var err error
-	if i := slices.IndexFunc(f.Flows, func(flow subchannel.Flow) bool { return flow.Address == at }); i >= 0 {
+	i := slices.IndexFunc(f.Flows, func(flow subchannel.Flow) bool { return flow.Address == at })
+	if i >= 0 {
 		payload, err = b.decoder.Source(f.Flows[i].ID, payload, recovered)
 	}
 	if at == f.Repair {
@@ -87,7 +90,8 @@ func (c *Client) dispatch(b *bearer, at netip.AddrPort, payload []byte, recovere
 		return
 	}
 	for g, call := range b.calls {
-		if count := &g.heard.Bearer; call.media == at {
+		count := &g.heard.Bearer
+		if call.media == at {
 			if recovered {
 				count = &g.heard.Recovered
 			}
@@ -108,7 +112,8 @@ func (c *Client) control(via *bearer, at netip.AddrPort, datagram []byte) {
 			b = c.stored(m.TMGI)
 		}
 		var g *group
-		if i := slices.IndexFunc(c.groups, func(g *group) bool { return g.inCall && uri.Key(g.ID) == uri.Key(m.Group) }); i >= 0 {
+		i := slices.IndexFunc(c.groups, func(g *group) bool { return g.inCall && uri.Key(g.ID) == uri.Key(m.Group) })
+		if i >= 0 {
 			g = c.groups[i]
 		}
 		switch {
@@ -136,12 +141,14 @@ func (c *Client) mapped(b *bearer, g *group, m subchannel.Control) {
 	if g == nil {
 		return
 	}
-	if old := b.calls[g]; old != nil {
+	old := b.calls[g]
+	if old != nil {
 		next.status = old.status
 	}
 	b.calls[g] = &next
 	c.tune(b)
-	if audible := b.audible && b.flows[next.media] != nil; audible != (next.status == listening) { // Listening, 1.
+	audible := b.audible && b.flows[next.media] != nil
+	if audible != (next.status == listening) { // Listening, 1.
 		c.reportListening(b, audible, false, g)
 	}
 }

@@ -33,7 +33,8 @@ func TestACallFollowsItsMaps(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.call()
 		m := mapping(1, "fire", 5006)
-		m.FloorLine, m.FloorPort = 3, 5008
+		m.FloorLine = 3
+		m.FloorPort = 5008
 		r.air(1, gpms, check.Must(m.Marshal()))
 		r.joined("1:5000", "1:5006", "1:5008")
 		r.quiet()
@@ -61,7 +62,8 @@ func TestACallOnABearerThatOnlyCarriesMedia(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.take(announcement(1, 1))
 		extra := announcement(2, 1)
-		bearerIn(extra).GPMS, extra.SDP.Lines[1].Address = 0, netip.AddrPort{}
+		bearerIn(extra).GPMS = 0
+		extra.SDP.Lines[1].Address = netip.AddrPort{}
 		r.take(extra)
 		r.air(1, gpms, check.Must(mapping(9, "police", 5004).Marshal()))
 		r.air(1, gpms, check.Must(mapping(2, "fire", 5004).Marshal()))

@@ -92,7 +92,8 @@ func (c *Client) registration(leave bool) sipnode.Outgoing {
 func (c *Client) Run(ctx context.Context) {
 	var sending sync.WaitGroup
 	sending.Go(func() { c.outbox.run(ctx) })
-	ticker, rejoin := time.NewTicker(tick), time.NewTicker(rejoinEvery)
+	ticker := time.NewTicker(tick)
+	rejoin := time.NewTicker(rejoinEvery)
 	defer ticker.Stop()
 	defer rejoin.Stop()
 	for ctx.Err() == nil {
@@ -112,7 +113,8 @@ func (c *Client) Run(ctx context.Context) {
 	c.mu.Lock()
 	for c.closed = true; len(c.bearers) > 0; {
 		// The end of a registration says all that.
-		if b := c.bearers[0]; b.listening() && !c.o.Direct {
+		b := c.bearers[0]
+		if b.listening() && !c.o.Direct {
 			c.reportLoss(b)
 		}
 		c.discard(c.bearers[0])

@@ -107,7 +107,8 @@ func (c *Client) enter(sais []uint16, others []string) {
 		c.areas = append(c.areas, strings.ToUpper(area))
 	}
 	at := c.tracker.Place()
-	if at.SAI = nil; len(sais) > 0 {
+	at.SAI = nil
+	if len(sais) > 0 {
 		at.SAI = new(sais[0])
 	}
 	c.tracker.Move(at)
@@ -122,7 +123,8 @@ func (c *Client) setReception(bad bool, tmgis []tmgimap.TMGI) error {
 		return fmt.Errorf("reception may differ from the rest for at most %d TMGIs", maxListed)
 	}
 	for _, tmgi := range tmgis {
-		if c.exceptions[tmgi] = true; bad == c.bad {
+		c.exceptions[tmgi] = true
+		if bad == c.bad {
 			delete(c.exceptions, tmgi)
 		}
 	}
@@ -134,7 +136,8 @@ func (c *Client) setCall(name string, started bool) error {
 	if g == nil {
 		return fmt.Errorf("no group is named %.64q", name)
 	}
-	if g.inCall = started; started {
+	g.inCall = started
+	if started {
 		c.tracker.Signal(location.GroupCall)
 		return nil
 	}

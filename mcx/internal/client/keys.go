@@ -61,7 +61,8 @@ func (k Keys) unwrap(content *body.Body) (u unwrapped) {
 		case k.Identity == nil:
 			u.err = errors.New("the configuration has no keys")
 		default:
-			if d, u.err = k.Identity.Unwrap(message, k.Server, time.Now()); u.err == nil && d.Key.ID().Purpose() != purpose {
+			d, u.err = k.Identity.Unwrap(message, k.Server, time.Now())
+			if u.err == nil && d.Key.ID().Purpose() != purpose {
 				u.err = fmt.Errorf("key %s is for another purpose", d.Key)
 			}
 		}
@@ -120,10 +121,12 @@ func (c *Client) protect(a *announcement, u unwrapped) error {
 		return nil
 	}
 	var held protection
-	if b := c.stored(a.tmgi); b != nil {
+	b := c.stored(a.tmgi)
+	if b != nil {
 		held = b.protection
 	}
-	switch d := u.lines[string(a.gpms.MIKEY)]; {
+	d := u.lines[string(a.gpms.MIKEY)]
+	switch {
 	case a.gpms.MIKEY == nil && c.o.Keys.Required:
 		return errors.New("the general purpose subchannel has no key, and keys.required is true")
 	case a.gpms.MIKEY == nil:
@@ -149,7 +152,8 @@ func (c *Client) musikUses(content *body.Body) (uses []musikUse, err error) {
 		if download == nil {
 			continue
 		}
-		if found = true; !download.Explicit && len(download.Groups) == 0 {
+		found = true
+		if !download.Explicit && len(download.Groups) == 0 {
 			uses = append(uses, musikUse{})
 		}
 		named := map[string]bool{}
@@ -225,7 +229,8 @@ func (c *Client) KeyState() KeyState {
 	}
 	for _, g := range c.groups {
 		for _, use := range []musikUse{{}, {false, g}, {true, g}} { // The last takes precedence.
-			if d := c.keys.musiks[use]; d.Key != nil && !d.Revoked {
+			d := c.keys.musiks[use]
+			if d.Key != nil && !d.Revoked {
 				state.MuSiKs[g.Name] = d.Key.String()
 			}
 		}

@@ -57,7 +57,8 @@ func (r *rig) refuses(what string, b *body.Body) {
 
 func TestAKeyThatIsNotToBeTrustedGets488(t *testing.T) {
 	runKeyed(t, true, func(k keyed) {
-		key, now := mikey.NewKey(mikey.MSCCK), time.Now()
+		key := mikey.NewKey(mikey.MSCCK)
+		now := time.Now()
 		changed := k.wrap(key)
 		changed[len(changed)-100] ^= 1
 		cases := map[string][]byte{
@@ -96,7 +97,8 @@ func TestAClientWithoutKeyMaterialRefusesAKey(t *testing.T) {
 
 func TestOnlyProtectedControlIsObeyed(t *testing.T) {
 	runKeyed(t, true, func(k keyed) {
-		key, unmap := mikey.NewKey(mikey.MSCCK), &subchannel.Control{Unmap: true, Group: "sip:fire@mc.example"}
+		key := mikey.NewKey(mikey.MSCCK)
+		unmap := &subchannel.Control{Unmap: true, Group: "sip:fire@mc.example"}
 		k.take(withKey(k.wrap(key)))
 		genuine := protected(key, mapping(1, "fire", 5004))
 		changed := slices.Clone(genuine)
@@ -123,7 +125,8 @@ func TestOnlyProtectedControlIsObeyed(t *testing.T) {
 
 func TestANewMSCCKEndsTheOldOne(t *testing.T) {
 	runKeyed(t, true, func(k keyed) {
-		old, next := mikey.NewKey(mikey.MSCCK), mikey.NewKey(mikey.MSCCK)
+		old := mikey.NewKey(mikey.MSCCK)
+		next := mikey.NewKey(mikey.MSCCK)
 		first := withKey(k.wrap(old))
 		k.take(first)
 		k.take(withKey(k.wrap(next)))
@@ -152,7 +155,9 @@ func TestABearerWithoutAKeyCannotSpeakForOneWithAKey(t *testing.T) {
 
 func TestMuSiKsAreDownloadedReplacedAndRemoved(t *testing.T) {
 	runKeyed(t, true, func(k keyed) {
-		all, own, next := mikey.NewKey(mikey.MuSiK), mikey.NewKey(mikey.MuSiK), mikey.NewKey(mikey.MuSiK)
+		all := mikey.NewKey(mikey.MuSiK)
+		own := mikey.NewKey(mikey.MuSiK)
+		next := mikey.NewKey(mikey.MuSiK)
 		holds := func(ofFire, ofPolice *mikey.Key) {
 			k.Helper()
 			check.Equal(k, "the keys", k.KeyState().MuSiKs, map[string]string{"fire": ofFire.String(), "police": ofPolice.String()})

@@ -19,7 +19,9 @@ func (c *Client) Collector() prometheus.Collector {
 func (c collector) Describe(to chan<- *prometheus.Desc) { prometheus.DescribeByCollect(c, to) }
 
 func (c collector) Collect(to chan<- prometheus.Metric) {
-	state, paths, listens := c.client.State(), map[string]uint64{}, 0.0
+	state := c.client.State()
+	paths := map[string]uint64{}
+	listens := 0.0
 	for _, h := range state.Heard {
 		paths["bearer"] += h.Bearer
 		paths["recovered"] += h.Recovered

@@ -37,7 +37,8 @@ func (b *outbox) post(subject string, m sipnode.Outgoing) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.waiting = slices.DeleteFunc(b.waiting, func(r *report) bool { return r.subject == subject })
-	if b.waiting = append(b.waiting, &report{subject, m}); len(b.waiting) > maxWaiting {
+	b.waiting = append(b.waiting, &report{subject, m})
+	if len(b.waiting) > maxWaiting {
 		b.o.Log.Warn("too many reports wait, and the oldest is dropped", "report", b.waiting[0].subject)
 		b.waiting = b.waiting[1:]
 	}
@@ -81,7 +82,8 @@ func (b *outbox) run(ctx context.Context) {
 		if err != nil && ctx.Err() == nil {
 			b.o.Log.Warn("the server has not taken a report", "report", next.subject, "why", err)
 		}
-		if refusal, refused := errors.AsType[*sipnode.Refusal](err); err == nil || refused && !refusal.Passing() {
+		refusal, refused := errors.AsType[*sipnode.Refusal](err)
+		if err == nil || refused && !refusal.Passing() {
 			b.after(next)
 			pause = leastPause
 			continue

@@ -50,7 +50,8 @@ func (c *Client) audible(b *bearer) bool {
 func (c *Client) review(b *bearer, announced bool) {
 	c.tune(b)
 	was := b.audible
-	switch b.audible = c.audible(b); {
+	b.audible = c.audible(b)
+	switch {
 	case b.audible && !was:
 		// Meanwhile a subchannel may have gone to another group. The next Map will say.
 		clear(b.calls)
@@ -92,14 +93,16 @@ func (c *Client) reportCancellation(b *bearer, acknowledge bool) {
 	if !conversing && general { // Not listening, 2.
 		c.reportListening(b, false, true)
 	}
-	if c.reportJoin(b, false); acknowledge || b.acknowledgeEnd {
+	c.reportJoin(b, false)
+	if acknowledge || b.acknowledgeEnd {
 		c.report(b, "deleting", usage.Info{Suspensions: []usage.Suspension{{Suspending: true, TMGIs: []tmgimap.TMGI{b.tmgi}}}})
 	}
 }
 
 // reportListening sends the report of 14.3.3.2, about at most one call.
 func (c *Client) reportListening(b *bearer, listens, general bool, groups ...*group) {
-	l, now := usage.Listening{Listening: listens, TMGIs: []tmgimap.TMGI{b.tmgi}, GeneralPurpose: general, Unicast: true}, notListening
+	l := usage.Listening{Listening: listens, TMGIs: []tmgimap.TMGI{b.tmgi}, GeneralPurpose: general, Unicast: true}
+	now := notListening
 	if listens {
 		now = listening
 		c.reportJoin(b, true)
@@ -108,7 +111,8 @@ func (c *Client) reportListening(b *bearer, listens, general bool, groups ...*gr
 		b.general = now
 	}
 	for _, g := range groups {
-		l.Sessions, b.calls[g].status = append(l.Sessions, g.Session), now
+		l.Sessions = append(l.Sessions, g.Session)
+		b.calls[g].status = now
 	}
 	c.report(b, fmt.Sprint(now, " ", general, l.Sessions), usage.Info{Listening: []usage.Listening{l}})
 }
@@ -124,9 +128,11 @@ func (c *Client) reportJoin(b *bearer, joined bool) {
 // one suspended TMGI in a body, so each gets a message.
 func (c *Client) warn(suspending bool, tmgis, others []tmgimap.TMGI) {
 	for _, tmgi := range tmgis {
-		if b := c.stored(tmgi); b != nil && b.listening() && b.reportSuspension && b.suspending != suspending {
+		b := c.stored(tmgi)
+		if b != nil && b.listening() && b.reportSuspension && b.suspending != suspending {
 			s := usage.Suspension{Suspending: suspending, TMGIs: []tmgimap.TMGI{b.tmgi}}
-			if b.suspending = suspending; suspending {
+			b.suspending = suspending
+			if suspending {
 				s.Others = others
 			}
 			c.report(b, fmt.Sprint("suspending ", suspending), usage.Info{Suspensions: []usage.Suspension{s}})

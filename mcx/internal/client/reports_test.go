@@ -42,7 +42,8 @@ func TestListening2AnAnnouncementItsAreaAndGoodReception(t *testing.T) {
 		run(t, nil, func(r *rig) {
 			r.notice(client.Bad)
 			steps[order[0]](r)
-			if steps[order[1]](r); order[2] == 2 {
+			steps[order[1]](r)
+			if order[2] == 2 {
 				r.reported("not-listening 1 general") // Not listening, 3.
 			}
 			r.quiet()

@@ -79,7 +79,10 @@ func (r *rig) send(_ context.Context, m sipnode.Outgoing) (err error) {
 	if m.Body != nil {
 		m.Body = mcxtest.OverTheWire(m.Body)
 	}
-	r.locked(func() { r.sent, err = append(r.sent, m), r.refusal })
+	r.locked(func() {
+		r.sent = append(r.sent, m)
+		err = r.refusal
+	})
 	return err
 }
 
@@ -88,7 +91,8 @@ func flowName(tmgi tmgimap.TMGI, port uint16) string { return fmt.Sprint(tmgi.He
 func (r *rig) Join(f radio.Flow, deliver func([]byte)) (leave func(), err error) {
 	name := flowName(f.TMGI, f.To.Port())
 	r.locked(func() {
-		if err = r.noJoin; r.flows[name] != nil {
+		err = r.noJoin
+		if r.flows[name] != nil {
 			err = errors.New("joined twice")
 		} else if err == nil {
 			r.flows[name] = deliver
@@ -110,7 +114,8 @@ func (r *rig) joined(want ...string) {
 // air sends a payload on a port of bearer n.
 func (r *rig) air(n uint32, port uint16, payload []byte) {
 	var deliver func([]byte)
-	if r.locked(func() { deliver = r.flows[flowName(mcxtest.TMGI(n), port)] }); deliver != nil {
+	r.locked(func() { deliver = r.flows[flowName(mcxtest.TMGI(n), port)] })
+	if deliver != nil {
 		deliver(payload)
 	}
 }
@@ -161,7 +166,8 @@ func announcement(n uint32, sais ...uint16) *body.Body {
 	a := &usage.Bearer{TMGI: mcxtest.TMGI(n), SAIs: sais}
 	b := &body.Body{Usage: []usage.Info{{Announcements: []usage.Announcement{{Bearer: a}}}}, User: ann}
 	if sais != nil {
-		a.QCI, a.GPMS = 65, 2
+		a.QCI = 65
+		a.GPMS = 2
 		b.SDP = &subchannel.Description{Origin: netip.MustParseAddr("192.0.2.10"), Lines: []subchannel.Line{
 			{Kind: subchannel.Audio}, {Kind: subchannel.Application, Address: netip.AddrPortFrom(group, gpms)},
 		}}

@@ -30,7 +30,8 @@ type group struct {
 func (c *Client) Unicast(name string, rtp []byte) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if g := c.groupNamed(name); g != nil && g.inCall {
+	g := c.groupNamed(name)
+	if g != nil && g.inCall {
 		c.hear(g, rtp, &g.heard.Unicast)
 	}
 }
@@ -53,7 +54,8 @@ func (c *Client) hear(g *group, rtp []byte, count *uint64) {
 		g.heard.Duplicates++
 		return
 	}
-	if g.seen[id], g.order = true, append(g.order, id); len(g.order) > remembered {
+	g.seen[id], g.order = true, append(g.order, id)
+	if len(g.order) > remembered {
 		delete(g.seen, g.order[0])
 		g.order = g.order[1:]
 	}

@@ -53,7 +53,8 @@ func (a *audience) unread(latest uint64) (batch []message, reached uint64) {
 		if size > maxBatch {
 			return batch, r.revision - 1
 		}
-		batch, size = append(batch, r.message), size+len(r.Body)
+		batch = append(batch, r.message)
+		size = size + len(r.Body)
 	}
 	return batch, latest
 }
@@ -71,7 +72,8 @@ func (c *Controller) announce(ctx context.Context, r request, m message) (answer
 	if !slices.ContainsFunc(r.peer.AnnounceTo, func(p netip.Prefix) bool { return p.Contains(host) }) {
 		return answer{}, refuse(causeForbidden, "the next hop is not an address in this peer's announce_to")
 	}
-	if p := c.invite(r, m.Public, content); p != nil {
+	p := c.invite(r, m.Public, content)
+	if p != nil {
 		return answer{}, p
 	}
 	err := c.o.Send(ctx, sipnode.Outgoing{Next: next, From: c.o.Identity, To: m.Public, Assert: true, Body: content})
@@ -93,7 +95,8 @@ func (c *Controller) invite(r request, public string, content *body.Body) *probl
 	if !announces(content, c.shares[l.Bearer].TMGI) {
 		return refuse(causeForbidden, "the body must name a user, and announce the reservation's TMGI and nothing else")
 	}
-	switch user := uri.Key(content.User); {
+	user := uri.Key(content.User)
+	switch {
 	case l.guests[user] != nil:
 		l.guests[user].public = public
 	case len(l.guests) >= maxGuests:
@@ -138,13 +141,15 @@ func (c *Controller) Report(in sipnode.Incoming) (taken bool, refusal *sipnode.R
 	if in.Body == nil {
 		return false, nil
 	}
-	tmgis, user := reported(in.Body), uri.Key(in.Body.User)
+	tmgis := reported(in.Body)
+	user := uri.Key(in.Body.User)
 	c.reporting.Lock()
 	defer c.reporting.Unlock()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, l := range c.leases {
-		g, tmgi := l.guests[user], c.shares[l.Bearer].TMGI
+		g := l.guests[user]
+		tmgi := c.shares[l.Bearer].TMGI
 		if g == nil || !slices.Contains(tmgis, tmgi) || !slices.ContainsFunc(in.Identities, func(id string) bool { return uri.Key(id) == uri.Key(g.public) }) {
 			continue
 		}
@@ -162,7 +167,8 @@ func (c *Controller) Report(in sipnode.Incoming) (taken bool, refusal *sipnode.R
 			}
 		}
 		l.touch()
-		l.reports, l.queued = append(l.reports, report{message{Public: g.public, ContentType: contentType, Body: data}, l.revision}), l.queued+len(data)
+		l.reports = append(l.reports, report{message{Public: g.public, ContentType: contentType, Body: data}, l.revision})
+		l.queued = l.queued + len(data)
 		taken = true
 	}
 	return taken, nil

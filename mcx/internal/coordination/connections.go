@@ -72,7 +72,8 @@ func (all *connections) victim() int {
 			rank++
 		}
 		if rank > highest {
-			victim, highest = i, rank
+			victim = i
+			highest = rank
 		}
 	}
 	return victim

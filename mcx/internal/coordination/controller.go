@@ -103,7 +103,8 @@ type ending struct {
 
 func (l *lease) touch() {
 	close(l.changed)
-	l.revision, l.changed = l.revision+1, make(chan struct{})
+	l.revision = l.revision + 1
+	l.changed = make(chan struct{})
 }
 
 // OpenController takes up the stored reservations. Each waits for its bearer.

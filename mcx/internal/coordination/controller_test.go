@@ -20,7 +20,8 @@ import (
 
 func TestDiscovery(t *testing.T) {
 	lend(t, func(t *testing.T, l *lender) {
-		other, doubtful := share(2, 4, 2, 3), share(3, 4, 4)
+		other := share(2, 4, 2, 3)
+		doubtful := share(3, 4, 4)
 		other.QCI, other.Frequency, other.Address, doubtful.Doubtful = 66, 6300, group.Next(), true
 		l.now.Offer("other", other)
 		l.now.Offer("doubtful", doubtful)
@@ -47,8 +48,11 @@ func TestDiscovery(t *testing.T) {
 func TestAReservationHasItsOwnSubchannels(t *testing.T) {
 	lend(t, func(t *testing.T, l *lender) {
 		d := wanting(1, callRate)
-		d.Calls, d.SeparateFloor, d.QCI = 2, true, 1
-		a, b := l.put("a", d, ""), l.put("b", wanting(1, 0), "")
+		d.Calls = 2
+		d.SeparateFloor = true
+		d.QCI = 1
+		a := l.put("a", d, "")
+		b := l.put("b", wanting(1, 0), "")
 		check.Equal(t, "ports", [][]uint16{a.Ports, a.FloorPorts, b.Ports, b.FloorPorts}, [][]uint16{{5066, 5068}, {5070, 5072}, {5076}, nil})
 		check.Equal(t, "the actual QCI", a.QCI, 65)
 		check.Equal(t, "lines", check.Must(subchannel.ParseDescription([]byte(a.SDP))).Lines, []subchannel.Line{
@@ -129,7 +133,9 @@ func TestNeverMoreThanTheShareIsGranted(t *testing.T) {
 	var asking sync.WaitGroup
 	for n := range uint64(peers) {
 		asking.Go(func() {
-			random, r, mine := rand.New(rand.NewPCG(1, n)), request{peer: Peer{Name: fmt.Sprint(n % 3)}, id: fmt.Sprint(n)}, uint64(0)
+			random := rand.New(rand.NewPCG(1, n))
+			r := request{peer: Peer{Name: fmt.Sprint(n % 3)}, id: fmt.Sprint(n)}
+			mine := uint64(0)
 			for range 30 {
 				more := 1 + random.Uint64N(3)
 				if _, err := l.now.reserve(t.Context(), r, wanting(1, (mine+more)*callRate)); err != nil {
@@ -139,7 +145,8 @@ func TestNeverMoreThanTheShareIsGranted(t *testing.T) {
 				} else {
 					granted.Add(1)
 				}
-				if less := random.Uint64N(mine + 1); less > 0 {
+				less := random.Uint64N(mine + 1)
+				if less > 0 {
 					held.Add(-int64(less))
 					mine -= less
 					if _, err := l.now.release(t.Context(), r, release{mcxtest.TMGI(1), less * callRate, mine * callRate}); err != nil {
@@ -203,7 +210,8 @@ func TestTheEndOfABearerIsToldAtOnce(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			lend(t, func(t *testing.T, l *lender) {
 				l.put("a", wanting(1, 2*callRate), "")
-				seen, began := l.renewal("a", mark{}, "").mark, time.Now()
+				seen := l.renewal("a", mark{}, "").mark
+				began := time.Now()
 				l.renewal("a", seen, "")
 				check.Equal(t, "the wait without news", time.Since(began), longestWait)
 				time.AfterFunc(time.Millisecond, func() { end(l.now) })

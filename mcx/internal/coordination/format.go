@@ -122,7 +122,8 @@ func parseDigest(text []byte, sums *bbolt.Bucket) (digest, error) {
 	if sums == nil || !bytes.Equal(sums.Get([]byte(digestKey)), digestSum(text)) {
 		return d, damaged("its digest has a wrong checksum")
 	}
-	if err := json.Unmarshal(text, &d); err != nil || d.Format != format {
+	err := json.Unmarshal(text, &d)
+	if err != nil || d.Format != format {
 		return d, fmt.Errorf("has format %d, and this release reads up to format %d", d.Format, format)
 	}
 	return d, nil

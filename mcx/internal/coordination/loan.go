@@ -92,7 +92,8 @@ func (l *loan) claim(tmgi tmgimap.TMGI) bool {
 	p := l.planner
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if other := p.loans[tmgi]; other != nil {
+	other := p.loans[tmgi]
+	if other != nil {
 		return other == l
 	}
 	delete(p.loans, l.request.TMGI)
@@ -109,9 +110,11 @@ func (l *loan) take(granted reservation, sais []uint16) error {
 	}
 	p := l.planner
 	p.mu.Lock()
-	sais, taken := slices.Concat(sais, l.grown), len(l.grown)
+	sais = slices.Concat(sais, l.grown)
+	taken := len(l.grown)
 	p.mu.Unlock()
-	switch sais = within(granted.SAIs, sais); {
+	sais = within(granted.SAIs, sais)
+	switch {
 	case err != nil:
 		return refuse(causeInvalid, err.Error())
 	case gpms.Address.Addr().Is4() != p.o.Source.Is4():
@@ -121,9 +124,12 @@ func (l *loan) take(granted reservation, sais []uint16) error {
 	case len(sais) == 0 || !l.claim(granted.TMGI):
 		return refuse(causeBearerEnded, "the bearer no longer serves these areas")
 	}
-	l.held, l.gpms = granted, gpms.Address
+	l.held = granted
+	l.gpms = gpms.Address
 	p.mu.Lock()
-	l.sais, l.grown, l.bandwidth = sais, l.grown[taken:], granted.Bandwidth
+	l.sais = sais
+	l.grown = l.grown[taken:]
+	l.bandwidth = granted.Bandwidth
 	p.mu.Unlock()
 	l.show(l.calls(), granted.Doubtful)
 	return nil
@@ -135,10 +141,12 @@ func (l *loan) calls() int {
 
 func (l *loan) show(calls int, doubtful bool) {
 	shown := Loan{l.name, l.planner.Name, l.held.Radio, l.held.MediaTo, l.gpms, l.held.Ports, calls, doubtful, nil}
-	if shown.SAIs = l.sais; reflect.DeepEqual(shown, l.shown) {
+	shown.SAIs = l.sais
+	if reflect.DeepEqual(shown, l.shown) {
 		return
 	}
-	if l.shown = shown; l.from.Announces {
+	l.shown = shown
+	if l.from.Announces {
 		shown.Announce = l.announce
 	}
 	l.planner.o.Host.SetLoan(shown)
@@ -146,7 +154,8 @@ func (l *loan) show(calls int, doubtful bool) {
 
 // keep renews the reservation and fits it to the calls, until it or ctx ends.
 func (l *loan) keep(ctx context.Context) {
-	p, heard := l.planner, time.Now()
+	p := l.planner
+	heard := time.Now()
 	var err error
 	for ctx.Err() == nil {
 		if err = l.fit(ctx); err == nil {
@@ -181,7 +190,8 @@ func (l *loan) keep(ctx context.Context) {
 // If that fails it lapses.
 func (l *loan) giveBack(ctx context.Context, why error) {
 	p := l.planner
-	if c := causeOf(why); c == causeUnavailable || c == causeInvalid || l.sais != nil {
+	c := causeOf(why)
+	if c == causeUnavailable || c == causeInvalid || l.sais != nil {
 		_, _ = call[struct{}](context.WithoutCancel(ctx), p.transport, time.Second, http.MethodDelete, l.url, struct{}{})
 	}
 	p.mu.Lock()
@@ -197,13 +207,15 @@ func (l *loan) fit(ctx context.Context) error {
 	for {
 		var granted reservation
 		var err error
-		switch wanted := demand(); {
+		wanted := demand()
+		switch {
 		case wanted > l.calls():
 			l.request.Bandwidth = uint64(l.calls()+1) * p.o.CallBandwidth
 			granted, err = call[reservation](ctx, p.transport, patience, http.MethodPut, l.url, l.request)
 		case wanted < l.calls():
 			// Once the host has been told, no call can start in the room that is given back.
-			if l.show(wanted, l.held.Doubtful); demand() > wanted {
+			l.show(wanted, l.held.Doubtful)
+			if demand() > wanted {
 				l.show(l.calls(), l.held.Doubtful)
 				continue
 			}
@@ -216,7 +228,8 @@ func (l *loan) fit(ctx context.Context) error {
 			return nil
 		}
 		// After a conflict the renewal says what we hold.
-		if c := causeOf(err); c == causeFull || c == causeConflict {
+		c := causeOf(err)
+		if c == causeFull || c == causeConflict {
 			l.setFull(c == causeFull)
 			return nil
 		} else if err != nil {
@@ -253,7 +266,8 @@ func (l *loan) renew(ctx context.Context) error {
 		}
 	}()
 	news, err := call[renewed](waiting, p.transport, patience, http.MethodPost, l.url+"/renewal", l.seen)
-	if interrupt(); <-woken && errors.Is(err, context.Canceled) {
+	interrupt()
+	if <-woken && errors.Is(err, context.Canceled) {
 		return nil
 	} else if err != nil {
 		return err

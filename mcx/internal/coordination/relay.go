@@ -18,7 +18,8 @@ type bucket struct {
 }
 
 func (b *bucket) fill(now time.Time) {
-	b.tokens, b.filled = min(b.tokens+b.rate*now.Sub(b.filled).Seconds(), b.rate*burstTime.Seconds()), now
+	b.tokens = min(b.tokens+b.rate*now.Sub(b.filled).Seconds(), b.rate*burstTime.Seconds())
+	b.filled = now
 }
 
 func (b *bucket) setRate(bandwidth uint64, now time.Time) {
@@ -28,7 +29,8 @@ func (b *bucket) setRate(bandwidth uint64, now time.Time) {
 }
 
 func (b *bucket) allow(octets int, now time.Time) bool {
-	if b.fill(now); b.tokens < float64(8*octets) {
+	b.fill(now)
+	if b.tokens < float64(8*octets) {
 		return false
 	}
 	b.tokens -= float64(8 * octets)

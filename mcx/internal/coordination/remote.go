@@ -60,7 +60,8 @@ func call[Out, In any](ctx context.Context, transport http.RoundTripper, limit t
 	case http.StatusNoContent:
 	default:
 		p := &problem{}
-		if err = p; decoder.Decode(p) != nil || p.Cause.status() != response.StatusCode {
+		err = p
+		if decoder.Decode(p) != nil || p.Cause.status() != response.StatusCode {
 			err = fmt.Errorf("HTTP status %d", response.StatusCode)
 		}
 	}

@@ -193,7 +193,8 @@ func (p *planner) borrowed() (covered, congested []uint16) {
 	defer p.mu.Unlock()
 	for _, l := range p.loans {
 		if l.planner == p {
-			if covered = slices.Concat(covered, l.sais, l.grown); l.full {
+			covered = slices.Concat(covered, l.sais, l.grown)
+			if l.full {
 				congested = append(congested, l.sais...)
 			}
 		}
@@ -220,7 +221,8 @@ func (p *planner) plan(ctx context.Context) {
 			open = without(open, sais)
 			continue
 		}
-		switch l, err := p.borrow(ctx, o, sais); {
+		l, err := p.borrow(ctx, o, sais)
+		switch {
 		case err == nil:
 			open = without(open, sais)
 			p.work.Go(func() { l.keep(ctx) })
@@ -234,11 +236,15 @@ func (p *planner) plan(ctx context.Context) {
 		return
 	}
 	var duplicate []uint16
-	if _, congested := p.borrowed(); p.Duplicate {
+	_, congested := p.borrowed()
+	if p.Duplicate {
 		duplicate = within(p.SAIs, append(congested, within(open, refused)...))
 	}
-	if own := without(open, refused); !p.told || !slices.Equal(own, p.own) || !slices.Equal(duplicate, p.duplicate) {
-		p.own, p.duplicate, p.told = own, duplicate, true
+	own := without(open, refused)
+	if !p.told || !slices.Equal(own, p.own) || !slices.Equal(duplicate, p.duplicate) {
+		p.own = own
+		p.duplicate = duplicate
+		p.told = true
 		p.o.Host.Cover(p.Name, own, duplicate)
 	}
 }
@@ -276,10 +282,12 @@ func (p *planner) discover(ctx context.Context, sais []uint16) []offer {
 func (r *Requester) noteFault(remote Remote, err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if _, known := r.faults[remote.Name]; err != nil && !known {
+	_, known := r.faults[remote.Name]
+	if err != nil && !known {
 		r.o.Log.Warn("a controller does not answer", "controller", remote.Name, "why", err)
 	}
-	if delete(r.faults, remote.Name); err != nil {
+	delete(r.faults, remote.Name)
+	if err != nil {
 		r.faults[remote.Name] = err.Error()
 	}
 }

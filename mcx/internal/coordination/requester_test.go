@@ -37,7 +37,8 @@ func city() Need { return Need{Name: "city", SAIs: []uint16{1, 2, 3}, Calls: 3, 
 
 // borrow asks lenders, which are named from a. It has settled when it returns.
 func borrow(t *testing.T, need Need, lenders ...*lender) *borrower {
-	b, network := &borrower{T: t, held: map[string]Loan{}}, link{"two.example", map[string]*lender{}}
+	b := &borrower{T: t, held: map[string]Loan{}}
+	network := link{"two.example", map[string]*lender{}}
 	o := RequesterOptions{CallBandwidth: callRate, Voice: subchannel.Line{Kind: subchannel.Audio}, Source: mediaFrom, Home: mcxtest.Home(), Host: b, Log: check.Log(t)}
 	for i, l := range lenders {
 		name := string(rune('a' + i))
@@ -62,7 +63,10 @@ func (b *borrower) note(change func()) {
 }
 
 func (b *borrower) Cover(_ string, own, duplicate []uint16) {
-	b.note(func() { b.own, b.duplicate = own, duplicate })
+	b.note(func() {
+		b.own = own
+		b.duplicate = duplicate
+	})
 }
 
 func (b *borrower) OwnTMGI(string) (tmgi tmgimap.TMGI) {
@@ -119,7 +123,8 @@ func (b *borrower) has(after time.Duration, want string) {
 
 func TestEachControllerIsAskedAndTheRestIsOurOwn(t *testing.T) {
 	lend(t, func(t *testing.T, l *lender) {
-		dead, other := newLender(t), newLender(t)
+		dead := newLender(t)
+		other := newLender(t)
 		dead.crash()
 		other.now.Offer("town", share(2, 2, 2, 3))
 		need := city()
@@ -191,12 +196,16 @@ func TestAControllerThatRestartsOrDies(t *testing.T) {
 
 func TestLostAnswersDoNoHarm(t *testing.T) {
 	lend(t, func(t *testing.T, l *lender) {
-		b, losses, calls := borrow(t, city(), l), rand.New(rand.NewPCG(1, 1)), rand.New(rand.NewPCG(1, 2))
+		b := borrow(t, city(), l)
+		losses := rand.New(rand.NewPCG(1, 1))
+		calls := rand.New(rand.NewPCG(1, 2))
 		l.locked(func() { l.loseAnswer = func(*http.Request) bool { return losses.IntN(3) == 0 } })
 		for range 60 {
 			b.talk(calls.IntN(4))
 			pass(time.Duration(calls.IntN(600)) * time.Millisecond)
-			if used, paid := uint64(b.loansHeld()[0].Calls)*callRate, 2*callRate-l.available(); used > paid {
+			used := uint64(b.loansHeld()[0].Calls) * callRate
+			paid := 2*callRate - l.available()
+			if used > paid {
 				t.Fatalf("it uses %d bit/s, and has %d", used, paid)
 			}
 		}
@@ -223,7 +232,8 @@ func TestOfTwoThatLendToEachOtherOneGivesWay(t *testing.T) {
 
 func TestNeedsChange(t *testing.T) {
 	lend(t, func(t *testing.T, l *lender) {
-		b, need := borrow(t, city(), l), city()
+		b := borrow(t, city(), l)
+		need := city()
 		b.SetNeeds([]Need{need})
 		b.has(0, "1 in [1 2] for 0, own in [3]")
 		check.Equal(t, "loans ended", b.ended, 0)

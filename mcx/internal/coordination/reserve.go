@@ -34,9 +34,11 @@ func (c *Controller) discover(_ context.Context, r request, d discovery) (discov
 	found := discovered{[]candidate{}, []uint16{}}
 	for _, name := range slices.Sorted(maps.Keys(c.shares)) {
 		s := c.shares[name]
-		if s.SAIs = within(s.SAIs, d.SAIs); len(s.SAIs) > 0 && !s.Doubtful {
+		s.SAIs = within(s.SAIs, d.SAIs)
+		if len(s.SAIs) > 0 && !s.Doubtful {
 			b := candidate{s.Radio, c.availableTo(r.peer, name)}
-			if found.Bearers = append(found.Bearers, b); b.Available >= d.Bandwidth {
+			found.Bearers = append(found.Bearers, b)
+			if b.Available >= d.Bandwidth {
 				found.SAIs = append(found.SAIs, without(s.SAIs, found.SAIs)...)
 			}
 		}
@@ -62,7 +64,8 @@ func (d discovery) prefer(a, b candidate) int {
 // reserve starts a reservation, or raises its bandwidth. It never lowers it, so that
 // requests that are repeated or overtaken do no harm.
 func (c *Controller) reserve(_ context.Context, r request, d distribution) (reservation, error) {
-	switch _, err := voiceLines(d.SDP); {
+	_, err := voiceLines(d.SDP)
+	switch {
 	case err != nil:
 		return reservation{}, refuse(causeInvalid, err.Error())
 	case !d.TMGI.IsValid() || d.Calls < 1 || d.Calls > MaxCalls || d.Bandwidth > maxBandwidth:
@@ -85,7 +88,8 @@ func (c *Controller) reserve(_ context.Context, r request, d distribution) (rese
 		default:
 			next = l.record
 		}
-		if most := next.Bandwidth + c.availableTo(r.peer, next.Bearer); d.Bandwidth > most {
+		most := next.Bandwidth + c.availableTo(r.peer, next.Bearer)
+		if d.Bandwidth > most {
 			return next, refuse(causeFull, fmt.Sprintf("the bearer has room for %d bit/s in this reservation", most))
 		}
 		next.Bandwidth = max(next.Bandwidth, d.Bandwidth)
@@ -97,7 +101,8 @@ func (c *Controller) reserve(_ context.Context, r request, d distribution) (rese
 func (c *Controller) place(r *record) *problem {
 	for name, s := range c.shares {
 		if s.TMGI == r.TMGI {
-			r.Bearer, r.Address = name, s.Address
+			r.Bearer = name
+			r.Address = s.Address
 		}
 	}
 	if r.Bearer == "" {
@@ -183,7 +188,8 @@ func voiceLines(sdp string) (lines []subchannel.Line, err error) {
 	}
 	for _, l := range d.Lines {
 		if l.Kind == subchannel.Audio {
-			l.Address, l.MIKEY = netip.AddrPort{}, nil
+			l.Address = netip.AddrPort{}
+			l.MIKEY = nil
 			lines = append(lines, l)
 		}
 	}

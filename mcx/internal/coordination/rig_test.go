@@ -79,7 +79,8 @@ func conforms(request *http.Request, asked []byte, answer *httptest.ResponseReco
 	}
 	options := &openapi3filter.Options{IncludeResponseStatus: true, SkipSettingDefaults: true}
 	input := &openapi3filter.RequestValidationInput{Request: request, PathParams: parameters, Route: route, Options: options}
-	if request.Body = io.NopCloser(bytes.NewReader(asked)); answer.Code < http.StatusMultipleChoices {
+	request.Body = io.NopCloser(bytes.NewReader(asked))
+	if answer.Code < http.StatusMultipleChoices {
 		err = openapi3filter.ValidateRequest(request.Context(), input)
 	}
 	return errors.Join(err, openapi3filter.ValidateResponse(request.Context(), &openapi3filter.ResponseValidationInput{
@@ -121,7 +122,10 @@ func (l *lender) start() {
 		Dir: l.dir, Lease: leaseTime, Media: netip.MustParseAddrPort("192.0.2.10:9872"), Identity: "sip:mbms@one.example", Home: mcxtest.Home(), Log: check.Log(l),
 		Peers: []Peer{{Name: "two.example", AnnounceTo: []netip.Prefix{netip.MustParsePrefix("198.51.100.0/24")}}, {Name: "three.example"}},
 		Send: func(_ context.Context, m sipnode.Outgoing) (err error) {
-			l.locked(func() { l.announced, err = append(l.announced, m), l.refusal })
+			l.locked(func() {
+				l.announced = append(l.announced, m)
+				err = l.refusal
+			})
 			return err
 		},
 		Write: func(datagram []byte, to netip.AddrPort) error {
@@ -140,7 +144,11 @@ func (l *lender) start() {
 // crash stops it with no word to anyone.
 func (l *lender) crash() {
 	var c *Controller
-	if l.locked(func() { c, l.now = l.now, nil }); c != nil {
+	l.locked(func() {
+		c = l.now
+		l.now = nil
+	})
+	if c != nil {
 		l.stop()
 		check.OK(l, c.Close())
 	}
@@ -166,7 +174,8 @@ type link struct {
 func (k link) RoundTrip(request *http.Request) (*http.Response, error) {
 	l := k.lenders[request.URL.Host]
 	var c *Controller
-	if l.locked(func() { c = l.now }); c == nil {
+	l.locked(func() { c = l.now })
+	if c == nil {
 		return nil, errors.New("connection refused")
 	}
 	asked := check.Must(io.ReadAll(request.Body))
@@ -179,7 +188,8 @@ func (k link) RoundTrip(request *http.Request) (*http.Response, error) {
 		l.Errorf("%s %s: %v", request.Method, request.URL, err)
 	}
 	var lost bool
-	if l.locked(func() { lost = l.now != c || l.loseAnswer != nil && l.loseAnswer(request) }); lost {
+	l.locked(func() { lost = l.now != c || l.loseAnswer != nil && l.loseAnswer(request) })
+	if lost {
 		return nil, errors.New("connection reset")
 	}
 	return answer.Result(), request.Context().Err()

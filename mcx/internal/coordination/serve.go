@@ -27,7 +27,8 @@ func (c *Controller) Serve(ctx context.Context, listener net.Listener, config *t
 		BaseContext: func(net.Listener) context.Context { return ctx },
 		ConnState:   c.connections.track,
 	}
-	server.TLSConfig.ClientAuth, server.TLSConfig.ClientCAs = tls.RequireAndVerifyClientCert, config.RootCAs
+	server.TLSConfig.ClientAuth = tls.RequireAndVerifyClientCert
+	server.TLSConfig.ClientCAs = config.RootCAs
 	failed := make(chan error, 1)
 	go func() { failed <- server.ServeTLS(listener, "", "") }()
 	select {
@@ -35,7 +36,8 @@ func (c *Controller) Serve(ctx context.Context, listener net.Listener, config *t
 		return err
 	case <-ctx.Done():
 		err := server.Close()
-		if unserved := <-failed; !errors.Is(unserved, http.ErrServerClosed) {
+		unserved := <-failed
+		if !errors.Is(unserved, http.ErrServerClosed) {
 			return unserved
 		}
 		return err

@@ -18,7 +18,8 @@ import (
 )
 
 func TestOnlyAPeerWithACertificateGetsIn(t *testing.T) {
-	l, authority := newLender(t), pki.NewAuthority()
+	l := newLender(t)
+	authority := pki.NewAuthority()
 	listener := check.Must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
 	ctx, stop := context.WithCancel(t.Context())
 	served := make(chan error)
@@ -77,7 +78,8 @@ func FuzzRequests(f *testing.F) {
 		l.now.Offer("city", share(1, 2, 1))
 		l.put("a", wanting(1, callRate), "")
 		method, path, _ := strings.Cut(paths[int(operation)%len(paths)], " ")
-		request, answer := httptest.NewRequestWithContext(t.Context(), method, "/v1/"+path, bytes.NewReader(text)), httptest.NewRecorder()
+		request := httptest.NewRequestWithContext(t.Context(), method, "/v1/"+path, bytes.NewReader(text))
+		answer := httptest.NewRecorder()
 		request.TLS = &tls.ConnectionState{PeerCertificates: []*x509.Certificate{{DNSNames: []string{"two.example"}}}}
 		l.now.handler().ServeHTTP(answer, request)
 		if answer.Code >= http.StatusInternalServerError || !json.Valid(answer.Body.Bytes()) || l.available() > 2*callRate {
@@ -93,7 +95,8 @@ func FuzzRelay(f *testing.F) {
 	l.stop() // The lease is not to lapse.
 	f.Add(packetTo(5066))
 	f.Fuzz(func(t *testing.T, datagram []byte) {
-		if to, _ := l.now.admit(datagram, mediaFrom); to.IsValid() && !bytes.Contains(datagram, group.AsSlice()) {
+		to, _ := l.now.admit(datagram, mediaFrom)
+		if to.IsValid() && !bytes.Contains(datagram, group.AsSlice()) {
 			t.Fatalf("relayed: %x", datagram)
 		}
 	})

@@ -80,7 +80,8 @@ func TestAPeersChurnLeavesWhyAnothersReservationEnded(t *testing.T) {
 }
 
 func TestIdleConnectionsKeepNoPeerOut(t *testing.T) {
-	l, authority := newLender(t), pki.NewAuthority()
+	l := newLender(t)
+	authority := pki.NewAuthority()
 	const limit = 8
 	l.now.connections.limit = limit
 	listener := check.Must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))

@@ -33,7 +33,8 @@ type ReservationState struct {
 func (c *Controller) State() []ShareState {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	all, leases := []ShareState{}, c.sortedLeases()
+	all := []ShareState{}
+	leases := c.sortedLeases()
 	for _, name := range slices.Sorted(maps.Keys(c.shares)) {
 		s := ShareState{name, c.shares[name].TMGI, c.shares[name].Bandwidth, c.available(name), []ReservationState{}}
 		for _, l := range leases {

@@ -88,7 +88,8 @@ func (d *Domain) publicKey(id, token []byte) (hs []byte, y *nistec.P256Point, er
 
 // Verify reports whether the holder of an identifier signed a message (RFC 6507 5.2.2).
 func (d *Domain) Verify(id, message []byte, signature Signature) bool {
-	r, s := signature[:size], signature[size:2*size]
+	r := signature[:size]
+	s := signature[size : 2*size]
 	hs, y, err := d.publicKey(id, signature[2*size:])
 	if err != nil {
 		return false

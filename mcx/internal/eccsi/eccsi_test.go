@@ -25,7 +25,8 @@ func issue(id []byte) (*Domain, *Signer) {
 }
 
 func TestAnyChangeSpoilsASignature(t *testing.T) {
-	id, message := []byte("alice"), []byte("message")
+	id := []byte("alice")
+	message := []byte("message")
 	d, signer := issue(id)
 	other, _ := issue(id)
 	signature := signer.Sign(message)
@@ -49,7 +50,8 @@ func TestAnyChangeSpoilsASignature(t *testing.T) {
 }
 
 func TestUnusableValuesAreRefused(t *testing.T) {
-	server, id := kms.New("kms.example"), []byte("alice")
+	server := kms.New("kms.example")
+	id := []byte("alice")
 	d := check.Must(NewDomain(server.AuthenticationKey))
 	key, token := server.SigningKey(id)
 	high := bytes.Repeat([]byte{0xff}, size)
@@ -66,7 +68,8 @@ func TestUnusableValuesAreRefused(t *testing.T) {
 }
 
 func BenchmarkSignature(b *testing.B) {
-	id, message := []byte("alice"), make([]byte, 500)
+	id := []byte("alice")
+	message := make([]byte, 500)
 	d, signer := issue(id)
 	signature := signer.Sign(message)
 	b.Run("sign", func(b *testing.B) {

@@ -50,7 +50,8 @@ func (k *Keeper) Run(ctx context.Context) {
 func (k *Keeper) session(ctx context.Context, address string) error {
 	brief, cancel := context.WithTimeout(ctx, probeEvery)
 	conn, err := k.o.Dial(brief, address, k.notify)
-	if cancel(); err != nil {
+	cancel()
+	if err != nil {
 		return err
 	}
 	defer conn.Close()
@@ -66,7 +67,8 @@ func (k *Keeper) session(ctx context.Context, address string) error {
 			if err := probe(ctx, conn); err != nil {
 				return err
 			}
-			if probed = time.Now(); k.Err() != nil {
+			probed = time.Now()
+			if k.Err() != nil {
 				k.o.Log.Info("connected to the BM-SC", "address", address)
 				k.setFault(nil)
 			}
@@ -98,7 +100,8 @@ func probe(ctx context.Context, conn Conn) error {
 func broken(err error) error {
 	_, allocation := errors.AsType[*mb2.RefusedError[mb2.AllocationResult]](err)
 	_, bearer := errors.AsType[*mb2.RefusedError[mb2.BearerResult]](err)
-	if refusal, whole := errors.AsType[*mb2.DiameterError](err); allocation || bearer || whole && refusal.Code/1000 != 3 {
+	refusal, whole := errors.AsType[*mb2.DiameterError](err)
+	if allocation || bearer || whole && refusal.Code/1000 != 3 {
 		return nil
 	}
 	return err
@@ -122,7 +125,9 @@ func (k *Keeper) doubt() {
 	wanted, news := k.take()
 	k.review(wanted, news)
 	for name, h := range k.held {
-		h.verified, h.refresh, h.retry = false, time.Time{}, time.Time{}
+		h.verified = false
+		h.refresh = time.Time{}
+		h.retry = time.Time{}
 		if h.up && !h.Doubtful {
 			h.Doubtful = true
 			k.o.Changed(name, new(h.Grant))

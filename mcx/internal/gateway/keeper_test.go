@@ -61,7 +61,10 @@ func (b *bmsc) locked(change func()) {
 func (b *bmsc) fail(what string, err error) { b.locked(func() { b.faults[what] = err }) }
 
 func (b *bmsc) note(words ...string) (fault error) {
-	b.locked(func() { b.lines, fault = append(b.lines, strings.Join(words, " ")), b.faults[words[0]] })
+	b.locked(func() {
+		b.lines = append(b.lines, strings.Join(words, " "))
+		fault = b.faults[words[0]]
+	})
 	return fault
 }
 
@@ -101,7 +104,8 @@ func (conn) Done() <-chan struct{} { return nil }
 func (conn) Close() error          { return nil }
 
 func (c conn) Do(_ context.Context, r mb2.Request) (_ *mb2.Answer, err error) {
-	if c.locked(func() { err = c.faults[c.address] }); err != nil || r.Deallocation == nil {
+	c.locked(func() { err = c.faults[c.address] })
+	if err != nil || r.Deallocation == nil {
 		return &mb2.Answer{}, err
 	}
 	if r.Deallocation.TMGIs == nil {
@@ -201,7 +205,8 @@ func TestARefusedActivationIsTriedLessAndLessAndLeaksNoTMGI(t *testing.T) {
 		b.fail("activate", refused(mb2.BearerResourcesExceeded))
 		b.Want("city", request(65, 1))
 		all := strings.Join(b.after(5*time.Minute), " ")
-		if tries := strings.Count(all, "activate"); tries < 10 || tries > 20 || strings.Count(all, "release") != tries {
+		tries := strings.Count(all, "activate")
+		if tries < 10 || tries > 20 || strings.Count(all, "release") != tries {
 			b.Fatal(all)
 		}
 		b.fail("activate", nil)

@@ -16,7 +16,8 @@ const mostRetryPause = 30 * time.Second
 
 // fixed returns the part of a request that a modification cannot change.
 func fixed(r mb2.BearerRequest) mb2.BearerRequest {
-	if r.SAIs = nil; r.QoS != nil {
+	r.SAIs = nil
+	if r.QoS != nil {
 		r.QoS = &mb2.QoS{QCI: r.QoS.QCI, GuaranteedBitrate: r.QoS.GuaranteedBitrate, MaxBitrate: r.QoS.MaxBitrate}
 	}
 	return r
@@ -30,7 +31,8 @@ func (g *Grant) Serves(r mb2.BearerRequest) bool {
 // review ends what is gone or no longer wanted. It needs no connection.
 func (k *Keeper) review(wanted map[string]mb2.BearerRequest, news []mb2.Notification) {
 	for name, h := range k.held {
-		switch want, ok := wanted[name]; {
+		want, ok := wanted[name]
+		switch {
 		case !ok:
 			k.end(name, "it is no longer wanted")
 			delete(k.held, name)
@@ -78,7 +80,9 @@ func (k *Keeper) end(name, why string) {
 
 func (k *Keeper) announce(name string) {
 	h := k.held[name]
-	h.up, h.Doubtful, h.pause = true, false, 0
+	h.up = true
+	h.Doubtful = false
+	h.pause = 0
 	k.o.Log.Info("bearer is up", "bearer", name, "tmgi", h.TMGI, "address", h.To, "sais", h.Request.SAIs)
 	k.o.Changed(name, new(h.Grant))
 }
@@ -99,7 +103,8 @@ func (k *Keeper) reconcile(ctx context.Context, conn Conn) error {
 		if k.held[name] == nil {
 			k.held[name] = &held{}
 		}
-		if err := k.keep(ctx, conn, name, wanted[name]); broken(err) != nil {
+		err := k.keep(ctx, conn, name, wanted[name])
+		if broken(err) != nil {
 			return err
 		} else if err != nil {
 			k.o.Log.Warn("the BM-SC has refused a request", "bearer", name, "why", err)
@@ -119,7 +124,8 @@ func (k *Keeper) tidy(ctx context.Context, conn Conn) (err error) {
 		_, err = conn.Do(ctx, mb2.Request{Deallocation: &mb2.Deallocation{TMGIs: k.stale}})
 	}
 	if err = broken(err); err == nil {
-		k.swept, k.stale = true, nil
+		k.swept = true
+		k.stale = nil
 	}
 	return err
 }
@@ -127,7 +133,8 @@ func (k *Keeper) tidy(ctx context.Context, conn Conn) (err error) {
 func (k *Keeper) keep(ctx context.Context, conn Conn, name string, want mb2.BearerRequest) error {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	h, now := k.held[name], time.Now()
+	h := k.held[name]
+	now := time.Now()
 	// A modification that is being refused must not hold up the refreshing.
 	if h.TMGI.IsValid() && !now.Before(h.refresh) {
 		if err := k.lease(ctx, conn, name, 0, h.TMGI); err != nil {
@@ -151,12 +158,14 @@ func (k *Keeper) keep(ctx context.Context, conn Conn, name string, want mb2.Bear
 
 // lease allocates a TMGI, or refreshes one.
 func (k *Keeper) lease(ctx context.Context, conn Conn, name string, n uint32, refresh ...tmgimap.TMGI) error {
-	h, asked := k.held[name], time.Now()
+	h := k.held[name]
+	asked := time.Now()
 	granted, err := conn.Allocate(ctx, n, refresh...)
 	if err == nil && (len(granted.TMGIs) != 1 || !granted.TMGIs[0].IsValid()) {
 		err = &mb2.RefusedError[mb2.AllocationResult]{Result: granted.Result &^ mb2.AllocationSuccess}
 	}
-	if h.refresh = asked.Add(time.Second); granted.Result&(mb2.AllocationUnknownTMGI|mb2.AllocationNotAuthorized) != 0 {
+	h.refresh = asked.Add(time.Second)
+	if granted.Result&(mb2.AllocationUnknownTMGI|mb2.AllocationNotAuthorized) != 0 {
 		k.end(name, "the BM-SC does not know its TMGI")
 	}
 	if err != nil {
@@ -175,14 +184,18 @@ func (k *Keeper) activate(ctx context.Context, conn Conn, name string, want mb2.
 	if err := k.lease(ctx, conn, name, 1); err != nil {
 		return err
 	}
-	h, request := k.held[name], want
+	h := k.held[name]
+	request := want
 	request.TMGI = h.TMGI
 	response, err := conn.Activate(ctx, request)
 	if err != nil {
 		k.end(name, "")
 		return err
 	}
-	h.flow, h.To, h.Request, h.verified = response.Flow, response.Address, want, true
+	h.flow = response.Flow
+	h.To = response.Address
+	h.Request = want
+	h.verified = true
 	for _, result := range response.Protocols {
 		h.ROHC = h.ROHC || result.ROHC&(mb2.ROHCSuccess|mb2.ROHCTrying) != 0
 		h.FEC = h.FEC || result.FEC&(mb2.FECSuccess|mb2.FECTrying) != 0
@@ -200,13 +213,16 @@ func (k *Keeper) modify(ctx context.Context, conn Conn, name string, want mb2.Be
 	h := k.held[name]
 	response, err := conn.Modify(ctx, mb2.BearerRequest{TMGI: h.TMGI, Flow: h.flow, QoS: want.QoS, SAIs: want.SAIs})
 	const gone = mb2.BearerUnknownTMGI | mb2.BearerTMGINotInUse | mb2.BearerUnknownFlow
-	if refusal, ok := errors.AsType[*mb2.RefusedError[mb2.BearerResult]](err); ok && refusal.Result&gone != 0 {
+	refusal, ok := errors.AsType[*mb2.RefusedError[mb2.BearerResult]](err)
+	if ok && refusal.Result&gone != 0 {
 		k.end(name, "the BM-SC does not know it")
 	}
 	if err != nil {
 		return err
 	}
-	if h.Request, h.verified = want, true; response.Address.IsValid() {
+	h.Request = want
+	h.verified = true
+	if response.Address.IsValid() {
 		h.To = response.Address
 	}
 	k.announce(name)

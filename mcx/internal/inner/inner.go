@@ -39,7 +39,8 @@ func (p Packet) checksum(udp []byte) uint16 {
 
 // Marshal returns the whole packet. id is its identification in IPv4.
 func (p Packet) Marshal(id uint16) []byte {
-	be, length := binary.BigEndian, uint16(udpHeader+len(p.Payload))
+	be := binary.BigEndian
+	length := uint16(udpHeader + len(p.Payload))
 	packet := make([]byte, 0, 40+int(length))
 	if p.To.Addr().Is4() {
 		packet = append(be.AppendUint16(be.AppendUint16(append(packet, 0x45, expedited), 20+length), id), 0, 0, hops, protocolUDP, 0, 0)
@@ -71,9 +72,11 @@ func Parse(packet []byte) (p Packet, ok bool) {
 			packet[9] != protocolUDP || sum(packet[:header]) != 0 {
 			return p, false
 		}
-		addresses, udp = packet[12:20], packet[header:]
+		addresses = packet[12:20]
+		udp = packet[header:]
 	case len(packet) >= 40 && packet[0]>>4 == 6 && packet[6] == protocolUDP && int(be.Uint16(packet[4:])) == len(packet)-40:
-		addresses, udp = packet[8:40], packet[40:]
+		addresses = packet[8:40]
+		udp = packet[40:]
 	}
 	if len(udp) < udpHeader || int(be.Uint16(udp[4:])) != len(udp) {
 		return p, false

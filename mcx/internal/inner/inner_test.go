@@ -13,7 +13,8 @@ import (
 )
 
 func packets(length int) map[gopacket.LayerType]Packet {
-	at, payload := netip.MustParseAddrPort, media.Noise(length, 1)
+	at := netip.MustParseAddrPort
+	payload := media.Noise(length, 1)
 	return map[gopacket.LayerType]Packet{
 		layers.LayerTypeIPv4: {at("192.0.2.1:5000"), at("239.1.1.1:5004"), payload}, layers.LayerTypeIPv6: {at("[2001:db8::1]:5000"), at("[ff3e::1]:5004"), payload},
 	}

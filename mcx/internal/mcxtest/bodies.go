@@ -28,7 +28,8 @@ func Summary(b *body.Body) string {
 	not := map[bool]string{false: "not-"}
 	for _, info := range b.Usage {
 		for _, a := range info.Announcements {
-			if s := a.Session; s != nil {
+			s := a.Session
+			if s != nil {
 				add(s.Areas != nil, "announce %s in %s", numbers(s.TMGI), s.Areas)
 				add(s.Areas == nil, "cancel %s", numbers(s.TMGI))
 			} else {
@@ -51,7 +52,8 @@ func Summary(b *body.Body) string {
 		add(info.KeyDownload != nil, "key")
 		add(info.Form == usage.MBS, "5g")
 	}
-	if l := b.Location; l != nil {
+	l := b.Location
+	if l != nil {
 		add(l.Configuration != nil, "configure location")
 		add(l.Request != nil, "request location")
 		add(l.Report != nil, "location")

@@ -85,7 +85,8 @@ func (m *Multicast) Join(f Flow, deliver func([]byte)) (leave func(), err error)
 		return nil, err
 	}
 	socket, destination, err := withDestination(conn, channel.Group.Is4())
-	if group := (&net.UDPAddr{IP: channel.Group.AsSlice()}); err == nil && channel.Source.IsValid() {
+	group := (&net.UDPAddr{IP: channel.Group.AsSlice()})
+	if err == nil && channel.Source.IsValid() {
 		err = socket.JoinSourceSpecificGroup(link, group, &net.UDPAddr{IP: channel.Source.AsSlice()})
 	} else if err == nil {
 		err = socket.JoinGroup(link, group)
@@ -99,7 +100,8 @@ func (m *Multicast) Join(f Flow, deliver func([]byte)) (leave func(), err error)
 			if err != nil {
 				return
 			}
-			if to, _ := netip.AddrFromSlice(destination(control[:told])); carries(channel, from.Addr().Unmap().WithZone(""), to.Unmap()) {
+			to, _ := netip.AddrFromSlice(destination(control[:told]))
+			if carries(channel, from.Addr().Unmap().WithZone(""), to.Unmap()) {
 				deliver(buffer[:n])
 			}
 		}

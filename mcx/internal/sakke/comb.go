@@ -53,7 +53,8 @@ func (c *comb[T]) times(scalar []byte) T {
 		for block := range c.table {
 			var index byte
 			for tooth := range teeth {
-				if bit := (tooth*blocks+block)*rounds + round; bit < 8*len(scalar) {
+				bit := (tooth*blocks+block)*rounds + round
+				if bit < 8*len(scalar) {
 					index |= scalar[len(scalar)-1-bit/8] >> (bit % 8) & 1 << tooth
 				}
 			}

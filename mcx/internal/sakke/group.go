@@ -19,13 +19,17 @@ func (curve) identity() point { return point{y: element{1}} }
 // combine adds two points by the complete law of Renes, Costello and Batina (2016),
 // with a = -3 and b = 0. Among points of order q it has no special case, and so no branch.
 func (c curve) combine(p, q *point) point {
-	xx, yy, zz := c.mul(p.x, q.x), c.mul(p.y, q.y), c.mul(p.z, q.z)
+	xx := c.mul(p.x, q.x)
+	yy := c.mul(p.y, q.y)
+	zz := c.mul(p.z, q.z)
 	xy := c.sub(c.mul(c.add(p.x, p.y), c.add(q.x, q.y)), c.add(xx, yy))
 	xz := c.sub(c.mul(c.add(p.x, p.z), c.add(q.x, q.z)), c.add(xx, zz))
 	yz := c.sub(c.mul(c.add(p.y, p.z), c.add(q.y, q.z)), c.add(yy, zz))
 	xz3 := c.thrice(xz)
-	plus, minus := c.add(yy, xz3), c.sub(yy, xz3)
-	u, v := c.thrice(c.add(xx, c.thrice(zz))), c.thrice(c.sub(xx, zz))
+	plus := c.add(yy, xz3)
+	minus := c.sub(yy, xz3)
+	u := c.thrice(c.add(xx, c.thrice(zz)))
+	v := c.thrice(c.sub(xx, zz))
 	return point{
 		x: c.add(c.mul(xy, plus), c.mul(yz, u)),
 		y: c.sub(c.mul(plus, minus), c.mul(u, v)),
@@ -71,7 +75,8 @@ type cosets struct{ field }
 func (cosets) identity() coset { return coset{re: element{1}} }
 
 func (g cosets) combine(a, b *coset) coset {
-	re, im := g.mul(a.re, b.re), g.mul(a.im, b.im)
+	re := g.mul(a.re, b.re)
+	im := g.mul(a.im, b.im)
 	return coset{g.sub(re, im), g.sub(g.mul(g.add(a.re, a.im), g.add(b.re, b.im)), g.add(re, im))}
 }
 

@@ -28,7 +28,8 @@ type miller struct {
 }
 
 func (m *miller) double() coset {
-	zz, yy2 := m.mul(m.z, m.z), m.twice(m.mul(m.y, m.y))
+	zz := m.mul(m.z, m.z)
+	yy2 := m.twice(m.mul(m.y, m.y))
 	slope := m.thrice(m.mul(m.sub(m.x, zz), m.add(m.x, zz)))
 	xyy4 := m.twice(m.mul(m.x, yy2))
 	m.z = m.twice(m.mul(m.y, m.z))
@@ -41,9 +42,11 @@ func (m *miller) double() coset {
 // step adds r.
 func (m *miller) step() coset {
 	zz := m.mul(m.z, m.z)
-	run, rise := m.sub(m.mul(m.r.x, zz), m.x), m.sub(m.mul(m.r.y, m.mul(zz, m.z)), m.y)
+	run := m.sub(m.mul(m.r.x, zz), m.x)
+	rise := m.sub(m.mul(m.r.y, m.mul(zz, m.z)), m.y)
 	run2 := m.mul(run, run)
-	run3, xrun2 := m.mul(run2, run), m.mul(m.x, run2)
+	run3 := m.mul(run2, run)
+	xrun2 := m.mul(m.x, run2)
 	m.z = m.mul(m.z, run)
 	m.x = m.sub(m.sub(m.mul(rise, rise), run3), m.twice(xrun2))
 	m.y = m.sub(m.mul(rise, m.sub(xrun2, m.x)), m.mul(m.y, run3))

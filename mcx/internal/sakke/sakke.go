@@ -67,7 +67,8 @@ func (d *Domain) Seal(secret Secret, id []byte) Sealed {
 func (d *Domain) commit(secret Secret, id []byte) (r, encoded []byte) {
 	n := d.scalar(expand(slices.Concat(secret[:], id), size/sha256.Size))
 	r = n.Bytes(d.order)
-	left, right := d.baseTable().times(n.Mul(d.scalar(id), d.order).Bytes(d.order)), d.publicTable().times(r)
+	left := d.baseTable().times(n.Mul(d.scalar(id), d.order).Bytes(d.order))
+	right := d.publicTable().times(r)
 	return r, d.curve.encode(d.curve.combine(&left, &right))
 }
 
@@ -124,7 +125,8 @@ func (r *Receiver) Open(sealed Sealed) (Secret, error) {
 		return Secret{}, fmt.Errorf("encapsulated data: %w", err)
 	}
 	secret := mask(Secret(sealed[pointSize:]), d.cosets.encode(d.pair(sent, r.key)))
-	if _, test := d.commit(secret, r.id); subtle.ConstantTimeCompare(test, sealed[:pointSize]) != 1 {
+	_, test := d.commit(secret, r.id)
+	if subtle.ConstantTimeCompare(test, sealed[:pointSize]) != 1 {
 		return Secret{}, errors.New("the encapsulated data is damaged, or is for another identity")
 	}
 	return secret, nil

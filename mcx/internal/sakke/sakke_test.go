@@ -25,7 +25,9 @@ func TestRFC6508(t *testing.T) {
 }
 
 func TestOnlyItsReceiverOpensASecret(t *testing.T) {
-	server, id, secret := kms.New("kms.example"), []byte("alice"), Secret{1, 2, 3}
+	server := kms.New("kms.example")
+	id := []byte("alice")
+	secret := Secret{1, 2, 3}
 	d := check.Must(NewDomain(server.EncryptionKey))
 	key := server.ReceiverKey(id)
 	r := check.Must(d.Receiver(id, key))
@@ -58,7 +60,8 @@ func TestOnlyItsReceiverOpensASecret(t *testing.T) {
 func doubleAndAdd(c curve, base point, scalar []byte) point {
 	sum := c.identity()
 	for bit := range 8 * len(scalar) {
-		if sum = c.combine(&sum, &sum); scalar[bit/8]<<(bit%8)&0x80 != 0 {
+		sum = c.combine(&sum, &sum)
+		if scalar[bit/8]<<(bit%8)&0x80 != 0 {
 			sum = c.combine(&sum, &base)
 		}
 	}
@@ -79,9 +82,11 @@ func TestCombAgreesWithDoublingAndAdding(t *testing.T) {
 }
 
 func BenchmarkSAKKE(b *testing.B) {
-	server, id := kms.New("kms.example"), bytes.Repeat([]byte{7}, 32)
+	server := kms.New("kms.example")
+	id := bytes.Repeat([]byte{7}, 32)
 	d := check.Must(NewDomain(server.EncryptionKey))
-	r, sealed := check.Must(d.Receiver(id, server.ReceiverKey(id))), d.Seal(Secret{}, id)
+	r := check.Must(d.Receiver(id, server.ReceiverKey(id)))
+	sealed := d.Seal(Secret{}, id)
 	scalar := expand(id, 4)
 	run := func(name string, work func()) {
 		b.Run(name, func(b *testing.B) {

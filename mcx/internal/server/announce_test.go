@@ -37,7 +37,8 @@ func TestInitialUpdatedAndCancellingAnnouncements(t *testing.T) {
 		check.Equal(r, "dialect B", r.got("bob")[0].Usage, []usage.Info{{Form: usage.DialectB, Announcements: []usage.Announcement{{Bearer: &silent}}}})
 		check.Equal(r, "5G", r.got("cy")[0].Usage[0].Announcements, []usage.Announcement{{Session: &usage.Session{TMGI: b.TMGI, Frequency: 6300, GPMS: 2, Areas: []string{"0001"}}}})
 
-		b.To, b.Doubtful = netip.MustParseAddrPort("192.0.2.2:20001"), true
+		b.To = netip.MustParseAddrPort("192.0.2.2:20001")
+		b.Doubtful = true
 		r.SetBearer(b)
 		r.told("ann") // Neither is the clients' business.
 
@@ -113,7 +114,8 @@ func TestASilentClientIsToldOnlyTheLatest(t *testing.T) {
 		r.SetBearer(b)
 		r.told("bob", "announce 1 in [1]")
 		r.pass(10 * time.Minute)
-		if tries := len(r.got("ann")); tries < 12 || tries > 16 {
+		tries := len(r.got("ann"))
+		if tries < 12 || tries > 16 {
 			r.Fatalf("%d tries in ten minutes; want pauses that double up to a minute", tries)
 		}
 		check.Equal(r, "the fault", r.State().Users[0].Fault, "no answer")

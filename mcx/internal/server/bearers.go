@@ -102,7 +102,8 @@ func (s *Server) SetBearer(next Bearer) {
 func (s *Server) RemoveBearer(name string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if b := s.bearerNamed(name); b != nil {
+	b := s.bearerNamed(name)
+	if b != nil {
 		s.remove(b)
 	}
 }
@@ -120,7 +121,8 @@ func (s *Server) remove(b *bearer) {
 }
 
 func (s *Server) findBearer(matches func(*bearer) bool) *bearer {
-	if i := slices.IndexFunc(s.bearers, matches); i >= 0 {
+	i := slices.IndexFunc(s.bearers, matches)
+	if i >= 0 {
 		return s.bearers[i]
 	}
 	return nil
@@ -144,7 +146,9 @@ func (s *Server) announcement(u *user, b *bearer) (_ *body.Body, cancel usage.An
 	}
 	if u.Form == usage.MBS {
 		a.Session, cancel.Session = new(b.Session), &usage.Session{TMGI: b.TMGI, Multicast: b.Session.Multicast}
-		a.Session.TMGI, a.Session.Frequency, a.Session.GPMS = b.TMGI, b.Frequency, gpmsLine
+		a.Session.TMGI = b.TMGI
+		a.Session.Frequency = b.Frequency
+		a.Session.GPMS = gpmsLine
 		if b.Session.Areas == nil {
 			for _, sai := range b.SAIs {
 				a.Session.Areas = append(a.Session.Areas, fmt.Sprintf("%04X", sai))

@@ -83,26 +83,32 @@ func (s *Server) owed(u *user) *letter {
 		return nil
 	}
 	for _, b := range s.bearers {
-		tmgi, version := b.TMGI, b.version
-		if about := (subject{kind: "announcement", tmgi: tmgi}); u.told[tmgi].version != version && u.offered(b) && !u.refused[about] {
+		tmgi := b.TMGI
+		version := b.version
+		about := (subject{kind: "announcement", tmgi: tmgi})
+		if u.told[tmgi].version != version && u.offered(b) && !u.refused[about] {
 			content, cancel := s.announcement(u, b)
 			u.told[tmgi] = told{0, cancel} // It may arrive though its answer does not.
 			return &letter{subject: about, body: content, settle: func() { u.told[tmgi] = told{version, cancel} }, key: s.msccKey(b, content), via: b.Announce}
 		}
 	}
 	for _, tmgi := range slices.SortedFunc(maps.Keys(u.told), tmgimap.TMGI.Compare) {
-		if about := (subject{kind: "cancellation", tmgi: tmgi}); s.bearerOf(u, tmgi) == nil && !u.refused[about] {
+		about := (subject{kind: "cancellation", tmgi: tmgi})
+		if s.bearerOf(u, tmgi) == nil && !u.refused[about] {
 			content := &body.Body{Usage: []usage.Info{{Form: u.Form, Announcements: []usage.Announcement{u.told[tmgi].cancel}}}, User: u.ID}
 			return &letter{subject: about, body: content, settle: func() { delete(u.told, tmgi) }, once: true}
 		}
 	}
-	if l := s.owedMuSiK(u); l != nil || u.removed {
+	l := s.owedMuSiK(u)
+	if l != nil || u.removed {
 		return l
 	}
 	if about := (subject{kind: "location_configuration"}); s.o.Location != nil && !u.configured && !u.refused[about] {
 		return &letter{subject: about, body: &body.Body{Location: &location.Info{Configuration: s.o.Location}, User: u.ID}, settle: func() { u.configured = true }, once: true}
 	}
-	if about, id := (subject{kind: "location_request"}), u.request; id != "" && !u.refused[about] {
+	about := (subject{kind: "location_request"})
+	id := u.request
+	if id != "" && !u.refused[about] {
 		return &letter{subject: about, body: &body.Body{Location: &location.Info{Request: &location.Request{ID: id}}, User: u.ID}, once: true, settle: func() {
 			if u.request == id {
 				u.request = ""
@@ -116,7 +122,8 @@ func (s *Server) enqueue(u *user) {
 	if u.queued || u.sending {
 		return
 	}
-	u.queued, s.queue = true, append(s.queue, u)
+	u.queued = true
+	s.queue = append(s.queue, u)
 	select {
 	case s.wake <- struct{}{}:
 	default:
@@ -135,9 +142,12 @@ func (s *Server) next() (*user, *letter, int) {
 	defer s.mu.Unlock()
 	for len(s.queue) > 0 {
 		u := s.queue[0]
-		s.queue, u.queued = s.queue[1:], false
-		if l := s.owed(u); l != nil {
-			u.sending, l.to = true, sipnode.Outgoing{Next: u.Next, From: s.o.Identity, To: u.Public, Assert: true, Body: l.body}
+		s.queue = s.queue[1:]
+		u.queued = false
+		l := s.owed(u)
+		if l != nil {
+			u.sending = true
+			l.to = sipnode.Outgoing{Next: u.Next, From: s.o.Identity, To: u.Public, Assert: true, Body: l.body}
 			s.busy++
 			return u, l, u.registrations
 		}
@@ -153,7 +163,8 @@ func (s *Server) deliver(ctx context.Context) {
 	var sending sync.WaitGroup
 	defer sending.Wait()
 	// The burst makes up for timers that fire late.
-	pace, places := rate.NewLimiter(rate.Limit(s.o.Rate), s.o.Rate/100+1), make(chan struct{}, maxInFlight)
+	pace := rate.NewLimiter(rate.Limit(s.o.Rate), s.o.Rate/100+1)
+	places := make(chan struct{}, maxInFlight)
 	for pace.Wait(ctx) == nil {
 		places <- struct{}{}
 		u, l, registration := s.next()
@@ -166,7 +177,8 @@ func (s *Server) deliver(ctx context.Context) {
 		}
 		sending.Go(func() {
 			defer func() { <-places }()
-			if err := s.send(ctx, l); ctx.Err() == nil {
+			err := s.send(ctx, l)
+			if ctx.Err() == nil {
 				s.sent(u, l, registration, err)
 			}
 		})
@@ -188,7 +200,8 @@ func (s *Server) sent(u *user, l *letter, registration int, err error) {
 	refusal, refused := errors.AsType[*sipnode.Refusal](err)
 	result := "accepted"
 	if err != nil {
-		if result = "failed"; refused {
+		result = "failed"
+		if refused {
 			result = "refused"
 		}
 		s.o.Log.Warn("a client has not taken a message", "user", l.body.User, "kind", l.kind, "why", err)
@@ -197,11 +210,13 @@ func (s *Server) sent(u *user, l *letter, registration int, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.busy--
-	u.sending, u.fault = false, err
+	u.sending = false
+	u.fault = err
 	switch {
 	case registration != u.registrations:
 	case err == nil || l.once && (u.removed || refused && !refusal.Passing()):
-		if l.settle(); u.refused == nil && u.retry == nil {
+		l.settle()
+		if u.refused == nil && u.retry == nil {
 			u.pause = 0
 		}
 	default:
@@ -212,12 +227,14 @@ func (s *Server) sent(u *user, l *letter, registration int, err error) {
 
 func (s *Server) putOff(u *user, about subject) {
 	if u.refused == nil {
-		u.refused, u.pause = map[subject]bool{}, min(max(2*u.pause, leastPause), mostPause)
+		u.refused = map[subject]bool{}
+		u.pause = min(max(2*u.pause, leastPause), mostPause)
 		// Clients that failed together do not come back together.
 		u.retry = time.AfterFunc(u.pause+rand.N(u.pause/4), func() {
 			s.mu.Lock()
 			defer s.mu.Unlock()
-			u.refused, u.retry = nil, nil
+			u.refused = nil
+			u.retry = nil
 			s.enqueue(u)
 		})
 	}

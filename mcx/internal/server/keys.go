@@ -68,7 +68,8 @@ func (s *Server) SetKeys(k Keys) {
 		s.keys = &keyring{musiks: map[string]datedKey{}, wrapping: make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2))}
 	}
 	wanted := slices.Clone(k.MuSiKGroups)
-	if s.keys.Keys = k; k.DefaultMuSiK {
+	s.keys.Keys = k
+	if k.DefaultMuSiK {
 		wanted = append(wanted, everyGroup)
 	}
 	maps.DeleteFunc(s.keys.musiks, func(group string, _ datedKey) bool { return !slices.Contains(wanted, group) })
@@ -231,7 +232,8 @@ func (s *Server) owedMuSiK(u *user) *letter {
 		}
 		l := &letter{subject: about, body: &body.Body{Usage: []usage.Info{{Form: u.Form, KeyDownload: download}}, User: u.ID}}
 		if key == nil {
-			l.key, l.once = &enclosure{given, s.keys.Identity.Revoke, &l.body.MIKEY}, true
+			l.key = &enclosure{given, s.keys.Identity.Revoke, &l.body.MIKEY}
+			l.once = true
 			u.musiks[group], l.settle = givenKey{key: given}, func() { delete(u.musiks, group) }
 			return l
 		}

@@ -25,7 +25,8 @@ type keyed struct {
 func runKeyed(t *testing.T, keys server.Keys, test func(k keyed)) {
 	run(t, nil, func(r *rig) {
 		issuer := kms.New("kms.example")
-		keys.Identity, keys.Lifetime = mcxtest.Enrol(issuer, identity), time.Hour
+		keys.Identity = mcxtest.Enrol(issuer, identity)
+		keys.Lifetime = time.Hour
 		r.SetKeys(keys)
 		test(keyed{r, keys, mcxtest.Enrol(issuer, id("ann"))})
 	})

@@ -65,7 +65,8 @@ func (g *group) planned() *plan {
 		g.plan = &plan{audience: map[*bearer]audience{}}
 		for _, u := range g.members {
 			for b, h := range u.hears {
-				if a := g.plan.audience[b]; h.general && g.mayUse(b) {
+				a := g.plan.audience[b]
+				if h.general && g.mayUse(b) {
 					g.plan.audience[b] = audience{a.lte || u.Form != usage.MBS, a.mbs || u.Form == usage.MBS}
 				}
 			}
@@ -88,7 +89,8 @@ func (s *Server) Voice(name string, rtp []byte) {
 func (s *Server) multicast(g *group, rtp []byte) (unicast []netip.AddrPort) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	p, now := g.planned(), time.Now()
+	p := g.planned()
+	now := time.Now()
 	for b := range p.audience {
 		if !g.isMapped(b) && s.admit(g, b, now) {
 			s.open(g, b, now)
@@ -152,9 +154,11 @@ func (s *Server) tendCalls() {
 func (s *Server) control(c *call) {
 	b := c.bearer
 	m := subchannel.Control{Unmap: c.unmaps > 0, SSRC: s.ssrc, Group: c.group.ID, TMGI: b.TMGI, Media: netip.AddrPortFrom(b.GPMS.Addr(), c.port), AudioLine: audioLine}
-	port, count := b.GPMS.Port(), &b.packets
+	port := b.GPMS.Port()
+	count := &b.packets
 	if m.Unmap {
-		port, count = c.port, &c.packets
+		port = c.port
+		count = &c.packets
 	}
 	for _, m.MBS = range []bool{false, true} {
 		if m.MBS && !c.mbs || !m.MBS && !c.lte {

@@ -75,7 +75,8 @@ func (s *Server) vet(u *user, b *body.Body) *sipnode.Refusal {
 				return forbid("no such TMGI is announced to this user")
 			}
 			for _, session := range l.Sessions {
-				if g := u.groupOf(session); l.Listening && (g == nil || !slices.ContainsFunc(bearers, g.isMapped)) {
+				g := u.groupOf(session)
+				if l.Listening && (g == nil || !slices.ContainsFunc(bearers, g.isMapped)) {
 					return forbid("no such session of this user is mapped to that TMGI")
 				}
 			}
@@ -86,7 +87,8 @@ func (s *Server) vet(u *user, b *body.Body) *sipnode.Refusal {
 
 func (s *Server) bearersOf(u *user, tmgis ...tmgimap.TMGI) (known []*bearer) {
 	for _, tmgi := range tmgis {
-		if b := s.bearerOf(u, tmgi); b != nil {
+		b := s.bearerOf(u, tmgi)
+		if b != nil {
 			known = append(known, b)
 		}
 	}
@@ -112,7 +114,8 @@ func (u *user) groupOf(session string) *group {
 // accept is where every report that has been checked takes effect.
 func (s *Server) accept(u *user, content *body.Body) {
 	if content.Location != nil {
-		u.located, u.locatedAt = content.Location.Report, time.Now()
+		u.located = content.Location.Report
+		u.locatedAt = time.Now()
 	}
 	for _, info := range content.Usage {
 		for _, suspension := range info.Suspensions {
@@ -122,7 +125,8 @@ func (s *Server) accept(u *user, content *body.Body) {
 		}
 		for _, join := range info.Joins {
 			for _, b := range s.bearersOf(u, join.TMGI) {
-				if s.change(u, b, func(h *hearing) { h.joined = join.Joined }); !join.Joined {
+				s.change(u, b, func(h *hearing) { h.joined = join.Joined })
+				if !join.Joined {
 					s.lose(u, b)
 				}
 			}
@@ -137,10 +141,12 @@ func (s *Server) accept(u *user, content *body.Body) {
 
 func (s *Server) listen(u *user, b *bearer, l usage.Listening) {
 	for _, session := range l.Sessions {
-		if g := u.groupOf(session); g != nil && g.isMapped(b) {
+		g := u.groupOf(session)
+		if g != nil && g.isMapped(b) {
 			// With that entry, whatever ends the user's hearing finds the bearer.
 			s.change(u, b, func(*hearing) {})
-			if g.calls[b].listeners[u] = true; !l.Listening {
+			g.calls[b].listeners[u] = true
+			if !l.Listening {
 				delete(g.calls[b].listeners, u)
 			}
 		}
@@ -155,7 +161,10 @@ func (s *Server) listen(u *user, b *bearer, l usage.Listening) {
 // lose ends a user's hearing of a bearer and of its calls (note 1 of 14.2.3). A suspension
 // that it had reported has then taken place (note 4).
 func (s *Server) lose(u *user, b *bearer) {
-	s.change(u, b, func(h *hearing) { h.general, h.suspending = false, false })
+	s.change(u, b, func(h *hearing) {
+		h.general = false
+		h.suspending = false
+	})
 	for _, c := range b.calls {
 		delete(c.listeners, u)
 	}

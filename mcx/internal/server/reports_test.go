@@ -53,7 +53,8 @@ func TestIdentitiesAsOthersWriteThem(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.call("bob")
 		in := from("ann", listens(true, 1, "fire"))
-		in.Identities, in.Body.User = []string{"sip:+1555@ims.example", "SIP:ann@IMS.example;user=ip"}, "sip:ann@MC.Example"
+		in.Identities = []string{"sip:+1555@ims.example", "SIP:ann@IMS.example;user=ip"}
+		in.Body.User = "sip:ann@MC.Example"
 		in.Body.Usage[0].Listening[0].Sessions = []string{"sip:call-fire@mc.example"}
 		check.Equal(r, "the answer", status(r.Handle(in)), 200)
 		r.talk("fire", "b1:5004 voice", "cy")

@@ -81,7 +81,8 @@ type rig struct {
 func run(t *testing.T, edit func(*server.Options), test func(r *rig)) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{T: t, o: options(), messages: map[string][]*body.Body{}}
-		if r.o.Send, r.o.Write, r.o.Log = r.send, r.write, check.Log(t); edit != nil {
+		r.o.Send, r.o.Write, r.o.Log = r.send, r.write, check.Log(t)
+		if edit != nil {
 			edit(&r.o)
 		}
 		r.Server = server.New(r.o)
@@ -118,7 +119,8 @@ func (r *rig) write(datagram []byte, to netip.AddrPort) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	var line string
-	if i := slices.IndexFunc(r.o.Users, func(u server.User) bool { return u.Media == to.Addr() }); i >= 0 {
+	i := slices.IndexFunc(r.o.Users, func(u server.User) bool { return u.Media == to.Addr() })
+	if i >= 0 {
 		line = nameIn(r.o.Users[i].ID)
 	} else {
 		packet, _ := inner.Parse(datagram) // The line shows a bad one.
@@ -137,8 +139,10 @@ func describe(payload []byte) string {
 	if err != nil {
 		return "unreadable"
 	}
-	c, text := controls[0], ""
-	if text = fmt.Sprintf("map %s %d", nameIn(c.Group), c.Media.Port()); c.Unmap {
+	c := controls[0]
+	text := ""
+	text = fmt.Sprintf("map %s %d", nameIn(c.Group), c.Media.Port())
+	if c.Unmap {
 		text = "unmap " + nameIn(c.Group)
 	}
 	if c.MBS {

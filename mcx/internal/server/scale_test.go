@@ -29,14 +29,19 @@ func crowd(count int, next sipnode.Hop) (users []server.User) {
 // Its clock is the bubble's, so the counts are exact.
 func TestAnnouncementsArePaced(t *testing.T) {
 	const users, rate = 1000, 200
-	run(t, func(o *server.Options) { o.Users, o.Rate = crowd(users, sipnode.Hop{}), rate }, func(r *rig) {
+	run(t, func(o *server.Options) {
+		o.Users = crowd(users, sipnode.Hop{})
+		o.Rate = rate
+	}, func(r *rig) {
 		var sent atomic.Int64
 		r.answerWith(func(string, *body.Body) error { sent.Add(1); return nil })
 		r.pass(time.Minute) // Idle time earns no burst.
 		r.SetBearer(bearer(1))
 		for second := range int64(5) {
 			r.pass(time.Second)
-			if n, due := sent.Load(), (second+1)*rate; n < due || n > due+rate/50 {
+			n := sent.Load()
+			due := (second + 1) * rate
+			if n < due || n > due+rate/50 {
 				r.Fatalf("%d announcements in %d s, at a rate of %d", n, second+1, rate)
 			}
 		}
@@ -64,14 +69,18 @@ func announce(b *testing.B, users, rate int) (took time.Duration, held float64) 
 	}
 	var unanswered sync.WaitGroup
 	unanswered.Add(users)
-	ours, theirs := mcxtest.Host(), mcxtest.Host()
+	ours := mcxtest.Host()
+	theirs := mcxtest.Host()
 	core, next := listen(theirs, ours, func(sipnode.Incoming) *sipnode.Refusal { return nil })
 	defer core.Close()
 	node, _ := listen(ours, theirs, nil)
 	defer node.Close()
 
-	before, o := liveHeap(), options()
-	o.Users, o.Rate, o.Log = crowd(users, next), rate, log
+	before := liveHeap()
+	o := options()
+	o.Users = crowd(users, next)
+	o.Rate = rate
+	o.Log = log
 	o.Send = func(ctx context.Context, m sipnode.Outgoing) error {
 		defer unanswered.Done()
 		if err := node.Send(ctx, m); err != nil {

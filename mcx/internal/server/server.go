@@ -143,7 +143,8 @@ func (s *Server) Run(ctx context.Context) {
 	var work sync.WaitGroup
 	defer work.Wait()
 	work.Go(func() { s.deliver(ctx) })
-	ticker, keys := time.NewTicker(tick), time.NewTicker(time.Second)
+	ticker := time.NewTicker(tick)
+	keys := time.NewTicker(time.Second)
 	defer ticker.Stop()
 	defer keys.Stop()
 	for {

@@ -21,17 +21,23 @@ func (s *Server) SetUsers(all []User) {
 func (s *Server) setUsers(all []User) (rekey bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	former, left := s.byID, false
-	s.users, s.byID, s.byPublic = make([]*user, 0, len(all)), make(map[string]*user, len(all)), make(map[string][]*user, len(all))
+	former := s.byID
+	left := false
+	s.users = make([]*user, 0, len(all))
+	s.byID = make(map[string]*user, len(all))
+	s.byPublic = make(map[string][]*user, len(all))
 	for _, g := range s.groups {
-		g.members, g.plan = nil, nil
+		g.members = nil
+		g.plan = nil
 	}
 	for _, next := range all {
-		id, public := uri.Key(next.ID), uri.Key(next.Public)
+		id := uri.Key(next.ID)
+		public := uri.Key(next.Public)
 		// One that comes back takes its old place, so that no late cancellation undoes an announcement.
 		u := cmp.Or(former[id], s.leaving[id])
 		delete(s.leaving, id)
-		if delete(former, id); u == nil {
+		delete(former, id)
+		if u == nil {
 			u = &user{User: next, hears: map[*bearer]hearing{}, delivery: newDelivery()}
 		} else if u.Public != next.Public || u.Next != next.Next || u.Form != next.Form || u.Silent != next.Silent || u.removed {
 			s.forget(u)
@@ -42,7 +48,9 @@ func (s *Server) setUsers(all []User) (rekey bool) {
 		s.users, s.byID[id], s.byPublic[public] = append(s.users, u), u, append(s.byPublic[public], u)
 	}
 	for id, u := range former {
-		u.Groups, u.removed, s.leaving[id] = nil, true, u
+		u.Groups = nil
+		u.removed = true
+		s.leaving[id] = u
 		left = s.regroup(u) || left
 	}
 	return left && s.keys != nil
@@ -61,7 +69,8 @@ func (s *Server) regroup(u *user) (left bool) {
 	u.groups = nil
 	for _, name := range u.Groups {
 		g := s.groups[name]
-		u.groups, g.members = append(u.groups, g), append(g.members, u)
+		u.groups = append(u.groups, g)
+		g.members = append(g.members, u)
 	}
 	for b := range u.hears {
 		if !u.offered(b) {
@@ -99,7 +108,8 @@ func (s *Server) forget(u *user) {
 	clear(u.hears)
 	clear(u.refused)
 	u.registrations++
-	u.configured, u.pause = false, 0
+	u.configured = false
+	u.pause = 0
 	for _, g := range u.groups {
 		g.plan = nil
 	}

@@ -36,12 +36,16 @@ func TestUsersComeAndGoDuringACall(t *testing.T) {
 }
 
 func TestAUserChangesItsGroupsOrItsForm(t *testing.T) {
-	run(t, func(o *server.Options) { o.Groups[1].Bearers, o.Users[2].Silent = []string{"b2"}, true }, func(r *rig) {
+	run(t, func(o *server.Options) {
+		o.Groups[1].Bearers = []string{"b2"}
+		o.Users[2].Silent = true
+	}, func(r *rig) {
 		r.SetBearer(bearer(2))
 		r.call("ann", "bob", "cy")
 		r.report(suspends(true, 1), "ann")
 		users := slices.Clone(r.o.Users)
-		users[0].Groups, users[1].Form = []string{"police"}, usage.MBS
+		users[0].Groups = []string{"police"}
+		users[1].Form = usage.MBS
 		r.SetUsers(users)
 		r.talk("fire", "b1:5004 voice", "bob")
 		r.told("ann", "cancel 1")

@@ -73,14 +73,16 @@ func (p *packetDoor) ReadFrom(buffer []byte) (int, net.Addr, error) {
 		if err != nil || p.trusts(from.String()) {
 			return n, from, err
 		}
-		if _, asked := p.asked.Load(hostOf(from.String())); asked && bytes.HasPrefix(buffer[:n], []byte("SIP/2.0 ")) {
+		_, asked := p.asked.Load(hostOf(from.String()))
+		if asked && bytes.HasPrefix(buffer[:n], []byte("SIP/2.0 ")) {
 			return n, from, nil
 		}
 		if !p.refusals.Allow() {
 			continue
 		}
 		message, err := sip.ParseMessage(buffer[:n])
-		if request, ok := message.(*sip.Request); err == nil && ok && !request.IsAck() {
+		request, ok := message.(*sip.Request)
+		if err == nil && ok && !request.IsAck() {
 			request.SetSource(from.String())
 			_, _ = p.UDPConn.WriteTo([]byte(p.refuse(request).String()), from) // It is a courtesy.
 		}

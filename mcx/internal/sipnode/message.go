@@ -35,7 +35,8 @@ func ParseHop(text string) (Hop, error) {
 		return Hop{}, fmt.Errorf("%.80q is not like tcp://192.0.2.1:5060; the transports are udp, tcp and tls", text)
 	}
 	h := Hop{u.Scheme, u.Hostname(), 5060}
-	if _, notAddr := netip.ParseAddr(h.Host); notAddr != nil {
+	_, notAddr := netip.ParseAddr(h.Host)
+	if notAddr != nil {
 		h.Host, err = config.HostName(h.Host)
 	}
 	if u.Port() != "" && err == nil {

@@ -79,7 +79,8 @@ func Listen(o Options) (n *Node, err error) {
 
 // localIP returns nil for a wildcard, which then suits both IP versions.
 func (*Node) localIP(h Hop) net.IP {
-	if ip := net.ParseIP(h.Host); !ip.IsUnspecified() {
+	ip := net.ParseIP(h.Host)
+	if !ip.IsUnspecified() {
 		return ip
 	}
 	return nil
@@ -113,7 +114,8 @@ func (n *Node) bind(h Hop) error {
 		}
 		c := n.o.TLS.Clone()
 		if c.RootCAs != nil {
-			c.ClientAuth, c.ClientCAs = tls.RequireAndVerifyClientCert, c.RootCAs
+			c.ClientAuth = tls.RequireAndVerifyClientCert
+			c.ClientCAs = c.RootCAs
 		}
 		return s.ServeTLS(tls.NewListener(guarded, c))
 	})

@@ -49,7 +49,9 @@ func start(t *testing.T, at, trusted netip.Addr, secure *tls.Config, transports 
 }
 
 func pair(t *testing.T, transports ...string) (a, b *node) {
-	one, other, ca := mcxtest.Host(), mcxtest.Host(), pki.NewAuthority()
+	one := mcxtest.Host()
+	other := mcxtest.Host()
+	ca := pki.NewAuthority()
 	return start(t, one, other, ca.Config(one.String()), transports...), start(t, other, one, ca.Config(other.String()), transports...)
 }
 
@@ -111,8 +113,11 @@ func TestAPeerThatStartsAgainIsReachedAgain(t *testing.T) {
 
 func TestOnlyATrustedHostIsHeard(t *testing.T) {
 	for _, transport := range transports {
-		ca, at, from := pki.NewAuthority(), mcxtest.Host(), mcxtest.Host()
-		to, stranger := start(t, at, mcxtest.Host(), ca.Config(at.String()), transport), start(t, from, mcxtest.Host(), ca.Config(from.String()), transport)
+		ca := pki.NewAuthority()
+		at := mcxtest.Host()
+		from := mcxtest.Host()
+		to := start(t, at, mcxtest.Host(), ca.Config(at.String()), transport)
+		stranger := start(t, from, mcxtest.Host(), ca.Config(from.String()), transport)
 		for _, m := range []sipnode.Outgoing{message(transport, to, 1), {Next: hop(transport, at), From: ann, To: ann, Leave: true}} {
 			check.Contains(t, fmt.Sprint(stranger.Send(t.Context(), m)), "403", "may not assert identities")
 		}
@@ -121,7 +126,9 @@ func TestOnlyATrustedHostIsHeard(t *testing.T) {
 }
 
 func TestTLSChecksBothEnds(t *testing.T) {
-	ca, at, from := pki.NewAuthority(), mcxtest.Host(), mcxtest.Host()
+	ca := pki.NewAuthority()
+	at := mcxtest.Host()
+	from := mcxtest.Host()
 	foreign := pki.NewAuthority().Config(from.String())
 	foreign.RootCAs = ca.Config("any").RootCAs
 	for name, ends := range map[string][2]*tls.Config{

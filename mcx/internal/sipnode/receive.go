@@ -56,7 +56,8 @@ func (n *Node) read(request *sip.Request) (in Incoming, _ *Refusal) {
 			return in, &Refusal{BadRequest, "there is no To header"}
 		}
 		expires := strings.Join(values(request, "Expires"), "")
-		if contact := request.Contact(); contact != nil {
+		contact := request.Contact()
+		if contact != nil {
 			for _, param := range contact.Params {
 				if strings.EqualFold(param.K, "expires") {
 					expires = param.V
@@ -64,14 +65,16 @@ func (n *Node) read(request *sip.Request) (in Incoming, _ *Refusal) {
 			}
 		}
 		seconds, err := strconv.Atoi(strings.TrimSpace(expires))
-		in.Registered, in.Leave = request.To().Address.String(), err == nil && seconds == 0
+		in.Registered = request.To().Address.String()
+		in.Leave = err == nil && seconds == 0
 		return in, nil
 	case sip.MESSAGE:
 	default:
 		return in, &Refusal{http.StatusMethodNotAllowed, "call control is not served here"}
 	}
 	var err error
-	switch in.Body, err = body.Parse(strings.Join(values(request, "Content-Type"), ","), request.Body(), n.o.Home); {
+	in.Body, err = body.Parse(strings.Join(values(request, "Content-Type"), ","), request.Body(), n.o.Home)
+	switch {
 	case errors.Is(err, body.ErrUnsupported):
 		return in, &Refusal{Unsupported, err.Error()}
 	case err != nil:

@@ -81,7 +81,8 @@ func (m Outgoing) request() (*sip.Request, error) {
 	request.AppendHeader(&sip.ToHeader{Address: to})
 	add(m.Assert, "P-Asserted-Identity", "<"+m.From+">")
 	if m.Body == nil {
-		request.Method, request.Recipient = sip.REGISTER, sip.Uri{Scheme: to.Scheme, Host: to.Host}
+		request.Method = sip.REGISTER
+		request.Recipient = sip.Uri{Scheme: to.Scheme, Host: to.Host}
 		request.AppendHeader(&sip.ContactHeader{Address: from})
 		add(m.Leave, "Expires", "0")
 		return request, nil

@@ -73,7 +73,8 @@ func TestRequestsAsOthersWriteThem(t *testing.T) {
 func TestNoiseStopsNoListener(t *testing.T) {
 	from := mcxtest.Host()
 	n := start(t, mcxtest.Host(), from, nil, sipnode.UDP, sipnode.TCP)
-	datagrams, stream := dial(t, sipnode.UDP, from, n.addr), dial(t, sipnode.TCP, from, n.addr)
+	datagrams := dial(t, sipnode.UDP, from, n.addr)
+	stream := dial(t, sipnode.TCP, from, n.addr)
 	for seed := range uint64(20) {
 		check.Must(datagrams.Write(media.Noise(int(seed)*50, seed)))
 	}
@@ -86,7 +87,8 @@ func TestNoiseStopsNoListener(t *testing.T) {
 }
 
 func TestStrangersLeaveRoomForTrustedHosts(t *testing.T) {
-	from, stranger := mcxtest.Host(), mcxtest.Host()
+	from := mcxtest.Host()
+	stranger := mcxtest.Host()
 	n := start(t, mcxtest.Host(), from, nil, sipnode.TCP)
 	for range 64 {
 		check.Contains(t, dial(t, sipnode.TCP, stranger, n.addr).ask("OPTIONS", ""), " 403 ")

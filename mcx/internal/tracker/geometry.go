@@ -20,7 +20,9 @@ func distance(a, b location.Point) float64 {
 
 // bearing is in degrees, clockwise from north.
 func bearing(a, b location.Point) float64 {
-	from, to, east := a.Latitude*radian, b.Latitude*radian, (b.Longitude-a.Longitude)*radian
+	from := a.Latitude * radian
+	to := b.Latitude * radian
+	east := (b.Longitude - a.Longitude) * radian
 	return math.Atan2(math.Sin(east)*math.Cos(to), math.Cos(from)*math.Sin(to)-math.Sin(from)*math.Cos(to)*math.Cos(east)) / radian
 }
 
@@ -28,7 +30,8 @@ func inside(area *location.Area, p *location.Point) bool {
 	if p == nil {
 		return false
 	}
-	if arc := area.Arc; arc != nil && distance(arc.Centre, *p) <= float64(arc.Radius) &&
+	arc := area.Arc
+	if arc != nil && distance(arc.Centre, *p) <= float64(arc.Radius) &&
 		math.Mod(bearing(arc.Centre, *p)-float64(arc.Offset)+720, 360) <= float64(arc.Included) {
 		return true
 	}

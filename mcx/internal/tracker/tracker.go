@@ -40,18 +40,23 @@ type trigger struct {
 // Configure replaces the configuration, or adds to it.
 func (t *Tracker) Configure(c *location.Configuration, now time.Time) error {
 	next := *t
-	if next.triggers = slices.Clone(t.triggers); !c.Update {
-		next.normal, next.emergency, next.triggers = nil, nil, nil
+	next.triggers = slices.Clone(t.triggers)
+	if !c.Update {
+		next.normal = nil
+		next.emergency = nil
+		next.triggers = nil
 	}
 	next.normal, next.emergency = cmp.Or(c.NonEmergency, next.normal), cmp.Or(c.Emergency, next.emergency)
 	for _, added := range c.Triggers {
 		next.triggers = slices.DeleteFunc(next.triggers, func(old *trigger) bool { return old.ID == added.ID })
-		if next.triggers = append(next.triggers, &trigger{Trigger: added, since: now}); len(next.triggers) > maxTriggers {
+		next.triggers = append(next.triggers, &trigger{Trigger: added, since: now})
+		if len(next.triggers) > maxTriggers {
 			return fmt.Errorf("more than %d location triggers", maxTriggers)
 		}
 	}
 	// No configuration is kept over a restart, so the first one follows the log-on.
-	if *t = next; !t.loggedOn {
+	*t = next
+	if !t.loggedOn {
 		t.loggedOn = true
 		t.Signal(location.LogOn)
 	}
@@ -143,7 +148,8 @@ func (t *Tracker) Due(now time.Time) *location.Report {
 	fired := false
 	for _, trigger := range t.triggers {
 		if trigger.Kind == location.Periodic && now.Sub(trigger.since) >= time.Duration(trigger.Number)*time.Second {
-			trigger.fired, trigger.since = true, now
+			trigger.fired = true
+			trigger.since = now
 		}
 		fired = fired || trigger.fired
 	}
@@ -155,10 +161,12 @@ func (t *Tracker) Due(now time.Time) *location.Report {
 
 // Answer returns the report for a request, which no interval holds back.
 func (t *Tracker) Answer(request string, now time.Time) *location.Report {
-	r, wanted := &location.Report{ID: request, Emergency: t.at.Emergency}, t.content()
+	r := &location.Report{ID: request, Emergency: t.at.Emergency}
+	wanted := t.content()
 	for _, trigger := range t.triggers {
 		if trigger.fired {
-			r.Triggers, trigger.fired = append(r.Triggers, trigger.ID), false
+			r.Triggers = append(r.Triggers, trigger.ID)
+			trigger.fired = false
 		}
 	}
 	t.reported, r.Position = now, location.Position{

@@ -28,7 +28,8 @@ func configured(t *testing.T, c location.Configuration, triggers ...location.Tri
 }
 
 func (t *Tracker) firedAt(seconds int) string {
-	if r := t.Due(start.Add(time.Duration(seconds) * time.Second)); r != nil {
+	r := t.Due(start.Add(time.Duration(seconds) * time.Second))
+	if r != nil {
 		return fmt.Sprint(r.Triggers)
 	}
 	return ""
@@ -58,7 +59,8 @@ func TestEachKindOfCrossing(t *testing.T) {
 		{areas, location.Trigger{Area: &location.Area{Arc: &location.Arc{Centre: *at(50, 8).Point, Radius: 1000, Offset: 316, Included: 88}}}, at(49.999, 8), at(50.008, 8.001), at(50.001, 7.9999)},
 		{areas, location.Trigger{Area: &location.Area{Arc: &location.Arc{Centre: *at(50, 8).Point, Radius: 1000, Included: 360}}}, at(50.0091, 8), at(50.0089, 8), at(49.999, 8)},
 	} {
-		enter, exit := c.named, c.named
+		enter := c.named
+		exit := c.named
 		enter.Kind, exit.Kind = c.kinds[1], c.kinds[2]
 		tracker := configured(t, location.Configuration{}, location.Trigger{Kind: c.kinds[0]}, enter, exit)
 		tracker.at = c.outside

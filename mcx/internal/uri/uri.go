@@ -25,9 +25,12 @@ func Parse(text string) (string, error) {
 // and host in lower case (RFC 3261 19.1.4).
 func Key(text string) string {
 	scheme, rest, _ := strings.Cut(text, ":")
-	user, host := "", rest
-	if at := strings.IndexByte(rest, '@'); at >= 0 {
-		user, host = rest[:at+1], rest[at+1:]
+	user := ""
+	host := rest
+	at := strings.IndexByte(rest, '@')
+	if at >= 0 {
+		user = rest[:at+1]
+		host = rest[at+1:]
 	}
 	host, _, _ = strings.Cut(host, ";")
 	return strings.ToLower(scheme) + ":" + user + strings.ToLower(host)
@@ -43,9 +46,11 @@ func InHeader(value string) (uris []string) {
 		case escaped:
 			escaped = false
 		case quoted:
-			escaped, quoted = r == '\\', r != '"'
+			escaped = r == '\\'
+			quoted = r != '"'
 		case inside:
-			if inside = r != '>'; inside {
+			inside = r != '>'
+			if inside {
 				bracketed.WriteRune(r)
 			}
 		case r == '"':

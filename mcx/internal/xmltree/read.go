@@ -65,15 +65,19 @@ func Parse(data []byte, namespace string, names ...string) (*Element, error) {
 			case len(open) == MaxDepth:
 				return nil, fmt.Errorf("elements are nested more than %d deep", MaxDepth)
 			case len(open) > 0:
-				if parent := open[len(open)-1]; t.Name.Space == namespace {
-					parent.children, e.fault = append(parent.children, e), root.fault
+				parent := open[len(open)-1]
+				if t.Name.Space == namespace {
+					parent.children = append(parent.children, e)
+					e.fault = root.fault
 				}
 			case root != nil:
 				return nil, errors.New("the document has a second root")
 			case !slices.Contains(names, e.name) || t.Name.Space != namespace && t.Name.Space != "":
 				return nil, fmt.Errorf("the root is %.64q in %.64q; want %s in %s", e.name, t.Name.Space, names[0], namespace)
 			default:
-				root, namespace, e.fault = e, t.Name.Space, new(error)
+				root = e
+				namespace = t.Name.Space
+				e.fault = new(error)
 			}
 			open = append(open, e)
 		}
@@ -96,7 +100,8 @@ func newDecoder(data []byte) (_ *xml.Decoder, err error) {
 	}
 	decoder := xml.NewDecoder(bytes.NewReader(data))
 	decoder.CharsetReader = func(label string, input io.Reader) (io.Reader, error) {
-		switch label = strings.ToLower(label); {
+		label = strings.ToLower(label)
+		switch {
 		case decoded || strings.HasPrefix(label, "utf-16") || label == "utf8" || label == "us-ascii":
 			return input, nil
 		case label == "iso-8859-1" || label == "windows-1252":

@@ -54,7 +54,8 @@ func (e *Element) Unwrap(name string) *Element {
 	if strings.EqualFold(e.Attr("type"), "Encrypted") {
 		e.Fail("is encrypted, which is not supported")
 	}
-	if child := e.Get(name); child != nil {
+	child := e.Get(name)
+	if child != nil {
 		return child
 	}
 	return e

@@ -77,8 +77,10 @@ func (f bearerFilter) passes(v *view, b held, j judgement) bool {
 }
 
 func (s *server) bearers(r *request, t *Term) (api.Bearers, error) {
-	page, after := newPager[held](r), parameter(r, "after", parseBearerKey, model.ID{})
-	tmgi, counted := parameter(r, "tmgi", tmgimap.Parse, tmgimap.TMGI{}), parameter(r, "counters", config.Bool, true)
+	page := newPager[held](r)
+	after := parameter(r, "after", parseBearerKey, model.ID{})
+	tmgi := parameter(r, "tmgi", tmgimap.Parse, tmgimap.TMGI{})
+	counted := parameter(r, "counters", config.Bool, true)
 	filter := bearerFilter{
 		tmgi: tmgi, peer: r.peer(), target: parameter(r, "target", config.Text, ""), node: parameter(r, "user_plane", t.findNode, ""),
 		state:  parameter(r, "state", config.OneOf(model.Scheduled, model.Active, model.Ending), ""),
@@ -165,7 +167,8 @@ func noBearer(id model.ID) error {
 
 // bearer words one, with its counters if there is a reading.
 func (v *view) bearer(b held, r *reading) api.Bearer {
-	j, q := v.judge(b, r), b.QoS
+	j := v.judge(b, r)
+	q := b.QoS
 	shown := api.Bearer{
 		TMGI: b.TMGI, Flow: b.Flow, Peer: string(b.Owner), State: string(b.State), Health: j.health, Why: j.why, Networks: append([]api.Network{}, j.networks...),
 		QoS:  api.QoS{QCI: q.QCI, Guaranteed: q.Guaranteed, Maximum: q.Maximum, Priority: q.ARP.Level, MayPreempt: q.ARP.MayPreempt, Protected: q.ARP.Protected},
@@ -186,7 +189,9 @@ func (v *view) bearer(b held, r *reading) api.Bearer {
 		l.Network = cmp.Or(l.Network, api.FiveG) // The target may be gone from the configuration.
 		l.Health, l.Why = v.judgeLeg(b, j.node, leg, r)
 		if used, found := r.leg(leg.Target); found {
-			l.Engine, l.WhySockets, l.Sent = used.Path, used.WhySockets, &used.Sent
+			l.Engine = used.Path
+			l.WhySockets = used.WhySockets
+			l.Sent = &used.Sent
 			shown.Counters.Sent.Packets += used.Sent.Packets
 			shown.Counters.Sent.Bytes += used.Sent.Bytes
 		}

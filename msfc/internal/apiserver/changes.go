@@ -38,7 +38,8 @@ func (s *server) change(r *request, t *Term, action string, about api.Event, wor
 		err = work(ctx, &about)
 	}
 	result := "done"
-	if about.Trouble = err != nil; about.Trouble {
+	about.Trouble = err != nil
+	if about.Trouble {
 		result = "failed: " + err.Error()
 	}
 	about.Text = action + ": " + result
@@ -79,7 +80,8 @@ func (s *server) end(r *request, t *Term) (was api.Bearer, err error) {
 		if gone(err) {
 			return noBearer(id)
 		}
-		was, about.Peer = t.plainView().bearer(held{Bearer: b}, nil), string(b.Owner)
+		was = t.plainView().bearer(held{Bearer: b}, nil)
+		about.Peer = string(b.Owner)
 		return err
 	})
 	return was, err
@@ -92,7 +94,8 @@ func (s *server) release(r *request, t *Term) (was api.TMGI, err error) {
 		if gone(err) {
 			return notHeld(tmgi)
 		} else if err == nil {
-			was, about.Peer = t.tmgi(h), string(h.Owner)
+			was = t.tmgi(h)
+			about.Peer = string(h.Owner)
 		}
 		return err
 	})
@@ -100,7 +103,9 @@ func (s *server) release(r *request, t *Term) (was api.TMGI, err error) {
 }
 
 func (s *server) drain(r *request, t *Term) (node api.UserPlane, err error) {
-	name, on, action := parse(r, "node", r.PathValue("node"), t.findNode), r.Method == http.MethodPut, "undrain"
+	name := parse(r, "node", r.PathValue("node"), t.findNode)
+	on := r.Method == http.MethodPut
+	action := "undrain"
 	if on {
 		action = "drain"
 	}
@@ -138,7 +143,8 @@ var errMistakes = errors.New("the file has mistakes")
 
 func (s *server) reload(r *request) (report daemon.Report, err error) {
 	err = s.change(r, nil, "reload", api.Event{}, func(ctx context.Context, _ *api.Event) error {
-		if report = s.Reload(ctx); len(report.Mistakes) > 0 {
+		report = s.Reload(ctx)
+		if len(report.Mistakes) > 0 {
 			return errMistakes
 		}
 		return nil

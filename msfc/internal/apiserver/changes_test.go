@@ -33,13 +33,15 @@ func TestEachRouteNeedsItsRole(t *testing.T) {
 		for _, r.token = range []string{"", "nobody"} {
 			r.call(http.StatusUnauthorized, route.method, concrete(route.path))
 		}
-		if r.token = watcher; route.method != http.MethodGet || route.path == "/backup" {
+		r.token = watcher
+		if route.method != http.MethodGet || route.path == "/backup" {
 			check.Contains(t, r.call(http.StatusForbidden, route.method, concrete(route.path)), "user watcher has the role read")
 		}
 	}
 	check.Equal(t, "what the reader sees", r.keys(""), "100/1 101/1 101/2 102/1 103/1 ")
 	check.Equal(t, "who they are", fetch[api.Status](r, "/status").User, api.User{Name: watcher, Role: "read"})
-	if events := r.call(http.StatusOK, http.MethodGet, "/events"); strings.Contains(events+r.logged.String(), tail) {
+	events := r.call(http.StatusOK, http.MethodGet, "/events")
+	if strings.Contains(events+r.logged.String(), tail) {
 		t.Fatal("a token was shown: ", events)
 	}
 }

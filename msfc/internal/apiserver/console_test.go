@@ -31,7 +31,8 @@ func TestTheConsole(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			known := len(tab.Complaints())
-			if c.run(t, tab.For(t)); !strings.Contains(c.name, "another site") {
+			c.run(t, tab.For(t))
+			if !strings.Contains(c.name, "another site") {
 				check.Equal(t, "complaints", fmt.Sprint(tab.Complaints()[known:]), "[]")
 			}
 		})
@@ -74,7 +75,11 @@ func consoleShows(t *testing.T, tab *browser.Tab) {
 func consoleKeepsText(t *testing.T, tab *browser.Tab) {
 	const markup = `"><img src=x onerror=document.title=1><script>document.title=1</script>`
 	r := newRig(t)
-	r.set(func() { r.noLTE, r.peers[1].Realm, r.peers[0].Host = errors.New(markup), markup, markup })
+	r.set(func() {
+		r.noLTE = errors.New(markup)
+		r.peers[1].Realm = markup
+		r.peers[0].Host = markup
+	})
 	r.activate(as1, voice(1))
 	tab.Go(r.url)
 	tab.Await("#stages", markup+" via agent", "40000 · "+markup, "3868 "+markup)
@@ -132,7 +137,8 @@ func consoleScales(t *testing.T, tab *browser.Tab) {
 		}
 	})
 	tab.Await("main", "1–15 of 10,000", "and 1,018 more", "00280F-001-01 / 1")
-	if elements := tab.Count("*"); elements > 1000 {
+	elements := tab.Count("*")
+	if elements > 1000 {
 		t.Errorf("the page has %d elements", elements)
 	}
 	tab.Click("#next")
@@ -141,7 +147,8 @@ func consoleScales(t *testing.T, tab *browser.Tab) {
 	tab.Await("#bearer-panel", "1–1 of 1", "00280F-001-01")
 	tab.Type("#search", "as1021")
 	tab.Await("main", "as1021.example.org", "No bearer matches", "No event matches")
-	if asked := get(r.world, &r.questions); asked > 5000 {
+	asked := get(r.world, &r.questions)
+	if asked > 5000 {
 		t.Errorf("the user plane was asked about %d bearers", asked)
 	}
 }

@@ -109,10 +109,12 @@ func TestTheDescriptionHasJustTheMembersOfEachType(t *testing.T) {
 		}
 		var members, always []string
 		for _, field := range reflect.VisibleFields(types[name]) {
-			if member, options, _ := strings.Cut(field.Tag.Get("json"), ","); options != "" {
+			member, options, _ := strings.Cut(field.Tag.Get("json"), ",")
+			if options != "" {
 				members = append(members, member)
 			} else if member != "" {
-				members, always = append(members, member), append(always, member)
+				members = append(members, member)
+				always = append(always, member)
 			}
 		}
 		check.Equal(t, "the members of "+name, slices.Sorted(maps.Keys(schema.Value.Properties)), slices.Sorted(slices.Values(members)))

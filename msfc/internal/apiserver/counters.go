@@ -138,9 +138,11 @@ func (s *server) downPaths(ctx context.Context, t *Term) map[path]string {
 	var samples []held
 	down := map[path]string{}
 	for b := range t.everyBearer(tmgimap.TMGI{}) {
-		node, known := t.nodeOf(b.Bearer), len(down)
+		node := t.nodeOf(b.Bearer)
+		known := len(down)
 		for _, leg := range b.Legs {
-			if way := pathOf(node, b.Bearer, leg); node != "" && b.State == model.Active && leg.Carries() && known < maxPaths {
+			way := pathOf(node, b.Bearer, leg)
+			if node != "" && b.State == model.Active && leg.Carries() && known < maxPaths {
 				down[way] = p.down[way] // It stands until a user plane says otherwise.
 			}
 		}
@@ -156,6 +158,7 @@ func (s *server) downPaths(ctx context.Context, t *Term) map[path]string {
 			}
 		}
 	}
-	p.at, p.down = time.Now(), down
+	p.at = time.Now()
+	p.down = down
 	return down
 }

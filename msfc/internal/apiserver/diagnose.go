@@ -28,7 +28,8 @@ const (
 )
 
 func (s *server) diagnose(r *request, t *Term) (api.Diagnosis, error) {
-	tmgi, flow := r.tmgi(), parameter(r, "flow", parseFlow, 0)
+	tmgi := r.tmgi()
+	flow := parameter(r, "flow", parseFlow, 0)
 	window := parameter(r, "window", config.Duration(10*time.Millisecond, maxWindow), time.Second)
 	if err := r.mistake(); err != nil {
 		return api.Diagnosis{}, err
@@ -92,7 +93,8 @@ func (t *Term) peerStep(host string) api.Step {
 		switch {
 		case p.Host != host || p.Kind == removed:
 		case p.State == api.Connected:
-			step.Result, step.Text = api.OK, "is connected from "+p.Address
+			step.Result = api.OK
+			step.Text = "is connected from " + p.Address
 		case p.State == api.ViaAgent:
 			step.Result, step.Text = api.OK, "can be reached through "+strings.Join(p.Via, " or ")
 		default:

@@ -42,13 +42,17 @@ func userPlaneStep(b api.Bearer, state string) api.Step {
 	case b.UserPlane == "":
 		step.Name, step.Result, step.Text = "none", api.OK, fmt.Sprintf("the AS sends straight to %s, so nothing here counts its media", b.Address)
 	case state == nodeRestoring:
-		step.Result, step.Text = api.Warning, "is being restored"
+		step.Result = api.Warning
+		step.Text = "is being restored"
 	case state != nodeUp:
-		step.Text, step.Advice = "is not associated", "see that msfu runs, and has this msfc in pfcp.controllers; until then only pinned XDP legs go on"
+		step.Text = "is not associated"
+		step.Advice = "see that msfu runs, and has this msfc in pfcp.controllers; until then only pinned XDP legs go on"
 	case b.Counters == nil:
-		step.Result, step.Text = api.Warning, "gives no counters: "+b.NoCounters
+		step.Result = api.Warning
+		step.Text = "gives no counters: " + b.NoCounters
 	default:
-		step.Result, step.Text = api.OK, "has the bearer"
+		step.Result = api.OK
+		step.Text = "has the bearer"
 	}
 	return step
 }
@@ -70,19 +74,22 @@ func observe(before, b api.Bearer, window time.Duration) *observation {
 		return nil
 	}
 	whole := tallyOf(b)
-	if whole.span = "so far"; before.Counters == nil {
+	whole.span = "so far"
+	if before.Counters == nil {
 		return whole
 	}
 	// A counter starts again when its user plane does.
 	rise := func(from, to uint64) uint64 { return to - min(from, to) }
-	part, start := tallyOf(b), tallyOf(before)
+	part := tallyOf(b)
+	start := tallyOf(before)
 	part.span, part.live, part.received = "in "+window.String(), true, rise(start.received, part.received)
 	for _, pair := range [][2]map[string]uint64{{start.dropped, part.dropped}, {start.sent, part.sent}} {
 		for key, n := range pair[1] {
 			pair[1][key] = rise(pair[0][key], n)
 		}
 	}
-	if lost, _ := part.drops(beforeLegs); part.received+lost == 0 {
+	lost, _ := part.drops(beforeLegs)
+	if part.received+lost == 0 {
 		return whole
 	}
 	return part
@@ -107,7 +114,8 @@ func beforeLegs(reason string) bool {
 func (o *observation) drops(wanted func(string) bool) (sum uint64, reasons []string) {
 	for reason, n := range o.dropped {
 		if n > 0 && wanted(reason) {
-			sum, reasons = sum+n, append(reasons, reason)
+			sum = sum + n
+			reasons = append(reasons, reason)
 		}
 	}
 	slices.SortFunc(reasons, func(a, b string) int { return cmp.Or(cmp.Compare(o.dropped[b], o.dropped[a]), cmp.Compare(a, b)) })
@@ -134,12 +142,14 @@ func (o *observation) ingressStep(b api.Bearer) api.Step {
 	lost, reasons := o.drops(beforeLegs)
 	switch {
 	case o.received+lost == 0:
-		step.Result, step.Text = api.Warning, "no media has come"
+		step.Result = api.Warning
+		step.Text = "no media has come"
 		step.Advice = "if someone has talked, see that the AS sends UDP to this address, and that no firewall is in the way"
 	case lost > 0:
 		step.Result, step.Text, step.Advice = api.Warning, step.Text+"; dropped "+o.list(reasons), advice(reasons[0])
 		// The counters are not read in one instant, so a packet may be received and not yet dropped.
-		if inFlight := o.live && o.admitted() == 1 && lost > 1; (o.admitted() == 0 || inFlight) && b.State == string(model.Active) {
+		inFlight := o.live && o.admitted() == 1 && lost > 1
+		if (o.admitted() == 0 || inFlight) && b.State == string(model.Active) {
 			step.Result = api.Fault
 		}
 		if reasons[0] == "sender_not_allowed" {
@@ -168,7 +178,8 @@ func (o *observation) legStep(leg api.Leg) api.Step {
 		step.Text += "; the core says that it is on the air"
 	}
 	if leg.Health == api.Degraded && step.Result == api.OK {
-		step.Result, step.Text = api.Warning, step.Text+"; the target may have lost it: "+leg.Why
+		step.Result = api.Warning
+		step.Text = step.Text + "; the target may have lost it: " + leg.Why
 	}
 	return step
 }
@@ -192,7 +203,8 @@ func (o *observation) judgeSent(leg api.Leg, step *api.Step) {
 			step.Result = api.Fault
 		}
 	case sent == 0:
-		step.Result, step.Text = api.Warning, step.Text+"; it may be newer than the media"
+		step.Result = api.Warning
+		step.Text = step.Text + "; it may be newer than the media"
 	}
 }
 

@@ -66,12 +66,18 @@ func TestTheStateSaysWhereMediaStops(t *testing.T) {
 	expect("000100", api.Warning, "no media has come")
 	expect("000102", api.Warning, "is scheduled")
 	expect("000103", api.Fault, "stops at leg lte of flow 1: it is broken")
-	r.set(func() { r.step, r.linkDown = 10, "interface n6 has no carrier" })
+	r.set(func() {
+		r.step = 10
+		r.linkDown = "interface n6 has no carrier"
+	})
 	expect("000101", api.Fault, "leg n6mb of flow 1: interface n6 has no carrier")
 	expect("000101?flow=2", api.OK, "Nothing stops")
 	r.set(func() { r.peers = nil })
 	expect("000101?flow=2", api.Warning, "Nothing stops")
-	r.set(func() { r.node.State, r.mute = nodeDown, errBroken })
+	r.set(func() {
+		r.node.State = nodeDown
+		r.mute = errBroken
+	})
 	expect("000100", api.Fault, "stops at user plane 127.0.0.2:8805 of flow 1: is not associated")
 	r.call(http.StatusOK, http.MethodDelete, "/bearers/000100-001-01/1")
 	expect("000100", api.Fault, "no such bearer", "end bearer: done, by uid:")

@@ -57,7 +57,8 @@ func (e *Events) mustYield(source eventSource) eventSource {
 	most := 0
 	for other, events := range e.bySource {
 		if len(events) > most {
-			source, most = other, len(events)
+			source = other
+			most = len(events)
 		}
 	}
 	return source
@@ -93,7 +94,8 @@ func (e *Events) since(id uint64) batch {
 	b := batch{last: e.next - 1, gap: id != 0 && id < e.dropped, more: e.added}
 	// An ID from the future is that of another msfc.
 	if id > b.last {
-		b.gap, id = true, 0
+		b.gap = true
+		id = 0
 	}
 	for element := e.kept.Back(); element != nil; element = element.Prev() {
 		event := element.Value.(*api.Event)

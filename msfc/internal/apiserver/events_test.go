@@ -59,7 +59,9 @@ func (f *follower) expect(want ...string) {
 
 func TestTheLifeOfABearerIsTold(t *testing.T) {
 	r := newRig(t)
-	tmgis, bearers, legs := r.follow("kind=tmgi", 0), r.follow("kind=bearer", 0), r.follow("kind=leg&peer="+as1, 0)
+	tmgis := r.follow("kind=tmgi", 0)
+	bearers := r.follow("kind=bearer", 0)
+	legs := r.follow("kind=leg&peer="+as1, 0)
 	r.set(func() { r.noLTE = errBroken })
 	if _, _, err := r.rules.Activate(t.Context(), as1, voice(3)); err == nil {
 		t.Fatal("a bearer was activated without a leg")
@@ -77,7 +79,8 @@ func TestTheLifeOfABearerIsTold(t *testing.T) {
 	r.activate(as1, soon)
 	bearers.expect("bearer_activated 1  activated at 192.0.2.1:20000", "bearer_modified 1  has a new area", "bearer_ended 1  ended by its AS")
 	// On a stalled machine the start time may have passed already.
-	if e := bearers.next(); e.Kind == "bearer_scheduled" {
+	e := bearers.next()
+	if e.Kind == "bearer_scheduled" {
 		bearers.expect("bearer_activated 2")
 	}
 	check.Must(r.rules.Withdraw(t.Context(), b.TMGI))

@@ -85,21 +85,26 @@ func (v *view) judge(b held, r *reading) judgement {
 		return j
 	case j.node == "" || v.nodes[j.node] == nodeUp:
 	case v.nodes[j.node] == nodeRestoring:
-		j.health, j.why = api.Degraded, "its user plane is being restored"
+		j.health = api.Degraded
+		j.why = "its user plane is being restored"
 	default:
-		j.health, j.why = api.Down, "its user plane is not associated"
+		j.health = api.Down
+		j.why = "its user plane is not associated"
 		return j
 	}
 	for _, leg := range b.Legs {
 		health, why := v.judgeLeg(b, j.node, leg, r)
-		if network := v.networks[leg.Target]; health.Carries() && network != "" && !slices.Contains(j.networks, network) {
+		network := v.networks[leg.Target]
+		if health.Carries() && network != "" && !slices.Contains(j.networks, network) {
 			j.networks = append(j.networks, network)
 		}
 		if j.health == api.Up && (health == api.Down || health == api.Degraded) {
-			j.health, j.why = api.Degraded, leg.Target+": "+why
+			j.health = api.Degraded
+			j.why = leg.Target + ": " + why
 		}
 	}
-	if slices.Sort(j.networks); len(j.networks) == 0 {
+	slices.Sort(j.networks)
+	if len(j.networks) == 0 {
 		j.health, j.why = api.Down, cmp.Or(j.why, "it has no leg")
 	}
 	return j

@@ -23,7 +23,8 @@ import (
 // mixed makes 100/1 on both radios, 101/1 on 5G, 101/2 on LTE, 102/1 scheduled, and 103/1 without its LTE leg.
 func (r *rig) mixed() {
 	r.activate(as1, voice(1))
-	second, later := voice(3), voice(1)
+	second := voice(3)
+	later := voice(1)
 	second.TMGI, later.Start = r.activate(as1, voice(2)).TMGI, time.Now().Add(time.Minute)
 	r.activate(as1, second)
 	r.activate(as2, later)
@@ -86,7 +87,8 @@ func TestCountersGoToTheLegsThatCarry(t *testing.T) {
 }
 
 func TestOnlyOneBearerListsItsCells(t *testing.T) {
-	r, a := newRig(t), voice(1)
+	r := newRig(t)
+	a := voice(1)
 	a.Area.Cells = []area.Cell{{PLMN: check.Must(tmgimap.ParsePLMN("001-01")), ID: 0xA1}}
 	r.activate(as1, a)
 	listed := fetch[api.Bearers](r, "/bearers").Items[0]
@@ -107,12 +109,16 @@ func TestHealthFollowsLinksAndUserPlanes(t *testing.T) {
 	for range 300 {
 		r.activate(as1, voice(2))
 	}
-	r.set(func() { r.linkDown, r.questions = "interface n6 is down", 0 })
+	r.set(func() {
+		r.linkDown = "interface n6 is down"
+		r.questions = 0
+	})
 	check.Eventually(t, "the link shows", func() bool {
 		return fetch[api.Bearers](r, "/bearers?counters=false&limit=1").Health[api.Degraded] == 302
 	})
 	check.Equal(t, "targets", targets(), "lte mbms-gw degraded 3/4 it is broken; n6mb multicast down 0/301 interface n6 is down; upf tunnel up 304/304 ; ")
-	if asked := get(r.world, &r.questions); asked > 100 {
+	asked := get(r.world, &r.questions)
+	if asked > 100 {
 		t.Errorf("%d bearers were asked about three paths", asked)
 	}
 	check.Equal(t, "targets that are down", fetch[api.Page[api.Target]](r, "/targets?health=down").Total, 1)
@@ -134,7 +140,8 @@ func TestPeersArePagedAndARemovedOneShows(t *testing.T) {
 }
 
 func TestPagesLoseAndRepeatNothingWhileBearersComeAndGo(t *testing.T) {
-	r, random := newRig(t), rand.New(rand.NewPCG(1, 2))
+	r := newRig(t)
+	random := rand.New(rand.NewPCG(1, 2))
 	var live []model.ID
 	for range 200 {
 		second := voice(3)
@@ -147,7 +154,8 @@ func TestPagesLoseAndRepeatNothingWhileBearersComeAndGo(t *testing.T) {
 		for _, b := range page.Items {
 			seen[model.ID{TMGI: b.TMGI, Flow: b.Flow}]++
 		}
-		if after = page.Next; after == "" {
+		after = page.Next
+		if after == "" {
 			break
 		}
 		// One of the two that go is the very one that the next page starts after.
@@ -206,7 +214,8 @@ func FuzzQueries(f *testing.F) {
 	f.Fuzz(func(t *testing.T, query string) {
 		for _, handler := range []http.HandlerFunc{leading(s, s.bearers), leading(s, s.tmgis), leading(s, s.peers), answer(s, s.events)} {
 			w := httptest.NewRecorder()
-			if handler(w, &http.Request{URL: &url.URL{RawQuery: query}}); w.Code != http.StatusOK && w.Code != http.StatusBadRequest {
+			handler(w, &http.Request{URL: &url.URL{RawQuery: query}})
+			if w.Code != http.StatusOK && w.Code != http.StatusBadRequest {
 				t.Fatalf("status %d: %s", w.Code, w.Body)
 			}
 		}

@@ -21,7 +21,8 @@ func (s *server) peers(r *request, t *Term) (api.Page[api.Peer], error) {
 }
 
 func (t *Term) allPeers() []api.Peer {
-	peers, accounts := t.Peers(), t.Rules.Accounts()
+	peers := t.Peers()
+	accounts := t.Rules.Accounts()
 	configured := map[model.Owner]bool{}
 	for _, p := range peers {
 		configured[model.Owner(p.Host)] = true
@@ -32,15 +33,20 @@ func (t *Term) allPeers() []api.Peer {
 		}
 	}
 	for i := range peers {
-		p, a := &peers[i], accounts[model.Owner(peers[i].Host)]
-		p.TMGIs, p.Bearers, p.GuaranteedBitrate, p.PendingNotifications = a.TMGIs, a.Bearers, a.Bitrate, a.Notices
+		p := &peers[i]
+		a := accounts[model.Owner(peers[i].Host)]
+		p.TMGIs = a.TMGIs
+		p.Bearers = a.Bearers
+		p.GuaranteedBitrate = a.Bitrate
+		p.PendingNotifications = a.Notices
 		p.Realm, p.LastHeard = cmp.Or(p.Realm, t.Realm(model.Owner(p.Host))), onTheClock(p.LastHeard)
 	}
 	return peers
 }
 
 func (s *server) targets(r *request, t *Term) (api.Page[api.Target], error) {
-	health, v := r.health(), s.view(r.Context(), t)
+	health := r.health()
+	v := s.view(r.Context(), t)
 	var targets []api.Target
 	if err := s.listing.do(r.Context(), func() { targets = v.targets() }); err != nil {
 		return api.Page[api.Target]{}, err
@@ -60,9 +66,11 @@ func (v *view) targets() (targets []api.Target) {
 	for b := range v.everyBearer(tmgimap.TMGI{}) {
 		node := v.nodeOf(b.Bearer)
 		for _, leg := range b.Legs {
-			if health, why := v.judgeLeg(b, node, leg, nil); health != api.Idle {
+			health, why := v.judgeLeg(b, node, leg, nil)
+			if health != api.Idle {
 				n := tallies[leg.Target]
-				if n.all, n.why = n.all+1, cmp.Or(n.why, why); health.Carries() {
+				n.all, n.why = n.all+1, cmp.Or(n.why, why)
+				if health.Carries() {
 					n.up++
 				}
 				tallies[leg.Target] = n
@@ -87,11 +95,13 @@ func describeTarget(t target.Target, legs legTally) api.Target {
 	if status.Up {
 		n.Health = api.Up
 	} else if status.Why != "" {
-		n.Health, n.Why = api.Down, status.Why
+		n.Health = api.Down
+		n.Why = status.Why
 	}
 	switch {
 	case t.Retired:
-		n.Health, n.Why = api.Idle, "it has been removed, and what it holds is being ended"
+		n.Health = api.Idle
+		n.Why = "it has been removed, and what it holds is being ended"
 	case legs.all == 0:
 	case legs.up == 0:
 		n.Health = api.Down

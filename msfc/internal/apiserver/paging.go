@@ -52,7 +52,8 @@ func (p *pager[T]) offer(past bool, build func() (item T, key string)) bool {
 		return p.counting
 	default:
 		item, key := build()
-		p.items, p.last = append(p.items, item), key
+		p.items = append(p.items, item)
+		p.last = key
 	}
 	return true
 }
@@ -78,7 +79,9 @@ func fillLong[T any](s *server, r *request, p *pager[T], walk func()) error {
 
 // byName pages a short list by the first of each item's fields.
 func byName[T any](r *request, items []T, fields func(T) []string, wanted func(T) bool) (api.Page[T], error) {
-	page, after, words := newPager[T](r), parameter(r, "after", config.Text, ""), r.search()
+	page := newPager[T](r)
+	after := parameter(r, "after", config.Text, "")
+	words := r.search()
 	type match struct {
 		name string
 		item *T
@@ -125,7 +128,8 @@ func placeOf(r *request, after string) [sha256.Size]byte {
 }
 
 func (b *bookmarks) put(r *request, next string, t totals) {
-	user, place := daemon.CallerOf(r.Context()).Name, placeOf(r, next)
+	user := daemon.CallerOf(r.Context()).Name
+	place := placeOf(r, next)
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	own := slices.DeleteFunc(b.byUser[user], func(m bookmark) bool { return m.place == place })
@@ -136,7 +140,8 @@ func (b *bookmarks) put(r *request, next string, t totals) {
 }
 
 func (b *bookmarks) take(r *request) (t totals, found bool) {
-	user, place := daemon.CallerOf(r.Context()).Name, placeOf(r, r.query.Get("after"))
+	user := daemon.CallerOf(r.Context()).Name
+	place := placeOf(r, r.query.Get("after"))
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	own := b.byUser[user]

@@ -40,7 +40,8 @@ func (w walker) walk(query string) (items int) {
 		w.routes.ServeHTTP(answer, httptest.NewRequestWithContext(w.Context(), http.MethodGet, query+"&after="+after, nil))
 		var page api.Page[struct{}]
 		check.OK(w, json.Unmarshal(answer.Body.Bytes(), &page))
-		items, after = items+len(page.Items), page.Next
+		items = items + len(page.Items)
+		after = page.Next
 		if after == "" {
 			check.Equal(w, "the total of "+query, page.Total, items)
 			return items
@@ -56,14 +57,16 @@ func TestPagingLooksAtEachBearerAFewTimes(t *testing.T) {
 	for _, query := range longLists[:2] {
 		w.set(func() { w.looks = 0 })
 		check.Equal(t, query, w.walk(query+"&limit=5"), bearers)
-		if looks := get(w.world, &w.looks); looks > 4*bearers {
+		looks := get(w.world, &w.looks)
+		if looks > 4*bearers {
 			t.Errorf("%s: %d looks at %d bearers", query, looks, bearers)
 		}
 	}
 }
 
 func TestPagingAllocatesInProportion(t *testing.T) {
-	few, many := newWalker(t, 100), newWalker(t, 1000)
+	few := newWalker(t, 100)
+	many := newWalker(t, 1000)
 	allocated := func(w walker, query string) uint64 {
 		var before, after runtime.MemStats
 		runtime.ReadMemStats(&before)
@@ -72,7 +75,8 @@ func TestPagingAllocatesInProportion(t *testing.T) {
 		return after.TotalAlloc - before.TotalAlloc
 	}
 	for _, query := range longLists {
-		if ratio := allocated(many, query) / allocated(few, query); ratio > 14 {
+		ratio := allocated(many, query) / allocated(few, query)
+		if ratio > 14 {
 			t.Errorf("%s: ten times the items take %d times the memory", query, ratio)
 		}
 	}
@@ -91,7 +95,8 @@ func TestOnlyAPageThatContinuesAnotherHasItsTotals(t *testing.T) {
 
 // BenchmarkPaging reports what paging through 45,000 costs, as a multiple of 4,500. Linear is 10.
 func BenchmarkPaging(b *testing.B) {
-	few, many := newWalker(b, 4_500), newWalker(b, 45_000)
+	few := newWalker(b, 4_500)
+	many := newWalker(b, 45_000)
 	for _, query := range longLists {
 		for _, limit := range []int{api.DefaultLimit, api.MaxLimit} {
 			query := fmt.Sprint(query, "&limit=", limit)

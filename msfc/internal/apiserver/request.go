@@ -45,7 +45,8 @@ func parse[T any](r *request, name, text string, read func(string) (T, error)) (
 
 // parameter returns one of the query. One that is empty counts as absent, as a form sends it.
 func parameter[T any](r *request, name string, read func(string) (T, error), fallback T) T {
-	if r.known = append(r.known, name); len(r.query[name]) > 1 {
+	r.known = append(r.known, name)
+	if len(r.query[name]) > 1 {
 		r.err = cmp.Or(r.err, errors.New(name+": is given more than once"))
 	}
 	if strings.TrimSpace(r.query.Get(name)) == "" {

@@ -80,7 +80,8 @@ func newRig(tb testing.TB, users ...string) *rig {
 	}
 	r := &rig{TB: tb, world: w, events: NewEvents(), contract: newContract(tb), client: &http.Client{Transport: &http.Transport{}}}
 	r.log = r.events.Tap(slog.New(slog.NewTextHandler(&r.logged, &slog.HandlerOptions{Level: slog.LevelError})))
-	plmn, senders := check.Must(tmgimap.ParsePLMN("001-01")), []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}
+	plmn := check.Must(tmgimap.ParsePLMN("001-01"))
+	senders := []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}
 	r.outbox = outbox.New(w, nil)
 	tunnel := model.Exit{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000")}
 	settings := bearer.Settings{
@@ -102,7 +103,10 @@ func newRig(tb testing.TB, users ...string) *rig {
 	status := func() api.Status {
 		s := api.Status{Host: "msfc.example.net", Version: "v1", PLMN: plmn, Started: time.Now(), Role: api.Leader, Ready: true}
 		if get(w, &w.standby) {
-			s.Role, s.Leader, s.Ready, s.Why = api.Standby, "msfc-b.example.net", false, "standing by"
+			s.Role = api.Standby
+			s.Leader = "msfc-b.example.net"
+			s.Ready = false
+			s.Why = "standing by"
 		}
 		return s
 	}
@@ -112,7 +116,8 @@ func newRig(tb testing.TB, users ...string) *rig {
 }
 
 func (r *rig) settings(users ...string) (s daemon.AdminSettings) {
-	dir, text := r.TempDir(), "listen: 127.0.0.1:1\n"
+	dir := r.TempDir()
+	text := "listen: 127.0.0.1:1\n"
 	if len(users) > 0 {
 		text += "users:\n"
 	}

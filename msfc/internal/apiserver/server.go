@@ -201,7 +201,8 @@ func ofLeader[T any](s *server, work func(*request, *Term) (T, error)) func(*req
 }
 
 func (s *server) term() (*Term, error) {
-	if t := s.Term(); t != nil {
+	t := s.Term()
+	if t != nil {
 		return t, nil
 	}
 	p := api.Problem{Error: "this msfc stands by, and none leads at the moment", Leader: s.Status().Leader}
@@ -215,7 +216,8 @@ func (s *server) status(r *request) (api.Status, error) {
 	status := s.Status()
 	caller := daemon.CallerOf(r.Context())
 	status.User = api.User{Name: caller.Name, Role: caller.Role.String()}
-	if t := s.Term(); t != nil && status.Role == api.Leader {
+	t := s.Term()
+	if t != nil && status.Role == api.Leader {
 		status.Counts = t.counts()
 	}
 	return status, r.mistake()
@@ -225,12 +227,14 @@ func (t *Term) counts() *api.Counts {
 	census := t.Rules.Census()
 	c := &api.Counts{TMGIs: census.TMGIs, Bearers: census.Bearers[model.Active], Scheduled: census.Bearers[model.Scheduled], PendingNotifications: census.Notices}
 	for _, p := range t.Peers() {
-		if c.Peers++; p.State != api.Disconnected {
+		c.Peers++
+		if p.State != api.Disconnected {
 			c.PeersConnected++
 		}
 	}
 	for _, n := range t.UserPlanes.Nodes() {
-		if c.UserPlanes++; n.State == nodeUp {
+		c.UserPlanes++
+		if n.State == nodeUp {
 			c.UserPlanesUp++
 		}
 		if n.Drained {

@@ -32,7 +32,8 @@ func TestOnePeerDoesNotWashAwayAnothersEvents(t *testing.T) {
 func TestUsersTakeTurns(t *testing.T) {
 	contexts := userContexts(t, watcher, chief)
 	synctest.Test(t, func(t *testing.T) {
-		s, order := newFairSemaphore(1), ""
+		s := newFairSemaphore(1)
+		order := ""
 		check.OK(t, s.acquire(t.Context()))
 		var waiting sync.WaitGroup
 		for _, user := range []string{watcher, watcher, watcher, watcher, chief} {
@@ -47,7 +48,8 @@ func TestUsersTakeTurns(t *testing.T) {
 
 // userContexts returns the context of a request by each user.
 func userContexts(t *testing.T, users ...string) map[string]context.Context {
-	r, given := newRig(t, users...), make(chan context.Context, 1)
+	r := newRig(t, users...)
+	given := make(chan context.Context, 1)
 	r.admin.Handle(api.Root+"/context", daemon.Reader, func(_ http.ResponseWriter, request *http.Request) { given <- request.Context() })
 	contexts := map[string]context.Context{}
 	for _, r.token = range users {

@@ -64,8 +64,10 @@ func (s *server) events(r *request) (api.Page[*api.Event], error) {
 
 // stream sends server-sent events until the client leaves, falls behind or is no user any more.
 func (s *server) stream(w http.ResponseWriter, r *request) error {
-	filter, resume := r.eventFilter(0), uint64(0)
-	if id := r.Header.Get("Last-Event-ID"); id != "" {
+	filter := r.eventFilter(0)
+	resume := uint64(0)
+	id := r.Header.Get("Last-Event-ID")
+	if id != "" {
 		resume = parse(r, "Last-Event-ID", id, config.Number[uint64](1, math.MaxInt64))
 	}
 	if err := r.mistake(); err != nil {
@@ -77,7 +79,8 @@ func (s *server) stream(w http.ResponseWriter, r *request) error {
 		return refuse(http.StatusTooManyRequests, why)
 	}
 	defer s.streams.giveBack(user)
-	if w.Header().Set("Content-Type", "text/event-stream"); r.Method == http.MethodHead {
+	w.Header().Set("Content-Type", "text/event-stream")
+	if r.Method == http.MethodHead {
 		return nil
 	}
 	var b batch

@@ -60,9 +60,11 @@ func (t tap) publish(r slog.Record) {
 	if !e.Trouble && slices.ContainsFunc(attrs, func(a slog.Attr) bool { return a.Key == "tmgi" }) {
 		return
 	}
-	limiter, source := t.news, eventSource{kind: "news"}
+	limiter := t.news
+	source := eventSource{kind: "news"}
 	if e.Kind == "warning" {
-		limiter, source = t.warnings, eventSource{kind: "warnings"}
+		limiter = t.warnings
+		source = eventSource{kind: "warnings"}
 	}
 	if !limiter.allow(originOf(r.Message, attrs)) {
 		return
@@ -70,7 +72,8 @@ func (t tap) publish(r slog.Record) {
 	var why string
 	var details []string
 	for _, a := range attrs {
-		switch text := daemon.LogText(a.Value); a.Key {
+		text := daemon.LogText(a.Value)
+		switch a.Key {
 		case "event":
 		case "peer":
 			e.Peer = strings.ToLower(text)
@@ -88,7 +91,8 @@ func (t tap) publish(r slog.Record) {
 			details = append(details, a.Key+" "+text)
 		}
 	}
-	if e.Text = r.Message + why; len(details) > 0 {
+	e.Text = r.Message + why
+	if len(details) > 0 {
 		e.Text += " (" + strings.Join(details, ", ") + ")"
 	}
 	t.events.publish(source, e)
@@ -106,7 +110,8 @@ func originOf(message string, attrs []slog.Attr) string {
 
 // kindOf goes by the attribute "event", so that a message can be reworded.
 func kindOf(level slog.Level, attrs []slog.Attr) string {
-	if i := slices.IndexFunc(attrs, func(a slog.Attr) bool { return a.Key == "event" }); i >= 0 {
+	i := slices.IndexFunc(attrs, func(a slog.Attr) bool { return a.Key == "event" })
+	if i >= 0 {
 		return attrs[i].Value.String()
 	}
 	if level >= slog.LevelWarn {

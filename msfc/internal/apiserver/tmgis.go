@@ -13,8 +13,10 @@ import (
 )
 
 func (s *server) tmgis(r *request, t *Term) (api.Page[api.TMGI], error) {
-	page, after := newPager[api.TMGI](r), parameter(r, "after", tmgimap.Parse, tmgimap.TMGI{})
-	peer, words := r.peer(), r.search()
+	page := newPager[api.TMGI](r)
+	after := parameter(r, "after", tmgimap.Parse, tmgimap.TMGI{})
+	peer := r.peer()
+	words := r.search()
 	if err := r.mistake(); err != nil {
 		return api.Page[api.TMGI]{}, err
 	}
@@ -44,7 +46,8 @@ func (t *Term) tmgiFields(h bearer.Holding) []string {
 func (s *server) tmgi(r *request, t *Term) (api.TMGI, error) {
 	tmgi := r.tmgi()
 	h, held := t.Rules.Holding(tmgi)
-	if err := r.mistake(); err != nil || !held {
+	err := r.mistake()
+	if err != nil || !held {
 		return api.TMGI{}, cmp.Or(err, notHeld(tmgi))
 	}
 	return t.tmgi(h), nil

@@ -14,10 +14,13 @@ import (
 // Observe is for [bearer.Options.Observer].
 func (e *Events) Observe(t bearer.Transition) {
 	say := func(event api.Event) {
-		event.Peer, event.TMGI, event.Flow = string(t.Owner), t.TMGI, t.Flow
+		event.Peer = string(t.Owner)
+		event.TMGI = t.TMGI
+		event.Flow = t.Flow
 		e.publish(eventSource{"peer", event.Peer}, event)
 	}
-	was, now := t.Was, t.Now
+	was := t.Was
+	now := t.Now
 	switch {
 	case t.Flow == 0 && t.Held:
 		say(api.Event{Kind: "tmgi_allocated", Text: "allocated"})
@@ -33,12 +36,14 @@ func (e *Events) Observe(t bearer.Transition) {
 	case now.State != was.State:
 		say(api.Event{Kind: "bearer_activated", Text: "activated at " + now.Ingress.String()})
 	default:
-		if changed := changes(was, now); changed != "" {
+		changed := changes(was, now)
+		if changed != "" {
 			say(api.Event{Kind: "bearer_modified", Text: "has a new " + changed})
 		}
 	}
 	for _, leg := range now.Legs {
-		if event := legEvent(was, leg); event.Kind != "" {
+		event := legEvent(was, leg)
+		if event.Kind != "" {
 			event.Target = leg.Target
 			say(event)
 		}

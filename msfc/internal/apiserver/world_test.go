@@ -82,7 +82,8 @@ func (w *world) Usage(_ context.Context, b model.Bearer) (pfcp.Usage, error) {
 	n := w.packets[b.ID]
 	u := pfcp.Usage{Received: pfcp.Tally{Packets: n, Bytes: 100 * n}}
 	if n > 0 {
-		u.Dropped, n = map[string]uint64{"over_rate": 1}, n-1
+		u.Dropped = map[string]uint64{"over_rate": 1}
+		n = n - 1
 	}
 	for i, outlet := range b.Copies() {
 		// The bytes tell the legs apart.

@@ -128,7 +128,8 @@ func (t Table) narrow(a Area, ofSAIs []*Row) (rows []*Row, err error) {
 			}
 		}
 		if len(rows) == before {
-			if unplaced = true; len(undivided) == 0 {
+			unplaced = true
+			if len(undivided) == 0 {
 				return nil, fmt.Errorf("%w: cell %s is not in the table for this area", ErrUnknown, cell)
 			}
 		}

@@ -35,7 +35,8 @@ func (c Coverage) IsZero() bool { return len(c.TAIs) == 0 && len(c.Cells) == 0 }
 
 // Coverage returns the part of the extent that lies in sais. No list is no limit.
 func (e Extent) Coverage(sais []uint16) (c Coverage) {
-	all, allowed := unlimited(sais), setOf(sais)
+	all := unlimited(sais)
+	allowed := setOf(sais)
 	for _, row := range e.rows {
 		if all || allowed[row.SAI] {
 			c = Coverage{append(c.TAIs, row.TAIs...), append(c.Cells, row.NRCells...), append(c.FSAs, row.FSAs...)}

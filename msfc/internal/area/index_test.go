@@ -18,7 +18,8 @@ func overlapByDefinition(e, other Extent) bool {
 	if !bothHaveCells && (e.everywhere() || other.everywhere() || haveCommon(e.sais, other.sais)) {
 		return true
 	}
-	a, b := e.Coverage(nil), other.Coverage(nil)
+	a := e.Coverage(nil)
+	b := other.Coverage(nil)
 	return haveCommon(a.TAIs, b.TAIs) || haveCommon(a.Cells, b.Cells) || hasCellIn(a, b.TAIs) || hasCellIn(b, a.TAIs)
 }
 

@@ -45,9 +45,11 @@ func (c NRCell) place() place                   { return place{kind: nrCell, plm
 
 // places lists what the extent covers.
 func (e Extent) places() []place {
-	saiKind, someKind := wholeSAI, someWholeSAI
+	saiKind := wholeSAI
+	someKind := someWholeSAI
 	if len(e.cells) > 0 {
-		saiKind, someKind = partOfSAI, someCell
+		saiKind = partOfSAI
+		someKind = someCell
 	}
 	places := make([]place, 0, 1+len(e.sais)+len(e.cells))
 	places = append(places, place{kind: someKind})

@@ -34,7 +34,8 @@ func ShareOf(sais ...uint16) Share {
 		for last = first; last+1 < len(sais) && sais[last+1] == sais[last]+1; {
 			last++
 		}
-		if runs = append(runs, fmt.Sprint(sais[first])); last > first {
+		runs = append(runs, fmt.Sprint(sais[first]))
+		if last > first {
 			runs[len(runs)-1] += fmt.Sprint("-", sais[last])
 		}
 	}
@@ -71,14 +72,16 @@ func (s Share) Takes(was, now Share) bool {
 	if s == Whole {
 		return true
 	}
-	had, kept := setOf(was.SAIs()), setOf(now.SAIs())
+	had := setOf(was.SAIs())
+	kept := setOf(now.SAIs())
 	return slices.ContainsFunc(s.SAIs(), func(sai uint16) bool { return (was == Whole || had[sai]) && !kept[sai] })
 }
 
 // Share returns the part of the extent that falls to a target on one radio, limited
 // to sais unless there are none. With covered, only ground with 5G coverage counts.
 func (e Extent) Share(radio Radio, sais []uint16, covered bool) Share {
-	all, allowed := unlimited(sais), setOf(sais)
+	all := unlimited(sais)
+	allowed := setOf(sais)
 	if len(e.rows) == 0 { // There is no table.
 		switch {
 		case covered:
@@ -117,7 +120,8 @@ func (t Table) Part(a Area, share Share) Area {
 	part := Area{SAIs: share.SAIs()}
 	mine := setOf(part.SAIs)
 	for _, cell := range a.Cells {
-		if rows := t.byCell[cell]; len(rows) == 0 || slices.ContainsFunc(rows, func(r *Row) bool { return mine[r.SAI] }) {
+		rows := t.byCell[cell]
+		if len(rows) == 0 || slices.ContainsFunc(rows, func(r *Row) bool { return mine[r.SAI] }) {
 			part.Cells = append(part.Cells, cell)
 		}
 	}

@@ -47,7 +47,9 @@ func TestSharesAreSets(t *testing.T) {
 		return sais
 	}
 	for range 2000 {
-		a, was, now := some(), some(), some()
+		a := some()
+		was := some()
+		now := some()
 		check.Equal(t, "the union", ShareOf(a...).With(ShareOf(was...)).SAIs(), slices.Compact(slices.Sorted(slices.Values(slices.Concat(a, was)))))
 		takes := slices.ContainsFunc(a, func(sai uint16) bool { return slices.Contains(was, sai) && !slices.Contains(now, sai) })
 		check.Equal(t, "takes", ShareOf(a...).Takes(ShareOf(was...), ShareOf(now...)), takes)

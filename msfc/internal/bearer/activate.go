@@ -37,7 +37,8 @@ type Activation struct {
 // Some of its legs may still be opening. On error, whatever was begun is undone.
 func (s *Service) Activate(ctx context.Context, owner model.Owner, req Activation) (model.Bearer, time.Time, error) {
 	request := requestOf(ctx)
-	if leases, bearers := s.madeEarlier(owner, request); len(bearers) > 0 {
+	leases, bearers := s.madeEarlier(owner, request)
+	if len(bearers) > 0 {
 		return bearers[0], leases[0].Expires, nil
 	}
 	e, err := s.lockOrReserve(ctx, owner, req.TMGI)
@@ -111,7 +112,9 @@ func (s *Service) proposeActivation(e *entry, req Activation, requestID string) 
 	}
 	before := model.Bearer{ID: model.ID{TMGI: e.tmgi}, Owner: owner, State: model.Ending, QoS: qos, Area: req.Area}
 	b := before
-	b.State, b.Senders, b.Request = model.Active, policy.Senders, requestID
+	b.State = model.Active
+	b.Senders = policy.Senders
+	b.Request = requestID
 	if e.refreshes.Load() > 0 && !req.Start.Before(e.lease.Expires) {
 		return nil, errUndecided
 	}
@@ -154,7 +157,8 @@ func schedule(b *model.Bearer, start, expires time.Time) error {
 	case wait >= time.Until(expires):
 		return fmt.Errorf("%w: the TMGI expires before it", model.ErrStartTime)
 	case wait > 0:
-		b.State, b.Start = model.Scheduled, start
+		b.State = model.Scheduled
+		b.Start = start
 	}
 	return nil
 }
@@ -173,7 +177,8 @@ func (e *entry) nextFlow() uint16 {
 // it to hold the media back.
 func (s *Service) pickUserPlane(ctx context.Context, e *entry, f *flow) error {
 	if f.State == model.Active && len(f.Legs) == 1 && f.Processing == (processing.Plan{}) {
-		if t := s.target(f.Legs[0].Target); t != nil && t.Direct {
+		t := s.target(f.Legs[0].Target)
+		if t != nil && t.Direct {
 			return nil
 		}
 	}
@@ -196,7 +201,8 @@ func (s *Service) obtainAddress(ctx context.Context, e *entry, f *flow) error {
 		return err
 	}
 	// Nothing is forwarded while another node is picked.
-	p.stage, f.forwarding = atNetworks, forwarding{}
+	p.stage = atNetworks
+	f.forwarding = forwarding{}
 	if err := s.pickUserPlane(ctx, e, f); err != nil || p.over {
 		return err
 	}

@@ -51,16 +51,20 @@ func TestACrashAtAnyStepIsUndoneOrWhole(t *testing.T) {
 					return errInjected
 				}
 			})
-			want, sais := [2]int{}, []uint16(nil)
+			want := [2]int{}
+			sais := []uint16(nil)
 			b, err := r.try(as1, none, 3)
 			if err == nil {
-				want, sais = [2]int{1, 1}, []uint16{3}
+				want = [2]int{1, 1}
+				sais = []uint16{3}
 				if err = r.move(b, 5); err == nil {
 					sais = []uint16{5}
 					err = r.Deactivate(r.Context(), as1, b.ID)
 				}
 				if err == nil {
-					want, sais, finished = [2]int{1, 0}, nil, len(calls) < crash
+					want = [2]int{1, 0}
+					sais = nil
+					finished = len(calls) < crash
 				}
 			}
 			r.restart()
@@ -162,7 +166,8 @@ func TestStartTime(t *testing.T) {
 		_, err := r.later(time.Minute, 7)
 		check.Is(r, "a network that refuses", err, model.ErrQoS)
 		r.w.failing(errInjected, "open B")
-		good, _ := check.Must(r.later(time.Minute, 3)), check.Must(r.later(time.Minute, 7))
+		good := check.Must(r.later(time.Minute, 3))
+		_ = check.Must(r.later(time.Minute, 7))
 		r.halt()
 		r.boot()
 		r.pass(time.Minute - time.Second)
@@ -193,8 +198,10 @@ func TestABearerThatLosesItsAddressEnds(t *testing.T) {
 
 func TestBearersFollowAChangedConfiguration(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		moved, _ := r.up(none, 1), r.up(none, 7)
-		other, senders := model.Exit{Tunnel: netip.MustParseAddrPort("198.51.100.9:9")}, []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}
+		moved := r.up(none, 1)
+		_ = r.up(none, 7)
+		other := model.Exit{Tunnel: netip.MustParseAddrPort("198.51.100.9:9")}
+		senders := []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}
 		r.halt()
 		r.options.Targets[0].Exit, r.options.Targets[1].SAIs, r.options.Targets[2].SAIs = other, []uint16{1}, []uint16{6}
 		r.options.Policies[as1] = admission.Policy{Senders: senders}

@@ -161,7 +161,10 @@ func (s deliveryRules) BeginCall(name string, tmgi tmgimap.TMGI, least delivery.
 		return delivery.Call{Operation: next.operation, Target: t, Bearer: model.Bearer{ID: model.ID{TMGI: tmgi}}}, true
 	}
 	a := next.flow.progress(next.leg)
-	a.busy, a.began, a.operation, a.generation = true, e.now, next.operation, next.leg.Generation
+	a.busy = true
+	a.began = e.now
+	a.operation = next.operation
+	a.generation = next.leg.Generation
 	next.flow.setProgress(name, a)
 	if next.operation == delivery.Close {
 		// Should the leg be wanted again meanwhile, it must not be given media.

@@ -29,7 +29,8 @@ func (s *Service) commit(e *entry, lease model.Lease, bearers []model.Bearer, no
 	if err := s.outbox.Commit(c); err != nil {
 		return err
 	}
-	e.lease, e.stored = lease, keepLease
+	e.lease = lease
+	e.stored = keepLease
 	if len(c.Leases)+len(c.GoneLeases) > 0 {
 		e.refreshUnsaved = false
 	}

@@ -42,14 +42,16 @@ func (f *flow) activating() bool { return f.proposal != nil && f.proposal.before
 
 // editLeg changes the leg toward a target, if there is one.
 func (f *flow) editLeg(target string, edit func(*model.Leg)) {
-	if i := f.LegIndex(target); i >= 0 {
+	i := f.LegIndex(target)
+	if i >= 0 {
 		f.Bearer = f.Clone()
 		edit(&f.Legs[i])
 	}
 }
 
 func (f *flow) markStored(b model.Bearer) {
-	f.stored, f.storedLegs = !isGone(b), b.Legs
+	f.stored = !isGone(b)
+	f.storedLegs = b.Legs
 }
 
 // isGone reports whether a bearer has left nothing that a restart would have to undo.
@@ -67,8 +69,12 @@ func (s *Service) acknowledged(f *flow) model.Bearer {
 	if f.proposal == nil {
 		return f.Bearer
 	}
-	b, before := f.Bearer, &f.proposal.before
-	b.QoS, b.Area, b.Processing, b.Legs = before.QoS, before.Area, before.Processing, nil
+	b := f.Bearer
+	before := &f.proposal.before
+	b.QoS = before.QoS
+	b.Area = before.Area
+	b.Processing = before.Processing
+	b.Legs = nil
 	if f.activating() {
 		b.State = model.Ending
 	}

@@ -42,7 +42,8 @@ func (r *forwardingRules) describe(b model.Bearer) bool {
 
 // awaitRestore is for a stored bearer, which its user plane asks for when it is associated.
 func (w *forwarding) awaitRestore(b model.Bearer) {
-	w.given, w.err = rulesOf(b), model.ErrUnavailable
+	w.given = rulesOf(b)
+	w.err = model.ErrUnavailable
 }
 
 func (w *forwarding) idle() bool { return w.given == nil && !w.busy }
@@ -62,7 +63,8 @@ func (s *Service) toForward(f *flow) model.Bearer {
 
 // pendingAction returns what the user plane has yet to be given, or 0.
 func (s *Service) pendingAction(f *flow) delivery.ForwardingAction {
-	b, w := s.toForward(f), &f.forwarding
+	b := s.toForward(f)
+	w := &f.forwarding
 	switch {
 	case b.Direct():
 		return 0
@@ -98,7 +100,8 @@ func (s *Service) dueAction(e *entry, f *flow) delivery.ForwardingAction {
 	if w.busy {
 		return 0
 	}
-	if action := s.pendingAction(f); action != 0 {
+	action := s.pendingAction(f)
+	if action != 0 {
 		return action
 	}
 	// A node that is away is given the bearer when it is restored.
@@ -140,7 +143,8 @@ func (s deliveryRules) BeginForwarding(id model.ID) (delivery.Forwarding, bool) 
 	if job.Action == 0 {
 		return job, false
 	}
-	f.forwarding.busy, f.forwarding.outdated = true, false
+	f.forwarding.busy = true
+	f.forwarding.outdated = false
 	if job.Action == delivery.CheckRoutes {
 		f.move.checkBegan = e.now
 	}
@@ -190,7 +194,8 @@ func (s *Service) Restore(ctx context.Context, node string) error {
 		affected := false
 		for _, f := range e.flows {
 			if onNode(f) {
-				f.forwarding.outdated, affected = true, true
+				f.forwarding.outdated = true
+				affected = true
 			}
 		}
 		e.release()

@@ -48,7 +48,8 @@ func TestTheWorkForAFlowDoesNotGrowWithTheAreasOfTheOthers(t *testing.T) {
 		runtime.ReadMemStats(&after)
 		return after.TotalAlloc - before.TotalAlloc
 	}
-	few, many := allocated(10), allocated(100)
+	few := allocated(10)
+	many := allocated(100)
 	if many > 15*few {
 		t.Errorf("10 flows allocate %d bytes, and 100 allocate %d", few, many)
 	}

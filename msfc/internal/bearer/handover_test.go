@@ -25,7 +25,8 @@ func onRadios(o *Settings, radios ...area.Radio) {
 	}
 	o.Areas, o.Targets = area.NewTable(rows), slices.Clone(o.Targets[len(o.Targets)-2:])
 	for i, radio := range []area.Radio{area.LTE, area.NR} {
-		o.Targets[i].SAIs, o.Targets[i].Radio = nil, radio
+		o.Targets[i].SAIs = nil
+		o.Targets[i].Radio = radio
 	}
 }
 

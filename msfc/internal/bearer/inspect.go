@@ -62,8 +62,10 @@ func (s *Service) Failure(h Holding, flow uint16, leg model.Leg) string {
 // Holding returns a TMGI that is not free. Like all in this file it takes no TMGI's lock,
 // so it answers while the store is slow.
 func (s *Service) Holding(tmgi tmgimap.TMGI) (Holding, bool) {
-	if e := s.entry(tmgi); e != nil {
-		if h := e.published.Load(); h != nil && h.stored {
+	e := s.entry(tmgi)
+	if e != nil {
+		h := e.published.Load()
+		if h != nil && h.stored {
 			return *h, true
 		}
 	}
@@ -110,7 +112,8 @@ func (s *Service) Targets() []target.Target { return s.settings.Load().Targets }
 // Frequencies lists those of the targets that a bearer is to be heard on.
 func (s *Service) Frequencies(b model.Bearer) (all []uint32) {
 	for _, leg := range b.Legs {
-		if t := s.target(leg.Target); t != nil && leg.Wanted {
+		t := s.target(leg.Target)
+		if t != nil && leg.Wanted {
 			all = append(all, t.Frequencies...)
 		}
 	}

@@ -177,7 +177,8 @@ func TestAReleaseOvertakesAnActivationThatHangs(t *testing.T) {
 func TestEachScheduledFlowHasItsOwnAttempts(t *testing.T) {
 	inRig(t, func(o *Settings) { o.Targets[1].SAIs = []uint16{11, 12, 13, 14, 15} }, func(r *rig) {
 		r.w.failing(errInjected, "open A")
-		tmgi, start := r.lease(), time.Now().Add(time.Minute)
+		tmgi := r.lease()
+		start := time.Now().Add(time.Minute)
 		for _, sai := range r.options.Targets[1].SAIs {
 			_, _, err := r.Activate(r.Context(), as1, Activation{TMGI: tmgi, QoS: voice, Area: area.Area{SAIs: []uint16{sai}}, Start: start})
 			check.OK(r, err)
@@ -210,7 +211,8 @@ func TestTheResultForAnOlderGenerationIsNotTakenForThePresent(t *testing.T) {
 
 func TestAModificationGoesOnWithoutANetworkThatIsSilent(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		both, alone := r.up(none, 3), r.up(none, 4)
+		both := r.up(none, 3)
+		alone := r.up(none, 4)
 		heal, _ := r.hang("A")
 		began := time.Now()
 		check.OK(r, r.move(both, 2, 3))
@@ -245,7 +247,10 @@ func TestABearerWithoutALegEndsThoughItsNetworkIsNeverTriedForIt(t *testing.T) {
 func TestRequestsThatOverlapEndInAgreement(t *testing.T) {
 	for seed := range uint64(40) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			inRig(t, func(o *Settings) { o.Overlap, o.Targets[1].Expiring = time.Second, true }, func(r *rig) { r.overlapRequests(seed) })
+			inRig(t, func(o *Settings) {
+				o.Overlap = time.Second
+				o.Targets[1].Expiring = true
+			}, func(r *rig) { r.overlapRequests(seed) })
 		})
 	}
 }
@@ -260,7 +265,8 @@ func (r *rig) overlapRequests(seed uint64) {
 	}
 	r.w.inject(func(call string) error {
 		onNetwork := strings.Contains(call, " ")
-		switch n := pick(20); {
+		n := pick(20)
+		switch {
 		case call == "has":
 		case n == 0:
 			return errInjected
@@ -308,7 +314,8 @@ func (r *rig) overlapRequests(seed uint64) {
 
 // randomRequest ignores the result, since any may be refused.
 func (r *rig) randomRequest(pick func(int) int) {
-	held, sai := r.Held(as1), uint16(1+pick(7))
+	held := r.Held(as1)
+	sai := uint16(1 + pick(7))
 	if len(held) < 2 {
 		_, _ = r.try(as1, none, sai)
 		return

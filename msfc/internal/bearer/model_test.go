@@ -95,7 +95,8 @@ func (m *oracle) rest() {
 	}
 	m.unsaved = false
 	m.pass(time.Minute + time.Duration(m.random.IntN(10))*time.Minute)
-	bearers, want := 0, map[model.Owner][]string{}
+	bearers := 0
+	want := map[model.Owner][]string{}
 	for tmgi, t := range m.held {
 		if t.expires.After(time.Now()) {
 			for flow, sais := range t.flows {
@@ -121,7 +122,8 @@ func (m *oracle) rest() {
 func (m *oracle) judge(what string, got error, refusals ...error) bool {
 	m.Helper()
 	want := error(nil)
-	if i := slices.IndexFunc(refusals, func(err error) bool { return err != nil }); i >= 0 {
+	i := slices.IndexFunc(refusals, func(err error) bool { return err != nil })
+	if i >= 0 {
 		want = refusals[i]
 	}
 	// A TMGI that is still being cleaned up after a fault is not free yet.
@@ -146,7 +148,8 @@ func when(condition bool, err error) error {
 func (m *oracle) pick(owner model.Owner) (tmgi tmgimap.TMGI, t *modelTMGI, refusal error) {
 	for range 4 {
 		tmgi = check.Must(tmgimap.New(0x100+m.random.Uint32N(modelRange), plmn))
-		if t = m.held[tmgi]; t != nil && t.owner == owner {
+		t = m.held[tmgi]
+		if t != nil && t.owner == owner {
 			return tmgi, t, nil
 		}
 	}
@@ -159,14 +162,16 @@ func (m *oracle) pick(owner model.Owner) (tmgi tmgimap.TMGI, t *modelTMGI, refus
 func (m *oracle) count(owner model.Owner) (tmgis, bearers int) {
 	for _, t := range m.held {
 		if t.owner == owner {
-			tmgis, bearers = tmgis+1, bearers+len(t.flows)
+			tmgis = tmgis + 1
+			bearers = bearers + len(t.flows)
 		}
 	}
 	return tmgis, bearers
 }
 
 func (m *oracle) noRoom(owner model.Owner) error {
-	if tmgis, _ := m.count(owner); tmgis == modelTMGIs {
+	tmgis, _ := m.count(owner)
+	if tmgis == modelTMGIs {
 		return model.ErrQuota
 	}
 	return when(len(m.held) == modelRange, model.ErrResources)
@@ -181,7 +186,8 @@ func (m *oracle) grant(owner model.Owner, tmgi tmgimap.TMGI) *modelTMGI {
 }
 
 func (m *oracle) allocate(owner model.Owner) {
-	if leases, err := m.Allocate(m.Context(), owner, 1); m.judge("allocate", err, m.noRoom(owner)) {
+	leases, err := m.Allocate(m.Context(), owner, 1)
+	if m.judge("allocate", err, m.noRoom(owner)) {
 		m.grant(owner, leases[0].TMGI)
 	}
 }
@@ -255,13 +261,15 @@ func (m *oracle) pickBearer(owner model.Owner) (model.ID, *modelTMGI, []error) {
 func (m *oracle) modify(owner model.Owner) {
 	id, t, refusals := m.pickBearer(owner)
 	sais, badArea := m.ground(t, id.Flow)
-	if _, err := m.Modify(m.Context(), owner, Modification{ID: id, Area: area.Area{SAIs: sais}}); m.judge("modify", err, append(refusals, badArea)...) {
+	_, err := m.Modify(m.Context(), owner, Modification{ID: id, Area: area.Area{SAIs: sais}})
+	if m.judge("modify", err, append(refusals, badArea)...) {
 		t.flows[id.Flow] = sais
 	}
 }
 
 func (m *oracle) deactivate(owner model.Owner) {
-	if id, t, refusals := m.pickBearer(owner); m.judge("deactivate", m.Deactivate(m.Context(), owner, id), refusals...) {
+	id, t, refusals := m.pickBearer(owner)
+	if m.judge("deactivate", m.Deactivate(m.Context(), owner, id), refusals...) {
 		delete(t.flows, id.Flow)
 	}
 }

@@ -61,7 +61,8 @@ func (s *Service) followSettings(e *entry, f *flow) {
 		}
 	}
 	if finished {
-		f.reconfigure, f.move = false, nil
+		f.reconfigure = false
+		f.move = nil
 		return
 	}
 	f.move = m
@@ -69,7 +70,9 @@ func (s *Service) followSettings(e *entry, f *flow) {
 }
 
 func (m *move) restartOverlap() {
-	m.overlapEnds, m.checkBegan, m.done = time.Time{}, time.Time{}, false
+	m.overlapEnds = time.Time{}
+	m.checkBegan = time.Time{}
+	m.done = false
 }
 
 // sameSettings reports whether two values of a bearer agree in all that the settings decide.
@@ -85,7 +88,8 @@ func withOldShares(was, goal model.Bearer) (both model.Bearer, successors []stri
 	}
 	both = goal.Clone()
 	for _, old := range was.Legs {
-		had, keeps := cmp.Or(old.Share, area.Whole), goal.Share(old.Target)
+		had := cmp.Or(old.Share, area.Whole)
+		keeps := goal.Share(old.Target)
 		if !old.Wanted || had == keeps || old.Share == "" && keeps != "" {
 			continue
 		}
@@ -103,7 +107,8 @@ func withOldShares(was, goal model.Bearer) (both model.Bearer, successors []stri
 		}
 		successors = append(successors, takers...)
 		kept := &both.Legs[goal.LegIndex(old.Target)]
-		kept.Wanted, kept.Share = true, old.Share
+		kept.Wanted = true
+		kept.Share = old.Share
 		if keeps != "" {
 			kept.Share = had.With(keeps)
 		}
@@ -137,7 +142,8 @@ func (s *Service) watchSuccessors(e *entry, f *flow) {
 		if !leg.Carries() {
 			m.restartOverlap()
 		}
-		if why := cmp.Or(f.progress(leg).err, s.targetDown(name)); why != nil {
+		why := cmp.Or(f.progress(leg).err, s.targetDown(name))
+		if why != nil {
 			s.holdMove(f, fmt.Errorf("target %s has not taken over: %w", name, why))
 		}
 	}

@@ -24,14 +24,16 @@ func (s *Service) observe(e *entry, f *flow, name string) {
 	}
 	seen := network.Observe(e.withExpiry(f.Bearer), leg)
 	e.lost = e.lost || seen.TMGILost
-	if now := observed(leg, seen); now != leg.Observed {
+	now := observed(leg, seen)
+	if now != leg.Observed {
 		f.editLeg(name, func(leg *model.Leg) { leg.Observed = now })
 	}
 	if seen.Ended && leg.Open && !seen.Open && !f.closing(leg) {
 		f.endedBy = name
 		pause := f.progress(leg)
 		pause.failures, pause.err, pause.retryAt = 0, errEndedByNetwork, time.Now().Add(reopenDelay)
-		pause.operation, pause.generation = 0, leg.Generation
+		pause.operation = 0
+		pause.generation = leg.Generation
 		f.setProgress(name, pause)
 	}
 }
@@ -51,7 +53,8 @@ func (s *Service) observeAll(e *entry, f *flow) {
 
 func (s deliveryRules) Observe(ctx context.Context, name string, id model.ID, store bool) error {
 	err := s.withLock(ctx, id.TMGI, func(e *entry) error {
-		if issuer := s.issuer(name); issuer != nil && e.lease.Source == name {
+		issuer := s.issuer(name)
+		if issuer != nil && e.lease.Source == name {
 			e.lost = e.lost || issuer.Lost(e.tmgi)
 		}
 		f := e.flow(id.Flow)
@@ -59,7 +62,8 @@ func (s deliveryRules) Observe(ctx context.Context, name string, id model.ID, st
 			return nil
 		}
 		// The news may be just what a failed call was waiting for.
-		if a := f.calls[name]; a != nil && a.failures > 0 {
+		a := f.calls[name]
+		if a != nil && a.failures > 0 {
 			a.retryAt = time.Time{}
 		}
 		s.observe(e, f, name)
@@ -77,7 +81,8 @@ func (s deliveryRules) Observe(ctx context.Context, name string, id model.ID, st
 
 func (s *Service) storeObservation(ctx context.Context, e *entry, f *flow) error {
 	s.reconcile(e)
-	if b := s.acknowledged(f); f.unsaved(b) && e.flow(f.Flow) == f {
+	b := s.acknowledged(f)
+	if f.unsaved(b) && e.flow(f.Flow) == f {
 		if err := s.commit(e, e.lease, []model.Bearer{b}, nil); err != nil {
 			return err
 		}

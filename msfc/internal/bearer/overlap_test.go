@@ -91,7 +91,8 @@ func TestModificationsBehindASlowOneKeepTheirOrderAndLetOthersPass(t *testing.T)
 		r.delay(2*time.Second, nil, "update A")
 		var requests sync.WaitGroup
 		for level := range uint8(5) {
-			began, begun := time.Now(), make(chan struct{})
+			began := time.Now()
+			begun := make(chan struct{})
 			ctx := WithRequest(r.Context(), Request{Begun: sync.OnceFunc(func() { close(begun) })})
 			requests.Go(func() {
 				check.Must(r.Modify(ctx, as1, Modification{ID: b.ID, QoS: model.QoS{ARP: model.ARP{Level: 6 + level}}}))

@@ -16,9 +16,14 @@ func (r *rig) stored(id model.ID) model.Bearer {
 }
 
 func TestProcessingFollowsTheConfiguration(t *testing.T) {
-	allow := func(o *Settings) { o.RepairPercent, o.Targets[0].ROHC, o.Targets[1].FEC = 40, true, true }
+	allow := func(o *Settings) {
+		o.RepairPercent = 40
+		o.Targets[0].ROHC = true
+		o.Targets[1].FEC = true
+	}
 	inRig(t, allow, func(r *rig) {
-		b, both := r.up(none, 3), processing.Plan{FEC: &processing.FEC{}, ROHC: &processing.ROHC{}}
+		b := r.up(none, 3)
+		both := processing.Plan{FEC: &processing.FEC{}, ROHC: &processing.ROHC{}}
 		has := func() (flags []bool) {
 			for _, o := range r.stored(b.ID).Copies() {
 				flags = append(flags, o.FEC, o.ROHC)
@@ -34,7 +39,8 @@ func TestProcessingFollowsTheConfiguration(t *testing.T) {
 
 		check.Must(r.Modify(r.Context(), as1, Modification{ID: b.ID, Processing: both}))
 		check.Equal(r, "FEC and ROHC of each leg", has(), []bool{false, true, true, false})
-		r.options.RepairPercent, r.options.Targets[0].ROHC = 20, false
+		r.options.RepairPercent = 20
+		r.options.Targets[0].ROHC = false
 		r.restart()
 		check.Equal(r, "with the new configuration", has(), []bool{false, false, true, false})
 		check.Equal(r, "the repair rate", r.stored(b.ID).Processing.FEC.RepairPercent, 20)

@@ -89,7 +89,8 @@ func (s *Service) legErrors(f *flow) error {
 			continue
 		}
 		err := f.progress(leg).err
-		if down := s.targetDown(leg.Target); err == nil && down != nil {
+		down := s.targetDown(leg.Target)
+		if err == nil && down != nil {
 			err = fmt.Errorf("it is down: %w", down)
 		}
 		err = cmp.Or(err, errors.New("no answer in time"))

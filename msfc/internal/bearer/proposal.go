@@ -43,8 +43,10 @@ type proposal struct {
 
 // abort ends a flow's proposal, if it has one, because the bearer has ended.
 func (e *entry) abort(f *flow, err error) {
-	if p := f.proposal; p != nil {
-		p.over, p.err = true, err
+	p := f.proposal
+	if p != nil {
+		p.over = true
+		p.err = err
 		f.proposal = nil
 		e.wakeWaiters()
 	}
@@ -69,7 +71,8 @@ func (s *Service) carryOut(ctx context.Context, e *entry, f *flow, steps ...func
 // storeIntent stores how to undo a proposal, before any network hears of it. The user plane needs
 // no intent: it drops what is not restored after a crash.
 func (s *Service) storeIntent(_ context.Context, e *entry, f *flow) error {
-	if b := s.acknowledged(f); f.unsaved(b) {
+	b := s.acknowledged(f)
+	if f.unsaved(b) {
 		if err := s.commit(e, e.leaseWithLastFlow(), []model.Bearer{b}, nil); err != nil {
 			return err
 		}
@@ -175,8 +178,11 @@ func (s *Service) nextLegDeadline(e *entry, f *flow) (next time.Time) {
 // legDeadline returns until when a proposal waits for one of its legs, as things stand. An open leg
 // is waited for in full, since its network may refuse the change.
 func (s *Service) legDeadline(e *entry, f *flow, leg model.Leg) time.Time {
-	t, health, call := s.target(leg.Target), s.delivery.Target(leg.Target), f.progress(leg)
-	began, down := f.proposal.began, health.Down() != nil
+	t := s.target(leg.Target)
+	health := s.delivery.Target(leg.Target)
+	call := f.progress(leg)
+	began := f.proposal.began
+	down := health.Down() != nil
 	switch {
 	case t == nil || down && (f.hasCurrentLeg() || f.canWaitForNetworks()):
 		return began
@@ -228,7 +234,8 @@ func (s *Service) awaitUserPlane(ctx context.Context, e *entry, f *flow) error {
 
 // accept stores a proposal. Only then is it answered.
 func (s *Service) accept(_ context.Context, e *entry, f *flow) error {
-	b, asked := s.withoutIdleLegs(f.Bearer), f.proposal.protocols
+	b := s.withoutIdleLegs(f.Bearer)
+	asked := f.proposal.protocols
 	// A new request for FEC or for ROHC replaces the earlier ones of its kind.
 	kept := slices.DeleteFunc(slices.Clone(b.Trying), func(old model.Protocol) bool {
 		return slices.ContainsFunc(asked, func(p model.Protocol) bool { return p.FEC == old.FEC })

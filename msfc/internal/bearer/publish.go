@@ -25,7 +25,8 @@ func (s *Service) publish(e *entry) {
 	now := &Holding{Lease: e.lease, Bearers: make([]model.Bearer, 0, len(e.flows)), stored: e.stored}
 	var usage admission.Usage
 	for _, f := range e.flows {
-		if b := s.acknowledged(f); f.stored || len(b.Legs) > 0 {
+		b := s.acknowledged(f)
+		if f.stored || len(b.Legs) > 0 {
 			now.Bearers = append(now.Bearers, b)
 		}
 		if f.State != model.Ending {
@@ -109,7 +110,8 @@ func changesBetween(was, now []model.Bearer) (changes []bearerChange) {
 			if mayDiffer(&was[0], &now[0]) {
 				changes = append(changes, bearerChange{was: &was[0], now: &now[0]})
 			}
-			was, now = was[1:], now[1:]
+			was = was[1:]
+			now = now[1:]
 		}
 	}
 	return changes

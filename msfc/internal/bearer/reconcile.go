@@ -28,7 +28,8 @@ func (s *Service) reconcile(e *entry) {
 	if e.freed {
 		return
 	}
-	e.now, e.next = time.Now(), time.Time{}
+	e.now = time.Now()
+	e.next = time.Time{}
 	if e.held() && (e.lost || e.reached(e.lease.Expires)) {
 		s.persist(e, func() error { return s.expire(e) })
 	}
@@ -60,7 +61,8 @@ func (s *Service) reconcileBearer(e *entry, f *flow) {
 		return
 	}
 	s.startIfDue(e, f)
-	if cause, why := s.reasonToEnd(e, f); why != nil {
+	cause, why := s.reasonToEnd(e, f)
+	if why != nil {
 		s.fail(e, f, cause, why)
 		return
 	}
@@ -75,7 +77,8 @@ func (s *Service) saveLegs(e *entry, f *flow) {
 	if !f.unsaved(b) && !needless {
 		return
 	}
-	if p := f.proposal; p != nil {
+	p := f.proposal
+	if p != nil {
 		if p.stage == admitted {
 			return
 		}
@@ -125,7 +128,8 @@ func (s *Service) startIfDue(e *entry, f *flow) {
 		return
 	}
 	if f.startingSince.IsZero() {
-		if wait := f.Start.Sub(e.now); wait > 0 {
+		wait := f.Start.Sub(e.now)
+		if wait > 0 {
 			e.reached(e.now.Add(min(wait, clockCheck)))
 			return
 		}
@@ -151,7 +155,8 @@ func (s *Service) startIfDue(e *entry, f *flow) {
 func (s *Service) reasonToEnd(e *entry, f *flow) (model.Cause, error) {
 	b := s.acknowledged(f)
 	if b.Carried() {
-		f.endedBy, f.uncarriedSince = "", time.Time{}
+		f.endedBy = ""
+		f.uncarriedSince = time.Time{}
 	} else if f.uncarriedSince.IsZero() {
 		f.uncarriedSince = e.now
 	}

@@ -87,7 +87,8 @@ func (s *Service) review(e *entry, f *flow) (changes, ends bool) {
 // configured returns a bearer as the settings would have it now. An area that the table has lost
 // keeps the legs that it has.
 func (s *Service) configured(e *entry, f *flow) model.Bearer {
-	settings, b := s.settings.Load(), f.Bearer
+	settings := s.settings.Load()
+	b := f.Bearer
 	if policy, known := settings.Policies[b.Owner]; known {
 		b.Senders = policy.Senders
 	}
@@ -132,7 +133,8 @@ func (s *Service) Forget(name string) bool {
 	if t := s.target(name); t == nil || !t.Retired {
 		return t == nil
 	}
-	if legs, tmgis := s.Use(name); legs+tmgis > 0 {
+	legs, tmgis := s.Use(name)
+	if legs+tmgis > 0 {
 		return false
 	}
 	next := *s.settings.Load()

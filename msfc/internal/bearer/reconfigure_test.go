@@ -39,7 +39,8 @@ func TestTheSameOptionsTouchNothing(t *testing.T) {
 
 func TestARemovedTargetStaysUntilItsLegsAreClosed(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		both, only := r.up(none, 3), r.up(none, 4)
+		both := r.up(none, 3)
+		only := r.up(none, 4)
 		r.up(none, 6)
 		r.w.failing(errInjected, "close A")
 		check.Equal(r, "bearers changed", r.Reconfigure(r.Context(), r.without("A")), Effect{Changed: 1, Ending: 1})
@@ -73,7 +74,8 @@ func TestATargetThatIsPutBackKeepsItsSessions(t *testing.T) {
 func TestWorkUnderWayIsPutRightAndHoldsUpNoOther(t *testing.T) {
 	for _, step := range []string{"pick", "commit", "open A", "apply"} {
 		inRig(t, nil, func(r *rig) {
-			gate, first := make(chan struct{}), make(chan struct{}, 1)
+			gate := make(chan struct{})
+			first := make(chan struct{}, 1)
 			first <- struct{}{}
 			r.w.inject(func(call string) error {
 				if strings.HasPrefix(call, step) && len(first) > 0 {
@@ -82,7 +84,8 @@ func TestWorkUnderWayIsPutRightAndHoldsUpNoOther(t *testing.T) {
 				}
 				return nil
 			})
-			o, sender := r.without("A"), []netip.Prefix{netip.MustParsePrefix("192.0.2.9/32")}
+			o := r.without("A")
+			sender := []netip.Prefix{netip.MustParsePrefix("192.0.2.9/32")}
 			o.Policies = admission.Policies{as1: {Senders: sender}}
 			var group sync.WaitGroup
 			group.Go(func() { r.up(none, 3) })
@@ -123,7 +126,8 @@ func TestAnyOrderOfWorkAndReconfigurationsEndsInAgreement(t *testing.T) {
 				group.Go(func() {
 					for range 10 {
 						// Any of these may be refused, for want of a target.
-						if b, err := r.try(as1, none, uint16(1+pick(7))); err == nil && r.move(b, uint16(1+pick(7)), uint16(1+pick(7))) == nil && pick(2) == 0 {
+						b, err := r.try(as1, none, uint16(1+pick(7)))
+						if err == nil && r.move(b, uint16(1+pick(7)), uint16(1+pick(7))) == nil && pick(2) == 0 {
 							_ = r.Deactivate(r.Context(), as1, b.ID)
 						}
 					}

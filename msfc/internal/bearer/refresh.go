@@ -50,7 +50,8 @@ func (s *Service) groupBySource(owner model.Owner, tmgis []tmgimap.TMGI) map[str
 func (s *Service) markRefreshing(tmgis []tmgimap.TMGI) (done func()) {
 	var entries []*entry
 	for _, tmgi := range tmgis {
-		if e := s.entry(tmgi); e != nil {
+		e := s.entry(tmgi)
+		if e != nil {
 			e.refreshes.Add(1)
 			entries = append(entries, e)
 		}

@@ -32,7 +32,10 @@ func TestActivatedIsToldOnlyOnceTheUserPlaneHasTheLeg(t *testing.T) {
 					check.Equal(r, "notices before the user plane has the leg", len(r.outbox.Notices(as1, 1)), 0)
 					return c.fault
 				})
-				check.OK(r, r.report(b.ID, func(seen *target.Observation) { seen.Exit, seen.Confirmed = moved, true }))
+				check.OK(r, r.report(b.ID, func(seen *target.Observation) {
+					seen.Exit = moved
+					seen.Confirmed = true
+				}))
 				r.w.inject(nil)
 				c.recover(r)
 				check.Equal(r, "notices", r.told(as1), []string{"000100/1 activated "})

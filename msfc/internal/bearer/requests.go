@@ -75,8 +75,10 @@ func (s *Service) madeEarlier(owner model.Owner, r Request) (leases []model.Leas
 			continue
 		}
 		h, _ := s.Holding(id.TMGI)
-		if b := h.liveBearer(id.Flow); b.Request == r.ID {
-			leases, bearers = append(leases, lease), append(bearers, b)
+		b := h.liveBearer(id.Flow)
+		if b.Request == r.ID {
+			leases = append(leases, lease)
+			bearers = append(bearers, b)
 		} else if id.Flow == 0 && lease.Request == r.ID {
 			leases = append(leases, lease)
 		}

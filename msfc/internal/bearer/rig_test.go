@@ -153,7 +153,9 @@ func (r *rig) agree(tmgis, bearers int) {
 	r.w.mu.Lock()
 	defer r.w.mu.Unlock()
 	check.Equal(r, "stored TMGIs and bearers", [2]int{len(r.w.leases), len(r.w.bearers)}, [2]int{tmgis, bearers})
-	forwarded, sessions, used := map[model.ID][]model.Exit{}, map[string]session{}, map[model.Owner]admission.Usage{}
+	forwarded := map[model.ID][]model.Exit{}
+	sessions := map[string]session{}
+	used := map[model.Owner]admission.Usage{}
 	for _, l := range r.w.leases {
 		check.Equal(r, "the lease in memory", r.entry(l.TMGI).published.Load().Lease, l)
 		used[l.Owner] = used[l.Owner].Add(admission.Usage{TMGIs: 1})

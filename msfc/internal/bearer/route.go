@@ -105,7 +105,8 @@ func (s *Service) route(b model.Bearer, serves func(target.Target) (area.Share, 
 	for _, t := range s.settings.Load().Targets {
 		leg, had := b.Leg(t.Name)
 		share, wanted := serves(t)
-		leg.Target, leg.Wanted = t.Name, wanted && !t.Retired
+		leg.Target = t.Name
+		leg.Wanted = wanted && !t.Retired
 		if leg.Wanted {
 			leg.Share = share
 		}
@@ -140,11 +141,13 @@ func (s *Service) withProcessing(b model.Bearer, asked processing.Plan) model.Be
 		}
 	}
 	repairPercent := s.settings.Load().RepairPercent
-	if fec := b.Processing.FEC; fec != nil && fec.RepairPercent != repairPercent {
+	fec := b.Processing.FEC
+	if fec != nil && fec.RepairPercent != repairPercent {
 		b.Processing.FEC = &processing.FEC{Streams: fec.Streams, RepairPercent: repairPercent}
 	}
 	for i := range b.Legs {
-		if t := s.target(b.Legs[i].Target); t != nil {
+		t := s.target(b.Legs[i].Target)
+		if t != nil {
 			b.Legs[i].FEC = t.FEC && b.Processing.FEC != nil
 			b.Legs[i].ROHC = t.ROHC && b.Processing.ROHC != nil
 		}

@@ -104,7 +104,8 @@ func New(o Options) *Service {
 func (s *Service) load(state model.Change, refreshesLost bool) {
 	for _, lease := range state.Leases {
 		s.newEntry(lease).stored = true
-		if issuer := s.issuer(lease.Source); issuer != nil {
+		issuer := s.issuer(lease.Source)
+		if issuer != nil {
 			issuer.Hold(lease.TMGI)
 		}
 	}
@@ -173,7 +174,8 @@ func (s *Service) target(name string) *target.Target {
 
 // network returns nil for a target whose legs are no sessions.
 func (s *Service) network(name string) target.Network {
-	if t := s.target(name); t != nil {
+	t := s.target(name)
+	if t != nil {
 		return t.Network
 	}
 	return nil
@@ -181,7 +183,8 @@ func (s *Service) network(name string) target.Network {
 
 // issuer returns nil for local TMGIs, and for a source that is not configured.
 func (s *Service) issuer(source string) target.Issuer {
-	if t := s.target(source); t != nil {
+	t := s.target(source)
+	if t != nil {
 		return t.Issuer
 	}
 	return nil

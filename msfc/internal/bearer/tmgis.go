@@ -29,14 +29,16 @@ func (s *Service) Allocate(ctx context.Context, owner model.Owner, n int) ([]mod
 	leases := make([]model.Lease, len(entries))
 	for i, e := range entries {
 		leases[i] = e.lease
-		leases[i].Request, leases[i].Ending = request.ID, false
+		leases[i].Request = request.ID
+		leases[i].Ending = false
 	}
 	var change model.Change
 	s.addNewLeases(&change, leases...)
 	err := s.outbox.Commit(change)
 	for i, e := range entries {
 		if err == nil {
-			e.lease, e.stored = leases[i], true
+			e.lease = leases[i]
+			e.stored = true
 		}
 		s.unlock(e)
 	}

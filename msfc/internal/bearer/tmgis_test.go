@@ -17,7 +17,8 @@ import (
 
 func TestAllocationGivesWhatItCan(t *testing.T) {
 	inRig(t, func(o *Settings) {
-		o.Local.ServiceIDs, o.Policies[as1] = [2]uint32{0x100, 0x104}, admission.Policy{MaxTMGIs: 3}
+		o.Local.ServiceIDs = [2]uint32{0x100, 0x104}
+		o.Policies[as1] = admission.Policy{MaxTMGIs: 3}
 	}, func(r *rig) {
 		leases, err := r.Allocate(r.Context(), as1, 5)
 		check.Is(r, "over the quota", err, model.ErrQuota)
@@ -70,7 +71,8 @@ func TestAReleasedTMGIRestsThoughAnEarlierOneIsStoredLater(t *testing.T) {
 
 func TestExpiry(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		kept, lost := r.up(none, 1), r.up(none, 5)
+		kept := r.up(none, 1)
+		lost := r.up(none, 5)
 		r.pass(59 * time.Minute)
 		check.OK(r, r.Refresh(r.Context(), as1, []tmgimap.TMGI{kept.TMGI})[0].Err)
 		r.agree(2, 2)

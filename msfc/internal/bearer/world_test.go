@@ -139,7 +139,8 @@ func (w *world) Commit(c model.Change) error {
 			delete(w.notices, n.Serial)
 		}
 		if c.Cursor != 0 && c.CursorSteps >= w.cursorSteps {
-			w.cursor, w.cursorSteps = c.Cursor, c.CursorSteps
+			w.cursor = c.Cursor
+			w.cursorSteps = c.CursorSteps
 		}
 		return nil
 	})
@@ -155,7 +156,8 @@ func (w *world) Has(node string) bool {
 
 func (w *world) Apply(_ context.Context, b model.Bearer) (ingress netip.AddrPort, err error) {
 	err = w.call("apply", func() error {
-		if ingress = b.Ingress; !ingress.IsValid() {
+		ingress = b.Ingress
+		if !ingress.IsValid() {
 			if len(w.forwarded) >= w.ports {
 				return model.ErrResources
 			}

@@ -69,7 +69,8 @@ func (p *pool[K]) pop() (key K, tenant Tenant, ok bool) {
 	if p.busy >= p.limit && b.busy >= p.limit/ownFraction {
 		return key, tenant, false
 	}
-	key, b.keys = b.keys[0], b.keys[1:]
+	key = b.keys[0]
+	b.keys = b.keys[1:]
 	p.waiting = slices.Delete(p.waiting, next, next+1)
 	if len(b.keys) > 0 {
 		p.waiting = append(p.waiting, b)

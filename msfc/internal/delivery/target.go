@@ -122,7 +122,8 @@ func (t *Target) call(ctx context.Context, tmgi tmgimap.TMGI, p Priority) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(t.abandoned, cancel)()
-	began, answers := time.Now(), t.answers.Load()
+	began := time.Now()
+	answers := t.answers.Load()
 	err := call.do(ctx)
 	t.noteCall(time.Since(began), t.answers.Load() > answers)
 	t.rules.EndCall(call, err)
@@ -133,7 +134,8 @@ func (t *Target) noteCall(took time.Duration, answered bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if took >= Grace {
-		t.slow, t.troubled = true, time.Now()
+		t.slow = true
+		t.troubled = time.Now()
 	} else if answered {
 		t.slow = false
 	}
@@ -172,7 +174,9 @@ func (t *Target) setReachable(err error) {
 	if err == nil && t.down == nil {
 		return
 	}
-	t.down, t.troubled, t.window = err, time.Now(), 1
+	t.down = err
+	t.troubled = time.Now()
+	t.window = 1
 	if err == nil {
 		t.probes = 0
 		t.endPause()
@@ -241,9 +245,12 @@ type boundedIssuer struct {
 // acquire waits as long as the network answers, and no longer than Grace for one that is down.
 func (i boundedIssuer) acquire(ctx context.Context, ownSlots chan struct{}) (release func(), err error) {
 	for {
-		slots, own, down := i.target.issuing, ownSlots, i.target.Down()
+		slots := i.target.issuing
+		own := ownSlots
+		down := i.target.Down()
 		if down != nil {
-			slots, own = i.target.issuingWhileDown, nil
+			slots = i.target.issuingWhileDown
+			own = nil
 		}
 		select {
 		case slots <- struct{}{}:

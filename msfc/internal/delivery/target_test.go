@@ -28,7 +28,8 @@ func (slowIssuer) Refresh(context.Context, []tmgimap.TMGI) []model.Outcome {
 
 func TestOneASsAllocationsHoldUpNeitherAnotherNorItsOwnRefresh(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		core, source := newTarget("core", nil, NewWorkers()), &target.Target{Issuer: slowIssuer{}}
+		core := newTarget("core", nil, NewWorkers())
+		source := &target.Target{Issuer: slowIssuer{}}
 		var flood sync.WaitGroup
 		defer flood.Wait()
 		for range 1000 {

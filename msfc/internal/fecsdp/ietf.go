@@ -14,7 +14,8 @@ func (d *description) ietf(repair *section) (s processing.Stream, err error) {
 	if err := checkScheme(scheme); err != nil {
 		return s, err
 	}
-	if format := parameter(scheme, "p"); format != "" && format != "a" {
+	format := parameter(scheme, "p")
+	if format != "" && format != "a" {
 		return s, fmt.Errorf("%w: scheme 1 has only payload ID format A", processing.ErrUnsupported)
 	}
 	var faults [3]error
@@ -29,7 +30,8 @@ func (d *description) ietf(repair *section) (s processing.Stream, err error) {
 		if source == "" || m.to.Port() == 0 || !d.grouped(m, repair) {
 			continue
 		}
-		if length := parameter(source, "tag-len"); length != "" && length != "4" {
+		length := parameter(source, "tag-len")
+		if length != "" && length != "4" {
 			return s, fmt.Errorf("%w: the tag of scheme 1 has 4 octets", processing.ErrUnsupported)
 		}
 		id, err := number[uint8]("a flow's id", parameter(source, "id"))
@@ -45,8 +47,10 @@ func (d *description) ietf(repair *section) (s processing.Stream, err error) {
 func (d *description) grouped(a, b *section) bool {
 	groups := 0
 	for _, group := range d.session.all("group") {
-		if words := strings.Fields(group); len(words) > 0 && (strings.EqualFold(words[0], "FEC-FR") || strings.EqualFold(words[0], "FEC")) {
-			if groups++; slices.Contains(words[1:], a.one("mid")) && slices.Contains(words[1:], b.one("mid")) {
+		words := strings.Fields(group)
+		if len(words) > 0 && (strings.EqualFold(words[0], "FEC-FR") || strings.EqualFold(words[0], "FEC")) {
+			groups++
+			if slices.Contains(words[1:], a.one("mid")) && slices.Contains(words[1:], b.one("mid")) {
 				return true
 			}
 		}

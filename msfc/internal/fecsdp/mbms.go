@@ -15,7 +15,8 @@ import (
 func (d *description) declared(repair *section, name, reference string) string {
 	for _, s := range slices.Concat([]*section{repair, &d.session}, d.media) {
 		for _, value := range s.all(name) {
-			if words := strings.Fields(value); len(words) > 1 && (words[0] == reference || reference == "") {
+			words := strings.Fields(value)
+			if len(words) > 1 && (words[0] == reference || reference == "") {
 				return strings.Join(words[1:], " ")
 			}
 		}
@@ -37,7 +38,8 @@ func (d *description) mbms(repair *section, o Options) (s processing.Stream, err
 	if err != nil || len(oti) < 4 || len(oti) > 5 || len(oti) == 5 && oti[4]&0x80 != 0 {
 		return s, malformed("FEC-OTI-extension is not four octets in base64")
 	}
-	if s.SymbolSize, s.MaxSymbols = binary.BigEndian.Uint16(oti), binary.BigEndian.Uint16(oti[2:]); o.BlockFirst {
+	s.SymbolSize, s.MaxSymbols = binary.BigEndian.Uint16(oti), binary.BigEndian.Uint16(oti[2:])
+	if o.BlockFirst {
 		s.SymbolSize, s.MaxSymbols = s.MaxSymbols, s.SymbolSize
 	}
 	if s.Window, err = window(parameter(d.declared(repair, "mbms-repair", reference), "min-buffer-time")); err != nil {

@@ -32,12 +32,14 @@ type action struct {
 func (s *Server) serve(ctx context.Context, t *Term, as *client, origin diameter.Identity, r mb2.Request, message bearer.Request) *mb2.Answer {
 	a := action{Server: s, rules: t.Rules, as: as}
 	a.peer, a.fault = t.Peers.update(ctx, as.owner, func(p *model.Peer) {
-		p.Host, p.Realm = origin.Host, origin.Realm
+		p.Host = origin.Host
+		p.Realm = origin.Realm
 		if r.Features != nil {
 			p.Heartbeat, p.CellList = *r.Features&mb2.FeatureHeartbeat != 0, *r.Features&mb2.FeatureCellList != 0
 		}
 		if r.RestartCounter != nil {
-			p.Restarts, p.Counted = *r.RestartCounter, true
+			p.Restarts = *r.RestartCounter
+			p.Counted = true
 		}
 	})
 	answer := &mb2.Answer{RestartCounter: &s.o.Epoch}
@@ -103,7 +105,8 @@ func (a action) allocate(ctx context.Context, r mb2.Allocation) *mb2.AllocationR
 	// The refresh goes first, so that it cannot name a TMGI that this request allocates.
 	refreshed := a.each(ctx, r.Refresh, a.rules.Refresh)
 	if r.Number > 0 {
-		leases, err := []model.Lease(nil), a.fault
+		leases := []model.Lease(nil)
+		err := a.fault
 		if err == nil {
 			leases, err = a.rules.Allocate(ctx, a.as.owner, int(min(r.Number, mb2.MaxTMGIs)))
 		}

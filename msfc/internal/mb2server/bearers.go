@@ -56,12 +56,17 @@ func (a action) bearers(ctx context.Context, items []mb2.BearerRequest, message 
 // bearer carries out one bearer request.
 func (a action) bearer(ctx context.Context, r mb2.BearerRequest) mb2.BearerResponse {
 	response := mb2.BearerResponse{TMGI: r.TMGI}
-	operation, work := "activate", a.activate
+	operation := "activate"
+	work := a.activate
 	switch r.Action {
 	case mb2.Update:
-		operation, work, response.Flow = "modify", a.modify, r.Flow
+		operation = "modify"
+		work = a.modify
+		response.Flow = r.Flow
 	case mb2.Stop:
-		operation, work, response.Flow = "deactivate", a.deactivate, r.Flow
+		operation = "deactivate"
+		work = a.deactivate
+		response.Flow = r.Flow
 	case mb2.Start:
 	}
 	err := cmp.Or(a.fault, ctx.Err(), a.complete(r))

@@ -15,7 +15,8 @@ func TestDiagnostics(t *testing.T) {
 	} {
 		got := ""
 		for _, event := range []model.Event{model.ActivationFailed, model.Terminated} {
-			if d := diagnosticOf(model.Notice{Event: event, Cause: model.ByTarget, Fault: fault}); d != nil {
+			d := diagnosticOf(model.Notice{Event: event, Cause: model.ByTarget, Fault: fault})
+			if d != nil {
 				got += fmt.Sprint(uint32(*d))
 			}
 		}

@@ -48,12 +48,14 @@ func (n *notifier) run(ctx context.Context) {
 	defer ticker.Stop()
 	var resend <-chan time.Time
 	for ctx.Err() == nil {
-		if pace := n.pace(); pace != look {
+		pace := n.pace()
+		if pace != look {
 			look = pace
 			ticker.Reset(look)
 		}
 		if resend == nil {
-			if err := n.deliver(ctx); err != nil && !errors.Is(err, errAway) {
+			err := n.deliver(ctx)
+			if err != nil && !errors.Is(err, errAway) {
 				resend = time.After(min(firstResend<<min(n.failures-1, 8), lastResend))
 			}
 		}
@@ -89,11 +91,13 @@ func (n *notifier) deliver(ctx context.Context) error {
 			return nil
 		}
 		if n.unanswered == nil || !startsWith(waiting, n.notices) {
-			n.unanswered, n.notices = nil, waiting
+			n.unanswered = nil
+			n.notices = waiting
 			n.as.answering.await(ctx)
 		}
 		err := n.notify(ctx)
-		if refusal, ok := errors.AsType[*diameter.Error](err); ok && refusal.Code >= 5000 {
+		refusal, ok := errors.AsType[*diameter.Error](err)
+		if ok && refusal.Code >= 5000 {
 			n.refusals++
 			// The count goes on if the store then fails to drop them.
 			if n.refusals >= maxRefusals {
@@ -114,7 +118,8 @@ func (n *notifier) deliver(ctx context.Context) error {
 			}
 			return err
 		}
-		n.failures, n.refusals = 0, 0
+		n.failures = 0
+		n.refusals = 0
 	}
 	return nil
 }
@@ -165,7 +170,8 @@ func (n *notifier) route(attempt int) *diameter.Conn {
 	n.as.mu.Unlock()
 	var conns []*diameter.Conn
 	for _, host := range append([]string{n.as.Host, last}, n.as.terms().Via...) {
-		if conn := n.node.Conn(host); conn != nil && !slices.Contains(conns, conn) {
+		conn := n.node.Conn(host)
+		if conn != nil && !slices.Contains(conns, conn) {
 			conns = append(conns, conn)
 		}
 	}
@@ -195,7 +201,10 @@ func (n *notifier) exchange(ctx context.Context, conn *diameter.Conn, request *d
 	n.as.hear(neighbour)
 	var answer mb2.NotificationAnswer
 	if answer.UnmarshalBinary(m.Body) == nil && answer.RestartCounter != nil {
-		_, greeted := n.Term.Peers.update(ctx, n.as.owner, func(p *model.Peer) { p.Restarts, p.Counted = *answer.RestartCounter, true })
+		_, greeted := n.Term.Peers.update(ctx, n.as.owner, func(p *model.Peer) {
+			p.Restarts = *answer.RestartCounter
+			p.Counted = true
+		})
 		err = errors.Join(err, greeted)
 	}
 	return true, err

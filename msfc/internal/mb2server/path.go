@@ -23,7 +23,8 @@ func (n *notifier) watchPath(ctx context.Context) {
 	if o.PathFailure == 0 || min(time.Since(n.alive), time.Since(n.as.lastHeard())) < o.PathFailure {
 		return
 	}
-	if held := len(n.Rules.Held(n.as.owner)); held > 0 {
+	held := len(n.Rules.Held(n.as.owner))
+	if held > 0 {
 		n.o.Log.Warn("path failure: releasing the peer's TMGIs", "peer", n.as.Host, "tmgis", held, "after", o.PathFailure)
 		if err := n.Rules.Revoke(ctx, n.as.owner); err != nil {
 			n.o.Log.Error("cannot release the peer's TMGIs; will try again", "peer", n.as.Host, "error", err)
@@ -41,7 +42,8 @@ func (n *notifier) beat(ctx context.Context) {
 		request, err := n.request(mb2.Notification{})
 		if err == nil {
 			var answered bool
-			if answered, err = n.exchange(ctx, conn, request); answered {
+			answered, err = n.exchange(ctx, conn, request)
+			if answered {
 				return
 			}
 		}

@@ -11,7 +11,10 @@ import (
 func TestARestartedPeerLosesWhatItHeld(t *testing.T) {
 	r := newRig(t)
 	greet := func(counter uint32) {
-		check.Must(r.Peers.update(t.Context(), testAS, func(p *model.Peer) { p.Restarts, p.Counted = counter, true }))
+		check.Must(r.Peers.update(t.Context(), testAS, func(p *model.Peer) {
+			p.Restarts = counter
+			p.Counted = true
+		}))
 	}
 	holds := func() [3]int {
 		return [3]int{len(r.Rules.Held(testAS)), len(r.Outbox.Notices(testAS, 10)), len(r.Rules.Held("other"))}
@@ -35,6 +38,9 @@ func TestNewFeaturesThatCannotBeStoredFailNoRequest(t *testing.T) {
 	r.diskFails.Store(true)
 	_, err := r.Peers.update(t.Context(), testAS, func(p *model.Peer) { p.Heartbeat = true })
 	check.OK(t, err)
-	_, err = r.Peers.update(t.Context(), testAS, func(p *model.Peer) { p.Restarts, p.Counted = 1, true })
+	_, err = r.Peers.update(t.Context(), testAS, func(p *model.Peer) {
+		p.Restarts = 1
+		p.Counted = true
+	})
 	check.Is(t, "a new counter", err, syscall.ENOSPC)
 }

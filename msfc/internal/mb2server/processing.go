@@ -51,8 +51,10 @@ func (a action) wishes(r mb2.BearerRequest) (w wishes) {
 		if err == nil {
 			err = longer.Validate()
 		}
-		if w.rohc = append(w.rohc, err); err == nil {
-			channel, w.plan.ROHC = longer, &longer
+		w.rohc = append(w.rohc, err)
+		if err == nil {
+			channel = longer
+			w.plan.ROHC = &longer
 			w.protocols = append(w.protocols, model.Protocol{Flows: request.Flows})
 		}
 	}
@@ -62,7 +64,8 @@ func (a action) wishes(r mb2.BearerRequest) (w wishes) {
 func rulesOf(r mb2.ROHCRequest) (rules []processing.Rule, err error) {
 	// Whatever is negative, huge or not a number becomes a time that is past the limits.
 	period := -time.Second
-	if seconds := float64(r.FullHeaderPeriod); seconds >= 0 && seconds < math.MaxInt32 {
+	seconds := float64(r.FullHeaderPeriod)
+	if seconds >= 0 && seconds < math.MaxInt32 {
 		period = time.Duration(seconds * float64(time.Second)).Round(time.Microsecond)
 	}
 	for _, flow := range r.Flows {
@@ -107,9 +110,11 @@ func applied(b model.Bearer, p model.Protocol) error {
 // finalResults words what has become of the requests that were answered with "trying".
 func finalResults(all []model.ProtocolResult) (results []mb2.ProtocolResult) {
 	for _, r := range all {
-		rohc, fec := mb2.ROHCNotAuthorized, mb2.FECNotAuthorized
+		rohc := mb2.ROHCNotAuthorized
+		fec := mb2.FECNotAuthorized
 		if r.Running {
-			rohc, fec = mb2.ROHCSuccess, mb2.FECSuccess
+			rohc = mb2.ROHCSuccess
+			fec = mb2.FECSuccess
 		}
 		if r.FEC {
 			results = append(results, mb2.ProtocolResult{FEC: fec})

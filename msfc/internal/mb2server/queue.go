@@ -140,7 +140,8 @@ func (q *queue) makeRoom(j *job) bool {
 // victimFor returns the waiting job that is to be shed before j, or nil if there is none.
 func (q *queue) victimFor(j *job) *job {
 	var victim *job
-	priority, held := j.priority, j.share.held[memory]+j.memory
+	priority := j.priority
+	held := j.share.held[memory] + j.memory
 	for _, s := range q.backlogged {
 		last := s.waiting.last()
 		inOwnPart := s.held[memory]-last.memory < q.ledger.limits[memory].own
@@ -148,7 +149,9 @@ func (q *queue) victimFor(j *job) *job {
 			continue
 		}
 		if last.priority > priority || last.priority == priority && s.held[memory] > held {
-			victim, priority, held = last, last.priority, s.held[memory]
+			victim = last
+			priority = last.priority
+			held = s.held[memory]
 		}
 	}
 	return victim
@@ -188,7 +191,8 @@ func (q *queue) unqueue(j *job) {
 func (q *queue) drop(j *job) {
 	q.unqueue(j)
 	j.shed()
-	j.run, j.shed = nil, nil
+	j.run = nil
+	j.shed = nil
 	q.ledger.add(j.share, memory, -j.memory)
 	if j.after == 0 {
 		q.pass(j)
@@ -214,7 +218,8 @@ func (q *queue) pass(j *job) {
 			next.share.ready.add(next)
 		}
 	}
-	j.tmgis, j.before = nil, nil
+	j.tmgis = nil
+	j.before = nil
 }
 
 func (q *queue) mayStart(s *share) bool {

@@ -164,7 +164,8 @@ func playRandomJobs(t *testing.T, commonSlots int, ordered ...class) {
 		q := newQueue(limits{memory: {own: 20, common: 200}, slots: {own: 2, common: commonSlots}, processor: {own: 4, common: 200}})
 		plmn := check.Must(tmgimap.ParsePLMN("00101"))
 		var mu sync.Mutex
-		ends, latest := make([]int, jobs), map[ownedTMGI]int{}
+		ends := make([]int, jobs)
+		latest := map[ownedTMGI]int{}
 		end := func(i int, keys ...ownedTMGI) {
 			mu.Lock()
 			defer mu.Unlock()

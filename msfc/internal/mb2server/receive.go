@@ -30,7 +30,8 @@ type arrival struct {
 
 // receive takes a request off its connection. It leaves all waiting and all decoding to the queue.
 func (s *Server) receive(conn *diameter.Conn, m *diameter.Message) {
-	from, began := requester{conn, m}, time.Now()
+	from := requester{conn, m}
+	began := time.Now()
 	as, envelope, err := s.identify(conn, m)
 	if err != nil {
 		s.answer(from, err, nil)
@@ -136,7 +137,8 @@ func (s *Server) identify(conn *diameter.Conn, m *diameter.Message) (*client, di
 	if err != nil {
 		return nil, e, err
 	}
-	origin, neighbour := diameter.Fold(e.Origin.Host), diameter.Fold(conn.Peer.Host)
+	origin := diameter.Fold(e.Origin.Host)
+	neighbour := diameter.Fold(conn.Peer.Host)
 	as := s.now().clients[origin]
 	if as == nil || origin != neighbour && !slices.Contains(as.terms().Via, neighbour) {
 		return nil, e, diameter.Errorf(diameter.AuthorizationRejected, "%s is not an AS that this connection may speak for", origin)
@@ -156,7 +158,8 @@ func (s *Server) identify(conn *diameter.Conn, m *diameter.Message) (*client, di
 func (s *Server) checkRoute(as *client, e diameter.Envelope) error {
 	self := diameter.Fold(s.o.Host)
 	for _, hop := range e.Route {
-		switch hop = diameter.Fold(hop); {
+		hop = diameter.Fold(hop)
+		switch {
 		case hop == self:
 			return &diameter.Error{Code: diameter.LoopDetected, Text: "the request has been here before"}
 		case hop != as.Host && !slices.Contains(as.terms().Via, hop):
@@ -179,5 +182,6 @@ func (s *Server) checkRoute(as *client, e diameter.Envelope) error {
 func (as *client) hear(neighbour string) {
 	as.mu.Lock()
 	defer as.mu.Unlock()
-	as.heard, as.neighbour = time.Now(), neighbour
+	as.heard = time.Now()
+	as.neighbour = neighbour
 }

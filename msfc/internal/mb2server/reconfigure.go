@@ -24,7 +24,8 @@ func (as *client) terms() *Peer { return as.peer.Load() }
 // that stays keeps its connection, its notifications under way and the answers that it may ask
 // for again. Calls must not overlap with each other, or with Lead and its resign.
 func (s *Server) Reconfigure(o Options) {
-	was, now := s.now(), &settings{o, map[string]*client{}}
+	was := s.now()
+	now := &settings{o, map[string]*client{}}
 	var neighbours []diameter.Peer
 	for _, p := range o.Peers {
 		neighbours = append(neighbours, p.Peer)
@@ -35,7 +36,8 @@ func (s *Server) Reconfigure(o Options) {
 		if as == nil {
 			as = &client{Host: p.Host, owner: model.Owner(p.Host), reachable: make(chan struct{}, 1), heard: time.Now()}
 		}
-		if old := as.terms(); old == nil || old.MaxRate != p.MaxRate {
+		old := as.terms()
+		if old == nil || old.MaxRate != p.MaxRate {
 			as.limiter.Store(newLimiter(p.MaxRate))
 		}
 		as.peer.Store(&p)
@@ -48,7 +50,8 @@ func (s *Server) Reconfigure(o Options) {
 			as.stopNotifier()
 		}
 	}
-	if t := s.term.Load(); t != nil {
+	t := s.term.Load()
+	if t != nil {
 		s.startNotifiers(t)
 	}
 }

@@ -23,10 +23,13 @@ func (s *Server) Peers() (all []PeerStatus) {
 	for _, p := range now.Peers {
 		status := PeerStatus{Host: p.Host, Agent: p.Agent}
 		status.Via = slices.DeleteFunc(slices.Clone(p.Via), func(agent string) bool { return s.node.Conn(agent) == nil })
-		if conn := s.node.Conn(p.Host); conn != nil {
-			status.Address, status.Realm = conn.Remote().String(), conn.Peer.Realm
+		conn := s.node.Conn(p.Host)
+		if conn != nil {
+			status.Address = conn.Remote().String()
+			status.Realm = conn.Peer.Realm
 		}
-		if as := now.clients[p.Host]; as != nil {
+		as := now.clients[p.Host]
+		if as != nil {
 			as.mu.Lock()
 			if as.neighbour != "" {
 				status.Heard = as.heard

@@ -43,7 +43,8 @@ func (s *Server) turnAway() error {
 	}
 	refusal := diameter.Errorf(diameter.TooBusy, "this msfc stands by, and %s leads", host)
 	if !s.now().StandbyBusy && len(uris) > 0 {
-		refusal.Code, refusal.Redirects = diameter.RedirectIndication, uris
+		refusal.Code = diameter.RedirectIndication
+		refusal.Redirects = uris
 	}
 	return refusal
 }

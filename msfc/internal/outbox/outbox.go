@@ -69,7 +69,8 @@ func (o *Outbox) number(c *model.Change) {
 		c.Notices[i].Serial = o.serial
 	}
 	waiting := o.queue(c.Notices[0].Owner).notices
-	if excess := len(waiting) + len(c.Notices) - maxNotices; excess > 0 {
+	excess := len(waiting) + len(c.Notices) - maxNotices
+	if excess > 0 {
 		c.GoneNotices = append(c.GoneNotices, waiting[:excess]...)
 	}
 }

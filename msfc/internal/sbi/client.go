@@ -146,7 +146,8 @@ func (c *Client) Do(ctx context.Context, r Request) (Response, error) {
 			again = err == nil && answer.Location != ""
 		case http.StatusUnauthorized:
 			c.tokens.reject(token)
-			again, renewed = token != "" && !renewed, true
+			again = token != "" && !renewed
+			renewed = true
 		case http.StatusTooManyRequests, http.StatusServiceUnavailable:
 			again = c.pause.begin(header.Get("Retry-After"))
 		case http.StatusBadGateway, http.StatusGatewayTimeout:
@@ -166,7 +167,8 @@ func (c *Client) prepare(ctx context.Context, r Request) (to *url.URL, body []by
 		}
 		r.URL = root + "/" + r.Service + "/v1" + r.Path
 	}
-	if to, err = url.Parse(r.URL); err == nil && r.Body != nil {
+	to, err = url.Parse(r.URL)
+	if err == nil && r.Body != nil {
 		body, err = json.Marshal(r.Body)
 	}
 	return to, body, err
@@ -199,7 +201,8 @@ func (c *Client) exchange(ctx context.Context, r Request, to *url.URL, body []by
 		sent.Store(false) // The transport repeats only what the producer says that it has not read.
 		on.Store(ours(info.Conn))
 		now := c.use(on.Load())
-		if era.Store(int64(now)); r.Era != 0 && r.Era != now {
+		era.Store(int64(now))
+		if r.Era != 0 && r.Era != now {
 			cancel(ErrNewEra)
 		}
 	}, WroteHeaderField: func(string, []string) { sent.Store(true) }})
@@ -215,7 +218,8 @@ func (c *Client) exchange(ctx context.Context, r Request, to *url.URL, body []by
 		} else if sent.Load() && !on.Load().heard.Load() {
 			sent.Store(false) // A server speaks before it reads a request, so this was only a listener.
 		}
-		if err = fmt.Errorf("%s: %w", to.Host, err); !sent.Load() {
+		err = fmt.Errorf("%s: %w", to.Host, err)
+		if !sent.Load() {
 			c.finder.suspect.Store(true)
 			err = notSent(err)
 		}
@@ -223,7 +227,8 @@ func (c *Client) exchange(ctx context.Context, r Request, to *url.URL, body []by
 	}
 	defer answer.Body.Close()
 	response := Response{Status: answer.StatusCode, Location: Resolve(to.String(), answer.Header.Get("Location")), Era: Era(era.Load())}
-	if response.body, response.broken = io.ReadAll(io.LimitReader(answer.Body, MaxBody+1)); len(response.body) > MaxBody {
+	response.body, response.broken = io.ReadAll(io.LimitReader(answer.Body, MaxBody+1))
+	if len(response.body) > MaxBody {
 		response.body, response.broken = nil, fmt.Errorf("longer than the limit of %d MiB", MaxBody>>20)
 	}
 	return response, answer.Header, nil

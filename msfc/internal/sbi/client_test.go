@@ -32,7 +32,9 @@ func serve(t *testing.T, config *tls.Config, handle func(n int, w http.ResponseW
 	p.Config.Protocols, p.Config.HTTP2, p.Config.ErrorLog = new(http.Protocols), &http.HTTP2Config{MaxConcurrentStreams: 4}, log.New(io.Discard, "", 0)
 	p.Config.Protocols.SetUnencryptedHTTP2(true)
 	p.Config.Protocols.SetHTTP2(true)
-	if p.TLS, p.EnableHTTP2 = config, true; config != nil {
+	p.TLS = config
+	p.EnableHTTP2 = true
+	if config != nil {
 		p.StartTLS()
 	} else {
 		p.Start()
@@ -62,7 +64,8 @@ func TestRedirection(t *testing.T) {
 	first := serve(t, nil, func(n int, w http.ResponseWriter, r *http.Request) {
 		http.Redirect(w, r, []string{"/moved", last.URL + "/v2/things"}[min(n-1, 1)], 307+min(n-1, 1))
 	})
-	answer, text := check.Must(post(t.Context(), connect(t, Options{URL: first.root}))), ""
+	answer := check.Must(post(t.Context(), connect(t, Options{URL: first.root})))
+	text := ""
 	check.OK(t, answer.Decode(&text))
 	check.Equal(t, "the answer", []string{text, answer.Location}, []string{"HTTP/2.0 POST 7 MBSF-msfc", last.URL + "/v2/things/1"})
 
@@ -74,7 +77,8 @@ func TestRedirection(t *testing.T) {
 }
 
 func TestTLS(t *testing.T) {
-	authority, plain := pki.NewAuthority(), serve(t, nil, ok)
+	authority := pki.NewAuthority()
+	plain := serve(t, nil, ok)
 	config := authority.Config("127.0.0.1")
 	config.ClientAuth = tls.RequireAndVerifyClientCert
 	secure := serve(t, config, func(n int, w http.ResponseWriter, r *http.Request) {
@@ -149,7 +153,8 @@ func TestLinger(t *testing.T) {
 	for _, linger := range []time.Duration{0, time.Hour} {
 		ctx, cancel := context.WithCancel(t.Context())
 		p := serve(t, nil, func(_ int, _ http.ResponseWriter, r *http.Request) {
-			if cancel(); linger == 0 {
+			cancel()
+			if linger == 0 {
 				<-r.Context().Done()
 			}
 			time.Sleep(10 * time.Millisecond)
@@ -182,7 +187,8 @@ func TestATokenServerOutsideTheCore(t *testing.T) {
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		id, secret, _ := r.BasicAuth()
 		w.Header().Set("Content-Type", "application/json")
-		if w.WriteHeader(int(status.Load())); status.Load() != http.StatusOK {
+		w.WriteHeader(int(status.Load()))
+		if status.Load() != http.StatusOK {
 			_, _ = io.WriteString(w, `{"error":"invalid_client"}`)
 			return
 		}

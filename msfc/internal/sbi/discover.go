@@ -53,10 +53,12 @@ func (c *Client) root(ctx context.Context, name string) (string, error) {
 		return "", fmt.Errorf("discovery: %w", err)
 	}
 	defer f.turn.give()
-	if was := f.query; was != nil && (was.NRF != o.NRF || was.Instance != o.Instance || (was.TLS == nil) != (o.TLS == nil)) {
+	was := f.query
+	if was != nil && (was.NRF != o.NRF || was.Instance != o.Instance || (was.TLS == nil) != (o.TLS == nil)) {
 		f.valid = time.Time{}
 	}
-	if f.query = o; f.roots != nil {
+	f.query = o
+	if f.roots != nil {
 		if time.Now().Before(f.valid) && (!f.suspect.Load() || time.Since(f.asked) < time.Second) {
 			return f.roots[name], nil
 		}
@@ -65,10 +67,12 @@ func (c *Client) root(ctx context.Context, name string) (string, error) {
 		defer cancel()
 	}
 	err := c.discover(ctx, o)
-	if f.suspect.Store(false); err != nil {
+	f.suspect.Store(false)
+	if err != nil {
 		f.valid = time.Now().Add(renewPause)
 	}
-	if f.asked = time.Now(); f.roots == nil {
+	f.asked = time.Now()
+	if f.roots == nil {
 		return "", fmt.Errorf("discovery: %w", err)
 	}
 	return f.roots[name], nil
@@ -108,7 +112,8 @@ func (c *Client) discover(ctx context.Context, o *Options) error {
 		if f.roots != nil && !maps.Equal(f.roots, roots) {
 			c.Doubt()
 		}
-		f.instance, f.roots = p.ID, roots
+		f.instance = p.ID
+		f.roots = roots
 		f.valid = time.Now().Add(time.Duration(min(max(found.Validity, 1), 3600)) * time.Second)
 		return nil
 	}
@@ -117,12 +122,14 @@ func (c *Client) discover(ctx context.Context, o *Options) error {
 
 // roots returns the apiRoot of each wanted service that the profile offers.
 func (p profile) roots(wanted []string, secure bool) map[string]string {
-	services, roots := slices.Clone(p.ServiceList), map[string]string{}
+	services := slices.Clone(p.ServiceList)
+	roots := map[string]string{}
 	for _, id := range slices.Sorted(maps.Keys(p.ServiceMap)) {
 		services = append(services, p.ServiceMap[id])
 	}
 	for _, s := range slices.Backward(services) {
-		if root := s.root(p); slices.Contains(wanted, s.Name) && s.Status == registered && root != "" && (!secure || s.Scheme == "https") {
+		root := s.root(p)
+		if slices.Contains(wanted, s.Name) && s.Status == registered && root != "" && (!secure || s.Scheme == "https") {
 			roots[s.Name] = root
 		}
 	}
@@ -131,7 +138,8 @@ func (p profile) roots(wanted []string, secure bool) map[string]string {
 
 // root follows TS 29.510 clause 6.1.6.2.3: what a service leaves out, its profile gives.
 func (s service) root(p profile) string {
-	address, port := cmp.Or(slices.Concat(p.IPv4, p.IPv6)...), map[string]uint16{"http": 80, "https": 443}[s.Scheme]
+	address := cmp.Or(slices.Concat(p.IPv4, p.IPv6)...)
+	port := map[string]uint16{"http": 80, "https": 443}[s.Scheme]
 	host := cmp.Or(s.FQDN, address, p.FQDN)
 	if len(s.Endpoints) > 0 {
 		e := s.Endpoints[0]

@@ -31,7 +31,8 @@ func TestRoots(t *testing.T) {
 }
 
 func TestWeStayWithOneInstance(t *testing.T) {
-	a, b := serve(t, nil, ok), serve(t, nil, ok)
+	a := serve(t, nil, ok)
+	b := serve(t, nil, ok)
 	instance := func(id string, priority int, p *producer) string {
 		return fmt.Sprintf(`{"nfInstanceId":%q,"nfStatus":"REGISTERED","priority":%d,"nfServiceList":{"1":{"serviceName":"svc","scheme":"http",`+
 			`"nfServiceStatus":"REGISTERED","ipEndPoints":[{"ipv4Address":"127.0.0.1","port":%s}]}}}`, id, priority, p.root.Port())

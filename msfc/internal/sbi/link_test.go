@@ -32,7 +32,8 @@ func TestTheEndOfAConnectionIsNoticedAfterASecondHasComeAndGone(t *testing.T) {
 		link.use(c)
 		return c
 	}
-	first, second := open(), open()
+	first := open()
+	second := open()
 	check.OK(t, second.Close())
 	beforeRestart := link.use(first)
 	check.OK(t, first.Close())

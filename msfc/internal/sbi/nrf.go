@@ -42,7 +42,8 @@ func NewNRF(o NRFOptions) *NRF {
 
 // Renew takes the certificates of new options, and reports whether the rest is as it was.
 func (n *NRF) Renew(o NRFOptions) (same bool) {
-	if same = o.URL != nil && o.URL.String() == n.o.URL.String() && o.InstanceID == n.o.InstanceID; same {
+	same = o.URL != nil && o.URL.String() == n.o.URL.String() && o.InstanceID == n.o.InstanceID
+	if same {
 		n.client.Reconfigure(Options{URL: o.URL, TLS: o.TLS, Confirm: o.Confirm})
 	}
 	return same
@@ -91,7 +92,9 @@ func (n *NRF) Register(ctx context.Context) {
 	lasting, abort := context.WithCancel(context.WithoutCancel(ctx))
 	defer abort()
 	defer context.AfterFunc(ctx, func() { time.AfterFunc(time.Second, abort) })()
-	known, complained, period := false, false, defaultHeartbeat
+	known := false
+	complained := false
+	period := defaultHeartbeat
 	for ctx.Err() == nil {
 		var err error
 		if known {
@@ -106,7 +109,8 @@ func (n *NRF) Register(ctx context.Context) {
 		}
 		wait := period / 4 * 3
 		if err != nil {
-			if wait = min(wait, 2*time.Second); !complained && ctx.Err() == nil {
+			wait = min(wait, 2*time.Second)
+			if !complained && ctx.Err() == nil {
 				n.o.Log.Warn("the NRF does not take our registration; will try again", "why", err)
 			}
 		}
@@ -129,7 +133,8 @@ func (n *NRF) register(ctx context.Context, period *time.Duration) error {
 		return err
 	}
 	p := profile{ID: n.o.InstanceID, Type: ownType, Status: registered, Heartbeat: int(defaultHeartbeat.Seconds()), PLMNs: []PLMN{PLMNOf(n.o.PLMN)}}
-	if self = self.WithZone(""); self.Is4() {
+	self = self.WithZone("")
+	if self.Is4() {
 		p.IPv4 = []string{self.String()}
 	} else {
 		p.IPv6 = []string{self.String()}
@@ -142,7 +147,8 @@ func (n *NRF) manage(ctx context.Context, method string, body any, period *time.
 	ctx, cancel := context.WithTimeout(ctx, nrfTime)
 	defer cancel()
 	answer, err := n.client.Do(ctx, Request{Method: method, Service: "nnrf-nfm", Path: "/nf-instances/" + n.o.InstanceID, Body: body})
-	if p := (profile{}); err == nil && answer.Decode(&p) == nil && p.Heartbeat > 0 {
+	p := (profile{})
+	if err == nil && answer.Decode(&p) == nil && p.Heartbeat > 0 {
 		*period = time.Duration(min(p.Heartbeat, 3600)) * time.Second
 	}
 	return err

@@ -44,7 +44,8 @@ func (p *pause) wait(ctx context.Context) error {
 	if left <= 0 {
 		return nil
 	}
-	if deadline, limited := ctx.Deadline(); limited && deadline.Before(until) {
+	deadline, limited := ctx.Deadline()
+	if limited && deadline.Before(until) {
 		return fmt.Errorf("the producer is overloaded, and asks for a pause of %s more", left.Round(time.Millisecond))
 	}
 	select {

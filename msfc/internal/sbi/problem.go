@@ -44,7 +44,8 @@ func (p *Problem) Error() string {
 	if p.Cause != "" {
 		text += fmt.Sprintf(", cause %.64q", p.Cause)
 	}
-	if words := cmp.Or(p.Detail, p.Title); words != "" {
+	words := cmp.Or(p.Detail, p.Title)
+	if words != "" {
 		text += fmt.Sprintf(": %.200q", words)
 	}
 	return text

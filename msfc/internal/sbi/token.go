@@ -44,7 +44,8 @@ func (t *token) fits(o *Options) bool {
 }
 
 func (t *tokens) reject(text string) {
-	if current := t.current.Load(); current != nil && current.text == text {
+	current := t.current.Load()
+	if current != nil && current.text == text {
 		t.current.CompareAndSwap(current, nil)
 	}
 }
@@ -55,7 +56,8 @@ func (c *Client) token(ctx context.Context) (string, error) {
 	if o.OAuth2 == nil {
 		return "", nil
 	}
-	if t := c.tokens.current.Load(); t.fits(o) && time.Now().Before(t.renew) {
+	t := c.tokens.current.Load()
+	if t.fits(o) && time.Now().Before(t.renew) {
 		return t.text, nil
 	}
 	if err := c.tokens.turn.take(ctx); err != nil {

@@ -81,7 +81,8 @@ func (c *Cluster) String() string {
 
 // Leader returns the other msfc that was leading a moment ago, if there was one.
 func (c *Cluster) Leader() (Member, bool) {
-	if m := c.leader.Load(); m != nil {
+	m := c.leader.Load()
+	if m != nil {
 		return *m, true
 	}
 	return Member{}, false
@@ -89,7 +90,8 @@ func (c *Cluster) Leader() (Member, bool) {
 
 // Trouble says what is wrong with etcd, or returns nil.
 func (c *Cluster) Trouble() error {
-	if text := c.trouble.Load(); text != nil {
+	text := c.trouble.Load()
+	if text != nil {
 		return errors.New("etcd: " + *text)
 	}
 	return nil
@@ -155,7 +157,8 @@ func (c *Cluster) look(ctx context.Context) (s sighting, err error) {
 		return s, err
 	}
 	for _, s.leader = range found[0] {
-		if m := new(Member); s.leader.Lease != int64(c.stale) && json.Unmarshal(s.leader.Value, m) == nil {
+		m := new(Member)
+		if s.leader.Lease != int64(c.stale) && json.Unmarshal(s.leader.Value, m) == nil {
 			other = m
 		}
 	}
@@ -169,10 +172,12 @@ func (c *Cluster) look(ctx context.Context) (s sighting, err error) {
 // follow sets our clock by the leader's, when a serial is seen to be new. Otherwise a
 // standby whose wall clock is ahead would expire everything as it took over.
 func (c *Cluster) follow(serial string, asked time.Time) {
-	if at, ok := timeOf(serial); ok && serial != c.serial && time.Since(c.seenAt) < time.Second {
+	at, ok := timeOf(serial)
+	if ok && serial != c.serial && time.Since(c.seenAt) < time.Second {
 		c.clock = clockAt(at, c.wall)
 	}
-	c.serial, c.seenAt = serial, asked
+	c.serial = serial
+	c.seenAt = asked
 }
 
 // Join waits until etcd answers, and returns the epoch of the state. It starts one if
@@ -192,11 +197,13 @@ func (c *Cluster) Join(ctx context.Context, dir string) (epoch uint32, err error
 			return state.epoch, nil
 		}
 		if err == nil && s.leader == nil {
-			if err = c.found(ctx, filepath.Join(dir, FileName)); errors.Is(err, errNotFresh) {
+			err = c.found(ctx, filepath.Join(dir, FileName))
+			if errors.Is(err, errNotFresh) {
 				return 0, err
 			}
 		}
-		if c.report(err); !sleep(ctx, pollInterval) {
+		c.report(err)
+		if !sleep(ctx, pollInterval) {
 			return 0, ctx.Err()
 		}
 	}
@@ -251,7 +258,8 @@ func (c *Cluster) Lead(ctx context.Context) (*Store, error) {
 		case s.leader == nil || s.leader.Lease == int64(c.stale):
 			var store *Store
 			var unreadable error
-			if store, unreadable, err = c.takeOver(ctx); store != nil || unreadable != nil {
+			store, unreadable, err = c.takeOver(ctx)
+			if store != nil || unreadable != nil {
 				c.report(nil)
 				return store, unreadable
 			}

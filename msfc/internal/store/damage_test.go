@@ -25,10 +25,15 @@ import (
 
 // call is an activation on a new TMGI.
 func call(owner model.Owner, n int) model.Change {
-	lease, b := everything().Leases[0], everything().Bearers[0]
+	lease := everything().Leases[0]
+	b := everything().Bearers[0]
 	lease.TMGI = check.Must(tmgimap.New(0x100+uint32(n), tmgi.PLMN()))
-	lease.Owner, lease.Ending = owner, false
-	b.TMGI, b.Owner, b.State, b.Processing = lease.TMGI, owner, model.Active, processing.Plan{}
+	lease.Owner = owner
+	lease.Ending = false
+	b.TMGI = lease.TMGI
+	b.Owner = owner
+	b.State = model.Active
+	b.Processing = processing.Plan{}
 	return model.Change{Leases: []model.Lease{lease}, Bearers: []model.Bearer{b}, Cursor: lease.TMGI.ServiceID()}
 }
 
@@ -39,7 +44,9 @@ func storeCalls(t *testing.T, s *Store, calls int) {
 		var ten model.Change
 		for n := first; n < first+10; n++ {
 			one := call("as", n)
-			ten.Leases, ten.Bearers, ten.Cursor = append(ten.Leases, one.Leases...), append(ten.Bearers, one.Bearers...), one.Cursor
+			ten.Leases = append(ten.Leases, one.Leases...)
+			ten.Bearers = append(ten.Bearers, one.Bearers...)
+			ten.Cursor = one.Cursor
 		}
 		check.OK(t, s.Commit(ten))
 	}
@@ -72,7 +79,8 @@ func TestADamagedFileIsWholeOrRefused(t *testing.T) {
 	want := check.Must(load(s.backend))
 	check.OK(t, s.Close())
 
-	whole, refused := 0, 0
+	whole := 0
+	refused := 0
 	for what, content := range damage.All(check.Must(os.ReadFile(path))) {
 		check.OK(t, os.WriteFile(path, content, 0o600))
 		if isIntact(t, path, want.records) {
@@ -154,7 +162,8 @@ func damageInEtcd(t *testing.T, e servers) {
 		}
 	}
 	storeCalls(t, s, 10)
-	kvs, random := list(), rand.New(rand.NewPCG(1, 2))
+	kvs := list()
+	random := rand.New(rand.NewPCG(1, 2))
 	check.Must(load(listed{leader, kvs}))
 	for range 1000 {
 		i := random.IntN(len(kvs))

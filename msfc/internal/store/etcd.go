@@ -52,7 +52,8 @@ func (w write) path() string {
 
 func parsePath(path string, value []byte) (w write, err error) {
 	bucket, key, _ := strings.Cut(path, "/")
-	if w = (write{bucket, []byte(key), value}); binaryKeys(bucket) {
+	w = (write{bucket, []byte(key), value})
+	if binaryKeys(bucket) {
 		w.key, err = hex.DecodeString(key)
 	}
 	// Under another spelling, the record would outlive its deletion.
@@ -86,12 +87,16 @@ func (t *tenure) transact(operations ...clientv3.Op) error {
 	t.writing.Lock()
 	defer t.writing.Unlock()
 	t.count++
-	leader, key, serial := t.o.Prefix+leaderKey, t.o.Prefix+serialKey, fmt.Sprintf("%d.%d", t.won, t.count)
-	if c := t.clock.Load(); c != nil {
+	leader := t.o.Prefix + leaderKey
+	key := t.o.Prefix + serialKey
+	serial := fmt.Sprintf("%d.%d", t.won, t.count)
+	c := t.clock.Load()
+	if c != nil {
 		serial += "@" + strconv.FormatInt(c.now().UnixMilli(), 10)
 	}
 	operations = append(slices.Clip(operations), clientv3.OpPut(key, serial))
-	attempts, landed := 0, false
+	attempts := 0
+	landed := false
 	err := t.members.insist(t.life, 2*t.patience(), func(ctx context.Context, client *clientv3.Client) error {
 		attempts++
 		answer, err := client.Txn(ctx).
@@ -103,7 +108,8 @@ func (t *tenure) transact(operations ...clientv3.Op) error {
 	if refused(err) {
 		// etcd carries out the transaction that fills it, and says that it is full.
 		kvs, _, unread := t.list(key, 0)
-		if landed = holds(kvs, serial); !landed && unread == nil && attempts == 1 {
+		landed = holds(kvs, serial)
+		if !landed && unread == nil && attempts == 1 {
 			return fmt.Errorf("etcd: %w", err)
 		}
 	}
@@ -137,7 +143,8 @@ func (t *tenure) list(prefix string, revision int64) (kvs []*mvccpb.KeyValue, at
 		}); err != nil {
 			return nil, 0, err
 		}
-		if kvs = append(kvs, page.Kvs...); revision == 0 {
+		kvs = append(kvs, page.Kvs...)
+		if revision == 0 {
 			revision = page.Header.Revision
 		}
 		if !page.More {
@@ -193,7 +200,8 @@ func (t *tenure) maxWrites() int { return maxOperations - 2 }
 func (t *tenure) commit(writes []write, records checksum.Set) error {
 	// Both settings are written each time, since a former leader's deletion of them may land late.
 	writes = latest(append(slices.Clip(writes), setting(sealFormatKey, sealFormat), seal{records: records}.record()))
-	if batches := t.batches(writes); len(batches) == 1 {
+	batches := t.batches(writes)
+	if len(batches) == 1 {
 		return t.transact(batches[0]...)
 	}
 	return t.commitByJournal(writes)
@@ -201,15 +209,19 @@ func (t *tenure) commit(writes []write, records checksum.Set) error {
 
 // batches returns the operations for writes to different keys, in as few transactions as will do.
 func (t *tenure) batches(writes []write) [][]clientv3.Op {
-	batches, octets := [][]clientv3.Op{nil}, 0
+	batches := [][]clientv3.Op{nil}
+	octets := 0
 	for _, w := range writes {
 		key := t.o.Prefix + statePrefix + w.path()
-		operation, size := clientv3.OpPut(key, string(w.value)), len(key)+len(w.value)
+		operation := clientv3.OpPut(key, string(w.value))
+		size := len(key) + len(w.value)
 		if w.value == nil {
 			operation = clientv3.OpDelete(key)
 		}
-		if n := len(batches[len(batches)-1]); n == maxOperations || n > 0 && octets+size > maxOctets {
-			batches, octets = append(batches, nil), 0
+		n := len(batches[len(batches)-1])
+		if n == maxOperations || n > 0 && octets+size > maxOctets {
+			batches = append(batches, nil)
+			octets = 0
 		}
 		batches[len(batches)-1], octets = append(batches[len(batches)-1], operation), octets+size
 	}

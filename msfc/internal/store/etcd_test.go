@@ -51,7 +51,8 @@ func do(t *testing.T, c *Cluster, operation clientv3.Op) {
 }
 
 func oneLeads(t *testing.T, e servers) {
-	a, b := lead(t, e.connect(t, "a")), e.connect(t, "b")
+	a := lead(t, e.connect(t, "a"))
+	b := e.connect(t, "b")
 	won := standBy(t, b)
 	awaitLeader(t, b, "a")
 	check.OK(t, a.Commit(everything()))
@@ -64,7 +65,8 @@ func oneLeads(t *testing.T, e servers) {
 
 // The old leader still holds a lease, and believes that it leads.
 func theFence(t *testing.T, e servers) {
-	a, b := check.Close(t, lead(t, e.connect(t, "a"))), e.connect(t, "b")
+	a := check.Close(t, lead(t, e.connect(t, "a")))
+	b := e.connect(t, "b")
 	old, _ := a.backend.(*tenure)
 	old.writing.Lock()
 	do(t, b, clientv3.OpDelete(b.o.Prefix+leaderKey))
@@ -77,7 +79,8 @@ func theFence(t *testing.T, e servers) {
 
 func aJournalIsFinished(t *testing.T, e servers) {
 	c := e.connect(t, "a")
-	s, want := lead(t, c), everything()
+	s := lead(t, c)
+	want := everything()
 	var stream bytes.Buffer
 	writes := check.Must(encode(want, s.clock))
 	check.OK(t, s.Close())
@@ -98,7 +101,8 @@ func aJournalIsFinished(t *testing.T, e servers) {
 }
 
 func aStandbysClock(t *testing.T, e servers) {
-	a, b := lead(t, e.connect(t, "a")), e.connect(t, "b")
+	a := lead(t, e.connect(t, "a"))
+	b := e.connect(t, "b")
 	b.wall = func() time.Time { return wallClock().Add(48 * time.Hour) }
 	check.Eventually(t, "the standby has the leader's time", func() bool {
 		check.OK(t, a.Commit(anHoursLease(0x100)))
@@ -110,7 +114,8 @@ func aStandbysClock(t *testing.T, e servers) {
 }
 
 func migration(t *testing.T, e servers) {
-	dir, c := writeFile(t, format1()), e.connect(t, "a")
+	dir := writeFile(t, format1())
+	c := e.connect(t, "a")
 	_, err := c.Join(patiently(t), dir)
 	check.Contains(t, fmt.Sprint(err), "will not start an empty state", "run msfc migrate")
 

@@ -230,13 +230,16 @@ func (state *contents) readMeta(records image) error {
 	if _, found := settings["format"]; !found {
 		return damaged("no format, so perhaps it is not a state of msfc")
 	}
-	if format := number("format", 1, 1<<32); damage == nil && format != formatVersion {
+	format := number("format", 1, 1<<32)
+	if damage == nil && format != formatVersion {
 		return fmt.Errorf("has format %d, %w; run the release that wrote it, or restore a backup", format, errNewerFormat)
 	}
-	if to := settings["moved"]; to != "" {
+	to := settings["moved"]
+	if to != "" {
 		return fmt.Errorf("%w to %q; configure state.etcd", errMoved, to)
 	}
-	if state.seed = []byte(settings["seed"]); len(state.seed) == 0 {
+	state.seed = []byte(settings["seed"])
+	if len(state.seed) == 0 {
 		return damaged("no seed")
 	}
 	const centuries = 1 << 43 // In milliseconds, and within what a Duration holds.
@@ -253,7 +256,8 @@ var (
 func (state *contents) checkLeases() error {
 	held := make(map[tmgimap.TMGI]bool, len(state.rules.Leases))
 	for _, lease := range state.rules.Leases {
-		if held[lease.TMGI] = true; !lease.TMGI.IsValid() {
+		held[lease.TMGI] = true
+		if !lease.TMGI.IsValid() {
 			return damaged("a record in tmgis names no TMGI")
 		}
 	}

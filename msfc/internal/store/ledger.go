@@ -98,7 +98,8 @@ func (l *ledger) commitAsDeletes(d deleter, writes []write) error {
 	writes = latest(writes)
 	var deletes []write
 	for _, w := range writes {
-		if _, stored := l.sums[w.id()]; stored && w.bucket != meta {
+		_, stored := l.sums[w.id()]
+		if stored && w.bucket != meta {
 			deletes = append(deletes, write{w.bucket, w.key, nil})
 		}
 	}

@@ -73,7 +73,8 @@ func (m *members) explain(ctx context.Context, client *clientv3.Client, err erro
 	}
 	ctx, cancel := context.WithTimeout(ctx, retryPause)
 	defer cancel()
-	if _, why := etcdserverpb.NewMaintenanceClient(conn).Status(ctx, &etcdserverpb.StatusRequest{}); status.Code(why) == codes.Unavailable {
+	_, why := etcdserverpb.NewMaintenanceClient(conn).Status(ctx, &etcdserverpb.StatusRequest{})
+	if status.Code(why) == codes.Unavailable {
 		return errors.New(status.Convert(why).Message())
 	}
 	return err
@@ -90,7 +91,8 @@ func (m *members) insist(ctx context.Context, patience time.Duration, call func(
 		if err == nil || refused(err) {
 			return err
 		}
-		if patience = min(patience*5/4, 30*time.Second); !sleep(ctx, retryPause) {
+		patience = min(patience*5/4, 30*time.Second)
+		if !sleep(ctx, retryPause) {
 			return fmt.Errorf("%w; the last attempt: %w", context.Cause(ctx), err)
 		}
 	}
@@ -121,7 +123,8 @@ func sleep(ctx context.Context, d time.Duration) bool {
 
 func (m *members) close() (err error) {
 	for _, client := range m.clients {
-		if failed := client.Close(); !errors.Is(failed, context.Canceled) {
+		failed := client.Close()
+		if !errors.Is(failed, context.Canceled) {
 			err = errors.Join(err, failed)
 		}
 	}

@@ -71,7 +71,8 @@ func (q *queue) add(j *job) {
 func (q *queue) take(maxWrites int) (group []*job, more bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	writes, octets := 0, 0
+	writes := 0
+	octets := 0
 	for _, j := range q.jobs {
 		writes += len(j.writes)
 		octets += j.octets

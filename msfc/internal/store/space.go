@@ -94,7 +94,8 @@ func (s *Store) Space() Space { return s.backend.space() }
 
 // Writable returns why the store cannot take every change now, or nil.
 func (s *Store) Writable() error {
-	if full := s.Space().full; full != nil {
+	full := s.Space().full
+	if full != nil {
 		return full
 	}
 	if err := s.lastFailure.Load(); err != nil {
@@ -116,10 +117,12 @@ func (s *Store) Watch(ctx context.Context, log *slog.Logger) {
 	forgetting.Go(func() { s.forgetOutages(ctx) })
 	ticker := time.NewTicker(watchInterval)
 	defer ticker.Stop()
-	wasLow, wasWritable := false, true
+	wasLow := false
+	wasWritable := true
 	for {
 		s.backend.maintain(ctx)
-		space, trouble := s.Space(), s.Writable()
+		space := s.Space()
+		trouble := s.Writable()
 		if ctx.Err() != nil || errors.Is(trouble, ErrDeposed) {
 			return
 		}
@@ -135,7 +138,8 @@ func (s *Store) Watch(ctx context.Context, log *slog.Logger) {
 		case trouble == nil && !wasWritable:
 			log.Info("the store takes changes again")
 		}
-		wasLow, wasWritable = space.Low(), trouble == nil
+		wasLow = space.Low()
+		wasWritable = trouble == nil
 		select {
 		case <-ctx.Done():
 			return

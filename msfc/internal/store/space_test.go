@@ -168,7 +168,8 @@ func withCells(n, round int) model.Change {
 
 func TestASmallChangePassesANeighboursLargeOnes(t *testing.T) {
 	const large = 20
-	commits, proceed := make(chan []write, large+1), make(chan struct{})
+	commits := make(chan []write, large+1)
+	proceed := make(chan struct{})
 	s := check.Close(t, openGated(t, func(writes []write) error {
 		commits <- writes
 		<-proceed
@@ -270,7 +271,8 @@ func TestCallsCanBeStoppedAtTheQuota(t *testing.T) {
 	check.Equal(t, "what a restart would find", loaded(s.Store).Bearers, call("greedy", 0).Bearers)
 
 	// The operator does what the message says.
-	client, ctx := c.members.clients[0], patiently(t)
+	client := c.members.clients[0]
+	ctx := patiently(t)
 	check.Must(client.Compact(ctx, check.Must(client.Get(ctx, "/other/none")).Header.Revision, clientv3.WithCompactPhysical()))
 	check.Must(c.members.maintenance(0).Defragment(ctx, &etcdserverpb.DefragmentRequest{}))
 	check.OK(t, disarmNoSpace(ctx, client))

@@ -23,7 +23,8 @@ var someNode = Node{Name: "127.0.0.3:8805", Seat: "127.0.0.2:8805", Addr: netip.
 
 // everything sets each stored field.
 func everything() model.Change {
-	at, id := time.Date(2027, 1, 1, 0, 0, 0, 0, time.UTC), model.ID{TMGI: tmgi, Flow: 2}
+	at := time.Date(2027, 1, 1, 0, 0, 0, 0, time.UTC)
+	id := model.ID{TMGI: tmgi, Flow: 2}
 	group := netip.MustParseAddrPort("239.1.1.1:5")
 	return model.Change{
 		Cursor: 0x100,

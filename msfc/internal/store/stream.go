@@ -41,7 +41,8 @@ func (l line) summed() []byte {
 }
 
 func writeStream(to io.Writer, writes []write) error {
-	buffered, sum := bufio.NewWriter(to), sha256.New()
+	buffered := bufio.NewWriter(to)
+	sum := sha256.New()
 	out := json.NewEncoder(buffered)
 	err := out.Encode(line{Version: streamVersion})
 	for i := 0; i < len(writes) && err == nil; i++ {
@@ -62,7 +63,8 @@ func writeStream(to io.Writer, writes []write) error {
 }
 
 func readStream(from io.Reader) (writes []write, err error) {
-	lines, sum := bufio.NewScanner(transform.NewReader(from, unicode.BOMOverride(transform.Nop))), sha256.New()
+	lines := bufio.NewScanner(transform.NewReader(from, unicode.BOMOverride(transform.Nop)))
+	sum := sha256.New()
 	lines.Buffer(nil, maxLine)
 	ended := false
 	for n := 1; lines.Scan(); n++ {

@@ -30,7 +30,9 @@ func TestABackupThatCannotBeTrusted(t *testing.T) {
 }
 
 func TestEachRestoreGoesOnElsewhere(t *testing.T) {
-	good, cursors, flows := check.Must(os.ReadFile("testdata/format1.backup")), map[uint32]bool{}, map[uint16]bool{}
+	good := check.Must(os.ReadFile("testdata/format1.backup"))
+	cursors := map[uint32]bool{}
+	flows := map[uint16]bool{}
 	for range 20 {
 		rules := check.Must(decode(check.Must(ReadBackup(bytes.NewReader(good), [2]uint32{0x100, 0xFFFFFF})).settled())).rules
 		cursors[rules.Cursor], flows[rules.Leases[0].LastFlow] = true, true

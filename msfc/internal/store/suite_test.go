@@ -48,7 +48,8 @@ func TestInEtcd(t *testing.T) {
 }
 
 func commitsSurvive(t *testing.T, p place) {
-	s, want := p.open(wallClock), everything()
+	s := p.open(wallClock)
+	want := everything()
 	check.OK(t, errors.Join(s.Commit(want), s.PutNodes(someNode)))
 	var group sync.WaitGroup
 	for serial := range uint64(500) {
@@ -107,7 +108,8 @@ func many() (c model.Change) {
 }
 
 func aLargeChange(t *testing.T, p place) {
-	s, want := p.open(wallClock), many()
+	s := p.open(wallClock)
+	want := many()
 	check.OK(t, errors.Join(s.Commit(want), s.Close()))
 	s = check.Close(t, p.open(wallClock))
 	check.Equal(t, "the state", loaded(s), want)
@@ -162,9 +164,11 @@ func backupAndRestore(t *testing.T, p place) {
 	check.Equal(t, "without replace, it is refused", errors.Is(p.restore(snapshot, false), ErrOccupied), true)
 	check.OK(t, p.restore(snapshot, true))
 
-	again, want := check.Close(t, p.open(wallClock)), everything()
+	again := check.Close(t, p.open(wallClock))
+	want := everything()
 	got := loaded(again)
-	want.Cursor, want.Leases[0].LastFlow = got.Cursor, got.Leases[0].LastFlow
+	want.Cursor = got.Cursor
+	want.Leases[0].LastFlow = got.Leases[0].LastFlow
 	check.Equal(t, "the state", got, want)
 	check.Equal(t, "identifiers are skipped", got.Cursor >= 0x140 && got.Cursor <= 0x1C0 && got.Leases[0].LastFlow >= 2+flowGap, true)
 	check.Equal(t, "its identity", fmt.Sprint(again.Epoch(), again.Name()), fmt.Sprint(s.Epoch(), s.Name()))

@@ -47,7 +47,8 @@ func (c *Cluster) campaign(ctx context.Context) (*tenure, error) {
 		return nil, err
 	}
 	c.revokeStale(ctx)
-	t, key := &tenure{Cluster: c, renewed: make(chan struct{})}, c.o.Prefix+leaderKey
+	t := &tenure{Cluster: c, renewed: make(chan struct{})}
+	key := c.o.Prefix + leaderKey
 	var answer *clientv3.TxnResponse
 	err = c.members.try(ctx, c.o.Lease, func(ctx context.Context, client *clientv3.Client) error {
 		asked := time.Now()
@@ -81,10 +82,11 @@ func (c *Cluster) revokeStale(ctx context.Context) {
 		return
 	}
 	// If this fails, the lease runs out by itself.
-	if err := c.members.insist(ctx, c.patience(), func(ctx context.Context, client *clientv3.Client) error {
+	err := c.members.insist(ctx, c.patience(), func(ctx context.Context, client *clientv3.Client) error {
 		_, err := client.Revoke(ctx, c.stale)
 		return err
-	}); err == nil || refused(err) {
+	})
+	if err == nil || refused(err) {
 		c.stale = 0
 	}
 }
@@ -104,7 +106,8 @@ func (t *tenure) keep() {
 			return err
 		})
 		sure, _ := t.certainty()
-		switch pause = retryPause; {
+		pause = retryPause
+		switch {
 		case t.life.Err() != nil:
 			return
 		case err == nil:
@@ -124,7 +127,8 @@ func (t *tenure) renew(sure time.Time) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	close(t.renewed)
-	t.sure, t.renewed = sure, make(chan struct{})
+	t.sure = sure
+	t.renewed = make(chan struct{})
 }
 
 func (t *tenure) certainty() (sure time.Time, renewed <-chan struct{}) {

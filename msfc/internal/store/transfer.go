@@ -52,7 +52,8 @@ func ReadBackup(from io.Reader, serviceIDs [2]uint32) (*Snapshot, error) {
 	if err != nil {
 		return nil, err
 	}
-	first, size := serviceIDs[0], serviceIDs[1]-serviceIDs[0]+1
+	first := serviceIDs[0]
+	size := serviceIDs[1] - serviceIDs[0] + 1
 	skip := model.Change{Cursor: first + (max(state.rules.Cursor, first)-first+size/4+rand.N(size/2+1))%size, Leases: state.rules.Leases}
 	for i := range skip.Leases {
 		skip.Leases[i].LastFlow += flowGap + rand.N[uint16](7*flowGap)
@@ -80,7 +81,8 @@ func (s *Snapshot) Into(dir string, replace bool) (kept string, err error) {
 	if errors.Is(err, errInUse) {
 		return "", fmt.Errorf("%s: %w", path, err)
 	} else if exists {
-		if kept = path + time.Now().UTC().Format(".replaced-20060102T150405.000Z"); !replace {
+		kept = path + time.Now().UTC().Format(".replaced-20060102T150405.000Z")
+		if !replace {
 			return "", fmt.Errorf("%s %w", path, ErrOccupied)
 		}
 	}

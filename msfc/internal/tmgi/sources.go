@@ -38,7 +38,8 @@ func (r *Registry) reserve(lease model.Lease) (model.Lease, bool) {
 func (r *Registry) ReserveLocal(owner model.Owner, n int, from Range) ([]model.Lease, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	first, last := from.ServiceIDs[0], from.ServiceIDs[1]
+	first := from.ServiceIDs[0]
+	last := from.ServiceIDs[1]
 	expires := time.Now().Add(from.Lifetime)
 	var leases []model.Lease
 	for untried := last - first + 1; len(leases) < n; untried-- {

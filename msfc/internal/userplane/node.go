@@ -73,7 +73,8 @@ func (p *Pool) restart(n *node) {
 	defer p.mu.Unlock()
 	if n.link != nil {
 		n.link.doubt(errMoved)
-		n.state, n.link = restoring, nil
+		n.state = restoring
+		n.link = nil
 	}
 }
 
@@ -81,8 +82,10 @@ func (p *Pool) restart(n *node) {
 func (p *Pool) ended(n *node, s state, why error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if n.state, n.link, n.why = s, nil, why.Error(); errors.Is(why, pfcp.ErrNoResponse) {
-		if n.state = down; n.silent.IsZero() {
+	n.state, n.link, n.why = s, nil, why.Error()
+	if errors.Is(why, pfcp.ErrNoResponse) {
+		n.state = down
+		if n.silent.IsZero() {
 			n.silent = time.Now()
 		}
 	}
@@ -106,7 +109,8 @@ func (p *Pool) keep(ctx context.Context, n *node, restore Restorer) {
 			p.o.Log.Warn("user plane is not associated", "node", n.name, "why", err, "event", "user_plane_down")
 		}
 		// A node that has just answered is worth waiting for.
-		if reported = true; wasUp && !errors.Is(err, pfcp.ErrNoResponse) {
+		reported = true
+		if wasUp && !errors.Is(err, pfcp.ErrNoResponse) {
 			continue
 		}
 		p.ended(n, down, err)
@@ -145,7 +149,8 @@ func (p *Pool) associate(ctx context.Context, n *node, restore Restorer) (wasUp 
 	}
 	p.mu.Lock()
 	if n.link == l {
-		n.state, n.since = up, time.Now()
+		n.state = up
+		n.since = time.Now()
 		p.announce()
 	}
 	p.mu.Unlock()
@@ -157,7 +162,8 @@ func (p *Pool) claim(assign bool, addr netip.Addr) *pfcp.Message {
 	claim := pfcp.Claim{Cluster: p.o.State.Name(), Term: p.o.State.Term(), Assign: assign, Addr: addr}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if n := p.assignee(addr, nil); n != nil {
+	n := p.assignee(addr, nil)
+	if n != nil {
 		claim.Advertise = p.record(n).Advertise
 	}
 	return p.endpoint.Claim(claim)
@@ -169,7 +175,8 @@ func (p *Pool) setUp(ctx context.Context, n *node, l *link) (stamp uint32, seats
 	var wanted netip.Addr
 	for round := 0; ; round++ {
 		response, err := p.ask(ctx, n, p.claim(round > 0, wanted))
-		if _, refused := errors.AsType[*pfcp.Error](err); refused && wanted.IsValid() && !pfcp.IsFenced(err) {
+		_, refused := errors.AsType[*pfcp.Error](err)
+		if refused && wanted.IsValid() && !pfcp.IsFenced(err) {
 			p.noteRefusal(n)
 			return 0, nil, fmt.Errorf("it cannot serve %s, and its log says why: %w", wanted, err)
 		} else if err != nil {
@@ -195,7 +202,8 @@ func (p *Pool) setUp(ctx context.Context, n *node, l *link) (stamp uint32, seats
 		if round == 2 {
 			return 0, nil, fmt.Errorf("it serves %s, and not %s as it was asked to", holding.Addr, now.Addr)
 		}
-		if wanted = now.Addr; holding.Addr.IsValid() && holding.Addr != wanted && p.handOver(ctx, n, holding.Addr) {
+		wanted = now.Addr
+		if holding.Addr.IsValid() && holding.Addr != wanted && p.handOver(ctx, n, holding.Addr) {
 			wanted = holding.Addr
 		}
 	}
@@ -206,14 +214,16 @@ func (p *Pool) noteRun(n *node, stamp uint32) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if n.stamp != stamp {
-		n.stamp, n.refused = stamp, time.Time{}
+		n.stamp = stamp
+		n.refused = time.Time{}
 	}
 }
 
 func (p *Pool) noteRefusal(n *node) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if n.refused = time.Now(); n.refusing.IsZero() {
+	n.refused = time.Now()
+	if n.refusing.IsZero() {
 		n.refusing = n.refused
 	}
 }
@@ -233,8 +243,12 @@ func (p *Pool) install(n *node, holding pfcp.Holding, told bool, l *link) (was, 
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if n.holding, done = holding, told && now.Addr == holding.Addr; done {
-		n.state, n.link, n.refusing, n.abandoned = restoring, l, time.Time{}, false
+	n.holding, done = holding, told && now.Addr == holding.Addr
+	if done {
+		n.state = restoring
+		n.link = l
+		n.refusing = time.Time{}
+		n.abandoned = false
 		p.announce()
 	}
 	return was, now, done, nil

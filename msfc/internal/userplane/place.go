@@ -43,11 +43,14 @@ func (p *Pool) best(extent area.Extent) (seat string, coming bool, changed <-cha
 		if record.Seat == "" || record.Drained {
 			continue
 		}
-		if coming = coming || n.state == restoring; n.state != up {
+		coming = coming || n.state == restoring
+		if n.state != up {
 			continue
 		}
-		if cost := n.cost(extent); seat == "" || slices.Compare(cost[:], least[:]) < 0 {
-			seat, least = record.Seat, cost
+		cost := n.cost(extent)
+		if seat == "" || slices.Compare(cost[:], least[:]) < 0 {
+			seat = record.Seat
+			least = cost
 		}
 	}
 	return seat, coming, p.changed

@@ -121,7 +121,8 @@ func (p *Pool) Reconfigure(o Options) {
 			// A node is given its chance to answer before a bearer is refused.
 			n = &node{addr: options.Addr, name: options.Addr.String(), state: restoring}
 		}
-		n.sais, p.nodes[n.name] = options.SAIs, n
+		n.sais = options.SAIs
+		p.nodes[n.name] = n
 	}
 	var peers []netip.Addr
 	for _, nodes := range []map[string]*node{was, p.nodes} {

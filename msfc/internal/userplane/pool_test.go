@@ -28,7 +28,9 @@ func TestABearersLife(t *testing.T) {
 
 func TestANewBearerGoesByAreaAndThenByLoad(t *testing.T) {
 	r := newRig(t)
-	first, second, north := r.addFixedNode(1), r.addFixedNode(2), r.addFixedNode(3, 7)
+	first := r.addFixedNode(1)
+	second := r.addFixedNode(2)
+	north := r.addFixedNode(3, 7)
 	r.start()
 	for _, sai := range []uint16{7, 7, 7, 1, 1, 1, 1} {
 		check.Must(r.try(sai))
@@ -41,7 +43,8 @@ func TestANewBearerGoesByAreaAndThenByLoad(t *testing.T) {
 
 func TestAFullNodeIsPassedOver(t *testing.T) {
 	r := newRig(t)
-	full, other := r.addFixedNode(1, 1), r.addFixedNode(2)
+	full := r.addFixedNode(1, 1)
+	other := r.addFixedNode(2)
 	full.with(func() { full.refusal = pfcp.Reject(ie.CauseNoResourcesAvailable, 0, "no port") })
 	r.start()
 	_, err := r.try(1)
@@ -62,7 +65,8 @@ func TestARestartedNodeGetsItsBearersBackAndLosesTheRest(t *testing.T) {
 
 func TestASilentNodeFailsAtOnceAndCostsNoOther(t *testing.T) {
 	r := newRig(t)
-	silent, other := r.addFixedNode(1, 1), r.addFixedNode(2)
+	silent := r.addFixedNode(1, 1)
+	other := r.addFixedNode(2)
 	r.start()
 	b := check.Must(r.try(1))
 	check.OK(t, silent.Close())

@@ -30,7 +30,8 @@ func DefaultMarking() Marking {
 }
 
 func (p *Pool) qos(of model.QoS) (q pfcp.QoS) {
-	if q.DSCP, q.Marked = p.o.Marking[of.QCI]; p.o.Police {
+	q.DSCP, q.Marked = p.o.Marking[of.QCI]
+	if p.o.Police {
 		q.MaxBitrate = uint64(of.Maximum)
 	}
 	return q

@@ -46,7 +46,8 @@ func (n *fakeNode) handle(from netip.AddrPort, m *pfcp.Message) *pfcp.Message {
 	defer n.mu.Unlock()
 	switch m.Type {
 	case message.MsgTypeAssociationSetupRequest:
-		if claim := check.Must(m.Claimed(from.Addr())); claim.Assign && len(n.holding.CanTake) > 0 {
+		claim := check.Must(m.Claimed(from.Addr()))
+		if claim.Assign && len(n.holding.CanTake) > 0 {
 			n.holding.Addr = claim.Addr
 		}
 		clear(n.confirmed)

@@ -71,7 +71,8 @@ func (p *Pool) seat(n *node, h pfcp.Holding) (records []store.Node) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	r := p.record(n)
-	switch r.Floating = len(h.CanTake) > 0; {
+	r.Floating = len(h.CanTake) > 0
+	switch {
 	case !r.Floating:
 		r.Addr = h.Addr
 	case slices.Contains(h.CanTake, r.Addr):
@@ -87,7 +88,8 @@ func (p *Pool) seat(n *node, h pfcp.Holding) (records []store.Node) {
 		r.Ports = h.Ports
 	}
 	for i := 2; r.Seat == ""; i++ {
-		if seat := fmt.Sprintf("%s#%d", n.name, i); !p.taken(seat) {
+		seat := fmt.Sprintf("%s#%d", n.name, i)
+		if !p.taken(seat) {
 			r.Seat = seat
 		}
 	}

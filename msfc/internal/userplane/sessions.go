@@ -167,7 +167,8 @@ func (p *Pool) withdraw(c call, answers bool) {
 	if c.node.link != c.link {
 		return
 	}
-	if c.node.state = down; answers {
+	c.node.state = down
+	if answers {
 		c.node.state = restoring
 	}
 }

@@ -61,9 +61,13 @@ func (p *Pool) replace(n *node) error {
 // pass gives one node's seat to another. It needs p.seating.
 func (p *Pool) pass(giver, taker *node) error {
 	p.mu.Lock()
-	from, to := p.record(giver), p.record(taker)
+	from := p.record(giver)
+	to := p.record(taker)
 	p.mu.Unlock()
-	to.Seat, to.Addr, to.Advertise, to.Ports = from.Seat, from.Addr, from.Advertise, from.Ports
+	to.Seat = from.Seat
+	to.Addr = from.Addr
+	to.Advertise = from.Advertise
+	to.Ports = from.Ports
 	from.Seat, from.Addr, from.Advertise = "", netip.Addr{}, netip.Addr{}
 	// The taker's association has no address, and must get no bearer.
 	p.restart(taker)
@@ -131,7 +135,8 @@ func (p *Pool) handOver(ctx context.Context, n *node, addr netip.Addr) (kept boo
 	var heard time.Time
 	for ctx.Err() == nil {
 		p.mu.Lock()
-		changed, busy := p.changed, heir.state == restoring
+		changed := p.changed
+		busy := heir.state == restoring
 		heard = heir.since.Add(notice)
 		p.mu.Unlock()
 		if !busy {
@@ -154,7 +159,8 @@ func (p *Pool) takeBack(n, heir *node, addr netip.Addr) bool {
 	p.seating.Lock()
 	defer p.seating.Unlock()
 	p.mu.Lock()
-	own, seated := p.record(n), p.record(heir)
+	own := p.record(n)
+	seated := p.record(heir)
 	due := heir.link == nil && own.Seat == "" && seated.Addr == addr
 	p.mu.Unlock()
 	if !due {

@@ -48,7 +48,8 @@ func (p *Pool) Nodes() (all []NodeStatus) {
 		if n.link != nil {
 			s.Bearers = len(n.link.sessions)
 		}
-		if s.Why = n.why; n.state == up {
+		s.Why = n.why
+		if n.state == up {
 			s.Why = p.remark(n)
 		}
 		all = append(all, s)
@@ -60,7 +61,8 @@ func (p *Pool) Nodes() (all []NodeStatus) {
 func (p *Pool) NodeOf(b model.Bearer) string {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if n := p.holder(b.Node); n != nil {
+	n := p.holder(b.Node)
+	if n != nil {
 		return n.name
 	}
 	return ""

@@ -26,7 +26,8 @@ const (
 func (i Interface) Announce(ctx context.Context, addr netip.Addr, failed func(error)) {
 	series := []time.Duration{0, 50 * time.Millisecond, 250 * time.Millisecond, 1250 * time.Millisecond, 2250 * time.Millisecond, 4250 * time.Millisecond}
 	watchEnds := time.Now().Add(carrierWatch)
-	began, sent := time.Now(), 0
+	began := time.Now()
+	sent := 0
 	for time.Now().Before(watchEnds) || 0 < sent && sent < len(series) {
 		switch {
 		case !i.hasCarrier():

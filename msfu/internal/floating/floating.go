@@ -69,7 +69,8 @@ func (i Interface) Raise(addr netip.Addr) error {
 	}
 	entry := &netlink.Addr{IPNet: &net.IPNet{IP: addr.AsSlice(), Mask: net.CIDRMask(addr.BitLen(), addr.BitLen())}}
 	if addr.Is6() {
-		entry.Flags, entry.ValidLft = unix.IFA_F_NODAD|unix.IFA_F_NOPREFIXROUTE, math.MaxUint32
+		entry.Flags = unix.IFA_F_NODAD | unix.IFA_F_NOPREFIXROUTE
+		entry.ValidLft = math.MaxUint32
 	}
 	if err := netlink.AddrAdd(link, entry); err != nil {
 		return fmt.Errorf("add %s to %s, which needs CAP_NET_ADMIN: %w", addr, i, err)
@@ -84,7 +85,8 @@ func (i Interface) Lower(addr netip.Addr) error {
 		return nil
 	}
 	for _, entry := range found {
-		if fault := netlink.AddrDel(link, &entry); fault != nil {
+		fault := netlink.AddrDel(link, &entry)
+		if fault != nil {
 			err = fmt.Errorf("remove %s from %s: %w", addr, i, fault)
 		}
 	}

@@ -31,7 +31,8 @@ func newCluster(c store.Cluster) *cluster {
 }
 
 func (t *Table) find(suits func(*cluster) bool) *cluster {
-	if i := slices.IndexFunc(t.clusters, suits); i >= 0 {
+	i := slices.IndexFunc(t.clusters, suits)
+	if i >= 0 {
 		return t.clusters[i]
 	}
 	return nil
@@ -73,14 +74,16 @@ func (t *Table) associate(from netip.AddrPort, request *pfcp.Message) (*pfcp.Mes
 	if c == nil {
 		c = newCluster(store.Cluster{Name: claim.Cluster})
 	}
-	before, stranger := t.lastAt(from.Addr()), len(c.Addrs) == 0
+	before := t.lastAt(from.Addr())
+	stranger := len(c.Addrs) == 0
 	if err := t.enrol(c, claim.Term, from.Addr()); err != nil {
 		return nil, err
 	}
 	if before != nil && before != c {
 		// A controller that has lost its state comes back under a new name. And nobody else
 		// would come for the sessions of a cluster that has no address left.
-		if abandoned := stranger || len(before.Addrs) == 0; abandoned {
+		abandoned := stranger || len(before.Addrs) == 0
+		if abandoned {
 			t.dismiss(before, from)
 			c.mayOwnOrphans = c.mayOwnOrphans || before.mayOwnOrphans
 			before.mayOwnOrphans = false
@@ -92,18 +95,21 @@ func (t *Table) associate(from netip.AddrPort, request *pfcp.Message) (*pfcp.Mes
 	t.dismiss(c, from)
 	// The address may be on its way to a spare, from which a late announcement would draw it back.
 	t.plane.Silence()
-	if c.announces = claim.Assign; err == nil && claim.Assign {
+	c.announces = claim.Assign
+	if err == nil && claim.Assign {
 		err = t.assign(claim.Addr, from)
 	}
 	t.noteAdvertised(claim)
-	if c.retainAll(); err == nil && !request.AsksRetention() {
+	c.retainAll()
+	if err == nil && !request.AsksRetention() {
 		err = t.sweep(c)
 	}
 	if err != nil {
 		return nil, err
 	}
 	c.holder = from
-	if other := t.find(func(other *cluster) bool { return other != c && (other.holder.IsValid() || len(other.byOurs) > 0) }); other != nil {
+	other := t.find(func(other *cluster) bool { return other != c && (other.holder.IsValid() || len(other.byOurs) > 0) })
+	if other != nil {
 		t.log.Warn("controllers with different states use this node; if they are one gateway, compare their section state, and otherwise give each its own tmgi.service_ids",
 			"controller", from, "other", other.Addrs)
 	}
@@ -120,12 +126,14 @@ func (t *Table) judge(from netip.Addr, request *pfcp.Message) (pfcp.Claim, error
 	if err != nil {
 		return claim, err
 	}
-	if c := t.named(claim.Cluster); c != nil && claim.Term < c.Term {
+	c := t.named(claim.Cluster)
+	if c != nil && claim.Term < c.Term {
 		return claim, pfcp.Fence(fmt.Sprintf("cluster %q has reached term %d, and this claim has %d; if its state was put back on purpose, stop msfu, delete %s and start it again",
 			c.Name, c.Term, claim.Term, t.terms.Path()))
 	}
 	canTake := t.plane.Holding().CanTake
-	if claim.Assign = claim.Assign && len(canTake) > 0; claim.Assign && claim.Addr.IsValid() && !slices.Contains(canTake, claim.Addr) {
+	claim.Assign = claim.Assign && len(canTake) > 0
+	if claim.Assign && claim.Addr.IsValid() && !slices.Contains(canTake, claim.Addr) {
 		return claim, pfcp.Reject(ie.CauseRuleCreationModificationFailure, pfcp.ClaimElement, fmt.Sprintf("%s is neither mb2u.address nor in mb2u.spare_for", claim.Addr))
 	}
 	return claim, nil
@@ -147,7 +155,8 @@ func (t *Table) enrol(c *cluster, term uint64, addr netip.Addr) error {
 		records[i].Addrs = slices.DeleteFunc(slices.Clone(other.Addrs), func(a netip.Addr) bool { return a == addr })
 	}
 	own := &records[len(records)-1]
-	own.Term, own.Addrs = term, append(own.Addrs[max(0, len(own.Addrs)+1-store.MaxAddrs):], addr)
+	own.Term = term
+	own.Addrs = append(own.Addrs[max(0, len(own.Addrs)+1-store.MaxAddrs):], addr)
 	if !reflect.DeepEqual(*own, c.Cluster) {
 		// A term that cannot be stored holds all the same, until a restart. To refuse it would
 		// make the controller give this node up, with all its calls.
@@ -196,7 +205,8 @@ func (s *session) leave() {
 // assign serves an address. If that ends the sessions, every other controller must associate again.
 func (t *Table) assign(addr netip.Addr, by netip.AddrPort) error {
 	err := t.plane.Serve(addr)
-	if now, engine := t.plane.Serving(); now != t.addr || engine != t.engine {
+	now, engine := t.plane.Serving()
+	if now != t.addr || engine != t.engine {
 		t.startOver()
 		t.journal.Reset(t.addr, nil)
 		for _, c := range t.clusters {

@@ -153,7 +153,8 @@ func TestClustersThatComeAndGoAreForgotten(t *testing.T) {
 }
 
 func TestAssigningAnAddress(t *testing.T) {
-	c, other := associated(t), mb2u.Next()
+	c := associated(t)
+	other := mb2u.Next()
 	assign := func(addr netip.Addr, cause uint8) *pfcp.Message {
 		t.Helper()
 		return c.expect(c.Claim(pfcp.Claim{Cluster: "a", Assign: true, Addr: addr}), cause)

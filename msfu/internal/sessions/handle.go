@@ -33,7 +33,8 @@ func (t *Table) dispatch(from netip.AddrPort, request *pfcp.Message) (response *
 	case request.Type == message.MsgTypeSessionEstablishmentRequest:
 		return t.establish(c, request)
 	case request.Type == message.MsgTypeSessionModificationRequest, request.Type == message.MsgTypeSessionDeletionRequest:
-		switch s := c.byOurs[request.SEID]; {
+		s := c.byOurs[request.SEID]
+		switch {
 		case s == nil:
 			return nil, 0, pfcp.Reject(ie.CauseSessionContextNotFound, 0, "no such session")
 		case request.Type == message.MsgTypeSessionDeletionRequest:

@@ -41,7 +41,8 @@ func (p *ports) take(port uint16) bool {
 // takeRested returns a port that a new bearer may have.
 func (p *ports) takeRested() (uint16, bool) {
 	for now, place := time.Now(), p.queue.Front(); place != nil; place = place.Next() {
-		if f, _ := place.Value.(freePort); !f.rested.After(now) {
+		f, _ := place.Value.(freePort)
+		if !f.rested.After(now) {
 			return f.number, p.take(f.number)
 		}
 	}

@@ -34,7 +34,8 @@ func (t *Table) resume(saved store.Saved) error {
 	if len(saved.Sessions)+len(t.orphans) > 0 {
 		t.log.Info("sessions resumed", "resumed", len(resumed), "stored", len(saved.Sessions), "only_in_xdp", len(t.orphans))
 	}
-	if t.known = saved.Complete && len(t.orphans) == 0; t.known {
+	t.known = saved.Complete && len(t.orphans) == 0
+	if t.known {
 		if err := t.engine.TakeOver(); err != nil {
 			return err
 		}
@@ -47,7 +48,8 @@ func (t *Table) resumeOne(stored store.Session) error {
 	c := t.named(stored.Cluster)
 	if c == nil {
 		// The terms are gone, but the sessions still need an owner that can be found.
-		if c = newCluster(store.Cluster{Name: stored.Cluster}); t.lastAt(stored.Controller) == nil {
+		c = newCluster(store.Cluster{Name: stored.Cluster})
+		if t.lastAt(stored.Controller) == nil {
 			c.Addrs = []netip.Addr{stored.Controller}
 		}
 		t.clusters = append(t.clusters, c)
@@ -61,7 +63,8 @@ func (t *Table) resumeOne(stored store.Session) error {
 	}
 	t.engine.SetRevision(stored.Port, stored.Revision)
 	s := t.add(c, stored)
-	s.retained, s.announced = true, true
+	s.retained = true
+	s.announced = true
 	return nil
 }
 

@@ -13,7 +13,8 @@ import (
 )
 
 func TestSessionsResumeWithoutTheirController(t *testing.T) {
-	c, changed := associated(t), session(0)
+	c := associated(t)
+	changed := session(0)
 	changed.QoS = pfcp.QoS{Marked: true, DSCP: 46}
 	c.expect(c.Sweep(), accepted)
 	c.expect(pfcp.Delete(c.establish(10, 0, 1)), accepted)
@@ -39,7 +40,8 @@ func TestWhatXDPKnowsBetterIsLeftToIt(t *testing.T) {
 		c.establish(uint64(10+port), 0, port+1)
 	}
 	e := newEngine()
-	e.revisions, e.inherited = map[uint16]uint64{1: c.revisions[1], 2: 7, 3: 7}, []uint16{2, 3}
+	e.revisions = map[uint16]uint64{1: c.revisions[1], 2: 7, 3: 7}
+	e.inherited = []uint16{2, 3}
 	c.restart(e)
 	c.expectPorts(1)
 	c.expect(c.Associate(), accepted)

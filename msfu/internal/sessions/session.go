@@ -42,7 +42,8 @@ func (t *Table) establish(c *cluster, request *pfcp.Message) (*pfcp.Message, uin
 	if err != nil {
 		return nil, theirs, fmt.Errorf("TMGI %s flow %d: %w", want.TMGI, want.Flow, err)
 	}
-	s.retained, s.announced = false, true
+	s.retained = false
+	s.announced = true
 	t.log.Debug("session established", "tmgi", want.TMGI, "flow", want.Flow, "port", s.Port, "legs", len(want.Legs))
 	ingress := cmp.Or(want.Ingress, t.ingress(s.Port))
 	return t.endpoint.Self().Established(request, theirs, s.ours, ingress), theirs, nil
@@ -73,7 +74,8 @@ func (t *Table) create(c *cluster, theirs uint64, want pfcp.Session) (*session, 
 	}
 	s := t.add(c, store.Session{Port: port, Controller: c.holder.Addr(), SEID: theirs})
 	// A bearer that was acknowledged once is worth keeping until a leg comes back.
-	if down := t.engine.Down(port); !restoring && len(down) > 0 && len(down) == len(want.Legs) {
+	down := t.engine.Down(port)
+	if !restoring && len(down) > 0 && len(down) == len(want.Legs) {
 		return nil, errors.Join(pfcp.Reject(ie.CauseRuleCreationModificationFailure, ie.CreateFAR, "no leg can send: "+strings.Join(down, "; ")), t.remove(s))
 	}
 	t.record(s, want.Rules)
@@ -112,7 +114,8 @@ func (t *Table) reopen(c *cluster, want pfcp.Session) error {
 		return lost
 	}
 	// A retained session on the port is one that the sweep would remove.
-	if s := t.byPort[port]; s != nil && (s.cluster != c || !s.retained || t.remove(s) != nil) {
+	s := t.byPort[port]
+	if s != nil && (s.cluster != c || !s.retained || t.remove(s) != nil) {
 		return lost
 	}
 	if !t.orphans[port] && !t.free.take(port) {
@@ -147,7 +150,8 @@ func (t *Table) openAny(c *cluster, rules pfcp.Rules) (uint16, error) {
 		if err == nil {
 			return port, nil
 		}
-		if tried = append(tried, port); !errors.Is(err, dataplane.ErrPortTaken) {
+		tried = append(tried, port)
+		if !errors.Is(err, dataplane.ErrPortTaken) {
 			return 0, err
 		}
 	}
@@ -175,7 +179,8 @@ func (t *Table) put(port uint16, rules pfcp.Rules) error {
 	}
 	b.Owner = rules.Owner
 	b.Legs = rules.Legs
-	switch err := t.engine.Put(port, b); {
+	err := t.engine.Put(port, b)
+	switch {
 	case errors.Is(err, dataplane.ErrInvalid):
 		return pfcp.Reject(ie.CauseRuleCreationModificationFailure, ie.CreateFAR, err.Error())
 	case errors.Is(err, dataplane.ErrNoResources):

@@ -138,7 +138,8 @@ func session(port uint16) pfcp.Session {
 
 func (c *controller) expect(request *pfcp.Message, want uint8) *pfcp.Message {
 	c.Helper()
-	response, got := c.table.Handle(netip.AddrPortFrom(c.Addr, c.port), request), ie.CauseRequestAccepted
+	response := c.table.Handle(netip.AddrPortFrom(c.Addr, c.port), request)
+	got := ie.CauseRequestAccepted
 	if refusal, refused := errors.AsType[*pfcp.Error](response.Err()); refused {
 		got = refusal.Cause
 	}
@@ -161,7 +162,8 @@ func (c *controller) establish(seid uint64, askPort, wantPort uint16) uint64 {
 
 func (c *controller) expectPorts(want ...uint16) {
 	c.Helper()
-	if got := slices.Sorted(maps.Keys(c.bearers)); !slices.Equal(got, want) {
+	got := slices.Sorted(maps.Keys(c.bearers))
+	if !slices.Equal(got, want) {
 		c.Fatalf("the engine has ports %v, want %v", got, want)
 	}
 }
@@ -181,7 +183,8 @@ func TestLifeOfASession(t *testing.T) {
 }
 
 func TestQoSReachesTheEngine(t *testing.T) {
-	c, s := associated(t), session(0)
+	c := associated(t)
+	s := session(0)
 	s.QoS = pfcp.QoS{Marked: true, DSCP: 46, MaxBitrate: 64000}
 	c.expect(c.Establish(10, s), ie.CauseRequestAccepted)
 	check.Equal(t, "the treatment", c.bearers[1].Treatment, dataplane.Treatment{Marked: true, DSCP: 46, MulticastTTL: 9, MaxBitrate: 64000, Burst: time.Second})
@@ -215,7 +218,8 @@ func TestFailuresLeakNoPort(t *testing.T) {
 			c.expect(c.Establish(10, session(0)), cause)
 			c.expect(c.Establish(10, session(3)), cause)
 		}
-		c.fail, c.down = nil, []string{"no route"}
+		c.fail = nil
+		c.down = []string{"no route"}
 		c.expect(c.Establish(10, session(0)), ie.CauseRuleCreationModificationFailure)
 		c.expectPorts()
 	}

@@ -124,7 +124,9 @@ func (t *Table) Close() { t.journal.Close(t.known) }
 // startOver forgets every session, and takes the plane as it is now.
 func (t *Table) startOver() {
 	t.addr, t.engine = t.plane.Serving()
-	t.free, t.byPort, t.orphans = newPorts(t.options.Ports[0], t.options.Ports[1]), map[uint16]*session{}, map[uint16]bool{}
+	t.free = newPorts(t.options.Ports[0], t.options.Ports[1])
+	t.byPort = map[uint16]*session{}
+	t.orphans = map[uint16]bool{}
 	for _, c := range t.clusters {
 		clear(c.byTheirs)
 		clear(c.byOurs)

@@ -27,7 +27,10 @@ func (t *Table) totals() (pfcp.Totals, error) {
 		sent.Add(path.Sent)
 		addDrops(totals.Dropped, path.Dropped[:])
 	}
-	totals.Received, totals.Sent, totals.Bearers, totals.LegsDown = pfcp.Tally(received), pfcp.Tally(sent), stats.Bearers, stats.LegsDown
+	totals.Received = pfcp.Tally(received)
+	totals.Sent = pfcp.Tally(sent)
+	totals.Bearers = stats.Bearers
+	totals.LegsDown = stats.LegsDown
 	return totals, err
 }
 

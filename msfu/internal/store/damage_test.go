@@ -129,7 +129,8 @@ func TestEachFileIsWrittenOnceThereIsRoom(t *testing.T) {
 	if !damage.InOwnProcess(t) {
 		return
 	}
-	dir, log := t.TempDir(), check.Log(t)
+	dir := t.TempDir()
+	log := check.Log(t)
 	free := damage.FillDisk(t, 0)
 	stamp := OpenStamp(dir, log)
 	started := stamp.Advance()

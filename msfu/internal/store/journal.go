@@ -69,7 +69,9 @@ func OpenJournal(dir string, log *slog.Logger) (*Journal, Saved) {
 // Reset replaces all that the journal holds. It comes before any other change.
 func (j *Journal) Reset(addr netip.Addr, sessions []Session) {
 	j.change(func() {
-		j.addr, j.sessions, j.rewrite = addr, map[uint16]Session{}, true
+		j.addr = addr
+		j.sessions = map[uint16]Session{}
+		j.rewrite = true
 		for _, s := range sessions {
 			j.sessions[s.Port] = s
 		}
@@ -91,7 +93,10 @@ func (j *Journal) Delete(port uint16) {
 
 // Close writes what is left. complete says that nothing is forwarded but the sessions.
 func (j *Journal) Close(complete bool) {
-	j.change(func() { j.closing, j.complete = true, complete })
+	j.change(func() {
+		j.closing = true
+		j.complete = complete
+	})
 	select {
 	case <-j.done:
 	case <-time.After(closePatience):
@@ -144,7 +149,8 @@ func (j *Journal) take(closing bool) (head *header, sessions []Session, end bool
 			sessions = append(sessions, s)
 		}
 	}
-	j.rewrite, j.changed = false, map[uint16]bool{}
+	j.rewrite = false
+	j.changed = map[uint16]bool{}
 	return head, sessions, closing && j.complete && j.sessions != nil
 }
 
@@ -199,7 +205,8 @@ func (j *Journal) replace(text []byte) (err error) {
 // judge removes a file that has fallen behind, since it would bring back sessions that have ended.
 func (j *Journal) judge(err error) {
 	if err != nil && !j.refused {
-		_, _ = os.Remove(j.path), os.Remove(j.path+".new") // Either may be missing.
+		_ = os.Remove(j.path)
+		_ = os.Remove(j.path + ".new") // Either may be missing.
 	}
 	j.noteWrite(err)
 }

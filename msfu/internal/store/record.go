@@ -81,7 +81,8 @@ func WarnOfLostFiles(dir string, log *slog.Logger) {
 	var lost []string
 	for _, name := range names {
 		path := filepath.Join(dir, name)
-		if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
+		_, err := os.Lstat(path)
+		if errors.Is(err, fs.ErrNotExist) {
 			lost = append(lost, path)
 		}
 	}
@@ -95,7 +96,8 @@ func WarnOfLostFiles(dir string, log *slog.Logger) {
 
 // refuse takes the outcome of reading the file.
 func (p *place) refuse(why error) {
-	if p.refused = why != nil && !errors.Is(why, fs.ErrNotExist); p.refused {
+	p.refused = why != nil && !errors.Is(why, fs.ErrNotExist)
+	if p.refused {
 		p.wasDamaged = true
 		p.log.Error("a state file cannot be read in full, and is refused", "file", p.path, "why", why)
 		_ = p.vacate() // Each write tries again, and reports it.
@@ -118,7 +120,8 @@ func (p *place) vacate() error {
 			p.log.Warn("the refused state file is kept under another name", "file", p.path, "as", aside)
 		}
 	}
-	if p.refused = err != nil && !errors.Is(err, fs.ErrNotExist); p.refused {
+	p.refused = err != nil && !errors.Is(err, fs.ErrNotExist)
+	if p.refused {
 		return fmt.Errorf("%s was refused, and cannot be set aside: %w", p.path, err)
 	}
 	return nil

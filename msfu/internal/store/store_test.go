@@ -25,7 +25,8 @@ import (
 var mb2u, controller = netip.MustParseAddr("192.0.2.1"), netip.MustParseAddr("127.0.0.1")
 
 func sample(port uint16) Session {
-	tmgi, flow := check.Must(tmgimap.Parse("00010000F110")), netip.MustParseAddrPort("239.1.1.1:5004")
+	tmgi := check.Must(tmgimap.Parse("00010000F110"))
+	flow := netip.MustParseAddrPort("239.1.1.1:5004")
 	return Session{port, "north", controller, 0x00010000F1100001, 7, pfcp.Rules{
 		Senders: []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")},
 		Legs: []processing.Leg{{Interface: "n6", Mapped: true}, {
@@ -66,7 +67,8 @@ func TestAJournalCutAnywhereGivesWhatCameBefore(t *testing.T) {
 	whole := stored("sessions-1")
 	for length := bytes.IndexByte(whole, '\n') + 1; length < len(whole); length++ {
 		saved, err := replay(bytes.NewReader(whole[:length]))
-		if want := []int{1: 0, 1, 2, 1}[bytes.Count(whole[:length], []byte("\n"))]; err != nil || saved.Complete || len(saved.Sessions) != want {
+		want := []int{1: 0, 1, 2, 1}[bytes.Count(whole[:length], []byte("\n"))]
+		if err != nil || saved.Complete || len(saved.Sessions) != want {
 			t.Fatalf("cut at %d: %+v, %v", length, saved, err)
 		}
 	}
@@ -89,7 +91,8 @@ func TestADamagedOrNewerFileIsRefusedByNameAndKept(t *testing.T) {
 	dir := t.TempDir()
 	for _, c := range cases {
 		var said bytes.Buffer
-		log, path := slog.New(slog.NewTextHandler(&said, nil)), filepath.Join(dir, c.name)
+		log := slog.New(slog.NewTextHandler(&said, nil))
+		path := filepath.Join(dir, c.name)
 		check.OK(t, os.WriteFile(path, c.content, 0o600))
 		_, clusters := OpenTerms(dir, log)
 		OpenStamp(dir, log).Advance()
@@ -108,7 +111,8 @@ func TestADamagedOrNewerFileIsRefusedByNameAndKept(t *testing.T) {
 func TestAFileThatCannotBeSetAsideIsLeftAlone(t *testing.T) {
 	content := []byte("nonsense\n")
 	deep := func(name string) string {
-		dir, length := t.TempDir(), unix.PathMax-len("/"+name+".unread")
+		dir := t.TempDir()
+		length := unix.PathMax - len("/"+name+".unread")
 		for length-len(dir) > unix.NAME_MAX {
 			dir += "/" + strings.Repeat("d", 200)
 		}
@@ -144,11 +148,13 @@ func TestEachRunHasALaterStamp(t *testing.T) {
 func TestEitherSlotHasTheTerms(t *testing.T) {
 	file, _ := OpenTerms(t.TempDir(), check.Log(t))
 	addrs := slices.Repeat([]netip.Addr{netip.MustParseAddr("2001:db8:1111:2222:3333:4444:5555:6666")}, MaxAddrs)
-	largest, latest := slices.Repeat([]Cluster{{strings.Repeat("<", 64), math.MaxUint64, addrs}}, MaxClusters), []Cluster{{Name: "latest"}}
+	largest := slices.Repeat([]Cluster{{strings.Repeat("<", 64), math.MaxUint64, addrs}}, MaxClusters)
+	latest := []Cluster{{Name: "latest"}}
 	check.OK(t, file.write(largest))
 	before := check.Must(os.ReadFile(file.Path()))
 	check.OK(t, file.write(latest))
-	after, torn := check.Must(os.ReadFile(file.Path())), slices.Concat([]byte("torn"), before[4:slotSize])
+	after := check.Must(os.ReadFile(file.Path()))
+	torn := slices.Concat([]byte("torn"), before[4:slotSize])
 	check.Equal(t, "the size", len(after), 2*slotSize)
 	for what, c := range map[string]struct {
 		first, second []byte
@@ -211,7 +217,8 @@ func FuzzFiles(f *testing.F) {
 			summed = fmt.Appendf(summed, "%08x %s\n", crc32.ChecksumIEEE(text), text)
 		}
 		for _, content := range [][]byte{content, summed} {
-			if latest, _, err := parseTerms(content); (err == nil) != (latest.Serial > 0 && latest.Version == version) {
+			latest, _, err := parseTerms(content)
+			if (err == nil) != (latest.Serial > 0 && latest.Version == version) {
 				t.Errorf("%+v, with %v", latest, err)
 			}
 			if seconds, err := parseStamp(content); err == nil && !bytes.HasPrefix(content, fmt.Append(nil, seconds)) {

@@ -19,7 +19,8 @@ func sure(digest string) string { return strings.TrimPrefix(digest, "?") }
 // align makes the current session what the plan says. It retires one that must be made anew.
 func (t *Target) align(ctx context.Context, l *line, p plan) error {
 	if l.Current != nil && !l.Current.Stopped && l.check {
-		if _, err := t.vouch(ctx, l.Current, p); err != nil && !errors.Is(err, errUnsure) {
+		_, err := t.vouch(ctx, l.Current, p)
+		if err != nil && !errors.Is(err, errUnsure) {
 			return err
 		}
 		l.check = false
@@ -35,7 +36,8 @@ func (t *Target) align(ctx context.Context, l *line, p plan) error {
 		}
 		// An area that the table has lost stays as it is.
 		if p.Area.empty() {
-			p.AreaDigest, p.FSADigest = s.AreaDigest, s.FSADigest
+			p.AreaDigest = s.AreaDigest
+			p.FSADigest = s.FSADigest
 		}
 		if s.digests == p.digests {
 			return t.sweep(ctx, l, p)
@@ -59,7 +61,8 @@ const eraAttempts = 3
 // patch sends the parts that differ, each whole.
 func (t *Target) patch(ctx context.Context, s *session, p plan, era sbi.Era) error {
 	var steps []sbi.Patch
-	doubtful, changes := s.digests, false
+	doubtful := s.digests
+	changes := false
 	for _, part := range []struct {
 		has  *string
 		want string
@@ -83,7 +86,8 @@ func (t *Target) patch(ctx context.Context, s *session, p plan, era sbi.Era) err
 	case err == nil, notImplemented(err) && !changes: // Then the PATCH that we are unsure of did nothing either.
 	case notFound(err):
 		// Without the cause that says so, it may be only the PATCH that was not found.
-		if t.client.Doubt(); errors.Is(explain(err), model.ErrNoBearer) {
+		t.client.Doubt()
+		if errors.Is(explain(err), model.ErrNoBearer) {
 			t.forget(s)
 			s.line.retire()
 		}
@@ -94,10 +98,12 @@ func (t *Target) patch(ctx context.Context, s *session, p plan, era sbi.Era) err
 	default:
 		return explain(err)
 	}
-	if s.digests = p.digests; !p.Area.empty() {
+	s.digests = p.digests
+	if !p.Area.empty() {
 		s.Corner = p.Area.corner()
 	}
-	if answer := (sessionAnswer{}); err == nil && response.Decode(&answer) == nil {
+	answer := (sessionAnswer{})
+	if err == nil && response.Decode(&answer) == nil {
 		if tunnel, given := pickTunnel(answer.Session.Tunnels); given {
 			s.Tunnel = tunnel
 		}
@@ -147,7 +153,8 @@ func (t *Target) sweep(ctx context.Context, l *line, p plan) error {
 		if err == nil && !s.gone() {
 			err = t.remove(ctx, s, era)
 		}
-		if attempt++; err != nil && !errors.Is(err, sbi.ErrNewEra) {
+		attempt++
+		if err != nil && !errors.Is(err, sbi.ErrNewEra) {
 			return err
 		}
 	}
@@ -156,17 +163,21 @@ func (t *Target) sweep(ctx context.Context, l *line, p plan) error {
 
 // remove deletes a session that has been vouched for.
 func (t *Target) remove(ctx context.Context, s *session, era sbi.Era) error {
-	if t.unsubscribe(ctx, s, era); s.gone() {
+	t.unsubscribe(ctx, s, era)
+	if s.gone() {
 		return nil
 	}
-	location, repeat := s.Location, s.Deleting
-	if s.Deleting = true; repeat {
+	location := s.Location
+	repeat := s.Deleting
+	s.Deleting = true
+	if repeat {
 		t.repeats[location] = time.Now().Add(3 * linger)
 	}
 	_, err := t.call(ctx, "delete", sbi.Request{Method: http.MethodDelete, URL: location, Era: era, Linger: linger})
 	missed := err != nil && !sbi.MayHaveHappened(err)
 	if repeat {
-		if t.repeats[location] = time.Now(); missed {
+		t.repeats[location] = time.Now()
+		if missed {
 			delete(t.repeats, location)
 		}
 	}

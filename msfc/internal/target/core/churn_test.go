@@ -31,7 +31,8 @@ func randomFaults(seed uint64, timeout time.Duration) func(string) standin.Fault
 	return func(string) standin.Fault {
 		mu.Lock()
 		defer mu.Unlock()
-		switch n := random.IntN(1000); {
+		n := random.IntN(1000)
+		switch {
 		case n < 3:
 			return standin.Fault{Delay: timeout * 3 / 2}
 		case n < 83:
@@ -63,7 +64,8 @@ func (r *rig) churn(cycles int, between func(n int)) int {
 	for range 24 {
 		workers.Go(func() {
 			for n := int(next.Add(1)); n <= cycles; n = int(next.Add(1)) {
-				if between(n); r.cycle() {
+				between(n)
+				if r.cycle() {
 					up.Add(1)
 				}
 			}

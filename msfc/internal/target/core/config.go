@@ -59,23 +59,27 @@ func (c *fileConfig) readNRF(n config.Node) {
 	if !n.IsSet() {
 		return
 	}
-	s, o := n.Section(), &c.NRF
+	s := n.Section()
+	o := &c.NRF
 	o.URL, o.TLS, o.PLMN = config.Value(s.Need("url"), parseRoot, nil), config.TLS(s.Get("tls"), false), c.shared.PLMN
 	o.InstanceID = config.Value(s.Get("instance_id"), parseUUID, "")
-	c.Register, c.hasNRF = config.Value(s.Get("register"), config.Bool, true), true
+	c.Register = config.Value(s.Get("register"), config.Bool, true)
+	c.hasNRF = true
 	checkSecure(s, o.URL)
 }
 
 func (c *fileConfig) readSBI(s *config.Section) {
 	e := &c.Endpoint
 	e.Listen = config.Value(s.Get("listen"), func(text string) (netip.AddrPort, error) {
-		if e.Off = strings.EqualFold(text, "off"); e.Off {
+		e.Off = strings.EqualFold(text, "off")
+		if e.Off {
 			return netip.AddrPort{}, nil
 		}
 		return config.ListenAddr(text)
 	}, netip.AddrPort{})
 	e.URL, e.TLS = config.Value(s.Get("url"), parseRoot, nil), config.TLS(s.Get("tls"), true)
-	if checkSecure(s, e.URL); s.Get("url").IsSet() || e.TLS != nil {
+	checkSecure(s, e.URL)
+	if s.Get("url").IsSet() || e.TLS != nil {
 		s.Need("listen")
 	}
 	if e.Listen.Addr().IsUnspecified() && !s.Get("url").IsSet() {
@@ -92,9 +96,11 @@ func (c *fileConfig) ReadTarget(s *config.Section, t *target.Target) {
 		o.AFID = config.Value(s.Get("af_id"), config.Text, "msf")
 	}
 	o.BySSM = config.Value(s.Get("session_id"), config.OneOf("tmgi", "ssm"), "tmgi") == "ssm"
-	services, addresses := []string{"broadcast", "multicast"}, []string{"keep", "mapped"}
+	services := []string{"broadcast", "multicast"}
+	addresses := []string{"keep", "mapped"}
 	if o.BySSM {
-		services, addresses = services[1:], addresses[1:]
+		services = services[1:]
+		addresses = addresses[1:]
 	}
 	o.Multicast = config.Value(s.Get("service"), because("with session_id: ssm", o.BySSM, config.OneOf(services...)), services[0]) == "multicast"
 	if config.Value(s.Get("delivery"), config.OneOf("tunnel", "multicast"), "tunnel") == "multicast" {
@@ -136,13 +142,16 @@ func because(why string, applies bool, parse func(string) (string, error)) func(
 
 func (c *fileConfig) readProducer(s *config.Section) sbi.Options {
 	o := sbi.Options{URL: config.Value(s.Get("url"), parseRoot, nil), TLS: config.TLS(s.Get("tls"), false)}
-	if checkSecure(s, o.URL); !c.hasNRF {
+	checkSecure(s, o.URL)
+	if !c.hasNRF {
 		s.Need("url")
 	}
-	if o.Instance = config.Value(s.Get("instance_id"), parseUUID, ""); o.Instance != "" && o.URL != nil {
+	o.Instance = config.Value(s.Get("instance_id"), parseUUID, "")
+	if o.Instance != "" && o.URL != nil {
 		s.Get("instance_id").Fail("picks among those that the NRF finds, and so cannot go with url")
 	}
-	switch n := s.Get("oauth2"); {
+	n := s.Get("oauth2")
+	switch {
 	case n.IsSection():
 		keys := n.Section()
 		o.OAuth2 = &sbi.OAuth2{
@@ -150,14 +159,16 @@ func (c *fileConfig) readProducer(s *config.Section) sbi.Options {
 			ClientID: config.Value(keys.Get("client_id"), config.Text, ""),
 		}
 		secret, _ := keys.Get("client_secret_file").Secret()
-		if o.OAuth2.Secret = strings.TrimSpace(string(secret)); secret != nil {
+		o.OAuth2.Secret = strings.TrimSpace(string(secret))
+		if secret != nil {
 			keys.Need("client_id")
 		}
 		if !c.hasNRF {
 			keys.Need("url")
 		}
 	case config.Value(n, config.Bool, false):
-		if o.OAuth2 = new(sbi.OAuth2); !c.hasNRF {
+		o.OAuth2 = new(sbi.OAuth2)
+		if !c.hasNRF {
 			n.Fail("tokens come from the NRF; add nrf.url, or give oauth2 a url")
 		}
 	}
@@ -177,11 +188,14 @@ func readSlice(n config.Node) *Slice {
 }
 
 func readFiveQIs(n config.Node) map[uint8]uint8 {
-	table, seen, class := map[uint8]uint8{}, config.Unique[uint8]{}, config.Number[uint8](1, 255)
+	table := map[uint8]uint8{}
+	seen := config.Unique[uint8]{}
+	class := config.Number[uint8](1, 255)
 	for _, item := range n.List(255) {
 		s := item.Section()
 		fiveQI := config.Value(s.Need("5qi"), class, 0)
-		if qci, given := config.Lookup(s.Need("qci"), class); given && seen.Add(item, qci) {
+		qci, given := config.Lookup(s.Need("qci"), class)
+		if given && seen.Add(item, qci) {
 			table[qci] = fiveQI
 		}
 	}

@@ -21,7 +21,8 @@ b: {oauth2: true, delivery: multicast, interface: n6}`
 		c.ReadTarget(top.Get("a").Section(), &target.Target{Name: "a", Type: "nef", FEC: true})
 		c.ReadTarget(top.Get("b").Section(), &target.Target{Name: "b", Type: "mb-smf"})
 	}))
-	a, b := c.Targets[0], c.Targets[1]
+	a := c.Targets[0]
+	b := c.Targets[1]
 	check.Equal(t, "the URL", a.Client.URL.String(), "http://192.0.2.3/root")
 	a.Client.URL = nil
 	check.Equal(t, "the NEF", a, TargetOptions{

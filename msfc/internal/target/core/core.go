@@ -87,8 +87,10 @@ func (c *Cores) newTarget(o *settings) *Target {
 
 // Attach implements [target.Driver].
 func (c *Cores) Attach(configured *target.Target) {
-	if t := c.target(configured.Name); t != nil {
-		configured.Network, configured.Issuer = t, t
+	t := c.target(configured.Name)
+	if t != nil {
+		configured.Network = t
+		configured.Issuer = t
 	}
 }
 

@@ -17,7 +17,8 @@ import (
 
 // open gives a line that has no session its current one.
 func (t *Target) open(ctx context.Context, l *line, p plan) error {
-	own, siblings := t.grants[l.id.TMGI], t.siblings(l)
+	own := t.grants[l.id.TMGI]
+	siblings := t.siblings(l)
 	switch {
 	case p.Area.empty():
 		return fmt.Errorf("%w: the table gives it no TAI or NR cell", model.ErrUnknownArea)
@@ -56,12 +57,14 @@ var sessionPath = regexp.MustCompile(`/mbs-sessions/[^/?#]*[^/?#.][^/?#]*$`)
 // create asks for a session. One that is returned with an error exists, and is of no use.
 func (t *Target) create(ctx context.Context, operation string, l *line, p plan) (*session, sbi.Era, error) {
 	s := &session{Token: rand.Text(), digests: p.digests, Corner: p.Area.corner(), LocationDependent: p.LocationDependent, line: l}
-	if own := t.grants[l.id.TMGI]; own != nil && own.leased && !p.WantTMGI {
+	own := t.grants[l.id.TMGI]
+	if own != nil && own.leased && !p.WantTMGI {
 		s.witness = own
 	}
 	// A notification can overtake the answer.
 	t.byToken[s.Token], p.Subscription = s, t.subscription(s, p)
-	request, asked := t.api.create(p.sessionJSON), time.Now()
+	request := t.api.create(p.sessionJSON)
+	asked := time.Now()
 	request.Linger = linger
 	response, err := t.call(ctx, operation, request)
 	if err == nil && !sessionPath.MatchString(response.Location) {
@@ -81,13 +84,15 @@ func (t *Target) create(ctx context.Context, operation string, l *line, p plan) 
 	t.locate(s, response.Location)
 	var answer sessionAnswer
 	// What can be read is needed even of a bad answer, to undo it.
-	if err = errors.Join(response.Decode(&answer), t.accept(s, p, answer)); t.repeats[s.Location].After(asked) {
+	err = errors.Join(response.Decode(&answer), t.accept(s, p, answer))
+	if t.repeats[s.Location].After(asked) {
 		s.Deleting, err = true, errors.New("its Location is one that we were deleting again")
 	}
 	if err != nil {
 		return s, s.Born, fmt.Errorf("%s: %w", operation, err)
 	}
-	if s.AreaSession = answer.Session.AreaSession; answer.Session.Subscription.URI != "" {
+	s.AreaSession = answer.Session.AreaSession
+	if answer.Session.Subscription.URI != "" {
 		s.Callbacks = t.cores.callbackRoot()
 	} else {
 		_ = t.subscribe(ctx, s, p) // The bearer does not depend on it.
@@ -97,7 +102,8 @@ func (t *Target) create(ctx context.Context, operation string, l *line, p plan) 
 
 // accept checks that a new session is what was asked for.
 func (t *Target) accept(s *session, p plan, answer sessionAnswer) error {
-	if named := cmp.Or(answer.Session.TMGI, answer.Session.ID.TMGI); named != (tmgiJSON{}) {
+	named := cmp.Or(answer.Session.TMGI, answer.Session.ID.TMGI)
+	if named != (tmgiJSON{}) {
 		tmgi, err := named.parse()
 		switch {
 		case err != nil:
@@ -108,7 +114,8 @@ func (t *Target) accept(s *session, p plan, answer sessionAnswer) error {
 			return fmt.Errorf("the core made a session for TMGI %s instead", tmgi)
 		}
 	}
-	if tunnel, given := pickTunnel(answer.Session.Tunnels); p.WantTunnel && !given {
+	tunnel, given := pickTunnel(answer.Session.Tunnels)
+	if p.WantTunnel && !given {
 		return errors.New("the core gave no usable ingress tunnel; if it has none, set delivery: multicast")
 	} else if !s.Tunnel.IsValid() { // A notification is newer.
 		s.Tunnel = tunnel
@@ -153,21 +160,26 @@ func (t *Target) subscribe(ctx context.Context, s *session, p plan) error {
 	ctx, cancel := context.WithTimeout(ctx, min(time.Until(deadline), t.o().Timeout)/3)
 	defer cancel()
 	j := p.Subscription
-	if j.Session, j.AreaSession = p.ID, s.AreaSession; s.Side.IsValid() {
+	j.Session = p.ID
+	j.AreaSession = s.AreaSession
+	if s.Side.IsValid() {
 		j.Session.TMGI = tmgiToJSON(s.Side)
 	}
 	response, err := t.call(ctx, "subscribe", t.api.subscribe(j))
-	if status := sbi.ProblemIn(err).Status; notImplemented(err) || status == http.StatusBadRequest || status == http.StatusNotFound && causeOf(err) == "" {
+	status := sbi.ProblemIn(err).Status
+	if notImplemented(err) || status == http.StatusBadRequest || status == http.StatusNotFound && causeOf(err) == "" {
 		t.mute = time.Now().Add(mutedFor)
 		t.log.Info("the core takes no subscriptions, so it will not report on delivery", "why", err)
 	}
 	if err != nil || s.gone() {
 		return err
 	}
-	if s.Callbacks = t.cores.callbackRoot(); subscriptionPath.MatchString(response.Location) {
+	s.Callbacks = t.cores.callbackRoot()
+	if subscriptionPath.MatchString(response.Location) {
 		s.Subscription = response.Location
 	}
-	if answer := (sessionAnswer{}); response.Decode(&answer) == nil {
+	answer := (sessionAnswer{})
+	if response.Decode(&answer) == nil {
 		t.heed(s, answer)
 	}
 	return nil

@@ -114,13 +114,16 @@ func (c *Cores) serve(ctx context.Context) {
 		// Without tickets, no client can resume under an authority that has been removed.
 		listener = tls.NewListener(listener, &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
 			config := c.endpointTLS.Load().Clone()
-			config.ClientCAs, config.ClientAuth, config.NextProtos = config.RootCAs, tls.RequireAndVerifyClientCert, []string{"h2", "http/1.1"}
+			config.ClientCAs = config.RootCAs
+			config.ClientAuth = tls.RequireAndVerifyClientCert
+			config.NextProtos = []string{"h2", "http/1.1"}
 			config.SessionTicketsDisabled = true
 			return config, nil
 		}})
 	}
 	defer context.AfterFunc(ctx, func() { _ = server.Close() })() // Serve reports what matters.
-	if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+	err := server.Serve(listener)
+	if !errors.Is(err, http.ErrServerClosed) {
 		c.o.Log.Error("the notification endpoint has stopped", "error", err)
 	}
 }

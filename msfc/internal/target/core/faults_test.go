@@ -90,7 +90,8 @@ func TestADeleteIsNotRepeatedOnAnotherSession(t *testing.T) {
 
 func TestACoreThatIsDown(t *testing.T) {
 	inEach(t, silent, func(r *rig, _ style) {
-		stays, goes := r.start().up(none, 1), r.up(none, 1)
+		stays := r.start().up(none, 1)
+		goes := r.up(none, 1)
 		r.SetDown(true)
 		_, err := r.try(none, 1)
 		r.refused("create", err, nil)
@@ -125,7 +126,9 @@ func TestAfterTheCoreRestarts(t *testing.T) {
 // Another client gets the old Locations while we are away.
 func TestAStaleLocationIsNeverUsed(t *testing.T) {
 	inEach(t, silent, func(r *rig, s style) {
-		changed, stopped, ended := r.start().up(none, 1), r.up(none, 1), r.up(none, 1)
+		changed := r.start().up(none, 1)
+		stopped := r.up(none, 1)
+		ended := r.up(none, 1)
 		r.failing(-1, "delete", standin.Fault{Status: 500})
 		check.OK(r, r.Deactivate(r.Context(), as, ended.ID))
 		r.halt()
@@ -165,7 +168,8 @@ func TestALostConnectionDisturbsNothing(t *testing.T) {
 			r.up(none, 1)
 		}
 		for _, disturb := range []func(){r.Disconnect, func() { r.start() }} {
-			before, calls := r.Sessions(), r.Calls()
+			before := r.Sessions()
+			calls := r.Calls()
 			disturb()
 			asked := func() int { return r.Calls()["create"] + r.Calls()["refresh"] - calls["create"] - calls["refresh"] }
 			check.Eventually(r, "the core is asked", func() bool { return asked() > 0 })

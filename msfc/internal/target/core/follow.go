@@ -20,12 +20,14 @@ func (t *Target) follow(ctx context.Context, l *line, p plan) {
 		return
 	}
 	// Only a session that is vouched for proves that the old subscription's URI is still ours.
-	if era := t.client.Era(); t.trusted(s, era) {
+	era := t.client.Era()
+	if t.trusted(s, era) {
 		t.unsubscribe(ctx, s, era)
 	}
 	p.Subscription = t.subscription(s, p)
 	err := t.subscribe(ctx, s, p)
-	if status := sbi.ProblemIn(err).Status; err != nil && !notImplemented(err) && (status/100 != 4 || status == http.StatusTooManyRequests) {
+	status := sbi.ProblemIn(err).Status
+	if err != nil && !notImplemented(err) && (status/100 != 4 || status == http.StatusTooManyRequests) {
 		return
 	}
 	if t.deaf(s) {
@@ -37,7 +39,8 @@ func (t *Target) follow(ctx context.Context, l *line, p plan) {
 // unsubscribe ends a separate subscription. Failing that, it ends with its session.
 func (t *Target) unsubscribe(ctx context.Context, s *session, era sbi.Era) {
 	subscription := s.Subscription
-	if s.Subscription = ""; subscription != "" {
+	s.Subscription = ""
+	if subscription != "" {
 		ctx, cancel := context.WithTimeout(ctx, t.o().Timeout/3)
 		defer cancel()
 		_, _ = t.call(ctx, "unsubscribe", sbi.Request{Method: http.MethodDelete, URL: subscription, Era: era})

@@ -54,8 +54,10 @@ func (t *Target) Hold(tmgi tmgimap.TMGI) {
 func (t *Target) Discard(tmgi tmgimap.TMGI, held bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if g := t.grants[tmgi]; held && g != nil {
-		if delete(t.grants, tmgi); g.lost {
+	g := t.grants[tmgi]
+	if held && g != nil {
+		delete(t.grants, tmgi)
+		if g.lost {
 			return
 		}
 	}
@@ -104,7 +106,8 @@ func (t *Target) hasLost(tmgi tmgimap.TMGI) bool {
 
 // sideIssued takes the TMGI that came with a new session. Flows of one bearer's TMGI share it.
 func (t *Target) sideIssued(s *session, tmgi tmgimap.TMGI, expires string) {
-	if g := t.grants[tmgi]; g != nil {
+	g := t.grants[tmgi]
+	if g != nil {
 		shared := false
 		for user := range g.users {
 			shared = shared || user.line.id.TMGI == s.line.id.TMGI && user.line != s.line && s.LocationDependent
@@ -129,7 +132,9 @@ func (t *Target) lend(s *session, tmgi tmgimap.TMGI) {
 	if g.users == nil {
 		g.users = map[*session]bool{}
 	}
-	s.Side, s.witness, g.users[s] = tmgi, g, true
+	s.Side = tmgi
+	s.witness = g
+	g.users[s] = true
 }
 
 func (g *grant) extend(expires time.Time) {
@@ -155,13 +160,15 @@ func (t *Target) returnSide(ctx context.Context, s *session) error {
 func (t *Target) release(ctx context.Context, g *grant) error {
 	if !g.lost {
 		repeat := g.releasing
-		g.unwanted, g.releasing = true, true
+		g.unwanted = true
+		g.releasing = true
 		if err := t.deallocate(ctx, g.tmgi, repeat); err != nil {
 			g.releasing = repeat || sbi.MayHaveHappened(err)
 			return err
 		}
 	}
-	if g.lost = true; t.grants[g.tmgi] == g {
+	g.lost = true
+	if t.grants[g.tmgi] == g {
 		delete(t.grants, g.tmgi)
 	}
 	return nil

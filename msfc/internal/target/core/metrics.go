@@ -26,7 +26,8 @@ func newMetrics() metrics {
 
 func (m metrics) count(target, operation string, err error) {
 	result := "no_answer"
-	switch status := sbi.ProblemIn(err).Status; {
+	status := sbi.ProblemIn(err).Status
+	switch {
 	case err == nil:
 		result = "success"
 	case errors.Is(err, sbi.ErrNotSent):
@@ -44,7 +45,8 @@ func (c *Cores) Metrics() []prometheus.Collector {
 	return []prometheus.Collector{c.metrics.requests, c.metrics.orphans, c.metrics.notifications, prometheus.CollectorFunc(func(out chan<- prometheus.Metric) {
 		for _, t := range c.list() {
 			t.mu.Lock()
-			n, last := len(t.byToken), t.lastOutcome
+			n := len(t.byToken)
+			last := t.lastOutcome
 			t.mu.Unlock()
 			out <- prometheus.MustNewConstMetric(sessions, prometheus.GaugeValue, float64(n), t.o().Name)
 			if !last.at.IsZero() {

@@ -111,7 +111,8 @@ func (t *Target) tmgiCallback(token string) receiver {
 	}
 	return func(n notification) (model.ID, bool) {
 		for _, j := range n.TMGIs {
-			if tmgi, err := j.parse(); err == nil && t.grants[tmgi] != nil {
+			tmgi, err := j.parse()
+			if err == nil && t.grants[tmgi] != nil {
 				t.grants[tmgi].releasing = true // It is no sign of a restart.
 				t.lose(t.grants[tmgi])
 			}
@@ -127,7 +128,8 @@ func (t *Target) hear(s *session, events reportsJSON) {
 		case r.Type == deliveryStatus && r.Status == "STARTED":
 			s.OnAir = true
 		case r.Type == deliveryStatus && r.Status == "TERMINATED":
-			s.OnAir, s.Stopped = false, true
+			s.OnAir = false
+			s.Stopped = true
 		case r.Type == tunnelChange:
 			if tunnel, given := pickTunnel(r.Tunnel.Addresses); given {
 				s.Tunnel = tunnel
@@ -144,7 +146,8 @@ func (t *Target) hear(s *session, events reportsJSON) {
 
 // expired handles a session that the core has released because its TMGI ran out.
 func (t *Target) expired(s *session) {
-	switch g := s.witness; {
+	g := s.witness
+	switch {
 	case g != nil:
 		g.releasing = true // It is no sign of a restart.
 		t.lose(g)

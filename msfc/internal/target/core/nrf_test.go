@@ -14,7 +14,8 @@ func TestNRFTokensAndMutualTLS(t *testing.T) {
 	authority := pki.NewAuthority()
 	inEach(t, standin.Options{Tokens: true, TLS: authority.Config("127.0.0.1")}, func(r *rig, _ style) {
 		own := authority.Config(r.options.Endpoint.Listen.Addr().String())
-		r.options.NRF, r.options.Register = sbi.NRFOptions{URL: check.Must(url.Parse(r.Serve(listen(r.T)))), TLS: own, PLMN: plmn}, true
+		r.options.NRF = sbi.NRFOptions{URL: check.Must(url.Parse(r.Serve(listen(r.T)))), TLS: own, PLMN: plmn}
+		r.options.Register = true
 		r.options.Endpoint.TLS, r.target().Client = own, sbi.Options{TLS: own, OAuth2: &sbi.OAuth2{}}
 		b := r.start().up(none, 1)
 		r.told("activated")
@@ -43,7 +44,8 @@ func TestNRFTokensAndMutualTLS(t *testing.T) {
 
 func TestLeavingTheNRF(t *testing.T) {
 	r := newRig(t, issuing, standin.Options{Quirks: standin.Quirks{Unlisted: true}})
-	r.options.NRF, r.options.Register = sbi.NRFOptions{URL: check.Must(url.Parse(r.Serve(listen(t)))), PLMN: plmn}, true
+	r.options.NRF = sbi.NRFOptions{URL: check.Must(url.Parse(r.Serve(listen(t)))), PLMN: plmn}
+	r.options.Register = true
 	r.start().up(none, 1)
 	check.Equal(t, "discoveries, with a URL", r.Calls()["discover"], 0)
 	check.Eventually(t, "we send heartbeats", func() bool { return r.Calls()["heartbeat"] > 0 })

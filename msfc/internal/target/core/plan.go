@@ -46,12 +46,15 @@ func (t *Target) plan(b model.Bearer) plan {
 	s := sessionJSON{ID: sessionID{TMGI: tmgiToJSON(b.TMGI)}, Service: "BROADCAST", WantTunnel: o.Exit.Interface == "", DNN: o.DNN, Slice: o.Slice}
 	if o.BySSM {
 		// A session needs a TMGI on the radio, and a core takes only its own.
-		s.ID, s.WantTMGI = sessionID{SSM: ssm}, true
+		s.ID = sessionID{SSM: ssm}
+		s.WantTMGI = true
 	} else if o.Exit.Mapped {
 		s.SSM = ssm
 	}
 	if o.Multicast {
-		s.Service, s.Activity, s.AnyUE = "MULTICAST", "ACTIVE", true
+		s.Service = "MULTICAST"
+		s.Activity = "ACTIVE"
+		s.AnyUE = true
 	}
 	p := plan{digests: digests{Shape: digest(s)}}
 	if extent, err := o.areas.Resolve(b.Area); err == nil {
@@ -60,7 +63,8 @@ func (t *Target) plan(b model.Bearer) plan {
 			sais = o.SAIs
 		}
 		coverage := extent.Coverage(sais)
-		if s.Area = areaToJSON(coverage); !o.Multicast && len(coverage.FSAs) > 0 {
+		s.Area = areaToJSON(coverage)
+		if !o.Multicast && len(coverage.FSAs) > 0 {
 			for _, fsa := range slices.Sorted(slices.Values(coverage.FSAs)) {
 				s.FSAs = append(s.FSAs, fmt.Sprintf("%06X", fsa))
 			}
@@ -70,7 +74,8 @@ func (t *Target) plan(b model.Bearer) plan {
 	if b.State == model.Scheduled && time.Until(b.Start) > 0 {
 		s.Start = b.Start.UTC()
 	}
-	if fec := b.Processing.FEC; o.FEC {
+	fec := b.Processing.FEC
+	if o.FEC {
 		b.QoS.Guaranteed, b.QoS.Maximum = fec.Rate(b.QoS.Guaranteed), fec.Rate(b.QoS.Maximum)
 	}
 	s.Info = serviceInfo{map[string]componentJSON{"1": {1, t.qos(b.QoS)}}}
@@ -105,7 +110,8 @@ func (t *Target) qos(q model.QoS) qosJSON {
 // areaToJSON sorts, so that the same ground in another order is no change.
 func areaToJSON(c area.Coverage) (j areaJSON) {
 	order := func(a, b area.TAI) int {
-		x, y := a.PLMN.Bytes(), b.PLMN.Bytes()
+		x := a.PLMN.Bytes()
+		y := b.PLMN.Bytes()
 		return cmp.Or(slices.Compare(x[:], y[:]), cmp.Compare(a.TAC, b.TAC))
 	}
 	convert := func(tai area.TAI) taiJSON { return taiJSON{sbi.PLMNOf(tai.PLMN), fmt.Sprintf("%06X", tai.TAC)} }

@@ -44,7 +44,8 @@ func (c *Cores) Reconfigure(ctx context.Context, o Options) error {
 	}
 	c.useNRF(o)
 	for _, options := range o.Targets {
-		if t := c.target(options.Name); t != nil {
+		t := c.target(options.Name)
+		if t != nil {
 			t.apply(&settings{options, o.Areas})
 		} else {
 			c.add(c.newTarget(&settings{options, o.Areas}))
@@ -54,7 +55,9 @@ func (c *Cores) Reconfigure(ctx context.Context, o Options) error {
 }
 
 func (c *Cores) useNRF(o Options) {
-	if o.NRF.Log, o.NRF.Confirm = c.o.Log, c.o.Confirm; o.NRF.InstanceID == "" {
+	o.NRF.Log = c.o.Log
+	o.NRF.Confirm = c.o.Confirm
+	if o.NRF.InstanceID == "" {
 		id := uuid.UUID(c.derive("NF instance")[:16])
 		id[6], id[8] = id[6]&0x0F|0x40, id[8]&0x3F|0x80 // TS 29.571 asks for version 4.
 		o.NRF.InstanceID = id.String()
@@ -65,7 +68,8 @@ func (c *Cores) useNRF(o Options) {
 		c.nrf.leave = nil
 	}
 	if old := c.nrf; !same {
-		if c.nrf.NRF = nil; o.NRF.URL != nil {
+		c.nrf.NRF = nil
+		if o.NRF.URL != nil {
 			c.nrf.NRF = sbi.NewNRF(o.NRF)
 		}
 		if old.NRF != nil {
@@ -74,11 +78,13 @@ func (c *Cores) useNRF(o Options) {
 	}
 	if c.nrf.NRF != nil && o.Register && c.nrf.leave == nil {
 		ctx, leave := context.WithCancel(c.life)
-		old, now := c.nrf, registration{c.nrf.NRF, leave, make(chan struct{})}
+		old := c.nrf
+		now := registration{c.nrf.NRF, leave, make(chan struct{})}
 		c.nrf = now
 		c.start(func() {
 			defer close(now.left)
-			if old.await(); c.awaitStart(ctx) {
+			old.await()
+			if c.awaitStart(ctx) {
 				now.Register(ctx)
 			}
 		})
@@ -93,11 +99,14 @@ func (r registration) await() {
 
 // apply does not need t.mu.
 func (t *Target) apply(s *settings) {
-	root, api := t.cores.callbackRoot(), apiOf(s.TargetOptions)
+	root := t.cores.callbackRoot()
+	api := apiOf(s.TargetOptions)
 	if s.AFID != "" && root != "" {
 		api.expiryURI = root + tmgisPath + hex.EncodeToString(t.cores.derive("TMGI expiry at " + s.Name)[:16])
 	}
-	s.Client.NRF, s.Client.Type, s.Client.Services = t.cores.nrf.NRF, api.nfType, []string{api.tmgiService, api.sessionService}
+	s.Client.NRF = t.cores.nrf.NRF
+	s.Client.Type = api.nfType
+	s.Client.Services = []string{api.tmgiService, api.sessionService}
 	s.Client.Confirm = t.cores.o.Confirm
 	t.mu.Lock()
 	defer t.mu.Unlock()

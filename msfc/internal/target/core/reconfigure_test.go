@@ -36,14 +36,16 @@ func TestNewCertificatesCostACoreNoRequest(t *testing.T) {
 		nrf := r.Serve(listen(r.T))
 		configure := func(by *pki.Authority) {
 			own := by.Config(r.options.Endpoint.Listen.Addr().String())
-			r.options.NRF, r.options.Register = sbi.NRFOptions{URL: check.Must(url.Parse(nrf)), TLS: own, PLMN: plmn}, true
+			r.options.NRF = sbi.NRFOptions{URL: check.Must(url.Parse(nrf)), TLS: own, PLMN: plmn}
+			r.options.Register = true
 			r.options.Endpoint.TLS, r.target().Client = own, sbi.Options{TLS: own, OAuth2: &sbi.OAuth2{}}
 		}
 		configure(authority)
 		b := r.start().up(none, 1)
 		r.told("activated")
 		check.Eventually(r, "we are registered", func() bool { return len(r.Registered()) == 1 })
-		want, era := r.work(), r.cores.targets[0].client.Era()
+		want := r.work()
+		era := r.cores.targets[0].client.Era()
 
 		// The core does not trust these, so only the old connection can carry the update.
 		configure(pki.NewAuthority())
@@ -95,7 +97,8 @@ func TestARemovedCoreIsLeftEmpty(t *testing.T) {
 	b := r.start().up(none, 1)
 	r.told("activated")
 	next := r.addCore("next", byTMGI, standin.Options{})
-	r.options.Targets, r.source = r.options.Targets[1:], ""
+	r.options.Targets = r.options.Targets[1:]
+	r.source = ""
 	r.failing(1, "delete", standin.Fault{Status: 500})
 	r.reload()
 	check.Eventually(t, "the session has moved", func() bool { legs, _ := r.Use("core"); return legs == 0 })
@@ -118,7 +121,8 @@ func TestTheRegistrationFollowsAReload(t *testing.T) {
 		check.Eventually(t, "the NRFs agree", func() bool { return len(r.Registered()) == here && len(other.Registered()) == there })
 	}
 	r.start()
-	r.options.NRF, r.options.Register = sbi.NRFOptions{URL: r.target().Client.URL, PLMN: plmn}, true
+	r.options.NRF = sbi.NRFOptions{URL: r.target().Client.URL, PLMN: plmn}
+	r.options.Register = true
 	registered(1, 0)
 	r.options.NRF.URL = check.Must(url.Parse(other.Serve(listen(t))))
 	registered(0, 1)
@@ -131,7 +135,9 @@ func TestTheRegistrationFollowsAReload(t *testing.T) {
 }
 
 func TestNoRequestLeavesUnconfirmed(t *testing.T) {
-	r, deposed, leads := newRig(t, byTMGI, standin.Options{Tokens: true}), errors.New("deposed"), atomic.Bool{}
+	r := newRig(t, byTMGI, standin.Options{Tokens: true})
+	deposed := errors.New("deposed")
+	leads := atomic.Bool{}
 	r.options.NRF, r.options.Register, r.target().Client.OAuth2 = sbi.NRFOptions{URL: r.target().Client.URL, PLMN: plmn}, true, &sbi.OAuth2{}
 	r.options.Confirm = func(context.Context) error { return map[bool]error{false: deposed}[leads.Load()] }
 	_, err := r.start().try(none, 1)

@@ -62,7 +62,9 @@ func play(tb testing.TB, e *exchange, o TargetOptions) *player {
 	server.Start()
 	tb.Cleanup(server.Close)
 	options := Options{Endpoint: Endpoint{Off: true}, Areas: table(), Environment: target.Environment{Log: slog.New(slog.DiscardHandler)}}
-	if o.Name, o.Timeout = "core", check.Patience; strings.HasPrefix(e.Path, "/nnrf") {
+	o.Name = "core"
+	o.Timeout = check.Patience
+	if strings.HasPrefix(e.Path, "/nnrf") {
 		options.NRF.URL = check.Must(url.Parse(server.URL))
 	} else {
 		o.Client.URL = check.Must(url.Parse(server.URL))
@@ -94,13 +96,15 @@ func tmgisIn(text string) (tmgis []tmgimap.TMGI) {
 // replay makes the call to which an answer belongs, and says what came of it.
 func replay(t *testing.T, e exchange) string {
 	tmgi := append(tmgisIn(e.RespBody), check.Must(tmgimap.Parse("000A00-001-01")))[0]
-	b, leg := model.Bearer{ID: model.ID{TMGI: tmgi}, QoS: voice, Area: area.Area{SAIs: []uint16{1}}}, model.Leg{}
+	b := model.Bearer{ID: model.ID{TMGI: tmgi}, QoS: voice, Area: area.Area{SAIs: []uint16{1}}}
+	leg := model.Leg{}
 	o := TargetOptions{Exit: model.Exit{Interface: "n6", Mapped: true}, BySSM: strings.Contains(e.Name, "ssm-id")}
 	if strings.Contains(e.Name, "ingress-tunnel") {
 		o.Exit = model.Exit{}
 	}
 	p := play(t, &e, o)
-	switch onTMGI := strings.HasPrefix(e.Path, "/nmbsmf-tmgi"); {
+	onTMGI := strings.HasPrefix(e.Path, "/nmbsmf-tmgi")
+	switch {
 	case e.Method == http.MethodGet:
 		_, err := p.Allocate(t.Context(), 1)
 		check.Contains(t, err.Error(), "the NRF lists no MB_SMF")
@@ -130,7 +134,8 @@ func replay(t *testing.T, e exchange) string {
 		}
 		return outcomeOf(err) + strings.Repeat(", deleted", int(p.deletes.Load()))
 	}
-	l, at := p.lineOf(b.ID), p.o().Client.URL.String()+"/nmbsmf-mbssession/v1/mbs-sessions"
+	l := p.lineOf(b.ID)
+	at := p.o().Client.URL.String() + "/nmbsmf-mbssession/v1/mbs-sessions"
 	l.Current = &session{Location: at + "/1", digests: p.plan(b).digests, line: l, seen: p.client.Era()}
 	switch {
 	case e.Method == http.MethodPatch:
@@ -200,14 +205,16 @@ func FuzzCreateAnswer(f *testing.F) {
 		quiet := target.Environment{Log: slog.New(slog.DiscardHandler)}
 		cores := check.Must(Open(t.Context(), Options{Endpoint: Endpoint{Off: true}, Environment: quiet, Targets: []TargetOptions{{}}}))
 		defer cores.Close()
-		target, answer := cores.targets[0], sessionAnswer{}
+		target := cores.targets[0]
+		answer := sessionAnswer{}
 		_ = json.Unmarshal([]byte(body), &answer) // What was read of a bad one is used too.
 		target.mu.Lock()
 		defer target.mu.Unlock()
 		l := target.lineOf(model.ID{TMGI: check.Must(tmgimap.Parse("000A00-001-01"))})
 		l.Current = &session{Location: "http://core/mbs-sessions/1", line: l}
 		err := target.accept(l.Current, plan{sessionJSON: sessionJSON{WantTunnel: true, WantTMGI: len(body)%2 == 0}}, answer)
-		to, again := target.exit(l.Current).Tunnel, line{}
+		to := target.exit(l.Current).Tunnel
+		again := line{}
 		check.Equal(t, "a usable tunnel", err != nil || to.Port() != 0 && !to.Addr().IsMulticast() && !to.Addr().IsUnspecified(), true)
 		check.OK(t, json.Unmarshal([]byte(l.record()), &again))
 		check.Equal(t, "the stored tunnel", again.Current.Tunnel, to)

@@ -79,7 +79,11 @@ func (l *line) sessions() []*session {
 }
 
 // retire makes litter of the current session.
-func (l *line) retire() { l.Litter, l.Current, l.check = l.sessions(), nil, false }
+func (l *line) retire() {
+	l.Litter = l.sessions()
+	l.Current = nil
+	l.check = false
+}
 
 // open reports whether the line has a session that is meant to take media.
 func (l *line) open() bool { return l.Current != nil && !l.Current.Deleting && !l.Current.Stopped }
@@ -94,7 +98,8 @@ func (t *Target) Observe(b model.Bearer, leg model.Leg) target.Observation {
 		return seen
 	}
 	seen.Session = l.record()
-	if s := l.Current; s != nil {
+	s := l.Current
+	if s != nil {
 		seen.Open, seen.Ended, seen.Confirmed, seen.Exit = l.open(), s.Stopped, s.OnAir, t.exit(s)
 		seen.Doubted = s.gone() || l.check || t.deaf(s)
 		seen.TMGILost = seen.TMGILost || s.tmgiExpired
@@ -128,8 +133,10 @@ func (t *Target) lineOf(id model.ID) *line {
 
 // prune forgets a line that holds nothing.
 func (t *Target) prune(l *line) {
-	if flows := t.lines[l.id.TMGI]; flows[l.id.Flow] == l && !l.busy && len(l.sessions()) == 0 {
-		if delete(flows, l.id.Flow); len(flows) == 0 {
+	flows := t.lines[l.id.TMGI]
+	if flows[l.id.Flow] == l && !l.busy && len(l.sessions()) == 0 {
+		delete(flows, l.id.Flow)
+		if len(flows) == 0 {
 			delete(t.lines, l.id.TMGI)
 		}
 	}
@@ -148,14 +155,16 @@ func (t *Target) siblings(l *line) (found []*session) {
 // locate records where a session is. A core that hands out a Location again no
 // longer has what was there.
 func (t *Target) locate(s *session, location string) {
-	if old := t.located[location]; old != nil {
+	old := t.located[location]
+	if old != nil {
 		if !old.Deleting && old.line != s.line && t.trusted(old, t.client.Era()) {
 			t.client.Doubt()
 		}
 		t.forget(old)
 		t.changed(old.line.id)
 	}
-	s.Location, t.located[location] = location, s
+	s.Location = location
+	t.located[location] = s
 }
 
 // forget makes sure that a session's Location is never used again.
@@ -163,7 +172,8 @@ func (t *Target) forget(s *session) {
 	if t.located[s.Location] == s {
 		delete(t.located, s.Location)
 	}
-	s.Location, s.Subscription = "", ""
+	s.Location = ""
+	s.Subscription = ""
 }
 
 // Resume implements [target.Network].
@@ -179,8 +189,10 @@ func (t *Target) Resume(b model.Bearer, leg model.Leg) (outdated bool) {
 		}
 		return leg.Carries() // The name was that of a target of another type.
 	}
-	if err := json.Unmarshal([]byte(leg.Session), l); err != nil || slices.Contains(l.Litter, nil) {
-		l.Current, l.Litter = nil, nil
+	err := json.Unmarshal([]byte(leg.Session), l)
+	if err != nil || slices.Contains(l.Litter, nil) {
+		l.Current = nil
+		l.Litter = nil
 		t.orphan(l, "its record is damaged")
 		return true
 	}
@@ -209,7 +221,8 @@ func (t *Target) Outdated(b model.Bearer, leg model.Leg) bool {
 		return true
 	}
 	if p.Area.empty() {
-		p.AreaDigest, p.FSADigest = l.Current.AreaDigest, l.Current.FSADigest
+		p.AreaDigest = l.Current.AreaDigest
+		p.FSADigest = l.Current.FSADigest
 	}
 	return l.Current.digests != p.digests || t.exit(l.Current) != leg.Exit || l.record() != leg.Session
 }
@@ -226,7 +239,8 @@ func (t *Target) revive(l *line, s *session) {
 		s.witness = nil
 	}
 	// If two records name one Location, the core gave it to the younger.
-	if other := t.located[s.Location]; other != nil && other.Born > s.Born {
+	other := t.located[s.Location]
+	if other != nil && other.Born > s.Born {
 		t.forget(s)
 	} else if s.Location != "" {
 		t.locate(s, s.Location)

@@ -27,6 +27,7 @@ func TestTheStoredFormat(t *testing.T) {
 	leg := model.LegRecord{State: model.Up, Session: stored, Confirmed: true, Exit: exit}.Leg()
 	check.Equal(t, "outdated", core.Resume(b, leg), false)
 	check.Equal(t, "the leg", core.Observe(b, model.Leg{}), target.Observation{Open: true, Confirmed: true, Exit: exit, Session: stored})
-	b.Flow, leg.Session = 2, `{"litter":[null]}`
+	b.Flow = 2
+	leg.Session = `{"litter":[null]}`
 	check.Equal(t, "a damaged one is outdated", core.Resume(b, leg), true)
 }

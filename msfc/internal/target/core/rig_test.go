@@ -111,7 +111,8 @@ func newRig(t *testing.T, s style, o standin.Options) *rig {
 	// On an address of its own, the port is still free after a restart.
 	self := netip.AddrFrom4([4]byte{127, byte(1 + rand.N(200)), byte(rand.N(256)), byte(1 + rand.N(200))})
 	r.options = Options{Endpoint: Endpoint{Listen: netip.AddrPortFrom(self, 0)}, Areas: table(), Environment: target.Environment{Log: check.Log(t)}}
-	if r.Core = r.addCore("core", s, o); s.issue {
+	r.Core = r.addCore("core", s, o)
+	if s.issue {
 		r.source = "core"
 	}
 	return r

@@ -43,7 +43,8 @@ func (t *Target) noteOutcome(operation string, began time.Time, err error) {
 	if !isOutage(err) {
 		err = nil
 	}
-	if took := time.Since(began); err == nil && took > t.o().Timeout {
+	took := time.Since(began)
+	if err == nil && took > t.o().Timeout {
 		err = fmt.Errorf("it answered only after %s", took.Round(time.Millisecond))
 	}
 	answeredSince := t.lastOutcome.err == nil && t.lastOutcome.at.After(began)
@@ -53,7 +54,8 @@ func (t *Target) noteOutcome(operation string, began time.Time, err error) {
 	if err != nil && (answeredSince || optional || ourDoing) {
 		return
 	}
-	if wasDown := t.lastOutcome.err != nil; err != nil && !wasDown {
+	wasDown := t.lastOutcome.err != nil
+	if err != nil && !wasDown {
 		t.log.Warn("the core is down", "why", err)
 	} else if err == nil && wasDown {
 		t.log.Info("the core answers again")

@@ -107,7 +107,8 @@ func (r *rig) agrees(n int) {
 		}
 	}()
 	check.Eventually(r, fmt.Sprint(n, " bearers agree with the core"), func() bool {
-		ours, theirs = nil, nil
+		ours = nil
+		theirs = nil
 		for _, s := range r.Sessions() {
 			if !s.Untold {
 				theirs = append(theirs, s.Ingress)

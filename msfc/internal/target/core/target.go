@@ -79,7 +79,8 @@ var errBusy = target.Unreachable(errors.New("the core has not answered an earlie
 
 // call sends a request, without t.mu meanwhile.
 func (t *Target) call(ctx context.Context, operation string, r sbi.Request) (sbi.Response, error) {
-	began, timeout := time.Now(), t.o().Timeout
+	began := time.Now()
+	timeout := t.o().Timeout
 	// The request may linger, and its silence counts before that ends.
 	silence := time.AfterFunc(timeout, func() {
 		t.mu.Lock()
@@ -114,12 +115,16 @@ func (t *Target) errand(ctx context.Context, work func(context.Context) error, l
 	ctx, cancel := t.limit(ctx)
 	defer cancel()
 	var result error
-	finished, abandoned, done := false, false, make(chan struct{})
+	finished := false
+	abandoned := false
+	done := make(chan struct{})
 	started := t.cores.start(func() {
 		t.mu.Lock()
 		defer t.mu.Unlock()
 		defer close(done)
-		if result, finished = work(ctx), true; abandoned {
+		result = work(ctx)
+		finished = true
+		if abandoned {
 			late()
 		}
 	})
@@ -137,7 +142,8 @@ func (t *Target) errand(ctx context.Context, work func(context.Context) error, l
 		}
 	}
 	t.mu.Lock()
-	if abandoned = !finished; abandoned {
+	abandoned = !finished
+	if abandoned {
 		return target.Unreachable(context.Cause(ctx))
 	}
 	return result
@@ -167,7 +173,8 @@ func (t *Target) onLine(ctx context.Context, b model.Bearer, work func(context.C
 func (t *Target) Open(ctx context.Context, b model.Bearer, _ model.Leg) error {
 	return t.onLine(ctx, b, func(ctx context.Context, l *line, p plan) error {
 		if l.open() {
-			if err := t.align(ctx, l, p); l.Current != nil {
+			err := t.align(ctx, l, p)
+			if l.Current != nil {
 				return err
 			}
 		}

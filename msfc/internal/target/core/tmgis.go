@@ -29,7 +29,8 @@ func (t *Target) Allocate(ctx context.Context, n int) ([]model.Outcome, error) {
 		batch = min(batch, n-len(granted))
 		got, err := t.allocateInTime(ctx, batch)
 		granted = append(granted, got...)
-		switch short := refusedBare(err) || causeOf(err) == insufficientResources; {
+		short := refusedBare(err) || causeOf(err) == insufficientResources
+		switch {
 		case short && batch > 1:
 			batch /= 2 // A core grants all of a request or nothing.
 		case short:
@@ -37,7 +38,8 @@ func (t *Target) Allocate(ctx context.Context, n int) ([]model.Outcome, error) {
 		case err != nil:
 			return granted, explain(err)
 		case len(got) == 0:
-			if fruitless++; fruitless == 3 {
+			fruitless++
+			if fruitless == 3 {
 				return granted, errors.New("the core says yes, and gives no new TMGI")
 			}
 		}
@@ -61,7 +63,8 @@ func (t *Target) allocateInTime(ctx context.Context, n int) ([]model.Outcome, er
 
 // allocate asks once. What is granted and not returned becomes a stray.
 func (t *Target) allocate(ctx context.Context, n int) (got []model.Outcome, err error) {
-	request, asked := t.api.allocate(tmgiRequest{Number: n}), time.Now()
+	request := t.api.allocate(tmgiRequest{Number: n})
+	asked := time.Now()
 	request.Linger = linger
 	response, err := t.call(ctx, "allocate", request)
 	if err != nil {
@@ -72,7 +75,8 @@ func (t *Target) allocate(ctx context.Context, n int) (got []model.Outcome, err 
 	if err == nil {
 		err = badTime
 	}
-	usable, seen := err == nil, map[tmgimap.TMGI]bool{}
+	usable := err == nil
+	seen := map[tmgimap.TMGI]bool{}
 	for _, j := range answer.TMGIs[:min(len(answer.TMGIs), 2*maxBatch)] {
 		tmgi, bad := j.parse()
 		if bad != nil && err == nil {
@@ -101,13 +105,16 @@ func (t *Target) Refresh(ctx context.Context, tmgis []tmgimap.TMGI) []model.Outc
 	defer t.mu.Unlock()
 	grants := make([]*grant, len(tmgis))
 	for i, tmgi := range tmgis {
-		if grants[i] = t.grants[tmgi]; grants[i] == nil {
+		grants[i] = t.grants[tmgi]
+		if grants[i] == nil {
 			grants[i] = &grant{lost: true}
 		}
 	}
-	faults, outcomes := t.refreshAll(ctx, grants), make([]model.Outcome, len(tmgis))
+	faults := t.refreshAll(ctx, grants)
+	outcomes := make([]model.Outcome, len(tmgis))
 	for i, g := range grants {
-		if outcomes[i] = (model.Outcome{TMGI: tmgis[i], Expires: g.expires, Err: faults[g]}); g.lost {
+		outcomes[i] = (model.Outcome{TMGI: tmgis[i], Expires: g.expires, Err: faults[g]})
+		if g.lost {
 			outcomes[i].Err = errLost
 		}
 	}
@@ -124,13 +131,15 @@ func (t *Target) refreshAll(ctx context.Context, grants []*grant) map[*grant]err
 		round := batches
 		batches = nil
 		t.sideBySide(len(round), func(i int) {
-			batch, err := round[i], outage
+			batch := round[i]
+			err := outage
 			if err == nil {
 				ctx, cancel := t.limit(ctx)
 				defer cancel()
 				_, err = t.refresh(ctx, batch)
 			}
-			if half := len(batch) / 2; causeOf(err) == unknownTMGI && half > 0 {
+			half := len(batch) / 2
+			if causeOf(err) == unknownTMGI && half > 0 {
 				batches = append(batches, batch[:half], batch[half:])
 				return
 			}

@@ -37,7 +37,10 @@ type fileConfig struct {
 
 // describe completes what the rules know of a target.
 func describe(o TargetOptions, t *target.Target) {
-	t.Signalled, t.NR, t.Issues, t.Timeout = true, true, true, o.Timeout
+	t.Signalled = true
+	t.NR = true
+	t.Issues = true
+	t.Timeout = o.Timeout
 	t.OneSessionPerTMGI = !o.LocationDependent
 	if o.BySSM {
 		t.CannotIssue = fmt.Errorf("target %s has session_id: ssm, which is for TMGIs that its core has not issued", t.Name)
@@ -62,8 +65,10 @@ func (c *fileConfig) Listeners() []target.Listener {
 func (c *fileConfig) Warn() {
 	onLoopback := c.Endpoint.Listen.Addr().IsLoopback() && c.Endpoint.URL == nil
 	for i, o := range c.Targets {
-		if auth := o.Client.OAuth2; auth != nil && auth.Secret != "" {
-			if to := cmp.Or(auth.URL, c.NRF.URL); to.Scheme == "http" && isRemote(to) {
+		auth := o.Client.OAuth2
+		if auth != nil && auth.Secret != "" {
+			to := cmp.Or(auth.URL, c.NRF.URL)
+			if to.Scheme == "http" && isRemote(to) {
 				c.sections[i].Get("oauth2").Warn("the secret would cross the network in clear; use https")
 			}
 		}

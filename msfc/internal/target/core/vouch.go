@@ -51,13 +51,15 @@ func (t *Target) vouch(ctx context.Context, s *session, p plan) (sbi.Era, error)
 	witnessed := false
 	if s.witness != nil && !s.gone() {
 		era, err := t.refresh(ctx, []*grant{s.witness})
-		if witnessed = err == nil || errors.Is(err, errExpiry); witnessed && t.witnessSuffices(s, era) {
+		witnessed = err == nil || errors.Is(err, errExpiry)
+		if witnessed && t.witnessSuffices(s, era) {
 			return era, nil
 		} else if !witnessed && !s.gone() && !refusedForGood(err) {
 			return 0, err
 		}
 	}
-	now, err := t.client.Era(), errUnsure
+	now := t.client.Era()
+	err := errUnsure
 	switch {
 	case s.gone():
 		return 0, nil
@@ -70,7 +72,8 @@ func (t *Target) vouch(ctx context.Context, s *session, p plan) (sbi.Era, error)
 		return now, nil
 	}
 	if errors.Is(err, errUnsure) && witnessed {
-		s.seen, err = now, nil
+		s.seen = now
+		err = nil
 	}
 	return now, err
 }
@@ -80,12 +83,14 @@ func (t *Target) vouch(ctx context.Context, s *session, p plan) (sbi.Era, error)
 const crowdedProbes = 3
 
 func (t *Target) probe(ctx context.Context, s *session, p plan) (sbi.Era, error) {
-	if p.LocationDependent = s.LocationDependent; p.AreaDigest != s.AreaDigest {
+	p.LocationDependent = s.LocationDependent
+	if p.AreaDigest != s.AreaDigest {
 		p.Area, p.AreaDigest = s.Corner, digest(s.Corner)
 	}
 	defer t.rouse()
 	fresh, era, err := t.create(ctx, "probe", s.line, p)
-	if s.crowded++; causeOf(err) != insufficientResources {
+	s.crowded++
+	if causeOf(err) != insufficientResources {
 		s.crowded = 0
 	}
 	switch {
@@ -105,7 +110,8 @@ func (t *Target) probe(ctx context.Context, s *session, p plan) (sbi.Era, error)
 		s.Blind = s.Blind || sbi.MayHaveHappened(err)
 		return era, err
 	}
-	t.belief.strict, s.asked = true, era
+	t.belief.strict = true
+	s.asked = era
 	switch {
 	case t.trusted(s, era):
 	case s.Blind && t.belief.forgot > max(s.seen, s.Born):
@@ -124,10 +130,13 @@ func (t *Target) probeAccepted(ctx context.Context, s, fresh *session, p plan, f
 	l := s.line
 	l.Litter = append(l.Litter, fresh)
 	// Acceptance means nothing from a core that takes every create, so we try that once.
-	if b := &t.belief; !b.strict && !b.lax && !s.gone() {
+	b := &t.belief
+	if !b.strict && !b.lax && !s.gone() {
 		twin, _, err := t.create(ctx, "probe", l, p)
-		if b.strict = clashes(err); twin != nil {
-			b.lax, l.Litter = !fresh.gone(), append(l.Litter, twin)
+		b.strict = clashes(err)
+		if twin != nil {
+			b.lax = !fresh.gone()
+			l.Litter = append(l.Litter, twin)
 		}
 	}
 	switch {
@@ -136,12 +145,14 @@ func (t *Target) probeAccepted(ctx context.Context, s, fresh *session, p plan, f
 		return fresh.Born, nil
 	case fresh.Born == t.belief.first:
 		// Only we are known to have restarted.
-		t.belief.era, t.belief.since = fresh.Born, 0
+		t.belief.era = fresh.Born
+		t.belief.since = 0
 		return fresh.Born, nil
 	default:
 		t.orphan(l, "the connection was lost, and this core accepts a session twice")
 	}
-	if t.foundGone(s, fresh.Born); l.Current == s && flaw == nil && !fresh.gone() {
+	t.foundGone(s, fresh.Born)
+	if l.Current == s && flaw == nil && !fresh.gone() {
 		l.Current, l.Litter[slices.Index(l.Litter, fresh)] = fresh, s
 	}
 	return fresh.Born, nil

@@ -59,16 +59,19 @@ func (w *watcher) run(ctx context.Context) {
 
 // returnStrays stops at the first failure, since the rest would meet it too.
 func (w *watcher) returnStrays(ctx context.Context) {
-	tmgis, failed := slices.Collect(maps.Keys(w.strays)), false
+	tmgis := slices.Collect(maps.Keys(w.strays))
+	failed := false
 	w.sideBySide(len(tmgis), func(i int) {
-		tmgi, s := tmgis[i], w.strays[tmgis[i]]
+		tmgi := tmgis[i]
+		s := w.strays[tmgis[i]]
 		if failed || s == nil || s.busy {
 			return
 		}
 		s.busy = true
 		err := w.errand(ctx, func(ctx context.Context) error {
 			err := w.deallocate(ctx, tmgi, true)
-			if s.busy = false; refusedForGood(err) {
+			s.busy = false
+			if refusedForGood(err) {
 				s.refusals++
 			}
 			if (err == nil || s.refusals >= maxRefusals) && w.strays[tmgi] == s {
@@ -83,7 +86,8 @@ func (w *watcher) returnStrays(ctx context.Context) {
 // checkGrants refreshes the oldest TMGI as a sign of life, or all of them in a new
 // era, and the side TMGIs that are due.
 func (w *watcher) checkGrants(ctx context.Context) {
-	now, era := time.Now(), w.client.Era()
+	now := time.Now()
+	era := w.client.Era()
 	var chosen []*grant
 	var oldest *grant
 	for _, g := range w.grants {
@@ -106,7 +110,8 @@ func (w *watcher) checkGrants(ctx context.Context) {
 		case !refusedForGood(err):
 			return
 		default:
-			g.due, g.silent = now.Add(w.o().Check), true
+			g.due = now.Add(w.o().Check)
+			g.silent = true
 		}
 	}
 	if w.counted != era {
@@ -135,7 +140,8 @@ func (w *watcher) checkSessions() {
 		// The rules would wait ever longer between tries at a core that is away.
 		again := s == first && time.Since(w.nudged) >= mostRest/2
 		if again || !s.line.check && (s == first || w.belief.forgot > max(s.seen, s.Born)) {
-			s.line.check, w.nudged = true, time.Now()
+			s.line.check = true
+			w.nudged = time.Now()
 			w.changed(s.line.id)
 		}
 	}

@@ -160,7 +160,8 @@ func pickTunnel(offered []tunnelJSON) (netip.AddrPort, bool) {
 	for _, t := range offered {
 		for _, text := range []string{t.IPv4, t.IPv6} {
 			a, err := netip.ParseAddr(text)
-			if a = a.Unmap(); err == nil && a.Zone() == "" && (a.IsGlobalUnicast() || a.IsLoopback()) && t.Port > 0 && t.Port < 1<<16 {
+			a = a.Unmap()
+			if err == nil && a.Zone() == "" && (a.IsGlobalUnicast() || a.IsLoopback()) && t.Port > 0 && t.Port < 1<<16 {
 				return netip.AddrPortFrom(a, uint16(t.Port)), true
 			}
 		}

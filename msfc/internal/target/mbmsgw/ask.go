@@ -87,7 +87,8 @@ func noPath(why error) error { return errors.New("no path to the MBMS-GW: " + wh
 // as it was when it answered, if that is known.
 func (g *gateway) exchange(ctx context.Context, conn *diameter.Conn, what action, session string, body []byte) (a answer, err error) {
 	defer func() { g.all.metrics.count(g.name, what, err) }()
-	if confirm := g.all.env.Confirm; confirm != nil {
+	confirm := g.all.env.Confirm
+	if confirm != nil {
 		if err := confirm(ctx); err != nil {
 			return a, fmt.Errorf("%w: %w", errNotSent, err)
 		}
@@ -117,7 +118,8 @@ func resultOf(err error) uint32 {
 
 // diagnose puts a failed request in the rules' terms.
 func (g *gateway) diagnose(err error) (model.Fault, error) {
-	switch code := resultOf(err); {
+	code := resultOf(err)
+	switch {
 	case code == diameter.TooBusy || code == outOfSpace || code == resourcesExceeded:
 		return model.Busy, fmt.Errorf("%w: %w", model.ErrResources, err)
 	case code == diameter.AuthorizationRejected:

@@ -74,7 +74,9 @@ func (c *fileConfig) ReadTarget(s *config.Section, t *target.Target) {
 	o.Heartbeat = config.Value(s.Get("heartbeat"), config.OrOff(config.Duration(100*time.Millisecond, time.Hour)), 10*time.Second)
 	o.PathFailure = config.Value(s.Get("path_failure"), config.OrOff(config.Duration(100*time.Millisecond, model.MaxLifetime)), 90*time.Second)
 	c.Targets = append(c.Targets, o)
-	t.Signalled, t.Expiring, t.Timeout = true, true, o.Timeout
+	t.Signalled = true
+	t.Expiring = true
+	t.Timeout = o.Timeout
 	t.Address, t.Place, t.UsesDiameterTLS = o.Address.String(), host, o.Address.Transport == diameter.TLS
 }
 

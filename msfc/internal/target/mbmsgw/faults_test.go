@@ -102,7 +102,8 @@ func TestAGatewayWithoutACounterIsAsked(t *testing.T) {
 
 func TestAShortPathFailureChangesNothing(t *testing.T) {
 	r := newRig(t).start()
-	b, stopped := r.up(lteOnly), r.up(2)
+	b := r.up(lteOnly)
+	stopped := r.up(2)
 	r.gw.Disconnect()
 	r.awaitPath(false)
 	check.Equal(t, "copies", len(r.exits(b)), 1)
@@ -121,7 +122,8 @@ func TestAShortPathFailureChangesNothing(t *testing.T) {
 
 func TestAModificationWhileTheGatewayIsAway(t *testing.T) {
 	r := newRig(t).start()
-	alone, both := r.up(lteOnly), r.up(shared)
+	alone := r.up(lteOnly)
+	both := r.up(shared)
 	r.gw.Disconnect()
 	r.awaitPath(false)
 	urgent := model.QoS{ARP: model.ARP{Level: 1}}
@@ -180,7 +182,8 @@ func TestRefusals(t *testing.T) {
 	for code, want := range map[uint32]error{5003: model.ErrNotAuthorized, 5006: model.ErrResources, 3004: model.ErrResources, 4002: model.ErrResources, 5012: nil} {
 		r.gw.Behave(refusing(standin.MBMSStart, code))
 		_, err := r.try(lteOnly)
-		if check.Contains(t, fmt.Sprint(err), fmt.Sprint("Diameter result ", code)); want != nil {
+		check.Contains(t, fmt.Sprint(err), fmt.Sprint("Diameter result ", code))
+		if want != nil {
 			check.Is(t, "the reason", err, want)
 		}
 		r.asked("start [1]")

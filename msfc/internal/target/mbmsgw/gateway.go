@@ -76,7 +76,8 @@ func (g *gateway) configure(s *settings) {
 	if !s.reaches(was) {
 		g.path.hangUp()
 		g.path.settle()
-		g.path, g.counter = path{why: errConnecting, since: time.Now(), tried: make(chan struct{}), hangUp: func() {}}, nil
+		g.path = path{why: errConnecting, since: time.Now(), tried: make(chan struct{}), hangUp: func() {}}
+		g.counter = nil
 	}
 	if s.Heartbeat != was.Heartbeat {
 		signal(g.probe)
@@ -87,7 +88,8 @@ func (g *gateway) configure(s *settings) {
 func (g *gateway) start(reports target.Reports) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.reports, g.path.since = reports, time.Now()
+	g.reports = reports
+	g.path.since = time.Now()
 	g.spawn(g.keepConnected)
 	g.spawn(g.watchPath)
 }

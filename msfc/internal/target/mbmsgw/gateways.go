@@ -83,7 +83,8 @@ func (all *Gateways) Reconfigure(o Options) {
 
 // Attach implements [target.Driver].
 func (all *Gateways) Attach(t *target.Target) {
-	if g := all.named(t.Name); g != nil {
+	g := all.named(t.Name)
+	if g != nil {
 		t.Network = g
 	}
 }

@@ -70,7 +70,9 @@ type answer struct {
 func readAnswer(body []byte) (a answer) {
 	g := dictionary().Decode(body, false)
 	a.counter = readCounter(g)
-	v4, v6, port := g.Get(avpAddress), g.Get(avpAddress6), []byte(g.Get(avpPort).Text())
+	v4 := g.Get(avpAddress)
+	v6 := g.Get(avpAddress6)
+	port := []byte(g.Get(avpPort).Text())
 	addr, _ := netip.AddrFromSlice(v6.Bytes(16))
 	if v4.IsSet() {
 		addr, _ = netip.AddrFromSlice(v4.Bytes(4))
@@ -79,7 +81,8 @@ func readAnswer(body []byte) (a answer) {
 	if len(port) == 4 && binary.BigEndian.Uint16(port) == 0 {
 		port = port[2:]
 	}
-	switch addr = addr.Unmap(); {
+	addr = addr.Unmap()
+	switch {
 	case g.Err() != nil:
 		a.noTunnel = errors.New(g.Err().Error()) // Not wrapped: the result code would seem the gateway's.
 	case !addr.IsValid():
@@ -95,7 +98,8 @@ func readAnswer(body []byte) (a answer) {
 }
 
 func readCounter(g diameter.Group) *uint32 {
-	if v := g.Get(mbms.RestartCounter); v.IsSet() {
+	v := g.Get(mbms.RestartCounter)
+	if v.IsSet() {
 		return new(v.Uint32())
 	}
 	return nil

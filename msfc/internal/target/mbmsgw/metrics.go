@@ -26,7 +26,8 @@ func newMetrics() metrics {
 
 func (m metrics) count(target string, what action, err error) {
 	result := "no_answer"
-	switch code := resultOf(err); {
+	code := resultOf(err)
+	switch {
 	case err == nil:
 		result = "success"
 	case errors.Is(err, errNotSent):

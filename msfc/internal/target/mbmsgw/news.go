@@ -30,7 +30,8 @@ func (g *gateway) receive(conn *diameter.Conn, m *diameter.Message) {
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	switch s := g.sessions[r.session]; {
+	s := g.sessions[r.session]
+	switch {
 	case s == nil:
 		conn.Answer(m, &diameter.Error{Code: diameter.UnknownSession, Text: "unknown session"}, counter)
 	case s.ended():
@@ -62,7 +63,8 @@ func (g *gateway) hear(counter *uint32) {
 	if counter == nil || g.counter != nil && *counter <= *g.counter {
 		return
 	}
-	if g.counter = counter; g.path.conn != nil {
+	g.counter = counter
+	if g.path.conn != nil {
 		g.review()
 	}
 }
@@ -73,8 +75,10 @@ func (g *gateway) review() {
 	lost := 0
 	for _, s := range g.sessions {
 		vouched := s.Counter != nil && g.counter != nil && *s.Counter == *g.counter
-		if s.doubted = s.doubted || s.up && !vouched; s.up && g.gone(s) {
-			s.sent, s.up = false, false
+		s.doubted = s.doubted || s.up && !vouched
+		if s.up && g.gone(s) {
+			s.sent = false
+			s.up = false
 			lost++
 		}
 		if s.doubted || s.waiting {

@@ -61,7 +61,8 @@ func (g *gateway) keepConnected(ctx context.Context) {
 	for delay := firstRedial; ctx.Err() == nil; delay = min(2*delay, lastRedial) {
 		attempt, hangUp := context.WithCancel(ctx)
 		g.mu.Lock()
-		s, began := g.settings.Load(), time.Now()
+		s := g.settings.Load()
+		began := time.Now()
 		g.path.hangUp = hangUp
 		g.mu.Unlock()
 		if g.connect(attempt, s) && time.Since(began) > lastRedial || attempt.Err() != nil {
@@ -93,7 +94,8 @@ func (g *gateway) connect(ctx context.Context, s *settings) (worked bool) {
 	}
 	for err == nil {
 		var due <-chan time.Time
-		if period := g.settings.Load().Heartbeat; period > 0 {
+		period := g.settings.Load().Heartbeat
+		if period > 0 {
 			due = time.After(period)
 		}
 		select {
@@ -132,7 +134,8 @@ func (g *gateway) dial(ctx context.Context, s *settings) (*diameter.Conn, error)
 }
 
 func (g *gateway) openTransport(ctx context.Context, s *settings) (net.Conn, error) {
-	if dial := g.all.env.Dial; dial != nil {
+	dial := g.all.env.Dial
+	if dial != nil {
 		return dial(ctx, s.Address.Transport, net.JoinHostPort(s.Address.Host, strconv.Itoa(int(s.Address.Port))))
 	}
 	return s.Address.Dial(ctx, s.tls)
@@ -151,14 +154,16 @@ func discardOnClose(transport net.Conn) {
 // beat asks whether the gateway is there. Any answer will do, even from one that knows
 // no heartbeat.
 func (g *gateway) beat(ctx context.Context, conn *diameter.Conn) error {
-	s, heard := g.settings.Load(), g.heard.Load()
+	s := g.settings.Load()
+	heard := g.heard.Load()
 	if s.Heartbeat == 0 {
 		return nil
 	}
 	for range heartbeatTries {
 		ctx, cancel := context.WithTimeout(ctx, s.Timeout)
 		_, err := g.exchange(ctx, conn, heartbeat, g.all.local.NewSession(), nil)
-		if cancel(); errors.Is(err, errNotSent) || g.heard.Load() != heard || conn.Err() != nil {
+		cancel()
+		if errors.Is(err, errNotSent) || g.heard.Load() != heard || conn.Err() != nil {
 			return conn.Err()
 		}
 	}
@@ -172,7 +177,9 @@ func (g *gateway) up(ctx context.Context, conn *diameter.Conn) {
 	if ctx.Err() != nil {
 		return
 	}
-	g.path.conn, g.path.reached, g.path.lost = conn, true, false
+	g.path.conn = conn
+	g.path.reached = true
+	g.path.lost = false
 	g.path.settle()
 	g.log.Info("MBMS-GW connected", "host", conn.Peer.Host)
 	g.reports.Reachable(g.name, nil)
@@ -183,7 +190,8 @@ func (g *gateway) down(ctx context.Context, why error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if ctx.Err() != nil {
-		g.path.conn, g.path.why = nil, errConnecting
+		g.path.conn = nil
+		g.path.why = errConnecting
 		return
 	}
 	if g.path.conn != nil || g.path.tried != nil {
@@ -192,7 +200,8 @@ func (g *gateway) down(ctx context.Context, why error) {
 	if g.path.conn != nil {
 		g.path.since = time.Now()
 	}
-	g.path.conn, g.path.why = nil, why
+	g.path.conn = nil
+	g.path.why = why
 	g.path.settle()
 	g.reports.Reachable(g.name, noPath(why))
 	signal(g.changed)
@@ -204,7 +213,8 @@ func (g *gateway) watchPath(ctx context.Context) {
 		var due <-chan time.Time
 		g.mu.Lock()
 		limit := g.settings.Load().PathFailure
-		switch left := limit - time.Since(g.path.since); {
+		left := limit - time.Since(g.path.since)
+		switch {
 		case g.path.conn != nil || g.path.lost || limit == 0:
 		case left > 0:
 			due = time.After(left)
@@ -212,7 +222,8 @@ func (g *gateway) watchPath(ctx context.Context) {
 			g.log.Warn("the MBMS-GW has been away too long; its legs are given up until it returns", "after", limit)
 			g.path.lost = true
 			for _, s := range g.sessions {
-				s.up, s.waiting = false, true
+				s.up = false
+				s.waiting = true
 				g.reports.Changed(g.name, s.bearer)
 			}
 		}

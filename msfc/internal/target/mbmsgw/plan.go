@@ -59,8 +59,10 @@ func (s *settings) plan(b model.Bearer, leg model.Leg) []byte {
 
 func qosOf(b model.Bearer, leg model.Leg) mbms.QoS {
 	q := b.QoS
-	guaranteed, maximum := cmp.Or(q.Guaranteed, q.Maximum), cmp.Or(q.Maximum, q.Guaranteed)
-	if fec := b.Processing.FEC; leg.FEC {
+	guaranteed := cmp.Or(q.Guaranteed, q.Maximum)
+	maximum := cmp.Or(q.Maximum, q.Guaranteed)
+	fec := b.Processing.FEC
+	if leg.FEC {
 		guaranteed, maximum = fec.Rate(guaranteed), fec.Rate(maximum)
 	}
 	return mbms.QoS{
@@ -72,7 +74,8 @@ func qosOf(b model.Bearer, leg model.Leg) mbms.QoS {
 // withTimes adds to a plan when the media starts, and how long the session has left.
 func withTimes(plan []byte, b model.Bearer, now time.Time) []byte {
 	notice := time.Second
-	if wait := b.Start.Sub(now); b.State == model.Scheduled && wait > 0 {
+	wait := b.Start.Sub(now)
+	if b.State == model.Scheduled && wait > 0 {
 		notice = min(max(wait, time.Second), longestNotice)
 		plan = diameter.Append(plan, avpDataStart.Bytes(binary.BigEndian.AppendUint64(nil, uint64(b.Start.Unix()+ntpOffset)<<32)))
 	}

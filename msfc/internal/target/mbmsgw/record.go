@@ -81,7 +81,8 @@ func (g *gateway) Resume(b model.Bearer, leg model.Leg) (outdated bool) {
 		g.mu.Lock()
 		s := g.sessionOf(b.ID, leg)
 		s.sent, s.up, s.waiting = true, leg.Carries(), leg.State() != model.Up
-		s.tunnel, s.fault = leg.Exit.Tunnel, leg.Fault
+		s.tunnel = leg.Exit.Tunnel
+		s.fault = leg.Fault
 		g.mu.Unlock()
 	}
 	return g.Outdated(b, leg)
@@ -103,7 +104,10 @@ func (g *gateway) Observe(_ model.Bearer, leg model.Leg) target.Observation {
 	default:
 		// The media of a session that is gone stops at once: its port may be another's by now.
 		seen.Open = s.up && !g.gone(s)
-		seen.Session, seen.Doubted, seen.Fault, seen.Ended = s.String(), s.doubted, s.fault, g.path.lost
+		seen.Session = s.String()
+		seen.Doubted = s.doubted
+		seen.Fault = s.fault
+		seen.Ended = g.path.lost
 		if seen.Open {
 			seen.Exit = g.settings.Load().exit(s.tunnel)
 		}
@@ -118,6 +122,7 @@ func (g *gateway) Observe(_ model.Bearer, leg model.Leg) target.Observation {
 // Outdated implements [target.Network]. A session that another of our nodes has spoken
 // for is, since the gateway must learn where to send its end.
 func (g *gateway) Outdated(b model.Bearer, leg model.Leg) bool {
-	o, r := g.settings.Load(), recordOf(leg)
+	o := g.settings.Load()
+	r := recordOf(leg)
 	return r.Digest != digest(o.plan(b, leg)) || r.Host != diameter.Fold(o.Peer.Host) || r.Origin != g.all.local.Host || o.exit(leg.Exit.Tunnel) != leg.Exit
 }

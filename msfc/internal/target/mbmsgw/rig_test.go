@@ -101,7 +101,8 @@ func (r *rig) settings() bearer.Settings {
 func (r *rig) start() *rig {
 	r.halt()
 	r.dead.Store(false)
-	state, gateways := check.Must(store.Open(r.dir)), Open(r.options)
+	state := check.Must(store.Open(r.dir))
+	gateways := Open(r.options)
 	r.gateways = gateways
 	stored := check.Must(state.Load())
 	r.Outbox = outbox.New(mortal{state, &r.dead}, stored.Notices)

@@ -54,7 +54,8 @@ func (g *gateway) Open(ctx context.Context, b model.Bearer, leg model.Leg) error
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	s.sent, s.up = sent, false
+	s.sent = sent
+	s.up = false
 	s.noteFault(fault)
 	return err
 }
@@ -109,7 +110,8 @@ func (g *gateway) Update(ctx context.Context, b model.Bearer, leg model.Leg) err
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	s.sent, s.up = false, false
+	s.sent = false
+	s.up = false
 	return nil
 }
 
@@ -117,7 +119,8 @@ func (g *gateway) Update(ctx context.Context, b model.Bearer, leg model.Leg) err
 func (g *gateway) Close(ctx context.Context, b model.Bearer, leg model.Leg) error {
 	g.mu.Lock()
 	s := g.sessionOf(b.ID, leg)
-	s.up, s.waiting = false, true
+	s.up = false
+	s.waiting = true
 	was := *s
 	g.mu.Unlock()
 	var err error
@@ -161,7 +164,8 @@ func (g *gateway) Forget(b model.Bearer, leg model.Leg) bool {
 
 // stop returns nil if the gateway no longer has a session.
 func (g *gateway) stop(ctx context.Context, id model.ID, session string) error {
-	if _, err := g.ask(ctx, stop, session, identify(id)); resultOf(err) != diameter.UnknownSession {
+	_, err := g.ask(ctx, stop, session, identify(id))
+	if resultOf(err) != diameter.UnknownSession {
 		return err
 	}
 	return nil

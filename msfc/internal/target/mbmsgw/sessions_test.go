@@ -161,7 +161,8 @@ func TestReloads(t *testing.T) {
 	check.Equal(t, "connections", r.gw.Connections(), 1)
 
 	// Another gateway takes over under the same name, and then one under its own.
-	r.gw, r.seen = r.addGateway("second"), 0
+	r.gw = r.addGateway("second")
+	r.seen = 0
 	r.options.Targets = r.options.Targets[1:]
 	r.target().Name = "lte"
 	r.reload()
