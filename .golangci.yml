@@ -1,5 +1,6 @@
 version: "2"
 run:
+  allow-parallel-runners: true
   build-tags: [vm, install]
 linters:
   enable:
@@ -8,8 +9,13 @@ linters:
     - depguard
     - errorlint
     - forbidigo
+    - funlen
+    - gocognit
     - gocritic
+    - lll
     - misspell
+    - nakedret
+    - nestif
     - noctx
     - nolintlint
     - revive
@@ -17,6 +23,16 @@ linters:
     - unparam
     - usetesting
   settings:
+    funlen:
+      lines: 80
+      statements: 50
+    gocognit:
+      min-complexity: 15
+    lll:
+      line-length: 120
+      tab-width: 4
+    nakedret:
+      max-func-lines: 0
     forbidigo:
       analyze-types: true
       forbid:
@@ -40,7 +56,9 @@ linters:
             - github.com/tidwall/btree
             - golang.org/x/sync/errgroup
             - github.com/msf-gateway/msf/tmgimap
+            - github.com/msf-gateway/msf/internal/backoff
             - github.com/msf-gateway/msf/internal/processing
+            - github.com/msf-gateway/msf/internal/wakeup
             - github.com/msf-gateway/msf/msfc/internal/admission
             - github.com/msf-gateway/msf/msfc/internal/area
             - github.com/msf-gateway/msf/msfc/internal/delivery
@@ -91,7 +109,10 @@ linters:
           list-mode: lax
           allow:
             - github.com/msf-gateway/msf/dataplane/
+            - github.com/msf-gateway/msf/internal/backoff
+            - github.com/msf-gateway/msf/internal/ipchecksum
             - github.com/msf-gateway/msf/internal/processing
+            - github.com/msf-gateway/msf/internal/wakeup
           deny:
             - {pkg: github.com/msf-gateway/msf, desc: the engines know neither Diameter nor PFCP}
         mcx:

@@ -22,13 +22,17 @@ if [ -n "$$missing" ]; then \
 fi
 endef
 
-.PHONY: build package test test-install test-vm test-vm-quick fuzz lint generate check-generated
+.PHONY: build package check test test-install test-vm test-vm-quick fuzz lint generate check-generated
 
 build:
 	CGO_ENABLED=0 go build -o bin/ ./cmd/...
 
 package:
 	@deploy/package/build
+
+# Needs no root, and installs no Debian package.
+check: lint
+	MSF_UNIT_ONLY=true go test ./...
 
 test:
 	$(call install,$(PACKAGES))
@@ -67,6 +71,7 @@ fuzz:
 
 lint: $(LINT)
 	go vet -tags vm,install ./...
+	go run ./test/style .
 	$(LINT) run
 
 $(LINT):

@@ -1,9 +1,11 @@
-// Package need lets a test say what it requires of the host. A test whose need
-// is not met is skipped with the reason, or fails if CI=true.
+// Package need lets a test say what it requires of the host. A test whose need is not met is
+// skipped with the reason, or fails if CI=true.
+//
+// `make check` sets MSF_UNIT_ONLY=true. Every test that has a need is then skipped, so that the
+// same quick tests run on every host.
 package need
 
 import (
-	"cmp"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -14,13 +16,28 @@ import (
 // Met ends the test if err says that the host cannot provide what.
 func Met(tb testing.TB, what string, err error) {
 	tb.Helper()
+	Integration(tb, what)
 	if err == nil {
 		return
 	}
 	if os.Getenv("CI") == "true" {
 		tb.Fatalf("needs %s, and CI=true allows no skip: %v", what, err)
 	}
-	tb.Skipf("needs %s: %v", what, err) //nolint:forbidigo // The one place that may skip.
+	skip(tb, "needs "+what+": "+err.Error())
+}
+
+// Integration leaves a test out of `make check`. It is for a test that needs what every host has
+// but a unit test does without, such as the built programs or many seconds of real time.
+func Integration(tb testing.TB, what string) {
+	tb.Helper()
+	if UnitOnly() {
+		skip(tb, "is no unit test, since it needs "+what)
+	}
+}
+
+// UnitOnly reports whether `make check` is running the tests.
+func UnitOnly() bool {
+	return os.Getenv("MSF_UNIT_ONLY") == "true"
 }
 
 // Program returns the path of a program that `make test` installs.
@@ -37,25 +54,7 @@ func Root() string {
 	return filepath.Join(filepath.Dir(file), "..", "..")
 }
 
-// Shared returns a file of the reference material that is kept outside the
-// repository, under $MSF_SHARED.
-func Shared(tb testing.TB, name string) []byte {
+func skip(tb testing.TB, reason string) {
 	tb.Helper()
-	content, err := os.ReadFile(filepath.Join(sharedDir(), name))
-	Met(tb, "reference material under $MSF_SHARED", err)
-	return content
-}
-
-// HasShared is for tests that can check less without that material. With CI=true they may not.
-func HasShared() bool {
-	_, err := os.Stat(sharedDir())
-	return err == nil || os.Getenv("CI") == "true"
-}
-
-func sharedDir() string {
-	dir := cmp.Or(os.Getenv("MSF_SHARED"), filepath.Join("..", "shared"))
-	if filepath.IsAbs(dir) {
-		return dir
-	}
-	return filepath.Join(Root(), dir)
+	tb.Skip(reason) //nolint:forbidigo // This is the one place that may skip.
 }

@@ -104,7 +104,7 @@ func listen(t *testing.T) net.Listener {
 // newRig has one target, and is not running yet.
 func newRig(t *testing.T, s style, o standin.Options) *rig {
 	t.Parallel()
-	if need.HasShared() {
+	if need.HasShared(t, "the OpenAPI files of 3GPP") {
 		judge.Load(t)
 	}
 	r := &rig{T: t, dir: t.TempDir(), halt: func() {}}
@@ -125,7 +125,7 @@ func (r *rig) addCore(name string, s style, o standin.Options, sais ...uint16) *
 			return
 		}
 		line := fmt.Sprintf("%s %s %s", request.Method, request.URL.RequestURI(), body)
-		if need.HasShared() {
+		if need.HasShared(t, "the OpenAPI files of 3GPP") {
 			if err := judge.Check(request, body); err != nil {
 				r.Errorf("%s: %v", line, err)
 			}
