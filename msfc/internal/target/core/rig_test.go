@@ -125,7 +125,7 @@ func (r *rig) addCore(name string, s style, o standin.Options, sais ...uint16) *
 			return
 		}
 		line := fmt.Sprintf("%s %s %s", request.Method, request.URL.RequestURI(), body)
-		if need.HasShared(t, "the OpenAPI files of 3GPP") {
+		if need.HasShared(r, "the OpenAPI files of 3GPP") {
 			if err := judge.Check(request, body); err != nil {
 				r.Errorf("%s: %v", line, err)
 			}
