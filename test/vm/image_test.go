@@ -36,7 +36,8 @@ done`
 // The emulated processor cannot run those that need Intel's instructions.
 const pack = `
 rm -rf "$ROOT/modules" && mkdir "$ROOT/modules"
-modprobe --dirname "$KERNEL" --set-version "$(ls "$KERNEL/lib/modules")" --config /dev/null --show-depends --all $MODULES >"$IMAGE"
+modprobe --dirname "$KERNEL" --set-version "$(ls "$KERNEL/lib/modules")" --config /dev/null \
+	--show-depends --all $MODULES >"$IMAGE"
 number=100
 for module in $(awk '$1 == "insmod" && !/-intel/ && !seen[$2]++ {print $2}' "$IMAGE"); do
 	number=$((number + 1))
@@ -62,7 +63,8 @@ echo "Linux $(uname -r)"
 func shell(t *testing.T, script string, variables ...string) {
 	t.Helper()
 	cmd := exec.CommandContext(t.Context(), "sh", "-ec", "PATH=$PATH:/usr/sbin:/sbin\n"+script)
-	cmd.Dir, cmd.Env = need.Root(), append(os.Environ(), variables...)
+	cmd.Dir = need.Root()
+	cmd.Env = append(os.Environ(), variables...)
 	if output, err := cmd.CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, output)
 	}
@@ -73,7 +75,8 @@ func newRoot(t *testing.T) string {
 	root := t.TempDir()
 	shell(t, addPrograms, "ROOT="+root)
 	if !testing.Short() {
-		first := lab.Releases()[0] // It is the one that put a program on a bond.
+		// The first release put its XDP program on the bond itself, so an upgrade from it is a case of its own.
+		first := lab.Releases()[0]
 		need.Met(t, "the first release in the git history", lab.HasRelease(t.Context(), need.Root(), first))
 		_, err := lab.BuildRelease(t.Context(), need.Root(), first, root+guest.ReleaseDir)
 		check.OK(t, err)

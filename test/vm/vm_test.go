@@ -24,67 +24,95 @@ import (
 
 var only = flag.String("only", "", "run just the tests of test/hosts and dataplane that match this `PATTERN`")
 
-// suite is a test program of the guest's.
+// suite is a test program that runs in the guest.
 type suite struct {
 	program string
-	// tests must each pass. With all, the program's other tests run too.
-	tests []string
-	all   bool
+	// required are the tests that must be seen to pass.
+	required []string
+	// whole runs the program's other tests too.
+	whole bool
 }
 
 var (
 	hostTests = []string{
-		"TestMediaCrossesVirtioNICsInXDP", "TestABondWithoutXDPCrashesNothing", "TestAnActiveBackupBondForwardsOnceAndFailsOver",
-		"TestIPsecThatIsAddedUnderACall", "TestALegStaysInTheVRFOfItsSource",
+		"TestMediaCrossesVirtioNICsInXDP",
+		"TestABondWithoutXDPCrashesNothing",
+		"TestAnActiveBackupBondForwardsOnceAndFailsOver",
+		"TestIPsecThatIsAddedUnderACall",
+		"TestALegStaysInTheVRFOfItsSource",
 	}
 	packetTests   = []string{"TestVLANsInAndOut", "TestBothEnginesRouteAsASocketDoes"}
 	netlinkTests  = []string{"TestOnlyChangesThatMatterAreReported"}
 	endToEndTests = []string{
-		"TestABearersLifeOverSCTP", "TestEverythingOverIPv6", "TestXDPLosesNothingWhileMSFURestarts", "TestXDPLosesNothingInAnUpgrade",
-		"TestMSFUResumesEveryLegByItself", "TestMSFURaisesAnAddressOnlyWhenToldTo", "TestAClockStepExpiresNothing",
-		"TestBehindNATServersAreToldThePublicAddress", "TestATargetsSourceIsFollowedOnReloadAndResumed",
+		"TestABearersLifeOverSCTP",
+		"TestEverythingOverIPv6",
+		"TestXDPLosesNothingWhileMSFURestarts",
+		"TestXDPLosesNothingInAnUpgrade",
+		"TestMSFUResumesEveryLegByItself",
+		"TestMSFURaisesAnAddressOnlyWhenToldTo",
+		"TestAClockStepExpiresNothing",
+		"TestBehindNATServersAreToldThePublicAddress",
+		"TestATargetsSourceIsFollowedOnReloadAndResumed",
 	}
 )
 
-// suitesFor leaves less out of a short run on the older kernel, whose verifier is the stricter.
+// suitesFor returns what to run on a kernel. A short run leaves less out on the older kernel,
+// whose BPF verifier is the stricter one.
 func suitesFor(version string) []suite {
+	hosts := suite{program: "hosts", required: hostTests}
+	dataplane := suite{program: "dataplane", required: packetTests}
+	endToEnd := suite{program: "e2e", required: endToEndTests}
+	route := suite{program: "route", required: netlinkTests, whole: true}
 	switch {
 	case !testing.Short():
-		return []suite{{"hosts", hostTests, true}, {"dataplane", packetTests, true}, {"route", netlinkTests, true}, {"e2e", endToEndTests, false}}
+		hosts.whole = true
+		dataplane.whole = true
+		return []suite{hosts, dataplane, route, endToEnd}
 	case version == "6.1":
-		return []suite{{"hosts", hostTests, false}, {"dataplane", packetTests, true}, {"e2e", endToEndTests, false}}
+		dataplane.whole = true
+		return []suite{hosts, dataplane, endToEnd}
+	default:
+		return []suite{hosts, dataplane}
 	}
-	return []suite{{"hosts", hostTests, false}, {"dataplane", packetTests, false}}
 }
 
-// command shows what a test has logged only if it fails, since the console is slow.
+// onlyFailuresLogs is an awk program that passes what a test has logged only if the test fails,
+// since the guest's console is slow.
+const onlyFailuresLogs = `/^=== |^ +--- PASS/ { next }
+	/^--- FAIL/ { printf "%s", logged }
+	/^--- / { logged = "" }
+	/^--- |--- FAIL|measured:|^The suite/ { print; fflush(); next }
+	{ logged = logged $0 "\n" }
+	END { printf "%s", logged }`
+
+// command returns the line of the guest's script that runs the matching tests of a program.
 func command(program, pattern string) string {
-	const filter = `/^=== |^ +--- PASS/ { next }
-		/^--- FAIL/ { printf "%s", logged }
-		/^--- / { logged = "" }
-		/^--- |--- FAIL|measured:|^The suite/ { print; fflush(); next }
-		{ logged = logged $0 "\n" }
-		END { printf "%s", logged }`
-	run := fmt.Sprintf("%[1]s.test -test.v -test.parallel 1 -test.timeout 30m -test.run '%s' 2>&1 && echo The suite %[1]s passed.", program, pattern)
-	return fmt.Sprintf("(%s) | awk '%s'\n", run, filter)
+	run := fmt.Sprintf("%s.test -test.v -test.parallel 1 -test.timeout 30m -test.run '%s'", program, pattern)
+	return fmt.Sprintf("(%s 2>&1 && echo %s) | awk '%s'\n", run, passed(program), onlyFailuresLogs)
+}
+
+// passed is what the console shows when a program's tests have passed.
+func passed(program string) string {
+	return "The suite " + program + " passed."
 }
 
 // planFor returns the guest's script, and what its console must show.
 func planFor(version string) (script string, expected []string) {
 	expected = []string{"Linux " + version + "."}
 	if *only != "" {
-		return command("hosts", *only) + command("dataplane", *only), append(expected, "The suite hosts passed.", "The suite dataplane passed.", "--- PASS")
+		script = command("hosts", *only) + command("dataplane", *only)
+		return script, append(expected, passed("hosts"), passed("dataplane"), "--- PASS")
 	}
 	script = "msflab demo --scenario paused\n"
 	expected = append(expected, "100 intact: site A", "100 intact: site B, multicast", "engine      xdp")
 	for _, s := range suitesFor(version) {
-		pattern := "^(" + strings.Join(s.tests, "|") + ")$"
-		if s.all {
+		pattern := "^(" + strings.Join(s.required, "|") + ")$"
+		if s.whole {
 			pattern = "."
 		}
 		script += command(s.program, pattern)
-		expected = append(expected, "The suite "+s.program+" passed.")
-		for _, name := range s.tests {
+		expected = append(expected, passed(s.program))
+		for _, name := range s.required {
 			expected = append(expected, "--- PASS: "+name)
 		}
 	}
@@ -107,7 +135,8 @@ func TestOnDebiansKernels(t *testing.T) {
 			script, expected := planFor(version)
 			// The quiet console leaves out the kernel's warnings.
 			script += "dmesg | grep -A 30 -e 'WARNING: CPU' -e 'BUG: '\n"
-			console := run(t, qemu, kernels[0], newImage(t, root, dir, script))
+			image := newImage(t, root, dir, script)
+			console := run(t, qemu, kernels[0], image)
 			check.Equal(t, "what the kernel said of a fault", kernelFault.FindString(console), "")
 			for _, text := range expected {
 				if !strings.Contains(console, text) {
@@ -139,10 +168,11 @@ func run(t *testing.T, qemu, kernel, image string) string {
 	var console strings.Builder
 	// The firmware's escape sequences would clear the terminal.
 	plain := strings.NewReplacer("\r", "", "\x1b", "")
-	for lines := bufio.NewScanner(output); lines.Scan(); {
+	lines := bufio.NewScanner(output)
+	for lines.Scan() {
 		line := plain.Replace(lines.Text())
 		console.WriteString(line + "\n")
-		// The cables are meant to lead nowhere else.
+		// QEMU warns of each cable that has no way out, which is how they are meant to be.
 		if !strings.Contains(line, "is not connected to host network") {
 			_, _ = fmt.Fprintln(t.Output(), line) // It goes to the test's own log.
 		}
