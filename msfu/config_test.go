@@ -3,9 +3,11 @@ package msfu
 import (
 	"fmt"
 	"testing"
+	"time"
 
 	"github.com/msf-gateway/msf/dataplane"
 	"github.com/msf-gateway/msf/internal/config"
+	"github.com/msf-gateway/msf/msfu/internal/sessions"
 	"github.com/msf-gateway/msf/test/check"
 )
 
@@ -14,14 +16,26 @@ func parse(text string) (*Config, error) {
 	return c, config.Read("msfu.yaml", []byte(text), c.read)
 }
 
+// pfcpSection is a first line for files whose other keys are tested.
+const pfcpSection = "pfcp: {listen: 127.0.0.2:8805, controllers: 127.0.0.1}\n"
+
 func TestDefaults(t *testing.T) {
-	c := check.Must(parse("pfcp: {listen: 127.0.0.2:8805, controllers: 127.0.0.1}\nmb2u: {address: 192.0.2.1}"))
-	check.Equal(t, "the engine", c.engine, dataplane.Options{Kind: dataplane.Auto, Ports: [2]uint16{20000, 29999}, PinDir: "/sys/fs/bpf/msfu"})
-	check.Equal(t, "the rest", fmt.Sprint(c.sessions.Dir, " ", c.admin.Listen, c.perBearer, c.sessions), "/var/lib/msfu 127.0.0.1:9869 false {[20000 29999] 0 2s /var/lib/msfu}")
+	c := check.Must(parse(pfcpSection + "mb2u: {address: 192.0.2.1}"))
+
+	ports := [2]uint16{20000, 29999}
+	engine := dataplane.Options{Kind: dataplane.Auto, Ports: ports, PinDir: "/sys/fs/bpf/msfu"}
+	check.Equal(t, "engine", c.engine, engine)
+	check.Equal(t, "sessions", c.sessions, sessions.Options{Ports: ports, Burst: 2 * time.Second, Dir: "/var/lib/msfu"})
+	check.Equal(t, "admin.listen", c.admin.Listen.String(), "127.0.0.1:9869")
+	check.Equal(t, "admin.bearer_metrics", c.bearerMetrics, false)
 }
 
 func TestEveryMistakeIsReported(t *testing.T) {
-	_, err := parse("pfcp: {listen: 127.0.0.2:8805, controllers: ['::1']}\nmb2u: {address: 0.0.0.0, ports: 80-90}\nengine: dpdk\nmulticast: {ttl: 0}\npolicing: {burst: 2}")
+	_, err := parse(`pfcp: {listen: 127.0.0.2:8805, controllers: ['::1']}
+mb2u: {address: 0.0.0.0, ports: 80-90}
+engine: dpdk
+multicast: {ttl: 0}
+policing: {burst: 2}`)
 	check.Contains(t, fmt.Sprint(err), ":1: pfcp.controllers[0]", ":2: mb2u.address", ":2: mb2u.ports", ":3: engine",
 		`:4: multicast.ttl: "0" is not a TTL; want 1 to 255, or keep`, ":5: policing.burst")
 }
@@ -36,38 +50,42 @@ func TestFloatingAddresses(t *testing.T) {
 		"{interface: mb2}":                                           `missing key "address"`,
 		"{interface: mb2, spare_for: []}":                            "mb2u.spare_for",
 	} {
-		c, err := parse("pfcp: {listen: 127.0.0.2:8805, controllers: 127.0.0.1}\nmb2u: " + mb2u)
+		c, err := parse(pfcpSection + "mb2u: " + mb2u)
 		got := fmt.Sprint(err)
 		if err == nil {
-			got = fmt.Sprintf("%s %s %s", c.mb2u.own, c.mb2u.on, c.mb2u.canTake)
+			got = fmt.Sprintf("%s %s %s", c.mb2u.own, c.mb2u.floatsOn, c.mb2u.canTake)
 		}
 		check.Contains(t, got, want)
 	}
 }
 
 func TestAdvertise(t *testing.T) {
-	for mb2u, want := range map[string]string{
-		"{address: 10.44.1.8, advertise: 198.18.5.8}":                   "advertises 198.18.5.8",
-		"{address: 10.44.1.8, advertise: '2001:db8::8'}":                "mb2u.advertise: 2001:db8::8 has another IP version",
-		"{address: 10.44.1.8, advertise: 0.0.0.0}":                      "mb2u.advertise: 0.0.0.0 is not the address of one host",
-		"{interface: mb2, spare_for: 10.44.1.8, advertise: 198.18.5.8}": "mb2u.advertise: needs mb2u.address",
+	for _, test := range []struct{ mb2u, want string }{
+		{"{address: 10.44.1.8, advertise: 198.18.5.8}", "advertises 198.18.5.8"},
+		{"{address: 10.44.1.8, advertise: '2001:db8::8'}", "mb2u.advertise: 2001:db8::8 has another IP version"},
+		{"{address: 10.44.1.8, advertise: 0.0.0.0}", "mb2u.advertise: 0.0.0.0 is not the address of one host"},
+		{"{interface: mb2, spare_for: 10.44.1.8, advertise: 198.18.5.8}", "mb2u.advertise: needs mb2u.address"},
 	} {
-		c, err := parse("pfcp: {listen: 127.0.0.2:8805, controllers: 127.0.0.1}\nmb2u: " + mb2u)
+		c, err := parse(pfcpSection + "mb2u: " + test.mb2u)
 		got := fmt.Sprint(err)
 		if err == nil {
 			got = fmt.Sprint("advertises ", c.mb2u.advertise)
 		}
-		check.Contains(t, got, want)
+		check.Contains(t, got, test.want)
 	}
 }
 
 func TestAStateDirectoryHasOneUser(t *testing.T) {
 	dir := t.TempDir()
-	first := check.Must(lockState(dir))
-	_, err := lockState(dir)
+	first := check.Must(lockStateDir(dir))
+
+	_, err := lockStateDir(dir)
 	check.Contains(t, fmt.Sprint(err), "in use by a running msfu")
-	c := check.Must(parse("pfcp: {listen: 127.0.0.2:8805, controllers: 127.0.0.1}\nmb2u: {address: 192.0.2.1}\nxdp: {pin_dir: " + dir + "/pins}\nstate: {dir: " + dir + "}"))
+	rest := fmt.Sprintf("mb2u: {address: 192.0.2.1}\nxdp: {pin_dir: %s/pins}\nstate: {dir: %s}", dir, dir)
+	c := check.Must(parse(pfcpSection + rest))
 	check.Contains(t, fmt.Sprint(Unload(c)), "in use by a running msfu")
+
 	check.OK(t, first.Close())
-	check.OK(t, check.Must(lockState(dir)).Close())
+	second := check.Must(lockStateDir(dir))
+	check.OK(t, second.Close())
 }

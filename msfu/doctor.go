@@ -13,28 +13,33 @@ import (
 // Doctor writes what this host would do with each interface, and with tunnels to some addresses
 // from a source, which may be zero. It changes nothing. Its error says why [Run] would fail.
 func Doctor(w io.Writer, c *Config, tunnels []netip.AddrPort, source netip.Addr, dscp uint8) error {
-	o := c.mb2u.withEntrances(c.engine)
-	present, err := c.mb2u.present()
+	options := c.mb2u.withIngressInterface(c.engine)
+	present, err := c.mb2u.addressAtStart()
 	if err != nil {
 		return err
 	}
-	o.Addr = cmp.Or(present, c.mb2u.own)
-	if !o.Addr.IsValid() {
-		o.Addr = c.mb2u.canTake[0] // A pure spare has at least one.
+	options.Addr = cmp.Or(present, c.mb2u.own)
+	if !options.Addr.IsValid() {
+		options.Addr = c.mb2u.canTake[0] // A node that is only a spare has at least one.
 	}
+
 	sample := dataplane.Bearer{Treatment: dataplane.Treatment{Marked: true, DSCP: dscp}}
 	for _, to := range tunnels {
 		sample.Legs = append(sample.Legs, dataplane.Leg{Tunnel: to, Source: source})
 	}
-	if err := dataplane.Doctor(w, o, c.mb2u.on != "", sample); err != nil {
+	if err := dataplane.Doctor(w, options, c.mb2u.isFloating(), sample); err != nil {
 		return err
 	}
-	return errors.Join(checkListener("pfcp.listen", c.pfcp.Addr()), checkListener("admin.listen", c.admin.Listen.Addr()))
+
+	pfcpErr := checkListener("pfcp.listen", c.pfcp.Addr())
+	adminErr := checkListener("admin.listen", c.admin.Listen.Addr())
+	return errors.Join(pfcpErr, adminErr)
 }
 
 func checkListener(key string, addr netip.Addr) error {
 	if cannotBind(addr) {
-		return fmt.Errorf("it would not start on this host: %s: %s is not an address of this host, or is in a VRF", key, addr)
+		return fmt.Errorf("it would not start on this host: %s: %s is not an address of this host, or is in a VRF",
+			key, addr)
 	}
 	return nil
 }

@@ -9,24 +9,27 @@ import (
 	"github.com/msf-gateway/msf/internal/pfcp"
 )
 
-// reloader applies who may use the admin endpoint, and who may control the node. Any
-// other key concerns the engine or a socket, and needs a restart.
-func reloader(c *Config, admin *daemon.Admin, endpoint *pfcp.Endpoint, log *slog.Logger) *daemon.Reloader {
+// newReloader returns a reloader that applies who may use the admin endpoint, and who may control
+// the node. Any other key concerns the engine or a socket, and needs a restart.
+func newReloader(c *Config, admin *daemon.Admin, endpoint *pfcp.Endpoint, log *slog.Logger) *daemon.Reloader {
+	liveKeys := []string{"admin.tls.*", "admin.users", "pfcp.controllers"}
 	source := c.source
-	return daemon.NewReloader("msfu", source, log, func(context.Context) (daemon.Report, *config.Source) {
+
+	reload := func(context.Context) (daemon.Report, *config.Source) {
 		var next *Config
-		changes, err := source.Reload([]string{"admin.tls.*", "admin.users", "pfcp.controllers"}, func(top *config.Section) {
+		changes, err := source.Reload(liveKeys, func(top *config.Section) {
 			next = &Config{}
 			next.read(top)
 		})
-		if err == nil {
-			err = admin.Update(next.admin)
-		}
 		if err != nil {
+			return daemon.Refusal(err), source
+		}
+		if err := admin.Update(next.admin); err != nil {
 			return daemon.Refusal(err), source
 		}
 		endpoint.SetPeers(next.controllers)
 		source = next.source
 		return daemon.Report{Applied: changes.Live, Restart: changes.Restart, Warnings: next.Warnings()}, source
-	})
+	}
+	return daemon.NewReloader("msfu", source, log, reload)
 }

@@ -1,4 +1,10 @@
-// Package msfu is the user-plane process: PFCP in, calls on an engine out.
+// Package msfu is the user-plane process. It takes PFCP sessions from msfc, and has an engine of
+// package dataplane forward each one's media.
+//
+// Start with [Run], which opens the parts in order. internal/sessions accepts or refuses each PFCP
+// request, internal/store keeps the sessions across a restart, and dataplane.go starts and stops
+// the engine as the MB2-U address comes and goes. No media packet passes through this package:
+// the comment of package dataplane says where one is dropped.
 package msfu
 
 import (
@@ -21,20 +27,17 @@ import (
 
 // Run serves until ctx is done.
 func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
-	state, err := lockState(c.sessions.Dir)
+	stateDir, err := lockStateDir(c.sessions.Dir)
 	if err != nil {
 		return fmt.Errorf("state.dir: %w", err)
 	}
-	defer func() { err = errors.Join(err, state.Close()) }()
+	defer func() { err = errors.Join(err, stateDir.Close()) }()
 
-	var fixed netip.Addr
-	if c.mb2u.on == "" {
-		fixed = c.mb2u.own
-	}
-	awaitAddresses(ctx, log, c.admin.Listen.Addr(), c.pfcp.Addr(), fixed)
+	awaitAddresses(ctx, log, c.fixedAddresses()...)
 	if ctx.Err() != nil {
 		return nil
 	}
+
 	// The sockets come before the engine, so that a start that is going to fail
 	// leaves alone the media of the run before.
 	admin, err := daemon.ListenAdmin(c.admin)
@@ -42,66 +45,106 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, admin.Close()) }()
+
 	store.WarnOfLostFiles(c.sessions.Dir, log)
 	stamp := store.OpenStamp(c.sessions.Dir, log)
-	endpoint, err := pfcp.Listen(pfcp.Options{Listen: c.pfcp, Started: stamp.Advance(), Peers: c.controllers, Log: log})
+	started := stamp.Advance()
+	endpoint, err := pfcp.Listen(pfcp.Options{Listen: c.pfcp, Started: started, Peers: c.controllers, Log: log})
 	if err != nil {
 		return fmt.Errorf("pfcp.listen: %w", err)
 	}
-	plane, err := openPlane(c.mb2u, c.engine, log)
+
+	plane, err := openDataPlane(c.mb2u, c.engine, log)
 	if err != nil {
 		return errors.Join(err, endpoint.Close())
 	}
 	defer func() { err = errors.Join(err, plane.close()) }()
+
 	table, err := sessions.Open(plane, endpoint, c.sessions, log)
 	if err != nil {
 		return errors.Join(err, endpoint.Close())
 	}
 	defer table.Close()
-	terms, journal := table.Files()
-	files := stateFiles{stamp: stamp, terms: terms, journal: journal}
 
-	var serving sync.WaitGroup
-	serving.Go(func() { endpoint.Serve(table.Handle) })
-	serving.Go(func() {
-		watchAddress(ctx, plane, func() {
-			log.Error("the MB2-U address has left its interface; it is raised again when a controller assigns it")
-			endpoint.Restamp(stamp.Advance())
-		})
-	})
-	serving.Go(func() { files.retryWrites(ctx) })
-	defer serving.Wait()
-	reloads := reloader(c, admin, endpoint, log)
-	defer reloads.OnHangup(ctx)()
-	collectors := []prometheus.Collector{metrics(plane), files.metrics(), reloads}
-	if c.perBearer {
-		collectors = append(collectors, bearerMetrics(plane))
+	n := node{config: c, log: log, admin: admin, endpoint: endpoint, stamp: stamp, plane: plane, table: table}
+	return n.serve(ctx)
+}
+
+// fixedAddresses returns the addresses that the host must have before msfu can start.
+func (c *Config) fixedAddresses() []netip.Addr {
+	addrs := []netip.Addr{c.admin.Listen.Addr(), c.pfcp.Addr()}
+	if !c.mb2u.isFloating() {
+		addrs = append(addrs, c.mb2u.own)
 	}
-	admin.Serve(log, func() error { return nil }, collectors...)
-	serves := log
-	holding := plane.Holding()
+	return addrs
+}
+
+// node holds the parts that [Run] has opened.
+type node struct {
+	config   *Config
+	log      *slog.Logger
+	admin    *daemon.Admin
+	endpoint *pfcp.Endpoint
+	stamp    *store.Stamp
+	plane    *dataPlane
+	table    *sessions.Table
+}
+
+// serve runs the parts until ctx is done, and then closes the PFCP endpoint.
+func (n *node) serve(ctx context.Context) error {
+	terms, journal := n.table.Files()
+	files := stateFiles{stamp: n.stamp, terms: terms, journal: journal}
+
+	var workers sync.WaitGroup
+	defer workers.Wait()
+	workers.Go(func() { n.endpoint.Serve(n.table.Handle) })
+	workers.Go(func() { n.plane.watchAddress(ctx, n.reportLostAddress) })
+	workers.Go(func() { files.retryWrites(ctx) })
+
+	reloader := newReloader(n.config, n.admin, n.endpoint, n.log)
+	stopReloading := reloader.OnHangup(ctx)
+	defer stopReloading()
+
+	collectors := []prometheus.Collector{newEngineMetrics(n.plane), files.metrics(), reloader}
+	if n.config.bearerMetrics {
+		collectors = append(collectors, newBearerMetrics(n.plane))
+	}
+	alwaysReady := func() error { return nil }
+	n.admin.Serve(n.log, alwaysReady, collectors...)
+
+	log := n.log
+	holding := n.plane.Holding()
 	if holding.Addr.IsValid() {
-		serves = log.With("mb2u", holding.Addr, "engine", holding.Engine)
+		log = log.With("mb2u", holding.Addr, "engine", holding.Engine)
 	}
-	serves.Info("msfu is running", "pfcp", c.pfcp)
+	log.Info("msfu is running", "pfcp", n.config.pfcp)
+
 	<-ctx.Done()
-	return endpoint.Close()
+	return n.endpoint.Close()
+}
+
+// reportLostAddress changes the Recovery Time Stamp, so that the controllers associate again.
+func (n *node) reportLostAddress() {
+	n.log.Error("the MB2-U address has left its interface; it is added again when a controller assigns it")
+	n.endpoint.Restamp(n.stamp.Advance())
 }
 
 // Unload stops the forwarding that an ended process left in the kernel, and removes
 // its floating address.
 func Unload(c *Config) error {
-	// A running socket engine holds no pins, so only its state shows that it goes on forwarding.
-	_, absent := os.Stat(c.sessions.Dir)
-	if absent == nil {
-		state, err := lockState(c.sessions.Dir)
+	// A running socket engine holds no pins, so only the lock on its state shows that it is forwarding.
+	_, err := os.Stat(c.sessions.Dir)
+	hasState := err == nil
+	if hasState {
+		stateDir, err := lockStateDir(c.sessions.Dir)
 		if err != nil {
 			return fmt.Errorf("state.dir: %w", err)
 		}
-		defer state.Close()
+		defer stateDir.Close()
 	}
+
 	if err := dataplane.Unload(c.engine.PinDir); err != nil {
 		return err
 	}
-	return c.mb2u.lowerAllBut(netip.Addr{})
+	return c.mb2u.removeFloatingExcept(netip.Addr{})
 }

@@ -10,35 +10,33 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sys/unix"
 
+	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/msfu/internal/store"
 )
 
-// stateFiles are those in the state directory. Their faults do not touch readiness, since msfu serves without them.
+// stateFiles are the files in the state directory. Their faults do not affect readiness, since
+// msfu serves without them.
 type stateFiles struct {
 	stamp   *store.Stamp
 	terms   *store.Terms
 	journal *store.Journal
 }
 
-// retryWrites returns when ctx is done. The journal retries its own.
+// retryWrites repeats failed writes each second, until ctx is done. The journal retries by itself.
 func (f stateFiles) retryWrites(ctx context.Context) {
-	for {
-		select {
-		case <-time.After(time.Second):
-			f.stamp.Retry()
-			f.terms.Retry()
-		case <-ctx.Done():
-			return
-		}
+	for backoff.Sleep(ctx, time.Second) {
+		f.stamp.Retry()
+		f.terms.Retry()
 	}
 }
 
 func (f stateFiles) metrics() prometheus.Collector {
-	failing := prometheus.NewDesc("msfu_state_files_failing", "State files whose last write failed.", nil, nil)
-	damaged := prometheus.NewDesc("msfu_state_files_damaged", "State files that could not be read in full at this start.", nil, nil)
+	failing := newDesc("msfu_state_files_failing", "State files whose last write failed.")
+	damaged := newDesc("msfu_state_files_damaged", "State files that could not be read in full at this start.")
 	return prometheus.CollectorFunc(func(out chan<- prometheus.Metric) {
-		scrape(out).gauge(failing, countTrue(f.stamp.IsFailing(), f.terms.IsFailing(), f.journal.IsFailing()))
-		scrape(out).gauge(damaged, countTrue(f.stamp.WasDamaged(), f.terms.WasDamaged(), f.journal.WasDamaged()))
+		s := scrape(out)
+		s.gauge(failing, countTrue(f.stamp.IsFailing(), f.terms.IsFailing(), f.journal.IsFailing()))
+		s.gauge(damaged, countTrue(f.stamp.WasDamaged(), f.terms.WasDamaged(), f.journal.WasDamaged()))
 	})
 }
 
@@ -51,8 +49,8 @@ func countTrue(conditions ...bool) (n int) {
 	return n
 }
 
-// lockState returns the state directory, which is locked until it is closed.
-func lockState(path string) (*os.File, error) {
+// lockStateDir returns the state directory, which stays locked until it is closed.
+func lockStateDir(path string) (*os.File, error) {
 	if err := os.MkdirAll(path, 0o700); err != nil {
 		return nil, err
 	}
@@ -60,15 +58,26 @@ func lockState(path string) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	err = unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB)
-	if errors.Is(err, unix.EWOULDBLOCK) {
-		err = errors.New("in use by a running msfu")
-	} else if err == nil {
-		// Wrong rights are a mistake to be mended now. A failing disk is to be lived with.
-		err = unix.Faccessat(unix.AT_FDCWD, path, unix.W_OK, unix.AT_EACCESS)
-		if !errors.Is(err, unix.EACCES) {
-			return dir, nil
-		}
+	if err := lockForWriting(dir); err != nil {
+		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), dir.Close())
 	}
-	return nil, errors.Join(fmt.Errorf("%s: %w", path, err), dir.Close())
+	return dir, nil
+}
+
+func lockForWriting(dir *os.File) error {
+	err := unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+	if errors.Is(err, unix.EWOULDBLOCK) {
+		return errors.New("in use by a running msfu")
+	}
+	if err != nil {
+		return err
+	}
+
+	// Wrong permissions are a mistake that the operator should fix now. Any other error is
+	// a failing disk, with which msfu still serves.
+	err = unix.Faccessat(unix.AT_FDCWD, dir.Name(), unix.W_OK, unix.AT_EACCESS)
+	if errors.Is(err, unix.EACCES) {
+		return err
+	}
+	return nil
 }

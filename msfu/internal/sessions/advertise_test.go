@@ -42,7 +42,8 @@ func TestASpareAdvertisesWhatTheAddressWasKnownAs(t *testing.T) {
 	c.holding.Advertise = netip.MustParseAddr("198.18.5.1")
 	c.holding.CanTake = []netip.Addr{mb2u, other}
 
-	c.expect(c.Claim(pfcp.Claim{Cluster: "a", Assign: true, Addr: other, Advertise: netip.MustParseAddr("198.18.5.2")}), accepted)
+	otherAdvertised := netip.MustParseAddr("198.18.5.2")
+	c.expect(c.Claim(pfcp.Claim{Cluster: "a", Assign: true, Addr: other, Advertise: otherAdvertised}), accepted)
 	check.Equal(t, "at the other's address", c.establishAt(1, ""), "198.18.5.2:1")
 	c.claim("a", 0)
 	check.Equal(t, "after a claim that assigns nothing", c.establishAt(2, ""), "198.18.5.2:2")

@@ -29,7 +29,9 @@ func (c *controller) claim(cluster string, term uint64) {
 
 func (c *controller) expectFenced(cluster string, term uint64) {
 	c.Helper()
-	check.Equal(c, "fenced", pfcp.IsFenced(c.expect(c.Claim(pfcp.Claim{Cluster: cluster, Term: term, Assign: true}), ie.CauseRequestRejected).Err()), true)
+	request := c.Claim(pfcp.Claim{Cluster: cluster, Term: term, Assign: true})
+	response := c.expect(request, ie.CauseRequestRejected)
+	check.Equal(c, "fenced", pfcp.IsFenced(response.Err()), true)
 }
 
 func (c *controller) restart(e *engine) {
@@ -47,7 +49,10 @@ func TestANewLeaderTakesOverAndTheOldChangesNothing(t *testing.T) {
 	check.Equal(t, "revoked", fmt.Sprint(c.revoked), "[127.0.0.1:8805]")
 
 	c.at(1).expectFenced("a", 5)
-	for _, request := range []*pfcp.Message{pfcp.Delete(seid), pfcp.Modify(seid, session(0)), c.Establish(12, session(0)), c.Sweep(), c.QueryTotals()} {
+	requests := []*pfcp.Message{
+		pfcp.Delete(seid), pfcp.Modify(seid, session(0)), c.Establish(12, session(0)), c.Sweep(), c.QueryTotals(),
+	}
+	for _, request := range requests {
 		c.at(1).expect(request, noAssociation)
 		c.port++
 		c.at(2).expect(request, noAssociation)
@@ -114,7 +119,7 @@ func TestAControllerThatLostItsStateSweepsItsOldSessions(t *testing.T) {
 	c.expectPorts(1, 3)
 }
 
-// Two that should be one would give the same TMGI to different talk groups.
+// Two clusters that should be one would give the same TMGI to different talk groups.
 func TestTwoClustersAreWarnedOf(t *testing.T) {
 	const warning = "different states use this node"
 	c := started(t)
@@ -160,7 +165,8 @@ func TestAssigningAnAddress(t *testing.T) {
 		return c.expect(c.Claim(pfcp.Claim{Cluster: "a", Assign: true, Addr: addr}), cause)
 	}
 	c.establish(10, 0, 1)
-	check.Equal(t, "a fixed address", check.Must(assign(other, accepted).Holding()), pfcp.Holding{Own: mb2u, Addr: mb2u})
+	holding := check.Must(assign(other, accepted).Holding())
+	check.Equal(t, "a fixed address", holding, pfcp.Holding{Own: mb2u, Addr: mb2u})
 	c.holding.CanTake = []netip.Addr{mb2u, other}
 	assign(other.Next(), ie.CauseRuleCreationModificationFailure)
 	assign(mb2u, accepted)

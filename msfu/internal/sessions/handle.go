@@ -21,43 +21,71 @@ func (t *Table) Handle(from netip.AddrPort, request *pfcp.Message) *pfcp.Message
 	return response
 }
 
-// dispatch returns a response only if a plain one will not do.
-func (t *Table) dispatch(from netip.AddrPort, request *pfcp.Message) (response *pfcp.Message, theirSEID uint64, err error) {
-	c := t.find(func(c *cluster) bool { return c.holder == from })
-	switch {
-	case request.Type == message.MsgTypeAssociationSetupRequest:
+// dispatch serves a request. It returns a response only if that needs more than a cause.
+func (t *Table) dispatch(
+	from netip.AddrPort, request *pfcp.Message,
+) (response *pfcp.Message, controllerSEID uint64, err error) {
+	if request.Type == message.MsgTypeAssociationSetupRequest {
 		response, err = t.associate(from, request)
 		return response, 0, err
-	case c == nil:
+	}
+	c := t.findCluster(func(c *cluster) bool { return c.associated == from })
+	if c == nil {
 		return nil, 0, pfcp.NoAssociation()
-	case request.Type == message.MsgTypeSessionEstablishmentRequest:
+	}
+
+	switch request.Type {
+	case message.MsgTypeSessionEstablishmentRequest:
 		return t.establish(c, request)
-	case request.Type == message.MsgTypeSessionModificationRequest, request.Type == message.MsgTypeSessionDeletionRequest:
-		s := c.byOurs[request.SEID]
-		switch {
-		case s == nil:
+	case message.MsgTypeSessionModificationRequest, message.MsgTypeSessionDeletionRequest:
+		s := c.byLocalSEID[request.SEID]
+		if s == nil {
 			return nil, 0, pfcp.Reject(ie.CauseSessionContextNotFound, 0, "no such session")
-		case request.Type == message.MsgTypeSessionDeletionRequest:
-			return nil, s.SEID, t.remove(s)
-		case request.AsksUsage():
-			return t.endpoint.Self().ReportUsage(request, s.SEID, t.usage(s)), s.SEID, nil
-		default:
-			return nil, s.SEID, t.modify(s, request)
 		}
+		response, err = t.serveSessionRequest(s, request)
+		return response, s.SEID, err
+	default:
+		response, err = t.serveNodeRequest(c, request)
+		return response, 0, err
+	}
+}
+
+func (t *Table) serveSessionRequest(s *session, request *pfcp.Message) (*pfcp.Message, error) {
+	switch {
+	case request.Type == message.MsgTypeSessionDeletionRequest:
+		return nil, t.remove(s)
+	case request.AsksUsage():
+		return t.endpoint.Self().ReportUsage(request, s.SEID, t.usage(s)), nil
+	default:
+		return nil, t.modify(s, request)
+	}
+}
+
+func (t *Table) serveNodeRequest(c *cluster, request *pfcp.Message) (*pfcp.Message, error) {
+	switch {
 	case request.AsksTotals():
 		totals, err := t.totals()
 		if err != nil {
-			return nil, 0, err
+			return nil, err
 		}
-		return t.endpoint.Self().ReportTotals(request, totals), 0, nil
+		return t.endpoint.Self().ReportTotals(request, totals), nil
 	case request.Type == message.MsgTypeSessionSetDeletionRequest && request.IsSweep():
-		return nil, 0, t.sweep(c)
+		return nil, t.sweep(c)
 	case request.Type == message.MsgTypeAssociationReleaseRequest:
-		c.retainAll()
-		if err = t.sweep(c); err == nil {
-			t.dismiss(c, from)
-		}
-		return nil, 0, err
+		return nil, t.releaseAssociation(c)
+	default:
+		return nil, pfcp.Reject(ie.CauseServiceNotSupported, 0, "not part of the profile")
 	}
-	return nil, 0, pfcp.Reject(ie.CauseServiceNotSupported, 0, "not part of the profile")
+}
+
+func noResources(why string) error {
+	return pfcp.Reject(ie.CauseNoResourcesAvailable, 0, why)
+}
+
+func badIngress(why string) error {
+	return pfcp.Reject(ie.CauseRuleCreationModificationFailure, pfcp.LocalIngressTunnel, why)
+}
+
+func badLegs(why string) error {
+	return pfcp.Reject(ie.CauseRuleCreationModificationFailure, ie.CreateFAR, why)
 }

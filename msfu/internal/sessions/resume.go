@@ -16,6 +16,7 @@ func (t *Table) resume(saved store.Saved) error {
 		t.journal.Reset(t.addr, nil)
 		return nil
 	}
+
 	var resumed []store.Session
 	for _, port := range slices.Sorted(maps.Keys(saved.Sessions)) {
 		s := saved.Sessions[port]
@@ -28,14 +29,17 @@ func (t *Table) resume(saved store.Saved) error {
 		}
 		resumed = append(resumed, s)
 	}
+
 	for _, port := range t.engine.Inherited() {
-		t.orphans[port] = t.free.take(port)
+		t.orphans[port] = t.freePorts.take(port)
 	}
 	if len(saved.Sessions)+len(t.orphans) > 0 {
-		t.log.Info("sessions resumed", "resumed", len(resumed), "stored", len(saved.Sessions), "only_in_xdp", len(t.orphans))
+		t.log.Info("sessions resumed",
+			"resumed", len(resumed), "stored", len(saved.Sessions), "only_in_xdp", len(t.orphans))
 	}
-	t.known = saved.Complete && len(t.orphans) == 0
-	if t.known {
+
+	t.allBearersKnown = saved.Complete && len(t.orphans) == 0
+	if t.allBearersKnown {
 		if err := t.engine.TakeOver(); err != nil {
 			return err
 		}
@@ -45,51 +49,57 @@ func (t *Table) resume(saved store.Saved) error {
 }
 
 func (t *Table) resumeOne(stored store.Session) error {
-	c := t.named(stored.Cluster)
+	c := t.clusterNamed(stored.Cluster)
 	if c == nil {
 		// The terms are gone, but the sessions still need an owner that can be found.
 		c = newCluster(store.Cluster{Name: stored.Cluster})
-		if t.lastAt(stored.Controller) == nil {
+		if t.clusterLastAt(stored.Controller) == nil {
 			c.Addrs = []netip.Addr{stored.Controller}
 		}
 		t.clusters = append(t.clusters, c)
 	}
-	if c.byTheirs[stored.SEID] != nil || !t.free.take(stored.Port) {
+
+	seidIsTaken := c.byControllerSEID[stored.SEID] != nil
+	if seidIsTaken || !t.freePorts.take(stored.Port) {
 		return errors.New("its SEID is another's, or its port is outside mb2u.ports")
 	}
-	if err := t.put(stored.Port, stored.Rules); err != nil {
-		t.free.free(stored.Port, true)
+	if err := t.putBearer(stored.Port, stored.Rules); err != nil {
+		t.freePorts.release(stored.Port)
 		return err
 	}
 	t.engine.SetRevision(stored.Port, stored.Revision)
 	s := t.add(c, stored)
 	s.retained = true
-	s.announced = true
+	s.portDisclosed = true
 	return nil
 }
 
-// settle ends what an earlier run forwarded and no controller wants.
-func (t *Table) settle() error {
+// removeOrphans ends the bearers that an earlier run forwarded and that no controller has restored,
+// unless a cluster that may own them has yet to sweep.
+func (t *Table) removeOrphans() error {
 	if t.engine == nil {
 		return nil
 	}
 	if len(t.orphans) > 0 {
-		awaited := t.find(func(c *cluster) bool { return c.mayOwnOrphans })
+		awaited := t.findCluster(func(c *cluster) bool { return c.mayOwnOrphans })
 		if awaited != nil {
 			t.log.Warn("bearers that only XDP knows go on, since a controller that has not come back may own them",
-				"bearers", len(t.orphans), "cluster", awaited.Name, "controllers", awaited.Addrs, "if_it_is_gone_delete", t.terms.Path())
+				"bearers", len(t.orphans), "cluster", awaited.Name, "controllers", awaited.Addrs,
+				"if_it_is_gone_delete", t.terms.Path())
 			return nil
 		}
-		t.log.Warn("bearers that only XDP knew are ended, since no controller has restored them", "bearers", len(t.orphans))
+		t.log.Warn("bearers that only XDP knew are ended, since no controller has restored them",
+			"bearers", len(t.orphans))
 	}
+
 	for port := range t.orphans {
 		if err := t.engine.Remove(port); err != nil {
 			return err
 		}
 		delete(t.orphans, port)
-		t.free.free(port, true)
+		t.freePorts.release(port)
 	}
 	err := t.engine.TakeOver()
-	t.known = err == nil
+	t.allBearersKnown = err == nil
 	return err
 }

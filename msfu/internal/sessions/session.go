@@ -19,34 +19,36 @@ import (
 
 // establish makes a session, or replaces the one with the same controller SEID.
 func (t *Table) establish(c *cluster, request *pfcp.Message) (*pfcp.Message, uint64, error) {
-	theirs, want, err := request.Establishment()
+	controllerSEID, want, err := request.Establishment()
 	if err != nil {
-		return nil, theirs, err
+		return nil, controllerSEID, err
 	}
 	if t.engine == nil {
-		return nil, theirs, pfcp.Reject(ie.CauseNoResourcesAvailable, 0, "this node has not been given an MB2-U address")
+		return nil, controllerSEID, noResources("this node has not been given an MB2-U address")
 	}
-	s := c.byTheirs[theirs]
+
+	s := c.byControllerSEID[controllerSEID]
 	if s != nil && !t.leadsTo(want.Ingress, s.Port) {
 		// The controller has forgotten that session, and means a new one.
 		if err := t.remove(s); err != nil {
-			return nil, theirs, err
+			return nil, controllerSEID, err
 		}
 		s = nil
 	}
 	if s != nil {
-		err = t.change(s, want.Rules)
+		err = t.changeRules(s, want.Rules)
 	} else {
-		s, err = t.create(c, theirs, want)
+		s, err = t.create(c, controllerSEID, want)
 	}
 	if err != nil {
-		return nil, theirs, fmt.Errorf("TMGI %s flow %d: %w", want.TMGI, want.Flow, err)
+		return nil, controllerSEID, fmt.Errorf("TMGI %s flow %d: %w", want.TMGI, want.Flow, err)
 	}
+
 	s.retained = false
-	s.announced = true
+	s.portDisclosed = true
 	t.log.Debug("session established", "tmgi", want.TMGI, "flow", want.Flow, "port", s.Port, "legs", len(want.Legs))
 	ingress := cmp.Or(want.Ingress, t.ingress(s.Port))
-	return t.endpoint.Self().Established(request, theirs, s.ours, ingress), theirs, nil
+	return t.endpoint.Self().Established(request, controllerSEID, s.localSEID, ingress), controllerSEID, nil
 }
 
 // ingress returns where the server of a new bearer is told to send.
@@ -60,105 +62,129 @@ func (t *Table) leadsTo(ingress netip.AddrPort, port uint16) bool {
 	return ingress == t.ingress(port) || ingress == netip.AddrPortFrom(t.addr, port)
 }
 
-func (t *Table) create(c *cluster, theirs uint64, want pfcp.Session) (*session, error) {
+// create starts a bearer: at the address that its AS knows, if it is being restored, or else on any port.
+func (t *Table) create(c *cluster, controllerSEID uint64, want pfcp.Session) (*session, error) {
 	restoring := want.Ingress.IsValid()
 	port := want.Ingress.Port()
 	var err error
 	if restoring {
-		err = t.reopen(c, want)
+		err = t.reopenPort(c, want)
 	} else {
-		port, err = t.openAny(c, want.Rules)
+		port, err = t.openAnyPort(c, want.Rules)
 	}
 	if err != nil {
 		return nil, err
 	}
-	s := t.add(c, store.Session{Port: port, Controller: c.holder.Addr(), SEID: theirs})
-	// A bearer that was acknowledged once is worth keeping until a leg comes back.
-	down := t.engine.Down(port)
-	if !restoring && len(down) > 0 && len(down) == len(want.Legs) {
-		return nil, errors.Join(pfcp.Reject(ie.CauseRuleCreationModificationFailure, ie.CreateFAR, "no leg can send: "+strings.Join(down, "; ")), t.remove(s))
+	s := t.add(c, store.Session{Port: port, Controller: c.associated.Addr(), SEID: controllerSEID})
+
+	// Only a new bearer is refused for this. One that was acknowledged before is kept until a leg comes back.
+	downReasons := t.engine.Down(port)
+	allLegsDown := len(downReasons) > 0 && len(downReasons) == len(want.Legs)
+	if allLegsDown && !restoring {
+		refusal := badLegs("no leg can send: " + strings.Join(downReasons, "; "))
+		return nil, errors.Join(refusal, t.remove(s))
 	}
-	t.record(s, want.Rules)
+	t.recordRules(s, want.Rules)
 	return s, nil
 }
 
 func (t *Table) add(c *cluster, stored store.Session) *session {
 	t.lastSEID++
-	s := &session{Session: stored, ours: t.lastSEID}
-	s.join(c)
+	s := &session{Session: stored, localSEID: t.lastSEID}
+	c.addSession(s)
 	t.byPort[s.Port] = s
 	return s
 }
 
-// record notes the rules that the engine has just been given.
-func (t *Table) record(s *session, rules pfcp.Rules) {
-	s.Rules, s.Revision = rules, 1+rand.Uint64N(math.MaxInt64)
+// recordRules stores the rules that the engine has just been given, under a new revision.
+func (t *Table) recordRules(s *session, rules pfcp.Rules) {
+	s.Rules = rules
+	s.Revision = 1 + rand.Uint64N(math.MaxInt64)
 	t.engine.SetRevision(s.Port, s.Revision)
 	t.journal.Put(s.Session)
 }
 
-func (t *Table) change(s *session, rules pfcp.Rules) error {
-	err := t.put(s.Port, rules)
-	if err == nil && !reflect.DeepEqual(rules, s.Rules) {
-		t.record(s, rules)
+func (t *Table) changeRules(s *session, rules pfcp.Rules) error {
+	if err := t.putBearer(s.Port, rules); err != nil {
+		return err
 	}
-	return err
+	if !reflect.DeepEqual(rules, s.Rules) {
+		t.recordRules(s, rules)
+	}
+	return nil
 }
 
-// reopen starts a bearer at the address that its AS already knows.
-func (t *Table) reopen(c *cluster, want pfcp.Session) error {
+// reopenPort starts a bearer at the address that its AS already knows.
+func (t *Table) reopenPort(c *cluster, want pfcp.Session) error {
 	port := want.Ingress.Port()
-	lost := pfcp.Reject(ie.CauseRuleCreationModificationFailure, pfcp.LocalIngressTunnel,
+	unavailable := badIngress(
 		fmt.Sprintf("%s is not free, or does not fit mb2u.address, mb2u.advertise and mb2u.ports", want.Ingress))
 	if !t.leadsTo(want.Ingress, port) {
-		return lost
+		return unavailable
 	}
-	// A retained session on the port is one that the sweep would remove.
-	s := t.byPort[port]
-	if s != nil && (s.cluster != c || !s.retained || t.remove(s) != nil) {
-		return lost
+
+	if occupant, inUse := t.byPort[port]; inUse {
+		sweepWouldRemove := occupant.cluster == c && occupant.retained
+		if !sweepWouldRemove {
+			return unavailable
+		}
+		if err := t.remove(occupant); err != nil {
+			return unavailable
+		}
 	}
-	if !t.orphans[port] && !t.free.take(port) {
-		return lost
+	isOrphan := t.orphans[port]
+	if !isOrphan && !t.freePorts.take(port) {
+		return unavailable
 	}
-	err := t.put(port, want.Rules)
+
+	err := t.putBearer(port, want.Rules)
 	if err == nil {
 		delete(t.orphans, port)
-	} else if !t.orphans[port] {
-		t.free.free(port, true)
+		return nil
+	}
+	if !isOrphan {
+		t.freePorts.release(port)
 	}
 	if errors.Is(err, dataplane.ErrPortTaken) {
-		return lost
+		return unavailable
 	}
 	return err
 }
 
-// openAny starts a bearer on the first rested port that no other program holds.
-func (t *Table) openAny(c *cluster, rules pfcp.Rules) (uint16, error) {
-	free := len(t.free.places)
-	if free > 0 && free <= t.portsKeptFrom(c) {
-		return 0, pfcp.Reject(ie.CauseNoResourcesAvailable, 0, "the free ports in mb2u.ports are kept for the other gateways that use this node")
+// openAnyPort starts a bearer on the first available port that no other program holds.
+func (t *Table) openAnyPort(c *cluster, rules pfcp.Rules) (uint16, error) {
+	free := t.freePorts.count()
+	if free > 0 && free <= t.portsReservedForOthers(c) {
+		return 0, noResources("the free ports in mb2u.ports are kept for the other gateways that use this node")
 	}
-	var tried []uint16
+
+	// Ports that fail go back only at the end, so that each is tried once.
+	var failed []uint16
 	defer func() {
-		for _, port := range tried {
-			t.free.free(port, false)
+		for _, port := range failed {
+			t.freePorts.releaseUnused(port)
 		}
 	}()
-	for port, found := t.free.takeRested(); found; port, found = t.free.takeRested() {
-		err := t.put(port, rules)
+	for {
+		port, found := t.freePorts.takeAvailable()
+		if !found {
+			break
+		}
+		err := t.putBearer(port, rules)
 		if err == nil {
 			return port, nil
 		}
-		tried = append(tried, port)
+		failed = append(failed, port)
 		if !errors.Is(err, dataplane.ErrPortTaken) {
 			return 0, err
 		}
 	}
-	if len(t.free.places) > 0 {
-		return 0, pfcp.Reject(ie.CausePFCPEntityInCongestion, 0, "every free port in mb2u.ports was in use a moment ago")
+
+	if t.freePorts.count() > 0 {
+		const why = "every free port in mb2u.ports was in use a moment ago"
+		return 0, pfcp.Reject(ie.CausePFCPEntityInCongestion, 0, why)
 	}
-	return 0, pfcp.Reject(ie.CauseNoResourcesAvailable, 0, "every port in mb2u.ports is in use")
+	return 0, noResources("every port in mb2u.ports is in use")
 }
 
 func (t *Table) modify(s *session, request *pfcp.Message) error {
@@ -167,24 +193,33 @@ func (t *Table) modify(s *session, request *pfcp.Message) error {
 		return err
 	}
 	if ingress.IsValid() && !t.leadsTo(ingress, s.Port) {
-		return pfcp.Reject(ie.CauseRuleCreationModificationFailure, pfcp.LocalIngressTunnel, "a session cannot move")
+		return badIngress("a session cannot move")
 	}
-	return t.change(s, rules)
+	return t.changeRules(s, rules)
 }
 
-func (t *Table) put(port uint16, rules pfcp.Rules) error {
-	b := dataplane.Bearer{Senders: rules.Senders, IPv4: dataplane.Channel(rules.IPv4), IPv6: dataplane.Channel(rules.IPv6), Processing: rules.Processing}
-	b.Treatment = dataplane.Treatment{
-		Marked: rules.Marked, DSCP: rules.DSCP, MulticastTTL: t.options.MulticastTTL, MaxBitrate: rules.MaxBitrate, Burst: t.options.Burst,
-	}
-	b.Owner = rules.Owner
-	b.Legs = rules.Legs
-	err := t.engine.Put(port, b)
+// putBearer gives the engine a session's rules, and turns its refusals into PFCP causes.
+func (t *Table) putBearer(port uint16, rules pfcp.Rules) error {
+	err := t.engine.Put(port, dataplane.Bearer{
+		Owner:      rules.Owner,
+		Senders:    rules.Senders,
+		Legs:       rules.Legs,
+		IPv4:       dataplane.Channel(rules.IPv4),
+		IPv6:       dataplane.Channel(rules.IPv6),
+		Processing: rules.Processing,
+		Treatment: dataplane.Treatment{
+			Marked:       rules.Marked,
+			DSCP:         rules.DSCP,
+			MulticastTTL: t.options.MulticastTTL,
+			MaxBitrate:   rules.MaxBitrate,
+			Burst:        t.options.Burst,
+		},
+	})
 	switch {
 	case errors.Is(err, dataplane.ErrInvalid):
-		return pfcp.Reject(ie.CauseRuleCreationModificationFailure, ie.CreateFAR, err.Error())
+		return badLegs(err.Error())
 	case errors.Is(err, dataplane.ErrNoResources):
-		return pfcp.Reject(ie.CauseNoResourcesAvailable, 0, err.Error())
+		return noResources(err.Error())
 	default:
 		return err
 	}
@@ -194,10 +229,14 @@ func (t *Table) remove(s *session) error {
 	if err := t.engine.Remove(s.Port); err != nil {
 		return err
 	}
-	s.leave()
+	s.cluster.removeSession(s)
 	delete(t.byPort, s.Port)
 	t.journal.Delete(s.Port)
-	t.free.free(s.Port, s.announced)
+	if s.portDisclosed {
+		t.freePorts.release(s.Port)
+	} else {
+		t.freePorts.releaseUnused(s.Port)
+	}
 	t.log.Debug("session deleted", "port", s.Port)
 	return nil
 }

@@ -33,7 +33,11 @@ type engine struct {
 }
 
 func newEngine() *engine {
-	return &engine{bearers: map[uint16]dataplane.Bearer{}, fail: map[uint16]error{}, revisions: map[uint16]uint64{}}
+	return &engine{
+		bearers:   map[uint16]dataplane.Bearer{},
+		fail:      map[uint16]error{},
+		revisions: map[uint16]uint64{},
+	}
 }
 
 func (e *engine) Usage(uint16) (dataplane.Usage, bool)     { return dataplane.Usage{}, true }
@@ -85,8 +89,8 @@ func (c *controller) Self() pfcp.Node            { return c.Node }
 func (c *controller) Revoke(from netip.AddrPort) { c.revoked = append(c.revoked, from) }
 func (c *controller) Holding() pfcp.Holding      { return c.holding }
 
-func (c *controller) Announce() { c.announced++ }
-func (c *controller) Silence()  { c.announced = 0 }
+func (c *controller) Announce()       { c.announced++ }
+func (c *controller) StopAnnouncing() { c.announced = 0 }
 
 func (c *controller) Serving() (netip.Addr, sessions.Engine) {
 	if !c.holding.Addr.IsValid() {
@@ -97,7 +101,8 @@ func (c *controller) Serving() (netip.Addr, sessions.Engine) {
 
 func (c *controller) Serve(addr netip.Addr) error {
 	if addr != c.holding.Addr {
-		c.holding.Addr, c.engine = addr, newEngine()
+		c.holding.Addr = addr
+		c.engine = newEngine()
 	}
 	return nil
 }
@@ -107,7 +112,10 @@ func started(t *testing.T) *controller { return startedWith(t, 3) }
 
 func startedWith(t testing.TB, ports uint16) *controller {
 	c := &controller{
-		TB: t, Node: pfcp.Node{Addr: netip.MustParseAddr("127.0.0.1"), Started: time.Now()}, port: 8805, holding: pfcp.Holding{Own: mb2u, Addr: mb2u},
+		TB:      t,
+		Node:    pfcp.Node{Addr: netip.MustParseAddr("127.0.0.1"), Started: time.Now()},
+		port:    8805,
+		holding: pfcp.Holding{Own: mb2u, Addr: mb2u},
 		options: sessions.Options{Ports: [2]uint16{1, ports}, MulticastTTL: 9, Burst: time.Second, Dir: t.TempDir()},
 	}
 	c.open(newEngine())
@@ -117,7 +125,8 @@ func startedWith(t testing.TB, ports uint16) *controller {
 
 func (c *controller) open(e *engine) {
 	c.engine = e
-	c.table = check.Must(sessions.Open(c, c, c.options, slog.New(slog.NewTextHandler(&c.log, nil))))
+	log := slog.New(slog.NewTextHandler(&c.log, nil))
+	c.table = check.Must(sessions.Open(c, c, c.options, log))
 }
 
 func associated(t *testing.T) *controller {
@@ -129,7 +138,8 @@ func associated(t *testing.T) *controller {
 
 func session(port uint16) pfcp.Session {
 	tmgi, _ := tmgimap.Parse("00010000F110")
-	s := pfcp.Session{TMGI: tmgi, Rules: pfcp.Rules{Legs: []processing.Leg{{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000")}}}}
+	leg := processing.Leg{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000")}
+	s := pfcp.Session{TMGI: tmgi, Rules: pfcp.Rules{Legs: []processing.Leg{leg}}}
 	if port != 0 {
 		s.Ingress = netip.AddrPortFrom(mb2u, port)
 	}
@@ -153,11 +163,11 @@ func (c *controller) expect(request *pfcp.Message, want uint8) *pfcp.Message {
 func (c *controller) establish(seid uint64, askPort, wantPort uint16) uint64 {
 	c.Helper()
 	response := c.expect(c.Establish(seid, session(askPort)), ie.CauseRequestAccepted)
-	theirs, ingress, err := response.Created()
+	userPlaneSEID, ingress, err := response.Created()
 	if err != nil || ingress != netip.AddrPortFrom(mb2u, wantPort) || response.SEID != seid {
 		c.Fatalf("session %d is at %s, %v; want port %d", response.SEID, ingress, err, wantPort)
 	}
-	return theirs
+	return userPlaneSEID
 }
 
 func (c *controller) expectPorts(want ...uint16) {
@@ -174,7 +184,8 @@ func TestLifeOfASession(t *testing.T) {
 	changed := session(1)
 	changed.Legs = nil
 	c.expect(pfcp.Modify(seid, session(2)), ie.CauseRuleCreationModificationFailure)
-	if c.expect(pfcp.Modify(seid, changed), ie.CauseRequestAccepted).SEID != 10 || len(c.bearers[1].Legs) != 0 {
+	response := c.expect(pfcp.Modify(seid, changed), ie.CauseRequestAccepted)
+	if response.SEID != 10 || len(c.bearers[1].Legs) != 0 {
 		t.Errorf("after the modification: %+v", c.bearers)
 	}
 	c.expect(pfcp.Delete(seid), ie.CauseRequestAccepted)
@@ -187,10 +198,11 @@ func TestQoSReachesTheEngine(t *testing.T) {
 	s := session(0)
 	s.QoS = pfcp.QoS{Marked: true, DSCP: 46, MaxBitrate: 64000}
 	c.expect(c.Establish(10, s), ie.CauseRequestAccepted)
-	check.Equal(t, "the treatment", c.bearers[1].Treatment, dataplane.Treatment{Marked: true, DSCP: 46, MulticastTTL: 9, MaxBitrate: 64000, Burst: time.Second})
+	want := dataplane.Treatment{Marked: true, DSCP: 46, MulticastTTL: 9, MaxBitrate: 64000, Burst: time.Second}
+	check.Equal(t, "the treatment", c.bearers[1].Treatment, want)
 }
 
-func TestAFreedPortRestsAndComesBackLast(t *testing.T) {
+func TestAFreedPortIsQuarantinedAndComesBackLast(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := associated(t)
 		c.expect(pfcp.Delete(c.establish(10, 0, 1)), ie.CauseRequestAccepted)
@@ -212,7 +224,9 @@ func TestFailuresLeakNoPort(t *testing.T) {
 	c := associated(t)
 	for range 1000 {
 		for err, cause := range map[error]uint8{
-			dataplane.ErrInvalid: ie.CauseRuleCreationModificationFailure, dataplane.ErrNoResources: ie.CauseNoResourcesAvailable, errors.New("other"): ie.CauseSystemFailure,
+			dataplane.ErrInvalid:     ie.CauseRuleCreationModificationFailure,
+			dataplane.ErrNoResources: ie.CauseNoResourcesAvailable,
+			errors.New("other"):      ie.CauseSystemFailure,
 		} {
 			c.fail = map[uint16]error{1: err, 2: err, 3: err}
 			c.expect(c.Establish(10, session(0)), cause)

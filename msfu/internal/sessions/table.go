@@ -1,5 +1,8 @@
-// Package sessions is PFCP's user-plane function: it keeps the clusters' associations
-// and sessions, and gives each session a port and a bearer.
+// Package sessions is PFCP's user-plane function. It keeps the associations and sessions of each
+// cluster of controllers, and gives each session an MB2-U port and a bearer in the engine.
+//
+// Start with handle.go, which dispatches each request. association.go accepts or fences a
+// controller, session.go accepts or refuses a session, and resume.go brings sessions back after a restart.
 package sessions
 
 import (
@@ -26,16 +29,16 @@ type Engine interface {
 	TakeOver() error
 }
 
-// Plane is the MB2-U address, and the engine that serves it.
-type Plane interface {
+// DataPlane is the MB2-U address, and the engine that serves it.
+type DataPlane interface {
 	Holding() pfcp.Holding
 	// Serving returns zero and nil while there is no address.
 	Serving() (netip.Addr, Engine)
-	// Serve raises a floating address, or none. Any other goes, with its engine and bearers.
+	// Serve adds a floating address, unless addr is zero. Any other is removed, with its engine and bearers.
 	Serve(addr netip.Addr) error
-	// Announce draws the address's packets here, for a few seconds or until Silence.
+	// Announce tells the neighbours that the address is here, for a few seconds or until StopAnnouncing.
 	Announce()
-	Silence()
+	StopAnnouncing()
 }
 
 // Endpoint is the part of [pfcp.Endpoint] that sessions use.
@@ -57,7 +60,7 @@ type Options struct {
 
 // Table holds every session. It serves one request at a time.
 type Table struct {
-	plane    Plane
+	plane    DataPlane
 	endpoint Endpoint
 	options  Options
 	log      *slog.Logger
@@ -72,39 +75,36 @@ type Table struct {
 	// advertised is what servers know addr as, if it is behind NAT.
 	advertised netip.Addr
 	engine     Engine
-	free       *ports
+	freePorts  *portPool
 	byPort     map[uint16]*session
 	// orphans are ports that the engine inherited, and for which no session was stored. Those
 	// that are not established again end once every cluster that might own them has swept.
 	orphans map[uint16]bool
-	// known is set once every bearer that an earlier run forwarded is a session or has ended.
-	known bool
+	// allBearersKnown is set once every bearer that an earlier run forwarded is a session or has ended.
+	allBearersKnown bool
 }
 
 type session struct {
 	store.Session
-	cluster *cluster
-	ours    uint64
+	cluster   *cluster
+	localSEID uint64
 	// retained is set on a session that outlived an association, until the
 	// controller establishes it again.
 	retained bool
-	// announced is set once the controller has been given the port.
-	announced bool
+	// portDisclosed is set once the controller has been given the port.
+	portDisclosed bool
 }
 
 // Open returns a table with no associations, which has resumed the sessions of the run before.
-func Open(plane Plane, endpoint Endpoint, o Options, log *slog.Logger) (*Table, error) {
-	t := &Table{plane: plane, endpoint: endpoint, options: o, log: log}
-	var (
-		clusters []store.Cluster
-		saved    store.Saved
-	)
-	t.terms, clusters = store.OpenTerms(o.Dir, log)
+func Open(plane DataPlane, endpoint Endpoint, options Options, log *slog.Logger) (*Table, error) {
+	terms, clusters := store.OpenTerms(options.Dir, log)
+	journal, saved := store.OpenJournal(options.Dir, log)
+	t := &Table{plane: plane, endpoint: endpoint, options: options, log: log, terms: terms, journal: journal}
 	for _, c := range clusters {
 		t.clusters = append(t.clusters, newCluster(c))
 	}
-	t.journal, saved = store.OpenJournal(o.Dir, log)
-	t.startOver()
+
+	t.reset()
 	if err := t.resume(saved); err != nil {
 		t.journal.Close(false)
 		return nil, err
@@ -119,16 +119,16 @@ func Open(plane Plane, endpoint Endpoint, o Options, log *slog.Logger) (*Table, 
 func (t *Table) Files() (*store.Terms, *store.Journal) { return t.terms, t.journal }
 
 // Close stores what is left to store. The sessions go on.
-func (t *Table) Close() { t.journal.Close(t.known) }
+func (t *Table) Close() { t.journal.Close(t.allBearersKnown) }
 
-// startOver forgets every session, and takes the plane as it is now.
-func (t *Table) startOver() {
+// reset forgets every session, and takes the address and the engine that the data plane has now.
+func (t *Table) reset() {
 	t.addr, t.engine = t.plane.Serving()
-	t.free = newPorts(t.options.Ports[0], t.options.Ports[1])
+	t.freePorts = newPortPool(t.options.Ports[0], t.options.Ports[1])
 	t.byPort = map[uint16]*session{}
 	t.orphans = map[uint16]bool{}
 	for _, c := range t.clusters {
-		clear(c.byTheirs)
-		clear(c.byOurs)
+		clear(c.byControllerSEID)
+		clear(c.byLocalSEID)
 	}
 }

@@ -6,13 +6,18 @@ import (
 )
 
 func (t *Table) usage(s *session) pfcp.Usage {
-	counted, _ := t.engine.Usage(s.Port) // A session has a bearer.
-	u := pfcp.Usage{Received: pfcp.Tally(counted.Received), Dropped: map[string]uint64{}}
-	addDrops(u.Dropped, counted.Dropped[:])
+	counted, _ := t.engine.Usage(s.Port) // Every session has a bearer.
+	usage := pfcp.Usage{Received: pfcp.Tally(counted.Received), Dropped: map[string]uint64{}}
+	addDrops(usage.Dropped, counted.Dropped[:])
 	for _, leg := range counted.Legs {
-		u.Legs = append(u.Legs, pfcp.LegUsage{Sent: pfcp.Tally(leg.Sent), Path: string(leg.Path), Down: leg.Down, WhySockets: leg.WhySockets})
+		usage.Legs = append(usage.Legs, pfcp.LegUsage{
+			Sent:       pfcp.Tally(leg.Sent),
+			Path:       string(leg.Path),
+			Down:       leg.Down,
+			WhySockets: leg.WhySockets,
+		})
 	}
-	return u
+	return usage
 }
 
 func (t *Table) totals() (pfcp.Totals, error) {

@@ -15,19 +15,21 @@ import (
 	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/damage"
+	"github.com/msf-gateway/msf/test/need"
 )
 
 // eachStart opens every damaged copy of a file. open reports whether it has lost nothing.
 // If it has, the log must name the file.
 func eachStart(t *testing.T, dir, name string, open func(what string, log *slog.Logger) (isWhole bool)) {
+	need.Integration(t, "seconds to open every damaged copy")
 	path := filepath.Join(dir, name)
 	var whole, named int
 	for what, content := range damage.All(check.Must(os.ReadFile(path))) {
 		check.OK(t, os.WriteFile(path, content, 0o600))
-		var said bytes.Buffer
-		isWhole := open(what, slog.New(slog.NewTextHandler(&said, &slog.HandlerOptions{Level: slog.LevelWarn})))
+		var logged bytes.Buffer
+		isWhole := open(what, slog.New(slog.NewTextHandler(&logged, &slog.HandlerOptions{Level: slog.LevelWarn})))
 		switch {
-		case strings.Contains(said.String(), "file="+path):
+		case strings.Contains(logged.String(), "file="+path):
 			named++
 		case isWhole:
 			whole++
@@ -70,7 +72,8 @@ func TestDamageToTheJournalIsNamedAndCostsLittle(t *testing.T) {
 		if strings.Contains(what, "flipped") {
 			check.Equal(t, what+": taken for damage, and not for a crash", j.WasDamaged(), true)
 			// A flipped newline joins two lines, and a flipped header leaves no address.
-			check.Equal(t, what+": the other sessions are kept", len(got.Sessions) >= 298 || !got.Addr.IsValid(), true)
+			keptTheOthers := len(got.Sessions) >= 298 || !got.Addr.IsValid()
+			check.Equal(t, what+": the other sessions are kept", keptTheOthers, true)
 		}
 		return false
 	})
@@ -91,7 +94,7 @@ func TestALostLineAndAFlippedLastNewlineAreDamage(t *testing.T) {
 	check.Equal(t, "sessions", len(saved.Sessions), 3)
 }
 
-func TestDamageToTheTermsIsMendedOrNamed(t *testing.T) {
+func TestDamageToTheTermsIsRepairedOrNamed(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	want := []Cluster{{"north", 7, []netip.Addr{controller}}, {Name: "south", Term: 9}}
@@ -116,13 +119,13 @@ func TestDamageToTheStampIsNamed(t *testing.T) {
 }
 
 func TestALostFileIsNamed(t *testing.T) {
-	var said bytes.Buffer
-	log := slog.New(slog.NewTextHandler(&said, nil))
+	var logged bytes.Buffer
+	log := slog.New(slog.NewTextHandler(&logged, nil))
 	WarnOfLostFiles(t.TempDir(), log)
-	check.Equal(t, "at a first start", said.String(), "")
+	check.Equal(t, "at a first start", logged.String(), "")
 	dir := dirWith(t, stampName, formatStamp(1))
 	WarnOfLostFiles(dir, log)
-	check.Contains(t, said.String(), filepath.Join(dir, journalName), filepath.Join(dir, termsName))
+	check.Contains(t, logged.String(), filepath.Join(dir, journalName), filepath.Join(dir, termsName))
 }
 
 func TestEachFileIsWrittenOnceThereIsRoom(t *testing.T) {
@@ -138,15 +141,19 @@ func TestEachFileIsWrittenOnceThereIsRoom(t *testing.T) {
 	terms.Save([]Cluster{{Name: "north", Term: 7}})
 	journal, _ := OpenJournal(dir, log)
 	journal.Reset(mb2u, []Session{sample(1)})
-	check.Eventually(t, "all three fail", func() bool { return stamp.IsFailing() && terms.IsFailing() && journal.IsFailing() })
+	check.Eventually(t, "all three fail", func() bool {
+		return stamp.IsFailing() && terms.IsFailing() && journal.IsFailing()
+	})
 
 	free()
 	stamp.Retry()
 	terms.Retry()
-	check.Eventually(t, "none fails", func() bool { return !stamp.IsFailing() && !terms.IsFailing() && !journal.IsFailing() })
+	check.Eventually(t, "none fails", func() bool {
+		return !stamp.IsFailing() && !terms.IsFailing() && !journal.IsFailing()
+	})
 	journal.Close(true)
 	check.Equal(t, "the stamp", OpenStamp(dir, log).last, started.Unix())
 	_, clusters := OpenTerms(dir, log)
 	check.Equal(t, "the terms", clusters, []Cluster{{Name: "north", Term: 7}})
-	check.Equal(t, "the sessions", load(t, dir), Saved{mb2u, map[uint16]Session{1: sample(1)}, true})
+	check.Equal(t, "the sessions", load(t, dir), completeWith(sample(1)))
 }

@@ -16,24 +16,24 @@ import (
 )
 
 const (
-	// stampLine is the length of the first line. A release that knows no checksum reads just that much.
-	stampLine = 64
-	// stampLead is more than quick restarts put a stamp ahead of the clock.
+	// stampLineLength is the length of the first line. A release that knows no checksum reads just that much.
+	stampLineLength = 64
+	// stampLead is longer than a run of quick restarts can put a stamp ahead of the clock.
 	stampLead = 10 * time.Second
 )
 
 // Stamp is the file "started". It holds the latest Recovery Time Stamp, in decimal Unix
 // seconds, and then its checksum.
 type Stamp struct {
-	place
+	stateFile
 	mu   sync.Mutex
 	last int64
 }
 
-// OpenStamp returns the file in dir. One that cannot be read is set aside, and the clock must do.
+// OpenStamp returns the file in dir. One that cannot be read is set aside, and the clock is used.
 func OpenStamp(dir string, log *slog.Logger) *Stamp {
-	s := &Stamp{place: place{path: filepath.Join(dir, stampName), log: log}}
-	s.refuse(s.read())
+	s := &Stamp{stateFile: stateFile{path: filepath.Join(dir, stampName), log: log}}
+	s.noteRead(s.read())
 	if s.wasDamaged {
 		// With the same stamp as before, a controller would not notice the restart.
 		s.last = time.Now().Add(stampLead).Unix()
@@ -47,7 +47,7 @@ func (s *Stamp) read() error {
 		return err
 	}
 	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(file, 2*stampLine))
+	text, err := io.ReadAll(io.LimitReader(file, 2*stampLineLength))
 	if err != nil {
 		return err
 	}
@@ -56,7 +56,7 @@ func (s *Stamp) read() error {
 }
 
 func formatStamp(seconds int64) []byte {
-	line := fmt.Appendf(nil, "%-*d\n", stampLine-1, seconds)
+	line := fmt.Appendf(nil, "%-*d\n", stampLineLength-1, seconds)
 	return fmt.Appendln(line, checksum.Of(stampName, nil, line))
 }
 
@@ -65,7 +65,9 @@ func parseStamp(text []byte) (int64, error) {
 	line, _, _ := bytes.Cut(text, []byte("\n"))
 	number, err := strconv.ParseUint(string(bytes.TrimSpace(line)), 10, 40)
 	seconds := int64(number)
-	isWhole := bytes.Equal(text, formatStamp(seconds)) || bytes.Equal(text, fmt.Appendln(nil, seconds))
+	hasChecksum := bytes.Equal(text, formatStamp(seconds))
+	isBareNumber := bytes.Equal(text, fmt.Appendln(nil, seconds))
+	isWhole := hasChecksum || isBareNumber
 	if err != nil || !isWhole {
 		return 0, errDamaged
 	}
@@ -94,13 +96,15 @@ func (s *Stamp) Retry() {
 // write overwrites the file in place, which needs no room. It syncs, since a new file
 // that a power cut left empty would be taken for damage.
 func (s *Stamp) write() error {
-	if err := s.vacate(); err != nil {
+	if err := s.setAsideIfRefused(); err != nil {
 		return err
 	}
 	file, err := os.OpenFile(s.path, os.O_WRONLY|os.O_CREATE, 0o600)
 	if err != nil {
 		return err
 	}
-	_, err = file.Write(formatStamp(s.last))
-	return errors.Join(err, file.Sync(), file.Close())
+	_, writeErr := file.Write(formatStamp(s.last))
+	syncErr := file.Sync()
+	closeErr := file.Close()
+	return errors.Join(writeErr, syncErr, closeErr)
 }

@@ -2,7 +2,6 @@ package store
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -12,9 +11,11 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+
+	"github.com/msf-gateway/msf/internal/safefile"
 )
 
-// The limits of the terms. A slot has room for them whatever the names.
+// The limits of the terms file. A slot has room for that many clusters, however long their names.
 const (
 	MaxClusters = 32
 	MaxAddrs    = 16
@@ -24,13 +25,14 @@ const (
 // Cluster is what is remembered of a cluster of controllers.
 type Cluster struct {
 	Name string `json:"name"`
-	// Term is the highest that was accepted.
+	// Term is the highest election term that was accepted from the cluster.
 	Term uint64 `json:"term"`
-	// Addrs are those from which it was the last to associate.
+	// Addrs are the addresses from which this cluster was the last to associate.
 	Addrs []netip.Addr `json:"addrs,omitempty"`
 }
 
-type terms struct {
+// termsSlot is the content of one slot of the file.
+type termsSlot struct {
 	Version int `json:"version"`
 	// Serial tells which slot was written last.
 	Serial   uint64    `json:"serial"`
@@ -41,7 +43,7 @@ type terms struct {
 // other. So a torn write or a damaged slot loses nothing that was acknowledged, and a
 // full disk is asked for no room.
 type Terms struct {
-	place
+	stateFile
 	mu       sync.Mutex
 	serial   uint64
 	clusters []Cluster
@@ -49,18 +51,18 @@ type Terms struct {
 
 // OpenTerms returns the file in dir, and what it holds. One that cannot be read is set aside.
 func OpenTerms(dir string, log *slog.Logger) (*Terms, []Cluster) {
-	t := &Terms{place: place{path: filepath.Join(dir, termsName), log: log}}
+	t := &Terms{stateFile: stateFile{path: filepath.Join(dir, termsName), log: log}}
 	latest, err := t.read()
-	t.refuse(err)
+	t.noteRead(err)
 	t.serial = latest.Serial
-	// That mends a damaged slot, and takes the room for a new file while there is some.
+	// Saving now repairs a damaged slot, and reserves the room for a new file while the disk has some.
 	if err != nil || t.wasDamaged {
 		t.Save(latest.Clusters)
 	}
 	return t, latest.Clusters
 }
 
-func (t *Terms) read() (latest terms, err error) {
+func (t *Terms) read() (latest termsSlot, err error) {
 	file, err := os.Open(t.path)
 	if err != nil {
 		return latest, err
@@ -75,30 +77,34 @@ func (t *Terms) read() (latest terms, err error) {
 	latest, damaged, err := parseTerms(content[:n])
 	if err == nil && (damaged || isCut) {
 		t.wasDamaged = true
-		t.log.Warn("a state file is damaged or cut short, and is mended from the copy in it that is whole", "file", t.path)
+		t.log.Warn("a state file is damaged or cut short, and is repaired from its intact copy", "file", t.path)
 	}
 	return latest, err
 }
 
 // parseTerms returns the later slot, and whether the other is damaged.
-func parseTerms(content []byte) (latest terms, damaged bool, err error) {
+func parseTerms(content []byte) (latest termsSlot, damaged bool, err error) {
 	for slot := range slices.Chunk(content, slotSize) {
 		line, _, _ := bytes.Cut(slot, []byte("\n"))
-		found, err := parseRecord[terms](line)
+		found, err := parseRecord[termsSlot](line)
 		if errors.Is(err, errDamaged) {
 			damaged = true
 			continue
 		}
-		// A newer program may have been cut off between the slots.
-		if err = cmp.Or(checkVersion(found.Version), err); err != nil {
-			return terms{}, false, err
+		// One slot of a newer format refuses the file, since a newer msfu may have been cut off between
+		// the slots. The version is checked first, because it explains why such a slot does not parse.
+		if err := checkVersion(found.Version); err != nil {
+			return termsSlot{}, false, err
+		}
+		if err != nil {
+			return termsSlot{}, false, err
 		}
 		if found.Serial > latest.Serial {
 			latest = found
 		}
 	}
 	if latest.Serial == 0 {
-		return terms{}, false, errDamaged
+		return termsSlot{}, false, errDamaged
 	}
 	return latest, damaged, nil
 }
@@ -106,7 +112,8 @@ func parseTerms(content []byte) (latest terms, damaged bool, err error) {
 // Path returns the file's name.
 func (t *Terms) Path() string { return t.path }
 
-// Save returns once the clusters are durable, or are left to [Terms.Retry]. The caller must not change them afterwards.
+// Save returns once the clusters are durable, or are left to [Terms.Retry].
+// The caller must not change them afterwards.
 func (t *Terms) Save(clusters []Cluster) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -124,7 +131,7 @@ func (t *Terms) Retry() {
 }
 
 func (t *Terms) write(clusters []Cluster) (err error) {
-	if err := t.vacate(); err != nil {
+	if err := t.setAsideIfRefused(); err != nil {
 		return err
 	}
 	file, err := os.OpenFile(t.path, os.O_WRONLY|os.O_CREATE, 0o600)
@@ -132,30 +139,46 @@ func (t *Terms) write(clusters []Cluster) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, file.Close()) }()
-	info, err := file.Stat()
-	if err == nil && info.Size() < 2*slotSize {
-		if _, err = file.WriteAt(make([]byte, 2*slotSize-info.Size()), info.Size()); err == nil {
-			err = syncName(t.path)
+
+	if err := reserveSlots(file); err != nil {
+		return err
+	}
+	for range 2 {
+		if err := t.writeOlderSlot(file, clusters); err != nil {
+			return err
 		}
 	}
-	for slot := 0; slot < 2 && err == nil; slot++ {
-		err = t.writeSlot(file, clusters)
-	}
-	return err
+	return nil
 }
 
-// writeSlot overwrites the older one.
-func (t *Terms) writeSlot(file *os.File, clusters []Cluster) error {
-	record := appendRecord(nil, terms{version, t.serial + 1, clusters})
-	if len(record) > slotSize {
+// reserveSlots fills a new or short file with zeros up to its full size.
+func reserveSlots(file *os.File) error {
+	info, err := file.Stat()
+	if err != nil {
+		return err
+	}
+	missing := 2*slotSize - info.Size()
+	if missing <= 0 {
+		return nil
+	}
+	if _, err := file.WriteAt(make([]byte, missing), info.Size()); err != nil {
+		return err
+	}
+	return safefile.SyncDir(filepath.Dir(file.Name()))
+}
+
+func (t *Terms) writeOlderSlot(file *os.File, clusters []Cluster) error {
+	line := appendRecord(nil, termsSlot{Version: formatVersion, Serial: t.serial + 1, Clusters: clusters})
+	if len(line) > slotSize {
 		return fmt.Errorf("%s: more than %d bytes of clusters", t.path, slotSize)
 	}
-	_, err := file.WriteAt(record, int64(t.serial%2)*slotSize)
-	if err == nil {
-		err = file.Sync()
+	offset := int64(t.serial%2) * slotSize
+	if _, err := file.WriteAt(line, offset); err != nil {
+		return err
 	}
-	if err == nil {
-		t.serial++
+	if err := file.Sync(); err != nil {
+		return err
 	}
-	return err
+	t.serial++
+	return nil
 }

@@ -10,25 +10,29 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/msf-gateway/msf/internal/backoff"
 )
 
-// addressPatience covers a link that is flapping, or still coming up at boot.
-const addressPatience = 10 * time.Second
+const (
+	// addressTimeout covers a link that is flapping, or still coming up at boot.
+	addressTimeout      = 10 * time.Second
+	addressPollInterval = 50 * time.Millisecond
+)
 
-// awaitAddresses waits a while for those that cannot be bound yet. Whatever binds one
-// that stays away reports it.
+// awaitAddresses waits up to addressTimeout for the host to have these addresses. It returns no
+// error, since whatever then fails to bind an address reports that.
 func awaitAddresses(ctx context.Context, log *slog.Logger, addrs ...netip.Addr) {
-	ctx, cancel := context.WithTimeout(ctx, addressPatience)
+	ctx, cancel := context.WithTimeout(ctx, addressTimeout)
 	defer cancel()
+
 	for _, addr := range addrs {
 		if !addr.IsValid() || !isMissing(addr) {
 			continue
 		}
-		log.Warn("waiting for an address that this host does not have", "address", addr, "up_to", addressPatience)
+		log.Warn("waiting for an address that this host does not have", "address", addr, "up_to", addressTimeout)
 		for isMissing(addr) {
-			select {
-			case <-time.After(50 * time.Millisecond):
-			case <-ctx.Done():
+			if !backoff.Sleep(ctx, addressPollInterval) {
 				return
 			}
 		}
@@ -38,7 +42,8 @@ func awaitAddresses(ctx context.Context, log *slog.Logger, addrs ...netip.Addr) 
 func isMissing(addr netip.Addr) bool { return cannotBind(addr) && !isInVRF(addr) }
 
 func cannotBind(addr netip.Addr) bool {
-	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(addr, 0)))
+	anyPort := netip.AddrPortFrom(addr, 0)
+	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(anyPort))
 	if err == nil {
 		_ = conn.Close() // Nothing was written.
 	}
@@ -62,21 +67,4 @@ func isInVRF(addr netip.Addr) bool {
 		}
 	}
 	return false
-}
-
-// watchAddress calls gone each time that the floating address is removed by something else,
-// as an IPv6 one is when its link goes down. It returns when ctx is done.
-func watchAddress(ctx context.Context, p *plane, gone func()) {
-	for was := false; ; {
-		select {
-		case <-time.After(time.Second):
-		case <-ctx.Done():
-			return
-		}
-		lost := p.lost()
-		if lost && !was {
-			gone()
-		}
-		was = lost
-	}
 }
