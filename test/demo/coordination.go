@@ -11,155 +11,218 @@ import (
 	"github.com/msf-gateway/msf/test/lab"
 )
 
-// Coordination has two servers share one bearer, fill it, fall back, and release it.
-const Coordination Scenario = "coordination"
-
 // sharedBearer is a run of [Coordination].
 type sharedBearer struct {
 	*call
 	*lab.Coordination
+	// tmgi is that of the bearer which the controller lends.
 	tmgi    string
 	talkers map[*lab.Phone]*lab.Talker
 }
 
-func (c *call) coordination(ctx context.Context) (err error) {
-	s := &sharedBearer{call: c, talkers: map[*lab.Phone]*lab.Talker{}}
-	if s.Coordination, err = c.AddCoordination(); err != nil {
+func (c *call) runCoordination(ctx context.Context) error {
+	servers, err := c.AddCoordination()
+	if err != nil {
 		return err
 	}
-	for _, step := range []func(context.Context) error{c.Start, s.Start, s.discover, s.keys, s.share, s.forge, s.fill, s.ease, s.release, s.count} {
-		if err := step(ctx); err != nil {
-			return err
-		}
-	}
-	return nil
+	s := &sharedBearer{call: c, Coordination: servers, talkers: map[*lab.Phone]*lab.Talker{}}
+	return runSteps(ctx,
+		c.Start, servers.Start, s.discover, s.awaitKeys, s.reserve, s.forgeUnmap,
+		s.overfill, s.freeCapacity, s.release, s.checkReception)
 }
 
-// awaitBearers asks the gateway, which neither server can mislead.
+func (s *sharedBearer) phones() []*lab.Phone { return []*lab.Phone{s.Police, s.Fire, s.Medic} }
+
+// awaitBearers waits until the gateway has so many bearers. It does not rely on what the servers say.
 func (s *sharedBearer) awaitBearers(ctx context.Context, want float64) error {
 	return s.MSFU.AwaitMetric(ctx, "msfu_bearers", want)
 }
 
-func (s *sharedBearer) awaitRoom(ctx context.Context, what string, all bool) (lab.Dealings, error) {
-	return lab.Until(ctx, s.Controller, "/api/v1/coordination", what, func(d lab.Dealings) bool {
-		return len(d.Lent) == 1 && (all && d.Lent[0].Available == d.Lent[0].Bandwidth || !all && d.Lent[0].Available == 0)
-	})
+// awaitController waits until a condition holds for what the controller lends.
+func (s *sharedBearer) awaitController(
+	ctx context.Context, what string, holds func(lab.Dealings) bool,
+) (lab.Dealings, error) {
+	return lab.Until(ctx, s.Controller, "/api/v1/coordination", what, holds)
 }
 
-// awaitCarrier waits until a phone hears its group on the shared bearer, or on another, and has for a while.
-func (s *sharedBearer) awaitCarrier(ctx context.Context, server *lab.Daemon, p *lab.Phone, shared bool) (name string, err error) {
+// bearerKind tells the bearer that the controller lends from any other.
+type bearerKind bool
+
+const (
+	shared  bearerKind = true
+	private bearerKind = false
+)
+
+// talkOn starts a phone's group talking, if it is silent. It waits until the phone has heard the
+// group on a bearer of the given kind for a while, and returns that bearer's name.
+func (s *sharedBearer) talkOn(ctx context.Context, kind bearerKind, server *lab.Daemon, p *lab.Phone) (string, error) {
 	if s.talkers[p] == nil {
 		s.talkers[p] = s.Talk(ctx, p)
 	}
-	state, err := lab.Until(ctx, server, "/api/v1/state", p.Name+" is on its bearer", func(state lab.ServerState) bool {
+	isMapped := func(state lab.ServerState) bool {
 		_, tmgi := state.Carrier(p.Name)
-		return tmgi != "" && shared == (tmgi == s.tmgi)
-	})
+		if kind == shared {
+			return tmgi == s.tmgi
+		}
+		return tmgi != "" && tmgi != s.tmgi
+	}
+	state, err := lab.Until(ctx, server, "/api/v1/state", p.Name+" is on its bearer", isMapped)
 	if err != nil {
 		return "", err
 	}
+	name, _ := state.Carrier(p.Name)
+
 	before, err := p.State(ctx)
-	if err == nil {
-		_, err = lab.Until(ctx, p.Daemon, "/api/v1/state", p.Name+" hears it", func(now lab.PhoneState) bool { return now.Heard[p.Name].Bearer >= before.Heard[p.Name].Bearer+10 })
+	if err != nil {
+		return name, err
 	}
-	name, _ = state.Carrier(p.Name)
+	hears := func(now lab.PhoneState) bool { return now.Heard[p.Name].Bearer >= before.Heard[p.Name].Bearer+10 }
+	_, err = lab.Until(ctx, p.Daemon, "/api/v1/state", p.Name+" hears its bearer", hears)
 	return name, err
 }
 
 func (s *sharedBearer) discover(ctx context.Context) error {
-	s.say("gateway", fmt.Sprintf("msfc (pid %d) and msfu (pid %d) send bearers to a cell; the cell and the KMS are stand-ins", s.MSFC.Process.Pid, s.MSFU.Process.Pid))
-	d, err := lab.Until(ctx, s.Controller, "/api/v1/coordination", "the bearer is borrowed", func(d lab.Dealings) bool { return len(d.Lent) == 1 && len(d.Lent[0].Reservations) == 1 })
-	if err = errors.Join(err, s.awaitBearers(ctx, 1)); err != nil {
+	s.printf("gateway", "msfc (pid %d) and msfu (pid %d) send bearers to a cell; it and the key server are stand-ins",
+		s.MSFC.Process.Pid, s.MSFU.Process.Pid)
+	isBorrowed := func(state lab.Dealings) bool { return len(state.Lent) == 1 && len(state.Lent[0].Reservations) == 1 }
+	state, err := s.awaitController(ctx, "the bearer is borrowed", isBorrowed)
+	if err != nil {
 		return err
 	}
-	s.tmgi = d.Lent[0].TMGI
-	s.say("activate", fmt.Sprintf("the controller (pid %d) serves police on TMGI %s, and offers %d bit/s of it", s.Controller.Process.Pid, s.tmgi, d.Lent[0].Bandwidth))
-	s.say("discover", fmt.Sprintf("the requester (pid %d) serves fire and medic, finds that bearer, and opens none: the gateway has 1", s.Requester.Process.Pid))
+	if err := s.awaitBearers(ctx, 1); err != nil {
+		return err
+	}
+
+	s.tmgi = state.Lent[0].TMGI
+	s.printf("activate", "the controlling server (pid %d) serves the group police on TMGI %s, and lends %d bit/s of it",
+		s.Controller.Process.Pid, s.tmgi, state.Lent[0].Bandwidth)
+	s.printf("discover", "the requesting server (pid %d) serves fire and medic; it finds that bearer, and opens none",
+		s.Requester.Process.Pid)
 	return nil
 }
 
-func (s *sharedBearer) keys(ctx context.Context) error {
-	for _, p := range []*lab.Phone{s.Police, s.Fire, s.Medic} {
-		k, err := lab.Until(ctx, p.Daemon, "/api/v1/keys", "it has its keys", func(k lab.PhoneKeys) bool { return k.MSCCKs[s.tmgi] != "" && k.MuSiKs[p.Name] != "" })
+func (s *sharedBearer) awaitKeys(ctx context.Context) error {
+	for _, p := range s.phones() {
+		hasKeys := func(keys lab.PhoneKeys) bool { return keys.MSCCKs[s.tmgi] != "" && keys.MuSiKs[p.Name] != "" }
+		keys, err := lab.Until(ctx, p.Daemon, "/api/v1/keys", "it has its keys", hasKeys)
 		if err != nil {
 			return err
 		}
-		s.say("keys", fmt.Sprintf("%s (pid %d) has MSCCK %s and MuSiK %s, signed by its own server", p.Name, p.Process.Pid, k.MSCCKs[s.tmgi], k.MuSiKs[p.Name]))
+		s.printf("keys", "%s (pid %d) has bearer key (MSCCK) %s and group key (MuSiK) %s, signed by its own server",
+			p.Name, p.Process.Pid, keys.MSCCKs[s.tmgi], keys.MuSiKs[p.Name])
 	}
 	return nil
 }
 
-func (s *sharedBearer) share(ctx context.Context) error {
-	_, police := s.awaitCarrier(ctx, s.Controller, s.Police, true)
-	_, fire := s.awaitCarrier(ctx, s.Requester, s.Fire, true)
-	d, err := s.awaitRoom(ctx, "the share is reserved", false)
-	if err = errors.Join(police, fire, err); err == nil {
-		s.say("reserve", fmt.Sprintf("fire talks: the requester reserves %d bit/s, and the controller puts its media on the bearer beside police", d.Lent[0].Bandwidth))
+func (s *sharedBearer) reserve(ctx context.Context) error {
+	if _, err := s.talkOn(ctx, shared, s.Controller, s.Police); err != nil {
+		return err
 	}
-	return err
+	if _, err := s.talkOn(ctx, shared, s.Requester, s.Fire); err != nil {
+		return err
+	}
+	isFull := func(state lab.Dealings) bool { return len(state.Lent) == 1 && state.Lent[0].Available == 0 }
+	state, err := s.awaitController(ctx, "the share is reserved", isFull)
+	if err != nil {
+		return err
+	}
+	s.printf("reserve", "fire talks: its server reserves %d bit/s, and its media shares the bearer with police",
+		state.Lent[0].Bandwidth)
+	return nil
 }
 
-func (s *sharedBearer) forge(ctx context.Context) error {
+// forgeUnmap shows that a phone ignores subchannel control which is not protected by the key.
+func (s *sharedBearer) forgeUnmap(ctx context.Context) error {
 	state, err := s.Fire.State(ctx)
 	if err != nil || len(state.Bearers) != 1 {
 		return errors.Join(errors.New("fire has lost its announcement"), err)
 	}
-	unmap, err := (&subchannel.Control{Unmap: true, Group: "sip:fire-group@mc.example.net"}).Marshal()
-	if err = errors.Join(err, s.Air(ctx, state.Bearers[0].Calls["fire"], unmap)); err != nil {
+	unmap := &subchannel.Control{Unmap: true, Group: "sip:fire-group@mc.example.net"}
+	forged, err := unmap.Marshal()
+	if err != nil {
 		return err
 	}
-	k, err := lab.Until(ctx, s.Fire.Daemon, "/api/v1/keys", "the forgery is dropped", func(k lab.PhoneKeys) bool { return k.Dropped == 1 && k.Opened > 0 })
-	if err == nil {
-		s.say("forge", fmt.Sprintf("an Unmap without the key is put on the bearer: fire drops it, and has opened %d Maps as SRTCP", k.Opened))
+	if err := s.Air(ctx, state.Bearers[0].Calls["fire"], forged); err != nil {
+		return err
 	}
-	return err
-}
 
-func (s *sharedBearer) fill(ctx context.Context) error {
-	name, err := s.awaitCarrier(ctx, s.Requester, s.Medic, false)
-	if err = errors.Join(err, s.awaitBearers(ctx, 2)); err != nil {
+	isDropped := func(keys lab.PhoneKeys) bool { return keys.Dropped == 1 && keys.Opened > 0 }
+	keys, err := lab.Until(ctx, s.Fire.Daemon, "/api/v1/keys", "the forgery is dropped", isDropped)
+	if err != nil {
 		return err
-	} else if !strings.HasSuffix(name, "+duplicate") {
-		return fmt.Errorf("medic is on %s; want a duplicate", name)
 	}
-	s.say("full", "medic talks, and is refused room: it gets unicast, and then a private duplicate: the gateway has 2")
+	s.printf("forge", "a control message without the key is put on the bearer: fire drops it, and took %d genuine ones",
+		keys.Opened)
 	return nil
 }
 
-func (s *sharedBearer) ease(ctx context.Context) error {
-	_, unsent := s.talkers[s.Fire].Stop()
-	_, err := s.awaitCarrier(ctx, s.Requester, s.Medic, true)
-	if err = errors.Join(unsent, err, s.awaitBearers(ctx, 1)); err == nil {
-		s.say("room", "fire falls silent: medic moves to the shared bearer, and the duplicate is given up: the gateway has 1")
+// overfill has a third group talk, for which the shared bearer has no capacity left.
+func (s *sharedBearer) overfill(ctx context.Context) error {
+	name, err := s.talkOn(ctx, private, s.Requester, s.Medic)
+	if err != nil {
+		return err
 	}
-	return err
+	if err := s.awaitBearers(ctx, 2); err != nil {
+		return err
+	}
+	if !strings.HasSuffix(name, "+duplicate") {
+		return fmt.Errorf("medic is on %s; want a duplicate", name)
+	}
+	s.printf("full", "medic talks, but the bearer is full: it gets unicast, and then a private duplicate of the bearer")
+	return nil
+}
+
+func (s *sharedBearer) freeCapacity(ctx context.Context) error {
+	if _, err := s.talkers[s.Fire].Stop(); err != nil {
+		return err
+	}
+	if _, err := s.talkOn(ctx, shared, s.Requester, s.Medic); err != nil {
+		return err
+	}
+	if err := s.awaitBearers(ctx, 1); err != nil {
+		return err
+	}
+	s.printf("move", "fire falls silent: medic moves to the shared bearer, and the duplicate is given up")
+	return nil
 }
 
 func (s *sharedBearer) release(ctx context.Context) error {
-	_, unsent := s.talkers[s.Medic].Stop()
-	d, err := s.awaitRoom(ctx, "the share is released", true)
-	if err = errors.Join(unsent, err, s.Requester.Stop()); err != nil {
+	if _, err := s.talkers[s.Medic].Stop(); err != nil {
 		return err
 	}
-	s.say("release", fmt.Sprintf("medic falls silent, and all %d bit/s are free again", d.Lent[0].Available))
-	if _, err = lab.Until(ctx, s.Controller, "/api/v1/coordination", "the reservation ends", func(d lab.Dealings) bool { return len(d.Lent[0].Reservations) == 0 }); err == nil {
-		s.say("end", "the requester stops and ends its reservation, while police talks on")
+	isFree := func(state lab.Dealings) bool {
+		return len(state.Lent) == 1 && state.Lent[0].Available == state.Lent[0].Bandwidth
 	}
-	return err
+	state, err := s.awaitController(ctx, "the share is released", isFree)
+	if err != nil {
+		return err
+	}
+	s.printf("release", "medic falls silent, and all %d bit/s are free again", state.Lent[0].Available)
+
+	if err := s.Requester.Stop(); err != nil {
+		return err
+	}
+	isUnreserved := func(state lab.Dealings) bool { return len(state.Lent[0].Reservations) == 0 }
+	if _, err := s.awaitController(ctx, "the reservation ends", isUnreserved); err != nil {
+		return err
+	}
+	s.printf("end", "the requesting server stops and ends its reservation, while police talks on")
+	return nil
 }
 
-func (s *sharedBearer) count(ctx context.Context) (err error) {
-	for _, p := range []*lab.Phone{s.Police, s.Fire, s.Medic} {
-		sent, unsent := s.talkers[p].Stop()
+func (s *sharedBearer) checkReception(ctx context.Context) error {
+	var errs []error
+	for _, p := range s.phones() {
+		sent, talkErr := s.talkers[p].Stop()
 		got := p.Speaker.Await(ctx, sent, time.Second)
-		state, unread := p.State(ctx)
+		state, stateErr := p.State(ctx)
+		errs = append(errs, talkErr, stateErr)
+
 		heard := state.Heard[p.Name]
-		s.say("heard", fmt.Sprintf("%s: %d sent, %d missed: %d from a bearer and %d by unicast", p.Name, sent, sent-got.Intact, heard.Bearer, heard.Unicast))
+		s.printf("heard", "%s: %d packets sent, %d missed; %d came from a bearer and %d by unicast",
+			p.Name, sent, sent-got.Intact, heard.Bearer, heard.Unicast)
 		// What is under way on the duplicate as it ends may be lost, and so may a burst after a stall.
-		err = errors.Join(err, unsent, unread)
-		if got.Intact < sent*9/10 || got.Received != got.Intact {
-			err = errors.Join(err, fmt.Errorf("%s played %d packets, of which %d were right and new; want nine in ten of %d", p.Name, got.Received, got.Intact, sent))
-		}
+		errs = append(errs, checkPlayed(p, got, sent*9/10))
 	}
-	return err
+	return errors.Join(errs...)
 }

@@ -13,10 +13,10 @@ import (
 
 const (
 	// The voice comes ten times as fast as real voice, so that a short gap would show.
-	failoverGap = frame / 10
-	// failoverBurst is how many packets are sent between two looks at the faults.
+	failoverGap = frameTime / 10
+	// failoverBurst is how many packets are sent between two checks of whether a fault is over.
 	failoverBurst = 250
-	// maxFailoverPackets keeps within the RTP sequence numbers that tell packets apart.
+	// maxFailoverPackets ends the voice before the RTP sequence number wraps.
 	maxFailoverPackets = 60_000
 )
 
@@ -26,78 +26,99 @@ type failover struct {
 	cluster *lab.Cluster
 	as      *lab.Roamer
 	leader  *lab.Machine
-	counter uint32
-	outage  time.Duration
+	// restartCounter is the Restart-Counter of the first leader, which the next one must keep.
+	restartCounter uint32
+	sent           int
+	// outage is how long the AS got no answer.
+	outage time.Duration
 }
 
-func (c *call) failover(ctx context.Context) (err error) {
+func (c *call) runFailover(ctx context.Context) error {
 	f := &failover{call: c}
-	if f.cluster, err = c.NewCluster(ctx, lab.ClusterOptions{Controls: 3, Users: 1}); err != nil {
+	if err := f.startCluster(ctx); err != nil {
 		return err
 	}
-	if f.leader, err = f.cluster.Start(ctx); err != nil {
-		return err
-	}
-	c.say("lab", "network namespaces for an AS, three members of etcd, three msfc, an msfu and an MB-UPF site")
-	c.say("election", f.leader.Name+" leads, and the others stand by")
-	f.as = f.cluster.Roam(ctx, nil)
-	if c.bearer, err = f.as.Activate(ctx, 1); err != nil {
-		return err
-	}
-	if f.counter, err = f.refresh(ctx); err != nil {
-		return err
-	}
-	c.say("activate", fmt.Sprintf("TMGI %s takes MB2-U at %s", c.bearer.TMGI, c.bearer.Address))
 	site, err := lab.ListenTunnel(f.cluster.SiteA, lab.Announced())
 	if err != nil {
 		return err
 	}
 	defer site.Close()
 
-	c.say("talk", fmt.Sprint("the AS sends a packet of voice every ", failoverGap))
-	sent, err := f.talkThrough(ctx, f.killLeader, f.restartUserPlane)
-	if err != nil {
+	c.printf("talk", "the AS sends a packet of voice every %s", failoverGap)
+	for _, fault := range []step{f.killLeader, f.restartUserPlane} {
+		if err := f.talkDuring(ctx, fault); err != nil {
+			return err
+		}
+	}
+	if err := f.sendBurst(ctx); err != nil {
 		return err
 	}
-	got := site.Await(ctx, sent, patience)
-	c.say("sent", fmt.Sprintf("%d packets", sent))
-	c.say("received", fmt.Sprintf("%d packets, %d intact", got.Received, got.Intact))
-	c.say("lost", fmt.Sprintf("%d packets", sent-got.Intact))
-	c.say("MB2-C", fmt.Sprintf("answered again after %.2f s", f.outage.Seconds()))
-	c.say("engine", c.engine)
-	// Without XDP, nothing forwards while the process is dead.
-	if c.engine == "xdp" && got != (lab.Tally{Received: sent, Intact: sent}) {
-		return fmt.Errorf("%d of %d packets arrived intact, among %d", got.Intact, sent, got.Received)
+
+	got := site.Await(ctx, f.sent, arrivalTimeout)
+	c.printf("sent", "%d packets", f.sent)
+	c.printf("received", "%d packets, %d intact", got.Received, got.Intact)
+	c.printf("lost", "%d packets", f.sent-got.Intact)
+	c.printf("signalling", "the AS was answered again after %.2f s", f.outage.Seconds())
+	c.printEngine()
+	if c.engine != "xdp" {
+		return nil // Without XDP, nothing forwards while the process is dead.
 	}
+	return checkAllArrived(got, f.sent)
+}
+
+// startCluster starts the cluster, and activates a bearer on it.
+func (f *failover) startCluster(ctx context.Context) error {
+	var err error
+	if f.cluster, err = f.NewCluster(ctx, lab.ClusterOptions{Controls: 3, Users: 1}); err != nil {
+		return err
+	}
+	if f.leader, err = f.cluster.Start(ctx); err != nil {
+		return err
+	}
+	f.printf("lab", "network namespaces for an application server (AS), three etcd, three msfc, an msfu and a receiver")
+	f.printf("election", "%s is the leader, and the others stand by", f.leader.Name)
+
+	f.as = f.cluster.Roam(ctx, nil)
+	if f.bearer, err = f.as.Activate(ctx, 1); err != nil {
+		return err
+	}
+	if f.restartCounter, err = f.refresh(ctx); err != nil {
+		return err
+	}
+	f.printf("activate", "the bearer with TMGI %s takes its media at %s", f.bearer.TMGI, f.bearer.Address)
 	return nil
 }
 
-// talkThrough sends voice from before the first fault until after the last.
-func (f *failover) talkThrough(ctx context.Context, faults ...func(context.Context) error) (sent int, err error) {
-	burst := func() error {
-		sent += failoverBurst
-		return f.cluster.Talk(ctx, f.bearer.Address, sent-failoverBurst, failoverBurst, failoverGap)
+func (f *failover) sendBurst(ctx context.Context) error {
+	first := f.sent
+	f.sent += failoverBurst
+	return f.cluster.Talk(ctx, f.bearer.Address, first, failoverBurst, failoverGap)
+}
+
+// talkDuring sends voice from before a fault until the fault is over.
+func (f *failover) talkDuring(ctx context.Context, fault step) error {
+	if err := f.sendBurst(ctx); err != nil {
+		return err
 	}
-	for _, fault := range faults {
-		if err := burst(); err != nil {
-			return sent, err
-		}
-		over := make(chan error, 1)
-		go func() { over <- fault(ctx) }()
-		for len(over) == 0 && err == nil && sent < maxFailoverPackets {
-			err = burst()
-		}
-		if err = errors.Join(err, <-over); err != nil {
-			return sent, err
+	faultResult := make(chan error, 1)
+	go func() { faultResult <- fault(ctx) }()
+
+	var talkErr error
+	for talkErr == nil && f.sent < maxFailoverPackets {
+		select {
+		case err := <-faultResult:
+			return err
+		default:
+			talkErr = f.sendBurst(ctx)
 		}
 	}
-	err = burst()
-	return sent, err
+	return errors.Join(talkErr, <-faultResult)
 }
 
 // refresh has whoever leads extend the TMGI, and returns the Restart-Counter.
 func (f *failover) refresh(ctx context.Context) (uint32, error) {
-	answer, err := f.as.Do(ctx, mb2.Request{Allocation: &mb2.Allocation{Refresh: []tmgimap.TMGI{f.bearer.TMGI}}})
+	allocation := &mb2.Allocation{Refresh: []tmgimap.TMGI{f.bearer.TMGI}}
+	answer, err := f.as.Do(ctx, mb2.Request{Allocation: allocation})
 	if err != nil {
 		return 0, fmt.Errorf("refresh: %w", err)
 	}
@@ -112,28 +133,28 @@ func (f *failover) killLeader(ctx context.Context) error {
 	if err := f.leader.Kill(); err != nil {
 		return err
 	}
-	f.say("kill", f.leader.Name+" is killed with SIGKILL")
+	f.printf("kill", "%s is killed with SIGKILL", f.leader.Name)
 	counter, err := f.refresh(ctx)
 	f.outage = time.Since(killed)
 	if err != nil {
 		return err
 	}
-	if counter != f.counter {
-		return fmt.Errorf("the Restart-Counter has changed from %d to %d", f.counter, counter)
+	if counter != f.restartCounter {
+		return fmt.Errorf("the Restart-Counter has changed from %d to %d", f.restartCounter, counter)
 	}
 	f.leader = f.as.Leader()
-	f.say("take over", f.leader.Name+" leads, and has refreshed the TMGI under the same Restart-Counter")
+	f.printf("take over", "%s is the new leader, and has refreshed the TMGI; the AS sees no restart", f.leader.Name)
 	return nil
 }
 
 func (f *failover) restartUserPlane(ctx context.Context) error {
-	const dead = 500 * time.Millisecond
+	const downtime = 500 * time.Millisecond
 	user := f.cluster.Users[0]
 	if err := user.Kill(); err != nil {
 		return err
 	}
-	f.say("kill", fmt.Sprintf("%s is killed with SIGKILL, and stays dead for %s", user.Name, dead))
-	time.Sleep(dead)
+	f.printf("kill", "%s is killed with SIGKILL, and stays dead for %s", user.Name, downtime)
+	time.Sleep(downtime)
 	if err := user.Start(ctx); err != nil {
 		return err
 	}
@@ -141,7 +162,7 @@ func (f *failover) restartUserPlane(ctx context.Context) error {
 	if _, err := f.as.Activate(ctx, 1); err != nil {
 		return err
 	}
-	f.say("restart", user.Name+" runs again, and takes new bearers from the new leader")
+	f.printf("restart", "%s runs again, and takes new bearers from the new leader", user.Name)
 	var err error
 	f.engine, err = user.Engine(ctx)
 	return err

@@ -9,40 +9,37 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// MCPTT is a group call to three clients, two of which lose the bearer for a while.
-const MCPTT Scenario = "mcptt"
-
-// stretch is how many packets each stage of the group call lasts.
-const stretch = 40
+// groupStagePackets is how many packets each stage of the group call lasts.
+const groupStagePackets = 40
 
 // groupCall is a run of [MCPTT].
 type groupCall struct {
 	*call
 	*lab.MCPTT
+	// steady always hears the bearer. faded loses it without warning, and suspended with a warning.
 	steady, faded, suspended *lab.Phone
 	talker                   *lab.Talker
-	// excused is how many packets were under way between the loss of coverage and the move to unicast.
-	excused int
+	// allowedLoss is how many packets were sent between the loss of coverage and the move to unicast.
+	allowedLoss int
 }
 
-func (c *call) mcptt(ctx context.Context) (err error) {
+func (c *call) runMCPTT(ctx context.Context) error {
 	g := &groupCall{
-		call: c, steady: &lab.Phone{Name: "engine1"},
-		faded: &lab.Phone{Name: "engine2", Form: "mbs"}, suspended: &lab.Phone{Name: "engine3", Form: "dialect-b", Transport: "udp"},
+		call:      c,
+		steady:    &lab.Phone{Name: "engine1"},
+		faded:     &lab.Phone{Name: "engine2", Form: "mbs"},
+		suspended: &lab.Phone{Name: "engine3", Form: "dialect-b", Transport: "udp"},
 	}
+	var err error
 	if g.MCPTT, err = c.AddMCPTT(g.steady, g.faded, g.suspended); err != nil {
 		return err
 	}
-	for _, step := range []func(context.Context) error{c.Start, g.announce, g.converse, g.count, g.end} {
-		if err := step(ctx); err != nil {
-			return err
-		}
-	}
-	return nil
+	return runSteps(ctx, c.Start, g.announce, g.talkThroughStages, g.checkReception, g.stopServer)
 }
 
 func (g *groupCall) announce(ctx context.Context) error {
-	g.say("gateway", fmt.Sprintf("msfc (pid %d) and msfu (pid %d) send bearers to a cell, which is a stand-in", g.MSFC.Process.Pid, g.MSFU.Process.Pid))
+	g.printf("gateway", "msfc (pid %d) and msfu (pid %d) send bearers to a stand-in cell with three fire engines",
+		g.MSFC.Process.Pid, g.MSFU.Process.Pid)
 	if err := g.Start(ctx); err != nil {
 		return err
 	}
@@ -51,105 +48,150 @@ func (g *groupCall) announce(ctx context.Context) error {
 		return errors.Join(errors.New("the server has no bearer"), err)
 	}
 	tmgi, err := tmgimap.Parse(state.Bearers[0].TMGI)
-	g.say("activate", fmt.Sprintf("msfmcx serve (pid %d) has a bearer with TMGI %s", g.Server.Process.Pid, tmgi))
-	for _, p := range g.Phones {
-		joins := "has joined"
-		if p.Tunnel {
-			joins = "takes from a tunnel"
-		}
-		g.say("announce", fmt.Sprintf("%s (pid %d) was told by SIP over %s in the form %s, %s %s, and reports listening",
-			p.Name, p.Process.Pid, p.Transport, p.Form, joins, tmgimap.Mapping{}.IPv4(tmgi)))
-	}
-	return err
-}
-
-// converse talks without a pause while the radio does its worst.
-func (g *groupCall) converse(ctx context.Context) (err error) {
-	g.talker = lab.StartTalker(ctx, frame, g.Say)
-	g.say("talk", fmt.Sprintf("the server is handed an RTP packet every %s, and maps the group to the bearer", frame))
-	for _, stage := range []func(context.Context) error{g.allOnBearer, g.fade, g.suspend, g.restore, g.allOnBearer} {
-		if err == nil {
-			err = stage(ctx)
-			g.talker.Await(stretch)
-		}
-	}
-	_, unsent := g.talker.Stop()
-	return errors.Join(err, unsent, ctx.Err())
-}
-
-func (g *groupCall) allOnBearer(ctx context.Context) error {
-	if err := g.AwaitAll(ctx, "is served by the bearer", func(u lab.UserState) bool { return u.Groups["fire"] == "bearer" }); err != nil {
+	if err != nil {
 		return err
 	}
-	g.say("bearer", "all three have had a Map and report listening; nobody gets unicast")
+	g.printf("activate", "the push-to-talk server, msfmcx (pid %d), has a bearer with TMGI %s",
+		g.Server.Process.Pid, tmgi)
+
+	channel := tmgimap.Mapping{}.IPv4(tmgi)
+	for _, p := range g.Phones {
+		reception := "has joined"
+		if p.Tunnel {
+			reception = "has a tunnel for"
+		}
+		g.printf("announce", "%s (pid %d) got the %q announcement by SIP over %s, %s %s, and reports listening",
+			p.Name, p.Process.Pid, p.Form, p.Transport, reception, channel)
+	}
+	return nil
+}
+
+// talkThroughStages sends voice without a pause, while two phones lose the bearer and find it again.
+func (g *groupCall) talkThroughStages(ctx context.Context) error {
+	g.talker = lab.StartTalker(ctx, frameTime, g.Say)
+	g.printf("talk", "the server gets an RTP packet of voice every %s, and puts the group on the bearer", frameTime)
+	var stageErr error
+	for _, stage := range []step{g.awaitAllOnBearer, g.fade, g.suspend, g.restore, g.awaitAllOnBearer} {
+		stageErr = stage(ctx)
+		if stageErr != nil {
+			break
+		}
+		g.talker.Await(groupStagePackets)
+	}
+	_, talkErr := g.talker.Stop()
+	return errors.Join(stageErr, talkErr, ctx.Err())
+}
+
+func (g *groupCall) awaitAllOnBearer(ctx context.Context) error {
+	isOnBearer := func(user lab.UserState) bool { return user.Groups["fire"] == "bearer" }
+	if err := g.AwaitAll(ctx, "is served by the bearer", isOnBearer); err != nil {
+		return err
+	}
+	g.printf("bearer", "all three hear the group on the bearer and report listening; nobody gets unicast")
 	return nil
 }
 
 func (g *groupCall) fade(ctx context.Context) error {
-	heard := g.faded.Speaker.Tally().Intact
-	err := errors.Join(g.faded.Cover(ctx, false), g.AwaitPath(ctx, g.faded, "unicast"))
-	g.excused = g.talker.Sent() - heard
-	g.say("coverage", g.faded.Name+" loses it without warning, reports not-listening, and gets unicast")
-	return err
+	heardBefore := g.faded.Speaker.Tally().Intact
+	if err := g.faded.Cover(ctx, false); err != nil {
+		return err
+	}
+	if err := g.AwaitPath(ctx, g.faded, "unicast"); err != nil {
+		return err
+	}
+	g.allowedLoss = g.talker.Sent() - heardBefore
+	g.printf("coverage", "%s loses the bearer without warning, reports not-listening, and gets unicast", g.faded.Name)
+	return nil
 }
 
 func (g *groupCall) suspend(ctx context.Context) error {
 	p := g.suspended
-	if err := errors.Join(p.Notice(ctx, `{"event": "suspending"}`), g.AwaitPath(ctx, p, "unicast")); err != nil {
+	if err := p.Notice(ctx, `{"event": "suspending"}`); err != nil {
 		return err
 	}
-	g.say("suspension", p.Name+" is warned of one, reports it, and gets unicast before the bearer stops there")
+	if err := g.AwaitPath(ctx, p, "unicast"); err != nil {
+		return err
+	}
+	g.printf("suspension", "%s is warned that its cell will suspend the bearer, and gets unicast in time", p.Name)
+
 	// The radio gives notice for a whole modification period, in which the bearer delivers what it has.
-	p.Speaker.Await(ctx, g.talker.Sent(), patience)
+	p.Speaker.Await(ctx, g.talker.Sent(), arrivalTimeout)
 	return p.Cover(ctx, false)
 }
 
 func (g *groupCall) restore(ctx context.Context) error {
-	g.say("return", "both hear the bearer again")
-	return errors.Join(g.faded.Cover(ctx, true), g.suspended.Cover(ctx, true))
-}
-
-func (g *groupCall) count(ctx context.Context) (err error) {
-	sent := g.talker.Sent()
-	g.say("sent", fmt.Sprintf("%d packets", sent))
-	for _, p := range g.Phones {
-		least := sent
-		if p == g.faded {
-			least -= g.excused
-		}
-		p.Speaker.Await(ctx, least, patience)
-		got := p.Speaker.Await(ctx, sent, 10*frame)
-		state, unread := p.State(ctx)
-		heard := state.Heard["fire"]
-		g.say("heard", fmt.Sprintf("%s: %d missed, %d played: %d from the bearer and %d by unicast; %d duplicates dropped",
-			p.Name, sent-got.Intact, got.Received, heard.Bearer, heard.Unicast, heard.Duplicates))
-		err = errors.Join(err, unread)
-		if got.Intact < least || got.Received != got.Intact {
-			err = errors.Join(err, fmt.Errorf("%s played %d packets, of which %d were right and new; want at least %d", p.Name, got.Received, got.Intact, least))
-		}
-		if heard.Bearer < stretch || p != g.steady && heard.Unicast < stretch/2 {
-			err = errors.Join(err, fmt.Errorf("%s did not hear the call both ways", p.Name))
-		}
+	g.printf("return", "%s and %s hear the bearer again", g.faded.Name, g.suspended.Name)
+	if err := g.faded.Cover(ctx, true); err != nil {
+		return err
 	}
-	return err
+	return g.suspended.Cover(ctx, true)
 }
 
-func (g *groupCall) end(ctx context.Context) error {
+func (g *groupCall) checkReception(ctx context.Context) error {
+	sent := g.talker.Sent()
+	g.printf("sent", "%d packets", sent)
+	var errs []error
+	for _, p := range g.Phones {
+		errs = append(errs, g.checkPhone(ctx, p, sent))
+	}
+	return errors.Join(errs...)
+}
+
+func (g *groupCall) checkPhone(ctx context.Context, p *lab.Phone, sent int) error {
+	atLeast := sent
+	if p == g.faded {
+		atLeast -= g.allowedLoss
+	}
+	p.Speaker.Await(ctx, atLeast, arrivalTimeout)
+	got := p.Speaker.Await(ctx, sent, 10*frameTime)
+	state, err := p.State(ctx)
+	if err != nil {
+		return fmt.Errorf("%s: %w", p.Name, err)
+	}
+	heard := state.Heard["fire"]
+	g.printf("heard", "%s: %d missed, %d played: %d from the bearer and %d by unicast; %d duplicates dropped",
+		p.Name, sent-got.Intact, got.Received, heard.Bearer, heard.Unicast, heard.Duplicates)
+
+	if err := checkPlayed(p, got, atLeast); err != nil {
+		return err
+	}
+	missedBearer := heard.Bearer < groupStagePackets
+	missedUnicast := p != g.steady && heard.Unicast < groupStagePackets/2
+	if missedBearer || missedUnicast {
+		return fmt.Errorf("%s heard too little of the call from the bearer, or too little by unicast", p.Name)
+	}
+	return nil
+}
+
+// checkPlayed fails if a phone played too few packets, or any that was damaged or repeated.
+func checkPlayed(p *lab.Phone, got lab.Tally, atLeast int) error {
+	if got.Intact >= atLeast && got.Received == got.Intact {
+		return nil
+	}
+	return fmt.Errorf("%s played %d packets, of which %d were intact and not repeated; want at least %d",
+		p.Name, got.Received, got.Intact, atLeast)
+}
+
+func (g *groupCall) stopServer(ctx context.Context) error {
 	if err := g.Server.Stop(); err != nil {
 		return err
 	}
-	held, err := g.MSFU.Metrics(ctx)
-	if held["msfu_bearers"] != 0 {
-		err = errors.Join(err, errors.New("the gateway still has the bearer"))
+	metrics, err := g.MSFU.Metrics(ctx)
+	if err != nil {
+		return err
+	}
+	if metrics["msfu_bearers"] != 0 {
+		return errors.New("the gateway still has the bearer")
 	}
 	for _, p := range g.Phones {
-		state, unread := p.State(ctx)
-		if unread != nil || len(state.Bearers) > 0 {
-			err = errors.Join(err, unread, fmt.Errorf("%s still has the announcement", p.Name))
+		state, err := p.State(ctx)
+		if err != nil {
+			return fmt.Errorf("%s: %w", p.Name, err)
+		}
+		if len(state.Bearers) > 0 {
+			return fmt.Errorf("%s still has the announcement", p.Name)
 		}
 	}
-	if err == nil {
-		g.say("cancel", "the server stops: the bearer is released, and all three drop its announcement")
-	}
-	return err
+	g.printf("cancel", "the server stops: the bearer is released, and all three drop its announcement")
+	return nil
 }

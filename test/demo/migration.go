@@ -4,42 +4,49 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/msf-gateway/msf/test/lab"
 	"github.com/msf-gateway/msf/test/standin"
 )
 
-const (
-	// stagePackets is how many each network must deliver in each stage that it is on.
-	stagePackets = 50
-	stageTime    = 30 * time.Second
-)
+// stagePackets is how many packets each network must deliver in each stage that it is on.
+const stagePackets = 50
 
 // migration is one call that moves from LTE to 5G.
 type migration struct {
 	*call
 	lte         *lab.LTE
-	onLTE, onNR *lab.Receiver
+	onLTE, on5G *lab.Receiver
 }
 
-// migrate takes a live call from LTE through both networks to 5G.
-func (c *call) migrate(ctx context.Context) error {
+// migrationStage is a value of an area's key network, and the sessions that it should lead to.
+type migrationStage struct {
+	network                 string
+	sessionsLTE, sessions5G int
+}
+
+func (c *call) runMigration(ctx context.Context) error {
 	m := &migration{call: c}
-	if err := m.build(ctx); err != nil {
+	if err := runSteps(ctx, m.addNetworks, m.startGateway, m.activate); err != nil {
 		return err
 	}
-	talker := c.KeepTalking(ctx, c.bearer.Address, frame)
-	err := m.stages(ctx)
-	sent, talking := talker.Stop()
-	if err != nil || talking != nil {
-		return errors.Join(err, talking)
+
+	talker := c.KeepTalking(ctx, c.bearer.Address, frameTime)
+	stagesErr := m.runStages(ctx)
+	sent, talkErr := talker.Stop()
+	if err := errors.Join(stagesErr, talkErr); err != nil {
+		return err
 	}
-	return errors.Join(m.verdict(ctx, sent), c.deactivate(ctx))
+
+	receptionErr := m.checkReception(ctx, sent)
+	deactivateErr := c.deactivate(ctx)
+	return errors.Join(receptionErr, deactivateErr)
 }
 
-func (m *migration) build(ctx context.Context) (err error) {
+// addNetworks adds an LTE and a 5G network, each with a handset. The area starts on LTE.
+func (m *migration) addNetworks(context.Context) error {
 	m.MSFC.Set("targets", "[]")
+	var err error
 	if m.core, err = m.AddFiveG(standin.Options{}); err != nil {
 		return err
 	}
@@ -49,95 +56,110 @@ func (m *migration) build(ctx context.Context) (err error) {
 	m.AddTarget(fmt.Sprintf("{name: core, type: mb-smf, url: %q}", m.core.URL))
 	m.MSFC.Set("tmgi.source", "core")
 	m.SetNetworks("lte")
-	m.say("networks", "the MBMS-GW, the eNB, the 5G core and its radio are stand-ins: test equipment, not real networks")
+	m.printf("networks", "the LTE network (MBMS-GW and eNB) and the 5G network are stand-ins, not real networks")
+
 	if m.onLTE, err = lab.ListenTunnel(m.lte.Site, lab.Announced()); err != nil {
 		return err
 	}
 	m.Defer(m.onLTE.Close)
-	if m.onNR, err = m.core.Join(lab.Announced()); err != nil {
+	if m.on5G, err = m.core.Join(lab.Announced()); err != nil {
 		return err
 	}
-	m.Defer(m.onNR.Close)
-	if err := m.connect(ctx); err != nil {
-		return err
-	}
+	m.Defer(m.on5G.Close)
+	return nil
+}
+
+func (m *migration) activate(ctx context.Context) error {
+	var err error
 	if m.bearer, err = m.as.Activate(ctx, lab.VoiceBearer(1)); err != nil {
 		return fmt.Errorf("activate: %w", err)
 	}
 	m.tmgi = m.bearer.TMGI
-	m.say("activate", fmt.Sprintf("the AS has TMGI %s in SAI 1, on EARFCN %v, and talks to %s from now on", m.tmgi, m.bearer.RadioFrequencies, m.bearer.Address))
+	m.printf("activate", "the AS has TMGI %s in service area 1, on frequency (EARFCN) %v, and sends voice to %s",
+		m.tmgi, m.bearer.RadioFrequencies, m.bearer.Address)
 	return nil
 }
 
-func (m *migration) stages(ctx context.Context) error {
-	for i, stage := range []struct {
-		network string
-		lte, nr int
-	}{{"lte", 1, 0}, {"both", 1, 1}, {"5g", 0, 1}} {
-		m.SetNetworks(stage.network)
+func (m *migration) runStages(ctx context.Context) error {
+	stages := []migrationStage{
+		{network: "lte", sessionsLTE: 1},
+		{network: "both", sessionsLTE: 1, sessions5G: 1},
+		{network: "5g", sessions5G: 1},
+	}
+	for i, stage := range stages {
 		if i > 0 {
+			m.SetNetworks(stage.network)
 			if _, err := m.MSFC.Reload(ctx); err != nil {
 				return err
 			}
-			m.say("reload", "the area table now puts SAI 1 on "+stage.network)
+			m.printf("reload", `the configuration of msfc now says "network: %s" for service area 1`, stage.network)
 		}
-		err := await(ctx, "the networks to have their sessions", func() bool {
-			return len(m.lte.Sessions()) == stage.lte && len(m.core.Sessions()) == stage.nr
-		})
-		if err != nil {
+		if err := m.awaitStage(ctx, i+1, stage); err != nil {
 			return err
-		}
-		lte := m.onLTE.Tally().Intact
-		nr := m.onNR.Tally().Intact
-		err = await(ctx, "voice on "+stage.network, func() bool {
-			return m.onLTE.Tally().Intact >= lte+stage.lte*stagePackets && m.onNR.Tally().Intact >= nr+stage.nr*stagePackets
-		})
-		if err != nil {
-			return err
-		}
-		m.step(i+1, stage.network, fmt.Sprintf("sessions: %d on LTE, %d on 5G; heard meanwhile: %d on LTE, %d on 5G",
-			len(m.lte.Sessions()), len(m.core.Sessions()), m.onLTE.Tally().Intact-lte, m.onNR.Tally().Intact-nr))
-	}
-	return nil
-}
-
-func await(ctx context.Context, what string, holds func() bool) error {
-	for deadline := time.After(stageTime); !holds(); {
-		select {
-		case <-time.After(frame / 2):
-		case <-deadline:
-			return fmt.Errorf("waited %s for %s", stageTime, what)
-		case <-ctx.Done():
-			return ctx.Err()
 		}
 	}
 	return nil
 }
 
-// verdict fails unless each packet was heard on some network, and none arrived wrong.
-func (m *migration) verdict(ctx context.Context, sent int) (err error) {
-	for deadline := time.Now().Add(patience); len(lab.HeardBy(m.onLTE, m.onNR)) < sent && ctx.Err() == nil && time.Now().Before(deadline); {
-		time.Sleep(frame)
+// awaitStage waits until the right networks have a session, and have delivered voice on it.
+func (m *migration) awaitStage(ctx context.Context, number int, stage migrationStage) error {
+	hasSessions := func() bool {
+		return len(m.lte.Sessions()) == stage.sessionsLTE && len(m.core.Sessions()) == stage.sessions5G
 	}
-	m.say("sent", fmt.Sprintf("%d packets", sent))
-	for _, leg := range []leg{{"LTE", m.onLTE}, {"5G", m.onNR}} {
-		numbers := lab.HeardBy(leg.Receiver)
-		got := leg.Tally()
-		first := numbers[0]
-		last := numbers[len(numbers)-1]
-		m.say("received", fmt.Sprintf("%d packets, %d intact: the handset on %s, numbers %d to %d", got.Received, got.Intact, leg.name, first, last))
-		if got.Received != got.Intact || got.Intact != last-first+1 {
-			err = errors.Join(err, fmt.Errorf("on %s, packets were missing, repeated or wrong", leg.name))
-		}
+	if err := await(ctx, stepTimeout, "the networks to have their sessions", hasSessions); err != nil {
+		return err
 	}
+
+	beforeLTE := m.onLTE.Tally().Intact
+	before5G := m.on5G.Tally().Intact
+	heardLTE := func() int { return m.onLTE.Tally().Intact - beforeLTE }
+	heard5G := func() int { return m.on5G.Tally().Intact - before5G }
+	hasVoice := func() bool {
+		return heardLTE() >= stage.sessionsLTE*stagePackets && heard5G() >= stage.sessions5G*stagePackets
+	}
+	if err := await(ctx, stepTimeout, "voice on "+stage.network, hasVoice); err != nil {
+		return err
+	}
+	m.stepf(number, stage.network, "sessions: %d on LTE, %d on 5G; packets heard in this stage: %d on LTE, %d on 5G",
+		len(m.lte.Sessions()), len(m.core.Sessions()), heardLTE(), heard5G())
+	return nil
+}
+
+// checkReception fails unless each packet was heard on some network, and none arrived wrong.
+func (m *migration) checkReception(ctx context.Context, sent int) error {
+	countHeard := func() int { return len(lab.HeardBy(m.onLTE, m.on5G)) }
+	// After a timeout, the counts below say what is missing.
+	_ = await(ctx, arrivalTimeout, "the last packets", func() bool { return countHeard() >= sent })
+
+	m.printf("sent", "%d packets", sent)
+	lteErr := m.checkHandset("LTE", m.onLTE)
+	fiveGErr := m.checkHandset("5G", m.on5G)
+
 	enb := m.lte.ENB.Tally()
-	heard := len(lab.HeardBy(m.onLTE, m.onNR))
-	m.say("SYNC", fmt.Sprintf("the eNB had %d data PDUs and %d closing PDUs, and %d that were wrong", enb.Data, enb.Closing, enb.Wrong))
-	m.say("SGmb", fmt.Sprint("the MBMS-GW was asked: ", m.lte.Requests()))
-	m.say("heard", fmt.Sprintf("%d of %d packets on some network; %d lost", heard, sent, sent-heard))
-	m.say("engine", m.engine)
+	heard := countHeard()
+	m.printf("eNB", "the LTE radio got %d SYNC packets with voice and %d that end a sequence; %d were wrong",
+		enb.Data, enb.Closing, enb.Wrong)
+	m.printf("MBMS-GW", "the LTE gateway got these session requests (with their service areas): %v", m.lte.Requests())
+	m.printf("heard", "%d of %d packets on some network; %d lost", heard, sent, sent-heard)
+	m.printEngine()
+
+	var lossErr error
 	if heard != sent {
-		err = errors.Join(err, fmt.Errorf("%d packets were heard on neither network", sent-heard))
+		lossErr = fmt.Errorf("%d packets were heard on neither network", sent-heard)
 	}
-	return errors.Join(err, enb.Mistake)
+	return errors.Join(lteErr, fiveGErr, lossErr, enb.Mistake)
+}
+
+// checkHandset fails unless a handset got one unbroken run of packets.
+func (m *migration) checkHandset(network string, handset *lab.Receiver) error {
+	numbers := lab.HeardBy(handset)
+	got := handset.Tally()
+	first := numbers[0]
+	last := numbers[len(numbers)-1]
+	m.printf("received", "%d packets, %d intact: the handset on %s, sequence numbers %d to %d",
+		got.Received, got.Intact, network, first, last)
+	if got.Received != got.Intact || got.Intact != last-first+1 {
+		return fmt.Errorf("on %s, packets were missing, repeated or wrong", network)
+	}
+	return nil
 }

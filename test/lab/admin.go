@@ -14,7 +14,7 @@ import (
 	"time"
 )
 
-var errEnded = errors.New("the program has ended")
+var errExited = errors.New("the program has exited")
 
 // Get returns the body of a page of the admin endpoint, if its status is 200.
 func (d *Daemon) Get(ctx context.Context, path string) (string, error) {
@@ -36,73 +36,89 @@ func (d *Daemon) request(ctx context.Context, method, path, content string) (str
 	if err != nil {
 		return "", err
 	}
-	response, err := (&http.Transport{DialContext: d.host.Dial, DisableKeepAlives: true}).RoundTrip(request)
+	transport := &http.Transport{DialContext: d.host.Dial, DisableKeepAlives: true}
+	response, err := transport.RoundTrip(request)
 	if err != nil {
 		return "", err
 	}
 	defer response.Body.Close()
+
 	body, err := io.ReadAll(response.Body)
-	succeeded := response.StatusCode == http.StatusOK || method == http.MethodPost && response.StatusCode/100 == 2
-	if err == nil && !succeeded {
-		err = fmt.Errorf("%s: %s", response.Status, strings.TrimSpace(string(body)))
+	if err != nil {
+		return string(body), err
 	}
-	return string(body), err
+	postAccepted := method == http.MethodPost && response.StatusCode/100 == 2
+	if response.StatusCode != http.StatusOK && !postAccepted {
+		return string(body), fmt.Errorf("%s: %s", response.Status, strings.TrimSpace(string(body)))
+	}
+	return string(body), nil
 }
 
 // Await waits until a page of the admin endpoint has status 200.
 func (d *Daemon) Await(ctx context.Context, path string) error {
-	for deadline := time.Now().Add(time.Minute); ; {
+	deadline := time.Now().Add(time.Minute)
+	for {
 		_, err := d.Get(ctx, path)
 		if err == nil {
 			return nil
 		}
 		if time.Now().After(deadline) {
-			return d.failed(fmt.Errorf("%s: %w", path, err))
+			return d.errorWithLog(fmt.Errorf("%s: %w", path, err))
 		}
 		select {
 		case <-time.After(10 * time.Millisecond):
 		case <-ctx.Done():
 			return ctx.Err()
 		case <-d.Process.Done():
-			err := errors.Join(errEnded, d.Process.Wait())
+			err := errors.Join(errExited, d.Process.Wait())
 			d.Process = nil
-			return d.failed(err)
+			return d.errorWithLog(err)
 		}
 	}
 }
 
 // Read returns a page of JSON from a program's admin endpoint.
-func Read[T any](ctx context.Context, d *Daemon, path string) (value T, err error) {
+func Read[T any](ctx context.Context, d *Daemon, path string) (T, error) {
+	var value T
 	page, err := d.Get(ctx, path)
-	if err == nil {
-		err = json.Unmarshal([]byte(page), &value)
+	if err != nil {
+		return value, err
 	}
+	err = json.Unmarshal([]byte(page), &value)
 	return value, err
 }
 
-// Until reads a page of JSON until it is as wanted, and returns it.
+// Until reads a page of JSON until the condition holds, and returns the page. what describes
+// the condition, for the error after a timeout.
 func Until[T any](ctx context.Context, d *Daemon, path, what string, holds func(T) bool) (T, error) {
-	return poll(d, what, func() (T, error) { return Read[T](ctx, d, path) }, holds)
+	read := func() (T, error) { return Read[T](ctx, d, path) }
+	return poll(d, what, read, holds)
 }
 
 // AwaitMetric waits until a series has a value.
 func (d *Daemon) AwaitMetric(ctx context.Context, series string, want float64) error {
-	_, err := poll(d, fmt.Sprint(series, " is ", want), func() (float64, error) {
-		m, err := d.Metrics(ctx)
-		return m[series], err
-	}, func(got float64) bool { return got == want })
+	read := func() (float64, error) {
+		metrics, err := d.Metrics(ctx)
+		return metrics[series], err
+	}
+	isWanted := func(got float64) bool { return got == want }
+	_, err := poll(d, fmt.Sprint(series, " is ", want), read, isWanted)
 	return err
 }
 
+// poll reads a value until the condition holds, a read fails, or 30 seconds have passed.
 func poll[T any](d *Daemon, what string, read func() (T, error), holds func(T) bool) (T, error) {
-	for deadline := time.Now().Add(30 * time.Second); ; time.Sleep(10 * time.Millisecond) {
+	deadline := time.Now().Add(30 * time.Second)
+	for {
 		value, err := read()
 		if err == nil && holds(value) {
 			return value, nil
 		}
 		if err != nil || time.Now().After(deadline) {
-			return value, d.failed(errors.Join(fmt.Errorf("gave up waiting until %s: %+v", what, value), err))
+			gaveUp := fmt.Errorf("gave up waiting until %s: %+v", what, value)
+			return value, d.errorWithLog(errors.Join(gaveUp, err))
 		}
+		time.Sleep(10 * time.Millisecond)
 	}
 }
 
@@ -111,15 +127,23 @@ type Metrics map[string]float64
 
 // Metrics scrapes the program.
 func (d *Daemon) Metrics(ctx context.Context) (Metrics, error) {
+	metrics := Metrics{}
 	page, err := d.Get(ctx, "/metrics")
-	m := Metrics{}
+	if err != nil {
+		return metrics, err
+	}
 	for line := range strings.Lines(page) {
-		i := strings.LastIndexByte(line, ' ')
-		if i > 0 && line[0] != '#' && err == nil {
-			m[line[:i]], err = strconv.ParseFloat(strings.TrimSpace(line[i:]), 64)
+		space := strings.LastIndexByte(line, ' ')
+		if space <= 0 || strings.HasPrefix(line, "#") {
+			continue
+		}
+		series := line[:space]
+		metrics[series], err = strconv.ParseFloat(strings.TrimSpace(line[space:]), 64)
+		if err != nil {
+			return metrics, err
 		}
 	}
-	return m, err
+	return metrics, nil
 }
 
 // Engine returns the engine that msfu runs.
@@ -127,13 +151,13 @@ func (l *Lab) Engine(ctx context.Context) (string, error) { return l.MSFU.Engine
 
 // Engine returns the engine that an msfu runs.
 func (d *Daemon) Engine(ctx context.Context) (string, error) {
-	m, err := d.Metrics(ctx)
-	for series := range m {
+	metrics, err := d.Metrics(ctx)
+	for series := range metrics {
 		if label, ok := strings.CutPrefix(series, `msfu_engine_info{engine="`); ok {
 			return strings.TrimSuffix(label, `"}`), nil
 		}
 	}
-	return "", errors.Join(errors.New("msfu names no engine"), err)
+	return "", errors.Join(errors.New("msfu has no metric msfu_engine_info"), err)
 }
 
 // Expose returns a loopback address of this machine that leads to a program's admin
@@ -165,23 +189,27 @@ func (l *Lab) Expose(d *Daemon) (string, error) {
 	return listener.Addr().String(), nil
 }
 
+// forward copies a connection to the admin endpoint and back, until either side hangs up.
 func (d *Daemon) forward(ctx context.Context, outer net.Conn) {
 	defer outer.Close()
 	inner, err := d.host.Dial(ctx, "tcp", d.Admin.String())
 	if err != nil {
 		return
 	}
+
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	var copies sync.WaitGroup
-	for _, pair := range [][2]net.Conn{{inner, outer}, {outer, inner}} {
-		copies.Go(func() {
-			defer cancel()
-			_, _ = io.Copy(pair[0], pair[1]) // Either side may hang up.
-		})
+	relay := func(to, from net.Conn) {
+		defer cancel()
+		_, _ = io.Copy(to, from) // Either side may hang up.
 	}
+	var copies sync.WaitGroup
+	copies.Go(func() { relay(inner, outer) })
+	copies.Go(func() { relay(outer, inner) })
 	<-ctx.Done()
+
+	// Closing the connections ends the copy that still runs.
 	_ = inner.Close()
-	_ = outer.Close() // They end the copies.
+	_ = outer.Close()
 	copies.Wait()
 }

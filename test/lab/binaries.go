@@ -18,35 +18,39 @@ type Binaries struct{ MSFC, MSFU string }
 // BinariesIn returns the programs in a folder.
 func BinariesIn(dir string) (Binaries, error) {
 	dir, err := filepath.Abs(dir)
-	b := Binaries{filepath.Join(dir, "msfc"), filepath.Join(dir, "msfu")}
-	_, noMSFC := exec.LookPath(b.MSFC)
-	_, noMSFU := exec.LookPath(b.MSFU)
-	return b, errors.Join(err, noMSFC, noMSFU)
+	binaries := Binaries{MSFC: filepath.Join(dir, "msfc"), MSFU: filepath.Join(dir, "msfu")}
+	_, msfcErr := exec.LookPath(binaries.MSFC)
+	_, msfuErr := exec.LookPath(binaries.MSFU)
+	return binaries, errors.Join(err, msfcErr, msfuErr)
 }
 
 // FindBinaries looks beside this program, then builds into scratch if the source is
 // at hand, and then looks in PATH.
 func FindBinaries(ctx context.Context, scratch string) (Binaries, error) {
 	if self, err := os.Executable(); err == nil {
-		if b, err := BinariesIn(filepath.Dir(self)); err == nil {
-			return b, nil
+		if beside, err := BinariesIn(filepath.Dir(self)); err == nil {
+			return beside, nil
 		}
 	}
-	b, notBuilt := Build(ctx, scratch)
-	if notBuilt == nil || ctx.Err() != nil {
-		return b, notBuilt
+	built, buildErr := Build(ctx, scratch)
+	if buildErr == nil || ctx.Err() != nil {
+		return built, buildErr
 	}
 	if msfc, err := exec.LookPath("msfc"); err == nil {
 		return BinariesIn(filepath.Dir(msfc))
 	}
-	return b, fmt.Errorf("msfc and msfu are neither beside this program nor in PATH, and cannot be built; give --bin-dir: %w", notBuilt)
+	return built, fmt.Errorf(
+		"msfc and msfu are neither beside this program nor in PATH, and cannot be built; give --bin-dir: %w", buildErr)
 }
 
 // Build compiles the programs into dir, with flags for go build.
 func Build(ctx context.Context, dir string, flags ...string) (Binaries, error) {
 	args := append([]string{"build", "-buildvcs=false", "-o", dir}, flags...)
-	cmd := exec.CommandContext(ctx, "go", append(args, module+"/cmd/msfc", module+"/cmd/msfu", module+"/cmd/msfctl", module+"/cmd/msfmcx", module+"/cmd/msflab")...)
-	// The compiler's own scratch goes with dir, even if it is interrupted.
+	for _, program := range []string{"msfc", "msfu", "msfctl", "msfmcx", "msflab"} {
+		args = append(args, module+"/cmd/"+program)
+	}
+	cmd := exec.CommandContext(ctx, "go", args...)
+	// The compiler's temporary files are then removed with dir, even if it is interrupted.
 	cmd.Env = append(os.Environ(), "GOTMPDIR="+dir)
 	_, source, _, _ := runtime.Caller(0)
 	if filepath.IsAbs(source) {

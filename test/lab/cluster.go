@@ -8,7 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
+	"strconv"
 	"time"
 
 	"github.com/msf-gateway/msf/test/etcd"
@@ -34,21 +34,23 @@ func (m *Machine) PFCP() string { return m.Node.At(PFCPPort).String() }
 type Cluster struct {
 	// Lab has the AS and site A. Its gateway and its two programs are not set.
 	*Lab
-	Switch          *netlab.Switch
-	Etcd            *etcd.Cluster
+	Switch *netlab.Switch
+	Etcd   *etcd.Cluster
+	// Controls run msfc, and Users run msfu.
 	Controls, Users []*Machine
 }
 
 // ClusterOptions says how many there are of each. The last Spares of Users have no address of their own.
 type ClusterOptions struct{ Controls, Users, Spares int }
 
-// NewCluster builds a cluster that ends with l, and starts its etcd of three.
-func (l *Lab) NewCluster(ctx context.Context, o ClusterOptions) (c *Cluster, err error) {
+// NewCluster builds a cluster that is closed with l, and starts its three members of etcd.
+func (l *Lab) NewCluster(ctx context.Context, options ClusterOptions) (*Cluster, error) {
 	if l.Loopback != nil {
 		return nil, fmt.Errorf("a cluster needs network namespaces, and the lab is on loopback: %w", l.Loopback)
 	}
-	c = &Cluster{Lab: &Lab{Dir: filepath.Join(l.Dir, "cluster"), Binaries: l.Binaries}}
-	if err := os.Mkdir(c.Dir, 0o700); err != nil {
+	c := &Cluster{Lab: &Lab{Dir: filepath.Join(l.Dir, "cluster"), Binaries: l.Binaries}}
+	err := os.Mkdir(c.Dir, 0o700)
+	if err != nil {
 		return nil, err
 	}
 	l.Defer(c.Close)
@@ -56,97 +58,126 @@ func (l *Lab) NewCluster(ctx context.Context, o ClusterOptions) (c *Cluster, err
 		return nil, err
 	}
 	c.Defer(c.Switch.Close)
-	var failed error
-	plug := func(number int) Node {
-		node, err := c.plug(number)
-		failed = errors.Join(failed, err)
-		return node
-	}
-	c.AS, c.SiteA = plug(10), plug(20)
-	var members []*etcd.Member
-	for i := range 3 {
-		node := plug(31 + i)
-		members = append(members, &etcd.Member{Host: node.Host, Addr: node.Addr})
-	}
-	for i := range o.Controls {
-		c.Controls = append(c.Controls, &Machine{Node: plug(41 + i)})
-	}
-	for i := range o.Users {
-		c.Users = append(c.Users, &Machine{Node: plug(51 + i)})
-	}
-	if failed != nil {
-		return nil, failed
+
+	members, err := c.addHosts(options)
+	if err != nil {
+		return nil, err
 	}
 	if c.Etcd, err = etcd.Start(ctx, c.Dir, members); err != nil {
 		return nil, err
 	}
 	c.Defer(c.Etcd.Close)
-	return c, c.configure(l, o)
+
+	if err := c.configureUsers(l, options.Spares); err != nil {
+		return c, err
+	}
+	c.configureControls(l)
+	return c, nil
 }
 
-func clusterAddr(number int) netip.Addr { return netip.AddrFrom4([4]byte{192, 0, 2, byte(number)}) }
+// addHosts plugs in a host for each machine, and returns those that are meant for etcd.
+func (c *Cluster) addHosts(options ClusterOptions) ([]*etcd.Member, error) {
+	var errs []error
+	plug := func(lastOctet int) Node {
+		node, err := c.plug(lastOctet)
+		errs = append(errs, err)
+		return node
+	}
+	c.AS = plug(10)
+	c.SiteA = plug(20)
+	var members []*etcd.Member
+	for i := range 3 {
+		node := plug(31 + i)
+		members = append(members, &etcd.Member{Host: node.Host, Addr: node.Addr})
+	}
+	for i := range options.Controls {
+		c.Controls = append(c.Controls, &Machine{Node: plug(41 + i)})
+	}
+	for i := range options.Users {
+		c.Users = append(c.Users, &Machine{Node: plug(51 + i)})
+	}
+	return members, errors.Join(errs...)
+}
 
-func (c *Cluster) plug(number int) (Node, error) {
-	host, err := netlab.NewHost()
+func clusterAddr(lastOctet int) netip.Addr {
+	return netip.AddrFrom4([4]byte{192, 0, 2, byte(lastOctet)})
+}
+
+// plug makes a host and connects it to the switch.
+func (c *Cluster) plug(lastOctet int) (Node, error) {
+	node, err := c.newNode(clusterAddr(lastOctet))
 	if err != nil {
 		return Node{}, err
 	}
-	c.Defer(host.Close)
-	node := Node{host, clusterAddr(number)}
-	return node, c.Switch.Plug(netlab.End{Host: host, Name: SiteLink, Addrs: []string{node.Addr.String() + "/24"}})
+	return node, c.Switch.Plug(node.linkEnd())
 }
 
-func (c *Cluster) configure(l *Lab, o ClusterOptions) error {
-	var controllers, users, floating []string
+// addDaemon puts a program on a machine. It logs to where the programs of the parent lab do.
+func (c *Cluster) addDaemon(parent *Lab, m *Machine, name, binary, config string) {
+	admin := netip.MustParseAddrPort("127.0.0.1:9868")
+	m.Daemon = c.newDaemonOn(m.Node, name, binary, admin, config)
+	m.logCopy = parent.MSFC.logCopy
+	m.Set("state.dir", strconv.Quote(m.StateDir()))
+}
+
+// configureUsers gives each msfu but the spares an MB2-U address, and makes each a spare for the others.
+func (c *Cluster) configureUsers(parent *Lab, spares int) error {
+	var controllers, floating []string
 	for _, m := range c.Controls {
 		controllers = append(controllers, m.Node.Addr.String())
 	}
-	for i, m := range c.Users {
-		users = append(users, `"`+m.PFCP()+`"`)
-		if i < o.Users-o.Spares {
-			floating = append(floating, clusterAddr(1+i).String())
-		}
+	for i := range len(c.Users) - spares {
+		floating = append(floating, clusterAddr(1+i).String())
 	}
-	add := func(m *Machine, name, binary, config string) {
-		c.Gateway = m.Node
-		m.Daemon = c.NewDaemon(name, binary, netip.MustParseAddrPort("127.0.0.1:9868"), l.MSFC.echo, config)
-		c.Gateway = Node{}
-	}
+
 	for i, m := range c.Users {
-		fs, err := netlab.NewBPFFS()
+		bpffs, err := netlab.NewBPFFS()
 		if err != nil {
 			return err
 		}
-		c.Defer(fs.Close)
-		add(m, fmt.Sprint("msfu", i+1), c.Binaries.MSFU, fmt.Sprintf(`
-pfcp: {listen: "%s", controllers: [%s]}
+		c.Defer(bpffs.Close)
+		config := fmt.Sprintf(`
+pfcp: {listen: "%s", controllers: %s}
 mb2u: {interface: %s, ports: 20000-31999}
-xdp: {pin_dir: %q}`, m.PFCP(), strings.Join(controllers, ", "), SiteLink, fs.Path()+"/msfu"))
+xdp: {pin_dir: %q}`, m.PFCP(), yamlList(controllers), SiteLink, bpffs.Path()+"/msfu")
+		c.addDaemon(parent, m, fmt.Sprint("msfu", i+1), c.Binaries.MSFU, config)
+		m.Set("engine", parent.MSFU.Value("engine"))
+
 		others := floating
-		m.Set("engine", l.MSFU.Value("engine"))
 		if i < len(floating) {
 			m.Set("mb2u.address", floating[i])
-			others = slices.Delete(slices.Clone(floating), i, i+1)
+			others = slices.Concat(floating[:i], floating[i+1:])
 		}
 		if len(others) > 0 {
-			m.Set("mb2u.spare_for", "["+strings.Join(others, ", ")+"]")
+			m.Set("mb2u.spare_for", yamlList(others))
 		}
+	}
+	return nil
+}
+
+func (c *Cluster) configureControls(parent *Lab) {
+	var userPlanes []string
+	for _, m := range c.Users {
+		userPlanes = append(userPlanes, strconv.Quote(m.PFCP()))
 	}
 	for i, m := range c.Controls {
 		name := fmt.Sprint("msfc", i+1)
-		add(m, name, c.Binaries.MSFC, fmt.Sprintf(`
+		config := fmt.Sprintf(`
 plmn: 001-01
 state: {etcd: %s}
 diameter:
-  origin_host: %s.%s
-  origin_realm: %[3]s
+  origin_host: %s
+  origin_realm: %s
   listen: ["tcp://%s"]
   peers: [{host: %s, from: [%s]}]
-pfcp: {listen: "%s", user_planes: [%s]}
+pfcp: {listen: "%s", user_planes: %s}
 targets: [{name: site-a, type: tunnel, address: "%s"}]`,
-			c.Etcd.YAML(), name, Realm, m.Node.At(DiameterPort), ASHost, c.AS.Addr, m.PFCP(), strings.Join(users, ", "), c.SiteA.At(TunnelPort)))
+			c.Etcd.YAML(),
+			name+"."+Realm, Realm, m.Node.At(DiameterPort), ASHost, c.AS.Addr,
+			m.PFCP(), yamlList(userPlanes),
+			c.SiteA.At(TunnelPort))
+		c.addDaemon(parent, m, name, c.Binaries.MSFC, config)
 	}
-	return nil
 }
 
 // Set gives a key of every msfc a value, as [Daemon.Set] does.
@@ -158,66 +189,70 @@ func (c *Cluster) Set(path, value string) {
 
 // AddCore adds a stand-in MB-SMF as the target "core", beside site A. Its sessions'
 // tunnels end at its MB-UPF.
-func (c *Cluster) AddCore(o standin.Options) (g *FiveG, err error) {
-	g = &FiveG{}
-	if g.CoreHost, err = c.plug(25); err != nil {
+func (c *Cluster) AddCore(options standin.Options) (*FiveG, error) {
+	coreHost, err := c.plug(25)
+	if err != nil {
 		return nil, err
 	}
-	if g.UPF, err = standin.NewUPF(g.CoreHost.Host, g.CoreHost.Addr, SiteLink, c.SiteA.Addr); err != nil {
+	network := &FiveG{CoreHost: coreHost}
+	if err := c.startCore(network, options, c.SiteA.Addr); err != nil {
 		return nil, err
 	}
-	c.Defer(g.UPF.Close)
-	o.UPF = g.UPF
-	o.Dial = g.CoreHost.Dial
-	g.Core = standin.NewCore(o)
-	c.Defer(g.Close)
-	if err := g.CoreHost.Do(func() (err error) {
-		g.URL, err = g.serve(7777)
-		return err
-	}); err != nil {
+	if network.URL, err = network.serve(corePort); err != nil {
 		return nil, err
 	}
+
 	c.Set("areas", `[{sai: 1, tacs: "000001"}, {sai: 2, tacs: "000002"}]`)
-	c.Set("targets", fmt.Sprintf(`[{name: site-a, type: tunnel, address: "%s"}, {name: core, type: mb-smf, url: %q}]`, c.SiteA.At(TunnelPort), g.URL))
-	return g, nil
+	c.Set("targets", yamlList([]string{
+		fmt.Sprintf(`{name: site-a, type: tunnel, address: "%s"}`, c.SiteA.At(TunnelPort)),
+		fmt.Sprintf(`{name: core, type: mb-smf, url: %q}`, network.URL),
+	}))
+	return network, nil
 }
 
 // Start starts the programs that do not run, and waits for a leader that has all user planes.
 func (c *Cluster) Start(ctx context.Context) (*Machine, error) {
-	for _, machines := range [][]*Machine{c.Users, c.Controls} {
-		for _, m := range machines {
-			if m.Process != nil {
-				continue
-			}
-			if err := m.Start(ctx); err != nil {
-				return nil, err
-			}
+	for _, m := range slices.Concat(c.Users, c.Controls) {
+		if m.Process != nil {
+			continue
+		}
+		if err := m.Start(ctx); err != nil {
+			return nil, err
 		}
 	}
 	return c.AwaitLeader(ctx, c.Users...)
 }
 
-// AwaitLeader waits until an msfc leads, and has some user planes associated.
+// AwaitLeader waits until an msfc is the leader and is associated with the given user planes.
 func (c *Cluster) AwaitLeader(ctx context.Context, users ...*Machine) (*Machine, error) {
-	for deadline := time.Now().Add(time.Minute); ctx.Err() == nil; time.Sleep(20 * time.Millisecond) {
+	deadline := time.Now().Add(time.Minute)
+	for ctx.Err() == nil {
 		for _, m := range c.Controls {
-			if m.Process == nil {
-				continue
-			}
-			brief, cancel := context.WithTimeout(ctx, time.Second)
-			metrics, _ := m.Metrics(brief) // It may be paused.
-			cancel()
-			up := metrics["msfc_leader"] == 1
-			for _, user := range users {
-				up = up && metrics[fmt.Sprintf("msfc_user_plane_up{node=%q}", user.PFCP())] == 1
-			}
-			if up {
+			if m.leadsWith(ctx, users) {
 				return m, nil
 			}
 		}
 		if time.Now().After(deadline) {
-			return nil, c.Controls[0].failed(errors.New("no msfc leads with its user planes associated"))
+			return nil, c.Controls[0].errorWithLog(errors.New("no msfc leads with its user planes associated"))
 		}
+		time.Sleep(20 * time.Millisecond)
 	}
 	return nil, ctx.Err()
+}
+
+// leadsWith reports whether an msfc is the leader and is associated with the given user planes.
+func (m *Machine) leadsWith(ctx context.Context, users []*Machine) bool {
+	if m.Process == nil {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	metrics, _ := m.Metrics(ctx) // A paused msfc does not answer, and so does not count as the leader.
+	for _, user := range users {
+		series := fmt.Sprintf("msfc_user_plane_up{node=%q}", user.PFCP())
+		if metrics[series] != 1 {
+			return false
+		}
+	}
+	return metrics["msfc_leader"] == 1
 }

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"strings"
+	"strconv"
 	"time"
 
 	"github.com/msf-gateway/msf/test/kms"
@@ -13,7 +13,7 @@ import (
 	"github.com/msf-gateway/msf/test/pki"
 )
 
-// What the lab's second MCPTT server has beside the first, on the same host.
+// The ports and identities that set the lab's two MCPTT servers apart, since they share a host.
 const (
 	ControllerSIPPort = 5062
 	coordinationPort  = 9872
@@ -23,90 +23,135 @@ const (
 )
 
 // Coordination is two MCPTT servers over one cell, with keys from a stand-in KMS. The
-// controller has a bearer with room for one call of its own, and lends room for one more.
+// controller has a bearer with capacity for one call of its own, and lends capacity for one
+// more to the requester.
 type Coordination struct {
 	Controller, Requester *Daemon
-	// Each phone is in the group of its name. Police is the controller's, and the others the requester's.
+	// Each phone is in the group of its name. The controller serves Police, and the requester the others.
 	Fire, Medic, Police *Phone
 	KMS                 *kms.Server
 
 	cell *MCPTT
 }
 
-// AddCoordination adds them all, to be started after the gateway.
-func (l *Lab) AddCoordination() (c *Coordination, err error) {
-	c = &Coordination{Fire: &Phone{Name: "fire"}, Medic: &Phone{Name: "medic", Form: "mbs"}, Police: &Phone{Name: "police"}, KMS: kms.New("kms.example.net")}
+// AddCoordination adds the servers and the phones. [Coordination.Start] starts them, after the gateway.
+func (l *Lab) AddCoordination() (*Coordination, error) {
+	c := &Coordination{
+		Fire:   &Phone{Name: "fire"},
+		Medic:  &Phone{Name: "medic", Form: "mbs"},
+		Police: &Phone{Name: "police"},
+		KMS:    kms.New("kms.example.net"),
+	}
+	var err error
 	if c.cell, err = l.AddMCPTT(c.Fire, c.Medic, c.Police); err != nil {
 		return nil, err
 	}
-	l.MSFC.Set("diameter.peers", fmt.Sprintf("[{host: %s, from: [%s]}, {host: %s, from: [%[2]s]}]", ASHost, l.AS.Addr, controllerHost))
+	l.MSFC.Set("diameter.peers", yamlList([]string{
+		fmt.Sprintf("{host: %s, from: [%s]}", ASHost, l.AS.Addr),
+		fmt.Sprintf("{host: %s, from: [%s]}", controllerHost, l.AS.Addr),
+	}))
+
 	authority := pki.NewAuthority()
+	c.configureRequester(l, authority.Write(l.Dir, ASHost).YAML())
+	if err := c.addController(l, authority.Write(l.Dir, l.AS.Addr.String()).YAML()); err != nil {
+		return nil, err
+	}
+	if err := c.enroll(c.Requester, requesterPSI, c.Fire, c.Medic); err != nil {
+		return c, err
+	}
+	return c, c.enroll(c.Controller, controllerPSI, c.Police)
+}
+
+// configureRequester makes the cell's own server borrow its bearer from the controller.
+func (c *Coordination) configureRequester(l *Lab, tlsYAML string) {
 	c.Requester = c.cell.Server
-	c.Requester.Set("bearers", "[{name: city, sais: [1], address: 239.1.1.2, bitrate: 96 kbit/s, borrow: true, when_full: duplicate}]")
-	c.Requester.Set("coordination", fmt.Sprintf(`{tls: %s, controllers: [{name: police, url: "https://%s"}]}`, authority.Write(l.Dir, ASHost).YAML(), l.AS.At(coordinationPort)))
-	if c.Controller, err = l.NewMSFMCX("controller", l.AS, fmt.Sprintf(`
+	c.Requester.Set("bearers",
+		"[{name: city, sais: [1], address: 239.1.1.2, bitrate: 96 kbit/s, borrow: true, when_full: duplicate}]")
+	c.Requester.Set("coordination",
+		fmt.Sprintf(`{tls: %s, controllers: [{name: police, url: "https://%s"}]}`, tlsYAML, l.AS.At(coordinationPort)))
+}
+
+func (c *Coordination) addController(l *Lab, tlsYAML string) error {
+	config := fmt.Sprintf(`
 role: server
 identity: %s
 plmn: 001-01
 state: {dir: controller.state}
 sip: {listen: ["tcp://%s"], trusted: [%s, %s, %s]}
 mb2: {origin_host: %s, origin_realm: %s, connect: ["tcp://%s"]}
-media: {address: %s, from: [%[9]s]}
+media: {address: %s, from: [%s]}
 coordination: {listen: "%s", tls: %s, peers: [{name: %s}]}
 bearers: [{name: city, sais: [1], address: 239.1.1.1, bitrate: 104 kbit/s, share: 56 kbit/s}]`,
-		controllerPSI, l.AS.At(ControllerSIPPort), c.Police.Node.Addr, c.Fire.Node.Addr, c.Medic.Node.Addr, controllerHost, Realm, l.Gateway.At(DiameterPort),
-		l.AS.Addr, l.AS.At(coordinationPort), authority.Write(l.Dir, l.AS.Addr.String()).YAML(), ASHost)); err != nil {
-		return nil, err
+		controllerPSI,
+		l.AS.At(ControllerSIPPort), c.Police.Node.Addr, c.Fire.Node.Addr, c.Medic.Node.Addr,
+		controllerHost, Realm, l.Gateway.At(DiameterPort),
+		l.AS.Addr, l.AS.Addr,
+		l.AS.At(coordinationPort), tlsYAML, ASHost)
+	controller, err := l.NewMSFMCX("controller", l.AS, config)
+	if err != nil {
+		return err
 	}
-	c.Controller.Admin = netip.AddrPortFrom(c.Controller.Admin.Addr(), c.Controller.Admin.Port()+1)
-	c.Controller.Set("admin.listen", fmt.Sprintf("%q", c.Controller.Admin))
+
+	// The requester has the usual admin port of this host.
+	controller.Admin = netip.AddrPortFrom(controller.Admin.Addr(), controller.Admin.Port()+1)
+	controller.Set("admin.listen", strconv.Quote(controller.Admin.String()))
+	c.Controller = controller
 	c.Police.Set("sip.proxy", fmt.Sprintf(`"tcp://%s"`, l.AS.At(ControllerSIPPort)))
-	return c, errors.Join(c.enrol(c.Requester, requesterPSI, c.Fire, c.Medic), c.enrol(c.Controller, controllerPSI, c.Police))
+	return nil
 }
 
-// enrol gives a server its phones, and each of them key material.
-func (c *Coordination) enrol(server *Daemon, identity string, phones ...*Phone) error {
+// enroll gives a server its phones, and gives the server and each phone their key material.
+func (c *Coordination) enroll(server *Daemon, identity string, phones ...*Phone) error {
 	var groups, users []string
 	for _, p := range phones {
-		id := "sip:" + p.Name + "@mc.example.net"
-		group := fmt.Sprintf(`name: %s, id: "sip:%[1]s-group@mc.example.net"`, p.Name)
-		groups = append(groups, fmt.Sprintf(`{%s, listen: "%s", unicast_port: %d}`, group, c.voiceOf(p), unicastPort))
-		users = append(users, fmt.Sprintf(`{id: %q, public: "sip:%s@ims.example.net", contact: "tcp://%s", media: %s, form: %s, groups: [%[2]s]}`, id, p.Name, p.Node.At(SIPPort), p.Node.Addr, p.Form))
-		files, err := c.KMS.Write(c.cell.lab.Dir, p.Name, id)
+		userID := "sip:" + p.Name + "@mc.example.net"
+		groupKeys := fmt.Sprintf(`name: %s, id: "sip:%[1]s-group@mc.example.net"`, p.Name)
+		group := fmt.Sprintf(`{%s, listen: "%s", unicast_port: %d}`, groupKeys, c.voiceAddr(p), unicastPort)
+		groups = append(groups, group)
+		user := fmt.Sprintf(
+			`{id: %q, public: "sip:%s@ims.example.net", contact: "tcp://%s", media: %s, form: %s, groups: [%s]}`,
+			userID, p.Name, p.Node.At(SIPPort), p.Node.Addr, p.Form, p.Name)
+		users = append(users, user)
+
+		files, err := c.KMS.Write(c.cell.lab.Dir, p.Name, userID)
 		if err != nil {
 			return err
 		}
-		p.Set("groups", fmt.Sprintf(`[{%s, listen: "%s", play: "%s"}]`, group, p.Node.At(unicastPort), p.Node.At(speakerPort)))
+		p.Set("groups",
+			fmt.Sprintf(`[{%s, listen: "%s", play: "%s"}]`, groupKeys, p.Node.At(unicastPort), p.Node.At(speakerPort)))
 		p.Set("keys", fmt.Sprintf("{files: %s, server: %q}", files, identity))
 	}
+
 	files, err := c.KMS.Write(c.cell.lab.Dir, server.Name, identity)
 	if err != nil {
 		return err
 	}
-	server.Set("groups", "["+strings.Join(groups, ", ")+"]")
-	server.Set("users", "["+strings.Join(users, ", ")+"]")
+	server.Set("groups", yamlList(groups))
+	server.Set("users", yamlList(users))
 	server.Set("keys", fmt.Sprintf("{files: %s, default_musik: true}", files))
 	server.Set("media.hold", "2s")
 	return nil
 }
 
-func (c *Coordination) voiceOf(p *Phone) netip.AddrPort {
+// voiceAddr is where a phone's server takes the voice of the phone's group.
+func (c *Coordination) voiceAddr(p *Phone) netip.AddrPort {
 	return c.cell.lab.AS.At(voicePort + 2*uint16(p.index))
 }
 
 // Say hands a phone's server packet n of the lab's voice, for the phone's group.
 func (c *Coordination) Say(p *Phone, n int) error {
-	_, err := c.cell.talker.WriteToUDPAddrPort(media.Voice(n), c.voiceOf(p))
+	_, err := c.cell.talker.WriteToUDPAddrPort(media.Voice(n), c.voiceAddr(p))
 	return err
 }
 
-// Air puts a payload on a subchannel of the controller's bearer, as neither server would.
+// Air injects a payload into a subchannel of the controller's bearer, bypassing both servers.
 func (c *Coordination) Air(ctx context.Context, port uint16, payload []byte) error {
 	state, err := Read[ServerState](ctx, c.Controller, "/api/v1/state")
 	if err != nil || len(state.Bearers) == 0 {
 		return errors.Join(errors.New("the controller has no bearer"), err)
 	}
-	packet := media.Packet(c.cell.lab.AS.At(port), netip.AddrPortFrom(Announced().Group, port), payload)
+	group := netip.AddrPortFrom(Announced().Group, port)
+	packet := media.Packet(c.cell.lab.AS.At(port), group, payload)
 	_, err = c.cell.talker.WriteToUDPAddrPort(packet, state.Bearers[0].MB2U)
 	return err
 }
@@ -116,16 +161,18 @@ func (d *Daemon) Rekey(ctx context.Context) error { return d.post(ctx, "/api/v1/
 
 // Carrier returns the name and TMGI of the one bearer that a group is mapped to, if a user is served by it.
 func (s ServerState) Carrier(group string) (name, tmgi string) {
-	for _, b := range s.Bearers {
-		if b.Calls[group] != 0 && name != "" {
-			return "", ""
-		} else if b.Calls[group] != 0 {
-			name = b.Name
-			tmgi = b.TMGI
+	for _, bearer := range s.Bearers {
+		if bearer.Calls[group] == 0 {
+			continue
 		}
+		if name != "" {
+			return "", "" // The group is on two bearers, so it is still moving.
+		}
+		name = bearer.Name
+		tmgi = bearer.TMGI
 	}
-	for _, u := range s.Users {
-		if u.Groups[group] == "bearer" {
+	for _, user := range s.Users {
+		if user.Groups[group] == "bearer" {
 			return name, tmgi
 		}
 	}
@@ -165,17 +212,24 @@ func (c *Coordination) Start(ctx context.Context) error {
 	return startServing(ctx, c.Requester, c.Fire, c.Medic)
 }
 
+// startServing starts a server, and then each of its phones once the one before listens.
 func startServing(ctx context.Context, server *Daemon, phones ...*Phone) error {
-	err := server.Start(ctx)
-	for i := 0; i < len(phones) && err == nil; i++ {
-		if err = phones[i].Start(ctx); err == nil {
-			_, err = Until(ctx, server, "/api/v1/state", phones[i].Name+" listens", func(s ServerState) bool { return len(s.Users[i].Listening) > 0 })
+	if err := server.Start(ctx); err != nil {
+		return err
+	}
+	for i, phone := range phones {
+		if err := phone.Start(ctx); err != nil {
+			return err
+		}
+		listens := func(state ServerState) bool { return len(state.Users[i].Listening) > 0 }
+		if _, err := Until(ctx, server, "/api/v1/state", phone.Name+" listens", listens); err != nil {
+			return err
 		}
 	}
-	return err
+	return nil
 }
 
-// Talk starts the voice of a phone's group. The lab stops it at the latest.
+// Talk starts the voice of a phone's group. Closing the lab stops it, if the caller has not.
 func (c *Coordination) Talk(ctx context.Context, p *Phone) *Talker {
 	t := StartTalker(ctx, 20*time.Millisecond, func(n int) error { return c.Say(p, n) })
 	c.cell.lab.Defer(func() error {

@@ -1,11 +1,10 @@
 package lab
 
 import (
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
-	"strings"
+	"strconv"
 
 	"go.yaml.in/yaml/v3"
 
@@ -19,6 +18,9 @@ const (
 	CoreLink = "sbi"
 	// SAIs is how many areas the lab's table has. SAI n is tracking area n.
 	SAIs = 64
+
+	corePort = 7777
+	nrfPort  = 7778
 )
 
 // FiveG is a stand-in 5G network beside the gateway.
@@ -35,12 +37,12 @@ type FiveG struct {
 
 // AddFiveG builds the network, and gives msfc its areas and its notification endpoint.
 // It adds no target.
-func (l *Lab) AddFiveG(o standin.Options) (g *FiveG, err error) {
-	g = &FiveG{}
-	self := l.Gateway.Addr
+func (l *Lab) AddFiveG(options standin.Options) (*FiveG, error) {
+	g := &FiveG{}
+	notificationAddr := l.Gateway.Addr
 	if l.Loopback == nil {
-		self, err = netip.MustParseAddr("198.18.0.1"), l.wireFiveG(g)
-		if err != nil {
+		notificationAddr = netip.MustParseAddr("198.18.0.1")
+		if err := l.wireFiveG(g); err != nil {
 			return nil, err
 		}
 	} else {
@@ -48,61 +50,89 @@ func (l *Lab) AddFiveG(o standin.Options) (g *FiveG, err error) {
 		g.RadioHost.Addr = g.CoreHost.Addr.Next()
 		g.Handset.Addr = g.RadioHost.Addr.Next()
 	}
-	if g.Radio, err = standin.NewRadio(g.RadioHost.Host, g.RadioHost.Addr, "air", g.Handset.At(TunnelPort)); err != nil {
+
+	var err error
+	g.Radio, err = standin.NewRadio(g.RadioHost.Host, g.RadioHost.Addr, "air", g.Handset.At(TunnelPort))
+	if err != nil {
 		return nil, err
 	}
 	l.Defer(g.Radio.Close)
-	if g.UPF, err = standin.NewUPF(g.CoreHost.Host, g.CoreHost.Addr, SiteLink, g.RadioHost.Addr); err != nil {
+	if err := l.startCore(g, options, g.RadioHost.Addr); err != nil {
 		return nil, err
 	}
-	l.Defer(g.UPF.Close)
-	o.UPF = g.UPF
-	o.Dial = g.CoreHost.Dial
-	g.Core = standin.NewCore(o)
-	l.Defer(g.Close)
-	l.Defer(l.MSFC.Stop) // So that it can leave the NRF.
-	var rows []string
+	l.Defer(l.MSFC.Stop) // It stops before the core does, so that it can leave the NRF.
+
+	var areas []string
 	for sai := 1; sai <= SAIs; sai++ {
-		rows = append(rows, fmt.Sprintf(`{sai: %d, tacs: "%06X"}`, sai, sai))
+		areas = append(areas, fmt.Sprintf(`{sai: %d, tacs: "%06X"}`, sai, sai))
 	}
-	l.MSFC.Set("areas", "["+strings.Join(rows, ", ")+"]")
-	l.MSFC.Set("sbi.listen", fmt.Sprintf(`"%s:9870"`, self))
-	err = g.CoreHost.Do(func() (err error) {
-		if g.URL, err = g.serve(7777); err == nil {
-			g.NRF, err = g.serve(7778)
-		}
-		return err
-	})
+	l.MSFC.Set("areas", yamlList(areas))
+	l.MSFC.Set("sbi.listen", fmt.Sprintf(`"%s:9870"`, notificationAddr))
+
+	if g.URL, err = g.serve(corePort); err != nil {
+		return g, err
+	}
+	g.NRF, err = g.serve(nrfPort)
 	return g, err
 }
 
+// startCore starts the core and its MB-UPF on g.CoreHost. The MB-UPF sends GTP-U to radio.
+func (l *Lab) startCore(g *FiveG, options standin.Options, radio netip.Addr) error {
+	upf, err := standin.NewUPF(g.CoreHost.Host, g.CoreHost.Addr, SiteLink, radio)
+	if err != nil {
+		return err
+	}
+	g.UPF = upf
+	l.Defer(upf.Close)
+
+	options.UPF = upf
+	options.Dial = g.CoreHost.Dial
+	g.Core = standin.NewCore(options)
+	l.Defer(g.Close)
+	return nil
+}
+
+// serve has the core answer on a port of its host, and returns the apiRoot.
 func (g *FiveG) serve(port uint16) (string, error) {
-	listener, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(g.CoreHost.At(port)))
+	var listener *net.TCPListener
+	err := g.CoreHost.Do(func() (err error) {
+		listener, err = net.ListenTCP("tcp", net.TCPAddrFromAddrPort(g.CoreHost.At(port)))
+		return err
+	})
 	if err != nil {
 		return "", err
 	}
 	return g.Serve(listener), nil
 }
 
+// wireFiveG makes the chain of hosts that the diagram of [FiveG] shows.
 func (l *Lab) wireFiveG(g *FiveG) error {
-	from := l.Gateway
-	mapped := netip.MustParsePrefix("10.0.0.0/8")
-	for i, node := range []*Node{&g.CoreHost, &g.RadioHost, &g.Handset} {
-		host, err := netlab.NewHost()
+	hops := []struct {
+		link string
+		node *Node
+	}{
+		{link: CoreLink, node: &g.CoreHost},
+		{link: "n3mb", node: &g.RadioHost},
+		{link: "air", node: &g.Handset},
+	}
+	previous := l.Gateway
+	for i, hop := range hops {
+		router := netip.AddrFrom4([4]byte{198, 18, byte(i), 1})
+		node, err := l.newNode(router.Next())
 		if err != nil {
 			return err
 		}
-		l.Defer(host.Close)
-		near := netip.AddrFrom4([4]byte{198, 18, byte(i), 1})
-		*node = Node{host, near.Next()}
-		err = netlab.Connect(
-			netlab.End{Host: from.Host, Name: []string{CoreLink, "n3mb", "air"}[i], Addrs: []string{near.String() + "/24"}},
-			netlab.End{Host: host, Name: SiteLink, Addrs: []string{node.Addr.String() + "/24"}})
-		// A host drops packets from a source that it has no route to.
-		if err = errors.Join(err, host.Route(mapped, near), host.Route(netip.MustParsePrefix("192.0.2.0/24"), near), host.Route(netip.MustParsePrefix("198.18.0.0/15"), near)); err != nil {
+		*hop.node = node
+		if err := netlab.Connect(linkEnd(previous.Host, hop.link, router), node.linkEnd()); err != nil {
 			return err
 		}
-		from = *node
+		// A host drops packets from a source that it has no route to.
+		for _, sources := range []string{mappedSources, "192.0.2.0/24", "198.18.0.0/15"} {
+			if err := node.Route(netip.MustParsePrefix(sources), router); err != nil {
+				return err
+			}
+		}
+		previous = node
 	}
 	return l.AS.Route(netip.MustParsePrefix("198.18.0.0/24"), l.Gateway.Addr)
 }
@@ -122,11 +152,12 @@ func (l *Lab) AddTarget(target string) {
 // NEF, with sessions that are identified by their (S,G).
 func (l *Lab) AddNEFCore() (*FiveG, error) {
 	g, err := l.AddFiveG(standin.Options{Tokens: true})
-	if err == nil {
-		l.MSFC.Set("nrf.url", fmt.Sprintf("%q", g.NRF))
-		l.AddTarget("{name: core, type: nef, session_id: ssm, oauth2: true}")
+	if err != nil {
+		return g, err
 	}
-	return g, err
+	l.MSFC.Set("nrf.url", strconv.Quote(g.NRF))
+	l.AddTarget("{name: core, type: nef, session_id: ssm, oauth2: true}")
+	return g, nil
 }
 
 // Join has the handset receive a channel. On loopback it takes the radio's datagrams.
@@ -138,5 +169,5 @@ func (g *FiveG) Join(c tmgimap.Channel) (*Receiver, error) {
 	if err != nil {
 		return nil, err
 	}
-	return Receive(conn, rightVoice), nil
+	return Receive(conn, checkVoice), nil
 }

@@ -10,6 +10,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -17,10 +18,10 @@ import (
 	"github.com/msf-gateway/msf/test/netlab"
 )
 
-// Daemon is one of the programs on the gateway.
+// Daemon is one of the lab's programs: an msfc, an msfu or an msfmcx.
 type Daemon struct {
 	Name string
-	// Admin is its admin.listen, on the gateway.
+	// Admin is its admin.listen, on its own host.
 	Admin netip.AddrPort
 	// Flags are added to its command line.
 	Flags []string
@@ -29,53 +30,44 @@ type Daemon struct {
 
 	host   *netlab.Host
 	binary string
-	base   string
-	config *yaml.Node
-	echo   io.Writer
+	// stem is the path of its configuration, log and state, less their extensions.
+	stem    string
+	config  *yaml.Node
+	logCopy io.Writer
 }
 
-// NewDaemon adds a program. config is its YAML, less the keys state and admin.
-func (l *Lab) NewDaemon(name, binary string, admin netip.AddrPort, echo io.Writer, config string) *Daemon {
-	d := &Daemon{Name: name, Admin: admin, host: l.Gateway.Host, binary: binary, base: filepath.Join(l.Dir, name), config: parseYAML(config), echo: echo}
-	d.Set("state.dir", fmt.Sprintf("%q", d.StateDir()))
-	d.Set("admin.listen", fmt.Sprintf("%q", admin))
+// NewDaemon adds a program on the gateway. config is its YAML, less the keys state and admin.
+// logCopy, if not nil, gets a copy of its log.
+func (l *Lab) NewDaemon(name, binary string, admin netip.AddrPort, logCopy io.Writer, config string) *Daemon {
+	d := l.newDaemonOn(l.Gateway, name, binary, admin, config)
+	d.logCopy = logCopy
+	d.Set("state.dir", strconv.Quote(d.StateDir()))
+	return d
+}
+
+// newDaemonOn adds a program on any node. config is its YAML, less the key admin.
+func (l *Lab) newDaemonOn(node Node, name, binary string, admin netip.AddrPort, config string) *Daemon {
+	d := &Daemon{
+		Name:   name,
+		Admin:  admin,
+		host:   node.Host,
+		binary: binary,
+		stem:   filepath.Join(l.Dir, name),
+		config: parseYAML(config),
+	}
+	d.Set("admin.listen", strconv.Quote(admin.String()))
 	l.Defer(d.Stop)
 	return d
 }
 
-// parseYAML panics on a mistake, since the text is the lab's own.
-func parseYAML(text string) *yaml.Node {
-	var document yaml.Node
-	if err := yaml.Unmarshal([]byte(text), &document); err != nil {
-		panic(fmt.Sprintf("%v in %s", err, text))
-	}
-	return document.Content[0]
-}
-
-// Set gives a key such as tmgi.lifetime a value in YAML, for the next start.
-func (d *Daemon) Set(path, value string) {
-	at := d.config
-	for key := range strings.SplitSeq(path, ".") {
-		i := 0
-		for i < len(at.Content) && at.Content[i].Value != key {
-			i += 2
-		}
-		if i == len(at.Content) {
-			at.Content = append(at.Content, parseYAML(key), parseYAML("{}"))
-		}
-		at = at.Content[i+1]
-	}
-	*at = *parseYAML(value)
-}
-
 // ConfigFile returns the path of its configuration.
-func (d *Daemon) ConfigFile() string { return d.base + ".yaml" }
+func (d *Daemon) ConfigFile() string { return d.stem + ".yaml" }
 
 // LogFile returns the path of its log.
-func (d *Daemon) LogFile() string { return d.base + ".log" }
+func (d *Daemon) LogFile() string { return d.stem + ".log" }
 
 // StateDir returns its state.dir.
-func (d *Daemon) StateDir() string { return d.base + ".state" }
+func (d *Daemon) StateDir() string { return d.stem + ".state" }
 
 // Start runs the program, and waits until it is healthy.
 func (d *Daemon) Start(ctx context.Context) error {
@@ -83,25 +75,26 @@ func (d *Daemon) Start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	cmd := exec.Command(d.binary, append([]string{"--config", d.ConfigFile()}, d.Flags...)...) //nolint:noctx // Stop ends it.
-	cmd.Stderr = appender{d.LogFile(), d.echo}
+	args := append([]string{"--config", d.ConfigFile()}, d.Flags...)
+	cmd := exec.Command(d.binary, args...) //nolint:noctx // Stop ends it.
+	cmd.Stderr = logWriter{path: d.LogFile(), logCopy: d.logCopy}
 	if d.Process, err = d.host.Start(cmd); err != nil {
 		return fmt.Errorf("start %s: %w", d.Name, err)
 	}
 	return d.Await(ctx, "/healthz")
 }
 
-// appender writes to the end of a file, and to echo if there is one.
-type appender struct {
-	path string
-	echo io.Writer
+// logWriter writes to the end of a file, and to logCopy if there is one.
+type logWriter struct {
+	path    string
+	logCopy io.Writer
 }
 
-func (a appender) Write(b []byte) (int, error) {
-	if a.echo != nil {
-		_, _ = a.echo.Write(b) // The file is the record.
+func (w logWriter) Write(b []byte) (int, error) {
+	if w.logCopy != nil {
+		_, _ = w.logCopy.Write(b) // Only the file has to be complete.
 	}
-	file, err := os.OpenFile(a.path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
+	file, err := os.OpenFile(w.path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
 	if err != nil {
 		return 0, err
 	}
@@ -115,32 +108,33 @@ func (d *Daemon) Log() string {
 	return string(text)
 }
 
-// failed describes a fault of the program, with the end of its log.
-func (d *Daemon) failed(err error) error {
+// errorWithLog adds the program's name and the last lines of its log to an error.
+func (d *Daemon) errorWithLog(err error) error {
 	lines := slices.Collect(strings.Lines(d.Log()))
-	return fmt.Errorf("%s: %w\n%s", d.Name, err, strings.Join(lines[max(len(lines)-10, 0):], ""))
+	lastLines := lines[max(len(lines)-10, 0):]
+	return fmt.Errorf("%s: %w\n%s", d.Name, err, strings.Join(lastLines, ""))
 }
 
 // Stop ends the program with SIGTERM. It is an error if it does not exit with 0.
 func (d *Daemon) Stop() error {
-	p := d.Process
+	process := d.Process
 	d.Process = nil
-	if p == nil {
+	if process == nil {
 		return nil
 	}
 	// A program that is stopped as it starts may not have its signal handler yet.
-	err := p.Stop()
+	err := process.Stop()
 	if err != nil && d.Log() != "" {
-		return d.failed(err)
+		return d.errorWithLog(err)
 	}
 	return nil
 }
 
 // Kill ends the program with SIGKILL.
 func (d *Daemon) Kill() error {
-	p := d.Process
+	process := d.Process
 	d.Process = nil
-	err := p.Kill()
-	<-p.Done()
+	err := process.Kill()
+	<-process.Done()
 	return err
 }

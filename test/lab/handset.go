@@ -18,7 +18,11 @@ import (
 // RepairPort is the inner UDP port of the lab's repair flow.
 const RepairPort = 5006
 
-const symbolSize, maxSymbols = 16, 256
+// The FEC parameters, which the FEC-OTI-extension in [FECRequest] encodes.
+const (
+	symbolSize = 16
+	maxSymbols = 256
+)
 
 // FECRequest describes FEC for the lab's voice, in the vocabulary of MBMS.
 func FECRequest(window time.Duration) []byte {
@@ -43,7 +47,10 @@ func ROHCRequests() []mb2.ROHCRequest {
 	flow := func(port int) []string {
 		return []string{fmt.Sprintf("permit out 17 from any to %s %d", Announced().Group, port)}
 	}
-	return []mb2.ROHCRequest{{Flows: flow(MediaPort), Profile: 1, FullHeaderPeriod: 1}, {Flows: flow(RepairPort), Profile: 2, FullHeaderPeriod: 1}}
+	return []mb2.ROHCRequest{
+		{Flows: flow(MediaPort), Profile: 1, FullHeaderPeriod: 1},
+		{Flows: flow(RepairPort), Profile: 2, FullHeaderPeriod: 1},
+	}
 }
 
 // Handset is the receiving side of ROHC and FEC, at the far end of a link that may lose packets.
@@ -61,14 +68,14 @@ type Handset struct {
 	report       Reception
 }
 
-// Reception is what a [Handset] has had.
+// Reception counts what a [Handset] has received.
 type Reception struct {
-	// Packets and Bytes were sent over the link, which lost some.
+	// Packets and Bytes count what was sent over the link, and Lost the packets that it lost.
 	Packets, Bytes, Lost int
-	// Sources arrived with so many bytes of IP, UDP and RTP header in all.
+	// Sources counts the voice packets that arrived, and HeaderBytes their IP, UDP and RTP headers.
 	Sources, HeaderBytes int
-	// Heard counts the different voice packets that were right in every byte, of which
-	// FEC recovered some. Wrong counts all that was not.
+	// Heard counts the different voice packets that were intact in every byte, of which
+	// FEC recovered some. Wrong counts the damaged and the repeated ones.
 	Heard, Recovered, Wrong int
 }
 
@@ -88,7 +95,7 @@ func (h *Handset) Listen(site Node, port uint16) (*Receiver, error) {
 		return nil, err
 	}
 	return Receive(conn, func(datagram []byte) (int, bool) {
-		h.take(datagram)
+		h.receive(datagram)
 		return 0, false
 	}), nil
 }
@@ -100,49 +107,57 @@ func (h *Handset) Reception() Reception {
 	return h.report
 }
 
-func (h *Handset) take(datagram []byte) {
-	const rtpHeader = 12
+func (h *Handset) receive(datagram []byte) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	r := &h.report
-	packet := datagram
-	err := error(nil)
-	r.Packets = r.Packets + 1
-	r.Bytes = r.Bytes + len(datagram)
+	h.report.Packets++
+	h.report.Bytes += len(datagram)
 	if h.random.Float64() < h.Loss {
-		r.Lost++
+		h.report.Lost++
 		return
 	}
+
+	packet := datagram
 	if h.ROHC {
+		var err error
 		if packet, err = h.decompressor.Decompress(nil, datagram); err != nil {
-			return // It waits for a full header.
+			return // The decompressor waits for a full header.
 		}
 	}
+
 	udp, ok := checkedUDP(packet)
-	recovered := func(_ uint8, payload []byte) {
-		r.Recovered++
-		h.hear(payload)
-	}
 	switch {
 	case !ok:
-		r.Wrong++
+		h.report.Wrong++
 	case h.FEC && udp.DstPort == RepairPort:
-		if h.decoder.Repair(udp.Payload, recovered) != nil {
-			r.Wrong++
+		if err := h.decoder.Repair(udp.Payload, h.playRecovered); err != nil {
+			h.report.Wrong++
 		}
 	default:
-		r.Sources = r.Sources + 1
-		r.HeaderBytes = r.HeaderBytes + len(datagram) - (len(udp.Payload) - rtpHeader)
-		payload := udp.Payload
-		if h.FEC {
-			payload, err = h.decoder.Source(1, payload, recovered)
-		}
-		if err == nil {
-			h.hear(payload)
-		}
+		h.receiveSource(udp.Payload, len(datagram))
 	}
 }
 
+// receiveSource takes the UDP payload of a voice packet that had linkBytes on the link.
+func (h *Handset) receiveSource(payload []byte, linkBytes int) {
+	const rtpHeader = 12
+	h.report.Sources++
+	h.report.HeaderBytes += linkBytes - (len(payload) - rtpHeader)
+	if h.FEC {
+		var err error
+		if payload, err = h.decoder.Source(1, payload, h.playRecovered); err != nil {
+			return
+		}
+	}
+	h.play(payload)
+}
+
+func (h *Handset) playRecovered(_ uint8, rtp []byte) {
+	h.report.Recovered++
+	h.play(rtp)
+}
+
+// checkedUDP decodes an IPv4 packet, and reports whether it is UDP with correct checksums.
 func checkedUDP(packet []byte) (*layers.UDP, bool) {
 	p := gopacket.NewPacket(packet, layers.LayerTypeIPv4, gopacket.NoCopy)
 	udp, ok := p.TransportLayer().(*layers.UDP)
@@ -153,9 +168,9 @@ func checkedUDP(packet []byte) (*layers.UDP, bool) {
 	return udp, err == nil && len(mismatches) == 0
 }
 
-func (h *Handset) hear(rtp []byte) {
-	n, right := rightVoice(rtp)
-	if right && !h.heard[n] {
+func (h *Handset) play(rtp []byte) {
+	n, intact := checkVoice(rtp)
+	if intact && !h.heard[n] {
 		h.heard[n] = true
 		h.report.Heard++
 	} else {

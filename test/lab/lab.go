@@ -5,6 +5,11 @@
 //
 // Each host is a network namespace with no way out. Where namespaces cannot be
 // made, the hosts are loopback addresses and both sites take tunnels.
+//
+// Start with lab.go, which builds and closes a [Lab]. network.go has its links and the default
+// configuration, and daemon.go, config.go and admin.go run, configure and query one program.
+// core.go, lte.go, cluster.go, mcptt.go and coordination.go each add one thing to a lab.
+// media.go and talker.go send voice and count what arrives.
 package lab
 
 import (
@@ -35,7 +40,7 @@ type Options struct {
 	Binaries Binaries
 	// Loopback does without namespaces even where they can be made.
 	Loopback bool
-	// Unwired makes the hosts without links, for a caller that has others than veths.
+	// Unwired makes the hosts without links, for a caller that connects them by other means than veths.
 	Unwired bool
 	// Engine is msfu's; the default is auto.
 	Engine string
@@ -56,20 +61,20 @@ func (n Node) At(port uint16) netip.AddrPort { return netip.AddrPortFrom(n.Addr,
 type Lab struct {
 	// Dir holds the configuration, state and logs.
 	Dir string
-	// Loopback says why the lab has no namespaces, or is nil.
+	// Loopback says why the lab is on loopback. It is nil if the lab has network namespaces.
 	Loopback                  error
 	AS, Gateway, SiteA, SiteB Node
 	MSFC, MSFU                *Daemon
 	Binaries                  Binaries
 
-	undo []func() error
+	cleanups []func() error
 }
 
 // New builds the network and the configuration files.
-func New(ctx context.Context, o Options) (_ *Lab, err error) {
+func New(ctx context.Context, options Options) (_ *Lab, err error) {
 	l := &Lab{Loopback: netlab.Available()}
-	if o.Loopback {
-		l.Loopback = errors.New("asked for")
+	if options.Loopback {
+		l.Loopback = errors.New("loopback was requested")
 	}
 	if l.Dir, err = os.MkdirTemp("", "msflab-"); err != nil {
 		return nil, err
@@ -80,26 +85,26 @@ func New(ctx context.Context, o Options) (_ *Lab, err error) {
 			err = errors.Join(err, l.Close())
 		}
 	}()
-	if o.Binaries == (Binaries{}) {
-		if o.Binaries, err = FindBinaries(ctx, l.Dir); err != nil {
+	if options.Binaries == (Binaries{}) {
+		if options.Binaries, err = FindBinaries(ctx, l.Dir); err != nil {
 			return nil, err
 		}
 	}
-	l.Binaries = o.Binaries
-	if l.Loopback != nil && o.Engine == "xdp" {
+	l.Binaries = options.Binaries
+	if l.Loopback != nil && options.Engine == "xdp" {
 		return nil, fmt.Errorf("XDP needs network namespaces, and the lab is on loopback: %w", l.Loopback)
 	}
 	if l.Loopback != nil {
 		l.useLoopback()
-	} else if err := l.wire(o.Unwired); err != nil {
+	} else if err := l.wire(options.Unwired); err != nil {
 		return nil, err
 	}
-	l.configure(o)
+	l.configure(options)
 	return l, nil
 }
 
 // Defer adds a step to [Lab.Close]. The last one added runs first.
-func (l *Lab) Defer(undo func() error) { l.undo = append(l.undo, undo) }
+func (l *Lab) Defer(cleanup func() error) { l.cleanups = append(l.cleanups, cleanup) }
 
 // Start starts both programs, and waits until they are ready.
 func (l *Lab) Start(ctx context.Context) error {
@@ -116,10 +121,10 @@ func (l *Lab) Start(ctx context.Context) error {
 
 // Close ends the programs and removes all that the lab made.
 func (l *Lab) Close() (err error) {
-	for _, undo := range slices.Backward(l.undo) {
-		err = errors.Join(err, undo())
+	for _, cleanup := range slices.Backward(l.cleanups) {
+		err = errors.Join(err, cleanup())
 	}
-	l.undo = nil
+	l.cleanups = nil
 	return err
 }
 
@@ -134,19 +139,27 @@ func (l *Lab) DialMB2(ctx context.Context) (conn net.Conn, err error) {
 }
 
 // Connect connects an AS, by default [ASHost].
-func (l *Lab) Connect(ctx context.Context, o mb2.ClientOptions) (*mb2.Client, error) {
+func (l *Lab) Connect(ctx context.Context, options mb2.ClientOptions) (*mb2.Client, error) {
 	conn, err := l.DialMB2(ctx)
 	if err != nil {
 		return nil, fmt.Errorf("connect to msfc: %w", err)
 	}
-	o.Realm = Realm
-	if o.Host == "" {
-		o.Host = ASHost
+	options.Realm = Realm
+	if options.Host == "" {
+		options.Host = ASHost
 	}
-	return mb2.NewClient(ctx, conn, o)
+	return mb2.NewClient(ctx, conn, options)
 }
 
 // VoiceBearer asks for a bearer fit for one talk group.
 func VoiceBearer(sais ...uint16) mb2.BearerRequest {
-	return mb2.BearerRequest{SAIs: sais, QoS: &mb2.QoS{QCI: 65, GuaranteedBitrate: 64000, MaxBitrate: 64000, Priority: 5, MayPreempt: true, Protected: true}}
+	qos := &mb2.QoS{
+		QCI:               65,
+		GuaranteedBitrate: 64000,
+		MaxBitrate:        64000,
+		Priority:          5,
+		MayPreempt:        true,
+		Protected:         true,
+	}
+	return mb2.BearerRequest{SAIs: sais, QoS: qos}
 }

@@ -1,10 +1,8 @@
 package lab
 
 import (
-	"errors"
 	"fmt"
 	"net/netip"
-	"strings"
 
 	"github.com/msf-gateway/msf/test/netlab"
 	"github.com/msf-gateway/msf/test/standin"
@@ -15,7 +13,7 @@ const (
 	LTELink = "sgimb"
 	// MBMSGWHost is the MBMS-GW's Diameter identity.
 	MBMSGWHost = "mbmsgw.example.net"
-	// mme is the address that it is given. Nothing is sent there.
+	// mme is the address of the MME that msfc names to the MBMS-GW. Nothing is sent there.
 	mme = "198.19.0.5"
 )
 
@@ -33,49 +31,52 @@ type LTE struct {
 func (l *Lab) WireLTE() (Node, error) {
 	if l.Loopback != nil {
 		octets := l.Gateway.Addr.As4()
-		return Node{Addr: netip.AddrFrom4([4]byte{octets[0], octets[1], octets[2], 190})}, nil
+		octets[3] = 190
+		return Node{Addr: netip.AddrFrom4(octets)}, nil
 	}
-	host, err := netlab.NewHost()
+	router := netip.MustParseAddr("198.19.0.1")
+	site, err := l.newNode(router.Next())
 	if err != nil {
 		return Node{}, err
 	}
-	l.Defer(host.Close)
-	site := Node{host, netip.MustParseAddr("198.19.0.2")}
-	return site, errors.Join(netlab.Connect(
-		netlab.End{Host: l.Gateway.Host, Name: LTELink, Addrs: []string{"198.19.0.1/24"}},
-		netlab.End{Host: host, Name: SiteLink, Addrs: []string{site.Addr.String() + "/24"}}),
-		host.Route(netip.MustParsePrefix("192.0.2.0/24"), site.Addr.Prev()))
+	if err := netlab.Connect(linkEnd(l.Gateway.Host, LTELink, router), site.linkEnd()); err != nil {
+		return site, err
+	}
+	return site, site.Route(netip.MustParsePrefix("192.0.2.0/24"), router)
 }
 
-// MBMSGWTarget returns the target lte at a site, in YAML. keys is more of that, after a comma.
-func MBMSGWTarget(site Node, keys string) string {
-	return fmt.Sprintf(`{name: lte, type: mbms-gw, address: "tcp://%s", host: %s, mmes: [%s]%s}`, site.At(DiameterPort), MBMSGWHost, mme, keys)
+// MBMSGWTarget returns the target lte at a site, in YAML. moreKeys is empty or starts with a comma.
+func MBMSGWTarget(site Node, moreKeys string) string {
+	return fmt.Sprintf(`{name: lte, type: mbms-gw, address: "tcp://%s", host: %s, mmes: [%s]%s}`,
+		site.At(DiameterPort), MBMSGWHost, mme, moreKeys)
 }
 
 // AddLTE builds the network, and gives msfc its [MBMSGWTarget].
-func (l *Lab) AddLTE(keys string) (*LTE, error) {
+func (l *Lab) AddLTE(moreKeys string) (*LTE, error) {
 	site, err := l.WireLTE()
 	if err != nil {
 		return nil, err
 	}
-	l.AddTarget(MBMSGWTarget(site, keys))
-	n, err := l.StartLTE(site)
-	l.Defer(l.MSFC.Stop) // So that it can disconnect in good order.
-	return n, err
+	l.AddTarget(MBMSGWTarget(site, moreKeys))
+	network, err := l.StartLTE(site)
+	l.Defer(l.MSFC.Stop) // It stops before the MBMS-GW does, so that it can disconnect in good order.
+	return network, err
 }
 
 // StartLTE starts the MBMS-GW and the eNB on a host.
-func (l *Lab) StartLTE(site Node) (n *LTE, err error) {
-	n = &LTE{Site: site}
-	if n.ENB, err = standin.NewENB(n.Site.Host, n.Site.At(standin.GTPPort), n.Site.At(TunnelPort)); err != nil {
+func (l *Lab) StartLTE(site Node) (*LTE, error) {
+	gtp := site.At(standin.GTPPort)
+	enb, err := standin.NewENB(site.Host, gtp, site.At(TunnelPort))
+	if err != nil {
 		return nil, err
 	}
-	l.Defer(n.ENB.Close)
-	if n.MBMSGW, err = standin.NewMBMSGW(MBMSGWHost, n.Site.Host, n.Site.At(DiameterPort), n.Site.At(standin.GTPPort)); err != nil {
+	l.Defer(enb.Close)
+	gateway, err := standin.NewMBMSGW(MBMSGWHost, site.Host, site.At(DiameterPort), gtp)
+	if err != nil {
 		return nil, err
 	}
-	l.Defer(n.Close)
-	return n, nil
+	l.Defer(gateway.Close)
+	return &LTE{MBMSGW: gateway, ENB: enb, Site: site}, nil
 }
 
 // SetNetworks gives msfc a table in which SAI n is tracking area n, and is on the nth network.
@@ -84,5 +85,5 @@ func (l *Lab) SetNetworks(networks ...string) {
 	for i, network := range networks {
 		rows = append(rows, fmt.Sprintf(`{sai: %d, tacs: "%06[1]X", network: %s}`, i+1, network))
 	}
-	l.MSFC.Set("areas", "["+strings.Join(rows, ", ")+"]")
+	l.MSFC.Set("areas", yamlList(rows))
 }

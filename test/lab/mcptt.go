@@ -7,7 +7,6 @@ import (
 	"net/netip"
 	"os/exec"
 	"path/filepath"
-	"strings"
 	"sync"
 
 	"github.com/msf-gateway/msf/test/media"
@@ -31,9 +30,8 @@ func (l *Lab) NewMSFMCX(name string, on Node, config string) (*Daemon, error) {
 	if l.Loopback != nil {
 		admin = on.At(admin.Port())
 	}
-	d := &Daemon{Name: name, Admin: admin, host: on.Host, binary: binary, base: filepath.Join(l.Dir, name), config: parseYAML(config), echo: l.MSFC.echo}
-	d.Set("admin.listen", fmt.Sprintf("%q", admin))
-	l.Defer(d.Stop)
+	d := l.newDaemonOn(on, name, binary, admin, config)
+	d.logCopy = l.MSFC.logCopy
 	return d, nil
 }
 
@@ -47,7 +45,7 @@ type MCPTT struct {
 	talker *net.UDPConn
 }
 
-// ServerState is part of what the server says of itself.
+// ServerState is part of a server's /api/v1/state.
 type ServerState struct {
 	Bearers []struct {
 		Name, TMGI          string
@@ -68,28 +66,18 @@ type UserState struct {
 }
 
 // AddMCPTT adds a server and its phones. They are started by [MCPTT.Start], after the gateway.
-func (l *Lab) AddMCPTT(phones ...*Phone) (m *MCPTT, err error) {
-	m = &MCPTT{Phones: phones, lab: l}
-	l.MSFC.Set("targets", fmt.Sprintf(`[{name: cell, type: tunnel, address: "%s", addresses: mapped}]`, l.SiteA.At(TunnelPort)))
-	var users, hosts []string
+func (l *Lab) AddMCPTT(phones ...*Phone) (*MCPTT, error) {
+	m := &MCPTT{Phones: phones, lab: l}
+	cell := l.SiteA.At(TunnelPort)
+	l.MSFC.Set("targets", fmt.Sprintf(`[{name: cell, type: tunnel, address: "%s", addresses: mapped}]`, cell))
 	for i, p := range phones {
 		if err := p.build(l, i); err != nil {
 			return nil, fmt.Errorf("%s: %w", p.Name, err)
 		}
-		hosts = append(hosts, p.Node.Addr.String())
-		users = append(users, fmt.Sprintf(`{id: "sip:%[1]s@mc.example.net", public: "sip:%[1]s@ims.example.net", contact: "%s://%s", media: %s, form: %s, groups: [fire]}`,
-			p.Name, p.Transport, p.Node.At(SIPPort), p.Node.Addr, p.Form))
 	}
-	if m.Server, err = l.NewMSFMCX("server", l.AS, fmt.Sprintf(`
-role: server
-identity: sip:mbms@mc.example.net
-plmn: 001-01
-sip: {listen: ["tcp://%[1]s", "udp://%[1]s"], trusted: [%[2]s]}
-mb2: {origin_host: %[3]s, origin_realm: %[4]s, connect: ["tcp://%[5]s"]}
-media: {address: %[6]s, from: [%[6]s]}
-bearers: [{name: city, sais: [1], address: 239.1.1.1}]
-groups: [{name: fire, id: "sip:fire@mc.example.net", listen: "%[7]s", unicast_port: %[8]d}]
-users: [%[9]s]`, l.AS.At(SIPPort), strings.Join(hosts, ", "), ASHost, Realm, l.Gateway.At(DiameterPort), l.AS.Addr, l.AS.At(voicePort), unicastPort, strings.Join(users, ", "))); err != nil {
+
+	var err error
+	if m.Server, err = l.NewMSFMCX("server", l.AS, m.serverConfig()); err != nil {
 		return nil, err
 	}
 	if m.talker, err = l.AS.ListenUDP(l.AS.At(0)); err != nil {
@@ -97,6 +85,32 @@ users: [%[9]s]`, l.AS.At(SIPPort), strings.Join(hosts, ", "), ASHost, Realm, l.G
 	}
 	l.Defer(m.talker.Close)
 	return m, m.openCell()
+}
+
+func (m *MCPTT) serverConfig() string {
+	var users, phoneAddrs []string
+	for _, p := range m.Phones {
+		phoneAddrs = append(phoneAddrs, p.Node.Addr.String())
+		user := fmt.Sprintf(`{%s, contact: "%s://%s", media: %s, form: %s, groups: [fire]}`,
+			p.identityKeys(), p.Transport, p.Node.At(SIPPort), p.Node.Addr, p.Form)
+		users = append(users, user)
+	}
+	as := m.lab.AS
+	return fmt.Sprintf(`
+role: server
+identity: sip:mbms@mc.example.net
+plmn: 001-01
+sip: {listen: ["tcp://%s", "udp://%s"], trusted: %s}
+mb2: {origin_host: %s, origin_realm: %s, connect: ["tcp://%s"]}
+media: {address: %s, from: [%s]}
+bearers: [{name: city, sais: [1], address: 239.1.1.1}]
+groups: [{name: fire, id: "sip:fire@mc.example.net", listen: "%s", unicast_port: %d}]
+users: %s`,
+		as.At(SIPPort), as.At(SIPPort), yamlList(phoneAddrs),
+		ASHost, Realm, m.lab.Gateway.At(DiameterPort),
+		as.Addr, as.Addr,
+		as.At(voicePort), unicastPort,
+		yamlList(users))
 }
 
 // openCell sends whatever comes to site A over the air.
@@ -107,7 +121,8 @@ func (m *MCPTT) openCell() error {
 	}
 	var relaying sync.WaitGroup
 	relaying.Go(func() {
-		for buffer := make([]byte, 1<<16); ; {
+		buffer := make([]byte, 1<<16)
+		for {
 			n, err := cell.Read(buffer)
 			if err != nil {
 				return
@@ -126,17 +141,18 @@ func (m *MCPTT) openCell() error {
 
 // Start starts the server and the phones, and waits until each listens to the bearer.
 func (m *MCPTT) Start(ctx context.Context) error {
-	err := m.Server.Start(ctx)
-	for i := 0; i < len(m.Phones) && err == nil; i++ {
-		err = m.Phones[i].Start(ctx)
-	}
-	if err != nil {
+	if err := m.Server.Start(ctx); err != nil {
 		return err
+	}
+	for _, phone := range m.Phones {
+		if err := phone.Start(ctx); err != nil {
+			return err
+		}
 	}
 	return m.AwaitAll(ctx, "listens to the bearer", func(u UserState) bool { return len(u.Listening) == 1 })
 }
 
-// State returns what the server says of itself.
+// State reads the server's state.
 func (m *MCPTT) State(ctx context.Context) (ServerState, error) {
 	return Read[ServerState](ctx, m.Server, "/api/v1/state")
 }
@@ -148,16 +164,21 @@ func (m *MCPTT) Await(ctx context.Context, what string, holds func(ServerState) 
 }
 
 // AwaitAll waits until what the server knows of each phone is as wanted.
-func (m *MCPTT) AwaitAll(ctx context.Context, what string, holds func(UserState) bool) (err error) {
-	for i := 0; i < len(m.Phones) && err == nil; i++ {
-		err = m.Await(ctx, m.Phones[i].Name+" "+what, func(s ServerState) bool { return holds(s.Users[i]) })
+func (m *MCPTT) AwaitAll(ctx context.Context, what string, holds func(UserState) bool) error {
+	for i, phone := range m.Phones {
+		holdsForPhone := func(state ServerState) bool { return holds(state.Users[i]) }
+		if err := m.Await(ctx, phone.Name+" "+what, holdsForPhone); err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }
 
 // AwaitPath waits until the server sends the group to a phone by "bearer" or by "unicast".
 func (m *MCPTT) AwaitPath(ctx context.Context, p *Phone, path string) error {
-	return m.Await(ctx, p.Name+" is served by "+path, func(s ServerState) bool { return s.Users[p.index].Groups["fire"] == path })
+	return m.Await(ctx, p.Name+" is served by "+path, func(state ServerState) bool {
+		return state.Users[p.index].Groups["fire"] == path
+	})
 }
 
 // Say hands the server packet n of the lab's voice.

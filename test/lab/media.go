@@ -14,6 +14,7 @@ import (
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
 
+	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/test/media"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -26,8 +27,10 @@ func Announced() tmgimap.Channel {
 	return tmgimap.Channel{Source: netip.MustParseAddr("192.0.2.10"), Group: netip.MustParseAddr("239.1.1.1")}
 }
 
-func voicePacket(c tmgimap.Channel, n int) []byte {
-	return media.Numbered(netip.AddrPortFrom(c.Source, MediaPort), netip.AddrPortFrom(c.Group, MediaPort), n, media.Voice(n))
+func voicePacket(channel tmgimap.Channel, n int) []byte {
+	from := netip.AddrPortFrom(channel.Source, MediaPort)
+	to := netip.AddrPortFrom(channel.Group, MediaPort)
+	return media.Numbered(from, to, n, media.Voice(n))
 }
 
 // Talk sends count packets of RTP voice from the AS to a bearer, numbered from first.
@@ -41,9 +44,7 @@ func (l *Lab) Talk(ctx context.Context, to netip.AddrPort, first, count int, gap
 		if _, err := conn.WriteToUDPAddrPort(voicePacket(Announced(), n), to); err != nil {
 			return fmt.Errorf("send voice: %w", err)
 		}
-		select {
-		case <-time.After(gap):
-		case <-ctx.Done():
+		if !backoff.Sleep(ctx, gap) {
 			return ctx.Err()
 		}
 	}
@@ -67,16 +68,17 @@ type Receiver struct {
 	intact   map[int]bool
 }
 
-// Receive starts counting. right returns the number of a datagram, and whether it is intact.
-func Receive(conn *net.UDPConn, right func(datagram []byte) (int, bool)) *Receiver {
+// Receive starts counting. check returns the number of a datagram, and whether it is intact.
+func Receive(conn *net.UDPConn, check func(datagram []byte) (int, bool)) *Receiver {
 	r := &Receiver{conn: conn, intact: map[int]bool{}}
 	r.reading.Go(func() {
-		for buffer := make([]byte, 1<<16); ; {
+		buffer := make([]byte, 1<<16)
+		for {
 			length, err := conn.Read(buffer)
 			if err != nil {
 				return
 			}
-			n, ok := right(buffer[:length])
+			n, ok := check(buffer[:length])
 			r.mu.Lock()
 			r.received++
 			if ok {
@@ -88,7 +90,8 @@ func Receive(conn *net.UDPConn, right func(datagram []byte) (int, bool)) *Receiv
 	return r
 }
 
-func rightVoice(rtp []byte) (int, bool) {
+// checkVoice is a check for [Receive] of bare RTP packets.
+func checkVoice(rtp []byte) (int, bool) {
 	if len(rtp) < 4 {
 		return 0, false
 	}
@@ -96,14 +99,14 @@ func rightVoice(rtp []byte) (int, bool) {
 	return n, bytes.Equal(rtp, media.Voice(n))
 }
 
-// RightPacket judges whole IP packets of voice on a channel, checksums included.
+// RightPacket returns a check for [Receive] of whole IP packets of voice on a channel, checksums included.
 func RightPacket(c tmgimap.Channel) func([]byte) (int, bool) {
 	return func(packet []byte) (int, bool) {
 		udp := gopacket.NewPacket(packet, layers.LayerTypeIPv4, gopacket.NoCopy).TransportLayer()
 		if udp == nil {
 			return 0, false
 		}
-		n, _ := rightVoice(udp.LayerPayload())
+		n, _ := checkVoice(udp.LayerPayload())
 		return n, bytes.Equal(packet, voicePacket(c, n))
 	}
 }
@@ -128,19 +131,21 @@ func (l *Lab) JoinSiteB(tmgi tmgimap.TMGI) (*Receiver, error) {
 	if err != nil {
 		return nil, err
 	}
-	return Receive(conn, rightVoice), nil
+	return Receive(conn, checkVoice), nil
 }
 
 // Tally returns the counts so far.
 func (r *Receiver) Tally() Tally {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return Tally{r.received, len(r.intact)}
+	return Tally{Received: r.received, Intact: len(r.intact)}
 }
 
-// Await returns the counts once n packets have come, or when patience runs out.
-func (r *Receiver) Await(ctx context.Context, n int, patience time.Duration) Tally {
-	for deadline := time.Now().Add(patience); r.Tally().Received < n && ctx.Err() == nil && time.Now().Before(deadline); {
+// Await returns the counts once n packets have come, or after the timeout.
+func (r *Receiver) Await(ctx context.Context, n int, timeout time.Duration) Tally {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	for r.Tally().Received < n && ctx.Err() == nil {
 		time.Sleep(2 * time.Millisecond)
 	}
 	return r.Tally()

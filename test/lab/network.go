@@ -2,7 +2,6 @@ package lab
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
@@ -20,28 +19,62 @@ const (
 // SiteLink is the name of the one link of each host other than the gateway.
 const SiteLink = "eth0"
 
+// mappedSources holds the IPv4 sources that TMGIs map to.
+const mappedSources = "10.0.0.0/8"
+
+// newNode makes a host that is closed with the lab. It has no link yet.
+func (l *Lab) newNode(addr netip.Addr) (Node, error) {
+	host, err := netlab.NewHost()
+	if err != nil {
+		return Node{}, err
+	}
+	l.Defer(host.Close)
+	return Node{Host: host, Addr: addr}, nil
+}
+
+// linkEnd describes one end of a link with a /24.
+func linkEnd(host *netlab.Host, name string, addr netip.Addr) netlab.End {
+	return netlab.End{Host: host, Name: name, Addrs: []string{addr.String() + "/24"}}
+}
+
+// linkEnd describes the node's [SiteLink].
+func (n Node) linkEnd() netlab.End { return linkEnd(n.Host, SiteLink, n.Addr) }
+
+// wire makes the hosts and links that the package's diagram shows.
 func (l *Lab) wire(hostsOnly bool) error {
-	for node, addr := range map[*Node]string{&l.AS: "192.0.2.10", &l.Gateway: "192.0.2.1", &l.SiteA: "198.51.100.2", &l.SiteB: "203.0.113.2"} {
-		host, err := netlab.NewHost()
-		if err != nil {
+	addrs := map[*Node]string{
+		&l.AS:      "192.0.2.10",
+		&l.Gateway: "192.0.2.1",
+		&l.SiteA:   "198.51.100.2",
+		&l.SiteB:   "203.0.113.2",
+	}
+	for node, addr := range addrs {
+		var err error
+		if *node, err = l.newNode(netip.MustParseAddr(addr)); err != nil {
 			return err
 		}
-		*node = Node{host, netip.MustParseAddr(addr)}
-		l.Defer(host.Close)
 	}
 	if hostsOnly {
 		return nil
 	}
-	link := func(name, gateway string, to Node) error {
-		return netlab.Connect(
-			netlab.End{Host: l.Gateway.Host, Name: name, Addrs: []string{gateway + "/24"}},
-			netlab.End{Host: to.Host, Name: SiteLink, Addrs: []string{to.Addr.String() + "/24"}})
+
+	links := []struct {
+		name        string
+		gatewayAddr netip.Addr
+		to          Node
+	}{
+		{name: "mb2", gatewayAddr: l.Gateway.Addr, to: l.AS},
+		{name: "nmb9", gatewayAddr: l.SiteA.Addr.Prev(), to: l.SiteA},
+		{name: "n6", gatewayAddr: l.SiteB.Addr.Prev(), to: l.SiteB},
 	}
-	return errors.Join(
-		link("mb2", "192.0.2.1", l.AS), link("nmb9", "198.51.100.1", l.SiteA), link("n6", "203.0.113.1", l.SiteB),
-		// A host drops multicast from a source that it has no route to.
-		l.SiteB.Route(netip.MustParsePrefix("10.0.0.0/8"), netip.MustParseAddr("203.0.113.1")),
-	)
+	for _, link := range links {
+		gatewayEnd := linkEnd(l.Gateway.Host, link.name, link.gatewayAddr)
+		if err := netlab.Connect(gatewayEnd, link.to.linkEnd()); err != nil {
+			return err
+		}
+	}
+	// A host drops multicast from a source that it has no route to.
+	return l.SiteB.Route(netip.MustParsePrefix(mappedSources), l.SiteB.Addr.Prev())
 }
 
 // useLoopback picks addresses that another lab is very unlikely to have.
@@ -53,27 +86,33 @@ func (l *Lab) useLoopback() {
 	}
 }
 
-// configure writes what the two programs are told.
-func (l *Lab) configure(o Options) {
-	control := netip.MustParseAddr("127.0.0.1")
-	user := netip.MustParseAddr("127.0.0.2")
-	engine := cmp.Or(o.Engine, "auto")
-	siteB := "type: multicast, interface: n6"
-	pins := l.Dir + "/no-pins"
+// configure adds msfu and msfc with their default configurations.
+func (l *Lab) configure(options Options) {
+	controlAddr := netip.MustParseAddr("127.0.0.1")
+	userAddr := netip.MustParseAddr("127.0.0.2")
+	engine := cmp.Or(options.Engine, "auto")
+	siteBKeys := "type: multicast, interface: n6"
+	pinDir := l.Dir + "/no-pins" // Without a BPF file system, msfu runs unpinned, and says so.
 	if l.Loopback != nil {
-		control, user = l.Gateway.Addr, l.Gateway.Addr.Next()
-		engine, siteB = "socket", fmt.Sprintf(`type: tunnel, address: "%s", addresses: mapped`, l.SiteB.At(TunnelPort))
-	} else if fs, err := netlab.NewBPFFS(); err == nil {
-		// Without it msfu runs unpinned, and says so.
-		pins = fs.Path() + "/msfu"
-		l.Defer(fs.Close)
+		controlAddr = l.Gateway.Addr
+		userAddr = l.Gateway.Addr.Next()
+		engine = "socket"
+		siteBKeys = fmt.Sprintf(`type: tunnel, address: "%s", addresses: mapped`, l.SiteB.At(TunnelPort))
+	} else if bpffs, err := netlab.NewBPFFS(); err == nil {
+		pinDir = bpffs.Path() + "/msfu"
+		l.Defer(bpffs.Close)
 	}
-	l.MSFU = l.NewDaemon("msfu", o.Binaries.MSFU, netip.AddrPortFrom(control, 9869), o.Log, fmt.Sprintf(`
-pfcp: {listen: "%s:%d", controllers: [%s]}
+	controlPFCP := netip.AddrPortFrom(controlAddr, PFCPPort)
+	userPFCP := netip.AddrPortFrom(userAddr, PFCPPort)
+
+	msfuConfig := fmt.Sprintf(`
+pfcp: {listen: "%s", controllers: [%s]}
 mb2u: {address: %s, ports: 20000-31999}
 engine: %s
-xdp: {pin_dir: %q}`, user, PFCPPort, control, l.Gateway.Addr, engine, pins))
-	l.MSFC = l.NewDaemon("msfc", o.Binaries.MSFC, netip.AddrPortFrom(control, 9868), o.Log, fmt.Sprintf(`
+xdp: {pin_dir: %q}`, userPFCP, controlAddr, l.Gateway.Addr, engine, pinDir)
+	l.MSFU = l.NewDaemon("msfu", options.Binaries.MSFU, netip.AddrPortFrom(controlAddr, 9869), options.Log, msfuConfig)
+
+	msfcConfig := fmt.Sprintf(`
 plmn: 001-01
 overlap: 500ms
 diameter:
@@ -82,8 +121,12 @@ diameter:
   listen: ["tcp://%s"]
   peers:
     - {host: %s, from: [%s]}
-pfcp: {listen: "%s:%d", user_planes: ["%s:%[7]d"]}
+pfcp: {listen: "%s", user_planes: ["%s"]}
 targets:
-  - {name: site-a, type: tunnel, address: "%[9]s"}
-  - {name: site-b, %s}`, GatewayHost, Realm, l.Gateway.At(DiameterPort), ASHost, l.AS.Addr, control, PFCPPort, user, l.SiteA.At(TunnelPort), siteB))
+  - {name: site-a, type: tunnel, address: "%s"}
+  - {name: site-b, %s}`,
+		GatewayHost, Realm, l.Gateway.At(DiameterPort), ASHost, l.AS.Addr,
+		controlPFCP, userPFCP,
+		l.SiteA.At(TunnelPort), siteBKeys)
+	l.MSFC = l.NewDaemon("msfc", options.Binaries.MSFC, netip.AddrPortFrom(controlAddr, 9868), options.Log, msfcConfig)
 }

@@ -3,7 +3,6 @@ package lab
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -27,7 +26,7 @@ type Phone struct {
 	Node Node
 	// Speaker counts the voice that it plays.
 	Speaker *Receiver
-	// Uncovered keeps everything on the air from it, and Aired counts all that was.
+	// Uncovered puts it out of coverage. Aired counts the packets sent to it over the air, even the lost ones.
 	Uncovered atomic.Bool
 	Aired     atomic.Int64
 
@@ -37,7 +36,7 @@ type Phone struct {
 	tunnel netip.AddrPort
 }
 
-// PhoneState is part of what a phone says of itself.
+// PhoneState is part of a phone's /api/v1/state.
 type PhoneState struct {
 	Bearers []struct {
 		TMGI  string
@@ -47,75 +46,113 @@ type PhoneState struct {
 	Heard map[string]struct{ Bearer, Recovered, Unicast, Duplicates int }
 }
 
-func (p *Phone) build(l *Lab, index int) (err error) {
-	p.index, p.Form, p.Transport, p.Tunnel = index, cmp.Or(p.Form, "mbms"), cmp.Or(p.Transport, "tcp"), p.Tunnel || l.Loopback != nil
-	cell := l.SiteA.Addr
+// build fills in the defaults, and gives the phone its host, its speaker and its program.
+func (p *Phone) build(l *Lab, index int) error {
+	p.index = index
+	p.Form = cmp.Or(p.Form, "mbms")
+	p.Transport = cmp.Or(p.Transport, "tcp")
 	if l.Loopback != nil {
-		octets := cell.As4()
+		octets := l.SiteA.Addr.As4()
 		octets[3] = byte(100 + index)
 		p.Node.Addr = netip.AddrFrom4(octets)
+		p.Tunnel = true
 		p.tunnel = p.Node.At(TunnelPort)
 	} else if err := p.wire(l); err != nil {
 		return err
 	}
-	radio := "interface: radio"
-	if p.Tunnel {
-		radio = fmt.Sprintf(`addresses: mapped, tunnel: {listen: "%s", from: [%s]}`, p.tunnel, cell)
-	}
+
 	speaker, err := p.Node.ListenUDP(p.Node.At(speakerPort))
 	if err != nil {
 		return err
 	}
-	p.Speaker = Receive(speaker, rightVoice)
+	p.Speaker = Receive(speaker, checkVoice)
 	l.Defer(p.Speaker.Close)
-	p.Daemon, err = l.NewMSFMCX(p.Name, p.Node, fmt.Sprintf(`
-role: client
-user: {id: "sip:%[1]s@mc.example.net", public: "sip:%[1]s@ims.example.net"}
-plmn: 001-01
-sip: {listen: ["%[2]s://%[3]s"], proxy: "%[2]s://%[4]s", trusted: [%[5]s], direct: true}
-radio: {sais: [1], %[6]s}
-groups: [{name: fire, id: "sip:fire@mc.example.net", listen: "%[7]s", play: "%[8]s"}]`,
-		p.Name, p.Transport, p.Node.At(SIPPort), l.AS.At(SIPPort), l.AS.Addr, radio, p.Node.At(unicastPort), p.Node.At(speakerPort)))
+
+	p.Daemon, err = l.NewMSFMCX(p.Name, p.Node, p.clientConfig(l))
 	return err
 }
 
+// identityKeys returns the YAML keys that name the phone's user, which its server has too.
+func (p *Phone) identityKeys() string {
+	return fmt.Sprintf(`id: "sip:%[1]s@mc.example.net", public: "sip:%[1]s@ims.example.net"`, p.Name)
+}
+
+func (p *Phone) clientConfig(l *Lab) string {
+	radioKeys := "interface: radio"
+	if p.Tunnel {
+		radioKeys = fmt.Sprintf(`addresses: mapped, tunnel: {listen: "%s", from: [%s]}`, p.tunnel, l.SiteA.Addr)
+	}
+	return fmt.Sprintf(`
+role: client
+user: {%s}
+plmn: 001-01
+sip: {listen: ["%s://%s"], proxy: "%s://%s", trusted: [%s], direct: true}
+radio: {sais: [1], %s}
+groups: [{name: fire, id: "sip:fire@mc.example.net", listen: "%s", play: "%s"}]`,
+		p.identityKeys(),
+		p.Transport, p.Node.At(SIPPort), p.Transport, l.AS.At(SIPPort), l.AS.Addr,
+		radioKeys,
+		p.Node.At(unicastPort), p.Node.At(speakerPort))
+}
+
+// wire makes the phone's host and its two links.
 func (p *Phone) wire(l *Lab) error {
-	host, err := netlab.NewHost()
-	if err != nil {
+	unicastAddr := netip.AddrFrom4([4]byte{198, 18, byte(p.index), 2})
+	radioAddr := netip.AddrFrom4([4]byte{198, 19, byte(p.index), 2})
+	p.tunnel = netip.AddrPortFrom(radioAddr, TunnelPort)
+	var err error
+	if p.Node, err = l.newNode(unicastAddr); err != nil {
 		return err
 	}
-	l.Defer(host.Close)
-	address := func(link, end byte) netip.Addr { return netip.AddrFrom4([4]byte{198, link, byte(p.index), end}) }
-	const unicast, radio = 18, 19
-	p.Node, p.tunnel = Node{host, address(unicast, 2)}, netip.AddrPortFrom(address(radio, 2), TunnelPort)
-	connect := func(link byte, name string, to Node) error {
-		return errors.Join(netlab.Connect(
-			netlab.End{Host: to.Host, Name: p.Name, Addrs: []string{address(link, 1).String() + "/24"}},
-			netlab.End{Host: host, Name: name, Addrs: []string{address(link, 2).String() + "/24"}}),
-			host.Route(netip.PrefixFrom(to.Addr, 32), address(link, 1)))
+
+	if err := p.connect(SiteLink, unicastAddr, l.AS); err != nil {
+		return err
+	}
+	if err := p.connect("radio", radioAddr, l.SiteA); err != nil {
+		return err
 	}
 	// A host drops multicast from a source that it has no route to.
-	if err := errors.Join(connect(unicast, SiteLink, l.AS), connect(radio, "radio", l.SiteA), host.Route(netip.MustParsePrefix("10.0.0.0/8"), address(radio, 1))); err != nil {
+	if err := p.Node.Route(netip.MustParsePrefix(mappedSources), radioAddr.Prev()); err != nil {
 		return err
 	}
-	if p.air, err = l.SiteA.Tap(p.Name); err == nil {
-		l.Defer(p.air.Close)
+
+	if p.air, err = l.SiteA.Tap(p.Name); err != nil {
+		return err
 	}
-	return err
+	l.Defer(p.air.Close)
+	return nil
 }
 
-// transmit sends a packet over the air, where nobody hears of a loss.
-func (p *Phone) transmit(cell *net.UDPConn, packet []byte) {
-	const destination = 16
-	n := p.Aired.Add(1)
-	switch {
-	case p.Uncovered.Load() || p.Loses != nil && p.Loses(n):
-	case p.Tunnel:
-		_, _ = cell.WriteToUDPAddrPort(packet, p.tunnel)
-	case len(packet) >= destination+4:
-		group := packet[destination:]
-		_ = p.air.Send(slices.Concat([]byte{1, 0, 0x5E, group[1] & 0x7F, group[2], group[3], 2, 0, 0, 0, 0, 1, 8, 0}, packet))
+// connect gives the phone a link and a route to a peer, whose end has the address before addr.
+func (p *Phone) connect(link string, addr netip.Addr, peer Node) error {
+	router := addr.Prev()
+	if err := netlab.Connect(linkEnd(peer.Host, p.Name, router), linkEnd(p.Node.Host, link, addr)); err != nil {
+		return err
 	}
+	return p.Node.Route(netip.PrefixFrom(peer.Addr, 32), router)
+}
+
+// transmit sends an IPv4 packet over the air. As on a real radio, a failure goes unreported.
+func (p *Phone) transmit(cell *net.UDPConn, packet []byte) {
+	n := p.Aired.Add(1)
+	lost := p.Uncovered.Load() || (p.Loses != nil && p.Loses(n))
+	if lost {
+		return
+	}
+	if p.Tunnel {
+		_, _ = cell.WriteToUDPAddrPort(packet, p.tunnel)
+		return
+	}
+
+	const destinationOffset = 16
+	if len(packet) < destinationOffset+4 {
+		return
+	}
+	group := packet[destinationOffset:]
+	groupMAC := []byte{1, 0, 0x5E, group[1] & 0x7F, group[2], group[3]} // RFC 1112 section 6.4
+	sourceMAC := []byte{2, 0, 0, 0, 0, 1}
+	etherTypeIPv4 := []byte{8, 0}
+	_ = p.air.Send(slices.Concat(groupMAC, sourceMAC, etherTypeIPv4, packet))
 }
 
 // Notice gives the phone an event, in JSON.
@@ -123,7 +160,7 @@ func (p *Phone) Notice(ctx context.Context, event string) error {
 	return p.post(ctx, "/api/v1/events", event)
 }
 
-// Cover has the phone lose the bearer or find it again, and notice.
+// Cover moves the phone into or out of the bearer's coverage, and tells it so.
 func (p *Phone) Cover(ctx context.Context, covered bool) error {
 	p.Uncovered.Store(!covered)
 	if covered {
@@ -132,7 +169,7 @@ func (p *Phone) Cover(ctx context.Context, covered bool) error {
 	return p.Notice(ctx, `{"event": "bad_reception"}`)
 }
 
-// State returns what the phone says of itself.
+// State reads the phone's state.
 func (p *Phone) State(ctx context.Context) (PhoneState, error) {
 	return Read[PhoneState](ctx, p.Daemon, "/api/v1/state")
 }

@@ -13,7 +13,8 @@ func Releases() []string { return []string{"daf0cce"} }
 
 // HasRelease returns why the repository at root cannot give a release, or nil.
 func HasRelease(ctx context.Context, root, commit string) error {
-	if output, err := exec.CommandContext(ctx, "git", "-C", root, "cat-file", "-e", commit+"^{commit}").CombinedOutput(); err != nil {
+	cmd := exec.CommandContext(ctx, "git", "-C", root, "cat-file", "-e", commit+"^{commit}")
+	if output, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("git: %w: %s", err, output)
 	}
 	return nil
@@ -27,15 +28,17 @@ func BuildRelease(ctx context.Context, root, commit, dir string) (Binaries, erro
 	}
 	defer os.RemoveAll(source) //nolint:errcheck // It is scratch.
 	archive := filepath.Join(source, "release.tar")
-	for _, words := range [][]string{
+	commands := [][]string{
 		{"git", "-C", root, "archive", "--output", archive, commit},
 		{"tar", "-xf", archive},
 		{"go", "build", "-trimpath", "-buildvcs=false", "-ldflags=-s", "-o", dir + "/", "./cmd/msfc", "./cmd/msfu"},
-	} {
-		cmd := exec.CommandContext(ctx, words[0], words[1:]...)
-		cmd.Dir, cmd.Env = source, append(os.Environ(), "CGO_ENABLED=0")
+	}
+	for _, command := range commands {
+		cmd := exec.CommandContext(ctx, command[0], command[1:]...)
+		cmd.Dir = source
+		cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
 		if output, err := cmd.CombinedOutput(); err != nil {
-			return Binaries{}, fmt.Errorf("build the release: %s: %w\n%s", words[0], err, output)
+			return Binaries{}, fmt.Errorf("build the release: %s: %w\n%s", command[0], err, output)
 		}
 	}
 	return BinariesIn(dir)

@@ -9,7 +9,7 @@ import (
 	"time"
 )
 
-// maxTalk keeps within the RTP sequence numbers that tell packets apart.
+// maxTalk ends a talker before the RTP sequence number wraps, since that tells the packets apart.
 const maxTalk = 60_000
 
 // Talker sends numbered packets in the background, from number 0.
@@ -27,8 +27,10 @@ func StartTalker(ctx context.Context, gap time.Duration, say func(n int) error) 
 	go func() {
 		defer close(t.done)
 		// A ticker would follow a late packet with an early one, beyond the bearer's rate.
-		for ; t.err == nil && ctx.Err() == nil && t.Sent() < maxTalk; time.Sleep(gap) {
-			t.err = say(int(t.sent.Add(1)) - 1)
+		for t.err == nil && ctx.Err() == nil && t.Sent() < maxTalk {
+			number := int(t.sent.Add(1)) - 1
+			t.err = say(number)
+			time.Sleep(gap)
 		}
 	}()
 	return t
@@ -44,7 +46,8 @@ func (t *Talker) Sent() int { return int(t.sent.Load()) }
 
 // Await waits until so many more packets have been sent, or the talker has ended.
 func (t *Talker) Await(more int) {
-	for end := t.Sent() + more; t.Sent() < end; {
+	end := t.Sent() + more
+	for t.Sent() < end {
 		select {
 		case <-time.After(10 * time.Millisecond):
 		case <-t.done:

@@ -1,7 +1,6 @@
 package lab
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -11,18 +10,18 @@ import (
 // Up starts the programs, prints how to reach them, and keeps the lab until ctx is
 // done or one of them ends.
 func (l *Lab) Up(ctx context.Context, out io.Writer) error {
-	g, err := l.AddNEFCore()
+	fiveG, err := l.AddNEFCore()
 	if err != nil {
 		return err
 	}
-	lte, err := l.WireLTE()
-	if err == nil {
-		_, err = l.StartLTE(lte)
-	}
+	lteSite, err := l.WireLTE()
 	if err != nil {
 		return err
 	}
-	l.Defer(l.MSFC.Stop) // So that it can disconnect in good order.
+	if _, err := l.StartLTE(lteSite); err != nil {
+		return err
+	}
+	l.Defer(l.MSFC.Stop) // It stops before the MBMS-GW does, so that it can disconnect in good order.
 	if err := l.Start(ctx); err != nil {
 		return err
 	}
@@ -30,42 +29,92 @@ func (l *Lab) Up(ctx context.Context, out io.Writer) error {
 	if err != nil {
 		return err
 	}
+
 	var text strings.Builder
 	fmt.Fprintf(&text, "The lab is up, with the %s engine.\n\n", engine)
 	if l.Loopback != nil {
 		fmt.Fprintf(&text, "It is on loopback, with tunnels only; XDP and multicast need root (%v).\n\n", l.Loopback)
 	}
-	for i, node := range []Node{l.AS, l.Gateway, l.SiteA, l.SiteB, g.CoreHost, g.RadioHost, g.Handset, lte} {
-		enter := ""
-		if node.Host != nil {
-			enter = "nsenter --net=" + node.Path()
-		}
-		fmt.Fprintf(&text, "  %-8s %-15s %s\n", []string{"AS", "gateway", "site A", "site B", "core", "radio", "handset", "LTE"}[i], node.Addr, enter)
+	l.describeHosts(&text, fiveG, lteSite)
+	l.describeNetworks(&text, lteSite)
+	if err := l.exposePrograms(&text); err != nil {
+		return err
 	}
-	fmt.Fprintf(&text, "\nFrom the AS, connect to tcp://%s as %s in realm %s.\n", l.Gateway.At(DiameterPort), ASHost, Realm)
-	fmt.Fprintf(&text, "Site A gets each bearer on UDP port %d. Site B gets it on the TMGI's (S,G), and so does the\n", TunnelPort)
-	fmt.Fprintf(&text, "handset, through a stand-in 5G core. The areas are SAIs 1 to %d.\n\n", SAIs)
-	fmt.Fprintf(&text, "To rehearse a migration, add the stand-in MBMS-GW to the targets of msfc, and reload:\n\n  %s\n\n", MBMSGWTarget(lte, ""))
-	var console string
-	for _, d := range []*Daemon{l.MSFC, l.MSFU} {
-		at, err := l.Expose(d)
-		if err != nil {
-			return err
-		}
-		console = cmp.Or(console, at)
-		fmt.Fprintf(&text, "  %s  pid %d  http://%s/metrics  %s  %s\n", d.Name, d.Process.Pid, at, d.ConfigFile(), d.LogFile())
-	}
-	fmt.Fprintf(&text, "\nThe console is at http://%s/ and msfctl needs these:\n\n", console)
-	fmt.Fprintf(&text, "  export MSFCTL_SERVER=http://%s MSFCTL_CONNECT=tcp://%s MSFCTL_ORIGIN_HOST=%s\n", console, l.Gateway.At(DiameterPort), ASHost)
 	if _, err := fmt.Fprintf(out, "%s\nCtrl-C takes it down.\n", &text); err != nil {
 		return err
 	}
+
 	select {
 	case <-ctx.Done():
 		return nil
 	case <-l.MSFC.Process.Done():
-		return l.MSFC.failed(errEnded)
+		return l.MSFC.errorWithLog(errExited)
 	case <-l.MSFU.Process.Done():
-		return l.MSFU.failed(errEnded)
+		return l.MSFU.errorWithLog(errExited)
 	}
+}
+
+func (l *Lab) describeHosts(text *strings.Builder, fiveG *FiveG, lteSite Node) {
+	row := func(name, addr, shell string) {
+		if l.Loopback != nil {
+			fmt.Fprintf(text, "  %-18s  %s\n", name, addr)
+			return
+		}
+		fmt.Fprintf(text, "  %-18s  %-12s  %s\n", name, addr, shell)
+	}
+	host := func(name string, node Node) {
+		var shell string
+		if node.Host != nil {
+			shell = "nsenter --net=" + node.Path()
+		}
+		row(name, node.Addr.String(), shell)
+	}
+	row("HOST", "ADDRESS", "TO OPEN A SHELL THERE")
+	host("application server", l.AS)
+	host("gateway", l.Gateway)
+	host("site A", l.SiteA)
+	host("site B", l.SiteB)
+	host("5G core", fiveG.CoreHost)
+	host("5G radio", fiveG.RadioHost)
+	host("5G handset", fiveG.Handset)
+	host("LTE network", lteSite)
+}
+
+func (l *Lab) describeNetworks(text *strings.Builder, lteSite Node) {
+	fmt.Fprintf(text, `
+From the application server, connect to tcp://%s as %s in realm %s.
+The service areas are SAIs 1 to %d. Site A gets each bearer in a tunnel, on UDP port %d.
+Site B gets it on the multicast channel that its TMGI maps to, and so does the handset,
+through a stand-in 5G core.
+
+To rehearse a migration from LTE, add the stand-in MBMS-GW to the targets of msfc, and reload:
+
+  %s
+`, l.Gateway.At(DiameterPort), ASHost, Realm, SAIs, TunnelPort, MBMSGWTarget(lteSite, ""))
+}
+
+// exposePrograms makes both admin endpoints reachable from this machine, and says how to use them.
+func (l *Lab) exposePrograms(text *strings.Builder) error {
+	var console string
+	for _, d := range []*Daemon{l.MSFC, l.MSFU} {
+		admin, err := l.Expose(d)
+		if err != nil {
+			return err
+		}
+		if d == l.MSFC {
+			console = admin
+		}
+		fmt.Fprintf(text, `
+  %s (pid %d)
+    metrics        http://%s/metrics
+    configuration  %s
+    log            %s
+`, d.Name, d.Process.Pid, admin, d.ConfigFile(), d.LogFile())
+	}
+	fmt.Fprintf(text, `
+The web console is at http://%s/ and msfctl needs these variables:
+
+  export MSFCTL_SERVER=http://%s MSFCTL_CONNECT=tcp://%s MSFCTL_ORIGIN_HOST=%s
+`, console, console, l.Gateway.At(DiameterPort), ASHost)
+	return nil
 }
