@@ -19,50 +19,61 @@ import (
 // Stranger is a name that the browser resolves to 127.0.0.1, as another site's DNS could.
 const Stranger = "stranger.test"
 
-// patience allows for a browser's start on a loaded machine.
-const patience = 3 * check.Patience
+// timeout allows for a browser's start on a loaded machine.
+const timeout = 3 * check.Patience
 
 // Tab is the one tab of a browser of its own.
 type Tab struct {
-	tb  testing.TB
-	ctx context.Context //nolint:containedctx // It is how chromedp names a tab.
-	log *log
+	tb     testing.TB
+	ctx    context.Context //nolint:containedctx // It is how chromedp names a tab.
+	errors *consoleErrors
 }
 
-type log struct {
-	mu         sync.Mutex
-	complaints []string
+// consoleErrors is shared by a tab and its copies for subtests.
+type consoleErrors struct {
+	mu       sync.Mutex
+	messages []string
+}
+
+func (c *consoleErrors) add(message string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.messages = append(c.messages, message)
 }
 
 // For returns the tab for use in a subtest.
-func (t *Tab) For(tb testing.TB) *Tab { return &Tab{tb, t.ctx, t.log} }
+func (t *Tab) For(tb testing.TB) *Tab { return &Tab{tb: tb, ctx: t.ctx, errors: t.errors} }
 
 // Open starts a browser, until the test ends.
 func Open(tb testing.TB) *Tab {
 	options := append(slices.Clone(chromedp.DefaultExecAllocatorOptions[:]),
-		chromedp.ExecPath(need.Program(tb, "chromium")), chromedp.WindowSize(1440, 1000), chromedp.DisableGPU,
-		chromedp.Flag("disable-component-update", true), chromedp.Flag("disable-quic", true), chromedp.Flag("no-proxy-server", true),
+		chromedp.ExecPath(need.Program(tb, "chromium")),
+		chromedp.WindowSize(1440, 1000),
+		chromedp.DisableGPU,
+		chromedp.Flag("disable-component-update", true),
+		chromedp.Flag("disable-quic", true),
+		chromedp.Flag("no-proxy-server", true),
 		chromedp.Flag("host-resolver-rules", "MAP "+Stranger+" 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.*"))
-	allocator, end := chromedp.NewExecAllocator(context.Background(), options...)
+	allocator, closeBrowser := chromedp.NewExecAllocator(context.Background(), options...)
 	ctx, closeTab := chromedp.NewContext(allocator)
-	t := &Tab{tb: tb, ctx: ctx, log: &log{}}
+	t := &Tab{tb: tb, ctx: ctx, errors: &consoleErrors{}}
 	var listening sync.WaitGroup
 	tb.Cleanup(func() {
 		closeTab()
-		end()
+		closeBrowser()
 		listening.Wait()
 	})
+
 	messages := chromedp.Console(ctx)
 	listening.Go(func() {
-		for m, err := range messages {
+		for message, err := range messages {
 			if err != nil {
 				return
 			}
-			// A refusal by the API is logged too, and is the page's to handle.
-			if m.IsException() || m.Type == "error" && m.Source != "network" {
-				t.log.mu.Lock()
-				t.log.complaints = append(t.log.complaints, m.String())
-				t.log.mu.Unlock()
+			// The browser also logs a refusal by the API, as a network error. The page handles those.
+			isPageError := message.Type == "error" && message.Source != "network"
+			if message.IsException() || isPageError {
+				t.errors.add(message.String())
 			}
 		}
 	})
@@ -71,9 +82,9 @@ func Open(tb testing.TB) *Tab {
 
 // Complaints returns the uncaught exceptions and the breaches of a content security policy.
 func (t *Tab) Complaints() []string {
-	t.log.mu.Lock()
-	defer t.log.mu.Unlock()
-	return slices.Clone(t.log.complaints)
+	t.errors.mu.Lock()
+	defer t.errors.mu.Unlock()
+	return slices.Clone(t.errors.messages)
 }
 
 // Run returns the result of an action.
@@ -85,7 +96,7 @@ func Run[T any](t *Tab, action chromedp.Action[T]) T {
 }
 
 func try[T any](t *Tab, action chromedp.Action[T]) (T, error) {
-	ctx, cancel := context.WithTimeout(t.ctx, patience)
+	ctx, cancel := context.WithTimeout(t.ctx, timeout)
 	defer cancel()
 	return chromedp.Run(ctx, action)
 }
@@ -108,7 +119,7 @@ func (t *Tab) Click(selector string) {
 	Run(t, chromedp.Click(chromedp.CSS(selector)))
 }
 
-// Type presses keys in place of what a field holds.
+// Type replaces the text of a field by pressing keys.
 func (t *Tab) Type(selector, keys string) {
 	t.tb.Helper()
 	Run(t, chromedp.WaitVisible(chromedp.CSS(selector)))
@@ -123,8 +134,11 @@ func (t *Tab) Text(selector string) string {
 }
 
 func textOf(selector string) chromedp.Action[string] {
-	return chromedp.Evaluate[string](fmt.Sprintf(
-		`[...document.querySelectorAll(%q)].filter((e) => e.checkVisibility()).map((e) => e.innerText).join(' ').replace(/\s+/g, ' ').trim()`, selector))
+	const script = `[...document.querySelectorAll(%q)]
+		.filter((e) => e.checkVisibility())
+		.map((e) => e.innerText)
+		.join(' ').replace(/\s+/g, ' ').trim()`
+	return chromedp.Evaluate[string](fmt.Sprintf(script, selector))
 }
 
 // Count returns how many elements a selector finds.
@@ -136,13 +150,16 @@ func (t *Tab) Count(selector string) int {
 // Await waits until the text of some elements holds each part.
 func (t *Tab) Await(selector string, parts ...string) {
 	t.tb.Helper()
-	for deadline := time.Now().Add(patience); ; time.Sleep(25 * time.Millisecond) {
+	deadline := time.Now().Add(timeout)
+	for {
 		text, err := try(t, textOf(selector)) // It fails while a page is being left.
-		if err == nil && !slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(text, part) }) {
+		isMissing := func(part string) bool { return !strings.Contains(text, part) }
+		if err == nil && !slices.ContainsFunc(parts, isMissing) {
 			return
 		}
 		if time.Now().After(deadline) {
-			t.tb.Fatalf("%s shows %q; want %q\nerror: %v; complaints: %q", selector, text, parts, err, t.Complaints())
+			t.tb.Fatalf("%s shows %q; want %q\nerror: %v; console: %q", selector, text, parts, err, t.Complaints())
 		}
+		time.Sleep(25 * time.Millisecond)
 	}
 }

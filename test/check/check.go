@@ -32,10 +32,12 @@ func Close[C io.Closer](tb testing.TB, c C) C {
 // Eventually waits until holds returns true.
 func Eventually(tb testing.TB, what string, holds func() bool) {
 	tb.Helper()
-	for deadline := time.Now().Add(Patience); !holds(); time.Sleep(5 * time.Millisecond) {
+	deadline := time.Now().Add(Patience)
+	for !holds() {
 		if time.Now().After(deadline) {
 			tb.Fatalf("gave up waiting until %s", what)
 		}
+		time.Sleep(5 * time.Millisecond)
 	}
 }
 

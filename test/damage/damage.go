@@ -13,35 +13,43 @@ import (
 // A third of the bits are anywhere, a third in octets that are not zero, and a third
 // near the start of a page that is in use, where bbolt keeps its structure.
 func Flips(data []byte, n int) iter.Seq2[string, []byte] {
-	const structureSize = 80
-	pageSize := os.Getpagesize()
-	var anywhere, written, structure []int
+	var anywhere, nonZero []int
 	for offset, octet := range data {
 		anywhere = append(anywhere, offset)
 		if octet != 0 {
-			written = append(written, offset)
-		}
-		if offset%pageSize == 0 {
-			start := data[offset:min(offset+structureSize, len(data))]
-			if bytes.Count(start, []byte{0}) < len(start) {
-				for i := range start {
-					structure = append(structure, offset+i)
-				}
-			}
+			nonZero = append(nonZero, offset)
 		}
 	}
-	kinds := [][]int{anywhere, written, structure}
+	kinds := [][]int{anywhere, nonZero, pageHeaderOffsets(data)}
+
 	return func(yield func(string, []byte) bool) {
 		random := rand.New(rand.NewPCG(1, 2))
 		for i := range n {
 			offsets := kinds[i%len(kinds)]
 			offset := offsets[random.IntN(len(offsets))]
 			bit := random.IntN(8)
-			if !yield(fmt.Sprintf("bit %d of octet %d flipped", bit, offset), Flip(data, offset, bit)) {
+			what := fmt.Sprintf("bit %d of octet %d flipped", bit, offset)
+			if !yield(what, Flip(data, offset, bit)) {
 				return
 			}
 		}
 	}
+}
+
+// pageHeaderOffsets lists the first octets of each page that is in use.
+func pageHeaderOffsets(data []byte) (offsets []int) {
+	const headerSize = 80
+	for page := 0; page < len(data); page += os.Getpagesize() {
+		header := data[page:min(page+headerSize, len(data))]
+		isUnused := bytes.Count(header, []byte{0}) == len(header)
+		if isUnused {
+			continue
+		}
+		for i := range header {
+			offsets = append(offsets, page+i)
+		}
+	}
+	return offsets
 }
 
 // Flip returns a copy of data with one bit flipped.

@@ -12,7 +12,7 @@ import (
 const ownProcessVariable = "MSF_TEST_OWN_PROCESS"
 
 // InOwnProcess reports whether a top-level test has this process to itself. If not, it
-// has run the test in one that has, and the caller is to return.
+// runs the test again in a new process, and the caller must then return at once.
 func InOwnProcess(t *testing.T) bool {
 	if os.Getenv(ownProcessVariable) == t.Name() {
 		return true
@@ -27,7 +27,7 @@ func InOwnProcess(t *testing.T) bool {
 	return false
 }
 
-// FillDisk makes every write beyond a file's first room octets fail, until free is called.
+// FillDisk makes every write fail that would make a file longer than room, until free is called.
 // That would hit the files of go test too, so it is only for use after [InOwnProcess].
 func FillDisk(t *testing.T, room uint64) (free func()) {
 	check.Equal(t, "the test that has this process to itself", os.Getenv(ownProcessVariable), t.Name())

@@ -151,7 +151,7 @@ func (s *sharedBearer) forgeUnmap(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	s.printf("forge", "a control message without the key is put on the bearer: fire drops it, and took %d genuine ones",
+	s.printf("forge", "a control message without the key is put on the bearer: fire drops it (genuine ones so far: %d)",
 		keys.Opened)
 	return nil
 }

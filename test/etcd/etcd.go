@@ -33,12 +33,14 @@ type Member struct {
 	// Process is its latest run, or nil.
 	Process *netlab.Process
 
-	args []string
-	log  string
+	args    []string
+	logFile string
 }
 
 // URL is where clients reach it.
 func (m *Member) URL() string { return "https://" + netip.AddrPortFrom(m.Addr, 2379).String() }
+
+func (m *Member) peerURL() string { return "http://" + netip.AddrPortFrom(m.Addr, 2380).String() }
 
 // Cluster is the members, and a client's credentials.
 type Cluster struct {
@@ -55,20 +57,33 @@ func Start(ctx context.Context, dir string, members []*Member, flags ...string) 
 	}
 	authority := pki.NewAuthority()
 	c := &Cluster{Members: members, Client: authority.Write(dir, "etcd-client"), TLS: authority.Config("etcd-client")}
-	peerURL := func(m *Member) string { return "http://" + netip.AddrPortFrom(m.Addr, 2380).String() }
-	var all []string
+	var initialCluster []string
 	for _, m := range members {
-		all = append(all, m.Addr.String()+"="+peerURL(m))
+		initialCluster = append(initialCluster, m.Addr.String()+"="+m.peerURL())
 	}
+
 	for _, m := range members {
-		files := authority.Write(dir, m.Addr.String())
-		base := filepath.Join(dir, "etcd-"+m.Addr.String())
-		m.log, m.args = base+".log", append([]string{
-			"--name", m.Addr.String(), "--data-dir", base, "--initial-cluster", strings.Join(all, ","),
-			"--listen-peer-urls", peerURL(m), "--initial-advertise-peer-urls", peerURL(m), "--listen-client-urls", m.URL(), "--advertise-client-urls", m.URL(),
-			"--cert-file", files.Cert, "--key-file", files.Key, "--trusted-ca-file", files.CA, "--client-cert-auth",
-			"--pre-vote", "--auto-compaction-mode", "revision", "--auto-compaction-retention", "10000",
-		}, flags...)
+		name := m.Addr.String()
+		files := authority.Write(dir, name)
+		dataDir := filepath.Join(dir, "etcd-"+name)
+		m.logFile = dataDir + ".log"
+		m.args = []string{
+			"--name", name,
+			"--data-dir", dataDir,
+			"--initial-cluster", strings.Join(initialCluster, ","),
+			"--listen-peer-urls", m.peerURL(),
+			"--initial-advertise-peer-urls", m.peerURL(),
+			"--listen-client-urls", m.URL(),
+			"--advertise-client-urls", m.URL(),
+			"--cert-file", files.Cert,
+			"--key-file", files.Key,
+			"--trusted-ca-file", files.CA,
+			"--client-cert-auth",
+			"--pre-vote",
+			"--auto-compaction-mode", "revision",
+			"--auto-compaction-retention", "10000",
+		}
+		m.args = append(m.args, flags...)
 		if err := m.Start(); err != nil {
 			return nil, errors.Join(err, c.Close())
 		}
@@ -81,14 +96,14 @@ func Start(ctx context.Context, dir string, members []*Member, flags ...string) 
 
 // Start runs the member, with the data that it has.
 func (m *Member) Start() error {
-	log, err := os.OpenFile(m.log, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
+	log, err := os.OpenFile(m.logFile, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
 	if err != nil {
 		return err
 	}
 	defer log.Close()
 	cmd := exec.Command("etcd", m.args...) //nolint:noctx // Kill ends it.
-	// Settings in the environment would clash with the flags.
 	cmd.Stderr = log
+	// The environment is not inherited, since settings there would clash with the flags.
 	cmd.Env = []string{"ETCD_UNSUPPORTED_ARCH=" + runtime.GOARCH}
 	m.Process, err = m.Host.Start(cmd)
 	return err
@@ -96,13 +111,13 @@ func (m *Member) Start() error {
 
 // Kill ends the member with SIGKILL, if it runs.
 func (m *Member) Kill() error {
-	p := m.Process
+	process := m.Process
 	m.Process = nil
-	if p == nil {
+	if process == nil {
 		return nil
 	}
-	err := p.Kill()
-	<-p.Done()
+	err := process.Kill()
+	<-process.Done()
 	if errors.Is(err, os.ErrProcessDone) {
 		return nil
 	}
@@ -114,18 +129,26 @@ func (c *Cluster) Await(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
 	for _, m := range c.Members {
-		for !c.healthy(ctx, m) {
-			select {
-			case <-time.After(20 * time.Millisecond):
-				continue
-			case <-m.Process.Done():
-			case <-ctx.Done():
-			}
-			log, _ := os.ReadFile(m.log) // It only adds to the error.
+		if !c.awaitHealthy(ctx, m) {
+			log, _ := os.ReadFile(m.logFile) // It only adds to the error.
 			return fmt.Errorf("etcd at %s is not healthy:\n%s", m.Addr, log[max(len(log)-2000, 0):])
 		}
 	}
 	return nil
+}
+
+// awaitHealthy returns false if the member or the context ends first.
+func (c *Cluster) awaitHealthy(ctx context.Context, m *Member) bool {
+	for !c.healthy(ctx, m) {
+		select {
+		case <-time.After(20 * time.Millisecond):
+		case <-m.Process.Done():
+			return false
+		case <-ctx.Done():
+			return false
+		}
+	}
+	return true
 }
 
 func (c *Cluster) healthy(ctx context.Context, m *Member) bool {
@@ -133,7 +156,8 @@ func (c *Cluster) healthy(ctx context.Context, m *Member) bool {
 	if err != nil {
 		return false
 	}
-	response, err := (&http.Transport{DialContext: m.Host.Dial, TLSClientConfig: c.TLS, DisableKeepAlives: true}).RoundTrip(request)
+	transport := &http.Transport{DialContext: m.Host.Dial, TLSClientConfig: c.TLS, DisableKeepAlives: true}
+	response, err := transport.RoundTrip(request)
 	if err != nil {
 		return false
 	}
@@ -155,7 +179,10 @@ func (c *Cluster) Connect() (*clientv3.Client, error) {
 	m := c.Members[0]
 	dial := func(ctx context.Context, address string) (net.Conn, error) { return m.Host.Dial(ctx, "tcp", address) }
 	return clientv3.New(clientv3.Config{
-		Endpoints: []string{m.URL()}, TLS: c.TLS, Logger: zap.NewNop(), DialOptions: []grpc.DialOption{grpc.WithContextDialer(dial)},
+		Endpoints:   []string{m.URL()},
+		TLS:         c.TLS,
+		Logger:      zap.NewNop(),
+		DialOptions: []grpc.DialOption{grpc.WithContextDialer(dial)},
 	})
 }
 

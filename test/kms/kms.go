@@ -27,50 +27,72 @@ const Period = 30 * 24 * time.Hour
 
 // Server issues key material.
 type Server struct {
-	uri     string
+	uri string
+	// z and ksak are the master secrets of SAKKE (RFC 6508) and of ECCSI (RFC 6507).
 	z, ksak *big.Int
 	// EncryptionKey is Z, and AuthenticationKey is KPAK.
 	EncryptionKey, AuthenticationKey []byte
 }
 
 // New returns a server with fresh master secrets.
-func New(uri string) *Server { return withSecrets(uri, random(), random()) }
+func New(uri string) *Server { return withSecrets(uri, randomScalar(), randomScalar()) }
 
 func withSecrets(uri string, z, ksak *big.Int) *Server {
-	return &Server{uri, z, ksak, sakkeTimes(z), p256Times(ksak)}
+	return &Server{uri: uri, z: z, ksak: ksak, EncryptionKey: sakkeTimes(z), AuthenticationKey: p256Times(ksak)}
 }
 
-func random() *big.Int { return check.Must(rand.Int(rand.Reader, elliptic.P256().Params().N)) }
+func randomScalar() *big.Int { return check.Must(rand.Int(rand.Reader, elliptic.P256().Params().N)) }
 
 func p256Times(k *big.Int) []byte {
-	return check.Must(nistec.NewP256Point().ScalarBaseMult(k.FillBytes(make([]byte, 32)))).Bytes()
+	scalar := k.FillBytes(make([]byte, 32))
+	return check.Must(nistec.NewP256Point().ScalarBaseMult(scalar)).Bytes()
 }
 
 // ReceiverKey returns the RSK of an identifier (RFC 6508 6.1.1).
 func (s *Server) ReceiverKey(id []byte) []byte {
-	sum := new(big.Int).SetBytes(id)
-	return sakkeTimes(sum.ModInverse(sum.Add(sum, s.z), number(sakkeset.Order)))
+	// RSK = [(a + z)^-1]P
+	k := new(big.Int).SetBytes(id)
+	k.Add(k, s.z)
+	k.ModInverse(k, parseHex(sakkeset.Order))
+	return sakkeTimes(k)
 }
 
 // SigningKey returns an SSK and its PVT for an identifier (RFC 6507 5.1.1).
-func (s *Server) SigningKey(id []byte) (key, token []byte) { return s.signingKey(id, random()) }
+func (s *Server) SigningKey(id []byte) (key, token []byte) { return s.signingKey(id, randomScalar()) }
 
 func (s *Server) signingKey(id []byte, v *big.Int) (key, token []byte) {
 	token = p256Times(v)
-	hs := sha256.Sum256(slices.Concat(p256Times(big.NewInt(1)), s.AuthenticationKey, id, token))
-	k := new(big.Int).SetBytes(hs[:])
-	return k.Mul(k, v).Add(k, s.ksak).Mod(k, elliptic.P256().Params().N).FillBytes(make([]byte, 32)), token
+	generator := p256Times(big.NewInt(1))
+	hs := sha256.Sum256(slices.Concat(generator, s.AuthenticationKey, id, token))
+
+	// SSK = (KSAK + HS * v) modulo q
+	ssk := new(big.Int).SetBytes(hs[:])
+	ssk.Mul(ssk, v)
+	ssk.Add(ssk, s.ksak)
+	ssk.Mod(ssk, elliptic.P256().Params().N)
+	return ssk.FillBytes(make([]byte, 32)), token
 }
 
+// uid returns a user's identifier for a key period (TS 33.180 F.2.1).
 func (s *Server) uid(user string, period int64) []byte {
+	periodLength := big.NewInt(int64(Period.Seconds())).Bytes()
+	periodOffset := []byte{0}
+	periodNumber := big.NewInt(period).Bytes()
+	parts := [][]byte{[]byte("MIKEY-SAKKE-UID"), []byte(user), []byte(s.uri), periodLength, periodOffset, periodNumber}
+
 	input := []byte{0}
-	for _, part := range [][]byte{
-		[]byte("MIKEY-SAKKE-UID"), []byte(user), []byte(s.uri), big.NewInt(int64(Period.Seconds())).Bytes(), {0}, big.NewInt(period).Bytes(),
-	} {
-		input = binary.BigEndian.AppendUint16(append(input, part...), uint16(len(part)))
+	for _, part := range parts {
+		input = append(input, part...)
+		input = binary.BigEndian.AppendUint16(input, uint16(len(part)))
 	}
 	sum := sha256.Sum256(input)
 	return sum[:]
+}
+
+// periodAt returns the number of the key period that holds a time. They count from NTP's epoch.
+func periodAt(at time.Time) int64 {
+	epoch := time.Date(1900, 1, 1, 0, 0, 0, 0, time.UTC)
+	return (at.Unix() - epoch.Unix()) / int64(Period.Seconds())
 }
 
 func response(message string) []byte {
@@ -100,7 +122,7 @@ func (s *Server) Certificate() []byte {
 func (s *Server) Keys(user string, times ...time.Time) []byte {
 	var periods []int64
 	for _, at := range times {
-		periods = append(periods, (at.Unix()-time.Date(1900, 1, 1, 0, 0, 0, 0, time.UTC).Unix())/int64(Period.Seconds()))
+		periods = append(periods, periodAt(at))
 	}
 	var sets string
 	for _, period := range slices.Compact(periods) {
@@ -128,5 +150,9 @@ func (s *Server) Write(dir, name, user string) (string, error) {
 	if err := os.WriteFile(certificate, s.Certificate(), 0o600); err != nil {
 		return "", err
 	}
-	return fmt.Sprintf("[%q, %q]", certificate, keys), os.WriteFile(keys, s.Keys(user, time.Now(), time.Now().Add(time.Hour)), 0o600)
+	now := time.Now()
+	if err := os.WriteFile(keys, s.Keys(user, now, now.Add(time.Hour)), 0o600); err != nil {
+		return "", err
+	}
+	return fmt.Sprintf("[%q, %q]", certificate, keys), nil
 }

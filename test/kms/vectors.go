@@ -3,7 +3,6 @@ package kms
 import (
 	"encoding/hex"
 	"encoding/json"
-	"strings"
 	"testing"
 
 	"github.com/msf-gateway/msf/test/check"
@@ -19,7 +18,11 @@ func Vectors(tb testing.TB, section string) func(names ...string) []byte {
 		for _, name := range names {
 			var digits string
 			check.OK(tb, json.Unmarshal(all[section][name], &digits))
-			joined = append(joined, check.Must(hex.DecodeString(strings.Repeat("0", len(digits)%2)+digits))...)
+			if len(digits)%2 == 1 {
+				digits = "0" + digits
+			}
+			value := check.Must(hex.DecodeString(digits))
+			joined = append(joined, value...)
 		}
 		return joined
 	}

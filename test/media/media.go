@@ -1,5 +1,5 @@
 // Package media makes the packets that an AS sends on MB2-U. It builds them with
-// gopacket, so that they also judge our own checksum code.
+// gopacket, so that they are an independent check of MSF's checksum code.
 package media
 
 import (
@@ -17,12 +17,12 @@ func Voice(n int) []byte {
 	const (
 		payloadType = 97
 		samples     = 320 // 20 ms at 16 kHz.
-		speech      = 61
+		speechBytes = 61
 	)
 	packet := binary.BigEndian.AppendUint16([]byte{0x80, payloadType}, uint16(n))
 	packet = binary.BigEndian.AppendUint32(packet, uint32(n*samples))
-	packet = append(packet, "MSF1"...)
-	return append(packet, Noise(speech, uint64(n))...)
+	packet = append(packet, "MSF1"...) // It is the SSRC.
+	return append(packet, Noise(speechBytes, uint64(n))...)
 }
 
 // Noise returns bytes that depend on the seed alone.
@@ -68,7 +68,8 @@ func IP(from, to netip.Addr, protocol layers.IPProtocol) Network {
 // if they do not fit together.
 func Serialize(parts ...gopacket.SerializableLayer) []byte {
 	buffer := gopacket.NewSerializeBuffer()
-	if err := gopacket.SerializeLayers(buffer, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, parts...); err != nil {
+	options := gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}
+	if err := gopacket.SerializeLayers(buffer, options, parts...); err != nil {
 		panic(err)
 	}
 	return buffer.Bytes()

@@ -17,9 +17,11 @@ type Listener struct {
 }
 
 // Listen returns a listener, which is reached by its Dial.
-func Listen(name string) Listener { return Listener{bufconn.Listen(bufferSize), name} }
+func Listen(name string) Listener {
+	return Listener{Listener: bufconn.Listen(bufferSize), name: name}
+}
 
-// Addr is the listener's name, as a host's.
+// Addr returns an address whose text is the listener's name.
 func (l Listener) Addr() net.Addr { return &net.UnixAddr{Net: "memory", Name: l.name} }
 
 // Accept fails only when the listener is closed.
@@ -28,7 +30,7 @@ func (l Listener) Accept() (net.Conn, error) {
 	if err != nil {
 		return nil, net.ErrClosed
 	}
-	return conn{accepted}, nil
+	return conn{Conn: accepted}, nil
 }
 
 type conn struct{ net.Conn }

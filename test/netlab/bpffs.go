@@ -1,7 +1,6 @@
 package netlab
 
 import (
-	"errors"
 	"fmt"
 	"os"
 
@@ -12,20 +11,21 @@ import (
 // pins, when it is closed or this process ends.
 type BPFFS struct{ fd int }
 
-// NewBPFFS returns an empty one.
+// NewBPFFS returns an empty file system.
 func NewBPFFS() (*BPFFS, error) {
-	fs, err := unix.Fsopen("bpf", unix.FSOPEN_CLOEXEC)
+	fsContext, err := unix.Fsopen("bpf", unix.FSOPEN_CLOEXEC)
 	if err != nil {
 		return nil, fmt.Errorf("open a BPF file system: %w", err)
 	}
-	mount := 0
-	if err = unix.FsconfigCreate(fs); err == nil {
-		mount, err = unix.Fsmount(fs, unix.FSMOUNT_CLOEXEC, 0)
-	}
-	if err = errors.Join(err, unix.Close(fs)); err != nil {
+	defer unix.Close(fsContext)
+	if err := unix.FsconfigCreate(fsContext); err != nil {
 		return nil, fmt.Errorf("make a BPF file system: %w", err)
 	}
-	return &BPFFS{mount}, nil
+	mount, err := unix.Fsmount(fsContext, unix.FSMOUNT_CLOEXEC, 0)
+	if err != nil {
+		return nil, fmt.Errorf("make a BPF file system: %w", err)
+	}
+	return &BPFFS{fd: mount}, nil
 }
 
 // Path returns its root, for this process and its children.

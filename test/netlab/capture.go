@@ -20,22 +20,26 @@ type Tap struct {
 func (h *Host) Tap(name string) (*Tap, error) {
 	t := &Tap{loopback: name == "lo"}
 	err := h.OnLink(name, func(link netlink.Link) error {
-		return h.Do(func() (err error) {
-			if t.fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
-				return err
-			}
-			growReceiveBuffer(t.fd)
-			all := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
-			if err := unix.Bind(t.fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: link.Attrs().Index}); err != nil {
-				return errors.Join(err, t.Close())
-			}
-			return nil
-		})
+		return h.Do(func() error { return t.open(link.Attrs().Index) })
 	})
 	if err != nil {
 		return nil, fmt.Errorf("tap: %w", err)
 	}
 	return t, nil
+}
+
+// open binds a packet socket to a link of the calling thread's namespace.
+func (t *Tap) open(ifindex int) error {
+	var err error
+	if t.fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
+		return err
+	}
+	growReceiveBuffer(t.fd)
+	allProtocols := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL}) // It is in network byte order.
+	if err := unix.Bind(t.fd, &unix.SockaddrLinklayer{Protocol: allProtocols, Ifindex: ifindex}); err != nil {
+		return errors.Join(err, t.Close())
+	}
+	return nil
 }
 
 // Frames returns what passed since the last call, without waiting.
@@ -48,7 +52,8 @@ func (t *Tap) Frames() (frames [][]byte) {
 		}
 		// Loopback shows each frame going out and again coming in.
 		link, ok := from.(*unix.SockaddrLinklayer)
-		if !ok || !t.loopback || link.Pkttype != unix.PACKET_OUTGOING {
+		isDuplicate := t.loopback && ok && link.Pkttype == unix.PACKET_OUTGOING
+		if !isDuplicate {
 			frames = append(frames, slices.Clone(buffer[:n]))
 		}
 	}

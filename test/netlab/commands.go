@@ -35,11 +35,7 @@ func (h *Host) run(input io.Reader, words ...string) (string, error) {
 	cmd.Stdin = input
 	cmd.Stdout = &output
 	cmd.Stderr = &output
-	p, err := h.Start(cmd)
-	if err == nil {
-		err = p.Wait()
-	}
-	if err != nil {
+	if err := h.startAndWait(cmd); err != nil {
 		return "", fmt.Errorf("%s: %w: %s", strings.Join(words, " "), err, &output)
 	}
 	return output.String(), nil

@@ -3,6 +3,9 @@
 // The namespaces have no names and no way out. They live only as long as a
 // descriptor or a process refers to them, so nothing is left behind however the
 // owner ends, and any number of labs can run at once.
+//
+// Start with host.go. link.go and switch.go connect hosts, process.go and commands.go run
+// programs on them, and isolate.go moves a whole test binary into a namespace.
 package netlab
 
 import (
@@ -29,7 +32,8 @@ type Host struct {
 // NewHost returns a host with only a loopback interface.
 func NewHost() (*Host, error) {
 	var h *Host
-	err := onThread(func() error { return unix.Unshare(unix.CLONE_NEWNET) }, func() (err error) {
+	unshare := func() error { return unix.Unshare(unix.CLONE_NEWNET) }
+	err := onThread(unshare, func() (err error) {
 		h, err = currentHost()
 		return err
 	})
@@ -129,15 +133,15 @@ func (h *Host) ListenUDP(at netip.AddrPort) (conn *net.UDPConn, err error) {
 		return nil, err
 	}
 	raw, err := conn.SyscallConn()
-	if err == nil {
-		err = raw.Control(func(fd uintptr) { growReceiveBuffer(int(fd)) })
+	if err != nil {
+		return conn, err
 	}
-	return conn, err
+	return conn, raw.Control(func(fd uintptr) { growReceiveBuffer(int(fd)) })
 }
 
 func growReceiveBuffer(fd int) {
 	const size = 16 << 20
-	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, size) != nil {
+	if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, size); err != nil {
 		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, size) // Best effort without root.
 	}
 }

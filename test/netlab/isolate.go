@@ -32,11 +32,8 @@ func Isolate(run func() int) int {
 	cmd.Stdout = os.Stdout
 	cmd.Stderr = os.Stderr
 	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET}
-	child, err := (*Host)(nil).Start(cmd)
-	if err == nil {
-		err = child.Wait()
-	}
-	if err != nil {
+	var here *Host // A nil host is this process's own namespace.
+	if err := here.startAndWait(cmd); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		return 1
 	}

@@ -20,7 +20,12 @@ type End struct {
 // Connect joins two hosts with a veth pair. b's end gets GRO, without which a
 // veth discards the frames that XDP sends into its peer.
 func Connect(a, b End) error {
-	veth := &netlink.Veth{LinkAttrs: netlink.NewLinkAttrs(), PeerName: b.Name, PeerNamespace: netlink.NsFd(b.Host.ns), PeerTxQLen: -1}
+	veth := &netlink.Veth{
+		LinkAttrs:     netlink.NewLinkAttrs(),
+		PeerName:      b.Name,
+		PeerNamespace: netlink.NsFd(b.Host.ns),
+		PeerTxQLen:    -1,
+	}
 	veth.Name = a.Name
 	if err := a.Host.Netlink.LinkAdd(veth); err != nil {
 		return fmt.Errorf("make veth %s: %w", a.Name, err)
@@ -29,12 +34,7 @@ func Connect(a, b End) error {
 		return err
 	}
 	for _, end := range []End{a, b} {
-		for _, addr := range end.Addrs {
-			if err := end.Host.AddAddr(end.Name, netip.MustParsePrefix(addr)); err != nil {
-				return err
-			}
-		}
-		if err := end.Host.SetUp(end.Name, true); err != nil {
+		if err := end.configure(); err != nil {
 			return err
 		}
 	}
@@ -44,14 +44,26 @@ func Connect(a, b End) error {
 	return b.Host.awaitCarrier(b.Name)
 }
 
+// configure adds the addresses, and sets the link up.
+func (e End) configure() error {
+	for _, addr := range e.Addrs {
+		if err := e.Host.AddAddr(e.Name, netip.MustParsePrefix(addr)); err != nil {
+			return err
+		}
+	}
+	return e.Host.SetUp(e.Name, true)
+}
+
 // awaitCarrier waits until the kernel, which does so in the background, has
 // noticed the carrier. Until then the link discards what it is given.
 func (h *Host) awaitCarrier(name string) error {
-	for deadline := time.Now().Add(10 * time.Second); time.Now().Before(deadline); time.Sleep(2 * time.Millisecond) {
+	deadline := time.Now().Add(10 * time.Second)
+	for time.Now().Before(deadline) {
 		link, err := h.Netlink.LinkByName(name)
 		if err != nil || link.Attrs().OperState == netlink.OperUp {
 			return err
 		}
+		time.Sleep(2 * time.Millisecond)
 	}
 	return fmt.Errorf("%s did not come up", name)
 }

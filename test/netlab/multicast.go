@@ -18,19 +18,22 @@ func (h *Host) Join(iface string, source, group netip.Addr, port uint16) (*net.U
 	if err != nil {
 		return nil, err
 	}
-	link, err := h.Netlink.LinkByName(iface)
-	if err == nil {
-		on := &net.Interface{Index: link.Attrs().Index}
-		s := &net.UDPAddr{IP: source.AsSlice()}
-		g := &net.UDPAddr{IP: group.AsSlice()}
-		if group.Is4() {
-			err = ipv4.NewPacketConn(conn).JoinSourceSpecificGroup(on, g, s)
-		} else {
-			err = ipv6.NewPacketConn(conn).JoinSourceSpecificGroup(on, g, s)
-		}
-	}
-	if err != nil {
+	if err := h.joinChannel(conn, iface, source, group); err != nil {
 		return nil, errors.Join(fmt.Errorf("join (%s, %s) on %s: %w", source, group, iface, err), conn.Close())
 	}
 	return conn, nil
+}
+
+func (h *Host) joinChannel(conn *net.UDPConn, iface string, source, group netip.Addr) error {
+	link, err := h.Netlink.LinkByName(iface)
+	if err != nil {
+		return err
+	}
+	on := &net.Interface{Index: link.Attrs().Index}
+	sourceAddr := &net.UDPAddr{IP: source.AsSlice()}
+	groupAddr := &net.UDPAddr{IP: group.AsSlice()}
+	if group.Is4() {
+		return ipv4.NewPacketConn(conn).JoinSourceSpecificGroup(on, groupAddr, sourceAddr)
+	}
+	return ipv6.NewPacketConn(conn).JoinSourceSpecificGroup(on, groupAddr, sourceAddr)
 }

@@ -21,17 +21,19 @@ func Segments(size int) []byte {
 }
 
 // SetGRO turns generic receive offload on or off.
-func (h *Host) SetGRO(name string, on bool) error { return h.ethtool(name, unix.ETHTOOL_SGRO, on) }
+func (h *Host) SetGRO(name string, on bool) error {
+	return h.ethtoolSwitch(name, unix.ETHTOOL_SGRO, on)
+}
 
 // SetChecksumOffload turns transmit checksum offload on or off.
 func (h *Host) SetChecksumOffload(name string, on bool) error {
-	return h.ethtool(name, unix.ETHTOOL_STXCSUM, on)
+	return h.ethtoolSwitch(name, unix.ETHTOOL_STXCSUM, on)
 }
 
 // SetSegmentationOffload turns TCP segmentation offload on or off. Only without it does
 // a veth's peer merge what it receives, as a NIC's driver would.
 func (h *Host) SetSegmentationOffload(name string, on bool) error {
-	return h.ethtool(name, unix.ETHTOOL_STSO, on)
+	return h.ethtoolSwitch(name, unix.ETHTOOL_STSO, on)
 }
 
 // SetTagOffload turns the offload of VLAN tags on or off, in both directions.
@@ -43,7 +45,7 @@ func (h *Host) SetTagOffload(name string, on bool) error {
 	return h.ethtoolSet(name, unix.ETHTOOL_SFLAGS, 0)
 }
 
-func (h *Host) ethtool(name string, command uint32, on bool) error {
+func (h *Host) ethtoolSwitch(name string, command uint32, on bool) error {
 	if on {
 		return h.ethtoolSet(name, command, 1)
 	}
@@ -52,8 +54,10 @@ func (h *Host) ethtool(name string, command uint32, on bool) error {
 
 // SetQueues gives a link so many queues in each direction.
 func (h *Host) SetQueues(name string, n uint32) error {
-	// It is struct ethtool_channels.
-	return h.ethtoolCall(name, unsafe.Pointer(&[9]uint32{0: unix.ETHTOOL_SCHANNELS, 5: n, 6: n}))
+	// These are the places of cmd, rx_count and tx_count in struct ethtool_channels.
+	const cmd, rxCount, txCount = 0, 5, 6
+	channels := [9]uint32{cmd: unix.ETHTOOL_SCHANNELS, rxCount: n, txCount: n}
+	return h.ethtoolCall(name, unsafe.Pointer(&channels))
 }
 
 func (h *Host) ethtoolSet(name string, command, data uint32) error {

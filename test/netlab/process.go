@@ -29,7 +29,7 @@ func (h *Host) Start(cmd *exec.Cmd) (*Process, error) {
 	p := &Process{done: make(chan struct{})}
 	started := make(chan error)
 	go func() {
-		// The death signal follows the thread that forked, so it must outlive the child.
+		// The death signal follows the thread that forked, so that thread must outlive the child.
 		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
 		defer close(p.done)
@@ -44,6 +44,14 @@ func (h *Host) Start(cmd *exec.Cmd) (*Process, error) {
 		return nil, err
 	}
 	return p, nil
+}
+
+func (h *Host) startAndWait(cmd *exec.Cmd) error {
+	process, err := h.Start(cmd)
+	if err != nil {
+		return err
+	}
+	return process.Wait()
 }
 
 // Done is closed when the process has ended.
@@ -80,6 +88,8 @@ func (p *Process) Stop() error {
 	case <-p.done:
 		return p.err
 	case <-time.After(15 * time.Second):
-		return errors.Join(errors.New("ignored SIGTERM"), p.Kill(), p.Wait())
+		killErr := p.Kill()
+		waitErr := p.Wait()
+		return errors.Join(errors.New("ignored SIGTERM"), killErr, waitErr)
 	}
 }

@@ -16,7 +16,7 @@ type Switch struct {
 	ports map[*Host]string
 }
 
-// NewSwitch returns one with nothing plugged in.
+// NewSwitch returns a switch with nothing plugged in.
 func NewSwitch() (*Switch, error) {
 	h, err := NewHost()
 	if err != nil {
@@ -30,7 +30,7 @@ func NewSwitch() (*Switch, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("make a bridge: %w", err), h.Close())
 	}
-	return &Switch{h, map[*Host]string{}}, nil
+	return &Switch{Host: h, ports: map[*Host]string{}}, nil
 }
 
 // Plug gives a host a link to the switch.
@@ -55,8 +55,8 @@ func (s *Switch) SetForwarding(h *Host, on bool) error {
 	})
 }
 
-// Shun has nftables drop all that the host's kernel exchanges with some IPv4 addresses,
-// in place of those of the call before. It does not reach what XDP forwards.
+// Shun has nftables drop all that the host's kernel exchanges with some IPv4 addresses.
+// Each call replaces the addresses of the one before. What XDP forwards is not affected.
 func (h *Host) Shun(addrs ...netip.Addr) error {
 	script := "flush ruleset\nadd table ip lab\n"
 	for hook, field := range map[string]string{"input": "saddr", "output": "daddr"} {

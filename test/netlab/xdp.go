@@ -18,8 +18,9 @@ const (
 
 // AttachPass gives a link an XDP program that does nothing, until the result is closed.
 func (h *Host) AttachPass(name string, mode link.XDPAttachFlags) (attached link.Link, err error) {
-	const pass = 2
-	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.XDP, Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, pass), asm.Return()}})
+	const xdpPass = 2
+	instructions := asm.Instructions{asm.Mov.Imm(asm.R0, xdpPass), asm.Return()}
+	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.XDP, Instructions: instructions})
 	if err != nil {
 		return nil, err
 	}

@@ -1,4 +1,4 @@
-// Package openapi judges HTTP requests by 3GPP's own OpenAPI files.
+// Package openapi validates HTTP requests against 3GPP's own OpenAPI files.
 package openapi
 
 import (
@@ -24,7 +24,7 @@ import (
 	"github.com/msf-gateway/msf/test/need"
 )
 
-// Judge holds the APIs that MSF calls. The zero one is not loaded yet.
+// Judge holds the APIs that MSF calls. Its zero value needs [Judge.Load].
 type Judge struct {
 	once    sync.Once
 	routers []routers.Router
@@ -34,23 +34,33 @@ type Judge struct {
 // Load reads the files, the first time.
 func (j *Judge) Load(tb testing.TB) *Judge {
 	need.Shared(tb, "reference/openapi/TS29571_CommonData.yaml")
-	j.once.Do(func() {
-		loader := &openapi3.Loader{IsExternalRefsAllowed: true, ReadFromURIFunc: func(_ *openapi3.Loader, at *url.URL) ([]byte, error) {
-			return need.Shared(tb, "reference/openapi/"+path.Base(at.Path)), nil
-		}}
-		// Two files define NFProfile, and the loader may give both the one that it meets first.
-		for _, api := range []struct{ name, root string }{
-			{"TS29510_Nnrf_NFManagement", "/nnrf-nfm/v1"}, {"TS29510_Nnrf_NFDiscovery", "/nnrf-disc/v1"}, {"TS29510_Nnrf_AccessToken", "/"},
-			{"TS29532_Nmbsmf_TMGI", "/nmbsmf-tmgi/v1"}, {"TS29532_Nmbsmf_MBSSession", "/nmbsmf-mbssession/v1"},
-			{"TS29522_MBSTMGI", "/3gpp-mbs-tmgi/v1"}, {"TS29522_MBSSession", "/3gpp-mbs-session/v1"},
-		} {
-			doc := check.Must(loader.LoadFromFile(api.name + ".yaml"))
-			doc.Servers = openapi3.Servers{{URL: api.root}}
-			j.routers = append(j.routers, check.Must(gorillamux.NewRouter(doc)))
-		}
-		j.session = check.Must(loader.LoadFromFile("TS29571_CommonData.yaml")).Components.Schemas["MbsSession"].Value
-	})
+	j.once.Do(func() { j.load(tb) })
 	return j
+}
+
+func (j *Judge) load(tb testing.TB) {
+	read := func(_ *openapi3.Loader, at *url.URL) ([]byte, error) {
+		return need.Shared(tb, "reference/openapi/"+path.Base(at.Path)), nil
+	}
+	loader := &openapi3.Loader{IsExternalRefsAllowed: true, ReadFromURIFunc: read}
+
+	// The order matters: two files define NFProfile, and the loader may give both the one that it meets first.
+	apis := []struct{ name, root string }{
+		{name: "TS29510_Nnrf_NFManagement", root: "/nnrf-nfm/v1"},
+		{name: "TS29510_Nnrf_NFDiscovery", root: "/nnrf-disc/v1"},
+		{name: "TS29510_Nnrf_AccessToken", root: "/"},
+		{name: "TS29532_Nmbsmf_TMGI", root: "/nmbsmf-tmgi/v1"},
+		{name: "TS29532_Nmbsmf_MBSSession", root: "/nmbsmf-mbssession/v1"},
+		{name: "TS29522_MBSTMGI", root: "/3gpp-mbs-tmgi/v1"},
+		{name: "TS29522_MBSSession", root: "/3gpp-mbs-session/v1"},
+	}
+	for _, api := range apis {
+		doc := check.Must(loader.LoadFromFile(api.name + ".yaml"))
+		doc.Servers = openapi3.Servers{{URL: api.root}}
+		j.routers = append(j.routers, check.Must(gorillamux.NewRouter(doc)))
+	}
+	common := check.Must(loader.LoadFromFile("TS29571_CommonData.yaml"))
+	j.session = common.Components.Schemas["MbsSession"].Value
 }
 
 // Check validates a request. It also finds what a schema allows and no producer
@@ -59,58 +69,89 @@ func (j *Judge) Check(original *http.Request, body []byte) error {
 	r := original.Clone(original.Context())
 	r.Body = io.NopCloser(bytes.NewReader(body))
 	for _, router := range j.routers {
-		route, parameters, err := router.FindRoute(r)
-		if err != nil {
-			continue
+		if route, parameters, err := router.FindRoute(r); err == nil {
+			return j.checkOperation(r, route, parameters, body)
 		}
-		// The library takes an absent field of a form for null, so forms are checked here.
-		form := r.Header.Get("Content-Type") == "application/x-www-form-urlencoded"
-		err = openapi3filter.ValidateRequest(r.Context(), &openapi3filter.RequestValidationInput{
-			Request: r, PathParams: parameters, Route: route,
-			Options: &openapi3filter.Options{AuthenticationFunc: openapi3filter.NoopAuthenticationFunc, SkipSettingDefaults: true, ExcludeRequestBody: form},
-		})
-		for name := range r.URL.Query() {
-			if route.Operation.Parameters.GetByInAndName("query", name) == nil {
-				err = errors.Join(err, fmt.Errorf("unknown parameter %s", name))
-			}
-		}
-		if err != nil || len(body) == 0 {
-			return err
-		}
-		return j.checkBody(r, route.Operation.RequestBody.Value.Content.Get(r.Header.Get("Content-Type")).Schema.Value, body, form)
 	}
 	return errors.New("no API has this operation")
 }
 
-func (j *Judge) checkBody(r *http.Request, schema *openapi3.Schema, body []byte, form bool) error {
-	if form {
-		values, err := url.ParseQuery(string(body))
-		fields := map[string]any{}
-		for name := range values {
-			fields[name] = values.Get(name)
+func (j *Judge) checkOperation(r *http.Request, route *routers.Route, parameters map[string]string, body []byte) error {
+	contentType := r.Header.Get("Content-Type")
+	isForm := contentType == "application/x-www-form-urlencoded"
+	err := openapi3filter.ValidateRequest(r.Context(), &openapi3filter.RequestValidationInput{
+		Request:    r,
+		PathParams: parameters,
+		Route:      route,
+		Options: &openapi3filter.Options{
+			AuthenticationFunc:  openapi3filter.NoopAuthenticationFunc,
+			SkipSettingDefaults: true,
+			// The library takes an absent field of a form for null, so checkForm does its job.
+			ExcludeRequestBody: isForm,
+		},
+	})
+	for name := range r.URL.Query() {
+		if route.Operation.Parameters.GetByInAndName("query", name) == nil {
+			err = errors.Join(err, fmt.Errorf("unknown parameter %s", name))
 		}
-		return errors.Join(err, schema.VisitJSON(fields), known("", schema, fields))
 	}
-	if r.Method != http.MethodPatch || !strings.Contains(r.URL.Path, "/mbs-sessions/") {
-		var value any
-		err := json.Unmarshal(body, &value)
-		return errors.Join(err, known("", schema, value))
+	if err != nil || len(body) == 0 {
+		return err
 	}
+
+	schema := route.Operation.RequestBody.Value.Content.Get(contentType).Schema.Value
+	if isForm {
+		return checkForm(schema, body)
+	}
+	if r.Method == http.MethodPatch && strings.Contains(r.URL.Path, "/mbs-sessions/") {
+		return j.checkSessionPatch(body)
+	}
+	var value any
+	if err := json.Unmarshal(body, &value); err != nil {
+		return err
+	}
+	return checkKnown("", schema, value)
+}
+
+func checkForm(schema *openapi3.Schema, body []byte) error {
+	values, err := url.ParseQuery(string(body))
+	if err != nil {
+		return err
+	}
+	fields := map[string]any{}
+	for name := range values {
+		fields[name] = values.Get(name)
+	}
+	return checkValue("", schema, fields)
+}
+
+// checkSessionPatch checks each step of a JSON Patch against the member of MbsSession that it names.
+func (j *Judge) checkSessionPatch(body []byte) error {
 	var steps []struct {
 		Op, Path string
 		Value    any
 	}
-	err := json.Unmarshal(body, &steps)
+	if err := json.Unmarshal(body, &steps); err != nil {
+		return err
+	}
+	var errs []error
 	for _, step := range steps {
 		member := j.session.Properties[strings.TrimPrefix(step.Path, "/")]
 		if member == nil || !slices.Contains([]string{"add", "replace", "remove"}, step.Op) {
 			return fmt.Errorf("cannot %s %s", step.Op, step.Path)
 		}
 		if step.Op != "remove" {
-			err = errors.Join(err, member.Value.VisitJSON(step.Value), known(step.Path, member.Value, step.Value))
+			errs = append(errs, checkValue(step.Path, member.Value, step.Value))
 		}
 	}
-	return err
+	return errors.Join(errs...)
+}
+
+// checkValue validates a value that the library has not seen, and looks for what is unknown in it.
+func checkValue(at string, schema *openapi3.Schema, value any) error {
+	invalid := schema.VisitJSON(value)
+	unknown := checkKnown(at, schema, value)
+	return errors.Join(invalid, unknown)
 }
 
 // flatten lists a schema with all that it is composed of.
@@ -122,39 +163,57 @@ func flatten(s *openapi3.Schema) []*openapi3.Schema {
 	return all
 }
 
-// known walks a JSON value beside its schema.
-func known(at string, schema *openapi3.Schema, value any) (err error) {
-	parts := flatten(schema)
+// checkKnown walks a JSON value beside its schema, and fails for a member or an enumeration
+// value that the schema does not list. at is the value's path.
+func checkKnown(at string, schema *openapi3.Schema, value any) error {
 	switch value := value.(type) {
 	case map[string]any:
-		for name, member := range value {
-			var found *openapi3.SchemaRef
-			for _, part := range parts {
-				if part.Properties[name] != nil {
-					found = part.Properties[name]
-				} else if found == nil {
-					found = part.AdditionalProperties.Schema
-				}
-			}
-			// Their readOnly stands beside a $ref, where the library does not see it.
-			coresOwn := at == "/mbsSession" && slices.Contains([]string{"tmgi", "expirationTime", "areaSessionId", "redMbsServArea"}, name)
-			if found == nil || coresOwn || name == "mbsSessionSubscUri" {
-				return fmt.Errorf("unknown member %s/%s", at, name)
-			}
-			err = errors.Join(err, known(at+"/"+name, found.Value, member))
-		}
+		return checkMembers(at, schema, value)
 	case []any:
+		var errs []error
 		for _, item := range value {
-			err = errors.Join(err, known(at, schema.Items.Value, item))
+			errs = append(errs, checkKnown(at, schema.Items.Value, item))
 		}
+		return errors.Join(errs...)
 	case string:
 		var listed []any
-		for _, part := range parts {
+		for _, part := range flatten(schema) {
 			listed = append(listed, part.Enum...)
 		}
 		if len(listed) > 0 && !slices.Contains(listed, any(value)) {
 			return fmt.Errorf("unknown value %s of %s", value, at)
 		}
 	}
-	return err
+	return nil
+}
+
+func checkMembers(at string, schema *openapi3.Schema, object map[string]any) error {
+	var errs []error
+	for name, member := range object {
+		found := memberSchema(schema, name)
+		if found == nil || isReadOnly(at, name) {
+			return fmt.Errorf("unknown member %s/%s", at, name)
+		}
+		errs = append(errs, checkKnown(at+"/"+name, found.Value, member))
+	}
+	return errors.Join(errs...)
+}
+
+// memberSchema returns the schema of an object's member, or nil.
+func memberSchema(schema *openapi3.Schema, name string) (found *openapi3.SchemaRef) {
+	for _, part := range flatten(schema) {
+		if part.Properties[name] != nil {
+			found = part.Properties[name]
+		} else if found == nil {
+			found = part.AdditionalProperties.Schema
+		}
+	}
+	return found
+}
+
+// isReadOnly knows the members that only the core may set. Their readOnly stands beside a $ref,
+// where the library does not see it.
+func isReadOnly(at, name string) bool {
+	ofSession := []string{"tmgi", "expirationTime", "areaSessionId", "redMbsServArea"}
+	return name == "mbsSessionSubscUri" || (at == "/mbsSession" && slices.Contains(ofSession, name))
 }

@@ -27,18 +27,26 @@ func must[T any](v T, err error) T {
 // Authority issues certificates.
 type Authority struct{ root tls.Certificate }
 
-// NewAuthority returns one that nobody else trusts.
+// NewAuthority returns an authority that nobody else trusts.
 func NewAuthority() *Authority {
-	return &Authority{sign(&x509.Certificate{Subject: pkix.Name{CommonName: "lab"}, IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign}, nil)}
+	template := &x509.Certificate{
+		Subject:               pkix.Name{CommonName: "lab"},
+		IsCA:                  true,
+		BasicConstraintsValid: true,
+		KeyUsage:              x509.KeyUsageCertSign,
+	}
+	return &Authority{root: sign(template, nil)}
 }
 
-func sign(template *x509.Certificate, by *tls.Certificate) tls.Certificate {
+// sign makes a key and its certificate. Without an issuer, the certificate is self-signed.
+func sign(template *x509.Certificate, issuer *tls.Certificate) tls.Certificate {
 	key := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
-	if by == nil {
-		by = &tls.Certificate{Leaf: template, PrivateKey: key}
+	if issuer == nil {
+		issuer = &tls.Certificate{Leaf: template, PrivateKey: key}
 	}
-	template.NotBefore, template.NotAfter = time.Now().Add(-time.Hour), time.Now().Add(24*time.Hour)
-	der := must(x509.CreateCertificate(rand.Reader, template, by.Leaf, key.Public(), by.PrivateKey))
+	template.NotBefore = time.Now().Add(-time.Hour)
+	template.NotAfter = time.Now().Add(24 * time.Hour)
+	der := must(x509.CreateCertificate(rand.Reader, template, issuer.Leaf, key.Public(), issuer.PrivateKey))
 	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: must(x509.ParseCertificate(der))}
 }
 
@@ -46,7 +54,8 @@ func sign(template *x509.Certificate, by *tls.Certificate) tls.Certificate {
 // may be an IP address.
 func (a *Authority) Config(name string) *tls.Config {
 	template := &x509.Certificate{
-		Subject: pkix.Name{CommonName: name}, KeyUsage: x509.KeyUsageDigitalSignature,
+		Subject:     pkix.Name{CommonName: name},
+		KeyUsage:    x509.KeyUsageDigitalSignature,
 		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
 	}
 	ip := net.ParseIP(name)
@@ -71,10 +80,15 @@ func (a *Authority) Write(dir, name string) Files {
 	cert := a.Config(name).Certificates[0]
 	write := func(suffix, kind string, der []byte) string {
 		path := filepath.Join(dir, name+suffix)
-		return must(path, os.WriteFile(path, pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}), 0o600))
+		text := pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der})
+		if err := os.WriteFile(path, text, 0o600); err != nil {
+			panic(err)
+		}
+		return path
 	}
 	return Files{
-		write(".crt", "CERTIFICATE", cert.Certificate[0]), write(".key", "PRIVATE KEY", must(x509.MarshalPKCS8PrivateKey(cert.PrivateKey))),
-		write(".ca.crt", "CERTIFICATE", a.root.Certificate[0]),
+		Cert: write(".crt", "CERTIFICATE", cert.Certificate[0]),
+		Key:  write(".key", "PRIVATE KEY", must(x509.MarshalPKCS8PrivateKey(cert.PrivateKey))),
+		CA:   write(".ca.crt", "CERTIFICATE", a.root.Certificate[0]),
 	}
 }

@@ -1,8 +1,12 @@
-// Package standin is test equipment: an MB-SMF, a NEF, an NRF, an MB-UPF and a radio,
-// with just enough of each to judge MSF. It shares no types with the product.
+// Package standin has stand-ins for the networks that MSF talks to: for 5G an MB-SMF, a NEF, an
+// NRF, an MB-UPF and a radio, and for LTE an MBMS-GW and an eNB. Each does just enough to test
+// MSF, and none shares types with the product.
 //
 // The core is strict by default. It refuses an unknown member or value, and whatever
 // TS 29.532 lets a core refuse. [Quirks] has a switch for each way in which a real one differs.
+//
+// For 5G, start with core.go. http.go routes each request and injects faults, and tmgis.go,
+// sessions.go, events.go and nrf.go carry it out. For LTE, start with mbmsgw.go.
 package standin
 
 import (
@@ -42,52 +46,64 @@ type Options struct {
 
 // Core is the control plane. Each of its listeners serves the MB-SMF, the NEF and the NRF.
 type Core struct {
-	o       Options
-	mux     *http.ServeMux
-	client  *http.Transport
-	working sync.WaitGroup
-	closing chan struct{}
+	options    Options
+	mux        *http.ServeMux
+	client     *http.Transport
+	goroutines sync.WaitGroup
+	closing    chan struct{}
 
 	mu       sync.Mutex
 	servers  []*http.Server
 	conns    map[net.Conn]bool
 	down     bool
 	restarts int
+	// lastPort is that of the last tunnel that was made up, for lack of an MB-UPF.
 	lastPort uint16
 	fault    func(operation string) Fault
 	calls    map[string]int
 	mistakes []string
+	// root is the apiRoot of the first listener.
 	root     string
 	profiles map[string]Profile
 	tokens   map[string]bool
-	memory
+	volatileState
 }
 
-// memory is what a restart loses.
-type memory struct {
-	tmgis    map[string]*tmgi
+// volatileState is what a restart loses.
+type volatileState struct {
+	tmgis    map[string]*allocation
 	sessions map[int]*Session
-	// issued and created count all that there have been.
+	// issued counts the TMGIs that there have been, and created the sessions.
 	issued, created int
-	// scatter is where its service IDs start.
-	scatter int
+	// firstID is where the service IDs start.
+	firstID int
 }
 
-func newMemory() memory {
-	return memory{tmgis: map[string]*tmgi{}, sessions: map[int]*Session{}, scatter: rand.N(1 << 24)}
+func newVolatileState() volatileState {
+	return volatileState{tmgis: map[string]*allocation{}, sessions: map[int]*Session{}, firstID: rand.N(1 << 24)}
 }
 
 // NewCore returns a core that has no listener yet.
-func NewCore(o Options) *Core {
-	if o.Lifetime == 0 {
-		o.Lifetime = 2 * time.Hour
+func NewCore(options Options) *Core {
+	if options.Lifetime == 0 {
+		options.Lifetime = 2 * time.Hour
 	}
 	c := &Core{
-		o: o, closing: make(chan struct{}), conns: map[net.Conn]bool{}, calls: map[string]int{},
-		profiles: map[string]Profile{}, tokens: map[string]bool{}, memory: newMemory(),
-		client: &http.Transport{DialContext: o.Dial, TLSClientConfig: o.TLS.Clone(), Protocols: http2Only(), DisableKeepAlives: true},
+		options: options,
+		client: &http.Transport{
+			DialContext:       options.Dial,
+			TLSClientConfig:   options.TLS.Clone(),
+			Protocols:         http2Only(),
+			DisableKeepAlives: true,
+		},
+		closing:       make(chan struct{}),
+		conns:         map[net.Conn]bool{},
+		calls:         map[string]int{},
+		profiles:      map[string]Profile{},
+		tokens:        map[string]bool{},
+		volatileState: newVolatileState(),
 	}
-	c.route()
+	c.addRoutes()
 	return c
 }
 
@@ -101,33 +117,40 @@ func http2Only() *http.Protocols {
 // Serve answers on a listener, and returns its URL. The NRF lists the core at the
 // first, and only that one's connections end at a restart.
 func (c *Core) Serve(listener net.Listener) string {
-	server := &http.Server{Handler: c.mux, Protocols: http2Only(), ErrorLog: log.New(io.Discard, "", 0), HTTP2: &http.HTTP2Config{MaxConcurrentStreams: c.o.MaxStreams}}
+	server := &http.Server{
+		Handler:   c.mux,
+		Protocols: http2Only(),
+		ErrorLog:  log.New(io.Discard, "", 0),
+		HTTP2:     &http.HTTP2Config{MaxConcurrentStreams: c.options.MaxStreams},
+	}
 	root := "http://" + listener.Addr().String()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if len(c.servers) == 0 {
-		listener = tracked{listener, c}
+		listener = trackingListener{Listener: listener, core: c}
 	}
-	if c.o.TLS != nil {
-		config := c.o.TLS.Clone()
+	if c.options.TLS != nil {
+		config := c.options.TLS.Clone()
 		config.ClientAuth = tls.RequireAndVerifyClientCert
 		config.NextProtos = []string{"h2"}
-		listener, root = tls.NewListener(listener, config), "https://"+listener.Addr().String()
+		listener = tls.NewListener(listener, config)
+		root = "https://" + listener.Addr().String()
 	}
 	c.servers = append(c.servers, server)
 	if c.root == "" {
 		c.root = root
 	}
-	c.working.Go(func() { _ = server.Serve(listener) }) // It ends with Close.
+	c.goroutines.Go(func() { _ = server.Serve(listener) }) // It ends with Close.
 	return root
 }
 
-type tracked struct {
+// trackingListener records its connections, so that the core can end them, and refuses them while it is down.
+type trackingListener struct {
 	net.Listener
 	core *Core
 }
 
-func (t tracked) Accept() (net.Conn, error) {
+func (t trackingListener) Accept() (net.Conn, error) {
 	for {
 		conn, err := t.Listener.Accept()
 		if err != nil {
@@ -142,7 +165,7 @@ func (t tracked) Accept() (net.Conn, error) {
 		if !down {
 			return conn, nil
 		}
-		_ = conn.Close() // That is all that it is good for.
+		_ = conn.Close() // The client only has to see the connection fail.
 	}
 }
 
@@ -183,8 +206,9 @@ func (c *Core) restart() {
 		c.release(s)
 	}
 	tmgis := c.tmgis
-	c.memory, c.restarts = newMemory(), c.restarts+1
-	if c.o.KeepsTMGIs {
+	c.volatileState = newVolatileState()
+	c.restarts++
+	if c.options.KeepsTMGIs {
 		c.tmgis = tmgis
 	}
 }
@@ -197,12 +221,12 @@ func (c *Core) Close() (err error) {
 	servers := c.servers
 	c.mu.Unlock()
 	for _, server := range servers {
-		fault := server.Close()
-		if !errors.Is(fault, net.ErrClosed) {
-			err = errors.Join(err, fault)
+		closeErr := server.Close()
+		if !errors.Is(closeErr, net.ErrClosed) {
+			err = errors.Join(err, closeErr)
 		}
 	}
-	c.working.Wait()
+	c.goroutines.Wait()
 	return err
 }
 

@@ -19,40 +19,43 @@ type ENB struct {
 	tally ENBTally
 }
 
-// ENBTally is what an [ENB] has had.
+// ENBTally counts what an [ENB] has received.
 type ENBTally struct {
 	// Data and Closing count the PDUs that were right, and Wrong the others.
 	Data, Closing, Wrong int
-	// Mistake is what was wrong with the first.
+	// Mistake is what was wrong with the first wrong PDU.
 	Mistake error
 }
 
-// NewENB starts one.
+// NewENB starts an eNB that listens at an address of a host.
 func NewENB(host *netlab.Host, at, handset netip.AddrPort) (*ENB, error) {
 	conn, err := host.ListenUDP(at)
 	if err != nil {
 		return nil, err
 	}
 	e := &ENB{conn: conn}
-	e.reading.Go(func() {
-		// Each session is relayed from a port of its own.
-		streams := map[netip.AddrPort]*syncpdu.Stream{}
-		for datagram := make([]byte, 1<<16); ; {
-			n, from, err := conn.ReadFromUDPAddrPort(datagram)
-			if err != nil {
-				return
-			}
-			if streams[from] == nil {
-				streams[from] = &syncpdu.Stream{}
-			}
-			pdu, err := streams[from].Read(datagram[:n])
-			e.count(pdu, err)
-			if err == nil && pdu.Type == syncpdu.Data {
-				_, _ = conn.WriteToUDPAddrPort(pdu.Packet, handset) // The handset is the judge.
-			}
-		}
-	})
+	e.reading.Go(func() { e.relay(handset) })
 	return e, nil
+}
+
+func (e *ENB) relay(handset netip.AddrPort) {
+	// The MBMS-GW sends each session from a port of its own.
+	streams := map[netip.AddrPort]*syncpdu.Stream{}
+	datagram := make([]byte, 1<<16)
+	for {
+		n, from, err := e.conn.ReadFromUDPAddrPort(datagram)
+		if err != nil {
+			return
+		}
+		if streams[from] == nil {
+			streams[from] = &syncpdu.Stream{}
+		}
+		pdu, err := streams[from].Read(datagram[:n])
+		e.count(pdu, err)
+		if err == nil && pdu.Type == syncpdu.Data {
+			_, _ = e.conn.WriteToUDPAddrPort(pdu.Packet, handset) // A failure shows as a loss at the handset.
+		}
+	}
 }
 
 func (e *ENB) count(pdu syncpdu.PDU, err error) {

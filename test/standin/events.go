@@ -1,7 +1,6 @@
 package standin
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -29,50 +28,70 @@ type reports struct {
 }
 
 func (c *Core) subscribe(r call) reply {
-	if c.o.NoSubscription {
+	if c.options.NoSubscription {
 		return problem(http.StatusBadRequest, "")
 	}
 	var body struct {
-		AFID string       `json:"afId"`
-		Sub  Subscription `json:"subscription"`
+		AFID         string       `json:"afId"`
+		Subscription Subscription `json:"subscription"`
 	}
-	if err := cmp.Or(decodeForNEF(r, &body, &body.AFID), body.Sub.check()); err != nil {
-		return c.mistake(r, err.Error())
+	if err := decodeBody(r, &body, &body.AFID); err != nil {
+		return c.rejectMalformed(r, err.Error())
 	}
-	for _, s := range c.sessionsOf(body.Sub.Session.TMGI) {
-		if !s.LocationDependent || body.Sub.AreaSession == s.areaSession() {
-			s.Subscription = body.Sub
-			c.subscribed(r, s)
-			out := answer(http.StatusCreated, map[string]Subscription{"subscription": s.Subscription})
-			out.location = s.Subscription.Self
-			return out
+	subscription := body.Subscription
+	if err := subscription.check(); err != nil {
+		return c.rejectMalformed(r, err.Error())
+	}
+
+	for _, s := range c.sessionsOf(subscription.Session.TMGI) {
+		if s.LocationDependent && subscription.AreaSession != s.areaSession() {
+			continue
 		}
+		s.Subscription = subscription
+		c.confirmSubscription(r, s)
+		created := answer(http.StatusCreated, map[string]Subscription{"subscription": s.Subscription})
+		created.location = s.Subscription.Self
+		return created
 	}
 	return problem(http.StatusNotFound, "UNKNOWN_MBS_SESSION")
 }
 
-// subscribed names a new subscription. A broadcast starts at once, so its report races the answer.
-func (c *Core) subscribed(r call, s *Session) {
+// confirmSubscription gives a session's new subscription its URI. A broadcast starts at once,
+// so the report that says so races the answer.
+func (c *Core) confirmSubscription(r call, s *Session) {
 	if s.Subscription.URI == "" {
 		return
 	}
-	service := map[bool]string{false: "nmbsmf-mbssession", true: "3gpp-mbs-session"}[r.nef]
+	service := "nmbsmf-mbssession"
+	if r.nef {
+		service = "3gpp-mbs-session"
+	}
 	s.Subscription.Self = fmt.Sprintf("%s/%s/v1/mbs-sessions/subscriptions/%d", c.root, service, s.Ref)
+
+	startsLater := time.Until(s.Start) > 0
+	if c.isClosing() || c.options.Silent || startsLater {
+		return
+	}
+	subscription := s.Subscription
+	c.goroutines.Go(func() {
+		// The report may be refused, since the session may be gone by then.
+		_ = c.notify(context.Background(), subscription, report{Type: deliveryStatus, Status: "STARTED"})
+	})
+}
+
+func (c *Core) isClosing() bool {
 	select {
 	case <-c.closing:
+		return true
 	default:
-		to := s.Subscription
-		if !c.o.Silent && time.Until(s.Start) <= 0 {
-			// The session may be gone by then.
-			c.working.Go(func() { _ = c.notify(context.Background(), to, report{Type: deliveryStatus, Status: "STARTED"}) })
-		}
+		return false
 	}
 }
 
 func (c *Core) unsubscribe(r call) reply {
-	s, unknown := c.find(r)
+	s, notFound := c.find(r)
 	if s == nil {
-		return unknown
+		return notFound
 	}
 	s.Subscription = Subscription{}
 	return reply{status: http.StatusNoContent}
@@ -81,17 +100,11 @@ func (c *Core) unsubscribe(r call) reply {
 // notify sends a report, if it has been subscribed to.
 func (c *Core) notify(ctx context.Context, to Subscription, r report) error {
 	r.Time = time.Now()
-	if !slices.Contains(to.Events, event{r.Type}) {
+	if !slices.Contains(to.Events, event{Type: r.Type}) {
 		return nil
 	}
-	return accepted(c.post(ctx, to.URI, answer(0, map[string]reports{"eventList": {[]report{r}, to.Correlation}})))
-}
-
-func accepted(status int, err error) error {
-	if err == nil && status != http.StatusNoContent {
-		err = fmt.Errorf("the notification got status %d", status)
-	}
-	return err
+	body := map[string]reports{"eventList": {List: []report{r}, Correlation: to.Correlation}}
+	return c.post(ctx, to.URI, encodeJSON(body))
 }
 
 // Report sends a delivery status, STARTED or TERMINATED.
@@ -99,7 +112,7 @@ func (c *Core) Report(ctx context.Context, s Session, status string) error {
 	return c.notify(ctx, s.Subscription, report{Type: deliveryStatus, Status: status})
 }
 
-// MoveTunnel gives a session another ingress tunnel, and closes the old one once that is known.
+// MoveTunnel gives a session another ingress tunnel, and closes the old one after the notification.
 func (c *Core) MoveTunnel(ctx context.Context, ref int) error {
 	c.mu.Lock()
 	s := c.sessions[ref]
@@ -108,11 +121,16 @@ func (c *Core) MoveTunnel(ctx context.Context, ref int) error {
 		return errors.New("no such session")
 	}
 	old := s.flow
-	err := c.connect(s)
+	err := c.openIngress(s)
 	moved := *s
 	c.mu.Unlock()
 	defer old.stop()
-	return cmp.Or(err, c.notify(ctx, moved.Subscription, report{Type: tunnelChange, Tunnels: map[string][]Tunnel{"ingressTunAddr": tunnels(moved.Ingress)}}))
+	if err != nil {
+		return err
+	}
+
+	change := report{Type: tunnelChange, Tunnels: map[string][]Tunnel{"ingressTunAddr": tunnels(moved.Ingress)}}
+	return c.notify(ctx, moved.Subscription, change)
 }
 
 // Drop ends a session, and tells nobody.

@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"maps"
 	"net"
 	"net/http"
 	"strings"
@@ -16,7 +17,7 @@ import (
 // Dialer opens a connection from the core's host.
 type Dialer func(ctx context.Context, network, address string) (net.Conn, error)
 
-// Fault is what goes wrong with one request. The zero one is nothing.
+// Fault is what goes wrong with one request. With the zero value, nothing does.
 type Fault struct {
 	// Delay comes before the work.
 	Delay time.Duration
@@ -30,7 +31,7 @@ type Fault struct {
 	Body string
 }
 
-// Inject sets what is asked before each request, by the name of its operation:
+// Inject sets a function that chooses the fault of each request, by the name of its operation:
 // allocate, refresh, deallocate, create, update, delete, subscribe, unsubscribe,
 // discover, token, register, heartbeat or deregister.
 func (c *Core) Inject(fault func(operation string) Fault) {
@@ -39,13 +40,23 @@ func (c *Core) Inject(fault func(operation string) Fault) {
 	c.fault = fault
 }
 
-// call is a request that is being worked on, with Core.mu.
+// call is a request that is being carried out. Core.mu is held meanwhile.
 type call struct {
 	*http.Request
 	body []byte
-	nef  bool
-	// untold means that the caller will not get the body, and unlocated not the Location either.
-	untold, unlocated bool
+	// nef means that the request is for the NEF, and not for the MB-SMF or the NRF.
+	nef bool
+	// bodyLost means that the client will not get the answer's body, and locationLost not its Location either.
+	bodyLost, locationLost bool
+}
+
+// encodeJSON panics on failure, since the values are the stand-in's own.
+func encodeJSON[T any](value T) []byte {
+	text, err := json.Marshal(value)
+	if err != nil {
+		panic(err)
+	}
+	return text
 }
 
 // reply is an answer. One without a status resets the stream.
@@ -61,33 +72,28 @@ type problemDetails struct {
 	Detail string `json:"detail,omitempty"`
 }
 
-func answer[T any](status int, body T) reply {
-	text, err := json.Marshal(body)
-	if err != nil {
-		panic(err)
-	}
-	return reply{status: status, body: text}
-}
+func answer[T any](status int, body T) reply { return reply{status: status, body: encodeJSON(body)} }
 
 func problem(status int, cause string) reply {
 	return answer(status, problemDetails{Status: status, Cause: cause})
 }
 
-// mistake refuses a request that is wrong in itself.
-func (c *Core) mistake(r call, what string) reply {
+// rejectMalformed refuses a request that no client should send, and records it for [Core.Mistakes].
+func (c *Core) rejectMalformed(r call, what string) reply {
 	c.mistakes = append(c.mistakes, fmt.Sprintf("%s %s: %s in %s", r.Method, r.URL.Path, what, r.body))
-	return answer(http.StatusBadRequest, problemDetails{http.StatusBadRequest, "ERROR_INPUT_PARAMETERS", what})
+	details := problemDetails{Status: http.StatusBadRequest, Cause: "ERROR_INPUT_PARAMETERS", Detail: what}
+	return answer(details.Status, details)
 }
 
-// strictly decodes JSON that has only known members.
-func strictly[T any](text []byte) (value T, err error) {
+// decodeStrictly decodes JSON that has only known members.
+func decodeStrictly[T any](text []byte) (value T, err error) {
 	decoder := json.NewDecoder(bytes.NewReader(text))
 	decoder.DisallowUnknownFields()
 	err = decoder.Decode(&value)
 	return value, err
 }
 
-func (c *Core) route() {
+func (c *Core) addRoutes() {
 	c.mux = http.NewServeMux()
 	on := func(pattern, operation string, work func(call) reply) {
 		c.mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) { c.handle(w, r, operation, work) })
@@ -108,7 +114,7 @@ func (c *Core) route() {
 	on("PUT /nnrf-nfm/v1/nf-instances/{id}", "register", c.register)
 	on("PATCH /nnrf-nfm/v1/nf-instances/{id}", "heartbeat", c.heartbeat)
 	on("DELETE /nnrf-nfm/v1/nf-instances/{id}", "deregister", c.deregister)
-	on("/", "unknown", func(r call) reply { return c.mistake(r, "no such resource") })
+	on("/", "unknown", func(r call) reply { return c.rejectMalformed(r, "no such resource") })
 }
 
 func (c *Core) handle(w http.ResponseWriter, r *http.Request, operation string, work func(call) reply) {
@@ -116,17 +122,19 @@ func (c *Core) handle(w http.ResponseWriter, r *http.Request, operation string, 
 	if err != nil {
 		return
 	}
-	if c.o.Observe != nil {
-		c.o.Observe(r, body)
+	if c.options.Observe != nil {
+		c.options.Observe(r, body)
 	}
 	if operation == "allocate" && bytes.Contains(body, []byte(`"tmgiList"`)) {
 		operation = "refresh"
 	}
+
 	c.mu.Lock()
 	c.calls[operation]++
 	inject := c.fault
-	life := c.restarts
+	restartsAtArrival := c.restarts
 	c.mu.Unlock()
+
 	var fault Fault
 	if inject != nil {
 		fault = inject(operation)
@@ -137,16 +145,27 @@ func (c *Core) handle(w http.ResponseWriter, r *http.Request, operation string, 
 		case <-c.closing:
 		}
 	}
-	out := problem(fault.Status, fault.Cause)
-	if fault.Status == 0 {
-		out = c.perform(call{r, body, strings.HasPrefix(r.URL.Path, "/3gpp-"), fault.Lose || fault.Body != "", fault.Lose}, life, work)
+	if fault.Status != 0 {
+		writeReply(w, problem(fault.Status, fault.Cause), fault)
+		return
 	}
+
+	request := call{
+		Request:      r,
+		body:         body,
+		nef:          strings.HasPrefix(r.URL.Path, "/3gpp-"),
+		bodyLost:     fault.Lose || fault.Body != "",
+		locationLost: fault.Lose,
+	}
+	writeReply(w, c.execute(request, restartsAtArrival, work), fault)
+}
+
+// writeReply sends a reply as a fault changes it.
+func writeReply(w http.ResponseWriter, out reply, fault Fault) {
 	if fault.Lose || out.status == 0 {
-		panic(http.ErrAbortHandler)
+		panic(http.ErrAbortHandler) // That is how a handler resets its stream.
 	}
-	for name, values := range fault.Header {
-		w.Header()[name] = values
-	}
+	maps.Copy(w.Header(), fault.Header)
 	if out.location != "" {
 		w.Header().Set("Location", out.location)
 	}
@@ -158,35 +177,57 @@ func (c *Core) handle(w http.ResponseWriter, r *http.Request, operation string, 
 	_, _ = io.WriteString(w, cmp.Or(fault.Body, string(out.body))) // The client may have gone.
 }
 
-func (c *Core) perform(r call, life int, work func(call) reply) reply {
+// execute checks a request's headers and carries it out, unless the core has restarted since it arrived.
+func (c *Core) execute(r call, restartsAtArrival int, work func(call) reply) reply {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if life != c.restarts {
+	if restartsAtArrival != c.restarts {
 		return reply{}
 	}
-	mbs := r.nef || strings.HasPrefix(r.URL.Path, "/nmbsmf-")
-	if c.o.Tokens && mbs && !c.tokens[strings.TrimPrefix(r.Header.Get("Authorization"), "Bearer ")] {
+	isMBS := r.nef || strings.HasPrefix(r.URL.Path, "/nmbsmf-")
+	if !isMBS {
+		return work(r)
+	}
+
+	token := strings.TrimPrefix(r.Header.Get("Authorization"), "Bearer ")
+	if c.options.Tokens && !c.tokens[token] {
 		return problem(http.StatusUnauthorized, "")
 	}
-	want := map[string]string{http.MethodPost: "application/json", http.MethodPatch: "application/json-patch+json"}[r.Method]
-	if mbs && r.Header.Get("Content-Type") != want {
-		return c.mistake(r, "wrong Content-Type")
+	if r.Header.Get("Content-Type") != contentTypeOf(r.Method) {
+		return c.rejectMalformed(r, "wrong Content-Type")
 	}
 	return work(r)
 }
 
-// post sends a notification, and returns the status of its answer.
-func (c *Core) post(ctx context.Context, uri string, body reply) (int, error) {
+func contentTypeOf(method string) string {
+	switch method {
+	case http.MethodPost:
+		return "application/json"
+	case http.MethodPatch:
+		return "application/json-patch+json"
+	default:
+		return ""
+	}
+}
+
+// post sends a notification, and fails unless it is accepted.
+func (c *Core) post(ctx context.Context, uri string, body []byte) error {
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
-	request, err := http.NewRequestWithContext(ctx, http.MethodPost, uri, bytes.NewReader(body.body))
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, uri, bytes.NewReader(body))
 	if err != nil {
-		return 0, err
+		return err
 	}
 	request.Header.Set("Content-Type", "application/json")
 	response, err := c.client.RoundTrip(request)
 	if err != nil {
-		return 0, err
+		return err
 	}
-	return response.StatusCode, response.Body.Close()
+	if err := response.Body.Close(); err != nil {
+		return err
+	}
+	if response.StatusCode != http.StatusNoContent {
+		return fmt.Errorf("the notification got status %d", response.StatusCode)
+	}
+	return nil
 }

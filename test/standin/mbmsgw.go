@@ -3,7 +3,6 @@ package standin
 import (
 	"cmp"
 	"fmt"
-	"maps"
 	"net"
 	"net/netip"
 	"slices"
@@ -12,9 +11,6 @@ import (
 	"github.com/msf-gateway/msf/test/netlab"
 	"github.com/msf-gateway/msf/test/wire"
 )
-
-// SGmb is the application's identifier.
-const SGmb = 16777292
 
 // MBMSGW is an LTE MBMS gateway. It speaks SGmb with none of the product's code, gives
 // each session a UDP port, and relays what arrives there to an eNB, SYNC and all.
@@ -31,11 +27,12 @@ type MBMSGW struct {
 	quirks   MBMSQuirks
 	listener net.Listener
 	// conns holds the Origin-Host of each connection, once it is known.
-	conns    map[net.Conn]string
-	counter  uint32
-	serial   uint32
-	sessions map[string]*mbmsSession
-	requests []MBMSRequest
+	conns          map[net.Conn]string
+	restartCounter uint32
+	lastHopByHop   uint32
+	sessions       map[string]*mbmsSession
+	requests       []MBMSRequest
+	// waiting holds where the answer to each of its own requests goes, by Hop-by-Hop Identifier.
 	waiting  map[uint32]chan wire.Message
 	accepted int
 }
@@ -52,11 +49,17 @@ type MBMSQuirks struct {
 	NoRestart bool
 }
 
-// NewMBMSGW starts one. With port 0 it chooses its own, and without an eNB it drops the media.
+// NewMBMSGW starts a gateway. With port 0 it chooses its own, and without an eNB it drops the media.
 func NewMBMSGW(name string, host *netlab.Host, addr, enb netip.AddrPort) (*MBMSGW, error) {
 	g := &MBMSGW{
-		Name: name, Addr: addr, host: host, enb: enb, counter: 1,
-		conns: map[net.Conn]string{}, sessions: map[string]*mbmsSession{}, waiting: map[uint32]chan wire.Message{},
+		Name:           name,
+		Addr:           addr,
+		host:           host,
+		enb:            enb,
+		restartCounter: 1,
+		conns:          map[net.Conn]string{},
+		sessions:       map[string]*mbmsSession{},
+		waiting:        map[uint32]chan wire.Message{},
 	}
 	return g, g.Reconnect()
 }
@@ -74,11 +77,7 @@ func (g *MBMSGW) Reconnect() error {
 		if g.Addr.Port() == 0 {
 			g.Addr = netip.MustParseAddrPort(listener.Addr().String())
 		}
-		g.goroutines.Go(func() {
-			for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
-				g.goroutines.Go(func() { g.serve(listener, conn) })
-			}
-		})
+		g.goroutines.Go(func() { g.accept(listener) })
 		return nil
 	})
 }
@@ -88,8 +87,8 @@ func (g *MBMSGW) Disconnect() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.listener != nil {
-		_ = g.listener.Close()
-		g.listener = nil // Nothing more can be done about it.
+		_ = g.listener.Close() // Nothing can be done about a failure.
+		g.listener = nil
 	}
 	for conn := range g.conns {
 		_ = conn.Close() // Its reader may have done so.
@@ -107,7 +106,7 @@ func (g *MBMSGW) Crash() {
 func (g *MBMSGW) Forget() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.counter++
+	g.restartCounter++
 	for id := range g.sessions {
 		g.drop(id)
 	}
@@ -127,51 +126,63 @@ func (g *MBMSGW) Behave(q MBMSQuirks) {
 	g.quirks = q
 }
 
-// Connections counts all that it has ever accepted.
+// Connections counts all the connections that it has accepted.
 func (g *MBMSGW) Connections() int {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	return g.accepted
 }
 
-// Requests returns all that it has had, but for heartbeats.
+// Requests returns all the requests that it has received, except heartbeats.
 func (g *MBMSGW) Requests() []MBMSRequest {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	return slices.Clone(g.requests)
 }
 
-// Sessions returns the last start or update of each, by TMGI and flow.
+// Sessions returns the last start or update of each session, sorted by TMGI and flow.
 func (g *MBMSGW) Sessions() (all []MBMSRequest) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	for s := range maps.Values(g.sessions) {
+	for _, s := range g.sessions {
 		all = append(all, s.MBMSRequest)
 	}
 	slices.SortFunc(all, func(a, b MBMSRequest) int { return cmp.Compare(a.Bearer(), b.Bearer()) })
 	return all
 }
 
+func (g *MBMSGW) accept(listener net.Listener) {
+	for {
+		conn, err := listener.Accept()
+		if err != nil {
+			return
+		}
+		g.goroutines.Go(func() { g.serve(listener, conn) })
+	}
+}
+
+// serve handles one connection. It holds g.mu except while it reads.
 func (g *MBMSGW) serve(listener net.Listener, conn net.Conn) {
 	defer conn.Close()
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.listener != listener {
-		return
+		return // Disconnect was called after the connection was accepted.
 	}
 	g.conns[conn] = ""
 	g.accepted++
 	defer delete(g.conns, conn)
+
 	for {
 		g.mu.Unlock()
-		m, err := wire.Read(conn)
+		message, err := wire.Read(conn)
 		g.mu.Lock()
 		_, open := g.conns[conn]
 		if err != nil || !open {
 			return
 		}
-		if answer, answered := g.handle(conn, m); answered {
-			_, _ = conn.Write(answer.Bytes()) // The next read fails too.
+		if answer, answered := g.handle(conn, message); answered {
+			_, _ = conn.Write(answer.Bytes()) // If it fails, the next read does too.
 		}
 	}
 }
@@ -179,58 +190,82 @@ func (g *MBMSGW) serve(listener net.Listener, conn net.Conn) {
 func (g *MBMSGW) handle(conn net.Conn, m wire.Message) (answer wire.Message, answered bool) {
 	switch {
 	case m.Flags&wire.Request == 0:
-		waiting := g.waiting[m.HopByHop]
-		if waiting != nil {
+		if waiting, ok := g.waiting[m.HopByHop]; ok {
 			delete(g.waiting, m.HopByHop)
 			waiting <- m
 		}
-		return answer, false
-	case m.Command == 257:
-		g.conns[conn] = string(m.Get(264))
-		m.Flags, m.AVPs = 0, slices.Concat(wire.Base(268, wire.Number(2001)), wire.Capabilities(g.Name), wire.Base(260, wire.Base(266, wire.Number(wire.Vendor)), wire.Base(258, wire.Number(SGmb))))
-		return m, true
-	case m.Command != 258:
-		return m.Answer(g.Name, 2001), true
+		return wire.Message{}, false
+	case m.Command == commandCapabilitiesExchange:
+		g.conns[conn] = string(m.Get(avpOriginHost))
+		return g.capabilitiesAnswer(m), true
+	case m.Command != commandReAuth:
+		return m.Answer(g.Name, resultSuccess), true
 	case g.quirks.Deaf:
-		return answer, false
+		return wire.Message{}, false
 	}
 	result, avps := g.reAuth(m)
-	return m.Answer(g.Name, result, avps, g.counterAVP()), !g.quirks.Mute
+	return m.Answer(g.Name, result, avps, g.restartCounterAVP()), !g.quirks.Mute
 }
 
-func (g *MBMSGW) counterAVP() wire.AVPs {
+func (g *MBMSGW) capabilitiesAnswer(request wire.Message) wire.Message {
+	result := wire.Base(avpResultCode, wire.Number(resultSuccess))
+	application := wire.Base(avpVendorSpecificApplicationID,
+		wire.Base(avpVendorID, wire.Number(wire.Vendor)),
+		wire.Base(avpAuthApplicationID, wire.Number(SGmb)))
+	answer := request
+	answer.Flags = 0
+	answer.AVPs = slices.Concat(result, wire.Capabilities(g.Name), application)
+	return answer
+}
+
+func (g *MBMSGW) restartCounterAVP() wire.AVPs {
 	if g.quirks.NoCounter {
 		return nil
 	}
-	return wire.AVP(932, 0x80, wire.Number(g.counter))
+	return wire.AVP(avpRestartCounter, vendorOnly, wire.Number(g.restartCounter))
 }
 
-// Ask sends a request to a BM-SC, and returns where its answer will be.
+// Ask sends a request to a BM-SC, and returns a channel for its answer.
 func (g *MBMSGW) Ask(bmsc string, command uint32, session string, avps ...wire.AVPs) (<-chan wire.Message, error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.serial++
-	m := wire.Message{Flags: wire.Request | wire.Proxiable, Command: command, Application: SGmb, HopByHop: g.serial, EndToEnd: g.serial, AVPs: slices.Concat(
-		wire.Base(263, wire.AVPs(session)), wire.Origin(g.Name), wire.Base(283, wire.AVPs("example.net")), wire.Base(293, wire.AVPs(bmsc)),
-		wire.Base(258, wire.Number(SGmb)), slices.Concat(avps...), g.counterAVP())}
+	g.lastHopByHop++
+	request := wire.Message{
+		Flags:       wire.Request | wire.Proxiable,
+		Command:     command,
+		Application: SGmb,
+		HopByHop:    g.lastHopByHop,
+		EndToEnd:    g.lastHopByHop,
+		AVPs: slices.Concat(
+			wire.Base(avpSessionID, wire.AVPs(session)),
+			wire.Origin(g.Name),
+			wire.Base(avpDestinationRealm, wire.AVPs("example.net")),
+			wire.Base(avpDestinationHost, wire.AVPs(bmsc)),
+			wire.Base(avpAuthApplicationID, wire.Number(SGmb)),
+			slices.Concat(avps...),
+			g.restartCounterAVP()),
+	}
 	for conn, host := range g.conns {
-		if host == bmsc {
-			g.waiting[m.HopByHop] = make(chan wire.Message, 1)
-			_, err := conn.Write(m.Bytes())
-			return g.waiting[m.HopByHop], err
+		if host != bmsc {
+			continue
 		}
+		answer := make(chan wire.Message, 1)
+		g.waiting[request.HopByHop] = answer
+		_, err := conn.Write(request.Bytes())
+		return answer, err
 	}
 	return nil, fmt.Errorf("%s is not connected", bmsc)
 }
 
-// Terminate ends a session with a Session-Termination-Request to whoever spoke for it last.
+// Terminate ends a session with a Session-Termination-Request to the BM-SC that last started or updated it.
 func (g *MBMSGW) Terminate(s MBMSRequest, userPlaneFailure bool) (<-chan wire.Message, error) {
 	g.mu.Lock()
 	g.drop(s.Session)
 	g.mu.Unlock()
-	avps := wire.Base(295, wire.Number(4))
+	const administrative = 4
+	avps := wire.Base(avpTerminationCause, wire.Number(administrative))
 	if userPlaneFailure {
-		avps = append(avps, wire.AVP(933, 0x80, wire.Number(1))...)
+		avps = append(avps, wire.AVP(avpDiagnosticInfo, vendorOnly, wire.Number(1))...)
 	}
-	return g.Ask(s.Origin, 275, s.Session, avps)
+	return g.Ask(s.Origin, commandSessionTermination, s.Session, avps)
 }

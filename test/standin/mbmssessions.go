@@ -29,26 +29,33 @@ type MBMSRequest struct {
 }
 
 // Bearer returns the TMGI and the flow, in hex.
-func (r MBMSRequest) Bearer() string { return fmt.Sprintf("%X/%X", r.Get(900), r.Get(920)) }
+func (r MBMSRequest) Bearer() string {
+	return fmt.Sprintf("%X/%X", r.Get(avpTMGI), r.Get(avpFlowIdentifier))
+}
 
 // SAIs returns the service area.
 func (r MBMSRequest) SAIs() (sais []uint16) {
-	for area := r.Get(903); len(area) >= 3; area = area[2:] {
-		sais = append(sais, binary.BigEndian.Uint16(area[1:]))
+	// One octet with the count is followed by two for each SAI.
+	area := r.Get(avpServiceArea)
+	for offset := 1; offset+2 <= len(area); offset += 2 {
+		sais = append(sais, binary.BigEndian.Uint16(area[offset:]))
 	}
 	return sais
 }
 
 // Duration returns how long the session is to last.
 func (r MBMSRequest) Duration() time.Duration {
-	packed := time.Duration(append(wire.AVPs{0}, r.Get(904)...).Number())
-	return packed>>7*time.Second + packed&0x7F*24*time.Hour
+	// The three octets hold 17 bits of seconds and 7 bits of days.
+	packed := append(wire.AVPs{0}, r.Get(avpSessionDuration)...).Number()
+	seconds := time.Duration(packed >> 7)
+	days := time.Duration(packed & 0x7F)
+	return seconds*time.Second + days*24*time.Hour
 }
 
 // String gives the action and the area, and says whether it is a re-establishment.
 func (r MBMSRequest) String() string {
 	text := []string{"start", "stop", "update", "heartbeat"}[r.Action&3]
-	if r.Get(931).Number()&1 != 0 {
+	if r.Get(avpMBMSFlags).Number()&1 != 0 {
 		text = "re" + text
 	}
 	sais := r.SAIs()
@@ -66,26 +73,28 @@ type mbmsSession struct {
 
 // reAuth carries out a request, and returns its result and the AVPs of its answer.
 func (g *MBMSGW) reAuth(m wire.Message) (uint32, wire.AVPs) {
-	r := MBMSRequest{AVPs: m.AVPs, Action: m.Get(902).Number(), Session: string(m.Get(263)), Origin: string(m.Get(264))}
+	r := MBMSRequest{
+		AVPs:    m.AVPs,
+		Action:  m.Get(avpStartStopIndication).Number(),
+		Session: string(m.Get(avpSessionID)),
+		Origin:  string(m.Get(avpOriginHost)),
+	}
 	if r.Action != MBMSHeartbeat {
 		g.requests = append(g.requests, r)
 	}
-	needs := []uint32{263, 264, 296, 283, 293, 258, 285, 902}
-	if r.Action == MBMSStart || r.Action == MBMSUpdate {
-		needs = append(needs, 900, 903, 904, 911, 1016)
-	}
+
 	s := g.sessions[r.Session]
 	switch {
-	case slices.ContainsFunc(needs, func(code uint32) bool { return m.Get(code) == nil }):
-		return 5005, nil
+	case r.lacksAVP():
+		return resultMissingAVP, nil
 	case g.quirks.Refuse[r.Action] != 0:
 		return g.quirks.Refuse[r.Action], nil
 	case r.Action == MBMSHeartbeat:
-		return 2001, wire.Own(902, wire.Number(MBMSHeartbeat))
+		return resultSuccess, wire.Own(avpStartStopIndication, wire.Number(MBMSHeartbeat))
 	case r.Action == MBMSStart:
 		return g.start(r)
 	case s == nil:
-		return 5002, nil
+		return resultUnknownSessionID, nil
 	case r.Action == MBMSStop:
 		g.drop(r.Session)
 	default:
@@ -93,49 +102,76 @@ func (g *MBMSGW) reAuth(m wire.Message) (uint32, wire.AVPs) {
 		s.MBMSRequest = r
 		s.expiry.Reset(r.Duration())
 	}
-	return 2001, nil
+	return resultSuccess, nil
+}
+
+func (r MBMSRequest) lacksAVP() bool {
+	required := []uint32{
+		avpSessionID, avpOriginHost, avpOriginRealm, avpDestinationRealm, avpDestinationHost,
+		avpAuthApplicationID, avpReAuthRequestType, avpStartStopIndication,
+	}
+	if r.Action == MBMSStart || r.Action == MBMSUpdate {
+		required = append(required,
+			avpTMGI, avpServiceArea, avpSessionDuration, avpTimeToDataTransfer, avpQoSInformation)
+	}
+	return slices.ContainsFunc(required, func(code uint32) bool { return r.Get(code) == nil })
 }
 
 func (g *MBMSGW) start(r MBMSRequest) (uint32, wire.AVPs) {
 	for id, s := range g.sessions {
-		if s.Bearer() == r.Bearer() && (id != r.Session || g.quirks.NoRestart) {
-			return 5012, nil
+		mayRestart := id == r.Session && !g.quirks.NoRestart
+		if s.Bearer() == r.Bearer() && !mayRestart {
+			return resultUnableToComply, nil
 		}
 	}
 	g.drop(r.Session)
+
 	in, err := g.host.ListenUDP(netip.AddrPortFrom(g.Addr.Addr(), 0))
 	if err != nil {
-		return 5006, nil
+		return resultResourcesExceeded, nil
 	}
 	r.Ingress = netip.MustParseAddrPort(in.LocalAddr().String())
 	s := &mbmsSession{MBMSRequest: r, in: in}
-	g.sessions[r.Session], s.expiry = s, time.AfterFunc(r.Duration(), func() {
-		g.mu.Lock()
-		defer g.mu.Unlock()
-		if g.sessions[r.Session] == s {
-			g.drop(r.Session)
-		}
-	})
-	g.goroutines.Go(func() {
-		for pdu := make([]byte, 1<<16); ; {
-			n, err := in.Read(pdu)
-			if err != nil {
-				return
-			}
-			if g.enb.IsValid() {
-				_, _ = in.WriteToUDPAddrPort(pdu[:n], g.enb) // The eNB is the judge.
-			}
-		}
-	})
-	code := uint32(917)
-	if r.Ingress.Addr().Is4() {
-		code = 916
+	s.expiry = time.AfterFunc(r.Duration(), func() { g.expire(s) })
+	g.sessions[r.Session] = s
+	g.goroutines.Go(func() { g.relay(in) })
+	return resultSuccess, g.ingressAVPs(r.Ingress)
+}
+
+// expire ends a session, unless another has replaced it.
+func (g *MBMSGW) expire(s *mbmsSession) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.sessions[s.Session] == s {
+		g.drop(s.Session)
 	}
-	avps := wire.Own(code, r.Ingress.Addr().AsSlice())
-	if !g.quirks.NoPort {
-		avps = append(avps, wire.AVP(927, 0x80, wire.Number(uint32(r.Ingress.Port()))[2:])...)
+}
+
+// relay sends a session's media to the eNB, until its socket is closed.
+func (g *MBMSGW) relay(in *net.UDPConn) {
+	pdu := make([]byte, 1<<16)
+	for {
+		n, err := in.Read(pdu)
+		if err != nil {
+			return
+		}
+		if g.enb.IsValid() {
+			_, _ = in.WriteToUDPAddrPort(pdu[:n], g.enb) // A failure shows as a loss at the eNB.
+		}
 	}
-	return 2001, avps
+}
+
+func (g *MBMSGW) ingressAVPs(ingress netip.AddrPort) wire.AVPs {
+	code := uint32(avpGGSNIPv6Address)
+	if ingress.Addr().Is4() {
+		code = avpGGSNAddress
+	}
+	avps := wire.Own(code, ingress.Addr().AsSlice())
+	if g.quirks.NoPort {
+		return avps
+	}
+	port := binary.BigEndian.AppendUint16(nil, ingress.Port())
+	return append(avps, wire.AVP(avpGWUDPPort, vendorOnly, port)...)
 }
 
 func (g *MBMSGW) drop(id string) {

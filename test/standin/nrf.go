@@ -48,7 +48,14 @@ func (c *Core) RestartNRF() {
 }
 
 func servicesOf(nfType string) []string {
-	return map[string][]string{"MB_SMF": {"nmbsmf-tmgi", "nmbsmf-mbssession"}, "NEF": {"3gpp-mbs-tmgi", "3gpp-mbs-session"}}[nfType]
+	switch nfType {
+	case "MB_SMF":
+		return []string{"nmbsmf-tmgi", "nmbsmf-mbssession"}
+	case "NEF":
+		return []string{"3gpp-mbs-tmgi", "3gpp-mbs-session"}
+	default:
+		return nil
+	}
 }
 
 func (c *Core) discover(r call) reply {
@@ -58,46 +65,69 @@ func (c *Core) discover(r call) reply {
 	}
 	nfType := r.URL.Query().Get("target-nf-type")
 	if r.URL.Query().Get("requester-nf-type") != "MBSF" || servicesOf(nfType) == nil {
-		return c.mistake(r, "a wrong NF type")
+		return c.rejectMalformed(r, "a wrong NF type")
 	}
-	if c.o.Unlisted {
+	if c.options.Unlisted {
 		return answer(http.StatusOK, result{Instances: []Profile{}})
 	}
+	return answer(http.StatusOK, result{Validity: 30, Instances: []Profile{c.ownProfile(nfType)}})
+}
+
+// ownProfile describes the core's first listener as an MB-SMF or a NEF.
+func (c *Core) ownProfile(nfType string) Profile {
 	scheme, host, _ := strings.Cut(c.root, "://")
 	at := netip.MustParseAddrPort(host)
-	p := Profile{ID: "00000000-0000-4000-8000-000000000001", Type: nfType, Status: "REGISTERED", IPv4: []string{at.Addr().String()}, Services: map[string]service{}}
+	profile := Profile{
+		ID:       "00000000-0000-4000-8000-000000000001",
+		Type:     nfType,
+		Status:   "REGISTERED",
+		Services: map[string]service{},
+	}
 	if at.Addr().Is6() {
-		p.IPv4, p.IPv6 = nil, p.IPv4
+		profile.IPv6 = []string{at.Addr().String()}
+	} else {
+		profile.IPv4 = []string{at.Addr().String()}
 	}
 	for _, name := range servicesOf(nfType) {
-		p.Services[name] = service{name, name, []map[string]string{{"apiVersionInUri": "v1", "apiFullVersion": "1.0.0"}}, scheme, "REGISTERED", []map[string]uint16{{"port": at.Port()}}}
+		profile.Services[name] = service{
+			ID:        name,
+			Name:      name,
+			Versions:  []map[string]string{{"apiVersionInUri": "v1", "apiFullVersion": "1.0.0"}},
+			Scheme:    scheme,
+			Status:    "REGISTERED",
+			Endpoints: []map[string]uint16{{"port": at.Port()}},
+		}
 	}
-	return answer(http.StatusOK, result{30, []Profile{p}})
+	return profile
 }
 
 func (c *Core) token(r call) reply {
 	form, err := url.ParseQuery(string(r.body))
-	if err != nil || form.Get("grant_type") != "client_credentials" || form.Get("nfInstanceId") == "" || form.Get("scope") != strings.Join(servicesOf(form.Get("targetNfType")), " ") {
-		return c.mistake(r, "a bad request for a token")
+	identifiesClient := form.Get("grant_type") == "client_credentials" && form.Get("nfInstanceId") != ""
+	wantScope := strings.Join(servicesOf(form.Get("targetNfType")), " ")
+	if err != nil || !identifiesClient || form.Get("scope") != wantScope {
+		return c.rejectMalformed(r, "a bad request for a token")
 	}
 	token := rand.Text()
 	c.tokens[token] = true
-	return reply{status: http.StatusOK, body: fmt.Appendf(nil, `{"access_token":%q,"token_type":"Bearer","expires_in":3600}`, token)}
+	body := fmt.Appendf(nil, `{"access_token":%q,"token_type":"Bearer","expires_in":3600}`, token)
+	return reply{status: http.StatusOK, body: body}
 }
 
 func (c *Core) register(r call) reply {
-	p, err := strictly[Profile](r.body)
-	if err != nil || p.ID != r.PathValue("id") || p.Type != "MBSF" || p.Status != "REGISTERED" {
-		return c.mistake(r, fmt.Sprint("a bad profile: ", err))
+	profile, err := decodeStrictly[Profile](r.body)
+	isRegisteredMBSF := profile.Type == "MBSF" && profile.Status == "REGISTERED"
+	if err != nil || profile.ID != r.PathValue("id") || !isRegisteredMBSF {
+		return c.rejectMalformed(r, fmt.Sprint("a bad profile: ", err))
 	}
-	p.Heartbeat = 1
-	c.profiles[p.ID] = p
-	return answer(http.StatusCreated, p)
+	profile.Heartbeat = 1
+	c.profiles[profile.ID] = profile
+	return answer(http.StatusCreated, profile)
 }
 
 func (c *Core) heartbeat(r call) reply {
 	if string(r.body) != `[{"op":"replace","path":"/nfStatus","value":"REGISTERED"}]` {
-		return c.mistake(r, "not a heartbeat")
+		return c.rejectMalformed(r, "not a heartbeat")
 	}
 	if _, known := c.profiles[r.PathValue("id")]; !known {
 		return problem(http.StatusNotFound, "")

@@ -53,8 +53,24 @@ type Quirks struct {
 // Open5GS returns the quirks of 5G-MAG's Open5GS at commit 15036564f.
 func Open5GS() Quirks {
 	return Quirks{
-		Pool: 20, EmptyRefresh: true, CaseSensitive: true, FreeInUse: true, NoTunnel: true, BareAnswers: true, SSMAsID: true,
-		Duplicates: true, AnyArea: true, NoPatch: http.StatusForbidden, NoInlineSubscription: true, NoSubscription: true,
-		ReuseReferences: true, KeepsForwarding: true, CrashAfter: 20, AnySource: true, NoQFI: true, NoHold: true, Unlisted: true,
+		Pool:                 20,
+		EmptyRefresh:         true,
+		CaseSensitive:        true,
+		FreeInUse:            true,
+		NoTunnel:             true,
+		BareAnswers:          true,
+		SSMAsID:              true,
+		Duplicates:           true,
+		AnyArea:              true,
+		NoPatch:              http.StatusForbidden,
+		NoInlineSubscription: true,
+		NoSubscription:       true,
+		ReuseReferences:      true,
+		KeepsForwarding:      true,
+		CrashAfter:           20,
+		AnySource:            true,
+		NoQFI:                true,
+		NoHold:               true,
+		Unlisted:             true,
 	}
 }

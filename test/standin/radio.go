@@ -24,37 +24,42 @@ type Radio struct {
 	reading sync.WaitGroup
 }
 
-// NewRadio starts one whose air is a link of its host. On loopback, where there is no
-// host, each packet goes to handset in a UDP datagram.
-func NewRadio(host *netlab.Host, addr netip.Addr, air string, handset netip.AddrPort) (r *Radio, err error) {
-	r = &Radio{}
-	if r.in, err = host.ListenUDP(netip.AddrPortFrom(addr, GTPPort)); err != nil {
+// NewRadio starts a radio that broadcasts on the link air of its host. On loopback, where there
+// is no host, each packet goes to handset in a UDP datagram.
+func NewRadio(host *netlab.Host, addr netip.Addr, air string, handset netip.AddrPort) (*Radio, error) {
+	in, err := host.ListenUDP(netip.AddrPortFrom(addr, GTPPort))
+	if err != nil {
 		return nil, err
 	}
+	r := &Radio{in: in}
 	send := func(packet []byte) error {
-		_, err := r.in.WriteToUDPAddrPort(packet, handset)
+		_, err := in.WriteToUDPAddrPort(packet, handset)
 		return err
 	}
 	if host != nil {
-		send, err = r.broadcast, host.Do(func() error { return r.openAir(air) })
-		if err != nil {
+		if err := host.Do(func() error { return r.openAir(air) }); err != nil {
 			return nil, errors.Join(err, r.Close())
 		}
+		send = r.broadcast
 	}
-	r.reading.Go(func() {
-		for buffer := make([]byte, 1<<16); ; {
-			n, err := r.in.Read(buffer)
-			if err != nil {
-				return
-			}
-			var gtp layers.GTPv1U
-			if gtp.DecodeFromBytes(buffer[:n], gopacket.NilDecodeFeedback) == nil {
-				r.Received.Add(1)
-				_ = send(gtp.Payload) // The handset is the judge.
-			}
-		}
-	})
+	r.reading.Go(func() { r.relay(send) })
 	return r, nil
+}
+
+func (r *Radio) relay(send func(packet []byte) error) {
+	buffer := make([]byte, 1<<16)
+	for {
+		n, err := r.in.Read(buffer)
+		if err != nil {
+			return
+		}
+		var gtp layers.GTPv1U
+		if err := gtp.DecodeFromBytes(buffer[:n], gopacket.NilDecodeFeedback); err != nil {
+			continue
+		}
+		r.Received.Add(1)
+		_ = send(gtp.Payload) // A failure shows as a loss at the handset.
+	}
 }
 
 func (r *Radio) openAir(name string) error {
@@ -74,7 +79,8 @@ func (r *Radio) openAir(name string) error {
 
 func (r *Radio) broadcast(packet []byte) error {
 	header, err := ipv4.ParseHeader(packet)
-	if err != nil || header.Version != ipv4.Version || header.Len < ipv4.HeaderLen || !header.Dst.IsMulticast() {
+	isIPv4 := err == nil && header.Version == ipv4.Version && header.Len >= ipv4.HeaderLen
+	if !isIPv4 || !header.Dst.IsMulticast() {
 		return errors.New("not IPv4 multicast")
 	}
 	return r.air.WriteTo(header, packet[header.Len:], nil)

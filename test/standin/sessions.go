@@ -1,8 +1,8 @@
 package standin
 
 import (
-	"cmp"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
 	"net/http"
@@ -39,7 +39,7 @@ func (c *Core) Sessions() (list []Session) {
 
 func (c *Core) sessionsOf(t TMGI) (found []*Session) {
 	for _, s := range c.sessions {
-		if s.TMGI.String() == c.nameOf(t) {
+		if s.TMGI.String() == c.tmgiKey(t) {
 			found = append(found, s)
 		}
 	}
@@ -56,103 +56,111 @@ type sessionAnswer struct {
 	Subscription Subscription `json:"mbsSessionSubsc,omitzero"`
 }
 
-// clash says why a session cannot stand beside the others, and finds their TMGI.
-func (c *Core) clash(s *Session) (cause string) {
-	for _, other := range c.sessions {
-		if other.ID != s.ID || other.Ref == s.Ref || c.o.Duplicates {
-			continue
-		}
-		s.TMGI = other.TMGI
-		if !other.LocationDependent && !c.o.OneWay || !s.LocationDependent {
-			return "MBS_SESSION_ALREADY_CREATED"
-		}
-		if slices.ContainsFunc(s.Area.Places(), func(p string) bool { return slices.Contains(other.Area.Places(), p) }) {
-			return "OVERLAPPING_MBS_SERVICE_AREA"
-		}
-	}
-	return ""
-}
-
 func (c *Core) create(r call) reply {
 	var body struct {
 		AFID    string  `json:"afId"`
 		Session Request `json:"mbsSession"`
 	}
-	if err := cmp.Or(decodeForNEF(r, &body, &body.AFID), body.Session.check(c.o.Quirks)); err != nil {
-		return c.mistake(r, err.Error())
+	if err := decodeBody(r, &body, &body.AFID); err != nil {
+		return c.rejectMalformed(r, err.Error())
 	}
-	s := &Session{Request: body.Session, TMGI: body.Session.ID.TMGI, Untold: r.unlocated}
-	if !s.WantTMGI && !c.o.ForeignTMGIs && !c.knowsAll([]TMGI{s.TMGI}) {
+	if err := body.Session.check(c.options.Quirks); err != nil {
+		return c.rejectMalformed(r, err.Error())
+	}
+
+	s := &Session{Request: body.Session, TMGI: body.Session.ID.TMGI, Untold: r.locationLost}
+	if !s.WantTMGI && !c.options.ForeignTMGIs && !c.knowsAll([]TMGI{s.TMGI}) {
 		return problem(http.StatusNotFound, "UNKNOWN_TMGI")
 	}
-	cause := c.clash(s)
-	if cause != "" && c.o.Idempotent {
-		return c.announce(r, c.sessionsOf(s.TMGI)[0])
-	} else if cause != "" {
+	cause := c.conflict(s)
+	switch {
+	case cause == "":
+		return c.addSession(r, s)
+	case c.options.Idempotent:
+		return c.createdReply(r, c.sessionsOf(s.TMGI)[0])
+	default:
 		return problem(http.StatusForbidden, cause)
 	}
+}
+
+// addSession gives a valid session its TMGI, its ingress and its reference.
+func (c *Core) addSession(r call, s *Session) reply {
 	c.created++
-	if c.o.CrashAfter > 0 && c.created > c.o.CrashAfter {
+	if c.options.CrashAfter > 0 && c.created > c.options.CrashAfter {
 		c.restart()
 		return reply{}
 	}
-	if s.TMGI == (TMGI{}) && !c.hasRoom(1) || c.connect(s) != nil {
+	needsTMGI := s.TMGI == TMGI{}
+	if needsTMGI && !c.hasRoom(1) {
 		return problem(http.StatusInternalServerError, "INSUFFICIENT_RESOURCES")
 	}
-	if s.TMGI == (TMGI{}) {
+	if err := c.openIngress(s); err != nil {
+		return problem(http.StatusInternalServerError, "INSUFFICIENT_RESOURCES")
+	}
+
+	if needsTMGI {
 		s.TMGI = c.issue(r, "")
 	}
-	s.Ref = c.created
-	if c.o.ReuseReferences {
-		for s.Ref = 1; c.sessions[s.Ref] != nil; {
-			s.Ref++
-		}
-	}
+	s.Ref = c.nextRef()
 	c.sessions[s.Ref] = s
-	if c.o.NoInlineSubscription {
+	if c.options.NoInlineSubscription {
 		s.Subscription = Subscription{}
 	}
-	c.subscribed(r, s)
-	return c.announce(r, s)
+	c.confirmSubscription(r, s)
+	return c.createdReply(r, s)
 }
 
-func (c *Core) announce(r call, s *Session) reply {
+func (c *Core) nextRef() int {
+	if !c.options.ReuseReferences {
+		return c.created
+	}
+	ref := 1
+	for c.sessions[ref] != nil {
+		ref++
+	}
+	return ref
+}
+
+func (c *Core) createdReply(r call, s *Session) reply {
 	out := answer(http.StatusCreated, map[string]sessionAnswer{"mbsSession": c.describe(s)})
 	out.location = fmt.Sprint(c.root, r.URL.Path, "/", s.Ref)
 	return out
 }
 
 func (c *Core) describe(s *Session) sessionAnswer {
-	a := sessionAnswer{ID: s.ID, TMGI: s.TMGI, Service: s.Service, Subscription: s.Subscription}
-	if c.o.SSMAsID && s.Service == "MULTICAST" && s.SSM != (SSM{}) {
-		a.ID = SessionID{SSM: s.SSM}
+	described := sessionAnswer{ID: s.ID, TMGI: s.TMGI, Service: s.Service, Subscription: s.Subscription}
+	if c.options.SSMAsID && s.Service == "MULTICAST" && s.SSM != (SSM{}) {
+		described.ID = SessionID{SSM: s.SSM}
 	}
-	if s.WantTMGI && !c.o.BareAnswers {
-		a.Expires = c.expiry()
+	if s.WantTMGI && !c.options.BareAnswers {
+		described.Expires = c.expiry()
 	}
-	if s.LocationDependent && !c.o.BareAnswers {
-		a.AreaSession = s.areaSession()
+	if s.LocationDependent && !c.options.BareAnswers {
+		described.AreaSession = s.areaSession()
 	}
 	if s.Ingress.IsValid() {
-		a.Tunnels = tunnels(s.Ingress)
+		described.Tunnels = tunnels(s.Ingress)
 	}
-	return a
+	return described
 }
 
 func (s *Session) areaSession() int { return s.Ref%0xFFFF + 1 }
 
 func tunnels(at netip.AddrPort) []Tunnel {
+	tunnel := Tunnel{Port: at.Port()}
 	if at.Addr().Is4() {
-		return []Tunnel{{IP{V4: at.Addr().String()}, at.Port()}}
+		tunnel.V4 = at.Addr().String()
+	} else {
+		tunnel.V6 = at.Addr().String()
 	}
-	return []Tunnel{{IP{V6: at.Addr().String()}, at.Port()}}
+	return []Tunnel{tunnel}
 }
 
-// connect gives a session a new way in for its media.
-func (c *Core) connect(s *Session) (err error) {
-	tunnel := s.WantTunnel && !c.o.NoTunnel
-	if c.o.UPF != nil {
-		s.flow, s.Ingress, err = c.o.UPF.open(*s, tunnel, c.o.Quirks)
+// openIngress gives a session a new tunnel or multicast membership for its media.
+func (c *Core) openIngress(s *Session) (err error) {
+	tunnel := s.WantTunnel && !c.options.NoTunnel
+	if c.options.UPF != nil {
+		s.flow, s.Ingress, err = c.options.UPF.open(*s, tunnel, c.options.Quirks)
 	} else if tunnel {
 		c.lastPort = c.lastPort%0x7FFF + 1
 		s.Ingress = netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 9}), c.lastPort)
@@ -162,11 +170,12 @@ func (c *Core) connect(s *Session) (err error) {
 
 func (c *Core) release(s *Session) {
 	delete(c.sessions, s.Ref)
-	if !c.o.KeepsForwarding {
+	if !c.options.KeepsForwarding {
 		s.flow.stop()
 	}
 }
 
+// find returns the session that a request's path names, or nil, and the reply to give if it is nil.
 func (c *Core) find(r call) (*Session, reply) {
 	ref, _ := strconv.Atoi(r.PathValue("ref")) // 0 is no session.
 	if r.nef {
@@ -176,9 +185,9 @@ func (c *Core) find(r call) (*Session, reply) {
 }
 
 func (c *Core) remove(r call) reply {
-	s, unknown := c.find(r)
+	s, notFound := c.find(r)
 	if s == nil {
-		return unknown
+		return notFound
 	}
 	c.release(s)
 	return reply{status: http.StatusNoContent}
@@ -191,23 +200,18 @@ type patchStep struct {
 }
 
 func (c *Core) update(r call) reply {
-	if c.o.NoPatch != 0 {
-		return problem(c.o.NoPatch, "")
+	if c.options.NoPatch != 0 {
+		return problem(c.options.NoPatch, "")
 	}
-	s, unknown := c.find(r)
+	s, notFound := c.find(r)
 	if s == nil {
-		return unknown
+		return notFound
 	}
-	steps, err := strictly[[]patchStep](r.body)
 	changed := *s
-	for _, step := range steps {
-		err = cmp.Or(err, changed.apply(step))
+	if err := changed.patch(r.body, c.options.Quirks); err != nil {
+		return c.rejectMalformed(r, fmt.Sprint("a bad patch: ", err))
 	}
-	err = cmp.Or(err, changed.check(c.o.Quirks))
-	if err != nil || len(steps) == 0 {
-		return c.mistake(r, fmt.Sprint("a bad patch: ", err))
-	}
-	cause := c.clash(&changed)
+	cause := c.conflict(&changed)
 	if cause != "" {
 		return problem(http.StatusForbidden, cause)
 	}
@@ -215,19 +219,55 @@ func (c *Core) update(r call) reply {
 	return reply{status: http.StatusNoContent}
 }
 
+// patch applies a JSON Patch, and checks the result.
+func (s *Session) patch(body []byte, quirks Quirks) error {
+	steps, err := decodeStrictly[[]patchStep](body)
+	if err != nil {
+		return err
+	}
+	if len(steps) == 0 {
+		return errors.New("it has no steps")
+	}
+	for _, step := range steps {
+		if err := s.apply(step); err != nil {
+			return err
+		}
+	}
+	return s.check(quirks)
+}
+
 func (s *Session) apply(step patchStep) (err error) {
 	what := step.Op + " " + step.Path
 	switch {
 	case what == "replace /mbsServiceArea":
-		s.Area, err = strictly[Area](step.Value)
+		s.Area, err = decodeStrictly[Area](step.Value)
 	case what == "replace /mbsServInfo":
-		s.Info, err = strictly[ServiceInfo](step.Value)
+		s.Info, err = decodeStrictly[ServiceInfo](step.Value)
 	case what == "add /mbsFsaIdList", what == "replace /mbsFsaIdList" && s.FSAs != nil:
-		s.FSAs, err = strictly[[]string](step.Value)
+		s.FSAs, err = decodeStrictly[[]string](step.Value)
 	case what == "remove /mbsFsaIdList" && s.FSAs != nil:
 		s.FSAs = nil
 	default:
 		err = fmt.Errorf("cannot %s", what)
 	}
 	return err
+}
+
+// conflict returns the cause for which a session cannot exist beside the others, or "". If another
+// has the same identifier, it also gives s the TMGI of that one.
+func (c *Core) conflict(s *Session) (cause string) {
+	for _, other := range c.sessions {
+		if other.ID != s.ID || other.Ref == s.Ref || c.options.Duplicates {
+			continue
+		}
+		s.TMGI = other.TMGI
+		mayShareID := s.LocationDependent && (other.LocationDependent || c.options.OneWay)
+		if !mayShareID {
+			return "MBS_SESSION_ALREADY_CREATED"
+		}
+		if s.Area.overlaps(other.Area) {
+			return "OVERLAPPING_MBS_SERVICE_AREA"
+		}
+	}
+	return ""
 }

@@ -10,11 +10,12 @@ import (
 	"time"
 )
 
-type tmgi struct {
-	TMGI
+// allocation is a TMGI that the core has issued.
+type allocation struct {
 	// callback is where a NEF reports its expiry.
 	callback string
-	untold   bool
+	// answerLost means that the client never learned of it.
+	answerLost bool
 }
 
 type tmgiParams struct {
@@ -27,79 +28,74 @@ type tmgiInfo struct {
 	Expires string `json:"expirationTime"`
 }
 
-// TMGIs lists those that are allocated. With told, it leaves out any whose answer was lost.
-func (c *Core) TMGIs(told bool) (list []string) {
+// TMGIs lists those that are allocated. With answeredOnly, it leaves out any whose answer was lost.
+func (c *Core) TMGIs(answeredOnly bool) (list []string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for _, name := range slices.Sorted(maps.Keys(c.tmgis)) {
-		if !told || !c.tmgis[name].untold {
-			list = append(list, name)
+	for _, key := range slices.Sorted(maps.Keys(c.tmgis)) {
+		if !answeredOnly || !c.tmgis[key].answerLost {
+			list = append(list, key)
 		}
 	}
 	return list
 }
 
-func (c *Core) nameOf(t TMGI) string {
-	if c.o.CaseSensitive {
+// tmgiKey returns the key under which the core looks a TMGI up.
+func (c *Core) tmgiKey(t TMGI) string {
+	if c.options.CaseSensitive {
 		return t.String()
 	}
 	return strings.ToUpper(t.String())
 }
 
 func (c *Core) knowsAll(list []TMGI) bool {
-	return !slices.ContainsFunc(list, func(t TMGI) bool { return c.tmgis[c.nameOf(t)] == nil })
+	return !slices.ContainsFunc(list, func(t TMGI) bool { return c.tmgis[c.tmgiKey(t)] == nil })
 }
 
-func (c *Core) hasRoom(n int) bool { return c.o.Pool == 0 || len(c.tmgis)+n <= c.o.Pool }
+func (c *Core) hasRoom(n int) bool { return c.options.Pool == 0 || len(c.tmgis)+n <= c.options.Pool }
 
 func (c *Core) issue(r call, callback string) TMGI {
 	for {
-		// An odd factor scatters the IDs and repeats none, so a TMGI has one life in a test.
+		// An odd factor scatters the IDs and repeats none, so no TMGI is issued twice in a test.
 		c.issued++
-		id := (c.scatter + c.issued*0x9E3779) % (1 << 24)
-		if c.o.SerialTMGIs {
+		id := (c.firstID + c.issued*0x9E3779) % (1 << 24)
+		if c.options.SerialTMGIs {
 			id = c.issued
 		}
-		t := (TMGI{fmt.Sprintf("%06X", id), PLMN{"001", "01"}})
-		if c.tmgis[t.String()] == nil {
-			c.tmgis[t.String()] = &tmgi{t, callback, r.untold}
-			return t
+		tmgi := TMGI{ServiceID: fmt.Sprintf("%06X", id), PLMN: PLMN{MCC: "001", MNC: "01"}}
+		if c.tmgis[tmgi.String()] == nil {
+			c.tmgis[tmgi.String()] = &allocation{callback: callback, answerLost: r.bodyLost}
+			return tmgi
 		}
 	}
 }
 
 func (c *Core) expiry() string {
-	return time.Now().Add(c.o.Lifetime).UTC().Format("2006-01-02T15:04:05.000000-07:00")
+	return time.Now().Add(c.options.Lifetime).UTC().Format("2006-01-02T15:04:05.000000-07:00")
 }
 
+// allocate issues new TMGIs, refreshes old ones, or both.
 func (c *Core) allocate(r call) reply {
-	params, err := strictly[tmgiParams](r.body)
-	callback := ""
-	if r.nef {
-		var body struct {
-			AFID     string     `json:"afId"`
-			Params   tmgiParams `json:"tmgiParams"`
-			Callback string     `json:"notificationUri"`
-		}
-		err = decodeForNEF(r, &body, &body.AFID)
-		params = body.Params
-		callback = body.Callback
+	params, callback, err := decodeAllocation(r)
+	if err != nil {
+		return c.rejectMalformed(r, err.Error())
 	}
-	info := tmgiInfo{[]TMGI{}, c.expiry()}
+	count, valid := params.count()
 	switch {
-	case err != nil:
-		return c.mistake(r, err.Error())
-	case params.Number == nil && len(params.List) == 0, params.Number != nil && (*params.Number < 1 || *params.Number > 255):
-		c.mistake(r, "a wrong number of TMGIs")
+	case !valid:
+		c.rejectMalformed(r, "a wrong number of TMGIs") // It is recorded, but has a cause of its own.
 		return problem(http.StatusForbidden, "MANDATORY_IE_INCORRECT")
 	case !c.knowsAll(params.List):
 		return problem(http.StatusNotFound, "UNKNOWN_TMGI")
-	case params.Number != nil && !c.hasRoom(*params.Number):
+	case count > 0 && !c.hasRoom(count):
 		return problem(http.StatusForbidden, "")
-	case !c.o.EmptyRefresh:
+	}
+
+	info := tmgiInfo{List: []TMGI{}, Expires: c.expiry()}
+	if !c.options.EmptyRefresh {
 		info.List = append(info.List, params.List...)
 	}
-	for n := 0; params.Number != nil && n < *params.Number; n++ {
+	for range count {
 		info.List = append(info.List, c.issue(r, callback))
 	}
 	if r.nef {
@@ -108,45 +104,77 @@ func (c *Core) allocate(r call) reply {
 	return answer(http.StatusOK, info)
 }
 
-// decodeForNEF decodes a body, which must have an afId just if it is for the NEF.
-func decodeForNEF[T any](r call, body *T, afID *string) (err error) {
-	*body, err = strictly[T](r.body)
-	if err == nil && r.nef != (*afID != "") {
-		err = fmt.Errorf("afId %q", *afID)
+func decodeAllocation(r call) (params tmgiParams, callback string, err error) {
+	if !r.nef {
+		params, err = decodeStrictly[tmgiParams](r.body)
+		return params, "", err
 	}
-	return err
+	var body struct {
+		AFID     string     `json:"afId"`
+		Params   tmgiParams `json:"tmgiParams"`
+		Callback string     `json:"notificationUri"`
+	}
+	err = decodeBody(r, &body, &body.AFID)
+	return body.Params, body.Callback, err
+}
+
+// count returns how many new TMGIs are asked for. Only a refresh may leave the number out.
+func (p tmgiParams) count() (count int, valid bool) {
+	if p.Number == nil {
+		return 0, len(p.List) > 0
+	}
+	return *p.Number, *p.Number >= 1 && *p.Number <= 255
+}
+
+// decodeBody decodes a body, which must have an afId if it is for the NEF, and otherwise must not.
+// afID points to that member of the body.
+func decodeBody[T any](r call, body *T, afID *string) error {
+	var err error
+	if *body, err = decodeStrictly[T](r.body); err != nil {
+		return err
+	}
+	hasAFID := *afID != ""
+	if hasAFID != r.nef {
+		return fmt.Errorf("afId %q", *afID)
+	}
+	return nil
+}
+
+func decodeDeallocation(r call) ([]TMGI, error) {
+	if !r.nef {
+		return decodeStrictly[[]TMGI]([]byte(r.URL.Query().Get("tmgi-list")))
+	}
+	var body struct {
+		AFID  string `json:"afId"`
+		TMGIs []TMGI `json:"tmgis"`
+	}
+	err := decodeBody(r, &body, &body.AFID)
+	return body.TMGIs, err
+}
+
+// inUse reports whether a TMGI has a session that its client knows of.
+func (c *Core) inUse(t TMGI) bool {
+	return slices.ContainsFunc(c.sessionsOf(t), func(s *Session) bool { return !s.Untold })
 }
 
 func (c *Core) deallocate(r call) reply {
-	list, err := strictly[[]TMGI]([]byte(r.URL.Query().Get("tmgi-list")))
-	if r.nef {
-		var body struct {
-			AFID  string `json:"afId"`
-			TMGIs []TMGI `json:"tmgis"`
-		}
-		err = decodeForNEF(r, &body, &body.AFID)
-		list = body.TMGIs
-	}
+	list, err := decodeDeallocation(r)
 	if err != nil || len(list) == 0 {
-		return c.mistake(r, fmt.Sprint("no list of TMGIs: ", err))
+		return c.rejectMalformed(r, fmt.Sprint("no list of TMGIs: ", err))
 	}
 	if !c.knowsAll(list) {
 		return problem(http.StatusNotFound, "UNKNOWN_TMGI")
 	}
-	for _, t := range list {
-		for _, s := range c.sessionsOf(t) {
-			if !c.o.FreeInUse && !s.Untold {
-				return problem(http.StatusForbidden, "")
-			}
-		}
+	if !c.options.FreeInUse && slices.ContainsFunc(list, c.inUse) {
+		return problem(http.StatusForbidden, "")
 	}
 	for _, t := range list {
-		delete(c.tmgis, c.nameOf(t))
+		delete(c.tmgis, c.tmgiKey(t))
 	}
 	return reply{status: http.StatusNoContent}
 }
 
-// Expire ends a TMGI and its sessions, and tells those who asked.
+// Expire ends a TMGI and its sessions, and notifies the subscribers.
 func (c *Core) Expire(ctx context.Context, t TMGI) error {
 	c.mu.Lock()
 	held := c.tmgis[t.String()]
@@ -164,5 +192,5 @@ func (c *Core) Expire(ctx context.Context, t TMGI) error {
 	if held == nil || held.callback == "" {
 		return nil
 	}
-	return accepted(c.post(ctx, held.callback, answer(0, map[string][]TMGI{"tmgis": {t}})))
+	return c.post(ctx, held.callback, encodeJSON(map[string][]TMGI{"tmgis": {t}}))
 }

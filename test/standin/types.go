@@ -2,9 +2,6 @@ package standin
 
 import (
 	"cmp"
-	"errors"
-	"fmt"
-	"regexp"
 	"slices"
 	"time"
 )
@@ -79,6 +76,11 @@ func (a Area) Places() (places []string) {
 	return places
 }
 
+func (a Area) overlaps(other Area) bool {
+	otherPlaces := other.Places()
+	return slices.ContainsFunc(a.Places(), func(place string) bool { return slices.Contains(otherPlaces, place) })
+}
+
 // QoS is an MbsQoSReq.
 type QoS struct {
 	FiveQI     int    `json:"5qi"`
@@ -133,52 +135,4 @@ type Request struct {
 	Activity     string       `json:"activityStatus"`
 	AnyUE        bool         `json:"anyUeInd"`
 	Subscription Subscription `json:"mbsSessionSubsc"`
-}
-
-func oneOf(name, value string, allowed ...string) error {
-	if !slices.Contains(allowed, value) {
-		return fmt.Errorf("%s %q", name, value)
-	}
-	return nil
-}
-
-var (
-	bitRate = regexp.MustCompile(`^$|^\d+(\.\d+)? (bps|Kbps|Mbps|Gbps|Tbps)$`)
-	place   = regexp.MustCompile(`^([0-9A-Fa-f]{4}|[0-9A-Fa-f]{6})(/[0-9A-Fa-f]{9})?$`)
-)
-
-// check finds what is wrong with a session in itself.
-func (r Request) check(q Quirks) error {
-	faults := []error{oneOf("serviceType", r.Service, "BROADCAST", "MULTICAST"), oneOf("activityStatus", r.Activity, "", "ACTIVE", "INACTIVE"), r.Subscription.check()}
-	for what, wrong := range map[string]bool{
-		"a broadcast without an area":          r.Service == "BROADCAST" && len(r.Area.Places()) == 0 && !q.AnyArea,
-		"a broadcast identified by SSM":        r.Service == "BROADCAST" && r.ID.SSM != SSM{},
-		"a broadcast with multicast members":   r.Service == "BROADCAST" && (r.AnyUE || r.Activity != ""),
-		"a multicast with frequency areas":     r.Service == "MULTICAST" && len(r.FSAs) > 0,
-		"not either a TMGI or a wish for one":  r.WantTMGI == (r.ID.TMGI != TMGI{}),
-		"no way in for media":                  !r.WantTunnel && cmp.Or(r.SSM, r.ID.SSM) == SSM{},
-		"a malformed TAC or cell":              slices.ContainsFunc(r.Area.Places(), func(p string) bool { return !place.MatchString(p) }),
-		"not exactly one media component here": len(r.Info.Components) != 1,
-	} {
-		if wrong {
-			faults = append(faults, errors.New(what))
-		}
-	}
-	for _, component := range r.Info.Components {
-		q := component.QoS
-		if !bitRate.MatchString(q.Guaranteed) || !bitRate.MatchString(q.Maximum) {
-			faults = append(faults, errors.New("a malformed bit rate"))
-		}
-		if q.ARP.Level != 0 {
-			faults = append(faults, oneOf("preemptCap", q.ARP.Capability, "NOT_PREEMPT", "MAY_PREEMPT"), oneOf("preemptVuln", q.ARP.Vulnerability, "NOT_PREEMPTABLE", "PREEMPTABLE"))
-		}
-	}
-	return errors.Join(faults...)
-}
-
-func (s Subscription) check() (err error) {
-	for _, e := range s.Events {
-		err = errors.Join(err, oneOf("eventType", e.Type, tmgiExpiry, deliveryStatus, tunnelChange))
-	}
-	return err
 }

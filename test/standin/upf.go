@@ -37,7 +37,7 @@ type UPF struct {
 	flows   []*flow
 }
 
-// flow is one session's way in.
+// flow is the socket on which one session's media arrives.
 type flow struct{ io.Closer }
 
 func (f *flow) stop() {
@@ -46,48 +46,64 @@ func (f *flow) stop() {
 	}
 }
 
-// NewUPF starts one that has tunnels at an address, and joins channels on a link.
+// NewUPF starts an MB-UPF that has its tunnels at an address, and joins channels on a link.
 func NewUPF(host *netlab.Host, addr netip.Addr, link string, radio netip.Addr) (*UPF, error) {
 	out, err := host.ListenUDP(netip.AddrPortFrom(addr, 0))
 	return &UPF{host: host, addr: addr, link: link, radio: netip.AddrPortFrom(radio, GTPPort), out: out}, err
 }
 
-func (u *UPF) open(s Session, tunnel bool, q Quirks) (*flow, netip.AddrPort, error) {
+// open starts forwarding a session's media, and returns its tunnel's address if it has one.
+// A session with neither a tunnel nor an IPv4 channel gets no flow.
+func (u *UPF) open(s Session, tunnel bool, quirks Quirks) (*flow, netip.AddrPort, error) {
 	var in net.Conn
-	var at netip.AddrPort
+	var ingress netip.AddrPort
 	var err error
 	ssm := cmp.Or(s.SSM, s.ID.SSM)
-	if tunnel {
-		if in, err = u.host.ListenUDP(netip.AddrPortFrom(u.addr, 0)); err == nil {
-			at = netip.MustParseAddrPort(in.LocalAddr().String())
-		}
-	} else if ssm.Group.V4 == "" {
-		return nil, at, nil
-	} else {
-		in, err = u.join(ssm, q.AnySource)
+	switch {
+	case tunnel:
+		in, err = u.host.ListenUDP(netip.AddrPortFrom(u.addr, 0))
+	case ssm.Group.V4 != "":
+		in, err = u.join(ssm, quirks.AnySource)
+	default:
+		return nil, ingress, nil
 	}
 	if err != nil {
-		return nil, at, err
+		return nil, ingress, err
+	}
+	if tunnel {
+		ingress = netip.MustParseAddrPort(in.LocalAddr().String())
+	}
+
+	start := s.Start
+	if quirks.NoHold {
+		start = time.Time{}
 	}
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	u.flows = append(u.flows, &flow{in})
-	header := gtpHeader(uint32(len(u.flows)), !q.NoQFI)
-	u.reading.Go(func() {
-		for packet := slices.Concat(header, make([]byte, 1<<16)); ; {
-			n, err := in.Read(packet[len(header):])
-			if err != nil {
-				return
-			}
-			if !q.NoHold && time.Until(s.Start) > 0 {
-				continue
-			}
-			binary.BigEndian.PutUint16(packet[2:], uint16(len(header)+n-8))
-			u.Forwarded.Add(1)
-			_, _ = u.out.WriteToUDPAddrPort(packet[:len(header)+n], u.radio) // The radio counts too.
+	opened := &flow{Closer: in}
+	u.flows = append(u.flows, opened)
+	teid := uint32(len(u.flows))
+	u.reading.Go(func() { u.forward(in, gtpHeader(teid, !quirks.NoQFI), start) })
+	return opened, ingress, nil
+}
+
+// forward sends each packet to the radio behind a GTP-U header. It drops those that come before start.
+func (u *UPF) forward(in net.Conn, header []byte, start time.Time) {
+	const mandatoryHeader = 8 // GTP-U's length leaves these octets out.
+	packet := slices.Concat(header, make([]byte, 1<<16))
+	for {
+		n, err := in.Read(packet[len(header):])
+		if err != nil {
+			return
 		}
-	})
-	return u.flows[len(u.flows)-1], at, nil
+		if time.Now().Before(start) {
+			continue
+		}
+		length := len(header) + n
+		binary.BigEndian.PutUint16(packet[2:], uint16(length-mandatoryHeader))
+		u.Forwarded.Add(1)
+		_, _ = u.out.WriteToUDPAddrPort(packet[:length], u.radio) // A failure shows as a loss at the radio.
+	}
 }
 
 // join returns a raw socket, whose Read gives whole IP packets.

@@ -9,18 +9,21 @@ import (
 
 // These are the check values of CRC-6/GSM, which ends by inverting, and of CRC-10/ATM.
 func TestTheCRCsAreTheCataloguedOnes(t *testing.T) {
-	check.Equal(t, "the CRCs", []uint64{headerCRC([]byte("123456789")) ^ 0x3F, payloadCRC([]byte("123456789"))}, []uint64{0x13, 0x199})
+	message := []byte("123456789")
+	check.Equal(t, "the header CRC", headerCRC(message)^0x3F, 0x13)
+	check.Equal(t, "the payload CRC", payloadCRC(message), 0x199)
 }
 
-func data(number byte) []byte {
+// dataPDU returns the PDU with a number, in a sequence whose packets have one octet each.
+func dataPDU(number byte) []byte {
 	b := []byte{0x10, 0, 8, 0, number, 0, 0, 0, number}
 	crcs := headerCRC(b)<<10 | payloadCRC([]byte("x"))
 	return append(b, byte(crcs>>8), byte(crcs), 'x')
 }
 
 func TestAFlippedBitOrAMissingPacketIsFound(t *testing.T) {
-	for bit := range 8 * len(data(0)) {
-		b := data(0)
+	for bit := range 8 * len(dataPDU(0)) {
+		b := dataPDU(0)
 		b[bit/8] ^= 1 << (bit % 8)
 		if _, err := Parse(b); err == nil {
 			t.Errorf("bit %d went unnoticed", bit)
@@ -28,13 +31,13 @@ func TestAFlippedBitOrAMissingPacketIsFound(t *testing.T) {
 	}
 	var s Stream
 	for _, number := range []byte{0, 1, 3, 4} {
-		_, err := s.Read(data(number))
+		_, err := s.Read(dataPDU(number))
 		check.Equal(t, "a gap", err != nil, number == 3)
 	}
 }
 
 func FuzzParse(f *testing.F) {
-	f.Add(data(0))
+	f.Add(dataPDU(0))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		p, err := Parse(b)
 		if err == nil && p.Type == Data && !slices.Equal(p.Packet, b[11:]) {

@@ -12,7 +12,7 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-var serial atomic.Uint32
+var lastHopByHop atomic.Uint32
 
 // Peer is one end of a connection. Any failure ends the test.
 type Peer struct {
@@ -21,13 +21,13 @@ type Peer struct {
 }
 
 // NewPeer takes over a connection until the test ends.
-func NewPeer(tb testing.TB, conn net.Conn) *Peer { return &Peer{check.Close(tb, conn), tb} }
+func NewPeer(tb testing.TB, conn net.Conn) *Peer { return &Peer{Conn: check.Close(tb, conn), tb: tb} }
 
 // Send sends a message, and returns it. A request is given the identifiers that it lacks.
 func (p *Peer) Send(m Message) Message {
 	p.tb.Helper()
 	if m.Flags&Request != 0 {
-		m.HopByHop = serial.Add(1)
+		m.HopByHop = lastHopByHop.Add(1)
 		if m.EndToEnd == 0 {
 			m.EndToEnd = m.HopByHop
 		}
@@ -44,14 +44,22 @@ func (p *Peer) next() (Message, error) {
 
 // Read returns the next message of a stream.
 func Read(r io.Reader) (Message, error) {
-	header := make(AVPs, 20)
+	header := make(AVPs, headerSize)
 	if _, err := io.ReadFull(r, header); err != nil {
 		return Message{}, err
 	}
-	if header.Number()&0xFFFFFF < 20 {
+	length := header.Number() & low24Bits
+	if length < headerSize {
 		return Message{}, errors.New("a message is shorter than its header")
 	}
-	m := Message{header[4], header[4:].Number() & 0xFFFFFF, header[8:].Number(), header[12:].Number(), header[16:].Number(), make(AVPs, header.Number()&0xFFFFFF-20)}
+	m := Message{
+		Flags:       header[4],
+		Command:     header[4:].Number() & low24Bits,
+		Application: header[8:].Number(),
+		HopByHop:    header[12:].Number(),
+		EndToEnd:    header[16:].Number(),
+		AVPs:        make(AVPs, length-headerSize),
+	}
 	_, err := io.ReadFull(r, m.AVPs)
 	return m, err
 }
@@ -68,21 +76,24 @@ func (p *Peer) Next() Message {
 func (p *Peer) Ask(request Message) Message {
 	p.tb.Helper()
 	request = p.Send(request)
-	a := p.Next()
-	if a.Flags&Request != 0 || a.Command != request.Command || a.HopByHop != request.HopByHop || a.EndToEnd != request.EndToEnd {
-		p.tb.Fatalf("got %+v, which does not answer command %d", a, request.Command)
+	answer := p.Next()
+	sameIdentifiers := answer.HopByHop == request.HopByHop && answer.EndToEnd == request.EndToEnd
+	if answer.Flags&Request != 0 || answer.Command != request.Command || !sameIdentifiers {
+		p.tb.Fatalf("got %+v, which does not answer command %d", answer, request.Command)
 	}
-	return a
+	return answer
 }
 
 // Expect is Ask, for an answer that must have a result, and the E bit to match.
 func (p *Peer) Expect(result uint32, request Message) Message {
 	p.tb.Helper()
-	a := p.Ask(request)
-	if a.Result() != result || (a.Flags&Error != 0) != (result/1000 == 3) {
-		p.tb.Fatalf("got result %d (%q) with flags %#x, want %d", a.Result(), a.Get(281), a.Flags, result)
+	answer := p.Ask(request)
+	hasErrorBit := answer.Flags&Error != 0
+	if answer.Result() != result || hasErrorBit != isProtocolError(result) {
+		p.tb.Fatalf("got result %d (%q) with flags %#x, want %d",
+			answer.Result(), answer.Get(avpErrorMessage), answer.Flags, result)
 	}
-	return a
+	return answer
 }
 
 // AwaitClose waits until the other end closes, with no more messages.

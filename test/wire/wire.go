@@ -21,6 +21,42 @@ const (
 	Vendor = 10415
 )
 
+// The layout of messages and AVPs (RFC 6733 sections 3 and 4.1).
+const (
+	headerSize    = 20
+	avpHeaderSize = 8
+	// low24Bits takes a length or a command code out of the word that it shares with a version or flags.
+	low24Bits     = 0xFFFFFF
+	vendorFlag    = 0x80
+	mandatoryFlag = 0x40
+)
+
+const (
+	commandCapabilitiesExchange = 257
+	commandDeviceWatchdog       = 280
+	commandGCSAction            = 8388662
+)
+
+const (
+	avpHostIPAddress     = 257
+	avpAuthApplicationID = 258
+	avpSessionID         = 263
+	avpOriginHost        = 264
+	avpVendorID          = 266
+	avpResultCode        = 268
+	avpProductName       = 269
+	avpAuthSessionState  = 277
+	avpErrorMessage      = 281
+	avpDestinationRealm  = 283
+	avpOriginRealm       = 296
+)
+
+// padded rounds a length up to a multiple of four.
+func padded(length int) int { return (length + 3) &^ 3 }
+
+// isProtocolError reports whether an answer with a Result-Code must have the E bit.
+func isProtocolError(result uint32) bool { return result/1000 == 3 }
+
 // AVPs is any number of encoded AVPs, or the value of one.
 type AVPs []byte
 
@@ -30,30 +66,35 @@ func Number(n uint32) AVPs { return binary.BigEndian.AppendUint32(nil, n) }
 // AVP returns an AVP whose value is its parts joined. It has the vendor if flags has V.
 func AVP(code uint32, flags byte, parts ...AVPs) AVPs {
 	value := slices.Concat(parts...)
-	if flags&0x80 != 0 {
+	if flags&vendorFlag != 0 {
 		value = append(Number(Vendor), value...)
 	}
-	return slices.Concat(Number(code), Number(uint32(flags)<<24|uint32(8+len(value))), value, make(AVPs, -len(value)&3))
+	flagsAndLength := uint32(flags)<<24 | uint32(avpHeaderSize+len(value))
+	padding := make(AVPs, padded(len(value))-len(value))
+	return slices.Concat(Number(code), Number(flagsAndLength), value, padding)
 }
 
 // Base returns a mandatory AVP of the base protocol.
-func Base(code uint32, parts ...AVPs) AVPs { return AVP(code, 0x40, parts...) }
+func Base(code uint32, parts ...AVPs) AVPs { return AVP(code, mandatoryFlag, parts...) }
 
 // Own returns a mandatory AVP of 3GPP.
-func Own(code uint32, parts ...AVPs) AVPs { return AVP(code, 0xC0, parts...) }
+func Own(code uint32, parts ...AVPs) AVPs { return AVP(code, vendorFlag|mandatoryFlag, parts...) }
 
 // All returns the values of the AVPs with a code.
 func (a AVPs) All(code uint32) (values []AVPs) {
-	for len(a) >= 8 {
-		length := int(binary.BigEndian.Uint32(a[4:]) & 0xFFFFFF)
-		start := 8 + 4*int(a[4]>>7)
+	for len(a) >= avpHeaderSize {
+		length := int(binary.BigEndian.Uint32(a[4:]) & low24Bits)
+		start := avpHeaderSize
+		if a[4]&vendorFlag != 0 {
+			start += 4 // The Vendor-ID comes before the value.
+		}
 		if length < start || length > len(a) {
 			break
 		}
 		if binary.BigEndian.Uint32(a) == code {
 			values = append(values, a[start:length])
 		}
-		a = a[min((length+3)&^3, len(a)):]
+		a = a[min(padded(length), len(a)):]
 	}
 	return values
 }
@@ -87,51 +128,71 @@ type Message struct {
 
 // Bytes encodes the message.
 func (m Message) Bytes() []byte {
-	return slices.Concat(Number(1<<24|uint32(20+len(m.AVPs))), Number(uint32(m.Flags)<<24|m.Command),
-		Number(m.Application), Number(m.HopByHop), Number(m.EndToEnd), m.AVPs)
+	const version = 1
+	return slices.Concat(
+		Number(version<<24|uint32(headerSize+len(m.AVPs))),
+		Number(uint32(m.Flags)<<24|m.Command),
+		Number(m.Application),
+		Number(m.HopByHop),
+		Number(m.EndToEnd),
+		m.AVPs)
 }
 
 // Result returns the Result-Code.
-func (m Message) Result() uint32 { return m.Get(268).Number() }
+func (m Message) Result() uint32 { return m.Get(avpResultCode).Number() }
 
 // Origin returns Origin-Host and Origin-Realm.
 func Origin(host string) AVPs {
-	return slices.Concat(Base(264, AVPs(host)), Base(296, AVPs("example.net")))
+	return slices.Concat(Base(avpOriginHost, AVPs(host)), Base(avpOriginRealm, AVPs("example.net")))
 }
 
 // Capabilities returns what a CER and a CEA need, but for their applications.
 func Capabilities(host string) AVPs {
-	return slices.Concat(Origin(host), Base(257, AVPs{0, 1, 127, 0, 0, 1}), Base(266, Number(0)), AVP(269, 0, AVPs("wire")))
+	return slices.Concat(
+		Origin(host),
+		Base(avpHostIPAddress, AVPs{0, 1, 127, 0, 0, 1}),
+		Base(avpVendorID, Number(0)),
+		AVP(avpProductName, 0, AVPs("wire")))
 }
 
 // CER returns a Capabilities-Exchange-Request. By default it offers MB2.
 func CER(host string, offers ...AVPs) Message {
 	if offers == nil {
-		offers = []AVPs{Base(258, Number(MB2))}
+		offers = []AVPs{Base(avpAuthApplicationID, Number(MB2))}
 	}
-	return Message{Flags: Request, Command: 257, AVPs: append(Capabilities(host), slices.Concat(offers...)...)}
+	avps := append(Capabilities(host), slices.Concat(offers...)...)
+	return Message{Flags: Request, Command: commandCapabilitiesExchange, AVPs: avps}
 }
 
 // DWR returns a Device-Watchdog-Request.
-func DWR(host string) Message { return Message{Flags: Request, Command: 280, AVPs: Origin(host)} }
+func DWR(host string) Message {
+	return Message{Flags: Request, Command: commandDeviceWatchdog, AVPs: Origin(host)}
+}
 
 // GAR returns a GCS-Action-Request.
 func GAR(host string, avps ...AVPs) Message {
-	return Message{Flags: Request | Proxiable, Command: 8388662, Application: MB2, AVPs: slices.Concat(
-		Base(263, AVPs(host+";1;1")), Base(258, Number(MB2)), Base(277, Number(1)), Origin(host), Base(283, AVPs("example.net")), slices.Concat(avps...))}
+	const noStateMaintained = 1
+	all := slices.Concat(
+		Base(avpSessionID, AVPs(host+";1;1")),
+		Base(avpAuthApplicationID, Number(MB2)),
+		Base(avpAuthSessionState, Number(noStateMaintained)),
+		Origin(host),
+		Base(avpDestinationRealm, AVPs("example.net")),
+		slices.Concat(avps...))
+	return Message{Flags: Request | Proxiable, Command: commandGCSAction, Application: MB2, AVPs: all}
 }
 
 // Answer returns the answer of a host to a request.
 func (m Message) Answer(host string, result uint32, avps ...AVPs) Message {
 	m.Flags &= Proxiable
-	if result/1000 == 3 {
+	if isProtocolError(result) {
 		m.Flags |= Error
 	}
 	var session AVPs
-	id := m.Get(263)
+	id := m.Get(avpSessionID)
 	if id != nil {
-		session = Base(263, id)
+		session = Base(avpSessionID, id)
 	}
-	m.AVPs = slices.Concat(session, Base(268, Number(result)), Origin(host), slices.Concat(avps...))
+	m.AVPs = slices.Concat(session, Base(avpResultCode, Number(result)), Origin(host), slices.Concat(avps...))
 	return m
 }
