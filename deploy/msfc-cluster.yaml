@@ -1,5 +1,5 @@
-# One msfc of a cluster; docs/cluster.md explains it. The files of the others differ
-# only in origin_host and the two listen addresses.
+# One msfc of a cluster. docs/how-to/set-up-a-cluster.md has the steps.
+# The files of the other members differ only in origin_host and the two listen addresses.
 plmn: 001-01
 
 state:
@@ -20,7 +20,7 @@ pfcp:
   user_planes:
     - {address: 192.0.2.51:8805, sais: [1, 2]}
     - 192.0.2.52:8805
-    - 192.0.2.53:8805 # A spare, which its own file says.
+    - 192.0.2.53:8805 # A spare. Its own file, msfu-spare.yaml, makes it one.
 
 targets:
   - name: upf-a

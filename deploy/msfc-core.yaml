@@ -1,4 +1,4 @@
-# MSF-C beside a 5G core. docs/core.md explains the choices.
+# An msfc that broadcasts through a 5G core. docs/how-to/connect-a-5g-core.md has the steps.
 plmn: 001-01
 
 diameter:
@@ -12,10 +12,11 @@ pfcp:
   listen: 127.0.0.1:8805
   user_planes: [127.0.0.2:8805]
 
-# The core issues the TMGIs, and reports on its sessions at sbi.listen.
+# The core issues the groups' broadcast identities (TMGIs). It sends its notifications to sbi.listen.
 tmgi: {source: core}
 sbi: {listen: 198.18.0.1:9870}
 
+# This table translates the server's service areas (SAIs) into 5G tracking areas.
 areas_file: areas.csv
 
 targets:

@@ -1,4 +1,5 @@
-# MSF-C in the place of an LTE BM-SC. docs/migration.md takes it on to 5G.
+# An msfc that replaces an LTE broadcast server (BM-SC). docs/how-to/connect-lte.md has the steps,
+# and docs/how-to/migrate.md goes on from here to 5G.
 plmn: 001-01
 
 diameter:
@@ -12,7 +13,7 @@ pfcp:
   listen: 127.0.0.1:8805
   user_planes: [127.0.0.2:8805]
 
-# A range that no BM-SC in the network uses.
+# The range of the groups' broadcast identities (TMGIs). No BM-SC in the network may use the same.
 tmgi: {service_ids: 800000-8FFFFF}
 
 areas:
@@ -26,5 +27,5 @@ targets:
     host: mbmsgw.example.net
     mmes: [198.19.0.5]
     radio_frequencies: [5330]
-    # These must suit the eNBs.
+    # These values must match the settings and the clock of the base stations (eNBs).
     sync: {sequence: 80ms, delay: 80ms, reference: 1970-01-01T00:00:00Z}

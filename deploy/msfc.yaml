@@ -1,4 +1,4 @@
-# MSF-C. docs/configuration.md explains every key. Check your changes with:
+# The control plane, msfc. docs/reference/msfc.md explains every key. Check your changes with:
 #   msfc check --config msfc.yaml
 plmn: 001-01
 
@@ -7,12 +7,12 @@ diameter:
   origin_realm: example.net
   listen: [tcp://192.0.2.1:3868]
   peers:
-    # A server that connects by itself. Its media may come from the same addresses.
+    # A push-to-talk server that connects directly. Its media may come from the addresses in "from".
     - host: as1.example.net
       from: [192.0.2.10]
       max_tmgis: 1000
       qcis: [65, 66]
-    # An agent, and a server behind it.
+    # A Diameter agent, and a server whose requests that agent relays.
     - host: dra.example.net
       from: [192.0.2.9]
       agent: true
@@ -27,7 +27,7 @@ pfcp:
   listen: 127.0.0.1:8805
   user_planes: [127.0.0.2:8805]
 
-# Each bearer is copied to every target that serves some of its area.
+# Each media stream (bearer) is copied to every network (target) that serves some of its area.
 targets:
   - name: upf-a
     type: tunnel

@@ -1,22 +1,22 @@
-# msfmcx serve. docs/mcptt.md lists every key.
+# The server's side, run with "msfmcx serve". docs/reference/msfmcx.md explains every key.
 role: server
-identity: sip:mbms@mc.example.net       # the MBMS public service identity
+identity: sip:mbms@mc.example.net       # The SIP identity from which broadcasts are announced.
 plmn: 001-01
 admin: {listen: 127.0.0.1:9866}
 
 sip:
   listen: [tcp://192.0.2.10:5060, udp://192.0.2.10:5060]
-  proxy: tcp://192.0.2.5:5060           # the SIP core, for users without a contact
-  trusted: [192.0.2.5]                  # only these may assert identities
+  proxy: tcp://192.0.2.5:5060           # The SIP core. It reaches the users that have no contact.
+  trusted: [192.0.2.5]                  # Only these hosts may assert a user's identity.
 
 mb2:
-  origin_host: as1.example.net          # this process alone may use it
+  origin_host: as1.example.net          # No other process may use this Diameter name.
   origin_realm: example.net
-  connect: [tcp://192.0.2.1:3868]       # the gateway, and any standbys
+  connect: [tcp://192.0.2.1:3868]       # The gateway's msfc, and its standbys if it has any.
 
 media:
-  address: 192.0.2.10                   # MB2-U and unicast leave from here
-  from: [127.0.0.1]                     # who may hand in voice
+  address: 192.0.2.10                   # Broadcast and unicast media leave from this address.
+  from: [127.0.0.1]                     # These hosts may send the groups' voice to msfmcx.
 
 bearers:
   - {name: city, sais: [1, 2], address: 239.1.1.1, bitrate: 128 kbit/s}

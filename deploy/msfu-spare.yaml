@@ -1,5 +1,6 @@
-# An msfu that waits to take over from one of two others; docs/cluster.md explains it.
-# Each of those has the same ports, one of these addresses as mb2u.address, and the other in spare_for.
+# A spare msfu, which can replace either of two others. docs/how-to/set-up-a-cluster.md has the steps.
+# Each of those two has the same ports as this file. It has one of the addresses in spare_for below
+# as its mb2u.address, and the other address in its own spare_for.
 pfcp:
   listen: 192.0.2.53:8805
   controllers: [192.0.2.41, 192.0.2.42, 192.0.2.43]

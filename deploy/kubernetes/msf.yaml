@@ -1,14 +1,14 @@
-# UNTESTED: these have never run on a node. docs/getting-started.md says how to use them.
+# UNTESTED: these manifests have never been applied. docs/how-to/install.md says how to use them.
 #
-# One gateway, on the one node with the label msf-gateway=true. Both pods use its network:
-# peers are known by their source address, and XDP and multicast need its interfaces.
+# They run one gateway, on the one node with the label msf-gateway=true. Both pods use that node's network,
+# because peers are known by their source address, and XDP and multicast need the node's interfaces.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata: {name: msfc}
 spec:
   replicas: 1
   serviceName: msfc
-  # An msfc without a user plane is not ready, which must not hold up its own update.
+  # An msfc without a user plane is not ready. That must not block an update of its pod.
   podManagementPolicy: Parallel
   selector: {matchLabels: {app.kubernetes.io/name: msfc}}
   template:
@@ -24,7 +24,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: msfc
-          # No registry has this image, and the name alone might find a stranger's.
+          # No registry has this image. Pulling it by name might fetch someone else's.
           image: msf
           imagePullPolicy: Never
           command: [msfc, --config, /etc/msf/msfc.yaml]
@@ -50,7 +50,7 @@ apiVersion: apps/v1
 kind: DaemonSet
 metadata: {name: msfu}
 spec:
-  # A restart pauses the legs that go through sockets, so the operator chooses its time.
+  # A restart pauses all media that XDP does not forward, so the operator chooses when to do it.
   updateStrategy: {type: OnDelete}
   selector: {matchLabels: {app.kubernetes.io/name: msfu}}
   template:
@@ -67,7 +67,7 @@ spec:
           imagePullPolicy: Never
           command: [msfu, --config, /etc/msf/msfu.yaml]
           securityContext:
-            # Kubernetes passes added capabilities to no other user.
+            # Kubernetes gives added capabilities only to root.
             runAsUser: 0
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
@@ -81,5 +81,5 @@ spec:
       volumes:
         - {name: config, configMap: {name: msf}}
         - {name: state, hostPath: {path: /var/lib/msfu, type: DirectoryOrCreate}}
-        # The pins are the node's, so XDP forwards while the pod is replaced.
+        # The XDP programs are pinned on the node, so they keep forwarding while the pod is replaced.
         - {name: pins, hostPath: {path: /sys/fs/bpf, type: Directory}}

@@ -1,5 +1,5 @@
 # Run with: promtool test rules alerts_test.yaml
-# Each test has series that must fire the alert, beside some that must not.
+# Each test has some series that must fire the alert, and some that must not.
 rule_files: [alerts.yaml]
 tests:
   - interval: 1m
@@ -14,7 +14,7 @@ tests:
           - exp_labels: {severity: critical, job: msfc, instance: c1}
             exp_annotations:
               summary: 'msfc at c1 cannot be scraped'
-              description: 'See whether it runs, and what it last logged.'
+              description: 'Check whether the process runs, and read the end of its log.'
   - interval: 1m
     input_series:
       - {series: 'msfc_leader{job="msfc",instance="c1"}', values: 0x19}
@@ -26,8 +26,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: msfc}
             exp_annotations:
-              summary: 'No msfc of msfc leads'
-              description: 'Running calls go on, and no new one can start. See whether etcd has a quorum.'
+              summary: 'No msfc of msfc is the leader'
+              description: 'Running calls go on, but no new call can start. Check whether etcd has a quorum.'
   - interval: 1m
     input_series:
       - {series: 'msfc_terms_total{job="msfc",instance="c1"}', values: 0+1x19}
@@ -38,8 +38,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: msfc}
             exp_annotations:
-              summary: 'The lead of msfc keeps changing'
-              description: 'See the latency of etcd, and the load on the hosts.'
+              summary: 'The leader of msfc keeps changing'
+              description: 'Check the latency of etcd, and the load on the hosts.'
   - interval: 1m
     input_series:
       - {series: 'msfc_store_up{job="msfc",instance="c1"}', values: 0x19}
@@ -51,7 +51,7 @@ tests:
           - exp_labels: {severity: critical, job: msfc, instance: c1}
             exp_annotations:
               summary: 'msfc at c1 cannot reach etcd'
-              description: 'It cannot lead. Its log has the reason.'
+              description: 'This msfc cannot be the leader until it can. Its log has the reason.'
   - interval: 1m
     input_series:
       - {series: 'msfc_store_failures_total{job="msfc",instance="c1"}', values: 0x5 1x14}
@@ -63,7 +63,7 @@ tests:
           - exp_labels: {severity: critical, job: msfc, instance: c1}
             exp_annotations:
               summary: 'msfc at c1 cannot store changes'
-              description: 'Requests fail. See the disk, or the quota of etcd.'
+              description: 'Requests from the push-to-talk servers fail. Check the disk, or the quota of etcd.'
   - interval: 1m
     input_series:
       - {series: 'msfc_store_size_bytes{job="msfc",instance="c1"}', values: 2000000000x19}
@@ -79,14 +79,14 @@ tests:
           - exp_labels: {severity: warning, job: msfc, instance: c1}
             exp_annotations:
               summary: 'The store of msfc at c1 is nearly full'
-              description: 'Free some of its disk, or raise the quota of etcd, before new calls are refused.'
+              description: 'Free some space on its disk, or raise the quota of etcd, before new calls are refused.'
       - alertname: MSFStoreNotWritable
         eval_time: 10m
         exp_alerts:
           - exp_labels: {severity: critical, job: msfc, instance: c1}
             exp_annotations:
               summary: 'The store of msfc at c1 is full or failing'
-              description: 'New calls are refused. /readyz says why, and what to do.'
+              description: 'New calls are refused. Run msfctl status to see why, and what to do.'
   - interval: 1m
     input_series:
       - {series: 'msfc_peer_connected{job="msfc",instance="c1",peer="as1"}', values: 0x19}
@@ -100,8 +100,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: msfc, instance: c1, peer: as1}
             exp_annotations:
-              summary: 'Peer as1 has no connection with the leader'
-              description: 'Its bearers go on until their TMGIs expire. The log says why a connection was refused.'
+              summary: 'Peer as1 is not connected to the leading msfc'
+              description: 'Its calls go on until their group identities (TMGIs) expire. If msfc has refused a connection, its log says why.'
   - interval: 1m
     input_series:
       - {series: 'msfc_mb2_operations_total{job="msfc",instance="c1",operation="activate",result="system_error"}', values: 0x5 1x14}
@@ -113,8 +113,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: msfc, instance: c1, result: system_error}
             exp_annotations:
-              summary: 'Requests of an AS fail with system_error'
-              description: 'The log has the cause of each, in lines that end in "refused".'
+              summary: 'Requests from a push-to-talk server fail with system_error'
+              description: 'Search the log of msfc for "refused". Each such line has the cause.'
   - interval: 1m
     input_series:
       - {series: 'msfc_mb2_requests_total{job="msfc",instance="c1",code="3004"}', values: 0+9x19}
@@ -127,8 +127,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: msfc, instance: c1, code: '3004'}
             exp_annotations:
-              summary: 'msfc at c1 turns requests away as too busy'
-              description: 'A peer is over its max_rate, or the queue is full.'
+              summary: 'msfc at c1 refuses requests as too busy'
+              description: 'A peer is over its max_rate, or the queue of requests is full.'
   - interval: 1m
     input_series:
       - {series: 'msfc_mb2_request_duration_seconds_bucket{job="msfc",instance="c1",le="0.512"}', values: 0+90x19}
@@ -143,8 +143,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: msfc, instance: c1}
             exp_annotations:
-              summary: 'One request in a hundred takes msfc at c1 over a second'
-              description: 'See the targets and the store.'
+              summary: 'msfc at c1 takes over a second for at least 1% of requests'
+              description: 'Run msfctl targets to look for a failing network. Check the latency of the disk or of etcd.'
   - interval: 1m
     input_series:
       - {series: 'msfc_bearers_lost_total{job="msfc",instance="c1",cause="target"}', values: 0x5 1x14}
@@ -155,8 +155,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: msfc, instance: c1, cause: target}
             exp_annotations:
-              summary: 'Bearers have ended, with the cause target'
-              description: 'Their servers were told. The log names them, as "bearer ended".'
+              summary: 'Calls have ended because their target failed or was removed'
+              description: 'Their servers were told. Search the log of msfc for "bearer ended" to see which calls.'
   - interval: 1m
     input_series:
       - {series: 'msfc_pending_notifications{job="msfc",instance="c1"}', values: 3x19}
@@ -167,8 +167,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: msfc, instance: c1}
             exp_annotations:
-              summary: 'Notifications of msfc at c1 do not reach their AS'
-              description: 'Run msfctl peers to see whose they are.'
+              summary: 'Notifications from msfc at c1 do not reach their server'
+              description: 'Run msfctl peers to see which server they are for.'
   - interval: 1m
     input_series:
       - {series: 'msfc_legs{job="msfc",instance="c1",target="a",state="missing",confirmed="false"}', values: 2x19}
@@ -180,8 +180,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: msfc, instance: c1, target: a}
             exp_annotations:
-              summary: 'Some bearers do not reach target a'
-              description: 'Part of their area hears nothing. Run msfctl targets, and msfctl diagnose for one of them.'
+              summary: 'Some calls do not reach target a'
+              description: 'Handsets in part of their area hear nothing. Run msfctl targets, and then msfctl diagnose for one of the calls.'
   - interval: 1m
     input_series:
       - {series: 'msfc_core_up{job="msfc",instance="c1",target="a"}', values: 0x19}
@@ -192,8 +192,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: msfc, instance: c1, target: a}
             exp_annotations:
-              summary: 'The core of target a did not answer its last request'
-              description: 'Media goes on, and no session can be made or changed.'
+              summary: 'The 5G core of target a did not answer the last request'
+              description: 'Running calls go on, but no call can start or change in this core. Run msfctl targets to see why.'
   - interval: 1m
     input_series:
       - {series: 'msfc_core_orphans_total{job="msfc",instance="c1",target="a"}', values: 0x5 1x14}
@@ -204,8 +204,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: msfc, instance: c1, target: a}
             exp_annotations:
-              summary: 'The core of target a may keep sessions that msfc cannot delete'
-              description: 'The log names their TMGIs.'
+              summary: 'The 5G core of target a may have sessions that msfc cannot delete'
+              description: 'The log of msfc names their group identities (TMGIs). Delete the sessions with the tools of the core.'
   - interval: 1m
     input_series:
       - {series: 'msfc_sgmb_up{job="msfc",instance="c1",target="a"}', values: 0x19}
@@ -216,8 +216,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: msfc, instance: c1, target: a}
             exp_annotations:
-              summary: 'The MBMS-GW of target a does not answer'
-              description: 'Its legs are given up after the target''s path_failure.'
+              summary: 'The LTE gateway (MBMS-GW) of target a does not answer'
+              description: 'Media to it stops after the time in path_failure of that target. Run msfctl targets to see why it is down.'
   - interval: 1m
     input_series:
       - {series: 'msfc_user_plane_up{job="msfc",instance="c1",node="a"}', values: 0x19}
@@ -228,8 +228,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: msfc, instance: c1, node: a}
             exp_annotations:
-              summary: 'User plane a is not associated'
-              description: 'Its calls may be silent, unless a spare has taken over.'
+              summary: 'msfc has lost contact with user plane a'
+              description: 'Its calls may be silent, unless a spare has taken over. Run msfctl user-planes to see why.'
   - interval: 1m
     input_series:
       - {series: 'msfu_legs{job="msfu",instance="u1",path="none"}', values: 1x19}
@@ -240,8 +240,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: msfu, instance: u1, path: none}
             exp_annotations:
-              summary: 'msfu at u1 has no way to some of its targets'
-              description: 'A route, an interface or its carrier is missing. The log names it, as "destination is down".'
+              summary: 'msfu at u1 cannot send to some of its targets'
+              description: 'A route or an interface is missing, or a link is down. Search the log of msfu for "destination is down".'
   - interval: 1m
     input_series:
       - {series: 'msfu_dropped_packets_total{job="msfu",instance="u1",path="xdp",reason="over_rate"}', values: 0+600x19}
@@ -253,8 +253,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: msfu, instance: u1, reason: over_rate}
             exp_annotations:
-              summary: 'msfu at u1 drops packets as over_rate'
-              description: 'The manual lists the reasons, with the user plane.'
+              summary: 'msfu at u1 drops packets, with the reason over_rate'
+              description: 'The page docs/reference/msfu.md of the manual explains each reason.'
   - interval: 1m
     input_series:
       - {series: 'msfu_bearers{job="msfu",instance="u1"}', values: 91x19}
@@ -268,7 +268,7 @@ tests:
           - exp_labels: {severity: warning, job: msfu, instance: u1}
             exp_annotations:
               summary: 'msfu at u1 uses over 90% of its ports'
-              description: 'Widen mb2u.ports, or add a user plane.'
+              description: 'Each call needs a port. Widen mb2u.ports, or add a user plane.'
   - interval: 1m
     input_series:
       - {series: 'msfu_state_files_failing{job="msfu",instance="u1"}', values: 1x19}
@@ -280,7 +280,7 @@ tests:
           - exp_labels: {severity: warning, job: msfu, instance: u1}
             exp_annotations:
               summary: 'msfu at u1 cannot write its state'
-              description: 'Calls go on, but after a restart they depend on msfc. Check the disk of state.dir.'
+              description: 'Calls go on, but if this msfu restarts, it needs msfc to restore them. Check the disk that holds state.dir.'
   - interval: 1m
     input_series:
       - {series: 'msfc_config_mistakes{job="msfc",instance="c1"}', values: 0x19}
@@ -292,7 +292,7 @@ tests:
           - exp_labels: {severity: warning, job: msfu, instance: u1}
             exp_annotations:
               summary: 'msfu at u1 has refused its configuration file'
-              description: 'It runs on the old one, and may not start again. The log has the mistakes.'
+              description: 'It still runs with the old configuration, and may fail to start again. Its log lists the mistakes.'
   - interval: 1m
     input_series:
       - {series: 'msfc_certificate_expiry_timestamp_seconds{job="msfc",instance="c1",key="diameter.tls.cert"}', values: 1123200x19}
@@ -303,8 +303,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: msfc, instance: c1, key: diameter.tls.cert}
             exp_annotations:
-              summary: 'The certificate in diameter.tls.cert at c1 ends within 14 days'
-              description: 'Renew it, and reload.'
+              summary: 'The certificate in diameter.tls.cert at c1 expires within 14 days'
+              description: 'Renew the certificate, and reload the daemon.'
   - interval: 1m
     input_series:
       - {series: 'up{job="msfc",instance="c1"}', values: 1x19}
@@ -322,8 +322,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: msfc}
             exp_annotations:
-              summary: 'No msfc of msfc could take over'
-              description: 'One more failure stops new calls. See that the standbys run, and reach etcd.'
+              summary: 'No standby msfc of msfc could take over'
+              description: 'If the leader fails, no new call can start. Check that the standbys run and can reach etcd.'
   - interval: 1m
     input_series:
       - {series: 'msfc_leader{job="msfc",instance="c1"}', values: 1x19}
@@ -336,8 +336,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: msfc}
             exp_annotations:
-              summary: 'Several msfc of msfc lead'
-              description: 'They do not share one state, and may issue the same TMGI. Compare their state.etcd, or give each cluster its own job.'
+              summary: 'More than one msfc of msfc is the leader'
+              description: 'They do not share one state, and may give two groups the same identity (TMGI). Compare their state.etcd. If they are separate gateways, give each its own job.'
   - interval: 1m
     input_series:
       - {series: 'msfc_sgmb_restarts_total{job="msfc",instance="c1",target="a"}', values: 0x5 1x14}
@@ -350,5 +350,5 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: msfc, instance: c1, target: a}
             exp_annotations:
-              summary: 'The MBMS-GW of target a has restarted, or ended sessions'
+              summary: 'The LTE gateway (MBMS-GW) of target a has restarted, or has ended sessions'
               description: 'Calls on LTE had a gap. Run msfctl targets to see whether their legs are back.'
