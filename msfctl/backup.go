@@ -1,94 +1,92 @@
 package msfctl
 
 import (
-	"cmp"
+	"context"
 	"crypto/sha256"
-	"errors"
+	"encoding/hex"
 	"fmt"
 	"io"
 	"net/http"
 	"os"
-	"path/filepath"
 
 	"github.com/spf13/cobra"
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/config"
+	"github.com/msf-gateway/msf/internal/safefile"
 )
 
-const backupStart = `{"msfc_backup":`
+// backupPrefix is how every backup file starts.
+const backupPrefix = `{"msfc_backup":`
 
-// saved describes a backup that is on the disk.
-type saved struct {
+// savedBackup describes a backup that is on the disk.
+type savedBackup struct {
 	File   string `json:"file"`
 	Bytes  int64  `json:"bytes"`
 	SHA256 string `json:"sha256"`
 }
 
-func (t *tool) backup() *cobra.Command {
-	var s saved
+func (t *tool) backupCommand() *cobra.Command {
+	var saved savedBackup
 	return &cobra.Command{
-		Use: "backup FILE", Short: "Save msfc's state to a file",
+		Use:   "backup FILE",
+		Short: "Save msfc's state to a file",
 		Long: "Backup saves msfc's state, for msfc restore. The file holds a secret, so only its owner\n" +
 			"can read it. It is written whole or not at all.",
-		Args: arguments(1, parsed(&s.File, parseBackupFile)),
+		Args: positionalArgs(1, parsedValue(&saved.File, parseBackupFile)),
 		RunE: t.withAPI(func(cmd *cobra.Command, c *client) error {
-			err := writeWhole(s.File, func(file io.Writer) error {
-				return c.stream(cmd.Context(), "/backup", nil, func(response *http.Response, body io.Reader) (err error) {
-					sum := sha256.New()
-					if s.Bytes, err = io.Copy(io.MultiWriter(file, sum), body); err != nil {
-						return fmt.Errorf("cut off after %d bytes: %w", s.Bytes, err)
-					}
-					s.SHA256 = fmt.Sprintf("%x", sum.Sum(nil))
-					if response.Header.Get(api.DigestHeader) != api.Digest(sum.Sum(nil)) {
-						return fmt.Errorf("the %d bytes that came do not have the server's digest", s.Bytes)
-					}
-					return nil
-				})
+			err := safefile.Write(saved.File, func(draft *os.File) error {
+				return saved.download(cmd.Context(), c, draft)
 			})
 			if err != nil {
-				return fmt.Errorf("%s is not written: %w", s.File, err)
+				return fmt.Errorf("%s was not written: %w", saved.File, err)
 			}
-			return show(t, cmd, s, table{{fmt.Sprintf("Saved %d bytes to %s.", s.Bytes, s.File)}})
+			return printResult(t, cmd, saved, sentence("Saved %d bytes to %s.", saved.Bytes, saved.File))
 		}),
 	}
 }
 
-// parseBackupFile refuses what a rename would destroy: anything but an earlier backup.
+// download copies a backup to out, checks its digest, and records its size and sum.
+func (s *savedBackup) download(ctx context.Context, c *client, out io.Writer) error {
+	return c.stream(ctx, "/backup", nil, func(response *http.Response, body io.Reader) error {
+		hash := sha256.New()
+		size, err := io.Copy(io.MultiWriter(out, hash), body)
+		if err != nil {
+			return fmt.Errorf("the download was cut off after %d bytes: %w", size, err)
+		}
+
+		sum := hash.Sum(nil)
+		if response.Header.Get(api.DigestHeader) != api.Digest(sum) {
+			return fmt.Errorf("the %d bytes received do not match the server's digest", size)
+		}
+		s.Bytes = size
+		s.SHA256 = hex.EncodeToString(sum)
+		return nil
+	})
+}
+
+// parseBackupFile refuses a path at which a backup would destroy anything but an earlier backup.
 func parseBackupFile(path string) (string, error) {
 	info, err := os.Lstat(path)
-	if path == "-" || err == nil && !info.Mode().IsRegular() {
+	isSpecial := err == nil && !info.Mode().IsRegular()
+	if path == "-" || isSpecial {
 		return "", fmt.Errorf("%s is not a regular file", path)
 	}
-	if file, err := os.Open(path); err == nil {
-		defer file.Close()
-		start, _ := io.ReadAll(io.LimitReader(file, int64(len(backupStart))))
-		if len(start) > 0 && string(start) != backupStart { // Writing reports a bad disk.
-			return "", fmt.Errorf("%s is there, and is not a backup; choose another name, or remove it", path)
-		}
+	if holdsOtherData(path) {
+		return "", fmt.Errorf("%s exists, and is not a backup; choose another name, or remove it", path)
 	}
 	return config.Text(path)
 }
 
-// writeWhole replaces a file with one of mode 0600, or else leaves it as it was.
-func writeWhole(path string, fill func(io.Writer) error) error {
-	dir, err := os.Open(filepath.Dir(path))
+// holdsOtherData reports whether a file starts with something else than a backup does.
+func holdsOtherData(path string) bool {
+	file, err := os.Open(path)
 	if err != nil {
-		return err
+		return false
 	}
-	defer dir.Close()
-	file, err := os.CreateTemp(dir.Name(), ".msfctl-*")
-	if err != nil {
-		return err
-	}
-	if err = fill(file); err == nil {
-		err = file.Sync()
-	}
-	if err = cmp.Or(err, file.Close()); err == nil {
-		err = os.Rename(file.Name(), path)
-	}
-	if err != nil {
-		return errors.Join(err, os.Remove(file.Name()))
-	}
-	return dir.Sync()
+	defer file.Close()
+
+	// A read error is ignored, because writing the backup will report a bad disk.
+	start, _ := io.ReadAll(io.LimitReader(file, int64(len(backupPrefix))))
+	return len(start) > 0 && string(start) != backupPrefix
 }

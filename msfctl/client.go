@@ -8,28 +8,21 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"maps"
 	"net/http"
-	"net/netip"
 	"net/url"
 	"strings"
 	"syscall"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/api"
-	"github.com/msf-gateway/msf/internal/config"
-	"github.com/msf-gateway/msf/internal/daemon"
 )
 
-const (
-	// maxAnswer is several times the largest page.
-	maxAnswer      = 64 << 20
-	completionTime = 2 * time.Second
-)
+// maxResponseBytes is several times the size of the largest page.
+const maxResponseBytes = 64 << 20
 
-// client calls the API. It takes no proxy and follows no redirect, so a token goes
-// only where it was told to.
+// client calls the API of one msfc. It uses no proxy and follows no redirect, so that a token goes only to
+// the server that the operator named.
 type client struct {
 	server    string
 	token     string
@@ -38,68 +31,47 @@ type client struct {
 }
 
 func (t *tool) newClient(server string) (*client, error) {
-	if !strings.Contains(server, "://") {
-		server = "http://" + server
-	}
-	u, err := url.Parse(server)
-	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || u.User != nil || strings.ContainsAny(server, "?#") {
-		return nil, errors.New("--server: want a URL such as http://127.0.0.1:9868 or https://msfc.example.net:9868, without a user name")
-	}
-	c := &client{server: strings.TrimRight(u.String(), "/"), timeout: t.timeout, transport: &http.Transport{}}
-	c.transport.TLSClientConfig, err = t.readTLS()
-	if err != nil || t.tokenFile == "" {
-		return c, err
-	}
-	addr, _ := netip.ParseAddr(u.Hostname())
-	if u.Scheme == "http" && !addr.IsLoopback() && !strings.EqualFold(u.Hostname(), "localhost") {
-		return nil, errors.New("--server: a token is sent to another host only over https")
-	}
-	text, err := config.ReadText(t.tokenFile)
-	if err == nil {
-		c.token, err = daemon.ParseToken(string(text))
-	} else if errors.Is(err, fs.ErrNotExist) {
-		err = errors.New("no such file") // Its name may be the token, given by mistake.
-	}
+	serverURL, err := parseServerURL(server)
 	if err != nil {
-		return nil, fmt.Errorf("--token-file: %w", err)
+		return nil, err
 	}
-	return c, nil
+	tlsConfig, err := t.readTLS()
+	if err != nil {
+		return nil, err
+	}
+	token, err := t.readToken(serverURL)
+	if err != nil {
+		return nil, err
+	}
+	return &client{
+		server:    strings.TrimRight(serverURL.String(), "/"),
+		token:     token,
+		timeout:   t.timeout,
+		transport: &http.Transport{TLSClientConfig: tlsConfig},
+	}, nil
 }
 
-func (t *tool) readTLS() (*tls.Config, error) {
-	c := &tls.Config{MinVersion: tls.VersionTLS12}
-	if t.ca != "" {
-		authorities, err := config.ReadText(t.ca)
-		if err != nil {
-			return nil, fmt.Errorf("--ca: %w", err)
-		}
-		c.RootCAs = x509.NewCertPool()
-		if !c.RootCAs.AppendCertsFromPEM(authorities) {
-			return nil, fmt.Errorf("--ca: %s holds no PEM certificate", t.ca)
-		}
+var errBadServerURL = errors.New(
+	"--server: want a URL such as http://127.0.0.1:9868 or https://msfc.example.net:9868, without a user name")
+
+func parseServerURL(text string) (*url.URL, error) {
+	if !strings.Contains(text, "://") {
+		text = "http://" + text
 	}
-	if (t.cert == "") != (t.key == "") {
-		return nil, errors.New("--cert and --key go together")
-	} else if t.cert == "" {
-		return c, nil
-	}
-	cert, noCert := config.ReadText(t.cert)
-	key, noKey := config.ReadText(t.key)
-	pair, err := tls.X509KeyPair(cert, key)
-	unread := errors.Join(noCert, noKey)
-	if unread != nil {
-		err = unread
-	}
+	parsed, err := url.Parse(text)
 	if err != nil {
-		return nil, fmt.Errorf("--cert and --key: %w", err)
+		return nil, errBadServerURL
 	}
-	// The server explains a certificate that it does not trust, but only if it is shown it.
-	c.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &pair, nil }
-	return c, nil
+	isHTTP := parsed.Scheme == "http" || parsed.Scheme == "https"
+	hasExtraParts := parsed.User != nil || strings.ContainsAny(text, "?#")
+	if !isHTTP || parsed.Hostname() == "" || hasExtraParts {
+		return nil, errBadServerURL
+	}
+	return parsed, nil
 }
 
-// open sends a request, and returns its response if that is a success.
-func (c *client) open(ctx context.Context, method, path string, query url.Values) (*http.Response, error) {
+// send sends a request, and returns its response if that is a success.
+func (c *client) send(ctx context.Context, method, path string, query url.Values) (*http.Response, error) {
 	request, err := http.NewRequestWithContext(ctx, method, c.server+api.Root+path, nil)
 	if err != nil {
 		return nil, err
@@ -110,19 +82,21 @@ func (c *client) open(ctx context.Context, method, path string, query url.Values
 	}
 	response, err := c.transport.RoundTrip(request)
 	if err != nil {
-		return nil, c.unreachable(ctx, err)
+		return nil, c.explainFailure(ctx, err)
 	}
 	if response.StatusCode/100 == 2 {
 		return response, nil
 	}
 	defer response.Body.Close()
-	return nil, c.refusal(response)
+	return nil, c.responseError(response)
 }
 
-func (c *client) unreachable(ctx context.Context, err error) error {
+// explainFailure adds the server, and advice for the common causes, to the error of a request that got no
+// usable response.
+func (c *client) explainFailure(ctx context.Context, err error) error {
 	_, untrusted := errors.AsType[x509.UnknownAuthorityError](err)
 	_, notTLS := errors.AsType[tls.RecordHeaderError](err)
-	advice := ""
+	var advice string
 	switch {
 	case ctx.Err() != nil:
 		err = context.Cause(ctx)
@@ -136,35 +110,45 @@ func (c *client) unreachable(ctx context.Context, err error) error {
 	return fmt.Errorf("%s: %w%s", c.server, err, advice)
 }
 
-func (c *client) refusal(response *http.Response) error {
-	body, _ := io.ReadAll(io.LimitReader(response.Body, 1<<16)) // The status must do.
-	var p api.Problem
-	switch {
-	case strings.Contains(string(body), "HTTP request to an HTTPS server"):
-		return fmt.Errorf("%s: the server has TLS; try https://", c.server)
-	case json.Unmarshal(body, &p) != nil || p.Error == "":
-		return fmt.Errorf("%s: status %d, and not from msfc's API; is --server its admin.listen?", c.server, response.StatusCode)
-	case p.Leader != "":
-		return fmt.Errorf("%s; or give --server the URLs of all, with commas between", plain(p.Error))
-	case response.StatusCode == http.StatusUnauthorized:
-		return fmt.Errorf("%s; see --token-file, or --cert and --key", plain(p.Error))
+// responseError turns a response that is not a success into an error.
+func (c *client) responseError(response *http.Response) error {
+	// If the body cannot be read, the status is reported alone.
+	body, _ := io.ReadAll(io.LimitReader(response.Body, 1<<16))
+	if strings.Contains(string(body), "HTTP request to an HTTPS server") {
+		return fmt.Errorf("%s: the server uses TLS; try https://", c.server)
 	}
-	return errors.New(plain(p.Error))
+	var problem api.Problem
+	err := json.Unmarshal(body, &problem)
+	if err != nil || problem.Error == "" {
+		return fmt.Errorf("%s: HTTP status %d, which is not from msfc's API; is --server its admin.listen?",
+			c.server, response.StatusCode)
+	}
+
+	text := escapeControls(problem.Error)
+	switch {
+	case problem.Leader != "":
+		return fmt.Errorf("%s; or give --server the URLs of all members, separated by commas", text)
+	case response.StatusCode == http.StatusUnauthorized:
+		return fmt.Errorf("%s; see --token-file, or --cert and --key", text)
+	}
+	return errors.New(text)
 }
 
-func (c *client) late() error { return fmt.Errorf("no answer within %s; see --timeout", c.timeout) }
+func (c *client) timeoutError() error {
+	return fmt.Errorf("no answer within %s; see --timeout", c.timeout)
+}
 
-// call reads the answer to a request into what a pointer leads to.
+// call sends a request, and decodes the JSON of the response into the value that into points to.
 func (c *client) call(ctx context.Context, method, path string, query url.Values, into any) error {
-	ctx, cancel := context.WithTimeoutCause(ctx, c.timeout, c.late())
+	ctx, cancel := context.WithTimeoutCause(ctx, c.timeout, c.timeoutError())
 	defer cancel()
-	response, err := c.open(ctx, method, path, query)
+	response, err := c.send(ctx, method, path, query)
 	if err != nil {
 		return err
 	}
 	defer response.Body.Close()
-	if err := json.NewDecoder(io.LimitReader(response.Body, maxAnswer)).Decode(into); err != nil {
-		return c.unreachable(ctx, fmt.Errorf("unreadable answer: %w", err))
+	if err := json.NewDecoder(io.LimitReader(response.Body, maxResponseBytes)).Decode(into); err != nil {
+		return c.explainFailure(ctx, fmt.Errorf("unreadable answer: %w", err))
 	}
 	return nil
 }
@@ -173,29 +157,31 @@ func (c *client) get(ctx context.Context, path string, query url.Values, into an
 	return c.call(ctx, http.MethodGet, path, query, into)
 }
 
-// all returns the items of every page, or the first limit if that is not 0, and how many there are.
-func all[T any](ctx context.Context, c *client, path string, filters url.Values, limit int) (items []T, total int, err error) {
-	items = []T{}
+// fetchAll reads the pages of a list. It returns every item, or only the first limit if that is not 0, and
+// the number of items that match the filters.
+func fetchAll[T any](ctx context.Context, c *client, path string, filters url.Values, limit int) ([]T, int, error) {
+	items := []T{}
 	query := url.Values{}
-	for maps.Copy(query, filters); ; {
-		size := api.MaxLimit
+	maps.Copy(query, filters)
+	for {
+		pageSize := api.MaxLimit
 		if limit > 0 {
-			size = min(size, limit-len(items))
+			pageSize = min(pageSize, limit-len(items))
 		}
-		query.Set("limit", fmt.Sprint(size))
+		query.Set("limit", fmt.Sprint(pageSize))
 		var page api.Page[T]
 		if err := c.get(ctx, path, query, &page); err != nil {
 			return nil, 0, err
 		}
 		items = append(items, page.Items...)
-		if page.Next == "" {
+
+		switch {
+		case page.Next == "":
 			return items, len(items), nil
-		}
-		if limit > 0 && len(items) >= limit {
+		case limit > 0 && len(items) >= limit:
 			return items, page.Total, nil
-		}
-		if page.Next == query.Get("after") {
-			return nil, 0, fmt.Errorf("%s gives the same page again", c.server)
+		case page.Next == query.Get("after"):
+			return nil, 0, fmt.Errorf("%s returned the same page again", c.server)
 		}
 		query.Set("after", page.Next)
 	}

@@ -21,51 +21,54 @@ func (t *tool) servers() []string {
 	return strings.FieldsFunc(t.server, func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
 }
 
-func (t *tool) newCluster() (all cluster, err error) {
+func (t *tool) newCluster() (cluster, error) {
 	servers := t.servers()
 	if len(servers) == 0 || len(servers) > maxServers {
-		return nil, fmt.Errorf("--server: want a URL, or up to %d with commas between", maxServers)
+		return nil, fmt.Errorf("--server: want a URL, or up to %d separated by commas", maxServers)
 	}
-	all = make(cluster, len(servers))
-	for i, server := range servers {
-		if all[i], err = t.newClient(server); err != nil {
+	var clients cluster
+	for _, server := range servers {
+		c, err := t.newClient(server)
+		if err != nil {
 			return nil, err
 		}
+		clients = append(clients, c)
 	}
-	return all, nil
+	return clients, nil
 }
 
-// leader asks all at once, so that one whose host is down costs no time. If none leads
-// it returns the first that answered, which can say why.
-func (all cluster) leader(ctx context.Context) (*client, error) {
-	if len(all) == 1 {
-		return all[0], nil
+// leader returns the client of the msfc that leads. It asks all servers at once, so that one whose host is
+// down costs no time. If none leads, it returns the first standby, which can say why.
+func (clients cluster) leader(ctx context.Context) (*client, error) {
+	if len(clients) == 1 {
+		return clients[0], nil
 	}
-	ctx, found := context.WithCancel(ctx)
-	defer found()
-	states := make([]api.Status, len(all))
-	faults := make([]error, len(all))
-	var asking sync.WaitGroup
-	for i, c := range all {
-		asking.Go(func() {
-			faults[i] = c.get(ctx, "/status", nil, &states[i])
-			if states[i].Role == api.Leader {
-				found()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	statuses := make([]api.Status, len(clients))
+	errs := make([]error, len(clients))
+	var requests sync.WaitGroup
+	for i, c := range clients {
+		requests.Go(func() {
+			errs[i] = c.get(ctx, "/status", nil, &statuses[i])
+			if statuses[i].Role == api.Leader {
+				cancel()
 			}
 		})
 	}
-	asking.Wait()
+	requests.Wait()
+
 	for _, role := range []string{api.Leader, api.Standby} {
-		i := slices.IndexFunc(states, func(s api.Status) bool { return s.Role == role })
+		i := slices.IndexFunc(statuses, func(s api.Status) bool { return s.Role == role })
 		if i >= 0 {
-			return all[i], nil
+			return clients[i], nil
 		}
 	}
-	return nil, errors.Join(append([]error{errors.New("no msfc of --server has told its role")}, faults...)...)
+	return nil, errors.Join(errors.New("no msfc in --server has reported its role"), errors.Join(errs...))
 }
 
-func (all cluster) close() {
-	for _, c := range all {
+func (clients cluster) close() {
+	for _, c := range clients {
 		c.transport.CloseIdleConnections()
 	}
 }

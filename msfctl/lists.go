@@ -17,168 +17,250 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// list returns the command for the route of its name, and the query that its flags fill.
-func list[T any](t *tool, use, short string, rows func([]T) table) (*cobra.Command, url.Values) {
+// listCommand returns a command that prints the API's list of the same name. It also returns the query,
+// so that the caller can add flags that fill it.
+func listCommand[T any](t *tool, use, short string, rows func([]T) table) (*cobra.Command, url.Values) {
+	cmd := &cobra.Command{
+		Use:               use,
+		Short:             short,
+		Args:              positionalArgs(0),
+		ValidArgsFunction: cobra.NoFileCompletions,
+	}
 	query := url.Values{}
-	limit := 0
-	cmd := &cobra.Command{Use: use, Short: short, Args: arguments(0), ValidArgsFunction: cobra.NoFileCompletions}
-	cmd.Flags().Var(parsed(&limit, config.Number(1, math.MaxInt32)), "limit", "show only the first `N`")
-	filter(cmd, query, "search", "only those with every word of this `TEXT` in a name or address")
+	var limit int
+	cmd.Flags().Var(parsedValue(&limit, config.Number(1, math.MaxInt32)), "limit", "show only the first `N`")
+	addFilterFlag(cmd, query, "search", "only those with every word of this `TEXT` in a name or address")
+
 	cmd.RunE = t.withAPI(func(cmd *cobra.Command, c *client) error {
-		items, total, err := all[T](cmd.Context(), c, "/"+cmd.Name(), query, limit)
-		if err == nil && total == 0 {
-			err = checkNames(cmd.Context(), c, query)
-		}
+		items, total, err := fetchAll[T](cmd.Context(), c, "/"+cmd.Name(), query, limit)
 		if err != nil {
 			return err
 		}
-		err = show(t, cmd, items, rows(items))
-		if err == nil && total > len(items) {
+		if total == 0 {
+			if err := checkFilterNames(cmd.Context(), c, query); err != nil {
+				return err
+			}
+		}
+		if err := printResult(t, cmd, items, rows(items)); err != nil {
+			return err
+		}
+		if total > len(items) {
 			cmd.PrintErrf("%d of %d are shown\n", len(items), total)
 		}
-		return err
+		return nil
 	})
 	return cmd, query
 }
 
-// checkNames keeps a slip in a filter from passing for an empty list.
-func checkNames(ctx context.Context, c *client, query url.Values) error {
-	for _, kind := range []string{"peer", "target", "user-plane"} {
-		name := query.Get(strings.ReplaceAll(kind, "-", "_"))
+// checkFilterNames returns an error if a filter names something that does not exist. Otherwise a typing
+// mistake would look like an empty list.
+func checkFilterNames(ctx context.Context, c *client, query url.Values) error {
+	for _, flag := range []string{"peer", "target", "user-plane"} {
+		name := query.Get(parameterName(flag))
 		if name == "" {
 			continue
 		}
-		type named struct {
-			Name string `json:"name"`
-			Host string `json:"host"`
-		}
-		known, _, err := all[named](ctx, c, "/"+kind+"s", nil, 0)
+		known, _, err := fetchAll[namedItem](ctx, c, "/"+flag+"s", nil, 0)
 		if err != nil {
 			return err
 		}
-		if !slices.ContainsFunc(known, func(n named) bool {
-			address, _, _ := net.SplitHostPort(n.Name) // Only a user plane has one.
-			return n.Name == name || address == name || strings.EqualFold(n.Host, strings.TrimSuffix(name, "."))
-		}) {
-			return fmt.Errorf("--%s: there is no %q; see msfctl %[1]ss", kind, name)
+		exists := slices.ContainsFunc(known, func(item namedItem) bool { return item.matches(name) })
+		if !exists {
+			return fmt.Errorf("--%s: there is no %q; see msfctl %[1]ss", flag, name)
 		}
 	}
 	return nil
 }
 
-func (t *tool) peers() *cobra.Command {
-	cmd, query := list(t, "peers", "List the servers and agents", func(peers []api.Peer) table {
-		rows := table{{"PEER", "KIND", "STATE", "ADDRESS", "TMGIS", "BEARERS", "UNTOLD", "HEARD"}}
-		for _, p := range peers {
-			rows.add(p.Host, p.Kind, p.State, cmp.Or(p.Address, join(p.Via)), fmt.Sprint(p.TMGIs), fmt.Sprint(p.Bearers), fmt.Sprint(p.PendingNotifications), relative(p.LastHeard))
-		}
-		return rows
-	})
-	filter(cmd, query, "state", "only those in this `STATE`", api.Connected, api.ViaAgent, api.Disconnected)
+// namedItem is the name of a target or a user plane, or the host of a peer.
+type namedItem struct {
+	Name string `json:"name"`
+	Host string `json:"host"`
+}
+
+func (n namedItem) matches(name string) bool {
+	address, _, _ := net.SplitHostPort(n.Name) // Only the name of a user plane has a port.
+	return n.Name == name || address == name || strings.EqualFold(n.Host, strings.TrimSuffix(name, "."))
+}
+
+func (t *tool) peersCommand() *cobra.Command {
+	cmd, query := listCommand(t, "peers", "List the application servers and Diameter agents", peerRows)
+	addFilterFlag(cmd, query, "state", "only those in this `STATE`", api.Connected, api.ViaAgent, api.Disconnected)
 	return cmd
 }
 
-func (t *tool) tmgis() *cobra.Command {
-	cmd, query := list(t, "tmgis", "List the TMGIs that are held", func(tmgis []api.TMGI) table {
-		rows := table{{"TMGI", "PEER", "STATE", "SOURCE", "EXPIRES", "FLOWS", "CHANNEL"}}
-		for _, m := range tmgis {
-			rows.add(m.TMGI.String(), m.Peer, m.State, m.Source, relative(m.Expires), join(m.Flows), tmgimap.Channel(m.IPv4).String())
-		}
-		return rows
-	})
-	t.peerFilter(cmd, query)
+func peerRows(peers []api.Peer) table {
+	rows := table{{"PEER", "KIND", "STATE", "ADDRESS", "TMGIS", "BEARERS", "PENDING", "LAST-SEEN"}}
+	for _, peer := range peers {
+		rows.add(
+			peer.Host,
+			peer.Kind,
+			peer.State,
+			cmp.Or(peer.Address, joinCommas(peer.Via)),
+			fmt.Sprint(peer.TMGIs),
+			fmt.Sprint(peer.Bearers),
+			fmt.Sprint(peer.PendingNotifications),
+			relativeTime(peer.LastHeard),
+		)
+	}
+	return rows
+}
+
+func (t *tool) tmgisCommand() *cobra.Command {
+	cmd, query := listCommand(t, "tmgis", "List the allocated TMGIs", tmgiRows)
+	t.addPeerFilter(cmd, query)
 	return cmd
 }
 
-func (t *tool) bearers() *cobra.Command {
-	var legs bool
-	cmd, query := list(t, "bearers [TMGI]", "List the bearers, with their legs and counters", func(bearers []api.Bearer) table {
-		if legs {
+func tmgiRows(tmgis []api.TMGI) table {
+	rows := table{{"TMGI", "PEER", "STATE", "ALLOCATED-BY", "EXPIRES", "FLOWS", "MULTICAST-CHANNEL"}}
+	for _, item := range tmgis {
+		rows.add(
+			item.TMGI.String(),
+			item.Peer,
+			item.State,
+			item.Source,
+			relativeTime(item.Expires),
+			joinCommas(item.Flows),
+			tmgimap.Channel(item.IPv4).String(),
+		)
+	}
+	return rows
+}
+
+func (t *tool) bearersCommand() *cobra.Command {
+	var showLegs bool
+	rows := func(bearers []api.Bearer) table {
+		if showLegs {
 			return legRows(bearers)
 		}
 		return bearerRows(bearers)
-	})
-	cmd.ValidArgsFunction, cmd.Args = t.tmgiNames(), arguments(0, tmgiFilter(query))
-	cmd.Flags().BoolVar(&legs, "legs", false, "give each leg a row of the table")
-	t.peerFilter(cmd, query)
-	filter(cmd, query, "target", "only those with a leg to the target of this `NAME`")
-	filter(cmd, query, "user-plane", "only those on this `NODE`")
-	filter(cmd, query, "state", "only those in this `STATE`", "scheduled", "active", "ending")
-	healthFilter(cmd, query)
-	filter(cmd, query, "network", "only those that run on this `RADIO` alone, or on both", string(api.LTE), string(api.FiveG), string(api.Both))
-	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("target", names(t, "/targets", func(item api.Target) string { return item.Name })))
-	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("user-plane", t.userPlaneNames()))
+	}
+	cmd, query := listCommand(t, "bearers [TMGI]", "List the bearers, with their legs and counters", rows)
+	cmd.Args = positionalArgs(0, tmgiFilterValue(query))
+	cmd.ValidArgsFunction = t.completeTMGI()
+
+	cmd.Flags().BoolVar(&showLegs, "legs", false, "show one row for each leg, a bearer's copy toward one target")
+	t.addPeerFilter(cmd, query)
+	addFilterFlag(cmd, query, "target", "only those with a leg to the target of this `NAME`")
+	completeFlag(cmd, "target", t.completeTarget())
+	addFilterFlag(cmd, query, "user-plane", "only those on this user plane `NODE`")
+	completeFlag(cmd, "user-plane", t.completeUserPlane())
+	addFilterFlag(cmd, query, "state", "only those in this `STATE`", "scheduled", "active", "ending")
+	addHealthFilter(cmd, query)
+	addFilterFlag(cmd, query, "network", "only those that run on this `RADIO` alone, or on both",
+		string(api.LTE), string(api.FiveG), string(api.Both))
 	return cmd
 }
 
-func tmgiFilter(query url.Values) *value {
-	return &value{set: func(text string) error {
-		tmgi, err := tmgimap.Parse(text)
-		query.Set("tmgi", tmgi.String())
-		return err
-	}}
-}
-
-func healthFilter(cmd *cobra.Command, query url.Values) {
-	filter(cmd, query, "health", "only those of this `HEALTH`", string(api.Up), string(api.Degraded), string(api.Down), string(api.Idle))
-}
-
 func bearerRows(bearers []api.Bearer) table {
-	rows := table{{"TMGI", "FLOW", "PEER", "STATE", "HEALTH", "ON", "LEGS", "QCI", "ADDRESS", "IN", "OUT", "DROPPED"}}
-	for _, b := range bearers {
-		up := 0
-		for _, leg := range b.Legs {
+	rows := table{{
+		"TMGI", "FLOW", "PEER", "STATE", "HEALTH", "RADIO", "LEGS-UP", "QCI", "MEDIA-ADDRESS",
+		"PACKETS-IN", "PACKETS-OUT", "DROPPED",
+	}}
+	for _, bearer := range bearers {
+		var legsUp int
+		for _, leg := range bearer.Legs {
 			if leg.Health.Carries() {
-				up++
+				legsUp++
 			}
 		}
-		rows.add(append([]string{
-			b.TMGI.String(), fmt.Sprint(b.Flow), b.Peer, b.State, string(b.Health), strings.ToUpper(join(b.Networks)),
-			fmt.Sprintf("%d/%d", up, len(b.Legs)), fmt.Sprint(b.QoS.QCI), orBlank(b.Address),
-		}, traffic(b.Counters)...)...)
+		received, sent, dropped := trafficCells(bearer.Counters)
+		rows.add(
+			bearer.TMGI.String(),
+			fmt.Sprint(bearer.Flow),
+			bearer.Peer,
+			bearer.State,
+			string(bearer.Health),
+			strings.ToUpper(joinCommas(bearer.Networks)),
+			fmt.Sprintf("%d/%d", legsUp, len(bearer.Legs)),
+			fmt.Sprint(bearer.QoS.QCI),
+			blankIfZero(bearer.Address),
+			received,
+			sent,
+			dropped,
+		)
 	}
 	return rows
 }
 
 func legRows(bearers []api.Bearer) table {
-	rows := table{{"TMGI", "FLOW", "TARGET", "ON", "STATE", "HEALTH", "EXIT", "PROCESSING", "ENGINE", "OUT", "WHY"}}
-	for _, b := range bearers {
-		for _, leg := range b.Legs {
-			sent := ""
+	rows := table{{
+		"TMGI", "FLOW", "TARGET", "RADIO", "STATE", "HEALTH", "DESTINATION", "PROCESSING", "ENGINE",
+		"PACKETS-OUT", "REASON",
+	}}
+	for _, bearer := range bearers {
+		for _, leg := range bearer.Legs {
+			var sent string
 			if leg.Sent != nil {
 				sent = fmt.Sprint(leg.Sent.Packets)
 			}
-			rows.add(b.TMGI.String(), fmt.Sprint(b.Flow), leg.Target, networkName(leg.Network), marked(leg.State, map[string]bool{"confirmed": leg.Confirmed}), string(leg.Health),
-				cmp.Or(leg.Interface, orBlank(leg.Tunnel)), marked("", map[string]bool{"mapped": leg.Mapped, "fec": leg.FEC, "rohc": leg.ROHC, "sync": leg.SYNC}),
-				leg.Engine, sent, cmp.Or(leg.Why, leg.WhySockets))
+			processing := map[string]bool{"mapped": leg.Mapped, "fec": leg.FEC, "rohc": leg.ROHC, "sync": leg.SYNC}
+			rows.add(
+				bearer.TMGI.String(),
+				fmt.Sprint(bearer.Flow),
+				leg.Target,
+				networkName(leg.Network),
+				withFlags(leg.State, map[string]bool{"confirmed": leg.Confirmed}),
+				string(leg.Health),
+				cmp.Or(leg.Interface, blankIfZero(leg.Tunnel)),
+				withFlags("", processing),
+				leg.Engine,
+				sent,
+				cmp.Or(leg.Why, leg.WhySockets),
+			)
 		}
 	}
 	return rows
 }
 
-func (t *tool) targets() *cobra.Command {
-	cmd, query := list(t, "targets", "List the networks that receive bearers", func(targets []api.Target) table {
-		rows := table{{"TARGET", "TYPE", "ON", "ADDRESS", "HEALTH", "LEGS", "WHY"}}
-		for _, n := range targets {
-			rows.add(n.Name, n.Type, networkName(n.Network), n.Address, string(n.Health), fmt.Sprintf("%d/%d", n.LegsUp, n.Legs), n.Why)
-		}
-		return rows
-	})
-	healthFilter(cmd, query)
+func (t *tool) targetsCommand() *cobra.Command {
+	cmd, query := listCommand(t, "targets", "List the networks that receive bearers", targetRows)
+	addHealthFilter(cmd, query)
 	return cmd
 }
 
-func (t *tool) userPlanes() *cobra.Command {
-	cmd, query := list(t, "user-planes", "List the MSF-Us, with their counters", userPlaneRows)
-	filter(cmd, query, "state", "only those in this `STATE`", "up", "restoring", "down")
+func targetRows(targets []api.Target) table {
+	rows := table{{"TARGET", "TYPE", "RADIO", "ADDRESS", "HEALTH", "LEGS-UP", "REASON"}}
+	for _, target := range targets {
+		rows.add(
+			target.Name,
+			target.Type,
+			networkName(target.Network),
+			target.Address,
+			string(target.Health),
+			fmt.Sprintf("%d/%d", target.LegsUp, target.Legs),
+			target.Why,
+		)
+	}
+	return rows
+}
+
+func (t *tool) userPlanesCommand() *cobra.Command {
+	cmd, query := listCommand(t, "user-planes", "List the user planes (msfu), with their counters", userPlaneRows)
+	addFilterFlag(cmd, query, "state", "only those in this `STATE`", "up", "restoring", "down")
 	return cmd
 }
 
 func userPlaneRows(nodes []api.UserPlane) table {
-	rows := table{{"NODE", "STATE", "ADDRESS", "ENGINE", "BEARERS", "CAPACITY", "IN", "OUT", "DROPPED", "WHY"}}
-	for _, n := range nodes {
-		state := marked(n.State, map[string]bool{"spare": n.Spare, "drained": n.Drained})
-		rows.add(slices.Concat([]string{n.Name, state, orBlank(n.Address), n.Engine, fmt.Sprint(n.Bearers), orBlank(n.Capacity)}, traffic(n.Counters), []string{n.Why})...)
+	rows := table{{
+		"NODE", "STATE", "MEDIA-ADDRESS", "ENGINE", "BEARERS", "MAX-BEARERS", "PACKETS-IN", "PACKETS-OUT",
+		"DROPPED", "REASON",
+	}}
+	for _, node := range nodes {
+		received, sent, dropped := trafficCells(node.Counters)
+		rows.add(
+			node.Name,
+			withFlags(node.State, map[string]bool{"spare": node.Spare, "drained": node.Drained}),
+			blankIfZero(node.Address),
+			node.Engine,
+			fmt.Sprint(node.Bearers),
+			blankIfZero(node.Capacity),
+			received,
+			sent,
+			dropped,
+			node.Why,
+		)
 	}
 	return rows
 }

@@ -17,60 +17,75 @@ import (
 	"github.com/msf-gateway/msf/msfc/mb2"
 )
 
-// server is msfctl as an AS.
-type server struct {
+// mb2Tool holds the flags of the commands in which msfctl acts as an AS.
+type mb2Tool struct {
 	*tool
-	connect, host, realm string
-	to                   diameter.Identity
-	from                 netip.Addr
+	connect     string
+	originHost  string
+	originRealm string
+	destination diameter.Identity
+	localAddr   netip.Addr
 }
 
-func (t *tool) mb2() *cobra.Command {
-	s := &server{tool: t}
-	cmd := group("mb2", "Act as an AS, to commission a site without one")
-	cmd.Long = "These commands speak MB2 as an AS does. Give msfctl a peer of its own in diameter.peers:\n" +
-		"under the name of a real AS, it would take that one's notifications.\n" +
-		"What it allocates stays when it exits, until it is released or expires."
+func (t *tool) mb2Command() *cobra.Command {
+	m := &mb2Tool{tool: t}
+	cmd := parentCommand("mb2", "Act as an AS, to commission a site without one")
+	cmd.Long = "These commands speak MB2 as an application server (AS) does. Give msfctl a peer of its own in\n" +
+		"diameter.peers: under the name of a real AS, it would receive that server's notifications.\n" +
+		"What msfctl allocates stays after it exits, until it is released or expires."
+
 	flags := cmd.PersistentFlags()
-	fromEnvironment(flags, &s.connect, "connect", "tcp://127.0.0.1:3868", "the `ADDRESS` of msfc or an agent, with tcp://, tls:// or sctp://")
-	fromEnvironment(flags, &s.host, "origin-host", "", "the `HOST` to speak as")
-	fromEnvironment(flags, &s.realm, "origin-realm", "", "its `REALM`, by default the host without its first label")
-	flags.Var(parsed(&s.to.Host, config.HostName), "destination-host", "the `HOST` of an msfc behind an agent")
-	flags.Var(parsed(&s.to.Realm, config.HostName), "destination-realm", "its `REALM`, by default the agent's")
-	flags.Var(parsed(&s.from, config.Addr), "from", "the local `ADDRESS` of media, and of a tcp:// connection")
-	cmd.AddCommand(s.allocate(), s.activate(), s.modify(), s.deactivate(), s.release(), s.send())
+	addFlagWithEnv(flags, &m.connect, "connect", "tcp://127.0.0.1:3868",
+		"the `ADDRESS` of msfc or a Diameter agent, with tcp://, tls:// or sctp://")
+	addFlagWithEnv(flags, &m.originHost, "origin-host", "", "msfctl's own Diameter `HOST` name")
+	addFlagWithEnv(flags, &m.originRealm, "origin-realm", "",
+		"msfctl's own `REALM`, by default its host name without the first label")
+	flags.Var(parsedValue(&m.destination.Host, config.HostName), "destination-host",
+		"the `HOST` name of an msfc behind an agent")
+	flags.Var(parsedValue(&m.destination.Realm, config.HostName), "destination-realm",
+		"the `REALM` of an msfc behind an agent, by default the agent's")
+	flags.Var(parsedValue(&m.localAddr, config.Addr), "from",
+		"the local `ADDRESS` for media, and for a tcp:// connection")
+
+	cmd.AddCommand(m.allocateCommand(), m.activateCommand(), m.modifyCommand(), m.deactivateCommand(),
+		m.releaseCommand(), m.sendCommand())
 	return cmd
 }
 
-// options checks the flags. They hold no Restart-Counter, which could cost the peer all its TMGIs.
-func (s *server) options(cmd *cobra.Command) (o mb2.ClientOptions, at diameter.Endpoint, err error) {
-	if s.host == "" {
-		return o, at, errors.New("--origin-host is missing; give the name that msfctl has in diameter.peers")
+// clientOptions validates the flags. The options have no Restart-Counter, because a changed counter
+// would make msfc release all the TMGIs of the peer.
+func (m *mb2Tool) clientOptions(cmd *cobra.Command) (options mb2.ClientOptions, endpoint diameter.Endpoint, err error) {
+	if m.originHost == "" {
+		return options, endpoint, errors.New(
+			"--origin-host is missing; give the name that msfctl has in diameter.peers")
 	}
-	o = mb2.ClientOptions{
-		DestinationHost: s.to.Host, DestinationRealm: s.to.Realm, Features: mb2.FeatureCellList | mb2.FeatureFEC | mb2.FeatureROHC,
-		Notify: func(n mb2.Notification) { report(cmd, n) },
+	options = mb2.ClientOptions{
+		DestinationHost:  m.destination.Host,
+		DestinationRealm: m.destination.Realm,
+		Features:         mb2.FeatureCellList | mb2.FeatureFEC | mb2.FeatureROHC,
+		Notify:           func(n mb2.Notification) { printNotification(cmd, n) },
 	}
-	if o.Host, err = config.HostName(s.host); err != nil {
-		return o, at, fmt.Errorf("--origin-host: %w", err)
+	if options.Host, err = config.HostName(m.originHost); err != nil {
+		return options, endpoint, fmt.Errorf("--origin-host: %w", err)
 	}
-	if o.Realm, err = realmOf(o.Host, s.realm); err != nil {
-		return o, at, fmt.Errorf("--origin-realm: %w", err)
+	if options.Realm, err = realmOf(options.Host, m.originRealm); err != nil {
+		return options, endpoint, fmt.Errorf("--origin-realm: %w", err)
 	}
-	if at, err = diameter.ParseEndpoint(s.connect); err != nil {
-		return o, at, fmt.Errorf("--connect: %w", err)
+
+	if endpoint, err = diameter.ParseEndpoint(m.connect); err != nil {
+		return options, endpoint, fmt.Errorf("--connect: %w", err)
 	}
-	if s.from.IsValid() && at.Transport != diameter.TCP {
-		return o, at, errors.New("--from goes only with tcp://")
+	if m.localAddr.IsValid() && endpoint.Transport != diameter.TCP {
+		return options, endpoint, errors.New("--from works only with tcp://")
 	}
-	if at.Transport == diameter.TLS {
-		o.TLS, err = s.readTLS()
+	if endpoint.Transport == diameter.TLS {
+		options.TLS, err = m.readTLS()
 	}
-	return o, at, err
+	return options, endpoint, err
 }
 
-// report shows a notification, since it is acknowledged and will not come again.
-func report(cmd *cobra.Command, n mb2.Notification) {
+// printNotification shows a notification. The client acknowledges it, so it will not be sent again.
+func printNotification(cmd *cobra.Command, n mb2.Notification) {
 	for _, e := range n.Events {
 		cmd.PrintErrf("notification: flow %d of %s: %s\n", e.Flow, e.TMGI, e.Event)
 	}
@@ -79,38 +94,48 @@ func report(cmd *cobra.Command, n mb2.Notification) {
 	}
 }
 
-// withMB2 adapts work that needs a connection.
-func (s *server) withMB2(work func(context.Context, *cobra.Command, *mb2.Client) error) func(*cobra.Command, []string) error {
+// mb2Action is the work of a command that needs a Diameter connection.
+type mb2Action func(context.Context, *cobra.Command, *mb2.Client) error
+
+// withMB2 returns a RunE that connects, calls run, and disconnects.
+func (m *mb2Tool) withMB2(run mb2Action) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
-		o, at, err := s.options(cmd)
+		options, endpoint, err := m.clientOptions(cmd)
 		if err != nil {
 			return err
 		}
-		return daemon.Action(func(cmd *cobra.Command) error {
-			ctx, cancel := context.WithTimeout(cmd.Context(), s.timeout)
+		action := daemon.Action(func(cmd *cobra.Command) error {
+			ctx, cancel := context.WithTimeout(cmd.Context(), m.timeout)
 			defer cancel()
-			c, err := s.dial(ctx, at, o)
-			if err == nil {
-				err = errors.Join(work(ctx, cmd, c), c.Close())
+			c, err := m.dial(ctx, endpoint, options)
+			if err != nil {
+				return m.explain(endpoint, err)
 			}
-			return s.explain(at, err)
-		})(cmd, args)
+			runErr := run(ctx, cmd, c)
+			closeErr := c.Close()
+			return m.explain(endpoint, errors.Join(runErr, closeErr))
+		})
+		return action(cmd, args)
 	}
 }
 
-func (s *server) dial(ctx context.Context, at diameter.Endpoint, o mb2.ClientOptions) (*mb2.Client, error) {
-	if !s.from.IsValid() {
-		return mb2.Dial(ctx, at.String(), o)
+func (m *mb2Tool) dial(
+	ctx context.Context, endpoint diameter.Endpoint, options mb2.ClientOptions,
+) (*mb2.Client, error) {
+	if !m.localAddr.IsValid() {
+		return mb2.Dial(ctx, endpoint.String(), options)
 	}
-	dialer := net.Dialer{LocalAddr: net.TCPAddrFromAddrPort(netip.AddrPortFrom(s.from, 0))}
-	conn, err := dialer.DialContext(ctx, "tcp", net.JoinHostPort(at.Host, strconv.Itoa(int(at.Port))))
+	dialer := net.Dialer{LocalAddr: net.TCPAddrFromAddrPort(netip.AddrPortFrom(m.localAddr, 0))}
+	address := net.JoinHostPort(endpoint.Host, strconv.Itoa(int(endpoint.Port)))
+	conn, err := dialer.DialContext(ctx, "tcp", address)
 	if err != nil {
 		return nil, err
 	}
-	return mb2.NewClient(ctx, conn, o)
+	return mb2.NewClient(ctx, conn, options)
 }
 
-func (s *server) explain(at diameter.Endpoint, err error) error {
+// explain adds the endpoint, and advice for the common causes, to an error. It returns nil for nil.
+func (m *mb2Tool) explain(endpoint diameter.Endpoint, err error) error {
 	if err == nil {
 		return nil
 	}
@@ -118,18 +143,20 @@ func (s *server) explain(at diameter.Endpoint, err error) error {
 	refusal, refused := errors.AsType[*mb2.DiameterError](err)
 	switch {
 	case refused && len(refusal.Redirects) > 0:
-		// It is not followed, so that the operator knows which msfc has been tested.
-		text = fmt.Sprintf("Diameter result %d: %s; try --connect %s", refusal.Code, refusal.Message, addressOf(refusal.Redirects[0]))
+		// The redirect is not followed, so that the operator knows which msfc has been tested.
+		text = fmt.Sprintf("Diameter result %d: %s; try --connect %s", refusal.Code, refusal.Message,
+			connectAddress(refusal.Redirects[0]))
 	case refused && refusal.Code == diameter.UnknownPeer:
-		text += fmt.Sprintf("; is %s in diameter.peers, with this address in its from, and does its tls fit? The log of msfc says which", s.host)
+		text += fmt.Sprintf("; is %s in diameter.peers, and do that peer's from and tls allow this connection? "+
+			"The log of msfc gives the reason", m.originHost)
 	case errors.Is(err, context.DeadlineExceeded):
 		text += "; see --timeout"
 	}
-	return fmt.Errorf("%s: %s", at, plain(text))
+	return fmt.Errorf("%s: %s", endpoint, escapeControls(text))
 }
 
-// addressOf words a DiameterURI (RFC 6733 section 4.3.1) as --connect takes it.
-func addressOf(uri string) string {
+// connectAddress converts a DiameterURI (RFC 6733 section 4.3.1) to the form that --connect takes.
+func connectAddress(uri string) string {
 	scheme, rest, _ := strings.Cut(uri, "://")
 	host, parameters, _ := strings.Cut(rest, ";")
 	switch {
@@ -141,12 +168,14 @@ func addressOf(uri string) string {
 	return "tcp://" + host
 }
 
+// realmOf returns the realm that was given, or else the domain of the host.
 func realmOf(host, given string) (string, error) {
+	if given != "" {
+		return config.HostName(given)
+	}
 	_, domain, found := strings.Cut(host, ".")
-	if given == "" && found {
-		return domain, nil
-	} else if given == "" {
+	if !found {
 		return "", fmt.Errorf("is needed, since %s has no domain", host)
 	}
-	return config.HostName(given)
+	return domain, nil
 }

@@ -20,113 +20,165 @@ import (
 )
 
 const (
-	rtpHeader = 12
-	// maxSize leaves room for the inner and outer headers of IPv6 in one datagram.
-	maxSize = 65000
+	rtpHeaderSize = 12
+	// maxRTPSize leaves room for the inner and outer headers of IPv6 in one datagram.
+	maxRTPSize = 65000
 )
 
-// talk is a stream of RTP packets, each inside an IP packet as MB2-U carries it.
-type talk struct {
-	to, group   netip.AddrPort
-	source      netip.Addr
-	count, size int
-	interval    time.Duration
+// rtpStream is a stream of RTP packets, each inside an IP packet as MB2-U carries it.
+type rtpStream struct {
+	// to is the bearer's MB2-U address.
+	to netip.AddrPort
+	// source and group are the addresses of the inner packet.
+	source   netip.Addr
+	group    netip.AddrPort
+	count    int
+	size     int
+	interval time.Duration
 }
 
-// talked is what a talk came to. Bytes counts the MB2-U payloads, as the gateway does.
-type talked struct {
+// sendResult counts what was sent. Bytes counts the MB2-U payloads, as the gateway does.
+type sendResult struct {
 	Address netip.AddrPort `json:"address"`
 	Packets int            `json:"packets"`
 	Bytes   int            `json:"bytes"`
 }
 
-func (s *server) send() *cobra.Command {
-	// The size and pace of AMR-WB at 23.85 kbit/s.
-	k := talk{group: netip.MustParseAddrPort("239.1.1.1:5004"), count: 50, size: 73, interval: 20 * time.Millisecond}
+func (m *mb2Tool) sendCommand() *cobra.Command {
+	// The defaults are the packet size and interval of AMR-WB at 23.85 kbit/s.
+	stream := rtpStream{
+		group:    netip.MustParseAddrPort("239.1.1.1:5004"),
+		count:    50,
+		size:     73,
+		interval: 20 * time.Millisecond,
+	}
 	cmd := &cobra.Command{
-		Use: "send ADDRESS", Short: "Send test media to the address that an activation gave", ValidArgsFunction: cobra.NoFileCompletions,
-		Long: "Send sends RTP packets of zeros, each in an IP packet, as MB2-U has it. UDP gives no\n" +
-			"receipt: see msfctl diagnose, or count at the receiver.",
-		Args: arguments(1, parsed(&k.to, config.AddrPort)),
+		Use:               "send ADDRESS",
+		Short:             "Send test media to the address that an activation gave",
+		ValidArgsFunction: cobra.NoFileCompletions,
+		Long: "Send sends RTP packets of zeros, each in an IP packet, as MB2-U carries them. UDP does not\n" +
+			"confirm delivery, so use msfctl diagnose, or count at the receiver.",
+		Args: positionalArgs(1, parsedValue(&stream.to, config.AddrPort)),
 	}
 	flags := cmd.Flags()
-	flags.Var(parsed(&k.count, config.Number(1, 1_000_000)), "count", "send `N` packets")
-	flags.Var(parsed(&k.interval, config.Duration(100*time.Microsecond, time.Minute)), "interval", "the `TIME` between them")
-	flags.Var(parsed(&k.size, config.Number(rtpHeader, maxSize)), "size", "the `BYTES` of each RTP packet")
-	flags.Var(parsed(&k.group, parseGroup), "group", "the inner destination, an `ADDRESS:PORT`")
-	flags.Var(parsed(&k.source, config.Addr), "source", "the inner source `ADDRESS`, by default the sender's")
+	flags.Var(parsedValue(&stream.count, config.Number(1, 1_000_000)), "count", "send `N` packets")
+	flags.Var(parsedValue(&stream.interval, config.Duration(100*time.Microsecond, time.Minute)), "interval",
+		"the `DURATION` between packets")
+	flags.Var(parsedValue(&stream.size, config.Number(rtpHeaderSize, maxRTPSize)), "size",
+		"the `BYTES` of each RTP packet")
+	flags.Var(parsedValue(&stream.group, parseGroup), "group", "the inner destination, an `ADDRESS:PORT`")
+	flags.Var(parsedValue(&stream.source, config.Addr), "source", "the inner source `ADDRESS`, by default the sender's")
+
 	cmd.RunE = daemon.Action(func(cmd *cobra.Command) error {
-		done, err := k.run(cmd.Context(), s.from)
+		sent, err := stream.run(cmd.Context(), m.localAddr)
 		if errors.Is(err, syscall.ECONNREFUSED) {
-			err = fmt.Errorf("no bearer is at %s", k.to)
+			err = fmt.Errorf("no bearer is at %s", stream.to)
 		}
 		if err != nil {
-			return fmt.Errorf("stopped after %d packets: %w", done.Packets, err)
+			return fmt.Errorf("stopped after %d packets: %w", sent.Packets, err)
 		}
-		return show(s.tool, cmd, done, table{{fmt.Sprintf("Sent %d packets, %d bytes, to %s.", done.Packets, done.Bytes, k.to)}})
+		text := sentence("Sent %d packets, %d bytes, to %s.", sent.Packets, sent.Bytes, stream.to)
+		return printResult(m.tool, cmd, sent, text)
 	})
 	return cmd
 }
 
-func (k talk) run(ctx context.Context, from netip.Addr) (talked, error) {
-	done := talked{Address: k.to}
-	conn, err := net.DialUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(from, 0)), net.UDPAddrFromAddrPort(k.to))
+func (s rtpStream) run(ctx context.Context, localAddr netip.Addr) (sendResult, error) {
+	sent := sendResult{Address: s.to}
+	from := net.UDPAddrFromAddrPort(netip.AddrPortFrom(localAddr, 0))
+	conn, err := net.DialUDP("udp", from, net.UDPAddrFromAddrPort(s.to))
 	if err != nil {
-		return done, err
+		return sent, err
 	}
 	defer conn.Close()
+
 	local, ok := conn.LocalAddr().(*net.UDPAddr)
-	if ok && !k.source.IsValid() {
-		k.source = local.AddrPort().Addr().Unmap()
+	if ok && !s.source.IsValid() {
+		s.source = local.AddrPort().Addr().Unmap()
 	}
-	if k.source.Is4() != k.group.Addr().Is4() {
-		return done, fmt.Errorf("the inner source %s and the group %s differ in IP version; give --source or --group", k.source, k.group.Addr())
+	if s.source.Is4() != s.group.Addr().Is4() {
+		return sent, fmt.Errorf("the inner source %s and the group %s differ in IP version; give --source or --group",
+			s.source, s.group.Addr())
 	}
-	// A ticker drops the ticks that a stall misses, where catching up would be a burst over the bearer's rate.
-	pace := time.NewTicker(k.interval)
+
+	// A ticker skips the ticks that a stall has missed. Catching up would send a burst above the bearer's rate.
+	ticker := time.NewTicker(s.interval)
+	defer ticker.Stop()
 	ssrc := rand.Uint32()
-	defer pace.Stop()
 	for {
-		packet, err := k.packet(done.Packets, ssrc)
-		if err == nil {
-			_, err = conn.Write(packet)
-		}
+		packet, err := s.packet(sent.Packets, ssrc)
 		if err != nil {
-			return done, err
+			return sent, err
 		}
-		done.Packets = done.Packets + 1
-		done.Bytes = done.Bytes + len(packet)
-		if done.Packets == k.count {
-			return done, nil
+		if _, err := conn.Write(packet); err != nil {
+			return sent, err
+		}
+		sent.Packets++
+		sent.Bytes += len(packet)
+		if sent.Packets == s.count {
+			return sent, nil
 		}
 		select {
-		case <-pace.C:
+		case <-ticker.C:
 		case <-ctx.Done():
-			return done, context.Cause(ctx)
+			return sent, context.Cause(ctx)
 		}
 	}
 }
 
-func (k talk) packet(n int, ssrc uint32) ([]byte, error) {
-	const payloadType, clockRate, ttl = 97, 16000, 64
-	stamp := uint32(int64(n) * int64(k.interval*clockRate/time.Second))
-	voice, err := rtp.Packet{
-		Header:  rtp.Header{Version: 2, Marker: n == 0, PayloadType: payloadType, SequenceNumber: uint16(n), Timestamp: stamp, SSRC: ssrc},
-		Payload: make([]byte, k.size-rtpHeader),
-	}.Marshal()
-	var ip interface {
-		gopacket.NetworkLayer
-		gopacket.SerializableLayer
-	} = &layers.IPv6{Version: 6, HopLimit: ttl, NextHeader: layers.IPProtocolUDP, SrcIP: k.source.AsSlice(), DstIP: k.group.Addr().AsSlice()}
-	if k.source.Is4() {
-		ip = &layers.IPv4{Version: 4, Id: uint16(n), TTL: ttl, Protocol: layers.IPProtocolUDP, SrcIP: k.source.AsSlice(), DstIP: k.group.Addr().AsSlice()}
+// packet returns the inner IP packet with a sequence number.
+func (s rtpStream) packet(sequence int, ssrc uint32) ([]byte, error) {
+	const (
+		payloadType = 97
+		clockRate   = 16000
+	)
+	ticksPerPacket := int64(s.interval * clockRate / time.Second)
+	header := rtp.Header{
+		Version:        2,
+		Marker:         sequence == 0,
+		PayloadType:    payloadType,
+		SequenceNumber: uint16(sequence),
+		Timestamp:      uint32(int64(sequence) * ticksPerPacket),
+		SSRC:           ssrc,
 	}
-	udp := &layers.UDP{SrcPort: layers.UDPPort(k.group.Port()), DstPort: layers.UDPPort(k.group.Port())}
+	payload, err := rtp.Packet{Header: header, Payload: make([]byte, s.size-rtpHeaderSize)}.Marshal()
+	if err != nil {
+		return nil, err
+	}
+
+	ip := s.ipHeader(sequence)
+	port := layers.UDPPort(s.group.Port())
+	udp := &layers.UDP{SrcPort: port, DstPort: port}
+	if err := udp.SetNetworkLayerForChecksum(ip); err != nil {
+		return nil, err
+	}
 	buffer := gopacket.NewSerializeBuffer()
-	if err = errors.Join(err, udp.SetNetworkLayerForChecksum(ip)); err == nil {
-		err = gopacket.SerializeLayers(buffer, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, ip, udp, gopacket.Payload(voice))
-	}
+	options := gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}
+	err = gopacket.SerializeLayers(buffer, options, ip, udp, gopacket.Payload(payload))
 	return buffer.Bytes(), err
+}
+
+// ipLayer is an IPv4 or IPv6 header.
+type ipLayer interface {
+	gopacket.NetworkLayer
+	gopacket.SerializableLayer
+}
+
+func (s rtpStream) ipHeader(sequence int) ipLayer {
+	const ttl = 64
+	source := s.source.AsSlice()
+	group := s.group.Addr().AsSlice()
+	if s.source.Is4() {
+		return &layers.IPv4{
+			Version:  4,
+			Id:       uint16(sequence),
+			TTL:      ttl,
+			Protocol: layers.IPProtocolUDP,
+			SrcIP:    source,
+			DstIP:    group,
+		}
+	}
+	return &layers.IPv6{Version: 6, HopLimit: ttl, NextHeader: layers.IPProtocolUDP, SrcIP: source, DstIP: group}
 }
 
 func parseGroup(text string) (netip.AddrPort, error) {

@@ -13,8 +13,8 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// outcome is what an MB2 answer says of one TMGI or bearer.
-type outcome struct {
+// mb2Result is what an MB2 answer says of one TMGI or bearer.
+type mb2Result struct {
 	TMGI    tmgimap.TMGI `json:"tmgi"`
 	Flow    *uint16      `json:"flow,omitempty"`
 	Address string       `json:"address,omitempty"`
@@ -26,15 +26,20 @@ type outcome struct {
 	ROHC []string `json:"rohc,omitempty"`
 }
 
-func (o outcome) lifetime() string { return orBlank(time.Duration(o.Lifetime) * time.Second) }
+func (r mb2Result) lifetimeText() string { return blankIfZero(time.Duration(r.Lifetime) * time.Second) }
 
-func (s *server) allocate() *cobra.Command {
+func (m *mb2Tool) allocateCommand() *cobra.Command {
 	var refresh []tmgimap.TMGI
 	var count uint32
-	cmd := &cobra.Command{Use: "allocate [COUNT]", Short: "Allocate TMGIs, one by default, or refresh them", ValidArgsFunction: cobra.NoFileCompletions}
-	cmd.Args = arguments(0, parsed(&count, config.Number[uint32](1, mb2.MaxTMGIs)))
-	cmd.Flags().Var(listed(&refresh, mb2.MaxTMGIs, tmgimap.Parse), "refresh", "extend these `TMGIS`")
-	cmd.RunE = s.withMB2(func(ctx context.Context, cmd *cobra.Command, c *mb2.Client) error {
+	cmd := &cobra.Command{
+		Use:               "allocate [COUNT]",
+		Short:             "Allocate TMGIs, one by default, or refresh them",
+		ValidArgsFunction: cobra.NoFileCompletions,
+	}
+	cmd.Args = positionalArgs(0, parsedValue(&count, config.Number[uint32](1, mb2.MaxTMGIs)))
+	cmd.Flags().Var(listValue(&refresh, mb2.MaxTMGIs, tmgimap.Parse), "refresh", "extend the lifetime of these `TMGIS`")
+
+	cmd.RunE = m.withMB2(func(ctx context.Context, cmd *cobra.Command, c *mb2.Client) error {
 		if count == 0 && len(refresh) == 0 {
 			count = 1
 		}
@@ -42,52 +47,74 @@ func (s *server) allocate() *cobra.Command {
 		if len(granted.TMGIs) == 0 {
 			return err
 		}
-		outcomes := []outcome{}
+
+		// The TMGIs of a partial grant are allocated, so they are printed although the command fails.
+		var results []mb2Result
 		rows := table{{"TMGI", "HEX", "LIFETIME"}}
 		for _, tmgi := range granted.TMGIs {
-			o := outcome{TMGI: tmgi, Lifetime: int(granted.Lifetime.Seconds()), Result: mb2.AllocationSuccess.String()}
-			outcomes = append(outcomes, o)
-			rows.add(tmgi.String(), tmgi.Hex(), o.lifetime())
+			result := mb2Result{
+				TMGI:     tmgi,
+				Lifetime: int(granted.Lifetime.Seconds()),
+				Result:   mb2.AllocationSuccess.String(),
+			}
+			results = append(results, result)
+			rows.add(tmgi.String(), tmgi.Hex(), result.lifetimeText())
 		}
 		if err != nil {
-			err = fmt.Errorf("only %d of %d were granted, and the rest refused: %s", len(outcomes), int(count)+len(refresh), granted.Result&^mb2.AllocationSuccess)
+			requested := int(count) + len(refresh)
+			reason := granted.Result &^ mb2.AllocationSuccess
+			err = fmt.Errorf("only %d of %d were granted, and the rest refused: %s", len(results), requested, reason)
 		}
-		return errors.Join(err, show(s.tool, cmd, outcomes, rows))
+		printErr := printResult(m.tool, cmd, results, rows)
+		return errors.Join(err, printErr)
 	})
 	return cmd
 }
 
-func (s *server) release() *cobra.Command {
+func (m *mb2Tool) releaseCommand() *cobra.Command {
 	var tmgis []tmgimap.TMGI
-	cmd := &cobra.Command{Use: "release TMGI...", Short: "Release TMGIs, and end their bearers", ValidArgsFunction: cobra.NoFileCompletions}
-	every := cmd.Flags().Bool("all", false, "release all that this peer holds")
+	cmd := &cobra.Command{
+		Use:               "release TMGI...",
+		Short:             "Release TMGIs, and end their bearers",
+		ValidArgsFunction: cobra.NoFileCompletions,
+	}
+	releaseAll := cmd.Flags().Bool("all", false, "release every TMGI that this peer holds")
 	cmd.Args = func(_ *cobra.Command, args []string) error {
 		// An empty list means "all" on the wire, so it must never come about by accident.
-		if *every == (len(args) > 0) {
+		hasTMGIs := len(args) > 0
+		if *releaseAll == hasTMGIs {
 			return errors.New("give either TMGIs or --all")
 		}
 		for _, text := range args {
-			if err := listed(&tmgis, mb2.MaxTMGIs, tmgimap.Parse).Set(text); err != nil {
+			if err := listValue(&tmgis, mb2.MaxTMGIs, tmgimap.Parse).Set(text); err != nil {
 				return err
 			}
 		}
 		return nil
 	}
-	cmd.RunE = s.withMB2(func(ctx context.Context, cmd *cobra.Command, c *mb2.Client) error {
-		a, err := c.Do(ctx, mb2.Request{Deallocation: &mb2.Deallocation{TMGIs: tmgis}})
+
+	cmd.RunE = m.withMB2(func(ctx context.Context, cmd *cobra.Command, c *mb2.Client) error {
+		answer, err := c.Do(ctx, mb2.Request{Deallocation: &mb2.Deallocation{TMGIs: tmgis}})
 		if err != nil {
 			return err
 		}
-		outcomes := []outcome{}
-		rows := table{{"TMGI", "RESULT"}}
-		for _, r := range a.Deallocations {
-			outcomes = append(outcomes, outcome{TMGI: r.TMGI, Result: r.Result.String()})
-			rows.add(r.TMGI.String(), r.Result.String())
-			if r.Result != mb2.DeallocationSuccess {
-				err = &mb2.RefusedError[mb2.DeallocationResult]{Result: r.Result}
-			}
-		}
-		return errors.Join(err, show(s.tool, cmd, outcomes, rows))
+		return m.printDeallocations(cmd, answer)
 	})
 	return cmd
+}
+
+// printDeallocations prints the result for each TMGI, and returns an error if any was refused.
+func (m *mb2Tool) printDeallocations(cmd *cobra.Command, answer *mb2.Answer) error {
+	var refused error
+	results := []mb2Result{}
+	rows := table{{"TMGI", "RESULT"}}
+	for _, item := range answer.Deallocations {
+		results = append(results, mb2Result{TMGI: item.TMGI, Result: item.Result.String()})
+		rows.add(item.TMGI.String(), item.Result.String())
+		if item.Result != mb2.DeallocationSuccess {
+			refused = &mb2.RefusedError[mb2.DeallocationResult]{Result: item.Result}
+		}
+	}
+	printErr := printResult(m.tool, cmd, results, rows)
+	return errors.Join(refused, printErr)
 }

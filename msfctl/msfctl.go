@@ -1,15 +1,19 @@
-// Package msfctl is the operator's command: a client of msfc's API, and of MB2.
+// Package msfctl is the operator's command. It is a client of msfc's HTTP API, and can also speak MB2 as an
+// application server (AS) does.
+//
+// Start with msfctl.go, which builds the tree of commands. The commands that read are in status.go,
+// lists.go, diagnose.go and events.go, those that change something in changes.go and backup.go, and those
+// that speak MB2 in mb2*.go. client.go calls the API, cluster.go finds the leader among several servers,
+// and output.go prints tables and JSON.
 package msfctl
 
 import (
-	"cmp"
+	"errors"
 	"fmt"
-	"os"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/daemon"
@@ -17,79 +21,104 @@ import (
 
 // tool holds the flags that all commands share.
 type tool struct {
-	server, output           string
-	tokenFile, ca, cert, key string
-	timeout                  time.Duration
+	server    string
+	output    string
+	tokenFile string
+	caFile    string
+	certFile  string
+	keyFile   string
+	timeout   time.Duration
 }
 
 // Command returns the command line of msfctl.
 func Command() *cobra.Command {
 	t := &tool{output: "table", timeout: 30 * time.Second}
-	root := group("msfctl", "Show and change a running MSF, or stand in for an AS")
-	flags := root.PersistentFlags()
-	fromEnvironment(flags, &t.server, "server", "http://127.0.0.1:9868", "the `URL` of msfc's admin.listen; of several, with commas between, the leader is used")
-	fromEnvironment(flags, &t.tokenFile, "token-file", "", "a `FILE` that holds your token")
-	fromEnvironment(flags, &t.ca, "ca", "", "a PEM `FILE` of the authorities to trust, in place of the system's")
-	fromEnvironment(flags, &t.cert, "cert", "", "a PEM `FILE` with your client certificate")
-	fromEnvironment(flags, &t.key, "key", "", "a PEM `FILE` with its key")
-	flags.VarP(parsed(&t.output, config.OneOf("table", "json")), "output", "o", "the `FORMAT`: table or json")
-	flags.Var(parsed(&t.timeout, config.Duration(time.Millisecond, time.Hour)), "timeout", "how long to wait for an answer, as a `TIME`")
-	suggest(root, "output", "table", "json")
+	root := parentCommand("msfctl", "Inspect and change a running MSF, or act as an application server (AS)")
+	t.addGlobalFlags(root)
 
-	for _, g := range []struct {
-		title    string
-		commands []*cobra.Command
-	}{
-		{"Look", []*cobra.Command{t.status(), t.peers(), t.tmgis(), t.bearers(), t.targets(), t.userPlanes(), t.events(), t.diagnose()}},
-		{"Change", []*cobra.Command{t.end(), t.release(), t.drain(true), t.drain(false), t.reload(), t.backup()}},
-		{"Without the API", []*cobra.Command{t.mapping(), t.mb2()}},
-	} {
-		root.AddGroup(&cobra.Group{ID: g.title, Title: g.title + ":"})
-		for _, cmd := range g.commands {
-			cmd.GroupID = g.title
-			root.AddCommand(cmd)
-		}
-	}
+	addGroup(root, "Inspect",
+		t.statusCommand(), t.peersCommand(), t.tmgisCommand(), t.bearersCommand(), t.targetsCommand(),
+		t.userPlanesCommand(), t.eventsCommand(), t.diagnoseCommand())
+	addGroup(root, "Change",
+		t.endCommand(), t.releaseCommand(), t.drainCommand(), t.undrainCommand(), t.reloadCommand(),
+		t.backupCommand())
+	addGroup(root, "Without the API", t.mapCommand(), t.mb2Command())
 	return root
 }
 
-// group returns a command that only holds others. Left to itself, cobra would answer a
-// misspelt one with help and success.
-func group(name, short string) *cobra.Command {
-	return &cobra.Command{Use: name + " COMMAND", Short: short, Args: cobra.ArbitraryArgs, SuggestionsMinimumDistance: 2, RunE: func(cmd *cobra.Command, args []string) error {
-		if len(args) == 0 {
-			cmd.SetOut(cmd.ErrOrStderr())
-			return cmp.Or(cmd.Help(), errNoCommand)
-		}
-		near := cmd.SuggestionsFor(args[0])
-		if len(near) > 0 {
-			return fmt.Errorf("unknown command %q; did you mean %s?", args[0], strings.Join(near, " or "))
-		}
-		return fmt.Errorf("unknown command %q", args[0])
-	}}
+func (t *tool) addGlobalFlags(root *cobra.Command) {
+	flags := root.PersistentFlags()
+	addFlagWithEnv(flags, &t.server, "server", "http://127.0.0.1:9868",
+		"the `URL` of msfc's admin.listen; given several, separated by commas, msfctl uses the leader")
+	addFlagWithEnv(flags, &t.tokenFile, "token-file", "", "a `FILE` that holds your token")
+	addFlagWithEnv(flags, &t.caFile, "ca", "",
+		"a PEM `FILE` of the certificate authorities to trust, instead of the system's")
+	addFlagWithEnv(flags, &t.certFile, "cert", "", "a PEM `FILE` with your client certificate")
+	addFlagWithEnv(flags, &t.keyFile, "key", "", "a PEM `FILE` with the key of your client certificate")
+
+	output := parsedValue(&t.output, config.OneOf("table", "json"))
+	flags.VarP(output, "output", "o", "the output `FORMAT`: table or json")
+	completeFlagFrom(root, "output", "table", "json")
+
+	timeout := parsedValue(&t.timeout, config.Duration(time.Millisecond, time.Hour))
+	flags.Var(timeout, "timeout", "how long to wait for an answer, as a `DURATION`")
 }
 
-// fromEnvironment adds a flag whose default a variable can set.
-func fromEnvironment(flags *pflag.FlagSet, into *string, name, fallback, usage string) {
-	variable := "MSFCTL_" + strings.ToUpper(strings.ReplaceAll(name, "-", "_"))
-	flags.StringVar(into, name, fallback, usage+", or $"+variable)
-	*into = cmp.Or(os.Getenv(variable), fallback)
+// addGroup adds commands that the help lists under one title.
+func addGroup(root *cobra.Command, title string, commands ...*cobra.Command) {
+	root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
+	for _, cmd := range commands {
+		cmd.GroupID = title
+		root.AddCommand(cmd)
+	}
 }
 
-// withAPI adapts work that needs the API. Flags that give no client are bad usage.
-func (t *tool) withAPI(work func(*cobra.Command, *client) error) func(*cobra.Command, []string) error {
+// parentCommand returns a command that only holds subcommands.
+func parentCommand(name, short string) *cobra.Command {
+	return &cobra.Command{
+		Use:                        name + " COMMAND",
+		Short:                      short,
+		Args:                       cobra.ArbitraryArgs,
+		SuggestionsMinimumDistance: 2,
+		RunE:                       rejectUnknownCommand,
+	}
+}
+
+// rejectUnknownCommand runs when no subcommand matches. Without it, cobra would answer a misspelt
+// command with its help and the exit status 0.
+func rejectUnknownCommand(cmd *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		cmd.SetOut(cmd.ErrOrStderr())
+		if err := cmd.Help(); err != nil {
+			return err
+		}
+		return errors.New("give a command")
+	}
+
+	similar := cmd.SuggestionsFor(args[0])
+	if len(similar) > 0 {
+		return fmt.Errorf("unknown command %q; did you mean %s?", args[0], strings.Join(similar, " or "))
+	}
+	return fmt.Errorf("unknown command %q", args[0])
+}
+
+// withAPI returns a RunE that calls run with a client for the leader. An error in the flags that describe
+// the client counts as bad usage, so it is returned outside [daemon.Action].
+func (t *tool) withAPI(run func(*cobra.Command, *client) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
-		all, err := t.newCluster()
+		servers, err := t.newCluster()
 		if err != nil {
 			return err
 		}
-		defer all.close()
-		return daemon.Action(func(cmd *cobra.Command) error {
-			c, err := all.leader(cmd.Context())
+		defer servers.close()
+
+		action := daemon.Action(func(cmd *cobra.Command) error {
+			leader, err := servers.leader(cmd.Context())
 			if err != nil {
 				return err
 			}
-			return work(cmd, c)
-		})(cmd, args)
+			return run(cmd, leader)
+		})
+		return action(cmd, args)
 	}
 }

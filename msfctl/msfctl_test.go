@@ -28,19 +28,19 @@ import (
 // run checks a command's exit status, and returns its standard output and then its errors.
 func run(t *testing.T, status int, args ...string) string {
 	t.Helper()
-	var out, complaints bytes.Buffer
+	var out, stderr bytes.Buffer
 	root := Command()
 	root.SetOut(&out)
-	root.SetErr(&complaints)
+	root.SetErr(&stderr)
 	root.SetArgs(append([]string{}, args...))
 	got := daemon.Main(root)
 	if got != status {
-		t.Fatalf("%q: exit status %d, want %d:\n%s%s", args, got, status, &out, &complaints)
+		t.Fatalf("%q: exit status %d, want %d:\n%s%s", args, got, status, &out, &stderr)
 	}
-	return out.String() + complaints.String()
+	return out.String() + stderr.String()
 }
 
-// serve makes a handler the server of the commands that follow, and their only neighbour.
+// serve starts a test server, and points the commands that follow at it alone, for the API and for MB2.
 func serve(t *testing.T, handler http.HandlerFunc) *httptest.Server {
 	s := httptest.NewServer(handler)
 	t.Cleanup(s.Close)
@@ -50,16 +50,21 @@ func serve(t *testing.T, handler http.HandlerFunc) *httptest.Server {
 }
 
 func TestMapGoesBothWays(t *testing.T) {
-	const want = "TMGI  000100-001-01\nHex   00010000F110\nIPv4  (10.0.241.16, 232.0.1.0)\nIPv6  (fd6d:6273::f110, ff3e::8000:100)\n"
+	const want = "TMGI  000100-001-01\n" +
+		"Hex   00010000F110\n" +
+		"IPv4  (10.0.241.16, 232.0.1.0)\n" +
+		"IPv6  (fd6d:6273::f110, ff3e::8000:100)\n"
 	for _, args := range [][]string{
-		{"00010000F110"}, {"00010000f110"}, {" 000100-001-01\r\n"}, {"10.0.241.16", "232.0.1.0"}, {"(10.0.241.16,", "232.0.1.0)"}, {"10.0.241.16,232.0.1.0"},
+		{"00010000F110"}, {"00010000f110"}, {" 000100-001-01\r\n"}, {"10.0.241.16", "232.0.1.0"},
+		{"(10.0.241.16,", "232.0.1.0)"}, {"10.0.241.16,232.0.1.0"},
 		{"fd6d:6273::f110", "ff3e::8000:100"},
 	} {
 		check.Equal(t, fmt.Sprint(args), run(t, 0, append([]string{"map"}, args...)...), want)
 	}
 	check.Contains(t, run(t, 0, "map", "--source", "001-01=192.0.2.7", "192.0.2.7", "232.171.205.239"), "ABCDEF-001-01")
-	var m mapped
-	check.OK(t, json.Unmarshal([]byte(run(t, 0, "--output", "json", "map", "--ipv4-prefix", "11.0.0.0/8", "000100-310-410")), &m))
+	var m tmgiForms
+	out := run(t, 0, "--output", "json", "map", "--ipv4-prefix", "11.0.0.0/8", "000100-310-410")
+	check.OK(t, json.Unmarshal([]byte(out), &m))
 	check.Equal(t, "JSON", fmt.Sprint(m.Hex, m.IPv4), "000100130014{11.19.0.20 232.0.1.0}")
 }
 
@@ -68,8 +73,8 @@ func FuzzMap(f *testing.F) {
 	f.Add("00010000F110")
 	f.Fuzz(func(t *testing.T, text string) {
 		var m tmgimap.Mapping
-		if tmgi, err := unmap(m, text); err == nil {
-			check.Equal(t, "there and back", check.Must(unmap(m, m.IPv6(tmgi).String())), tmgi)
+		if tmgi, err := parseTMGIOrChannel(m, text); err == nil {
+			check.Equal(t, "there and back", check.Must(parseTMGIOrChannel(m, m.IPv6(tmgi).String())), tmgi)
 		}
 	})
 }
@@ -90,7 +95,7 @@ func TestBadUsageIsExplainedAndSendsNothing(t *testing.T) {
 		"status --token-file " + short:            "20 to 1024",
 		"status --token-file " + dir + "/secret":  "no such file",
 		"status --ca " + short:                    "no PEM certificate",
-		"status --cert " + short:                  "go together",
+		"status --cert " + short:                  "must be given together",
 		"status --server ,":                       "want a URL",
 		"reload --server 127.0.0.1:1,127.0.0.1:2": "one at a time",
 		"bearers --health sick":                   "up, degraded",
@@ -113,7 +118,7 @@ func TestBadUsageIsExplainedAndSendsNothing(t *testing.T) {
 		"mb2 activate --cell A1":                  "a PLMN",
 		"mb2 activate --start soon":               "want a time",
 		"mb2 activate --bitrate 5Gbit/s":          "at most",
-		"mb2 modify 00010000F110 1 --sai 1 --protected": "go with --priority",
+		"mb2 modify 00010000F110 1 --sai 1 --protected": "need --priority",
 		"mb2 send 127.0.0.1":                            "ADDRESS: ",
 	} {
 		out := run(t, 2, strings.Fields(line)...)
@@ -139,14 +144,18 @@ func TestATokenGoesOnlyWhereItIsSafe(t *testing.T) {
 	check.Contains(t, fmt.Sprint(err), "only over https")
 }
 
-func TestListsFollowTheirPagesAndStayText(t *testing.T) {
+func TestListsReadAllPagesAndEscapeControls(t *testing.T) {
 	const total = 2500
 	serve(t, func(w http.ResponseWriter, r *http.Request) {
 		after, _ := strconv.Atoi(r.FormValue("after"))
 		page := api.Page[api.Peer]{Total: total}
 		end := min(after+check.Must(strconv.Atoi(r.FormValue("limit"))), total)
 		for i := after; i < end; i++ {
-			page.Items = append(page.Items, api.Peer{Host: fmt.Sprint("as", i), State: r.FormValue("state"), Address: "\x1b[2J\t\n\u009b\u202eé"})
+			page.Items = append(page.Items, api.Peer{
+				Host:    fmt.Sprint("as", i),
+				State:   r.FormValue("state"),
+				Address: "\x1b[2J\t\n\u009b\u202eé",
+			})
 		}
 		if end < total {
 			page.Next = fmt.Sprint(end)
@@ -155,24 +164,31 @@ func TestListsFollowTheirPagesAndStayText(t *testing.T) {
 	})
 	var peers []api.Peer
 	check.OK(t, json.Unmarshal([]byte(run(t, 0, "peers", "-o", "json", "--state", "Connected")), &peers))
-	check.Equal(t, "the last of all", fmt.Sprint(len(peers), peers[total-1].Host, peers[total-1].State), "2500as2499connected")
+	check.Equal(t, "the last of all",
+		fmt.Sprint(len(peers), peers[total-1].Host, peers[total-1].State), "2500as2499connected")
 	out := run(t, 0, "peers", "--limit", "1200")
 	check.Contains(t, out, `\x1b[2J\t\n\u009b\u202eé`, "1200 of 2500 are shown")
 	check.Equal(t, "lines", strings.Count(out, "\n"), 1+1200+1)
 	check.Contains(t, run(t, 0, cobra.ShellCompRequestCmd, "bearers", "--peer", "as"), "as0\nas1\n")
 }
 
-func TestASlipInAFilterIsNoEmptyList(t *testing.T) {
+func TestATypoInAFilterIsAnError(t *testing.T) {
 	serve(t, func(w http.ResponseWriter, r *http.Request) {
-		_, _ = fmt.Fprintf(w, `{"items": [%s]}`, map[string]string{
-			"/peers": `{"host": "as1"}`, "/targets": `{"name": "upf-a"}`, "/user-planes": `{"name": "127.0.0.2:8805"}`,
-		}[strings.TrimPrefix(r.URL.Path, api.Root)])
+		items := map[string]string{
+			"/peers":       `{"host": "as1"}`,
+			"/targets":     `{"name": "upf-a"}`,
+			"/user-planes": `{"name": "127.0.0.2:8805"}`,
+		}
+		_, _ = fmt.Fprintf(w, `{"items": [%s]}`, items[strings.TrimPrefix(r.URL.Path, api.Root)])
 	})
-	for _, known := range []string{"--peer=AS1", "--target=upf-a", "--user-plane=127.0.0.2", "--user-plane=127.0.0.2:8805"} {
+	for _, known := range []string{
+		"--peer=AS1", "--target=upf-a", "--user-plane=127.0.0.2", "--user-plane=127.0.0.2:8805",
+	} {
 		check.Equal(t, known, run(t, 0, "bearers", "-o", "json", known), "[]\n")
 	}
-	for flag, slip := range map[string]string{"peer": "as9", "target": "upf", "user-plane": "127.0.0.3"} {
-		check.Contains(t, run(t, 1, "bearers", "--"+flag, slip), fmt.Sprintf("there is no %q; see msfctl %ss", slip, flag))
+	for flag, typo := range map[string]string{"peer": "as9", "target": "upf", "user-plane": "127.0.0.3"} {
+		check.Contains(t, run(t, 1, "bearers", "--"+flag, typo),
+			fmt.Sprintf("there is no %q; see msfctl %ss", typo, flag))
 	}
 }
 
@@ -194,7 +210,7 @@ func TestAServerThatFailsIsNamed(t *testing.T) {
 	check.Contains(t, run(t, 1, "status", "--timeout", "50ms"), "no answer within 50ms")
 	check.Contains(t, run(t, 1, "peers"), "unreadable answer")
 	check.Contains(t, run(t, 1, "targets"), "the same page again")
-	check.Contains(t, run(t, 1, "tmgis"), "status 404, and not from msfc's API")
+	check.Contains(t, run(t, 1, "tmgis"), "status 404, which is not from msfc's API")
 	check.Contains(t, run(t, 1, "events", "-f"), "hello", "the stream has ended")
 	s.Close()
 	check.Contains(t, run(t, 1, "status"), "is msfc running")
@@ -219,7 +235,8 @@ func TestOfSeveralServersTheLeaderIsUsed(t *testing.T) {
 	servers := func(names ...string) string { return "--server=" + s.URL + "/" + strings.Join(names, ", "+s.URL+"/") }
 	// The test would time out if the one that hangs were waited for.
 	check.Contains(t, run(t, 0, "peers", "--timeout=1h", servers("hung", "broken", "standby", "leader")), "as1")
-	check.Contains(t, run(t, 0, cobra.ShellCompRequestCmd, servers("standby", "leader"), "bearers", "--peer", ""), "as1\n")
+	check.Contains(t, run(t, 0, cobra.ShellCompRequestCmd, servers("standby", "leader"), "bearers", "--peer", ""),
+		"as1\n")
 	check.Contains(t, run(t, 0, "status", servers("broken", "standby")), "standby.example.net", "none is known")
 	check.Contains(t, run(t, 1, "peers", servers("broken", "standby")), "none leads")
 	check.Contains(t, run(t, 1, "peers", "--timeout=1s", servers("broken", "hung")), "/broken: ", "/hung: no answer")
@@ -230,7 +247,7 @@ func TestABackupIsWrittenWholeOrNotAtAll(t *testing.T) {
 	dir := t.TempDir()
 	file := filepath.Join(dir, "backup")
 	sum := sha256.Sum256([]byte(content))
-	check.OK(t, os.WriteFile(file, []byte(backupStart+"old"), 0o644))
+	check.OK(t, os.WriteFile(file, []byte(backupPrefix+"old"), 0o644))
 	serve(t, func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set(api.DigestHeader, api.Digest(sum[:]))
 		fault, _, _ := strings.Cut(r.URL.Path[1:], "/")
@@ -238,16 +255,27 @@ func TestABackupIsWrittenWholeOrNotAtAll(t *testing.T) {
 			w.Header().Set("Content-Length", fmt.Sprint(len(content)))
 		}
 		_, _ = io.WriteString(w, content[:400_000])
-		if fault == "stalled" {
+		switch fault {
+		case "stalled":
 			<-r.Context().Done()
-		} else if fault == "api" {
+		case "api": // The URL has no prefix, so there is no fault.
 			_, _ = io.WriteString(w, content[400_000:])
 		}
 	})
-	for fault, want := range map[string]string{"cut": "cut off after 400000 bytes", "short": "do not have the server's digest", "stalled": "no answer within"} {
-		timeout := map[bool]string{true: "100ms", false: "1m"}[fault == "stalled"]
-		check.Contains(t, run(t, 1, "backup", file, "--timeout", timeout, "--server", os.Getenv("MSFCTL_SERVER")+"/"+fault), "is not written", want)
-		check.Equal(t, "what is left", fmt.Sprintf("%d %s", len(check.Must(os.ReadDir(dir))), check.Must(os.ReadFile(file))), "1 "+backupStart+"old")
+	for fault, want := range map[string]string{
+		"cut":     "cut off after 400000 bytes",
+		"short":   "do not match the server's digest",
+		"stalled": "no answer within",
+	} {
+		timeout := "1m"
+		if fault == "stalled" {
+			timeout = "100ms"
+		}
+		server := os.Getenv("MSFCTL_SERVER") + "/" + fault
+		out := run(t, 1, "backup", file, "--timeout", timeout, "--server", server)
+		check.Contains(t, out, "was not written", want)
+		check.Equal(t, "the files that are left", len(check.Must(os.ReadDir(dir))), 1)
+		check.Equal(t, "the earlier backup", string(check.Must(os.ReadFile(file))), backupPrefix+"old")
 	}
 	check.Contains(t, run(t, 0, "backup", file, "-o", "json"), fmt.Sprintf("%x", sum))
 	check.Equal(t, "the file", string(check.Must(os.ReadFile(file))) == content, true)
@@ -275,10 +303,12 @@ func TestTheManualHasEveryCommandAndFlag(t *testing.T) {
 	walk(Command())
 }
 
-func TestARedirectIsWordedAsAnAddress(t *testing.T) {
+func TestARedirectBecomesAConnectAddress(t *testing.T) {
 	for uri, want := range map[string]string{
-		"aaa://b.example.net:3868;transport=tcp": "tcp://b.example.net:3868", "aaa://b:1;transport=sctp": "sctp://b:1", "aaas://b:5868;transport=tcp": "tls://b:5868",
+		"aaa://b.example.net:3868;transport=tcp": "tcp://b.example.net:3868",
+		"aaa://b:1;transport=sctp":               "sctp://b:1",
+		"aaas://b:5868;transport=tcp":            "tls://b:5868",
 	} {
-		check.Equal(t, uri, addressOf(uri), want)
+		check.Equal(t, uri, connectAddress(uri), want)
 	}
 }

@@ -28,7 +28,7 @@ func (t table) write(out io.Writer) error {
 	for _, row := range t {
 		cells := make([]string, len(row))
 		for i, cell := range row {
-			cells[i] = cmp.Or(plain(cell), "-")
+			cells[i] = cmp.Or(escapeControls(cell), "-")
 		}
 		if _, err := fmt.Fprintln(w, strings.Join(cells, "\t")); err != nil {
 			return err
@@ -37,8 +37,9 @@ func (t table) write(out io.Writer) error {
 	return w.Flush()
 }
 
-// plain spells out what a terminal would obey or hide.
-func plain(text string) string {
+// escapeControls escapes the characters that a terminal would obey or hide, since a peer may have chosen
+// the text.
+func escapeControls(text string) string {
 	var b strings.Builder
 	for _, r := range text {
 		if unicode.IsPrint(r) {
@@ -50,18 +51,18 @@ func plain(text string) string {
 	return b.String()
 }
 
-// show prints a value as JSON, or its table.
-func show[T any](t *tool, cmd *cobra.Command, v T, rows table) error {
+// printResult prints the result as JSON or the rows as a table, as --output says.
+func printResult[T any](t *tool, cmd *cobra.Command, result T, rows table) error {
 	if t.output != "json" {
 		return rows.write(cmd.OutOrStdout())
 	}
 	encoder := json.NewEncoder(cmd.OutOrStdout())
 	encoder.SetIndent("", "  ")
-	return encoder.Encode(v)
+	return encoder.Encode(result)
 }
 
-// join is strings.Join for any list.
-func join[T any](items []T) string {
+// joinCommas formats the items of any list, with commas between them.
+func joinCommas[T any](items []T) string {
 	words := make([]string, len(items))
 	for i, item := range items {
 		words[i] = fmt.Sprint(item)
@@ -69,26 +70,32 @@ func join[T any](items []T) string {
 	return strings.Join(words, ",")
 }
 
-// orBlank is the text of a value that is not zero.
-func orBlank[T comparable](v T) string {
-	if v == *new(T) {
+// blankIfZero formats a value, or returns "" for the zero value.
+func blankIfZero[T comparable](value T) string {
+	var zero T
+	if value == zero {
 		return ""
 	}
-	return fmt.Sprint(v)
+	return fmt.Sprint(value)
 }
 
-// marked adds to a word the marks that are set.
-func marked(word string, marks map[string]bool) string {
-	for _, mark := range slices.Sorted(maps.Keys(marks)) {
-		if marks[mark] {
-			word += "," + mark
+// sentence returns a table that is one line of text.
+func sentence(format string, args ...any) table {
+	return table{{fmt.Sprintf(format, args...)}}
+}
+
+// withFlags appends the names of the flags that are set to a word, as in "up,drained".
+func withFlags(word string, flags map[string]bool) string {
+	for _, name := range slices.Sorted(maps.Keys(flags)) {
+		if flags[name] {
+			word += "," + name
 		}
 	}
 	return strings.TrimPrefix(word, ",")
 }
 
-// relative says how far a time is from now.
-func relative(t time.Time) string {
+// relativeTime says how far a time is from now.
+func relativeTime(t time.Time) string {
 	d := time.Until(t).Round(time.Second)
 	switch {
 	case t.IsZero():
@@ -100,16 +107,16 @@ func relative(t time.Time) string {
 	}
 }
 
-func networkName(a api.Network) string { return strings.ToUpper(string(a)) }
+func networkName(network api.Network) string { return strings.ToUpper(string(network)) }
 
-// traffic returns the packets received and sent, and the drops with their reasons.
-func traffic(c *api.Counters) []string {
-	if c == nil {
-		return []string{"", "", ""}
+// trafficCells formats the packets received and sent, and the drops by reason. Nil counters give blanks.
+func trafficCells(counters *api.Counters) (received, sent, dropped string) {
+	if counters == nil {
+		return "", "", ""
 	}
 	var drops []string
-	for _, reason := range slices.Sorted(maps.Keys(c.Dropped)) {
-		drops = append(drops, fmt.Sprintf("%s=%d", reason, c.Dropped[reason]))
+	for _, reason := range slices.Sorted(maps.Keys(counters.Dropped)) {
+		drops = append(drops, fmt.Sprintf("%s=%d", reason, counters.Dropped[reason]))
 	}
-	return []string{fmt.Sprint(c.Received.Packets), fmt.Sprint(c.Sent.Packets), cmp.Or(join(drops), "0")}
+	return fmt.Sprint(counters.Received.Packets), fmt.Sprint(counters.Sent.Packets), cmp.Or(joinCommas(drops), "0")
 }

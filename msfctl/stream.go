@@ -8,33 +8,39 @@ import (
 	"time"
 )
 
-// stream hands a long answer to read. The timeout is for each silence, and not for the whole.
-func (c *client) stream(ctx context.Context, path string, query url.Values, read func(*http.Response, io.Reader) error) error {
+// stream passes the body of a long response to read. The timeout applies to each wait for data, and not to
+// the whole response.
+func (c *client) stream(
+	ctx context.Context, path string, query url.Values, read func(*http.Response, io.Reader) error,
+) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	watch := time.AfterFunc(c.timeout, func() { cancel(c.late()) })
-	defer watch.Stop()
-	response, err := c.open(ctx, http.MethodGet, path, query)
+	idleTimer := time.AfterFunc(c.timeout, func() { cancel(c.timeoutError()) })
+	defer idleTimer.Stop()
+
+	response, err := c.send(ctx, http.MethodGet, path, query)
 	if err != nil {
 		return err
 	}
 	defer response.Body.Close()
-	err = read(response, watched{response.Body, watch, c.timeout})
+
+	body := idleTimeoutReader{Reader: response.Body, timer: idleTimer, timeout: c.timeout}
+	err = read(response, body)
 	if err != nil && ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
 	return err
 }
 
-// watched runs a timer while it waits, and not while its reader is busy.
-type watched struct {
+// idleTimeoutReader runs a timer while it waits for data, but not while its caller is busy.
+type idleTimeoutReader struct {
 	io.Reader
 	timer   *time.Timer
 	timeout time.Duration
 }
 
-func (w watched) Read(b []byte) (int, error) {
-	w.timer.Reset(w.timeout)
-	defer w.timer.Stop()
-	return w.Reader.Read(b)
+func (r idleTimeoutReader) Read(b []byte) (int, error) {
+	r.timer.Reset(r.timeout)
+	defer r.timer.Stop()
+	return r.Reader.Read(b)
 }
