@@ -18,27 +18,31 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// held is a bearer with its TMGI.
-type held struct {
+// bearerEntry is a bearer together with the state of its TMGI.
+type bearerEntry struct {
 	model.Bearer
 	holding bearer.Holding
 }
 
-// everyBearer yields them in order: those of one TMGI if it is valid, or else all.
-func (t *Term) everyBearer(only tmgimap.TMGI) iter.Seq[held] { return t.bearersFrom(only, model.ID{}) }
+// allBearers yields every bearer, in the order of TMGI and flow.
+func (t *Term) allBearers() iter.Seq[bearerEntry] {
+	return t.bearersFrom(tmgimap.TMGI{}, model.ID{})
+}
 
-// bearersFrom is everyBearer without those before first, if that is not zero.
-func (t *Term) bearersFrom(only tmgimap.TMGI, first model.ID) iter.Seq[held] {
+// bearersFrom yields bearers in order, starting at first unless that is zero. If only is a valid TMGI, it
+// yields just the bearers of that TMGI.
+func (t *Term) bearersFrom(only tmgimap.TMGI, first model.ID) iter.Seq[bearerEntry] {
 	holdings := t.Rules.HoldingsFrom(first.TMGI)
 	if only.IsValid() {
-		h, _ := t.Rules.Holding(only) // One that is free has no bearers.
-		holdings = slices.Values([]bearer.Holding{h})
+		holding, _ := t.Rules.Holding(only) // A free TMGI gives the zero value, which has no bearers.
+		holdings = slices.Values([]bearer.Holding{holding})
 	}
-	return func(yield func(held) bool) {
-		for h := range holdings {
-			start, _ := slices.BinarySearchFunc(h.Bearers, first, func(b model.Bearer, id model.ID) int { return compareIDs(b.ID, id) })
-			for _, b := range h.Bearers[start:] {
-				if !yield(held{b, h}) {
+	compare := func(b model.Bearer, id model.ID) int { return compareIDs(b.ID, id) }
+	return func(yield func(bearerEntry) bool) {
+		for holding := range holdings {
+			start, _ := slices.BinarySearchFunc(holding.Bearers, first, compare)
+			for _, b := range holding.Bearers[start:] {
+				if !yield(bearerEntry{Bearer: b, holding: holding}) {
 					return
 				}
 			}
@@ -46,7 +50,7 @@ func (t *Term) bearersFrom(only tmgimap.TMGI, first model.ID) iter.Seq[held] {
 	}
 }
 
-// compareIDs puts the zero ID before any bearer's.
+// compareIDs orders a bearer's ID a against b. If b is zero, it comes before any bearer.
 func compareIDs(a, b model.ID) int {
 	if !b.TMGI.IsValid() {
 		return +1
@@ -54,61 +58,84 @@ func compareIDs(a, b model.ID) int {
 	return cmp.Or(a.TMGI.Compare(b.TMGI), cmp.Compare(a.Flow, b.Flow))
 }
 
+// bearerFilter selects bearers. A field that is zero selects all.
 type bearerFilter struct {
-	tmgi               tmgimap.TMGI
-	peer, target, node string
-	state              model.State
-	health             api.Health
-	network            api.Network
-	words              search
+	tmgi    tmgimap.TMGI
+	peer    string
+	target  string
+	node    string
+	state   model.State
+	health  api.Health
+	network api.Network
+	words   search
 }
 
-func (f bearerFilter) passes(v *view, b held, j judgement) bool {
-	return passes(f.peer, string(b.Owner)) && passes(f.state, b.State) && passes(f.health, j.health) && passes(f.node, j.node) &&
-		passes(f.network, j.runsOn()) &&
-		(f.target == "" || slices.ContainsFunc(b.Legs, func(leg model.Leg) bool { return leg.Target == f.target })) &&
-		f.words.finds(func() []string {
-			fields := append(v.tmgiFields(b.holding), b.Ingress.String(), j.node)
-			for _, leg := range b.Legs {
-				fields = append(fields, leg.Target)
-			}
-			return fields
-		})
-}
-
-func (s *server) bearers(r *request, t *Term) (api.Bearers, error) {
-	page := newPager[held](r)
-	after := parameter(r, "after", parseBearerKey, model.ID{})
-	tmgi := parameter(r, "tmgi", tmgimap.Parse, tmgimap.TMGI{})
-	counted := parameter(r, "counters", config.Bool, true)
-	filter := bearerFilter{
-		tmgi: tmgi, peer: r.peer(), target: parameter(r, "target", config.Text, ""), node: parameter(r, "user_plane", t.findNode, ""),
-		state:  parameter(r, "state", config.OneOf(model.Scheduled, model.Active, model.Ending), ""),
-		health: r.health(), network: parameter(r, "network", config.OneOf(api.LTE, api.FiveG, api.Both), ""), words: r.search(),
+// matches applies all of the filter but its TMGI, which [Term.bearersFrom] has applied.
+func (f bearerFilter) matches(v *view, b bearerEntry, report healthReport) bool {
+	fieldsMatch := matchesFilter(f.peer, string(b.Owner)) &&
+		matchesFilter(f.state, b.State) &&
+		matchesFilter(f.health, report.health) &&
+		matchesFilter(f.node, report.node) &&
+		matchesFilter(f.network, report.runsOn())
+	if !fieldsMatch {
+		return false
 	}
-	if err := r.mistake(); err != nil {
+	leadsToTarget := func(leg model.Leg) bool { return leg.Target == f.target }
+	if f.target != "" && !slices.ContainsFunc(b.Legs, leadsToTarget) {
+		return false
+	}
+	return f.words.matches(func() []string {
+		fields := append(v.tmgiSearchFields(b.holding), b.Ingress.String(), report.node)
+		for _, leg := range b.Legs {
+			fields = append(fields, leg.Target)
+		}
+		return fields
+	})
+}
+
+func (s *server) listBearers(r *request, term *Term) (api.Bearers, error) {
+	page := newPager[bearerEntry](r)
+	after := queryParam(r, "after", parseBearerKey, model.ID{})
+	tmgi := queryParam(r, "tmgi", tmgimap.Parse, tmgimap.TMGI{})
+	withCounters := queryParam(r, "counters", config.Bool, true)
+	filter := bearerFilter{
+		tmgi:    tmgi,
+		peer:    r.peer(),
+		target:  queryParam(r, "target", config.Text, ""),
+		node:    queryParam(r, "user_plane", term.resolveNodeName, ""),
+		state:   queryParam(r, "state", config.OneOf(model.Scheduled, model.Active, model.Ending), ""),
+		health:  r.health(),
+		network: queryParam(r, "network", config.OneOf(api.LTE, api.FiveG, api.Both), ""),
+		words:   r.search(),
+	}
+	if err := r.validate(); err != nil {
 		return api.Bearers{}, err
 	}
-	v := s.view(r.Context(), t)
-	if err := fillLong(s, r, page, func() { v.fill(page, filter, after) }); err != nil {
+
+	v := s.view(r.Context(), term)
+	if err := fillLongList(s, r, page, func() { v.fillPage(page, filter, after) }); err != nil {
 		return api.Bearers{}, err
 	}
 	readings := make([]*reading, len(page.items))
-	if counted {
-		readings = s.read(r.Context(), t, page.items, countingTime)
+	if withCounters {
+		readings = s.readCounters(r.Context(), term, page.items, counterTimeout)
 	}
-	list := api.Bearers{Health: page.health, Networks: page.networks}
-	list.Page = api.Page[api.Bearer]{Items: make([]api.Bearer, len(page.items)), Total: page.total, Next: page.next}
+
+	items := make([]api.Bearer, len(page.items))
 	err := s.listing.do(r.Context(), func() {
 		for i, b := range page.items {
-			list.Items[i] = v.bearer(b, readings[i])
+			items[i] = v.describeBearer(b, readings[i])
 		}
 	})
-	return list, err
+	return api.Bearers{
+		Page:     api.Page[api.Bearer]{Items: items, Total: page.total, Next: page.next},
+		Health:   page.health,
+		Networks: page.networks,
+	}, err
 }
 
-// fill offers a page the bearers that pass a filter.
-func (v *view) fill(page *pager[held], filter bearerFilter, after model.ID) {
+// fillPage offers a page the bearers that match a filter, and counts them by health and by radio.
+func (v *view) fillPage(page *pager[bearerEntry], filter bearerFilter, after model.ID) {
 	first := after
 	if page.counting {
 		first = model.ID{}
@@ -116,86 +143,131 @@ func (v *view) fill(page *pager[held], filter bearerFilter, after model.ID) {
 		page.networks = map[api.Network]int{api.LTE: 0, api.FiveG: 0, api.Both: 0}
 	}
 	for b := range v.bearersFrom(filter.tmgi, first) {
-		j := v.judge(b, nil)
-		if !filter.passes(v, b, j) {
+		report := v.bearerHealth(b, nil)
+		if !filter.matches(v, b, report) {
 			continue
 		}
 		if page.counting {
-			page.health[j.health]++
+			page.health[report.health]++
 		}
-		if page.counting && j.runsOn() != "" {
-			page.networks[j.runsOn()]++
+		if page.counting && report.runsOn() != "" {
+			page.networks[report.runsOn()]++
 		}
-		wantsMore := page.offer(compareIDs(b.ID, after) > 0, func() (held, string) { return b, fmt.Sprint(b.TMGI, "/", b.Flow) })
+		isPastStart := compareIDs(b.ID, after) > 0
+		wantsMore := page.offer(isPastStart, func() (bearerEntry, string) { return b, fmt.Sprint(b.TMGI, "/", b.Flow) })
 		if !wantsMore {
 			return
 		}
 	}
 }
 
-func parseBearerKey(text string) (id model.ID, err error) {
-	tmgi, flow, found := strings.Cut(text, "/")
+// parseBearerKey reads the key after which a page of bearers starts.
+func parseBearerKey(text string) (model.ID, error) {
+	tmgiText, flowText, found := strings.Cut(text, "/")
 	if !found {
-		return id, errors.New(`want TMGI/FLOW, as "next" has it`)
+		return model.ID{}, errors.New(`want TMGI/FLOW, as in the member "next" of the previous page`)
 	}
-	if id.TMGI, err = tmgimap.Parse(tmgi); err == nil {
-		id.Flow, err = parseFlow(flow)
+	tmgi, err := tmgimap.Parse(tmgiText)
+	if err != nil {
+		return model.ID{}, err
 	}
-	return id, err
+	flow, err := parseFlow(flowText)
+	return model.ID{TMGI: tmgi, Flow: flow}, err
 }
 
-func (s *server) bearer(r *request, t *Term) (api.Bearer, error) {
+func (s *server) getBearer(r *request, term *Term) (api.Bearer, error) {
 	id := r.bearerID()
-	if err := r.mistake(); err != nil {
+	if err := r.validate(); err != nil {
 		return api.Bearer{}, err
 	}
-	for b := range t.bearersFrom(id.TMGI, id) {
-		if b.ID == id {
-			shown := s.view(r.Context(), t).bearer(b, s.read(r.Context(), t, []held{b}, countingTime)[0])
-			for _, cell := range b.Area.Cells {
-				shown.Cells = append(shown.Cells, cell.String())
-			}
-			return shown, nil
+	for b := range term.bearersFrom(id.TMGI, id) {
+		if b.ID != id {
+			continue
 		}
+		v := s.view(r.Context(), term)
+		readings := s.readCounters(r.Context(), term, []bearerEntry{b}, counterTimeout)
+		described := v.describeBearer(b, readings[0])
+		for _, cell := range b.Area.Cells {
+			described.Cells = append(described.Cells, cell.String())
+		}
+		return described, nil
 	}
-	return api.Bearer{}, noBearer(id)
+	return api.Bearer{}, errNoBearer(id)
 }
 
-func noBearer(id model.ID) error {
-	return refuse(http.StatusNotFound, fmt.Sprintf("TMGI %s has no bearer with flow %d", id.TMGI, id.Flow))
+func errNoBearer(id model.ID) error {
+	return newHTTPError(http.StatusNotFound, fmt.Sprintf("TMGI %s has no bearer with flow %d", id.TMGI, id.Flow))
 }
 
-// bearer words one, with its counters if there is a reading.
-func (v *view) bearer(b held, r *reading) api.Bearer {
-	j := v.judge(b, r)
-	q := b.QoS
-	shown := api.Bearer{
-		TMGI: b.TMGI, Flow: b.Flow, Peer: string(b.Owner), State: string(b.State), Health: j.health, Why: j.why, Networks: append([]api.Network{}, j.networks...),
-		QoS:  api.QoS{QCI: q.QCI, Guaranteed: q.Guaranteed, Maximum: q.Maximum, Priority: q.ARP.Level, MayPreempt: q.ARP.MayPreempt, Protected: q.ARP.Protected},
-		SAIs: append([]uint16{}, b.Area.SAIs...), CellCount: len(b.Area.Cells), Start: onTheClock(b.Start),
-		UserPlane: j.node, Address: b.Ingress, Senders: append([]netip.Prefix{}, b.Senders...), Legs: []api.Leg{},
+// describeBearer converts a bearer for the API. It includes the counters unless usage is nil.
+func (v *view) describeBearer(b bearerEntry, usage *reading) api.Bearer {
+	report := v.bearerHealth(b, usage)
+	// The lists are never nil, so that JSON has [] and not null.
+	described := api.Bearer{
+		TMGI:      b.TMGI,
+		Flow:      b.Flow,
+		Peer:      string(b.Owner),
+		State:     string(b.State),
+		Health:    report.health,
+		Why:       report.why,
+		Networks:  append([]api.Network{}, report.networks...),
+		QoS:       describeQoS(b.QoS),
+		SAIs:      append([]uint16{}, b.Area.SAIs...),
+		CellCount: len(b.Area.Cells),
+		Start:     wallClock(b.Start),
+		UserPlane: report.node,
+		Address:   b.Ingress,
+		Senders:   append([]netip.Prefix{}, b.Senders...),
+		Legs:      []api.Leg{},
 	}
-	if r != nil && r.err != nil {
-		shown.NoCounters = r.err.Error()
-	} else if r != nil {
-		shown.Counters = counters(r.at, r.Received, r.Dropped)
+	if usage != nil && usage.err != nil {
+		described.NoCounters = usage.err.Error()
+	} else if usage != nil {
+		described.Counters = newCounters(usage.at, usage.Received, usage.Dropped)
 	}
+
 	for _, leg := range b.Legs {
-		l := api.Leg{
-			Target: leg.Target, Network: v.networks[leg.Target], State: string(leg.State()), SAIRanges: string(leg.Share), Confirmed: leg.Confirmed,
-			Tunnel: leg.Exit.Tunnel, Source: leg.Exit.Source, Interface: leg.Exit.Interface,
-			Mapped: leg.Exit.Mapped, FEC: leg.FEC, ROHC: leg.ROHC, SYNC: leg.Exit.SYNC != processing.SYNC{},
+		describedLeg := v.describeLeg(leg)
+		describedLeg.Health, describedLeg.Why = v.legHealth(b, report.node, leg, usage)
+		if legUsage, found := usage.leg(leg.Target); found {
+			describedLeg.Engine = legUsage.Path
+			describedLeg.WhySockets = legUsage.WhySockets
+			describedLeg.Sent = &legUsage.Sent
+			described.Counters.Sent.Packets += legUsage.Sent.Packets
+			described.Counters.Sent.Bytes += legUsage.Sent.Bytes
 		}
-		l.Network = cmp.Or(l.Network, api.FiveG) // The target may be gone from the configuration.
-		l.Health, l.Why = v.judgeLeg(b, j.node, leg, r)
-		if used, found := r.leg(leg.Target); found {
-			l.Engine = used.Path
-			l.WhySockets = used.WhySockets
-			l.Sent = &used.Sent
-			shown.Counters.Sent.Packets += used.Sent.Packets
-			shown.Counters.Sent.Bytes += used.Sent.Bytes
-		}
-		shown.Legs = append(shown.Legs, l)
+		described.Legs = append(described.Legs, describedLeg)
 	}
-	return shown
+	return described
+}
+
+func describeQoS(qos model.QoS) api.QoS {
+	return api.QoS{
+		QCI:        qos.QCI,
+		Guaranteed: qos.Guaranteed,
+		Maximum:    qos.Maximum,
+		Priority:   qos.ARP.Level,
+		MayPreempt: qos.ARP.MayPreempt,
+		Protected:  qos.ARP.Protected,
+	}
+}
+
+// describeLeg converts a leg for the API, without its health and its counters.
+func (v *view) describeLeg(leg model.Leg) api.Leg {
+	// The target may be gone from the configuration, and then its network is not known.
+	network := cmp.Or(v.networks[leg.Target], api.FiveG)
+	return api.Leg{
+		Target:    leg.Target,
+		Network:   network,
+		State:     string(leg.State()),
+		SAIRanges: string(leg.Share),
+		Confirmed: leg.Confirmed,
+		Tunnel:    leg.Exit.Tunnel,
+		Source:    leg.Exit.Source,
+		Interface: leg.Exit.Interface,
+		Mapped:    leg.Exit.Mapped,
+		FEC:       leg.FEC,
+		ROHC:      leg.ROHC,
+		SYNC:      leg.Exit.SYNC != processing.SYNC{},
+	}
 }

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
 	"net/http"
 	"slices"
 	"strconv"
@@ -18,184 +17,194 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-// changeTime leaves time to answer before the connection's own limit.
-const changeTime = 25 * time.Second
+// changeTimeout leaves time to respond before the connection's own timeout.
+const changeTimeout = 25 * time.Second
 
-// change does what an operator asks, and records who asked and what came of it. about
-// says what it concerns, and work may add to that. Without a term there is nothing to confirm.
-func (s *server) change(r *request, t *Term, action string, about api.Event, work func(context.Context, *api.Event) error) (err error) {
-	if err := r.mistake(); err != nil {
+// auditMessage is the message of the log line that records a change.
+const auditMessage = "operator request"
+
+// changeFunc makes a change. It may add to the event what it learns, such as the peer that is concerned.
+type changeFunc func(context.Context, *api.Event) error
+
+// runChange makes a change that an operator has asked for, and records who asked and what the result was.
+// The event names what the change concerns. The term is nil for a change that a standby can make too.
+func (s *server) runChange(r *request, term *Term, action string, event api.Event, change changeFunc) error {
+	if err := r.validate(); err != nil {
 		return err
 	}
-	about.Kind, about.User = "operator", s.Admin.Author(r.Request)
-	// A client that hangs up must not leave a change half made.
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(r.Context()), changeTime)
-	defer cancel()
-	if t != nil {
-		err = t.Confirm(ctx)
-	}
-	if err == nil {
-		err = work(ctx, &about)
-	}
-	result := "done"
-	about.Trouble = err != nil
-	if about.Trouble {
-		result = "failed: " + err.Error()
-	}
-	about.Text = action + ": " + result
-	s.Events.publish(eventSource{kind: "operators"}, about)
+	event.Kind = "operator"
+	event.User = s.Admin.Author(r.Request)
 
-	attrs := []slog.Attr{slog.String("action", action), slog.String("user", about.User), slog.String("from", r.RemoteAddr)}
-	for _, a := range []slog.Attr{slog.String("peer", about.Peer), slog.String("node", about.UserPlane)} {
-		if a.Value.String() != "" {
-			attrs = append(attrs, a)
-		}
+	// A client that hangs up must not leave a change half made.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(r.Context()), changeTimeout)
+	defer cancel()
+	err := confirmAndChange(ctx, term, &event, change)
+
+	result := "done"
+	if err != nil {
+		result = "failed: " + err.Error()
+		event.Trouble = true
 	}
-	if about.TMGI.IsValid() {
-		attrs = append(attrs, slog.String("tmgi", about.TMGI.String()))
-	}
-	if about.Flow != 0 {
-		attrs = append(attrs, slog.Int("flow", int(about.Flow)))
-	}
-	// It goes to the handler, so that neither the log's level nor its limit can leave it out.
-	record := slog.NewRecord(time.Now(), slog.LevelInfo, operatorMessage, 0)
-	record.AddAttrs(append(attrs, slog.String("result", result))...)
-	_ = s.Log.Handler().Handle(daemon.Unlimited(ctx), record) // There is nowhere else to say it.
+	event.Text = action + ": " + result
+	s.Events.publish(eventSource{kind: "operators"}, event)
+	s.logAudit(ctx, r, action, event, result)
 	return err
 }
 
-const operatorMessage = "operator request"
-
-func gone(err error) bool {
-	// The TMGI may have passed to another owner while we waited for its lock.
-	return slices.ContainsFunc([]error{model.ErrUnknownTMGI, model.ErrNoBearer, model.ErrUnknownFlow, model.ErrNotAuthorized}, func(reason error) bool {
-		return errors.Is(err, reason)
-	})
+func confirmAndChange(ctx context.Context, term *Term, event *api.Event, change changeFunc) error {
+	if term != nil {
+		if err := term.Confirm(ctx); err != nil {
+			return err
+		}
+	}
+	return change(ctx, event)
 }
 
-func (s *server) end(r *request, t *Term) (was api.Bearer, err error) {
+func (s *server) logAudit(ctx context.Context, r *request, action string, event api.Event, result string) {
+	record := slog.NewRecord(time.Now(), slog.LevelInfo, auditMessage, 0)
+	record.Add("action", action, "user", event.User, "from", r.RemoteAddr)
+	if event.Peer != "" {
+		record.Add("peer", event.Peer)
+	}
+	if event.UserPlane != "" {
+		record.Add("node", event.UserPlane)
+	}
+	if event.TMGI.IsValid() {
+		record.Add("tmgi", event.TMGI.String())
+	}
+	if event.Flow != 0 {
+		record.Add("flow", int(event.Flow))
+	}
+	record.Add("result", result)
+
+	// The record goes straight to the handler, so that neither the log's level nor its rate limit can drop
+	// it. If the log fails, there is nowhere to report that.
+	_ = s.Log.Handler().Handle(daemon.Unlimited(ctx), record)
+}
+
+// isNotFound reports whether an error means that the TMGI or bearer of a change does not exist.
+func isNotFound(err error) bool {
+	return errors.Is(err, model.ErrUnknownTMGI) ||
+		errors.Is(err, model.ErrNoBearer) ||
+		errors.Is(err, model.ErrUnknownFlow) ||
+		errors.Is(err, model.ErrNotAuthorized) // The TMGI went to another AS while we waited for its lock.
+}
+
+func (s *server) endBearer(r *request, term *Term) (api.Bearer, error) {
 	id := r.bearerID()
-	err = s.change(r, t, "end bearer", api.Event{TMGI: id.TMGI, Flow: id.Flow}, func(ctx context.Context, about *api.Event) error {
-		b, err := t.Rules.Terminate(ctx, id)
-		if gone(err) {
-			return noBearer(id)
+	var ended api.Bearer
+	end := func(ctx context.Context, event *api.Event) error {
+		b, err := term.Rules.Terminate(ctx, id)
+		if isNotFound(err) {
+			return errNoBearer(id)
 		}
-		was = t.plainView().bearer(held{Bearer: b}, nil)
-		about.Peer = string(b.Owner)
+		ended = term.localView().describeBearer(bearerEntry{Bearer: b}, nil)
+		event.Peer = string(b.Owner)
 		return err
-	})
-	return was, err
+	}
+	err := s.runChange(r, term, "end bearer", api.Event{TMGI: id.TMGI, Flow: id.Flow}, end)
+	return ended, err
 }
 
-func (s *server) release(r *request, t *Term) (was api.TMGI, err error) {
+func (s *server) releaseTMGI(r *request, term *Term) (api.TMGI, error) {
 	tmgi := r.tmgi()
-	err = s.change(r, t, "release TMGI", api.Event{TMGI: tmgi}, func(ctx context.Context, about *api.Event) error {
-		h, err := t.Rules.Withdraw(ctx, tmgi)
-		if gone(err) {
-			return notHeld(tmgi)
-		} else if err == nil {
-			was = t.tmgi(h)
-			about.Peer = string(h.Owner)
+	var released api.TMGI
+	release := func(ctx context.Context, event *api.Event) error {
+		holding, err := term.Rules.Withdraw(ctx, tmgi)
+		if isNotFound(err) {
+			return errNotAllocated(tmgi)
 		}
-		return err
-	})
-	return was, err
+		if err != nil {
+			return err
+		}
+		released = term.describeTMGI(holding)
+		event.Peer = string(holding.Owner)
+		return nil
+	}
+	err := s.runChange(r, term, "release TMGI", api.Event{TMGI: tmgi}, release)
+	return released, err
 }
 
-func (s *server) drain(r *request, t *Term) (node api.UserPlane, err error) {
-	name := parse(r, "node", r.PathValue("node"), t.findNode)
-	on := r.Method == http.MethodPut
+// setDrained drains a user plane on PUT, and undrains it on DELETE.
+func (s *server) setDrained(r *request, term *Term) (api.UserPlane, error) {
+	name := parseParam(r, "node", r.PathValue("node"), term.resolveNodeName)
+	drained := r.Method == http.MethodPut
 	action := "undrain"
-	if on {
+	if drained {
 		action = "drain"
 	}
-	find := func() (found bool) {
-		nodes := t.UserPlanes.Nodes()
-		i := slices.IndexFunc(nodes, func(n api.UserPlane) bool { return n.Name == name })
-		if i >= 0 {
-			node = nodes[i]
+
+	var node api.UserPlane
+	change := func(ctx context.Context, _ *api.Event) error {
+		var found bool
+		node, found = term.nodeByName(name)
+		if !found {
+			text := fmt.Sprintf("there is no user plane %q; see msfctl user-planes", name)
+			return newHTTPError(http.StatusNotFound, text)
 		}
-		return i >= 0
+		err := term.UserPlanes.Drain(ctx, name, drained)
+		if changed, ok := term.nodeByName(name); ok {
+			node = changed
+		}
+		return err
 	}
-	err = s.change(r, t, action, api.Event{UserPlane: name}, func(ctx context.Context, _ *api.Event) error {
-		if !find() {
-			return refuse(http.StatusNotFound, fmt.Sprintf("there is no user plane %q; see msfctl user-planes", name))
-		}
-		defer find()
-		return t.UserPlanes.Drain(ctx, name, on)
-	})
+	err := s.runChange(r, term, action, api.Event{UserPlane: name}, change)
 	return node, err
 }
 
-// findNode completes an address that has only one user plane with its port.
-func (t *Term) findNode(text string) (string, error) {
-	nodes := slices.DeleteFunc(t.UserPlanes.Nodes(), func(n api.UserPlane) bool {
-		host, _, _ := net.SplitHostPort(n.Name) // Each name has both.
-		return host != text
-	})
-	if len(nodes) == 1 {
-		return nodes[0].Name, nil
-	}
-	return text, nil
-}
+var errBadConfig = errors.New("the file has mistakes")
 
-var errMistakes = errors.New("the file has mistakes")
-
-func (s *server) reload(r *request) (report daemon.Report, err error) {
-	err = s.change(r, nil, "reload", api.Event{}, func(ctx context.Context, _ *api.Event) error {
+func (s *server) reload(r *request) (daemon.Report, error) {
+	var report daemon.Report
+	err := s.runChange(r, nil, "reload", api.Event{}, func(ctx context.Context, _ *api.Event) error {
 		report = s.Reload(ctx)
 		if len(report.Mistakes) > 0 {
-			return errMistakes
+			return errBadConfig
 		}
 		return nil
 	})
-	for _, list := range []*[]string{&report.Applied, &report.Restart, &report.Mistakes, &report.Warnings} {
-		*list = append([]string{}, *list...)
+	// Mistakes are recorded as a failure, but the client gets the report that lists them.
+	if err != nil && !errors.Is(err, errBadConfig) {
+		return report, err
 	}
-	if errors.Is(err, errMistakes) {
-		err = nil
+
+	// JSON must have [] and not null.
+	for _, lines := range []*[]string{&report.Applied, &report.Restart, &report.Mistakes, &report.Warnings} {
+		*lines = append([]string{}, *lines...)
 	}
-	return report, err
+	return report, nil
 }
 
-// maxBackups bounds those in memory. One user gets one, so a slow download holds up no other user.
+// maxBackups bounds the backups in memory. Each user gets one, so a slow download delays no other user.
 const maxBackups = 2
 
-// backup makes the whole of it first. So a failure has a status, the answer has a length
-// and a digest, and a slow client holds no transaction open.
+// backup makes the whole backup in memory before it responds. That way a failure gets a status, the
+// response has a length and a digest, and a slow client keeps no transaction open.
 func (s *server) backup(w http.ResponseWriter, r *request) error {
-	t, err := s.term()
+	term, err := s.currentTerm()
 	if err != nil {
 		return err
 	}
 	user := daemon.CallerOf(r.Context()).Name
-	if !s.backups.take(user) {
-		return refuse(http.StatusTooManyRequests, "another backup is under way")
+	if !s.backups.tryAcquire(user) {
+		return newHTTPError(http.StatusTooManyRequests, "another backup is in progress")
 	}
-	defer s.backups.giveBack(user)
-	var whole bytes.Buffer
-	if err := s.change(r, t, "backup", api.Event{}, func(context.Context, *api.Event) error { return t.Backup(&whole) }); err != nil {
+	defer s.backups.release(user)
+
+	var backup bytes.Buffer
+	write := func(context.Context, *api.Event) error { return term.Backup(&backup) }
+	if err := s.runChange(r, term, "backup", api.Event{}, write); err != nil {
 		return err
 	}
-	sum := sha256.Sum256(whole.Bytes())
+
+	sum := sha256.Sum256(backup.Bytes())
 	w.Header().Set("Content-Type", "application/octet-stream")
-	w.Header().Set("Content-Length", strconv.Itoa(whole.Len()))
+	w.Header().Set("Content-Length", strconv.Itoa(backup.Len()))
 	w.Header().Set(api.DigestHeader, api.Digest(sum[:]))
-	for part := range slices.Chunk(whole.Bytes(), 64<<10) {
-		if !send(w, part) {
+	for chunk := range slices.Chunk(backup.Bytes(), 64<<10) {
+		if !writeChunk(w, chunk) {
 			break
 		}
 	}
 	return nil
-}
-
-// send writes a part of a long answer, and reports whether the client took it in time.
-func send(w http.ResponseWriter, part []byte) bool {
-	const patience = 30 * time.Second
-	c := http.NewResponseController(w)
-	err := c.SetWriteDeadline(time.Now().Add(patience))
-	if err == nil {
-		_, err = w.Write(part)
-	}
-	return err == nil && c.Flush() == nil
 }

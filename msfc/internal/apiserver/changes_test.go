@@ -15,7 +15,7 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-func concrete(path string) string {
+func examplePath(path string) string {
 	return strings.NewReplacer("{tmgi}", "00010000F110", "{flow}", "1", "{node}", node).Replace(path)
 }
 
@@ -27,29 +27,31 @@ func (r *rig) notices() (text string) {
 }
 
 func TestEachRouteNeedsItsRole(t *testing.T) {
-	r := newRig(t, watcher, chief)
-	r.mixed()
+	r := newRig(t, reader, administrator)
+	r.activateMixedBearers()
 	for _, route := range new(server).routes() {
-		for _, r.token = range []string{"", "nobody"} {
-			r.call(http.StatusUnauthorized, route.method, concrete(route.path))
+		for _, token := range []string{"", "nobody"} {
+			r.token = token
+			r.call(http.StatusUnauthorized, route.method, examplePath(route.path))
 		}
-		r.token = watcher
+		r.token = reader
 		if route.method != http.MethodGet || route.path == "/backup" {
-			check.Contains(t, r.call(http.StatusForbidden, route.method, concrete(route.path)), "user watcher has the role read")
+			check.Contains(t, r.call(http.StatusForbidden, route.method, examplePath(route.path)),
+				"user watcher has the role read")
 		}
 	}
 	check.Equal(t, "what the reader sees", r.keys(""), "100/1 101/1 101/2 102/1 103/1 ")
-	check.Equal(t, "who they are", fetch[api.Status](r, "/status").User, api.User{Name: watcher, Role: "read"})
+	check.Equal(t, "who they are", fetch[api.Status](r, "/status").User, api.User{Name: reader, Role: "read"})
 	events := r.call(http.StatusOK, http.MethodGet, "/events")
-	if strings.Contains(events+r.logged.String(), tail) {
+	if strings.Contains(events+r.logged.String(), tokenSuffix) {
 		t.Fatal("a token was shown: ", events)
 	}
 }
 
-func TestAChangeTellsTheASAndIsLoggedWithItsAuthor(t *testing.T) {
-	r := newRig(t, watcher, chief)
-	r.mixed()
-	r.token = chief
+func TestAChangeNotifiesTheASAndIsLoggedWithItsAuthor(t *testing.T) {
+	r := newRig(t, reader, administrator)
+	r.activateMixedBearers()
+	r.token = administrator
 	check.Contains(t, r.call(http.StatusOK, http.MethodDelete, "/bearers/00010000F110/1"), `"peer":"as1.example.net"`)
 	check.Contains(t, r.call(http.StatusOK, http.MethodDelete, "/tmgis/000101-001-01"), `"flows":[1,2]`)
 	r.call(http.StatusNotFound, http.MethodDelete, "/bearers/00010000F110/1")
@@ -65,10 +67,12 @@ func TestAChangeTellsTheASAndIsLoggedWithItsAuthor(t *testing.T) {
 	r.set(func() { r.report = daemon.Report{Mistakes: []string{"msfc.yaml:3: no"}} })
 	check.Contains(t, r.call(http.StatusOK, http.MethodPost, "/reload"), "msfc.yaml:3: no")
 
-	// The log takes only errors, and has these all the same.
+	// The log's level is error, and yet it has these lines.
 	check.Contains(t, r.logged.String(),
-		`action="end bearer" user=chief from=127.0.0.1:`, `peer=as1.example.net tmgi=000100-001-01 flow=1 result=done`, `tmgi=000101-001-01 result=done`,
-		`result="failed: no AS holds`, `action=drain user=chief`, `node=127.0.0.2:8805 result=done`, `result="failed: the file has mistakes"`)
+		`action="end bearer" user=chief from=127.0.0.1:`,
+		`peer=as1.example.net tmgi=000100-001-01 flow=1 result=done`, `tmgi=000101-001-01 result=done`,
+		`result="failed: no AS holds`, `action=drain user=chief`, `node=127.0.0.2:8805 result=done`,
+		`result="failed: the file has mistakes"`)
 	check.Equal(t, "events", fetch[api.Page[api.Event]](r, "/events?kind=operator&search=chief").Total, 9)
 }
 
@@ -78,12 +82,17 @@ func TestWithoutUsersTheAuthorIsTheOwnerOfTheSocket(t *testing.T) {
 	check.Contains(t, r.logged.String(), fmt.Sprintf("user=uid:%d ", os.Geteuid()))
 }
 
-func TestNothingChangesWithoutTheLeadOrTheStore(t *testing.T) {
+func TestNothingChangesWithoutLeadershipOrTheStore(t *testing.T) {
 	r := newRig(t)
-	r.mixed()
-	for _, fault := range []*error{&r.deposed, &r.noStore} {
-		r.set(func() { r.deposed, r.noStore, *fault = nil, nil, errBroken })
-		check.Contains(t, r.call(http.StatusServiceUnavailable, http.MethodDelete, "/bearers/00010000F110/1"), "it is broken")
+	r.activateMixedBearers()
+	for _, fault := range []*error{&r.leaderErr, &r.storeErr} {
+		r.set(func() {
+			r.leaderErr = nil
+			r.storeErr = nil
+			*fault = errBroken
+		})
+		check.Contains(t, r.call(http.StatusServiceUnavailable, http.MethodDelete, "/bearers/00010000F110/1"),
+			"it is broken")
 		r.call(http.StatusServiceUnavailable, http.MethodDelete, "/tmgis/00010000F110")
 		r.call(http.StatusServiceUnavailable, http.MethodGet, "/backup")
 	}
@@ -100,6 +109,8 @@ func TestABackupHasItsLengthAndDigest(t *testing.T) {
 	r.contract.check(request, response, body)
 	sum := sha256.Sum256([]byte(strings.Repeat("state", 50_000)))
 	check.Equal(t, "the body", sha256.Sum256(body), sum)
-	check.Equal(t, "the headers", fmt.Sprint(response.ContentLength, response.Header.Get("Content-Digest")), "250000sha-256=:"+base64.StdEncoding.EncodeToString(sum[:])+":")
+	check.Equal(t, "the length", response.ContentLength, 250_000)
+	digest := "sha-256=:" + base64.StdEncoding.EncodeToString(sum[:]) + ":"
+	check.Equal(t, "the digest", response.Header.Get("Content-Digest"), digest)
 	check.Contains(t, r.logged.String(), "action=backup")
 }

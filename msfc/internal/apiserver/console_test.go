@@ -41,12 +41,14 @@ func TestTheConsole(t *testing.T) {
 
 func consoleShows(t *testing.T, tab *browser.Tab) {
 	r := newRig(t)
-	r.mixed()
+	r.activateMixedBearers()
 	r.set(func() { r.step = 50 })
 	tab.Go(r.url)
-	tab.Await("#stages", as1+" connected 3 bearers", as2+" via agent", node+" up", "lte LTE degraded 3 of 4 legs", "it is broken", "upf 5G up")
+	tab.Await("#stages", as1+" connected 3 bearers", as2+" via agent", node+" up", "lte LTE degraded 3 of 4 legs",
+		"it is broken", "upf 5G up")
 	tab.Await("#tiles", "5 on 4 TMGIs 3 up 1 degraded 1 idle", "LTE 1 BOTH 1 5G 2")
-	tab.Await("#bearers", "000100-001-01 / 1 up 5GLTE", "000101-001-01 / 2 up LTE", "000102-001-01 / 1 scheduled", "000103-001-01 / 1 degraded 5G ", "kbit/s")
+	tab.Await("#bearers", "000100-001-01 / 1 up 5GLTE", "000101-001-01 / 2 up LTE", "000102-001-01 / 1 scheduled",
+		"000103-001-01 / 1 degraded 5G ", "kbit/s")
 	tab.Await("#drops", "over_rate 5")
 	check.Eventually(t, "each bearer has a graph", func() bool { return tab.Count("#bearers .curve") == 5 })
 	check.Equal(t, "wires", tab.Count("#wires path"), 2+1+1+3)
@@ -68,7 +70,8 @@ func consoleShows(t *testing.T, tab *browser.Tab) {
 	tab.Click(`[data-action="diagnose"]`)
 	tab.Await("#findings", "Media stops at leg lte of flow 1")
 
-	outside := browser.Eval[[]string](tab, `performance.getEntriesByType('resource').map((e) => e.name).filter((url) => !url.startsWith(location.origin))`)
+	outside := browser.Eval[[]string](tab,
+		`performance.getEntriesByType('resource').map((e) => e.name).filter((url) => !url.startsWith(location.origin))`)
 	check.Equal(t, "what was loaded from outside", outside, []string{})
 }
 
@@ -76,7 +79,7 @@ func consoleKeepsText(t *testing.T, tab *browser.Tab) {
 	const markup = `"><img src=x onerror=document.title=1><script>document.title=1</script>`
 	r := newRig(t)
 	r.set(func() {
-		r.noLTE = errors.New(markup)
+		r.lteErr = errors.New(markup)
 		r.peers[1].Realm = markup
 		r.peers[0].Host = markup
 	})
@@ -93,21 +96,22 @@ func consoleKeepsText(t *testing.T, tab *browser.Tab) {
 }
 
 func consoleSignsIn(t *testing.T, tab *browser.Tab) {
-	r := newRig(t, watcher, chief)
-	r.mixed()
+	r := newRig(t, reader, administrator)
+	r.activateMixedBearers()
 	tab.Go(r.url)
-	tab.Type("#token", "nobody"+tail+"\n")
+	tab.Type("#token", "nobody"+tokenSuffix+"\n")
 	tab.Await("#refusal", "not that of any user")
-	check.Equal(t, "what a stranger sees", tab.Text("main"), "")
-	tab.Type("#token", " "+watcher+tail+" \n")
+	check.Equal(t, "what is shown without a valid token", tab.Text("main"), "")
+	tab.Type("#token", " "+reader+tokenSuffix+" \n")
 	tab.Await("body", "watcher · read", "1–5 of 5", "activated at")
 	tab.Click("#bearers .link")
 	tab.Await("#actions", "Diagnose")
 	check.Equal(t, "a reader's buttons", tab.Text("#actions"), "Diagnose")
-	check.Equal(t, "the token's other places", browser.Eval[string](tab, "location.href + document.cookie + localStorage.length"), r.url+"/0")
+	check.Equal(t, "the token's other places",
+		browser.Eval[string](tab, "location.href + document.cookie + localStorage.length"), r.url+"/0")
 
-	check.OK(t, r.admin.Update(r.settings(chief)))
-	tab.Type("#token", chief+tail+"\n")
+	check.OK(t, r.admin.Update(r.settings(administrator)))
+	tab.Type("#token", administrator+tokenSuffix+"\n")
 	tab.Await("#user", "chief · admin")
 	tab.Click("#bearers .link")
 	tab.Await("#detail-body", "upf")
@@ -133,7 +137,11 @@ func consoleScales(t *testing.T, tab *browser.Tab) {
 	}
 	r.set(func() {
 		for i := range 1022 {
-			r.peers = append(r.peers, api.Peer{Host: fmt.Sprintf("as%d.example.org", i), Kind: "server", State: api.Disconnected})
+			r.peers = append(r.peers, api.Peer{
+				Host:  fmt.Sprintf("as%d.example.org", i),
+				Kind:  "server",
+				State: api.Disconnected,
+			})
 		}
 	})
 	tab.Await("main", "1–15 of 10,000", "and 1,018 more", "00280F-001-01 / 1")
@@ -147,7 +155,7 @@ func consoleScales(t *testing.T, tab *browser.Tab) {
 	tab.Await("#bearer-panel", "1–1 of 1", "00280F-001-01")
 	tab.Type("#search", "as1021")
 	tab.Await("main", "as1021.example.org", "No bearer matches", "No event matches")
-	asked := get(r.world, &r.questions)
+	asked := get(r.fakes, &r.usageQueries)
 	if asked > 5000 {
 		t.Errorf("the user plane was asked about %d bearers", asked)
 	}
@@ -165,30 +173,35 @@ func consoleWarns(t *testing.T, tab *browser.Tab) {
 	tab.Await("#banner", "msfc does not answer", "out of date")
 }
 
+// crossSiteRequests is a script that tries to read and to change something through the API.
+const crossSiteRequests = `(async (api) => {
+	const attempt = (path, options) => fetch(api + path, options).then((r) => r.type, () => 'failed');
+	return [
+		await attempt('/bearers'),
+		await attempt('/tmgis/00010000F110', {method: 'DELETE'}),
+		await attempt('/reload', {method: 'POST', mode: 'no-cors'}),
+		await attempt('/backup', {mode: 'no-cors'}),
+	].join();
+})(%q)`
+
 func otherSitesFail(t *testing.T, tab *browser.Tab) {
 	r := newRig(t)
-	r.mixed()
+	r.activateMixedBearers()
 	site := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		_, _ = io.WriteString(w, `<!doctype html><a href="`+r.url+`/">console</a>`)
 	}))
 	defer site.Close()
-	stranger := strings.NewReplacer("127.0.0.1", browser.Stranger)
+	toOtherSite := strings.NewReplacer("127.0.0.1", browser.Stranger)
 	// Another port of the same address is another origin too.
-	for _, origin := range []string{stranger.Replace(site.URL), site.URL} {
+	for _, origin := range []string{toOtherSite.Replace(site.URL), site.URL} {
 		tab.Go(origin)
-		outcomes := browser.Eval[string](tab, fmt.Sprintf(`(async (api) => {
-			const attempt = (path, options) => fetch(api + path, options).then((r) => r.type, () => 'failed');
-			return [
-				await attempt('/bearers'), await attempt('/tmgis/00010000F110', {method: 'DELETE'}),
-				await attempt('/reload', {method: 'POST', mode: 'no-cors'}), await attempt('/backup', {mode: 'no-cors'}),
-			].join();
-		})(%q)`, r.url+api.Root))
+		outcomes := browser.Eval[string](tab, fmt.Sprintf(crossSiteRequests, r.url+api.Root))
 		check.Equal(t, "from "+origin, outcomes, "failed,failed,failed,failed")
 	}
 	tab.Click("a")
 	tab.Await("#range", "1–5 of 5")
-	// A name that has been rebound to loopback makes the API the same origin as the stranger's page.
-	tab.Go(stranger.Replace(r.url) + api.Root + "/bearers")
+	// A name that has been rebound to loopback makes the API the same origin as the other site's page.
+	tab.Go(toOtherSite.Replace(r.url) + api.Root + "/bearers")
 	check.Contains(t, browser.Eval[string](tab, "document.body.textContent"), "is not this server's")
 	check.Equal(t, "what was done for them", r.logged.String()+r.notices(), "")
 	check.Contains(t, r.call(http.StatusOK, http.MethodGet, "/events"), "pages of other sites are refused")

@@ -22,6 +22,7 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
+// contract validates requests and responses against openapi.yaml.
 type contract struct {
 	testing.TB
 	doc    *openapi3.T
@@ -29,11 +30,12 @@ type contract struct {
 }
 
 func newContract(tb testing.TB) *contract {
-	doc := check.Must(openapi3.NewLoader().LoadFromData(check.Must(files.ReadFile("openapi.yaml"))))
-	return &contract{tb, doc, check.Must(gorillamux.NewRouter(doc))}
+	text := check.Must(files.ReadFile("openapi.yaml"))
+	doc := check.Must(openapi3.NewLoader().LoadFromData(text))
+	return &contract{TB: tb, doc: doc, router: check.Must(gorillamux.NewRouter(doc))}
 }
 
-// check holds an answer to the description, and also its request if that was taken.
+// check validates a response, and also its request if that was accepted.
 func (c *contract) check(request *http.Request, response *http.Response, body []byte) {
 	c.Helper()
 	route, parameters, err := c.router.FindRoute(request)
@@ -42,13 +44,26 @@ func (c *contract) check(request *http.Request, response *http.Response, body []
 		return
 	}
 	check.OK(c, err)
-	options := &openapi3filter.Options{AuthenticationFunc: openapi3filter.NoopAuthenticationFunc, IncludeResponseStatus: true, SkipSettingDefaults: true}
-	asked := &openapi3filter.RequestValidationInput{Request: request, PathParams: parameters, Route: route, Options: options}
+	options := &openapi3filter.Options{
+		AuthenticationFunc:    openapi3filter.NoopAuthenticationFunc,
+		IncludeResponseStatus: true,
+		SkipSettingDefaults:   true,
+	}
+	asked := &openapi3filter.RequestValidationInput{
+		Request:    request,
+		PathParams: parameters,
+		Route:      route,
+		Options:    options,
+	}
 	if response.StatusCode == http.StatusOK {
 		check.OK(c, openapi3filter.ValidateRequest(c.Context(), asked))
 	}
 	check.OK(c, openapi3filter.ValidateResponse(c.Context(), &openapi3filter.ResponseValidationInput{
-		RequestValidationInput: asked, Status: response.StatusCode, Header: response.Header, Body: io.NopCloser(bytes.NewReader(body)), Options: options,
+		RequestValidationInput: asked,
+		Status:                 response.StatusCode,
+		Header:                 response.Header,
+		Body:                   io.NopCloser(bytes.NewReader(body)),
+		Options:                options,
 	}))
 }
 
@@ -59,45 +74,70 @@ func (c *contract) conforms(schema string, text []byte) {
 	check.OK(c, c.doc.Components.Schemas[schema].Value.VisitJSON(value))
 }
 
-func TestTheDescriptionHasJustTheRoutesAndTheirParameters(t *testing.T) {
+func TestOpenAPIHasExactlyTheRoutesAndTheirParameters(t *testing.T) {
 	r := newRig(t)
 	doc := r.contract.doc
 	check.OK(t, doc.Validate(t.Context()))
-	var described, served []string
+
+	var described []string
 	for path, item := range doc.Paths.Map() {
 		for method, operation := range item.Operations() {
 			described = append(described, method+" "+path)
-			if path == "/openapi.yaml" {
-				continue
+			if path != "/openapi.yaml" {
+				check.Equal(t, "the parameters of "+path, r.acceptedParams(method, path), describedParams(operation))
 			}
-			var want []string
-			for _, p := range operation.Parameters {
-				if p.Value.In == openapi3.ParameterInQuery {
-					want = append(want, p.Value.Name)
-				}
-			}
-			// A route lists its parameters when it is given another.
-			_, list, _ := strings.Cut(r.call(http.StatusBadRequest, method, concrete(path)+"?other=1"), "this route takes ")
-			got := slices.DeleteFunc(strings.Split(strings.TrimRight(list, "\"}\n"), ", "), func(name string) bool { return name == "none" })
-			check.Equal(t, "the parameters of "+path, slices.Sorted(slices.Values(got)), slices.Sorted(slices.Values(want)))
 		}
 	}
+
+	var served []string
 	for _, route := range new(server).routes() {
 		served = append(served, route.method+" "+route.path)
 		summary := doc.Paths.Value(route.path).GetOperation(route.method).Summary
-		check.Equal(t, route.path+" says that it needs an admin", strings.Contains(summary, "Needs the admin role"), route.role == daemon.Administrator)
+		saysAdmin := strings.Contains(summary, "Needs the admin role")
+		check.Equal(t, route.path+" says that it needs an admin", saysAdmin, route.role == daemon.Administrator)
 	}
-	check.Equal(t, "routes", slices.Sorted(slices.Values(served)), slices.Sorted(slices.Values(described)))
-	check.Equal(t, "the file that is served", r.call(http.StatusOK, http.MethodGet, "/openapi.yaml"), string(check.Must(files.ReadFile("openapi.yaml"))))
+	check.Equal(t, "routes", sorted(served), sorted(described))
+
+	embedded := string(check.Must(files.ReadFile("openapi.yaml")))
+	check.Equal(t, "the file that is served", r.call(http.StatusOK, http.MethodGet, "/openapi.yaml"), embedded)
 }
 
-func TestTheDescriptionHasJustTheMembersOfEachType(t *testing.T) {
+func sorted(names []string) []string {
+	return slices.Sorted(slices.Values(names))
+}
+
+func describedParams(operation *openapi3.Operation) []string {
+	var names []string
+	for _, param := range operation.Parameters {
+		if param.Value.In == openapi3.ParameterInQuery {
+			names = append(names, param.Value.Name)
+		}
+	}
+	return sorted(names)
+}
+
+// acceptedParams gets a route to list its query parameters, by giving it an unknown one.
+func (r *rig) acceptedParams(method, path string) []string {
+	body := r.call(http.StatusBadRequest, method, examplePath(path)+"?other=1")
+	_, list, _ := strings.Cut(body, "this route takes ")
+	list = strings.TrimRight(list, "\"}\n")
+	if list == "none" {
+		return nil
+	}
+	return sorted(strings.Split(list, ", "))
+}
+
+func TestOpenAPIHasExactlyTheMembersOfEachType(t *testing.T) {
 	types := map[string]reflect.Type{
-		"Peers": reflect.TypeFor[api.Page[api.Peer]](), "TMGIs": reflect.TypeFor[api.Page[api.TMGI]](), "Targets": reflect.TypeFor[api.Page[api.Target]](),
-		"UserPlanes": reflect.TypeFor[api.Page[api.UserPlane]](), "Reload": reflect.TypeFor[daemon.Report](),
+		"Peers":      reflect.TypeFor[api.Page[api.Peer]](),
+		"TMGIs":      reflect.TypeFor[api.Page[api.TMGI]](),
+		"Targets":    reflect.TypeFor[api.Page[api.Target]](),
+		"UserPlanes": reflect.TypeFor[api.Page[api.UserPlane]](),
+		"Reload":     reflect.TypeFor[daemon.Report](),
 	}
 	for _, v := range []any{
-		api.Problem{}, api.Status{}, api.Counts{}, api.User{}, api.Peer{}, api.TMGI{}, api.Channel{}, api.Bearers{}, api.Bearer{}, api.QoS{}, api.Leg{},
+		api.Problem{}, api.Status{}, api.Counts{}, api.User{}, api.Peer{}, api.TMGI{}, api.Channel{}, api.Bearers{},
+		api.Bearer{}, api.QoS{}, api.Leg{},
 		api.Counters{}, pfcp.Tally{}, api.Target{}, api.UserPlane{}, api.Event{}, api.Diagnosis{}, api.Step{},
 	} {
 		types[reflect.TypeOf(v).Name()] = reflect.TypeOf(v)
@@ -117,7 +157,8 @@ func TestTheDescriptionHasJustTheMembersOfEachType(t *testing.T) {
 				always = append(always, member)
 			}
 		}
-		check.Equal(t, "the members of "+name, slices.Sorted(maps.Keys(schema.Value.Properties)), slices.Sorted(slices.Values(members)))
-		check.Equal(t, "those required of "+name, slices.Sorted(slices.Values(schema.Value.Required)), slices.Sorted(slices.Values(always)))
+		described := slices.Sorted(maps.Keys(schema.Value.Properties))
+		check.Equal(t, "the members of "+name, described, sorted(members))
+		check.Equal(t, "the required members of "+name, sorted(schema.Value.Required), sorted(always))
 	}
 }

@@ -5,72 +5,77 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"net/netip"
 	"sync"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/msfc/internal/model"
-	"github.com/msf-gateway/msf/tmgimap"
 )
 
 const (
-	// maxQuestions is how many the API has out at the user planes at once, so that it
-	// cannot crowd out an activation.
-	maxQuestions = 16
-	// countingTime is how long an answer waits for counters.
-	countingTime = 4 * time.Second
-	// pathAge is how long the state of the paths is believed, and how long it is waited for.
-	pathAge  = time.Second
-	maxPaths = 1024
+	// maxUserPlaneQueries is how many requests the API has in flight to the user planes at once. The
+	// limit keeps it from crowding out an activation.
+	maxUserPlaneQueries = 16
+	// counterTimeout is how long a response waits for counters.
+	counterTimeout = 4 * time.Second
 )
 
-// ask puts n questions to the user planes, and returns the error of each.
-func (s *server) ask(ctx context.Context, n int, patience time.Duration, question func(context.Context, int) error) []error {
-	ctx, cancel := context.WithTimeoutCause(ctx, patience, fmt.Errorf("the user plane has not answered within %s", patience))
+// queryUserPlanes calls query with each index below count, in parallel, and returns the error of each.
+func (s *server) queryUserPlanes(
+	ctx context.Context, count int, timeout time.Duration, query func(context.Context, int) error,
+) []error {
+	ctx, cancel := context.WithTimeoutCause(ctx, timeout,
+		fmt.Errorf("the user plane has not answered within %s", timeout))
 	defer cancel()
-	faults := make([]error, n)
+
+	errs := make([]error, count)
 	var group sync.WaitGroup
-	for i := range n {
-		faults[i] = s.questions.acquire(ctx)
-		if faults[i] != nil {
+	for i := range count {
+		errs[i] = s.userPlaneQueries.acquire(ctx)
+		if errs[i] != nil {
 			continue
 		}
 		group.Go(func() {
-			defer s.questions.release()
-			faults[i] = question(ctx, i)
-			if errors.Is(faults[i], context.DeadlineExceeded) {
-				faults[i] = context.Cause(ctx)
+			defer s.userPlaneQueries.release()
+			errs[i] = query(ctx, i)
+			if errors.Is(errs[i], context.DeadlineExceeded) {
+				errs[i] = context.Cause(ctx)
 			}
 		})
 	}
 	group.Wait()
-	return faults
+	return errs
 }
 
-// reading is a bearer's counters at one time, or why there are none.
+// reading is a bearer's counters at one time, or the reason why there are none.
 type reading struct {
 	pfcp.Usage
-	at   time.Time
+	at time.Time
+	// legs has the counters of each leg by the name of its target.
 	legs map[string]pfcp.LegUsage
 	err  error
 }
 
-// leg takes a nil reading too.
-func (r *reading) leg(target string) (used pfcp.LegUsage, found bool) {
-	if r != nil {
-		used, found = r.legs[target]
+// leg returns the counters of the leg to a target. The reading may be nil.
+func (r *reading) leg(target string) (pfcp.LegUsage, bool) {
+	if r == nil {
+		return pfcp.LegUsage{}, false
 	}
-	return used, found
+	usage, found := r.legs[target]
+	return usage, found
 }
 
-func (s *server) read(ctx context.Context, t *Term, bearers []held, patience time.Duration) []*reading {
+// readCounters returns a reading for each bearer. None of them is nil.
+func (s *server) readCounters(
+	ctx context.Context, term *Term, bearers []bearerEntry, timeout time.Duration,
+) []*reading {
 	readings := make([]*reading, len(bearers))
-	for i, err := range s.ask(ctx, len(bearers), patience, func(ctx context.Context, i int) (err error) {
-		readings[i], err = t.read(ctx, bearers[i].Bearer)
+	errs := s.queryUserPlanes(ctx, len(bearers), timeout, func(ctx context.Context, i int) (err error) {
+		readings[i], err = term.readBearer(ctx, bearers[i].Bearer)
 		return err
-	}) {
+	})
+	for i, err := range errs {
 		if err != nil {
 			readings[i] = &reading{err: err}
 		}
@@ -78,7 +83,7 @@ func (s *server) read(ctx context.Context, t *Term, bearers []held, patience tim
 	return readings
 }
 
-func (t *Term) read(ctx context.Context, b model.Bearer) (*reading, error) {
+func (t *Term) readBearer(ctx context.Context, b model.Bearer) (*reading, error) {
 	switch {
 	case b.State == model.Ending:
 		return nil, errors.New("the bearer has ended")
@@ -92,73 +97,20 @@ func (t *Term) read(ctx context.Context, b model.Bearer) (*reading, error) {
 	if len(usage.Legs) != len(b.Copies()) {
 		return nil, errors.New("the bearer's legs are being changed")
 	}
-	r := &reading{Usage: usage, at: time.Now(), legs: map[string]pfcp.LegUsage{}}
+
+	// The user plane knows only the legs that carry media, and reports them in the bearer's order.
+	legs := map[string]pfcp.LegUsage{}
 	for _, leg := range b.Legs {
 		if b.State == model.Active && leg.Carries() {
-			r.legs[leg.Target] = usage.Legs[len(r.legs)]
+			next := len(legs)
+			legs[leg.Target] = usage.Legs[next]
 		}
 	}
-	return r, nil
+	return &reading{Usage: usage, at: time.Now(), legs: legs}, nil
 }
 
-func counters(at time.Time, received pfcp.Tally, dropped map[string]uint64) *api.Counters {
-	c := &api.Counters{At: at.UTC(), Received: received, Dropped: map[string]uint64{}}
-	maps.Copy(c.Dropped, dropped)
-	return c
-}
-
-// path is the way from a user plane to a target. The legs that share one are up or down
-// together, so one bearer can speak for thousands. The target stands for its source and for
-// a fixed port, and the QCI for a DSCP, since the host may route by each of those.
-type path struct {
-	node, target string
-	to           netip.Addr
-	qci          uint8
-}
-
-func pathOf(node string, b model.Bearer, leg model.Leg) path {
-	return path{node, leg.Target, leg.Exit.Tunnel.Addr(), b.QoS.QCI}
-}
-
-// paths remembers which are down, and why.
-type paths struct {
-	mu   sync.Mutex
-	at   time.Time
-	down map[path]string
-}
-
-// downPaths returns a map that is never changed.
-func (s *server) downPaths(ctx context.Context, t *Term) map[path]string {
-	p := &s.paths
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if time.Since(p.at) < pathAge {
-		return p.down
-	}
-	var samples []held
-	down := map[path]string{}
-	for b := range t.everyBearer(tmgimap.TMGI{}) {
-		node := t.nodeOf(b.Bearer)
-		known := len(down)
-		for _, leg := range b.Legs {
-			way := pathOf(node, b.Bearer, leg)
-			if node != "" && b.State == model.Active && leg.Carries() && known < maxPaths {
-				down[way] = p.down[way] // It stands until a user plane says otherwise.
-			}
-		}
-		if len(down) > known {
-			samples = append(samples, b)
-		}
-	}
-	// Others wait for this too, so it goes on if its own client leaves.
-	for i, r := range s.read(context.WithoutCancel(ctx), t, samples, pathAge) {
-		for _, leg := range samples[i].Legs {
-			if used, found := r.leg(leg.Target); found {
-				down[pathOf(t.nodeOf(samples[i].Bearer), samples[i].Bearer, leg)] = used.Down
-			}
-		}
-	}
-	p.at = time.Now()
-	p.down = down
-	return down
+func newCounters(at time.Time, received pfcp.Tally, dropped map[string]uint64) *api.Counters {
+	counters := &api.Counters{At: at.UTC(), Received: received, Dropped: map[string]uint64{}}
+	maps.Copy(counters.Dropped, dropped)
+	return counters
 }

@@ -1,7 +1,6 @@
 package apiserver
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -9,94 +8,135 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/api"
+	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// maxWindow leaves time for both readings within the connection's limit.
+// maxWindow leaves time for both readings of the counters within the connection's timeout.
 const maxWindow = 20 * time.Second
 
-// The stages of a diagnosis, in the order of the media.
+// The stages of a diagnosis, in the order in which media passes them.
 const (
-	atPeer      = "peer"
-	atTMGI      = "tmgi"
-	atBearer    = "bearer"
-	atUserPlane = "user_plane"
-	atIngress   = "ingress"
-	atLeg       = "leg"
+	stagePeer      = "peer"
+	stageTMGI      = "tmgi"
+	stageBearer    = "bearer"
+	stageUserPlane = "user_plane"
+	stageIngress   = "ingress"
+	stageLeg       = "leg"
 )
 
-func (s *server) diagnose(r *request, t *Term) (api.Diagnosis, error) {
+// diagnose follows a TMGI's media from its peer to each leg, and says where it stops.
+func (s *server) diagnose(r *request, term *Term) (api.Diagnosis, error) {
 	tmgi := r.tmgi()
-	flow := parameter(r, "flow", parseFlow, 0)
-	window := parameter(r, "window", config.Duration(10*time.Millisecond, maxWindow), time.Second)
-	if err := r.mistake(); err != nil {
+	flow := queryParam(r, "flow", parseFlow, 0)
+	window := queryParam(r, "window", config.Duration(10*time.Millisecond, maxWindow), time.Second)
+	if err := r.validate(); err != nil {
 		return api.Diagnosis{}, err
 	}
-	h, found := t.Rules.Holding(tmgi)
-	if !found || h.Ending {
-		return conclude(tmgi, []api.Step{{
-			Stage: atTMGI, Name: tmgi.String(), Result: api.Fault, Text: "no AS holds it" + s.lastNews(tmgi, ""),
-			Advice: "the AS must allocate a TMGI, and refresh it before it expires; msfctl tmgis lists those that are held",
-		}}), nil
+
+	holding, found := term.Rules.Holding(tmgi)
+	if !found || holding.Ending {
+		notAllocated := api.Step{
+			Stage:  stageTMGI,
+			Name:   tmgi.String(),
+			Result: api.Fault,
+			Text:   "no AS holds it" + s.lastEventText(tmgi, ""),
+			Advice: "the AS must allocate a TMGI, and refresh it before it expires; " +
+				"msfctl tmgis lists those that are allocated",
+		}
+		return summarize(tmgi, []api.Step{notAllocated}), nil
 	}
+	owner := string(holding.Owner)
+	remaining := time.Until(holding.Expires).Round(time.Second)
 	steps := []api.Step{
-		t.peerStep(string(h.Owner)),
-		{Stage: atTMGI, Name: tmgi.String(), Result: api.OK, Text: fmt.Sprintf("is held for another %s", time.Until(h.Expires).Round(time.Second))},
+		term.peerStep(owner),
+		{
+			Stage:  stageTMGI,
+			Name:   tmgi.String(),
+			Result: api.OK,
+			Text:   fmt.Sprintf("is allocated for another %s", remaining),
+		},
 	}
-	var bearers []held
-	for _, b := range h.Bearers {
-		if b.State != model.Ending && passes(flow, b.Flow) {
-			bearers = append(bearers, held{b, h})
+
+	var bearers []bearerEntry
+	for _, b := range holding.Bearers {
+		if b.State != model.Ending && matchesFilter(flow, b.Flow) {
+			bearers = append(bearers, bearerEntry{Bearer: b, holding: holding})
 		}
 	}
 	if len(bearers) == 0 {
-		return conclude(tmgi, append(steps, api.Step{
-			Flow: flow, Stage: atBearer, Name: tmgi.String(), Result: api.Fault, Text: "there is no such bearer" + s.lastNews(tmgi, string(h.Owner)),
-			Advice: "the AS must activate one",
-		})), nil
+		steps = append(steps, api.Step{
+			Flow:   flow,
+			Stage:  stageBearer,
+			Name:   tmgi.String(),
+			Result: api.Fault,
+			Text:   "there is no such bearer" + s.lastEventText(tmgi, owner),
+			Advice: "the AS must activate a bearer",
+		})
+		return summarize(tmgi, steps), nil
 	}
-	before := s.read(r.Context(), t, bearers, countingTime)
-	select {
-	case <-time.After(window):
-	case <-r.Context().Done():
-		return api.Diagnosis{}, context.Cause(r.Context())
+
+	mediaSteps, err := s.watchBearers(r.Context(), term, bearers, window)
+	if err != nil {
+		return api.Diagnosis{}, err
 	}
-	v := t.plainView()
-	for i, after := range s.read(r.Context(), t, bearers, countingTime) {
-		steps = append(steps, follow(v.bearer(bearers[i], before[i]), v.bearer(bearers[i], after), v.nodes, window)...)
-	}
-	return conclude(tmgi, steps), nil
+	return summarize(tmgi, append(steps, mediaSteps...)), nil
 }
 
-// lastNews recalls what became of a TMGI, or what its owner was last refused.
-func (s *server) lastNews(tmgi tmgimap.TMGI, owner string) string {
-	e, found := s.Events.latest(func(e api.Event) bool {
-		if e.TMGI.IsValid() {
-			return e.TMGI == tmgi && e.Kind != "tmgi_allocated" && (e.Kind != "operator" || !e.Trouble)
+// watchBearers reads the bearers' counters at both ends of a window, and returns the steps of each bearer.
+func (s *server) watchBearers(
+	ctx context.Context, term *Term, bearers []bearerEntry, window time.Duration,
+) ([]api.Step, error) {
+	first := s.readCounters(ctx, term, bearers, counterTimeout)
+	if !backoff.Sleep(ctx, window) {
+		return nil, context.Cause(ctx)
+	}
+	v := term.localView()
+	second := s.readCounters(ctx, term, bearers, counterTimeout)
+
+	var steps []api.Step
+	for i, b := range bearers {
+		before := v.describeBearer(b, first[i])
+		after := v.describeBearer(b, second[i])
+		steps = append(steps, bearerSteps(before, after, v.nodeStates, window)...)
+	}
+	return steps, nil
+}
+
+// lastEventText returns a clause that says what became of a TMGI, or which request of its owner was last
+// refused. It returns "" if no such event is kept.
+func (s *server) lastEventText(tmgi tmgimap.TMGI, owner string) string {
+	event, found := s.Events.latest(func(event api.Event) bool {
+		if !event.TMGI.IsValid() {
+			return owner != "" && event.Peer == owner && event.Kind == "warning"
 		}
-		return owner != "" && e.Peer == owner && e.Kind == "warning"
+		isFailedChange := event.Kind == "operator" && event.Trouble
+		return event.TMGI == tmgi && event.Kind != "tmgi_allocated" && !isFailedChange
 	})
 	if !found {
 		return ""
 	}
-	if e.User != "" {
-		e.Text += ", by " + e.User
+	if event.User != "" {
+		event.Text += ", by " + event.User
 	}
-	return fmt.Sprintf("; the last news, %s ago: %s", time.Since(e.Time).Round(time.Second), e.Text)
+	return fmt.Sprintf("; the last event, %s ago: %s", time.Since(event.Time).Round(time.Second), event.Text)
 }
 
 func (t *Term) peerStep(host string) api.Step {
-	step := api.Step{Stage: atPeer, Name: host, Result: api.Warning, Text: "is no longer configured"}
-	for _, p := range t.allPeers() {
-		switch {
-		case p.Host != host || p.Kind == removed:
-		case p.State == api.Connected:
+	step := api.Step{Stage: stagePeer, Name: host, Result: api.Warning, Text: "is no longer configured"}
+	for _, peer := range t.allPeers() {
+		if peer.Host != host || peer.Kind == kindRemoved {
+			continue
+		}
+		switch peer.State {
+		case api.Connected:
 			step.Result = api.OK
-			step.Text = "is connected from " + p.Address
-		case p.State == api.ViaAgent:
-			step.Result, step.Text = api.OK, "can be reached through "+strings.Join(p.Via, " or ")
+			step.Text = "is connected from " + peer.Address
+		case api.ViaAgent:
+			step.Result = api.OK
+			step.Text = "can be reached through " + strings.Join(peer.Via, " or ")
 		default:
 			step.Text = "is not connected; its media can flow, but it cannot refresh the TMGI"
 		}
@@ -104,32 +144,37 @@ func (t *Term) peerStep(host string) api.Step {
 	return step
 }
 
-// conclude sums up by the step that matters most: the first fault, or else the first
-// warning that concerns media.
-func conclude(tmgi tmgimap.TMGI, steps []api.Step) api.Diagnosis {
-	d := api.Diagnosis{TMGI: tmgi, Steps: steps, Result: api.OK, Summary: "Nothing stops the media within the gateway. It cannot see beyond its legs."}
-	if slices.ContainsFunc(steps, func(s api.Step) bool { return s.Result == api.Warning }) {
-		d.Result = api.Warning
+// summarize builds the diagnosis. Its summary quotes the first fault, or else the first warning that
+// concerns media. A warning about the peer does not, since media needs no Diameter connection.
+func summarize(tmgi tmgimap.TMGI, steps []api.Step) api.Diagnosis {
+	diagnosis := api.Diagnosis{TMGI: tmgi, Steps: steps, Result: api.OK}
+
+	fault := slices.IndexFunc(steps, func(step api.Step) bool { return step.Result == api.Fault })
+	if fault >= 0 {
+		diagnosis.Result = api.Fault
+		diagnosis.Summary = fmt.Sprintf("Media stops at %s: %s.", stepPlace(steps[fault]), steps[fault].Text)
+		return diagnosis
 	}
-	weight := func(s api.Step) int {
-		switch {
-		case s.Result == api.Fault:
-			return 2
-		case s.Result == api.Warning && s.Stage != atPeer:
-			return 1
+
+	diagnosis.Summary = "Nothing stops the media within the gateway. MSF cannot see what happens after it."
+	for _, step := range steps {
+		if step.Result != api.Warning {
+			continue
 		}
-		return 0
+		diagnosis.Result = api.Warning
+		if step.Stage != stagePeer {
+			diagnosis.Summary = fmt.Sprintf("Look at %s: %s.", stepPlace(step), step.Text)
+			break
+		}
 	}
-	worst := slices.MaxFunc(steps, func(a, b api.Step) int { return cmp.Compare(weight(a), weight(b)) })
-	place := strings.ReplaceAll(worst.Stage, "_", " ") + " " + worst.Name
-	if worst.Flow != 0 {
-		place += fmt.Sprint(" of flow ", worst.Flow)
+	return diagnosis
+}
+
+// stepPlace names what a step is about, as in "leg upf-a of flow 1".
+func stepPlace(step api.Step) string {
+	place := strings.ReplaceAll(step.Stage, "_", " ") + " " + step.Name
+	if step.Flow != 0 {
+		place += fmt.Sprint(" of flow ", step.Flow)
 	}
-	switch weight(worst) {
-	case 2:
-		d.Result, d.Summary = api.Fault, fmt.Sprintf("Media stops at %s: %s.", place, worst.Text)
-	case 1:
-		d.Summary = fmt.Sprintf("Look at %s: %s.", place, worst.Text)
-	}
-	return d
+	return place
 }

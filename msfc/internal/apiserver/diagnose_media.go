@@ -3,7 +3,6 @@ package apiserver
 import (
 	"cmp"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -12,41 +11,50 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-// follow takes one bearer, as it was at the two ends of a window, from its port to its legs.
-func follow(before, b api.Bearer, nodes map[string]string, window time.Duration) (steps []api.Step) {
-	add := func(step api.Step) {
-		step.Flow = b.Flow
-		steps = append(steps, step)
+// bearerSteps follows one bearer from its port to its legs, given its state at both ends of a window.
+func bearerSteps(before, after api.Bearer, nodeStates map[string]string, window time.Duration) []api.Step {
+	steps := []api.Step{stateStep(after), userPlaneStep(after, nodeStates[after.UserPlane])}
+	counts := countPackets(before, after, window)
+	if counts != nil {
+		steps = append(steps, ingressStep(after, counts))
 	}
-	step := api.Step{Stage: atBearer, Name: b.TMGI.String(), Result: api.OK, Text: fmt.Sprintf("is active, with QCI %d", b.QoS.QCI)}
-	if b.State == string(model.Scheduled) {
-		step.Result, step.Text = api.Warning, "is scheduled, and drops its media until "+b.Start.Format(time.RFC3339)
-	}
-	add(step)
-	add(userPlaneStep(b, nodes[b.UserPlane]))
-	seen := observe(before, b, window)
-	if seen != nil {
-		add(seen.ingressStep(b))
-	}
-	for _, leg := range b.Legs {
+	for _, leg := range after.Legs {
 		if leg.Health != api.Idle {
-			add(seen.legStep(leg))
+			steps = append(steps, legStep(leg, counts))
 		}
+	}
+
+	for i := range steps {
+		steps[i].Flow = after.Flow
 	}
 	return steps
 }
 
-func userPlaneStep(b api.Bearer, state string) api.Step {
-	step := api.Step{Stage: atUserPlane, Name: b.UserPlane, Result: api.Fault}
+func stateStep(b api.Bearer) api.Step {
+	step := api.Step{Stage: stageBearer, Name: b.TMGI.String(), Result: api.OK}
+	step.Text = fmt.Sprintf("is active, with QCI %d", b.QoS.QCI)
+	if b.State == string(model.Scheduled) {
+		step.Result = api.Warning
+		step.Text = "is scheduled, and drops its media until " + b.Start.Format(time.RFC3339)
+	}
+	return step
+}
+
+func userPlaneStep(b api.Bearer, nodeState string) api.Step {
+	step := api.Step{Stage: stageUserPlane, Name: b.UserPlane}
 	switch {
 	case b.UserPlane == "":
-		step.Name, step.Result, step.Text = "none", api.OK, fmt.Sprintf("the AS sends straight to %s, so nothing here counts its media", b.Address)
-	case state == nodeRestoring:
+		step.Name = "none"
+		step.Result = api.OK
+		step.Text = fmt.Sprintf("the AS sends straight to %s, so nothing here counts its media", b.Address)
+	case nodeState == nodeRestoring:
 		step.Result = api.Warning
 		step.Text = "is being restored"
-	case state != nodeUp:
+	case nodeState != nodeUp:
+		step.Result = api.Fault
 		step.Text = "is not associated"
-		step.Advice = "see that msfu runs, and has this msfc in pfcp.controllers; until then only pinned XDP legs go on"
+		step.Advice = "check that msfu runs, and has this msfc in pfcp.controllers; " +
+			"until then only legs that are pinned in XDP carry media"
 	case b.Counters == nil:
 		step.Result = api.Warning
 		step.Text = "gives no counters: " + b.NoCounters
@@ -57,169 +65,235 @@ func userPlaneStep(b api.Bearer, state string) api.Step {
 	return step
 }
 
-// observation is the packets of a span of time.
-type observation struct {
-	// span words it. live means that it is the window.
-	span     string
-	live     bool
+// packetCounts is a bearer's packets during a period.
+type packetCounts struct {
+	// period names the period for the reader: "in 1s" or "so far".
+	period string
+	// inWindow means that the period is the window of the diagnosis, and not the bearer's whole life.
+	inWindow bool
 	received uint64
-	dropped  map[string]uint64
-	sent     map[string]uint64
+	// dropped is by reason, and sent by target.
+	dropped map[string]uint64
+	sent    map[string]uint64
 }
 
-// observe returns the window if anything came in it. A talk group is mostly silent, so
-// otherwise it returns all that has been counted. Without counters it returns nil.
-func observe(before, b api.Bearer, window time.Duration) *observation {
-	if b.Counters == nil {
+// countPackets returns the counts of the window if anything arrived in it. A talk group is mostly silent,
+// so otherwise it returns all that has been counted. Without counters it returns nil.
+func countPackets(before, after api.Bearer, window time.Duration) *packetCounts {
+	if after.Counters == nil {
 		return nil
 	}
-	whole := tallyOf(b)
-	whole.span = "so far"
+	total := totalCounts(after)
 	if before.Counters == nil {
-		return whole
+		return total
 	}
-	// A counter starts again when its user plane does.
-	rise := func(from, to uint64) uint64 { return to - min(from, to) }
-	part := tallyOf(b)
-	start := tallyOf(before)
-	part.span, part.live, part.received = "in "+window.String(), true, rise(start.received, part.received)
-	for _, pair := range [][2]map[string]uint64{{start.dropped, part.dropped}, {start.sent, part.sent}} {
-		for key, n := range pair[1] {
-			pair[1][key] = rise(pair[0][key], n)
-		}
+
+	start := totalCounts(before)
+	recent := &packetCounts{
+		period:   "in " + window.String(),
+		inWindow: true,
+		received: increase(start.received, total.received),
+		dropped:  increases(start.dropped, total.dropped),
+		sent:     increases(start.sent, total.sent),
 	}
-	lost, _ := part.drops(beforeLegs)
-	if part.received+lost == 0 {
-		return whole
+	lost, _ := recent.drops(isIngressDrop)
+	if recent.received+lost == 0 {
+		return total
 	}
-	return part
+	return recent
 }
 
-func tallyOf(b api.Bearer) *observation {
-	o := &observation{received: b.Counters.Received.Packets, dropped: maps.Clone(b.Counters.Dropped), sent: map[string]uint64{}}
+func totalCounts(b api.Bearer) *packetCounts {
+	counts := &packetCounts{
+		period:   "so far",
+		received: b.Counters.Received.Packets,
+		dropped:  b.Counters.Dropped,
+		sent:     map[string]uint64{},
+	}
 	for _, leg := range b.Legs {
 		if leg.Sent != nil {
-			o.sent[leg.Target] = leg.Sent.Packets
+			counts.sent[leg.Target] = leg.Sent.Packets
 		}
 	}
-	return o
+	return counts
 }
 
-// beforeLegs reports whether a reason drops a packet, and not one leg's copy of it.
-func beforeLegs(reason string) bool {
-	return slices.Contains([]string{"sender_not_allowed", "no_legs", "bad_checksum", "over_rate", "receive_failed"}, reason)
+// increase returns 0 for a counter that has gone back, as it does when its user plane restarts.
+func increase(from, to uint64) uint64 {
+	return to - min(from, to)
 }
 
-// drops sums those of some reasons, and lists the reasons with the most common first.
-func (o *observation) drops(wanted func(string) bool) (sum uint64, reasons []string) {
-	for reason, n := range o.dropped {
-		if n > 0 && wanted(reason) {
-			sum = sum + n
+func increases(from, to map[string]uint64) map[string]uint64 {
+	result := map[string]uint64{}
+	for key, count := range to {
+		result[key] = increase(from[key], count)
+	}
+	return result
+}
+
+// isIngressDrop reports whether a reason drops a whole packet, and not one leg's copy of it.
+func isIngressDrop(reason string) bool {
+	switch reason {
+	case "sender_not_allowed", "no_legs", "bad_checksum", "over_rate", "receive_failed":
+		return true
+	}
+	return false
+}
+
+// drops sums the drops of the selected reasons, and lists those reasons with the most common first.
+func (c *packetCounts) drops(selected func(reason string) bool) (sum uint64, reasons []string) {
+	for reason, count := range c.dropped {
+		if count > 0 && selected(reason) {
+			sum += count
 			reasons = append(reasons, reason)
 		}
 	}
-	slices.SortFunc(reasons, func(a, b string) int { return cmp.Or(cmp.Compare(o.dropped[b], o.dropped[a]), cmp.Compare(a, b)) })
+	slices.SortFunc(reasons, func(a, b string) int {
+		return cmp.Or(cmp.Compare(c.dropped[b], c.dropped[a]), cmp.Compare(a, b))
+	})
 	return sum, reasons
 }
 
-func (o *observation) list(reasons []string) string {
+// warnOfDrops turns a step into a warning that lists drops, with advice for the most common reason.
+func (c *packetCounts) warnOfDrops(step *api.Step, reasons []string) {
 	var parts []string
 	for _, reason := range reasons {
-		parts = append(parts, fmt.Sprintf("%d as %s", o.dropped[reason], reason))
+		parts = append(parts, fmt.Sprintf("%d as %s", c.dropped[reason], reason))
 	}
-	return strings.Join(parts, ", ")
+	step.Result = api.Warning
+	step.Text += "; dropped " + strings.Join(parts, ", ")
+	step.Advice = adviceFor(reasons[0])
 }
 
-// admitted counts the packets that the legs were to send. One that a socket fails to
-// receive is not among the received.
-func (o *observation) admitted() uint64 {
-	lost, _ := o.drops(func(reason string) bool { return beforeLegs(reason) && reason != "receive_failed" })
-	return o.received - min(lost, o.received)
+// admitted counts the packets that the legs should have sent. A packet that a socket failed to receive
+// was never counted as received, so it is not subtracted.
+func (c *packetCounts) admitted() uint64 {
+	lost, _ := c.drops(func(reason string) bool { return isIngressDrop(reason) && reason != "receive_failed" })
+	return c.received - min(lost, c.received)
 }
 
-func (o *observation) ingressStep(b api.Bearer) api.Step {
-	step := api.Step{Stage: atIngress, Name: b.Address.String(), Result: api.OK, Text: fmt.Sprintf("%d packets came %s", o.received, o.span)}
-	lost, reasons := o.drops(beforeLegs)
+func ingressStep(b api.Bearer, counts *packetCounts) api.Step {
+	step := api.Step{Stage: stageIngress, Name: b.Address.String(), Result: api.OK}
+	step.Text = fmt.Sprintf("%d packets came %s", counts.received, counts.period)
+	lost, reasons := counts.drops(isIngressDrop)
 	switch {
-	case o.received+lost == 0:
+	case counts.received+lost == 0:
 		step.Result = api.Warning
 		step.Text = "no media has come"
-		step.Advice = "if someone has talked, see that the AS sends UDP to this address, and that no firewall is in the way"
+		step.Advice = "if someone has talked, check that the AS sends UDP to this address, " +
+			"and that no firewall blocks it"
 	case lost > 0:
-		step.Result, step.Text, step.Advice = api.Warning, step.Text+"; dropped "+o.list(reasons), advice(reasons[0])
-		// The counters are not read in one instant, so a packet may be received and not yet dropped.
-		inFlight := o.live && o.admitted() == 1 && lost > 1
-		if (o.admitted() == 0 || inFlight) && b.State == string(model.Active) {
+		counts.warnOfDrops(&step, reasons)
+		// The counters are not read in one instant, so one packet may be received and not yet dropped.
+		oneInFlight := counts.inWindow && counts.admitted() == 1 && lost > 1
+		allDropped := counts.admitted() == 0 || oneInFlight
+		if allDropped && b.State == string(model.Active) {
 			step.Result = api.Fault
 		}
 		if reasons[0] == "sender_not_allowed" {
 			step.Advice += fmt.Sprint(", which allows ", b.Senders)
 		}
-	case !o.live:
+	case !counts.inWindow:
 		step.Text += ", and none now"
 	}
 	return step
 }
 
-// legStep takes a nil observation too.
-func (o *observation) legStep(leg api.Leg) api.Step {
-	step := api.Step{Stage: atLeg, Name: leg.Target, Result: api.OK, Text: "is open to " + cmp.Or(leg.Interface, leg.Tunnel.String())}
+// legStep takes nil counts if the bearer has no counters.
+func legStep(leg api.Leg, counts *packetCounts) api.Step {
+	step := api.Step{Stage: stageLeg, Name: leg.Target, Result: api.OK, Text: "is open to " + legDestination(leg)}
 	if leg.Health == api.Down {
-		step.Result, step.Text, step.Advice = api.Fault, leg.Why, advice("leg_down")
+		step.Result = api.Fault
+		step.Text = leg.Why
+		step.Advice = adviceFor("leg_down")
 		if leg.State == string(model.Missing) {
-			step.Advice = "the target has not opened it; it is tried again by itself, and msfctl targets shows the target's health"
+			step.Advice = "the target has not opened the leg; msfc keeps retrying, " +
+				"and msfctl targets shows the target's health"
 		}
 		return step
 	}
-	if o != nil && leg.Sent != nil && o.admitted() > 0 {
-		o.judgeSent(leg, &step)
+
+	if counts != nil && leg.Sent != nil && counts.admitted() > 0 {
+		counts.describeSent(&step, leg)
 	}
 	if leg.Confirmed {
 		step.Text += "; the core says that it is on the air"
 	}
 	if leg.Health == api.Degraded && step.Result == api.OK {
 		step.Result = api.Warning
-		step.Text = step.Text + "; the target may have lost it: " + leg.Why
+		step.Text += "; the target may have lost it: " + leg.Why
 	}
 	return step
 }
 
-func (o *observation) judgeSent(leg api.Leg, step *api.Step) {
-	sent := o.sent[leg.Target]
-	step.Text = fmt.Sprintf("sent %d packets %s to %s, by %s", sent, o.span, cmp.Or(leg.Interface, leg.Tunnel.String()), leg.Engine)
+func legDestination(leg api.Leg) string {
+	return cmp.Or(leg.Interface, leg.Tunnel.String())
+}
+
+// describeSent says in a step how many packets a leg has sent, and why it has not sent all.
+func (c *packetCounts) describeSent(step *api.Step, leg api.Leg) {
+	sent := c.sent[leg.Target]
+	step.Text = fmt.Sprintf("sent %d packets %s to %s, by %s", sent, c.period, legDestination(leg), leg.Engine)
 	if leg.WhySockets != "" {
 		step.Text += " (" + leg.WhySockets + ")"
 	}
-	// Drops are counted for the bearer, so they are laid to the legs that are short and could have had them.
-	processed := leg.FEC || leg.ROHC || leg.SYNC
-	lost, reasons := o.drops(func(reason string) bool {
-		return !beforeLegs(reason) && (reason != "not_ip" || leg.Mapped || processed) && (reason != "overloaded" || processed) && (reason != "leg_down" || !o.live)
-	})
+
+	// Drops are counted for the whole bearer. They are attributed to each leg that has sent too few
+	// packets and could have had a drop of that kind.
+	lost, reasons := c.drops(func(reason string) bool { return c.couldAffect(leg, reason) })
 	switch {
-	case lost > 0 && sent < o.admitted():
-		step.Result, step.Text, step.Advice = api.Warning, step.Text+"; dropped "+o.list(reasons), advice(reasons[0])
-		// A leg that is up now does not stop media for having been down.
+	case lost > 0 && sent < c.admitted():
+		c.warnOfDrops(step, reasons)
+		// A leg that was down earlier and is up now does not stop media.
 		if sent == 0 && reasons[0] != "leg_down" {
 			step.Result = api.Fault
 		}
 	case sent == 0:
 		step.Result = api.Warning
-		step.Text = step.Text + "; it may be newer than the media"
+		step.Text += "; the leg may be newer than the media"
 	}
 }
 
-func advice(reason string) string {
-	return cmp.Or(map[string]string{
-		"sender_not_allowed": "the sender is outside the peer's media_from",
-		"no_legs":            "the AS sent before the start time, or while no leg was open",
-		"bad_checksum":       "the outer UDP checksum is wrong; look at the sender's offloads, and at any NAT on the way",
-		"receive_failed":     "a checksum is wrong, or msfu does not keep up with the socket",
-		"over_rate":          "the AS sends more than the maximum bit rate that it asked for",
-		"not_ip":             "this leg needs a whole IP packet in each datagram, and the AS sends something else",
-		"leg_down":           "look at the routes and links of the user plane's host",
-		"too_big":            "the packets are too long for the path or for a FEC block",
-		"overloaded":         "the workers for FEC and ROHC do not keep up; add a user plane, or cores",
-		"too_late":           "they waited too long in msfu: it was stalled, or this AS sends more than its share of the workers can do",
-		"send_failed":        "a socket refused them; look at the interface's queue, the firewall and msfu's rights",
-	}[reason], "see the user plane's log, and its page in the manual")
+// couldAffect reports whether a leg that is up now could have had drops for a reason during the period.
+func (c *packetCounts) couldAffect(leg api.Leg, reason string) bool {
+	processed := leg.FEC || leg.ROHC || leg.SYNC
+	switch reason {
+	case "not_ip":
+		return leg.Mapped || processed
+	case "overloaded":
+		return processed
+	case "leg_down":
+		return !c.inWindow
+	}
+	return !isIngressDrop(reason)
+}
+
+// adviceFor tells the operator what to do about a reason for drops.
+func adviceFor(reason string) string {
+	switch reason {
+	case "sender_not_allowed":
+		return "the sender is outside the peer's media_from"
+	case "no_legs":
+		return "the AS sent before the start time, or while no leg was open"
+	case "bad_checksum":
+		return "the outer UDP checksum is wrong; check the sender's offloads, and any NAT on the way"
+	case "receive_failed":
+		return "a checksum is wrong, or msfu does not keep up with the socket"
+	case "over_rate":
+		return "the AS sends more than the maximum bit rate that it asked for"
+	case "not_ip":
+		return "this leg needs a whole IP packet in each datagram, and the AS sends something else"
+	case "leg_down":
+		return "check the routes and links of the user plane's host"
+	case "too_big":
+		return "the packets are too long for the path or for a FEC block"
+	case "overloaded":
+		return "the workers for FEC and ROHC do not keep up; add a user plane, or cores"
+	case "too_late":
+		return "the packets waited too long in msfu: it was stalled, " +
+			"or this AS sends more than its share of the workers can process"
+	case "send_failed":
+		return "a socket refused the packets; check the interface's queue, the firewall and msfu's privileges"
+	}
+	return "see the user plane's log, and its page in the manual"
 }

@@ -9,65 +9,74 @@ import (
 	"github.com/msf-gateway/msf/internal/api"
 )
 
-// maxEvents is how many are kept.
+// maxEvents is how many events are kept.
 const maxEvents = 10_000
 
-// Events keeps the latest events in memory. Readers fetch from it at their own pace, so
-// a slow one holds up nothing; it is told what it has missed.
+// Events keeps the latest events in memory. Readers fetch from it at their own pace, so a slow reader
+// delays nothing. It only learns that it has missed some events.
 type Events struct {
 	mu sync.Mutex
-	// kept holds each as an *api.Event, in order. bySource has the same by who caused them.
+	// kept holds each event as an *api.Event, oldest first. bySource indexes the same elements.
 	kept     list.List
 	bySource map[eventSource][]*list.Element
-	// next is the ID of the event to come, and dropped the highest that is gone or of an earlier run.
-	next, dropped uint64
-	// added is closed by the next event. It is nil while nobody waits.
-	added chan struct{}
+	nextID   uint64
+	// lastDroppedID is the highest ID that has been dropped, or that belongs to an earlier run.
+	lastDroppedID uint64
+	// arrived is closed by the next event. It is nil while nobody waits.
+	arrived chan struct{}
 }
 
-// eventSource is one of those who share the room for events. No stranger can make up a new one.
-type eventSource struct{ kind, name string }
+// eventSource is who caused an event. The sources share the room for events evenly. They come from the
+// code and the configuration, so nobody on the network can make up a new one.
+type eventSource struct {
+	kind string
+	name string
+}
 
-// NewEvents returns a list whose IDs follow those of earlier runs.
+// NewEvents returns an empty list. Its IDs start at the time of day, so they follow those of earlier runs.
 func NewEvents() *Events {
 	first := uint64(time.Now().UnixMicro())
-	return &Events{bySource: map[eventSource][]*list.Element{}, next: first, dropped: first - 1}
+	return &Events{bySource: map[eventSource][]*list.Element{}, nextID: first, lastDroppedID: first - 1}
 }
 
 func (e *Events) publish(source eventSource, event api.Event) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	event.ID, event.Time = e.next, time.Now().UTC()
-	e.next++
-	e.bySource[source] = append(e.bySource[source], e.kept.PushBack(&event))
+	event.ID = e.nextID
+	event.Time = time.Now().UTC()
+	e.nextID++
+
+	element := e.kept.PushBack(&event)
+	e.bySource[source] = append(e.bySource[source], element)
 	if e.kept.Len() > maxEvents {
-		e.dropOldest(e.mustYield(source))
+		e.dropOldest(e.sourceToTrim(source))
 	}
-	if e.added != nil {
-		close(e.added)
-		e.added = nil
+	if e.arrived != nil {
+		close(e.arrived)
+		e.arrived = nil
 	}
 }
 
-// mustYield returns a source that has more than an even share: the one that has just added, or else the largest.
-func (e *Events) mustYield(source eventSource) eventSource {
-	if len(e.bySource[source]) > maxEvents/len(e.bySource) {
-		return source
+// sourceToTrim returns a source that has more than an even share of the room: the one that has just added
+// an event, or else the largest.
+func (e *Events) sourceToTrim(adder eventSource) eventSource {
+	evenShare := maxEvents / len(e.bySource)
+	if len(e.bySource[adder]) > evenShare {
+		return adder
 	}
-	most := 0
-	for other, events := range e.bySource {
-		if len(events) > most {
-			source = other
-			most = len(events)
+	largest := adder
+	for source, events := range e.bySource {
+		if len(events) > len(e.bySource[largest]) {
+			largest = source
 		}
 	}
-	return source
+	return largest
 }
 
 func (e *Events) dropOldest(source eventSource) {
 	events := e.bySource[source]
 	oldest := e.kept.Remove(events[0]).(*api.Event)
-	e.dropped = max(e.dropped, oldest.ID)
+	e.lastDroppedID = max(e.lastDroppedID, oldest.ID)
 	events[0] = nil
 	e.bySource[source] = events[1:]
 	if len(events) == 1 {
@@ -75,12 +84,14 @@ func (e *Events) dropOldest(source eventSource) {
 	}
 }
 
-// batch is the events that follow a place. They must not be changed.
+// batch is the events that follow an ID. The events themselves must not be changed.
 type batch struct {
 	events []*api.Event
-	// last is the place after them. gap means that others came between, and are gone.
-	last uint64
-	gap  bool
+	// lastID is the ID to ask with for the next batch.
+	lastID uint64
+	// gap means that some events after the requested ID have been dropped.
+	gap bool
+	// more is closed when there is an event after this batch.
 	more <-chan struct{}
 }
 
@@ -88,15 +99,16 @@ type batch struct {
 func (e *Events) since(id uint64) batch {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.added == nil {
-		e.added = make(chan struct{})
+	if e.arrived == nil {
+		e.arrived = make(chan struct{})
 	}
-	b := batch{last: e.next - 1, gap: id != 0 && id < e.dropped, more: e.added}
-	// An ID from the future is that of another msfc.
-	if id > b.last {
+	b := batch{lastID: e.nextID - 1, gap: id != 0 && id < e.lastDroppedID, more: e.arrived}
+	// An ID that has not been given out yet comes from another msfc.
+	if id > b.lastID {
 		b.gap = true
 		id = 0
 	}
+
 	for element := e.kept.Back(); element != nil; element = element.Prev() {
 		event := element.Value.(*api.Event)
 		if event.ID <= id {

@@ -27,26 +27,34 @@ func (r *rig) follow(query string, lastID uint64) *follower {
 	if lastID != 0 {
 		request.Header.Set("Last-Event-ID", fmt.Sprint(lastID))
 	}
-	response := check.Must((&http.Client{Timeout: 3 * check.Patience}).Do(request)) //nolint:bodyclose // check.Close does.
-	check.Equal(r, "the answer", fmt.Sprint(response.StatusCode, response.Header["Content-Type"]), "200 [text/event-stream]")
-	return &follower{r, bufio.NewScanner(check.Close[io.ReadCloser](r, response.Body))}
+	client := &http.Client{Timeout: 3 * check.Patience}
+	response := check.Must(client.Do(request)) //nolint:bodyclose // check.Close does.
+	body := check.Close[io.ReadCloser](r, response.Body)
+	check.Equal(r, "the status", response.StatusCode, http.StatusOK)
+	check.Equal(r, "the type", response.Header["Content-Type"], []string{"text/event-stream"})
+	return &follower{rig: r, lines: bufio.NewScanner(body)}
 }
 
-// next returns a zero event at the end.
-func (f *follower) next() (e api.Event) {
+// next returns the next event of the stream, or a zero event at its end.
+func (f *follower) next() api.Event {
 	f.Helper()
-	for id := "0"; f.lines.Scan(); {
-		if data, found := strings.CutPrefix(f.lines.Text(), "data: "); found {
-			f.contract.conforms("Event", []byte(data))
-			check.OK(f, json.Unmarshal([]byte(data), &e))
-			check.Equal(f, "the id field", id, fmt.Sprint(e.ID))
-			break
-		} else if text, found := strings.CutPrefix(f.lines.Text(), "id: "); found {
+	id := "0"
+	for f.lines.Scan() {
+		if text, found := strings.CutPrefix(f.lines.Text(), "id: "); found {
 			id = text
 		}
+		data, isData := strings.CutPrefix(f.lines.Text(), "data: ")
+		if !isData {
+			continue
+		}
+		f.contract.conforms("Event", []byte(data))
+		var event api.Event
+		check.OK(f, json.Unmarshal([]byte(data), &event))
+		check.Equal(f, "the id field", id, fmt.Sprint(event.ID))
+		return event
 	}
 	check.OK(f, f.lines.Err())
-	return e
+	return api.Event{}
 }
 
 func (f *follower) expect(want ...string) {
@@ -57,17 +65,17 @@ func (f *follower) expect(want ...string) {
 	}
 }
 
-func TestTheLifeOfABearerIsTold(t *testing.T) {
+func TestABearersLifeGivesEvents(t *testing.T) {
 	r := newRig(t)
 	tmgis := r.follow("kind=tmgi", 0)
 	bearers := r.follow("kind=bearer", 0)
 	legs := r.follow("kind=leg&peer="+as1, 0)
-	r.set(func() { r.noLTE = errBroken })
+	r.set(func() { r.lteErr = errBroken })
 	if _, _, err := r.rules.Activate(t.Context(), as1, voice(3)); err == nil {
 		t.Fatal("a bearer was activated without a leg")
 	}
 	b := r.activate(as1, voice(1))
-	r.set(func() { r.noLTE = nil })
+	r.set(func() { r.lteErr = nil })
 	legs.expect("leg_down 1 lte", "leg_up 1 lte")
 	check.Equal(t, "the failure is forgotten", fetch[api.Bearers](r, "/bearers").Items[0].Legs[0].Why, "")
 
@@ -75,9 +83,11 @@ func TestTheLifeOfABearerIsTold(t *testing.T) {
 	check.Must(r.rules.Modify(t.Context(), as1, bearer.Modification{ID: b.ID, Area: voice(1, 3).Area}))
 	check.OK(t, r.rules.Deactivate(t.Context(), as1, b.ID))
 	soon := voice(2)
-	soon.TMGI, soon.Start = b.TMGI, time.Now().Add(300*time.Millisecond)
+	soon.TMGI = b.TMGI
+	soon.Start = time.Now().Add(300 * time.Millisecond)
 	r.activate(as1, soon)
-	bearers.expect("bearer_activated 1  activated at 192.0.2.1:20000", "bearer_modified 1  has a new area", "bearer_ended 1  ended by its AS")
+	bearers.expect("bearer_activated 1  activated at 192.0.2.1:20000", "bearer_modified 1  has a new area",
+		"bearer_ended 1  ended by its AS")
 	// On a stalled machine the start time may have passed already.
 	e := bearers.next()
 	if e.Kind == "bearer_scheduled" {
@@ -92,48 +102,50 @@ func TestTheLifeOfABearerIsTold(t *testing.T) {
 
 func TestAStreamResumesOrSaysWhatItHasMissed(t *testing.T) {
 	r := newRig(t)
-	say := func(from, to int) {
+	publish := func(from, to int) {
 		for i := from; i <= to; i++ {
 			r.events.publish(eventSource{}, api.Event{Kind: "notice", Text: fmt.Sprint("n", i, ".")})
 		}
 	}
-	say(1, 5)
+	publish(1, 5)
 	fourth := r.follow("recent=2", 0).next()
 	check.Equal(t, "the first of the last two", fourth.Text, "n4.")
 	r.follow("", fourth.ID).expect("n5.")
 	r.follow("", fourth.ID+1000).expect("gap", "n1.")
-	say(6, maxEvents+4)
+	publish(6, maxEvents+4)
 	r.follow("", fourth.ID).expect("n5.")
-	say(0, 0)
+	publish(0, 0)
 	r.follow("", fourth.ID).expect("gap", "n6.")
 	page := fetch[api.Page[api.Event]](r, "/events?recent=1")
 	check.Equal(t, "those kept", fmt.Sprint(page.Total, page.Items[0].Text), "10000n0.")
 }
 
 func TestStreamsAreLimitedAndEndWithTheirUser(t *testing.T) {
-	r := newRig(t, watcher, chief)
-	r.token = watcher
+	r := newRig(t, reader, administrator)
+	r.token = reader
 	var all []*follower
 	for range maxStreams / 2 {
 		all = append(all, r.follow("", 0))
 	}
-	check.Contains(t, r.call(http.StatusTooManyRequests, http.MethodGet, "/events/stream"), "user watcher has their share")
-	r.token = chief
+	check.Contains(t, r.call(http.StatusTooManyRequests, http.MethodGet, "/events/stream"),
+		"user watcher has their share")
+	r.token = administrator
 	stays := r.follow("", 0)
-	check.OK(t, r.admin.Update(r.settings(chief)))
-	r.log.Warn("news")
-	stays.expect("news")
+	check.OK(t, r.admin.Update(r.settings(administrator)))
+	r.log.Warn("a warning")
+	stays.expect("a warning")
 	for _, f := range all {
 		check.Equal(t, "what a removed user gets", f.next(), api.Event{})
 	}
 }
 
-func TestTheLogIsTappedWithinLimits(t *testing.T) {
+func TestLogLinesBecomeEventsWithinLimits(t *testing.T) {
 	r := newRig(t)
 	f := r.follow("", 0)
 	r.log.Debug("too fine")
 	r.log.Info("the rules tell of this", "tmgi", "000100-001-01")
-	r.log.With("target", "core").Warn("refused", "peer", "AS1.example.net", "tmgi", "000100-001-01", "flow", 2, "code", 7,
+	r.log.With("target", "core").Warn("refused", "peer", "AS1.example.net", "tmgi", "000100-001-01", "flow", 2,
+		"code", 7,
 		"why", "see https://user:secret@core/\n\ndata: {}")
 	e := f.next()
 	check.Equal(t, "the event", fmt.Sprint(e.Kind, " ", e.Target, " ", e.Peer, " ", e.TMGI, e.Flow, e.Trouble, e.Text),
@@ -145,6 +157,7 @@ func TestTheLogIsTappedWithinLimits(t *testing.T) {
 	check.Equal(t, "another's warning, after a flood", fetch[api.Page[api.Event]](r, "/events?peer="+as2).Total, 1)
 	r.log.Info("any wording", "event", "peer_connected", "peer", as1, "why", strings.Repeat("x", 1<<20))
 	check.Equal(t, "the first, after a flood", fetch[api.Page[api.Event]](r, "/events?search=refused").Total, 1)
-	check.Equal(t, "a long one is cut", len(fetch[api.Page[api.Event]](r, "/events?kind=peer_connected").Items[0].Text) < 2000, true)
+	long := fetch[api.Page[api.Event]](r, "/events?kind=peer_connected").Items[0]
+	check.Equal(t, "a long one is cut", len(long.Text) < 2000, true)
 	check.Equal(t, "the log, which takes only errors", r.logged.String(), "")
 }

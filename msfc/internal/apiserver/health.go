@@ -18,28 +18,30 @@ const (
 	nodeDown      = "down"
 )
 
-// view is what one request knows of the things that many bearers share.
+// view is one request's snapshot of the things that many bearers share.
 type view struct {
 	*Term
-	networks map[string]api.Network
-	nodes    map[string]string
-	down     map[path]string
+	// networks is by the name of a target, and nodeStates by the name of a user plane.
+	networks   map[string]api.Network
+	nodeStates map[string]string
+	pathFaults map[path]string
 }
 
-func (s *server) view(ctx context.Context, t *Term) *view {
-	v := t.plainView()
-	v.down = s.downPaths(ctx, t)
+// view returns a view that includes the state of the paths, for which it may ask the user planes.
+func (s *server) view(ctx context.Context, term *Term) *view {
+	v := term.localView()
+	v.pathFaults = s.pathFaults(ctx, term)
 	return v
 }
 
-// plainView asks no user plane.
-func (t *Term) plainView() *view {
-	v := &view{Term: t, networks: map[string]api.Network{}, nodes: map[string]string{}}
+// localView returns a view without the state of the paths, and so asks no user plane.
+func (t *Term) localView() *view {
+	v := &view{Term: t, networks: map[string]api.Network{}, nodeStates: map[string]string{}}
 	for _, target := range t.Rules.Targets() {
 		v.networks[target.Name] = networkOf(target)
 	}
-	for _, n := range t.UserPlanes.Nodes() {
-		v.nodes[n.Name] = n.State
+	for _, node := range t.UserPlanes.Nodes() {
+		v.nodeStates[node.Name] = node.State
 	}
 	return v
 }
@@ -51,7 +53,7 @@ func networkOf(t target.Target) api.Network {
 	return api.FiveG
 }
 
-// nodeOf returns "" for a bearer that skips the user plane.
+// nodeOf names the user plane of a bearer. It returns "" if the AS sends straight to the target.
 func (t *Term) nodeOf(b model.Bearer) string {
 	if b.Node == "" {
 		return ""
@@ -59,70 +61,84 @@ func (t *Term) nodeOf(b model.Bearer) string {
 	return cmp.Or(t.UserPlanes.NodeOf(b), b.Node)
 }
 
-type judgement struct {
-	health    api.Health
-	why, node string
-	networks  []api.Network
+// healthReport says whether a bearer carries media, and where.
+type healthReport struct {
+	health api.Health
+	why    string
+	node   string
+	// networks lists the radios that its working legs reach.
+	networks []api.Network
 }
 
-// runsOn returns "" for a bearer that reaches no radio.
-func (j judgement) runsOn() api.Network {
-	switch len(j.networks) {
+// runsOn returns LTE, 5G or both, or "" for a bearer that reaches no radio.
+func (h healthReport) runsOn() api.Network {
+	switch len(h.networks) {
 	case 0:
 		return ""
 	case 1:
-		return j.networks[0]
+		return h.networks[0]
 	}
 	return api.Both
 }
 
-// judge says how a bearer stands. r may be nil.
-func (v *view) judge(b held, r *reading) judgement {
-	j := judgement{health: api.Up, node: v.nodeOf(b.Bearer)}
-	switch {
-	case b.State != model.Active:
-		j.health = api.Idle
-		return j
-	case j.node == "" || v.nodes[j.node] == nodeUp:
-	case v.nodes[j.node] == nodeRestoring:
-		j.health = api.Degraded
-		j.why = "its user plane is being restored"
-	default:
-		j.health = api.Down
-		j.why = "its user plane is not associated"
-		return j
+// bearerHealth derives a bearer's health from its user plane and its legs. The reading may be nil.
+func (v *view) bearerHealth(b bearerEntry, usage *reading) healthReport {
+	report := healthReport{health: api.Idle, node: v.nodeOf(b.Bearer)}
+	if b.State != model.Active {
+		return report
 	}
+	report.health, report.why = v.nodeHealth(report.node)
+	if report.health == api.Down {
+		return report
+	}
+
 	for _, leg := range b.Legs {
-		health, why := v.judgeLeg(b, j.node, leg, r)
+		health, why := v.legHealth(b, report.node, leg, usage)
 		network := v.networks[leg.Target]
-		if health.Carries() && network != "" && !slices.Contains(j.networks, network) {
-			j.networks = append(j.networks, network)
+		if health.Carries() && network != "" && !slices.Contains(report.networks, network) {
+			report.networks = append(report.networks, network)
 		}
-		if j.health == api.Up && (health == api.Down || health == api.Degraded) {
-			j.health = api.Degraded
-			j.why = leg.Target + ": " + why
+		isImpaired := health == api.Down || health == api.Degraded
+		if isImpaired && report.health == api.Up {
+			report.health = api.Degraded
+			report.why = leg.Target + ": " + why
 		}
 	}
-	slices.Sort(j.networks)
-	if len(j.networks) == 0 {
-		j.health, j.why = api.Down, cmp.Or(j.why, "it has no leg")
+	slices.Sort(report.networks)
+
+	if len(report.networks) == 0 {
+		report.health = api.Down
+		report.why = cmp.Or(report.why, "it has no leg")
 	}
-	return j
+	return report
 }
 
-func (v *view) judgeLeg(b held, node string, leg model.Leg, r *reading) (api.Health, string) {
+// nodeHealth returns the best health that a bearer on a user plane can have, and the reason if that is not up.
+func (v *view) nodeHealth(node string) (api.Health, string) {
+	switch {
+	case node == "" || v.nodeStates[node] == nodeUp:
+		return api.Up, ""
+	case v.nodeStates[node] == nodeRestoring:
+		return api.Degraded, "its user plane is being restored"
+	}
+	return api.Down, "its user plane is not associated"
+}
+
+// legHealth returns a leg's health, and the reason if it is not up. The reading may be nil. If it covers
+// the leg, it is used instead of the cached state of the path.
+func (v *view) legHealth(b bearerEntry, node string, leg model.Leg, usage *reading) (api.Health, string) {
 	failure := cmp.Or(v.Rules.Failure(b.holding, b.Flow, leg), faultText(leg))
-	down := v.down[pathOf(node, b.Bearer, leg)]
-	if used, found := r.leg(leg.Target); found {
-		down = used.Down
+	pathFault := v.pathFaults[pathOf(node, b.Bearer, leg)]
+	if legUsage, found := usage.leg(leg.Target); found {
+		pathFault = legUsage.Down
 	}
 	switch {
 	case leg.State() == model.Dropped:
 		return api.Idle, cmp.Or(failure, "it is being closed")
 	case !leg.Carries():
 		return api.Down, cmp.Or(failure, "it is not open yet")
-	case down != "":
-		return api.Down, down
+	case pathFault != "":
+		return api.Down, pathFault
 	case leg.State() == model.Stale && failure != "":
 		return api.Degraded, failure
 	}

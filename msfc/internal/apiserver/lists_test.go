@@ -1,7 +1,6 @@
 package apiserver
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -20,21 +19,23 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// mixed makes 100/1 on both radios, 101/1 on 5G, 101/2 on LTE, 102/1 scheduled, and 103/1 without its LTE leg.
-func (r *rig) mixed() {
+// activateMixedBearers makes these bearers, named by service ID and flow: 100/1 on both radios, 101/1 on
+// 5G, 101/2 on LTE, 102/1 scheduled, and 103/1 without its LTE leg.
+func (r *rig) activateMixedBearers() {
 	r.activate(as1, voice(1))
 	second := voice(3)
-	later := voice(1)
-	second.TMGI, later.Start = r.activate(as1, voice(2)).TMGI, time.Now().Add(time.Minute)
+	second.TMGI = r.activate(as1, voice(2)).TMGI
 	r.activate(as1, second)
+	later := voice(1)
+	later.Start = time.Now().Add(time.Minute)
 	r.activate(as2, later)
-	r.set(func() { r.noLTE = errBroken })
+	r.set(func() { r.lteErr = errBroken })
 	r.activate(as2, voice(1))
 }
 
 func TestBearersAreFiltered(t *testing.T) {
 	r := newRig(t)
-	r.mixed()
+	r.activateMixedBearers()
 	for query, want := range map[string]string{
 		"":                     "100/1 101/1 101/2 102/1 103/1 ",
 		"peer=AS2.Example.NET": "102/1 103/1 ",
@@ -60,26 +61,39 @@ func TestBearersAreFiltered(t *testing.T) {
 		check.Equal(t, query, r.keys(query), want)
 	}
 	page := fetch[api.Bearers](r, "/bearers?limit=1")
-	check.Equal(t, "the classes", fmt.Sprint(page.Total, page.Health, page.Networks), "5 map[degraded:1 down:0 idle:1 up:3] map[5g:2 both:1 lte:1]")
-	check.Equal(t, "the counts", *fetch[api.Status](r, "/status").Counts, api.Counts{TMGIs: 4, Bearers: 4, Scheduled: 1, Peers: 2, PeersConnected: 2, UserPlanes: 1, UserPlanesUp: 1})
+	check.Equal(t, "the classes", fmt.Sprint(page.Total, page.Health, page.Networks),
+		"5 map[degraded:1 down:0 idle:1 up:3] map[5g:2 both:1 lte:1]")
+	check.Equal(t, "the counts", *fetch[api.Status](r, "/status").Counts, api.Counts{
+		TMGIs:          4,
+		Bearers:        4,
+		Scheduled:      1,
+		Peers:          2,
+		PeersConnected: 2,
+		UserPlanes:     1,
+		UserPlanesUp:   1,
+	})
 	tmgis := fetch[api.Page[api.TMGI]](r, "/tmgis?peer="+as1+"&after=000100-001-01")
-	check.Equal(t, "TMGIs", fmt.Sprint(tmgis.Total, len(tmgis.Items), tmgis.Items[0].Flows, tmgis.Items[0].IPv4), "2 1 [1 2] {10.0.241.16 232.0.1.1}")
+	check.Equal(t, "TMGIs", fmt.Sprint(tmgis.Total, len(tmgis.Items), tmgis.Items[0].Flows, tmgis.Items[0].IPv4),
+		"2 1 [1 2] {10.0.241.16 232.0.1.1}")
 	check.Equal(t, "one TMGI", fetch[api.TMGI](r, "/tmgis/00010100F110").Flows, []uint16{1, 2})
 }
 
 func TestCountersGoToTheLegsThatCarry(t *testing.T) {
 	r := newRig(t)
-	r.mixed()
-	for b := range r.term().everyBearer(tmgimap.TMGI{}) {
+	r.activateMixedBearers()
+	for b := range r.term().allBearers() {
 		r.set(func() { r.packets[b.ID] = 10 })
 	}
 	b := fetch[api.Bearer](r, "/bearers/000103-001-01/1")
-	check.Equal(t, "the missing leg", fmt.Sprint(b.Legs[0].Target, " ", b.Legs[0].Health, " ", b.Legs[0].Why, " ", b.Legs[0].Sent), "lte down it is broken <nil>")
-	check.Equal(t, "the other", fmt.Sprint(b.Legs[1].Target, " ", b.Legs[1].Sent.Bytes, b.Counters.Dropped), "upf 0 map[over_rate:1]")
+	check.Equal(t, "the missing leg", fmt.Sprint(b.Legs[0].Target, " ", b.Legs[0].Health, " ", b.Legs[0].Why, " ",
+		b.Legs[0].Sent), "lte down it is broken <nil>")
+	check.Equal(t, "the other",
+		fmt.Sprint(b.Legs[1].Target, " ", b.Legs[1].Sent.Bytes, b.Counters.Dropped), "upf 0 map[over_rate:1]")
 	b = fetch[api.Bearer](r, "/bearers/000100-001-01/1")
-	check.Equal(t, "the sums", fmt.Sprint(b.Counters.Received, b.Counters.Sent, b.Legs[1].Sent), "{10 1000} {18 1} &{9 1}")
+	check.Equal(t, "the sums",
+		fmt.Sprint(b.Counters.Received, b.Counters.Sent, b.Legs[1].Sent), "{10 1000} {18 1} &{9 1}")
 
-	r.set(func() { r.mute = errBroken })
+	r.set(func() { r.countersErr = errBroken })
 	b = fetch[api.Bearers](r, "/bearers").Items[0]
 	check.Equal(t, "from a silent node", fmt.Sprint(b.Counters, " ", b.NoCounters), "<nil> it is broken")
 	check.Equal(t, "its totals", fetch[api.Page[api.UserPlane]](r, "/user-planes").Items[0].NoCounters, "it is broken")
@@ -105,38 +119,46 @@ func TestHealthFollowsLinksAndUserPlanes(t *testing.T) {
 		return text
 	}
 	check.Equal(t, "without legs", targets(), "lte mbms-gw up 0/0 ; n6mb multicast idle 0/0 ; upf tunnel idle 0/0 ; ")
-	r.mixed()
+	r.activateMixedBearers()
 	for range 300 {
 		r.activate(as1, voice(2))
 	}
 	r.set(func() {
 		r.linkDown = "interface n6 is down"
-		r.questions = 0
+		r.usageQueries = 0
 	})
 	check.Eventually(t, "the link shows", func() bool {
 		return fetch[api.Bearers](r, "/bearers?counters=false&limit=1").Health[api.Degraded] == 302
 	})
-	check.Equal(t, "targets", targets(), "lte mbms-gw degraded 3/4 it is broken; n6mb multicast down 0/301 interface n6 is down; upf tunnel up 304/304 ; ")
-	asked := get(r.world, &r.questions)
+	check.Equal(t, "targets", targets(),
+		"lte mbms-gw degraded 3/4 it is broken; "+
+			"n6mb multicast down 0/301 interface n6 is down; "+
+			"upf tunnel up 304/304 ; ")
+	asked := get(r.fakes, &r.usageQueries)
 	if asked > 100 {
 		t.Errorf("%d bearers were asked about three paths", asked)
 	}
 	check.Equal(t, "targets that are down", fetch[api.Page[api.Target]](r, "/targets?health=down").Total, 1)
 	r.set(func() { r.node.State = nodeDown })
 	page := fetch[api.Bearers](r, "/bearers?limit=1")
-	check.Equal(t, "without the user plane", fmt.Sprint(page.Health[api.Down], page.Networks, page.Items[0].Why), "304 map[5g:0 both:0 lte:0]its user plane is not associated")
+	check.Equal(t, "without the user plane", fmt.Sprint(page.Health[api.Down], page.Networks, page.Items[0].Why),
+		"304 map[5g:0 both:0 lte:0]its user plane is not associated")
 }
 
 func TestPeersArePagedAndARemovedOneShows(t *testing.T) {
 	r := newRig(t)
-	r.mixed()
+	r.activateMixedBearers()
 	first := fetch[api.Page[api.Peer]](r, "/peers?limit=1")
-	check.Equal(t, "the first", fmt.Sprint(first.Total, first.Next, first.Items[0].TMGIs, first.Items[0].Bearers, first.Items[0].GuaranteedBitrate), "2"+as1+"2 3 192000")
+	check.Equal(t, "the total", first.Total, 2)
+	check.Equal(t, "where the next page starts", first.Next, as1)
+	peer := first.Items[0]
+	check.Equal(t, "what the first holds", fmt.Sprint(peer.TMGIs, peer.Bearers, peer.GuaranteedBitrate), "2 3 192000")
 	second := fetch[api.Page[api.Peer]](r, "/peers?limit=1&after="+first.Next)
 	check.Equal(t, "the second", second.Items[0].Host+second.Next, as2)
 	check.Equal(t, "by state", fetch[api.Page[api.Peer]](r, "/peers?state=via_agent&search=example").Total, 1)
 	r.set(func() { r.peers = r.peers[1:] })
-	check.Equal(t, "one that was removed", fetch[api.Page[api.Peer]](r, "/peers?state=disconnected").Items[0].Kind, removed)
+	check.Equal(t, "one that was removed",
+		fetch[api.Page[api.Peer]](r, "/peers?state=disconnected").Items[0].Kind, kindRemoved)
 }
 
 func TestPagesLoseAndRepeatNothingWhileBearersComeAndGo(t *testing.T) {
@@ -149,8 +171,10 @@ func TestPagesLoseAndRepeatNothingWhileBearersComeAndGo(t *testing.T) {
 		live = append(live, model.ID{TMGI: second.TMGI, Flow: 1}, r.activate(as1, second).ID)
 	}
 	seen := map[model.ID]int{}
-	for after := ""; ; {
-		page := fetch[api.Bearers](r, fmt.Sprintf("/bearers?counters=false&limit=%d&after=%s", 1+random.IntN(20), after))
+	var after string
+	for {
+		page := fetch[api.Bearers](r,
+			fmt.Sprintf("/bearers?counters=false&limit=%d&after=%s", 1+random.IntN(20), after))
 		for _, b := range page.Items {
 			seen[model.ID{TMGI: b.TMGI, Flow: b.Flow}]++
 		}
@@ -187,7 +211,8 @@ func TestBadRequestsAreExplained(t *testing.T) {
 	} {
 		check.Contains(t, r.call(http.StatusBadRequest, http.MethodGet, path), want)
 	}
-	check.Contains(t, r.call(http.StatusNotFound, http.MethodGet, "/tmgis/00010000F110"), "no AS holds TMGI 000100-001-01")
+	check.Contains(t, r.call(http.StatusNotFound, http.MethodGet, "/tmgis/00010000F110"),
+		"no AS holds TMGI 000100-001-01")
 	check.Contains(t, r.call(http.StatusNotFound, http.MethodGet, "/bearers/00010000F110/1"), "no bearer with flow 1")
 	check.Contains(t, r.call(http.StatusNotFound, http.MethodGet, "/nothing"), "no such route")
 	check.Contains(t, r.call(http.StatusMethodNotAllowed, http.MethodGet, "/reload"), "takes POST")
@@ -198,21 +223,27 @@ func TestAStandbyNamesTheLeader(t *testing.T) {
 	r.set(func() { r.standby = true })
 	s := fetch[api.Status](r, "/status")
 	check.Equal(t, "status", fmt.Sprint(s.Role, " ", s.Leader, " ", s.Counts), "standby msfc-b.example.net <nil>")
+	servedByStandby := []string{"/openapi.yaml", "/status", "/events", "/events/stream", "/reload"}
 	for _, route := range new(server).routes() {
-		if path := concrete(route.path); !slices.Contains([]string{"/openapi.yaml", "/status", "/events", "/events/stream", "/reload"}, path) {
-			check.Contains(t, r.call(http.StatusServiceUnavailable, route.method, path), `"leader":"msfc-b.example.net"`, "ask the leader, msfc-b")
+		path := examplePath(route.path)
+		if !slices.Contains(servedByStandby, path) {
+			check.Contains(t, r.call(http.StatusServiceUnavailable, route.method, path),
+				`"leader":"msfc-b.example.net"`, "ask the leader, msfc-b")
 		}
 	}
 }
 
 func FuzzQueries(f *testing.F) {
 	r := newRig(f)
-	r.mixed()
+	r.activateMixedBearers()
 	s := newServer(Options{Events: r.events, Term: r.term})
 	f.Add("limit=2&after=000100-001-01/1&search=as1+upf&health=up")
 	f.Add("recent=1&kind=leg&tmgi=00010300F110&peer=as2.example.net")
+	handlers := []http.HandlerFunc{
+		leaderJSON(s, s.listBearers), leaderJSON(s, s.listTMGIs), leaderJSON(s, s.listPeers), jsonHandler(s.listEvents),
+	}
 	f.Fuzz(func(t *testing.T, query string) {
-		for _, handler := range []http.HandlerFunc{leading(s, s.bearers), leading(s, s.tmgis), leading(s, s.peers), answer(s, s.events)} {
+		for _, handler := range handlers {
 			w := httptest.NewRecorder()
 			handler(w, &http.Request{URL: &url.URL{RawQuery: query}})
 			if w.Code != http.StatusOK && w.Code != http.StatusBadRequest {
@@ -235,7 +266,8 @@ func BenchmarkAPage(b *testing.B) {
 					response, err := r.client.Do(r.request(http.MethodGet, "/bearers?"+query))
 					check.OK(b, err)
 					_, err = io.Copy(io.Discard, response.Body)
-					check.OK(b, errors.Join(err, response.Body.Close()))
+					check.OK(b, err)
+					check.OK(b, response.Body.Close())
 				}
 			})
 		}

@@ -3,7 +3,11 @@ info:
   title: MSF control plane
   version: "1"
   description: |
-    What msfc holds, what happens to it, and the few changes that an operator can make.
+    The state of msfc, its events, and the few changes that an operator can make.
+
+    An AS is an application server, and a TMGI is a group's broadcast identity. A bearer is one flow of a TMGI.
+    A target is a configured network that receives bearers, and a leg is one bearer's copy toward one target.
+
     Members, kinds of event and reasons for a drop may be added within version 1.
     An unknown or repeated query parameter is refused, and an empty one counts as absent.
     Where admin.users is set, each route needs a token or a client certificate.
@@ -27,7 +31,7 @@ paths:
   /status:
     get:
       operationId: getStatus
-      summary: This msfc's role, and how much it holds. A standby answers too
+      summary: This msfc's role and readiness, with counts of its peers, TMGIs and bearers. A standby answers too
       responses:
         "200":
           description: The status.
@@ -37,7 +41,7 @@ paths:
   /peers:
     get:
       operationId: listPeers
-      summary: The servers and agents, by host
+      summary: The application servers and Diameter agents, sorted by host
       parameters:
         - $ref: "#/components/parameters/limit"
         - $ref: "#/components/parameters/after"
@@ -52,7 +56,7 @@ paths:
   /tmgis:
     get:
       operationId: listTMGIs
-      summary: The TMGIs that are not free, in order
+      summary: The allocated TMGIs, sorted
       parameters:
         - $ref: "#/components/parameters/limit"
         - $ref: "#/components/parameters/after"
@@ -79,10 +83,10 @@ paths:
     delete:
       operationId: releaseTMGI
       summary: Release a TMGI and end its bearers. Needs the admin role
-      description: Its AS is told that it has expired, now or when it next connects.
+      description: Its AS is notified that it has expired, now or when it next connects.
       responses:
         "200":
-          description: The TMGI as it was.
+          description: The TMGI before it was released.
           content:
             application/json: {schema: {$ref: "#/components/schemas/TMGI"}}
         default: {$ref: "#/components/responses/Problem"}
@@ -103,7 +107,7 @@ paths:
   /bearers:
     get:
       operationId: listBearers
-      summary: The bearers with their legs and counters, by TMGI and flow
+      summary: The bearers with their legs and counters, sorted by TMGI and flow
       parameters:
         - $ref: "#/components/parameters/limit"
         - $ref: "#/components/parameters/after"
@@ -111,11 +115,11 @@ paths:
         - $ref: "#/components/parameters/peer"
         - $ref: "#/components/parameters/ofTMGI"
         - $ref: "#/components/parameters/health"
-        - {name: target, in: query, description: With a leg to this target., schema: {type: string}}
+        - {name: target, in: query, description: Only bearers with a leg to this target., schema: {type: string}}
         - {name: user_plane, in: query, schema: {type: string}}
         - {name: state, in: query, schema: {$ref: "#/components/schemas/BearerState"}}
         - {name: network, in: query, description: "Running on LTE alone, on 5G alone, or on both.", schema: {type: string, enum: [lte, 5g, both]}}
-        - {name: counters, in: query, description: Whether to ask the user planes for those of each bearer., schema: {type: boolean, default: true}}
+        - {name: counters, in: query, description: Whether to ask the user planes for the counters of each bearer., schema: {type: boolean, default: true}}
       responses:
         "200":
           description: A page.
@@ -138,17 +142,17 @@ paths:
     delete:
       operationId: endBearer
       summary: End a bearer. Needs the admin role
-      description: Its AS is told, now or when it next connects, and keeps the TMGI.
+      description: Its AS is notified, now or when it next connects, and keeps the TMGI.
       responses:
         "200":
-          description: The bearer as it was, without counters.
+          description: The bearer before it ended, without counters.
           content:
             application/json: {schema: {$ref: "#/components/schemas/Bearer"}}
         default: {$ref: "#/components/responses/Problem"}
   /targets:
     get:
       operationId: listTargets
-      summary: The networks that receive bearers, by name
+      summary: The networks that receive bearers, sorted by name
       parameters:
         - $ref: "#/components/parameters/limit"
         - $ref: "#/components/parameters/after"
@@ -163,7 +167,7 @@ paths:
   /user-planes:
     get:
       operationId: listUserPlanes
-      summary: The MSF-Us with their counters, by name
+      summary: The user planes (msfu) with their counters, sorted by name
       parameters:
         - $ref: "#/components/parameters/limit"
         - $ref: "#/components/parameters/after"
@@ -180,7 +184,7 @@ paths:
       - {name: node, in: path, required: true, description: "Its name, with or without the port.", schema: {type: string}}
     put:
       operationId: drain
-      summary: Give a user plane no new bearers, and pass its own to a spare if one can take them. Needs the admin role
+      summary: Give a user plane no new bearers, and move its bearers to a spare if one can take them. Needs the admin role
       responses:
         "200":
           description: The user plane, without counters.
@@ -189,7 +193,7 @@ paths:
         default: {$ref: "#/components/responses/Problem"}
     delete:
       operationId: undrain
-      summary: Let a user plane take bearers again. Needs the admin role
+      summary: Let a user plane take new bearers again. Needs the admin role
       responses:
         "200":
           description: The user plane, without counters.
@@ -201,7 +205,7 @@ paths:
       operationId: listEvents
       summary: The latest events of this process, oldest first. A standby answers too
       parameters:
-        - {name: recent, in: query, description: How many., schema: {type: integer, minimum: 0, maximum: 1000, default: 100}}
+        - {name: recent, in: query, description: How many of the latest events to return., schema: {type: integer, minimum: 0, maximum: 1000, default: 100}}
         - $ref: "#/components/parameters/search"
         - $ref: "#/components/parameters/peer"
         - $ref: "#/components/parameters/ofTMGI"
@@ -235,7 +239,7 @@ paths:
       summary: Read the configuration file again. Needs the admin role. A standby answers too
       responses:
         "200":
-          description: What came of it. If there are mistakes, nothing has changed.
+          description: The result. If there are mistakes, nothing has changed.
           content:
             application/json: {schema: {$ref: "#/components/schemas/Reload"}}
         default: {$ref: "#/components/responses/Problem"}
@@ -261,7 +265,7 @@ components:
     search: {name: search, in: query, description: "Words that must all occur in the item's names and addresses, in any case.", schema: {type: string, maxLength: 256}}
     peer: {name: peer, in: query, description: A peer's host name., schema: {type: string}}
     health: {name: health, in: query, schema: {$ref: "#/components/schemas/Health"}}
-    kind: {name: kind, in: query, description: "A kind, or the start of one.", schema: {type: string}}
+    kind: {name: kind, in: query, description: "A kind of event, or a prefix such as bearer.", schema: {type: string}}
     tmgi: {name: tmgi, in: path, required: true, description: As 000100-001-01 or 00010000F110., schema: {type: string}}
     ofTMGI: {name: tmgi, in: query, description: As 000100-001-01 or 00010000F110., schema: {type: string}}
   responses:
@@ -269,7 +273,7 @@ components:
       description: |
         400: a bad parameter. 401: no valid credentials. 403: the role, the Host or the origin is not allowed.
         404: no such thing. 405: no such method. 429: too many streams or backups.
-        503: this msfc stands by, or the change could not be stored.
+        503: this msfc is a standby, or the change could not be stored.
       content:
         application/json: {schema: {$ref: "#/components/schemas/Problem"}}
 
@@ -280,13 +284,13 @@ components:
     TMGIName: {type: string, pattern: '^[0-9A-F]{6}-\d{3}-\d{2,3}$', example: 000100-001-01}
     SAIs: {type: array, items: {type: integer, minimum: 0, maximum: 65535}}
     Next: {type: string, description: The parameter "after" of the next page. Absent on the last.}
-    Total: {type: integer, minimum: 0, description: "The matches on all pages. A page that continues another may have that one's count, up to a minute old."}
+    Total: {type: integer, minimum: 0, description: "The number of matches on all pages. A later page may repeat the count of the page before it, which is up to a minute old."}
     Lines: {type: array, items: {type: string}}
     Network: {type: string, enum: [lte, 5g], description: "lte for a target of type mbms-gw, and 5g for any other."}
     Health:
       type: string
       enum: [up, degraded, down, idle]
-      description: Whether media gets through. idle is for what is scheduled, ending or untried.
+      description: Whether media gets through. idle is for a bearer that is scheduled or ending, a leg that is being closed, and a target that is unused or removed.
     PeerState: {type: string, enum: [connected, via_agent, disconnected]}
     BearerState: {type: string, enum: [scheduled, active, ending]}
     UserPlaneState: {type: string, enum: [up, restoring, down]}
@@ -308,7 +312,7 @@ components:
         started: {$ref: "#/components/schemas/Time"}
         role: {type: string, enum: [leader, standby], description: An msfc without a cluster is its own leader.}
         leader: {type: string, description: "The leader's Origin-Host, from a standby that knows it."}
-        ready: {type: boolean, description: As /readyz has it.}
+        ready: {type: boolean, description: The same as /readyz reports.}
         why: {type: string, description: Why it is not ready.}
         counts: {$ref: "#/components/schemas/Counts"}
         user: {$ref: "#/components/schemas/User"}
@@ -318,17 +322,17 @@ components:
       required: [tmgis, bearers, scheduled, pending_notifications, peers, peers_connected, user_planes, user_planes_up, user_planes_drained]
       properties:
         tmgis: {$ref: "#/components/schemas/Count"}
-        bearers: {type: integer, description: Those that are active.}
+        bearers: {type: integer, description: The active bearers.}
         scheduled: {$ref: "#/components/schemas/Count"}
         pending_notifications: {$ref: "#/components/schemas/Count"}
         peers: {$ref: "#/components/schemas/Count"}
-        peers_connected: {type: integer, description: By themselves or through an agent.}
+        peers_connected: {type: integer, description: The peers that are connected directly or through an agent.}
         user_planes: {$ref: "#/components/schemas/Count"}
         user_planes_up: {$ref: "#/components/schemas/Count"}
-        user_planes_drained: {type: integer, description: Those that take no new bearers.}
+        user_planes_drained: {type: integer, description: The user planes that take no new bearers.}
     User:
       type: object
-      description: Who asked.
+      description: The user who made this request.
       required: [name, role]
       properties:
         name: {type: string}
@@ -346,11 +350,11 @@ components:
       required: [host, kind, state, tmgis, bearers, guaranteed_bitrate, pending_notifications]
       properties:
         host: {type: string}
-        kind: {type: string, enum: [server, agent, removed], description: "A removed one is no longer configured, and still holds something."}
+        kind: {type: string, enum: [server, agent, removed], description: "A removed peer is no longer configured, but still has TMGIs or pending notifications."}
         state: {$ref: "#/components/schemas/PeerState"}
-        address: {type: string, description: The far end of its own connection.}
-        via: {type: array, items: {type: string}, description: Its agents that are connected.}
-        realm: {type: string, description: As the peer gave it.}
+        address: {type: string, description: The remote address of its direct connection.}
+        via: {type: array, items: {type: string}, description: The connected agents through which it can be reached.}
+        realm: {type: string, description: The Diameter realm that the peer gave.}
         last_heard: {$ref: "#/components/schemas/Time"}
         tmgis: {$ref: "#/components/schemas/Count"}
         bearers: {$ref: "#/components/schemas/Count"}
@@ -371,15 +375,15 @@ components:
         tmgi: {$ref: "#/components/schemas/TMGIName"}
         hex: {type: string, pattern: '^[0-9A-F]{12}$'}
         peer: {type: string}
-        state: {type: string, enum: [held, ending], description: An ending one waits for a target to give up its legs.}
-        source: {type: string, description: "local, or the target that issued it."}
+        state: {type: string, enum: [held, ending], description: An ending TMGI waits until its legs have been closed at their targets.}
+        source: {type: string, description: "local, or the name of the target that allocated it."}
         expires: {$ref: "#/components/schemas/Time"}
         flows: {type: array, items: {$ref: "#/components/schemas/Flow"}}
         ipv4: {$ref: "#/components/schemas/Channel"}
         ipv6: {$ref: "#/components/schemas/Channel"}
     Channel:
       type: object
-      description: The (S,G) of mapped legs.
+      description: The multicast source and group that legs with mapped addresses use.
       required: [source, group]
       properties:
         source: {type: string}
@@ -392,8 +396,8 @@ components:
         items: {type: array, items: {$ref: "#/components/schemas/Bearer"}}
         total: {$ref: "#/components/schemas/Total"}
         next: {$ref: "#/components/schemas/Next"}
-        health: {type: object, description: "The matches on all pages, by Health.", additionalProperties: {$ref: "#/components/schemas/Count"}}
-        networks: {type: object, description: The same by the values of the parameter "network"., additionalProperties: {$ref: "#/components/schemas/Count"}}
+        health: {type: object, description: "The number of matches on all pages, by Health.", additionalProperties: {$ref: "#/components/schemas/Count"}}
+        networks: {type: object, description: The number of matches for each value of the parameter "network"., additionalProperties: {$ref: "#/components/schemas/Count"}}
     Bearer:
       type: object
       required: [tmgi, flow, peer, state, health, networks, qos, sais, cell_count, senders, legs]
@@ -404,7 +408,7 @@ components:
         state: {$ref: "#/components/schemas/BearerState"}
         health: {$ref: "#/components/schemas/Health"}
         why: {type: string, description: Why it is degraded or down.}
-        networks: {type: array, description: Where it runs now., items: {$ref: "#/components/schemas/Network"}}
+        networks: {type: array, description: The radios that its working legs reach., items: {$ref: "#/components/schemas/Network"}}
         qos: {$ref: "#/components/schemas/QoS"}
         sais: {$ref: "#/components/schemas/SAIs"}
         cell_count: {$ref: "#/components/schemas/Count"}
@@ -412,7 +416,7 @@ components:
         start: {$ref: "#/components/schemas/Time"}
         user_plane: {type: string, description: Absent if the AS sends straight to the target.}
         address: {type: string, description: Where the AS sends its media.}
-        senders: {type: array, description: The networks that may send it., items: {type: string}}
+        senders: {type: array, description: The IP prefixes from which media is accepted., items: {type: string}}
         legs: {type: array, items: {$ref: "#/components/schemas/Leg"}}
         counters: {$ref: "#/components/schemas/Counters"}
         no_counters: {type: string, description: Why the counters that were asked for are absent.}
@@ -433,11 +437,11 @@ components:
       properties:
         target: {type: string}
         network: {$ref: "#/components/schemas/Network"}
-        state: {type: string, enum: [up, stale, missing, dropped], description: How it stands with its target. A stale one carries media.}
+        state: {type: string, enum: [up, stale, missing, dropped], description: "up: open at the target. stale: open and carrying media, but an update is due. missing: wanted, but not open. dropped: no longer wanted, and being closed."}
         health: {$ref: "#/components/schemas/Health"}
         why: {type: string, description: Why it is not up.}
-        sai_ranges: {type: string, description: The part of the bearer's area that it serves. 0 is everywhere., example: "1-3,7"}
-        confirmed: {type: boolean, description: A 5G core has said that it is on the air. No other target does.}
+        sai_ranges: {type: string, description: The service areas of the bearer that this leg serves. 0 is everywhere., example: "1-3,7"}
+        confirmed: {type: boolean, description: A 5G core has reported that the leg is on the air. Other targets send no such report.}
         tunnel: {type: string}
         source: {type: string, description: "The address that the tunnel leaves from, if the target names one."}
         interface: {type: string}
@@ -445,18 +449,18 @@ components:
         fec: {type: boolean}
         rohc: {type: boolean}
         sync: {type: boolean}
-        engine: {type: string, enum: [xdp, socket], description: Comes with the counters.}
-        why_sockets: {type: string, description: Why the engine is not xdp. Comes with the counters.}
+        engine: {type: string, enum: [xdp, socket], description: Present only with the counters.}
+        why_sockets: {type: string, description: Why the engine is not xdp. Present only with the counters.}
         sent: {$ref: "#/components/schemas/Tally"}
     Counters:
       type: object
-      description: They start again when the user plane does.
+      description: The counters start from zero when the user plane restarts.
       required: [at, received, sent, dropped]
       properties:
         at: {$ref: "#/components/schemas/Time"}
         received: {$ref: "#/components/schemas/Tally"}
         sent: {$ref: "#/components/schemas/Tally"}
-        dropped: {type: object, description: "Packets, by the reasons that have occurred.", additionalProperties: {$ref: "#/components/schemas/Count"}}
+        dropped: {type: object, description: "Dropped packets by reason. A reason without drops is absent.", additionalProperties: {$ref: "#/components/schemas/Count"}}
     Tally:
       type: object
       description: Datagrams, and the bytes of their payloads.
@@ -505,8 +509,8 @@ components:
         spare: {type: boolean}
         drained: {type: boolean}
         bearers: {$ref: "#/components/schemas/Count"}
-        capacity: {type: integer, description: Its ports. Comes with the counters.}
-        legs_down: {type: integer, description: Comes with the counters. Absent if 0.}
+        capacity: {type: integer, description: How many bearers it has ports for. Present only with the counters.}
+        legs_down: {type: integer, description: Present only with the counters. Absent if 0.}
         counters: {$ref: "#/components/schemas/Counters"}
         no_counters: {type: string, description: Why the counters are absent.}
 
@@ -515,20 +519,20 @@ components:
       required: [items, total]
       properties:
         items: {type: array, items: {$ref: "#/components/schemas/Event"}}
-        total: {type: integer, description: The matches among those that are kept.}
+        total: {type: integer, description: The number of matches among the events that msfc still keeps.}
     Event:
       type: object
       required: [id, time, kind, trouble, text]
       properties:
-        id: {type: integer, format: int64, description: "Rises by one, and further at a restart. 0 for a gap."}
+        id: {type: integer, format: int64, description: "Rises by one with each event, and jumps ahead at a restart. An event of the kind gap has 0."}
         time: {$ref: "#/components/schemas/Time"}
         kind:
           type: string
           enum: [tmgi_allocated, tmgi_released, tmgi_expired, bearer_scheduled, bearer_activated, bearer_modified, bearer_ended,
             leg_up, leg_down, peer_connected, peer_disconnected, user_plane_up, user_plane_down, leading, standing_by,
             operator, warning, notice, gap]
-        trouble: {type: boolean, description: An operator would want to look at it.}
-        text: {type: string, description: "For people. It may quote a peer, so treat it as text."}
+        trouble: {type: boolean, description: The event needs an operator's attention.}
+        text: {type: string, description: "A message for people. It may quote a peer, so never treat it as markup."}
         peer: {type: string}
         tmgi: {$ref: "#/components/schemas/TMGIName"}
         flow: {$ref: "#/components/schemas/Flow"}

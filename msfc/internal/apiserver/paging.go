@@ -23,10 +23,10 @@ type pager[T any] struct {
 	// totals of an earlier page, and needs only the matches that follow that page.
 	counting bool
 	limit    int
-	last     string
+	lastKey  string
 }
 
-// totals are those of the matches on all pages.
+// totals counts the matches on all pages.
 type totals struct {
 	total int
 	// health and networks are for bearers.
@@ -36,25 +36,26 @@ type totals struct {
 }
 
 func newPager[T any](r *request) *pager[T] {
-	limit := parameter(r, "limit", config.Number(1, api.MaxLimit), api.DefaultLimit)
+	limit := queryParam(r, "limit", config.Number(1, api.MaxLimit), api.DefaultLimit)
 	return &pager[T]{items: []T{}, totals: totals{countedAt: time.Now()}, counting: true, limit: limit}
 }
 
-// offer takes a match if it is past the start and there is room. It reports whether more are needed.
-func (p *pager[T]) offer(past bool, build func() (item T, key string)) bool {
+// offer counts a match, and adds it to the page if it is past the page's start and there is room. It
+// reports whether the pager needs more matches. It calls build only for an item that it adds.
+func (p *pager[T]) offer(isPastStart bool, build func() (item T, key string)) bool {
 	if p.counting {
 		p.total++
 	}
-	switch {
-	case !past:
-	case len(p.items) == p.limit:
-		p.next = p.last
-		return p.counting
-	default:
-		item, key := build()
-		p.items = append(p.items, item)
-		p.last = key
+	if !isPastStart {
+		return true
 	}
+	if len(p.items) == p.limit {
+		p.next = p.lastKey
+		return p.counting
+	}
+	item, key := build()
+	p.items = append(p.items, item)
+	p.lastKey = key
 	return true
 }
 
@@ -62,13 +63,14 @@ func (p *pager[T]) page() api.Page[T] {
 	return api.Page[T]{Items: p.items, Total: p.total, Next: p.next}
 }
 
-// fillLong has walk fill a page of a list that may be long. Counting the matches takes a walk through
-// all of it, so a page that continues another takes over that one's totals.
-func fillLong[T any](s *server, r *request, p *pager[T], walk func()) error {
+// fillLongList calls scan to fill a page of a list that may be long. Counting the matches means scanning
+// the whole list, so a page that continues another takes over the totals of that page.
+func fillLongList[T any](s *server, r *request, p *pager[T], scan func()) error {
 	if earlier, found := s.bookmarks.take(r); found {
-		p.totals, p.counting = earlier, false
+		p.totals = earlier
+		p.counting = false
 	}
-	if err := s.listing.do(r.Context(), walk); err != nil {
+	if err := s.listing.do(r.Context(), scan); err != nil {
 		return err
 	}
 	if p.next != "" {
@@ -77,11 +79,13 @@ func fillLong[T any](s *server, r *request, p *pager[T], walk func()) error {
 	return nil
 }
 
-// byName pages a short list by the first of each item's fields.
-func byName[T any](r *request, items []T, fields func(T) []string, wanted func(T) bool) (api.Page[T], error) {
+// pageByName returns a page of a short list. The fields of an item are what a search looks at, and the
+// first of them is the name by which the list is sorted.
+func pageByName[T any](r *request, items []T, fields func(T) []string, wanted func(T) bool) (api.Page[T], error) {
 	page := newPager[T](r)
-	after := parameter(r, "after", config.Text, "")
+	after := queryParam(r, "after", config.Text, "")
 	words := r.search()
+
 	type match struct {
 		name string
 		item *T
@@ -89,15 +93,16 @@ func byName[T any](r *request, items []T, fields func(T) []string, wanted func(T
 	var matches []match
 	for i, item := range items {
 		texts := fields(item)
-		if wanted(item) && words.finds(func() []string { return texts }) {
-			matches = append(matches, match{texts[0], &items[i]})
+		if wanted(item) && words.matches(func() []string { return texts }) {
+			matches = append(matches, match{name: texts[0], item: &items[i]})
 		}
 	}
 	slices.SortFunc(matches, func(a, b match) int { return cmp.Compare(a.name, b.name) })
+
 	for _, m := range matches {
 		page.offer(m.name > after, func() (T, string) { return *m.item, m.name })
 	}
-	return page.page(), r.mistake()
+	return page.page(), r.validate()
 }
 
 const (
@@ -114,12 +119,12 @@ type bookmarks struct {
 }
 
 type bookmark struct {
-	// place is a digest of the route, the filters and the key that the next page starts after.
-	place [sha256.Size]byte
+	// key is a digest of the route, the filters and the item that the next page starts after.
+	key [sha256.Size]byte
 	totals
 }
 
-func placeOf(r *request, after string) [sha256.Size]byte {
+func bookmarkKey(r *request, after string) [sha256.Size]byte {
 	query := maps.Clone(r.query)
 	query.Del("limit")
 	query.Del("counters")
@@ -129,27 +134,29 @@ func placeOf(r *request, after string) [sha256.Size]byte {
 
 func (b *bookmarks) put(r *request, next string, t totals) {
 	user := daemon.CallerOf(r.Context()).Name
-	place := placeOf(r, next)
+	key := bookmarkKey(r, next)
+
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	own := slices.DeleteFunc(b.byUser[user], func(m bookmark) bool { return m.place == place })
-	if len(own) == maxBookmarks {
-		own = slices.Delete(own, 0, 1)
+	userBookmarks := slices.DeleteFunc(b.byUser[user], func(m bookmark) bool { return m.key == key })
+	if len(userBookmarks) == maxBookmarks {
+		userBookmarks = slices.Delete(userBookmarks, 0, 1)
 	}
-	b.byUser[user] = append(own, bookmark{place, t})
+	b.byUser[user] = append(userBookmarks, bookmark{key: key, totals: t})
 }
 
 func (b *bookmarks) take(r *request) (t totals, found bool) {
 	user := daemon.CallerOf(r.Context()).Name
-	place := placeOf(r, r.query.Get("after"))
+	key := bookmarkKey(r, r.query.Get("after"))
+
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	own := b.byUser[user]
-	i := slices.IndexFunc(own, func(m bookmark) bool { return m.place == place })
+	userBookmarks := b.byUser[user]
+	i := slices.IndexFunc(userBookmarks, func(m bookmark) bool { return m.key == key })
 	if i < 0 {
 		return totals{}, false
 	}
-	t = own[i].totals
-	b.byUser[user] = slices.Delete(own, i, i+1)
+	t = userBookmarks[i].totals
+	b.byUser[user] = slices.Delete(userBookmarks, i, i+1)
 	return t, time.Since(t.countedAt) < maxTotalsAge
 }

@@ -20,13 +20,13 @@ type walker struct {
 }
 
 func newWalker(tb testing.TB, bearers int) walker {
-	w := walker{newRig(tb), http.NewServeMux()}
+	w := walker{rig: newRig(tb), routes: http.NewServeMux()}
 	for range bearers {
 		w.activate(as1, voice(2))
 	}
 	s := newServer(Options{Events: w.events, Term: w.term})
-	// The state of the paths is read each second, whatever the number of pages.
-	s.paths.at = time.Now().Add(time.Hour)
+	// Refreshing the state of the paths scans all bearers each second. That would distort the measurement.
+	s.paths.refreshed = time.Now().Add(time.Hour)
 	for _, route := range s.routes() {
 		w.routes.HandleFunc(route.method+" "+route.path, route.handler)
 	}
@@ -35,12 +35,14 @@ func newWalker(tb testing.TB, bearers int) walker {
 
 // walk returns the number of items on all pages.
 func (w walker) walk(query string) (items int) {
-	for after := ""; ; {
+	var after string
+	for {
 		answer := httptest.NewRecorder()
-		w.routes.ServeHTTP(answer, httptest.NewRequestWithContext(w.Context(), http.MethodGet, query+"&after="+after, nil))
+		w.routes.ServeHTTP(answer,
+			httptest.NewRequestWithContext(w.Context(), http.MethodGet, query+"&after="+after, nil))
 		var page api.Page[struct{}]
 		check.OK(w, json.Unmarshal(answer.Body.Bytes(), &page))
-		items = items + len(page.Items)
+		items += len(page.Items)
 		after = page.Next
 		if after == "" {
 			check.Equal(w, "the total of "+query, page.Total, items)
@@ -49,17 +51,20 @@ func (w walker) walk(query string) (items int) {
 	}
 }
 
-var longLists = []string{"/bearers?counters=false", "/bearers?counters=false&health=up&search=as1", "/tmgis?peer=" + as1, "/tmgis?search=001-01"}
+var longLists = []string{
+	"/bearers?counters=false", "/bearers?counters=false&health=up&search=as1", "/tmgis?peer=" + as1,
+	"/tmgis?search=001-01",
+}
 
 func TestPagingLooksAtEachBearerAFewTimes(t *testing.T) {
 	const bearers = 300
 	w := newWalker(t, bearers)
 	for _, query := range longLists[:2] {
-		w.set(func() { w.looks = 0 })
+		w.set(func() { w.healthChecks = 0 })
 		check.Equal(t, query, w.walk(query+"&limit=5"), bearers)
-		looks := get(w.world, &w.looks)
-		if looks > 4*bearers {
-			t.Errorf("%s: %d looks at %d bearers", query, looks, bearers)
+		healthChecks := get(w.fakes, &w.healthChecks)
+		if healthChecks > 4*bearers {
+			t.Errorf("%s: %d health checks for %d bearers", query, healthChecks, bearers)
 		}
 	}
 }
@@ -84,7 +89,7 @@ func TestPagingAllocatesInProportion(t *testing.T) {
 
 func TestOnlyAPageThatContinuesAnotherHasItsTotals(t *testing.T) {
 	r := newRig(t)
-	r.mixed()
+	r.activateMixedBearers()
 	first := fetch[api.Bearers](r, "/bearers?limit=2")
 	r.activate(as1, voice(2))
 	total := func(query string) int { return fetch[api.Bearers](r, "/bearers?limit=1&after="+first.Next+query).Total }
@@ -100,20 +105,23 @@ func BenchmarkPaging(b *testing.B) {
 	for _, query := range longLists {
 		for _, limit := range []int{api.DefaultLimit, api.MaxLimit} {
 			query := fmt.Sprint(query, "&limit=", limit)
-			b.Run(query[1:], func(b *testing.B) {
-				var forFew, forMany time.Duration
-				for b.Loop() {
-					start := time.Now()
-					for range 10 {
-						few.walk(query)
-					}
-					forFew += time.Since(start) / 10
-					start = time.Now()
-					many.walk(query)
-					forMany += time.Since(start)
-				}
-				b.ReportMetric(float64(forMany)/float64(forFew), "times")
-			})
+			b.Run(query[1:], func(b *testing.B) { benchmarkGrowth(b, few, many, query) })
 		}
 	}
+}
+
+func benchmarkGrowth(b *testing.B, few, many walker, query string) {
+	var forFew, forMany time.Duration
+	for b.Loop() {
+		start := time.Now()
+		for range 10 {
+			few.walk(query)
+		}
+		forFew += time.Since(start) / 10
+
+		start = time.Now()
+		many.walk(query)
+		forMany += time.Since(start)
+	}
+	b.ReportMetric(float64(forMany)/float64(forFew), "times")
 }

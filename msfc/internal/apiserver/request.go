@@ -16,13 +16,15 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// maxParameter is longer than any host name.
-const maxParameter = 256
+// maxParamLength is longer than any host name.
+const maxParamLength = 256
 
-// request is read without a check at each step: [request.mistake] has the first.
+// request is an HTTP request with helpers to read its parameters. The helpers return no errors: they
+// record the first one, and the handler calls [request.validate] when it has read all parameters.
 type request struct {
 	*http.Request
 	query url.Values
+	// known lists the query parameters that the handler has read.
 	known []string
 	err   error
 }
@@ -32,72 +34,96 @@ func newRequest(r *http.Request) *request {
 	return &request{Request: r, query: query, err: err}
 }
 
-func parse[T any](r *request, name, text string, read func(string) (T, error)) (v T) {
-	err := fmt.Errorf("longer than the limit of %d bytes", maxParameter)
-	if len(text) <= maxParameter {
-		v, err = read(strings.TrimSpace(text))
+// parseParam parses the text of a parameter from the path, the query or a header.
+func parseParam[T any](r *request, name, text string, parse func(string) (T, error)) T {
+	if len(text) > maxParamLength {
+		r.fail(fmt.Errorf("%s: longer than the limit of %d bytes", name, maxParamLength))
+		var zero T
+		return zero
 	}
-	if err != nil && r.err == nil {
-		r.err = fmt.Errorf("%s: %w", name, err)
+	value, err := parse(strings.TrimSpace(text))
+	if err != nil {
+		r.fail(fmt.Errorf("%s: %w", name, err))
 	}
-	return v
+	return value
 }
 
-// parameter returns one of the query. One that is empty counts as absent, as a form sends it.
-func parameter[T any](r *request, name string, read func(string) (T, error), fallback T) T {
+// fail records an error, unless there is one already.
+func (r *request) fail(err error) {
+	if r.err == nil {
+		r.err = err
+	}
+}
+
+// queryParam reads a parameter of the query. An empty one counts as absent, since that is how a form sends
+// a blank field.
+func queryParam[T any](r *request, name string, parse func(string) (T, error), fallback T) T {
 	r.known = append(r.known, name)
 	if len(r.query[name]) > 1 {
-		r.err = cmp.Or(r.err, errors.New(name+": is given more than once"))
+		r.fail(errors.New(name + ": is given more than once"))
 	}
 	if strings.TrimSpace(r.query.Get(name)) == "" {
 		return fallback
 	}
-	return parse(r, name, r.query.Get(name), read)
+	return parseParam(r, name, r.query.Get(name), parse)
 }
 
-// mistake also finds a parameter that nobody has asked for. Ignored, a misspelt filter
-// would match everything.
-func (r *request) mistake() error {
+// validate returns the first error in the parameters. A parameter that the handler has not read is an error
+// too, because a misspelt filter would otherwise match everything.
+func (r *request) validate() error {
 	for _, name := range slices.Sorted(maps.Keys(r.query)) {
-		if r.err == nil && !slices.Contains(r.known, name) {
-			r.err = fmt.Errorf("unknown parameter %.40q; this route takes %s", name, cmp.Or(strings.Join(r.known, ", "), "none"))
+		if !slices.Contains(r.known, name) {
+			accepted := cmp.Or(strings.Join(r.known, ", "), "none")
+			r.fail(fmt.Errorf("unknown parameter %.40q; this route takes %s", name, accepted))
+			break
 		}
 	}
 	if r.err != nil {
-		return refuse(http.StatusBadRequest, r.err.Error())
+		return newHTTPError(http.StatusBadRequest, r.err.Error())
 	}
 	return nil
 }
 
 func parseFlow(text string) (uint16, error) { return config.Number[uint16](1, 65535)(text) }
 
-func (r *request) tmgi() tmgimap.TMGI { return parse(r, "tmgi", r.PathValue("tmgi"), tmgimap.Parse) }
+func (r *request) tmgi() tmgimap.TMGI {
+	return parseParam(r, "tmgi", r.PathValue("tmgi"), tmgimap.Parse)
+}
 
 func (r *request) bearerID() model.ID {
-	return model.ID{TMGI: r.tmgi(), Flow: parse(r, "flow", r.PathValue("flow"), parseFlow)}
+	return model.ID{TMGI: r.tmgi(), Flow: parseParam(r, "flow", r.PathValue("flow"), parseFlow)}
 }
 
-func (r *request) peer() string { return parameter(r, "peer", config.HostName, "") }
+func (r *request) peer() string { return queryParam(r, "peer", config.HostName, "") }
 
 func (r *request) health() api.Health {
-	return parameter(r, "health", config.OneOf(api.Up, api.Degraded, api.Down, api.Idle), "")
+	return queryParam(r, "health", config.OneOf(api.Up, api.Degraded, api.Down, api.Idle), "")
 }
 
-// passes reports whether a filter is not set, or has this value.
-func passes[T comparable](filter, value T) bool { return filter == *new(T) || filter == value }
+// matchesFilter reports whether a filter is not set, or has this value.
+func matchesFilter[T comparable](filter, value T) bool {
+	var unset T
+	return filter == unset || filter == value
+}
 
 // search is the words that an item must all have, in lower case.
 type search []string
 
 func (r *request) search() search {
-	return strings.Fields(strings.ToLower(parameter(r, "search", config.Text, "")))
+	text := queryParam(r, "search", config.Text, "")
+	return strings.Fields(strings.ToLower(text))
 }
 
-// finds calls for an item's fields only if there are words.
-func (s search) finds(fields func() []string) bool {
+// matches reports whether an item's fields hold all the words. It calls fields only if there are words.
+func (s search) matches(fields func() []string) bool {
 	if len(s) == 0 {
 		return true
 	}
 	text := strings.ToLower(strings.Join(fields(), " "))
-	return !slices.ContainsFunc(s, func(word string) bool { return !strings.Contains(text, word) })
+	for _, word := range s {
+		if !strings.Contains(text, word) {
+			return false
+		}
+	}
+	return true
 }

@@ -30,16 +30,20 @@ import (
 )
 
 const (
-	as1, as2 = "as1.example.net", "as2.example.net"
-	// The users, whose tokens are their names and a tail.
-	watcher, chief, tail = "watcher", "chief", "-0123456789abcdefghij"
+	as1 = "as1.example.net"
+	as2 = "as2.example.net"
+
+	// The token of each user is their name and the suffix.
+	reader        = "watcher"
+	administrator = "chief"
+	tokenSuffix   = "-0123456789abcdefghij"
 )
 
-// rig is the API on loopback, over the real rules. SAI 1 is served by the targets upf and
-// lte, SAI 2 by upf and n6mb, and SAI 3 by lte alone. Each answer is held to openapi.yaml.
+// rig is the API on loopback, over the real bearer service. SAI 1 is served by the targets upf and lte, SAI
+// 2 by upf and n6mb, and SAI 3 by lte alone. Each response is validated against openapi.yaml.
 type rig struct {
 	testing.TB
-	*world
+	*fakes
 	rules    *bearer.Service
 	outbox   *outbox.Outbox
 	events   *Events
@@ -70,39 +74,60 @@ func (b *lockedBuffer) String() string {
 	return b.Buffer.String()
 }
 
+// newRig starts the API. Without users, it needs no token.
 func newRig(tb testing.TB, users ...string) *rig {
-	w := &world{
-		packets: map[model.ID]uint64{}, node: api.UserPlane{Name: node, State: nodeUp, Address: netip.MustParseAddr("192.0.2.1"), Engine: "xdp"},
+	surroundings := &fakes{
+		packets: map[model.ID]uint64{},
+		node:    api.UserPlane{Name: node, State: nodeUp, Address: netip.MustParseAddr("192.0.2.1"), Engine: "xdp"},
 		peers: []api.Peer{
 			{Host: as2, Kind: "server", State: api.ViaAgent, Via: []string{"dra.example.net"}},
-			{Host: as1, Kind: "server", State: api.Connected, Address: "192.0.2.10:40000", Realm: "example.net", LastHeard: time.Now()},
+			{
+				Host:      as1,
+				Kind:      "server",
+				State:     api.Connected,
+				Address:   "192.0.2.10:40000",
+				Realm:     "example.net",
+				LastHeard: time.Now(),
+			},
 		},
 	}
-	r := &rig{TB: tb, world: w, events: NewEvents(), contract: newContract(tb), client: &http.Client{Transport: &http.Transport{}}}
-	r.log = r.events.Tap(slog.New(slog.NewTextHandler(&r.logged, &slog.HandlerOptions{Level: slog.LevelError})))
+	r := &rig{
+		TB:       tb,
+		fakes:    surroundings,
+		events:   NewEvents(),
+		contract: newContract(tb),
+		client:   &http.Client{Transport: &http.Transport{}},
+	}
+	errorsOnly := slog.NewTextHandler(&r.logged, &slog.HandlerOptions{Level: slog.LevelError})
+	r.log = r.events.Tap(slog.New(errorsOnly))
+
 	plmn := check.Must(tmgimap.ParsePLMN("001-01"))
-	senders := []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}
-	r.outbox = outbox.New(w, nil)
-	tunnel := model.Exit{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000")}
-	settings := bearer.Settings{
-		Local:    tmgi.Range{PLMN: plmn, ServiceIDs: [2]uint32{0x100, 0xFFFFFF}, Lifetime: time.Hour},
-		Policies: admission.Policies{as1: {Senders: senders}, as2: {Senders: senders}},
-		Targets: []target.Target{
-			{Name: "lte", Radio: area.LTE, SAIs: []uint16{1, 3}, Type: "mbms-gw", Address: "tcp://198.51.100.4:3868", Timeout: check.Patience, Network: &network{w: w}},
-			{Name: "upf", Type: "tunnel", Address: "198.51.100.2:6000", Radio: area.NR, SAIs: []uint16{1, 2}, Exit: tunnel},
-			{Name: "n6mb", Type: "multicast", Address: "n6", Radio: area.NR, SAIs: []uint16{2}, Exit: model.Exit{Interface: "n6", Mapped: true}},
-		},
-	}
-	r.rules = bearer.New(bearer.Options{Settings: settings, Outbox: r.outbox, UserPlane: w, Observer: r.events.Observe, Log: r.log})
+	r.outbox = outbox.New(surroundings, nil)
+	r.rules = bearer.New(bearer.Options{
+		Settings:  bearerSettings(plmn, surroundings),
+		Outbox:    r.outbox,
+		UserPlane: surroundings,
+		Observer:  r.events.Observe,
+		Log:       r.log,
+	})
 	var running sync.WaitGroup
 	running.Go(func() { r.rules.Run(tb.Context()) })
 	tb.Cleanup(running.Wait)
-	r.admin = check.Close(tb, check.Must(daemon.ListenAdmin(r.settings(users...))))
+
+	r.admin = check.Must(daemon.ListenAdmin(r.settings(users...)))
+	check.Close(tb, r.admin)
 	r.url = "http://" + r.admin.Addr().String()
-	reload := func(context.Context) daemon.Report { return get(w, &r.report) }
+	reload := func(context.Context) daemon.Report { return get(surroundings, &r.report) }
 	status := func() api.Status {
-		s := api.Status{Host: "msfc.example.net", Version: "v1", PLMN: plmn, Started: time.Now(), Role: api.Leader, Ready: true}
-		if get(w, &w.standby) {
+		s := api.Status{
+			Host:    "msfc.example.net",
+			Version: "v1",
+			PLMN:    plmn,
+			Started: time.Now(),
+			Role:    api.Leader,
+			Ready:   true,
+		}
+		if get(surroundings, &surroundings.standby) {
 			s.Role = api.Standby
 			s.Leader = "msfc-b.example.net"
 			s.Ready = false
@@ -115,6 +140,42 @@ func newRig(tb testing.TB, users ...string) *rig {
 	return r
 }
 
+func bearerSettings(plmn tmgimap.PLMN, surroundings *fakes) bearer.Settings {
+	senders := []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}
+	tunnel := model.Exit{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000")}
+	return bearer.Settings{
+		Local:    tmgi.Range{PLMN: plmn, ServiceIDs: [2]uint32{0x100, 0xFFFFFF}, Lifetime: time.Hour},
+		Policies: admission.Policies{as1: {Senders: senders}, as2: {Senders: senders}},
+		Targets: []target.Target{
+			{
+				Name:    "lte",
+				Radio:   area.LTE,
+				SAIs:    []uint16{1, 3},
+				Type:    "mbms-gw",
+				Address: "tcp://198.51.100.4:3868",
+				Timeout: check.Patience,
+				Network: &network{fakes: surroundings},
+			},
+			{
+				Name:    "upf",
+				Type:    "tunnel",
+				Address: "198.51.100.2:6000",
+				Radio:   area.NR,
+				SAIs:    []uint16{1, 2},
+				Exit:    tunnel,
+			},
+			{
+				Name:    "n6mb",
+				Type:    "multicast",
+				Address: "n6",
+				Radio:   area.NR,
+				SAIs:    []uint16{2},
+				Exit:    model.Exit{Interface: "n6", Mapped: true},
+			},
+		},
+	}
+}
+
 func (r *rig) settings(users ...string) (s daemon.AdminSettings) {
 	dir := r.TempDir()
 	text := "listen: 127.0.0.1:1\n"
@@ -122,30 +183,41 @@ func (r *rig) settings(users ...string) (s daemon.AdminSettings) {
 		text += "users:\n"
 	}
 	for _, name := range users {
-		check.OK(r, os.WriteFile(filepath.Join(dir, name), []byte(name+tail), 0o600))
-		text += fmt.Sprintf("- {name: %s, role: %s, token_file: %[1]s}\n", name, map[string]string{watcher: "read", chief: "admin"}[name])
+		check.OK(r, os.WriteFile(filepath.Join(dir, name), []byte(name+tokenSuffix), 0o600))
+		role := "read"
+		if name == administrator {
+			role = "admin"
+		}
+		text += fmt.Sprintf("- {name: %s, role: %s, token_file: %[1]s}\n", name, role)
 	}
-	check.OK(r, config.Read(filepath.Join(dir, "admin.yaml"), []byte(text), func(top *config.Section) { s = daemon.ReadAdmin(top, "127.0.0.1:1") }))
+	read := func(top *config.Section) { s = daemon.ReadAdmin(top, "127.0.0.1:1") }
+	check.OK(r, config.Read(filepath.Join(dir, "admin.yaml"), []byte(text), read))
 	s.Listen = netip.AddrPortFrom(s.Listen.Addr(), 0)
 	return s
 }
 
 func (r *rig) term() *Term {
-	if get(r.world, &r.standby) {
+	if get(r.fakes, &r.standby) {
 		return nil
 	}
 	return &Term{
-		Rules: r.rules, UserPlanes: r.world, Peers: r.Peers, Confirm: func(context.Context) error { return get(r.world, &r.deposed) },
-		Realm: func(model.Owner) string { return "" },
+		Rules:      r.rules,
+		UserPlanes: r.fakes,
+		Peers:      r.Peers,
+		Confirm:    func(context.Context) error { return get(r.fakes, &r.leaderErr) },
+		Realm:      func(model.Owner) string { return "" },
 		Backup: func(w io.Writer) error {
 			_, _ = w.Write(bytes.Repeat([]byte("state"), 50_000))
-			return get(r.world, &r.noStore)
+			return get(r.fakes, &r.storeErr)
 		},
 	}
 }
 
 func voice(sais ...uint16) bearer.Activation {
-	return bearer.Activation{QoS: model.QoS{QCI: 65, Guaranteed: 64000, Maximum: 64000, ARP: model.ARP{Level: 5}}, Area: area.Area{SAIs: sais}}
+	return bearer.Activation{
+		QoS:  model.QoS{QCI: 65, Guaranteed: 64000, Maximum: 64000, ARP: model.ARP{Level: 5}},
+		Area: area.Area{SAIs: sais},
+	}
 }
 
 func (r *rig) activate(owner model.Owner, a bearer.Activation) model.Bearer {
@@ -158,12 +230,12 @@ func (r *rig) activate(owner model.Owner, a bearer.Activation) model.Bearer {
 func (r *rig) request(method, path string) *http.Request {
 	request := check.Must(http.NewRequestWithContext(r.Context(), method, r.url+api.Root+path, nil))
 	if r.token != "" {
-		request.Header.Set("Authorization", "Bearer "+r.token+tail)
+		request.Header.Set("Authorization", "Bearer "+r.token+tokenSuffix)
 	}
 	return request
 }
 
-// call returns the body of an answer that must have a status.
+// call sends a request, checks the status of the response, and returns its body.
 func (r *rig) call(status int, method, path string) string {
 	r.Helper()
 	request := r.request(method, path)
@@ -180,7 +252,8 @@ func (r *rig) call(status int, method, path string) string {
 
 func fetch[T any](r *rig, path string) (v T) {
 	r.Helper()
-	check.OK(r, json.Unmarshal([]byte(r.call(http.StatusOK, http.MethodGet, path)), &v))
+	body := r.call(http.StatusOK, http.MethodGet, path)
+	check.OK(r, json.Unmarshal([]byte(body), &v))
 	return v
 }
 

@@ -16,118 +16,155 @@ import (
 )
 
 const (
-	// maxStreams leaves most connections for other requests. One user gets half.
+	// maxStreams leaves most connections for other requests. One user gets at most half.
 	maxStreams = 128
-	// signOfLife is the longest silence on a stream.
-	signOfLife = 10 * time.Second
-	// gathering is how long a stream lets events collect, so that a burst is few writes.
-	gathering = 20 * time.Millisecond
+	// keepAliveInterval is the longest silence on a stream.
+	keepAliveInterval = 10 * time.Second
+	// batchDelay is how long a stream lets events collect, so that a burst takes few writes.
+	batchDelay = 20 * time.Millisecond
 )
 
+// eventFilter selects events. A field that is zero selects all, except for recent.
 type eventFilter struct {
 	tmgi       tmgimap.TMGI
-	peer, kind string
+	peer       string
+	kindPrefix string
 	words      search
-	recent     int
+	// recent is how many past events the client wants.
+	recent int
 }
 
-func (r *request) eventFilter(recent int) eventFilter {
+func (r *request) eventFilter(defaultRecent int) eventFilter {
 	return eventFilter{
-		tmgi: parameter(r, "tmgi", tmgimap.Parse, tmgimap.TMGI{}), peer: r.peer(), kind: parameter(r, "kind", config.Text, ""),
-		words: r.search(), recent: parameter(r, "recent", config.Number(0, api.MaxLimit), recent),
+		tmgi:       queryParam(r, "tmgi", tmgimap.Parse, tmgimap.TMGI{}),
+		peer:       r.peer(),
+		kindPrefix: queryParam(r, "kind", config.Text, ""),
+		words:      r.search(),
+		recent:     queryParam(r, "recent", config.Number(0, api.MaxLimit), defaultRecent),
 	}
 }
 
-func (f eventFilter) keep(events []*api.Event) []*api.Event {
-	return slices.DeleteFunc(events, func(e *api.Event) bool {
-		return !passes(f.tmgi, e.TMGI) || !passes(f.peer, e.Peer) || !strings.HasPrefix(e.Kind, f.kind) || !f.words.finds(func() []string {
-			fields := []string{e.Kind, e.Text, e.Peer, e.Target, e.UserPlane, e.User}
-			if e.TMGI.IsValid() {
-				fields = append(fields, e.TMGI.String(), e.TMGI.Hex())
-			}
-			return fields
-		})
+func (f eventFilter) matches(event *api.Event) bool {
+	fieldsMatch := matchesFilter(f.tmgi, event.TMGI) &&
+		matchesFilter(f.peer, event.Peer) &&
+		strings.HasPrefix(event.Kind, f.kindPrefix)
+	if !fieldsMatch {
+		return false
+	}
+	return f.words.matches(func() []string {
+		fields := []string{event.Kind, event.Text, event.Peer, event.Target, event.UserPlane, event.User}
+		if event.TMGI.IsValid() {
+			fields = append(fields, event.TMGI.String(), event.TMGI.Hex())
+		}
+		return fields
 	})
 }
 
-func last(n int, events []*api.Event) []*api.Event { return events[max(len(events)-n, 0):] }
-
-func (s *server) events(r *request) (api.Page[*api.Event], error) {
-	filter := r.eventFilter(api.DefaultLimit)
-	if err := r.mistake(); err != nil {
-		return api.Page[*api.Event]{}, err
-	}
-	matches := []*api.Event{}
-	err := s.listing.do(r.Context(), func() { matches = append(matches, filter.keep(s.Events.since(0).events)...) })
-	return api.Page[*api.Event]{Items: last(filter.recent, matches), Total: len(matches)}, err
+// matchingEvents returns the events after an ID that match a filter.
+func (s *server) matchingEvents(filter eventFilter, afterID uint64) batch {
+	b := s.Events.since(afterID)
+	b.events = slices.DeleteFunc(b.events, func(event *api.Event) bool { return !filter.matches(event) })
+	return b
 }
 
-// stream sends server-sent events until the client leaves, falls behind or is no user any more.
-func (s *server) stream(w http.ResponseWriter, r *request) error {
-	filter := r.eventFilter(0)
-	resume := uint64(0)
-	id := r.Header.Get("Last-Event-ID")
-	if id != "" {
-		resume = parse(r, "Last-Event-ID", id, config.Number[uint64](1, math.MaxInt64))
+func lastEvents(count int, events []*api.Event) []*api.Event {
+	return events[max(len(events)-count, 0):]
+}
+
+func (s *server) listEvents(r *request) (api.Page[*api.Event], error) {
+	filter := r.eventFilter(api.DefaultLimit)
+	if err := r.validate(); err != nil {
+		return api.Page[*api.Event]{}, err
 	}
-	if err := r.mistake(); err != nil {
+	matches := []*api.Event{} // JSON must have [] and not null.
+	err := s.listing.do(r.Context(), func() {
+		matches = append(matches, s.matchingEvents(filter, 0).events...)
+	})
+	return api.Page[*api.Event]{Items: lastEvents(filter.recent, matches), Total: len(matches)}, err
+}
+
+// streamEvents sends server-sent events until the client leaves, falls behind or is no longer a user.
+func (s *server) streamEvents(w http.ResponseWriter, r *request) error {
+	filter := r.eventFilter(0)
+	var resumeAfter uint64
+	header := r.Header.Get("Last-Event-ID")
+	if header != "" {
+		resumeAfter = parseParam(r, "Last-Event-ID", header, config.Number[uint64](1, math.MaxInt64))
+	}
+	if err := r.validate(); err != nil {
 		return err
 	}
+
 	user := daemon.CallerOf(r.Context()).Name
-	if !s.streams.take(user) {
-		why := fmt.Sprintf("user %s has their share of the %d event streams, which is half at most; close one", user, maxStreams)
-		return refuse(http.StatusTooManyRequests, why)
+	if !s.streams.tryAcquire(user) {
+		why := fmt.Sprintf("user %s has their share of the %d event streams, which is half at most; close one", user,
+			maxStreams)
+		return newHTTPError(http.StatusTooManyRequests, why)
 	}
-	defer s.streams.giveBack(user)
+	defer s.streams.release(user)
 	w.Header().Set("Content-Type", "text/event-stream")
 	if r.Method == http.MethodHead {
 		return nil
 	}
-	var b batch
-	var text []byte
+
+	// Only the first batch can be large, so only it takes the listing semaphore.
+	var first batch
+	var encoded []byte
 	err := s.listing.do(r.Context(), func() {
-		b = s.Events.since(resume)
-		b.events = filter.keep(b.events)
-		if resume == 0 {
-			b.events = last(filter.recent, b.events)
+		first = s.matchingEvents(filter, resumeAfter)
+		if resumeAfter == 0 {
+			first.events = lastEvents(filter.recent, first.events)
 		}
-		text = encode(b)
+		encoded = encodeBatch(first)
 	})
 	if err != nil {
 		return err
 	}
-	for send(w, text) {
-		select {
-		case <-b.more:
-			time.Sleep(gathering)
-		case <-time.After(signOfLife):
-		case <-r.Context().Done():
-			return nil
-		}
-		if _, err := s.Admin.Identify(r.Request); err != nil {
-			break
-		}
-		b = s.Events.since(b.last)
-		b.events = filter.keep(b.events)
-		text = encode(b)
+	if writeChunk(w, encoded) {
+		s.streamAfter(w, r, filter, first)
 	}
 	return nil
 }
 
-func encode(b batch) (text []byte) {
+// streamAfter sends the batches that follow one that has been sent.
+func (s *server) streamAfter(w http.ResponseWriter, r *request, filter eventFilter, sent batch) {
+	for {
+		select {
+		case <-sent.more:
+			time.Sleep(batchDelay)
+		case <-time.After(keepAliveInterval):
+		case <-r.Context().Done():
+			return
+		}
+		// A reload may have removed the user.
+		if _, err := s.Admin.Identify(r.Request); err != nil {
+			return
+		}
+		sent = s.matchingEvents(filter, sent.lastID)
+		if !writeChunk(w, encodeBatch(sent)) {
+			return
+		}
+	}
+}
+
+// encodeBatch returns a batch as server-sent events. An empty batch becomes a comment, as a keep-alive.
+func encodeBatch(b batch) []byte {
 	if b.gap {
 		gap := api.Event{Time: time.Now().UTC(), Kind: "gap", Trouble: true, Text: "some events are missing here"}
 		b.events = slices.Insert(b.events, 0, &gap)
 	}
-	for _, e := range b.events {
-		if e.ID != 0 {
-			text = fmt.Appendf(text, "id: %d\n", e.ID)
-		}
-		data, _ := json.Marshal(e) // No member can fail. JSON has no raw line break, so no text can start a field.
-		text = fmt.Appendf(text, "data: %s\n\n", data)
-	}
-	if text == nil {
+	if len(b.events) == 0 {
 		return []byte(":\n\n")
 	}
-	return text
+
+	var encoded []byte
+	for _, event := range b.events {
+		if event.ID != 0 {
+			encoded = fmt.Appendf(encoded, "id: %d\n", event.ID)
+		}
+		// No member can fail to encode. JSON has no raw line break, so an event's text cannot start a field.
+		data, _ := json.Marshal(event)
+		encoded = fmt.Appendf(encoded, "data: %s\n\n", data)
+	}
+	return encoded
 }

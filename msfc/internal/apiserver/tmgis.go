@@ -12,69 +12,90 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-func (s *server) tmgis(r *request, t *Term) (api.Page[api.TMGI], error) {
+func (s *server) listTMGIs(r *request, term *Term) (api.Page[api.TMGI], error) {
 	page := newPager[api.TMGI](r)
-	after := parameter(r, "after", tmgimap.Parse, tmgimap.TMGI{})
+	after := queryParam(r, "after", tmgimap.Parse, tmgimap.TMGI{})
 	peer := r.peer()
 	words := r.search()
-	if err := r.mistake(); err != nil {
+	if err := r.validate(); err != nil {
 		return api.Page[api.TMGI]{}, err
 	}
-	err := fillLong(s, r, page, func() {
-		first := after
-		if page.counting {
-			first = tmgimap.TMGI{}
-		}
-		for h := range t.Rules.HoldingsFrom(first) {
-			if !passes(peer, string(h.Owner)) || !words.finds(func() []string { return t.tmgiFields(h) }) {
-				continue
-			}
-			past := !after.IsValid() || h.TMGI.Compare(after) > 0
-			wantsMore := page.offer(past, func() (api.TMGI, string) { return t.tmgi(h), h.TMGI.String() })
-			if !wantsMore {
-				return
-			}
-		}
-	})
+	err := fillLongList(s, r, page, func() { term.fillTMGIPage(page, peer, words, after) })
 	return page.page(), err
 }
 
-func (t *Term) tmgiFields(h bearer.Holding) []string {
-	return []string{h.TMGI.String(), h.TMGI.Hex(), string(h.Owner), t.Mapping.IPv4(h.TMGI).Group.String(), t.Mapping.IPv6(h.TMGI).Group.String()}
-}
-
-func (s *server) tmgi(r *request, t *Term) (api.TMGI, error) {
-	tmgi := r.tmgi()
-	h, held := t.Rules.Holding(tmgi)
-	err := r.mistake()
-	if err != nil || !held {
-		return api.TMGI{}, cmp.Or(err, notHeld(tmgi))
+// fillTMGIPage offers a page the TMGIs that match a peer and a search.
+func (t *Term) fillTMGIPage(page *pager[api.TMGI], peer string, words search, after tmgimap.TMGI) {
+	first := after
+	if page.counting {
+		first = tmgimap.TMGI{}
 	}
-	return t.tmgi(h), nil
-}
-
-func notHeld(tmgi tmgimap.TMGI) error {
-	return refuse(http.StatusNotFound, fmt.Sprintf("no AS holds TMGI %s", tmgi))
-}
-
-func (t *Term) tmgi(h bearer.Holding) api.TMGI {
-	v := api.TMGI{
-		TMGI: h.TMGI, Hex: h.TMGI.Hex(), Peer: string(h.Owner), State: "held", Source: cmp.Or(h.Source, "local"), Expires: onTheClock(h.Expires),
-		Flows: []uint16{}, IPv4: api.Channel(t.Mapping.IPv4(h.TMGI)), IPv6: api.Channel(t.Mapping.IPv6(h.TMGI)),
-	}
-	if h.Ending {
-		v.State = "ending"
-	}
-	for _, b := range h.Bearers {
-		if b.State != model.Ending {
-			v.Flows = append(v.Flows, b.Flow)
+	for holding := range t.Rules.HoldingsFrom(first) {
+		fields := func() []string { return t.tmgiSearchFields(holding) }
+		if !matchesFilter(peer, string(holding.Owner)) || !words.matches(fields) {
+			continue
+		}
+		isPastStart := !after.IsValid() || holding.TMGI.Compare(after) > 0
+		build := func() (api.TMGI, string) { return t.describeTMGI(holding), holding.TMGI.String() }
+		wantsMore := page.offer(isPastStart, build)
+		if !wantsMore {
+			return
 		}
 	}
-	return v
 }
 
-// onTheClock returns a time as the wall clock now has it, which may have been stepped since.
-func onTheClock(t time.Time) time.Time {
+func (t *Term) tmgiSearchFields(holding bearer.Holding) []string {
+	return []string{
+		holding.TMGI.String(),
+		holding.TMGI.Hex(),
+		string(holding.Owner),
+		t.Mapping.IPv4(holding.TMGI).Group.String(),
+		t.Mapping.IPv6(holding.TMGI).Group.String(),
+	}
+}
+
+func (s *server) getTMGI(r *request, term *Term) (api.TMGI, error) {
+	tmgi := r.tmgi()
+	if err := r.validate(); err != nil {
+		return api.TMGI{}, err
+	}
+	holding, found := term.Rules.Holding(tmgi)
+	if !found {
+		return api.TMGI{}, errNotAllocated(tmgi)
+	}
+	return term.describeTMGI(holding), nil
+}
+
+func errNotAllocated(tmgi tmgimap.TMGI) error {
+	return newHTTPError(http.StatusNotFound, fmt.Sprintf("no AS holds TMGI %s", tmgi))
+}
+
+func (t *Term) describeTMGI(holding bearer.Holding) api.TMGI {
+	described := api.TMGI{
+		TMGI:    holding.TMGI,
+		Hex:     holding.TMGI.Hex(),
+		Peer:    string(holding.Owner),
+		State:   "held",
+		Source:  cmp.Or(holding.Source, "local"),
+		Expires: wallClock(holding.Expires),
+		Flows:   []uint16{},
+		IPv4:    api.Channel(t.Mapping.IPv4(holding.TMGI)),
+		IPv6:    api.Channel(t.Mapping.IPv6(holding.TMGI)),
+	}
+	if holding.Ending {
+		described.State = "ending"
+	}
+	for _, b := range holding.Bearers {
+		if b.State != model.Ending {
+			described.Flows = append(described.Flows, b.Flow)
+		}
+	}
+	return described
+}
+
+// wallClock converts a time that has a monotonic reading to what the wall clock now makes of it. The two
+// differ if the wall clock has been stepped since the time was taken.
+func wallClock(t time.Time) time.Time {
 	if t.IsZero() {
 		return t
 	}

@@ -11,46 +11,64 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-// Observe is for [bearer.Options.Observer].
-func (e *Events) Observe(t bearer.Transition) {
-	say := func(event api.Event) {
-		event.Peer = string(t.Owner)
-		event.TMGI = t.TMGI
-		event.Flow = t.Flow
-		e.publish(eventSource{"peer", event.Peer}, event)
-	}
-	was := t.Was
-	now := t.Now
-	switch {
-	case t.Flow == 0 && t.Held:
-		say(api.Event{Kind: "tmgi_allocated", Text: "allocated"})
-	case t.Flow == 0 && t.Cause == model.ByExpiry:
-		say(api.Event{Kind: "tmgi_expired", Text: "expired", Trouble: true})
-	case t.Flow == 0:
-		say(api.Event{Kind: "tmgi_released", Text: "released " + because(t.Cause)})
-	case now.State == "":
-		say(api.Event{Kind: "bearer_ended", Text: "ended " + because(t.Cause), Trouble: t.Cause != "" && t.Cause != model.ByOperator})
-		return
-	case now.State == model.Scheduled && was.State == "":
-		say(api.Event{Kind: "bearer_scheduled", Text: "scheduled for " + onTheClock(now.Start).Format(time.RFC3339)})
-	case now.State != was.State:
-		say(api.Event{Kind: "bearer_activated", Text: "activated at " + now.Ingress.String()})
-	default:
-		changed := changes(was, now)
-		if changed != "" {
-			say(api.Event{Kind: "bearer_modified", Text: "has a new " + changed})
-		}
-	}
-	for _, leg := range now.Legs {
-		event := legEvent(was, leg)
-		if event.Kind != "" {
-			event.Target = leg.Target
-			say(event)
-		}
+// Observe publishes the events for a change of a TMGI or a bearer. It is a [bearer.Options.Observer].
+func (e *Events) Observe(transition bearer.Transition) {
+	for _, event := range eventsOf(transition) {
+		event.Peer = string(transition.Owner)
+		event.TMGI = transition.TMGI
+		event.Flow = transition.Flow
+		e.publish(eventSource{kind: "peer", name: event.Peer}, event)
 	}
 }
 
-func because(cause model.Cause) string {
+func eventsOf(transition bearer.Transition) []api.Event {
+	cause := transition.Cause
+	var events []api.Event
+	switch {
+	case transition.Flow == 0:
+		events = append(events, tmgiEvent(transition))
+	case transition.Now.State == "":
+		isUnintended := cause != "" && cause != model.ByOperator
+		return []api.Event{{Kind: "bearer_ended", Text: "ended " + causeText(cause), Trouble: isUnintended}}
+	default:
+		if event, ok := bearerEvent(transition.Was, transition.Now); ok {
+			events = append(events, event)
+		}
+	}
+
+	for _, leg := range transition.Now.Legs {
+		if event, ok := legEvent(transition.Was, leg); ok {
+			event.Target = leg.Target
+			events = append(events, event)
+		}
+	}
+	return events
+}
+
+func tmgiEvent(transition bearer.Transition) api.Event {
+	switch {
+	case transition.Held:
+		return api.Event{Kind: "tmgi_allocated", Text: "allocated"}
+	case transition.Cause == model.ByExpiry:
+		return api.Event{Kind: "tmgi_expired", Text: "expired", Trouble: true}
+	}
+	return api.Event{Kind: "tmgi_released", Text: "released " + causeText(transition.Cause)}
+}
+
+// bearerEvent returns the event for a bearer that is new or has changed, if there is one.
+func bearerEvent(before, after model.Bearer) (api.Event, bool) {
+	if after.State == model.Scheduled && before.State == "" {
+		start := wallClock(after.Start).Format(time.RFC3339)
+		return api.Event{Kind: "bearer_scheduled", Text: "scheduled for " + start}, true
+	}
+	if after.State != before.State {
+		return api.Event{Kind: "bearer_activated", Text: "activated at " + after.Ingress.String()}, true
+	}
+	changed := changedParts(before, after)
+	return api.Event{Kind: "bearer_modified", Text: "has a new " + changed}, changed != ""
+}
+
+func causeText(cause model.Cause) string {
 	switch cause {
 	case "":
 		return "by its AS"
@@ -62,30 +80,33 @@ func because(cause model.Cause) string {
 	return "by a fault of its " + strings.ReplaceAll(string(cause), "_", " ")
 }
 
-func changes(was, now model.Bearer) string {
+func changedParts(before, after model.Bearer) string {
 	var parts []string
-	if !slices.Equal(was.Area.SAIs, now.Area.SAIs) || !slices.Equal(was.Area.Cells, now.Area.Cells) {
+	if !slices.Equal(before.Area.SAIs, after.Area.SAIs) || !slices.Equal(before.Area.Cells, after.Area.Cells) {
 		parts = append(parts, "area")
 	}
-	if was.QoS != now.QoS {
+	if before.QoS != after.QoS {
 		parts = append(parts, "priority")
 	}
-	if !was.Processing.Equal(now.Processing) {
-		parts = append(parts, "plan of FEC and ROHC")
+	if !before.Processing.Equal(after.Processing) {
+		parts = append(parts, "FEC or ROHC setting")
 	}
 	return strings.Join(parts, " and ")
 }
 
-// legEvent has no kind if there is no news. That a new bearer's leg is up is none.
-func legEvent(was model.Bearer, leg model.Leg) api.Event {
-	before, _ := was.Leg(leg.Target)
+// legEvent returns the event for a leg that has gone down or come up. It is no event that the leg of a new
+// bearer is up.
+func legEvent(before model.Bearer, leg model.Leg) (api.Event, bool) {
+	isNewBearer := before.State == ""
+	earlierLeg, _ := before.Leg(leg.Target)
 	switch {
-	case leg.State() == model.Missing && (before.Carries() || was.State == ""):
-		return api.Event{Kind: "leg_down", Trouble: true, Text: "the leg is down: " + cmp.Or(faultText(leg), "it will be tried again")}
-	case leg.Carries() && !before.Carries() && was.State != "":
-		return api.Event{Kind: "leg_up", Text: "the leg is up"}
+	case leg.State() == model.Missing && (earlierLeg.Carries() || isNewBearer):
+		why := cmp.Or(faultText(leg), "it will be tried again")
+		return api.Event{Kind: "leg_down", Trouble: true, Text: "the leg is down: " + why}, true
+	case leg.Carries() && !earlierLeg.Carries() && !isNewBearer:
+		return api.Event{Kind: "leg_up", Text: "the leg is up"}, true
 	}
-	return api.Event{}
+	return api.Event{}, false
 }
 
 func faultText(leg model.Leg) string { return strings.ReplaceAll(string(leg.Fault), "_", " ") }

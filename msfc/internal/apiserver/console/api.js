@@ -1,8 +1,8 @@
 // The client of the API. A token stays in this tab, and is sent only in a header.
 
-const patience = 30_000;
+const timeoutMs = 30_000;
 
-export class Refusal extends Error {
+export class APIError extends Error {
   constructor(status, text) {
     super(text);
     this.status = status;
@@ -15,21 +15,24 @@ export const token = {
   forget: () => sessionStorage.removeItem('token'),
 };
 
-async function open(method, path, query, signal) {
+async function request(method, path, query, signal) {
   const given = Object.entries(query).filter(([, value]) => value !== '' && value !== undefined);
   const headers = token.get() ? { Authorization: `Bearer ${token.get()}` } : {};
   const response = await fetch(`api/v1/${path}?${new URLSearchParams(given)}`, { method, headers, signal });
   if (response.ok) return response;
   const problem = await response.json().catch(() => ({}));
-  throw new Refusal(response.status, problem.error ?? `status ${response.status}`);
+  throw new APIError(response.status, problem.error ?? `status ${response.status}`);
 }
 
-export const call = async (method, path, query = {}) => (await open(method, path, query, AbortSignal.timeout(patience))).json();
+export async function call(method, path, query = {}) {
+  const response = await request(method, path, query, AbortSignal.timeout(timeoutMs));
+  return response.json();
+}
 
 export const get = (path, query) => call('GET', path, query);
 
-// all returns the items of every page.
-export async function all(path) {
+// getAll returns the items of every page.
+export async function getAll(path) {
   const items = [];
   let after;
   do {
@@ -44,14 +47,15 @@ export async function all(path) {
 // falls silent. EventSource would do this, if it could send a token.
 export async function* stream(query, signal) {
   const silence = new AbortController();
-  const response = await open('GET', 'events/stream', query, AbortSignal.any([signal, silence.signal]));
+  const response = await request('GET', 'events/stream', query, AbortSignal.any([signal, silence.signal]));
   const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
-  for (let rest = ''; ; ) {
-    const watch = setTimeout(() => silence.abort(), patience);
-    const { done, value } = await reader.read().finally(() => clearTimeout(watch));
+  let partialLine = '';
+  for (;;) {
+    const idleTimer = setTimeout(() => silence.abort(), timeoutMs);
+    const { done, value } = await reader.read().finally(() => clearTimeout(idleTimer));
     if (done) return;
-    const lines = (rest + value).split('\n');
-    rest = lines.pop();
+    const lines = (partialLine + value).split('\n');
+    partialLine = lines.pop();
     yield lines.filter((line) => line.startsWith('data: ')).map((line) => JSON.parse(line.slice('data: '.length)));
   }
 }

@@ -1,27 +1,32 @@
 // Everything on the page is built here, from elements and text nodes. No string becomes markup.
 
-const shapes = new Set(['svg', 'path', 'line']);
+const svgTags = new Set(['svg', 'path', 'line']);
 
 export const byId = (id) => document.getElementById(id);
 
 // h returns an element. Attributes and children that are false or absent are left out.
 export function h(tag, attributes, ...children) {
-  const element = shapes.has(tag) ? document.createElementNS('http://www.w3.org/2000/svg', tag) : document.createElement(tag);
+  const element = svgTags.has(tag)
+    ? document.createElementNS('http://www.w3.org/2000/svg', tag)
+    : document.createElement(tag);
   for (const [name, value] of Object.entries(attributes)) {
-    if (given(value)) element.setAttribute(name, value);
+    if (isPresent(value)) element.setAttribute(name, value);
   }
-  element.append(...nodes(children));
+  element.append(...toNodes(children));
   return element;
 }
 
-const given = (value) => value !== false && value !== undefined && value !== null;
+const isPresent = (value) => value !== false && value !== undefined && value !== null;
 
-const nodes = (children) => children.flat(Infinity).filter(given).map((child) => (child instanceof Node ? child : new Text(child)));
+function toNodes(children) {
+  const present = children.flat(Infinity).filter(isPresent);
+  return present.map((child) => (child instanceof Node ? child : new Text(child)));
+}
 
 // show makes an element's content equal to new content. It changes only what differs, so
-// that the focus, a selection and a click under way outlive each refresh.
+// that the focus, a selection and a click in progress survive each refresh.
 export function show(parent, ...children) {
-  const wanted = nodes(children);
+  const wanted = toNodes(children);
   while (parent.childNodes.length > wanted.length) parent.lastChild.remove();
   wanted.forEach((node, i) => {
     const old = parent.childNodes[i];
@@ -45,10 +50,10 @@ function update(old, node) {
   show(old, ...node.childNodes);
 }
 
-// onClick calls act with the data of the nearest element that has an attribute.
-export function onClick(parent, attribute, act) {
+// onClick calls the handler with the data of the nearest element that has an attribute.
+export function onClick(parent, attribute, handler) {
   parent.addEventListener('click', (event) => {
     const element = event.target.closest(`[${attribute}]`);
-    if (element) act(element.dataset);
+    if (element) handler(element.dataset);
   });
 }

@@ -2,39 +2,44 @@
 
 import { stream } from './api.js';
 import { byId, h, show } from './dom.js';
-import { clock, empty } from './words.js';
+import { clock, empty } from './format.js';
 
-const most = 50;
-let following;
+const maxEvents = 50;
+// current is the stream that is open, if any.
+let current;
 
-function item(event) {
+function eventItem(event) {
   const bearer = event.tmgi && (event.flow ? `${event.tmgi} / ${event.flow}` : event.tmgi);
-  const about = [bearer, event.target, event.user_plane, event.peer, event.user && `by ${event.user}`].filter(Boolean).join(' · ');
+  const names = [bearer, event.target, event.user_plane, event.peer, event.user && `by ${event.user}`];
+  const about = names.filter(Boolean).join(' · ');
   return h('li', { class: event.trouble && 'trouble' },
     h('time', { datetime: event.time, title: event.time }, clock(event.time)),
     h('div', {}, h('p', {}, event.text), h('p', { class: 'quiet' }, about)));
 }
 
+const showMessage = (text) => show(byId('events'), h('li', {}, empty(text)));
+
 // followEvents keeps one stream open for a search. It is called at each refresh, and so
 // opens the stream again when it has broken.
 export async function followEvents(search) {
-  if (following?.search === search) return;
+  if (current?.search === search) return;
   stopEvents();
-  const mine = { search, stop: new AbortController() };
-  following = mine;
+  const opened = { search, stop: new AbortController() };
+  current = opened;
   let events = [];
   try {
-    for await (const batch of stream({ recent: most, search }, mine.stop.signal)) {
-      events = [...events, ...batch].slice(-most);
-      show(byId('events'), events.length > 0 ? events.toReversed().map(item) : h('li', {}, empty(search ? 'No event matches.' : 'Nothing has happened yet.')));
+    for await (const batch of stream({ recent: maxEvents, search }, opened.stop.signal)) {
+      events = [...events, ...batch].slice(-maxEvents);
+      if (events.length > 0) show(byId('events'), events.toReversed().map(eventItem));
+      else showMessage(search ? 'No event matches.' : 'Nothing has happened yet.');
     }
   } catch (error) {
-    if (error.status === 429) show(byId('events'), h('li', {}, empty(error.message)));
+    if (error.status === 429) showMessage(error.message);
   }
-  if (following === mine) following = undefined;
+  if (current === opened) current = undefined;
 }
 
 export function stopEvents() {
-  following?.stop.abort();
-  following = undefined;
+  current?.stop.abort();
+  current = undefined;
 }

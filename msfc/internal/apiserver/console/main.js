@@ -1,100 +1,105 @@
 // The console asks the API each second, while its tab is in view.
 
-import { all, get, token } from './api.js';
+import { get, getAll, token } from './api.js';
 import { pageSize, showBearers } from './bearers.js';
 import { closeDetail, openDetail, refreshDetail } from './detail.js';
 import { byId, h, onClick, show } from './dom.js';
 import { followEvents, stopEvents } from './events.js';
 import { showPath } from './path.js';
 import { showSummary } from './summary.js';
-import { health } from './words.js';
+import { health } from './format.js';
 
-const period = 1000;
-const typingPause = 150;
+const refreshIntervalMs = 1000;
+const typingPauseMs = 150;
 const main = document.querySelector('main');
 
-// filters are the query of the bearers, and starts holds where each page but the first began.
+// filters is the query for the table of bearers.
 const filters = { search: '' };
-let starts = [];
-let next;
+// pageStarts holds the key after which each page starts, from the second to the one that is shown.
+let pageStarts = [];
+let nextPageStart;
 let mayChange = false;
-// round counts the refreshes. The answers of one that has been overtaken are not shown.
-let round = 0;
+// generation counts the refreshes. The responses to one that a later one has overtaken are not shown.
+let generation = 0;
 let timer;
 let refreshedAt = 0;
 
 function schedule(wait, work = refresh) {
   clearTimeout(timer);
-  round++;
+  generation++;
   timer = setTimeout(work, wait);
 }
 
 async function refresh() {
   if (document.hidden) return stopEvents();
-  const mine = round;
+  const startedAs = generation;
   try {
     const status = await get('status');
     const state = status.counts && (await readLeader());
-    if (mine !== round) return;
+    if (startedAs !== generation) return;
     showStatus(status);
     followEvents(filters.search);
     if (state) showLeader(status, state);
     await refreshDetail();
   } catch (error) {
-    if (mine !== round) return;
+    if (startedAs !== generation) return;
     if (error.status === 401) return askForToken(token.get() ? error.message : '');
     main.classList.add('stale');
     warn(`${error.status ? error.message : 'msfc does not answer'}. What is shown is out of date; still trying.`);
   }
-  if (mine === round) schedule(period);
+  if (startedAs === generation) schedule(refreshIntervalMs);
 }
 
 async function readLeader() {
   const filtered = Object.values(filters).some(Boolean);
-  const [peers, nodes, targets, page, whole] = await Promise.all([
-    all('peers'), all('user-planes'), all('targets'),
+  // The summary needs the present totals of all bearers. A filtered page has other totals, and a later page
+  // may have those of the page before it.
+  const needsTotals = filtered || pageStarts.length > 0;
+  const [peers, nodes, targets, page, totals] = await Promise.all([
+    getAll('peers'), getAll('user-planes'), getAll('targets'),
     readPage(),
-    // A later page may have the totals of the one before it.
-    (filtered || starts.length > 0) && get('bearers', { limit: 1, counters: false }),
+    needsTotals && get('bearers', { limit: 1, counters: false }),
   ]);
-  return { peers, nodes, targets, page, whole: whole || page };
+  return { peers, nodes, targets, page, totals: totals || page };
 }
 
-const readPage = () => get('bearers', { ...filters, limit: pageSize, after: starts.at(-1) });
+const readPage = () => get('bearers', { ...filters, limit: pageSize, after: pageStarts.at(-1) });
 
-// turnPage reads only the page, since the summaries take a walk through all bearers.
-async function turnPage() {
-  const mine = round;
+// refreshPageOnly reads only the page, since the totals take a scan of all bearers.
+async function refreshPageOnly() {
+  const startedAs = generation;
   const page = await readPage().catch(() => undefined);
-  if (mine !== round) return;
+  if (startedAs !== generation) return;
   if (!page?.items.length) return refresh();
-  next = page.next;
-  showBearers(page, starts.length, filters);
-  schedule(Math.max(0, refreshedAt + period - performance.now()));
+  nextPageStart = page.next;
+  showBearers(page, pageStarts.length, filters);
+  schedule(Math.max(0, refreshedAt + refreshIntervalMs - performance.now()));
 }
 
 function showLeader(status, state) {
   refreshedAt = performance.now();
-  next = state.page.next;
-  showSummary(status, state.whole, state.nodes);
+  nextPageStart = state.page.next;
+  showSummary(status, state.totals, state.nodes);
   showPath(state, filters);
-  showBearers(state.page, starts.length, filters);
+  showBearers(state.page, pageStarts.length, filters);
   // The bearers of the last page may all have ended.
-  if (state.page.items.length === 0 && starts.length > 0) turn(starts.slice(0, -1));
+  if (state.page.items.length === 0 && pageStarts.length > 0) goToPage(pageStarts.slice(0, -1));
 }
 
 function showStatus(status) {
   const standby = status.role === 'standby';
   mayChange = status.user.role === 'admin';
   document.title = `${status.host} · MSF`;
-  signedIn(true);
+  showSignedIn(true);
   main.className = standby ? 'standby' : '';
   show(byId('identity'), h('b', {}, status.host),
     standby ? health('idle', 'standby') : health(status.ready ? 'up' : 'down', status.ready ? 'ready' : 'not ready'),
     h('span', { class: 'quiet', title: `Version ${status.version}` }, `PLMN ${status.plmn}`));
   show(byId('user'), `${status.user.name} · ${status.user.role}`);
-  if (standby) warn(status.leader ? `This msfc stands by. The leader is ${status.leader}.` : `This msfc is not ready: ${status.why}.`);
-  else warn(status.ready ? '' : `This msfc is not ready: ${status.why}.`);
+
+  if (standby && status.leader) warn(`This msfc is a standby. The leader is ${status.leader}.`);
+  else if (standby || !status.ready) warn(`This msfc is not ready: ${status.why}.`);
+  else warn('');
 }
 
 function warn(text) {
@@ -102,24 +107,27 @@ function warn(text) {
   show(byId('banner'), text);
 }
 
-function signedIn(yes) {
-  main.hidden = byId('search').hidden = byId('user').hidden = byId('identity').hidden = !yes;
-  byId('sign-in').hidden = yes;
-  byId('sign-out').hidden = !yes || !token.get();
+function showSignedIn(signedIn) {
+  for (const element of [main, byId('search'), byId('user'), byId('identity')]) {
+    element.hidden = !signedIn;
+  }
+  byId('sign-in').hidden = signedIn;
+  byId('sign-out').hidden = !signedIn || !token.get();
 }
 
 function askForToken(refusal) {
   token.forget();
   stopEvents();
   closeDetail();
-  signedIn(false);
+  showSignedIn(false);
   warn('');
   show(byId('refusal'), refusal);
   byId('token').focus();
 }
 
-function turn(pages, wait = 0, work = refresh) {
-  [starts, next] = [pages, undefined];
+function goToPage(starts, wait = 0, work = refresh) {
+  pageStarts = starts;
+  nextPageStart = undefined;
   schedule(wait, work);
 }
 
@@ -135,13 +143,15 @@ byId('sign-out').addEventListener('click', () => {
 });
 byId('search').addEventListener('input', ({ target }) => {
   filters.search = target.value.trim();
-  turn([], typingPause);
+  goToPage([], typingPauseMs);
 });
-byId('next').addEventListener('click', () => next && turn([...starts, next], 0, turnPage));
-byId('previous').addEventListener('click', () => turn(starts.slice(0, -1), 0, turnPage));
+byId('next').addEventListener('click', () => {
+  if (nextPageStart) goToPage([...pageStarts, nextPageStart], 0, refreshPageOnly);
+});
+byId('previous').addEventListener('click', () => goToPage(pageStarts.slice(0, -1), 0, refreshPageOnly));
 onClick(main, 'data-filter', ({ filter, value }) => {
   filters[filter] = filters[filter] === value ? undefined : value;
-  turn([]);
+  goToPage([]);
 });
 onClick(main, 'data-bearer', ({ bearer }) => openDetail(bearer, mayChange));
 document.addEventListener('keydown', (event) => {

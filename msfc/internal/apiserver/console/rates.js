@@ -2,7 +2,8 @@
 
 import { h } from './dom.js';
 
-const span = 60_000;
+// historyMs is how much time a graph shows.
+const historyMs = 60_000;
 
 // Meter follows the counters of one bearer or user plane.
 class Meter {
@@ -15,15 +16,18 @@ class Meter {
     if (last && counters && seconds >= 0 && seconds < 0.5) return;
     this.counters = counters;
     this.now = undefined;
-    // Counters start again with their user plane.
-    if (!(seconds > 0) || seconds * 1000 > span || counters.received.packets < last.received.packets) return;
+    if (!(seconds > 0) || seconds * 1000 > historyMs) return;
+    // Counters start again from zero when their user plane restarts.
+    if (counters.received.packets < last.received.packets) return;
+
     const rate = (pick) => Math.max(pick(counters) - pick(last), 0) / seconds;
+    const dropRate = (reason) => [reason, rate((c) => c.dropped[reason] ?? 0)];
     this.now = {
       packetsIn: rate((c) => c.received.packets),
       packetsOut: rate((c) => c.sent.packets),
       bitsIn: 8 * rate((c) => c.received.bytes),
       bitsOut: 8 * rate((c) => c.sent.bytes),
-      drops: Object.fromEntries(Object.keys(counters.dropped).map((reason) => [reason, rate((c) => c.dropped[reason] ?? 0)])),
+      drops: Object.fromEntries(Object.keys(counters.dropped).map(dropRate)),
     };
     this.samples = remember(this.samples, this.now);
   }
@@ -31,10 +35,10 @@ class Meter {
 
 export function remember(samples, rates) {
   const time = performance.now();
-  return [...samples.filter((sample) => time - sample.time <= span), { ...rates, time }];
+  return [...samples.filter((sample) => time - sample.time <= historyMs), { ...rates, time }];
 }
 
-// Meters forgets those that have been out of sight for as long as a graph is wide.
+// Meters keeps a meter for each key. It forgets one that has not been read for as long as a graph shows.
 export class Meters {
   #all = new Map();
 
@@ -44,17 +48,21 @@ export class Meters {
     meter.seen = performance.now();
     this.#all.set(key, meter);
     for (const [other, { seen }] of this.#all) {
-      if (meter.seen - seen > span) this.#all.delete(other);
+      if (meter.seen - seen > historyMs) this.#all.delete(other);
     }
     return meter;
   }
 }
 
-// graph draws one member of some samples. Its top is their peak, or the least that is given.
-export function graph(samples, member, least = 1) {
-  const top = Math.max(least, ...samples.map((sample) => sample[member])) * 1.1;
+// graph draws one member of some samples. The scale goes up to their peak, but at least to minPeak.
+export function graph(samples, member, minPeak = 1) {
+  const top = Math.max(minPeak, ...samples.map((sample) => sample[member])) * 1.1;
   const end = samples.at(-1)?.time;
-  const points = samples.map((sample) => [100 - (100 * (end - sample.time)) / span, 30 - (29 * sample[member]) / top - 1].map((n) => n.toFixed(1)));
+  const points = samples.map((sample) => {
+    const x = 100 - (100 * (end - sample.time)) / historyMs;
+    const y = 30 - (29 * sample[member]) / top - 1;
+    return [x.toFixed(1), y.toFixed(1)];
+  });
   return h('svg', { class: `graph ${member}`, viewBox: '0 0 100 30', preserveAspectRatio: 'none', 'aria-hidden': true },
     h('line', { x1: 0, x2: 100, y1: 29, y2: 29 }),
     points.length > 1 && [

@@ -2,7 +2,6 @@ package apiserver
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net/http"
 	"sync"
@@ -15,10 +14,10 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-func TestOnePeerDoesNotWashAwayAnothersEvents(t *testing.T) {
+func TestOnePeerDoesNotPushOutAnothersEvents(t *testing.T) {
 	r := newRig(t)
 	r.activate(as2, voice(2))
-	last := r.events.since(0).last
+	last := r.events.since(0).lastID
 	for range 2 * maxEvents {
 		r.events.Observe(bearer.Transition{Owner: as1, Held: true})
 	}
@@ -29,14 +28,14 @@ func TestOnePeerDoesNotWashAwayAnothersEvents(t *testing.T) {
 	check.Equal(t, "a stream that resumes", fmt.Sprint(resumed.gap, len(resumed.events)), fmt.Sprint(true, maxEvents-2))
 }
 
-func TestUsersTakeTurns(t *testing.T) {
-	contexts := userContexts(t, watcher, chief)
+func TestUsersAreServedRoundRobin(t *testing.T) {
+	contexts := userContexts(t, reader, administrator)
 	synctest.Test(t, func(t *testing.T) {
 		s := newFairSemaphore(1)
-		order := ""
+		var order string
 		check.OK(t, s.acquire(t.Context()))
 		var waiting sync.WaitGroup
-		for _, user := range []string{watcher, watcher, watcher, watcher, chief} {
+		for _, user := range []string{reader, reader, reader, reader, administrator} {
 			waiting.Go(func() { _ = s.do(contexts[user], func() { order += user[:1] }) })
 			synctest.Wait()
 		}
@@ -50,12 +49,16 @@ func TestUsersTakeTurns(t *testing.T) {
 func userContexts(t *testing.T, users ...string) map[string]context.Context {
 	r := newRig(t, users...)
 	given := make(chan context.Context, 1)
-	r.admin.Handle(api.Root+"/context", daemon.Reader, func(_ http.ResponseWriter, request *http.Request) { given <- request.Context() })
+	r.admin.Handle(api.Root+"/context", daemon.Reader, func(_ http.ResponseWriter, request *http.Request) {
+		given <- request.Context()
+	})
 	contexts := map[string]context.Context{}
-	for _, r.token = range users {
+	for _, user := range users {
+		r.token = user
 		response, err := r.client.Do(r.request(http.MethodGet, "/context"))
-		check.OK(t, errors.Join(err, response.Body.Close()))
-		contexts[r.token] = context.WithoutCancel(<-given)
+		check.OK(t, err)
+		check.OK(t, response.Body.Close())
+		contexts[user] = context.WithoutCancel(<-given)
 	}
 	return contexts
 }

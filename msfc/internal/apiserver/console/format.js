@@ -2,9 +2,9 @@
 
 import { h } from './dom.js';
 
-const whole = new Intl.NumberFormat('en', { maximumFractionDigits: 0 });
+const integerFormat = new Intl.NumberFormat('en', { maximumFractionDigits: 0 });
 
-export const count = (n) => whole.format(n);
+export const count = (n) => integerFormat.format(n);
 
 export const plural = (n, noun) => `${count(n)} ${noun}${n === 1 ? '' : 's'}`;
 
@@ -18,9 +18,12 @@ export function bitrate(bits) {
 
 export const clock = (time) => new Date(time).toLocaleTimeString('en-GB');
 
-// health gives each grade a shape and a word, so that none rests on colour.
+// health shows a shape and a word, so that the meaning does not depend on colour alone.
 export const health = (grade, word = grade) => h('span', { class: `health ${grade}` }, word);
 
 export const radio = (network) => h('span', { class: `radio on-${network}` }, network.toUpperCase());
+
+// bearerHealth shows the state of an idle bearer, which says more than "idle".
+export const bearerHealth = (bearer) => health(bearer.health, bearer.health === 'idle' ? bearer.state : bearer.health);
 
 export const empty = (text) => h('p', { class: 'empty' }, text);

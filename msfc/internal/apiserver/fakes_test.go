@@ -1,0 +1,147 @@
+package apiserver
+
+import (
+	"context"
+	"errors"
+	"net/netip"
+	"slices"
+	"sync"
+
+	"github.com/msf-gateway/msf/internal/api"
+	"github.com/msf-gateway/msf/internal/pfcp"
+	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
+)
+
+const node = "127.0.0.2:8805"
+
+// fakes stands in for all that is around the bearer service: its store, one user plane, and the network of
+// the target lte. Tests change it with [fakes.set], and read it with [get].
+type fakes struct {
+	mu    sync.Mutex
+	ports uint16
+	node  api.UserPlane
+	peers []api.Peer
+	// Each query for a bearer's usage finds it with step more packets. One of them all was over the rate.
+	step         uint64
+	packets      map[model.ID]uint64
+	usageQueries int
+	// healthChecks counts the times that a bearer's health has been worked out.
+	healthChecks int
+	// linkDown is why the legs on an interface cannot send.
+	linkDown string
+	// These are returned for opening an LTE leg, a commit or a backup, confirming leadership, and counters.
+	lteErr      error
+	storeErr    error
+	leaderErr   error
+	countersErr error
+	standby     bool
+}
+
+func (f *fakes) set(change func()) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	change()
+}
+
+func get[T any](f *fakes, v *T) T {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return *v
+}
+
+func (f *fakes) Commit(model.Change) error                            { return get(f, &f.storeErr) }
+func (*fakes) Pick(context.Context, area.Extent) (string, error)      { return "user-plane-1", nil }
+func (*fakes) Faults(context.Context, model.Bearer) ([]string, error) { return nil, nil }
+func (*fakes) Has(string) bool                                        { return true }
+func (*fakes) Remove(context.Context, model.Bearer)                   {}
+func (f *fakes) Nodes() []api.UserPlane                               { return []api.UserPlane{get(f, &f.node)} }
+func (f *fakes) Peers() []api.Peer                                    { return slices.Clone(get(f, &f.peers)) }
+
+func (f *fakes) NodeOf(model.Bearer) string {
+	f.set(func() { f.healthChecks++ })
+	return node
+}
+
+func (f *fakes) Apply(_ context.Context, b model.Bearer) (netip.AddrPort, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if b.Ingress.IsValid() {
+		return b.Ingress, nil
+	}
+	f.ports++
+	return netip.AddrPortFrom(f.node.Address, 19999+f.ports), nil
+}
+
+func (f *fakes) Drain(_ context.Context, _ string, on bool) error {
+	f.set(func() { f.node.Drained = on })
+	return nil
+}
+
+func (f *fakes) Usage(_ context.Context, b model.Bearer) (pfcp.Usage, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.usageQueries++
+	f.packets[b.ID] += f.step
+	n := f.packets[b.ID]
+	u := pfcp.Usage{Received: pfcp.Tally{Packets: n, Bytes: 100 * n}}
+	if n > 0 {
+		u.Dropped = map[string]uint64{"over_rate": 1}
+		n--
+	}
+	for i, outlet := range b.Copies() {
+		// The bytes tell the legs apart.
+		leg := pfcp.LegUsage{Sent: pfcp.Tally{Packets: n, Bytes: uint64(i)}, Path: "xdp"}
+		if outlet.Interface != "" && f.linkDown != "" {
+			leg = pfcp.LegUsage{Down: f.linkDown}
+		}
+		u.Legs = append(u.Legs, leg)
+	}
+	return u, f.countersErr
+}
+
+func (f *fakes) Totals(context.Context, string) (pfcp.Totals, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	t := pfcp.Totals{
+		Capacity: 12000,
+		LegsDown: min(len(f.linkDown), 1),
+		Dropped:  map[string]uint64{"over_rate": uint64(len(f.packets))},
+	}
+	for _, n := range f.packets {
+		t.Received.Packets += n
+	}
+	return t, f.countersErr
+}
+
+// network is a [target.Network]. open holds the IDs of its sessions.
+type network struct {
+	target.Network
+	fakes *fakes
+	open  sync.Map
+}
+
+func (n *network) Open(_ context.Context, b model.Bearer, _ model.Leg) error {
+	err := get(n.fakes, &n.fakes.lteErr)
+	if err == nil {
+		n.open.Store(b.ID, true)
+	}
+	return err
+}
+
+func (n *network) Observe(b model.Bearer, _ model.Leg) target.Observation {
+	_, open := n.open.Load(b.ID)
+	return target.Observation{Open: open, Exit: model.Exit{Tunnel: netip.MustParseAddrPort("198.51.100.4:5000")}}
+}
+
+func (n *network) Forget(b model.Bearer, _ model.Leg) bool {
+	n.open.Delete(b.ID)
+	return true
+}
+
+func (*network) Update(context.Context, model.Bearer, model.Leg) error { return nil }
+func (*network) Outdated(model.Bearer, model.Leg) bool                 { return false }
+func (*network) Status() target.Status                                 { return target.Status{Up: true} }
+
+var errBroken = errors.New("it is broken")
