@@ -19,10 +19,12 @@ type Node struct {
 	value *element // nil if absent or null
 	path  string
 	line  int
-	// unit is what a reload names if this changes, and path[within:] the place in it.
-	unit   string
-	within int
-	listed bool
+	// unit is what a reload reports as changed if this value changes. It is a key outside any list, or
+	// a list item that has a name, such as "targets[core]".
+	unit string
+	// unitPathLen is the length of the part of path that leads to a named list item, or 0.
+	unitPathLen int
+	inList      bool
 	// bare means that the key is there with nothing after it, as when all below it is commented out.
 	bare bool
 }
@@ -55,29 +57,29 @@ func (n Node) NotBare() Node {
 func (n Node) Line() int { return n.line }
 
 // Fail records a mistake at this place.
-func (n Node) Fail(text string) { n.doc.fail(n.line, n.placed(text)) }
+func (n Node) Fail(text string) { n.doc.fail(n.line, n.withPath(text)) }
 
-// Warn records that what stands at this place is legal, but surely wrong.
+// Warn records that the value at this place is legal, but almost certainly not what was meant.
 func (n Node) Warn(text string) {
-	n.doc.warnings = appendProblem(n.doc.warnings, n.line, n.placed(text))
+	n.doc.warnings = appendProblem(n.doc.warnings, n.line, n.withPath(text))
 }
 
-func (n Node) placed(text string) string {
+func (n Node) withPath(text string) string {
 	if n.path == "" {
 		return text
 	}
 	return n.path + ": " + text
 }
 
-// item returns a node as an item of the list n.
-func (n Node) item(item Node) Node {
+// asItem returns a node as an item of the list n. A named item of an outermost list is a unit of its own.
+func (n Node) asItem(item Node) Node {
 	item.unit = n.unit
-	item.within = n.within
-	item.listed = true
+	item.unitPathLen = n.unitPathLen
+	item.inList = true
 	name := itemName(item.value)
-	if name != "" && !n.listed {
+	if name != "" && !n.inList {
 		item.unit = fmt.Sprintf("%s[%s]", n.unit, name)
-		item.within = len(item.path)
+		item.unitPathLen = len(item.path)
 	}
 	return item
 }
@@ -92,28 +94,32 @@ func (n Node) items(limit int) iter.Seq[Node] {
 		case n.value == nil:
 			return
 		case n.value.kind != listKind:
-			yield(n.item(n))
+			yield(n.asItem(n))
 			return
 		case len(n.value.content) > limit:
 			n.Fail(fmt.Sprintf("has %d entries; the limit is %d", len(n.value.content), limit))
 			return
 		}
+
 		for i, e := range n.value.content {
-			if n.doc.gaveUp() {
+			if n.doc.tooManyProblems() {
 				return
 			}
 			item := n.doc.node(e, n.path+"["+strconv.Itoa(i)+"]", int(e.line))
 			if !item.IsSet() {
 				item.Fail("is empty")
-			} else if !yield(n.item(item)) {
+				continue
+			}
+			if !yield(n.asItem(item)) {
 				return
 			}
 		}
 	}
 }
 
-// Rows gives walk each item of a long list as a section, and then forgets the list. So walk must ask
-// for all the keys that it knows, and a reload must treat the list as live.
+// Rows calls walk with each item of a long list as a section, and then frees the list to save memory.
+// Therefore walk must ask for all the keys that it knows, and the list must be a live key of
+// [Source.Reload]: its old value is gone.
 func (n Node) Rows(limit int, walk func(*Section)) {
 	for item := range n.items(limit) {
 		item.walkRow(walk)
@@ -134,27 +140,35 @@ func (n Node) Path(fallback string) string {
 }
 
 // File returns the content of the text file that the value names, as UTF-8.
-func (n Node) File() ([]byte, bool) { return n.file(false) }
+func (n Node) File() ([]byte, bool) { return n.readNamedFile(false) }
 
-func (n Node) file(secret bool) ([]byte, bool) {
+func (n Node) readNamedFile(isSecret bool) ([]byte, bool) {
 	path := n.Path("")
 	if path == "" {
 		return nil, false
 	}
 	raw, err := readFile(path, maxSmallFileSize)
 	if err != nil {
-		if secret {
-			path = "want the name of a file that holds the secret"
+		subject := path
+		if isSecret {
+			subject = "want the name of a file that holds the secret"
 		}
-		n.Fail(cmp.Or(withheld(n.value.text), fmt.Sprintf("%s: %v", path, err)))
+		n.failValue(fmt.Sprintf("%s: %v", subject, err))
 		return nil, false
 	}
 	n.recordFile(raw)
+
 	text, problem := decodeText(raw, false)
 	if problem != nil {
 		n.Fail(fmt.Sprintf("%s:%d: %s", path, problem.Line, problem.Text))
+		return nil, false
 	}
-	return text, problem == nil
+	return text, true
+}
+
+// failValue records a mistake whose text quotes the value. If the value may hold a secret, another text is used.
+func (n Node) failValue(text string) {
+	n.Fail(cmp.Or(redactedProblem(n.value.text), text))
 }
 
 // Value returns the parsed value at n. It returns fallback if there is none, or
@@ -174,6 +188,7 @@ func Lookup[T any](n Node, parse func(string) (T, error)) (T, bool) {
 	case n.bare:
 		n.Warn("has no value, so the default holds")
 	case n.value == nil:
+		// An absent key is no mistake.
 	case n.value.collection != nil:
 		n.Fail("want a single value, not a list or a section")
 	case len(n.value.text) > maxValueLength:
@@ -184,7 +199,7 @@ func Lookup[T any](n Node, parse func(string) (T, error)) (T, bool) {
 			n.record(n.value.text)
 			return v, true
 		}
-		n.Fail(cmp.Or(withheld(n.value.text), err.Error()))
+		n.failValue(err.Error())
 	}
 	return none, false
 }
@@ -196,6 +211,7 @@ func Values[T comparable](n Node, limit int, parse func(string) (T, error)) []T 
 	if n.value != nil && n.value.kind == listKind && len(n.value.content) == 0 {
 		n.Fail("the list is empty; add an entry or remove the key")
 	}
+
 	var values []T
 	seen := Unique[T]{}
 	for item := range n.NotBare().items(limit) {

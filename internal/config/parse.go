@@ -11,6 +11,7 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
+// parse turns the bytes of a YAML file into a tree.
 func parse(raw []byte) (*element, *Problem) {
 	text, problem := decodeText(raw, false)
 	if problem != nil {
@@ -30,6 +31,8 @@ func parse(raw []byte) (*element, *Problem) {
 	return root, nil
 }
 
+// parseParts has the parser read the text between the cuts as separate documents, and joins them into one
+// tree.
 func parseParts(text []byte, cuts []cut) (*element, *Problem) {
 	decoder := yaml.NewDecoder(withMarkers(text, cuts))
 	tree := treeBuilder{anchors: map[*yaml.Node]*element{}}
@@ -38,38 +41,91 @@ func parseParts(text []byte, cuts []cut) (*element, *Problem) {
 		err := decoder.Decode(&doc)
 		switch {
 		case errors.Is(err, io.EOF) && tree.root == nil:
-			return nil, &Problem{1, "the file is empty"}
+			return nil, &Problem{Line: 1, Text: "the file is empty"}
 		case errors.Is(err, io.EOF):
 			return tree.root, nil
 		case err != nil:
 			return nil, syntaxProblem(err, text, cuts)
-		case tree.root != nil && tree.joined < len(cuts):
+		case tree.root != nil && tree.joined < len(cuts): // This document starts at one of our cuts.
 			problem := tree.join(doc.Content[0])
 			if problem != nil {
 				return nil, problem
 			}
 			continue
 		}
+
 		top := tree.convert(doc.Content[0])
 		if top.kind == nullKind {
 			continue
 		}
 		if tree.root != nil {
-			return nil, &Problem{doc.Line - tree.joined, `a second document starts here; remove the "---"`}
+			return nil, &Problem{Line: doc.Line - tree.joined, Text: `a second document starts here; remove the "---"`}
 		}
 		tree.root = top
 	}
 }
 
+// syntaxProblem turns an error of the parser into a problem with the line that is at fault.
+func syntaxProblem(err error, text []byte, cuts []cut) *Problem {
+	reportedLine, cause := splitError(err)
+	// The parser has counted the marker at each cut as a line.
+	for _, c := range cuts {
+		if c.line < reportedLine {
+			reportedLine--
+		}
+	}
+
+	problem := &Problem{
+		Line: max(reportedLine, 1),
+		Text: "not valid YAML: " + anchorName.ReplaceAllString(cause, "anchor"),
+	}
+	if number, line, found := findFaultyLine(text, reportedLine, cause); found {
+		problem.Line = number
+		problem.Text += syntaxHint(line)
+	}
+	return problem
+}
+
+// findFaultyLine corrects the line of a syntax error. The parser names no line for some errors, and for
+// others the line before, or the one where the enclosing block began. So this parses ever longer prefixes
+// of the text, from the reported line on, until one fails in the same way. It gives up if that takes too long.
+func findFaultyLine(text []byte, reportedLine int, cause string) (number int, line []byte, found bool) {
+	const (
+		maxReparsedBytes  = 8 << 20
+		maxReparsedValues = 300_000
+	)
+	var prefix textCounts
+	var prefixLen, reparsedBytes, reparsedValues int
+	for line := range bytes.Lines(text) {
+		number++
+		prefixLen += len(line)
+		prefix.add(line)
+		if number < reportedLine {
+			continue
+		}
+
+		reparsedBytes += prefixLen
+		reparsedValues += prefix.values + prefix.comments
+		if reparsedBytes > maxReparsedBytes || reparsedValues > maxReparsedValues {
+			break
+		}
+		if failsWith(text[:prefixLen], reportedLine, cause) {
+			return number, line, true
+		}
+	}
+	return 0, nil, false
+}
+
 // withMarkers returns a text in which a new document starts at each cut.
 func withMarkers(text []byte, cuts []cut) io.Reader {
 	var readers []io.Reader
-	start := 0
+	var start int
 	for _, c := range cuts {
 		readers = append(readers, bytes.NewReader(text[start:c.offset]), strings.NewReader("---\n"))
 		start = c.offset
 	}
-	return io.MultiReader(append(readers, bytes.NewReader(text[start:]))...)
+	readers = append(readers, bytes.NewReader(text[start:]))
+	return io.MultiReader(readers...)
 }
 
 var (
@@ -82,44 +138,6 @@ func splitError(err error) (line int, cause string) {
 	parts := syntaxError.FindStringSubmatch(err.Error())
 	line, _ = strconv.Atoi(parts[1]) // The pattern has checked it.
 	return line, parts[2]
-}
-
-// syntaxProblem finds the line that is at fault. The parser names no line for
-// some errors, and for others the line before, or the one where the enclosing
-// block began. From there on, the first line at which the text so far fails in
-// the same way is the one to look at.
-func syntaxProblem(err error, text []byte, cuts []cut) *Problem {
-	const maxReparsedBytes, maxReparsedValues = 8 << 20, 300_000
-	named, cause := splitError(err)
-	for _, c := range cuts {
-		if c.line < named {
-			named--
-		}
-	}
-	problem := &Problem{max(named, 1), "not valid YAML: " + anchorName.ReplaceAllString(cause, "anchor")}
-	var soFar tally
-	number := 0
-	end := 0
-	reparsedBytes := 0
-	reparsedValues := 0
-	for line := range bytes.Lines(text) {
-		number = number + 1
-		end = end + len(line)
-		soFar.add(line)
-		if number >= named {
-			reparsedBytes += end
-			reparsedValues += soFar.values + soFar.comments
-		}
-		if reparsedBytes > maxReparsedBytes || reparsedValues > maxReparsedValues {
-			break
-		}
-		if number >= named && failsWith(text[:end], named, cause) {
-			problem.Line = number
-			problem.Text += syntaxHint(line)
-			break
-		}
-	}
-	return problem
 }
 
 func failsWith(text []byte, line int, cause string) bool {

@@ -16,10 +16,10 @@ const (
 	// maxFileSize bounds a configuration and a table, and maxSmallFileSize a token, a key or certificates.
 	maxFileSize      = 16 << 20
 	maxSmallFileSize = 2 << 20
-	// pipeTime is how long a pipe or a device may take to end. One that the shell passes on,
-	// as /dev/stdin or /dev/fd/63, has shellPipeTime: its command may be fetching a secret.
-	pipeTime      = 500 * time.Millisecond
-	shellPipeTime = time.Minute
+	// pipeTimeout is how long a pipe or a device may take to end. One that the shell passes on,
+	// as /dev/stdin or /dev/fd/63, has shellPipeTimeout: its command may be fetching a secret.
+	pipeTimeout      = 500 * time.Millisecond
+	shellPipeTimeout = time.Minute
 )
 
 // ReadText returns a small text file as UTF-8 with LF line ends, however it was saved.
@@ -35,13 +35,15 @@ func ReadText(path string) ([]byte, error) {
 	return text, nil
 }
 
-// readFile leaves it to the caller to name the file in an error.
+// readFile reads a file of at most limit bytes. Its errors do not name the file, because the name may be a
+// secret.
 func readFile(path string, limit int64) (_ []byte, err error) {
 	defer func() {
 		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 			err = pathErr.Err
 		}
 	}()
+
 	// Without O_NONBLOCK, opening a named pipe waits for ever for a writer.
 	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
 	if err != nil {
@@ -52,10 +54,11 @@ func readFile(path string, limit int64) (_ []byte, err error) {
 	if err != nil {
 		return nil, err
 	}
-	tooLarge := fmt.Errorf("larger than the limit of %d MiB", limit>>20)
+	errTooLarge := fmt.Errorf("larger than the limit of %d MiB", limit>>20)
 	if info.Size() > limit {
-		return nil, tooLarge
+		return nil, errTooLarge
 	}
+
 	content := bytes.NewBuffer(make([]byte, 0, info.Size()+bytes.MinRead))
 	if info.Mode().IsRegular() {
 		_, err = content.ReadFrom(io.LimitReader(file, limit+1))
@@ -63,7 +66,7 @@ func readFile(path string, limit int64) (_ []byte, err error) {
 		err = readStream(content, file, info.Mode(), limit+1)
 	}
 	if int64(content.Len()) > limit {
-		return nil, tooLarge
+		return nil, errTooLarge
 	}
 	return content.Bytes(), err
 }
@@ -71,19 +74,23 @@ func readFile(path string, limit int64) (_ []byte, err error) {
 // readStream reads up to size bytes of a pipe or a device, which may never end.
 func readStream(into *bytes.Buffer, file *os.File, mode fs.FileMode, size int64) error {
 	name := file.Name()
-	fromShell := name == "/dev/stdin" || strings.HasPrefix(name, "/dev/fd/") || strings.HasPrefix(name, "/proc/self/fd/")
-	patience := pipeTime
+	fromShell := name == "/dev/stdin" || strings.HasPrefix(name, "/dev/fd/") ||
+		strings.HasPrefix(name, "/proc/self/fd/")
+	timeout := pipeTimeout
 	if fromShell {
-		patience = shellPipeTime
+		timeout = shellPipeTimeout
 	}
-	deadline := time.Now().Add(patience)
-	_ = file.SetReadDeadline(deadline) // What takes no deadline, such as /dev/zero, never blocks.
+	deadline := time.Now().Add(timeout)
+	_ = file.SetReadDeadline(deadline) // A device that takes no deadline, such as /dev/zero, never blocks.
+
 	for {
 		n, err := into.ReadFrom(io.LimitReader(file, size))
+		// A named pipe reads as empty until a writer opens it, and there is no event to wait for.
 		awaitsWriter := n == 0 && err == nil && mode&fs.ModeNamedPipe != 0 && !fromShell
-		late := errors.Is(err, os.ErrDeadlineExceeded) || awaitsWriter && time.Now().After(deadline)
-		if late {
-			return fmt.Errorf("a pipe or a device that has not ended within the limit of %s; name a regular file", patience)
+		timedOut := errors.Is(err, os.ErrDeadlineExceeded) || (awaitsWriter && time.Now().After(deadline))
+		if timedOut {
+			return fmt.Errorf("a pipe or a device that has not ended within the limit of %s; name a regular file",
+				timeout)
 		}
 		if !awaitsWriter {
 			return err

@@ -11,22 +11,23 @@ import (
 	"time"
 )
 
-// Source is what a walk has learnt of its file. It is complete once the walk has
-// ended without a mistake.
+// Source is what a walk has recorded about its file, so that a reload can tell what has changed. It is
+// complete once the walk has ended without a mistake.
 type Source struct {
 	Path string
-	// Warnings are about what is legal but surely wrong, each with its line.
+	// Warnings are about values that are legal but almost certainly wrong, each with its line.
 	Warnings []string
-	// Expiries holds when each of our certificates ends, by the key that names it.
+	// Expiries holds when each of the program's certificates expires, by the key that names it.
 	Expiries map[string]time.Time
 
-	// nodes holds the keys outside lists. values holds a digest of each unit: such a key,
-	// or a list item that has a name. It covers the files that the unit names.
-	nodes  map[string]*element
-	values map[string][sha256.Size]byte
+	// nodes holds the value of each key that is outside any list.
+	nodes map[string]*element
+	// digests holds a digest of each unit: such a key, or a list item that has a name. The digest also
+	// covers the files that the unit names.
+	digests map[string][sha256.Size]byte
 }
 
-// Source returns that of the walk.
+// Source returns the record of the walk that this section belongs to.
 func (s *Section) Source() *Source { return s.doc.source }
 
 // record adds what has been read at n to the digest of its unit.
@@ -35,13 +36,14 @@ func (n Node) record(content string) {
 	if s == nil {
 		return
 	}
-	earlier := s.values[n.unit]
+	earlier := s.digests[n.unit]
 	text := append(make([]byte, 0, 128), earlier[:]...)
-	// The place of a named item in its list is no part of it. No path holds a zero byte.
-	text = append(text, n.path[n.within:]...)
+	// The index of a named item is left out, so that reordering a list changes nothing. No path holds a
+	// zero byte, so that can separate the path from the content.
+	text = append(text, n.path[n.unitPathLen:]...)
 	text = append(text, 0)
 	text = append(text, content...)
-	s.values[n.unit] = sha256.Sum256(text)
+	s.digests[n.unit] = sha256.Sum256(text)
 }
 
 func (n Node) recordFile(content []byte) {
@@ -49,14 +51,16 @@ func (n Node) recordFile(content []byte) {
 	n.record(string(digest[:]))
 }
 
-// itemName returns what a list item calls itself, or "".
+// itemName returns the value of a list item's key "name", or else of its key "host", or else "".
 func itemName(item *element) (host string) {
 	if item.kind != mappingKind {
 		return ""
 	}
 	for pair := range slices.Chunk(item.content, 2) {
-		name := pair[1].text[:min(len(pair[1].text), maxValueLength)]
-		switch pair[0].text {
+		key := pair[0].text
+		value := pair[1].text
+		name := value[:min(len(value), maxValueLength)]
+		switch key {
 		case "name":
 			return name
 		case "host":
@@ -68,94 +72,120 @@ func itemName(item *element) (host string) {
 
 // Changes is how a file differs from the one in force.
 type Changes struct {
-	// Live has entries such as "targets[core]: added", and Restart has keys.
-	Live, Restart []string
+	// Live lists the changes that take effect now, such as "targets[core]: added".
+	Live []string
+	// Restart lists the keys that have changed, but keep their old values until a restart.
+	Restart []string
 }
 
-// Reload reads the file again, and calls walk once or twice. The last walk sees the new
-// values of the live keys and of all below them, and the old values of the others.
-// A live key that ends in ".*" names a section that can neither come nor go.
+// Reload reads the file again, and calls walk once or twice. The live keys are those that can change while
+// the program runs. The last walk sees the new values of the live keys and of all below them, and the old
+// values of the others. A live key that ends in ".*" names a section that can be neither added nor removed.
 func (s *Source) Reload(live []string, walk func(*Section)) (Changes, error) {
-	// A pipe has been read to its end, and opening it again might never return.
-	if info, err := os.Stat(s.Path); err == nil && !info.Mode().IsRegular() {
-		return Changes{}, &Error{s.Path, []Problem{{Text: "not a regular file, so it cannot be read again"}}}
-	}
-	raw, err := readFile(s.Path, maxFileSize)
+	raw, err := s.readAgain()
 	if err != nil {
-		return Changes{}, &Error{s.Path, []Problem{{Text: err.Error()}}}
+		return Changes{}, problemError(s.Path, Problem{Text: err.Error()})
 	}
 	next, err := read(s.Path, raw, nil, walk)
 	if err != nil {
 		return Changes{}, err
 	}
-	var c Changes
-	pins := map[string]*element{}
-	for _, unit := range s.differences(next) {
-		key, _, _ := strings.Cut(unit, "[")
-		fixed := s.fixedPart(next, key, live)
-		if fixed != "" {
-			c.Restart = append(c.Restart, key)
-			pins[fixed] = s.nodes[fixed]
-		} else {
-			c.Live = append(c.Live, unit+": "+s.verb(next, unit))
-		}
+	changes, oldValues := s.compare(next, live)
+	if len(oldValues) == 0 {
+		return changes, nil
 	}
-	c.Restart = slices.Compact(c.Restart)
-	if len(pins) == 0 {
-		return c, nil
-	}
-	next, err = read(s.Path, raw, pins, walk)
+
+	next, err = read(s.Path, raw, oldValues, walk)
 	if mistakes, failed := errors.AsType[*Error](err); failed {
-		why := fmt.Sprintf("only a restart can change %s, and with the old values:", strings.Join(c.Restart, ", "))
+		why := fmt.Sprintf("only a restart can change %s, and with the old values:",
+			strings.Join(changes.Restart, ", "))
 		mistakes.Problems = slices.Insert(mistakes.Problems, 0, Problem{Text: why})
-		return Changes{Restart: c.Restart}, mistakes
+		return Changes{Restart: changes.Restart}, mistakes
 	}
-	// The files that such a key names have been read anew, and are not in force either.
-	for _, unit := range s.differences(next) {
+	s.carryOver(next, changes.Restart)
+	return changes, nil
+}
+
+func (s *Source) readAgain() ([]byte, error) {
+	// A pipe has been read to its end, and opening it again might never return.
+	info, err := os.Stat(s.Path)
+	if err == nil && !info.Mode().IsRegular() {
+		return nil, errors.New("not a regular file, so it cannot be read again")
+	}
+	return readFile(s.Path, maxFileSize)
+}
+
+// compare sorts the differences into those that are live and those that need a restart. It also returns
+// the old values that must stay in force for the latter.
+func (s *Source) compare(next *Source, live []string) (changes Changes, oldValues map[string]*element) {
+	oldValues = map[string]*element{}
+	for _, unit := range s.changedUnits(next) {
 		key, _, _ := strings.Cut(unit, "[")
-		if slices.Contains(c.Restart, key) {
-			next.values[unit] = s.values[unit]
-			if expiry, known := s.Expiries[unit]; known {
-				next.Expiries[unit] = expiry
-			}
+		section := s.restartSection(next, key, live)
+		if section == "" {
+			changes.Live = append(changes.Live, unit+": "+s.changeVerb(next, unit))
+			continue
+		}
+		changes.Restart = append(changes.Restart, key)
+		oldValues[section] = s.nodes[section]
+	}
+	changes.Restart = slices.Compact(changes.Restart)
+	return changes, oldValues
+}
+
+// carryOver gives next the old records of the keys that need a restart. The files that such a key names
+// have been read again, but their new content is not in force either.
+func (s *Source) carryOver(next *Source, restartKeys []string) {
+	for _, unit := range s.changedUnits(next) {
+		key, _, _ := strings.Cut(unit, "[")
+		if !slices.Contains(restartKeys, key) {
+			continue
+		}
+		next.digests[unit] = s.digests[unit]
+		if expiry, known := s.Expiries[unit]; known {
+			next.Expiries[unit] = expiry
 		}
 	}
-	return c, nil
 }
 
-func (s *Source) differences(next *Source) []string {
-	all := maps.Clone(s.values)
-	maps.Copy(all, next.values)
-	return slices.DeleteFunc(slices.Sorted(maps.Keys(all)), func(unit string) bool { return s.values[unit] == next.values[unit] })
+func (s *Source) changedUnits(next *Source) []string {
+	all := maps.Clone(s.digests)
+	maps.Copy(all, next.digests)
+	units := slices.Sorted(maps.Keys(all))
+	return slices.DeleteFunc(units, func(unit string) bool { return s.digests[unit] == next.digests[unit] })
 }
 
-func (s *Source) verb(next *Source, unit string) string {
-	if _, was := s.values[unit]; !was {
+func (s *Source) changeVerb(next *Source, unit string) string {
+	if _, existed := s.digests[unit]; !existed {
 		return "added"
 	}
-	if _, is := next.values[unit]; !is {
+	if _, exists := next.digests[unit]; !exists {
 		return "removed"
 	}
 	return "changed"
 }
 
-// fixedPart returns the widest section that holds a key and nothing live, or "" if the key is live.
-func (s *Source) fixedPart(next *Source, key string, live []string) string {
-	part := ""
+// restartSection returns the widest section that holds a key and nothing live, or "" if the key is live.
+func (s *Source) restartSection(next *Source, key string, live []string) string {
+	var section string
 	for name := range strings.SplitSeq(key, ".") {
-		part = strings.TrimPrefix(part+"."+name, ".")
-		if slices.Contains(live, part+".*") {
-			if s.nodes[part] != nil && next.nodes[part] != nil {
+		section = strings.TrimPrefix(section+"."+name, ".")
+		if slices.Contains(live, section+".*") {
+			isInBothFiles := s.nodes[section] != nil && next.nodes[section] != nil
+			if isInBothFiles {
 				return ""
 			}
-			break
+			return section
 		}
-		if slices.Contains(live, part) {
+		if slices.Contains(live, section) {
 			return ""
 		}
-		if !slices.ContainsFunc(live, func(l string) bool { return strings.HasPrefix(l, part+".") }) {
-			break
+		holdsLiveKey := slices.ContainsFunc(live, func(liveKey string) bool {
+			return strings.HasPrefix(liveKey, section+".")
+		})
+		if !holdsLiveKey {
+			return section
 		}
 	}
-	return part
+	return section
 }

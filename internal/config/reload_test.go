@@ -26,7 +26,8 @@ func (s *site) read(top *config.Section) {
 	if listen == "tls" && !tls.IsSet() {
 		net.Get("listen").Fail("needs tls")
 	}
-	s.source, s.text = top.Source(), fmt.Sprint(listen, " ", string(key))
+	s.source = top.Source()
+	s.text = fmt.Sprint(listen, " ", string(key))
 	n := top.Get("store")
 	if n.IsSet() {
 		store := n.Section()
@@ -42,22 +43,87 @@ func (s *site) read(top *config.Section) {
 	}
 }
 
-func TestReload(t *testing.T) {
+// reloadCase is a change of a file, and what a reload must make of it.
+type reloadCase struct {
+	name string
+	// before and after are the two files. Unless it is empty, secret is the new content of the file k.
+	before, after, secret string
+	// changes is the live changes and the keys that need a restart. inForce is what the last walk read.
+	changes, inForce string
+}
+
+func reloadCases() []reloadCase {
 	const peers = "net: {listen: a, peers: [{host: p, from: [1]}, {host: q}]}"
-	for _, c := range []struct{ name, before, after, secret, changes, inForce string }{
-		{"only the layout", peers, "# x\nnet:\n  peers:\n  - host: q\n  - {from: ['1'], host: p}\n  listen: a", "", "{[] []}", "a  q p1"},
-		{"entries", peers, "net: {listen: a, peers: [{host: p, from: [2]}, {host: R}]}", "", "{[net.peers[p]: changed net.peers[q]: removed net.peers[r]: added] []}", "a  p2 R"},
-		{"live and fixed", peers, "net: {listen: b, peers: {host: q}}", "", "{[net.peers[p]: removed] [net.listen]}", "a  q"},
-		{"a fixed section comes", "net: {}", "store: {url: u}", "", "{[] [store.url]}", "- "},
-		{"a fixed section goes", "store: {url: u}", "net: {}", "", "{[] [store.url]}", "-  u"},
-		{"a live file", "net: {tls: {key: k}}", "net: {tls: {key: k}}", "new", "{[net.tls.key: changed] []}", "- new"},
-		{"its section goes", "net: {listen: tls, tls: {key: k}}", "net: {listen: a}", "", "{[] [net.listen net.tls.key]}", "tls old"},
-		{"a fixed file", "store: {url: u, password: k}", "store: {url: u, password: k}", "new", "{[] [store.password]}", "-  unew"},
-	} {
+	return []reloadCase{
+		{
+			name:    "only the layout",
+			before:  peers,
+			after:   "# x\nnet:\n  peers:\n  - host: q\n  - {from: ['1'], host: p}\n  listen: a",
+			changes: "{[] []}",
+			inForce: "a  q p1",
+		},
+		{
+			name:    "entries",
+			before:  peers,
+			after:   "net: {listen: a, peers: [{host: p, from: [2]}, {host: R}]}",
+			changes: "{[net.peers[p]: changed net.peers[q]: removed net.peers[r]: added] []}",
+			inForce: "a  p2 R",
+		},
+		{
+			name:    "live and fixed",
+			before:  peers,
+			after:   "net: {listen: b, peers: {host: q}}",
+			changes: "{[net.peers[p]: removed] [net.listen]}",
+			inForce: "a  q",
+		},
+		{
+			name:    "a fixed section is added",
+			before:  "net: {}",
+			after:   "store: {url: u}",
+			changes: "{[] [store.url]}",
+			inForce: "- ",
+		},
+		{
+			name:    "a fixed section is removed",
+			before:  "store: {url: u}",
+			after:   "net: {}",
+			changes: "{[] [store.url]}",
+			inForce: "-  u",
+		},
+		{
+			name:    "a live file",
+			before:  "net: {tls: {key: k}}",
+			after:   "net: {tls: {key: k}}",
+			secret:  "new",
+			changes: "{[net.tls.key: changed] []}",
+			inForce: "- new",
+		},
+		{
+			name:    "its section is removed",
+			before:  "net: {listen: tls, tls: {key: k}}",
+			after:   "net: {listen: a}",
+			changes: "{[] [net.listen net.tls.key]}",
+			inForce: "tls old",
+		},
+		{
+			name:    "a fixed file",
+			before:  "store: {url: u, password: k}",
+			after:   "store: {url: u, password: k}",
+			secret:  "new",
+			changes: "{[] [store.password]}",
+			inForce: "-  unew",
+		},
+	}
+}
+
+func TestReload(t *testing.T) {
+	for _, c := range reloadCases() {
 		t.Run(c.name, func(t *testing.T) {
 			dir := t.TempDir()
 			s := &site{}
-			write := func(name, text string) { check.OK(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600)) }
+			write := func(name, text string) {
+				check.OK(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600))
+			}
 			write("k", "old")
 			write("c", c.before)
 			check.OK(t, config.Load(filepath.Join(dir, "c"), s.read))
@@ -67,8 +133,10 @@ func TestReload(t *testing.T) {
 			}
 			live := []string{"net.peers", "net.tls.*"}
 			changes := check.Must(s.source.Reload(live, s.read))
-			check.Equal(t, "changes and values", [2]string{fmt.Sprint(changes), s.text}, [2]string{c.changes, c.inForce})
-			check.Equal(t, "a second reload", check.Must(s.source.Reload(live, s.read)), config.Changes{Restart: changes.Restart})
+			check.Equal(t, "the changes", fmt.Sprint(changes), c.changes)
+			check.Equal(t, "the values in force", s.text, c.inForce)
+			second := check.Must(s.source.Reload(live, s.read))
+			check.Equal(t, "a second reload", second, config.Changes{Restart: changes.Restart})
 		})
 	}
 }
@@ -94,13 +162,19 @@ func TestWarningsAreNoMistakes(t *testing.T) {
 }
 
 func TestMisplacedKeysAreShownTheirPlace(t *testing.T) {
-	for text, want := range map[string]string{
-		"listen: a":                          `c:1: unknown key "listen"; it belongs under net; check the indentation`,
-		"net: {store: 1}":                    `c:1: net: unknown key "store"; it belongs at the top level; check the indentation`,
-		"net: {from: 1, peers: [{host: p}]}": `c:1: net: unknown key "from"; it belongs in an entry of net.peers; check the indentation`,
-		"net.listen: a":                      `c:1: unknown key "net.listen"; write "net:" on a line of its own, and indent the rest below it`,
-		"store: {url:u}":                     `c:1: store: unknown key "url…"; put a space after the colon`,
+	for _, c := range []struct{ text, want string }{
+		{"listen: a", `c:1: unknown key "listen"; it belongs under net; check the indentation`},
+		{"net: {store: 1}", `c:1: net: unknown key "store"; it belongs at the top level; check the indentation`},
+		{
+			"net: {from: 1, peers: [{host: p}]}",
+			`c:1: net: unknown key "from"; it belongs in an entry of net.peers; check the indentation`,
+		},
+		{
+			"net.listen: a",
+			`c:1: unknown key "net.listen"; write "net:" on a line of its own, and indent the rest below it`,
+		},
+		{"store: {url:u}", `c:1: store: unknown key "url…"; put a space after the colon`},
 	} {
-		check.Equal(t, text, fmt.Sprint(config.Read("c", []byte(text), new(site).read)), want)
+		check.Equal(t, c.text, fmt.Sprint(config.Read("c", []byte(c.text), new(site).read)), c.want)
 	}
 }

@@ -30,7 +30,7 @@ func newRowReader(text []byte, separator rune, maxSize int64) *rowReader {
 	r.csv.Comma = separator
 	r.csv.FieldsPerRecord = -1
 	r.csv.TrimLeadingSpace = separator != '\t'
-	r.csv.LazyQuotes = true // Excel's way to keep zeros is ="01".
+	r.csv.LazyQuotes = true // Excel writes ="01" to keep leading zeros.
 	r.csv.ReuseRecord = true
 	return r
 }
@@ -44,17 +44,21 @@ func (r *rowReader) read() ([]string, error) {
 	r.start = r.csv.InputOffset()
 	r.source.N = r.maxSize + readAhead
 	cells, err := r.csv.Read()
-	if r.csv.InputOffset()-r.start > r.maxSize {
+	if r.rowIsTooLong() {
 		return nil, errLongRow
 	}
 	return cells, err
 }
 
-// line returns that of the row which read has just returned or refused.
+// line returns the line number of the row that read has just returned or refused.
 func (r *rowReader) line() int {
-	if r.csv.InputOffset()-r.start > r.maxSize {
+	if r.rowIsTooLong() {
 		return 1 + bytes.Count(r.text[:r.start], []byte("\n"))
 	}
 	line, _ := r.csv.FieldPos(0)
 	return line
+}
+
+func (r *rowReader) rowIsTooLong() bool {
+	return r.csv.InputOffset()-r.start > r.maxSize
 }

@@ -14,10 +14,10 @@ var (
 
 // Secret is [Node.File] for a key or a password. A mistake does not repeat the value,
 // which may be the secret itself in place of its file's name.
-func (n Node) Secret() ([]byte, bool) { return n.file(true) }
+func (n Node) Secret() ([]byte, bool) { return n.readNamedFile(true) }
 
-// withheld returns what to say of a bad value that must not be repeated, or "".
-func withheld(value string) string {
+// redactedProblem returns the message for a bad value that must not be quoted, or "" if it may be.
+func redactedProblem(value string) string {
 	switch {
 	case strings.Contains(value, "-----BEGIN"):
 		return "holds PEM text; put that in a file, and give the file's name"
@@ -27,8 +27,8 @@ func withheld(value string) string {
 	return ""
 }
 
-// shownKey cuts a key where a value may have run into it, as in "secret:value".
-func shownKey(key string) string {
+// redactedKey cuts a key where a value may have run into it, as in "secret:value".
+func redactedKey(key string) string {
 	plain := plainKey.FindString(key)
 	if plain != key {
 		return plain + "…"

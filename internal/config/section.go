@@ -9,47 +9,67 @@ import (
 // Section is a set of keys. An absent section reads as an empty one.
 type Section struct {
 	Node
-	entries   []entry
-	asked     []string
-	missing   []string
-	abandoned bool
-	silent    bool // Its mistake is already recorded; its keys would only repeat it.
+	entries []entry
+	// asked lists the keys that the walk has asked for, and missing those that it needs and has not found.
+	asked   []string
+	missing []string
+	// ignoreUnknown is set by [Section.Abandon].
+	ignoreUnknown bool
+	// malformed means that the section as a whole has been reported, so its keys would only repeat that.
+	malformed bool
 }
 
-type entry struct{ key, value *element }
+type entry struct {
+	key   *element
+	value *element
+}
 
 // Section returns the keys at n.
 func (n Node) Section() *Section {
 	s := n.keys()
-	if !n.doc.gaveUp() {
+	if !n.doc.tooManyProblems() {
 		n.doc.sections = append(n.doc.sections, s)
 	}
 	return s
 }
 
-// walkRow gives walk the section at n, and then forgets it unless it has something to report.
-// The first row of a list stays too, to show where a misplaced key belongs.
+// walkRow calls walk with the section at n, and then forgets the section unless it has something to report.
+// The first row of a list is kept too, so that an error can show where a misplaced key belongs.
 func (n Node) walkRow(walk func(*Section)) {
 	row := n.keys()
 	walk(row)
-	unknown := !row.abandoned && slices.ContainsFunc(row.entries, func(e entry) bool { return !slices.Contains(row.asked, e.key.text) })
-	faulty := unknown || len(row.missing) > 0
-	if faulty {
-		n.doc.faulty++
+
+	hasMistakes := slices.ContainsFunc(row.entries, row.isUnknown) || len(row.missing) > 0
+	if hasMistakes {
+		n.doc.unreportedRows++
 	}
-	if faulty || strings.HasSuffix(n.path, "[0]") {
+	if hasMistakes || strings.HasSuffix(n.path, "[0]") {
 		n.doc.sections = append(n.doc.sections, row)
 	}
 }
 
-// Key returns a value of a section that has been read already, to say more about it.
+// isUnknown reports whether an entry's key must be reported as unknown.
+func (s *Section) isUnknown(e entry) bool {
+	return !s.ignoreUnknown && !s.wasAsked(e.key.text)
+}
+
+func (s *Section) wasAsked(key string) bool {
+	return slices.Contains(s.asked, key)
+}
+
+// Key returns a value of a section that has been read already, so that a mistake can be recorded at its
+// line.
 func (n Node) Key(key string) Node { return n.keys().Get(key) }
 
 // Sound reports whether there has been no mistake so far, a missing key included.
 func (s *Section) Sound() bool {
-	return len(s.doc.problems)+s.doc.faulty == 0 && !slices.ContainsFunc(s.doc.sections, func(s *Section) bool { return len(s.missing) > 0 })
+	if len(s.doc.problems)+s.doc.unreportedRows > 0 {
+		return false
+	}
+	return !slices.ContainsFunc(s.doc.sections, func(other *Section) bool { return len(other.missing) > 0 })
 }
 
+// keys returns the section at n, without registering it for the report of unknown keys.
 func (n Node) keys() *Section {
 	s := &Section{Node: n}
 	if n.value != nil {
@@ -63,15 +83,16 @@ func (s *Section) add(mapping *element, depth int) {
 	const maxMergeDepth = 8
 	if mapping.kind != mappingKind || depth > maxMergeDepth {
 		s.Fail(`want keys and values, written as "key: value"`)
-		s.silent = true
+		s.malformed = true
 		return
 	}
 	const maxKeys = 256
 	if len(s.entries)+len(mapping.content)/2 > maxKeys {
 		s.Fail(fmt.Sprintf("has more than the limit of %d keys", maxKeys))
-		s.silent = true
+		s.malformed = true
 		return
 	}
+
 	var merged []*element
 	for pair := range slices.Chunk(mapping.content, 2) {
 		key := pair[0]
@@ -83,13 +104,13 @@ func (s *Section) add(mapping *element, depth int) {
 		case key.kind == mergeKind:
 			merged = append(merged, value)
 		case !repeated:
-			s.entries = append(s.entries, entry{key, value})
-		case depth == 0:
-			s.at(key).Fail(fmt.Sprintf("key %q is already given on line %d", shownKey(key.text), first.key.line))
+			s.entries = append(s.entries, entry{key: key, value: value})
+		case depth == 0: // A merged key may repeat another, and then yields to it.
+			s.at(key).Fail(fmt.Sprintf("key %q is already given on line %d", redactedKey(key.text), first.key.line))
 		}
 	}
 	for _, m := range merged {
-		if !s.silent {
+		if !s.malformed {
 			s.add(m, depth+1)
 		}
 	}
@@ -107,28 +128,30 @@ func (s *Section) find(key string) (entry, bool) {
 
 // Get returns the value of an optional key.
 func (s *Section) Get(key string) Node {
-	if !slices.Contains(s.asked, key) {
+	if !s.wasAsked(key) {
 		s.asked = append(s.asked, key)
 	}
 	path := key
 	if s.path != "" {
 		path = s.path + "." + key
 	}
-	value := (*element)(nil)
+
+	var value *element
 	line := s.line
 	if e, ok := s.find(key); ok {
 		value = e.value
 		line = int(e.key.line)
 	}
-	if old, pinned := s.doc.pins[path]; pinned {
+	if old, overridden := s.doc.overrides[path]; overridden {
 		value = old
 	}
+
 	n := s.doc.node(value, path, line)
 	n.unit = path
-	if s.listed {
+	if s.inList {
 		n.unit = s.unit
-		n.within = s.within
-		n.listed = true
+		n.unitPathLen = s.unitPathLen
+		n.inList = true
 	} else if s.doc.source != nil {
 		s.doc.source.nodes[path] = n.value
 	}
@@ -138,111 +161,39 @@ func (s *Section) Get(key string) Node {
 // Need returns the value of a key that must be there.
 func (s *Section) Need(key string) Node {
 	n := s.Get(key)
-	if !n.IsSet() && !slices.Contains(s.missing, key) && !s.doc.gaveUp() {
+	if !n.IsSet() && !slices.Contains(s.missing, key) && !s.doc.tooManyProblems() {
 		s.missing = append(s.missing, key)
 	}
-	n.bare = false // The section reports that.
+	n.bare = false // The section's report says that the key has no value.
 	return n
 }
 
 // Abandon stops reports of unknown keys, for a section whose kind is wrong or missing.
-func (s *Section) Abandon() { s.abandoned = true }
+func (s *Section) Abandon() { s.ignoreUnknown = true }
 
 // report records the keys that nobody asked for, and the needed ones that are
 // absent. A needed key that was only misspelt is one mistake, not two.
 func (s *Section) report() {
-	if s.silent {
+	if s.malformed {
 		return
 	}
-	var suggested []string
+	var misspelt []string
 	for _, e := range s.entries {
-		if s.abandoned || slices.Contains(s.asked, e.key.text) {
+		if !s.isUnknown(e) {
 			continue
 		}
-		hint := "known keys: " + strings.Join(s.asked, ", ")
-		name, _, joined := strings.Cut(e.key.text, ":")
-		if joined && slices.Contains(s.asked, name) {
-			hint = "put a space after the colon"
-			suggested = append(suggested, name)
-		} else if near, ok := nearest(e.key.text, s.asked); ok {
-			hint = fmt.Sprintf("did you mean %q?", near)
-			suggested = append(suggested, near)
-		} else if name, _, dotted := strings.Cut(e.key.text, "."); dotted && slices.Contains(s.asked, name) {
-			hint = fmt.Sprintf("write %q on a line of its own, and indent the rest below it", name+":")
-		} else if home := s.homeOf(e.key.text); home != "" {
-			hint = fmt.Sprintf("it belongs %s; check the indentation", home)
+		hint, meant := s.hintFor(e.key.text)
+		if meant != "" {
+			misspelt = append(misspelt, meant)
 		}
-		s.at(e.key).Fail(fmt.Sprintf("unknown key %q; %s", shownKey(e.key.text), hint))
+		s.at(e.key).Fail(fmt.Sprintf("unknown key %q; %s", redactedKey(e.key.text), hint))
 	}
+
 	for _, key := range s.missing {
 		if e, present := s.find(key); present {
 			s.at(e.key).Fail(fmt.Sprintf("key %q has no value", key))
-		} else if !slices.Contains(suggested, key) {
+		} else if !slices.Contains(misspelt, key) {
 			s.Fail(fmt.Sprintf("missing key %q", key))
 		}
 	}
-}
-
-// homeOf says where a key belongs, if that is just one section, above or below this one.
-func (s *Section) homeOf(key string) (home string) {
-	below := func(inner, outer string) bool {
-		rest, under := strings.CutPrefix("."+inner, strings.TrimSuffix("."+outer, ".")+".")
-		return under && !strings.Contains(rest, ".")
-	}
-	if len(s.doc.problems) > maxShown {
-		return "" // A long file with a mistake on each line would take its square in time.
-	}
-	for _, other := range s.doc.sections {
-		if other.path == s.path || !slices.Contains(other.asked, key) || !below(other.path, s.path) && !below(s.path, other.path) {
-			continue
-		}
-		place := "at the top level"
-		list, _, _ := strings.Cut(other.path, "[")
-		if other.listed {
-			place = "in an entry of " + list
-		} else if other.path != "" {
-			place = "under " + other.path
-		}
-		if home != "" && home != place {
-			return ""
-		}
-		home = place
-	}
-	return home
-}
-
-// nearest returns the candidate that word is most likely a slip for.
-func nearest(word string, candidates []string) (string, bool) {
-	const maxSlips = 2
-	best := ""
-	least := maxSlips + 1
-	for _, c := range candidates {
-		if len(word) > len(c)+maxSlips {
-			continue
-		}
-		d := editDistance(strings.ToLower(word), c)
-		if d < least && d < len(c) {
-			best = c
-			least = d
-		}
-	}
-	return best, best != ""
-}
-
-func editDistance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0] = i + 1
-		for j := range len(b) {
-			if a[i] != b[j] {
-				diagonal++
-			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
-		}
-	}
-	return row[len(b)]
 }

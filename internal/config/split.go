@@ -2,7 +2,7 @@ package config
 
 import (
 	"bytes"
-	"fmt"
+	"strings"
 )
 
 // The YAML parser builds a whole document before it returns, at about 200 bytes for each value, and
@@ -24,11 +24,16 @@ const (
 	partValues = 10_000
 )
 
-// tally is what a text may hold. It is counted from the punctuation alone, in quotes and comments too.
-type tally struct{ values, comments, anchors int }
+// textCounts is an upper bound on what a text holds. It is counted from the punctuation alone, in quotes
+// and comments too.
+type textCounts struct {
+	values   int
+	comments int
+	anchors  int
+}
 
-func (t *tally) add(line []byte) {
-	hasComment := false
+func (t *textCounts) add(line []byte) {
+	var hasComment bool
 	before := byte(' ')
 	for i, c := range line {
 		after := byte(' ')
@@ -37,9 +42,9 @@ func (t *tally) add(line []byte) {
 		}
 		switch {
 		case c == ',', c == '[', c == '{', c == '-' && !inWord(after):
-			t.values++
+			t.values++ // This starts an item.
 		case c == '?', c == '*', c == ':' && (!inWord(before) || !inWord(after)):
-			t.values += 2
+			t.values += 2 // This may start a key and its value.
 		case c == '&' && !inWord(before), c == '&' && before == ':':
 			t.anchors++
 		case c == '#':
@@ -54,57 +59,76 @@ func (t *tally) add(line []byte) {
 
 // inWord reports whether a byte may stand next to a colon or a dash within a name or an address.
 func inWord(c byte) bool {
-	return c >= 'a' && c <= 'z' || c >= 'A' && c <= 'Z' || c >= '0' && c <= '9' || c == ':' || c == '/'
+	isLetter := (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z')
+	isDigit := c >= '0' && c <= '9'
+	return isLetter || isDigit || c == ':' || c == '/'
 }
 
 // cut is the start of a line at which a part begins.
-type cut struct{ offset, line int }
+type cut struct {
+	offset int
+	line   int
+}
 
 // openList is a list in block style that the present line lies in.
 type openList struct {
-	indent, line, items, limit int
-	// whole means that it is not cut: it has an anchor or a tag, or lies in a list that has.
-	whole bool
+	indent int
+	line   int
+	items  int
+	// limit is the most items that it may have.
+	limit int
+	// uncuttable means that the list has an anchor or a tag, or lies in a list that has.
+	uncuttable bool
 }
 
 // splitter finds the cuts of a text, line by line.
 type splitter struct {
 	cuts  []cut
-	total tally
+	total textCounts
+	// lists holds those that the present line lies in, the innermost last.
 	lists []openList
-	// topIndent is that of the keys at the top level.
+	// topIndent is the indentation of the keys at the top level.
 	topIndent int
 	// previous is the last line that had content.
 	previous []byte
-	// The present part began at partStart values, with a line of partIndent. partIsList says that this was an item.
-	partStart, partIndent int
-	partIsList            bool
+
+	// partStart is the number of values before the present part. partIndent is the indentation of its
+	// first line, and partIsList says that this line is an item of a list.
+	partStart  int
+	partIndent int
+	partIsList bool
+
 	// begun is set by the first document's first line, and ended by the marker after its last.
-	begun, ended bool
+	begun bool
+	ended bool
 }
 
-// split returns where to cut a text into parts of about size values, or the limit that it is over.
+// split returns where to cut a text into parts of about size values, or else the limit that the text
+// exceeds.
 func split(text []byte, size int) ([]cut, *Problem) {
 	var s splitter
-	at := cut{line: 1}
+	position := cut{line: 1}
 	for line := range bytes.Lines(text) {
-		s.place(line, at, size)
-		before := s.total.values
+		s.cutIfNeeded(line, position, size)
+		valuesBefore := s.total.values
 		s.total.add(line)
-		if len(line) > maxPlainLine && len(line)/maxValueLength > s.total.values-before {
-			return nil, &Problem{at.line, fmt.Sprintf("holds a value that is longer than the limit of %d bytes", maxValueLength)}
+		valuesInLine := s.total.values - valuesBefore
+		if len(line) > maxPlainLine && len(line)/maxValueLength > valuesInLine {
+			return nil, problemf(position.line, "holds a value that is longer than the limit of %d bytes",
+				maxValueLength)
 		}
-		problem := s.overLimit(at.line)
+		problem := s.overLimit(position.line)
 		if problem != nil {
 			return nil, problem
 		}
-		at = cut{at.offset + len(line), at.line + 1}
+		position = cut{offset: position.offset + len(line), line: position.line + 1}
 	}
 	return s.cuts, nil
 }
 
-// place starts a new part at a line that the present one cannot hold, or at a further item of a list.
-func (s *splitter) place(line []byte, at cut, size int) {
+// cutIfNeeded starts a new part at a line that cannot belong to the present part, or, once that is large
+// enough, at a further item of a list.
+func (s *splitter) cutIfNeeded(line []byte, position cut, size int) {
 	content := bytes.TrimLeft(line, " ")
 	if startsWithMark(line, "---") || startsWithMark(line, "...") {
 		s.ended = s.begun
@@ -112,20 +136,26 @@ func (s *splitter) place(line []byte, at cut, size int) {
 		return
 	}
 	trimmed := bytes.TrimLeft(content, " \t")
-	if s.ended || len(trimmed) == 0 || bytes.IndexByte([]byte("#%]}\n"), trimmed[0]) >= 0 {
+	// Blank lines, comments, directives and closing brackets say nothing about the structure.
+	isIgnored := len(trimmed) == 0 || strings.IndexByte("#%]}\n", trimmed[0]) >= 0
+	if s.ended || isIgnored {
 		return
 	}
+
 	indent := len(line) - len(content)
 	isItem := startsWithMark(content, "-")
 	if !s.begun {
 		s.begun = true
 		s.topIndent = indent
 	}
-	canCut := s.trackLists(indent, isItem, at.line)
+	canCut := s.trackLists(indent, isItem, position.line)
 	s.previous = line
-	leavesPart := indent < s.partIndent || indent == s.partIndent && s.partIsList && !isItem
-	if leavesPart || canCut && s.total.values-s.partStart >= size {
-		s.cuts = append(s.cuts, at)
+
+	endsPartsList := indent == s.partIndent && s.partIsList && !isItem
+	leavesPart := indent < s.partIndent || endsPartsList
+	partIsFull := s.total.values-s.partStart >= size
+	if leavesPart || (canCut && partIsFull) {
+		s.cuts = append(s.cuts, position)
 		s.partStart = s.total.values
 		s.partIndent = indent
 		s.partIsList = isItem
@@ -135,7 +165,8 @@ func (s *splitter) place(line []byte, at cut, size int) {
 // documentValues is about what the start of a document costs the parser.
 const documentValues = 4
 
-// trackLists reports whether a line is a further item of a list that may be cut.
+// trackLists updates the open lists for a line. It reports whether the line is a further item of a list
+// that may be cut.
 func (s *splitter) trackLists(indent int, isItem bool, line int) bool {
 	for len(s.lists) > 0 {
 		last := &s.lists[len(s.lists)-1]
@@ -144,7 +175,7 @@ func (s *splitter) trackLists(indent int, isItem bool, line int) bool {
 		}
 		if last.indent == indent && isItem {
 			last.items++
-			return !last.whole
+			return !last.uncuttable
 		}
 		s.lists = s.lists[:len(s.lists)-1]
 	}
@@ -157,9 +188,9 @@ func (s *splitter) trackLists(indent int, isItem bool, line int) bool {
 func (s *splitter) newList(indent, line int) openList {
 	list := openList{indent: indent, line: line, items: 1, limit: maxListItems}
 	key, _, _ := bytes.Cut(s.previous, []byte(" #"))
-	list.whole = bytes.ContainsAny(key, "&!")
+	list.uncuttable = bytes.ContainsAny(key, "&!")
 	if len(s.lists) > 0 {
-		list.whole = list.whole || s.lists[len(s.lists)-1].whole
+		list.uncuttable = list.uncuttable || s.lists[len(s.lists)-1].uncuttable
 	}
 	keyIndent := len(key) - len(bytes.TrimLeft(key, " "))
 	if len(s.lists) > 0 || keyIndent > s.topIndent {
@@ -170,7 +201,10 @@ func (s *splitter) newList(indent, line int) openList {
 
 func startsWithMark(line []byte, mark string) bool {
 	rest, found := bytes.CutPrefix(line, []byte(mark))
-	return found && (len(rest) == 0 || rest[0] == ' ' || rest[0] == '\t' || rest[0] == '\n')
+	if !found {
+		return false
+	}
+	return len(rest) == 0 || rest[0] == ' ' || rest[0] == '\t' || rest[0] == '\n'
 }
 
 func (s *splitter) overLimit(line int) *Problem {
@@ -180,16 +214,16 @@ func (s *splitter) overLimit(line int) *Problem {
 	}
 	switch {
 	case list.items > list.limit:
-		return &Problem{list.line, fmt.Sprintf("the list has more than the limit of %d entries", list.limit)}
+		return problemf(list.line, "the list has more than the limit of %d entries", list.limit)
 	case s.total.values-s.partStart > maxPartValues:
-		return &Problem{line, fmt.Sprintf(`more than the limit of %d values in one stretch; write a long list with each entry on a line that starts with "- "`,
-			maxPartValues)}
+		return problemf(line, "more than the limit of %d values in one stretch; "+
+			`write a long list with each entry on a line that starts with "- "`, maxPartValues)
 	case s.total.values > maxValues:
 		return tooManyValues(line)
 	case s.total.comments > maxComments:
-		return &Problem{line, fmt.Sprintf("holds more than the limit of %d comments", maxComments)}
+		return problemf(line, "holds more than the limit of %d comments", maxComments)
 	case s.total.anchors > maxAnchors:
-		return &Problem{line, fmt.Sprintf("holds more than the limit of %d anchors", maxAnchors)}
+		return problemf(line, "holds more than the limit of %d anchors", maxAnchors)
 	}
 	return nil
 }

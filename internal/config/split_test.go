@@ -33,74 +33,75 @@ func inParts(text string) (root *element, cuts int, problem *Problem) {
 	return root, len(at), problem
 }
 
-// author writes YAML in the styles that people and programs use.
-type author struct {
+// yamlGenerator writes YAML in the styles that people and programs use.
+type yamlGenerator struct {
 	strings.Builder
 	random  *rand.Rand
 	anchors int
 }
 
-func (a *author) oneOf(choices ...string) string { return choices[a.random.IntN(len(choices))] }
+func (g *yamlGenerator) oneOf(choices ...string) string { return choices[g.random.IntN(len(choices))] }
 
 // value follows a key or a dash at an indent.
-func (a *author) value(indent, depth int, afterKey bool) {
+func (g *yamlGenerator) value(indent, depth int, afterKey bool) {
 	inner := strings.Repeat(" ", indent+2)
-	if a.anchors > 0 && a.random.IntN(10) == 0 {
-		fmt.Fprintf(&a.Builder, " *a%d\n", a.random.IntN(a.anchors))
+	if g.anchors > 0 && g.random.IntN(10) == 0 {
+		fmt.Fprintf(&g.Builder, " *a%d\n", g.random.IntN(g.anchors))
 		return
 	}
-	hasAnchor := a.random.IntN(5) == 0
+	hasAnchor := g.random.IntN(5) == 0
 	if hasAnchor {
-		fmt.Fprintf(&a.Builder, " &a%d", a.anchors)
-		a.anchors++
+		fmt.Fprintf(&g.Builder, " &a%d", g.anchors)
+		g.anchors++
 	}
-	kind := a.random.IntN(3)
+	kind := g.random.IntN(3)
 	if depth == 0 || kind == 0 {
-		a.WriteString(a.oneOf(" 1", ` "- a: #"`, " {a: 1, b: [2]}", " [1,\n"+inner+"2\n"+inner+"]", " |\n"+inner+"text", " x # note", "") + "\n")
+		g.WriteString(g.oneOf(" 1", ` "- a: #"`, " {a: 1, b: [2]}", " [1,\n"+inner+"2\n"+inner+"]",
+			" |\n"+inner+"text", " x # note", "") + "\n")
 		return
 	}
-	deeper := indent + 2 + 2*a.random.IntN(2)
+	deeper := indent + 2 + 2*g.random.IntN(2)
 	switch {
 	case kind == 1 && !afterKey && !hasAnchor:
-		a.WriteString(" first: 1\n")
-		a.mapping(indent+2, depth-1)
+		g.WriteString(" first: 1\n")
+		g.mapping(indent+2, depth-1)
 	case kind == 1:
-		a.WriteString("\n")
-		a.mapping(deeper, depth-1)
-	case afterKey && a.random.IntN(2) == 0:
-		a.list(indent, depth-1)
+		g.WriteString("\n")
+		g.mapping(deeper, depth-1)
+	case afterKey && g.random.IntN(2) == 0:
+		g.list(indent, depth-1)
 	default:
-		a.list(deeper, depth-1)
+		g.list(deeper, depth-1)
 	}
 }
 
-func (a *author) list(indent, depth int) {
-	a.WriteString("\n")
-	for range 1 + a.random.IntN(4) {
-		a.WriteString(a.oneOf("", "", "\n", "# - note\n") + strings.Repeat(" ", indent) + "-")
-		a.value(indent, depth, false)
+func (g *yamlGenerator) list(indent, depth int) {
+	g.WriteString("\n")
+	for range 1 + g.random.IntN(4) {
+		g.WriteString(g.oneOf("", "", "\n", "# - note\n") + strings.Repeat(" ", indent) + "-")
+		g.value(indent, depth, false)
 	}
 }
 
-func (a *author) mapping(indent, depth int) {
-	for i := range 1 + a.random.IntN(3) {
-		fmt.Fprintf(&a.Builder, "%*skey%d:", indent, "", i)
-		a.value(indent, depth, true)
+func (g *yamlGenerator) mapping(indent, depth int) {
+	for i := range 1 + g.random.IntN(3) {
+		fmt.Fprintf(&g.Builder, "%*skey%d:", indent, "", i)
+		g.value(indent, depth, true)
 	}
 }
 
 func TestAFileReadsTheSameInParts(t *testing.T) {
-	allCuts := 0
+	var allCuts int
 	for seed := range uint64(300) {
-		a := &author{random: rand.New(rand.NewPCG(seed, 0))}
-		a.WriteString(a.oneOf("", "---\n", "# title\n"))
-		a.mapping(0, 4)
-		a.WriteString(a.oneOf("", "---\n", "...\n"))
-		whole, problem := parseParts([]byte(a.String()), nil)
-		check.Equal(t, a.String(), problem, nil)
-		joined, cuts, problem := inParts(a.String())
-		check.Equal(t, a.String(), problem, nil)
-		check.Equal(t, a.String(), describe(joined, 6), describe(whole, 6))
+		g := &yamlGenerator{random: rand.New(rand.NewPCG(seed, 0))}
+		g.WriteString(g.oneOf("", "---\n", "# title\n"))
+		g.mapping(0, 4)
+		g.WriteString(g.oneOf("", "---\n", "...\n"))
+		whole, problem := parseParts([]byte(g.String()), nil)
+		check.Equal(t, g.String(), problem, nil)
+		joined, cuts, problem := inParts(g.String())
+		check.Equal(t, g.String(), problem, nil)
+		check.Equal(t, g.String(), describe(joined, 6), describe(whole, 6))
 		allCuts += cuts
 	}
 	if allCuts < 900 {
@@ -121,7 +122,7 @@ func TestMistakesInLaterPartsKeepTheirLines(t *testing.T) {
 	}
 }
 
-// FuzzParts holds that cuts change the meaning of no text. They may have an odd one refused.
+// FuzzParts checks that cuts never change the meaning of a text. They may cause an odd text to be refused.
 func FuzzParts(f *testing.F) {
 	f.Add("a: &x\n  - b: 1\n    c:\n    - 2\n    - 3\n    d: 4\n  - [5]\ne: *x\n")
 	f.Add("a: |\n  - 1\n  - 2\nb: \"\n- 1\n- 2\"\n")

@@ -12,9 +12,17 @@ import (
 
 func readTable(text string) (string, error) {
 	var rows []string
-	columns := []Column{{Key: "sai"}, {Key: "tacs", Aliases: []string{"tac"}, List: true}, {Key: "nr_cells", List: true, Telltale: func(cell string) bool { return strings.HasPrefix(cell, "00000") }}}
+	looksLikeCell := func(cell string) bool { return strings.HasPrefix(cell, "00000") }
+	columns := []Column{
+		{Key: "sai"},
+		{Key: "tacs", Aliases: []string{"tac"}, List: true},
+		{Key: "nr_cells", List: true, Telltale: looksLikeCell},
+	}
 	err := ReadTable("a.csv", []byte(text), columns, 3, func(s *Section) {
-		rows = append(rows, fmt.Sprint(Value(s.Need("sai"), Number(1, 99), 0), Values(s.Get("tacs"), 9, Text), Values(s.Get("nr_cells"), 9, Text)))
+		sai := Value(s.Need("sai"), Number(1, 99), 0)
+		tacs := Values(s.Get("tacs"), 9, Text)
+		cells := Values(s.Get("nr_cells"), 9, Text)
+		rows = append(rows, fmt.Sprint(sai, tacs, cells))
 	})
 	return strings.Join(rows, "; "), err
 }

@@ -2,6 +2,7 @@ package config
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"unicode"
 	"unicode/utf8"
@@ -12,9 +13,9 @@ import (
 // maxLines leaves eight bytes for each line of the largest file.
 const maxLines = maxFileSize / 8
 
-// decodeText turns a file as an editor saved it into UTF-8 with LF line ends. In a
-// table, whose values are all ASCII, what is not UTF-8 is replaced.
-func decodeText(raw []byte, table bool) ([]byte, *Problem) {
+// decodeText turns a file as an editor saved it into UTF-8 with LF line ends. The values of a table are
+// all ASCII, so in a table whatever is not UTF-8 is replaced and not refused.
+func decodeText(raw []byte, isTable bool) ([]byte, *Problem) {
 	if order, ok := utf16Order(raw); ok {
 		decoded, err := xunicode.UTF16(order, xunicode.UseBOM).NewDecoder().Bytes(raw)
 		if err != nil {
@@ -22,40 +23,52 @@ func decodeText(raw []byte, table bool) ([]byte, *Problem) {
 		}
 		raw = decoded
 	}
-	raw = bytes.TrimSuffix(raw, []byte("\x1a")) // The end-of-file mark of DOS tools.
-	for _, r := range [][2]string{{"\ufeff", ""}, {"\r\n", "\n"}, {"\r", "\n"}} {
-		raw = replace(raw, r[0], r[1])
-	}
-	if !table { // There a no-break space may group the digits of one number.
+
+	raw = bytes.TrimSuffix(raw, []byte("\x1a")) // DOS tools write this mark at the end of a file.
+	raw = replace(raw, "\ufeff", "")
+	raw = replace(raw, "\r\n", "\n")
+	raw = replace(raw, "\r", "\n")
+	// In a table, a no-break space may group the digits of one number, and a space would split them.
+	if !isTable {
 		raw = replace(raw, "\u00a0", " ")
 	}
+
 	text := make([]byte, 0, len(raw))
-	number := 0
+	var number int
 	for line := range bytes.Lines(raw) {
 		number++
 		if number > maxLines {
-			return nil, &Problem{number, fmt.Sprintf("has more than the limit of %d lines", maxLines)}
+			return nil, &Problem{Line: number, Text: fmt.Sprintf("has more than the limit of %d lines", maxLines)}
 		}
 		if len(bytes.TrimSpace(line)) == 0 {
 			text = append(text, '\n') // YAML refuses a tab even on a blank line.
 			continue
 		}
-		if !utf8.Valid(line) {
-			// A legacy code page does no harm in a comment. In a value we would have to guess.
-			before, _, _ := bytes.Cut(line, []byte("#"))
-			if !utf8.Valid(before) && !table {
-				return nil, &Problem{number, "not UTF-8 or UTF-16; save the file as UTF-8"}
-			}
-			line = bytes.ToValidUTF8(line, []byte("\ufffd"))
+		cleaned, err := cleanLine(line, isTable)
+		if err != nil {
+			return nil, &Problem{Line: number, Text: err.Error()}
 		}
-		i := bytes.IndexFunc(line, func(r rune) bool { return unicode.IsControl(r) && !unicode.IsSpace(r) })
-		if i >= 0 {
-			r, _ := utf8.DecodeRune(line[i:])
-			return nil, &Problem{number, fmt.Sprintf("holds the control character %U; save the file as UTF-8 text", r)}
-		}
-		text = append(text, line...)
+		text = append(text, cleaned...)
 	}
 	return text, nil
+}
+
+// cleanLine returns a line as valid UTF-8. It refuses control characters.
+func cleanLine(line []byte, isTable bool) ([]byte, error) {
+	if !utf8.Valid(line) {
+		// A legacy code page does no harm in a comment. In a value we would have to guess.
+		beforeComment, _, _ := bytes.Cut(line, []byte("#"))
+		if !utf8.Valid(beforeComment) && !isTable {
+			return nil, errors.New("not UTF-8 or UTF-16; save the file as UTF-8")
+		}
+		line = bytes.ToValidUTF8(line, []byte("\ufffd"))
+	}
+	i := bytes.IndexFunc(line, func(r rune) bool { return unicode.IsControl(r) && !unicode.IsSpace(r) })
+	if i >= 0 {
+		control, _ := utf8.DecodeRune(line[i:])
+		return nil, fmt.Errorf("holds the control character %U; save the file as UTF-8 text", control)
+	}
+	return line, nil
 }
 
 // replace copies a text only if it has to.

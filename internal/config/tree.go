@@ -1,8 +1,6 @@
 package config
 
 import (
-	"fmt"
-
 	"go.yaml.in/yaml/v3"
 )
 
@@ -28,7 +26,7 @@ const (
 )
 
 type collection struct {
-	// content is the items of a list, or the keys and values of a mapping in turns.
+	// content is the items of a list, or the keys and values of a mapping, alternating.
 	content []*element
 	// column is where its dashes or keys stand, from 1. It is 0 if no part can continue it.
 	column int32
@@ -50,7 +48,7 @@ func (e *element) expandedSize() int32 {
 		return int32(1 + len(e.text)/bytesPerValue)
 	}
 	if e.size == 0 {
-		e.size = maxValues + 1 // This is what an alias to the collection finds from within it.
+		e.size = maxValues + 1 // A collection that holds an alias to itself finds this, and is too large.
 		size := int32(1)
 		for _, child := range e.content {
 			size = min(size+child.expandedSize(), maxValues+1)
@@ -69,62 +67,65 @@ type treeBuilder struct {
 	elements int
 }
 
-func (b *treeBuilder) convert(y *yaml.Node) *element {
+func (b *treeBuilder) convert(node *yaml.Node) *element {
 	b.elements++
-	if y.Kind == yaml.AliasNode {
-		alias := *b.anchors[y.Alias]
-		alias.line = int32(y.Line - b.joined)
+	if node.Kind == yaml.AliasNode {
+		alias := *b.anchors[node.Alias]
+		alias.line = int32(node.Line - b.joined)
 		return &alias
 	}
-	e := newScalar(y.Value, y.Line-b.joined)
-	if y.Anchor != "" {
-		b.anchors[y] = e
+	e := newScalar(node.Value, node.Line-b.joined)
+	if node.Anchor != "" {
+		b.anchors[node] = e
 	}
 	switch {
-	case y.Kind == yaml.SequenceNode:
+	case node.Kind == yaml.SequenceNode:
 		e.kind = listKind
-		b.convertContent(e, y)
-	case y.Kind == yaml.MappingNode:
+		b.convertContent(e, node)
+	case node.Kind == yaml.MappingNode:
 		e.kind = mappingKind
-		b.convertContent(e, y)
-	case y.ShortTag() == "!!null":
+		b.convertContent(e, node)
+	case node.ShortTag() == "!!null":
 		e.kind = nullKind
-	case y.ShortTag() == "!!merge":
+	case node.ShortTag() == "!!merge":
 		e.kind = mergeKind
 	}
 	return e
 }
 
-func (b *treeBuilder) convertContent(e *element, y *yaml.Node) {
-	e.collection = &collection{content: make([]*element, len(y.Content)), column: int32(columnOf(y))}
-	for i, child := range y.Content {
+func (b *treeBuilder) convertContent(e *element, node *yaml.Node) {
+	e.collection = &collection{content: make([]*element, len(node.Content)), column: int32(columnOf(node))}
+	for i, child := range node.Content {
 		e.content[i] = b.convert(child)
 	}
-	y.Content = nil // The parser keeps a node that has an anchor.
+	node.Content = nil // The parser keeps a node that has an anchor, so this frees the node's children.
 }
 
-// columnOf allows for a node that starts at its anchor or its tag.
-func columnOf(y *yaml.Node) int {
+// columnOf returns the column of a collection's dashes or keys, or 0 if no later part can continue it. The
+// node's own column will not always do, because a node starts at its anchor or its tag.
+func columnOf(node *yaml.Node) int {
 	switch {
-	case y.Style&yaml.FlowStyle != 0:
+	case node.Style&yaml.FlowStyle != 0:
 		return 0
-	case y.Kind == yaml.MappingNode:
-		return y.Content[0].Column
-	case y.Anchor != "" || y.Style&yaml.TaggedStyle != 0:
+	case node.Kind == yaml.MappingNode:
+		return node.Content[0].Column
+	case node.Anchor != "" || node.Style&yaml.TaggedStyle != 0:
 		return 0
 	}
-	return y.Column
+	return node.Column
 }
 
 // join adds a later part to the list or mapping that is still open at its column.
-func (b *treeBuilder) join(y *yaml.Node) *Problem {
+func (b *treeBuilder) join(node *yaml.Node) *Problem {
 	b.joined++
-	part := b.convert(y)
+	part := b.convert(node)
 	if b.elements > maxValues {
 		return tooManyValues(int(part.line))
 	}
+
+	// The collections that are still open are the root, its last element, and so on. An alias can make
+	// that chain a cycle, so the loop is bounded.
 	open := b.root
-	// The count ends a way that an alias has made into a circle.
 	for range maxOpenCollections {
 		if part.collection == nil || open.collection == nil || open.column == 0 {
 			break
@@ -135,12 +136,13 @@ func (b *treeBuilder) join(y *yaml.Node) *Problem {
 		}
 		open = open.content[len(open.content)-1]
 	}
-	return &Problem{int(part.line), "not valid YAML: this line continues no list or section above it; check the indentation"}
+	return problemf(int(part.line),
+		"not valid YAML: this line continues no list or section above it; check the indentation")
 }
 
 // maxOpenCollections is far deeper than any key lies.
 const maxOpenCollections = 100
 
 func tooManyValues(line int) *Problem {
-	return &Problem{line, fmt.Sprintf("holds more than the limit of %d values, counting aliases", maxValues)}
+	return problemf(line, "holds more than the limit of %d values, counting aliases", maxValues)
 }

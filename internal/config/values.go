@@ -64,21 +64,21 @@ func Number[T ~int | ~uint8 | ~uint16 | ~uint32 | ~uint64](low, high T) func(str
 }
 
 // Range returns a parser for "first-last", or for one value that is both.
-func Range[T ~uint16 | ~uint32](end func(string) (T, error)) func(string) ([2]T, error) {
-	return func(s string) (r [2]T, err error) {
+func Range[T ~uint16 | ~uint32](parseEnd func(string) (T, error)) func(string) ([2]T, error) {
+	return func(s string) (bounds [2]T, err error) {
 		first, last, ok := strings.Cut(strings.ReplaceAll(s, "–", "-"), "-")
 		if !ok {
 			last = first
 		}
 		for i, text := range []string{first, last} {
-			if r[i], err = end(strings.TrimSpace(text)); err != nil {
-				return r, err
+			if bounds[i], err = parseEnd(strings.TrimSpace(text)); err != nil {
+				return bounds, err
 			}
 		}
-		if r[0] > r[1] {
-			return r, fmt.Errorf("the range %q ends before it starts", s)
+		if bounds[0] > bounds[1] {
+			return bounds, fmt.Errorf("the range %q ends before it starts", s)
 		}
-		return r, nil
+		return bounds, nil
 	}
 }
 
@@ -87,10 +87,8 @@ var days = regexp.MustCompile(`^\d{1,4}d`)
 // Duration returns a parser for a time from low to high, such as 90s, 1h30m or 2d.
 func Duration(low, high time.Duration) func(string) (time.Duration, error) {
 	return func(s string) (time.Duration, error) {
-		d, err := time.ParseDuration(days.ReplaceAllStringFunc(strings.ReplaceAll(strings.ToLower(s), " ", ""), func(text string) string {
-			n, _ := strconv.Atoi(strings.TrimSuffix(text, "d")) // The pattern has checked it.
-			return fmt.Sprint(24*n, "h")
-		}))
+		text := strings.ReplaceAll(strings.ToLower(s), " ", "")
+		d, err := time.ParseDuration(days.ReplaceAllStringFunc(text, daysToHours))
 		if err != nil {
 			return 0, fmt.Errorf("%q is not a time with a unit, such as 500ms, 90s or 1h", s)
 		}
@@ -101,15 +99,23 @@ func Duration(low, high time.Duration) func(string) (time.Duration, error) {
 	}
 }
 
+// daysToHours rewrites "2d" as "48h", since [time.ParseDuration] knows no days.
+func daysToHours(text string) string {
+	n, _ := strconv.Atoi(strings.TrimSuffix(text, "d")) // The pattern has checked it.
+	return fmt.Sprint(24*n, "h")
+}
+
 var bitrate = regexp.MustCompile(`^([0-9]{1,15}(?:\.[0-9]{1,9})?) *([kmg]?)(?:bps|bit/s|bit|b/s)?$`)
 
 // Bitrate reads bits per second, such as 64000, 512 kbit/s or 1.5Mbps.
 func Bitrate(s string) (uint64, error) {
 	const highest = 1e15
 	parts := bitrate.FindStringSubmatch(strings.ToLower(s))
-	if parts != nil && !strings.Contains(s, "B") {
+	meansBytes := strings.Contains(s, "B")
+	if parts != nil && !meansBytes {
 		n, _ := strconv.ParseFloat(parts[1], 64) // The pattern has checked it.
-		n *= map[string]float64{"": 1, "k": 1e3, "m": 1e6, "g": 1e9}[parts[2]]
+		factors := map[string]float64{"": 1, "k": 1e3, "m": 1e6, "g": 1e9}
+		n *= factors[parts[2]]
 		if n >= 1 && n <= highest {
 			return uint64(n + 0.5), nil
 		}
@@ -134,10 +140,10 @@ func Addr(s string) (netip.Addr, error) {
 	if err != nil || a.Zone() != "" {
 		return netip.Addr{}, fmt.Errorf("%q is not an IP address, such as 192.0.2.1", s)
 	}
-	return a.Unmap(), oneHost(a)
+	return a.Unmap(), checkUnicast(a)
 }
 
-func oneHost(a netip.Addr) error {
+func checkUnicast(a netip.Addr) error {
 	a = a.Unmap()
 	if a.IsUnspecified() || a.IsMulticast() || a == netip.AddrFrom4([4]byte{255, 255, 255, 255}) {
 		return fmt.Errorf("%s is not the address of one host", a)
@@ -148,8 +154,10 @@ func oneHost(a netip.Addr) error {
 // ListenAddr reads an address and a port to listen on. The address may be a wildcard.
 func ListenAddr(s string) (netip.AddrPort, error) {
 	a, err := netip.ParseAddrPort(s)
-	if err != nil || a.Port() == 0 || a.Addr().Zone() != "" || a.Addr().IsMulticast() {
-		return netip.AddrPort{}, fmt.Errorf(`%q is not an IP address and port, such as 192.0.2.1:6000 or "[2001:db8::1]:6000"`, s)
+	isUsable := a.Port() != 0 && a.Addr().Zone() == "" && !a.Addr().IsMulticast()
+	if err != nil || !isUsable {
+		return netip.AddrPort{}, fmt.Errorf(
+			`%q is not an IP address and port, such as 192.0.2.1:6000 or "[2001:db8::1]:6000"`, s)
 	}
 	return netip.AddrPortFrom(a.Addr().Unmap(), a.Port()), nil
 }
@@ -160,7 +168,7 @@ func AddrPort(s string) (netip.AddrPort, error) {
 	if err != nil {
 		return a, err
 	}
-	return a, oneHost(a.Addr())
+	return a, checkUnicast(a.Addr())
 }
 
 // Prefix reads a network, or one address as a network of its own.
@@ -174,15 +182,18 @@ func Prefix(s string) (netip.Prefix, error) {
 		return netip.Prefix{}, fmt.Errorf("%q is not an address or a network, such as 192.0.2.0/24", s)
 	}
 	if p != p.Masked() {
-		return netip.Prefix{}, fmt.Errorf("%s is ambiguous; write %s for the network or %s for the host", p, p.Masked(), p.Addr())
+		return netip.Prefix{}, fmt.Errorf("%s is ambiguous; write %s for the network or %s for the host", p,
+			p.Masked(), p.Addr())
 	}
 	return p, nil
 }
 
 // Interface reads the name of a Linux network interface.
 func Interface(s string) (string, error) {
-	if s == "" || len(s) > 15 || strings.ContainsFunc(s, func(r rune) bool { return r <= ' ' || r > '~' || r == '/' || r == ':' }) {
-		return "", fmt.Errorf("%q is not an interface name: want 1 to 15 ASCII characters, without space, slash or colon", s)
+	isForbidden := func(r rune) bool { return r <= ' ' || r > '~' || r == '/' || r == ':' }
+	if s == "" || len(s) > 15 || strings.ContainsFunc(s, isForbidden) {
+		return "", fmt.Errorf("%q is not an interface name: "+
+			"want 1 to 15 ASCII characters, without space, slash or colon", s)
 	}
 	return s, nil
 }
@@ -197,7 +208,8 @@ func SpelledHostName(text string) (string, error) {
 func OrOff(parse func(string) (time.Duration, error)) func(string) (time.Duration, error) {
 	return func(text string) (time.Duration, error) {
 		on, err := Bool(text)
-		if text == "0" || text == "0s" || err == nil && !on {
+		isOff := err == nil && !on
+		if isOff || text == "0" || text == "0s" {
 			return 0, nil
 		}
 		return parse(text)
@@ -207,7 +219,8 @@ func OrOff(parse func(string) (time.Duration, error)) func(string) (time.Duratio
 // Hex returns a parser for up to some hex digits. Leading zeros may have been lost.
 func Hex(digits int) func(string) (uint64, error) {
 	return func(text string) (uint64, error) {
-		n, err := strconv.ParseUint(strings.TrimPrefix(strings.ToLower(text), "0x"), 16, 4*digits)
+		hex := strings.TrimPrefix(strings.ToLower(text), "0x")
+		n, err := strconv.ParseUint(hex, 16, 4*digits)
 		if err != nil {
 			return 0, fmt.Errorf("%.80q is not a number of up to %d hex digits", text, digits)
 		}
