@@ -21,7 +21,8 @@ import (
 	dto "github.com/prometheus/client_model/go"
 )
 
-// Admin serves /healthz, /readyz, /metrics, and the routes that a daemon adds.
+// Admin is a daemon's HTTP server. It serves /healthz, /readyz, /metrics, and the routes that the daemon
+// adds.
 type Admin struct {
 	settings atomic.Pointer[AdminSettings]
 	listener net.Listener
@@ -42,10 +43,10 @@ func ListenAdmin(s AdminSettings) (*Admin, error) {
 }
 
 func newAdmin(listener net.Listener, s AdminSettings) *Admin {
-	a := &Admin{listener: newConnections(listener), mux: http.NewServeMux()}
+	a := &Admin{listener: newLimitListener(listener), mux: http.NewServeMux()}
 	a.settings.Store(&s)
 	if s.tls != nil {
-		a.listener = tls.NewListener(a.listener, &tls.Config{GetConfigForClient: a.handshake})
+		a.listener = tls.NewListener(a.listener, &tls.Config{GetConfigForClient: a.tlsConfigForClient})
 	}
 	return a
 }
@@ -53,17 +54,20 @@ func newAdmin(listener net.Listener, s AdminSettings) *Admin {
 // Addr returns the address that is bound.
 func (a *Admin) Addr() net.Addr { return a.listener.Addr() }
 
-func (a *Admin) handshake(*tls.ClientHelloInfo) (*tls.Config, error) {
-	c := a.settings.Load().tls.Clone()
-	if c.RootCAs != nil {
-		c.ClientAuth = tls.RequestClientCert
-		c.ClientCAs = c.RootCAs
+// tlsConfigForClient uses the settings that are in force at each handshake, so that a reload can replace the
+// certificate. A client's certificate is only requested here, and is verified with each request.
+func (a *Admin) tlsConfigForClient(*tls.ClientHelloInfo) (*tls.Config, error) {
+	tlsConfig := a.settings.Load().tls.Clone()
+	if tlsConfig.RootCAs != nil {
+		tlsConfig.ClientAuth = tls.RequestClientCert
+		tlsConfig.ClientCAs = tlsConfig.RootCAs
 	}
-	return c, nil
+	return tlsConfig, nil
 }
 
-// Update puts a new certificate, authority and users in force. If the settings need
-// another listener it changes nothing, since their users may not be fit for this one.
+// Update puts a new certificate, certificate authority and list of users in force. If the settings need
+// another listener it changes nothing, because users who are safe for that listener may not be safe for
+// this one.
 func (a *Admin) Update(s AdminSettings) error {
 	old := a.settings.Load()
 	switch {
@@ -76,16 +80,27 @@ func (a *Admin) Update(s AdminSettings) error {
 	return nil
 }
 
-// Serve starts answering, and tells systemd so. ready returns why the daemon is not ready, or nil.
+// Serve starts the server, and notifies systemd. ready returns why the daemon is not ready, or nil.
 func (a *Admin) Serve(log *slog.Logger, ready func() error, metrics ...prometheus.Collector) {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(append(metrics, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))...)
-	a.Handle("GET /metrics", Reader, promhttp.HandlerFor(oneAtATime(registry), promhttp.HandlerOpts{}).ServeHTTP)
+	registry.MustRegister(metrics...)
+	registry.MustRegister(collectors.NewGoCollector())
+	registry.MustRegister(collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	metricsHandler := promhttp.HandlerFor(serializeScrapes(registry), promhttp.HandlerOpts{})
+	a.Handle("GET /metrics", Reader, metricsHandler.ServeHTTP)
 	a.Handle("GET /healthz", Anyone, a.probe(func(*http.Request) error { return nil }))
 	a.Handle("GET /readyz", Anyone, a.probe(readiness(ready)))
-	a.log, a.server = log, &http.Server{
-		Handler: http.HandlerFunc(a.guard), ErrorLog: stdlog.New(complaints{log}, "", 0), MaxHeaderBytes: 16 << 10, ConnContext: withConnection,
-		ReadHeaderTimeout: 5 * time.Second, ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute,
+
+	a.log = log
+	a.server = &http.Server{
+		Handler:           http.HandlerFunc(a.guard),
+		ErrorLog:          stdlog.New(httpErrorLog{log: log}, "", 0),
+		MaxHeaderBytes:    16 << 10,
+		ConnContext:       withConnection,
+		ReadHeaderTimeout: 5 * time.Second,
+		ReadTimeout:       10 * time.Second,
+		WriteTimeout:      30 * time.Second,
+		IdleTimeout:       2 * time.Minute,
 	}
 	a.serving.Go(func() {
 		err := a.server.Serve(a.listener)
@@ -93,18 +108,20 @@ func (a *Admin) Serve(log *slog.Logger, ready func() error, metrics ...prometheu
 			log.Error("admin endpoint stopped", "error", err)
 		}
 	})
+
 	ctx, stop := context.WithCancel(context.Background())
 	a.stop = stop
-	a.serving.Go(func() { tellManager(ctx.Done(), log, ready) })
+	a.serving.Go(func() { notifySystemd(ctx.Done(), log, ready) })
 }
 
-// StoreError is the reason of a daemon that would be ready if it could write its state. It still
-// takes stops and refreshes, so a load balancer must go on sending to it.
+// StoreError is why a daemon is not ready if its only fault is that it cannot write its state. It still
+// accepts stops and refreshes, so a load balancer must keep sending to it.
 type StoreError struct{ Err error }
 
 func (e StoreError) Error() string { return e.Err.Error() }
 
-// readiness overlooks a [StoreError] for /readyz?exclude=store, as Kubernetes spells that.
+// readiness ignores a [StoreError] for /readyz?exclude=store. The parameter is the one that Kubernetes
+// uses.
 func readiness(ready func() error) func(*http.Request) error {
 	return func(r *http.Request) error {
 		err := ready()
@@ -116,8 +133,9 @@ func readiness(ready func() error) func(*http.Request) error {
 	}
 }
 
-// oneAtATime keeps any number of scrapes to one core, and leaves the others to the probes and the calls.
-func oneAtATime(registry prometheus.Gatherer) prometheus.GathererFunc {
+// serializeScrapes keeps any number of scrapes to one core, and leaves the other cores to health probes and
+// to calls.
+func serializeScrapes(registry prometheus.Gatherer) prometheus.GathererFunc {
 	var mu sync.Mutex
 	return func() ([]*dto.MetricFamily, error) {
 		mu.Lock()
@@ -126,27 +144,28 @@ func oneAtATime(registry prometheus.Gatherer) prometheus.GathererFunc {
 	}
 }
 
-// complaints gives all that net/http logs one message, so that a flood of it is limited as one.
-type complaints struct{ log *slog.Logger }
+// httpErrorLog logs all errors of net/http under one message, so that one rate limit covers them all.
+type httpErrorLog struct{ log *slog.Logger }
 
-func (c complaints) Write(line []byte) (int, error) {
-	c.log.Warn("admin connection failed", "why", strings.TrimSpace(string(line)))
+func (l httpErrorLog) Write(line []byte) (int, error) {
+	l.log.Warn("admin connection failed", "why", strings.TrimSpace(string(line)))
 	return len(line), nil
 }
 
-// probe answers anyone, since a load balancer or a kubelet has no credentials. Only a
-// user is told the reason.
+// probe returns a handler that answers anyone, since a load balancer or a kubelet has no credentials. Only
+// a user gets the reason for a failure, or may keep the connection.
 func (a *Admin) probe(check func(*http.Request) error) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		_, stranger := a.Identify(r)
-		if stranger != nil {
+		_, authErr := a.Identify(r)
+		isUser := authErr == nil
+		if !isUser {
 			w.Header().Set("Connection", "close")
 		}
 		err := check(r)
 		switch {
 		case err == nil:
 			_, _ = io.WriteString(w, "ok\n") // The prober may have gone.
-		case stranger != nil:
+		case !isUser:
 			http.Error(w, "not ready", http.StatusServiceUnavailable)
 		default:
 			http.Error(w, err.Error(), http.StatusServiceUnavailable)

@@ -30,33 +30,44 @@ type site struct {
 func newSite(t *testing.T) site {
 	s := site{T: t, dir: t.TempDir(), authority: pki.NewAuthority()}
 	s.files = s.authority.Write(s.dir, "msfc.example.net")
-	for name, content := range map[string]string{"token": token + "\n", "windows": "\ufeff " + token + "\r\n\r\n", "short": "hunter2", "two": token + "\n" + token} {
+	for name, content := range map[string]string{
+		"token":   token + "\n",
+		"windows": "\ufeff " + token + "\r\n\r\n",
+		"short":   "hunter2",
+		"two":     token + "\n" + token,
+	} {
 		check.OK(t, os.WriteFile(filepath.Join(s.dir, name), []byte(content), 0o600))
 	}
 	return s
 }
 
 func (s site) read(text string) (settings AdminSettings, err error) {
-	text = strings.NewReplacer("$TLS", "tls: "+s.files.YAML(), "$READER", "{name: noc, role: read, token_file: token}").Replace("{" + text + "}")
-	err = config.Read(filepath.Join(s.dir, "admin.yaml"), []byte(text), func(top *config.Section) { settings = ReadAdmin(top, "127.0.0.1:1") })
+	const reader = "{name: noc, role: read, token_file: token}"
+	macros := strings.NewReplacer("$TLS", "tls: "+s.files.YAML(), "$READER", reader)
+	text = macros.Replace("{" + text + "}")
+	walk := func(top *config.Section) { settings = ReadAdmin(top, "127.0.0.1:1") }
+	err = config.Read(filepath.Join(s.dir, "admin.yaml"), []byte(text), walk)
 	settings.Listen = netip.AddrPortFrom(settings.Listen.Addr(), 0)
 	return settings, err
 }
 
 func (s site) serve(text string) *Admin {
-	a := check.Close(s, check.Must(ListenAdmin(check.Must(s.read(text)))))
+	settings := check.Must(s.read(text))
+	a := check.Close(s, check.Must(ListenAdmin(settings)))
 	for pattern, role := range map[string]Role{"/{$}": Anyone, "/read": Reader, "/change": Administrator} {
-		a.Handle(pattern, role, func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, "by "+a.Author(r)) })
+		a.Handle(pattern, role, func(w http.ResponseWriter, r *http.Request) {
+			_, _ = io.WriteString(w, "by "+a.Author(r))
+		})
 	}
 	a.Serve(check.Log(s), func() error { return errors.New("a private reason") })
 	return a
 }
 
-// ask returns the status and the body. headers are names and values in turns.
-func ask(t *testing.T, a *Admin, over *http.Transport, method, path string, headers ...string) string {
+// ask sends a request, and returns the status and the body. headers alternates names and values.
+func ask(t *testing.T, a *Admin, transport *http.Transport, method, path string, headers ...string) string {
 	t.Helper()
 	scheme := "http://"
-	if over.TLSClientConfig != nil && over.TLSClientConfig.RootCAs != nil {
+	if transport.TLSClientConfig != nil && transport.TLSClientConfig.RootCAs != nil {
 		scheme = "https://"
 	}
 	request := check.Must(http.NewRequestWithContext(t.Context(), method, scheme+a.Addr().String()+path, nil))
@@ -64,7 +75,7 @@ func ask(t *testing.T, a *Admin, over *http.Transport, method, path string, head
 		request.Header.Set(headers[i], strings.ReplaceAll(headers[i+1], "$SELF", a.Addr().String()))
 	}
 	request.Host = request.Header.Get("Host")
-	response, err := over.RoundTrip(request)
+	response, err := transport.RoundTrip(request)
 	check.OK(t, err)
 	defer response.Body.Close()
 	check.Contains(t, response.Header.Get("Content-Security-Policy"), "default-src 'none'", "frame-ancestors 'none'")
@@ -74,27 +85,30 @@ func ask(t *testing.T, a *Admin, over *http.Transport, method, path string, head
 
 func TestAdminSettingsThatWouldBeUnsafeAreRefused(t *testing.T) {
 	s := newSite(t)
-	for text, want := range map[string]string{
-		`listen: "0.0.0.0:1"`:                                              "add admin.tls and admin.users",
-		`listen: "[::]:1", $TLS`:                                           "add admin.users",
-		`listen: "192.0.2.1:1", users: [$READER]`:                          "add admin.tls,",
-		`listen: "192.0.2.1:1", $TLS, users: [$READER]`:                    "<nil>",
-		`listen: "[::1]:1"`:                                                "<nil>",
-		`users: []`:                                                        "names nobody",
-		`tls: {ca: msfc.example.net.ca.crt}`:                               "needs a cert and its key",
-		`users: [{name: a, role: read}]`:                                   "no way to sign in",
-		`users: [{name: a, token_file: token}]`:                            "role",
-		`users: [{name: "a b", role: read, token_file: token}]`:            "letters, digits",
-		`users: [{name: a, role: read, certificate: a}]`:                   "needs admin.tls.ca",
-		`users: [{name: a, role: read, token_file: short}]`:                "20 to 1024",
-		`users: [{name: a, role: read, token_file: two}]`:                  "one word",
-		`users: [{name: a, role: read, token_file: ` + token + `}]`:        "token_file",
-		`users: [$READER, {name: b, role: admin, token_file: windows}]`:    "holds the token of user noc",
-		`$TLS, users: [$READER, {name: noc, role: admin, certificate: a}]`: "noc is already given",
-		`$TLS, users: [{name: a, role: read, certificate: X}, {name: b, role: admin, certificate: x}]`: "x is already given",
+	for _, c := range []struct{ text, want string }{
+		{`listen: "0.0.0.0:1"`, "add admin.tls and admin.users"},
+		{`listen: "[::]:1", $TLS`, "add admin.users"},
+		{`listen: "192.0.2.1:1", users: [$READER]`, "add admin.tls,"},
+		{`listen: "192.0.2.1:1", $TLS, users: [$READER]`, "<nil>"},
+		{`listen: "[::1]:1"`, "<nil>"},
+		{`users: []`, "names nobody"},
+		{`tls: {ca: msfc.example.net.ca.crt}`, "needs a cert and its key"},
+		{`users: [{name: a, role: read}]`, "no way to sign in"},
+		{`users: [{name: a, token_file: token}]`, "role"},
+		{`users: [{name: "a b", role: read, token_file: token}]`, "letters, digits"},
+		{`users: [{name: a, role: read, certificate: a}]`, "needs admin.tls.ca"},
+		{`users: [{name: a, role: read, token_file: short}]`, "20 to 1024"},
+		{`users: [{name: a, role: read, token_file: two}]`, "one word"},
+		{`users: [{name: a, role: read, token_file: ` + token + `}]`, "token_file"},
+		{`users: [$READER, {name: b, role: admin, token_file: windows}]`, "holds the token of user noc"},
+		{`$TLS, users: [$READER, {name: noc, role: admin, certificate: a}]`, "noc is already given"},
+		{
+			`$TLS, users: [{name: a, role: read, certificate: X}, {name: b, role: admin, certificate: x}]`,
+			"x is already given",
+		},
 	} {
-		_, err := s.read(text)
-		check.Contains(t, fmt.Sprint(err), want)
+		_, err := s.read(c.text)
+		check.Contains(t, fmt.Sprint(err), c.want)
 		if strings.Contains(fmt.Sprint(err), token) || strings.Contains(fmt.Sprint(err), "hunter2") {
 			t.Errorf("the error has the token: %v", err)
 		}
@@ -116,13 +130,16 @@ func TestOtherSitesAreKeptOut(t *testing.T) {
 		{"403", "GET", "/", []string{"Sec-Fetch-Site", "cross-site", "Sec-Fetch-Dest", "iframe"}},
 		{"403", "GET", "/read", []string{"Sec-Fetch-Site", "cross-site", "Sec-Fetch-Dest", "document"}},
 		{"403", "GET", "/metrics", []string{"Sec-Fetch-Site", "same-site"}},
-		{"403", "POST", "/change", []string{"Origin", "http://stranger.test"}},
+		{"403", "POST", "/change", []string{"Origin", "http://other-site.test"}},
 		{"403", "POST", "/change", []string{"Origin", "http://127.0.0.1:1"}},
 		{"403", "POST", "/change", []string{"Origin", "null"}},
-		{"403", "OPTIONS", "/change", []string{"Origin", "http://stranger.test", "Access-Control-Request-Method", "DELETE"}},
-		{"403", "GET", "/read", []string{"Host", "stranger.test:9868", "Sec-Fetch-Site", "same-origin"}},
-		{"403", "GET", "/healthz", []string{"Host", "localhost.stranger.test"}},
-		{"403", "GET", "/metrics", []string{"Host", "127.0.0.1.stranger.test"}},
+		{
+			"403", "OPTIONS", "/change",
+			[]string{"Origin", "http://other-site.test", "Access-Control-Request-Method", "DELETE"},
+		},
+		{"403", "GET", "/read", []string{"Host", "other-site.test:9868", "Sec-Fetch-Site", "same-origin"}},
+		{"403", "GET", "/healthz", []string{"Host", "localhost.other-site.test"}},
+		{"403", "GET", "/metrics", []string{"Host", "127.0.0.1.other-site.test"}},
 	} {
 		check.Equal(t, fmt.Sprint(c), ask(t, a, plain, c.method, c.path, c.headers...)[:3], c.status)
 	}
@@ -132,30 +149,37 @@ func TestUsersAreKnownByTokenOrCertificate(t *testing.T) {
 	s := newSite(t)
 	const chief = "{name: chief, role: admin, certificate: Chief.example.net}"
 	a := s.serve("$TLS, users: [$READER, " + chief + "]")
-	as := func(by *pki.Authority, name string) *http.Transport {
-		c := &tls.Config{RootCAs: s.authority.Config(name).RootCAs, ServerName: "msfc.example.net", Certificates: by.Config(name).Certificates}
+	clientAs := func(by *pki.Authority, name string) *http.Transport {
+		c := &tls.Config{
+			RootCAs:      s.authority.Config(name).RootCAs,
+			ServerName:   "msfc.example.net",
+			Certificates: by.Config(name).Certificates,
+		}
 		if name == "nobody" {
 			c.Certificates = nil
 		}
 		return &http.Transport{TLSClientConfig: c}
 	}
-	nobody := as(s.authority, "nobody")
-	admin := as(s.authority, "chief.example.net")
+	nobody := clientAs(s.authority, "nobody")
+	admin := clientAs(s.authority, "chief.example.net")
 	bearer := []string{"Authorization", "bearer " + token}
-	check.Equal(t, "probes", ask(t, a, nobody, "GET", "/healthz")+ask(t, a, nobody, "GET", "/readyz"), "200 ok\n503 not ready\n")
+	check.Equal(t, "probes",
+		ask(t, a, nobody, "GET", "/healthz")+ask(t, a, nobody, "GET", "/readyz"), "200 ok\n503 not ready\n")
 	check.Contains(t, ask(t, a, nobody, "GET", "/readyz", bearer...), "503 a private reason")
 	check.Contains(t, ask(t, a, nobody, "GET", "/metrics"), "401 ")
 	check.Contains(t, ask(t, a, nobody, "GET", "/metrics", bearer...), "200 # HELP")
-	check.Contains(t, ask(t, a, nobody, "GET", "/read", append(bearer, "Host", "MSFC.example.net:9868")...), "200 by noc")
+	check.Contains(t, ask(t, a, nobody, "GET", "/read", append(bearer, "Host", "MSFC.example.net:9868")...),
+		"200 by noc")
 	check.Contains(t, ask(t, a, nobody, "GET", "/change", bearer...), "403 ")
 	for _, header := range []string{"Bearer", "Bearer " + token[1:], "Bearer " + token + "x", "Basic " + token, token} {
 		check.Contains(t, ask(t, a, nobody, "GET", "/read", "Authorization", header), "401 ")
 	}
 	check.Contains(t, ask(t, a, nobody, "GET", "/read?access_token="+token), "401 ")
-	check.Contains(t, ask(t, a, admin, "GET", "/change", "Origin", "https://stranger.test"), "403 ")
-	check.Contains(t, ask(t, a, admin, "GET", "/change", "Host", "stranger.test"), "403 ")
-	check.Contains(t, ask(t, a, as(s.authority, "other.example.net"), "GET", "/read"), "401 ", "not that of any user")
-	check.Contains(t, ask(t, a, as(pki.NewAuthority(), "chief.example.net"), "GET", "/read"), "401 ", "not valid")
+	check.Contains(t, ask(t, a, admin, "GET", "/change", "Origin", "https://other-site.test"), "403 ")
+	check.Contains(t, ask(t, a, admin, "GET", "/change", "Host", "other-site.test"), "403 ")
+	check.Contains(t, ask(t, a, clientAs(s.authority, "other.example.net"), "GET", "/read"), "401 ",
+		"not that of any user")
+	check.Contains(t, ask(t, a, clientAs(pki.NewAuthority(), "chief.example.net"), "GET", "/read"), "401 ", "not valid")
 	check.Contains(t, ask(t, a, admin, "GET", "/change"), "200 by chief")
 
 	// Settings for another listener must not open this one.

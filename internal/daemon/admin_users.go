@@ -21,15 +21,15 @@ type Caller struct {
 	Role Role
 }
 
-// local is everyone, where no users are configured.
-const local = "local"
+// localUser is the name of every caller if no users are configured.
+const localUser = "local"
 
-// Identify returns who sent a request, by the settings in force now. A request that
-// lasts asks again, and so ends when its user is removed.
+// Identify returns who sent a request, by the settings that are in force now. A long request, such as a
+// stream, calls it again from time to time, and so ends when its user is removed.
 func (a *Admin) Identify(r *http.Request) (Caller, error) {
 	s := a.settings.Load()
 	if len(s.users) == 0 {
-		return Caller{local, Administrator}, nil
+		return Caller{Name: localUser, Role: Administrator}, nil
 	}
 	header := r.Header.Get("Authorization")
 	if header != "" {
@@ -51,7 +51,7 @@ func (s *AdminSettings) byToken(header string) (Caller, error) {
 	digest := sha256.Sum256([]byte(strings.TrimSpace(token)))
 	for _, u := range s.users {
 		if subtle.ConstantTimeCompare(digest[:], u.token[:]) == 1 {
-			return Caller{u.name, u.role}, nil
+			return Caller{Name: u.name, Role: u.role}, nil
 		}
 	}
 	return Caller{}, errors.New("the token is not that of any user")
@@ -64,37 +64,46 @@ func (s *AdminSettings) byCertificate(chain []*x509.Certificate) (Caller, error)
 		return Caller{}, errNoCredentials
 	}
 	leaf := chain[0]
-	between := x509.NewCertPool()
+	intermediates := x509.NewCertPool()
 	for _, c := range chain[1:] {
-		between.AddCert(c)
+		intermediates.AddCert(c)
 	}
-	if _, err := leaf.Verify(x509.VerifyOptions{Roots: s.tls.RootCAs, Intermediates: between, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}); err != nil {
+	options := x509.VerifyOptions{
+		Roots:         s.tls.RootCAs,
+		Intermediates: intermediates,
+		KeyUsages:     []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
+	}
+	if _, err := leaf.Verify(options); err != nil {
 		return Caller{}, fmt.Errorf("the client certificate is not valid: %w", err)
 	}
+
 	names := slices.Concat(leaf.DNSNames, leaf.EmailAddresses, []string{leaf.Subject.CommonName})
+	for i, name := range names {
+		names[i] = strings.ToLower(name)
+	}
 	for _, u := range s.users {
-		if u.certificate != "" && slices.ContainsFunc(names, func(name string) bool { return strings.ToLower(name) == u.certificate }) {
-			return Caller{u.name, u.role}, nil
+		if u.certificate != "" && slices.Contains(names, u.certificate) {
+			return Caller{Name: u.name, Role: u.role}, nil
 		}
 	}
 	return Caller{}, fmt.Errorf("the client certificate of %.100q is not that of any user", leaf.Subject.CommonName)
 }
 
-// Author names the sender of a request for the record. Where there are no users, that
-// is the owner of the socket, if the kernel will say.
+// Author names the sender of a request for the audit log. If no users are configured, that is the Unix user
+// who owns the client's socket, provided that the kernel reports it.
 func (a *Admin) Author(r *http.Request) string {
 	if len(a.settings.Load().users) > 0 {
-		caller, _ := a.Identify(r) // One that was removed this instant has no name.
+		caller, _ := a.Identify(r) // A user who has just been removed gets no name.
 		return caller.Name
 	}
 	from, err := netip.ParseAddrPort(r.RemoteAddr)
 	if err != nil {
-		return local
+		return localUser
 	}
 	socket, err := netlink.SocketGet(net.TCPAddrFromAddrPort(from), a.Addr())
 	// A socket that has been closed has no inode, and shows as root's.
 	if err != nil || socket.INode == 0 {
-		return local
+		return localUser
 	}
 	return fmt.Sprint("uid:", socket.UID)
 }

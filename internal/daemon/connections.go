@@ -13,115 +13,125 @@ import (
 
 const (
 	maxConnections = 512
-	// maxRequests is shared by the users. Even with one more for each, it leaves connections that can be closed.
+	// maxRequests is shared by the users. Each user may have one request beyond it, and even then some
+	// connections remain that can be closed.
 	maxRequests = 256
-	// minLifetime is how long a connection is left open in any case, and how long a user's
-	// request must have waited for its client to lose its place to another.
+	// minLifetime is how long a new connection is left open in any case. It is also how long a user's
+	// request must have waited for its client before another request of that user may replace it.
 	minLifetime = 100 * time.Millisecond
 )
 
-// connections is a listener that never stays full. To make room it closes a connection that waits
-// for its client, whatever for: a handshake, a request, a body, or room to write. Only the
-// work for a user's request is safe from that, and the users share a limit on those.
-type connections struct {
+// limitListener limits the open connections, but never stays full. To make room it closes a connection that
+// is waiting for its client, whether for a handshake, a request, a body, or room to write. Only a
+// connection on which a user's request is being processed is safe from that, and the users share a limit on
+// those.
+type limitListener struct {
 	net.Listener
 
 	mu   sync.Mutex
 	open map[*connection]struct{}
-	// requests counts those under way, and byUser those of each user.
+	// requests counts the requests in progress, and byUser those of each user.
 	requests int
 	byUser   map[string]int
 }
 
-// connection is one of [connections], whose lock guards its fields.
+// connection is one that a [limitListener] has accepted. The listener's lock guards its fields.
 type connection struct {
 	net.Conn
-	all      *connections
+	listener *limitListener
 	accepted time.Time
-	// client is the last user who was known on it, or else its network.
+	// client is the user of its latest request, or else the network that it comes from.
 	client string
-	// inRequest is set while it has a place among the requests of the user in client.
+	// inRequest is set while it counts toward the requests of that user.
 	inRequest bool
 	// waitingSince is when it began to wait for its client. It is zero while we work for a user.
 	waitingSince time.Time
 }
 
-func newConnections(listener net.Listener) *connections {
-	return &connections{Listener: listener, open: map[*connection]struct{}{}, byUser: map[string]int{}}
+func newLimitListener(listener net.Listener) *limitListener {
+	return &limitListener{Listener: listener, open: map[*connection]struct{}{}, byUser: map[string]int{}}
 }
 
 // Accept waits only while all the connections that could be closed are very new.
-func (all *connections) Accept() (net.Conn, error) {
-	conn, err := all.Listener.Accept()
+func (l *limitListener) Accept() (net.Conn, error) {
+	conn, err := l.Listener.Accept()
 	if err != nil {
 		return nil, err
 	}
-	for wait := all.makeRoom(); wait > 0; wait = all.makeRoom() {
+	for {
+		wait := l.makeRoom()
+		if wait == 0 {
+			break
+		}
 		time.Sleep(wait)
 	}
+
 	now := time.Now()
-	c := &connection{Conn: conn, all: all, accepted: now, waitingSince: now, client: networkOf(conn.RemoteAddr())}
-	all.mu.Lock()
-	defer all.mu.Unlock()
-	all.open[c] = struct{}{}
+	c := &connection{Conn: conn, listener: l, accepted: now, waitingSince: now, client: networkOf(conn.RemoteAddr())}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.open[c] = struct{}{}
 	return c, nil
 }
 
-// networkOf takes a /64 of IPv6 for one host. No user can have such a name.
+// networkOf names the client of a connection that has no user yet: an IPv4 address, or an IPv6 /64, since
+// one host may have all of that. The name has a slash, so it cannot be a user's.
 func networkOf(remote net.Addr) string {
-	from, _ := netip.ParseAddrPort(remote.String()) // Whatever has no address is one client.
+	from, _ := netip.ParseAddrPort(remote.String()) // All connections without an address count as one client.
 	addr := from.Addr().Unmap()
 	network, _ := addr.Prefix(min(addr.BitLen(), 64)) // That length fits.
 	return network.String()
 }
 
 // makeRoom returns 0 if there is room now, or else how long to wait before the next try.
-func (all *connections) makeRoom() time.Duration {
-	all.mu.Lock()
-	defer all.mu.Unlock()
-	if len(all.open) < maxConnections {
+func (l *limitListener) makeRoom() time.Duration {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.open) < maxConnections {
 		return 0
 	}
-	victim := all.mostWasteful()
+	victim := l.chooseVictim()
 	if victim == nil {
 		return minLifetime
 	}
-	rest := minLifetime - time.Since(victim.accepted)
-	if rest > 0 {
-		return rest
+	remaining := minLifetime - time.Since(victim.accepted)
+	if remaining > 0 {
+		return remaining
 	}
 	victim.evict()
 	return 0
 }
 
-// mostWasteful weighs the time that each connection has waited by the number of its client's that
-// wait. So a client with few has long to speak, even while another opens thousands a second.
-func (all *connections) mostWasteful() (victim *connection) {
-	waiting := map[string]time.Duration{}
-	for c := range all.open {
+// chooseVictim returns the connection to close. It multiplies the time that each has waited by the number
+// of its client's connections that are waiting. So a client with few connections has plenty of time to send
+// its request, even while another opens thousands a second.
+func (l *limitListener) chooseVictim() (victim *connection) {
+	waiting := map[string]int{}
+	for c := range l.open {
 		if !c.waitingSince.IsZero() {
 			waiting[c.client]++
 		}
 	}
+
 	now := time.Now()
-	most := time.Duration(-1)
-	for c := range all.open {
+	highestScore := time.Duration(-1)
+	for c := range l.open {
 		if c.waitingSince.IsZero() {
 			continue
 		}
-		waste := now.Sub(c.waitingSince) * waiting[c.client]
-		if waste > most {
+		score := now.Sub(c.waitingSince) * time.Duration(waiting[c.client])
+		if score > highestScore {
 			victim = c
-			most = waste
+			highestScore = score
 		}
 	}
 	return victim
 }
 
 // longestStalled returns the user's request that has waited longest for its client, if that is long enough.
-func (all *connections) longestStalled(user string) (victim *connection) {
+func (l *limitListener) longestStalled(user string) (victim *connection) {
 	since := time.Now().Add(-minLifetime)
-	for c := range all.open {
+	for c := range l.open {
 		stalled := c.inRequest && c.client == user && !c.waitingSince.IsZero()
 		if stalled && c.waitingSince.Before(since) {
 			victim = c
@@ -137,50 +147,53 @@ func MayTakeShare(held, free int) bool { return held == 0 || held < free }
 
 // beginRequest keeps the connection open until [connection.endRequest], unless its client stalls.
 func (c *connection) beginRequest(user string) error {
-	all := c.all
-	all.mu.Lock()
-	defer all.mu.Unlock()
-	if _, open := all.open[c]; !open {
+	l := c.listener
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if _, open := l.open[c]; !open {
 		return net.ErrClosed
 	}
 	c.client = user
-	if !MayTakeShare(all.byUser[user], maxRequests-all.requests) {
-		victim := all.longestStalled(user)
+	if !MayTakeShare(l.byUser[user], maxRequests-l.requests) {
+		victim := l.longestStalled(user)
 		if victim == nil {
-			return fmt.Errorf("user %s has %d requests under way, which is their share; wait for some to end", user, all.byUser[user])
+			return fmt.Errorf("user %s has %d requests in progress, which is their share; wait for some to end", user,
+				l.byUser[user])
 		}
 		victim.evict()
 	}
-	all.requests++
-	all.byUser[user]++
+
+	l.requests++
+	l.byUser[user]++
 	c.inRequest = true
 	c.waitingSince = time.Time{}
 	return nil
 }
 
 func (c *connection) endRequest() {
-	c.all.mu.Lock()
-	defer c.all.mu.Unlock()
-	c.leaveRequest()
+	c.listener.mu.Lock()
+	defer c.listener.mu.Unlock()
+	c.endRequestLocked()
 }
 
-func (c *connection) leaveRequest() {
+func (c *connection) endRequestLocked() {
 	if !c.inRequest {
 		return
 	}
 	c.inRequest = false
 	c.waitingSince = time.Now()
-	c.all.requests--
-	c.all.byUser[c.client]--
-	if c.all.byUser[c.client] == 0 {
-		delete(c.all.byUser, c.client)
+	c.listener.requests--
+	c.listener.byUser[c.client]--
+	if c.listener.byUser[c.client] == 0 {
+		delete(c.listener.byUser, c.client)
 	}
 }
 
-// evict needs the lock. A request that it ends is in a write, which fails at once.
+// evict closes a connection. The caller holds the listener's lock. If the connection is in a request, that
+// is blocked in a write, which then fails at once.
 func (c *connection) evict() {
-	c.leaveRequest()
-	delete(c.all.open, c)
+	c.endRequestLocked()
+	delete(c.listener.open, c)
 	_ = c.Conn.Close() // The server closes it again.
 }
 
@@ -192,8 +205,8 @@ func (c *connection) Write(p []byte) (int, error) {
 }
 
 func (c *connection) setWaitingInRequest(since time.Time) {
-	c.all.mu.Lock()
-	defer c.all.mu.Unlock()
+	c.listener.mu.Lock()
+	defer c.listener.mu.Unlock()
 	if c.inRequest {
 		c.waitingSince = since
 	}
@@ -208,9 +221,9 @@ func (c *connection) CloseWrite() error {
 }
 
 func (c *connection) Close() error {
-	c.all.mu.Lock()
-	delete(c.all.open, c)
-	c.all.mu.Unlock()
+	c.listener.mu.Lock()
+	delete(c.listener.open, c)
+	c.listener.mu.Unlock()
 	return c.Conn.Close()
 }
 

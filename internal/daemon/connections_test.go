@@ -20,14 +20,15 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-// pipes is a listener in memory, with a backlog. Time in a bubble passes only while all is blocked.
-type pipes struct {
+// pipeListener is a listener in memory, with a backlog. Real sockets would not do, because a synctest
+// bubble's clock advances only while every goroutine is blocked on something inside the bubble.
+type pipeListener struct {
 	backlog chan net.Conn
 	closed  chan struct{}
 	close   func()
 }
 
-func (p *pipes) Accept() (net.Conn, error) {
+func (p *pipeListener) Accept() (net.Conn, error) {
 	select {
 	case conn := <-p.backlog:
 		return conn, nil
@@ -36,12 +37,12 @@ func (p *pipes) Accept() (net.Conn, error) {
 	}
 }
 
-func (p *pipes) Close() error {
+func (p *pipeListener) Close() error {
 	p.close()
 	return nil
 }
 
-func (*pipes) Addr() net.Addr { return &net.TCPAddr{} }
+func (*pipeListener) Addr() net.Addr { return &net.TCPAddr{} }
 
 type pipeFrom struct {
 	net.Conn
@@ -52,10 +53,10 @@ func (p pipeFrom) RemoteAddr() net.Addr {
 	return net.TCPAddrFromAddrPort(netip.AddrPortFrom(p.from, 1))
 }
 
-// crowd is an admin server and its clients, in a bubble.
-type crowd struct {
+// floodRig is an admin server and its clients, in a synctest bubble.
+type floodRig struct {
 	*testing.T
-	listener *pipes
+	listener *pipeListener
 	admin    *Admin
 	conns    []net.Conn
 }
@@ -64,14 +65,16 @@ var prober = netip.MustParseAddr("127.0.0.1")
 
 const otherToken = "other-" + token
 
-func inCrowd(t *testing.T, settings AdminSettings, work func(*crowd)) {
+func withFloodRig(t *testing.T, settings AdminSettings, work func(*floodRig)) {
 	synctest.Test(t, func(t *testing.T) {
-		listener := &pipes{backlog: make(chan net.Conn, 4096), closed: make(chan struct{})}
+		listener := &pipeListener{backlog: make(chan net.Conn, 4096), closed: make(chan struct{})}
 		listener.close = sync.OnceFunc(func() { close(listener.closed) })
-		c := &crowd{T: t, listener: listener, admin: newAdmin(listener, settings)}
+		c := &floodRig{T: t, listener: listener, admin: newAdmin(listener, settings)}
 		c.admin.Handle("/short", Reader, func(http.ResponseWriter, *http.Request) {})
-		c.admin.Handle("/large", Reader, func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(make([]byte, 16<<10)) })
-		c.admin.Handle("/lasting", Reader, func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })
+		c.admin.Handle("/large", Reader, func(w http.ResponseWriter, _ *http.Request) {
+			_, _ = w.Write(make([]byte, 16<<10))
+		})
+		c.admin.Handle("/stream", Reader, func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })
 		c.admin.Serve(slog.New(slog.DiscardHandler), func() error { return nil })
 		defer func() {
 			for _, conn := range c.conns {
@@ -84,15 +87,15 @@ func inCrowd(t *testing.T, settings AdminSettings, work func(*crowd)) {
 	})
 }
 
-func (c *crowd) dial(from netip.Addr) net.Conn {
+func (c *floodRig) dial(from netip.Addr) net.Conn {
 	client, server := net.Pipe()
 	c.conns = append(c.conns, client)
-	c.listener.backlog <- pipeFrom{server, from}
+	c.listener.backlog <- pipeFrom{Conn: server, from: from}
 	return client
 }
 
 // hold opens a connection that sends a text, and then nothing.
-func (c *crowd) hold(from netip.Addr, text string, reads bool) {
+func (c *floodRig) hold(from netip.Addr, text string, reads bool) {
 	conn := c.dial(from)
 	go func() {
 		_, _ = io.WriteString(conn, text)
@@ -107,7 +110,7 @@ func requestFor(path, token string) string {
 }
 
 // status asks over a connection, and gives it as long as Kubernetes gives a probe.
-func (c *crowd) status(conn net.Conn, request string) string {
+func (c *floodRig) status(conn net.Conn, request string) string {
 	_ = conn.SetDeadline(time.Now().Add(time.Second)) // If it is closed, the read says so.
 	if c.admin.settings.Load().tls != nil {
 		conn = tls.Client(conn, &tls.Config{InsecureSkipVerify: true})
@@ -126,11 +129,11 @@ func (s site) withUsers(more string) AdminSettings {
 	return check.Must(s.read(more + "users: [$READER, {name: chief, role: admin, token_file: other}]"))
 }
 
-func TestProbesAndUsersGetInPastAnyCrowd(t *testing.T) {
+func TestProbesAndUsersGetInDuringAnyFlood(t *testing.T) {
 	s := newSite(t)
 	open := check.Must(s.read(""))
 	withUsers := s.withUsers("")
-	const crowdSize = maxConnections + 100
+	const floodSize = maxConnections + 100
 	slowBody := "POST /short HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\nx"
 	for name, held := range map[string]struct {
 		settings AdminSettings
@@ -142,17 +145,18 @@ func TestProbesAndUsersGetInPastAnyCrowd(t *testing.T) {
 		"slow headers":           {settings: open, text: "GET /short HTTP/1.1\r\nHo"},
 		"slow bodies":            {settings: open, text: slowBody},
 		"slow readers":           {settings: open, text: requestFor("/large", "")},
-		"a stranger's bodies":    {settings: withUsers, text: slowBody},
+		"bodies without a token": {settings: withUsers, text: slowBody},
 		"unread probes":          {settings: withUsers, text: requestFor("/healthz", "")},
-		"another user's streams": {settings: withUsers, text: requestFor("/lasting", token), reads: true},
+		"another user's streams": {settings: withUsers, text: requestFor("/stream", token), reads: true},
 		"unfinished handshakes":  {settings: s.withUsers("$TLS, "), text: "\x16\x03\x01\x02\x00\x01"},
 	} {
-		for _, addresses := range []int{1, crowdSize} {
+		for _, addresses := range []int{1, floodSize} {
 			t.Run(fmt.Sprintf("%s from %d", name, addresses), func(t *testing.T) {
-				inCrowd(t, held.settings, func(c *crowd) {
-					for i := range crowdSize {
+				withFloodRig(t, held.settings, func(c *floodRig) {
+					for i := range floodSize {
 						n := i % addresses
-						c.hold(netip.AddrFrom4([4]byte{127, 0, byte(n >> 8), byte(n + 1)}), held.text, held.reads)
+						from := netip.AddrFrom4([4]byte{127, 0, byte(n >> 8), byte(n + 1)})
+						c.hold(from, held.text, held.reads)
 					}
 					for _, path := range []string{"/healthz", "/readyz"} {
 						check.Equal(c, path, c.status(c.dial(prober), requestFor(path, "")), "200 OK")
@@ -167,7 +171,7 @@ func TestProbesAndUsersGetInPastAnyCrowd(t *testing.T) {
 }
 
 // stillOpen counts the connections that the server has not closed.
-func (c *crowd) stillOpen() (open int) {
+func (c *floodRig) stillOpen() (open int) {
 	synctest.Wait()
 	for _, conn := range c.conns {
 		if conn.SetDeadline(time.Time{}) == nil {
@@ -178,8 +182,8 @@ func (c *crowd) stillOpen() (open int) {
 }
 
 func TestAFloodClosesNeitherAStreamNorASlowOperator(t *testing.T) {
-	inCrowd(t, newSite(t).withUsers(""), func(c *crowd) {
-		c.hold(prober, requestFor("/lasting", token), true)
+	withFloodRig(t, newSite(t).withUsers(""), func(c *floodRig) {
+		c.hold(prober, requestFor("/stream", token), true)
 		stream := c.conns[0]
 		operator := c.dial(netip.MustParseAddr("127.0.0.2"))
 		for range 4 * maxConnections {
@@ -192,13 +196,13 @@ func TestAFloodClosesNeitherAStreamNorASlowOperator(t *testing.T) {
 }
 
 func TestAUserGetsHalfOfTheRequests(t *testing.T) {
-	inCrowd(t, newSite(t).withUsers(""), func(c *crowd) {
+	withFloodRig(t, newSite(t).withUsers(""), func(c *floodRig) {
 		for range maxRequests/2 - 1 {
-			c.hold(prober, requestFor("/lasting", token), true)
+			c.hold(prober, requestFor("/stream", token), true)
 		}
 		synctest.Wait()
 		check.Equal(c, "within the share", c.status(c.dial(prober), requestFor("/short", token)), "200 OK")
-		c.hold(prober, requestFor("/lasting", token), true)
+		c.hold(prober, requestFor("/stream", token), true)
 		synctest.Wait()
 		check.Equal(c, "beyond it", c.status(c.dial(prober), requestFor("/short", token)), "429 Too Many Requests")
 		check.Equal(c, "a probe", c.status(c.dial(prober), requestFor("/healthz", token)), "200 OK")
@@ -208,7 +212,8 @@ func TestAUserGetsHalfOfTheRequests(t *testing.T) {
 func TestALargeBodyIsRefused(t *testing.T) {
 	a := newSite(t).serve("")
 	body := strings.NewReader(strings.Repeat("x", maxBody+1))
-	request := check.Must(http.NewRequestWithContext(t.Context(), http.MethodPost, "http://"+a.Addr().String()+"/change", body))
+	request := check.Must(http.NewRequestWithContext(t.Context(), http.MethodPost,
+		"http://"+a.Addr().String()+"/change", body))
 	response, err := new(http.Transport).RoundTrip(request)
 	check.OK(t, err)
 	defer response.Body.Close()

@@ -16,7 +16,9 @@ func abortOnCrash() {
 	if os.Getenv("GOTRACEBACK") == "crash" {
 		return
 	}
+
 	_ = syscall.Setrlimit(syscall.RLIMIT_CORE, &syscall.Rlimit{}) // Anyone may lower a limit.
-	// The kernel ignores that limit where core_pattern names a program. This leaves all memory out of what it is sent.
+	// The kernel ignores that limit where core_pattern names a program. An empty filter leaves all memory out
+	// of what that program is sent.
 	_ = os.WriteFile("/proc/self/coredump_filter", []byte("0"), 0) // There may be no /proc.
 }

@@ -29,12 +29,12 @@ func TestMain(m *testing.M) {
 		}
 		return fault, nil
 	}
-	os.Exit(Main(Command("faulty", "", load, runInto)))
+	os.Exit(Main(Command("faulty", "", load, causeFault)))
 }
 
 func recurse(depth int) int { return recurse(depth+1) + 1 } //nolint:staticcheck // It is to overflow the stack.
 
-func runInto(ctx context.Context, fault string, _ *slog.Logger) error {
+func causeFault(ctx context.Context, fault string, _ *slog.Logger) error {
 	fmt.Printf("filter %s", check.Must(os.ReadFile("/proc/self/coredump_filter")))
 	switch fault {
 	case "a panic":
@@ -53,7 +53,7 @@ func runInto(ctx context.Context, fault string, _ *slog.Logger) error {
 	return nil
 }
 
-// The units keep a daemon down only after status 2.
+// The systemd units restart a daemon after any exit status but 2.
 func TestOnlyABadFileEndsWithStatus2(t *testing.T) {
 	for fault, want := range map[string][]string{
 		"a bad file":       {"exit status 2;", "faulty.yaml: bad"},
@@ -63,7 +63,9 @@ func TestOnlyABadFileEndsWithStatus2(t *testing.T) {
 		"no memory":        {"signal: aborted", "fatal error: ", "runtime.mallocgc"},
 		"SIGQUIT":          {"signal: aborted", "SIGQUIT: quit"},
 	} {
-		cmd := exec.CommandContext(t.Context(), "sh", "-c", `ulimit -Sc "$(ulimit -Hc)"; exec "$0" --config faulty.yaml`, check.Must(os.Executable()))
+		// Core dumps are allowed, so that the test would see one.
+		const script = `ulimit -Sc "$(ulimit -Hc)"; exec "$0" --config faulty.yaml`
+		cmd := exec.CommandContext(t.Context(), "sh", "-c", script, check.Must(os.Executable()))
 		cmd.Dir = t.TempDir()
 		cmd.Env = []string{faultVariable + "=" + fault}
 		output, err := cmd.CombinedOutput()

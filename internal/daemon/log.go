@@ -32,20 +32,20 @@ func (f *logFormat) Set(text string) error {
 	return nil
 }
 
-// newLog returns a daemon's log. flush says what has been left out and not yet told.
+// newLog returns a daemon's log. flush logs the count of the lines that the rate limit has omitted so far.
 func newLog(w io.Writer, format logFormat, level slog.Level) (log *slog.Logger, flush func()) {
-	options := &slog.HandlerOptions{Level: level, ReplaceAttr: tidy}
+	options := &slog.HandlerOptions{Level: level, ReplaceAttr: sanitizeAttr}
 	var handler slog.Handler = slog.NewTextHandler(w, options)
 	if format == "json" {
 		handler = slog.NewJSONHandler(w, options)
 	}
-	limit := newLimit(handler)
-	return slog.New(limited{Handler: handler, limit: limit}), limit.flush
+	limiter := newLogLimiter(handler)
+	return slog.New(limitedHandler{Handler: handler, limiter: limiter}), limiter.flush
 }
 
-// tidy makes a value read the same in both formats, bounds it, and takes secrets out of it.
-func tidy(_ []string, a slog.Attr) slog.Attr {
-	text := ""
+// sanitizeAttr makes a value read the same in both formats, bounds its length, and takes secrets out of it.
+func sanitizeAttr(_ []string, a slog.Attr) slog.Attr {
+	var text string
 	switch v := a.Value.Any().(type) {
 	case time.Time, slog.Level, nil:
 		return a
@@ -69,10 +69,11 @@ func tidy(_ []string, a slog.Attr) slog.Attr {
 			return a
 		}
 		text = fmt.Sprint(v)
-		if number.MatchString(text) {
-			return a
+		if integerPattern.MatchString(text) {
+			return a // A named integer type stays a number in JSON.
 		}
 	}
+
 	text = redact(text)
 	if len(text) > maxLogValue {
 		text = strings.ToValidUTF8(text[:maxLogValue], "") + "…"
@@ -80,9 +81,14 @@ func tidy(_ []string, a slog.Attr) slog.Attr {
 	return slog.String(a.Key, text)
 }
 
+// LogText returns a value as the log shows it: bounded, and without passwords.
+func LogText(v slog.Value) string {
+	return sanitizeAttr(nil, slog.Attr{Value: v.Resolve()}).Value.String()
+}
+
 var (
-	number   = regexp.MustCompile(`^-?\d{1,20}$`)
-	password = regexp.MustCompile(`://[^/\s"]*@`)
+	integerPattern  = regexp.MustCompile(`^-?\d{1,20}$`)
+	userInfoPattern = regexp.MustCompile(`://[^/\s"]*@`)
 )
 
 // redact takes the user name and password out of each URL in a text.
@@ -90,5 +96,5 @@ func redact(text string) string {
 	if !strings.Contains(text, "@") {
 		return text
 	}
-	return password.ReplaceAllString(text, "://…@")
+	return userInfoPattern.ReplaceAllString(text, "://…@")
 }

@@ -43,33 +43,45 @@ func flood(t *testing.T, write func(log *slog.Logger, i int)) (lines []logLine) 
 }
 
 func TestNoFloodGetsPastTheLimit(t *testing.T) {
-	const told = 7 * (maxTold + 1)
+	// In a minute there are up to seven rounds of summaries.
+	const summaries = 7 * (maxSummaryLines + 1)
 	for name, c := range map[string]struct {
-		write func(*slog.Logger, int)
-		most  int
+		write    func(*slog.Logger, int)
+		maxLines int
 	}{
-		"one line":   {func(log *slog.Logger, i int) { log.Warn("refused", "peer", "as", "n", i) }, peerBurst + 60*peerRate + 7},
-		"child logs": {func(log *slog.Logger, i int) { log.With("n", i).WithGroup("g").Warn("refused") }, messageBurst + 60*messageRate + 7},
-		"new peers":  {func(log *slog.Logger, i int) { log.Warn("refused", "peer", fmt.Sprint(i)) }, messageBurst + 60*messageRate + told},
-		"new texts":  {func(log *slog.Logger, i int) { log.Warn(fmt.Sprint("handshake error from port ", i)) }, levelBurst + 60*levelRate + told},
+		"one line": {
+			func(log *slog.Logger, i int) { log.Warn("refused", "peer", "as", "n", i) }, peerBurst + 60*peerRate + 7,
+		},
+		"child logs": {
+			func(log *slog.Logger, i int) { log.With("n", i).WithGroup("g").Warn("refused") },
+			messageBurst + 60*messageRate + 7,
+		},
+		"new peers": {
+			func(log *slog.Logger, i int) { log.Warn("refused", "peer", fmt.Sprint(i)) },
+			messageBurst + 60*messageRate + summaries,
+		},
+		"new texts": {
+			func(log *slog.Logger, i int) { log.Warn(fmt.Sprint("handshake error from port ", i)) },
+			levelBurst + 60*levelRate + summaries,
+		},
 	} {
 		lines := flood(t, c.write)
-		accounted := 0
+		var total int
 		for _, line := range lines {
-			accounted += max(line.Count, 1)
+			total += max(line.Count, 1)
 		}
-		check.Equal(t, name+": lines written or counted", accounted, 60_000)
-		if len(lines) > c.most {
-			t.Errorf("%s: %d lines; want at most %d", name, len(lines), c.most)
+		check.Equal(t, name+": lines written or counted", total, 60_000)
+		if len(lines) > c.maxLines {
+			t.Errorf("%s: %d lines; want at most %d", name, len(lines), c.maxLines)
 		}
 	}
 }
 
 func TestAFloodHidesNothingElse(t *testing.T) {
 	counts := map[logLine]int{}
-	for _, line := range flood(t, func(log *slog.Logger, i int) {
+	lines := flood(t, func(log *slog.Logger, i int) {
 		log.Warn("refused", "peer", "noisy")
-		log.Warn("stranger", "peer", fmt.Sprint(i))
+		log.Warn("unknown peer", "peer", fmt.Sprint(i))
 		if i%2000 == 1999 {
 			log.Warn("bearer ended", "peer", "quiet")
 			log.Error("disk")
@@ -77,25 +89,33 @@ func TestAFloodHidesNothingElse(t *testing.T) {
 		if i%100 == 0 {
 			log.WarnContext(Unlimited(t.Context()), "operator")
 		}
-	}) {
+	})
+	for _, line := range lines {
 		line.Count = 0
 		counts[line]++
 	}
-	check.Equal(t, "the rare lines", []int{
-		counts[logLine{Level: "WARN", Msg: "bearer ended", Peer: "quiet"}], counts[logLine{Level: "ERROR", Msg: "disk"}], counts[logLine{Level: "WARN", Msg: "operator"}],
-	}, []int{30, 30, 600})
+	check.Equal(t, "another peer's lines", counts[logLine{Level: "WARN", Msg: "bearer ended", Peer: "quiet"}], 30)
+	check.Equal(t, "the errors", counts[logLine{Level: "ERROR", Msg: "disk"}], 30)
+	check.Equal(t, "the exempt lines", counts[logLine{Level: "WARN", Msg: "operator"}], 600)
 }
 
 func TestValuesAreBoundedTextWithoutPasswords(t *testing.T) {
 	type port uint16
 	for format, want := range map[logFormat]string{
 		"text": ` msg=m why="get https://…@h/x:\nlevel=ERROR" at=192.0.2.1 after=3s flow=7 port=8 keys="a, b" long=xx`,
-		"json": `"msg":"m","why":"get https://…@h/x:\nlevel=ERROR","at":"192.0.2.1","after":"3s","flow":7,"port":8,"keys":"a, b","long":"xx`,
+		"json": `"msg":"m","why":"get https://…@h/x:\nlevel=ERROR","at":"192.0.2.1",` +
+			`"after":"3s","flow":7,"port":8,"keys":"a, b","long":"xx`,
 	} {
 		var out strings.Builder
 		log, _ := newLog(&out, format, slog.LevelInfo)
-		log.Info("m", "why", errors.New("get https://me:p@ss@h/x:\nlevel=ERROR"), "at", netip.MustParseAddr("192.0.2.1"), "after", 3*time.Second,
-			"flow", uint16(7), "port", port(8), "keys", []string{"a", "b"}, "long", strings.Repeat("x", 1<<20))
+		log.Info("m",
+			"why", errors.New("get https://me:p@ss@h/x:\nlevel=ERROR"),
+			"at", netip.MustParseAddr("192.0.2.1"),
+			"after", 3*time.Second,
+			"flow", uint16(7),
+			"port", port(8),
+			"keys", []string{"a", "b"},
+			"long", strings.Repeat("x", 1<<20))
 		check.Contains(t, out.String(), want)
 		check.Equal(t, "one short line", strings.Count(out.String(), "\n") == 1 && out.Len() < 2*maxLogValue, true)
 	}

@@ -20,21 +20,37 @@ or
 .IR /usr/local .
 `
 
-// manPageCommand is how the package build gets a page that cannot differ from the help.
+// manPageCommand returns the hidden command with which the package build makes a manual page. The page
+// comes from the same texts as the help, so the two cannot differ.
 func manPageCommand() *cobra.Command {
-	return &cobra.Command{Use: "man-page DATE", Hidden: true, Args: cobra.ExactArgs(1), RunE: Action(func(cmd *cobra.Command) error {
-		_, err := io.WriteString(cmd.OutOrStdout(), manPage(cmd.Root(), cmd.Flags().Arg(0)))
-		return err
-	})}
+	return &cobra.Command{
+		Use:    "man-page DATE",
+		Hidden: true,
+		Args:   cobra.ExactArgs(1),
+		RunE: Action(func(cmd *cobra.Command) error {
+			date := cmd.Flags().Arg(0)
+			_, err := io.WriteString(cmd.OutOrStdout(), manPage(cmd.Root(), date))
+			return err
+		}),
+	}
 }
 
 // manPage describes a program and all its commands in one page.
 func manPage(root *cobra.Command, date string) string {
 	root.InitDefaultHelpFlag()
 	root.InitDefaultVersionFlag()
-	return fmt.Sprintf(".TH %s 1 %q \"MSF %s\" \"MSF manual\"\n.nh\n.ad l\n", strings.ToUpper(root.Name()), date, roff(root.Version)) +
-		fmt.Sprintf(".SH NAME\n%s \\- %s\n.SH SYNOPSIS\n.B %s\n", root.Name(), roff(root.Short), roff(root.UseLine())) +
-		".SH DESCRIPTION\n" + manText(root) + ".SH OPTIONS\n" + manFlags(root) + ".SH COMMANDS\n" + manCommands(root) + manPageEnd
+
+	var page strings.Builder
+	fmt.Fprintf(&page, ".TH %s 1 %q \"MSF %s\" \"MSF manual\"\n", strings.ToUpper(root.Name()), date,
+		roff(root.Version))
+	page.WriteString(".nh\n.ad l\n") // These turn off hyphenation and justification.
+	fmt.Fprintf(&page, ".SH NAME\n%s \\- %s\n", root.Name(), roff(root.Short))
+	fmt.Fprintf(&page, ".SH SYNOPSIS\n.B %s\n", roff(root.UseLine()))
+	page.WriteString(".SH DESCRIPTION\n" + manText(root))
+	page.WriteString(".SH OPTIONS\n" + manFlags(root))
+	page.WriteString(".SH COMMANDS\n" + manCommands(root))
+	page.WriteString(manPageEnd)
+	return page.String()
 }
 
 func manCommands(parent *cobra.Command) string {
@@ -87,6 +103,15 @@ func manFlags(cmd *cobra.Command) string {
 
 // roff keeps text from being read as markup.
 func roff(text string) string {
-	escaped := strings.NewReplacer(`\`, `\e`, "-", `\-`, "'", `\(aq`, `"`, `\(dq`, "`", `\(ga`, "~", `\(ti`, "\n.", "\n\\&.").Replace("\n" + text)
-	return escaped[1:]
+	escaper := strings.NewReplacer(
+		`\`, `\e`,
+		"-", `\-`,
+		"'", `\(aq`,
+		`"`, `\(dq`,
+		"`", `\(ga`,
+		"~", `\(ti`,
+		"\n.", "\n\\&.",
+	)
+	// The added newline makes the rule for a dot at the start of a line apply to the first line too.
+	return strings.TrimPrefix(escaper.Replace("\n"+text), "\n")
 }

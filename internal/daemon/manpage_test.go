@@ -20,6 +20,7 @@ func TestAManPageHasEveryCommandAndKeepsTextAsText(t *testing.T) {
 
 	page := manPage(root, "2026-01-02")
 	check.Contains(t, page, `.TH TOOL 1 "2026-01-02" "MSF 1.0\(tirc1"`, `\-\-version`, ".SS tool group leaf NAME\n",
-		"\n\\&.so file\n\\(aqquoted\\(aq \\efB\n.PP\n\\&.more\n", `\fB\-n, \-\-how\-many\fR \fICOUNT\fR`+"\nthe COUNT (default 3)\n")
+		"\n\\&.so file\n\\(aqquoted\\(aq \\efB\n.PP\n\\&.more\n",
+		`\fB\-n, \-\-how\-many\fR \fICOUNT\fR`+"\nthe COUNT (default 3)\n")
 	check.Equal(t, "a hidden command is shown", strings.Contains(page, `man\-page`), false)
 }

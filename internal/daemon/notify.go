@@ -8,36 +8,43 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 )
 
-// tellManager tells systemd that the daemon has started, and then whether it is ready, until
-// done is closed. A standby, or an msfc without a user plane, has started and is not ready:
-// if it held back READY, systemd would kill it.
-func tellManager(done <-chan struct{}, log *slog.Logger, ready func() error) {
-	told := status(ready())
-	managed, err := systemd.SdNotify(false, systemd.SdNotifyReady+"\n"+told)
+// notifySystemd tells systemd that the daemon has started, and then whether it is ready, until done is
+// closed. A standby, or an msfc without a user plane, has started but is not ready. It must send READY all
+// the same, or systemd would kill it.
+func notifySystemd(done <-chan struct{}, log *slog.Logger, ready func() error) {
+	lastSent := statusLine(ready())
+	underSystemd, err := systemd.SdNotify(false, systemd.SdNotifyReady+"\n"+lastSent)
 	if err != nil {
-		log.Warn("systemd was not told of the start", "why", err)
+		log.Warn("could not notify systemd of the start", "why", err)
 	}
-	for tick := time.Tick(time.Second); managed; {
+	if !underSystemd {
+		return
+	}
+
+	ticks := time.Tick(time.Second)
+	for {
 		select {
 		case <-done:
 			return
-		case <-tick:
+		case <-ticks:
 		}
-		now := status(ready())
-		if now != told {
-			sent, _ := systemd.SdNotify(false, now)
-			if sent { // Otherwise the next tick tries again.
-				told = now
-			}
+		status := statusLine(ready())
+		if status == lastSent {
+			continue
+		}
+		sent, _ := systemd.SdNotify(false, status) // After a failure, the next tick tries again.
+		if sent {
+			lastSent = status
 		}
 	}
 }
 
-// status keeps a reason to one short line, since another line would be another instruction.
-func status(why error) string {
+// statusLine keeps a reason to one short line, since systemd would take another line as another instruction.
+func statusLine(why error) string {
+	const maxLength = 500
 	if why == nil {
 		return "STATUS=ready"
 	}
 	line := "STATUS=not ready: " + strings.Join(strings.Fields(why.Error()), " ")
-	return strings.ToValidUTF8(line[:min(len(line), 500)], "")
+	return strings.ToValidUTF8(line[:min(len(line), maxLength)], "")
 }

@@ -13,18 +13,20 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-func TestSystemdIsToldOfTheStartAndOfReadiness(t *testing.T) {
+func TestSystemdIsNotifiedOfTheStartAndOfReadiness(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "n")
 	manager := check.Close(t, check.Must(net.ListenUnixgram("unixgram", &net.UnixAddr{Name: path})))
 	t.Setenv("NOTIFY_SOCKET", path)
 	next := func() string {
 		check.OK(t, manager.SetReadDeadline(time.Now().Add(check.Patience)))
 		message := make([]byte, 4096)
-		return string(message[:check.Must(manager.Read(message))])
+		length := check.Must(manager.Read(message))
+		return string(message[:length])
 	}
 
 	var ready atomic.Bool
-	admin := check.Close(t, check.Must(ListenAdmin(AdminSettings{Listen: netip.MustParseAddrPort("127.0.0.1:0")})))
+	settings := AdminSettings{Listen: netip.MustParseAddrPort("127.0.0.1:0")}
+	admin := check.Close(t, check.Must(ListenAdmin(settings)))
 	admin.Serve(check.Log(t), func() error {
 		if ready.Load() {
 			return nil
@@ -37,5 +39,6 @@ func TestSystemdIsToldOfTheStartAndOfReadiness(t *testing.T) {
 }
 
 func TestALongStatusIsCutBetweenCharacters(t *testing.T) {
-	check.Equal(t, "the status", status(errors.New("x"+strings.Repeat("é", 4000))), "STATUS=not ready: x"+strings.Repeat("é", 240))
+	check.Equal(t, "the status",
+		statusLine(errors.New("x"+strings.Repeat("é", 4000))), "STATUS=not ready: x"+strings.Repeat("é", 240))
 }

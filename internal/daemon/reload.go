@@ -32,8 +32,8 @@ type Reloader struct {
 	log  *slog.Logger
 	// apply returns the source that is in force after it.
 	apply func(context.Context) (Report, *config.Source)
-	// turn is held for a whole reload.
-	turn chan struct{}
+	// reloadLock is held for a whole reload. It is a channel, so that waiting for it can be cancelled.
+	reloadLock chan struct{}
 
 	mu     sync.Mutex
 	source *config.Source
@@ -43,11 +43,21 @@ type Reloader struct {
 
 // NewReloader takes the name of a program, and the source that it started with. Calls of
 // apply do not overlap, and each returns the source that is in force after it.
-func NewReloader(name string, source *config.Source, log *slog.Logger, apply func(context.Context) (Report, *config.Source)) *Reloader {
-	return &Reloader{name: name, log: log, apply: apply, turn: make(chan struct{}, 1), source: source, last: Report{Warnings: source.Warnings}, loaded: time.Now()}
+func NewReloader(
+	name string, source *config.Source, log *slog.Logger, apply func(context.Context) (Report, *config.Source),
+) *Reloader {
+	return &Reloader{
+		name:       name,
+		log:        log,
+		apply:      apply,
+		reloadLock: make(chan struct{}, 1),
+		source:     source,
+		last:       Report{Warnings: source.Warnings},
+		loaded:     time.Now(),
+	}
 }
 
-// Refusal is the report of a reload that has failed for a reason.
+// Refusal returns the report of a reload that has failed with an error.
 func Refusal(why error) Report {
 	if mistakes, ok := errors.AsType[*config.Error](why); ok {
 		return Report{Mistakes: mistakes.Lines()}
@@ -56,28 +66,37 @@ func Refusal(why error) Report {
 }
 
 // Reload applies the file, and logs the outcome. No list of the report is nil.
-func (r *Reloader) Reload(ctx context.Context) (report Report) {
-	defer func() {
-		for _, list := range []*[]string{&report.Applied, &report.Restart, &report.Mistakes, &report.Warnings} {
-			*list = append([]string{}, *list...)
-		}
-	}()
-	select {
-	case r.turn <- struct{}{}:
-		defer func() { <-r.turn }()
-	case <-ctx.Done():
-		return Refusal(errors.New("another reload is still under way"))
+func (r *Reloader) Reload(ctx context.Context) Report {
+	report := r.reload(ctx)
+	for _, list := range []*[]string{&report.Applied, &report.Restart, &report.Mistakes, &report.Warnings} {
+		*list = append([]string{}, *list...)
 	}
-	restore := collectOften()
+	return report
+}
+
+func (r *Reloader) reload(ctx context.Context) Report {
+	select {
+	case r.reloadLock <- struct{}{}:
+		defer func() { <-r.reloadLock }()
+	case <-ctx.Done():
+		return Refusal(errors.New("another reload is still in progress"))
+	}
+
+	restore := lowerGCTarget()
 	report, source := r.apply(ctx)
 	restore()
+
 	r.remember(report, source)
-	ctx = Unlimited(ctx)
+	r.logReport(Unlimited(ctx), report)
+	return report
+}
+
+func (r *Reloader) logReport(ctx context.Context, report Report) {
 	for _, mistake := range report.Mistakes {
 		r.log.ErrorContext(ctx, "mistake in the configuration", "why", mistake)
 	}
 	for _, warning := range report.Warnings {
-		r.log.WarnContext(ctx, "doubtful configuration", "why", warning)
+		r.log.WarnContext(ctx, configWarningMessage, "why", warning)
 	}
 	if len(report.Restart) > 0 {
 		r.log.WarnContext(ctx, "some keys need a restart", "keys", report.Restart)
@@ -87,18 +106,17 @@ func (r *Reloader) Reload(ctx context.Context) (report Report) {
 	} else {
 		r.log.InfoContext(ctx, "configuration reloaded", "applied", report.Applied)
 	}
-	return report
 }
 
-// collectOften is for the time that a configuration is read. By default the heap may grow to twice
-// what is in use, which then includes the file, the new settings and the old ones.
-func collectOften() (restore func()) {
+// lowerGCTarget makes the garbage collector run more often while a configuration is read. By default the
+// heap may grow to twice what is in use, which then includes the file, the new settings and the old ones.
+func lowerGCTarget() (restore func()) {
 	const percent = 25
-	was := debug.SetGCPercent(percent)
-	if was < percent {
-		debug.SetGCPercent(was)
+	previous := debug.SetGCPercent(percent)
+	if previous < percent {
+		debug.SetGCPercent(previous) // The operator's own setting is lower, or is "off".
 	}
-	return func() { debug.SetGCPercent(was) }
+	return func() { debug.SetGCPercent(previous) }
 }
 
 func (r *Reloader) remember(report Report, source *config.Source) {
@@ -130,7 +148,10 @@ func (r *Reloader) OnHangup(ctx context.Context) (stop func()) {
 			}
 		}
 	})
-	return func() { cancel(); reloading.Wait() }
+	return func() {
+		cancel()
+		reloading.Wait()
+	}
 }
 
 // Describe implements [prometheus.Collector].
@@ -139,15 +160,18 @@ func (*Reloader) Describe(chan<- *prometheus.Desc) {}
 // Collect implements [prometheus.Collector].
 func (r *Reloader) Collect(out chan<- prometheus.Metric) {
 	gauge := func(name, help string, value int64, labels prometheus.Labels) {
-		out <- prometheus.MustNewConstMetric(prometheus.NewDesc(r.name+name, help, nil, labels), prometheus.GaugeValue, float64(value))
+		desc := prometheus.NewDesc(r.name+name, help, nil, labels)
+		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(value))
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	gauge("_config_mistakes", "Mistakes for which the last reload was refused.", int64(len(r.last.Mistakes)), nil)
 	gauge("_config_warnings", "Warnings about the configuration in force.", int64(len(r.last.Warnings)), nil)
-	gauge("_config_restart_keys", "Keys that have changed in the file, and need a restart.", int64(len(r.last.Restart)), nil)
+	gauge("_config_restart_keys", "Keys that have changed in the file, and need a restart.",
+		int64(len(r.last.Restart)), nil)
 	gauge("_config_loaded_timestamp_seconds", "When the configuration in force was read.", r.loaded.Unix(), nil)
 	for key, expiry := range r.source.Expiries {
-		gauge("_certificate_expiry_timestamp_seconds", "When each of this program's certificates ends.", expiry.Unix(), prometheus.Labels{"key": key})
+		gauge("_certificate_expiry_timestamp_seconds", "When each of this program's certificates ends.",
+			expiry.Unix(), prometheus.Labels{"key": key})
 	}
 }

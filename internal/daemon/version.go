@@ -5,7 +5,8 @@ import "runtime/debug"
 // version is set by the linker when a package is built.
 var version string
 
-// Version returns that of this program: the package's, or else what the Go toolchain recorded.
+// Version returns the program's version: the one that the package build has set, or else what the Go
+// toolchain has recorded.
 func Version() string {
 	if version != "" {
 		return version
