@@ -13,34 +13,41 @@ import (
 	"time"
 )
 
-// The limits on connections that have not sent their CER yet. All the addresses of
-// no peer count as one, so strangers cannot keep a peer out.
+// These limit the connections that have not yet sent their CER. All addresses that belong to no peer count
+// as one address, so that unknown hosts cannot keep a peer out.
 const (
-	maxGreetingPerAddress = 64
-	maxGreetingAddresses  = 1024
+	maxHandshakesPerAddress = 64
+	maxHandshakeAddresses   = 1024
 )
 
+// acceptRetryPause is the pause after a failure to accept, such as when file descriptors have run out.
+const acceptRetryPause = 100 * time.Millisecond
+
+// accept serves a listener until it is closed. The goroutine of each connection joins the group.
 func (n *Node) accept(ctx context.Context, listener net.Listener, group *sync.WaitGroup) {
-	if secure, ok := listener.(secureListener); ok {
-		listener = secureListener{secure.Listener, func() *tls.Config { return cmp.Or(n.credentials(), secure.config()) }}
+	if original, ok := listener.(tlsListener); ok {
+		latestConfig := func() *tls.Config { return cmp.Or(n.currentTLS(), original.config()) }
+		listener = tlsListener{Listener: original.Listener, config: latestConfig}
 	}
 	for {
 		transport, err := listener.Accept()
 		if errors.Is(err, net.ErrClosed) {
 			return
-		} else if err != nil {
-			n.o.Log.Error("cannot accept a connection", "error", err)
-			time.Sleep(100 * time.Millisecond) // Descriptors may have run out.
+		}
+		if err != nil {
+			n.options.Log.Error("cannot accept a connection", "error", err)
+			time.Sleep(acceptRetryPause)
 			continue
 		}
-		c := newConn(transport, &n.o.Settings)
-		release, err := n.reserve(addrOf(transport.RemoteAddr()))
+
+		c := newConn(transport, &n.options.Settings)
+		release, err := n.reserveHandshake(addrOf(transport.RemoteAddr()))
 		if err != nil {
 			n.refuse(c, err)
 			continue
 		}
 		group.Go(func() {
-			p, err := n.greet(ctx, c)
+			p, err := n.acceptHandshake(ctx, c)
 			release()
 			if err != nil {
 				n.refuse(c, err)
@@ -53,121 +60,154 @@ func (n *Node) accept(ctx context.Context, listener net.Listener, group *sync.Wa
 
 func (n *Node) refuse(c *Conn, why error) {
 	c.fail(why)
-	n.o.Log.Warn("connection refused", "address", c.transport.RemoteAddr(), "peer", c.Peer.Host, "why", why)
+	n.options.Log.Warn("connection refused", "address", c.transport.RemoteAddr(), "peer", c.Peer.Host, "why", why)
 }
 
 func (p Peer) comesFrom(addr netip.Addr) bool {
 	return slices.ContainsFunc(p.From, func(from netip.Prefix) bool { return from.Contains(addr) })
 }
 
-// reserve counts a connection against the limits, until release is called.
-func (n *Node) reserve(from netip.Addr) (release func(), err error) {
+// reserveHandshake counts a connection against the limits, until release is called.
+func (n *Node) reserveHandshake(from netip.Addr) (release func(), err error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	var bucket netip.Addr
+
+	var bucket netip.Addr // It stays zero for an address of no peer.
 	for _, p := range n.peers {
-		if p.terms.comesFrom(from) {
+		if p.config.comesFrom(from) {
 			bucket = from
 		}
 	}
-	count := n.greeting[bucket]
-	if count >= maxGreetingPerAddress || count == 0 && len(n.greeting) >= maxGreetingAddresses {
+	count := n.handshakes[bucket]
+	tooManyAddresses := count == 0 && len(n.handshakes) >= maxHandshakeAddresses
+	if count >= maxHandshakesPerAddress || tooManyAddresses {
 		return nil, errors.New("too many connections have not sent their CER")
 	}
-	n.greeting[bucket]++
+
+	n.handshakes[bucket]++
 	return func() {
 		n.mu.Lock()
 		defer n.mu.Unlock()
-		n.greeting[bucket]--
-		if n.greeting[bucket] == 0 {
-			delete(n.greeting, bucket)
+		n.handshakes[bucket]--
+		if n.handshakes[bucket] == 0 {
+			delete(n.handshakes, bucket)
 		}
 	}, nil
 }
 
-// greet answers the CER of a new connection, and makes it its peer's.
-func (n *Node) greet(ctx context.Context, c *Conn) (p *peer, err error) {
-	end := c.handshake(ctx)
-	defer func() {
-		err = errors.Join(err, end())
-		if err != nil && p != nil {
-			n.vacate(p, c)
-		}
-	}()
-	request, err := readMessage(c.reader, maxHandshake)
+// acceptHandshake answers the CER of a new connection, and makes the connection its peer's.
+func (n *Node) acceptHandshake(ctx context.Context, c *Conn) (*peer, error) {
+	endHandshake := c.beginHandshake(ctx)
+	p, answerErr := n.answerCER(ctx, c)
+	endErr := endHandshake()
+
+	err := errors.Join(answerErr, endErr)
+	if err != nil && p != nil {
+		n.clearConn(p, c)
+	}
+	return p, err
+}
+
+// answerCER also returns the peer with an error, if the connection may have become that peer's.
+func (n *Node) answerCER(ctx context.Context, c *Conn) (*peer, error) {
+	request, err := readMessage(c.reader, maxHandshakeBytes)
 	if request == nil {
 		return nil, fmt.Errorf("no CER: %w", err)
 	}
 	if !request.isRequest() || request.Command() != capabilitiesExchange {
 		return nil, errors.Join(errors.New("the first message is not a CER"), err)
 	}
+
+	// A malformed CER is answered with its error.
+	var p *peer
 	if err == nil {
 		p, err = n.admit(ctx, c, request)
 	}
-	return p, errors.Join(err, c.writeNow(c.cea(request, err)))
+	writeErr := c.writeNow(c.cea(request, err))
+	return p, errors.Join(err, writeErr)
 }
 
+// admit decides whether the sender of a CER may connect.
 func (n *Node) admit(ctx context.Context, c *Conn, request *Message) (*peer, error) {
-	from, g := readCER(request)
+	from, avps := readCER(request)
 	c.Peer = from
 	if from.Host == "" {
-		return nil, g.Err()
+		return nil, avps.Err()
 	}
-	n.mu.Lock()
-	p := n.peers[Fold(from.Host)]
-	why := errors.New("no peer of that name may connect")
-	if p != nil {
-		why = p.terms.admits(c)
+	p, err := n.findPeer(c)
+	if err != nil {
+		// Only the log gets the reason, so that the answer does not reveal which names exist.
+		return nil, fmt.Errorf("%w: %w", err, &Error{Code: UnknownPeer, Text: "unknown peer"})
 	}
-	n.mu.Unlock()
-	if why != nil {
-		// The log has the reason. The answer does not tell a stranger which names exist.
-		return nil, fmt.Errorf("%w: %w", why, &Error{Code: UnknownPeer, Text: "unknown peer"})
-	}
-	if err := c.agree(g); err != nil {
+	if err := c.checkCapabilities(avps); err != nil {
 		return nil, err
 	}
-	return p, n.seat(ctx, p, c)
+	return p, n.adoptConn(ctx, p, c)
 }
 
-// seat makes c the peer's connection, unless it has a better one.
-func (n *Node) seat(ctx context.Context, p *peer, c *Conn) error {
-	for lost := (*attempt)(nil); ; {
-		n.mu.Lock()
-		old := p.conn
-		dial := p.dial
-		// Of two nodes that dial each other, the one with the higher name keeps the
-		// connection that it accepted (RFC 6733 section 5.6.4).
-		if old == nil && (dial == nil || Fold(n.o.Host) > p.host) {
-			p.conn = c
-			if dial != nil {
-				dial.abandon()
-			}
-			n.mu.Unlock()
-			return nil
-		}
-		if old == nil {
-			lost = dial
-			dial.contested = true
-		}
-		n.mu.Unlock()
+// findPeer returns the peer that an accepted connection claims to be, if the configuration allows that.
+func (n *Node) findPeer(c *Conn) (*peer, error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	p := n.peers[Fold(c.Peer.Host)]
+	if p == nil {
+		return nil, errors.New("no peer of that name may connect")
+	}
+	return p, p.config.checkAccepted(c)
+}
+
+// adoptConn makes an accepted connection the peer's, unless the peer has a better one.
+func (n *Node) adoptConn(ctx context.Context, p *peer, c *Conn) error {
+	var lostElection bool
+	for {
+		existing, rivalDial := n.tryAdoptConn(p, c)
 		switch {
-		case old == nil:
-			// A dial that hangs must not keep out a peer that can reach us.
-			select {
-			case <-dial.over:
-			case <-time.After(farewell):
-				dial.abandon()
-				<-dial.over
-			}
-		case lost != nil:
+		case existing == nil && rivalDial == nil:
+			return nil
+		case rivalDial != nil:
+			lostElection = true
+			awaitDial(rivalDial)
+		case lostElection:
 			return &Error{Code: ElectionLost, Text: "the connection that this node opened stays"}
-		case old.answers(ctx):
+		case existing.isAlive(ctx):
 			return &Error{Code: UnableToComply, Text: "this peer has a live connection already"}
 		default:
-			// A peer that has restarted need not wait for the watchdog.
-			old.fail(errors.New("the peer has connected again"))
-			n.vacate(p, old)
+			// A peer that has restarted need not wait for the watchdog to end its old connection.
+			existing.fail(errors.New("the peer has connected again"))
+			n.clearConn(p, existing)
 		}
+	}
+}
+
+// tryAdoptConn returns what stands in the way: the peer's connection, or our own attempt to dial it. If
+// both are nil, c has become the peer's connection.
+func (n *Node) tryAdoptConn(p *peer, c *Conn) (existing *Conn, rivalDial *attempt) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if p.conn != nil {
+		return p.conn, nil
+	}
+	if p.dial != nil {
+		// Of two nodes that dial each other, the one with the higher name keeps the
+		// connection that it accepted (RFC 6733 section 5.6.4).
+		winsElection := Fold(n.options.Host) > p.host
+		if !winsElection {
+			p.dial.contested = true
+			return nil, p.dial
+		}
+		p.dial.cancel()
+	}
+	p.conn = c
+	return nil, nil
+}
+
+// awaitDial waits for our own attempt to end. It cancels one that hangs, which must not keep out a peer
+// that can reach us.
+func awaitDial(dial *attempt) {
+	select {
+	case <-dial.done:
+	case <-time.After(disconnectTimeout):
+		dial.cancel()
+		<-dial.done
 	}
 }

@@ -3,7 +3,6 @@ package diameter
 import (
 	"context"
 	"crypto/tls"
-	"slices"
 	"testing"
 
 	"github.com/msf-gateway/msf/test/check"
@@ -16,24 +15,27 @@ func TestCapabilities(t *testing.T) {
 	auth := func(id uint32) wire.AVPs { return wire.Base(258, wire.Number(id)) }
 	inband := func(id uint32) wire.AVPs { return wire.Base(299, wire.Number(id)) }
 	vendors := func(id uint32) wire.AVPs { return wire.Base(260, wire.Base(266, wire.Number(wire.Vendor)), auth(id)) }
+	mb2 := auth(wire.MB2)
+	withoutAddress := wire.Message{Flags: wire.Request, Command: 257, AVPs: append(wire.Origin(as), mb2...)}
+	padding := wire.AVP(9999, 0, make(wire.AVPs, maxHandshakeBytes))
 	for name, c := range map[string]struct {
 		cer  wire.Message
 		want uint32
 	}{
-		"bare":             {wire.CER(as), Success},
-		"vendor-specific":  {wire.CER(as, vendors(wire.MB2)), Success},
-		"listed last":      {wire.CER(as, auth(4), vendors(16777236), vendors(16777238), vendors(wire.MB2)), Success},
-		"relay":            {wire.CER(as, auth(0xFFFFFFFF)), Success},
-		"accounting relay": {wire.CER(as, wire.Base(259, wire.Number(0xFFFFFFFF))), Success},
-		"another case":     {wire.CER("AS.Example.NET"), Success},
-		"TLS or none":      {wire.CER(as, auth(wire.MB2), inband(1), inband(0)), Success},
-		"only in-band TLS": {wire.CER(as, auth(wire.MB2), inband(1)), NoCommonSecurity},
-		"other work":       {wire.CER(as, auth(4)), NoCommonApplication},
-		"stranger":         {wire.CER("other.example.net"), UnknownPeer},
-		"a line break":     {wire.CER("as\nlevel=ERROR"), InvalidAVPValue},
-		"no address":       {wire.Message{Flags: wire.Request, Command: 257, AVPs: append(wire.Origin(as), auth(wire.MB2)...)}, MissingAVP},
-		"short number":     {wire.CER(as, auth(wire.MB2), wire.Base(299, wire.AVPs{1})), InvalidAVPLength},
-		"too long":         {wire.CER(as, auth(wire.MB2), wire.AVP(9999, 0, make(wire.AVPs, maxHandshake))), InvalidMessageLength},
+		"bare":              {wire.CER(as), Success},
+		"vendor-specific":   {wire.CER(as, vendors(wire.MB2)), Success},
+		"listed last":       {wire.CER(as, auth(4), vendors(16777236), vendors(16777238), vendors(wire.MB2)), Success},
+		"relay":             {wire.CER(as, auth(0xFFFFFFFF)), Success},
+		"accounting relay":  {wire.CER(as, wire.Base(259, wire.Number(0xFFFFFFFF))), Success},
+		"another case":      {wire.CER("AS.Example.NET"), Success},
+		"TLS or none":       {wire.CER(as, mb2, inband(1), inband(0)), Success},
+		"only in-band TLS":  {wire.CER(as, mb2, inband(1)), NoCommonSecurity},
+		"other application": {wire.CER(as, auth(4)), NoCommonApplication},
+		"unknown host":      {wire.CER("other.example.net"), UnknownPeer},
+		"a line break":      {wire.CER("as\nlevel=ERROR"), InvalidAVPValue},
+		"no address":        {withoutAddress, MissingAVP},
+		"short number":      {wire.CER(as, mb2, wire.Base(299, wire.AVPs{1})), InvalidAVPLength},
+		"too long":          {wire.CER(as, mb2, padding), InvalidMessageLength},
 	} {
 		t.Log(name)
 		p := r.connect()
@@ -57,10 +59,10 @@ func TestOnlyListedAddressesGetIn(t *testing.T) {
 	p.AwaitClose()
 }
 
-func TestSilentStrangersKeepNoPeerOut(t *testing.T) {
+func TestSilentUnknownHostsKeepNoPeerOut(t *testing.T) {
 	r := serve(t)
 	var silent []*wire.Peer
-	for range maxGreetingPerAddress {
+	for range maxHandshakesPerAddress {
 		silent = append(silent, r.connectFrom("127.0.0.9"))
 	}
 	r.connectFrom("127.0.0.10").AwaitClose()
@@ -103,14 +105,18 @@ func TestTLSBindsTheCertificateToOriginHost(t *testing.T) {
 	}
 	foreign := pki.NewAuthority().Config(as)
 	anonymous := ca.Config(as)
+	anonymous.Certificates = nil
 	distrustful := ca.Config(as)
-	distrustful.RootCAs, foreign.RootCAs, anonymous.Certificates = foreign.RootCAs, anonymous.RootCAs, nil
+	distrustful.RootCAs = foreign.RootCAs
+	foreign.RootCAs = anonymous.RootCAs
 	check.OK(t, dial(endpoint, ca.Config("AS.example.net")))
 	for _, name := range []string{"other.example.net", "*.example.net"} {
 		check.Contains(t, dial(endpoint, ca.Config(name)).Error(), "3010")
 	}
-	if slices.Contains([]error{dial(endpoint, foreign), dial(endpoint, anonymous), dial(endpoint, distrustful)}, nil) {
-		t.Error("a connection without a trusted certificate was made")
+	for _, config := range []*tls.Config{foreign, anonymous, distrustful} {
+		if err := dial(endpoint, config); err == nil {
+			t.Error("a connection without a trusted certificate was made")
+		}
 	}
 
 	listener, endpoint = listenAt(t, TLS, "127.0.0.1", ca.Config("impostor.example.net"))

@@ -50,6 +50,7 @@ func Errorf[T any](code uint32, format string, value T) *Error {
 	return &Error{Code: code, Text: fmt.Sprintf(format, value)}
 }
 
+// Error quotes the text, since it may come from a peer.
 func (e *Error) Error() string {
 	if e.Text == "" {
 		return fmt.Sprintf("Diameter result %d", e.Code)
@@ -57,46 +58,52 @@ func (e *Error) Error() string {
 	return fmt.Sprintf("Diameter result %d: %q", e.Code, e.Text)
 }
 
-func base(name string, code uint32, kind Kind) *Def { return &Def{name, code, 0, kind, true} }
+// isProtocolError reports whether a result is in the class 3xxx, whose answers have the E bit.
+func (e *Error) isProtocolError() bool { return e.Code/1000 == 3 }
+
+// base defines an AVP of the base protocol that is sent with the M bit.
+func base(name string, code uint32, kind Kind) *Def {
+	return &Def{Name: name, Code: code, Kind: kind, Mandatory: true}
+}
 
 // VendorID is the one base AVP that applications put in their own groups.
 var VendorID = base("Vendor-Id", 266, Uint32)
 
 var (
-	hostIPAddress     = base("Host-IP-Address", 257, Octets)
-	authApplicationID = base("Auth-Application-Id", 258, Uint32)
-	acctApplicationID = base("Acct-Application-Id", 259, Uint32)
-	vendorApplication = base("Vendor-Specific-Application-Id", 260, Grouped)
-	sessionID         = base("Session-Id", 263, Octets)
-	originHost        = base("Origin-Host", 264, Octets)
-	supportedVendorID = base("Supported-Vendor-Id", 265, Uint32)
-	resultCode        = base("Result-Code", 268, Uint32)
-	productName       = &Def{Name: "Product-Name", Code: 269, Kind: Octets}
-	disconnectCause   = base("Disconnect-Cause", 273, Uint32)
-	authSessionState  = base("Auth-Session-State", 277, Uint32)
-	originStateID     = base("Origin-State-Id", 278, Uint32)
-	failedAVP         = base("Failed-AVP", 279, Octets)
-	errorMessage      = &Def{Name: "Error-Message", Code: 281, Kind: Octets}
-	routeRecord       = base("Route-Record", 282, Octets)
-	destinationRealm  = base("Destination-Realm", 283, Octets)
-	proxyInfo         = base("Proxy-Info", 284, Octets)
-	redirectHost      = base("Redirect-Host", 292, Octets)
-	destinationHost   = base("Destination-Host", 293, Octets)
-	originRealm       = base("Origin-Realm", 296, Octets)
-	experimental      = base("Experimental-Result", 297, Grouped)
-	experimentalCode  = base("Experimental-Result-Code", 298, Uint32)
-	inbandSecurityID  = base("Inband-Security-Id", 299, Uint32)
-	drmp              = &Def{Name: "DRMP", Code: 301, Kind: Uint32}
+	hostIPAddress               = base("Host-IP-Address", 257, Octets)
+	authApplicationID           = base("Auth-Application-Id", 258, Uint32)
+	acctApplicationID           = base("Acct-Application-Id", 259, Uint32)
+	vendorSpecificApplicationID = base("Vendor-Specific-Application-Id", 260, Grouped)
+	sessionID                   = base("Session-Id", 263, Octets)
+	originHost                  = base("Origin-Host", 264, Octets)
+	supportedVendorID           = base("Supported-Vendor-Id", 265, Uint32)
+	resultCode                  = base("Result-Code", 268, Uint32)
+	productName                 = &Def{Name: "Product-Name", Code: 269, Kind: Octets}
+	disconnectCause             = base("Disconnect-Cause", 273, Uint32)
+	authSessionState            = base("Auth-Session-State", 277, Uint32)
+	originStateID               = base("Origin-State-Id", 278, Uint32)
+	failedAVP                   = base("Failed-AVP", 279, Octets)
+	errorMessage                = &Def{Name: "Error-Message", Code: 281, Kind: Octets}
+	routeRecord                 = base("Route-Record", 282, Octets)
+	destinationRealm            = base("Destination-Realm", 283, Octets)
+	proxyInfo                   = base("Proxy-Info", 284, Octets)
+	redirectHost                = base("Redirect-Host", 292, Octets)
+	destinationHost             = base("Destination-Host", 293, Octets)
+	originRealm                 = base("Origin-Realm", 296, Octets)
+	experimentalResult          = base("Experimental-Result", 297, Grouped)
+	experimentalResultCode      = base("Experimental-Result-Code", 298, Uint32)
+	inbandSecurityID            = base("Inband-Security-Id", 299, Uint32)
+	drmp                        = &Def{Name: "DRMP", Code: 301, Kind: Uint32}
 )
 
-// baseDefs lists the AVPs that any message may hold. Those without a variable are
-// understood and have no effect.
+// baseDefs lists the AVPs that any message may hold. Those that have no variable of their own are
+// accepted and ignored.
 func baseDefs() []*Def {
 	return []*Def{
-		hostIPAddress, authApplicationID, acctApplicationID, vendorApplication, sessionID, originHost,
+		hostIPAddress, authApplicationID, acctApplicationID, vendorSpecificApplicationID, sessionID, originHost,
 		supportedVendorID, VendorID, resultCode, productName, disconnectCause, authSessionState, originStateID,
 		failedAVP, errorMessage, routeRecord, destinationRealm, proxyInfo, destinationHost, originRealm,
-		experimental, experimentalCode, inbandSecurityID, drmp, reAuthType, terminationCause,
+		experimentalResult, experimentalResultCode, inbandSecurityID, drmp, reAuthType, terminationCause,
 		base("User-Name", 1, Octets), base("Class", 25, Octets), base("Event-Timestamp", 55, Time),
 		base("Redirect-Host-Usage", 261, Uint32), base("Redirect-Max-Cache-Time", 262, Uint32),
 		base("Firmware-Revision", 267, Uint32), redirectHost,

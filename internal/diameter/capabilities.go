@@ -11,20 +11,22 @@ import (
 )
 
 const (
-	// handshakeTime is the time from a connection's start to the end of its CER and CEA.
-	handshakeTime = 10 * time.Second
-	maxHandshake  = 32 << 10
-	maxListed     = 1024
+	// handshakeTimeout is the time from a connection's start to the end of its CER and CEA.
+	handshakeTimeout  = 10 * time.Second
+	maxHandshakeBytes = 32 << 10
+	maxListed         = 1024
 
 	relayApplication = 0xFFFFFFFF
 	noInbandSecurity = 0
 )
 
+// capabilities returns the AVPs with which a CER or a CEA describes this node.
 func (c *Conn) capabilities() []AVP {
 	return []AVP{
 		hostIPAddress.Address(addrOf(c.transport.LocalAddr())), VendorID.Uint32(0), productName.Text("MSF"),
 		supportedVendorID.Uint32(Vendor3GPP), authApplicationID.Uint32(c.settings.Application),
-		vendorApplication.Group(VendorID.Uint32(Vendor3GPP), authApplicationID.Uint32(c.settings.Application)),
+		vendorSpecificApplicationID.Group(VendorID.Uint32(Vendor3GPP),
+			authApplicationID.Uint32(c.settings.Application)),
 	}
 }
 
@@ -37,62 +39,67 @@ func addrOf(a net.Addr) netip.Addr {
 	return netip.IPv4Unspecified()
 }
 
-// agree checks that the other side's CER or CEA leaves something to talk about.
-func (c *Conn) agree(g Group) error {
-	is := func(want ...uint32) func(Value) bool {
-		return func(v Value) bool { return slices.Contains(want, v.Uint32()) }
+// checkCapabilities checks that the other side's CER or CEA offers our application, and needs no in-band TLS.
+func (c *Conn) checkCapabilities(avps Group) error {
+	applications := avps.All(authApplicationID, maxListed)
+	for _, group := range avps.All(vendorSpecificApplicationID, maxListed) {
+		applications = append(applications, group.Group().All(authApplicationID, maxListed)...)
 	}
-	offered := g.All(authApplicationID, maxListed)
-	for _, group := range g.All(vendorApplication, maxListed) {
-		offered = append(offered, group.Group().All(authApplicationID, maxListed)...)
+	accounting := avps.All(acctApplicationID, maxListed)
+	security := avps.All(inbandSecurityID, maxListed)
+	if err := avps.Err(); err != nil {
+		return err
 	}
-	relays := slices.ContainsFunc(g.All(acctApplicationID, maxListed), is(relayApplication))
-	security := g.All(inbandSecurityID, maxListed)
-	switch {
-	case g.Err() != nil:
-		return g.Err()
-	case !relays && !slices.ContainsFunc(offered, is(c.settings.Application, relayApplication)):
+
+	isRelay := hasNumber(applications, relayApplication) || hasNumber(accounting, relayApplication)
+	if !isRelay && !hasNumber(applications, c.settings.Application) {
 		return Errorf(NoCommonApplication, "application %d is not offered", c.settings.Application)
-	case len(security) > 0 && !slices.ContainsFunc(security, is(noInbandSecurity)) && certificateOf(c.transport) == nil:
+	}
+	needsInbandTLS := len(security) > 0 && !hasNumber(security, noInbandSecurity)
+	if needsInbandTLS && certificateOf(c.transport) == nil {
 		return &Error{Code: NoCommonSecurity, Text: "TLS starts with the connection here, and not in band"}
 	}
 	return nil
 }
 
+func hasNumber(values []Value, number uint32) bool {
+	return slices.ContainsFunc(values, func(v Value) bool { return v.Uint32() == number })
+}
+
 // readCER returns who a Capabilities-Exchange-Request is from.
 func readCER(m *Message) (Identity, Group) {
-	g := baseDictionary().Decode(m.Body, true)
-	from := g.origin()
-	if len(g.All(hostIPAddress, maxListed)) == 0 {
-		g.Need(hostIPAddress)
+	avps := baseDictionary().Decode(m.Body, true)
+	from := avps.origin()
+	if len(avps.All(hostIPAddress, maxListed)) == 0 {
+		avps.Need(hostIPAddress) // This records that it is missing. Need alone would refuse several.
 	}
-	g.Need(VendorID)
-	g.Need(productName)
-	return from, g
+	avps.Need(VendorID)
+	avps.Need(productName)
+	return from, avps
 }
 
 // cea returns the answer to a CER.
 func (c *Conn) cea(request *Message, err error) *Message {
 	refusal, ok := errors.AsType[*Error](err)
-	if ok && refusal.Code/1000 == 3 {
+	if ok && refusal.isProtocolError() {
 		return c.settings.Answer(request, err, nil)
 	}
 	return c.settings.Answer(request, err, Append(nil, c.capabilities()...))
 }
 
-// reintroduced answers a CER on a connection that is open (RFC 6733 section 5.6).
-func (c *Conn) reintroduced(m *Message) {
-	from, g := readCER(m)
-	err := c.agree(g)
+// handleRepeatedCER answers a CER on a connection that is open (RFC 6733 section 5.6).
+func (c *Conn) handleRepeatedCER(m *Message) {
+	from, avps := readCER(m)
+	err := c.checkCapabilities(avps)
 	if err == nil && Fold(from.Host) != Fold(c.Peer.Host) {
 		err = &Error{Code: UnknownPeer, Text: "a connection cannot change its identity"}
 	}
 	_ = c.send("", c.cea(m, err)) // A failure has ended the connection.
 }
 
-// handshake bounds the exchange of capabilities, until the function it returns is called.
-func (c *Conn) handshake(ctx context.Context) (end func() error) {
-	_ = c.transport.SetDeadline(time.Now().Add(handshakeTime)) // If it is closed, the exchange fails.
+// beginHandshake bounds the exchange of capabilities, until the function it returns is called.
+func (c *Conn) beginHandshake(ctx context.Context) (end func() error) {
+	_ = c.transport.SetDeadline(time.Now().Add(handshakeTimeout)) // If it is closed, the exchange fails.
 	stop := context.AfterFunc(ctx, func() { c.fail(ctx.Err()) })
 	return func() error {
 		if !stop() {
@@ -104,10 +111,11 @@ func (c *Conn) handshake(ctx context.Context) (end func() error) {
 
 // writeNow writes a message of the handshake, before Serve runs.
 func (c *Conn) writeNow(m *Message) error {
-	b, err := m.marshal()
-	if err == nil {
-		_, err = c.transport.Write(b)
+	encoded, err := m.marshal()
+	if err != nil {
+		return err
 	}
+	_, err = c.transport.Write(encoded)
 	return err
 }
 
@@ -115,21 +123,26 @@ func (c *Conn) writeNow(m *Message) error {
 // must then call [Conn.Serve]. On error the transport is closed.
 func Initiate(ctx context.Context, transport net.Conn, s *Settings) (*Conn, error) {
 	c := newConn(transport, s)
-	end := c.handshake(ctx)
-	if err := errors.Join(c.initiate(), end()); err != nil {
+	endHandshake := c.beginHandshake(ctx)
+	exchangeErr := c.sendCER()
+	endErr := endHandshake()
+	if err := errors.Join(exchangeErr, endErr); err != nil {
 		c.fail(err)
 		return nil, fmt.Errorf("capabilities exchange: %w", err)
 	}
 	return c, nil
 }
 
-func (c *Conn) initiate() error {
-	request := c.settings.baseRequest(capabilitiesExchange, c.settings.withState(c.capabilities()...)...)
+// sendCER sends the CER, and checks its answer.
+func (c *Conn) sendCER() error {
+	avps := c.settings.withState(c.capabilities()...)
+	request := c.settings.baseRequest(capabilitiesExchange, avps...)
 	request.header.HopByHopID = c.hopByHop
 	if err := c.writeNow(request); err != nil {
 		return err
 	}
-	answer, err := readMessage(c.reader, maxHandshake)
+
+	answer, err := readMessage(c.reader, maxHandshakeBytes)
 	if err != nil {
 		return err
 	}
@@ -143,5 +156,5 @@ func (c *Conn) initiate() error {
 	if cert != nil && !Certifies(cert, c.Peer.Host) {
 		return fmt.Errorf("the certificate does not name %s", c.Peer.Host)
 	}
-	return c.agree(baseDictionary().Decode(answer.Body, false))
+	return c.checkCapabilities(baseDictionary().Decode(answer.Body, false))
 }

@@ -2,6 +2,7 @@ package diameter
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -24,8 +25,8 @@ type Settings struct {
 	Watchdog time.Duration
 	// Handle gets the application's requests, in order. It must not block.
 	Handle func(*Conn, *Message)
-	// Dropped, if set, is told of each answer for a node behind an agent that is not sent, because too much
-	// waits for that node. It must not block.
+	// Dropped, if set, is called for each answer to a node behind an agent that is not sent, because too
+	// much is queued for that node. It must not block.
 	Dropped func(agent, host string)
 }
 
@@ -38,27 +39,32 @@ type Conn struct {
 	transport net.Conn
 	reader    *bufio.Reader
 	out       outbox
-	// heard counts the messages received.
-	heard   atomic.Uint64
+	// received counts the messages that have arrived, for the watchdog.
+	received atomic.Uint64
+	// suspect is the state SUSPECT of RFC 3539.
 	suspect atomic.Bool
-	leaving atomic.Bool
-	done    chan struct{}
-	// For a node: when it began, where it was dialled if it was, and the order to end it.
-	began   time.Time
-	dialled Endpoint
-	evicted chan eviction
+	// disconnecting is set once either side has sent a DPR.
+	disconnecting atomic.Bool
+	done          chan struct{}
+
+	// These are for a [Node]. dialledTo is zero for a connection that was accepted, and evictions carries
+	// the node's order to end the connection.
+	began     time.Time
+	dialledTo Endpoint
+	evictions chan disconnectReason
 
 	mu       sync.Mutex
 	err      error
 	hopByHop uint32
-	pending  map[uint32]chan *Message
+	// pending holds the requests that await an answer, by their Hop-by-Hop Identifier.
+	pending map[uint32]chan *Message
 }
 
 func newConn(transport net.Conn, s *Settings) *Conn {
 	return &Conn{
 		settings: s, transport: transport, reader: bufio.NewReaderSize(transport, 16<<10), out: newOutbox(),
 		done: make(chan struct{}), hopByHop: rand.Uint32(), pending: map[uint32]chan *Message{},
-		began: time.Now(), evicted: make(chan eviction, 1),
+		began: time.Now(), evictions: make(chan disconnectReason, 1),
 	}
 }
 
@@ -66,29 +72,32 @@ func newConn(transport net.Conn, s *Settings) *Conn {
 func (c *Conn) Serve() error {
 	var group sync.WaitGroup
 	group.Go(func() { c.fail(c.out.drain(c.transport, c.done)) })
-	group.Go(c.watch)
+	group.Go(c.runWatchdog)
 	err := c.read()
-	// What was said last, such as why we close, should still arrive.
+
+	// The last messages, such as the answer that says why we close, should still be written.
 	c.out.finish(err)
 	select {
 	case <-c.done:
-	case <-time.After(farewell):
+	case <-time.After(disconnectTimeout):
 		c.fail(err)
 	}
 	group.Wait()
 	return c.Err()
 }
 
+// read handles messages until the stream ends or loses its framing.
 func (c *Conn) read() error {
 	for {
 		m, err := readMessage(c.reader, c.settings.MaxMessage)
+		if m == nil && errors.Is(err, io.EOF) {
+			return errors.New("the peer closed the connection")
+		}
 		if m == nil {
-			if errors.Is(err, io.EOF) {
-				err = errors.New("the peer closed the connection")
-			}
 			return err
 		}
-		c.heard.Add(1)
+
+		c.received.Add(1)
 		c.suspect.Store(false)
 		switch {
 		case m.isRequest() && err != nil:
@@ -110,13 +119,11 @@ func (c *Conn) dispatch(m *Message) {
 	case m.header.CommandFlags&diam.ErrorFlag != 0:
 		c.Answer(m, &Error{Code: InvalidHeaderBits, Text: "a request has the E bit"}, nil)
 	case m.Command() == deviceWatchdog:
-		g := baseDictionary().Decode(m.Body, true)
-		g.origin()
-		c.Answer(m, g.Err(), nil)
+		c.handleDWR(m)
 	case m.Command() == disconnectPeer:
-		c.dismissed(m)
+		c.handleDPR(m)
 	case m.Command() == capabilitiesExchange:
-		c.reintroduced(m)
+		c.handleRepeatedCER(m)
 	case application == 0:
 		c.Answer(m, Errorf(CommandUnsupported, "command %d is not supported", m.Command()), nil)
 	case application != c.settings.Application:
@@ -140,21 +147,24 @@ func (c *Conn) deliver(answer *Message) {
 // requester is left to ask again.
 func (c *Conn) Answer(request *Message, err error, body []byte) {
 	node := c.nodeBehind(request, originHost)
-	err = c.send(node, c.settings.Answer(request, err, body))
-	switch {
-	case err == nil:
-	case !errors.Is(err, errBacklog):
-		c.fail(err)
-	case c.settings.Dropped != nil:
+	sendErr := c.send(node, c.settings.Answer(request, err, body))
+	if sendErr == nil {
+		return
+	}
+	if !errors.Is(sendErr, errBacklogFull) {
+		c.fail(sendErr)
+		return
+	}
+	if c.settings.Dropped != nil {
 		c.settings.Dropped(c.Peer.Host, node)
 	}
 }
 
 // nodeBehind returns the host that an AVP of a request names, or "" if that is the peer itself.
 func (c *Conn) nodeBehind(request *Message, host *Def) string {
-	const longestName = 255
+	const maxNameLength = 255
 	name := Encoded(request.Body).First(host)
-	if request.header.ApplicationID == 0 || len(name) > longestName || string(name) == c.Peer.Host {
+	if request.header.ApplicationID == 0 || len(name) > maxNameLength || string(name) == c.Peer.Host {
 		return ""
 	}
 	node := Fold(string(name))
@@ -174,7 +184,7 @@ func (c *Conn) send(node string, m *Message) error {
 		c.out.keepOrder() // The peer reads nothing after it.
 	}
 	err = c.out.add(node, b)
-	if errors.Is(err, errNotRead) {
+	if errors.Is(err, errPeerNotReading) {
 		c.fail(err)
 	}
 	return err
@@ -183,28 +193,31 @@ func (c *Conn) send(node string, m *Message) error {
 // Request sends a request, and returns its answer.
 func (c *Conn) Request(ctx context.Context, request *Message) (*Message, error) {
 	m := *request
-	answer := make(chan *Message, 1)
+	answers := make(chan *Message, 1)
 	c.mu.Lock()
 	c.hopByHop++
 	m.header.HopByHopID = c.hopByHop
-	c.pending[c.hopByHop] = answer
+	c.pending[c.hopByHop] = answers
 	c.mu.Unlock()
+
 	err := c.send(c.nodeBehind(request, destinationHost), &m)
 	if err == nil {
 		select {
-		case a := <-answer:
-			return a, nil
+		case answer := <-answers:
+			return answer, nil
 		case <-c.done:
 			err = c.Err()
 		case <-ctx.Done():
 			err = ctx.Err()
 		}
 	}
+
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	delete(c.pending, m.header.HopByHopID)
-	if len(answer) > 0 {
-		return <-answer, nil
+	// An answer that arrived at the last moment still counts.
+	if len(answers) > 0 {
+		return <-answers, nil
 	}
 	return nil, fmt.Errorf("no answer from %s: %w", c.Peer.Host, err)
 }
@@ -212,20 +225,22 @@ func (c *Conn) Request(ctx context.Context, request *Message) (*Message, error) 
 // fail ends the connection at once. The first reason is kept.
 func (c *Conn) fail(why error) {
 	c.mu.Lock()
-	first := c.err == nil
-	if first {
-		c.err = c.out.reason()
-		if c.err == nil {
-			c.err = why
-		}
+	isFirst := c.err == nil
+	if isFirst {
+		c.err = cmp.Or(c.out.closeReason(), why)
 		close(c.done)
 	}
 	c.mu.Unlock()
-	if first {
-		_ = c.transport.SetWriteDeadline(time.Now()) // TLS would wait to say goodbye.
-		_ = c.transport.Close()                      // The reason is known already.
+
+	if isFirst {
+		// Without the deadline, TLS would wait to send its close_notify. The errors add nothing to the reason.
+		_ = c.transport.SetWriteDeadline(time.Now())
+		_ = c.transport.Close()
 	}
 }
+
+// Remote returns the address of the connection's far end.
+func (c *Conn) Remote() net.Addr { return c.transport.RemoteAddr() }
 
 // Done is closed when the connection has ended.
 func (c *Conn) Done() <-chan struct{} { return c.done }
@@ -237,4 +252,4 @@ func (c *Conn) Err() error {
 	return c.err
 }
 
-func (c *Conn) usable() bool { return c.Err() == nil && !c.suspect.Load() && !c.leaving.Load() }
+func (c *Conn) usable() bool { return c.Err() == nil && !c.suspect.Load() && !c.disconnecting.Load() }

@@ -28,7 +28,7 @@ func TestErrorAnswers(t *testing.T) {
 		request     wire.Message
 		result, avp uint32
 	}{
-		"sound":                 {with(wire.AVP(9999, 0)), Success, 0},
+		"valid":                 {with(wire.AVP(9999, 0)), Success, 0},
 		"unknown command":       {changed(func(m *wire.Message) { m.Application = 0 }), CommandUnsupported, 0},
 		"unknown application":   {changed(func(m *wire.Message) { m.Application = 4 }), ApplicationUnsupported, 0},
 		"E bit":                 {changed(func(m *wire.Message) { m.Flags |= wire.Error }), InvalidHeaderBits, 0},
@@ -47,17 +47,21 @@ func TestErrorAnswers(t *testing.T) {
 		a := p.Expect(c.result, c.request)
 		check.Equal(t, "Failed-AVP", a.Get(279).Number(), c.avp)
 		check.Equal(t, "Failed-AVP is well formed", len(a.Get(279).All(c.avp)), min(int(c.avp), 1))
-		check.Equal(t, "the first AVP", []wire.AVPs{a.AVPs[:4], a.Get(263)}, []wire.AVPs{wire.Number(263), c.request.Get(263)})
+		check.Equal(t, "the first AVP",
+			[]wire.AVPs{a.AVPs[:4], a.Get(263)}, []wire.AVPs{wire.Number(263), c.request.Get(263)})
 		check.Equal(t, "Proxy-Info", a.All(284), proxies.All(284))
 	}
 }
 
 func TestAStreamThatIsNotDiameterIsClosed(t *testing.T) {
 	r := serve(t)
-	for want, spoil := range map[uint32]func([]byte){UnsupportedVersion: func(b []byte) { b[0] = 2 }, InvalidMessageLength: func(b []byte) { b[3]-- }} {
+	for want, corrupt := range map[uint32]func([]byte){
+		UnsupportedVersion:   func(b []byte) { b[0] = 2 },
+		InvalidMessageLength: func(b []byte) { b[3]-- },
+	} {
 		p := r.open()
 		b := wire.DWR(as).Bytes()
-		spoil(b)
+		corrupt(b)
 		check.Must(p.Write(b))
 		check.Equal(t, "the result", p.Next().Result(), want)
 		p.AwaitClose()
@@ -67,7 +71,11 @@ func TestAStreamThatIsNotDiameterIsClosed(t *testing.T) {
 func TestDisconnect(t *testing.T) {
 	r := serve(t)
 	p := r.open()
-	p.Expect(Success, wire.Message{Flags: wire.Request, Command: 282, AVPs: append(wire.Origin(as), wire.Base(273, wire.Number(0))...)})
+	p.Expect(Success, wire.Message{
+		Flags:   wire.Request,
+		Command: 282,
+		AVPs:    append(wire.Origin(as), wire.Base(273, wire.Number(0))...),
+	})
 	check.Equal(t, "usable after a DPR", r.Conn(as), nil)
 	p.AwaitClose()
 
@@ -75,13 +83,14 @@ func TestDisconnect(t *testing.T) {
 	p.Expect(Success, wire.DWR(as))
 	r.stop()
 	dpr := p.Next()
-	check.Equal(t, "our DPR", []wire.AVPs{wire.Number(dpr.Command), dpr.Get(273)}, []wire.AVPs{wire.Number(282), wire.Number(rebooting)})
+	check.Equal(t, "our DPR",
+		[]wire.AVPs{wire.Number(dpr.Command), dpr.Get(273)}, []wire.AVPs{wire.Number(282), wire.Number(causeRebooting)})
 	p.Send(dpr.Answer(as, Success))
 	p.AwaitClose()
 }
 
-// piped returns both ends of an open connection, in a bubble of time.
-func piped(t *testing.T) (*Conn, *wire.Peer) {
+// pipedConn returns both ends of an open connection, for use in a synctest bubble.
+func pipedConn(t *testing.T) (*Conn, *wire.Peer) {
 	ours, theirs := net.Pipe()
 	settings := options(t, self).Settings
 	settings.Watchdog = 8 * time.Second
@@ -92,7 +101,7 @@ func piped(t *testing.T) (*Conn, *wire.Peer) {
 
 func TestWatchdog(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		c, p := piped(t)
+		c, p := pipedConn(t)
 		for range 5 {
 			time.Sleep(6 * time.Second)
 			p.Expect(Success, wire.DWR(as))
@@ -109,7 +118,8 @@ func TestWatchdog(t *testing.T) {
 			}
 		}
 		time.Sleep(10 * time.Second)
-		check.Equal(t, "suspect, but open", [2]bool{c.usable(), c.Err() == nil}, [2]bool{false, true})
+		check.Equal(t, "a suspect connection is usable", c.usable(), false)
+		check.OK(t, c.Err())
 		p.AwaitClose()
 		check.Contains(t, c.Err().Error(), "watchdog")
 	})
@@ -117,7 +127,7 @@ func TestWatchdog(t *testing.T) {
 
 func TestAPeerThatDoesNotReadBlocksNobody(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		c, _ := piped(t)
+		c, _ := pipedConn(t)
 		for range maxUnsent>>20 + 1 {
 			c.Answer(c.watchdogRequest(), nil, make([]byte, 1<<20))
 		}
@@ -127,10 +137,13 @@ func TestAPeerThatDoesNotReadBlocksNobody(t *testing.T) {
 
 // Whatever arrives, its answer is a message that we would take ourselves.
 func FuzzMessage(f *testing.F) {
-	for _, m := range []wire.Message{wire.CER(as, wire.Base(260, wire.Base(258, wire.Number(1)))), wire.GAR(as, wire.Base(284)), wire.DWR(as).Answer(as, 3004)} {
+	for _, m := range []wire.Message{
+		wire.CER(as, wire.Base(260, wire.Base(258, wire.Number(1)))), wire.GAR(as, wire.Base(284)),
+		wire.DWR(as).Answer(as, 3004),
+	} {
 		f.Add(m.Bytes())
 	}
-	local := NewLocal(Identity{self, "example.net"}, wire.MB2, 7)
+	local := NewLocal(Identity{Host: self, Realm: "example.net"}, wire.MB2, 7)
 	f.Fuzz(func(t *testing.T, stream []byte) {
 		m, err := readMessage(bytes.NewReader(stream), 4096)
 		if m == nil {
@@ -141,13 +154,22 @@ func FuzzMessage(f *testing.F) {
 		_, envelope := m.Envelope()
 		_, cer := readCER(m)
 		for _, outcome := range []error{err, envelope, cer.Err()} {
-			answer := check.Must(readMessage(bytes.NewReader(check.Must(local.Answer(m, outcome, nil).marshal())), MaxLength))
-			from, result := answer.Result()
-			want, _ := errors.AsType[*Error](outcome)
-			got, _ := errors.AsType[*Error](result)
-			if from != local.Identity || (result == nil) != (outcome == nil) || want != nil && got.Code != want.Code {
-				t.Fatalf("the answer to %v reads as %v from %v", outcome, result, from)
-			}
+			checkAnswerReadsBack(t, local, m, outcome)
 		}
 	})
+}
+
+// checkAnswerReadsBack encodes the answer to a request, and checks that it decodes to the same outcome.
+func checkAnswerReadsBack(t *testing.T, local *Local, request *Message, outcome error) {
+	encoded := check.Must(local.Answer(request, outcome, nil).marshal())
+	answer := check.Must(readMessage(bytes.NewReader(encoded), MaxLength))
+	from, result := answer.Result()
+	check.Equal(t, "the sender", from, local.Identity)
+
+	want, _ := errors.AsType[*Error](outcome)
+	got, _ := errors.AsType[*Error](result)
+	sameSuccess := (result == nil) == (outcome == nil)
+	if !sameSuccess || (want != nil && got.Code != want.Code) {
+		t.Fatalf("the answer to %v reads as %v", outcome, result)
+	}
 }

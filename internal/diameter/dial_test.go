@@ -79,18 +79,24 @@ func TestTwoNodesThatDialEachOtherKeepOneConnection(t *testing.T) {
 		check.Eventually(t, "both have the same connection", func() bool {
 			ours := a.Conn(as)
 			theirs := b.Conn(self)
-			return ours != nil && theirs != nil && ours.transport.LocalAddr().String() == theirs.transport.RemoteAddr().String()
+			return ours != nil && theirs != nil &&
+				ours.transport.LocalAddr().String() == theirs.transport.RemoteAddr().String()
 		})
 	}
 }
 
 func TestParseEndpoint(t *testing.T) {
 	for text, want := range map[string]string{
-		"tcp://192.0.2.1": "tcp://192.0.2.1:3868", "TLS://[2001:DB8::1]": "tls://[2001:db8::1]:5868", "sctp://DRA.example.net:1/": "sctp://dra.example.net:1",
+		"tcp://192.0.2.1":           "tcp://192.0.2.1:3868",
+		"TLS://[2001:DB8::1]":       "tls://[2001:db8::1]:5868",
+		"sctp://DRA.example.net:1/": "sctp://dra.example.net:1",
 	} {
 		check.Equal(t, text, check.Must(ParseEndpoint(text)).String(), want)
 	}
-	for _, text := range []string{"192.0.2.1:3868", "udp://192.0.2.1", "tcp://", "tcp://2001:db8::1", "tcp://a:0", "tcp://a:65536", "tcp://a/b", "tcp://u@a"} {
+	for _, text := range []string{
+		"192.0.2.1:3868", "udp://192.0.2.1", "tcp://", "tcp://2001:db8::1", "tcp://a:0", "tcp://a:65536", "tcp://a/b",
+		"tcp://u@a",
+	} {
 		if e, err := ParseEndpoint(text); err == nil {
 			t.Errorf("%q is read as %v", text, e)
 		}

@@ -21,15 +21,18 @@ const (
 	// LowestPriority is the DRMP of the least important messages; 0 is the highest.
 	LowestPriority = 15
 
-	maxHops      = 32
-	maxSessionID = 1024
-	maxErrorText = 256
-	maxURI       = 512
-	stateless    = 1 // NO_STATE_MAINTAINED
+	maxHops           = 32
+	maxSessionID      = 1024
+	maxErrorText      = 256
+	maxURI            = 512
+	noStateMaintained = 1 // A value of Auth-Session-State.
 )
 
 // Identity names a node.
-type Identity struct{ Host, Realm string }
+type Identity struct {
+	Host  string
+	Realm string
+}
 
 // Fold returns the form in which host names and realms are compared.
 func Fold(name string) string { return strings.ToLower(strings.TrimSuffix(name, ".")) }
@@ -38,11 +41,11 @@ func Fold(name string) string { return strings.ToLower(strings.TrimSuffix(name, 
 type Local struct {
 	Identity
 	Application uint32
-	// Stateful means that its sessions last. Otherwise each request and its answer are one.
+	// Stateful means that a session spans several requests. Otherwise each request is a session of its own.
 	Stateful bool
 	// StateID, unless 0, is the Origin-State-Id.
 	StateID uint32
-	// serial is the End-to-End Identifier given out last, and above it the start time.
+	// serial has the last End-to-End Identifier in its low half, and the node's start time in its high half.
 	serial atomic.Uint64
 }
 
@@ -50,12 +53,15 @@ type Local struct {
 func NewLocal(id Identity, application, stateID uint32) *Local {
 	l := &Local{Identity: id, Application: application, StateID: stateID}
 	now := uint32(time.Now().Unix())
-	l.serial.Store(uint64(now)<<32 | uint64(now<<20|rand.Uint32N(1<<20)))
+	// RFC 6733 section 3 suggests 12 bits of the time and 20 random bits.
+	firstEndToEnd := now<<20 | rand.Uint32N(1<<20)
+	l.serial.Store(uint64(now)<<32 | uint64(firstEndToEnd))
 	return l
 }
 
 func (l *Local) origin() []AVP { return []AVP{originHost.Text(l.Host), originRealm.Text(l.Realm)} }
 
+// withState appends the Origin-State-Id, if the node has one.
 func (l *Local) withState(avps ...AVP) []AVP {
 	if l.StateID != 0 {
 		return append(avps, originStateID.Uint32(l.StateID))
@@ -66,23 +72,37 @@ func (l *Local) withState(avps ...AVP) []AVP {
 // baseRequest returns a request between neighbours.
 func (l *Local) baseRequest(command uint32, avps ...AVP) *Message {
 	header := diam.Header{CommandFlags: diam.RequestFlag, CommandCode: command, EndToEndID: uint32(l.serial.Add(1))}
-	return &Message{header, Append(nil, append(l.origin(), avps...)...)}
+	avps = append(l.origin(), avps...)
+	return &Message{header: header, Body: Append(nil, avps...)}
 }
 
 // Request returns a request of the application. to.Host may be empty.
 func (l *Local) Request(command uint32, to Identity, priority uint8, body []byte) *Message {
 	serial := l.serial.Add(1)
-	avps := []AVP{sessionID.Text(fmt.Sprintf("%s;%d;%d", l.Host, serial>>32, uint32(serial)))}
+	session := fmt.Sprintf("%s;%d;%d", l.Host, serial>>32, uint32(serial))
+	avps := []AVP{sessionID.Text(session)}
 	if priority != DefaultPriority {
 		avps = append(avps, drmp.Uint32(uint32(priority)))
 	}
-	avps = append(append(avps, authApplicationID.Uint32(l.Application), authSessionState.Uint32(stateless)), l.origin()...)
+	avps = append(avps, authApplicationID.Uint32(l.Application), authSessionState.Uint32(noStateMaintained))
+	avps = append(avps, l.origin()...)
 	avps = append(avps, destinationRealm.Text(to.Realm))
 	if to.Host != "" {
 		avps = append(avps, destinationHost.Text(to.Host))
 	}
-	header := diam.Header{CommandFlags: diam.RequestFlag | diam.ProxiableFlag, CommandCode: command, ApplicationID: l.Application, EndToEndID: uint32(serial)}
-	return &Message{header, append(Append(nil, l.withState(avps...)...), body...)}
+	return l.applicationRequest(command, uint32(serial), avps, body)
+}
+
+// applicationRequest puts a request together from its base AVPs and the application's encoded ones.
+func (l *Local) applicationRequest(command, endToEnd uint32, baseAVPs []AVP, body []byte) *Message {
+	header := diam.Header{
+		CommandFlags:  diam.RequestFlag | diam.ProxiableFlag,
+		CommandCode:   command,
+		ApplicationID: l.Application,
+		EndToEndID:    endToEnd,
+	}
+	encoded := Append(nil, l.withState(baseAVPs...)...)
+	return &Message{header: header, Body: append(encoded, body...)}
 }
 
 // Again returns a request marked as one that may have arrived before.
@@ -92,52 +112,81 @@ func (m *Message) Again() *Message {
 	return &again
 }
 
-// Answer returns the answer to a request, however broken: success with a body of
-// the application's AVPs, or else the error.
+// Answer returns the answer to a request, however malformed that is. Its result is success if err is nil.
+// body holds the application's encoded AVPs.
 func (l *Local) Answer(request *Message, err error, body []byte) *Message {
-	outcome, known := errors.AsType[*Error](err)
-	if err == nil {
-		outcome = &Error{Code: Success}
-	} else if !known {
-		outcome = &Error{Code: UnableToComply, Text: "internal error"}
-	}
+	result := resultOf(err)
 	answer := &Message{header: request.header}
 	answer.header.CommandFlags &= diam.ProxiableFlag
-	var first, last []AVP
-	for f, err := range frames(request.Body) {
-		switch {
-		case err != nil || f.vendor != 0:
-		case f.code == sessionID.Code && first == nil && len(f.data) <= maxSessionID:
-			first = []AVP{sessionID.Bytes(f.data)}
-		case f.code == proxyInfo.Code && len(last) < maxHops:
-			last = append(last, proxyInfo.Bytes(f.data))
-		}
-	}
-	if outcome.Code/1000 == 3 {
+
+	avps, proxyInfos := echoedAVPs(request)
+	if result.isProtocolError() {
 		answer.header.CommandFlags |= diam.ErrorFlag
 	} else if request.header.ApplicationID == l.Application && !l.Stateful {
-		first = append(first, authApplicationID.Uint32(l.Application), authSessionState.Uint32(stateless))
+		avps = append(avps, authApplicationID.Uint32(l.Application), authSessionState.Uint32(noStateMaintained))
 	}
-	first = append(append(first, l.origin()...), resultCode.Uint32(outcome.Code))
+	avps = append(avps, l.origin()...)
+	avps = append(avps, resultCode.Uint32(result.Code))
 	if request.Command() != disconnectPeer {
-		first = l.withState(first...)
+		avps = l.withState(avps...)
 	}
-	if outcome.Text != "" {
-		first = append(first, errorMessage.Text(outcome.Text))
-	}
-	for _, uri := range outcome.Redirects {
-		first = append(first, redirectHost.Text(uri))
-	}
-	if outcome.failed != nil {
-		first = append(first, failedAVP.Bytes(outcome.failed))
-	}
-	answer.Body = Append(append(Append(nil, first...), body...), last...)
+	avps = result.appendDetails(avps)
+
+	answer.Body = Append(nil, avps...)
+	answer.Body = append(answer.Body, body...)
+	answer.Body = Append(answer.Body, proxyInfos...)
 	return answer
+}
+
+// resultOf returns the result with which to answer. The text of an unforeseen error is not for the peer.
+func resultOf(err error) *Error {
+	if err == nil {
+		return &Error{Code: Success}
+	}
+	if result, ok := errors.AsType[*Error](err); ok {
+		return result
+	}
+	return &Error{Code: UnableToComply, Text: "internal error"}
+}
+
+// echoedAVPs returns what an answer copies from its request: the Session-Id, if there is one, and each Proxy-Info.
+func echoedAVPs(request *Message) (session, proxyInfos []AVP) {
+	for f, err := range frames(request.Body) {
+		if err != nil || f.vendor != 0 {
+			continue
+		}
+		switch {
+		case f.code == sessionID.Code && session == nil && len(f.data) <= maxSessionID:
+			session = []AVP{sessionID.Bytes(f.data)}
+		case f.code == proxyInfo.Code && len(proxyInfos) < maxHops:
+			proxyInfos = append(proxyInfos, proxyInfo.Bytes(f.data))
+		}
+	}
+	return session, proxyInfos
+}
+
+// appendDetails appends the AVPs that explain a result.
+func (e *Error) appendDetails(avps []AVP) []AVP {
+	if e.Text != "" {
+		avps = append(avps, errorMessage.Text(e.Text))
+	}
+	for _, uri := range e.Redirects {
+		avps = append(avps, redirectHost.Text(uri))
+	}
+	if e.failed != nil {
+		avps = append(avps, failedAVP.Bytes(e.failed))
+	}
+	return avps
+}
+
+func truncate(text string, maxLength int) string {
+	return text[:min(len(text), maxLength)]
 }
 
 // Envelope is the base protocol's part of an application's request.
 type Envelope struct {
-	Origin, Destination Identity
+	Origin      Identity
+	Destination Identity
 	// Route lists the nodes that the request passed before our neighbour.
 	Route    []string
 	Priority uint8
@@ -149,7 +198,8 @@ func (m *Message) Envelope() (Envelope, error) {
 	m.session(g)
 	g.Need(authSessionState).Between(0, 1)
 	e := Envelope{Origin: g.origin(), Priority: DefaultPriority}
-	e.Destination = Identity{g.Get(destinationHost).identity(), g.Need(destinationRealm).identity()}
+	e.Destination.Host = g.Get(destinationHost).identity()
+	e.Destination.Realm = g.Need(destinationRealm).identity()
 	priority := g.Get(drmp)
 	if priority.IsSet() {
 		e.Priority = uint8(priority.Between(0, LowestPriority))
@@ -157,6 +207,8 @@ func (m *Message) Envelope() (Envelope, error) {
 	for _, hop := range g.All(routeRecord, maxHops) {
 		e.Route = append(e.Route, hop.identity())
 	}
+
+	// These are read only to check how often they occur.
 	g.All(proxyInfo, maxHops)
 	g.Get(originStateID)
 	return e, g.Err()
@@ -173,7 +225,7 @@ func (m *Message) session(g Group) string {
 }
 
 func (g Group) origin() Identity {
-	return Identity{g.Need(originHost).identity(), g.Need(originRealm).identity()}
+	return Identity{Host: g.Need(originHost).identity(), Realm: g.Need(originRealm).identity()}
 }
 
 // Digest is the same for a request and its retransmissions, in any process.
@@ -188,7 +240,7 @@ func (m *Message) Digest() Digest {
 	h.Write(binary.BigEndian.AppendUint32(nil, m.EndToEnd()))
 	for f, err := range frames(m.Body) {
 		if err != nil || f.vendor != 0 || f.code == sessionID.Code {
-			h.Write(f.whole)
+			h.Write(f.raw)
 		}
 	}
 	return Digest(h.Sum(nil))
@@ -203,16 +255,18 @@ func (m *Message) Result() (Identity, error) {
 	from := g.origin()
 	code := g.Get(resultCode)
 	if !code.IsSet() {
-		code = g.Get(experimental).Group().Get(experimentalCode)
+		code = g.Get(experimentalResult).Group().Get(experimentalResultCode)
 	}
-	if code.IsSet() && code.Uint32()/1000 != 2 {
+	isSuccess := code.Uint32()/1000 == 2
+	if code.IsSet() && !isSuccess {
 		text := g.Get(errorMessage).Text()
-		refusal := &Error{Code: code.Uint32(), Text: text[:min(len(text), maxErrorText)]}
+		refusal := &Error{Code: code.Uint32(), Text: truncate(text, maxErrorText)}
 		for _, uri := range g.All(redirectHost, maxHops) {
-			refusal.Redirects = append(refusal.Redirects, uri.Text()[:min(len(uri.Text()), maxURI)])
+			refusal.Redirects = append(refusal.Redirects, truncate(uri.Text(), maxURI))
 		}
 		return from, refusal
 	}
+
 	if err := *g.fault; err != nil {
 		return from, fmt.Errorf("malformed answer: %s", err.Text)
 	}

@@ -1,19 +1,21 @@
 package diameter
 
 import (
-	"cmp"
+	"encoding/binary"
 	"fmt"
 	"net/netip"
+	"strings"
 	"time"
 
 	"github.com/fiorix/go-diameter/v4/diam"
 	"github.com/fiorix/go-diameter/v4/diam/datatype"
 )
 
-// Group is the AVPs of a message or of a grouped AVP. Reading never fails on the
-// spot: it gives zero values, and [Group.Err] has the first fault of the message.
+// Group is the AVPs of a message or of a grouped AVP. Its methods, and those of its values, return no
+// errors. They give zero values, and [Group.Err] has the first fault of the whole message.
 type Group struct {
-	avps  []*diam.AVP
+	avps []*diam.AVP
+	// fault points to the message's first fault, which all its groups and values share.
 	fault **Error
 }
 
@@ -40,7 +42,7 @@ func (g Group) All(def *Def, limit int) (values []Value) {
 		if a.Code != def.Code || a.VendorID != def.Vendor {
 			continue
 		}
-		v := Value{a, def, g.fault}
+		v := Value{avp: a, def: def, fault: g.fault}
 		if len(values) == limit {
 			v.Refuse(AVPOccursTooManyTimes, fmt.Sprintf("occurs more than %d times", limit))
 			break
@@ -52,13 +54,14 @@ func (g Group) All(def *Def, limit int) (values []Value) {
 
 // Get returns a member that may occur once.
 func (g Group) Get(def *Def) Value {
-	found := Value{nil, def, g.fault}
+	found := Value{def: def, fault: g.fault}
 	for _, a := range g.avps {
 		if a.Code != def.Code || a.VendorID != def.Vendor {
 			continue
 		}
 		if found.IsSet() {
-			Value{a, def, g.fault}.Refuse(AVPOccursTooManyTimes, "occurs more than once")
+			repeated := Value{avp: a, def: def, fault: g.fault}
+			repeated.Refuse(AVPOccursTooManyTimes, "occurs more than once")
 			break
 		}
 		found.avp = a
@@ -70,7 +73,9 @@ func (g Group) Get(def *Def) Value {
 func (g Group) Need(def *Def) Value {
 	v := g.Get(def)
 	if !v.IsSet() {
-		g.fail(&Error{Code: MissingAVP, Text: def.Name + " is missing", failed: Append(nil, def.Bytes(make([]byte, def.leastLength())))})
+		// Failed-AVP holds an example of the missing AVP, with zeros (RFC 6733 section 7.5).
+		example := def.Bytes(make([]byte, def.minLength()))
+		g.fail(&Error{Code: MissingAVP, Text: def.Name + " is missing", failed: Append(nil, example)})
 	}
 	return v
 }
@@ -90,22 +95,27 @@ func (v Value) Refuse(code uint32, text string) {
 	if !v.IsSet() || *v.fault != nil {
 		return
 	}
+	// The AVP is encoded again for Failed-AVP, which gives one frame.
 	for f, err := range frames(Append(nil, v.avp)) {
-		*v.fault = cmp.Or(err, f.refuse(code, v.def, v.def.Name+" "+text))
+		if err != nil {
+			*v.fault = err
+			return
+		}
+		*v.fault = f.refuse(code, v.def, v.def.Name+" "+text)
 	}
 }
 
-func data[T datatype.Type](v Value) (none T) {
+// dataAs returns the value's data, or zero if the AVP is absent or of another type.
+func dataAs[T datatype.Type](v Value) T {
+	var data T
 	if v.IsSet() {
-		if value, ok := v.avp.Data.(T); ok {
-			return value
-		}
+		data, _ = v.avp.Data.(T)
 	}
-	return none
+	return data
 }
 
 // Uint32 returns the number.
-func (v Value) Uint32() uint32 { return uint32(data[datatype.Unsigned32](v)) }
+func (v Value) Uint32() uint32 { return uint32(dataAs[datatype.Unsigned32](v)) }
 
 // Between returns a number that must lie from low to high.
 func (v Value) Between(low, high uint32) uint32 {
@@ -117,11 +127,11 @@ func (v Value) Between(low, high uint32) uint32 {
 	return n
 }
 
-// Float32 returns the fraction.
-func (v Value) Float32() float32 { return float32(data[datatype.Float32](v)) }
+// Float32 returns the floating-point number.
+func (v Value) Float32() float32 { return float32(dataAs[datatype.Float32](v)) }
 
 // Text returns the octets.
-func (v Value) Text() string { return string(data[datatype.OctetString](v)) }
+func (v Value) Text() string { return string(dataAs[datatype.OctetString](v)) }
 
 // Bytes returns octets of which there must be length, or else nil.
 func (v Value) Bytes(length int) []byte {
@@ -134,25 +144,37 @@ func (v Value) Bytes(length int) []byte {
 }
 
 // Time returns the time.
-func (v Value) Time() time.Time { return time.Time(data[datatype.Time](v)).UTC() }
+func (v Value) Time() time.Time { return time.Time(dataAs[datatype.Time](v)).UTC() }
 
 // Address returns the IP address.
 func (v Value) Address() netip.Addr {
-	b := []byte(v.Text())
-	if len(b) > 2 && b[0] == 0 {
-		a, ok := netip.AddrFromSlice(b[2:])
-		if ok && (b[1] == familyIPv4 && a.Is4() || b[1] == familyIPv6 && a.Is6()) {
-			return a.Unmap()
-		}
+	addr, ok := decodeAddress([]byte(v.Text()))
+	if !ok {
+		v.Refuse(InvalidAVPValue, "is not an IP address")
+		return netip.Addr{}
 	}
-	v.Refuse(InvalidAVPValue, "is not an IP address")
-	return netip.Addr{}
+	return addr.Unmap()
+}
+
+// decodeAddress reads an address family of two octets, and an address of that family.
+func decodeAddress(b []byte) (netip.Addr, bool) {
+	if len(b) < 2 {
+		return netip.Addr{}, false
+	}
+	addr, _ := netip.AddrFromSlice(b[2:]) // A wrong length gives the zero address, which has no family.
+	switch binary.BigEndian.Uint16(b) {
+	case familyIPv4:
+		return addr, addr.Is4()
+	case familyIPv6:
+		return addr, addr.Is6()
+	}
+	return netip.Addr{}, false
 }
 
 // Group returns the members.
 func (v Value) Group() Group {
 	g := Group{fault: v.fault}
-	members := data[*diam.GroupedAVP](v)
+	members := dataAs[*diam.GroupedAVP](v)
 	if members != nil {
 		g.avps = members.AVP
 	}
@@ -162,11 +184,8 @@ func (v Value) Group() Group {
 // identity returns a host name or a realm, which is safe to log and to compare.
 func (v Value) identity() string {
 	s := v.Text()
-	valid := len(s) > 0 && len(s) <= 255
-	for i := 0; valid && i < len(s); i++ {
-		valid = s[i] > ' ' && s[i] < 0x7F
-	}
-	if !valid {
+	isInvisible := func(r rune) bool { return r <= ' ' || r > '~' }
+	if len(s) == 0 || len(s) > 255 || strings.ContainsFunc(s, isInvisible) {
 		v.Refuse(InvalidAVPValue, "must be 1 to 255 visible ASCII characters")
 		return ""
 	}

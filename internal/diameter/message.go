@@ -42,43 +42,60 @@ func (m *Message) marshal() ([]byte, error) {
 // errFraming marks a fault after which the next message cannot be found.
 var errFraming = errors.New("the stream is not Diameter")
 
-// readMessage reads one message. With an [*Error] it also returns what is needed to
-// answer it: of a message over the limit, the start.
+// readMessage reads one message. With an [*Error] it also returns as much of the message as is needed to
+// answer it: the header, and of a message over the limit the start of its body.
 func readMessage(r io.Reader, limit int) (*Message, error) {
-	var b [diam.HeaderLength]byte
-	if _, err := io.ReadFull(r, b[:]); err != nil {
+	var header [diam.HeaderLength]byte
+	if _, err := io.ReadFull(r, header[:]); err != nil {
 		return nil, err
 	}
 	m := &Message{}
-	if err := m.header.DecodeFromBytes(b[:]); err != nil {
+	if err := m.header.DecodeFromBytes(header[:]); err != nil {
 		return nil, fmt.Errorf("%w: a message claims %d octets", errFraming, m.header.MessageLength)
 	}
 	length := int(m.header.MessageLength)
 	if m.header.Version != 1 {
-		return m, fmt.Errorf("%w: %w", errFraming, Errorf(UnsupportedVersion, "version %d is not 1", m.header.Version))
+		return m, framingError(Errorf(UnsupportedVersion, "version %d is not 1", m.header.Version))
 	}
 	if length%4 != 0 {
-		return m, fmt.Errorf("%w: %w", errFraming, Errorf(InvalidMessageLength, "length %d is not a multiple of 4", length))
+		return m, framingError(Errorf(InvalidMessageLength, "length %d is not a multiple of 4", length))
 	}
-	const step, start = 64 << 10, 2048
-	keep := length - diam.HeaderLength
+
+	const keptOfOversized = 2048
+	bodyLength := length - diam.HeaderLength
+	kept := bodyLength
 	if length > limit {
-		keep = min(keep, start)
+		kept = min(bodyLength, keptOfOversized)
 	}
-	// Memory follows what has arrived, and not what was announced.
-	for len(m.Body) < keep {
-		have := len(m.Body)
-		more := min(keep-have, max(have, step))
-		m.Body = slices.Grow(m.Body, more)[:have+more]
-		if _, err := io.ReadFull(r, m.Body[have:]); err != nil {
-			return nil, err
-		}
+	var err error
+	if m.Body, err = readBody(r, kept); err != nil {
+		return nil, err
 	}
 	if length <= limit {
 		return m, nil
 	}
-	if _, err := io.CopyN(io.Discard, r, int64(length-diam.HeaderLength-keep)); err != nil {
+
+	if _, err := io.CopyN(io.Discard, r, int64(bodyLength-kept)); err != nil {
 		return nil, err
 	}
 	return m, Errorf(InvalidMessageLength, "the message is longer than the limit of %d octets", limit)
+}
+
+func framingError(result *Error) error {
+	return fmt.Errorf("%w: %w", errFraming, result)
+}
+
+// readBody grows its buffer as data arrives, so that merely announcing a long message costs no memory.
+func readBody(r io.Reader, length int) ([]byte, error) {
+	const minStep = 64 << 10
+	var body []byte
+	for len(body) < length {
+		have := len(body)
+		step := min(length-have, max(have, minStep))
+		body = slices.Grow(body, step)[:have+step]
+		if _, err := io.ReadFull(r, body[have:]); err != nil {
+			return nil, err
+		}
+	}
+	return body, nil
 }

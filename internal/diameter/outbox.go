@@ -4,28 +4,30 @@ import (
 	"errors"
 	"net"
 	"sync"
+
+	"github.com/msf-gateway/msf/internal/wakeup"
 )
 
 const (
 	// maxUnsent is how much may wait for a peer that does not read, in octets.
 	maxUnsent = 2 * MaxLength
-	// Beyond maxUnsentRelayed, a node behind the peer may have only ownUnsent waiting. So one of them
-	// cannot have the connection closed, which all of them need.
+	// Once maxUnsentRelayed is queued, each node behind the peer may have only maxUnsentPerNode. So one of
+	// them cannot get the connection closed, which all of them need.
 	maxUnsentRelayed = maxUnsent * 3 / 4
-	ownUnsent        = 64 << 10
-	// writeQuantum is how much is written for one node before it is the next one's turn, give or take a message.
+	maxUnsentPerNode = 64 << 10
+	// writeQuantum is how much is written for one node before the next node's messages, give or take a message.
 	writeQuantum = 64 << 10
 )
 
 var (
-	errNotRead = errors.New("the peer does not read what it is sent")
-	errBacklog = errors.New("too much waits to be sent to that node")
+	errPeerNotReading = errors.New("the peer does not read what it is sent")
+	errBacklogFull    = errors.New("too much waits to be sent to that node")
 )
 
 // outbox holds the messages that wait to be written, so that no sender blocks. Those for one
-// node keep their order, and the nodes behind an agent take turns.
+// node keep their order, and the nodes behind an agent are served round-robin.
 type outbox struct {
-	ready chan struct{}
+	ready wakeup.Signal
 
 	mu sync.Mutex
 	// backlogs is keyed by the node that the messages are for, which is "" for the peer itself.
@@ -46,31 +48,35 @@ type backlog struct {
 }
 
 func newOutbox() outbox {
-	return outbox{ready: make(chan struct{}, 1), backlogs: map[string]*backlog{}}
+	return outbox{ready: wakeup.New(), backlogs: map[string]*backlog{}}
 }
 
-// add fails with errBacklog if only this message is lost, and otherwise if the connection must end.
+// add queues a message. It returns errBacklogFull if only this message is lost, and errPeerNotReading if
+// the connection must end.
 func (o *outbox) add(node string, message []byte) error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.ordered {
 		node = ""
 	}
-	b := o.backlogs[node]
-	if b == nil {
-		b = &backlog{}
+	queue := o.backlogs[node]
+	if queue == nil {
+		queue = &backlog{}
 	}
+
 	total := o.size + len(message)
-	if node != "" && total > maxUnsentRelayed && b.size+len(message) > ownUnsent {
-		return errBacklog
+	if node != "" && total > maxUnsentRelayed && queue.size+len(message) > maxUnsentPerNode {
+		return errBacklogFull
 	}
 	if total > maxUnsent {
-		return errNotRead
+		return errPeerNotReading
 	}
-	b.messages = append(b.messages, message)
-	b.size += len(message)
-	o.backlogs[node], o.size = b, total
-	o.signal()
+
+	queue.messages = append(queue.messages, message)
+	queue.size += len(message)
+	o.backlogs[node] = queue
+	o.size = total
+	o.ready.Notify()
 	return nil
 }
 
@@ -79,49 +85,42 @@ func (o *outbox) keepOrder() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	all := &backlog{}
-	for _, b := range o.backlogs {
-		all.messages = append(all.messages, b.messages...)
-		all.size += b.size
+	for _, queue := range o.backlogs {
+		all.messages = append(all.messages, queue.messages...)
+		all.size += queue.size
 	}
 	o.backlogs = map[string]*backlog{"": all}
 	o.ordered = true
 }
 
-// take removes a turn's worth of each node's messages. last means that nothing is to be written after them.
+// take removes up to a quantum of each node's messages. last means that nothing is to be written after
+// them.
 func (o *outbox) take() (messages net.Buffers, last bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	for node, b := range o.backlogs {
-		count := 0
-		size := 0
-		for count < len(b.messages) && size < writeQuantum {
-			size += len(b.messages[count])
+	for node, queue := range o.backlogs {
+		var count, size int
+		for count < len(queue.messages) && size < writeQuantum {
+			size += len(queue.messages[count])
 			count++
 		}
-		messages = append(messages, b.messages[:count]...)
-		clear(b.messages[:count])
-		b.messages = b.messages[count:]
-		b.size = b.size - size
-		if len(b.messages) == 0 {
+		messages = append(messages, queue.messages[:count]...)
+		clear(queue.messages[:count])
+		queue.messages = queue.messages[count:]
+		queue.size -= size
+		if len(queue.messages) == 0 {
 			delete(o.backlogs, node)
 		}
 	}
 	if len(o.backlogs) > 0 {
-		o.signal()
+		o.ready.Notify()
 		return messages, false
 	}
 	return messages, o.finished
 }
 
-func (o *outbox) signal() {
-	select {
-	case o.ready <- struct{}{}:
-	default:
-	}
-}
-
-// explain gives the reason for an end that is coming. The first one is kept.
-func (o *outbox) explain(why error) {
+// setCloseReason records why the connection is about to end. The first reason is kept.
+func (o *outbox) setCloseReason(why error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.why == nil {
@@ -129,7 +128,7 @@ func (o *outbox) explain(why error) {
 	}
 }
 
-func (o *outbox) reason() error {
+func (o *outbox) closeReason() error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	return o.why
@@ -137,14 +136,15 @@ func (o *outbox) reason() error {
 
 // finish makes drain return once it has written what waits.
 func (o *outbox) finish(why error) {
-	o.explain(why)
+	o.setCloseReason(why)
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.finished = true
-	o.signal()
+	o.ready.Notify()
 }
 
-// drain writes until it fails or is told to stop. Over TCP, messages that wait
+// drain writes until a write fails, the outbox is finished, or done is closed.
+// Over TCP, messages that wait
 // together share a system call; over SCTP each is a message of its own.
 func (o *outbox) drain(transport net.Conn, done <-chan struct{}) error {
 	for {

@@ -20,7 +20,8 @@ func TestANodeBehindAnAgentNeitherDelaysTheOthersNorEndsTheConnection(t *testing
 		c := newConn(near, &settings)
 		c.Peer.Host = "agent.example.net"
 		answer := func(host string, id uint32, size int) {
-			request := NewLocal(Identity{host, "example.net"}, wire.MB2, 0).Request(1, Identity{}, DefaultPriority, nil)
+			sender := NewLocal(Identity{Host: host, Realm: "example.net"}, wire.MB2, 0)
+			request := sender.Request(1, Identity{}, DefaultPriority, nil)
 			request.header.HopByHopID = id
 			c.Answer(request, nil, wire.AVP(1, 0, make([]byte, size)))
 		}
@@ -31,7 +32,8 @@ func TestANodeBehindAnAgentNeitherDelaysTheOthersNorEndsTheConnection(t *testing
 		}
 		answer("modest.example.net", modest, 100)
 		check.OK(t, c.Err())
-		check.Equal(t, "whose answers are dropped", slices.Compact(slices.Clone(dropped)), []string{"greedy.example.net"})
+		check.Equal(t, "whose answers are dropped",
+			slices.Compact(slices.Clone(dropped)), []string{"greedy.example.net"})
 
 		var ids []uint32
 		for range 3 {
@@ -55,10 +57,13 @@ func TestANodeBehindAnAgentNeitherDelaysTheOthersNorEndsTheConnection(t *testing
 }
 
 func TestAStubGetsTheSameAnswer(t *testing.T) {
-	local := NewLocal(Identity{self, "example.net"}, wire.MB2, 7)
-	body := slices.Concat(wire.Base(284, []byte("odd")), wire.AVP(1, 0, make([]byte, 1000)), wire.Base(284, []byte("proxy")))
+	local := NewLocal(Identity{Host: self, Realm: "example.net"}, wire.MB2, 7)
+	body := slices.Concat(wire.Base(284, []byte("odd")), wire.AVP(1, 0, make([]byte, 1000)),
+		wire.Base(284, []byte("proxy")))
 	request := local.Request(1, Identity{}, DefaultPriority, body)
 	stub := request.Stub()
-	check.Equal(t, "the answer", check.Must(local.Answer(stub, nil, nil).marshal()), check.Must(local.Answer(request, nil, nil).marshal()))
+	toStub := check.Must(local.Answer(stub, nil, nil).marshal())
+	toRequest := check.Must(local.Answer(request, nil, nil).marshal())
+	check.Equal(t, "the answer", toStub, toRequest)
 	check.Equal(t, "it is short", len(stub.Body) < 200, true)
 }

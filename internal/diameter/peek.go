@@ -29,23 +29,22 @@ func (e Encoded) First(def *Def) Encoded {
 
 // find also returns what follows the member. It is faster than frames, which describes each AVP and each fault.
 func (e Encoded) find(def *Def) (value, rest Encoded) {
-	const shortHeader, longHeader = 8, 12
-	for len(e) >= shortHeader {
+	for len(e) >= avpHeaderLength {
 		code := binary.BigEndian.Uint32(e)
 		length := int(binary.BigEndian.Uint32(e[4:]) & 0xFFFFFF)
-		start := shortHeader
-		vendor := uint32(0)
+		headerLength := avpHeaderLength
+		var vendor uint32
 		if e[4]&avp.Vbit != 0 {
-			start = longHeader
+			headerLength = vendorAVPHeaderLength
 		}
-		if length < start || length > len(e) {
+		if length < headerLength || length > len(e) {
 			break
 		}
-		if start == longHeader {
-			vendor = binary.BigEndian.Uint32(e[shortHeader:])
+		if headerLength == vendorAVPHeaderLength {
+			vendor = binary.BigEndian.Uint32(e[avpHeaderLength:])
 		}
-		value = e[start:length]
-		e = e[min((length+3)&^3, len(e)):]
+		value = e[headerLength:length]
+		e = e[min(paddedLength(length), len(e)):]
 		if code == def.Code && vendor == def.Vendor {
 			return value, e
 		}
@@ -53,7 +52,7 @@ func (e Encoded) find(def *Def) (value, rest Encoded) {
 	return nil, nil
 }
 
-// Uint32 returns the number, or 0 if the value is none.
+// Uint32 returns the number, or 0 if the value is not four octets long.
 func (e Encoded) Uint32() uint32 {
 	if len(e) != 4 {
 		return 0
@@ -67,8 +66,7 @@ func (m *Message) Stub() *Message {
 	for f, err := range frames(m.Body) {
 		needed := f.code == sessionID.Code || f.code == proxyInfo.Code || f.code == originHost.Code
 		if err == nil && f.vendor == 0 && needed {
-			stub.Body = append(stub.Body, f.whole...)
-			stub.Body = append(stub.Body, make([]byte, -len(f.whole)&3)...)
+			stub.Body = f.appendPadded(stub.Body)
 		}
 	}
 	return stub

@@ -7,71 +7,79 @@ import (
 	"fmt"
 )
 
-// eviction is why a connection must go, and what its peer is told.
-type eviction struct {
+// disconnectReason is why this node ends a connection, and the Disconnect-Cause that its DPR gives.
+type disconnectReason struct {
 	cause uint32
 	why   error
 }
 
 // Reconfigure replaces the peers and the certificates. A connection stays if it would be
 // made or admitted again, and is otherwise ended with a Disconnect-Peer-Request.
-func (n *Node) Reconfigure(peers []Peer, config *tls.Config) {
+func (n *Node) Reconfigure(peers []Peer, tlsConfig *tls.Config) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	old := n.peers
 	n.peers = map[string]*peer{}
-	n.tls = config
-	for _, terms := range peers {
-		p := old[terms.Host]
+	n.tls = tlsConfig
+
+	for _, config := range peers {
+		p := old[config.Host]
 		if p == nil {
-			p = &peer{host: terms.Host}
+			p = &peer{host: config.Host}
 		}
-		moved := p.terms.Connect != terms.Connect
-		// One that has no connection is tried at once, since its fault may have been mended.
-		p.terms = terms
+		moved := p.config.Connect != config.Connect
+		p.config = config
 		n.peers[p.host] = p
-		if moved || p.conn == nil && p.dial == nil {
+
+		// A peer that is in its back-off is dialled at once, since the reload may have fixed the fault.
+		isIdle := p.conn == nil && p.dial == nil
+		if moved || isIdle {
 			n.startDialling(p)
 		}
-		n.review(p)
+		n.evictIfNotAllowed(p)
 	}
+
 	for host, p := range old {
 		if n.peers[host] == nil {
-			p.terms = Peer{}
-			n.startDialling(p)
-			n.review(p)
+			p.config = Peer{}
+			n.startDialling(p) // Without an address, this only stops the dialler.
+			n.evictIfNotAllowed(p)
 		}
 	}
 }
 
-// review evicts a connection that the configuration no longer allows. It needs n.mu.
-func (n *Node) review(p *peer) {
+// evictIfNotAllowed has a peer's connection ended if the configuration no longer allows it. It needs n.mu.
+func (n *Node) evictIfNotAllowed(p *peer) {
 	c := p.conn
 	if c == nil {
 		return
 	}
-	e := eviction{cause: rebooting}
+	reason := disconnectReason{cause: causeRebooting}
+	wasAccepted := c.dialledTo == Endpoint{}
 	switch {
 	case n.peers[p.host] != p:
-		e = eviction{unwanted, errors.New("the peer is no longer configured")}
-	case c.dialled == Endpoint{}:
-		e.why = p.terms.admits(c)
-	case c.dialled != p.terms.Connect:
-		e.why = errors.New("the peer's connect address has changed")
+		reason.cause = causeDoNotWantToTalk
+		reason.why = errors.New("the peer is no longer configured")
+	case wasAccepted:
+		reason.why = p.config.checkAccepted(c)
+	case c.dialledTo != p.config.Connect:
+		reason.why = errors.New("the peer's connect address has changed")
 	}
-	if e.why == nil {
-		e.why = n.stillTrusts(c)
+	if reason.why == nil {
+		reason.why = n.checkStillTrusted(c)
 	}
-	if e.why != nil {
-		select {
-		case c.evicted <- e:
-		default:
-		}
+	if reason.why == nil {
+		return
+	}
+
+	select {
+	case c.evictions <- reason:
+	default: // An earlier reason is waiting already.
 	}
 }
 
-// admits returns why a connection that was accepted cannot be this peer's, or nil.
-func (p Peer) admits(c *Conn) error {
+// checkAccepted returns why a connection that was accepted cannot be this peer's, or nil.
+func (p Peer) checkAccepted(c *Conn) error {
 	cert := certificateOf(c.transport)
 	switch {
 	case !p.comesFrom(addrOf(c.transport.RemoteAddr())):
@@ -84,20 +92,25 @@ func (p Peer) admits(c *Conn) error {
 	return nil
 }
 
-// stillTrusts checks a chain as of its handshake, so only a change of authorities can fail it.
-func (n *Node) stillTrusts(c *Conn) error {
+// checkStillTrusted verifies the peer's chain as of the time of its handshake, so that only a change of
+// authorities can fail it.
+func (n *Node) checkStillTrusted(c *Conn) error {
 	secured, ok := c.transport.(*tls.Conn)
 	if !ok || n.tls == nil {
 		return nil
 	}
-	err := verify(secured.ConnectionState().PeerCertificates, x509.VerifyOptions{Roots: n.tls.RootCAs, CurrentTime: c.began, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny}})
-	if err != nil {
+	options := x509.VerifyOptions{
+		Roots:       n.tls.RootCAs,
+		CurrentTime: c.began,
+		KeyUsages:   []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
+	}
+	if err := verifyChain(secured.ConnectionState().PeerCertificates, options); err != nil {
 		return fmt.Errorf("the peer's certificate is no longer trusted: %w", err)
 	}
 	return nil
 }
 
-func verify(chain []*x509.Certificate, options x509.VerifyOptions) error {
+func verifyChain(chain []*x509.Certificate, options x509.VerifyOptions) error {
 	options.Intermediates = x509.NewCertPool()
 	for _, cert := range chain[1:] {
 		options.Intermediates.AddCert(cert)
@@ -106,7 +119,7 @@ func verify(chain []*x509.Certificate, options x509.VerifyOptions) error {
 	return err
 }
 
-func (n *Node) credentials() *tls.Config {
+func (n *Node) currentTLS() *tls.Config {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	return n.tls

@@ -11,10 +11,11 @@ import (
 	"github.com/msf-gateway/msf/test/wire"
 )
 
-func expectFarewell(t *testing.T, p *wire.Peer, host string, cause uint32) {
+func expectDPR(t *testing.T, p *wire.Peer, host string, cause uint32) {
 	t.Helper()
 	dpr := p.Next()
-	check.Equal(t, "the command and its cause", [2]uint32{dpr.Command, dpr.Get(273).Number()}, [2]uint32{disconnectPeer, cause})
+	check.Equal(t, "the command and its cause",
+		[2]uint32{dpr.Command, dpr.Get(273).Number()}, [2]uint32{disconnectPeer, cause})
 	p.Send(dpr.Answer(host, Success))
 	p.AwaitClose()
 }
@@ -23,17 +24,22 @@ func TestOnlyConnectionsThatAreNoLongerAllowedEnd(t *testing.T) {
 	r := serve(t)
 	conns := map[string]*wire.Peer{}
 	r.connect().Expect(UnknownPeer, wire.CER("kept"))
-	r.Reconfigure([]Peer{{Host: "kept", From: loopback}, {Host: "gone", From: loopback}, {Host: "moved", From: loopback}, {Host: "secured", From: loopback}}, nil)
+	r.Reconfigure([]Peer{
+		{Host: "kept", From: loopback}, {Host: "gone", From: loopback}, {Host: "moved", From: loopback},
+		{Host: "secured", From: loopback},
+	}, nil)
 	for _, host := range []string{"kept", "gone", "moved", "secured"} {
 		conns[host] = r.connect()
 		conns[host].Expect(Success, wire.CER(host))
 	}
 	r.Reconfigure([]Peer{
-		{Host: "kept", From: loopback[:1]}, {Host: "moved", From: []netip.Prefix{netip.MustParsePrefix("127.0.0.2/32")}}, {Host: "secured", From: loopback, TLS: true},
+		{Host: "kept", From: loopback[:1]},
+		{Host: "moved", From: []netip.Prefix{netip.MustParsePrefix("127.0.0.2/32")}},
+		{Host: "secured", From: loopback, TLS: true},
 	}, nil)
-	expectFarewell(t, conns["gone"], "gone", unwanted)
-	expectFarewell(t, conns["moved"], "moved", rebooting)
-	expectFarewell(t, conns["secured"], "secured", rebooting)
+	expectDPR(t, conns["gone"], "gone", causeDoNotWantToTalk)
+	expectDPR(t, conns["moved"], "moved", causeRebooting)
+	expectDPR(t, conns["secured"], "secured", causeRebooting)
 	conns["kept"].Expect(Success, wire.GAR("kept"))
 	r.connect().Expect(UnknownPeer, wire.CER("gone"))
 	r.connectFrom("127.0.0.2").Expect(Success, wire.CER("moved"))
@@ -46,7 +52,7 @@ func TestADialledPeerIsFollowedToItsNewAddress(t *testing.T) {
 		listener, at := listenAt(t, TCP, "127.0.0.1", nil)
 		r.Reconfigure([]Peer{{Host: as, Connect: at}}, nil)
 		if old != nil {
-			expectFarewell(t, old, as, rebooting)
+			expectDPR(t, old, as, causeRebooting)
 		}
 		old = wire.NewPeer(t, check.Must(listener.Accept()))
 		old.Send(cea(old.Next(), as))
@@ -55,7 +61,7 @@ func TestADialledPeerIsFollowedToItsNewAddress(t *testing.T) {
 		old.Expect(Success, wire.GAR(as))
 	}
 	r.Reconfigure(nil, nil)
-	expectFarewell(t, old, as, unwanted)
+	expectDPR(t, old, as, causeDoNotWantToTalk)
 }
 
 func TestCertificatesAreReplaced(t *testing.T) {
@@ -73,7 +79,8 @@ func TestCertificatesAreReplaced(t *testing.T) {
 		conn := tls.Client(check.Must(new(net.Dialer).DialContext(t.Context(), "tcp", r.at)), config)
 		p := wire.NewPeer(t, conn)
 		p.Expect(Success, wire.CER(host))
-		check.Equal(t, "the certificate shown", conn.ConnectionState().PeerCertificates[0].Raw, want.Certificates[0].Leaf.Raw)
+		check.Equal(t, "the certificate shown",
+			conn.ConnectionState().PeerCertificates[0].Raw, want.Certificates[0].Leaf.Raw)
 		return p
 	}
 	early := open(first, as, o.TLS)
@@ -84,7 +91,7 @@ func TestCertificatesAreReplaced(t *testing.T) {
 
 	replaced := second.Config(self)
 	r.Reconfigure(peers, replaced)
-	expectFarewell(t, early, as, rebooting)
-	expectFarewell(t, late, "other", rebooting)
+	expectDPR(t, early, as, causeRebooting)
+	expectDPR(t, late, "other", causeRebooting)
 	open(second, as, replaced)
 }

@@ -17,7 +17,7 @@ const self, as = "m.example.net", "as.example.net"
 
 var loopback = []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32"), netip.MustParsePrefix("::1/128")}
 
-// rig is a running node that answers every request that has a sound envelope.
+// rig is a running node that answers every request that has a valid envelope.
 type rig struct {
 	*testing.T
 	*Node
@@ -26,13 +26,17 @@ type rig struct {
 }
 
 func options(t *testing.T, host string, peers ...Peer) NodeOptions {
-	return NodeOptions{
-		Settings: Settings{Local: NewLocal(Identity{host, "example.net"}, wire.MB2, 7), MaxMessage: 1 << 16, Watchdog: time.Hour, Handle: func(c *Conn, m *Message) {
-			_, err := m.Envelope()
-			c.Answer(m, err, nil)
-		}},
-		Peers: peers, Opened: func(string) {}, Log: check.Log(t),
+	answerEnvelope := func(c *Conn, m *Message) {
+		_, err := m.Envelope()
+		c.Answer(m, err, nil)
 	}
+	settings := Settings{
+		Local:      NewLocal(Identity{Host: host, Realm: "example.net"}, wire.MB2, 7),
+		MaxMessage: 1 << 16,
+		Watchdog:   time.Hour,
+		Handle:     answerEnvelope,
+	}
+	return NodeOptions{Settings: settings, Peers: peers, Opened: func(string) {}, Log: check.Log(t)}
 }
 
 func listenAt(t *testing.T, transport, host string, config *tls.Config) (net.Listener, Endpoint) {
@@ -47,7 +51,10 @@ func run(t *testing.T, o NodeOptions, listener net.Listener) *rig {
 	r := &rig{T: t, Node: NewNode(o), at: listener.Addr().String(), stop: cancel}
 	var group sync.WaitGroup
 	group.Go(func() { r.Node.Run(ctx, []net.Listener{listener}) })
-	t.Cleanup(func() { cancel(); group.Wait() })
+	t.Cleanup(func() {
+		cancel()
+		group.Wait()
+	})
 	return r
 }
 

@@ -1,6 +1,7 @@
 package diameter
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -14,43 +15,50 @@ import (
 )
 
 // A one-to-one SCTP socket behaves as a stream, so package net can poll it, with
-// deadlines that work. It takes it for TCP.
+// deadlines that work. Package net treats it as a TCP socket.
 
 // sctpSocket returns a socket whose messages carry Diameter's payload identifier.
 func sctpSocket(at netip.AddrPort) (*os.File, unix.Sockaddr, error) {
 	const (
-		noDelay, defaultSendParam = 3, 10 // Options, from linux/sctp.h.
-		payloadDiameter           = 46
+		sctpNoDelay          = 3  // SCTP_NODELAY in linux/sctp.h
+		sctpDefaultSendParam = 10 // SCTP_DEFAULT_SEND_PARAM
+		payloadDiameter      = 46
 	)
 	family := unix.AF_INET6
 	address := unix.Sockaddr(&unix.SockaddrInet6{Addr: at.Addr().As16(), Port: int(at.Port())})
 	if at.Addr().Is4() {
-		family, address = unix.AF_INET, &unix.SockaddrInet4{Addr: at.Addr().As4(), Port: int(at.Port())}
+		family = unix.AF_INET
+		address = &unix.SockaddrInet4{Addr: at.Addr().As4(), Port: int(at.Port())}
 	}
 	fd, err := unix.Socket(family, unix.SOCK_STREAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.IPPROTO_SCTP)
 	if err != nil {
 		return nil, nil, fmt.Errorf("this kernel gives no SCTP socket (try modprobe sctp): %w", err)
 	}
-	var sendInfo [32]byte // struct sctp_sndrcvinfo
+
+	var sendInfo [32]byte // This is a struct sctp_sndrcvinfo, whose sinfo_ppid is at offset 8.
 	binary.BigEndian.PutUint32(sendInfo[8:], payloadDiameter)
-	if err := errors.Join(
+	err = errors.Join(
 		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1),
 		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUF, MaxLength),
-		unix.SetsockoptInt(fd, unix.IPPROTO_SCTP, noDelay, 1),
-		unix.SetsockoptString(fd, unix.IPPROTO_SCTP, defaultSendParam, string(sendInfo[:])),
-	); err != nil {
-		return nil, nil, errors.Join(fmt.Errorf("set SCTP options: %w", err), unix.Close(fd))
+		unix.SetsockoptInt(fd, unix.IPPROTO_SCTP, sctpNoDelay, 1),
+		unix.SetsockoptString(fd, unix.IPPROTO_SCTP, sctpDefaultSendParam, string(sendInfo[:])),
+	)
+	if err != nil {
+		closeErr := unix.Close(fd)
+		return nil, nil, errors.Join(fmt.Errorf("set SCTP options: %w", err), closeErr)
 	}
 	return os.NewFile(uintptr(fd), "sctp"), address, nil
 }
 
 // control runs a call on a socket without making it blocking, as File.Fd would.
-func control(file *os.File, call func(fd int) error) (err error) {
-	raw, rawErr := file.SyscallConn()
-	if rawErr == nil {
-		rawErr = raw.Control(func(fd uintptr) { err = call(int(fd)) })
+func control(file *os.File, call func(fd int) error) error {
+	raw, err := file.SyscallConn()
+	if err != nil {
+		return err
 	}
-	return errors.Join(err, rawErr)
+	var callErr error
+	err = raw.Control(func(fd uintptr) { callErr = call(int(fd)) })
+	return errors.Join(callErr, err)
 }
 
 func listenSCTP(at netip.AddrPort) (net.Listener, error) {
@@ -59,12 +67,14 @@ func listenSCTP(at netip.AddrPort) (net.Listener, error) {
 		return nil, err
 	}
 	defer file.Close()
-	if err := control(file, func(fd int) error {
+
+	err = control(file, func(fd int) error {
 		if err := unix.Bind(fd, address); err != nil {
 			return err
 		}
 		return unix.Listen(fd, unix.SOMAXCONN)
-	}); err != nil {
+	})
+	if err != nil {
 		return nil, fmt.Errorf("listen sctp %s: %w", at, err)
 	}
 	listener, err := net.FileListener(file)
@@ -92,28 +102,40 @@ func dialSCTP(ctx context.Context, host string, port uint16) (net.Conn, error) {
 		return nil, err
 	}
 	defer file.Close()
-	defer context.AfterFunc(ctx, func() { _ = file.SetDeadline(time.Now()) })() // It fails only once we are done.
+
+	// A deadline in the past interrupts the wait. Setting it fails only once the file is closed.
+	stop := context.AfterFunc(ctx, func() { _ = file.SetDeadline(time.Now()) })
+	defer stop()
 	raw, err := file.SyscallConn()
 	if err != nil {
 		return nil, err
 	}
+	// Write calls the function again whenever the socket becomes writable, until it returns true.
+	var connectErr error
 	waitErr := raw.Write(func(fd uintptr) bool {
-		pending, _ := unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_ERROR)
-		if pending != 0 {
-			err = unix.Errno(pending)
-		} else if err = unix.Connect(int(fd), address); errors.Is(err, unix.EISCONN) {
-			err = nil
-		}
-		return !errors.Is(err, unix.EINPROGRESS) && !errors.Is(err, unix.EALREADY)
+		connectErr = tryConnect(int(fd), address)
+		inProgress := errors.Is(connectErr, unix.EINPROGRESS) || errors.Is(connectErr, unix.EALREADY)
+		return !inProgress
 	})
-	if waitErr != nil {
-		err = waitErr
-	}
-	if err != nil {
+	if err := cmp.Or(waitErr, connectErr); err != nil {
 		return nil, fmt.Errorf("dial sctp %s: %w", to, err)
 	}
+
 	conn, err := net.FileConn(file)
 	return sctpConn{conn}, err
+}
+
+// tryConnect starts a non-blocking connect, or returns the state of one that has been started.
+func tryConnect(fd int, address unix.Sockaddr) error {
+	pending, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_ERROR) // If this fails, so does Connect.
+	if pending != 0 {
+		return unix.Errno(pending)
+	}
+	err := unix.Connect(fd, address)
+	if errors.Is(err, unix.EISCONN) {
+		return nil
+	}
+	return err
 }
 
 // sctpConn hides the vectored write of a TCP connection, so that each Diameter

@@ -3,11 +3,9 @@ package diameter
 import (
 	"crypto/rand"
 	"fmt"
-
-	"github.com/fiorix/go-diameter/v4/diam"
 )
 
-// The commands and the result of sessions that last (RFC 6733 section 8).
+// The commands and the result of stateful sessions (RFC 6733 section 8).
 const (
 	ReAuth             = 258
 	SessionTermination = 275
@@ -30,17 +28,24 @@ func (l *Local) NewSession() string {
 
 // ReAuth returns a Re-Auth-Request in a session.
 func (l *Local) ReAuth(session string, to Identity, body []byte) *Message {
-	avps := append(append([]AVP{sessionID.Text(session)}, l.origin()...),
-		destinationRealm.Text(to.Realm), destinationHost.Text(to.Host), authApplicationID.Uint32(l.Application), reAuthType.Uint32(authorizeOnly))
-	header := diam.Header{CommandFlags: diam.RequestFlag | diam.ProxiableFlag, CommandCode: ReAuth, ApplicationID: l.Application, EndToEndID: uint32(l.serial.Add(1))}
-	return &Message{header, append(Append(nil, l.withState(avps...)...), body...)}
+	avps := []AVP{sessionID.Text(session)}
+	avps = append(avps, l.origin()...)
+	avps = append(avps,
+		destinationRealm.Text(to.Realm),
+		destinationHost.Text(to.Host),
+		authApplicationID.Uint32(l.Application),
+		reAuthType.Uint32(authorizeOnly),
+	)
+	endToEnd := uint32(l.serial.Add(1))
+	return l.applicationRequest(ReAuth, endToEnd, avps, body)
 }
 
 // Session checks the base AVPs of a Re-Auth-Request or a Session-Termination-Request,
 // and returns its Session-Id and its sender.
 func (m *Message) Session(command uint32) (id string, from Identity, err error) {
 	g := baseDictionary().Decode(m.Body, true)
-	id, from = m.session(g), g.origin()
+	id = m.session(g)
+	from = g.origin()
 	g.Need(destinationRealm).identity()
 	if command == ReAuth {
 		g.Need(reAuthType).Between(0, 1)

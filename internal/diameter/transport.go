@@ -39,13 +39,16 @@ func ParseEndpoint(s string) (Endpoint, error) {
 	if e.Transport == TLS {
 		e.Port = 5868
 	}
+
 	rest = strings.TrimSuffix(rest, "/")
 	host, port, err := net.SplitHostPort(rest)
 	if err != nil {
 		host, port, err = net.SplitHostPort(rest + ":" + strconv.Itoa(int(e.Port)))
 	}
 	number, portErr := strconv.ParseUint(port, 10, 16)
-	if err != nil || portErr != nil || number == 0 || host == "" || strings.ContainsAny(host, "/@ ") {
+	isValidPort := portErr == nil && number != 0
+	isValidHost := host != "" && !strings.ContainsAny(host, "/@ ")
+	if err != nil || !isValidPort || !isValidHost {
 		return e, fmt.Errorf("%q is not like %s://192.0.2.1:%d or %[2]s://[2001:db8::1]:%[3]d", s, e.Transport, e.Port)
 	}
 	e.Host = strings.ToLower(host)
@@ -78,16 +81,16 @@ func (e Endpoint) Listen(config *tls.Config) (net.Listener, error) {
 	if e.Transport == TCP {
 		return listener, nil
 	}
-	return secureListener{listener, func() *tls.Config { return config }}, nil
+	return tlsListener{Listener: listener, config: func() *tls.Config { return config }}, nil
 }
 
-// secureListener asks for the certificates at each connection, so that they can change.
-type secureListener struct {
+// tlsListener asks for the certificates at each connection, so that they can change.
+type tlsListener struct {
 	net.Listener
 	config func() *tls.Config
 }
 
-func (l secureListener) Accept() (net.Conn, error) {
+func (l tlsListener) Accept() (net.Conn, error) {
 	plain, err := l.Listener.Accept()
 	if err != nil {
 		return nil, err
@@ -102,7 +105,7 @@ func (l secureListener) Accept() (net.Conn, error) {
 // Dial connects to an endpoint. With TLS, the server's chain is verified here, and
 // its name by [Initiate], against the Origin-Host that it then claims.
 func (e Endpoint) Dial(ctx context.Context, config *tls.Config) (net.Conn, error) {
-	ctx, cancel := context.WithTimeout(ctx, handshakeTime)
+	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	switch {
 	case e.Transport == SCTP:
@@ -112,24 +115,30 @@ func (e Endpoint) Dial(ctx context.Context, config *tls.Config) (net.Conn, error
 	case config == nil:
 		return nil, errors.New("tls:// needs a TLS configuration")
 	}
+
 	config = config.Clone()
 	if config.ServerName == "" {
-		config.InsecureSkipVerify, config.VerifyConnection = true, func(state tls.ConnectionState) error {
-			return verify(state.PeerCertificates, x509.VerifyOptions{Roots: config.RootCAs})
+		// crypto/tls cannot verify a chain without a name, so VerifyConnection does it instead.
+		config.InsecureSkipVerify = true
+		config.VerifyConnection = func(state tls.ConnectionState) error {
+			return verifyChain(state.PeerCertificates, x509.VerifyOptions{Roots: config.RootCAs})
 		}
 	}
-	return (&tls.Dialer{Config: config}).DialContext(ctx, "tcp", e.address())
+	dialer := &tls.Dialer{Config: config}
+	return dialer.DialContext(ctx, "tcp", e.address())
 }
 
 // certificateOf returns the other side's certificate, or nil without TLS.
 func certificateOf(transport net.Conn) *x509.Certificate {
-	if secured, ok := transport.(*tls.Conn); ok {
-		chain := secured.ConnectionState().PeerCertificates
-		if len(chain) > 0 {
-			return chain[0]
-		}
+	secured, ok := transport.(*tls.Conn)
+	if !ok {
+		return nil
 	}
-	return nil
+	chain := secured.ConnectionState().PeerCertificates
+	if len(chain) == 0 {
+		return nil
+	}
+	return chain[0]
 }
 
 // Certifies reports whether a certificate names exactly this host. A wildcard would

@@ -8,14 +8,14 @@ import (
 	"time"
 )
 
-// farewell is how long the two ends wait for each other when they part.
-const farewell = 2 * time.Second
+// disconnectTimeout is how long one end waits for the other when a connection is being ended or replaced.
+const disconnectTimeout = 2 * time.Second
 
 // The values of Disconnect-Cause.
 const (
-	rebooting = 0
-	busy      = 1
-	unwanted  = 2
+	causeRebooting       = 0
+	causeBusy            = 1
+	causeDoNotWantToTalk = 2
 )
 
 var errDisconnected = errors.New("this node disconnected")
@@ -23,83 +23,106 @@ var errDisconnected = errors.New("this node disconnected")
 // errUnwanted marks a peer that asked not to be dialled again soon.
 var errUnwanted = errors.New("it does not want the connection")
 
-// watch is the watchdog of RFC 3539. After Tw of silence it asks; after another the
-// peer is suspect, and after a third it is given up.
-func (c *Conn) watch() {
-	const looks = 8 // Per Tw, to place the last message without a timer for each.
-	heard := c.heard.Load()
-	silence := 0
+// runWatchdog is the watchdog of RFC 3539. After Tw of silence it sends a DWR. After another Tw the peer is
+// suspect, and after a third the connection is ended.
+func (c *Conn) runWatchdog() {
+	// Polling a counter several times in each Tw saves resetting a timer for each message.
+	const pollsPerTw = 8
+	lastReceived := c.received.Load()
+	var silentPolls int
 	for {
-		step := c.settings.Watchdog / looks
+		interval := c.settings.Watchdog / pollsPerTw
+		jitter := rand.N(interval/8) - interval/16
 		select {
-		case <-time.After(step - step/16 + rand.N(step/8)):
+		case <-time.After(interval + jitter):
 		case <-c.done:
 			return
 		}
-		now := c.heard.Load()
-		if now != heard {
-			heard = now
-			silence = 0
+
+		received := c.received.Load()
+		if received != lastReceived {
+			lastReceived = received
+			silentPolls = 0
 			continue
 		}
-		silence++
-		switch silence {
-		case looks:
-			// Any message proves life, so nobody waits for this answer.
-			m := c.watchdogRequest()
-			c.mu.Lock()
-			c.hopByHop++
-			m.header.HopByHopID = c.hopByHop
-			c.mu.Unlock()
-			_ = c.send("", m) // A failure has ended the connection.
-		case 2 * looks:
+		silentPolls++
+		switch silentPolls {
+		case pollsPerTw:
+			c.sendDWR()
+		case 2 * pollsPerTw:
 			c.suspect.Store(true)
-		case 3 * looks:
+		case 3 * pollsPerTw:
 			c.fail(errors.New("the peer does not answer the watchdog"))
 		}
 	}
+}
+
+// sendDWR does not wait for the answer, since any message shows that the peer is alive.
+func (c *Conn) sendDWR() {
+	request := c.watchdogRequest()
+	c.mu.Lock()
+	c.hopByHop++
+	request.header.HopByHopID = c.hopByHop
+	c.mu.Unlock()
+	_ = c.send("", request) // A failure has ended the connection.
+}
+
+func (c *Conn) handleDWR(request *Message) {
+	avps := baseDictionary().Decode(request.Body, true)
+	avps.origin() // This checks Origin-Host and Origin-Realm.
+	c.Answer(request, avps.Err(), nil)
 }
 
 func (c *Conn) watchdogRequest() *Message {
 	return c.settings.baseRequest(deviceWatchdog, c.settings.withState()...)
 }
 
-// answers reports whether the peer is still there.
-func (c *Conn) answers(ctx context.Context) bool {
-	if c.leaving.Load() {
+// isAlive sends a DWR, and reports whether the peer answers it in time.
+func (c *Conn) isAlive(ctx context.Context) bool {
+	if c.disconnecting.Load() {
 		return false
 	}
-	ctx, cancel := context.WithTimeout(ctx, farewell)
+	ctx, cancel := context.WithTimeout(ctx, disconnectTimeout)
 	defer cancel()
 	_, err := c.Request(ctx, c.watchdogRequest())
 	return err == nil
 }
 
-// dismissed answers a Disconnect-Peer-Request. It is for its sender to close.
-func (c *Conn) dismissed(request *Message) {
+// handleDPR answers a Disconnect-Peer-Request. Its sender must then close the connection.
+func (c *Conn) handleDPR(request *Message) {
 	g := baseDictionary().Decode(request.Body, true)
 	g.origin()
-	cause := g.Need(disconnectCause).Between(rebooting, unwanted)
-	if g.Err() == nil && !c.leaving.Swap(true) {
+	cause := g.Need(disconnectCause).Between(causeRebooting, causeDoNotWantToTalk)
+	if g.Err() != nil {
+		c.Answer(request, g.Err(), nil)
+		return
+	}
+
+	wasDisconnecting := c.disconnecting.Swap(true)
+	if !wasDisconnecting {
 		why := errors.New("the peer disconnected")
-		if cause >= busy {
+		if cause >= causeBusy {
 			why = fmt.Errorf("%w: %w", why, errUnwanted)
 		}
-		c.out.explain(why)
-		_ = c.transport.SetReadDeadline(time.Now().Add(farewell)) // It fails only if closed already.
+		c.out.setCloseReason(why)
+		_ = c.transport.SetReadDeadline(time.Now().Add(disconnectTimeout)) // It fails only if closed already.
 	}
-	c.Answer(request, g.Err(), nil)
+	c.Answer(request, nil, nil)
 }
 
 // Disconnect tells the peer that this node is going down, and ends the connection.
-func (c *Conn) Disconnect() { c.leave(eviction{rebooting, errDisconnected}) }
+func (c *Conn) Disconnect() {
+	c.disconnect(disconnectReason{cause: causeRebooting, why: errDisconnected})
+}
 
-func (c *Conn) leave(e eviction) {
-	c.out.explain(e.why)
-	if !c.leaving.Swap(true) {
-		ctx, cancel := context.WithTimeout(context.Background(), farewell)
+func (c *Conn) disconnect(reason disconnectReason) {
+	c.out.setCloseReason(reason.why)
+	wasDisconnecting := c.disconnecting.Swap(true)
+	if !wasDisconnecting {
+		ctx, cancel := context.WithTimeout(context.Background(), disconnectTimeout)
 		defer cancel()
-		_, _ = c.Request(ctx, c.settings.baseRequest(disconnectPeer, disconnectCause.Uint32(e.cause))) // We go in any case.
+		request := c.settings.baseRequest(disconnectPeer, disconnectCause.Uint32(reason.cause))
+		_, _ = c.Request(ctx, request) // The connection ends whatever the answer is.
 	}
-	c.fail(e.why)
+	c.fail(reason.why)
 }
