@@ -10,25 +10,27 @@ import (
 	"github.com/wmnsk/go-pfcp/ie"
 )
 
-const maxClusterName = 64
+const maxClusterNameLength = 64
 
 // Claim says for whom a controller speaks, and which MB2-U address it wants served.
 type Claim struct {
 	// Cluster owns the sessions. It is 1 to 64 characters of printable ASCII.
 	Cluster string `json:"cluster"`
-	// Term grows with each leader of the cluster. A lower one than the user plane has seen is refused.
+	// Term is the election term, which grows with each leader of the cluster. The user plane refuses a
+	// lower one than it has seen.
 	Term uint64 `json:"term"`
 	// Assign asks for Addr to be served, or none if it is zero. A change ends every session.
 	Assign bool       `json:"assign,omitzero"`
 	Addr   netip.Addr `json:"addr,omitzero"`
-	// Advertise is what servers know Addr as, if that is another node's address and behind NAT.
+	// Advertise is the public address for Addr, if Addr is another node's address and is behind NAT.
 	Advertise netip.Addr `json:"advertise,omitzero"`
 }
 
 // Validate returns why a user plane would find the claim malformed, or nil.
 func (c Claim) Validate() error {
-	if c.Cluster == "" || len(c.Cluster) > maxClusterName || strings.ContainsFunc(c.Cluster, func(r rune) bool { return r < ' ' || r > '~' }) {
-		return fmt.Errorf("a cluster's name is 1 to %d characters of printable ASCII", maxClusterName)
+	isUnprintable := func(r rune) bool { return r < ' ' || r > '~' }
+	if c.Cluster == "" || len(c.Cluster) > maxClusterNameLength || strings.ContainsFunc(c.Cluster, isUnprintable) {
+		return fmt.Errorf("a cluster's name is 1 to %d characters of printable ASCII", maxClusterNameLength)
 	}
 	return nil
 }
@@ -50,7 +52,7 @@ func (m *Message) Claimed(from netip.Addr) (Claim, error) {
 	return c, err
 }
 
-// Fence returns the refusal of a claim whose term is over.
+// Fence returns the refusal of a claim from a former leader, whose election term is over.
 func Fence(detail string) error { return Reject(ie.CauseRequestRejected, ClaimElement, detail) }
 
 // NoAssociation returns the refusal of a request from anyone but a cluster's present controller.
@@ -67,9 +69,10 @@ type Holding struct {
 	// Own is its configured address, and Addr the one that it serves now. Either may be zero.
 	Own  netip.Addr `json:"own,omitzero"`
 	Addr netip.Addr `json:"addr,omitzero"`
-	// Advertise is what servers know Own as, if it is behind NAT.
+	// Advertise is the public address for Own, if that is behind NAT.
 	Advertise netip.Addr `json:"advertise,omitzero"`
-	// CanTake are all that it can raise and drop, Own among them. A fixed address has none.
+	// CanTake lists the floating addresses that it can add to its host and remove again, including Own.
+	// It is empty if the user plane has a fixed address.
 	CanTake []netip.Addr `json:"can_take,omitempty"`
 	// Ports are the first and the last that it gives to bearers.
 	Ports [2]uint16 `json:"ports,omitzero"`
@@ -89,5 +92,5 @@ func (h Holding) Validate() error {
 
 // Holding reads an accepting Association Setup Response.
 func (m *Message) Holding() (Holding, error) {
-	return needDocument[Holding](m.elements, holdingElement)
+	return needDocument[Holding](m.elements, addressesElement)
 }

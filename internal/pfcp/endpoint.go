@@ -17,8 +17,8 @@ import (
 )
 
 const (
-	// attempts is how often a request is sent: once, and N1 = 3 times again.
-	attempts = 4
+	// maxAttempts is how often a request is sent: once, and N1 = 3 times again.
+	maxAttempts = 4
 	// maxPending keeps our requests to one peer within what it can queue.
 	maxPending = 256
 	maxQueued  = 4 * maxPending
@@ -46,45 +46,53 @@ type Handler func(from netip.AddrPort, request *Message) *Message
 // Endpoint sends and receives PFCP on one UDP socket.
 type Endpoint struct {
 	Node
-	options   Options
-	socket    *socket
-	answers   map[netip.Addr]*answerCache // It belongs to the handler's goroutine.
+	options Options
+	socket  *socket
+	// responses is used only by the handler's goroutine.
+	responses map[netip.Addr]*responseCache
 	peers     atomic.Pointer[[]netip.Addr]
-	restamped atomic.Pointer[Node]
+	// changedNode replaces Node once [Endpoint.Restamp] has been called.
+	changedNode atomic.Pointer[Node]
 
 	mu       sync.Mutex
 	sequence uint32
-	pending  map[exchange]chan *Message
+	pending  map[transactionKey]chan *Message
 	// windows holds a semaphore for each peer, so that a silent one delays no other.
 	windows map[netip.AddrPort]chan struct{}
 }
 
-type exchange struct {
-	peer     netip.AddrPort
-	sequence uint32
-	request  uint8
+// transactionKey matches a response to its request.
+type transactionKey struct {
+	peer        netip.AddrPort
+	sequence    uint32
+	requestType uint8
 }
 
-type arrival struct {
+type incomingRequest struct {
 	from     netip.AddrPort
 	datagram []byte
 	request  *Message
-	err      error
+	// parseErr is set for a request of which only the header could be read.
+	parseErr error
 }
 
 // Listen binds the socket. Nothing is received until [Endpoint.Serve].
-func Listen(o Options) (*Endpoint, error) {
-	socket, err := listen(o.Listen)
+func Listen(options Options) (*Endpoint, error) {
+	socket, err := listen(options.Listen)
 	if err != nil {
 		return nil, err
 	}
 	e := &Endpoint{
-		Node: Node{o.Listen.Addr(), o.Started}, options: o, socket: socket, answers: map[netip.Addr]*answerCache{},
-		windows: map[netip.AddrPort]chan struct{}{},
+		Node:      Node{Addr: options.Listen.Addr(), Started: options.Started},
+		options:   options,
+		socket:    socket,
+		responses: map[netip.Addr]*responseCache{},
+		windows:   map[netip.AddrPort]chan struct{}{},
 		// A restarted process must not look like a duplicate of its former self.
-		sequence: rand.Uint32(), pending: map[exchange]chan *Message{},
+		sequence: rand.Uint32(),
+		pending:  map[transactionKey]chan *Message{},
 	}
-	e.SetPeers(o.Peers)
+	e.SetPeers(options.Peers)
 	return e, nil
 }
 
@@ -99,26 +107,28 @@ func (e *Endpoint) LocalAddr() netip.AddrPort {
 
 // Self returns the node with the Recovery Time Stamp that heartbeats are answered with.
 func (e *Endpoint) Self() Node {
-	n := e.restamped.Load()
+	n := e.changedNode.Load()
 	if n != nil {
 		return *n
 	}
 	return e.Node
 }
 
-// Restamp changes that stamp, which has controllers associate again.
-func (e *Endpoint) Restamp(started time.Time) { e.restamped.Store(&Node{e.Addr, started}) }
+// Restamp changes the Recovery Time Stamp, which makes the controllers associate again.
+func (e *Endpoint) Restamp(started time.Time) {
+	e.changedNode.Store(&Node{Addr: e.Addr, Started: started})
+}
 
 // Revoke takes back the responses to a peer that has lost its association. A duplicate
 // of its requests is then refused, and still not carried out again. Only the handler may call it.
-func (e *Endpoint) Revoke(from netip.AddrPort) { e.answersOf(from).revoke(from) }
+func (e *Endpoint) Revoke(from netip.AddrPort) { e.responsesTo(from).revoke(from) }
 
-// answersOf returns a peer's own cache, which no other can fill.
-func (e *Endpoint) answersOf(peer netip.AddrPort) *answerCache {
-	if e.answers[peer.Addr()] == nil {
-		e.answers[peer.Addr()] = newAnswerCache()
+// responsesTo returns a peer's own cache, which no other can fill.
+func (e *Endpoint) responsesTo(peer netip.AddrPort) *responseCache {
+	if e.responses[peer.Addr()] == nil {
+		e.responses[peer.Addr()] = newResponseCache()
 	}
-	return e.answers[peer.Addr()]
+	return e.responses[peer.Addr()]
 }
 
 // Close frees the socket and ends Serve.
@@ -129,12 +139,13 @@ func (e *Endpoint) Serve(handle Handler) {
 	queue := newRequestQueue()
 	closed := make(chan struct{})
 	var workers sync.WaitGroup
-	workers.Go(func() { e.answer(queue, handle) })
+	workers.Go(func() { e.handleRequests(queue, handle) })
 	workers.Go(func() {
 		e.socket.sendAll(closed, func(to net.Addr, err error) {
 			e.options.Log.Warn("cannot send PFCP", "to", to, "error", err)
 		})
 	})
+
 	e.socket.receiveAll(func(from netip.AddrPort, datagram []byte) { e.receive(from, datagram, queue) })
 	queue.close()
 	close(closed)
@@ -143,61 +154,81 @@ func (e *Endpoint) Serve(handle Handler) {
 
 func (e *Endpoint) receive(from netip.AddrPort, datagram []byte, queue *requestQueue) {
 	if !slices.Contains(*e.peers.Load(), from.Addr()) {
-		e.complain(from, errors.New("the address is not configured"))
+		e.logRefusal(from, errors.New("the address is not configured"))
 		return
 	}
 	m, err := parse(datagram)
 	if err != nil {
-		e.complain(from, err)
+		e.logRefusal(from, err)
 	}
 	switch {
 	case m == nil:
+		// Without a header there is nothing to answer.
 	case errors.Is(err, errVersion):
 		e.send(from, &Message{Type: message.MsgTypeVersionNotSupportedResponse, sequence: m.sequence})
 	case m.Type == message.MsgTypeHeartbeatRequest:
 		e.send(from, e.Self().Respond(m, 0, nil))
 	case m.isRequest():
-		ok := queue.add(arrival{from, datagram, m, err})
+		ok := queue.add(incomingRequest{from: from, datagram: datagram, request: m, parseErr: err})
 		if !ok {
-			e.complain(from, errors.New("the request queue is full"))
+			e.logRefusal(from, errors.New("the request queue is full"))
 		}
 	case err == nil:
-		e.mu.Lock()
-		waiting := e.pending[exchange{from, m.sequence, m.Type - 1}]
-		e.mu.Unlock()
-		select {
-		case waiting <- m:
-		default: // It is late, or the second of two.
-		}
+		e.deliverResponse(from, m)
 	}
 }
 
-func (e *Endpoint) complain(from netip.AddrPort, why error) {
+func (e *Endpoint) deliverResponse(from netip.AddrPort, response *Message) {
+	key := transactionKey{peer: from, sequence: response.sequence, requestType: response.Type - 1}
+	e.mu.Lock()
+	waiting := e.pending[key]
+	e.mu.Unlock()
+	select {
+	case waiting <- response:
+	default: // The response is late, or a duplicate.
+	}
+}
+
+func (e *Endpoint) logRefusal(from netip.AddrPort, why error) {
 	e.options.Log.Warn("PFCP message refused", "from", from, "why", why)
 }
 
-func (e *Endpoint) answer(queue *requestQueue, handle Handler) {
-	for a, ok := queue.next(); ok; a, ok = queue.next() {
-		sent, found := e.answersOf(a.from).find(a.from, a.datagram)
-		if found && sent == nil {
-			e.send(a.from, e.Self().Respond(a.request, 0, NoAssociation()))
-			continue
-		} else if found {
-			e.socket.send(a.from, sent)
-			continue
+// handleRequests answers the queued requests, until the queue is closed.
+func (e *Endpoint) handleRequests(queue *requestQueue, handle Handler) {
+	for {
+		incoming, ok := queue.next()
+		if !ok {
+			return
 		}
-		var response *Message
-		if a.err != nil {
-			response = e.Self().Respond(a.request, 0, a.err)
-		} else if handle != nil {
-			response = handle(a.from, a.request)
-		}
-		if response != nil {
-			e.answersOf(a.from).add(a.from, a.datagram, e.send(a.from, response))
-		}
+		e.handleRequest(incoming, handle)
 	}
 }
 
+func (e *Endpoint) handleRequest(incoming incomingRequest, handle Handler) {
+	cache := e.responsesTo(incoming.from)
+	earlier, isDuplicate := cache.find(incoming.from, incoming.datagram)
+	if isDuplicate && earlier == nil {
+		e.send(incoming.from, e.Self().Respond(incoming.request, 0, NoAssociation()))
+		return
+	}
+	if isDuplicate {
+		e.socket.send(incoming.from, earlier)
+		return
+	}
+
+	var response *Message
+	if incoming.parseErr != nil {
+		response = e.Self().Respond(incoming.request, 0, incoming.parseErr)
+	} else if handle != nil {
+		response = handle(incoming.from, incoming.request)
+	}
+	if response != nil {
+		sent := e.send(incoming.from, response)
+		cache.add(incoming.from, incoming.datagram, sent)
+	}
+}
+
+// send returns the datagram that it has queued, or nil if the message cannot be encoded.
 func (e *Endpoint) send(to netip.AddrPort, m *Message) []byte {
 	datagram, err := m.marshal()
 	if err != nil {
@@ -226,11 +257,12 @@ func (e *Endpoint) Request(ctx context.Context, to netip.AddrPort, request *Mess
 	case <-ctx.Done():
 		return nil, fmt.Errorf("%w from %s: %w", ErrNoResponse, to, ctx.Err())
 	}
+
 	response := make(chan *Message, 1)
 	e.mu.Lock()
-	e.sequence = (e.sequence + 1) & 0xFFFFFF
+	e.sequence = (e.sequence + 1) & 0xFFFFFF // A sequence number has 24 bits.
 	request.sequence = e.sequence
-	key := exchange{to, e.sequence, request.Type}
+	key := transactionKey{peer: to, sequence: e.sequence, requestType: request.Type}
 	e.pending[key] = response
 	e.mu.Unlock()
 	defer func() {
@@ -243,7 +275,7 @@ func (e *Endpoint) Request(ctx context.Context, to netip.AddrPort, request *Mess
 	if err != nil {
 		return nil, err
 	}
-	for range attempts {
+	for range maxAttempts {
 		e.socket.send(to, datagram)
 		select {
 		case m := <-response:

@@ -3,7 +3,6 @@ package pfcp
 import (
 	"bytes"
 	"context"
-	"errors"
 	"net"
 	"net/netip"
 	"sync"
@@ -19,7 +18,13 @@ import (
 
 // serve starts an endpoint that accepts every request, and counts them.
 func serve(t *testing.T) (*Endpoint, *atomic.Uint64) {
-	e, err := Listen(Options{Listen: netip.AddrPortFrom(node.Addr, 0), Started: node.Started, Peers: []netip.Addr{node.Addr}, Timeout: 100 * time.Millisecond, Log: check.Log(t)})
+	e, err := Listen(Options{
+		Listen:  netip.AddrPortFrom(node.Addr, 0),
+		Started: node.Started,
+		Peers:   []netip.Addr{node.Addr},
+		Timeout: 100 * time.Millisecond,
+		Log:     check.Log(t),
+	})
 	check.OK(t, err)
 	var (
 		handled atomic.Uint64
@@ -42,7 +47,7 @@ type plainSocket struct {
 func dial(t *testing.T, from string, e *Endpoint) plainSocket {
 	conn, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.ParseIP(from)})
 	check.OK(t, err)
-	return plainSocket{check.Close(t, conn), t, e.LocalAddr()}
+	return plainSocket{UDPConn: check.Close(t, conn), t: t, to: e.LocalAddr()}
 }
 
 func (s plainSocket) addr() netip.AddrPort { return netip.MustParseAddrPort(s.LocalAddr().String()) }
@@ -67,12 +72,12 @@ func (s plainSocket) exchange(datagram []byte) []byte {
 func TestDuplicateGetsTheFirstResponse(t *testing.T) {
 	e, handled := serve(t)
 	s := dial(t, "127.0.0.1", e)
-	first := s.exchange(wire(t, Delete(1)))
-	again := s.exchange(wire(t, Delete(1)))
+	first := s.exchange(encode(t, Delete(1)))
+	again := s.exchange(encode(t, Delete(1)))
 	if len(first) == 0 || !bytes.Equal(first, again) || handled.Load() != 1 {
 		t.Errorf("handled %d times; responses %x and %x", handled.Load(), first, again)
 	}
-	s.exchange(wire(t, Delete(2)))
+	s.exchange(encode(t, Delete(2)))
 	if handled.Load() != 2 {
 		t.Error("another request with the same sequence number was taken for a duplicate")
 	}
@@ -90,20 +95,18 @@ func TestRequestIsSentAgainUntilAnswered(t *testing.T) {
 	first := s.read(check.Patience)
 	m, err := parse(first)
 	check.OK(t, err)
-	dial(t, "127.0.0.1", e).send(wire(t, node.Respond(m, 0, nil))) // From the wrong port.
+	dial(t, "127.0.0.1", e).send(encode(t, node.Respond(m, 0, nil))) // From the wrong port.
 	again := s.read(check.Patience)
 	if !bytes.Equal(first, again) {
 		t.Errorf("sent %x and then %x", first, again)
 	}
-	s.send(wire(t, node.Respond(m, 0, nil)))
+	s.send(encode(t, node.Respond(m, 0, nil)))
 	check.OK(t, <-result)
 
 	s = dial(t, "127.0.0.1", e)
 	go request()
-	if err := <-result; !errors.Is(err, ErrNoResponse) {
-		t.Errorf("with no response: %v", err)
-	}
-	sent := 0
+	check.Is(t, "with no response", <-result, ErrNoResponse)
+	var sent int
 	for len(s.read(10*time.Millisecond)) > 0 {
 		sent++
 	}
@@ -112,37 +115,36 @@ func TestRequestIsSentAgainUntilAnswered(t *testing.T) {
 	}
 }
 
-func TestStrangersGetNothing(t *testing.T) {
+func TestUnknownAddressesGetNoResponse(t *testing.T) {
 	e, handled := serve(t)
-	stranger := dial(t, "127.0.0.9", e)
-	stranger.send(wire(t, node.Heartbeat()))
-	stranger.send(wire(t, node.Associate()))
-	dial(t, "127.0.0.1", e).exchange(wire(t, Delete(1)))
-	got := stranger.read(10 * time.Millisecond)
+	unknown := dial(t, "127.0.0.9", e)
+	unknown.send(encode(t, node.Heartbeat()))
+	unknown.send(encode(t, node.Associate()))
+	dial(t, "127.0.0.1", e).exchange(encode(t, Delete(1)))
+	got := unknown.read(10 * time.Millisecond)
 	if len(got) > 0 || handled.Load() != 1 {
-		t.Errorf("handled %d requests; the stranger got %x", handled.Load(), got)
+		t.Errorf("handled %d requests; the unknown address got %x", handled.Load(), got)
 	}
 }
 
 func TestBrokenRequestsAreAnswered(t *testing.T) {
 	e, handled := serve(t)
 	s := dial(t, "127.0.0.1", e)
-	whole := wire(t, node.Establish(1, sample()))
+	whole := encode(t, node.Establish(1, sample()))
 	response, err := message.ParseSessionEstablishmentResponse(s.exchange(whole[:len(whole)-1]))
 	check.OK(t, err)
-	if cause, err := response.Cause.Cause(); err != nil || cause != ie.CauseInvalidLength {
-		t.Errorf("a cut request got cause %d, %v", cause, err)
-	}
-	whole[0] ^= 0x60
+	check.Equal(t, "the cause for a cut request", check.Must(response.Cause.Cause()), ie.CauseInvalidLength)
+
+	whole[0] ^= 0x60 // This makes it version 2.
 	got := s.exchange(whole)
 	if len(got) != 8 || got[1] != message.MsgTypeVersionNotSupportedResponse {
 		t.Errorf("version 2 got %x", got)
 	}
-	beat, err := message.ParseHeartbeatResponse(s.exchange(wire(t, node.Heartbeat())))
+	beat, err := message.ParseHeartbeatResponse(s.exchange(encode(t, node.Heartbeat())))
 	check.OK(t, err)
-	if stamp, err := beat.RecoveryTimeStamp.RecoveryTimeStamp(); err != nil || !stamp.Equal(node.Started) || handled.Load() != 0 {
-		t.Errorf("heartbeat stamp %s, %v; handled %d", stamp, err, handled.Load())
-	}
+	stamp := check.Must(beat.RecoveryTimeStamp.RecoveryTimeStamp())
+	check.Equal(t, "the heartbeat has our stamp", stamp.Equal(node.Started), true)
+	check.Equal(t, "requests that reached the handler", handled.Load(), 0)
 }
 
 func TestARevokedResponseIsNotRepeated(t *testing.T) {
@@ -164,16 +166,26 @@ func TestARevokedResponseIsNotRepeated(t *testing.T) {
 	})
 	t.Cleanup(serving.Wait)
 	check.Close(t, e)
-	check.OK(t, check.Must(parse(old.exchange(wire(t, Delete(1))))).Err())
-	first := next.exchange(wire(t, Delete(1)))
-	check.Equal(t, "the old holder's duplicate", check.Must(parse(old.exchange(wire(t, Delete(1))))).Err(), error(&Error{Cause: ie.CauseNoEstablishedPFCPAssociation}))
-	check.Equal(t, "the new holder's", next.exchange(wire(t, Delete(1))), first)
+
+	request := encode(t, Delete(1))
+	accepted := check.Must(parse(old.exchange(request)))
+	check.OK(t, accepted.Err())
+	first := next.exchange(request)
+	refused := check.Must(parse(old.exchange(request)))
+	noAssociation := &Error{Cause: ie.CauseNoEstablishedPFCPAssociation}
+	check.Equal(t, "the old holder's duplicate", refused.Err(), error(noAssociation))
+	check.Equal(t, "the new holder's", next.exchange(request), first)
 	check.Equal(t, "requests carried out", handled.Load(), 2)
 }
 
 func TestASilentPeerDelaysNoOther(t *testing.T) {
 	healthy, _ := serve(t)
-	e := check.Must(Listen(Options{Listen: netip.AddrPortFrom(node.Addr, 0), Peers: []netip.Addr{node.Addr}, Timeout: time.Hour, Log: check.Log(t)}))
+	e := check.Must(Listen(Options{
+		Listen:  netip.AddrPortFrom(node.Addr, 0),
+		Peers:   []netip.Addr{node.Addr},
+		Timeout: time.Hour,
+		Log:     check.Log(t),
+	}))
 	var running sync.WaitGroup
 	t.Cleanup(running.Wait)
 	running.Go(func() { e.Serve(nil) })
@@ -183,7 +195,9 @@ func TestASilentPeerDelaysNoOther(t *testing.T) {
 	for range 2 * maxPending {
 		running.Go(func() { _, _ = e.Request(t.Context(), silent.addr(), Delete(1)) }) // It ends with the test.
 	}
-	check.Eventually(t, "the silent peer's window is full", func() bool { return len(e.window(silent.addr())) == maxPending })
+	check.Eventually(t, "the silent peer's window is full", func() bool {
+		return len(e.window(silent.addr())) == maxPending
+	})
 
 	ctx, cancel := context.WithTimeout(t.Context(), check.Patience)
 	defer cancel()

@@ -2,13 +2,12 @@ package pfcp
 
 import (
 	"encoding/json"
-	"slices"
 
 	"github.com/wmnsk/go-pfcp/ie"
 )
 
-// enterprise is the number that RFC 5612 sets aside, since MSF has none of its own.
-const enterprise = 32473
+// enterpriseID is the number that RFC 5612 sets aside, since MSF has none of its own.
+const enterpriseID = 32473
 
 // The elements for what TS 29.244 does not have.
 const (
@@ -16,19 +15,20 @@ const (
 	legProcessing  = 32770 // Flags, in a leg.
 	legSYNC        = 32771 // A processing.SYNC, in a leg.
 	// ClaimElement holds a [Claim].
-	ClaimElement   = 32772
-	holdingElement = 32773
-	usageElement   = 32774 // An empty object in a request.
-	totalsElement  = 32775 // Likewise.
-	legSource      = 32776 // The octets of an address, in a leg.
-	sessionOwner   = 32777 // The name of an AS, in a FAR.
+	ClaimElement     = 32772
+	addressesElement = 32773 // A Holding, in an Association Setup Response.
+	usageElement     = 32774 // A Usage in a response, and an empty object in a request.
+	totalsElement    = 32775 // Totals in a response, and an empty object in a request.
+	legSource        = 32776 // The octets of an address, in a leg.
+	sessionOwner     = 32777 // The name of an AS, in a FAR.
 )
 
-// ours returns the value of one of our enterprise elements.
-func (e elements) ours(kind uint16) (value []byte, found bool) {
-	i := slices.IndexFunc(e, func(element *ie.IE) bool { return element.Type == kind && element.EnterpriseID == enterprise })
-	if i >= 0 {
-		return e[i].Payload, true
+// enterpriseValue returns the value of one of our enterprise elements.
+func (e elements) enterpriseValue(kind uint16) (value []byte, found bool) {
+	for _, element := range e {
+		if element.Type == kind && element.EnterpriseID == enterpriseID {
+			return element.Payload, true
+		}
 	}
 	return nil, false
 }
@@ -37,21 +37,21 @@ func (e elements) ours(kind uint16) (value []byte, found bool) {
 type document interface{ Validate() error }
 
 func documentElement(kind uint16, d document) *ie.IE {
-	text, _ := json.Marshal(d) // Ours always can be.
-	return ie.NewVendorSpecificIE(kind, enterprise, text)
+	text, _ := json.Marshal(d) // None of the document types can fail to encode.
+	return ie.NewVendorSpecificIE(kind, enterpriseID, text)
 }
 
 // readDocument returns the zero value if the element is absent.
 func readDocument[D document](in elements, kind uint16) (d D, found bool, err error) {
-	text, found := in.ours(kind)
+	var none D
+	text, found := in.enterpriseValue(kind)
 	if !found {
-		return d, false, nil
+		return none, false, nil
 	}
-	if err = json.Unmarshal(text, &d); err == nil {
-		err = d.Validate()
+	if err := json.Unmarshal(text, &d); err != nil {
+		return none, true, Reject(ie.CauseMandatoryIEIncorrect, kind, err.Error())
 	}
-	if err != nil {
-		var none D
+	if err := d.Validate(); err != nil {
 		return none, true, Reject(ie.CauseMandatoryIEIncorrect, kind, err.Error())
 	}
 	return d, true, nil

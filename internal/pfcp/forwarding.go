@@ -20,33 +20,42 @@ const (
 	createUDPIPv6 = 0x0800
 )
 
-// forwarding returns the FAR, with one group of parameters per leg.
-func forwarding(r Rules) *ie.IE {
-	var (
-		legs   elements
-		action [2]uint8
-	)
+// newFAR returns the FAR, with one group of parameters for each leg.
+func newFAR(r Rules) *ie.IE {
+	var legs elements
+	var action [2]uint8
 	for i, leg := range r.Legs {
-		kind := uint16(mbsMulticastParameters)
-		members := elements{ie.NewDestinationInterface(ie.DstInterfaceCore)}
+		legs = append(legs, r.legParameters(leg, uint16(i+1)))
 		if leg.Tunnel.IsValid() {
-			kind, members = addMBSUnicast, append(members, ie.NewUint16IE(mbsUnicastID, uint16(i+1)), outerHeader(leg.Tunnel))
-			members = append(members, sourceElements(leg)...)
 			action[1] |= actionUnicast
 		} else {
-			members = append(members, ie.NewNetworkInstance(leg.Interface))
 			action[1] |= actionMulticast
 		}
-		members = slices.Concat(members, r.marking(), processingElements(leg))
-		if leg.Mapped {
-			members = append(members, channelInfo(r.IPv4), channelInfo(r.IPv6))
-		}
-		legs = append(legs, ie.NewGroupedIE(kind, members...))
 	}
 	if len(legs) == 0 {
 		action[0] = actionDrop
 	}
-	return ie.NewCreateFAR(slices.Concat(elements{ie.NewFARID(ruleID), ie.NewApplyAction(action[:]...)}, legs, r.processingPlan(), r.owner())...)
+	head := elements{ie.NewFARID(ruleID), ie.NewApplyAction(action[:]...)}
+	members := slices.Concat(head, legs, r.processingPlan(), r.owner())
+	return ie.NewCreateFAR(members...)
+}
+
+// legParameters returns Add MBS Unicast Parameters for a tunnel, and otherwise MBS Multicast Parameters.
+func (r Rules) legParameters(leg processing.Leg, unicastID uint16) *ie.IE {
+	kind := uint16(mbsMulticastParameters)
+	members := elements{ie.NewDestinationInterface(ie.DstInterfaceCore)}
+	if leg.Tunnel.IsValid() {
+		kind = addMBSUnicast
+		members = append(members, ie.NewUint16IE(mbsUnicastID, unicastID), outerHeader(leg.Tunnel))
+		members = append(members, sourceElements(leg)...)
+	} else {
+		members = append(members, ie.NewNetworkInstance(leg.Interface))
+	}
+	members = slices.Concat(members, r.marking(), processingElements(leg))
+	if leg.Mapped {
+		members = append(members, channelInfo(r.IPv4), channelInfo(r.IPv6))
+	}
+	return ie.NewGroupedIE(kind, members...)
 }
 
 func outerHeader(to netip.AddrPort) *ie.IE {
@@ -56,23 +65,25 @@ func outerHeader(to netip.AddrPort) *ie.IE {
 	return ie.NewOuterHeaderCreation(createUDPIPv6, 0, "", to.Addr().String(), to.Port(), 0, 0)
 }
 
-func sourceElements(l processing.Leg) elements {
-	if !l.Source.IsValid() {
+func sourceElements(leg processing.Leg) elements {
+	if !leg.Source.IsValid() {
 		return nil
 	}
-	return elements{ie.NewVendorSpecificIE(legSource, enterprise, l.Source.AsSlice())}
+	return elements{ie.NewVendorSpecificIE(legSource, enterpriseID, leg.Source.AsSlice())}
 }
 
 func channelInfo(c tmgimap.Channel) *ie.IE {
 	source := c.Source.AsSlice()
 	group := c.Group.AsSlice()
 	if c.Group.Is4() {
-		return ie.NewIPMulticastAddressingInfo(ie.NewIPMulticastAddress(group, nil, nil, nil), ie.NewSourceIPAddress(source, nil, 0))
+		return ie.NewIPMulticastAddressingInfo(ie.NewIPMulticastAddress(group, nil, nil, nil),
+			ie.NewSourceIPAddress(source, nil, 0))
 	}
-	return ie.NewIPMulticastAddressingInfo(ie.NewIPMulticastAddress(nil, group, nil, nil), ie.NewSourceIPAddress(nil, source, 0))
+	return ie.NewIPMulticastAddressingInfo(ie.NewIPMulticastAddress(nil, group, nil, nil),
+		ie.NewSourceIPAddress(nil, source, 0))
 }
 
-func (r *Rules) readForwarding(far elements) error {
+func (r *Rules) readFAR(far elements) error {
 	if err := r.readProcessingPlan(far); err != nil {
 		return err
 	}
@@ -80,39 +91,54 @@ func (r *Rules) readForwarding(far elements) error {
 		return err
 	}
 	action, err := far.payload(ie.ApplyAction, 1)
-	if err != nil || action[0]&actionDrop != 0 {
+	if err != nil {
 		return err
 	}
+	if action[0]&actionDrop != 0 {
+		return nil
+	}
+
 	for _, element := range far {
 		if element.Type != addMBSUnicast && element.Type != mbsMulticastParameters {
 			continue
 		}
-		members, err := elements{element}.group(element.Type)
-		if err != nil {
+		if err := r.readLeg(element); err != nil {
 			return err
 		}
-		leg := processing.Leg{Mapped: members.has(ie.IPMulticastAddressingInfo)}
-		if err := readLegProcessing(&leg, members); err != nil {
-			return err
-		}
-		if element.Type == addMBSUnicast {
-			err = readTunnel(&leg, members)
-		} else {
-			leg.Interface, err = readInterface(members)
-		}
-		if err == nil {
-			err = r.readMarking(members, len(r.Legs) == 0)
-		}
-		if err != nil {
-			return err
-		}
-		for _, info := range members.all(ie.IPMulticastAddressingInfo) {
-			if err := r.readChannel(info); err != nil {
-				return err
-			}
-		}
-		r.Legs = append(r.Legs, leg)
 	}
+	return nil
+}
+
+// readLeg adds the leg that a group of parameters describes.
+func (r *Rules) readLeg(parameters *ie.IE) error {
+	members, err := parseElements(parameters.Payload)
+	if err != nil {
+		return errIncorrect(parameters.Type)
+	}
+	leg := processing.Leg{Mapped: members.has(ie.IPMulticastAddressingInfo)}
+	if err := readLegProcessing(&leg, members); err != nil {
+		return err
+	}
+	if parameters.Type == addMBSUnicast {
+		err = readTunnel(&leg, members)
+	} else {
+		leg.Interface, err = readInterface(members)
+	}
+	if err != nil {
+		return err
+	}
+
+	// The marking and the channels belong to the whole session, but each leg repeats them.
+	isFirstLeg := len(r.Legs) == 0
+	if err := r.readMarking(members, isFirstLeg); err != nil {
+		return err
+	}
+	for _, info := range members.all(ie.IPMulticastAddressingInfo) {
+		if err := r.readChannel(info); err != nil {
+			return err
+		}
+	}
+	r.Legs = append(r.Legs, leg)
 	return nil
 }
 
@@ -121,19 +147,19 @@ func readInterface(members elements) (string, error) {
 	return string(name), err
 }
 
-func readTunnel(l *processing.Leg, members elements) (err error) {
-	if l.Tunnel, err = readOuterHeader(members); err != nil {
+func readTunnel(leg *processing.Leg, members elements) (err error) {
+	if leg.Tunnel, err = readOuterHeader(members); err != nil {
 		return err
 	}
-	octets, hasSource := members.ours(legSource)
+	octets, hasSource := members.enterpriseValue(legSource)
 	if !hasSource {
 		return nil
 	}
 	source, ok := netip.AddrFromSlice(octets)
 	if !ok {
-		return incorrect(legSource)
+		return errIncorrect(legSource)
 	}
-	l.Source = source
+	leg.Source = source
 	return nil
 }
 
@@ -148,29 +174,44 @@ func readOuterHeader(members elements) (netip.AddrPort, error) {
 	if ok && len(port) >= 2 {
 		return netip.AddrPortFrom(addr, binary.BigEndian.Uint16(port)), nil
 	}
-	return netip.AddrPort{}, incorrect(ie.OuterHeaderCreation)
+	return netip.AddrPort{}, errIncorrect(ie.OuterHeaderCreation)
 }
 
 // readChannel takes one IP version's channel. All mapped legs must name the same.
 func (r *Rules) readChannel(info *ie.IE) error {
-	const ipv6Only, ipv4Only = 0x01, 0x02
 	members, err := parseElements(info.Payload)
 	if err != nil {
-		return incorrect(info.Type)
+		return errIncorrect(info.Type)
 	}
-	var c tmgimap.Channel
-	for kind, addr := range map[uint16]*netip.Addr{ie.IPMulticastAddress: &c.Group, ie.SourceIPAddress: &c.Source} {
-		if b, err := members.payload(kind, 1); err == nil {
-			*addr, _ = readAddr(b[1:], b[0] == ipv4Only, b[0] == ipv6Only)
-		}
+	channel := tmgimap.Channel{
+		Source: readFlaggedAddr(members, ie.SourceIPAddress),
+		Group:  readFlaggedAddr(members, ie.IPMulticastAddress),
 	}
-	into := &r.IPv6
-	if c.Group.Is4() {
-		into = &r.IPv4
+	known := &r.IPv6
+	if channel.Group.Is4() {
+		known = &r.IPv4
 	}
-	if !c.Group.IsValid() || c.Source.BitLen() != c.Group.BitLen() || into.Group.IsValid() && *into != c {
-		return incorrect(ie.IPMulticastAddressingInfo)
+
+	isComplete := channel.Group.IsValid() && channel.Source.BitLen() == channel.Group.BitLen()
+	differsFromOtherLegs := known.Group.IsValid() && *known != channel
+	if !isComplete || differsFromOtherLegs {
+		return errIncorrect(ie.IPMulticastAddressingInfo)
 	}
-	*into = c
+	*known = channel
 	return nil
+}
+
+// readFlaggedAddr reads an element that has an octet of flags and one address. It returns the zero address
+// if the element is missing or holds anything else.
+func readFlaggedAddr(members elements, kind uint16) netip.Addr {
+	const (
+		ipv6Only = 0x01
+		ipv4Only = 0x02
+	)
+	b, err := members.payload(kind, 1)
+	if err != nil {
+		return netip.Addr{}
+	}
+	addr, _ := readAddr(b[1:], b[0] == ipv4Only, b[0] == ipv6Only)
+	return addr
 }

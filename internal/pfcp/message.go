@@ -1,9 +1,14 @@
-// Package pfcp is the profile of PFCP (TS 29.244) that MSF-C and MSF-U speak, on
-// go-pfcp's codec: its messages as values, and their reliable transport.
-// docs/pfcp.md describes it.
+// Package pfcp is the profile of PFCP (TS 29.244) that msfc and msfu speak, built on go-pfcp's codec. The
+// manual's page on PFCP describes the profile.
+//
+// Start with session.go, which turns a [Session] into messages and back, with detection.go (PDR),
+// forwarding.go (FAR) and qos.go (QER) for its rules. node.go and claim.go have the association, and
+// usage.go the counters. What TS 29.244 lacks travels in the enterprise elements of enterprise.go.
+// endpoint.go is the transport, with retransmission and the detection of duplicates.
 package pfcp
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -24,19 +29,19 @@ type Message struct {
 	elements elements
 }
 
-// go-pfcp would otherwise parse every group on arrival and encode it once for each
-// level above it. Here a group is its payload, and [elements.group] opens it.
+// This makes go-pfcp treat a grouped element as a plain payload, which [elements.group] parses on demand.
+// Otherwise go-pfcp would parse every group on arrival, and encode it once for each level above it.
 func init() { ie.SetIsGroupedFun(func(uint16) bool { return false }) }
 
 var errVersion = errors.New("not PFCP version 1")
 
 func (m *Message) isSession() bool { return m.Type >= message.MsgTypeSessionEstablishmentRequest }
 
-// isRequest relies on the numbering: the node messages skip a step at Version
-// Not Supported, which answers any request.
+// isRequest relies on the numbering of the types. Requests are odd up to Version Not Supported, which
+// is a response without a request of its own, and even after it.
 func (m *Message) isRequest() bool {
-	if m.Type <= message.MsgTypeVersionNotSupportedResponse {
-		return m.Type%2 == 1 && m.Type != message.MsgTypeVersionNotSupportedResponse
+	if m.Type < message.MsgTypeVersionNotSupportedResponse {
+		return m.Type%2 == 1
 	}
 	return m.Type%2 == 0
 }
@@ -56,12 +61,13 @@ func parse(datagram []byte) (*Message, error) {
 		return nil, err
 	}
 	m := &Message{Type: header.Type, SEID: header.SEID, sequence: header.SequenceNumber}
+	version := header.Flags >> 5
 	switch {
-	case header.Flags>>5 != 1:
+	case version != 1:
 		return m, errVersion
 	case len(datagram) > MaxMessage:
 		return m, Reject(ie.CauseInvalidLength, 0, fmt.Sprintf("longer than the limit of %d bytes", MaxMessage))
-	case int(header.Length)+4 != len(datagram):
+	case int(header.Length)+4 != len(datagram): // The length leaves out the first four octets.
 		return m, Reject(ie.CauseInvalidLength, 0, "the header's length is not the datagram's")
 	}
 	if m.elements, err = parseElements(header.Payload); err != nil {
@@ -96,7 +102,9 @@ type Error struct {
 }
 
 // Reject returns an [*Error].
-func Reject(cause uint8, element uint16, detail string) error { return &Error{cause, element, detail} }
+func Reject(cause uint8, element uint16, detail string) error {
+	return &Error{Cause: cause, Element: element, Detail: detail}
+}
 
 func (e *Error) Error() string {
 	text := fmt.Sprintf("PFCP cause %d", e.Cause)
@@ -120,7 +128,7 @@ func (m *Message) Err() error {
 	}
 	refusal := &Error{Cause: cause[0]}
 	if b, err := m.elements.payload(ie.OffendingIE, 2); err == nil {
-		refusal.Element = uint16(b[0])<<8 | uint16(b[1])
+		refusal.Element = binary.BigEndian.Uint16(b)
 	}
 	return refusal
 }
@@ -149,7 +157,7 @@ func (e elements) payload(kind uint16, length int) ([]byte, error) {
 			continue
 		}
 		if len(element.Payload) < length {
-			return nil, incorrect(kind)
+			return nil, errIncorrect(kind)
 		}
 		return element.Payload, nil
 	}
@@ -164,9 +172,9 @@ func (e elements) group(kind uint16) (elements, error) {
 	}
 	members, err := parseElements(payload)
 	if err != nil {
-		return nil, incorrect(kind)
+		return nil, errIncorrect(kind)
 	}
 	return members, nil
 }
 
-func incorrect(kind uint16) error { return Reject(ie.CauseMandatoryIEIncorrect, kind, "malformed") }
+func errIncorrect(kind uint16) error { return Reject(ie.CauseMandatoryIEIncorrect, kind, "malformed") }

@@ -34,9 +34,11 @@ func (n Node) Heartbeat() *Message {
 // Associate returns an Association Setup Request. It asks the user plane to keep
 // the sessions that it has from this node, until [Node.Sweep].
 func (n Node) Associate() *Message {
-	return &Message{Type: message.MsgTypeAssociationSetupRequest, elements: elements{
-		n.id(), ie.NewRecoveryTimeStamp(n.Started), ie.NewGroupedIE(ie.PFCPSessionRetentionInformation, n.controllerAddress()),
-	}}
+	retention := ie.NewGroupedIE(ie.PFCPSessionRetentionInformation, n.controllerAddress())
+	return &Message{
+		Type:     message.MsgTypeAssociationSetupRequest,
+		elements: elements{n.id(), ie.NewRecoveryTimeStamp(n.Started), retention},
+	}
 }
 
 func (n Node) controllerAddress() *ie.IE {
@@ -52,7 +54,7 @@ func (m *Message) AsksRetention() bool { return m.elements.has(ie.PFCPSessionRet
 // Associated returns the response that accepts an association.
 func (n Node) Associated(request *Message, retained bool, h Holding) *Message {
 	response := n.Respond(request, 0, nil)
-	response.elements = append(response.elements, documentElement(holdingElement, h))
+	response.elements = append(response.elements, documentElement(addressesElement, h))
 	if retained {
 		const sessionsRetained = 0x01 // PSREI
 		response.elements = append(response.elements, ie.NewPFCPASRspFlags(sessionsRetained))
@@ -89,6 +91,7 @@ func (n Node) Respond(request *Message, seid uint64, err error) *Message {
 	if !request.isSession() || request.Type == message.MsgTypeSessionEstablishmentRequest {
 		response.elements = elements{n.id()}
 	}
+
 	outcome, refused := errors.AsType[*Error](err)
 	if err == nil {
 		outcome = &Error{Cause: ie.CauseRequestAccepted}

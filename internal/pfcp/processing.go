@@ -7,7 +7,10 @@ import (
 )
 
 // The flags of legProcessing.
-const hasFEC, hasROHC = 0x01, 0x02
+const (
+	hasFEC  = 0x01
+	hasROHC = 0x02
+)
 
 func (r Rules) processingPlan() elements {
 	if r.Processing == (processing.Plan{}) {
@@ -21,29 +24,29 @@ func (r *Rules) readProcessingPlan(far elements) (err error) {
 	return err
 }
 
-func processingElements(l processing.Leg) (members elements) {
+func processingElements(leg processing.Leg) (members elements) {
 	var flags byte
-	if l.FEC {
+	if leg.FEC {
 		flags |= hasFEC
 	}
-	if l.ROHC {
+	if leg.ROHC {
 		flags |= hasROHC
 	}
 	if flags != 0 {
-		members = append(members, ie.NewVendorSpecificIE(legProcessing, enterprise, []byte{flags}))
+		members = append(members, ie.NewVendorSpecificIE(legProcessing, enterpriseID, []byte{flags}))
 	}
-	if !l.SYNC.IsZero() {
-		members = append(members, documentElement(legSYNC, l.SYNC))
+	if !leg.SYNC.IsZero() {
+		members = append(members, documentElement(legSYNC, leg.SYNC))
 	}
 	return members
 }
 
-func readLegProcessing(l *processing.Leg, members elements) (err error) {
-	flags, _ := members.ours(legProcessing)
+func readLegProcessing(leg *processing.Leg, members elements) (err error) {
+	flags, _ := members.enterpriseValue(legProcessing)
 	if len(flags) > 0 {
-		l.FEC = flags[0]&hasFEC != 0
-		l.ROHC = flags[0]&hasROHC != 0
+		leg.FEC = flags[0]&hasFEC != 0
+		leg.ROHC = flags[0]&hasROHC != 0
 	}
-	l.SYNC, _, err = readDocument[processing.SYNC](members, legSYNC)
+	leg.SYNC, _, err = readDocument[processing.SYNC](members, legSYNC)
 	return err
 }

@@ -28,17 +28,17 @@ func (q QoS) marking() elements {
 }
 
 // readMarking takes one leg's marking. All legs must have the same.
-func (q *QoS) readMarking(leg elements, first bool) error {
+func (q *QoS) readMarking(leg elements, isFirstLeg bool) error {
 	marked := leg.has(ie.TransportLevelMarking)
-	dscp := uint8(0)
+	var dscp uint8
 	if marked {
 		b, err := leg.payload(ie.TransportLevelMarking, 2)
 		if err != nil || b[1] != dscpMask {
-			return incorrect(ie.TransportLevelMarking)
+			return errIncorrect(ie.TransportLevelMarking)
 		}
 		dscp = b[0] >> 2
 	}
-	if !first && (marked != q.Marked || dscp != q.DSCP) {
+	if !isFirstLeg && (marked != q.Marked || dscp != q.DSCP) {
 		return Reject(ie.CauseServiceNotSupported, ie.TransportLevelMarking, "the legs of a session have one marking")
 	}
 	q.Marked = marked
@@ -46,17 +46,20 @@ func (q *QoS) readMarking(leg elements, first bool) error {
 	return nil
 }
 
-// enforcement returns the QER, and what the PDR says to use it. Without a limit there is neither.
-func (q QoS) enforcement() (qer, reference elements) {
+// newQER returns the QER, and the element with which the PDR refers to it. Without a limit there is
+// neither.
+func (q QoS) newQER() (qer, qerID elements) {
 	if q.MaxBitrate == 0 {
 		return nil, nil
 	}
 	id := ie.NewQERID(ruleID)
-	return elements{ie.NewCreateQER(id, ie.NewGateStatus(ie.GateStatusClosed, ie.GateStatusOpen), ie.NewMBR(0, (q.MaxBitrate+999)/1000))}, elements{id}
+	gate := ie.NewGateStatus(ie.GateStatusClosed, ie.GateStatusOpen) // Uplink and downlink.
+	kilobits := (q.MaxBitrate + 999) / 1000
+	return elements{ie.NewCreateQER(id, gate, ie.NewMBR(0, kilobits))}, elements{id}
 }
 
-// readEnforcement takes the downlink MBR of the QER that a PDR refers to.
-func (q *QoS) readEnforcement(request, pdr elements) error {
+// readQER takes the downlink MBR of the QER that a PDR refers to.
+func (q *QoS) readQER(request, pdr elements) error {
 	const downlinkGate = 0x03
 	if !pdr.has(ie.QERID) {
 		return nil
@@ -65,14 +68,17 @@ func (q *QoS) readEnforcement(request, pdr elements) error {
 	if err != nil {
 		return err
 	}
-	gate, noGate := qer.payload(ie.GateStatus, 1)
-	rates, noRates := qer.payload(ie.MBR, 10)
-	if err := errors.Join(noGate, noRates); err != nil {
+	gate, gateErr := qer.payload(ie.GateStatus, 1)
+	rates, ratesErr := qer.payload(ie.MBR, 10)
+	if err := errors.Join(gateErr, ratesErr); err != nil {
 		return err
 	}
 	if gate[0]&downlinkGate != ie.GateStatusOpen {
 		return Reject(ie.CauseServiceNotSupported, ie.GateStatus, "the downlink gate is always open")
 	}
-	q.MaxBitrate = 1000 * (uint64(rates[5])<<32 | uint64(binary.BigEndian.Uint32(rates[6:])))
+
+	// MBR holds the uplink rate and then the downlink rate, each as five octets of kbit/s.
+	kilobits := uint64(rates[5])<<32 | uint64(binary.BigEndian.Uint32(rates[6:]))
+	q.MaxBitrate = 1000 * kilobits
 	return nil
 }

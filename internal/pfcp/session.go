@@ -3,7 +3,6 @@ package pfcp
 import (
 	"encoding/binary"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/wmnsk/go-pfcp/ie"
@@ -11,6 +10,11 @@ import (
 
 	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/tmgimap"
+)
+
+const (
+	hasTMGI     = 0x01 // A flag of the MBS Session Identifier.
+	restoration = 0x04 // A flag of the MBS request flags.
 )
 
 // The Release 17 MBS elements, which go-pfcp does not name.
@@ -49,7 +53,8 @@ type Rules struct {
 	Senders []netip.Prefix
 	Legs    []processing.Leg
 	// IPv4 and IPv6 are the channels of the mapped legs.
-	IPv4, IPv6 tmgimap.Channel
+	IPv4 tmgimap.Channel
+	IPv6 tmgimap.Channel
 	QoS
 	// Processing is what the legs with FEC or ROHC get.
 	Processing processing.Plan
@@ -57,18 +62,25 @@ type Rules struct {
 
 // Establish returns a Session Establishment Request.
 func (n Node) Establish(seid uint64, s Session) *Message {
-	const hasTMGI, restoration = 0x01, 0x04
+	qer, qerID := s.newQER()
+	pdr := elements{ie.NewPDRID(ruleID), ie.NewPrecedence(0), newPDI(s), ie.NewFARID(ruleID)}
+	pdr = append(pdr, qerID...)
+
+	members := elements{n.id(), n.fseid(seid), ie.NewCreatePDR(pdr...), newFAR(s.Rules)}
+	members = append(members, qer...)
+	members = append(members, controlInformation(s))
+	return &Message{Type: message.MsgTypeSessionEstablishmentRequest, elements: members}
+}
+
+// controlInformation names a session's TMGI and flow. A session that has its address already is being restored.
+func controlInformation(s Session) *ie.IE {
 	tmgi := s.TMGI.Bytes()
-	control := elements{ie.New(mbsSessionIdentifier, append([]byte{hasTMGI}, tmgi[:]...)), ie.NewUint16IE(areaSessionID, s.Flow)}
+	identifier := append([]byte{hasTMGI}, tmgi[:]...)
+	members := elements{ie.New(mbsSessionIdentifier, identifier), ie.NewUint16IE(areaSessionID, s.Flow)}
 	if s.Ingress.IsValid() {
-		control = append(control, ie.NewUint8IE(mbsRequestFlags, restoration))
+		members = append(members, ie.NewUint8IE(mbsRequestFlags, restoration))
 	}
-	qer, reference := s.enforcement()
-	pdr := append(elements{ie.NewPDRID(ruleID), ie.NewPrecedence(0), detection(s), ie.NewFARID(ruleID)}, reference...)
-	return &Message{Type: message.MsgTypeSessionEstablishmentRequest, elements: slices.Concat(
-		elements{n.id(), n.fseid(seid), ie.NewCreatePDR(pdr...), forwarding(s.Rules)}, qer,
-		elements{ie.NewGroupedIE(mbsControlInformation, control...)},
-	)}
+	return ie.NewGroupedIE(mbsControlInformation, members...)
 }
 
 // Establishment reads a Session Establishment Request. It returns the
@@ -86,13 +98,13 @@ func (m *Message) Establishment() (seid uint64, s Session, err error) {
 		return seid, s, err
 	}
 	s.TMGI, err = tmgimap.FromBytes(id[1:7])
-	if err != nil || id[0]&1 == 0 {
-		return seid, s, incorrect(mbsSessionIdentifier)
+	if err != nil || id[0]&hasTMGI == 0 {
+		return seid, s, errIncorrect(mbsSessionIdentifier)
 	}
 	if flow, err := control.payload(areaSessionID, 2); err == nil {
 		s.Flow = binary.BigEndian.Uint16(flow)
 	}
-	s.Ingress, s.Rules, err = m.rules(ie.CreatePDR)
+	s.Ingress, s.Rules, err = m.readRules(ie.CreatePDR)
 	return seid, s, err
 }
 
@@ -107,7 +119,8 @@ func (m *Message) senderSEID() (uint64, error) {
 // Established returns the response that accepts a session.
 func (n Node) Established(request *Message, controllerSEID, ownSEID uint64, ingress netip.AddrPort) *Message {
 	response := n.Respond(request, controllerSEID, nil)
-	response.elements = append(response.elements, n.fseid(ownSEID), ie.NewCreatedPDR(ie.NewPDRID(ruleID), ingressTunnel(ingress)))
+	pdr := ie.NewCreatedPDR(ie.NewPDRID(ruleID), ingressTunnel(ingress))
+	response.elements = append(response.elements, n.fseid(ownSEID), pdr)
 	return response
 }
 
@@ -122,7 +135,7 @@ func (m *Message) Created() (seid uint64, ingress netip.AddrPort, err error) {
 	}
 	ingress, err = readIngressTunnel(pdr)
 	if err == nil && !ingress.IsValid() {
-		err = incorrect(LocalIngressTunnel)
+		err = errIncorrect(LocalIngressTunnel)
 	}
 	return seid, ingress, err
 }
@@ -130,44 +143,50 @@ func (m *Message) Created() (seid uint64, ingress netip.AddrPort, err error) {
 // Modify returns a Session Modification Request that replaces the rules whole,
 // so that its result does not depend on what the session was before.
 func Modify(seid uint64, s Session) *Message {
-	qer, reference := s.enforcement()
-	removals := elements{ie.NewRemoveFAR(ie.NewFARID(ruleID))}
+	qer, qerID := s.newQER()
+	pdr := elements{ie.NewPDRID(ruleID), newPDI(s), ie.NewFARID(ruleID)}
+	pdr = append(pdr, qerID...)
+
+	members := elements{ie.NewRemoveFAR(ie.NewFARID(ruleID))}
 	if qer != nil {
-		removals = append(removals, ie.NewRemoveQER(ie.NewQERID(ruleID)))
+		members = append(members, ie.NewRemoveQER(ie.NewQERID(ruleID)))
 	}
-	pdr := append(elements{ie.NewPDRID(ruleID), detection(s), ie.NewFARID(ruleID)}, reference...)
-	return &Message{Type: message.MsgTypeSessionModificationRequest, SEID: seid, elements: slices.Concat(
-		removals, elements{forwarding(s.Rules)}, qer, elements{ie.NewUpdatePDR(pdr...)},
-	)}
+	members = append(members, newFAR(s.Rules))
+	members = append(members, qer...)
+	members = append(members, ie.NewUpdatePDR(pdr...))
+	return &Message{Type: message.MsgTypeSessionModificationRequest, SEID: seid, elements: members}
 }
 
 // Modification reads a Session Modification Request.
-func (m *Message) Modification() (netip.AddrPort, Rules, error) { return m.rules(ie.UpdatePDR) }
+func (m *Message) Modification() (netip.AddrPort, Rules, error) { return m.readRules(ie.UpdatePDR) }
 
 // Delete returns a Session Deletion Request.
 func Delete(seid uint64) *Message {
 	return &Message{Type: message.MsgTypeSessionDeletionRequest, SEID: seid}
 }
 
-func (m *Message) rules(pdrKind uint16) (ingress netip.AddrPort, r Rules, err error) {
+func (m *Message) readRules(pdrKind uint16) (ingress netip.AddrPort, r Rules, err error) {
 	for _, kind := range []uint16{pdrKind, ie.CreateFAR, ie.CreateQER} {
 		if len(m.elements.all(kind)) > 1 {
 			return ingress, r, Reject(ie.CauseServiceNotSupported, kind, "a session has one rule of each kind")
 		}
 	}
+
 	pdr, err := m.elements.group(pdrKind)
 	if err != nil {
 		return ingress, r, err
 	}
-	if ingress, r.Senders, err = readDetection(pdr); err != nil {
+	if ingress, r.Senders, err = readPDI(pdr); err != nil {
 		return ingress, r, err
 	}
+
 	far, err := m.elements.group(ie.CreateFAR)
 	if err != nil {
 		return ingress, r, err
 	}
-	if err = r.readForwarding(far); err == nil {
-		err = r.readEnforcement(m.elements, pdr)
+	if err := r.readFAR(far); err != nil {
+		return ingress, r, err
 	}
+	err = r.readQER(m.elements, pdr)
 	return ingress, r, err
 }

@@ -17,7 +17,7 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-var node = Node{netip.MustParseAddr("127.0.0.1"), time.Unix(1_800_000_000, 0)}
+var node = Node{Addr: netip.MustParseAddr("127.0.0.1"), Started: time.Unix(1_800_000_000, 0)}
 
 func sample() Session {
 	tmgi, _ := tmgimap.Parse("00010000F110")
@@ -28,8 +28,12 @@ func sample() Session {
 			{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000"), Source: netip.MustParseAddr("198.51.100.1")},
 			{Interface: "n6", Mapped: true},
 			{
-				Tunnel: netip.MustParseAddrPort("[2001:db8::2]:6001"), Source: netip.MustParseAddr("2001:db8::1"),
-				Mapped: true, FEC: true, ROHC: true, SYNC: processing.SYNC{Sequence: time.Minute, Delay: time.Minute, Reference: -1 << 63},
+				Tunnel: netip.MustParseAddrPort("[2001:db8::2]:6001"),
+				Source: netip.MustParseAddr("2001:db8::1"),
+				Mapped: true,
+				FEC:    true,
+				ROHC:   true,
+				SYNC:   processing.SYNC{Sequence: time.Minute, Delay: time.Minute, Reference: -1 << 63},
 			},
 		},
 		IPv4: tmgimap.Mapping{}.IPv4(tmgi), IPv6: tmgimap.Mapping{}.IPv6(tmgi),
@@ -41,46 +45,61 @@ func largestPlan() processing.Plan {
 	addr := netip.MustParseAddr("ff3e:1111:2222:3333:4444:5555:6666:7777")
 	end := processing.End{Network: netip.PrefixFrom(addr, 128), Ports: [2]uint16{65535, 65535}}
 	rule := processing.Rule{Filter: processing.Filter{From: end, To: end}, Profile: 1, Period: processing.MaxPeriod}
-	p := processing.Plan{FEC: &processing.FEC{RepairPercent: 100}, ROHC: &processing.ROHC{Rules: slices.Repeat([]processing.Rule{rule}, processing.MaxFlows)}}
+	p := processing.Plan{
+		FEC:  &processing.FEC{RepairPercent: 100},
+		ROHC: &processing.ROHC{Rules: slices.Repeat([]processing.Rule{rule}, processing.MaxFlows)},
+	}
 	for i := range uint16(processing.MaxStreams) {
-		s := processing.Stream{Repair: netip.AddrPortFrom(addr, 60000+i), SymbolSize: 1400, MaxSymbols: 8191, Window: processing.MaxWindow}
+		s := processing.Stream{
+			Repair:     netip.AddrPortFrom(addr, 60000+i),
+			SymbolSize: 1400,
+			MaxSymbols: 8191,
+			Window:     processing.MaxWindow,
+		}
 		for id := range uint8(processing.MaxFlows / processing.MaxStreams) {
-			s.Flows = append(s.Flows, processing.Flow{ID: 200 + id, To: netip.AddrPortFrom(addr, 50000+100*i+uint16(id))})
+			s.Flows = append(s.Flows, processing.Flow{
+				ID: 200 + id,
+				To: netip.AddrPortFrom(addr, 50000+100*i+uint16(id)),
+			})
 		}
 		p.FEC.Streams = append(p.FEC.Streams, s)
 	}
 	return p
 }
 
-func wire(tb testing.TB, m *Message) []byte {
+func encode(tb testing.TB, m *Message) []byte {
 	tb.Helper()
 	datagram, err := m.marshal()
 	check.OK(tb, err)
 	return datagram
 }
 
-func across(t *testing.T, m *Message) *Message {
+func roundTrip(t *testing.T, m *Message) *Message {
 	t.Helper()
-	got, err := parse(wire(t, m))
+	got, err := parse(encode(t, m))
 	check.OK(t, err)
 	return got
 }
 
 func TestSessionsCrossTheWire(t *testing.T) {
 	largest := sample()
-	restored := sample()
 	largest.Legs = slices.Repeat(largest.Legs[2:], 16)
-	largest.Senders = slices.Repeat([]netip.Prefix{netip.MustParsePrefix("2001:db8:1111:2222:3333:4444:5555:6666/128")}, 16)
-	largest.QoS, restored.QoS = QoS{Marked: true, MaxBitrate: 1000 << 39}, QoS{}
+	longSender := netip.MustParsePrefix("2001:db8:1111:2222:3333:4444:5555:6666/128")
+	largest.Senders = slices.Repeat([]netip.Prefix{longSender}, 16)
+	largest.QoS = QoS{Marked: true, MaxBitrate: 1000 << 39}
 	largest.Processing = largestPlan()
-	largest.Owner = strings.Repeat("a", maxOwner)
+	largest.Owner = strings.Repeat("a", maxOwnerLength)
+
+	restored := sample()
+	restored.QoS = QoS{}
 	restored.Ingress = netip.MustParseAddrPort("[2001:db8::1]:20000")
+
 	for _, want := range []Session{sample(), largest, restored, {TMGI: sample().TMGI}} {
-		seid, got, err := across(t, node.Establish(9, want)).Establishment()
+		seid, got, err := roundTrip(t, node.Establish(9, want)).Establishment()
 		if err != nil || seid != 9 || !reflect.DeepEqual(got, want) {
 			t.Errorf("established %d %+v, %v\nwant %+v", seid, got, err, want)
 		}
-		ingress, rules, err := across(t, Modify(9, want)).Modification()
+		ingress, rules, err := roundTrip(t, Modify(9, want)).Modification()
 		if err != nil || ingress != want.Ingress || !reflect.DeepEqual(rules, want.Rules) {
 			t.Errorf("modified %s %+v, %v\nwant %+v", ingress, rules, err, want)
 		}
@@ -99,7 +118,7 @@ func TestARateIsRoundedUpAndNeverToNothing(t *testing.T) {
 	for given, want := range map[uint64]uint64{1: 1000, 23850: 24000, 1<<32 - 1: 4294968000} {
 		s := sample()
 		s.MaxBitrate = given
-		_, got, err := across(t, node.Establish(9, s)).Establishment()
+		_, got, err := roundTrip(t, node.Establish(9, s)).Establishment()
 		check.OK(t, err)
 		check.Equal(t, "the rate", got.MaxBitrate, want)
 	}
@@ -112,17 +131,35 @@ func TestQoSOutsideTheProfileIsRefused(t *testing.T) {
 	far := func(legs ...*ie.IE) *ie.IE {
 		return ie.NewCreateFAR(append(legs, ie.NewApplyAction(0, actionMulticast))...)
 	}
-	for offender, rule := range map[Error]*ie.IE{
-		{Cause: ie.CauseServiceNotSupported, Element: ie.TransportLevelMarking}:  far(leg(ie.NewTransportLevelMarking(0xB8FC)), leg()),
-		{Cause: ie.CauseMandatoryIEIncorrect, Element: ie.TransportLevelMarking}: far(leg(ie.NewTransportLevelMarking(0xB8FF))),
-		{Cause: ie.CauseServiceNotSupported, Element: ie.GateStatus}:             ie.NewCreateQER(ie.NewGateStatus(1, 1), ie.NewMBR(0, 1)),
-		{Cause: ie.CauseMandatoryIEIncorrect, Element: ie.MBR}:                   ie.NewCreateQER(ie.NewGateStatus(1, 0), ie.New(ie.MBR, make([]byte, 9))),
+	marking := ie.NewTransportLevelMarking
+	for _, c := range []struct {
+		rule *ie.IE
+		want Error
+	}{
+		{
+			rule: far(leg(marking(0xB8FC)), leg()),
+			want: Error{Cause: ie.CauseServiceNotSupported, Element: ie.TransportLevelMarking},
+		},
+		{
+			rule: far(leg(marking(0xB8FF))),
+			want: Error{Cause: ie.CauseMandatoryIEIncorrect, Element: ie.TransportLevelMarking},
+		},
+		{
+			rule: ie.NewCreateQER(ie.NewGateStatus(1, 1), ie.NewMBR(0, 1)),
+			want: Error{Cause: ie.CauseServiceNotSupported, Element: ie.GateStatus},
+		},
+		{
+			rule: ie.NewCreateQER(ie.NewGateStatus(1, 0), ie.New(ie.MBR, make([]byte, 9))),
+			want: Error{Cause: ie.CauseMandatoryIEIncorrect, Element: ie.MBR},
+		},
 	} {
 		request := node.Establish(9, sample())
-		request.elements[slices.IndexFunc(request.elements, func(e *ie.IE) bool { return e.Type == rule.Type })] = rule
-		_, _, err := across(t, request).Establishment()
-		got, _ := errors.AsType[*Error](across(t, node.Respond(request, 9, err)).Err())
-		check.Equal(t, "the refusal", got, &offender)
+		replaced := slices.IndexFunc(request.elements, func(e *ie.IE) bool { return e.Type == c.rule.Type })
+		request.elements[replaced] = c.rule
+		_, _, err := roundTrip(t, request).Establishment()
+		response := roundTrip(t, node.Respond(request, 9, err))
+		got, _ := errors.AsType[*Error](response.Err())
+		check.Equal(t, "the refusal", got, &c.want)
 	}
 }
 
@@ -130,8 +167,8 @@ func TestMissingElementsAreNamed(t *testing.T) {
 	for _, kind := range []uint16{ie.FSEID, ie.CreatePDR, ie.CreateFAR, ie.CreateQER, mbsControlInformation} {
 		request := node.Establish(9, sample())
 		request.elements = slices.DeleteFunc(request.elements, func(e *ie.IE) bool { return e.Type == kind })
-		_, _, err := across(t, request).Establishment()
-		got, ok := errors.AsType[*Error](across(t, node.Respond(request, 9, err)).Err())
+		_, _, err := roundTrip(t, request).Establishment()
+		got, ok := errors.AsType[*Error](roundTrip(t, node.Respond(request, 9, err)).Err())
 		if !ok || *got != (Error{Cause: ie.CauseMandatoryIEMissing, Element: kind}) {
 			t.Errorf("without element %d: %v", kind, got)
 		}
@@ -140,11 +177,14 @@ func TestMissingElementsAreNamed(t *testing.T) {
 
 func FuzzMessage(f *testing.F) {
 	establish := node.Establish(9, sample())
-	for _, m := range []*Message{establish, Modify(9, sample()), node.Associate(), node.Established(establish, 9, 1, netip.MustParseAddrPort("192.0.2.1:1"))} {
-		f.Add(wire(f, m))
+	for _, m := range []*Message{
+		establish, Modify(9, sample()), node.Associate(),
+		node.Established(establish, 9, 1, netip.MustParseAddrPort("192.0.2.1:1")),
+	} {
+		f.Add(encode(f, m))
 	}
 	for _, m := range enterpriseSamples() {
-		f.Add(wire(f, m))
+		f.Add(encode(f, m))
 	}
 	f.Fuzz(func(t *testing.T, datagram []byte) {
 		m, err := parse(datagram)
@@ -158,20 +198,32 @@ func FuzzMessage(f *testing.F) {
 		_, _ = m.Holding()
 		_, _ = m.Usage()
 		_, _ = m.Totals()
-		if c, err := m.Claimed(node.Addr); err == nil {
-			if again, err := across(t, node.Claim(c)).Claimed(node.Addr); err != nil || again.Cluster != c.Cluster || again.Term != c.Term {
-				t.Errorf("%+v was written and read back as %+v, %v", c, again, err)
-			}
+		if claim, err := m.Claimed(node.Addr); err == nil {
+			checkClaimReadsBack(t, claim)
 		}
-		_, s, err := m.Establishment()
-		if err != nil {
-			return
-		}
-		s.IPv4, s.IPv6 = sample().IPv4, sample().IPv6
-		if _, again, err := node.Establish(1, s).Establishment(); err == nil && (again.TMGI != s.TMGI || !slices.Equal(again.Senders, s.Senders)) {
-			t.Errorf("%+v was written and read back as %+v", s, again)
+		if _, session, err := m.Establishment(); err == nil {
+			checkSessionReadsBack(t, session)
 		}
 	})
+}
+
+func checkClaimReadsBack(t *testing.T, claim Claim) {
+	again, err := roundTrip(t, node.Claim(claim)).Claimed(node.Addr)
+	if err != nil || again.Cluster != claim.Cluster || again.Term != claim.Term {
+		t.Errorf("%+v was written and read back as %+v, %v", claim, again, err)
+	}
+}
+
+func checkSessionReadsBack(t *testing.T, session Session) {
+	session.IPv4 = sample().IPv4
+	session.IPv6 = sample().IPv6
+	_, again, err := node.Establish(1, session).Establishment()
+	if err != nil {
+		return
+	}
+	if again.TMGI != session.TMGI || !slices.Equal(again.Senders, session.Senders) {
+		t.Errorf("%+v was written and read back as %+v", session, again)
+	}
 }
 
 func TestAnElementThatIsCutOffAfterItsHeaderIsRefused(t *testing.T) {
@@ -179,7 +231,7 @@ func TestAnElementThatIsCutOffAfterItsHeaderIsRefused(t *testing.T) {
 		"a standard element":    {0x00, 0x13, 0x00, 0x01},
 		"an enterprise element": {0x80, 0x04, 0x00, 0x09, 0x7E, 0xD9},
 	} {
-		datagram := append(wire(t, node.Heartbeat()), header...)
+		datagram := append(encode(t, node.Heartbeat()), header...)
 		datagram[3] += byte(len(header))
 		_, err := parse(datagram)
 		check.Equal(t, name+" in a message", fmt.Sprint(err), "PFCP cause 68: an element runs past its end")
@@ -191,8 +243,8 @@ func TestAnElementThatIsCutOffAfterItsHeaderIsRefused(t *testing.T) {
 
 func TestBundledMessagesAreRefused(t *testing.T) {
 	const followOn = 0x04
-	first := wire(t, node.Heartbeat())
+	first := encode(t, node.Heartbeat())
 	first[0] |= followOn
-	_, err := parse(append(first, wire(t, node.Heartbeat())...))
+	_, err := parse(append(first, encode(t, node.Heartbeat())...))
 	check.Contains(t, fmt.Sprint(err), "PFCP cause 68")
 }

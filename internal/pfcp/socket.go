@@ -27,10 +27,11 @@ func listen(at netip.AddrPort) (*socket, error) {
 		return nil, err
 	}
 	_ = conn.SetReadBuffer(maxQueued * MaxMessage) // With less, a burst costs a retransmission.
-	return &socket{conn, ipv4.NewPacketConn(conn), make(chan ipv4.Message, maxQueued)}, nil
+	return &socket{UDPConn: conn, batch: ipv4.NewPacketConn(conn), unsent: make(chan ipv4.Message, maxQueued)}, nil
 }
 
-// send never blocks. What it must drop, retransmission covers.
+// send queues a datagram, and never blocks. If the queue is full it drops the datagram, and retransmission
+// makes up for that.
 func (s *socket) send(to netip.AddrPort, datagram []byte) {
 	select {
 	case s.unsent <- ipv4.Message{Buffers: [][]byte{datagram}, Addr: net.UDPAddrFromAddrPort(to)}:
@@ -38,32 +39,40 @@ func (s *socket) send(to netip.AddrPort, datagram []byte) {
 	}
 }
 
+// sendAll writes the queued datagrams until closed is closed.
 func (s *socket) sendAll(closed <-chan struct{}, failed func(to net.Addr, err error)) {
-	for messages := make([]ipv4.Message, 0, batchSize); ; messages = messages[:0] {
+	messages := make([]ipv4.Message, 0, batchSize)
+	for {
 		select {
-		case m := <-s.unsent:
-			messages = append(messages, m)
+		case first := <-s.unsent:
+			messages = append(messages[:0], first)
 		case <-closed:
 			return
 		}
-		runtime.Gosched() // Those who are about to send get into this batch.
+		runtime.Gosched() // This lets the goroutines that are about to send get into the batch.
 		for len(s.unsent) > 0 && len(messages) < batchSize {
 			messages = append(messages, <-s.unsent)
 		}
-		for rest := messages; len(rest) > 0; {
-			n, err := s.batch.WriteBatch(rest, 0)
-			if err != nil && !errors.Is(err, net.ErrClosed) {
-				failed(rest[0].Addr, err)
-			}
-			rest = rest[max(n, 1):]
-		}
+		s.writeBatch(messages, failed)
 	}
 }
 
-// receiveAll returns when the socket is closed. take owns the datagram.
-func (s *socket) receiveAll(take func(from netip.AddrPort, datagram []byte)) {
+// writeBatch skips a datagram that cannot be sent, and goes on with the rest.
+func (s *socket) writeBatch(messages []ipv4.Message, failed func(to net.Addr, err error)) {
+	for len(messages) > 0 {
+		written, err := s.batch.WriteBatch(messages, 0)
+		if err != nil && !errors.Is(err, net.ErrClosed) {
+			failed(messages[0].Addr, err)
+		}
+		messages = messages[max(written, 1):]
+	}
+}
+
+// receiveAll returns when the socket is closed. deliver may keep the datagram.
+func (s *socket) receiveAll(deliver func(from netip.AddrPort, datagram []byte)) {
 	messages := make([]ipv4.Message, batchSize)
 	for i := range messages {
+		// The extra octet shows that a datagram is too long.
 		messages[i].Buffers = [][]byte{make([]byte, MaxMessage+1)}
 	}
 	for {
@@ -73,7 +82,8 @@ func (s *socket) receiveAll(take func(from netip.AddrPort, datagram []byte)) {
 		}
 		for _, m := range messages[:max(n, 0)] {
 			if from, ok := m.Addr.(*net.UDPAddr); ok {
-				take(netip.AddrPortFrom(from.AddrPort().Addr().Unmap(), uint16(from.Port)), slices.Clone(m.Buffers[0][:m.N]))
+				sender := netip.AddrPortFrom(from.AddrPort().Addr().Unmap(), uint16(from.Port))
+				deliver(sender, slices.Clone(m.Buffers[0][:m.N]))
 			}
 		}
 	}

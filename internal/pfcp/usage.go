@@ -8,9 +8,9 @@ import (
 	"github.com/wmnsk/go-pfcp/message"
 )
 
-// maxReason keeps the reasons of 16 legs within one message, even if JSON escapes every octet.
+// maxReasonLength keeps the reasons of 16 legs within one message, even if JSON escapes every octet.
 // A leg has one reason at the most.
-const maxReason = 128
+const maxReasonLength = 128
 
 // Tally counts datagrams, and the bytes of their MB2-U payloads.
 type Tally struct {
@@ -21,7 +21,7 @@ type Tally struct {
 // Usage is what one session has carried.
 type Usage struct {
 	Received Tally `json:"received"`
-	// Dropped has the reasons that have occurred, by name.
+	// Dropped counts the dropped packets by reason. A reason without drops is absent.
 	Dropped map[string]uint64 `json:"dropped,omitempty"`
 	// Legs are in the order of the session's.
 	Legs []LegUsage `json:"legs,omitempty"`
@@ -39,8 +39,12 @@ type LegUsage struct {
 
 // Validate returns why the usage is malformed, or nil.
 func (u Usage) Validate() error {
-	if slices.ContainsFunc(u.Legs, func(l LegUsage) bool { return (l.Path == "") == (l.Down == "") }) {
-		return errors.New("a leg has either a path or a reason to be down")
+	for _, leg := range u.Legs {
+		hasPath := leg.Path != ""
+		isDown := leg.Down != ""
+		if hasPath == isDown {
+			return errors.New("a leg has either a path or a reason to be down")
+		}
 	}
 	return nil
 }
@@ -49,7 +53,7 @@ func (u Usage) Validate() error {
 type Totals struct {
 	Received Tally `json:"received"`
 	Sent     Tally `json:"sent"`
-	// Dropped has the reasons that have occurred, by name.
+	// Dropped counts the dropped packets by reason. A reason without drops is absent.
 	Dropped map[string]uint64 `json:"dropped,omitempty"`
 	Bearers int               `json:"bearers"`
 	// Capacity is the number of its ports.
@@ -65,16 +69,22 @@ func (t Totals) Validate() error {
 	return nil
 }
 
-func question(kind uint16) *ie.IE { return ie.NewVendorSpecificIE(kind, enterprise, []byte("{}")) }
+func queryElement(kind uint16) *ie.IE {
+	return ie.NewVendorSpecificIE(kind, enterpriseID, []byte("{}"))
+}
 
 // QueryUsage returns a Session Modification Request that changes nothing, and asks for the [Usage].
 func QueryUsage(seid uint64) *Message {
-	return &Message{Type: message.MsgTypeSessionModificationRequest, SEID: seid, elements: elements{question(usageElement)}}
+	return &Message{
+		Type:     message.MsgTypeSessionModificationRequest,
+		SEID:     seid,
+		elements: elements{queryElement(usageElement)},
+	}
 }
 
 // AsksUsage reports whether a request is one of [QueryUsage].
 func (m *Message) AsksUsage() bool {
-	_, found := m.elements.ours(usageElement)
+	_, found := m.elements.enterpriseValue(usageElement)
 	return found && m.Type == message.MsgTypeSessionModificationRequest
 }
 
@@ -82,8 +92,8 @@ func (m *Message) AsksUsage() bool {
 func (n Node) ReportUsage(request *Message, controllerSEID uint64, u Usage) *Message {
 	u.Legs = slices.Clone(u.Legs)
 	for i, leg := range u.Legs {
-		u.Legs[i].Down = leg.Down[:min(len(leg.Down), maxReason)]
-		u.Legs[i].WhySockets = leg.WhySockets[:min(len(leg.WhySockets), maxReason)]
+		u.Legs[i].Down = leg.Down[:min(len(leg.Down), maxReasonLength)]
+		u.Legs[i].WhySockets = leg.WhySockets[:min(len(leg.WhySockets), maxReasonLength)]
 	}
 	response := n.Respond(request, controllerSEID, nil)
 	response.elements = append(response.elements, documentElement(usageElement, u))
@@ -95,12 +105,15 @@ func (m *Message) Usage() (Usage, error) { return needDocument[Usage](m.elements
 
 // QueryTotals returns an Association Update Request that changes nothing, and asks for the [Totals].
 func (n Node) QueryTotals() *Message {
-	return &Message{Type: message.MsgTypeAssociationUpdateRequest, elements: elements{n.id(), question(totalsElement)}}
+	return &Message{
+		Type:     message.MsgTypeAssociationUpdateRequest,
+		elements: elements{n.id(), queryElement(totalsElement)},
+	}
 }
 
 // AsksTotals reports whether a request is one of [Node.QueryTotals].
 func (m *Message) AsksTotals() bool {
-	_, found := m.elements.ours(totalsElement)
+	_, found := m.elements.enterpriseValue(totalsElement)
 	return found && m.Type == message.MsgTypeAssociationUpdateRequest
 }
 

@@ -13,7 +13,7 @@ type Filter struct {
 	To   End `json:"to"`
 }
 
-// End is one end of the packets. Without a network it has any address.
+// End is the source or the destination of the packets. Without a network it matches any address.
 type End struct {
 	Network netip.Prefix `json:"network,omitzero"`
 	// Ports are the first and the last.
@@ -21,10 +21,15 @@ type End struct {
 }
 
 // Matches reports whether the filter takes a packet.
-func (f *Filter) Matches(from, to netip.AddrPort) bool { return f.To.has(to) && f.From.has(from) }
+func (f *Filter) Matches(from, to netip.AddrPort) bool {
+	return f.To.matches(to) && f.From.matches(from)
+}
 
-func (e *End) has(at netip.AddrPort) bool {
-	return at.Port() >= e.Ports[0] && at.Port() <= e.Ports[1] && (!e.Network.IsValid() || e.Network.Contains(at.Addr()))
+func (e *End) matches(at netip.AddrPort) bool {
+	if at.Port() < e.Ports[0] || at.Port() > e.Ports[1] {
+		return false
+	}
+	return !e.Network.IsValid() || e.Network.Contains(at.Addr())
 }
 
 // ParseFilters reads an IPFilterRule (RFC 6733 clause 4.3.1), such as
@@ -34,50 +39,72 @@ func ParseFilters(rule string) (filters []Filter, err error) {
 	if len(rule) > maxLength {
 		return nil, fmt.Errorf("%w: a flow description may have %d octets", ErrLimit, maxLength)
 	}
-	text := strings.Join(strings.Fields(strings.ToLower(strings.TrimRight(rule, "\x00"))), " ")
-	head, rest, _ := strings.Cut(strings.ReplaceAll(text, ", ", ","), " from ")
+	head, rest, _ := strings.Cut(normalizeRule(rule), " from ")
 	from, to, _ := strings.Cut(rest, " to ")
+	protocol, isPermitOut := strings.CutPrefix(head, "permit out ")
+	coversUDP := protocol == "17" || protocol == "udp" || protocol == "ip"
 	sources := parseEnds(from)
 	destinations := parseEnds(to)
-	protocol, _ := strings.CutPrefix(head, "permit out ")
-	if protocol == head || protocol != "17" && protocol != "udp" && protocol != "ip" || sources == nil || destinations == nil {
+	hasBothEnds := sources != nil && destinations != nil
+	if !isPermitOut || !coversUDP || !hasBothEnds {
 		return nil, fmt.Errorf(`%w: %.100q is not like "permit out 17 from any to 239.1.1.1 5000"`, ErrMalformed, rule)
 	}
-	if err := within("the number of flows", len(sources)*len(destinations), 1, MaxFlows); err != nil {
+	if err := checkRange("the number of flows", len(sources)*len(destinations), 1, MaxFlows); err != nil {
 		return nil, err
 	}
+
 	for _, source := range sources {
 		for _, destination := range destinations {
-			filters = append(filters, Filter{source, destination})
+			filters = append(filters, Filter{From: source, To: destination})
 		}
 	}
 	return filters, nil
 }
 
-// parseEnds reads an address and its ports. It returns nil if it cannot.
-func parseEnds(text string) (ends []End) {
+// parseEnds reads an address and its ports, and returns an End for each port or range. It returns nil if
+// the text is malformed.
+func parseEnds(text string) []End {
 	address, ports, hasPorts := strings.Cut(text, " ")
 	if !hasPorts {
 		ports = "0-65535"
 	}
-	network, err := netip.ParsePrefix(address)
-	host, bad := netip.ParseAddr(address)
-	if bad == nil && host.Zone() == "" {
-		network = netip.PrefixFrom(host, host.BitLen())
-	} else if err != nil && address != "any" {
+	network, ok := parseNetwork(address)
+	if !ok {
 		return nil
 	}
+
+	var ends []End
 	for span := range strings.SplitSeq(ports, ",") {
 		first, last, isRange := strings.Cut(span, "-")
 		if !isRange {
 			last = first
 		}
-		low, badLow := strconv.ParseUint(first, 10, 16)
-		high, badHigh := strconv.ParseUint(last, 10, 16)
-		if badLow != nil || badHigh != nil || low > high {
+		low, lowErr := strconv.ParseUint(first, 10, 16)
+		high, highErr := strconv.ParseUint(last, 10, 16)
+		if lowErr != nil || highErr != nil || low > high {
 			return nil
 		}
-		ends = append(ends, End{network.Masked(), [2]uint16{uint16(low), uint16(high)}})
+		ends = append(ends, End{Network: network, Ports: [2]uint16{uint16(low), uint16(high)}})
 	}
 	return ends
+}
+
+// parseNetwork reads a host, a prefix, or "any", which gives the zero prefix.
+func parseNetwork(text string) (netip.Prefix, bool) {
+	if text == "any" {
+		return netip.Prefix{}, true
+	}
+	host, err := netip.ParseAddr(text)
+	if err == nil && host.Zone() == "" {
+		return netip.PrefixFrom(host, host.BitLen()), true
+	}
+	network, err := netip.ParsePrefix(text)
+	return network.Masked(), err == nil
+}
+
+// normalizeRule gives a rule lower case, single spaces, no space after a comma and no trailing NUL.
+func normalizeRule(rule string) string {
+	rule = strings.TrimRight(rule, "\x00")
+	words := strings.Fields(strings.ToLower(rule))
+	return strings.ReplaceAll(strings.Join(words, " "), ", ", ",")
 }

@@ -16,7 +16,8 @@ type Leg struct {
 	// with an Interface must be mapped.
 	Mapped bool
 	// FEC and ROHC give the leg those parts of the bearer's processing. Only a tunnel can have ROHC.
-	FEC, ROHC bool
+	FEC  bool
+	ROHC bool
 	// SYNC frames a tunnel's packets, after all else.
 	SYNC SYNC
 }

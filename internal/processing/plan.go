@@ -3,7 +3,6 @@
 package processing
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -32,14 +31,15 @@ const (
 	MaxPeriod = time.Hour
 )
 
-// The kinds of a request that cannot be met.
+// The reasons why a request cannot be met. The package's errors wrap one of them.
 var (
 	ErrMalformed   = errors.New("malformed")
 	ErrUnsupported = errors.New("not supported")
 	ErrLimit       = errors.New("past a limit")
 )
 
-// Plan is what is done to a bearer's packets. A part that has been shared is never changed.
+// Plan is what is done to a bearer's packets. Copies of a plan share its parts, so a part must never be
+// changed.
 type Plan struct {
 	FEC  *FEC  `json:"fec,omitempty"`
 	ROHC *ROHC `json:"rohc,omitempty"`
@@ -86,17 +86,23 @@ type Rule struct {
 // Equal reports whether two plans do the same.
 func (p Plan) Equal(other Plan) bool { return p.FEC.Equal(other.FEC) && p.ROHC.Equal(other.ROHC) }
 
-// Equal takes nil too.
+// Equal reports whether two settings are the same. Either may be nil.
 func (f *FEC) Equal(other *FEC) bool {
 	if f == nil || other == nil {
 		return f == other
 	}
-	return f.RepairPercent == other.RepairPercent && slices.EqualFunc(f.Streams, other.Streams, func(a, b Stream) bool {
-		return a.Repair == b.Repair && a.SymbolSize == b.SymbolSize && a.MaxSymbols == b.MaxSymbols && a.Window == b.Window && slices.Equal(a.Flows, b.Flows)
-	})
+	return f.RepairPercent == other.RepairPercent && slices.EqualFunc(f.Streams, other.Streams, Stream.equal)
 }
 
-// Equal takes nil too.
+func (s Stream) equal(other Stream) bool {
+	return s.Repair == other.Repair &&
+		s.SymbolSize == other.SymbolSize &&
+		s.MaxSymbols == other.MaxSymbols &&
+		s.Window == other.Window &&
+		slices.Equal(s.Flows, other.Flows)
+}
+
+// Equal reports whether two settings are the same. Either may be nil.
 func (r *ROHC) Equal(other *ROHC) bool {
 	if r == nil || other == nil {
 		return r == other
@@ -105,17 +111,18 @@ func (r *ROHC) Equal(other *ROHC) bool {
 }
 
 // Validate returns why a plan cannot be carried out, or nil.
-func (p Plan) Validate() (err error) {
+func (p Plan) Validate() error {
+	var fecErr, rohcErr error
 	if p.FEC != nil {
-		err = p.FEC.Validate()
+		fecErr = p.FEC.Validate()
 	}
 	if p.ROHC != nil {
-		err = errors.Join(err, p.ROHC.Validate())
+		rohcErr = p.ROHC.Validate()
 	}
-	return err
+	return errors.Join(fecErr, rohcErr)
 }
 
-func within[T int | uint8 | uint16 | time.Duration](what string, value, low, high T) error {
+func checkRange[T int | uint8 | uint16 | time.Duration](what string, value, low, high T) error {
 	if value < low || value > high {
 		return fmt.Errorf("%w: %s is %v, and not from %v to %v", ErrLimit, what, value, low, high)
 	}
@@ -124,40 +131,88 @@ func within[T int | uint8 | uint16 | time.Duration](what string, value, low, hig
 
 // Validate returns the first thing that is wrong, or nil.
 func (f *FEC) Validate() error {
-	faults := []error{within("the number of repair flows", len(f.Streams), 1, MaxStreams), within("the repair rate", f.RepairPercent, 0, MaxRepairPercent)}
-	taken := map[netip.AddrPort]bool{}
-	claim := func(to netip.AddrPort, ipv4 bool) {
-		if !to.IsValid() {
-			faults = append(faults, fmt.Errorf("%w: a flow has no address, such as a c= line gives", ErrMalformed))
-		} else if taken[to] || to.Port() == 0 || to.Addr().Is4() != ipv4 {
-			faults = append(faults, fmt.Errorf("%w: %s is not a flow of its own, with the IP version of its repair flow", ErrMalformed, to))
-		}
-		taken[to] = true
+	if err := checkRange("the number of repair flows", len(f.Streams), 1, MaxStreams); err != nil {
+		return err
 	}
-	for _, s := range f.Streams {
-		claim(s.Repair, s.Repair.Addr().Is4())
-		for i, flow := range s.Flows {
-			claim(flow.To, s.Repair.Addr().Is4())
-			if slices.ContainsFunc(s.Flows[:i], func(other Flow) bool { return other.ID == flow.ID }) {
-				faults = append(faults, fmt.Errorf("%w: two flows have the id %d", ErrMalformed, flow.ID))
-			}
-		}
-		faults = append(faults, within("the number of a repair flow's flows", len(s.Flows), 1, MaxFlows), within("the symbol size", s.SymbolSize, MinSymbolSize, MaxSymbolSize),
-			within("the longest block", s.MaxSymbols, MinBlock, MaxBlock), within("the window", s.Window, MinWindow, MaxWindow))
+	if err := checkRange("the repair rate", f.RepairPercent, 0, MaxRepairPercent); err != nil {
+		return err
 	}
-	return cmp.Or(cmp.Or(faults...), within("the number of source flows", len(taken)-len(f.Streams), 0, MaxFlows))
+
+	used := destinationSet{}
+	for _, stream := range f.Streams {
+		if err := stream.validateFlows(used); err != nil {
+			return err
+		}
+		if err := stream.validateLimits(); err != nil {
+			return err
+		}
+	}
+	sourceFlows := len(used) - len(f.Streams)
+	return checkRange("the number of source flows", sourceFlows, 0, MaxFlows)
+}
+
+// validateFlows checks that the repair flow and each source flow has a destination and an ID of its own.
+func (s Stream) validateFlows(used destinationSet) error {
+	isIPv4 := s.Repair.Addr().Is4()
+	if err := used.add(s.Repair, isIPv4); err != nil {
+		return err
+	}
+	for i, flow := range s.Flows {
+		if err := used.add(flow.To, isIPv4); err != nil {
+			return err
+		}
+		if slices.ContainsFunc(s.Flows[:i], func(other Flow) bool { return other.ID == flow.ID }) {
+			return fmt.Errorf("%w: two flows have the id %d", ErrMalformed, flow.ID)
+		}
+	}
+	return nil
+}
+
+func (s Stream) validateLimits() error {
+	if err := checkRange("the number of a repair flow's flows", len(s.Flows), 1, MaxFlows); err != nil {
+		return err
+	}
+	if err := checkRange("the symbol size", s.SymbolSize, MinSymbolSize, MaxSymbolSize); err != nil {
+		return err
+	}
+	if err := checkRange("the longest block", s.MaxSymbols, MinBlock, MaxBlock); err != nil {
+		return err
+	}
+	return checkRange("the window", s.Window, MinWindow, MaxWindow)
+}
+
+// destinationSet holds the destinations that a bearer's flows use.
+type destinationSet map[netip.AddrPort]bool
+
+func (used destinationSet) add(to netip.AddrPort, wantIPv4 bool) error {
+	if !to.IsValid() {
+		return fmt.Errorf("%w: a flow has no address, such as a c= line gives", ErrMalformed)
+	}
+	if used[to] || to.Port() == 0 || to.Addr().Is4() != wantIPv4 {
+		return fmt.Errorf("%w: %s is not a flow of its own, with the IP version of its repair flow", ErrMalformed, to)
+	}
+	used[to] = true
+	return nil
 }
 
 // Validate returns the first thing that is wrong, or nil.
 func (r *ROHC) Validate() error {
-	faults := []error{within("MAX_CID", r.MaxCID, 0, MaxCID), within("the number of flows", len(r.Rules), 1, MaxFlows)}
+	if err := checkRange("MAX_CID", r.MaxCID, 0, MaxCID); err != nil {
+		return err
+	}
+	if err := checkRange("the number of flows", len(r.Rules), 1, MaxFlows); err != nil {
+		return err
+	}
 	for _, rule := range r.Rules {
 		if rule.Profile != 1 && rule.Profile != 2 {
-			faults = append(faults, fmt.Errorf("%w: profile %d", ErrUnsupported, rule.Profile))
+			return fmt.Errorf("%w: profile %d", ErrUnsupported, rule.Profile)
 		}
-		if rule.Period != 0 {
-			faults = append(faults, within("the time between full headers", rule.Period, MinPeriod, MaxPeriod))
+		if rule.Period == 0 {
+			continue
+		}
+		if err := checkRange("the time between full headers", rule.Period, MinPeriod, MaxPeriod); err != nil {
+			return err
 		}
 	}
-	return cmp.Or(faults...)
+	return nil
 }

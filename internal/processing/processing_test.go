@@ -29,8 +29,10 @@ func TestFilters(t *testing.T) {
 		check.Equal(t, rule, fmt.Sprint(matches), want)
 	}
 	for _, rule := range []string{
-		"", "17 from any to any", "deny out 17 from any to any", "permit in 17 from any to any", "permit out 6 from any to any", "permit out 17 from any",
-		"permit out 17 from assigned to any", "permit out 17 from any to any 2-1", "permit out 17 from any to any 65536", "permit out 17 from any to any 1 frag",
+		"", "17 from any to any", "deny out 17 from any to any", "permit in 17 from any to any",
+		"permit out 6 from any to any", "permit out 17 from any",
+		"permit out 17 from assigned to any", "permit out 17 from any to any 2-1",
+		"permit out 17 from any to any 65536", "permit out 17 from any to any 1 frag",
 	} {
 		_, err := ParseFilters(rule)
 		check.Is(t, rule, err, ErrMalformed)
@@ -51,6 +53,11 @@ func FuzzFilters(f *testing.F) {
 
 func TestRate(t *testing.T) {
 	fec := &FEC{RepairPercent: 50, Streams: []Stream{{SymbolSize: 16}}}
-	check.Equal(t, "rates", []uint32{fec.Rate(0), fec.Rate(72_000), fec.Rate(1_000_000), fec.Rate(math.MaxUint32), (*FEC)(nil).Rate(7)},
-		[]uint32{0, 127_000, 1_553_000, math.MaxUint32, 7})
+	check.Equal(t, "no rate", fec.Rate(0), 0)
+	check.Equal(t, "voice", fec.Rate(72_000), 127_000)
+	check.Equal(t, "video", fec.Rate(1_000_000), 1_553_000)
+	check.Equal(t, "the highest rate", fec.Rate(math.MaxUint32), math.MaxUint32)
+
+	var none *FEC
+	check.Equal(t, "without FEC", none.Rate(7), 7)
 }

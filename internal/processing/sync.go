@@ -1,7 +1,6 @@
 package processing
 
 import (
-	"cmp"
 	"fmt"
 	"time"
 )
@@ -34,12 +33,16 @@ func (s SYNC) Validate() error {
 	if s.IsZero() {
 		return nil
 	}
-	if err := cmp.Or(within("the sequence length", s.Sequence, SYNCTick, MaxSequence), within("the delay", s.Delay, 0, MaxSYNCDelay)); err != nil {
+	if err := checkRange("the sequence length", s.Sequence, SYNCTick, MaxSequence); err != nil {
+		return err
+	}
+	if err := checkRange("the delay", s.Delay, 0, MaxSYNCDelay); err != nil {
 		return err
 	}
 	switch {
 	case s.Sequence%SYNCTick != 0 || SYNCPeriod%s.Sequence != 0:
-		return fmt.Errorf("%w: the sequence length is %v, and not a multiple of %v that divides %v", ErrMalformed, s.Sequence, SYNCTick, SYNCPeriod)
+		return fmt.Errorf("%w: the sequence length is %v, and not a multiple of %v that divides %v", ErrMalformed,
+			s.Sequence, SYNCTick, SYNCPeriod)
 	case s.Delay%SYNCTick != 0:
 		return fmt.Errorf("%w: the delay is %v, and not a multiple of %v", ErrMalformed, s.Delay, SYNCTick)
 	}
