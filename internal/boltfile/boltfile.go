@@ -1,11 +1,13 @@
 // Package boltfile creates and opens bbolt files, and refuses those that are damaged.
 //
 // bbolt trusts its file: it takes an empty one for new, falls back to the transaction
-// before the last without a word, and panics on a page that is wrong. So the whole
+// before the last without a warning, and panics on a page that is wrong. So the whole
 // structure is checked before bbolt sees it. The check cannot tell a changed record, or
 // a pointer to a page's outdated copy. For those, callers keep checksums and a digest.
 //
 // A file has one level of buckets. Errors leave it to the caller to name the file.
+//
+// Start with boltfile.go. check.go walks the tree, and meta.go and page.go decode bbolt's pages for it.
 package boltfile
 
 import (
@@ -18,6 +20,8 @@ import (
 	"time"
 
 	"go.etcd.io/bbolt"
+
+	"github.com/msf-gateway/msf/internal/safefile"
 )
 
 var (
@@ -103,7 +107,9 @@ func Create(path string, fill func(*bbolt.Tx) error) error {
 		return err
 	}
 	defer dir.Close()
-	// The lock keeps two processes that start together from sharing a draft.
+
+	// The lock keeps two processes that start together from both creating the file, and from removing
+	// each other's draft.
 	if err := lock(dir, syscall.LOCK_EX); err != nil {
 		return err
 	}
@@ -114,42 +120,33 @@ func Create(path string, fill func(*bbolt.Tx) error) error {
 	if !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	draft := path + ".draft"
-	if err := writeDraft(draft, fill); err != nil {
-		return errors.Join(err, removeDraft(draft))
-	}
-	if err := os.Rename(draft, path); err != nil {
-		return errors.Join(err, removeDraft(draft))
-	}
-	return dir.Sync()
-}
 
-func writeDraft(path string, fill func(*bbolt.Tx) error) error {
-	if err := removeDraft(path); err != nil {
+	if err := safefile.RemoveDrafts(path); err != nil {
 		return err
 	}
+	return safefile.Write(path, func(draft *os.File) error { return fillDraft(draft.Name(), fill) })
+}
+
+// fillDraft opens the empty draft without the check, so that bbolt initializes it.
+func fillDraft(path string, fill func(*bbolt.Tx) error) error {
 	db, err := open(path, os.OpenFile, false)
 	if err != nil {
 		return err
 	}
-	return errors.Join(db.Update(fill), db.Close())
-}
-
-func removeDraft(path string) error {
-	err := os.Remove(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	}
-	return err
+	updateErr := db.Update(fill)
+	closeErr := db.Close()
+	return errors.Join(updateErr, closeErr)
 }
 
 // View is [bbolt.DB.View], with an error where bbolt would panic on a page that is
 // wrong, or fault on one that is cut off. That can still happen to a file that was
 // damaged after it was opened.
 func View(db *bbolt.DB, read func(*bbolt.Tx) error) (err error) {
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	previous := debug.SetPanicOnFault(true)
+	defer debug.SetPanicOnFault(previous)
 	defer func() {
-		if recover() != nil { // Its words would read like a crash of our own.
+		// The panic's text is left out, because it would read like a crash of this program.
+		if recover() != nil {
 			err = damaged("a page is wrong, or the file is cut short")
 		}
 	}()
@@ -162,5 +159,6 @@ func SyncDir(path string) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(dir.Sync(), dir.Close())
+	defer dir.Close()
+	return dir.Sync()
 }

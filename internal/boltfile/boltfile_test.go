@@ -50,7 +50,10 @@ func sample(t testing.TB, records int, options bbolt.Options) []byte {
 	for i := range records {
 		must(t, db.Update(func(tx *bbolt.Tx) error {
 			_, err := tx.CreateBucketIfNotExists([]byte("empty"))
-			return errors.Join(err, put(tx, "calls", fmt.Sprint(i), 100), put(tx, "inline", "last", i%9), put(tx, "large", "one", 5000))
+			must(t, err)
+			must(t, put(tx, "calls", fmt.Sprint(i), 100))
+			must(t, put(tx, "inline", "last", i%9))
+			return put(tx, "large", "one", 5000)
 		}))
 	}
 	var size int64
@@ -112,23 +115,25 @@ func exercise(t *testing.T, path string, data []byte) (txid, records int, err er
 // Each kind of file that is built on this package has its own test, with more flips.
 func TestDamageIsRefusedOrHarmless(t *testing.T) {
 	for name, options := range map[string]bbolt.Options{"no free list": {NoFreelistSync: true}, "a free list": {}} {
-		t.Run(name, func(t *testing.T) {
-			path := filepath.Join(t.TempDir(), "state.db")
-			data := sample(t, 100, options)
-			wantTxid, wantRecords, err := exercise(t, path, data)
-			must(t, err)
-			for what, flipped := range damage.Flips(data, 300) {
-				txid, records, err := exercise(t, path, flipped)
-				if err == nil && (txid != wantTxid || records != wantRecords) {
-					t.Errorf("%s: opens at transaction %d of %d, with %d records of %d", what, txid, wantTxid, records, wantRecords)
-				}
-			}
-			for what, cut := range damage.Cuts(data, 50) {
-				if _, _, err := exercise(t, path, cut); err == nil {
-					t.Errorf("%s: opens", what)
-				}
-			}
-		})
+		t.Run(name, func(t *testing.T) { checkFlipsAndCuts(t, sample(t, 100, options)) })
+	}
+}
+
+func checkFlipsAndCuts(t *testing.T, data []byte) {
+	path := filepath.Join(t.TempDir(), "state.db")
+	wantTxid, wantRecords, err := exercise(t, path, data)
+	must(t, err)
+	for what, flipped := range damage.Flips(data, 300) {
+		txid, records, err := exercise(t, path, flipped)
+		if err == nil && (txid != wantTxid || records != wantRecords) {
+			t.Errorf("%s: opens at transaction %d of %d, with %d records of %d", what, txid, wantTxid, records,
+				wantRecords)
+		}
+	}
+	for what, cut := range damage.Cuts(data, 50) {
+		if _, _, err := exercise(t, path, cut); err == nil {
+			t.Errorf("%s: opens", what)
+		}
 	}
 }
 
@@ -160,7 +165,8 @@ func TestWhateverBboltWritesPasses(t *testing.T) {
 	for seed := range uint64(2) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		path := filepath.Join(t.TempDir(), "state.db")
-		db, err := bbolt.Open(path, 0o600, &bbolt.Options{NoSync: true, PageSize: smallPages, NoFreelistSync: seed%2 == 0})
+		db, err := bbolt.Open(path, 0o600,
+			&bbolt.Options{NoSync: true, PageSize: smallPages, NoFreelistSync: seed%2 == 0})
 		must(t, err)
 		errUndone := errors.New("undone")
 		for step := range 120 {
@@ -222,14 +228,22 @@ func TestAFileIsCreatedWholeOrNotAtAll(t *testing.T) {
 		t.Fatalf("got %v, and left %v", err, left)
 	}
 
-	must(t, os.WriteFile(path+".draft", []byte("left by a crash"), 0o600))
+	oldDraft := filepath.Join(dir, ".state.db12345")
+	must(t, os.WriteFile(oldDraft, []byte("left by a crash"), 0o600))
 	fill := func(tx *bbolt.Tx) error { return put(tx, "calls", "one", 1) }
 	must(t, Create(path, fill))
+	_, err = os.Stat(oldDraft)
+	if !errors.Is(err, fs.ErrNotExist) {
+		t.Errorf("the old draft is still there: %v", err)
+	}
+
 	created := readFile(t, path)
-	if err := Create(path, fill); !errors.Is(err, fs.ErrExist) || !slices.Equal(readFile(t, path), created) {
+	err = Create(path, fill)
+	if !errors.Is(err, fs.ErrExist) || !slices.Equal(readFile(t, path), created) {
 		t.Errorf("a second creation: %v", err)
 	}
-	if _, records, err := exercise(t, path, created); records != 1 {
+	_, records, err := exercise(t, path, created)
+	if records != 1 {
 		t.Errorf("%d records, %v", records, err)
 	}
 }

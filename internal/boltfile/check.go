@@ -18,8 +18,8 @@ func damaged(format string, args ...any) error {
 
 func damagedPage(id uint64, cause error) error { return damaged("page %d %v", id, cause) }
 
-// check reads every page that is in use, once, and holds it to all that bbolt takes for
-// granted. It does not map the file, so a bad sector is an error too, and not a fault.
+// check reads every page that is in use, once, and verifies all that bbolt assumes of it. It does not map
+// the file, so a bad sector gives an error too, and not a memory fault.
 func check(file io.ReaderAt, size int64) error {
 	if size == 0 {
 		return damaged("the file is empty")
@@ -31,11 +31,12 @@ func check(file io.ReaderAt, size int64) error {
 	if m.pages > uint64(size)/m.pageSize {
 		return damaged("the file is cut short, at %d bytes of %d pages", size, m.pages)
 	}
+
 	c := checker{file: file, pageSize: m.pageSize, used: make([]bool, m.pages)}
-	if err := c.use(0, metaPages); err != nil {
+	if err := c.markUsed(0, metaPages); err != nil {
 		return err
 	}
-	if err := c.checkSubtree(&tree{holdsBuckets: true}, m.root, nil, 1); err != nil {
+	if err := c.checkSubtree(&bucketWalk{holdsBuckets: true}, m.root, nil, 1); err != nil {
 		return err
 	}
 	if m.freelist == noFreelist {
@@ -50,15 +51,16 @@ type checker struct {
 	used     []bool
 }
 
-// tree is the state of a walk through one bucket, in the order of its keys.
-type tree struct {
+// bucketWalk is the state of a walk through one bucket, in the order of its keys.
+type bucketWalk struct {
 	holdsBuckets bool
 	leafDepth    int
 	lastKey      []byte
 }
 
-// use notes that n pages are taken. A page that is reached twice ends the walk, so a cycle does.
-func (c *checker) use(first, n uint64) error {
+// markUsed notes that n pages are in use. A page that is reached twice is an error, so a cycle cannot make
+// the walk run for ever.
+func (c *checker) markUsed(first, n uint64) error {
 	total := uint64(len(c.used))
 	if first >= total || n > total-first {
 		return damaged("page %d reaches beyond the last page", first)
@@ -72,9 +74,9 @@ func (c *checker) use(first, n uint64) error {
 	return nil
 }
 
-// usePage returns the header of a page, and takes the page with its overflow.
-func (c *checker) usePage(id uint64) (header, error) {
-	if err := c.use(id, 1); err != nil {
+// claimPage returns the header of a page, and marks the page and its overflow as used.
+func (c *checker) claimPage(id uint64) (header, error) {
+	if err := c.markUsed(id, 1); err != nil {
 		return header{}, err
 	}
 	start, err := c.read(id, headerSize)
@@ -88,7 +90,7 @@ func (c *checker) usePage(id uint64) (header, error) {
 	if h.overflow == 0 {
 		return h, nil
 	}
-	return h, c.use(id+1, uint64(h.overflow))
+	return h, c.markUsed(id+1, uint64(h.overflow))
 }
 
 func (c *checker) read(id, size uint64) ([]byte, error) {
@@ -97,15 +99,15 @@ func (c *checker) read(id, size uint64) ([]byte, error) {
 	return page, err
 }
 
-// room is the size of a page with its overflow.
-func (c *checker) room(h header) uint64 { return (uint64(h.overflow) + 1) * c.pageSize }
+// capacity is the size of a page with its overflow.
+func (c *checker) capacity(h header) uint64 { return (uint64(h.overflow) + 1) * c.pageSize }
 
 // readNode reads a branch or a leaf. It spends memory only on a size that the header and the table agree on.
 func (c *checker) readNode(h header) (page []byte, elements []element, err error) {
 	if h.flags != branchPage && h.flags != leafPage {
 		return nil, nil, damaged("page %d is neither a branch nor a leaf", h.id)
 	}
-	table, err := c.read(h.id, min(h.tableEnd()+elementSize, c.room(h)))
+	table, err := c.read(h.id, min(h.tableEnd()+elementSize, c.capacity(h)))
 	if err != nil {
 		return nil, nil, err
 	}
@@ -113,19 +115,20 @@ func (c *checker) readNode(h header) (page []byte, elements []element, err error
 	if err != nil {
 		return nil, nil, damagedPage(h.id, err)
 	}
-	if size > c.room(h) || size <= c.room(h)-c.pageSize {
-		return nil, nil, damaged("page %d has %d bytes for elements of %d", h.id, c.room(h), size)
+	hasUnusedPage := size <= c.capacity(h)-c.pageSize
+	if size > c.capacity(h) || hasUnusedPage {
+		return nil, nil, damaged("page %d has %d bytes for elements of %d", h.id, c.capacity(h), size)
 	}
 	page, err = c.read(h.id, size)
 	return page, elements, err
 }
 
 // checkSubtree checks a page and all below it. firstKey is what its parent knows it by, or nil for a root.
-func (c *checker) checkSubtree(t *tree, id uint64, firstKey []byte, depth int) error {
+func (c *checker) checkSubtree(walk *bucketWalk, id uint64, firstKey []byte, depth int) error {
 	if depth > maxDepth {
 		return damaged("page %d lies too deep", id)
 	}
-	h, err := c.usePage(id)
+	h, err := c.claimPage(id)
 	if err != nil {
 		return err
 	}
@@ -134,41 +137,42 @@ func (c *checker) checkSubtree(t *tree, id uint64, firstKey []byte, depth int) e
 		return err
 	}
 	// With another key, bbolt's next write would give the parent a second entry for this page.
-	if firstKey != nil && (len(elements) == 0 || !bytes.Equal(elements[0].key(page), firstKey)) {
+	beginsWithKey := len(elements) > 0 && bytes.Equal(elements[0].key(page), firstKey)
+	if firstKey != nil && !beginsWithKey {
 		return damaged("page %d does not begin with the key that its parent has for it", id)
 	}
 	if h.flags == leafPage {
-		return c.checkLeaf(t, id, page, elements, depth)
+		return c.checkLeaf(walk, id, page, elements, depth)
 	}
 	if len(elements) < 2 {
 		return damaged("page %d is a branch with fewer than two children", id)
 	}
 	for _, e := range elements {
-		if err := c.checkSubtree(t, e.child, e.key(page), depth+1); err != nil {
+		if err := c.checkSubtree(walk, e.child, e.key(page), depth+1); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (c *checker) checkLeaf(t *tree, id uint64, page []byte, elements []element, depth int) error {
-	if t.leafDepth != 0 && t.leafDepth != depth {
+func (c *checker) checkLeaf(walk *bucketWalk, id uint64, page []byte, elements []element, depth int) error {
+	if walk.leafDepth != 0 && walk.leafDepth != depth {
 		return damaged("page %d is not as deep as the other leaves", id)
 	}
-	t.leafDepth = depth
+	walk.leafDepth = depth
 	var wantFlags uint32
-	if t.holdsBuckets {
+	if walk.holdsBuckets {
 		wantFlags = bucketElement
 	}
 	for _, e := range elements {
 		if e.flags != wantFlags {
 			return damaged("page %d has an element of the wrong kind", id)
 		}
-		if bytes.Compare(t.lastKey, e.key(page)) >= 0 {
+		if bytes.Compare(walk.lastKey, e.key(page)) >= 0 {
 			return damaged("page %d has keys out of order", id)
 		}
-		t.lastKey = e.key(page)
-		if !t.holdsBuckets {
+		walk.lastKey = e.key(page)
+		if !walk.holdsBuckets {
 			continue
 		}
 		if err := c.checkBucket(id, e.value(page)); err != nil {
@@ -187,8 +191,9 @@ func (c *checker) checkBucket(id uint64, value []byte) error {
 	root := byteOrder.Uint64(value)
 	inline := value[bucketHeaderSize:]
 	if root != 0 && len(inline) == 0 {
-		return c.checkSubtree(&tree{}, root, nil, 1)
+		return c.checkSubtree(&bucketWalk{}, root, nil, 1)
 	}
+
 	if root != 0 || len(inline) < headerSize {
 		return damagedPage(id, errBucket)
 	}
@@ -200,23 +205,24 @@ func (c *checker) checkBucket(id uint64, value []byte) error {
 	if err != nil || size != uint64(len(inline)) {
 		return damagedPage(id, errBucket)
 	}
-	return c.checkLeaf(&tree{}, id, inline, elements, 1)
+	return c.checkLeaf(&bucketWalk{}, id, inline, elements, 1)
 }
 
-// checkFreelist wants the list to name just the pages that the walk did not reach. We
-// store no list, but bbolt's own tools do, and so does a file that has had no update.
+// checkFreelist verifies that the list names exactly the pages that the walk did not reach. MSF stores no
+// free list, but bbolt's own tools do, and so does a file that has had no update.
 func (c *checker) checkFreelist(id uint64) error {
 	const idSize = 8
-	h, err := c.usePage(id)
+	h, err := c.claimPage(id)
 	if err != nil {
 		return err
 	}
 	if h.flags != freelistPage {
 		return damaged("page %d is not the free list", id)
 	}
+
 	// A count too large for the header is stored before the page IDs.
 	longest := headerSize + idSize*(1+uint64(len(c.used)))
-	page, err := c.read(id, min(longest, c.room(h)))
+	page, err := c.read(id, min(longest, c.capacity(h)))
 	if err != nil {
 		return err
 	}
@@ -229,8 +235,9 @@ func (c *checker) checkFreelist(id uint64) error {
 	if count > uint64(len(ids))/idSize {
 		return damaged("page %d counts more free pages than it has room for", id)
 	}
+
 	for i := range count {
-		if err := c.use(byteOrder.Uint64(ids[i*idSize:]), 1); err != nil {
+		if err := c.markUsed(byteOrder.Uint64(ids[i*idSize:]), 1); err != nil {
 			return err
 		}
 	}

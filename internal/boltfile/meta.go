@@ -21,7 +21,7 @@ const (
 
 var byteOrder = binary.NativeEndian
 
-// meta is what a meta page says of one transaction. bbolt writes the two pages in turn.
+// meta is what a meta page says of one transaction. bbolt writes the two pages alternately.
 type meta struct {
 	pageSize uint64
 	root     uint64
@@ -35,7 +35,7 @@ type meta struct {
 // newestMeta returns the meta page of the last transaction, if it is certain that bbolt will choose it.
 //
 // A crash does not tear a meta page, since all that counts in it lies in one sector. So
-// a page with a wrong checksum is damaged, and may have been acknowledged.
+// a page with a wrong checksum is damaged, and its transaction may have been acknowledged.
 func newestMeta(file io.ReaderAt, size int64) (meta, error) {
 	first, err := readMeta(file, size, 0, 0)
 	if err != nil {
@@ -93,7 +93,8 @@ func isValidMeta(body []byte) bool {
 	const checksumOffset = metaSize - 8
 	sum := fnv.New64a()
 	_, _ = sum.Write(body[:checksumOffset])
-	return byteOrder.Uint32(body) == magic && byteOrder.Uint32(body[4:]) == version && byteOrder.Uint64(body[checksumOffset:]) == sum.Sum64()
+	isBbolt := byteOrder.Uint32(body) == magic && byteOrder.Uint32(body[4:]) == version
+	return isBbolt && byteOrder.Uint64(body[checksumOffset:]) == sum.Sum64()
 }
 
 // correctOneBit looks for the bit that makes the checksum right again. Only that proves

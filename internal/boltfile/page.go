@@ -41,7 +41,9 @@ func (h header) tableEnd() uint64 { return headerSize + uint64(h.count)*elementS
 // element is an entry of the table at the start of a branch or a leaf.
 type element struct {
 	// These are offsets in the page. A branch's values are empty.
-	keyStart, valueStart, end uint64
+	keyStart   uint64
+	valueStart uint64
+	end        uint64
 
 	flags uint32 // Only in a leaf.
 	child uint64 // Only in a branch.
