@@ -8,7 +8,8 @@ import (
 
 // Channel is a source-specific multicast channel, an (S,G).
 type Channel struct {
-	Source, Group netip.Addr
+	Source netip.Addr
+	Group  netip.Addr
 }
 
 // String returns the form "(10.0.241.16, 232.0.1.0)".
@@ -23,14 +24,16 @@ func (c Channel) String() string { return fmt.Sprintf("(%s, %s)", c.Source, c.Gr
 //
 // The zero Mapping uses these defaults. A Mapping is safe for concurrent use.
 type Mapping struct {
-	prefix4, prefix6 netip.Prefix
-	sources          []Source
+	prefix4 netip.Prefix
+	prefix6 netip.Prefix
+	sources []Source
 }
 
 // Options chooses the source addresses of a [Mapping].
 type Options struct {
 	// IPv4Prefix is a /8 and IPv6Prefix a /104. Zero values select the defaults.
-	IPv4Prefix, IPv6Prefix netip.Prefix
+	IPv4Prefix netip.Prefix
+	IPv6Prefix netip.Prefix
 	// Sources replace the computed source for some PLMNs, for networks whose
 	// routers need a source that they can route to.
 	Sources []Source
@@ -44,29 +47,34 @@ type Source struct {
 
 // NewMapping returns a mapping, or an error if the options would give a source
 // that is not unicast, or one source to two PLMNs.
-func NewMapping(o Options) (Mapping, error) {
-	if p := o.IPv4Prefix; p != (netip.Prefix{}) && (!p.Addr().Is4() || !holdsSources(p)) {
-		return Mapping{}, fmt.Errorf("%s is not an IPv4 unicast /8, such as 10.0.0.0/8", p)
+func NewMapping(options Options) (Mapping, error) {
+	var unset netip.Prefix
+	m := Mapping{prefix4: options.IPv4Prefix, prefix6: options.IPv6Prefix}
+	isValid4 := m.prefix4.Addr().Is4() && isSourcePrefix(m.prefix4)
+	if m.prefix4 != unset && !isValid4 {
+		return Mapping{}, fmt.Errorf("%s is not an IPv4 unicast /8, such as 10.0.0.0/8", m.prefix4)
 	}
-	p := o.IPv6Prefix
-	if p != (netip.Prefix{}) && (!p.Addr().Is6() || !holdsSources(p)) {
-		return Mapping{}, fmt.Errorf("%s is not an IPv6 unicast /104, such as fd6d:6273::/104", p)
+	isValid6 := m.prefix6.Addr().Is6() && isSourcePrefix(m.prefix6)
+	if m.prefix6 != unset && !isValid6 {
+		return Mapping{}, fmt.Errorf("%s is not an IPv6 unicast /104, such as fd6d:6273::/104", m.prefix6)
 	}
-	m := Mapping{prefix4: o.IPv4Prefix, prefix6: o.IPv6Prefix}
-	for _, s := range o.Sources {
-		if err := m.checkSource(s); err != nil {
+
+	for _, source := range options.Sources {
+		if err := m.checkSource(source); err != nil {
 			return Mapping{}, err
 		}
-		m.sources = append(m.sources, s)
+		m.sources = append(m.sources, source)
 	}
 	return m, nil
 }
 
-func holdsSources(p netip.Prefix) bool {
-	return p.Bits() == p.Addr().BitLen()-24 && p == p.Masked() && unicast(p.Addr())
+// isSourcePrefix reports whether a prefix is unicast, and leaves just the three octets of a PLMN free.
+func isSourcePrefix(p netip.Prefix) bool {
+	return p.Bits() == p.Addr().BitLen()-24 && p == p.Masked() && isRoutableUnicast(p.Addr())
 }
 
-func unicast(a netip.Addr) bool {
+func isRoutableUnicast(a netip.Addr) bool {
+	// IsGlobalUnicast accepts most of 0.0.0.0/8 and 240.0.0.0/4, which are reserved.
 	if a.Is4() && (a.As4()[0] == 0 || a.As4()[0] >= 224) {
 		return false
 	}
@@ -77,7 +85,7 @@ func (m Mapping) checkSource(s Source) error {
 	if !s.PLMN.IsValid() {
 		return fmt.Errorf("source %s has no PLMN", s.Addr)
 	}
-	if !unicast(s.Addr) {
+	if !isRoutableUnicast(s.Addr) {
 		return fmt.Errorf("source %s of PLMN %s is not a routable unicast address", s.Addr, s.PLMN)
 	}
 	other, err := m.plmnOf(s.Addr)
@@ -108,7 +116,7 @@ func (m Mapping) TMGI(c Channel) (TMGI, error) {
 	if err != nil {
 		return TMGI{}, err
 	}
-	t := TMGI{tail(c.Group), plmn}
+	t := TMGI{service: lastOctets(c.Group), plmn: plmn}
 	want := m.channel(t, c.Group.Is4())
 	if want != c {
 		return TMGI{}, fmt.Errorf("PLMN %s sends to %s from %s, not from %s", plmn, c.Group, want.Source, c.Source)
@@ -118,7 +126,7 @@ func (m Mapping) TMGI(c Channel) (TMGI, error) {
 
 func (m Mapping) channel(t TMGI, ipv4 bool) Channel {
 	sources, groups := m.ranges(ipv4)
-	c := Channel{withTail(sources, t.plmn.octets), withTail(groups, t.service)}
+	c := Channel{Source: withLastOctets(sources, t.plmn.octets), Group: withLastOctets(groups, t.service)}
 	for _, s := range m.sources {
 		if s.PLMN == t.plmn && s.Addr.Is4() == ipv4 {
 			c.Source = s.Addr
@@ -137,25 +145,31 @@ func (m Mapping) plmnOf(source netip.Addr) (PLMN, error) {
 	if !sources.Contains(source) {
 		return PLMN{}, fmt.Errorf("source %s is outside %s and is not named for a PLMN", source, sources)
 	}
-	octets := tail(source)
+	octets := lastOctets(source)
 	return PLMNFromBytes(octets[:])
 }
 
+// ranges returns the prefixes of the sources and of the groups in one IP version.
 func (m Mapping) ranges(ipv4 bool) (sources, groups netip.Prefix) {
 	if ipv4 {
-		return cmp.Or(m.prefix4, netip.PrefixFrom(netip.AddrFrom4([4]byte{10}), 8)),
-			netip.PrefixFrom(netip.AddrFrom4([4]byte{232}), 8)
+		return cmp.Or(m.prefix4, defaultSources4), groups4
 	}
-	return cmp.Or(m.prefix6, netip.PrefixFrom(netip.AddrFrom16([16]byte{0xfd, 0x6d, 0x62, 0x73}), 104)),
-		netip.PrefixFrom(netip.AddrFrom16([16]byte{0xff, 0x3e, 12: 0x80}), 104)
+	return cmp.Or(m.prefix6, defaultSources6), groups6
 }
 
-func tail(a netip.Addr) [3]byte {
+var (
+	groups4         = netip.MustParsePrefix("232.0.0.0/8")
+	groups6         = netip.MustParsePrefix("ff3e::8000:0/104")
+	defaultSources4 = netip.MustParsePrefix("10.0.0.0/8")
+	defaultSources6 = netip.MustParsePrefix("fd6d:6273::/104")
+)
+
+func lastOctets(a netip.Addr) [3]byte {
 	b := a.As16()
 	return [3]byte(b[13:])
 }
 
-func withTail(p netip.Prefix, octets [3]byte) netip.Addr {
+func withLastOctets(p netip.Prefix, octets [3]byte) netip.Addr {
 	b := p.Addr().As16()
 	copy(b[13:], octets[:])
 	return netip.AddrFrom16(b).Unmap()

@@ -78,7 +78,8 @@ func TestForeignChannels(t *testing.T) {
 		"computed source of named PLMN":  {"100.0.241.16", "232.0.1.0"},
 		"source of the other IP version": {"192.0.2.7", "ff3e::8000:100"},
 	} {
-		if got, err := m.TMGI(tmgimap.Channel{Source: netip.MustParseAddr(c[0]), Group: netip.MustParseAddr(c[1])}); err == nil {
+		channel := tmgimap.Channel{Source: netip.MustParseAddr(c[0]), Group: netip.MustParseAddr(c[1])}
+		if got, err := m.TMGI(channel); err == nil {
 			t.Errorf("%s: mapped to %s", why, got)
 		}
 	}

@@ -22,10 +22,12 @@ func ParsePLMN(s string) (PLMN, error) {
 	if len(digits) < 5 || len(digits) > 6 || strings.Trim(digits, "0123456789") != "" {
 		return PLMN{}, fmt.Errorf("%q is not a PLMN: want a 3-digit MCC and a 2- or 3-digit MNC, such as 001-01", s)
 	}
+
 	d := [6]byte{5: filler}
 	for i := range len(digits) {
 		d[i] = digits[i] - '0'
 	}
+	// The low half of each octet comes first, and the MNC's third digit sits beside the MCC's third.
 	return PLMNFromBytes([]byte{d[1]<<4 | d[0], d[5]<<4 | d[2], d[4]<<4 | d[3]})
 }
 
@@ -34,9 +36,10 @@ func PLMNFromBytes(b []byte) (PLMN, error) {
 	if len(b) != 3 {
 		return PLMN{}, fmt.Errorf("a PLMN has 3 octets, not %d", len(b))
 	}
-	p := PLMN{[3]byte(b)}
+	p := PLMN{octets: [3]byte(b)}
 	for i, d := range p.digits() {
-		if d > 9 && (i != 5 || d != filler) {
+		isFiller := i == 5 && d == filler
+		if d > 9 && !isFiller {
 			return PLMN{}, fmt.Errorf("PLMN octets %X hold a digit that is not decimal", b)
 		}
 	}

@@ -37,7 +37,8 @@ func New(serviceID uint32, plmn PLMN) (TMGI, error) {
 	if !plmn.IsValid() {
 		return TMGI{}, errors.New("a TMGI needs a PLMN")
 	}
-	return TMGI{[3]byte{byte(serviceID >> 16), byte(serviceID >> 8), byte(serviceID)}, plmn}, nil
+	service := [3]byte{byte(serviceID >> 16), byte(serviceID >> 8), byte(serviceID)}
+	return TMGI{service: service, plmn: plmn}, nil
 }
 
 // FromBytes reads the six octets that MB2 carries: the service ID, then the PLMN.
@@ -49,7 +50,7 @@ func FromBytes(b []byte) (TMGI, error) {
 	if err != nil {
 		return TMGI{}, err
 	}
-	return TMGI{[3]byte(b), plmn}, nil
+	return TMGI{service: [3]byte(b), plmn: plmn}, nil
 }
 
 // Parse reads the hex form "00010000F110" or the readable form "000100-001-01",
@@ -69,7 +70,8 @@ func Parse(s string) (TMGI, error) {
 	if err == nil && len(b) == 6 {
 		return FromBytes(b)
 	}
-	return TMGI{}, fmt.Errorf("%q is not a TMGI: want 12 hex digits, such as 00010000F110, or the form 000100-001-01", s)
+	return TMGI{}, fmt.Errorf("%q is not a TMGI: want 12 hex digits, such as 00010000F110, or the form 000100-001-01",
+		s)
 }
 
 // IsValid reports whether t is not the zero TMGI.

@@ -29,8 +29,9 @@ func TestForms(t *testing.T) {
 	} {
 		for _, text := range []string{c.readable, c.hex, strings.ToLower(c.readable), strings.ToLower(c.hex)} {
 			got := parse(t, text)
-			if got.String() != c.readable || got.Hex() != c.hex || got.ServiceID() != c.service ||
-				got.PLMN().MCC() != c.mcc || got.PLMN().MNC() != c.mnc {
+			formsMatch := got.String() == c.readable && got.Hex() == c.hex
+			partsMatch := got.ServiceID() == c.service && got.PLMN().MCC() == c.mcc && got.PLMN().MNC() == c.mnc
+			if !formsMatch || !partsMatch {
 				t.Errorf("Parse(%q) = %s (%s), want %+v", text, got, got.Hex(), c)
 			}
 		}
@@ -55,7 +56,12 @@ func TestRefusedForms(t *testing.T) {
 }
 
 func TestPLMNSpellings(t *testing.T) {
-	for text, want := range map[string]string{"001-01": "001-01", "001/01": "001-01", "00101": "001-01", "001001": "001-001"} {
+	for text, want := range map[string]string{
+		"001-01": "001-01",
+		"001/01": "001-01",
+		"00101":  "001-01",
+		"001001": "001-001",
+	} {
 		got, err := tmgimap.ParsePLMN(text)
 		if err != nil || got.String() != want {
 			t.Errorf("ParsePLMN(%q) = %s, %v; want %s", text, got, err, want)
@@ -75,7 +81,8 @@ func TestJSON(t *testing.T) {
 		t.Fatalf("got %s, %v; want %s", text, err, want)
 	}
 	var out record
-	if err := json.Unmarshal(text, &out); err != nil || out != in {
+	err = json.Unmarshal(text, &out)
+	if err != nil || out != in {
 		t.Errorf("read back %v, %v", out, err)
 	}
 }

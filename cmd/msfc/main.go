@@ -12,19 +12,27 @@ import (
 
 func main() {
 	root := daemon.Command("msfc", "MSF's control plane: answers MB2-C and sets up bearers", msfc.LoadConfig, msfc.Run)
-	root.AddCommand(restoreCommand(), daemon.WithConfig("migrate", "Move the state from state.dir to state.etcd", msfc.LoadConfig,
-		func(cmd *cobra.Command, c *msfc.Config) error {
-			return msfc.Migrate(cmd.Context(), c, cmd.OutOrStdout())
-		}))
+	root.AddCommand(restoreCommand(), migrateCommand())
 	os.Exit(daemon.Main(root))
 }
 
 func restoreCommand() *cobra.Command {
 	var replace bool
-	cmd := daemon.WithConfig("restore", "Make a file from msfctl backup the state", msfc.LoadConfig, func(cmd *cobra.Command, c *msfc.Config) error {
-		return msfc.Restore(cmd.Context(), c, cmd.Flags().Arg(0), replace, cmd.OutOrStdout())
-	})
-	cmd.Use, cmd.Args = cmd.Use+" [--replace] BACKUP", cobra.ExactArgs(1)
-	cmd.Flags().BoolVar(&replace, "replace", false, "replace a state that is there")
+	restore := func(cmd *cobra.Command, settings *msfc.Config) error {
+		backup := cmd.Flags().Arg(0)
+		return msfc.Restore(cmd.Context(), settings, backup, replace, cmd.OutOrStdout())
+	}
+	cmd := daemon.WithConfig("restore", "Restore the state from a file that msfctl backup has saved", msfc.LoadConfig,
+		restore)
+	cmd.Use += " [--replace] BACKUP"
+	cmd.Args = cobra.ExactArgs(1)
+	cmd.Flags().BoolVar(&replace, "replace", false, "replace an existing state")
 	return cmd
+}
+
+func migrateCommand() *cobra.Command {
+	migrate := func(cmd *cobra.Command, settings *msfc.Config) error {
+		return msfc.Migrate(cmd.Context(), settings, cmd.OutOrStdout())
+	}
+	return daemon.WithConfig("migrate", "Move the state from state.dir to state.etcd", msfc.LoadConfig, migrate)
 }

@@ -11,18 +11,24 @@ import (
 	"github.com/msf-gateway/msf/mcx"
 )
 
-func command(name, short string, roles ...mcx.Role) *cobra.Command {
-	return daemon.Command(name, short, func(path string) (*mcx.Config, error) { return mcx.LoadConfig(path, roles...) }, mcx.Run)
+// daemonCommand returns a command that accepts a file with one of some roles, or with any if none is given.
+func daemonCommand(name, short string, roles ...mcx.Role) *cobra.Command {
+	load := func(path string) (*mcx.Config, error) { return mcx.LoadConfig(path, roles...) }
+	return daemon.Command(name, short, load, mcx.Run)
+}
+
+func roleCommand(name, short string, role mcx.Role) *cobra.Command {
+	cmd := daemonCommand(name, short, role)
+	cmd.RemoveCommand(slices.Clone(cmd.Commands())...) // The root's subcommand check serves both roles.
+	return cmd
 }
 
 func main() {
-	root := command("msfmcx", "Announce bearers and send calls over them, or listen to them, as the file's role says")
-	for _, role := range []*cobra.Command{
-		command("serve", "Activate and announce bearers, take reports, and send each group's voice", mcx.Server),
-		command("listen", "Take announcements, join bearers, and report", mcx.Client),
-	} {
-		role.RemoveCommand(slices.Clone(role.Commands())...) // The root's check serves both.
-		root.AddCommand(role)
-	}
+	root := daemonCommand("msfmcx",
+		"Announce bearers and send calls over them, or listen to them, as the file's role says")
+	root.AddCommand(
+		roleCommand("serve", "Activate and announce bearers, take reports, and send each group's voice", mcx.Server),
+		roleCommand("listen", "Take announcements, join bearers, and report", mcx.Client),
+	)
 	os.Exit(daemon.Main(root))
 }

@@ -11,9 +11,14 @@ import (
 )
 
 func main() {
-	root := daemon.Command("msfu", "MSF's user plane: replicates MB2-U media toward the 5G core", msfu.LoadConfig, msfu.Run)
-	root.AddCommand(daemon.WithConfig("unload", "Stop the XDP forwarding that outlives the process, and remove a floating address", msfu.LoadConfig,
-		func(_ *cobra.Command, c *msfu.Config) error { return msfu.Unload(c) }))
-	root.AddCommand(doctorCommand())
+	root := daemon.Command("msfu", "MSF's user plane: replicates MB2-U media toward the 5G core", msfu.LoadConfig,
+		msfu.Run)
+	root.AddCommand(unloadCommand(), doctorCommand())
 	os.Exit(daemon.Main(root))
+}
+
+func unloadCommand() *cobra.Command {
+	const short = "Stop the XDP forwarding that outlives the process, and remove a floating address"
+	unload := func(_ *cobra.Command, settings *msfu.Config) error { return msfu.Unload(settings) }
+	return daemon.WithConfig("unload", short, msfu.LoadConfig, unload)
 }

@@ -47,7 +47,7 @@ type Status struct {
 	User   User    `json:"user"`
 }
 
-// Counts is how much a leader holds.
+// Counts is the numbers of a leader's TMGIs, bearers, peers and user planes.
 type Counts struct {
 	TMGIs                int `json:"tmgis"`
 	Bearers              int `json:"bearers"`
@@ -60,16 +60,16 @@ type Counts struct {
 	UserPlanesDrained    int `json:"user_planes_drained"`
 }
 
-// User is who asked.
+// User is the user who made a request.
 type User struct {
 	Name string `json:"name"`
 	Role string `json:"role"`
 }
 
-// Problem is the body of every refusal.
+// Problem is the body of every error response.
 type Problem struct {
 	Error string `json:"error"`
-	// Leader is given by a standby.
+	// Leader names the leader, if a standby has refused the request and knows it.
 	Leader string `json:"leader,omitempty"`
 }
 
@@ -108,7 +108,7 @@ type Diagnosis struct {
 	Steps   []Step `json:"steps"`
 }
 
-// Step is one stage on the way.
+// Step is the finding at one stage on the media's way.
 type Step struct {
 	Flow   uint16 `json:"flow,omitempty"`
 	Stage  string `json:"stage"`

@@ -8,7 +8,7 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// TMGI is one that is not free.
+// TMGI is an allocated TMGI.
 type TMGI struct {
 	TMGI    tmgimap.TMGI `json:"tmgi"`
 	Hex     string       `json:"hex"`
@@ -61,20 +61,20 @@ type Bearer struct {
 	State  string       `json:"state"`
 	Health Health       `json:"health"`
 	Why    string       `json:"why,omitempty"`
-	// Networks lists where its legs that work lead.
-	Networks []Network `json:"networks"`
-	QoS      QoS       `json:"qos"`
-	SAIs     []uint16  `json:"sais"`
-	// Cells is left out of lists.
+	// Networks lists the radios that its working legs reach.
+	Networks  []Network `json:"networks"`
+	QoS       QoS       `json:"qos"`
+	SAIs      []uint16  `json:"sais"`
 	CellCount int       `json:"cell_count"`
-	Cells     []string  `json:"cells,omitempty"`
-	Start     time.Time `json:"start,omitzero"`
+	// Cells is left out of lists.
+	Cells []string  `json:"cells,omitempty"`
+	Start time.Time `json:"start,omitzero"`
 	// UserPlane is empty if the AS sends straight to the target.
 	UserPlane string         `json:"user_plane,omitempty"`
 	Address   netip.AddrPort `json:"address,omitzero"`
 	Senders   []netip.Prefix `json:"senders"`
 	Legs      []Leg          `json:"legs"`
-	// Without Counters, NoCounters says why, unless they were not asked for.
+	// If counters were asked for and there are none, NoCounters says why.
 	Counters   *Counters `json:"counters,omitempty"`
 	NoCounters string    `json:"no_counters,omitempty"`
 }
@@ -106,7 +106,7 @@ type Leg struct {
 	FEC       bool           `json:"fec"`
 	ROHC      bool           `json:"rohc"`
 	SYNC      bool           `json:"sync"`
-	// Engine, WhySockets and Sent come with the bearer's counters.
+	// Engine, WhySockets and Sent are set only together with the bearer's counters.
 	Engine     string      `json:"engine,omitempty"`
 	WhySockets string      `json:"why_sockets,omitempty"`
 	Sent       *pfcp.Tally `json:"sent,omitempty"`
@@ -120,7 +120,7 @@ type Counters struct {
 	Dropped  map[string]uint64 `json:"dropped"`
 }
 
-// Bearers is a page of bearers, with the matches on all pages counted by class.
+// Bearers is a page of bearers, with the matches on all pages counted by health and by radio.
 type Bearers struct {
 	Page[Bearer]
 	Health   map[Health]int  `json:"health"`

@@ -17,7 +17,7 @@ type Peer struct {
 	Host  string `json:"host"`
 	Kind  string `json:"kind"`
 	State string `json:"state"`
-	// Address is the far end of its own connection.
+	// Address is the remote address of its direct connection, if it has one.
 	Address              string    `json:"address,omitempty"`
 	Via                  []string  `json:"via,omitempty"`
 	Realm                string    `json:"realm,omitempty"`
@@ -41,7 +41,7 @@ type Target struct {
 	LegsUp  int      `json:"legs_up"`
 }
 
-// UserPlane is one MSF-U.
+// UserPlane is one msfu.
 type UserPlane struct {
 	Name    string     `json:"name"`
 	State   string     `json:"state"`
@@ -51,7 +51,7 @@ type UserPlane struct {
 	Spare   bool       `json:"spare"`
 	Drained bool       `json:"drained"`
 	Bearers int        `json:"bearers"`
-	// Capacity and LegsDown come with the counters.
+	// Capacity and LegsDown are set only together with the counters.
 	Capacity   int       `json:"capacity,omitempty"`
 	LegsDown   int       `json:"legs_down,omitempty"`
 	Counters   *Counters `json:"counters,omitempty"`

@@ -30,12 +30,15 @@ func Of(bucket string, key, value []byte) Sum {
 	place = append(place, key...)
 
 	table := crc64.MakeTable(crc64.ECMA) // The library keeps this table.
-	return Sum(crc64.Update(crc64.Checksum(place, table), table, value))
+	sum := crc64.Checksum(place, table)
+	return Sum(crc64.Update(sum, table, value))
 }
 
 // String returns [TextLength] lower-case hexadecimal digits.
 func (s Sum) String() string {
-	return hex.EncodeToString(binary.BigEndian.AppendUint64(make([]byte, 0, 8), uint64(s)))
+	var octets [8]byte
+	binary.BigEndian.PutUint64(octets[:], uint64(s))
+	return hex.EncodeToString(octets[:])
 }
 
 // ParseSum reads what [Sum.String] wrote. It takes no other spelling, since one flipped
