@@ -1,18 +1,19 @@
-// Package sbi is the transport of the 5G service-based interfaces (TS 29.500):
-// HTTP/2, redirection, overload, access tokens and the NRF. It knows nothing of MBS.
+// Package sbi is the transport of the 5G service-based interfaces (TS 29.500): HTTP/2, redirection,
+// overload, access tokens and the NRF. It knows nothing of MBS.
+//
+// Start with [Client.Do] in client.go, which decides whether a request is repeated. roundtrip.go
+// sends one HTTP request, and decides whether one that failed can have reached the producer.
+// connections.go decides when the producer may have restarted.
 package sbi
 
 import (
-	"bytes"
 	"context"
 	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/http"
-	"net/http/httptrace"
 	"net/url"
 	"sync/atomic"
 	"time"
@@ -24,13 +25,22 @@ const (
 	// maxAttempts bounds the redirections and repeats of one request.
 	maxAttempts = 5
 	// userAgent starts with our NF type, as TS 29.500 clause 5.2.2.2 asks.
-	userAgent = ownType + "-msfc"
-	ownType   = "MBSF"
+	userAgent = ownNFType + "-msfc"
+	ownNFType = "MBSF"
 )
+
+var (
+	// ErrNotSent marks a request that the producer has certainly not carried out.
+	ErrNotSent = errors.New("not sent")
+	// ErrGenerationEnded is why a request that is bound to a [Generation] was not sent.
+	ErrGenerationEnded = errors.New("the producer may have restarted")
+)
+
+func notSent(why error) error { return fmt.Errorf("%w: %w", ErrNotSent, why) }
 
 // Options configures a [Client].
 type Options struct {
-	// URL is the producer's apiRoot. Without one, NRF finds it.
+	// URL is the producer's apiRoot. Without one, the NRF finds the producer.
 	URL *url.URL
 	TLS *tls.Config
 	// Type and Services describe the producer to the NRF. Instance narrows the search.
@@ -39,9 +49,9 @@ type Options struct {
 	Instance string
 	NRF      *NRF
 	OAuth2   *OAuth2
-	// Confirm, if set, is asked before each request leaves, and its error keeps it back.
+	// Confirm, if set, is called before each request. If it fails, the request is not sent.
 	Confirm func(context.Context) error
-	// Dial, if set, takes the place of the host's network. It cannot be changed.
+	// Dial, if set, takes the place of the host's network. [Client.Reconfigure] does not change it.
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 }
 
@@ -54,30 +64,34 @@ func (o *Options) confirm(ctx context.Context) error {
 
 // Client talks to one producer.
 type Client struct {
-	*Link
-	o      atomic.Pointer[Options]
-	finder finder
-	tokens tokens
-	pause  pause
+	*Connections
+	options   atomic.Pointer[Options]
+	discovery discoveryCache
+	tokens    tokenCache
+	overload  overloadPause
 }
 
 // NewClient returns a client that connects when it is first used.
-func NewClient(o Options) *Client {
-	c := &Client{Link: newLink(o.TLS), finder: finder{turn: newTurn()}, tokens: tokens{turn: newTurn()}}
-	if o.Dial != nil {
-		c.connect = o.Dial
+func NewClient(options Options) *Client {
+	c := &Client{
+		Connections: newConnections(options.TLS),
+		discovery:   discoveryCache{mu: newContextMutex()},
+		tokens:      tokenCache{fetching: newContextMutex()},
 	}
-	c.o.Store(&o)
+	if options.Dial != nil {
+		c.connect = options.Dial
+	}
+	c.options.Store(&options)
 	return c
 }
 
 // Reconfigure applies new options. While they name the same producer, the connection and the
-// era go on, and new certificates are for the next connection.
-func (c *Client) Reconfigure(o Options) {
-	old := c.o.Swap(&o)
-	c.config.Store(o.TLS)
-	if fmt.Sprint(old.URL) != fmt.Sprint(o.URL) {
-		c.Doubt()
+// generation go on, and new certificates are used for the next connection.
+func (c *Client) Reconfigure(options Options) {
+	old := c.options.Swap(&options)
+	c.tlsConfig.Store(options.TLS)
+	if fmt.Sprint(old.URL) != fmt.Sprint(options.URL) {
+		c.SuspectRestart()
 		c.transport.CloseIdleConnections()
 	}
 }
@@ -89,11 +103,11 @@ type Request struct {
 	Service, Path, URL string
 	// Body is sent as JSON, or as a JSON Patch with PATCH.
 	Body any
-	// Era, unless 0, keeps the request from being sent in any other.
-	Era Era
-	// Linger is how long the answer is still awaited, if the context ends after the
-	// request has left.
-	Linger time.Duration
+	// Generation, unless 0, keeps the request from being sent in any other generation.
+	Generation Generation
+	// GracePeriod is how long the answer is still awaited if the context ends after the
+	// request has been sent.
+	GracePeriod time.Duration
 }
 
 // Response is an answer with a 2xx status.
@@ -101,16 +115,17 @@ type Response struct {
 	Status int
 	// Location is absolute, or empty if the answer has none that can be used.
 	Location string
-	// Era is when the request was sent. It is also set with a [Problem].
-	Era Era
+	// Generation is the one in which the request was sent. It is also set with a [Problem].
+	Generation Generation
 
-	body   []byte
-	broken error
+	retryAfter string
+	body       []byte
+	bodyErr    error
 }
 
 // Decode reads the body, which may not have arrived whole.
 func (r Response) Decode(into any) error {
-	err := r.broken
+	err := r.bodyErr
 	if err == nil {
 		err = json.Unmarshal(r.body, into)
 	}
@@ -120,169 +135,83 @@ func (r Response) Decode(into any) error {
 	return nil
 }
 
+// outgoing is a request on its way, which may take several attempts.
+type outgoing struct {
+	Request
+	to   *url.URL
+	json []byte
+	// token is the access token of the present attempt.
+	token string
+	// tokenRejected is set by the first 401, so that only one new token is tried.
+	tokenRejected bool
+}
+
 // Do sends a request, and follows 307, 308 and Retry-After while ctx allows. An error
 // is a [Problem], or wraps [ErrNotSent], or else leaves the outcome unknown.
-func (c *Client) Do(ctx context.Context, r Request) (Response, error) {
-	to, body, err := c.prepare(ctx, r)
+func (c *Client) Do(ctx context.Context, request Request) (Response, error) {
+	out, err := c.prepare(ctx, request)
 	if err != nil {
 		return Response{}, notSent(err)
 	}
-	for attempt, renewed := 1, false; ; attempt++ {
-		if err := c.pause.wait(ctx); err != nil {
+
+	for attempt := 1; ; attempt++ {
+		if err := c.overload.wait(ctx); err != nil {
 			return Response{}, notSent(err)
 		}
-		token, err := c.token(ctx)
+		out.token, err = c.accessToken(ctx)
 		if err != nil {
 			return Response{}, notSent(err)
 		}
-		answer, header, err := c.exchange(ctx, r, to, body, token)
-		if err != nil || answer.Status/100 == 2 {
-			return answer, err
+
+		response, err := c.roundTrip(ctx, out)
+		if err != nil || response.Status/100 == 2 {
+			return response, err
 		}
-		again := false
-		switch answer.Status {
-		case http.StatusTemporaryRedirect, http.StatusPermanentRedirect:
-			to, err = url.Parse(answer.Location)
-			again = err == nil && answer.Location != ""
-		case http.StatusUnauthorized:
-			c.tokens.reject(token)
-			again = token != "" && !renewed
-			renewed = true
-		case http.StatusTooManyRequests, http.StatusServiceUnavailable:
-			again = c.pause.begin(header.Get("Retry-After"))
-		case http.StatusBadGateway, http.StatusGatewayTimeout:
-			c.Doubt() // A proxy has lost the producer, and our connection does not show it.
-		}
-		if !again || attempt == maxAttempts {
-			return answer, problemOf(answer, token)
+		retry := c.handleFailure(out, response)
+		if !retry || attempt == maxAttempts {
+			return response, problemOf(response, out.token)
 		}
 	}
 }
 
-func (c *Client) prepare(ctx context.Context, r Request) (to *url.URL, body []byte, err error) {
-	if r.URL == "" {
-		root, err := c.root(ctx, r.Service)
+// prepare finds the URL of a request, and encodes its body.
+func (c *Client) prepare(ctx context.Context, request Request) (*outgoing, error) {
+	if request.URL == "" {
+		root, err := c.apiRoot(ctx, request.Service)
 		if err != nil {
-			return nil, nil, err
+			return nil, err
 		}
-		r.URL = root + "/" + r.Service + "/v1" + r.Path
+		request.URL = root + "/" + request.Service + "/v1" + request.Path
 	}
-	to, err = url.Parse(r.URL)
-	if err == nil && r.Body != nil {
-		body, err = json.Marshal(r.Body)
-	}
-	return to, body, err
-}
-
-// exchange sends one HTTP request.
-func (c *Client) exchange(ctx context.Context, r Request, to *url.URL, body []byte, token string) (Response, http.Header, error) {
-	if ctx.Err() != nil {
-		return Response{}, nil, notSent(context.Cause(ctx))
-	}
-	if err := c.o.Load().confirm(ctx); err != nil {
-		return Response{}, nil, notSent(err)
-	}
-	var sent atomic.Bool
-	var era atomic.Int64
-	var on atomic.Pointer[conn]
-	own, cancel := context.WithCancelCause(context.WithoutCancel(ctx))
-	defer cancel(nil)
-	defer context.AfterFunc(ctx, func() {
-		if sent.Load() {
-			select {
-			case <-time.After(r.Linger):
-			case <-c.closed:
-			case <-own.Done():
-			}
-		}
-		cancel(context.Cause(ctx))
-	})()
-	traced := httptrace.WithClientTrace(own, &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) {
-		sent.Store(false) // The transport repeats only what the producer says that it has not read.
-		on.Store(ours(info.Conn))
-		now := c.use(on.Load())
-		era.Store(int64(now))
-		if r.Era != 0 && r.Era != now {
-			cancel(ErrNewEra)
-		}
-	}, WroteHeaderField: func(string, []string) { sent.Store(true) }})
-	request, err := http.NewRequestWithContext(traced, r.Method, to.String(), bytes.NewReader(body))
+	to, err := url.Parse(request.URL)
 	if err != nil {
-		return Response{}, nil, notSent(err)
+		return nil, err
 	}
-	setHeaders(request, body != nil, token)
-	answer, err := c.transport.RoundTrip(request)
-	if err != nil {
-		if own.Err() != nil {
-			err = context.Cause(own)
-		} else if sent.Load() && !on.Load().heard.Load() {
-			sent.Store(false) // A server speaks before it reads a request, so this was only a listener.
-		}
-		err = fmt.Errorf("%s: %w", to.Host, err)
-		if !sent.Load() {
-			c.finder.suspect.Store(true)
-			err = notSent(err)
-		}
-		return Response{}, nil, err
+
+	out := &outgoing{Request: request, to: to}
+	if request.Body != nil {
+		out.json, err = json.Marshal(request.Body)
 	}
-	defer answer.Body.Close()
-	response := Response{Status: answer.StatusCode, Location: Resolve(to.String(), answer.Header.Get("Location")), Era: Era(era.Load())}
-	response.body, response.broken = io.ReadAll(io.LimitReader(answer.Body, MaxBody+1))
-	if len(response.body) > MaxBody {
-		response.body, response.broken = nil, fmt.Errorf("longer than the limit of %d MiB", MaxBody>>20)
-	}
-	return response, answer.Header, nil
+	return out, err
 }
 
-func setHeaders(r *http.Request, hasBody bool, token string) {
-	r.Header.Set("User-Agent", userAgent)
-	r.Header.Set("Accept", "application/json, application/problem+json")
-	if hasBody && r.Method == http.MethodPatch {
-		r.Header.Set("Content-Type", "application/json-patch+json")
-	} else if hasBody {
-		r.Header.Set("Content-Type", "application/json")
+// handleFailure acts on an answer that is no success, and reports whether to send the request again.
+func (c *Client) handleFailure(out *outgoing, response Response) (retry bool) {
+	switch response.Status {
+	case http.StatusTemporaryRedirect, http.StatusPermanentRedirect:
+		to, err := url.Parse(response.Location)
+		out.to = to
+		return err == nil && response.Location != ""
+	case http.StatusUnauthorized:
+		c.tokens.discard(out.token)
+		retry = out.token != "" && !out.tokenRejected
+		out.tokenRejected = true
+		return retry
+	case http.StatusTooManyRequests, http.StatusServiceUnavailable:
+		return c.overload.begin(response.retryAfter)
+	case http.StatusBadGateway, http.StatusGatewayTimeout:
+		// A proxy has lost the producer, and our connection to the proxy does not show it.
+		c.SuspectRestart()
 	}
-	if token != "" {
-		r.Header.Set("Authorization", "Bearer "+token)
-	}
+	return false
 }
-
-// Resolve makes a reference absolute. It returns "" for one that is not HTTP, is too
-// long, or would leave TLS.
-func Resolve(base, reference string) string {
-	const maxLength = 2048
-	from, err := url.Parse(base)
-	if err != nil || reference == "" || len(reference) > maxLength {
-		return ""
-	}
-	to, err := from.Parse(reference)
-	if err != nil || to.Hostname() == "" || to.User != nil || to.Scheme != "https" && to.Scheme != from.Scheme {
-		return ""
-	}
-	return to.String()
-}
-
-// turn is a lock whose wait ends with a context.
-type turn chan struct{}
-
-func newTurn() turn { return make(turn, 1) }
-
-func (t turn) take(ctx context.Context) error {
-	select {
-	case t <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
-}
-
-func (t turn) give() { <-t }
-
-var (
-	// ErrNotSent marks a request that the producer has certainly not carried out.
-	ErrNotSent = errors.New("not sent")
-	// ErrNewEra is why a request that names an era was not sent.
-	ErrNewEra = errors.New("the producer may have restarted")
-)
-
-func notSent(why error) error { return fmt.Errorf("%w: %w", ErrNotSent, why) }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"log"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
@@ -13,9 +14,12 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/test/memnet"
 	"github.com/msf-gateway/msf/test/pki"
 )
 
@@ -26,10 +30,17 @@ type producer struct {
 	calls atomic.Int32
 }
 
-func serve(t *testing.T, config *tls.Config, handle func(n int, w http.ResponseWriter, r *http.Request)) *producer {
+// handler answers a producer's nth request, counted from 1.
+type handler func(n int, w http.ResponseWriter, r *http.Request)
+
+func serve(t *testing.T, config *tls.Config, handle handler) *producer {
 	p := &producer{}
-	p.Server = httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { handle(int(p.calls.Add(1)), w, r) }))
-	p.Config.Protocols, p.Config.HTTP2, p.Config.ErrorLog = new(http.Protocols), &http.HTTP2Config{MaxConcurrentStreams: 4}, log.New(io.Discard, "", 0)
+	p.Server = httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		handle(int(p.calls.Add(1)), w, r)
+	}))
+	p.Config.HTTP2 = &http.HTTP2Config{MaxConcurrentStreams: 4}
+	p.Config.ErrorLog = log.New(io.Discard, "", 0)
+	p.Config.Protocols = new(http.Protocols)
 	p.Config.Protocols.SetUnencryptedHTTP2(true)
 	p.Config.Protocols.SetHTTP2(true)
 	p.TLS = config
@@ -44,6 +55,22 @@ func serve(t *testing.T, config *tls.Config, handle func(n int, w http.ResponseW
 	return p
 }
 
+// serveInMemory returns a client of a producer on which a test under synctest can wait.
+func serveInMemory(t *testing.T, handle handler) (client *Client, calls *atomic.Int32) {
+	calls = new(atomic.Int32)
+	server := &http.Server{
+		Protocols: new(http.Protocols),
+		Handler:   http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { handle(int(calls.Add(1)), w, r) }),
+	}
+	server.Protocols.SetUnencryptedHTTP2(true)
+	listener := memnet.Listen("producer")
+	go func() { _ = server.Serve(listener) }() // It ends with Close.
+	check.Close(t, server)
+
+	dial := func(ctx context.Context, _, _ string) (net.Conn, error) { return listener.DialContext(ctx) }
+	return connect(t, Options{URL: &url.URL{Scheme: "http", Host: "producer"}, Dial: dial}), calls
+}
+
 func connect(t *testing.T, o Options) *Client {
 	c := NewClient(o)
 	t.Cleanup(c.Close)
@@ -54,7 +81,7 @@ func post(ctx context.Context, c *Client) (Response, error) {
 	return c.Do(ctx, Request{Method: http.MethodPost, Service: "svc", Path: "/things", Body: 7})
 }
 
-func ok(int, http.ResponseWriter, *http.Request) {}
+func answerOK(int, http.ResponseWriter, *http.Request) {}
 
 func TestRedirection(t *testing.T) {
 	last := serve(t, nil, func(_ int, w http.ResponseWriter, r *http.Request) {
@@ -62,12 +89,17 @@ func TestRedirection(t *testing.T) {
 		_, _ = fmt.Fprintf(w, `"%s %s %s %s"`, r.Proto, r.Method, check.Must(io.ReadAll(r.Body)), r.UserAgent())
 	})
 	first := serve(t, nil, func(n int, w http.ResponseWriter, r *http.Request) {
-		http.Redirect(w, r, []string{"/moved", last.URL + "/v2/things"}[min(n-1, 1)], 307+min(n-1, 1))
+		if n == 1 {
+			http.Redirect(w, r, "/moved", http.StatusTemporaryRedirect)
+		} else {
+			http.Redirect(w, r, last.URL+"/v2/things", http.StatusPermanentRedirect)
+		}
 	})
 	answer := check.Must(post(t.Context(), connect(t, Options{URL: first.root})))
-	text := ""
+	var text string
 	check.OK(t, answer.Decode(&text))
-	check.Equal(t, "the answer", []string{text, answer.Location}, []string{"HTTP/2.0 POST 7 MBSF-msfc", last.URL + "/v2/things/1"})
+	check.Equal(t, "the request that arrived", text, "HTTP/2.0 POST 7 MBSF-msfc")
+	check.Equal(t, "the Location", answer.Location, last.URL+"/v2/things/1")
 
 	loop := serve(t, nil, func(_ int, w http.ResponseWriter, r *http.Request) {
 		http.Redirect(w, r, "/", http.StatusTemporaryRedirect)
@@ -78,7 +110,7 @@ func TestRedirection(t *testing.T) {
 
 func TestTLS(t *testing.T) {
 	authority := pki.NewAuthority()
-	plain := serve(t, nil, ok)
+	plain := serve(t, nil, answerOK)
 	config := authority.Config("127.0.0.1")
 	config.ClientAuth = tls.RequireAndVerifyClientCert
 	secure := serve(t, config, func(n int, w http.ResponseWriter, r *http.Request) {
@@ -96,18 +128,27 @@ func TestTLS(t *testing.T) {
 }
 
 func TestRetryAfter(t *testing.T) {
-	t.Parallel()
-	var asked time.Time
-	p := serve(t, nil, func(n int, w http.ResponseWriter, _ *http.Request) {
-		if n == 2 {
-			check.Equal(t, "the pause was kept", time.Since(asked) >= time.Second, true)
-			return
+	synctest.Test(t, testRetryAfter)
+}
+
+func testRetryAfter(t *testing.T) {
+	var refusedAt time.Time
+	c, calls := serveInMemory(t, func(n int, w http.ResponseWriter, _ *http.Request) {
+		switch n {
+		case 1:
+			refusedAt = time.Now()
+			w.Header().Set("Retry-After", "1")
+			w.WriteHeader(http.StatusServiceUnavailable)
+		case 2:
+			check.Equal(t, "the pause was kept", time.Since(refusedAt) >= time.Second, true)
+		case 3:
+			w.Header().Set("Retry-After", "soon")
+			w.WriteHeader(http.StatusServiceUnavailable)
+		default:
+			w.Header().Set("Retry-After", time.Now().Add(time.Hour).UTC().Format(http.TimeFormat))
+			w.WriteHeader(http.StatusTooManyRequests)
 		}
-		asked = time.Now()
-		w.Header().Set("Retry-After", map[int]string{1: "1", 3: "soon", 4: time.Now().Add(time.Hour).UTC().Format(http.TimeFormat)}[n])
-		w.WriteHeader(map[bool]int{true: 503, false: 429}[n < 4])
 	})
-	c := connect(t, Options{URL: p.root})
 	ctx, cancel := context.WithTimeout(t.Context(), check.Patience)
 	defer cancel()
 	check.Must(post(ctx, c))
@@ -117,11 +158,11 @@ func TestRetryAfter(t *testing.T) {
 		_, err = post(ctx, c)
 		check.Is(t, "a pause beyond the deadline", err, ErrNotSent)
 	}
-	check.Equal(t, "requests", p.calls.Load(), 4)
-	check.Equal(t, "the pause is bounded", time.Until(c.pause.until) <= maxPause, true)
+	check.Equal(t, "requests", calls.Load(), 4)
+	check.Equal(t, "the pause is bounded", time.Until(c.overload.until) <= maxPause, true)
 }
 
-func TestTheProducersWordsStayText(t *testing.T) {
+func TestAProblemIsQuotedAndShortened(t *testing.T) {
 	p := serve(t, nil, func(_ int, w http.ResponseWriter, _ *http.Request) {
 		w.WriteHeader(http.StatusForbidden)
 		_, _ = io.WriteString(w, `{"status":200,"cause":"A\nB","detail":"`+strings.Repeat("x", 9999)+`"}`)
@@ -131,36 +172,35 @@ func TestTheProducersWordsStayText(t *testing.T) {
 	check.Equal(t, "may have happened", MayHaveHappened(err), false)
 }
 
-func TestEras(t *testing.T) {
-	p := serve(t, nil, ok)
+func TestGenerations(t *testing.T) {
+	p := serve(t, nil, answerOK)
 	c := connect(t, Options{URL: p.root})
-	era := c.Era()
-	guarded := Request{Method: http.MethodDelete, URL: p.URL, Era: era}
+	generation := c.Generation()
+	guarded := Request{Method: http.MethodDelete, URL: p.URL, Generation: generation}
 	for range 2 {
-		check.Equal(t, "the era", check.Must(c.Do(t.Context(), guarded)).Era, era)
+		check.Equal(t, "the generation", check.Must(c.Do(t.Context(), guarded)).Generation, generation)
 	}
 	p.CloseClientConnections()
-	<-c.Doubted()
+	<-c.RestartSuspected()
 	for range 100 {
 		_, err := c.Do(t.Context(), guarded)
-		check.Is(t, "in the next era", err, ErrNewEra)
+		check.Is(t, "in the next generation", err, ErrGenerationEnded)
 		check.Equal(t, "may have happened", MayHaveHappened(err), false)
 	}
 	check.Equal(t, "requests", p.calls.Load(), 2)
 }
 
-func TestLinger(t *testing.T) {
-	for _, linger := range []time.Duration{0, time.Hour} {
-		ctx, cancel := context.WithCancel(t.Context())
-		p := serve(t, nil, func(_ int, _ http.ResponseWriter, r *http.Request) {
-			cancel()
-			if linger == 0 {
-				<-r.Context().Done()
-			}
-			time.Sleep(10 * time.Millisecond)
+func TestGracePeriod(t *testing.T) {
+	for _, gracePeriod := range []time.Duration{0, time.Hour} {
+		synctest.Test(t, func(t *testing.T) {
+			ctx, cancel := context.WithCancel(t.Context())
+			c, _ := serveInMemory(t, func(_ int, _ http.ResponseWriter, r *http.Request) {
+				cancel()
+				backoff.Sleep(r.Context(), time.Minute)
+			})
+			_, err := c.Do(ctx, Request{Method: http.MethodPost, Service: "svc", GracePeriod: gracePeriod})
+			check.Equal(t, "the answer is missed", err != nil && MayHaveHappened(err), gracePeriod == 0)
 		})
-		_, err := connect(t, Options{URL: p.root}).Do(ctx, Request{Method: http.MethodPost, URL: p.URL, Linger: linger})
-		check.Equal(t, "the answer is missed", err != nil && MayHaveHappened(err), linger == 0)
 	}
 }
 
@@ -192,7 +232,8 @@ func TestATokenServerOutsideTheCore(t *testing.T) {
 			_, _ = io.WriteString(w, `{"error":"invalid_client"}`)
 			return
 		}
-		_, _ = fmt.Fprintf(w, `{"access_token":"%s.%s.%s.%s","expires_in":3600}`, id, secret, r.FormValue("grant_type"), r.FormValue("scope"))
+		token := strings.Join([]string{id, secret, r.FormValue("grant_type"), r.FormValue("scope")}, ".")
+		_, _ = fmt.Fprintf(w, `{"access_token":%q,"expires_in":3600}`, token)
 	}))
 	defer server.Close()
 	p := serve(t, nil, func(n int, w http.ResponseWriter, r *http.Request) {
@@ -200,11 +241,13 @@ func TestATokenServerOutsideTheCore(t *testing.T) {
 			w.WriteHeader(http.StatusUnauthorized)
 		}
 	})
-	c := connect(t, Options{URL: p.root, OAuth2: &OAuth2{URL: check.Must(url.Parse(server.URL)), ClientID: "af", Secret: "s3", Scope: "mbs"}})
+	auth := &OAuth2{URL: check.Must(url.Parse(server.URL)), ClientID: "af", Secret: "s3", Scope: "mbs"}
+	c := connect(t, Options{URL: p.root, OAuth2: auth})
 	check.Must(post(t.Context(), c))
-	// A token that is due serves while no other can be had.
+
+	// A token that is due for renewal serves while no other can be had.
 	status.Store(http.StatusBadRequest)
-	c.tokens.current.Load().renew = time.Now()
+	c.tokens.current.Load().renewAt = time.Now()
 	check.Must(post(t.Context(), c))
 	_, err := post(t.Context(), c)
 	check.Is(t, "without a token", err, ErrNotSent)

@@ -10,12 +10,17 @@ import (
 	"net/url"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
 const (
-	nrfTime          = 3 * time.Second
+	nrfTimeout       = 3 * time.Second
 	defaultHeartbeat = 10 * time.Second
+	// nrfRetryPause is the longest pause after a registration or a heartbeat has failed.
+	nrfRetryPause = 2 * time.Second
+	// shutdownTimeout is how long a shutdown waits for each request to the NRF.
+	shutdownTimeout = time.Second
 )
 
 // NRFOptions configures an [NRF].
@@ -29,138 +34,139 @@ type NRFOptions struct {
 	Log        *slog.Logger
 }
 
+func (o NRFOptions) clientOptions() Options {
+	return Options{URL: o.URL, TLS: o.TLS, Confirm: o.Confirm}
+}
+
 // NRF is the core's repository of network functions (TS 29.510).
 type NRF struct {
-	o      NRFOptions
-	client *Client
+	options NRFOptions
+	client  *Client
 }
 
 // NewNRF returns an NRF that has not been called yet.
-func NewNRF(o NRFOptions) *NRF {
-	return &NRF{o, NewClient(Options{URL: o.URL, TLS: o.TLS, Confirm: o.Confirm})}
+func NewNRF(options NRFOptions) *NRF {
+	return &NRF{options: options, client: NewClient(options.clientOptions())}
 }
 
-// Renew takes the certificates of new options, and reports whether the rest is as it was.
-func (n *NRF) Renew(o NRFOptions) (same bool) {
-	same = o.URL != nil && o.URL.String() == n.o.URL.String() && o.InstanceID == n.o.InstanceID
-	if same {
-		n.client.Reconfigure(Options{URL: o.URL, TLS: o.TLS, Confirm: o.Confirm})
+// Reconfigure takes the certificates of new options, if those name the same NRF and the
+// same instance of ours. It reports whether they do.
+func (n *NRF) Reconfigure(options NRFOptions) (same bool) {
+	sameURL := options.URL != nil && options.URL.String() == n.options.URL.String()
+	if !sameURL || options.InstanceID != n.options.InstanceID {
+		return false
 	}
-	return same
+	n.client.Reconfigure(options.clientOptions())
+	return true
 }
 
 // Close ends the connection.
 func (n *NRF) Close() { n.client.Close() }
 
-// PLMN is a PlmnId of TS 29.571.
-type PLMN struct {
-	MCC string `json:"mcc"`
-	MNC string `json:"mnc"`
+// registration is the state of one call of [NRF.Register].
+type registration struct {
+	nrf        *NRF
+	registered bool
+	heartbeat  time.Duration
 }
-
-// PLMNOf converts a PLMN.
-func PLMNOf(p tmgimap.PLMN) PLMN { return PLMN{p.MCC(), p.MNC()} }
-
-// Patch is one step of a JSON Patch (RFC 6902).
-type Patch struct {
-	Op    string `json:"op"`
-	Path  string `json:"path"`
-	Value any    `json:"value,omitempty"`
-}
-
-// profile is an NFProfile.
-type profile struct {
-	ID        string   `json:"nfInstanceId"`
-	Type      string   `json:"nfType"`
-	Status    string   `json:"nfStatus"`
-	Heartbeat int      `json:"heartBeatTimer,omitempty"`
-	PLMNs     []PLMN   `json:"plmnList,omitempty"`
-	FQDN      string   `json:"fqdn,omitempty"`
-	IPv4      []string `json:"ipv4Addresses,omitempty"`
-	IPv6      []string `json:"ipv6Addresses,omitempty"`
-	Priority  int      `json:"priority,omitempty"`
-	// Release 16 replaced the list by the map.
-	ServiceList []service          `json:"nfServices,omitempty"`
-	ServiceMap  map[string]service `json:"nfServiceList,omitempty"`
-}
-
-const registered = "REGISTERED"
 
 // Register keeps us registered as an MBSF until ctx is done. Nothing else depends on it.
 func (n *NRF) Register(ctx context.Context) {
 	// A registration that is under way gets a moment to end, or we would not know to undo it.
-	lasting, abort := context.WithCancel(context.WithoutCancel(ctx))
+	graceCtx, abort := context.WithCancel(context.WithoutCancel(ctx))
 	defer abort()
-	defer context.AfterFunc(ctx, func() { time.AfterFunc(time.Second, abort) })()
-	known := false
-	complained := false
-	period := defaultHeartbeat
+	stop := context.AfterFunc(ctx, func() { time.AfterFunc(shutdownTimeout, abort) })
+	defer stop()
+
+	r := registration{nrf: n, heartbeat: defaultHeartbeat}
+	var failing bool
 	for ctx.Err() == nil {
 		var err error
-		if known {
-			err = n.manage(ctx, http.MethodPatch, []Patch{{"replace", "/nfStatus", registered}}, &period)
-			known = ProblemIn(err).Status != http.StatusNotFound
+		if r.registered {
+			err = r.sendHeartbeat(ctx)
 		}
-		if !known {
-			if err = n.register(lasting, &period); err == nil {
-				known = true
-				n.o.Log.Info("registered with the NRF", "instance", n.o.InstanceID)
-			}
+		if !r.registered {
+			err = r.register(graceCtx)
 		}
-		wait := period / 4 * 3
+
+		pause := r.heartbeat / 4 * 3
 		if err != nil {
-			wait = min(wait, 2*time.Second)
-			if !complained && ctx.Err() == nil {
-				n.o.Log.Warn("the NRF does not take our registration; will try again", "why", err)
-			}
+			pause = min(pause, nrfRetryPause)
 		}
-		complained = err != nil
-		select {
-		case <-time.After(wait):
-		case <-ctx.Done():
+		if err != nil && !failing && ctx.Err() == nil {
+			n.options.Log.Warn("the NRF does not take our registration; will try again", "why", err)
 		}
+		failing = err != nil
+		backoff.Sleep(ctx, pause)
 	}
-	if known {
-		brief, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+
+	if r.registered {
+		deregisterCtx, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownTimeout)
 		defer cancel()
-		_ = n.manage(brief, http.MethodDelete, nil, &period) // It notices the missing heartbeat.
+		_ = r.send(deregisterCtx, http.MethodDelete, nil) // If this fails, the NRF misses the heartbeat.
 	}
 }
 
-func (n *NRF) register(ctx context.Context, period *time.Duration) error {
-	self, err := AddrToward(ctx, n.o.URL)
+// sendHeartbeat also notices that the NRF has forgotten us.
+func (r *registration) sendHeartbeat(ctx context.Context) error {
+	err := r.send(ctx, http.MethodPatch, []Patch{{Op: "replace", Path: "/nfStatus", Value: statusRegistered}})
+	r.registered = ProblemIn(err).Status != http.StatusNotFound
+	return err
+}
+
+func (r *registration) register(ctx context.Context) error {
+	options := r.nrf.options
+	self, err := AddrToward(ctx, options.URL)
 	if err != nil {
 		return err
 	}
-	p := profile{ID: n.o.InstanceID, Type: ownType, Status: registered, Heartbeat: int(defaultHeartbeat.Seconds()), PLMNs: []PLMN{PLMNOf(n.o.PLMN)}}
+	own := profile{
+		ID:        options.InstanceID,
+		Type:      ownNFType,
+		Status:    statusRegistered,
+		Heartbeat: int(defaultHeartbeat.Seconds()),
+		PLMNs:     []PLMN{PLMNOf(options.PLMN)},
+	}
 	self = self.WithZone("")
 	if self.Is4() {
-		p.IPv4 = []string{self.String()}
+		own.IPv4 = []string{self.String()}
 	} else {
-		p.IPv6 = []string{self.String()}
+		own.IPv6 = []string{self.String()}
 	}
-	return n.manage(ctx, http.MethodPut, p, period)
+
+	if err := r.send(ctx, http.MethodPut, own); err != nil {
+		return err
+	}
+	r.registered = true
+	options.Log.Info("registered with the NRF", "instance", options.InstanceID)
+	return nil
 }
 
-// manage works on our profile. The NRF may answer with another heartbeat period.
-func (n *NRF) manage(ctx context.Context, method string, body any, period *time.Duration) error {
-	ctx, cancel := context.WithTimeout(ctx, nrfTime)
+// send makes a request on our profile. The NRF may answer with another heartbeat period.
+func (r *registration) send(ctx context.Context, method string, body any) error {
+	ctx, cancel := context.WithTimeout(ctx, nrfTimeout)
 	defer cancel()
-	answer, err := n.client.Do(ctx, Request{Method: method, Service: "nnrf-nfm", Path: "/nf-instances/" + n.o.InstanceID, Body: body})
-	p := (profile{})
-	if err == nil && answer.Decode(&p) == nil && p.Heartbeat > 0 {
-		*period = time.Duration(min(p.Heartbeat, 3600)) * time.Second
+	path := "/nf-instances/" + r.nrf.options.InstanceID
+	response, err := r.nrf.client.Do(ctx, Request{Method: method, Service: "nnrf-nfm", Path: path, Body: body})
+	if err != nil {
+		return err
 	}
-	return err
+
+	var stored profile
+	if response.Decode(&stored) == nil && stored.Heartbeat > 0 {
+		r.heartbeat = time.Duration(min(stored.Heartbeat, 3600)) * time.Second
+	}
+	return nil
 }
 
 // AddrToward returns the address that this host has toward a URL. It sends nothing there.
 func AddrToward(ctx context.Context, to *url.URL) (netip.Addr, error) {
-	conn, err := (&net.Dialer{Timeout: nrfTime}).DialContext(ctx, "udp", net.JoinHostPort(to.Hostname(), "9"))
+	dialer := net.Dialer{Timeout: nrfTimeout}
+	socket, err := dialer.DialContext(ctx, "udp", net.JoinHostPort(to.Hostname(), "9"))
 	if err != nil {
 		return netip.Addr{}, err
 	}
-	defer conn.Close()
-	self, err := netip.ParseAddrPort(conn.LocalAddr().String())
+	defer socket.Close()
+	self, err := netip.ParseAddrPort(socket.LocalAddr().String())
 	return self.Addr().Unmap(), err
 }

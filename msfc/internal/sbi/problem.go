@@ -12,7 +12,7 @@ import (
 // Problem is an answer that is not a success.
 type Problem struct {
 	Status int `json:"-"`
-	// Cause, Title and Detail are the producer's words, if it gave any.
+	// Cause, Title and Detail are the producer's, if it gave any.
 	Cause  string `json:"cause"`
 	Title  string `json:"title"`
 	Detail string `json:"detail"`
@@ -21,22 +21,22 @@ type Problem struct {
 // secretLike matches the secrets in our callbacks, which a producer may quote back.
 var secretLike = regexp.MustCompile(`[A-Z2-7]{26,}|[0-9a-f]{32,}`)
 
-// problemOf reads the answer to a request that carried a token.
+// problemOf reads an answer, and redacts the request's access token and our callbacks' secrets in it.
 func problemOf(r Response, token string) *Problem {
 	p := &Problem{Status: r.Status}
-	_ = r.Decode(p) // The status must do.
-	for _, words := range []*string{&p.Cause, &p.Title, &p.Detail} {
-		*words = secretLike.ReplaceAllString(without(*words, token), "…")
+	_ = r.Decode(p) // Without a readable body, the status must do.
+	for _, text := range []*string{&p.Cause, &p.Title, &p.Detail} {
+		*text = secretLike.ReplaceAllString(redact(*text, token), "…")
 	}
 	return p
 }
 
-// without takes a secret out of another's words.
-func without(words, secret string) string {
+// redact takes a secret out of a text that another party wrote.
+func redact(text, secret string) string {
 	if secret == "" {
-		return words
+		return text
 	}
-	return strings.ReplaceAll(words, secret, "…")
+	return strings.ReplaceAll(text, secret, "…")
 }
 
 func (p *Problem) Error() string {
@@ -44,9 +44,9 @@ func (p *Problem) Error() string {
 	if p.Cause != "" {
 		text += fmt.Sprintf(", cause %.64q", p.Cause)
 	}
-	words := cmp.Or(p.Detail, p.Title)
-	if words != "" {
-		text += fmt.Sprintf(": %.200q", words)
+	explanation := cmp.Or(p.Detail, p.Title)
+	if explanation != "" {
+		text += fmt.Sprintf(": %.200q", explanation)
 	}
 	return text
 }

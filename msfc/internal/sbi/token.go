@@ -16,6 +16,13 @@ import (
 	"golang.org/x/oauth2/clientcredentials"
 )
 
+const (
+	// renewTimeout is how long a request waits for a newer token or address, while the one
+	// that we have is still usable. After a failure, no request waits again for renewPause.
+	renewTimeout = 500 * time.Millisecond
+	renewPause   = 5 * time.Second
+)
+
 // OAuth2 says where access tokens come from (RFC 6749 clause 4.4).
 type OAuth2 struct {
 	// URL is the token endpoint. Without one it is the NRF's (TS 29.510 clause 5.4).
@@ -25,106 +32,153 @@ type OAuth2 struct {
 	Scope string
 }
 
-type tokens struct {
-	turn    turn
-	current atomic.Pointer[token]
+type tokenCache struct {
+	// fetching is held while a token is fetched, so that only one request does that.
+	fetching contextMutex
+	current  atomic.Pointer[token]
 }
 
 type token struct {
-	// under is the options that it was fetched with.
-	under *Options
-	text  string
-	// renew is when a new one is asked for. This one serves until expires, if that fails.
-	renew, expires time.Time
+	fetchedWith *Options
+	text        string
+	// renewAt is when a new token is asked for. If that fails, this one serves until it expires.
+	renewAt, expires time.Time
 }
 
-// fits reports whether there is a token, and the options would ask for the same.
-func (t *token) fits(o *Options) bool {
-	return t != nil && (t.under == o || reflect.DeepEqual(t.under.OAuth2, o.OAuth2) && (o.OAuth2.URL != nil || t.under.NRF == o.NRF))
+// matches reports whether there is a token, and the options would ask for the same one.
+func (t *token) matches(options *Options) bool {
+	if t == nil {
+		return false
+	}
+	if t.fetchedWith == options {
+		return true
+	}
+	sameServer := options.OAuth2.URL != nil || t.fetchedWith.NRF == options.NRF
+	return sameServer && reflect.DeepEqual(t.fetchedWith.OAuth2, options.OAuth2)
 }
 
-func (t *tokens) reject(text string) {
-	current := t.current.Load()
+// discard drops a token that the producer has rejected, unless a newer one has replaced it.
+func (c *tokenCache) discard(text string) {
+	current := c.current.Load()
 	if current != nil && current.text == text {
-		t.current.CompareAndSwap(current, nil)
+		c.current.CompareAndSwap(current, nil)
 	}
 }
 
-// token returns an access token, or "" if the producer needs none.
-func (c *Client) token(ctx context.Context) (string, error) {
-	o := c.o.Load()
-	if o.OAuth2 == nil {
+// accessToken returns "" if the producer needs no token.
+func (c *Client) accessToken(ctx context.Context) (string, error) {
+	options := c.options.Load()
+	if options.OAuth2 == nil {
 		return "", nil
 	}
-	t := c.tokens.current.Load()
-	if t.fits(o) && time.Now().Before(t.renew) {
-		return t.text, nil
+	cached := c.tokens.current.Load()
+	if cached.matches(options) && time.Now().Before(cached.renewAt) {
+		return cached.text, nil
 	}
-	if err := c.tokens.turn.take(ctx); err != nil {
+
+	text, err := c.tokens.renew(ctx, options)
+	if err != nil {
 		return "", fmt.Errorf("access token: %w", err)
 	}
-	defer c.tokens.turn.give()
-	old := c.tokens.current.Load()
-	usable := old.fits(o) && time.Now().Before(old.expires)
-	if usable && time.Now().Before(old.renew) {
-		return old.text, nil
-	} else if usable {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, renewTime)
-		defer cancel()
-	}
-	fresh, err := fetchToken(ctx, o)
-	if err != nil && !usable {
-		return "", fmt.Errorf("access token: %w", err)
-	} else if err != nil {
-		fresh = &token{o, old.text, time.Now().Add(min(renewPause, time.Until(old.expires))), old.expires}
-	}
-	c.tokens.current.Store(fresh)
-	return fresh.text, nil
+	return text, nil
 }
 
-const (
-	// renewTime is how long a request waits for a better token or address than the
-	// one that we have, and renewPause how long it is until another does.
-	renewTime  = 500 * time.Millisecond
-	renewPause = 5 * time.Second
-)
+// renew fetches a token, unless another request has just done so. If that fails, it returns
+// the old token for as long as that is valid.
+func (c *tokenCache) renew(ctx context.Context, options *Options) (string, error) {
+	if err := c.fetching.lock(ctx); err != nil {
+		return "", err
+	}
+	defer c.fetching.unlock()
+
+	old := c.current.Load()
+	oldIsUsable := old.matches(options) && time.Now().Before(old.expires)
+	if oldIsUsable {
+		if time.Now().Before(old.renewAt) {
+			return old.text, nil
+		}
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, renewTimeout)
+		defer cancel()
+	}
+
+	next, err := fetchToken(ctx, options)
+	if err != nil {
+		if !oldIsUsable {
+			return "", err
+		}
+		pause := min(renewPause, time.Until(old.expires))
+		next = &token{fetchedWith: options, text: old.text, renewAt: time.Now().Add(pause), expires: old.expires}
+	}
+	c.current.Store(next)
+	return next.text, nil
+}
 
 func fetchToken(ctx context.Context, producer *Options) (*token, error) {
 	if err := producer.confirm(ctx); err != nil {
 		return nil, err
 	}
-	o := producer.OAuth2
-	config := clientcredentials.Config{
-		ClientID: o.ClientID, ClientSecret: o.Secret, AuthStyle: oauth2.AuthStyleInParams,
-		Scopes: []string{cmp.Or(o.Scope, strings.Join(producer.Services, " "))},
+
+	request, client := tokenRequest(producer)
+	granted, err := request.Token(context.WithValue(ctx, oauth2.HTTPClient, client))
+	if refusal, ok := errors.AsType[*oauth2.RetrieveError](err); ok {
+		code := redact(refusal.ErrorCode, producer.OAuth2.Secret)
+		return nil, fmt.Errorf("status %d, error %.64q", refusal.Response.StatusCode, code)
 	}
-	if o.Secret != "" {
-		config.AuthStyle = oauth2.AuthStyleInHeader
+	if err != nil {
+		return nil, err
 	}
-	// An authorization server outside the core may know only HTTP/1.1.
-	transport := &http.Transport{TLSClientConfig: producer.TLS.Clone(), ForceAttemptHTTP2: true, DisableKeepAlives: true}
-	if o.URL != nil {
-		config.TokenURL = o.URL.String()
-	} else {
-		transport, config.TokenURL = producer.NRF.client.transport, producer.NRF.o.URL.String()+"/oauth2/token"
-		config.EndpointParams = url.Values{"nfInstanceId": {producer.NRF.o.InstanceID}, "nfType": {ownType}, "targetNfType": {producer.Type}}
+
+	lifetime := time.Hour
+	if !granted.Expiry.IsZero() {
+		lifetime = time.Until(granted.Expiry)
 	}
-	client := &http.Client{Transport: transport, CheckRedirect: func(next *http.Request, via []*http.Request) error {
-		if len(via) == maxAttempts || Resolve(config.TokenURL, next.URL.String()) == "" {
+	return &token{
+		fetchedWith: producer,
+		text:        granted.AccessToken,
+		renewAt:     time.Now().Add(lifetime / 4 * 3),
+		expires:     time.Now().Add(lifetime),
+	}, nil
+}
+
+// tokenRequest returns the request for a token to a producer, and the client that sends it.
+func tokenRequest(producer *Options) (*clientcredentials.Config, *http.Client) {
+	auth := producer.OAuth2
+	scope := cmp.Or(auth.Scope, strings.Join(producer.Services, " "))
+	request := &clientcredentials.Config{
+		ClientID:     auth.ClientID,
+		ClientSecret: auth.Secret,
+		AuthStyle:    oauth2.AuthStyleInParams,
+		Scopes:       []string{scope},
+	}
+	if auth.Secret != "" {
+		request.AuthStyle = oauth2.AuthStyleInHeader
+	}
+
+	client := &http.Client{CheckRedirect: func(next *http.Request, via []*http.Request) error {
+		if len(via) == maxAttempts || Resolve(request.TokenURL, next.URL.String()) == "" {
 			return errors.New("bad redirection")
 		}
 		return nil
 	}}
-	got, err := config.Token(context.WithValue(ctx, oauth2.HTTPClient, client))
-	if refusal, ok := errors.AsType[*oauth2.RetrieveError](err); ok {
-		return nil, fmt.Errorf("status %d, error %.64q", refusal.Response.StatusCode, without(refusal.ErrorCode, o.Secret))
-	} else if err != nil {
-		return nil, err
+	if auth.URL != nil {
+		request.TokenURL = auth.URL.String()
+		// An authorization server outside the core may know only HTTP/1.1.
+		client.Transport = &http.Transport{
+			TLSClientConfig:   producer.TLS.Clone(),
+			ForceAttemptHTTP2: true,
+			DisableKeepAlives: true,
+		}
+		return request, client
 	}
-	life := time.Hour
-	if !got.Expiry.IsZero() {
-		life = time.Until(got.Expiry)
+
+	nrf := producer.NRF
+	request.TokenURL = nrf.options.URL.String() + "/oauth2/token"
+	request.EndpointParams = url.Values{
+		"nfInstanceId": {nrf.options.InstanceID},
+		"nfType":       {ownNFType},
+		"targetNfType": {producer.Type},
 	}
-	return &token{producer, got.AccessToken, time.Now().Add(life / 4 * 3), time.Now().Add(life)}, nil
+	client.Transport = nrf.client.transport
+	return request, client
 }

@@ -1,5 +1,8 @@
 // Package target says what a type of target must offer. Each type is a folder below this one,
 // and a line in msfc's list of types.
+//
+// target.go has what the rules and delivery see of a target. types.go has how a type reads its
+// configuration, and how msfc runs its driver. The folder tunnel is the smallest example.
 package target
 
 import (
@@ -17,23 +20,24 @@ type Target struct {
 	Name, Type string
 	// Address is where it is, as the API shows it.
 	Address string
-	// Place is the same for two targets that lead to one network. It is empty if that cannot be told.
+	// Place is equal for two targets that lead to the same network. It is empty if that cannot be known.
 	Place string
-	// SAIs limits the target to some areas, and NR to those that have 5G coverage.
+	// SAIs limits the target to some areas.
 	SAIs []uint16
-	NR   bool
-	// Radio is the one that it feeds, which the area table may switch off for an SAI.
+	// NR limits it to the areas that have 5G coverage.
+	NR bool
+	// Radio is the radio that it feeds, which the area table may switch off for an SAI.
 	Radio area.Radio
-	// Frequencies are where it broadcasts, if the owner is to be told.
+	// Frequencies are where it broadcasts, if the AS is to be told.
 	Frequencies []uint32
 	// Exit is the way to the target. Its Network may give each leg its own tunnel.
 	Exit model.Exit
-	// FEC and ROHC say what its legs may be given.
+	// FEC and ROHC say which processing its legs may be given.
 	FEC, ROHC bool
 	// Direct lets a bearer that has no other leg and no processing do without a user plane.
 	Direct bool
 
-	// Signalled means that each leg is a session in a network, and so the rest applies.
+	// Signalled means that each leg is a session in a network, and so the fields below apply.
 	Signalled bool
 	// Timeout is how long one call of its Network may take.
 	Timeout time.Duration
@@ -41,7 +45,8 @@ type Target struct {
 	Expiring bool
 	// OneSessionPerTMGI means that its session leaves the network no room for another on the same TMGI.
 	OneSessionPerTMGI bool
-	// Issues means that it can be named as tmgi.source, unless CannotIssue says why not.
+	// Issues means that it issues TMGIs, and so can be named as tmgi.source,
+	// unless CannotIssue says why not.
 	Issues      bool
 	CannotIssue error
 	// UsesDiameterTLS means that it connects with the certificates of diameter.tls.
@@ -62,7 +67,7 @@ type Network interface {
 	// Open starts a leg's session, or takes over one that an earlier Open has left.
 	Open(ctx context.Context, b model.Bearer, leg model.Leg) error
 	// Update makes sure that the network still has the session, with the leg's Share and with the
-	// area, QoS and expiry of b. It does not make one again that the network has lost.
+	// area, QoS and expiry of b. It does not recreate a session that the network has lost.
 	Update(ctx context.Context, b model.Bearer, leg model.Leg) error
 	// Close ends whatever Open made or may have made.
 	Close(ctx context.Context, b model.Bearer, leg model.Leg) error
@@ -82,11 +87,17 @@ type Network interface {
 
 // Observation is a driver's report on a leg. See [model.Observed].
 type Observation struct {
-	Open, Doubted, Confirmed bool
-	Exit                     model.Exit
-	Session                  string
-	Fault                    model.Fault
-	// Ended means that the network has ended the session on purpose, or is given up.
+	// Open means that the leg has a session which takes media.
+	Open bool
+	// Doubted means that the session needs an Update, to verify or to correct it.
+	Doubted bool
+	// Confirmed means that the network has reported that it broadcasts.
+	Confirmed bool
+	Exit      model.Exit
+	// Session is what the driver needs stored, and gets back in Resume.
+	Session string
+	Fault   model.Fault
+	// Ended means that the network has ended the session on purpose, or that the driver has given up on it.
 	Ended bool
 	// TMGILost means that the network has let the bearer's TMGI expire.
 	TMGILost bool
@@ -108,8 +119,8 @@ type Issuer interface {
 	Release(ctx context.Context, tmgi tmgimap.TMGI) error
 	// Hold says that a TMGI has a lease.
 	Hold(tmgi tmgimap.TMGI)
-	// Discard gives back, in its own time, a TMGI that no lease was stored for.
-	// With held, it undoes Hold.
+	// Discard gives back, in the background, a TMGI for which no lease was stored.
+	// If held is true, it also undoes Hold.
 	Discard(tmgi tmgimap.TMGI, held bool)
 	// Lost reports whether the network no longer has a TMGI that has a lease.
 	Lost(tmgi tmgimap.TMGI) bool
@@ -134,9 +145,9 @@ type unreachableError struct{ error }
 func (e unreachableError) Unwrap() error { return e.error }
 
 // Unreachable marks the error of a call that the network did not answer, as opposed to a refusal.
-func Unreachable(err error) error { return unreachableError{err} }
+func Unreachable(err error) error { return unreachableError{error: err} }
 
-// IsUnreachable reports whether an error has that mark.
+// IsUnreachable reports whether an error has the mark of [Unreachable].
 func IsUnreachable(err error) bool {
 	_, marked := errors.AsType[unreachableError](err)
 	return marked

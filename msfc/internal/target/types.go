@@ -25,7 +25,7 @@ type Type struct {
 	NewConfig func(top *config.Section, shared Shared) Config
 }
 
-// Shared is what the other sections of the file say.
+// Shared is what a type needs of the sections that do not belong to it.
 type Shared struct {
 	PLMN    tmgimap.PLMN
 	Mapping tmgimap.Mapping
@@ -40,8 +40,8 @@ type Shared struct {
 
 // Config is what one file says of the targets of a type.
 type Config interface {
-	// ReadTarget reads the keys of one target, and completes t. That comes with its Name, Type,
-	// SAIs, FEC and Exit.Source, and with the 5G radio.
+	// ReadTarget reads the keys of one target, and completes t. The caller has set its Name, Type,
+	// SAIs, FEC and Exit.Source, and has made its Radio the 5G one.
 	ReadTarget(s *config.Section, t *Target)
 }
 
@@ -50,7 +50,7 @@ type SignalledConfig interface {
 	Config
 	// Listeners returns the TCP addresses that its driver binds.
 	Listeners() []Listener
-	// Warn tells of what is legal but surely wrong, in a file without mistakes.
+	// Warn adds warnings for settings that are legal but surely wrong. It is called only for a file without errors.
 	Warn()
 	// Apply gives the configuration to the driver that an earlier Apply returned, or to a new one
 	// if running is nil. It waits for no network. On error nothing has changed.
@@ -60,7 +60,7 @@ type SignalledConfig interface {
 	LiveKeys(used bool) []string
 }
 
-// Listener is an address that a key of the file has bound.
+// Listener is an address that a driver binds, with the key of the file that gives it.
 type Listener struct {
 	Key     string
 	Node    config.Node
@@ -76,7 +76,9 @@ type Environment struct {
 	Confirm func(context.Context) error
 	// Dial, if set, takes the place of the host's network.
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
-	Log  *slog.Logger
+	// Listen, if set, does the same for the addresses that a driver binds.
+	Listen func(address netip.AddrPort) (net.Listener, error)
+	Log    *slog.Logger
 }
 
 // Driver runs the targets of one type. A target that a later configuration lacks stays until Forget.
@@ -94,7 +96,8 @@ type Driver interface {
 
 // ReadTimeout reads the key "timeout".
 func ReadTimeout(s *config.Section) time.Duration {
-	return config.Value(s.Get("timeout"), config.Duration(50*time.Millisecond, 10*time.Second), 3*time.Second)
+	parse := config.Duration(50*time.Millisecond, 10*time.Second)
+	return config.Value(s.Get("timeout"), parse, 3*time.Second)
 }
 
 // ReadMapped reads the key "addresses" of a tunnel.
@@ -108,17 +111,21 @@ func ReadMulticastExit(s *config.Section, t *Target) {
 		s.Get("rohc").Fail("a compressed packet is not IP, and so cannot be sent as multicast")
 	}
 	if t.Exit.Source.IsValid() {
-		s.Get("source").Fail("is for tunnels; a multicast packet has the source of its TMGI, which the section mapping sets")
+		s.Get("source").Fail(
+			"is for tunnels; a multicast packet has the source of its TMGI, which the section mapping sets")
 	}
-	config.Value(s.Get("addresses"), config.OneOf("mapped"), "mapped")
+	config.Value(s.Get("addresses"), config.OneOf("mapped"), "mapped") // The key is read to refuse other values.
 	t.Exit = model.Exit{Interface: config.Value(s.Need("interface"), config.Interface, ""), Mapped: true}
 }
 
 // ParseEndpoint reads a Diameter address, which needs the section diameter.tls if it is secure.
 func (s Shared) ParseEndpoint(text string) (diameter.Endpoint, error) {
-	e, err := diameter.ParseEndpoint(text)
-	if err == nil && e.Transport == diameter.TLS && s.TLS == nil {
-		err = errors.New("tls:// needs diameter.tls, with cert, key and ca")
+	endpoint, err := diameter.ParseEndpoint(text)
+	if err != nil {
+		return endpoint, err
 	}
-	return e, err
+	if endpoint.Transport == diameter.TLS && s.TLS == nil {
+		return endpoint, errors.New("tls:// needs diameter.tls, with cert, key and ca")
+	}
+	return endpoint, nil
 }

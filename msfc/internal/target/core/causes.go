@@ -3,34 +3,37 @@ package core
 import (
 	"fmt"
 	"net/http"
+	"slices"
 
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/sbi"
 )
 
-// The causes that steer the work, besides becoming a result.
+// The causes of a ProblemDetails that the driver itself acts on.
 const (
-	unknownTMGI           = "UNKNOWN_TMGI"
-	alreadyCreated        = "MBS_SESSION_ALREADY_CREATED"
-	insufficientResources = "INSUFFICIENT_RESOURCES"
-	overlapping           = "OVERLAPPING_MBS_SERVICE_AREA"
+	causeUnknownTMGI           = "UNKNOWN_TMGI"
+	causeAlreadyCreated        = "MBS_SESSION_ALREADY_CREATED"
+	causeInsufficientResources = "INSUFFICIENT_RESOURCES"
+	causeOverlappingArea       = "OVERLAPPING_MBS_SERVICE_AREA"
 )
 
-// explain adds the reason that the rules know for a core's cause. Whatever has none
-// is a fault of the system.
-func explain(err error) error {
-	reason, known := map[string]error{
-		unknownTMGI:                       model.ErrUnknownTMGI,
-		"UNKNOWN_MBS_SESSION":             model.ErrNoBearer,
-		"MBS_SESSION_CONTEXT_NOT_FOUND":   model.ErrNoBearer,
-		"UNKNOWN_MBS_SERVICE_AREA":        model.ErrUnknownFlow, // It means the Area Session ID.
-		overlapping:                       model.ErrOverlap,
-		"MBS_SERVICE_INFO_NOT_AUTHORIZED": model.ErrQoS,
-		"INVALID_MBS_SERVICE_INFO":        model.ErrQoS,
-		"MBS_POLICY_CONTEXT_DENIED":       model.ErrNotAuthorized,
-		"MBS_SERVICE_AREA_NOT_SUPPORTED":  model.ErrAreaNotAuthorized,
-		insufficientResources:             model.ErrResources,
-	}[causeOf(err)]
+// reasons maps a core's causes to the errors that the rules know. Any other cause is a system error.
+var reasons = map[string]error{
+	causeUnknownTMGI:                  model.ErrUnknownTMGI,
+	"UNKNOWN_MBS_SESSION":             model.ErrNoBearer,
+	"MBS_SESSION_CONTEXT_NOT_FOUND":   model.ErrNoBearer,
+	"UNKNOWN_MBS_SERVICE_AREA":        model.ErrUnknownFlow, // This cause is about the Area Session ID.
+	causeOverlappingArea:              model.ErrOverlap,
+	"MBS_SERVICE_INFO_NOT_AUTHORIZED": model.ErrQoS,
+	"INVALID_MBS_SERVICE_INFO":        model.ErrQoS,
+	"MBS_POLICY_CONTEXT_DENIED":       model.ErrNotAuthorized,
+	"MBS_SERVICE_AREA_NOT_SUPPORTED":  model.ErrAreaNotAuthorized,
+	causeInsufficientResources:        model.ErrResources,
+}
+
+// withReason adds to an error the reason that the rules know for its cause, if there is one.
+func withReason(err error) error {
+	reason, known := reasons[causeOf(err)]
 	if !known {
 		return err
 	}
@@ -39,31 +42,34 @@ func explain(err error) error {
 
 func causeOf(err error) string { return sbi.ProblemIn(err).Cause }
 
-// refusedBare reports a 403 without a cause. To an allocation it means that the pool
-// is short, and to a PATCH that there is no such method.
-func refusedBare(err error) bool {
-	p := sbi.ProblemIn(err)
-	return p.Status == http.StatusForbidden && p.Cause == ""
+func hasStatus(err error, statuses ...int) bool {
+	return slices.Contains(statuses, sbi.ProblemIn(err).Status)
 }
 
-// clashes reports that a create which once succeeded is refused as a duplicate.
-func clashes(err error) bool {
-	return causeOf(err) == alreadyCreated || causeOf(err) == overlapping || refusedBare(err) || sbi.ProblemIn(err).Status == http.StatusConflict
+// isForbiddenWithoutCause reports a bare 403. To an allocation it means that the pool is short,
+// and to a PATCH that there is no such method.
+func isForbiddenWithoutCause(err error) bool {
+	return hasStatus(err, http.StatusForbidden) && causeOf(err) == ""
 }
 
-func notImplemented(err error) bool {
-	status := sbi.ProblemIn(err).Status
-	return refusedBare(err) || status == http.StatusNotImplemented || status == http.StatusMethodNotAllowed
+// isDuplicate reports that a create which once succeeded is refused as a duplicate.
+func isDuplicate(err error) bool {
+	cause := causeOf(err)
+	if cause == causeAlreadyCreated || cause == causeOverlappingArea {
+		return true
+	}
+	return isForbiddenWithoutCause(err) || hasStatus(err, http.StatusConflict)
 }
 
-// notFound reports that the core has no session at a Location.
-func notFound(err error) bool {
-	p := sbi.ProblemIn(err)
-	return p.Status == http.StatusNotFound || p.Status == http.StatusGone
+func isNotImplemented(err error) bool {
+	return isForbiddenWithoutCause(err) || hasStatus(err, http.StatusNotImplemented, http.StatusMethodNotAllowed)
 }
 
-// refusedForGood reports an answer that asking again would not change.
-func refusedForGood(err error) bool {
-	status := sbi.ProblemIn(err).Status
-	return status == http.StatusBadRequest || status == http.StatusForbidden || status == http.StatusConflict || notFound(err) || notImplemented(err)
+// isNotFound reports that the core has nothing at a URL.
+func isNotFound(err error) bool { return hasStatus(err, http.StatusNotFound, http.StatusGone) }
+
+// isFinalRefusal reports an answer that asking again would not change.
+func isFinalRefusal(err error) bool {
+	refused := hasStatus(err, http.StatusBadRequest, http.StatusForbidden, http.StatusConflict)
+	return refused || isNotFound(err) || isNotImplemented(err)
 }

@@ -1,7 +1,6 @@
 package core
 
 import (
-	"fmt"
 	"testing"
 	"time"
 
@@ -17,7 +16,7 @@ a: {url: "http://192.0.2.3/root/", session_id: ssm, snssai: {sst: 1, sd: a}, qos
 b: {oauth2: true, delivery: multicast, interface: n6}`
 	var c *fileConfig
 	check.OK(t, config.Read("msfc.yaml", []byte(file), func(top *config.Section) {
-		c, _ = Type().NewConfig(top, target.Shared{Areas: table(), HasAreas: true}).(*fileConfig)
+		c, _ = Type().NewConfig(top, target.Shared{Areas: areaTable(), HasAreas: true}).(*fileConfig)
 		c.ReadTarget(top.Get("a").Section(), &target.Target{Name: "a", Type: "nef", FEC: true})
 		c.ReadTarget(top.Get("b").Section(), &target.Target{Name: "b", Type: "mb-smf"})
 	}))
@@ -26,8 +25,20 @@ b: {oauth2: true, delivery: multicast, interface: n6}`
 	check.Equal(t, "the URL", a.Client.URL.String(), "http://192.0.2.3/root")
 	a.Client.URL = nil
 	check.Equal(t, "the NEF", a, TargetOptions{
-		Name: "a", AFID: "msf", FEC: true, Exit: model.Exit{Mapped: true}, Multicast: true, BySSM: true, Slice: &Slice{SST: 1, SD: "00000A"},
-		FiveQIs: map[uint8]uint8{128: 65}, Timeout: 3 * time.Second, Check: 10 * time.Second,
+		Name:          "a",
+		AFID:          "msf",
+		FEC:           true,
+		Exit:          model.Exit{Mapped: true},
+		Multicast:     true,
+		BySSM:         true,
+		Slice:         &Slice{SST: 1, SD: "00000A"},
+		FiveQIs:       map[uint8]uint8{128: 65},
+		Timeout:       3 * time.Second,
+		CheckInterval: 10 * time.Second,
 	})
-	check.Equal(t, "the MB-SMF", fmt.Sprintln(b.AFID == "", b.Multicast, b.Exit.Interface, b.Client.OAuth2 != nil, c.Register), "true false n6 true true\n")
+	check.Equal(t, "the MB-SMF's AF ID", b.AFID, "")
+	check.Equal(t, "its service is multicast", b.Multicast, false)
+	check.Equal(t, "its interface", b.Exit.Interface, "n6")
+	check.Equal(t, "it needs tokens", b.Client.OAuth2 != nil, true)
+	check.Equal(t, "we register", c.Register, true)
 }

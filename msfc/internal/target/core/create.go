@@ -6,7 +6,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"net/http"
 	"regexp"
 	"slices"
 	"time"
@@ -15,174 +14,158 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/sbi"
 )
 
-// open gives a line that has no session its current one.
-func (t *Target) open(ctx context.Context, l *line, p plan) error {
-	own := t.grants[l.id.TMGI]
-	siblings := t.siblings(l)
+// openSession gives a leg that has no session its current one.
+func (t *Target) openSession(ctx context.Context, leg *legSessions, want desiredSession) error {
+	leased := t.leasedTMGI(leg.id.TMGI)
+	maxSessions := t.settings().MaxSessions
 	switch {
-	case p.Area.empty():
+	case want.Area.isEmpty():
 		return fmt.Errorf("%w: the table gives it no TAI or NR cell", model.ErrUnknownArea)
-	case own != nil && own.leased && own.lost:
-		return errLost
-	case t.o().MaxSessions > 0 && len(t.byToken) >= t.o().MaxSessions:
-		return fmt.Errorf("%w: max_sessions is %d", model.ErrResources, t.o().MaxSessions)
+	case leased != nil && leased.lost:
+		return errTMGILost
+	case maxSessions > 0 && len(t.byToken) >= maxSessions:
+		return fmt.Errorf("%w: max_sessions is %d", model.ErrResources, maxSessions)
 	}
-	hasOtherFlow := slices.ContainsFunc(siblings, func(s *session) bool { return s == s.line.Current })
-	p.LocationDependent = t.o().LocationDependent || hasOtherFlow
-	s, _, err := t.create(ctx, "create", l, p)
-	switch {
-	case err == nil:
-		l.Current = s
+
+	hasOtherFlow := slices.ContainsFunc(t.sessionsOfOtherFlows(leg), (*session).isCurrent)
+	want.LocationDependent = t.settings().LocationDependent || hasOtherFlow
+	s, _, err := t.create(ctx, "create", leg, want)
+	if err == nil {
+		leg.Current = s
 		return nil
-	case s != nil:
-		l.Litter = append(l.Litter, s)
-		return errors.Join(err, t.sweep(ctx, l, p))
+	}
+	if s != nil {
+		leg.PendingDelete = append(leg.PendingDelete, s)
+		deleteErr := t.deletePending(ctx, leg, want)
+		return errors.Join(err, deleteErr)
+	}
+
+	cause := causeOf(err)
+	switch {
 	case sbi.MayHaveHappened(err):
-		t.orphan(l, err.Error())
-	case causeOf(err) == alreadyCreated && hasOtherFlow:
+		t.reportOrphan(leg, err.Error())
+	case cause == causeAlreadyCreated && hasOtherFlow:
 		return fmt.Errorf("%w: %w; several flows on a TMGI may need location_dependent: true", model.ErrOverlap, err)
-	case causeOf(err) == alreadyCreated:
-		err = fmt.Errorf("%w; if an earlier create left a session there, delete that in the core, or have the AS take another TMGI", err)
-	case causeOf(err) == unknownTMGI && own != nil && own.leased:
-		t.lose(own)
-	case causeOf(err) == unknownTMGI:
+	case cause == causeAlreadyCreated:
+		err = fmt.Errorf("%w; if an earlier create left a session there, "+
+			"delete that in the core, or have the AS take another TMGI", err)
+	case cause == causeUnknownTMGI && leased != nil:
+		t.markLost(leased)
+	case cause == causeUnknownTMGI:
 		err = fmt.Errorf("%w; this core takes only TMGIs that it has issued, so see tmgi.source and session_id", err)
 	}
-	return explain(err)
+	return withReason(err)
 }
 
 // sessionPath is what a Location must end in. Anything else is not ours to delete.
 var sessionPath = regexp.MustCompile(`/mbs-sessions/[^/?#]*[^/?#.][^/?#]*$`)
 
-// create asks for a session. One that is returned with an error exists, and is of no use.
-func (t *Target) create(ctx context.Context, operation string, l *line, p plan) (*session, sbi.Era, error) {
-	s := &session{Token: rand.Text(), digests: p.digests, Corner: p.Area.corner(), LocationDependent: p.LocationDependent, line: l}
-	own := t.grants[l.id.TMGI]
-	if own != nil && own.leased && !p.WantTMGI {
-		s.witness = own
+// create asks for a session, and also returns the generation of the request. A session that is
+// returned with an error exists in the core, but is of no use, and the caller has to delete it.
+func (t *Target) create(
+	ctx context.Context, operation string, leg *legSessions, want desiredSession,
+) (*session, sbi.Generation, error) {
+	s := &session{
+		Token:             rand.Text(),
+		digests:           want.digests,
+		AreaSample:        want.Area.sample(),
+		LocationDependent: want.LocationDependent,
+		leg:               leg,
 	}
-	// A notification can overtake the answer.
-	t.byToken[s.Token], p.Subscription = s, t.subscription(s, p)
-	request := t.api.create(p.sessionJSON)
-	asked := time.Now()
-	request.Linger = linger
-	response, err := t.call(ctx, operation, request)
+	if !want.WantTMGI {
+		s.issued = t.leasedTMGI(leg.id.TMGI)
+	}
+	// The token is known before the request is sent, since a notification can overtake the answer.
+	t.byToken[s.Token] = s
+	want.Subscription = t.subscriptionFor(s, want)
+
+	request := t.api.create(want.sessionJSON)
+	request.GracePeriod = gracePeriod
+	sentAt := time.Now()
+	response, err := t.send(ctx, operation, request)
 	if err == nil && !sessionPath.MatchString(response.Location) {
 		err = fmt.Errorf("%s: status %d without the Location of a session", operation, response.Status)
 	}
 	if err == nil || sbi.MayHaveHappened(err) {
-		// If the core has restarted, it is this session that their probes would now meet.
-		for _, other := range t.siblings(l) {
-			other.Blind = other.Blind || !t.trusted(other, cmp.Or(response.Era, t.client.Era()))
-		}
+		t.markOtherFlowsMaybeReplaced(leg, cmp.Or(response.Generation, t.client.Generation()))
 	}
 	if err != nil {
 		delete(t.byToken, s.Token)
-		return nil, response.Era, err
+		return nil, response.Generation, err
 	}
-	s.Born, s.seen, s.Root = response.Era, response.Era, t.root()
-	t.locate(s, response.Location)
+
+	s.CreatedIn = response.Generation
+	s.verifiedIn = response.Generation
+	s.Root = t.apiRoot()
+	t.setLocation(s, response.Location)
+
+	// Even of an unreadable answer, the part that could be read is needed to undo the create.
 	var answer sessionAnswer
-	// What can be read is needed even of a bad answer, to undo it.
-	err = errors.Join(response.Decode(&answer), t.accept(s, p, answer))
-	if t.repeats[s.Location].After(asked) {
-		s.Deleting, err = true, errors.New("its Location is one that we were deleting again")
+	decodeErr := response.Decode(&answer)
+	acceptErr := t.acceptCreated(s, want, answer)
+	err = errors.Join(decodeErr, acceptErr)
+	if t.repeatedDeletes[s.Location].After(sentAt) {
+		s.MaybeDeleted = true
+		err = errors.New("its Location is one that we were deleting again")
 	}
 	if err != nil {
-		return s, s.Born, fmt.Errorf("%s: %w", operation, err)
+		return s, s.CreatedIn, fmt.Errorf("%s: %w", operation, err)
 	}
+
 	s.AreaSession = answer.Session.AreaSession
 	if answer.Session.Subscription.URI != "" {
-		s.Callbacks = t.cores.callbackRoot()
+		s.CallbackRoot = t.driver.callbackRoot()
 	} else {
-		_ = t.subscribe(ctx, s, p) // The bearer does not depend on it.
+		_ = t.subscribe(ctx, s, want) // The bearer does not depend on it.
 	}
-	return s, s.Born, nil
+	return s, s.CreatedIn, nil
 }
 
-// accept checks that a new session is what was asked for.
-func (t *Target) accept(s *session, p plan, answer sessionAnswer) error {
+// markOtherFlowsMaybeReplaced follows a create that may have made a session. If the core has
+// restarted, it is the new session with which the probes of the TMGI's other flows would conflict.
+func (t *Target) markOtherFlowsMaybeReplaced(leg *legSessions, generation sbi.Generation) {
+	for _, other := range t.sessionsOfOtherFlows(leg) {
+		if !other.MaybeReplaced && !t.isVerified(other, generation) {
+			other.MaybeReplaced = true
+		}
+	}
+}
+
+// acceptCreated takes the answer to a create, and checks that the session is what was asked for.
+func (t *Target) acceptCreated(s *session, want desiredSession, answer sessionAnswer) error {
 	named := cmp.Or(answer.Session.TMGI, answer.Session.ID.TMGI)
 	if named != (tmgiJSON{}) {
 		tmgi, err := named.parse()
 		switch {
 		case err != nil:
 			return err
-		case p.WantTMGI:
-			t.sideIssued(s, tmgi, answer.Session.Expires)
-		case tmgi != s.line.id.TMGI:
+		case want.WantTMGI:
+			t.acceptAssignedTMGI(s, tmgi, answer.Session.Expires)
+		case tmgi != s.leg.id.TMGI:
 			return fmt.Errorf("the core made a session for TMGI %s instead", tmgi)
 		}
 	}
+
 	tunnel, given := pickTunnel(answer.Session.Tunnels)
-	if p.WantTunnel && !given {
+	if want.WantTunnel && !given {
 		return errors.New("the core gave no usable ingress tunnel; if it has none, set delivery: multicast")
-	} else if !s.Tunnel.IsValid() { // A notification is newer.
+	}
+	// A tunnel that is set already came in a notification, which is newer than this answer.
+	if !s.Tunnel.IsValid() {
 		s.Tunnel = tunnel
 	}
-	t.heed(s, answer)
-	if s.Stopped || s.gone() {
+
+	t.applyAnswer(s, answer)
+	if s.Stopped || s.isGone() {
 		return errors.New("the core ended the session as it began")
 	}
 	return nil
 }
 
-// heed takes what any answer may say of a session.
-func (t *Target) heed(s *session, answer sessionAnswer) {
+// applyAnswer takes what any answer may say of a session.
+func (t *Target) applyAnswer(s *session, answer sessionAnswer) {
 	if answer.Reduced != nil || answer.Session.Reduced != nil {
-		t.log.Warn("the core serves only part of a bearer's area", "tmgi", s.line.id.TMGI, "flow", s.line.id.Flow)
+		t.warn(s.leg, "the core serves only part of a bearer's area")
 	}
-	t.hear(s, answer.Events)
+	t.applyEvents(s, answer.Events)
 }
-
-// subscription is zero if the core cannot call us.
-func (t *Target) subscription(s *session, p plan) subscriptionJSON {
-	if t.cores.callbackRoot() == "" {
-		return subscriptionJSON{}
-	}
-	j := subscriptionJSON{Events: []eventJSON{{tmgiExpiry}}, URI: t.cores.callbackRoot() + sessionsPath + s.Token, Correlation: s.Token}
-	if !t.o().Multicast {
-		j.Events = append(j.Events, eventJSON{deliveryStatus})
-	}
-	if p.WantTunnel {
-		j.Events = append(j.Events, eventJSON{tunnelChange})
-	}
-	return j
-}
-
-// subscribe makes a subscription apart from a create. It gets little time.
-func (t *Target) subscribe(ctx context.Context, s *session, p plan) error {
-	const mutedFor = 10 * time.Minute
-	deadline, _ := ctx.Deadline()
-	if t.cores.callbackRoot() == "" || time.Now().Before(t.mute) {
-		return nil
-	}
-	ctx, cancel := context.WithTimeout(ctx, min(time.Until(deadline), t.o().Timeout)/3)
-	defer cancel()
-	j := p.Subscription
-	j.Session = p.ID
-	j.AreaSession = s.AreaSession
-	if s.Side.IsValid() {
-		j.Session.TMGI = tmgiToJSON(s.Side)
-	}
-	response, err := t.call(ctx, "subscribe", t.api.subscribe(j))
-	status := sbi.ProblemIn(err).Status
-	if notImplemented(err) || status == http.StatusBadRequest || status == http.StatusNotFound && causeOf(err) == "" {
-		t.mute = time.Now().Add(mutedFor)
-		t.log.Info("the core takes no subscriptions, so it will not report on delivery", "why", err)
-	}
-	if err != nil || s.gone() {
-		return err
-	}
-	s.Callbacks = t.cores.callbackRoot()
-	if subscriptionPath.MatchString(response.Location) {
-		s.Subscription = response.Location
-	}
-	answer := (sessionAnswer{})
-	if response.Decode(&answer) == nil {
-		t.heed(s, answer)
-	}
-	return nil
-}
-
-var subscriptionPath = regexp.MustCompile(`/subscriptions/[^/?#]*[^/?#.][^/?#]*$`)

@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -33,56 +34,41 @@ type Endpoint struct {
 	TLS *tls.Config
 }
 
-// listen opens the endpoint. It is an error only if one that was configured cannot be had.
-func (c *Cores) listen(ctx context.Context, o Options) (err error) {
-	e := o.Endpoint
-	var listener net.Listener
-	switch {
-	case e.Off || len(o.Targets) == 0:
+// openEndpoint fails only if an address that was configured cannot be bound.
+func (d *Driver) openEndpoint(ctx context.Context, options Options) error {
+	endpoint := options.Endpoint
+	if endpoint.Off || len(options.Targets) == 0 {
 		return nil
-	case e.Listen.IsValid():
-		if listener, err = net.ListenTCP("tcp", net.TCPAddrFromAddrPort(e.Listen)); err != nil {
+	}
+	if endpoint.Listen.IsValid() {
+		listener, err := d.listen(endpoint.Listen)
+		if err != nil {
 			return fmt.Errorf("sbi.listen: %w", err)
 		}
-	default:
-		if listener, err = c.listenByDefault(ctx, o); err != nil {
-			c.o.Log.Warn("cores cannot send notifications; set sbi.listen", "why", err)
-			return nil
-		}
+		d.startEndpoint(listener, endpoint)
+		return nil
 	}
-	c.listener = listener
-	c.endpointTLS.Store(e.TLS)
-	c.start(func() {
-		if c.awaitStart(c.life) {
-			c.serve(c.life)
-		}
-	})
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	switch {
-	case e.URL != nil:
-		c.callbacks = e.URL.String()
-	case e.TLS != nil:
-		c.callbacks = "https://" + c.listener.Addr().String()
-	default:
-		c.callbacks = "http://" + c.listener.Addr().String()
+
+	listener, err := d.listenByDefault(ctx, options)
+	if err != nil {
+		d.env.Log.Warn("cores cannot send notifications; set sbi.listen", "why", err)
+		return nil
 	}
-	c.o.Log.Info("taking notifications from cores", "url", c.callbacks)
+	d.startEndpoint(listener, endpoint)
 	return nil
 }
 
-func (c *Cores) callbackRoot() string {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.callbacks
+func (d *Driver) listen(address netip.AddrPort) (net.Listener, error) {
+	if d.env.Listen != nil {
+		return d.env.Listen(address)
+	}
+	return net.ListenTCP("tcp", net.TCPAddrFromAddrPort(address))
 }
 
-func (c *Cores) listenByDefault(ctx context.Context, o Options) (net.Listener, error) {
-	for _, t := range o.Targets {
-		to := t.Client.URL
-		if to == nil {
-			to = o.NRF.URL
-		}
+// listenByDefault binds our address toward the first core that is reached without TLS.
+func (d *Driver) listenByDefault(ctx context.Context, options Options) (net.Listener, error) {
+	for _, t := range options.Targets {
+		to := cmp.Or(t.Client.URL, options.NRF.URL)
 		if to.Scheme != "http" || t.Client.TLS != nil {
 			continue
 		}
@@ -90,40 +76,80 @@ func (c *Cores) listenByDefault(ctx context.Context, o Options) (net.Listener, e
 		if err != nil {
 			return nil, err
 		}
-		listener, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(netip.AddrPortFrom(self, defaultPort)))
+		listener, err := d.listen(netip.AddrPortFrom(self, defaultPort))
 		if err != nil {
-			c.o.Log.Warn("notifications come to a port that will change at a restart; set sbi.listen", "why", err)
-			return new(net.ListenConfig).Listen(ctx, "tcp", netip.AddrPortFrom(self, 0).String())
+			d.env.Log.Warn("notifications come to a port that will change at a restart; set sbi.listen", "why", err)
+			return d.listen(netip.AddrPortFrom(self, 0))
 		}
 		return listener, nil
 	}
 	return nil, errors.New("every core uses TLS, which the default endpoint lacks")
 }
 
+// startEndpoint serves on a listener from Start on.
+func (d *Driver) startEndpoint(listener net.Listener, endpoint Endpoint) {
+	d.listener = listener
+	d.endpointTLS.Store(endpoint.TLS)
+	d.spawn(func() {
+		if d.waitForStart(d.lifetime) {
+			d.serve(d.lifetime)
+		}
+	})
+
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	switch {
+	case endpoint.URL != nil:
+		d.callbacks = endpoint.URL.String()
+	case endpoint.TLS != nil:
+		d.callbacks = "https://" + listener.Addr().String()
+	default:
+		d.callbacks = "http://" + listener.Addr().String()
+	}
+	d.env.Log.Info("taking notifications from cores", "url", d.callbacks)
+}
+
+func (d *Driver) callbackRoot() string {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.callbacks
+}
+
 // serve answers until ctx is done.
-func (c *Cores) serve(ctx context.Context) {
+func (d *Driver) serve(ctx context.Context) {
 	server := &http.Server{
-		Handler: c.handler(), Protocols: new(http.Protocols), ErrorLog: slog.NewLogLogger(c.o.Log.Handler(), slog.LevelDebug), MaxHeaderBytes: 16 << 10,
-		ReadHeaderTimeout: 5 * time.Second, ReadTimeout: 10 * time.Second, WriteTimeout: 15 * time.Second, IdleTimeout: 2 * time.Minute,
+		Handler:           d.handler(),
+		Protocols:         new(http.Protocols),
+		ErrorLog:          slog.NewLogLogger(d.env.Log.Handler(), slog.LevelDebug),
+		MaxHeaderBytes:    16 << 10,
+		ReadHeaderTimeout: 5 * time.Second,
+		ReadTimeout:       10 * time.Second,
+		WriteTimeout:      15 * time.Second,
+		IdleTimeout:       2 * time.Minute,
 	}
 	server.Protocols.SetHTTP1(true)
 	server.Protocols.SetHTTP2(true)
 	server.Protocols.SetUnencryptedHTTP2(true)
-	listener := netutil.LimitListener(c.listener, maxConnections)
-	if c.endpointTLS.Load() != nil {
-		// Without tickets, no client can resume under an authority that has been removed.
-		listener = tls.NewListener(listener, &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
-			config := c.endpointTLS.Load().Clone()
-			config.ClientCAs = config.RootCAs
-			config.ClientAuth = tls.RequireAndVerifyClientCert
-			config.NextProtos = []string{"h2", "http/1.1"}
-			config.SessionTicketsDisabled = true
-			return config, nil
-		}})
+	listener := netutil.LimitListener(d.listener, maxConnections)
+	if d.endpointTLS.Load() != nil {
+		listener = tls.NewListener(listener, &tls.Config{GetConfigForClient: d.serverTLS})
 	}
-	defer context.AfterFunc(ctx, func() { _ = server.Close() })() // Serve reports what matters.
+
+	stop := context.AfterFunc(ctx, func() { _ = server.Close() }) // Serve reports what matters.
+	defer stop()
 	err := server.Serve(listener)
 	if !errors.Is(err, http.ErrServerClosed) {
-		c.o.Log.Error("the notification endpoint has stopped", "error", err)
+		d.env.Log.Error("the notification endpoint has stopped", "error", err)
 	}
+}
+
+// serverTLS gives each connection the certificates that are in force now.
+func (d *Driver) serverTLS(*tls.ClientHelloInfo) (*tls.Config, error) {
+	current := d.endpointTLS.Load().Clone()
+	current.ClientCAs = current.RootCAs
+	current.ClientAuth = tls.RequireAndVerifyClientCert
+	current.NextProtos = []string{"h2", "http/1.1"}
+	// Without tickets, no client can resume under an authority that has been removed.
+	current.SessionTicketsDisabled = true
+	return current, nil
 }

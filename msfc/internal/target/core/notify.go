@@ -14,14 +14,14 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/sbi"
 )
 
-// The callbacks. Each ends in a secret that only the core was given.
+// The paths of the callbacks. Each is followed by a secret that only the core was given.
 const (
 	sessionsPath = "/msf-notify/v1/sessions/"
 	tmgisPath    = "/msf-notify/v1/tmgis/"
 )
 
-// storeTime is how long the answer to a notification waits for it to be stored.
-const storeTime = time.Second
+// storeTimeout is how long the answer to a notification waits for its effect to be stored.
+const storeTimeout = time.Second
 
 type notification struct {
 	Events reportsJSON `json:"eventList"`
@@ -29,130 +29,133 @@ type notification struct {
 	TMGIs []tmgiJSON `json:"tmgis"`
 }
 
-func (c *Cores) handler() http.Handler {
+// callback applies a notification, with t.mu. It returns the bearer that this concerns, if there is one.
+type callback func(notification) (id model.ID, concernsBearer bool)
+
+func (d *Driver) handler() http.Handler {
 	mux := http.NewServeMux()
-	mux.HandleFunc("POST "+sessionsPath+"{token}", c.callback((*Target).sessionCallback))
-	mux.HandleFunc("POST "+tmgisPath+"{token}", c.callback((*Target).tmgiCallback))
-	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) { c.answer(w, http.StatusNotFound, "no such callback") })
+	mux.HandleFunc("POST "+sessionsPath+"{token}", d.callbackHandler((*Target).findSessionCallback))
+	mux.HandleFunc("POST "+tmgisPath+"{token}", d.callbackHandler((*Target).findTMGICallback))
+	mux.HandleFunc("/", d.answerNotFound)
 	return mux
 }
 
-// receiver takes a notification with t.mu. It returns the bearer that it concerns, if there is one.
-type receiver func(notification) (id model.ID, ofBearer bool)
-
-// callback reads a body only from a caller that has the secret.
-func (c *Cores) callback(find func(*Target, string) receiver) http.HandlerFunc {
+// callbackHandler reads a body only from a caller that has the secret.
+func (d *Driver) callbackHandler(find func(t *Target, token string) callback) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		for _, t := range c.list() {
+		for _, t := range d.allTargets() {
 			t.mu.Lock()
-			receive := find(t, r.PathValue("token"))
+			apply := find(t, r.PathValue("token"))
 			t.mu.Unlock()
-			if receive != nil {
-				c.receive(w, r, t, receive)
+			if apply != nil {
+				d.handleNotification(w, r, t, apply)
 				return
 			}
 		}
-		c.answer(w, http.StatusNotFound, "no such callback")
+		d.answerNotFound(w, r)
 	}
 }
 
-func (c *Cores) receive(w http.ResponseWriter, r *http.Request, t *Target, receive receiver) {
-	var n notification
+func (d *Driver) handleNotification(w http.ResponseWriter, r *http.Request, t *Target, apply callback) {
 	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, sbi.MaxBody))
-	if _, long := errors.AsType[*http.MaxBytesError](err); long {
-		c.answer(w, http.StatusRequestEntityTooLarge, "the limit is "+strconv.Itoa(sbi.MaxBody)+" octets")
+	if _, tooLong := errors.AsType[*http.MaxBytesError](err); tooLong {
+		d.answer(w, http.StatusRequestEntityTooLarge, "the limit is "+strconv.Itoa(sbi.MaxBody)+" octets")
 		return
 	}
-	if err != nil || json.Unmarshal(body, &n) != nil || len(n.Events.Reports)+len(n.TMGIs) == 0 {
-		c.answer(w, http.StatusBadRequest, "want JSON with eventList.eventReportList or tmgis")
+	var received notification
+	readable := err == nil && json.Unmarshal(body, &received) == nil
+	if !readable || len(received.Events.Reports)+len(received.TMGIs) == 0 {
+		d.answer(w, http.StatusBadRequest, "want JSON with eventList.eventReportList or tmgis")
 		return
 	}
+
 	t.mu.Lock()
-	id, ofBearer := receive(n)
+	id, concernsBearer := apply(received)
 	t.mu.Unlock()
-	if ofBearer {
-		ctx, cancel := context.WithTimeout(r.Context(), storeTime)
+	if concernsBearer {
+		ctx, cancel := context.WithTimeout(r.Context(), storeTimeout)
 		defer cancel()
-		if err := c.reports.Store(ctx, t.o().Name, id); err != nil {
-			t.changed(id) // The core would not send it again.
+		if err := d.reports.Store(ctx, t.settings().Name, id); err != nil {
+			t.reportChange(id) // It is stored later, since the core would not send it again.
 		}
 	}
-	c.answer(w, http.StatusNoContent, "")
+	d.answer(w, http.StatusNoContent, "")
 }
 
-func (c *Cores) answer(w http.ResponseWriter, status int, detail string) {
-	c.metrics.notifications.WithLabelValues(strconv.Itoa(status)).Inc()
+func (d *Driver) answerNotFound(w http.ResponseWriter, _ *http.Request) {
+	d.answer(w, http.StatusNotFound, "no such callback")
+}
+
+// answer sends a status, with a ProblemDetails body unless detail is empty.
+func (d *Driver) answer(w http.ResponseWriter, status int, detail string) {
+	d.metrics.notifications.WithLabelValues(strconv.Itoa(status)).Inc()
 	if detail == "" {
 		w.WriteHeader(status)
 		return
 	}
 	w.Header().Set("Content-Type", "application/problem+json")
 	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(struct { // The caller may have gone.
-		Status int    `json:"status"`
-		Detail string `json:"detail"`
-	}{status, detail})
+	_ = json.NewEncoder(w).Encode(problemJSON{Status: status, Detail: detail}) // The caller may have gone.
 }
 
-func (t *Target) sessionCallback(token string) receiver {
+// findSessionCallback returns nil unless the token is that of one of the target's sessions.
+func (t *Target) findSessionCallback(token string) callback {
 	s := t.byToken[token]
 	if s == nil {
 		return nil
 	}
-	return func(n notification) (model.ID, bool) {
-		t.hear(s, n.Events)
-		return s.line.id, true
+	return func(received notification) (model.ID, bool) {
+		t.applyEvents(s, received.Events)
+		return s.leg.id, true
 	}
 }
 
-func (t *Target) tmgiCallback(token string) receiver {
-	if t.api.expiryURI == "" || subtle.ConstantTimeCompare([]byte(t.api.expiryURI), []byte(t.cores.callbackRoot()+tmgisPath+token)) == 0 {
+// findTMGICallback returns nil unless the token is the one with which this NEF reports expired TMGIs.
+func (t *Target) findTMGICallback(token string) callback {
+	called := t.driver.callbackRoot() + tmgisPath + token
+	if t.api.expiryURI == "" || subtle.ConstantTimeCompare([]byte(t.api.expiryURI), []byte(called)) == 0 {
 		return nil
 	}
-	return func(n notification) (model.ID, bool) {
-		for _, j := range n.TMGIs {
-			tmgi, err := j.parse()
-			if err == nil && t.grants[tmgi] != nil {
-				t.grants[tmgi].releasing = true // It is no sign of a restart.
-				t.lose(t.grants[tmgi])
+	return func(received notification) (model.ID, bool) {
+		for _, listed := range received.TMGIs {
+			tmgi, err := listed.parse()
+			if err == nil && t.issued[tmgi] != nil {
+				t.markExpired(t.issued[tmgi])
 			}
 		}
 		return model.ID{}, false
 	}
 }
 
-// hear applies a core's reports to a session. Those that we do not know are skipped.
-func (t *Target) hear(s *session, events reportsJSON) {
-	for _, r := range events.Reports {
+// applyEvents applies a core's reports to a session. Those that we do not know are skipped.
+func (t *Target) applyEvents(s *session, events reportsJSON) {
+	for _, report := range events.Reports {
 		switch {
-		case r.Type == deliveryStatus && r.Status == "STARTED":
+		case report.Type == eventDeliveryStatus && report.Status == "STARTED":
 			s.OnAir = true
-		case r.Type == deliveryStatus && r.Status == "TERMINATED":
+		case report.Type == eventDeliveryStatus && report.Status == "TERMINATED":
 			s.OnAir = false
 			s.Stopped = true
-		case r.Type == tunnelChange:
-			if tunnel, given := pickTunnel(r.Tunnel.Addresses); given {
+		case report.Type == eventTunnelChange:
+			if tunnel, given := pickTunnel(report.Tunnel.Addresses); given {
 				s.Tunnel = tunnel
 			} else {
-				t.log.Warn("the core has moved a tunnel to no usable address", "tmgi", s.line.id.TMGI, "flow", s.line.id.Flow)
+				t.warn(s.leg, "the core has moved a tunnel to no usable address")
 			}
-		case r.Type == tmgiExpiry && s.Location == "":
+		case report.Type == eventTMGIExpiry && s.Location == "":
 			s.Stopped = true
-		case r.Type == tmgiExpiry:
-			t.expired(s)
+		case report.Type == eventTMGIExpiry:
+			t.sessionExpired(s)
 		}
 	}
 }
 
-// expired handles a session that the core has released because its TMGI ran out.
-func (t *Target) expired(s *session) {
-	g := s.witness
-	switch {
-	case g != nil:
-		g.releasing = true // It is no sign of a restart.
-		t.lose(g)
-	case s == s.line.Current && !t.o().BySSM:
+// sessionExpired handles a session that the core has released because its TMGI ran out.
+func (t *Target) sessionExpired(s *session) {
+	if s.issued != nil {
+		t.markExpired(s.issued)
+	} else if s.isCurrent() && !t.settings().BySSM {
 		s.tmgiExpired = true
 	}
-	t.forget(s)
+	t.forgetLocation(s)
 }

@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
@@ -17,12 +16,16 @@ import (
 
 	"github.com/msf-gateway/msf/msfc/internal/area"
 	"github.com/msf-gateway/msf/msfc/internal/model"
-	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/need"
 	"github.com/msf-gateway/msf/test/standin"
 	"github.com/msf-gateway/msf/tmgimap"
 )
+
+var firstLocalTMGI = check.Must(tmgimap.Parse("000A00-001-01"))
+
+// recordedHost is where the real core was.
+const recordedHost = "127.0.0.4:7777"
 
 // exchange is a request to a real core, and its answer.
 type exchange struct {
@@ -32,56 +35,83 @@ type exchange struct {
 	CurlError                          string
 }
 
-// player is a target whose core gives one answer to one kind of request.
-type player struct {
-	*Target
-	deletes atomic.Int32
+// matches reports whether a request is of the exchange's kind.
+func (e exchange) matches(r *http.Request) bool {
+	const serviceLength = len("/nmbsmf-t") // That is enough to tell the services apart.
+	sameService := r.URL.Path[:serviceLength] == e.Path[:serviceLength]
+	sameResource := strings.Contains(r.URL.Path, "/subscriptions") == strings.Contains(e.Path, "/subscriptions")
+	return r.Method == e.Method && sameService && sameResource
 }
 
-func play(tb testing.TB, e *exchange, o TargetOptions) *player {
-	p := &player{}
-	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.Method != e.Method || strings.Contains(r.URL.Path, "/subscriptions") != strings.Contains(e.Path, "/subscriptions") || r.URL.Path[:9] != e.Path[:9] {
-			if r.Method == http.MethodDelete {
-				p.deletes.Add(1)
-			}
-			w.WriteHeader(http.StatusNoContent)
-			return
-		}
-		w.Header().Set("Location", strings.Replace(e.RespHeaders["location"], "127.0.0.4:7777", r.Host, 1))
-		w.WriteHeader(e.Status)
-		// Only the day is changed, so that nothing has expired.
-		_, _ = io.WriteString(w, strings.ReplaceAll(e.RespBody, "2026-12-21T", time.Now().UTC().AddDate(0, 0, 2).Format("2006-01-02T")))
-		if e.CurlError != "" {
-			_ = http.NewResponseController(w).Flush()
-			panic(http.ErrAbortHandler)
-		}
-	}))
+// replay is a target whose core gives one recorded answer to one kind of request, and 204 to any other.
+type replay struct {
+	t        *testing.T
+	exchange exchange
+	core     *Target
+	bearer   model.Bearer
+	deletes  atomic.Int32
+}
+
+func newReplay(t *testing.T, e exchange) *replay {
+	tmgi := firstLocalTMGI
+	named := tmgisIn(e.RespBody)
+	if len(named) > 0 {
+		tmgi = named[0]
+	}
+	p := &replay{t: t, exchange: e}
+	p.bearer = model.Bearer{ID: model.ID{TMGI: tmgi}, QoS: voice, Area: area.Area{SAIs: []uint16{1}}}
+
+	server := httptest.NewUnstartedServer(p)
 	server.Config.Protocols = new(http.Protocols)
 	server.Config.Protocols.SetUnencryptedHTTP2(true)
 	server.Start()
-	tb.Cleanup(server.Close)
-	options := Options{Endpoint: Endpoint{Off: true}, Areas: table(), Environment: target.Environment{Log: slog.New(slog.DiscardHandler)}}
-	o.Name = "core"
-	o.Timeout = check.Patience
+	t.Cleanup(server.Close)
+
+	targetOptions := TargetOptions{Name: "core", Timeout: check.Patience, BySSM: strings.Contains(e.Name, "ssm-id")}
+	if !strings.Contains(e.Name, "ingress-tunnel") {
+		targetOptions.Exit = model.Exit{Interface: "n6", Mapped: true}
+	}
+	var options Options
 	if strings.HasPrefix(e.Path, "/nnrf") {
 		options.NRF.URL = check.Must(url.Parse(server.URL))
 	} else {
-		o.Client.URL = check.Must(url.Parse(server.URL))
+		targetOptions.Client.URL = check.Must(url.Parse(server.URL))
 	}
-	options.Targets = []TargetOptions{o}
-	cores := check.Must(Open(tb.Context(), options))
-	tb.Cleanup(cores.Close)
-	p.Target = cores.targets[0]
+	options.Targets = []TargetOptions{targetOptions}
+	p.core = openDriver(t, options)
 	return p
+}
+
+func (p *replay) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	e := p.exchange
+	if !e.matches(r) {
+		if r.Method == http.MethodDelete {
+			p.deletes.Add(1)
+		}
+		w.WriteHeader(http.StatusNoContent)
+		return
+	}
+
+	w.Header().Set("Location", strings.Replace(e.RespHeaders["location"], recordedHost, r.Host, 1))
+	w.WriteHeader(e.Status)
+	// Only the day is changed, so that nothing has expired.
+	laterDay := time.Now().UTC().AddDate(0, 0, 2).Format("2006-01-02T")
+	_, _ = io.WriteString(w, strings.ReplaceAll(e.RespBody, "2026-12-21T", laterDay))
+	if e.CurlError != "" {
+		_ = http.NewResponseController(w).Flush()
+		panic(http.ErrAbortHandler)
+	}
 }
 
 // outcomeOf names an error by what the AS would be told.
 func outcomeOf(err error) string {
-	if err == nil {
+	switch {
+	case err == nil:
 		return "ok"
+	case reasonOf(err) == nil:
+		return "system error"
 	}
-	return cmp.Or(strings.TrimSuffix(fmt.Sprint(reasonOf(err)), "<nil>"), "system error")
+	return reasonOf(err).Error()
 }
 
 var serviceIDs = regexp.MustCompile(`"mbsServiceId":\s*"([0-9A-F]{6})"`)
@@ -93,68 +123,89 @@ func tmgisIn(text string) (tmgis []tmgimap.TMGI) {
 	return tmgis
 }
 
-// replay makes the call to which an answer belongs, and says what came of it.
-func replay(t *testing.T, e exchange) string {
-	tmgi := append(tmgisIn(e.RespBody), check.Must(tmgimap.Parse("000A00-001-01")))[0]
-	b := model.Bearer{ID: model.ID{TMGI: tmgi}, QoS: voice, Area: area.Area{SAIs: []uint16{1}}}
-	leg := model.Leg{}
-	o := TargetOptions{Exit: model.Exit{Interface: "n6", Mapped: true}, BySSM: strings.Contains(e.Name, "ssm-id")}
-	if strings.Contains(e.Name, "ingress-tunnel") {
-		o.Exit = model.Exit{}
-	}
-	p := play(t, &e, o)
-	onTMGI := strings.HasPrefix(e.Path, "/nmbsmf-tmgi")
+// run makes the call to which the answer belongs, and says what came of it.
+func (p *replay) run() string {
 	switch {
-	case e.Method == http.MethodGet:
-		_, err := p.Allocate(t.Context(), 1)
-		check.Contains(t, err.Error(), "the NRF lists no MB_SMF")
+	case p.exchange.Method == http.MethodGet:
+		_, err := p.core.Allocate(p.t.Context(), 1)
+		check.Contains(p.t, err.Error(), "the NRF lists no MB_SMF")
 		return outcomeOf(err)
-	case onTMGI && e.Method == http.MethodDelete:
-		p.Hold(tmgi)
-		return outcomeOf(p.Release(t.Context(), tmgi))
-	case onTMGI && strings.Contains(e.Name, "refresh"):
-		p.Hold(tmgi)
-		o := p.Refresh(t.Context(), []tmgimap.TMGI{tmgi})[0]
-		check.Equal(t, "an expiry", o.Expires.After(time.Now()), o.Err == nil)
-		return outcomeOf(o.Err)
-	case onTMGI:
-		granted, err := p.Allocate(t.Context(), max(len(tmgisIn(e.RespBody)), 1))
-		var got []tmgimap.TMGI
-		for _, o := range granted {
-			got = append(got, o.TMGI)
-		}
-		check.Equal(t, "the TMGIs", got, tmgisIn(e.RespBody))
-		return outcomeOf(err)
-	case strings.Contains(e.Name, "create"):
-		err := p.Open(t.Context(), b, leg)
-		leg := p.Observe(b, leg)
-		if err == nil {
-			check.Contains(t, leg.Session, e.RespHeaders["location"][len("http://127.0.0.4:7777"):]+`"`)
-			check.Equal(t, "a side TMGI", strings.Contains(leg.Session, `"side":"`+tmgi.String()), o.BySSM)
-		}
-		return outcomeOf(err) + strings.Repeat(", deleted", int(p.deletes.Load()))
+	case strings.HasPrefix(p.exchange.Path, "/nmbsmf-tmgi"):
+		return p.runOnTMGI()
+	case strings.Contains(p.exchange.Name, "create"):
+		return p.runCreate()
 	}
-	l := p.lineOf(b.ID)
-	at := p.o().Client.URL.String() + "/nmbsmf-mbssession/v1/mbs-sessions"
-	l.Current = &session{Location: at + "/1", digests: p.plan(b).digests, line: l, seen: p.client.Era()}
+	return p.runOnSession()
+}
+
+func (p *replay) runOnTMGI() string {
+	ctx := p.t.Context()
+	tmgi := p.bearer.TMGI
 	switch {
-	case e.Method == http.MethodPatch:
+	case p.exchange.Method == http.MethodDelete:
+		p.core.Hold(tmgi)
+		return outcomeOf(p.core.Release(ctx, tmgi))
+	case strings.Contains(p.exchange.Name, "refresh"):
+		p.core.Hold(tmgi)
+		refreshed := p.core.Refresh(ctx, []tmgimap.TMGI{tmgi})[0]
+		check.Equal(p.t, "an expiry", refreshed.Expires.After(time.Now()), refreshed.Err == nil)
+		return outcomeOf(refreshed.Err)
+	}
+
+	want := tmgisIn(p.exchange.RespBody)
+	granted, err := p.core.Allocate(ctx, max(len(want), 1))
+	var got []tmgimap.TMGI
+	for _, outcome := range granted {
+		got = append(got, outcome.TMGI)
+	}
+	check.Equal(p.t, "the TMGIs", got, want)
+	return outcomeOf(err)
+}
+
+func (p *replay) runCreate() string {
+	err := p.core.Open(p.t.Context(), p.bearer, model.Leg{})
+	if err == nil {
+		stored := p.core.Observe(p.bearer, model.Leg{}).Session
+		path := strings.TrimPrefix(p.exchange.RespHeaders["location"], "http://"+recordedHost)
+		check.Contains(p.t, stored, path+`"`)
+		isAssigned := strings.Contains(stored, `"side":"`+p.bearer.TMGI.String())
+		check.Equal(p.t, "an assigned TMGI", isAssigned, p.core.settings().BySSM)
+	}
+	return outcomeOf(err) + strings.Repeat(", deleted", int(p.deletes.Load()))
+}
+
+// runOnSession makes up a session, and then updates it, subscribes to it or closes it.
+func (p *replay) runOnSession() string {
+	core := p.core
+	b := p.bearer
+	want := core.desiredSession(b)
+	sessions := core.apiRoot() + "/nmbsmf-mbssession/v1/mbs-sessions"
+	leg := core.ensureLeg(b.ID)
+	leg.Current = &session{
+		Location:   sessions + "/1",
+		digests:    want.digests,
+		leg:        leg,
+		verifiedIn: core.client.Generation(),
+	}
+
+	switch {
+	case p.exchange.Method == http.MethodPatch:
 		b.Area.SAIs = []uint16{2}
-		err := p.Update(t.Context(), b, leg)
-		return fmt.Sprint(outcomeOf(err), ", open ", p.Observe(b, leg).Open)
-	case e.Method == http.MethodPost:
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		ctx, cancel := p.limit(t.Context())
+		err := core.Update(p.t.Context(), b, model.Leg{})
+		return fmt.Sprint(outcomeOf(err), ", open ", core.Observe(b, model.Leg{}).Open)
+	case p.exchange.Method == http.MethodPost:
+		core.mu.Lock()
+		defer core.mu.Unlock()
+		ctx, cancel := core.withTimeout(p.t.Context())
 		defer cancel()
-		p.cores.callbacks = "http://127.0.0.1"
-		_ = p.subscribe(ctx, l.Current, p.plan(b))
-		return fmt.Sprint("muted ", p.mute.After(time.Now()))
-	case strings.Contains(e.Path, "/subscriptions"):
-		l.Current.Subscription = at + "/subscriptions/1"
+		core.driver.callbacks = "http://127.0.0.1"
+		_ = core.subscribe(ctx, leg.Current, want)
+		return fmt.Sprint("subscriptions paused ", core.noSubscribeUntil.After(time.Now()))
+	case strings.Contains(p.exchange.Path, "/subscriptions"):
+		leg.Current.Subscription = sessions + "/subscriptions/1"
 	}
-	err := p.Close(t.Context(), b, leg)
-	return outcomeOf(err) + p.Observe(b, leg).Session
+	err := core.Close(p.t.Context(), b, model.Leg{})
+	return outcomeOf(err) + core.Observe(b, model.Leg{}).Session
 }
 
 func TestEveryAnswerOfARealCore(t *testing.T) {
@@ -162,61 +213,75 @@ func TestEveryAnswerOfARealCore(t *testing.T) {
 	var exchanges []exchange
 	check.OK(t, json.Unmarshal(need.Shared(t, "vectors/mb-smf/exchanges.json"), &exchanges))
 	check.Equal(t, "exchanges", len(exchanges), 62)
+
+	// The name of an exchange starts with its number. Those that are not listed succeed.
 	want := map[string]string{}
 	for outcome, numbers := range map[string]string{
-		"system error":            "01 02 03 10 11 16 25 26 27 28 44",
-		"unknown TMGI":            "08 09 24 53",
-		"out of resources":        "12",
-		"system error, deleted":   "20 62",
-		"system error, open true": "32 42",
-		"muted true":              "33",
+		"system error":              "01 02 03 10 11 16 25 26 27 28 44",
+		"unknown TMGI":              "08 09 24 53",
+		"out of resources":          "12",
+		"system error, deleted":     "20 62",
+		"system error, open true":   "32 42",
+		"subscriptions paused true": "33",
 	} {
 		for number := range strings.FieldsSeq(numbers) {
 			want[number] = outcome
 		}
 	}
 	for _, e := range exchanges {
-		t.Run(e.Name, func(t *testing.T) { check.Equal(t, "the outcome", replay(t, e), cmp.Or(want[e.Name[:2]], "ok")) })
+		t.Run(e.Name, func(t *testing.T) {
+			check.Equal(t, "the outcome", newReplay(t, e).run(), cmp.Or(want[e.Name[:2]], "ok"))
+		})
 	}
 }
 
 func TestWithAllOfThatCoresQuirks(t *testing.T) {
-	r := newRig(t, issuing, standin.Options{Quirks: standin.Open5GS()})
-	_, err := r.start().try(none, 1)
-	check.Contains(t, fmt.Sprint(err), "set delivery: multicast")
-	r.target().Exit = model.Exit{Interface: "n6", Mapped: true}
-	kept := r.start().up(none, 1)
-	r.refused("update", r.move(kept, 2), nil)
-	tmgi := r.lease()
-	for range 18 {
-		check.OK(t, r.Deactivate(t.Context(), as, r.up(tmgi, 1).ID))
-	}
-	_, err = r.try(tmgi, 1)
-	r.refused("the create that kills it", err, nil)
-	check.Eventually(t, "the AS is told of both TMGIs and the bearer", func() bool { return r.Census().Notices == 3 })
-	r.up(none, 1)
+	inBubble(t, func(t *testing.T) {
+		r := newRig(t, issuing, standin.Options{Quirks: standin.Open5GS()})
+		_, err := r.start().tryActivate(newTMGI, 1)
+		check.Contains(t, fmt.Sprint(err), "set delivery: multicast")
+
+		r.target().Exit = model.Exit{Interface: "n6", Mapped: true}
+		kept := r.start().activate(newTMGI, 1)
+		r.expectRefusal("update", r.setArea(kept, 2), nil)
+
+		// That core crashes after 20 creates.
+		tmgi := r.allocate()
+		for range 18 {
+			check.OK(t, r.Deactivate(t.Context(), as, r.activate(tmgi, 1).ID))
+		}
+		_, err = r.tryActivate(tmgi, 1)
+		r.expectRefusal("the create that crashes it", err, nil)
+		check.Eventually(t, "the AS is told of both TMGIs and the bearer", func() bool {
+			return r.Census().Notices == 3
+		})
+		r.activate(newTMGI, 1)
+	})
 }
 
 // Whatever a core answers, a leg is up only with somewhere to send, and its record can be read back.
 func FuzzCreateAnswer(f *testing.F) {
-	f.Add(`{"mbsSession":{"tmgi":{"mbsServiceId":"000A00",` + plmnJSON + `},"expirationTime":"2999-01-01T00:00:00Z","ingressTunAddr":[{"ipv4Addr":"192.0.2.1","portNumber":1}]},` +
-		`"eventList":{"eventReportList":[{"eventType":"INGRESS_TUNNEL_ADD_CHANGE","ingressTunAddrInfo":{"ingressTunAddr":[{"ipv6Addr":"2001:db8::1","portNumber":2}]}}]}}`)
+	f.Add(`{"mbsSession":{"tmgi":{"mbsServiceId":"000A00",` + plmnJSON + `},"expirationTime":"2999-01-01T00:00:00Z",` +
+		`"ingressTunAddr":[{"ipv4Addr":"192.0.2.1","portNumber":1}]},` +
+		`"eventList":{"eventReportList":[{"eventType":"INGRESS_TUNNEL_ADD_CHANGE",` +
+		`"ingressTunAddrInfo":{"ingressTunAddr":[{"ipv6Addr":"2001:db8::1","portNumber":2}]}}]}}`)
 	f.Fuzz(func(t *testing.T, body string) {
-		quiet := target.Environment{Log: slog.New(slog.DiscardHandler)}
-		cores := check.Must(Open(t.Context(), Options{Endpoint: Endpoint{Off: true}, Environment: quiet, Targets: []TargetOptions{{}}}))
-		defer cores.Close()
-		target := cores.targets[0]
-		answer := sessionAnswer{}
-		_ = json.Unmarshal([]byte(body), &answer) // What was read of a bad one is used too.
-		target.mu.Lock()
-		defer target.mu.Unlock()
-		l := target.lineOf(model.ID{TMGI: check.Must(tmgimap.Parse("000A00-001-01"))})
-		l.Current = &session{Location: "http://core/mbs-sessions/1", line: l}
-		err := target.accept(l.Current, plan{sessionJSON: sessionJSON{WantTunnel: true, WantTMGI: len(body)%2 == 0}}, answer)
-		to := target.exit(l.Current).Tunnel
-		again := line{}
-		check.Equal(t, "a usable tunnel", err != nil || to.Port() != 0 && !to.Addr().IsMulticast() && !to.Addr().IsUnspecified(), true)
-		check.OK(t, json.Unmarshal([]byte(l.record()), &again))
-		check.Equal(t, "the stored tunnel", again.Current.Tunnel, to)
+		core := openDriver(t, Options{Targets: []TargetOptions{{}}})
+		var answer sessionAnswer
+		_ = json.Unmarshal([]byte(body), &answer) // What was read of a bad answer is used too.
+		core.mu.Lock()
+		defer core.mu.Unlock()
+		leg := core.ensureLeg(model.ID{TMGI: firstLocalTMGI})
+		leg.Current = &session{Location: "http://core/mbs-sessions/1", leg: leg}
+		want := desiredSession{sessionJSON: sessionJSON{WantTunnel: true, WantTMGI: len(body)%2 == 0}}
+
+		err := core.acceptCreated(leg.Current, want, answer)
+		tunnel := core.exitOf(leg.Current).Tunnel
+		usable := tunnel.Port() != 0 && !tunnel.Addr().IsMulticast() && !tunnel.Addr().IsUnspecified()
+		check.Equal(t, "an error or a usable tunnel", err != nil || usable, true)
+
+		var reread legSessions
+		check.OK(t, json.Unmarshal([]byte(leg.marshal()), &reread))
+		check.Equal(t, "the stored tunnel", reread.Current.Tunnel, tunnel)
 	})
 }

@@ -26,34 +26,36 @@ func (t *Target) Status() target.Status {
 	if last.err == nil {
 		return target.Status{Up: !last.at.IsZero()}
 	}
-	return target.Status{Why: fmt.Sprintf("the last request, %s ago, failed: %v", time.Since(last.at).Round(time.Second), last.err)}
+	age := time.Since(last.at).Round(time.Second)
+	return target.Status{Why: fmt.Sprintf("the last request, %s ago, failed: %v", age, last.err)}
 }
 
 // isOutage reports whether a request has failed as every other would. Any other refusal is a sign of life.
 func isOutage(err error) bool {
-	switch sbi.ProblemIn(err).Status {
-	case 0, http.StatusUnauthorized, http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
-		return err != nil
-	}
-	return false
+	unanswered := err != nil && sbi.ProblemIn(err).Status == 0
+	return unanswered || hasStatus(err,
+		http.StatusUnauthorized, http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout)
 }
 
-// noteOutcome takes what a request shows of the core's health. It needs t.mu.
+// noteOutcome records what a request shows of the core's health.
 func (t *Target) noteOutcome(operation string, began time.Time, err error) {
 	if !isOutage(err) {
 		err = nil
 	}
 	took := time.Since(began)
-	if err == nil && took > t.o().Timeout {
+	if err == nil && took > t.settings().Timeout {
 		err = fmt.Errorf("it answered only after %s", took.Round(time.Millisecond))
 	}
+
 	answeredSince := t.lastOutcome.err == nil && t.lastOutcome.at.After(began)
-	// These get little time, and no bearer depends on them.
+	// These operations get little time, and no bearer depends on them.
 	optional := operation == "subscribe" || operation == "unsubscribe"
-	ourDoing := errors.Is(err, sbi.ErrNewEra) || errors.Is(err, context.Canceled)
-	if err != nil && (answeredSince || optional || ourDoing) {
+	cancelledByUs := errors.Is(err, sbi.ErrGenerationEnded) || errors.Is(err, context.Canceled)
+	saysNothing := answeredSince || optional || cancelledByUs
+	if err != nil && saysNothing {
 		return
 	}
+
 	wasDown := t.lastOutcome.err != nil
 	if err != nil && !wasDown {
 		t.log.Warn("the core is down", "why", err)
@@ -61,7 +63,7 @@ func (t *Target) noteOutcome(operation string, began time.Time, err error) {
 		t.log.Info("the core answers again")
 	}
 	t.lastOutcome = outcome{at: time.Now(), err: err}
-	if t.cores.started() {
-		t.cores.reports.Reachable(t.o().Name, err)
+	if t.driver.hasStarted() {
+		t.driver.reports.Reachable(t.settings().Name, err)
 	}
 }

@@ -2,13 +2,15 @@ package core
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
-	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/wakeup"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/sbi"
 	"github.com/msf-gateway/msf/msfc/internal/target"
@@ -19,193 +21,158 @@ import (
 type TargetOptions struct {
 	Name   string
 	Client sbi.Options
-	// AFID makes it a NEF.
+	// AFID is set for a NEF, and empty for an MB-SMF.
 	AFID string
 	SAIs []uint16
-	// Exit is that of each leg, less the tunnel that the core gives.
+	// Exit is that of each leg, without the tunnel that the core gives.
 	Exit model.Exit
 	// FEC says that its legs carry repair packets, if a bearer has any.
 	FEC bool
-	// Multicast is the service type, and BySSM says what identifies a session.
-	Multicast, BySSM  bool
+	// Multicast chooses the service type MULTICAST over BROADCAST.
+	Multicast bool
+	// BySSM says that a session is identified by its (S,G), and not by its TMGI.
+	BySSM             bool
 	IPv6              bool
 	LocationDependent bool
 	DNN               string
 	Slice             *Slice
 	// FiveQIs maps the QCIs that do not keep their number.
 	FiveQIs map[uint8]uint8
-	// Timeout is how long a caller waits for the core, and Check how often we look
-	// for a restart.
-	Timeout, Check time.Duration
+	// Timeout is how long a caller waits for the core.
+	Timeout time.Duration
+	// CheckInterval is how often we look for a restart.
+	CheckInterval time.Duration
 	// MaxSessions is a limit, unless it is 0.
 	MaxSessions int
 }
 
-// Target is a [target.Network] and a [target.Issuer].
+// Target is one core, as a [target.Network] and a [target.Issuer].
 type Target struct {
-	settings atomic.Pointer[settings]
-	cores    *Cores
-	client   *sbi.Client
-	log      *slog.Logger
-	// end stops its watcher.
-	end context.CancelFunc
-	// wake starts a round of the watcher.
-	wake chan struct{}
+	currentSettings atomic.Pointer[settings]
+	driver          *Driver
+	client          *sbi.Client
+	log             *slog.Logger
+	stopWatcher     context.CancelFunc
+	wakeWatcher     wakeup.Signal
 
-	// mu is held by all code but that which waits for the core.
-	mu      sync.Mutex
-	api     api
-	lines   map[tmgimap.TMGI]map[uint16]*line
-	byToken map[string]*session
-	located map[string]*session
-	grants  map[tmgimap.TMGI]*grant
-	strays  map[tmgimap.TMGI]*stray
-	// repeats holds when a DELETE that may have been the second last ended, by
-	// Location, and rereleases the same for TMGIs. What the core handed out again
-	// in between may have been hit.
-	repeats     map[string]time.Time
-	rereleases  map[tmgimap.TMGI]time.Time
-	serial      uint64
-	belief      belief
-	lastOutcome outcome
-	// mute is until when no separate subscription is tried.
-	mute time.Time
+	// mu is held by all code except that which waits for the core.
+	mu  sync.Mutex
+	api api
+	// legs is indexed by TMGI, and then by flow.
+	legs       map[tmgimap.TMGI]map[uint16]*legSessions
+	byToken    map[string]*session
+	byLocation map[string]*session
+
+	issued          map[tmgimap.TMGI]*issuedTMGI
+	lastSerial      uint64
+	pendingReleases map[tmgimap.TMGI]*pendingRelease
+
+	// A repeated DELETE or release may hit what the core has handed out again since the first one.
+	// These say when such a repeat last ended, by Location and by TMGI.
+	repeatedDeletes  map[string]time.Time
+	repeatedReleases map[tmgimap.TMGI]time.Time
+
+	probes probeResults
+	// firstGeneration is the one in which this target was set up. In it, only msfc is known to have restarted.
+	firstGeneration sbi.Generation
+	lastOutcome     outcome
+	// noSubscribeUntil is until when no separate subscription is tried.
+	noSubscribeUntil time.Time
 }
 
-// linger is how long a late answer is awaited. It may name something to undo.
-const linger = time.Minute
+func (d *Driver) newTarget(initial *settings) *Target {
+	initial.Client.Dial = d.env.Dial
+	t := &Target{
+		driver:           d,
+		client:           sbi.NewClient(initial.Client),
+		log:              d.env.Log.With("target", initial.Name),
+		wakeWatcher:      wakeup.New(),
+		legs:             map[tmgimap.TMGI]map[uint16]*legSessions{},
+		byToken:          map[string]*session{},
+		byLocation:       map[string]*session{},
+		issued:           map[tmgimap.TMGI]*issuedTMGI{},
+		pendingReleases:  map[tmgimap.TMGI]*pendingRelease{},
+		repeatedDeletes:  map[string]time.Time{},
+		repeatedReleases: map[tmgimap.TMGI]time.Time{},
+	}
+	t.applySettings(initial)
+	t.firstGeneration = t.client.Generation()
+	d.metrics.orphans.WithLabelValues(initial.Name) // The series starts at zero.
+	return t
+}
+
+// reportChange has a leg observed. Before Start that is needless, since every stored leg is observed then.
+func (t *Target) reportChange(id model.ID) {
+	if t.driver.hasStarted() {
+		t.driver.reports.Changed(t.settings().Name, id)
+	}
+}
 
 var errBusy = target.Unreachable(errors.New("the core has not answered an earlier request for this bearer"))
 
-// call sends a request, without t.mu meanwhile.
-func (t *Target) call(ctx context.Context, operation string, r sbi.Request) (sbi.Response, error) {
-	began := time.Now()
-	timeout := t.o().Timeout
-	// The request may linger, and its silence counts before that ends.
-	silence := time.AfterFunc(timeout, func() {
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		t.noteOutcome(operation, began, fmt.Errorf("no answer within %s", timeout))
-	})
-	t.mu.Unlock()
-	answer, err := t.client.Do(ctx, r)
-	silence.Stop()
-	t.mu.Lock()
-	t.noteOutcome(operation, began, err)
-	t.cores.metrics.count(t.o().Name, operation, err)
-	if err == nil {
-		return answer, nil
-	}
-	err = fmt.Errorf("%s: %w", operation, err)
-	if isOutage(err) {
-		err = target.Unreachable(err)
-	}
-	return answer, err
-}
+// legWork is what Open, Update or Close does to a leg.
+type legWork func(ctx context.Context, leg *legSessions, want desiredSession) error
 
-// limit gives an operation its time.
-func (t *Target) limit(ctx context.Context) (context.Context, context.CancelFunc) {
-	return context.WithTimeoutCause(ctx, t.o().Timeout, fmt.Errorf("no answer within %s", t.o().Timeout))
-}
-
-// errand runs work with t.mu, and waits for it until the time is up. Work that takes
-// longer goes on alone: it sends nothing new, but takes the answer that it waits for.
-// Then late is called. The caller holds t.mu.
-func (t *Target) errand(ctx context.Context, work func(context.Context) error, late func()) error {
-	ctx, cancel := t.limit(ctx)
-	defer cancel()
-	var result error
-	finished := false
-	abandoned := false
-	done := make(chan struct{})
-	started := t.cores.start(func() {
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		defer close(done)
-		result = work(ctx)
-		finished = true
-		if abandoned {
-			late()
-		}
-	})
-	if !started {
-		return errors.New("shutting down")
-	}
-	t.mu.Unlock()
-	select {
-	case <-done:
-	case <-ctx.Done():
-		// Work that has sent nothing ends at once, and knows more of the cause.
-		select {
-		case <-done:
-		case <-time.After(20 * time.Millisecond):
-		}
-	}
-	t.mu.Lock()
-	abandoned = !finished
-	if abandoned {
-		return target.Unreachable(context.Cause(ctx))
-	}
-	return result
-}
-
-// onLine runs an errand for a bearer's leg.
-func (t *Target) onLine(ctx context.Context, b model.Bearer, work func(context.Context, *line, plan) error) error {
-	p := t.plan(b)
+// runOnLeg takes t.mu, and runs work for a bearer's leg unless earlier work for it is still under way.
+func (t *Target) runOnLeg(ctx context.Context, b model.Bearer, work legWork) error {
+	want := t.desiredSession(b)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	l := t.lineOf(b.ID)
-	defer t.prune(l)
-	if l.busy {
+	leg := t.ensureLeg(b.ID)
+	defer t.dropIfEmpty(leg)
+	if leg.busy {
 		return errBusy
 	}
-	l.busy = true
-	return t.errand(ctx, func(ctx context.Context) error {
-		defer func() { l.busy = false }()
-		return work(ctx, l, p)
-	}, func() {
-		t.prune(l)
-		t.changed(l.id)
-	})
+
+	leg.busy = true
+	run := func(ctx context.Context) error {
+		defer func() { leg.busy = false }()
+		return work(ctx, leg, want)
+	}
+	finishedLate := func() {
+		t.dropIfEmpty(leg)
+		t.reportChange(leg.id)
+	}
+	return t.runDetached(ctx, run, finishedLate)
 }
 
 // Open implements [target.Network]. It takes over the session of a create whose answer came late.
 func (t *Target) Open(ctx context.Context, b model.Bearer, _ model.Leg) error {
-	return t.onLine(ctx, b, func(ctx context.Context, l *line, p plan) error {
-		if l.open() {
-			err := t.align(ctx, l, p)
-			if l.Current != nil {
+	return t.runOnLeg(ctx, b, func(ctx context.Context, leg *legSessions, want desiredSession) error {
+		if leg.isOpen() {
+			err := t.reconcileSession(ctx, leg, want)
+			if leg.Current != nil {
 				return err
 			}
 		}
-		l.retire()
-		if err := t.sweep(ctx, l, p); err != nil {
+		leg.retireCurrent()
+		if err := t.deletePending(ctx, leg, want); err != nil {
 			return err
 		}
-		return t.open(ctx, l, p)
+		return t.openSession(ctx, leg, want)
 	})
 }
 
 // Update implements [target.Network].
 func (t *Target) Update(ctx context.Context, b model.Bearer, _ model.Leg) error {
-	return t.onLine(ctx, b, func(ctx context.Context, l *line, p plan) error {
-		if err := t.align(ctx, l, p); err != nil {
+	return t.runOnLeg(ctx, b, func(ctx context.Context, leg *legSessions, want desiredSession) error {
+		if err := t.reconcileSession(ctx, leg, want); err != nil {
 			return err
 		}
-		// The session has the change even if this fails. It then stays in doubt, and is updated again.
-		t.follow(ctx, l, p)
+		// The session has the change even if this fails. The leg then stays stale, and is updated again.
+		t.resubscribe(ctx, leg, want)
 		return nil
 	})
 }
 
 // Close implements [target.Network].
 func (t *Target) Close(ctx context.Context, b model.Bearer, _ model.Leg) error {
-	return t.onLine(ctx, b, func(_ context.Context, l *line, p plan) error {
-		l.retire()
-		// Every step is taken however slow the core is, or it would never end.
-		ctx, cancel := t.cores.outlast()
+	return t.runOnLeg(ctx, b, func(_ context.Context, leg *legSessions, want desiredSession) error {
+		leg.retireCurrent()
+		// The work goes on when the caller has left, or with a slow core it would never get to its last step.
+		ctx, cancel := context.WithTimeout(t.driver.lifetime, gracePeriod)
 		defer cancel()
-		return t.sweep(ctx, l, p)
+		return t.deletePending(ctx, leg, want)
 	})
 }
 
@@ -213,5 +180,84 @@ func (t *Target) Close(ctx context.Context, b model.Bearer, _ model.Leg) error {
 func (t *Target) Forget(b model.Bearer, _ model.Leg) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.lines[b.TMGI][b.Flow] == nil
+	return t.legs[b.TMGI][b.Flow] == nil
+}
+
+// Observe implements [target.Network].
+func (t *Target) Observe(b model.Bearer, stored model.Leg) target.Observation {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	observed := target.Observation{Exit: stored.Exit, TMGILost: t.hasLost(b.TMGI)}
+	leg := t.legs[b.TMGI][b.Flow]
+	if leg == nil || len(leg.all()) == 0 {
+		return observed
+	}
+	observed.Session = leg.marshal()
+	s := leg.Current
+	if s == nil {
+		return observed
+	}
+
+	observed.Open = leg.isOpen()
+	observed.Ended = s.Stopped
+	observed.Confirmed = s.OnAir
+	observed.Exit = t.exitOf(s)
+	observed.Doubted = s.isGone() || leg.needsVerify || t.notifiesElsewhere(s)
+	observed.TMGILost = observed.TMGILost || s.tmgiExpired
+	return observed
+}
+
+// Outdated implements [target.Network].
+func (t *Target) Outdated(b model.Bearer, stored model.Leg) bool {
+	want := t.desiredSession(b)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	leg := t.legs[b.TMGI][b.Flow]
+	if leg == nil || leg.Current == nil {
+		return true
+	}
+	s := leg.Current
+	want.keepAreaIfUnknown(s)
+	return s.digests != want.digests || t.exitOf(s) != stored.Exit || leg.marshal() != stored.Session
+}
+
+// Resume implements [target.Network].
+func (t *Target) Resume(b model.Bearer, stored model.Leg) (outdated bool) {
+	want := t.desiredSession(b)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	leg := t.ensureLeg(b.ID)
+	defer t.dropIfEmpty(leg)
+
+	if stored.Session == "" {
+		if !stored.Wanted {
+			t.reportOrphan(leg, "msfc stopped while it was being created")
+		}
+		// If it carries media without a session, its name was that of a target of another type.
+		return stored.Carries()
+	}
+	err := json.Unmarshal([]byte(stored.Session), leg)
+	if err != nil || slices.Contains(leg.PendingDelete, nil) {
+		leg.Current = nil
+		leg.PendingDelete = nil
+		t.reportOrphan(leg, "its record is damaged")
+		return true
+	}
+
+	// The answer to a DELETE or a PATCH may have come too late to be stored.
+	for _, s := range leg.all() {
+		t.indexStored(leg, s)
+		if s != leg.Current || !stored.Wanted {
+			s.MaybeDeleted = true
+		}
+	}
+	s := leg.Current
+	if s == nil {
+		return true
+	}
+	if stored.State() == model.Stale {
+		s.AreaDigest = markUncertain(s.AreaDigest)
+		s.QoSDigest = markUncertain(s.QoSDigest)
+	}
+	return s.digests != want.digests || t.exitOf(s) != stored.Exit
 }

@@ -14,14 +14,9 @@ import (
 
 const nefType = "nef"
 
-// Type returns what msfc registers. Its own sections are nrf and sbi.
+// Type returns what msfc registers. Its own sections of the file are nrf and sbi.
 func Type() target.Type {
-	return target.Type{Names: []string{"mb-smf", nefType}, NewConfig: func(top *config.Section, shared target.Shared) target.Config {
-		c := &fileConfig{Options: Options{Areas: shared.Areas, Mapping: shared.Mapping}, shared: shared, top: top}
-		c.readNRF(top.Get("nrf"))
-		c.readSBI(top.Get("sbi").Section())
-		return c
-	}}
+	return target.Type{Names: []string{"mb-smf", nefType}, NewConfig: newFileConfig}
 }
 
 // fileConfig is a [target.SignalledConfig].
@@ -29,51 +24,65 @@ type fileConfig struct {
 	Options
 	shared target.Shared
 	top    *config.Section
-	// hasNRF says that the section is there, though it may have mistakes.
+	// hasNRF says that the section nrf is there, though it may have mistakes.
 	hasNRF bool
-	// sections are those of Targets.
+	// sections has the section of each of Targets.
 	sections []*config.Section
 }
 
+func newFileConfig(top *config.Section, shared target.Shared) target.Config {
+	c := &fileConfig{Options: Options{Areas: shared.Areas, Mapping: shared.Mapping}, shared: shared, top: top}
+	c.readNRF(top.Get("nrf"))
+	c.readSBI(top.Get("sbi").Section())
+	return c
+}
+
+var defaultPorts = map[string]string{"http": "80", "https": "443"}
+
 // describe completes what the rules know of a target.
-func describe(o TargetOptions, t *target.Target) {
+func describe(options TargetOptions, t *target.Target) {
 	t.Signalled = true
 	t.NR = true
 	t.Issues = true
-	t.Timeout = o.Timeout
-	t.OneSessionPerTMGI = !o.LocationDependent
-	if o.BySSM {
-		t.CannotIssue = fmt.Errorf("target %s has session_id: ssm, which is for TMGIs that its core has not issued", t.Name)
+	t.Timeout = options.Timeout
+	t.OneSessionPerTMGI = !options.LocationDependent
+	if options.BySSM {
+		t.CannotIssue = fmt.Errorf(
+			"target %s has session_id: ssm, which is for TMGIs that its core has not issued", t.Name)
 	}
-	u := o.Client.URL
-	if u == nil {
-		t.Place = fmt.Sprint("discovered ", t.Type, " ", o.Client.Instance)
+
+	root := options.Client.URL
+	if root == nil {
+		t.Place = fmt.Sprint("discovered ", t.Type, " ", options.Client.Instance)
 		return
 	}
-	port := cmp.Or(u.Port(), map[string]string{"http": "80", "https": "443"}[u.Scheme])
-	t.Address = u.String()
-	t.Place = fmt.Sprint(t.Type, " ", strings.ToLower(u.Hostname()), ":", port, u.Path)
+	port := cmp.Or(root.Port(), defaultPorts[root.Scheme])
+	t.Address = root.String()
+	t.Place = fmt.Sprint(t.Type, " ", strings.ToLower(root.Hostname()), ":", port, root.Path)
 }
+
+func (c *fileConfig) listenKey() config.Node { return c.top.Get("sbi").Key("listen") }
 
 func (c *fileConfig) Listeners() []target.Listener {
 	if !c.Endpoint.Listen.IsValid() {
 		return nil
 	}
-	return []target.Listener{{Key: "sbi.listen", Node: c.top.Get("sbi").Key("listen"), Address: c.Endpoint.Listen}}
+	return []target.Listener{{Key: "sbi.listen", Node: c.listenKey(), Address: c.Endpoint.Listen}}
 }
 
 func (c *fileConfig) Warn() {
 	onLoopback := c.Endpoint.Listen.Addr().IsLoopback() && c.Endpoint.URL == nil
-	for i, o := range c.Targets {
-		auth := o.Client.OAuth2
+	for i, options := range c.Targets {
+		auth := options.Client.OAuth2
 		if auth != nil && auth.Secret != "" {
-			to := cmp.Or(auth.URL, c.NRF.URL)
-			if to.Scheme == "http" && isRemote(to) {
+			tokenServer := cmp.Or(auth.URL, c.NRF.URL)
+			if tokenServer.Scheme == "http" && isRemote(tokenServer) {
 				c.sections[i].Get("oauth2").Warn("the secret would cross the network in clear; use https")
 			}
 		}
-		if onLoopback && isRemote(cmp.Or(o.Client.URL, c.NRF.URL)) {
-			c.top.Get("sbi").Key("listen").Warn(fmt.Sprintf("is a loopback address, which the core of target %s cannot call", o.Name))
+		if onLoopback && isRemote(cmp.Or(options.Client.URL, c.NRF.URL)) {
+			warning := fmt.Sprintf("is a loopback address, which the core of target %s cannot call", options.Name)
+			c.listenKey().Warn(warning)
 		}
 	}
 }
@@ -87,15 +96,15 @@ func isRemote(u *url.URL) bool {
 }
 
 func (c *fileConfig) Apply(ctx context.Context, running target.Driver, env target.Environment) (target.Driver, error) {
-	o := c.Options
-	o.Environment = env
-	if cores, isRunning := running.(*Cores); isRunning {
-		return cores, cores.Reconfigure(ctx, o)
+	options := c.Options
+	options.Environment = env
+	if driver, ok := running.(*Driver); ok {
+		return driver, driver.Reconfigure(ctx, options)
 	}
-	return Open(ctx, o)
+	return Open(ctx, options)
 }
 
-// LiveKeys minds that the endpoint is opened for the first core, whose sessions then know it by its address.
+// LiveKeys leaves out the endpoint's address once there has been a core, since its sessions know that address.
 func (*fileConfig) LiveKeys(used bool) []string {
 	if used {
 		return []string{"nrf", "sbi.tls.*"}

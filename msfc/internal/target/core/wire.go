@@ -2,6 +2,7 @@ package core
 
 import (
 	"fmt"
+	"math"
 	"net/netip"
 	"strconv"
 	"time"
@@ -21,13 +22,15 @@ type tmgiJSON struct {
 
 // tmgiToJSON writes upper case, since a core may compare the text.
 func tmgiToJSON(t tmgimap.TMGI) tmgiJSON {
-	return tmgiJSON{fmt.Sprintf("%06X", t.ServiceID()), sbi.PLMNOf(t.PLMN())}
+	return tmgiJSON{ServiceID: fmt.Sprintf("%06X", t.ServiceID()), PLMN: sbi.PLMNOf(t.PLMN())}
 }
 
 func (j tmgiJSON) parse() (tmgimap.TMGI, error) {
-	id, err := strconv.ParseUint(j.ServiceID, 16, 24)
-	plmn, badPLMN := tmgimap.ParsePLMN(j.PLMN.MCC + "-" + j.PLMN.MNC)
-	if err != nil || badPLMN != nil || len(j.ServiceID) != 6 || sbi.PLMNOf(plmn) != j.PLMN {
+	id, idErr := strconv.ParseUint(j.ServiceID, 16, 24)
+	validID := idErr == nil && len(j.ServiceID) == 6
+	plmn, plmnErr := tmgimap.ParsePLMN(j.PLMN.MCC + "-" + j.PLMN.MNC)
+	validPLMN := plmnErr == nil && sbi.PLMNOf(plmn) == j.PLMN
+	if !validID || !validPLMN {
 		return tmgimap.TMGI{}, fmt.Errorf("%.16q in %.8q, %.8q is not a TMGI", j.ServiceID, j.PLMN.MCC, j.PLMN.MNC)
 	}
 	return tmgimap.New(uint32(id), plmn)
@@ -115,9 +118,9 @@ type Slice struct {
 
 // The events of a session.
 const (
-	tmgiExpiry     = "MBS_REL_TMGI_EXPIRY"
-	deliveryStatus = "BROADCAST_DELIVERY_STATUS"
-	tunnelChange   = "INGRESS_TUNNEL_ADD_CHANGE"
+	eventTMGIExpiry     = "MBS_REL_TMGI_EXPIRY"
+	eventDeliveryStatus = "BROADCAST_DELIVERY_STATUS"
+	eventTunnelChange   = "INGRESS_TUNNEL_ADD_CHANGE"
 )
 
 type eventJSON struct {
@@ -157,12 +160,14 @@ type tunnelJSON struct {
 
 // pickTunnel returns the first address that packets can be sent to.
 func pickTunnel(offered []tunnelJSON) (netip.AddrPort, bool) {
-	for _, t := range offered {
-		for _, text := range []string{t.IPv4, t.IPv6} {
-			a, err := netip.ParseAddr(text)
-			a = a.Unmap()
-			if err == nil && a.Zone() == "" && (a.IsGlobalUnicast() || a.IsLoopback()) && t.Port > 0 && t.Port < 1<<16 {
-				return netip.AddrPortFrom(a, uint16(t.Port)), true
+	for _, tunnel := range offered {
+		validPort := tunnel.Port > 0 && tunnel.Port <= math.MaxUint16
+		for _, text := range []string{tunnel.IPv4, tunnel.IPv6} {
+			addr, err := netip.ParseAddr(text)
+			addr = addr.Unmap()
+			reachable := addr.Zone() == "" && (addr.IsGlobalUnicast() || addr.IsLoopback())
+			if err == nil && reachable && validPort {
+				return netip.AddrPortFrom(addr, uint16(tunnel.Port)), true
 			}
 		}
 	}
@@ -177,6 +182,12 @@ type reportsJSON struct {
 			Addresses []tunnelJSON `json:"ingressTunAddr"`
 		} `json:"ingressTunAddrInfo"`
 	} `json:"eventReportList"`
+}
+
+// problemJSON is a ProblemDetails, as we answer it to a notification.
+type problemJSON struct {
+	Status int    `json:"status"`
+	Detail string `json:"detail"`
 }
 
 // sessionAnswer is the answer to a create, an update or a subscription.

@@ -8,12 +8,16 @@ import (
 
 // Type returns what msfc registers.
 func Type() target.Type {
-	return target.Type{Names: []string{"multicast"}, NewConfig: func(*config.Section, target.Shared) target.Config { return reader{} }}
+	return target.Type{
+		Names:     []string{"multicast"},
+		NewConfig: func(*config.Section, target.Shared) target.Config { return fileConfig{} },
+	}
 }
 
-type reader struct{}
+// fileConfig is a [target.Config]. The type has no section of its own, and no driver.
+type fileConfig struct{}
 
-func (reader) ReadTarget(s *config.Section, t *target.Target) {
+func (fileConfig) ReadTarget(s *config.Section, t *target.Target) {
 	t.ROHC = config.Value(s.Get("rohc"), config.Bool, false)
 	target.ReadMulticastExit(s, t)
 	t.Address = t.Exit.Interface

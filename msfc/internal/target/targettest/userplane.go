@@ -11,7 +11,8 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-// UserPlane is a delivery.UserPlane with one node, which only notes what it is given. The zero value is ready for use.
+// UserPlane is a delivery.UserPlane with one node, which only notes what it is given.
+// The zero value is ready for use.
 type UserPlane struct {
 	mu    sync.Mutex
 	exits map[model.ID][]model.Exit

@@ -11,12 +11,16 @@ import (
 
 // Type returns what msfc registers.
 func Type() target.Type {
-	return target.Type{Names: []string{"tunnel"}, NewConfig: func(*config.Section, target.Shared) target.Config { return reader{} }}
+	return target.Type{
+		Names:     []string{"tunnel"},
+		NewConfig: func(*config.Section, target.Shared) target.Config { return fileConfig{} },
+	}
 }
 
-type reader struct{}
+// fileConfig is a [target.Config]. The type has no section of its own, and no driver.
+type fileConfig struct{}
 
-func (reader) ReadTarget(s *config.Section, t *target.Target) {
+func (fileConfig) ReadTarget(s *config.Section, t *target.Target) {
 	t.ROHC = config.Value(s.Get("rohc"), config.Bool, true)
 	t.Exit.Tunnel = config.Value(s.Need("address"), config.AddrPort, netip.AddrPort{})
 	t.Exit.Mapped = target.ReadMapped(s)

@@ -13,7 +13,7 @@ import (
 
 func TestWhatWasNotDeliveredEndsWithItsConnection(t *testing.T) {
 	listener := check.Close(t, check.Must(net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})))
-	ours := check.Must(newLink(nil).dial(t.Context(), "tcp", listener.Addr().String()))
+	ours := check.Must(newConnections(nil).dial(t.Context(), "tcp", listener.Addr().String()))
 	theirs := check.Close(t, check.Must(listener.Accept()))
 	check.OK(t, ours.SetWriteDeadline(time.Now().Add(100*time.Millisecond)))
 	_, err := ours.Write(make([]byte, 64<<20))
@@ -26,16 +26,16 @@ func TestWhatWasNotDeliveredEndsWithItsConnection(t *testing.T) {
 // Go opens a second connection when the first has no stream left, and goes on using both.
 func TestTheEndOfAConnectionIsNoticedAfterASecondHasComeAndGone(t *testing.T) {
 	listener := check.Close(t, check.Must(net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})))
-	link := newLink(nil)
+	connections := newConnections(nil)
 	open := func() *conn {
-		c := ours(check.Must(link.dial(t.Context(), "tcp", listener.Addr().String())))
-		link.use(c)
+		c := unwrapConn(check.Must(connections.dial(t.Context(), "tcp", listener.Addr().String())))
+		connections.use(c)
 		return c
 	}
 	first := open()
 	second := open()
 	check.OK(t, second.Close())
-	beforeRestart := link.use(first)
+	beforeRestart := connections.use(first)
 	check.OK(t, first.Close())
-	check.Equal(t, "a new era has begun", link.Era() > beforeRestart, true)
+	check.Equal(t, "a new generation has begun", connections.Generation() > beforeRestart, true)
 }

@@ -1,0 +1,145 @@
+package sbi
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptrace"
+	"net/url"
+	"sync/atomic"
+	"time"
+)
+
+// progress is how far the transport has got with one HTTP request.
+type progress struct {
+	sent       atomic.Bool
+	generation atomic.Int64
+	conn       atomic.Pointer[conn]
+}
+
+// roundTrip sends one HTTP request, and reads its answer.
+func (c *Client) roundTrip(ctx context.Context, out *outgoing) (Response, error) {
+	if ctx.Err() != nil {
+		return Response{}, notSent(context.Cause(ctx))
+	}
+	if err := c.options.Load().confirm(ctx); err != nil {
+		return Response{}, notSent(err)
+	}
+
+	// The request has a context of its own, since it outlives ctx by the grace period once it is sent.
+	var state progress
+	requestCtx, cancel := context.WithCancelCause(context.WithoutCancel(ctx))
+	defer cancel(nil)
+	stop := context.AfterFunc(ctx, func() {
+		if state.sent.Load() {
+			c.waitForLateAnswer(requestCtx, out.GracePeriod)
+		}
+		cancel(context.Cause(ctx))
+	})
+	defer stop()
+
+	traced := httptrace.WithClientTrace(requestCtx, c.trace(&state, out.Generation, cancel))
+	request, err := http.NewRequestWithContext(traced, out.Method, out.to.String(), bytes.NewReader(out.json))
+	if err != nil {
+		return Response{}, notSent(err)
+	}
+	setHeaders(request, out.json != nil, out.token)
+
+	answer, err := c.transport.RoundTrip(request)
+	if err != nil {
+		return Response{}, c.transportError(requestCtx, &state, out.to.Host, err)
+	}
+	defer answer.Body.Close()
+
+	response := Response{
+		Status:     answer.StatusCode,
+		Location:   Resolve(out.to.String(), answer.Header.Get("Location")),
+		Generation: Generation(state.generation.Load()),
+		retryAfter: answer.Header.Get("Retry-After"),
+	}
+	response.body, response.bodyErr = readBody(answer.Body)
+	return response, nil
+}
+
+func (c *Client) waitForLateAnswer(requestCtx context.Context, gracePeriod time.Duration) {
+	select {
+	case <-time.After(gracePeriod):
+	case <-c.closed:
+	case <-requestCtx.Done():
+	}
+}
+
+// trace records the progress of a request. It cancels one that is bound to a generation which has ended.
+func (c *Client) trace(state *progress, bound Generation, cancel context.CancelCauseFunc) *httptrace.ClientTrace {
+	return &httptrace.ClientTrace{
+		GotConn: func(info httptrace.GotConnInfo) {
+			// The transport repeats a request only if the producer says that it has not read it.
+			state.sent.Store(false)
+			state.conn.Store(unwrapConn(info.Conn))
+			generation := c.use(state.conn.Load())
+			state.generation.Store(int64(generation))
+			if bound != 0 && bound != generation {
+				cancel(ErrGenerationEnded)
+			}
+		},
+		WroteHeaderField: func(string, []string) { state.sent.Store(true) },
+	}
+}
+
+// transportError describes a request that got no answer, and marks it if it cannot have reached the producer.
+func (c *Client) transportError(requestCtx context.Context, state *progress, host string, err error) error {
+	if requestCtx.Err() != nil {
+		err = context.Cause(requestCtx)
+	} else if state.sent.Load() && !state.conn.Load().received.Load() {
+		// An HTTP/2 server sends its preface before it reads a request, so this was only a listening socket.
+		state.sent.Store(false)
+	}
+
+	err = fmt.Errorf("%s: %w", host, err)
+	if state.sent.Load() {
+		return err
+	}
+	c.discovery.unreachable.Store(true)
+	return notSent(err)
+}
+
+func readBody(body io.Reader) ([]byte, error) {
+	content, err := io.ReadAll(io.LimitReader(body, MaxBody+1))
+	if len(content) > MaxBody {
+		return nil, fmt.Errorf("longer than the limit of %d MiB", MaxBody>>20)
+	}
+	return content, err
+}
+
+func setHeaders(r *http.Request, hasBody bool, token string) {
+	r.Header.Set("User-Agent", userAgent)
+	r.Header.Set("Accept", "application/json, application/problem+json")
+	if hasBody && r.Method == http.MethodPatch {
+		r.Header.Set("Content-Type", "application/json-patch+json")
+	} else if hasBody {
+		r.Header.Set("Content-Type", "application/json")
+	}
+	if token != "" {
+		r.Header.Set("Authorization", "Bearer "+token)
+	}
+}
+
+// Resolve makes a reference absolute. It returns "" for one that is not HTTP, is too
+// long, or would leave TLS.
+func Resolve(base, reference string) string {
+	const maxLength = 2048
+	from, err := url.Parse(base)
+	if err != nil || reference == "" || len(reference) > maxLength {
+		return ""
+	}
+	to, err := from.Parse(reference)
+	if err != nil || to.Hostname() == "" || to.User != nil {
+		return ""
+	}
+	if to.Scheme != "https" && to.Scheme != from.Scheme {
+		return ""
+	}
+	return to.String()
+}

@@ -1,0 +1,128 @@
+package core
+
+import (
+	"fmt"
+	"net/url"
+	"regexp"
+	"testing"
+	"time"
+
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/test/standin"
+	"github.com/msf-gateway/msf/tmgimap"
+)
+
+func inCore(t tmgimap.TMGI) standin.TMGI {
+	return standin.TMGI{ServiceID: fmt.Sprintf("%06X", t.ServiceID()), PLMN: standin.PLMN{MCC: "001", MNC: "01"}}
+}
+
+func TestTMGIsComeInBatches(t *testing.T) {
+	quirks := standin.Quirks{EmptyRefresh: true, CaseSensitive: true}
+	inEachMode(t, standin.Options{Quirks: quirks}, func(r *rig, _ mode) {
+		leases, err := r.start().Allocate(r.Context(), as, 600)
+		check.OK(r, err)
+		batches := regexp.MustCompile(`"tmgiNumber":\d+`).FindAllString(fmt.Sprint(r.sent("POST")), -1)
+		check.Equal(r, "batches", batches, []string{`"tmgiNumber":255`, `"tmgiNumber":255`, `"tmgiNumber":90`})
+		check.Equal(r, "the expiry", time.Until(leases[0].Expires).Round(time.Minute), 2*time.Hour)
+
+		time.Sleep(time.Minute)
+		for _, o := range r.Refresh(r.Context(), as, r.Held(as)) {
+			check.OK(r, o.Err)
+			check.Equal(r, "a later expiry", o.Expires.After(leases[0].Expires), true)
+		}
+		r.releaseAll()
+		r.waitUntilEmpty()
+	}, issuing, issuingNEF)
+}
+
+func TestPartialResults(t *testing.T) {
+	inBubble(t, func(t *testing.T) {
+		r := newRig(t, issuing, standin.Options{Quirks: standin.Quirks{Pool: 20}})
+		r.options.Endpoint.Off = true
+		leases, err := r.start().Allocate(t.Context(), as, 30)
+		r.expectRefusal("more than the pool", err, model.ErrResources)
+		check.Equal(t, "granted", len(leases), 20)
+		held := r.Held(as)
+		check.OK(t, r.Expire(t.Context(), inCore(held[7])))
+		for i, o := range r.Refresh(t.Context(), as, held) {
+			var want error
+			if i == 7 {
+				want = model.ErrUnknownTMGI
+			}
+			check.Is(t, "a refresh", o.Err, want)
+		}
+		r.expectNotices("expired")
+		check.OK(t, r.Release(t.Context(), as, held[:1])[0].Err)
+		check.Eventually(t, "it is given back", func() bool { return len(r.sent("DELETE")) > 0 })
+		list := `[{"mbsServiceId":"` + inCore(held[0]).ServiceID + `",` + plmnJSON + `}]`
+		want := "DELETE /nmbsmf-tmgi/v1/tmgi?tmgi-list=" + url.QueryEscape(list) + " "
+		check.Equal(t, "the release", r.sent("DELETE"), []string{want})
+	})
+}
+
+func TestInvalidAnswersToAnAllocation(t *testing.T) {
+	inBubble(t, func(t *testing.T) {
+		r := newRig(t, issuing, standin.Options{Quirks: standin.Quirks{SerialTMGIs: true}}).start()
+		var serviceID int
+		// answerWith has the next allocation answered with the core's next TMGI, and this expiry.
+		answerWith := func(expires string) {
+			const template = `{"tmgiList":[{"mbsServiceId":"%06X",%s}],"expirationTime":%q}`
+			serviceID++
+			r.injectFault(1, "allocate", standin.Fault{Body: fmt.Sprintf(template, serviceID, plmnJSON, expires)})
+		}
+
+		// A TMGI that comes with a useless expiry is given back.
+		past := time.Now().AddDate(-1, 0, 0).UTC().Format(time.RFC3339)
+		for expires, want := range map[string]string{"tomorrow": "is not a time", past: "compare the clocks"} {
+			answerWith(expires)
+			_, err := r.Allocate(t.Context(), as, 1)
+			check.Contains(t, fmt.Sprint(err), want)
+			check.Eventually(t, "it is given back", func() bool { return len(r.TMGIs(false)) == 0 })
+		}
+
+		answerWith("2999-01-01T02:00:00.5+02:00")
+		lease := check.Must(r.Allocate(t.Context(), as, 1))[0]
+		check.Equal(t, "the longest life", time.Until(lease.Expires).Round(time.Hour), 19*24*time.Hour)
+
+		listing := func(tmgis string) string {
+			return `{"tmgiList":[` + tmgis + `],"expirationTime":"2999-01-01T00:00:00Z"}`
+		}
+		for body, want := range map[string]string{
+			`[]`:        "unreadable",
+			listing(``): "no new TMGI",
+			listing(`{"mbsServiceId":"1","plmnId":{"mcc":"001","mnc":"1"}}`): "is not a TMGI",
+		} {
+			r.injectFault(-1, "allocate", standin.Fault{Body: body})
+			_, err := r.Allocate(t.Context(), as, 1)
+			r.expectRefusal(want, err, nil)
+			check.Contains(t, err.Error(), want)
+		}
+	})
+}
+
+func TestTheLengthOfAnMNCIsKept(t *testing.T) {
+	for _, text := range []string{"00000A-001-01", "00000A-001-001", "FFFFFF-310-410"} {
+		j := tmgiToJSON(check.Must(tmgimap.Parse(text)))
+		check.Equal(t, "on the wire", j.ServiceID+"-"+j.PLMN.MCC+"-"+j.PLMN.MNC, text)
+		check.Equal(t, "and back", check.Must(j.parse()).String(), text)
+	}
+}
+
+func TestATMGIThatRunsOut(t *testing.T) {
+	inBubble(t, func(t *testing.T) {
+		r := newRig(t, issuing, standin.Options{Silent: true, Lifetime: 2 * time.Second}).start()
+		r.activate(newTMGI, 1)
+		r.expectNotices("terminated expiry", "expired")
+		r.waitUntilEmpty()
+	})
+}
+
+func TestAnAssignedTMGIIsKeptAlive(t *testing.T) {
+	inBubble(t, func(t *testing.T) {
+		r := newRig(t, bySSM, standin.Options{Lifetime: time.Second}).start()
+		r.activate(newTMGI, 1)
+		check.Eventually(t, "it is refreshed again and again", func() bool { return r.Calls()["refresh"] >= 3 })
+		check.Contains(t, r.sent("POST /nmbsmf-tmgi")[2], r.onlySession().TMGI.ServiceID)
+	})
+}

@@ -1,0 +1,228 @@
+package core
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/msf-gateway/msf/msfc/internal/sbi"
+)
+
+// A core that restarts forgets its sessions and uses their Locations again, and its API has no way
+// to read a session. So before a Location is used, the session is verified by these means:
+//   - a refresh of the session's TMGI, if this core issued that and lets us refresh it;
+//   - and the connection, if it has lasted since the core was last known to have the session;
+//   - or else a probe: the same create again, which a core refuses while it has the session.
+
+// probeResults is what probes have shown of a core.
+type probeResults struct {
+	// In generation verifiedIn, the core still had a session that was created in generation
+	// createdSince. So it has not restarted in between, and has all the younger sessions too.
+	verifiedIn, createdSince sbi.Generation
+	// foundGoneIn is when a probe last found a session gone.
+	foundGoneIn sbi.Generation
+	// These say that the core has been seen to refuse, or to accept, a second session with one identifier.
+	refusesDuplicates, acceptsDuplicates bool
+}
+
+// foundGoneSince reports whether a probe has found some session gone since s was last verified.
+func (p probeResults) foundGoneSince(s *session) bool {
+	return p.foundGoneIn > max(s.verifiedIn, s.CreatedIn)
+}
+
+var errUnverifiable = errors.New("the core may have restarted, and cannot say whether it still has the session")
+
+// isVerified reports whether a session needs no probe in a generation. It records in the
+// session what the probe of an older one has shown.
+func (t *Target) isVerified(s *session, generation sbi.Generation) bool {
+	if t.probes.verifiedIn == generation && s.CreatedIn >= t.probes.createdSince {
+		s.verifiedIn = generation
+	}
+	return s.verifiedIn == generation
+}
+
+// refreshSuffices reports whether a refresh of a session's TMGI is all the proof that we ask. It is
+// not full proof, since a core might keep its TMGIs through a restart. But a probe can do harm: in
+// a core that accepts it, a second session on a multicast channel takes the media of the first.
+func (t *Target) refreshSuffices(s *session, generation sbi.Generation) bool {
+	if s.issued == nil || s.issued.refreshRefused {
+		return false
+	}
+	sendsMulticast := t.settings().Exit.Interface != ""
+	return sendsMulticast || t.probes.acceptsDuplicates || generation == t.firstGeneration
+}
+
+// verifySession returns a generation in which the session's Location may be used, unless it finds
+// the session gone. A probe may put a new session in its place.
+func (t *Target) verifySession(ctx context.Context, s *session, want desiredSession) (sbi.Generation, error) {
+	var coreHasTMGI bool
+	if s.issued != nil && !s.isGone() {
+		generation, err := t.refreshBatch(ctx, []*issuedTMGI{s.issued})
+		coreHasTMGI = err == nil || errors.Is(err, errBadExpiry)
+		if coreHasTMGI && t.refreshSuffices(s, generation) {
+			return generation, nil
+		}
+		if !coreHasTMGI && !s.isGone() && !isFinalRefusal(err) {
+			return 0, err
+		}
+	}
+
+	generation, err := t.verifyByProbe(ctx, s, want)
+	if errors.Is(err, errUnverifiable) && coreHasTMGI {
+		s.verifiedIn = generation
+		return generation, nil
+	}
+	return generation, err
+}
+
+// verifyByProbe sends a probe if the session needs one, and if one can be sent.
+func (t *Target) verifyByProbe(ctx context.Context, s *session, want desiredSession) (sbi.Generation, error) {
+	generation := t.client.Generation()
+	switch {
+	case s.isGone():
+		return 0, nil
+	case t.isVerified(s, generation):
+		return generation, nil
+	case s.FixedDigest == want.FixedDigest:
+		return t.probe(ctx, s, want)
+	case generation == t.firstGeneration:
+		// The configuration no longer gives the same create, but only msfc is known to have restarted.
+		return generation, nil
+	}
+	return generation, errUnverifiable
+}
+
+// maxProbesWhileFull is how often a core must say that it is full, for us to conclude that it
+// has not just started. It would stay full if we deleted nothing.
+const maxProbesWhileFull = 3
+
+// probe repeats the create of a session.
+func (t *Target) probe(ctx context.Context, s *session, want desiredSession) (sbi.Generation, error) {
+	want.LocationDependent = s.LocationDependent
+	if want.AreaDigest != s.AreaDigest {
+		want.Area = s.AreaSample
+		want.AreaDigest = digest(s.AreaSample)
+	}
+	defer t.wakeWatcher.Notify()
+
+	created, generation, err := t.create(ctx, "probe", s.leg, want)
+	if causeOf(err) == causeInsufficientResources {
+		s.probesWhileFull++
+	} else {
+		s.probesWhileFull = 0
+	}
+
+	switch {
+	case created != nil:
+		t.probeAccepted(ctx, s, created, want, err == nil)
+		return created.CreatedIn, nil
+	case causeOf(err) == causeUnknownTMGI:
+		t.markFoundGone(s, generation)
+		return generation, nil
+	case s.probesWhileFull >= maxProbesWhileFull && !s.MaybeReplaced:
+		s.verifiedIn = generation
+		return generation, nil
+	case isDuplicate(err):
+		return generation, t.probeRefusedAsDuplicate(s, generation)
+	case isFinalRefusal(err):
+		s.probedIn = generation
+		return generation, fmt.Errorf("%w: %w", errUnverifiable, err)
+	case sbi.MayHaveHappened(err):
+		s.MaybeReplaced = true
+	}
+	return generation, err
+}
+
+// probeRefusedAsDuplicate handles the sign that the core has the session, or another in its place.
+func (t *Target) probeRefusedAsDuplicate(s *session, generation sbi.Generation) error {
+	t.probes.refusesDuplicates = true
+	s.probedIn = generation
+	if t.isVerified(s, generation) {
+		return nil
+	}
+
+	switch {
+	case s.MaybeReplaced && t.probes.foundGoneSince(s):
+		t.reportOrphan(s.leg, "the core has restarted, and refuses a session in its place")
+		t.forgetLocation(s)
+	case s.MaybeReplaced:
+		return errUnverifiable
+	case generation >= t.probes.verifiedIn:
+		t.probes.verifiedIn = generation
+		t.probes.createdSince = s.CreatedIn
+		s.verifiedIn = generation
+	}
+	return nil
+}
+
+// probeAccepted handles a probe of s that has created a session. That takes the place of s, if s
+// is taken for gone and the new one is usable. Otherwise it is deleted.
+func (t *Target) probeAccepted(ctx context.Context, s, created *session, want desiredSession, usable bool) {
+	leg := s.leg
+	leg.PendingDelete = append(leg.PendingDelete, created)
+	knownHowDuplicatesFare := t.probes.refusesDuplicates || t.probes.acceptsDuplicates
+	if !knownHowDuplicatesFare && !s.isGone() {
+		t.tryDuplicate(ctx, created, want)
+	}
+
+	// From a core that takes every create, the acceptance says nothing of s.
+	if t.probes.acceptsDuplicates && !s.isGone() {
+		if t.refreshSuffices(s, created.CreatedIn) {
+			return
+		}
+		if created.CreatedIn == t.firstGeneration {
+			// Only msfc is known to have restarted, so every session counts as verified.
+			t.probes.verifiedIn = created.CreatedIn
+			t.probes.createdSince = 0
+			return
+		}
+		t.reportOrphan(leg, "the connection was lost, and this core accepts a session twice")
+	}
+
+	t.markFoundGone(s, created.CreatedIn)
+	if s.isCurrent() && usable && !created.isGone() {
+		leg.PendingDelete[slices.Index(leg.PendingDelete, created)] = s
+		leg.Current = created
+	}
+}
+
+// tryDuplicate repeats the create of a session that has just been made, to learn whether the core accepts duplicates.
+func (t *Target) tryDuplicate(ctx context.Context, created *session, want desiredSession) {
+	leg := created.leg
+	duplicate, _, err := t.create(ctx, "probe", leg, want)
+	t.probes.refusesDuplicates = isDuplicate(err)
+	if duplicate != nil {
+		t.probes.acceptsDuplicates = !created.isGone()
+		leg.PendingDelete = append(leg.PendingDelete, duplicate)
+	}
+}
+
+// markFoundGone records that a probe has found a session gone. That shows a restart, unless we expected it.
+func (t *Target) markFoundGone(s *session, generation sbi.Generation) {
+	if !s.MaybeDeleted && !s.Stopped {
+		t.probes.foundGoneIn = max(t.probes.foundGoneIn, generation)
+	}
+	t.forgetLocation(s)
+}
+
+// sessionsToProbe lists the live sessions that are neither verified in a generation, nor have been probed in it.
+func (t *Target) sessionsToProbe(generation sbi.Generation) []*session {
+	var found []*session
+	for _, s := range t.byLocation {
+		if t.refreshSuffices(s, generation) || !s.isCurrent() || s.isGone() {
+			continue
+		}
+		if !t.isVerified(s, generation) && s.probedIn != generation {
+			found = append(found, s)
+		}
+	}
+	return found
+}
+
+// mayVerifyByAnother reports whether a probe of some other session could yet verify s.
+func (t *Target) mayVerifyByAnother(s *session) bool {
+	return slices.ContainsFunc(t.sessionsToProbe(t.client.Generation()), func(other *session) bool {
+		return other != s && !other.MaybeReplaced && other.CreatedIn <= s.CreatedIn
+	})
+}
