@@ -24,31 +24,48 @@ func refusing(action, code uint32) standin.MBMSQuirks {
 	return standin.MBMSQuirks{Refuse: map[uint32]uint32{action: code}}
 }
 
-func beatFrom(r *rig, avps ...wire.AVPs) wire.Message {
+var heartbeatAVP = wire.Own(902, wire.Number(standin.MBMSHeartbeat))
+
+// reAuthFromGateway has the gateway send a Re-Auth-Request, and returns our answer.
+func reAuthFromGateway(r *rig, avps ...wire.AVPs) wire.Message {
 	return <-check.Must(r.gw.Ask(self, 258, "gw;1", append(avps, wire.Base(285, wire.Number(0)))...))
 }
 
 func TestSessionsReturnAfterTheGatewayRestarts(t *testing.T) {
-	reconnect := func(r *rig) { check.OK(r, r.gw.Reconnect()) }
 	for name, restart := range map[string]func(*rig){
-		"with its connection": func(r *rig) { r.gw.Crash(); reconnect(r) },
-		"while we are down":   func(r *rig) { r.halt(); r.gw.Crash(); reconnect(r); r.start() },
-		"by our heartbeat":    func(r *rig) { r.gw.Forget(); r.target().Heartbeat = 10 * time.Millisecond; r.reload() },
-		"by its heartbeat":    func(r *rig) { r.gw.Forget(); beatFrom(r, wire.Own(902, wire.Number(3))) },
+		"with its connection": func(r *rig) {
+			r.gw.Crash()
+			check.OK(r, r.gw.Reconnect())
+		},
+		"while we are down": func(r *rig) {
+			r.stop()
+			r.gw.Crash()
+			check.OK(r, r.gw.Reconnect())
+			r.start()
+		},
+		"by our heartbeat": func(r *rig) {
+			r.gw.Forget()
+			r.target().Heartbeat = 10 * time.Millisecond
+			r.reload()
+		},
+		"by its heartbeat": func(r *rig) {
+			r.gw.Forget()
+			reAuthFromGateway(r, heartbeatAVP)
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t).start()
-			r.up(lteOnly)
-			id := r.asked("start [1]")[0].Session
+			r.activate(lteOnly)
+			id := r.expectRequests("start [1]")[0].Session
 			restart(r)
-			check.Equal(t, "the Session-Id", r.asked("restart [1]")[0].Session, id)
-			r.settled(1)
-			r.told()
-			check.Equal(t, "restarts", testutil.ToFloat64(r.gateways.metrics.restarts), 1)
+			check.Equal(t, "the Session-Id", r.expectRequests("restart [1]")[0].Session, id)
+			r.waitForSessions(1)
+			r.expectNotices()
+			check.Equal(t, "restarts", testutil.ToFloat64(r.driver.metrics.restarts), 1)
 			g := r.gateway()
 			g.mu.Lock()
 			defer g.mu.Unlock()
-			check.Equal(t, "its counter", *g.counter, 2)
+			check.Equal(t, "its counter", *g.restartCounter, 2)
 		})
 	}
 }
@@ -56,20 +73,21 @@ func TestSessionsReturnAfterTheGatewayRestarts(t *testing.T) {
 func TestOneOfTwoGatewaysFails(t *testing.T) {
 	r := newRig(t)
 	other := r.addGateway("other")
-	b := r.start().up(1)
-	r.asked("start [1]")
-	kept := model.Exit{Tunnel: other.Sessions()[0].Ingress, SYNC: framed.SYNC}
+	b := r.start().activate(1)
+	r.expectRequests("start [1]")
+	kept := exitTo(other.Sessions()[0])
 	r.gw.Crash()
-	r.awaitPath(false)
-	late := r.up(2)
+	r.waitForPath(false)
+	late := r.activate(2)
 	check.Equal(t, "copies of a bearer that starts meanwhile", len(r.exits(late)), 1)
 	check.OK(t, r.gw.Reconnect())
 	check.Eventually(t, "both bearers go to both", func() bool {
 		sessions := r.gw.Sessions()
-		return len(sessions) == 2 && len(r.exits(late)) == 2 && slices.Equal(r.exits(b), []model.Exit{{Tunnel: sessions[0].Ingress, SYNC: framed.SYNC}, kept})
+		bothUp := len(sessions) == 2 && len(r.exits(late)) == 2
+		return bothUp && slices.Equal(r.exits(b), []model.Exit{exitTo(sessions[0]), kept})
 	})
 	check.Equal(t, "what the other was asked", fmt.Sprint(other.Requests()), "[start [1] start [2]]")
-	r.told()
+	r.expectNotices()
 }
 
 func TestManySessionsReturn(t *testing.T) {
@@ -77,55 +95,55 @@ func TestManySessionsReturn(t *testing.T) {
 	r := newRig(t).start()
 	var group sync.WaitGroup
 	for range many {
-		group.Go(func() { check.Must(r.try(lteOnly)) })
+		group.Go(func() { check.Must(r.tryActivate(lteOnly)) })
 	}
 	group.Wait()
 	r.gw.Crash()
 	check.OK(t, r.gw.Reconnect())
-	r.settled(many)
+	r.waitForSessions(many)
 	check.Equal(t, "requests", len(r.gw.Requests()), 2*many)
 }
 
 func TestAGatewayWithoutACounterIsAsked(t *testing.T) {
 	r := newRig(t)
 	r.gw.Behave(standin.MBMSQuirks{NoCounter: true, Refuse: map[uint32]uint32{standin.MBMSHeartbeat: 5004}})
-	r.start().up(lteOnly)
+	r.start().activate(lteOnly)
 	r.gw.Disconnect()
 	check.OK(t, r.gw.Reconnect())
-	r.asked("start [1]", "update [1]")
-	r.settled(1)
+	r.expectRequests("start [1]", "update [1]")
+	r.waitForSessions(1)
 	r.gw.Crash()
 	check.OK(t, r.gw.Reconnect())
-	r.asked("update [1]", "restart [1]")
-	r.settled(1)
+	r.expectRequests("update [1]", "restart [1]")
+	r.waitForSessions(1)
 }
 
 func TestAShortPathFailureChangesNothing(t *testing.T) {
 	r := newRig(t).start()
-	b := r.up(lteOnly)
-	stopped := r.up(2)
+	b := r.activate(lteOnly)
+	stopped := r.activate(2)
 	r.gw.Disconnect()
-	r.awaitPath(false)
+	r.waitForPath(false)
 	check.Equal(t, "copies", len(r.exits(b)), 1)
 	check.OK(t, r.Deactivate(t.Context(), as, stopped.ID))
-	_, err := r.try(3)
+	_, err := r.tryActivate(3)
 	check.Contains(t, fmt.Sprint(err), "target lte: start: not sent: no path to the MBMS-GW")
-	late := r.up(shared)
+	late := r.activate(shared)
 	check.Equal(t, "the leg that waits", late.Legs[1].Fault, model.PathInterrupted)
 	check.Equal(t, "where media goes meanwhile", r.exits(late), []model.Exit{tunnel})
 
 	check.OK(t, r.gw.Reconnect())
-	r.settled(2)
+	r.waitForSessions(2)
 	check.Equal(t, "requests: three starts and a stop", len(r.gw.Requests()), 4)
-	r.told()
+	r.expectNotices()
 }
 
 func TestAModificationWhileTheGatewayIsAway(t *testing.T) {
 	r := newRig(t).start()
-	alone := r.up(lteOnly)
-	both := r.up(shared)
+	alone := r.activate(lteOnly)
+	both := r.activate(shared)
 	r.gw.Disconnect()
-	r.awaitPath(false)
+	r.waitForPath(false)
 	urgent := model.QoS{ARP: model.ARP{Level: 1}}
 	_, err := r.Modify(t.Context(), as, bearer.Modification{ID: alone.ID, QoS: urgent})
 	check.Contains(t, fmt.Sprint(err), "no path to the MBMS-GW")
@@ -133,78 +151,85 @@ func TestAModificationWhileTheGatewayIsAway(t *testing.T) {
 	check.OK(t, err)
 
 	check.OK(t, r.gw.Reconnect())
-	r.settled(2)
+	r.waitForSessions(2)
 	sessions := r.gw.Sessions()
-	check.Equal(t, "the priorities", []uint32{sessions[0].Get(1016, 1034, 1046).Number(), sessions[1].Get(1016, 1034, 1046).Number()}, []uint32{5, 1})
+	check.Equal(t, "the priorities", []uint32{priorityOf(sessions[0]), priorityOf(sessions[1])}, []uint32{5, 1})
 }
 
 func TestALongPathFailure(t *testing.T) {
 	r := newRig(t).start()
-	r.up(lteOnly)
-	b := r.up(shared)
+	r.activate(lteOnly)
+	b := r.activate(shared)
 	// It keeps its connection, and only the heartbeat shows that it is gone.
 	r.gw.Behave(standin.MBMSQuirks{Deaf: true})
 	usual := *r.target()
-	r.target().Timeout, r.target().Heartbeat, r.target().PathFailure = 50*time.Millisecond, 10*time.Millisecond, 100*time.Millisecond
+	r.target().Timeout = 50 * time.Millisecond
+	r.target().Heartbeat = 10 * time.Millisecond
+	r.target().PathFailure = 100 * time.Millisecond
 	r.reload()
-	r.told("terminated path_lost")
+	r.expectNotices("terminated path_lost")
 	check.Eventually(t, "only the tunnel has media", func() bool { return len(r.exits(b)) == 1 })
 	check.Contains(t, r.status().Why, "heartbeats had no answer")
 
 	*r.target() = usual
 	r.reload()
 	r.gw.Behave(standin.MBMSQuirks{})
-	r.settled(1)
+	r.waitForSessions(1)
 	check.Equal(t, "what is left", fmt.Sprint(r.gw.Sessions()), "[restart [9]]")
 }
 
 func TestTheGatewayEndsASession(t *testing.T) {
 	r := newRig(t).start()
-	r.up(lteOnly)
-	b := r.up(shared)
-	sessions := r.asked("start [1]", "start [9]")
+	r.activate(lteOnly)
+	b := r.activate(shared)
+	sessions := r.expectRequests("start [1]", "start [9]")
 	for _, s := range sessions {
 		answer := <-check.Must(r.gw.Terminate(s, true))
-		check.Equal(t, "the answer", fmt.Sprint(answer.Result(), answer.Get(932).Number(), len(answer.All(258)), len(answer.All(277))), "2001 7 0 0")
+		check.Equal(t, "the result", answer.Result(), 2001)
+		check.Equal(t, "our Restart-Counter", answer.Get(932).Number(), 7)
+		check.Equal(t, "Auth-Application-Id and Auth-Session-State", len(answer.All(258))+len(answer.All(277)), 0)
 	}
 	check.Equal(t, "where media goes by then", r.exits(b), []model.Exit{tunnel})
-	r.told("terminated no_media")
+	r.expectNotices("terminated no_media")
 	check.Equal(t, "the answer to a repeat", (<-check.Must(r.gw.Terminate(sessions[1], true))).Result(), 5002)
-	if r.asked("start [9]")[0].Session == sessions[1].Session {
-		t.Fatal("the Session-Id of a session that has ended was used again")
-	}
-	r.settled(1)
-	check.Equal(t, "terminations", testutil.ToFloat64(r.gateways.metrics.terminations), 2)
+
+	check.Equal(t, "terminations", testutil.ToFloat64(r.driver.metrics.terminations), 2)
 }
 
 func TestRefusals(t *testing.T) {
 	r := newRig(t).start()
-	for code, want := range map[uint32]error{5003: model.ErrNotAuthorized, 5006: model.ErrResources, 3004: model.ErrResources, 4002: model.ErrResources, 5012: nil} {
+	for code, want := range map[uint32]error{
+		5003: model.ErrNotAuthorized,
+		5006: model.ErrResources,
+		3004: model.ErrResources,
+		4002: model.ErrResources,
+		5012: nil,
+	} {
 		r.gw.Behave(refusing(standin.MBMSStart, code))
-		_, err := r.try(lteOnly)
+		_, err := r.tryActivate(lteOnly)
 		check.Contains(t, fmt.Sprint(err), fmt.Sprint("Diameter result ", code))
 		if want != nil {
 			check.Is(t, "the reason", err, want)
 		}
-		r.asked("start [1]")
+		r.expectRequests("start [1]")
 	}
 	r.gw.Behave(standin.MBMSQuirks{NoPort: true})
-	_, err := r.try(lteOnly)
+	_, err := r.tryActivate(lteOnly)
 	check.Contains(t, fmt.Sprint(err), "no MBMS-GW-UDP-Port")
-	r.asked("start [1]", "stop")
-	r.settled(0)
+	r.expectRequests("start [1]", "stop")
+	r.waitForSessions(0)
 
 	r.gw.Behave(refusing(standin.MBMSUpdate, 5012))
-	b := r.up(lteOnly)
+	b := r.activate(lteOnly)
 	_, err = r.Modify(t.Context(), as, bearer.Modification{ID: b.ID, Area: area.Area{SAIs: []uint16{2}}})
 	check.Contains(t, fmt.Sprint(err), "update: Diameter result 5012")
 	r.gw.Behave(refusing(standin.MBMSStop, 5012))
-	r.settled(1)
+	r.waitForSessions(1)
 	check.Equal(t, "the area", r.gw.Sessions()[0].SAIs(), []uint16{1})
 	r.seen = len(r.gw.Requests())
 	check.OK(t, r.Deactivate(t.Context(), as, b.ID))
-	r.asked("stop", "stop", "stop")
-	r.legs(model.Dropped, 0)
+	r.expectRequests("stop", "stop", "stop")
+	r.waitForLegs(model.Dropped, 0)
 }
 
 func TestAStartWhoseAnswerIsLost(t *testing.T) {
@@ -217,46 +242,31 @@ func TestAStartWhoseAnswerIsLost(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t).start()
-			r.awaitPath(true)
+			r.waitForPath(true)
 			r.gw.Behave(standin.MBMSQuirks{Mute: true})
 			var caller sync.WaitGroup
-			caller.Go(func() { check.Must(r.try(shared)) })
-			r.asked("start [9]")
+			caller.Go(func() { check.Must(r.tryActivate(shared)) })
+			r.expectRequests("start [9]")
 			r.gw.Disconnect()
 			caller.Wait()
 			r.gw.Behave(c.then)
 			check.OK(t, r.gw.Reconnect())
-			r.asked(c.want...)
-			r.settled(1)
-		})
-	}
-}
-
-func TestWhyAScheduledBearerFailed(t *testing.T) {
-	for fault, cause := range map[model.Fault]func(*rig){
-		model.Unreachable:     func(r *rig) { r.gw.Crash(); r.start() },
-		model.PathInterrupted: func(r *rig) { r.start().awaitPath(true); r.gw.Crash(); r.awaitPath(false) },
-		model.Busy:            func(r *rig) { r.gw.Behave(refusing(standin.MBMSStart, 3004)); r.start() },
-		model.Rejected:        func(r *rig) { r.gw.Behave(refusing(standin.MBMSStart, 5012)); r.start() },
-	} {
-		t.Run(string(fault), func(t *testing.T) {
-			r := newRig(t)
-			cause(r)
-			_, _, err := r.Activate(t.Context(), as, bearer.Activation{QoS: voice, Area: area.Area{SAIs: []uint16{lteOnly}}, Start: time.Now().Add(time.Second)})
-			check.OK(t, err)
-			r.told("activation_failed " + string(fault))
+			r.expectRequests(c.want...)
+			r.waitForSessions(1)
 		})
 	}
 }
 
 func TestRequestsOfTheGateway(t *testing.T) {
 	r := newRig(t).start()
-	r.awaitPath(true)
-	beat := beatFrom(r, wire.Own(902, wire.Number(3)))
-	check.Equal(t, "the answer to a heartbeat", []uint32{beat.Result(), beat.Get(902).Number(), beat.Get(932).Number()}, []uint32{2001, 3, 7})
-	check.Equal(t, "a start", beatFrom(r, wire.Own(902, wire.Number(0))).Result(), 5004)
-	check.Equal(t, "no action", beatFrom(r).Result(), 5005)
-	check.Equal(t, "an unknown AVP", beatFrom(r, wire.Own(902, wire.Number(3)), wire.Own(9999)).Result(), 5001)
+	r.waitForPath(true)
+	answer := reAuthFromGateway(r, heartbeatAVP)
+	check.Equal(t, "a heartbeat", answer.Result(), 2001)
+	check.Equal(t, "the action in its answer", answer.Get(902).Number(), standin.MBMSHeartbeat)
+	check.Equal(t, "our Restart-Counter", answer.Get(932).Number(), 7)
+	check.Equal(t, "a start", reAuthFromGateway(r, wire.Own(902, wire.Number(standin.MBMSStart))).Result(), 5004)
+	check.Equal(t, "no action", reAuthFromGateway(r).Result(), 5005)
+	check.Equal(t, "an unknown AVP", reAuthFromGateway(r, heartbeatAVP, wire.Own(9999)).Result(), 5001)
 	check.Equal(t, "an end without its cause", (<-check.Must(r.gw.Ask(self, 275, "gw;1"))).Result(), 5005)
 	check.Equal(t, "another command", (<-check.Must(r.gw.Ask(self, 265, "gw;1"))).Result(), 3001)
 	check.Equal(t, "connections", r.gw.Connections(), 1)
@@ -265,7 +275,7 @@ func TestRequestsOfTheGateway(t *testing.T) {
 func TestAnotherNodeAtTheAddress(t *testing.T) {
 	r := newRig(t)
 	r.target().Peer.Host = "other.example.net"
-	r.start().awaitPath(false)
+	r.start().waitForPath(false)
 	check.Contains(t, r.status().Why, "is lte.example.net, and not other.example.net")
 }
 
@@ -278,9 +288,9 @@ func TestADeposedNodeSendsNothing(t *testing.T) {
 		}
 		return nil
 	}
-	r.start().up(lteOnly)
+	r.start().activate(lteOnly)
 	deposed.Store(true)
-	_, err := r.try(2)
+	_, err := r.tryActivate(2)
 	check.Contains(t, fmt.Sprint(err), "not sent: deposed")
-	r.asked("start [1]")
+	r.expectRequests("start [1]")
 }

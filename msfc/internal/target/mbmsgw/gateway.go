@@ -3,20 +3,20 @@ package mbmsgw
 import (
 	"context"
 	"crypto/tls"
-	"errors"
 	"log/slog"
+	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/diameter"
+	"github.com/msf-gateway/msf/internal/wakeup"
 	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/target"
 )
 
-var errConnecting = errors.New("connecting")
-
-// settings are replaced whole.
+// settings are the part of the configuration that a gateway follows. They are replaced whole.
 type settings struct {
 	TargetOptions
 	areas    area.Table
@@ -24,87 +24,99 @@ type settings struct {
 	tls      *tls.Config
 }
 
-// reaches reports whether a connection made with other serves s too.
-func (s *settings) reaches(other *settings) bool {
-	return s.Address == other.Address && diameter.Fold(s.Peer.Host) == diameter.Fold(other.Peer.Host)
+// peerHost is the gateway's Origin-Host in the form in which hosts are compared and stored.
+func (s *settings) peerHost() string { return diameter.Fold(s.Peer.Host) }
+
+// exitTo returns the exit of a leg whose session has the given tunnel.
+func (s *settings) exitTo(tunnel netip.AddrPort) model.Exit {
+	exit := s.Exit
+	exit.Tunnel = tunnel
+	return exit
 }
 
 // gateway is one MBMS-GW, and a [target.Network].
 type gateway struct {
-	all      *Gateways
+	driver   *Driver
 	name     string
 	log      *slog.Logger
 	settings atomic.Pointer[settings]
 	reports  target.Reports
-	// probe asks for a heartbeat now, and changed for a look at the time of the path.
-	probe, changed chan struct{}
-	// heard counts the messages of the application that have come.
-	heard atomic.Uint64
+	// heartbeatNow asks for a heartbeat, and pathChanged has watchPath look at the path again.
+	heartbeatNow, pathChanged wakeup.Signal
+	// received counts the SGmb messages that have come from the gateway.
+	received atomic.Uint64
 
-	life context.Context //nolint:containedctx // It is the lifetime of the goroutines.
-	end  context.CancelFunc
+	lifetime context.Context //nolint:containedctx // It is the lifetime of the goroutines.
+	cancel   context.CancelFunc
 
 	// mu is never held while the gateway or the rules are waited for.
 	mu         sync.Mutex
 	goroutines sync.WaitGroup
 	path       path
-	// counter is its Restart-Counter on this connection, or on the last.
-	counter *uint32
-	// answered is when it last answered a request about a session.
-	answered time.Time
+	// restartCounter is the gateway's on this connection, or on the last. It is nil if none has come.
+	restartCounter *uint32
+	// lastAnswer is when the gateway last answered a request about a session.
+	lastAnswer time.Time
 	// sessions holds, by Session-Id, those that the gateway may have or is to have.
 	sessions map[string]*session
 }
 
-func (all *Gateways) newGateway(s *settings) *gateway {
+func (d *Driver) newGateway(initial *settings) *gateway {
 	g := &gateway{
-		all: all, name: s.Name, log: all.env.Log.With("target", s.Name), sessions: map[string]*session{},
-		probe: make(chan struct{}, 1), changed: make(chan struct{}, 1),
-		path: path{why: errConnecting, tried: make(chan struct{}), hangUp: func() {}},
+		driver:       d,
+		name:         initial.Name,
+		log:          d.env.Log.With("target", initial.Name),
+		heartbeatNow: wakeup.New(),
+		pathChanged:  wakeup.New(),
+		path:         newPath(),
+		sessions:     map[string]*session{},
 	}
-	g.life, g.end = context.WithCancel(context.Background())
-	g.settings.Store(s)
-	all.metrics.restarts.WithLabelValues(g.name)
-	all.metrics.terminations.WithLabelValues(g.name)
+	g.lifetime, g.cancel = context.WithCancel(context.Background())
+	g.settings.Store(initial)
+
+	// The series start at zero.
+	d.metrics.restarts.WithLabelValues(g.name)
+	d.metrics.terminations.WithLabelValues(g.name)
 	return g
 }
 
-func (g *gateway) configure(s *settings) {
+func (g *gateway) applySettings(next *settings) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	was := g.settings.Swap(s)
-	if !s.reaches(was) {
-		g.path.hangUp()
-		g.path.settle()
-		g.path = path{why: errConnecting, since: time.Now(), tried: make(chan struct{}), hangUp: func() {}}
-		g.counter = nil
+	old := g.settings.Swap(next)
+	if next.Address != old.Address || next.peerHost() != old.peerHost() {
+		g.path.disconnect()
+		g.path.endFirstAttempt()
+		g.path = newPath()
+		g.path.downSince = time.Now()
+		g.restartCounter = nil
 	}
-	if s.Heartbeat != was.Heartbeat {
-		signal(g.probe)
+	if next.Heartbeat != old.Heartbeat {
+		g.heartbeatNow.Notify()
 	}
-	signal(g.changed)
+	g.pathChanged.Notify()
 }
 
 func (g *gateway) start(reports target.Reports) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.reports = reports
-	g.path.since = time.Now()
+	g.path.downSince = time.Now()
 	g.spawn(g.keepConnected)
 	g.spawn(g.watchPath)
 }
 
-// spawn runs work in a goroutine that close waits for, unless that has been called. It needs g.mu.
+// spawn runs work in a goroutine that close waits for, unless close has been called. It needs g.mu.
 func (g *gateway) spawn(work func(context.Context)) {
-	if g.life.Err() == nil {
-		g.goroutines.Go(func() { work(g.life) })
+	if g.lifetime.Err() == nil {
+		g.goroutines.Go(func() { work(g.lifetime) })
 	}
 }
 
 func (g *gateway) close() {
 	g.mu.Lock()
-	g.end()
-	g.path.settle()
+	g.cancel()
+	g.path.endFirstAttempt()
 	g.mu.Unlock()
 	g.goroutines.Wait()
 }
@@ -114,26 +126,20 @@ func (g *gateway) Status() target.Status {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.path.conn == nil {
-		return target.Status{Why: g.path.why.Error()}
+		return target.Status{Why: g.path.downReason.Error()}
 	}
 	return target.Status{Up: true}
 }
 
-// sessionsUp counts those that it has accepted, and is not known to have lost.
-func (g *gateway) sessionsUp() (n int) {
+// sessionsUp counts the sessions that the gateway has accepted, and is not known to have lost.
+func (g *gateway) sessionsUp() int {
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	var n int
 	for _, s := range g.sessions {
 		if s.up {
 			n++
 		}
 	}
 	return n
-}
-
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }

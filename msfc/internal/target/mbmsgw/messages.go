@@ -11,27 +11,30 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/mbms"
 )
 
-const application = 16777292
+const sgmbApplication = 16777292
 
 // action is an MBMS-StartStop-Indication.
 type action uint32
 
 const (
-	start action = iota
-	stop
-	update
-	heartbeat
+	actionStart action = iota
+	actionStop
+	actionUpdate
+	actionHeartbeat
 )
 
 func (a action) String() string { return [...]string{"start", "stop", "update", "heartbeat"}[a] }
 
+// avp returns the encoded AVP.
+func (a action) avp() []byte { return diameter.Append(nil, mbms.Action.Uint32(uint32(a))) }
+
 // Values and bits of AVPs.
 const (
-	accessEUTRAN     = 1
-	portRequired     = 1
-	unicast          = 0
-	reestablishment  = 1 << 0
-	userPlaneFailure = 1 << 0
+	accessEUTRAN               = 1
+	portRequired               = 1
+	dataModeUnicast            = 0
+	flagReestablishment        = 1 << 0
+	diagnosticUserPlaneFailure = 1 << 0
 )
 
 var (
@@ -59,71 +62,92 @@ var dictionary = sync.OnceValue(func() *diameter.Dictionary {
 	)...)
 })
 
-// answer is what a Re-Auth-Answer tells.
-type answer struct {
-	counter *uint32
-	// tunnel is where the gateway takes media, or else noTunnel says what is wrong with it.
-	tunnel   netip.AddrPort
-	noTunnel error
+// reAuthAnswer is what a Re-Auth-Answer says.
+type reAuthAnswer struct {
+	restartCounter *uint32
+	// tunnel is where the gateway takes media, or else tunnelErr says what is wrong with it.
+	tunnel    netip.AddrPort
+	tunnelErr error
 }
 
-func readAnswer(body []byte) (a answer) {
-	g := dictionary().Decode(body, false)
-	a.counter = readCounter(g)
-	v4 := g.Get(avpAddress)
-	v6 := g.Get(avpAddress6)
-	port := []byte(g.Get(avpPort).Text())
-	addr, _ := netip.AddrFromSlice(v6.Bytes(16))
-	if v4.IsSet() {
-		addr, _ = netip.AddrFromSlice(v4.Bytes(4))
-	}
-	// TS 29.061 gives the port no length, so it may be written as an Unsigned32.
-	if len(port) == 4 && binary.BigEndian.Uint16(port) == 0 {
-		port = port[2:]
+func decodeAnswer(body []byte) reAuthAnswer {
+	avps := dictionary().Decode(body, false)
+	answer := reAuthAnswer{restartCounter: decodeRestartCounter(avps)}
+	answer.tunnel, answer.tunnelErr = decodeTunnel(avps)
+	return answer
+}
+
+func decodeTunnel(avps diameter.Group) (netip.AddrPort, error) {
+	ipv4 := avps.Get(avpAddress)
+	ipv6 := avps.Get(avpAddress6)
+	port := decodePort([]byte(avps.Get(avpPort).Text()))
+	addr, _ := netip.AddrFromSlice(ipv6.Bytes(16))
+	if ipv4.IsSet() {
+		addr, _ = netip.AddrFromSlice(ipv4.Bytes(4))
 	}
 	addr = addr.Unmap()
+
 	switch {
-	case g.Err() != nil:
-		a.noTunnel = errors.New(g.Err().Error()) // Not wrapped: the result code would seem the gateway's.
+	case avps.Err() != nil:
+		// The error is not wrapped, or its result code would be taken for the gateway's.
+		return netip.AddrPort{}, errors.New(avps.Err().Error())
 	case !addr.IsValid():
-		a.noTunnel = errors.New("it has no MBMS-GGSN-Address; only unicast SGi-mb is supported")
+		return netip.AddrPort{}, errors.New("it has no MBMS-GGSN-Address; only unicast SGi-mb is supported")
 	case !addr.IsGlobalUnicast() && !addr.IsLoopback():
-		a.noTunnel = fmt.Errorf("%s is not the address of one host", addr)
-	case len(port) != 2 || binary.BigEndian.Uint16(port) == 0:
-		a.noTunnel = errors.New("it has no MBMS-GW-UDP-Port of two octets, from 1 to 65535")
-	default:
-		a.tunnel = netip.AddrPortFrom(addr, binary.BigEndian.Uint16(port))
+		return netip.AddrPort{}, fmt.Errorf("%s is not the address of one host", addr)
+	case port == 0:
+		return netip.AddrPort{}, errors.New("it has no MBMS-GW-UDP-Port of two octets, from 1 to 65535")
 	}
-	return a
+	return netip.AddrPortFrom(addr, port), nil
 }
 
-func readCounter(g diameter.Group) *uint32 {
-	v := g.Get(mbms.RestartCounter)
-	if v.IsSet() {
-		return new(v.Uint32())
+// decodePort returns 0 for octets that are no port.
+func decodePort(octets []byte) uint16 {
+	// TS 29.061 gives the port no length, so it may be written as an Unsigned32.
+	if len(octets) == 4 && binary.BigEndian.Uint16(octets) == 0 {
+		octets = octets[2:]
 	}
-	return nil
+	if len(octets) != 2 {
+		return 0
+	}
+	return binary.BigEndian.Uint16(octets)
 }
 
-// request is what a gateway may send: a heartbeat, or the end of a session.
-type request struct {
-	session string
-	from    diameter.Identity
-	counter *uint32
-	noMedia bool
+func decodeRestartCounter(avps diameter.Group) *uint32 {
+	counter := avps.Get(mbms.RestartCounter)
+	if !counter.IsSet() {
+		return nil
+	}
+	return new(counter.Uint32())
 }
 
-func readRequest(command uint32, m *diameter.Message) (r request, err error) {
+// gatewayRequest is what a gateway may send: a heartbeat, or the termination of a session.
+type gatewayRequest struct {
+	sessionID        string
+	origin           diameter.Identity
+	restartCounter   *uint32
+	userPlaneFailure bool
+}
+
+func decodeRequest(command uint32, message *diameter.Message) (gatewayRequest, error) {
 	if command != diameter.ReAuth && command != diameter.SessionTermination {
-		return r, diameter.Errorf(diameter.CommandUnsupported, "command %d is not supported", command)
+		return gatewayRequest{}, diameter.Errorf(diameter.CommandUnsupported, "command %d is not supported", command)
 	}
-	if r.session, r.from, err = m.Session(command); err != nil {
-		return r, err
+	sessionID, origin, err := message.Session(command)
+	if err != nil {
+		return gatewayRequest{}, err
 	}
-	g := dictionary().Decode(m.Body, true)
-	r.counter, r.noMedia = readCounter(g), g.Get(avpDiagnostic).Uint32()&userPlaneFailure != 0
+
+	avps := dictionary().Decode(message.Body, true)
+	request := gatewayRequest{
+		sessionID:        sessionID,
+		origin:           origin,
+		restartCounter:   decodeRestartCounter(avps),
+		userPlaneFailure: avps.Get(avpDiagnostic).Uint32()&diagnosticUserPlaneFailure != 0,
+	}
 	if command == diameter.ReAuth {
-		g.Need(mbms.Action).Between(uint32(heartbeat), uint32(heartbeat))
+		// A gateway's Re-Auth-Request can only be a heartbeat.
+		avps.Need(mbms.Action).Between(uint32(actionHeartbeat), uint32(actionHeartbeat))
 	}
-	return r, g.Err()
+	return request, avps.Err()
 }

@@ -34,17 +34,19 @@ func TestTunnelsInAnswers(t *testing.T) {
 		{[]wire.AVPs{wire.Own(916, wire.Number(0)), port}, "0.0.0.0 is not the address of one host"},
 		{[]wire.AVPs{wire.Own(916, wire.AVPs{0, 1, 192, 0, 2, 1}), port}, "MBMS-GGSN-Address has 6 octets, not 4"},
 	} {
-		a := readAnswer(slices.Concat(c.avps...))
-		check.Contains(t, fmt.Sprint(a.tunnel, a.noTunnel), c.want)
+		a := decodeAnswer(slices.Concat(c.avps...))
+		check.Contains(t, fmt.Sprint(a.tunnel, a.tunnelErr), c.want)
 	}
 }
 
-// The stored form is a promise.
+// The stored form must stay readable, and must be written the same.
 func TestTheRecord(t *testing.T) {
 	const stored = `{"sgmb":1,"id":"msfc;1;2;X","host":"gw","counter":3,"origin":"msfc","digest":"d"}`
 	r := recordOf(model.LegRecord{Session: stored}.Leg())
-	check.Equal(t, "read", r, record{1, "msfc;1;2;X", "gw", new(uint32(3)), "msfc", "d"})
-	check.Equal(t, "written", r.String(), stored)
+	check.Equal(t, "read", r, record{
+		Format: 1, ID: "msfc;1;2;X", Host: "gw", RestartCounter: new(uint32(3)), Origin: "msfc", Digest: "d",
+	})
+	check.Equal(t, "written", r.marshal(), stored)
 	for _, foreign := range []string{"", "x", `{"id":"a"}`, `{"sgmb":2,"id":"a"}`} {
 		check.Equal(t, foreign, recordOf(model.LegRecord{Session: foreign}.Leg()), record{})
 	}
@@ -52,16 +54,26 @@ func TestTheRecord(t *testing.T) {
 
 // FuzzMessage reads a body as an answer, and as a request.
 func FuzzMessage(f *testing.F) {
-	base := slices.Concat(wire.Base(263, wire.AVPs("gw;1")), wire.Origin("gw"), wire.Base(283, wire.AVPs("example.net")), wire.Base(258, wire.Number(0)))
-	f.Add(uint32(258), []byte(slices.Concat(wire.Base(268, wire.Number(2001)), v4, v6, port, wire.Own(932, wire.Number(1)))))
-	f.Add(uint32(258), []byte(slices.Concat(base, wire.Base(285, wire.Number(0)), wire.Own(902, wire.Number(3)))))
-	f.Add(uint32(275), []byte(slices.Concat(base, wire.Base(295, wire.Number(4)), wire.Own(933, wire.Number(1)))))
+	add := func(command uint32, avps ...wire.AVPs) { f.Add(command, []byte(slices.Concat(avps...))) }
+	base := slices.Concat(
+		wire.Base(263, wire.AVPs("gw;1")),
+		wire.Origin("gw"),
+		wire.Base(283, wire.AVPs("example.net")),
+		wire.Base(258, wire.Number(0)),
+	)
+	add(diameter.ReAuth, wire.Base(268, wire.Number(2001)), v4, v6, port, wire.Own(932, wire.Number(1)))
+	add(diameter.ReAuth, base, wire.Base(285, wire.Number(0)), wire.Own(902, wire.Number(3)))
+	add(diameter.SessionTermination, base, wire.Base(295, wire.Number(4)), wire.Own(933, wire.Number(1)))
 	f.Fuzz(func(t *testing.T, command uint32, body []byte) {
-		a := readAnswer(body)
-		usable := a.tunnel.IsValid() && a.tunnel.Port() != 0 && !a.tunnel.Addr().IsMulticast() && !a.tunnel.Addr().IsUnspecified()
-		check.Equal(t, "a usable tunnel", usable, a.noTunnel == nil)
-		r, err := readRequest(command, &diameter.Message{Body: body})
-		if err == nil && (r.session == "" || r.from.Host == "") || err != nil && resultOf(err) < 3000 {
+		a := decodeAnswer(body)
+		addr := a.tunnel.Addr()
+		usable := a.tunnel.IsValid() && a.tunnel.Port() != 0 && !addr.IsMulticast() && !addr.IsUnspecified()
+		check.Equal(t, "a usable tunnel", usable, a.tunnelErr == nil)
+
+		r, err := decodeRequest(command, &diameter.Message{Body: body})
+		acceptedIncomplete := err == nil && (r.sessionID == "" || r.origin.Host == "")
+		refusedWithoutCode := err != nil && resultOf(err) < 3000
+		if acceptedIncomplete || refusedWithoutCode {
 			t.Fatalf("%+v, %v", r, err)
 		}
 	})

@@ -5,44 +5,51 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"net"
 	"strconv"
 	"sync"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
 const (
-	// Calls are off the air until a restarted gateway is found, so it is dialled more
-	// often than RFC 6733 suggests.
-	firstRedial = 250 * time.Millisecond
-	lastRedial  = 4 * time.Second
-	// heartbeatTries is how many in a row may go unanswered.
+	// heartbeatTries is how many heartbeats in a row may go unanswered.
 	heartbeatTries = 2
 	maxMessage     = 64 << 10
 )
 
-// path is the state of the way to a gateway.
+// redial is faster than RFC 6733 suggests, since calls are off the air until a restarted gateway is found.
+var redial = backoff.Policy{First: 250 * time.Millisecond, Longest: 4 * time.Second}
+
+var errConnecting = errors.New("connecting")
+
+// path is the state of the SGmb path to a gateway.
 type path struct {
-	// conn is nil while it is down. Then why is the reason, and since when it went.
-	conn  *diameter.Conn
-	why   error
-	since time.Time
-	// reached means that it has been up, and lost that it has now been down too long.
-	reached, lost bool
-	// tried is closed, and then nil, once the first attempt is over.
-	tried chan struct{}
-	// hangUp ends the attempt or the connection.
-	hangUp context.CancelFunc
+	// conn is nil while the path is down.
+	conn       *diameter.Conn
+	downReason error
+	downSince  time.Time
+	// hasBeenUp is set by the first connection that works.
+	hasBeenUp bool
+	// lost means that the path has now been down for longer than path_failure.
+	lost bool
+	// firstAttempt is closed, and then nil, once the first attempt to connect is over.
+	firstAttempt chan struct{}
+	// disconnect ends the attempt or the connection.
+	disconnect context.CancelFunc
+}
+
+func newPath() path {
+	return path{downReason: errConnecting, firstAttempt: make(chan struct{}), disconnect: func() {}}
 }
 
 // fault is the diagnosis of a request that gets no answer.
 func (p *path) fault() model.Fault {
 	switch {
-	case !p.reached:
+	case !p.hasBeenUp:
 		return model.Unreachable
 	case p.lost:
 		return model.PathLost
@@ -50,49 +57,61 @@ func (p *path) fault() model.Fault {
 	return model.PathInterrupted
 }
 
-func (p *path) settle() {
-	if p.tried != nil {
-		close(p.tried)
-		p.tried = nil
+func (p *path) endFirstAttempt() {
+	if p.firstAttempt != nil {
+		close(p.firstAttempt)
+		p.firstAttempt = nil
 	}
 }
 
 func (g *gateway) keepConnected(ctx context.Context) {
-	for delay := firstRedial; ctx.Err() == nil; delay = min(2*delay, lastRedial) {
-		attempt, hangUp := context.WithCancel(ctx)
+	var failures int
+	for ctx.Err() == nil {
+		attempt, disconnect := context.WithCancel(ctx)
 		g.mu.Lock()
-		s := g.settings.Load()
-		began := time.Now()
-		g.path.hangUp = hangUp
+		current := g.settings.Load()
+		g.path.disconnect = disconnect
 		g.mu.Unlock()
-		if g.connect(attempt, s) && time.Since(began) > lastRedial || attempt.Err() != nil {
-			delay = firstRedial
+
+		began := time.Now()
+		wasUp := g.runConnection(attempt, current)
+		wasStable := wasUp && time.Since(began) > redial.Longest
+		wasReplaced := attempt.Err() != nil
+		if wasStable || wasReplaced {
+			failures = 0
 		}
-		select {
-		case <-time.After(delay - rand.N(delay/4)):
-		case <-attempt.Done():
-		}
-		hangUp()
+		failures++
+		redial.Wait(attempt, failures)
+		disconnect()
 	}
 }
 
-// connect makes one connection, keeps it as long as it works, and reports whether it did.
-func (g *gateway) connect(ctx context.Context, s *settings) (worked bool) {
-	conn, err := g.dial(ctx, s)
+// runConnection makes one connection, and keeps it as long as it works. It reports whether the path came up.
+func (g *gateway) runConnection(ctx context.Context, current *settings) (wasUp bool) {
+	conn, err := g.dial(ctx, current)
 	if err != nil {
-		g.down(ctx, err)
+		g.markDown(ctx, err)
 		return false
 	}
 	var serving sync.WaitGroup
 	defer serving.Wait()
 	defer conn.Disconnect()
-	serving.Go(func() { _ = conn.Serve() }) // Err has the reason.
+	serving.Go(func() { _ = conn.Serve() }) // conn.Err has the reason.
+
 	// No session is touched before the gateway has said whether it has restarted.
-	if err = g.beat(ctx, conn); err == nil {
-		worked = true
-		g.up(ctx, conn)
+	if err := g.sendHeartbeat(ctx, conn); err != nil {
+		g.markDown(ctx, err)
+		return false
 	}
-	for err == nil {
+	g.markUp(ctx, conn)
+	err = g.keepAlive(ctx, conn)
+	g.markDown(ctx, err)
+	return true
+}
+
+// keepAlive sends heartbeats until the connection fails, and returns why it did.
+func (g *gateway) keepAlive(ctx context.Context, conn *diameter.Conn) error {
+	for {
 		var due <-chan time.Time
 		period := g.settings.Load().Heartbeat
 		if period > 0 {
@@ -100,45 +119,54 @@ func (g *gateway) connect(ctx context.Context, s *settings) (worked bool) {
 		}
 		select {
 		case <-due:
-			err = g.beat(ctx, conn)
-		case <-g.probe:
-			err = g.beat(ctx, conn)
+		case <-g.heartbeatNow:
 		case <-conn.Done():
-			err = conn.Err()
+			return conn.Err()
 		case <-ctx.Done():
-			err = ctx.Err()
+			return ctx.Err()
+		}
+		if err := g.sendHeartbeat(ctx, conn); err != nil {
+			return err
 		}
 	}
-	g.down(ctx, err)
-	return worked
 }
 
-func (g *gateway) dial(ctx context.Context, s *settings) (*diameter.Conn, error) {
-	transport, err := g.openTransport(ctx, s)
+func (g *gateway) dial(ctx context.Context, current *settings) (*diameter.Conn, error) {
+	transport, err := g.openTransport(ctx, current)
 	if err != nil {
 		return nil, err
 	}
 	discardOnClose(transport)
-	conn, err := diameter.Initiate(ctx, transport, &diameter.Settings{Local: g.all.local, MaxMessage: maxMessage, Watchdog: s.watchdog, Handle: g.receive})
+	conn, err := diameter.Initiate(ctx, transport, &diameter.Settings{
+		Local:      g.driver.local,
+		MaxMessage: maxMessage,
+		Watchdog:   current.watchdog,
+		Handle:     g.receive,
+	})
 	if err != nil {
 		return nil, err
 	}
-	if diameter.Fold(conn.Peer.Host) != diameter.Fold(s.Peer.Host) {
-		return nil, errors.Join(fmt.Errorf("the node at %s is %s, and not %s", s.Address, conn.Peer.Host, s.Peer.Host), transport.Close())
+	if diameter.Fold(conn.Peer.Host) != current.peerHost() {
+		wrongNode := fmt.Errorf("the node at %s is %s, and not %s", current.Address, conn.Peer.Host, current.Peer.Host)
+		closeErr := transport.Close()
+		return nil, errors.Join(wrongNode, closeErr)
 	}
-	// The counter of another connection may be that of another machine.
+
+	// The Restart-Counter of another connection may be that of another machine.
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.counter = nil
+	g.restartCounter = nil
 	return conn, nil
 }
 
-func (g *gateway) openTransport(ctx context.Context, s *settings) (net.Conn, error) {
-	dial := g.all.env.Dial
-	if dial != nil {
-		return dial(ctx, s.Address.Transport, net.JoinHostPort(s.Address.Host, strconv.Itoa(int(s.Address.Port))))
+func (g *gateway) openTransport(ctx context.Context, current *settings) (net.Conn, error) {
+	address := current.Address
+	dial := g.driver.env.Dial
+	if dial == nil {
+		return address.Dial(ctx, current.tls)
 	}
-	return s.Address.Dial(ctx, s.tls)
+	port := strconv.Itoa(int(address.Port))
+	return dial(ctx, address.Transport, net.JoinHostPort(address.Host, port))
 }
 
 // discardOnClose keeps a start that was given up from arriving after its stop, which goes by the next connection.
@@ -151,87 +179,98 @@ func discardOnClose(transport net.Conn) {
 	}
 }
 
-// beat asks whether the gateway is there. Any answer will do, even from one that knows
-// no heartbeat.
-func (g *gateway) beat(ctx context.Context, conn *diameter.Conn) error {
-	s := g.settings.Load()
-	heard := g.heard.Load()
-	if s.Heartbeat == 0 {
+// sendHeartbeat asks whether the gateway is there. Any SGmb message will do as a sign of life,
+// even the refusal of a gateway that knows no heartbeat.
+func (g *gateway) sendHeartbeat(ctx context.Context, conn *diameter.Conn) error {
+	current := g.settings.Load()
+	if current.Heartbeat == 0 {
 		return nil
 	}
+	receivedBefore := g.received.Load()
 	for range heartbeatTries {
-		ctx, cancel := context.WithTimeout(ctx, s.Timeout)
-		_, err := g.exchange(ctx, conn, heartbeat, g.all.local.NewSession(), nil)
+		ctx, cancel := context.WithTimeout(ctx, current.Timeout)
+		_, err := g.reAuth(ctx, conn, actionHeartbeat, g.driver.local.NewSession(), nil)
 		cancel()
-		if errors.Is(err, errNotSent) || g.heard.Load() != heard || conn.Err() != nil {
+		isAlive := g.received.Load() != receivedBefore
+		if isAlive || errors.Is(err, errNotSent) || conn.Err() != nil {
 			return conn.Err()
 		}
 	}
-	return fmt.Errorf("%d heartbeats had no answer within %s; if the gateway ignores them, set heartbeat: off", heartbeatTries, s.Timeout)
+	return fmt.Errorf("%d heartbeats had no answer within %s; if the gateway ignores them, set heartbeat: off",
+		heartbeatTries, current.Timeout)
 }
 
-// up and down take the context of the attempt, which ends if the path is replaced.
-func (g *gateway) up(ctx context.Context, conn *diameter.Conn) {
+// markUp takes the context of the attempt, which ends if the path is replaced.
+func (g *gateway) markUp(attempt context.Context, conn *diameter.Conn) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if ctx.Err() != nil {
+	if attempt.Err() != nil {
 		return
 	}
 	g.path.conn = conn
-	g.path.reached = true
+	g.path.hasBeenUp = true
 	g.path.lost = false
-	g.path.settle()
+	g.path.endFirstAttempt()
 	g.log.Info("MBMS-GW connected", "host", conn.Peer.Host)
 	g.reports.Reachable(g.name, nil)
-	g.review()
+	g.checkForRestart()
 }
 
-func (g *gateway) down(ctx context.Context, why error) {
+// markDown takes the context of the attempt, which ends if the path is replaced.
+func (g *gateway) markDown(attempt context.Context, reason error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if ctx.Err() != nil {
+	if attempt.Err() != nil {
 		g.path.conn = nil
-		g.path.why = errConnecting
+		g.path.downReason = errConnecting
 		return
 	}
-	if g.path.conn != nil || g.path.tried != nil {
-		g.log.Warn("no path to the MBMS-GW; will keep trying", "address", g.settings.Load().Address, "why", why)
+
+	wasUp := g.path.conn != nil
+	if wasUp || g.path.firstAttempt != nil {
+		g.log.Warn("no path to the MBMS-GW; will keep trying", "address", g.settings.Load().Address, "why", reason)
 	}
-	if g.path.conn != nil {
-		g.path.since = time.Now()
+	if wasUp {
+		g.path.downSince = time.Now()
 	}
 	g.path.conn = nil
-	g.path.why = why
-	g.path.settle()
-	g.reports.Reachable(g.name, noPath(why))
-	signal(g.changed)
+	g.path.downReason = reason
+	g.path.endFirstAttempt()
+	g.reports.Reachable(g.name, noPathError(reason))
+	g.pathChanged.Notify()
 }
 
 // watchPath gives the sessions up when the path has been down too long (TS 23.007).
 func (g *gateway) watchPath(ctx context.Context) {
 	for ctx.Err() == nil {
-		var due <-chan time.Time
-		g.mu.Lock()
-		limit := g.settings.Load().PathFailure
-		left := limit - time.Since(g.path.since)
-		switch {
-		case g.path.conn != nil || g.path.lost || limit == 0:
-		case left > 0:
-			due = time.After(left)
-		default:
-			g.log.Warn("the MBMS-GW has been away too long; its legs are given up until it returns", "after", limit)
-			g.path.lost = true
-			for _, s := range g.sessions {
-				s.up = false
-				s.waiting = true
-				g.reports.Changed(g.name, s.bearer)
-			}
-		}
-		g.mu.Unlock()
+		due := g.checkPathFailure()
 		select {
 		case <-due:
-		case <-g.changed:
+		case <-g.pathChanged:
 		case <-ctx.Done():
 		}
 	}
+}
+
+// checkPathFailure returns when to check again, or nil if that is needed only after a change.
+func (g *gateway) checkPathFailure() <-chan time.Time {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	limit := g.settings.Load().PathFailure
+	if g.path.conn != nil || g.path.lost || limit == 0 {
+		return nil
+	}
+	left := limit - time.Since(g.path.downSince)
+	if left > 0 {
+		return time.After(left)
+	}
+
+	g.log.Warn("the MBMS-GW has been away too long; its legs are given up until it returns", "after", limit)
+	g.path.lost = true
+	for _, s := range g.sessions {
+		s.up = false
+		s.awaitsRetry = true
+		g.reports.Changed(g.name, s.bearer)
+	}
+	return nil
 }

@@ -5,114 +5,123 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/netip"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 )
 
-// maxRefusals is how often a stop may be rejected for good before it is given up.
-const maxRefusals = 3
+// maxStopRefusals is how often a gateway may reject a stop before we give up.
+const maxStopRefusals = 3
 
-var errEnded = errors.New("the MBMS-GW has just ended the session")
-
-func (s *settings) exit(tunnel netip.AddrPort) model.Exit {
-	exit := s.Exit
-	exit.Tunnel = tunnel
-	return exit
-}
+var errTerminated = errors.New("the MBMS-GW has just ended the session")
 
 // Open implements [target.Network]. A session that the gateway or its MMEs may know
-// already is started as a re-establishment, under the name that it has.
+// already is started as a re-establishment, under the Session-Id that it has.
 func (g *gateway) Open(ctx context.Context, b model.Bearer, leg model.Leg) error {
-	o := g.settings.Load()
-	plan := o.plan(b, leg)
-	body := withTimes(plan, b, time.Now())
-	s, was := g.begin(b.ID, leg)
-	if was.ended() {
-		return errEnded
+	current := g.settings.Load()
+	avps := current.sessionAVPs(b, leg)
+	body := appendTimes(avps, b, time.Now())
+	s, before := g.beginRequest(b.ID, leg)
+	if before.isTerminated() {
+		return errTerminated
 	}
-	if was.sent || was.Host != "" {
-		body = diameter.Append(body, avpFlags.Uint32(reestablishment))
+	if before.mayExist || before.wasStarted() {
+		body = diameter.Append(body, avpFlags.Uint32(flagReestablishment))
 	}
-	a, err := g.ask(ctx, start, was.ID, body)
-	if err == nil && a.noTunnel == nil {
-		g.accepted(s, o, plan, a)
+
+	answer, err := g.request(ctx, actionStart, before.ID, body)
+	if err == nil && answer.tunnelErr == nil {
+		g.markAccepted(s, current, avps, answer)
 		return nil
 	}
-	sent := was.sent || !errors.Is(err, errNotSent) && resultOf(err) == 0
+
+	refusedOrNotSent := errors.Is(err, errNotSent) || resultOf(err) != 0
+	mayExist := before.mayExist || !refusedOrNotSent
 	fault := model.Rejected
 	if err == nil {
-		err = fmt.Errorf("start: the answer is of no use: %w", a.noTunnel)
+		err = fmt.Errorf("start: the answer is of no use: %w", answer.tunnelErr)
 	} else {
 		fault, err = g.diagnose(err)
 	}
-	// What the gateway still has of the session may be just why it refuses.
-	if sent && fault == model.Rejected {
-		sent = g.stop(ctx, b.ID, was.ID) != nil
+	// What the gateway still has of the session may be the very reason why it refuses.
+	if mayExist && fault == model.Rejected {
+		stopErr := g.stopSession(ctx, b.ID, before.ID)
+		mayExist = stopErr != nil
 	}
+
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	s.sent = sent
+	s.mayExist = mayExist
 	s.up = false
-	s.noteFault(fault)
+	s.setFault(fault)
 	return err
 }
 
-// begin returns the session that a request is about to be sent for, and a copy of it as it is now.
-func (g *gateway) begin(id model.ID, leg model.Leg) (*session, session) {
+// beginRequest returns the session that a request is about to be sent for, and a copy of it as it is now.
+func (g *gateway) beginRequest(id model.ID, leg model.Leg) (s *session, before session) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	s := g.sessionOf(id, leg)
-	s.waiting = true
+	s = g.sessionOf(id, leg)
+	s.awaitsRetry = true
 	return s, *s
 }
 
-// noteFault keeps the reason of a session that the gateway has ended.
-func (s *session) noteFault(fault model.Fault) {
-	if !s.ended() {
-		s.fault = fault
-	}
-}
-
-// accepted notes a start or an update that has succeeded.
-func (g *gateway) accepted(s *session, o *settings, plan []byte, a answer) {
+// markAccepted records a start or an update that has succeeded.
+func (g *gateway) markAccepted(s *session, sentWith *settings, avps []byte, answer reAuthAnswer) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	s.Host, s.Counter, s.Origin, s.Digest = diameter.Fold(o.Peer.Host), a.counter, g.all.local.Host, digest(plan)
-	s.sent, s.up, s.doubted, s.waiting = true, !s.ended(), false, false
-	s.tunnel = cmp.Or(a.tunnel, s.tunnel)
-	s.noteFault("")
+	s.Host = sentWith.peerHost()
+	s.RestartCounter = answer.restartCounter
+	s.Origin = g.driver.local.Host
+	s.Digest = digest(avps)
+
+	s.mayExist = true
+	s.up = !s.isTerminated()
+	s.needsVerify = false
+	s.awaitsRetry = false
+	s.tunnel = cmp.Or(answer.tunnel, s.tunnel)
+	s.setFault("")
 }
 
-// Update implements [target.Network].
+// Update implements [target.Network]. It is no error if the gateway has lost the session:
+// the leg is then observed as not open.
 func (g *gateway) Update(ctx context.Context, b model.Bearer, leg model.Leg) error {
-	o := g.settings.Load()
-	s, was := g.begin(b.ID, leg)
+	current := g.settings.Load()
+	s, before := g.beginRequest(b.ID, leg)
 	g.mu.Lock()
-	lost := g.gone(s) || s.ended()
+	lost := g.hasLost(s) || s.isTerminated()
 	g.mu.Unlock()
-	if !lost {
-		plan := o.plan(b, leg)
-		a, err := g.ask(ctx, update, was.ID, withTimes(plan, b, time.Now()))
-		if err == nil {
-			g.accepted(s, o, plan, a)
-			return nil
-		}
-		if resultOf(err) != diameter.UnknownSession {
-			fault, err := g.diagnose(err)
-			g.mu.Lock()
-			defer g.mu.Unlock()
-			s.noteFault(fault)
-			return err
-		}
+	if lost {
+		g.markLost(s)
+		return nil
 	}
+
+	avps := current.sessionAVPs(b, leg)
+	answer, err := g.request(ctx, actionUpdate, before.ID, appendTimes(avps, b, time.Now()))
+	if err == nil {
+		g.markAccepted(s, current, avps, answer)
+		return nil
+	}
+	if resultOf(err) == diameter.UnknownSession {
+		g.markLost(s)
+		return nil
+	}
+
+	fault, err := g.diagnose(err)
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	s.sent = false
+	s.setFault(fault)
+	return err
+}
+
+// markLost records that the gateway does not have a session.
+func (g *gateway) markLost(s *session) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	s.mayExist = false
 	s.up = false
-	return nil
 }
 
 // Close implements [target.Network].
@@ -120,53 +129,120 @@ func (g *gateway) Close(ctx context.Context, b model.Bearer, leg model.Leg) erro
 	g.mu.Lock()
 	s := g.sessionOf(b.ID, leg)
 	s.up = false
-	s.waiting = true
-	was := *s
+	s.awaitsRetry = true
+	before := *s
 	g.mu.Unlock()
-	var err error
-	if was.sent && !was.ended() {
-		err = g.stop(ctx, b.ID, was.ID)
+
+	if before.needsStop() {
+		if err := g.stopSession(ctx, b.ID, before.ID); err != nil {
+			return g.markStopFailed(s, err)
+		}
 	}
-	if err == nil {
-		g.mu.Lock()
-		defer g.mu.Unlock()
-		delete(g.sessions, was.ID)
-		return nil
-	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	delete(g.sessions, before.ID)
+	return nil
+}
+
+// markStopFailed returns the error for the rules.
+func (g *gateway) markStopFailed(s *session, err error) error {
 	fault, err := g.diagnose(err)
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	s.stopFailed = true
-	s.noteFault(fault)
+	s.setFault(fault)
 	if fault == model.Rejected {
-		s.refusals++
+		s.stopRefusals++
 	}
 	return err
 }
 
-// Forget implements [target.Network]. A session that cannot be stopped is left to its duration.
+// Forget implements [target.Network]. A session that cannot be stopped is left to run out.
 func (g *gateway) Forget(b model.Bearer, leg model.Leg) bool {
-	id := recordOf(leg).ID
+	sessionID := recordOf(leg).ID
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	s := g.sessions[id]
-	switch {
-	case s == nil || !s.sent || s.ended():
-	case s.refusals >= maxRefusals:
-		g.log.Warn("the MBMS-GW will not stop a session; it is left to its duration", "tmgi", b.TMGI, "flow", b.Flow)
-	case !time.Now().Before(b.Expires) && (s.stopFailed || g.path.conn == nil):
-	default:
-		return false
+	s := g.sessions[sessionID]
+	if s != nil && s.needsStop() {
+		hasRunOut := !time.Now().Before(b.Expires)
+		cannotStop := s.stopFailed || g.path.conn == nil
+		if s.stopRefusals >= maxStopRefusals {
+			g.log.Warn("the MBMS-GW will not stop a session; it is left to its duration",
+				"tmgi", b.TMGI, "flow", b.Flow)
+		} else if !hasRunOut || !cannotStop {
+			return false
+		}
 	}
-	delete(g.sessions, id)
+	delete(g.sessions, sessionID)
 	return true
 }
 
-// stop returns nil if the gateway no longer has a session.
-func (g *gateway) stop(ctx context.Context, id model.ID, session string) error {
-	_, err := g.ask(ctx, stop, session, identify(id))
-	if resultOf(err) != diameter.UnknownSession {
-		return err
+// stopSession returns nil if the gateway no longer has the session.
+func (g *gateway) stopSession(ctx context.Context, id model.ID, sessionID string) error {
+	_, err := g.request(ctx, actionStop, sessionID, bearerAVPs(id))
+	if resultOf(err) == diameter.UnknownSession {
+		return nil
 	}
-	return nil
+	return err
+}
+
+// Resume implements [target.Network].
+func (g *gateway) Resume(b model.Bearer, leg model.Leg) (outdated bool) {
+	if recordOf(leg).ID != "" {
+		g.mu.Lock()
+		s := g.sessionOf(b.ID, leg)
+		s.mayExist = true
+		s.up = leg.Carries()
+		s.awaitsRetry = leg.State() != model.Up
+		s.tunnel = leg.Exit.Tunnel
+		s.fault = leg.Fault
+		g.mu.Unlock()
+	}
+	return g.Outdated(b, leg)
+}
+
+// Observe implements [target.Network]. It gives a new Session-Id to a leg that has none yet,
+// or whose session is over.
+func (g *gateway) Observe(_ model.Bearer, leg model.Leg) target.Observation {
+	stored := recordOf(leg)
+	observed := target.Observation{Session: leg.Session, Exit: leg.Exit, Fault: leg.Fault}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	s := g.sessions[stored.ID]
+	switch {
+	case s == nil:
+		if stored.ID == "" || stored.wasStarted() {
+			observed.Session = g.newRecord()
+		}
+	case s.isTerminated():
+		return target.Observation{Session: s.successor, Exit: leg.Exit, Fault: s.fault, Ended: true}
+	default:
+		// The media of a lost session stops at once, since its port may be another session's by now.
+		observed.Open = s.up && !g.hasLost(s)
+		observed.Session = s.marshal()
+		observed.Doubted = s.needsVerify
+		observed.Fault = s.fault
+		observed.Ended = g.path.lost
+		if observed.Open {
+			observed.Exit = g.settings.Load().exitTo(s.tunnel)
+		}
+	}
+
+	pathIsDown := g.path.conn == nil && g.path.firstAttempt == nil
+	needsGateway := !observed.Open || leg.State() != model.Up
+	if pathIsDown && needsGateway {
+		observed.Fault = g.path.fault()
+	}
+	return observed
+}
+
+// Outdated implements [target.Network]. A session that another node of the cluster has last
+// started or updated is outdated too, since the gateway must learn where to send its termination.
+func (g *gateway) Outdated(b model.Bearer, leg model.Leg) bool {
+	current := g.settings.Load()
+	stored := recordOf(leg)
+	sameAVPs := stored.Digest == digest(current.sessionAVPs(b, leg))
+	sameNodes := stored.Host == current.peerHost() && stored.Origin == g.driver.local.Host
+	sameExit := current.exitTo(leg.Exit.Tunnel) == leg.Exit
+	return !sameAVPs || !sameNodes || !sameExit
 }

@@ -1,0 +1,156 @@
+package mbmsgw
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/msf-gateway/msf/internal/diameter"
+	"github.com/msf-gateway/msf/msfc/internal/mbms"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
+)
+
+// The result codes of RFC 6733 which say that a node is full.
+const (
+	resultOutOfSpace        = 4002
+	resultResourcesExceeded = 5006
+)
+
+var errNotSent = errors.New("not sent")
+
+// request sends a request about a session. While the path is down it fails at once, and so
+// does not hold up the bearer's other legs.
+func (g *gateway) request(ctx context.Context, what action, sessionID string, body []byte) (reAuthAnswer, error) {
+	ctx, cancel := context.WithTimeout(ctx, g.settings.Load().Timeout)
+	defer cancel()
+	conn, err := g.connection(ctx)
+	if err != nil {
+		g.driver.metrics.countRequest(g.name, what, err)
+		return reAuthAnswer{}, target.Unreachable(fmt.Errorf("%s: %w", what, err))
+	}
+
+	began := time.Now()
+	answer, err := g.reAuth(ctx, conn, what, sessionID, body)
+	g.reportOutcome(conn, began, err)
+	switch {
+	case err == nil:
+		return answer, nil
+	case resultOf(err) == 0:
+		return answer, target.Unreachable(fmt.Errorf("%s: %w", what, err))
+	}
+	return answer, fmt.Errorf("%s: %w", what, err)
+}
+
+// reportOutcome tells delivery whether a gateway that keeps its connection also answers.
+func (g *gateway) reportOutcome(conn *diameter.Conn, began time.Time, err error) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if conn != g.path.conn {
+		return
+	}
+	switch {
+	case err == nil || resultOf(err) != 0:
+		g.lastAnswer = time.Now()
+		g.reports.Reachable(g.name, nil)
+	case errors.Is(err, context.DeadlineExceeded):
+		g.heartbeatNow.Notify()
+		if !g.lastAnswer.After(began) {
+			g.reports.Reachable(g.name, fmt.Errorf("no answer within %s", g.settings.Load().Timeout))
+		}
+	}
+}
+
+// connection waits only for the first attempt to connect.
+func (g *gateway) connection(ctx context.Context) (*diameter.Conn, error) {
+	g.mu.Lock()
+	firstAttempt := g.path.firstAttempt
+	g.mu.Unlock()
+	if firstAttempt != nil {
+		select {
+		case <-firstAttempt:
+		case <-ctx.Done():
+			return nil, fmt.Errorf("%w: %w", errNotSent, errConnecting)
+		}
+	}
+
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if err := ctx.Err(); err != nil {
+		return nil, fmt.Errorf("%w: %w", errNotSent, noPathError(err))
+	}
+	if g.path.conn == nil {
+		return nil, fmt.Errorf("%w: %w", errNotSent, noPathError(g.path.downReason))
+	}
+	return g.path.conn, nil
+}
+
+// noPathError does not wrap its cause, whose result code would be taken for the answer to a request.
+func noPathError(cause error) error { return errors.New("no path to the MBMS-GW: " + cause.Error()) }
+
+// reAuth sends a Re-Auth-Request. The Restart-Counter in its result is that of the gateway
+// when it answered, if that is known.
+func (g *gateway) reAuth(
+	ctx context.Context, conn *diameter.Conn, what action, sessionID string, avps []byte,
+) (answer reAuthAnswer, err error) {
+	defer func() { g.driver.metrics.countRequest(g.name, what, err) }()
+	confirm := g.driver.env.Confirm
+	if confirm != nil {
+		if err := confirm(ctx); err != nil {
+			return reAuthAnswer{}, fmt.Errorf("%w: %w", errNotSent, err)
+		}
+	}
+	g.mu.Lock()
+	counterBefore := g.restartCounter
+	g.mu.Unlock()
+
+	body := slices.Concat(what.avp(), avps, g.driver.restartCounterAVP())
+	request := g.driver.local.ReAuth(sessionID, g.settings.Load().Peer, body)
+	message, err := conn.Request(ctx, request)
+	if err != nil {
+		return reAuthAnswer{}, err
+	}
+
+	answer = decodeAnswer(message.Body)
+	g.noteReceived(answer.restartCounter)
+	if answer.restartCounter == nil {
+		answer.restartCounter = counterBefore
+	}
+	_, err = message.Result()
+	return answer, err
+}
+
+// restartCounterAVP returns our own Restart-Counter, encoded.
+func (d *Driver) restartCounterAVP() []byte {
+	return diameter.Append(nil, mbms.RestartCounter.Uint32(d.env.Epoch))
+}
+
+// resultOf returns the code with which the gateway refused a request, or 0.
+func resultOf(err error) uint32 {
+	if refusal, refused := errors.AsType[*diameter.Error](err); refused {
+		return refusal.Code
+	}
+	return 0
+}
+
+// diagnose returns the fault of a request that failed, and adds the reason that the rules know to its error.
+func (g *gateway) diagnose(err error) (model.Fault, error) {
+	code := resultOf(err)
+	isProtocolError := code/1000 == 3
+	isTransientFailure := code/1000 == 4
+	switch {
+	case code == diameter.TooBusy || code == resultOutOfSpace || code == resultResourcesExceeded:
+		return model.Busy, fmt.Errorf("%w: %w", model.ErrResources, err)
+	case code == diameter.AuthorizationRejected:
+		return model.Rejected, fmt.Errorf("%w: %w", model.ErrNotAuthorized, err)
+	case isProtocolError || isTransientFailure:
+		return model.Busy, err
+	case code != 0:
+		return model.Rejected, err
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.path.fault(), err
+}

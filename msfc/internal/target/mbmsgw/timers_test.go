@@ -1,0 +1,198 @@
+package mbmsgw
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+	"syscall"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/msf-gateway/msf/internal/diameter"
+	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/test/memnet"
+	"github.com/msf-gateway/msf/test/standin"
+	"github.com/msf-gateway/msf/test/wire"
+)
+
+// The tests in this file wait for the rules' timers, and so run under synctest. That rules out
+// standin.MBMSGW, which has real sockets.
+
+const fakeHost = "lte.example.net"
+
+// fakeGateway is an MBMS-GW in memory. It keeps no sessions, and gives every start the same answer.
+type fakeGateway struct {
+	// startResult is the Result-Code of a start, unless it is 0.
+	startResult uint32
+	goroutines  sync.WaitGroup
+
+	mu      sync.Mutex
+	crashed bool
+	conn    net.Conn
+	// started lists the starts that have come.
+	started []standin.MBMSRequest
+}
+
+// newFakeRig is for a test under synctest, and is not running yet.
+func newFakeRig(t *testing.T) (*rig, *fakeGateway) {
+	fake := &fakeGateway{}
+	r := newRigWithoutGateway(t)
+	r.options.Dial = fake.dial
+	r.addTarget("lte", fakeHost, netip.MustParseAddrPort("192.0.2.4:3868"))
+	t.Cleanup(func() {
+		r.stop()
+		fake.goroutines.Wait()
+	})
+	return r, fake
+}
+
+func (f *fakeGateway) dial(ctx context.Context, _, _ string) (net.Conn, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.crashed {
+		return nil, syscall.ECONNREFUSED
+	}
+	listener := memnet.Listen(fakeHost)
+	defer listener.Close()
+	f.goroutines.Go(func() { f.serve(listener) })
+	return listener.DialContext(ctx)
+}
+
+func (f *fakeGateway) serve(listener net.Listener) {
+	conn, err := listener.Accept()
+	if err != nil {
+		return
+	}
+	defer conn.Close()
+	f.mu.Lock()
+	f.conn = conn
+	f.mu.Unlock()
+	for {
+		message, err := wire.Read(conn)
+		if err != nil {
+			return
+		}
+		if message.Flags&wire.Request != 0 {
+			_, _ = conn.Write(f.answer(message).Bytes()) // The next read fails too.
+		}
+	}
+}
+
+func (f *fakeGateway) answer(request wire.Message) wire.Message {
+	const capabilitiesExchange = 257
+	if request.Command == capabilitiesExchange {
+		vendor := wire.Base(266, wire.Number(wire.Vendor))
+		application := wire.Base(260, vendor, wire.Base(258, wire.Number(sgmbApplication)))
+		request.Flags = 0
+		request.AVPs = slices.Concat(wire.Base(268, wire.Number(2001)), wire.Capabilities(fakeHost), application)
+		return request
+	}
+	if request.Command != diameter.ReAuth || request.Get(902).Number() != standin.MBMSStart {
+		return request.Answer(fakeHost, diameter.Success)
+	}
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.started = append(f.started, standin.MBMSRequest{AVPs: request.AVPs, Session: string(request.Get(263))})
+	return request.Answer(fakeHost, cmp.Or(f.startResult, diameter.Success), v4, port)
+}
+
+func (f *fakeGateway) starts() []standin.MBMSRequest {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return slices.Clone(f.started)
+}
+
+func (f *fakeGateway) crash() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.crashed = true
+	if f.conn != nil {
+		_ = f.conn.Close() // It cannot fail.
+	}
+}
+
+// terminate sends a Session-Termination-Request that reports a failure of the user plane.
+func (f *fakeGateway) terminate(sessionID string) error {
+	request := wire.Message{
+		Flags:       wire.Request | wire.Proxiable,
+		Command:     diameter.SessionTermination,
+		Application: sgmbApplication,
+		AVPs: slices.Concat(
+			wire.Base(263, wire.AVPs(sessionID)),
+			wire.Origin(fakeHost),
+			wire.Base(283, wire.AVPs("example.net")),
+			wire.Base(258, wire.Number(sgmbApplication)),
+			wire.Base(295, wire.Number(4)),
+			wire.Own(933, wire.Number(diagnosticUserPlaneFailure)),
+		),
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	_, err := f.conn.Write(request.Bytes())
+	return err
+}
+
+func TestWhyAScheduledBearerFailed(t *testing.T) {
+	for fault, cause := range map[model.Fault]func(*rig, *fakeGateway){
+		model.Unreachable: func(r *rig, fake *fakeGateway) {
+			fake.crash()
+			r.start()
+		},
+		model.PathInterrupted: func(r *rig, fake *fakeGateway) {
+			r.start().waitForPath(true)
+			fake.crash()
+			r.waitForPath(false)
+		},
+		model.Busy: func(r *rig, fake *fakeGateway) {
+			fake.startResult = diameter.TooBusy
+			r.start()
+		},
+		model.Rejected: func(r *rig, fake *fakeGateway) {
+			fake.startResult = diameter.UnableToComply
+			r.start()
+		},
+	} {
+		t.Run(string(fault), func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				r, fake := newFakeRig(t)
+				cause(r, fake)
+				_, _, err := r.Activate(t.Context(), as, bearer.Activation{
+					QoS:   voice,
+					Area:  area.Area{SAIs: []uint16{lteOnly}},
+					Start: time.Now().Add(time.Second),
+				})
+				check.OK(t, err)
+				r.expectNotices("activation_failed " + string(fault))
+			})
+		})
+	}
+}
+
+func TestALegThatTheGatewayEndedReturnsUnderANewSessionID(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, fake := newFakeRig(t)
+		b := r.start().activate(shared)
+		check.OK(t, fake.terminate(fake.starts()[0].Session))
+		synctest.Wait()
+		check.Equal(t, "where media goes meanwhile", r.exits(b), []model.Exit{tunnel})
+
+		r.waitForLegs(model.Up, 1)
+		synctest.Wait()
+		starts := fake.starts()
+		check.Equal(t, "the starts", fmt.Sprint(starts), "[start [9] start [9]]")
+		check.Equal(t, "the Session-Id is new", starts[1].Session != starts[0].Session, true)
+		toGateway := model.Exit{Tunnel: netip.MustParseAddrPort("192.0.2.1:6000"), SYNC: withSYNC.SYNC}
+		check.Equal(t, "where media goes", r.exits(b), []model.Exit{tunnel, toGateway})
+		check.Equal(t, "sessions that are up", r.gateway().sessionsUp(), 1)
+		r.expectNotices()
+	})
+}
