@@ -1,7 +1,6 @@
 package mb2server
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -16,63 +15,68 @@ import (
 	"github.com/msf-gateway/msf/msfc/mb2"
 )
 
-// bearers carries out the bearer requests of a message side by side. Each begins once the one before
-// it has its place, so they are judged in their order. A stop is finished before anything else begins,
-// since that may need what it frees.
-func (a action) bearers(ctx context.Context, items []mb2.BearerRequest, message bearer.Request) []mb2.BearerResponse {
+// serveBearers carries out the bearer requests of a message in parallel. Each begins once the one
+// before it has its place, so the rules decide on them in their order. A stop is finished before
+// anything else begins, since that may need what the stop frees.
+func (a action) serveBearers(
+	ctx context.Context, items []mb2.BearerRequest, origin bearer.Request,
+) []mb2.BearerResponse {
 	responses := make([]mb2.BearerResponse, len(items))
-	var all, stops sync.WaitGroup
-	parallel := semaphore.NewWeighted(maxParallelCost)
+	var stops, others sync.WaitGroup
+	underWay := semaphore.NewWeighted(maxParallelCost)
 	for i, item := range items {
 		group := &stops
 		if item.Action != mb2.Stop {
 			stops.Wait()
-			group = &all
+			group = &others
 		}
+		// Each item needs its response even if ctx ends. So this cannot fail.
 		cost := int64(itemCost(item))
-		_ = parallel.Acquire(context.WithoutCancel(ctx), cost) // It cannot fail, and each item needs its response.
-		begun := make(chan struct{})
-		request := bearer.Request{ID: message.ID + "." + strconv.Itoa(i), Repeated: message.Repeated}
-		request.Begun = sync.OnceFunc(func() { close(begun) })
-		run := func() {
-			responses[i] = a.bearer(bearer.WithRequest(ctx, request), item)
-			request.Begun()
-			parallel.Release(cost)
+		_ = underWay.Acquire(context.WithoutCancel(ctx), cost)
+
+		run := func(begun func()) {
+			itemOrigin := bearer.Request{ID: origin.ID + "." + strconv.Itoa(i), Repeated: origin.Repeated, Begun: begun}
+			responses[i] = a.serveBearer(bearer.WithRequest(ctx, itemOrigin), item)
+			begun()
+			underWay.Release(cost)
 		}
 		if i == len(items)-1 {
-			// The last needs no goroutine, and its beginning is that of the whole message.
-			request.Begun = message.Begun
-			run()
+			// The last item needs no goroutine, and its beginning is that of the whole message.
+			run(origin.Begun)
 			break
 		}
-		group.Go(run)
-		<-begun
+		hasBegun := make(chan struct{})
+		begun := sync.OnceFunc(func() { close(hasBegun) })
+		group.Go(func() { run(begun) })
+		<-hasBegun
 	}
 	stops.Wait()
-	all.Wait()
+	others.Wait()
 	return responses
 }
 
-// bearer carries out one bearer request.
-func (a action) bearer(ctx context.Context, r mb2.BearerRequest) mb2.BearerResponse {
-	response := mb2.BearerResponse{TMGI: r.TMGI}
+// serveBearer carries out one MBMS-Bearer-Request.
+func (a action) serveBearer(ctx context.Context, request mb2.BearerRequest) mb2.BearerResponse {
+	response := mb2.BearerResponse{TMGI: request.TMGI}
 	operation := "activate"
 	work := a.activate
-	switch r.Action {
+	switch request.Action {
 	case mb2.Update:
 		operation = "modify"
 		work = a.modify
-		response.Flow = r.Flow
+		response.Flow = request.Flow
 	case mb2.Stop:
 		operation = "deactivate"
 		work = a.deactivate
-		response.Flow = r.Flow
+		response.Flow = request.Flow
 	case mb2.Start:
 	}
-	err := cmp.Or(a.fault, ctx.Err(), a.complete(r))
+
+	err := a.checkBearerRequest(ctx, request)
 	if err == nil {
-		err = work(ctx, r, &response)
+		err = work(ctx, request, &response)
 	}
+
 	about := []slog.Attr{slog.Any("tmgi", response.TMGI)}
 	if response.Flow != nil {
 		about = append(about, slog.Int("flow", int(*response.Flow)))
@@ -81,80 +85,117 @@ func (a action) bearer(ctx context.Context, r mb2.BearerRequest) mb2.BearerRespo
 	return response
 }
 
-// complete checks that a request has the members that its action needs.
-func (a action) complete(r mb2.BearerRequest) error {
-	lacks := ""
-	hasArea := len(r.SAIs) > 0 || len(r.Cells) > 0
-	switch {
-	case r.Action != mb2.Start && (!r.TMGI.IsValid() || r.Flow == nil):
-		lacks = "a TMGI and a flow identifier"
-	case r.Action == mb2.Stop:
-	case len(r.SAIs) == 0 && len(r.Cells) > 0 && !a.peer.CellList:
-		lacks = "a service area, or else the cell-list feature"
-	case r.Action == mb2.Start && (r.QoS == nil || r.QoS.QCI == 0):
-		lacks = "QoS with a QCI"
-	case r.Action == mb2.Start && !hasArea:
-		lacks = "a service area or a cell list"
-	case r.QoS == nil && !hasArea && r.FEC == nil && r.ROHC == nil:
-		lacks = "QoS, a service area, a cell list, FEC or ROHC"
+// checkBearerRequest returns why a bearer request is not passed to the rules, or nil.
+func (a action) checkBearerRequest(ctx context.Context, request mb2.BearerRequest) error {
+	if a.peerErr != nil {
+		return a.peerErr
 	}
-	if lacks != "" {
-		return fmt.Errorf("%w: the request needs %s", errCombination, lacks)
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	missing := a.missingMembers(request)
+	if missing != "" {
+		return fmt.Errorf("%w: the request needs %s", errCombination, missing)
 	}
 	return nil
 }
 
-func (a action) activate(ctx context.Context, r mb2.BearerRequest, response *mb2.BearerResponse) error {
-	if r.Secured && a.now().RefuseSecured {
+// missingMembers names what a request lacks for its action, or returns "".
+func (a action) missingMembers(request mb2.BearerRequest) string {
+	isStart := request.Action == mb2.Start
+	namesBearer := request.TMGI.IsValid() && request.Flow != nil
+	hasArea := len(request.SAIs) > 0 || len(request.Cells) > 0
+	hasOnlyCells := hasArea && len(request.SAIs) == 0
+	hasQCI := request.QoS != nil && request.QoS.QCI != 0
+	hasProcessing := request.FEC != nil || request.ROHC != nil
+	switch {
+	case !isStart && !namesBearer:
+		return "a TMGI and a flow identifier"
+	case request.Action == mb2.Stop:
+		return ""
+	case hasOnlyCells && !a.peer.CellList:
+		return "a service area, or else the cell-list feature"
+	case isStart && !hasQCI:
+		return "QoS with a QCI"
+	case isStart && !hasArea:
+		return "a service area or a cell list"
+	case request.QoS == nil && !hasArea && !hasProcessing:
+		return "QoS, a service area, a cell list, FEC or ROHC"
+	}
+	return ""
+}
+
+func (a action) activate(ctx context.Context, request mb2.BearerRequest, response *mb2.BearerResponse) error {
+	if request.Secured && a.settings().RefuseSecured {
 		return fmt.Errorf("%w: the request asks for MB2-U security, and there is none", model.ErrNotAuthorized)
 	}
-	w := a.wishes(r)
+	asked := a.parseProcessing(request)
 	b, expires, err := a.rules.Activate(ctx, a.as.owner, bearer.Activation{
-		TMGI: r.TMGI, QoS: qosOf(r.QoS), Area: areaOf(r), Start: r.StartTime, Processing: w.plan, Protocols: w.protocols,
+		TMGI:       request.TMGI,
+		QoS:        qosOf(request.QoS),
+		Area:       areaOf(request),
+		Start:      request.StartTime,
+		Processing: asked.plan,
+		Protocols:  asked.protocols,
 	})
 	if err != nil {
 		return err
 	}
-	*response = mb2.BearerResponse{TMGI: b.TMGI, Flow: &b.Flow, Lifetime: remaining(expires), Address: b.Ingress, Protocols: a.outcomes(ctx, r, w, b)}
-	response.RadioFrequencies = a.rules.Frequencies(b)
-	if r.Secured {
+
+	*response = mb2.BearerResponse{
+		TMGI:             b.TMGI,
+		Flow:             &b.Flow,
+		Lifetime:         lifetimeUntil(expires),
+		Address:          b.Ingress,
+		Protocols:        a.protocolResults(ctx, request, asked, b),
+		RadioFrequencies: a.rules.Frequencies(b),
+	}
+	if request.Secured {
 		response.Secured = new(false)
 	}
-	if b.State == model.Scheduled && a.as.terms().ExtendedEvents {
+	if b.State == model.Scheduled && a.as.config().ExtendedEvents {
 		response.Result = mb2.BearerActivationOngoing
 	}
 	return nil
 }
 
-func (a action) modify(ctx context.Context, r mb2.BearerRequest, response *mb2.BearerResponse) error {
-	w := a.wishes(r)
+func (a action) modify(ctx context.Context, request mb2.BearerRequest, response *mb2.BearerResponse) error {
+	asked := a.parseProcessing(request)
 	b, err := a.rules.Modify(ctx, a.as.owner, bearer.Modification{
-		ID: model.ID{TMGI: r.TMGI, Flow: *r.Flow}, QoS: qosOf(r.QoS), Area: areaOf(r), Processing: w.plan, Protocols: w.protocols,
+		ID:         model.ID{TMGI: request.TMGI, Flow: *request.Flow},
+		QoS:        qosOf(request.QoS),
+		Area:       areaOf(request),
+		Processing: asked.plan,
+		Protocols:  asked.protocols,
 	})
-	if err == nil {
-		response.Protocols, response.RadioFrequencies = a.outcomes(ctx, r, w, b), a.rules.Frequencies(b)
+	if err != nil {
+		return err
 	}
-	return err
+	response.Protocols = a.protocolResults(ctx, request, asked, b)
+	response.RadioFrequencies = a.rules.Frequencies(b)
+	return nil
 }
 
-func (a action) deactivate(ctx context.Context, r mb2.BearerRequest, _ *mb2.BearerResponse) error {
-	return a.rules.Deactivate(ctx, a.as.owner, model.ID{TMGI: r.TMGI, Flow: *r.Flow})
+func (a action) deactivate(ctx context.Context, request mb2.BearerRequest, _ *mb2.BearerResponse) error {
+	return a.rules.Deactivate(ctx, a.as.owner, model.ID{TMGI: request.TMGI, Flow: *request.Flow})
 }
 
-func qosOf(q *mb2.QoS) model.QoS {
-	if q == nil {
+func qosOf(qos *mb2.QoS) model.QoS {
+	if qos == nil {
 		return model.QoS{}
 	}
 	return model.QoS{
-		QCI: q.QCI, Guaranteed: q.GuaranteedBitrate, Maximum: q.MaxBitrate,
-		ARP: model.ARP{Level: q.Priority, MayPreempt: q.MayPreempt, Protected: q.Protected},
+		QCI:        qos.QCI,
+		Guaranteed: qos.GuaranteedBitrate,
+		Maximum:    qos.MaxBitrate,
+		ARP:        model.ARP{Level: qos.Priority, MayPreempt: qos.MayPreempt, Protected: qos.Protected},
 	}
 }
 
-func areaOf(r mb2.BearerRequest) area.Area {
-	a := area.Area{SAIs: r.SAIs}
-	for _, cell := range r.Cells {
-		a.Cells = append(a.Cells, area.Cell(cell))
+func areaOf(request mb2.BearerRequest) area.Area {
+	where := area.Area{SAIs: request.SAIs}
+	for _, cell := range request.Cells {
+		where.Cells = append(where.Cells, area.Cell(cell))
 	}
-	return a
+	return where
 }

@@ -22,11 +22,17 @@ func newMetrics() metrics {
 		requests:      counter("msfc_mb2_requests_total", "MB2-C requests answered, by Result-Code.", "code"),
 		operations:    counter("msfc_mb2_operations_total", "Operations within MB2-C requests.", "operation", "result"),
 		notifications: counter("msfc_mb2_notifications_total", "Attempts to send a notification.", "result"),
-		duplicates:    prometheus.NewCounter(prometheus.CounterOpts{Name: "msfc_mb2_duplicates_total", Help: "Requests that were recognized as retransmissions."}),
+		duplicates: prometheus.NewCounter(prometheus.CounterOpts{
+			Name: "msfc_mb2_duplicates_total",
+			Help: "Requests that were recognized as retransmissions.",
+		}),
 		duration: prometheus.NewHistogram(prometheus.HistogramOpts{
-			Name: "msfc_mb2_request_duration_seconds", Help: "Time from a request to its answer.", Buckets: prometheus.ExponentialBuckets(0.001, 2, 15),
+			Name:    "msfc_mb2_request_duration_seconds",
+			Help:    "Time from a request to its answer.",
+			Buckets: prometheus.ExponentialBuckets(0.001, 2, 15),
 		}),
 	}
+
 	// An alert misses the first event of a series that does not start at 0.
 	for _, code := range []int{diameter.Success, diameter.TooBusy} {
 		m.requests.WithLabelValues(strconv.Itoa(code))
@@ -41,20 +47,22 @@ func newMetrics() metrics {
 
 // Metrics returns the server's collectors.
 func (s *Server) Metrics() []prometheus.Collector {
-	connected := prometheus.NewDesc("msfc_peer_connected", "Whether a peer that can connect has a usable connection.", []string{"peer"}, nil)
-	m := s.metrics
-	return []prometheus.Collector{
-		m.requests, m.operations, m.notifications, m.duplicates, m.duration,
-		prometheus.CollectorFunc(func(out chan<- prometheus.Metric) {
-			for _, p := range s.now().Peers {
-				value := 0.0
-				if s.node.Conn(p.Host) != nil {
-					value = 1
-				}
-				if len(p.From) > 0 || p.Connect.Host != "" {
-					out <- prometheus.MustNewConstMetric(connected, prometheus.GaugeValue, value, p.Host)
-				}
+	connectedDesc := prometheus.NewDesc("msfc_peer_connected",
+		"Whether a peer that can connect has a usable connection.",
+		[]string{"peer"}, nil)
+	gauges := prometheus.CollectorFunc(func(out chan<- prometheus.Metric) {
+		for _, peer := range s.settings().Peers {
+			canConnect := len(peer.From) > 0 || peer.Connect.Host != ""
+			if !canConnect {
+				continue
 			}
-		}),
-	}
+			var connected float64
+			if s.node.Conn(peer.Host) != nil {
+				connected = 1
+			}
+			out <- prometheus.MustNewConstMetric(connectedDesc, prometheus.GaugeValue, connected, peer.Host)
+		}
+	})
+	m := s.metrics
+	return []prometheus.Collector{m.requests, m.operations, m.notifications, m.duplicates, m.duration, gauges}
 }

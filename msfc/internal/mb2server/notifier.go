@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/mb2"
@@ -15,106 +16,81 @@ import (
 
 const (
 	noticesPerMessage = 256
-	answerTime        = 5 * time.Second
-	firstResend       = time.Second
-	lastResend        = 30 * time.Second
-	// maxRefusals is how often the AS may refuse a notification for good before it is
-	// dropped, so that it does not block those behind it.
+	answerTimeout     = 5 * time.Second
+	// maxRefusals is how often the AS may refuse a notification with a permanent failure before
+	// it is dropped, so that it does not block those behind it.
 	maxRefusals = 5
+	// firstPermanentFailure is where that class of result codes begins (RFC 6733 section 7.1.5).
+	firstPermanentFailure = 5000
 )
 
-var errAway = errors.New("no connection leads to the AS")
+// resend is the pause before a notification that has failed is sent again.
+var resend = backoff.Policy{First: time.Second, Longest: 30 * time.Second}
 
-// notifier sends one AS its notifications and heartbeats, one at a time, and
-// watches the path to it.
+var errNoRoute = errors.New("no connection leads to the AS")
+
+// notifier sends one AS its notifications and heartbeats, one at a time, and watches the path to it.
 type notifier struct {
 	*Server
-	*Term
-	as *client
+	term *Term
+	as   *client
 
-	// unanswered is the request that carried notices, if it may have arrived.
+	// batch holds the notices that are being delivered.
+	batch []model.Notice
+	// unanswered is the request that carried the batch, if it may have arrived.
 	unanswered *diameter.Message
-	notices    []model.Notice
-	failures   int
-	refusals   int
-	// alive is when the path was last known to work, and asked when it was last tested.
-	alive, asked time.Time
+	// failures counts the attempts in a row that have failed, and refusals those that the AS refused.
+	failures, refusals int
+
+	pathWorkedAt, lastHeartbeat time.Time
 }
 
 func (n *notifier) run(ctx context.Context) {
-	posted := n.Outbox.Posted(n.as.owner)
-	look := n.pace()
-	ticker := time.NewTicker(look)
-	defer ticker.Stop()
-	var resend <-chan time.Time
+	posted := n.term.Outbox.Posted(n.as.owner)
+	interval := n.pathCheckInterval()
+	pathCheck := time.NewTicker(interval)
+	defer pathCheck.Stop()
+
+	// While resendDue is set, new notices wait behind the batch that has failed.
+	var resendDue <-chan time.Time
 	for ctx.Err() == nil {
-		pace := n.pace()
-		if pace != look {
-			look = pace
-			ticker.Reset(look)
+		configured := n.pathCheckInterval()
+		if configured != interval {
+			interval = configured
+			pathCheck.Reset(interval)
 		}
-		if resend == nil {
-			err := n.deliver(ctx)
-			if err != nil && !errors.Is(err, errAway) {
-				resend = time.After(min(firstResend<<min(n.failures-1, 8), lastResend))
+		if resendDue == nil {
+			// Without a route there is no need for a timer, since a new connection wakes the notifier.
+			err := n.deliverAll(ctx)
+			if err != nil && !errors.Is(err, errNoRoute) {
+				resendDue = time.After(resend.Delay(n.failures))
 			}
 		}
+
 		select {
 		case <-posted:
-		case <-n.as.reachable:
-			resend = nil
-		case <-resend:
-			resend = nil
-		case <-ticker.C:
-			n.watchPath(ctx)
+		case <-n.as.wakeNotifier:
+			resendDue = nil
+		case <-resendDue:
+			resendDue = nil
+		case <-pathCheck.C:
+			n.checkPath(ctx)
 		case <-ctx.Done():
 		}
 	}
 }
 
-// pace is the time between two looks at the path.
-func (n *notifier) pace() time.Duration {
-	look := time.Minute
-	for _, period := range []time.Duration{n.now().Heartbeat, n.now().PathFailure} {
-		if period > 0 {
-			look = min(look, period/4)
-		}
-	}
-	return look
-}
-
-// deliver sends notices until none is left or one is not taken.
-func (n *notifier) deliver(ctx context.Context) error {
-	for ctx.Err() == nil {
-		waiting := n.Outbox.Notices(n.as.owner, noticesPerMessage)
-		if len(waiting) == 0 {
-			return nil
-		}
-		if n.unanswered == nil || !startsWith(waiting, n.notices) {
-			n.unanswered = nil
-			n.notices = waiting
-			n.as.answering.await(ctx)
-		}
-		err := n.notify(ctx)
-		refusal, ok := errors.AsType[*diameter.Error](err)
-		if ok && refusal.Code >= 5000 {
-			n.refusals++
-			// The count goes on if the store then fails to drop them.
-			if n.refusals >= maxRefusals {
-				n.o.Log.Error("notifications dropped: the AS keeps refusing them", "peer", n.as.Host, "count", len(n.notices), "why", err)
-				err = nil
-			}
-		}
-		if err == nil {
-			err = n.Outbox.Delivered(n.notices)
-		}
-		if errors.Is(err, errAway) {
+// deliverAll sends notices until none is left, or a batch fails.
+func (n *notifier) deliverAll(ctx context.Context) error {
+	for ctx.Err() == nil && n.chooseBatch(ctx) {
+		err := n.deliverBatch(ctx)
+		if errors.Is(err, errNoRoute) {
 			return err
 		}
 		if err != nil {
 			n.failures++
 			if n.failures == 1 && ctx.Err() == nil {
-				n.o.Log.Warn("notification not delivered; will try again", "peer", n.as.Host, "why", err)
+				n.log.Warn("notification not delivered; will try again", "peer", n.as.host, "why", err)
 			}
 			return err
 		}
@@ -124,52 +100,90 @@ func (n *notifier) deliver(ctx context.Context) error {
 	return nil
 }
 
-func startsWith(all, first []model.Notice) bool {
-	return len(all) >= len(first) && slices.EqualFunc(all[:len(first)], first, func(a, b model.Notice) bool { return a.Serial == b.Serial })
+// chooseBatch reports whether there is anything to deliver. It keeps a batch that may have
+// arrived, so that the AS can recognize the retransmission.
+func (n *notifier) chooseBatch(ctx context.Context) bool {
+	waiting := n.term.Outbox.Notices(n.as.owner, noticesPerMessage)
+	if len(waiting) == 0 {
+		return false
+	}
+	if n.unanswered == nil || !startsWith(waiting, n.batch) {
+		n.unanswered = nil
+		n.batch = waiting
+		n.as.inFlight.wait(ctx)
+	}
+	return true
 }
 
-// notify sends n.notices, as a retransmission if they may have arrived before.
-func (n *notifier) notify(ctx context.Context) error {
-	news := n.as.notification(n.notices)
-	if len(news.Expired)+len(news.Events) == 0 {
+func startsWith(all, first []model.Notice) bool {
+	sameSerial := func(a, b model.Notice) bool { return a.Serial == b.Serial }
+	return len(all) >= len(first) && slices.EqualFunc(all[:len(first)], first, sameSerial)
+}
+
+// deliverBatch takes the batch out of the outbox once the AS has accepted it, or keeps refusing it.
+func (n *notifier) deliverBatch(ctx context.Context) error {
+	if err := n.sendBatch(ctx); err != nil {
+		refusal, refused := errors.AsType[*diameter.Error](err)
+		if !refused || refusal.Code < firstPermanentFailure {
+			return err
+		}
+		// The count goes on if the store then fails to drop the notices.
+		n.refusals++
+		if n.refusals < maxRefusals {
+			return err
+		}
+		n.log.Error("notifications dropped: the AS keeps refusing them",
+			"peer", n.as.host, "count", len(n.batch), "why", err)
+	}
+	return n.term.Outbox.Delivered(n.batch)
+}
+
+// sendBatch sends the batch, as a retransmission if it may have arrived before.
+func (n *notifier) sendBatch(ctx context.Context) error {
+	notification := notificationOf(n.batch, n.as.config().ExtendedEvents)
+	if len(notification.Expired) == 0 && len(notification.Events) == 0 {
 		return nil
 	}
 	conn := n.route(n.failures)
 	if conn == nil {
-		return errAway
+		return errNoRoute
 	}
-	request, err := n.request(news)
+	request, err := n.newNotificationRequest(notification)
 	if err != nil {
 		return err
 	}
 	if n.unanswered != nil {
 		request = n.unanswered.Again()
 	}
-	answered, err := n.exchange(ctx, conn, request)
+
+	answered, err := n.send(ctx, conn, request)
 	n.unanswered = request
 	if answered {
 		n.unanswered = nil
 	}
-	n.metrics.notifications.WithLabelValues(map[bool]string{true: "delivered", false: "failed"}[err == nil]).Inc()
+	result := "delivered"
+	if err != nil {
+		result = "failed"
+	}
+	n.metrics.notifications.WithLabelValues(result).Inc()
 	return err
 }
 
-func (n *notifier) request(news mb2.Notification) (*diameter.Message, error) {
-	news.RestartCounter = &n.o.Epoch
-	body, err := news.MarshalBinary()
-	peer := n.Term.Peers.Get(n.as.owner)
-	to := diameter.Identity{Host: cmp.Or(peer.Host, n.as.Host), Realm: cmp.Or(peer.Realm, n.o.Realm)}
+func (n *notifier) newNotificationRequest(notification mb2.Notification) (*diameter.Message, error) {
+	notification.RestartCounter = &n.epoch
+	body, err := notification.MarshalBinary()
+	peer := n.term.Peers.Get(n.as.owner)
+	to := diameter.Identity{Host: cmp.Or(peer.Host, n.as.host), Realm: cmp.Or(peer.Realm, n.identity.Realm)}
 	return n.local.Request(mb2.CommandNotification, to, diameter.DefaultPriority, body), err
 }
 
-// route picks a connection: the AS's own, then the agent that it used last. Each
-// further attempt takes the next.
+// route picks a connection: the AS's own, then the agent that it used last, then its other agents.
+// Each further attempt takes the next. It returns nil if there is none.
 func (n *notifier) route(attempt int) *diameter.Conn {
-	n.as.mu.Lock()
-	last := n.as.neighbour
-	n.as.mu.Unlock()
+	_, lastNeighbour := n.as.lastContact()
+	hosts := append([]string{n.as.host, lastNeighbour}, n.as.config().Via...)
 	var conns []*diameter.Conn
-	for _, host := range append([]string{n.as.Host, last}, n.as.terms().Via...) {
+	for _, host := range hosts {
 		conn := n.node.Conn(host)
 		if conn != nil && !slices.Contains(conns, conn) {
 			conns = append(conns, conn)
@@ -181,56 +195,33 @@ func (n *notifier) route(attempt int) *diameter.Conn {
 	return conns[attempt%len(conns)]
 }
 
-// exchange sends a request, and reports whether the AS itself answered.
-func (n *notifier) exchange(ctx context.Context, conn *diameter.Conn, request *diameter.Message) (answered bool, err error) {
-	patient, cancel := context.WithTimeout(ctx, answerTime)
+// send sends a request, and reports whether the AS itself answered.
+func (n *notifier) send(ctx context.Context, conn *diameter.Conn, request *diameter.Message) (bool, error) {
+	requestCtx, cancel := context.WithTimeout(ctx, answerTimeout)
 	defer cancel()
-	if err := n.Confirm(patient); err != nil {
+	if err := n.term.Confirm(requestCtx); err != nil {
 		return false, err
 	}
-	m, err := conn.Request(patient, request)
+	message, err := conn.Request(requestCtx, request)
 	if err != nil {
 		return false, err
 	}
-	from, err := m.Result()
-	neighbour := diameter.Fold(conn.Peer.Host)
-	if neighbour != n.as.Host && diameter.Fold(from.Host) != n.as.Host {
-		// Not wrapped: whatever an agent answers, the AS has refused nothing.
-		return false, fmt.Errorf("%s answered in place of the AS: %s", from.Host, fmt.Sprint(err))
-	}
-	n.as.hear(neighbour)
-	var answer mb2.NotificationAnswer
-	if answer.UnmarshalBinary(m.Body) == nil && answer.RestartCounter != nil {
-		_, greeted := n.Term.Peers.update(ctx, n.as.owner, func(p *model.Peer) {
-			p.Restarts = *answer.RestartCounter
-			p.Counted = true
-		})
-		err = errors.Join(err, greeted)
-	}
-	return true, err
-}
 
-// notification words notices for the AS.
-func (as *client) notification(notices []model.Notice) (news mb2.Notification) {
-	for _, notice := range notices {
-		event := mb2.BearerEvent{TMGI: notice.TMGI, Flow: notice.Flow, Event: mb2.EventTerminated}
-		switch {
-		case notice.Event == model.Expired:
-			news.Expired = append(news.Expired, notice.TMGI)
-			continue
-		case notice.Event == model.Activated && !as.terms().ExtendedEvents:
-			continue
-		case !as.terms().ExtendedEvents:
-		case len(notice.Results) > 0:
-			event.Event, event.Protocols = mb2.EventUserPlane, finalResults(notice.Results)
-		case notice.Event == model.Activated:
-			event.Event = mb2.EventActivated
-		case notice.Event == model.ActivationFailed:
-			event.Event, event.Diagnostic = mb2.EventActivationFailed, diagnosticOf(notice)
-		default:
-			event.Diagnostic = diagnosticOf(notice)
-		}
-		news.Events = append(news.Events, event)
+	from, resultErr := message.Result()
+	neighbour := diameter.Fold(conn.Peer.Host)
+	if neighbour != n.as.host && diameter.Fold(from.Host) != n.as.host {
+		// The error is not wrapped: whatever an agent answers, the AS has refused nothing.
+		return false, fmt.Errorf("%s answered in place of the AS: %s", from.Host, fmt.Sprint(resultErr))
 	}
-	return news
+	n.as.noteHeard(neighbour)
+
+	var answer mb2.NotificationAnswer
+	if answer.UnmarshalBinary(message.Body) != nil || answer.RestartCounter == nil {
+		return true, resultErr
+	}
+	_, updateErr := n.term.Peers.update(ctx, n.as.owner, func(peer *model.Peer) {
+		peer.Restarts = *answer.RestartCounter
+		peer.Counted = true
+	})
+	return true, errors.Join(resultErr, updateErr)
 }

@@ -20,13 +20,19 @@ type Peers struct {
 
 	mu      sync.Mutex
 	records map[model.Owner]model.Peer
-	// updating holds a lock for each AS, which is taken while its record is changed.
-	updating map[model.Owner]chan struct{}
+	// updateLocks holds a lock for each AS, which is taken while its record is changed.
+	updateLocks map[model.Owner]chan struct{}
 }
 
 // NewPeers takes over the stored records.
 func NewPeers(stored []model.Peer, rules *bearer.Service, notices *outbox.Outbox, log *slog.Logger) *Peers {
-	p := &Peers{rules: rules, outbox: notices, log: log, records: map[model.Owner]model.Peer{}, updating: map[model.Owner]chan struct{}{}}
+	p := &Peers{
+		rules:       rules,
+		outbox:      notices,
+		log:         log,
+		records:     map[model.Owner]model.Peer{},
+		updateLocks: map[model.Owner]chan struct{}{},
+	}
 	for _, record := range stored {
 		p.records[record.Owner] = record
 	}
@@ -43,9 +49,12 @@ func (p *Peers) Get(owner model.Owner) model.Peer {
 // update records what a message says of its sender: edit changes the record. If the restart counter
 // has risen, the sender has lost its state, and all that it held is released before update returns.
 func (p *Peers) update(ctx context.Context, owner model.Owner, edit func(*model.Peer)) (model.Peer, error) {
-	if was, now := p.edited(owner, edit); now == was {
-		return now, nil
+	// Most messages change nothing, and so need no lock.
+	old, next := p.edited(owner, edit)
+	if next == old {
+		return next, nil
 	}
+
 	lock := p.lockOf(owner)
 	select {
 	case lock <- struct{}{}:
@@ -53,48 +62,51 @@ func (p *Peers) update(ctx context.Context, owner model.Owner, edit func(*model.
 	case <-ctx.Done():
 		return model.Peer{}, fmt.Errorf("waiting for the peer's restart: %w", ctx.Err())
 	}
-	was, now := p.edited(owner, edit)
-	c := model.Change{Peers: []model.Peer{now}}
-	if was.Counted && now.Restarts > was.Restarts {
+
+	// The record may have changed during the wait.
+	old, next = p.edited(owner, edit)
+	change := model.Change{Peers: []model.Peer{next}}
+	if old.Counted && next.Restarts > old.Restarts {
 		p.log.Warn("peer restarted: releasing its TMGIs", "peer", owner, "tmgis", len(p.rules.Held(owner)))
 		if err := p.rules.ReleaseAll(ctx, owner); err != nil {
 			return model.Peer{}, err
 		}
-		c.GoneNotices = p.outbox.Notices(owner, math.MaxInt)
+		change.GoneNotices = p.outbox.Notices(owner, math.MaxInt)
 	}
-	err := p.outbox.Commit(c)
-	alreadyKnown := was.Host != "" && now.Counted == was.Counted && now.Restarts == was.Restarts
-	if err != nil && alreadyKnown {
-		// The next message brings the rest again. This one may be a refresh or a stop, which must not fail for it.
-		return now, nil
-	}
-	if err != nil {
-		return now, err
+
+	if err := p.outbox.Commit(change); err != nil {
+		// The next message brings all but the counter again. This one may be a refresh or a stop,
+		// which must not fail for that.
+		sameCounter := next.Counted == old.Counted && next.Restarts == old.Restarts
+		if old.Host != "" && sameCounter {
+			return next, nil
+		}
+		return next, err
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.records[owner] = now
-	return now, nil
+	p.records[owner] = next
+	return next, nil
 }
 
-// edited ignores a restart counter that has fallen.
-func (p *Peers) edited(owner model.Owner, edit func(*model.Peer)) (was, now model.Peer) {
-	was = p.Get(owner)
-	now = was
-	now.Owner = owner
-	edit(&now)
-	if was.Counted && now.Restarts < was.Restarts {
-		p.log.Debug("restart counter fell, and is ignored", "peer", owner, "from", was.Restarts, "to", now.Restarts)
-		now.Restarts = was.Restarts
+// edited returns an owner's record before and after an edit. It ignores a restart counter that has fallen.
+func (p *Peers) edited(owner model.Owner, edit func(*model.Peer)) (old, next model.Peer) {
+	old = p.Get(owner)
+	next = old
+	next.Owner = owner
+	edit(&next)
+	if old.Counted && next.Restarts < old.Restarts {
+		p.log.Debug("restart counter fell, and is ignored", "peer", owner, "from", old.Restarts, "to", next.Restarts)
+		next.Restarts = old.Restarts
 	}
-	return was, now
+	return old, next
 }
 
 func (p *Peers) lockOf(owner model.Owner) chan struct{} {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.updating[owner] == nil {
-		p.updating[owner] = make(chan struct{}, 1)
+	if p.updateLocks[owner] == nil {
+		p.updateLocks[owner] = make(chan struct{}, 1)
 	}
-	return p.updating[owner]
+	return p.updateLocks[owner]
 }

@@ -10,7 +10,7 @@ import (
 
 func TestARestartedPeerLosesWhatItHeld(t *testing.T) {
 	r := newRig(t)
-	greet := func(counter uint32) {
+	reportCounter := func(counter uint32) {
 		check.Must(r.Peers.update(t.Context(), testAS, func(p *model.Peer) {
 			p.Restarts = counter
 			p.Counted = true
@@ -23,12 +23,12 @@ func TestARestartedPeerLosesWhatItHeld(t *testing.T) {
 	check.Must(r.Rules.Withdraw(t.Context(), withdrawn.TMGI))
 	check.Must(r.Rules.Allocate(t.Context(), "other", 1))
 	for _, counter := range []uint32{7, 7, 6, 7} {
-		greet(counter)
+		reportCounter(counter)
 		// As after a restart of ours.
 		r.Peers = NewPeers([]model.Peer{r.Peers.Get(testAS)}, r.Rules, r.Outbox, r.log)
 		check.Equal(t, "its TMGIs and notices, and the other's TMGIs", holds(), [3]int{1, 1, 1})
 	}
-	greet(8)
+	reportCounter(8)
 	check.Equal(t, "the same after its restart", holds(), [3]int{0, 0, 1})
 }
 

@@ -1,7 +1,6 @@
 package mb2server
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,61 +19,76 @@ import (
 const defaultMaxCID = 15
 
 var (
-	errNoLeg   = fmt.Errorf("%w: no target of the bearer has it switched on, or the bearer skips the user plane", model.ErrNotAuthorized)
-	errWaiting = errors.New("the legs that have it are not up yet")
+	errNoLeg = fmt.Errorf("%w: no target of the bearer has it switched on, or the bearer skips the user plane",
+		model.ErrNotAuthorized)
+	errLegsNotUp = errors.New("the legs that have it are not up yet")
 )
 
-// wishes is what a request asks of the user plane. None of it can fail the bearer.
-type wishes struct {
+// requestedProcessing is the FEC and ROHC that a request asks for. None of it can fail the bearer.
+type requestedProcessing struct {
 	plan processing.Plan
 	// protocols are the requests that are in the plan.
 	protocols []model.Protocol
-	// fec and rohc are why a request is not in the plan.
-	fec  error
-	rohc []error
+	// These say why the FEC request, and each ROHC request, is not in the plan.
+	fecErr   error
+	rohcErrs []error
 }
 
-func (a action) wishes(r mb2.BearerRequest) (w wishes) {
-	if r.FEC != nil {
-		w.plan.FEC, w.fec = fecsdp.Parse(r.FEC, a.now().SDP)
+func (a action) parseProcessing(request mb2.BearerRequest) requestedProcessing {
+	var asked requestedProcessing
+	if request.FEC != nil {
+		asked.plan.FEC, asked.fecErr = fecsdp.Parse(request.FEC, a.settings().SDP)
 	}
-	if w.plan.FEC != nil {
-		w.protocols = append(w.protocols, model.Protocol{FEC: true})
+	if asked.plan.FEC != nil {
+		asked.protocols = append(asked.protocols, model.Protocol{FEC: true})
 	}
+
+	// All ROHC requests share one channel. One that would make it invalid is left out.
 	channel := processing.ROHC{MaxCID: defaultMaxCID}
-	if r.ROHCMaxCID != nil {
-		channel.MaxCID = uint16(min(*r.ROHCMaxCID, math.MaxUint16))
+	if request.ROHCMaxCID != nil {
+		channel.MaxCID = uint16(min(*request.ROHCMaxCID, math.MaxUint16))
 	}
-	for _, request := range r.ROHC {
-		rules, err := rulesOf(request)
-		longer := processing.ROHC{MaxCID: channel.MaxCID, Rules: slices.Concat(channel.Rules, rules)}
-		if err == nil {
-			err = longer.Validate()
+	for _, rohc := range request.ROHC {
+		extended, err := extendChannel(channel, rohc)
+		asked.rohcErrs = append(asked.rohcErrs, err)
+		if err != nil {
+			continue
 		}
-		w.rohc = append(w.rohc, err)
-		if err == nil {
-			channel = longer
-			w.plan.ROHC = &longer
-			w.protocols = append(w.protocols, model.Protocol{Flows: request.Flows})
-		}
+		channel = extended
+		asked.plan.ROHC = &extended
+		asked.protocols = append(asked.protocols, model.Protocol{Flows: rohc.Flows})
 	}
-	return w
+	return asked
 }
 
-func rulesOf(r mb2.ROHCRequest) (rules []processing.Rule, err error) {
-	// Whatever is negative, huge or not a number becomes a time that is past the limits.
+// extendChannel returns a copy of a ROHC channel that also has the rules of a request.
+func extendChannel(channel processing.ROHC, request mb2.ROHCRequest) (processing.ROHC, error) {
+	rules, err := rulesOf(request)
+	if err != nil {
+		return channel, err
+	}
+	channel.Rules = slices.Concat(channel.Rules, rules)
+	err = channel.Validate()
+	return channel, err
+}
+
+func rulesOf(request mb2.ROHCRequest) ([]processing.Rule, error) {
+	// A period that is negative, huge or not a number becomes one that Validate refuses.
 	period := -time.Second
-	seconds := float64(r.FullHeaderPeriod)
+	seconds := float64(request.FullHeaderPeriod)
 	if seconds >= 0 && seconds < math.MaxInt32 {
 		period = time.Duration(seconds * float64(time.Second)).Round(time.Microsecond)
 	}
-	for _, flow := range r.Flows {
+	profile := uint16(min(request.Profile, math.MaxUint16))
+
+	var rules []processing.Rule
+	for _, flow := range request.Flows {
 		filters, err := processing.ParseFilters(flow)
 		if err != nil {
 			return nil, err
 		}
-		for _, f := range filters {
-			rules = append(rules, processing.Rule{Filter: f, Profile: uint16(min(r.Profile, math.MaxUint16)), Period: period})
+		for _, filter := range filters {
+			rules = append(rules, processing.Rule{Filter: filter, Profile: profile, Period: period})
 		}
 	}
 	if rules == nil {
@@ -83,67 +97,80 @@ func rulesOf(r mb2.ROHCRequest) (rules []processing.Rule, err error) {
 	return rules, nil
 }
 
-// outcomes has one result for each ROHC request, and then one for FEC.
-func (a action) outcomes(ctx context.Context, r mb2.BearerRequest, w wishes, b model.Bearer) (results []mb2.ProtocolResult) {
-	for i, request := range r.ROHC {
-		err := cmp.Or(w.rohc[i], applied(b, model.Protocol{Flows: request.Flows}))
-		results = append(results, mb2.ProtocolResult{Flows: request.Flows, ROHC: a.outcome(ctx, "rohc", b, err).rohc})
+// protocolResults has one result for each ROHC request, and then one for FEC.
+func (a action) protocolResults(
+	ctx context.Context, request mb2.BearerRequest, asked requestedProcessing, b model.Bearer,
+) []mb2.ProtocolResult {
+	record := func(operation string, protocol model.Protocol, err error) protocolBits {
+		if err == nil {
+			err = checkApplied(b, protocol)
+		}
+		bits := protocolBitsOf(err)
+		a.countAndLog(ctx, operation, bits.label, err, slog.Any("tmgi", b.TMGI), slog.Int("flow", int(b.Flow)))
+		return bits
 	}
-	if r.FEC != nil {
-		err := cmp.Or(w.fec, applied(b, model.Protocol{FEC: true}))
-		results = append(results, mb2.ProtocolResult{FEC: a.outcome(ctx, "fec", b, err).fec})
+
+	var all []mb2.ProtocolResult
+	for i, rohc := range request.ROHC {
+		bits := record("rohc", model.Protocol{Flows: rohc.Flows}, asked.rohcErrs[i])
+		all = append(all, mb2.ProtocolResult{Flows: rohc.Flows, ROHC: bits.rohc})
 	}
-	return results
+	if request.FEC != nil {
+		bits := record("fec", model.Protocol{FEC: true}, asked.fecErr)
+		all = append(all, mb2.ProtocolResult{FEC: bits.fec})
+	}
+	return all
 }
 
-func applied(b model.Bearer, p model.Protocol) error {
-	granted, running := b.Applies(p)
+// checkApplied returns why FEC or ROHC that is in a bearer's plan does not run, or nil.
+func checkApplied(b model.Bearer, protocol model.Protocol) error {
+	granted, running := b.Applies(protocol)
 	switch {
 	case !granted:
 		return errNoLeg
 	case !running:
-		return errWaiting
+		return errLegsNotUp
 	}
 	return nil
 }
 
-// finalResults words what has become of the requests that were answered with "trying".
-func finalResults(all []model.ProtocolResult) (results []mb2.ProtocolResult) {
-	for _, r := range all {
-		rohc := mb2.ROHCNotAuthorized
-		fec := mb2.FECNotAuthorized
-		if r.Running {
-			rohc = mb2.ROHCSuccess
-			fec = mb2.FECSuccess
+// finalResults says what has become of the requests that were answered with "trying".
+func finalResults(outcomes []model.ProtocolResult) []mb2.ProtocolResult {
+	var all []mb2.ProtocolResult
+	for _, outcome := range outcomes {
+		bits := protocolBitsOf(errNoLeg)
+		if outcome.Running {
+			bits = protocolBitsOf(nil)
 		}
-		if r.FEC {
-			results = append(results, mb2.ProtocolResult{FEC: fec})
+		if outcome.FEC {
+			all = append(all, mb2.ProtocolResult{FEC: bits.fec})
 		} else {
-			results = append(results, mb2.ProtocolResult{Flows: r.Flows, ROHC: rohc})
+			all = append(all, mb2.ProtocolResult{Flows: outcome.Flows, ROHC: bits.rohc})
 		}
 	}
-	return results
+	return all
 }
 
-type protocolResults struct {
-	err   error
+// protocolBits is what an error means for ROHC and for FEC, and its label in the metrics.
+type protocolBits struct {
 	label string
 	rohc  mb2.ROHCResult
 	fec   mb2.FECResult
 }
 
-// outcome counts and logs what became of one request, and returns its bits.
-func (a action) outcome(ctx context.Context, operation string, b model.Bearer, err error) protocolResults {
-	table := []protocolResults{
-		{nil, "success", mb2.ROHCSuccess, mb2.FECSuccess},
-		{errWaiting, "trying", mb2.ROHCTrying, mb2.FECTrying},
-		{errNoLeg, "not_authorized", mb2.ROHCNotAuthorized, mb2.FECNotAuthorized},
-		{processing.ErrLimit, "resources", mb2.ROHCResourcesExceeded, mb2.FECResourcesExceeded},
-		{processing.ErrUnsupported, "unsupported", mb2.ROHCProfileNotSupported, mb2.FECNotSupported},
-		// ROHC-Result has no bit for a bad request.
-		{err, "malformed", mb2.ROHCSystemError, mb2.FECInvalidSDP},
+func protocolBitsOf(err error) protocolBits {
+	switch {
+	case err == nil:
+		return protocolBits{label: "success", rohc: mb2.ROHCSuccess, fec: mb2.FECSuccess}
+	case errors.Is(err, errLegsNotUp):
+		return protocolBits{label: "trying", rohc: mb2.ROHCTrying, fec: mb2.FECTrying}
+	case errors.Is(err, errNoLeg):
+		return protocolBits{label: "not_authorized", rohc: mb2.ROHCNotAuthorized, fec: mb2.FECNotAuthorized}
+	case errors.Is(err, processing.ErrLimit):
+		return protocolBits{label: "resources", rohc: mb2.ROHCResourcesExceeded, fec: mb2.FECResourcesExceeded}
+	case errors.Is(err, processing.ErrUnsupported):
+		return protocolBits{label: "unsupported", rohc: mb2.ROHCProfileNotSupported, fec: mb2.FECNotSupported}
 	}
-	r := table[slices.IndexFunc(table, func(row protocolResults) bool { return errors.Is(err, row.err) })]
-	a.report(ctx, operation, r.label, err, slog.Any("tmgi", b.TMGI), slog.Int("flow", int(b.Flow)))
-	return r
+	// ROHC-Result has no bit for a bad request.
+	return protocolBits{label: "malformed", rohc: mb2.ROHCSystemError, fec: mb2.FECInvalidSDP}
 }

@@ -11,14 +11,14 @@ import (
 )
 
 const (
-	// maxIdle is how many goroutines stay for the next jobs.
-	maxIdle = 128
+	// maxIdleWorkers is how many goroutines stay for the next jobs.
+	maxIdleWorkers = 128
 	// maxWait is how long a request may wait. By then its sender has given up.
 	maxWait = 10 * time.Second
 	// maxParallelCost bounds the operations of one request that are under way at once.
 	maxParallelCost = 128
 	// stallTime is far more than an operation takes on a busy machine. A request that takes longer
-	// for each of its operations in a row is taken to be waiting for a network.
+	// than that for each of the operations that it must do in a row is taken to be waiting for a network.
 	stallTime = 100 * time.Millisecond
 )
 
@@ -32,12 +32,16 @@ type job struct {
 	shed func()
 
 	share *share
-	// after counts the earlier jobs on its TMGIs, and before lists the next ones.
-	after  int
-	before []*job
+	// predecessors counts the earlier jobs on its TMGIs that it waits for, and successors lists those that wait for it.
+	predecessors int
+	successors   []*job
 	// expiry is set while it waits, and stall while it holds the processor.
 	expiry, stall *time.Timer
 }
+
+func (j *job) isWaiting() bool { return j.expiry != nil }
+
+func (j *job) wasShed() bool { return j.run == nil }
 
 // processorTime is how long a job that waits for no network may take.
 func (j *job) processorTime() time.Duration {
@@ -49,8 +53,9 @@ type ownedTMGI struct {
 	tmgi  tmgimap.TMGI
 }
 
-// queue runs requests side by side, and begins those of one AS for one TMGI in the order of their arrival.
+// queue runs requests in parallel, and begins those of one AS for one TMGI in the order of their arrival.
 //
+// A share is the requests of one AS in one class.
 // Each share has a part of each resource that no other can take. The common part goes to the most
 // important request, and among equals to the share that holds least. When memory is short, the least
 // important request is shed, and among equals that of the share that holds most.
@@ -61,55 +66,60 @@ type queue struct {
 
 	mu     sync.Mutex
 	closed bool
-	idle   []chan *job
-	ledger ledger
-	shares map[shareKey]*share
+	// idleWorkers has the channel of each worker that waits for a job.
+	idleWorkers []chan *job
+	usage       usage
+	shares      map[shareKey]*share
 	// backlogged lists the shares whose jobs wait, the one that was served last at the end.
 	backlogged []*share
-	last       map[ownedTMGI]*job
+	// lastOnTMGI has the job that the next one on a TMGI must wait for.
+	lastOnTMGI map[ownedTMGI]*job
 }
 
-func newQueue(l limits) *queue {
-	q := &queue{ledger: ledger{limits: l}, shares: map[shareKey]*share{}, last: map[ownedTMGI]*job{}}
+func newQueue(limits limits) *queue {
+	q := &queue{usage: usage{limits: limits}, shares: map[shareKey]*share{}, lastOnTMGI: map[ownedTMGI]*job{}}
 	q.ctx, q.cancel = context.WithCancel(context.Background())
 	return q
 }
 
+// add starts a job, has it wait, or sheds it.
 func (q *queue) add(j *job) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	key := shareKey{j.owner, j.class}
+	key := shareKey{owner: j.owner, class: j.class}
 	if q.shares[key] == nil {
 		q.shares[key] = &share{}
 	}
 	j.share = q.shares[key]
+
 	if q.closed || !q.makeRoom(j) {
 		j.shed()
 		return
 	}
-	q.ledger.add(j.share, memory, j.memory)
-	q.follow(j)
-	// Whatever else could start has started, so this job passes none.
-	if j.after == 0 && q.mayStart(j.share) {
+	q.usage.add(j.share, memory, j.memory)
+	q.orderByTMGI(j)
+
+	// Whatever else could start has started, so this job overtakes none.
+	if j.predecessors == 0 && q.mayStart(j.share) {
 		q.start(j)
 		return
 	}
 	q.enqueue(j)
 }
 
-// follow puts a job behind the earlier ones on its TMGIs.
-func (q *queue) follow(j *job) {
+// orderByTMGI puts a job behind the earlier ones on its TMGIs.
+func (q *queue) orderByTMGI(j *job) {
 	var previous *job
 	for _, tmgi := range j.tmgis {
-		key := ownedTMGI{j.owner, tmgi}
-		earlier := q.last[key]
+		key := ownedTMGI{owner: j.owner, tmgi: tmgi}
+		earlier := q.lastOnTMGI[key]
 		if q.mayOvertake(j, earlier) {
 			continue
 		}
-		q.last[key] = j
+		q.lastOnTMGI[key] = j
 		if earlier != nil && earlier != j && earlier != previous {
-			earlier.before = append(earlier.before, j)
-			j.after++
+			earlier.successors = append(earlier.successors, j)
+			j.predecessors++
 			previous = earlier
 		}
 	}
@@ -118,16 +128,16 @@ func (q *queue) follow(j *job) {
 // mayOvertake reports whether j is a stop or a refresh that would wait for a network by following an
 // earlier job. That is so if the earlier one cannot start, since requests that hang have all its slots.
 func (q *queue) mayOvertake(j, earlier *job) bool {
-	if earlier == nil || earlier.expiry == nil {
+	if earlier == nil || !earlier.isWaiting() {
 		return false
 	}
 	stopsOrRefreshes := j.class == stopping || j.class == refreshing
-	return stopsOrRefreshes && j.share != earlier.share && !q.ledger.allows(earlier.share, slots)
+	return stopsOrRefreshes && j.share != earlier.share && !q.usage.allows(earlier.share, slots)
 }
 
 // makeRoom sheds the jobs that must give way to j, and reports whether there is memory for it then.
 func (q *queue) makeRoom(j *job) bool {
-	for !q.ledger.allows(j.share, memory) {
+	for !q.usage.allows(j.share, memory) {
 		victim := q.victimFor(j)
 		if victim == nil {
 			return false
@@ -144,11 +154,14 @@ func (q *queue) victimFor(j *job) *job {
 	held := j.share.held[memory] + j.memory
 	for _, s := range q.backlogged {
 		last := s.waiting.last()
-		inOwnPart := s.held[memory]-last.memory < q.ledger.limits[memory].own
+		inOwnPart := s.held[memory]-last.memory < q.usage.limits[memory].own
 		if inOwnPart && s != j.share {
 			continue
 		}
-		if last.priority > priority || last.priority == priority && s.held[memory] > held {
+		// A greater DRMP is a lower priority.
+		lessImportant := last.priority > priority
+		holdsMore := last.priority == priority && s.held[memory] > held
+		if lessImportant || holdsMore {
 			victim = last
 			priority = last.priority
 			held = s.held[memory]
@@ -162,20 +175,20 @@ func (q *queue) enqueue(j *job) {
 		q.backlogged = append(q.backlogged, j.share)
 	}
 	j.share.waiting.add(j)
-	if j.after == 0 {
+	if j.predecessors == 0 {
 		j.share.ready.add(j)
 	}
 	j.expiry = time.AfterFunc(maxWait, func() {
 		q.mu.Lock()
 		defer q.mu.Unlock()
-		if j.expiry != nil {
+		if j.isWaiting() {
 			q.drop(j)
 		}
 	})
 }
 
-// unqueue also moves the job's share behind the others.
-func (q *queue) unqueue(j *job) {
+// dequeue also moves the job's share behind the others.
+func (q *queue) dequeue(j *job) {
 	j.expiry.Stop()
 	j.expiry = nil
 	j.share.waiting.remove(j)
@@ -189,57 +202,58 @@ func (q *queue) unqueue(j *job) {
 // drop sheds a waiting job. It keeps its place between others on its TMGIs until
 // those before it are done.
 func (q *queue) drop(j *job) {
-	q.unqueue(j)
+	q.dequeue(j)
 	j.shed()
 	j.run = nil
 	j.shed = nil
-	q.ledger.add(j.share, memory, -j.memory)
-	if j.after == 0 {
-		q.pass(j)
+	q.usage.add(j.share, memory, -j.memory)
+	if j.predecessors == 0 {
+		q.unblockSuccessors(j)
 		q.dispatch()
 	}
 }
 
-// pass lets the jobs go on that waited for j. A second call does nothing.
-func (q *queue) pass(j *job) {
+// unblockSuccessors lets the jobs go on that waited for j. A second call does nothing.
+func (q *queue) unblockSuccessors(j *job) {
 	for _, tmgi := range j.tmgis {
-		key := ownedTMGI{j.owner, tmgi}
-		if q.last[key] == j {
-			delete(q.last, key)
+		key := ownedTMGI{owner: j.owner, tmgi: tmgi}
+		if q.lastOnTMGI[key] == j {
+			delete(q.lastOnTMGI, key)
 		}
 	}
-	for _, next := range j.before {
-		next.after--
-		switch {
-		case next.after > 0:
-		case next.run == nil:
-			q.pass(next)
-		default:
+	for _, next := range j.successors {
+		next.predecessors--
+		if next.predecessors > 0 {
+			continue
+		}
+		if next.wasShed() {
+			q.unblockSuccessors(next)
+		} else {
 			next.share.ready.add(next)
 		}
 	}
 	j.tmgis = nil
-	j.before = nil
+	j.successors = nil
 }
 
 func (q *queue) mayStart(s *share) bool {
-	return q.ledger.allows(s, slots) && q.ledger.allows(s, processor)
+	return q.usage.allows(s, slots) && q.usage.allows(s, processor)
 }
 
 // dispatch starts all the jobs that may start.
 func (q *queue) dispatch() {
 	for !q.closed {
-		j := q.next()
+		j := q.nextToStart()
 		if j == nil {
 			return
 		}
-		q.unqueue(j)
+		q.dequeue(j)
 		q.start(j)
 	}
 }
 
-// next returns the job that is to start first, or nil if none may.
-func (q *queue) next() *job {
+// nextToStart returns the job that is to start first, or nil if none may.
+func (q *queue) nextToStart() *job {
 	var best *job
 	for _, s := range q.backlogged {
 		if s.ready.length == 0 || !q.mayStart(s) {
@@ -261,18 +275,19 @@ func (j *job) startsBefore(other *job) bool {
 }
 
 func (q *queue) start(j *job) {
-	q.ledger.add(j.share, slots, 1)
-	q.ledger.add(j.share, processor, j.parallel)
+	q.usage.add(j.share, slots, 1)
+	q.usage.add(j.share, processor, j.parallel)
 	j.stall = time.AfterFunc(j.processorTime(), func() {
 		q.mu.Lock()
 		defer q.mu.Unlock()
 		q.releaseProcessor(j)
 		q.dispatch()
 	})
-	if len(q.idle) > 0 {
-		last := len(q.idle) - 1
-		q.idle[last] <- j
-		q.idle = q.idle[:last]
+
+	if len(q.idleWorkers) > 0 {
+		last := len(q.idleWorkers) - 1
+		q.idleWorkers[last] <- j
+		q.idleWorkers = q.idleWorkers[:last]
 		return
 	}
 	jobs := make(chan *job, 1)
@@ -285,19 +300,20 @@ func (q *queue) releaseProcessor(j *job) {
 	if j.stall != nil {
 		j.stall.Stop()
 		j.stall = nil
-		q.ledger.add(j.share, processor, -j.parallel)
+		q.usage.add(j.share, processor, -j.parallel)
 	}
 }
 
-// work stays for another job, since a new goroutine would grow its stack again.
+// work is a worker. It stays for another job, since a new goroutine would have to grow its stack again.
 func (q *queue) work(jobs chan *job) {
 	for j := range jobs {
-		j.run(q.ctx, func() {
+		begun := func() {
 			q.mu.Lock()
 			defer q.mu.Unlock()
-			q.pass(j)
+			q.unblockSuccessors(j)
 			q.dispatch()
-		})
+		}
+		j.run(q.ctx, begun)
 		q.finish(j, jobs)
 	}
 }
@@ -306,30 +322,32 @@ func (q *queue) finish(j *job, worker chan *job) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.releaseProcessor(j)
-	q.ledger.add(j.share, slots, -1)
-	q.ledger.add(j.share, memory, -j.memory)
-	if q.closed || len(q.idle) == maxIdle {
+	q.usage.add(j.share, slots, -1)
+	q.usage.add(j.share, memory, -j.memory)
+	if q.closed || len(q.idleWorkers) == maxIdleWorkers {
 		close(worker)
 	} else {
-		q.idle = append(q.idle, worker)
+		q.idleWorkers = append(q.idleWorkers, worker)
 	}
-	q.pass(j)
+	q.unblockSuccessors(j)
 	q.dispatch()
 }
 
-// close sheds what waits, and waits for what runs, which is cancelled after patience.
-func (q *queue) close(patience time.Duration) {
+// close sheds the jobs that wait, and waits for those that run. It cancels them after the timeout.
+func (q *queue) close(timeout time.Duration) {
 	q.mu.Lock()
 	q.closed = true
-	for _, jobs := range q.idle {
+	for _, jobs := range q.idleWorkers {
 		close(jobs)
 	}
-	q.idle = nil
+	q.idleWorkers = nil
 	for len(q.backlogged) > 0 {
 		q.drop(q.backlogged[0].waiting.first())
 	}
 	q.mu.Unlock()
-	defer time.AfterFunc(patience, q.cancel).Stop()
+
+	deadline := time.AfterFunc(timeout, q.cancel)
+	defer deadline.Stop()
 	q.workers.Wait()
 	q.cancel()
 }

@@ -16,35 +16,42 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// diary records what becomes of jobs that each take a second.
-type diary struct {
+var plmn = check.Must(tmgimap.ParsePLMN("00101"))
+
+// recorder records what becomes of jobs that each take a second: the name of one that runs,
+// and a minus with the name of one that is shed.
+type recorder struct {
 	*queue
 	mu      sync.Mutex
 	entries []string
 }
 
-func (d *diary) write(entry string) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.entries = append(d.entries, entry)
+func (r *recorder) write(entry string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.entries = append(r.entries, entry)
 }
 
 // submit adds a job whose owner is the first letter of its name.
-func (d *diary) submit(name string, priority uint8, serviceIDs ...uint32) {
-	j := &job{summary: summary{cost: 1, parallel: 1, memory: 1}, owner: model.Owner(name[:1]), priority: priority, shed: func() { d.write("-" + name) }}
-	j.run = func(context.Context, func()) { d.write(name); time.Sleep(time.Second) }
-	for _, id := range serviceIDs {
-		j.tmgis = append(j.tmgis, check.Must(tmgimap.New(id, check.Must(tmgimap.ParsePLMN("00101")))))
+func (r *recorder) submit(name string, priority uint8, serviceIDs ...uint32) {
+	j := &job{summary: summary{cost: 1, parallel: 1, memory: 1}, owner: model.Owner(name[:1]), priority: priority}
+	j.shed = func() { r.write("-" + name) }
+	j.run = func(context.Context, func()) {
+		r.write(name)
+		time.Sleep(time.Second)
 	}
-	d.add(j)
+	for _, id := range serviceIDs {
+		j.tmgis = append(j.tmgis, check.Must(tmgimap.New(id, plmn)))
+	}
+	r.add(j)
 	synctest.Wait()
 }
 
 // left sums up what a queue still holds.
 func (q *queue) left() int {
-	left := len(q.last) + len(q.backlogged)
-	for r := range resources {
-		left += q.ledger.common[r]
+	left := len(q.lastOnTMGI) + len(q.backlogged)
+	for r := range resourceCount {
+		left += q.usage.common[r]
 		for _, s := range q.shares {
 			left += s.held[r]
 		}
@@ -56,57 +63,61 @@ func (q *queue) left() int {
 func TestQueue(t *testing.T) {
 	for name, c := range map[string]struct {
 		running, held int
-		play          func(*diary)
+		play          func(*recorder)
 		want          string
 	}{
-		"the most important first, and the least shed": {1, 4, func(d *diary) {
+		"the most important first, and the least shed": {1, 4, func(r *recorder) {
 			for i, priority := range []uint8{10, 15, 10, 12, 0, 13, 5} {
-				d.submit("a"+string(rune('0'+i)), priority)
+				r.submit("a"+string(rune('0'+i)), priority)
 			}
 		}, "a0 -a1 -a5 -a3 a4 a6 a2"},
-		"one TMGI in order, whatever the priority": {8, 8, func(d *diary) {
-			d.submit("a0", 10, 1, 1)
-			d.submit("a1", 15, 1, 2)
-			d.submit("a2", 0, 2)
-			d.submit("a3", 10, 3)
-			d.submit("b0", 10, 1)
+		"one TMGI in order, whatever the priority": {8, 8, func(r *recorder) {
+			r.submit("a0", 10, 1, 1)
+			r.submit("a1", 15, 1, 2)
+			r.submit("a2", 0, 2)
+			r.submit("a3", 10, 3)
+			r.submit("b0", 10, 1)
 		}, "a0 a3 b0 a1 a2"},
-		"a shed job keeps the order of those around it": {8, 3, func(d *diary) {
-			d.submit("a0", 10, 1)
-			d.submit("a1", 15, 1)
-			d.submit("a2", 10, 1)
-			d.submit("a3", 10, 1)
-			d.write("later")
+		"a shed job keeps the order of those around it": {8, 3, func(r *recorder) {
+			r.submit("a0", 10, 1)
+			r.submit("a1", 15, 1)
+			r.submit("a2", 10, 1)
+			r.submit("a3", 10, 1)
+			r.write("later")
 		}, "a0 -a1 later a2 a3"},
-		"a flood falls on its sender": {1, 4, func(d *diary) {
+		"a flood falls on its sender": {1, 4, func(r *recorder) {
 			for _, name := range strings.Fields("a0 a1 a2 a3 a4 b0 a5") {
-				d.submit(name, 10)
+				r.submit(name, 10)
 			}
 		}, "a0 -a4 -a3 -a5 a1 b0 a2"},
-		"nothing waits for ever": {1, 64, func(d *diary) {
-			d.submit("a0", 0)
+		"nothing waits for ever": {1, 64, func(r *recorder) {
+			r.submit("a0", 0)
 			time.Sleep(time.Second / 2)
-			d.submit("b0", 15)
+			r.submit("b0", 15)
 			for range 12 {
-				d.submit("a1", 0)
+				r.submit("a1", 0)
 				time.Sleep(time.Second)
 			}
 		}, "a0 " + strings.Repeat("a1 ", 10) + "-b0 a1 a1"},
-		"closing": {1, 8, func(d *diary) {
-			d.submit("a0", 10)
-			d.submit("a1", 10)
-			d.close(time.Minute)
-			d.submit("a2", 0)
+		"closing": {1, 8, func(r *recorder) {
+			r.submit("a0", 10)
+			r.submit("a1", 10)
+			r.close(time.Minute)
+			r.submit("a2", 0)
 		}, "a0 -a1 -a2"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				d := &diary{queue: newQueue(limits{memory: {common: c.held}, slots: {common: c.running}, processor: {common: c.running}})}
-				c.play(d)
+				r := &recorder{queue: newQueue(limits{
+					memory:    {common: c.held},
+					slots:     {common: c.running},
+					processor: {common: c.running},
+				})}
+				c.play(r)
 				time.Sleep(time.Minute)
-				d.close(0)
-				check.Equal(t, "the order", strings.Join(d.entries, " "), c.want)
-				check.Equal(t, "what is left", d.left(), 0)
+				r.close(0)
+				check.Equal(t, "the order", strings.Join(r.entries, " "), c.want)
+				check.Equal(t, "what is left", r.left(), 0)
 			})
 		})
 	}
@@ -114,19 +125,23 @@ func TestQueue(t *testing.T) {
 
 func TestNoDRMPTakesAnothersOwnPart(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		d := &diary{queue: newQueue(limits{memory: {own: 2, common: 1}, slots: {own: 1, common: 1}, processor: {own: 1, common: 1}})}
+		r := &recorder{queue: newQueue(limits{
+			memory:    {own: 2, common: 1},
+			slots:     {own: 1, common: 1},
+			processor: {own: 1, common: 1},
+		})}
 		for _, name := range strings.Fields("a0 a1 a2 a3") {
-			d.submit(name, 0)
+			r.submit(name, 0)
 		}
 		for _, name := range strings.Fields("b0 b1 b2") {
-			d.submit(name, 15)
+			r.submit(name, 15)
 		}
-		d.submit("a4", 0)
-		d.write("later")
+		r.submit("a4", 0)
+		r.write("later")
 		time.Sleep(time.Minute)
-		d.close(0)
-		check.Equal(t, "at first", strings.Join(d.entries[:7], " "), "a0 a1 -a3 b0 -b2 -a4 later")
-		check.Equal(t, "those that waited", slices.Sorted(slices.Values(d.entries[7:])), []string{"a2", "b1"})
+		r.close(0)
+		check.Equal(t, "at first", strings.Join(r.entries[:7], " "), "a0 a1 -a3 b0 -b2 -a4 later")
+		check.Equal(t, "those that waited", slices.Sorted(slices.Values(r.entries[7:])), []string{"a2", "b1"})
 	})
 }
 
@@ -140,7 +155,8 @@ func TestCostlyRequestsRunFewAtATimeUnlessTheyHang(t *testing.T) {
 			<-ctx.Done()
 		}
 		for range 100 {
-			q.add(&job{summary: summary{cost: 2 * maxParallelCost, parallel: maxParallelCost}, run: hang, shed: func() {}})
+			costly := summary{cost: 2 * maxParallelCost, parallel: maxParallelCost}
+			q.add(&job{summary: costly, run: hang, shed: func() {}})
 		}
 		for _, want := range []int32{2, 2, 4, 4, 6} {
 			synctest.Wait()
@@ -151,8 +167,46 @@ func TestCostlyRequestsRunFewAtATimeUnlessTheyHang(t *testing.T) {
 }
 
 func TestEveryJobRunsOrIsShedOnceAndInTheOrderOfItsTMGI(t *testing.T) {
-	t.Run("with slots to spare", func(t *testing.T) { playRandomJobs(t, 5000, ordinary, emergency, refreshing, stopping) })
-	t.Run("with stops and refreshes that overtake", func(t *testing.T) { playRandomJobs(t, 8, ordinary, emergency) })
+	t.Run("with slots to spare", func(t *testing.T) {
+		playRandomJobs(t, 5000, ordinary, emergency, refreshing, stopping)
+	})
+	t.Run("with stops and refreshes that overtake", func(t *testing.T) {
+		playRandomJobs(t, 8, ordinary, emergency)
+	})
+}
+
+// orderChecker counts how often each job is run or shed, and checks that those on a TMGI run in order.
+type orderChecker struct {
+	t      *testing.T
+	mu     sync.Mutex
+	ends   []int
+	latest map[ownedTMGI]int
+}
+
+func (c *orderChecker) note(job int, keys ...ownedTMGI) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.ends[job]++
+	for _, key := range keys {
+		if c.latest[key] > job {
+			c.t.Errorf("job %d ran after job %d", job, c.latest[key])
+		}
+		c.latest[key] = job
+	}
+}
+
+// randomJob returns a job that has no functions yet, and the keys of its TMGIs.
+func randomJob(random *rand.Rand) (*job, []ownedTMGI) {
+	j := &job{owner: model.Owner(rune('a' + random.IntN(3))), priority: uint8(random.IntN(16))}
+	j.summary = summary{class: class(random.IntN(4)), cost: 1 + random.IntN(300), memory: 1 + random.IntN(10)}
+	j.parallel = min(j.cost, maxParallelCost)
+	var keys []ownedTMGI
+	for range random.IntN(4) {
+		tmgi := check.Must(tmgimap.New(random.Uint32N(40), plmn))
+		j.tmgis = append(j.tmgis, tmgi)
+		keys = append(keys, ownedTMGI{owner: j.owner, tmgi: tmgi})
+	}
+	return j, keys
 }
 
 // playRandomJobs checks the order among the jobs of some classes.
@@ -161,37 +215,21 @@ func playRandomJobs(t *testing.T, commonSlots int, ordered ...class) {
 	synctest.Test(t, func(t *testing.T) {
 		const jobs = 5000
 		random := rand.New(rand.NewPCG(1, 2))
-		q := newQueue(limits{memory: {own: 20, common: 200}, slots: {own: 2, common: commonSlots}, processor: {own: 4, common: 200}})
-		plmn := check.Must(tmgimap.ParsePLMN("00101"))
-		var mu sync.Mutex
-		ends := make([]int, jobs)
-		latest := map[ownedTMGI]int{}
-		end := func(i int, keys ...ownedTMGI) {
-			mu.Lock()
-			defer mu.Unlock()
-			ends[i]++
-			for _, key := range keys {
-				if latest[key] > i {
-					t.Errorf("job %d ran after job %d", i, latest[key])
-				}
-				latest[key] = i
-			}
-		}
+		q := newQueue(limits{
+			memory:    {own: 20, common: 200},
+			slots:     {own: 2, common: commonSlots},
+			processor: {own: 4, common: 200},
+		})
+		checker := &orderChecker{t: t, ends: make([]int, jobs), latest: map[ownedTMGI]int{}}
 		for i := range jobs {
-			j := &job{owner: model.Owner(rune('a' + random.IntN(3))), priority: uint8(random.IntN(16)), shed: func() { end(i) }}
-			j.summary = summary{class: class(random.IntN(4)), cost: 1 + random.IntN(300), memory: 1 + random.IntN(10)}
-			j.parallel = min(j.cost, maxParallelCost)
-			var keys []ownedTMGI
-			for range random.IntN(4) {
-				tmgi := check.Must(tmgimap.New(random.Uint32N(40), plmn))
-				j.tmgis = append(j.tmgis, tmgi)
-				if slices.Contains(ordered, j.class) {
-					keys = append(keys, ownedTMGI{j.owner, tmgi})
-				}
+			j, keys := randomJob(random)
+			if !slices.Contains(ordered, j.class) {
+				keys = nil
 			}
 			takes := time.Duration(random.IntN(400)) * time.Millisecond
+			j.shed = func() { checker.note(i) }
 			j.run = func(_ context.Context, begun func()) {
-				end(i, keys...)
+				checker.note(i, keys...)
 				time.Sleep(takes)
 				begun()
 				time.Sleep(takes)
@@ -199,9 +237,10 @@ func playRandomJobs(t *testing.T, commonSlots int, ordered ...class) {
 			q.add(j)
 			time.Sleep(time.Duration(random.IntN(10)) * time.Millisecond)
 		}
+
 		time.Sleep(time.Minute)
 		q.close(0)
-		check.Equal(t, "the ends of each job", ends, slices.Repeat([]int{1}, jobs))
+		check.Equal(t, "the ends of each job", checker.ends, slices.Repeat([]int{1}, jobs))
 		check.Equal(t, "what is left", q.left(), 0)
 	})
 }

@@ -1,8 +1,8 @@
 package mb2server
 
 import (
+	"cmp"
 	"errors"
-	"slices"
 
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/mb2"
@@ -10,7 +10,7 @@ import (
 
 var errCombination = errors.New("invalid AVP combination")
 
-// results is what an error means for each kind of operation, and its name in metrics.
+// results is what an error means for each kind of operation, and its label in the metrics.
 type results struct {
 	err          error
 	label        string
@@ -19,40 +19,69 @@ type results struct {
 	deallocation mb2.DeallocationResult
 }
 
-// resultsOf is the one table from errors to result bits. An error with several
-// causes sets the bit of each.
+// refusals is the one table from the rules' errors to result bits. Where it has none, the result is "system error".
+var refusals = []results{
+	{
+		err:          model.ErrNotAuthorized,
+		label:        "not_authorized",
+		bearer:       mb2.BearerNotAuthorized,
+		allocation:   mb2.AllocationNotAuthorized,
+		deallocation: mb2.DeallocationNotAuthorized,
+	},
+	{
+		err:        model.ErrQuota,
+		label:      "quota",
+		bearer:     mb2.BearerResourcesExceeded,
+		allocation: mb2.AllocationTooManyTMGIs,
+	},
+	{
+		err:        model.ErrResources,
+		label:      "resources",
+		bearer:     mb2.BearerResourcesExceeded,
+		allocation: mb2.AllocationResourcesExceeded,
+	},
+	{
+		err:          model.ErrUnknownTMGI,
+		label:        "unknown_tmgi",
+		bearer:       mb2.BearerUnknownTMGI,
+		allocation:   mb2.AllocationUnknownTMGI,
+		deallocation: mb2.DeallocationUnknownTMGI,
+	},
+	{err: model.ErrNoBearer, label: "tmgi_not_in_use", bearer: mb2.BearerTMGINotInUse},
+	{err: model.ErrOverlap, label: "overlap", bearer: mb2.BearerOverlappingArea},
+	{err: model.ErrUnknownFlow, label: "unknown_flow", bearer: mb2.BearerUnknownFlow},
+	{err: model.ErrQoS, label: "qos", bearer: mb2.BearerQoSNotAuthorized},
+	{err: model.ErrUnknownArea, label: "unknown_area", bearer: mb2.BearerUnknownArea},
+	{err: model.ErrAreaNotAuthorized, label: "area_not_authorized", bearer: mb2.BearerAreaNotAuthorized},
+	{err: model.ErrStartTime, label: "start_time", bearer: mb2.BearerBadStartTime},
+	{err: errCombination, label: "invalid_combination", bearer: mb2.BearerInvalidCombination},
+}
+
+// resultsOf gives an error with several causes the bit of each, and the label of the first in the table.
 func resultsOf(err error) results {
 	if err == nil {
-		return results{nil, "success", mb2.BearerSuccess, mb2.AllocationSuccess, mb2.DeallocationSuccess}
-	}
-	table := []results{
-		{model.ErrNotAuthorized, "not_authorized", mb2.BearerNotAuthorized, mb2.AllocationNotAuthorized, mb2.DeallocationNotAuthorized},
-		{model.ErrQuota, "quota", mb2.BearerResourcesExceeded, mb2.AllocationTooManyTMGIs, 0},
-		{model.ErrResources, "resources", mb2.BearerResourcesExceeded, mb2.AllocationResourcesExceeded, 0},
-		{model.ErrUnknownTMGI, "unknown_tmgi", mb2.BearerUnknownTMGI, mb2.AllocationUnknownTMGI, mb2.DeallocationUnknownTMGI},
-		{model.ErrNoBearer, "tmgi_not_in_use", mb2.BearerTMGINotInUse, 0, 0},
-		{model.ErrOverlap, "overlap", mb2.BearerOverlappingArea, 0, 0},
-		{model.ErrUnknownFlow, "unknown_flow", mb2.BearerUnknownFlow, 0, 0},
-		{model.ErrQoS, "qos", mb2.BearerQoSNotAuthorized, 0, 0},
-		{model.ErrUnknownArea, "unknown_area", mb2.BearerUnknownArea, 0, 0},
-		{model.ErrAreaNotAuthorized, "area_not_authorized", mb2.BearerAreaNotAuthorized, 0, 0},
-		{model.ErrStartTime, "start_time", mb2.BearerBadStartTime, 0, 0},
-		{errCombination, "invalid_combination", mb2.BearerInvalidCombination, 0, 0},
-	}
-	r := results{err: err, label: "system_error"}
-	for _, row := range slices.Backward(table) {
-		if errors.Is(err, row.err) {
-			r = results{err, row.label, r.bearer | row.bearer, r.allocation | row.allocation, r.deallocation | row.deallocation}
+		return results{
+			label:        "success",
+			bearer:       mb2.BearerSuccess,
+			allocation:   mb2.AllocationSuccess,
+			deallocation: mb2.DeallocationSuccess,
 		}
 	}
-	if r.bearer == 0 {
-		r.bearer = mb2.BearerSystemError
+
+	var all results
+	for _, row := range refusals {
+		if errors.Is(err, row.err) {
+			all.label = cmp.Or(all.label, row.label)
+			all.bearer |= row.bearer
+			all.allocation |= row.allocation
+			all.deallocation |= row.deallocation
+		}
 	}
-	if r.allocation == 0 {
-		r.allocation = mb2.AllocationSystemError
+	return results{
+		err:          err,
+		label:        cmp.Or(all.label, "system_error"),
+		bearer:       cmp.Or(all.bearer, mb2.BearerSystemError),
+		allocation:   cmp.Or(all.allocation, mb2.AllocationSystemError),
+		deallocation: cmp.Or(all.deallocation, mb2.DeallocationSystemError),
 	}
-	if r.deallocation == 0 {
-		r.deallocation = mb2.DeallocationSystemError
-	}
-	return r
 }

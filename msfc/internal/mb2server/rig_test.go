@@ -14,8 +14,6 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/outbox"
 	"github.com/msf-gateway/msf/msfc/internal/tmgi"
-	"github.com/msf-gateway/msf/test/check"
-	"github.com/msf-gateway/msf/tmgimap"
 )
 
 const testAS model.Owner = "as.example.net"
@@ -37,10 +35,15 @@ func (r *rig) Commit(model.Change) error {
 func newRig(t *testing.T) *rig {
 	r := &rig{log: slog.New(slog.DiscardHandler)}
 	notices := outbox.New(r, nil)
-	local := tmgi.Range{PLMN: check.Must(tmgimap.ParsePLMN("001-01")), ServiceIDs: [2]uint32{0x100, 0xFFFF}, Lifetime: time.Hour}
+	local := tmgi.Range{PLMN: plmn, ServiceIDs: [2]uint32{0x100, 0xFFFF}, Lifetime: time.Hour}
 	settings := bearer.Settings{Local: local, Policies: admission.Policies{testAS: {}, "other": {}}}
 	rules := bearer.New(bearer.Options{Settings: settings, Outbox: notices, Log: r.log})
-	r.Term = &Term{Rules: rules, Outbox: notices, Peers: NewPeers(nil, rules, notices, r.log), Confirm: func(context.Context) error { return nil }}
+	r.Term = &Term{
+		Rules:   rules,
+		Outbox:  notices,
+		Peers:   NewPeers(nil, rules, notices, r.log),
+		Confirm: func(context.Context) error { return nil },
+	}
 	var running sync.WaitGroup
 	running.Go(func() { rules.Run(t.Context()) })
 	t.Cleanup(running.Wait)

@@ -1,6 +1,3 @@
-// Package mb2server is the BM-SC's end of MB2-C. It turns requests into calls on the
-// rules, and their notices into notifications. Every reading of TS 29.468 that
-// docs/conformance.md marks as unverified is made here.
 package mb2server
 
 import (
@@ -8,26 +5,22 @@ import (
 	"crypto/tls"
 	"log/slog"
 	"net"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/time/rate"
-
 	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/msfc/internal/fecsdp"
-	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/mb2"
 )
 
 const (
 	// maxMessage holds a request with over thirty of the longest cell lists.
 	maxMessage = 1 << 20
-	// requestTime bounds the work on one request. Operations that it cuts off fail.
-	requestTime = 30 * time.Second
-	// drainTime is how long a shutdown waits for the requests under way.
-	drainTime = 5 * time.Second
+	// requestTimeout bounds the work on one request. Operations that it cuts off fail.
+	requestTimeout = 30 * time.Second
+	// drainTimeout is how long a shutdown waits for the requests under way.
+	drainTimeout = 5 * time.Second
 )
 
 // Peer is an AS or an agent.
@@ -51,9 +44,10 @@ type Options struct {
 	Peers    []Peer
 	TLS      *tls.Config
 	Watchdog time.Duration
-	// Heartbeat is the silence after which an AS is asked for a sign of life, and
-	// PathFailure the absence after which it loses its TMGIs. 0 is never.
-	Heartbeat, PathFailure time.Duration
+	// Heartbeat is the silence after which an AS is asked for a sign of life, or 0 for never.
+	Heartbeat time.Duration
+	// PathFailure is the absence after which an AS loses its TMGIs, or 0 for never.
+	PathFailure time.Duration
 	// RefuseSecured refuses a bearer that asks for MB2-U security, which is
 	// otherwise told that it has none.
 	RefuseSecured bool
@@ -67,69 +61,62 @@ type Options struct {
 
 // Server answers the configured peers.
 type Server struct {
-	// o is what New was given. What can change is in settings.
-	o         Options
-	settings  atomic.Pointer[settings]
-	local     *diameter.Local
-	node      *diameter.Node
-	queue     *queue
-	answers   *answers
+	// These are the options that Reconfigure cannot change. The others are in currentSettings.
+	identity diameter.Identity
+	epoch    uint32
+	leader   func() (host string, uris []string)
+	log      *slog.Logger
+
+	currentSettings atomic.Pointer[settings]
+	local           *diameter.Local
+	node            *diameter.Node
+	queue           *queue
+	answers         *answerCache
+	// term is nil while this msfc does not lead.
 	term      atomic.Pointer[Term]
 	metrics   metrics
 	notifiers sync.WaitGroup
 }
 
-// client is an AS.
-type client struct {
-	Host    string
-	owner   model.Owner
-	peer    atomic.Pointer[Peer]
-	limiter atomic.Pointer[rate.Limiter]
-	// silence ends its notifier, if it has one.
-	silence context.CancelFunc
-	// reachable is signalled when there may be a new way to the AS.
-	reachable chan struct{}
-	answering answering
-	decoding  sync.Mutex
-
-	mu    sync.Mutex
-	heard time.Time
-	// neighbour is the peer that its last request came from.
-	neighbour string
-}
-
 // New returns a server that is not running yet.
-func New(o Options) *Server {
+func New(options Options) *Server {
 	s := &Server{
-		o: o, local: diameter.NewLocal(o.Identity, mb2.ApplicationID, o.Epoch),
-		queue: newQueue(defaultLimits()), answers: newAnswers(), metrics: newMetrics(),
+		identity: options.Identity,
+		epoch:    options.Epoch,
+		leader:   options.Leader,
+		log:      options.Log,
+		local:    diameter.NewLocal(options.Identity, mb2.ApplicationID, options.Epoch),
+		queue:    newQueue(defaultLimits()),
+		answers:  newAnswerCache(),
+		metrics:  newMetrics(),
 	}
-	s.settings.Store(&settings{})
+	s.currentSettings.Store(&settings{})
 	s.node = diameter.NewNode(diameter.NodeOptions{
-		Settings: diameter.Settings{Local: s.local, MaxMessage: maxMessage, Watchdog: o.Watchdog, Handle: s.receive, Dropped: s.dropped},
-		Opened:   s.opened, Log: o.Log,
+		Settings: diameter.Settings{
+			Local:      s.local,
+			MaxMessage: maxMessage,
+			Watchdog:   options.Watchdog,
+			Handle:     s.receive,
+			Dropped:    s.answerDropped,
+		},
+		Opened: s.connectionOpened,
+		Log:    options.Log,
 	})
-	s.Reconfigure(o)
+	s.Reconfigure(options)
 	return s
 }
 
-func (s *Server) opened(host string) {
-	for _, as := range s.now().clients {
-		if as.Host == host || slices.Contains(as.terms().Via, host) {
-			as.signal()
+// connectionOpened wakes the notifier of each AS that a new connection leads to.
+func (s *Server) connectionOpened(neighbour string) {
+	for _, as := range s.settings().clients {
+		if as.isReachedVia(neighbour) {
+			as.wakeNotifier.Notify()
 		}
 	}
 }
 
-func (s *Server) dropped(agent, host string) {
-	s.o.Log.Warn("answer dropped: the agent reads too slowly; the AS must ask again", "peer", host, "agent", agent)
-}
-
-func (as *client) signal() {
-	select {
-	case as.reachable <- struct{}{}:
-	default:
-	}
+func (s *Server) answerDropped(agent, host string) {
+	s.log.Warn("answer dropped: the agent reads too slowly; the AS must ask again", "peer", host, "agent", agent)
 }
 
 // Run serves until ctx is done. Then it finishes the requests under way, and
@@ -140,6 +127,7 @@ func (s *Server) Run(ctx context.Context, listeners []net.Listener) {
 	connected, disconnect := context.WithCancel(context.WithoutCancel(ctx))
 	defer disconnect()
 	group.Go(func() { s.node.Run(connected, listeners) })
+
 	<-ctx.Done()
-	s.queue.close(drainTime)
+	s.queue.close(drainTimeout)
 }

@@ -13,18 +13,18 @@ type resource uint8
 const (
 	// memory is in octets, and is held from a request's arrival to its answer.
 	memory resource = iota
-	// slots are held while it runs, one for each.
+	// slots counts the requests that run.
 	slots
 	// processor is in operations under way. A request holds it while it runs, but not once it is
 	// taken to be waiting for a network.
 	processor
-	resources
+	resourceCount
 )
 
 // limit divides a resource into a part for each share, and a common part for what they need beyond that.
 type limit struct{ own, common int }
 
-type limits [resources]limit
+type limits [resourceCount]limit
 
 func defaultLimits() limits {
 	return limits{
@@ -42,31 +42,32 @@ type shareKey struct {
 
 // share is the requests of one AS in one class.
 type share struct {
-	held [resources]int
+	held [resourceCount]int
 	// waiting holds its jobs that have not started, and ready those of them that follow no other on a TMGI.
 	waiting, ready jobList
 }
 
-// ledger counts what is held of the common parts.
-type ledger struct {
+// usage counts what is held of the common parts.
+type usage struct {
 	limits limits
-	common [resources]int
+	common [resourceCount]int
 }
 
 // hasOwn reports whether a share has some of its own part left.
-func (l *ledger) hasOwn(s *share, r resource) bool { return s.held[r] < l.limits[r].own }
+func (u *usage) hasOwn(s *share, r resource) bool { return s.held[r] < u.limits[r].own }
 
-// allows reports whether a share may take more. It may take any amount then, or else small requests could starve a large one.
-func (l *ledger) allows(s *share, r resource) bool {
-	return l.hasOwn(s, r) || l.common[r] < l.limits[r].common
+// allows reports whether a share may take more. It may take any amount then,
+// or else small requests could starve a large one.
+func (u *usage) allows(s *share, r resource) bool {
+	return u.hasOwn(s, r) || u.common[r] < u.limits[r].common
 }
 
 // add counts an amount that a share takes, or gives back if it is negative.
-func (l *ledger) add(s *share, r resource, amount int) {
-	own := l.limits[r].own
-	l.common[r] -= max(s.held[r]-own, 0)
+func (u *usage) add(s *share, r resource, amount int) {
+	own := u.limits[r].own
+	u.common[r] -= max(s.held[r]-own, 0)
 	s.held[r] += amount
-	l.common[r] += max(s.held[r]-own, 0)
+	u.common[r] += max(s.held[r]-own, 0)
 }
 
 // jobList holds jobs by their DRMP, the oldest first.

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// PeerStatus is how a configured peer stands.
+// PeerStatus is the state of a configured peer.
 type PeerStatus struct {
 	Host  string
 	Agent bool
@@ -18,23 +18,23 @@ type PeerStatus struct {
 }
 
 // Peers describes the configured peers.
-func (s *Server) Peers() (all []PeerStatus) {
-	now := s.now()
-	for _, p := range now.Peers {
-		status := PeerStatus{Host: p.Host, Agent: p.Agent}
-		status.Via = slices.DeleteFunc(slices.Clone(p.Via), func(agent string) bool { return s.node.Conn(agent) == nil })
-		conn := s.node.Conn(p.Host)
+func (s *Server) Peers() []PeerStatus {
+	current := s.settings()
+	isDisconnected := func(host string) bool { return s.node.Conn(host) == nil }
+	var all []PeerStatus
+	for _, peer := range current.Peers {
+		status := PeerStatus{Host: peer.Host, Agent: peer.Agent}
+		status.Via = slices.DeleteFunc(slices.Clone(peer.Via), isDisconnected)
+		conn := s.node.Conn(peer.Host)
 		if conn != nil {
 			status.Address = conn.Remote().String()
 			status.Realm = conn.Peer.Realm
 		}
-		as := now.clients[p.Host]
-		if as != nil {
-			as.mu.Lock()
-			if as.neighbour != "" {
-				status.Heard = as.heard
+		if as, ok := current.clients[peer.Host]; ok {
+			at, neighbour := as.lastContact()
+			if neighbour != "" {
+				status.Heard = at
 			}
-			as.mu.Unlock()
 		}
 		all = append(all, status)
 	}

@@ -23,7 +23,8 @@ type class uint8
 
 const (
 	ordinary class = iota
-	// emergency has a DRMP up to [delivery.EmergencyLevel], or such an ARP level in all that it starts or modifies.
+	// emergency has a DRMP up to [delivery.EmergencyLevel], or such an ARP level in every bearer
+	// that it starts or modifies.
 	emergency
 	// refreshing may wait for the network that issued its TMGIs. It may also stop and release.
 	refreshing
@@ -41,8 +42,8 @@ type summary struct {
 	tmgis  []tmgimap.TMGI
 }
 
-// summarize reads a request without decoding it. So its connection, which an agent shares among
-// many servers, is not held up, and one that is shed has cost little.
+// summarize reads a request without decoding it. So its connection, which an agent may share among
+// many application servers, is not held up, and a request that is shed has cost little.
 func summarize(body diameter.Encoded, priority uint8) summary {
 	var s summary
 	allocation := body.First(mbms.AllocationRequest)
@@ -71,24 +72,26 @@ func summarize(body diameter.Encoded, priority uint8) summary {
 	}
 
 	mayHang := allocations+emergencies+others > 0
+	onlyEmergencies := emergencies > 0 && others == 0
 	switch {
 	case !mayHang && refreshes == 0:
 		s.class = stopping
 	case !mayHang:
 		s.class = refreshing
-	case priority <= delivery.EmergencyLevel || emergencies > 0 && others == 0:
+	case priority <= delivery.EmergencyLevel || onlyEmergencies:
 		s.class = emergency
 	}
+
 	operations := max(1, allocations+refreshes+releases+stops+emergencies+others)
 	s.cost = operations + len(body)/octetsPerCost
-	// The items for one TMGI take turns.
+	// The items for one TMGI run one after the other.
 	independent := operations - countRepeats(s.tmgis[firstOfItems:])
 	s.parallel = min(s.cost*independent/operations, maxParallelCost)
 	s.memory = len(body) + memoryPerRequest + memoryPerTMGI*len(s.tmgis)
 	return s
 }
 
-// addTMGIs adds those among the members of a group, and returns their number.
+// addTMGIs adds the TMGIs among the members of a grouped AVP, and returns their number.
 func (s *summary) addTMGIs(group diameter.Encoded, limit int) (added int) {
 	for value := range group.All(mbms.TMGI) {
 		tmgi, err := tmgimap.FromBytes(value)

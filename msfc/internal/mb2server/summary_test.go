@@ -26,7 +26,9 @@ func summaryCases() map[string]summaryCase {
 	start := mb2.BearerRequest{QoS: &mb2.QoS{QCI: 65, Priority: 5}}
 	urgent := mb2.BearerRequest{QoS: &mb2.QoS{QCI: 65, Priority: 2}}
 	stop := mb2.BearerRequest{Action: mb2.Stop, TMGI: tmgi}
-	wide := mb2.BearerRequest{Action: mb2.Update, TMGI: tmgi, Cells: slices.Repeat([]mb2.Cell{{PLMN: tmgi.PLMN()}}, 4096)}
+	cells := slices.Repeat([]mb2.Cell{{PLMN: tmgi.PLMN()}}, 4096)
+	wide := mb2.BearerRequest{Action: mb2.Update, TMGI: tmgi, Cells: cells}
+	refreshAndAllocate := mb2.Request{Allocation: &mb2.Allocation{Number: 1 << 31, Refresh: two}}
 	return map[string]summaryCase{
 		"a heartbeat":               {mb2.Request{}, usual, stopping, 1, 1},
 		"a start":                   {items(start), usual, ordinary, 1, 1},
@@ -36,7 +38,7 @@ func summaryCases() map[string]summaryCase {
 		"stops on one TMGI":         {items(stop, stop), 0, stopping, 2, 1},
 		"4,096 cells":               {items(wide), usual, ordinary, 29, 29},
 		"a refresh":                 {mb2.Request{Allocation: &mb2.Allocation{Refresh: two}}, usual, refreshing, 2, 2},
-		"a refresh with allocation": {mb2.Request{Allocation: &mb2.Allocation{Number: 1 << 31, Refresh: two}}, usual, ordinary, 4098, 128},
+		"a refresh with allocation": {refreshAndAllocate, usual, ordinary, 4098, 128},
 		"a release":                 {mb2.Request{Deallocation: &mb2.Deallocation{TMGIs: two}}, usual, stopping, 2, 2},
 		"a release of all":          {mb2.Request{Deallocation: &mb2.Deallocation{}}, usual, stopping, 4096, 128},
 	}

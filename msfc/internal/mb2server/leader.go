@@ -8,7 +8,7 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/outbox"
 )
 
-// Term is what the server works with while this msfc leads.
+// Term is what the server works with during one term of this msfc as the leader.
 type Term struct {
 	Rules  *bearer.Service
 	Outbox *outbox.Outbox
@@ -19,30 +19,30 @@ type Term struct {
 
 // Lead has requests served and notifications sent, until resign is called. Without
 // a term the server keeps its connections, and turns requests away.
-func (s *Server) Lead(t *Term) (resign func()) {
-	s.startNotifiers(t)
-	s.term.Store(t)
+func (s *Server) Lead(term *Term) (resign func()) {
+	s.startNotifiers(term)
+	s.term.Store(term)
 	return func() {
 		s.term.Store(nil)
-		for _, as := range s.now().clients {
+		for _, as := range s.settings().clients {
 			as.stopNotifier()
 		}
 		s.notifiers.Wait()
 	}
 }
 
-// turnAway returns a standby's answer (RFC 6733 sections 6.1.8 and 7.1.3).
-func (s *Server) turnAway() error {
+// standbyRefusal returns a standby's answer (RFC 6733 sections 6.1.8 and 7.1.3).
+func (s *Server) standbyRefusal() error {
 	var host string
 	var uris []string
-	if s.o.Leader != nil {
-		host, uris = s.o.Leader()
+	if s.leader != nil {
+		host, uris = s.leader()
 	}
 	if host == "" {
 		return &diameter.Error{Code: diameter.TooBusy, Text: "no msfc leads at the moment"}
 	}
 	refusal := diameter.Errorf(diameter.TooBusy, "this msfc stands by, and %s leads", host)
-	if !s.now().StandbyBusy && len(uris) > 0 {
+	if !s.settings().StandbyBusy && len(uris) > 0 {
 		refusal.Code = diameter.RedirectIndication
 		refusal.Redirects = uris
 	}

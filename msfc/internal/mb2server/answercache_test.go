@@ -12,52 +12,53 @@ import (
 )
 
 // ask reports whether a request is known, and otherwise answers it with so many octets.
-func (a *answers) ask(owner model.Owner, request byte, size int) bool {
-	key := requestKey{owner, diameter.Digest{request}}
-	_, known, _ := a.join(key, requester{})
+func (c *answerCache) ask(owner model.Owner, request byte, size int) bool {
+	key := requestKey{owner: owner, digest: diameter.Digest{request}}
+	_, known, _ := c.begin(key, requester{})
 	if !known {
-		a.settle(key, make([]byte, size))
+		c.complete(key, make([]byte, size))
 	}
 	return known
 }
 
 func TestAnswersAreKeptWithinBounds(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		a := newAnswers()
+		a := newAnswerCache()
 		var known []bool
 		for _, request := range []byte{1, 2, 3, 1, 4, 2, 1} {
-			known = append(known, a.ask("a", request, maxAnswers/4))
+			known = append(known, a.ask("a", request, maxCacheSize/4))
 		}
 		check.Equal(t, "by size", known, []bool{false, false, false, true, false, true, false})
-		time.Sleep(answerLife + 1)
+		time.Sleep(answerLifetime + 1)
 		check.Equal(t, "by age", a.ask("a", 1, 1), false)
 	})
 }
 
 func TestAFloodOfAnswersDisplacesOnlyItsOwn(t *testing.T) {
-	a := newAnswers()
-	a.ask("modest", 0, maxAnswers/3)
+	a := newAnswerCache()
+	a.ask("modest", 0, maxCacheSize/3)
 	for request := range byte(20) {
-		a.ask("greedy", request, maxAnswers/10)
+		a.ask("greedy", request, maxCacheSize/10)
 	}
-	check.Equal(t, "within the limit", a.size <= maxAnswers, true)
+	check.Equal(t, "within the limit", a.size <= maxCacheSize, true)
 	check.Equal(t, "the other's answer is kept", a.ask("modest", 0, 1), true)
 	check.Equal(t, "its own oldest is kept", a.ask("greedy", 0, 1), false)
 }
 
 func TestRetransmissionsThatWaitAreBoundedForEachAS(t *testing.T) {
 	const proxyInfo = 284
-	a := newAnswers()
-	large := requester{message: &diameter.Message{Body: wire.Base(proxyInfo, make([]byte, maxRepeated/2))}}
+	a := newAnswerCache()
+	large := requester{message: &diameter.Message{Body: wire.Base(proxyInfo, make([]byte, maxWaitingSize/2))}}
 	repeatWaits := func(owner model.Owner, request byte) bool {
-		key := requestKey{owner, diameter.Digest{request}}
-		_, _, err := a.join(key, large)
+		key := requestKey{owner: owner, digest: diameter.Digest{request}}
+		_, _, err := a.begin(key, large)
 		check.OK(t, err)
-		_, _, err = a.join(key, large)
+		_, _, err = a.begin(key, large)
 		return err == nil
 	}
 	waits := []bool{repeatWaits("a", 1), repeatWaits("a", 2), repeatWaits("a", 3), repeatWaits("b", 1)}
 	check.Equal(t, "those that wait", waits, []bool{true, true, false, true})
-	check.Equal(t, "those that get the answer", len(a.settle(requestKey{"a", diameter.Digest{1}}, nil)), 1)
+	first := requestKey{owner: "a", digest: diameter.Digest{1}}
+	check.Equal(t, "those that get the answer", len(a.complete(first, nil)), 1)
 	check.Equal(t, "the next after an answer", repeatWaits("a", 4), true)
 }
