@@ -1,8 +1,3 @@
-// Package userplane is PFCP's control function: it keeps each MSF-U associated and
-// forwarding the bearers that the rules give it.
-//
-// The rules know a user plane by its seat: a name that passes, with the MB2-U address,
-// to a spare. So one stored change moves every bearer of a node.
 package userplane
 
 import (
@@ -16,6 +11,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/pfcp"
+	"github.com/msf-gateway/msf/internal/wakeup"
 	"github.com/msf-gateway/msf/msfc/internal/store"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -24,14 +20,16 @@ import (
 type Options struct {
 	Listen netip.AddrPort
 	Nodes  []NodeOptions
-	// Timeout is the wait before a request is sent again, and Heartbeat the time
-	// between heartbeats.
-	Timeout, Heartbeat time.Duration
-	// SpareAfter is how long a node that has been found silent keeps its address from a
-	// spare, and GiveUp how long it keeps its bearers without one. A GiveUp of 0 is never.
-	SpareAfter, GiveUp time.Duration
-	Mapping            tmgimap.Mapping
-	Marking            Marking
+	// Timeout is the wait before a request is sent again.
+	Timeout time.Duration
+	// Heartbeat is the time between two heartbeats.
+	Heartbeat time.Duration
+	// SpareAfter is how long a failing node keeps its address before a spare takes it.
+	SpareAfter time.Duration
+	// GiveUp is how long a failing node keeps its bearers if there is no spare, or 0 for no limit.
+	GiveUp  time.Duration
+	Mapping tmgimap.Mapping
+	Marking Marking
 	// Police has bearers held to their maximum bit rates.
 	Police bool
 	State  State
@@ -57,13 +55,14 @@ type State interface {
 
 // Pool is a [delivery.UserPlane].
 type Pool struct {
-	o        Options
+	options Options
+	// endpoint is nil if there is no PFCP socket.
 	endpoint *pfcp.Endpoint
-	// configured tells Run that the nodes have changed.
-	configured chan struct{}
+	// reconfigured tells Run that the set of nodes may have changed.
+	reconfigured wakeup.Signal
 
-	// seating is held from reading the records for a change until it is stored.
-	seating sync.Mutex
+	// recordsMu is held from reading the records for a change until that is stored. It is taken before mu.
+	recordsMu sync.Mutex
 
 	mu    sync.Mutex
 	nodes map[string]*node
@@ -73,15 +72,15 @@ type Pool struct {
 	changed chan struct{}
 }
 
-// Restorer applies every bearer of a seat.
-type Restorer func(ctx context.Context, seat string) error
+// Restorer applies every bearer that has a user-plane ID.
+type Restorer func(ctx context.Context, userPlaneID string) error
 
 // CheckListen reports whether the PFCP socket can be bound, if there is one.
-func CheckListen(o Options) error {
-	if !o.Listen.IsValid() {
+func CheckListen(options Options) error {
+	if !options.Listen.IsValid() {
 		return nil
 	}
-	endpoint, err := pfcp.Listen(pfcp.Options{Listen: o.Listen})
+	endpoint, err := pfcp.Listen(pfcp.Options{Listen: options.Listen})
 	if err != nil {
 		return err
 	}
@@ -89,53 +88,74 @@ func CheckListen(o Options) error {
 }
 
 // Listen binds the PFCP socket, if there is one.
-func Listen(o Options) (p *Pool, err error) {
-	p = &Pool{o: o, configured: make(chan struct{}, 1), nodes: map[string]*node{}, records: map[string]store.Node{}, changed: make(chan struct{})}
-	for _, record := range o.State.Nodes() {
+func Listen(options Options) (*Pool, error) {
+	p := &Pool{
+		options:      options,
+		reconfigured: wakeup.New(),
+		nodes:        map[string]*node{},
+		records:      map[string]store.Node{},
+		changed:      make(chan struct{}),
+	}
+	for _, record := range options.State.Nodes() {
 		p.records[record.Name] = record
 	}
-	if o.Listen.IsValid() {
-		if p.endpoint, err = pfcp.Listen(pfcp.Options{Listen: o.Listen, Started: time.Unix(int64(o.State.Epoch()), 0), Timeout: o.Timeout, Log: o.Log}); err != nil {
+
+	if options.Listen.IsValid() {
+		endpoint, err := pfcp.Listen(pfcp.Options{
+			Listen:  options.Listen,
+			Started: time.Unix(int64(options.State.Epoch()), 0),
+			Timeout: options.Timeout,
+			Log:     options.Log,
+		})
+		if err != nil {
 			return nil, err
 		}
+		p.endpoint = endpoint
 	}
-	p.Reconfigure(o)
+	p.Reconfigure(options)
 	return p, nil
 }
 
 // Reconfigure applies the Nodes of new options, and nothing else of them. A node that
 // they lack is told to drop its sessions, and the rules must then end its bearers.
-func (p *Pool) Reconfigure(o Options) {
+func (p *Pool) Reconfigure(options Options) {
 	if p.endpoint == nil {
 		return
 	}
-	p.seating.Lock()
-	defer p.seating.Unlock()
+	p.recordsMu.Lock()
+	defer p.recordsMu.Unlock()
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	was := p.nodes
+
+	old := p.nodes
 	p.nodes = map[string]*node{}
-	for _, options := range o.Nodes {
-		n := was[options.Addr.String()]
+	for _, configured := range options.Nodes {
+		name := configured.Addr.String()
+		n := old[name]
 		if n == nil {
-			// A node is given its chance to answer before a bearer is refused.
-			n = &node{addr: options.Addr, name: options.Addr.String(), state: restoring}
+			// A new node does not start as down, so that it can answer before a bearer is refused.
+			n = &node{addr: configured.Addr, name: name, state: restoring}
 		}
-		n.sais = options.SAIs
-		p.nodes[n.name] = n
+		n.sais = configured.SAIs
+		p.nodes[name] = n
 	}
+
+	// The removed nodes stay peers, since they are still to be told.
 	var peers []netip.Addr
-	for _, nodes := range []map[string]*node{was, p.nodes} {
+	for _, nodes := range []map[string]*node{old, p.nodes} {
 		for _, n := range nodes {
 			peers = append(peers, n.addr.Addr())
 		}
 	}
 	p.endpoint.SetPeers(peers)
-	p.announce()
-	select {
-	case p.configured <- struct{}{}:
-	default:
-	}
+	p.broadcastChange()
+	p.reconfigured.Notify()
+}
+
+// broadcastChange wakes all that wait for a node to change its state. It needs p.mu.
+func (p *Pool) broadcastChange() {
+	close(p.changed)
+	p.changed = make(chan struct{})
 }
 
 // Close frees the socket.
@@ -154,56 +174,64 @@ func (p *Pool) Run(ctx context.Context, restore Restorer) {
 	var serving sync.WaitGroup
 	defer serving.Wait()
 	serving.Go(func() { p.endpoint.Serve(nil) })
-	kept := map[*node]func(){}
+
+	stoppers := map[*node]func(){}
 	for ctx.Err() == nil {
-		nodes := p.list()
-		for _, n := range nodes {
-			if kept[n] == nil {
-				kept[n] = p.tend(ctx, n, restore)
-			}
-		}
-		for n, stop := range kept {
-			if !slices.Contains(nodes, n) {
-				stop()
-				delete(kept, n)
-				p.dismiss(ctx, n)
-			}
-		}
+		p.reconcileNodes(ctx, stoppers, restore)
 		select {
-		case <-p.configured:
+		case <-p.reconfigured:
 		case <-ctx.Done():
 		}
 	}
-	for _, stop := range kept {
+	for _, stop := range stoppers {
 		stop()
 	}
 }
 
-// tend looks after a node until stop is called.
-func (p *Pool) tend(ctx context.Context, n *node, restore Restorer) (stop func()) {
+// reconcileNodes starts the goroutines of each new node, and stops those of each removed one.
+// stoppers has the function that stops them, for each node that runs.
+func (p *Pool) reconcileNodes(ctx context.Context, stoppers map[*node]func(), restore Restorer) {
+	nodes := p.sortedNodes()
+	for _, n := range nodes {
+		if stoppers[n] == nil {
+			stoppers[n] = p.startNode(ctx, n, restore)
+		}
+	}
+	for n, stop := range stoppers {
+		if !slices.Contains(nodes, n) {
+			stop()
+			delete(stoppers, n)
+			if err := p.emptyRemovedNode(ctx, n); err != nil {
+				p.options.Log.Warn("a removed user plane may go on forwarding; stop it and run msfu unload",
+					"node", n.name, "why", err)
+			}
+		}
+	}
+}
+
+// startNode keeps a node associated, and watches for its failure, until stop is called.
+func (p *Pool) startNode(ctx context.Context, n *node, restore Restorer) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var group sync.WaitGroup
-	group.Go(func() { p.keep(ctx, n, restore) })
-	group.Go(func() { p.mind(ctx, n, restore) })
+	group.Go(func() { p.keepAssociated(ctx, n, restore) })
+	group.Go(func() { p.watchForFailure(ctx, n, restore) })
 	return func() {
 		cancel()
 		group.Wait()
 	}
 }
 
-// dismiss has a node that is not configured any more give up its sessions and address.
-func (p *Pool) dismiss(ctx context.Context, n *node) {
-	_, err := p.ask(ctx, n, p.claim(true, netip.Addr{}))
-	if err == nil {
-		_, err = p.ask(ctx, n, p.endpoint.Sweep())
+// emptyRemovedNode has a node that is not configured any more give up its address and its sessions.
+func (p *Pool) emptyRemovedNode(ctx context.Context, n *node) error {
+	if _, err := p.request(ctx, n, p.setupRequest(true, netip.Addr{})); err != nil {
+		return err
 	}
-	if err != nil {
-		p.o.Log.Warn("a removed user plane may go on forwarding; stop it and run msfu unload", "node", n.name, "why", err)
-	}
+	_, err := p.request(ctx, n, p.endpoint.Sweep())
+	return err
 }
 
-// list returns the nodes, by their addresses.
-func (p *Pool) list() []*node {
+// sortedNodes returns the nodes, by their addresses.
+func (p *Pool) sortedNodes() []*node {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return slices.SortedFunc(maps.Values(p.nodes), func(a, b *node) int { return a.addr.Compare(b.addr) })
@@ -214,7 +242,7 @@ func (p *Pool) Ready() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, n := range p.nodes {
-		if n.state == up && p.record(n).Seat != "" {
+		if n.state == up && !isSpare(p.recordOf(n)) {
 			return nil
 		}
 	}

@@ -13,11 +13,11 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-func TestABearersLife(t *testing.T) {
+func TestABearersLifecycle(t *testing.T) {
 	r := newRig(t)
 	n := r.addFixedNode(1)
 	r.start()
-	b := check.Must(r.try(1))
+	b := check.Must(r.addBearer(1))
 	check.Equal(t, "its address", b.Ingress.String(), "192.0.2.1:20000")
 	b.Legs = append(b.Legs, tunnelLeg(6001))
 	check.Equal(t, "its address after a change", check.Must(r.Apply(t.Context(), b)), b.Ingress)
@@ -33,34 +33,34 @@ func TestANewBearerGoesByAreaAndThenByLoad(t *testing.T) {
 	north := r.addFixedNode(3, 7)
 	r.start()
 	for _, sai := range []uint16{7, 7, 7, 1, 1, 1, 1} {
-		check.Must(r.try(sai))
+		check.Must(r.addBearer(sai))
 	}
 	check.Equal(t, "bearers", []int{len(first.legs()), len(second.legs()), len(north.legs())}, []int{2, 2, 3})
 	check.OK(t, r.Drain(t.Context(), north.name, true))
-	check.Equal(t, "a drained node is picked", check.Must(r.try(7)).Node == north.name, false)
-	check.Is(t, "draining a stranger", r.Drain(t.Context(), "192.0.2.9:8805", true), ErrUnknownNode)
+	check.Equal(t, "a drained node is picked", check.Must(r.addBearer(7)).Node == north.name, false)
+	check.Is(t, "draining an unknown node", r.Drain(t.Context(), "192.0.2.9:8805", true), ErrUnknownNode)
 }
 
 func TestAFullNodeIsPassedOver(t *testing.T) {
 	r := newRig(t)
 	full := r.addFixedNode(1, 1)
 	other := r.addFixedNode(2)
-	full.with(func() { full.refusal = pfcp.Reject(ie.CauseNoResourcesAvailable, 0, "no port") })
+	full.locked(func() { full.refusal = pfcp.Reject(ie.CauseNoResourcesAvailable, 0, "no port") })
 	r.start()
-	_, err := r.try(1)
+	_, err := r.addBearer(1)
 	check.Is(t, "the first bearer", err, model.ErrResources)
-	check.Equal(t, "the next one's node", check.Must(r.try(1)).Node, other.name)
+	check.Equal(t, "the next one's node", check.Must(r.addBearer(1)).Node, other.name)
 }
 
 func TestARestartedNodeGetsItsBearersBackAndLosesTheRest(t *testing.T) {
 	r := newRig(t)
 	n := r.addFixedNode(1)
 	r.start()
-	b := check.Must(r.try(1))
-	n.with(func() { n.sessions = map[uint64]pfcp.Session{29999: {}} })
+	b := check.Must(r.addBearer(1))
+	n.locked(func() { n.sessions = map[uint64]pfcp.Session{29999: {}} })
 	n.Restamp(time.Unix(2000, 0))
 	check.Eventually(t, "it has just the bearer", func() bool { return slices.Equal(n.legs(), []int{1}) })
-	n.with(func() { check.Equal(t, "the address", n.sessions[20000].Ingress, b.Ingress) })
+	n.locked(func() { check.Equal(t, "the address", n.sessions[20000].Ingress, b.Ingress) })
 }
 
 func TestASilentNodeFailsAtOnceAndCostsNoOther(t *testing.T) {
@@ -68,13 +68,13 @@ func TestASilentNodeFailsAtOnceAndCostsNoOther(t *testing.T) {
 	silent := r.addFixedNode(1, 1)
 	other := r.addFixedNode(2)
 	r.start()
-	b := check.Must(r.try(1))
+	b := check.Must(r.addBearer(1))
 	check.OK(t, silent.Close())
 	check.Eventually(t, "it is down", func() bool { return !r.Up()[silent.name] })
 	_, err := r.Apply(t.Context(), b)
 	check.Is(t, "its bearer", err, model.ErrUnavailable)
 	check.Contains(t, err.Error(), "is not associated")
-	check.Equal(t, "a new bearer's node", check.Must(r.try(1)).Node, other.name)
+	check.Equal(t, "a new bearer's node", check.Must(r.addBearer(1)).Node, other.name)
 	check.OK(t, r.Ready())
 }
 
@@ -84,7 +84,7 @@ func TestTheBearersOfANodeThatStaysSilentAreGivenUp(t *testing.T) {
 	silent := r.addFixedNode(1, 1)
 	r.addFixedNode(2)
 	r.start()
-	b := check.Must(r.try(1))
+	b := check.Must(r.addBearer(1))
 	check.OK(t, silent.Close())
 	check.Eventually(t, "its bearer has lost its address", func() bool {
 		r.mu.Lock()
@@ -98,12 +98,12 @@ func TestASpareTakesTheAddressAndTheBearers(t *testing.T) {
 	failing := r.addNode(pfcp.Holding{Own: floating, CanTake: []netip.Addr{floating}})
 	spare := r.addNode(pfcp.Holding{CanTake: []netip.Addr{floating}})
 	r.start()
-	b := check.Must(r.try(1))
+	b := check.Must(r.addBearer(1))
 	check.Equal(t, "its node", r.NodeOf(b), failing.name)
 	check.OK(t, failing.Close())
 	check.Eventually(t, "the spare has the bearer", func() bool { return len(spare.legs()) == 1 })
 	check.Equal(t, "its node now", r.NodeOf(b), spare.name)
-	spare.with(func() { check.Equal(t, "the spare's address", spare.holding.Addr, floating) })
+	spare.locked(func() { check.Equal(t, "the spare's address", spare.holding.Addr, floating) })
 }
 
 func TestARemovedNodeIsEmptied(t *testing.T) {
@@ -111,7 +111,7 @@ func TestARemovedNodeIsEmptied(t *testing.T) {
 	removed := r.addFixedNode(1, 1)
 	r.addFixedNode(2)
 	r.start()
-	b := check.Must(r.try(1))
+	b := check.Must(r.addBearer(1))
 	r.options.Nodes = r.options.Nodes[1:]
 	r.Reconfigure(r.options)
 	check.Equal(t, "it is configured", r.Has(b.Node), false)

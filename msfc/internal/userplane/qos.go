@@ -11,7 +11,15 @@ type Marking map[uint8]uint8
 // DefaultMarking gives each QCI of TS 23.203 a service class of RFC 4594. 3GPP leaves
 // the choice to the operator. Any other QCI gets the default class.
 func DefaultMarking() Marking {
-	const af11, af21, af31, cs4, af41, cs5, ef = 10, 18, 26, 32, 34, 40, 46
+	const (
+		af11 = 10
+		af21 = 18
+		af31 = 26
+		cs4  = 32
+		af41 = 34
+		cs5  = 40
+		ef   = 46
+	)
 	m := Marking{
 		1: ef, 65: ef, 66: ef, // Voice.
 		5: cs5, 69: cs5, // Signalling.
@@ -29,10 +37,11 @@ func DefaultMarking() Marking {
 	return m
 }
 
-func (p *Pool) qos(of model.QoS) (q pfcp.QoS) {
-	q.DSCP, q.Marked = p.o.Marking[of.QCI]
-	if p.o.Police {
-		q.MaxBitrate = uint64(of.Maximum)
+func (p *Pool) qosFor(asked model.QoS) pfcp.QoS {
+	var qos pfcp.QoS
+	qos.DSCP, qos.Marked = p.options.Marking[asked.QCI]
+	if p.options.Police {
+		qos.MaxBitrate = uint64(asked.Maximum)
 	}
-	return q
+	return qos
 }

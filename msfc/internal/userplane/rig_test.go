@@ -1,7 +1,6 @@
 package userplane
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -61,26 +60,32 @@ func (n *fakeNode) handle(from netip.AddrPort, m *pfcp.Message) *pfcp.Message {
 		_, s.Rules, _ = m.Modification() // The test compares them.
 		n.sessions[m.SEID] = s
 	default:
-		maps.DeleteFunc(n.sessions, func(seid uint64, _ pfcp.Session) bool { return m.IsSweep() && !n.confirmed[seid] })
+		if m.IsSweep() {
+			maps.DeleteFunc(n.sessions, func(seid uint64, _ pfcp.Session) bool { return !n.confirmed[seid] })
+		}
 	}
 	return n.Respond(m, 0, nil)
 }
 
 func (n *fakeNode) establish(m *pfcp.Message) *pfcp.Message {
 	theirs, s, err := m.Establishment()
-	if err = cmp.Or(err, n.refusal); err != nil {
+	if err != nil {
 		return n.Respond(m, theirs, err)
+	}
+	if n.refusal != nil {
+		return n.Respond(m, theirs, n.refusal)
 	}
 	if !s.Ingress.IsValid() {
 		n.lastPort++
 		s.Ingress = netip.AddrPortFrom(n.holding.Addr, n.lastPort)
 	}
 	seid := uint64(s.Ingress.Port())
-	n.sessions[seid], n.confirmed[seid] = s, true
+	n.sessions[seid] = s
+	n.confirmed[seid] = true
 	return n.Established(m, theirs, seid, s.Ingress)
 }
 
-func (n *fakeNode) with(edit func()) {
+func (n *fakeNode) locked(edit func()) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	edit()
@@ -120,14 +125,30 @@ func (memoryState) PutNodes(...store.Node) error  { return nil }
 func newRig(t *testing.T) *rig {
 	t.Parallel()
 	return &rig{T: t, options: Options{
-		Listen: netip.AddrPortFrom(loopback, 0), Timeout: 250 * time.Millisecond, Heartbeat: 20 * time.Millisecond, State: memoryState{}, Log: check.Log(t),
+		Listen:    netip.AddrPortFrom(loopback, 0),
+		Timeout:   250 * time.Millisecond,
+		Heartbeat: 20 * time.Millisecond,
+		State:     memoryState{},
+		Log:       check.Log(t),
 	}}
 }
 
-func (r *rig) addNode(h pfcp.Holding, sais ...uint16) *fakeNode {
-	options := pfcp.Options{Listen: netip.AddrPortFrom(loopback, 0), Started: time.Unix(1000, 0), Peers: []netip.Addr{loopback}, Log: r.options.Log}
-	h.Ports = [2]uint16{20000, 29999}
-	n := &fakeNode{Endpoint: check.Must(pfcp.Listen(options)), holding: h, sessions: map[uint64]pfcp.Session{}, confirmed: map[uint64]bool{}, lastPort: 19999}
+func (r *rig) addNode(holding pfcp.Holding, sais ...uint16) *fakeNode {
+	endpoint, err := pfcp.Listen(pfcp.Options{
+		Listen:  netip.AddrPortFrom(loopback, 0),
+		Started: time.Unix(1000, 0),
+		Peers:   []netip.Addr{loopback},
+		Log:     r.options.Log,
+	})
+	check.OK(r, err)
+	holding.Ports = [2]uint16{20000, 29999}
+	n := &fakeNode{
+		Endpoint:  endpoint,
+		holding:   holding,
+		sessions:  map[uint64]pfcp.Session{},
+		confirmed: map[uint64]bool{},
+		lastPort:  19999,
+	}
 	n.name = n.LocalAddr().String()
 	var serving sync.WaitGroup
 	serving.Go(func() { n.Serve(n.handle) })
@@ -148,14 +169,17 @@ func (r *rig) start() {
 	running.Go(func() { r.Pool.Run(r.Context(), r.restore) })
 	r.Cleanup(running.Wait)
 	check.Close(r, r.Pool)
-	check.Eventually(r, "every node is up", func() bool { return !slices.Contains(slices.Collect(maps.Values(r.Up())), false) })
+	check.Eventually(r, "every node is up", func() bool {
+		states := slices.Collect(maps.Values(r.Up()))
+		return !slices.Contains(states, false)
+	})
 }
 
-func (r *rig) restore(ctx context.Context, seat string) error {
+func (r *rig) restore(ctx context.Context, userPlaneID string) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, b := range r.bearers {
-		if b.Node != seat {
+		if b.Node != userPlaneID {
 			continue
 		}
 		_, err := r.Apply(ctx, b)
@@ -169,19 +193,23 @@ func (r *rig) restore(ctx context.Context, seat string) error {
 }
 
 func tunnelLeg(port uint16) model.Leg {
-	return model.LegRecord{State: model.Up, Exit: model.Exit{Tunnel: netip.AddrPortFrom(netip.MustParseAddr("198.51.100.2"), port)}}.Leg()
+	tunnel := netip.AddrPortFrom(netip.MustParseAddr("198.51.100.2"), port)
+	return model.LegRecord{State: model.Up, Exit: model.Exit{Tunnel: tunnel}}.Leg()
 }
 
-// try gives a new bearer with one leg to the node that suits an SAI.
-func (r *rig) try(sai uint16) (b model.Bearer, err error) {
-	b.Node, err = r.Pick(r.Context(), check.Must(area.Table{}.Resolve(area.Area{SAIs: []uint16{sai}})))
+// addBearer gives a new bearer with one leg to the node that suits an SAI.
+func (r *rig) addBearer(sai uint16) (b model.Bearer, err error) {
+	extent := check.Must(area.Table{}.Resolve(area.Area{SAIs: []uint16{sai}}))
+	b.Node, err = r.Pick(r.Context(), extent)
 	if err != nil {
 		return b, err
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	b.ID = model.ID{TMGI: check.Must(tmgimap.Parse("000100-001-01")), Flow: uint16(len(r.bearers) + 1)}
-	b.State, b.Legs, b.Senders = model.Active, []model.Leg{tunnelLeg(6000)}, []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}
+	b.State = model.Active
+	b.Legs = []model.Leg{tunnelLeg(6000)}
+	b.Senders = []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}
 	b.Ingress, err = r.Apply(r.Context(), b)
 	if err == nil {
 		r.bearers = append(r.bearers, b)

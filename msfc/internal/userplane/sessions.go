@@ -11,84 +11,107 @@ import (
 
 	"github.com/wmnsk/go-pfcp/ie"
 
+	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
 // call is one bearer's use of an association.
 type call struct {
-	*link
+	*association
 	node *node
-	// seid is the node's, or 0 if the bearer is not confirmed there.
+	// seid is the node's SEID, or 0 if the bearer is not confirmed there.
 	seid uint64
-	// takesSource is false for a node from before [processing.Leg.Source].
+	// takesSource is false for a node that is older than [processing.Leg.Source].
 	takesSource bool
 }
 
-// begin returns the association of b's node. The caller must call requests.Done.
-func (p *Pool) begin(b model.Bearer) (call, error) {
+// beginCall returns the association of a bearer's node. The caller must call requests.Done.
+func (p *Pool) beginCall(b model.Bearer) (call, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	n := p.holder(b.Node)
-	switch {
-	case n == nil:
+	n := p.nodeWithID(b.Node)
+	if n == nil {
 		return call{}, fmt.Errorf("%w: no configured node has the address that %s had", model.ErrIngressLost, b.Node)
-	case n.abandoned:
-		return call{}, fmt.Errorf("%w: node %s has been failing for %s", model.ErrIngressLost, n.name, p.o.GiveUp)
-	case n.link == nil || n.state != up && !b.Ingress.IsValid():
-		return call{}, fmt.Errorf("%w: node %s is not associated", model.ErrUnavailable, n.name)
 	}
-	n.link.requests.Add(1)
-	return call{n.link, n, n.link.sessions[b.ID], n.holding.TakesSource}, nil
+	if n.abandoned {
+		return call{}, fmt.Errorf("%w: node %s has been failing for %s", model.ErrIngressLost, n.name, p.options.GiveUp)
+	}
+	// Until the node is up, it takes only bearers that have their port.
+	takesBearer := n.state == up || b.Ingress.IsValid()
+	if n.association == nil || !takesBearer {
+		return call{}, notAssociatedError(n.name)
+	}
+
+	a := n.association
+	a.requests.Add(1)
+	return call{association: a, node: n, seid: a.seids[b.ID], takesSource: n.holding.TakesSource}, nil
 }
 
-// Apply implements [delivery.UserPlane]. PFCP's own timers bound it, since to give
-// up earlier would leave the outcome in doubt.
+func notAssociatedError(name string) error {
+	return fmt.Errorf("%w: node %s is not associated", model.ErrUnavailable, name)
+}
+
+// Apply implements [delivery.UserPlane]. PFCP's own timers bound it, and not the context, since
+// to give up earlier would leave the outcome unknown.
 func (p *Pool) Apply(_ context.Context, b model.Bearer) (netip.AddrPort, error) {
-	c, err := p.begin(b)
+	c, err := p.beginCall(b)
 	if err != nil {
 		return netip.AddrPort{}, err
 	}
 	defer c.requests.Done()
-	session := p.session(c, b)
+
+	session := p.sessionFor(c, b)
 	isNew := !b.Ingress.IsValid()
-	if isNew && len(session.Legs) == 0 && len(b.Copies()) > 0 {
-		return netip.AddrPort{}, fmt.Errorf("user plane %s can send on none of the legs: %s", c.node.name, tooOldForSource)
+	allWithheld := len(session.Legs) == 0 && len(b.Copies()) > 0
+	if isNew && allWithheld {
+		err := fmt.Errorf("user plane %s can send on none of the legs: %s", c.node.name, tooOldForSource)
+		return netip.AddrPort{}, err
 	}
-	if c.seid != 0 && b.Ingress.IsValid() {
-		_, err := p.ask(c.ctx, c.node, pfcp.Modify(c.seid, session))
+
+	if c.seid != 0 && !isNew {
+		_, err := p.request(c.ctx, c.node, pfcp.Modify(c.seid, session))
+		if err == nil {
+			return b.Ingress, nil
+		}
 		if !hasCause(err, ie.CauseSessionContextNotFound) {
-			return b.Ingress, p.explain(c, err)
+			return b.Ingress, p.handleFailure(c, err)
 		}
 	}
-	response, err := p.establish(c, b.ID, session)
+	return p.establish(c, b.ID, session)
+}
+
+// establish creates a session, and returns its MB2-U address.
+func (p *Pool) establish(c call, id model.ID, session pfcp.Session) (netip.AddrPort, error) {
+	response, err := p.requestEstablishment(c, id, session)
 	if err != nil {
-		return netip.AddrPort{}, p.explain(c, err)
+		return netip.AddrPort{}, p.handleFailure(c, err)
 	}
 	seid, ingress, err := response.Created()
 	if err != nil {
-		c.doubt(err)
+		c.abort(err)
 		return ingress, fmt.Errorf("user plane %s answered badly: %w", c.node.name, err)
 	}
+
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	c.sessions[b.ID], c.full = seid, false
+	c.seids[id] = seid
+	c.full = false
 	return ingress, nil
 }
 
-// establish waits for a port to end its rest, if the node has no other: a call that
-// starts late is better than one that is refused.
-func (p *Pool) establish(c call, id model.ID, session pfcp.Session) (*pfcp.Message, error) {
+// requestEstablishment tries again while the node has only ports that were freed too lately to be
+// used again. A call that starts late is better than one that is refused.
+func (p *Pool) requestEstablishment(c call, id model.ID, session pfcp.Session) (*pfcp.Message, error) {
 	const pause = pfcp.PortRest / 20
-	for deadline := time.Now().Add(pfcp.PortRest + pause); ; {
-		response, err := p.ask(c.ctx, c.node, p.endpoint.Establish(ourSEID(id), session))
+	deadline := time.Now().Add(pfcp.PortRest + pause)
+	for {
+		response, err := p.request(c.ctx, c.node, p.endpoint.Establish(ourSEID(id), session))
 		if !hasCause(err, ie.CausePFCPEntityInCongestion) || time.Now().After(deadline) {
 			return response, err
 		}
 		p.markFull(c)
-		select {
-		case <-time.After(pause):
-		case <-c.ctx.Done():
+		if !backoff.Sleep(c.ctx, pause) {
 			return response, err
 		}
 	}
@@ -100,9 +123,9 @@ func (p *Pool) markFull(c call) {
 	c.full = true
 }
 
-// Remove implements [delivery.UserPlane].
+// Remove implements [delivery.UserPlane]. A session that it cannot delete is swept away in the next association.
 func (p *Pool) Remove(_ context.Context, b model.Bearer) {
-	c, err := p.begin(b)
+	c, err := p.beginCall(b)
 	if err != nil {
 		return
 	}
@@ -110,28 +133,34 @@ func (p *Pool) Remove(_ context.Context, b model.Bearer) {
 	if c.seid == 0 {
 		return
 	}
-	if _, err := p.ask(c.ctx, c.node, pfcp.Delete(c.seid)); err != nil && !hasCause(err, ie.CauseSessionContextNotFound) {
-		c.doubt(err)
+
+	_, err = p.request(c.ctx, c.node, pfcp.Delete(c.seid))
+	if err != nil && !hasCause(err, ie.CauseSessionContextNotFound) {
+		c.abort(err)
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	delete(c.sessions, b.ID)
+	delete(c.seids, b.ID)
 	c.full = false
 }
 
-// ourSEID is the bearer's identity, so it needs no storing.
+// ourSEID is the bearer's TMGI and flow, so it needs no storing.
 func ourSEID(id model.ID) uint64 {
 	tmgi := id.TMGI.Bytes()
-	return binary.BigEndian.Uint64(binary.BigEndian.AppendUint16(tmgi[:], id.Flow))
+	octets := binary.BigEndian.AppendUint16(tmgi[:], id.Flow)
+	return binary.BigEndian.Uint64(octets)
 }
 
-func (p *Pool) session(c call, b model.Bearer) pfcp.Session {
-	s := pfcp.Session{TMGI: b.TMGI, Flow: b.Flow, Ingress: b.Ingress}
-	s.Owner = string(b.Owner)
-	s.Senders, s.IPv4, s.IPv6 = b.Senders, p.o.Mapping.IPv4(b.TMGI), p.o.Mapping.IPv6(b.TMGI)
-	s.QoS, s.Processing = p.qos(b.QoS), b.Processing
-	s.Legs = slices.DeleteFunc(b.Copies(), c.withholds)
-	return s
+func (p *Pool) sessionFor(c call, b model.Bearer) pfcp.Session {
+	session := pfcp.Session{TMGI: b.TMGI, Flow: b.Flow, Ingress: b.Ingress}
+	session.Owner = string(b.Owner)
+	session.Senders = b.Senders
+	session.IPv4 = p.options.Mapping.IPv4(b.TMGI)
+	session.IPv6 = p.options.Mapping.IPv6(b.TMGI)
+	session.QoS = p.qosFor(b.QoS)
+	session.Processing = b.Processing
+	session.Legs = slices.DeleteFunc(b.Copies(), c.withholds)
+	return session
 }
 
 func hasCause(err error, cause uint8) bool {
@@ -139,15 +168,15 @@ func hasCause(err error, cause uint8) bool {
 	return refused && refusal.Cause == cause
 }
 
-// explain turns a failed request into the rules' terms.
-func (p *Pool) explain(c call, err error) error {
+// handleFailure records what a failed request shows of the node, and returns the error for the rules.
+func (p *Pool) handleFailure(c call, err error) error {
 	refusal, refused := errors.AsType[*pfcp.Error](err)
 	switch {
-	case err == nil:
-		return nil
-	case !refused || refusal.Cause == ie.CauseNoEstablishedPFCPAssociation:
-		c.doubt(err)
-		p.withdraw(c, refused)
+	case !refused:
+		p.abortAssociation(c, down, err)
+		return fmt.Errorf("%w: %w", model.ErrUnavailable, err)
+	case refusal.Cause == ie.CauseNoEstablishedPFCPAssociation:
+		p.abortAssociation(c, restoring, err)
 		return fmt.Errorf("%w: %w", model.ErrUnavailable, err)
 	case refusal.Cause == ie.CauseNoResourcesAvailable, refusal.Cause == ie.CausePFCPEntityInCongestion:
 		p.markFull(c)
@@ -160,15 +189,13 @@ func (p *Pool) explain(c call, err error) error {
 	return fmt.Errorf("user plane %s: %w", c.node.name, err)
 }
 
-// withdraw stops a doubted node from being picked before its keeper has noticed.
-func (p *Pool) withdraw(c call, answers bool) {
+// abortAssociation also sets the node's state at once, so that it is not picked before
+// [Pool.keepAssociated] has noticed.
+func (p *Pool) abortAssociation(c call, next state, reason error) {
+	c.abort(reason)
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if c.node.link != c.link {
-		return
-	}
-	c.node.state = down
-	if answers {
-		c.node.state = restoring
+	if c.node.association == c.association {
+		c.node.state = next
 	}
 }

@@ -7,139 +7,181 @@ import (
 	"slices"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/msfc/internal/store"
 )
 
 const (
-	// mindInterval is how often a node's silence is looked at.
-	mindInterval = 100 * time.Millisecond
-	// shunnedFor is how long a node that could not serve an address is given no other.
-	shunnedFor = time.Minute
+	// failureCheckInterval is how often we look at how long a node has been failing.
+	failureCheckInterval = 100 * time.Millisecond
+	// refusalHoldOff is how long a node that could not serve an address is given no other.
+	refusalHoldOff = time.Minute
+	// handoverTimeout is the longest that a node goes on forwarding for an address that it has lost.
+	handoverTimeout = 10 * time.Second
+	// announcementTime is how long the neighbours get to learn of a move, from when the successor is up.
+	announcementTime = time.Second
 )
 
-// mind finds a spare for a node that is failing or drained, and gives up on the bearers
+// watchForFailure finds a spare for a node that is failing or drained, and gives up on the bearers
 // of one that goes on failing.
-func (p *Pool) mind(ctx context.Context, n *node, restore Restorer) {
-	ticker := time.NewTicker(mindInterval)
+func (p *Pool) watchForFailure(ctx context.Context, n *node, restore Restorer) {
+	ticker := time.NewTicker(failureCheckInterval)
 	defer ticker.Stop()
+	log := p.options.Log
 	for {
 		select {
 		case <-ticker.C:
 		case <-ctx.Done():
 			return
 		}
-		if err := p.replace(n); err != nil {
-			p.o.Log.Error("cannot pass a user plane's bearers to a spare", "node", n.name, "error", err)
-		} else if seat := p.abandon(n); seat != "" {
-			p.o.Log.Error("giving up on a failing user plane, for which there is no spare", "node", n.name, "after", p.o.GiveUp)
-			_ = restore(ctx, seat) // It fails only if the node has come back.
+		if err := p.failOverIfDue(n); err != nil {
+			log.Error("cannot pass a user plane's bearers to a spare", "node", n.name, "error", err)
+			continue
+		}
+		userPlaneID := p.abandonIfDue(n)
+		if userPlaneID != "" {
+			log.Error("giving up on a failing user plane, for which there is no spare",
+				"node", n.name, "after", p.options.GiveUp)
+			// To apply its bearers now ends them. That fails only if the node has come back.
+			_ = restore(ctx, userPlaneID)
 		}
 	}
 }
 
-// replace passes a node's seat to a spare, if it is time to and there is one.
-func (p *Pool) replace(n *node) error {
-	p.seating.Lock()
-	defer p.seating.Unlock()
+// failOverIfDue passes a node's user-plane ID to a spare, if it is time to and there is one.
+func (p *Pool) failOverIfDue(n *node) error {
+	p.recordsMu.Lock()
+	defer p.recordsMu.Unlock()
 	p.mu.Lock()
 	var spare *node
-	from := p.record(n)
-	if from.Drained || n.failingFor(p.o.SpareAfter) {
-		spare = p.spareFor(from)
+	record := p.recordOf(n)
+	if record.Drained || n.hasFailedFor(p.options.SpareAfter) {
+		spare = p.spareFor(record)
 	}
 	p.mu.Unlock()
 	if spare == nil {
 		return nil
 	}
-	err := p.pass(n, spare)
-	if err == nil {
-		p.o.Log.Warn("a spare takes over", "node", spare.name, "from", n.name, "address", from.Addr, "drained", from.Drained)
+
+	if err := p.transfer(n, spare); err != nil {
+		return err
 	}
-	return err
+	p.options.Log.Warn("a spare takes over",
+		"node", spare.name, "from", n.name, "address", record.Addr, "drained", record.Drained)
+	return nil
 }
 
-// pass gives one node's seat to another. It needs p.seating.
-func (p *Pool) pass(giver, taker *node) error {
+// transfer gives one node's user-plane ID and address to another. It needs p.recordsMu.
+func (p *Pool) transfer(giver, taker *node) error {
 	p.mu.Lock()
-	from := p.record(giver)
-	to := p.record(taker)
+	from := p.recordOf(giver)
+	to := p.recordOf(taker)
 	p.mu.Unlock()
+
 	to.Seat = from.Seat
 	to.Addr = from.Addr
 	to.Advertise = from.Advertise
 	to.Ports = from.Ports
-	from.Seat, from.Addr, from.Advertise = "", netip.Addr{}, netip.Addr{}
-	// The taker's association has no address, and must get no bearer.
-	p.restart(taker)
-	if err := p.put(from, to); err != nil {
+	from.Seat = ""
+	from.Addr = netip.Addr{}
+	from.Advertise = netip.Addr{}
+
+	// The taker's present association has no address, and must get no bearer.
+	p.reassociate(taker)
+	if err := p.storeRecords(from, to); err != nil {
 		return err
 	}
-	p.restart(giver)
+	p.reassociate(giver)
 	return nil
 }
 
-// spareFor returns the node that could take a seat now, or nil. It needs p.mu.
-func (p *Pool) spareFor(seated store.Node) (spare *node) {
+// spareFor returns the spare that could take the place of a node now, or nil. It needs p.mu.
+func (p *Pool) spareFor(replaced store.Node) *node {
+	var best *node
 	for _, n := range p.nodes {
-		r := p.record(n)
+		record := p.recordOf(n)
+		isAvailable := n.state == up && isSpare(record) && !record.Drained && !n.refusedLately()
+		if !isAvailable || !n.canReplace(replaced) {
+			continue
+		}
 		// The spare that can take the fewest addresses goes first, to keep the others free.
-		if n.state == up && r.Seat == "" && !r.Drained && !n.shunned() && n.suits(seated) && (spare == nil || len(n.holding.CanTake) < len(spare.holding.CanTake)) {
-			spare = n
+		if best == nil || len(n.holding.CanTake) < len(best.holding.CanTake) {
+			best = n
 		}
 	}
-	return spare
+	return best
 }
 
-// suits reports whether n is configured to serve another's address, on all its ports.
-func (n *node) suits(seated store.Node) bool {
+// canReplace reports whether n is configured to serve another node's address, on all its ports.
+func (n *node) canReplace(other store.Node) bool {
+	if !other.Floating || isSpare(other) {
+		return false
+	}
 	ports := n.holding.Ports
-	return seated.Floating && seated.Seat != "" && slices.Contains(n.holding.CanTake, seated.Addr) && ports[0] <= seated.Ports[0] && seated.Ports[1] <= ports[1]
+	coversPorts := ports[0] <= other.Ports[0] && other.Ports[1] <= ports[1]
+	return coversPorts && slices.Contains(n.holding.CanTake, other.Addr)
 }
 
-func (n *node) shunned() bool { return time.Since(n.refused) < shunnedFor }
+func (n *node) refusedLately() bool { return time.Since(n.lastRefusal) < refusalHoldOff }
 
-// remark says why a node that is up does not do what its operator would expect. It needs p.mu.
-func (p *Pool) remark(n *node) string {
-	r := p.record(n)
-	switch {
-	case r.Seat != "" && r.Drained && r.Floating && p.spareFor(r) == nil:
-		return fmt.Sprintf("it keeps its bearers, since no spare can take %s with the ports %d-%d", r.Addr, r.Ports[0], r.Ports[1])
-	case r.Seat != "":
+// warningFor says why a node that is up does not do what its operator would expect, or returns "". It needs p.mu.
+func (p *Pool) warningFor(n *node) string {
+	record := p.recordOf(n)
+	if !isSpare(record) {
+		if record.Drained && record.Floating && p.spareFor(record) == nil {
+			return fmt.Sprintf("it keeps its bearers, since no spare can take %s with the ports %d-%d",
+				record.Addr, record.Ports[0], record.Ports[1])
+		}
 		return ""
-	case n.shunned():
+	}
+
+	if n.refusedLately() {
 		return "it could not serve the address that it was last given; its log says why"
 	}
 	for _, other := range p.nodes {
-		if n.suits(p.record(other)) {
+		if n.canReplace(p.recordOf(other)) {
 			return ""
 		}
 	}
 	return "it can stand in for no node; see its mb2u.spare_for and mb2u.ports"
 }
 
-// handOver lets a node go on forwarding for an address while its heir is restored for it.
-// The heir starts over, so that its announcement is the last: the old node may have drawn
-// the packets back, and is silent only since its claim. It reports whether the old node keeps the address after all.
-func (p *Pool) handOver(ctx context.Context, n *node, addr netip.Addr) (kept bool) {
-	// The neighbours have so long to hear of the move, from when the other is up.
-	const patience, notice = 10 * time.Second, time.Second
-	ctx, cancel := context.WithTimeout(ctx, patience)
+// handOverIfNeeded deals with a node that still serves another address than the wanted one. It
+// lets the node go on forwarding while that address's successor is restored. It returns the
+// address that the node is to have, which is the served one after all if the successor fails.
+func (p *Pool) handOverIfNeeded(ctx context.Context, n *node, served, wanted netip.Addr) netip.Addr {
+	if !served.IsValid() || served == wanted {
+		return wanted
+	}
+	ctx, cancel := context.WithTimeout(ctx, handoverTimeout)
 	defer cancel()
 	p.mu.Lock()
-	heir := p.assignee(addr, n)
+	successor := p.nodeWithAddr(served, n)
 	p.mu.Unlock()
-	if heir == nil {
-		return false
+	if successor == nil {
+		return wanted
 	}
-	p.restart(heir)
-	var heard time.Time
+
+	// The successor starts over, so that its announcement of the address is the last. The old node
+	// may have attracted the packets again, and has stopped announcing only since we claimed it.
+	p.reassociate(successor)
+	upSince := p.waitWhileRestoring(ctx, successor)
+	backoff.Sleep(ctx, time.Until(upSince.Add(announcementTime)))
+	if p.takeBack(n, successor, served) {
+		return served
+	}
+	return wanted
+}
+
+// waitWhileRestoring returns when the node last came up.
+func (p *Pool) waitWhileRestoring(ctx context.Context, n *node) (upSince time.Time) {
 	for ctx.Err() == nil {
 		p.mu.Lock()
 		changed := p.changed
-		busy := heir.state == restoring
-		heard = heir.since.Add(notice)
+		isRestoring := n.state == restoring
+		upSince = n.upSince
 		p.mu.Unlock()
-		if !busy {
+		if !isRestoring {
 			break
 		}
 		select {
@@ -147,45 +189,45 @@ func (p *Pool) handOver(ctx context.Context, n *node, addr netip.Addr) (kept boo
 		case <-ctx.Done():
 		}
 	}
-	select {
-	case <-time.After(time.Until(heard)):
-	case <-ctx.Done():
-	}
-	return p.takeBack(n, heir, addr)
+	return upSince
 }
 
-// takeBack returns a seat to the node that still serves it, if its heir is silent or cannot.
-func (p *Pool) takeBack(n, heir *node, addr netip.Addr) bool {
-	p.seating.Lock()
-	defer p.seating.Unlock()
+// takeBack returns an address and its user-plane ID to the node that still serves it, if its
+// successor is silent or cannot serve it. It reports whether it has done so.
+func (p *Pool) takeBack(n, successor *node, addr netip.Addr) bool {
+	p.recordsMu.Lock()
+	defer p.recordsMu.Unlock()
 	p.mu.Lock()
-	own := p.record(n)
-	seated := p.record(heir)
-	due := heir.link == nil && own.Seat == "" && seated.Addr == addr
+	successorFailed := successor.association == nil && p.recordOf(successor).Addr == addr
+	canTakeBack := isSpare(p.recordOf(n))
 	p.mu.Unlock()
-	if !due {
+	if !successorFailed || !canTakeBack {
 		return false
 	}
-	if err := p.pass(heir, n); err != nil {
-		p.o.Log.Error("cannot return a user plane's bearers to it", "node", n.name, "error", err)
+
+	if err := p.transfer(successor, n); err != nil {
+		p.options.Log.Error("cannot return a user plane's bearers to it", "node", n.name, "error", err)
 		return false
 	}
-	p.o.Log.Warn("a spare has failed to take over, so the bearers stay", "node", n.name, "spare", heir.name, "address", addr)
+	p.options.Log.Warn("a spare has failed to take over, so the bearers stay",
+		"node", n.name, "spare", successor.name, "address", addr)
 	return true
 }
 
-// abandon returns the seat of a node whose bearers are to end now. Another node must be
-// up, or the silence may be this machine's own, while XDP goes on forwarding.
-func (p *Pool) abandon(n *node) (seat string) {
+// abandonIfDue returns the user-plane ID of a node whose bearers are to end now, or "". Another
+// node must have been up all that time. Otherwise it may be this machine that is cut off, while
+// XDP goes on forwarding.
+func (p *Pool) abandonIfDue(n *node) (userPlaneID string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if n.abandoned || p.o.GiveUp == 0 || !n.failingFor(p.o.GiveUp) {
+	giveUp := p.options.GiveUp
+	if n.abandoned || giveUp == 0 || !n.hasFailedFor(giveUp) {
 		return ""
 	}
 	for _, other := range p.nodes {
-		if other.state == up && time.Since(other.since) >= p.o.GiveUp {
+		if other.state == up && time.Since(other.upSince) >= giveUp {
 			n.abandoned = true
-			return p.record(n).Seat
+			return p.recordOf(n).Seat
 		}
 	}
 	return ""

@@ -9,16 +9,16 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-// NodeStatus is how a user plane stands.
+// NodeStatus is the state of a user plane.
 type NodeStatus struct {
 	// Name is its PFCP address.
 	Name string
 	// State is up, restoring or down, and Why says what ended its last association, or what
 	// is amiss with one that is up.
 	State, Why string
-	// Addr is its MB2-U address, and Seat the [model.Bearer.Node] of its bearers. A Spare has neither.
+	// Addr is its MB2-U address, and UserPlaneID the [model.Bearer.Node] of its bearers. A Spare has neither.
 	Addr           netip.Addr
-	Seat           string
+	UserPlaneID    string
 	Spare, Drained bool
 	SAIs           []uint16
 	// Bearers counts those that it has confirmed.
@@ -35,24 +35,31 @@ func (p *Pool) Up() map[string]bool {
 	return states
 }
 
-func (s state) String() string { return [...]string{down: "down", restoring: "restoring", up: "up"}[s] }
-
 // Nodes describes the configured nodes.
 func (p *Pool) Nodes() (all []NodeStatus) {
-	nodes := p.list()
+	nodes := p.sortedNodes()
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, n := range nodes {
-		r := p.record(n)
-		s := NodeStatus{Name: n.name, State: n.state.String(), Addr: r.Addr, Seat: r.Seat, Spare: r.Seat == "", Drained: r.Drained, SAIs: n.sais, Engine: n.holding.Engine}
-		if n.link != nil {
-			s.Bearers = len(n.link.sessions)
+		record := p.recordOf(n)
+		status := NodeStatus{
+			Name:        n.name,
+			State:       n.state.String(),
+			Why:         n.downReason,
+			Addr:        record.Addr,
+			UserPlaneID: record.Seat,
+			Spare:       isSpare(record),
+			Drained:     record.Drained,
+			SAIs:        n.sais,
+			Engine:      n.holding.Engine,
 		}
-		s.Why = n.why
+		if n.association != nil {
+			status.Bearers = len(n.association.seids)
+		}
 		if n.state == up {
-			s.Why = p.remark(n)
+			status.Why = p.warningFor(n)
 		}
-		all = append(all, s)
+		all = append(all, status)
 	}
 	return all
 }
@@ -61,7 +68,7 @@ func (p *Pool) Nodes() (all []NodeStatus) {
 func (p *Pool) NodeOf(b model.Bearer) string {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	n := p.holder(b.Node)
+	n := p.nodeWithID(b.Node)
 	if n != nil {
 		return n.name
 	}
@@ -70,15 +77,16 @@ func (p *Pool) NodeOf(b model.Bearer) string {
 
 // Usage asks a bearer's node what it has carried. The legs are those of [model.Bearer.Copies].
 func (p *Pool) Usage(ctx context.Context, b model.Bearer) (pfcp.Usage, error) {
-	c, err := p.begin(b)
+	c, err := p.beginCall(b)
 	if err != nil {
 		return pfcp.Usage{}, err
 	}
-	c.requests.Done() // A question may outlive its association.
+	c.requests.Done() // A query changes nothing, so it may outlive its association.
 	if c.seid == 0 {
 		return pfcp.Usage{}, fmt.Errorf("user plane %s does not have the bearer", c.node.name)
 	}
-	response, err := p.ask(ctx, c.node, pfcp.QueryUsage(c.seid))
+
+	response, err := p.request(ctx, c.node, pfcp.QueryUsage(c.seid))
 	if err != nil {
 		return pfcp.Usage{}, fmt.Errorf("user plane %s: %w", c.node.name, err)
 	}
@@ -103,14 +111,16 @@ func (p *Pool) Faults(ctx context.Context, b model.Bearer) (faults []string, err
 func (p *Pool) Totals(ctx context.Context, name string) (pfcp.Totals, error) {
 	p.mu.Lock()
 	n := p.nodes[name]
-	associated := n != nil && n.link != nil
+	associated := n != nil && n.association != nil
 	p.mu.Unlock()
 	if n == nil {
 		return pfcp.Totals{}, ErrUnknownNode
-	} else if !associated {
-		return pfcp.Totals{}, fmt.Errorf("%w: node %s is not associated", model.ErrUnavailable, name)
 	}
-	response, err := p.ask(ctx, n, p.endpoint.QueryTotals())
+	if !associated {
+		return pfcp.Totals{}, notAssociatedError(name)
+	}
+
+	response, err := p.request(ctx, n, p.endpoint.QueryTotals())
 	if err != nil {
 		return pfcp.Totals{}, fmt.Errorf("user plane %s: %w", name, err)
 	}
