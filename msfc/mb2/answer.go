@@ -9,78 +9,96 @@ import (
 
 // MarshalBinary returns the answer's AVPs.
 func (a *Answer) MarshalBinary() ([]byte, error) {
-	var l list
-	l.features(a.Features)
-	if r := a.Allocation; r != nil {
-		l.group(avpAllocationResponse, func(l *list) {
-			l.tmgis(r.TMGIs...)
-			l.lifetime(r.Lifetime)
-			l.add(avpAllocationResult.Uint32(uint32(r.Result)))
+	var e encoder
+	e.features(a.Features)
+	if a.Allocation != nil {
+		e.group(avpAllocationResponse, func(e *encoder) {
+			e.tmgis(a.Allocation.TMGIs...)
+			e.lifetime(a.Allocation.Lifetime)
+			e.add(avpAllocationResult.Uint32(uint32(a.Allocation.Result)))
 		})
 	}
 	for _, r := range a.Deallocations {
-		l.group(avpDeallocationResponse, func(l *list) {
-			l.tmgis(r.TMGI)
-			l.add(avpDeallocationResult.Uint32(uint32(r.Result)))
+		e.group(avpDeallocationResponse, func(e *encoder) {
+			e.tmgis(r.TMGI)
+			e.add(avpDeallocationResult.Uint32(uint32(r.Result)))
 		})
 	}
 	for _, r := range a.Bearers {
-		l.group(avpBearerResponse, r.encode)
+		e.group(avpBearerResponse, r.encode)
 	}
-	l.pointed(mbms.RestartCounter, a.RestartCounter)
-	return l.marshal()
+	e.unlessNil(mbms.RestartCounter, a.RestartCounter)
+	return e.marshal()
 }
 
 // UnmarshalBinary reads an answer from the AVPs of a message.
 func (a *Answer) UnmarshalBinary(avps []byte) error {
 	g := dictionary().Decode(avps, false)
-	read := Answer{RestartCounter: pointTo(g.Get(mbms.RestartCounter))}
+	decoded := Answer{RestartCounter: readOptional(g.Get(mbms.RestartCounter))}
 	features := readFeatures(g)
 	if features != nil {
-		read.Features = *features
+		decoded.Features = *features
 	}
-	if v := g.Get(avpAllocationResponse); v.IsSet() {
-		r := v.Group()
-		read.Allocation = &AllocationResponse{readTMGIs(r, unlimited), readLifetime(r.Get(mbms.Duration)), AllocationResult(orSuccess(r.Get(avpAllocationResult)))}
-	}
+	decoded.Allocation = readAllocationResponse(g.Get(avpAllocationResponse))
 	for _, v := range g.All(avpDeallocationResponse, unlimited) {
-		r := v.Group()
-		read.Deallocations = append(read.Deallocations, DeallocationResponse{readTMGI(r.Need(mbms.TMGI)), DeallocationResult(orSuccess(r.Get(avpDeallocationResult)))})
+		response := v.Group()
+		decoded.Deallocations = append(decoded.Deallocations, DeallocationResponse{
+			TMGI:   readTMGI(response.Need(mbms.TMGI)),
+			Result: DeallocationResult(readResult(response.Get(avpDeallocationResult))),
+		})
 	}
 	for _, v := range g.All(avpBearerResponse, unlimited) {
-		read.Bearers = append(read.Bearers, readBearerResponse(v.Group()))
+		decoded.Bearers = append(decoded.Bearers, readBearerResponse(v.Group()))
 	}
-	return settle(a, read, g)
+	return assignIfValid(a, decoded, g)
 }
 
-func (r BearerResponse) encode(l *list) {
-	l.bearerID(r.TMGI, r.Flow)
-	l.lifetime(r.Lifetime)
-	l.add(avpBearerResult.Uint32(uint32(r.Result)))
+func readAllocationResponse(v diameter.Value) *AllocationResponse {
+	if !v.IsSet() {
+		return nil
+	}
+	g := v.Group()
+	return &AllocationResponse{
+		TMGIs:    readTMGIs(g, unlimited),
+		Lifetime: readLifetime(g.Get(mbms.Duration)),
+		Result:   AllocationResult(readResult(g.Get(avpAllocationResult))),
+	}
+}
+
+func (r BearerResponse) encode(e *encoder) {
+	e.bearerID(r.TMGI, r.Flow)
+	e.lifetime(r.Lifetime)
+	e.add(avpBearerResult.Uint32(uint32(r.Result)))
 	if r.Address.IsValid() {
-		l.add(avpAddress.Address(r.Address.Addr()))
-		l.add(avpPort.Uint32(uint32(r.Address.Port())))
+		e.add(avpAddress.Address(r.Address.Addr()))
+		e.add(avpPort.Uint32(uint32(r.Address.Port())))
 	}
 	if r.Secured != nil {
-		l.add(avpSecurity.Uint32(mbms.Bit(*r.Secured)))
+		e.add(avpSecurity.Uint32(mbms.Bit(*r.Secured)))
 	}
 	for _, frequency := range r.RadioFrequencies {
-		l.add(avpRadioFrequency.Uint32(frequency))
+		e.add(avpRadioFrequency.Uint32(frequency))
 	}
-	l.protocols(r.Protocols)
+	e.protocols(r.Protocols)
 }
 
 func readBearerResponse(g diameter.Group) BearerResponse {
 	r := BearerResponse{
-		TMGI: readTMGI(g.Get(mbms.TMGI)), Flow: readFlow(g.Get(mbms.Flow)), Lifetime: readLifetime(g.Get(mbms.Duration)),
-		Result: BearerResult(orSuccess(g.Get(avpBearerResult))), Protocols: readProtocols(g),
+		TMGI:      readTMGI(g.Get(mbms.TMGI)),
+		Flow:      readFlow(g.Get(mbms.Flow)),
+		Lifetime:  readLifetime(g.Get(mbms.Duration)),
+		Result:    BearerResult(readResult(g.Get(avpBearerResult))),
+		Protocols: readProtocols(g),
 	}
 	addresses := g.All(avpAddress, 2)
 	if len(addresses) > 0 {
-		r.Address = netip.AddrPortFrom(addresses[0].Address(), uint16(g.Need(avpPort).Between(1, 65535)))
+		addr := addresses[0].Address()
+		port := g.Need(avpPort).Between(1, 65535)
+		r.Address = netip.AddrPortFrom(addr, uint16(port))
 	}
-	if v := g.Get(avpSecurity); v.IsSet() {
-		r.Secured = new(v.Between(0, 1) == 1)
+	security := g.Get(avpSecurity)
+	if security.IsSet() {
+		r.Secured = new(readBool(security))
 	}
 	for _, v := range g.All(avpRadioFrequency, unlimited) {
 		r.RadioFrequencies = append(r.RadioFrequencies, v.Uint32())

@@ -40,11 +40,13 @@ var (
 
 var dictionary = sync.OnceValue(func() *diameter.Dictionary {
 	return diameter.NewDictionary(append(mbms.Defs(),
-		avpFlowDescription, avpFeatures, avpFeatureListID, avpFeatureList, avpAddress, avpPort, avpEvent, avpEventNotification,
-		mbms.BearerRequest, avpBearerResponse, avpBearerResult, avpStartTime, avpRadioFrequency, mbms.AllocationRequest,
-		avpAllocationResponse, avpAllocationResult, mbms.DeallocationRequest, avpDeallocationResponse,
-		avpDeallocationResult, avpExpiry, mbms.Number, avpSecurity, avpFECRequest, avpROHCRequest, avpROHCPeriod,
-		avpROHCProfile, avpProtocolResult, avpROHCResult, avpFECResult, avpROHCMaxCID, avpDiagnostic,
+		mbms.BearerRequest, mbms.AllocationRequest, mbms.DeallocationRequest, mbms.Number,
+		avpFlowDescription, avpFeatures, avpFeatureListID, avpFeatureList,
+		avpAddress, avpPort, avpEvent, avpEventNotification, avpBearerResponse, avpBearerResult,
+		avpStartTime, avpRadioFrequency, avpAllocationResponse, avpAllocationResult,
+		avpDeallocationResponse, avpDeallocationResult, avpExpiry, avpSecurity,
+		avpFECRequest, avpROHCRequest, avpROHCPeriod, avpROHCProfile, avpProtocolResult,
+		avpROHCResult, avpFECResult, avpROHCMaxCID, avpDiagnostic,
 		// These may come with the M bit, and have no effect.
 		mbms.Mandatory("Max-Requested-Bandwidth-UL", 516, diameter.Uint32),
 		mbms.Mandatory("Bearer-Identifier", 1020, diameter.Octets),

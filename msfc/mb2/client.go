@@ -38,60 +38,68 @@ type ClientOptions struct {
 // Client is an AS's connection to a BM-SC. It is safe for concurrent use. It does
 // not reconnect: dial again when it is done, and the TMGIs will still be there.
 type Client struct {
-	o     ClientOptions
-	local *diameter.Local
-	conn  *diameter.Conn
-	group sync.WaitGroup
+	options    ClientOptions
+	local      *diameter.Local
+	conn       *diameter.Conn
+	goroutines sync.WaitGroup
 }
 
 // Dial connects to an address such as tcp://192.0.2.1:3868. The other schemes are
 // tls and sctp.
-func Dial(ctx context.Context, address string, o ClientOptions) (*Client, error) {
+func Dial(ctx context.Context, address string, options ClientOptions) (*Client, error) {
 	endpoint, err := diameter.ParseEndpoint(address)
 	if err != nil {
 		return nil, fmt.Errorf("mb2: %w", err)
 	}
-	transport, err := endpoint.Dial(ctx, o.TLS)
+	transport, err := endpoint.Dial(ctx, options.TLS)
 	if err != nil {
 		return nil, fmt.Errorf("mb2: %w", err)
 	}
-	return NewClient(ctx, transport, o)
+	return NewClient(ctx, transport, options)
 }
 
 // NewClient exchanges capabilities on a connection, and owns it from then on.
-func NewClient(ctx context.Context, transport net.Conn, o ClientOptions) (c *Client, err error) {
-	if o.Host == "" || o.Realm == "" {
-		return nil, errors.Join(errors.New("mb2: the client needs a Host and a Realm"), transport.Close())
+func NewClient(ctx context.Context, transport net.Conn, options ClientOptions) (*Client, error) {
+	if options.Host == "" || options.Realm == "" {
+		closeErr := transport.Close()
+		return nil, errors.Join(errors.New("mb2: the client needs a Host and a Realm"), closeErr)
 	}
-	c = &Client{o: o, local: diameter.NewLocal(diameter.Identity{Host: o.Host, Realm: o.Realm}, ApplicationID, 0)}
+	self := diameter.Identity{Host: options.Host, Realm: options.Realm}
+	local := diameter.NewLocal(self, ApplicationID, 0)
+
 	notifications := make(chan *diameter.Message, maxNotifications)
-	c.conn, err = diameter.Initiate(ctx, transport, &diameter.Settings{
-		Local: c.local, MaxMessage: diameter.MaxLength, Watchdog: 30 * time.Second,
-		Handle: func(conn *diameter.Conn, m *diameter.Message) {
-			select {
-			case notifications <- m:
-			default:
-				conn.Answer(m, &diameter.Error{Code: diameter.TooBusy}, nil)
-			}
-		},
+	enqueue := func(conn *diameter.Conn, m *diameter.Message) {
+		select {
+		case notifications <- m:
+		default:
+			conn.Answer(m, &diameter.Error{Code: diameter.TooBusy}, nil)
+		}
+	}
+	conn, err := diameter.Initiate(ctx, transport, &diameter.Settings{
+		Local:      local,
+		MaxMessage: diameter.MaxLength,
+		Watchdog:   30 * time.Second,
+		Handle:     enqueue,
 	})
 	if err != nil {
-		return nil, public(err)
+		return nil, exportError(err)
 	}
-	c.group.Go(func() {
+
+	c := &Client{options: options, local: local, conn: conn}
+	c.goroutines.Go(func() {
 		defer close(notifications)
 		_ = c.conn.Serve() // Err returns it.
 	})
-	c.group.Go(func() {
+	c.goroutines.Go(func() {
 		for m := range notifications {
-			body, err := c.notified(m)
+			body, err := c.handleNotification(m)
 			c.conn.Answer(m, err, body)
 		}
 	})
 	return c, nil
 }
 
-func (c *Client) notified(m *diameter.Message) ([]byte, error) {
+func (c *Client) handleNotification(m *diameter.Message) ([]byte, error) {
 	if m.Command() != CommandNotification {
 		return nil, diameter.Errorf(diameter.CommandUnsupported, "an AS does not take command %d", m.Command())
 	}
@@ -99,16 +107,17 @@ func (c *Client) notified(m *diameter.Message) ([]byte, error) {
 	if err := n.UnmarshalBinary(m.Body); err != nil {
 		return nil, err
 	}
-	if c.o.Notify != nil {
-		c.o.Notify(n)
+	if c.options.Notify != nil {
+		c.options.Notify(n)
 	}
-	return (&NotificationAnswer{c.o.RestartCounter}).MarshalBinary()
+	answer := NotificationAnswer{RestartCounter: c.options.RestartCounter}
+	return answer.MarshalBinary()
 }
 
-// public turns a refusal into the exported type.
-func public(err error) error {
+// exportError turns a refusal into the exported type.
+func exportError(err error) error {
 	if refusal, ok := errors.AsType[*diameter.Error](err); ok {
-		err = &DiameterError{refusal.Code, refusal.Text, refusal.Redirects}
+		err = &DiameterError{Code: refusal.Code, Message: refusal.Text, Redirects: refusal.Redirects}
 	}
 	return fmt.Errorf("mb2: %w", err)
 }
@@ -116,27 +125,32 @@ func public(err error) error {
 // Do sends a request and returns its answer. The error wraps a [*DiameterError] if
 // the request was refused whole.
 func (c *Client) Do(ctx context.Context, r Request) (*Answer, error) {
-	r.Features, r.RestartCounter = cmp.Or(r.Features, &c.o.Features), cmp.Or(r.RestartCounter, c.o.RestartCounter)
+	r.Features = cmp.Or(r.Features, &c.options.Features)
+	r.RestartCounter = cmp.Or(r.RestartCounter, c.options.RestartCounter)
 	body, err := r.MarshalBinary()
 	if err != nil {
 		return nil, err
 	}
-	to := diameter.Identity{Host: c.o.DestinationHost, Realm: cmp.Or(c.o.DestinationRealm, c.conn.Peer.Realm)}
+
+	realm := cmp.Or(c.options.DestinationRealm, c.conn.Peer.Realm)
+	to := diameter.Identity{Host: c.options.DestinationHost, Realm: realm}
 	m, err := c.conn.Request(ctx, c.local.Request(CommandAction, to, diameter.DefaultPriority, body))
-	if err == nil {
-		_, err = m.Result()
-	}
 	if err != nil {
-		return nil, public(err)
+		return nil, exportError(err)
 	}
-	var a Answer
-	if err := a.UnmarshalBinary(m.Body); err != nil {
+	if _, err := m.Result(); err != nil {
+		return nil, exportError(err)
+	}
+
+	var answer Answer
+	if err := answer.UnmarshalBinary(m.Body); err != nil {
 		return nil, fmt.Errorf("mb2: malformed answer: %w", err)
 	}
-	if len(a.Bearers) != len(r.Bearers) || r.Allocation != nil && a.Allocation == nil {
+	lacksAllocation := r.Allocation != nil && answer.Allocation == nil
+	if len(answer.Bearers) != len(r.Bearers) || lacksAllocation {
 		return nil, errors.New("mb2: the answer does not cover the request")
 	}
-	return &a, nil
+	return &answer, nil
 }
 
 // Done is closed when the connection has ended.
@@ -145,9 +159,9 @@ func (c *Client) Done() <-chan struct{} { return c.conn.Done() }
 // Err returns why the connection has ended, or nil.
 func (c *Client) Err() error { return c.conn.Err() }
 
-// Close disconnects politely. The AS keeps its TMGIs, and its bearers go on.
+// Close ends the connection in good order. The AS keeps its TMGIs, and its bearers go on.
 func (c *Client) Close() error {
 	c.conn.Disconnect()
-	c.group.Wait()
+	c.goroutines.Wait()
 	return nil
 }

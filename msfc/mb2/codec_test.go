@@ -27,25 +27,30 @@ type message interface {
 	encoding.BinaryUnmarshaler
 }
 
-func fresh(m message) message {
+func emptyLike(m message) message {
 	other, _ := reflect.New(reflect.TypeOf(m).Elem()).Interface().(message)
 	return other
 }
 
 func TestReferenceMessages(t *testing.T) {
-	blocks := regexp.MustCompile("(?s)```\n(0100[0-9a-f \n]+)```").FindAllSubmatch(need.Shared(t, "reference/mb2.md"), -1)
+	hexDump := regexp.MustCompile("(?s)```\n(0100[0-9a-f \n]+)```")
+	blocks := hexDump.FindAllSubmatch(need.Shared(t, "reference/mb2.md"), -1)
 	check.Equal(t, "vectors", len(blocks), 2)
 	for i, want := range []message{
 		&Request{Features: new(FeatureHeartbeat), Bearers: []BearerRequest{{
 			TMGI: tmgi, SAIs: []uint16{1, 0x1234},
-			QoS: &QoS{QCI: 65, GuaranteedBitrate: 64000, MaxBitrate: 64000, Priority: 5, MayPreempt: true, Protected: true},
+			QoS: &QoS{
+				QCI: 65, GuaranteedBitrate: 64000, MaxBitrate: 64000, Priority: 5, MayPreempt: true, Protected: true,
+			},
 		}}},
 		&Answer{Features: FeatureHeartbeat, Bearers: []BearerResponse{{
-			TMGI: tmgi, Flow: new(uint16(1)), Lifetime: time.Hour, Result: BearerSuccess, Address: netip.MustParseAddrPort("192.0.2.1:40000"),
+			TMGI: tmgi, Flow: new(uint16(1)), Lifetime: time.Hour, Result: BearerSuccess,
+			Address: netip.MustParseAddrPort("192.0.2.1:40000"),
 		}}},
 	} {
-		vector := check.Must(hex.DecodeString(strings.Join(strings.Fields(string(blocks[i][1])), "")))
-		got := fresh(want)
+		digits := strings.Join(strings.Fields(string(blocks[i][1])), "")
+		vector := check.Must(hex.DecodeString(digits))
+		got := emptyLike(want)
 		check.OK(t, got.UnmarshalBinary(vector[20:]))
 		check.Equal(t, "decoded", got, want)
 		// Ours are the vector's AVPs from Supported-Features on.
@@ -56,31 +61,60 @@ func TestReferenceMessages(t *testing.T) {
 }
 
 func fullMessages() []message {
-	protocols := []ProtocolResult{{[]string{"permit out 17 from any to any"}, ROHCTrying, FECInvalidSDP}}
+	protocols := []ProtocolResult{
+		{Flows: []string{"permit out 17 from any to any"}, ROHC: ROHCTrying, FEC: FECInvalidSDP},
+	}
 	return []message{
 		&Request{
-			Features: new(Features(0)), RestartCounter: new(uint32(0)), Allocation: &Allocation{3, []tmgimap.TMGI{tmgi}}, Deallocation: &Deallocation{},
+			Features:       new(Features(0)),
+			RestartCounter: new(uint32(0)),
+			Allocation:     &Allocation{Number: 3, Refresh: []tmgimap.TMGI{tmgi}},
+			Deallocation:   &Deallocation{},
 			Bearers: []BearerRequest{{
-				Action: Update, TMGI: tmgi, Flow: new(uint16(0)), QoS: &QoS{Priority: 15}, SAIs: []uint16{0}, Cells: []Cell{{tmgi.PLMN(), 1<<28 - 1}},
-				StartTime: time.Date(2040, 1, 1, 0, 0, 0, 0, time.UTC), Secured: true, FEC: []byte("v=0"),
-				ROHC: []ROHCRequest{{[]string{"a", "b"}, 1, 0.5}}, ROHCMaxCID: new(uint32(0)),
+				Action:     Update,
+				TMGI:       tmgi,
+				Flow:       new(uint16(0)),
+				QoS:        &QoS{Priority: 15},
+				SAIs:       []uint16{0},
+				Cells:      []Cell{{PLMN: tmgi.PLMN(), ID: 1<<28 - 1}},
+				StartTime:  time.Date(2040, 1, 1, 0, 0, 0, 0, time.UTC),
+				Secured:    true,
+				FEC:        []byte("v=0"),
+				ROHC:       []ROHCRequest{{Flows: []string{"a", "b"}, Profile: 1, FullHeaderPeriod: 0.5}},
+				ROHCMaxCID: new(uint32(0)),
 			}, {Action: Stop}},
 		},
 		&Answer{
-			Features: FeatureCellList, RestartCounter: new(uint32(7)), Allocation: &AllocationResponse{[]tmgimap.TMGI{tmgi}, 26 * time.Hour, 9},
-			Deallocations: []DeallocationResponse{{tmgi, DeallocationUnknownTMGI}},
+			Features:       FeatureCellList,
+			RestartCounter: new(uint32(7)),
+			Allocation:     &AllocationResponse{TMGIs: []tmgimap.TMGI{tmgi}, Lifetime: 26 * time.Hour, Result: 9},
+			Deallocations:  []DeallocationResponse{{TMGI: tmgi, Result: DeallocationUnknownTMGI}},
 			Bearers: []BearerResponse{{Result: BearerSystemError}, {
-				Result: 0x2001, Address: netip.MustParseAddrPort("[2001:db8::1]:9"), Secured: new(false), RadioFrequencies: []uint32{5330}, Protocols: protocols,
+				Result:           0x2001,
+				Address:          netip.MustParseAddrPort("[2001:db8::1]:9"),
+				Secured:          new(false),
+				RadioFrequencies: []uint32{5330},
+				Protocols:        protocols,
 			}},
 		},
-		&Notification{new(uint32(1)), []tmgimap.TMGI{tmgi}, []BearerEvent{{tmgi, 1, EventTerminated, new(DiagnosticTMGIExpiry), protocols}}},
-		&NotificationAnswer{new(uint32(1))},
+		&Notification{
+			RestartCounter: new(uint32(1)),
+			Expired:        []tmgimap.TMGI{tmgi},
+			Events: []BearerEvent{{
+				TMGI:       tmgi,
+				Flow:       1,
+				Event:      EventTerminated,
+				Diagnostic: new(DiagnosticTMGIExpiry),
+				Protocols:  protocols,
+			}},
+		},
+		&NotificationAnswer{RestartCounter: new(uint32(1))},
 	}
 }
 
 func TestEveryFieldSurvives(t *testing.T) {
 	for _, want := range fullMessages() {
-		got := fresh(want)
+		got := emptyLike(want)
 		check.OK(t, got.UnmarshalBinary(check.Must(want.MarshalBinary())))
 		check.Equal(t, "decoded", got, want)
 	}
@@ -88,9 +122,14 @@ func TestEveryFieldSurvives(t *testing.T) {
 
 func TestLifetimes(t *testing.T) {
 	for lifetime, want := range map[time.Duration]string{
-		time.Millisecond: "000080", time.Hour: "070800", 26 * time.Hour: "0e1001", 19 * day: "a8c012", 100 * day: "a8c012",
+		time.Millisecond: "000080",
+		time.Hour:        "070800",
+		26 * time.Hour:   "0e1001",
+		19 * day:         "a8c012",
+		100 * day:        "a8c012",
 	} {
-		avps := wire.AVPs(check.Must((&Answer{Bearers: []BearerResponse{{Lifetime: lifetime}}}).MarshalBinary()))
+		answer := Answer{Bearers: []BearerResponse{{Lifetime: lifetime}}}
+		avps := wire.AVPs(check.Must(answer.MarshalBinary()))
 		check.Equal(t, lifetime.String(), hex.EncodeToString(avps.Get(3505, 904)), want)
 	}
 }
@@ -114,7 +153,7 @@ func TestBrokenRequests(t *testing.T) {
 	own := wire.Own
 	n := wire.Number
 	start := func(avps ...b) b { return own(3504, own(902, n(0)), slices.Concat(avps...)) }
-	nested := b(nil)
+	var nested b
 	for range 9 {
 		nested = own(1016, nested)
 	}
@@ -157,17 +196,21 @@ func TestBrokenRequests(t *testing.T) {
 func TestWhatIsTolerated(t *testing.T) {
 	own := wire.Own
 	n := wire.Number
+	unknownOptional := wire.AVP(9999, 0x80)
+	otherFeatureList := own(628, wire.Base(266, n(10415)), own(629, n(2)), own(630, n(1)))
+	qosWithUplink := own(1016, own(516, n(1)), own(1026, n(1)), own(1034, own(1046, n(2))))
+	bearerWithoutMBit := wire.AVP(3504, 0x80, own(902, n(0)), own(3518, own(3520)), qosWithUplink)
 	var r Request
-	check.OK(t, r.UnmarshalBinary(slices.Concat(
-		wire.AVP(9999, 0x80), own(932, n(4)), own(628, wire.Base(266, n(10415)), own(629, n(2)), own(630, n(1))),
-		wire.AVP(3504, 0x80, own(902, n(0)), own(3518, own(3520)), own(1016, own(516, n(1)), own(1026, n(1)), own(1034, own(1046, n(2))))))))
-	check.Equal(t, "the request", r, Request{RestartCounter: new(uint32(4)), Bearers: []BearerRequest{{QoS: &QoS{Priority: 2}}}})
+	check.OK(t, r.UnmarshalBinary(slices.Concat(unknownOptional, own(932, n(4)), otherFeatureList, bearerWithoutMBit)))
+	want := Request{RestartCounter: new(uint32(4)), Bearers: []BearerRequest{{QoS: &QoS{Priority: 2}}}}
+	check.Equal(t, "the request", r, want)
+
 	var a Answer
 	check.OK(t, a.UnmarshalBinary(slices.Concat(own(9999), own(3505))))
 	check.Equal(t, "an absent result", a.Bearers[0].Result, BearerSuccess)
 }
 
-// Whatever decodes must encode, and settle after one round.
+// Whatever decodes must encode, and be stable after one round.
 func FuzzMessages(f *testing.F) {
 	for _, m := range fullMessages() {
 		f.Add(check.Must(m.MarshalBinary()))
@@ -181,7 +224,7 @@ func FuzzMessages(f *testing.F) {
 				continue
 			}
 			once := check.Must(m.MarshalBinary())
-			again := fresh(m)
+			again := emptyLike(m)
 			check.OK(t, again.UnmarshalBinary(once))
 			check.Equal(t, "encoded again", check.Must(again.MarshalBinary()), once)
 		}

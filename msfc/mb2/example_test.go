@@ -19,7 +19,11 @@ func ExampleClient() {
 		return
 	}
 	defer as.Close()
-	bearer, err := as.Activate(ctx, mb2.BearerRequest{SAIs: []uint16{1}, QoS: &mb2.QoS{QCI: 65, GuaranteedBitrate: 64000, Priority: 5}})
+
+	bearer, err := as.Activate(ctx, mb2.BearerRequest{
+		SAIs: []uint16{1},
+		QoS:  &mb2.QoS{QCI: 65, GuaranteedBitrate: 64000, Priority: 5},
+	})
 	if refusal, ok := errors.AsType[*mb2.RefusedError[mb2.BearerResult]](err); ok {
 		log.Print("the gateway says: ", refusal.Result)
 	} else if err == nil {

@@ -4,6 +4,10 @@
 // A zero field is an AVP that is absent, unless its comment says otherwise. The
 // MarshalBinary and UnmarshalBinary methods deal with a message's MB2 AVPs; the
 // Diameter header and the base protocol's AVPs are not theirs.
+//
+// An application server starts with [Dial] and [Client.Activate]. The messages are in mb2.go, and
+// their result bits in results.go. request.go, answer.go and notification.go encode and decode
+// them, with the value formats of values.go.
 package mb2
 
 import (
@@ -130,10 +134,10 @@ type DeallocationResponse struct {
 type BearerResponse struct {
 	TMGI tmgimap.TMGI
 	Flow *uint16
-	// Lifetime is what is left of the TMGI's.
+	// Lifetime is the time until the TMGI expires.
 	Lifetime time.Duration
 	Result   BearerResult
-	// Address is where to send the bearer's media. Of two, it is the first.
+	// Address is where to send the bearer's media. If the answer has two, it is the first.
 	Address netip.AddrPort
 	// Secured is nil if the answer does not say whether MB2-U is protected.
 	Secured          *bool
@@ -148,7 +152,7 @@ type ProtocolResult struct {
 	FEC   FECResult
 }
 
-// Notification is a GCS-Notification-Request. One with no news is a heartbeat.
+// Notification is a GCS-Notification-Request. One with no expiry and no event is a heartbeat.
 type Notification struct {
 	RestartCounter *uint32
 	Expired        []tmgimap.TMGI

@@ -7,118 +7,142 @@ import (
 
 // MarshalBinary returns the request's AVPs.
 func (r *Request) MarshalBinary() ([]byte, error) {
-	var l list
+	var e encoder
 	if r.Features != nil {
-		l.features(*r.Features)
+		e.features(*r.Features)
 	}
-	a := r.Allocation
-	if a != nil {
-		l.group(mbms.AllocationRequest, func(l *list) {
-			l.add(mbms.Number.Uint32(a.Number))
-			l.tmgis(a.Refresh...)
+	if r.Allocation != nil {
+		e.group(mbms.AllocationRequest, func(e *encoder) {
+			e.add(mbms.Number.Uint32(r.Allocation.Number))
+			e.tmgis(r.Allocation.Refresh...)
 		})
 	}
-	d := r.Deallocation
-	if d != nil {
-		l.group(mbms.DeallocationRequest, func(l *list) { l.tmgis(d.TMGIs...) })
+	if r.Deallocation != nil {
+		e.group(mbms.DeallocationRequest, func(e *encoder) { e.tmgis(r.Deallocation.TMGIs...) })
 	}
 	for _, b := range r.Bearers {
-		l.group(mbms.BearerRequest, b.encode)
+		e.group(mbms.BearerRequest, b.encode)
 	}
-	l.pointed(mbms.RestartCounter, r.RestartCounter)
-	return l.marshal()
+	e.unlessNil(mbms.RestartCounter, r.RestartCounter)
+	return e.marshal()
 }
 
 // UnmarshalBinary reads a request from the AVPs of a message.
 func (r *Request) UnmarshalBinary(avps []byte) error {
 	g := dictionary().Decode(avps, true)
-	read := Request{Features: readFeatures(g), RestartCounter: pointTo(g.Get(mbms.RestartCounter))}
-	if v := g.Get(mbms.AllocationRequest); v.IsSet() {
-		read.Allocation = &Allocation{Refresh: readTMGIs(v.Group(), MaxTMGIs)}
-		// The grammar wants TMGI-Number always, but a plain refresh is clear without it.
-		if len(read.Allocation.Refresh) == 0 {
-			v.Group().Need(mbms.Number)
-		}
-		read.Allocation.Number = v.Group().Get(mbms.Number).Uint32()
-	}
-	if v := g.Get(mbms.DeallocationRequest); v.IsSet() {
-		read.Deallocation = &Deallocation{readTMGIs(v.Group(), MaxTMGIs)}
-		// A TMGI that lost its vendor must not release all the others.
-		if read.Deallocation.TMGIs == nil && !v.Group().IsEmpty() {
-			v.Refuse(diameter.InvalidAVPValue, "holds AVPs but no TMGI; to release all it must be empty")
-		}
+	decoded := Request{
+		Features:       readFeatures(g),
+		RestartCounter: readOptional(g.Get(mbms.RestartCounter)),
+		Allocation:     readAllocation(g.Get(mbms.AllocationRequest)),
+		Deallocation:   readDeallocation(g.Get(mbms.DeallocationRequest)),
 	}
 	for _, v := range g.All(mbms.BearerRequest, MaxBearerRequests) {
-		read.Bearers = append(read.Bearers, readBearerRequest(v.Group()))
+		decoded.Bearers = append(decoded.Bearers, readBearerRequest(v.Group()))
 	}
-	return settle(r, read, g)
+	return assignIfValid(r, decoded, g)
 }
 
-// settle leaves a message as it was unless all of the new one could be read.
-func settle[M Request | Answer | Notification | NotificationAnswer](m *M, read M, g diameter.Group) error {
-	err := g.Err()
-	if err == nil {
-		*m = read
+func readAllocation(v diameter.Value) *Allocation {
+	if !v.IsSet() {
+		return nil
 	}
-	return err
+	g := v.Group()
+	refresh := readTMGIs(g, MaxTMGIs)
+	// The grammar wants TMGI-Number always, but a plain refresh is clear without it.
+	if len(refresh) == 0 {
+		g.Need(mbms.Number)
+	}
+	return &Allocation{Number: g.Get(mbms.Number).Uint32(), Refresh: refresh}
 }
 
-func (b BearerRequest) encode(l *list) {
-	l.add(mbms.Action.Uint32(uint32(b.Action)))
-	l.bearerID(b.TMGI, b.Flow)
+func readDeallocation(v diameter.Value) *Deallocation {
+	if !v.IsSet() {
+		return nil
+	}
+	tmgis := readTMGIs(v.Group(), MaxTMGIs)
+	// A TMGI that has lost its vendor must not release all the others.
+	if tmgis == nil && !v.Group().IsEmpty() {
+		v.Refuse(diameter.InvalidAVPValue, "holds AVPs but no TMGI; to release all it must be empty")
+	}
+	return &Deallocation{TMGIs: tmgis}
+}
+
+func (b BearerRequest) encode(e *encoder) {
+	e.add(mbms.Action.Uint32(uint32(b.Action)))
+	e.bearerID(b.TMGI, b.Flow)
 	if b.QoS != nil {
-		l.add(mbms.QoS(*b.QoS).AVP())
+		e.add(mbms.QoS(*b.QoS).AVP())
 	}
-	l.serviceArea(b.SAIs)
+	e.serviceArea(b.SAIs)
 	if !b.StartTime.IsZero() {
-		l.add(avpStartTime.Time(b.StartTime))
+		e.add(avpStartTime.Time(b.StartTime))
 	}
-	l.number(avpSecurity, mbms.Bit(b.Secured))
-	l.cellList(b.Cells)
+	e.unlessZero(avpSecurity, mbms.Bit(b.Secured))
+	e.cellList(b.Cells)
 	if b.FEC != nil {
-		l.add(avpFECRequest.Bytes(b.FEC))
+		e.add(avpFECRequest.Bytes(b.FEC))
 	}
 	for _, rohc := range b.ROHC {
-		l.group(avpROHCRequest, func(l *list) {
-			l.flows(rohc.Flows)
-			if rohc.FullHeaderPeriod != 0 {
-				l.add(avpROHCPeriod.Float32(rohc.FullHeaderPeriod))
-			}
-			l.add(avpROHCProfile.Uint32(rohc.Profile))
-		})
+		e.group(avpROHCRequest, rohc.encode)
 	}
-	l.pointed(avpROHCMaxCID, b.ROHCMaxCID)
+	e.unlessNil(avpROHCMaxCID, b.ROHCMaxCID)
+}
+
+func (r ROHCRequest) encode(e *encoder) {
+	e.flows(r.Flows)
+	if r.FullHeaderPeriod != 0 {
+		e.add(avpROHCPeriod.Float32(r.FullHeaderPeriod))
+	}
+	e.add(avpROHCProfile.Uint32(r.Profile))
 }
 
 func readBearerRequest(g diameter.Group) BearerRequest {
-	b := BearerRequest{
-		Action: Action(g.Need(mbms.Action).Between(uint32(Start), uint32(Update))),
-		TMGI:   readTMGI(g.Get(mbms.TMGI)), Flow: readFlow(g.Get(mbms.Flow)),
-		SAIs: readServiceArea(g.Get(mbms.ServiceArea)), Cells: readCellList(g.Get(mbms.CellList)),
-		StartTime: g.Get(avpStartTime).Time(), Secured: g.Get(avpSecurity).Between(0, 1) == 1,
-		ROHCMaxCID: pointTo(g.Get(avpROHCMaxCID)),
+	request := BearerRequest{
+		Action:     Action(g.Need(mbms.Action).Between(uint32(Start), uint32(Update))),
+		TMGI:       readTMGI(g.Get(mbms.TMGI)),
+		Flow:       readFlow(g.Get(mbms.Flow)),
+		SAIs:       readServiceArea(g.Get(mbms.ServiceArea)),
+		Cells:      readCellList(g.Get(mbms.CellList)),
+		StartTime:  g.Get(avpStartTime).Time(),
+		Secured:    readBool(g.Get(avpSecurity)),
+		ROHCMaxCID: readOptional(g.Get(avpROHCMaxCID)),
+		QoS:        readQoS(g.Get(mbms.QoSInformation)),
 	}
-	if v := g.Get(mbms.QoSInformation); v.IsSet() {
-		b.QoS = readQoS(v.Group())
-	}
-	if v := g.Get(avpFECRequest); v.IsSet() {
-		b.FEC = []byte(v.Text())
+	fec := g.Get(avpFECRequest)
+	if fec.IsSet() {
+		request.FEC = []byte(fec.Text())
 	}
 	for _, v := range g.All(avpROHCRequest, maxFlows) {
 		rohc := v.Group()
-		b.ROHC = append(b.ROHC, ROHCRequest{readFlows(rohc), rohc.Need(avpROHCProfile).Uint32(), rohc.Get(avpROHCPeriod).Float32()})
+		request.ROHC = append(request.ROHC, ROHCRequest{
+			Flows:            readFlows(rohc),
+			Profile:          rohc.Need(avpROHCProfile).Uint32(),
+			FullHeaderPeriod: rohc.Get(avpROHCPeriod).Float32(),
+		})
 	}
-	return b
+	return request
 }
 
-func readQoS(g diameter.Group) *QoS {
-	q := &QoS{QCI: uint8(g.Get(mbms.QCI).Between(1, 254)), MaxBitrate: g.Get(mbms.MaxBitrate).Uint32(), GuaranteedBitrate: g.Get(mbms.Guaranteed).Uint32()}
-	v := g.Get(mbms.ARP)
-	if v.IsSet() {
-		arp := v.Group()
-		capability := arp.Get(mbms.Capability)
-		q.Priority = uint8(arp.Need(mbms.Priority).Between(1, 15))
-		q.MayPreempt, q.Protected = capability.IsSet() && capability.Between(0, 1) == 0, arp.Get(mbms.Vulnerability).Between(0, 1) == 1
+func readQoS(v diameter.Value) *QoS {
+	if !v.IsSet() {
+		return nil
 	}
-	return q
+	g := v.Group()
+	qos := &QoS{
+		QCI:               uint8(g.Get(mbms.QCI).Between(1, 254)),
+		MaxBitrate:        g.Get(mbms.MaxBitrate).Uint32(),
+		GuaranteedBitrate: g.Get(mbms.Guaranteed).Uint32(),
+	}
+	arpValue := g.Get(mbms.ARP)
+	if !arpValue.IsSet() {
+		return qos
+	}
+
+	// In both pre-emption AVPs, 0 is "enabled". By default a bearer cannot pre-empt, and can be pre-empted.
+	arp := arpValue.Group()
+	capability := arp.Get(mbms.Capability)
+	qos.Priority = uint8(arp.Need(mbms.Priority).Between(1, 15))
+	qos.MayPreempt = capability.IsSet() && !readBool(capability)
+	qos.Protected = readBool(arp.Get(mbms.Vulnerability))
+	return qos
 }

@@ -33,7 +33,8 @@ const (
 )
 
 func (r AllocationResult) String() string {
-	return describe(uint32(r), "success", "authorization rejected", "resources exceeded", "unknown TMGI", "too many TMGIs", "system error")
+	return describeBits(uint32(r), "success", "authorization rejected", "resources exceeded", "unknown TMGI",
+		"too many TMGIs", "system error")
 }
 
 // DeallocationResult is a TMGI-Deallocation-Result. An absent one is read as success.
@@ -48,7 +49,7 @@ const (
 )
 
 func (r DeallocationResult) String() string {
-	return describe(uint32(r), "success", "authorization rejected", "unknown TMGI", "system error")
+	return describeBits(uint32(r), "success", "authorization rejected", "unknown TMGI", "system error")
 }
 
 // BearerResult is an MBMS-Bearer-Result. An absent one is read as success.
@@ -74,9 +75,10 @@ const (
 )
 
 func (r BearerResult) String() string {
-	return describe(uint32(r), "success", "authorization rejected", "resources exceeded", "unknown TMGI", "TMGI not in use",
-		"overlapping area", "unknown flow", "QoS not authorized", "unknown area", "area not authorized", "unsuitable start time",
-		"invalid AVP combination", "system error", "activation ongoing")
+	return describeBits(uint32(r), "success", "authorization rejected", "resources exceeded", "unknown TMGI",
+		"TMGI not in use", "overlapping area", "unknown flow", "QoS not authorized", "unknown area",
+		"area not authorized", "unsuitable start time", "invalid AVP combination", "system error",
+		"activation ongoing")
 }
 
 // Event is an MBMS-Bearer-Event.
@@ -91,7 +93,7 @@ const (
 )
 
 func (e Event) String() string {
-	return describe(uint32(e), "terminated", "activated", "user-plane event", "activation failed")
+	return describeBits(uint32(e), "terminated", "activated", "user-plane event", "activation failed")
 }
 
 // Diagnostic is an MBMS-Bearer-Event-Diagnostic-Info.
@@ -137,10 +139,13 @@ const (
 	FECStoppedIdle
 )
 
-func describe(mask uint32, names ...string) string {
+// describeBits lists the bits that are set. The names begin with that of the lowest bit.
+func describeBits(mask uint32, names ...string) string {
 	var set []string
-	for ; mask != 0; mask &= mask - 1 {
-		bit := bits.TrailingZeros32(mask)
+	for bit := range bits.Len32(mask) {
+		if mask&(1<<bit) == 0 {
+			continue
+		}
 		if bit < len(names) {
 			set = append(set, names[bit])
 		} else {

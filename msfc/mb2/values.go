@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/diameter"
@@ -19,60 +20,83 @@ const (
 	// message bounds.
 	unlimited = math.MaxInt32
 
+	// cellSize is the octets of a cell in MBMS-Cell-List, and cellIDBits the length of its identifier.
+	cellSize   = 7
+	cellIDBits = 28
+
 	featureListID = 1
 	day           = 24 * time.Hour
 )
 
-// list builds the AVPs of a message or a group, and remembers what cannot be encoded.
-type list struct {
+// encoder builds the AVPs of a message or a group, and remembers what cannot be encoded.
+type encoder struct {
 	avps []diameter.AVP
 	err  error
 }
 
-func (l *list) add(a diameter.AVP) { l.avps = append(l.avps, a) }
+func (e *encoder) add(a diameter.AVP) { e.avps = append(e.avps, a) }
 
-func (l *list) group(def *diameter.Def, fill func(*list)) {
-	var members list
+func (e *encoder) group(def *diameter.Def, fill func(*encoder)) {
+	var members encoder
 	fill(&members)
-	l.add(def.Group(members.avps...))
-	l.err = errors.Join(l.err, members.err)
+	e.add(def.Group(members.avps...))
+	e.err = errors.Join(e.err, members.err)
 }
 
-func (l *list) refuse(text string) { l.err = errors.Join(l.err, errors.New("mb2: "+text)) }
+func (e *encoder) fail(text string) { e.err = errors.Join(e.err, errors.New("mb2: "+text)) }
 
-func (l *list) marshal() ([]byte, error) { return diameter.Append(nil, l.avps...), l.err }
+func (e *encoder) marshal() ([]byte, error) { return diameter.Append(nil, e.avps...), e.err }
 
-// number adds a value unless it is 0.
-func (l *list) number(def *diameter.Def, v uint32) {
+// unlessZero adds a value unless it is 0.
+func (e *encoder) unlessZero(def *diameter.Def, v uint32) {
 	if v != 0 {
-		l.add(def.Uint32(v))
+		e.add(def.Uint32(v))
 	}
 }
 
-// pointed adds a value unless it is nil.
-func (l *list) pointed(def *diameter.Def, v *uint32) {
+// unlessNil adds a value unless it is nil.
+func (e *encoder) unlessNil(def *diameter.Def, v *uint32) {
 	if v != nil {
-		l.add(def.Uint32(*v))
+		e.add(def.Uint32(*v))
 	}
 }
 
-func pointTo(v diameter.Value) *uint32 {
+// The read functions do not return an error. The group that their value came from keeps the first one.
+
+// assignIfValid leaves a message as it was, unless all of the new one could be read.
+func assignIfValid[M Request | Answer | Notification | NotificationAnswer](m *M, decoded M, g diameter.Group) error {
+	if err := g.Err(); err != nil {
+		return err
+	}
+	*m = decoded
+	return nil
+}
+
+// readBool reads an AVP whose values are 0 and 1. An absent one is false.
+func readBool(v diameter.Value) bool { return v.Between(0, 1) == 1 }
+
+// readOptional returns nil for an absent AVP.
+func readOptional(v diameter.Value) *uint32 {
 	if !v.IsSet() {
 		return nil
 	}
 	return new(v.Uint32())
 }
 
-// orSuccess reads a result, which need not be sent if it is a success.
-func orSuccess(v diameter.Value) uint32 {
+// readResult reads a result, which need not be sent if it is a success.
+func readResult(v diameter.Value) uint32 {
 	if !v.IsSet() {
-		return 1
+		return 1 // The first bit of every result is success.
 	}
 	return v.Uint32()
 }
 
-func (l *list) features(f Features) {
-	l.add(avpFeatures.Group(diameter.VendorID.Uint32(diameter.Vendor3GPP), avpFeatureListID.Uint32(featureListID), avpFeatureList.Uint32(uint32(f))))
+func (e *encoder) features(f Features) {
+	e.group(avpFeatures, func(e *encoder) {
+		e.add(diameter.VendorID.Uint32(diameter.Vendor3GPP))
+		e.add(avpFeatureListID.Uint32(featureListID))
+		e.add(avpFeatureList.Uint32(uint32(f)))
+	})
 }
 
 func readFeatures(g diameter.Group) (features *Features) {
@@ -89,26 +113,26 @@ func readFeatures(g diameter.Group) (features *Features) {
 }
 
 // tmgis refuses a zero TMGI. Left out, it could turn a list into "all".
-func (l *list) tmgis(tmgis ...tmgimap.TMGI) {
+func (e *encoder) tmgis(tmgis ...tmgimap.TMGI) {
 	for _, t := range tmgis {
 		if !t.IsValid() {
-			l.refuse("a TMGI is not set")
+			e.fail("a TMGI is not set")
 		}
-		l.add(mbms.TMGIOf(t))
+		e.add(mbms.TMGIOf(t))
 	}
 }
 
 // bearerID adds as much of a bearer's identity as there is.
-func (l *list) bearerID(t tmgimap.TMGI, flow *uint16) {
+func (e *encoder) bearerID(t tmgimap.TMGI, flow *uint16) {
 	if t.IsValid() {
-		l.tmgis(t)
+		e.tmgis(t)
 	}
 	if flow != nil {
-		l.flow(*flow)
+		e.flow(*flow)
 	}
 }
 
-func (l *list) flow(flow uint16) { l.add(mbms.FlowOf(flow)) }
+func (e *encoder) flow(flow uint16) { e.add(mbms.FlowOf(flow)) }
 
 func readTMGI(v diameter.Value) tmgimap.TMGI {
 	b := v.Bytes(6)
@@ -137,9 +161,9 @@ func readFlow(v diameter.Value) *uint16 {
 	return nil
 }
 
-func (l *list) lifetime(d time.Duration) {
+func (e *encoder) lifetime(d time.Duration) {
 	if d != 0 {
-		l.add(mbms.DurationOf(d))
+		e.add(mbms.DurationOf(d))
 	}
 }
 
@@ -149,63 +173,71 @@ func readLifetime(v diameter.Value) time.Duration {
 		return 0
 	}
 	packed := time.Duration(b[0])<<16 | time.Duration(b[1])<<8 | time.Duration(b[2])
-	return min(packed>>7*time.Second+packed&0x7F*day, mbms.MaxDuration)
+	seconds := packed >> 7
+	days := packed & 0x7F
+	return min(seconds*time.Second+days*day, mbms.MaxDuration)
 }
 
-func (l *list) serviceArea(sais []uint16) {
+func (e *encoder) serviceArea(sais []uint16) {
 	if len(sais) > mbms.MaxSAIs {
-		l.refuse(fmt.Sprintf("a service area holds at most %d SAIs", mbms.MaxSAIs))
+		e.fail(fmt.Sprintf("a service area holds at most %d SAIs", mbms.MaxSAIs))
 	} else if len(sais) > 0 {
-		l.add(mbms.ServiceAreaOf(sais))
+		e.add(mbms.ServiceAreaOf(sais))
 	}
 }
 
 func readServiceArea(v diameter.Value) (sais []uint16) {
 	b := []byte(v.Text())
+	// The first octet is the number of SAIs, less one.
 	if len(b) == 0 || len(b) != 1+2*(int(b[0])+1) {
 		v.Refuse(diameter.InvalidAVPValue, "does not hold as many SAIs as its first octet says")
 		return nil
 	}
-	for b = b[1:]; len(b) > 0; b = b[2:] {
-		sais = append(sais, binary.BigEndian.Uint16(b))
+	for sai := range slices.Chunk(b[1:], 2) {
+		sais = append(sais, binary.BigEndian.Uint16(sai))
 	}
 	return sais
 }
 
-func (l *list) cellList(cells []Cell) {
-	if len(cells) > mbms.MaxCells {
-		l.refuse(fmt.Sprintf("a cell list holds at most %d cells", mbms.MaxCells))
-	} else if len(cells) > 0 {
-		for _, cell := range cells {
-			if !cell.PLMN.IsValid() || cell.ID >= 1<<28 {
-				l.refuse("a cell needs a PLMN, and an ID of 28 bits")
-				return
-			}
-		}
-		l.add(mbms.CellListOf(cells))
+func (e *encoder) cellList(cells []Cell) {
+	isInvalid := func(cell Cell) bool { return !cell.PLMN.IsValid() || cell.ID >= 1<<cellIDBits }
+	switch {
+	case len(cells) > mbms.MaxCells:
+		e.fail(fmt.Sprintf("a cell list holds at most %d cells", mbms.MaxCells))
+	case slices.ContainsFunc(cells, isInvalid):
+		e.fail("a cell needs a PLMN, and an ID of 28 bits")
+	case len(cells) > 0:
+		e.add(mbms.CellListOf(cells))
 	}
 }
 
 func readCellList(v diameter.Value) (cells []Cell) {
 	b := []byte(v.Text())
-	if len(b) < 2 || len(b) > 2+7*mbms.MaxCells || len(b) != 2+7*(int(binary.BigEndian.Uint16(b))+1) {
+	// The first two octets are the number of cells, less one.
+	var count int
+	if len(b) >= 2 {
+		count = int(binary.BigEndian.Uint16(b)) + 1
+	}
+	if count > mbms.MaxCells || len(b) != 2+cellSize*count {
 		v.Refuse(diameter.InvalidAVPValue, "does not hold as many cells as it says, from 1 to 4096")
 		return nil
 	}
-	for b = b[2:]; len(b) > 0; b = b[7:] {
-		plmn, err := tmgimap.PLMNFromBytes(b[:3])
+
+	for cell := range slices.Chunk(b[2:], cellSize) {
+		plmn, err := tmgimap.PLMNFromBytes(cell[:3])
 		if err != nil {
 			v.Refuse(diameter.InvalidAVPValue, "holds a cell with no valid MCC and MNC")
 			return nil
 		}
-		cells = append(cells, Cell{plmn, binary.BigEndian.Uint32(b[3:]) & (1<<28 - 1)})
+		id := binary.BigEndian.Uint32(cell[3:]) & (1<<cellIDBits - 1)
+		cells = append(cells, Cell{PLMN: plmn, ID: id})
 	}
 	return cells
 }
 
-func (l *list) flows(flows []string) {
+func (e *encoder) flows(flows []string) {
 	for _, flow := range flows {
-		l.add(avpFlowDescription.Text(flow))
+		e.add(avpFlowDescription.Text(flow))
 	}
 }
 
@@ -216,12 +248,12 @@ func readFlows(g diameter.Group) (flows []string) {
 	return flows
 }
 
-func (l *list) protocols(results []ProtocolResult) {
+func (e *encoder) protocols(results []ProtocolResult) {
 	for _, r := range results {
-		l.group(avpProtocolResult, func(l *list) {
-			l.flows(r.Flows)
-			l.number(avpROHCResult, uint32(r.ROHC))
-			l.number(avpFECResult, uint32(r.FEC))
+		e.group(avpProtocolResult, func(e *encoder) {
+			e.flows(r.Flows)
+			e.unlessZero(avpROHCResult, uint32(r.ROHC))
+			e.unlessZero(avpFECResult, uint32(r.FEC))
 		})
 	}
 }
@@ -229,7 +261,11 @@ func (l *list) protocols(results []ProtocolResult) {
 func readProtocols(g diameter.Group) (results []ProtocolResult) {
 	for _, v := range g.All(avpProtocolResult, unlimited) {
 		r := v.Group()
-		results = append(results, ProtocolResult{readFlows(r), ROHCResult(r.Get(avpROHCResult).Uint32()), FECResult(r.Get(avpFECResult).Uint32())})
+		results = append(results, ProtocolResult{
+			Flows: readFlows(r),
+			ROHC:  ROHCResult(r.Get(avpROHCResult).Uint32()),
+			FEC:   FECResult(r.Get(avpFECResult).Uint32()),
+		})
 	}
 	return results
 }

@@ -9,51 +9,71 @@ import (
 	"github.com/msf-gateway/msf/internal/processing"
 )
 
-func (d *description) ietf(repair *section) (s processing.Stream, err error) {
-	scheme := repair.one("fec-repair-flow")
-	if err := checkScheme(scheme); err != nil {
-		return s, err
+// ietfStream reads a repair flow and its source flows in the vocabulary of RFC 6364.
+func (d *description) ietfStream(repair *section) (processing.Stream, error) {
+	stream, err := parseIETFScheme(repair.first("fec-repair-flow"))
+	if err != nil {
+		return stream, err
+	}
+	window := cmp.Or(repair.first("repair-window"), d.session.first("repair-window"))
+	stream.Window, err = parseWindow(strings.ToLower(window))
+	if err != nil {
+		return stream, err
+	}
+
+	for _, media := range d.media {
+		source := media.first("fec-source-flow")
+		if source == "" || media.isSwitchedOff() || !d.inOneGroup(media, repair) {
+			continue
+		}
+		id, err := parseSourceFlowID(source)
+		if err != nil {
+			return stream, err
+		}
+		stream.Flows = append(stream.Flows, processing.Flow{ID: id, To: media.to})
+	}
+	return stream, nil
+}
+
+// parseIETFScheme reads the value of fec-repair-flow.
+func parseIETFScheme(scheme string) (stream processing.Stream, err error) {
+	if err := checkEncodingID(scheme); err != nil {
+		return stream, err
 	}
 	format := parameter(scheme, "p")
 	if format != "" && format != "a" {
-		return s, fmt.Errorf("%w: scheme 1 has only payload ID format A", processing.ErrUnsupported)
+		return stream, fmt.Errorf("%w: scheme 1 has only payload ID format A", processing.ErrUnsupported)
 	}
-	var faults [3]error
-	s.SymbolSize, faults[0] = number[uint16]("T", parameter(scheme, "t"))
-	s.MaxSymbols, faults[1] = number[uint16]("Kmax", parameter(scheme, "kmax"))
-	s.Window, faults[2] = window(strings.ToLower(cmp.Or(repair.one("repair-window"), d.session.one("repair-window"))))
-	if err := cmp.Or(faults[:]...); err != nil {
-		return s, err
+	stream.SymbolSize, err = parseNumber[uint16]("T", parameter(scheme, "t"))
+	if err != nil {
+		return stream, err
 	}
-	for _, m := range d.media {
-		source := m.one("fec-source-flow")
-		if source == "" || m.to.Port() == 0 || !d.grouped(m, repair) {
-			continue
-		}
-		length := parameter(source, "tag-len")
-		if length != "" && length != "4" {
-			return s, fmt.Errorf("%w: the tag of scheme 1 has 4 octets", processing.ErrUnsupported)
-		}
-		id, err := number[uint8]("a flow's id", parameter(source, "id"))
-		if err != nil {
-			return s, err
-		}
-		s.Flows = append(s.Flows, processing.Flow{ID: id, To: m.to})
-	}
-	return s, nil
+	stream.MaxSymbols, err = parseNumber[uint16]("Kmax", parameter(scheme, "kmax"))
+	return stream, err
 }
 
-// grouped reports whether two flows are in one FEC group. Without groups all are.
-func (d *description) grouped(a, b *section) bool {
-	groups := 0
+// parseSourceFlowID reads the value of fec-source-flow.
+func parseSourceFlowID(source string) (uint8, error) {
+	tagLength := parameter(source, "tag-len")
+	if tagLength != "" && tagLength != "4" {
+		return 0, fmt.Errorf("%w: the tag of scheme 1 has 4 octets", processing.ErrUnsupported)
+	}
+	return parseNumber[uint8]("a flow's id", parameter(source, "id"))
+}
+
+// inOneGroup reports whether two flows are in one FEC group. In a description without such groups, all are.
+func (d *description) inOneGroup(a, b *section) bool {
+	var hasGroups bool
 	for _, group := range d.session.all("group") {
-		words := strings.Fields(group)
-		if len(words) > 0 && (strings.EqualFold(words[0], "FEC-FR") || strings.EqualFold(words[0], "FEC")) {
-			groups++
-			if slices.Contains(words[1:], a.one("mid")) && slices.Contains(words[1:], b.one("mid")) {
-				return true
-			}
+		semantics := field(group, 0)
+		if !strings.EqualFold(semantics, "FEC-FR") && !strings.EqualFold(semantics, "FEC") {
+			continue
+		}
+		hasGroups = true
+		members := strings.Fields(group)[1:]
+		if slices.Contains(members, a.first("mid")) && slices.Contains(members, b.first("mid")) {
+			return true
 		}
 	}
-	return groups == 0
+	return !hasGroups
 }

@@ -1,12 +1,11 @@
 // Package fecsdp reads the SDP of a FEC-Request, in the vocabulary of MBMS (TS 26.346,
 // RFC 6064) or of the IETF (RFC 6364). SDP libraries refuse the protocol names of both.
+//
+// description.go splits the text into sections, and mbms.go and ietf.go each read one vocabulary.
 package fecsdp
 
 import (
-	"cmp"
 	"fmt"
-	"net/netip"
-	"strconv"
 	"strings"
 	"time"
 
@@ -30,24 +29,25 @@ type Options struct {
 
 // Parse returns valid FEC without a repair rate. Its error wraps one of the kinds in
 // package processing.
-func Parse(sdp []byte, o Options) (*processing.FEC, error) {
+func Parse(sdp []byte, options Options) (*processing.FEC, error) {
 	if len(sdp) > maxLength {
 		return nil, fmt.Errorf("%w: the SDP may have %d octets", processing.ErrLimit, maxLength)
 	}
-	d, err := split(string(sdp))
+	d, err := parseDescription(string(sdp))
 	if err != nil {
 		return nil, err
 	}
+
 	fec := &processing.FEC{}
-	for _, m := range d.media {
+	for _, media := range d.media {
 		var stream processing.Stream
 		switch {
-		case m.to.Port() == 0: // It is switched off (RFC 3264 clause 5.1).
+		case media.isSwitchedOff():
 			continue
-		case m.protocol == "UDP/MBMS-REPAIR":
-			stream, err = d.mbms(m, o)
-		case len(m.all("fec-repair-flow")) > 0:
-			stream, err = d.ietf(m)
+		case media.protocol == "UDP/MBMS-REPAIR":
+			stream, err = d.mbmsStream(media, options)
+		case len(media.all("fec-repair-flow")) > 0:
+			stream, err = d.ietfStream(media)
 		default:
 			continue
 		}
@@ -55,11 +55,12 @@ func Parse(sdp []byte, o Options) (*processing.FEC, error) {
 			return nil, err
 		}
 		if len(stream.Flows) == 0 {
-			return nil, malformed("repair flow %s protects nothing", m.to)
+			return nil, malformed("repair flow %s protects nothing", media.to)
 		}
-		stream.Repair = m.to
+		stream.Repair = media.to
 		fec.Streams = append(fec.Streams, stream)
 	}
+
 	if fec.Streams == nil {
 		return nil, malformed("there is no repair flow")
 	}
@@ -73,84 +74,10 @@ func malformed(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", processing.ErrMalformed, fmt.Sprintf(format, args...))
 }
 
-// description is the lines that matter here.
-type description struct {
-	session section
-	media   []*section
-}
-
-type section struct {
-	protocol string
-	to       netip.AddrPort
-	// attributes are by their names in lower case.
-	attributes map[string][]string
-}
-
-func (s *section) all(name string) []string { return s.attributes[name] }
-
-// one returns the first value of an attribute, or "".
-func (s *section) one(name string) string { return cmp.Or(s.all(name)...) }
-
-func split(text string) (*description, error) {
-	d := &description{session: section{attributes: map[string][]string{}}}
-	current := &d.session
-	for _, line := range strings.FieldsFunc(strings.TrimPrefix(text, "\ufeff"), func(r rune) bool { return r == '\r' || r == '\n' || r == 0 }) {
-		kind, value, ok := strings.Cut(strings.TrimSpace(line), "=")
-		words := append(strings.Fields(value), "", "", "")
-		switch {
-		case kind == "" && !ok:
-		case len(kind) != 1 || !ok:
-			return nil, malformed("%.60q is not a line of SDP", line)
-		case kind == "m":
-			first, _, _ := strings.Cut(words[1], "/")
-			port, err := strconv.ParseUint(first, 10, 16)
-			if err != nil {
-				return nil, malformed("%.60q has no port", line)
-			}
-			current = &section{strings.ToUpper(words[2]), netip.AddrPortFrom(d.session.to.Addr(), uint16(port)), map[string][]string{}}
-			d.media = append(d.media, current)
-		case kind == "c":
-			address, _, _ := strings.Cut(words[2], "/")
-			addr, err := netip.ParseAddr(address)
-			if err != nil || addr.Zone() != "" || addr.Is4In6() {
-				return nil, malformed("%.60q has no IP address", line)
-			}
-			current.to = netip.AddrPortFrom(addr, current.to.Port())
-		case kind == "a":
-			name, value, _ := strings.Cut(value, ":")
-			name = strings.ToLower(strings.TrimSpace(name))
-			current.attributes[name] = append(current.attributes[name], strings.TrimSpace(value))
-		}
-	}
-	return d, nil
-}
-
-// parameter finds name=value, or name:value, in a list.
-func parameter(list, name string) string {
-	words := strings.FieldsFunc(strings.ToLower(list), func(r rune) bool { return strings.ContainsRune(" \t;,=:", r) })
-	for i := 0; i+1 < len(words); i++ {
-		if words[i] == name {
-			return words[i+1]
-		}
-	}
-	return ""
-}
-
-// number reads a decimal. One that is too great for its field is past a limit.
-func number[T uint8 | uint16 | uint32](what, text string) (T, error) {
-	n, err := strconv.ParseUint(text, 10, 64)
-	if err != nil {
-		return 0, malformed("%s %.20q is not a number", what, text)
-	}
-	if n > uint64(^T(0)) {
-		return 0, fmt.Errorf("%w: %s is %d", processing.ErrLimit, what, n)
-	}
-	return T(n), nil
-}
-
-func checkScheme(parameters string) error {
+// checkEncodingID refuses a list of parameters that names another scheme than Raptor.
+func checkEncodingID(parameters string) error {
 	id := parameter(parameters, "encoding-id")
-	if _, err := number[uint32]("encoding-id", id); err != nil {
+	if _, err := parseNumber[uint32]("encoding-id", id); err != nil {
 		return err
 	}
 	if strings.TrimLeft(id, "0") != raptor {
@@ -159,8 +86,8 @@ func checkScheme(parameters string) error {
 	return nil
 }
 
-// window reads a time that is in milliseconds, unless it ends in "us".
-func window(text string) (time.Duration, error) {
+// parseWindow reads a time that is in milliseconds, unless it ends in "us".
+func parseWindow(text string) (time.Duration, error) {
 	if text == "" {
 		return defaultWindow, nil
 	}
@@ -168,6 +95,8 @@ func window(text string) (time.Duration, error) {
 	if strings.HasSuffix(text, "us") {
 		unit = time.Microsecond
 	}
-	n, err := number[uint32]("the window", strings.TrimSpace(strings.TrimSuffix(strings.TrimSuffix(text, "us"), "ms")))
+	text = strings.TrimSuffix(text, "us")
+	text = strings.TrimSuffix(text, "ms")
+	n, err := parseNumber[uint32]("the window", strings.TrimSpace(text))
 	return time.Duration(n) * unit, err
 }

@@ -53,40 +53,75 @@ func TestBothDialectsSayTheSame(t *testing.T) {
 		Flows: []processing.Flow{{ID: 1, To: at("239.1.1.1:5004")}, {ID: 2, To: at("239.1.1.1:5005")}},
 	}}}
 	for _, sdp := range []string{
-		mbms, ietf, "\ufeff" + strings.ReplaceAll(mbms, "\n", " \r\n\r\n") + "\x00", strings.Replace(mbms, "a=FEC-OTI-extension", "a=fec-oti-extension", 1),
-		strings.Replace(ietf, "300ms", "300000us", 1), ietf + "m=application 0 UDP/FEC\na=fec-repair-flow: encoding-id=9\n",
+		mbms,
+		ietf,
+		"\ufeff" + strings.ReplaceAll(mbms, "\n", " \r\n\r\n") + "\x00",
+		strings.Replace(mbms, "a=FEC-OTI-extension", "a=fec-oti-extension", 1),
+		strings.Replace(ietf, "300ms", "300000us", 1),
+		ietf + "m=application 0 UDP/FEC\na=fec-repair-flow: encoding-id=9\n",
 	} {
 		check.Equal(t, sdp, check.Must(Parse([]byte(sdp), Options{})), want)
 	}
-	check.Equal(t, "with the block first", check.Must(Parse([]byte(strings.Replace(mbms, "ABQBAA", "AQAAFA", 1)), Options{BlockFirst: true})), want)
+	blockFirst := []byte(strings.Replace(mbms, "ABQBAA", "AQAAFA", 1))
+	check.Equal(t, "with the block first", check.Must(Parse(blockFirst, Options{BlockFirst: true})), want)
 }
 
 func TestTwoRepairFlowsOverIPv6(t *testing.T) {
-	sdp := strings.NewReplacer("IP4 239.1.1.", "IP6 ff3e::", "a=group:", "a=group:FEC-FR S3 R2\na=group:").Replace(ietf) +
+	edits := strings.NewReplacer("IP4 239.1.1.", "IP6 ff3e::", "a=group:", "a=group:FEC-FR S3 R2\na=group:")
+	sdp := edits.Replace(ietf) +
 		"m=application 5010 UDP/FEC\na=fec-repair-flow:encoding-id=1;fssi=T:1400,Kmax:32\na=mid:R2\n"
 	at := netip.MustParseAddrPort
 	check.Equal(t, "the second", check.Must(Parse([]byte(sdp), Options{})).Streams[1], processing.Stream{
-		Repair: at("[ff3e::1]:5010"), SymbolSize: 1400, MaxSymbols: 32, Window: defaultWindow, Flows: []processing.Flow{{ID: 3, To: at("[ff3e::1]:5006")}},
+		Repair: at("[ff3e::1]:5010"), SymbolSize: 1400, MaxSymbols: 32, Window: defaultWindow,
+		Flows: []processing.Flow{{ID: 3, To: at("[ff3e::1]:5006")}},
 	})
 }
 
 func TestEachMistakeHasItsKind(t *testing.T) {
-	for kind, changes := range map[error][][3]string{
+	type change struct{ sdp, old, new string }
+	for kind, changes := range map[error][]change{
 		processing.ErrMalformed: {
-			{mbms, mbms, ""}, {mbms, "t=0 0", "hello"}, {mbms, "ABQBAA==", "ABQ"}, {mbms, "ABQBAA==", "!!!!!!"}, {mbms, "a=FEC:0\na=mbms", "a=FEC:7\na=mbms"},
-			{mbms, "a=mbms-flowid", "a=other"}, {mbms, "2=239", "1=239"}, {mbms, "/5005", "/5004"}, {mbms, "/5005", ""}, {mbms, "239.1.1.1/5005", "ff3e::1/5005"},
-			{mbms, "239.1.1.1/5005", "239.1.1.2/5008"}, {mbms, "IP4 239.1.1.2", "IP4 group.example"}, {mbms, "5008", "x"}, {mbms, "=300", "=soon"},
-			{ietf, "c=IN IP4 239.1.1.1\n", ""}, {ietf, "T:20,", ""}, {ietf, "encoding-id=1; ", ""}, {ietf, "S1 S2 R1", "R1"}, {ietf, "id=2", "id=-2"},
+			{mbms, mbms, ""},
+			{mbms, "t=0 0", "hello"},
+			{mbms, "ABQBAA==", "ABQ"},
+			{mbms, "ABQBAA==", "!!!!!!"},
+			{mbms, "a=FEC:0\na=mbms", "a=FEC:7\na=mbms"},
+			{mbms, "a=mbms-flowid", "a=other"},
+			{mbms, "2=239", "1=239"},
+			{mbms, "/5005", "/5004"},
+			{mbms, "/5005", ""},
+			{mbms, "239.1.1.1/5005", "ff3e::1/5005"},
+			{mbms, "239.1.1.1/5005", "239.1.1.2/5008"},
+			{mbms, "IP4 239.1.1.2", "IP4 group.example"},
+			{mbms, "5008", "x"},
+			{mbms, "=300", "=soon"},
+			{ietf, "c=IN IP4 239.1.1.1\n", ""},
+			{ietf, "T:20,", ""},
+			{ietf, "encoding-id=1; ", ""},
+			{ietf, "S1 S2 R1", "R1"},
+			{ietf, "id=2", "id=-2"},
 		},
-		processing.ErrUnsupported: {{mbms, "a=FEC:0\na=mbms", "a=FEC:1\na=mbms"}, {ietf, "encoding-id=1", "encoding-id=6"}, {ietf, "P:A", "P:B"}, {ietf, "tag-len=4", "tag-len=2"}},
+		processing.ErrUnsupported: {
+			{mbms, "a=FEC:0\na=mbms", "a=FEC:1\na=mbms"},
+			{ietf, "encoding-id=1", "encoding-id=6"},
+			{ietf, "P:A", "P:B"},
+			{ietf, "tag-len=4", "tag-len=2"},
+		},
 		processing.ErrLimit: {
-			{ietf, "T:20", "T:1401"}, {ietf, "T:20", "T:0"}, {ietf, "T:20", "T:65556"}, {ietf, "Kmax:256", "Kmax:3"}, {ietf, "Kmax:256", "Kmax:8192"},
-			{ietf, "300ms", "9ms"}, {mbms, "=300", "=10001"}, {ietf, "id=2", "id=256"}, {mbms, "Talk group", strings.Repeat("x", maxLength)},
+			{ietf, "T:20", "T:1401"},
+			{ietf, "T:20", "T:0"},
+			{ietf, "T:20", "T:65556"},
+			{ietf, "Kmax:256", "Kmax:3"},
+			{ietf, "Kmax:256", "Kmax:8192"},
+			{ietf, "300ms", "9ms"},
+			{mbms, "=300", "=10001"},
+			{ietf, "id=2", "id=256"},
+			{mbms, "Talk group", strings.Repeat("x", maxLength)},
 		},
 	} {
 		for _, c := range changes {
-			_, err := Parse([]byte(strings.Replace(c[0], c[1], c[2], 1)), Options{})
-			check.Is(t, c[1]+" made "+c[2], err, kind)
+			_, err := Parse([]byte(strings.Replace(c.sdp, c.old, c.new, 1)), Options{})
+			check.Is(t, c.old+" made "+c.new, err, kind)
 		}
 	}
 }

@@ -24,7 +24,7 @@ func Mandatory(name string, code uint32, kind diameter.Kind) *diameter.Def {
 	return &diameter.Def{Name: name, Code: code, Vendor: diameter.Vendor3GPP, Kind: kind, Mandatory: true}
 }
 
-// Optional defines one that is sent without.
+// Optional defines an AVP of 3GPP that is sent without the M bit.
 func Optional(name string, code uint32, kind diameter.Kind) *diameter.Def {
 	return &diameter.Def{Name: name, Code: code, Vendor: diameter.Vendor3GPP, Kind: kind}
 }
@@ -48,11 +48,11 @@ var (
 	Vulnerability  = Optional("Pre-emption-Vulnerability", 1048, diameter.Uint32)
 )
 
-// Defs lists them, for a dictionary.
+// Defs lists the AVPs above, for a dictionary.
 func Defs() []*diameter.Def {
 	return []*diameter.Def{
-		MaxBitrate, TMGI, Action, ServiceArea, Duration, Flow, RestartCounter, CellList, QoSInformation, Guaranteed, QCI,
-		ARP, Priority, Capability, Vulnerability,
+		MaxBitrate, TMGI, Action, ServiceArea, Duration, Flow, RestartCounter, CellList,
+		QoSInformation, Guaranteed, QCI, ARP, Priority, Capability, Vulnerability,
 	}
 }
 
@@ -69,9 +69,13 @@ func FlowOf(flow uint16) diameter.AVP { return Flow.Bytes(binary.BigEndian.Appen
 func DurationOf(d time.Duration) diameter.AVP {
 	// All zeros means "never expires" (TS 29.061 17.7.7), so a last fraction of a second rounds up.
 	d = min(max(d.Round(time.Second), time.Second), MaxDuration)
+
+	// The three octets have 17 bits of seconds, up to a whole day, and then 7 bits of days, up to 18.
 	days := min(d/day, 18)
-	packed := uint32((d-days*day)/time.Second)<<7 | uint32(days)
-	return Duration.Bytes(binary.BigEndian.AppendUint32(nil, packed)[1:])
+	seconds := (d - days*day) / time.Second
+	packed := uint32(seconds)<<7 | uint32(days)
+	octets := binary.BigEndian.AppendUint32(nil, packed)
+	return Duration.Bytes(octets[1:])
 }
 
 // ServiceAreaOf returns the AVP for 1 to MaxSAIs identities.
@@ -94,7 +98,8 @@ func CellListOf[C ~Cell](cells []C) diameter.AVP {
 	b := binary.BigEndian.AppendUint16(nil, uint16(len(cells)-1))
 	for _, cell := range cells {
 		plmn := Cell(cell).PLMN.Bytes()
-		b = binary.BigEndian.AppendUint32(append(b, plmn[:]...), Cell(cell).ID)
+		b = append(b, plmn[:]...)
+		b = binary.BigEndian.AppendUint32(b, Cell(cell).ID)
 	}
 	return CellList.Bytes(b)
 }
@@ -110,17 +115,19 @@ type QoS struct {
 // AVP returns the QoS-Information.
 func (q QoS) AVP() diameter.AVP {
 	var members []diameter.AVP
-	number := func(def *diameter.Def, v uint32) {
-		if v != 0 {
-			members = append(members, def.Uint32(v))
+	addUnlessZero := func(def *diameter.Def, value uint32) {
+		if value != 0 {
+			members = append(members, def.Uint32(value))
 		}
 	}
-	number(QCI, uint32(q.QCI))
-	number(MaxBitrate, q.MaxBitrate)
-	number(Guaranteed, q.GuaranteedBitrate)
+	addUnlessZero(QCI, uint32(q.QCI))
+	addUnlessZero(MaxBitrate, q.MaxBitrate)
+	addUnlessZero(Guaranteed, q.GuaranteedBitrate)
 	if q.Priority != 0 {
 		// In both pre-emption AVPs, 0 is "enabled".
-		members = append(members, ARP.Group(Priority.Uint32(uint32(q.Priority)), Capability.Uint32(Bit(!q.MayPreempt)), Vulnerability.Uint32(Bit(q.Protected))))
+		capability := Capability.Uint32(Bit(!q.MayPreempt))
+		vulnerability := Vulnerability.Uint32(Bit(q.Protected))
+		members = append(members, ARP.Group(Priority.Uint32(uint32(q.Priority)), capability, vulnerability))
 	}
 	return QoSInformation.Group(members...)
 }
