@@ -5,17 +5,25 @@ import (
 	"errors"
 	"fmt"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 const (
-	// voiceRate is one talker's.
+	// voiceRate is the packets per second of one talker.
 	voiceRate = 50
-	// busyRate is one that the slowest gateway can carry. It comes in bursts.
-	busyRate, busyBurst = 20000, 4
-	busyTurn            = 100 * time.Millisecond
+	// busyRate is a rate that the slowest gateway can carry. It comes in bursts of busyBurst.
+	busyRate  = 20000
+	busyBurst = 4
+	// busySlice is how long one gateway has that load before the next one gets it.
+	busySlice = 100 * time.Millisecond
 )
+
+// delayRun is one load whose packets are timed at each gateway.
+type delayRun struct {
+	bearers, rate, burst int
+	// There are so many sends in all, a gap apart. Each gateway in rotation gets sendsPerSlice of them.
+	sends, sendsPerSlice int
+	gap                  time.Duration
+}
 
 // Delay is the time from the sender's link to the receiver's, over all copies.
 type Delay struct {
@@ -31,73 +39,82 @@ type Delay struct {
 
 // measureDelays takes each gateway at one talker's rate for a time, and then under load.
 func measureDelays(ctx context.Context, gateways []*gateway, bearers int, quiet, busy time.Duration) ([]Delay, error) {
-	// Each has its own moment within the 20 ms.
-	talk, err := timePackets(gateways, 1, voiceRate, 1, func(sent []int) error {
-		n := len(gateways)
-		return pace(ctx, n*int(quiet*voiceRate/time.Second), time.Second/time.Duration(voiceRate*n), func(i int) error { return sendOne(gateways[i%n], &sent[i%n]) })
-	})
+	n := len(gateways)
+	// Each gateway has its own moment within the 20 ms.
+	oneTalker := delayRun{
+		bearers:       1,
+		rate:          voiceRate,
+		burst:         1,
+		sends:         n * int(quiet*voiceRate/time.Second),
+		sendsPerSlice: 1,
+		gap:           time.Second / time.Duration(voiceRate*n),
+	}
+	quietDelays, err := oneTalker.measure(ctx, gateways)
 	if err != nil {
 		return nil, err
 	}
-	load, err := timePackets(gateways, bearers, busyRate, busyBurst, func(sent []int) error {
-		const gap = time.Second * busyBurst / busyRate
-		const perTurn = int(busyTurn / gap)
-		n := len(gateways)
-		return pace(ctx, n*int(busy/gap), gap, func(i int) error { return sendOne(gateways[i/perTurn%n], &sent[i/perTurn%n]) })
-	})
-	return append(talk, load...), err
-}
 
-func sendOne(g *gateway, sent *int) error {
-	n, err := g.meter.send(1)
-	*sent += n
-	return err
-}
-
-// pace does n steps, a gap apart. After a stall it goes on, and does not catch up.
-func pace(ctx context.Context, n int, gap time.Duration, step func(i int) error) error {
-	due := readClock(unix.CLOCK_MONOTONIC)
-	for i := range n {
-		due = max(due+gap, readClock(unix.CLOCK_MONOTONIC))
-		sleepUntil(due)
-		if err := errors.Join(ctx.Err(), step(i)); err != nil {
-			return err
-		}
+	const busyGap = time.Second * busyBurst / busyRate
+	underLoad := delayRun{
+		bearers:       bearers,
+		rate:          busyRate,
+		burst:         busyBurst,
+		sends:         n * int(busy/busyGap),
+		sendsPerSlice: int(busySlice / busyGap),
+		gap:           busyGap,
 	}
-	return nil
+	busyDelays, err := underLoad.measure(ctx, gateways)
+	return append(quietDelays, busyDelays...), err
 }
 
-// sleepUntil is for what the runtime's own timers, a millisecond coarse, cannot time.
-func sleepUntil(due time.Duration) {
-	for at := unix.NsecToTimespec(int64(due)); errors.Is(unix.ClockNanosleep(unix.CLOCK_MONOTONIC, unix.TIMER_ABSTIME, &at, nil), unix.EINTR); {
-		continue
-	}
-}
-
-func timePackets(gateways []*gateway, bearers, rate, burst int, send func(sent []int) error) (results []Delay, err error) {
-	sent := make([]int, len(gateways))
-	before := make([]int, len(gateways))
+func (run delayRun) measure(ctx context.Context, gateways []*gateway) ([]Delay, error) {
+	deliveredBefore := make([]int, len(gateways))
 	for i, g := range gateways {
-		if err := g.meter.prepare(g.ports[:bearers], voiceBytes, burst, true); err != nil {
+		if err := g.meter.prepare(g.ports[:run.bearers], voiceBytes, run.burst, true); err != nil {
 			return nil, err
 		}
-		before[i] = g.meter.delivered()
+		deliveredBefore[i] = g.meter.delivered()
 	}
-	if err := send(sent); err != nil {
+
+	sent := make([]int, len(gateways))
+	send := func(step int) error {
+		i := step / run.sendsPerSlice % len(gateways)
+		packets, err := gateways[i].meter.send(1)
+		sent[i] += packets
+		return err
+	}
+	if err := pace(ctx, run.sends, run.gap, send); err != nil {
 		return nil, err
 	}
+
+	var results []Delay
 	for i, g := range gateways {
-		due := sent[i] * g.legs
-		g.meter.await(before[i] + due)
-		delays, err := g.meter.delays()
-		if err != nil || len(delays) == 0 {
-			return nil, errors.Join(fmt.Errorf("%s: none of %d packets was timed", g.name, sent[i]), err)
+		result, err := run.collect(g, sent[i], deliveredBefore[i])
+		if err != nil {
+			return nil, err
 		}
-		micros := func(q float64) float64 { return 1000 * millis(quantile(delays, q)) }
-		results = append(results, Delay{
-			Gateway: g.name, Load: Load{voiceBytes, g.legs, bearers}, Rate: rate, Samples: len(delays),
-			Loss: 1 - float64(g.meter.delivered()-before[i])/float64(due), P50Micros: micros(0.5), P99Micros: micros(0.99), P999Micros: micros(0.999),
-		})
+		results = append(results, result)
 	}
 	return results, nil
+}
+
+// collect waits for the last copies from a gateway, and sums up their delays.
+func (run delayRun) collect(g *gateway, sent, deliveredBefore int) (Delay, error) {
+	expected := sent * g.legs
+	g.meter.await(deliveredBefore + expected)
+	delays, err := g.meter.delays()
+	if err != nil || len(delays) == 0 {
+		return Delay{}, errors.Join(fmt.Errorf("%s: none of %d packets was timed", g.name, sent), err)
+	}
+	delivered := g.meter.delivered() - deliveredBefore
+	return Delay{
+		Gateway:    g.name,
+		Load:       Load{Bytes: voiceBytes, Legs: g.legs, Bearers: run.bearers},
+		Rate:       run.rate,
+		Samples:    len(delays),
+		Loss:       1 - float64(delivered)/float64(expected),
+		P50Micros:  1000 * quantileMillis(delays, 0.5),
+		P99Micros:  1000 * quantileMillis(delays, 0.99),
+		P999Micros: 1000 * quantileMillis(delays, 0.999),
+	}, nil
 }

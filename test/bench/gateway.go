@@ -2,7 +2,6 @@ package bench
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"math"
 	"strconv"
@@ -36,10 +35,11 @@ type gateway struct {
 	name  string
 	lab   *lab.Lab
 	meter *meter
-	// ports holds those of its bearers. The first so many that are measured have legs.
+	// ports holds those of its bearers. At least those that are being measured have so many legs.
 	ports []uint16
 	legs  int
-	pids  []int
+	// pids are the processes that do its work.
+	pids []int
 
 	as      *mb2.Client
 	bearers []mb2.BearerResponse
@@ -74,20 +74,24 @@ func (g *gateway) start(ctx context.Context) (err error) {
 	if g.name == noGateway {
 		return attachXDP(l, l.Gateway.Host, inLink, g.meter.objects.Receive)
 	}
-	return errors.Join(
-		l.Gateway.OnLink(outLink, func(out netlink.Link) error { return g.meter.objects.WayOut.Set(uint32(out.Attrs().Index)) }),
-		attachXDP(l, l.Gateway.Host, inLink, g.meter.objects.BareRedirect))
+	setEgress := func(out netlink.Link) error { return g.meter.objects.WayOut.Set(uint32(out.Attrs().Index)) }
+	if err := l.Gateway.OnLink(outLink, setEgress); err != nil {
+		return err
+	}
+	return attachXDP(l, l.Gateway.Host, inLink, g.meter.objects.BareRedirect)
 }
 
 // startMSF configures targets such that a bearer in service area n has n legs.
-func (g *gateway) startMSF(ctx context.Context) (err error) {
+func (g *gateway) startMSF(ctx context.Context) error {
 	l := g.lab
 	var targets, areas []string
 	for leg := maxLegs; leg > 0; leg-- {
 		areas = append(areas, strconv.Itoa(leg))
-		targets = append(targets, fmt.Sprintf(`{name: t%d, type: tunnel, address: "%s", sais: [%s]}`, leg, l.SiteA.At(lab.TunnelPort+uint16(leg)-1), strings.Join(areas, ",")))
+		address := l.SiteA.At(lab.TunnelPort + uint16(leg) - 1)
+		target := fmt.Sprintf(`{name: t%d, type: tunnel, address: "%s", sais: %s}`, leg, address, yamlList(areas))
+		targets = append(targets, target)
 	}
-	l.MSFC.Set("targets", "["+strings.Join(targets, ",")+"]")
+	l.MSFC.Set("targets", yamlList(targets))
 	l.MSFU.Set("engine", g.name)
 	l.MSFU.Set("mb2u.ports", fmt.Sprint(firstPort, "-", firstPort+maxBearers-1))
 	// One bearer must take the whole load, and MB2 cannot ask for more than 4.3 Gbit/s.
@@ -96,11 +100,16 @@ func (g *gateway) startMSF(ctx context.Context) (err error) {
 		return err
 	}
 	g.pids = []int{l.MSFC.Process.Pid, l.MSFU.Process.Pid}
-	if g.as, err = l.Connect(ctx, mb2.ClientOptions{}); err == nil {
-		l.Defer(g.as.Close)
+
+	var err error
+	if g.as, err = l.Connect(ctx, mb2.ClientOptions{}); err != nil {
+		return err
 	}
-	return err
+	l.Defer(g.as.Close)
+	return nil
 }
+
+func yamlList(items []string) string { return "[" + strings.Join(items, ",") + "]" }
 
 // activate gives MSF all its bearers, with one leg each.
 func (g *gateway) activate(ctx context.Context) error {
@@ -116,27 +125,39 @@ func (g *gateway) activate(ctx context.Context) error {
 	})
 }
 
-// setLegs gives at least the first bearers so many legs.
-func (g *gateway) setLegs(ctx context.Context, self string, bearers, legs int) (err error) {
+// setLegs gives so many legs to the first bearers, or to all of them. self is [Options.Self].
+func (g *gateway) setLegs(ctx context.Context, self string, bearers, legs int) error {
 	if g.isBare() || g.legs == legs {
 		return nil
 	}
 	g.legs = legs
-	if g.isMSF() {
-		return inParallel(bearers, func(i int) error {
-			_, err := g.as.Modify(ctx, mb2.BearerRequest{TMGI: g.bearers[i].TMGI, Flow: g.bearers[i].Flow, SAIs: []uint16{uint16(legs)}})
-			return err
-		})
+	if !g.isMSF() {
+		return g.restartRelay(self)
 	}
+	return inParallel(bearers, func(i int) error {
+		bearer := g.bearers[i]
+		request := mb2.BearerRequest{TMGI: bearer.TMGI, Flow: bearer.Flow, SAIs: []uint16{uint16(legs)}}
+		_, err := g.as.Modify(ctx, request)
+		return err
+	})
+}
+
+func (g *gateway) restartRelay(self string) error {
 	if err := g.stopRelay(); err != nil {
 		return err
 	}
-	g.relay, err = startBaseline(g.lab, self, "relay", g.lab.Gateway.At(firstPort).String(), g.lab.SiteA.At(lab.TunnelPort).String(),
-		fmt.Sprint("--ports=", maxBearers), fmt.Sprint("--legs=", legs), fmt.Sprint("--batched=", g.name == batchedRelay))
-	if err == nil {
-		g.pids = []int{g.relay.Pid}
+	from := g.lab.Gateway.At(firstPort)
+	to := g.lab.SiteA.At(lab.TunnelPort)
+	relay, err := startBaseline(g.lab, self, "relay", from.String(), to.String(),
+		fmt.Sprint("--ports=", maxBearers),
+		fmt.Sprint("--legs=", g.legs),
+		fmt.Sprint("--batched=", g.name == batchedRelay))
+	if err != nil {
+		return err
 	}
-	return err
+	g.relay = relay
+	g.pids = []int{relay.Pid}
+	return nil
 }
 
 func (g *gateway) stopRelay() error {

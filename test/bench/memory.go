@@ -22,41 +22,59 @@ type Memory struct {
 	Slab int `json:"slab"`
 }
 
-// activateAndWeigh fills a gateway with bearers.
-func (g *gateway) activateAndWeigh(ctx context.Context) (Memory, error) {
-	before, err := g.weigh()
-	if err == nil {
-		err = g.activate(ctx)
-	}
+// measureMemory fills a gateway with bearers, and sees how much it grows.
+func (g *gateway) measureMemory(ctx context.Context) (Memory, error) {
+	before, err := g.readMemory()
 	if err != nil {
 		return Memory{}, err
 	}
-	m, err := g.weigh()
-	m.MSFC = (m.MSFC - before.MSFC) / maxBearers
-	m.MSFU = (m.MSFU - before.MSFU) / maxBearers
-	m.Slab = (m.Slab - before.Slab) / maxBearers
-	m.Maps = m.Maps / maxBearers
-	m.Total = m.MSFC + m.MSFU + m.Maps
-	return m, err
+	if err := g.activate(ctx); err != nil {
+		return Memory{}, err
+	}
+	after, err := g.readMemory()
+	if err != nil {
+		return Memory{}, err
+	}
+
+	perBearer := Memory{
+		Gateway: g.name,
+		MSFC:    (after.MSFC - before.MSFC) / maxBearers,
+		MSFU:    (after.MSFU - before.MSFU) / maxBearers,
+		Maps:    after.Maps / maxBearers,
+		Slab:    (after.Slab - before.Slab) / maxBearers,
+	}
+	perBearer.Total = perBearer.MSFC + perBearer.MSFU + perBearer.Maps
+	return perBearer, nil
 }
 
-func (g *gateway) weigh() (Memory, error) {
+// readMemory returns the bytes that are in use now, for all bearers together.
+func (g *gateway) readMemory() (Memory, error) {
 	const kB = 1024
-	msfu := g.lab.MSFU.Process.Pid
-	control, noControl := readField(fmt.Sprintf("/proc/%d/status", g.lab.MSFC.Process.Pid), "VmRSS:")
-	user, noUser := readField(fmt.Sprintf("/proc/%d/status", msfu), "VmRSS:")
-	slab, noSlab := readField("/proc/meminfo", "Slab:")
-	m := Memory{Gateway: g.name, MSFC: control * kB, MSFU: user * kB, Slab: slab * kB}
-	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", msfu)) // The pattern is good.
-	var noMap error
+	msfuPID := g.lab.MSFU.Process.Pid
+	msfc, msfcErr := readField(fmt.Sprintf("/proc/%d/status", g.lab.MSFC.Process.Pid), "VmRSS:")
+	msfu, msfuErr := readField(fmt.Sprintf("/proc/%d/status", msfuPID), "VmRSS:")
+	slab, slabErr := readField("/proc/meminfo", "Slab:")
+	maps, mapsErr := bpfMapBytes(msfuPID)
+	used := Memory{MSFC: msfc * kB, MSFU: msfu * kB, Maps: maps, Slab: slab * kB}
+	return used, errors.Join(msfcErr, msfuErr, slabErr, mapsErr)
+}
+
+// bpfMapBytes adds up the BPF maps that a process has open.
+func bpfMapBytes(pid int) (int, error) {
+	var total int
+	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid)) // The pattern is good.
 	for _, fd := range descriptors {
-		kind, _ := os.Readlink(fd)
-		if kind == "anon_inode:bpf-map" {
-			size, err := readField(strings.Replace(fd, "/fd/", "/fdinfo/", 1), "memlock:")
-			m.Maps, noMap = m.Maps+size, errors.Join(noMap, err)
+		kind, _ := os.Readlink(fd) // It may have been closed meanwhile.
+		if kind != "anon_inode:bpf-map" {
+			continue
 		}
+		size, err := readField(strings.Replace(fd, "/fd/", "/fdinfo/", 1), "memlock:")
+		if err != nil {
+			return 0, err
+		}
+		total += size
 	}
-	return m, errors.Join(noControl, noUser, noSlab, noMap)
+	return total, nil
 }
 
 // readField returns the number after a label in a file of /proc.

@@ -1,6 +1,11 @@
 package bench
 
-import "context"
+import (
+	"context"
+	"fmt"
+
+	"github.com/msf-gateway/msf/test/lab"
+)
 
 // alone is the Neighbour of the row that the others are compared with.
 const alone = "none"
@@ -18,7 +23,7 @@ type NeighbourActivations struct {
 	Failures  int     `json:"failures"`
 	P50Millis float64 `json:"p50_ms"`
 	P99Millis float64 `json:"p99_ms"`
-	// These are of msfc's /healthz, asked meanwhile.
+	// HealthFailures and HealthMaxMillis are about the requests to msfc's /healthz in the same time.
 	HealthFailures  int     `json:"healthz_failures"`
 	HealthMaxMillis float64 `json:"healthz_max_ms"`
 	// NeighbourPerSecond counts the greedy AS's operations that were served.
@@ -42,4 +47,14 @@ func (r *Report) neighbours(ctx context.Context, o Options) error {
 		return err
 	}
 	return r.mediaNeighbours(ctx, o)
+}
+
+// setTargetPerArea gives each of the first service areas a target at site A, on TunnelPort plus its number.
+func setTargetPerArea(l *lab.Lab, areas uint16) {
+	var targets []string
+	for area := uint16(1); area <= areas; area++ {
+		address := l.SiteA.At(lab.TunnelPort + area)
+		targets = append(targets, fmt.Sprintf(`{name: t%d, type: tunnel, address: "%s", sais: [%[1]d]}`, area, address))
+	}
+	l.MSFC.Set("targets", yamlList(targets))
 }

@@ -29,11 +29,12 @@ type timedCall struct {
 	sent []time.Time
 }
 
-func openTimedCall(ctx context.Context, l *lab.Lab, as *mb2.Client, area uint16, compressed bool) (_ *timedCall, err error) {
+func openTimedCall(ctx context.Context, l *lab.Lab, as *mb2.Client, area uint16, withROHC bool) (*timedCall, error) {
 	const defaultMaxCID = 15
 	call := &timedCall{}
 	request := lab.VoiceBearer(area)
-	if compressed {
+	if withROHC {
+		var err error
 		request.ROHC = lab.ROHCRequests()
 		call.decompressor, err = rohc.NewDecompressor(defaultMaxCID)
 		if err != nil {
@@ -61,7 +62,9 @@ func stampArrivals(conn *net.UDPConn) error {
 		return err
 	}
 	var optionErr error
-	err = raw.Control(func(fd uintptr) { optionErr = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_TIMESTAMPNS_NEW, 1) })
+	err = raw.Control(func(fd uintptr) {
+		optionErr = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_TIMESTAMPNS_NEW, 1)
+	})
 	return errors.Join(err, optionErr)
 }
 
@@ -86,25 +89,25 @@ func talkOnCalls(ctx context.Context, l *lab.Lab, calls []*timedCall, frames int
 	})
 }
 
-// timeCalls sums up what has come of some calls. The delays are 0 if nothing has.
-func timeCalls(kind string, calls []*timedCall) (NeighbourVoice, error) {
+// summarizeCalls counts the losses and delays of some calls. The delays are 0 if nothing has arrived.
+func summarizeCalls(kind string, calls []*timedCall) (NeighbourVoice, error) {
 	// A packet that has not come by then is lost.
-	const patience = time.Second
+	const timeout = time.Second
 	row := NeighbourVoice{Bearer: kind}
 	var delays []time.Duration
-	deadline := time.Now().Add(patience)
+	deadline := time.Now().Add(timeout)
 	for _, call := range calls {
-		some, err := call.readDelays(deadline)
+		callDelays, err := call.readDelays(deadline)
 		if err != nil {
 			return row, err
 		}
 		row.Sent += len(call.sent)
-		delays = append(delays, some...)
+		delays = append(delays, callDelays...)
 	}
 	row.Lost = row.Sent - len(delays)
 	if len(delays) > 0 {
-		row.P50Millis = millis(quantile(delays, 0.5))
-		row.P99Millis = millis(quantile(delays, 0.99))
+		row.P50Millis = quantileMillis(delays, 0.5)
+		row.P99Millis = quantileMillis(delays, 0.99)
 	}
 	return row, nil
 }
@@ -112,13 +115,14 @@ func timeCalls(kind string, calls []*timedCall) (NeighbourVoice, error) {
 // readDelays returns the delay of each packet that has come intact.
 func (c *timedCall) readDelays(deadline time.Time) ([]time.Duration, error) {
 	// Past the deadline, what the socket already holds still counts.
-	const leastWait = 50 * time.Millisecond
+	const minWait = 50 * time.Millisecond
 	var delays []time.Duration
 	heard := make([]bool, len(c.sent))
 	datagram := make([]byte, 2048)
 	control := make([]byte, 64)
 	for len(delays) < len(c.sent) {
-		if err := c.receiver.SetReadDeadline(time.Now().Add(max(time.Until(deadline), leastWait))); err != nil {
+		wait := max(time.Until(deadline), minWait)
+		if err := c.receiver.SetReadDeadline(time.Now().Add(wait)); err != nil {
 			return nil, err
 		}
 		length, controlLength, _, _, err := c.receiver.ReadMsgUDPAddrPort(datagram, control)
@@ -163,5 +167,7 @@ func arrivalTime(control []byte) (time.Time, error) {
 		return time.Time{}, fmt.Errorf("a packet came with the control messages %x, and not with its time", control)
 	}
 	stamp := messages[0].Data
-	return time.Unix(int64(binary.NativeEndian.Uint64(stamp)), int64(binary.NativeEndian.Uint64(stamp[8:]))), nil
+	seconds := int64(binary.NativeEndian.Uint64(stamp))
+	nanoseconds := int64(binary.NativeEndian.Uint64(stamp[8:]))
+	return time.Unix(seconds, nanoseconds), nil
 }

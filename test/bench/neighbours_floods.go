@@ -10,7 +10,6 @@ import (
 
 	"github.com/msf-gateway/msf/msfc/mb2"
 	"github.com/msf-gateway/msf/test/lab"
-	"github.com/msf-gateway/msf/test/media"
 	"github.com/msf-gateway/msf/test/netlab"
 )
 
@@ -28,6 +27,7 @@ type mediaFlood struct {
 
 func mediaFloods() []mediaFlood {
 	const fecBitrate, fecBytes, fecBurst = 85_000_000, 1000, 8
+	const fecGap = time.Second * 8 * fecBytes * fecBurst / fecBitrate
 	// The FEC-OTI-extension of the lab, and one for symbols of 4 octets in blocks of up to 8,191.
 	const usualSymbols, tinySymbols = "ABABAA==", "AAQf/w=="
 
@@ -44,21 +44,10 @@ func mediaFloods() []mediaFlood {
 
 	return []mediaFlood{
 		{name: alone},
-		{name: "fec", bearers: 8, request: protected, payload: labPacket(fecBytes), burst: fecBurst, gap: time.Second * 8 * fecBytes * fecBurst / fecBitrate},
+		{name: "fec", bearers: 8, request: protected, payload: noisePacket(fecBytes), burst: fecBurst, gap: fecGap},
 		{name: "empty-datagrams", bearers: 8, request: compressed, burst: 1},
-		{name: "no-maximum-rate", bearers: 256, request: unlimited, payload: labPacket(videoBytes), burst: 32},
+		{name: "no-maximum-rate", bearers: 256, request: unlimited, payload: noisePacket(videoBytes), burst: 32},
 	}
-}
-
-// labPacket returns an IP packet of the lab's voice flow, of any length.
-func labPacket(length int) []byte {
-	const innerHeaders = 28
-	return packetOnVoiceFlow(0, media.Noise(length-innerHeaders, 1))
-}
-
-func packetOnVoiceFlow(id int, payload []byte) []byte {
-	channel := lab.Announced()
-	return media.Numbered(netip.AddrPortFrom(channel.Source, lab.MediaPort), netip.AddrPortFrom(channel.Group, lab.MediaPort), id, payload)
 }
 
 // activate returns the MB2-U addresses of the flood's bearers.

@@ -17,12 +17,12 @@ const (
 	// A flood of modifications keeps floodRequests in flight, each with floodItems.
 	floodRequests = 1100
 	floodItems    = 300
-	// leastGap keeps a request that is refused at once from being repeated in a tight loop.
-	leastGap = 100 * time.Millisecond
+	// minRequestGap keeps a request that is refused at once from being repeated in a tight loop.
+	minRequestGap = 100 * time.Millisecond
 )
 
-// greed is one way to take too much of the control plane.
-type greed struct {
+// signallingLoad is one way to take too much of the control plane.
+type signallingLoad struct {
 	name string
 	// viaAgent puts both servers behind one agent's connection.
 	viaAgent bool
@@ -30,8 +30,8 @@ type greed struct {
 	prepare func(g *greedyAS, ctx context.Context) error
 }
 
-func signallingGreeds() []greed {
-	return []greed{
+func signallingLoads() []signallingLoad {
+	return []signallingLoad{
 		{name: alone, prepare: func(*greedyAS, context.Context) error { return nil }},
 		{name: "modifications", prepare: (*greedyAS).floodModifications},
 		{name: "modifications-via-agent", prepare: (*greedyAS).floodModifications, viaAgent: true},
@@ -42,7 +42,8 @@ func signallingGreeds() []greed {
 	}
 }
 
-// greedyAS makes a load. It encodes its requests once and decodes no answer, since it shares the gateway's processors.
+// greedyAS makes a load. It encodes its requests once and decodes no answer, since it shares
+// the gateway's processors.
 type greedyAS struct {
 	sender
 	lab     *lab.Lab
@@ -61,7 +62,8 @@ func (g *greedyAS) awaitArrival(ctx context.Context) {
 	_, _ = g.do(ctx) // Any answer to an empty request shows that those before it have been read.
 }
 
-// repeat keeps so many requests in flight, with the bodies in turn, and with a least time between those of one worker.
+// repeat starts so many workers, each with one request in flight. They send the requests in rotation,
+// and each worker leaves at least gap from one to the next.
 func (g *greedyAS) repeat(ctx context.Context, workers int, gap time.Duration, requests ...mb2.Request) error {
 	bodies := make([][]byte, len(requests))
 	for i, request := range requests {
@@ -81,7 +83,8 @@ func (g *greedyAS) repeat(ctx context.Context, workers int, gap time.Duration, r
 			for ctx.Err() == nil && g.conn.Err() == nil {
 				due := time.Now().Add(gap)
 				body := bodies[int(sent.Add(1))%len(bodies)]
-				_, _ = g.send(ctx, diameter.LowestPriority, body) // It may be refused. msfc's metrics say how much was done.
+				// It may be refused. msfc's metrics say how much was done.
+				_, _ = g.send(ctx, diameter.LowestPriority, body)
 				time.Sleep(time.Until(due))
 			}
 		})
@@ -95,9 +98,10 @@ func (g *greedyAS) floodModifications(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	for _, b := range bearers {
-		items := slices.Repeat([]mb2.BearerRequest{move(b, otherGreedyArea), move(b, greedyArea)}, floodItems/2)
-		if err := g.repeat(ctx, 1, leastGap, mb2.Request{Bearers: items}); err != nil {
+	for _, bearer := range bearers {
+		thereAndBack := []mb2.BearerRequest{move(bearer, otherGreedyArea), move(bearer, greedyArea)}
+		items := slices.Repeat(thereAndBack, floodItems/2)
+		if err := g.repeat(ctx, 1, minRequestGap, mb2.Request{Bearers: items}); err != nil {
 			return err
 		}
 	}
@@ -113,11 +117,11 @@ func (g *greedyAS) floodParallelModifications(ctx context.Context) error {
 			return err
 		}
 		var there, back mb2.Request
-		for _, b := range bearers {
-			there.Bearers = append(there.Bearers, move(b, otherGreedyArea))
-			back.Bearers = append(back.Bearers, move(b, greedyArea))
+		for _, bearer := range bearers {
+			there.Bearers = append(there.Bearers, move(bearer, otherGreedyArea))
+			back.Bearers = append(back.Bearers, move(bearer, greedyArea))
 		}
-		if err := g.repeat(ctx, floodRequests/groups, leastGap, there, back); err != nil {
+		if err := g.repeat(ctx, floodRequests/groups, minRequestGap, there, back); err != nil {
 			return err
 		}
 	}
@@ -126,7 +130,8 @@ func (g *greedyAS) floodParallelModifications(ctx context.Context) error {
 
 func (g *greedyAS) activate(ctx context.Context, n int) ([]mb2.BearerResponse, error) {
 	var all []mb2.BearerResponse
-	for items := range slices.Chunk(slices.Repeat([]mb2.BearerRequest{lab.VoiceBearer(greedyArea)}, n), mb2.MaxBearerRequests) {
+	requests := slices.Repeat([]mb2.BearerRequest{lab.VoiceBearer(greedyArea)}, n)
+	for items := range slices.Chunk(requests, mb2.MaxBearerRequests) {
 		bearers, err := g.do(ctx, items...)
 		if err != nil {
 			return nil, err
@@ -136,8 +141,8 @@ func (g *greedyAS) activate(ctx context.Context, n int) ([]mb2.BearerResponse, e
 	return all, nil
 }
 
-func move(b mb2.BearerResponse, area uint16) mb2.BearerRequest {
-	return mb2.BearerRequest{Action: mb2.Update, TMGI: b.TMGI, Flow: b.Flow, SAIs: []uint16{area}}
+func move(bearer mb2.BearerResponse, area uint16) mb2.BearerRequest {
+	return mb2.BearerRequest{Action: mb2.Update, TMGI: bearer.TMGI, Flow: bearer.Flow, SAIs: []uint16{area}}
 }
 
 // floodReleases keeps 100 releases in flight, each of 4,096 TMGIs that nobody holds.
@@ -158,7 +163,7 @@ func (g *greedyAS) floodReleases(ctx context.Context) error {
 		}
 		releases[kind].Deallocation = &mb2.Deallocation{TMGIs: tmgis}
 	}
-	return g.repeat(ctx, requests, leastGap, releases...)
+	return g.repeat(ctx, requests, minRequestGap, releases...)
 }
 
 // modifyWideBearer gives one bearer another 4,096 cells, 20 times a second.
@@ -168,12 +173,12 @@ func (g *greedyAS) modifyWideBearer(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	b := bearers[0]
+	bearer := bearers[0]
 	var requests []mb2.Request
 	for shift := range uint32(2) {
-		item := move(b, greedyArea)
+		item := move(bearer, greedyArea)
 		for id := range uint32(cells) {
-			item.Cells = append(item.Cells, mb2.Cell{PLMN: b.TMGI.PLMN(), ID: id + shift})
+			item.Cells = append(item.Cells, mb2.Cell{PLMN: bearer.TMGI.PLMN(), ID: id + shift})
 		}
 		if _, err := g.do(ctx, item); err != nil {
 			return err

@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
-	"sync"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/msf-gateway/msf/msfc/mb2"
 	"github.com/msf-gateway/msf/test/lab"
@@ -14,9 +14,10 @@ import (
 const (
 	// floodingHost is the greedy AS. Its bearers are in floodedArea, whose target is never read.
 	floodingHost = "flood.example.net"
-	floodedArea  = 2*callsOfAKind + 1
-	// callsOfAKind is how many plain bearers the modest AS has, and how many with ROHC. Each has an area and a target.
-	callsOfAKind = 4
+	floodedArea  = 2*callsPerKind + 1
+	// callsPerKind is how many plain bearers the modest AS has, and how many with ROHC.
+	// Each has an area and a target.
+	callsPerKind = 4
 )
 
 // mediaNeighbours measures a modest AS's voice beside neighbours that are greedy on MB2-U.
@@ -39,7 +40,7 @@ func (r *Report) mediaNeighboursOn(ctx context.Context, o Options, engine string
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, l.Close()) }()
+	defer closeLab(l, &err)
 	if l.Loopback != nil {
 		r.skip(l)
 		return nil
@@ -52,13 +53,13 @@ func (r *Report) mediaNeighboursOn(ctx context.Context, o Options, engine string
 	if o.Quick {
 		frames = voiceRate
 	}
-	for _, f := range mediaFloods() {
-		rows, err := measureVoice(ctx, l, modest, greedy, f, frames)
+	for _, flood := range mediaFloods() {
+		rows, err := measureVoice(ctx, l, modest, greedy, flood, frames)
 		if err != nil {
-			return fmt.Errorf("%s: %w", f.name, err)
+			return fmt.Errorf("%s: %w", flood.name, err)
 		}
 		for _, row := range rows {
-			row.Neighbour = f.name
+			row.Neighbour = flood.name
 			row.Engine = engine
 			r.Neighbours.Voice = append(r.Neighbours.Voice, row)
 		}
@@ -68,19 +69,23 @@ func (r *Report) mediaNeighboursOn(ctx context.Context, o Options, engine string
 
 // startSharedGateway starts a gateway for two servers on one host, and connects them.
 func startSharedGateway(ctx context.Context, l *lab.Lab) (modest, greedy *mb2.Client, err error) {
-	var targets []string
-	for area := uint16(1); area <= floodedArea; area++ {
-		targets = append(targets, fmt.Sprintf(`{name: t%d, type: tunnel, address: "%s", sais: [%[1]d]}`, area, l.SiteA.At(lab.TunnelPort+area)))
-	}
-	l.MSFC.Set("targets", "["+strings.Join(targets, ",")+"]")
-	l.MSFC.Set("diameter.peers", fmt.Sprintf("[{host: %s, from: [%s]}, {host: %s, from: [%[2]s]}]", lab.ASHost, l.AS.Addr, floodingHost))
+	setTargetPerArea(l, floodedArea)
+	l.MSFC.Set("diameter.peers", yamlList([]string{
+		fmt.Sprintf("{host: %s, from: [%s]}", lab.ASHost, l.AS.Addr),
+		fmt.Sprintf("{host: %s, from: [%s]}", floodingHost, l.AS.Addr),
+	}))
+
 	// Without a socket there, the site would answer the flood with ICMP.
 	sink, err := l.SiteA.ListenUDP(l.SiteA.At(lab.TunnelPort + floodedArea))
 	if err != nil {
 		return nil, nil, err
 	}
 	l.Defer(sink.Close)
-	if err := errors.Join(sink.SetReadBuffer(0), l.Start(ctx)); err != nil {
+	if err := sink.SetReadBuffer(0); err != nil {
+		return nil, nil, err
+	}
+
+	if err := l.Start(ctx); err != nil {
 		return nil, nil, err
 	}
 	modest, err = l.Connect(ctx, mb2.ClientOptions{})
@@ -97,31 +102,33 @@ func startSharedGateway(ctx context.Context, l *lab.Lab) (modest, greedy *mb2.Cl
 }
 
 // measureVoice returns a row for the plain calls, and one for those with ROHC.
-func measureVoice(ctx context.Context, l *lab.Lab, modest, greedy *mb2.Client, f mediaFlood, frames int) (_ []NeighbourVoice, err error) {
+func measureVoice(
+	ctx context.Context, l *lab.Lab, modest, greedy *mb2.Client, flood mediaFlood, frames int,
+) (_ []NeighbourVoice, err error) {
 	var calls []*timedCall
 	for area := uint16(1); area < floodedArea; area++ {
-		call, openErr := openTimedCall(ctx, l, modest, area, area > callsOfAKind)
+		call, openErr := openTimedCall(ctx, l, modest, area, area > callsPerKind)
 		if openErr != nil {
 			return nil, openErr
 		}
 		defer func() { err = errors.Join(err, call.receiver.Close()) }()
 		calls = append(calls, call)
 	}
-	ports, err := f.activate(ctx, greedy)
+	ports, err := flood.activate(ctx, greedy)
 	if err != nil {
 		return nil, err
 	}
+
 	flooding, stop := context.WithCancel(ctx)
-	var flooder sync.WaitGroup
-	var floodErr error
-	flooder.Go(func() { floodErr = f.send(flooding, l, ports) })
+	var flooder errgroup.Group
+	flooder.Go(func() error { return flood.send(flooding, l, ports) })
 	talkErr := talkOnCalls(ctx, l, calls, frames)
 	stop()
-	flooder.Wait()
+	floodErr := flooder.Wait()
 	if err := errors.Join(floodErr, talkErr); err != nil {
 		return nil, err
 	}
-	plain, plainErr := timeCalls("plain", calls[:callsOfAKind])
-	compressed, compressedErr := timeCalls("rohc", calls[callsOfAKind:])
+	plain, plainErr := summarizeCalls("plain", calls[:callsPerKind])
+	compressed, compressedErr := summarizeCalls("rohc", calls[callsPerKind:])
 	return []NeighbourVoice{plain, compressed}, errors.Join(plainErr, compressedErr)
 }

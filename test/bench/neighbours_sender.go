@@ -20,7 +20,11 @@ type sender struct {
 }
 
 func newSender(conn *diameter.Conn, host string) sender {
-	return sender{conn, diameter.NewLocal(diameter.Identity{Host: host, Realm: lab.Realm}, mb2.ApplicationID, 0)}
+	return sender{conn: conn, local: newLocal(host)}
+}
+
+func newLocal(host string) *diameter.Local {
+	return diameter.NewLocal(diameter.Identity{Host: host, Realm: lab.Realm}, mb2.ApplicationID, 0)
 }
 
 // connectAs opens a peer's connection, which lasts as long as the lab.
@@ -30,26 +34,30 @@ func connectAs(ctx context.Context, l *lab.Lab, host string) (*diameter.Conn, er
 		return nil, err
 	}
 	conn, err := diameter.Initiate(ctx, transport, &diameter.Settings{
-		Local: newSender(nil, host).local, MaxMessage: diameter.MaxLength, Watchdog: time.Minute,
-		Handle: func(conn *diameter.Conn, m *diameter.Message) { conn.Answer(m, nil, nil) },
+		Local:      newLocal(host),
+		MaxMessage: diameter.MaxLength,
+		Watchdog:   time.Minute,
+		Handle:     func(conn *diameter.Conn, m *diameter.Message) { conn.Answer(m, nil, nil) },
 	})
 	if err != nil {
 		return nil, err
 	}
 	var serving sync.WaitGroup
-	serving.Go(func() { _ = conn.Serve() }) // Its requests report it.
+	serving.Go(func() { _ = conn.Serve() }) // If it fails, so do the requests on it.
 	l.Defer(func() error {
 		defer serving.Wait()
-		if err := transport.Close(); !errors.Is(err, net.ErrClosed) {
-			return err
+		err := transport.Close()
+		if errors.Is(err, net.ErrClosed) {
+			return nil
 		}
-		return nil
+		return err
 	})
 	return conn, nil
 }
 
 func (s sender) send(ctx context.Context, priority uint8, body []byte) (*diameter.Message, error) {
-	answer, err := s.conn.Request(ctx, s.local.Request(mb2.CommandAction, diameter.Identity{Realm: lab.Realm}, priority, body))
+	request := s.local.Request(mb2.CommandAction, diameter.Identity{Realm: lab.Realm}, priority, body)
+	answer, err := s.conn.Request(ctx, request)
 	if err != nil {
 		return nil, err
 	}

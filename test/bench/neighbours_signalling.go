@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -26,34 +25,34 @@ const (
 
 	activationGap = 10 * time.Millisecond
 	healthGap     = 100 * time.Millisecond
-	// A request that takes longer than patience has failed. msfc gives up after 10 s.
-	activationPatience = 12 * time.Second
-	healthPatience     = 3 * time.Second
+	// A request that takes longer than its timeout has failed. msfc gives up after 10 s.
+	activationTimeout = 12 * time.Second
+	healthTimeout     = 3 * time.Second
 )
 
 // signallingNeighbours measures a modest AS beside each neighbour that is greedy in the control plane.
 func (r *Report) signallingNeighbours(ctx context.Context, o Options) error {
-	// That includes the moment at which the requests that have waited 10 s are refused, and sent again.
+	// A full run includes the moment at which the requests that have waited 10 s are refused, and sent again.
 	length := 12 * time.Second
 	if o.Quick {
 		length = time.Second
 	}
-	for _, g := range signallingGreeds() {
-		if err := r.measureBeside(ctx, o, g, length); err != nil {
-			return fmt.Errorf("activations beside the neighbour %s: %w", g.name, err)
+	for _, load := range signallingLoads() {
+		if err := r.measureBeside(ctx, o, load, length); err != nil {
+			return fmt.Errorf("activations beside the neighbour %s: %w", load.name, err)
 		}
 	}
 	return nil
 }
 
 // measureBeside has a lab of its own, so that no backlog is left from the case before.
-func (r *Report) measureBeside(ctx context.Context, o Options, g greed, length time.Duration) (err error) {
+func (r *Report) measureBeside(ctx context.Context, o Options, load signallingLoad, length time.Duration) (err error) {
 	l, err := lab.New(ctx, o.Lab)
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, l.Close()) }()
-	modest, greedy, err := startWithTwoServers(ctx, l, g.viaAgent)
+	defer closeLab(l, &err)
+	modest, greedy, err := startWithTwoServers(ctx, l, load.viaAgent)
 	if err != nil {
 		return err
 	}
@@ -61,46 +60,60 @@ func (r *Report) measureBeside(ctx context.Context, o Options, g greed, length t
 	if err != nil {
 		return err
 	}
-	load, stop := context.WithCancel(ctx)
+	loadCtx, stopLoad := context.WithCancel(ctx)
 	defer greedy.workers.Wait()
-	defer stop()
-	if err := g.prepare(greedy, load); err != nil {
+	defer stopLoad()
+	if err := load.prepare(greedy, loadCtx); err != nil {
 		return err
 	}
 
 	began := time.Now()
 	close(greedy.begin)
 	greedy.awaitArrival(ctx)
-	var activations, health timings
-	var probes sync.WaitGroup
-	probes.Go(func() {
-		activations = timeRequests(ctx, length, activationGap, activationPatience, func(ctx context.Context) error {
-			_, err := modest.do(ctx, lab.VoiceBearer(modestArea))
-			return err
-		})
-	})
-	probes.Go(func() {
-		health = timeRequests(ctx, length, healthGap, healthPatience, func(ctx context.Context) error {
-			_, err := l.MSFC.Get(ctx, "/healthz")
-			return err
-		})
-	})
-	talkErr := talkOnCalls(ctx, l, calls, int(length*voiceRate/time.Second))
-	probes.Wait()
+	row, talkErr := probe(ctx, l, modest, calls, length)
 	served := greedyOperations(ctx, l)
-	r.Neighbours.Activations = append(r.Neighbours.Activations, NeighbourActivations{
-		Neighbour: g.name, Samples: len(activations.times), Failures: activations.failures,
-		P50Millis: millis(quantile(activations.times, 0.5)), P99Millis: millis(quantile(activations.times, 0.99)),
-		HealthFailures: health.failures, HealthMaxMillis: millis(quantile(health.times, 1)),
-		NeighbourPerSecond: served / time.Since(began).Seconds(),
-	})
+	row.Neighbour = load.name
+	row.NeighbourPerSecond = served / time.Since(began).Seconds()
+	r.Neighbours.Activations = append(r.Neighbours.Activations, row)
 	if err := errors.Join(talkErr, ctx.Err(), greedy.conn.Err()); err != nil {
 		return err
 	}
-	if err := r.addVoice(ctx, l, g.name, calls); err != nil {
+
+	if err := r.addVoice(ctx, l, load.name, calls); err != nil {
 		return err
 	}
 	return l.MSFC.Kill() // An orderly stop would work on the backlog for 5 s.
+}
+
+// probe has the modest AS activate bearers and talk, and asks for msfc's health, all at the same time.
+func probe(
+	ctx context.Context, l *lab.Lab, modest sender, calls []*timedCall, length time.Duration,
+) (NeighbourActivations, error) {
+	activate := func(ctx context.Context) error {
+		_, err := modest.do(ctx, lab.VoiceBearer(modestArea))
+		return err
+	}
+	askHealth := func(ctx context.Context) error {
+		_, err := l.MSFC.Get(ctx, "/healthz")
+		return err
+	}
+
+	var activations, health timings
+	var probes sync.WaitGroup
+	probes.Go(func() { activations = timeRequests(ctx, length, activationGap, activationTimeout, activate) })
+	probes.Go(func() { health = timeRequests(ctx, length, healthGap, healthTimeout, askHealth) })
+	frames := int(length * voiceRate / time.Second)
+	err := talkOnCalls(ctx, l, calls, frames)
+	probes.Wait()
+
+	return NeighbourActivations{
+		Samples:         len(activations.times),
+		Failures:        activations.failures,
+		P50Millis:       quantileMillis(activations.times, 0.5),
+		P99Millis:       quantileMillis(activations.times, 0.99),
+		HealthFailures:  health.failures,
+		HealthMaxMillis: quantileMillis(health.times, 1),
+	}, err
 }
 
 // openBothKindsOfCall returns a plain call, and one with ROHC.
@@ -124,14 +137,14 @@ func openBothKindsOfCall(ctx context.Context, l *lab.Lab) ([]*timedCall, error) 
 
 func (r *Report) addVoice(ctx context.Context, l *lab.Lab, neighbour string, calls []*timedCall) error {
 	if neighbour == alone {
-		return nil // The cases of MB2-U have that row.
+		return nil // mediaNeighbours adds that row.
 	}
 	engine, err := l.Engine(ctx)
 	if err != nil {
 		return err
 	}
 	for i, kind := range []string{"plain", "rohc"} {
-		row, err := timeCalls(kind, calls[i:i+1])
+		row, err := summarizeCalls(kind, calls[i:i+1])
 		if err != nil {
 			return err
 		}
@@ -142,9 +155,10 @@ func (r *Report) addVoice(ctx context.Context, l *lab.Lab, neighbour string, cal
 	return nil
 }
 
-// greedyOperations counts those of the kinds that only the greedy AS asks for. It is 0 if the admin port does not answer.
+// greedyOperations counts the operations of the kinds that only the greedy AS asks for.
+// It is 0 if the admin port does not answer.
 func greedyOperations(ctx context.Context, l *lab.Lab) float64 {
-	ctx, cancel := context.WithTimeout(ctx, healthPatience)
+	ctx, cancel := context.WithTimeout(ctx, healthTimeout)
 	defer cancel()
 	metrics, err := l.MSFC.Metrics(ctx)
 	if err != nil {
@@ -155,18 +169,14 @@ func greedyOperations(ctx context.Context, l *lab.Lab) float64 {
 }
 
 func startWithTwoServers(ctx context.Context, l *lab.Lab, viaAgent bool) (modest sender, greedy *greedyAS, err error) {
-	var targets []string
-	for area := uint16(1); area <= otherGreedyArea; area++ {
-		targets = append(targets, fmt.Sprintf(`{name: t%d, type: tunnel, address: "%s", sais: [%[1]d]}`, area, l.SiteA.At(lab.TunnelPort+area)))
-	}
-	l.MSFC.Set("targets", "["+strings.Join(targets, ",")+"]")
+	setTargetPerArea(l, otherGreedyArea)
 	peers := []string{
 		fmt.Sprintf("{host: %s, from: [%s]}", lab.ASHost, l.AS.Addr),
 		fmt.Sprintf("{host: %s, from: [%s], agent: true}", agentHost, l.AS.Addr),
 		fmt.Sprintf("{host: %s, from: [%s], via: [%s]}", modestHost, l.AS.Addr, agentHost),
 		fmt.Sprintf("{host: %s, from: [%s], via: [%s]}", greedyHost, l.AS.Addr, agentHost),
 	}
-	l.MSFC.Set("diameter.peers", "["+strings.Join(peers, ",")+"]")
+	l.MSFC.Set("diameter.peers", yamlList(peers))
 	if err := l.Start(ctx); err != nil {
 		return sender{}, nil, err
 	}
@@ -185,16 +195,20 @@ type timings struct {
 	failures int
 }
 
-// timeRequests begins a request after each gap, whether or not the last has ended. So a stall shows in every request that meets it.
-func timeRequests(ctx context.Context, length, gap, patience time.Duration, request func(context.Context) error) timings {
+// timeRequests begins a request after each gap, whether or not the last has ended.
+// So a stall shows in every request that meets it.
+func timeRequests(
+	ctx context.Context, length, gap, timeout time.Duration, request func(context.Context) error,
+) timings {
 	times := make([]time.Duration, length/gap)
 	var failures atomic.Int64
 	var requests sync.WaitGroup
 	first := time.Now()
 	for i := range times {
-		time.Sleep(time.Until(first.Add(time.Duration(i) * gap)))
+		due := first.Add(time.Duration(i) * gap)
+		time.Sleep(time.Until(due))
 		requests.Go(func() {
-			ctx, cancel := context.WithTimeout(ctx, patience)
+			ctx, cancel := context.WithTimeout(ctx, timeout)
 			defer cancel()
 			began := time.Now()
 			if err := request(ctx); err != nil {
@@ -204,5 +218,5 @@ func timeRequests(ctx context.Context, length, gap, patience time.Duration, requ
 		})
 	}
 	requests.Wait()
-	return timings{times, int(failures.Load())}
+	return timings{times: times, failures: int(failures.Load())}
 }

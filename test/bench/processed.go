@@ -2,10 +2,7 @@ package bench
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"net/netip"
-	"runtime"
 	"slices"
 	"strings"
 	"time"
@@ -20,7 +17,8 @@ const (
 	processedBearers = 5000
 	processedWindow  = 200 * time.Millisecond
 	// Each frame of voice goes to all bearers in so many steps, of bursts of so many packets.
-	stepsPerFrame, processedBurst = 20, 25
+	stepsPerFrame  = 20
+	processedBurst = 25
 )
 
 // Processed is how voice bearers with ROHC and FEC were carried in real time, on one
@@ -48,7 +46,7 @@ func (r *Report) processed(ctx context.Context, o Options) (err error) {
 	if g.lab, err = lab.New(ctx, o.Lab); err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, g.lab.Close()) }()
+	defer closeLab(g.lab, &err)
 	if g.lab.Loopback != nil {
 		r.skip(g.lab)
 		return nil
@@ -59,9 +57,10 @@ func (r *Report) processed(ctx context.Context, o Options) (err error) {
 	g.ports = make([]uint16, processedBearers)
 	err = inParallel(processedBearers, func(i int) error {
 		request := lab.VoiceBearer(1)
-		request.ROHC, request.FEC = lab.ROHCRequests(), lab.FECRequest(processedWindow)
-		b, err := g.as.Activate(ctx, request)
-		g.ports[i] = b.Address.Port()
+		request.ROHC = lab.ROHCRequests()
+		request.FEC = lab.FECRequest(processedWindow)
+		bearer, err := g.as.Activate(ctx, request)
+		g.ports[i] = bearer.Address.Port()
 		return err
 	})
 	if err != nil {
@@ -77,68 +76,98 @@ func (r *Report) processed(ctx context.Context, o Options) (err error) {
 }
 
 func (g *gateway) measureProcessed(ctx context.Context, frames int) (_ Processed, err error) {
-	const warmUp = voiceRate / 2 // Frames, in which contexts and buffers are made.
-	c, err := chooseCore()
+	const warmUpFrames = voiceRate / 2 // In these, msfu makes its contexts and buffers.
+	m := g.meter
+	if err := m.prepare(g.ports, voiceBytes, processedBurst, false); err != nil {
+		return Processed{}, err
+	}
+	// Compressed packets and repair packets have other lengths than what was sent.
+	if err := m.objects.PayloadLength.Set(uint32(0)); err != nil {
+		return Processed{}, err
+	}
+	cpu, err := chooseCPU()
 	if err != nil {
 		return Processed{}, err
 	}
-	m := g.meter
+	defer cpu.unpin(g.pids, &err)
+	if err := cpu.pin(g.pids); err != nil {
+		return Processed{}, err
+	}
+	if err := g.talk(ctx, 0, warmUpFrames); err != nil {
+		return Processed{}, err
+	}
+
 	msfu := g.lab.MSFU.Process.Pid
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	defer func() { err = errors.Join(err, unix.SchedSetaffinity(0, &c.all), c.confine(g.pids, false)) }()
-	err = errors.Join(m.prepare(g.ports, voiceBytes, processedBurst, false), m.objects.PayloadLength.Set(uint32(0)), unix.SchedSetaffinity(0, &c.only), c.confine(g.pids, true))
-	if err = errors.Join(err, g.talk(ctx, 0, warmUp)); err != nil {
-		return Processed{}, err
+	chainTime := func() time.Duration {
+		return readClock(unix.CLOCK_THREAD_CPUTIME_ID) + cpuTime(slices.Concat(g.pids, cpu.ksoftirqd)...)
 	}
-	chain := func() time.Duration {
-		return readClock(unix.CLOCK_THREAD_CPUTIME_ID) + cpuTime(slices.Concat(g.pids, c.helpers)...)
-	}
-	first := m.delivered()
+	deliveredBefore := m.delivered()
 	began := time.Now()
-	cpu := -chain()
-	own := -cpuTime(msfu)
-	if err := g.talk(ctx, warmUp, frames); err != nil {
+	chainBefore := chainTime()
+	msfuBefore := cpuTime(msfu)
+	if err := g.talk(ctx, warmUpFrames, frames); err != nil {
 		return Processed{}, err
 	}
-	wall := time.Since(began).Seconds()
+	seconds := time.Since(began).Seconds()
+	delivered := m.delivered() - deliveredBefore
+	chainUsed := chainTime() - chainBefore
+	msfuUsed := cpuTime(msfu) - msfuBefore
+
 	sent := float64(frames * processedBearers)
-	delivered := m.delivered() - first
-	perPacket := float64(cpu+chain()) / sent
-	ownPerPacket := float64(own+cpuTime(msfu)) / sent
-	time.Sleep(2 * processedWindow)
-	counters, err := g.lab.MSFU.Metrics(ctx)
+	if delivered == 0 {
+		return Processed{}, fmt.Errorf("none of %.0f packets arrived", sent)
+	}
+	time.Sleep(2 * processedWindow) // The repair packets of the last blocks are still to come.
+	carried, err := g.carriedShare(ctx, (warmUpFrames+frames)*processedBearers)
+	nanosPerPacket := float64(chainUsed) / sent
+	return Processed{
+		Gateway:        g.name,
+		Bearers:        processedBearers,
+		PacketsIn:      sent / seconds,
+		PacketsOut:     float64(delivered) / seconds,
+		Loss:           1 - carried,
+		CPUNanos:       nanosPerPacket,
+		OwnNanos:       float64(msfuUsed) / sent,
+		BearersPerCore: 1e9 / voiceRate / nanosPerPacket * carried,
+	}, err
+}
+
+// carriedShare is the share of the offered packets that msfu processed, times the share of its
+// output that arrived.
+func (g *gateway) carriedShare(ctx context.Context, offered int) (float64, error) {
+	metrics, err := g.lab.MSFU.Metrics(ctx)
+	if err != nil {
+		return 0, err
+	}
 	sum := func(name string) (total float64) {
-		for series, value := range counters {
+		for series, value := range metrics {
 			if strings.HasPrefix(series, name+"{") {
 				total += value
 			}
 		}
 		return total
 	}
-	offered := float64((warmUp + frames) * processedBearers)
-	kept := (sum("msfu_received_packets_total") - sum("msfu_dropped_packets_total")) / offered * float64(m.delivered()) / sum("msfu_sent_packets_total")
-	if err == nil && delivered == 0 {
-		err = fmt.Errorf("none of %.0f packets arrived", sent)
-	}
-	return Processed{g.name, processedBearers, sent / wall, float64(delivered) / wall, 1 - kept, perPacket, ownPerPacket, 1e9 / voiceRate / perPacket * kept}, err
+	processed := sum("msfu_received_packets_total") - sum("msfu_dropped_packets_total")
+	arrivedShare := float64(g.meter.delivered()) / sum("msfu_sent_packets_total")
+	return processed / float64(offered) * arrivedShare, nil
 }
 
 // talk gives every bearer some frames of one RTP stream, at the pace of speech. It catches up after a stall.
 func (g *gateway) talk(ctx context.Context, first, frames int) error {
 	const gap = time.Second / voiceRate / stepsPerFrame
-	from := netip.AddrPortFrom(lab.Announced().Source, lab.MediaPort)
-	to := netip.AddrPortFrom(lab.Announced().Group, lab.MediaPort)
+	const burstsPerStep = processedBearers / stepsPerFrame / processedBurst
 	began := readClock(unix.CLOCK_MONOTONIC)
 	for step := range frames * stepsPerFrame {
-		n := first + step/stepsPerFrame
 		if step%stepsPerFrame == 0 {
-			g.meter.load(media.Numbered(from, to, n, media.Voice(n)))
+			frame := first + step/stepsPerFrame
+			g.meter.setPayload(packetOnVoiceFlow(frame, media.Voice(frame)))
 		}
 		sleepUntil(began + time.Duration(step)*gap)
-		_, err := g.meter.send(processedBearers / stepsPerFrame / processedBurst)
-		if err != nil || ctx.Err() != nil {
-			return errors.Join(err, ctx.Err())
+		if _, err := g.meter.send(burstsPerStep); err != nil {
+			return err
+		}
+		if err := ctx.Err(); err != nil {
+			return err
 		}
 	}
 	return nil

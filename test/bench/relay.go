@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"math/bits"
 	"net/netip"
 	"unsafe"
 
@@ -29,10 +30,26 @@ type mmsghdr struct {
 	length uint32
 }
 
+// sendmmsg returns how many of the messages were sent. There must be at least one.
+func sendmmsg(fd int, messages []mmsghdr) (int, unix.Errno) {
+	n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG,
+		uintptr(fd), uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)), 0, 0, 0)
+	return int(n), errno
+}
+
+// recvmmsg returns how many of the messages were filled. There must be at least one.
+func recvmmsg(fd int, messages []mmsghdr) (int, unix.Errno) {
+	n, _, errno := unix.Syscall6(unix.SYS_RECVMMSG,
+		uintptr(fd), uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)), 0, 0, 0)
+	return int(n), errno
+}
+
 // relay is a running [Relay].
 type relay struct {
-	out     int
-	legs    []unix.RawSockaddrInet4
+	// out is the socket that sends, and legs are its destinations.
+	out  int
+	legs []unix.RawSockaddrInet4
+	// used counts the messages of inbox that hold a datagram.
 	used    int
 	buffers [relayBatch][2048]byte
 	vectors [relayBatch]unix.Iovec
@@ -45,26 +62,19 @@ type relay struct {
 func (o Relay) Serve(ctx context.Context, ready io.Writer) error {
 	epoll, err := o.listen()
 	if err != nil {
+		return fmt.Errorf("open the relay's %d ports: %w", o.Ports, err)
+	}
+	r, err := newRelay(o.To, o.Legs)
+	if err != nil {
 		return err
-	}
-	r := &relay{}
-	if r.out, err = unix.Socket(unix.AF_INET, unix.SOCK_DGRAM, 0); err != nil {
-		return err
-	}
-	for leg := range uint16(o.Legs) {
-		port := o.To.Port() + leg
-		r.legs = append(r.legs, unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: o.To.Addr().As4(), Port: port<<8 | port>>8})
-	}
-	for i := range r.inbox {
-		r.vectors[i].Base = &r.buffers[i][0]
-		r.vectors[i].SetLen(len(r.buffers[i]))
-		r.inbox[i].Msghdr = envelope(&r.senders[i], &r.vectors[i])
 	}
 	if _, err := fmt.Fprintln(ready, "listening"); err != nil {
 		return err
 	}
+
 	const waitMillis = 100
-	for events := make([]unix.EpollEvent, relayBatch); ctx.Err() == nil; r.flush() {
+	events := make([]unix.EpollEvent, relayBatch)
+	for ctx.Err() == nil {
 		n, _ := unix.EpollWait(epoll, events, waitMillis) // Only a signal can fail it.
 		for _, event := range events[:max(n, 0)] {
 			if o.Batched {
@@ -73,29 +83,54 @@ func (o Relay) Serve(ctx context.Context, ready io.Writer) error {
 				r.relayEach(int(event.Fd))
 			}
 		}
+		r.flush()
 	}
 	return nil
 }
 
+func newRelay(to netip.AddrPort, legs int) (*relay, error) {
+	out, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM, 0)
+	if err != nil {
+		return nil, err
+	}
+	r := &relay{out: out}
+	for leg := range uint16(legs) {
+		port := bits.ReverseBytes16(to.Port() + leg) // The kernel wants it in network byte order.
+		r.legs = append(r.legs, unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: to.Addr().As4(), Port: port})
+	}
+	for i := range r.inbox {
+		r.vectors[i].Base = &r.buffers[i][0]
+		r.vectors[i].SetLen(len(r.buffers[i]))
+		r.inbox[i].Msghdr = messageHeader(&r.senders[i], &r.vectors[i])
+	}
+	return r, nil
+}
+
+// listen opens a socket on each port, and returns an epoll descriptor that watches them all.
 func (o Relay) listen() (int, error) {
 	epoll, err := unix.EpollCreate1(0)
-	for port := int(o.From.Port()); port < int(o.From.Port())+o.Ports && err == nil; port++ {
-		var fd int
-		if fd, err = unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK, 0); err != nil {
-			break
+	if err != nil {
+		return 0, err
+	}
+	for i := range o.Ports {
+		fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK, 0)
+		if err != nil {
+			return 0, err
 		}
 		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 4<<20) // A smaller one shows as loss.
-		if err = unix.Bind(fd, &unix.SockaddrInet4{Addr: o.From.Addr().As4(), Port: port}); err == nil {
-			err = unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(fd)})
+		address := &unix.SockaddrInet4{Addr: o.From.Addr().As4(), Port: int(o.From.Port()) + i}
+		if err := unix.Bind(fd, address); err != nil {
+			return 0, err
 		}
-	}
-	if err != nil {
-		return 0, fmt.Errorf("open the relay's %d ports: %w", o.Ports, err)
+		readable := &unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(fd)}
+		if err := unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, fd, readable); err != nil {
+			return 0, err
+		}
 	}
 	return epoll, nil
 }
 
-func envelope(name *unix.RawSockaddrInet4, vector *unix.Iovec) unix.Msghdr {
+func messageHeader(name *unix.RawSockaddrInet4, vector *unix.Iovec) unix.Msghdr {
 	return unix.Msghdr{Name: (*byte)(unsafe.Pointer(name)), Namelen: unix.SizeofSockaddrInet4, Iov: vector, Iovlen: 1}
 }
 
@@ -104,22 +139,23 @@ func (r *relay) receive(fd int) {
 	if r.used == relayBatch {
 		r.flush()
 	}
-	n, _, errno := unix.Syscall6(unix.SYS_RECVMMSG, uintptr(fd), uintptr(unsafe.Pointer(&r.inbox[r.used])), uintptr(relayBatch-r.used), 0, 0, 0)
+	n, errno := recvmmsg(fd, r.inbox[r.used:])
 	if errno == 0 {
-		r.used += int(n)
+		r.used += n
 	}
 }
 
+// flush sends each datagram of the batch to each leg, in one call.
 func (r *relay) flush() {
 	r.outbox = r.outbox[:0]
 	for i := range r.used {
 		r.vectors[i].SetLen(int(r.inbox[i].length))
 		for leg := range r.legs {
-			r.outbox = append(r.outbox, mmsghdr{Msghdr: envelope(&r.legs[leg], &r.vectors[i])})
+			r.outbox = append(r.outbox, mmsghdr{Msghdr: messageHeader(&r.legs[leg], &r.vectors[i])})
 		}
 	}
 	if len(r.outbox) > 0 {
-		_, _, _ = unix.Syscall6(unix.SYS_SENDMMSG, uintptr(r.out), uintptr(unsafe.Pointer(&r.outbox[0])), uintptr(len(r.outbox)), 0, 0, 0) // A failure shows as loss.
+		_, _ = sendmmsg(r.out, r.outbox) // A failure shows as loss.
 	}
 	for i := range r.used {
 		r.vectors[i].SetLen(len(r.buffers[i]))
@@ -127,6 +163,7 @@ func (r *relay) flush() {
 	r.used = 0
 }
 
+// relayEach relays up to a batch of one port's datagrams, with a call for each packet.
 func (r *relay) relayEach(fd int) {
 	for range relayBatch {
 		n, err := unix.Read(fd, r.buffers[0][:])
@@ -134,7 +171,8 @@ func (r *relay) relayEach(fd int) {
 			return
 		}
 		for leg := range r.legs {
-			_, _, _ = unix.Syscall6(unix.SYS_SENDTO, uintptr(r.out), uintptr(unsafe.Pointer(&r.buffers[0])), uintptr(n), 0,
+			_, _, _ = unix.Syscall6(unix.SYS_SENDTO,
+				uintptr(r.out), uintptr(unsafe.Pointer(&r.buffers[0])), uintptr(n), 0,
 				uintptr(unsafe.Pointer(&r.legs[leg])), unix.SizeofSockaddrInet4) // A failure shows as loss.
 		}
 	}

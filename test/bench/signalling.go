@@ -2,11 +2,9 @@ package bench
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -26,9 +24,9 @@ const (
 	ratioScale    = "activations_10000_vs_1000"
 	ratioDeadCore = "activations_with_dead_core"
 
-	// These servers have a 5G core as a third target. That of deadCore falls silent once the live bearers are up.
-	healthyCore = "msf+core"
-	deadCore    = "msf+dead-core"
+	// These servers have a 5G core as a third target. The dead core falls silent once the live bearers are up.
+	withHealthyCore = "msf+core"
+	withDeadCore    = "msf+dead-core"
 )
 
 // Signalling is how one server took activations.
@@ -42,8 +40,8 @@ type Signalling struct {
 	CPUMicros float64 `json:"cpu_us"`
 }
 
-// subject is a server under test, in a lab of its own.
-type subject struct {
+// server is one under test, in a lab of its own.
+type server struct {
 	Signalling
 	as        *mb2.Client
 	pids      []int
@@ -53,118 +51,145 @@ type subject struct {
 }
 
 func (r *Report) signalling(ctx context.Context, o Options) (err error) {
-	subjects := []*subject{
-		{Signalling: Signalling{Server: "go-diameter"}},
-		{Signalling: Signalling{Server: "msf", LiveBearers: 1000}},
-		{Signalling: Signalling{Server: "msf", LiveBearers: 10000}},
-		{Signalling: Signalling{Server: healthyCore, LiveBearers: 1000}},
-		{Signalling: Signalling{Server: deadCore, LiveBearers: 1000}},
-	}
-	for _, s := range subjects {
-		l, fault := lab.New(ctx, o.Lab)
-		if fault != nil {
-			return fault
+	bare := &server{Signalling: Signalling{Server: "go-diameter"}}
+	small := &server{Signalling: Signalling{Server: "msf", LiveBearers: 1000}}
+	large := &server{Signalling: Signalling{Server: "msf", LiveBearers: 10000}}
+	healthyCore := &server{Signalling: Signalling{Server: withHealthyCore, LiveBearers: 1000}}
+	deadCore := &server{Signalling: Signalling{Server: withDeadCore, LiveBearers: 1000}}
+	servers := []*server{bare, small, large, healthyCore, deadCore}
+	for _, s := range servers {
+		l, labErr := lab.New(ctx, o.Lab)
+		if labErr != nil {
+			return labErr
 		}
-		defer func() { err = errors.Join(err, l.Close()) }()
+		defer closeLab(l, &err)
 		if err := s.start(ctx, l, o, &r.Machine); err != nil {
 			return err
 		}
 	}
+
 	rounds := 21
 	if o.Quick {
 		rounds = 5
 	}
-	// The first round warms up.
 	for round := range rounds + 1 {
-		for _, s := range subjects {
-			if err := s.round(ctx, round > 0); err != nil {
+		isWarmUp := round == 0
+		for _, s := range servers {
+			if err := s.round(ctx, isWarmUp); err != nil {
 				return fmt.Errorf("%s: %w", s.Server, err)
 			}
 		}
 	}
-	for _, s := range subjects {
-		s.PerSecond, s.CPUMicros = quantile(s.rates, 0.5), float64(s.cpu.Microseconds())/float64(len(s.latencies))
-		s.P50Millis, s.P99Millis = millis(quantile(s.latencies, 0.5)), millis(quantile(s.latencies, 0.99))
+
+	for _, s := range servers {
+		s.PerSecond = quantile(s.rates, 0.5)
+		s.CPUMicros = float64(s.cpu.Microseconds()) / float64(len(s.latencies))
+		s.P50Millis = quantileMillis(s.latencies, 0.5)
+		s.P99Millis = quantileMillis(s.latencies, 0.99)
 		r.Signalling = append(r.Signalling, s.Signalling)
 	}
-	r.Ratios[ratioBare] = min(subjects[1].PerSecond, subjects[2].PerSecond) / subjects[0].PerSecond
-	r.Ratios[ratioScale] = subjects[2].PerSecond / subjects[1].PerSecond
-	r.Ratios[ratioDeadCore] = subjects[4].PerSecond / subjects[3].PerSecond
+	r.Ratios[ratioBare] = min(small.PerSecond, large.PerSecond) / bare.PerSecond
+	r.Ratios[ratioScale] = large.PerSecond / small.PerSecond
+	r.Ratios[ratioDeadCore] = deadCore.PerSecond / healthyCore.PerSecond
 	return nil
 }
 
-func (s *subject) start(ctx context.Context, l *lab.Lab, o Options, m *Machine) (err error) {
-	// There are enough ports for those of several rounds to rest.
+// isBaseline reports whether it is the bare Diameter server, which keeps no bearers.
+func (s *server) isBaseline() bool { return s.LiveBearers == 0 }
+
+// start starts the server, connects an AS, and activates the live bearers.
+func (s *server) start(ctx context.Context, l *lab.Lab, o Options, machine *Machine) (err error) {
+	// A released port is not used again at once, so there must be enough for several rounds.
 	l.MSFU.Set("mb2u.ports", "20000-39999")
 	var core *lab.FiveG
-	if s.Server == healthyCore || s.Server == deadCore {
-		if core, err = l.AddFiveG(standin.Options{Silent: true, Quirks: standin.Quirks{ForeignTMGIs: true}}); err != nil {
+	if s.Server == withHealthyCore || s.Server == withDeadCore {
+		core, err = l.AddFiveG(standin.Options{Silent: true, Quirks: standin.Quirks{ForeignTMGIs: true}})
+		if err != nil {
 			return err
 		}
 		l.AddTarget(fmt.Sprintf("{name: core, type: mb-smf, url: %q}", core.URL))
 	}
-	if s.LiveBearers == 0 {
+	if s.isBaseline() {
 		err = s.startBaseline(l, o.Self)
-	} else if err = l.Start(ctx); err == nil {
-		s.pids = []int{l.MSFC.Process.Pid, l.MSFU.Process.Pid}
-		if m.Engine, err = l.Engine(ctx); err == nil {
-			m.SyncMillis, err = syncTime(l.Dir)
-		}
+	} else {
+		err = s.startMSF(ctx, l, machine)
 	}
 	if err != nil {
 		return err
 	}
+
 	if s.as, err = l.Connect(ctx, mb2.ClientOptions{}); err != nil {
 		return err
 	}
 	l.Defer(s.as.Close)
-	_, _, err = s.activate(ctx, s.LiveBearers)
-	if s.Server == deadCore {
+	if _, _, err := s.activate(ctx, s.LiveBearers); err != nil {
+		return err
+	}
+	if s.Server == withDeadCore {
 		core.Inject(func(string) standin.Fault { return standin.Fault{Delay: time.Hour} })
 	}
+	return nil
+}
+
+// startMSF also notes the engine and the speed of the disk in machine.
+func (s *server) startMSF(ctx context.Context, l *lab.Lab, machine *Machine) error {
+	err := l.Start(ctx)
+	if err != nil {
+		return err
+	}
+	s.pids = []int{l.MSFC.Process.Pid, l.MSFU.Process.Pid}
+	if machine.Engine, err = l.Engine(ctx); err != nil {
+		return err
+	}
+	machine.SyncMillis, err = syncMillis(l.Dir)
 	return err
 }
 
-func (s *subject) startBaseline(l *lab.Lab, self string) error {
-	p, err := startBaseline(l, self, "baseline", l.Gateway.At(lab.DiameterPort).String())
-	if err == nil {
-		l.Defer(p.Stop)
-		s.pids = []int{p.Pid}
+func (s *server) startBaseline(l *lab.Lab, self string) error {
+	process, err := startBaseline(l, self, "baseline", l.Gateway.At(lab.DiameterPort).String())
+	if err != nil {
+		return err
 	}
-	return err
+	l.Defer(process.Stop)
+	s.pids = []int{process.Pid}
+	return nil
 }
 
 // activate starts n bearers, each on a new TMGI.
-func (s *subject) activate(ctx context.Context, n int) ([]tmgimap.TMGI, []time.Duration, error) {
+func (s *server) activate(ctx context.Context, n int) ([]tmgimap.TMGI, []time.Duration, error) {
 	tmgis := make([]tmgimap.TMGI, n)
 	latencies := make([]time.Duration, n)
-	return tmgis, latencies, inParallel(n, func(i int) error {
+	err := inParallel(n, func(i int) error {
 		began := time.Now()
-		b, err := s.as.Activate(ctx, lab.VoiceBearer(1))
-		tmgis[i], latencies[i] = b.TMGI, time.Since(began)
+		bearer, err := s.as.Activate(ctx, lab.VoiceBearer(1))
+		latencies[i] = time.Since(began)
+		tmgis[i] = bearer.TMGI
 		return err
 	})
+	return tmgis, latencies, err
 }
 
-func (s *subject) round(ctx context.Context, counts bool) error {
-	cpu := cpuTime(s.pids...)
+// round times one batch of activations, and then releases them.
+func (s *server) round(ctx context.Context, isWarmUp bool) error {
+	cpuBefore := cpuTime(s.pids...)
 	began := time.Now()
 	tmgis, latencies, err := s.activate(ctx, batch)
 	if err != nil {
 		return err
 	}
-	if counts {
+	if !isWarmUp {
 		s.rates = append(s.rates, batch/time.Since(began).Seconds())
 		s.latencies = append(s.latencies, latencies...)
-		s.cpu += cpuTime(s.pids...) - cpu
+		s.cpu += cpuTime(s.pids...) - cpuBefore
 	}
-	if s.LiveBearers == 0 {
+	if s.isBaseline() {
 		return nil
 	}
 	return s.as.Deallocate(ctx, tmgis...)
 }
 
-func syncTime(dir string) (float64, error) {
+// syncMillis returns the median time to write and sync a page in a folder.
+func syncMillis(dir string) (float64, error) {
 	file, err := os.Create(filepath.Join(dir, "sync"))
 	if err != nil {
 		return 0, err
@@ -181,12 +206,5 @@ func syncTime(dir string) (float64, error) {
 		}
 		times = append(times, time.Since(began))
 	}
-	return millis(quantile(times, 0.5)), nil
+	return quantileMillis(times, 0.5), nil
 }
-
-func quantile[T float64 | time.Duration](values []T, q float64) T {
-	slices.Sort(values)
-	return values[int(q*float64(len(values)-1))]
-}
-
-func millis(d time.Duration) float64 { return d.Seconds() * 1000 }

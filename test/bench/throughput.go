@@ -2,9 +2,7 @@ package bench
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"runtime"
 	"slices"
 	"time"
 
@@ -17,8 +15,9 @@ const (
 	window = 512
 	// roundTime is the least that one round takes. It also gives each bearer a packet.
 	roundTime = 25 * time.Millisecond
-	// A veth's ring holds 256 frames.
-	maxBurst, maxBurstCopies = 32, 128
+	// A burst and its copies must fit the ring of a veth, which holds 256 frames.
+	maxBurst       = 32
+	maxBurstCopies = 128
 )
 
 // Load is one kind of traffic.
@@ -44,7 +43,8 @@ type Throughput struct {
 	CPUNanos float64 `json:"cpu_ns_per_packet"`
 	// PerCPUSecond counts the copies received.
 	PerCPUSecond float64 `json:"delivered_per_cpu_second"`
-	byRound      []float64
+	// byRound is the same for each round.
+	byRound []float64
 }
 
 // trial collects the rounds of one gateway and load.
@@ -59,27 +59,27 @@ type round struct {
 	wall, cpu       time.Duration
 }
 
-// measureThroughput lets the trials take turns.
+// measureThroughput interleaves the rounds of the trials, so that a drift in speed hits all alike.
 func measureThroughput(ctx context.Context, trials []*trial, rounds int) (results []Throughput, err error) {
-	c, err := chooseCore()
-	if err != nil {
-		return nil, err
-	}
 	var pids []int
 	for _, t := range trials {
 		pids = append(pids, t.pids...)
 	}
 	slices.Sort(pids)
 	pids = slices.Compact(pids)
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	defer func() { err = errors.Join(err, unix.SchedSetaffinity(0, &c.all), c.confine(pids, false)) }()
-	if err := errors.Join(unix.SchedSetaffinity(0, &c.only), c.confine(pids, true)); err != nil {
-		return nil, fmt.Errorf("move to one core: %w", err)
+
+	cpu, err := chooseCPU()
+	if err != nil {
+		return nil, err
 	}
+	defer cpu.unpin(pids, &err)
+	if err := cpu.pin(pids); err != nil {
+		return nil, err
+	}
+
 	for range rounds {
 		for _, t := range trials {
-			if err := errors.Join(ctx.Err(), t.run(c.helpers)); err != nil {
+			if err := t.addRound(ctx, cpu.ksoftirqd); err != nil {
 				return nil, fmt.Errorf("%s: %w", t.name, err)
 			}
 		}
@@ -90,63 +90,80 @@ func measureThroughput(ctx context.Context, trials []*trial, rounds int) (result
 	return results, nil
 }
 
-// run takes one round, after a packet to each bearer: the others have had the caches.
-func (t *trial) run(helpers []int) error {
-	if err := t.meter.prepare(t.ports[:t.load.Bearers], t.load.Bytes, min(maxBurst, maxBurstCopies/t.load.Legs), false); err != nil {
+// addRound measures one round. It first sends each bearer a packet, since the other trials have had the caches.
+func (t *trial) addRound(ctx context.Context, ksoftirqd []int) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	burst := min(maxBurst, maxBurstCopies/t.load.Legs)
+	if err := t.meter.prepare(t.ports[:t.load.Bearers], t.load.Bytes, burst, false); err != nil {
 		return err
 	}
 	if _, err := t.drive(0, nil); err != nil {
 		return err
 	}
-	r, err := t.drive(roundTime, slices.Concat(t.pids, helpers))
-	t.rounds = append(t.rounds, r)
-	if err == nil && r.delivered == 0 {
-		err = fmt.Errorf("none of %.0f packets arrived", r.sent)
+
+	r, err := t.drive(roundTime, slices.Concat(t.pids, ksoftirqd))
+	if err != nil {
+		return err
 	}
-	return err
+	if r.delivered == 0 {
+		return fmt.Errorf("none of %.0f packets arrived", r.sent)
+	}
+	t.rounds = append(t.rounds, r)
+	return nil
 }
 
-// drive sends for at least a time. The kernel charges the work of every link and XDP
-// program to the thread that sent the packet: this one, or one of the other processes'.
-func (t *trial) drive(least time.Duration, others []int) (round, error) {
+// drive sends for at least a time, and at least a packet to each bearer. The kernel charges the
+// work of every link and XDP program to the thread that sent the packet, which is this one or
+// one of otherPIDs.
+func (t *trial) drive(atLeast time.Duration, otherPIDs []int) (round, error) {
 	m := t.meter
-	sent := 0
-	first := m.delivered()
-	cpu := -cpuTime(others...)
+	var sent int
+	var sendingTime time.Duration
+	deliveredBefore := m.delivered()
+	othersBefore := cpuTime(otherPIDs...)
 	began := time.Now()
-	for sent < t.load.Bearers || time.Since(began) < least {
-		before := m.delivered()
-		start := readClock(unix.CLOCK_THREAD_CPUTIME_ID)
+	for sent < t.load.Bearers || time.Since(began) < atLeast {
+		deliveredSoFar := m.delivered()
+		sendBegan := readClock(unix.CLOCK_THREAD_CPUTIME_ID)
 		n, err := m.send(len(m.bursts))
 		if err != nil {
 			return round{}, err
 		}
-		sent, cpu = sent+n, cpu+readClock(unix.CLOCK_THREAD_CPUTIME_ID)-start
-		m.await(before + n*t.load.Legs)
+		sendingTime += readClock(unix.CLOCK_THREAD_CPUTIME_ID) - sendBegan
+		sent += n
+		m.await(deliveredSoFar + n*t.load.Legs)
 	}
-	return round{float64(sent), float64(m.delivered() - first), time.Since(began), cpu + cpuTime(others...)}, nil
+	return round{
+		sent:      float64(sent),
+		delivered: float64(m.delivered() - deliveredBefore),
+		wall:      time.Since(began),
+		cpu:       sendingTime + cpuTime(otherPIDs...) - othersBefore,
+	}, nil
 }
 
 func (t *trial) result() Throughput {
-	median := func(of func(round) float64) float64 {
-		var values []float64
-		for _, r := range t.rounds {
-			values = append(values, of(r))
-		}
-		return quantile(values, 0.5)
-	}
-	var due, delivered float64
-	var byRound []float64
+	var expected, delivered float64
+	var packetsIn, packetsOut, cpuNanos, perCPUSecond []float64
 	for _, r := range t.rounds {
-		due = due + r.sent*float64(t.load.Legs)
-		delivered = delivered + r.delivered
-		byRound = append(byRound, r.delivered/r.cpu.Seconds())
+		expected += r.sent * float64(t.load.Legs)
+		delivered += r.delivered
+		packetsIn = append(packetsIn, r.sent/r.wall.Seconds())
+		packetsOut = append(packetsOut, r.delivered/r.wall.Seconds())
+		cpuNanos = append(cpuNanos, float64(r.cpu)/r.sent)
+		perCPUSecond = append(perCPUSecond, r.delivered/r.cpu.Seconds())
 	}
-	out := median(func(r round) float64 { return r.delivered / r.wall.Seconds() })
+	median := func(values []float64) float64 { return quantile(slices.Clone(values), 0.5) }
 	return Throughput{
-		Gateway: t.name, Load: t.load, Loss: 1 - delivered/due, PacketsOut: out, BitsOut: out * 8 * float64(t.load.Bytes),
-		PacketsIn:    median(func(r round) float64 { return r.sent / r.wall.Seconds() }),
-		CPUNanos:     median(func(r round) float64 { return float64(r.cpu) / r.sent }),
-		PerCPUSecond: quantile(slices.Clone(byRound), 0.5), byRound: byRound,
+		Gateway:      t.name,
+		Load:         t.load,
+		PacketsIn:    median(packetsIn),
+		PacketsOut:   median(packetsOut),
+		BitsOut:      median(packetsOut) * 8 * float64(t.load.Bytes),
+		Loss:         1 - delivered/expected,
+		CPUNanos:     median(cpuNanos),
+		PerCPUSecond: median(perCPUSecond),
+		byRound:      perCPUSecond,
 	}
 }
