@@ -14,9 +14,9 @@ func wordsFor(n int) int { return ceilDiv(n, 64) }
 func (s bitset) has(i int) bool { return s[i>>6]>>(i&63)&1 != 0 }
 func (s bitset) flip(i int)     { s[i>>6] ^= 1 << (i & 63) }
 
-func (s bitset) xor(o bitset) {
-	s = s[:len(o)]
-	for i, w := range o {
+func (s bitset) xor(other bitset) {
+	s = s[:len(other)]
+	for i, w := range other {
 		s[i] ^= w
 	}
 }
@@ -31,9 +31,9 @@ func (s bitset) first() int {
 	return -1
 }
 
-// single reports whether there is exactly one member.
-func (s bitset) single() bool {
-	n := 0
+// hasOneMember reports whether there is exactly one member.
+func (s bitset) hasOneMember() bool {
+	var n int
 	for _, w := range s {
 		n += bits.OnesCount64(w)
 		if n > 1 {
@@ -43,14 +43,15 @@ func (s bitset) single() bool {
 	return n == 1
 }
 
-// A matrix is bitsets of one length, end to end.
+// A matrix holds its rows, which are bitsets of one length, end to end.
 type matrix struct {
 	words []uint64
 	width int // words in a row
 }
 
 func newMatrix(rows, columns int) matrix {
-	return matrix{make([]uint64, rows*wordsFor(columns)), wordsFor(columns)}
+	width := wordsFor(columns)
+	return matrix{words: make([]uint64, rows*width), width: width}
 }
 
 func (m matrix) row(i int) bitset { return m.words[i*m.width : (i+1)*m.width] }
@@ -60,7 +61,8 @@ func (m matrix) row(i int) bitset { return m.words[i*m.width : (i+1)*m.width] }
 func (s bitset) sum(dst, block []byte) {
 	t := len(dst)
 	if t >= 16 && t <= 48 {
-		// Here a call costs more than the XOR. The last strip may overlap the one before.
+		// For short symbols, a call of XORBytes costs more than the XOR. So they are done in
+		// strips that fit in registers. The last strip may overlap the one before.
 		for at := 0; at < t; at += 16 {
 			from := min(at, t-16)
 			s.sumStrip(dst[from:], block[from:], t)
@@ -74,8 +76,10 @@ func (s bitset) sum(dst, block []byte) {
 		}
 		return
 	}
+
 	clear(dst)
 	for i, w := range s {
+		// Each pass takes the lowest member of the word, and then clears it.
 		for ; w != 0; w &= w - 1 {
 			at := (i<<6 + bits.TrailingZeros64(w)) * t
 			subtle.XORBytes(dst, dst, block[at:at+t])

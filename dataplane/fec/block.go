@@ -6,29 +6,30 @@ import "encoding/binary"
 // in them have been passed on.
 type block struct {
 	system
-	k         int    // 0 until a repair payload tells
-	starts    bitset // the first symbol of each payload passed on
-	passed    bitset // all their symbols
-	delivered int    // of passed
-	barren    bool   // nothing is to be recovered from it
+	k              int    // 0 until a repair payload gives it
+	starts         bitset // the first symbol of each payload that was passed on
+	delivered      bitset // all the symbols of those payloads
+	deliveredCount int    // the members of delivered
+	// unrecoverable means that nothing may be recovered from it, since that could be wrong or a duplicate.
+	unrecoverable bool
 }
 
 func newBlock(symbolSize, capacity int) *block {
 	sets := newMatrix(3, capacity)
 	return &block{
-		system: system{symbolSize: symbolSize, capacity: capacity, known: sets.row(0)},
-		starts: sets.row(1),
-		passed: sets.row(2),
+		system:    system{symbolSize: symbolSize, capacity: capacity, known: sets.row(0)},
+		starts:    sets.row(1),
+		delivered: sets.row(2),
 	}
 }
 
 func (b *block) reset() {
 	b.system.reset()
 	clear(b.starts)
-	clear(b.passed)
+	clear(b.delivered)
 	b.k = 0
-	b.delivered = 0
-	b.barren = false
+	b.deliveredCount = 0
+	b.unrecoverable = false
 }
 
 // addEntry takes the symbols of a source payload. It reports whether they agree with
@@ -36,10 +37,15 @@ func (b *block) reset() {
 func (b *block) addEntry(esi int, entry []byte) (agrees, duplicate bool) {
 	t := b.symbolSize
 	end := esi + len(entry)/t
-	duplicate = b.starts.has(esi)
-	if b.k != 0 && end > b.k || !duplicate && b.overlaps(esi, end) {
+	pastBlockEnd := b.k != 0 && end > b.k
+	if pastBlockEnd {
 		return false, false
 	}
+	duplicate = b.starts.has(esi)
+	if !duplicate && b.overlapsDelivered(esi, end) {
+		return false, false
+	}
+
 	b.extend(end)
 	for i := esi; i < end; i++ {
 		if !b.addSource(i, entry[(i-esi)*t:][:t]) {
@@ -47,7 +53,7 @@ func (b *block) addEntry(esi int, entry []byte) (agrees, duplicate bool) {
 		}
 	}
 	if !duplicate {
-		b.pass(esi, end)
+		b.markDelivered(esi, end)
 	}
 	return true, duplicate
 }
@@ -56,17 +62,18 @@ func (b *block) addEntry(esi int, entry []byte) (agrees, duplicate bool) {
 // with the rest of the block.
 func (b *block) addSymbols(k, esi int, symbols []byte) bool {
 	t := b.symbolSize
-	if b.k != 0 && b.k != k || len(b.data) > k*t {
+	hasOtherLength := b.k != 0 && b.k != k
+	if hasOtherLength || len(b.data) > k*t {
 		return false
 	}
 	b.k = k
 	b.extend(k)
-	if b.count == k || b.barren {
+	if b.knownCount == k || b.unrecoverable {
 		return true
 	}
 	c := codeFor(k)
 	for i := range min(len(symbols)/t, maxEquations) {
-		if b.count == k || len(b.pivots) == maxEquations {
+		if b.knownCount == k || len(b.pivots) == maxEquations {
 			break
 		}
 		if !b.addRepair(c, esi+i, symbols[i*t:][:t]) {
@@ -76,16 +83,16 @@ func (b *block) addSymbols(k, esi int, symbols []byte) bool {
 	return true
 }
 
-func (b *block) overlaps(from, to int) bool {
+func (b *block) overlapsDelivered(from, to int) bool {
 	for i := from; i < to; i++ {
-		if b.passed.has(i) {
+		if b.delivered.has(i) {
 			return true
 		}
 	}
 	return false
 }
 
-func (b *block) knows(from, to int) bool {
+func (b *block) allKnown(from, to int) bool {
 	for i := from; i < to; i++ {
 		if !b.known.has(i) {
 			return false
@@ -94,38 +101,50 @@ func (b *block) knows(from, to int) bool {
 	return true
 }
 
-func (b *block) pass(from, to int) {
+func (b *block) markDelivered(from, to int) {
 	b.starts.flip(from)
 	for i := from; i < to; i++ {
-		b.passed.flip(i)
+		b.delivered.flip(i)
 	}
-	b.delivered += to - from
+	b.deliveredCount += to - from
 }
 
 // deliver passes on each payload that has become whole. It gives up on the block,
 // and returns false, if the solved symbols are not entries as RFC 6681 5 has them.
 func (b *block) deliver(recovered func(flow uint8, payload []byte)) bool {
-	t := b.symbolSize
-	header := entrySymbols(0, t)
-	for at := 0; at < b.k && b.delivered < b.count && !b.barren; {
-		if at+header <= b.k && !b.knows(at, at+header) {
+	if b.unrecoverable {
+		return true
+	}
+	headerSymbols := entrySymbols(0, b.symbolSize)
+	at := 0
+	for at < b.k && b.deliveredCount < b.knownCount {
+		lengthIsLost := at+headerSymbols <= b.k && !b.allKnown(at, at+headerSymbols)
+		if lengthIsLost {
 			// Without this length, the next sure boundary is a payload that arrived.
-			for at++; at < b.k && !b.starts.has(at); {
-				at++
-			}
+			at = b.nextStart(at)
 			continue
 		}
-		var ok bool
-		if at, ok = b.deliverAt(at, recovered); !ok {
-			b.barren = true
+		end, ok := b.deliverAt(at, recovered)
+		if !ok {
+			b.unrecoverable = true
 			return false
 		}
+		at = end
 	}
 	return true
 }
 
-// deliverAt passes on the payload that starts at a symbol, if that is due, and
-// returns where the next one starts.
+// nextStart returns where the first delivered payload after a symbol starts, or k.
+func (b *block) nextStart(after int) int {
+	at := after + 1
+	for at < b.k && !b.starts.has(at) {
+		at++
+	}
+	return at
+}
+
+// deliverAt passes on the payload that starts at a symbol, if it is whole and new, and
+// returns where the next one starts. ok is false if the symbols there are no valid entry.
 func (b *block) deliverAt(at int, recovered func(flow uint8, payload []byte)) (end int, ok bool) {
 	t := b.symbolSize
 	entry := b.data[at*t:]
@@ -137,14 +156,14 @@ func (b *block) deliverAt(at int, recovered func(flow uint8, payload []byte)) (e
 	switch {
 	case b.starts.has(at):
 		return end, true
-	case end > b.k || b.overlaps(at, end):
+	case end > b.k || b.overlapsDelivered(at, end):
 		return 0, false
-	case !b.knows(at, end):
+	case !b.allKnown(at, end):
 		return end, true
 	case !allZero(entry[entryHeaderSize+length : (end-at)*t]):
 		return 0, false
 	}
-	b.pass(at, end)
+	b.markDelivered(at, end)
 	recovered(entry[0], entry[entryHeaderSize:][:length:length])
 	return end, true
 }

@@ -1,18 +1,18 @@
 package fec
 
-// A tally describes a block.
-type tally struct {
+// blockStats describes the open block.
+type blockStats struct {
 	symbols  int // K
 	payloads int
 	longest  int // symbols of the longest payload
 	octets   int // of the payloads alone
 }
 
-func (t *tally) add(symbols, octets int) {
-	t.symbols += symbols
-	t.payloads++
-	t.longest = max(t.longest, symbols)
-	t.octets += octets
+func (s *blockStats) add(symbols, octets int) {
+	s.symbols += symbols
+	s.payloads++
+	s.longest = max(s.longest, symbols)
+	s.octets += octets
 }
 
 // A budget decides how much repair each block gets, and in how many packets.
@@ -26,8 +26,8 @@ type budget struct {
 	excess     int // repair octets sent beyond the source octets
 }
 
-// grant charges the budget for a block's repair.
-func (b *budget) grant(block tally) (symbols, packets int) {
+// grant decides on a block's repair, and charges the budget for it.
+func (b *budget) grant(block blockStats) (symbols, packets int) {
 	// Padding a block to four symbols would make receivers rebuild empty datagrams
 	// that nobody sent: zeros read as an entry of flow 0 (RFC 6681 5).
 	if block.symbols < minSymbols || b.percent == 0 {
@@ -36,35 +36,35 @@ func (b *budget) grant(block tally) (symbols, packets int) {
 	// As many equations as unknowns solve only three times in ten, and two more make
 	// it nearly eight. With fewer unknowns the spare ones pay off less.
 	mean := ceilDiv(block.symbols, block.payloads)
-	useful := mean + min(mean-1, 2)
+	minUseful := mean + min(mean-1, 2)
 
 	// Repair must not outweigh the source (RFC 6363 8.2), which it would at a high
 	// rate, or when symbols are mostly padding.
-	room := block.octets - b.excess
-	if room > 0 {
-		symbols = b.byRate(block.symbols, useful)
-		for symbols > useful && b.octets(symbols-1, block) >= room {
+	maxOctets := block.octets - b.excess
+	if maxOctets > 0 {
+		symbols = b.byRate(block.symbols, minUseful)
+		for symbols > minUseful && b.octets(symbols-1, block) >= maxOctets {
 			symbols--
 		}
 	}
-	b.excess = max(0, b.octets(symbols, block)-room)
+	b.excess = max(0, b.octets(symbols, block)-maxOctets)
 	return symbols, b.packets(symbols, block)
 }
 
-// byRate returns the repair for k source symbols: none, or at least useful.
-func (b *budget) byRate(k, useful int) int {
+// byRate returns the repair for k source symbols: none, or at least minUseful.
+func (b *budget) byRate(k, minUseful int) int {
 	b.hundredths += k * b.percent
 	earned := b.hundredths / 100
 	b.hundredths %= 100
 	switch {
-	case earned >= useful:
-		// Slowly, or the start of a talk spurt would pay for the end of the last.
-		repaid := min(b.borrowed, earned-useful, ceilDiv(earned, 4))
+	case earned >= minUseful:
+		// The debt is repaid slowly, or the start of a talk spurt would pay for the end of the last.
+		repaid := min(b.borrowed, earned-minUseful, ceilDiv(earned, 4))
 		b.borrowed -= repaid
 		return earned - repaid
-	case b.borrowed-earned <= useful:
-		b.borrowed += useful - earned
-		return useful
+	case b.borrowed-earned <= minUseful:
+		b.borrowed += minUseful - earned
+		return minUseful
 	}
 	b.borrowed -= earned
 	return 0
@@ -72,10 +72,11 @@ func (b *budget) byRate(k, useful int) int {
 
 // packets makes repair payloads about as long as the longest source payload, so
 // that losing one costs about the same. Shorter ones would rebuild nothing alone.
-func (b *budget) packets(symbols int, block tally) int {
+func (b *budget) packets(symbols int, block blockStats) int {
 	return max(symbols/block.longest, ceilDiv(symbols, b.perPacket))
 }
 
-func (b *budget) octets(symbols int, block tally) int {
+// octets returns the length of all the repair payloads for so many symbols.
+func (b *budget) octets(symbols int, block blockStats) int {
 	return symbols*b.symbolSize + b.packets(symbols, block)*RepairHeaderSize
 }

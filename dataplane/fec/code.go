@@ -8,28 +8,28 @@ import "sync/atomic"
 // Working with those sets spares the encoder the intermediate symbols, and leaves
 // the decoder only the lost symbols as unknowns.
 type code struct {
-	shape
+	codeParams
 	inverse matrix // for each intermediate symbol, the source symbols whose XOR it is
 }
 
-// longCodes is how many codes are kept for blocks that only other senders make.
-const longCodes = 4
+// longCodeSlots is how many codes are kept for blocks that only other senders make.
+const longCodeSlots = 4
 
-// codes has a place for each K that an Encoder uses, 7 MB if all are taken. Longer
-// codes, of up to 9 MB each, share the last few places.
-var codes [maxSentSymbols + 1 + longCodes]atomic.Pointer[code]
+// codes has a slot for each K that an Encoder uses, 7 MB if all are taken. Longer
+// codes, of up to 9 MB each, share the last few slots.
+var codes [maxSentSymbols + 1 + longCodeSlots]atomic.Pointer[code]
 
 // codeFor returns the code for k source symbols. Callers that miss together each
 // solve it, so that none ever waits for another.
 func codeFor(k int) *code {
-	place := k
+	slot := k
 	if k > maxSentSymbols {
-		place = maxSentSymbols + 1 + k%longCodes
+		slot = maxSentSymbols + 1 + k%longCodeSlots
 	}
-	c := codes[place].Load()
+	c := codes[slot].Load()
 	if c == nil || c.k != k {
 		c = solve(k)
-		codes[place].Store(c)
+		codes[slot].Store(c)
 	}
 	return c
 }

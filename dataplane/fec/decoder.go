@@ -37,19 +37,23 @@ func NewDecoder(p Params) (*Decoder, error) {
 // (ErrDuplicate), or it is malformed.
 func (d *Decoder) Source(flow uint8, payload []byte, recovered func(flow uint8, payload []byte)) ([]byte, error) {
 	if len(payload) < TrailerSize || len(payload) > maxPayload {
-		return nil, fmt.Errorf("fec: source payload of %d octets is not between %d, its trailer, and %d", len(payload), TrailerSize, maxPayload)
+		return nil, fmt.Errorf("fec: source payload of %d octets is not between %d, its trailer, and %d",
+			len(payload), TrailerSize, maxPayload)
 	}
-	payload, trailer := payload[:len(payload)-TrailerSize], payload[len(payload)-TrailerSize:]
+	trailer := payload[len(payload)-TrailerSize:]
+	payload = payload[:len(payload)-TrailerSize]
 	sbn := binary.BigEndian.Uint16(trailer)
 	esi := int(binary.BigEndian.Uint16(trailer[2:]))
 	t := d.params.SymbolSize
 	n := entrySymbols(len(payload), t)
 	if esi+n > d.params.MaxSymbols {
-		return nil, fmt.Errorf("fec: source payload ends at symbol %d, past the maximum block length of %d", esi+n, d.params.MaxSymbols)
+		return nil, fmt.Errorf("fec: source payload ends at symbol %d, past the maximum block length of %d",
+			esi+n, d.params.MaxSymbols)
 	}
 	if esi+n > d.window.capacity {
-		return payload, nil // Sound, though too far into its block to be kept.
+		return payload, nil // It is valid, but too far into its block to be kept.
 	}
+
 	b := d.window.find(sbn)
 	if b == nil {
 		return payload, nil
@@ -58,13 +62,14 @@ func (d *Decoder) Source(flow uint8, payload []byte, recovered func(flow uint8, 
 	putEntry(d.entry, flow, payload)
 	agrees, duplicate := b.addEntry(esi, d.entry)
 	if !agrees {
+		// The sender has restarted, and uses this SBN again.
 		b = d.window.restart(sbn)
 		b.addEntry(esi, d.entry)
 	}
 	if duplicate {
 		return nil, ErrDuplicate
 	}
-	b.deliver(recovered) // This payload is sound even if the block's repair is not.
+	b.deliver(recovered) // This payload is valid even if the block's repair is not.
 	return payload, nil
 }
 
@@ -76,8 +81,10 @@ func (d *Decoder) Repair(payload []byte, recovered func(flow uint8, payload []by
 		return fmt.Errorf("fec: repair payload of %d octets is longer than %d", len(payload), maxPayload)
 	}
 	if len(payload) <= RepairHeaderSize || (len(payload)-RepairHeaderSize)%t != 0 {
-		return fmt.Errorf("fec: repair payload of %d octets is not a header of %d and whole symbols of %d", len(payload), RepairHeaderSize, t)
+		return fmt.Errorf("fec: repair payload of %d octets is not a header of %d and whole symbols of %d",
+			len(payload), RepairHeaderSize, t)
 	}
+
 	sbn := binary.BigEndian.Uint16(payload)
 	esi := int(binary.BigEndian.Uint16(payload[2:]))
 	k := int(binary.BigEndian.Uint16(payload[4:]))
@@ -91,14 +98,15 @@ func (d *Decoder) Repair(payload []byte, recovered func(flow uint8, payload []by
 	case esi < k || last > 0xffff:
 		return fmt.Errorf("fec: repair symbols %d to %d are not between the block length, %d, and 65535", esi, last, k)
 	}
+
 	b := d.window.find(sbn)
 	if b == nil {
 		return nil
 	}
 	if !b.addSymbols(k, esi, symbols) {
-		// Either a restarted sender or damage, which nothing tells apart. What the
-		// block has passed on would be recovered again if it were simply forgotten.
-		d.window.restart(sbn).barren = true
+		// This is a restarted sender or damage, and nothing tells which. If the block were
+		// simply forgotten, the payloads that it has passed on would be recovered again.
+		d.window.restart(sbn).unrecoverable = true
 		return fmt.Errorf("fec: repair contradicts what was received of block %d", sbn)
 	}
 	if !b.deliver(recovered) {

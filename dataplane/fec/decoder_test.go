@@ -18,13 +18,13 @@ func repairPayload(sbn, esi, k, octets int) []byte {
 }
 
 func TestMalformedPayloads(t *testing.T) {
-	r := newReceiver(t, Params{1024, 5000})
+	r := newReceiver(t, Params{SymbolSize: 1024, MaxSymbols: 5000})
 	for want, payload := range map[string][]byte{
 		"of 3 octets":         {1, 2, 3},
 		"of 65536 octets":     make([]byte, 65536),
 		"ends at symbol 5001": {0, 0, 5000 >> 8, 5000 & 0xff},
 	} {
-		_, err := r.Source(0, payload, r.rebuilt)
+		_, err := r.Source(0, payload, r.onRecovered)
 		check.Contains(t, fmt.Sprint(err), want)
 	}
 	for want, payload := range map[string][]byte{
@@ -38,20 +38,20 @@ func TestMalformedPayloads(t *testing.T) {
 		"repair symbols 9 to 9":   repairPayload(0, 9, 10, 1024),
 		"symbols 65535 to 65536":  repairPayload(0, 65535, 10, 2048),
 	} {
-		check.Contains(t, fmt.Sprint(r.Repair(payload, r.rebuilt)), want)
+		check.Contains(t, fmt.Sprint(r.Repair(payload, r.onRecovered)), want)
 	}
 	beyond := []byte{7, 0, 0, 4096 >> 8, 0}
-	check.Equal(t, "payload past the octet limit", check.Must(r.Source(0, beyond, r.rebuilt)), []byte{7})
+	check.Equal(t, "payload past the octet limit", check.Must(r.Source(0, beyond, r.onRecovered)), []byte{7})
 }
 
 func TestDuplicatesAreReported(t *testing.T) {
 	o := options(16, 50)
 	wire := newSender(o, 1).windows(1, 10, voiceSize)
 	r := newReceiver(t, o.Params, wire)
-	r.take(wire[1:]...)
+	r.receive(wire[1:]...)
 	check.Equal(t, "recovered", r.recovered, 1)
 	for what, p := range map[string]packet{"recovered": wire[0], "received": wire[1]} {
-		_, err := r.Source(p.flow, p.data, r.rebuilt)
+		_, err := r.Source(p.flow, p.data, r.onRecovered)
 		check.Is(t, what, err, ErrDuplicate)
 	}
 }
@@ -62,7 +62,7 @@ func TestEmptyPayloadIsRecovered(t *testing.T) {
 	s.add(9, 0)
 	s.windows(1, 5, 20)
 	r := newReceiver(t, o.Params, s.wire)
-	r.take(s.wire[1:]...)
+	r.receive(s.wire[1:]...)
 	check.Equal(t, "recovered", r.passed[keyOf(9, nil)], true)
 }
 
@@ -73,9 +73,9 @@ func TestEightBlocksStayOpen(t *testing.T) {
 		sources, repairs := split(s.windows(1, 10, voiceSize))
 		between := s.windows(later, 10, voiceSize)
 		r := newReceiver(t, o.Params, s.wire)
-		r.take(slices.Concat(sources[1:], between, repairs)...)
+		r.receive(slices.Concat(sources[1:], between, repairs)...)
 		check.Equal(t, "recovered", r.recovered, want)
-		r.take(sources[0])
+		r.receive(sources[0])
 		check.Equal(t, "passed on", r.count, len(r.passed))
 	}
 }
@@ -91,7 +91,7 @@ func TestClosedBlockIsNotRecoveredAgain(t *testing.T) {
 
 func recoveredFrom(t *testing.T, p Params, sent, heard []packet) int {
 	r := newReceiver(t, p, sent)
-	r.take(heard...)
+	r.receive(heard...)
 	return r.recovered
 }
 
@@ -120,10 +120,10 @@ func TestDamagedRepairYieldsNoPayload(t *testing.T) {
 		var errs []error
 		for _, p := range repairs { // Not each of them holds the lost symbol.
 			r := newReceiver(t, o.Params, sources)
-			r.take(sources[1:]...)
+			r.receive(sources[1:]...)
 			damaged := slices.Clone(p.data)
 			damaged[octet] ^= 0x80
-			errs = append(errs, r.Repair(damaged, r.rebuilt))
+			errs = append(errs, r.Repair(damaged, r.onRecovered))
 		}
 		check.Contains(t, fmt.Sprint(errs), "yields no valid payload")
 	}
@@ -133,23 +133,23 @@ func TestRepairOfAnotherLengthContradicts(t *testing.T) {
 	o := options(80, 50)
 	sources, _ := split(newSender(o, 1).windows(1, 10, voiceSize))
 	r := newReceiver(t, o.Params, sources)
-	r.take(sources[1:]...)
-	check.Contains(t, fmt.Sprint(r.Repair(repairPayload(0, 20, 9, 80), r.rebuilt)), "contradicts")
+	r.receive(sources[1:]...)
+	check.Contains(t, fmt.Sprint(r.Repair(repairPayload(0, 20, 9, 80), r.onRecovered)), "contradicts")
 }
 
 func TestRepairThatContradictsItself(t *testing.T) {
-	r := newReceiver(t, Params{16, 100})
+	r := newReceiver(t, Params{SymbolSize: 16, MaxSymbols: 100})
 	p := repairPayload(0, 10, 10, 16)
-	check.OK(t, r.Repair(p, r.rebuilt))
+	check.OK(t, r.Repair(p, r.onRecovered))
 	p[RepairHeaderSize] = 1
-	check.Contains(t, fmt.Sprint(r.Repair(p, r.rebuilt)), "contradicts")
+	check.Contains(t, fmt.Sprint(r.Repair(p, r.onRecovered)), "contradicts")
 }
 
 func TestEquationsAreBounded(t *testing.T) {
 	const k = maxEquations + 100
-	r := newReceiver(t, Params{1, maxSymbols})
+	r := newReceiver(t, Params{SymbolSize: 1, MaxSymbols: maxSymbols})
 	for _, esi := range []int{k, 30000} {
-		check.OK(t, r.Repair(repairPayload(0, esi, k, 2*k), r.rebuilt))
+		check.OK(t, r.Repair(repairPayload(0, esi, k, 2*k), r.onRecovered))
 	}
 	check.Equal(t, "equations", len(r.window.blocks[0].pivots), maxEquations)
 }
@@ -158,7 +158,7 @@ func TestEquationsAreBounded(t *testing.T) {
 func BenchmarkCostliestRepair(b *testing.B) {
 	for _, t := range []int{63, 512} {
 		b.Run(fmt.Sprint("T=", t), func(b *testing.B) {
-			r := newReceiver(b, Params{t, maxSymbols})
+			r := newReceiver(b, Params{SymbolSize: t, MaxSymbols: maxSymbols})
 			p := repairPayload(0, maxSymbols, maxSymbols, (maxPayload-RepairHeaderSize)/t*t)
 			entry := make([]byte, t)
 			for b.Loop() {

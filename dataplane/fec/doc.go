@@ -63,4 +63,14 @@
 // forged or damaged packets, or if a restarted sender reuses the SBN of an open block
 // and loss hides the contradiction. A random FirstBlock meets an open block in one
 // restart of 8192.
+//
+// # Reading the source
+//
+// Start with encoder.go, whose budget.go decides how much repair a block gets, or with
+// decoder.go. There, window.go finds a packet's block, block.go finds the payloads in it, and
+// system.go solves for lost symbols. raptor.go, solve.go and code.go are the code itself.
+//
+// As in the RFCs, t is the size of a symbol, k the number of source symbols in a block, sbn a
+// source block number, and esi an encoding symbol's ID. An entry is an ADUI: a payload as its
+// block holds it, behind its flow and its length, and padded to whole symbols.
 package fec

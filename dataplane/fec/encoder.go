@@ -3,6 +3,7 @@ package fec
 import (
 	"encoding/binary"
 	"fmt"
+	"slices"
 )
 
 // EncoderOptions configures an Encoder.
@@ -26,7 +27,7 @@ type Encoder struct {
 	budget     budget
 
 	sbn    uint16
-	tally  tally
+	stats  blockStats
 	block  []byte
 	packet []byte
 }
@@ -40,7 +41,8 @@ func NewEncoder(o EncoderOptions) (*Encoder, error) {
 		return nil, fmt.Errorf("fec: repair rate %d is not between 0 and 100 percent", o.RepairPercent)
 	}
 	if o.MaxRepairPayload < 0 || o.MaxRepairPayload > maxPayload {
-		return nil, fmt.Errorf("fec: longest repair payload %d is not between 0 and %d octets", o.MaxRepairPayload, maxPayload)
+		return nil, fmt.Errorf("fec: longest repair payload %d is not between 0 and %d octets",
+			o.MaxRepairPayload, maxPayload)
 	}
 	t := o.SymbolSize
 	return &Encoder{
@@ -67,56 +69,58 @@ func (e *Encoder) Add(flow uint8, payload []byte, repair func([]byte)) (trailer 
 	if n > e.capacity {
 		return trailer, false
 	}
-	if e.tally.symbols+n > e.capacity {
+	if e.stats.symbols+n > e.capacity {
 		e.Flush(repair)
 	}
-	esi := e.tally.symbols
+	esi := e.stats.symbols
 	binary.BigEndian.PutUint16(trailer[:], e.sbn)
 	binary.BigEndian.PutUint16(trailer[2:], uint16(esi))
 
 	e.block = resize(e.block, (esi+n)*t, e.capacity*t)
 	putEntry(e.block[esi*t:], flow, payload)
-	e.tally.add(n, len(payload))
-	if e.tally.symbols == e.capacity {
+	e.stats.add(n, len(payload))
+	if e.stats.symbols == e.capacity {
 		e.Flush(repair)
 	}
 	return trailer, true
 }
 
 // Pending reports whether a block is open.
-func (e *Encoder) Pending() bool { return e.tally.symbols > 0 }
+func (e *Encoder) Pending() bool { return e.stats.symbols > 0 }
 
 // Flush closes the open block, if there is one, and calls repair as Add does.
 func (e *Encoder) Flush(repair func([]byte)) {
 	if !e.Pending() {
 		return
 	}
-	symbols, packets := e.budget.grant(e.tally)
+	symbols, packets := e.budget.grant(e.stats)
 	if symbols > 0 {
 		e.send(symbols, packets, repair)
 	}
 	e.sbn++
-	e.tally = tally{}
+	e.stats = blockStats{}
 	e.block = e.block[:0]
 }
 
 // send spreads so many repair symbols evenly over so many packets.
 func (e *Encoder) send(symbols, packets int, repair func([]byte)) {
-	k := e.tally.symbols
+	k := e.stats.symbols
 	t := e.symbolSize
 	c := codeFor(k)
 	var words [maxSentSymbols / 64]uint64
 	row := bitset(words[:wordsFor(k)])
-	for esi := k; packets > 0; packets-- {
-		n := ceilDiv(symbols, packets)
+
+	esi := k // The repair symbols are numbered after the source symbols.
+	for packetsLeft := packets; packetsLeft > 0; packetsLeft-- {
+		n := ceilDiv(symbols, packetsLeft)
 		symbols -= n
 		e.packet = resize(e.packet, RepairHeaderSize+n*t, RepairHeaderSize+e.budget.perPacket*t)
 		binary.BigEndian.PutUint16(e.packet, e.sbn)
 		binary.BigEndian.PutUint16(e.packet[2:], uint16(esi))
 		binary.BigEndian.PutUint16(e.packet[4:], uint16(k))
-		for rest := e.packet[RepairHeaderSize:]; len(rest) > 0; rest = rest[t:] {
+		for symbol := range slices.Chunk(e.packet[RepairHeaderSize:], t) {
 			c.sources(row, esi)
-			row.sum(rest[:t], e.block)
+			row.sum(symbol, e.block)
 			esi++
 		}
 		repair(e.packet)

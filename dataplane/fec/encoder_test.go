@@ -11,12 +11,12 @@ import (
 )
 
 func TestOptionsOutOfRange(t *testing.T) {
-	good := Params{16, 100}
+	good := Params{SymbolSize: 16, MaxSymbols: 100}
 	for want, o := range map[string]EncoderOptions{
-		"symbol size 0":                {Params: Params{0, 100}},
-		"symbol size 16385":            {Params: Params{16385, 100}},
-		"maximum block length 3":       {Params: Params{16, 3}},
-		"maximum block length 8192":    {Params: Params{16, 8192}},
+		"symbol size 0":                {Params: Params{SymbolSize: 0, MaxSymbols: 100}},
+		"symbol size 16385":            {Params: Params{SymbolSize: 16385, MaxSymbols: 100}},
+		"maximum block length 3":       {Params: Params{SymbolSize: 16, MaxSymbols: 3}},
+		"maximum block length 8192":    {Params: Params{SymbolSize: 16, MaxSymbols: 8192}},
 		"repair rate -1":               {Params: good, RepairPercent: -1},
 		"repair rate 101":              {Params: good, RepairPercent: 101},
 		"longest repair payload -1":    {Params: good, MaxRepairPayload: -1},
@@ -31,8 +31,8 @@ func TestOptionsOutOfRange(t *testing.T) {
 	}
 }
 
-// heads describes each packet by its payload ID.
-func heads(wire []packet) (all []string) {
+// payloadIDs describes each packet by its payload ID.
+func payloadIDs(wire []packet) (all []string) {
 	for _, p := range wire {
 		if p.repair {
 			all = append(all, fmt.Sprintf("repair %x", p.data[:RepairHeaderSize]))
@@ -44,7 +44,10 @@ func heads(wire []packet) (all []string) {
 }
 
 func TestBlocksCloseAndWrap(t *testing.T) {
-	s := newSender(EncoderOptions{Params: Params{16, 10}, RepairPercent: 50, MaxRepairPayload: 1400, FirstBlock: 0xffff}, 1)
+	o := options(16, 50)
+	o.MaxSymbols = 10
+	o.FirstBlock = 0xffff
+	s := newSender(o, 1)
 	s.Flush(s.emit) // With no block open, this takes no SBN.
 	s.add(0, 4*16-3)
 	s.add(0, 4*16-3)
@@ -53,7 +56,7 @@ func TestBlocksCloseAndWrap(t *testing.T) {
 	check.Equal(t, "pending", s.Pending(), true)
 	s.add(0, 5*16-3) // Fills it.
 	check.Equal(t, "pending", s.Pending(), false)
-	check.Equal(t, "packets", heads(s.wire), []string{
+	check.Equal(t, "packets", payloadIDs(s.wire), []string{
 		"source ffff0000", "source ffff0004", "repair ffff00080008",
 		"source 00000000", "repair 0000000a000a", "source 00000005",
 	})
@@ -70,7 +73,7 @@ func TestBlocksAreCapped(t *testing.T) {
 
 func TestBlockUnderFourSymbolsGetsNoRepair(t *testing.T) {
 	wire := newSender(options(80, 100), 1).windows(2, 3, voiceSize)
-	check.Equal(t, "packets", heads(wire), []string{
+	check.Equal(t, "packets", payloadIDs(wire), []string{
 		"source 00000000", "source 00000001", "source 00000002",
 		"source 00010000", "source 00010001", "source 00010002",
 	})
@@ -88,7 +91,8 @@ func TestRepairIsSpread(t *testing.T) {
 	for limit, want := range map[int][]int{1400: {6, 6, 5}, 6 + 5*16: {5, 4, 4, 4}, 0: slices.Repeat([]int{1}, 17)} {
 		o := options(16, 34)
 		o.MaxRepairPayload = limit
-		check.Equal(t, "symbols in each packet", repairSymbols(newSender(o, 1).windows(1, 10, voiceSize), 16), want)
+		wire := newSender(o, 1).windows(1, 10, voiceSize)
+		check.Equal(t, "symbols in each packet", repairSymbols(wire, 16), want)
 	}
 }
 
@@ -105,34 +109,42 @@ func TestShortBlockBorrowsRepair(t *testing.T) {
 // This is the rule that the package comment gives, for every prefix of a stream.
 func TestOverheadRule(t *testing.T) {
 	for seed := range uint64(300) {
-		random := seeded(seed)
-		size := 4 + random.IntN(120)
-		length := random.IntN(200)
-		o := options(size, random.IntN(101))
-		o.MaxRepairPayload = random.IntN(700)
-		each := entrySymbols(length, size)
-		per := max(1, (o.MaxRepairPayload-RepairHeaderSize)/size)
-		s := newSender(o, seed)
-		var payloads, symbols, packets, octets int
-		for range 30 {
-			n := 1 + random.IntN(1+int(seed%12))
-			payloads += n
-			for _, count := range repairSymbols(s.windows(1, n, length), size) {
-				if count > per {
-					t.Fatalf("seed %d: %d symbols in a packet that holds %d", seed, count, per)
-				}
-				symbols = symbols + count
-				packets = packets + 1
-				octets = octets + RepairHeaderSize + count*size
+		checkOverheadRule(t, seed)
+	}
+}
+
+func checkOverheadRule(t *testing.T, seed uint64) {
+	random := seeded(seed)
+	symbolSize := 4 + random.IntN(120)
+	length := random.IntN(200)
+	o := options(symbolSize, random.IntN(101))
+	o.MaxRepairPayload = random.IntN(700)
+	perPayload := entrySymbols(length, symbolSize)
+	perPacket := max(1, (o.MaxRepairPayload-RepairHeaderSize)/symbolSize)
+	s := newSender(o, seed)
+
+	var payloads, symbols, packets, octets int
+	for range 30 {
+		n := 1 + random.IntN(1+int(seed%12))
+		payloads += n
+		for _, count := range repairSymbols(s.windows(1, n, length), symbolSize) {
+			if count > perPacket {
+				t.Fatalf("seed %d: %d symbols in a packet that holds %d", seed, count, perPacket)
 			}
-			mostPackets := symbols / each
-			if per < 2*each-1 {
-				mostPackets += symbols/per + 1
-			}
-			if symbols > payloads*each*o.RepairPercent/100+2*(each+2) || packets > mostPackets ||
-				octets > payloads*length+(each+2)*(size+RepairHeaderSize) {
-				t.Fatalf("seed %d: %d payloads got %d symbols, %d packets, %d octets", seed, payloads, symbols, packets, octets)
-			}
+			symbols += count
+			packets++
+			octets += RepairHeaderSize + count*symbolSize
+		}
+
+		allowedSymbols := payloads*perPayload*o.RepairPercent/100 + 2*(perPayload+2)
+		allowedOctets := payloads*length + (perPayload+2)*(symbolSize+RepairHeaderSize)
+		allowedPackets := symbols / perPayload
+		if perPacket < 2*perPayload-1 {
+			allowedPackets += symbols/perPacket + 1
+		}
+		if symbols > allowedSymbols || packets > allowedPackets || octets > allowedOctets {
+			t.Fatalf("seed %d: %d payloads got %d symbols, %d packets, %d octets",
+				seed, payloads, symbols, packets, octets)
 		}
 	}
 }
@@ -148,8 +160,8 @@ func TestOverheadOfMixedLengths(t *testing.T) {
 			length := random.IntN(1 << random.IntN(11))
 			s.add(0, length)
 			n := entrySymbols(length, size)
-			symbols = symbols + n
-			octets = octets + length
+			symbols += n
+			octets += length
 			longest = max(longest, n)
 			if random.IntN(4) == 0 {
 				s.Flush(s.emit)
@@ -158,8 +170,8 @@ func TestOverheadOfMixedLengths(t *testing.T) {
 		spareSymbols := symbols*percent/100 + 2*(longest+2)
 		spareOctets := octets + (longest+2)*(size+RepairHeaderSize)
 		for _, n := range repairSymbols(s.wire, size) {
-			spareSymbols = spareSymbols - n
-			spareOctets = spareOctets - RepairHeaderSize - n*size
+			spareSymbols -= n
+			spareOctets -= RepairHeaderSize + n*size
 		}
 		if spareSymbols < 0 || spareOctets < 0 {
 			t.Errorf("seed %d: %d symbols and %d octets to spare", seed, spareSymbols, spareOctets)
@@ -170,13 +182,18 @@ func TestOverheadOfMixedLengths(t *testing.T) {
 func TestRateIsMetOverTime(t *testing.T) {
 	for _, size := range []int{16, 40, 80} {
 		for _, percent := range []int{0, 3, 17, 33, 60} {
-			got := 0
-			for _, n := range repairSymbols(newSender(options(size, percent), 1).windows(100, 5, voiceSize), size) {
+			wire := newSender(options(size, percent), 1).windows(100, 5, voiceSize)
+			var got int
+			for _, n := range repairSymbols(wire, size) {
 				got += n
 			}
 			each := entrySymbols(voiceSize, size)
 			want := 5 * each * percent
-			if got < want || got > want+2*(each+2) || percent == 0 && got > 0 {
+			allowed := want + 2*(each+2)
+			if percent == 0 {
+				allowed = 0
+			}
+			if got < want || got > allowed {
 				t.Errorf("T=%d at %d%%: %d repair symbols, want %d", size, percent, got, want)
 			}
 		}
@@ -188,22 +205,22 @@ func TestCodesAreSystematic(t *testing.T) {
 	var group sync.WaitGroup
 	for first := range 2 {
 		group.Go(func() {
-			for k := minSymbols + first; k <= maxSentSymbols+3*longCodes; k += 2 {
-				systematic(t, k)
-				systematic(t, minSymbols+k%40)
+			for k := minSymbols + first; k <= maxSentSymbols+3*longCodeSlots; k += 2 {
+				checkSystematic(t, k)
+				checkSystematic(t, minSymbols+k%40)
 			}
 		})
 	}
 	group.Wait()
-	systematic(t, maxSymbols)
+	checkSystematic(t, maxSymbols)
 }
 
-func systematic(t *testing.T, k int) {
+func checkSystematic(t *testing.T, k int) {
 	c := codeFor(k)
 	row := make(bitset, wordsFor(k))
 	for esi := range k {
 		c.sources(row, esi)
-		if !row.single() || row.first() != esi {
+		if !row.hasOneMember() || row.first() != esi {
 			t.Errorf("K=%d: encoding symbol %d is not the source symbol", k, esi)
 			return
 		}

@@ -13,14 +13,15 @@ import (
 // mixedStream sends blocks of random lengths with random options, across the SBN's wrap.
 func mixedStream(random *rand.Rand, blocks int) (Params, []packet) {
 	t := []int{1, 2, 3, 7, 16, 20, 32, 48, 76, 200}[random.IntN(10)]
-	p := Params{t, 40 + random.IntN(100)}
+	p := Params{SymbolSize: t, MaxSymbols: 40 + random.IntN(100)}
 	s := newSender(EncoderOptions{
 		Params:           p,
 		RepairPercent:    20 + random.IntN(81),
 		MaxRepairPayload: random.IntN(600),
 		FirstBlock:       uint16(-random.IntN(blocks)),
 	}, random.Uint64())
-	for first := s.sbn; int(s.sbn-first) < blocks; {
+	first := s.sbn
+	for int(s.sbn-first) < blocks {
 		s.add(uint8(random.IntN(256)), 8+random.IntN(4*t))
 		if random.IntN(12) == 0 {
 			s.Flush(s.emit)
@@ -38,8 +39,13 @@ func disorder(wire []packet, blocks float64, random *rand.Rand) []packet {
 	}
 	var all []timed
 	for _, p := range wire {
-		for range 1 + random.IntN(5)/4 {
-			all = append(all, timed{p, float64(int16(p.sbn())) + blocks*random.Float64()})
+		copies := 1
+		if random.IntN(5) == 4 {
+			copies = 2
+		}
+		for range copies {
+			sentAt := float64(int16(p.sbn())) // The sign keeps the order across the wrap.
+			all = append(all, timed{packet: p, at: sentAt + blocks*random.Float64()})
 		}
 	}
 	slices.SortFunc(all, func(a, b timed) int { return cmp.Compare(a.at, b.at) })
@@ -52,8 +58,7 @@ func disorder(wire []packet, blocks float64, random *rand.Rand) []packet {
 
 // The receiver itself checks that no payload is wrong or comes twice.
 func TestLossReorderingDuplicatesAndLateJoining(t *testing.T) {
-	lost := 0
-	recovered := 0
+	var lost, recovered int
 	for seed := range uint64(150) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			random := seeded(seed)
@@ -63,8 +68,8 @@ func TestLossReorderingDuplicatesAndLateJoining(t *testing.T) {
 
 			orderly := newReceiver(t, p, wire)
 			shuffled := newReceiver(t, p, wire)
-			orderly.take(heard...)
-			shuffled.take(disorder(heard, 4, random)...)
+			orderly.receive(heard...)
+			shuffled.receive(disorder(heard, 4, random)...)
 			check.Equal(t, "payloads, whatever the order", shuffled.passed, orderly.passed)
 
 			sent, _ := split(joined)
@@ -81,10 +86,10 @@ func TestLossReorderingDuplicatesAndLateJoining(t *testing.T) {
 // determined reports, by plain elimination over the intermediate symbols, whether
 // each source symbol follows from the encoding symbols given.
 func determined(k int, esis []int) []bool {
-	sh := shapeOf(k)
+	params := codeParamsFor(k)
 	basis := map[int]bitset{}
 	reduce := func(terms []uint16) bitset {
-		row := make(bitset, wordsFor(sh.l))
+		row := make(bitset, wordsFor(params.l))
 		for _, term := range terms {
 			row.flip(int(term))
 		}
@@ -93,9 +98,9 @@ func determined(k int, esis []int) []bool {
 		}
 		return row
 	}
-	rows := sh.constraints()[k:]
+	rows := params.constraints()[k:]
 	for _, esi := range esis {
-		rows = append(rows, sh.appendTerms(nil, esi))
+		rows = append(rows, params.appendTerms(nil, esi))
 	}
 	for _, terms := range rows {
 		row := reduce(terms)
@@ -105,13 +110,13 @@ func determined(k int, esis []int) []bool {
 	}
 	follows := make([]bool, k)
 	for i := range follows {
-		follows[i] = reduce(sh.appendTerms(nil, i)).first() < 0
+		follows[i] = reduce(params.appendTerms(nil, i)).first() < 0
 	}
 	return follows
 }
 
 func TestEveryDeterminedPayloadIsRecovered(t *testing.T) {
-	partly := 0
+	var recoveredInPart int
 	for seed := range uint64(300) {
 		random := seeded(seed)
 		k := 4 + random.IntN(70)
@@ -119,20 +124,23 @@ func TestEveryDeterminedPayloadIsRecovered(t *testing.T) {
 		wire := newSender(o, seed).windows(1, k, 13) // One symbol in each packet, so ESIs are indices.
 		r := newReceiver(t, o.Params, wire)
 		var esis []int
-		for _, esi := range random.Perm(len(wire))[:min(len(wire), k-1+random.IntN(4))] {
+		order := random.Perm(len(wire))
+		arriving := min(len(wire), k-1+random.IntN(4))
+		for _, esi := range order[:arriving] {
 			esis = append(esis, esi)
-			r.take(wire[esi])
+			r.receive(wire[esi])
 		}
 		for i, follows := range determined(k, esis) {
 			// Only the payload before it shows that a symbol starts a payload.
-			want := slices.Contains(esis, i) || follows && (i == 0 || r.passed[wire[i-1].key()])
+			startIsKnown := i == 0 || r.passed[wire[i-1].key()]
+			want := slices.Contains(esis, i) || (follows && startIsKnown)
 			check.Equal(t, fmt.Sprintf("seed %d, payload %d", seed, i), r.passed[wire[i].key()], want)
 		}
 		if r.recovered > 0 && r.count < k {
-			partly++
+			recoveredInPart++
 		}
 	}
-	if partly == 0 {
+	if recoveredInPart == 0 {
 		t.Error("no block was recovered in part")
 	}
 }
@@ -143,13 +151,15 @@ func voiceLoss(tb testing.TB, o EncoderOptions, perWindow, payloads int) (missin
 	const headers = 28
 	wire := newSender(o, 1).windows(payloads/perWindow, perWindow, voiceSize)
 	r := newReceiver(tb, o.Params, wire)
-	r.take(lose(wire, 0.05, seeded(2))...)
+	r.receive(lose(wire, 0.05, seeded(2))...)
 	octets := 0
 	for _, p := range wire {
 		octets += headers + len(p.data)
 	}
 	sent := float64(len(r.passed))
-	return 100 - 100*float64(r.count)/sent, 100*float64(octets)/(sent*(headers+voiceSize)) - 100
+	missing = 100 - 100*float64(r.count)/sent
+	added = 100*float64(octets)/(sent*(headers+voiceSize)) - 100
+	return missing, added
 }
 
 func TestVoiceSurvivesFivePercentLoss(t *testing.T) {

@@ -1,6 +1,9 @@
 package fec
 
-import "fmt"
+import (
+	"encoding/binary"
+	"fmt"
+)
 
 const (
 	// TrailerSize is the length of the Source FEC Payload ID that follows each
@@ -41,7 +44,8 @@ func (p Params) Validate() error {
 		return fmt.Errorf("fec: symbol size %d is not between 1 and %d octets", p.SymbolSize, maxSymbolSize)
 	}
 	if p.MaxSymbols < minSymbols || p.MaxSymbols > maxSymbols {
-		return fmt.Errorf("fec: maximum block length %d is not between %d and %d symbols", p.MaxSymbols, minSymbols, maxSymbols)
+		return fmt.Errorf("fec: maximum block length %d is not between %d and %d symbols",
+			p.MaxSymbols, minSymbols, maxSymbols)
 	}
 	return nil
 }
@@ -51,7 +55,8 @@ func entrySymbols(n, t int) int { return ceilDiv(entryHeaderSize+n, t) }
 
 // putEntry fills dst, which is whole symbols, with a payload's ADUI (RFC 6681 5).
 func putEntry(dst []byte, flow uint8, payload []byte) {
-	dst[0], dst[1], dst[2] = flow, byte(len(payload)>>8), byte(len(payload))
+	binary.BigEndian.PutUint16(dst[1:entryHeaderSize], uint16(len(payload)))
+	dst[0] = flow
 	n := copy(dst[entryHeaderSize:], payload)
 	clear(dst[entryHeaderSize+n:])
 }

@@ -1,20 +1,23 @@
 package fec
 
-import "math/bits"
+import (
+	"math/bits"
+	"slices"
+)
 
 // maxDegree is the most intermediate symbols in one encoding symbol (RFC 5053 5.4.4.2).
 const maxDegree = 40
 
-// A shape holds the numbers that RFC 5053 5.4.2.3 and 5.4.4.4 derive from K.
-type shape struct {
+// codeParams holds the numbers that RFC 5053 5.4.2.3 and 5.4.4.4 derive from K.
+type codeParams struct {
 	k, s, h, l   int
-	lPrime       uint32
+	lPrime       uint32 // the least prime that is at least l
 	step, offset uint32 // A and B of the triple generator
 }
 
 const tripleModulus = 65521
 
-func shapeOf(k int) shape {
+func codeParamsFor(k int) codeParams {
 	x := 1
 	for x*(x-1) < 2*k {
 		x++
@@ -26,8 +29,11 @@ func shapeOf(k int) shape {
 	}
 	index := tableJ[2*(k-minSymbols):]
 	j := uint32(index[0])<<8 | uint32(index[1])
-	return shape{
-		k: k, s: s, h: h, l: k + s + h,
+	return codeParams{
+		k:      k,
+		s:      s,
+		h:      h,
+		l:      k + s + h,
 		lPrime: uint32(primeFrom(k + s + h)),
 		step:   (53591 + j*997) % tripleModulus,
 		offset: 10267 * (j + 1) % tripleModulus,
@@ -36,13 +42,19 @@ func shapeOf(k int) shape {
 
 // primeFrom returns the least prime that is at least n, for n of 2 or more.
 func primeFrom(n int) int {
-	for d := 2; d*d <= n; d++ {
-		if n%d == 0 {
-			n = n + 1
-			d = 1
-		}
+	for !isPrime(n) {
+		n++
 	}
 	return n
+}
+
+func isPrime(n int) bool {
+	for divisor := 2; divisor*divisor <= n; divisor++ {
+		if n%divisor == 0 {
+			return false
+		}
+	}
+	return true
 }
 
 func choose(n, r int) int {
@@ -84,18 +96,20 @@ func degree(v uint32) int {
 
 // appendTerms appends the intermediate symbols whose XOR is the encoding symbol
 // esi (RFC 5053 5.4.4.3 and 5.4.4.4).
-func (sh *shape) appendTerms(terms []uint16, esi int) []uint16 {
-	y := uint32((uint64(sh.offset) + uint64(esi)*uint64(sh.step)) % tripleModulus)
-	a := 1 + random(y, 1, sh.lPrime-1)
-	b := random(y, 2, sh.lPrime)
-	for left := min(degree(random(y, 0, 1<<20)), sh.l); left > 0; {
-		if int(b) < sh.l {
+func (p *codeParams) appendTerms(terms []uint16, esi int) []uint16 {
+	y := uint32((uint64(p.offset) + uint64(esi)*uint64(p.step)) % tripleModulus)
+	a := 1 + random(y, 1, p.lPrime-1)
+	b := random(y, 2, p.lPrime)
+	d := degree(random(y, 0, 1<<20))
+	left := min(d, p.l)
+	for left > 0 {
+		if int(b) < p.l {
 			terms = append(terms, uint16(b))
 			left--
 		}
 		b += a
-		if b >= sh.lPrime {
-			b -= sh.lPrime
+		if b >= p.lPrime {
+			b -= p.lPrime
 		}
 	}
 	return terms
@@ -103,32 +117,46 @@ func (sh *shape) appendTerms(terms []uint16, esi int) []uint16 {
 
 // constraints returns the rows of the matrix A of RFC 5053 5.4.2.4.2, each as a
 // list of columns, in this order: K source symbols, S LDPC rows, H Half rows.
-func (sh *shape) constraints() [][]uint16 {
-	rows := make([][]uint16, sh.l)
-	ldpc := rows[sh.k : sh.k+sh.s]
-	half := rows[sh.k+sh.s:]
+func (p *codeParams) constraints() [][]uint16 {
+	rows := make([][]uint16, p.l)
 	var terms [maxDegree]uint16
-	for i := range sh.k {
-		rows[i] = append(rows[i], sh.appendTerms(terms[:0], i)...)
-		a := 1 + i/sh.s%(sh.s-1)
+	for i := range p.k {
+		rows[i] = slices.Clone(p.appendTerms(terms[:0], i))
+	}
+	p.fillLDPC(rows[p.k : p.k+p.s])
+	p.fillHalf(rows[p.k+p.s:])
+
+	// Each LDPC and Half row also holds the symbol that it defines.
+	for i := p.k; i < p.l; i++ {
+		rows[i] = append(rows[i], uint16(i))
+	}
+	return rows
+}
+
+// fillLDPC puts each of the first K intermediate symbols in three rows (RFC 5053 5.4.2.3).
+func (p *codeParams) fillLDPC(rows [][]uint16) {
+	for i := range p.k {
+		a := 1 + i/p.s%(p.s-1)
 		for n := range 3 {
-			b := (i + n*a) % sh.s
-			ldpc[b] = append(ldpc[b], uint16(i))
+			b := (i + n*a) % p.s
+			rows[b] = append(rows[b], uint16(i))
 		}
 	}
-	for i, j := uint(1), 0; j < sh.k+sh.s; i++ {
+}
+
+// fillHalf puts each of the first K+S intermediate symbols in half of the rows. The bits of the
+// next Gray code that has so many say in which (RFC 5053 5.4.2.3).
+func (p *codeParams) fillHalf(rows [][]uint16) {
+	column := 0
+	for i := uint(1); column < p.k+p.s; i++ {
 		gray := i ^ i>>1
-		if bits.OnesCount(gray) != ceilDiv(sh.h, 2) {
+		if bits.OnesCount(gray) != ceilDiv(p.h, 2) {
 			continue
 		}
 		for ; gray != 0; gray &= gray - 1 {
 			h := bits.TrailingZeros(gray)
-			half[h] = append(half[h], uint16(j))
+			rows[h] = append(rows[h], uint16(column))
 		}
-		j++
+		column++
 	}
-	for i := sh.k; i < sh.l; i++ {
-		rows[i] = append(rows[i], uint16(i))
-	}
-	return rows
 }

@@ -52,8 +52,8 @@ func (l load) decoding(tb testing.TB) func() {
 	for i := range windows {
 		windows[i] = s.windows(1, l.payloads, l.payload)[1:]
 	}
-	var done, rebuilt int
-	count := func(uint8, []byte) { rebuilt++ }
+	var done, recovered int
+	count := func(uint8, []byte) { recovered++ }
 	return func() {
 		for _, p := range windows[done%len(windows)] {
 			if p.repair {
@@ -63,7 +63,7 @@ func (l load) decoding(tb testing.TB) func() {
 			}
 		}
 		done++
-		if rebuilt < done {
+		if recovered < done {
 			tb.Fatal("a payload was not recovered")
 		}
 	}

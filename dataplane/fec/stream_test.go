@@ -35,7 +35,8 @@ func keyOf(flow uint8, payload []byte) string { return string(append([]byte{flow
 func seeded(seed uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, 5053)) }
 
 func options(t, percent int) EncoderOptions {
-	return EncoderOptions{Params: Params{t, maxSymbols}, RepairPercent: percent, MaxRepairPayload: 1400}
+	params := Params{SymbolSize: t, MaxSymbols: maxSymbols}
+	return EncoderOptions{Params: params, RepairPercent: percent, MaxRepairPayload: 1400}
 }
 
 // A sender records what an Encoder puts on the wire.
@@ -92,7 +93,7 @@ func split(wire []packet) (sources, repairs []packet) {
 type receiver struct {
 	*Decoder
 	tb        testing.TB
-	passed    map[string]bool // has every payload sent
+	passed    map[string]bool // for every payload that was sent, whether it was passed on
 	count     int
 	recovered int
 }
@@ -108,28 +109,28 @@ func newReceiver(tb testing.TB, p Params, sent ...[]packet) *receiver {
 
 func (r *receiver) pass(flow uint8, payload []byte) {
 	key := keyOf(flow, payload)
-	again, sent := r.passed[key]
-	if !sent || again {
-		r.tb.Fatalf("passed on %x: sent %t, passed on before %t", key, sent, again)
+	passedBefore, sent := r.passed[key]
+	if !sent || passedBefore {
+		r.tb.Fatalf("passed on %x: sent %t, passed on before %t", key, sent, passedBefore)
 	}
 	r.passed[key] = true
 	r.count++
 }
 
-func (r *receiver) rebuilt(flow uint8, payload []byte) {
+func (r *receiver) onRecovered(flow uint8, payload []byte) {
 	r.pass(flow, payload)
 	r.recovered++
 }
 
-func (r *receiver) take(wire ...packet) {
+func (r *receiver) receive(wire ...packet) {
 	for _, p := range wire {
 		if p.repair {
-			if err := r.Repair(p.data, r.rebuilt); err != nil {
+			if err := r.Repair(p.data, r.onRecovered); err != nil {
 				r.tb.Fatal(err)
 			}
 			continue
 		}
-		payload, err := r.Source(p.flow, p.data, r.rebuilt)
+		payload, err := r.Source(p.flow, p.data, r.onRecovered)
 		switch {
 		case errors.Is(err, ErrDuplicate) && r.passed[p.key()]:
 		case err != nil || !bytes.Equal(payload, p.data[:len(p.data)-TrailerSize]):
@@ -140,6 +141,7 @@ func (r *receiver) take(wire ...packet) {
 	}
 }
 
+// lose returns the packets less a random share of them.
 func lose(wire []packet, share float64, random *rand.Rand) []packet {
 	return slices.DeleteFunc(slices.Clone(wire), func(packet) bool { return random.Float64() < share })
 }

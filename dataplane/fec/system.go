@@ -18,9 +18,9 @@ type system struct {
 	symbolSize int
 	capacity   int // symbols in the longest block
 
-	data  []byte // holds leftovers where a symbol is not known
-	known bitset
-	count int // of known
+	data       []byte // holds leftovers where a symbol is not known
+	known      bitset
+	knownCount int // the members of known
 
 	rows   matrix // for each equation, two or more unknown symbols
 	sums   []byte // their XOR
@@ -30,8 +30,8 @@ type system struct {
 func (s *system) reset() {
 	clear(s.known)
 	s.data = s.data[:0]
-	s.count = 0
-	s.truncate(0)
+	s.knownCount = 0
+	s.setEquationCount(0)
 }
 
 // extend makes room for the first n symbols.
@@ -42,12 +42,12 @@ func (s *system) extend(n int) {
 func (s *system) symbol(i int) []byte { return s.data[i*s.symbolSize:][:s.symbolSize] }
 func (s *system) sum(i int) []byte    { return s.sums[i*s.symbolSize:][:s.symbolSize] }
 
-// truncate sets the number of equations.
-func (s *system) truncate(n int) {
-	most := min(s.capacity, maxEquations) + 1
-	s.rows.words = resize(s.rows.words, n*s.rows.width, most*wordsFor(s.capacity))
-	s.sums = resize(s.sums, n*s.symbolSize, most*s.symbolSize)
-	s.pivots = resize(s.pivots, n, most)
+// setEquationCount drops the last equations, or makes room for more.
+func (s *system) setEquationCount(n int) {
+	maxRows := min(s.capacity, maxEquations) + 1
+	s.rows.words = resize(s.rows.words, n*s.rows.width, maxRows*wordsFor(s.capacity))
+	s.sums = resize(s.sums, n*s.symbolSize, maxRows*s.symbolSize)
+	s.pivots = resize(s.pivots, n, maxRows)
 }
 
 // addSource takes the value of source symbol i, and reports whether it agrees with
@@ -56,22 +56,24 @@ func (s *system) addSource(i int, value []byte) bool {
 	if s.known.has(i) {
 		return bytes.Equal(s.symbol(i), value)
 	}
-	s.learn(i, value)
-	orphan := -1
+	s.setKnown(i, value)
+
+	// Take the symbol out of each equation. At most one of them had it as its pivot.
+	withoutPivot := -1
 	for e, pivot := range s.pivots {
 		row := s.rows.row(e)
 		if row.has(i) {
 			row.flip(i)
 			subtle.XORBytes(s.sum(e), s.sum(e), value)
 			if pivot == i {
-				orphan = e
+				withoutPivot = e
 			}
 		}
 	}
-	if orphan >= 0 {
-		s.choosePivot(orphan)
+	if withoutPivot >= 0 {
+		s.choosePivot(withoutPivot)
 	}
-	s.harvest()
+	s.collectSolved()
 	return true
 }
 
@@ -80,11 +82,12 @@ func (s *system) addSource(i int, value []byte) bool {
 func (s *system) addRepair(c *code, esi int, value []byte) bool {
 	e := len(s.pivots)
 	s.rows.width = wordsFor(c.k)
-	s.truncate(e + 1)
+	s.setEquationCount(e + 1)
 	row := s.rows.row(e)
 	sum := s.sum(e)
 	c.sources(row, esi)
 
+	// Move the symbols that are known to the right-hand side.
 	var words [(maxSymbols + 63) / 64]uint64
 	present := bitset(words[:len(row)])
 	for i := range row {
@@ -94,24 +97,26 @@ func (s *system) addRepair(c *code, esi int, value []byte) bool {
 	present.sum(sum, s.data)
 	subtle.XORBytes(sum, sum, value)
 
+	// Eliminate the pivots of the other equations.
 	for other, pivot := range s.pivots[:e] {
 		if row.has(pivot) {
 			s.combine(e, other)
 		}
 	}
 	if row.first() < 0 {
-		s.truncate(e)
+		// The symbol adds nothing new, so it must agree with what was known.
+		s.setEquationCount(e)
 		return allZero(sum)
 	}
 	s.choosePivot(e)
-	s.harvest()
+	s.collectSolved()
 	return true
 }
 
-func (s *system) learn(i int, value []byte) {
+func (s *system) setKnown(i int, value []byte) {
 	copy(s.symbol(i), value)
 	s.known.flip(i)
-	s.count++
+	s.knownCount++
 }
 
 // combine adds equation from to equation to.
@@ -131,17 +136,19 @@ func (s *system) choosePivot(e int) {
 	}
 }
 
-// harvest turns each equation that has only its pivot left into a known symbol.
-func (s *system) harvest() {
+// collectSolved turns each equation that has only its pivot left into a known symbol.
+func (s *system) collectSolved() {
 	for e := len(s.pivots) - 1; e >= 0; e-- {
-		if !s.rows.row(e).single() {
+		if !s.rows.row(e).hasOneMember() {
 			continue
 		}
-		s.learn(s.pivots[e], s.sum(e))
+		s.setKnown(s.pivots[e], s.sum(e))
+
+		// The last equation takes its place.
 		last := len(s.pivots) - 1
 		copy(s.rows.row(e), s.rows.row(last))
 		copy(s.sum(e), s.sum(last))
 		s.pivots[e] = s.pivots[last]
-		s.truncate(last)
+		s.setEquationCount(last)
 	}
 }

@@ -55,30 +55,43 @@ func TestKnownRepairSymbols(t *testing.T) {
 // The sources of these vectors are not framed as payloads, so they enter below Decoder.
 func TestKnownRepairSymbolsDecode(t *testing.T) {
 	eachSymbolVector(t, func(t *testing.T, v symbolVector) {
-		lost := []int{0, v.K / 2, v.K - 1}[:min(3, len(v.Repair)-1)]
-		for _, repairFirst := range []bool{false, true} {
-			b := newBlock(v.T, v.K)
-			b.extend(v.K)
-			steps := []func(){func() {
-				for i := range v.K {
-					if !slices.Contains(lost, i) {
-						check.Equal(t, "source agrees", b.addSource(i, v.Source[i*v.T:][:v.T]), true)
-					}
-				}
-			}, func() {
-				for _, r := range v.Repair {
-					check.Equal(t, "repair agrees", b.addRepair(codeFor(v.K), r.ESI, r.Data), true)
-				}
-			}}
-			if repairFirst {
-				slices.Reverse(steps)
-			}
-			steps[0]()
-			steps[1]()
-			check.Equal(t, "known symbols", b.count, v.K)
-			check.Equal(t, "block", octets(b.data), v.Source)
-		}
+		sourcesFirst := v.emptyBlock()
+		v.addSources(t, sourcesFirst)
+		v.addRepair(t, sourcesFirst)
+		v.checkSolved(t, sourcesFirst)
+
+		repairFirst := v.emptyBlock()
+		v.addRepair(t, repairFirst)
+		v.addSources(t, repairFirst)
+		v.checkSolved(t, repairFirst)
 	})
+}
+
+func (v symbolVector) emptyBlock() *block {
+	b := newBlock(v.T, v.K)
+	b.extend(v.K)
+	return b
+}
+
+// addSources adds all source symbols but up to three.
+func (v symbolVector) addSources(t *testing.T, b *block) {
+	lost := []int{0, v.K / 2, v.K - 1}[:min(3, len(v.Repair)-1)]
+	for i := range v.K {
+		if !slices.Contains(lost, i) {
+			check.Equal(t, "source agrees", b.addSource(i, v.Source[i*v.T:][:v.T]), true)
+		}
+	}
+}
+
+func (v symbolVector) addRepair(t *testing.T, b *block) {
+	for _, r := range v.Repair {
+		check.Equal(t, "repair agrees", b.addRepair(codeFor(v.K), r.ESI, r.Data), true)
+	}
+}
+
+func (v symbolVector) checkSolved(t *testing.T, b *block) {
+	check.Equal(t, "known symbols", b.knownCount, v.K)
+	check.Equal(t, "block", octets(b.data), v.Source)
 }
 
 type packetVector struct {
@@ -107,7 +120,7 @@ func eachPacketVector(t *testing.T, test func(*testing.T, packetVector)) {
 func TestKnownPackets(t *testing.T) {
 	eachPacketVector(t, func(t *testing.T, v packetVector) {
 		e := check.Must(NewEncoder(EncoderOptions{
-			Params:           Params{v.T, maxSymbols},
+			Params:           Params{SymbolSize: v.T, MaxSymbols: maxSymbols},
 			RepairPercent:    ceilDiv(100*len(v.Repair)*v.PerPacket, v.K),
 			MaxRepairPayload: RepairHeaderSize + v.PerPacket*v.T,
 			FirstBlock:       v.SBN,
@@ -126,13 +139,13 @@ func TestKnownPackets(t *testing.T) {
 
 func TestKnownPacketsDecode(t *testing.T) {
 	eachPacketVector(t, func(t *testing.T, v packetVector) {
-		rebuilt := 0
+		recoveries := 0
 		for lost, want := range v.Sources {
-			d := check.Must(NewDecoder(Params{v.T, v.K}))
+			d := check.Must(NewDecoder(Params{SymbolSize: v.T, MaxSymbols: v.K}))
 			recovered := func(flow uint8, payload []byte) {
 				check.Equal(t, "flow", flow, want.Flow)
 				check.Equal(t, "recovered payload", payload, want.In)
-				rebuilt++
+				recoveries++
 			}
 			for i, s := range v.Sources {
 				if i != lost {
@@ -144,8 +157,8 @@ func TestKnownPacketsDecode(t *testing.T) {
 			}
 		}
 		// So little repair does not determine every payload.
-		if 2*rebuilt <= len(v.Sources) {
-			t.Errorf("rebuilt only %d of %d single losses", rebuilt, len(v.Sources))
+		if 2*recoveries <= len(v.Sources) {
+			t.Errorf("recovered only %d of %d single losses", recoveries, len(v.Sources))
 		}
 	})
 }
@@ -157,7 +170,8 @@ func TestTablesAreThoseOfTheRFC(t *testing.T) {
 		section, _, _ = strings.Cut(section, "\n"+to)
 		lines := regexp.MustCompile(`(?m)^ +[\d, ]+$`).FindAllString(section, -1)
 		var all []byte
-		for _, field := range strings.Fields(strings.ReplaceAll(strings.Join(lines, ""), ",", " ")) {
+		numbers := strings.ReplaceAll(strings.Join(lines, ""), ",", " ")
+		for _, field := range strings.Fields(numbers) {
 			value := check.Must(strconv.ParseUint(field, 10, 8*size))
 			all = append(all, binary.BigEndian.AppendUint64(nil, value)[8-size:]...)
 		}

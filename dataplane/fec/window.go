@@ -4,9 +4,9 @@ const (
 	openBlocks       = 8
 	rememberedBlocks = 64 // the open ones included
 
-	// lateRun is how many packets in a row, all of closed blocks, mean that the
+	// maxLatePackets is how many packets in a row, all of closed blocks, mean that the
 	// sender has gone back to those numbers.
-	lateRun = 8
+	maxLatePackets = 8
 )
 
 // A window holds the blocks that were first heard of most recently. It never orders
@@ -34,11 +34,11 @@ func (w *window) find(sbn uint16) *block {
 			return w.blocks[i%openBlocks]
 		}
 		w.late++
-		if w.late < lateRun {
+		if w.late < maxLatePackets {
 			return nil
 		}
 		b := w.restart(sbn)
-		b.barren = true // Some of its payloads may have been passed on as late.
+		b.unrecoverable = true // Some of its payloads may have been passed on as late.
 		return b
 	}
 	return w.open(sbn)
@@ -51,13 +51,14 @@ func (w *window) restart(sbn uint16) *block {
 }
 
 func (w *window) open(sbn uint16) *block {
-	place := &w.blocks[w.opened%openBlocks]
-	if *place == nil {
-		*place = newBlock(w.symbolSize, w.capacity)
+	slot := w.opened % openBlocks
+	if w.blocks[slot] == nil {
+		w.blocks[slot] = newBlock(w.symbolSize, w.capacity)
 	}
-	(*place).reset()
+	b := w.blocks[slot]
+	b.reset()
 	w.sbns[w.opened%rememberedBlocks] = sbn
 	w.opened++
 	w.late = 0
-	return *place
+	return b
 }
