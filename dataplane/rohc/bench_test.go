@@ -32,7 +32,7 @@ func (w workload) stream() []timed {
 
 // meanHeader is for streams whose payload is 61 octets after the RTP header.
 func meanHeader(sent [][]byte) float64 {
-	total := 0
+	var total int
 	for _, p := range sent {
 		total += len(p) - 61
 	}
@@ -54,7 +54,8 @@ func BenchmarkCompress(b *testing.B) {
 				c.Compress(dst, stream[i].packet, w.profile, time.Second, origin+stream[i].at)
 				i++
 				if i == len(stream) {
-					i, origin = 0, origin+stream[i-1].at
+					origin += stream[i-1].at
+					i = 0
 				}
 			}
 			b.ReportMetric(meanHeader(compress(stream, maxSmallCID, w.profile)), "header-B/packet")

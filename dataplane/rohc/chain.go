@@ -3,14 +3,17 @@ package rohc
 // The static and dynamic chains of IR and IR-DYN packets (5.7.7, 5.11.1).
 
 const (
+	// The flags of IPv4.
 	chainDF  = 0x80
 	chainRND = 0x40
 	chainNBO = 0x20
 	chainSID = 0x10
 
+	// The first octet of RTP.
 	chainPadding = 0x20
 	chainRX      = 0x10
 
+	// The octet that chainRX announces.
 	chainExtension = 0x10
 	chainTIS       = 0x02
 	chainTSS       = 0x01
@@ -24,7 +27,7 @@ func (f *flow) appendStatic(dst []byte) []byte {
 	} else {
 		dst = append(dst, 4<<4, protocolUDP)
 	}
-	dst = append(dst, f.ends[:f.endsLen()]...)
+	dst = append(dst, f.endpoints[:f.endpointsLen()]...)
 	if f.profile == RTP {
 		dst = be.AppendUint32(dst, f.ssrc)
 	}
@@ -34,12 +37,12 @@ func (f *flow) appendStatic(dst []byte) []byte {
 func readStatic(r *reader, profile Profile) flow {
 	first := r.octet()
 	f := flow{profile: profile, v6: first>>4 == 6}
-	r.refuse(!f.v6 && first != 4<<4, errVersion)
+	r.failIf(!f.v6 && first != 4<<4, errVersion)
 	if f.v6 {
 		f.label = uint32(first&0x0f)<<16 | uint32(r.uint16())
 	}
-	r.refuse(r.octet() != protocolUDP, errNotUDP)
-	copy(f.ends[:], r.take(f.endsLen()))
+	r.failIf(r.octet() != protocolUDP, errNotUDP)
+	copy(f.endpoints[:], r.take(f.endpointsLen()))
 	if profile == RTP {
 		f.ssrc = r.uint32()
 	}
@@ -49,29 +52,38 @@ func readStatic(r *reader, profile Profile) flow {
 func (s *state) appendDynamic(dst []byte) []byte {
 	dst = append(dst, s.ip.tos, s.ip.ttl)
 	if !s.v6 {
-		dst = append(be.AppendUint16(dst, s.id),
-			flag(s.ip.df, chainDF)|flag(s.idRule.random, chainRND)|flag(!s.idRule.swapped, chainNBO))
+		ipFlags := flag(s.ip.df, chainDF) | flag(s.idRule.random, chainRND) | flag(!s.idRule.swapped, chainNBO)
+		dst = be.AppendUint16(dst, s.id)
+		dst = append(dst, ipFlags)
 	}
-	dst = be.AppendUint16(append(dst, noItems), s.checksum)
+	dst = append(dst, noItems) // There are no extension headers.
+	dst = be.AppendUint16(dst, s.checksum)
 	if s.profile == UDP {
 		return be.AppendUint16(dst, s.sn)
 	}
-	dst = append(dst, rtpVersion2|flag(s.rtp.padding, chainPadding)|chainRX, flag(s.marker, 0x80)|s.rtp.payloadType)
-	dst = be.AppendUint32(be.AppendUint16(dst, s.sn), s.ts)
+
+	first := rtpVersion2 | flag(s.rtp.padding, chainPadding) | chainRX
+	second := flag(s.marker, rtpMarker) | s.rtp.payloadType
+	dst = append(dst, first, second)
+	dst = be.AppendUint16(dst, s.sn)
+	dst = be.AppendUint32(dst, s.ts)
 	// Even a stride of 1 is sent, or a receiver would keep that of the CID's
 	// last flow (RFC 4815 6.3).
-	dst = append(dst, noItems, flag(s.rtp.extension, chainExtension)|modeUnidirectional<<2|chainTSS)
+	rtpFlags := flag(s.rtp.extension, chainExtension) | modeUnidirectional<<2 | chainTSS
+	dst = append(dst, noItems, rtpFlags) // There are no CSRCs.
 	return appendSDVL(dst, s.stride, sdvlBits(s.stride))
 }
 
 func (s *state) readDynamic(r *reader) {
-	s.fields = fields{ip: ipFields{tos: r.octet(), ttl: r.octet()}}
+	s.fields = fields{}
+	s.ip.tos = r.octet()
+	s.ip.ttl = r.octet()
 	s.idRule = idRule{}
 	if !s.v6 {
 		s.id = r.uint16()
 		flags := r.octet()
 		s.ip.df = flags&chainDF != 0
-		s.idRule = idRule{flags&chainRND != 0, flags&chainNBO == 0, flags&chainSID != 0}
+		s.idRule = idRule{random: flags&chainRND != 0, swapped: flags&chainNBO == 0, constant: flags&chainSID != 0}
 	}
 	r.emptyList()
 	s.checksum = r.uint16()
@@ -80,15 +92,19 @@ func (s *state) readDynamic(r *reader) {
 		s.sn = r.uint16()
 		return
 	}
+
 	first := r.octet()
 	second := r.octet()
-	r.refuse(first&0xc0 != rtpVersion2, errVersion)
-	s.rtp = rtpFields{payloadType: second & 0x7f, padding: first&chainPadding != 0}
-	s.marker, s.sn, s.ts = second&0x80 != 0, r.uint16(), r.uint32()
+	r.failIf(first&0xc0 != rtpVersion2, errVersion)
+	s.rtp = rtpFields{payloadType: second & rtpPayloadType, padding: first&chainPadding != 0}
+	s.marker = second&rtpMarker != 0
+	s.sn = r.uint16()
+	s.ts = r.uint32()
 	r.emptyList()
 	if first&chainRX == 0 {
 		return
 	}
+
 	flags := r.octet()
 	s.rtp.extension = flags&chainExtension != 0
 	r.mode(flags >> 2)

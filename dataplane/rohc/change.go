@@ -1,86 +1,107 @@
 package rohc
 
-// spools hold the bits of a header that are still to be placed. An extension
+// unsentBits holds the bits of a header's fields that are still to be placed. An extension
 // has the low bits (4.5.7), so it is filled before its base header.
-type spools struct{ sn, ts, id spool }
+type unsentBits struct{ sn, ts, id shiftRegister }
 
 // appendChange appends the shortest header that every receiver within the
 // window can read.
 func (e *encoder) appendChange(dst, packet []byte) []byte {
 	d := e.window.measure(&e.state)
-	v := spools{spool(e.sn), spool(e.ts / e.stride), spool(e.idRule.offset(e.id, e.sn))}
-	var room [maxExtension3]byte
-	if e.owed == (owed{}) {
+	unsent := unsentBits{
+		sn: shiftRegister(e.sn),
+		ts: shiftRegister(e.ts / e.stride),
+		id: shiftRegister(e.idRule.offset(e.id, e.sn)),
+	}
+	var buffer [maxExtension3]byte
+	if e.pending == (pendingRepeats{}) {
 		for _, f := range e.formats() {
 			if f.carries(&d, e.marker) {
-				ext := f.appendExtension(room[:0], &v)
-				return e.appendBase(dst, f.base, v, ext, packet)
+				ext := f.appendExtension(buffer[:0], &unsent)
+				return e.appendBase(dst, f.base, unsent, ext, packet)
 			}
 		}
 	}
+
+	// No format of a fixed size will do, so it takes Extension 3.
 	if e.profile == UDP {
-		return e.appendBase(dst, uor2UDP, v, e.appendExtension3UDP(room[:0], &d, &v), packet)
+		ext := e.appendExtension3UDP(buffer[:0], &d, &unsent)
+		return e.appendBase(dst, uor2UDP, unsent, ext, packet)
 	}
-	if !d.sn.fits(14, snShift(14)) {
+	const maxSNBits = 14 // Six are in the base header, and eight in the extension.
+	if !d.sn.fits(maxSNBits, snShift(maxSNBits)) {
 		return e.appendChains(dst)
 	}
 	b := uor2
 	tsBits := uint8(6)
-	if e.countsID() {
+	if e.sendsIDOffset() {
 		b = uor2TS
 		tsBits = 5
 	}
-	ext := e.appendExtension3RTP(room[:0], &d, &v, tsBits)
-	return e.appendBase(dst, b, v, ext, packet)
+	ext := e.appendExtension3RTP(buffer[:0], &d, &unsent, tsBits)
+	return e.appendBase(dst, b, unsent, ext, packet)
 }
 
-func (f format) appendExtension(dst []byte, v *spools) []byte {
+// appendExtension appends Extension 0, 1 or 2, which have one, two and three octets (5.7.5).
+func (f format) appendExtension(dst []byte, unsent *unsentBits) []byte {
 	if f.extension == noExtension {
 		return dst
 	}
-	plus, minus := roles(f.base, &v.ts, &v.id)
+	plusT, minusT := roles(f.base, &unsent.ts, &unsent.id)
 	dst = append(dst, 0, 0, 0)[:f.extension+1]
+	// The last octet has the lowest bits, so it is filled first.
 	if f.extension != extension0 {
-		dst[f.extension] = minus.take(8)
+		dst[f.extension] = minusT.take(8)
 	}
 	if f.extension == extension2 {
-		dst[1] = plus.take(8)
+		dst[1] = plusT.take(8)
 	}
-	dst[0] = byte(f.extension)<<6 | v.sn.take(3)<<3 | plus.take(3)
+	dst[0] = byte(f.extension)<<6 | unsent.sn.take(3)<<3 | plusT.take(3)
 	return dst
 }
 
-// appendBase appends a base header, its extension and the fields after them.
-func (e *encoder) appendBase(dst []byte, b base, v spools, ext, packet []byte) []byte {
+// appendBase appends a base header, its extension and the fields after them. The layouts, and
+// the bits X and M, are those of 5.7.1 to 5.7.4 and 5.11.3.
+func (e *encoder) appendBase(dst []byte, b base, unsent unsentBits, ext, packet []byte) []byte {
 	check := crc3
 	sum := e.sum3
-	if b.strong() {
+	if b.hasCRC7() {
 		check = crc7
 		sum = e.sum7
 	}
 	sum = check.dynamic(sum, &e.flow, packet)
 	x := flag(len(ext) > 0, 0x80)
 	m := flag(e.marker, 0x80)
+
 	switch b {
 	case uo0:
-		dst = e.cid.open(dst, v.sn.take(4)<<3|sum)
+		dst = e.cid.appendFirst(dst, unsent.sn.take(4)<<3|sum)
 	case uo1:
-		dst = append(e.cid.open(dst, 0x80|v.ts.take(6)), m|v.sn.take(4)<<3|sum)
+		dst = e.cid.appendFirst(dst, type1|unsent.ts.take(6))
+		dst = append(dst, m|unsent.sn.take(4)<<3|sum)
 	case uo1ID:
-		dst = append(e.cid.open(dst, 0x80|v.id.take(5)), x|v.sn.take(4)<<3|sum)
+		dst = e.cid.appendFirst(dst, type1|unsent.id.take(5))
+		dst = append(dst, x|unsent.sn.take(4)<<3|sum)
 	case uo1TS:
-		dst = append(e.cid.open(dst, 0xa0|v.ts.take(5)), m|v.sn.take(4)<<3|sum)
+		dst = e.cid.appendFirst(dst, type1|type1T|unsent.ts.take(5))
+		dst = append(dst, m|unsent.sn.take(4)<<3|sum)
 	case uo1UDP:
-		dst = append(e.cid.open(dst, 0x80|v.id.take(6)), v.sn.take(5)<<3|sum)
+		dst = e.cid.appendFirst(dst, type1|unsent.id.take(6))
+		dst = append(dst, unsent.sn.take(5)<<3|sum)
 	case uor2:
-		last := v.ts.take(1)
-		dst = append(e.cid.open(dst, 0xc0|v.ts.take(5)), last<<7|m>>1|v.sn.take(6), x|sum)
+		lowestTS := unsent.ts.take(1)
+		dst = e.cid.appendFirst(dst, type2|unsent.ts.take(5))
+		dst = append(dst, lowestTS<<7|m>>1|unsent.sn.take(6), x|sum)
 	case uor2ID:
-		dst = append(e.cid.open(dst, 0xc0|v.id.take(5)), m>>1|v.sn.take(6), x|sum)
+		dst = e.cid.appendFirst(dst, type2|unsent.id.take(5))
+		dst = append(dst, m>>1|unsent.sn.take(6), x|sum)
 	case uor2TS:
-		dst = append(e.cid.open(dst, 0xc0|v.ts.take(5)), 0x80|m>>1|v.sn.take(6), x|sum)
+		dst = e.cid.appendFirst(dst, type2|unsent.ts.take(5))
+		dst = append(dst, type2T|m>>1|unsent.sn.take(6), x|sum)
 	case uor2UDP:
-		dst = append(e.cid.open(dst, 0xc0|v.sn.take(5)), x|sum)
+		dst = e.cid.appendFirst(dst, type2|unsent.sn.take(5))
+		dst = append(dst, x|sum)
 	}
-	return e.appendTail(append(dst, ext...))
+	dst = append(dst, ext...)
+	return e.appendTail(dst)
 }

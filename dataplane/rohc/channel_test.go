@@ -19,7 +19,8 @@ func lossy(seed uint64, sent [][]byte, maxCID uint16) []int {
 	var arrive []int
 	for i, p := range sent {
 		cid := cidOf(p, maxCID)
-		if lost[cid] == 0 && r.IntN(3) > 0 || lost[cid] == 5 || r.IntN(8) == 0 {
+		noBurstStarts := lost[cid] == 0 && r.IntN(3) > 0
+		if noBurstStarts || lost[cid] == 5 || r.IntN(8) == 0 {
 			arrive = append(arrive, i)
 			lost[cid] = 0
 		} else {
@@ -51,7 +52,7 @@ func TestEachBehaviourSurvivesLoss(t *testing.T) {
 		t.Run(b.name, func(t *testing.T) {
 			seeds(t, 6, func(t *testing.T, seed uint64) {
 				seed += uint64(i) * 6
-				stream := eventful(seed, 200, b)
+				stream := streamWithEvents(seed, 200, b)
 				survives(t, seed, stream, RTP)
 				survives(t, seed, stream, UDP)
 			})
@@ -115,72 +116,91 @@ func refreshedBy(stream []timed, from int) int {
 	return slices.IndexFunc(stream, func(p timed) bool { return p.at >= stream[from].at+time.Second })
 }
 
-func TestRefreshHealsWorseDamage(t *testing.T) {
-	const from, to = 100, 140
-	for name, harm := range map[string]func(*rand.Rand, [][]byte) [][]byte{
+// A channelFault returns what arrives of some packets.
+type channelFault func(r *rand.Rand, sent [][]byte) [][]byte
+
+func TestRefreshRepairsWorseDamage(t *testing.T) {
+	faults := map[string]channelFault{
 		"outage": func(*rand.Rand, [][]byte) [][]byte { return nil },
 		"shuffle": func(r *rand.Rand, sent [][]byte) [][]byte {
 			r.Shuffle(len(sent), func(i, j int) { sent[i], sent[j] = sent[j], sent[i] })
 			return sent
 		},
-	} {
+	}
+	for name, fault := range faults {
 		t.Run(name, func(t *testing.T) {
-			var harmed, wrong int
-			seeds(t, 30, func(t *testing.T, seed uint64) {
-				talker := newTalker(seed)
-				stream := voice(talker, 250)
-				sent := compress(stream, 0, []Profile{RTP, UDP}[seed%2])
-				d := check.Must(NewDecompressor(0))
-				for _, p := range slices.Concat(sent[:from], harm(talker.Rand, sent[from:to])) {
-					_, _ = d.Decompress(nil, p) // What comes after is judged.
-				}
-				healed := refreshedBy(stream, to)
-				for i := to; i < healed; i++ {
-					got, err := d.Decompress(nil, sent[i])
-					if !bytes.Equal(got, stream[i].packet) {
-						harmed++
-						wrong += int(flag(err == nil, 1))
-					}
-				}
-				for i := healed; i < len(sent); i++ {
-					rebuilds(t, d, i, sent[i], stream[i].packet)
-				}
-			})
+			var total damageCounts
+			seeds(t, 30, func(t *testing.T, seed uint64) { total.runFault(t, seed, fault) })
 			// The CRC of 3 bits alone would deliver one in eight.
-			if harmed == 0 || wrong*16 > harmed {
-				t.Errorf("%d of %d harmed packets were delivered", wrong, harmed)
+			if total.harmed == 0 || total.deliveredWrong*16 > total.harmed {
+				t.Errorf("%d of %d harmed packets were delivered", total.deliveredWrong, total.harmed)
 			}
 		})
 	}
 }
 
+// damageCounts counts the packets after a fault that did not come back, and those of them that gave no error.
+type damageCounts struct{ harmed, deliveredWrong int }
+
+// runFault ends the test unless all packets come back from the first refresh after a fault.
+func (c *damageCounts) runFault(t *testing.T, seed uint64, fault channelFault) {
+	const from, to = 100, 140
+	talker := newTalker(seed)
+	stream := voice(talker, 250)
+	sent := compress(stream, 0, []Profile{RTP, UDP}[seed%2])
+	d := check.Must(NewDecompressor(0))
+	for _, p := range slices.Concat(sent[:from], fault(talker.Rand, sent[from:to])) {
+		_, _ = d.Decompress(nil, p) // Only what comes afterward is checked.
+	}
+
+	refreshed := refreshedBy(stream, to)
+	for i := to; i < refreshed; i++ {
+		got, err := d.Decompress(nil, sent[i])
+		if bytes.Equal(got, stream[i].packet) {
+			continue
+		}
+		c.harmed++
+		if err == nil {
+			c.deliveredWrong++
+		}
+	}
+	for i := refreshed; i < len(sent); i++ {
+		rebuilds(t, d, i, sent[i], stream[i].packet)
+	}
+}
+
 func TestLateJoinerGetsNothingWrongAndAllAfterARefresh(t *testing.T) {
-	// These keep a stream in one context, so that one refresh is enough.
+	// Without these a stream stays in one context, so that one refresh is enough.
+	changeContext := []string{"new talker", "CSRC list", "payload type", "payload size", "flow label"}
 	within := slices.DeleteFunc(slices.Clone(behaviours), func(b behaviour) bool {
-		return slices.Contains([]string{"new talker", "CSRC list", "payload type", "payload size", "flow label"}, b.name)
+		return slices.Contains(changeContext, b.name)
 	})
 	seeds(t, 30, func(t *testing.T, seed uint64) {
-		stream := eventful(seed, 200, within...)
+		stream := streamWithEvents(seed, 200, within...)
 		maxCID := maxCIDs[seed%5]
 		sent := compress(stream, maxCID, Profile(seed%3))
 		for join := 1; join < 140; join += 7 {
 			d := check.Must(NewDecompressor(maxCID))
-			i := join
-			for ; ; i++ {
-				got, err := d.Decompress(nil, sent[i])
-				if err == nil {
-					check.Equal(t, "first packet", got, stream[i].packet)
-					break
-				}
-				check.Is(t, "before a refresh", err, errNoContext)
+			first := firstHeard(t, d, stream, sent, join)
+			refreshed := refreshedBy(stream, join)
+			if first > refreshed {
+				t.Fatalf("joined at %d and heard %d first, not %d", join, first, refreshed)
 			}
-			by := refreshedBy(stream, join)
-			if i > by {
-				t.Fatalf("joined at %d and heard %d first, not %d", join, i, by)
-			}
-			for i++; i < len(sent); i++ {
+			for i := first + 1; i < len(sent); i++ {
 				rebuilds(t, d, i, sent[i], stream[i].packet)
 			}
 		}
 	})
+}
+
+// firstHeard feeds a new decompressor from packet join on, and returns the first packet that it delivers.
+func firstHeard(t *testing.T, d *Decompressor, stream []timed, sent [][]byte, join int) int {
+	for i := join; ; i++ {
+		got, err := d.Decompress(nil, sent[i])
+		if err == nil {
+			check.Equal(t, "first packet", got, stream[i].packet)
+			return i
+		}
+		check.Is(t, "before a refresh", err, errNoContext)
+	}
 }

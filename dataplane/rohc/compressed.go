@@ -4,7 +4,7 @@ package rohc
 type compressed struct {
 	base       base
 	sn, ts, id lsb
-	sum        byte
+	sum        byte // the CRC
 	marker     bool
 	unscaled   bool
 }
@@ -15,10 +15,10 @@ func (c *compressed) read(r *reader, first byte, s *state) {
 	offset := s.idRule.offset(s.id, s.sn)
 	var extended bool
 	switch {
-	case first < 0x80:
+	case first < type1:
 		c.sn.push(first>>3, 4)
 		c.sum = first & 7
-	case first < 0xc0:
+	case first < type2:
 		extended = c.readType1(r, first, s)
 	default:
 		extended = c.readType2(r, first, s)
@@ -27,38 +27,40 @@ func (c *compressed) read(r *reader, first byte, s *state) {
 		c.readExtension(r, s)
 	}
 
-	last := s.sn
+	previousSN := s.sn
 	if s.profile == UDP {
-		s.sn = uint16(c.sn.decode(uint32(last), udpShift))
+		s.sn = uint16(c.sn.decode(uint32(previousSN), udpShift))
 	} else {
-		s.sn = uint16(c.sn.decode(uint32(last), snShift(c.sn.k)))
-		s.ts = c.timestamp(r, s, int16(s.sn-last))
+		s.sn = uint16(c.sn.decode(uint32(previousSN), snShift(c.sn.k)))
+		s.ts = c.timestamp(r, s, int16(s.sn-previousSN))
 		s.marker = c.marker
 	}
 	switch {
 	case s.idRule.random:
 		s.id = r.uint16()
 	case !s.v6 && !s.idRule.constant:
-		s.id = s.idRule.order(uint16(c.id.decode(uint32(offset), 0)) + s.sn)
+		offset = uint16(c.id.decode(uint32(offset), 0))
+		s.id = s.idRule.order(offset + s.sn)
 	}
 	if s.hasChecksum {
 		s.checksum = r.uint16()
 	}
 }
 
-// timestamp follows RFC 4815 4.2 to 4.5.
+// timestamp returns that of a header which is so many packets after s (RFC 4815 4.2 to 4.5).
 func (c *compressed) timestamp(r *reader, s *state, packets int16) uint32 {
 	switch {
 	case c.ts.k == 0:
-		r.refuse(c.unscaled, errTimestamp)
+		r.failIf(c.unscaled, errTimestamp)
 		return s.ts + uint32(packets)*s.stride
 	case c.unscaled:
 		return c.ts.decode(s.ts, tsShift(c.ts.k))
 	case s.stride == 0:
-		r.refuse(true, errTimestamp)
+		r.failIf(true, errTimestamp)
 		return 0
 	}
-	return c.ts.decode(s.ts/s.stride, tsShift(c.ts.k))*s.stride + s.ts%s.stride
+	scaled := c.ts.decode(s.ts/s.stride, tsShift(c.ts.k))
+	return scaled*s.stride + s.ts%s.stride
 }
 
 func (c *compressed) readType1(r *reader, first byte, s *state) (extended bool) {
@@ -72,10 +74,10 @@ func (c *compressed) readType1(r *reader, first byte, s *state) (extended bool) 
 	}
 	c.sn.push(second>>3, 4)
 	switch {
-	case !s.countsID():
+	case !s.sendsIDOffset():
 		c.base = uo1
 		c.ts.push(first, 6)
-	case first&0x20 != 0:
+	case first&type1T != 0:
 		c.base = uo1TS
 		c.ts.push(first, 5)
 	default:
@@ -102,15 +104,15 @@ func (c *compressed) readType2(r *reader, first byte, s *state) (extended bool) 
 	extended = third&0x80 != 0
 
 	// An RND flag in Extension 3 decides how its own base header is read (5.7.5.1).
-	countsID := s.countsID()
-	if extended && !s.v6 && len(r.rest) > 1 && r.rest[0]&(x3Type|x3IP) == x3Type|x3IP {
-		countsID = r.rest[1]&x3RND == 0
+	hasTBit := s.sendsIDOffset()
+	if extended && !s.v6 && startsWithIPFlags(r.rest) {
+		hasTBit = r.rest[1]&x3RND == 0
 	}
 	switch {
-	case !countsID:
+	case !hasTBit:
 		c.base = uor2
 		c.ts.push(first<<1|second>>7, 6)
-	case second&0x80 != 0:
+	case second&type2T != 0:
 		c.base = uor2TS
 		c.ts.push(first, 5)
 	default:
@@ -120,6 +122,11 @@ func (c *compressed) readType2(r *reader, first byte, s *state) (extended bool) 
 	return extended
 }
 
+// startsWithIPFlags reports whether an extension is Extension 3, with IP flags as its second octet.
+func startsWithIPFlags(ext []byte) bool {
+	return len(ext) > 1 && ext[0]&(x3Type|x3IP) == x3Type|x3IP
+}
+
 func (c *compressed) readExtension(r *reader, s *state) {
 	first := r.octet()
 	kind := extension(first >> 6)
@@ -127,14 +134,14 @@ func (c *compressed) readExtension(r *reader, s *state) {
 		c.readExtension3(r, first, s)
 		return
 	}
-	plus, minus := roles(c.base, &c.ts, &c.id)
+	plusT, minusT := roles(c.base, &c.ts, &c.id)
 	c.sn.push(first>>3, 3)
-	plus.push(first, 3)
+	plusT.push(first, 3)
 	if kind == extension2 {
-		r.refuse(s.profile == UDP, errNotUDP) // there it is for an outer header
-		plus.push(r.octet(), 8)
+		r.failIf(s.profile == UDP, errNotUDP) // In that profile it is for an outer IP header.
+		plusT.push(r.octet(), 8)
 	}
 	if kind != extension0 {
-		minus.push(r.octet(), 8)
+		minusT.push(r.octet(), 8)
 	}
 }

@@ -12,9 +12,9 @@ const (
 
 	defaultRefresh = time.Second
 
-	// maxStrangers is how many SSRCs on one pair of ports may have a context
+	// maxNewSSRCs is how many SSRCs on one pair of ports may have a context
 	// after a single packet each.
-	maxStrangers = 2
+	maxNewSSRCs = 2
 )
 
 // A Compressor compresses the packets of one channel. It keeps a context for
@@ -56,7 +56,7 @@ func (c *Compressor) Compress(dst, packet []byte, profile Profile, refresh, now 
 	}
 	if now-e.refreshed >= refresh {
 		e.refreshed = now
-		e.owed.full = max(e.owed.full, refreshRepeats)
+		e.pending.full = max(e.pending.full, refreshRepeats)
 	}
 	if e.profile == Uncompressed {
 		return e.appendUncompressed(dst, packet)
@@ -77,13 +77,14 @@ func (c *Compressor) find(f *flow) *encoder {
 	return nil
 }
 
+// promote makes a context the most recently used.
 func (c *Compressor) promote(i int) {
 	e := c.contexts[i]
 	copy(c.contexts[1:], c.contexts[:i])
 	c.contexts[0] = e
 }
 
-// admit finds a place for a packet whose flow has no context.
+// admit finds a context for a packet whose flow has none.
 //
 // Repair symbols and ciphertext can pass for RTP with a new SSRC in each
 // packet, and would push every real flow out. So on ports that have shown this,
@@ -92,42 +93,49 @@ func (c *Compressor) admit(h *header, packet []byte, now time.Duration) *encoder
 	if h.profile != RTP {
 		return c.open(&h.flow, now)
 	}
-	var plain header
-	plain.parse(packet, UDP)
-	e := c.find(&plain.flow)
-	switch {
-	case e == nil && c.strangers(&h.flow) < maxStrangers, e != nil && slices.Contains(e.doubted[:], h.ssrc):
+	var asUDP header
+	asUDP.parse(packet, UDP)
+	udpContext := c.find(&asUDP.flow)
+	if udpContext == nil {
+		if c.countNewSSRCs(&h.flow) < maxNewSSRCs {
+			return c.open(&h.flow, now)
+		}
+		udpContext = c.open(&asUDP.flow, now)
+	} else if slices.Contains(udpContext.recentSSRCs[:], h.ssrc) {
 		return c.open(&h.flow, now)
-	case e == nil:
-		e = c.open(&plain.flow, now)
 	}
-	copy(e.doubted[1:], e.doubted[:])
-	e.doubted[0], *h = h.ssrc, plain
-	return e
+
+	copy(udpContext.recentSSRCs[1:], udpContext.recentSSRCs[:])
+	udpContext.recentSSRCs[0] = h.ssrc
+	*h = asUDP
+	return udpContext
 }
 
-// strangers counts the RTP contexts on f's ports that have had one packet.
-func (c *Compressor) strangers(f *flow) int {
-	n := 0
+// countNewSSRCs counts the RTP contexts on f's ports that have had one packet.
+func (c *Compressor) countNewSSRCs(f *flow) int {
+	var n int
 	for _, e := range c.contexts {
-		if e.window.filled == 1 && e.profile == RTP && e.ends == f.ends {
+		if e.window.filled == 1 && e.profile == RTP && e.endpoints == f.endpoints {
 			n++
 		}
 	}
 	return n
 }
 
-// open prefers an unused CID: a receiver that misses the first full headers
-// then has no old context to misread the flow with.
+// open gives a flow a fresh context. It prefers an unused CID, since a receiver that misses the
+// first full headers then has no old context to misread the flow with.
 func (c *Compressor) open(f *flow, now time.Duration) *encoder {
-	n := len(c.contexts)
-	if n < c.limit {
-		c.contexts = append(c.contexts, &encoder{cid: cid{uint8(n), c.largeCID}})
+	inUse := len(c.contexts)
+	if inUse < c.limit {
+		c.contexts = append(c.contexts, &encoder{cid: cid{number: uint8(inUse), large: c.largeCID}})
 	}
+	// The last context is coinFlip the new one or the least recently used.
 	c.promote(len(c.contexts) - 1)
+
 	e := c.contexts[0]
-	*e = encoder{cid: e.cid, refreshed: now, owed: owed{full: repeats}}
-	e.flow, e.stride = *f, 1
+	*e = encoder{cid: e.cid, refreshed: now, pending: pendingRepeats{full: repeats}}
+	e.flow = *f
+	e.stride = 1
 	// 5.11.1 wants the UDP profile to count from an arbitrary number.
 	e.sn = uint16(now)
 	return e

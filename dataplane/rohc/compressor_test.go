@@ -28,7 +28,8 @@ func TestFullHeadersComeAtTheRequestedPeriod(t *testing.T) {
 			c := check.Must(NewCompressor(0))
 			var full []int
 			for i, p := range newTalker(1).say(120) {
-				if c.Compress(nil, p.packet, profile, refresh, p.at-time.Hour)[0]&^1 == typeIR {
+				sent := c.Compress(nil, p.packet, profile, refresh, p.at-time.Hour)
+				if sent[0]&^irHasDynamic == typeIR {
 					full = append(full, i)
 				}
 			}
@@ -37,7 +38,7 @@ func TestFullHeadersComeAtTheRequestedPeriod(t *testing.T) {
 	}
 }
 
-func TestHeadersSettleToTheirSmallest(t *testing.T) {
+func TestHeadersShrinkToTheirSmallest(t *testing.T) {
 	for name, test := range map[string]struct {
 		change func(*talker)
 		want   int
@@ -96,7 +97,8 @@ func TestMeanHeaderOfVoice(t *testing.T) {
 func cids(t *testing.T, maxCID uint16, ports ...uint16) []uint16 {
 	talker := newTalker(1)
 	var stream []timed
-	for _, talker.port = range ports {
+	for _, port := range ports {
+		talker.port = port
 		stream = append(stream, talker.next())
 	}
 	var all []uint16
@@ -133,7 +135,7 @@ func protected(blocks int) []timed {
 		for range 20 {
 			repair.counter++
 			symbols := slices.Concat([]byte{0x80, byte(block)}, media.Noise(80, repair.Uint64()))
-			stream = append(stream, timed{repair.datagram(symbols), speech.now})
+			stream = append(stream, timed{packet: repair.datagram(symbols), at: speech.now})
 		}
 	}
 	return stream
@@ -166,7 +168,7 @@ func TestTalkersWhoStartTogetherAllReachTheRTPProfile(t *testing.T) {
 	check.Equal(t, "header with a large CID", meanHeader(roundTrip(t, stream, 16, RTP)[95:]), 2)
 }
 
-func TestRTPAfterStrangersReachesItsProfile(t *testing.T) {
+func TestRTPAfterOnePacketFlowsReachesItsProfile(t *testing.T) {
 	stream := slices.Concat(newTalker(1).say(1), newTalker(2).say(1), newTalker(3).say(20))
 	check.Equal(t, "header with a large CID", meanHeader(roundTrip(t, stream, 16, RTP)[15:]), 2)
 }
@@ -188,7 +190,7 @@ func TestNoAllocationPerPacket(t *testing.T) {
 	d := check.Must(NewDecompressor(3))
 	sent := make([]byte, 0, 1024)
 	got := make([]byte, 0, 1024)
-	refused := 0
+	var refused int
 	// One run is the whole stream, so a single allocation shows. The run that
 	// warms up adds the contexts.
 	allocations := testing.AllocsPerRun(1, func() {

@@ -50,15 +50,19 @@ func (c *crc) add(sum byte, b []byte) byte {
 // static starts the check of an original header with its CRC-STATIC octets
 // (5.7.7.3 to 5.7.7.6).
 func (c *crc) static(f *flow, packet []byte) byte {
-	var sum byte
+	sum := c.preset
 	if f.v6 {
-		sum = c.add(c.add(c.preset, packet[:4]), packet[6:44])
+		sum = c.add(sum, packet[:4])   // version, traffic class and flow label
+		sum = c.add(sum, packet[6:44]) // next header, hop limit, addresses and ports
 	} else {
-		sum = c.add(c.add(c.add(c.preset, packet[:2]), packet[6:10]), packet[12:24])
+		sum = c.add(sum, packet[:2])    // version, header length and TOS
+		sum = c.add(sum, packet[6:10])  // flags, fragment offset, TTL and protocol
+		sum = c.add(sum, packet[12:24]) // addresses and ports
 	}
 	if f.profile == RTP {
 		rtp := packet[f.ipLen()+udpLen:]
-		sum = c.add(c.add1(sum, rtp[0]), rtp[8:12])
+		sum = c.add1(sum, rtp[0])   // version, padding, extension and CSRC count
+		sum = c.add(sum, rtp[8:12]) // SSRC
 	}
 	return sum
 }
@@ -66,16 +70,18 @@ func (c *crc) static(f *flow, packet []byte) byte {
 // dynamic ends that check with the CRC-DYNAMIC octets.
 func (c *crc) dynamic(sum byte, f *flow, packet []byte) byte {
 	if f.v6 {
-		sum = c.add2(sum, (*[2]byte)(packet[4:]))
+		sum = c.add2(sum, (*[2]byte)(packet[4:])) // payload length
 	} else {
-		sum = c.add2(c.add4(sum, (*[4]byte)(packet[2:])), (*[2]byte)(packet[10:]))
+		sum = c.add4(sum, (*[4]byte)(packet[2:]))  // total length and identification
+		sum = c.add2(sum, (*[2]byte)(packet[10:])) // header checksum
 	}
 	udp := packet[f.ipLen():]
-	sum = c.add4(sum, (*[4]byte)(udp[4:]))
+	sum = c.add4(sum, (*[4]byte)(udp[4:])) // length and checksum
 	if f.profile == RTP {
 		rtp := (*[rtpLen]byte)(udp[udpLen:])
-		sum = c.add2(c.add1(sum, rtp[1]), (*[2]byte)(rtp[2:]))
-		sum = c.add4(sum, (*[4]byte)(rtp[4:]))
+		sum = c.add1(sum, rtp[1])              // marker and payload type
+		sum = c.add2(sum, (*[2]byte)(rtp[2:])) // sequence number
+		sum = c.add4(sum, (*[4]byte)(rtp[4:])) // timestamp
 	}
 	return sum
 }

@@ -23,7 +23,8 @@ func NewDecompressor(maxCID uint16) (*Decompressor, error) {
 // dst as it was and concerns that packet only: go on with the next.
 func (d *Decompressor) Decompress(dst, packet []byte) ([]byte, error) {
 	r := reader{rest: packet}
-	if skipPreamble(&r) && len(r.rest) == 0 {
+	hadFeedback := skipPreamble(&r)
+	if hadFeedback && len(r.rest) == 0 {
 		return dst, r.err
 	}
 	whole := r.rest
@@ -42,19 +43,21 @@ func (d *Decompressor) Decompress(dst, packet []byte) ([]byte, error) {
 			c = new(decoder)
 			d.contexts[cid] = c
 		}
-		return c.install(dst, &s, first != typeIR, r.rest), nil
+		hasDynamic := first != typeIR
+		return c.install(dst, &s, hasDynamic, r.rest), nil
 	case first >= typePadding:
 		return dst, errPacketType
 	case c == nil:
 		return dst, errNoContext
 	case c.profile == Uncompressed:
-		return append(append(dst, first), r.rest...), nil
+		dst = append(dst, first)
+		return append(dst, r.rest...), nil
 	}
 	return c.decompress(dst, first, r.rest)
 }
 
 // skipPreamble passes over padding and feedback (RFC 5795 5.2.1), and reports
-// whether there was feedback. It is meant for a compressor that is not here.
+// whether there was feedback. Feedback is for a compressor in the other direction, and there is none.
 func skipPreamble(r *reader) (feedback bool) {
 	for len(r.rest) > 0 {
 		first := r.rest[0]
@@ -62,6 +65,7 @@ func skipPreamble(r *reader) (feedback bool) {
 		case first == typePadding:
 			r.octet()
 		case first&^7 == typeFeedback:
+			// The size is in the low bits, or in the next octet if those are zero.
 			size := r.octet() & 7
 			if size == 0 {
 				size = r.octet()
@@ -78,17 +82,18 @@ func skipPreamble(r *reader) (feedback bool) {
 // readCID returns the first octet of a header, and the CID before or after it.
 func (d *Decompressor) readCID(r *reader) (first byte, cid uint16) {
 	first = r.octet()
-	r.refuse(first&^1 == typeSegment, errSegment)
-	added := first&^maxSmallCID == typePadding
+	r.failIf(first&^1 == typeSegment, errSegment)
+	isAddCID := first&^maxSmallCID == typePadding
 	if d.maxCID > maxSmallCID {
-		r.refuse(added, errPacketType)
+		r.failIf(isAddCID, errPacketType)
 		large, bits := r.sdvl()
-		r.refuse(bits > 14, errCID)
+		r.failIf(bits > 14, errCID)
 		cid = uint16(large)
-	} else if added {
-		cid, first = uint16(first&maxSmallCID), r.octet()
+	} else if isAddCID {
+		cid = uint16(first & maxSmallCID)
+		first = r.octet()
 	}
-	r.refuse(cid > d.maxCID, errCID)
+	r.failIf(cid > d.maxCID, errCID)
 	return first, cid
 }
 
@@ -96,21 +101,22 @@ func (d *Decompressor) readCID(r *reader) (first byte, cid uint16) {
 // and returns the state that it makes of the context c, which may be nil.
 func readChains(r *reader, whole []byte, first byte, c *decoder) (state, error) {
 	profile := Profile(r.octet())
-	r.refuse(profile > UDP, errProfile)
+	r.failIf(profile > UDP, errProfile)
 	sumAt := len(whole) - len(r.rest)
 	want := r.octet()
 
 	s := state{stride: 1}
 	switch {
 	case first == typeIRDyn && c == nil:
-		r.refuse(true, errNoContext)
+		r.failIf(true, errNoContext)
 	case first == typeIRDyn:
 		// An RTP context may become a UDP one (5.11.1).
-		r.refuse(c.profile == Uncompressed || profile != c.profile && profile != UDP, errProfileDyn)
+		isAllowed := profile == c.profile || profile == UDP
+		r.failIf(c.profile == Uncompressed || !isAllowed, errProfileDyn)
 		s = c.state
 		s.profile = profile
 	case profile == Uncompressed:
-		r.refuse(first != typeIR, errPacketType)
+		r.failIf(first != typeIR, errPacketType)
 	default:
 		// What an IR leaves out stays as it was (RFC 4815 6.3).
 		if c != nil && c.profile == profile {
@@ -120,15 +126,20 @@ func readChains(r *reader, whole []byte, first byte, c *decoder) (state, error) 
 	}
 	if first != typeIR {
 		s.readDynamic(r)
-		r.refuse(!s.holds(len(r.rest)), errTooLong)
+		r.failIf(!s.fitsLengthField(len(r.rest)), errTooLong)
 	}
 	if r.err != nil {
 		return s, r.err
 	}
+
+	// The CRC of the Uncompressed profile ends before the CRC's own octet (5.10.1). The others
+	// cover the whole header, with a zero in that place.
 	sum := crc8.add(crc8.preset, whole[:sumAt])
-	if profile != Uncompressed { // whose CRC ends with the profile (5.10.1)
-		sum = crc8.add(crc8.add1(sum, 0), whole[sumAt+1:len(whole)-len(r.rest)])
+	if profile != Uncompressed {
+		headerEnd := len(whole) - len(r.rest)
+		sum = crc8.add1(sum, 0)
+		sum = crc8.add(sum, whole[sumAt+1:headerEnd])
 	}
-	r.refuse(sum != want, errCRC)
+	r.failIf(sum != want, errCRC)
 	return s, r.err
 }

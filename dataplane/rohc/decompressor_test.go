@@ -20,19 +20,24 @@ const (
 	dynamicRTP = dynamicUDP + "90 61 0010 00000640 00 05 80a0 "
 )
 
-// sealed returns an IR or IR-DYN header with its CRC between the two parts.
-func sealed(before, after string) []byte {
+// withCRC returns an IR or IR-DYN header with its CRC between the two parts.
+func withCRC(before, after string) []byte {
 	p := octets(before + "00" + after)
 	p[len(octets(before))] = crc8.add(crc8.preset, p)
 	return p
 }
 
-// primed returns a decompressor that has those chains on CID 0.
-func primed(t *testing.T) (*Decompressor, header) {
+// primedDecompressor returns a decompressor that has those chains on CID 0.
+func primedDecompressor(t *testing.T) (*Decompressor, header) {
 	d := check.Must(NewDecompressor(3))
-	got, err := d.Decompress(nil, append(sealed("fd01", staticRTP+dynamicRTP), 0xaa))
+	got, err := d.Decompress(nil, append(withCRC("fd01", staticRTP+dynamicRTP), 0xaa))
 	check.OK(t, err)
-	check.Equal(t, "packet", got, octets("45000029 01004000 40118ec2 c0000201 e8000100 0fa0138c 00150000 80610010 00000640 01020304 aa"))
+	const (
+		ip  = "45000029 01004000 40118ec2 c0000201 e8000100 "
+		udp = "0fa0138c 00150000 "
+		rtp = "80610010 00000640 01020304 "
+	)
+	check.Equal(t, "packet", got, octets(ip+udp+rtp+"aa"))
 	var h header
 	h.parse(got, RTP)
 	return d, h
@@ -52,9 +57,9 @@ func accepts(t *testing.T, d *Decompressor, h header, sent string, sumAt int) {
 }
 
 func (h *header) step() {
-	h.sn = h.sn + 1
-	h.id = h.id + 1
-	h.ts = h.ts + 160
+	h.sn++
+	h.id++
+	h.ts += 160
 }
 
 func TestCRCCheckValues(t *testing.T) {
@@ -78,19 +83,19 @@ func TestBadPacketsAreRefusedAndHarmNothing(t *testing.T) {
 		"two Add-CIDs":         {octets("e1 e1 00"), errPacketType},
 		"CID above MAX_CID":    {octets("e4 00"), errCID},
 		"unused CID":           {octets("e1 00"), errNoContext},
-		"IR-DYN on unused CID": {sealed("e1 f801", dynamicRTP), errNoContext},
-		"IR-DYN to profile 0":  {sealed("f800", dynamicRTP), errProfileDyn},
+		"IR-DYN on unused CID": {withCRC("e1 f801", dynamicRTP), errNoContext},
+		"IR-DYN to profile 0":  {withCRC("f800", dynamicRTP), errProfileDyn},
 		"IR with a wrong CRC":  {octets("fd01 00" + staticRTP + dynamicRTP), errCRC},
 		"profile 0, wrong CRC": {octets("fc00 00 45"), errCRC},
-		"profile 0 with D":     {sealed("fd00", ""), errPacketType},
+		"profile 0 with D":     {withCRC("fd00", ""), errPacketType},
 		"UOR-2, wrong CRC":     {octets("cb 91 00"), errCRC},
-		"ESP profile":          {sealed("fd03", staticUDP), errProfile},
-		"IP version 5":         {sealed("fc02", "50"+staticUDP[2:]), errVersion},
-		"IP in IP":             {sealed("fc02", "40 04"+staticUDP[5:]), errNotUDP},
-		"RTP version 1":        {sealed("f801", dynamicUDP+"40 61 0010 00000640 00"), errVersion},
-		"CSRC list":            {sealed("f801", dynamicUDP+"81 61 0010 00000640 01 80 05060708"), errList},
-		"reliable mode":        {sealed("f801", dynamicUDP+"90 61 0010 00000640 00 0c"), errReliable},
-		"timer in a chain":     {sealed("f801", dynamicUDP+"90 61 0010 00000640 00 06 14"), errTimer},
+		"ESP profile":          {withCRC("fd03", staticUDP), errProfile},
+		"IP version 5":         {withCRC("fc02", "50"+staticUDP[2:]), errVersion},
+		"IP in IP":             {withCRC("fc02", "40 04"+staticUDP[5:]), errNotUDP},
+		"RTP version 1":        {withCRC("f801", dynamicUDP+"40 61 0010 00000640 00"), errVersion},
+		"CSRC list":            {withCRC("f801", dynamicUDP+"81 61 0010 00000640 01 80 05060708"), errList},
+		"reliable mode":        {withCRC("f801", dynamicUDP+"90 61 0010 00000640 00 0c"), errReliable},
+		"timer in a chain":     {withCRC("f801", dynamicUDP+"90 61 0010 00000640 00 06 14"), errTimer},
 		"timer in extension":   {octets("cb 91 80 c9 41 14"), errTimer},
 		"CSRC in extension":    {octets("cb 91 80 c9 44 01"), errList},
 		"IP extension header":  {octets("cb 91 80 ca 0c 00"), errList},
@@ -99,10 +104,10 @@ func TestBadPacketsAreRefusedAndHarmNothing(t *testing.T) {
 		"markers that differ":  {octets("cb 91 80 c9 50"), errMarker},
 		"unscaled, no bits":    {octets("c0 11 80 c0"), errTimestamp},
 		"too long":             {make([]byte, 1+65535-39), errTooLong},
-		"too long for IR-DYN":  {append(sealed("f801", dynamicRTP), make([]byte, 65535-39)...), errTooLong},
+		"too long for IR-DYN":  {append(withCRC("f801", dynamicRTP), make([]byte, 65535-39)...), errTooLong},
 	} {
 		t.Run(name, func(t *testing.T) {
-			d, h := primed(t)
+			d, h := primedDecompressor(t)
 			got, err := d.Decompress([]byte("ab"), test.packet)
 			check.Is(t, "error", err, test.want)
 			check.Equal(t, "dst", string(got), "ab")
@@ -113,7 +118,7 @@ func TestBadPacketsAreRefusedAndHarmNothing(t *testing.T) {
 }
 
 func TestEveryCutOfAFullHeaderIsRefused(t *testing.T) {
-	ir := sealed("fd01", staticRTP+dynamicRTP)
+	ir := withCRC("fd01", staticRTP+dynamicRTP)
 	for n := range ir {
 		_, err := check.Must(NewDecompressor(0)).Decompress(nil, ir[:n])
 		check.Is(t, "error", err, errTruncated)
@@ -122,7 +127,9 @@ func TestEveryCutOfAFullHeaderIsRefused(t *testing.T) {
 
 func TestLargeCIDs(t *testing.T) {
 	d := check.Must(NewDecompressor(16382))
-	rebuilds(t, d, 0, octets("fc bffe 00"+hex.EncodeToString([]byte{crc8.add(0xff, octets("fc bffe 00"))})+"4501"), octets("4501"))
+	ir := octets("fc bffe 00")
+	ir = append(ir, crc8.add(0xff, ir))
+	rebuilds(t, d, 0, slices.Concat(ir, octets("4501")), octets("4501"))
 	rebuilds(t, d, 1, octets("45 bffe 02"), octets("4502"))
 	for packet, want := range map[string]error{
 		"45 bfff": errCID, "45 c00001": errCID, "45 bf": errTruncated, "45 7e": errNoContext, "e1 45": errPacketType,
@@ -133,36 +140,36 @@ func TestLargeCIDs(t *testing.T) {
 }
 
 func TestPaddingAndFeedbackAreSkipped(t *testing.T) {
-	d, h := primed(t)
+	d, h := primedDecompressor(t)
 	rebuilds(t, d, 0, octets("f1 00"), nil)
-	ir := slices.Concat(octets("e0 e0 f2 0000 f0 01 00"), sealed("e2 fd01", staticRTP+dynamicRTP))
+	ir := slices.Concat(octets("e0 e0 f2 0000 f0 01 00"), withCRC("e2 fd01", staticRTP+dynamicRTP))
 	rebuilds(t, d, 1, ir, h.appendHeaders(nil, 0))
 }
 
 func TestStaticChainAloneWaitsForADynamicOne(t *testing.T) {
-	d, h := primed(t)
-	rebuilds(t, d, 0, sealed("fc01", staticRTP), nil)
+	d, h := primedDecompressor(t)
+	rebuilds(t, d, 0, withCRC("fc01", staticRTP), nil)
 	h.step()
 	accepts(t, d, h, "08", 0)
 
-	rebuilds(t, d, 0, sealed("fc01", staticUDP+"0a0b0c0d"), nil)
+	rebuilds(t, d, 0, withCRC("fc01", staticUDP+"0a0b0c0d"), nil)
 	_, err := d.Decompress(nil, octets("cb 91 00"))
-	check.Is(t, "after a new static chain", err, errOutOfStep)
-	_, h = primed(t)
+	check.Is(t, "after a new static chain", err, errOutOfSync)
+	_, h = primedDecompressor(t)
 	h.ssrc = 0x0a0b0c0d
-	rebuilds(t, d, 0, sealed("f801", dynamicRTP), h.appendHeaders(nil, 0))
+	rebuilds(t, d, 0, withCRC("f801", dynamicRTP), h.appendHeaders(nil, 0))
 }
 
 func TestIRDynTurnsRTPIntoUDP(t *testing.T) {
-	d, h := primed(t)
+	d, h := primedDecompressor(t)
 	h.profile = UDP
-	rebuilds(t, d, 0, sealed("f802", dynamicUDP+"0010"), h.appendHeaders(nil, 0))
+	rebuilds(t, d, 0, withCRC("f802", dynamicUDP+"0010"), h.appendHeaders(nil, 0))
 	h.id += 16 // The same four bits mean no step in RTP, but 16 here.
 	accepts(t, d, h, "00", 0)
 }
 
 func TestExtensionOfUO1IDHoldsForOnePacket(t *testing.T) {
-	d, h := primed(t)
+	d, h := primedDecompressor(t)
 	h.step()
 	h.ip.ttl = 9
 	accepts(t, d, h, "90 88 ca 64 09", 1)
@@ -172,7 +179,7 @@ func TestExtensionOfUO1IDHoldsForOnePacket(t *testing.T) {
 }
 
 func TestStrideBesideAScaledTimestampIsIgnored(t *testing.T) {
-	d, h := primed(t)
+	d, h := primedDecompressor(t)
 	h.step()
 	accepts(t, d, h, "cb 91 80 c9 42 50", 2)
 	h.step()
@@ -180,23 +187,23 @@ func TestStrideBesideAScaledTimestampIsIgnored(t *testing.T) {
 }
 
 func TestStrideOfZeroScalesNothing(t *testing.T) {
-	d, h := primed(t)
-	rebuilds(t, d, 0, sealed("f801", dynamicUDP+"90 61 0010 00000640 00 05 00"), h.appendHeaders(nil, 0))
+	d, h := primedDecompressor(t)
+	rebuilds(t, d, 0, withCRC("f801", dynamicUDP+"90 61 0010 00000640 00 05 00"), h.appendHeaders(nil, 0))
 	_, err := d.Decompress(nil, octets("ab 08"))
 	check.Is(t, "UO-1-TS", err, errTimestamp)
-	h.sn = h.sn + 1
-	h.id = h.id + 1
+	h.sn++
+	h.id++
 	accepts(t, d, h, "08", 0)
 }
 
 func TestDamagedContextWaitsForAStrongCRC(t *testing.T) {
-	d, h := primed(t)
+	d, h := primedDecompressor(t)
 	for range maxFailures {
 		_, err := d.Decompress(nil, octets("cb 91 00"))
 		check.Is(t, "wrong CRC", err, errCRC)
 	}
 	_, err := d.Decompress(nil, octets("08"))
-	check.Is(t, "UO-0", err, errOutOfStep)
+	check.Is(t, "UO-0", err, errOutOfSync)
 	h.step()
 	accepts(t, d, h, "cb 91 00", 2)
 	h.step()

@@ -2,14 +2,14 @@ package rohc
 
 import "errors"
 
-// These are fixed values, so that a receiver out of step allocates nothing.
+// These are fixed values, so that a receiver that is out of sync allocates nothing.
 var (
 	errTruncated  = errors.New("rohc: packet ends inside its header")
 	errCID        = errors.New("rohc: CID is above MAX_CID or longer than two octets")
 	errPacketType = errors.New("rohc: unknown packet type")
 	errCRC        = errors.New("rohc: header fails its CRC")
 	errNoContext  = errors.New("rohc: no context for this CID; waiting for a full header")
-	errOutOfStep  = errors.New("rohc: context is out of step; waiting for a refresh")
+	errOutOfSync  = errors.New("rohc: context is out of step; waiting for a refresh")
 	errTooLong    = errors.New("rohc: payload is too long for the IP length field")
 	errVersion    = errors.New("rohc: header is not IPv4, IPv6 or RTP version 2")
 	errProfileDyn = errors.New("rohc: IR-DYN names a profile that its context cannot take")

@@ -14,8 +14,8 @@ type sample struct {
 	profile Profile // the best that it fits
 }
 
-// misfits are packets on either side of what each profile can carry.
-func misfits() []sample {
+// borderlinePackets are packets on either side of what each profile can carry.
+func borderlinePackets() []sample {
 	v4 := newTalker(1)
 	v6 := newTalker(1)
 	v6.v6 = true
@@ -71,7 +71,7 @@ func misfits() []sample {
 }
 
 func TestEachPacketGetsTheBestProfileItFits(t *testing.T) {
-	for _, s := range misfits() {
+	for _, s := range borderlinePackets() {
 		t.Run(s.name, func(t *testing.T) {
 			stream := slices.Repeat([]timed{{packet: s.packet}}, 2*repeats)
 			for asked, want := range map[Profile]Profile{

@@ -15,8 +15,20 @@ const (
 	uor2UDP
 )
 
-// strong reports whether the header has the CRC of 7 bits.
-func (b base) strong() bool { return b >= uor2 }
+// The first octet of a header of type 1 or 2 begins with these bits. Type 0 begins with a zero.
+const (
+	type1 = 0x80
+	type2 = 0xc0
+)
+
+// The T bit says that a header has bits of the timestamp, and not of the identification.
+const (
+	type1T = 0x20 // in the first octet
+	type2T = 0x80 // in the second octet
+)
+
+// hasCRC7 reports whether the header has the CRC of 7 bits.
+func (b base) hasCRC7() bool { return b >= uor2 }
 
 // roles returns which of two fields an extension calls +T and -T (5.7.5). The
 // UDP profile has the identification in both places (5.11.4).
@@ -54,31 +66,31 @@ type format struct {
 // The formats that are sent, shortest first.
 var (
 	formatsRTPWithID = []format{
-		{uo0, noExtension, 4, 0, 0, false},
-		{uo1TS, noExtension, 4, 5, 0, true},
-		{uo1ID, noExtension, 4, 0, 5, false},
-		{uor2TS, noExtension, 6, 5, 0, true},
-		{uor2ID, noExtension, 6, 0, 5, true},
-		{uo1ID, extension0, 7, 0, 8, false},
-		{uor2TS, extension0, 9, 8, 0, true},
-		{uor2ID, extension0, 9, 0, 8, true},
-		{uo1ID, extension1, 7, 8, 8, false},
-		{uor2TS, extension1, 9, 8, 8, true},
-		{uor2TS, extension2, 9, 16, 8, true},
-		{uor2ID, extension2, 9, 8, 16, true},
+		{base: uo0, extension: noExtension, sn: 4},
+		{base: uo1TS, extension: noExtension, sn: 4, ts: 5, marker: true},
+		{base: uo1ID, extension: noExtension, sn: 4, id: 5},
+		{base: uor2TS, extension: noExtension, sn: 6, ts: 5, marker: true},
+		{base: uor2ID, extension: noExtension, sn: 6, id: 5, marker: true},
+		{base: uo1ID, extension: extension0, sn: 7, id: 8},
+		{base: uor2TS, extension: extension0, sn: 9, ts: 8, marker: true},
+		{base: uor2ID, extension: extension0, sn: 9, id: 8, marker: true},
+		{base: uo1ID, extension: extension1, sn: 7, ts: 8, id: 8},
+		{base: uor2TS, extension: extension1, sn: 9, ts: 8, id: 8, marker: true},
+		{base: uor2TS, extension: extension2, sn: 9, ts: 16, id: 8, marker: true},
+		{base: uor2ID, extension: extension2, sn: 9, ts: 8, id: 16, marker: true},
 	}
 	formatsRTP = []format{
-		{uo0, noExtension, 4, 0, 0, false},
-		{uo1, noExtension, 4, 6, 0, true},
-		{uor2, noExtension, 6, 6, 0, true},
-		{uor2, extension0, 9, 9, 0, true},
-		{uor2, extension1, 9, 17, 0, true},
-		{uor2, extension2, 9, 25, 0, true},
+		{base: uo0, extension: noExtension, sn: 4},
+		{base: uo1, extension: noExtension, sn: 4, ts: 6, marker: true},
+		{base: uor2, extension: noExtension, sn: 6, ts: 6, marker: true},
+		{base: uor2, extension: extension0, sn: 9, ts: 9, marker: true},
+		{base: uor2, extension: extension1, sn: 9, ts: 17, marker: true},
+		{base: uor2, extension: extension2, sn: 9, ts: 25, marker: true},
 	}
 	formatsUDP = []format{
-		{uo0, noExtension, 4, 0, 0, false},
-		{uo1UDP, noExtension, 5, 0, 6, false},
-		{uor2UDP, extension1, 8, 0, 11, false},
+		{base: uo0, extension: noExtension, sn: 4},
+		{base: uo1UDP, extension: noExtension, sn: 5, id: 6},
+		{base: uor2UDP, extension: extension1, sn: 8, id: 11},
 	}
 )
 
@@ -86,15 +98,24 @@ func (s *state) formats() []format {
 	switch {
 	case s.profile == UDP:
 		return formatsUDP
-	case s.countsID():
+	case s.sendsIDOffset():
 		return formatsRTPWithID
 	}
 	return formatsRTP
 }
 
-// carries reports whether the format gives a header from every reference. The
-// UDP profile counts by ones, so its window suits the interval of RTP too.
+// carries reports whether the format can give a header to a receiver with any reference of the window.
+// The UDP profile counts by ones, so its window suits the interval of RTP too.
 func (f format) carries(d *distance, marker bool) bool {
-	return d.scalable && (f.marker || !marker) && d.sn.fits(f.sn, snShift(f.sn)) && d.id.fits(f.id, 0) &&
-		(f.ts == 0 && d.inferable || f.ts > 0 && d.scaled.fits(f.ts, tsShift(f.ts)))
+	lacksMarker := marker && !f.marker
+	if !d.scalable || lacksMarker {
+		return false
+	}
+	if !d.sn.fits(f.sn, snShift(f.sn)) || !d.id.fits(f.id, 0) {
+		return false
+	}
+	if f.ts == 0 {
+		return d.inferable
+	}
+	return d.scaled.fits(f.ts, tsShift(f.ts))
 }

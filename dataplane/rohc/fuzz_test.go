@@ -18,7 +18,7 @@ func FuzzDecompress(f *testing.F) {
 	}
 	var channels []channel
 	for seed := range uint64(6) {
-		c := channel{maxCID: maxCIDs[seed%5], stream: eventful(seed, 40, behaviours...)}
+		c := channel{maxCID: maxCIDs[seed%5], stream: streamWithEvents(seed, 40, behaviours...)}
 		c.sent = compress(c.stream, c.maxCID, []Profile{RTP, RTP, UDP}[seed%3])
 		for i := 0; i+1 < len(c.sent); i += 3 {
 			f.Add(uint8(seed), uint8(i), c.sent[i], c.sent[i+1])
@@ -35,19 +35,24 @@ func FuzzDecompress(f *testing.F) {
 		}
 		replay(int(after) % len(c.sent))
 		for _, p := range [][]byte{first, second} {
-			got, err := d.Decompress([]byte{0xab}, p)
-			if got[0] != 0xab || err != nil && len(got) > 1 {
-				t.Fatalf("dst became %x, with error %v", got, err)
-			}
-			// Profile 0 gives back octets of its input. The others build
-			// headers, perhaps with no payload.
-			got = got[1:]
-			if len(got) > ipv4Len && !bytes.HasSuffix(p, got[1:]) && !wellFormed(got) {
-				t.Fatalf("%x became %x", p, got)
-			}
+			decompressAnything(t, d, p)
 		}
 		replay(len(c.sent))
 	})
+}
+
+// decompressAnything allows an error, but no change to what dst held and no malformed packet.
+func decompressAnything(t *testing.T, d *Decompressor, packet []byte) {
+	got, err := d.Decompress([]byte{0xab}, packet)
+	if got[0] != 0xab || (err != nil && len(got) > 1) {
+		t.Fatalf("dst became %x, with error %v", got, err)
+	}
+	// Profile 0 gives back octets of its input. The others build
+	// headers, perhaps with no payload.
+	got = got[1:]
+	if len(got) > ipv4Len && !bytes.HasSuffix(packet, got[1:]) && !wellFormed(got) {
+		t.Fatalf("%x became %x", packet, got)
+	}
 }
 
 func wellFormed(p []byte) bool {
@@ -64,7 +69,7 @@ func wellFormed(p []byte) bool {
 // FuzzRoundTrip sends any octets among the packets of a talker whose
 // behaviour is scripted, over a link with loss.
 func FuzzRoundTrip(f *testing.F) {
-	for i, s := range misfits() {
+	for i, s := range borderlinePackets() {
 		if len(s.packet) < 200 {
 			f.Add(uint64(i), []byte{0xe0, byte(i), 0x20 + byte(i), 0x3f, 0xe0 + byte(i)}, s.packet)
 		}
@@ -75,11 +80,12 @@ func FuzzRoundTrip(f *testing.F) {
 		talker.speech = 4
 		var stream []timed
 		for _, step := range script[:min(len(script), 64)] {
+			// The low five bits choose what happens, and the others how many packets follow.
 			n := int(step & 0x1f)
 			if n < len(behaviours) {
-				behaviours[n].happen(talker)
+				behaviours[n].apply(talker)
 			} else {
-				stream = append(stream, timed{stray, talker.now})
+				stream = append(stream, timed{packet: stray, at: talker.now})
 				talker.now += 100 * time.Millisecond
 			}
 			stream = append(stream, talker.say(int(step>>5))...)

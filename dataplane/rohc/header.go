@@ -3,6 +3,8 @@ package rohc
 import (
 	"encoding/binary"
 	"math"
+
+	"github.com/msf-gateway/msf/internal/ipchecksum"
 )
 
 var be = binary.BigEndian
@@ -15,17 +17,25 @@ const (
 
 	protocolUDP  = 17
 	dontFragment = 0x4000
-	rtpVersion2  = 0x80
+	// ipv4NoOptions is the first octet of a header with version 4 and a length of five words.
+	ipv4NoOptions = 0x45
+
+	// The first two octets of RTP.
+	rtpVersion2    = 0x80
+	rtpPadding     = 0x20
+	rtpExtension   = 0x10
+	rtpMarker      = 0x80
+	rtpPayloadType = 0x7f
 )
 
 // A flow is what all packets of one context share. Fields that its profile
 // does not cover are zero.
 type flow struct {
-	ends    [36]byte // both addresses, then both ports, as on the wire
-	label   uint32
-	ssrc    uint32
-	profile Profile
-	v6      bool
+	endpoints [36]byte // both addresses, then both ports, as on the wire
+	label     uint32
+	ssrc      uint32
+	profile   Profile
+	v6        bool
 }
 
 func (f *flow) ipLen() int {
@@ -35,7 +45,7 @@ func (f *flow) ipLen() int {
 	return ipv4Len
 }
 
-func (f *flow) endsLen() int {
+func (f *flow) endpointsLen() int {
 	if f.v6 {
 		return 2*16 + 4
 	}
@@ -79,48 +89,66 @@ type header struct {
 // parse fills a zero header from a packet, with the best profile up to limit
 // from which appendHeaders gives the same octets back.
 func (h *header) parse(packet []byte, limit Profile) {
-	if limit != RTP && limit != UDP || !h.parseIP(packet) {
+	mayCompress := limit == RTP || limit == UDP
+	if !mayCompress || !h.parseIP(packet) {
 		return
 	}
 	h.profile = UDP
 	udp := packet[h.ipLen():]
 	h.checksum = be.Uint16(udp[6:])
+
 	rtp := udp[udpLen:]
-	if limit == RTP && fitsRTP(rtp) {
-		h.profile = RTP
-		h.rtp = rtpFields{rtp[1] & 0x7f, rtp[0]&0x20 != 0, rtp[0]&0x10 != 0}
-		h.marker, h.sn = rtp[1]&0x80 != 0, be.Uint16(rtp[2:])
-		h.ts, h.ssrc = be.Uint32(rtp[4:]), be.Uint32(rtp[8:])
+	if limit != RTP || !fitsRTP(rtp) {
+		return
 	}
+	h.profile = RTP
+	h.rtp = rtpFields{
+		payloadType: rtp[1] & rtpPayloadType,
+		padding:     rtp[0]&rtpPadding != 0,
+		extension:   rtp[0]&rtpExtension != 0,
+	}
+	h.marker = rtp[1]&rtpMarker != 0
+	h.sn = be.Uint16(rtp[2:])
+	h.ts = be.Uint32(rtp[4:])
+	h.ssrc = be.Uint32(rtp[8:])
 }
 
 func (h *header) parseIP(p []byte) bool {
 	switch {
 	case fitsIPv4(p):
-		h.ip = ipFields{p[1], p[8], p[6] != 0}
+		h.ip = ipFields{tos: p[1], ttl: p[8], df: p[6] != 0}
 		h.id = be.Uint16(p[4:])
-		*(*[12]byte)(h.ends[:]) = [12]byte(p[12:])
+		*(*[12]byte)(h.endpoints[:]) = [12]byte(p[12:])
 	case fitsIPv6(p):
 		first := be.Uint32(p)
 		h.ip = ipFields{tos: byte(first >> 20), ttl: p[7]}
 		h.v6 = true
 		h.label = first & 0xfffff
-		h.ends = [36]byte(p[8:])
+		h.endpoints = [36]byte(p[8:])
 	default:
 		return false
 	}
 	return true
 }
 
+// fitsIPv4 reports whether a packet is UDP over IPv4 with no options, and its header can be rebuilt.
 func fitsIPv4(p []byte) bool {
-	return fitsUDP(p, ipv4Len) && p[0] == 0x45 && p[9] == protocolUDP &&
-		int(be.Uint16(p[2:])) == len(p) && be.Uint16(p[6:])&^dontFragment == 0 &&
-		be.Uint16(p[10:]) == ipv4Checksum((*[ipv4Len]byte)(p))
+	if !fitsUDP(p, ipv4Len) || p[0] != ipv4NoOptions || p[9] != protocolUDP {
+		return false
+	}
+	if int(be.Uint16(p[2:])) != len(p) {
+		return false
+	}
+	fragmentFields := be.Uint16(p[6:]) &^ dontFragment
+	return fragmentFields == 0 && be.Uint16(p[10:]) == ipv4Checksum((*[ipv4Len]byte)(p))
 }
 
+// fitsIPv6 reports whether a packet is UDP over IPv6 with no extension headers, and its header can be rebuilt.
 func fitsIPv6(p []byte) bool {
-	return fitsUDP(p, ipv6Len) && p[0]>>4 == 6 && p[6] == protocolUDP &&
-		int(be.Uint16(p[4:])) == len(p)-ipv6Len
+	if !fitsUDP(p, ipv6Len) || p[0]>>4 != 6 || p[6] != protocolUDP {
+		return false
+	}
+	return int(be.Uint16(p[4:])) == len(p)-ipv6Len
 }
 
 // fitsUDP demands a payload, as does fitsRTP, because a full header without
@@ -132,20 +160,23 @@ func fitsUDP(p []byte, at int) bool {
 // fitsRTP leaves out RTCP on the same port (RFC 5761 4), and CSRC lists, whose
 // compressed form not every receiver reads.
 func fitsRTP(p []byte) bool {
-	return len(p) > rtpLen && p[0]&0xcf == rtpVersion2 && (p[1] < 192 || p[1] > 223)
+	if len(p) <= rtpLen {
+		return false
+	}
+	versionAndCSRCs := p[0] &^ (rtpPadding | rtpExtension)
+	isRTCP := p[1] >= 192 && p[1] <= 223
+	return versionAndCSRCs == rtpVersion2 && !isRTCP
 }
 
 // ipv4Checksum returns what the checksum field should hold, whatever it holds.
 func ipv4Checksum(p *[ipv4Len]byte) uint16 {
-	sum := uint64(be.Uint32(p[0:])) + uint64(be.Uint32(p[4:])) + uint64(be.Uint16(p[8:])) +
-		uint64(be.Uint32(p[12:])) + uint64(be.Uint32(p[16:]))
-	sum = sum>>32 + sum>>16&0xffff + sum&0xffff
-	sum = sum>>16 + sum&0xffff
-	return ^uint16(sum>>16 + sum)
+	// Adding the field's complement takes the field out of the sum, which so needs only one pass.
+	field := be.Uint16(p[10:])
+	return ^ipchecksum.Sum(^field, p[:])
 }
 
-// holds reports whether the length fields can describe so long a payload.
-func (f *flow) holds(payload int) bool {
+// fitsLengthField reports whether the length fields can describe so long a payload.
+func (f *flow) fitsLengthField(payload int) bool {
 	if f.v6 {
 		payload -= ipv6Len
 	}
@@ -155,23 +186,33 @@ func (f *flow) holds(payload int) bool {
 // appendHeaders rebuilds the headers of a packet with so many octets after them.
 func (h *header) appendHeaders(dst []byte, payload int) []byte {
 	total := h.headerLen() + payload
-	datagram := uint16(total - h.ipLen())
+	udpLength := uint16(total - h.ipLen())
 	if h.v6 {
 		dst = be.AppendUint32(dst, 6<<28|uint32(h.ip.tos)<<20|h.label)
-		dst = append(be.AppendUint16(dst, datagram), protocolUDP, h.ip.ttl)
-		dst = append(dst, h.ends[:]...)
+		dst = be.AppendUint16(dst, udpLength)
+		dst = append(dst, protocolUDP, h.ip.ttl)
+		dst = append(dst, h.endpoints[:]...)
 	} else {
 		start := len(dst)
-		dst = be.AppendUint16(append(dst, 0x45, h.ip.tos), uint16(total))
-		dst = append(be.AppendUint16(dst, h.id), flag(h.ip.df, dontFragment>>8), 0, h.ip.ttl, protocolUDP, 0, 0)
-		dst = append(dst, h.ends[:12]...)
+		dst = append(dst, ipv4NoOptions, h.ip.tos)
+		dst = be.AppendUint16(dst, uint16(total))
+		dst = be.AppendUint16(dst, h.id)
+		dst = append(dst, flag(h.ip.df, dontFragment>>8), 0, h.ip.ttl, protocolUDP, 0, 0)
+		dst = append(dst, h.endpoints[:12]...)
 		be.PutUint16(dst[start+10:], ipv4Checksum((*[ipv4Len]byte)(dst[start:])))
 	}
-	dst = be.AppendUint16(be.AppendUint16(dst, datagram), h.checksum)
+
+	// The ports came with the addresses.
+	dst = be.AppendUint16(dst, udpLength)
+	dst = be.AppendUint16(dst, h.checksum)
 	if h.profile != RTP {
 		return dst
 	}
-	dst = append(dst, rtpVersion2|flag(h.rtp.padding, 0x20)|flag(h.rtp.extension, 0x10),
-		flag(h.marker, 0x80)|h.rtp.payloadType)
-	return be.AppendUint32(be.AppendUint32(be.AppendUint16(dst, h.sn), h.ts), h.ssrc)
+
+	first := rtpVersion2 | flag(h.rtp.padding, rtpPadding) | flag(h.rtp.extension, rtpExtension)
+	second := flag(h.marker, rtpMarker) | h.rtp.payloadType
+	dst = append(dst, first, second)
+	dst = be.AppendUint16(dst, h.sn)
+	dst = be.AppendUint32(dst, h.ts)
+	return be.AppendUint32(dst, h.ssrc)
 }

@@ -4,26 +4,27 @@ package rohc
 // carry any header, so a wrong one only costs octets. A change costs more, and
 // so waits for a run of packets that agree.
 type trend struct {
-	step      uint32
-	stepRun   uint8
-	hasStride bool
-	idRule    idRule
-	idRun     uint8
+	step      uint32 // the last step of the timestamp that was not the stride
+	stepRun   uint8  // how many packets in a row have had that step
+	hasStride bool   // whether any stride has been learned yet
+	idRule    idRule // the rule that would suit the identification better
+	idRun     uint8  // how many packets in a row it would have suited
 }
 
 const (
+	// strideRun is how many packets in a row must have a new step for it to become the stride.
 	strideRun = 2
-	// The comfort noise of a pause comes at a multiple of the stride, which
-	// scaling carries well enough.
+	// multipleRun is the same for a multiple of the stride. The comfort noise of a pause
+	// comes at such a step, which scaling carries well enough.
 	multipleRun = 16
 
 	// An identification starts to be sent as an offset when that grows by less
-	// than idCalm a packet, and stops at idWild. The distance between the two
-	// keeps a counter that other traffic shares from going to and fro.
-	idCalm    = 32
-	idWild    = 128
-	idCalmRun = 8
-	idWildRun = 4
+	// than idSlowGrowth a packet, and stops at idFastGrowth. The distance between
+	// the two keeps a counter that other traffic shares from going to and fro.
+	idSlowGrowth = 32
+	idFastGrowth = 128
+	idSlowRun    = 8
+	idFastRun    = 4
 )
 
 // learn adapts the rules to the step from the current header to next.
@@ -52,10 +53,15 @@ func (e *encoder) learnStride(step uint32) {
 		t.stepRun = 0
 	}
 	t.stepRun++
-	if !t.hasStride || t.stepRun >= multipleRun || t.stepRun >= strideRun && step%e.stride != 0 {
+	neededRun := uint8(strideRun)
+	if step%e.stride == 0 {
+		neededRun = multipleRun
+	}
+	if !t.hasStride || t.stepRun >= neededRun {
 		t.stepRun = 0
 		t.hasStride = true
-		e.stride, e.owed.stride = step, repeats
+		e.stride = step
+		e.pending.stride = repeats
 	}
 }
 
@@ -65,16 +71,16 @@ func (e *encoder) learnID(next *fields) {
 	// A constant identification counts as random: its offset falls, and only a
 	// rise can be sent in few bits.
 	best := idRule{random: true}
-	run := uint8(idWildRun)
+	neededRun := uint8(idFastRun)
 	switch {
-	case !e.idRule.random && growth(e.idRule) < idWild:
+	case !e.idRule.random && growth(e.idRule) < idFastGrowth:
 		best = e.idRule
-	case growth(idRule{}) < idCalm:
+	case growth(idRule{}) < idSlowGrowth:
 		best = idRule{}
-		run = idCalmRun
-	case growth(idRule{swapped: true}) < idCalm:
+		neededRun = idSlowRun
+	case growth(idRule{swapped: true}) < idSlowGrowth:
 		best = idRule{swapped: true}
-		run = idCalmRun
+		neededRun = idSlowRun
 	}
 	if best == e.idRule {
 		t.idRun = 0
@@ -85,12 +91,12 @@ func (e *encoder) learnID(next *fields) {
 		t.idRun = 0
 	}
 	t.idRun++
-	// On the second packet a change is all but free, as full headers carry it.
-	if t.idRun >= run || e.window.filled == 1 {
+	// On the second packet a change is almost free, since full headers carry it.
+	if t.idRun >= neededRun || e.window.filled == 1 {
 		// A dynamic chain is read alike under the old rule and the new, which
 		// is not so for Extension 3 (RFC 4815 8.3).
 		t.idRun = 0
 		e.idRule = best
-		e.owed.dynamic = repeats
+		e.pending.dynamic = repeats
 	}
 }

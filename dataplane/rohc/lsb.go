@@ -45,12 +45,12 @@ func (s *span) include(distance int64) {
 // fits reports whether k bits give the value from every reference (4.5.2).
 func (s span) fits(k uint8, p int64) bool { return s.low >= -p && s.high < 1<<k-p }
 
-// A spool gives out the bits of a value, lowest first.
-type spool uint32
+// A shiftRegister gives out the bits of a value, lowest first.
+type shiftRegister uint32
 
-func (s *spool) take(k uint8) byte { return byte(s.takeWide(k)) }
+func (s *shiftRegister) take(k uint8) byte { return byte(s.takeWide(k)) }
 
-func (s *spool) takeWide(k uint8) uint32 {
+func (s *shiftRegister) takeWide(k uint8) uint32 {
 	bits := uint32(*s) & (1<<k - 1)
 	*s >>= k
 	return bits

@@ -7,15 +7,16 @@ type reader struct {
 	err  error
 }
 
-func (r *reader) refuse(when bool, err error) {
-	if when && r.err == nil {
+// failIf records an error if the condition holds, unless there is one already.
+func (r *reader) failIf(condition bool, err error) {
+	if condition && r.err == nil {
 		r.err = err
 	}
 }
 
 func (r *reader) octet() byte {
 	if len(r.rest) == 0 {
-		r.refuse(true, errTruncated)
+		r.failIf(true, errTruncated)
 		return 0
 	}
 	b := r.rest[0]
@@ -29,7 +30,7 @@ func (r *reader) uint32() uint32 { return uint32(r.uint16())<<16 | uint32(r.uint
 
 // take returns the next n octets, or as many as are left.
 func (r *reader) take(n int) []byte {
-	r.refuse(n > len(r.rest), errTruncated)
+	r.failIf(n > len(r.rest), errTruncated)
 	n = min(n, len(r.rest))
 	b := r.rest[:n]
 	r.rest = r.rest[n:]
@@ -54,7 +55,7 @@ func (r *reader) sdvl() (uint32, uint8) {
 func (r *reader) emptyList() {
 	const hasGeneration, wideIndices = 0x20, 0x10
 	first := r.octet()
-	r.refuse(first&^(hasGeneration|wideIndices) != 0, errList)
+	r.failIf(first&^(hasGeneration|wideIndices) != 0, errList)
 	if first&hasGeneration != 0 {
 		r.octet()
 	}
@@ -67,9 +68,11 @@ const (
 	modeReliable       = 3
 )
 
-func (r *reader) mode(bits byte) { r.refuse(bits&3 == modeReliable, errReliable) }
+// mode checks a Mode field, which is in the two lowest bits.
+func (r *reader) mode(bits byte) { r.failIf(bits&3 == modeReliable, errReliable) }
 
+// timeStride reads a TIME_STRIDE, which must be zero.
 func (r *reader) timeStride() {
 	stride, _ := r.sdvl()
-	r.refuse(stride != 0, errTimer)
+	r.failIf(stride != 0, errTimer)
 }

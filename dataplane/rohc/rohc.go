@@ -4,6 +4,16 @@
 //
 // One [Compressor] feeds one channel, and each receiver of that channel has one
 // [Decompressor] with the same MAX_CID. Neither is safe for concurrent use.
+//
+// # Reading the source
+//
+// To follow a packet out, start with compressor.go, which finds its context. encoder.go decides
+// what receivers must be told, and change.go chooses the shortest of the formats in format.go.
+// To follow a packet in, start with decompressor.go, and go on to decoder.go and compressed.go.
+// Both ways share header.go for the original headers and chain.go for the full ROHC headers.
+//
+// As in the RFC, sn is the sequence number, ts the RTP timestamp, and id the IPv4 identification.
+// k is a number of bits that are sent, and p the shift of their interpretation interval (4.5.1).
 package rohc
 
 import "fmt"

@@ -28,8 +28,9 @@ func (r idRule) order(id uint16) uint16 {
 	return id
 }
 
+// offset returns how far the counter is ahead of the sequence number.
 func (r idRule) offset(id, sn uint16) uint16 { return r.order(id) - sn }
 
-// countsID reports whether the identification is sent as an offset. The
+// sendsIDOffset reports whether the identification is sent as an offset. The
 // formats with a T bit are used exactly then (5.7).
-func (s *state) countsID() bool { return !s.v6 && !s.idRule.random }
+func (s *state) sendsIDOffset() bool { return !s.v6 && !s.idRule.random }

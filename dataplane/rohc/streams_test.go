@@ -30,27 +30,45 @@ type talker struct {
 var idBehaviours = map[string]func(*talker) uint16{
 	"sequential": func(t *talker) uint16 { return t.counter },
 	"swapped":    func(t *talker) uint16 { return bits.ReverseBytes16(t.counter) },
-	"shared":     func(t *talker) uint16 { t.counter += uint16(t.IntN(12)); return t.counter },
-	"random":     func(t *talker) uint16 { return uint16(t.Uint32()) },
-	"constant":   func(*talker) uint16 { return 0 },
+	"shared": func(t *talker) uint16 {
+		t.counter += uint16(t.IntN(12))
+		return t.counter
+	},
+	"random":   func(t *talker) uint16 { return uint16(t.Uint32()) },
+	"constant": func(*talker) uint16 { return 0 },
 }
 
 func newTalker(seed uint64) *talker {
 	r := rand.New(rand.NewPCG(seed, 0))
 	return &talker{
-		Rand: r, df: true, ttl: 64, payloadType: 97, port: 5004, stride: 320, speech: 61,
-		sn: uint16(r.IntN(1 << 15)), counter: uint16(r.Uint32()), ts: r.Uint32() >> 1, ssrc: r.Uint32(),
-		id: idBehaviours["sequential"],
+		Rand:        r,
+		df:          true,
+		ttl:         64,
+		payloadType: 97,
+		port:        5004,
+		stride:      320,
+		speech:      61,
+		sn:          uint16(r.IntN(1 << 15)),
+		counter:     uint16(r.Uint32()),
+		ts:          r.Uint32() >> 1,
+		ssrc:        r.Uint32(),
+		id:          idBehaviours["sequential"],
 	}
 }
 
 func (t *talker) next() timed {
-	t.sn = t.sn + 1
-	t.counter = t.counter + 1
-	t.ts = t.ts + t.stride
-	t.now = t.now + frame
-	rtp := []byte{0x80 | flag(t.padding, 0x20) | flag(t.extension, 0x10) | byte(t.csrcs), flag(t.marker, 0x80) | t.payloadType}
-	rtp = be.AppendUint32(be.AppendUint32(be.AppendUint16(rtp, t.sn), t.ts), t.ssrc)
+	t.sn++
+	t.counter++
+	t.ts += t.stride
+	t.now += frame
+
+	rtp := []byte{
+		0x80 | flag(t.padding, 0x20) | flag(t.extension, 0x10) | byte(t.csrcs),
+		flag(t.marker, 0x80) | t.payloadType,
+	}
+	rtp = be.AppendUint16(rtp, t.sn)
+	rtp = be.AppendUint32(rtp, t.ts)
+	rtp = be.AppendUint32(rtp, t.ssrc)
 	rtp = append(rtp, media.Noise(4*t.csrcs, 1)...)
 	if t.extension {
 		rtp = append(rtp, 0xbe, 0xde, 0, 1, 0x10, byte(t.sn), 0, 0)
@@ -60,20 +78,29 @@ func (t *talker) next() timed {
 		rtp = append(rtp, 0, 0, 3)
 	}
 	t.marker = false
-	return timed{t.datagram(rtp), t.now}
+	return timed{packet: t.datagram(rtp), at: t.now}
 }
 
 func (t *talker) datagram(payload []byte) []byte {
 	var ip media.Network
 	if t.v6 {
-		v6 := media.IP(netip.MustParseAddr("2001:db8::1"), netip.MustParseAddr("ff3e::8000:1"), layers.IPProtocolUDP).(*layers.IPv6)
+		from := netip.MustParseAddr("2001:db8::1")
+		to := netip.MustParseAddr("ff3e::8000:1")
+		v6 := media.IP(from, to, layers.IPProtocolUDP).(*layers.IPv6)
 		v6.TrafficClass = t.tos
 		v6.HopLimit = t.ttl
 		v6.FlowLabel = t.label
 		ip = v6
 	} else {
-		v4 := media.IP(netip.MustParseAddr("192.0.2.1"), netip.MustParseAddr("232.0.1.0"), layers.IPProtocolUDP).(*layers.IPv4)
-		v4.TOS, v4.TTL, v4.Id, v4.Flags = t.tos, t.ttl, t.id(t), layers.IPv4Flag(flag(t.df, byte(layers.IPv4DontFragment)))
+		from := netip.MustParseAddr("192.0.2.1")
+		to := netip.MustParseAddr("232.0.1.0")
+		v4 := media.IP(from, to, layers.IPProtocolUDP).(*layers.IPv4)
+		v4.TOS = t.tos
+		v4.TTL = t.ttl
+		v4.Id = t.id(t)
+		if t.df {
+			v4.Flags = layers.IPv4DontFragment
+		}
 		ip = v4
 	}
 	udp := &layers.UDP{SrcPort: 4000, DstPort: layers.UDPPort(t.port)}
@@ -94,62 +121,69 @@ func (t *talker) say(packets int) []timed {
 }
 
 func (t *talker) pause(frames int) {
-	t.ts = t.ts + uint32(frames)*t.stride
-	t.now = t.now + time.Duration(frames)*frame
+	t.ts += uint32(frames) * t.stride
+	t.now += time.Duration(frames) * frame
 	t.marker = true
 }
 
-// anySize returns a number whose length in bits is even over 1 to limit.
-func (t *talker) anySize(limit int) uint32 { return t.Uint32() >> (31 - t.IntN(limit)) }
+// randomMagnitude returns a number whose length in bits is even over 1 to limit.
+func (t *talker) randomMagnitude(limit int) uint32 { return t.Uint32() >> (31 - t.IntN(limit)) }
 
-func (t *talker) either() bool { return t.IntN(2) == 0 }
+func (t *talker) coinFlip() bool { return t.IntN(2) == 0 }
 
 type behaviour struct {
-	name   string
-	happen func(*talker)
+	name  string
+	apply func(*talker)
 }
 
 var behaviours = []behaviour{
-	{"talk spurt", func(t *talker) { t.pause(int(t.anySize(8))) }},
+	{"talk spurt", func(t *talker) { t.pause(int(t.randomMagnitude(8))) }},
 	{"marker", func(t *talker) { t.marker = true }},
-	{"new talker", func(t *talker) { t.ssrc, t.sn, t.ts = t.Uint32(), uint16(t.Uint32()), t.Uint32() }},
+	{"new talker", func(t *talker) {
+		t.ssrc = t.Uint32()
+		t.sn = uint16(t.Uint32())
+		t.ts = t.Uint32()
+	}},
 	{"loss upstream", func(t *talker) {
-		n := t.anySize(10)
-		t.sn = t.sn + uint16(n)
-		t.counter = t.counter + uint16(n)
-		t.ts = t.ts + n*t.stride
+		n := t.randomMagnitude(10)
+		t.sn += uint16(n)
+		t.counter += uint16(n)
+		t.ts += n * t.stride
 	}},
 	{"sequence wrap", func(t *talker) { t.sn = -uint16(t.IntN(12)) }},
-	{"sequence jump", func(t *talker) { t.sn += uint16(t.anySize(16)) }},
-	{"sequence jump back", func(t *talker) { t.sn -= uint16(t.anySize(16)) }},
+	{"sequence jump", func(t *talker) { t.sn += uint16(t.randomMagnitude(16)) }},
+	{"sequence jump back", func(t *talker) { t.sn -= uint16(t.randomMagnitude(16)) }},
 	{"timestamp wrap", func(t *talker) { t.ts = -t.Uint32N(12)*t.stride - t.Uint32N(2) }},
-	{"timestamp jump", func(t *talker) { t.ts += t.anySize(32) }},
-	{"timestamp jump back", func(t *talker) { t.ts -= t.anySize(32) }},
-	{"timestamp jump in strides", func(t *talker) { t.ts += t.anySize(26) * t.stride }},
-	{"timestamp back in strides", func(t *talker) { t.ts -= t.anySize(12) * t.stride }},
+	{"timestamp jump", func(t *talker) { t.ts += t.randomMagnitude(32) }},
+	{"timestamp jump back", func(t *talker) { t.ts -= t.randomMagnitude(32) }},
+	{"timestamp jump in strides", func(t *talker) { t.ts += t.randomMagnitude(26) * t.stride }},
+	{"timestamp back in strides", func(t *talker) { t.ts -= t.randomMagnitude(12) * t.stride }},
 	{"usual stride", func(t *talker) { t.stride = []uint32{0, 1, 160, 256, 320, 3000}[t.IntN(6)] }},
-	{"any stride", func(t *talker) { t.stride = t.anySize(32) }},
+	{"any stride", func(t *talker) { t.stride = t.randomMagnitude(32) }},
 	{"IP-ID behaviour", func(t *talker) {
-		t.id = idBehaviours[[]string{"sequential", "swapped", "shared", "random", "constant"}[t.IntN(5)]]
+		names := []string{"sequential", "swapped", "shared", "random", "constant"}
+		t.id = idBehaviours[names[t.IntN(len(names))]]
 	}},
-	{"IP-ID jump", func(t *talker) { t.counter += uint16(t.anySize(16)) }},
+	{"IP-ID jump", func(t *talker) { t.counter += uint16(t.randomMagnitude(16)) }},
 	{"IP-ID wrap", func(t *talker) { t.counter = -uint16(t.IntN(12)) }},
 	{"checksum", func(t *talker) { t.checksum = !t.checksum }},
 	{"CSRC list", func(t *talker) { t.csrcs = t.IntN(2) * t.IntN(16) }},
 	{"padding", func(t *talker) { t.padding = !t.padding }},
 	{"extension", func(t *talker) { t.extension = !t.extension }},
 	{"payload type", func(t *talker) { t.payloadType = uint8(t.IntN(128)) }},
-	{"payload size", func(t *talker) { t.speech = int(t.anySize(9)) }},
+	{"payload size", func(t *talker) { t.speech = int(t.randomMagnitude(9)) }},
 	{"TOS", func(t *talker) { t.tos = uint8(t.Uint32()) }},
 	{"TTL", func(t *talker) { t.ttl = uint8(t.Uint32()) }},
 	{"DF", func(t *talker) { t.df = !t.df }},
 	{"flow label", func(t *talker) { t.label = t.Uint32N(1 << 20) }},
 }
 
-// eventful returns a stream in which things happen, at a pace set by the seed.
-func eventful(seed uint64, packets int, things ...behaviour) []timed {
+// streamWithEvents returns a stream in which the talker changes its behaviour, at a pace set by the seed.
+func streamWithEvents(seed uint64, packets int, events ...behaviour) []timed {
 	t := newTalker(seed)
-	t.v6, t.checksum, t.port = t.IntN(3) == 0, t.either(), uint16(seed)
+	t.v6 = t.IntN(3) == 0
+	t.checksum = t.coinFlip()
+	t.port = uint16(seed)
 	if t.IntN(4) == 0 {
 		t.id = idBehaviours["random"]
 	}
@@ -157,7 +191,7 @@ func eventful(seed uint64, packets int, things ...behaviour) []timed {
 	stream := make([]timed, packets)
 	for i := range stream {
 		for t.IntN(pace) == 0 {
-			things[t.IntN(len(things))].happen(t)
+			events[t.IntN(len(events))].apply(t)
 		}
 		stream[i] = t.next()
 	}
@@ -170,13 +204,14 @@ func mixed(seed uint64, packets int) []timed {
 	r := rand.New(rand.NewPCG(seed, 1))
 	flows := make([][]timed, 1+r.IntN(3))
 	for i := range flows {
-		flows[i] = eventful(seed<<2|uint64(i), packets/len(flows), behaviours...)
+		flows[i] = streamWithEvents(seed<<2|uint64(i), packets/len(flows), behaviours...)
 	}
 	var stream []timed
 	for len(stream) < packets/len(flows)*len(flows) {
 		f := &flows[r.IntN(len(flows))]
 		n := min(1+r.IntN(20), len(*f))
-		stream, *f = append(stream, (*f)[:n]...), (*f)[n:]
+		stream = append(stream, (*f)[:n]...)
+		*f = (*f)[n:]
 	}
 	if seed%2 == 1 {
 		disorder(r, stream)
@@ -187,6 +222,7 @@ func mixed(seed uint64, packets int) []timed {
 	return stream
 }
 
+// disorder swaps some packets with later ones, and repeats others.
 func disorder(r *rand.Rand, stream []timed) {
 	for i := range stream {
 		a := &stream[i].packet

@@ -54,7 +54,7 @@ func capture(tb testing.TB, name string) []timed {
 			}
 			p = p[14:]
 		}
-		all = append(all, timed{p, time.Duration(info.Timestamp.UnixNano())})
+		all = append(all, timed{packet: p, at: time.Duration(info.Timestamp.UnixNano())})
 	}
 }
 

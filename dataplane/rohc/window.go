@@ -2,6 +2,7 @@ package rohc
 
 import "math"
 
+// A reference is the fields of a packet that a receiver may decode the next ones against.
 type reference struct {
 	ts     uint32
 	sn, id uint16
@@ -12,7 +13,7 @@ type reference struct {
 type window struct {
 	references   [repeats]reference
 	next, filled uint8
-	straight     uint8 // how many packets in a row have followed by the rules
+	regularRun   uint8 // how many packets in a row have been exactly one step after the one before
 }
 
 func (w *window) add(r reference) {
@@ -36,8 +37,8 @@ type distance struct {
 // Receivers differ in how they scale and infer a timestamp across a wrap (RFC
 // 4815 4.4.2), even one of the sequence number. So neither is left to them.
 func (w *window) measure(s *state) distance {
-	none := span{math.MaxInt64, math.MinInt64}
-	d := distance{none, none, none, none, true, true}
+	empty := span{low: math.MaxInt64, high: math.MinInt64}
+	d := distance{sn: empty, id: empty, ts: empty, scaled: empty, scalable: true, inferable: true}
 	offset := s.idRule.offset(s.id, s.sn)
 	for _, r := range w.references[:w.filled] {
 		sn := int64(int16(s.sn - r.sn))
@@ -50,10 +51,15 @@ func (w *window) measure(s *state) distance {
 		scaled := ts / int32(s.stride)
 		d.ts.include(int64(ts))
 		d.scaled.include(int64(scaled))
-		d.scalable = d.scalable && int64(scaled)*int64(s.stride) == int64(s.ts)-int64(r.ts)
-		d.inferable = d.inferable && int64(scaled) == sn && sn == int64(s.sn)-int64(r.sn)
+		// The differences in 64 bits are not those in 32 or 16 if there is a wrap between.
+		if int64(scaled)*int64(s.stride) != int64(s.ts)-int64(r.ts) {
+			d.scalable = false
+		}
+		if int64(scaled) != sn || sn != int64(s.sn)-int64(r.sn) {
+			d.inferable = false
+		}
 	}
-	if !s.countsID() {
+	if !s.sendsIDOffset() {
 		d.id = span{}
 	}
 	return d
