@@ -74,7 +74,7 @@ type Reception struct {
 	Packets, Bytes, Lost int
 	// Sources counts the voice packets that arrived, and HeaderBytes their IP, UDP and RTP headers.
 	Sources, HeaderBytes int
-	// Heard counts the different voice packets that were intact in every byte, of which
+	// Heard counts the different voice packets that were intact, of which
 	// FEC recovered some. Wrong counts the damaged and the repeated ones.
 	Heard, Recovered, Wrong int
 }
