@@ -71,10 +71,9 @@ func ReadAdmin(s *config.Section, defaultListen string) AdminSettings {
 		missingKeys = append(missingKeys, "admin.users")
 	}
 	if !settings.Listen.Addr().IsLoopback() && len(missingKeys) > 0 {
-		s.Get("listen").Fail(
-			fmt.Sprintf("%s is not a loopback address, and so needs TLS and a token or client certificate; "+
-				"add %s, or listen on 127.0.0.1",
-				settings.Listen.Addr(), strings.Join(missingKeys, " and ")))
+		text := fmt.Sprintf("%s is not a loopback address, and so needs TLS and a token or client certificate; "+
+			"add %s, or listen on 127.0.0.1", settings.Listen.Addr(), strings.Join(missingKeys, " and "))
+		s.Get("listen").Fail(text)
 	}
 	return settings
 }

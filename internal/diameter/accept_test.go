@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"testing"
+	"time"
 
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/pki"
@@ -60,15 +61,19 @@ func TestOnlyListedAddressesGetIn(t *testing.T) {
 }
 
 func TestSilentUnknownHostsKeepNoPeerOut(t *testing.T) {
-	r := serve(t)
-	var silent []*wire.Peer
-	for range maxHandshakesPerAddress {
-		silent = append(silent, r.connectFrom("127.0.0.9"))
-	}
-	r.connectFrom("127.0.0.10").AwaitClose()
-	open := r.open()
-	silent[0].AwaitClose()
-	open.Expect(Success, wire.DWR(as))
+	serveInBubble(t, func(r *rig) {
+		start := time.Now()
+		var silent []*wire.Peer
+		for range maxHandshakesPerAddress {
+			silent = append(silent, r.connectFrom("127.0.0.9"))
+		}
+		r.connectFrom("127.0.0.10").AwaitClose()
+		open := r.open()
+		check.Equal(r, "the wait for the refusal and for the peer's CEA", time.Since(start), 0)
+
+		silent[0].AwaitClose()
+		open.Expect(Success, wire.DWR(as))
+	})
 }
 
 func TestASecondConnection(t *testing.T) {

@@ -69,24 +69,22 @@ func TestAStreamThatIsNotDiameterIsClosed(t *testing.T) {
 }
 
 func TestDisconnect(t *testing.T) {
-	r := serve(t)
-	p := r.open()
-	p.Expect(Success, wire.Message{
-		Flags:   wire.Request,
-		Command: 282,
-		AVPs:    append(wire.Origin(as), wire.Base(273, wire.Number(0))...),
-	})
-	check.Equal(t, "usable after a DPR", r.Conn(as), nil)
-	p.AwaitClose()
+	serveInBubble(t, func(r *rig) {
+		p := r.open()
+		cause := wire.Base(273, wire.Number(0))
+		p.Expect(Success, wire.Message{Flags: wire.Request, Command: 282, AVPs: append(wire.Origin(as), cause...)})
+		check.Equal(r, "usable after a DPR", r.Conn(as), nil)
+		p.AwaitClose()
 
-	p = r.open()
-	p.Expect(Success, wire.DWR(as))
-	r.stop()
-	dpr := p.Next()
-	check.Equal(t, "our DPR",
-		[]wire.AVPs{wire.Number(dpr.Command), dpr.Get(273)}, []wire.AVPs{wire.Number(282), wire.Number(causeRebooting)})
-	p.Send(dpr.Answer(as, Success))
-	p.AwaitClose()
+		p = r.open()
+		p.Expect(Success, wire.DWR(as))
+		r.stop()
+		dpr := p.Next()
+		check.Equal(r, "our command", dpr.Command, 282)
+		check.Equal(r, "our Disconnect-Cause", dpr.Get(273), wire.Number(causeRebooting))
+		p.Send(dpr.Answer(as, Success))
+		p.AwaitClose()
+	})
 }
 
 // pipedConn returns both ends of an open connection, for use in a synctest bubble.

@@ -143,8 +143,7 @@ func (o *outbox) finish(why error) {
 	o.ready.Notify()
 }
 
-// drain writes until a write fails, the outbox is finished, or done is closed.
-// Over TCP, messages that wait
+// drain writes until a write fails, the outbox is finished, or done is closed. Over TCP, messages that wait
 // together share a system call; over SCTP each is a message of its own.
 func (o *outbox) drain(transport net.Conn, done <-chan struct{}) error {
 	for {

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/msf-gateway/msf/test/check"
@@ -23,6 +24,8 @@ type rig struct {
 	*Node
 	at   string
 	stop func()
+	// pipes is nil if the node listens on a real socket.
+	pipes *pipeListener
 }
 
 func options(t *testing.T, host string, peers ...Peer) NodeOptions {
@@ -69,8 +72,55 @@ func serve(t *testing.T, change ...func(*NodeOptions)) *rig {
 	return run(t, o, listener)
 }
 
+// serveInBubble is [serve] without sockets and in a synctest bubble, for a test that waits for a timeout.
+func serveInBubble(t *testing.T, test func(*rig)) {
+	synctest.Test(t, func(t *testing.T) {
+		listener := &pipeListener{conns: make(chan net.Conn)}
+		r := run(t, options(t, self, Peer{Host: as, From: loopback}), listener)
+		r.pipes = listener
+		test(r)
+	})
+}
+
+// pipeListener is a listener in memory.
+type pipeListener struct{ conns chan net.Conn }
+
+func (l *pipeListener) Accept() (net.Conn, error) {
+	conn, ok := <-l.conns
+	if !ok {
+		return nil, net.ErrClosed
+	}
+	return conn, nil
+}
+
+func (l *pipeListener) Close() error {
+	close(l.conns)
+	return nil
+}
+
+func (*pipeListener) Addr() net.Addr { return &net.TCPAddr{} }
+
+// dial returns once the connection has been accepted.
+func (l *pipeListener) dial(from net.Addr) net.Conn {
+	client, server := net.Pipe()
+	l.conns <- connFrom{Conn: server, from: from}
+	return client
+}
+
+// connFrom gives a pipe a remote address.
+type connFrom struct {
+	net.Conn
+	from net.Addr
+}
+
+func (c connFrom) RemoteAddr() net.Addr { return c.from }
+
 func (r *rig) connectFrom(addr string) *wire.Peer {
-	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(addr)}}
+	from := &net.TCPAddr{IP: net.ParseIP(addr)}
+	if r.pipes != nil {
+		return wire.NewPeer(r, r.pipes.dial(from))
+	}
+	dialer := net.Dialer{LocalAddr: from}
 	return wire.NewPeer(r, check.Must(dialer.DialContext(r.Context(), "tcp", r.at)))
 }
 
