@@ -13,125 +13,161 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
+// keyTable captures the rows of a table whose first heading starts with Key.
 var keyTable = regexp.MustCompile(`(?m)^\| Keys?\b.*\n\|-.*\n((?:\|.*\n)+)`)
 
-// row has the keys in a table row's first cell, and all the code in the row.
-type row struct{ names, mentions []string }
+// row is one row of such a table.
+type row struct {
+	// names are the keys in the first cell.
+	names []string
+	// mentions are all the code spans in the row.
+	mentions []string
+}
 
-func rowsOf(table string) (rows []row) {
-	for line := range strings.Lines(strings.NewReplacer("[]", "", `\|`, "").Replace(table)) {
-		r := row{captures(codeSpan, strings.Split(line, "|")[1]), captures(codeSpan, line)}
-		for i, name := range r.names {
-			if i > 0 && name[0] == '.' { // As in `tls.cert`, `.key`.
-				r.names[i] = r.names[i-1][:max(0, strings.LastIndex(r.names[i-1], "."))] + name
+func rowsOf(table string) []row {
+	table = strings.NewReplacer("[]", "", `\|`, "").Replace(table)
+	var rows []row
+	for line := range strings.Lines(table) {
+		firstCell := strings.Split(line, "|")[1]
+		names := captures(codeSpan, firstCell)
+		for i, name := range names {
+			// In `tls.cert`, `.key` the second name is in the section of the first.
+			if i > 0 && name[0] == '.' {
+				sectionEnd := max(0, strings.LastIndex(names[i-1], "."))
+				names[i] = names[i-1][:sectionEnd] + name
 			}
 		}
-		rows = append(rows, r)
+		rows = append(rows, row{names: names, mentions: captures(codeSpan, line)})
 	}
 	return rows
 }
 
-// subjects returns the sections that have the most of a table's keys.
-func (k keys) subjects(rows []row) (best []string) {
-	most := 1
-	for _, section := range append(k.paths(true), "") {
-		prefix := strings.TrimPrefix(section+".", ".")
-		count := 0
-		for _, r := range rows {
-			for _, name := range r.names {
-				if _, known := k[prefix+name]; known {
-					count++
-				}
-			}
-		}
-		if count > most {
-			most = count
+// sectionsOf guesses which sections a table describes: those that have the most of its keys.
+// It returns each as the prefix of its keys.
+func (k keys) sectionsOf(rows []row) []string {
+	prefixes := []string{""}
+	for _, section := range k.sections() {
+		prefixes = append(prefixes, section+".")
+	}
+	var best []string
+	mostKnown := 1
+	for _, prefix := range prefixes {
+		known := k.countKnown(prefix, rows)
+		if known > mostKnown {
+			mostKnown = known
 			best = nil
 		}
-		if count == most {
+		if known == mostKnown {
 			best = append(best, prefix)
 		}
 	}
 	return best
 }
 
-// paths lists either the sections or the other keys.
-func (k keys) paths(sections bool) []string {
-	return slices.DeleteFunc(slices.Sorted(maps.Keys(k)), func(path string) bool { return k[path] != sections })
+func (k keys) countKnown(prefix string, rows []row) int {
+	count := 0
+	for _, r := range rows {
+		for _, name := range r.names {
+			if _, known := k[prefix+name]; known {
+				count++
+			}
+		}
+	}
+	return count
 }
 
-// undocumented lists the keys that have no row in a table of their section. A row for a
-// small section may name the keys under it in any cell.
+// undocumented lists the keys that have no row in a table of their section.
 func (k keys) undocumented(text string) []string {
 	left := maps.Clone(k)
 	for _, table := range captures(keyTable, text) {
 		rows := rowsOf(table)
-		for _, prefix := range k.subjects(rows) {
+		for _, prefix := range k.sectionsOf(rows) {
 			for _, r := range rows {
-				for _, name := range r.names {
-					for _, path := range k.meant(prefix, name) {
-						delete(left, path)
-						for _, inner := range r.mentions {
-							delete(left, path+"."+inner)
-						}
-					}
+				for _, path := range k.describedBy(prefix, r) {
+					delete(left, path)
 				}
 			}
 		}
 	}
-	return left.paths(false)
+	return left.values()
 }
 
-// meant returns the key of that name in a section, or else those further down.
-func (k keys) meant(prefix, name string) []string {
+// describedBy lists the keys that a row describes. A row for a small section may name the keys
+// under it in any cell.
+func (k keys) describedBy(prefix string, r row) []string {
+	var paths []string
+	for _, name := range r.names {
+		for _, path := range k.find(prefix, name) {
+			paths = append(paths, path)
+			for _, inner := range r.mentions {
+				paths = append(paths, path+"."+inner)
+			}
+		}
+	}
+	return paths
+}
+
+// find returns the key of that name in a section, or else the keys of that name further down.
+func (k keys) find(prefix, name string) []string {
 	if _, known := k[prefix+name]; known {
 		return []string{prefix + name}
 	}
-	return slices.DeleteFunc(slices.Collect(maps.Keys(k)), func(path string) bool {
-		return !strings.HasPrefix(path, prefix) || !strings.HasSuffix(path, "."+name)
-	})
+	var paths []string
+	for path := range k {
+		if strings.HasPrefix(path, prefix) && strings.HasSuffix(path, "."+name) {
+			paths = append(paths, path)
+		}
+	}
+	return paths
+}
+
+func keysByProgram(t *testing.T) map[string]keys {
+	loadMCX := func(path string) (*mcx.Config, error) { return mcx.LoadConfig(path) }
+	programs := map[string]keys{
+		"msfc":   keysOf(t, msfc.LoadConfig),
+		"msfu":   keysOf(t, msfu.LoadConfig),
+		"msfmcx": keysOf(t, loadMCX),
+	}
+	// These show that the probe has reached the keys that are hardest to find.
+	deepKeys := map[string][]string{
+		"msfc":   {"state.etcd.tls.ca", "targets.oauth2.scope", "targets.sync.delay"},
+		"msfu":   {"admin.users.role"},
+		"msfmcx": {"users.groups", "radio.interface"},
+	}
+	for program, deep := range deepKeys {
+		check.Contains(t, strings.Join(programs[program].values(), " "), deep...)
+	}
+	return programs
 }
 
 func TestTheManualHasEveryKeyAndNoOther(t *testing.T) {
-	programs := map[string]keys{
-		"msfc": keysOf(t, msfc.LoadConfig), "msfu": keysOf(t, msfu.LoadConfig),
-		"msfmcx": keysOf(t, func(path string) (*mcx.Config, error) { return mcx.LoadConfig(path) }),
-	}
-	for program, deep := range map[string][]string{
-		"msfc": {"state.etcd.tls.ca", "targets.oauth2.scope", "targets.sync.delay"}, "msfu": {"admin.users.role"}, "msfmcx": {"users.groups", "radio.interface"},
-	} {
-		check.Contains(t, strings.Join(programs[program].paths(false), " "), deep...)
-	}
-	all := pages(t)
-	every := keys{}
-	for program, k := range programs {
-		maps.Copy(every, k)
-		var text strings.Builder
-		for page, content := range all {
-			// The pages of msfmcx have keys such as plmn too, which must not stand in for the others'.
-			ofMCX := slices.Contains([]string{"docs/mcptt.md", "docs/coordination.md", "docs/keys.md"}, page)
-			if page == "docs/api.md" || ofMCX == (program == "msfmcx") {
-				text.WriteString(content)
-			}
-		}
-		lacking := k.undocumented(text.String())
+	texts := pages(t)
+	allKeys := keys{}
+	for program, programKeys := range keysByProgram(t) {
+		maps.Copy(allKeys, programKeys)
+		page := "docs/reference/" + program + ".md"
+		lacking := programKeys.undocumented(texts[page] + texts["docs/reference/admin.md"])
 		if len(lacking) > 0 {
-			t.Errorf("no table whose title starts with Key has these keys of %s: %s", program, lacking)
+			t.Errorf("%s has no table whose first heading starts with Key for these keys: %s", page, lacking)
 		}
-		t.Log(program, "has", len(k.paths(false)), "keys")
 	}
-	for page, text := range all {
-		for _, r := range rowsOf(strings.Join(captures(keyTable, text), "")) {
-			for _, name := range r.names {
-				if len(every.meant("", name)) == 0 {
-					t.Errorf("%s has the key %s, which no program takes", page, name)
-				}
+	for page, text := range texts {
+		tables := strings.Join(captures(keyTable, text), "")
+		for _, r := range rowsOf(tables) {
+			isKnown := func(name string) bool { return len(allKeys.find("", name)) > 0 }
+			unknown := slices.DeleteFunc(r.names, isKnown)
+			if len(unknown) > 0 {
+				t.Errorf("%s has the keys %s, which no program takes", page, unknown)
 			}
 		}
 	}
 }
 
 func TestAKeyOfTheSameNameElsewhereDoesNotCount(t *testing.T) {
-	k := keys{"a": true, "a.listen": false, "a.tls": true, "a.tls.ca": false, "a.tls.key": false, "b": true, "b.listen": false}
-	check.Equal(t, "keys", k.undocumented("| Key | Meaning |\n|---|---|\n| `listen` | Not `b.listen` |\n| `tls` | Has `ca` |\n"), []string{"a.tls.key", "b.listen"})
+	k := keys{
+		"a": true, "a.listen": false, "a.tls": true, "a.tls.ca": false, "a.tls.key": false,
+		"b": true, "b.listen": false,
+	}
+	const table = "| Key | Meaning |\n|---|---|\n| `listen` | Not `b.listen` |\n| `tls` | Has `ca` |\n"
+	check.Equal(t, "keys", k.undocumented(table), []string{"a.tls.key", "b.listen"})
 }

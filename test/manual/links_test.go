@@ -3,7 +3,6 @@ package manual
 import (
 	"fmt"
 	"io/fs"
-	"maps"
 	"os"
 	"path"
 	"regexp"
@@ -16,20 +15,27 @@ import (
 	"github.com/msf-gateway/msf/test/need"
 )
 
+const index = "docs/README.md"
+
 var (
+	citedPage   = regexp.MustCompile(`\b(docs/[\w/-]+\.md(?:#[\w-]+)?)`)
 	link        = regexp.MustCompile(`\]\(([^)\s]+)[^)]*\)`)
 	heading     = regexp.MustCompile(`(?m)^#+ (.*)`)
 	notInAnchor = regexp.MustCompile(`[^\pL\pN _-]`)
 )
 
-// anchors are those that GitHub gives to a page's headings.
-func anchors(text string) (names []string) {
-	seen := map[string]int{}
+// anchors returns the names that GitHub gives to a page's headings.
+func anchors(text string) []string {
+	var names []string
+	uses := map[string]int{}
 	for _, title := range captures(heading, fence.ReplaceAllString(text, "")) {
-		name := strings.ReplaceAll(notInAnchor.ReplaceAllString(strings.ToLower(link.ReplaceAllString(title, "")), ""), " ", "-")
-		seen[name]++
-		if seen[name] > 1 {
-			name = fmt.Sprint(name, "-", seen[name]-1)
+		name := strings.ToLower(link.ReplaceAllString(title, ""))
+		name = notInAnchor.ReplaceAllString(name, "")
+		name = strings.ReplaceAll(name, " ", "-")
+		earlierUses := uses[name]
+		uses[name]++
+		if earlierUses > 0 {
+			name = fmt.Sprint(name, "-", earlierUses)
 		}
 		names = append(names, name)
 	}
@@ -37,27 +43,35 @@ func anchors(text string) (names []string) {
 }
 
 func linksOf(text string) []string {
-	return captures(link, codeSpan.ReplaceAllString(fence.ReplaceAllString(text, ""), ""))
+	prose := fence.ReplaceAllString(text, "")
+	prose = codeSpan.ReplaceAllString(prose, "")
+	return captures(link, prose)
 }
 
 // broken lists a page's links that lead nowhere. Those to other sites are not followed.
-func broken(tree fs.FS, page, text string) (links []string) {
+func broken(tree fs.FS, page, text string) []string {
+	var links []string
 	for _, target := range linksOf(text) {
-		if strings.Contains(target, "://") {
-			continue
-		}
-		file, anchor, _ := strings.Cut(target, "#")
-		if file == "" {
-			file = path.Base(page)
-		}
-		file = path.Join(path.Dir(page), file)
-		_, err := fs.Stat(tree, file)
-		content, _ := fs.ReadFile(tree, file)
-		if err != nil || anchor != "" && !slices.Contains(anchors(string(content)), anchor) {
+		isLocal := !strings.Contains(target, "://")
+		if isLocal && !resolves(tree, page, target) {
 			links = append(links, target)
 		}
 	}
 	return links
+}
+
+func resolves(tree fs.FS, page, target string) bool {
+	file, anchor, _ := strings.Cut(target, "#")
+	if file == "" {
+		file = path.Base(page)
+	}
+	file = path.Join(path.Dir(page), file)
+	if anchor == "" {
+		_, err := fs.Stat(tree, file)
+		return err == nil
+	}
+	content, err := fs.ReadFile(tree, file)
+	return err == nil && slices.Contains(anchors(string(content)), anchor)
 }
 
 func TestEveryLinkResolves(t *testing.T) {
@@ -68,18 +82,51 @@ func TestEveryLinkResolves(t *testing.T) {
 	}
 }
 
-func TestTheReadmeLinksToEveryPage(t *testing.T) {
-	all := pages(t)
-	for page := range maps.Keys(all) {
-		if page != "README.md" && !slices.Contains(linksOf(all["README.md"]), page) {
-			t.Errorf("README.md has no link to %s", page)
+func TestTheIndexLinksToEveryPage(t *testing.T) {
+	texts := pages(t)
+	linked := linksOf(texts[index])
+	for page := range texts {
+		name, inManual := strings.CutPrefix(page, "docs/")
+		if inManual && page != index && !slices.Contains(linked, name) {
+			t.Errorf("%s has no link to %s", index, name)
 		}
 	}
 }
 
+func TestEveryPageThatTheSourceCitesExists(t *testing.T) {
+	tree := os.DirFS(need.Root())
+	cited := 0
+	for _, file := range sourceFiles(t, tree) {
+		content := check.Must(fs.ReadFile(tree, file))
+		for _, page := range captures(citedPage, string(content)) {
+			cited++
+			if !resolves(tree, "README.md", page) {
+				t.Errorf("%s cites %s, which does not exist", file, page)
+			}
+		}
+	}
+	if cited == 0 {
+		t.Error("no file cites any page")
+	}
+}
+
+// sourceFiles lists the files whose comments may send a reader to the manual.
+func sourceFiles(t *testing.T, tree fs.FS) []string {
+	files := []string{"Makefile", "deploy/package/build"}
+	extensions := []string{".go", ".c", ".h", ".yaml", ".yml", ".service"}
+	check.OK(t, fs.WalkDir(tree, ".", func(name string, _ fs.DirEntry, err error) error {
+		if slices.Contains(extensions, path.Ext(name)) && path.Dir(name) != "test/manual" {
+			files = append(files, name)
+		}
+		return err
+	}))
+	return files
+}
+
 func TestBrokenLinksAreFound(t *testing.T) {
 	const text = "# TMGI to (S,G)\n## Keys\n## Keys\n```\n# comment\n[a](code.md)\n```\n`[a](span.md)`\n" +
-		"[a](#tmgi-to-sg) [a](a.md#keys-1) [a](../deploy) [a](https://example.net) [a](#comment) [a](#keys-2) [a](A.md) ![a](b.png)"
+		"[a](#tmgi-to-sg) [a](a.md#keys-1) [a](../deploy) [a](https://example.net) " +
+		"[a](#comment) [a](#keys-2) [a](A.md) ![a](b.png)"
 	tree := fstest.MapFS{"docs/a.md": {Data: []byte(text)}, "deploy/x": {}}
 	check.Equal(t, "broken links", broken(tree, "docs/a.md", text), []string{"#comment", "#keys-2", "A.md", "b.png"})
 }

@@ -1,9 +1,10 @@
-// Package manual holds the manual to the product: its keys, its commands and its links.
+// Package manual holds the manual to the product: its keys and its links.
 package manual
 
 import (
+	"io/fs"
 	"os"
-	"path/filepath"
+	"path"
 	"regexp"
 	"testing"
 
@@ -18,20 +19,34 @@ var (
 
 // pages returns the text of each page, by its path from the top folder.
 func pages(t *testing.T) map[string]string {
-	all := map[string]string{}
-	for _, pattern := range []string{"*.md", "docs/*.md"} {
-		for _, path := range check.Must(filepath.Glob(filepath.Join(need.Root(), pattern))) {
-			all[check.Must(filepath.Rel(need.Root(), path))] = string(check.Must(os.ReadFile(path)))
+	tree := os.DirFS(need.Root())
+	texts := map[string]string{}
+	for _, pattern := range []string{"*.md", "docs/*.md", "docs/*/*.md"} {
+		for _, page := range check.Must(fs.Glob(tree, pattern)) {
+			texts[page] = string(check.Must(fs.ReadFile(tree, page)))
 		}
 	}
-	check.Contains(t, all["README.md"], "# MSF")
-	return all
+	check.Contains(t, texts["README.md"], "# MSF")
+	return texts
 }
 
 // captures returns the first group of each match.
-func captures(pattern *regexp.Regexp, text string) (found []string) {
+func captures(pattern *regexp.Regexp, text string) []string {
+	var found []string
 	for _, match := range pattern.FindAllStringSubmatch(text, -1) {
 		found = append(found, match[1])
 	}
 	return found
+}
+
+func TestEveryPageIsInOneOfTheFourParts(t *testing.T) {
+	for page := range pages(t) {
+		switch path.Dir(page) {
+		case ".", "docs/tutorial", "docs/how-to", "docs/reference", "docs/explanation":
+		default:
+			if page != index && page != "docs/glossary.md" {
+				t.Errorf("%s is no tutorial, how-to guide, reference or explanation", page)
+			}
+		}
+	}
 }

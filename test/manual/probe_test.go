@@ -6,75 +6,100 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/msf-gateway/msf/test/check"
 )
 
-const odd = "qqqqqqqq"
+// nonsense is neither a key nor a value that any program takes.
+const nonsense = "qqqqqqqq"
 
 var (
-	knownKeys = regexp.MustCompile(`unknown key "` + odd + `"; known keys: (.*)`)
-	choices   = regexp.MustCompile(`"` + odd + `" is not one of: ([^;\n]*)`)
+	knownKeys    = regexp.MustCompile(`unknown key "` + nonsense + `"; known keys: (.*)`)
+	knownChoices = regexp.MustCompile(`"` + nonsense + `" is not one of: ([^;\n]*)`)
 )
 
 // keys holds dotted paths, each with whether it is a section.
 type keys map[string]bool
 
-// probe finds a program's keys from its complaints, so that no list of them can go stale.
-// A section names its keys when it is given an odd one, and a key its choices.
-type probe struct {
-	complaints func(file string) string
-	found      keys
+// sections lists the keys that have keys under them.
+func (k keys) sections() []string {
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(k)), func(path string) bool { return !k[path] })
 }
 
-func keysOf[C any](t *testing.T, load func(string) (C, error)) keys {
+// values lists the other keys.
+func (k keys) values() []string {
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(k)), func(path string) bool { return k[path] })
+}
+
+// probe finds a program's keys from its error messages, so that no list of them can go stale.
+// A section names its keys when it is given an unknown key, and a key names its choices when
+// it is given an unknown value.
+type probe struct {
+	errorsOf func(file string) string
+	found    keys
+}
+
+func keysOf[Config any](t *testing.T, load func(string) (Config, error)) keys {
 	path := filepath.Join(t.TempDir(), "probe.yaml")
-	p := probe{found: keys{}, complaints: func(file string) string {
+	errorsOf := func(file string) string {
 		check.OK(t, os.WriteFile(path, []byte(file), 0o600))
 		_, err := load(path)
 		return fmt.Sprint(err)
-	}}
-	p.section("", "{?}", keys{})
+	}
+	p := probe{errorsOf: errorsOf, found: keys{}}
+	p.explore("", "{?}", keys{})
 	return p.found
 }
 
-// section tries the place of the ? in a file, and reports whether it takes keys. A list
-// needs no other form, since a list of one may be written as its item.
-func (p *probe) section(path, file string, tried keys) bool {
-	with := func(text string) string { return strings.Replace(file, "?", text, 1) }
-	complaints := p.complaints(with(odd + ": 1"))
-	names := listed(knownKeys, complaints)
-	if names == nil { // It may want its type first.
-		place := strings.TrimSuffix(path, ".")
-		if place != "" {
-			place += ": "
-		}
-		names = captures(regexp.MustCompile(`yaml:\d+: `+regexp.QuoteMeta(place)+`missing key "(type|role)"`), strings.ReplaceAll(complaints, "[0]", ""))
-	}
-	after := maps.Clone(tried)
+// explore finds the keys that may stand in place of the ? in a template, other than those
+// already seen, and reports whether there are any. A list needs no form of its own, since a
+// list of one may be written as its item.
+func (p *probe) explore(prefix, template string, seen keys) bool {
+	fill := func(text string) string { return strings.Replace(template, "?", text, 1) }
+	names := namesIn(prefix, p.errorsOf(fill(nonsense+": 1")))
+
+	seenAfter := maps.Clone(seen)
 	for _, name := range names {
-		after[name] = true
+		seenAfter[name] = true
 	}
 	for _, name := range names {
-		if tried[name] {
+		if seen[name] {
 			continue
 		}
-		options := listed(choices, p.complaints(with(name+": "+odd)))
-		for _, choice := range options {
-			p.section(path, with(name+": "+choice+", ?"), after)
+		// A choice, such as a target's type, may bring further keys to its section.
+		choices := listed(knownChoices, p.errorsOf(fill(name+": "+nonsense)))
+		for _, choice := range choices {
+			p.explore(prefix, fill(name+": "+choice+", ?"), seenAfter)
 		}
-		isSection := options == nil && p.section(path+name+".", with(name+": {?}"), keys{})
-		p.found[path+name] = p.found[path+name] || isSection
+		path := prefix + name
+		isSection := choices == nil && p.explore(path+".", fill(name+": {?}"), keys{})
+		p.found[path] = p.found[path] || isSection
 	}
 	return names != nil
 }
 
-func listed(pattern *regexp.Regexp, complaints string) []string {
-	lists := captures(pattern, complaints)
-	if lists != nil {
-		return strings.Split(lists[0], ", ")
+// namesIn returns the keys of a section that its error messages name. A section that has
+// several kinds names only the key that chooses among them.
+func namesIn(prefix, messages string) []string {
+	names := listed(knownKeys, messages)
+	if names != nil {
+		return names
 	}
-	return nil
+	place := ""
+	if prefix != "" {
+		place = strings.TrimSuffix(prefix, ".") + ": "
+	}
+	missingKind := regexp.MustCompile(`yaml:\d+: ` + regexp.QuoteMeta(place) + `missing key "(type|role)"`)
+	return captures(missingKind, strings.ReplaceAll(messages, "[0]", ""))
+}
+
+func listed(pattern *regexp.Regexp, messages string) []string {
+	lists := captures(pattern, messages)
+	if lists == nil {
+		return nil
+	}
+	return strings.Split(lists[0], ", ")
 }
