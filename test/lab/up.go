@@ -5,10 +5,14 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"time"
 )
 
+// quietTime is how long the radios' counts must stand still before [Lab.Up] prints them.
+const quietTime = 250 * time.Millisecond
+
 // Up starts the programs, prints how to reach them, and keeps the lab until ctx is
-// done or one of them ends.
+// done or one of them ends. After each burst of voice, it prints what the radios have received.
 func (l *Lab) Up(ctx context.Context, out io.Writer) error {
 	fiveG, err := l.AddNEFCore()
 	if err != nil {
@@ -18,7 +22,8 @@ func (l *Lab) Up(ctx context.Context, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	if _, err := l.StartLTE(lteSite); err != nil {
+	lte, err := l.StartLTE(lteSite)
+	if err != nil {
 		return err
 	}
 	l.Defer(l.MSFC.Stop) // It stops before the MBMS-GW does, so that it can disconnect in good order.
@@ -43,14 +48,41 @@ func (l *Lab) Up(ctx context.Context, out io.Writer) error {
 	if _, err := fmt.Fprintf(out, "%s\nCtrl-C takes it down.\n", &text); err != nil {
 		return err
 	}
+	return l.watchRadios(ctx, out, lte, fiveG)
+}
 
-	select {
-	case <-ctx.Done():
-		return nil
-	case <-l.MSFC.Process.Done():
-		return l.MSFC.errorWithLog(errExited)
-	case <-l.MSFU.Process.Done():
-		return l.MSFU.errorWithLog(errExited)
+// radioCounts are the packets of voice that have reached the radio of each network.
+type radioCounts struct {
+	lte, fiveG int
+}
+
+// watchRadios prints a line for each burst of voice, until ctx is done or a program ends.
+func (l *Lab) watchRadios(ctx context.Context, out io.Writer, lte *LTE, fiveG *FiveG) error {
+	ticker := time.NewTicker(quietTime)
+	defer ticker.Stop()
+	var printed, previous radioCounts
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-l.MSFC.Process.Done():
+			return l.MSFC.errorWithLog(errExited)
+		case <-l.MSFU.Process.Done():
+			return l.MSFU.errorWithLog(errExited)
+		case <-ticker.C:
+		}
+
+		counts := radioCounts{lte: lte.ENB.Tally().Data, fiveG: int(fiveG.Radio.Received.Load())}
+		burstHasEnded := counts == previous && counts != printed
+		previous = counts
+		if !burstHasEnded {
+			continue
+		}
+		const line = "So far, the LTE radio has received %d packets of voice, and the 5G radio %d.\n"
+		if _, err := fmt.Fprintf(out, line, counts.lte, counts.fiveG); err != nil {
+			return err
+		}
+		printed = counts
 	}
 }
 
@@ -112,9 +144,21 @@ func (l *Lab) exposePrograms(text *strings.Builder) error {
 `, d.Name, d.Process.Pid, admin, d.ConfigFile(), d.LogFile())
 	}
 	fmt.Fprintf(text, `
-The web console is at http://%s/ and msfctl needs these variables:
+The web console is at http://%s/
+
+Paste these lines into another shell. The first points msfctl at the lab. The second makes the
+command mb2, which plays the application server.
 
   export MSFCTL_SERVER=http://%s MSFCTL_CONNECT=tcp://%s MSFCTL_ORIGIN_HOST=%s
-`, console, console, l.Gateway.At(DiameterPort), ASHost)
+  mb2() { %s "$@"; }
+`, console, console, l.Gateway.At(DiameterPort), ASHost, l.mb2Command())
 	return nil
+}
+
+// mb2Command returns the shell command that runs `msfctl mb2` on the application server's host.
+func (l *Lab) mb2Command() string {
+	if l.Loopback != nil {
+		return fmt.Sprintf("msfctl mb2 --from %s", l.AS.Addr)
+	}
+	return fmt.Sprintf("nsenter --net=%s msfctl mb2", l.AS.Path())
 }
