@@ -31,15 +31,16 @@ var (
 // Every bearer has a socket, even under XDP: it reserves the port, and takes the
 // datagrams that XDP leaves to the kernel.
 type Engine struct {
-	options   Options
-	log       *slog.Logger
-	relay     *socket.Relay
-	xdp       *xdp.Path    // nil in the socket engine.
-	remains   *xdp.Remains // What the socket engine has yet to take over from.
-	watcher   *route.Watcher
-	following sync.WaitGroup
-	// whySockets is why this is the socket engine, if it is.
+	options Options
+	log     *slog.Logger
+	relay   *socket.Relay
+	// xdp is nil in the socket engine, and whySockets then says why.
+	xdp        *xdp.Path
 	whySockets string
+	// oldPins is the XDP forwarding that the socket engine has yet to take over from, or nil.
+	oldPins    *xdp.OldPins
+	watcher    *route.Watcher
+	reconciler sync.WaitGroup
 
 	// attaching is held while programs are attached. It is taken before mu.
 	attaching sync.Mutex
@@ -50,28 +51,31 @@ type Engine struct {
 	bearers      map[uint16]*bearer
 	destinations map[destinationKey]*destination
 	exits        map[exitKey]*exit
-	// portClasses is the division by which the exits are kept, and neighbours has their next hops.
+	// portClasses says which destination ports may share an exit.
 	portClasses route.PortClasses
-	neighbours  map[route.Neighbour]bool
-	ingress     ingress
-	needs       xdp.Needs
-	// probes says which NICs took a frame, on a kernel that does not tell.
+	// neighbours has the next hops of the exits.
+	neighbours map[route.Neighbour]bool
+	ingress    ingress
+	needs      xdp.Needs
+	// probes says which NICs took a frame, on a kernel that does not report what drivers can do.
 	probes map[probeKey]bool
-	// lost counts the copies that were lost after XDP.
-	lost uint64
+	// lostCopies counts the copies that were lost after XDP.
+	lostCopies uint64
 	// knowsAllBearers is set by [Engine.TakeOver].
 	knowsAllBearers bool
-	// distrustsInherited means that an earlier engine's program is to go before all bearers are known.
-	distrustsInherited bool
-	closed             bool
+	// mustTakeOverEarly means that an earlier engine's program is to go before all bearers are known.
+	mustTakeOverEarly bool
+	closed            bool
 }
 
+// bearer is a [Bearer] that is being forwarded.
 type bearer struct {
 	version *forward.Version
 	port    *socket.Port
-	exits   []*exit // One per leg.
-	// notInXDP says why XDP has no plan for the port, so that sockets do all the work.
-	notInXDP string
+	// exits has one element for each leg.
+	exits []*exit
+	// whyNotInXDP says why XDP has no plan for the port, so that sockets do all the work.
+	whyNotInXDP string
 }
 
 // Kind returns XDP or Socket.
@@ -92,34 +96,42 @@ func (e *Engine) Put(port uint16, b Bearer) error {
 	if !e.inRange(port) {
 		return fmt.Errorf("%w: port %d is outside %d-%d", ErrInvalid, port, e.options.Ports[0], e.options.Ports[1])
 	}
+
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.closed {
 		return net.ErrClosed
 	}
-	// A change that was made before this call must count for it.
-	refreshed := e.follow(ifChanged)
+	// A change of the host that was made before this call must count for it.
+	reconciled := e.reconcile(ifChanged)
+
 	live := e.bearers[port]
 	if live == nil {
 		listener, err := e.relay.Listen(port, e.ingress.vrf)
 		if err != nil {
 			return classify(err)
 		}
-		live = &bearer{port: listener, version: &forward.Version{Account: e.newAccount(port)}}
+		live = &bearer{port: listener, version: &forward.Version{State: e.newState(port)}}
 		e.bearers[port] = live
 	} else if live.version.Equal(&b) {
 		return nil
 	}
-	exits, fresh := e.acquireExits(&b)
-	e.resolveFresh(fresh)
+
+	exits, newExits := e.acquireExits(&b)
+	e.resolveNewExits(newExits)
 	releaseExits(live.exits, live.version.Legs)
 	live.version = live.version.Next(b)
 	live.exits = exits
-	if err := live.port.Set(e.install(port, live)); err != nil {
+	socketPlan := e.install(port, live)
+	if err := live.port.Set(socketPlan); err != nil {
 		return errors.Join(classify(err), e.remove(port, live))
 	}
-	if refreshed || slices.ContainsFunc(fresh, (*exit).usesBond) || slices.ContainsFunc(exits, (*exit).waitsForProgram) {
-		e.watcher.Wake() // The NICs' programs and the list of bonds are for the other goroutine to change.
+
+	// The NICs' programs and the list of bonds are for reconcileLoop to change.
+	hasNewBond := slices.ContainsFunc(newExits, (*exit).usesBond)
+	waitsForProgram := slices.ContainsFunc(exits, (*exit).waitsForProgram)
+	if reconciled || hasNewBond || waitsForProgram {
+		e.watcher.Wake()
 	}
 	return nil
 }
@@ -128,6 +140,7 @@ func (e *Engine) inRange(port uint16) bool {
 	return e.options.Ports[0] <= port && port <= e.options.Ports[1]
 }
 
+// classify wraps a system error in the one of this package's errors that fits it.
 func classify(err error) error {
 	errno, _ := errors.AsType[unix.Errno](err)
 	switch errno {
@@ -139,54 +152,65 @@ func classify(err error) error {
 	return err
 }
 
-func (e *Engine) newAccount(port uint16) forward.Account {
+func (e *Engine) newState(port uint16) forward.State {
 	if e.xdp == nil {
-		return forward.NewAccount()
+		return forward.NewState()
 	}
-	account := e.xdp.Account(port)
-	account.Reset()
-	return account
+	state := e.xdp.State(port)
+	state.Reset()
+	return state
 }
 
 // install gives XDP the bearer's plan, with the routes as they are now, and returns
 // the plan for its socket.
 func (e *Engine) install(port uint16, b *bearer) *socket.Plan {
-	var slowExits [forward.MaxLegs]socket.Exit
-	fast := xdp.Plan{Version: b.version, Exits: make([]xdp.Exit, len(b.exits))}
+	var socketExits [forward.MaxLegs]socket.Exit
 	for i, x := range b.exits {
-		fast.Exits[i] = xdp.Exit{Hop: &x.hop, SourcePort: x.flow.SourcePort}
-		if x.hop.Down == "" {
-			slowExits[i] = socket.Exit{Output: x.destination.output, Index: int32(x.hop.Index), MTU: int32(x.hop.MTU), InVRF: x.hop.InVRF}
-		}
+		socketExits[i] = x.forSockets()
 	}
-	slow := b.port.NewPlan(b.version, slowExits[:])
+	socketPlan := b.port.NewPlan(b.version, socketExits[:])
 	if e.xdp == nil {
-		return slow
+		return socketPlan
 	}
-	fast.Finish = slow.HandOver
-	why := e.incomingProtection(port, b)
-	if why != "" {
+
+	whyNot := e.installInXDP(port, b, socketPlan)
+	if whyNot != "" && b.whyNotInXDP == "" {
+		e.log.Warn("bearer is forwarded by sockets, not XDP", "port", port, "why", whyNot)
+	}
+	b.whyNotInXDP = whyNot
+	return socketPlan
+}
+
+// installInXDP returns why XDP leaves the whole bearer to its socket, or "".
+func (e *Engine) installInXDP(port uint16, b *bearer, socketPlan *socket.Plan) (whyNot string) {
+	whyIPsec := e.incomingIPsec(port, b)
+	if whyIPsec != "" {
 		e.xdp.Remove(port)
-	} else if err := e.xdp.Put(port, fast); err != nil {
-		why = err.Error()
+		return whyIPsec
 	}
-	if why != "" && b.notInXDP == "" {
-		e.log.Warn("bearer is forwarded by sockets, not XDP", "port", port, "why", why)
+
+	plan := xdp.Plan{Version: b.version, Exits: make([]xdp.Exit, len(b.exits)), HandOver: socketPlan.HandOver}
+	for i, x := range b.exits {
+		plan.Exits[i] = xdp.Exit{Hop: &x.hop, SourcePort: x.flow.SourcePort}
 	}
-	b.notInXDP = why
-	return slow
+	if err := e.xdp.Put(port, plan); err != nil {
+		return err.Error()
+	}
+	return ""
 }
 
 // Down returns, for each leg of the port's bearer that cannot send, the reason.
 func (e *Engine) Down(port uint16) (reasons []string) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
+
 	b := e.bearers[port]
-	if b != nil {
-		for _, x := range b.exits {
-			if x.hop.Down != "" {
-				reasons = append(reasons, x.hop.Down)
-			}
+	if b == nil {
+		return nil
+	}
+	for _, x := range b.exits {
+		if x.hop.Down != "" {
+			reasons = append(reasons, x.hop.Down)
 		}
 	}
 	return reasons
@@ -196,16 +220,17 @@ func (e *Engine) Down(port uint16) (reasons []string) {
 func (e *Engine) Remove(port uint16) error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
+
 	b := e.bearers[port]
-	if b != nil {
-		return e.remove(port, b)
+	if b == nil {
+		e.removeFromXDP(port)
+		return nil
 	}
-	e.unpoint(port)
-	return nil
+	return e.remove(port, b)
 }
 
 func (e *Engine) remove(port uint16, b *bearer) error {
-	e.unpoint(port)
+	e.removeFromXDP(port)
 	delete(e.bearers, port)
 	releaseExits(b.exits, b.version.Legs)
 	return b.port.Close()
@@ -213,39 +238,47 @@ func (e *Engine) remove(port uint16, b *bearer) error {
 
 // Close stops the engine. If XDP is pinned, it goes on serving the legs that it
 // can serve alone.
-func (e *Engine) Close() (err error) {
+func (e *Engine) Close() error {
 	e.mu.Lock()
-	again := e.closed
+	wasClosed := e.closed
 	e.closed = true
 	e.mu.Unlock()
-	if again {
+	if wasClosed {
 		return nil
 	}
+
 	if e.watcher != nil {
 		e.watcher.Wake()
 	}
-	e.following.Wait()
+	e.reconciler.Wait()
+
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.xdp != nil {
-		e.follow(ifChanged) // XDP may be held back, and nothing would release it later.
+		e.reconcile(ifChanged) // XDP may be paused, and nothing would resume it later.
 	}
+	return e.closeParts()
+}
+
+// closeParts also serves an engine that failed to open, and so lacks some of them.
+func (e *Engine) closeParts() error {
+	var errs []error
 	if e.watcher != nil {
-		err = e.watcher.Close()
+		errs = append(errs, e.watcher.Close())
 	}
 	// The relay goes before XDP, since it counts in XDP's memory.
 	if e.relay != nil {
-		err = errors.Join(err, e.relay.Close())
+		errs = append(errs, e.relay.Close())
 	}
 	for _, b := range e.bearers {
-		err = errors.Join(err, b.port.Close())
+		errs = append(errs, b.port.Close())
 	}
 	clear(e.bearers)
 	if e.xdp != nil {
-		err = errors.Join(err, e.xdp.Close())
+		errs = append(errs, e.xdp.Close())
 	}
 	for _, d := range e.destinations {
-		err = errors.Join(err, d.close())
+		errs = append(errs, d.close())
 	}
 	if e.resolver != nil {
 		e.resolver.Close()
@@ -253,5 +286,6 @@ func (e *Engine) Close() (err error) {
 	if e.inspector != nil {
 		e.inspector.Close()
 	}
-	return errors.Join(err, e.remains.Close())
+	errs = append(errs, e.oldPins.Close())
+	return errors.Join(errs...)
 }

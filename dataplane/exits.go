@@ -23,25 +23,38 @@ type destinationKey struct {
 	device       string
 }
 
+func (k destinationKey) isMulticast() bool { return !k.host.IsValid() }
+
 // destination is what one socket sends to.
 type destination struct {
 	destinationKey
 	// output is nil until it can be opened.
 	output *socket.Output
-	exits  int
-	// reported is the state that was last logged for any of its exits.
-	reported string
+	// exits counts those that use it.
+	exits int
+	// loggedState is the state that was last logged for any of its exits.
+	loggedState string
 }
 
+// open opens the destination's socket, unless it is open.
 func (d *destination) open() (err error) {
-	switch {
-	case d.output != nil:
-	case d.host.IsValid():
-		d.output, err = socket.NewTunnelOutput(d.host, d.source)
-	default:
+	if d.output != nil {
+		return nil
+	}
+	if d.isMulticast() {
 		d.output, err = socket.NewMulticastOutput()
+	} else {
+		d.output, err = socket.NewTunnelOutput(d.host, d.source)
 	}
 	return err
+}
+
+// flow returns how the kernel sees the datagrams of a tunnel's socket, which it opens if need be.
+func (d *destination) flow(view *route.View) (route.Flow, error) {
+	if err := d.open(); err != nil {
+		return route.Flow{}, err
+	}
+	return d.output.Flow(view)
 }
 
 func (d *destination) close() error {
@@ -71,14 +84,27 @@ type exit struct {
 	// rerouted means that it has moved from one working interface to another.
 	rerouted bool
 
-	// plainLegs counts those of its legs that XDP could serve.
+	// legs counts the legs that use it, and plainLegs those of them that XDP could serve.
 	legs, plainLegs int
-	released        time.Time
+	lastReleased    time.Time
+}
+
+// forSockets returns the exit as the socket path needs it. That is zero while it is down.
+func (x *exit) forSockets() socket.Exit {
+	if x.hop.Down != "" {
+		return socket.Exit{}
+	}
+	return socket.Exit{
+		Output: x.destination.output,
+		Index:  int32(x.hop.Index),
+		MTU:    int32(x.hop.MTU),
+		InVRF:  x.hop.InVRF,
+	}
 }
 
 func (x *exit) waitsForProgram() bool { return x.needsProgram && x.plainLegs > 0 }
 
-func (x *exit) usesBond() bool { return x.hop.Wire.Bond != 0 && x.hop.Direct() }
+func (x *exit) usesBond() bool { return x.hop.LowerDev.Bond != 0 && x.hop.SuitsXDP() }
 
 func (e *Engine) keyOf(leg Leg, treatment Treatment) exitKey {
 	if !leg.Tunnel.IsValid() {
@@ -93,14 +119,14 @@ func (e *Engine) keyOf(leg Leg, treatment Treatment) exitKey {
 }
 
 // acquireExits returns an exit for each leg, and those among them that are new. The new ones are not resolved yet.
-func (e *Engine) acquireExits(b *Bearer) (exits, fresh []*exit) {
+func (e *Engine) acquireExits(b *Bearer) (exits, newExits []*exit) {
 	exits = make([]*exit, len(b.Legs))
 	for i, leg := range b.Legs {
 		key := e.keyOf(leg, b.Treatment)
 		x := e.exits[key]
 		if x == nil {
 			x = e.addExit(key)
-			fresh = append(fresh, x)
+			newExits = append(newExits, x)
 		}
 		x.legs++
 		if leg.Plain() {
@@ -108,7 +134,7 @@ func (e *Engine) acquireExits(b *Bearer) (exits, fresh []*exit) {
 		}
 		exits[i] = x
 	}
-	return exits, fresh
+	return exits, newExits
 }
 
 func (e *Engine) addExit(key exitKey) *exit {
@@ -129,13 +155,13 @@ func releaseExits(exits []*exit, legs []Leg) {
 		if legs[i].Plain() {
 			x.plainLegs--
 		}
-		x.released = time.Now()
+		x.lastReleased = time.Now()
 	}
 }
 
 func (e *Engine) dropIdleExits() {
 	for key, x := range e.exits {
-		if x.legs > 0 || time.Since(x.released) <= exitLinger {
+		if x.legs > 0 || time.Since(x.lastReleased) <= exitLinger {
 			continue
 		}
 		delete(e.exits, key)
@@ -147,56 +173,69 @@ func (e *Engine) dropIdleExits() {
 	}
 }
 
-// resolveFresh finds the way for new exits. It waits a moment for the next hop of one that is
+// resolveNewExits finds the hops of new exits. It waits a moment for the next hop of one that is
 // the first to go there, but not again for a neighbour that has failed to answer before.
-func (e *Engine) resolveFresh(fresh []*exit) {
-	if len(fresh) == 0 {
+func (e *Engine) resolveNewExits(exits []*exit) {
+	if len(exits) == 0 {
 		return
 	}
-	var waiting []*exit
-	first := e.newPass(route.ConfirmNeighbours)
-	for _, x := range fresh {
-		first.resolve(x, true)
-		if x.hop.Resolving && !e.neighbours[x.hop.Neighbour()] {
-			waiting = append(waiting, x)
+
+	var resolving []*exit
+	scan := e.newScan(route.ConfirmNeighbours)
+	for _, x := range exits {
+		scan.resolve(x, true)
+		isNewNeighbour := !e.neighbours[x.hop.Neighbour()]
+		if x.hop.Resolving && isNewNeighbour {
+			resolving = append(resolving, x)
 		}
 	}
+
 	deadline := time.Now().Add(neighbourWait)
-	for _, x := range waiting {
-		// Each gets one more look, even if a dead neighbour before it used up the time.
-		for patient := true; x.hop.Resolving && patient; patient = time.Now().Before(deadline) {
-			time.Sleep(time.Millisecond)
-			e.newPass(route.ResolveNeighbours).resolve(x, false)
-		}
+	for _, x := range resolving {
+		e.awaitNeighbour(x, deadline)
 	}
-	for _, x := range fresh {
+	for _, x := range exits {
 		e.neighbours[x.hop.Neighbour()] = true
-		e.report(x)
+		e.logExit(x)
 	}
 }
 
-// report logs an exit's state. Where each port has its own exit, thousands change together, and one speaks for all.
-func (e *Engine) report(x *exit) {
-	state := x.hop.Down + "/" + x.hop.Indirect
-	if x.destination.reported == state {
+// awaitNeighbour looks at least once more, even if a dead neighbour of another exit has used up the time.
+func (e *Engine) awaitNeighbour(x *exit, deadline time.Time) {
+	for x.hop.Resolving {
+		time.Sleep(time.Millisecond)
+		e.newScan(route.ResolveNeighbours).resolve(x, false)
+		if !time.Now().Before(deadline) {
+			return
+		}
+	}
+}
+
+// logExit logs an exit's state, unless that was the last to be logged for its destination. Where
+// each port has its own exit, thousands change together.
+func (e *Engine) logExit(x *exit) {
+	state := x.hop.Down + "/" + x.hop.WhySockets
+	if x.destination.loggedState == state {
 		return
 	}
-	x.destination.reported = state
-	log := x.describe(e.log)
+	x.destination.loggedState = state
+
+	log := x.addAttributes(e.log)
 	switch {
 	case x.hop.Down != "":
 		log.Warn("destination is down", "why", x.hop.Down)
-	case e.xdp == nil || x.hop.Direct():
+	case e.xdp == nil || x.hop.SuitsXDP():
 		log.Info("destination is up", "engine", e.Kind())
 	case x.needsProgram:
-		log.Info("destination is served by sockets for now", "why", x.hop.Indirect)
+		log.Info("destination is served by sockets for now", "why", x.hop.WhySockets)
 	default:
-		log.Warn("destination is served by sockets, not XDP", "why", x.hop.Indirect)
+		log.Warn("destination is served by sockets, not XDP", "why", x.hop.WhySockets)
 	}
 }
 
-func (x *exit) describe(log *slog.Logger) *slog.Logger {
-	if !x.host.IsValid() {
+// addAttributes returns a logger that names the exit.
+func (x *exit) addAttributes(log *slog.Logger) *slog.Logger {
+	if x.isMulticast() {
 		return log.With("to", x.device)
 	}
 	log = log.With("to", x.host)

@@ -13,33 +13,36 @@ import (
 
 // ingress is how MB2-U comes in.
 type ingress struct {
-	// vrf is the one that the bearers' sockets are bound to, or 0.
-	vrf       int
-	entrances []nic.Entrance
-	// notByXDP says why no MB2-U at all is taken by XDP, and is empty if some is.
-	notByXDP string
+	// vrf is the index of the VRF that the bearers' sockets are bound to, or 0.
+	vrf  int
+	nics []nic.IngressNIC
+	// whyNotXDP says why no MB2-U at all is taken by XDP, and is empty if some is.
+	whyNotXDP string
 	// seenByXDP means that XDP has taken a packet.
 	seenByXDP bool
-	// vrfFault and entranceFault are as last logged.
-	vrfFault, entranceFault string
+	// vrfFault and nicFault are the faults that were last logged.
+	vrfFault, nicFault string
 }
 
-// vrfOf returns that of the interface that has an address.
+// vrfOf returns the VRF of the interface that has an address.
 func vrfOf(view *route.View, addr netip.Addr) (int, error) {
-	holder, err := view.Holder(addr)
+	link, err := view.LinkWithAddress(addr)
 	if err != nil {
 		return 0, err
 	}
-	return holder.VRF(), nil
+	return link.VRF(), nil
 }
 
-// followVRF moves the bearers' sockets with the interface of the MB2-U address.
-func (e *Engine) followVRF(view *route.View) {
+// updateVRF moves the bearers' sockets to the VRF that has the MB2-U address.
+func (e *Engine) updateVRF(view *route.View) {
 	vrf, err := vrfOf(view, e.options.Addr)
-	// An address that is gone is likely to come back where it was.
-	if err != nil || vrf == e.ingress.vrf && e.ingress.vrfFault == "" {
+	if err != nil {
+		return // An address that is gone is likely to come back where it was.
+	}
+	if vrf == e.ingress.vrf && e.ingress.vrfFault == "" {
 		return
 	}
+
 	e.ingress.vrf = vrf
 	var fault string
 	for _, b := range e.bearers {
@@ -53,72 +56,91 @@ func (e *Engine) followVRF(view *route.View) {
 	e.ingress.vrfFault = fault
 }
 
-func (e *Engine) findEntrances(view *route.View) ([]nic.Entrance, error) {
-	return e.inspector.Entrances(view, e.options.Addr, e.options.Interfaces)
+func (e *Engine) findIngressNICs(view *route.View) ([]nic.IngressNIC, error) {
+	return e.inspector.IngressNICs(view, e.options.Addr, e.options.Interfaces)
 }
 
-// followEntrances has XDP take MB2-U just where the host's stack would. Where it takes none,
+// updateIngress has XDP take MB2-U just where the host's stack would. Where it takes none,
 // the packets reach the bearers' sockets.
-func (e *Engine) followEntrances(view *route.View) {
-	entrances, faults := e.findEntrances(view)
+func (e *Engine) updateIngress(view *route.View) {
+	found, faults := e.findIngressNICs(view)
 	// As for the VRF, an address that is gone is waited for where it was.
-	if !errors.Is(faults, route.ErrNoHolder) {
-		e.ingress.entrances = entrances
-	}
-	admitted := e.ingress.entrances
-	if why := e.xdp.CannotRedirect(); why != "" {
-		admitted, faults = nil, errors.New(why)
-	}
-	if !e.xdp.Waiting() {
-		faults = errors.Join(faults, e.xdp.Admit(admitted))
+	if !errors.Is(faults, route.ErrAddressNotFound) {
+		e.ingress.nics = found
 	}
 
-	var someByXDP bool
-	var closed string
-	for _, entrance := range admitted {
-		switch {
-		case entrance.Closed != "":
-			closed = entrance.Closed
-		case e.xdp.Receives(entrance.Device) || e.xdp.Waiting():
-			someByXDP = true
-		default:
-			why := cmp.Or(e.xdp.Refusal(entrance.Device), entrance.Device.Name+" has no program yet")
-			faults = errors.Join(faults, errors.New(why))
-		}
+	enabled := e.ingress.nics
+	suspended := e.xdp.WhyCannotRedirect()
+	if suspended != "" {
+		enabled = nil
+		faults = errors.New(suspended)
 	}
+	if !e.xdp.AwaitsTakeOver() {
+		faults = errors.Join(faults, e.xdp.SetIngress(enabled))
+	}
+
+	someByXDP, whyDiscarded, programFaults := e.checkIngressPrograms(enabled)
+	faults = errors.Join(faults, programFaults)
+
 	// MB2-U may come by another interface than the one that has its address, but only a packet shows that.
-	holder := view.Unlisted(e.options.Addr, e.options.Interfaces)
-	if holder != nil && !e.ingress.seenByXDP {
+	unlisted := view.UnlistedLink(e.options.Addr, e.options.Interfaces)
+	if unlisted != nil && !e.ingress.seenByXDP {
 		someByXDP = false
-		faults = errors.Join(faults, fmt.Errorf("%s has mb2u.address, and is not in xdp.interfaces", holder.Name))
+		faults = errors.Join(faults, fmt.Errorf("%s has mb2u.address, and is not in xdp.interfaces", unlisted.Name))
 	}
+
 	var fault string
 	if faults != nil {
 		fault = faults.Error()
 	}
-	e.ingress.notByXDP = ""
+	e.ingress.whyNotXDP = ""
 	if !someByXDP {
-		e.ingress.notByXDP = "MB2-U arrives by sockets: " + cmp.Or(fault, closed)
+		e.ingress.whyNotXDP = "MB2-U arrives by sockets: " + cmp.Or(fault, whyDiscarded)
 	}
-	e.reportEntrances(fault)
+	e.logIngressFault(fault)
 }
 
-func (e *Engine) reportEntrances(fault string) {
-	switch {
-	case fault == e.ingress.entranceFault:
-	case fault != "":
+// checkIngressPrograms reports whether XDP takes MB2-U on any of some NICs. It also returns why
+// the host discards what arrives on one of them, if it does, and which of them lack the program.
+func (e *Engine) checkIngressPrograms(nics []nic.IngressNIC) (someByXDP bool, whyDiscarded string, faults error) {
+	for _, ingress := range nics {
+		switch {
+		case ingress.WhyDiscarded != "":
+			whyDiscarded = ingress.WhyDiscarded
+		case e.receivesByXDP(ingress.Device):
+			someByXDP = true
+		default:
+			why := cmp.Or(e.xdp.AttachRefusal(ingress.Device), ingress.Device.Name+" has no program yet")
+			faults = errors.Join(faults, errors.New(why))
+		}
+	}
+	return someByXDP, whyDiscarded, faults
+}
+
+// receivesByXDP counts on an earlier engine's program while that is still in the place of ours.
+func (e *Engine) receivesByXDP(device nic.NIC) bool {
+	return e.xdp.Receives(device) || e.xdp.AwaitsTakeOver()
+}
+
+func (e *Engine) logIngressFault(fault string) {
+	if fault == e.ingress.nicFault {
+		return
+	}
+	e.ingress.nicFault = fault
+	if fault != "" {
 		e.log.Warn("MB2-U may be taken by sockets, not XDP", "why", fault)
-	default:
+	} else {
 		e.log.Info("MB2-U is taken by XDP again")
 	}
-	e.ingress.entranceFault = fault
 }
 
-// dropEntrance forgets a NIC that is gone, while the MB2-U address is too.
-func (in *ingress) dropEntrance(index int) {
-	in.entrances = slices.DeleteFunc(slices.Clone(in.entrances), func(e nic.Entrance) bool { return e.Index == index })
+// removeNIC forgets a NIC that is gone, which updateIngress does not do while the MB2-U address is gone too.
+func (in *ingress) removeNIC(index int) {
+	isGone := func(ingress nic.IngressNIC) bool { return ingress.Index == index }
+	in.nics = slices.DeleteFunc(slices.Clone(in.nics), isGone)
 }
 
-func (e *Engine) incomingProtection(port uint16, b *bearer) string {
-	return e.resolver.IncomingProtection(b.version.Senders, netip.AddrPortFrom(e.options.Addr, port))
+// incomingIPsec returns why a bearer's packets must pass the host's IPsec, and so not XDP, or "".
+func (e *Engine) incomingIPsec(port uint16, b *bearer) string {
+	return e.resolver.IncomingIPsec(b.version.Senders, netip.AddrPortFrom(e.options.Addr, port))
 }

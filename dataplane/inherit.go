@@ -11,8 +11,11 @@ import (
 	"github.com/msf-gateway/msf/dataplane/internal/xdp"
 )
 
-// removed is the revision of a port whose bearer has ended. One that never had any has 0.
-const removed = math.MaxUint64
+// The revisions that no caller's bearer has.
+const (
+	revisionNeverSet = 0
+	revisionRemoved  = math.MaxUint64
+)
 
 // Inherited returns the ports that XDP forwards as an earlier engine left them. Each goes
 // on until it is put, which loses no packet, or removed.
@@ -25,21 +28,23 @@ func (e *Engine) Inherited() []uint16 {
 func (e *Engine) inherited() (ports []uint16) {
 	for number := int(e.options.Ports[0]); number <= int(e.options.Ports[1]); number++ {
 		port := uint16(number)
-		if e.inXDP(port) && e.bearers[port] == nil && e.xdp.Account(port).Setting.Load() != 0 {
+		isForwarded := e.hasXDPState(port) && e.xdp.State(port).Setting.Load() != 0
+		if isForwarded && e.bearers[port] == nil {
 			ports = append(ports, port)
 		}
 	}
 	return ports
 }
 
-func (e *Engine) inXDP(port uint16) bool { return e.xdp != nil && !e.closed && e.inRange(port) }
+// hasXDPState reports whether XDP's maps are open, and have an entry for a port.
+func (e *Engine) hasXDPState(port uint16) bool { return e.xdp != nil && !e.closed && e.inRange(port) }
 
 // SetRevision leaves a number with a port's bearer, for [Engine.Outdated].
 func (e *Engine) SetRevision(port uint16, revision uint64) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.inXDP(port) {
-		e.xdp.Account(port).Revision.Store(revision)
+	if e.hasXDPState(port) {
+		e.xdp.State(port).Revision.Store(revision)
 	}
 }
 
@@ -48,33 +53,37 @@ func (e *Engine) SetRevision(port uint16, revision uint64) {
 func (e *Engine) Outdated(port uint16, revision uint64) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if !e.inXDP(port) {
+	if !e.hasXDPState(port) {
 		return false
 	}
-	known := e.xdp.Account(port).Revision.Load()
-	return known != 0 && known != revision
+	known := e.xdp.State(port).Revision.Load()
+	return known != revisionNeverSet && known != revision
 }
 
-func (e *Engine) unpoint(port uint16) {
-	if e.inXDP(port) {
-		e.xdp.Account(port).Revision.Store(removed)
+func (e *Engine) removeFromXDP(port uint16) {
+	if e.hasXDPState(port) {
+		e.xdp.State(port).Revision.Store(revisionRemoved)
 		e.xdp.Remove(port)
 	}
 }
 
-func (e *Engine) waiting() bool { return e.remains != nil || e.xdp != nil && e.xdp.Waiting() }
+// awaitsTakeOver reports whether an earlier engine's XDP program is forwarding in our place.
+func (e *Engine) awaitsTakeOver() bool {
+	return e.oldPins != nil || (e.xdp != nil && e.xdp.AwaitsTakeOver())
+}
 
 // TakeOver replaces an earlier engine's program whose maps could not be adopted, if there is
 // one. Until then that program forwards as it did, so call it once every bearer is put.
 func (e *Engine) TakeOver() error {
 	e.mu.Lock()
 	closed := e.closed
-	waiting := e.waiting()
+	waiting := e.awaitsTakeOver()
 	if !closed && !e.knowsAllBearers {
 		e.knowsAllBearers = true
 		e.watcher.Wake()
 	}
 	e.mu.Unlock()
+
 	switch {
 	case closed:
 		return net.ErrClosed
@@ -84,27 +93,30 @@ func (e *Engine) TakeOver() error {
 	return nil
 }
 
-// distrustInherited ends what is forwarded by an earlier engine's plans, if the host has an
+// stopInheritedIfIPsec ends what is forwarded by an earlier engine's plans, if the host has an
 // IPsec policy. Nothing tells whether that covers them, and they would leave in the clear.
-func (e *Engine) distrustInherited() {
+func (e *Engine) stopInheritedIfIPsec() {
 	outgoing, incoming, _ := e.resolver.Policies() // What cannot be read is not known to be there.
 	if outgoing+incoming == 0 || e.knowsAllBearers {
 		return
 	}
-	e.distrustsInherited = e.waiting()
+
+	e.mustTakeOverEarly = e.awaitsTakeOver()
 	ports := e.inherited()
 	for _, port := range ports {
 		e.xdp.Remove(port)
 	}
 	if len(ports) > 0 {
-		e.log.Warn("bearers that only XDP knows are silent until they are restored, since an IPsec policy may cover them", "bearers", len(ports))
+		e.log.Warn("bearers that only XDP knows are silent until they are restored, "+
+			"since an IPsec policy may cover them",
+			"bearers", len(ports))
 	}
 }
 
-func (e *Engine) takeOverIfDistrusted() {
+func (e *Engine) takeOverEarlyIfDue() {
 	e.mu.Lock()
-	due := e.distrustsInherited
-	e.distrustsInherited = false
+	due := e.mustTakeOverEarly
+	e.mustTakeOverEarly = false
 	e.mu.Unlock()
 	if !due {
 		return
@@ -124,50 +136,54 @@ func (e *Engine) replaceEarlierProgram() error {
 	if e.closed {
 		return net.ErrClosed
 	}
-	if err := e.removeRemains(); err != nil {
+	if err := e.removeOldPins(); err != nil {
 		return err
 	}
-	if e.xdp != nil && e.xdp.Waiting() {
-		entrances, err := e.findEntrances(e.newPass(route.IgnoreNeighbours).view)
+	if e.xdp != nil && e.xdp.AwaitsTakeOver() {
+		view := e.newScan(route.IgnoreNeighbours).view
+		ingressNICs, err := e.findIngressNICs(view)
 		if err != nil {
 			return err
 		}
-		if err := e.xdp.TakeOver(entrances); err != nil {
+		if err := e.xdp.TakeOver(ingressNICs); err != nil {
 			return err
 		}
 	}
-	e.follow(onRequest)
+	e.reconcile(onRequest)
 	e.watcher.Wake()
 	e.log.Info("the XDP program of an earlier run is replaced", "engine", e.Kind(), "bearers", len(e.bearers))
 	return nil
 }
 
-// findRemains takes pins that we may not read for another user's.
-func findRemains(dir string) (*xdp.Remains, error) {
-	if dir == "" || xdp.CanPin(dir) != nil {
+// lockOldPins returns nil if there are no pins. It takes pins that we may not read for another user's.
+func lockOldPins(dir string) (*xdp.OldPins, error) {
+	if !canPin(dir) {
 		return nil, nil
 	}
-	remains, err := xdp.FindRemains(dir)
+	oldPins, err := xdp.LockOldPins(dir)
 	if errors.Is(err, fs.ErrPermission) {
 		return nil, nil
 	}
-	return remains, err
+	return oldPins, err
 }
 
-func (e *Engine) removeRemains() error {
-	if err := e.remains.Remove(); err != nil {
+func canPin(dir string) bool { return dir != "" && xdp.CanPin(dir) == nil }
+
+func (e *Engine) removeOldPins() error {
+	if err := e.oldPins.Remove(); err != nil {
 		return fmt.Errorf("remove the XDP program of an earlier run: %w", err)
 	}
-	remains := e.remains
-	e.remains = nil
-	return remains.Close()
+	err := e.oldPins.Close()
+	e.oldPins = nil
+	return err
 }
 
 // Unload stops the forwarding that an earlier engine left pinned in dir, and takes its programs off every NIC.
 func Unload(dir string) error {
-	remains, err := xdp.FindRemains(dir)
+	oldPins, err := xdp.LockOldPins(dir)
 	if err != nil {
 		return err
 	}
-	return errors.Join(remains.Remove(), remains.Close())
+	removeErr := oldPins.Remove()
+	return errors.Join(removeErr, oldPins.Close())
 }

@@ -1,5 +1,3 @@
-// Package dataplane replicates the datagrams of MB2-U ports to the legs of
-// their bearers, in XDP or through sockets. It knows neither Diameter nor PFCP.
 package dataplane
 
 import (
@@ -64,34 +62,37 @@ type Options struct {
 // Open starts an engine with no bearers, and logs which kind it is and why. What an
 // earlier engine left pinned goes on forwarding, even if Open fails: see [Engine.Inherited]
 // and [Engine.TakeOver].
-func Open(o Options) (*Engine, error) {
-	if o.Ports[0] == 0 || o.Ports[0] > o.Ports[1] {
-		return nil, fmt.Errorf("%d-%d is not a range of ports", o.Ports[0], o.Ports[1])
+func Open(options Options) (*Engine, error) {
+	if options.Ports[0] == 0 || options.Ports[0] > options.Ports[1] {
+		return nil, fmt.Errorf("%d-%d is not a range of ports", options.Ports[0], options.Ports[1])
 	}
 	e := &Engine{
-		options:      o,
-		log:          o.Log,
+		options:      options,
+		log:          options.Log,
 		bearers:      map[uint16]*bearer{},
 		destinations: map[destinationKey]*destination{},
 		exits:        map[exitKey]*exit{},
 		neighbours:   map[route.Neighbour]bool{},
 		probes:       map[probeKey]bool{},
 	}
-	if err := e.open(); err != nil {
+	if err := e.openParts(); err != nil {
 		return nil, errors.Join(err, e.Close())
 	}
-	if e.waiting() {
-		e.log.Warn("the XDP program of an earlier run has another layout, address, range of ports or engine; it forwards until its bearers are known")
+	if e.awaitsTakeOver() {
+		e.log.Warn("the XDP program of an earlier run has another layout, address, range of ports or engine; " +
+			"it forwards until its bearers are known")
 	}
-	e.follow(onRequest)
-	if e.attachPrograms() {
-		e.follow(onRequest)
+
+	e.reconcile(onRequest)
+	programsChanged := e.attachPrograms()
+	if programsChanged {
+		e.reconcile(onRequest)
 	}
-	e.following.Go(e.followHost)
+	e.reconciler.Go(e.reconcileLoop)
 	return e, nil
 }
 
-func (e *Engine) open() (err error) {
+func (e *Engine) openParts() (err error) {
 	if e.watcher, err = route.NewWatcher(); err != nil {
 		return err
 	}
@@ -101,82 +102,98 @@ func (e *Engine) open() (err error) {
 	if e.inspector, err = nic.NewInspector(); err != nil {
 		return err
 	}
+
 	// If no interface has the address, binding it says whether it is the host's all the same.
-	e.ingress.vrf, err = vrfOf(e.newPass(route.IgnoreNeighbours).view, e.options.Addr)
-	if err != nil && !errors.Is(err, route.ErrNoHolder) {
+	view := e.newScan(route.IgnoreNeighbours).view
+	e.ingress.vrf, err = vrfOf(view, e.options.Addr)
+	if err != nil && !errors.Is(err, route.ErrAddressNotFound) {
 		return err
 	}
 	if e.relay, err = socket.Open(e.options.Addr, e.ingress.vrf, e.options.Ports); err != nil {
 		return err
 	}
-	if err := e.choose(e.options); err != nil || e.xdp == nil {
+
+	if err := e.chooseEngine(); err != nil {
 		return err
+	}
+	if e.xdp == nil {
+		return nil
 	}
 	return e.watcher.SetFilters(e.xdp.Filters())
 }
 
-func (e *Engine) choose(o Options) error {
-	why := errors.New("the configuration asks for it")
-	switch o.Kind {
-	case XDP, Auto:
-		why = e.openXDP(o)
-		if why == nil {
-			return nil
-		}
-		if o.Kind == XDP {
-			return fmt.Errorf("engine xdp: %w", why)
-		}
+func (e *Engine) chooseEngine() error {
+	switch e.options.Kind {
 	case Socket:
+		return e.useSockets(errors.New("the configuration asks for it"))
+	case XDP:
+		if err := e.openXDP(); err != nil {
+			return fmt.Errorf("engine xdp: %w", err)
+		}
+		return nil
+	case Auto:
+		if err := e.openXDP(); err != nil {
+			return e.useSockets(err)
+		}
+		return nil
 	default:
-		return fmt.Errorf("unknown engine %q", o.Kind)
+		return fmt.Errorf("unknown engine %q", e.options.Kind)
 	}
-	var err error
-	if e.remains, err = findRemains(o.PinDir); err != nil {
+}
+
+// useSockets makes this the socket engine. An XDP program that an earlier run left forwarding
+// goes on until [Engine.TakeOver], and is replaced by sockets only if the operator has asked for them.
+func (e *Engine) useSockets(why error) (err error) {
+	if e.oldPins, err = lockOldPins(e.options.PinDir); err != nil {
 		return err
 	}
-	forwarding := e.remains.Forwarding()
-	switch {
-	case forwarding && o.Kind == Auto:
-		return fmt.Errorf("the XDP program of an earlier run goes on forwarding, since this one cannot replace it (to use sockets, set engine: socket): %w", why)
-	case !forwarding:
-		if err := e.removeRemains(); err != nil {
+	isForwarding := e.oldPins.IsForwarding()
+	if isForwarding && e.options.Kind == Auto {
+		return fmt.Errorf("the XDP program of an earlier run goes on forwarding, "+
+			"since this one cannot replace it (to use sockets, set engine: socket): %w", why)
+	}
+	if !isForwarding {
+		if err := e.removeOldPins(); err != nil {
 			return err
 		}
 	}
+
 	e.whySockets = "the engine is socket: " + why.Error()
 	e.log.Info("engine chosen", "engine", Socket, "why", why.Error())
 	return nil
 }
 
-func (e *Engine) openXDP(o Options) error {
-	entrances, err := e.findEntrances(e.newPass(route.IgnoreNeighbours).view)
+func (e *Engine) openXDP() error {
+	view := e.newScan(route.IgnoreNeighbours).view
+	ingressNICs, err := e.findIngressNICs(view)
 	if err != nil {
 		return err
 	}
-	options := xdp.Options{Addr: o.Addr, Ports: o.Ports}
-	unpinned := errors.New("no pin directory is set")
-	if o.PinDir != "" {
-		unpinned = xdp.CanPin(o.PinDir)
-		if unpinned == nil {
-			options.PinDir = o.PinDir
-		}
+
+	options := xdp.Options{Addr: e.options.Addr, Ports: e.options.Ports}
+	whyUnpinned := errors.New("no pin directory is set")
+	if e.options.PinDir != "" {
+		whyUnpinned = xdp.CanPin(e.options.PinDir)
 	}
-	if e.xdp, err = xdp.Open(options, entrances); err != nil {
+	if whyUnpinned == nil {
+		options.PinDir = e.options.PinDir
+	}
+	if e.xdp, err = xdp.Open(options, ingressNICs); err != nil {
 		return err
 	}
+
 	var names []string
-	for _, entrance := range entrances {
-		if e.xdp.Receives(entrance.Device) || e.xdp.Waiting() {
-			names = append(names, entrance.Device.Name)
+	for _, ingress := range ingressNICs {
+		if e.receivesByXDP(ingress.Device) {
+			names = append(names, ingress.Device.Name)
 		}
 	}
 	e.log.Info("engine chosen", "engine", XDP, "why", "attached in native mode", "interfaces", names)
-	if unpinned != nil {
-		e.log.Warn("media will stop when this process ends", "why", unpinned.Error())
+	if whyUnpinned != nil {
+		e.log.Warn("media will stop when this process ends", "why", whyUnpinned.Error())
 	}
-	blind := e.xdp.Blind()
-	if blind != nil {
-		e.log.Warn("frames that a driver refuses will not be counted", "why", blind.Error())
+	if err := e.xdp.TracepointError(); err != nil {
+		e.log.Warn("frames that a driver refuses will not be counted", "why", err.Error())
 	}
 	return nil
 }

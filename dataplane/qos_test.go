@@ -134,7 +134,7 @@ func TestEachDatagramIsChargedAtLeastItsHeaders(t *testing.T) {
 				}
 				check.Eventually(r, "each packet has arrived or is counted", func() bool {
 					arrived += len(r.drain(receiver))
-					return arrived+int(r.usage().Dropped[forward.OverRate]) == sent
+					return arrived+int(r.usage().Dropped[forward.DropOverRate]) == sent
 				})
 			}
 			least := burst / charge

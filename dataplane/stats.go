@@ -21,13 +21,14 @@ type Stats struct {
 
 // Stats returns the state now.
 func (e *Engine) Stats() (Stats, error) {
-	bySockets := e.relay.Counters()
+	bySockets := e.relay.Counters() // It makes a system call for each port, so it comes before the lock.
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.closed {
 		return Stats{}, net.ErrClosed
 	}
-	s := Stats{Bearers: len(e.bearers), Packets: map[Kind]Counters{Socket: bySockets}}
+
+	stats := Stats{Bearers: len(e.bearers), Packets: map[Kind]Counters{Socket: bySockets}}
 	var inXDP, inSockets int
 	for _, b := range e.bearers {
 		for i := range b.exits {
@@ -38,17 +39,19 @@ func (e *Engine) Stats() (Stats, error) {
 			case Socket:
 				inSockets++
 			default:
-				s.LegsDown++
+				stats.LegsDown++
 			}
 		}
 	}
-	s.Legs = map[Kind]int{XDP: inXDP, Socket: inSockets}
-	var err error
-	if e.xdp != nil {
-		s.Entries = e.xdp.Entries()
-		s.Packets[XDP], err = e.xdp.Counters()
+	stats.Legs = map[Kind]int{XDP: inXDP, Socket: inSockets}
+	if e.xdp == nil {
+		return stats, nil
 	}
-	return s, err
+
+	stats.Entries = e.xdp.Entries()
+	byXDP, err := e.xdp.Counters()
+	stats.Packets[XDP] = byXDP
+	return stats, err
 }
 
 // pathOf returns what serves a leg, and why that is not XDP. It returns nothing while the leg is down.
@@ -61,7 +64,7 @@ func (e *Engine) pathOf(b *bearer, leg int) (path Kind, whySockets string) {
 	if !b.version.Legs[leg].Plain() {
 		processing = "FEC, ROHC and SYNC are done in user space"
 	}
-	why := cmp.Or(e.whySockets, processing, e.ingress.notByXDP, b.notInXDP, hop.Indirect)
+	why := cmp.Or(e.whySockets, processing, e.ingress.whyNotXDP, b.whyNotInXDP, hop.WhySockets)
 	if why != "" {
 		return Socket, why
 	}
@@ -87,21 +90,26 @@ type LegUsage struct {
 }
 
 // Usage returns the counters of a port's bearer, if it has one.
-func (e *Engine) Usage(port uint16) (u Usage, found bool) {
+func (e *Engine) Usage(port uint16) (usage Usage, found bool) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	b := e.bearers[port]
 	if b == nil {
-		return u, false
+		return Usage{}, false
 	}
-	b.port.Audit()
-	account := b.version.Account
-	u.Received = account.TotalReceived()
-	u.Dropped = account.Drops()
+
+	b.port.CountKernelDrops()
+	state := b.version.State
+	usage = Usage{Received: state.TotalReceived(), Dropped: state.Drops()}
 	for i, leg := range b.version.Legs {
-		used := LegUsage{Leg: leg, Sent: account.TotalSent(b.version.Slots[i]), Down: b.exits[i].hop.Down}
-		used.Path, used.WhySockets = e.pathOf(b, i)
-		u.Legs = append(u.Legs, used)
+		path, whySockets := e.pathOf(b, i)
+		usage.Legs = append(usage.Legs, LegUsage{
+			Leg:        leg,
+			Sent:       state.TotalSent(b.version.Slots[i]),
+			Path:       path,
+			Down:       b.exits[i].hop.Down,
+			WhySockets: whySockets,
+		})
 	}
-	return u, true
+	return usage, true
 }

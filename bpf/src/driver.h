@@ -21,7 +21,7 @@ struct {
 } refusing_links SECTION(".maps");
 
 /* Many drivers send XDP frames only while they have a program. This one is for a NIC that
- * needs no other. It has the section of the first program, so that a link can swap the two. */
+ * needs no other. It has the section of the ingress program, so that a link can swap the two. */
 SECTION("xdp.frags")
 int msf_idle(void)
 {
@@ -54,7 +54,7 @@ INLINE void note_transmission(u32 ifindex, u32 taken, u32 refused, int error)
 	}
 }
 
-/* The kernel runs the second program on a queue of frames, gives those that pass
+/* The kernel runs the egress program on a queue of frames, gives those that pass
  * to the driver, and comes here at once, on the same CPU. The queues of other
  * programs come here too, but have nothing offered. */
 SECTION("raw_tp/xdp_devmap_xmit")

@@ -1,15 +1,16 @@
-/* The second program: runs on each copy, and makes it one leg's packet. */
+/* The egress program: runs on each copy, and makes it one leg's packet. */
 #pragma once
-#include "account.h"
+#include "counters.h"
 #include "frame.h"
 
-struct turn {
+/* How many copies of the packet with a serial have reached one interface. */
+struct copy_count {
 	u32 serial;
 	u32 copies;
 };
 
-/* By the hop of a plan's first leg on an interface. No two interfaces share one. */
-PER_CPU_ARRAY(turns, struct turn, MAX_HOPS);
+/* It is indexed by the hop of a plan's first leg on an interface. No two interfaces share a hop. */
+PER_CPU_ARRAY(turns, struct copy_count, MAX_HOPS);
 
 /* Returns the index of the leg that a copy is for. The kernel tells the program
  * the interface, but not the entry that made the copy. The copies of one packet
@@ -28,19 +29,19 @@ SEPARATE int choose_leg(const struct plan *plan, u32 ifindex, u32 serial)
 		const struct leg *leg = &plan->legs[first];
 		const struct hop *hop = at_index(&hops, leg->hop);
 		if (hop && hop->ifindex == ifindex) {
-			struct turn *turn = at_index(&turns, leg->hop);
-			if (!turn)
+			struct copy_count *seen = at_index(&turns, leg->hop);
+			if (!seen)
 				break;
-			if (turn->serial != serial)
-				*turn = (struct turn){.serial = serial};
-			return first + turn->copies++;
+			if (seen->serial != serial)
+				*seen = (struct copy_count){.serial = serial};
+			return first + seen->copies++;
 		}
 		first += leg->run;
 	}
 	return MAX_LEGS;
 }
 
-/* Replaces the addresses of an inner packet and mends its UDP checksum. Returns
+/* Replaces the addresses of an inner packet and updates its UDP checksum. Returns
  * what that adds to the sum of the packet. */
 INLINE u64 replace_addrs(be32 *addrs, const be32 *channel, const int words, struct udp *udp)
 {
@@ -56,20 +57,20 @@ INLINE u64 replace_addrs(be32 *addrs, const be32 *channel, const int words, stru
 /* Gives a payload that is_plain_udp has passed the addresses of the channel, and
  * for multicast the plan's class and TTL too. Returns -1 on a fault, and otherwise
  * for a tunnel the payload's new sum. */
-SEPARATE int map_addrs(struct xdp_md *ctx, const struct plan *plan, const struct details *own, u64 sum, int multicast)
+SEPARATE int map_addrs(struct xdp_md *ctx, const struct plan *plan, const struct details *version, u64 sum, int multicast)
 {
 	struct ipv4 *v4 = FRAME(ctx) + PAYLOAD;
 	struct ipv6 *v6 = (void *)v4;
 	void *end = FRAME_END(ctx);
 
-	if (!plan || !own || (void *)(v4 + 1) + sizeof(struct udp) > end)
+	if (!plan || !version || (void *)(v4 + 1) + sizeof(struct udp) > end)
 		return -1;
 	if (v4->version_length == IPV4_NO_OPTIONS) {
 		if (multicast) {
 			v4->class = (v4->class & plan->class_kept) | plan->class;
 			v4->ttl = plan->ttl ?: v4->ttl;
 		}
-		sum += replace_addrs(v4->addrs, own->channel4, 2, (void *)(v4 + 1)) + (u16)~v4->check;
+		sum += replace_addrs(v4->addrs, version->channel4, 2, (void *)(v4 + 1)) + (u16)~v4->check;
 		v4->check = 0;
 		v4->check = complement(sum_words(v4, 5));
 		return fold(sum + v4->check);
@@ -81,9 +82,10 @@ SEPARATE int map_addrs(struct xdp_md *ctx, const struct plan *plan, const struct
 		*start = swap16((swap16(*start) & (0xF00F | plan->class_kept << 4)) | plan->class << 4);
 		v6->ttl = plan->ttl ?: v6->ttl;
 	}
-	return fold(sum + replace_addrs(v6->addrs, own->channel6, 8, (void *)(v6 + 1)));
+	return fold(sum + replace_addrs(v6->addrs, version->channel6, 8, (void *)(v6 + 1)));
 }
 
+/* Counts a finished copy, and lets it go on to the driver. */
 INLINE int pass(struct totals *cpu, u32 ifindex, u64 length)
 {
 	tally_own(&cpu->sent, length);
@@ -93,7 +95,8 @@ INLINE int pass(struct totals *cpu, u32 ifindex, u64 length)
 	return XDP_PASS;
 }
 
-/* A copy that fails here is counted as ordered and not sent. */
+/* A copy that is dropped here has been counted as ordered, and is not counted as sent.
+ * User space reports the difference as not_copied. */
 SECTION("xdp.frags/devmap")
 int msf_egress(struct xdp_md *ctx)
 {
@@ -130,10 +133,15 @@ int msf_egress(struct xdp_md *ctx)
 	be16 port = index ? setting.ports[1] : setting.ports[0];
 	int framed;
 	if (index >= 2 || bit & plan->mapped_legs) {
-		const struct details *own = at_index(&details, setting.details);
-		if (!own || (bit & plan->mapped_legs && (sum = map_addrs(ctx, plan, own, sum, hop->kind == MULTICAST)) < 0))
+		const struct details *version = at_index(&details, setting.details);
+		if (!version)
 			return XDP_DROP;
-		port = own->ports[index];
+		if (bit & plan->mapped_legs) {
+			sum = map_addrs(ctx, plan, version, sum, hop->kind == MULTICAST);
+			if (sum < 0)
+				return XDP_DROP;
+		}
+		port = version->ports[index];
 	}
 	if (hop->kind == TUNNEL_IPV4)
 		framed = frame_tunnel(ctx, hop, hop->tag_count, port, plan->class, next_id(cpu), sum, length, 0);

@@ -14,25 +14,26 @@ enum ring_limit {
 };
 
 struct reserve {
-	u64 quarter; /* How many user space had read when it was renewed. */
+	u64 quarter; /* How many quarters user space had read when it was renewed. */
 	u64 used;
 };
 
-/* By port, from first_port, the place of its owner's reserve. It is sized when it is loaded. */
+/* For each port from first_port on, the index of its owner's reserve. It is sized when it is loaded. */
 SHARED_ARRAY(reserve_places, u64, 1);
 ARRAY(reserves, MAP_ARRAY, 0, struct reserve, MAX_RESERVES);
 
 /* This keeps the type in the object, for the Go bindings. */
 const enum ring_limit *unused_ring_limit;
 
-struct parcel {
+struct ring_record {
 	struct handover record;
 	u8 payload[MAX_PAYLOAD];
 };
 
-PER_CPU_ARRAY(parcels, struct parcel, 1);
+PER_CPU_ARRAY(parcels, struct ring_record, 1);
 
-/* CPUs that race here can let a few records too many through. */
+/* Reports whether a bearer's AS may put a record into the ring. CPUs that race here can
+ * let a few records too many through. */
 INLINE int has_room(u32 bearer, u64 size)
 {
 	if (ringbuf_query(&ring, RING_UNREAD_BYTES) < 3 * RING_QUARTER)
@@ -58,8 +59,8 @@ INLINE int has_room(u32 bearer, u64 size)
  * the reason why it could not. */
 SEPARATE int hand_over(struct xdp_md *ctx, u32 bearer, u32 place, u32 legs, u64 length)
 {
-	const struct details *own = at_index(&details, place);
-	struct parcel *p = at_index(&parcels, 0);
+	const struct details *version = at_index(&details, place);
+	struct ring_record *p = at_index(&parcels, 0);
 	/* Linux 6.1 does not learn from "not zero" that a length is at least 1. */
 	u64 last = length - 1;
 
@@ -67,8 +68,11 @@ SEPARATE int hand_over(struct xdp_md *ctx, u32 bearer, u32 place, u32 legs, u64 
 		return DROP_RING_FULL;
 	OPAQUE(last);
 	OPAQUE(length);
-	if (!p || !own || length > MAX_PAYLOAD || (last < MAX_PAYLOAD && load_bytes(ctx, PAYLOAD, p->payload, last + 1)))
+	if (!p || !version || length > MAX_PAYLOAD || (last < MAX_PAYLOAD && load_bytes(ctx, PAYLOAD, p->payload, last + 1)))
 		return DROP_INTERNAL;
-	p->record = (struct handover){.version = own->version, .time_and_legs = nanoseconds() >> MAX_LEGS << MAX_LEGS | legs};
+	p->record = (struct handover){
+		.version = version->version,
+		.time_and_legs = nanoseconds() >> MAX_LEGS << MAX_LEGS | legs,
+	};
 	return ringbuf_output(&ring, p, sizeof(p->record) + length, 0) ? DROP_RING_FULL : 0;
 }

@@ -1,13 +1,13 @@
-/* The first program: finds the bearer, checks the packet, strips the MB2-U
+/* The ingress program: finds the bearer, checks the packet, strips the MB2-U
  * headers, and has the kernel make one copy per leg. */
 #pragma once
-#include "account.h"
+#include "counters.h"
 #include "frame.h"
 #include "handover.h"
-#include "hold.h"
+#include "pause.h"
 #include "parse.h"
 
-INLINE int may_send(const struct plan *plan, const be32 *source)
+INLINE int sender_is_allowed(const struct plan *plan, const be32 *source)
 {
 	const struct sender_list *list = at_index(&sender_lists, plan->senders);
 
@@ -34,7 +34,7 @@ INLINE u32 count_bits(u32 mask)
 	return (mask + (mask >> 8)) & 0x1F;
 }
 
-/* Reports whether the second program can finish the payload on each of the kernel's legs.
+/* Reports whether the egress program can finish the payload on each of the kernel's legs.
  * It must never be given a copy to drop: the kernel flushes a driver only with the last
  * frames of a poll, so if those were dropped, the ones before would wait for the next packet. */
 INLINE int suits_kernel_legs(struct xdp_md *ctx, const struct plan *plan, u32 length)
@@ -44,16 +44,16 @@ INLINE int suits_kernel_legs(struct xdp_md *ctx, const struct plan *plan, u32 le
 	return !(plan->mapped_legs & plan->kernel_legs) || is_plain_udp(ctx);
 }
 
-/* Loads the two lines of a bearer that the second program will need. Here the misses
+/* Loads the two cache lines of a bearer that the egress program will need. Here the misses
  * overlap, and there one would follow the other. */
 INLINE void prefetch(u32 bearer, u32 place)
 {
 	struct ledger *ledger = at_index(&ledgers, bearer);
-	struct details *own = at_index(&details, place);
+	struct details *version = at_index(&details, place);
 
-	if (ledger && own) {
+	if (ledger && version) {
 		(void)ONCE(ledger->own_sent[1].packets);
-		(void)ONCE(own->ports[2]);
+		(void)ONCE(version->ports[2]);
 	}
 }
 
@@ -63,6 +63,8 @@ SECTION("xdp.frags")
 int msf_ingress(struct xdp_md *ctx)
 {
 	struct datagram d = {};
+
+	/* What is not plainly a bearer's is left to the kernel. */
 	if (!parse(ctx, &d))
 		return XDP_PASS;
 	u32 bearer = swap16(d.port) - first_port;
@@ -72,17 +74,21 @@ int msf_ingress(struct xdp_md *ctx)
 	union setting setting = {ONCE(account->setting)};
 	const struct plan *plan = at_index(&plans, setting.plan);
 	struct totals *cpu = at_index(&totals, 0);
-	if (!setting.word || !plan || !cpu || is_held() || !has_entrance(&d, ctx->ingress_ifindex) || has_more_buffers(ctx, &d))
+	if (!setting.word || !plan || !cpu)
+		return XDP_PASS;
+	if (is_paused() || !is_on_ingress_list(&d, ctx->ingress_ifindex) || has_more_buffers(ctx, &d))
 		return XDP_PASS;
 
+	/* From here on the packet is XDP's, to forward or to drop. */
 	u64 now = coarse_nanoseconds();
-	int owner = claim(account, now);
+	int owner = claim_account(account, now);
 	count_received(cpu, account, bearer, owner, d.length);
-	if (UNLIKELY(!may_send(plan, d.source)))
+	if (UNLIKELY(!sender_is_allowed(plan, d.source)))
 		return drop(cpu, bearer, DROP_SENDER);
 	if (UNLIKELY(!(plan->kernel_legs | plan->user_legs)))
 		return drop(cpu, bearer, DROP_NO_LEGS);
-	if (UNLIKELY((d.padding && adjust_tail(ctx, -d.padding)) || (d.offset != PAYLOAD && adjust_head(ctx, d.offset - PAYLOAD))))
+	if (UNLIKELY((d.padding && adjust_tail(ctx, -d.padding)) ||
+		     (d.offset != PAYLOAD && adjust_head(ctx, d.offset - PAYLOAD))))
 		return drop(cpu, bearer, DROP_INTERNAL);
 	u16 sum = sum_payload(ctx);
 	if (UNLIKELY(!checksum_is_good(&d, sum)))
@@ -118,12 +124,12 @@ int msf_ingress(struct xdp_md *ctx)
 	if (UNLIKELY(for_sockets)) {
 		int fault = hand_over(ctx, bearer, setting.details, for_sockets, d.length);
 		if (fault == DROP_RING_FULL)
-			count(cpu, bearer, DROP_RING_FULL);
+			count_drop(cpu, bearer, DROP_RING_FULL);
 		else if (fault)
-			count(cpu, bearer, DROP_INTERNAL);
+			count_drop(cpu, bearer, DROP_INTERNAL);
 	}
 	if (!copies)
-		return XDP_DROP;
+		return XDP_DROP; /* It has been handed over for all its legs, or counted above. */
 	if (UNLIKELY(!fanout))
 		return drop(cpu, bearer, DROP_INTERNAL);
 

@@ -1,11 +1,11 @@
 /* What the programs share with user space.
  *
  * With thousands of bearers, a cache miss costs more than all the instructions. So
- * what a packet needs of its own bearer is one line, the account, and all else that
- * it needs is shared between bearers.
+ * what a packet needs of its own bearer is one cache line, struct account, and all else
+ * that it needs is shared between bearers.
  *
  * Plans, details, hops and sender lists never change while a frame can refer to them.
- * User space writes new ones, swaps the account's setting, and reuses the old places
+ * User space writes new ones, swaps the account's setting, and reuses the old entries
  * after an RCU grace period. */
 #pragma once
 #include "headers.h"
@@ -24,7 +24,8 @@ enum limit {
 	COST_SHIFT = 10,
 };
 
-/* User space goes on from here with reasons of its own. */
+/* Why a packet is dropped. dataplane/internal/forward/drops.go explains each reason, and
+ * goes on from here with those of the socket path. */
 enum reason { DROP_SENDER, DROP_NO_LEGS, DROP_CHECKSUM, DROP_RATE, DROP_RING_FULL, DROP_INTERNAL, DROP_DRIVER, REASONS };
 
 struct tally {
@@ -42,18 +43,18 @@ union setting {
 	};
 };
 
-/* The packets of a bearer nearly always come to one CPU. That one owns the account,
- * and counts here without atomic operations. */
+/* What each packet needs of its bearer; in Go, forward.HotState. The packets of a bearer nearly
+ * always come to one CPU. That one owns the account, and counts here without atomic operations. */
 struct account {
 	u64 setting;
 	u64 paid_until; /* The policer's state, which every CPU and user space share. */
 	u64 owner;      /* The CPU in the low 16 bits, and above them when it last had a packet. */
-	u64 spare;
+	u64 spare;      /* User space keeps the bearer's revision here. */
 	struct tally received;
 	struct tally sent; /* On the leg in slot 0. */
 };
 
-/* The rest of a bearer's counters. */
+/* The rest of a bearer's counters; in Go, forward.BearerCounters. */
 struct ledger {
 	struct tally own_sent[MAX_LEGS]; /* The owner's, by slot. That of slot 0 is in the account. */
 	/* These are for any CPU, and for user space. */
@@ -111,7 +112,7 @@ struct details {
 	be16 ports[MAX_LEGS]; /* Of the tunnels, in the order of the plan's legs. */
 	be32 channel4[2];     /* source, group */
 	be32 channel6[8];
-	u64 version; /* Unlike a place, it is never used again. */
+	u64 version; /* Unlike an index, it is never used again. */
 };
 
 /* An IPv4 sender uses the first word alone. */
@@ -135,7 +136,8 @@ struct entrance {
 /* Starts each record in the ring. The MB2-U payload follows. */
 struct handover {
 	u64 version;
-	u64 time_and_legs; /* Nanoseconds of CLOCK_MONOTONIC, but for the low 16 bits. An older msfu reads only those, the legs. */
+	u64 time_and_legs; /* The low 16 bits are the legs, which is all that an older msfu reads.
+			    * The rest are those of the nanoseconds of CLOCK_MONOTONIC. */
 };
 
 /* What one CPU has done. */
@@ -205,7 +207,7 @@ struct stamp {
 	u16 bearer; /* The index of its account. */
 	u16 sum;    /* Of the payload. */
 	u32 serial; /* Differs between successive packets on a CPU. Its low bits are flags. */
-	u16 skip;   /* Mask of legs to drop. Only the first program of an older msfu sets any. */
+	u16 skip;   /* Mask of legs to drop. Only the ingress program of an older msfu sets any. */
 } PACKED;
 
 /* A finished frame has its EtherType where the serial is, and that of IPv4 lacks STAMPED. */

@@ -9,7 +9,7 @@ struct datagram {
 	be16 port;
 	be16 check;
 	u64 mac;
-	u32 vlans;  /* As in an entrance. */
+	u32 vlans;  /* As in struct entrance. */
 	u32 offset; /* Of the payload in the frame. */
 	u32 length; /* Of the payload. */
 	int padding; /* After the payload. */
@@ -73,7 +73,7 @@ INLINE int parse(struct xdp_md *ctx, struct datagram *d)
 
 /* Reports whether the frame came to our Ethernet address, on our VLAN, and by a NIC that
  * the host listens to. If not, the kernel knows best what to make of it. */
-INLINE int has_entrance(const struct datagram *d, u32 ifindex)
+INLINE int is_on_ingress_list(const struct datagram *d, u32 ifindex)
 {
 #pragma nounroll
 	for (const volatile struct entrance *e = entrances; e < entrances + MAX_ENTRANCES; e++) {
@@ -129,7 +129,7 @@ INLINE int checksum_is_good(const struct datagram *d, u16 payload_sum)
 }
 
 /* Reports whether the payload is plain UDP over IP, the one case in which the
- * second program maps addresses. */
+ * egress program maps addresses. */
 SEPARATE int is_plain_udp(struct xdp_md *ctx)
 {
 	void *payload = FRAME(ctx) + PAYLOAD;

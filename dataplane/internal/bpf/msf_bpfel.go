@@ -29,6 +29,12 @@ const (
 	MSFChargeLEAST_CHARGE MSFCharge = 40
 )
 
+type MSFCopyCount struct {
+	_      structs.HostLayout
+	Serial uint32
+	Copies uint32
+}
+
 type MSFDetails struct {
 	_        structs.HostLayout
 	Ports    [16]uint16
@@ -108,12 +114,6 @@ const (
 	MSFLimitCOST_SHIFT         MSFLimit = 10
 )
 
-type MSFParcel struct {
-	_       structs.HostLayout
-	Record  MSFHandover
-	Payload [4096]uint8
-}
-
 type MSFPlan struct {
 	_                  structs.HostLayout
 	ByteCost           uint64
@@ -164,6 +164,12 @@ const (
 	MSFRingLimitRECORD_HEADER MSFRingLimit = 8
 )
 
+type MSFRingRecord struct {
+	_       structs.HostLayout
+	Record  MSFHandover
+	Payload [4096]uint8
+}
+
 type MSFSender struct {
 	_    structs.HostLayout
 	Addr [4]uint32
@@ -201,12 +207,6 @@ type MSFTransmissions struct {
 	Taken   uint64
 	Refused uint64
 	Errors  uint64
-}
-
-type MSFTurn struct {
-	_      structs.HostLayout
-	Serial uint32
-	Copies uint32
 }
 
 // Names of all BPF objects in the ELF.

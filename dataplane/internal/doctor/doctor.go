@@ -1,8 +1,12 @@
 // Package doctor says what an engine would do on this host. It asks the same questions as the
 // engine does, but attaches nothing, sends nothing and changes nothing.
+//
+// doctor.go has the findings about the host, links.go those about each interface and tunnel,
+// and report.go the format.
 package doctor
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -17,7 +21,7 @@ import (
 	"github.com/msf-gateway/msf/dataplane/internal/xdp"
 )
 
-// Options is the configuration to judge.
+// Options is the configuration to examine.
 type Options struct {
 	// Addr is the MB2-U address. It may be zero or absent from the host if it is Floating.
 	Addr     netip.Addr
@@ -47,17 +51,17 @@ type doctor struct {
 	inspector *nic.Inspector
 	view      *route.View
 	// pinned are the interfaces whose programs are an msfu's.
-	pinned    []int
-	entrances []nic.Entrance
-	// cannotLoad is why the programs do not load for this user.
-	cannotLoad error
+	pinned      []int
+	ingressNICs []nic.IngressNIC
+	// loadErr is why the programs do not load for this user.
+	loadErr error
 	// whySockets is why the engine would be the socket engine.
 	whySockets string
 }
 
 // Examine writes its findings. After that, it returns why the engine would not start, if it would not.
-func Examine(w io.Writer, o Options) (err error) {
-	d := &doctor{Options: o, pinned: xdp.PinnedInterfaces(o.PinDir)}
+func Examine(w io.Writer, options Options) (err error) {
+	d := &doctor{Options: options, pinned: xdp.PinnedInterfaces(options.PinDir)}
 	if d.resolver, err = route.NewResolver(); err != nil {
 		return err
 	}
@@ -66,7 +70,8 @@ func Examine(w io.Writer, o Options) (err error) {
 		return err
 	}
 	defer d.inspector.Close()
-	d.view = d.resolver.NewView(route.IgnoreNeighbours, func(link *route.Link) string { return d.sending(link).whySockets })
+	checkTransmit := func(link *route.Link) string { return d.sending(link).whySockets }
+	d.view = d.resolver.NewView(route.IgnoreNeighbours, checkTransmit)
 	links, err := d.view.Links()
 	if err != nil {
 		return err
@@ -79,53 +84,58 @@ func Examine(w io.Writer, o Options) (err error) {
 	d.examinePins(&host)
 	d.examineDescriptors(&host)
 	d.examineRouting(&host)
+
 	sections := []section{host}
 	for _, link := range links {
 		if !link.Loopback {
 			sections = append(sections, d.examineLink(link))
 		}
 	}
-	for _, tunnel := range o.Tunnels {
+	for _, tunnel := range options.Tunnels {
 		sections = append(sections, d.examineTunnel(tunnel))
 	}
 	if err := write(w, sections); err != nil {
 		return err
 	}
-	for _, fault := range []error{addressFault, engineFault} {
-		if fault != nil {
-			return fmt.Errorf("it would not start on this host: %w", fault)
-		}
+
+	fault := cmp.Or(addressFault, engineFault)
+	if fault != nil {
+		return fmt.Errorf("it would not start on this host: %w", fault)
 	}
 	return nil
 }
 
 func describeKernel(s *section) {
 	var name unix.Utsname
-	_ = unix.Uname(&name) // Its argument is right.
-	s.say("Kernel", fmt.Sprintf("Linux %s, with %d CPUs", unix.ByteSliceToString(name.Release[:]), runtime.NumCPU()))
+	_ = unix.Uname(&name) // It fails only for a bad pointer.
+	release := unix.ByteSliceToString(name.Release[:])
+	s.addFact("Kernel", fmt.Sprintf("Linux %s, with %d CPUs", release, runtime.NumCPU()))
 }
 
 func (d *doctor) examineAddress(s *section) error {
-	holder, err := d.view.Holder(d.Addr)
-	switch {
-	case err == nil:
-		s.say("MB2-U", fmt.Sprintf("%s, on %s%s", d.Addr, holder.Name, d.inVRF(holder)))
-		if d.Floating && !slices.Contains(d.view.AddressesOf(holder), netip.PrefixFrom(d.Addr, d.Addr.BitLen())) {
-			s.advise(nic.Change{Why: "the host itself has set up this address, but it floats, so msfu would remove it; drop it there, or drop mb2u.interface"})
-		}
-		if d.view.Unlisted(d.Addr, d.Interfaces) != nil && !d.NeedsSockets {
-			s.advise(nic.Change{Why: fmt.Sprintf("add %s to xdp.interfaces, or all MB2-U that arrives there goes through sockets", holder.Name)})
-		}
-	case d.Floating && errors.Is(err, route.ErrNoHolder):
-		s.say("MB2-U", "floats, and is added when msfc assigns an address")
+	link, err := d.view.LinkWithAddress(d.Addr)
+	if d.Floating && errors.Is(err, route.ErrAddressNotFound) {
+		s.addFact("MB2-U", "floats, and is added when msfc assigns an address")
 		for _, name := range d.Interfaces {
 			if _, err := d.view.LinkByName(name); err != nil {
-				s.advise(nic.Change{Why: err.Error()})
+				s.addAdvice(err.Error())
 			}
 		}
-	default:
-		s.say("MB2-U", err.Error())
+		return nil
+	}
+	if err != nil {
+		s.addFact("MB2-U", err.Error())
 		return err
+	}
+
+	s.addFact("MB2-U", fmt.Sprintf("%s, on %s%s", d.Addr, link.Name, d.inVRF(link)))
+	asMSFUAddsIt := netip.PrefixFrom(d.Addr, d.Addr.BitLen())
+	if d.Floating && !slices.Contains(d.view.AddressesOf(link), asMSFUAddsIt) {
+		s.addAdvice("the host itself has set up this address, but it floats, so msfu would remove it; " +
+			"drop it there, or drop mb2u.interface")
+	}
+	if d.view.UnlistedLink(d.Addr, d.Interfaces) != nil && !d.NeedsSockets {
+		s.addAdvice("add " + link.Name + " to xdp.interfaces, or all MB2-U that arrives there goes through sockets")
 	}
 	return nil
 }
@@ -149,50 +159,57 @@ func (d *doctor) nameOf(index int) string {
 func (d *doctor) chooseEngine(s *section) error {
 	if d.NeedsSockets {
 		d.whySockets = "the configuration asks for the socket engine"
-		s.say("Engine", "socket: the configuration asks for it")
+		s.addFact("Engine", "socket: the configuration asks for it")
 		return nil
 	}
-	d.cannotLoad = xdp.TryLoad(d.Addr)
-	lacksRights := errors.Is(d.cannotLoad, xdp.ErrNoRights)
-	var fault error
-	d.entrances, fault = d.inspector.Entrances(d.view, d.Addr, d.Interfaces)
-	way := d.bestWayIn()
+
+	d.loadErr = xdp.TryLoad(d.Addr)
+	lacksRights := errors.Is(d.loadErr, xdp.ErrNoRights)
+	var ingressErr error
+	d.ingressNICs, ingressErr = d.inspector.IngressNICs(d.view, d.Addr, d.Interfaces)
+	ingress := d.bestIngressVerdict()
 	switch {
-	case fault != nil:
-	case d.cannotLoad != nil && !lacksRights:
-		fault = d.cannotLoad
-	case way.whySockets != "":
-		fault = errors.New(way.whySockets)
+	case ingressErr != nil:
+		return d.explainNoXDP(s, ingressErr)
+	case d.loadErr != nil && !lacksRights:
+		return d.explainNoXDP(s, d.loadErr)
+	case ingress.whySockets != "":
+		return d.explainNoXDP(s, errors.New(ingress.whySockets))
 	case lacksRights:
-		s.say("Engine", "unknown: this user has "+d.cannotLoad.Error())
-		s.advise(nic.Change{Why: "run msfu doctor as root; the rest of this report assumes that msfu has those rights, as its systemd unit gives them"})
-		return nil
+		s.addFact("Engine", "unknown: this user has "+d.loadErr.Error())
+		s.addAdvice("run msfu doctor as root; " +
+			"the rest of this report assumes that msfu has those rights, as its systemd unit gives them")
 	default:
-		s.say("Engine", way.String())
-		return nil
+		s.addFact("Engine", ingress.String())
 	}
-	d.whySockets = "the engine would be socket"
-	if d.NeedsXDP {
-		s.say("Engine", "none, since the configuration asks for xdp: "+fault.Error())
-		return fmt.Errorf("engine xdp: %w", fault)
-	}
-	if xdp.IsForwarding(d.PinDir) {
-		s.say("Engine", "none, since it could not replace the XDP program that is forwarding: "+fault.Error())
-		return fmt.Errorf("the XDP program of an earlier run would go on forwarding: %w", fault)
-	}
-	s.say("Engine", "socket: "+fault.Error())
 	return nil
 }
 
-// bestWayIn fails with any entrance that refuses, but for the slave of a bond while another does not.
-func (d *doctor) bestWayIn() (best way) {
-	for i, entrance := range d.entrances {
-		w := d.receiving(entrance.Device)
-		if w.whySockets != "" && entrance.Bond == 0 {
-			return w
+// explainNoXDP says what happens since XDP cannot be used. It returns an error if msfu would not start.
+func (d *doctor) explainNoXDP(s *section, why error) error {
+	d.whySockets = "the engine would be socket"
+	if d.NeedsXDP {
+		s.addFact("Engine", "none, since the configuration asks for xdp: "+why.Error())
+		return fmt.Errorf("engine xdp: %w", why)
+	}
+	if xdp.IsForwarding(d.PinDir) {
+		s.addFact("Engine", "none, since it could not replace the XDP program that is forwarding: "+why.Error())
+		return fmt.Errorf("the XDP program of an earlier run would go on forwarding: %w", why)
+	}
+	s.addFact("Engine", "socket: "+why.Error())
+	return nil
+}
+
+// bestIngressVerdict is against XDP if any ingress NIC refuses it. The slave of a bond
+// may refuse it, as long as another NIC does not.
+func (d *doctor) bestIngressVerdict() (best verdict) {
+	for i, ingress := range d.ingressNICs {
+		v := d.receiving(ingress.Device)
+		if v.whySockets != "" && ingress.Bond == 0 {
+			return v
 		}
 		if i == 0 || best.whySockets != "" {
-			best = w
+			best = v
 		}
 	}
 	return best
@@ -203,13 +220,14 @@ func (d *doctor) examinePins(s *section) {
 		return
 	}
 	err := xdp.CanPin(d.PinDir)
-	if errors.Is(err, unix.EACCES) {
-		s.say("Pins", "unknown: "+err.Error())
-	} else if err != nil {
-		s.say("Pins", "none, so media would stop when msfu ends")
-		s.advise(nic.Change{Why: err.Error()})
-	} else {
-		s.say("Pins", fmt.Sprintf("in %s, so legs in XDP outlive msfu", d.PinDir))
+	switch {
+	case errors.Is(err, unix.EACCES):
+		s.addFact("Pins", "unknown: "+err.Error())
+	case err != nil:
+		s.addFact("Pins", "none, so media would stop when msfu ends")
+		s.addAdvice(err.Error())
+	default:
+		s.addFact("Pins", fmt.Sprintf("in %s, so legs in XDP outlive msfu", d.PinDir))
 	}
 }
 
@@ -218,11 +236,12 @@ func (d *doctor) examineDescriptors(s *section) {
 	ports := uint64(d.Ports[1]-d.Ports[0]) + 1
 	var limit unix.Rlimit
 	if err := unix.Getrlimit(unix.RLIMIT_NOFILE, &limit); err != nil {
-		s.say("Descriptors", "unknown: "+err.Error())
+		s.addFact("Descriptors", "unknown: "+err.Error())
 		return
 	}
 	// Go raises the soft limit to the hard one.
-	s.say("Descriptors", fmt.Sprintf("this shell allows %d, and each of up to %d bearers needs one", limit.Max, ports))
+	allowed := fmt.Sprintf("this shell allows %d, and each of up to %d bearers needs one", limit.Max, ports)
+	s.addFact("Descriptors", allowed)
 	needed := ports + forOtherUses
 	if limit.Max < needed {
 		s.advise(nic.Change{
@@ -236,14 +255,16 @@ func (d *doctor) examineRouting(s *section) {
 	outgoing, incoming, err := d.resolver.Policies()
 	switch {
 	case err != nil:
-		s.say("IPsec", "unknown: "+err.Error())
+		s.addFact("IPsec", "unknown: "+err.Error())
 	case outgoing+incoming == 0:
-		s.say("IPsec", "no policy covers UDP")
+		s.addFact("IPsec", "no policy covers UDP")
 	default:
-		s.say("IPsec", fmt.Sprintf("policies cover UDP, %d going out and %d coming in; what they cover uses sockets", outgoing, incoming))
+		const format = "policies cover UDP, %d going out and %d coming in; what they cover uses sockets"
+		s.addFact("IPsec", fmt.Sprintf(format, outgoing, incoming))
 	}
 	if d.resolver.RoutesByMark() && d.whySockets == "" {
-		s.advise(nic.Change{Why: "a rule routes by firewall mark, which XDP never sees; for media, route by port or DSCP, or set engine: socket"})
+		s.addAdvice("a rule routes by firewall mark, which XDP never sees; " +
+			"for media, route by port or DSCP, or set engine: socket")
 	}
 }
 

@@ -19,7 +19,12 @@ type section struct {
 
 type fact struct{ label, text string }
 
-func (s *section) say(label, text string) { s.facts = append(s.facts, fact{label, text}) }
+func (s *section) addFact(label, text string) {
+	s.facts = append(s.facts, fact{label: label, text: text})
+}
+
+// addAdvice adds a change for which there is no command.
+func (s *section) addAdvice(text string) { s.advise(nic.Change{Why: text}) }
 
 func (s *section) advise(changes ...nic.Change) {
 	for _, change := range changes {

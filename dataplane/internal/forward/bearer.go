@@ -1,5 +1,8 @@
-// Package forward says what forwarding means, for both engines: what a bearer
-// is, how addresses are mapped, and what is counted.
+// Package forward says what forwarding means, for both engines: what a bearer is, how its packets
+// are policed, mapped and fragmented, and what is counted.
+//
+// Start with bearer.go. drops.go lists every reason for which a packet is dropped, each with the
+// place where XDP and the socket path decide it.
 package forward
 
 import (
@@ -74,20 +77,49 @@ type LegSet uint16
 // AllLegs holds every leg of any bearer.
 const AllLegs = ^LegSet(0)
 
+// Has reports whether the leg in a slot is in the set.
+func (s LegSet) Has(slot uint8) bool { return s&(1<<slot) != 0 }
+
+// Add puts the leg in a slot into the set.
+func (s *LegSet) Add(slot uint8) { *s |= 1 << slot }
+
 // Equal reports whether two bearers forward alike.
 func (b *Bearer) Equal(other *Bearer) bool {
-	return b.Owner == other.Owner && slices.Equal(b.Senders, other.Senders) && slices.Equal(b.Legs, other.Legs) &&
-		b.IPv4 == other.IPv4 && b.IPv6 == other.IPv6 && b.Treatment == other.Treatment && b.Processing.Equal(other.Processing)
+	return b.Owner == other.Owner &&
+		slices.Equal(b.Senders, other.Senders) &&
+		slices.Equal(b.Legs, other.Legs) &&
+		b.IPv4 == other.IPv4 &&
+		b.IPv6 == other.IPv6 &&
+		b.Treatment == other.Treatment &&
+		b.Processing.Equal(other.Processing)
 }
 
 // Validate returns why no engine can carry the bearer, or nil.
 func (b *Bearer) Validate() error {
 	if len(b.Legs) > MaxLegs || len(b.Senders) > MaxSenders {
-		return fmt.Errorf("%d legs and %d senders; the limits are %d and %d", len(b.Legs), len(b.Senders), MaxLegs, MaxSenders)
+		return fmt.Errorf("%d legs and %d senders; the limits are %d and %d",
+			len(b.Legs), len(b.Senders), MaxLegs, MaxSenders)
 	}
-	if slices.ContainsFunc(b.Senders, func(p netip.Prefix) bool { return !p.IsValid() }) {
-		return errors.New("a sender is not a network")
+	for _, sender := range b.Senders {
+		if !sender.IsValid() {
+			return errors.New("a sender is not a network")
+		}
 	}
+	if err := b.validateTreatment(); err != nil {
+		return err
+	}
+	for _, leg := range b.Legs {
+		if err := validateLegAddresses(leg); err != nil {
+			return err
+		}
+		if err := b.validateLegProcessing(leg); err != nil {
+			return err
+		}
+	}
+	return b.Processing.Validate()
+}
+
+func (b *Bearer) validateTreatment() error {
 	switch {
 	case b.DSCP > MaxDSCP:
 		return fmt.Errorf("DSCP %d; the limit is %d", b.DSCP, MaxDSCP)
@@ -96,35 +128,47 @@ func (b *Bearer) Validate() error {
 	case b.Burst < 0 || b.Burst > MaxBurst:
 		return fmt.Errorf("a burst of %s; the limit is %s", b.Burst, MaxBurst)
 	}
-	for _, leg := range b.Legs {
-		to := leg.Tunnel.Addr()
-		switch {
-		case to.IsValid() == (leg.Interface != ""):
-			return errors.New("a leg needs either a tunnel or an interface")
-		case to.IsValid() && (to.IsMulticast() || to.IsUnspecified() || to.Is4In6() || leg.Tunnel.Port() == 0):
-			return fmt.Errorf("tunnel %s is not a unicast address and port", leg.Tunnel)
-		case leg.Source.IsValid() && !to.IsValid():
-			return fmt.Errorf("the multicast leg on %q cannot have a source address", leg.Interface)
-		case leg.Source.IsMulticast() || leg.Source.IsUnspecified() || leg.Source.Is4In6():
-			return fmt.Errorf("the source %s is not a unicast address", leg.Source)
-		case !to.IsValid() && !leg.Mapped:
-			return fmt.Errorf("the multicast leg on %q is not mapped", leg.Interface)
-		case leg.Mapped && (!b.IPv4.valid(32) || !b.IPv6.valid(128)):
-			return errors.New("a mapped leg needs an IPv4 and an IPv6 channel")
-		case leg.FEC && b.Processing.FEC == nil, leg.ROHC && b.Processing.ROHC == nil:
-			return errors.New("a leg has processing that its bearer does not describe")
-		case leg.ROHC && !to.IsValid():
-			return fmt.Errorf("the multicast leg on %q cannot have ROHC", leg.Interface)
-		case !leg.SYNC.IsZero() && !to.IsValid():
-			return fmt.Errorf("the multicast leg on %q cannot have SYNC", leg.Interface)
-		}
-		if err := leg.SYNC.Validate(); err != nil {
-			return err
-		}
-	}
-	return b.Processing.Validate()
+	return nil
 }
 
-func (c Channel) valid(bits int) bool {
-	return c.Source.BitLen() == bits && c.Group.BitLen() == bits && c.Group.IsMulticast()
+func validateLegAddresses(leg Leg) error {
+	isTunnel := leg.Tunnel.Addr().IsValid()
+	isMulticast := leg.Interface != ""
+	switch {
+	case isTunnel == isMulticast:
+		return errors.New("a leg needs either a tunnel or an interface")
+	case isTunnel && (!isUnicast(leg.Tunnel.Addr()) || leg.Tunnel.Port() == 0):
+		return fmt.Errorf("tunnel %s is not a unicast address and port", leg.Tunnel)
+	case isMulticast && leg.Source.IsValid():
+		return fmt.Errorf("the multicast leg on %q cannot have a source address", leg.Interface)
+	case leg.Source.IsValid() && !isUnicast(leg.Source):
+		return fmt.Errorf("the source %s is not a unicast address", leg.Source)
+	case isMulticast && !leg.Mapped:
+		return fmt.Errorf("the multicast leg on %q is not mapped", leg.Interface)
+	}
+	return nil
+}
+
+func isUnicast(addr netip.Addr) bool {
+	return !addr.IsMulticast() && !addr.IsUnspecified() && !addr.Is4In6()
+}
+
+func (b *Bearer) validateLegProcessing(leg Leg) error {
+	isMulticast := leg.Interface != ""
+	hasChannels := b.IPv4.isValid(32) && b.IPv6.isValid(128)
+	switch {
+	case leg.Mapped && !hasChannels:
+		return errors.New("a mapped leg needs an IPv4 and an IPv6 channel")
+	case leg.FEC && b.Processing.FEC == nil, leg.ROHC && b.Processing.ROHC == nil:
+		return errors.New("a leg has processing that its bearer does not describe")
+	case isMulticast && leg.ROHC:
+		return fmt.Errorf("the multicast leg on %q cannot have ROHC", leg.Interface)
+	case isMulticast && !leg.SYNC.IsZero():
+		return fmt.Errorf("the multicast leg on %q cannot have SYNC", leg.Interface)
+	}
+	return leg.SYNC.Validate()
+}
+
+func (c Channel) isValid(addressBits int) bool {
+	return c.Source.BitLen() == addressBits && c.Group.BitLen() == addressBits && c.Group.IsMulticast()
 }

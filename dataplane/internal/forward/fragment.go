@@ -3,8 +3,9 @@ package forward
 import "encoding/binary"
 
 const (
-	fragmentHeader = 8
-	maxPacket      = 1<<16 - 1
+	maxPacket = 1<<16 - 1
+	// fragmentUnit divides the offset of every fragment, and the length of all but the last.
+	fragmentUnit = 8
 )
 
 // Fragment splits a packet that [Bearer.Map] has accepted into fragments of at most
@@ -14,54 +15,60 @@ const (
 // Mapping has made this host the packet's source, so it may do this to IPv6, and to
 // IPv4 with "don't fragment". A packet that is no fragment yet gets the given id.
 func Fragment(out, packet []byte, mtu int, id uint32) (_ []byte, length int) {
-	if packet[0]>>4 == 4 {
+	if ipVersion(packet) == 4 {
 		return fragmentIPv4(out, packet, mtu, uint16(id))
 	}
 	return fragmentIPv6(out, packet, mtu, id)
 }
 
+func roundDownToUnit(length int) int { return length &^ (fragmentUnit - 1) }
+
 // fragmentIPv4 follows RFC 791 3.2.
-func fragmentIPv4(out, p []byte, mtu int, id uint16) ([]byte, int) {
-	const moreBit, offsetBits = 0x2000, 0x1FFF
-	header := int(p[0]&0xF) * 4
-	field := binary.BigEndian.Uint16(p[6:])
-	body := p[header:]
-	room := (mtu - header) &^ 7
-	offset := int(field&offsetBits) * 8
-	if room <= 0 || offset+len(p) > maxPacket {
+func fragmentIPv4(out, packet []byte, mtu int, id uint16) ([]byte, int) {
+	header := packet[:ipv4HeaderLength(packet)]
+	body := packet[len(header):]
+	flagsAndOffset := binary.BigEndian.Uint16(header[ipv4Fragment:])
+	offset := int(flagsAndOffset&ipv4OffsetMask) * fragmentUnit
+	room := roundDownToUnit(mtu - len(header))
+	if room <= 0 || offset+len(packet) > maxPacket {
 		return out, 0
 	}
-	if field&(moreBit|offsetBits) != 0 {
-		id = binary.BigEndian.Uint16(p[4:])
+	isFragment := flagsAndOffset&(ipv4MoreFragments|ipv4OffsetMask) != 0
+	if isFragment {
+		id = binary.BigEndian.Uint16(header[ipv4ID:])
 	}
+
 	for at := 0; at < len(body); at += room {
+		end := min(at+room, len(body))
+		more := flagsAndOffset & ipv4MoreFragments
+		if end < len(body) {
+			more = ipv4MoreFragments
+		}
+
 		start := len(out)
-		more := field & moreBit
-		if at+room < len(body) {
-			more = moreBit
-		}
-		out = append(append(out, p[:header]...), body[at:min(at+room, len(body))]...)
-		f := out[start:]
-		binary.BigEndian.PutUint16(f[2:], uint16(len(f)))
-		binary.BigEndian.PutUint16(f[4:], id)
-		binary.BigEndian.PutUint16(f[6:], more|uint16((offset+at)/8))
+		out = append(out, header...)
+		out = append(out, body[at:end]...)
+		fragment := out[start:]
+		binary.BigEndian.PutUint16(fragment[ipv4TotalLength:], uint16(len(fragment)))
+		binary.BigEndian.PutUint16(fragment[ipv4ID:], id)
+		binary.BigEndian.PutUint16(fragment[ipv4Fragment:], more|uint16((offset+at)/fragmentUnit))
 		if at > 0 {
-			blankUncopied(f[IPv4Header:header])
+			blankUncopiedOptions(fragment[IPv4Header:len(header)])
 		}
-		sealIPv4(f)
+		setIPv4Checksum(fragment)
 	}
-	return out, header + room
+	return out, len(header) + room
 }
 
-// blankUncopied overwrites the options that belong in the first fragment alone.
-func blankUncopied(options []byte) {
-	const end, noOperation, copied = 0, 1, 0x80
-	for len(options) > 1 && options[0] != end {
+// blankUncopiedOptions overwrites the options that belong in the first fragment alone.
+func blankUncopiedOptions(options []byte) {
+	const endOfList, noOperation, copiedFlag = 0, 1, 0x80
+	for len(options) > 1 && options[0] != endOfList {
 		length := 1
 		if options[0] != noOperation {
 			length = min(max(int(options[1]), 2), len(options))
 		}
-		if options[0]&copied == 0 {
+		if options[0]&copiedFlag == 0 {
 			for i := range length {
 				options[i] = noOperation
 			}
@@ -71,53 +78,68 @@ func blankUncopied(options []byte) {
 }
 
 // fragmentIPv6 follows RFC 8200 4.5.
-func fragmentIPv6(out, p []byte, mtu int, id uint32) ([]byte, int) {
-	const moreBit = 1
-	header, link := perFragmentHeaders(p)
-	protocol := p[link]
-	body := p[header:]
-	field := uint16(0)
-	if protocol == protoFragment && len(body) >= fragmentHeader {
-		protocol, field, id = body[0], binary.BigEndian.Uint16(body[2:]), binary.BigEndian.Uint32(body[4:])
-		body = body[fragmentHeader:]
+func fragmentIPv6(out, packet []byte, mtu int, id uint32) ([]byte, int) {
+	const moreFragments = 1
+	headersLength, nextHeaderAt := perFragmentHeaders(packet)
+	protocol := packet[nextHeaderAt]
+	body := packet[headersLength:]
+
+	var offsetAndFlags uint16
+	isFragment := protocol == protoFragment && len(body) >= ipv6FragmentHeader
+	if isFragment {
+		protocol = body[0]
+		offsetAndFlags = binary.BigEndian.Uint16(body[2:])
+		id = binary.BigEndian.Uint32(body[4:])
+		body = body[ipv6FragmentHeader:]
 	}
-	offset := int(field &^ 7)
-	room := (mtu - header - fragmentHeader) &^ 7
+	offset := roundDownToUnit(int(offsetAndFlags)) // The flags are in the low bits.
+	room := roundDownToUnit(mtu - headersLength - ipv6FragmentHeader)
 	if room <= 0 || offset+len(body) > maxPacket {
 		return out, 0
 	}
+
 	for at := 0; at < len(body); at += room {
-		start := len(out)
-		more := field & moreBit
-		if at+room < len(body) {
-			more = moreBit
+		end := min(at+room, len(body))
+		more := offsetAndFlags & moreFragments
+		if end < len(body) {
+			more = moreFragments
 		}
-		out = append(append(out, p[:header]...), protocol, 0)
-		out = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint16(out, uint16(offset+at)|more), id)
-		out = append(out, body[at:min(at+room, len(body))]...)
-		out[start+link] = protoFragment
-		binary.BigEndian.PutUint16(out[start+4:], uint16(len(out)-start-IPv6Header))
+
+		start := len(out)
+		out = append(out, packet[:headersLength]...)
+		out = append(out, protocol, 0)
+		out = binary.BigEndian.AppendUint16(out, uint16(offset+at)|more)
+		out = binary.BigEndian.AppendUint32(out, id)
+		out = append(out, body[at:end]...)
+		fragment := out[start:]
+		fragment[nextHeaderAt] = protoFragment
+		binary.BigEndian.PutUint16(fragment[ipv6PayloadLength:], uint16(len(fragment)-IPv6Header))
 	}
-	return out, header + fragmentHeader + room
+	return out, headersLength + ipv6FragmentHeader + room
 }
 
 // perFragmentHeaders returns the length of the headers that every fragment repeats,
-// and the place in them that names the next header.
-func perFragmentHeaders(p []byte) (length, link int) {
+// and the offset of the Next Header field in the last of them.
+func perFragmentHeaders(packet []byte) (length, nextHeaderAt int) {
 	length = IPv6Header
-	link = 6
-	for at, named := length, link; at+8 <= len(p); {
-		kind := p[named]
-		next := at + 8 + 8*int(p[at+1])
-		if next > len(p) || kind != protoHopByHop && kind != protoRouting && kind != protoDestOptions {
+	nextHeaderAt = ipv6NextHeader
+
+	kind := packet[ipv6NextHeader]
+	start := IPv6Header
+	for start+ipv6ExtensionUnit <= len(packet) {
+		end := start + extensionLength(packet[start:])
+		mayRepeat := kind == protoHopByHop || kind == protoRouting || kind == protoDestOptions
+		if !mayRepeat || end > len(packet) {
 			break
 		}
-		// Destination options are repeated only if they come before one of these.
-		if kind != protoDestOptions || p[at] == protoFragment {
-			length = next
-			link = at
+		// Destination options are repeated only if a header that is repeated, or a fragment header, follows them.
+		nextKind := packet[start]
+		if kind != protoDestOptions || nextKind == protoFragment {
+			length = end
+			nextHeaderAt = start
 		}
-		at, named = next, at
+		kind = nextKind
+		start = end
 	}
-	return length, link
+	return length, nextHeaderAt
 }

@@ -15,7 +15,10 @@ import (
 
 func bearer(source4, group4, source6, group6 string) *forward.Bearer {
 	addr := netip.MustParseAddr
-	return &forward.Bearer{IPv4: forward.Channel{Source: addr(source4), Group: addr(group4)}, IPv6: forward.Channel{Source: addr(source6), Group: addr(group6)}}
+	return &forward.Bearer{
+		IPv4: forward.Channel{Source: addr(source4), Group: addr(group4)},
+		IPv6: forward.Channel{Source: addr(source6), Group: addr(group6)},
+	}
 }
 
 var (
@@ -44,17 +47,20 @@ func samples(b *forward.Bearer) map[string][]byte {
 	_ = tcp.SetNetworkLayerForChecksum(v4(0, plain))
 	// This payload makes the mapped packet's checksum come out as zero.
 	toZero := udp(mapped.IPv4, []byte{0, 0})[6:8]
+	routerAlert := func(ip *layers.IPv4) {
+		ip.Options = []layers.IPv4Option{{OptionType: 148, OptionLength: 4, OptionData: []byte{0, 0}}}
+	}
+	moreFragments := func(ip *layers.IPv4) { ip.Flags = layers.IPv4MoreFragments }
+	optionsAndFragmentHeader := gopacket.Payload{44, 0, 1, 4, 0, 0, 0, 0, 17, 0, 0, 1, 0, 0, 0, 9}
 	return map[string][]byte{
-		"IPv4":             media.Serialize(v4(17, plain), udp(b.IPv4, body)),
-		"IPv6":             media.Serialize(v6(17), udp(b.IPv6, body)),
-		"no UDP checksum":  media.Serialize(v4(17, plain), gopacket.Payload{0, 1, 0, 2, 0, 8, 0, 0}),
-		"checksum of zero": media.Serialize(v4(17, plain), udp(b.IPv4, toZero)),
-		"IPv4 options": media.Serialize(v4(17, func(ip *layers.IPv4) {
-			ip.Options = []layers.IPv4Option{{OptionType: 148, OptionLength: 4, OptionData: []byte{0, 0}}}
-		}), udp(b.IPv4, body)),
-		"first IPv4 fragment": media.Serialize(v4(17, func(ip *layers.IPv4) { ip.Flags = layers.IPv4MoreFragments }), udp(b.IPv4, body)[:16]),
+		"IPv4":                media.Serialize(v4(17, plain), udp(b.IPv4, body)),
+		"IPv6":                media.Serialize(v6(17), udp(b.IPv6, body)),
+		"no UDP checksum":     media.Serialize(v4(17, plain), gopacket.Payload{0, 1, 0, 2, 0, 8, 0, 0}),
+		"checksum of zero":    media.Serialize(v4(17, plain), udp(b.IPv4, toZero)),
+		"IPv4 options":        media.Serialize(v4(17, routerAlert), udp(b.IPv4, body)),
+		"first IPv4 fragment": media.Serialize(v4(17, moreFragments), udp(b.IPv4, body)[:16]),
 		"later IPv4 fragment": media.Serialize(v4(17, func(ip *layers.IPv4) { ip.FragOffset = 2 }), body),
-		"first IPv6 fragment": media.Serialize(v6(60), gopacket.Payload{44, 0, 1, 4, 0, 0, 0, 0, 17, 0, 0, 1, 0, 0, 0, 9}, udp(b.IPv6, body)[:16]),
+		"first IPv6 fragment": media.Serialize(v6(60), optionsAndFragmentHeader, udp(b.IPv6, body)[:16]),
 		"later IPv6 fragment": media.Serialize(v6(44), gopacket.Payload{17, 0, 0, 16, 0, 0, 0, 9}, body),
 		"ICMPv6":              media.Serialize(v6(58), icmp, body),
 		"TCP":                 media.Serialize(v4(6, plain), tcp, body),

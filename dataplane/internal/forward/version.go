@@ -9,43 +9,54 @@ import (
 // Version is a bearer between two changes. It is never changed itself.
 type Version struct {
 	Bearer
-	Account Account
+	State   State
 	Policer Policer
-	// Slots holds, for each leg, the place of its counters in the account.
+	// Slots holds, for each leg, the index of its counters in State, which is also its bit in a [LegSet].
 	Slots [MaxLegs]uint8
 }
 
 // Next returns the version that follows v. A leg that both have keeps its
 // counters, and a new one starts at zero.
 func (v *Version) Next(b Bearer) *Version {
-	b.Senders, b.Legs = slices.Clone(b.Senders), slices.Clone(b.Legs)
-	next := &Version{Bearer: b, Account: v.Account, Policer: newPolicer(b.Treatment)}
-	var before, taken, placed LegSet
+	b.Senders = slices.Clone(b.Senders)
+	b.Legs = slices.Clone(b.Legs)
+	next := &Version{Bearer: b, State: v.State, Policer: newPolicer(b.Treatment)}
+
+	var usedBefore, usedNext LegSet
+	var hasSlot [MaxLegs]bool
 	for i, old := range v.Legs {
 		slot := v.Slots[i]
-		before |= 1 << slot
-		for j, leg := range b.Legs {
-			if sameWay(leg, old) && placed&(1<<j) == 0 {
-				next.Slots[j], placed, taken = slot, placed|1<<j, taken|1<<slot
+		usedBefore.Add(slot)
+		for j, leg := range next.Legs {
+			if !hasSlot[j] && isSameLeg(leg, old) {
+				next.Slots[j] = slot
+				hasSlot[j] = true
+				usedNext.Add(slot)
 				break
 			}
 		}
 	}
-	for j := range b.Legs {
-		if placed&(1<<j) != 0 {
+
+	for j := range next.Legs {
+		if hasSlot[j] {
 			continue
 		}
-		// A packet may still be on its way to a leg that has just ended, so the slot
-		// of such a leg is the last choice.
-		free := ^(taken | before)
-		if free == 0 {
-			free = ^taken
-		}
-		slot := uint8(bits.TrailingZeros16(uint16(free)))
-		next.Slots[j], taken = slot, taken|1<<slot
-		v.Account.Sent[slot].subtract(v.Account.TotalSent(slot))
+		slot := freeSlot(usedBefore, usedNext)
+		next.Slots[j] = slot
+		usedNext.Add(slot)
+		v.State.Sent[slot].subtract(v.State.TotalSent(slot))
 	}
 	return next
+}
+
+// freeSlot returns a slot for a new leg. A packet may still be on its way to a leg that has
+// just ended, so the slot of such a leg is the last choice.
+func freeSlot(usedBefore, usedNext LegSet) uint8 {
+	free := ^(usedBefore | usedNext)
+	if free == 0 {
+		free = ^usedNext
+	}
+	return uint8(bits.TrailingZeros16(uint16(free)))
 }
 
 // OwnerKey is the same for all bearers of one AS.
@@ -56,6 +67,7 @@ func (v *Version) OwnerKey() string {
 	return fmt.Sprint(v.Senders)
 }
 
-func sameWay(a, b Leg) bool {
+// isSameLeg ignores FEC, ROHC and SYNC, so a leg keeps its counters when those change.
+func isSameLeg(a, b Leg) bool {
 	return a.Tunnel == b.Tunnel && a.Source == b.Source && a.Interface == b.Interface && a.Mapped == b.Mapped
 }

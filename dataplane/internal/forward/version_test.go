@@ -10,7 +10,7 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-func first() *forward.Version { return &forward.Version{Account: forward.NewAccount()} }
+func first() *forward.Version { return &forward.Version{State: forward.NewState()} }
 
 func TestALegKeepsItsCountersThroughAnyChange(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
@@ -18,15 +18,17 @@ func TestALegKeepsItsCountersThroughAnyChange(t *testing.T) {
 	model := map[forward.Leg]uint64{}
 	for range 2000 {
 		var b forward.Bearer
-		for _, port := range random.Perm(20)[:random.IntN(forward.MaxLegs+1)] {
+		ports := random.Perm(20)
+		legCount := random.IntN(forward.MaxLegs + 1)
+		for _, port := range ports[:legCount] {
 			b.Legs = append(b.Legs, forward.Leg{Tunnel: netip.AddrPortFrom(netip.IPv6Loopback(), uint16(port))})
 		}
 		next := map[forward.Leg]uint64{}
 		v = v.Next(b)
 		for i, leg := range v.Legs {
 			next[leg] = model[leg] + 1
-			v.Account.Sent[v.Slots[i]].Add(forward.Tally{Packets: 1})
-			check.Equal(t, "packets", v.Account.TotalSent(v.Slots[i]).Packets, next[leg])
+			v.State.Sent[v.Slots[i]].Add(forward.Tally{Packets: 1})
+			check.Equal(t, "packets", v.State.TotalSent(v.Slots[i]).Packets, next[leg])
 		}
 		model = next
 	}
@@ -44,7 +46,7 @@ func TestThePolicerHoldsTheRate(t *testing.T) {
 		gap := float64(c.length) * 8e9 / float64(c.rate) / 2
 		passed := 0.0
 		for n := range packets {
-			if v.Policer.Admits(v.Account, uint64(time.Hour)+uint64(float64(n)*gap), c.length) {
+			if v.Policer.Admits(v.State, uint64(time.Hour)+uint64(float64(n)*gap), c.length) {
 				passed += float64(c.length)
 			}
 		}
@@ -59,6 +61,7 @@ func TestAHigherRateIsNotHeldToAnOldDebt(t *testing.T) {
 	const now = uint64(time.Hour)
 	slow := first().Next(forward.Bearer{Treatment: forward.Treatment{MaxBitrate: 1000}})
 	fast := slow.Next(forward.Bearer{Treatment: forward.Treatment{MaxBitrate: 1e6}})
-	got := []bool{slow.Policer.Admits(slow.Account, now, 65535), slow.Policer.Admits(slow.Account, now, 1), fast.Policer.Admits(fast.Account, now, 65535)}
-	check.Equal(t, "admitted", got, []bool{true, false, true})
+	check.Equal(t, "the whole burst", slow.Policer.Admits(slow.State, now, 65535), true)
+	check.Equal(t, "one byte more", slow.Policer.Admits(slow.State, now, 1), false)
+	check.Equal(t, "a burst at the higher rate", fast.Policer.Admits(fast.State, now, 65535), true)
 }

@@ -23,12 +23,14 @@ type Settings struct {
 	ipv6         bool
 }
 
-// Settings reads those of a NIC. The hash is the one for UDP over IPv4, or over IPv6.
+// Settings reads the settings of a NIC. The hash is the one for UDP over IPv4, or over IPv6.
 func (i *Inspector) Settings(n NIC, ipv6 bool) Settings {
 	s := Settings{IgnoresPorts: hashIgnoresPorts(n.Name, ipv6), ipv6: ipv6}
 	// A driver need not answer any of these.
 	channels, _ := i.ethtool.GetChannels(n.Name)
-	s.Queues, s.MaxQueues = receiveQueues(channels), maxQueues(channels)
+	s.Queues = receiveQueues(channels)
+	s.MaxQueues = maxQueues(channels)
+
 	offloads, _ := i.ethtool.Features(n.Name)
 	if offloads["rx-lro"] {
 		s.Merging = append(s.Merging, "lro")
@@ -36,6 +38,7 @@ func (i *Inspector) Settings(n NIC, ipv6 bool) Settings {
 	if offloads["rx-gro-hw"] {
 		s.Merging = append(s.Merging, "rx-gro-hw")
 	}
+
 	flags, _ := i.ethtool.PrivFlags(n.Name)
 	s.LegacyReceive = flags["legacy-rx"]
 	return s
@@ -54,10 +57,11 @@ func hashIgnoresPorts(name string, ipv6 bool) bool {
 	if ipv6 {
 		request.flow = udp6
 	}
-	return callEthtool(name, unsafe.Pointer(&request)) == nil && request.fields&destinationPort == 0
+	err := callEthtool(name, unsafe.Pointer(&request))
+	return err == nil && request.fields&destinationPort == 0
 }
 
-// Abilities words what the driver can do with XDP.
+// Abilities describes what the driver can do with XDP.
 func (n NIC) Abilities() string {
 	switch {
 	case n.err != nil:
@@ -147,7 +151,8 @@ func (n NIC) ChangesForReceiving(s Settings) (changes []Change) {
 		})
 	}
 	useful := min(s.MaxQueues, onlineCPUs())
-	if s.Queues == 1 && useful > 1 && n.Kind != route.KindVeth && !n.traits.needsSpareChannels {
+	canAddQueues := useful > 1 && n.Kind != route.KindVeth && !n.traits.needsSpareChannels
+	if s.Queues == 1 && canAddQueues {
 		changes = append(changes, Change{
 			Why:     "with one queue, one CPU takes all MB2-U",
 			Command: fmt.Sprintf("ethtool -L %s combined %d", n.Name, useful),

@@ -22,19 +22,40 @@ type traits struct {
 func traitsOf(driver string) traits {
 	switch driver {
 	case "virtio_net":
-		return traits{transmits: true, keepsLink: true, refusal: "the hypervisor may force offloads on; let the guest control them, or turn them off there"}
+		return traits{
+			transmits: true,
+			keepsLink: true,
+			refusal:   "the hypervisor may force offloads on; let the guest control them, or turn them off there",
+		}
 	case "ena":
-		return traits{transmits: true, needsSpareChannels: true, refusal: "half of its channels must be free; lower them with ethtool -L"}
+		return traits{
+			transmits:          true,
+			needsSpareChannels: true,
+			refusal:            "half of its channels must be free; lower them with ethtool -L",
+		}
 	case "mlx5_core":
-		return traits{transmits: true, queuePerCPU: true, refusesMerging: true, refusal: "turn off lro and rx-gro-hw with ethtool -K"}
+		return traits{
+			transmits:      true,
+			queuePerCPU:    true,
+			refusesMerging: true,
+			refusal:        "turn off lro and rx-gro-hw with ethtool -K",
+		}
 	case "vmxnet3":
 		return traits{refusesMerging: true, refusal: "turn off lro with ethtool -K"}
 	case "i40e":
 		return traits{transmits: true, queuePerCPU: true}
 	case "ice":
-		return traits{transmits: true, refusal: "it may have no queues left for XDP; lower its channels with ethtool -L"}
+		return traits{
+			transmits: true,
+			refusal:   "it may have no queues left for XDP; lower its channels with ethtool -L",
+		}
 	case "hv_netvsc":
-		return traits{transmits: true, sharesProgram: true, refusesMerging: true, refusal: "turn off lro with ethtool -K"}
+		return traits{
+			transmits:      true,
+			sharesProgram:  true,
+			refusesMerging: true,
+			refusal:        "turn off lro with ethtool -K",
+		}
 	case "ixgbe", "igb", "igc", "bnxt_en", "qede", "sfc", "atlantic", "mana", "vif":
 		return traits{transmits: true}
 	case "mlx4_en", "ixgbevf", "nfp", "nicvf":

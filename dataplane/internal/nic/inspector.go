@@ -24,22 +24,22 @@ type Inspector struct {
 	ethtool *ethtool.Ethtool
 	// family is the ID of the netlink family "netdev", or 0 before Linux 6.3.
 	family uint16
-	// drivers keeps their names, since some drivers ask their firmware for the rest of that answer.
-	drivers map[identity]string
+	// drivers caches the name of each link's driver, since some drivers ask their firmware for the rest of that answer.
+	drivers map[linkKey]string
 }
 
-type identity struct {
+type linkKey struct {
 	index int
 	name  string
 }
 
-// NewInspector returns one for the process's network namespace.
+// NewInspector returns an inspector for the process's network namespace.
 func NewInspector() (*Inspector, error) {
 	handle, err := ethtool.NewEthtool()
 	if err != nil {
 		return nil, fmt.Errorf("open ethtool: %w", err)
 	}
-	i := &Inspector{ethtool: handle, drivers: map[identity]string{}}
+	i := &Inspector{ethtool: handle, drivers: map[linkKey]string{}}
 	if family, err := netlink.GenlFamilyGet("netdev"); err == nil {
 		i.family = family.ID
 	}
@@ -59,7 +59,8 @@ func (i *Inspector) Inspect(link *route.Link) NIC {
 	if n.traits.queuePerCPU && n.err == nil {
 		var channels ethtool.Channels
 		channels, n.err = i.ethtool.GetChannels(link.Name)
-		n.queues, n.cpus = receiveQueues(channels), onlineCPUs()
+		n.queues = receiveQueues(channels)
+		n.cpus = onlineCPUs()
 	}
 	return n
 }
@@ -68,7 +69,7 @@ func (i *Inspector) driverOf(link *route.Link) string {
 	if link.Kind == route.KindVeth {
 		return route.KindVeth
 	}
-	id := identity{link.Index, link.Name}
+	id := linkKey{index: link.Index, name: link.Name}
 	if i.drivers[id] == "" {
 		name, err := i.ethtool.DriverName(link.Name)
 		if err != nil {
@@ -93,7 +94,8 @@ func (i *Inspector) featuresOf(index int) (features, error) {
 		return 0, err
 	}
 	for _, answer := range answers {
-		attrs, err := nl.ParseRouteAttrAsMap(answer[min(len(answer), nl.SizeofGenlmsg):])
+		afterHeader := answer[min(len(answer), nl.SizeofGenlmsg):]
+		attrs, err := nl.ParseRouteAttrAsMap(afterHeader)
 		value := attrs[attrFeatures].Value
 		if err == nil && len(value) == 8 {
 			return features(binary.NativeEndian.Uint64(value)), nil
@@ -110,43 +112,45 @@ func receiveQueues(channels ethtool.Channels) int {
 func onlineCPUs() int {
 	list, _ := os.ReadFile("/sys/devices/system/cpu/online") // Such as "0-3,6".
 	text := strings.TrimSpace(string(list))
-	highest, err := strconv.Atoi(text[strings.LastIndexAny(text, ",-")+1:])
+	lastNumber := text[strings.LastIndexAny(text, ",-")+1:]
+	highest, err := strconv.Atoi(lastNumber)
 	if err != nil {
 		return runtime.NumCPU()
 	}
 	return highest + 1
 }
 
-// Entrance is a NIC on which XDP looks for MB2-U, with what its driver does.
-type Entrance struct {
-	route.Entrance
+// IngressNIC is a NIC on which XDP looks for MB2-U, with what its driver does.
+type IngressNIC struct {
+	route.IngressNIC
 	Device NIC
-	// Strips means that the driver may remove the outer tag before XDP sees a frame.
-	Strips bool
+	// StripsTag means that the driver may remove the outer tag before XDP sees a frame.
+	StripsTag bool
 }
 
-// Entrances is [route.View.Entrances], less the NICs that cannot forward what they receive.
-func (i *Inspector) Entrances(view *route.View, addr netip.Addr, names []string) (found []Entrance, faults error) {
-	candidates, faults := view.Entrances(addr, names)
+// IngressNICs is [route.View.IngressNICs], less the NICs that cannot forward what they receive.
+func (i *Inspector) IngressNICs(view *route.View, addr netip.Addr, names []string) ([]IngressNIC, error) {
+	candidates, faults := view.IngressNICs(addr, names)
+	var usable []IngressNIC
 	for _, candidate := range candidates {
-		e := Entrance{Entrance: candidate, Device: i.Inspect(candidate.NIC)}
-		if err := e.Device.cannotRedirect(); err != nil {
+		ingress := IngressNIC{IngressNIC: candidate, Device: i.Inspect(candidate.NIC)}
+		if err := ingress.Device.cannotRedirect(); err != nil {
 			faults = errors.Join(faults, err)
 			continue
 		}
-		tags := e.Tags()
+		tags := ingress.Tags()
 		if len(tags) > 0 {
-			// The offload of 802.1ad tags is another, which has no flag to ask for.
-			e.Strips = tags[0].Protocol != unix.ETH_P_8021Q || stripsTags(e.Device.Name)
+			// 802.1ad tags have an offload of their own, and there is no flag by which to ask for it.
+			ingress.StripsTag = tags[0].Protocol != unix.ETH_P_8021Q || stripsTags(ingress.Device.Name)
 		}
-		found = append(found, e)
+		usable = append(usable, ingress)
 	}
-	return found, faults
+	return usable, faults
 }
 
-// Unprepared returns the NICs under the named interfaces that may send XDP frames once they have
-// a program. It tries a driver that it does not know too. A name that is not there has none.
-func (i *Inspector) Unprepared(view *route.View, names []string) (nics []NIC) {
+// NeedingProgram returns the NICs under the named interfaces that may send XDP frames once they have
+// a program. That includes those whose driver is unknown. It skips a name that no interface has.
+func (i *Inspector) NeedingProgram(view *route.View, names []string) (nics []NIC) {
 	for _, name := range names {
 		link, err := view.LinkByName(name)
 		if err != nil {
@@ -155,7 +159,8 @@ func (i *Inspector) Unprepared(view *route.View, names []string) (nics []NIC) {
 		for _, below := range view.SendingNICs(link) {
 			device := i.Inspect(below)
 			transmission, _ := device.Transmission()
-			if transmission == NeedsProgram || !device.reported && !device.HasXDP() && !device.HasProgram {
+			isUnknown := !device.reported && !device.HasXDP() && !device.HasProgram
+			if transmission == NeedsProgram || isUnknown {
 				nics = append(nics, device)
 			}
 		}
@@ -167,7 +172,8 @@ func (i *Inspector) Unprepared(view *route.View, names []string) (nics []NIC) {
 func stripsTags(name string) bool {
 	const receiveOffload = 1 << 8 // ETH_FLAG_RXVLAN
 	value := struct{ command, flags uint32 }{command: unix.ETHTOOL_GFLAGS}
-	return callEthtool(name, unsafe.Pointer(&value)) != nil || value.flags&receiveOffload != 0
+	err := callEthtool(name, unsafe.Pointer(&value))
+	return err != nil || value.flags&receiveOffload != 0
 }
 
 // callEthtool is for the commands that the library lacks.

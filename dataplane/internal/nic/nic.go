@@ -1,5 +1,8 @@
 // Package nic knows what the driver of a NIC can do with XDP. The kernel discards a redirected
-// frame without a word to the program if the driver cannot take it, so that must be known first.
+// frame without telling the program if the driver cannot take it, so that must be known first.
+//
+// An [Inspector] describes a [NIC]. [NIC.Transmission] decides whether XDP may send there,
+// drivers.go has what the kernel does not report, and advice.go has the advice of msfu doctor.
 package nic
 
 import (
@@ -34,10 +37,10 @@ type NIC struct {
 	Driver string
 
 	traits traits
-	// reported means that the kernel has told the features, as it does from Linux 6.3.
+	// reported means that the kernel reports the features, as it does from Linux 6.3.
 	reported bool
 	features features
-	// err is why a kernel that tells them has not.
+	// err is why the features or the queues could not be read.
 	err error
 	// queues and cpus are read only for a driver that needs a queue for each CPU.
 	queues, cpus int
@@ -70,7 +73,7 @@ func (n NIC) cannotRedirect() error {
 type Transmission int
 
 const (
-	// CannotTransmit is the answer whenever there is doubt.
+	// CannotTransmit is also the answer when it is not known.
 	CannotTransmit Transmission = iota
 	// Transmits means that the kernel says so.
 	Transmits
@@ -80,27 +83,29 @@ const (
 	NeedsProbe
 )
 
-// Transmission also returns why XDP cannot send there, as long as that is so.
+// Transmission says whether the NIC sends XDP frames and, unless it does already, why not.
 func (n NIC) Transmission() (Transmission, string) {
+	driver := fmt.Sprintf("the driver of %s (%s)", n.Name, n.Driver)
 	switch {
 	case n.err != nil:
 		return CannotTransmit, fmt.Sprintf("cannot tell whether %s sends XDP frames: %v", n.Name, n.err)
 	case n.queues < n.cpus:
-		return CannotTransmit, fmt.Sprintf("%s has %d queues for %d CPUs, and refuses XDP frames from the others; see ethtool -L", n.Name, n.queues, n.cpus)
+		const format = "%s has %d queues for %d CPUs, and refuses XDP frames from the others; see ethtool -L"
+		return CannotTransmit, fmt.Sprintf(format, n.Name, n.queues, n.cpus)
 	case n.features.has(featureTransmit):
 		return Transmits, ""
 	case n.Kind == route.KindVeth:
 		return n.probeIfUnreported(), fmt.Sprintf("the peer of veth %s takes no XDP frames; turn GRO on there", n.Name)
 	case !n.HasXDP() && !n.reported:
-		return CannotTransmit, fmt.Sprintf("the driver of %s (%s) is not known to send XDP frames", n.Name, n.Driver)
+		return CannotTransmit, driver + " is not known to send XDP frames"
 	case !n.HasXDP(), n.traits.neverTransmits:
-		return CannotTransmit, fmt.Sprintf("the driver of %s (%s) does not send XDP frames", n.Name, n.Driver)
+		return CannotTransmit, driver + " does not send XDP frames"
 	case n.Native:
-		return n.probeIfUnreported(), fmt.Sprintf("the driver of %s (%s) does not send XDP frames, even with a program", n.Name, n.Driver)
+		return n.probeIfUnreported(), driver + " does not send XDP frames, even with a program"
 	case n.HasProgram:
-		return CannotTransmit, fmt.Sprintf("%s needs a native XDP program to send, and has another's in generic mode", n.Name)
+		return CannotTransmit, n.Name + " needs a native XDP program to send, and has another's in generic mode"
 	}
-	return NeedsProgram, fmt.Sprintf("%s sends XDP frames only with a program, which is about to be attached", n.Name)
+	return NeedsProgram, n.Name + " sends XDP frames only with a program, which is about to be attached"
 }
 
 func (n NIC) probeIfUnreported() Transmission {
@@ -110,17 +115,19 @@ func (n NIC) probeIfUnreported() Transmission {
 	return NeedsProbe
 }
 
-// ExplainRefusal words the error of attaching a program. The kernel gives only a number, which
+// ExplainRefusal explains the error of attaching a program. The kernel gives only a number, which
 // drivers use for different causes.
 func (n NIC) ExplainRefusal(err error) error {
 	unsupported := errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, ebpf.ErrNotSupported)
 	switch {
 	case errors.Is(err, unix.EBUSY), errors.Is(err, unix.EEXIST):
-		return fmt.Errorf("%s: another XDP program is attached; if an earlier msfu left it, run msfu unload with that one's configuration", n.Name)
+		return fmt.Errorf("%s: another XDP program is attached; "+
+			"if an earlier msfu left it, run msfu unload with that one's configuration", n.Name)
 	case unsupported && !n.HasXDP():
 		return fmt.Errorf("%s: its driver has no native XDP", n.Name)
 	}
-	text := fmt.Sprintf("%s: native XDP refused", n.Name)
+
+	text := n.Name + ": native XDP refused"
 	if errors.Is(err, unix.ERANGE) || n.mayRefuseMTU() {
 		text += fmt.Sprintf(" with MTU %d; lower it to %d at both ends of the link", n.MTU, SafeMTU)
 	}

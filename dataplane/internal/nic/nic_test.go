@@ -17,7 +17,8 @@ const receives = featureBasic | featureRedirect
 
 // on61 returns a NIC as Linux 6.1 shows it, and on612 as a kernel that tells the features does.
 func on61(driver string) NIC {
-	return NIC{Link: &route.Link{Name: "n6", Kind: route.KindDevice, MTU: 1500}, Driver: driver, traits: traitsOf(driver)}
+	link := &route.Link{Name: "n6", Kind: route.KindDevice, MTU: 1500}
+	return NIC{Link: link, Driver: driver, traits: traitsOf(driver)}
 }
 
 func on612(driver string, f features) NIC {
@@ -76,9 +77,16 @@ func TestARefusalNamesItsLikelyCause(t *testing.T) {
 		errno unix.Errno
 		want  string
 	}{
-		{on61("i40e").withMTU(3200), unix.EINVAL, "n6: native XDP refused with MTU 3200; lower it to 3000 at both ends of the link (invalid argument)"},
+		{
+			on61("i40e").withMTU(3200), unix.EINVAL,
+			"n6: native XDP refused with MTU 3200; lower it to 3000 at both ends of the link (invalid argument)",
+		},
 		{on61("e1000e").withMTU(9000), unix.EOPNOTSUPP, "n6: its driver has no native XDP"},
-		{on61("ena"), unix.EINVAL, "n6: native XDP refused; with ena, half of its channels must be free; lower them with ethtool -L (invalid argument)"},
+		{
+			on61("ena"), unix.EINVAL,
+			"n6: native XDP refused; with ena, half of its channels must be free; " +
+				"lower them with ethtool -L (invalid argument)",
+		},
 		{
 			on612("mlx5_core", receives|featureMultiBuffer).withMTU(9000), unix.EINVAL,
 			"n6: native XDP refused; with mlx5_core, turn off lro and rx-gro-hw with ethtool -K (invalid argument)",
@@ -86,8 +94,11 @@ func TestARefusalNamesItsLikelyCause(t *testing.T) {
 	} {
 		check.Equal(t, c.nic.Driver, c.nic.ExplainRefusal(c.errno).Error(), c.want)
 	}
-	check.Contains(t, on61("ice").withMTU(3400).ExplainRefusal(unix.EOPNOTSUPP).Error(), "with MTU 3400; lower it to 3000")
-	check.Contains(t, on61("virtio_net").ExplainRefusal(unix.EOPNOTSUPP).Error(), "the hypervisor may force offloads on")
+
+	jumbo := on61("ice").withMTU(3400).ExplainRefusal(unix.EOPNOTSUPP)
+	check.Contains(t, jumbo.Error(), "with MTU 3400; lower it to 3000")
+	virtio := on61("virtio_net").ExplainRefusal(unix.EOPNOTSUPP)
+	check.Contains(t, virtio.Error(), "the hypervisor may force offloads on")
 }
 
 func TestTheChangesThatAreAdvised(t *testing.T) {
@@ -100,13 +111,24 @@ func TestTheChangesThatAreAdvised(t *testing.T) {
 		{on61("e1000e").withMTU(9000), Settings{}, nil},
 		{on61("ice").withMTU(9000), Settings{}, []string{"ip link set n6 mtu 3000"}},
 		{on61("ena"), Settings{Queues: 8, MaxQueues: 8}, []string{"ethtool -L n6 combined 4"}},
-		{on61("mlx5_core"), Settings{Merging: []string{"lro", "rx-gro-hw"}}, []string{"ethtool -K n6 lro off rx-gro-hw off"}},
+		{
+			on61("mlx5_core"), Settings{Merging: []string{"lro", "rx-gro-hw"}},
+			[]string{"ethtool -K n6 lro off rx-gro-hw off"},
+		},
 		{on61("i40e").withQueues(4, 16), Settings{Queues: 4, MaxQueues: 64}, []string{"ethtool -L n6 combined 16"}},
 		{on61("i40e"), Settings{LegacyReceive: true}, []string{"ethtool --set-priv-flags n6 legacy-rx off"}},
-		{on61("ixgbe"), Settings{Queues: 8, MaxQueues: 8, IgnoresPorts: true, ipv6: true}, []string{"ethtool -N n6 rx-flow-hash udp6 sdfn"}},
+		{
+			on61("ixgbe"), Settings{Queues: 8, MaxQueues: 8, IgnoresPorts: true, ipv6: true},
+			[]string{"ethtool -N n6 rx-flow-hash udp6 sdfn"},
+		},
 	} {
+		changes := slices.Concat(
+			c.nic.ChangesForProgram(c.settings),
+			c.nic.ChangesForSending(c.settings),
+			c.nic.ChangesForReceiving(c.settings),
+		)
 		var got []string
-		for _, change := range slices.Concat(c.nic.ChangesForProgram(c.settings), c.nic.ChangesForSending(c.settings), c.nic.ChangesForReceiving(c.settings)) {
+		for _, change := range changes {
 			got = append(got, change.Command)
 		}
 		check.Equal(t, c.nic.Driver, got, c.want)

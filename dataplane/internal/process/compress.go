@@ -30,16 +30,21 @@ type Chooser struct {
 // Choose looks at a packet as the AS sent it.
 func (c *Chooser) Choose(packet []byte, isRepair bool) Choice {
 	d, isUDP := parse(packet)
-	if !isUDP || d.to.Addr().Is4() && d.udp != forward.IPv4Header {
+	hasIPv4Options := d.to.Addr().Is4() && d.udp != forward.IPv4Header
+	if !isUDP || hasIPv4Options {
 		return choose(c.Plan, d, isUDP, isRepair)
 	}
-	flow := packet[d.udp-d.to.Addr().BitLen()/4 : d.udp+4]
+
+	// Without options, the two addresses are followed at once by the two ports.
+	addrLength := d.to.Addr().BitLen() / 8
+	flow := packet[d.udp-2*addrLength : d.udp+4]
 	last := &c.last[0]
 	if isRepair {
 		last = &c.last[1]
 	}
 	if !bytes.Equal(flow, last.flow[:last.length]) {
-		last.length, last.choice = uint8(copy(last.flow[:], flow)), choose(c.Plan, d, true, isRepair)
+		last.length = uint8(copy(last.flow[:], flow))
+		last.choice = choose(c.Plan, d, true, isRepair)
 	}
 	return last.choice
 }
@@ -50,15 +55,15 @@ func choose(plan *processing.ROHC, d datagram, isUDP, isRepair bool) Choice {
 		rule := &plan.Rules[i]
 		if isUDP && rule.Filter.Matches(d.from, d.to) {
 			if isRepair {
-				return Choice{rohc.UDP, rule.Period}
+				return Choice{profile: rohc.UDP, period: rule.Period}
 			}
-			return Choice{rohc.Profile(rule.Profile), rule.Period}
+			return Choice{profile: rohc.Profile(rule.Profile), period: rule.Period}
 		}
 	}
-	return Choice{rohc.Uncompressed, plan.Rules[0].Period}
+	return Choice{profile: rohc.Uncompressed, period: plan.Rules[0].Period}
 }
 
 // Compress returns the ROHC packet for an IP packet.
 func (c Choice) Compress(b *Batch, with *rohc.Compressor, packet []byte, now time.Duration) []byte {
-	return b.keep(with.Compress(b.arena, packet, c.profile, c.period, now))
+	return b.takeAppended(with.Compress(b.arena, packet, c.profile, c.period, now))
 }

@@ -1,5 +1,6 @@
-// Package process applies FEC and ROHC to inner IP packets. It has no sockets and no
-// clock, and a value serves one goroutine.
+// Package process applies FEC (protect.go), ROHC (compress.go) and SYNC (sync.go) to inner IP packets.
+// It has no sockets and no clock, and a value serves one goroutine. Package socket calls it, and
+// counts as dropped what it refuses.
 package process
 
 import (
@@ -10,6 +11,7 @@ import (
 	"net/netip"
 
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
+	"github.com/msf-gateway/msf/internal/ipchecksum"
 )
 
 // datagram is a whole UDP packet.
@@ -19,97 +21,116 @@ type datagram struct {
 	udp int
 }
 
-// parse reports false for all else: a fragment, IPv6 with extension headers, lengths that disagree.
+// parse reports false for anything else: a fragment, IPv6 with extension headers, or lengths that disagree.
 func parse(p []byte) (d datagram, ok bool) {
 	var from, to netip.Addr
 	switch {
 	case len(p) >= forward.IPv4Header && p[0]>>4 == 4:
-		d.udp, from, to = int(p[0]&0xF)*4, netip.AddrFrom4([4]byte(p[12:])), netip.AddrFrom4([4]byte(p[16:]))
-		ok = d.udp >= forward.IPv4Header && word(p, 2) == len(p) && word(p, 6)&0x3FFF == 0 && p[9] == forward.ProtoUDP
+		d.udp = int(p[0]&0xF) * 4
+		from = netip.AddrFrom4([4]byte(p[12:]))
+		to = netip.AddrFrom4([4]byte(p[16:]))
+		isFragment := get16(p, 6)&0x3FFF != 0
+		isWhole := d.udp >= forward.IPv4Header && get16(p, 2) == len(p) && !isFragment
+		ok = isWhole && p[9] == forward.ProtoUDP
 	case len(p) >= forward.IPv6Header && p[0]>>4 == 6:
-		d.udp, from, to = forward.IPv6Header, netip.AddrFrom16([16]byte(p[8:])), netip.AddrFrom16([16]byte(p[24:]))
-		ok = word(p, 4) == len(p)-d.udp && p[6] == forward.ProtoUDP
+		d.udp = forward.IPv6Header
+		from = netip.AddrFrom16([16]byte(p[8:]))
+		to = netip.AddrFrom16([16]byte(p[24:]))
+		isWhole := get16(p, 4) == len(p)-d.udp
+		ok = isWhole && p[6] == forward.ProtoUDP
 	}
-	if !ok || len(p) < d.udp+forward.UDPHeader || word(p, d.udp+4) != len(p)-d.udp {
+	if !ok || len(p) < d.udp+forward.UDPHeader || get16(p, d.udp+4) != len(p)-d.udp {
 		return d, false
 	}
-	d.from, d.to = netip.AddrPortFrom(from, uint16(word(p, d.udp))), netip.AddrPortFrom(to, uint16(word(p, d.udp+2)))
+	d.from = netip.AddrPortFrom(from, uint16(get16(p, d.udp)))
+	d.to = netip.AddrPortFrom(to, uint16(get16(p, d.udp+2)))
 	return d, true
 }
 
-func word(p []byte, at int) int { return int(binary.BigEndian.Uint16(p[at:])) }
+func get16(p []byte, at int) int { return int(binary.BigEndian.Uint16(p[at:])) }
 
-func putWord(p []byte, at, value int) { binary.BigEndian.PutUint16(p[at:], uint16(value)) }
+func put16(p []byte, at, value int) { binary.BigEndian.PutUint16(p[at:], uint16(value)) }
 
 func putUDPChecksum(p []byte, udp int, sum uint16) {
-	putWord(p, udp+6, int(cmp.Or(^sum, math.MaxUint16)))
+	put16(p, udp+6, int(cmp.Or(^sum, math.MaxUint16)))
 }
 
-// lengthen mends the headers of a packet that has had a trailer appended. A checksum
+// updateForTrailer corrects the headers of a packet that has had a trailer appended. A checksum
 // that was wrong stays wrong, and one that was absent stays absent.
-func lengthen(p []byte, udp int, trailer []byte) {
-	more := len(trailer)
-	putWord(p, udp+4, len(p)-udp)
+func updateForTrailer(p []byte, udp int, trailer []byte) {
+	growth := uint16(len(trailer))
+	put16(p, udp+4, len(p)-udp)
 	if p[0]>>4 == 4 {
-		putWord(p, 2, len(p))
-		putWord(p, 10, int(^forward.Add(^uint16(word(p, 10)), uint16(more))))
+		put16(p, 2, len(p))
+		headerSum := ipchecksum.Add(^uint16(get16(p, 10)), growth)
+		put16(p, 10, int(^headerSum))
 	} else {
-		putWord(p, 4, len(p)-udp)
+		put16(p, 4, len(p)-udp)
 	}
-	check := word(p, udp+6)
-	if check != 0 {
-		added := forward.Sum(0, trailer)
-		if (len(p)-more)%2 == 1 {
-			added = bits.ReverseBytes16(added)
-		}
-		// The length counts twice: in the header, and in the pseudo-header.
-		putUDPChecksum(p, udp, forward.Add(forward.Add(^uint16(check), uint16(2*more)), added))
+
+	checksum := uint16(get16(p, udp+6))
+	if checksum == 0 {
+		return
 	}
+	trailerSum := ipchecksum.Sum(0, trailer)
+	startsAtOddOffset := (len(p)-len(trailer))%2 == 1
+	if startsAtOddOffset {
+		trailerSum = bits.ReverseBytes16(trailerSum)
+	}
+	// The length counts twice: in the header, and in the pseudo-header.
+	sum := ipchecksum.Add(^checksum, 2*growth)
+	putUDPChecksum(p, udp, ipchecksum.Add(sum, trailerSum))
 }
 
-// headers are those of a flow that we make.
+// headers are the IP and UDP headers of a repair flow.
 type headers struct {
 	room [forward.IPv6Header + forward.UDPHeader]byte
 	udp  int
-	// summed means that the packets have UDP checksums.
-	summed bool
-	id     uint16
+	// hasChecksum means that the packets have UDP checksums.
+	hasChecksum bool
+	id          uint16
 }
 
-// imitate takes all but the destination from a packet.
-func (h *headers) imitate(p []byte, d datagram, to netip.AddrPort) {
+// copyFrom takes all but the destination from a packet.
+func (h *headers) copyFrom(p []byte, d datagram, to netip.AddrPort) {
 	h.udp = forward.IPv6Header
 	if to.Addr().Is4() {
 		h.udp = forward.IPv4Header
 	}
 	addr := to.Addr().As16()
+	addrLength := to.Addr().BitLen() / 8
 	copy(h.room[:h.udp], p)
-	copy(h.room[h.udp-to.Addr().BitLen()/8:h.udp], addr[16-to.Addr().BitLen()/8:])
-	putWord(h.room[:], h.udp, int(d.from.Port()))
-	putWord(h.room[:], h.udp+2, int(to.Port()))
-	putWord(h.room[:], h.udp+6, 0)
-	h.summed = word(p, d.udp+6) != 0 || h.udp == forward.IPv6Header
+	copy(h.room[h.udp-addrLength:h.udp], addr[len(addr)-addrLength:])
+	put16(h.room[:], h.udp, int(d.from.Port()))
+	put16(h.room[:], h.udp+2, int(to.Port()))
+	put16(h.room[:], h.udp+6, 0)
+	h.hasChecksum = get16(p, d.udp+6) != 0 || h.udp == forward.IPv6Header
 }
 
 // wrap appends a packet that carries a payload.
 func (h *headers) wrap(dst, payload []byte) []byte {
 	start := len(dst)
-	dst = append(append(dst, h.room[:h.udp+forward.UDPHeader]...), payload...)
+	dst = append(dst, h.room[:h.udp+forward.UDPHeader]...)
+	dst = append(dst, payload...)
 	p := dst[start:]
-	addrs := 8
-	putWord(p, h.udp+4, len(p)-h.udp)
+	udpLength := len(p) - h.udp
+	put16(p, h.udp+4, udpLength)
+
+	addressesAt := 8
 	if h.udp == forward.IPv4Header {
-		h.id++ // Counting up, it costs ROHC nothing.
-		p[0], addrs = 0x45, 12
-		putWord(p, 2, len(p))
-		putWord(p, 4, int(h.id))
-		putWord(p, 10, 0)
-		putWord(p, 10, int(^forward.Sum(0, p[:h.udp])))
+		addressesAt = 12
+		h.id++ // An identification that counts up costs ROHC nothing.
+		p[0] = 0x45
+		put16(p, 2, len(p))
+		put16(p, 4, int(h.id))
+		put16(p, 10, 0)
+		put16(p, 10, int(^ipchecksum.Sum(0, p[:h.udp])))
 	} else {
-		putWord(p, 4, len(p)-h.udp)
+		put16(p, 4, udpLength)
 	}
-	if h.summed {
-		putUDPChecksum(p, h.udp, forward.Sum(forward.Add(forward.ProtoUDP, uint16(len(p)-h.udp)), p[addrs:]))
+	if h.hasChecksum {
+		restOfPseudoHeader := ipchecksum.Add(forward.ProtoUDP, uint16(udpLength))
+		putUDPChecksum(p, h.udp, ipchecksum.Sum(restOfPseudoHeader, p[addressesAt:]))
 	}
 	return dst
 }

@@ -11,12 +11,21 @@ import (
 	"github.com/msf-gateway/msf/test/media"
 )
 
-var from, to, repair = netip.MustParseAddrPort("192.0.2.1:1"), netip.MustParseAddrPort("239.1.1.1:5004"), netip.MustParseAddrPort("239.1.1.2:5006")
+var (
+	from   = netip.MustParseAddrPort("192.0.2.1:1")
+	to     = netip.MustParseAddrPort("239.1.1.1:5004")
+	repair = netip.MustParseAddrPort("239.1.1.2:5006")
+)
 
 func plan(symbolSize uint16, percent uint8) *processing.FEC {
-	return &processing.FEC{RepairPercent: percent, Streams: []processing.Stream{
-		{Repair: repair, SymbolSize: symbolSize, MaxSymbols: 512, Window: 200 * time.Millisecond, Flows: []processing.Flow{{To: to}}},
-	}}
+	stream := processing.Stream{
+		Repair:     repair,
+		SymbolSize: symbolSize,
+		MaxSymbols: 512,
+		Window:     200 * time.Millisecond,
+		Flows:      []processing.Flow{{To: to}},
+	}
+	return &processing.FEC{RepairPercent: percent, Streams: []processing.Stream{stream}}
 }
 
 func protector(t *testing.T, plan *processing.FEC) *Protector {
@@ -54,47 +63,57 @@ func TestChecksumsStayAsTheyWere(t *testing.T) {
 	p.Close(b, time.Second)
 	right := media.Packet(from, to, append(media.Voice(1), b.Packets[0][len(wrong):]...))
 	check.Equal(t, "the checksum of what was damaged", b.Packets[0][26:28], right[26:28])
-	check.Equal(t, "none", []int{word(b.Packets[1], 26), word(b.Repairs[0], 26)}, []int{0, 0})
+	check.Equal(t, "none", []int{get16(b.Packets[1], 26), get16(b.Repairs[0], 26)}, []int{0, 0})
 }
 
 // The core is asked for plan.Rate, which must cover what is really sent.
 func TestTheRateCoversTheRepair(t *testing.T) {
-	for _, stream := range [][2]int{{44, 50}, {73, 50}, {200, 50}, {1000, 100}, {1350, 500}} {
+	for _, stream := range []struct{ length, perSecond int }{{44, 50}, {73, 50}, {200, 50}, {1000, 100}, {1350, 500}} {
+		packet := media.Packet(from, to, make([]byte, stream.length))
 		for _, symbolSize := range []uint16{8, 16, 64, 80, 256, 1400} {
 			for _, percent := range []uint8{10, 40, 100} {
 				fec := plan(symbolSize, percent)
-				packet := media.Packet(from, to, make([]byte, stream[0]))
-				p := protector(t, fec)
-				b := &Batch{}
-				sent := 0
-				const seconds = 4
-				for n := range seconds * stream[1] {
-					b.Clear()
-					b.Reset()
-					p.Protect(b, packet, time.Duration(n)*time.Second/time.Duration(stream[1]))
-					for _, out := range append(b.Packets, b.Repairs...) {
-						sent += 8 * len(out)
-					}
-				}
-				asked := int(fec.Rate(uint32(8 * len(packet) * stream[1])))
-				if sent/seconds > asked {
-					t.Errorf("%v, T=%d, %d%%: %d bit/s sent, and %d asked for", stream, symbolSize, percent, sent/seconds, asked)
+				sent := bitrateWithFEC(t, fec, packet, stream.perSecond)
+				asked := int(fec.Rate(uint32(8 * len(packet) * stream.perSecond)))
+				if sent > asked {
+					t.Errorf("%+v, T=%d, %d%%: %d bit/s sent, and %d asked for",
+						stream, symbolSize, percent, sent, asked)
 				}
 			}
 		}
 	}
 }
 
+// bitrateWithFEC returns the rate of the source and repair packets of a steady stream.
+func bitrateWithFEC(t *testing.T, fec *processing.FEC, packet []byte, perSecond int) int {
+	const seconds = 4
+	p := protector(t, fec)
+	var batch Batch
+	var bits int
+	for n := range seconds * perSecond {
+		batch.Clear()
+		batch.Reset()
+		p.Protect(&batch, packet, time.Duration(n)*time.Second/time.Duration(perSecond))
+		for _, out := range append(batch.Packets, batch.Repairs...) {
+			bits += 8 * len(out)
+		}
+	}
+	return bits / seconds
+}
+
 func TestChoose(t *testing.T) {
-	rule := func(filter string, profile uint16) processing.Rule {
-		return processing.Rule{Filter: check.Must(processing.ParseFilters("permit out 17 from any to " + filter))[0], Profile: profile, Period: time.Duration(profile)}
+	rule := func(to string, profile uint16) processing.Rule {
+		filters := check.Must(processing.ParseFilters("permit out 17 from any to " + to))
+		return processing.Rule{Filter: filters[0], Profile: profile, Period: time.Duration(profile)}
 	}
 	c := Chooser{Plan: &processing.ROHC{Rules: []processing.Rule{rule("any 5004", 1), rule("239.1.1.0/24", 2)}}}
 	choose := func(to netip.AddrPort, isRepair bool) Choice {
 		return c.Choose(media.Packet(from, to, nil), isRepair)
 	}
-	check.Equal(t, "choices", []Choice{choose(to, false), choose(to, true), choose(repair, false), choose(from, false)},
-		[]Choice{{rohc.RTP, 1}, {rohc.UDP, 1}, {rohc.UDP, 2}, {rohc.Uncompressed, 1}})
+	check.Equal(t, "the first rule", choose(to, false), Choice{profile: rohc.RTP, period: 1})
+	check.Equal(t, "a repair packet", choose(to, true), Choice{profile: rohc.UDP, period: 1})
+	check.Equal(t, "the second rule", choose(repair, false), Choice{profile: rohc.UDP, period: 2})
+	check.Equal(t, "no rule", choose(from, false), Choice{profile: rohc.Uncompressed, period: 1})
 }
 
 // A packet passes untouched, or gains four octets and is still whole.

@@ -3,6 +3,7 @@ package process
 import (
 	"math"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/msf-gateway/msf/dataplane/fec"
@@ -32,15 +33,15 @@ func (b *Batch) Clear() {
 	b.Repairs = b.Repairs[:0]
 }
 
-// keep takes the arena with one more packet at its end, and returns that.
-func (b *Batch) keep(longer []byte) []byte {
+// takeAppended takes the arena with one more packet at its end, and returns that.
+func (b *Batch) takeAppended(longer []byte) []byte {
 	packet := longer[len(b.arena):len(longer):len(longer)]
 	b.arena = longer
 	return packet
 }
 
 // Clone returns a copy that may be changed.
-func (b *Batch) Clone(packet []byte) []byte { return b.keep(append(b.arena, packet...)) }
+func (b *Batch) Clone(packet []byte) []byte { return b.takeAppended(append(b.arena, packet...)) }
 
 // Protector adds one bearer's FEC. It has room in itself for the usual one stream of one
 // flow, and so must not be copied.
@@ -65,8 +66,10 @@ func (p *Protector) Start(plan *processing.FEC) error {
 			s.Flows = append(p.flow[:0], s.Flows...)
 		}
 		encoder, err := fec.NewEncoder(fec.EncoderOptions{
-			Params:        fec.Params{SymbolSize: int(s.SymbolSize), MaxSymbols: int(s.MaxSymbols)},
-			RepairPercent: int(plan.RepairPercent), MaxRepairPayload: maxRepairPayload, FirstBlock: uint16(rand.Uint32()),
+			Params:           fec.Params{SymbolSize: int(s.SymbolSize), MaxSymbols: int(s.MaxSymbols)},
+			RepairPercent:    int(plan.RepairPercent),
+			MaxRepairPayload: maxRepairPayload,
+			FirstBlock:       uint16(rand.Uint32()),
 		})
 		if err != nil {
 			return err
@@ -99,18 +102,23 @@ func (s *stream) protect(b *Batch, packet []byte, d datagram, id uint8, now time
 	if now >= s.due {
 		s.close(b)
 	}
-	s.headers.imitate(packet, d, s.Repair)
+	s.headers.copyFrom(packet, d, s.Repair)
 	trailer, ok := s.encoder.Add(id, packet[d.udp+forward.UDPHeader:], func(repair []byte) { s.emit(b, repair) })
 	if !ok {
 		return false
 	}
-	source := b.keep(append(append(b.arena, packet...), trailer[:]...))
-	lengthen(source, d.udp, trailer[:])
+
+	start := len(b.arena)
+	b.arena = append(b.arena, packet...)
+	b.arena = append(b.arena, trailer[:]...)
+	source := slices.Clip(b.arena[start:])
+	updateForTrailer(source, d.udp, trailer[:])
 	b.Packets = append(b.Packets, source)
-	first := trailer[2]|trailer[3] == 0
+
+	beginsBlock := trailer[2] == 0 && trailer[3] == 0 // Those octets are the encoding symbol ID.
 	if !s.encoder.Pending() {
 		s.due = Never
-	} else if first {
+	} else if beginsBlock {
 		// The repair must reach a receiver before the window ends there.
 		s.due = now + s.Window - min(s.Window/10, 20*time.Millisecond)
 	}
@@ -118,7 +126,8 @@ func (s *stream) protect(b *Batch, packet []byte, d datagram, id uint8, now time
 }
 
 func (s *stream) emit(b *Batch, repair []byte) {
-	b.Repairs = append(b.Repairs, b.keep(s.headers.wrap(b.arena, repair)))
+	packet := b.takeAppended(s.headers.wrap(b.arena, repair))
+	b.Repairs = append(b.Repairs, packet)
 }
 
 func (s *stream) close(b *Batch) {

@@ -62,9 +62,11 @@ func (f *Framer) Close(dst []byte, present int64) []byte {
 	next := present
 	perPeriod := int64(processing.SYNCPeriod / f.SYNC.Sequence)
 	if f.open < present {
-		next = max(f.open+1, present-min(int64(f.SYNC.Delay/f.SYNC.Sequence), maxOverdue))
+		overdue := min(int64(f.SYNC.Delay/f.SYNC.Sequence), maxOverdue)
+		next = max(f.open+1, present-overdue)
 	}
-	if (next+1)/perPeriod != (f.open+1)/perPeriod {
+	stampWraps := (next+1)/perPeriod != (f.open+1)/perPeriod
+	if stampWraps {
 		f.totalPackets = 0
 		f.totalOctets = 0
 	}
@@ -81,17 +83,21 @@ func (f *Framer) Frame(dst, packet []byte) ([]byte, bool) {
 	}
 	start := len(dst)
 	dst = f.header(dst, dataPDU)
-	dst = binary.BigEndian.AppendUint16(dst, uint16(crc6(dst[start:]))<<10|crc10(packet))
-	f.packets = f.packets + 1
-	f.octets = f.octets + uint32(len(packet))
-	f.totalPackets = f.totalPackets + 1
-	f.totalOctets = f.totalOctets + uint64(len(packet))
+	headerCRC := uint16(crc6(dst[start:]))
+	dst = binary.BigEndian.AppendUint16(dst, headerCRC<<10|crc10(packet))
+
+	f.packets++
+	f.octets += uint32(len(packet))
+	f.totalPackets++
+	f.totalOctets += uint64(len(packet))
 	return append(dst, packet...), true
 }
 
 func (f *Framer) header(dst []byte, kind byte) []byte {
-	dst = binary.BigEndian.AppendUint16(append(dst, kind), f.stamp())
-	return binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint16(dst, f.packets), f.octets)
+	dst = append(dst, kind)
+	dst = binary.BigEndian.AppendUint16(dst, f.stamp())
+	dst = binary.BigEndian.AppendUint16(dst, f.packets)
+	return binary.BigEndian.AppendUint32(dst, f.octets)
 }
 
 // The polynomials are x^6+x^5+x^3+x^2+x+1 and x^10+x^9+x^5+x^4+x+1. The tables never change.

@@ -27,7 +27,10 @@ func TestStampsAndTotalsFollowTheClock(t *testing.T) {
 		{"the period's end", 599_670 * ms, 0, "[0 59992 2 1510 2 1510][1 0 0 0 0 0]"},
 		{"an empty sequence", 599_830 * ms, 7, "[0 0 1 0 1 0][0 8 0 0 1 0][1 16 0 0 0 0]"},
 		{"a small step back", 599_800 * ms, 7, "[1 16 1 7 0 0]"},
-		{"a stall", 610_000 * ms, 1, "[0 16 2 14 3 14][0 1008 0 0 3 14][0 1016 0 0 3 14][0 1024 0 0 3 14][1 1032 0 0 0 0]"},
+		{
+			"a stall", 610_000 * ms, 1,
+			"[0 16 2 14 3 14][0 1008 0 0 3 14][0 1016 0 0 3 14][0 1024 0 0 3 14][1 1032 0 0 0 0]",
+		},
 		{"a large step back", 605_000 * ms, 1, "[0 1032 1 1 4 15][1 528 0 0 0 0]"},
 	} {
 		var got string
@@ -54,5 +57,7 @@ func TestASequenceTakesNoMoreThanItCanNumber(t *testing.T) {
 			taken++
 		}
 	}
-	check.Equal(t, "taken, and counted at the close", []uint64{uint64(taken), check.Must(syncpdu.Parse(f.Close(nil, 1))).Number}, []uint64{math.MaxUint16, math.MaxUint16})
+	check.Equal(t, "taken", taken, math.MaxUint16)
+	closing := check.Must(syncpdu.Parse(f.Close(nil, 1)))
+	check.Equal(t, "counted at the close", closing.Number, math.MaxUint16)
 }

@@ -10,10 +10,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ErrNoHolder means that no interface has an address.
-var ErrNoHolder = errors.New("no interface has the address")
+// ErrAddressNotFound means that no interface has an address.
+var ErrAddressNotFound = errors.New("no interface has the address")
 
-// address is one that an interface has.
+// address is an IP address of the interface with the index link.
 type address struct {
 	prefix netip.Prefix
 	link   int
@@ -41,7 +41,8 @@ func (r *Resolver) readAddresses() ([]address, error) {
 		if header.Flags&unix.IFA_F_DADFAILED != 0 {
 			continue // It is another host's.
 		}
-		addresses = append(addresses, address{netip.PrefixFrom(local, int(header.Prefixlen)), int(header.Index)})
+		prefix := netip.PrefixFrom(local, int(header.Prefixlen))
+		addresses = append(addresses, address{prefix: prefix, link: int(header.Index)})
 	}
 	return addresses, nil
 }
@@ -50,10 +51,11 @@ func (r *Resolver) readAddresses() ([]address, error) {
 // interface answers for the whole of an IPv4 network.
 func (a address) covers(ip netip.Addr) bool {
 	const loopbackIndex = 1
-	return a.prefix.Addr() == ip || a.link == loopbackIndex && ip.Is4() && a.prefix.Contains(ip)
+	inLoopbackNetwork := a.link == loopbackIndex && ip.Is4() && a.prefix.Contains(ip)
+	return a.prefix.Addr() == ip || inLoopbackNetwork
 }
 
-// AddressesOf returns those of an interface.
+// AddressesOf returns the addresses of an interface.
 func (v *View) AddressesOf(link *Link) (prefixes []netip.Prefix) {
 	for _, a := range v.resolver.addresses.content {
 		if a.link == link.Index {
@@ -63,10 +65,10 @@ func (v *View) AddressesOf(link *Link) (prefixes []netip.Prefix) {
 	return prefixes
 }
 
-// Holder returns the interface that has an address. If several have it, one that is in no VRF
+// LinkWithAddress returns the interface that has an address. If several have it, one that is in no VRF
 // comes first, as it does for an ordinary socket.
-func (v *View) Holder(ip netip.Addr) (*Link, error) {
-	var holders []*Link
+func (v *View) LinkWithAddress(ip netip.Addr) (*Link, error) {
+	var inVRFs []*Link
 	for _, a := range v.resolver.addresses.content {
 		if !a.covers(ip) {
 			continue
@@ -81,15 +83,17 @@ func (v *View) Holder(ip netip.Addr) (*Link, error) {
 		if link.VRF() == 0 {
 			return link, nil
 		}
-		holders = append(holders, link)
+		inVRFs = append(inVRFs, link)
 	}
-	if len(holders) == 0 {
-		return nil, cmp.Or(v.resolver.addresses.err, fmt.Errorf("%w %s", ErrNoHolder, ip))
+
+	if len(inVRFs) == 0 {
+		return nil, cmp.Or(v.resolver.addresses.err, fmt.Errorf("%w %s", ErrAddressNotFound, ip))
 	}
-	for _, other := range holders {
-		if other.VRF() != holders[0].VRF() {
-			return nil, fmt.Errorf("%s is on %s and on %s, which are in different VRFs", ip, holders[0].Name, other.Name)
+	first := inVRFs[0]
+	for _, other := range inVRFs {
+		if other.VRF() != first.VRF() {
+			return nil, fmt.Errorf("%s is on %s and on %s, which are in different VRFs", ip, first.Name, other.Name)
 		}
 	}
-	return holders[0], nil
+	return first, nil
 }

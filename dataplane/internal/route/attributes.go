@@ -12,7 +12,7 @@ import (
 // attributes are those of a netlink message, by type. One that is absent or too short reads as zero.
 type attributes map[uint16][]byte
 
-// parseAttributes reads those that follow a header of a fixed length.
+// parseAttributes reads the attributes that follow a header of a fixed length.
 func parseAttributes(message []byte, headerLength int) (attributes, error) {
 	if len(message) < headerLength || len(message)%unix.NLA_ALIGNTO != 0 {
 		return nil, errors.New("a netlink message is cut short")

@@ -70,7 +70,7 @@ func (i Interest) concernsNeighbour(message []byte) bool {
 	}
 	const indexOffset = 4
 	index := int(binary.NativeEndian.Uint32(message[indexOffset:]))
-	return i.Neighbour(Neighbour{index, attrs.addr(netlink.NDA_DST)})
+	return i.Neighbour(Neighbour{Index: index, Addr: attrs.addr(netlink.NDA_DST)})
 }
 
 func (i Interest) concernsRoute(message []byte) bool {
@@ -78,5 +78,6 @@ func (i Interest) concernsRoute(message []byte) bool {
 	if err != nil || !attrs.has(unix.RTA_DST) {
 		return true // A default route has no destination.
 	}
-	return i.Route(netip.PrefixFrom(attrs.addr(unix.RTA_DST), int(nl.DeserializeRtMsg(message).Dst_len)))
+	prefixLength := int(nl.DeserializeRtMsg(message).Dst_len)
+	return i.Route(netip.PrefixFrom(attrs.addr(unix.RTA_DST), prefixLength))
 }

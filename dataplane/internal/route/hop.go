@@ -10,27 +10,29 @@ import (
 type Hop struct {
 	// Down says why nothing can be sent. If it is set, nothing else is.
 	Down string
-	// Indirect says why only the network stack, and not XDP, can send.
-	Indirect string
+	// WhySockets says why only the network stack, and not XDP, can send.
+	WhySockets string
 	// Resolving is set while the kernel is asking for the next hop's address.
 	Resolving bool
 
+	// Index and MTU are those of the outgoing interface.
 	Index int
 	MTU   int
-	// InVRF means that the interface belongs to the flow's VRF. MayLeaveElsewhere means that
-	// the stack may send by another interface after all.
-	InVRF, MayLeaveElsewhere bool
-	// Wire is zero if the route or the kind of interface rules XDP out.
-	Wire              Wire
+	// InVRF means that the interface belongs to the flow's VRF.
+	InVRF bool
+	// MayLeaveElsewhere means that the stack may send by another interface after all.
+	MayLeaveElsewhere bool
+	// LowerDev is zero if the route or the kind of interface rules XDP out.
+	LowerDev          LowerDev
 	Source, Next      netip.Addr // Unicast only.
 	LocalMAC, NextMAC [6]byte
 }
 
-// Direct reports whether XDP can send this way.
-func (h Hop) Direct() bool { return h.Down == "" && h.Indirect == "" }
+// SuitsXDP reports whether XDP can send this way.
+func (h Hop) SuitsXDP() bool { return h.Down == "" && h.WhySockets == "" }
 
 // Neighbour returns the next hop of a tunnel.
-func (h Hop) Neighbour() Neighbour { return Neighbour{h.Index, h.Next} }
+func (h Hop) Neighbour() Neighbour { return Neighbour{Index: h.Index, Addr: h.Next} }
 
 // MulticastHop returns the way onto the interface with a name. No route has a part in it.
 func (v *View) MulticastHop(name string) Hop {
@@ -43,7 +45,7 @@ func (v *View) MulticastHop(name string) Hop {
 		return Hop{Down: down}
 	}
 	hop := Hop{Index: link.Index, MTU: link.MTU, LocalMAC: link.MAC}
-	hop.Wire, hop.Indirect = v.wayOut(link, 0)
+	hop.LowerDev, hop.WhySockets = v.egressLowerDev(link, 0)
 	return hop
 }
 
@@ -57,28 +59,31 @@ func (v *View) TunnelHop(flow Flow, route Route, last Hop) Hop {
 		return Hop{Down: fmt.Sprintf("the way toward %s: %v", flow.To.Addr(), err)}
 	}
 	hop := Hop{Index: link.Index, MTU: mtuOf(flow, route, link), Source: route.Source}
-	// An IPsec tunnel has a route of its own, so the state of this one's interface says nothing.
-	protection := v.resolver.outgoingProtection(netip.AddrPortFrom(route.Source, flow.SourcePort), flow.To)
-	if protection != "" || route.pathUnknown {
-		hop.Indirect = cmp.Or(protection, route.Indirect)
+
+	// An IPsec tunnel has a route of its own, so the state of this route's interface says nothing.
+	whyIPsec := v.resolver.outgoingIPsec(netip.AddrPortFrom(route.Source, flow.SourcePort), flow.To)
+	if whyIPsec != "" || route.pathUnknown {
+		hop.WhySockets = cmp.Or(whyIPsec, route.WhySockets)
 		hop.MayLeaveElsewhere = true
 		return hop
 	}
+
 	hop.InVRF = route.InVRF
 	down := whyDown(link)
 	if down != "" {
 		return Hop{Down: down}
 	}
-	if route.Indirect != "" {
-		hop.Indirect = route.Indirect
+	if route.WhySockets != "" {
+		hop.WhySockets = route.WhySockets
 		return hop
 	}
+
 	hop.LocalMAC = link.MAC
 	hop.Next = route.Next
 	if err := v.resolver.policies.err; err != nil {
-		hop.Indirect = err.Error()
+		hop.WhySockets = err.Error()
 	} else {
-		hop.Wire, hop.Indirect = v.wayOut(link, priorityOf(flow))
+		hop.LowerDev, hop.WhySockets = v.egressLowerDev(link, priorityOf(flow))
 	}
 	if link.Ethernet {
 		v.addNeighbour(&hop, last)

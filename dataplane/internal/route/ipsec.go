@@ -14,7 +14,7 @@ import (
 )
 
 // policies are the IPsec policies that do something to a packet: protect it or block it.
-// A route lookup leaves them out, so they are matched here. In doubt a policy matches: its
+// A route lookup leaves them out, so they are matched here. Matching errs on the safe side: a policy's
 // priority, mark and interface are ignored, and so is any policy that exempts a packet.
 type policies struct {
 	outgoing, incoming []selector
@@ -29,13 +29,16 @@ type selector struct {
 func everything() []selector {
 	ipv4 := netip.PrefixFrom(netip.IPv4Unspecified(), 0)
 	ipv6 := netip.PrefixFrom(netip.IPv6Unspecified(), 0)
-	return []selector{{ipv4, ipv4, AllPorts, AllPorts}, {ipv6, ipv6, AllPorts, AllPorts}}
+	return []selector{
+		{from: ipv4, to: ipv4, fromPorts: AllPorts, toPorts: AllPorts},
+		{from: ipv6, to: ipv6, fromPorts: AllPorts, toPorts: AllPorts},
+	}
 }
 
 func (r PortRange) contains(port uint16) bool { return r.First <= port && port <= r.Last }
 
-// outgoingProtection returns why a packet must be left to the host's IPsec, or "".
-func (r *Resolver) outgoingProtection(from, to netip.AddrPort) string {
+// outgoingIPsec returns why a packet must be left to the host's IPsec, or "".
+func (r *Resolver) outgoingIPsec(from, to netip.AddrPort) string {
 	for _, s := range r.policies.content.outgoing {
 		matchesAddrs := s.from.Contains(from.Addr()) && s.to.Contains(to.Addr())
 		matchesPorts := s.fromPorts.contains(from.Port()) && s.toPorts.contains(to.Port())
@@ -46,9 +49,9 @@ func (r *Resolver) outgoingProtection(from, to netip.AddrPort) string {
 	return ""
 }
 
-// IncomingProtection returns why packets from some senders to a local port must pass the
+// IncomingIPsec returns why packets from some senders to a local port must pass the
 // host's IPsec, or "".
-func (r *Resolver) IncomingProtection(senders []netip.Prefix, local netip.AddrPort) string {
+func (r *Resolver) IncomingIPsec(senders []netip.Prefix, local netip.AddrPort) string {
 	if err := r.policies.err; err != nil {
 		return err.Error()
 	}
@@ -133,17 +136,18 @@ func selectorOf(s *nl.XfrmSelector) selector {
 }
 
 func prefixOf(family uint16, octets nl.XfrmAddress, length uint8) netip.Prefix {
+	addr := netip.AddrFrom16(octets)
 	if family == unix.AF_INET {
-		return netip.PrefixFrom(netip.AddrFrom4([4]byte(octets[:4])), int(length)).Masked()
+		addr = netip.AddrFrom4([4]byte(octets[:4]))
 	}
-	return netip.PrefixFrom(netip.AddrFrom16(octets), int(length)).Masked()
+	return netip.PrefixFrom(addr, int(length)).Masked()
 }
 
 // portsOf returns a range that holds every port that matches under a mask. It is exact
 // for the masks that IKE daemons use, whose ones all come first.
 func portsOf(port, mask uint16) PortRange {
 	free := uint16(math.MaxUint16) >> bits.LeadingZeros16(^mask)
-	return PortRange{port &^ free, port | free}
+	return PortRange{First: port &^ free, Last: port | free}
 }
 
 // addDefaultPolicies covers every packet in a direction in which the host blocks what no policy allows.

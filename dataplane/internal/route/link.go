@@ -69,7 +69,8 @@ func (l *Link) BondMode() string {
 	return ""
 }
 
-// linkRequest leaves out the statistics, and the virtual functions, whose statistics come from firmware.
+// linkRequest asks for a link. It leaves out the statistics, and the virtual functions,
+// whose statistics come from firmware.
 func (r *Resolver) linkRequest(index, flags int) *nl.NetlinkRequest {
 	const skipStatistics = 1 << 3 // RTEXT_FILTER_SKIP_STATS
 	header := nl.NewIfInfomsg(unix.AF_UNSPEC)

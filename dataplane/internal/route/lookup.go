@@ -29,8 +29,8 @@ type Flow struct {
 type Route struct {
 	// Down says why there is none. If it is set, nothing else is.
 	Down string
-	// Indirect says why only the network stack, and not XDP, can follow it.
-	Indirect string
+	// WhySockets says why only the network stack, and not XDP, can follow it.
+	WhySockets string
 
 	Index int
 	// MTU is 0 if it is the interface's.
@@ -57,9 +57,10 @@ func (v *View) Route(flow Flow) Route {
 	if err != nil {
 		return Route{Down: fmt.Sprintf("no route to %s: %s", flow.To.Addr(), explainLookup(err))}
 	}
-	if v.resolver.mayMisjudgePath(flow) {
+	if v.resolver.lookupMayPickOtherPath(flow) {
 		route.pathUnknown = true
-		route.Indirect = "the route has several paths, and with this fib_multipath_hash_policy the kernel does not tell which it takes"
+		route.WhySockets = "the route has several paths, " +
+			"and with this fib_multipath_hash_policy the kernel does not tell which it takes"
 	}
 	if flow.Device != 0 {
 		return v.confineToVRF(flow, route)
@@ -77,10 +78,11 @@ func explainLookup(err error) string {
 	return err.Error()
 }
 
-// mayMisjudgePath reports whether a lookup may choose another path than a socket. For IPv4
+// lookupMayPickOtherPath reports whether a lookup may choose another path than a socket. For IPv4
 // it hashes a made-up packet, and with a custom hash that differs from the hash of a socket's flow.
-func (r *Resolver) mayMisjudgePath(flow Flow) bool {
-	if flow.To.Addr().Is6() || slices.Contains([]string{hashAddresses, hashPorts, hashInnerAddresses}, r.hashPolicy4) {
+func (r *Resolver) lookupMayPickOtherPath(flow Flow) bool {
+	hashIsStandard := slices.Contains([]string{hashAddresses, hashPorts, hashInnerAddresses}, r.hashPolicy4)
+	if flow.To.Addr().Is6() || hashIsStandard {
 		return false
 	}
 	entry, err := askOne(r.routeRequest(flow, unix.RTM_F_FIB_MATCH), unix.NETLINK_ROUTE, unix.RTM_NEWROUTE)
@@ -88,7 +90,8 @@ func (r *Resolver) mayMisjudgePath(flow Flow) bool {
 		return true
 	}
 	attrs, err := parseAttributes(entry, unix.SizeofRtMsg)
-	return err != nil || !attrs.has(unix.RTA_OIF)
+	hasOnePath := err == nil && attrs.has(unix.RTA_OIF)
+	return !hasOnePath
 }
 
 // confineToVRF refuses a route that is not the VRF's own. A lookup that fails in a VRF's table
@@ -100,7 +103,7 @@ func (v *View) confineToVRF(flow Flow, route Route) Route {
 	}
 	vrf, isVRF := device.details.(*netlink.Vrf)
 	if !isVRF {
-		route.Indirect = fmt.Sprintf("msfu's sockets are bound to %s, which is not a VRF", device.Name)
+		route.WhySockets = fmt.Sprintf("msfu's sockets are bound to %s, which is not a VRF", device.Name)
 		return route
 	}
 	link, err := v.Link(route.Index)
@@ -108,11 +111,13 @@ func (v *View) confineToVRF(flow Flow, route Route) Route {
 		return Route{Down: fmt.Sprintf("the interface toward %s: %v", flow.To.Addr(), err)}
 	}
 	route.InVRF = link.MasterKind == KindVRF && link.Master == device.Index
-	if link.VRF() != device.Index && route.table != int(vrf.Table) {
+	leavesVRF := link.VRF() != device.Index && route.table != int(vrf.Table)
+	if leavesVRF {
 		return Route{Down: fmt.Sprintf("no route to %s in VRF %s", flow.To.Addr(), device.Name)}
 	}
 	if flow.To.Addr().Is6() && !flow.Source.IsValid() {
-		route.Indirect = "the kernel does not tell which IPv6 address it would choose in a VRF; give the target a source"
+		route.WhySockets = "the kernel does not tell which IPv6 address it would choose in a VRF; " +
+			"give the target a source"
 	}
 	return route
 }
@@ -124,10 +129,12 @@ func sourceOfSocket(flow Flow) netip.Addr {
 		return netip.Addr{}
 	}
 	defer unix.Close(fd)
-	if unix.SetsockoptInt(fd, unix.SOL_IPV6, unix.IPV6_TCLASS, int(flow.DSCP)<<2) != nil {
+
+	if err := unix.SetsockoptInt(fd, unix.SOL_IPV6, unix.IPV6_TCLASS, int(flow.DSCP)<<2); err != nil {
 		return netip.Addr{}
 	}
-	if unix.Connect(fd, &unix.SockaddrInet6{Addr: flow.To.Addr().As16(), Port: int(flow.To.Port())}) != nil {
+	to := &unix.SockaddrInet6{Addr: flow.To.Addr().As16(), Port: int(flow.To.Port())}
+	if err := unix.Connect(fd, to); err != nil {
 		return netip.Addr{}
 	}
 	name, _ := unix.Getsockname(fd) // Without one there is no address either.
@@ -186,13 +193,13 @@ func parseRoute(message []byte, flow Flow) (Route, error) {
 	unknown := firstUnknownAttribute(attrs)
 	switch {
 	case nl.DeserializeRtMsg(message).Type != unix.RTN_UNICAST:
-		route.Indirect = "the route is not a plain unicast route"
+		route.WhySockets = "the route is not a plain unicast route"
 	case attrs.has(unix.RTA_ENCAP), attrs.has(unix.RTA_ENCAP_TYPE):
-		route.Indirect = "the route encapsulates or rewrites packets"
+		route.WhySockets = "the route encapsulates or rewrites packets"
 	case unknown != 0:
-		route.Indirect = fmt.Sprintf("the route has attribute %d, which msfu does not know", unknown)
+		route.WhySockets = fmt.Sprintf("the route has attribute %d, which msfu does not know", unknown)
 	case !route.Source.IsValid():
-		route.Indirect = "the route has no source address"
+		route.WhySockets = "the route has no source address"
 	}
 	return route, nil
 }
@@ -208,19 +215,23 @@ func viaOf(attrs attributes) netip.Addr {
 	return addr
 }
 
-// firstUnknownAttribute returns the lowest type of those that may change a packet in a way
-// that XDP would miss, or 0.
+// harmlessAttributes are those of a route that XDP follows, or that do not change a packet.
+var harmlessAttributes = []uint16{
+	unix.RTA_DST, unix.RTA_SRC, unix.RTA_OIF, unix.RTA_GATEWAY, unix.RTA_VIA, unix.RTA_PREFSRC,
+	unix.RTA_METRICS, unix.RTA_TABLE, unix.RTA_PRIORITY, unix.RTA_PREF, unix.RTA_FLOW, unix.RTA_CACHEINFO,
+	unix.RTA_EXPIRES, unix.RTA_PAD, unix.RTA_MARK, unix.RTA_UID,
+	30, // RTA_NH_ID
+}
+
+// firstUnknownAttribute returns the lowest type of the attributes that may change a packet
+// in a way that XDP would miss, or 0.
 func firstUnknownAttribute(attrs attributes) (first uint16) {
-	const nextHopID = 30 // RTA_NH_ID
 	for kind := range attrs {
-		switch kind {
-		case unix.RTA_DST, unix.RTA_SRC, unix.RTA_OIF, unix.RTA_GATEWAY, unix.RTA_VIA, unix.RTA_PREFSRC, unix.RTA_METRICS, unix.RTA_TABLE:
-		case unix.RTA_PRIORITY, unix.RTA_PREF, unix.RTA_FLOW, unix.RTA_CACHEINFO, unix.RTA_EXPIRES, unix.RTA_PAD:
-		case unix.RTA_MARK, unix.RTA_UID, nextHopID:
-		default:
-			if first == 0 || kind < first {
-				first = kind
-			}
+		if slices.Contains(harmlessAttributes, kind) {
+			continue
+		}
+		if first == 0 || kind < first {
+			first = kind
 		}
 	}
 	return first

@@ -16,7 +16,7 @@ type Neighbour struct {
 	Addr  netip.Addr
 }
 
-// neighbourEntry is the kernel's entry for one. It is zero if there is none.
+// neighbourEntry is the kernel's entry for a neighbour. It is zero if there is none.
 type neighbourEntry struct {
 	exists bool
 	state  int
@@ -26,11 +26,12 @@ type neighbourEntry struct {
 }
 
 func (e neighbourEntry) isResolved() bool {
-	const known = netlink.NUD_PERMANENT | netlink.NUD_NOARP | netlink.NUD_REACHABLE | netlink.NUD_STALE | netlink.NUD_DELAY | netlink.NUD_PROBE
+	const known = netlink.NUD_PERMANENT | netlink.NUD_NOARP | netlink.NUD_REACHABLE |
+		netlink.NUD_STALE | netlink.NUD_DELAY | netlink.NUD_PROBE
 	return e.state&known != 0 && len(e.mac) == len(Hop{}.NextMAC)
 }
 
-// addNeighbour gives a direct hop its next hop's Ethernet address, or makes it indirect. The
+// addNeighbour gives a hop that suits XDP its next hop's Ethernet address, or leaves it to sockets. The
 // next hops of sockets are kept resolved too: left to itself, the kernel would try a stale
 // address on the first packet after a pause.
 func (v *View) addNeighbour(hop *Hop, last Hop) {
@@ -38,10 +39,10 @@ func (v *View) addNeighbour(hop *Hop, last Hop) {
 		return
 	}
 	entry := v.neighbour(hop.Neighbour())
-	if !hop.Direct() {
+	if !hop.SuitsXDP() {
 		return
 	}
-	workedBefore := last.Direct() && last.Neighbour() == hop.Neighbour()
+	workedBefore := last.SuitsXDP() && last.Neighbour() == hop.Neighbour()
 	switch {
 	case entry.isResolved():
 		copy(hop.NextMAC[:], entry.mac)
@@ -49,9 +50,9 @@ func (v *View) addNeighbour(hop *Hop, last Hop) {
 		// A flushed entry says nothing against the address that worked a moment ago.
 		hop.NextMAC = last.NextMAC
 	case entry.err != nil:
-		hop.Indirect = fmt.Sprintf("neighbour %s: %v", hop.Next, entry.err)
+		hop.WhySockets = fmt.Sprintf("neighbour %s: %v", hop.Next, entry.err)
 	default:
-		hop.Indirect = fmt.Sprintf("neighbour %s is not resolved", hop.Next)
+		hop.WhySockets = fmt.Sprintf("neighbour %s is not resolved", hop.Next)
 		hop.Resolving = entry.state != netlink.NUD_FAILED
 	}
 }

@@ -16,7 +16,7 @@ import (
 type PortRange struct{ First, Last uint16 }
 
 // AllPorts holds every port that a tunnel can have.
-var AllPorts = PortRange{1, math.MaxUint16}
+var AllPorts = PortRange{First: 1, Last: math.MaxUint16}
 
 func (r PortRange) String() string {
 	if r.First == r.Last {
@@ -37,7 +37,7 @@ type PortClasses struct {
 // Of returns the range that has a port.
 func (c PortClasses) Of(port uint16) PortRange {
 	if c.each {
-		return PortRange{port, port}
+		return PortRange{First: port, Last: port}
 	}
 	class := AllPorts
 	next, isStart := slices.BinarySearch(c.starts, port)
@@ -131,24 +131,32 @@ func (r *Resolver) readRules() (found rules, err error) {
 		if err != nil {
 			return rules{}, fmt.Errorf("list routing rules: %w", err)
 		}
-		ports := attrs[unix.FRA_DPORT_RANGE]
-		if len(ports) >= 4 {
-			found.ports = append(found.ports, PortRange{binary.NativeEndian.Uint16(ports), binary.NativeEndian.Uint16(ports[2:])})
-		}
-		if attrs.has(unix.FRA_FWMARK) {
-			found.selectsByMark = true
-		}
-		for kind, value := range attrs {
-			if hidesPorts(kind, value) {
-				found.hasUnknownSelector = true
-			}
-		}
+		found.add(attrs)
 	}
 	return found, nil
 }
 
-// hidesPorts reports whether a rule's attribute may tell ports apart in another way than by a range.
-func hidesPorts(kind uint16, value []byte) bool {
+// add takes the attributes of one rule.
+func (r *rules) add(attrs attributes) {
+	ports := attrs[unix.FRA_DPORT_RANGE]
+	if len(ports) >= 4 {
+		first := binary.NativeEndian.Uint16(ports)
+		last := binary.NativeEndian.Uint16(ports[2:])
+		r.ports = append(r.ports, PortRange{First: first, Last: last})
+	}
+	if attrs.has(unix.FRA_FWMARK) {
+		r.selectsByMark = true
+	}
+	for kind, value := range attrs {
+		if isUnknownSelector(kind, value) {
+			r.hasUnknownSelector = true
+		}
+	}
+}
+
+// isUnknownSelector reports whether a rule's attribute may tell ports apart in another way than by a range.
+func isUnknownSelector(kind uint16, value []byte) bool {
 	const portMask, newestKnown = 29, 30 // FRA_DPORT_MASK, FRA_DSCP_MASK
-	return kind > newestKnown || kind == portMask && string(value) != "\xFF\xFF"
+	masksPorts := kind == portMask && string(value) != "\xFF\xFF"
+	return masksPorts || kind > newestKnown
 }

@@ -2,6 +2,10 @@
 //
 // It does not imitate the kernel's choices: it asks the kernel about the very packet that a
 // socket would send. What it does not understand in an answer, it declares unfit for XDP.
+//
+// A [Resolver] keeps the host's tables, a [Watcher] says when they change, and a [View] answers
+// questions at one moment. Start with hop.go, where [View.TunnelHop] decides whether a leg is
+// down, needs sockets, or can use XDP. ingress.go finds the NICs on which MB2-U arrives.
 package route
 
 import (
@@ -65,15 +69,17 @@ func (r *Resolver) Update(changes Changes) {
 	if changes.Has(RuleChange) || r.rules.err != nil {
 		r.rules.reread(r.readRules)
 	}
-	mayHeal := r.policies.err != nil && !errors.Is(r.policies.err, unix.EPERM)
-	if changes.Has(IPsecChange) || mayHeal {
+	isWorthRetrying := r.policies.err != nil && !errors.Is(r.policies.err, unix.EPERM)
+	if changes.Has(IPsecChange) || isWorthRetrying {
 		r.policies.reread(r.readPolicies)
 	}
-	r.hashPolicy4, r.hashPolicy6 = readHashPolicy("ipv4"), readHashPolicy("ipv6")
+
+	r.hashPolicy4 = readHashPolicy("ipv4")
+	r.hashPolicy6 = readHashPolicy("ipv6")
 	r.ports = r.classifyPorts()
 }
 
-// request returns an empty one. The library's own requests lack much of what is needed here.
+// request returns an empty netlink request. The library's own requests lack much of what is needed here.
 func (r *Resolver) request(kind, flags int) *nl.NetlinkRequest {
 	request := nl.NewNetlinkRequest(kind, flags)
 	request.Sockets = r.sockets

@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"os"
+	"slices"
 	"syscall"
 	"testing"
 
@@ -30,7 +31,8 @@ func newHost(t *testing.T) (run func(script string)) {
 		check.OK(t, err)
 	}
 	far := check.Close(t, check.Must(netlab.NewHost()))
-	check.OK(t, netlab.Connect(netlab.End{Host: self, Name: "n6", Addrs: []string{"198.51.100.1/24"}}, netlab.End{Host: far, Name: "eth0"}))
+	near := netlab.End{Host: self, Name: "n6", Addrs: []string{"198.51.100.1/24"}}
+	check.OK(t, netlab.Connect(near, netlab.End{Host: far, Name: "eth0"}))
 	t.Cleanup(func() { check.OK(t, self.OnLink("n6", self.Netlink.LinkDel)) })
 	return run
 }
@@ -59,7 +61,13 @@ func TestNoClassOfPortsStraddlesTheEdgeOfARange(t *testing.T) {
 }
 
 func TestTheRangeOfAMaskHoldsEveryPortThatMatches(t *testing.T) {
-	for mask, want := range map[uint16]PortRange{0: {0, 65535}, 0xFFFF: {6001, 6001}, 0xFFF0: {6000, 6015}, 0x00FF: {0, 65535}, 0xFF0F: {5888, 6143}} {
+	for mask, want := range map[uint16]PortRange{
+		0:      {First: 0, Last: 65535},
+		0xFFFF: {First: 6001, Last: 6001},
+		0xFFF0: {First: 6000, Last: 6015},
+		0x00FF: {First: 0, Last: 65535},
+		0xFF0F: {First: 5888, Last: 6143},
+	} {
 		check.Equal(t, fmt.Sprintf("the range of mask %04x", mask), portsOf(6001, mask), want)
 		for port := range math.MaxUint16 + 1 {
 			if uint16(port)&mask == 6001&mask && !want.contains(uint16(port)) {
@@ -78,7 +86,8 @@ func TestPortsAreToldApartOnlyWhereTheHostDoes(t *testing.T) {
 	defer run("ip rule del dport 6000\n ip -6 rule del dport 7000-7999\n ip rule del sport 5")
 	r.Update(RuleChange)
 	classes := r.PortClasses()
-	check.Equal(t, "under rules", fmt.Sprint(classes.Of(5), classes.Of(6000), classes.Of(6001), classes.Of(7500)), "1-5999 6000 6001-6999 7000-7999")
+	got := fmt.Sprint(classes.Of(5), classes.Of(6000), classes.Of(6001), classes.Of(7500))
+	check.Equal(t, "under rules", got, "1-5999 6000 6001-6999 7000-7999")
 }
 
 func TestOnlyChangesThatMatterAreReported(t *testing.T) {
@@ -117,28 +126,40 @@ func TestLostEventsCountAsEveryChange(t *testing.T) {
 	for n := range 20 {
 		run(fmt.Sprintf("ip route add 100.64.%d.0/24 dev n6", n))
 	}
-	nothing := Interest{Route: func(netip.Prefix) bool { return false }, Neighbour: func(Neighbour) bool { return false }}
-	check.Equal(t, "the changes", w.Changes(nothing), AnyChange&^IPsecChange)
+	check.Equal(t, "the changes", w.Changes(fixedInterest(false)), AnyChange&^IPsecChange)
+}
+
+// fixedInterest gives the same answer for every route and neighbour.
+func fixedInterest(matters bool) Interest {
+	return Interest{
+		Route:     func(netip.Prefix) bool { return matters },
+		Neighbour: func(Neighbour) bool { return matters },
+	}
 }
 
 func TestAnAttributeOfALaterKernelRulesXDPOut(t *testing.T) {
 	header := make([]byte, unix.SizeofRtMsg)
 	header[7] = unix.RTN_UNICAST
 	flow := Flow{To: netip.MustParseAddrPort("100.64.0.9:6000"), Source: netip.MustParseAddr("10.44.0.5")}
-	check.Equal(t, "without it", check.Must(parseRoute(header, flow)).Indirect, "")
-	check.Equal(t, "with it", check.Must(parseRoute(append(header, 4, 0, 99, 0), flow)).Indirect, "the route has attribute 99, which msfu does not know")
+	check.Equal(t, "without it", check.Must(parseRoute(header, flow)).WhySockets, "")
+
+	withAttribute99 := slices.Concat(header, []byte{4, 0, 99, 0})
+	route := check.Must(parseRoute(withAttribute99, flow))
+	check.Equal(t, "with it", route.WhySockets, "the route has attribute 99, which msfu does not know")
 }
 
 func FuzzKernelMessage(f *testing.F) {
 	f.Add(uint16(unix.RTM_NEWROUTE), append(make([]byte, unix.SizeofRtMsg), 8, 0, unix.RTA_DST, 0, 100, 64, 0, 9))
 	f.Add(uint16(unix.RTM_NEWNEIGH), append(make([]byte, unix.SizeofNdMsg), 5, 0, unix.RTA_METRICS, 0, 1, 0, 0, 0))
-	everything := Interest{Route: func(netip.Prefix) bool { return true }, Neighbour: func(Neighbour) bool { return true }}
+	everything := fixedInterest(true)
 	f.Fuzz(func(t *testing.T, kind uint16, data []byte) {
 		if everything.classify(syscall.NetlinkMessage{Header: syscall.NlMsghdr{Type: kind}, Data: data}) == 0 {
 			t.Error("an event was dropped though everything is of interest")
 		}
 		route, err := parseRoute(data, Flow{To: netip.MustParseAddrPort("100.64.0.9:6000")})
-		if err == nil && route.Indirect == "" && (!route.Source.IsValid() || !route.Next.IsValid()) {
+		suitsXDP := err == nil && route.WhySockets == ""
+		hasAddresses := route.Source.IsValid() && route.Next.IsValid()
+		if suitsXDP && !hasAddresses {
 			t.Errorf("%+v is fit for XDP without its addresses", route)
 		}
 	})

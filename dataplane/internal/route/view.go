@@ -25,27 +25,27 @@ type TransmitCheck func(nic *Link) string
 type View struct {
 	resolver      *Resolver
 	neighbourMode NeighbourMode
-	// cannotTransmit is nil if XDP is not in use.
-	cannotTransmit TransmitCheck
+	// checkTransmit is nil if XDP is not in use.
+	checkTransmit TransmitCheck
 
 	links      map[int]*Link
 	neighbours map[Neighbour]neighbourEntry
 }
 
-// NewView returns one that has asked nothing yet. Without a check, no hop is direct.
-func (r *Resolver) NewView(mode NeighbourMode, cannotTransmit TransmitCheck) *View {
+// NewView returns a view that has asked nothing yet. Without a check, no hop suits XDP.
+func (r *Resolver) NewView(mode NeighbourMode, checkTransmit TransmitCheck) *View {
 	return &View{
-		resolver:       r,
-		neighbourMode:  mode,
-		cannotTransmit: cannotTransmit,
-		links:          map[int]*Link{},
-		neighbours:     map[Neighbour]neighbourEntry{},
+		resolver:      r,
+		neighbourMode: mode,
+		checkTransmit: checkTransmit,
+		links:         map[int]*Link{},
+		neighbours:    map[Neighbour]neighbourEntry{},
 	}
 }
 
 // Link returns the interface with an index.
 func (v *View) Link(index int) (*Link, error) {
-	if link := v.links[index]; link != nil {
+	if link, known := v.links[index]; known {
 		return link, nil
 	}
 	link, err := v.resolver.readLink(index, "")

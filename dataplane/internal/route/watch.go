@@ -26,7 +26,14 @@ type Watcher struct {
 
 // NewWatcher subscribes to the kernel's events.
 func NewWatcher() (*Watcher, error) {
-	w := &Watcher{epoll: noSocket, wakeup: noSocket, routing: noSocket, ipsec: noSocket, ipsecFilter: noSocket, buffer: make([]byte, 1<<16)}
+	w := &Watcher{
+		epoll:       noSocket,
+		wakeup:      noSocket,
+		routing:     noSocket,
+		ipsec:       noSocket,
+		ipsecFilter: noSocket,
+		buffer:      make([]byte, 1<<16),
+	}
 	if err := w.open(); err != nil {
 		return nil, errors.Join(fmt.Errorf("subscribe to netlink: %w", err), w.Close())
 	}
@@ -50,10 +57,11 @@ func (w *Watcher) open() (err error) {
 		return err
 	}
 	// A kernel may lack IPsec. Without the right to watch it, the policies cannot be read either.
-	if err := w.watchIPsec(); !errors.Is(err, unix.EPROTONOSUPPORT) && !errors.Is(err, unix.EPERM) {
-		return err
+	err = w.watchIPsec()
+	if errors.Is(err, unix.EPROTONOSUPPORT) || errors.Is(err, unix.EPERM) {
+		return nil
 	}
-	return nil
+	return err
 }
 
 func (w *Watcher) watchIPsec() (err error) {
@@ -69,11 +77,10 @@ func (w *Watcher) subscribe(protocol int, groups uint32) (int, error) {
 	if err != nil {
 		return noSocket, err
 	}
-	err = unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups})
-	if err == nil {
-		err = w.poll(fd)
+	if err := unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups}); err != nil {
+		return noSocket, errors.Join(err, unix.Close(fd))
 	}
-	if err != nil {
+	if err := w.poll(fd); err != nil {
 		return noSocket, errors.Join(err, unix.Close(fd))
 	}
 	return fd, nil
@@ -86,7 +93,9 @@ func (w *Watcher) poll(fd int) error {
 // SetFilters has the kernel run two BPF programs, given by their descriptors, on the events.
 func (w *Watcher) SetFilters(routing, ipsec int) error {
 	w.ipsecFilter = ipsec
-	return errors.Join(attachFilter(w.routing, routing), attachFilter(w.ipsec, ipsec))
+	routingErr := attachFilter(w.routing, routing)
+	ipsecErr := attachFilter(w.ipsec, ipsec)
+	return errors.Join(routingErr, ipsecErr)
 }
 
 func attachFilter(socket, program int) error {
@@ -99,9 +108,9 @@ func attachFilter(socket, program int) error {
 	return nil
 }
 
-// CatchLateIPsec starts to watch IPsec if its module has been loaded since the watcher was made.
+// WatchIPsecIfLoaded starts to watch IPsec if its module has been loaded since the watcher was made.
 // It reports whether the policies are to be read.
-func (w *Watcher) CatchLateIPsec() bool {
+func (w *Watcher) WatchIPsecIfLoaded() bool {
 	if w.ipsec != noSocket {
 		return false
 	}
@@ -109,7 +118,8 @@ func (w *Watcher) CatchLateIPsec() bool {
 	if _, err := os.Stat("/sys/module/xfrm_user"); err != nil {
 		return false
 	}
-	return !errors.Is(w.watchIPsec(), unix.EPERM)
+	err := w.watchIPsec()
+	return !errors.Is(err, unix.EPERM)
 }
 
 // Wait returns when there is an event to read, at the deadline, or when it is woken. It
@@ -125,7 +135,8 @@ func (w *Watcher) Wait(deadline time.Time) (woken bool) {
 
 // Wake ends the present or the next [Watcher.Wait].
 func (w *Watcher) Wake() {
-	_, _ = unix.Write(w.wakeup, binary.NativeEndian.AppendUint64(nil, 1)) // It fails only if a wake-up is due already.
+	one := binary.NativeEndian.AppendUint64(nil, 1)
+	_, _ = unix.Write(w.wakeup, one) // It fails only if a wake-up is due already.
 }
 
 // Changes takes the events that have come, without waiting.
@@ -138,9 +149,10 @@ func (w *Watcher) Changes(interest Interest) Changes {
 }
 
 // drain returns ifLost for events that were lost or cannot be read.
-func (w *Watcher) drain(socket int, ifLost Changes, classify func(syscall.NetlinkMessage) Changes) (changes Changes) {
-	const most = 4096 // A flood of events must not hold up the caller.
-	for range most {
+func (w *Watcher) drain(socket int, ifLost Changes, classify func(syscall.NetlinkMessage) Changes) Changes {
+	const maxReads = 4096 // A flood of events must not hold up the caller.
+	var changes Changes
+	for range maxReads {
 		length, err := unix.Read(socket, w.buffer)
 		if errors.Is(err, unix.EAGAIN) {
 			return changes

@@ -13,7 +13,8 @@ const (
 	bearerFraction = 4
 	// A chunk has room for so much, and never grows.
 	chunkJobs, chunkBytes = 256, maxDatagram
-	// maxSpareChunks is how many a processor keeps for use again. With fewer, a flood would keep the garbage collector busy.
+	// maxSpareChunks is how many a processor keeps for use again.
+	// With fewer, a flood would keep the garbage collector busy.
 	maxSpareChunks = maxJobBytes / chunkBytes
 )
 
@@ -29,8 +30,8 @@ type backlog struct {
 	// The rest belongs to the processor's goroutine.
 	current *chunk
 	// dueBlocks has the FEC whose windows have ended.
-	dueBlocks fifo[*protection]
-	cadences  []*cadence
+	dueBlocks  fifo[*fecState]
+	syncGroups []*syncGroup
 }
 
 // amount is the size of some jobs.
@@ -59,7 +60,7 @@ type chunk struct {
 	next *chunk
 }
 
-// job is a packet, or else a notice.
+// job is a packet, or else a streamEvent.
 type job struct {
 	plan  *Plan
 	inbox *inbox
@@ -68,7 +69,7 @@ type job struct {
 	// start and end are the payload's place in the chunk.
 	start, end int32
 	legs       forward.LegSet
-	notice     *notice
+	event      *streamEvent
 }
 
 // backlogOf returns the backlog of an AS. It is kept, since an empty one holds no chunk.
@@ -90,12 +91,13 @@ func (in *inbox) submit(plan *Plan, legs forward.LegSet, payloads [][]byte, arri
 	}
 	b := in.backlog
 	p := b.processor
-	taken := 0
+	var taken int
+
 	p.mu.Lock()
 	p.activate(b)
 	servers := len(p.scheduler.active)
-	serverLimit := amount{max(maxJobs/servers, bearerFraction), maxJobBytes / servers}
-	bearerLimit := amount{serverLimit.jobs / bearerFraction, serverLimit.bytes / bearerFraction}
+	serverLimit := amount{jobs: max(maxJobs/servers, bearerFraction), bytes: maxJobBytes / servers}
+	bearerLimit := amount{jobs: serverLimit.jobs / bearerFraction, bytes: serverLimit.bytes / bearerFraction}
 	for _, payload := range payloads {
 		if !b.waiting.isUnder(serverLimit) || !in.waiting.isUnder(bearerLimit) {
 			break
@@ -104,19 +106,19 @@ func (in *inbox) submit(plan *Plan, legs forward.LegSet, payloads [][]byte, arri
 		taken++
 	}
 	p.mu.Unlock()
-	p.relay.drop(plan.account.Ledger, forward.Overloaded, len(payloads)-taken)
+	p.relay.countDrop(plan.state.BearerCounters, forward.DropOverloaded, len(payloads)-taken)
 }
 
-// notify puts a notice behind the packets that have come before it. It always fits.
-func (in *inbox) notify(n notice) {
+// notify puts an event behind the packets that have come before it. It always fits.
+func (in *inbox) notify(event streamEvent) {
 	b := in.backlog
 	b.processor.mu.Lock()
 	defer b.processor.mu.Unlock()
 	b.processor.activate(b)
-	b.push(job{inbox: in, notice: &n}, nil)
+	b.push(job{inbox: in, event: &event}, nil)
 }
 
-// push needs processor.mu.
+// push appends a job, with a copy of its payload. It needs processor.mu.
 func (b *backlog) push(j job, payload []byte) {
 	if b.last == nil {
 		b.last = b.processor.newChunk()

@@ -45,7 +45,7 @@ func NewTunnelOutput(host, source netip.Addr) (*Output, error) {
 	}
 	wildcard := netip.IPv4Unspecified()
 	options := []option{
-		{unix.SOL_SOCKET, unix.SO_RCVBUF, 0}, // Nothing reads it; keep what strangers send to the least.
+		{unix.SOL_SOCKET, unix.SO_RCVBUF, 0}, // Nothing reads it; keep little of what is sent to it.
 		{unix.SOL_IP, unix.IP_TTL, forward.TunnelTTL},
 		// A router with a narrow link is to fragment a packet, and not drop it and say so.
 		{unix.SOL_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT},
@@ -54,17 +54,22 @@ func NewTunnelOutput(host, source netip.Addr) (*Output, error) {
 	}
 	if host.Is6() {
 		wildcard = netip.IPv6Unspecified()
-		options = append(options, option{unix.SOL_IPV6, unix.IPV6_V6ONLY, 1}, option{unix.SOL_IPV6, unix.IPV6_UNICAST_HOPS, forward.TunnelTTL},
-			option{unix.SOL_IPV6, unix.IPV6_AUTOFLOWLABEL, 0})
+		options = append(options,
+			option{unix.SOL_IPV6, unix.IPV6_V6ONLY, 1},
+			option{unix.SOL_IPV6, unix.IPV6_UNICAST_HOPS, forward.TunnelTTL},
+			option{unix.SOL_IPV6, unix.IPV6_AUTOFLOWLABEL, 0},
+		)
 	}
-	fd, err := bindUDP(netip.AddrPortFrom(cmp.Or(source, wildcard), 0), 0, options...)
+	local := netip.AddrPortFrom(cmp.Or(source, wildcard), 0)
+	fd, err := bindUDP(local, 0, options...)
 	if err != nil {
 		return nil, fmt.Errorf("open a socket toward %s: %w", host, err)
 	}
 	o := newOutput(fd)
 	o.host = host
 	o.source = source
-	o.segments.Store(unix.SetsockoptInt(fd, unix.SOL_UDP, unix.UDP_SEGMENT, 0) == nil)
+	hasGSO := unix.SetsockoptInt(fd, unix.SOL_UDP, unix.UDP_SEGMENT, 0) == nil
+	o.segments.Store(hasGSO)
 	if err := o.readBinding(); err != nil {
 		return nil, errors.Join(fmt.Errorf("the socket toward %s: %w", host, err), o.Close())
 	}
@@ -90,15 +95,21 @@ func (o *Output) readBinding() error {
 // Flow makes a tunnel output send in the VRF of its source, and returns how the kernel
 // sees its datagrams, but for their destination port and DSCP.
 func (o *Output) Flow(view *route.View) (route.Flow, error) {
-	flow := route.Flow{To: netip.AddrPortFrom(o.host, 0), Source: o.source, SourcePort: o.port, Device: o.device, Mark: o.mark}
+	flow := route.Flow{
+		To:         netip.AddrPortFrom(o.host, 0),
+		Source:     o.source,
+		SourcePort: o.port,
+		Device:     o.device,
+		Mark:       o.mark,
+	}
 	if !o.source.IsValid() {
 		return flow, nil
 	}
-	holder, err := view.Holder(o.source)
+	addrLink, err := view.LinkWithAddress(o.source)
 	if err != nil {
 		return route.Flow{}, fmt.Errorf("the source: %w", err)
 	}
-	flow.Device = holder.VRF()
+	flow.Device = addrLink.VRF()
 	return flow, bindToDevice(o.fd, flow.Device)
 }
 
@@ -121,7 +132,7 @@ func (o *Output) Close() error {
 	return unix.Close(fd)
 }
 
-// send returns how many messages were taken, or why the first was not. Waiting for
+// send returns how many messages were taken, or why the first was not. AwaitsTakeOver for
 // one full buffer would delay every other leg, so it never waits.
 func (o *Output) send(messages []message) (int, unix.Errno) {
 	o.mu.RLock()

@@ -23,7 +23,7 @@ type Exit struct {
 // With thousands of bearers each pointer followed is a cache miss, so a plan holds its
 // own copy of what a packet needs, and has room for the usual amount of it.
 type Plan struct {
-	account forward.Account
+	state   forward.State
 	policer forward.Policer
 	bearer  *forward.Bearer // For mapped legs.
 	senders []netip.Prefix
@@ -41,9 +41,9 @@ type Plan struct {
 
 type leg struct {
 	Exit
-	port                      uint16
-	slot, class               uint8
-	mapped, multicast, framed bool
+	port                       uint16
+	slot, class                uint8
+	mapped, multicast, hasSYNC bool
 }
 
 // NewPlan returns the port's plan for a version, given the exit of each of its legs.
@@ -51,7 +51,8 @@ func (p *Port) NewPlan(v *forward.Version, exits []Exit) *Plan {
 	relay := p.worker.relay
 	owner := v.OwnerKey()
 	var plan *Plan
-	if slices.ContainsFunc(v.Legs, func(l forward.Leg) bool { return !l.Plain() }) {
+	needsProcessor := slices.ContainsFunc(v.Legs, func(l forward.Leg) bool { return !l.Plain() })
+	if needsProcessor {
 		processor := relay.processors[int(p.number)%len(relay.processors)]
 		plan = newProcessedPlan(processor.backlogOf(owner), v, exits, p.plan.Load())
 	} else {
@@ -82,12 +83,20 @@ func (p *Plan) submitProcessed(legs forward.LegSet, payloads [][]byte, arrived t
 }
 
 func (p *Plan) fill(v *forward.Version, exits []Exit) *Plan {
-	*p = Plan{account: v.Account, policer: v.Policer, bearer: &v.Bearer}
+	*p = Plan{state: v.State, policer: v.Policer, bearer: &v.Bearer}
 	p.senders = append(p.senderRoom[:0], v.Senders...)
 	p.legs = p.legRoom[:0]
 	class, _ := v.Class()
 	for i, l := range v.Legs {
-		p.legs = append(p.legs, leg{exits[i], l.Tunnel.Port(), v.Slots[i], class, l.Mapped, l.Interface != "", !l.SYNC.IsZero()})
+		p.legs = append(p.legs, leg{
+			Exit:      exits[i],
+			port:      l.Tunnel.Port(),
+			slot:      v.Slots[i],
+			class:     class,
+			mapped:    l.Mapped,
+			multicast: l.Interface != "",
+			hasSYNC:   !l.SYNC.IsZero(),
+		})
 	}
 	return p
 }

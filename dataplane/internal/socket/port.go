@@ -28,9 +28,10 @@ type Port struct {
 // Listen binds a port of the range that is not open, in a VRF unless that is 0. What arrives
 // waits until [Port.Set] is called.
 func (r *Relay) Listen(number uint16, vrf int) (*Port, error) {
-	// A link that flaps may take the address away for a moment.
-	fd, err := bindUDP(netip.AddrPortFrom(r.addr, number), vrf, option{unix.SOL_IP, unix.IP_FREEBIND, 1},
-		option{unix.SOL_SOCKET, unix.SO_TIMESTAMPNS_NEW, 1})
+	fd, err := bindUDP(netip.AddrPortFrom(r.addr, number), vrf,
+		option{unix.SOL_IP, unix.IP_FREEBIND, 1}, // A link that flaps may take the address away for a moment.
+		option{unix.SOL_SOCKET, unix.SO_TIMESTAMPNS_NEW, 1},
+	)
 	if err != nil {
 		return nil, fmt.Errorf("bind port %d: %w", number, err)
 	}
@@ -43,9 +44,9 @@ func (r *Relay) Listen(number uint16, vrf int) (*Port, error) {
 	return p, nil
 }
 
-// fitBuffer gives a port a small buffer from when it falls behind until it has been read empty. All
-// UDP sockets of the host draw on one limit, which a flood on many ports would otherwise reach.
-func (p *Port) fitBuffer(isBehind, isEmpty bool) {
+// adjustBuffer gives a port a small buffer from when it falls behind until it has been read empty. All
+// UDP sockets of the host share one memory limit, which a flood on many ports would otherwise reach.
+func (p *Port) adjustBuffer(isBehind, isEmpty bool) {
 	const smallBuffer = 64 << 10
 	switch {
 	case isEmpty && p.isShrunk:
@@ -64,34 +65,35 @@ func (p *Port) MoveToVRF(vrf int) error { return bindToDevice(p.fd, vrf) }
 // the first call can fail.
 func (p *Port) Set(plan *Plan) error {
 	old := p.plan.Swap(plan)
-	succeed(old, plan)
+	passOnState(old, plan)
 	if old != nil {
 		return nil
 	}
 	return p.worker.poll(p.fd, int32(p.number))
 }
 
-// Audit counts the datagrams that the kernel has dropped at the socket: those that it
+// CountKernelDrops counts the datagrams that the kernel has dropped at the socket: those that it
 // found damaged, and those that met a full buffer.
-func (p *Port) Audit() {
+func (p *Port) CountKernelDrops() {
 	if p.plan.Load() == nil {
 		return
 	}
 	p.worker.mu.Lock()
 	defer p.worker.mu.Unlock()
 	plan := p.plan.Load()
-	if plan != nil {
-		if drops, ok := kernelDrops(p.fd); ok {
-			p.worker.relay.drop(plan.account.Ledger, forward.ReceiveFailed, int(drops-p.drops))
-			p.drops = drops
-		}
+	if plan == nil {
+		return // It was closed meanwhile.
+	}
+	if drops, ok := kernelDrops(p.fd); ok {
+		p.worker.relay.countDrop(plan.state.BearerCounters, forward.DropReceiveFailed, int(drops-p.drops))
+		p.drops = drops
 	}
 }
 
 // Close frees the port. That also takes it out of the epoll set.
 func (p *Port) Close() error {
-	succeed(p.plan.Load(), nil)
-	p.Audit()
+	passOnState(p.plan.Load(), nil)
+	p.CountKernelDrops()
 	p.worker.mu.Lock()
 	p.plan.Store(nil)
 	p.worker.mu.Unlock()

@@ -7,6 +7,7 @@ import (
 
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
 	"github.com/msf-gateway/msf/dataplane/internal/process"
+	"github.com/msf-gateway/msf/internal/wakeup"
 )
 
 const (
@@ -15,9 +16,9 @@ const (
 	maxProcessedWait = 250 * time.Millisecond
 	// maxPlainWait is the same for plain legs. It lets them ride out a short stall of the process.
 	maxPlainWait = time.Second
-	// turnCopies ends a turn whose packets will take long to send.
-	turnCopies = 512
-	// A processor that has done more than busyJobs in a turn and has caught up lets the next ones gather
+	// maxCopiesPerSlice ends a time slice whose packets will take long to send.
+	maxCopiesPerSlice = 512
+	// A processor that has done more than busyJobs in a time slice and has caught up lets the next ones gather
 	// for a moment. That saves more time in wake-ups and system calls than it adds to their delay.
 	busyJobs   = 2
 	gatherTime = 500 * time.Microsecond
@@ -28,7 +29,7 @@ const (
 // Each AS has a backlog, and the backlogs take turns.
 type processor struct {
 	relay *Relay
-	wake  chan struct{}
+	wake  wakeup.Signal
 	// clock reads CLOCK_MONOTONIC.
 	clock func() time.Duration
 
@@ -39,22 +40,24 @@ type processor struct {
 	stopped     bool
 
 	// The rest belongs to its goroutine.
-	sender *Sender
-	batch  process.Batch
-	agenda agenda
-	// framing has the backlogs that have cadences.
+	sender    *Sender
+	batch     process.Batch
+	deadlines deadlines
+	// framing has the backlogs that have SYNC groups.
 	framing []*backlog
-	one     [1][]byte
-	fetched time.Duration
+	// one lets a single packet be passed as a slice, without an allocation.
+	one [1][]byte
+	// prefetchSink keeps the compiler from removing the reads of prefetch.
+	prefetchSink time.Duration
 }
 
-// outcome says what a processor should do after a turn.
+// outcome says what a processor should do after a time slice.
 type outcome int
 
 const (
-	// nothingToDo means that there was no turn.
+	// nothingToDo means that there was no time slice.
 	nothingToDo outcome = iota
-	turnDone
+	sliceDone
 	moreToDo
 	shouldGather
 	shouldStop
@@ -64,50 +67,43 @@ func newProcessor(r *Relay) *processor {
 	clock := forward.NewClock()
 	return &processor{
 		relay:    r,
-		wake:     make(chan struct{}, 1),
+		wake:     wakeup.New(),
 		clock:    func() time.Duration { return time.Duration(clock.Now()) },
 		backlogs: map[string]*backlog{},
 		sender:   r.newSender(),
 	}
 }
 
-// activate needs p.mu.
+// activate notes that a backlog has work, and wakes the processor if it had none. It needs p.mu.
 func (p *processor) activate(b *backlog) {
 	if len(p.scheduler.active) == 0 {
-		p.signal()
+		p.wake.Notify()
 	}
 	p.scheduler.activate(b)
-}
-
-func (p *processor) signal() {
-	select {
-	case p.wake <- struct{}{}:
-	default:
-	}
 }
 
 func (p *processor) stop() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.stopped = true
-	p.signal()
+	p.wake.Notify()
 }
 
 func (p *processor) run() {
 	timer := time.NewTimer(time.Hour)
 	defer timer.Stop()
 	for {
-		switch p.turn() {
+		switch p.runSlice() {
 		case shouldStop:
 			return
-		case turnDone:
+		case sliceDone:
 		case moreToDo:
 			// With every processor busy, the runtime would leave those who receive packets waiting for 10 ms.
 			runtime.Gosched()
 		case shouldGather:
 			time.Sleep(gatherTime)
 		case nothingToDo:
-			timer.Reset(min(p.untilNextSequence(), p.agenda.next()-p.clock()))
+			timer.Reset(min(p.untilNextSequence(), p.deadlines.next()-p.clock()))
 			select {
 			case <-p.wake:
 			case <-timer.C:
@@ -116,8 +112,8 @@ func (p *processor) run() {
 	}
 }
 
-// turn does some of the work of the AS that has had the least time.
-func (p *processor) turn() outcome {
+// runSlice does some of the work of the AS that has had the least time.
+func (p *processor) runSlice() outcome {
 	p.sender.wall = time.Duration(time.Now().UnixNano())
 	p.findDueBlocks()
 	p.findDueSequences()
@@ -142,15 +138,15 @@ func (p *processor) turn() outcome {
 	sequencesLeft := p.closeSequences(b)
 	p.sender.Flush()
 	p.batch.Reset()
-	return p.endTurn(b, jobs, p.clock()-began, sequencesLeft)
+	return p.endSlice(b, jobs, p.clock()-began, sequencesLeft)
 }
 
-func (p *processor) endTurn(b *backlog, jobs int, took time.Duration, sequencesLeft bool) outcome {
+func (p *processor) endSlice(b *backlog, jobs int, took time.Duration, sequencesLeft bool) outcome {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	b.release(jobs)
 	wasCutShort := b.current != nil || !b.dueBlocks.isEmpty() || sequencesLeft
-	// Otherwise all that waits is the few packets that have come during the turn.
+	// Otherwise all that waits is the few packets that have come during the time slice.
 	isBehind := wasCutShort || b.first != b.last
 	othersWait := len(p.scheduler.active) > 1
 	p.scheduler.charge(b, took, wasCutShort || b.first != nil)
@@ -162,19 +158,19 @@ func (p *processor) endTurn(b *backlog, jobs int, took time.Duration, sequencesL
 	case b.active:
 		return moreToDo
 	}
-	return turnDone
+	return sliceDone
 }
 
-// turnIsOver reports whether the part of a turn that began at some time must end now.
-func (p *processor) turnIsOver(began, now time.Duration) bool {
-	return now-began >= turnLength || p.sender.queued >= turnCopies
+// sliceIsOver reports whether the part of a time slice that began at some time must end now.
+func (p *processor) sliceIsOver(began, now time.Duration) bool {
+	return now-began >= timeSlice || p.sender.queued >= maxCopiesPerSlice
 }
 
 // findDueBlocks makes each block whose window has ended the work of its AS.
 func (p *processor) findDueBlocks() {
 	now := p.clock()
-	for p.agenda.next() <= now {
-		fec := p.agenda.pop()
+	for p.deadlines.next() <= now {
+		fec := p.deadlines.pop()
 		plan := fec.plan.Load()
 		if plan == nil {
 			continue
@@ -198,17 +194,22 @@ func (p *processor) closeBlocks(b *backlog) {
 		return
 	}
 	began := p.clock()
-	for now := began; !b.dueBlocks.isEmpty() && !p.turnIsOver(began, now); now = p.clock() {
-		fec := b.dueBlocks.pop()
-		plan := fec.plan.Load()
-		if plan == nil {
-			continue
-		}
-		p.batch.Clear()
-		fec.Close(&p.batch, now)
-		p.emit(plan, true, now)
-		p.agenda.add(fec)
+	now := began
+	for !b.dueBlocks.isEmpty() && !p.sliceIsOver(began, now) {
+		p.closeBlock(b.dueBlocks.pop(), now)
+		now = p.clock()
 	}
+}
+
+func (p *processor) closeBlock(fec *fecState, now time.Duration) {
+	plan := fec.plan.Load()
+	if plan == nil {
+		return
+	}
+	p.batch.Clear()
+	fec.Close(&p.batch, now)
+	p.emit(plan, true, now)
+	p.deadlines.add(fec)
 }
 
 // doJobs does at least one job of the current chunk, if there is one, and returns how many.
@@ -218,25 +219,25 @@ func (p *processor) doJobs(b *backlog) int {
 		return 0
 	}
 	if c.done == 0 {
-		p.fetch(c.jobs)
+		p.prefetch(c.jobs)
 	}
 	jobs := c.jobs[c.done:]
 	began := p.clock()
 	now := began
 	for i := range jobs {
 		j := &jobs[i]
-		p.do(b, j, c.bytes[j.start:j.end], now)
+		p.doJob(b, j, c.bytes[j.start:j.end], now)
 		now = p.clock()
-		if p.turnIsOver(began, now) {
+		if p.sliceIsOver(began, now) {
 			return i + 1
 		}
 	}
 	return len(jobs)
 }
 
-func (p *processor) do(b *backlog, j *job, payload []byte, now time.Duration) {
-	if j.notice != nil {
-		p.heed(b, j.notice)
+func (p *processor) doJob(b *backlog, j *job, payload []byte, now time.Duration) {
+	if j.event != nil {
+		p.applyStreamEvent(b, j.event)
 		return
 	}
 	isPlain := j.inbox == &j.plan.handedOver
@@ -246,28 +247,28 @@ func (p *processor) do(b *backlog, j *job, payload []byte, now time.Duration) {
 	}
 	switch {
 	case now-j.arrived > maxWait:
-		p.relay.drop(j.plan.account.Ledger, forward.TooLate, 1)
+		p.relay.countDrop(j.plan.state.BearerCounters, forward.DropTooLate, 1)
 	case isPlain:
 		p.one[0] = payload
-		p.sender.copy(j.plan, j.legs, p.one[:])
+		p.sender.replicate(j.plan, j.legs, p.one[:])
 	default:
 		p.process(j.plan, payload, now)
 	}
 }
 
-// fetch reads a little of the state of each job's bearer. The reads do not depend on
+// prefetch reads a little of the state of each job's bearer. The reads do not depend on
 // each other, so their cache misses overlap, as those of the work itself would not.
-func (p *processor) fetch(jobs []job) {
+func (p *processor) prefetch(jobs []job) {
 	for i := range jobs {
 		plan := jobs[i].plan
 		if plan != nil && plan.processed != nil {
-			p.fetched += time.Duration(plan.processed.legs) + time.Duration(plan.legRoom[0].port)
+			p.prefetchSink += time.Duration(plan.processed.legs) + time.Duration(plan.legRoom[0].port)
 		}
 	}
 	for i := range jobs {
 		plan := jobs[i].plan
-		if plan != nil && plan.processed != nil && plan.processed.protection != nil {
-			p.fetched += plan.processed.protection.Due()
+		if plan.hasFEC() {
+			p.prefetchSink += plan.processed.fecState.Due()
 		}
 	}
 }

@@ -25,9 +25,10 @@ func bothKinds() processing.Plan {
 		Repair: netip.MustParseAddrPort("239.1.1.1:5006"), Flows: []processing.Flow{{To: voiceFlow}},
 		SymbolSize: 16, MaxSymbols: 64, Window: time.Second,
 	}
+	anyUDP := check.Must(processing.ParseFilters("permit out 17 from any to any"))
 	return processing.Plan{
 		FEC:  &processing.FEC{RepairPercent: 40, Streams: []processing.Stream{stream}},
-		ROHC: &processing.ROHC{MaxCID: 15, Rules: []processing.Rule{{Filter: check.Must(processing.ParseFilters("permit out 17 from any to any"))[0], Profile: 1}}},
+		ROHC: &processing.ROHC{MaxCID: 15, Rules: []processing.Rule{{Filter: anyUDP[0], Profile: 1}}},
 	}
 }
 
@@ -67,11 +68,11 @@ func (s *stepped) bearer(owner string, with processing.Plan) *Plan {
 }
 
 func (s *stepped) planOf(owner string, b forward.Bearer) *Plan {
-	v := (&forward.Version{Account: forward.NewAccount()}).Next(b)
+	v := firstVersion(b)
 	exit := s.loop.plan.legs[0].Exit
 	plan := newProcessedPlan(s.backlogOf(owner), v, []Exit{exit, exit}, nil)
 	plan.handedOver.backlog = s.backlogOf(owner)
-	succeed(nil, plan)
+	passOnState(nil, plan)
 	return plan
 }
 
@@ -81,17 +82,18 @@ func (s *stepped) give(plan *Plan, packets ...[]byte) {
 }
 
 func (s *stepped) catchUp() {
-	for s.turn() != nothingToDo {
+	for s.runSlice() != nothingToDo {
 		continue
 	}
 }
 
-func processedCopies(plan *Plan) uint64 { return plan.account.TotalSent(1).Packets }
+func processedCopies(plan *Plan) uint64 { return plan.state.TotalSent(1).Packets }
 
 func TestAProcessedPacketAllocatesNothing(t *testing.T) {
 	p := newLoop(t).newStepped()
 	b := *p.loop.plan.bearer
-	b.Legs, b.Processing = slices.Clone(b.Legs), bothKinds()
+	b.Legs = slices.Clone(b.Legs)
+	b.Processing = bothKinds()
 	b.Legs[1].FEC = true
 	b.Legs[1].ROHC = true
 	plan := p.planOf("as1", b)
@@ -111,7 +113,7 @@ func TestAProcessedPacketAllocatesNothing(t *testing.T) {
 		round()
 	}
 	check.Equal(t, "allocations for 20 packets", testing.AllocsPerRun(50, round), 0)
-	check.Equal(t, "plain copies", plan.account.TotalSent(0).Packets, uint64(n))
+	check.Equal(t, "plain copies", plan.state.TotalSent(0).Packets, uint64(n))
 	check.Equal(t, "repair packets were sent", processedCopies(plan) > uint64(n), true)
 }
 
@@ -128,17 +130,18 @@ func TestOverloadCostsOnlyTheProcessedLegsOfItsCause(t *testing.T) {
 	s.Queue(calm, [][]byte{voice(1)}, stalled.clock())
 	s.Flush()
 	stalled.catchUp()
-	check.Equal(t, "on the flood's plain leg", flood.account.TotalSent(0).Packets, maxJobs)
-	check.Equal(t, "dropped", l.Counters().Dropped, forward.Drops{forward.Overloaded: maxJobs * 3 / 4})
-	check.Equal(t, "the other bearer's legs", []uint64{calm.account.TotalSent(0).Packets, processedCopies(calm)}, []uint64{1, 1})
+	check.Equal(t, "on the flood's plain leg", flood.state.TotalSent(0).Packets, maxJobs)
+	check.Equal(t, "dropped", l.Counters().Dropped, forward.Drops{forward.DropOverloaded: maxJobs * 3 / 4})
+	check.Equal(t, "on the other bearer's plain leg", calm.state.TotalSent(0).Packets, 1)
+	check.Equal(t, "on its processed leg", processedCopies(calm), 1)
 }
 
-func TestTheAgendaKeepsItsOrder(t *testing.T) {
-	var a agenda
+func TestDeadlinesComeInOrder(t *testing.T) {
+	var a deadlines
 	var want, got []time.Duration
 	random := rand.New(rand.NewPCG(1, 2))
 	for range 200 {
-		fec := newProtection(bothKinds().FEC)
+		fec := newFECState(bothKinds().FEC)
 		fec.Protect(new(process.Batch), voice(1), time.Duration(random.IntN(100)))
 		a.add(fec)
 		a.add(fec)

@@ -1,6 +1,18 @@
 // Package socket forwards bearers through ordinary sockets. It receives and sends
 // in batches, lets the kernel merge and split datagrams (GRO and GSO), and
 // allocates nothing for a packet.
+//
+// A packet takes these steps, and can be dropped at each. Every drop is a call of
+// [Relay.countDrop] with one of the reasons in package forward.
+//
+//  1. worker.go reads it from its bearer's [Port]. port.go counts what the kernel dropped before that.
+//  2. admit.go checks its sender, its age and the bearer's rate.
+//  3. For legs with FEC, ROHC or SYNC, it waits in its server's backlog (backlog.go) for a processor
+//     (processor.go), which takes it through stages.go and sync.go. What XDP hands over joins here.
+//  4. replicate.go makes the copy for each leg, mapped and fragmented as needed.
+//  5. send.go gives the copies to the kernel.
+//
+// scheduler.go divides the time of each worker and processor fairly among the servers.
 package socket
 
 import (
@@ -23,7 +35,7 @@ const maxWorkers = 8
 // which keeps a bearer's packets in order.
 type Relay struct {
 	addr netip.Addr
-	// ports holds every one of the range, open or not, from the number first on.
+	// ports holds every port of the range, open or not, starting with the number first.
 	ports      []Port
 	first      uint16
 	workers    []*worker
@@ -32,15 +44,16 @@ type Relay struct {
 	handovers *processor
 	running   sync.WaitGroup
 
-	received, sent forward.Meter
+	received, sent forward.AtomicTally
 	dropped        [len(forward.Drops{})]atomic.Uint64
 	fragmentID     atomic.Uint32
 }
 
-func (r *Relay) drop(ledger *forward.Ledger, reason forward.Reason, n int) {
+// countDrop counts n packets as dropped, for the socket path and for their bearer.
+func (r *Relay) countDrop(counters *forward.BearerCounters, reason forward.Reason, n int) {
 	if n > 0 {
 		r.dropped[reason].Add(uint64(n))
-		ledger.Dropped(reason).Add(uint64(n))
+		counters.Dropped(reason).Add(uint64(n))
 	}
 }
 
@@ -50,12 +63,14 @@ func Open(addr netip.Addr, vrf int, ports [2]uint16) (*Relay, error) {
 	probe, err := bindUDP(netip.AddrPortFrom(addr, 0), vrf)
 	if errors.Is(err, unix.EADDRNOTAVAIL) {
 		return nil, fmt.Errorf("%s is not an address of this host: %w", addr, unix.EADDRNOTAVAIL)
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, fmt.Errorf("bind %s: %w", addr, err)
 	}
 	if err := unix.Close(probe); err != nil {
 		return nil, err
 	}
+
 	r := &Relay{addr: addr, first: ports[0], ports: make([]Port, int(ports[1]-ports[0])+1)}
 	r.fragmentID.Store(rand.Uint32())
 	r.handovers = newProcessor(r)
@@ -82,7 +97,7 @@ func Open(addr netip.Addr, vrf int, ports [2]uint16) (*Relay, error) {
 // Counters returns the packets so far. It makes a system call for each port.
 func (r *Relay) Counters() forward.Counters {
 	for i := range r.ports {
-		r.ports[i].Audit()
+		r.ports[i].CountKernelDrops()
 	}
 	c := forward.Counters{Received: r.received.Read(), Sent: r.sent.Read()}
 	for i := range c.Dropped {

@@ -12,7 +12,6 @@ import (
 
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
 	"github.com/msf-gateway/msf/test/check"
-	"github.com/msf-gateway/msf/test/media"
 	"github.com/msf-gateway/msf/test/netlab"
 )
 
@@ -42,19 +41,26 @@ func newLoop(t *testing.T) loop {
 	l.port = check.Close(t, check.Must(l.Listen(at.Port(), 0)))
 	l.sender = check.Close(t, check.Must(net.DialUDP("udp4", nil, net.UDPAddrFromAddrPort(at))))
 	exit := Exit{Output: check.Close(t, check.Must(NewTunnelOutput(here, netip.Addr{}))), MTU: 1500}
-	version := (&forward.Version{Account: forward.NewAccount()}).Next(forward.Bearer{
-		Senders: []netip.Prefix{netip.PrefixFrom(here, 32)}, Legs: []forward.Leg{{Tunnel: to}, {Tunnel: to, Mapped: true}},
-		IPv4: forward.Channel{Source: here, Group: netip.MustParseAddr("232.0.1.0")}, Treatment: forward.Treatment{MaxBitrate: 1e12, Burst: time.Minute},
+	version := firstVersion(forward.Bearer{
+		Senders:   []netip.Prefix{netip.PrefixFrom(here, 32)},
+		Legs:      []forward.Leg{{Tunnel: to}, {Tunnel: to, Mapped: true}},
+		IPv4:      forward.Channel{Source: here, Group: netip.MustParseAddr("232.0.1.0")},
+		Treatment: forward.Treatment{MaxBitrate: 1e12, Burst: time.Minute},
 	})
 	l.plan = l.port.NewPlan(version, []Exit{exit, exit})
 	return l
+}
+
+func firstVersion(b forward.Bearer) *forward.Version {
+	none := &forward.Version{State: forward.NewState()}
+	return none.Next(b)
 }
 
 func TestAPacketAllocatesNothing(t *testing.T) {
 	l := newLoop(t)
 	check.OK(t, l.port.Set(l.plan))
 	const burst = 10
-	packet := media.Packet(netip.MustParseAddrPort("192.0.2.1:1"), netip.MustParseAddrPort("239.1.1.1:2"), media.Voice(1))
+	packet := voice(1)
 	packets := bytes.Repeat(packet, burst)
 	segments := netlab.Segments(len(packet))
 	buffer := make([]byte, 2048)
@@ -78,7 +84,8 @@ func TestWhatAFullBufferLosesIsCounted(t *testing.T) {
 	check.OK(t, l.port.Set(l.plan))
 	check.Eventually(t, "each packet is received or counted", func() bool {
 		c := l.Counters()
-		return c.Dropped[forward.ReceiveFailed] > 0 && c.Received.Packets+c.Dropped[forward.ReceiveFailed] == packets
+		dropped := c.Dropped[forward.DropReceiveFailed]
+		return dropped > 0 && c.Received.Packets+dropped == packets
 	})
 }
 
@@ -86,7 +93,7 @@ func TestWhatTheKernelDoesNotTakeIsCounted(t *testing.T) {
 	l := newLoop(t)
 	check.OK(t, l.plan.legs[0].Output.Close())
 	s := l.newSender()
-	s.copy(l.plan, 1, [][]byte{[]byte("one"), []byte("two")})
+	s.replicate(l.plan, 1, [][]byte{[]byte("one"), []byte("two")})
 	s.Flush()
-	check.Equal(t, "the counters", l.Counters(), forward.Counters{Dropped: forward.Drops{forward.SendFailed: 2}})
+	check.Equal(t, "the counters", l.Counters(), forward.Counters{Dropped: forward.Drops{forward.DropSendFailed: 2}})
 }

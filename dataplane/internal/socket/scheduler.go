@@ -5,13 +5,13 @@ import (
 	"time"
 )
 
-// turnLength is how long a processor does one kind of work for one AS before it looks at the others.
-const turnLength = 500 * time.Microsecond
+// timeSlice is how long a processor does one kind of work for one AS before it looks at the others.
+const timeSlice = 500 * time.Microsecond
 
 // share is how much one AS has had of one goroutine.
 type share struct {
 	used time.Duration
-	// active means that the AS has work waiting, or is having its turn.
+	// active means that the AS has work waiting, or is having its time slice.
 	active bool
 }
 
@@ -24,8 +24,8 @@ type workQueue interface {
 }
 
 // scheduler divides a goroutine's time equally among the servers that have work for it, by
-// start-time fair queueing. A turn is charged with the time that it really took, so no kind of
-// packet or of processing is a bargain. An AS that uses less than its share waits for the turn
+// start-time fair queueing. A time slice is charged with the time that it really took, so no kind of
+// packet or of processing is a bargain. An AS that uses less than its share waits for the time slice
 // that is under way, and hardly longer.
 type scheduler[Q workQueue] struct {
 	active []Q
@@ -46,7 +46,7 @@ func (s *scheduler[Q]) activate(queue Q) {
 	s.active = append(s.active, queue)
 }
 
-// next returns the queue whose turn it is, if any has work. [scheduler.charge] ends the turn.
+// next returns the queue that runs next, if any has work. [scheduler.charge] ends the time slice.
 func (s *scheduler[Q]) next() (queue Q, found bool) {
 	if len(s.active) == 0 {
 		return queue, false

@@ -20,146 +20,176 @@ const (
 
 // batch is the argument of one sendmmsg.
 type batch struct {
-	output    *Output
-	count     int
-	messages  [batchSize]message
-	envelopes [batchSize]envelope
+	output   *Output
+	count    int
+	messages [batchSize]message
+	data     [batchSize]messageData
 }
 
-// envelope is what one message points to.
-type envelope struct {
-	to       name
-	controls controls
+// messageData is what one message points to.
+type messageData struct {
+	to       sockaddr
+	controls controlMessages
 	vectors  [maxSegments]unix.Iovec
-	lane     *lane
+	queue    *sendQueue
 	packets  []packet
 }
 
 // Flush sends what is queued.
 func (s *Sender) Flush() {
-	lanes := s.lanes[:len(s.byName)]
-	slices.SortFunc(lanes, func(a, b *lane) int { return cmp.Compare(a.output.id, b.output.id) })
-	for _, l := range lanes {
-		for rest := l.packets; len(rest) > 0; {
-			if s.batch.output != l.output || s.batch.count == batchSize {
-				s.submit()
-			}
-			n := l.mergeable(rest)
-			s.batch.output = l.output
-			s.batch.write(s.batch.count, l, rest[:n])
-			s.batch.count = s.batch.count + 1
-			rest = rest[n:]
-		}
+	queues := s.queues[:len(s.byKey)]
+	// One system call serves one socket, so the queues of each output must follow one another.
+	slices.SortFunc(queues, func(a, b *sendQueue) int { return cmp.Compare(a.output.id, b.output.id) })
+	for _, queue := range queues {
+		s.addToBatch(queue)
 	}
-	s.submit()
-	for _, l := range lanes {
-		l.packets = l.packets[:0]
+	s.sendBatch()
+
+	for _, queue := range queues {
+		queue.packets = queue.packets[:0]
 	}
-	clear(s.byName)
+	clear(s.byKey)
 	s.arena = s.arena[:0]
 	s.queued = 0
 }
 
-// mergeable returns how many packets can go as one message. The kernel cuts it into
+// addToBatch turns a queue's packets into messages, and sends the batch whenever it can take no more.
+func (s *Sender) addToBatch(queue *sendQueue) {
+	rest := queue.packets
+	for len(rest) > 0 {
+		if s.batch.output != queue.output || s.batch.count == batchSize {
+			s.sendBatch()
+		}
+		merged := queue.mergeable(rest)
+		s.batch.output = queue.output
+		s.batch.write(s.batch.count, queue, rest[:merged])
+		s.batch.count++
+		rest = rest[merged:]
+	}
+}
+
+// mergeable returns how many packets can go as one message (GSO). The kernel cuts it into
 // equal parts, so only the last may be shorter, and it fragments none of them.
-func (l *lane) mergeable(packets []packet) int {
+func (q *sendQueue) mergeable(packets []packet) int {
 	size := len(packets[0].data)
 	headers := forward.UDPHeader + forward.IPv4Header
-	if l.output.host.Is6() {
+	if q.output.host.Is6() {
 		headers = forward.UDPHeader + forward.IPv6Header
 	}
-	if size == 0 || size+headers > int(l.exit.MTU) || !l.output.segments.Load() {
+	if size == 0 || size+headers > int(q.exit.MTU) || !q.output.segments.Load() {
 		return 1
 	}
-	n := 1
+
 	most := min(len(packets), maxSegments, maxMerged/size)
-	for n < most && len(packets[n-1].data) == size && len(packets[n].data) <= size && len(packets[n].data) > 0 {
+	n := 1
+	for n < most {
+		length := len(packets[n].data)
+		if length == 0 || length > size {
+			break
+		}
 		n++
+		if length < size {
+			break
+		}
 	}
 	return n
 }
 
 // write makes message i send some packets.
-func (b *batch) write(i int, l *lane, packets []packet) {
-	m := &b.messages[i]
-	e := &b.envelopes[i]
-	e.lane = l
-	e.packets = packets
+func (b *batch) write(i int, queue *sendQueue, packets []packet) {
+	data := &b.data[i]
+	data.queue = queue
+	data.packets = packets
 	for j := range packets {
-		e.vectors[j].Base = unsafe.SliceData(packets[j].data)
-		e.vectors[j].SetLen(len(packets[j].data))
+		data.vectors[j].Base = unsafe.SliceData(packets[j].data)
+		data.vectors[j].SetLen(len(packets[j].data))
 	}
-	e.controls.length = 0
-	host := l.output.host
+
+	data.controls.length = 0
+	host := queue.output.host
 	if host.IsValid() {
-		e.to = udpName(netip.AddrPortFrom(host, l.port))
-		e.controls.addClass(host.Is6(), l.class)
-		if l.exit.InVRF {
-			e.controls.addInterface(host.Is6(), l.exit.Index, l.output.source)
+		data.to = udpSockaddr(netip.AddrPortFrom(host, queue.port))
+		data.controls.addClass(host.Is6(), queue.class)
+		if queue.exit.InVRF {
+			data.controls.addInterface(host.Is6(), queue.exit.Index, queue.output.source)
 		}
 	} else {
-		e.to = groupName(l.exit.Index, packets[0].data)
+		data.to = groupSockaddr(queue.exit.Index, packets[0].data)
 	}
 	if len(packets) > 1 {
-		binary.NativeEndian.PutUint16(e.controls.add(unix.SOL_UDP, unix.UDP_SEGMENT, 2), uint16(len(packets[0].data)))
+		segmentSize := data.controls.add(unix.SOL_UDP, unix.UDP_SEGMENT, 2)
+		binary.NativeEndian.PutUint16(segmentSize, uint16(len(packets[0].data)))
 	}
-	m.Msghdr = unix.Msghdr{Name: (*byte)(unsafe.Pointer(&e.to)), Namelen: e.to.length, Iov: &e.vectors[0], Control: (*byte)(unsafe.Pointer(&e.controls.words))}
+
+	m := &b.messages[i]
+	m.Msghdr = unix.Msghdr{
+		Name:    (*byte)(unsafe.Pointer(&data.to)),
+		Namelen: data.to.length,
+		Iov:     &data.vectors[0],
+		Control: (*byte)(unsafe.Pointer(&data.controls.words)),
+	}
 	m.SetIovlen(len(packets))
-	m.SetControllen(e.controls.length)
+	m.SetControllen(data.controls.length)
 }
 
-func (s *Sender) submit() {
+func (s *Sender) sendBatch() {
 	b := &s.batch
-	for i := 0; i < b.count; {
-		n, errno := b.output.send(b.messages[i:b.count])
-		for j := range n {
-			s.count(b.envelopes[i+j].packets)
+	next := 0
+	for next < b.count {
+		sent, errno := b.output.send(b.messages[next:b.count])
+		if sent == 0 {
+			s.handleFailure(next, errno)
+			next++
+			continue
 		}
-		i += n
-		if n == 0 {
-			s.failed(i, errno)
-			i++
+		for range sent {
+			s.countSent(b.data[next].packets)
+			next++
 		}
 	}
 	b.count = 0
 }
 
-// failed deals with a message that the kernel did not take.
-func (s *Sender) failed(i int, errno unix.Errno) {
+// handleFailure deals with a message that the kernel did not take. It drops a single packet,
+// and tries merged ones again one by one.
+func (s *Sender) handleFailure(i int, errno unix.Errno) {
 	b := &s.batch
-	l := b.envelopes[i].lane
-	packets := b.envelopes[i].packets
+	queue := b.data[i].queue
+	packets := b.data[i].packets
 	if len(packets) == 1 {
-		reason := forward.SendFailed
+		reason := forward.DropSendFailed
 		if errno == unix.EMSGSIZE {
-			reason = forward.TooBig
+			reason = forward.DropTooBig
 		}
-		s.relay.drop(packets[0].ledger, reason, 1)
+		s.relay.countDrop(packets[0].counters, reason, 1)
 		return
 	}
+
 	// It may be the merging that it refused: for good, on a route without checksum
 	// offload or with IPsec, or for now, since the path's MTU has just fallen.
 	if errno == unix.EIO {
 		b.output.segments.Store(false)
 	}
 	for one := range slices.Chunk(packets, 1) {
-		b.write(i, l, one)
-		if n, errno := b.output.send(b.messages[i : i+1]); n == 1 {
-			s.count(one)
+		b.write(i, queue, one)
+		sent, errno := b.output.send(b.messages[i : i+1])
+		if sent == 1 {
+			s.countSent(one)
 		} else {
-			s.failed(i, errno)
+			s.handleFailure(i, errno)
 		}
 	}
 }
 
-// count records packets as sent, with one addition for each run of a leg.
-func (s *Sender) count(packets []packet) {
+// countSent records packets as sent, with one atomic addition for each run of a leg.
+func (s *Sender) countSent(packets []packet) {
 	var all, run forward.Tally
 	for i := range packets {
 		p := &packets[i]
 		run.Add(p.counts)
-		if i+1 == len(packets) || packets[i+1].ledger != p.ledger || packets[i+1].slot != p.slot {
-			p.ledger.Sent[p.slot].Add(run)
+		endsRun := i+1 == len(packets) || packets[i+1].counters != p.counters || packets[i+1].slot != p.slot
+		if endsRun {
+			p.counters.Sent[p.slot].Add(run)
 			all.Add(run)
 			run = forward.Tally{}
 		}

@@ -37,7 +37,7 @@ func (s *stepped) flood(bearers int, with processing.Plan, packets int, packet [
 	}
 }
 
-func TestVoiceWaitsOneTurnBesideAnyGreed(t *testing.T) {
+func TestVoiceWaitsOneTimeSliceBesideAnyFlood(t *testing.T) {
 	for name, greed := range map[string]func(*stepped){
 		"tiny symbols":    func(s *stepped) { s.flood(8, withFEC(4), maxJobs/8, sized(1000)) },
 		"large blocks":    func(s *stepped) { s.flood(8, withFEC(128), maxJobs/8, sized(100)) },
@@ -71,12 +71,12 @@ func TestVoiceWaitsOneTurnBesideAnyGreed(t *testing.T) {
 			greed(s)
 			for n := range 5 {
 				before := s.clock()
-				s.turn()
+				s.runSlice()
 				s.give(modest, voice(n))
-				s.turn()
+				s.runSlice()
 				check.Equal(t, "packets of voice", processedCopies(modest), uint64(n+1))
 				waited := s.clock() - before
-				if waited > (turnCopies+1)*copyTime {
+				if waited > (maxCopiesPerSlice+1)*copyTime {
 					t.Errorf("packet %d waited %s", n, waited)
 				}
 			}
@@ -93,25 +93,25 @@ func TestServersGetEqualTimeWhateverTheirPacketsCost(t *testing.T) {
 	plans := []*Plan{s.bearer("cheap", onlyROHC()), s.bearer("costly", costly)}
 	// Time that one had alone must not count against it.
 	s.give(plans[0], slices.Repeat([][]byte{voice(1)}, 2000)...)
-	s.turn()
+	s.runSlice()
 	for processedCopies(plans[0]) < 1000 {
-		s.turn()
+		s.runSlice()
 	}
 	alone := processedCopies(plans[0])
 	s.give(plans[1], slices.Repeat([][]byte{voice(1)}, 1000)...)
 	for range 20 {
-		s.turn()
+		s.runSlice()
 	}
 	cheapCopies := int(processedCopies(plans[0]) - alone)
 	costlyCopies := int(processedCopies(plans[1]))
-	const perTurn = int(turnLength / copyTime)
+	const perSlice = int(timeSlice / copyTime)
 	difference := cheapCopies - costlyCopies
-	if max(difference, -difference) > 3*perTurn {
+	if max(difference, -difference) > 3*perSlice {
 		t.Errorf("the servers had time for %d and %d copies", cheapCopies, costlyCopies)
 	}
 }
 
-func TestALongTurnIsPaidFor(t *testing.T) {
+func TestALongTimeSliceIsChargedInFull(t *testing.T) {
 	var s scheduler[*share]
 	short := &share{}
 	long := &share{}
@@ -151,7 +151,10 @@ func TestTheRoomOfAProcessorIsDividedAmongServers(t *testing.T) {
 func TestAFullQueueIsFilledAgainWithoutAllocation(t *testing.T) {
 	s := newLoop(t).newStepped()
 	packets := slices.Repeat([][]byte{sized(1400)}, maxJobs/8)
-	plans := []*Plan{s.bearer("as1", onlyROHC()), s.bearer("as1", onlyROHC()), s.bearer("as1", onlyROHC()), s.bearer("as1", onlyROHC())}
+	var plans []*Plan
+	for range bearerFraction {
+		plans = append(plans, s.bearer("as1", onlyROHC()))
+	}
 	allocations := testing.AllocsPerRun(3, func() {
 		for _, plan := range plans {
 			s.give(plan, packets...)
@@ -186,9 +189,9 @@ func TestLateVoiceIsDroppedAndTheRestDecompresses(t *testing.T) {
 			n++
 		}
 	}
-	want := forward.Drops{forward.TooLate: uint64(late)}
+	want := forward.Drops{forward.DropTooLate: uint64(late)}
 	check.Equal(t, "dropped", l.Counters().Dropped, want)
-	check.Equal(t, "dropped for the bearer", plan.account.Drops(), want)
+	check.Equal(t, "dropped for the bearer", plan.state.Drops(), want)
 }
 
 func TestPlainCopiesFromXDPMayWaitLonger(t *testing.T) {
@@ -198,8 +201,8 @@ func TestPlainCopiesFromXDPMayWaitLonger(t *testing.T) {
 	plan.HandOver(1, voice(1), s.passed-maxPlainWait-1)
 	plan.HandOver(1, voice(2), s.passed-maxPlainWait)
 	s.catchUp()
-	check.Equal(t, "sent", plan.account.TotalSent(0).Packets, 1)
-	check.Equal(t, "dropped", plan.account.Drops(), forward.Drops{forward.TooLate: 1})
+	check.Equal(t, "sent", plan.state.TotalSent(0).Packets, 1)
+	check.Equal(t, "dropped", plan.state.Drops(), forward.Drops{forward.DropTooLate: 1})
 }
 
 // steppedWorker serves ports like the loop's, and is run by the test.
@@ -231,15 +234,17 @@ func (w *steppedWorker) bearer(owner string, bursts, datagrams int) *Port {
 	b := *w.loop.plan.bearer
 	b.Owner = owner
 	exit := w.loop.plan.legs[0].Exit
-	check.OK(w, port.Set(port.NewPlan((&forward.Version{Account: forward.NewAccount()}).Next(b), []Exit{exit, exit})))
+	check.OK(w, port.Set(port.NewPlan(firstVersion(b), []Exit{exit, exit})))
 	w.send(port, bursts, datagrams)
 	return port
 }
 
 func (w *steppedWorker) send(to *Port, bursts, datagrams int) {
 	packet := voice(1)
+	burst := bytes.Repeat(packet, datagrams)
+	destination := netip.AddrPortFrom(w.relay.addr, to.number)
 	for range bursts {
-		_, _, err := w.loop.receiver.WriteMsgUDPAddrPort(bytes.Repeat(packet, datagrams), netlab.Segments(len(packet)), netip.AddrPortFrom(w.relay.addr, to.number))
+		_, _, err := w.loop.receiver.WriteMsgUDPAddrPort(burst, netlab.Segments(len(packet)), destination)
 		check.OK(w, err)
 	}
 	// The kernel may deliver them after the call, but in their order.
@@ -253,12 +258,12 @@ func (w *steppedWorker) send(to *Port, bursts, datagrams int) {
 
 func (w *steppedWorker) step() {
 	w.findReadyPorts()
-	w.turn()
+	w.runSlice()
 }
 
-func received(port *Port) uint64 { return port.plan.Load().account.TotalReceived().Packets }
+func received(port *Port) uint64 { return port.plan.Load().state.TotalReceived().Packets }
 
-func TestAFloodOnManyPortsDelaysAnotherServerByOneTurn(t *testing.T) {
+func TestAFloodOnManyPortsDelaysAnotherServerByOneTimeSlice(t *testing.T) {
 	const greedyPorts, bursts, datagrams = 100, 10, 64
 	w := newLoop(t).newSteppedWorker(t, greedyPorts+1)
 	for range greedyPorts {
@@ -290,22 +295,22 @@ func TestWhatHasLainInASocketTooLongIsDropped(t *testing.T) {
 		w.step()
 		return w.slots[0].waited >= 5*time.Millisecond
 	})
-	before := port.plan.Load().account.TotalSent(0).Packets
+	before := port.plan.Load().state.TotalSent(0).Packets
 	w.send(port, batchSize+1, 1)
 	time.Sleep(maxPlainWait + 50*time.Millisecond)
 	w.step()
 	check.Equal(t, "the buffer has shrunk", bufferSize() < large, true)
 	w.step()
 	check.Equal(t, "the buffer once it is empty", bufferSize(), large)
-	check.Equal(t, "dropped", port.plan.Load().account.Drops(), forward.Drops{forward.TooLate: batchSize + 1})
-	check.Equal(t, "sent", port.plan.Load().account.TotalSent(0).Packets, before)
+	check.Equal(t, "dropped", port.plan.Load().state.Drops(), forward.Drops{forward.DropTooLate: batchSize + 1})
+	check.Equal(t, "sent", port.plan.Load().state.TotalSent(0).Packets, before)
 }
 
 func TestBearersWithoutAnOwnerAreToldApartByTheirSenders(t *testing.T) {
 	l := newLoop(t)
 	queueOf := func(owner, senders string) *readyPorts {
 		b := forward.Bearer{Owner: owner, Senders: []netip.Prefix{netip.MustParsePrefix(senders)}}
-		return l.port.NewPlan((&forward.Version{Account: forward.NewAccount()}).Next(b), nil).ready
+		return l.port.NewPlan(firstVersion(b), nil).ready
 	}
 	unnamed := queueOf("", "192.0.2.0/24")
 	check.Equal(t, "the same senders", unnamed == queueOf("", "192.0.2.0/24"), true)

@@ -10,33 +10,35 @@ import (
 func (p *processor) process(plan *Plan, payload []byte, now time.Duration) {
 	p.batch.Clear()
 	p.batch.Packets = append(p.batch.Packets, payload)
-	p.sender.copy(plan, plan.processed.bare, p.batch.Packets)
+	p.sender.replicate(plan, plan.processed.bare, p.batch.Packets)
 	p.emit(plan, false, now)
-	fec := plan.processed.protection
+	fec := plan.processed.fecState
 	if fec != nil {
 		p.batch.Clear()
 		if !fec.Protect(&p.batch, payload, now) {
-			p.relay.drop(plan.account.Ledger, forward.TooBig, 1)
+			p.relay.countDrop(plan.state.BearerCounters, forward.DropTooBig, 1)
 		}
 		p.emit(plan, true, now)
-		p.agenda.add(fec)
+		p.deadlines.add(fec)
 	}
 }
 
 // emit sends the batch on the processed legs that have FEC, or on those that do not.
 func (p *processor) emit(plan *Plan, fec bool, now time.Duration) {
 	for i, packets := range [2][][]byte{p.batch.Packets, p.batch.Repairs} {
+		areRepairs := i == 1
 		if fec && plan.processed.uncompressed != 0 {
-			p.sender.copy(plan, plan.processed.uncompressed, packets)
+			p.sender.replicate(plan, plan.processed.uncompressed, packets)
 		}
 		for _, c := range plan.processed.channels {
 			if c.fec == fec {
-				p.compress(plan, c, packets, i == 1, now)
+				p.compress(plan, c, packets, areRepairs, now)
 			}
 		}
 	}
 }
 
+// compress compresses each packet once, and queues it on every leg of a channel.
 func (p *processor) compress(plan *Plan, c channel, packets [][]byte, areRepairs bool, now time.Duration) {
 	for _, packet := range packets {
 		choice := plan.processed.chooser.Choose(packet, areRepairs)
@@ -50,11 +52,11 @@ func (p *processor) compress(plan *Plan, c channel, packets [][]byte, areRepairs
 		}
 		for _, leg := range plan.legs {
 			switch {
-			case c.legs&(1<<leg.slot) == 0:
+			case !c.legs.Has(leg.slot):
 			case isIP:
 				p.sender.enqueue(plan, leg, p.one[:])
 			default:
-				p.relay.drop(plan.account.Ledger, forward.NotIP, 1)
+				p.relay.countDrop(plan.state.BearerCounters, forward.DropNotIP, 1)
 			}
 		}
 	}

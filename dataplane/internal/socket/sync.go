@@ -20,8 +20,8 @@ type stream struct {
 	framer process.Framer
 }
 
-// notice tells a processor that a stream begins or ends.
-type notice struct {
+// streamEvent tells a processor that a stream begins or ends.
+type streamEvent struct {
 	*stream
 	ends bool
 }
@@ -48,14 +48,14 @@ func passStreams(old, next *Plan) {
 	if next != nil && next.processed != nil {
 		for _, s := range next.processed.streams {
 			if s.plan.Swap(next) == nil {
-				next.processed.inbox.notify(notice{s, false})
+				next.processed.inbox.notify(streamEvent{stream: s})
 			}
 		}
 	}
 	if old != nil && old.processed != nil {
 		for _, s := range old.processed.streams {
 			if s.plan.Load() == old {
-				old.processed.inbox.notify(notice{s, true})
+				old.processed.inbox.notify(streamEvent{stream: s, ends: true})
 			}
 		}
 	}
@@ -63,43 +63,47 @@ func passStreams(old, next *Plan) {
 
 // frame queues packets on a leg with SYNC. Only a processor's sender meets one.
 func (s *Sender) frame(plan *Plan, to leg, packets [][]byte) {
-	own := plan.processed.stream(to.slot)
-	if own.ended {
-		s.relay.drop(plan.account.Ledger, forward.LegDown, len(packets))
+	counters := plan.state.BearerCounters
+	stream := plan.processed.stream(to.slot)
+	if stream.ended {
+		s.relay.countDrop(counters, forward.DropLegDown, len(packets))
 		return
 	}
-	f := &own.framer
-	l := s.laneTo(to)
-	present, _ := process.Sequence(f.SYNC, s.wall)
-	s.closeUpTo(present, f, l, plan.account.Ledger)
+
+	framer := &stream.framer
+	queue := s.queueFor(to)
+	present, _ := process.Sequence(framer.SYNC, s.wall)
+	s.closeUpTo(present, framer, queue, counters)
 	for _, data := range packets {
 		start := len(s.arena)
-		ok := false
-		if s.arena, ok = f.Frame(s.arena, data); ok {
-			l.packets = append(l.packets, packet{s.arena[start:], plan.account.Ledger, to.slot, forward.Tally{Packets: 1, Bytes: uint64(len(data))}})
-		} else {
-			s.relay.drop(plan.account.Ledger, forward.Overloaded, 1)
+		var fits bool
+		s.arena, fits = framer.Frame(s.arena, data)
+		if !fits {
+			s.relay.countDrop(counters, forward.DropOverloaded, 1)
+			continue
 		}
+		pdu := packet{data: s.arena[start:], counters: counters, slot: to.slot, counts: tallyOf(data)}
+		queue.packets = append(queue.packets, pdu)
 	}
 }
 
-// closeUpTo closes the sequences before the present one. l is nil for a leg that is down.
-func (s *Sender) closeUpTo(present int64, f *process.Framer, l *lane, ledger *forward.Ledger) {
-	for f.Behind(present) {
+// closeUpTo closes the sequences before the present one. queue is nil for a leg that is down.
+func (s *Sender) closeUpTo(present int64, framer *process.Framer, queue *sendQueue, counters *forward.BearerCounters) {
+	for framer.Behind(present) {
 		start := len(s.arena)
-		s.arena = f.Close(s.arena, present)
-		if l != nil {
-			l.packets = append(l.packets, packet{data: s.arena[start:], ledger: ledger})
+		s.arena = framer.Close(s.arena, present)
+		if queue != nil {
+			queue.packets = append(queue.packets, packet{data: s.arena[start:], counters: counters})
 		}
 	}
 }
 
-// turnSequences is how many streams have their sequences closed in a turn.
-const turnSequences = 256
+// maxSequencesPerSlice is how many streams have their sequences closed in a time slice.
+const maxSequencesPerSlice = 256
 
-// cadence is a backlog's streams with the same SYNC. Their sequences end together, so
+// syncGroup is a backlog's streams with the same SYNC. Their sequences end together, so
 // an idle one has no timer, and costs only its closing PDU's share of a system call.
-type cadence struct {
+type syncGroup struct {
 	sync    processing.SYNC
 	streams []*stream
 	// The streams before next have reached the sequence present.
@@ -107,31 +111,33 @@ type cadence struct {
 	next    int
 }
 
-// heed closes the last sequence of a stream that ends at once, before its port can be another's.
-func (p *processor) heed(b *backlog, n *notice) {
-	if n.ends {
-		open, filled := n.framer.Open()
+// applyStreamEvent adds a new stream to its group. It closes the last sequence of a stream
+// that ends at once, before its port can be another's.
+func (p *processor) applyStreamEvent(b *backlog, event *streamEvent) {
+	if event.ends {
+		open, filled := event.framer.Open()
 		if filled {
-			p.closeStream(n.stream, open+1)
+			p.closeStream(event.stream, open+1)
 		}
-		n.ended = true
+		event.ended = true
 		return
 	}
+
 	if !slices.Contains(p.framing, b) {
 		p.framing = append(p.framing, b)
 	}
-	i := slices.IndexFunc(b.cadences, func(c *cadence) bool { return c.sync == n.framer.SYNC })
+	i := slices.IndexFunc(b.syncGroups, func(group *syncGroup) bool { return group.sync == event.framer.SYNC })
 	if i < 0 {
-		i = len(b.cadences)
-		b.cadences = append(b.cadences, &cadence{sync: n.framer.SYNC})
+		i = len(b.syncGroups)
+		b.syncGroups = append(b.syncGroups, &syncGroup{sync: event.framer.SYNC})
 	}
-	b.cadences[i].streams = append(b.cadences[i].streams, n.stream)
+	b.syncGroups[i].streams = append(b.syncGroups[i].streams, event.stream)
 }
 
-// untilDue returns the time until the cadence has sequences to close.
-func (c *cadence) untilDue(wall time.Duration) time.Duration {
-	present, left := process.Sequence(c.sync, wall)
-	if c.next < len(c.streams) || c.present != present {
+// untilDue returns the time until the group has sequences to close.
+func (g *syncGroup) untilDue(wall time.Duration) time.Duration {
+	present, left := process.Sequence(g.sync, wall)
+	if g.next < len(g.streams) || g.present != present {
 		return 0
 	}
 	return left
@@ -139,8 +145,8 @@ func (c *cadence) untilDue(wall time.Duration) time.Duration {
 
 func (b *backlog) untilNextSequence(wall time.Duration) time.Duration {
 	wait := process.Never
-	for _, c := range b.cadences {
-		wait = min(wait, c.untilDue(wall))
+	for _, group := range b.syncGroups {
+		wait = min(wait, group.untilDue(wall))
 	}
 	return wait
 }
@@ -155,7 +161,7 @@ func (p *processor) untilNextSequence() time.Duration {
 
 // findDueSequences makes the sequences that have ended the work of their servers.
 func (p *processor) findDueSequences() {
-	p.framing = slices.DeleteFunc(p.framing, func(b *backlog) bool { return len(b.cadences) == 0 })
+	p.framing = slices.DeleteFunc(p.framing, func(b *backlog) bool { return len(b.syncGroups) == 0 })
 	for _, b := range p.framing {
 		if b.untilNextSequence(p.sender.wall) == 0 {
 			p.activateForTimer(b)
@@ -163,36 +169,52 @@ func (p *processor) findDueSequences() {
 	}
 }
 
-// closeSequences does a batch of each cadence, so that packets never wait for all of it.
+// closeSequences does a part of each group, so that packets never wait for all of it.
 // It reports whether there is more to do.
 func (p *processor) closeSequences(b *backlog) bool {
-	for _, c := range b.cadences {
-		present, _ := process.Sequence(c.sync, p.sender.wall)
-		if c.next == len(c.streams) && c.present != present {
-			c.present = present
-			c.next = 0
-		}
-		for n := 0; n < turnSequences && c.next < len(c.streams); n++ {
-			s := c.streams[c.next]
-			if !s.ended {
-				p.closeStream(s, present)
-				c.next++
-				continue
-			}
-			last := len(c.streams) - 1
-			c.streams[c.next], c.streams[last], c.streams = c.streams[last], nil, c.streams[:last]
-		}
+	for _, group := range b.syncGroups {
+		p.closeSequencesOf(group)
 	}
-	b.cadences = slices.DeleteFunc(b.cadences, func(c *cadence) bool { return len(c.streams) == 0 })
+	b.syncGroups = slices.DeleteFunc(b.syncGroups, func(group *syncGroup) bool { return len(group.streams) == 0 })
 	return b.untilNextSequence(p.sender.wall) == 0
+}
+
+func (p *processor) closeSequencesOf(group *syncGroup) {
+	present, _ := process.Sequence(group.sync, p.sender.wall)
+	roundIsDone := group.next == len(group.streams)
+	if roundIsDone && group.present != present {
+		group.present = present
+		group.next = 0
+	}
+
+	for range maxSequencesPerSlice {
+		if group.next >= len(group.streams) {
+			return
+		}
+		stream := group.streams[group.next]
+		if stream.ended {
+			group.removeNext()
+			continue
+		}
+		p.closeStream(stream, present)
+		group.next++
+	}
+}
+
+// removeNext puts the last stream in the place of the one at g.next.
+func (g *syncGroup) removeNext() {
+	last := len(g.streams) - 1
+	g.streams[g.next] = g.streams[last]
+	g.streams[last] = nil
+	g.streams = g.streams[:last]
 }
 
 func (p *processor) closeStream(s *stream, present int64) {
 	plan := s.plan.Load()
-	var l *lane
-	to := plan.legs[slices.IndexFunc(plan.legs, func(l leg) bool { return l.slot == s.slot })]
-	if to.Output != nil {
-		l = p.sender.laneTo(to)
+	i := slices.IndexFunc(plan.legs, func(l leg) bool { return l.slot == s.slot })
+	var queue *sendQueue
+	if plan.legs[i].Output != nil {
+		queue = p.sender.queueFor(plan.legs[i])
 	}
-	p.sender.closeUpTo(present, &s.framer, l, plan.account.Ledger)
+	p.sender.closeUpTo(present, &s.framer, queue, plan.state.BearerCounters)
 }

@@ -22,32 +22,38 @@ type message struct {
 
 // transfer calls recvmmsg or sendmmsg, and never waits.
 func transfer(call uintptr, fd int, messages []message) (int, unix.Errno) {
-	n, _, errno := unix.Syscall6(call, uintptr(fd), uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)), unix.MSG_DONTWAIT, 0, 0)
+	n, _, errno := unix.Syscall6(call, uintptr(fd),
+		uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)), unix.MSG_DONTWAIT, 0, 0)
 	if errno != 0 {
 		return 0, errno
 	}
 	return int(n), 0
 }
 
-// name holds a socket address of any family.
-type name struct {
+// sockaddr holds a socket address of any family.
+type sockaddr struct {
 	raw    unix.RawSockaddrInet6
 	length uint32
 }
 
-func udpName(at netip.AddrPort) (n name) {
+func udpSockaddr(at netip.AddrPort) (n sockaddr) {
+	port := networkOrder(at.Port())
 	if at.Addr().Is4() {
-		*(*unix.RawSockaddrInet4)(unsafe.Pointer(&n.raw)) = unix.RawSockaddrInet4{Family: unix.AF_INET, Port: networkOrder(at.Port()), Addr: at.Addr().As4()}
+		ipv4 := (*unix.RawSockaddrInet4)(unsafe.Pointer(&n.raw))
+		*ipv4 = unix.RawSockaddrInet4{Family: unix.AF_INET, Port: port, Addr: at.Addr().As4()}
 		n.length = unix.SizeofSockaddrInet4
 		return n
 	}
-	return name{unix.RawSockaddrInet6{Family: unix.AF_INET6, Port: networkOrder(at.Port()), Addr: at.Addr().As16()}, unix.SizeofSockaddrInet6}
+	n.raw = unix.RawSockaddrInet6{Family: unix.AF_INET6, Port: port, Addr: at.Addr().As16()}
+	n.length = unix.SizeofSockaddrInet6
+	return n
 }
 
-// groupName returns the Ethernet address of a packet's group (RFC 1112, RFC 2464).
-func groupName(index int32, packet []byte) (n name) {
+// groupSockaddr returns the Ethernet address of a packet's group (RFC 1112, RFC 2464).
+func groupSockaddr(index int32, packet []byte) (n sockaddr) {
 	to := (*unix.RawSockaddrLinklayer)(unsafe.Pointer(&n.raw))
-	*to, n.length = unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Ifindex: index, Halen: 6}, unix.SizeofSockaddrLinklayer
+	*to = unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Ifindex: index, Halen: 6}
+	n.length = unix.SizeofSockaddrLinklayer
 	if packet[0]>>4 == 4 {
 		to.Protocol = networkOrder(unix.ETH_P_IP)
 		to.Addr = [8]byte{0x01, 0x00, 0x5E, packet[17] & 0x7F, packet[18], packet[19]}
@@ -58,7 +64,7 @@ func groupName(index int32, packet []byte) (n name) {
 	return n
 }
 
-func (n *name) addr() netip.Addr {
+func (n *sockaddr) addr() netip.Addr {
 	if n.raw.Family == unix.AF_INET {
 		return netip.AddrFrom4((*unix.RawSockaddrInet4)(unsafe.Pointer(&n.raw)).Addr)
 	}
@@ -83,7 +89,9 @@ func (c *receivedControls) parse(length int) (stamp time.Duration, segment int) 
 		}
 		switch {
 		case header.Level == unix.SOL_SOCKET && header.Type == unix.SO_TIMESTAMPNS_NEW:
-			stamp = time.Duration(binary.NativeEndian.Uint64(value))*time.Second + time.Duration(binary.NativeEndian.Uint64(value[8:]))
+			seconds := binary.NativeEndian.Uint64(value)
+			nanoseconds := binary.NativeEndian.Uint64(value[8:])
+			stamp = time.Duration(seconds)*time.Second + time.Duration(nanoseconds)
 		case header.Level == unix.SOL_UDP && header.Type == unix.UDP_GRO:
 			segment = int(binary.NativeEndian.Uint32(value))
 		}
@@ -92,14 +100,14 @@ func (c *receivedControls) parse(length int) (stamp time.Duration, segment int) 
 	return stamp, segment
 }
 
-// controls holds the control messages of one outgoing message. Its words keep them aligned.
-type controls struct {
+// controlMessages holds the control messages of one outgoing message. Its words keep them aligned.
+type controlMessages struct {
 	words  [11]uint64
 	length int
 }
 
 // add appends a control message, and returns the place for its value.
-func (c *controls) add(level, kind int32, length int) []byte {
+func (c *controlMessages) add(level, kind int32, length int) []byte {
 	memory := unsafe.Slice((*byte)(unsafe.Pointer(&c.words)), unsafe.Sizeof(c.words))
 	message := memory[c.length:][:unix.CmsgSpace(length)]
 	header := (*unix.Cmsghdr)(unsafe.Pointer(&message[0]))
@@ -110,7 +118,7 @@ func (c *controls) add(level, kind int32, length int) []byte {
 	return message[unix.CmsgLen(0):][:length]
 }
 
-func (c *controls) addClass(ipv6 bool, class uint8) {
+func (c *controlMessages) addClass(ipv6 bool, class uint8) {
 	level := int32(unix.SOL_IP)
 	kind := int32(unix.IP_TOS)
 	if ipv6 {
@@ -121,7 +129,7 @@ func (c *controls) addClass(ipv6 bool, class uint8) {
 }
 
 // addInterface allows only the routes by one interface. source may be zero.
-func (c *controls) addInterface(ipv6 bool, index int32, source netip.Addr) {
+func (c *controlMessages) addInterface(ipv6 bool, index int32, source netip.Addr) {
 	if ipv6 {
 		value := c.add(unix.SOL_IPV6, unix.IPV6_PKTINFO, unix.SizeofInet6Pktinfo)
 		*(*unix.Inet6Pktinfo)(unsafe.Pointer(&value[0])) = unix.Inet6Pktinfo{Ifindex: uint32(index)}
@@ -136,34 +144,39 @@ func (c *controls) addInterface(ipv6 bool, index int32, source netip.Addr) {
 	*(*unix.Inet4Pktinfo)(unsafe.Pointer(&value[0])) = info
 }
 
+// option is the arguments of one setsockopt.
 type option struct{ level, name, value int }
 
 // bindUDP returns a socket with the options set, in a VRF unless that is 0.
 func bindUDP(at netip.AddrPort, vrf int, options ...option) (int, error) {
 	family := unix.AF_INET6
-	to := unix.Sockaddr(&unix.SockaddrInet6{Addr: at.Addr().As16(), Port: int(at.Port())})
+	var local unix.Sockaddr = &unix.SockaddrInet6{Addr: at.Addr().As16(), Port: int(at.Port())}
 	if at.Addr().Is4() {
-		family, to = unix.AF_INET, &unix.SockaddrInet4{Addr: at.Addr().As4(), Port: int(at.Port())}
+		family = unix.AF_INET
+		local = &unix.SockaddrInet4{Addr: at.Addr().As4(), Port: int(at.Port())}
 	}
 	fd, err := unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return 0, err
 	}
-	for _, o := range options {
-		if err == nil {
-			err = unix.SetsockoptInt(fd, o.level, o.name, o.value)
-		}
-	}
-	if err == nil && vrf != 0 {
-		err = bindToDevice(fd, vrf)
-	}
-	if err == nil {
-		err = unix.Bind(fd, to)
-	}
-	if err != nil {
+	if err := configureAndBind(fd, local, vrf, options); err != nil {
 		return 0, errors.Join(err, unix.Close(fd))
 	}
 	return fd, nil
+}
+
+func configureAndBind(fd int, local unix.Sockaddr, vrf int, options []option) error {
+	for _, o := range options {
+		if err := unix.SetsockoptInt(fd, o.level, o.name, o.value); err != nil {
+			return err
+		}
+	}
+	if vrf != 0 {
+		if err := bindToDevice(fd, vrf); err != nil {
+			return err
+		}
+	}
+	return unix.Bind(fd, local)
 }
 
 // bindToDevice leaves a socket alone if it is bound so already, since only the first binding needs no rights.
@@ -182,7 +195,7 @@ func bindToDevice(fd, index int) error {
 // ceiling if we have the right, else up to it. A smaller one still works.
 func growBuffer(fd, forced, plain int) {
 	const size = 4 << 20
-	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, forced, size) != nil {
+	if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, forced, size); err != nil {
 		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, plain, size)
 	}
 }
@@ -191,6 +204,7 @@ func growBuffer(fd, forced, plain int) {
 func kernelDrops(fd int) (uint32, bool) {
 	var info [unix.SK_MEMINFO_VARS]uint32
 	length := uint32(unsafe.Sizeof(info))
-	_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(fd), unix.SOL_SOCKET, unix.SO_MEMINFO, uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&length)), 0)
+	_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(fd), unix.SOL_SOCKET, unix.SO_MEMINFO,
+		uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&length)), 0)
 	return info[unix.SK_MEMINFO_DROPS], errno == 0
 }

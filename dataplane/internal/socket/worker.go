@@ -24,15 +24,14 @@ const (
 	stopEvent = -1
 	// readSize is how many messages are asked of a port at once. GRO may have merged 64 datagrams into each.
 	readSize = 8
-	// turnFrames ends a worker's turn: no more is read once its copies would fill so many frames of frameBytes.
-	turnFrames, frameBytes = 1024, 1500
-	// runSpread is how far apart in time the packets may be that count as having arrived together.
-	runSpread = 5 * time.Millisecond
+	// maxFramesPerSlice ends a worker's time slice: no more is read once its copies would fill
+	// so many frames of frameBytes.
+	maxFramesPerSlice, frameBytes = 1024, 1500
 )
 
 // worker serves many ports from one epoll set and one set of buffers, so that
 // an idle bearer costs a socket and no goroutine. The servers take turns, and
-// within a turn the ports of one server.
+// within a time slice the ports of one server.
 type worker struct {
 	relay          *Relay
 	epoll, stopper int
@@ -54,16 +53,16 @@ type worker struct {
 	slots    [batchSize]slot
 	buffers  []byte
 	payloads [][]byte
-	// fedProcessor means that the turn has given a processor work.
-	fedProcessor bool
+	// gaveProcessorWork means that the time slice has given a processor work.
+	gaveProcessorWork bool
 }
 
 // slot is what comes with one message.
 type slot struct {
-	vector   unix.Iovec
-	from     name
-	controls receivedControls
-	plan     *Plan
+	vector          unix.Iovec
+	from            sockaddr
+	controlMessages receivedControls
+	plan            *Plan
 	// segment is the length of each datagram in the message, but the last.
 	segment int
 	// waited is how long the message lay in its socket.
@@ -78,9 +77,14 @@ type readyPorts struct {
 
 // newWorker returns a worker for at most so many ports.
 func newWorker(r *Relay, ports int) (w *worker, err error) {
-	w = &worker{relay: r, sender: r.newSender(), clock: forward.NewClock(), buffers: make([]byte, batchSize*bufferStride)}
-	w.ready = map[string]*readyPorts{}
-	w.events = make([]unix.EpollEvent, ports+1)
+	w = &worker{
+		relay:   r,
+		sender:  r.newSender(),
+		clock:   forward.NewClock(),
+		ready:   map[string]*readyPorts{},
+		events:  make([]unix.EpollEvent, ports+1),
+		buffers: make([]byte, batchSize*bufferStride),
+	}
 	if w.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC); err != nil {
 		return nil, fmt.Errorf("create epoll set: %w", err)
 	}
@@ -94,7 +98,12 @@ func newWorker(r *Relay, ports int) (w *worker, err error) {
 		s := &w.slots[i]
 		s.vector.Base = &w.buffers[i*bufferStride]
 		s.vector.SetLen(maxDatagram)
-		w.messages[i].Msghdr = unix.Msghdr{Iov: &s.vector, Iovlen: 1, Name: (*byte)(unsafe.Pointer(&s.from)), Control: (*byte)(unsafe.Pointer(&s.controls))}
+		w.messages[i].Msghdr = unix.Msghdr{
+			Iov:     &s.vector,
+			Iovlen:  1,
+			Name:    (*byte)(unsafe.Pointer(&s.from)),
+			Control: (*byte)(unsafe.Pointer(&s.controlMessages)),
+		}
 		w.messages[i].rearm()
 	}
 	return w, nil
@@ -108,7 +117,8 @@ func (m *message) rearm() {
 
 // poll asks for an event at each arrival. The worker itself remembers which ports it has not read empty.
 func (w *worker) poll(fd int, event int32) error {
-	if err := unix.EpollCtl(w.epoll, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLET, Fd: event}); err != nil {
+	edgeTriggered := &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLET, Fd: event}
+	if err := unix.EpollCtl(w.epoll, unix.EPOLL_CTL_ADD, fd, edgeTriggered); err != nil {
 		return fmt.Errorf("add to epoll set: %w", err)
 	}
 	return nil
@@ -134,10 +144,10 @@ func (w *worker) readyPortsOf(owner string) *readyPorts {
 
 func (w *worker) run() {
 	for w.findReadyPorts() {
-		w.turn()
+		w.runSlice()
 		// If this goroutine went on, or blocked in epoll, the runtime could leave the processors waiting for 10 ms.
-		if len(w.scheduler.active) > 0 || w.fedProcessor {
-			w.fedProcessor = false
+		if len(w.scheduler.active) > 0 || w.gaveProcessorWork {
+			w.gaveProcessorWork = false
 			runtime.Gosched()
 		}
 	}
@@ -165,14 +175,15 @@ func (w *worker) findReadyPorts() bool {
 	return true
 }
 
-// turn takes one batch from the ports of the AS that has had the least time, and sends what they gave together.
-func (w *worker) turn() {
+// runSlice takes one batch from the ports of the AS that has had the least time, and sends what they gave together.
+func (w *worker) runSlice() {
 	ready, found := w.scheduler.next()
 	if !found {
 		return
 	}
 	began := w.clock.Now()
-	w.admit(w.receive(ready))
+	messages := w.receive(ready)
+	w.admit(messages)
 	w.sender.Flush()
 	w.scheduler.charge(ready, time.Duration(w.clock.Now()-began), !ready.isEmpty())
 }
@@ -182,22 +193,29 @@ func (w *worker) receive(ready *readyPorts) (used int) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	wall := time.Duration(time.Now().UnixNano())
-	frames := 0
-	for reads := 0; reads < batchSize && used < batchSize && frames < turnFrames && !ready.isEmpty(); reads++ {
+	var frames int
+	for range batchSize {
+		isFull := used >= batchSize || frames >= maxFramesPerSlice
+		if isFull || ready.isEmpty() {
+			break
+		}
 		port := ready.pop()
 		if port.plan.Load() == nil {
 			port.isReady = false
 			continue
 		}
+
 		asked := min(readSize, batchSize-used)
 		n, _ := transfer(unix.SYS_RECVMMSG, port.fd, w.messages[used:used+asked]) // There may be nothing after all.
 		// The plan is read again, since a packet that came after a change must follow it.
 		plan := port.plan.Load()
 		for i := range n {
-			frames += w.describe(used+i, plan, wall)
+			frames += w.fillSlot(used+i, plan, wall)
 		}
+
 		isEmpty := n < asked
-		port.fitBuffer(n > 0 && w.slots[used].waited > maxProcessedWait, isEmpty)
+		isBehind := n > 0 && w.slots[used].waited > maxProcessedWait
+		port.adjustBuffer(isBehind, isEmpty)
 		used += n
 		port.isReady = !isEmpty
 		if port.isReady {
@@ -208,11 +226,11 @@ func (w *worker) receive(ready *readyPorts) (used int) {
 	return used
 }
 
-// describe fills in the slot of a message that has come, and returns about how many frames its copies will fill.
-func (w *worker) describe(i int, plan *Plan, wall time.Duration) (frames int) {
+// fillSlot fills in the slot of a message that has come, and returns about how many frames its copies will fill.
+func (w *worker) fillSlot(i int, plan *Plan, wall time.Duration) (frames int) {
 	m := &w.messages[i]
 	s := &w.slots[i]
-	stamp, segment := s.controls.parse(int(m.Controllen))
+	stamp, segment := s.controlMessages.parse(int(m.Controllen))
 	m.rearm()
 	s.plan = plan
 	s.segment = cmp.Or(segment, maxDatagram)
@@ -221,50 +239,4 @@ func (w *worker) describe(i int, plan *Plan, wall time.Duration) (frames int) {
 		s.waited = max(wall-stamp, 0)
 	}
 	return (1 + int(m.length)/min(s.segment, frameBytes)) * len(plan.legs)
-}
-
-// admit queues the datagrams of the first n messages, if their bearers take them.
-func (w *worker) admit(n int) {
-	var all forward.Tally
-	now := w.clock.Now()
-	for i := 0; i < n; {
-		var received forward.Tally
-		first := &w.slots[i]
-		w.payloads = w.payloads[:0]
-		for ; i < n && w.slots[i].plan == first.plan && first.waited-w.slots[i].waited < runSpread; i++ {
-			received.Add(w.split(i, now))
-		}
-		first.plan.account.Received.Add(received)
-		all.Add(received)
-		if first.plan.processed != nil && len(w.payloads) > 0 {
-			w.fedProcessor = true
-		}
-		w.sender.Queue(first.plan, w.payloads, time.Duration(now)-first.waited)
-	}
-	w.relay.received.Add(all)
-}
-
-// split adds to the payloads those of a message's datagrams that pass.
-func (w *worker) split(i int, now uint64) (received forward.Tally) {
-	s := &w.slots[i]
-	plan := s.plan
-	rest := w.buffers[i*bufferStride:][:w.messages[i].length]
-	for allowed, more := plan.allows(s.from.addr()), true; more; more = len(rest) > 0 {
-		payload := rest[:min(s.segment, len(rest))]
-		rest = rest[len(payload):]
-		received.Add(forward.Tally{Packets: 1, Bytes: uint64(len(payload))})
-		switch {
-		case !allowed:
-			w.relay.drop(plan.account.Ledger, forward.SenderNotAllowed, 1)
-		case len(plan.legs) == 0:
-			w.relay.drop(plan.account.Ledger, forward.NoLegs, 1)
-		case s.waited > maxPlainWait:
-			w.relay.drop(plan.account.Ledger, forward.TooLate, 1)
-		case !plan.policer.Admits(plan.account, now, len(payload)):
-			w.relay.drop(plan.account.Ledger, forward.OverRate, 1)
-		default:
-			w.payloads = append(w.payloads, payload)
-		}
-	}
-	return received
 }

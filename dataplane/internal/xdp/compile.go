@@ -16,19 +16,20 @@ import (
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
 	"github.com/msf-gateway/msf/dataplane/internal/nic"
 	"github.com/msf-gateway/msf/dataplane/internal/route"
+	"github.com/msf-gateway/msf/internal/ipchecksum"
 )
 
 // Plan is one version of a bearer, with a way out for each leg.
 type Plan struct {
 	*forward.Version
 	Exits []Exit
-	// Finish sends a payload on the legs that the kernel could not serve. It is
+	// HandOver sends a payload on the legs that the kernel could not serve. It is
 	// called from one goroutine for all bearers, so it must be quick.
-	Finish Finisher
+	HandOver HandOverFunc
 }
 
-// Finisher takes a payload from the ring, and may not keep it. arrived is by CLOCK_MONOTONIC.
-type Finisher func(legs forward.LegSet, payload []byte, arrived time.Duration)
+// HandOverFunc takes a payload from the ring, and may not keep it. arrived is by CLOCK_MONOTONIC.
+type HandOverFunc func(legs forward.LegSet, payload []byte, arrived time.Duration)
 
 // Exit is the way out for one leg.
 type Exit struct {
@@ -36,94 +37,142 @@ type Exit struct {
 	SourcePort uint16 // Of a tunnel.
 }
 
-// compile returns the plan as the programs read it, less its places in the tables;
-// the bearer's details; and the hop of each leg.
-func compile(p Plan) (out bpf.MSFPlan, details bpf.MSFDetails, hops [forward.MaxLegs]bpf.MSFHop) {
-	out = bpf.MSFPlan{MaxPayload: math.MaxUint16, ByteCost: p.Policer.ByteCost, Burst: p.Policer.Burst, Ttl: p.MulticastTTL}
-	out.Class, out.ClassKept = p.Class()
-	direct := make([]int, 0, forward.MaxLegs)
+// compiled is a [Plan] as the programs read it. Its plan still lacks its indexes into the other maps.
+type compiled struct {
+	plan    bpf.MSFPlan
+	details bpf.MSFDetails
+	// hops has the hop of each leg in plan.
+	hops [forward.MaxLegs]bpf.MSFHop
+}
+
+// compile decides which legs XDP serves by itself, which are called kernel legs, and which it hands over.
+func compile(p Plan) compiled {
+	var c compiled
+	c.plan = bpf.MSFPlan{
+		MaxPayload: math.MaxUint16,
+		ByteCost:   p.Policer.ByteCost,
+		Burst:      p.Policer.Burst,
+		Ttl:        p.MulticastTTL,
+	}
+	c.plan.Class, c.plan.ClassKept = p.Class()
+
+	kernelLegs := make([]int, 0, forward.MaxLegs) // Indexes into p.Legs.
 	for i, leg := range p.Legs {
 		bit := uint16(1) << p.Slots[i]
 		if leg.Mapped && leg.Plain() {
-			out.MappedLegs |= bit
+			c.plan.MappedLegs |= bit
 		}
-		if p.Exits[i].Hop.Direct() && leg.Plain() {
-			out.KernelLegs = out.KernelLegs | bit
-			direct = append(direct, i)
+		if p.Exits[i].Hop.SuitsXDP() && leg.Plain() {
+			c.plan.KernelLegs |= bit
+			kernelLegs = append(kernelLegs, i)
 		} else {
-			out.UserLegs |= bit
+			c.plan.UserLegs |= bit
 		}
 	}
-	if out.MappedLegs != 0 {
-		putWords(details.Channel4[:], p.IPv4.Source, p.IPv4.Group)
-		putWords(details.Channel6[:], p.IPv6.Source, p.IPv6.Group)
+	if c.plan.MappedLegs != 0 {
+		putWords(c.details.Channel4[:], p.IPv4.Source, p.IPv4.Group)
+		putWords(c.details.Channel6[:], p.IPv6.Source, p.IPv6.Group)
 	}
-	out.FallbackLegs = fallbackLegs(p, direct)
-	// The second program counts an interface's copies, so those of the smaller fan-out must be the first.
-	rank := func(i int) int { return 1 - int(out.FallbackLegs>>p.Slots[i]&1) }
-	slices.SortStableFunc(direct, func(a, b int) int {
-		return cmp.Or(cmp.Compare(p.Exits[a].Hop.Wire.Index, p.Exits[b].Hop.Wire.Index), cmp.Compare(rank(a), rank(b)))
-	})
-	if out.FallbackLegs != 0 {
-		out.FallbackMaxPayload = math.MaxUint16
+
+	fallback := fallbackLegs(p, kernelLegs)
+	if fallback != 0 {
+		c.plan.FallbackLegs = uint16(fallback)
+		c.plan.FallbackMaxPayload = math.MaxUint16
 	}
-	out.LegCount = uint8(len(direct))
-	for n, i := range slices.Backward(direct) {
-		to := p.Legs[i].Tunnel
-		hops[n] = compileHop(to.Addr(), &p.Exits[i])
-		out.Legs[n], details.Ports[n] = bpf.MSFLeg{Slot: p.Slots[i], Run: 1}, asInMemory(to.Port())
-		if n+1 < len(direct) && hops[n+1].Ifindex == hops[n].Ifindex {
-			out.Legs[n].Run += out.Legs[n+1].Run
-		}
-		out.MaxPayload = min(out.MaxPayload, hops[n].MaxPayload)
-		if inFallback(&out, n) {
-			out.FallbackMaxPayload = min(out.FallbackMaxPayload, hops[n].MaxPayload)
-		}
+	sortByInterface(p, kernelLegs, fallback)
+	c.addKernelLegs(p, kernelLegs)
+
+	hasOneUnmappedLeg := len(p.Legs) == 1 && len(kernelLegs) == 1 && c.plan.MappedLegs == 0
+	isUntaggedIPv4 := c.hops[0].Kind == uint8(bpf.MSFHopKindTUNNEL_IPV4) && c.hops[0].TagCount == 0
+	if hasOneUnmappedLeg && isUntaggedIPv4 {
+		c.plan.Simple = 1
 	}
-	if len(p.Legs) == 1 && len(direct) == 1 && out.MappedLegs == 0 && hops[0].Kind == uint8(bpf.MSFHopKindTUNNEL_IPV4) && hops[0].TagCount == 0 {
-		out.Simple = 1
-	}
-	return out, details, hops
+	return c
 }
 
-// fallbackLegs returns the mask of the direct legs that stay in XDP when a payload does not
-// suit them all, so that a narrow or a mapped leg does not take the others with it.
-func fallbackLegs(p Plan, direct []int) (mask uint16) {
-	widest := 0
-	count := 0
-	for _, i := range direct {
-		mtu := p.Exits[i].Hop.MTU
-		if p.Legs[i].Mapped || mtu < widest {
-			continue
+// fallbackLegs returns the kernel legs that stay in XDP when a payload does not suit them all, so
+// that a narrow or a mapped leg does not take the others with it. They are the unmapped legs
+// with the largest MTU. It returns none if that is all of them.
+func fallbackLegs(p Plan, kernelLegs []int) forward.LegSet {
+	var largestMTU int
+	for _, i := range kernelLegs {
+		if !p.Legs[i].Mapped {
+			largestMTU = max(largestMTU, p.Exits[i].Hop.MTU)
 		}
-		if mtu > widest {
-			widest = mtu
-			count = 0
-			mask = 0
-		}
-		count++
-		mask |= 1 << p.Slots[i]
 	}
-	if count == len(direct) {
+
+	var fallback forward.LegSet
+	for _, i := range kernelLegs {
+		if !p.Legs[i].Mapped && p.Exits[i].Hop.MTU == largestMTU {
+			fallback.Add(p.Slots[i])
+		}
+	}
+	if bits.OnesCount16(uint16(fallback)) == len(kernelLegs) {
 		return 0
 	}
-	return mask
+	return fallback
 }
 
-// inFallback reports whether a plan's nth leg is one of its fallback.
-func inFallback(plan *bpf.MSFPlan, n int) bool { return plan.FallbackLegs>>plan.Legs[n].Slot&1 != 0 }
+// sortByInterface puts the legs of each interface together. The egress program finds a copy's
+// leg by counting the copies on its interface, so the legs of the smaller, fallback fan-out come first.
+func sortByInterface(p Plan, kernelLegs []int, fallback forward.LegSet) {
+	rank := func(i int) int {
+		if fallback.Has(p.Slots[i]) {
+			return 0
+		}
+		return 1
+	}
+	slices.SortStableFunc(kernelLegs, func(a, b int) int {
+		byInterface := cmp.Compare(p.Exits[a].Hop.LowerDev.Index, p.Exits[b].Hop.LowerDev.Index)
+		return cmp.Or(byInterface, cmp.Compare(rank(a), rank(b)))
+	})
+}
+
+// addKernelLegs goes backward, since each leg's Run counts the legs after it on the same interface.
+func (c *compiled) addKernelLegs(p Plan, kernelLegs []int) {
+	plan := &c.plan
+	plan.LegCount = uint8(len(kernelLegs))
+	for n, i := range slices.Backward(kernelLegs) {
+		to := p.Legs[i].Tunnel
+		hop := compileHop(to.Addr(), &p.Exits[i])
+		c.hops[n] = hop
+		c.details.Ports[n] = asInMemory(to.Port())
+
+		plan.Legs[n] = bpf.MSFLeg{Slot: p.Slots[i], Run: 1}
+		nextSharesInterface := n+1 < len(kernelLegs) && c.hops[n+1].Ifindex == hop.Ifindex
+		if nextSharesInterface {
+			plan.Legs[n].Run += plan.Legs[n+1].Run
+		}
+
+		plan.MaxPayload = min(plan.MaxPayload, hop.MaxPayload)
+		if inFallback(plan, n) {
+			plan.FallbackMaxPayload = min(plan.FallbackMaxPayload, hop.MaxPayload)
+		}
+	}
+}
+
+// inFallback reports whether a plan's nth leg is one of its fallback legs.
+func inFallback(plan *bpf.MSFPlan, n int) bool {
+	return forward.LegSet(plan.FallbackLegs).Has(plan.Legs[n].Slot)
+}
 
 // compileHop writes the headers that every packet to a host gets, and sums them
 // ahead of time. Without a host it is a hop for multicast.
 func compileHop(to netip.Addr, exit *Exit) bpf.MSFHop {
 	hop := exit.Hop
-	out := bpf.MSFHop{Ifindex: uint32(hop.Wire.Index), Kind: uint8(bpf.MSFHopKindMULTICAST), MaxPayload: uint16(min(hop.MTU, math.MaxUint16))}
-	copy(out.Macs[copy(out.Macs[:], hop.NextMAC[:]):], hop.LocalMAC[:])
-	for i, tag := range hop.Wire.Tags() {
-		out.Tags[i] = uint32(asInMemory(tag.Protocol)) | uint32(asInMemory(uint16(tag.Priority)<<13|tag.ID))<<16
+	out := bpf.MSFHop{
+		Ifindex:    uint32(hop.LowerDev.Index),
+		Kind:       uint8(bpf.MSFHopKindMULTICAST),
+		MaxPayload: uint16(min(hop.MTU, math.MaxUint16)),
+	}
+	copy(out.Macs[:], hop.NextMAC[:])
+	copy(out.Macs[len(hop.NextMAC):], hop.LocalMAC[:])
+	for i, tag := range hop.LowerDev.Tags() {
+		out.Tags[i] = compileTag(tag)
 		out.TagCount++
 	}
-	header := out.Header[:0]
+
+	header := out.Header[:0] // Appending to it fills out.Header.
 	switch {
 	case to.Is4():
 		out.Kind = uint8(bpf.MSFHopKindTUNNEL_IPV4)
@@ -134,56 +183,73 @@ func compileHop(to netip.Addr, exit *Exit) bpf.MSFHop {
 	default:
 		return out
 	}
-	addrs := len(header)
-	header = append(append(header, hop.Source.AsSlice()...), to.AsSlice()...)
-	out.IpSum = asInMemory(forward.Sum(0, header))
+	addressesAt := len(header)
+	header = append(header, hop.Source.AsSlice()...)
+	header = append(header, to.AsSlice()...)
+	out.IpSum = asInMemory(ipchecksum.Sum(0, header))
 	out.MaxPayload = uint16(max(0, int(out.MaxPayload)-len(header)-forward.UDPHeader))
+
 	header = binary.BigEndian.AppendUint16(header, exit.SourcePort)
-	out.UdpSum = asInMemory(forward.Sum(unix.IPPROTO_UDP, header[addrs:]))
+	out.UdpSum = asInMemory(ipchecksum.Sum(unix.IPPROTO_UDP, header[addressesAt:]))
 	return out
+}
+
+// compileTag returns the four octets of a VLAN tag, as the programs read them.
+func compileTag(tag route.Tag) uint32 {
+	const priorityShift = 13
+	control := uint16(tag.Priority)<<priorityShift | tag.ID
+	return uint32(asInMemory(tag.Protocol)) | uint32(asInMemory(control))<<16
 }
 
 // compileSenders returns the senders that have the IP version of the MB2-U address.
-func compileSenders(senders []netip.Prefix, local netip.Addr) (out bpf.MSFSenderList) {
-	for _, s := range senders {
-		if s.Addr().Is4() == local.Is4() {
-			mask, _ := netip.AddrFromSlice(net.CIDRMask(s.Bits(), local.BitLen()))
-			putWords(out.Senders[out.Count].Addr[:], s.Masked().Addr())
-			putWords(out.Senders[out.Count].Mask[:], mask)
-			out.Count++
-		}
-	}
-	return out
-}
-
-// compileEntrances lists each NIC, Ethernet address and VLAN by which a frame may come.
-func compileEntrances(entrances []nic.Entrance) (out []bpf.MSFEntrance) {
-	for _, e := range entrances {
-		if e.Closed != "" {
+func compileSenders(senders []netip.Prefix, local netip.Addr) bpf.MSFSenderList {
+	var list bpf.MSFSenderList
+	for _, network := range senders {
+		if network.Addr().Is4() != local.Is4() {
 			continue
 		}
-		entry := bpf.MSFEntrance{Ifindex: uint32(e.Index)}
-		if e.Device.SharesProgram() {
-			entry.Ifindex = 0
+		mask, _ := netip.AddrFromSlice(net.CIDRMask(network.Bits(), local.BitLen()))
+		sender := &list.Senders[list.Count]
+		putWords(sender.Addr[:], network.Masked().Addr())
+		putWords(sender.Mask[:], mask)
+		list.Count++
+	}
+	return list
+}
+
+// compileIngressList lists each NIC, Ethernet address and VLAN by which a frame may come.
+func compileIngressList(ingressNICs []nic.IngressNIC) []bpf.MSFEntrance {
+	var list []bpf.MSFEntrance
+	for _, ingress := range ingressNICs {
+		if ingress.WhyDiscarded != "" {
+			continue
 		}
-		views := [][]route.Tag{e.Tags()}
-		if e.Strips {
-			views = append(views, e.Tags()[1:])
-		}
-		for _, tags := range views {
-			entry.Vlans = 0
-			for _, tag := range tags {
-				entry.Vlans = entry.Vlans<<16 | uint32(asInMemory(tag.ID))
-			}
-			for _, mac := range e.MACs {
-				entry.Mac = binary.LittleEndian.Uint64(append(mac[:], 0, 0))
-				if entry.Mac != 0 {
-					out = append(out, entry)
-				}
-			}
+		tags := ingress.Tags()
+		list = appendIngressEntries(list, ingress, tags)
+		if ingress.StripsTag {
+			list = appendIngressEntries(list, ingress, tags[1:])
 		}
 	}
-	return out
+	return list
+}
+
+// appendIngressEntries adds an entry for each Ethernet address, for frames that reach XDP with some tags.
+func appendIngressEntries(list []bpf.MSFEntrance, ingress nic.IngressNIC, tags []route.Tag) []bpf.MSFEntrance {
+	const anyInterface = 0
+	entry := bpf.MSFEntrance{Ifindex: uint32(ingress.Index)}
+	if ingress.Device.SharesProgram() {
+		entry.Ifindex = anyInterface
+	}
+	for _, tag := range tags {
+		entry.Vlans = entry.Vlans<<16 | uint32(asInMemory(tag.ID))
+	}
+	for _, mac := range ingress.MACs {
+		entry.Mac = binary.LittleEndian.Uint64(append(mac[:], 0, 0))
+		if entry.Mac != 0 { // An address of 0 would end the list.
+			list = append(list, entry)
+		}
+	}
+	return list
 }
 
 // asInMemory turns a big-endian word, or a sum of such, into what a little-endian
@@ -192,10 +258,11 @@ func asInMemory(word uint16) uint16 { return bits.ReverseBytes16(word) }
 
 // putWords fills words so that their memory holds the addresses, one after another.
 func putWords(words []uint32, addrs ...netip.Addr) {
+	var filled int
 	for _, addr := range addrs {
-		bytes := addr.As16()
-		for at := len(bytes) - addr.BitLen()/8; at < len(bytes); at += 4 {
-			words[0], words = binary.NativeEndian.Uint32(bytes[at:]), words[1:]
+		for octets := range slices.Chunk(addr.AsSlice(), 4) {
+			words[filled] = binary.NativeEndian.Uint32(octets)
+			filled++
 		}
 	}
 }

@@ -14,63 +14,71 @@ import (
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
 )
 
-// handoverPatience is how long a record may wait in the ring after its plan is replaced.
-const handoverPatience = time.Second
+// handoverTimeout is how long a record may wait in the ring after its plan is replaced.
+const handoverTimeout = time.Second
 
 // handovers passes on the payloads that the programs could not send on every leg. A
 // record names its plan by version, so a late one is never taken for another bearer's.
 type handovers struct {
-	ring    *ringbuf.Reader
-	reading sync.WaitGroup
-	late    atomic.Uint64
+	ring   *ringbuf.Reader
+	reader sync.WaitGroup
+	// droppedLate counts the records whose plan had expired.
+	droppedLate atomic.Uint64
 
-	last   uint64
-	ending []ending
-	// reserves has, for each port, the place of its owner's reserve in the ring. It is the programs' memory.
-	reserves []atomic.Uint64
-	places   map[string]uint64
+	lastVersion uint64
+	// retired has the versions that were replaced, the oldest first.
+	retired []retiredVersion
+	// reserveByPort says which reserve of the ring each port may use. It is the programs' memory.
+	reserveByPort  []atomic.Uint64
+	reserveByOwner map[string]uint64
 
-	mu     sync.RWMutex
-	finish map[uint64]Finisher
+	mu        sync.RWMutex
+	byVersion map[uint64]HandOverFunc
 }
 
-type ending struct {
+type retiredVersion struct {
 	version uint64
-	at      time.Time
+	expires time.Time
 }
 
 // add returns the version of a new plan.
-func (h *handovers) add(finish Finisher) uint64 {
+func (h *handovers) add(handOver HandOverFunc) uint64 {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.last++
-	h.finish[h.last] = finish
-	return h.last
+	h.lastVersion++
+	h.byVersion[h.lastVersion] = handOver
+	return h.lastVersion
 }
 
-// setOwner tells the programs whose reserve the port with some index draws on. Place 0 is for the
-// ports that were adopted and not yet put. With more owners than places, some share one.
-func (h *handovers) setOwner(index uint16, owner string) {
-	place, found := h.places[owner]
+// setOwner tells the programs whose reserve a port uses. Reserve 0 is for the ports that
+// were adopted and not yet put. With more owners than reserves, some share one.
+func (h *handovers) setOwner(portIndex uint16, owner string) {
+	reserve, found := h.reserveByOwner[owner]
 	if !found {
-		place = 1 + uint64(len(h.places))%(uint64(bpf.MSFRingLimitMAX_RESERVES)-1)
-		h.places[owner] = place
+		const forOwners = uint64(bpf.MSFRingLimitMAX_RESERVES) - 1
+		reserve = 1 + uint64(len(h.reserveByOwner))%forOwners
+		h.reserveByOwner[owner] = reserve
 	}
-	h.reserves[index].Store(place)
+	h.reserveByPort[portIndex].Store(reserve)
 }
 
 func (h *handovers) retire(version uint64) {
-	h.ending = append(h.ending, ending{version, time.Now().Add(handoverPatience)})
+	h.retired = append(h.retired, retiredVersion{version: version, expires: time.Now().Add(handoverTimeout)})
 }
 
+// expire forgets the versions that were retired longer ago than handoverTimeout.
 func (h *handovers) expire() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	for now := time.Now(); len(h.ending) > 0 && h.ending[0].at.Before(now); h.ending = h.ending[1:] {
-		delete(h.finish, h.ending[0].version)
+
+	now := time.Now()
+	for len(h.retired) > 0 && h.retired[0].expires.Before(now) {
+		delete(h.byVersion, h.retired[0].version)
+		h.retired = h.retired[1:]
 	}
 }
 
+// read passes on each record of the ring, until that is closed.
 func (h *handovers) read() {
 	const yieldEvery = 1024
 	var record ringbuf.Record
@@ -82,28 +90,34 @@ func (h *handovers) read() {
 		err := h.ring.ReadInto(&record)
 		if errors.Is(err, ringbuf.ErrClosed) {
 			return
-		} else if err != nil {
-			continue
 		}
-		// The record is a bpf.MSFHandover and then the payload.
-		version := binary.NativeEndian.Uint64(record.RawSample)
-		timeAndLegs := binary.NativeEndian.Uint64(record.RawSample[8:])
-		h.mu.RLock()
-		finish := h.finish[version]
-		h.mu.RUnlock()
-		if finish == nil {
-			h.late.Add(1)
-			continue
+		if err == nil {
+			h.deliver(record.RawSample)
 		}
-		arrived := time.Duration(timeAndLegs &^ uint64(forward.AllLegs))
-		finish(forward.LegSet(timeAndLegs), record.RawSample[16:], arrived)
 	}
+}
+
+// deliver takes a record, which is a [bpf.MSFHandover] and then the payload.
+func (h *handovers) deliver(record []byte) {
+	version := binary.NativeEndian.Uint64(record)
+	timeAndLegs := binary.NativeEndian.Uint64(record[8:])
+	payload := record[16:]
+
+	h.mu.RLock()
+	handOver := h.byVersion[version]
+	h.mu.RUnlock()
+	if handOver == nil {
+		h.droppedLate.Add(1) // It is reported as forward.DropHandoverFull.
+		return
+	}
+	arrived := time.Duration(timeAndLegs &^ uint64(forward.AllLegs))
+	handOver(forward.LegSet(timeAndLegs), payload, arrived)
 }
 
 func (h *handovers) close() error {
 	if h.ring == nil {
 		return nil
 	}
-	defer h.reading.Wait()
+	defer h.reader.Wait()
 	return h.ring.Close()
 }

@@ -27,7 +27,7 @@ const (
 // Some take the link down before they find that they must refuse.
 const refusalSuspension = 10 * time.Second
 
-// links is the programs that we have on interfaces. Attaching the first program to a NIC, or
+// links is the BPF links by which our programs are on interfaces. Attaching a first program to a NIC, or
 // detaching the last, restarts many a link, whereas swapping one for another loses no frame.
 // So a NIC keeps its link until the pins are removed, through every change of role and of process.
 type links struct {
@@ -47,7 +47,8 @@ type attachment struct {
 	inherited, pinned bool
 }
 
-// refusal is a driver's, of a program. It is tried again at once if the NIC is no longer as it was.
+// refusal records that a driver has refused a program. The program is offered again at once if
+// the NIC's MTU or its other program has changed.
 type refusal struct {
 	suspension
 	mtu        int
@@ -83,9 +84,9 @@ func (l *links) indexes() []int {
 	return slices.Sorted(maps.Keys(l.attached))
 }
 
-// covering returns our link that gives a NIC its program: its own, or one that an older
+// linkFor returns our link that gives a NIC its program: its own, or one that an older
 // msfu put on its bond.
-func (l *links) covering(device nic.NIC) (attachment, bool) {
+func (l *links) linkFor(device nic.NIC) (attachment, bool) {
 	if a, found := l.get(device.Index); found {
 		return a, true
 	}
@@ -97,7 +98,8 @@ func (l *links) refusalOf(device nic.NIC) string {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	r := l.refusals[device.Index]
-	if r.mtu != device.MTU || r.hadProgram != device.HasProgram {
+	hasChanged := r.mtu != device.MTU || r.hadProgram != device.HasProgram
+	if hasChanged {
 		return ""
 	}
 	return r.reason()
@@ -132,31 +134,35 @@ func (l *links) inherit() error {
 	return nil
 }
 
-// start gives each entrance the first program, and every other inherited link the idle one.
+// start gives each ingress NIC the ingress program, and every other inherited link the idle one.
 // A bond may have slaves without XDP. What may be refused comes before any inherited link is changed.
-func (l *links) start(entrances []nic.Entrance) error {
+func (l *links) start(ingressNICs []nic.IngressNIC) error {
 	if err := l.inherit(); err != nil {
 		return err
 	}
-	var refusals error
-	ingress := map[int]string{}
-	for _, e := range entrances {
-		err := l.attach(e.Device, ingressRole)
-		if err != nil && e.Bond == 0 {
+
+	var slaveRefusals []error
+	ingressNames := map[int]string{}
+	for _, ingress := range ingressNICs {
+		err := l.attach(ingress.Device, ingressRole)
+		switch {
+		case err == nil:
+			ingressNames[ingress.Index] = ingress.Device.Name
+			ingressNames[ingress.Bond] = "the bond of " + ingress.Device.Name
+		case ingress.Bond != 0:
+			slaveRefusals = append(slaveRefusals, err)
+		default:
 			return err
 		}
-		refusals = errors.Join(refusals, err)
-		if err == nil {
-			ingress[e.Index], ingress[e.Bond] = e.Device.Name, "the bond of "+e.Device.Name
-		}
 	}
-	if len(ingress) == 0 {
-		return refusals
+	if len(ingressNames) == 0 {
+		return errors.Join(slaveRefusals...)
 	}
+
 	for _, index := range l.indexes() {
-		name, isEntrance := ingress[index]
+		name, isIngress := ingressNames[index]
 		wanted := ingressRole
-		if !isEntrance {
+		if !isIngress {
 			name = fmt.Sprint("interface ", index)
 			wanted = idleRole
 		}
@@ -167,42 +173,65 @@ func (l *links) start(entrances []nic.Entrance) error {
 	return l.pinAll()
 }
 
+// attachIfDue offers a program to a NIC that has none of ours and has not refused one lately.
+// It reports whether it has tried.
+func (l *links) attachIfDue(device nic.NIC, wanted role) bool {
+	_, isAttached := l.linkFor(device)
+	if isAttached || l.refusalOf(device) != "" {
+		return false
+	}
+	_ = l.attach(device, wanted) // An error is noted as a refusal.
+	return true
+}
+
 // attach gives a NIC a program, unless it has one of ours. The kernel refuses to replace another's.
-func (l *links) attach(device nic.NIC, r role) error {
-	if _, found := l.covering(device); found {
+func (l *links) attach(device nic.NIC, wanted role) error {
+	if _, found := l.linkFor(device); found {
 		return nil
 	}
-	attached, err := link.AttachXDP(link.XDPOptions{Program: l.programs[r], Interface: device.Index, Flags: link.XDPDriverMode})
+	attached, err := link.AttachXDP(link.XDPOptions{
+		Program:   l.programs[wanted],
+		Interface: device.Index,
+		Flags:     link.XDPDriverMode,
+	})
 	if err != nil {
 		err = device.ExplainRefusal(err)
 		l.noteRefusal(device, err)
 		return err
 	}
-	l.set(device.Index, attachment{link: attached, role: r})
+	l.set(device.Index, attachment{link: attached, role: wanted})
 	return nil
 }
 
-// swap gives a link our program for a role. A pin says "idle" only while that is true, even after a crash.
-func (l *links) swap(index int, r role) error {
-	a, _ := l.get(index)
-	if a.role == r && !a.inherited {
+// swap gives a link our program for a role. A pin's name must say "idle" only while that is true,
+// even after a crash. So it is renamed before a change to the ingress role, and after a change from it.
+func (l *links) swap(index int, wanted role) error {
+	attached, _ := l.get(index)
+	if attached.role == wanted && !attached.inherited {
 		return nil
 	}
-	if a.pinned && r == ingressRole {
-		if err := a.link.Pin(l.pins.path(linkPin(index, r))); err != nil {
+	if attached.pinned && wanted == ingressRole {
+		if err := l.pin(index, attached.link, wanted); err != nil {
 			return err
 		}
 	}
-	if err := a.link.Update(l.programs[r]); err != nil {
-		return fmt.Errorf("the link %s refuses the new program, and keeps the old; msfu unload removes it: %w", l.describe(index, a), err)
+	if err := attached.link.Update(l.programs[wanted]); err != nil {
+		return fmt.Errorf("the link %s refuses the new program, and keeps the old; msfu unload removes it: %w",
+			l.describe(index, attached), err)
 	}
-	a.role = r
-	a.inherited = false
-	l.set(index, a)
-	if a.pinned {
-		return a.link.Pin(l.pins.path(linkPin(index, r)))
+
+	attached.role = wanted
+	attached.inherited = false
+	l.set(index, attached)
+	if attached.pinned {
+		return l.pin(index, attached.link, wanted)
 	}
 	return nil
+}
+
+// pin pins a link under the name for a role, or moves its pin there.
+func (l *links) pin(index int, bpfLink link.Link, named role) error {
+	return bpfLink.Pin(l.pins.path(linkPin(index, named)))
 }
 
 func (l *links) describe(index int, a attachment) string {
@@ -217,53 +246,60 @@ func (l *links) pinAll() error {
 	if l.pins == nil {
 		return nil
 	}
-	keep := map[string]bool{}
+	inUse := map[string]bool{}
 	for _, index := range l.indexes() {
-		a, _ := l.get(index)
-		keep[linkPin(index, a.role)] = a.pinned
+		attached, _ := l.get(index)
+		inUse[linkPin(index, attached.role)] = attached.pinned
 	}
-	err := l.pins.clear(func(name string) bool { return !isLinkPin(name) || keep[name] })
+	removeErr := l.pins.removeAllExcept(func(name string) bool { return !isLinkPin(name) || inUse[name] })
+
+	errs := []error{removeErr}
 	for _, index := range l.indexes() {
-		a, _ := l.get(index)
-		if a.pinned {
+		attached, _ := l.get(index)
+		if attached.pinned {
 			continue
 		}
-		fault := a.link.Pin(l.pins.path(linkPin(index, a.role)))
-		a.pinned = fault == nil
-		l.set(index, a)
-		err = errors.Join(err, fault)
+		err := l.pin(index, attached.link, attached.role)
+		errs = append(errs, err)
+		attached.pinned = err == nil
+		l.set(index, attached)
 	}
-	if err != nil {
+	if err := errors.Join(errs...); err != nil {
 		return fmt.Errorf("pin in %s: %w", l.pins.dir.Name(), err)
 	}
 	return nil
 }
 
 func (l *links) detach(index int) error {
-	a, found := l.get(index)
+	attached, found := l.get(index)
 	if !found {
 		return nil
 	}
 	l.mu.Lock()
 	delete(l.attached, index)
 	l.mu.Unlock()
-	return errors.Join(a.link.Unpin(), closeLink(a.link, false))
+
+	unpinErr := attached.link.Unpin()
+	return errors.Join(unpinErr, detachAndClose(attached.link))
 }
 
 // close leaves the pinned links attached.
-func (l *links) close() (err error) {
+func (l *links) close() error {
+	var errs []error
 	for _, index := range l.indexes() {
-		a, _ := l.get(index)
-		err = errors.Join(err, closeLink(a.link, a.pinned))
+		attached, _ := l.get(index)
+		if attached.pinned {
+			errs = append(errs, attached.link.Close())
+		} else {
+			errs = append(errs, detachAndClose(attached.link))
+		}
 	}
-	return err
+	return errors.Join(errs...)
 }
 
-// closeLink detaches a link that is not pinned before closing it: on close
-// alone, the kernel may do so too late for a process that starts next.
-func closeLink(l link.Link, pinned bool) (err error) {
-	if !pinned {
-		err = l.Detach()
-	}
-	return errors.Join(err, l.Close())
+// detachAndClose detaches a link first: on close alone, the kernel may do so too late
+// for a process that starts next.
+func detachAndClose(bpfLink link.Link) error {
+	detachErr := bpfLink.Detach()
+	return errors.Join(detachErr, bpfLink.Close())
 }

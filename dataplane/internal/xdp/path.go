@@ -1,4 +1,12 @@
 // Package xdp forwards bearers inside the kernel, with the programs of package bpf.
+//
+// No packet passes through this package, but for those that the programs hand over (handover.go).
+// It loads the programs (path.go), attaches them (links.go), and writes each bearer's plan into their
+// maps: start with [Path.Put] in plans.go, and see compile.go for which legs stay in the kernel.
+// The maps and links are pinned (pins.go), so that the next process can adopt them (adopt.go).
+//
+// Packets are dropped in the C, at each DROP_ in bpf/src. counters.go reads those counts, and
+// finds the copies that the kernel has lost without counting them.
 package xdp
 
 import (
@@ -36,112 +44,145 @@ type Options struct {
 
 // Path is the loaded programs and their maps. It serves one caller at a time, except where a method says otherwise.
 type Path struct {
-	options    Options
-	objects    bpf.MSFObjects
-	mappings   [][]byte
-	links      *links
-	pins       *pins
-	handovers  handovers
-	tracepoint link.Link
-	blind      error
-	notCopied  atomic.Uint64
-	losses     losses
-	// surplus is added to the copies ordered. See [Path.discount].
-	surplus uint64
-	// waiting is set while programs with other maps have the links.
-	waiting bool
+	options Options
+	objects bpf.MSFObjects
+	// mappings is the memory of the arrays that are mapped into this process.
+	mappings  [][]byte
+	links     *links
+	pins      *pins
+	handovers handovers
+	// awaitsTakeOver is set while programs with other maps have the links.
+	awaitsTakeOver bool
+
+	tracepoint    link.Link
+	tracepointErr error
+	notCopied     atomic.Uint64
+	lossDetector  lossDetector
+	// orderedOffset is added to the copies ordered. See [Path.resyncTotals].
+	orderedOffset uint64
 
 	fanoutSpec *ebpf.MapSpec
-	noDevices  *ebpf.Map
-	fanouts    *table[interfaces]
-	hops       *table[bpf.MSFHop]
-	senders    *table[bpf.MSFSenderList]
-	entrances  [bpf.MSFLimitMAX_ENTRANCES]bpf.MSFEntrance
-	plans      *table[bpf.MSFPlan]
-	heads      []forward.Head
-	ledgers    []forward.Ledger
-	// details has nothing in place 0, so that no setting is zero.
-	details []bpf.MSFDetails
-	free    []uint16
-	retired []retired
+	// noDevices is an empty fan-out.
+	noDevices   *ebpf.Map
+	fanouts     *table[interfaces]
+	hops        *table[bpf.MSFHop]
+	senders     *table[bpf.MSFSenderList]
+	plans       *table[bpf.MSFPlan]
+	ingressList [bpf.MSFLimitMAX_ENTRANCES]bpf.MSFEntrance
+	// hotStates and counters have an element for each port of the range.
+	hotStates []forward.HotState
+	counters  []forward.BearerCounters
+	// details has nothing at index 0, so that no setting is zero.
+	details     []bpf.MSFDetails
+	freeDetails []uint16
+	retired     []retiredSetting
 }
 
 // Open loads the programs and attaches them in the drivers' native mode. It adopts the
 // pinned maps if it can, and their bearers go on. If programs with other maps are
 // forwarding, they do so until [Path.TakeOver]. After an error, what was forwarding still is.
-func Open(o Options, entrances []nic.Entrance) (*Path, error) {
-	p := &Path{options: o}
-	if err := p.open(entrances); err != nil {
+func Open(options Options, ingressNICs []nic.IngressNIC) (*Path, error) {
+	p := &Path{options: options}
+	if err := p.open(ingressNICs); err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
-	p.handovers.reading.Go(p.handovers.read)
+	p.handovers.reader.Go(p.handovers.read)
 	return p, nil
 }
 
-func (p *Path) open(entrances []nic.Entrance) (err error) {
+func (p *Path) open(ingressNICs []nic.IngressNIC) (err error) {
 	if p.options.PinDir != "" {
 		if p.pins, err = openPins(p.options.PinDir); err != nil {
 			return err
 		}
 	}
 	adopted, err := p.load()
-	if err == nil {
-		err = p.openTables()
-	}
 	if err != nil {
+		return err
+	}
+	if err := p.openTables(); err != nil {
+		return err
+	}
+	if err := p.openRing(); err != nil {
 		return err
 	}
 	p.links = newLinks(p.pins, p.objects.MsfIdle, p.objects.MsfIngress)
 	p.watchDrivers()
-	if adopted {
-		return p.succeed(entrances)
-	}
-	p.waiting = p.pins.forwarding()
-	if p.waiting {
+
+	switch {
+	case adopted:
+		return p.startWithAdoptedMaps(ingressNICs)
+	case p.pins.isForwarding():
+		p.awaitsTakeOver = true
 		return nil
+	default:
+		return p.startWithNewMaps(ingressNICs)
 	}
-	return p.begin(entrances)
 }
 
+// load loads the programs, and reports whether they use the maps that an earlier process pinned.
 func (p *Path) load() (adopted bool, err error) {
-	spec, err := bpf.LoadMSF()
+	spec, err := loadSpec(p.options)
 	if err != nil {
 		return false, err
 	}
-	o := p.options
-	ports := uint32(o.Ports[1]-o.Ports[0]) + 1
-	versions := min(1+ports+spareVersions, 1<<16)
-	for name, length := range map[string]uint32{bpf.MSFMapAccounts: ports, bpf.MSFMapLedgers: ports, bpf.MSFMapPlans: versions, bpf.MSFMapDetails: versions} {
-		spec.Maps[name].MaxEntries = length
-	}
-	spec.Maps[bpf.MSFMapReservePlaces].MaxEntries = ports
-	var local [4]uint32
-	putWords(local[:], o.Addr)
-	if err := errors.Join(spec.Variables[bpf.MSFVarLocalAddr].Set(local), spec.Variables[bpf.MSFVarLocalIsIpv6].Set(o.Addr.Is6()),
-		spec.Variables[bpf.MSFVarFirstPort].Set(o.Ports[0])); err != nil {
-		return false, err
-	}
-	pinned := p.pinnedMaps(spec)
+	pinned := p.openPinnedMaps(spec)
 	defer closeMaps(pinned)
+
 	_ = rlimit.RemoveMemlock() // If it was needed, loading says so.
-	if err := spec.LoadAndAssign(&p.objects, &ebpf.CollectionOptions{MapReplacements: pinned}); lacksRights(err) {
+	err = spec.LoadAndAssign(&p.objects, &ebpf.CollectionOptions{MapReplacements: pinned})
+	if lacksRights(err) {
 		return false, ErrNoRights
-	} else if err != nil {
+	}
+	if err != nil {
 		return false, fmt.Errorf("load BPF programs: %w", err)
 	}
 	p.fanoutSpec = spec.Maps[bpf.MSFMapFanouts].InnerMap
 	return pinned != nil, nil
 }
 
+// loadSpec sizes the maps for a range of ports, and sets the programs' constants.
+func loadSpec(options Options) (*ebpf.CollectionSpec, error) {
+	spec, err := bpf.LoadMSF()
+	if err != nil {
+		return nil, err
+	}
+
+	ports := uint32(options.Ports[1]-options.Ports[0]) + 1
+	spec.Maps[bpf.MSFMapAccounts].MaxEntries = ports
+	spec.Maps[bpf.MSFMapLedgers].MaxEntries = ports
+	spec.Maps[bpf.MSFMapReservePlaces].MaxEntries = ports
+	versions := min(1+ports+spareVersions, 1<<16)
+	spec.Maps[bpf.MSFMapPlans].MaxEntries = versions
+	spec.Maps[bpf.MSFMapDetails].MaxEntries = versions
+
+	var localAddr [4]uint32
+	putWords(localAddr[:], options.Addr)
+	return spec, errors.Join(
+		spec.Variables[bpf.MSFVarLocalAddr].Set(localAddr),
+		spec.Variables[bpf.MSFVarLocalIsIpv6].Set(options.Addr.Is6()),
+		spec.Variables[bpf.MSFVarFirstPort].Set(options.Ports[0]),
+	)
+}
+
 // lacksRights reports whether loading failed for want of capabilities. Without
 // CAP_PERFMON it is the verifier that refuses, as it would a faulty program.
 func lacksRights(err error) bool {
-	var sets [2]unix.CapUserData
-	if errors.Is(err, unix.EACCES) && unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) == nil {
-		effective := uint64(sets[1].Effective)<<32 | uint64(sets[0].Effective)
-		return effective&(1<<unix.CAP_PERFMON|1<<unix.CAP_SYS_ADMIN) == 0
+	if errors.Is(err, unix.EACCES) {
+		return lacksPerfmon()
 	}
 	return errors.Is(err, unix.EPERM)
+}
+
+// lacksPerfmon reports false if the capabilities cannot be read.
+func lacksPerfmon() bool {
+	header := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}
+	var sets [2]unix.CapUserData
+	if err := unix.Capget(&header, &sets[0]); err != nil {
+		return false
+	}
+	effective := uint64(sets[1].Effective)<<32 | uint64(sets[0].Effective)
+	return effective&(1<<unix.CAP_PERFMON|1<<unix.CAP_SYS_ADMIN) == 0
 }
 
 // TryLoad has the kernel check the programs, and attaches nothing. It returns why XDP is of no use, or nil.
@@ -151,41 +192,61 @@ func TryLoad(addr netip.Addr) error {
 	return errors.Join(err, p.objects.Close())
 }
 
-func (p *Path) openTables() error {
-	var faults [9]error
-	p.heads, faults[0] = share[forward.Head](p, p.objects.Accounts)
-	p.ledgers, faults[1] = share[forward.Ledger](p, p.objects.Ledgers)
-	p.hops, faults[2] = sharedTable[bpf.MSFHop](p, "next hops", p.objects.Hops)
-	p.senders, faults[3] = sharedTable[bpf.MSFSenderList](p, "lists of senders", p.objects.SenderLists)
-	p.plans, faults[4] = sharedTable[bpf.MSFPlan](p, "plans", p.objects.Plans)
-	p.details, faults[5] = share[bpf.MSFDetails](p, p.objects.Details)
-	p.noDevices, faults[6] = ebpf.NewMap(p.fanoutSpec)
-	p.handovers.ring, faults[7] = ringbuf.NewReader(p.objects.Ring)
-	p.handovers.reserves, faults[8] = share[atomic.Uint64](p, p.objects.ReservePlaces)
-	p.handovers.places = map[string]uint64{}
-	p.handovers.finish = map[uint64]Finisher{}
-	p.fanouts = newTable("sets of interfaces", int(barrierPlace), p.writeFanout)
-	for place := len(p.details) - 1; place > 0; place-- {
-		p.free = append(p.free, uint16(place))
+func (p *Path) openTables() (err error) {
+	if p.hotStates, err = mmapArray[forward.HotState](p, p.objects.Accounts); err != nil {
+		return err
 	}
-	return errors.Join(faults[:]...)
+	if p.counters, err = mmapArray[forward.BearerCounters](p, p.objects.Ledgers); err != nil {
+		return err
+	}
+	if p.hops, err = sharedTable[bpf.MSFHop](p, "next hops", p.objects.Hops); err != nil {
+		return err
+	}
+	if p.senders, err = sharedTable[bpf.MSFSenderList](p, "lists of senders", p.objects.SenderLists); err != nil {
+		return err
+	}
+	if p.plans, err = sharedTable[bpf.MSFPlan](p, "plans", p.objects.Plans); err != nil {
+		return err
+	}
+
+	if p.details, err = mmapArray[bpf.MSFDetails](p, p.objects.Details); err != nil {
+		return err
+	}
+	for index := len(p.details) - 1; index > 0; index-- {
+		p.freeDetails = append(p.freeDetails, uint16(index))
+	}
+
+	p.fanouts = newTable("sets of interfaces", int(barrierIndex), p.writeFanout)
+	p.noDevices, err = ebpf.NewMap(p.fanoutSpec)
+	return err
 }
 
-// Close releases this process's hold, and with it the accounts. Pinned programs go
-// on forwarding.
+func (p *Path) openRing() (err error) {
+	p.handovers.reserveByOwner = map[string]uint64{}
+	p.handovers.byVersion = map[uint64]HandOverFunc{}
+	if p.handovers.ring, err = ringbuf.NewReader(p.objects.Ring); err != nil {
+		return err
+	}
+	p.handovers.reserveByPort, err = mmapArray[atomic.Uint64](p, p.objects.ReservePlaces)
+	return err
+}
+
+// Close releases what this process holds, so no [forward.State] of the path may be used afterwards.
+// Pinned programs go on forwarding.
 func (p *Path) Close() error {
-	err := p.handovers.close()
+	errs := []error{p.handovers.close()}
 	if p.links != nil {
-		err = errors.Join(err, p.links.close())
+		errs = append(errs, p.links.close())
 	}
 	if p.tracepoint != nil {
-		err = errors.Join(err, p.tracepoint.Close())
+		errs = append(errs, p.tracepoint.Close())
 	}
 	if p.pins != nil {
-		err = errors.Join(err, p.pins.close())
+		errs = append(errs, p.pins.close())
 	}
 	for _, memory := range p.mappings {
-		err = errors.Join(err, unix.Munmap(memory))
+		errs = append(errs, unix.Munmap(memory))
 	}
-	return errors.Join(err, p.noDevices.Close(), p.objects.Close())
+	errs = append(errs, p.noDevices.Close(), p.objects.Close())
+	return errors.Join(errs...)
 }

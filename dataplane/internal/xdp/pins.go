@@ -28,21 +28,23 @@ var ErrPinsInUse = errors.New("in use by a running msfu")
 // pins is a locked directory on a BPF file system.
 type pins struct{ dir *os.File }
 
-// CanPin returns why dir cannot hold pins, or nil.
+// CanPin returns why dir cannot hold pins, or nil. If dir does not exist yet, it looks at the
+// nearest parent that does.
 func CanPin(dir string) error {
-	for at := dir; ; at = filepath.Dir(at) {
-		var stat unix.Statfs_t
-		err := unix.Statfs(at, &stat)
-		switch {
-		case errors.Is(err, fs.ErrNotExist) && at != filepath.Dir(at):
-		case err != nil:
-			return fmt.Errorf("%s: %w", at, err)
-		case uint32(stat.Type) != unix.BPF_FS_MAGIC:
-			return fmt.Errorf("%s is not on a BPF file system; mount one with: mount -t bpf bpf /sys/fs/bpf", dir)
-		default:
-			return nil
-		}
+	var stat unix.Statfs_t
+	existing := dir
+	err := unix.Statfs(existing, &stat)
+	for errors.Is(err, fs.ErrNotExist) && existing != filepath.Dir(existing) {
+		existing = filepath.Dir(existing)
+		err = unix.Statfs(existing, &stat)
 	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", existing, err)
+	}
+	if uint32(stat.Type) != unix.BPF_FS_MAGIC {
+		return fmt.Errorf("%s is not on a BPF file system; mount one with: mount -t bpf bpf /sys/fs/bpf", dir)
+	}
+	return nil
 }
 
 func openPins(path string) (*pins, error) {
@@ -59,7 +61,7 @@ func openPins(path string) (*pins, error) {
 		}
 		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), dir.Close())
 	}
-	return &pins{dir}, nil
+	return &pins{dir: dir}, nil
 }
 
 func (p *pins) path(name string) string { return filepath.Join(p.dir.Name(), name) }
@@ -100,14 +102,14 @@ func interfaceOf(l link.Link) int {
 	return 0
 }
 
-// pinnedLink describes one.
+// pinnedLink describes a link in the pin directory.
 type pinnedLink struct {
 	name string
 	// index is 0 if its interface is gone.
 	index int
 }
 
-// pinnedLinks lists those that can be opened. Whatever changes the pins reports the others.
+// pinnedLinks lists the links that can be opened. Whatever changes the pins reports the others.
 func pinnedLinks(dir string) (found []pinnedLink) {
 	entries, _ := os.ReadDir(dir)
 	for _, entry := range entries {
@@ -118,7 +120,7 @@ func pinnedLinks(dir string) (found []pinnedLink) {
 		if err != nil {
 			continue
 		}
-		found = append(found, pinnedLink{entry.Name(), interfaceOf(l)})
+		found = append(found, pinnedLink{name: entry.Name(), index: interfaceOf(l)})
 		_ = l.Close() // It is still pinned.
 	}
 	return found
@@ -127,7 +129,7 @@ func pinnedLinks(dir string) (found []pinnedLink) {
 // isCurrent reports whether the link is on the interface that its name says, in this namespace.
 func (l pinnedLink) isCurrent() bool { return l.name == linkPin(l.index, roleOfPin(l.name)) }
 
-// PinnedInterfaces returns the indexes of those that have a program pinned in dir. It takes no lock.
+// PinnedInterfaces returns the indexes of the interfaces that have a program pinned in dir. It takes no lock.
 func PinnedInterfaces(dir string) (indexes []int) {
 	for _, l := range pinnedLinks(dir) {
 		if l.isCurrent() {
@@ -137,70 +139,79 @@ func PinnedInterfaces(dir string) (indexes []int) {
 	return indexes
 }
 
-func (p *pins) forwarding() bool { return p != nil && IsForwarding(p.dir.Name()) }
+func (p *pins) isForwarding() bool { return p != nil && IsForwarding(p.dir.Name()) }
 
-// IsForwarding reports whether a link that is pinned in dir has the first program on an interface.
+// IsForwarding reports whether a link that is pinned in dir has the ingress program on an interface.
 func IsForwarding(dir string) bool {
 	return slices.ContainsFunc(pinnedLinks(dir), func(l pinnedLink) bool {
 		return l.index != 0 && roleOfPin(l.name) == ingressRole
 	})
 }
 
-// clear removes our pins, except those to keep.
-func (p *pins) clear(keep func(name string) bool) error {
+// removeAllExcept removes our pins, except those to keep. It leaves other files alone.
+func (p *pins) removeAllExcept(keep func(name string) bool) error {
 	entries, err := os.ReadDir(p.dir.Name())
-	for _, e := range entries {
-		name := e.Name()
-		if !keep(name) && (isLinkPin(name) || strings.HasPrefix(name, mapPrefix)) {
-			err = errors.Join(err, p.remove(name))
+	errs := []error{err}
+	for _, entry := range entries {
+		name := entry.Name()
+		isOurs := isLinkPin(name) || strings.HasPrefix(name, mapPrefix)
+		if isOurs && !keep(name) {
+			errs = append(errs, p.remove(name))
 		}
 	}
-	return err
+	return errors.Join(errs...)
 }
 
 func (p *pins) remove(name string) error {
+	path := p.path(name)
 	if isLinkPin(name) {
-		l, err := link.LoadPinnedLink(p.path(name), nil)
-		if err == nil {
-			err = closeLink(l, false)
-		}
-		if err != nil {
-			return fmt.Errorf("detach %s: %w", p.path(name), err)
+		if err := detachPinnedLink(path); err != nil {
+			return fmt.Errorf("detach %s: %w", path, err)
 		}
 	}
-	return os.Remove(p.path(name))
+	return os.Remove(path)
 }
 
-// Remains is what an earlier process left pinned, under our lock. It may be nil, for nothing.
-type Remains struct{ pins *pins }
+func detachPinnedLink(path string) error {
+	pinned, err := link.LoadPinnedLink(path, nil)
+	if err != nil {
+		return err
+	}
+	return detachAndClose(pinned)
+}
 
-// FindRemains locks dir, if it exists.
-func FindRemains(dir string) (*Remains, error) {
-	if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) {
+// OldPins is what an earlier process left pinned, under our lock. A nil value stands for nothing.
+type OldPins struct{ pins *pins }
+
+// LockOldPins locks dir. It returns nil if that does not exist.
+func LockOldPins(dir string) (*OldPins, error) {
+	_, err := os.Stat(dir)
+	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
-	p, err := openPins(dir)
+	locked, err := openPins(dir)
 	if err != nil {
 		return nil, err
 	}
-	return &Remains{p}, nil
+	return &OldPins{pins: locked}, nil
 }
 
-// Forwarding reports whether a program is attached.
-func (r *Remains) Forwarding() bool { return r != nil && r.pins.forwarding() }
+// IsForwarding reports whether an ingress program is attached.
+func (o *OldPins) IsForwarding() bool { return o != nil && o.pins.isForwarding() }
 
 // Remove detaches and removes all of it.
-func (r *Remains) Remove() error {
-	if r == nil {
+func (o *OldPins) Remove() error {
+	if o == nil {
 		return nil
 	}
-	return r.pins.clear(func(string) bool { return false })
+	keepNone := func(string) bool { return false }
+	return o.pins.removeAllExcept(keepNone)
 }
 
 // Close releases the lock.
-func (r *Remains) Close() error {
-	if r == nil {
+func (o *OldPins) Close() error {
+	if o == nil {
 		return nil
 	}
-	return r.pins.close()
+	return o.pins.close()
 }

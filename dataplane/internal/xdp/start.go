@@ -8,68 +8,82 @@ import (
 	"github.com/msf-gateway/msf/dataplane/internal/nic"
 )
 
-// succeed puts our programs in the place of those whose maps we have adopted. Either
+// startWithAdoptedMaps puts our programs in the place of those whose maps we have adopted. Either
 // can work with the other's frames, so the order does not matter to a packet.
-func (p *Path) succeed(entrances []nic.Entrance) error {
+func (p *Path) startWithAdoptedMaps(ingressNICs []nic.IngressNIC) error {
 	if err := p.adopt(); err != nil {
 		return err
 	}
-	if err := p.Admit(entrances); err != nil {
+	if err := p.SetIngress(ingressNICs); err != nil {
 		return err
 	}
 	if err := p.seedSerials(); err != nil {
 		return err
 	}
-	if err := p.links.start(entrances); err != nil {
+	if err := p.links.start(ingressNICs); err != nil {
 		return err
 	}
-	return errors.Join(p.renewFanouts(), p.discount())
+	renewErr := p.renewFanouts()
+	resyncErr := p.resyncTotals()
+	return errors.Join(renewErr, resyncErr)
 }
 
-// begin attaches the first program with new maps. It admits no frame until those of any
-// program before it have left, since the kernel would run one second program on both kinds.
+// startWithNewMaps attaches the ingress program. It lets that take no frame until those of any
+// program before it have left, since the kernel would run one egress program on both kinds.
 // For that moment the bearers' sockets do the work.
-func (p *Path) begin(entrances []nic.Entrance) error {
-	err := p.links.start(entrances)
-	if err == nil && p.pins != nil {
-		if err = p.pinMaps(); err != nil {
-			err = fmt.Errorf("pin in %s: %w", p.options.PinDir, err)
-		}
+func (p *Path) startWithNewMaps(ingressNICs []nic.IngressNIC) error {
+	errs := []error{p.attachAndPin(ingressNICs)}
+	if p.awaitsTakeOver {
+		errs = append(errs, p.barrier())
 	}
-	if p.waiting {
-		err = errors.Join(err, p.barrier())
-	}
-	return errors.Join(err, p.Admit(entrances))
+	errs = append(errs, p.SetIngress(ingressNICs))
+	return errors.Join(errs...)
 }
 
-// Waiting reports whether programs with other maps are still forwarding in our place.
-func (p *Path) Waiting() bool { return p.waiting }
-
-// TakeOver ends the wait. From then on, only the ports that were put are forwarded.
-// It must not run beside [Path.Attach].
-func (p *Path) TakeOver(entrances []nic.Entrance) error {
-	err := p.Admit(nil)
-	if err == nil {
-		err = p.begin(entrances)
+func (p *Path) attachAndPin(ingressNICs []nic.IngressNIC) error {
+	if err := p.links.start(ingressNICs); err != nil {
+		return err
 	}
-	p.waiting = err != nil
-	return err
+	if p.pins == nil {
+		return nil
+	}
+	if err := p.pinMaps(); err != nil {
+		return fmt.Errorf("pin in %s: %w", p.options.PinDir, err)
+	}
+	return nil
 }
 
-// Admit has the first program take the frames of the entrances that are open, and no others.
-// A frame that meets an entry half written goes to the kernel, and so to its bearer's socket.
-func (p *Path) Admit(entrances []nic.Entrance) error {
-	var want [bpf.MSFLimitMAX_ENTRANCES]bpf.MSFEntrance
-	entries := compileEntrances(entrances)
-	copy(want[:], entries)
-	if want != p.entrances {
-		p.entrances = want
-		if err := p.objects.Entrances.Set(want); err != nil {
+// AwaitsTakeOver reports whether programs with other maps are still forwarding in our place.
+func (p *Path) AwaitsTakeOver() bool { return p.awaitsTakeOver }
+
+// TakeOver replaces those programs, and is for a path that awaits that. From then on, only
+// the ports that were put are forwarded. It must not run beside [Path.Attach].
+func (p *Path) TakeOver(ingressNICs []nic.IngressNIC) error {
+	if err := p.SetIngress(nil); err != nil {
+		return err
+	}
+	if err := p.startWithNewMaps(ingressNICs); err != nil {
+		return err
+	}
+	p.awaitsTakeOver = false
+	return nil
+}
+
+// SetIngress has the ingress program take the frames that the host would accept on these NICs, and
+// no others. A frame that meets an entry half written goes to the kernel, and so to its bearer's socket.
+func (p *Path) SetIngress(ingressNICs []nic.IngressNIC) error {
+	var list [bpf.MSFLimitMAX_ENTRANCES]bpf.MSFEntrance
+	entries := compileIngressList(ingressNICs)
+	copy(list[:], entries)
+	if list != p.ingressList {
+		p.ingressList = list
+		if err := p.objects.Entrances.Set(list); err != nil {
 			return err
 		}
 	}
-	if len(entries) > len(want) {
-		return fmt.Errorf("MB2-U has %d ways in, by NIC, Ethernet address and VLAN; the limit for XDP is %d", len(entries), len(want))
+	if len(entries) > len(list) {
+		return fmt.Errorf("MB2-U has %d ways in, by NIC, Ethernet address and VLAN; the limit for XDP is %d",
+			len(entries), len(list))
 	}
 	return nil
 }

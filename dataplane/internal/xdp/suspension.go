@@ -1,22 +1,27 @@
 package xdp
 
-import "time"
+import (
+	"time"
 
-// longestSuspension bounds how long a fault is believed without a new try.
+	"github.com/msf-gateway/msf/internal/backoff"
+)
+
+// longestSuspension bounds how long XDP goes without a new try after a fault.
 const longestSuspension = time.Hour
 
-// suspension is a fault that is believed for a while, and twice as long each time that it
-// recurs. Each new try may cost something: a link's restart, or seconds of a call.
+// suspension is a pause in the use of something that has failed. It doubles each time that the
+// fault recurs, since each new try may cost a link's restart, or seconds of a call.
 type suspension struct {
-	why    string
-	until  time.Time
-	length time.Duration
+	why      string
+	until    time.Time
+	failures int
 }
 
-func (s *suspension) begin(why string, shortest time.Duration) {
+func (s *suspension) begin(why string, first time.Duration) {
 	s.why = why
-	s.length = min(max(2*s.length, shortest), longestSuspension)
-	s.until = time.Now().Add(s.length)
+	s.failures++
+	policy := backoff.Policy{First: first, Longest: longestSuspension}
+	s.until = time.Now().Add(policy.Delay(s.failures))
 }
 
 // reason returns "" if the suspension is over, or never began.

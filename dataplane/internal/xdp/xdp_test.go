@@ -16,31 +16,39 @@ import (
 )
 
 func TestGoAndCAgree(t *testing.T) {
-	for ours, theirs := range map[forward.Reason]bpf.MSFReason{
-		forward.SenderNotAllowed: bpf.MSFReasonDROP_SENDER, forward.NoLegs: bpf.MSFReasonDROP_NO_LEGS, forward.BadChecksum: bpf.MSFReasonDROP_CHECKSUM,
-		forward.OverRate: bpf.MSFReasonDROP_RATE, forward.HandoverFull: bpf.MSFReasonDROP_RING_FULL, forward.Internal: bpf.MSFReasonDROP_INTERNAL,
-		forward.DriverRefused: bpf.MSFReasonDROP_DRIVER, forward.DriverRefused + 1: bpf.MSFReasonREASONS,
+	for inGo, inC := range map[forward.Reason]bpf.MSFReason{
+		forward.DropSenderNotAllowed:  bpf.MSFReasonDROP_SENDER,
+		forward.DropNoLegs:            bpf.MSFReasonDROP_NO_LEGS,
+		forward.DropBadChecksum:       bpf.MSFReasonDROP_CHECKSUM,
+		forward.DropOverRate:          bpf.MSFReasonDROP_RATE,
+		forward.DropHandoverFull:      bpf.MSFReasonDROP_RING_FULL,
+		forward.DropInternal:          bpf.MSFReasonDROP_INTERNAL,
+		forward.DropDriverRefused:     bpf.MSFReasonDROP_DRIVER,
+		forward.DropDriverRefused + 1: bpf.MSFReasonREASONS,
 	} {
-		check.Equal(t, ours.String(), int(ours), int(theirs))
+		check.Equal(t, inGo.String(), int(inGo), int(inC))
 	}
-	check.Equal(t, "limits", []bpf.MSFLimit{forward.MaxLegs, forward.MaxSenders, forward.CostShift, route.MaxTags},
-		[]bpf.MSFLimit{bpf.MSFLimitMAX_LEGS, bpf.MSFLimitMAX_SENDERS, bpf.MSFLimitCOST_SHIFT, bpf.MSFLimitMAX_TAGS})
+	check.Equal(t, "legs", bpf.MSFLimitMAX_LEGS, forward.MaxLegs)
+	check.Equal(t, "senders", bpf.MSFLimitMAX_SENDERS, forward.MaxSenders)
+	check.Equal(t, "the shift of a cost", bpf.MSFLimitCOST_SHIFT, forward.CostShift)
+	check.Equal(t, "tags", bpf.MSFLimitMAX_TAGS, route.MaxTags)
 	check.Equal(t, "the least charge", bpf.MSFChargeLEAST_CHARGE, forward.LeastCharge)
-	check.Equal(t, "an account is one cache line", unsafe.Sizeof(bpf.MSFAccount{}), 64)
+
+	check.Equal(t, "struct account is one cache line", unsafe.Sizeof(bpf.MSFAccount{}), 64)
 	check.Equal(t, "a plan has the size that layout 1 has pinned", unsafe.Sizeof(bpf.MSFPlan{}), 104)
-	check.Equal(t, "a ledger", unsafe.Sizeof(forward.Ledger{}), unsafe.Sizeof(bpf.MSFLedger{}))
+	check.Equal(t, "struct ledger", unsafe.Sizeof(forward.BearerCounters{}), unsafe.Sizeof(bpf.MSFLedger{}))
 	ring := check.Must(bpf.LoadMSF()).Maps[bpf.MSFMapRing]
 	check.Equal(t, "the ring", ring.MaxEntries, 4*uint32(bpf.MSFRingLimitRING_QUARTER))
 }
 
-func TestTablesShareAndReusePlaces(t *testing.T) {
+func TestTablesShareAndReuseIndexes(t *testing.T) {
 	var written []string
 	refusal := errors.New("refused")
-	names := newTable("names", 2, func(place uint16, name string) error {
+	names := newTable("names", 2, func(index uint16, name string) error {
 		if name == "bad" {
 			return refusal
 		}
-		written = append(written, fmt.Sprint(place, name))
+		written = append(written, fmt.Sprint(index, name))
 		return nil
 	})
 	a := check.Must(names.acquire("a"))
@@ -60,6 +68,9 @@ func TestTablesShareAndReusePlaces(t *testing.T) {
 
 // If this fails, raise layout, unless the old programs and the new can share every map and stamp.
 func TestTheLayoutFollowsTheSource(t *testing.T) {
-	code := regexp.MustCompile(`(?s)/\*.*?\*/|\s`).ReplaceAll(check.Must(os.ReadFile("../../../bpf/src/maps.h")), nil)
-	check.Equal(t, "the layout, and the sum of maps.h", fmt.Sprintf("%d %08x", layout, crc32.ChecksumIEEE(code)), "1 55a5680b")
+	source := check.Must(os.ReadFile("../../../bpf/src/maps.h"))
+	commentsAndSpace := regexp.MustCompile(`(?s)/\*.*?\*/|\s`)
+	code := commentsAndSpace.ReplaceAll(source, nil)
+	got := fmt.Sprintf("%d %08x", layout, crc32.ChecksumIEEE(code))
+	check.Equal(t, "the layout, and the sum of maps.h", got, "1 55a5680b")
 }

@@ -1,8 +1,8 @@
-/* Holds XDP back from the moment of a change that its plans must not outlast.
+/* Pauses XDP from the moment of a change that makes its plans unsafe.
  *
  * These programs are filters on msfu's netlink sockets. The kernel runs them as it announces
  * a change, before the call that made the change returns, so XDP does not depend on how soon
- * msfu wakes. Until msfu has followed the change, frames go to the bearers' sockets, and
+ * msfu wakes. Until msfu has updated the plans, frames go to the bearers' sockets, and
  * the host's own stack decides how the copies leave. */
 #pragma once
 #include "maps.h"
@@ -10,7 +10,8 @@
 enum { RTM_NEWLINK = 16, RTM_DELLINK = 17, XFRM_MSG_NEWPOLICY = 19, XFRM_MSG_UPDPOLICY = 25, XFRM_MSG_GETDEFAULT = 40 };
 enum { KEEP_MESSAGE = -1 };
 
-/* The filters count in the first, and msfu copies it to the second once it has followed. */
+/* XDP is paused while these differ. The filters count in the first, and msfu copies that to
+ * the second once it has updated the plans. */
 volatile u32 changes_announced;
 volatile u32 changes_followed;
 
@@ -31,7 +32,7 @@ struct link_message {
 	u32 ifindex;
 };
 
-INLINE int is_held(void)
+INLINE int is_paused(void)
 {
 	return changes_announced != changes_followed;
 }

@@ -17,23 +17,23 @@ type processed struct {
 	// legs has all of them, and uncompressed those with FEC and no ROHC. bare has those with neither.
 	legs, uncompressed, bare forward.LegSet
 	streams                  []*stream
-	protection               *protection
+	fecState                 *fecState
 	channels                 []channel
 	channelRoom              [1]channel
 	chooser                  process.Chooser
 }
 
-// protection is a bearer's FEC. It lasts through the plans that ask for the same.
-type protection struct {
+// fecState is a bearer's FEC. It lasts through the plans that ask for the same.
+type fecState struct {
 	// plan is where repair packets go when a window ends, or nil if they are not wanted.
 	plan atomic.Pointer[Plan]
-	// scheduled is the earliest time for which it is on the processor's agenda.
+	// scheduled is the earliest time for which it is among the processor's deadlines.
 	scheduled time.Duration
 	process.Protector
 }
 
-func newProtection(plan *processing.FEC) *protection {
-	p := &protection{scheduled: process.Never}
+func newFECState(plan *processing.FEC) *fecState {
+	p := &fecState{scheduled: process.Never}
 	_ = p.Start(plan) // The bearer has been validated.
 	return p
 }
@@ -45,52 +45,61 @@ type channel struct {
 	compressor  *rohc.Compressor
 }
 
-// newProcessedPlan carries on from the plan before, if it can. Its two parts lie side by side in memory.
+// newProcessedPlan carries on the FEC, ROHC and SYNC of the plan before, if it can. That may be nil.
 func newProcessedPlan(b *backlog, v *forward.Version, exits []Exit, before *Plan) *Plan {
-	both := &struct {
+	// One allocation puts the two parts side by side in memory.
+	both := new(struct {
 		plan Plan
 		part processed
-	}{part: processed{inbox: inbox{backlog: b}, chooser: process.Chooser{Plan: v.Processing.ROHC}}}
+	})
 	plan := both.plan.fill(v, exits)
 	p := &both.part
-	protects := false
 	plan.processed = p
+	p.inbox.backlog = b
+	p.chooser.Plan = v.Processing.ROHC
 	p.channels = p.channelRoom[:0]
+
+	var hasFEC bool
 	for i, l := range v.Legs {
-		bit := forward.LegSet(1) << v.Slots[i]
-		protects = protects || l.FEC
-		switch {
-		case l.ROHC:
-			p.channel(l).legs |= bit
-		case l.FEC:
-			p.uncompressed |= bit
-		case l.Plain():
-			continue
-		default:
-			p.bare |= bit
-		}
-		p.legs |= bit
-		if !l.SYNC.IsZero() {
-			p.streams = append(p.streams, streamOf(l, v.Slots[i], before))
+		if !l.Plain() {
+			p.addLeg(l, v.Slots[i], before)
+			hasFEC = hasFEC || l.FEC
 		}
 	}
 	if before != nil && before.processed != nil {
 		p.inherit(v, before)
 	}
-	if !protects {
-		p.protection = nil
-	} else if p.protection == nil {
-		p.protection = newProtection(v.Processing.FEC)
+
+	if !hasFEC {
+		p.fecState = nil
+	} else if p.fecState == nil {
+		p.fecState = newFECState(v.Processing.FEC)
 	}
 	for i := range p.channels {
 		if p.channels[i].compressor == nil {
-			p.channels[i].compressor, _ = rohc.NewCompressor(v.Processing.ROHC.MaxCID) // As for the FEC.
+			p.channels[i].compressor, _ = rohc.NewCompressor(v.Processing.ROHC.MaxCID) // The bearer has been validated.
 		}
 	}
 	return plan
 }
 
-func (p *processed) channel(l forward.Leg) *channel {
+func (p *processed) addLeg(l forward.Leg, slot uint8, before *Plan) {
+	p.legs.Add(slot)
+	switch {
+	case l.ROHC:
+		p.channelFor(l).legs.Add(slot)
+	case l.FEC:
+		p.uncompressed.Add(slot)
+	default:
+		p.bare.Add(slot)
+	}
+	if !l.SYNC.IsZero() {
+		p.streams = append(p.streams, streamOf(l, slot, before))
+	}
+}
+
+// channelFor returns the channel of a leg with ROHC, which it adds if need be.
+func (p *processed) channelFor(l forward.Leg) *channel {
 	for i, c := range p.channels {
 		if c.fec == l.FEC && c.mapped == l.Mapped {
 			return &p.channels[i]
@@ -100,10 +109,11 @@ func (p *processed) channel(l forward.Leg) *channel {
 	return &p.channels[len(p.channels)-1]
 }
 
+// inherit takes the FEC state and the compressors of the plan before, where their parameters are the same.
 func (p *processed) inherit(v *forward.Version, before *Plan) {
 	old := before.bearer.Processing
 	if old.FEC.Equal(v.Processing.FEC) {
-		p.protection = before.processed.protection
+		p.fecState = before.processed.fecState
 	}
 	if !old.ROHC.Equal(v.Processing.ROHC) {
 		return
@@ -111,20 +121,25 @@ func (p *processed) inherit(v *forward.Version, before *Plan) {
 	for i, c := range p.channels {
 		for _, was := range before.processed.channels {
 			// A new leg needs full headers now, and a new compressor starts with them.
-			if was.fec == c.fec && was.mapped == c.mapped && c.legs&^was.legs == 0 {
+			hasNewLeg := c.legs&^was.legs != 0
+			if was.fec == c.fec && was.mapped == c.mapped && !hasNewLeg {
 				p.channels[i].compressor = was.compressor
 			}
 		}
 	}
 }
 
-// succeed tells the FEC and SYNC of two plans, either of which may be nil, that one follows the other.
-func succeed(old, next *Plan) {
+// passOnState tells the FEC and SYNC of two plans, either of which may be nil, that one follows the other.
+func passOnState(old, next *Plan) {
 	passStreams(old, next)
-	if old != nil && old.processed != nil && old.processed.protection != nil {
-		defer old.processed.protection.plan.CompareAndSwap(old, nil)
+	if next.hasFEC() {
+		next.processed.fecState.plan.Store(next)
 	}
-	if next != nil && next.processed != nil && next.processed.protection != nil {
-		next.processed.protection.plan.Store(next)
+	if old.hasFEC() {
+		// This does nothing if the next plan has just taken the same state.
+		old.processed.fecState.plan.CompareAndSwap(old, nil)
 	}
 }
+
+// hasFEC may be called on a nil plan.
+func (p *Plan) hasFEC() bool { return p != nil && p.processed != nil && p.processed.fecState != nil }

@@ -13,12 +13,14 @@ func TestANICIsNotRestartedForALegThatWasReroutedToIt(t *testing.T) {
 	var x exit
 	moveTo := func(index int) bool {
 		hardware := nic.NIC{Link: &route.Link{Index: index, Name: "mgmt", Kind: route.KindDevice}}
-		x.setHop(route.Hop{Index: index, Indirect: "it has no program yet"}, transmitter{NIC: hardware, needsProgram: true})
+		hop := route.Hop{Index: index, WhySockets: "it has no program yet"}
+		x.setHop(hop, egressNIC{NIC: hardware, needsProgram: true})
 		return x.needsProgram
 	}
 	check.Equal(t, "a program for a new leg", moveTo(1), true)
-	check.Equal(t, "a program for a detour, at two looks", []bool{moveTo(2), moveTo(2)}, []bool{false, false})
-	check.Contains(t, x.hop.Indirect, "mgmt needs an XDP program, which would restart it under a call")
-	x.setHop(route.Hop{Down: "no route"}, transmitter{})
+	check.Equal(t, "a program for a detour", moveTo(2), false)
+	check.Equal(t, "a program for a detour, at the next scan", moveTo(2), false)
+	check.Contains(t, x.hop.WhySockets, "mgmt needs an XDP program, which would restart it under a call")
+	x.setHop(route.Hop{Down: "no route"}, egressNIC{})
 	check.Equal(t, "a program for a leg that was down", moveTo(2), true)
 }

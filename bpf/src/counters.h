@@ -7,7 +7,8 @@ enum charge { LEAST_CHARGE = 40 };
 /* This keeps the type in the object, for the Go bindings. */
 const enum charge *unused_charge;
 
-INLINE void count(struct totals *cpu, u32 bearer, const enum reason reason)
+/* Counts a drop for this CPU and for the bearer. */
+INLINE void count_drop(struct totals *cpu, u32 bearer, const enum reason reason)
 {
 	struct ledger *ledger = at_index(&ledgers, bearer);
 
@@ -16,9 +17,10 @@ INLINE void count(struct totals *cpu, u32 bearer, const enum reason reason)
 		ADD(ledger->dropped[reason], 1);
 }
 
+/* Counts a drop, and returns the verdict for it. */
 INLINE int drop(struct totals *cpu, u32 bearer, const enum reason reason)
 {
-	count(cpu, bearer, reason);
+	count_drop(cpu, bearer, reason);
 	return XDP_DROP;
 }
 
@@ -36,9 +38,10 @@ INLINE void tally_shared(struct tally *tally, u64 bytes)
 
 /* Reports whether this CPU owns the account. It may take one whose owner has had no
  * packet for over a second, which follows a flow that has moved to another queue. */
-INLINE int claim(struct account *account, u64 now)
+INLINE int claim_account(struct account *account, u64 now)
 {
-	u64 mine = now >> 30 << 16 | this_cpu(), seen = ONCE(account->owner);
+	u64 mine = now >> 30 << 16 | this_cpu(); /* The time is in units of about a second. */
+	u64 seen = ONCE(account->owner);
 
 	if (!UNLIKELY(seen != mine))
 		return 1;
@@ -83,7 +86,7 @@ INLINE int within_rate(struct account *account, const struct plan *plan, int own
 	u64 cost = charged * plan->byte_cost >> COST_SHIFT;
 	u64 debt = ONCE(account->paid_until) - now;
 
-	/* The time is past, or so far ahead that it was reckoned at another rate. */
+	/* The time is past, or so far ahead that it was computed at another rate. */
 	if (debt > 2 * plan->burst)
 		debt = 0;
 	if (debt + cost > plan->burst)

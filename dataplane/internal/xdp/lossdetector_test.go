@@ -16,21 +16,27 @@ func TestADriverThatRefusesAProgramIsLeftAloneForLongerEachTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		l := newLinks(nil, nil, nil)
 		device := nic.NIC{Link: &route.Link{Index: 7, MTU: 9000}}
-		offers := 0
-		for range 24 * 60 * 60 {
-			if l.refusalOf(device) == "" {
-				offers++
-				l.noteRefusal(device, errors.New("refused"))
-			}
-			time.Sleep(time.Second)
+		refusal := errors.New("refused")
+
+		// That is about a day: nine pauses that double, and then one of an hour each time.
+		pause := 10 * time.Second
+		for range 9 + 23 {
+			l.noteRefusal(device, refusal)
+			time.Sleep(pause*3/4 - 1) // The back-off takes up to a quarter off at random.
+			check.Equal(t, "early in a pause of "+pause.String(), l.refusalOf(device), "refused")
+			time.Sleep(pause/4 + 1)
+			check.Equal(t, "after a pause of "+pause.String(), l.refusalOf(device), "")
+			pause = min(2*pause, time.Hour)
 		}
-		check.Equal(t, "offers in a day: nine as the pause grows, and then one each hour", offers, 9+23)
+
+		l.noteRefusal(device, refusal)
 		changed := nic.NIC{Link: &route.Link{Index: 7, MTU: 3000}}
-		check.Equal(t, "with the same MTU, and with another", []string{l.refusalOf(device), l.refusalOf(changed)}, []string{"refused", ""})
+		check.Equal(t, "with the same MTU", l.refusalOf(device), "refused")
+		check.Equal(t, "with another MTU", l.refusalOf(changed), "")
 	})
 }
 
-func TestOnlyLastingRefusalsCount(t *testing.T) {
+func TestOnlyPersistentRefusalsCount(t *testing.T) {
 	type second = bpf.MSFTransmissions
 	failing := second{Taken: 5, Refused: 5, Errors: 5}
 	stalled := second{Refused: 5}
@@ -50,12 +56,14 @@ func TestOnlyLastingRefusalsCount(t *testing.T) {
 		var p Path
 		var counts second
 		for _, s := range c.seconds {
-			counts = second{Taken: counts.Taken + s.Taken, Refused: counts.Refused + s.Refused, Errors: counts.Errors + s.Errors}
-			recovered := p.losses.note(Sample{refusing: map[uint32]second{7: counts}})
+			counts.Taken += s.Taken
+			counts.Refused += s.Refused
+			counts.Errors += s.Errors
+			recovered := p.lossDetector.note(Sample{refusing: map[uint32]second{7: counts}})
 			if len(recovered) > 0 {
 				counts = second{}
 			}
 		}
-		check.Equal(t, name, p.Refuses(7) != "", c.suspended)
+		check.Equal(t, name, p.WhyCannotSend(7) != "", c.suspended)
 	}
 }

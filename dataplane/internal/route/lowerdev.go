@@ -16,9 +16,9 @@ type Tag struct {
 	Priority uint8
 }
 
-// Wire is where XDP meets an interface. A VLAN has no XDP of its own, and that of a bond is
-// never used, so it is on a NIC below them.
-type Wire struct {
+// LowerDev is the NIC under an interface, with the VLAN tags that lie between the two. XDP works
+// on that NIC, since a VLAN has no XDP of its own and that of a bond is never used.
+type LowerDev struct {
 	// Index is the NIC's, and Bond that of the bond above it, if there is one.
 	Index, Bond int
 	tags        [MaxTags]Tag
@@ -26,57 +26,64 @@ type Wire struct {
 }
 
 // Tags returns the tags of a frame, the outermost first.
-func (w *Wire) Tags() []Tag { return w.tags[MaxTags-w.depth:] }
+func (w *LowerDev) Tags() []Tag { return w.tags[MaxTags-w.depth:] }
 
-// belowVLANs returns the interface under a link's VLANs, and a wire with the tags that they
+// belowVLANs returns the interface under a link's VLANs, and a LowerDev with only the tags that they
 // give to a packet of some priority.
-func (v *View) belowVLANs(link *Link, priority uint32) (below *Link, wire Wire, err error) {
+func (v *View) belowVLANs(link *Link, priority uint32) (below *Link, lower LowerDev, err error) {
 	for {
 		vlan, isVLAN := link.details.(*netlink.Vlan)
 		if !isVLAN {
-			return link, wire, nil
+			return link, lower, nil
 		}
 		if vlan.NetNsID >= 0 {
-			return nil, Wire{}, fmt.Errorf("the interface below %s is in another network namespace", link.Name)
+			return nil, LowerDev{}, fmt.Errorf("the interface below %s is in another network namespace", link.Name)
 		}
-		if wire.depth == MaxTags {
-			return nil, Wire{}, fmt.Errorf("%s is under %d other VLANs, which is too deep for XDP", link.Name, MaxTags)
+		if lower.depth == MaxTags {
+			err := fmt.Errorf("%s is under %d other VLANs, which is too deep for XDP", link.Name, MaxTags)
+			return nil, LowerDev{}, err
 		}
-		wire.depth++
-		wire.tags[MaxTags-wire.depth] = Tag{uint16(vlan.VlanProtocol), uint16(vlan.VlanId), uint8(vlan.EgressQosMap[priority])}
+
+		lower.depth++
+		lower.tags[MaxTags-lower.depth] = Tag{
+			Protocol: uint16(vlan.VlanProtocol),
+			ID:       uint16(vlan.VlanId),
+			Priority: uint8(vlan.EgressQosMap[priority]),
+		}
 		if link, err = v.Link(vlan.ParentIndex); err != nil {
-			return nil, Wire{}, fmt.Errorf("below %s: %w", vlan.Name, err)
+			return nil, LowerDev{}, fmt.Errorf("below %s: %w", vlan.Name, err)
 		}
 	}
 }
 
-// wayOut returns the wire by which the stack sends a link's packets, and why XDP cannot send there.
-func (v *View) wayOut(link *Link, priority uint32) (wire Wire, indirect string) {
-	if v.cannotTransmit == nil {
-		return Wire{}, "XDP is not in use"
+// egressLowerDev returns the NIC by which the stack sends a link's packets, and why XDP cannot send there.
+func (v *View) egressLowerDev(link *Link, priority uint32) (lower LowerDev, whySockets string) {
+	if v.checkTransmit == nil {
+		return LowerDev{}, "XDP is not in use"
 	}
-	nic, wire, err := v.belowVLANs(link, priority)
+	nic, lower, err := v.belowVLANs(link, priority)
 	if err == nil && nic.Kind == KindBond {
-		wire.Bond = nic.Index
+		lower.Bond = nic.Index
 		nic, err = v.sendingSlave(nic)
 	}
 	switch {
 	case err != nil:
-		return Wire{}, err.Error()
+		return LowerDev{}, err.Error()
 	case !nic.IsNIC():
-		return Wire{}, fmt.Sprintf("%s is a %s interface, on which XDP does not send", nic.Name, nic.Kind)
+		return LowerDev{}, fmt.Sprintf("%s is a %s interface, on which XDP does not send", nic.Name, nic.Kind)
 	case !nic.Ethernet:
-		return Wire{}, nic.Name + " is not an Ethernet interface"
+		return LowerDev{}, nic.Name + " is not an Ethernet interface"
 	}
-	wire.Index = nic.Index
-	return wire, v.cannotTransmit(nic)
+	lower.Index = nic.Index
+	return lower, v.checkTransmit(nic)
 }
 
 // sendingSlave returns the one slave by which a bond sends everything, if it has such a mode.
 func (v *View) sendingSlave(link *Link) (*Link, error) {
 	bond, _ := link.details.(*netlink.Bond)
 	if bond.Mode != netlink.BOND_MODE_ACTIVE_BACKUP {
-		return nil, fmt.Errorf("bond %s has mode %s, in which only the kernel knows the slave for each packet", link.Name, bond.Mode)
+		return nil, fmt.Errorf("bond %s has mode %s, in which only the kernel knows the slave for each packet",
+			link.Name, bond.Mode)
 	}
 	if bond.ActiveSlave <= 0 {
 		return nil, fmt.Errorf("bond %s has no active slave", link.Name)
@@ -91,7 +98,7 @@ func (v *View) sendingSlave(link *Link) (*Link, error) {
 	return slave, nil
 }
 
-// SendingNICs returns those on which XDP may come to send for a link: the one below it, or each
+// SendingNICs returns the NICs on which XDP may come to send for a link: the one below it, or each
 // slave of an active-backup bond, since a failover must not have to wait for a program.
 func (v *View) SendingNICs(link *Link) []*Link {
 	below, _, err := v.belowVLANs(link, 0)
@@ -104,7 +111,7 @@ func (v *View) SendingNICs(link *Link) []*Link {
 	if below.BondMode() != netlink.BOND_MODE_ACTIVE_BACKUP.String() {
 		return nil
 	}
-	slaves, _ := v.slaveNICs(below) // The next look finds them.
+	slaves, _ := v.slaveNICs(below) // After an error, the next call finds them.
 	return slaves
 }
 
