@@ -20,11 +20,13 @@ func TestOnlyListedSendersGetThrough(t *testing.T) {
 		inside := prefix("192.0.2.3/24")
 		outside := prefix("192.0.2.4/24")
 		if r.options.Addr.Is6() {
-			inside, outside = prefix("2001:db8:1::3/64"), prefix("2001:db8:1::4/64")
+			inside = prefix("2001:db8:1::3/64")
+			outside = prefix("2001:db8:1::4/64")
 		}
 		for _, from := range []netip.Prefix{outside, inside} {
 			check.OK(r, r.as.AddAddr("eth0", from))
-			r.sendFrom(r.listen(r.as, netip.AddrPortFrom(from.Addr(), 0)), port, []byte(from.String()))
+			sender := r.listen(r.as, netip.AddrPortFrom(from.Addr(), 0))
+			r.sendFrom(sender, port, []byte(from.String()))
 		}
 		r.expect(receiver, []byte(inside.String()))
 		r.expectDrops("sender_not_allowed", 1)
@@ -35,8 +37,10 @@ func TestOnlyListedSendersGetThrough(t *testing.T) {
 		r.put()
 		r.send([]byte("nowhere to go"))
 		r.expectDrops("no_legs", 1)
+		r.expectNoUserSpace()
+
+		r.put(leg)
 		r.expectNoMore(receiver)
-		r.expectNoHelp()
 	})
 }
 
@@ -55,14 +59,16 @@ func TestOtherTrafficReachesTheKernel(t *testing.T) {
 		check.OK(r, err)
 		r.expect(otherAddr, []byte("other address"))
 
-		if err := r.engine.Put(port+1, bearer(leg)); !errors.Is(err, dataplane.ErrPortTaken) {
-			r.Errorf("a bearer on a bound port: %v", err)
-		}
+		check.Is(r, "a bearer on a bound port", r.engine.Put(port+1, bearer(leg)), dataplane.ErrPortTaken)
+
 		check.OK(r, r.engine.Remove(port))
 		check.OK(r, r.engine.Remove(port))
 		freed := r.listen(r.gateway, netip.AddrPortFrom(r.options.Addr, port))
 		r.send([]byte("freed port"))
 		r.expect(freed, []byte("freed port"))
+
+		check.OK(r, freed.Close())
+		r.put(leg)
 		r.expectNoMore(receiver)
 	})
 }
@@ -80,9 +86,11 @@ func TestTCPOnABearersPort(t *testing.T) {
 			_, err := client.Write(stream)
 			written <- errors.Join(err, client.Close())
 		}()
-		got, err := io.ReadAll(check.Close(r, check.Must(listener.Accept())))
+		server := check.Close(r, check.Must(listener.Accept()))
+		got, err := io.ReadAll(server)
 		check.OK(r, errors.Join(err, <-written))
-		check.Equal(r, "the stream is whole, and no part of it was media", []bool{string(got) == string(stream), r.usage().Received.Packets == 0}, []bool{true, true})
+		check.Equal(r, "the stream is whole", string(got) == string(stream), true)
+		check.Equal(r, "packets taken for media", r.usage().Received.Packets, 0)
 	})
 }
 
@@ -109,9 +117,11 @@ func TestFramesAsANetworkDeliversThem(t *testing.T) {
 			check.OK(r, tap.Send(unchecked))
 			r.expect(receiver, []byte("no checksum"))
 		}
+		r.expectNoUserSpace()
 		r.expectNoMore(receiver)
-		r.expectNoHelp()
-		check.Eventually(r, "the damaged frame is counted", func() bool { return r.drops("bad_checksum", "receive_failed") == 1 })
+		check.Eventually(r, "the damaged frame is counted", func() bool {
+			return r.drops("bad_checksum", "receive_failed") == 1
+		})
 	})
 }
 
@@ -131,14 +141,8 @@ func TestMalformedBearers(t *testing.T) {
 		"negative burst":     {Treatment: dataplane.Treatment{Burst: -1}},
 		"empty sender":       {Senders: []netip.Prefix{{}}, Legs: []dataplane.Leg{tunnel}},
 	} {
-		err := r.engine.Put(port, b)
-		if !errors.Is(err, dataplane.ErrInvalid) {
-			t.Errorf("%s: %v", why, err)
-		}
+		check.Is(t, why, r.engine.Put(port, b), dataplane.ErrInvalid)
 	}
 	check.Is(t, "a port outside the range", r.engine.Put(port-1, bearer(tunnel)), dataplane.ErrInvalid)
-	got := r.stats().Bearers
-	if got != 0 {
-		t.Errorf("%d bearers are left", got)
-	}
+	check.Equal(t, "bearers that are left", r.stats().Bearers, 0)
 }

@@ -17,8 +17,8 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-// meanwhile calls change again and again, until the function that it returns is called.
-func (r *rig) meanwhile(change func(n int) error) (stop func()) {
+// repeatInBackground calls change again and again, until the function that it returns is called.
+func (r *rig) repeatInBackground(change func(n int) error) (stop func()) {
 	var stopped atomic.Bool
 	var running sync.WaitGroup
 	running.Go(func() {
@@ -29,7 +29,10 @@ func (r *rig) meanwhile(change func(n int) error) (stop func()) {
 			}
 		}
 	})
-	stop = func() { stopped.Store(true); running.Wait() }
+	stop = func() {
+		stopped.Store(true)
+		running.Wait()
+	}
 	r.Cleanup(stop)
 	return stop
 }
@@ -40,7 +43,7 @@ func (r *rig) meanwhile(change func(n int) error) (stop func()) {
 func TestChangingLegsUnderTraffic(t *testing.T) {
 	bothEngines(t, func(r *rig) {
 		const rounds, burst, length = 150, 16, 1300
-		r.setMTU("b", 1280)
+		r.setMTU(r.gateway, "b", 1280)
 		steady, atSteady := r.tunnel(r.siteA, "198.51.100.2:6000")
 		var others [3]dataplane.Leg
 		var atOthers [3]*net.UDPConn
@@ -51,37 +54,54 @@ func TestChangingLegsUnderTraffic(t *testing.T) {
 			r.put(steady, other)
 		}
 		random := rand.New(rand.NewPCG(1, 2))
-		stop := r.meanwhile(func(int) error {
+		stop := r.repeatInBackground(func(int) error {
 			legs := []dataplane.Leg{steady, others[random.IntN(len(others))]}
 			random.Shuffle(len(legs), func(i, j int) { legs[i], legs[j] = legs[j], legs[i] })
 			return r.engine.Put(port, bearer(legs...))
 		})
-		used := map[int]bool{}
+
+		used := map[*net.UDPConn]bool{}
 		for round := 0; round < rounds || len(used) < len(others); round++ {
-			var sent, got [][]byte
-			for n := range burst {
-				sent = append(sent, append(binary.BigEndian.AppendUint32(nil, uint32(round*burst+n)), make([]byte, length-4)...))
-			}
+			sent := numberedPayloads(round*burst, burst, length)
 			r.sendBurst(sent)
 			for _, payload := range sent {
 				r.expect(atSteady, payload)
 			}
-			check.Eventually(r, "the other copies arrive", func() bool {
-				for i, conn := range atOthers {
-					for _, payload := range r.drain(conn) {
-						got = append(got, payload)
-						used[i] = true
-					}
-				}
-				return len(got) >= burst
-			})
+			got := r.collect(burst, atOthers[:], used)
 			slices.SortFunc(got, slices.Compare)
 			check.Equal(r, "the other copies are the packets", slices.EqualFunc(got, sent, slices.Equal), true)
 			check.Equal(r, "every version is seen in good time", round < 100*rounds, true)
 		}
 		stop()
-		r.expectNoMore(append(atOthers[:], atSteady)...)
+
+		r.put(steady, others[0], others[1], others[2])
+		r.expectNoMore(atSteady, atOthers[0], atOthers[1], atOthers[2])
 	})
+}
+
+// numberedPayloads returns payloads of one length that sort in the order of their numbers.
+func numberedPayloads(first, count, length int) (payloads [][]byte) {
+	for n := range count {
+		payload := make([]byte, length)
+		binary.BigEndian.PutUint32(payload, uint32(first+n))
+		payloads = append(payloads, payload)
+	}
+	return payloads
+}
+
+// collect waits for so many datagrams at some receivers together, and notes in used which of them got any.
+func (r *rig) collect(count int, receivers []*net.UDPConn, used map[*net.UDPConn]bool) (datagrams [][]byte) {
+	r.Helper()
+	check.Eventually(r, "the other copies arrive", func() bool {
+		for _, receiver := range receivers {
+			for _, datagram := range r.drain(receiver) {
+				datagrams = append(datagrams, datagram)
+				used[receiver] = true
+			}
+		}
+		return len(datagrams) >= count
+	})
+	return datagrams
 }
 
 // The bearers that come and go share the steady one's plan, or its next hop and senders.
@@ -90,9 +110,13 @@ func TestChurnBesideASteadyBearer(t *testing.T) {
 		steady, atSteady := r.tunnel(r.siteA, "198.51.100.2:6000")
 		other, atOther := r.tunnel(r.siteA, "198.51.100.2:6001")
 		r.put(steady)
-		stop := r.meanwhile(func(n int) error {
+		stop := r.repeatInBackground(func(n int) error {
 			at := port + 1 + uint16(n%3)
-			return errors.Join(r.engine.Put(at, bearer(slices.Repeat([]dataplane.Leg{other}, 1+n%2)...)), r.engine.Remove(at), r.engine.Remove(at))
+			legs := slices.Repeat([]dataplane.Leg{other}, 1+n%2)
+			putErr := r.engine.Put(at, bearer(legs...))
+			removeErr := r.engine.Remove(at)
+			removeAgainErr := r.engine.Remove(at)
+			return errors.Join(putErr, removeErr, removeAgainErr)
 		})
 		for n := range 500 {
 			r.send(fmt.Append(nil, "steady ", n))
@@ -111,7 +135,8 @@ func TestChurnBesideASteadyBearer(t *testing.T) {
 func TestAFullRangeWorksAndLeavesNothingBehind(t *testing.T) {
 	const bearers = 2100
 	r := newRig(t, dataplane.XDP, false)
-	r.options.Ports[1], r.options.Log = port+bearers-1, slog.New(slog.DiscardHandler)
+	r.options.Ports[1] = port + bearers - 1
+	r.options.Log = slog.New(slog.DiscardHandler)
 	r.open()
 	leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
 	taken := r.listen(r.gateway, netip.AddrPortFrom(r.options.Addr, port))
@@ -119,16 +144,21 @@ func TestAFullRangeWorksAndLeavesNothingBehind(t *testing.T) {
 		check.Is(t, "a bearer on a bound port", r.engine.Put(port, bearer(leg)), dataplane.ErrPortTaken)
 	}
 	check.OK(t, taken.Close())
+
 	for i := range uint16(bearers) {
 		b := bearer(leg)
-		b.Senders = append(b.Senders, netip.PrefixFrom(netip.AddrFrom4([4]byte{100, 64, byte(i >> 8), byte(i)}), 32))
+		ownSender := netip.AddrFrom4([4]byte{100, 64, byte(i >> 8), byte(i)})
+		b.Senders = append(b.Senders, netip.PrefixFrom(ownSender, 32))
 		check.OK(t, r.engine.Put(port+i, b))
 	}
-	check.Equal(t, "legs", r.stats().Legs, map[dataplane.Kind]int{dataplane.XDP: 2048, dataplane.Socket: bearers - 2048})
+	const senderListsInXDP = 2048
+	want := map[dataplane.Kind]int{dataplane.XDP: senderListsInXDP, dataplane.Socket: bearers - senderListsInXDP}
+	check.Equal(t, "legs", r.stats().Legs, want)
 	for i := range uint16(bearers) {
 		r.sendFrom(r.sender, port+i, fmt.Append(nil, i))
 		r.expect(receiver, fmt.Append(nil, i))
 	}
+
 	for i := range uint16(100) {
 		check.OK(t, r.engine.Remove(port+i))
 	}

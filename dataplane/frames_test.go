@@ -8,7 +8,6 @@ import (
 
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
-	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/msf-gateway/msf/dataplane"
@@ -23,14 +22,17 @@ func (r *rig) tap(host *netlab.Host) *netlab.Tap { return check.Close(r, check.M
 
 // framer returns a function that makes the frame in which the AS would send a payload.
 func (r *rig) framer() func(payload []byte) []byte {
-	ether := &layers.Ethernet{SrcMAC: []byte{2, 0, 0, 0, 0, 1}, EthernetType: layers.EthernetTypeIPv6}
+	ether := &layers.Ethernet{
+		SrcMAC:       []byte{2, 0, 0, 0, 0, 1},
+		DstMAC:       r.link(r.gateway, "mb2").Attrs().HardwareAddr,
+		EthernetType: layers.EthernetTypeIPv6,
+	}
 	if r.options.Addr.Is4() {
 		ether.EthernetType = layers.EthernetTypeIPv4
 	}
-	check.OK(r, r.gateway.OnLink("mb2", func(l netlink.Link) error { ether.DstMAC = l.Attrs().HardwareAddr; return nil }))
+	from := netip.AddrPortFrom(r.options.Addr.Next(), 9)
+	to := netip.AddrPortFrom(r.options.Addr, port)
 	return func(payload []byte) []byte {
-		from := netip.AddrPortFrom(r.options.Addr.Next(), 9)
-		to := netip.AddrPortFrom(r.options.Addr, port)
 		return media.Serialize(ether, gopacket.Payload(media.Packet(from, to, payload)))
 	}
 }
@@ -38,7 +40,9 @@ func (r *rig) framer() func(payload []byte) []byte {
 // sendBurst sends payloads of one length, or a shorter last one, in a single call.
 func (r *rig) sendBurst(payloads [][]byte) {
 	r.Helper()
-	_, _, err := r.sender.WriteMsgUDPAddrPort(slices.Concat(payloads...), netlab.Segments(len(payloads[0])), netip.AddrPortFrom(r.options.Addr, port))
+	segments := netlab.Segments(len(payloads[0]))
+	to := netip.AddrPortFrom(r.options.Addr, port)
+	_, _, err := r.sender.WriteMsgUDPAddrPort(slices.Concat(payloads...), segments, to)
 	check.OK(r, err)
 }
 
@@ -58,7 +62,11 @@ func (r *rig) drain(conn *net.UDPConn) (datagrams [][]byte) {
 	raw := check.Must(conn.SyscallConn())
 	buffer := make([]byte, 1<<16)
 	check.OK(r, raw.Control(func(fd uintptr) {
-		for n, err := unix.Read(int(fd), buffer); err == nil; n, err = unix.Read(int(fd), buffer) {
+		for {
+			n, err := unix.Read(int(fd), buffer)
+			if err != nil {
+				return
+			}
 			datagrams = append(datagrams, slices.Clone(buffer[:n]))
 		}
 	}))
@@ -74,6 +82,10 @@ func (r *rig) usage() dataplane.Usage {
 func (r *rig) expectSent(want ...dataplane.Tally) {
 	r.Helper()
 	check.Eventually(r, fmt.Sprint("the legs have counted ", want), func() bool {
-		return slices.EqualFunc(r.usage().Legs, want, func(leg dataplane.LegUsage, t dataplane.Tally) bool { return leg.Sent == t })
+		var sent []dataplane.Tally
+		for _, leg := range r.usage().Legs {
+			sent = append(sent, leg.Sent)
+		}
+		return slices.Equal(sent, want)
 	})
 }

@@ -1,7 +1,6 @@
 package dataplane_test
 
 import (
-	"errors"
 	"fmt"
 	"net"
 	"path/filepath"
@@ -17,7 +16,7 @@ import (
 	"github.com/msf-gateway/msf/test/media"
 )
 
-func TestInheritedBearersKeepTheirPlacesAndGiveThemBack(t *testing.T) {
+func TestInheritedBearersKeepTheirMapEntriesUntilRemoved(t *testing.T) {
 	const bearers = 12
 	r := newRig(t, dataplane.XDP, false)
 	r.usePins()
@@ -27,11 +26,11 @@ func TestInheritedBearersKeepTheirPlacesAndGiveThemBack(t *testing.T) {
 		a, atA := r.tunnel(r.siteA, fmt.Sprint("198.51.100.2:", at))
 		b, atB := r.tunnel(r.siteB, fmt.Sprint("203.0.113.2:", at))
 		want := bearer(a, b)
-		n := 1 + at%2
-		want.Legs = want.Legs[:n]
+		legCount := 1 + at%2
+		want.Legs = want.Legs[:legCount]
 		want.Marked = true
 		want.DSCP = uint8(at % 5)
-		receivers[at] = []*net.UDPConn{atA, atB}[:n]
+		receivers[at] = []*net.UDPConn{atA, atB}[:legCount]
 		check.OK(t, r.engine.Put(at, want))
 		r.engine.SetRevision(at, uint64(at))
 	}
@@ -44,8 +43,11 @@ func TestInheritedBearersKeepTheirPlacesAndGiveThemBack(t *testing.T) {
 
 	r.open()
 	check.Equal(t, "inherited", len(r.engine.Inherited()), bearers-1)
-	check.Equal(t, "outdated: removed, the same, another, never used",
-		[]bool{r.engine.Outdated(port, port), r.engine.Outdated(port+1, port+1), r.engine.Outdated(port+1, 1), r.engine.Outdated(port+99, 1)}, []bool{true, false, true, false})
+	check.Equal(t, "a removed bearer is outdated", r.engine.Outdated(port, port), true)
+	check.Equal(t, "the same revision is outdated", r.engine.Outdated(port+1, port+1), false)
+	check.Equal(t, "another revision is outdated", r.engine.Outdated(port+1, 1), true)
+	check.Equal(t, "a port that was never used is outdated", r.engine.Outdated(port+99, 1), false)
+
 	for n := range uint16(bearers) {
 		put(port + bearers + n)
 	}
@@ -56,7 +58,7 @@ func TestInheritedBearersKeepTheirPlacesAndGiveThemBack(t *testing.T) {
 		}
 		check.OK(t, r.engine.Remove(at))
 	}
-	r.expectNoHelp()
+	r.expectNoUserSpace()
 	check.Eventually(t, "the maps are empty", func() bool { return r.stats().Entries == 0 })
 }
 
@@ -82,10 +84,17 @@ func TestALinkThatRefusesTheProgramIsLeftAlone(t *testing.T) {
 	check.OK(t, r.engine.Close())
 	pin := check.Must(filepath.Glob(r.options.PinDir + "/msf_link_*"))[0]
 	check.OK(t, dataplane.Unload(r.options.PinDir))
-	const pass = 2
-	old := check.Close(t, check.Must(ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.XDP, Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, pass), asm.Return()}})))
-	attached := check.Must(link.AttachXDP(link.XDPOptions{Program: old, Interface: check.Must(net.InterfaceByName("mb2")).Index, Flags: link.XDPDriverMode}))
-	check.OK(t, errors.Join(attached.Pin(pin), attached.Close()))
+
+	const xdpPass = 2
+	passAll := asm.Instructions{asm.Mov.Imm(asm.R0, xdpPass), asm.Return()}
+	old := check.Close(t, check.Must(ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.XDP, Instructions: passAll})))
+	attached := check.Must(link.AttachXDP(link.XDPOptions{
+		Program:   old,
+		Interface: r.link(r.gateway, "mb2").Attrs().Index,
+		Flags:     link.XDPDriverMode,
+	}))
+	check.OK(t, attached.Pin(pin))
+	check.OK(t, attached.Close())
 
 	r.open()
 	check.Contains(t, fmt.Sprint(r.engine.TakeOver()), "mb2: the link "+pin+" refuses the new program")

@@ -2,7 +2,6 @@ package dataplane_test
 
 import (
 	"testing"
-	"time"
 
 	"github.com/msf-gateway/msf/dataplane"
 	"github.com/msf-gateway/msf/test/check"
@@ -15,7 +14,7 @@ import (
 const protect = " tmpl proto esp mode transport"
 
 func (r *rig) addPolicy(policy string) {
-	r.change("ip xfrm policy add "+policy, "ip xfrm policy flush")
+	r.runWithUndo("ip xfrm policy add "+policy, "ip xfrm policy flush")
 }
 
 func TestWhatAnOutgoingPolicyCoversNeverLeavesInTheClear(t *testing.T) {
@@ -44,29 +43,31 @@ func TestWhatAnOutgoingPolicyCoversNeverLeavesInTheClear(t *testing.T) {
 			r.expect(atOther, media.Voice(1))
 			if !covers {
 				r.expect(receiver, media.Voice(1))
-				r.settle(2)
+				r.awaitReconciled(2)
 				return
 			}
-			r.awaitWays("socket: an IPsec policy covers packets to", "xdp")
+			r.awaitLegPaths("socket: an IPsec policy covers packets to", "xdp")
 			r.send(media.Voice(2))
 			r.expect(atOther, media.Voice(2))
-			r.expectNoMore(receiver)
+			r.awaitGivenToKernel(2)
 
 			r.run(r.gateway, "ip xfrm policy flush")
-			r.awaitWays("xdp", "xdp")
-			r.send(media.Voice(3))
-			r.expect(receiver, media.Voice(3))
+			r.awaitLegPaths("xdp", "xdp")
+			r.expectNoMore(receiver, atOther)
 		})
 	}
 }
 
-func TestAPolicyByPortPartsTheLegsToOneHost(t *testing.T) {
+func TestAPolicyByPortAppliesToOneOfTheLegsToAHost(t *testing.T) {
 	r := newRig(t, dataplane.XDP, false)
 	r.addPolicy("dst 2001:db8:a::2 proto 17 dport 6001 dir out" + protect)
 	r.open()
-	legs := []dataplane.Leg{{Tunnel: addrPort("[2001:db8:a::2]:6000")}, {Tunnel: addrPort("[2001:db8:a::2]:6001")}, {Tunnel: addrPort("[2001:db8:a::2]:6002")}}
-	r.put(legs...)
-	r.awaitWays("xdp", "socket: an IPsec policy covers packets to 2001:db8:a::2/128", "xdp")
+	r.put(
+		dataplane.Leg{Tunnel: addrPort("[2001:db8:a::2]:6000")},
+		dataplane.Leg{Tunnel: addrPort("[2001:db8:a::2]:6001")},
+		dataplane.Leg{Tunnel: addrPort("[2001:db8:a::2]:6002")},
+	)
+	r.awaitLegPaths("xdp", "socket: an IPsec policy covers packets to 2001:db8:a::2/128", "xdp")
 }
 
 func TestAHostThatBlocksByDefaultIsObeyed(t *testing.T) {
@@ -74,9 +75,13 @@ func TestAHostThatBlocksByDefaultIsObeyed(t *testing.T) {
 	r.open()
 	leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
 	r.put(leg)
-	r.change("ip xfrm policy setdefault out block", "ip xfrm policy setdefault out accept")
+	r.runWithUndo("ip xfrm policy setdefault out block", "ip xfrm policy setdefault out accept")
 	r.send(media.Voice(1))
-	r.awaitWays("socket: an IPsec policy covers packets to 0.0.0.0/0")
+	r.awaitLegPaths("socket: an IPsec policy covers packets to 0.0.0.0/0")
+	r.awaitGivenToKernel(1)
+
+	r.run(r.gateway, "ip xfrm policy setdefault out accept")
+	r.awaitLegPaths("xdp")
 	r.expectNoMore(receiver)
 }
 
@@ -87,13 +92,13 @@ func TestMB2UThatAPolicyCoversIsNotTakenInTheClear(t *testing.T) {
 		check.OK(r, r.engine.Put(port+1, bearer(leg)))
 		r.addPolicy("dst " + r.options.Addr.String() + " proto 17 dport 20000 dir in" + protect)
 		r.send(media.Voice(1))
-		r.awaitWays("socket")
+		r.awaitLegPaths("socket")
 		r.send(media.Voice(2))
 		r.sendFrom(r.sender, port+1, media.Voice(3))
 		r.expect(receiver, media.Voice(3))
 
 		r.run(r.gateway, "ip xfrm policy flush")
-		r.settle(2)
+		r.awaitReconciled(2)
 		r.send(media.Voice(4))
 		r.expect(receiver, media.Voice(4))
 	})
@@ -118,11 +123,7 @@ func TestAnEarlierEnginesPlansDoNotOutlastAPolicy(t *testing.T) {
 			r.expect(receiver, media.Voice(1))
 
 			r.addPolicy("dst 198.51.100.2 dir out" + protect)
-			check.Eventually(t, "the bearer that nobody has put is silent", func() bool {
-				r.send(media.Voice(2))
-				_, arrived := r.receive(receiver, 100*time.Millisecond)
-				return !arrived
-			})
+			r.awaitUnforwarded(media.Voice(2))
 		})
 	}
 }

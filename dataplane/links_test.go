@@ -1,10 +1,8 @@
 package dataplane_test
 
 import (
-	"errors"
 	"log/slog"
 	"net"
-	"net/netip"
 	"slices"
 	"strings"
 	"testing"
@@ -19,7 +17,11 @@ import (
 
 // The kernel discards XDP frames for a veth whose peer has neither GRO nor a program.
 func TestEveryKindOfVethPeerGetsTheFirstPacket(t *testing.T) {
-	for peer, path := range map[string]dataplane.Kind{"bare": dataplane.Socket, "GRO": dataplane.XDP, "program": dataplane.XDP} {
+	for peer, path := range map[string]dataplane.Kind{
+		"bare":    dataplane.Socket,
+		"GRO":     dataplane.XDP,
+		"program": dataplane.XDP,
+	} {
 		t.Run(peer, func(t *testing.T) {
 			var log strings.Builder
 			r := newRig(t, dataplane.XDP, false)
@@ -37,7 +39,8 @@ func TestEveryKindOfVethPeerGetsTheFirstPacket(t *testing.T) {
 			check.OK(t, r.siteA.SetGRO("eth0", true))
 			r.awaitLegs(1)
 			check.OK(t, r.engine.Close())
-			check.Equal(t, "the log warns", strings.Contains(log.String(), "the peer of veth a takes no XDP frames; turn GRO on there"), peer == "bare")
+			warns := strings.Contains(log.String(), "the peer of veth a takes no XDP frames; turn GRO on there")
+			check.Equal(t, "the log warns", warns, peer == "bare")
 		})
 	}
 }
@@ -66,7 +69,8 @@ func TestALinkThatStopsTakingFramesIsLeftToSockets(t *testing.T) {
 	var due, arrived uint64
 	check.Eventually(t, "packets arrive again", func() bool {
 		r.send(media.Voice(1))
-		due, arrived = due+2, uint64(len(r.drain(receiver)))
+		due += 2
+		arrived = uint64(len(r.drain(receiver)))
 		return arrived > 0
 	})
 	check.Eventually(t, "each copy has arrived or is counted", func() bool {
@@ -81,7 +85,9 @@ func TestALegWithoutCarrierIsDownUntilItReturns(t *testing.T) {
 		flapping, atFlapping := r.tunnel(r.siteA, "198.51.100.2:6000")
 		r.put(flapping, steady)
 		check.OK(r, r.siteA.SetUp("eth0", false))
-		check.Eventually(r, "the leg is down", func() bool { return slices.Equal(r.engine.Down(port), []string{"interface a has no carrier"}) })
+		check.Eventually(r, "the leg is down", func() bool {
+			return slices.Equal(r.engine.Down(port), []string{"interface a has no carrier"})
+		})
 		r.send(media.Voice(1))
 		r.expect(atSteady, media.Voice(1))
 		r.expectDrops("leg_down", 1)
@@ -91,8 +97,8 @@ func TestALegWithoutCarrierIsDownUntilItReturns(t *testing.T) {
 	})
 }
 
-// awaitOwnPath sends until the engine's own path receives, and a packet arrives.
-func (r *rig) awaitOwnPath(receiver *net.UDPConn) {
+// awaitEnginePath sends until the engine's own path receives, and a packet arrives.
+func (r *rig) awaitEnginePath(receiver *net.UDPConn) {
 	r.Helper()
 	before := r.stats().Packets[r.engine.Kind()].Received
 	check.Eventually(r, "the engine's own path takes MB2-U", func() bool {
@@ -101,37 +107,39 @@ func (r *rig) awaitOwnPath(receiver *net.UDPConn) {
 	})
 }
 
-func TestXDPIsNotClaimedWhileMB2UMayPassItBy(t *testing.T) {
+func TestXDPIsNotReportedWhileMB2UMayBypassIt(t *testing.T) {
 	r := newRig(t, dataplane.XDP, false)
 	r.options.Interfaces = []string{"b"}
 	r.open()
 	leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
 	r.put(leg)
 	r.awaitDelivery(receiver)
-	r.awaitWays("socket: MB2-U arrives by sockets: mb2 has mb2u.address, and is not in xdp.interfaces")
+	r.awaitLegPaths("socket: MB2-U arrives by sockets: mb2 has mb2u.address, and is not in xdp.interfaces")
 
 	// A host also takes packets for one interface's address on another.
 	r.run(r.siteB, "ip address add 192.0.2.3/32 dev lo\n ip route add 192.0.2.1 via 203.0.113.1")
 	r.sender = r.listen(r.siteB, addrPort("192.0.2.3:0"))
-	r.awaitOwnPath(receiver)
-	r.awaitWays("xdp")
+	r.awaitEnginePath(receiver)
+	r.awaitLegPaths("xdp")
 }
 
-func TestTheWayInMayChange(t *testing.T) {
+func TestTheIngressInterfaceMayChange(t *testing.T) {
 	bothEngines(t, func(r *rig) {
 		leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
 		check.OK(r, r.gateway.OnLink("mb2", r.gateway.Netlink.LinkDel))
 		r.put(leg) // While the address is missing.
-		r.as = r.attach("other", "192.0.2.", "2001:db8:1::")
-		r.sender = r.listen(r.as, netip.AddrPortFrom(r.options.Addr.Next(), 0))
-		r.awaitOwnPath(receiver)
+		r.as = r.addHost("other", "192.0.2.", "2001:db8:1::")
+		r.sender = r.listenAsAS()
+		r.awaitEnginePath(receiver)
 
 		mac := []byte{2, 0, 0, 0, 0, 7}
-		check.OK(r, errors.Join(
-			r.gateway.OnLink("other", func(l netlink.Link) error { return r.gateway.Netlink.LinkSetHardwareAddr(l, mac) }),
-			r.as.OnLink("eth0", func(l netlink.Link) error {
-				return r.as.Netlink.NeighSet(&netlink.Neigh{LinkIndex: l.Attrs().Index, IP: r.options.Addr.AsSlice(), HardwareAddr: mac, State: netlink.NUD_PERMANENT})
-			})))
-		r.awaitOwnPath(receiver)
+		r.setMAC(r.gateway, "other", mac)
+		check.OK(r, r.as.Netlink.NeighSet(&netlink.Neigh{
+			LinkIndex:    r.link(r.as, "eth0").Attrs().Index,
+			IP:           r.options.Addr.AsSlice(),
+			HardwareAddr: mac,
+			State:        netlink.NUD_PERMANENT,
+		}))
+		r.awaitEnginePath(receiver)
 	})
 }

@@ -2,7 +2,6 @@ package dataplane_test
 
 import (
 	"bytes"
-	"errors"
 	"net"
 	"os"
 	"slices"
@@ -10,7 +9,6 @@ import (
 	"time"
 
 	"github.com/gopacket/gopacket/layers"
-	"github.com/vishvananda/netlink"
 
 	"github.com/msf-gateway/msf/dataplane"
 	"github.com/msf-gateway/msf/test/check"
@@ -18,14 +16,10 @@ import (
 	"github.com/msf-gateway/msf/test/netlab"
 )
 
-func (r *rig) setMTU(link string, mtu int) {
-	check.OK(r, r.gateway.OnLink(link, func(l netlink.Link) error { return r.gateway.Netlink.LinkSetMTU(l, mtu) }))
-}
-
 // Past 1,472 bytes the AS fragments, and past each leg's limit the gateway must.
 func TestTunnelsDeliverLargePayloadsWhole(t *testing.T) {
 	bothEngines(t, func(r *rig) {
-		r.setMTU("a", 1300)
+		r.setMTU(r.gateway, "a", 1300)
 		narrow4, atNarrow4 := r.tunnel(r.siteA, "198.51.100.2:6000")
 		narrow6, atNarrow6 := r.tunnel(r.siteA, "[2001:db8:a::2]:6000")
 		wide, atWide := r.tunnel(r.siteB, "203.0.113.2:6000")
@@ -37,7 +31,7 @@ func TestTunnelsDeliverLargePayloadsWhole(t *testing.T) {
 			r.expect(atNarrow6, payload)
 			r.expect(atWide, payload)
 			if i == 0 {
-				r.expectNoHelp()
+				r.expectNoUserSpace()
 			}
 		}
 		r.expectNoMore(atNarrow4, atNarrow6, atWide)
@@ -47,24 +41,25 @@ func TestTunnelsDeliverLargePayloadsWhole(t *testing.T) {
 // The receiver's kernel judges the fragments, by putting them together.
 func TestMulticastOverTheMTUIsDeliveredWhole(t *testing.T) {
 	bothEngines(t, func(r *rig) {
-		r.setMTU("b", 1300)
+		r.setMTU(r.gateway, "b", 1300)
 		r.put(dataplane.Leg{Interface: "b", Mapped: true})
 		joined := []*net.UDPConn{r.join(r.siteB, channel4), r.join(r.siteB, channel6)}
 		var want dataplane.Tally
 		for _, length := range []int{1275, 1276, 1277, 1299, 1300, 1301, 1400, 9000, 65000} {
 			for i, channel := range []dataplane.Channel{channel4, channel6} {
-				payload := media.Noise(length-28-20*i, 1)
+				headersOnly, _ := inner(channel, nil)
+				payload := media.Noise(length-len(headersOnly), 1)
 				sent, _ := inner(channel, payload)
 				r.send(sent)
 				r.expect(joined[i], payload)
 				want.Add(dataplane.Tally{Packets: 1, Bytes: uint64(length)})
 			}
 			if length <= 1300 {
-				r.expectNoHelp()
+				r.expectNoUserSpace()
 			}
 		}
-		r.expectNoMore(joined...)
 		r.expectSent(want)
+		r.expectNoMore(joined...)
 	})
 }
 
@@ -85,8 +80,8 @@ func TestJumboFrames(t *testing.T) {
 		t.Run(string(kind), func(t *testing.T) {
 			r := newRig(t, kind, false)
 			for name, host := range map[string]*netlab.Host{"mb2": r.as, "a": r.siteA} {
-				r.setMTU(name, 9000)
-				check.OK(t, host.OnLink("eth0", func(l netlink.Link) error { return host.Netlink.LinkSetMTU(l, 9000) }))
+				r.setMTU(r.gateway, name, 9000)
+				r.setMTU(host, "eth0", 9000)
 			}
 			r.open()
 			check.Equal(t, "XDP is in use", r.engine.Kind() == dataplane.XDP, kind == dataplane.Auto)
@@ -98,7 +93,7 @@ func TestJumboFrames(t *testing.T) {
 				r.expect(atIPv4, media.Noise(length, 1))
 				r.expect(atIPv6, media.Noise(length, 1))
 				if length <= 3000 {
-					r.expectNoHelp()
+					r.expectNoUserSpace()
 				}
 			}
 		})
@@ -110,15 +105,19 @@ func TestJumboFrames(t *testing.T) {
 func TestTunnelsCrossANarrowPath(t *testing.T) {
 	bothEngines(t, func(r *rig) {
 		far := check.Close(r, check.Must(netlab.NewHost()))
-		check.OK(r, netlab.Connect(netlab.End{Host: r.siteA, Name: "far", Addrs: []string{"100.64.0.1/24", "2001:db8:f::1/64"}},
-			netlab.End{Host: far, Name: "eth0", Addrs: []string{"100.64.0.2/24", "2001:db8:f::2/64"}}))
-		check.OK(r, errors.Join(
-			r.siteA.OnLink("far", func(l netlink.Link) error { return r.siteA.Netlink.LinkSetMTU(l, 1280) }),
-			r.siteA.Do(func() error {
-				return errors.Join(os.WriteFile("/proc/sys/net/ipv4/ip_forward", []byte("1"), 0), os.WriteFile("/proc/sys/net/ipv6/conf/all/forwarding", []byte("1"), 0))
-			}),
-			r.gateway.Route(prefix("100.64.0.0/24"), addr("198.51.100.2")), far.Route(prefix("198.51.100.0/24"), addr("100.64.0.1")),
-			r.gateway.Route(prefix("2001:db8:f::/64"), addr("2001:db8:a::2")), far.Route(prefix("2001:db8:a::/64"), addr("2001:db8:f::1"))))
+		check.OK(r, netlab.Connect(
+			netlab.End{Host: r.siteA, Name: "far", Addrs: []string{"100.64.0.1/24", "2001:db8:f::1/64"}},
+			netlab.End{Host: far, Name: "eth0", Addrs: []string{"100.64.0.2/24", "2001:db8:f::2/64"}},
+		))
+		r.setMTU(r.siteA, "far", 1280)
+		for _, forwarding := range []string{"ipv4/ip_forward", "ipv6/conf/all/forwarding"} {
+			check.OK(r, r.siteA.Do(func() error { return os.WriteFile("/proc/sys/net/"+forwarding, []byte("1"), 0) }))
+		}
+		check.OK(r, r.gateway.Route(prefix("100.64.0.0/24"), addr("198.51.100.2")))
+		check.OK(r, far.Route(prefix("198.51.100.0/24"), addr("100.64.0.1")))
+		check.OK(r, r.gateway.Route(prefix("2001:db8:f::/64"), addr("2001:db8:a::2")))
+		check.OK(r, far.Route(prefix("2001:db8:a::/64"), addr("2001:db8:f::1")))
+
 		overIPv4, atIPv4 := r.tunnel(far, "100.64.0.2:6000")
 		overIPv6, atIPv6 := r.tunnel(far, "[2001:db8:f::2]:6000")
 		r.put(overIPv4, overIPv6)

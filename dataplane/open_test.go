@@ -6,7 +6,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 
 	"github.com/msf-gateway/msf/dataplane"
@@ -15,10 +14,7 @@ import (
 	"github.com/msf-gateway/msf/test/netlab"
 )
 
-func (r *rig) attachMode() (mode uint32) {
-	check.OK(r, r.gateway.OnLink("mb2", func(l netlink.Link) error { mode = l.Attrs().Xdp.AttachMode; return nil }))
-	return mode
-}
+func (r *rig) attachMode() uint32 { return r.link(r.gateway, "mb2").Attrs().Xdp.AttachMode }
 
 func (r *rig) usePins() {
 	fs, err := netlab.NewBPFFS()
@@ -28,26 +24,23 @@ func (r *rig) usePins() {
 
 func (r *rig) expectRefusal(want string) {
 	r.Helper()
-	if engine, err := dataplane.Open(r.options); err == nil {
+	engine, err := dataplane.Open(r.options)
+	if err == nil {
 		check.Close(r, engine)
-		r.Errorf("opened, want an error with %q", want)
-	} else if !strings.Contains(err.Error(), want) {
-		r.Errorf("got %q, want an error with %q", err, want)
+		r.Fatalf("opened, want an error with %q", want)
 	}
+	check.Contains(r, err.Error(), want)
 }
 
 func TestAutoAttachesNativelyAndDetaches(t *testing.T) {
 	r := newRig(t, dataplane.Auto, false)
 	r.options.PinDir = t.TempDir() // Not a BPF file system.
 	r.open()
-	if kind, mode := r.engine.Kind(), r.attachMode(); kind != dataplane.XDP || mode != nl.XDP_ATTACHED_DRV {
-		t.Errorf("engine %s in attach mode %d", kind, mode)
-	}
+	check.Equal(t, "the engine", r.engine.Kind(), dataplane.XDP)
+	check.Equal(t, "the attach mode", r.attachMode(), nl.XDP_ATTACHED_DRV)
+
 	check.OK(t, r.engine.Close())
-	mode := r.attachMode()
-	if mode != nl.XDP_ATTACHED_NONE {
-		t.Errorf("attach mode %d after Close", mode)
-	}
+	check.Equal(t, "the attach mode after Close", r.attachMode(), nl.XDP_ATTACHED_NONE)
 }
 
 func TestXDPIsRefusedWithTheCause(t *testing.T) {
@@ -63,7 +56,8 @@ func TestXDPIsRefusedWithTheCause(t *testing.T) {
 	r.expectRefusal("lo: its driver has no native XDP")
 
 	var log strings.Builder
-	r.options.Kind, r.options.Log = dataplane.Auto, slog.New(slog.NewTextHandler(&log, nil))
+	r.options.Kind = dataplane.Auto
+	r.options.Log = slog.New(slog.NewTextHandler(&log, nil))
 	r.open()
 	if r.engine.Kind() != dataplane.Socket {
 		t.Errorf("auto chose %s on loopback", r.engine.Kind())
@@ -108,5 +102,7 @@ func TestSocketEngineRemovesAnEarlierProgram(t *testing.T) {
 	check.OK(t, r.engine.TakeOver())
 	r.send(media.Voice(1))
 	r.expect(receiver, media.Voice(1))
+
+	r.put(old)
 	r.expectNoMore(atOld)
 }

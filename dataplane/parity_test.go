@@ -15,35 +15,42 @@ import (
 	"github.com/msf-gateway/msf/dataplane"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/media"
+	"github.com/msf-gateway/msf/test/netlab"
 )
 
 // damage changes a packet in one of the ways that a network or a faulty sender might, or not at all.
-func damage(random *rand.Rand, p []byte) []byte {
+func damage(random *rand.Rand, packet []byte) []byte {
+	inHeaders := func() int { return random.IntN(min(len(packet), 70)) }
 	switch random.IntN(8) {
 	case 0, 1:
-		p[random.IntN(min(len(p), 70))] ^= 1 << random.IntN(8)
+		at := inHeaders()
+		packet[at] ^= 1 << random.IntN(8)
 	case 2:
-		p[random.IntN(min(len(p), 70))] = []byte{0, 0xFF, 17, 44, 0x46}[random.IntN(5)]
+		at := inHeaders()
+		packet[at] = pick[uint8](random, 0, 0xFF, 17, 44, 0x46)
 	case 3:
-		return p[:random.IntN(len(p))]
+		return packet[:random.IntN(len(packet))]
 	case 4:
-		return append(p, media.Noise(random.IntN(20), random.Uint64())...)
+		return append(packet, media.Noise(random.IntN(20), random.Uint64())...)
 	}
-	return p
+	return packet
 }
 
 func randomPayload(random *rand.Rand) []byte {
-	body := media.Noise(random.IntN([]int{4, 150, 1300}[random.IntN(3)]), random.Uint64())
-	channel := []dataplane.Channel{channel4, channel6}[random.IntN(2)]
+	longest := pick(random, 4, 150, 1300)
+	body := media.Noise(random.IntN(longest), random.Uint64())
+	channel := pick(random, channel4, channel6)
 	packet, _ := inner(channel, body)
 	switch random.IntN(6) {
 	case 0:
 		return body
 	case 1:
-		protocol := []layers.IPProtocol{0, 6, 17, 44, 58, 60}[random.IntN(6)]
-		packet = media.Serialize(media.IP(channel.Source.Next(), channel.Group.Next(), protocol), gopacket.Payload(body))
+		protocol := pick[layers.IPProtocol](random, 0, 6, 17, 44, 58, 60)
+		ip := media.IP(channel.Source.Next(), channel.Group.Next(), protocol)
+		packet = media.Serialize(ip, gopacket.Payload(body))
 	case 2:
-		clear(packet[len(packet)-len(body)-2:][:2]) // No UDP checksum.
+		udpChecksumAt := len(packet) - len(body) - 2
+		clear(packet[udpChecksumAt:][:2])
 	}
 	return damage(random, packet)
 }
@@ -75,8 +82,9 @@ func (r *rig) randomFrames(n int) (frames [][]byte) {
 func asCompared(frame []byte) (_ string, isMedia bool) {
 	udp := 14 + 20
 	version := binary.BigEndian.Uint16(frame[12:])
+	isMulticast := frame[0]&1 != 0
 	switch {
-	case frame[0]&1 != 0:
+	case isMulticast:
 		return fmt.Sprintf("multicast %x", frame), bytes.HasSuffix(frame[:6], []byte{0x01, 0x02})
 	case version == 0x0800 && frame[23] == 17:
 		clear(frame[18:20])
@@ -93,59 +101,87 @@ func asCompared(frame []byte) (_ string, isMedia bool) {
 
 // output runs one engine on the frames. It returns, sorted, the frames that left it and
 // the datagrams that the receivers' kernels accepted.
-func (r *rig) output(kind dataplane.Kind, frames [][]byte, legs []dataplane.Leg, receivers []*net.UDPConn) (lines []string) {
+func (r *rig) output(kind dataplane.Kind, frames [][]byte, legs []dataplane.Leg, receivers []*net.UDPConn) []string {
 	r.options.Kind = kind
 	r.open()
 	r.putWith(dataplane.Treatment{Marked: true, DSCP: 46, MulticastTTL: 9}, legs...)
 	in := r.tap(r.as)
-	atA := r.tap(r.siteA)
-	atB := r.tap(r.siteB)
-	framer := r.framer()
-	// XDP leaves the first of these to the bearer's socket, for its surplus byte, and hands
-	// the second over for its mapped legs. Once they are out, so is all before them.
-	whole, _ := inner(channel4, []byte("the end"))
-	bySocket := framer(whole)
-	bySocket = append(bySocket, 0)
-	if r.options.Addr.Is4() {
-		ip, _ := gopacket.NewPacket(bySocket, layers.LayerTypeEthernet, gopacket.Default).NetworkLayer().(*layers.IPv4)
-		bySocket = append(bySocket[:14:14], media.Serialize(ip, gopacket.Payload(bySocket[34:]))...)
-	} else {
-		bySocket[19]++
-	}
-	byRing := framer(media.Serialize(media.IP(channel4.Source, channel4.Group, layers.IPProtocolESP), gopacket.Payload("the end")))
+	out := []*netlab.Tap{r.tap(r.siteA), r.tap(r.siteB)}
+	sentinels := r.sentinelFrames()
+
+	var lines []string
 	for batch := range slices.Chunk(frames, 40) {
-		for _, frame := range append(batch, bySocket, byRing) {
+		for _, frame := range slices.Concat(batch, sentinels) {
 			check.OK(r, in.Send(frame))
 		}
-		ends := 0
-		check.Eventually(r, "the batch is through", func() bool {
-			for _, frame := range append(atA.Frames(), atB.Frames()...) {
-				if line, isMedia := asCompared(frame); isMedia {
-					lines = append(lines, line)
-					if bytes.HasSuffix(frame, []byte("the end")) {
-						ends++
-					}
-				}
-			}
-			return ends == 2*len(legs)
-		})
+		lines = append(lines, r.framesUpToSentinels(out, len(sentinels)*len(legs))...)
 	}
 	for i, receiver := range receivers {
-		var accepted uint64
-		check.Eventually(r, "the receiver accepts all that its leg counted", func() bool {
-			for _, datagram := range r.drain(receiver) {
-				lines = append(lines, fmt.Sprintf("leg %d %x", i, datagram))
-				accepted = accepted + 1
-			}
-			return accepted == r.usage().Legs[i].Sent.Packets
-		})
+		lines = append(lines, r.acceptedOnLeg(i, receiver)...)
 	}
+
 	byXDP := r.stats().Packets[dataplane.XDP].Sent.Packets
 	if kind == dataplane.XDP && byXDP < uint64(len(frames)*len(legs)/3) {
 		r.Errorf("XDP itself sent only %d copies", byXDP)
 	}
 	check.OK(r, r.engine.Close())
 	slices.Sort(lines)
+	return lines
+}
+
+const endOfBatch = "the end"
+
+// sentinelFrames returns two frames. XDP leaves the first to the bearer's socket, for its surplus
+// byte, and hands the second over for its mapped legs. Once they are out, so is all before them.
+func (r *rig) sentinelFrames() [][]byte {
+	framer := r.framer()
+	whole, _ := inner(channel4, []byte(endOfBatch))
+	bySocket := append(framer(whole), 0)
+	// The IP header is made to count the surplus byte, and the UDP header is not.
+	if r.options.Addr.Is4() {
+		decoded := gopacket.NewPacket(bySocket, layers.LayerTypeEthernet, gopacket.Default)
+		ip, _ := decoded.NetworkLayer().(*layers.IPv4)
+		bySocket = slices.Concat(bySocket[:14], media.Serialize(ip, gopacket.Payload(bySocket[34:])))
+	} else {
+		bySocket[19]++
+	}
+
+	notUDP := media.IP(channel4.Source, channel4.Group, layers.IPProtocolESP)
+	byRing := framer(media.Serialize(notUDP, gopacket.Payload(endOfBatch)))
+	return [][]byte{bySocket, byRing}
+}
+
+// framesUpToSentinels returns the media that some taps see, until they have seen so many copies of the sentinels.
+func (r *rig) framesUpToSentinels(taps []*netlab.Tap, want int) (lines []string) {
+	var sentinels int
+	note := func(frame []byte) {
+		line, isMedia := asCompared(frame)
+		if !isMedia {
+			return
+		}
+		lines = append(lines, line)
+		if bytes.HasSuffix(frame, []byte(endOfBatch)) {
+			sentinels++
+		}
+	}
+	check.Eventually(r, "the batch is through", func() bool {
+		for _, tap := range taps {
+			for _, frame := range tap.Frames() {
+				note(frame)
+			}
+		}
+		return sentinels == want
+	})
+	return lines
+}
+
+func (r *rig) acceptedOnLeg(leg int, receiver *net.UDPConn) (lines []string) {
+	check.Eventually(r, "the receiver accepts all that its leg counted", func() bool {
+		for _, datagram := range r.drain(receiver) {
+			lines = append(lines, fmt.Sprintf("leg %d %x", leg, datagram))
+		}
+		return uint64(len(lines)) == r.usage().Legs[leg].Sent.Packets
+	})
 	return lines
 }
 
@@ -156,23 +192,29 @@ func TestBothEnginesAgreeOnRandomAndBrokenPackets(t *testing.T) {
 			check.OK(t, r.gateway.SetChecksumOffload("a", false)) // The tap then sees what a wire would.
 			var legs []dataplane.Leg
 			var receivers []*net.UDPConn
-			for i, to := range []string{"198.51.100.2:6000", "[2001:db8:a::2]:6000", "198.51.100.2:6001", "[2001:db8:a::2]:6001"} {
+			for i, to := range []string{
+				"198.51.100.2:6000", "[2001:db8:a::2]:6000", "198.51.100.2:6001", "[2001:db8:a::2]:6001",
+			} {
 				leg, receiver := r.tunnel(r.siteA, to)
 				leg.Mapped = i >= 2
 				legs = append(legs, leg)
 				receivers = append(receivers, receiver)
 			}
 			legs = append(legs, dataplane.Leg{Interface: "b", Mapped: true})
+
 			frames := r.randomFrames(2000)
-			for _, n := range []int{len(legs), 1} { // XDP has a shorter way for the first leg alone.
-				at := receivers[:min(n, len(receivers))]
-				want := r.output(dataplane.Socket, frames, legs[:n], at)
-				got := r.output(dataplane.XDP, frames, legs[:n], at)
-				for i := range min(len(got), len(want)) {
-					check.Equal(t, "from XDP, against sockets", got[i], want[i])
-				}
-				check.Equal(t, "lines of output", len(got), len(want))
-			}
+			r.expectEnginesAgree(frames, legs, receivers)
+			r.expectEnginesAgree(frames, legs[:1], receivers[:1]) // XDP has a shorter way for such a leg alone.
 		})
 	}
+}
+
+func (r *rig) expectEnginesAgree(frames [][]byte, legs []dataplane.Leg, receivers []*net.UDPConn) {
+	r.Helper()
+	want := r.output(dataplane.Socket, frames, legs, receivers)
+	got := r.output(dataplane.XDP, frames, legs, receivers)
+	for i := range min(len(got), len(want)) {
+		check.Equal(r, "from XDP, against sockets", got[i], want[i])
+	}
+	check.Equal(r, "lines of output", len(got), len(want))
 }

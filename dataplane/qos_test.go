@@ -23,8 +23,8 @@ func (r *rig) putWith(t dataplane.Treatment, legs ...dataplane.Leg) {
 	check.OK(r, r.engine.Put(port, b))
 }
 
-// classed returns a packet with DSCP 10, ECN 1 and TTL 32, and over IPv6 a flow label.
-func classed(from, to netip.Addr, payload []byte) []byte {
+// withTrafficClass returns a packet with DSCP 10, ECN 1 and TTL 32, and over IPv6 a flow label.
+func withTrafficClass(from, to netip.Addr, payload []byte) []byte {
 	ip := media.IP(from, to, layers.IPProtocolUDP)
 	udp := &layers.UDP{SrcPort: 4000, DstPort: innerPort}
 	switch ip := ip.(type) {
@@ -44,7 +44,8 @@ func headers(packets []gopacket.Packet) (lines []string) {
 		case *layers.IPv4:
 			lines = append(lines, fmt.Sprintf("v4 dscp %d ecn %d ttl %d", ip.TOS>>2, ip.TOS&3, ip.TTL))
 		case *layers.IPv6:
-			lines = append(lines, fmt.Sprintf("v6 dscp %d ecn %d ttl %d label %x", ip.TrafficClass>>2, ip.TrafficClass&3, ip.HopLimit, ip.FlowLabel))
+			lines = append(lines, fmt.Sprintf("v6 dscp %d ecn %d ttl %d label %x",
+				ip.TrafficClass>>2, ip.TrafficClass&3, ip.HopLimit, ip.FlowLabel))
 		}
 	}
 	slices.Sort(lines)
@@ -63,25 +64,30 @@ func TestMarking(t *testing.T) {
 			dataplane.Treatment
 			outer, dscp, ttl int
 		}{
-			{dataplane.Treatment{DSCP: 46}, 0, 10, 32},
-			{dataplane.Treatment{Marked: true, DSCP: 46}, 46, 46, 32},
-			{dataplane.Treatment{Marked: true, MulticastTTL: 255}, 0, 0, 255},
-			{dataplane.Treatment{Marked: true, DSCP: 63, MulticastTTL: 1}, 63, 63, 1},
+			{Treatment: dataplane.Treatment{DSCP: 46}, outer: 0, dscp: 10, ttl: 32},
+			{Treatment: dataplane.Treatment{Marked: true, DSCP: 46}, outer: 46, dscp: 46, ttl: 32},
+			{Treatment: dataplane.Treatment{Marked: true, MulticastTTL: 255}, outer: 0, dscp: 0, ttl: 255},
+			{Treatment: dataplane.Treatment{Marked: true, DSCP: 63, MulticastTTL: 1}, outer: 63, dscp: 63, ttl: 1},
 		} {
 			r.putWith(c.Treatment, dataplane.Leg{Interface: "b", Mapped: true}, keep, mapped)
 			for i, from := range []string{"192.0.2.77", "2001:db8:77::7"} {
 				channel := []dataplane.Channel{channel4, channel6}[i]
-				sent := classed(addr(from), channel.Group.Next(), media.Voice(i))
+				sent := withTrafficClass(addr(from), channel.Group.Next(), media.Voice(i))
 				r.send(sent)
 				r.expect(atKeep, sent)
-				r.expect(atMapped, classed(channel.Source, channel.Group, media.Voice(i)))
+				r.expect(atMapped, withTrafficClass(channel.Source, channel.Group, media.Voice(i)))
 				r.expect(joined[i], media.Voice(i))
 			}
-			check.Equal(r, "tunnels", headers(mediaOn(tunnels)), []string{fmt.Sprintf("v4 dscp %d ecn 0 ttl 64", c.outer), fmt.Sprintf("v6 dscp %d ecn 0 ttl 64 label 0", c.outer)})
-			check.Equal(r, "multicast", headers(mediaOn(multicast)),
-				[]string{fmt.Sprintf("v4 dscp %d ecn 1 ttl %d", c.dscp, c.ttl), fmt.Sprintf("v6 dscp %d ecn 1 ttl %d label fedcb", c.dscp, c.ttl)})
+			check.Equal(r, "tunnels", headers(mediaOn(tunnels)), []string{
+				fmt.Sprintf("v4 dscp %d ecn 0 ttl 64", c.outer),
+				fmt.Sprintf("v6 dscp %d ecn 0 ttl 64 label 0", c.outer),
+			})
+			check.Equal(r, "multicast", headers(mediaOn(multicast)), []string{
+				fmt.Sprintf("v4 dscp %d ecn 1 ttl %d", c.dscp, c.ttl),
+				fmt.Sprintf("v6 dscp %d ecn 1 ttl %d label fedcb", c.dscp, c.ttl),
+			})
 		}
-		r.expectNoHelp()
+		r.expectNoUserSpace()
 	})
 }
 
@@ -112,31 +118,22 @@ func TestPolicing(t *testing.T) {
 			return len(r.drain(receiver)) > 0
 		})
 		r.put(leg)
-		r.sendAndSettle(receiver)
+		r.discardUpToSentinel(receiver)
 		check.Equal(r, "packets passed with no limit", flood(), packets)
-		r.expectNoHelp()
+		r.expectNoUserSpace()
 	})
 }
 
 // At 1,000 bit/s the burst is the least, of 65,535 octets, and time pays for three packets a second.
 func TestEachDatagramIsChargedAtLeastItsHeaders(t *testing.T) {
-	const burst, headers, packets, step = 65535, 40, 2000, 100
+	const burst, headers, packets = 65535, 40, 2000
 	bothEnginesOnce(t, func(r *rig) {
 		leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
 		for length, charge := range map[int]int{0: headers, 1: headers, headers: headers, 54: 54} {
 			check.OK(r, r.engine.Remove(port))
 			r.putWith(dataplane.Treatment{MaxBitrate: 1000}, leg)
 			began := time.Now()
-			arrived := 0
-			for sent := step; sent <= packets; sent += step {
-				for range step {
-					r.send(make([]byte, length))
-				}
-				check.Eventually(r, "each packet has arrived or is counted", func() bool {
-					arrived += len(r.drain(receiver))
-					return arrived+int(r.usage().Dropped[forward.DropOverRate]) == sent
-				})
-			}
+			arrived := r.sendPoliced(receiver, packets, length)
 			least := burst / charge
 			most := least + 1 + int(time.Since(began).Seconds()*1000/8)/charge
 			if arrived < least || arrived > most {
@@ -146,12 +143,19 @@ func TestEachDatagramIsChargedAtLeastItsHeaders(t *testing.T) {
 	})
 }
 
-// sendAndSettle reads up to a packet that it sends.
-func (r *rig) sendAndSettle(receiver *net.UDPConn) {
-	r.send([]byte("last"))
-	check.Eventually(r, "the last packet arrives", func() bool {
-		return slices.ContainsFunc(r.drain(receiver), func(got []byte) bool { return string(got) == "last" })
-	})
+// sendPoliced sends datagrams to a new bearer in steps that no buffer loses, and returns how many arrive.
+func (r *rig) sendPoliced(receiver *net.UDPConn, packets, length int) (arrived int) {
+	const step = 100
+	for sent := step; sent <= packets; sent += step {
+		for range step {
+			r.send(make([]byte, length))
+		}
+		check.Eventually(r, "each packet has arrived or is counted", func() bool {
+			arrived += len(r.drain(receiver))
+			return arrived+int(r.usage().Dropped[forward.DropOverRate]) == sent
+		})
+	}
+	return arrived
 }
 
 // Under XDP the small packets stay in the kernel, and the fragmented ones reach a socket.

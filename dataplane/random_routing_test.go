@@ -16,8 +16,8 @@ import (
 
 const noRoute = "no route"
 
-// wayOfASocket asks the kernel itself: it sends what a leg would, from an ordinary socket.
-func (r *rig) wayOfASocket(end farEnd, dscp uint8) string {
+// routeOfSocket asks the kernel itself: it sends what a leg would, from an ordinary socket.
+func (r *rig) routeOfSocket(end farEnd, dscp uint8) string {
 	r.Helper()
 	source := netip.IPv4Unspecified()
 	level := unix.SOL_IP
@@ -42,8 +42,8 @@ func (r *rig) wayOfASocket(end farEnd, dscp uint8) string {
 	return fmt.Sprint(site, " ", from.Addr())
 }
 
-// wayOfALeg returns the same for a bearer's only leg.
-func (r *rig) wayOfALeg(at uint16, end farEnd) string {
+// routeOfLeg returns the same for a bearer's only leg.
+func (r *rig) routeOfLeg(at uint16, end farEnd) string {
 	r.Helper()
 	if len(r.engine.Down(at)) > 0 {
 		return noRoute
@@ -53,11 +53,11 @@ func (r *rig) wayOfALeg(at uint16, end farEnd) string {
 	return fmt.Sprint(site, " ", from.Addr())
 }
 
-func pick[T string | uint8 | netip.Addr | family](random *rand.Rand, choices ...T) T {
+func pick[T comparable](random *rand.Rand, choices ...T) T {
 	return choices[random.IntN(len(choices))]
 }
 
-// The rules and the legs draw on the same few values, so that they meet often.
+// The rules and the legs use the same few values, so that they meet often.
 const firstRandomPort, randomPorts = 4100, 6
 
 func randomRule(random *rand.Rand, f family) string {
@@ -113,57 +113,90 @@ func randomRouting(random *rand.Rand) (script, undo string) {
 	return script, undo
 }
 
-// Each engine has its own MB2-U port range, so both run at once, and the routing changes under their bearers.
+const randomLegs = 12
+
+// routingTrial has the same bearers, each with one leg, in both engines. Each engine has its
+// own range of MB2-U ports, so both run at once.
+type routingTrial struct {
+	inXDP, bySockets *rig
+	ends             map[family][]farEnd
+	chosen           [randomLegs]farEnd
+	dscps            [randomLegs]uint8
+	// routesTaken counts how often each site and source came up.
+	routesTaken map[string]int
+}
+
+// The routing changes under the bearers.
 func TestBothEnginesRouteAsASocketDoes(t *testing.T) {
-	const seeds, legs, socketPort = 25, 12, port + 100
+	const seeds = 25
 	inXDP := newRig(t, dataplane.XDP, false)
 	inXDP.open()
 	bySockets := *inXDP
 	bySockets.options.Kind = dataplane.Socket
-	bySockets.options.Ports = [2]uint16{socketPort, socketPort + 99}
+	bySockets.options.Ports = [2]uint16{port + 100, port + 199}
 	bySockets.open()
-	ends := map[family][]farEnd{}
+
+	trial := routingTrial{
+		inXDP:       inXDP,
+		bySockets:   &bySockets,
+		ends:        map[family][]farEnd{},
+		routesTaken: map[string]int{},
+	}
 	for _, f := range families {
 		inXDP.addFarHost(f)
 		for n := range uint16(randomPorts) {
-			ends[f] = append(ends[f], inXDP.farEnd(f, firstRandomPort+n))
+			trial.ends[f] = append(trial.ends[f], inXDP.farEnd(f, firstRandomPort+n))
 		}
 	}
-	var chosen [legs]farEnd
-	var dscps [legs]uint8
-	seen := map[string]int{}
 	for seed := range uint64(seeds) {
-		random := rand.New(rand.NewPCG(seed, 15))
-		script, undo := randomRouting(random)
-		func() {
-			defer inXDP.run(inXDP.gateway, undo)
-			inXDP.run(inXDP.gateway, script)
-			for n := range uint16(legs) {
-				// Half of the bearers are older than the rules.
-				if seed > 0 && n%2 == uint16(seed%2) {
-					continue
-				}
-				f := pick(random, families...)
-				chosen[n], dscps[n] = ends[f][random.IntN(randomPorts)], pick[uint8](random, 0, 2, 4, 6, 46)
-				chosen[n].leg.Source = pick(random, netip.Addr{}, netip.Addr{}, f.service, f.viaB.Prev())
-				b := bearer(chosen[n].leg)
-				b.Marked = true
-				b.DSCP = dscps[n]
-				check.OK(t, inXDP.engine.Put(port+n, b))
-				check.OK(t, bySockets.engine.Put(socketPort+n, b))
-			}
-			check.Eventually(t, "no leg is left to sockets", func() bool { return inXDP.stats().Legs[dataplane.Socket] == 0 })
-			for n := range uint16(legs) {
-				want := inXDP.wayOfASocket(chosen[n], dscps[n])
-				seen[want]++
-				got := []string{inXDP.wayOfALeg(port+n, chosen[n]), bySockets.wayOfALeg(socketPort+n, chosen[n])}
-				leg := chosen[n].leg
-				what := fmt.Sprintf("seed %d: XDP and sockets, to %s from %s with DSCP %d, after\n%s", seed, leg.Tunnel, leg.Source, dscps[n], script)
-				check.Equal(t, what, got, []string{want, want})
-			}
-		}()
+		trial.run(seed)
 	}
-	t.Log("the ways taken:", seen)
-	check.Equal(t, "the seeds gave many different ways", len(seen) >= 10 && seen[noRoute] < seeds*legs/2, true)
+
+	t.Log("the routes taken:", trial.routesTaken)
+	check.Equal(t, "the seeds gave many different routes", len(trial.routesTaken) >= 10, true)
+	check.Equal(t, "most legs had a route", trial.routesTaken[noRoute] < seeds*randomLegs/2, true)
 	check.Equal(t, "the copies that XDP's sockets sent", inXDP.stats().Packets[dataplane.Socket].Sent.Packets, 0)
+}
+
+// run sets up the routing of one seed, and compares the route of each leg with that of a socket.
+func (t *routingTrial) run(seed uint64) {
+	r := t.inXDP
+	random := rand.New(rand.NewPCG(seed, 15))
+	script, undo := randomRouting(random)
+	defer r.run(r.gateway, undo)
+	r.run(r.gateway, script)
+
+	for n := range uint16(randomLegs) {
+		// Half of the bearers are older than the rules.
+		isKept := seed > 0 && n%2 == uint16(seed%2)
+		if !isKept {
+			t.putRandomBearer(random, n)
+		}
+	}
+	check.Eventually(r, "no leg is left to sockets", func() bool { return r.stats().Legs[dataplane.Socket] == 0 })
+
+	for n := range uint16(randomLegs) {
+		end := t.chosen[n]
+		want := r.routeOfSocket(end, t.dscps[n])
+		t.routesTaken[want]++
+		for _, engine := range []*rig{t.inXDP, t.bySockets} {
+			what := fmt.Sprintf("seed %d: engine %s, to %s from %s with DSCP %d, after\n%s",
+				seed, engine.options.Kind, end.leg.Tunnel, end.leg.Source, t.dscps[n], script)
+			check.Equal(r, what, engine.routeOfLeg(engine.options.Ports[0]+n, end), want)
+		}
+	}
+}
+
+func (t *routingTrial) putRandomBearer(random *rand.Rand, n uint16) {
+	f := pick(random, families...)
+	t.chosen[n] = t.ends[f][random.IntN(randomPorts)]
+	t.dscps[n] = pick[uint8](random, 0, 2, 4, 6, 46)
+	t.chosen[n].leg.Source = pick(random, netip.Addr{}, netip.Addr{}, f.service, f.viaB.Prev())
+
+	b := bearer(t.chosen[n].leg)
+	b.Marked = true
+	b.DSCP = t.dscps[n]
+	for _, r := range []*rig{t.inXDP, t.bySockets} {
+		check.OK(r, r.engine.Put(r.options.Ports[0]+n, b))
+	}
 }

@@ -1,7 +1,6 @@
 package dataplane_test
 
 import (
-	"errors"
 	"fmt"
 	"net"
 	"testing"
@@ -18,12 +17,17 @@ func TestEveryKindOfLegGetsEveryPacket(t *testing.T) {
 		keep6, atKeep6 := r.tunnel(r.siteA, "[2001:db8:a::2]:6000")
 		mapped4, atMapped4 := r.tunnel(r.siteA, "198.51.100.2:6001")
 		mapped6, atMapped6 := r.tunnel(r.siteB, "[2001:db8:b::2]:6001")
-		mapped4.Mapped, mapped6.Mapped = true, true
-		joined := map[dataplane.Channel]*net.UDPConn{channel4: r.join(r.siteB, channel4), channel6: r.join(r.siteB, channel6)}
+		mapped4.Mapped = true
+		mapped6.Mapped = true
+		joined := map[dataplane.Channel]*net.UDPConn{
+			channel4: r.join(r.siteB, channel4),
+			channel6: r.join(r.siteB, channel6),
+		}
 		r.put(mapped4, dataplane.Leg{Interface: "b", Mapped: true}, keep4, mapped6, keep6)
 
 		for _, offload := range []bool{true, false} {
 			check.OK(r, r.as.SetChecksumOffload("eth0", offload))
+			// That is every length up to 140, and then ever larger steps.
 			for length := 0; length <= 1400; length += 1 + length/140*47 {
 				for channel, receiver := range joined {
 					payload := media.Noise(length, uint64(length))
@@ -37,8 +41,8 @@ func TestEveryKindOfLegGetsEveryPacket(t *testing.T) {
 				}
 			}
 		}
+		r.expectNoUserSpace()
 		r.expectNoMore(atKeep4, atKeep6, atMapped4, atMapped6, joined[channel4], joined[channel6])
-		r.expectNoHelp()
 	})
 }
 
@@ -47,37 +51,50 @@ func TestEveryKindOfLegGetsEveryPacket(t *testing.T) {
 func TestBurstsOnSharedInterfaces(t *testing.T) {
 	bothEngines(t, func(r *rig) {
 		receivers := map[uint16][]*net.UDPConn{}
-		for i, count := range []int{16, 1, 3, 3} {
-			var legs []dataplane.Leg
-			for n := range count {
-				site := r.siteA
-				at := fmt.Sprint("198.51.100.2:", 6000+100*i+n)
-				if n%3 == 1 {
-					site, at = r.siteB, fmt.Sprint("203.0.113.2:", 6000+100*i+n)
-				}
-				leg, receiver := r.tunnel(site, at)
-				legs = append(legs, leg)
-				receivers[port+uint16(i)] = append(receivers[port+uint16(i)], receiver)
-			}
-			check.OK(r, r.engine.Put(port+uint16(i), bearer(legs...)))
+		for i, legCount := range []int{16, 1, 3, 3} {
+			at := port + uint16(i)
+			receivers[at] = r.putOnBothSites(at, legCount, 6000+100*i)
 		}
-		const burst = 8 // Times 16 copies on one link, this stays within a veth's ring.
 		for round := range 20 {
+			r.expectInterleavedBursts(receivers, round)
+		}
+		r.expectNoUserSpace()
+	})
+}
+
+// putOnBothSites puts a bearer with a third of its legs to site B, and returns where they all end.
+func (r *rig) putOnBothSites(at uint16, legCount, firstPort int) (receivers []*net.UDPConn) {
+	var legs []dataplane.Leg
+	for n := range legCount {
+		site := r.siteA
+		to := fmt.Sprint("198.51.100.2:", firstPort+n)
+		if n%3 == 1 {
+			site = r.siteB
+			to = fmt.Sprint("203.0.113.2:", firstPort+n)
+		}
+		leg, receiver := r.tunnel(site, to)
+		legs = append(legs, leg)
+		receivers = append(receivers, receiver)
+	}
+	check.OK(r, r.engine.Put(at, bearer(legs...)))
+	return receivers
+}
+
+// expectInterleavedBursts sends a burst to each of some ports, and requires it in order at that port's receivers.
+func (r *rig) expectInterleavedBursts(receivers map[uint16][]*net.UDPConn, round int) {
+	const burst = 8 // Times 16 copies on one link, this stays within a veth's ring.
+	for n := range burst {
+		for to := range receivers {
+			r.sendFrom(r.sender, to, fmt.Append(nil, to, round, n))
+		}
+	}
+	for to, conns := range receivers {
+		for _, conn := range conns {
 			for n := range burst {
-				for to := range receivers {
-					r.sendFrom(r.sender, to, fmt.Append(nil, to, round, n))
-				}
-			}
-			for to, conns := range receivers {
-				for _, conn := range conns {
-					for n := range burst {
-						r.expect(conn, fmt.Append(nil, to, round, n))
-					}
-				}
+				r.expect(conn, fmt.Append(nil, to, round, n))
 			}
 		}
-		r.expectNoHelp()
-	})
+	}
 }
 
 func TestTunnelPayloadNeedNotBeIP(t *testing.T) {
@@ -87,17 +104,22 @@ func TestTunnelPayloadNeedNotBeIP(t *testing.T) {
 		mapped.Mapped = true
 		r.put(mapped, keep)
 		packet, _ := inner(channel4, media.Voice(1))
-		payloads := [][]byte{{}, {0x45}, []byte("compressed by the AS itself, so it is not IP at all"), packet[:50], append(packet, 0)}
+		payloads := [][]byte{
+			{},
+			{0x45},
+			[]byte("compressed by the AS itself, so it is not IP at all"),
+			packet[:50],
+			append(packet, 0),
+		}
 		for _, payload := range payloads {
 			r.send(payload)
 			r.expect(atKeep, payload)
 		}
 		r.expectDrops("not_ip", uint64(len(payloads)))
+		check.Eventually(r, "the engine's own path has sent one copy of each", func() bool {
+			return r.stats().Packets[r.engine.Kind()].Sent.Packets == uint64(len(payloads))
+		})
 		r.expectNoMore(atKeep, atMapped)
-		got := r.stats().Packets[r.engine.Kind()].Sent.Packets
-		if got != uint64(len(payloads)) {
-			r.Errorf("the engine's own path sent %d copies, want %d", got, len(payloads))
-		}
 	})
 }
 
@@ -111,14 +133,20 @@ func TestSegmentedBurstsStayDatagrams(t *testing.T) {
 		joined := r.join(r.siteB, channel4)
 		r.put(keep, mapped, dataplane.Leg{Interface: "b", Mapped: true})
 		for _, offload := range []bool{true, false} {
-			check.OK(r, errors.Join(r.gateway.SetGRO("mb2", !offload), r.gateway.SetChecksumOffload("a", offload)))
+			check.OK(r, r.gateway.SetGRO("mb2", !offload))
+			check.OK(r, r.gateway.SetChecksumOffload("a", offload))
 			if r.engine.Kind() == dataplane.Socket { // A veth whose peer has XDP has no such offload.
 				check.OK(r, r.as.SetSegmentationOffload("eth0", offload))
 			}
+
 			var voices, sent, want [][]byte
-			for n := range 30 {
-				voices = append(voices, media.Voice(n)[:73-n/29*20])
-				packet, asMapped := inner(channel4, voices[n])
+			for n := range 29 {
+				voices = append(voices, media.Voice(n))
+			}
+			shorterLast := media.Voice(29)[:53]
+			voices = append(voices, shorterLast)
+			for _, voice := range voices {
+				packet, asMapped := inner(channel4, voice)
 				sent = append(sent, packet)
 				want = append(want, asMapped)
 			}
@@ -129,7 +157,7 @@ func TestSegmentedBurstsStayDatagrams(t *testing.T) {
 				r.expect(joined, voices[n])
 			}
 		}
+		r.expectNoUserSpace()
 		r.expectNoMore(atKeep, atMapped, joined)
-		r.expectNoHelp()
 	})
 }

@@ -9,11 +9,13 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/features"
+	"github.com/vishvananda/netlink"
 
 	"github.com/msf-gateway/msf/dataplane"
 	"github.com/msf-gateway/msf/test/check"
@@ -34,6 +36,7 @@ var (
 )
 
 const (
+	// port is the MB2-U port of the bearer that a test is about.
 	port      = 20000
 	innerPort = 5004
 )
@@ -45,6 +48,11 @@ type rig struct {
 	options                   dataplane.Options
 	engine                    *dataplane.Engine
 	sender                    *net.UDPConn
+
+	// joined has the channel of each multicast receiver.
+	joined map[*net.UDPConn]dataplane.Channel
+	// sentinels counts those that were sent.
+	sentinels int
 }
 
 // bothEngines runs a test on each engine, with MB2-U over each IP version.
@@ -60,7 +68,7 @@ func bothEngines(t *testing.T, test func(*rig)) {
 	}
 }
 
-// bothEnginesOnce is for a slow test, in which the way in makes no difference.
+// bothEnginesOnce is for a slow test, to which the IP version of MB2-U makes no difference.
 func bothEnginesOnce(t *testing.T, test func(*rig)) {
 	for _, kind := range []dataplane.Kind{dataplane.Socket, dataplane.XDP} {
 		t.Run(string(kind), func(t *testing.T) {
@@ -71,41 +79,73 @@ func bothEnginesOnce(t *testing.T, test func(*rig)) {
 	}
 }
 
+// newRig makes the hosts and links. The test may change the options before it calls open.
 func newRig(t *testing.T, kind dataplane.Kind, ipv6 bool) *rig {
 	self, err := netlab.Self()
 	need.Met(t, "network namespaces", err)
 	if kind != dataplane.Socket {
 		need.Met(t, "the right to load XDP programs", features.HaveProgramType(ebpf.XDP))
 	}
-	r := &rig{T: t, gateway: check.Close(t, self), options: dataplane.Options{Kind: kind, Addr: addr("192.0.2.1"), Ports: [2]uint16{port, port + 99}, Log: check.Log(t)}}
-	r.as = r.attach("mb2", "192.0.2.", "2001:db8:1::")
-	r.siteA = r.attach("a", "198.51.100.", "2001:db8:a::")
-	r.siteB = r.attach("b", "203.0.113.", "2001:db8:b::")
-	from := addr("192.0.2.2")
-	if ipv6 {
-		r.options.Addr, from = addr("2001:db8:1::1"), addr("2001:db8:1::2")
+	r := &rig{
+		T:       t,
+		gateway: check.Close(t, self),
+		options: dataplane.Options{Kind: kind, Ports: [2]uint16{port, port + 99}, Log: check.Log(t)},
+		joined:  map[*net.UDPConn]dataplane.Channel{},
 	}
-	r.sender = r.listen(r.as, netip.AddrPortFrom(from, 0))
+	r.as = r.addHost("mb2", "192.0.2.", "2001:db8:1::")
+	r.siteA = r.addHost("a", "198.51.100.", "2001:db8:a::")
+	r.siteB = r.addHost("b", "203.0.113.", "2001:db8:b::")
+	r.Cleanup(func() { r.deleteLinks("mb2", "a", "b") }) // That is quicker than the cleanups of addHost.
+
+	r.options.Addr = addr("192.0.2.1")
+	if ipv6 {
+		r.options.Addr = addr("2001:db8:1::1")
+	}
+	r.sender = r.listenAsAS()
 	return r
 }
 
-// attach adds a host. The gateway is address 1 of their link, and the host address 2.
-func (r *rig) attach(link, net4, net6 string) *netlab.Host {
+// listenAsAS returns a socket at the AS's address, which follows the MB2-U address.
+func (r *rig) listenAsAS() *net.UDPConn {
+	return r.listen(r.as, netip.AddrPortFrom(r.options.Addr.Next(), 0))
+}
+
+// addHost adds a host. The gateway is address 1 of their link, and the host address 2.
+func (r *rig) addHost(link, net4, net6 string) *netlab.Host {
 	host, err := netlab.NewHost()
 	check.OK(r, err)
 	check.Close(r, host)
 	check.OK(r, netlab.Connect(
 		netlab.End{Host: r.gateway, Name: link, Addrs: []string{net4 + "1/24", net6 + "1/64"}},
-		netlab.End{Host: host, Name: "eth0", Addrs: []string{net4 + "2/24", net6 + "2/64"}}))
-	r.Cleanup(func() { _ = r.gateway.OnLink(link, r.gateway.Netlink.LinkDel) }) // The test may have deleted it.
-	// So a veth has one ring each way, like a NIC. Otherwise it has a queue for each CPU,
-	// and reorders the packets of a thread that moves.
-	check.OK(r, errors.Join(r.gateway.SetGRO(link, true), r.gateway.SetSegmentationOffload(link, false)))
-	if err := host.SetSegmentationOffload("eth0", false); !errors.Is(err, errors.ErrUnsupported) { // XDP may have turned it off.
+		netlab.End{Host: host, Name: "eth0", Addrs: []string{net4 + "2/24", net6 + "2/64"}},
+	))
+	r.Cleanup(func() { r.deleteLinks(link) })
+
+	// With these settings a veth has one ring each way, like a NIC. Otherwise it has a queue
+	// for each CPU, and reorders the packets of a thread that moves.
+	check.OK(r, r.gateway.SetGRO(link, true))
+	check.OK(r, r.gateway.SetSegmentationOffload(link, false))
+	err = host.SetSegmentationOffload("eth0", false)
+	if !errors.Is(err, errors.ErrUnsupported) { // XDP may have turned it off.
 		check.OK(r, err)
 	}
 	check.OK(r, host.Route(prefix("10.0.0.0/8"), addr(net4+"1")))
 	return host
+}
+
+// deleteLinks deletes those of the gateway's links that are still there. It does so side by
+// side, since the kernel waits tens of milliseconds after each.
+func (r *rig) deleteLinks(names ...string) {
+	var deleting sync.WaitGroup
+	for _, name := range names {
+		// The gateway is this process's namespace, and its own netlink handle would serve one request at a time.
+		deleting.Go(func() {
+			if link, err := netlink.LinkByName(name); err == nil {
+				_ = netlink.LinkDel(link) // If it stays, the next rig cannot be made, and says so.
+			}
+		})
+	}
+	deleting.Wait()
 }
 
 // run runs commands on a host, one to a line.
@@ -117,19 +157,37 @@ func (r *rig) run(host *netlab.Host, script string) string {
 	return output
 }
 
-// change runs commands on the gateway, and others when the test ends: all tests share that namespace.
-func (r *rig) change(script, undo string) {
+// runWithUndo runs commands on the gateway, and others when the test ends: all tests share that namespace.
+func (r *rig) runWithUndo(script, undo string) {
 	r.Helper()
 	r.Cleanup(func() { r.run(r.gateway, undo) })
 	r.run(r.gateway, script)
 }
 
-// setSysctl gives one of the gateway's a value until the test ends.
+// setSysctl changes a setting of the gateway until the test ends.
 func (r *rig) setSysctl(name, value string) {
 	path := "/proc/sys/net/" + name
 	before := check.Must(os.ReadFile(path))
 	r.Cleanup(func() { check.OK(r, os.WriteFile(path, before, 0)) })
 	check.OK(r, os.WriteFile(path, []byte(value), 0))
+}
+
+// link returns an interface of a host.
+func (r *rig) link(host *netlab.Host, name string) netlink.Link {
+	r.Helper()
+	link, err := host.Netlink.LinkByName(name)
+	check.OK(r, err)
+	return link
+}
+
+func (r *rig) setMTU(host *netlab.Host, name string, mtu int) {
+	r.Helper()
+	check.OK(r, host.Netlink.LinkSetMTU(r.link(host, name), mtu))
+}
+
+func (r *rig) setMAC(host *netlab.Host, name string, mac net.HardwareAddr) {
+	r.Helper()
+	check.OK(r, host.Netlink.LinkSetHardwareAddr(r.link(host, name), mac))
 }
 
 func (r *rig) open() {
@@ -149,14 +207,21 @@ func (r *rig) tunnel(site *netlab.Host, at string) (dataplane.Leg, *net.UDPConn)
 	return dataplane.Leg{Tunnel: addrPort(at)}, r.listen(site, addrPort(at))
 }
 
-func (r *rig) join(site *netlab.Host, c dataplane.Channel) *net.UDPConn {
-	conn, err := site.Join("eth0", c.Source, c.Group, innerPort)
+func (r *rig) join(site *netlab.Host, channel dataplane.Channel) *net.UDPConn {
+	conn, err := site.Join("eth0", channel.Source, channel.Group, innerPort)
 	check.OK(r, err)
+	r.joined[conn] = channel
 	return check.Close(r, conn)
 }
 
+// bearer returns one to which the AS may send.
 func bearer(legs ...dataplane.Leg) dataplane.Bearer {
-	return dataplane.Bearer{Senders: []netip.Prefix{prefix("192.0.2.2/31"), prefix("2001:db8:1::2/127")}, Legs: legs, IPv4: channel4, IPv6: channel6}
+	return dataplane.Bearer{
+		Senders: []netip.Prefix{prefix("192.0.2.2/31"), prefix("2001:db8:1::2/127")},
+		Legs:    legs,
+		IPv4:    channel4,
+		IPv6:    channel6,
+	}
 }
 
 func (r *rig) put(legs ...dataplane.Leg) {
@@ -173,16 +238,20 @@ func (r *rig) sendFrom(conn *net.UDPConn, to uint16, payload []byte) {
 }
 
 // inner returns a packet as the AS addresses it, and as a mapped leg must.
-func inner(c dataplane.Channel, payload []byte) (sent, mapped []byte) {
+func inner(channel dataplane.Channel, payload []byte) (sent, mapped []byte) {
 	from := addrPort("192.0.2.77:4000")
 	to := addrPort("239.1.2.3:5004")
-	if c.Group.Is6() {
-		from, to = addrPort("[2001:db8:77::7]:4000"), addrPort("[ff15::1:2:3]:5004")
+	if channel.Group.Is6() {
+		from = addrPort("[2001:db8:77::7]:4000")
+		to = addrPort("[ff15::1:2:3]:5004")
 	}
-	return media.Packet(from, to, payload),
-		media.Packet(netip.AddrPortFrom(c.Source, from.Port()), netip.AddrPortFrom(c.Group, to.Port()), payload)
+	mappedFrom := netip.AddrPortFrom(channel.Source, from.Port())
+	mappedTo := netip.AddrPortFrom(channel.Group, to.Port())
+	return media.Packet(from, to, payload), media.Packet(mappedFrom, mappedTo, payload)
 }
 
+// receive returns the next datagram, or false if none comes in time. That is no proof that none
+// will come: see expectNoMore.
 func (r *rig) receive(conn *net.UDPConn, wait time.Duration) ([]byte, bool) {
 	r.Helper()
 	buffer := make([]byte, 1<<16)
@@ -195,22 +264,23 @@ func (r *rig) receive(conn *net.UDPConn, wait time.Duration) ([]byte, bool) {
 	return buffer[:n], true
 }
 
+// receiveNext returns the next datagram, which must come.
+func (r *rig) receiveNext(conn *net.UDPConn) []byte {
+	r.Helper()
+	got, ok := r.receive(conn, check.Patience)
+	if !ok {
+		stats, _ := r.engine.Stats() // A closed engine has none.
+		r.Fatalf("nothing came to %s: %+v", conn.LocalAddr(), stats)
+	}
+	return got
+}
+
 // expect requires that the next datagram on conn is want.
 func (r *rig) expect(conn *net.UDPConn, want []byte) {
 	r.Helper()
-	got, ok := r.receive(conn, check.Patience)
-	if !ok || !bytes.Equal(got, want) {
-		r.Fatalf("%s received (%v) %d bytes: %.80x\nwant %d bytes: %.80x\n%+v", conn.LocalAddr(), ok, len(got), got, len(want), want, r.stats())
-	}
-}
-
-func (r *rig) expectNoMore(conns ...*net.UDPConn) {
-	r.Helper()
-	time.Sleep(20 * time.Millisecond)
-	for _, conn := range conns {
-		if got, ok := r.receive(conn, time.Millisecond); ok {
-			r.Fatalf("%s received an extra datagram: %.80x", conn.LocalAddr(), got)
-		}
+	got := r.receiveNext(conn)
+	if !bytes.Equal(got, want) {
+		r.Fatalf("%s received %d bytes: %.80x\nwant %d bytes: %.80x", conn.LocalAddr(), len(got), got, len(want), want)
 	}
 }
 
@@ -238,8 +308,8 @@ func (r *rig) expectDrops(reason string, n uint64) {
 	check.Eventually(r, "the drops for "+reason+" are counted", func() bool { return r.drops(reason) == n })
 }
 
-// expectNoHelp requires that, under XDP, user space has touched no packet.
-func (r *rig) expectNoHelp() {
+// expectNoUserSpace requires that, under XDP, user space has touched no packet.
+func (r *rig) expectNoUserSpace() {
 	r.Helper()
 	got := r.stats().Packets[dataplane.Socket]
 	if r.engine.Kind() == dataplane.XDP && got != (dataplane.Counters{}) {
@@ -247,24 +317,30 @@ func (r *rig) expectNoHelp() {
 	}
 }
 
-// awaitLegs waits until n legs are served by the engine's own path.
+// awaitLegs waits until n legs are served by the path that the engine is named for.
 func (r *rig) awaitLegs(n int) {
 	r.Helper()
-	check.Eventually(r, "the legs are on the engine's own path", func() bool { return r.stats().Legs[r.engine.Kind()] == n })
+	check.Eventually(r, "the legs are on the engine's own path", func() bool {
+		return r.stats().Legs[r.engine.Kind()] == n
+	})
 }
 
-// awaitWays waits until what is said of each leg starts as wanted: "xdp", "socket: WHY" or "down: WHY".
-func (r *rig) awaitWays(want ...string) {
+// awaitLegPaths waits until what is said of each leg starts as wanted: "xdp", "socket: WHY" or "down: WHY".
+func (r *rig) awaitLegPaths(want ...string) {
 	r.Helper()
-	var ways []string
-	for deadline := time.Now().Add(check.Patience); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
-		ways = nil
+	deadline := time.Now().Add(check.Patience)
+	for {
+		var paths []string
 		for _, leg := range r.usage().Legs {
-			ways = append(ways, cmp.Or(string(leg.Path), "down")+": "+leg.Down+leg.WhySockets)
+			path := cmp.Or(string(leg.Path), "down")
+			paths = append(paths, path+": "+leg.Down+leg.WhySockets)
 		}
-		if slices.EqualFunc(ways, want, strings.HasPrefix) {
+		if slices.EqualFunc(paths, want, strings.HasPrefix) {
 			return
 		}
+		if time.Now().After(deadline) {
+			r.Fatalf("the legs are %q, want %q", paths, want)
+		}
+		time.Sleep(5 * time.Millisecond)
 	}
-	r.Fatalf("the legs are %q, want %q", ways, want)
 }

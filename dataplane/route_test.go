@@ -53,7 +53,7 @@ func TestMulticastLegStartsWhenItsInterfaceAppears(t *testing.T) {
 		r.put(dataplane.Leg{Interface: "late", Mapped: true})
 		for range 2 {
 			check.Eventually(r, "the leg is down", func() bool { return len(r.engine.Down(port)) == 1 })
-			receiver := r.join(r.attach("late", "100.64.1.", "2001:db8:c::"), channel4)
+			receiver := r.join(r.addHost("late", "100.64.1.", "2001:db8:c::"), channel4)
 			r.awaitLegs(1)
 			sent, _ := inner(channel4, media.Voice(1))
 			r.send(sent)
@@ -87,17 +87,22 @@ func TestNeighbourChanges(t *testing.T) {
 		leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
 		r.put(leg)
 		r.awaitDelivery(receiver)
-		entry := &netlink.Neigh{IP: leg.Tunnel.Addr().AsSlice(), State: netlink.NUD_PERMANENT, HardwareAddr: []byte{2, 0, 0, 0, 0, 9}}
-		check.OK(r, r.gateway.OnLink("a", func(l netlink.Link) error { entry.LinkIndex = l.Attrs().Index; return nil }))
-		r.receive(receiver, 20*time.Millisecond) // A second probe may have been on its way.
+		r.discardUpToSentinel(receiver) // A second probe may be on its way.
+
+		entry := &netlink.Neigh{
+			LinkIndex:    r.link(r.gateway, "a").Attrs().Index,
+			IP:           leg.Tunnel.Addr().AsSlice(),
+			State:        netlink.NUD_PERMANENT,
+			HardwareAddr: []byte{2, 0, 0, 0, 0, 9},
+		}
 		for n := range 20 {
 			_ = r.gateway.Netlink.NeighDel(entry) // It may not be back yet.
 			r.send(media.Voice(n))
 			r.expect(receiver, media.Voice(n))
 		}
-		r.expectNoHelp()
+		r.expectNoUserSpace()
 
-		check.OK(r, r.siteA.OnLink("eth0", func(l netlink.Link) error { return r.siteA.Netlink.LinkSetHardwareAddr(l, entry.HardwareAddr) }))
+		r.setMAC(r.siteA, "eth0", entry.HardwareAddr)
 		check.OK(r, r.gateway.Netlink.NeighSet(entry))
 		r.awaitDelivery(receiver)
 		entries, err := r.gateway.Netlink.NeighList(entry.LinkIndex, netlink.FAMILY_V4)
@@ -113,7 +118,12 @@ func TestNeighbourChanges(t *testing.T) {
 // Nothing is sent while the neighbour's entry ages and its address changes unannounced.
 func TestFirstPacketAfterSilenceFindsANewMAC(t *testing.T) {
 	bothEnginesOnce(t, func(r *rig) {
-		for name, value := range map[string]string{"base_reachable_time_ms": "100", "delay_first_probe_time": "0", "retrans_time_ms": "100", "ucast_solicit": "1"} {
+		for name, value := range map[string]string{
+			"base_reachable_time_ms": "100",
+			"delay_first_probe_time": "0",
+			"retrans_time_ms":        "100",
+			"ucast_solicit":          "1",
+		} {
 			check.OK(r, os.WriteFile("/proc/sys/net/ipv4/neigh/a/"+name, []byte(value), 0))
 		}
 		leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
@@ -121,9 +131,10 @@ func TestFirstPacketAfterSilenceFindsANewMAC(t *testing.T) {
 		r.send(media.Voice(1))
 		r.expect(receiver, media.Voice(1))
 		mac := net.HardwareAddr{2, 0, 0, 0, 0, 9}
-		check.OK(r, r.siteA.OnLink("eth0", func(l netlink.Link) error { return r.siteA.Netlink.LinkSetHardwareAddr(l, mac) }))
+		r.setMAC(r.siteA, "eth0", mac)
 		check.Eventually(r, "the gateway has asked again", func() bool {
-			return slices.ContainsFunc(check.Must(r.gateway.Netlink.NeighList(0, netlink.FAMILY_V4)), func(n netlink.Neigh) bool { return bytes.Equal(n.HardwareAddr, mac) })
+			entries := check.Must(r.gateway.Netlink.NeighList(0, netlink.FAMILY_V4))
+			return slices.ContainsFunc(entries, func(n netlink.Neigh) bool { return bytes.Equal(n.HardwareAddr, mac) })
 		})
 		r.awaitLegs(1)
 		r.send(media.Voice(2))
@@ -136,34 +147,48 @@ func TestRouteChangesUnderTraffic(t *testing.T) {
 	bothEngines(t, func(r *rig) {
 		far := prefix("100.64.0.9/32")
 		gateways := []netip.Addr{addr("198.51.100.2"), addr("203.0.113.2")}
-		sites := []*netlab.Host{r.siteA, r.siteB}
 		var receivers []*net.UDPConn
-		for _, site := range sites {
+		for _, site := range []*netlab.Host{r.siteA, r.siteB} {
 			check.OK(r, site.AddAddr("lo", far))
 			receivers = append(receivers, r.listen(site, addrPort("100.64.0.9:6000")))
 		}
 		check.OK(r, r.gateway.Route(far, gateways[0]))
 		r.put(dataplane.Leg{Tunnel: addrPort("100.64.0.9:6000")})
-		n := 0
-		for change := 1; change <= 4; change++ {
-			check.OK(r, r.gateway.Route(far, gateways[change%2]))
-			for arrivals := 0; arrivals < 5; n++ {
-				r.send(media.Voice(n))
-				check.Eventually(r, "the packet arrives by one way or the other", func() bool {
-					for i, receiver := range receivers {
-						if got, ok := r.receive(receiver, time.Millisecond); ok {
-							check.Equal(r, "the packet", got, media.Voice(n))
-							if i == change%2 {
-								arrivals++
-							}
-							return true
-						}
-					}
-					return false
-				})
-				check.Equal(r, "the route is followed in good time", n < 5000, true)
+
+		var sent int
+		for _, site := range []int{1, 0, 1, 0} {
+			check.OK(r, r.gateway.Route(far, gateways[site]))
+			var byNewRoute int
+			for byNewRoute < 5 {
+				r.send(media.Voice(sent))
+				if r.expectAtAny(receivers, media.Voice(sent)) == site {
+					byNewRoute++
+				}
+				check.Equal(r, "the route is followed in good time", sent < 5000, true)
+				sent++
 			}
 		}
-		r.expectNoMore(receivers...)
+
+		for site, receiver := range receivers {
+			check.OK(r, r.gateway.Route(far, gateways[site]))
+			r.awaitReconciled(1)
+			r.expectNoMore(receiver)
+		}
 	})
+}
+
+// expectAtAny requires that the next datagram at any of some receivers is want, and returns the index of that one.
+func (r *rig) expectAtAny(receivers []*net.UDPConn, want []byte) (index int) {
+	r.Helper()
+	check.Eventually(r, "the packet arrives by one route or the other", func() bool {
+		for i, receiver := range receivers {
+			if got, ok := r.receive(receiver, time.Millisecond); ok {
+				check.Equal(r, "the packet", got, want)
+				index = i
+				return true
+			}
+		}
+		return false
+	})
+	return index
 }

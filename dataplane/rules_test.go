@@ -24,8 +24,20 @@ type family struct {
 }
 
 var (
-	version4 = family{"-4", addr("100.64.0.9"), addr("10.44.0.5"), addr("198.51.100.2"), addr("203.0.113.2")}
-	version6 = family{"-6", addr("2001:db8:f::9"), addr("2001:db8:44::5"), addr("2001:db8:a::2"), addr("2001:db8:b::2")}
+	version4 = family{
+		flag:    "-4",
+		far:     addr("100.64.0.9"),
+		service: addr("10.44.0.5"),
+		viaA:    addr("198.51.100.2"),
+		viaB:    addr("203.0.113.2"),
+	}
+	version6 = family{
+		flag:    "-6",
+		far:     addr("2001:db8:f::9"),
+		service: addr("2001:db8:44::5"),
+		viaA:    addr("2001:db8:a::2"),
+		viaB:    addr("2001:db8:b::2"),
+	}
 	families = []family{version4, version6}
 )
 
@@ -43,7 +55,9 @@ func (r *rig) addFarHost(f family) {
 // addRule sends some packets by a table that leads to site B.
 func (r *rig) addRule(f family, selector string) {
 	r.run(r.gateway, fmt.Sprintf("ip route replace %s via %s table 100", f.far, f.viaB))
-	r.change(fmt.Sprintf("ip %s rule add %s table 100", f.flag, selector), fmt.Sprintf("ip %s rule del %s table 100", f.flag, selector))
+	add := fmt.Sprintf("ip %s rule add %s table 100", f.flag, selector)
+	del := fmt.Sprintf("ip %s rule del %s table 100", f.flag, selector)
+	r.runWithUndo(add, del)
 }
 
 // farEnd is a tunnel's sockets at both sites.
@@ -54,7 +68,7 @@ type farEnd struct {
 
 func (r *rig) farEnd(f family, port uint16) farEnd {
 	to := netip.AddrPortFrom(f.far, port)
-	return farEnd{dataplane.Leg{Tunnel: to}, r.listen(r.siteA, to), r.listen(r.siteB, to)}
+	return farEnd{leg: dataplane.Leg{Tunnel: to}, atA: r.listen(r.siteA, to), atB: r.listen(r.siteB, to)}
 }
 
 // arrival returns the site that gets the next datagram, and its source.
@@ -75,15 +89,16 @@ func (r *rig) arrival(end farEnd) (site string, from netip.AddrPort) {
 	return site, from
 }
 
-// expectWays sends voice, and then a datagram that sockets must fragment. Each must reach the
+// expectRoutes sends voice, and then a datagram that sockets must fragment. Each must reach the
 // ends as wanted, which is a site and a source.
-func (r *rig) expectWays(at uint16, ends []farEnd, want ...string) {
+func (r *rig) expectRoutes(at uint16, ends []farEnd, want ...string) {
 	r.Helper()
 	for _, payload := range [][]byte{media.Voice(1), media.Noise(3000, 1)} {
 		r.sendFrom(r.sender, at, payload)
 		for i, end := range ends {
 			site, from := r.arrival(end)
-			check.Equal(r, fmt.Sprint("the way of ", len(payload), " bytes to ", end.leg.Tunnel), fmt.Sprint(site, " ", from.Addr()), want[i])
+			what := fmt.Sprint("the route of ", len(payload), " bytes to ", end.leg.Tunnel)
+			check.Equal(r, what, fmt.Sprint(site, " ", from.Addr()), want[i])
 		}
 	}
 }
@@ -102,8 +117,9 @@ func bothEnginesAndFamilies(t *testing.T, test func(*rig, family)) {
 	}
 }
 
-// settle returns once the engine has followed every change so far, and has n legs on its own path.
-func (r *rig) settle(n int) {
+// awaitReconciled returns once the engine has taken in every change so far, and has n legs on
+// its own path. Put does that first of all.
+func (r *rig) awaitReconciled(n int) {
 	r.Helper()
 	const spare = port + 99
 	check.OK(r, r.engine.Put(spare, bearer()))
@@ -116,13 +132,13 @@ func TestARuleByPortMovesOnlyItsOwnLeg(t *testing.T) {
 		r.run(r.gateway, fmt.Sprintf("ip route add %s via %s", f.far, f.viaA))
 		ends := []farEnd{r.farEnd(f, 4099), r.farEnd(f, 4100), r.farEnd(f, 4101)}
 		r.put(ends[0].leg, ends[1].leg, ends[2].leg)
-		r.expectWays(port, ends, f.byA(), f.byA(), f.byA())
+		r.expectRoutes(port, ends, f.byA(), f.byA(), f.byA())
 		r.addRule(f, "ipproto 17 dport 4100")
-		r.settle(3)
-		r.expectWays(port, ends, f.byA(), f.byB(), f.byA())
+		r.awaitReconciled(3)
+		r.expectRoutes(port, ends, f.byA(), f.byB(), f.byA())
 		r.addRule(f, "dport 4101-5000")
-		r.settle(3)
-		r.expectWays(port, ends, f.byA(), f.byB(), f.byB())
+		r.awaitReconciled(3)
+		r.expectRoutes(port, ends, f.byA(), f.byB(), f.byB())
 	})
 }
 
@@ -138,8 +154,8 @@ func TestEachBearerTakesTheRouteOfItsDSCP(t *testing.T) {
 			check.OK(r, r.engine.Put(port+uint16(i), marked))
 		}
 		r.awaitLegs(2)
-		r.expectWays(port, []farEnd{end}, f.byB())
-		r.expectWays(port+1, []farEnd{end}, f.byA())
+		r.expectRoutes(port, []farEnd{end}, f.byB())
+		r.expectRoutes(port+1, []farEnd{end}, f.byA())
 	})
 }
 
@@ -152,7 +168,7 @@ func TestALegThatOnlyARuleLeadsToIsUp(t *testing.T) {
 				r.put(end.leg)
 				check.Equal(r, "why the leg is down", r.engine.Down(port), nil)
 				r.awaitLegs(1)
-				r.expectWays(port, []farEnd{end}, f.byB())
+				r.expectRoutes(port, []farEnd{end}, f.byB())
 			})
 		})
 	}
@@ -166,7 +182,7 @@ func TestALegLeavesFromItsSource(t *testing.T) {
 		ends[0].leg.Source = f.service
 		r.put(ends[0].leg, ends[1].leg)
 		r.awaitLegs(2)
-		r.expectWays(port, ends, fmt.Sprint("B ", f.service), f.byA())
+		r.expectRoutes(port, ends, fmt.Sprint("B ", f.service), f.byA())
 	})
 }
 
@@ -177,15 +193,21 @@ func TestALegWithAWrongSourceIsDownAlone(t *testing.T) {
 		absent.Source = addr("198.51.100.77")
 		r.put(good, absent, dataplane.Leg{Tunnel: good.Tunnel, Source: addr("2001:db8:a::1")})
 		own := string(r.engine.Kind())
-		r.awaitWays(own, "down: the source: no interface has the address 198.51.100.77", "down: the source 2001:db8:a::1 has another IP version")
+		r.awaitLegPaths(
+			own,
+			"down: the source: no interface has the address 198.51.100.77",
+			"down: the source 2001:db8:a::1 has another IP version",
+		)
 		r.send(media.Voice(1))
 		r.expect(atGood, media.Voice(1))
-		r.expectNoMore(atGood, atAbsent)
+		r.expectDrops("leg_down", 2)
 
 		check.OK(r, r.gateway.AddAddr("a", prefix("198.51.100.77/24")))
-		r.awaitWays(own, own, "down")
+		r.awaitLegPaths(own, own, "down")
 		r.send(media.Voice(2))
+		r.expect(atGood, media.Voice(2))
 		r.expect(atAbsent, media.Voice(2))
+		r.expectNoMore(atGood, atAbsent)
 	})
 }
 
@@ -195,11 +217,11 @@ func TestAnIPv6RouteForOneSourceIsFound(t *testing.T) {
 		r.addFarHost(version6)
 		r.addRule(version6, "from 2001:db8::/32")
 		end := r.farEnd(version6, 6000)
-		want := r.wayOfASocket(end, 0)
+		want := r.routeOfSocket(end, 0)
 		check.Contains(r, want, "B 2001:db8:")
 		r.put(end.leg)
 		r.awaitLegs(1)
-		r.expectWays(port, []farEnd{end}, want)
+		r.expectRoutes(port, []farEnd{end}, want)
 	})
 }
 
@@ -224,7 +246,7 @@ func TestARouteThatHashesPortsSpreadsLegsAsTheKernelDoes(t *testing.T) {
 				r.sendFrom(r.sender, port+uint16(n), media.Voice(1))
 				site, from := r.arrival(end)
 				sites[site] = true
-				r.expectWays(port+uint16(n), []farEnd{end}, fmt.Sprint(site, " ", from.Addr()))
+				r.expectRoutes(port+uint16(n), []farEnd{end}, fmt.Sprint(site, " ", from.Addr()))
 			}
 			check.Equal(t, "the sites in use", len(sites), 2)
 		})
@@ -238,7 +260,7 @@ func TestAPathThatTheKernelDoesNotTellIsLeftToSockets(t *testing.T) {
 	r.run(r.gateway, "ip route add 100.64.0.9 nexthop via 198.51.100.2 nexthop via 203.0.113.2")
 	r.open()
 	r.put(r.farEnd(version4, 6000).leg, dataplane.Leg{Tunnel: addrPort("198.51.100.2:6000")})
-	r.awaitWays("socket: the route has several paths", "xdp")
+	r.awaitLegPaths("socket: the route has several paths", "xdp")
 }
 
 func TestARouteThatEncapsulatesIsLeftToSockets(t *testing.T) {
@@ -246,17 +268,17 @@ func TestARouteThatEncapsulatesIsLeftToSockets(t *testing.T) {
 	r.open()
 	r.run(r.gateway, "ip route add 198.51.100.2 encap ip id 1 dst 203.0.113.2 dev a")
 	r.put(dataplane.Leg{Tunnel: addrPort("198.51.100.2:6000")})
-	r.awaitWays("socket: the route encapsulates or rewrites packets")
+	r.awaitLegPaths("socket: the route encapsulates or rewrites packets")
 }
 
 func TestAnInterfaceThatIsNotUnderstoodIsLeftToSockets(t *testing.T) {
 	r := newRig(t, dataplane.XDP, false)
 	r.open()
-	r.change("ip link add br0 up type bridge", "ip link del br0")
+	r.runWithUndo("ip link add br0 up type bridge", "ip link del br0")
 	r.run(r.gateway, "ip address flush dev a\n ip link set dev a master br0\n ip address add 198.51.100.1/24 dev br0")
 	leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
 	r.put(leg)
-	r.awaitWays("socket: br0 is a bridge interface, on which XDP does not send")
+	r.awaitLegPaths("socket: br0 is a bridge interface, on which XDP does not send")
 	r.awaitDelivery(receiver)
 }
 

@@ -69,7 +69,7 @@ func TestCountsAreExactFromManyCPUs(t *testing.T) {
 	burst := make([]byte, 32*10)
 	to := netip.AddrPortFrom(r.options.Addr, port)
 	for range 8 { // Each has a flow of its own, and so one of the queues.
-		conn := r.listen(r.as, netip.AddrPortFrom(r.options.Addr.Next(), 0))
+		conn := r.listenAsAS()
 		senders.Go(func() {
 			for range 300 {
 				_, _, _ = conn.WriteMsgUDPAddrPort(burst, netlab.Segments(10), to) // The totals say how many came.
@@ -79,7 +79,8 @@ func TestCountsAreExactFromManyCPUs(t *testing.T) {
 	senders.Wait()
 	check.Eventually(t, "the bearer has counted what the CPUs have", func() bool {
 		usage := r.usage()
-		totals := r.stats().Packets[dataplane.XDP]
-		return totals.Received.Packets > 1000 && usage.Received == totals.Received && usage.Legs[0].Sent == totals.Received && usage.Legs[1].Sent == totals.Received
+		byCPUs := r.stats().Packets[dataplane.XDP].Received
+		legsAgree := usage.Legs[0].Sent == byCPUs && usage.Legs[1].Sent == byCPUs
+		return byCPUs.Packets > 1000 && usage.Received == byCPUs && legsAgree
 	})
 }

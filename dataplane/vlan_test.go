@@ -3,7 +3,6 @@
 package dataplane_test
 
 import (
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -21,38 +20,50 @@ import (
 
 // These need a kernel with VLAN devices. test/vm runs them in one.
 
-// vlan stacks VLANs on both ends of a link, the outermost first. Those under 100 are
-// 802.1ad. The innermost gets addresses as in attach, and its name is returned for each end.
+// vlan stacks VLANs on both ends of a link, the outermost first. Those under 100 are 802.1ad. The
+// innermost gets addresses as in addHost. It returns its name at the gateway and at the host.
 func (r *rig) vlan(link string, host *netlab.Host, net4, net6 string, ids ...int) (names [2]string) {
 	names = [2]string{link, "eth0"}
 	for end, h := range []*netlab.Host{r.gateway, host} {
 		for _, id := range ids {
-			v := &netlink.Vlan{LinkAttrs: netlink.NewLinkAttrs(), VlanId: id, VlanProtocol: netlink.VLAN_PROTOCOL_8021Q, EgressQosMap: map[uint32]uint32{0: 5}}
-			if id < 100 {
-				v.VlanProtocol = netlink.VLAN_PROTOCOL_8021AD
-			}
-			v.ParentIndex = check.Must(h.Netlink.LinkByName(names[end])).Attrs().Index
-			v.Name = fmt.Sprint(names[end], ".", id)
-			check.OK(r, errors.Join(h.Netlink.LinkAdd(v), h.SetUp(v.Name, true)))
-			names[end] = v.Name
+			names[end] = r.addVLAN(h, names[end], id)
 		}
-		check.OK(r, errors.Join(h.AddAddr(names[end], prefix(fmt.Sprint(net4, end+1, "/24"))), h.AddAddr(names[end], prefix(fmt.Sprint(net6, end+1, "/64")))))
+		check.OK(r, h.AddAddr(names[end], prefix(fmt.Sprint(net4, end+1, "/24"))))
+		check.OK(r, h.AddAddr(names[end], prefix(fmt.Sprint(net6, end+1, "/64"))))
 	}
 	return names
+}
+
+func (r *rig) addVLAN(host *netlab.Host, parent string, id int) (name string) {
+	vlan := &netlink.Vlan{
+		LinkAttrs:    netlink.NewLinkAttrs(),
+		VlanId:       id,
+		VlanProtocol: netlink.VLAN_PROTOCOL_8021Q,
+		EgressQosMap: map[uint32]uint32{0: 5},
+	}
+	if id < 100 {
+		vlan.VlanProtocol = netlink.VLAN_PROTOCOL_8021AD
+	}
+	vlan.ParentIndex = r.link(host, parent).Attrs().Index
+	vlan.Name = fmt.Sprint(parent, ".", id)
+	check.OK(r, host.Netlink.LinkAdd(vlan))
+	check.OK(r, host.SetUp(vlan.Name, true))
+	return vlan.Name
 }
 
 // taggedRig has MB2-U arrive on VLANs.
 func taggedRig(t *testing.T, kind dataplane.Kind, ipv6, offload bool, ids ...int) *rig {
 	r := newRig(t, kind, ipv6)
 	for link, host := range map[string]*netlab.Host{"mb2": r.as, "a": r.siteA, "b": r.siteB} {
-		check.OK(t, errors.Join(r.gateway.SetTagOffload(link, offload), host.SetTagOffload("eth0", offload)))
+		check.OK(t, r.gateway.SetTagOffload(link, offload))
+		check.OK(t, host.SetTagOffload("eth0", offload))
 	}
 	r.vlan("mb2", r.as, "100.64.1.", "2001:db8:11::", ids...)
 	r.options.Addr = addr("100.64.1.1")
 	if ipv6 {
 		r.options.Addr = addr("2001:db8:11::1")
 	}
-	r.sender = r.listen(r.as, netip.AddrPortFrom(r.options.Addr.Next(), 0))
+	r.sender = r.listenAsAS()
 	r.open()
 	return r
 }
@@ -69,47 +80,59 @@ func TestVLANsInAndOut(t *testing.T) {
 		ipv6, offload bool
 		in            []int
 	}{
-		{dataplane.Socket, false, true, []int{100}},
-		{dataplane.Socket, true, false, []int{7, 100}},
-		{dataplane.XDP, false, true, []int{100}},
-		{dataplane.XDP, true, false, []int{100}},
-		{dataplane.XDP, true, true, []int{7, 4094}},
-		{dataplane.XDP, false, false, []int{7, 4094}},
-		{dataplane.XDP, true, false, []int{107, 4094}},
+		{kind: dataplane.Socket, offload: true, in: []int{100}},
+		{kind: dataplane.Socket, ipv6: true, in: []int{7, 100}},
+		{kind: dataplane.XDP, offload: true, in: []int{100}},
+		{kind: dataplane.XDP, ipv6: true, in: []int{100}},
+		{kind: dataplane.XDP, ipv6: true, offload: true, in: []int{7, 4094}},
+		{kind: dataplane.XDP, in: []int{7, 4094}},
+		{kind: dataplane.XDP, ipv6: true, in: []int{107, 4094}},
 	} {
 		t.Run(fmt.Sprintf("%s/IPv6=%t/offload=%t/%v", c.kind, c.ipv6, c.offload, c.in), func(t *testing.T) {
 			r := taggedRig(t, c.kind, c.ipv6, c.offload, c.in...)
-			r.vlan("a", r.siteA, "100.64.2.", "2001:db8:12::", 200)
-			r.vlan("a", r.siteA, "100.64.3.", "2001:db8:13::", 8, 300)
-			n6 := r.vlan("b", r.siteB, "100.64.4.", "2001:db8:14::", 400)
-			legs := []dataplane.Leg{{Interface: n6[0], Mapped: true}}
-			var receivers []*net.UDPConn
-			for _, to := range []string{"198.51.100.2:6000", "100.64.2.2:6000", "[2001:db8:12::2]:6000", "100.64.3.2:6000", "[2001:db8:13::2]:6000"} {
-				leg, receiver := r.tunnel(r.siteA, to)
-				legs = append(legs, leg)
-				receivers = append(receivers, receiver)
-			}
-			// A socket bound to the VLAN gets nothing that came untagged.
-			for i, device := range []string{"eth0", "eth0.200", "eth0.200", "eth0.8.300", "eth0.8.300"} {
-				check.OK(t, check.Must(receivers[i].SyscallConn()).Control(func(fd uintptr) { check.OK(t, unix.BindToDevice(int(fd), device)) }))
-			}
-			r.putFromAnyone(legs...)
-			r.awaitLegs(len(legs))
-			for _, channel := range []dataplane.Channel{channel4, channel6} {
-				joined := check.Close(t, check.Must(r.siteB.Join(n6[1], channel.Source, channel.Group, innerPort)))
-				for _, length := range []int{0, 73, 1390} {
-					sent, _ := inner(channel, media.Noise(length, 1))
-					r.send(sent)
-					r.expect(joined, media.Noise(length, 1))
-					for _, receiver := range receivers {
-						r.expect(receiver, sent)
-					}
-				}
-			}
-			r.expectNoMore(receivers...)
-			r.expectNoHelp()
+			r.expectLegsOnVLANs()
 		})
 	}
+}
+
+// expectLegsOnVLANs sends on tunnels with no tag, one and two, and on a multicast leg with one.
+func (r *rig) expectLegsOnVLANs() {
+	r.vlan("a", r.siteA, "100.64.2.", "2001:db8:12::", 200)
+	r.vlan("a", r.siteA, "100.64.3.", "2001:db8:13::", 8, 300)
+	n6 := r.vlan("b", r.siteB, "100.64.4.", "2001:db8:14::", 400)
+
+	legs := []dataplane.Leg{{Interface: n6[0], Mapped: true}}
+	var receivers []*net.UDPConn
+	for _, end := range []struct{ to, device string }{
+		{"198.51.100.2:6000", "eth0"},
+		{"100.64.2.2:6000", "eth0.200"},
+		{"[2001:db8:12::2]:6000", "eth0.200"},
+		{"100.64.3.2:6000", "eth0.8.300"},
+		{"[2001:db8:13::2]:6000", "eth0.8.300"},
+	} {
+		leg, receiver := r.tunnel(r.siteA, end.to)
+		// A socket bound to the VLAN gets nothing that came untagged.
+		raw := check.Must(receiver.SyscallConn())
+		check.OK(r, raw.Control(func(fd uintptr) { check.OK(r, unix.BindToDevice(int(fd), end.device)) }))
+		legs = append(legs, leg)
+		receivers = append(receivers, receiver)
+	}
+	r.putFromAnyone(legs...)
+	r.awaitLegs(len(legs))
+
+	for _, channel := range []dataplane.Channel{channel4, channel6} {
+		joined := check.Close(r, check.Must(r.siteB.Join(n6[1], channel.Source, channel.Group, innerPort)))
+		for _, length := range []int{0, 73, 1390} {
+			sent, _ := inner(channel, media.Noise(length, 1))
+			r.send(sent)
+			r.expect(joined, media.Noise(length, 1))
+			for _, receiver := range receivers {
+				r.expect(receiver, sent)
+			}
+		}
+	}
+	r.expectSentinelNext(staysInXDP, receivers...)
+	r.expectNoUserSpace()
 }
 
 func TestOtherVLANsAreNotTaken(t *testing.T) {
@@ -120,13 +143,17 @@ func TestOtherVLANsAreNotTaken(t *testing.T) {
 			r.putFromAnyone(leg)
 			tap := r.tap(r.as)
 			framer := r.framer()
-			for _, tags := range [][]byte{{0x81, 0, 0, 101}, {0x81, 0, 0, 101, 0x81, 0, 0, 100}, {0x81, 0, 0, 100, 0x81, 0, 0, 101}} {
+			for _, tags := range [][]byte{
+				{0x81, 0, 0, 101},
+				{0x81, 0, 0, 101, 0x81, 0, 0, 100},
+				{0x81, 0, 0, 100, 0x81, 0, 0, 101},
+			} {
 				check.OK(t, tap.Send(slices.Insert(framer([]byte("foreign")), 12, tags...)))
 			}
 			check.OK(t, tap.Send(slices.Insert(framer([]byte("ours, with a priority")), 12, 0x81, 0, 0xA0, 100)))
 			r.expect(receiver, []byte("ours, with a priority"))
-			r.expectNoMore(receiver)
-			r.expectNoHelp()
+			r.expectSentinelNext(staysInXDP, receiver)
+			r.expectNoUserSpace()
 		})
 	}
 }
@@ -164,9 +191,11 @@ func TestAVLANsPriorityFollowsTheDSCPAsTheKernelDoes(t *testing.T) {
 			r.expect(atIPv6, media.Voice(1))
 			got := map[int]byte{}
 			for _, packet := range mediaOn(tap) {
-				got[len(packet.NetworkLayer().LayerContents())] = packet.Data()[14] >> 5
+				headerLength := len(packet.NetworkLayer().LayerContents())
+				got[headerLength] = packet.Data()[14] >> 5
 			}
-			check.Equal(r, fmt.Sprint("the priorities for DSCP ", dscp, ", by the length of the IP header"), got, map[int]byte{20: priority, 40: 1})
+			what := fmt.Sprint("the priorities for DSCP ", dscp, ", by the length of the IP header")
+			check.Equal(r, what, got, map[int]byte{20: priority, 40: 1})
 		}
 	})
 }
