@@ -1,4 +1,6 @@
-// Package admission decides whether an AS may have what it asks for, by its policy and its quotas.
+// Package admission decides whether an AS may have what it asks for. [Policy] refuses a QoS or an
+// area that the AS is not allowed, and [Quotas] refuses what would exceed its limits. Package
+// bearer puts each request to them, in its file admit.go.
 package admission
 
 import (
@@ -31,11 +33,11 @@ type Policies map[model.Owner]Policy
 
 // Of returns an owner's policy, and refuses one that has none.
 func (all Policies) Of(owner model.Owner) (Policy, error) {
-	p, known := all[owner]
+	policy, known := all[owner]
 	if !known {
-		return p, fmt.Errorf("%w: the AS is not configured", model.ErrNotAuthorized)
+		return Policy{}, fmt.Errorf("%w: the AS is not configured", model.ErrNotAuthorized)
 	}
-	return p, nil
+	return policy, nil
 }
 
 // AllowQoS returns why the owner may not have a QoS, or nil.
@@ -44,15 +46,16 @@ func (p Policy) AllowQoS(q model.QoS) error {
 	case len(p.QCIs) > 0 && !slices.Contains(p.QCIs, q.QCI):
 		return fmt.Errorf("%w: QCI %d is not among the peer's", model.ErrQoS, q.QCI)
 	case q.ARP.Level != 0 && q.ARP.Level < p.BestPriority:
-		return fmt.Errorf("%w: priority %d is better than the peer's best, %d", model.ErrQoS, q.ARP.Level, p.BestPriority)
+		return fmt.Errorf("%w: priority %d is better than the peer's best, %d",
+			model.ErrQoS, q.ARP.Level, p.BestPriority)
 	case q.Maximum != 0 && q.Guaranteed > q.Maximum:
 		return fmt.Errorf("%w: the guaranteed rate is above the maximum", model.ErrQoS)
 	}
 	return nil
 }
 
-// GrantQoS returns the QoS that a new bearer gets. Under MaxPeakRate each needs a maximum rate, since
-// the user plane would let any amount pass without one. The guaranteed rate stands in for it.
+// GrantQoS returns the QoS that a new bearer gets. Under MaxPeakRate every bearer needs a maximum rate,
+// since the user plane would let any amount pass without one. If none is given, the guaranteed rate is used.
 func (p Policy) GrantQoS(asked model.QoS) (model.QoS, error) {
 	granted := asked
 	if p.MaxPeakRate > 0 && asked.Maximum == 0 {
@@ -65,10 +68,13 @@ func (p Policy) GrantQoS(asked model.QoS) (model.QoS, error) {
 }
 
 // AllowArea returns what an area covers, if the owner may broadcast there.
-func (p Policy) AllowArea(table area.Table, a area.Area) (area.Extent, error) {
-	extent, err := table.Resolve(a)
-	if err == nil && !extent.Within(p.SAIs) {
-		err = fmt.Errorf("%w: it is not within the peer's SAIs", model.ErrAreaNotAuthorized)
+func (p Policy) AllowArea(table area.Table, asked area.Area) (area.Extent, error) {
+	extent, err := table.Resolve(asked)
+	if err != nil {
+		return extent, err
 	}
-	return extent, err
+	if !extent.Within(p.SAIs) {
+		return extent, fmt.Errorf("%w: it is not within the peer's SAIs", model.ErrAreaNotAuthorized)
+	}
+	return extent, nil
 }

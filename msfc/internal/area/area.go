@@ -1,5 +1,7 @@
-// Package area relates the areas that an AS names in LTE terms to the operator's
-// 5G network.
+// Package area relates the areas that an AS names in LTE terms to the operator's 5G network.
+//
+// Start with area.go: [Table.Resolve] turns the [Area] of a request into an [Extent], or refuses it.
+// share.go divides an extent among the targets, and index.go finds the areas that it overlaps.
 package area
 
 import (
@@ -45,7 +47,7 @@ type NRCell struct {
 	ID  uint64
 }
 
-// Row is one piece of ground, as LTE and as 5G know it. An SAI may have many.
+// Row describes one location in both LTE and 5G terms. An SAI may have many rows.
 type Row struct {
 	SAI   uint16
 	Cells []Cell
@@ -54,7 +56,7 @@ type Row struct {
 	NRCells []NRCell
 	// FSAs are frequency selection areas.
 	FSAs []uint32
-	// Off is the radios that the operator keeps bearers off here.
+	// Off is the set of radio networks on which the operator allows no bearers here.
 	Off Radio
 }
 
@@ -86,11 +88,12 @@ func (t Table) Knows(sai uint16) bool {
 	return len(t.rows) == 0 || sai == Everywhere || t.bySAI[sai] != nil
 }
 
-// Resolve finds the ground that an area covers.
+// Resolve looks an area up in the table, and returns what it covers.
 func (t Table) Resolve(a Area) (Extent, error) {
-	if len(t.rows) == 0 {
+	if t.IsEmpty() {
 		return Extent{sais: a.SAIs, cells: a.Cells}, nil
 	}
+
 	var rows []*Row
 	for _, sai := range a.SAIs {
 		if !t.Knows(sai) {
@@ -104,37 +107,41 @@ func (t Table) Resolve(a Area) (Extent, error) {
 	if len(a.Cells) == 0 {
 		return Extent{sais: a.SAIs, rows: rows}, nil
 	}
-	rows, err := t.narrow(a, rows)
-	e := Extent{cells: a.Cells, rows: rows}
+
+	rows, err := t.narrowToCells(a, rows)
+	var sais []uint16
 	for _, row := range rows {
-		e.sais = append(e.sais, row.SAI)
+		sais = append(sais, row.SAI)
 	}
-	e.sais = unique(e.sais)
-	return e, err
+	return Extent{sais: unique(sais), cells: a.Cells, rows: rows}, err
 }
 
-// narrow picks the rows that hold an area's cells. A cell that no row names is
-// taken to lie in the rows of the area's SAIs that name no cells: the operator has
-// not divided those.
-func (t Table) narrow(a Area, ofSAIs []*Row) (rows []*Row, err error) {
-	allowed := setOf(ofSAIs)
-	undivided := slices.DeleteFunc(slices.Clone(ofSAIs), func(r *Row) bool { return len(r.Cells) > 0 })
-	unplaced := false
+// narrowToCells picks the rows that hold an area's cells. A cell that no row names is taken to lie in
+// those rows of the area's SAIs that name no cells at all, since the operator has not divided them.
+func (t Table) narrowToCells(a Area, rowsOfSAIs []*Row) ([]*Row, error) {
+	inSAIs := setOf(rowsOfSAIs)
+	undivided := slices.DeleteFunc(slices.Clone(rowsOfSAIs), func(r *Row) bool { return len(r.Cells) > 0 })
+
+	var rows []*Row
+	var hasUnlistedCell bool
 	for _, cell := range a.Cells {
-		before := len(rows)
+		var listed bool
 		for _, row := range t.byCell[cell] {
-			if len(a.SAIs) == 0 || allowed[row] {
+			if len(a.SAIs) == 0 || inSAIs[row] {
 				rows = append(rows, row)
+				listed = true
 			}
 		}
-		if len(rows) == before {
-			unplaced = true
-			if len(undivided) == 0 {
-				return nil, fmt.Errorf("%w: cell %s is not in the table for this area", ErrUnknown, cell)
-			}
+		if listed {
+			continue
 		}
+		if len(undivided) == 0 {
+			return nil, fmt.Errorf("%w: cell %s is not in the table for this area", ErrUnknown, cell)
+		}
+		hasUnlistedCell = true
 	}
-	if unplaced {
+
+	if hasUnlistedCell {
 		rows = append(rows, undivided...)
 	}
 	return unique(rows), nil

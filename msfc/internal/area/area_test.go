@@ -37,9 +37,10 @@ func TestCoverage(t *testing.T) {
 		only []uint16
 		want Coverage
 	}{
-		"no repeats":                    {sais(1, 2), nil, Coverage{TAIs: []TAI{tai(1), tai(2)}}},
-		"cells narrow an SAI":           {Area{[]uint16{3}, cells(32)}, nil, Coverage{Cells: []NRCell{{tai(3), 0x32}}}},
-		"cells alone":                   {Area{Cells: cells(31)}, nil, Coverage{Cells: []NRCell{{tai(3), 0x31}}}},
+		"no repeats":          {sais(1, 2), nil, Coverage{TAIs: []TAI{tai(1), tai(2)}}},
+		"cells narrow an SAI": {Area{[]uint16{3}, cells(32)}, nil, Coverage{Cells: []NRCell{{tai(3), 0x32}}}},
+		"cells alone":         {Area{Cells: cells(31)}, nil, Coverage{Cells: []NRCell{{tai(3), 0x31}}}},
+
 		"a whole TAI hides its cells":   {sais(3, 4), nil, Coverage{TAIs: []TAI{tai(3)}, Cells: []NRCell{}}},
 		"cells of an undivided SAI":     {Area{[]uint16{5}, cells(99)}, nil, Coverage{TAIs: []TAI{tai(5)}}},
 		"everywhere, within one target": {sais(Everywhere), []uint16{5}, Coverage{TAIs: []TAI{tai(5)}}},
@@ -74,7 +75,8 @@ func TestOverlap(t *testing.T) {
 		"two NR cells of a TAI":     {city(), Area{Cells: cells(31)}, Area{Cells: cells(32)}, false},
 		"apart":                     {city(), sais(1), sais(5), false},
 	} {
-		check.Equal(t, name, [2]bool{overlaps(c.table, c.a, c.b), overlaps(c.table, c.b, c.a)}, [2]bool{c.want, c.want})
+		check.Equal(t, name, overlaps(c.table, c.a, c.b), c.want)
+		check.Equal(t, name+", the other way round", overlaps(c.table, c.b, c.a), c.want)
 	}
 }
 
@@ -85,8 +87,11 @@ func overlaps(table Table, a, b Area) bool {
 }
 
 func TestCellsCannotEscapeALimit(t *testing.T) {
-	check.Equal(t, "a cell of unknown place", check.Must(Table{}.Resolve(Area{Cells: cells(1)})).Within([]uint16{1}), false)
-	check.Equal(t, "a cell elsewhere", check.Must(city().Resolve(Area{Cells: cells(31)})).Within([]uint16{1}), false)
-	check.Equal(t, "everywhere", check.Must(city().Resolve(sais(Everywhere))).Within([]uint16{1}), false)
-	check.Equal(t, "a cell inside", check.Must(city().Resolve(Area{Cells: cells(31)})).Within([]uint16{3}), true)
+	within := func(table Table, a Area, sai uint16) bool {
+		return check.Must(table.Resolve(a)).Within([]uint16{sai})
+	}
+	check.Equal(t, "a cell of unknown place", within(Table{}, Area{Cells: cells(1)}, 1), false)
+	check.Equal(t, "a cell elsewhere", within(city(), Area{Cells: cells(31)}, 1), false)
+	check.Equal(t, "everywhere", within(city(), sais(Everywhere), 1), false)
+	check.Equal(t, "a cell inside", within(city(), Area{Cells: cells(31)}, 3), true)
 }

@@ -2,7 +2,7 @@ package area
 
 import "slices"
 
-// Extent is the ground that an area covers.
+// Extent is what an area covers, once it has been looked up in the table.
 type Extent struct {
 	sais  []uint16
 	cells []Cell
@@ -11,7 +11,7 @@ type Extent struct {
 
 func (e Extent) everywhere() bool { return slices.Contains(e.sais, Everywhere) }
 
-// Within reports whether all of the extent is known to lie in sais. No list is no limit.
+// Within reports whether all of the extent is known to lie in sais. An empty list sets no limit.
 func (e Extent) Within(sais []uint16) bool {
 	if unlimited(sais) {
 		return true
@@ -21,6 +21,15 @@ func (e Extent) Within(sais []uint16) bool {
 }
 
 func unlimited(sais []uint16) bool { return len(sais) == 0 || slices.Contains(sais, Everywhere) }
+
+// limitTo returns a function that reports whether a limit to some SAIs allows an SAI.
+func limitTo(sais []uint16) (allows func(sai uint16) bool) {
+	if unlimited(sais) {
+		return func(uint16) bool { return true }
+	}
+	allowed := setOf(sais)
+	return func(sai uint16) bool { return allowed[sai] }
+}
 
 // Coverage is an extent in 5G terms, without repeats.
 type Coverage struct {
@@ -33,17 +42,25 @@ type Coverage struct {
 // IsZero reports whether it covers nothing.
 func (c Coverage) IsZero() bool { return len(c.TAIs) == 0 && len(c.Cells) == 0 }
 
-// Coverage returns the part of the extent that lies in sais. No list is no limit.
-func (e Extent) Coverage(sais []uint16) (c Coverage) {
-	all := unlimited(sais)
-	allowed := setOf(sais)
+// Coverage returns the part of the extent that lies in sais. An empty list sets no limit.
+func (e Extent) Coverage(sais []uint16) Coverage {
+	allows := limitTo(sais)
+	var all Coverage
 	for _, row := range e.rows {
-		if all || allowed[row.SAI] {
-			c = Coverage{append(c.TAIs, row.TAIs...), append(c.Cells, row.NRCells...), append(c.FSAs, row.FSAs...)}
+		if allows(row.SAI) {
+			all.TAIs = append(all.TAIs, row.TAIs...)
+			all.Cells = append(all.Cells, row.NRCells...)
+			all.FSAs = append(all.FSAs, row.FSAs...)
 		}
 	}
-	whole := setOf(c.TAIs)
-	return Coverage{unique(c.TAIs), slices.DeleteFunc(unique(c.Cells), func(cell NRCell) bool { return whole[cell.TAI] }), unique(c.FSAs)}
+
+	wholeTAIs := setOf(all.TAIs)
+	inWholeTAI := func(cell NRCell) bool { return wholeTAIs[cell.TAI] }
+	return Coverage{
+		TAIs:  unique(all.TAIs),
+		Cells: slices.DeleteFunc(unique(all.Cells), inWholeTAI),
+		FSAs:  unique(all.FSAs),
+	}
 }
 
 func setOf[T comparable](items []T) map[T]bool {

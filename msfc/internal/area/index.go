@@ -4,8 +4,8 @@ import (
 	"slices"
 )
 
-// Key identifies an area by the memory of its lists, which are never changed. So two areas with one
-// key are equal, and that is known without reading them.
+// Key identifies an area by the addresses and lengths of its lists, which are never changed. Two
+// areas with the same key are therefore equal, and the lists need not be read to know that.
 type Key struct {
 	firstSAI    *uint16
 	firstCell   *Cell
@@ -24,32 +24,33 @@ func (a Area) Key() Key {
 	return key
 }
 
-// Index finds which of many areas an extent overlaps, at a cost that grows with the extent and not
-// with them. The zero value is empty.
+// Index finds which of many areas an extent overlaps. The cost of a query grows with the size of the
+// extent, and not with the sizes of the indexed areas. The zero value is empty.
 type Index struct {
-	// firstRow tells the table that the members were resolved by.
+	// firstRow identifies the table in which the members were looked up.
 	firstRow *Row
 	members  map[Key]*member
 	// byBlock is keyed by [place.block].
-	byBlock map[place][]holder
+	byBlock map[place][]blockEntry
 }
 
-// holder says which places of a block a member has.
-type holder struct {
+// blockEntry says which places of a block a member covers.
+type blockEntry struct {
 	member *member
 	mask   uint64
 }
 
+// member is one indexed area.
 type member struct {
 	key    Key
 	extent Extent
 }
 
-// Set makes the index hold just these areas. It reads only those that it lacks or loses. An area that
-// the table does not know overlaps nothing.
+// Set makes the index hold exactly these areas. It reads only the areas that it adds or removes. An
+// area that the table does not know overlaps nothing.
 func (x *Index) Set(table Table, areas []Area) {
 	if x.members == nil || x.firstRow != table.firstRow() {
-		*x = Index{firstRow: table.firstRow(), members: map[Key]*member{}, byBlock: map[place][]holder{}}
+		*x = Index{firstRow: table.firstRow(), members: map[Key]*member{}, byBlock: map[place][]blockEntry{}}
 	}
 	wanted := make(map[Key]bool, len(areas))
 	for _, a := range areas {
@@ -81,12 +82,12 @@ func (x *Index) add(table Table, a Area) {
 	}
 	for _, p := range extent.places() {
 		block, bit := p.block()
-		holders := x.byBlock[block]
-		if len(holders) == 0 || holders[len(holders)-1].member != m {
-			holders = append(holders, holder{member: m})
-			x.byBlock[block] = holders
+		entries := x.byBlock[block]
+		if len(entries) == 0 || entries[len(entries)-1].member != m {
+			entries = append(entries, blockEntry{member: m})
+			x.byBlock[block] = entries
 		}
-		holders[len(holders)-1].mask |= bit
+		entries[len(entries)-1].mask |= bit
 	}
 }
 
@@ -94,7 +95,7 @@ func (x *Index) remove(m *member) {
 	delete(x.members, m.key)
 	for _, p := range m.extent.places() {
 		block, _ := p.block()
-		x.byBlock[block] = slices.DeleteFunc(x.byBlock[block], func(h holder) bool { return h.member == m })
+		x.byBlock[block] = slices.DeleteFunc(x.byBlock[block], func(e blockEntry) bool { return e.member == m })
 		if len(x.byBlock[block]) == 0 {
 			delete(x.byBlock, block)
 		}
@@ -106,9 +107,9 @@ func (x *Index) Overlapping(e Extent) map[Key]bool {
 	found := map[Key]bool{}
 	for _, p := range e.overlappedPlaces() {
 		block, bit := p.block()
-		for _, h := range x.byBlock[block] {
-			if h.mask&bit != 0 {
-				found[h.member.key] = true
+		for _, entry := range x.byBlock[block] {
+			if entry.mask&bit != 0 {
+				found[entry.member.key] = true
 			}
 		}
 	}

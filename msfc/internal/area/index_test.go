@@ -15,7 +15,8 @@ func overlapByDefinition(e, other Extent) bool {
 	if bothHaveCells && haveCommon(e.cells, other.cells) {
 		return true
 	}
-	if !bothHaveCells && (e.everywhere() || other.everywhere() || haveCommon(e.sais, other.sais)) {
+	shareAnSAI := e.everywhere() || other.everywhere() || haveCommon(e.sais, other.sais)
+	if !bothHaveCells && shareAnSAI {
 		return true
 	}
 	a := e.Coverage(nil)

@@ -6,7 +6,7 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// place is something that an extent covers, or covers a part of.
+// place is the unit in which overlaps are found: an SAI, a TAI or a cell that an extent covers, whole or in part.
 type place struct {
 	kind placeKind
 	plmn tmgimap.PLMN
@@ -15,7 +15,7 @@ type place struct {
 	id uint64
 }
 
-// block returns the first of the 64 places in a row that p is among, and p's bit in a mask of them.
+// block returns the first of the 64 consecutive places that p is among, and p's bit in a mask of them.
 // The cells of an area have neighbouring identities, so an index of blocks is much smaller than one of places.
 func (p place) block() (first place, bit uint64) {
 	offset := p.id % 64
@@ -29,7 +29,8 @@ const (
 	wholeSAI placeKind = iota
 	// partOfSAI is an SAI that cells narrow.
 	partOfSAI
-	// someWholeSAI and someCell are there for an extent that is everywhere to find.
+	// Every extent has one place of kind someWholeSAI or someCell, so that an extent which covers the
+	// whole PLMN finds it without listing all SAIs and cells.
 	someWholeSAI
 	someCell
 	lteCell
@@ -38,10 +39,21 @@ const (
 	nrCell
 )
 
-func saiPlace(kind placeKind, sai uint16) place { return place{kind: kind, id: uint64(sai)} }
-func taiPlace(kind placeKind, tai TAI) place    { return place{kind: kind, plmn: tai.PLMN, tac: tai.TAC} }
-func (c Cell) place() place                     { return place{kind: lteCell, plmn: c.PLMN, id: uint64(c.ID)} }
-func (c NRCell) place() place                   { return place{kind: nrCell, plmn: c.TAI.PLMN, tac: c.TAI.TAC, id: c.ID} }
+func saiPlace(kind placeKind, sai uint16) place {
+	return place{kind: kind, id: uint64(sai)}
+}
+
+func taiPlace(kind placeKind, tai TAI) place {
+	return place{kind: kind, plmn: tai.PLMN, tac: tai.TAC}
+}
+
+func (c Cell) place() place {
+	return place{kind: lteCell, plmn: c.PLMN, id: uint64(c.ID)}
+}
+
+func (c NRCell) place() place {
+	return place{kind: nrCell, plmn: c.TAI.PLMN, tac: c.TAI.TAC, id: c.ID}
+}
 
 // places lists what the extent covers.
 func (e Extent) places() []place {
@@ -69,7 +81,7 @@ func (e Extent) places() []place {
 	return places
 }
 
-// overlappedPlaces lists the places that no other extent can have without an overlap. Two parts of
+// overlappedPlaces lists the places by which another extent overlaps this one. Two parts of
 // one SAI or TAI overlap only if they have a cell in common.
 func (e Extent) overlappedPlaces() []place {
 	places := make([]place, 0, 2*len(e.sais)+len(e.cells))

@@ -28,30 +28,38 @@ func ShareOf(sais ...uint16) Share {
 	if slices.Contains(sais, Everywhere) {
 		return Whole
 	}
-	sais = slices.Compact(slices.Sorted(slices.Values(sais)))
-	var runs []string
-	for first, last := 0, 0; first < len(sais); first = last + 1 {
-		for last = first; last+1 < len(sais) && sais[last+1] == sais[last]+1; {
-			last++
+	remaining := slices.Sorted(slices.Values(sais))
+	remaining = slices.Compact(remaining)
+
+	var ranges []string
+	for len(remaining) > 0 {
+		count := countConsecutive(remaining)
+		if count == 1 {
+			ranges = append(ranges, fmt.Sprint(remaining[0]))
+		} else {
+			ranges = append(ranges, fmt.Sprintf("%d-%d", remaining[0], remaining[count-1]))
 		}
-		runs = append(runs, fmt.Sprint(sais[first]))
-		if last > first {
-			runs[len(runs)-1] += fmt.Sprint("-", sais[last])
-		}
+		remaining = remaining[count:]
 	}
-	return Share(strings.Join(runs, ","))
+	return Share(strings.Join(ranges, ","))
+}
+
+// countConsecutive returns how many SAIs at the start of a sorted list follow each other without a gap.
+func countConsecutive(sais []uint16) int {
+	count := 1
+	for count < len(sais) && sais[count] == sais[count-1]+1 {
+		count++
+	}
+	return count
 }
 
 // SAIs lists the share, in order. Text that [ShareOf] did not make is skipped.
-func (s Share) SAIs() (sais []uint16) {
-	for run := range strings.SplitSeq(string(s), ",") {
-		from, to, isRange := strings.Cut(run, "-")
-		if !isRange {
-			to = from
-		}
-		first, bad := strconv.ParseUint(from, 10, 16)
-		last, worse := strconv.ParseUint(to, 10, 16)
-		if bad != nil || worse != nil || len(sais) > 0 && first <= uint64(sais[len(sais)-1]) {
+func (s Share) SAIs() []uint16 {
+	var sais []uint16
+	for text := range strings.SplitSeq(string(s), ",") {
+		first, last, ok := parseRange(text)
+		outOfOrder := len(sais) > 0 && first <= uint64(sais[len(sais)-1])
+		if !ok || outOfOrder {
 			continue
 		}
 		for sai := first; sai <= last; sai++ {
@@ -61,54 +69,84 @@ func (s Share) SAIs() (sais []uint16) {
 	return sais
 }
 
-// With returns the union.
-func (s Share) With(other Share) Share { return ShareOf(append(s.SAIs(), other.SAIs()...)...) }
+// parseRange reads "7" or "1-3".
+func parseRange(text string) (first, last uint64, ok bool) {
+	from, to, isRange := strings.Cut(text, "-")
+	if !isRange {
+		to = from
+	}
+	first, firstErr := strconv.ParseUint(from, 10, 16)
+	last, lastErr := strconv.ParseUint(to, 10, 16)
+	return first, last, firstErr == nil && lastErr == nil
+}
 
-// Takes reports whether s has some ground that a share loses in going from was to now.
-func (s Share) Takes(was, now Share) bool {
-	if s == "" || was.With(now) == now {
+// With returns the union of two shares.
+func (s Share) With(other Share) Share {
+	both := append(s.SAIs(), other.SAIs()...)
+	return ShareOf(both...)
+}
+
+// Overlaps reports whether two shares have an SAI in common.
+func (s Share) Overlaps(other Share) bool { return s.TakesOver(other, "") }
+
+// TakesOver reports whether s has an SAI that another share loses when it changes from before to after.
+func (s Share) TakesOver(before, after Share) bool {
+	if s == "" {
+		return false
+	}
+	losesNothing := before.With(after) == after
+	if losesNothing {
 		return false
 	}
 	if s == Whole {
 		return true
 	}
-	had := setOf(was.SAIs())
-	kept := setOf(now.SAIs())
-	return slices.ContainsFunc(s.SAIs(), func(sai uint16) bool { return (was == Whole || had[sai]) && !kept[sai] })
+
+	had := setOf(before.SAIs())
+	kept := setOf(after.SAIs())
+	isLost := func(sai uint16) bool { return (before == Whole || had[sai]) && !kept[sai] }
+	return slices.ContainsFunc(s.SAIs(), isLost)
 }
 
-// Share returns the part of the extent that falls to a target on one radio, limited
-// to sais unless there are none. With covered, only ground with 5G coverage counts.
-func (e Extent) Share(radio Radio, sais []uint16, covered bool) Share {
-	all := unlimited(sais)
-	allowed := setOf(sais)
-	if len(e.rows) == 0 { // There is no table.
-		switch {
-		case covered:
-			return ""
-		case all && len(e.sais) == 0:
-			return Whole
-		case !all && e.everywhere():
-			return ShareOf(sais...)
-		}
-		return ShareOf(slices.DeleteFunc(slices.Clone(e.sais), func(sai uint16) bool { return !all && !allowed[sai] })...)
+// Share returns the part of the extent that a target on one radio network serves. The target is
+// limited to sais, unless that is empty. With needs5G, only rows with 5G coverage count.
+func (e Extent) Share(radio Radio, sais []uint16, needs5G bool) Share {
+	if len(e.rows) == 0 {
+		return e.shareWithoutTable(sais, needs5G)
 	}
-	var mine []uint16
+
+	allows := limitTo(sais)
+	var served []uint16
 	whole := e.everywhere()
 	for _, row := range e.rows {
-		if !all && !allowed[row.SAI] || row.Off&radio != 0 {
+		excluded := !allows(row.SAI) || row.Off&radio != 0
+		if excluded {
 			whole = false
-		} else if !covered || row.Covered() {
-			mine = append(mine, row.SAI)
+		} else if !needs5G || row.Covered() {
+			served = append(served, row.SAI)
 		}
 	}
-	if whole && len(mine) > 0 {
+	if whole && len(served) > 0 {
 		return Whole
 	}
-	return ShareOf(mine...)
+	return ShareOf(served...)
 }
 
-// Covered reports whether the row names any ground in 5G terms.
+func (e Extent) shareWithoutTable(sais []uint16, needs5G bool) Share {
+	switch {
+	case needs5G:
+		return ""
+	case unlimited(sais) && len(e.sais) == 0:
+		return Whole
+	case !unlimited(sais) && e.everywhere():
+		return ShareOf(sais...)
+	}
+	allows := limitTo(sais)
+	served := slices.DeleteFunc(slices.Clone(e.sais), func(sai uint16) bool { return !allows(sai) })
+	return ShareOf(served...)
+}
+
+// Covered reports whether the row has 5G coverage: a TAI or an NR cell.
 func (r *Row) Covered() bool { return len(r.TAIs)+len(r.NRCells) > 0 }
 
 // Part returns what lies in a share of an area, in LTE terms. A cell stays unless the
@@ -118,14 +156,14 @@ func (t Table) Part(a Area, share Share) Area {
 		return a
 	}
 	part := Area{SAIs: share.SAIs()}
-	mine := setOf(part.SAIs)
+	inShare := setOf(part.SAIs)
 	for _, cell := range a.Cells {
 		rows := t.byCell[cell]
-		if len(rows) == 0 || slices.ContainsFunc(rows, func(r *Row) bool { return mine[r.SAI] }) {
+		if len(rows) == 0 || slices.ContainsFunc(rows, func(r *Row) bool { return inShare[r.SAI] }) {
 			part.Cells = append(part.Cells, cell)
 		}
 	}
-	// No cells would mean all of them.
+	// An empty list of cells would stand for all cells of the SAIs.
 	if len(part.Cells) == 0 {
 		part.Cells = a.Cells
 	}

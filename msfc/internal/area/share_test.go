@@ -32,7 +32,8 @@ func TestShares(t *testing.T) {
 		"no table, cells of no SAIs": {Table{}, Area{Cells: cells(1)}, []uint16{1}, "", ""},
 	} {
 		e := check.Must(c.table.Resolve(c.area))
-		check.Equal(t, name, []Share{e.Share(LTE, c.limit, false), e.Share(NR, c.limit, true)}, []Share{c.lte, c.nr})
+		got := []Share{e.Share(LTE, c.limit, false), e.Share(NR, c.limit, true)}
+		check.Equal(t, name, got, []Share{c.lte, c.nr})
 	}
 	asked := Area{[]uint16{2, 3, 4}, cells(31, 41, 99)}
 	check.Equal(t, "the part on LTE", moving.Part(asked, "2,4"), Area{[]uint16{2, 4}, cells(41, 99)})
@@ -50,11 +51,18 @@ func TestSharesAreSets(t *testing.T) {
 		a := some()
 		was := some()
 		now := some()
-		check.Equal(t, "the union", ShareOf(a...).With(ShareOf(was...)).SAIs(), slices.Compact(slices.Sorted(slices.Values(slices.Concat(a, was)))))
-		takes := slices.ContainsFunc(a, func(sai uint16) bool { return slices.Contains(was, sai) && !slices.Contains(now, sai) })
-		check.Equal(t, "takes", ShareOf(a...).Takes(ShareOf(was...), ShareOf(now...)), takes)
+		union := slices.Concat(a, was)
+		slices.Sort(union)
+		check.Equal(t, "the union", ShareOf(a...).With(ShareOf(was...)).SAIs(), slices.Compact(union))
+
+		isLost := func(sai uint16) bool { return slices.Contains(was, sai) && !slices.Contains(now, sai) }
+		takesOver := ShareOf(a...).TakesOver(ShareOf(was...), ShareOf(now...))
+		check.Equal(t, "takes over", takesOver, slices.ContainsFunc(a, isLost))
 	}
-	check.Equal(t, "with the whole", []bool{Whole.Takes("1", ""), Share("2").Takes(Whole, "1"), Share("1").Takes(Whole, "1"), Whole.Takes("1", Whole)}, []bool{true, true, false, false})
+	check.Equal(t, "the whole takes a lost SAI", Whole.TakesOver("1", ""), true)
+	check.Equal(t, "an SAI that the whole loses", Share("2").TakesOver(Whole, "1"), true)
+	check.Equal(t, "an SAI that is kept of the whole", Share("1").TakesOver(Whole, "1"), false)
+	check.Equal(t, "a share that grows to the whole", Whole.TakesOver("1", Whole), false)
 }
 
 func FuzzShare(f *testing.F) {

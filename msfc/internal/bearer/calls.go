@@ -13,103 +13,68 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// closing reports whether a leg's session is to go. One that a proposal drops stays until that is accepted.
-func (f *flow) closing(leg model.Leg) bool {
-	if leg.Wanted || f.proposal == nil {
-		return !leg.Wanted
-	}
-	old, _ := f.proposal.before.Leg(leg.Target)
-	return !old.Wanted
-}
+// This file decides which call to a network is due for each leg, and takes the results.
 
-// discardClosedLegs forgets the legs of which a network has nothing. So a target that is down
-// gathers no work for the bearers that come and go meanwhile.
-func (s *Service) discardClosedLegs(e *entry, f *flow) {
-	for _, leg := range f.Legs {
-		if !f.closing(leg) || f.progress(leg).busy {
+// queueDueCalls gives the TMGI to the queue of each target for which a call is due.
+func (s *Service) queueDueCalls(e *entry) {
+	targets := s.settings.Load().Targets
+	for i := range targets {
+		t := &targets[i]
+		if t.Network == nil {
 			continue
 		}
-		network := s.network(leg.Target)
-		if network != nil && !network.Forget(e.withExpiry(f.Bearer), leg) {
-			e.reached(e.lease.Expires) // The driver may give up then.
+		call, due := s.nextCall(e, t)
+		if !due {
 			continue
 		}
-		i := f.LegIndex(leg.Target)
-		f.Legs = slices.Concat(f.Legs[:i], f.Legs[i+1:])
-		delete(f.calls, leg.Target)
-		e.wakeWaiters()
+		if call.operation == delivery.Close || call.operation == delivery.Release {
+			s.recordCapacityRelease()
+		}
+		s.delivery.Target(t.Name).Add(call.tenant(e), e.tmgi, call.priority)
 	}
 }
 
-// dueOperation returns what a leg's network is to be asked now, or 0.
+// dueOperation returns what a leg's network is to be asked now. For a leg whose last call has failed,
+// that is nothing until its pause is over, and then the retry.
 func (s *Service) dueOperation(e *entry, f *flow, leg model.Leg) delivery.Operation {
-	a := f.progress(leg)
-	intentUnsaved := f.proposal != nil && f.proposal.stage == admitted
+	last := f.attemptFor(leg)
+	lacksUndoRecord := f.proposal != nil && f.proposal.stage == admitted
+	if leg.State() == model.Up || last.busy || lacksUndoRecord {
+		return delivery.NoOperation
+	}
+	if !e.dueOrSchedule(last.retryAt) {
+		return delivery.NoOperation
+	}
+
 	switch {
-	case leg.State() == model.Up || a.busy || intentUnsaved || !e.reached(a.retryAt):
-		return 0
-	case f.closing(leg) && s.forwardingSettled(f): // Its media stops first.
+	case f.mustClose(leg) && !s.forwardingPending(f): // The media stops before the session is closed.
 		return delivery.Close
 	case leg.Carries():
 		return delivery.Update
 	case leg.Wanted && e.mayOpen(f, leg):
 		return delivery.Open
 	}
-	return 0
+	return delivery.NoOperation
 }
 
-// mayOpen reports whether a restart would find a leg's session, were that opened now. While the store
-// fails, a call that is off the air matters more than the exact record.
+// mayOpen reports whether a restart would find a leg's session in the store, were it opened now. While
+// the store is failing, getting a call back on the air matters more than the exact record.
 func (e *entry) mayOpen(f *flow, leg model.Leg) bool {
+	storeIsFailing := e.saving.failures > 0
 	return slices.ContainsFunc(f.storedLegs, func(stored model.Leg) bool {
-		return stored.Target == leg.Target && (stored.Session == leg.Session || stored.Wanted && e.saving.failures > 0)
+		if stored.Target != leg.Target {
+			return false
+		}
+		return stored.Session == leg.Session || stored.Wanted && storeIsFailing
 	})
 }
 
-// dueCall is the next call to a target for one TMGI. Without a flow it is the TMGI's release.
+// dueCall is the next call to a target for one TMGI. It has no flow if it releases the TMGI.
 type dueCall struct {
 	operation delivery.Operation
 	priority  delivery.Priority
 	flow      *flow
 	leg       model.Leg
-}
-
-// nextCall chooses among a TMGI's legs toward one target. A session that is to go comes first, since
-// the network may refuse a new one beside it. Next is one that a request waits for.
-func (s *Service) nextCall(e *entry, t *target.Target) (next dueCall, found bool) {
-	if len(e.flows) == 0 {
-		mustReturn := !e.held() && e.stored && e.lease.Source == t.Name && s.owesIssuer(e)
-		due := mustReturn && !e.returning.busy && e.reached(e.returning.retryAt)
-		return dueCall{operation: delivery.Release, priority: delivery.Background}, due
-	}
-	var closing dueCall
-	aboutToClose := false
-	for _, f := range e.flows {
-		leg, has := f.Leg(t.Name)
-		if !has {
-			continue
-		}
-		call := dueCall{operation: s.dueOperation(e, f, leg), priority: delivery.Background, flow: f, leg: leg}
-		switch call.operation {
-		case 0:
-			aboutToClose = aboutToClose || f.closing(leg) && f.progress(leg).failures == 0
-		case delivery.Close:
-			closing = call
-		default:
-			if s.awaited(e, f, leg) {
-				call.priority = delivery.Urgent
-			}
-			if call.priority > next.priority {
-				next = call
-			}
-		}
-	}
-	if closing.flow != nil {
-		closing.priority = max(closing.priority, next.priority)
-		return closing, true
-	}
-	blocked := aboutToClose && next.operation == delivery.Open
-	return next, next.flow != nil && !blocked
 }
 
 func (c dueCall) tenant(e *entry) delivery.Tenant {
@@ -119,109 +84,195 @@ func (c dueCall) tenant(e *entry) delivery.Tenant {
 	return delivery.TenantOf(&c.flow.Bearer)
 }
 
-func (s *Service) dispatchCalls(e *entry) {
-	targets := s.settings.Load().Targets
-	for i := range targets {
-		if targets[i].Network == nil {
-			continue
-		}
-		call, due := s.nextCall(e, &targets[i])
-		if !due {
-			continue
-		}
-		if call.operation == delivery.Close || call.operation == delivery.Release {
-			s.noteClosing()
-		}
-		s.delivery.Target(targets[i].Name).Add(call.tenant(e), e.tmgi, call.priority)
+// nextCall chooses among a TMGI's legs toward one target. A Close comes first, since the network may
+// refuse a new session beside the old one. Next comes a call that a request waits for.
+func (s *Service) nextCall(e *entry, t *target.Target) (call dueCall, due bool) {
+	if len(e.flows) == 0 {
+		return dueCall{operation: delivery.Release, priority: delivery.Background}, s.releaseIsDue(e, t)
 	}
+
+	var closeCall, otherCall dueCall
+	var closeIsImminent bool
+	for _, f := range e.flows {
+		leg, found := f.Leg(t.Name)
+		if !found {
+			continue
+		}
+		call := s.dueCallFor(e, f, leg)
+		switch {
+		case call.operation == delivery.NoOperation:
+			closeIsImminent = closeIsImminent || f.isAboutToClose(leg)
+		case call.operation == delivery.Close:
+			closeCall = call
+		case call.priority > otherCall.priority:
+			otherCall = call
+		}
+	}
+
+	if closeCall.flow != nil {
+		// The Close is as urgent as the call that waits behind it.
+		closeCall.priority = max(closeCall.priority, otherCall.priority)
+		return closeCall, true
+	}
+	waitsForClose := closeIsImminent && otherCall.operation == delivery.Open
+	return otherCall, otherCall.flow != nil && !waitsForClose
+}
+
+func (s *Service) dueCallFor(e *entry, f *flow, leg model.Leg) dueCall {
+	call := dueCall{operation: s.dueOperation(e, f, leg), priority: delivery.Background, flow: f, leg: leg}
+	opensOrUpdates := call.operation == delivery.Open || call.operation == delivery.Update
+	if opensOrUpdates && s.requestWaitsFor(e, f, leg) {
+		call.priority = delivery.Urgent
+	}
+	return call
+}
+
+// isAboutToClose reports whether a leg must be closed, and no Close for it has failed so far.
+func (f *flow) isAboutToClose(leg model.Leg) bool {
+	return f.mustClose(leg) && f.attemptFor(leg).failures == 0
+}
+
+// releaseIsDue reports whether a TMGI without flows is to be given back to a target now.
+func (s *Service) releaseIsDue(e *entry, t *target.Target) bool {
+	hasEnded := !e.held() && e.stored
+	belongsToTarget := e.lease.Source == t.Name && s.mustReleaseAtIssuer(e)
+	if !hasEnded || !belongsToTarget || e.releasing.busy {
+		return false
+	}
+	return e.dueOrSchedule(e.releasing.retryAt)
 }
 
 // deliveryRules is the [delivery.Rules] of a service.
 type deliveryRules struct{ *Service }
 
-func (s deliveryRules) BeginCall(name string, tmgi tmgimap.TMGI, least delivery.Priority) (delivery.Call, bool) {
+// BeginCall implements [delivery.Rules].
+func (s deliveryRules) BeginCall(name string, tmgi tmgimap.TMGI, minPriority delivery.Priority) (delivery.Call, bool) {
 	t := s.target(name)
-	e, err := s.lock(context.Background(), tmgi)
+	e, err := s.lockTMGI(context.Background(), tmgi)
 	if err != nil {
 		return delivery.Call{}, false
 	}
 	e.now = time.Now()
+
 	var next dueCall
-	due := t != nil
-	if due {
+	var due bool
+	if t != nil {
 		next, due = s.nextCall(e, t)
 	}
-	if !due || next.priority < least {
-		s.unlock(e)
+	if !due || next.priority < minPriority {
+		s.reconcileAndUnlock(e)
 		return delivery.Call{}, false
 	}
-	defer e.release()
-	if next.flow == nil {
-		e.returning.busy = true
-		return delivery.Call{Operation: next.operation, Target: t, Bearer: model.Bearer{ID: model.ID{TMGI: tmgi}}}, true
-	}
-	a := next.flow.progress(next.leg)
-	a.busy = true
-	a.began = e.now
-	a.operation = next.operation
-	a.generation = next.leg.Generation
-	next.flow.setProgress(name, a)
-	if next.operation == delivery.Close {
-		// Should the leg be wanted again meanwhile, it must not be given media.
-		next.flow.editLeg(name, func(leg *model.Leg) { leg.Open = false })
-	}
-	return delivery.Call{Operation: next.operation, Target: t, Bearer: e.withExpiry(next.flow.Bearer), Leg: next.leg}, true
+	defer e.unlock()
+	return e.startCall(t, next), true
 }
 
-// EndCall finds the entry and the flow, since neither goes while a call for it is under way.
+// startCall records that a call is under way, and returns what its driver needs.
+func (e *entry) startCall(t *target.Target, due dueCall) delivery.Call {
+	call := delivery.Call{Operation: due.operation, Target: t}
+	f := due.flow
+	if f == nil {
+		e.releasing.busy = true
+		call.Bearer.TMGI = e.tmgi
+		return call
+	}
+
+	started := f.attemptFor(due.leg)
+	started.busy = true
+	started.began = e.now
+	started.operation = due.operation
+	started.generation = due.leg.Generation
+	f.setAttempt(t.Name, started)
+	if due.operation == delivery.Close {
+		// Should the leg be wanted again meanwhile, it must not be given media.
+		f.editLeg(t.Name, func(leg *model.Leg) { leg.Open = false })
+	}
+
+	call.Bearer = e.withExpiry(f.Bearer)
+	call.Leg = due.leg
+	return call
+}
+
+// EndCall implements [delivery.Rules]. The entry and the flow still exist, since neither is removed
+// while a call for it is under way.
 func (s deliveryRules) EndCall(call delivery.Call, err error) {
 	e := s.entry(call.Bearer.TMGI)
-	e.acquire()
-	defer s.unlock(e)
+	e.lock()
+	defer s.reconcileAndUnlock(e)
 	e.wakeWaiters()
-	name := call.Target.Name
+
 	if call.Operation == delivery.Release {
-		e.returning.busy = false
-		e.returned = err == nil
-		if err != nil {
-			s.noteFailure(e, &e.returning, fmt.Errorf("target %s: %w", name, err))
-		}
+		s.finishRelease(e, call, err)
 		return
 	}
-	f := e.flow(call.Bearer.Flow)
-	f.calls[name].busy = false
-	if err == nil {
-		f.editLeg(name, func(leg *model.Leg) { leg.Applied = call.Leg.Generation })
-	}
-	s.observe(e, f, name)
-	if errors.Is(f.calls[name].err, errEndedByNetwork) && time.Now().Before(f.calls[name].retryAt) {
-		return // The pause after that stays.
-	}
-	leg, _ := f.Leg(name)
-	if err == nil && call.Operation == delivery.Close && leg.Generation == call.Leg.Generation {
-		s.discardClosedLegs(e, f)
-		leg, _ = f.Leg(name)
-	}
-	if err == nil {
-		err = checkOutcome(call, leg)
-	}
-	if err == nil {
-		delete(f.calls, name)
-		return
-	}
-	// A failure that fails its request is logged with that.
-	failsRequest := f.proposal != nil && (call.Operation == delivery.Update || !f.hasCurrentLeg())
-	if f.calls[name].failed(err) && !failsRequest && !s.workers.Stopping() {
-		s.log.Warn("will try again", "peer", f.Owner, "tmgi", f.TMGI, "flow", f.Flow, "why", fmt.Sprintf("target %s: %v", name, err))
+	s.finishLegCall(e, e.flow(call.Bearer.Flow), call, err)
+}
+
+func (s *Service) finishRelease(e *entry, call delivery.Call, err error) {
+	e.releasing.busy = false
+	e.releasedAtIssuer = err == nil
+	if err != nil {
+		s.scheduleRetry(e, &e.releasing, fmt.Errorf("target %s: %w", call.Target.Name, err))
 	}
 }
 
-// checkOutcome fails a call that has succeeded, if it would only be made again at once.
-func checkOutcome(call delivery.Call, leg model.Leg) error {
+// finishLegCall takes the result of an Open, an Update or a Close, and has the leg retried if that failed.
+func (s *Service) finishLegCall(e *entry, f *flow, call delivery.Call, callErr error) {
+	name := call.Target.Name
+	f.attempts[name].busy = false
+	if callErr == nil {
+		f.editLeg(name, func(leg *model.Leg) { leg.Applied = call.Leg.Generation })
+	}
+	s.observeLeg(e, f, name)
+	if f.attempts[name].waitsToReopen() {
+		return
+	}
+	if callErr != nil {
+		s.scheduleLegRetry(f, call, callErr)
+		return
+	}
+
+	leg, _ := f.Leg(name)
+	if call.Operation == delivery.Close && leg.Generation == call.Leg.Generation {
+		s.removeClosedLegs(e, f)
+		leg, _ = f.Leg(name)
+	}
+	if err := checkCallTookEffect(call, leg); err != nil {
+		s.scheduleLegRetry(f, call, err)
+		return
+	}
+	delete(f.attempts, name)
+}
+
+// checkCallTookEffect fails a call that returned no error but would be due again at once, so that it
+// is repeated with a pause.
+func checkCallTookEffect(call delivery.Call, leg model.Leg) error {
+	changedMeanwhile := leg.Generation != call.Leg.Generation
 	lostByNetwork := call.Operation == delivery.Update && !leg.Open
-	if leg.Generation != call.Leg.Generation || leg.State() == model.Up || lostByNetwork {
+	if changedMeanwhile || leg.State() == model.Up || lostByNetwork {
 		return nil
 	}
-	// It is no refusal, and so must not undo a modification.
-	return target.Unreachable(errors.New("the network's answer has left the session in doubt"))
+	// This is no refusal, and so must not undo a modification.
+	return target.Unreachable(errors.New("the network's answer has left the state of the session unknown"))
+}
+
+// removeClosedLegs removes the unwanted legs for which a network has no session. So a target that is down
+// gathers no work for the bearers that come and go meanwhile.
+func (s *Service) removeClosedLegs(e *entry, f *flow) {
+	for _, leg := range f.Legs {
+		if !f.mustClose(leg) || f.attemptFor(leg).busy {
+			continue
+		}
+		network := s.network(leg.Target)
+		needsClose := network != nil && !network.Forget(e.withExpiry(f.Bearer), leg)
+		if needsClose {
+			e.scheduleReconcile(e.lease.Expires) // The driver may give the session up when the TMGI expires.
+			continue
+		}
+
+		i := f.LegIndex(leg.Target)
+		f.Legs = slices.Concat(f.Legs[:i], f.Legs[i+1:])
+		delete(f.attempts, leg.Target)
+		e.wakeWaiters()
+	}
 }

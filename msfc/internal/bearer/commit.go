@@ -8,79 +8,94 @@ import (
 // commit stores a lease, some acknowledged bearers of its TMGI, and notices, in one transaction.
 // A record that is of no more use is deleted instead. The caller then gives the flows their new values.
 func (s *Service) commit(e *entry, lease model.Lease, bearers []model.Bearer, notices []model.Notice) error {
-	c := model.Change{Notices: notices}
+	change := model.Change{Notices: notices}
 	for _, b := range bearers {
-		if !isGone(b) {
-			c.Bearers = append(c.Bearers, b)
+		if !isFullyEnded(b) {
+			change.Bearers = append(change.Bearers, b)
 		} else if e.flow(b.Flow).stored {
-			c.GoneBearers = append(c.GoneBearers, b.ID)
+			change.GoneBearers = append(change.GoneBearers, b.ID)
 		}
 	}
-	othersStay := e.storedFlows() > len(c.GoneBearers)
-	keepLease := !lease.Ending || len(c.Bearers) > 0 || othersStay || e.stored && s.owesIssuer(e)
+
+	bearersRemain := len(change.Bearers) > 0 || e.countStoredFlows() > len(change.GoneBearers)
+	awaitsRelease := e.stored && s.mustReleaseAtIssuer(e)
+	keepLease := !lease.Ending || bearersRemain || awaitsRelease
 	switch {
 	case keepLease && !e.stored:
-		s.addNewLeases(&c, lease)
+		s.addNewLeases(&change, lease)
 	case keepLease && lease != e.lease:
-		c.Leases = []model.Lease{lease}
+		change.Leases = []model.Lease{lease}
 	case !keepLease && e.stored:
-		c.GoneLeases = []tmgimap.TMGI{e.tmgi}
+		change.GoneLeases = []tmgimap.TMGI{e.tmgi}
 	}
-	if err := s.outbox.Commit(c); err != nil {
+
+	if err := s.outbox.Commit(change); err != nil {
 		return err
 	}
+
 	e.lease = lease
 	e.stored = keepLease
-	if len(c.Leases)+len(c.GoneLeases) > 0 {
+	wroteLease := len(change.Leases) > 0 || len(change.GoneLeases) > 0
+	if wroteLease {
 		e.refreshUnsaved = false
 	}
-	e.notices = append(e.notices, notices...)
+	e.unpublishedNotices = append(e.unpublishedNotices, notices...)
 	for _, b := range bearers {
 		e.flow(b.Flow).markStored(b)
 	}
 	return nil
 }
 
-// commitBearer stores a new value of a flow that has no proposal, and gives it that value.
-func (s *Service) commitBearer(e *entry, f *flow, b model.Bearer, notices ...model.Notice) error {
-	if err := s.commit(e, e.lease, []model.Bearer{b}, notices); err != nil {
+// commitBearer stores one acknowledged bearer and notices, and leaves the lease as it is.
+func (s *Service) commitBearer(e *entry, b model.Bearer, notices ...model.Notice) error {
+	return s.commit(e, e.lease, []model.Bearer{b}, notices)
+}
+
+// commitAndApply stores a new value of a flow that has no proposal, and then gives the flow that value.
+func (s *Service) commitAndApply(e *entry, f *flow, b model.Bearer, notices ...model.Notice) error {
+	if err := s.commitBearer(e, b, notices...); err != nil {
 		return err
 	}
 	f.Bearer = b
 	return nil
 }
 
-// persist runs a commit that no request waits for, and reports whether it succeeded. After a
-// failure it tries none until a pause has passed.
-func (s *Service) persist(e *entry, commit func() error) bool {
-	if !e.reached(e.saving.retryAt) {
+// tryCommit runs a commit that no request waits for, and reports whether it succeeded. After a
+// failure it runs no commit for the entry until a pause has passed, and has the entry reconciled then.
+func (s *Service) tryCommit(e *entry, commit func() error) bool {
+	if !e.dueOrSchedule(e.saving.retryAt) {
 		return false
 	}
 	if err := commit(); err != nil {
-		s.noteFailure(e, &e.saving, err)
-		e.reached(e.saving.retryAt)
+		s.scheduleRetry(e, &e.saving, err)
+		e.scheduleReconcile(e.saving.retryAt)
 		return false
 	}
 	e.saving = attempt{}
 	return true
 }
 
-func (e *entry) storedFlows() (n int) {
+func (e *entry) countStoredFlows() int {
+	var count int
 	for _, f := range e.flows {
 		if f.stored {
-			n++
+			count++
 		}
 	}
-	return n
+	return count
 }
 
-func (s *Service) owesIssuer(e *entry) bool { return s.issuer(e.lease.Source) != nil && !e.returned }
+// mustReleaseAtIssuer reports whether the TMGI came from a network, and has not been given back to it yet.
+func (s *Service) mustReleaseAtIssuer(e *entry) bool {
+	return s.issuer(e.lease.Source) != nil && !e.releasedAtIssuer
+}
 
-// addNewLeases puts leases of one source into a change. Local ones take the cursor with them, so
-// that none is given out again soon after a restart.
-func (s *Service) addNewLeases(c *model.Change, leases ...model.Lease) {
-	c.Leases = leases
-	if leases[0].Source == "" {
-		c.Cursor, c.CursorSteps = s.tmgis.Cursor()
+// addNewLeases puts leases of one source into a change. Local leases are stored with the cursor, so
+// that their TMGIs are not given out again soon after a restart.
+func (s *Service) addNewLeases(change *model.Change, leases ...model.Lease) {
+	change.Leases = leases
+	isLocal := leases[0].Source == ""
+	if isLocal {
+		change.Cursor, change.CursorSteps = s.tmgis.Cursor()
 	}
 }

@@ -7,38 +7,60 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-// flow is one bearer of an entry, with the progress of the work on it.
+// flow is one bearer of an entry, with the state of the work on it.
 type flow struct {
 	// Bearer is what is desired and observed now. While there is a proposal, that is not yet
 	// what the owner has been told. Its Legs are replaced, and never changed in place.
 	model.Bearer
 	proposal *proposal
-	// modifications are those that have not been answered, in the order in which they take effect.
+	// modifications are the unanswered ones, in the order in which they take effect.
 	modifications []*Modification
 
-	// stored is set while the bearer is in the store, with storedLegs.
+	// stored is set while the bearer is in the store, and storedLegs are its legs there.
 	stored     bool
 	storedLegs []model.Leg
 
-	// calls holds the attempt of each target that is being called, or has failed.
-	calls      map[string]*legAttempt
+	// attempts holds, by target, the attempt of each leg whose call is under way or has failed.
+	attempts   map[string]*legAttempt
 	forwarding forwarding
 
-	// reconfigure is set until the bearer is as the settings would have it. That may take a move.
-	reconfigure bool
-	move        *move
-	// startingSince is when its start time was found to have come, while it is still scheduled.
+	// needsReconfigure is set until the bearer agrees with the settings. That may take a move.
+	needsReconfigure bool
+	move             *move
+	// startingSince is when a bearer that is still scheduled was found to have reached its start time.
 	startingSince time.Time
-	// uncarriedSince is since when it has been active without a leg that carries media.
-	uncarriedSince time.Time
-	// endedBy names the target that has ended its last leg.
-	endedBy string
+	// withoutLegSince is since when the bearer has had no leg that carries media.
+	withoutLegSince time.Time
+	// endedByTarget names the target that has ended the bearer's last leg.
+	endedByTarget string
 }
 
-// live reports whether the owner knows of the bearer.
+// live reports whether the owner knows of the bearer: its activation is answered, and it has not ended.
 func (f *flow) live() bool { return f.State != model.Ending && !f.activating() }
 
+// activating reports whether the bearer's activation has yet to be answered.
 func (f *flow) activating() bool { return f.proposal != nil && f.proposal.before.State == model.Ending }
+
+// starting reports whether a scheduled bearer has reached its start time, and is not active yet.
+func (f *flow) starting() bool { return !f.startingSince.IsZero() }
+
+func (f *flow) hasCurrentLeg() bool { return slices.ContainsFunc(f.Legs, model.Leg.Current) }
+
+// needsCall reports whether a leg is wanted, and has yet to be opened or updated.
+func needsCall(leg model.Leg) bool { return leg.Wanted && !leg.Current() }
+
+// mustClose reports whether a leg's session is to be closed. One that a proposal drops stays open
+// until that proposal is accepted.
+func (f *flow) mustClose(leg model.Leg) bool {
+	if leg.Wanted {
+		return false
+	}
+	if f.proposal == nil {
+		return true
+	}
+	old, _ := f.proposal.before.Leg(leg.Target)
+	return !old.Wanted
+}
 
 // editLeg changes the leg toward a target, if there is one.
 func (f *flow) editLeg(target string, edit func(*model.Leg)) {
@@ -50,54 +72,65 @@ func (f *flow) editLeg(target string, edit func(*model.Leg)) {
 }
 
 func (f *flow) markStored(b model.Bearer) {
-	f.stored = !isGone(b)
+	f.stored = !isFullyEnded(b)
 	f.storedLegs = b.Legs
 }
 
-// isGone reports whether a bearer has left nothing that a restart would have to undo.
-func isGone(b model.Bearer) bool { return b.State == model.Ending && len(b.Legs) == 0 }
+// isFullyEnded reports whether a bearer has left nothing that a restart would have to undo.
+func isFullyEnded(b model.Bearer) bool { return b.State == model.Ending && len(b.Legs) == 0 }
 
-// unsaved reports whether the store lacks something that has happened to the legs of b, which
-// is the acknowledged bearer.
-func (f *flow) unsaved(b model.Bearer) bool {
-	return !slices.EqualFunc(b.Legs, f.storedLegs, func(a, b model.Leg) bool { return a.Record() == b.Record() })
+// legsDifferFromStore reports whether the store lacks a change to the legs of the flow's acknowledged bearer.
+func (f *flow) legsDifferFromStore(acknowledged model.Bearer) bool {
+	sameRecord := func(a, b model.Leg) bool { return a.Record() == b.Record() }
+	return !slices.EqualFunc(acknowledged.Legs, f.storedLegs, sameRecord)
 }
 
-// acknowledged returns the bearer as its owner knows it. That is what is stored and shown, so a
-// crash undoes a proposal: the legs that it adds are there to be closed, and those that it changes are stale.
+// acknowledged returns the bearer as its owner knows it, which is without its proposal. That is what is
+// stored and shown, so a crash undoes a proposal: the legs that it adds are there to be closed, and those
+// that it changes are stale.
 func (s *Service) acknowledged(f *flow) model.Bearer {
 	if f.proposal == nil {
 		return f.Bearer
 	}
-	b := f.Bearer
 	before := &f.proposal.before
+
+	b := f.Bearer
 	b.QoS = before.QoS
 	b.Area = before.Area
 	b.Processing = before.Processing
-	b.Legs = nil
 	if f.activating() {
 		b.State = model.Ending
 	}
+
+	b.Legs = nil
 	for _, leg := range f.Legs {
 		old, _ := before.Leg(leg.Target)
-		generation := leg.Generation
-		if generation != old.Generation {
-			generation++
-		}
-		leg.Wanted = false
-		if old.Wanted {
-			leg.Desired = old.Desired
-		}
-		leg.Generation = generation
-		if !s.isIdle(leg) {
+		leg.Desired = rolledBack(leg.Desired, old.Desired)
+		if !s.isObsolete(leg) {
 			b.Legs = append(b.Legs, leg)
 		}
 	}
 	return b
 }
 
-// ending returns what is left of b once its owner no longer has it: the legs that must be closed.
-func (s *Service) ending(b model.Bearer) model.Bearer {
+// rolledBack returns the desired state that takes a leg from a proposed state back to its old one.
+func rolledBack(proposed, old model.Desired) model.Desired {
+	desired := proposed
+	desired.Wanted = false
+	if old.Wanted {
+		desired = old
+	}
+
+	// A network that may have seen the proposal must be told again, and that takes a new generation.
+	desired.Generation = proposed.Generation
+	if proposed.Generation != old.Generation {
+		desired.Generation++
+	}
+	return desired
+}
+
+// asEnding returns what is left of b once its owner no longer has it: the legs that must be closed.
+func (s *Service) asEnding(b model.Bearer) model.Bearer {
 	b = b.Clone()
 	b.State = model.Ending
 	for i := range b.Legs {
@@ -106,15 +139,15 @@ func (s *Service) ending(b model.Bearer) model.Bearer {
 			b.Legs[i].Generation++
 		}
 	}
-	return s.withoutIdleLegs(b)
+	return s.withoutObsoleteLegs(b)
 }
 
-// isIdle reports whether a leg is not wanted, and has no session to close.
-func (s *Service) isIdle(leg model.Leg) bool { return !leg.Wanted && s.network(leg.Target) == nil }
+// isObsolete reports whether a leg is not wanted, and has no session to close.
+func (s *Service) isObsolete(leg model.Leg) bool { return !leg.Wanted && s.network(leg.Target) == nil }
 
-func (s *Service) withoutIdleLegs(b model.Bearer) model.Bearer {
-	if slices.ContainsFunc(b.Legs, s.isIdle) {
-		b.Legs = slices.DeleteFunc(slices.Clone(b.Legs), s.isIdle)
+func (s *Service) withoutObsoleteLegs(b model.Bearer) model.Bearer {
+	if slices.ContainsFunc(b.Legs, s.isObsolete) {
+		b.Legs = slices.DeleteFunc(slices.Clone(b.Legs), s.isObsolete)
 	}
 	return b
 }

@@ -24,7 +24,14 @@ func activateFlows(tb testing.TB, flows, step int) {
 		Policies: admission.Policies{as1: {}},
 		Targets:  []target.Target{{Name: "T", Exit: tunnel}},
 	}
-	s := New(Options{Settings: settings, Outbox: outbox.New(w, nil), UserPlane: w, Observer: func(Transition) {}, Log: slog.New(slog.DiscardHandler)})
+	s := New(Options{
+		Settings:  settings,
+		Outbox:    outbox.New(w, nil),
+		UserPlane: w,
+		Observer:  func(Transition) {},
+		Log:       slog.New(slog.DiscardHandler),
+	})
+	// Run with a context that has ended only stops the service.
 	ended, end := context.WithCancel(tb.Context())
 	end()
 	defer s.Run(ended)

@@ -11,13 +11,14 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// Holding is a TMGI and its bearers, by flow, as they were at one moment.
+// Holding is a snapshot of a TMGI and its bearers, which are sorted by flow.
 type Holding struct {
 	model.Lease
 	Bearers []model.Bearer
 
+	// stored is false for a TMGI that is only reserved. Readers are not shown those.
 	stored bool
-	// failures holds the failure of the last call for a leg, if it failed.
+	// failures holds the error of each leg whose last call has failed.
 	failures map[legID]error
 }
 
@@ -26,21 +27,22 @@ type legID struct {
 	target string
 }
 
-func (h *Holding) noteFailures(f *flow) {
-	for target, a := range f.calls {
-		if a.err == nil {
+func (h *Holding) addFailures(f *flow) {
+	for target, last := range f.attempts {
+		if last.err == nil {
 			continue
 		}
 		if h.failures == nil {
 			h.failures = map[legID]error{}
 		}
-		h.failures[legID{f.Flow, target}] = a.err
+		h.failures[legID{flow: f.Flow, target: target}] = last.err
 	}
 }
 
 // liveBearer returns the zero bearer for a flow that the owner does not know of.
 func (h *Holding) liveBearer(flow uint16) model.Bearer {
-	i, found := slices.BinarySearchFunc(h.Bearers, flow, func(b model.Bearer, flow uint16) int { return cmp.Compare(b.Flow, flow) })
+	byFlow := func(b model.Bearer, flow uint16) int { return cmp.Compare(b.Flow, flow) }
+	i, found := slices.BinarySearchFunc(h.Bearers, flow, byFlow)
 	if !found || h.Bearers[i].State == model.Ending {
 		return model.Bearer{}
 	}
@@ -52,24 +54,32 @@ func (s *Service) Failure(h Holding, flow uint16, leg model.Leg) string {
 	if leg.State() == model.Up {
 		return ""
 	}
-	// While a target is down, most of its legs are not even tried.
-	if err := cmp.Or(s.targetDown(leg.Target), h.failures[legID{flow, leg.Target}]); err != nil {
+	// The target's error comes first, since most legs are not even tried while it is down.
+	if err := s.targetDown(leg.Target); err != nil {
+		return err.Error()
+	}
+	if err, failed := h.failures[legID{flow: flow, target: leg.Target}]; failed {
 		return err.Error()
 	}
 	return ""
 }
 
-// Holding returns a TMGI that is not free. Like all in this file it takes no TMGI's lock,
-// so it answers while the store is slow.
+// Holding returns a TMGI that is not free. Like every function in this file it takes no TMGI's lock,
+// so it answers even while the store is slow.
 func (s *Service) Holding(tmgi tmgimap.TMGI) (Holding, bool) {
 	e := s.entry(tmgi)
-	if e != nil {
-		h := e.published.Load()
-		if h != nil && h.stored {
-			return *h, true
-		}
+	if e == nil {
+		return Holding{}, false
 	}
-	return Holding{}, false
+	return e.visibleSnapshot()
+}
+
+func (e *entry) visibleSnapshot() (Holding, bool) {
+	published := e.published.Load()
+	if published == nil || !published.stored {
+		return Holding{}, false
+	}
+	return *published, true
 }
 
 // Holdings yields the TMGIs in order. Requests go on meanwhile, so one that comes or
@@ -80,24 +90,24 @@ func (s *Service) Holdings() iter.Seq[Holding] { return s.HoldingsFrom(tmgimap.T
 func (s *Service) HoldingsFrom(first tmgimap.TMGI) iter.Seq[Holding] {
 	return func(yield func(Holding) bool) {
 		for e := range s.index.from(first) {
-			h := e.published.Load()
-			if h != nil && h.stored && !yield(*h) {
+			holding, visible := e.visibleSnapshot()
+			if visible && !yield(holding) {
 				return
 			}
 		}
 	}
 }
 
-// Account is what one owner holds.
+// Account is what one owner uses, with the number of notices that it has yet to acknowledge.
 type Account struct {
 	admission.Usage
 	Notices int
 }
 
-// Accounts returns those of all owners that the service has met, configured or not.
+// Accounts returns the usage of every owner that has had any, whether it is still configured or not.
 func (s *Service) Accounts() map[model.Owner]Account {
 	accounts := map[model.Owner]Account{}
-	for owner, usage := range s.ledger.All() {
+	for owner, usage := range s.quotas.All() {
 		accounts[owner] = Account{Usage: usage}
 	}
 	for owner, pending := range s.outbox.Pending() {
@@ -106,11 +116,12 @@ func (s *Service) Accounts() map[model.Owner]Account {
 	return accounts
 }
 
-// Targets returns those in force, with the retired ones. They must not be changed.
+// Targets returns the configured targets and the retired ones. The caller must not change them.
 func (s *Service) Targets() []target.Target { return s.settings.Load().Targets }
 
-// Frequencies lists those of the targets that a bearer is to be heard on.
-func (s *Service) Frequencies(b model.Bearer) (all []uint32) {
+// Frequencies lists the radio frequencies of the targets on which a bearer has a wanted leg.
+func (s *Service) Frequencies(b model.Bearer) []uint32 {
+	var all []uint32
 	for _, leg := range b.Legs {
 		t := s.target(leg.Target)
 		if t != nil && leg.Wanted {

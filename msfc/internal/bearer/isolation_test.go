@@ -12,7 +12,6 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/msf-gateway/msf/msfc/internal/area"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/test/check"
@@ -21,12 +20,12 @@ import (
 
 var errSilent = target.Unreachable(errors.New("no answer"))
 
-// hang makes every call to a network take its timeout and fail, until the returned function is called.
-// After that each takes a millisecond. most holds the most that have been under way at once.
+// hang makes every call to a network take its timeout and fail, until heal is called. After that
+// each takes a millisecond. most holds the most calls that have been under way at once.
 func (r *rig) hang(name string) (heal func(), most *atomic.Int32) {
 	var healed atomic.Bool
 	var mu sync.Mutex
-	underWay := int32(0)
+	var underWay int32
 	most = new(atomic.Int32)
 	count := func(step int32) {
 		mu.Lock()
@@ -34,7 +33,7 @@ func (r *rig) hang(name string) (heal func(), most *atomic.Int32) {
 		underWay += step
 		most.Store(max(most.Load(), underWay))
 	}
-	r.w.inject(func(call string) error {
+	r.world.inject(func(call string) error {
 		if !strings.HasSuffix(call, " "+name) {
 			return nil
 		}
@@ -62,39 +61,39 @@ func TestThousandsOfBearersOnANetworkThatHangsHoldUpNothingElse(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
 		idle := runtime.NumGoroutine()
 		heal, most := r.hang("A")
-		inParallel(many, func(int) { check.Must(r.try(as1, none, 3)) })
-		scheduled := check.Must(r.later(10*time.Second, 6))
-		r.pass(10 * time.Second)
-		check.Equal(r, "copies of a scheduled bearer at its time", r.legs(scheduled), 1)
+		inParallel(many, func(int) { check.Must(r.tryActivate(as1, noTMGI, 3)) })
+		scheduled := check.Must(r.schedule(10*time.Second, 6))
+		r.advance(10 * time.Second)
+		check.Equal(r, "copies of a scheduled bearer at its time", r.copies(scheduled), 1)
 		r.takesNoTime("a restore", func() error { return r.Restore(r.Context(), "node") })
 		check.Equal(r, "the most calls at once", most.Load() <= 192, true)
 
 		most.Store(0)
-		r.pass(time.Minute)
+		r.advance(time.Minute)
 		check.Equal(r, "calls at once, while it is known to be down", most.Load(), 1)
 		check.Equal(r, "few goroutines", runtime.NumGoroutine() < idle+10, true)
 
 		heal()
 		for r.delivery.Target("A").Down() != nil {
-			r.pass(time.Millisecond)
+			r.advance(time.Millisecond)
 		}
 		check.Equal(r, "few calls at first", most.Load() <= 4, true)
 		began := time.Now()
-		r.up(none, 4)
+		r.activate(noTMGI, 4)
 		check.Equal(r, "the time of a new bearer, ahead of the backlog", time.Since(began), time.Millisecond)
-		r.pass(10 * time.Second)
+		r.advance(10 * time.Second)
 		check.Equal(r, "the most calls at once, after its return", most.Load() <= 65, true)
-		r.agree(many+2, many+2)
+		r.checkConsistent(many+2, many+2)
 	})
 }
 
 func TestBearersThatComeAndGoLeaveNoWorkForANetworkThatIsDown(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
 		r.hang("A")
-		r.up(none, 3)
-		r.pass(2 * timeout)
+		r.activate(noTMGI, 3)
+		r.advance(2 * timeout)
 		for range 1000 {
-			r.takesNoTime("a call", func() error { return r.Release(r.Context(), as1, []tmgimap.TMGI{r.up(none, 3).TMGI})[0].Err })
+			r.takesNoTime("a call", func() error { return r.releaseOne(r.activate(noTMGI, 3).TMGI) })
 		}
 		synctest.Wait()
 		check.Equal(r, "few TMGIs", r.Census().TMGIs <= 2, true)
@@ -103,25 +102,35 @@ func TestBearersThatComeAndGoLeaveNoWorkForANetworkThatIsDown(t *testing.T) {
 
 func TestNothingOnATMGIWaitsBehindARequestThatHangs(t *testing.T) {
 	for name, hanging := range map[string]func(*rig, model.Bearer) error{
-		"an activation":  func(r *rig, b model.Bearer) error { _, err := r.try(as1, b.TMGI, 6); return err },
-		"a modification": func(r *rig, b model.Bearer) error { return r.move(b, 6) },
+		"an activation": func(r *rig, b model.Bearer) error {
+			_, err := r.tryActivate(as1, b.TMGI, 6)
+			return err
+		},
+		"a modification": func(r *rig, b model.Bearer) error { return r.modifyArea(b, 6) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			inRig(t, func(o *Settings) { o.Local.Lifetime = 2 * time.Second }, func(r *rig) {
-				b := r.up(none, 4)
+			inRig(t, func(s *Settings) { s.Local.Lifetime = 2 * time.Second }, func(r *rig) {
+				b := r.activate(noTMGI, 4)
 				r.hang("B")
 				failure := make(chan error, 1)
 				go func() { failure <- hanging(r, b) }()
-				r.pass(500 * time.Millisecond)
-				r.takesNoTime("a refresh", func() error { return r.Refresh(r.Context(), as1, []tmgimap.TMGI{b.TMGI})[0].Err })
-				r.takesNoTime("another flow", func() error { return r.Deactivate(r.Context(), as1, r.up(b.TMGI, 1).ID) })
-				r.pass(2 * time.Second)
-				check.Equal(r, "notices at the expiry", r.told(as1), []string{"000100/1 terminated expiry", "000100/0 expired "})
-				check.Equal(r, "copies", r.legs(b), 0)
-				r.takesNoTime("the answer", func() error { check.Is(r, name, <-failure, model.ErrUnknownTMGI); return nil })
-				r.w.inject(nil)
-				r.pass(time.Minute)
-				r.agree(0, 0)
+				r.advance(500 * time.Millisecond)
+				r.takesNoTime("a refresh", func() error { return r.refreshOne(b.TMGI) })
+				r.takesNoTime("another flow", func() error {
+					other := r.activate(b.TMGI, 1)
+					return r.Deactivate(r.Context(), as1, other.ID)
+				})
+				r.advance(2 * time.Second)
+				notices := []string{"000100/1 terminated expiry", "000100/0 expired "}
+				check.Equal(r, "notices at the expiry", r.takeNotices(as1), notices)
+				check.Equal(r, "copies", r.copies(b), 0)
+				r.takesNoTime("the answer", func() error {
+					check.Is(r, name, <-failure, model.ErrUnknownTMGI)
+					return nil
+				})
+				r.world.inject(nil)
+				r.advance(time.Minute)
+				r.checkConsistent(0, 0)
 			})
 		})
 	}
@@ -129,17 +138,17 @@ func TestNothingOnATMGIWaitsBehindARequestThatHangs(t *testing.T) {
 
 func TestAStopOvertakesAModificationThatHangs(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		b := r.up(none, 4)
+		b := r.activate(noTMGI, 4)
 		heal, _ := r.hang("B")
 		result := make(chan error, 1)
-		go func() { result <- r.move(b, 6) }()
-		r.pass(time.Second)
+		go func() { result <- r.modifyArea(b, 6) }()
+		r.advance(time.Second)
 		r.takesNoTime("the stop", func() error { return r.Deactivate(r.Context(), as1, b.ID) })
-		check.Equal(r, "copies", r.legs(b), 0)
+		check.Equal(r, "copies", r.copies(b), 0)
 		check.OK(r, <-result)
 		heal()
-		r.pass(time.Minute)
-		r.agree(1, 0)
+		r.advance(time.Minute)
+		r.checkConsistent(1, 0)
 	})
 }
 
@@ -147,81 +156,83 @@ func TestAStopWaitsForNoNetwork(t *testing.T) {
 	for name, stop := range map[string]func(*rig, model.Bearer) error{
 		"a stop":                 func(r *rig, b model.Bearer) error { return r.Deactivate(r.Context(), as1, b.ID) },
 		"a release":              func(r *rig, _ model.Bearer) error { return r.ReleaseAll(r.Context(), as1) },
-		"a move off the network": func(r *rig, b model.Bearer) error { return r.move(b, 1) },
+		"a move off the network": func(r *rig, b model.Bearer) error { return r.modifyArea(b, 1) },
 	} {
 		inRig(t, nil, func(r *rig) {
-			b := r.up(none, 4)
+			b := r.activate(noTMGI, 4)
 			r.delay(time.Second, nil, "close A")
 			r.takesNoTime(name, func() error { return stop(r, b) })
-			r.pass(time.Second)
-			check.Equal(r, "sessions after "+name, r.w.sessionCount(), 0)
+			r.advance(time.Second)
+			check.Equal(r, "sessions after "+name, r.world.sessionCount(), 0)
 		})
 	}
 }
 
 func TestAReleaseOvertakesAnActivationThatHangs(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		tmgi := r.lease()
+		tmgi := r.allocate()
 		r.hang("A")
 		result := make(chan error, 1)
 		go func() {
-			_, err := r.try(as1, tmgi, 4)
+			_, err := r.tryActivate(as1, tmgi, 4)
 			result <- err
 		}()
 		synctest.Wait()
-		r.takesNoTime("the release", func() error { return r.Release(r.Context(), as1, []tmgimap.TMGI{tmgi})[0].Err })
+		r.takesNoTime("the release", func() error { return r.releaseOne(tmgi) })
 		check.Is(r, "the activation", <-result, model.ErrUnknownTMGI)
 	})
 }
 
 func TestEachScheduledFlowHasItsOwnAttempts(t *testing.T) {
-	inRig(t, func(o *Settings) { o.Targets[1].SAIs = []uint16{11, 12, 13, 14, 15} }, func(r *rig) {
-		r.w.failing(errInjected, "open A")
-		tmgi := r.lease()
+	inRig(t, func(s *Settings) { s.Targets[1].SAIs = []uint16{11, 12, 13, 14, 15} }, func(r *rig) {
+		r.world.failing(errInjected, "open A")
+		tmgi := r.allocate()
 		start := time.Now().Add(time.Minute)
-		for _, sai := range r.options.Targets[1].SAIs {
-			_, _, err := r.Activate(r.Context(), as1, Activation{TMGI: tmgi, QoS: voice, Area: area.Area{SAIs: []uint16{sai}}, Start: start})
+		for _, sai := range r.config.Targets[1].SAIs {
+			request := voiceRequest(tmgi, sai)
+			request.Start = start
+			_, _, err := r.Activate(r.Context(), as1, request)
 			check.OK(r, err)
 		}
-		r.pass(time.Minute + time.Second)
-		check.Equal(r, "notices after the first failures", r.told(as1), nil)
-		r.w.inject(nil)
-		r.pass(startTime)
-		r.agree(1, 5)
+		r.advance(time.Minute + time.Second)
+		check.Equal(r, "notices after the first failures", r.takeNotices(as1), nil)
+		r.world.inject(nil)
+		r.advance(startTimeout)
+		r.checkConsistent(1, 5)
 		check.Equal(r, "active bearers", r.Census().Bearers[model.Active], 5)
 	})
 }
 
 func TestTheResultForAnOlderGenerationIsNotTakenForThePresent(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		r.w.inject(func(call string) error {
+		r.world.inject(func(call string) error {
 			if call == "open A" {
 				time.Sleep(2 * time.Second)
 			}
 			return nil
 		})
-		b := r.up(none, 3)
+		b := r.activate(noTMGI, 3)
 		urgent := model.QoS{ARP: model.ARP{Level: 1}}
 		check.Must(r.Modify(r.Context(), as1, Modification{ID: b.ID, QoS: urgent}))
-		r.pass(2 * time.Second)
-		r.agree(1, 1)
-		check.Equal(r, "the network's priority", r.w.sessions[sessionName("A", b.ID)].qos.ARP.Level, 1)
+		r.advance(2 * time.Second)
+		r.checkConsistent(1, 1)
+		check.Equal(r, "the network's priority", r.world.sessions[sessionName("A", b.ID)].qos.ARP.Level, 1)
 	})
 }
 
 func TestAModificationGoesOnWithoutANetworkThatIsSilent(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		both := r.up(none, 3)
-		alone := r.up(none, 4)
+		both := r.activate(noTMGI, 3)
+		alone := r.activate(noTMGI, 4)
 		heal, _ := r.hang("A")
 		began := time.Now()
-		check.OK(r, r.move(both, 2, 3))
+		check.OK(r, r.modifyArea(both, 2, 3))
 		check.Equal(r, "the wait for a refusal", time.Since(began), timeout)
-		r.takesNoTime("a modification once it is known to be down", func() error { return r.move(both, 1, 3) })
-		check.Is(r, "with no other leg", r.move(alone, 4, 8), errSilent)
+		r.takesNoTime("a modification once it is known to be down", func() error { return r.modifyArea(both, 1, 3) })
+		check.Is(r, "with no other leg", r.modifyArea(alone, 4, 8), errSilent)
 		heal()
-		r.pass(time.Minute)
-		r.agree(2, 2)
+		r.advance(time.Minute)
+		r.checkConsistent(2, 2)
 		check.Equal(r, "the area of the one that failed", r.stored(alone.ID).Area.SAIs, []uint16{4})
 	})
 }
@@ -230,40 +241,45 @@ func TestABearerWithoutALegEndsThoughItsNetworkIsNeverTriedForIt(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
 		var all []model.Bearer
 		for range 100 {
-			all = append(all, r.up(none, 4))
+			all = append(all, r.activate(noTMGI, 4))
 		}
 		r.hang("A")
 		for _, b := range all {
 			check.OK(r, r.report(b.ID, func(seen *target.Observation) { seen.Open = false }))
 		}
-		r.pass(reviveTime - time.Second)
-		check.Equal(r, "notices before the time is up", r.told(as1), nil)
-		r.pass(timeout + 2*healthCheck)
-		check.Equal(r, "notices after it", len(r.told(as1)), len(all))
+		r.advance(noLegTimeout - time.Second)
+		check.Equal(r, "notices before the time is up", r.takeNotices(as1), nil)
+		r.advance(timeout + 2*healthCheckInterval)
+		check.Equal(r, "notices after it", len(r.takeNotices(as1)), len(all))
 	})
 }
 
 // Requests meet on few TMGIs, while every call takes its time and may fail, and settings change.
-func TestRequestsThatOverlapEndInAgreement(t *testing.T) {
+func TestRequestsThatOverlapEndConsistent(t *testing.T) {
 	for seed := range uint64(40) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			inRig(t, func(o *Settings) {
-				o.Overlap = time.Second
-				o.Targets[1].Expiring = true
+			inRig(t, func(s *Settings) {
+				s.Overlap = time.Second
+				s.Targets[1].Expiring = true
 			}, func(r *rig) { r.overlapRequests(seed) })
 		})
 	}
 }
 
-func (r *rig) overlapRequests(seed uint64) {
+// randomPicker returns a source of numbers from 0 to n-1 that several goroutines may share.
+func randomPicker(seed, stream uint64) (pick func(n int) int) {
 	var mu sync.Mutex
-	source := rand.New(rand.NewPCG(seed, 3))
-	pick := func(n int) int {
+	source := rand.New(rand.NewPCG(seed, stream))
+	return func(n int) int {
 		mu.Lock()
 		defer mu.Unlock()
 		return source.IntN(n)
 	}
-	r.w.inject(func(call string) error {
+}
+
+func (r *rig) overlapRequests(seed uint64) {
+	pick := randomPicker(seed, 3)
+	r.world.inject(func(call string) error {
 		onNetwork := strings.Contains(call, " ")
 		n := pick(20)
 		switch {
@@ -291,18 +307,18 @@ func (r *rig) overlapRequests(seed uint64) {
 	}
 	for range 4 {
 		time.Sleep(time.Duration(pick(3000)) * time.Millisecond)
-		r.Reconfigure(r.Context(), r.without([]string{"T", "A", "B"}[pick(3)]))
+		r.Reconfigure(r.Context(), r.settingsWithout([]string{"T", "A", "B"}[pick(3)]))
 	}
-	r.Reconfigure(r.Context(), r.options)
+	r.Reconfigure(r.Context(), r.config)
 	clients.Wait()
-	r.w.inject(nil)
+	r.world.inject(nil)
 	if seed%2 == 1 {
 		r.restart()
 	}
-	r.pass(2 * time.Minute)
+	r.advance(2 * time.Minute)
 	census := r.Census()
-	r.agree(len(r.Held(as1)), census.Bearers[model.Active])
-	check.Equal(r, "what is left to do", r.Reconfigure(r.Context(), r.options), Effect{})
+	r.checkConsistent(len(r.Held(as1)), census.Bearers[model.Active])
+	check.Equal(r, "what is left to do", r.Reconfigure(r.Context(), r.config), Effect{})
 	for h := range r.Holdings() {
 		seen := map[uint16]bool{}
 		for _, b := range h.Bearers {
@@ -317,7 +333,7 @@ func (r *rig) randomRequest(pick func(int) int) {
 	held := r.Held(as1)
 	sai := uint16(1 + pick(7))
 	if len(held) < 2 {
-		_, _ = r.try(as1, none, sai)
+		_, _ = r.tryActivate(as1, noTMGI, sai)
 		return
 	}
 	tmgi := held[pick(len(held))]
@@ -334,8 +350,8 @@ func (r *rig) randomRequest(pick func(int) int) {
 	case 4:
 		_ = r.Restore(r.Context(), "node")
 	case 5, 6, 7:
-		_, _ = r.try(as1, tmgi, sai)
+		_, _ = r.tryActivate(as1, tmgi, sai)
 	default:
-		_ = r.move(model.Bearer{ID: id, Owner: as1}, sai)
+		_ = r.modifyArea(model.Bearer{ID: id, Owner: as1}, sai)
 	}
 }

@@ -6,7 +6,6 @@ import (
 	"maps"
 	"math/rand/v2"
 	"slices"
-	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -18,7 +17,7 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// oracle is what the servers have been told, and from that what they must be told next.
+// oracle models what the application servers have been told, and from that what they must be told next.
 type oracle struct {
 	*rig
 	random *rand.Rand
@@ -36,27 +35,43 @@ type modelTMGI struct {
 	everUsed map[uint16]bool
 }
 
-const modelTMGIs, modelBearers, modelRange = 5, 6, 12
+const (
+	// modelTMGIs and modelBearers are each owner's quotas.
+	modelTMGIs   = 5
+	modelBearers = 6
+	// modelRange is the number of local TMGIs.
+	modelRange = 12
+)
 
 var modelOwners = []model.Owner{as1, as2, "as3"}
+
+func modelSettings(s *Settings) {
+	s.Local.ServiceIDs = [2]uint32{0x100, 0x100 + modelRange - 1}
+	for _, owner := range modelOwners {
+		s.Policies[owner] = admission.Policy{
+			MaxTMGIs:   modelTMGIs,
+			MaxBearers: modelBearers,
+			QCIs:       []uint8{65},
+			SAIs:       []uint16{1, 2, 3, 4, 5, 6, 8},
+		}
+	}
+}
 
 func TestAgainstAModel(t *testing.T) {
 	seen := map[error]int{}
 	for seed := range uint64(30) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			inRig(t, func(o *Settings) {
-				o.Local.ServiceIDs = [2]uint32{0x100, 0x100 + modelRange - 1}
-				for _, owner := range modelOwners {
-					o.Policies[owner] = admission.Policy{MaxTMGIs: modelTMGIs, MaxBearers: modelBearers, QCIs: []uint8{65}, SAIs: []uint16{1, 2, 3, 4, 5, 6, 8}}
-				}
-			}, func(r *rig) {
-				(&oracle{rig: r, random: rand.New(rand.NewPCG(seed, 1)), held: map[tmgimap.TMGI]*modelTMGI{}, seen: seen}).play(seed)
+			inRig(t, modelSettings, func(r *rig) {
+				random := rand.New(rand.NewPCG(seed, 1))
+				m := &oracle{rig: r, random: random, held: map[tmgimap.TMGI]*modelTMGI{}, seen: seen}
+				m.play(seed)
 			})
 		})
 	}
 	for _, outcome := range []error{
-		nil, errInjected, model.ErrNotAuthorized, model.ErrQuota, model.ErrResources, model.ErrUnknownTMGI, model.ErrNoBearer, model.ErrUnknownFlow, model.ErrOverlap,
-		model.ErrQoS, model.ErrUnknownArea, model.ErrAreaNotAuthorized,
+		nil, errInjected, model.ErrNotAuthorized, model.ErrQuota, model.ErrResources, model.ErrUnknownTMGI,
+		model.ErrNoBearer, model.ErrUnknownFlow, model.ErrOverlap, model.ErrQoS, model.ErrUnknownArea,
+		model.ErrAreaNotAuthorized,
 	} {
 		if seen[outcome] == 0 {
 			t.Errorf("no operation ended with %v", outcome)
@@ -66,41 +81,41 @@ func TestAgainstAModel(t *testing.T) {
 
 // play makes random operations. With an odd seed, any call to the outside may fail.
 func (m *oracle) play(seed uint64) {
-	var mu sync.Mutex
-	dice := rand.New(rand.NewPCG(seed, 2))
+	pick := randomPicker(seed, 2)
 	faults := func(call string) error {
-		mu.Lock()
-		defer mu.Unlock()
-		if seed%2 == 1 && call != "has" && dice.IntN(8) == 0 {
-			return errInjected
-		}
-		return nil
+		mayFail := seed%2 == 1 && call != "has"
+		return when(mayFail && pick(8) == 0, errInjected)
+	}
+	// An operation is listed several times to be chosen more often.
+	operations := []func(model.Owner){
+		m.allocate, m.refresh, m.release, m.activate, m.activate, m.activate, m.modify, m.modify, m.deactivate,
 	}
 	for step := range 600 {
-		m.w.inject(faults)
+		m.world.inject(faults)
 		owner := modelOwners[m.random.IntN(len(modelOwners))]
-		[]func(model.Owner){m.allocate, m.refresh, m.release, m.activate, m.activate, m.activate, m.modify, m.modify, m.deactivate}[m.random.IntN(9)](owner)
+		operation := operations[m.random.IntN(len(operations))]
+		operation(owner)
 		synctest.Wait()
 		if step%20 == 19 {
-			m.rest()
+			m.pauseAndCompare()
 		}
 	}
 }
 
-// rest lets time pass without faults, perhaps after a crash, and compares everything.
-func (m *oracle) rest() {
-	m.w.inject(nil)
+// pauseAndCompare lets time pass without faults, perhaps after a crash, and compares everything.
+func (m *oracle) pauseAndCompare() {
+	m.world.inject(nil)
 	if m.random.IntN(3) == 0 && !m.unsaved {
 		m.restart()
 	}
 	m.unsaved = false
-	m.pass(time.Minute + time.Duration(m.random.IntN(10))*time.Minute)
+	m.advance(time.Minute + time.Duration(m.random.IntN(10))*time.Minute)
 	bearers := 0
 	want := map[model.Owner][]string{}
 	for tmgi, t := range m.held {
 		if t.expires.After(time.Now()) {
 			for flow, sais := range t.flows {
-				check.Equal(m, "the stored area", m.w.bearers[model.ID{TMGI: tmgi, Flow: flow}].Area.SAIs, sais)
+				check.Equal(m, "the stored area", m.world.bearers[model.ID{TMGI: tmgi, Flow: flow}].Area.SAIs, sais)
 			}
 			bearers += len(t.flows)
 			continue
@@ -111,17 +126,20 @@ func (m *oracle) rest() {
 		want[t.owner] = append(want[t.owner], fmt.Sprintf("%06X/0 expired ", tmgi.ServiceID()))
 		delete(m.held, tmgi)
 	}
-	m.agree(len(m.held), bearers)
+	m.checkConsistent(len(m.held), bearers)
 	for _, owner := range modelOwners {
-		check.Equal(m, "notices", slices.Sorted(slices.Values(m.told(owner))), slices.Sorted(slices.Values(want[owner])))
+		got := m.takeNotices(owner)
+		slices.Sort(got)
+		slices.Sort(want[owner])
+		check.Equal(m, "notices", got, want[owner])
 	}
 }
 
-// judge compares an outcome with the first of the refusals that apply, and reports
+// checkOutcome compares an outcome with the first of the refusals that apply, and reports
 // whether the operation took effect.
-func (m *oracle) judge(what string, got error, refusals ...error) bool {
+func (m *oracle) checkOutcome(what string, got error, refusals ...error) bool {
 	m.Helper()
-	want := error(nil)
+	var want error
 	i := slices.IndexFunc(refusals, func(err error) bool { return err != nil })
 	if i >= 0 {
 		want = refusals[i]
@@ -162,14 +180,14 @@ func (m *oracle) pick(owner model.Owner) (tmgi tmgimap.TMGI, t *modelTMGI, refus
 func (m *oracle) count(owner model.Owner) (tmgis, bearers int) {
 	for _, t := range m.held {
 		if t.owner == owner {
-			tmgis = tmgis + 1
-			bearers = bearers + len(t.flows)
+			tmgis++
+			bearers += len(t.flows)
 		}
 	}
 	return tmgis, bearers
 }
 
-func (m *oracle) noRoom(owner model.Owner) error {
+func (m *oracle) allocationRefusal(owner model.Owner) error {
 	tmgis, _ := m.count(owner)
 	if tmgis == modelTMGIs {
 		return model.ErrQuota
@@ -181,20 +199,25 @@ func (m *oracle) grant(owner model.Owner, tmgi tmgimap.TMGI) *modelTMGI {
 	if m.held[tmgi] != nil {
 		m.Fatalf("%s was handed out twice", tmgi)
 	}
-	m.held[tmgi] = &modelTMGI{owner, time.Now().Add(time.Hour), map[uint16][]uint16{}, map[uint16]bool{}}
+	m.held[tmgi] = &modelTMGI{
+		owner:    owner,
+		expires:  time.Now().Add(time.Hour),
+		flows:    map[uint16][]uint16{},
+		everUsed: map[uint16]bool{},
+	}
 	return m.held[tmgi]
 }
 
 func (m *oracle) allocate(owner model.Owner) {
 	leases, err := m.Allocate(m.Context(), owner, 1)
-	if m.judge("allocate", err, m.noRoom(owner)) {
+	if m.checkOutcome("allocate", err, m.allocationRefusal(owner)) {
 		m.grant(owner, leases[0].TMGI)
 	}
 }
 
 func (m *oracle) refresh(owner model.Owner) {
 	tmgi, t, refusal := m.pick(owner)
-	stored := m.judge("refresh", m.Refresh(m.Context(), owner, []tmgimap.TMGI{tmgi})[0].Err, refusal)
+	stored := m.checkOutcome("refresh", m.Refresh(m.Context(), owner, []tmgimap.TMGI{tmgi})[0].Err, refusal)
 	if refusal == nil { // It counts even if it could not be stored.
 		m.unsaved = m.unsaved || !stored
 		t.expires = time.Now().Add(time.Hour)
@@ -203,13 +226,13 @@ func (m *oracle) refresh(owner model.Owner) {
 
 func (m *oracle) release(owner model.Owner) {
 	tmgi, _, refusal := m.pick(owner)
-	if m.judge("release", m.Release(m.Context(), owner, []tmgimap.TMGI{tmgi})[0].Err, refusal) {
+	if m.checkOutcome("release", m.Release(m.Context(), owner, []tmgimap.TMGI{tmgi})[0].Err, refusal) {
 		delete(m.held, tmgi)
 	}
 }
 
-// ground picks an area. SAI 7 is not the owners', and no target serves 8.
-func (m *oracle) ground(t *modelTMGI, except uint16) (sais []uint16, refusal error) {
+// pickArea picks an area. SAI 7 is not the owners', and no target serves 8.
+func (m *oracle) pickArea(t *modelTMGI, except uint16) (sais []uint16, refusal error) {
 	for _, i := range m.random.Perm(8)[:1+m.random.IntN(2)] {
 		sais = append(sais, uint16(i+1))
 	}
@@ -230,46 +253,58 @@ func (m *oracle) ground(t *modelTMGI, except uint16) (sais []uint16, refusal err
 func (m *oracle) activate(owner model.Owner) {
 	tmgi, t, refusal := m.pick(owner)
 	if m.random.IntN(5) == 0 {
-		tmgi, t, refusal = none, &modelTMGI{}, m.noRoom(owner)
+		tmgi = noTMGI
+		t = &modelTMGI{}
+		refusal = m.allocationRefusal(owner)
 	}
 	qos := voice
 	if m.random.IntN(20) == 0 {
 		qos.QCI = 9
 	}
-	sais, badArea := m.ground(t, 0)
+	sais, badArea := m.pickArea(t, 0)
 	_, bearers := m.count(owner)
 	b, _, err := m.Activate(m.Context(), owner, Activation{TMGI: tmgi, QoS: qos, Area: area.Area{SAIs: sais}})
-	if !m.judge("activate", err, refusal, when(qos != voice, model.ErrQoS), badArea, when(bearers == modelBearers, model.ErrQuota)) {
+	badQoS := when(qos != voice, model.ErrQoS)
+	overQuota := when(bearers == modelBearers, model.ErrQuota)
+	if !m.checkOutcome("activate", err, refusal, badQoS, badArea, overQuota) {
 		return
 	}
-	if tmgi == none {
+	if tmgi == noTMGI {
 		t = m.grant(owner, b.TMGI)
 	}
 	if t.everUsed[b.Flow] {
 		m.Fatalf("flow %d was given twice", b.Flow)
 	}
-	t.flows[b.Flow], t.everUsed[b.Flow] = sais, true
+	t.flows[b.Flow] = sais
+	t.everUsed[b.Flow] = true
 }
 
 func (m *oracle) pickBearer(owner model.Owner) (model.ID, *modelTMGI, []error) {
 	tmgi, t, refusal := m.pick(owner)
-	flows := append(slices.Sorted(maps.Keys(t.flows)), 999)
+	const unknownFlow = 999
+	flows := slices.Sorted(maps.Keys(t.flows))
+	flows = append(flows, unknownFlow)
 	flow := flows[m.random.IntN(len(flows))]
-	return model.ID{TMGI: tmgi, Flow: flow}, t, []error{refusal, when(len(t.flows) == 0, model.ErrNoBearer), when(flow == 999, model.ErrUnknownFlow)}
+	refusals := []error{
+		refusal,
+		when(len(t.flows) == 0, model.ErrNoBearer),
+		when(flow == unknownFlow, model.ErrUnknownFlow),
+	}
+	return model.ID{TMGI: tmgi, Flow: flow}, t, refusals
 }
 
 func (m *oracle) modify(owner model.Owner) {
 	id, t, refusals := m.pickBearer(owner)
-	sais, badArea := m.ground(t, id.Flow)
+	sais, badArea := m.pickArea(t, id.Flow)
 	_, err := m.Modify(m.Context(), owner, Modification{ID: id, Area: area.Area{SAIs: sais}})
-	if m.judge("modify", err, append(refusals, badArea)...) {
+	if m.checkOutcome("modify", err, append(refusals, badArea)...) {
 		t.flows[id.Flow] = sais
 	}
 }
 
 func (m *oracle) deactivate(owner model.Owner) {
 	id, t, refusals := m.pickBearer(owner)
-	if m.judge("deactivate", m.Deactivate(m.Context(), owner, id), refusals...) {
+	if m.checkOutcome("deactivate", m.Deactivate(m.Context(), owner, id), refusals...) {
 		delete(t.flows, id.Flow)
 	}
 }

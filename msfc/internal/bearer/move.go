@@ -12,67 +12,100 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-// move is a change of the settings that passes SAIs from some legs of a bearer to others. The old
-// legs keep them until the successors have had media for the overlap: their radios take a while to
-// put it on the air. A restart forgets a move, and so begins it again.
+// move is a change of the settings that passes SAIs from some legs of a bearer to other legs, their
+// successors. The old legs keep those SAIs until the successors have had media for the overlap, since
+// radios take a while to put it on the air. A move is not stored, so a restart begins it again.
 type move struct {
+	// successors names the targets that take SAIs over.
 	successors []string
 	// overlapEnds is zero until the user plane has been found to have a route to each successor.
 	overlapEnds time.Time
-	// checks is the attempt to find that out. It is made again at the end of the overlap.
-	checks     attempt
-	checkDue   bool
-	checkBegan time.Time
-	done       bool
-	warned     bool
-}
-
-// followSettings takes one step toward the legs that the settings call for.
-func (s *Service) followSettings(e *entry, f *flow) {
-	if !f.reconfigure || f.proposal != nil {
-		return
-	}
-	if f.move != nil {
-		f.move.checkDue = false
-	}
-	goal := s.configured(e, f)
-	if !isServed(goal) {
-		s.fail(e, f, model.ByTarget, errors.New("no target serves its area any more"))
-		return
-	}
-	next, successors := withOldShares(f.Bearer, goal)
-	m := f.move
-	sameMove := m != nil && slices.Equal(m.successors, successors)
-	finished := len(successors) == 0 || sameMove && m.done
-	if finished {
-		next = goal
-	}
-	next = s.withoutIdleLegs(s.revise(e, f.Bearer, next))
-	if !finished && !sameMove {
-		m = &move{successors: successors}
-		s.verifySuccessors(&next, successors)
-	}
-	if !sameSettings(next, f.Bearer) {
-		if !s.persist(e, func() error { return s.commitBearer(e, f, next) }) {
-			return
-		}
-		if m != nil {
-			m.restartOverlap()
-		}
-	}
-	if finished {
-		f.reconfigure = false
-		f.move = nil
-		return
-	}
-	f.move = m
-	s.watchSuccessors(e, f)
+	// routeCheck is the attempt to find that out. The check is made again at the end of the overlap.
+	routeCheck      attempt
+	routeCheckDue   bool
+	routeCheckBegan time.Time
+	// done means that the second check has passed, so that the old legs may give up their SAIs.
+	done bool
+	// warned means that the log already says why the move is held up.
+	warned bool
 }
 
 func (m *move) restartOverlap() {
 	m.overlapEnds = time.Time{}
-	m.checkBegan = time.Time{}
+	m.routeCheckBegan = time.Time{}
 	m.done = false
+}
+
+// reconfigureFlow takes one step toward the legs that the settings call for.
+func (s *Service) reconfigureFlow(e *entry, f *flow) {
+	if !f.needsReconfigure || f.proposal != nil {
+		return
+	}
+	if f.move != nil {
+		f.move.routeCheckDue = false
+	}
+	goal := s.configuredBearer(e, f)
+	if !hasWantedLeg(goal) {
+		s.giveUp(e, f, model.ByTarget, errors.New("no target serves its area any more"))
+		return
+	}
+
+	overlapping, successors := withOldShares(f.Bearer, goal)
+	sameMove := f.move != nil && slices.Equal(f.move.successors, successors)
+	switch {
+	case len(successors) == 0, sameMove && f.move.done:
+		s.finishMove(e, f, goal)
+	case sameMove:
+		s.continueMove(e, f, overlapping)
+	default:
+		s.beginMove(e, f, overlapping, successors)
+	}
+}
+
+// beginMove gives a flow both its old and its new shares.
+func (s *Service) beginMove(e *entry, f *flow, overlapping model.Bearer, successors []string) {
+	next := s.nextValue(e, f, overlapping)
+	s.verifySuccessors(&next, successors)
+	m := &move{successors: successors}
+	if s.storeMoveStep(e, f, next, m) {
+		f.move = m
+		s.watchSuccessors(e, f)
+	}
+}
+
+func (s *Service) continueMove(e *entry, f *flow, overlapping model.Bearer) {
+	next := s.nextValue(e, f, overlapping)
+	if s.storeMoveStep(e, f, next, f.move) {
+		s.watchSuccessors(e, f)
+	}
+}
+
+// finishMove gives a flow just what the settings call for. A change that needs no move comes straight here.
+func (s *Service) finishMove(e *entry, f *flow, goal model.Bearer) {
+	next := s.nextValue(e, f, goal)
+	if s.storeMoveStep(e, f, next, f.move) {
+		f.needsReconfigure = false
+		f.move = nil
+	}
+}
+
+// nextValue returns what a flow becomes when it is given the desired values of b.
+func (s *Service) nextValue(e *entry, f *flow, b model.Bearer) model.Bearer {
+	b = s.withGenerations(e, f.Bearer, b)
+	return s.withoutObsoleteLegs(b)
+}
+
+// storeMoveStep stores and applies the next value of a flow, and reports whether the flow has that value
+// now. Any change restarts the overlap of m, which may be nil.
+func (s *Service) storeMoveStep(e *entry, f *flow, next model.Bearer, m *move) bool {
+	if sameSettings(next, f.Bearer) {
+		return true
+	}
+	stored := s.tryCommit(e, func() error { return s.commitAndApply(e, f, next) })
+	if stored && m != nil {
+		m.restartOverlap()
+	}
+	return stored
 }
 
 // sameSettings reports whether two values of a bearer agree in all that the settings decide.
@@ -80,44 +113,59 @@ func sameSettings(a, b model.Bearer) bool {
 	return slices.Equal(a.Legs, b.Legs) && a.Processing.Equal(b.Processing) && slices.Equal(a.Senders, b.Senders)
 }
 
-// withOldShares returns goal with the SAIs that its legs give up to others still theirs,
-// and the targets that take those over.
-func withOldShares(was, goal model.Bearer) (both model.Bearer, successors []string) {
-	if was.State != model.Active {
+// withOldShares returns the bearer as it is during the overlap: like goal, but each leg that passes SAIs
+// to another still has them. It also returns the targets that take those SAIs over.
+func withOldShares(current, goal model.Bearer) (overlapping model.Bearer, successors []string) {
+	if current.State != model.Active {
 		return goal, nil
 	}
-	both = goal.Clone()
-	for _, old := range was.Legs {
-		had := cmp.Or(old.Share, area.Whole)
-		keeps := goal.Share(old.Target)
-		if !old.Wanted || had == keeps || old.Share == "" && keeps != "" {
+	overlapping = goal.Clone()
+	for _, old := range current.Legs {
+		successorsOfLeg := successorsOf(old, goal)
+		if len(successorsOfLeg) == 0 {
 			continue
 		}
-		var takers []string
-		allUp := true
-		for _, leg := range goal.Legs {
-			if leg.Wanted && leg.Share.Takes(had, keeps) {
-				takers = append(takers, leg.Target)
-				allUp = allUp && leg.State() == model.Up
-			}
-		}
-		notWorthOpening := allUp && !old.Carries()
-		if len(takers) == 0 || notWorthOpening {
-			continue
-		}
-		successors = append(successors, takers...)
-		kept := &both.Legs[goal.LegIndex(old.Target)]
+		successors = append(successors, successorsOfLeg...)
+
+		kept := &overlapping.Legs[goal.LegIndex(old.Target)]
 		kept.Wanted = true
 		kept.Share = old.Share
-		if keeps != "" {
-			kept.Share = had.With(keeps)
+		newShare := goal.Share(old.Target)
+		if newShare != "" {
+			kept.Share = cmp.Or(old.Share, area.Whole).With(newShare)
 		}
 	}
 	slices.Sort(successors)
-	return both, slices.Compact(successors)
+	return overlapping, slices.Compact(successors)
 }
 
-// verifySuccessors has their networks asked whether they really hold the legs that are up already.
+// successorsOf returns the targets that an old leg must wait for before it gives up any SAIs.
+func successorsOf(old model.Leg, goal model.Bearer) []string {
+	oldShare := cmp.Or(old.Share, area.Whole)
+	newShare := goal.Share(old.Target)
+	// A leg without a share of its own serves whatever the configuration says.
+	followsConfiguration := old.Share == "" && newShare != ""
+	if !old.Wanted || oldShare == newShare || followsConfiguration {
+		return nil
+	}
+
+	var successors []string
+	allUp := true
+	for _, leg := range goal.Legs {
+		if leg.Wanted && leg.Share.TakesOver(oldShare, newShare) {
+			successors = append(successors, leg.Target)
+			allUp = allUp && leg.State() == model.Up
+		}
+	}
+	notWorthOpening := allUp && !old.Carries()
+	if notWorthOpening {
+		return nil
+	}
+	return successors
+}
+
+// verifySuccessors makes the successors that are up already stale, so that their networks are asked
+// whether they really have the sessions.
 func (s *Service) verifySuccessors(b *model.Bearer, successors []string) {
 	for i, leg := range b.Legs {
 		if leg.Current() && s.network(leg.Target) != nil && slices.Contains(successors, leg.Target) {
@@ -126,13 +174,15 @@ func (s *Service) verifySuccessors(b *model.Bearer, successors []string) {
 	}
 }
 
-// watchSuccessors has their routes checked when they are up and forwarded, and again after the overlap.
+// watchSuccessors has the routes to the successors checked once they are up and forwarded, and again
+// at the end of the overlap.
 func (s *Service) watchSuccessors(e *entry, f *flow) {
 	m := f.move
-	ready := s.forwarded(f)
+	ready := s.forwardingInSync(f)
 	if err := s.forwardingError(f); err != nil {
-		s.holdMove(f, err)
+		s.postponeMove(f, err)
 	}
+
 	for _, name := range m.successors {
 		leg, _ := f.Leg(name)
 		if leg.State() == model.Up {
@@ -142,44 +192,59 @@ func (s *Service) watchSuccessors(e *entry, f *flow) {
 		if !leg.Carries() {
 			m.restartOverlap()
 		}
-		why := cmp.Or(f.progress(leg).err, s.targetDown(name))
-		if why != nil {
-			s.holdMove(f, fmt.Errorf("target %s has not taken over: %w", name, why))
+		err := f.attemptFor(leg).err
+		if err == nil {
+			err = s.targetDown(name)
+		}
+		if err != nil {
+			s.postponeMove(f, fmt.Errorf("target %s has not taken over: %w", name, err))
 		}
 	}
-	m.checkDue = ready && e.reached(m.checks.retryAt) && e.reached(m.overlapEnds)
+
+	m.routeCheckDue = ready && e.dueOrSchedule(m.routeCheck.retryAt) && e.dueOrSchedule(m.overlapEnds)
 }
 
-// holdMove keeps the old legs for a whole overlap more, and says why once.
-func (s *Service) holdMove(f *flow, why error) {
+// postponeMove keeps the old legs for another whole overlap, and logs the reason once.
+func (s *Service) postponeMove(f *flow, reason error) {
 	f.move.restartOverlap()
-	if !f.move.warned {
-		f.move.warned = true
-		s.log.Warn("will try again", "peer", f.Owner, "tmgi", f.TMGI, "why", fmt.Sprintf("flow %d stays on its old legs: %v", f.Flow, why))
-	}
-}
-
-// takeRouteCheck applies what the user plane has said of the legs of b. A leg is up without a route.
-func (s *Service) takeRouteCheck(f *flow, b model.Bearer, result delivery.ForwardingResult) {
-	m := f.move
-	if m == nil || m.checkBegan.IsZero() { // It is about an earlier move.
+	if f.move.warned {
 		return
 	}
+	f.move.warned = true
+	why := fmt.Sprintf("flow %d stays on its old legs: %v", f.Flow, reason)
+	s.log.Warn("will try again", "peer", f.Owner, "tmgi", f.TMGI, "why", why)
+}
+
+// finishRouteCheck takes what the user plane has said about the legs of a checked bearer. The check is
+// needed because a leg counts as up even if the user plane has no route to it.
+func (s *Service) finishRouteCheck(f *flow, checked model.Bearer, result delivery.ForwardingResult) {
+	m := f.move
+	isOfEarlierMove := m == nil || m.routeCheckBegan.IsZero()
+	if isOfEarlierMove {
+		return
+	}
+	if err := m.routeError(checked, result); err != nil {
+		m.routeCheck.backOff(err)
+		s.postponeMove(f, err)
+		return
+	}
+
+	m.routeCheck = attempt{}
+	if m.overlapEnds.IsZero() {
+		m.overlapEnds = m.routeCheckBegan.Add(s.settings.Load().Overlap)
+	}
+	m.done = !m.routeCheckBegan.Before(m.overlapEnds)
+}
+
+// routeError returns why a successor cannot be sent to, or else the error of the check itself.
+func (m *move) routeError(checked model.Bearer, result delivery.ForwardingResult) error {
+	// The result has one fault for each leg that carries media.
+	carrying := slices.DeleteFunc(slices.Clone(checked.Legs), func(leg model.Leg) bool { return !leg.Carries() })
 	err := result.Err
-	carrying := slices.DeleteFunc(slices.Clone(b.Legs), func(leg model.Leg) bool { return !leg.Carries() })
 	for i, fault := range result.Faults {
 		if fault != "" && i < len(carrying) && slices.Contains(m.successors, carrying[i].Target) {
 			err = fmt.Errorf("target %s cannot be sent to: %s", carrying[i].Target, fault)
 		}
 	}
-	if err != nil {
-		m.checks.failed(err)
-		s.holdMove(f, err)
-		return
-	}
-	m.checks = attempt{}
-	if m.overlapEnds.IsZero() {
-		m.overlapEnds = m.checkBegan.Add(s.settings.Load().Overlap)
-	}
-	m.done = !m.checkBegan.Before(m.overlapEnds)
+	return err
 }

@@ -10,68 +10,68 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/target"
 )
 
-// reopenDelay is how long a leg that its network has ended is left alone.
-const reopenDelay = 5 * time.Second
-
-var errEndedByNetwork = errors.New("the network has ended it")
-
-// observe copies a driver's report on a leg.
-func (s *Service) observe(e *entry, f *flow, name string) {
-	leg, has := f.Leg(name)
+// observeLeg copies a driver's report into the observed state of the leg toward a target.
+func (s *Service) observeLeg(e *entry, f *flow, name string) {
+	leg, found := f.Leg(name)
 	network := s.network(name)
-	if !has || network == nil {
+	if !found || network == nil {
 		return
 	}
-	seen := network.Observe(e.withExpiry(f.Bearer), leg)
-	e.lost = e.lost || seen.TMGILost
-	now := observed(leg, seen)
-	if now != leg.Observed {
-		f.editLeg(name, func(leg *model.Leg) { leg.Observed = now })
+
+	report := network.Observe(e.withExpiry(f.Bearer), leg)
+	if report.TMGILost {
+		e.expiredInNetwork = true
 	}
-	if seen.Ended && leg.Open && !seen.Open && !f.closing(leg) {
-		f.endedBy = name
-		pause := f.progress(leg)
-		pause.failures, pause.err, pause.retryAt = 0, errEndedByNetwork, time.Now().Add(reopenDelay)
-		pause.operation = 0
-		pause.generation = leg.Generation
-		f.setProgress(name, pause)
+	observed := observedState(leg, report)
+	if observed != leg.Observed {
+		f.editLeg(name, func(leg *model.Leg) { leg.Observed = observed })
+	}
+
+	justEnded := report.Ended && leg.Open && !report.Open
+	if justEnded && !f.mustClose(leg) {
+		f.endedByTarget = name
+		f.scheduleLegReopen(leg)
 	}
 }
 
-func observed(leg model.Leg, seen target.Observation) model.Observed {
+func observedState(leg model.Leg, report target.Observation) model.Observed {
 	return model.Observed{
-		Open: seen.Open, Applied: leg.Applied, Doubted: seen.Doubted,
-		Exit: seen.Exit, Session: seen.Session, Confirmed: seen.Confirmed, Fault: seen.Fault,
+		Open:      report.Open,
+		Applied:   leg.Applied,
+		Doubted:   report.Doubted,
+		Exit:      report.Exit,
+		Session:   report.Session,
+		Confirmed: report.Confirmed,
+		Fault:     report.Fault,
 	}
 }
 
-func (s *Service) observeAll(e *entry, f *flow) {
+func (s *Service) observeAllLegs(e *entry, f *flow) {
 	for _, leg := range f.Legs {
-		s.observe(e, f, leg.Target)
+		s.observeLeg(e, f, leg.Target)
 	}
 }
 
+// Observe implements [delivery.Rules].
 func (s deliveryRules) Observe(ctx context.Context, name string, id model.ID, store bool) error {
 	err := s.withLock(ctx, id.TMGI, func(e *entry) error {
-		issuer := s.issuer(name)
-		if issuer != nil && e.lease.Source == name {
-			e.lost = e.lost || issuer.Lost(e.tmgi)
-		}
+		s.observeTMGI(e, name)
 		f := e.flow(id.Flow)
 		if f == nil {
 			return nil
 		}
-		// The news may be just what a failed call was waiting for.
-		a := f.calls[name]
-		if a != nil && a.failures > 0 {
-			a.retryAt = time.Time{}
+
+		// The change may be just what a failed call was waiting for.
+		last := f.attempts[name]
+		if last != nil && last.failures > 0 {
+			last.skipPause()
 		}
-		s.observe(e, f, name)
+		s.observeLeg(e, f, name)
 		e.wakeWaiters()
-		if store {
-			return s.storeObservation(ctx, e, f)
+		if !store {
+			return nil
 		}
-		return nil
+		return s.storeObservation(ctx, e, f)
 	})
 	if errors.Is(err, model.ErrUnknownTMGI) {
 		return nil
@@ -79,13 +79,24 @@ func (s deliveryRules) Observe(ctx context.Context, name string, id model.ID, st
 	return err
 }
 
+// observeTMGI asks a target whether it still has the TMGI, if that target has issued it.
+func (s *Service) observeTMGI(e *entry, name string) {
+	issuer := s.issuer(name)
+	if issuer != nil && e.lease.Source == name {
+		e.expiredInNetwork = e.expiredInNetwork || issuer.Lost(e.tmgi)
+	}
+}
+
+// storeObservation stores a flow's legs now, and gives the user plane the grace period to follow them.
 func (s *Service) storeObservation(ctx context.Context, e *entry, f *flow) error {
 	s.reconcile(e)
 	b := s.acknowledged(f)
-	if f.unsaved(b) && e.flow(f.Flow) == f {
-		if err := s.commit(e, e.lease, []model.Bearer{b}, nil); err != nil {
+	stillExists := e.flow(f.Flow) == f
+	if stillExists && f.legsDifferFromStore(b) {
+		if err := s.commitBearer(e, b); err != nil {
 			return err
 		}
 	}
-	return s.waitWhile(ctx, e, time.Now().Add(delivery.Grace), func() bool { return !s.forwardingSettled(f) })
+	deadline := time.Now().Add(delivery.GracePeriod)
+	return s.waitWhile(ctx, e, deadline, func() bool { return s.forwardingPending(f) })
 }

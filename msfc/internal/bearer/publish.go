@@ -8,117 +8,155 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-// Transition is a change to a TMGI, or with a Flow to a bearer, as its owner would see it.
+// Transition is a change to a TMGI or, if it has a Flow, to a bearer, as its owner would see it.
 type Transition struct {
 	model.ID
 	Owner model.Owner
-	// Held says whether a TMGI has been allocated, or has gone.
+	// Held is for a TMGI: true if it has been allocated, and false if it has gone.
 	Held bool
-	// Was and Now are zero for a bearer that is not live.
+	// Was and Now are the bearer before and after. Each is zero if the bearer was or is not live.
 	Was, Now model.Bearer
-	// Cause is why it has gone, unless its owner asked.
+	// Cause is why the TMGI or the bearer has gone, unless its owner asked for that.
 	Cause model.Cause
 }
 
-// publish lets everyone see an entry as it is now: readers, the registry, the ledger and the observer.
+// publish makes an entry's present state visible: to the quotas, readers, the registry, the counts
+// and the observer.
 func (s *Service) publish(e *entry) {
-	now := &Holding{Lease: e.lease, Bearers: make([]model.Bearer, 0, len(e.flows)), stored: e.stored}
-	var usage admission.Usage
+	after := s.snapshot(e)
+	s.updateUsage(e)
+	before := e.published.Swap(after)
+	if before == nil {
+		before = &Holding{Lease: model.Lease{Ending: true}}
+	}
+	if after.Lease != before.Lease {
+		s.tmgis.Put(after.Lease)
+	}
+
+	changes := changesBetween(before.Bearers, after.Bearers)
+	s.updateCounts(changes, e.unpublishedNotices)
+	if s.observer != nil {
+		s.notifyObserver(before.Lease, after.Lease, changes, e.unpublishedNotices)
+	}
+	e.unpublishedNotices = nil
+}
+
+func (s *Service) snapshot(e *entry) *Holding {
+	holding := &Holding{Lease: e.lease, Bearers: make([]model.Bearer, 0, len(e.flows)), stored: e.stored}
 	for _, f := range e.flows {
 		b := s.acknowledged(f)
 		if f.stored || len(b.Legs) > 0 {
-			now.Bearers = append(now.Bearers, b)
+			holding.Bearers = append(holding.Bearers, b)
 		}
+		holding.addFailures(f)
+	}
+	return holding
+}
+
+// updateUsage makes the quotas count what the entry uses now. That also gives back what a failed
+// request had reserved.
+func (s *Service) updateUsage(e *entry) {
+	var usage admission.Usage
+	for _, f := range e.flows {
 		if f.State != model.Ending {
 			usage = usage.Add(admission.UsageOf(f.QoS))
 		}
-		now.noteFailures(f)
 	}
 	if e.held() || usage.Bearers > 0 {
 		usage.TMGIs = 1
 	}
-	if usage != e.charged {
-		s.ledger.Replace(e.lease.Owner, e.charged, usage)
-		e.charged = usage
+	if usage != e.usage {
+		s.quotas.Replace(e.lease.Owner, e.usage, usage)
+		e.usage = usage
 	}
-	was := e.published.Swap(now)
-	if was == nil {
-		was = &Holding{Lease: model.Lease{Ending: true}}
-	}
-	if now.Lease != was.Lease {
-		s.tmgis.Put(now.Lease)
-	}
-	changes := changesBetween(was.Bearers, now.Bearers)
-	s.recount(changes, e.notices)
-	if s.observer != nil {
-		s.tellObserver(was.Lease, now.Lease, changes, e.notices)
-	}
-	e.notices = nil
 }
 
-func (s *Service) tellObserver(was, now model.Lease, changes []bearerChange, notices []model.Notice) {
-	causes := map[uint16]model.Cause{}
-	for _, n := range notices {
-		causes[n.Flow] = n.Cause
-		if n.Event == model.Expired && n.Cause == "" {
-			causes[n.Flow] = model.ByExpiry
-		}
-	}
-	tell := func(flow uint16, t Transition) {
-		t.ID, t.Owner = model.ID{TMGI: now.TMGI, Flow: flow}, now.Owner
+// notifyObserver passes on the transitions of one TMGI in this order: its allocation, the bearers that
+// have ended, those that are new or changed, and its end.
+func (s *Service) notifyObserver(before, after model.Lease, changes []bearerChange, notices []model.Notice) {
+	causes := causesByFlow(notices)
+	notify := func(flow uint16, transition Transition) {
+		transition.ID = model.ID{TMGI: after.TMGI, Flow: flow}
+		transition.Owner = after.Owner
 		// What ends a TMGI is also what ends its bearers.
-		t.Cause = cmp.Or(causes[0], causes[flow])
-		s.observer(t)
+		transition.Cause = cmp.Or(causes[wholeTMGI], causes[flow])
+		s.observer(transition)
 	}
-	if was.Ending && !now.Ending {
-		tell(0, Transition{Held: true})
+
+	if before.Ending && !after.Ending {
+		notify(wholeTMGI, Transition{Held: true})
 	}
-	for _, c := range changes {
-		if isLive(c.was) && !isLive(c.now) {
-			tell(c.was.Flow, Transition{Was: *c.was})
+	for _, change := range changes {
+		if isLive(change.before) && !isLive(change.after) {
+			notify(change.before.Flow, Transition{Was: *change.before})
 		}
 	}
-	for _, c := range changes {
+	for _, change := range changes {
 		switch {
-		case isLive(c.now) && isLive(c.was):
-			tell(c.now.Flow, Transition{Was: *c.was, Now: *c.now})
-		case isLive(c.now):
-			tell(c.now.Flow, Transition{Now: *c.now})
+		case isLive(change.after) && isLive(change.before):
+			notify(change.after.Flow, Transition{Was: *change.before, Now: *change.after})
+		case isLive(change.after):
+			notify(change.after.Flow, Transition{Now: *change.after})
 		}
 	}
-	if !was.Ending && now.Ending {
-		tell(0, Transition{})
+	if !before.Ending && after.Ending {
+		notify(wholeTMGI, Transition{})
 	}
+}
+
+// wholeTMGI is the flow identifier that stands for the TMGI itself. No bearer has it.
+const wholeTMGI = 0
+
+func causesByFlow(notices []model.Notice) map[uint16]model.Cause {
+	causes := map[uint16]model.Cause{}
+	for _, notice := range notices {
+		causes[notice.Flow] = notice.Cause
+		if notice.Event == model.Expired && notice.Cause == "" {
+			causes[notice.Flow] = model.ByExpiry
+		}
+	}
+	return causes
 }
 
 func isLive(b *model.Bearer) bool { return b != nil && b.State != model.Ending }
 
-// bearerChange is a bearer in two holdings. It is nil in one that lacks it.
-type bearerChange struct{ was, now *model.Bearer }
+// bearerChange is one bearer in two snapshots. It is nil in a snapshot that lacks it.
+type bearerChange struct{ before, after *model.Bearer }
 
-// changesBetween compares two lists that are in the order of their flows.
-func changesBetween(was, now []model.Bearer) (changes []bearerChange) {
-	for len(was) > 0 || len(now) > 0 {
+// changesBetween compares two lists of bearers that are sorted by flow.
+func changesBetween(before, after []model.Bearer) []bearerChange {
+	var changes []bearerChange
+	for len(before) > 0 || len(after) > 0 {
 		switch {
-		case len(now) == 0 || len(was) > 0 && was[0].Flow < now[0].Flow:
-			changes = append(changes, bearerChange{was: &was[0]})
-			was = was[1:]
-		case len(was) == 0 || now[0].Flow < was[0].Flow:
-			changes = append(changes, bearerChange{now: &now[0]})
-			now = now[1:]
+		case startsEarlier(before, after):
+			changes = append(changes, bearerChange{before: &before[0]})
+			before = before[1:]
+		case startsEarlier(after, before):
+			changes = append(changes, bearerChange{after: &after[0]})
+			after = after[1:]
 		default:
-			if mayDiffer(&was[0], &now[0]) {
-				changes = append(changes, bearerChange{was: &was[0], now: &now[0]})
+			if mayDiffer(&before[0], &after[0]) {
+				changes = append(changes, bearerChange{before: &before[0], after: &after[0]})
 			}
-			was = was[1:]
-			now = now[1:]
+			before = before[1:]
+			after = after[1:]
 		}
 	}
 	return changes
 }
 
-// mayDiffer reports whether there may be news of a bearer. It does not read the area, which can be large.
-func mayDiffer(was, now *model.Bearer) bool {
-	sameTerms := was.QoS == now.QoS && was.Area.Key() == now.Area.Key() && was.Processing == now.Processing
-	return was.State != now.State || !sameTerms || !slices.Equal(was.Legs, now.Legs)
+// startsEarlier reports whether a sorted list starts with a flow that comes before all flows of another.
+func startsEarlier(list, other []model.Bearer) bool {
+	if len(list) == 0 {
+		return false
+	}
+	return len(other) == 0 || list[0].Flow < other[0].Flow
+}
+
+// mayDiffer reports whether a bearer may have changed. It does not read the area, which can be large.
+func mayDiffer(before, after *model.Bearer) bool {
+	sameRequest := before.QoS == after.QoS &&
+		before.Area.Key() == after.Area.Key() &&
+		before.Processing == after.Processing
+	return before.State != after.State || !sameRequest || !slices.Equal(before.Legs, after.Legs)
 }

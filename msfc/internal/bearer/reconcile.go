@@ -1,120 +1,149 @@
 package bearer
 
 import (
-	"errors"
-	"fmt"
+	"context"
 	"slices"
 	"time"
 
+	"github.com/msf-gateway/msf/msfc/internal/delivery"
 	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/tmgimap"
 )
 
 const (
-	// startTime is how long a bearer is tried once its start time has come.
-	startTime = 8 * time.Second
-	// reviveTime is how long a bearer that has lost all its legs is tried. After that its owner is better told.
-	reviveTime = 90 * time.Second
-	// clockCheck is how often a start time is held against the wall clock, which may step.
-	clockCheck = 10 * time.Second
-	// healthCheck is how often a bearer that is out of time looks whether its targets are down.
-	healthCheck = time.Second
+	// clockCheckInterval is how often a start time is compared with the wall clock, which may step.
+	clockCheckInterval = 10 * time.Second
 	// saveDelay is how long a proposal's new session may stay unstored. The proposal's own commit
-	// usually comes sooner, and saves one.
+	// usually comes sooner, and then one commit does for both.
 	saveDelay = 5 * time.Millisecond
 )
 
-// reconcile does all that is due for a TMGI, hands the rest to delivery, and sets its timer.
+// reconcile does all that is due for a TMGI, queues the calls that are due, and sets the TMGI's timer
+// for what falls due next.
 func (s *Service) reconcile(e *entry) {
 	if e.freed {
 		return
 	}
 	e.now = time.Now()
-	e.next = time.Time{}
-	if e.held() && (e.lost || e.reached(e.lease.Expires)) {
-		s.persist(e, func() error { return s.expire(e) })
-	}
-	if e.refreshUnsaved {
-		s.persist(e, func() error { return s.saveRefresh(e) })
-	}
+	e.nextReconcile = time.Time{}
+
+	s.reconcileLease(e)
 	for _, f := range e.flows {
-		s.discardClosedLegs(e, f)
+		s.removeClosedLegs(e, f)
 		if f.live() {
 			s.reconcileBearer(e, f)
 		}
 		s.saveLegs(e, f)
 	}
-	s.removeFinished(e)
-	s.dispatchForwarding(e)
-	s.dispatchCalls(e)
+	s.removeEndedFlows(e)
+	s.deleteEndedLease(e)
+
+	s.queueDueForwarding(e)
+	s.queueDueCalls(e)
 	s.publish(e)
-	switch {
-	case !e.held() && !e.stored && len(e.flows) == 0:
+
+	nothingIsLeft := !e.held() && !e.stored && len(e.flows) == 0
+	if nothingIsLeft {
 		s.free(e)
-	case !e.next.IsZero() && !s.workers.Stopping():
-		e.timer.Reset(time.Until(e.next))
+		return
+	}
+	if !e.nextReconcile.IsZero() && !s.workers.Stopping() {
+		e.timer.Reset(time.Until(e.nextReconcile))
+	}
+}
+
+// reconcileQueued is the work of the reconcileQueue.
+func (s *Service) reconcileQueued(ctx context.Context, tmgi tmgimap.TMGI, _ delivery.Priority) {
+	e, err := s.lockTMGI(ctx, tmgi)
+	if err != nil {
+		return // A TMGI that has gone needs nothing.
+	}
+	s.reconcileAndUnlock(e)
+}
+
+// reconcileLease lets the TMGI expire when it is time, and stores a refresh that could not be stored before.
+func (s *Service) reconcileLease(e *entry) {
+	if e.held() {
+		expired := e.expiredInNetwork || e.dueOrSchedule(e.lease.Expires)
+		if expired {
+			s.tryCommit(e, func() error { return s.expire(e) })
+		}
+	}
+	if e.refreshUnsaved {
+		s.tryCommit(e, func() error { return s.saveRefresh(e) })
 	}
 }
 
 func (s *Service) reconcileBearer(e *entry, f *flow) {
-	s.followSettings(e, f)
+	s.reconfigureFlow(e, f)
 	if !f.live() {
 		return
 	}
 	s.startIfDue(e, f)
-	cause, why := s.reasonToEnd(e, f)
-	if why != nil {
-		s.fail(e, f, cause, why)
+	cause, reason := s.reasonToGiveUp(e, f)
+	if reason != nil {
+		s.giveUp(e, f, cause, reason)
 		return
 	}
 	s.announce(e, f)
 }
 
-// saveLegs stores what has been observed. That is a fact and not a promise, so it counts
-// even while it cannot be stored.
+// saveLegs stores what has been observed of a flow's legs. An observation is a fact and not a promise to
+// the owner, so it takes effect even while it cannot be stored.
 func (s *Service) saveLegs(e *entry, f *flow) {
 	b := s.acknowledged(f)
-	needless := f.stored && isGone(b)
-	if !f.unsaved(b) && !needless {
+	needsDelete := f.stored && isFullyEnded(b)
+	if !f.legsDifferFromStore(b) && !needsDelete {
 		return
 	}
-	p := f.proposal
-	if p != nil {
-		if p.stage == admitted {
-			return
-		}
-		if p.saveAt.IsZero() {
-			p.saveAt = e.now.Add(saveDelay)
-		}
-		if !e.reached(p.saveAt) {
-			return
-		}
+	if f.proposal != nil && !e.saveIsDue(f.proposal) {
+		return
 	}
-	s.persist(e, func() error { return s.commit(e, e.lease, []model.Bearer{b}, nil) })
+	s.tryCommit(e, func() error { return s.commitBearer(e, b) })
 }
 
-// removeFinished forgets the bearers of which nothing is left anywhere, and deletes a lease that has ended.
-func (s *Service) removeFinished(e *entry) {
-	before := len(e.flows)
-	e.flows = slices.DeleteFunc(e.flows, func(f *flow) bool { return isGone(f.Bearer) && !f.stored && f.forwarding.idle() })
-	if len(e.flows) < before {
+// saveIsDue reports whether what has been observed during a proposal has waited long enough to be stored.
+func (e *entry) saveIsDue(p *proposal) bool {
+	if p.stage == admitted {
+		return false
+	}
+	if p.saveAt.IsZero() {
+		p.saveAt = e.now.Add(saveDelay)
+	}
+	return e.dueOrSchedule(p.saveAt)
+}
+
+// removeEndedFlows removes the bearers of which nothing is left in a network, the store or a user plane.
+func (s *Service) removeEndedFlows(e *entry) {
+	countBefore := len(e.flows)
+	e.flows = slices.DeleteFunc(e.flows, func(f *flow) bool {
+		return isFullyEnded(f.Bearer) && !f.stored && f.forwarding.absent()
+	})
+	if len(e.flows) < countBefore {
 		e.wakeWaiters()
 	}
 	if len(e.flows) == 0 {
 		e.areas = nil
 	}
-	if !e.held() && e.stored && len(e.flows) == 0 && !s.owesIssuer(e) {
-		s.persist(e, func() error { return s.commit(e, e.lease, nil, nil) })
+}
+
+// deleteEndedLease deletes a lease that has ended from the store, once nothing is left to do for it.
+func (s *Service) deleteEndedLease(e *entry) {
+	hasEnded := !e.held() && len(e.flows) == 0
+	if hasEnded && e.stored && !s.mustReleaseAtIssuer(e) {
+		s.tryCommit(e, func() error { return s.commit(e, e.lease, nil, nil) })
 	}
 }
 
 // free lets a TMGI be allocated again.
 func (s *Service) free(e *entry) {
-	if s.owesIssuer(e) {
+	if s.mustReleaseAtIssuer(e) {
 		s.issuer(e.lease.Source).Discard(e.tmgi, true)
 	}
 	e.freed = true
 	e.timer.Stop()
 	e.wakeWaiters()
+
 	s.mu.Lock()
 	delete(s.entries, e.tmgi)
 	s.index.remove(e)
@@ -122,122 +151,33 @@ func (s *Service) free(e *entry) {
 	s.tmgis.Free(e.tmgi)
 }
 
-// startIfDue starts a scheduled bearer, once its user plane forwards to some leg.
+// startIfDue makes a scheduled bearer active, once its time has come and its user plane forwards to some leg.
 func (s *Service) startIfDue(e *entry, f *flow) {
 	if f.State != model.Scheduled {
 		return
 	}
-	if f.startingSince.IsZero() {
+	if !f.starting() {
 		wait := f.Start.Sub(e.now)
 		if wait > 0 {
-			e.reached(e.now.Add(min(wait, clockCheck)))
+			nextCheck := e.now.Add(min(wait, clockCheckInterval))
+			e.scheduleReconcile(nextCheck)
 			return
 		}
-		// What failed before the start time must not slow the attempts after it.
 		f.startingSince = e.now
-		f.forgetFailures()
+		// What failed before the start time must not slow the attempts after it.
+		f.resetBackoffs()
 	}
+
 	started := s.acknowledged(f)
-	if !started.Carried() || !s.forwarded(f) {
+	if !started.Carried() || !s.forwardingInSync(f) {
 		return
 	}
 	started.State = model.Active
 	started.Announced = true
-	news := model.Notice{ID: f.ID, Owner: f.Owner, Event: model.Activated}
-	if s.persist(e, func() error { return s.commit(e, e.lease, []model.Bearer{started}, []model.Notice{news}) }) {
+	stored := s.tryCommit(e, func() error { return s.commitBearer(e, started, activatedNotice(started)) })
+	if stored {
 		f.State = model.Active
 		f.Announced = true
 		f.startingSince = time.Time{}
 	}
-}
-
-// reasonToEnd returns why a live bearer cannot go on, or a nil error.
-func (s *Service) reasonToEnd(e *entry, f *flow) (model.Cause, error) {
-	b := s.acknowledged(f)
-	if b.Carried() {
-		f.endedBy = ""
-		f.uncarriedSince = time.Time{}
-	} else if f.uncarriedSince.IsZero() {
-		f.uncarriedSince = e.now
-	}
-	switch {
-	case f.endedBy != "":
-		return model.ByTarget, fmt.Errorf("target %s has ended it", f.endedBy)
-	case b.Direct():
-		return model.ByUserPlane, checkDirect(b)
-	case f.proposal != nil || s.workers.Stopping():
-		return "", nil
-	}
-	forwardingErr := s.forwardingError(f)
-	starting := !f.startingSince.IsZero()
-	switch {
-	case errors.Is(forwardingErr, model.ErrIngressLost):
-		return model.ByUserPlane, forwardingErr
-	case starting && !e.reached(f.startingSince.Add(startTime)):
-		return "", nil
-	case starting && b.Carried():
-		return model.ByUserPlane, forwardingErr
-	case b.Carried() || b.State == model.Scheduled && !starting:
-		return "", nil
-	}
-	legErr := s.legErrors(f)
-	outOfTime := starting || isRefusal(legErr) || e.reached(f.uncarriedSince.Add(reviveTime))
-	if !outOfTime {
-		return "", nil
-	}
-	if !s.everyLegHasFailed(f) {
-		e.reached(e.now.Add(healthCheck))
-		return "", nil
-	}
-	return model.ByTarget, legErr
-}
-
-// checkDirect fails for a direct bearer whose leg is not where its owner sends.
-func checkDirect(b model.Bearer) error {
-	if slices.Equal(b.Exits(), []model.Exit{{Tunnel: b.Ingress}}) {
-		return nil
-	}
-	return fmt.Errorf("%w: the bearer skips the user plane, and its tunnel has moved or gone", model.ErrIngressLost)
-}
-
-// isRefusal reports whether a network has said no, as opposed to having failed.
-func isRefusal(err error) bool {
-	reasons := []error{model.ErrNotAuthorized, model.ErrUnknownTMGI, model.ErrOverlap, model.ErrQoS, model.ErrAreaNotAuthorized}
-	return slices.ContainsFunc(reasons, func(reason error) bool { return errors.Is(err, reason) })
-}
-
-// announce tells the owner that a bearer is on the air, and what has become of FEC and ROHC. It
-// waits for the user plane, since the owner starts to talk on that news.
-func (s *Service) announce(e *entry, f *flow) {
-	if f.proposal != nil || f.Announced && len(f.Trying) == 0 {
-		return
-	}
-	b := f.Bearer
-	var notices []model.Notice
-	onAir := slices.ContainsFunc(b.Legs, func(leg model.Leg) bool { return leg.Confirmed && leg.Carries() })
-	if onAir && !b.Announced && b.State == model.Active {
-		b.Announced = true
-		notices = append(notices, model.Notice{ID: b.ID, Owner: b.Owner, Event: model.Activated})
-	}
-	var results []model.ProtocolResult
-	b.Trying, results = settleProtocols(b, b.Trying)
-	if len(results) > 0 {
-		notices = append(notices, model.Notice{ID: b.ID, Owner: b.Owner, Event: model.Activated, Results: results})
-	}
-	if len(notices) > 0 && s.forwarded(f) {
-		s.persist(e, func() error { return s.commitBearer(e, f, b, notices...) })
-	}
-}
-
-// settleProtocols parts the requests that wait for a leg from those that have their result.
-func settleProtocols(b model.Bearer, asked []model.Protocol) (trying []model.Protocol, results []model.ProtocolResult) {
-	for _, p := range asked {
-		granted, running := b.Applies(p)
-		if granted && !running {
-			trying = append(trying, p)
-		} else {
-			results = append(results, model.ProtocolResult{Protocol: p, Running: running})
-		}
-	}
-	return trying, results
 }

@@ -1,7 +1,6 @@
 package bearer
 
 import (
-	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"strings"
@@ -16,136 +15,145 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-func (r *rig) without(name string) Settings {
-	o := r.options
-	o.Targets = slices.DeleteFunc(slices.Clone(o.Targets), func(t target.Target) bool { return t.Name == name })
-	return o
+func (r *rig) settingsWithout(name string) Settings {
+	s := r.config
+	s.Targets = slices.DeleteFunc(slices.Clone(s.Targets), func(t target.Target) bool { return t.Name == name })
+	return s
 }
 
-func TestTheSameOptionsTouchNothing(t *testing.T) {
+func TestTheSameSettingsTouchNothing(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		r.up(none, 3, 5)
-		r.w.inject(func(call string) error {
+		r.activate(noTMGI, 3, 5)
+		r.world.inject(func(call string) error {
 			if call != "has" {
 				r.Errorf("called %s", call)
 			}
 			return nil
 		})
-		check.Equal(r, "bearers changed", r.Reconfigure(r.Context(), r.options), Effect{})
-		r.pass(time.Minute)
-		r.agree(1, 1)
+		check.Equal(r, "bearers changed", r.Reconfigure(r.Context(), r.config), Effect{})
+		r.advance(time.Minute)
+		r.checkConsistent(1, 1)
 	})
 }
 
 func TestARemovedTargetStaysUntilItsLegsAreClosed(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		both := r.up(none, 3)
-		only := r.up(none, 4)
-		r.up(none, 6)
-		r.w.failing(errInjected, "close A")
-		check.Equal(r, "bearers changed", r.Reconfigure(r.Context(), r.without("A")), Effect{Changed: 1, Ending: 1})
-		r.pass(time.Minute)
-		check.Equal(r, "copies", [2]int{r.legs(both), r.legs(only)}, [2]int{1, 0})
-		check.Equal(r, "notices", r.told(as1), []string{"000101/1 terminated target"})
+		both := r.activate(noTMGI, 3)
+		only := r.activate(noTMGI, 4)
+		r.activate(noTMGI, 6)
+		r.world.failing(errInjected, "close A")
+		check.Equal(r, "bearers changed", r.Reconfigure(r.Context(), r.settingsWithout("A")), Effect{Changed: 1, Ending: 1})
+		r.advance(time.Minute)
+		check.Equal(r, "copies", [2]int{r.copies(both), r.copies(only)}, [2]int{1, 0})
+		check.Equal(r, "notices", r.takeNotices(as1), []string{"000101/1 terminated target"})
 		check.Equal(r, "forgotten", r.Forget("A"), false)
-		_, err := r.try(as1, none, 4)
+		_, err := r.tryActivate(as1, noTMGI, 4)
 		check.Is(r, "a new bearer", err, model.ErrUnknownArea)
-		r.w.inject(nil)
-		r.pass(time.Minute)
+		r.world.inject(nil)
+		r.advance(time.Minute)
 		check.Equal(r, "forgotten", [2]bool{r.Forget("A"), r.Forget("B")}, [2]bool{true, false})
-		r.agree(3, 2)
+		r.checkConsistent(3, 2)
 	})
 }
 
 func TestATargetThatIsPutBackKeepsItsSessions(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		b := r.up(none, 3)
-		r.w.failing(errInjected, "close A")
-		r.Reconfigure(r.Context(), r.without("A"))
-		r.pass(time.Second)
-		r.Reconfigure(r.Context(), r.options)
-		r.pass(time.Minute)
-		check.Equal(r, "copies", r.legs(b), 2)
-		r.agree(1, 1)
+		b := r.activate(noTMGI, 3)
+		r.world.failing(errInjected, "close A")
+		r.Reconfigure(r.Context(), r.settingsWithout("A"))
+		r.advance(time.Second)
+		r.Reconfigure(r.Context(), r.config)
+		r.advance(time.Minute)
+		check.Equal(r, "copies", r.copies(b), 2)
+		r.checkConsistent(1, 1)
 	})
 }
 
 // An activation is held at each of its steps in turn, while its target and its sender change.
-func TestWorkUnderWayIsPutRightAndHoldsUpNoOther(t *testing.T) {
+func TestWorkUnderWayIsCorrectedAndHoldsUpNoOther(t *testing.T) {
 	for _, step := range []string{"pick", "commit", "open A", "apply"} {
 		inRig(t, nil, func(r *rig) {
 			gate := make(chan struct{})
 			first := make(chan struct{}, 1)
 			first <- struct{}{}
-			r.w.inject(func(call string) error {
+			r.world.inject(func(call string) error {
 				if strings.HasPrefix(call, step) && len(first) > 0 {
 					<-first
 					<-gate
 				}
 				return nil
 			})
-			o := r.without("A")
+			s := r.settingsWithout("A")
 			sender := []netip.Prefix{netip.MustParsePrefix("192.0.2.9/32")}
-			o.Policies = admission.Policies{as1: {Senders: sender}}
+			s.Policies = admission.Policies{as1: {Senders: sender}}
 			var group sync.WaitGroup
-			group.Go(func() { r.up(none, 3) })
+			group.Go(func() { r.activate(noTMGI, 3) })
 			synctest.Wait()
-			group.Go(func() { r.Reconfigure(r.Context(), o) })
+			group.Go(func() { r.Reconfigure(r.Context(), s) })
 			synctest.Wait()
-			check.Equal(r, "another bearer meanwhile", len(r.up(none, 3).Legs), 1)
+			check.Equal(r, "another bearer meanwhile", len(r.activate(noTMGI, 3).Legs), 1)
 			close(gate)
 			group.Wait()
-			r.pass(time.Minute)
+			r.advance(time.Minute)
 			check.Equal(r, "forgotten", r.Forget("A"), true)
-			r.agree(2, 2)
-			for _, b := range r.w.bearers {
+			r.checkConsistent(2, 2)
+			for _, b := range r.world.bearers {
 				check.Equal(r, "senders after "+step, b.Senders, sender)
 			}
 		})
 	}
 }
 
-func TestAnyOrderOfWorkAndReconfigurationsEndsInAgreement(t *testing.T) {
+func TestAnyOrderOfWorkAndReconfigurationsEndsConsistent(t *testing.T) {
 	for seed := range uint64(30) {
-		inRig(t, nil, func(r *rig) {
-			var mu sync.Mutex
-			source := rand.New(rand.NewPCG(seed, 0))
-			pick := func(n int) int {
-				mu.Lock()
-				defer mu.Unlock()
-				return source.IntN(n)
+		inRig(t, nil, func(r *rig) { r.reconfigureDuringRequests(randomPicker(seed, 0)) })
+	}
+}
+
+func (r *rig) reconfigureDuringRequests(pick func(int) int) {
+	r.world.inject(func(call string) error {
+		if call != "has" {
+			time.Sleep(time.Duration(pick(1000)) * time.Microsecond)
+		}
+		return nil
+	})
+	var clients sync.WaitGroup
+	for range 4 {
+		clients.Go(func() {
+			for range 10 {
+				r.randomBearerLife(pick)
 			}
-			r.w.inject(func(call string) error {
-				if call != "has" {
-					time.Sleep(time.Duration(pick(1000)) * time.Microsecond)
-				}
-				return nil
-			})
-			var group sync.WaitGroup
-			for range 4 {
-				group.Go(func() {
-					for range 10 {
-						// Any of these may be refused, for want of a target.
-						b, err := r.try(as1, none, uint16(1+pick(7)))
-						if err == nil && r.move(b, uint16(1+pick(7)), uint16(1+pick(7))) == nil && pick(2) == 0 {
-							_ = r.Deactivate(r.Context(), as1, b.ID)
-						}
-					}
-				})
-			}
-			gone := ""
-			for range 8 {
-				gone = []string{"T", "A", "B", ""}[pick(4)]
-				r.Reconfigure(r.Context(), r.without(gone))
-				time.Sleep(time.Duration(pick(10_000)) * time.Microsecond)
-				r.Forget(gone)
-			}
-			group.Wait()
-			r.pass(2 * time.Minute)
-			check.Equal(r, "forgotten", r.Forget(gone), true)
-			census := r.Census()
-			r.agree(census.TMGIs, census.Bearers[model.Active])
-			check.Equal(r, "what is left to do", r.Reconfigure(r.Context(), r.without(gone)), Effect{})
 		})
+	}
+
+	var removed string
+	for range 8 {
+		removed = []string{"T", "A", "B", ""}[pick(4)]
+		r.Reconfigure(r.Context(), r.settingsWithout(removed))
+		time.Sleep(time.Duration(pick(10_000)) * time.Microsecond)
+		r.Forget(removed)
+	}
+	clients.Wait()
+	r.advance(2 * time.Minute)
+
+	check.Equal(r, "forgotten", r.Forget(removed), true)
+	census := r.Census()
+	r.checkConsistent(census.TMGIs, census.Bearers[model.Active])
+	check.Equal(r, "what is left to do", r.Reconfigure(r.Context(), r.settingsWithout(removed)), Effect{})
+}
+
+// randomBearerLife activates, modifies and perhaps deactivates a bearer. Each step may be refused, for
+// want of a target.
+func (r *rig) randomBearerLife(pick func(int) int) {
+	randomSAI := func() uint16 { return uint16(1 + pick(7)) }
+	b, err := r.tryActivate(as1, noTMGI, randomSAI())
+	if err != nil {
+		return
+	}
+	if err := r.modifyArea(b, randomSAI(), randomSAI()); err != nil {
+		return
+	}
+	if pick(2) == 0 {
+		_ = r.Deactivate(r.Context(), as1, b.ID)
 	}
 }

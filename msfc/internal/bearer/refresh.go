@@ -10,27 +10,30 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// Refresh extends TMGIs that owner holds. The networks of their legs are told behind the answer.
+// Refresh extends TMGIs that owner holds. The networks of their legs are updated after the answer.
 func (s *Service) Refresh(ctx context.Context, owner model.Owner, tmgis []tmgimap.TMGI) []model.Outcome {
 	tmgis = distinct(tmgis)
 	bySource := s.groupBySource(owner, tmgis)
 	for _, issued := range bySource {
-		defer s.markRefreshing(issued)()
+		done := s.markRefreshing(issued)
+		defer done()
 	}
-	issued := s.refreshAtIssuers(ctx, owner, bySource)
-	local := time.Now().Add(s.settings.Load().Local.Lifetime)
-	return s.eachOwned(ctx, owner, tmgis, func(e *entry) error {
-		if e.lease.Source == "" {
-			return s.extend(e, local)
+	issuerOutcomes := s.refreshAtIssuers(ctx, owner, bySource)
+	localExpiry := time.Now().Add(s.settings.Load().Local.Lifetime)
+
+	return s.forEachOwned(ctx, owner, tmgis, func(e *entry) error {
+		source := e.lease.Source
+		if source == "" {
+			return s.extend(e, localExpiry)
 		}
-		granted, asked := issued[e.tmgi]
+		outcome, asked := issuerOutcomes[e.tmgi]
 		if !asked {
-			return fmt.Errorf("%w: its source, %s, is not configured any more", model.ErrUnknownTMGI, e.lease.Source)
+			return fmt.Errorf("%w: its source, %s, is not configured any more", model.ErrUnknownTMGI, source)
 		}
-		if granted.Err != nil {
-			return granted.Err
+		if outcome.Err != nil {
+			return outcome.Err
 		}
-		return s.extend(e, tmgi.Monotonic(granted.Expires))
+		return s.extend(e, tmgi.Monotonic(outcome.Expires))
 	})
 }
 
@@ -46,42 +49,46 @@ func (s *Service) groupBySource(owner model.Owner, tmgis []tmgimap.TMGI) map[str
 	return bySource
 }
 
-// markRefreshing has the requests that need a later expiry wait, until done is called. No others do.
+// markRefreshing makes an activation whose start time needs the later expiry wait until done is called.
+// No other request waits for the refresh.
 func (s *Service) markRefreshing(tmgis []tmgimap.TMGI) (done func()) {
 	var entries []*entry
 	for _, tmgi := range tmgis {
 		e := s.entry(tmgi)
 		if e != nil {
-			e.refreshes.Add(1)
+			e.refreshesUnderWay.Add(1)
 			entries = append(entries, e)
 		}
 	}
 	return func() {
 		for _, e := range entries {
-			e.acquire()
-			e.refreshes.Add(-1)
+			e.lock()
+			e.refreshesUnderWay.Add(-1)
 			e.wakeWaiters()
-			e.release()
+			e.unlock()
 		}
 	}
 }
 
-func (s *Service) refreshAtIssuers(ctx context.Context, owner model.Owner, bySource map[string][]tmgimap.TMGI) map[tmgimap.TMGI]model.Outcome {
+func (s *Service) refreshAtIssuers(
+	ctx context.Context, owner model.Owner, bySource map[string][]tmgimap.TMGI,
+) map[tmgimap.TMGI]model.Outcome {
 	outcomes := map[tmgimap.TMGI]model.Outcome{}
 	for name, tmgis := range bySource {
 		source := s.target(name)
 		if source == nil || source.Issuer == nil || source.Retired {
 			continue
 		}
-		requestOf(ctx).begun()
-		for _, o := range s.delivery.Target(name).Issuer(source, owner).Refresh(ctx, tmgis) {
-			outcomes[o.TMGI] = o
+		requestOf(ctx).markBegun()
+		issuer := s.delivery.Target(name).Issuer(source, owner)
+		for _, outcome := range issuer.Refresh(ctx, tmgis) {
+			outcomes[outcome.TMGI] = outcome
 		}
 	}
 	return outcomes
 }
 
-// extend stores a new expiry, with the legs stale whose networks must learn of it.
+// extend gives a TMGI a new expiry, and stores it.
 //
 // If the store fails, the owner is told so, but the TMGI gets its new expiry all the same. The owner
 // has asked in time, and its calls must not end for a fault of ours.
@@ -102,23 +109,24 @@ func (s *Service) setExpiry(e *entry, expires time.Time) {
 	e.lease.Expires = expires
 	e.refreshUnsaved = true
 	for _, f := range e.flows {
-		f.Bearer = s.renewExpiring(f.Bearer)
+		f.Bearer = s.withExpiringLegsStale(f.Bearer)
 	}
 }
 
 // saveRefresh stores the lease, with the bearers that its last refresh has changed. No other commit
-// does that for it, since a store that is too full for a lease may still take a stop.
+// includes the refresh, since a store that is too full for a lease may still take a stop.
 func (s *Service) saveRefresh(e *entry) error {
 	var changed []model.Bearer
 	for _, f := range e.flows {
 		b := s.acknowledged(f)
-		if f.stored && f.unsaved(b) && !isGone(b) {
+		if f.stored && f.legsDifferFromStore(b) && !isFullyEnded(b) {
 			changed = append(changed, b)
 		}
 	}
 	if err := s.outbox.Commit(model.Change{Leases: []model.Lease{e.lease}, Bearers: changed}); err != nil {
 		return err
 	}
+
 	e.refreshUnsaved = false
 	for _, b := range changed {
 		e.flow(b.Flow).markStored(b)
@@ -126,7 +134,8 @@ func (s *Service) saveRefresh(e *entry) error {
 	return nil
 }
 
-func (s *Service) renewExpiring(b model.Bearer) model.Bearer {
+// withExpiringLegsStale gives a new generation to each leg whose network must learn of a new expiry.
+func (s *Service) withExpiringLegsStale(b model.Bearer) model.Bearer {
 	b = b.Clone()
 	for i, leg := range b.Legs {
 		t := s.target(leg.Target)

@@ -7,22 +7,22 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-// repeatTime is how long after a start a request of the run before may be repeated.
-const repeatTime = 4 * time.Minute
+// retransmissionWindow is how long after a restart a request from before it is recognized when it is repeated.
+const retransmissionWindow = 4 * time.Minute
 
 // Request is what a front end knows of an operation.
 type Request struct {
-	// ID is stored with what an allocation or activation makes, so an owner whose answer was
-	// lost in a crash gets the same one when it asks again.
+	// ID is stored with the result of an allocation or activation. So an owner whose answer was
+	// lost in a crash gets the same result when it asks again.
 	ID string
-	// Repeated means that the owner says that it may have asked before.
+	// Repeated means that the owner has marked the request as a possible retransmission.
 	Repeated bool
 	// Begun, if set, is called once the operation has its place in the order of its TMGI, and before
 	// it waits for any network. It may be called more than once, or not at all.
 	Begun func()
 }
 
-func (r Request) begun() {
+func (r Request) markBegun() {
 	if r.Begun != nil {
 		r.Begun()
 	}
@@ -40,46 +40,51 @@ func requestOf(ctx context.Context) Request {
 	return r
 }
 
-// earlierRequests indexes the requests that an earlier run carried out. Flow 0 stands for a lease.
-type earlierRequests struct {
-	made  map[string][]model.ID
-	until time.Time
+// storedRequests indexes the leases and bearers that were loaded from the store by the requests that made them.
+type storedRequests struct {
+	// results has a lease as an ID with the flow wholeTMGI.
+	results map[string][]model.ID
+	expires time.Time
 }
 
-func indexRequests(state model.Change) earlierRequests {
-	made := map[string][]model.ID{}
+func indexStoredRequests(state model.Change) storedRequests {
+	results := map[string][]model.ID{}
 	for _, lease := range state.Leases {
-		made[lease.Request] = append(made[lease.Request], model.ID{TMGI: lease.TMGI})
+		results[lease.Request] = append(results[lease.Request], model.ID{TMGI: lease.TMGI, Flow: wholeTMGI})
 	}
 	for _, b := range state.Bearers {
-		made[b.Request] = append(made[b.Request], b.ID)
+		results[b.Request] = append(results[b.Request], b.ID)
 	}
-	delete(made, "")
-	return earlierRequests{made, time.Now().Add(repeatTime)}
+	delete(results, "")
+	return storedRequests{results: results, expires: time.Now().Add(retransmissionWindow)}
 }
 
-// madeEarlier returns what owner still has of what an earlier run made for a request.
-func (s *Service) madeEarlier(owner model.Owner, r Request) (leases []model.Lease, bearers []model.Bearer) {
+// resultsBeforeRestart returns what a repeated request made before the last restart, as far as its
+// owner still has that. Each bearer comes with its lease.
+func (s *Service) resultsBeforeRestart(owner model.Owner, request Request) ([]model.Lease, []model.Bearer) {
 	s.mu.Lock()
-	if time.Now().After(s.earlier.until) {
-		s.earlier.made = nil
+	if time.Now().After(s.storedRequests.expires) {
+		s.storedRequests.results = nil
 	}
-	made := s.earlier.made[r.ID]
+	ids := s.storedRequests.results[request.ID]
 	s.mu.Unlock()
-	if !r.Repeated {
+	if !request.Repeated {
 		return nil, nil
 	}
-	for _, id := range made {
+
+	var leases []model.Lease
+	var bearers []model.Bearer
+	for _, id := range ids {
 		lease, err := s.tmgis.Lease(owner, id.TMGI)
 		if err != nil {
 			continue
 		}
-		h, _ := s.Holding(id.TMGI)
-		b := h.liveBearer(id.Flow)
-		if b.Request == r.ID {
+		holding, _ := s.Holding(id.TMGI)
+		b := holding.liveBearer(id.Flow)
+		if b.Request == request.ID {
 			leases = append(leases, lease)
 			bearers = append(bearers, b)
-		} else if id.Flow == 0 && lease.Request == r.ID {
+		} else if id.Flow == wholeTMGI && lease.Request == request.ID {
 			leases = append(leases, lease)
 		}
 	}

@@ -29,19 +29,19 @@ var (
 	plmn   = check.Must(tmgimap.ParsePLMN("001-01"))
 	voice  = model.QoS{QCI: 65, Guaranteed: 64000, Maximum: 64000, ARP: model.ARP{Level: 5}}
 	tunnel = model.Exit{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000")}
-	none   tmgimap.TMGI
+	noTMGI tmgimap.TMGI
 )
 
-// rig is a running service in a bubble of time. Its targets are a tunnel for SAIs 1
+// rig is a running service on synctest's fake clock. Its targets are a tunnel T for SAIs 1
 // to 3, network A for 3 to 5, and network B for 5 to 7.
 type rig struct {
 	*testing.T
 	*Service
-	w         *world
-	options   Settings
+	world     *world
+	config    Settings
 	userPlane delivery.UserPlane
-	halt      func()
-	// refreshesLost is for the next boot.
+	stop      func()
+	// refreshesLost is for the next start.
 	refreshesLost bool
 }
 
@@ -49,7 +49,7 @@ func inRig(t *testing.T, configure func(*Settings), test func(*rig)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		w := newWorld()
-		r := &rig{T: t, w: w, userPlane: w, options: Settings{
+		r := &rig{T: t, world: w, userPlane: w, config: Settings{
 			Local:    tmgi.Range{PLMN: plmn, ServiceIDs: [2]uint32{0x100, 0xFFFF}, Lifetime: time.Hour},
 			Policies: admission.Policies{as1: {}, as2: {}},
 			Targets: []target.Target{
@@ -59,32 +59,35 @@ func inRig(t *testing.T, configure func(*Settings), test func(*rig)) {
 			},
 		}}
 		if configure != nil {
-			configure(&r.options)
+			configure(&r.config)
 		}
-		r.boot()
-		defer func() { r.halt() }()
+		r.start()
+		defer func() { r.stop() }()
 		test(r)
 	})
 }
 
-// boot starts a service on what is stored, and lets it restore the user plane.
-func (r *rig) boot() {
-	state := r.w.load()
+// start starts a service on what is stored, and lets it restore the user plane.
+func (r *rig) start() {
+	state := r.world.load()
 	r.Service = New(Options{
-		Settings: r.options, State: state, RefreshesLost: r.refreshesLost,
-		Outbox: outbox.New(r.w, state.Notices), UserPlane: r.userPlane, Log: slog.New(slog.DiscardHandler),
+		Settings: r.config, State: state, RefreshesLost: r.refreshesLost,
+		Outbox: outbox.New(r.world, state.Notices), UserPlane: r.userPlane, Log: slog.New(slog.DiscardHandler),
 	})
-	r.w.mu.Lock()
-	r.w.reports = r.Reports()
-	r.w.cursorSteps = 0
-	r.w.mu.Unlock()
+	r.world.mu.Lock()
+	r.world.reports = r.Reports()
+	r.world.cursorSteps = 0
+	r.world.mu.Unlock()
 	ctx, cancel := context.WithCancel(r.Context())
 	done := make(chan struct{})
-	r.halt = func() { cancel(); <-done }
+	r.stop = func() {
+		cancel()
+		<-done
+	}
 	service := r.Service
-	r.w.mu.Lock()
-	clear(r.w.forwarded)
-	r.w.mu.Unlock()
+	r.world.mu.Lock()
+	clear(r.world.forwarded)
+	r.world.mu.Unlock()
 	check.OK(r, r.Restore(ctx, "node"))
 	go func() {
 		defer close(done)
@@ -94,49 +97,66 @@ func (r *rig) boot() {
 }
 
 func (r *rig) restart() {
-	r.halt()
-	r.w.inject(nil)
-	r.boot()
+	r.stop()
+	r.world.inject(nil)
+	r.start()
 }
 
-func (r *rig) pass(d time.Duration) {
+// advance moves the fake clock on, and waits for all that falls due.
+func (r *rig) advance(d time.Duration) {
 	time.Sleep(d)
 	synctest.Wait()
 }
 
-func (r *rig) lease() tmgimap.TMGI {
+func (r *rig) allocate() tmgimap.TMGI {
 	r.Helper()
 	leases, err := r.Allocate(r.Context(), as1, 1)
 	check.OK(r, err)
 	return leases[0].TMGI
 }
 
-func (r *rig) try(owner model.Owner, tmgi tmgimap.TMGI, sais ...uint16) (model.Bearer, error) {
-	b, _, err := r.Activate(r.Context(), owner, Activation{TMGI: tmgi, QoS: voice, Area: area.Area{SAIs: sais}})
+func (r *rig) refreshOne(tmgi tmgimap.TMGI) error {
+	return r.Refresh(r.Context(), as1, []tmgimap.TMGI{tmgi})[0].Err
+}
+
+func (r *rig) releaseOne(tmgi tmgimap.TMGI) error {
+	return r.Release(r.Context(), as1, []tmgimap.TMGI{tmgi})[0].Err
+}
+
+func voiceRequest(tmgi tmgimap.TMGI, sais ...uint16) Activation {
+	return Activation{TMGI: tmgi, QoS: voice, Area: area.Area{SAIs: sais}}
+}
+
+func priorityChange(id model.ID, level uint8) Modification {
+	return Modification{ID: id, QoS: model.QoS{ARP: model.ARP{Level: level}}}
+}
+
+func (r *rig) tryActivate(owner model.Owner, tmgi tmgimap.TMGI, sais ...uint16) (model.Bearer, error) {
+	b, _, err := r.Activate(r.Context(), owner, voiceRequest(tmgi, sais...))
 	return b, err
 }
 
-func (r *rig) up(tmgi tmgimap.TMGI, sais ...uint16) model.Bearer {
+func (r *rig) activate(tmgi tmgimap.TMGI, sais ...uint16) model.Bearer {
 	r.Helper()
-	b, err := r.try(as1, tmgi, sais...)
+	b, err := r.tryActivate(as1, tmgi, sais...)
 	check.OK(r, err)
 	return b
 }
 
-func (r *rig) move(b model.Bearer, sais ...uint16) error {
+func (r *rig) modifyArea(b model.Bearer, sais ...uint16) error {
 	_, err := r.Modify(r.Context(), b.Owner, Modification{ID: b.ID, Area: area.Area{SAIs: sais}})
 	return err
 }
 
-// legs counts the copies that the user plane makes of a bearer.
-func (r *rig) legs(b model.Bearer) int {
-	r.w.mu.Lock()
-	defer r.w.mu.Unlock()
-	return len(r.w.forwarded[b.ID])
+// copies counts the copies that the user plane makes of a bearer.
+func (r *rig) copies(b model.Bearer) int {
+	r.world.mu.Lock()
+	defer r.world.mu.Unlock()
+	return len(r.world.forwarded[b.ID])
 }
 
-// told returns an owner's notices in words, and delivers them.
-func (r *rig) told(owner model.Owner) (words []string) {
+// takeNotices returns an owner's notices in words, and delivers them.
+func (r *rig) takeNotices(owner model.Owner) (words []string) {
 	notices := r.outbox.Notices(owner, 1<<20)
 	for _, n := range notices {
 		words = append(words, fmt.Sprintf("%06X/%d %s %s", n.TMGI.ServiceID(), n.Flow, n.Event, n.Cause))
@@ -145,24 +165,28 @@ func (r *rig) told(owner model.Owner) (words []string) {
 	return words
 }
 
-// agree checks that the store holds just so many TMGIs and bearers, with nothing
+// checkConsistent checks that the store holds just so many TMGIs and bearers, with nothing
 // half done, and that memory, the user plane and the networks hold the same.
-func (r *rig) agree(tmgis, bearers int) {
+func (r *rig) checkConsistent(tmgis, bearers int) {
 	r.Helper()
 	synctest.Wait()
-	r.w.mu.Lock()
-	defer r.w.mu.Unlock()
-	check.Equal(r, "stored TMGIs and bearers", [2]int{len(r.w.leases), len(r.w.bearers)}, [2]int{tmgis, bearers})
+	r.world.mu.Lock()
+	defer r.world.mu.Unlock()
+	check.Equal(r, "stored TMGIs", len(r.world.leases), tmgis)
+	check.Equal(r, "stored bearers", len(r.world.bearers), bearers)
+
 	forwarded := map[model.ID][]model.Exit{}
 	sessions := map[string]session{}
 	used := map[model.Owner]admission.Usage{}
-	for _, l := range r.w.leases {
+	for _, l := range r.world.leases {
 		check.Equal(r, "the lease in memory", r.entry(l.TMGI).published.Load().Lease, l)
 		used[l.Owner] = used[l.Owner].Add(admission.Usage{TMGIs: 1})
 	}
-	for id, b := range r.w.bearers {
-		check.Equal(r, "the bearer in memory", asStored(r.entry(id.TMGI).published.Load().liveBearer(id.Flow)), b)
-		forwarded[id], used[b.Owner] = b.Exits(), used[b.Owner].Add(admission.UsageOf(b.QoS))
+	for id, b := range r.world.bearers {
+		inMemory := r.entry(id.TMGI).published.Load().liveBearer(id.Flow)
+		check.Equal(r, "the bearer in memory", asStored(inMemory), b)
+		forwarded[id] = b.Exits()
+		used[b.Owner] = used[b.Owner].Add(admission.UsageOf(b.QoS))
 		for _, leg := range b.Legs {
 			if b.State == model.Ending || b.State == model.Active && leg.State() != model.Up {
 				r.Fatalf("half done: %+v", b)
@@ -172,22 +196,22 @@ func (r *rig) agree(tmgis, bearers int) {
 			}
 		}
 	}
-	check.Equal(r, "the user plane", r.w.forwarded, forwarded)
-	check.Equal(r, "the networks", r.w.sessions, sessions)
+	check.Equal(r, "the user plane", r.world.forwarded, forwarded)
+	check.Equal(r, "the networks", r.world.sessions, sessions)
 	check.Equal(r, "TMGIs in memory", len(r.allEntries()), tmgis)
 	check.Equal(r, "TMGIs in the registry", r.tmgis.Len(), tmgis)
-	for owner, usage := range r.ledger.All() {
-		check.Equal(r, "the account", usage, used[owner])
+	for owner, usage := range r.quotas.All() {
+		check.Equal(r, "the owner's usage", usage, used[owner])
 	}
 }
 
 // report changes what network A knows of a leg, and has the rules take that.
 func (r *rig) report(id model.ID, edit func(*target.Observation)) error {
 	const name = "A"
-	r.w.mu.Lock()
-	seen := r.w.observed[sessionName(name, id)]
+	r.world.mu.Lock()
+	seen := r.world.observed[sessionName(name, id)]
 	edit(&seen)
-	r.w.observed[sessionName(name, id)] = seen
-	r.w.mu.Unlock()
+	r.world.observed[sessionName(name, id)] = seen
+	r.world.mu.Unlock()
 	return r.Reports().Store(r.Context(), name, id)
 }

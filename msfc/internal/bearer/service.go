@@ -1,9 +1,3 @@
-// Package bearer holds the rules: a bearer's life, and which legs it should have. It decides and
-// stores desired state, and calls no network. Package delivery makes that state real, and reports back.
-//
-// Each TMGI has a lock, which is held for decisions and for the store, and never while a network is
-// waited for. Whoever gives the lock up first reconciles the TMGI: all that is due is worked out from
-// its present state. So a crash, a failure and a reload need no path of their own.
 package bearer
 
 import (
@@ -12,8 +6,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/msfc/internal/admission"
@@ -26,18 +18,15 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// maxParallel bounds the TMGIs that one piece of work takes at once. Their commits are grouped.
-const maxParallel = 256
-
 // Settings are the options that a reload can change.
 type Settings struct {
 	Targets  []target.Target
 	Areas    area.Table
 	Policies admission.Policies
-	// Source names the target that issues new TMGIs. Without one they come from Local.
+	// Source names the target that issues new TMGIs. If it is empty, they come from Local.
 	Source string
 	Local  tmgi.Range
-	// RepairPercent is that of every bearer with FEC.
+	// RepairPercent is the amount of repair packets for every bearer with FEC.
 	RepairPercent uint8
 	// Overlap is how long an old leg goes on beside the new ones that take over its SAIs.
 	Overlap time.Duration
@@ -46,10 +35,11 @@ type Settings struct {
 // Options configures a [Service].
 type Options struct {
 	Settings
-	// State is what is stored. Outbox stores each change.
-	State  model.Change
+	// State is what was loaded from the store.
+	State model.Change
+	// Outbox stores each change.
 	Outbox *outbox.Outbox
-	// RefreshesLost means that State may lack refreshes, since it could not be written.
+	// RefreshesLost means that State may lack refreshes, since the store could not be written for a while.
 	RefreshesLost bool
 	UserPlane     delivery.UserPlane
 	// Observer, if set, is given each transition, and must not block. Those of one TMGI come in order.
@@ -57,101 +47,119 @@ type Options struct {
 	Log      *slog.Logger
 }
 
-// Service applies the rules.
+// Service holds every TMGI and bearer, and runs the requests for them.
 type Service struct {
 	settings  atomic.Pointer[Settings]
 	tmgis     *tmgi.Registry
-	ledger    admission.Ledger
+	quotas    admission.Quotas
 	outbox    *outbox.Outbox
 	userPlane delivery.UserPlane
 	delivery  *delivery.Delivery
 	observer  func(Transition)
 	log       *slog.Logger
-	// due takes the TMGIs whose timers have run out.
-	due     *delivery.Queue[tmgimap.TMGI]
-	workers *delivery.Workers
+	// reconcileQueue holds the TMGIs whose timers have run out, and workers owns its goroutines.
+	reconcileQueue *delivery.Queue[tmgimap.TMGI]
+	workers        *delivery.Workers
 
-	// mu is never held while anything else is called.
+	// mu guards the rest. It is never held while anything else is called.
 	mu      sync.Mutex
 	entries map[tmgimap.TMGI]*entry
 	index   index
-	census  Census
-	earlier earlierRequests
+	counts  Census
+	// storedRequests holds the results of the requests from before the last restart.
+	storedRequests storedRequests
 	// allocating counts the allocations under way at each source.
 	allocating map[string]int
-	// lastClosing is when a Close or a Release was last due.
-	lastClosing time.Time
+	// lastCapacityRelease is when a Close or a Release was last due.
+	lastCapacityRelease time.Time
 }
 
-// New takes over the stored state. Nothing expires or is repaired until [Service.Run].
-func New(o Options) *Service {
+// New returns a service with the stored state. Nothing expires or is repaired until [Service.Run].
+func New(options Options) *Service {
 	s := &Service{
-		tmgis: tmgi.NewRegistry(o.State.Cursor, o.Outbox.Concerns), outbox: o.Outbox, userPlane: o.UserPlane, log: o.Log,
-		workers: delivery.NewWorkers(), entries: map[tmgimap.TMGI]*entry{}, census: newCensus(), earlier: indexRequests(o.State),
-		allocating: map[string]int{}, index: newIndex(),
+		tmgis:          tmgi.NewRegistry(options.State.Cursor, options.Outbox.Concerns),
+		outbox:         options.Outbox,
+		userPlane:      options.UserPlane,
+		log:            options.Log,
+		workers:        delivery.NewWorkers(),
+		entries:        map[tmgimap.TMGI]*entry{},
+		index:          newIndex(),
+		counts:         newCounts(),
+		storedRequests: indexStoredRequests(options.State),
+		allocating:     map[string]int{},
 	}
-	s.settings.Store(&o.Settings)
-	s.delivery = delivery.New(deliveryRules{s}, o.UserPlane)
-	s.due = delivery.NewQueue(s.workers, maxParallel, 0, func(ctx context.Context, tmgi tmgimap.TMGI, _ delivery.Priority) {
-		_ = s.withLock(ctx, tmgi, func(*entry) error { return nil }) // One that has gone needs nothing.
-	})
-	s.load(o.State, o.RefreshesLost)
-	s.observer = o.Observer
+	s.settings.Store(&options.Settings)
+	s.delivery = delivery.New(deliveryRules{Service: s}, options.UserPlane)
+	s.reconcileQueue = delivery.NewQueue(s.workers, maxParallel, 0, s.reconcileQueued)
+
+	s.load(options.State, options.RefreshesLost)
+	// The observer is set only now, since loading the state is no transition.
+	s.observer = options.Observer
 	return s
 }
 
-// load introduces the stored TMGIs and legs to their drivers.
+// load builds the entries from the stored state, and gives the stored TMGIs and legs to their drivers.
 func (s *Service) load(state model.Change, refreshesLost bool) {
 	for _, lease := range state.Leases {
-		s.newEntry(lease).stored = true
+		e := s.newLockedEntry(lease)
+		e.stored = true
 		issuer := s.issuer(lease.Source)
 		if issuer != nil {
 			issuer.Hold(lease.TMGI)
 		}
 	}
+
 	for _, b := range state.Bearers {
 		e := s.entries[b.TMGI]
 		f := e.addFlow(b)
 		f.markStored(b)
 		if f.live() && !b.Direct() {
-			f.forwarding.awaitRestore(b)
+			f.forwarding.expectRestore(b)
 		}
 		s.resumeLegs(e, f)
 	}
+
 	for _, e := range s.entries {
 		if refreshesLost {
 			s.assumeRefreshed(e)
 		}
 		for _, f := range e.flows {
-			s.observeAll(e, f)
-			s.review(e, f)
+			s.observeAllLegs(e, f)
+			s.compareWithSettings(e, f)
 		}
 		s.publish(e)
-		e.release()
+		e.unlock()
 	}
 }
 
+// resumeLegs gives each stored leg to its driver, and makes it stale if the driver asks for an update.
 func (s *Service) resumeLegs(e *entry, f *flow) {
-	b := e.withExpiry(s.withProcessing(f.Bearer, processing.Plan{}))
+	b := s.withProcessing(f.Bearer, processing.Plan{})
+	b = e.withExpiry(b)
 	for _, leg := range b.Legs {
 		network := s.network(leg.Target)
-		switch {
-		case network == nil && leg.Session != "":
-			s.log.Warn("a session stays in the network of a target that is not configured", "tmgi", b.TMGI, "flow", b.Flow, "target", leg.Target)
-		case network != nil && network.Resume(b, leg):
+		if network == nil {
+			if leg.Session != "" {
+				s.log.Warn("a session stays in the network of a target that is not configured",
+					"tmgi", b.TMGI, "flow", b.Flow, "target", leg.Target)
+			}
+			continue
+		}
+		outdated := network.Resume(b, leg)
+		if outdated {
 			f.editLeg(leg.Target, func(leg *model.Leg) { leg.Generation++ })
 		}
 	}
 }
 
-// Reports returns where the drivers pass their news.
+// Reports returns the receiver of what the drivers learn from their networks.
 func (s *Service) Reports() target.Reports { return s.delivery }
 
-// Run does what the stored state calls for, and keeps the timers. When ctx is done it ends all
+// Run reconciles every stored TMGI, and then waits. When ctx is done it ends all
 // work, and the service is of no further use.
 func (s *Service) Run(ctx context.Context) {
 	for _, e := range s.allEntries() {
-		s.due.Add(e.tmgi, delivery.Background)
+		s.reconcileQueue.Add(e.tmgi, delivery.Background)
 	}
 	<-ctx.Done()
 	s.workers.Stop(0)
@@ -161,7 +169,7 @@ func (s *Service) Run(ctx context.Context) {
 	}
 }
 
-// target returns nil for one that is not configured.
+// target returns nil for a target that is not configured.
 func (s *Service) target(name string) *target.Target {
 	targets := s.settings.Load().Targets
 	for i := range targets {
@@ -172,7 +180,7 @@ func (s *Service) target(name string) *target.Target {
 	return nil
 }
 
-// network returns nil for a target whose legs are no sessions.
+// network returns nil for a target that needs no signalling, or is not configured.
 func (s *Service) network(name string) target.Network {
 	t := s.target(name)
 	if t != nil {
@@ -190,15 +198,10 @@ func (s *Service) issuer(source string) target.Issuer {
 	return nil
 }
 
-// inParallel calls work for 0 to n-1.
-func inParallel(n int, work func(i int)) {
-	var group errgroup.Group
-	group.SetLimit(maxParallel)
-	for i := range n {
-		group.Go(func() error {
-			work(i)
-			return nil
-		})
+// targetDown returns why a target's network is taken to be unreachable, or nil.
+func (s *Service) targetDown(name string) error {
+	if s.network(name) == nil {
+		return nil
 	}
-	_ = group.Wait() // No work fails.
+	return s.delivery.Target(name).Down()
 }

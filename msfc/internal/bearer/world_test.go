@@ -32,7 +32,7 @@ type world struct {
 	notices map[uint64]model.Notice
 	peers   map[model.Owner]model.Peer
 	cursor  uint32
-	// cursorSteps are those of cursor, until the next boot.
+	// cursorSteps are those of cursor, until the next start.
 	cursorSteps uint64
 
 	forwarded map[model.ID][]model.Exit
@@ -52,8 +52,14 @@ type session struct {
 
 func newWorld() *world {
 	return &world{
-		leases: map[tmgimap.TMGI]model.Lease{}, bearers: map[model.ID]model.Bearer{}, notices: map[uint64]model.Notice{}, peers: map[model.Owner]model.Peer{},
-		forwarded: map[model.ID][]model.Exit{}, sessions: map[string]session{}, observed: map[string]target.Observation{}, ports: 1 << 15,
+		leases:    map[tmgimap.TMGI]model.Lease{},
+		bearers:   map[model.ID]model.Bearer{},
+		notices:   map[uint64]model.Notice{},
+		peers:     map[model.Owner]model.Peer{},
+		forwarded: map[model.ID][]model.Exit{},
+		sessions:  map[string]session{},
+		observed:  map[string]target.Observation{},
+		ports:     1 << 15,
 	}
 }
 
@@ -106,9 +112,13 @@ func asStored(b model.Bearer) model.Bearer {
 func (w *world) load() model.Change {
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	bySerial := func(a, b model.Notice) int { return cmp.Compare(a.Serial, b.Serial) }
 	return model.Change{
-		Leases: slices.Collect(maps.Values(w.leases)), Bearers: slices.Collect(maps.Values(w.bearers)), Peers: slices.Collect(maps.Values(w.peers)),
-		Notices: slices.SortedFunc(maps.Values(w.notices), func(a, b model.Notice) int { return cmp.Compare(a.Serial, b.Serial) }), Cursor: w.cursor,
+		Leases:  slices.Collect(maps.Values(w.leases)),
+		Bearers: slices.Collect(maps.Values(w.bearers)),
+		Peers:   slices.Collect(maps.Values(w.peers)),
+		Notices: slices.SortedFunc(maps.Values(w.notices), bySerial),
+		Cursor:  w.cursor,
 	}
 }
 
@@ -117,33 +127,38 @@ func (w *world) Commit(c model.Change) error {
 		if w.leasesRefused && slices.ContainsFunc(c.Leases, func(l model.Lease) bool { return !l.Ending }) {
 			return errInjected
 		}
-		for _, l := range c.Leases {
-			w.leases[l.TMGI] = l
-		}
-		for _, b := range c.Bearers {
-			w.bearers[b.ID] = asStored(b)
-		}
-		for _, n := range c.Notices {
-			w.notices[n.Serial] = n
-		}
-		for _, p := range c.Peers {
-			w.peers[p.Owner] = p
-		}
-		for _, t := range c.GoneLeases {
-			delete(w.leases, t)
-		}
-		for _, id := range c.GoneBearers {
-			delete(w.bearers, id)
-		}
-		for _, n := range c.GoneNotices {
-			delete(w.notices, n.Serial)
-		}
-		if c.Cursor != 0 && c.CursorSteps >= w.cursorSteps {
-			w.cursor = c.Cursor
-			w.cursorSteps = c.CursorSteps
-		}
+		w.apply(c)
 		return nil
 	})
+}
+
+// apply needs w.mu.
+func (w *world) apply(c model.Change) {
+	for _, l := range c.Leases {
+		w.leases[l.TMGI] = l
+	}
+	for _, b := range c.Bearers {
+		w.bearers[b.ID] = asStored(b)
+	}
+	for _, n := range c.Notices {
+		w.notices[n.Serial] = n
+	}
+	for _, p := range c.Peers {
+		w.peers[p.Owner] = p
+	}
+	for _, t := range c.GoneLeases {
+		delete(w.leases, t)
+	}
+	for _, id := range c.GoneBearers {
+		delete(w.bearers, id)
+	}
+	for _, n := range c.GoneNotices {
+		delete(w.notices, n.Serial)
+	}
+	if c.Cursor != 0 && c.CursorSteps >= w.cursorSteps {
+		w.cursor = c.Cursor
+		w.cursorSteps = c.CursorSteps
+	}
 }
 
 func (w *world) Pick(context.Context, area.Extent) (string, error) {
@@ -216,7 +231,8 @@ func (n network) Open(_ context.Context, b model.Bearer, _ model.Leg) error {
 	n.mu.Unlock()
 	return n.call("open", func() error {
 		exit := model.Exit{Tunnel: netip.AddrPortFrom(netip.MustParseAddr("198.51.100.3"), uint16(n.name[0]))}
-		n.sessions[name], n.observed[name] = session{b.Area, b.QoS}, target.Observation{Open: true, Session: name, Exit: exit}
+		n.sessions[name] = session{b.Area, b.QoS}
+		n.observed[name] = target.Observation{Open: true, Session: name, Exit: exit}
 		return nil
 	})
 }

@@ -1,8 +1,3 @@
-// Package delivery makes desired legs real. Each target and each user plane has its own queue
-// and workers, so one that hangs holds up no other.
-//
-// A queue holds only keys. A worker asks the rules what is due for its key, does that without
-// any lock, and reports the result.
 package delivery
 
 import (
@@ -17,25 +12,26 @@ import (
 )
 
 const (
-	// maxCalls is the most calls under way to one target or user plane for requests that wait,
-	// and maxBackgroundCalls the most for other work. So a request is never behind a backlog.
+	// maxCalls is the most concurrent calls to one target or user plane that requests are waiting for.
+	// Other work has a limit of its own, maxBackgroundCalls, so a request never waits behind a backlog.
 	maxCalls           = 128
 	maxBackgroundCalls = 64
-	// drainTime is how long a stop waits for the calls under way. A session whose answer is not
-	// heard may stay in its network for good.
+	// drainTime is how long a shutdown waits for the calls under way. If the answer to an Open is
+	// never read, the session may stay in its network for good.
 	drainTime = 5 * time.Second
 )
 
-// Rules is the side that knows what is desired.
+// Rules knows what is desired, and takes the results. Package bearer implements it.
 type Rules interface {
-	// BeginCall returns the next call that a target's network is due for a TMGI, if there is one of
-	// at least that priority. EndCall follows it.
-	BeginCall(target string, tmgi tmgimap.TMGI, least Priority) (Call, bool)
+	// BeginCall returns the next call that is due to a target's network for a TMGI, if there is one of
+	// at least minPriority. The caller must then report its result with EndCall.
+	BeginCall(target string, tmgi tmgimap.TMGI, minPriority Priority) (Call, bool)
 	EndCall(Call, error)
 	// BeginForwarding and EndForwarding are the same for a bearer's user plane.
 	BeginForwarding(id model.ID) (Forwarding, bool)
 	EndForwarding(Forwarding, ForwardingResult)
-	// Observe takes a driver's present report on a leg. With store, it waits as [target.Reports] says.
+	// Observe reads a driver's present report on a leg. If store is set, it returns only once that is
+	// stored and the media has followed, as [target.Reports] promises.
 	Observe(ctx context.Context, target string, id model.ID, store bool) error
 }
 
@@ -45,8 +41,8 @@ type UserPlane interface {
 	Pick(ctx context.Context, extent area.Extent) (node string, err error)
 	// Has reports whether a node is configured.
 	Has(node string) bool
-	// Apply makes b.Node forward as b says. If b has no Ingress it chooses one, and
-	// keeps nothing on error.
+	// Apply makes b.Node forward as b says. If b has no Ingress yet, it chooses one, and then
+	// leaves nothing behind if it fails.
 	Apply(ctx context.Context, b model.Bearer) (netip.AddrPort, error)
 	// Faults says for each of b's copies why it cannot be sent, or "" if it can.
 	Faults(ctx context.Context, b model.Bearer) ([]string, error)
@@ -54,7 +50,7 @@ type UserPlane interface {
 	Remove(ctx context.Context, b model.Bearer)
 }
 
-// Delivery is the queues. It is the [target.Reports] of every driver.
+// Delivery holds the queues of all targets and user planes. It is the [target.Reports] of every driver.
 type Delivery struct {
 	rules     Rules
 	userPlane UserPlane
@@ -68,17 +64,20 @@ type Delivery struct {
 // New returns a delivery that works until [Delivery.Close].
 func New(rules Rules, userPlane UserPlane) *Delivery {
 	return &Delivery{
-		rules: rules, userPlane: userPlane, workers: NewWorkers(),
-		targets: map[string]*Target{}, nodes: map[string]*Queue[model.ID]{},
+		rules:     rules,
+		userPlane: userPlane,
+		workers:   NewWorkers(),
+		targets:   map[string]*Target{},
+		nodes:     map[string]*Queue[model.ID]{},
 	}
 }
 
-// Close stops all work. It waits for no target that is down.
+// Close stops all work. It does not wait for the calls to a target that is down.
 func (d *Delivery) Close() {
 	d.mu.Lock()
 	for _, t := range d.targets {
 		if t.Down() != nil {
-			t.abandon()
+			t.cancelCalls()
 		}
 	}
 	d.mu.Unlock()
@@ -95,8 +94,8 @@ func (d *Delivery) Target(name string) *Target {
 	return d.targets[name]
 }
 
-// Forget drops what is known of a target that is gone.
-func (d *Delivery) Forget(name string) {
+// RemoveTarget drops the queue and the health of a target that is no longer configured.
+func (d *Delivery) RemoveTarget(name string) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	delete(d.targets, name)
@@ -106,7 +105,9 @@ func (d *Delivery) Forget(name string) {
 func (d *Delivery) Reachable(target string, err error) { d.Target(target).setReachable(err) }
 
 // Changed implements [target.Reports].
-func (d *Delivery) Changed(target string, id model.ID) { d.Target(target).news.Add(id, Background) }
+func (d *Delivery) Changed(target string, id model.ID) {
+	d.Target(target).observations.Add(id, Background)
+}
 
 // Store implements [target.Reports].
 func (d *Delivery) Store(ctx context.Context, target string, id model.ID) error {
@@ -116,9 +117,10 @@ func (d *Delivery) Store(ctx context.Context, target string, id model.ID) error 
 // ForwardingAction is what a user plane is asked to do.
 type ForwardingAction uint8
 
-// The actions are the methods of [UserPlane].
+// Apply, Remove and CheckRoutes stand for the methods Apply, Remove and Faults of [UserPlane].
 const (
-	Apply ForwardingAction = iota + 1
+	NoAction ForwardingAction = iota
+	Apply
 	Remove
 	CheckRoutes
 )
@@ -129,7 +131,7 @@ type Forwarding struct {
 	Bearer model.Bearer
 }
 
-// ForwardingResult is what came of it.
+// ForwardingResult is the result of a [Forwarding].
 type ForwardingResult struct {
 	Ingress netip.AddrPort
 	// Faults is the result of [UserPlane.Faults].
@@ -137,7 +139,7 @@ type ForwardingResult struct {
 	Err    error
 }
 
-// Forward has a bearer's user plane brought up to date soon. A node that is away needs no
+// Forward queues an update of a bearer's user plane. A node that is unavailable needs no
 // back-off here: its calls fail at once, and its bearers are restored when it returns.
 func (d *Delivery) Forward(tenant Tenant, node string, id model.ID, p Priority) {
 	d.mu.Lock()

@@ -9,19 +9,20 @@ import (
 const (
 	// EmergencyLevel is the highest ARP level, and the highest DRMP, of an emergency call.
 	EmergencyLevel = 2
-	// ownFraction says how many workers a tenant may have even if others have all: one for so many of
-	// the limit. So a limit that is kept low, to spare a network in trouble, is never passed.
-	ownFraction = 32
+	// reservedFraction sets how many workers a tenant may have even when others use all of a limit:
+	// the limit divided by this number. For a limit that is kept low to spare a network in trouble
+	// that comes to zero, so such a limit is never exceeded.
+	reservedFraction = 32
 )
 
-// Tenant is whom work is done for. The emergency calls of an AS are a tenant of their own, so that
-// they do not wait behind its other work.
+// Tenant is the unit among which workers are shared fairly: an AS. Its emergency calls are a tenant
+// of their own, so that they do not wait behind its other work.
 type Tenant struct {
 	Owner     model.Owner
 	Emergency bool
 }
 
-// TenantOf returns whom the work on a bearer is done for.
+// TenantOf returns the tenant that the work on a bearer counts against.
 func TenantOf(b *model.Bearer) Tenant {
 	level := b.QoS.ARP.Level
 	return Tenant{Owner: b.Owner, Emergency: level != 0 && level <= EmergencyLevel}
@@ -31,7 +32,7 @@ func TenantOf(b *model.Bearer) Tenant {
 type pool[K comparable] struct {
 	limit, busy int
 	tenants     map[Tenant]*backlog[K]
-	// waiting lists the backlogs that have keys, the one that was served last at the end.
+	// waiting lists the backlogs that have keys. The one that was served last is at the end.
 	waiting []*backlog[K]
 }
 
@@ -54,28 +55,32 @@ func (p *pool[K]) push(key K, tenant Tenant) {
 	b.keys = append(b.keys, key)
 }
 
-// pop removes the oldest key of the tenant that has the fewest workers, if that may have another.
+// pop removes the oldest key of the tenant that has the fewest workers, if that tenant may have another.
 func (p *pool[K]) pop() (key K, tenant Tenant, ok bool) {
 	if len(p.waiting) == 0 {
 		return key, tenant, false
 	}
-	next := 0
-	for i, b := range p.waiting {
-		if b.busy < p.waiting[next].busy {
-			next = i
+	var leastBusy int
+	for i, candidate := range p.waiting {
+		if candidate.busy < p.waiting[leastBusy].busy {
+			leastBusy = i
 		}
 	}
-	b := p.waiting[next]
-	if p.busy >= p.limit && b.busy >= p.limit/ownFraction {
+	chosen := p.waiting[leastBusy]
+
+	poolIsFull := p.busy >= p.limit
+	reserveIsUsed := chosen.busy >= p.limit/reservedFraction
+	if poolIsFull && reserveIsUsed {
 		return key, tenant, false
 	}
-	key = b.keys[0]
-	b.keys = b.keys[1:]
-	p.waiting = slices.Delete(p.waiting, next, next+1)
-	if len(b.keys) > 0 {
-		p.waiting = append(p.waiting, b)
+
+	key = chosen.keys[0]
+	chosen.keys = chosen.keys[1:]
+	p.waiting = slices.Delete(p.waiting, leastBusy, leastBusy+1)
+	if len(chosen.keys) > 0 {
+		p.waiting = append(p.waiting, chosen)
 	}
-	return key, b.tenant, true
+	return key, chosen.tenant, true
 }
 
 // addBusy counts workers that begin, or with a negative number end, their work for a tenant.

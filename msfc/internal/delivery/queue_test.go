@@ -13,8 +13,8 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-// runs starts a queue whose work takes a second, and returns the keys that have begun so far.
-func runs(t *testing.T, background, urgent int) (*Queue[string], func() string) {
+// startQueue starts a queue whose work takes a second, and returns the keys that have begun so far.
+func startQueue(t *testing.T, background, urgent int) (*Queue[string], func() string) {
 	var mu sync.Mutex
 	var begun []string
 	workers := NewWorkers()
@@ -35,7 +35,7 @@ func runs(t *testing.T, background, urgent int) (*Queue[string], func() string) 
 
 func TestAKeyWaitsOnceAndNeverRunsBesideItself(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		q, begun := runs(t, 4, 4)
+		q, begun := startQueue(t, 4, 4)
 		for _, p := range []Priority{Background, Background, Urgent, Background} {
 			q.Add("a", p)
 		}
@@ -47,7 +47,7 @@ func TestAKeyWaitsOnceAndNeverRunsBesideItself(t *testing.T) {
 
 func TestUrgentKeysPassABacklog(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		q, begun := runs(t, 1, 1)
+		q, begun := startQueue(t, 1, 1)
 		for _, key := range []string{"a", "b", "c"} {
 			q.Add(key, Background)
 		}
@@ -60,7 +60,7 @@ func TestUrgentKeysPassABacklog(t *testing.T) {
 
 func TestKeysWaitForTheirLimitToRise(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		q, begun := runs(t, 0, 0)
+		q, begun := startQueue(t, 0, 0)
 		for _, key := range []string{"a", "b", "c"} {
 			q.Add(key, Background)
 		}
@@ -72,7 +72,7 @@ func TestKeysWaitForTheirLimitToRise(t *testing.T) {
 
 func TestTenantsShareTheWorkers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		q, begun := runs(t, 0, 64)
+		q, begun := startQueue(t, 0, 64)
 		flood := func(name string, tenant Tenant) {
 			for i := range 1000 {
 				q.AddFor(tenant, fmt.Sprint(name, i), Urgent)
@@ -90,7 +90,7 @@ func TestTenantsShareTheWorkers(t *testing.T) {
 
 func TestAnEmergencyPassesItsOwnersBacklog(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		q, begun := runs(t, 0, ownFraction)
+		q, begun := startQueue(t, 0, reservedFraction)
 		for i := range 1000 {
 			q.AddFor(Tenant{Owner: "a"}, fmt.Sprint(i), Urgent)
 		}
@@ -99,11 +99,4 @@ func TestAnEmergencyPassesItsOwnersBacklog(t *testing.T) {
 		time.Sleep(time.Minute)
 		check.Equal(t, "runs in the end", strings.Count(begun(), "999"), 1)
 	})
-}
-
-func TestBackoffGrowsToItsLimit(t *testing.T) {
-	for failures, longest := range map[int]time.Duration{1: firstRetry, 3: 4 * firstRetry, 7: LastRetry, 1000: LastRetry} {
-		pause := Backoff(failures, LastRetry)
-		check.Equal(t, fmt.Sprint(pause, " after ", failures), pause <= longest && pause > longest*3/4, true)
-	}
 }

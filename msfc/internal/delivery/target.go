@@ -2,33 +2,37 @@ package delivery
 
 import (
 	"context"
-	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
 const (
-	// Grace is how long a request that can be answered without a healthy target waits for it.
-	Grace = 500 * time.Millisecond
-	// shortGrace takes its place for recoveryTime after a target was down or slow. So one that
-	// flaps does not cost the whole Grace each time.
-	shortGrace   = 20 * time.Millisecond
-	recoveryTime = 30 * time.Second
-	// maxCallsWhileDown is how many requests that have no other way may try a target that is down.
+	// GracePeriod is how long a request waits for a healthy target, if it can be answered without it.
+	GracePeriod = 500 * time.Millisecond
+	// shortGracePeriod replaces it for recoveryTime after a target was down or slow, so that a target
+	// which flaps does not cost the whole GracePeriod each time.
+	shortGracePeriod = 20 * time.Millisecond
+	recoveryTime     = 30 * time.Second
+	// maxCallsWhileDown is how many requests that have no other target may try one that is down.
 	maxCallsWhileDown = 8
 )
+
+// UnreachableBackoff gives the pauses between the calls to a network that does not answer.
+var UnreachableBackoff = backoff.Policy{First: 500 * time.Millisecond, Longest: 4 * time.Second}
 
 // Operation is what a network is asked to do.
 type Operation uint8
 
-// Open, Update and Close are those of [target.Network], and Release is that of [target.Issuer].
+// Open, Update and Close are the methods of [target.Network], and Release is that of [target.Issuer].
 const (
-	Open Operation = iota + 1
+	NoOperation Operation = iota
+	Open
 	Update
 	Close
 	Release
@@ -56,95 +60,112 @@ func (c Call) do(ctx context.Context) error {
 	}
 }
 
-// Target paces the calls to one network. While that is down, one background call at a time finds
-// out whether it is back, with growing pauses. After that the number of calls grows by one with
-// each answer, so the backlog does not arrive at once.
+// Target paces the calls to one network. While the network is down, one background call at a time
+// probes whether it is back, with growing pauses. Once it is back, the number of concurrent calls
+// grows by one with each answer, so that the backlog does not arrive all at once.
 type Target struct {
 	name  string
 	rules Rules
 	// calls is keyed by TMGI, since a network may tie the sessions of a TMGI to each other.
 	calls *Queue[tmgimap.TMGI]
-	// news has its own workers, so that it is taken while the calls hang.
-	news *Queue[model.ID]
-	// issuing and issuingWhileDown are semaphores for the requests about TMGIs.
-	issuing, issuingWhileDown chan struct{}
-	// abandoned ends its calls, once abandon has been called.
-	abandoned context.Context //nolint:containedctx // It is the lifetime of the calls.
-	abandon   context.CancelFunc
-	// answers counts those that the driver has reported.
+	// observations holds the legs whose driver has reported a change. It has its own workers, so that
+	// the reports are read even while the calls hang.
+	observations *Queue[model.ID]
+	// issuerSlots and issuerSlotsWhileDown bound the allocations and refreshes of TMGIs.
+	issuerSlots          semaphore
+	issuerSlotsWhileDown semaphore
+	// callsContext ends all calls under way when cancelCalls is called.
+	callsContext context.Context //nolint:containedctx // It is the lifetime of the calls.
+	cancelCalls  context.CancelFunc
+	// answers counts the answers of the network that the driver has reported.
 	answers atomic.Uint64
 
 	mu sync.Mutex
-	// down is why the network is taken to be out of reach, or nil.
+	// down is why the network is taken to be unreachable, or nil.
 	down error
-	// slow means that the last call, or one that is under way, has outlasted its grace.
+	// slow means that the last call, or one that is under way, has outlasted the grace period.
 	slow bool
-	// troubled is when it was last down or slow.
-	troubled time.Time
-	// window is how many background calls may run.
+	// lastUnhealthy is when the network was last down or slow.
+	lastUnhealthy time.Time
+	// window is how many background calls may run at once.
 	window int
-	// probes counts the failed calls since it went down. pause is set while the next must wait.
-	probes int
-	pause  *time.Timer
-	// ownSlots holds each AS's semaphores, which it has besides issuing.
-	ownSlots map[model.Owner]ownSlots
+	// failedProbes counts the failed calls since the network went down.
+	failedProbes int
+	// probePause is set while the next probe must wait.
+	probePause *time.Timer
+	// reservedSlots holds the slots that each AS has besides issuerSlots.
+	reservedSlots map[model.Owner]reservedSlots
 }
-
-// ownSlots are apart, so that a refresh does not wait behind allocations.
-type ownSlots struct{ allocate, refresh chan struct{} }
 
 func newTarget(name string, rules Rules, workers *Workers) *Target {
 	t := &Target{
-		name: name, rules: rules, window: maxBackgroundCalls, ownSlots: map[model.Owner]ownSlots{},
-		issuing: make(chan struct{}, maxCalls), issuingWhileDown: make(chan struct{}, maxCallsWhileDown),
+		name:                 name,
+		rules:                rules,
+		issuerSlots:          make(semaphore, maxCalls),
+		issuerSlotsWhileDown: make(semaphore, maxCallsWhileDown),
+		window:               maxBackgroundCalls,
+		reservedSlots:        map[model.Owner]reservedSlots{},
 	}
-	t.abandoned, t.abandon = context.WithCancel(context.Background())
-	t.calls = NewQueue(workers, maxBackgroundCalls, maxCalls, t.call)
-	t.news = NewQueue(workers, maxCalls, maxCalls, func(ctx context.Context, id model.ID, _ Priority) {
-		_ = rules.Observe(ctx, name, id, false) // It fails only as the program stops.
-	})
+	t.callsContext, t.cancelCalls = context.WithCancel(context.Background())
+	t.calls = NewQueue(workers, maxBackgroundCalls, maxCalls, t.makeDueCall)
+	t.observations = NewQueue(workers, maxCalls, maxCalls, t.observe)
 	return t
 }
 
-// Add has the calls made that are due for a TMGI.
+func (t *Target) observe(ctx context.Context, id model.ID, _ Priority) {
+	_ = t.rules.Observe(ctx, t.name, id, false) // It fails only as the program stops.
+}
+
+// Add queues a TMGI for which a call is due.
 func (t *Target) Add(tenant Tenant, tmgi tmgimap.TMGI, p Priority) { t.calls.AddFor(tenant, tmgi, p) }
 
-func (t *Target) call(ctx context.Context, tmgi tmgimap.TMGI, p Priority) {
-	// Whoever made the work urgent may have left. It must not pass the pause on their account.
-	least := Background
+// makeDueCall makes the next call that is due for a TMGI. Every Open, Update, Close and Release
+// goes through here, whether it is a first attempt or a retry.
+func (t *Target) makeDueCall(ctx context.Context, tmgi tmgimap.TMGI, queuedAs Priority) {
+	// The request that made the work urgent may have been answered meanwhile. What is left is then
+	// background work, which must not bypass the pause between the probes of a network that is down.
+	minPriority := Background
 	if t.Down() != nil {
-		least = p
+		minPriority = queuedAs
 	}
-	call, due := t.rules.BeginCall(t.name, tmgi, least)
+	call, due := t.rules.BeginCall(t.name, tmgi, minPriority)
 	if !due {
 		return
 	}
+
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	defer context.AfterFunc(t.abandoned, cancel)()
+	stopWatching := context.AfterFunc(t.callsContext, cancel)
+	defer stopWatching()
+
 	began := time.Now()
-	answers := t.answers.Load()
+	answersBefore := t.answers.Load()
 	err := call.do(ctx)
-	t.noteCall(time.Since(began), t.answers.Load() > answers)
+	answered := t.answers.Load() > answersBefore
+
+	t.recordCall(time.Since(began), answered)
 	t.rules.EndCall(call, err)
 }
 
-// noteCall minds that a call which needed no answer says nothing of the network's speed.
-func (t *Target) noteCall(took time.Duration, answered bool) {
+// recordCall updates the target's health after a call, and schedules the next probe if it is down.
+func (t *Target) recordCall(took time.Duration, answered bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if took >= Grace {
+
+	// A quick call that needed no answer from the network says nothing about the network's speed.
+	if took >= GracePeriod {
 		t.slow = true
-		t.troubled = time.Now()
+		t.lastUnhealthy = time.Now()
 	} else if answered {
 		t.slow = false
 	}
+
 	switch {
 	case t.down == nil:
 		t.window = min(t.window+1, maxBackgroundCalls)
-	case t.pause == nil:
-		t.probes++
-		t.pause = time.AfterFunc(Backoff(t.probes, LastProbe), t.Resume)
+	case t.probePause == nil:
+		t.failedProbes++
+		t.probePause = time.AfterFunc(UnreachableBackoff.Delay(t.failedProbes), t.Resume)
 	}
 	t.applyLimits()
 }
@@ -159,9 +180,9 @@ func (t *Target) Resume() {
 
 // endPause needs t.mu.
 func (t *Target) endPause() {
-	if t.pause != nil {
-		t.pause.Stop()
-		t.pause = nil
+	if t.probePause != nil {
+		t.probePause.Stop()
+		t.probePause = nil
 	}
 }
 
@@ -175,115 +196,51 @@ func (t *Target) setReachable(err error) {
 		return
 	}
 	t.down = err
-	t.troubled = time.Now()
+	t.lastUnhealthy = time.Now()
 	t.window = 1
 	if err == nil {
-		t.probes = 0
+		t.failedProbes = 0
 		t.endPause()
 	}
 	t.applyLimits()
 }
 
-// applyLimits needs t.mu.
+// applyLimits sets how many calls may run at once, by the target's health. It needs t.mu.
 func (t *Target) applyLimits() {
 	switch {
 	case t.down == nil:
 		t.calls.SetLimits(t.window, maxCalls)
-	case t.pause == nil:
+	case t.probePause == nil:
 		t.calls.SetLimits(1, maxCallsWhileDown)
 	default:
 		t.calls.SetLimits(0, maxCallsWhileDown)
 	}
 }
 
-// Down returns why the network is taken to be out of reach, or nil.
+// Down returns why the network is taken to be unreachable, or nil.
 func (t *Target) Down() error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.down
 }
 
-// Patience returns how long a request waits for the target, if it can be answered without it.
-func (t *Target) Patience() time.Duration {
+// MaxWait returns how long a request waits for the target, if it can be answered without it.
+func (t *Target) MaxWait() time.Duration {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	switch {
 	case t.down != nil || t.slow:
 		return 0
-	case time.Since(t.troubled) < recoveryTime:
-		return shortGrace
+	case time.Since(t.lastUnhealthy) < recoveryTime:
+		return shortGracePeriod
 	}
-	return Grace
+	return GracePeriod
 }
 
-// Overdue says that a request has waited for the target in vain. No other does, until a call ends in time.
-func (t *Target) Overdue() {
+// MarkSlow records that a request has waited for the target in vain. No other request waits for it
+// until a call has ended in time.
+func (t *Target) MarkSlow() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.slow = true
-}
-
-// Issuer returns the target's issuer, with the same bounds on Allocate and Refresh as on other calls.
-// They run in their caller's goroutine, since there is no answer without them.
-func (t *Target) Issuer(of *target.Target, owner model.Owner) target.Issuer {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	own, ok := t.ownSlots[owner]
-	if !ok {
-		own = ownSlots{make(chan struct{}, maxCalls/ownFraction), make(chan struct{}, maxCalls/ownFraction)}
-		t.ownSlots[owner] = own
-	}
-	return boundedIssuer{Issuer: of.Issuer, target: t, own: own}
-}
-
-type boundedIssuer struct {
-	target.Issuer
-	target *Target
-	own    ownSlots
-}
-
-// acquire waits as long as the network answers, and no longer than Grace for one that is down.
-func (i boundedIssuer) acquire(ctx context.Context, ownSlots chan struct{}) (release func(), err error) {
-	for {
-		slots := i.target.issuing
-		own := ownSlots
-		down := i.target.Down()
-		if down != nil {
-			slots = i.target.issuingWhileDown
-			own = nil
-		}
-		select {
-		case slots <- struct{}{}:
-			return func() { <-slots }, nil
-		case own <- struct{}{}:
-			return func() { <-own }, nil
-		case <-ctx.Done():
-			return nil, fmt.Errorf("not sent: %w", context.Cause(ctx))
-		case <-time.After(Grace):
-		}
-		if down != nil && i.target.Down() != nil {
-			return nil, fmt.Errorf("not sent: %w", down)
-		}
-	}
-}
-
-func (i boundedIssuer) Allocate(ctx context.Context, n int) ([]model.Outcome, error) {
-	release, err := i.acquire(ctx, i.own.allocate)
-	if err != nil {
-		return nil, err
-	}
-	defer release()
-	return i.Issuer.Allocate(ctx, n)
-}
-
-func (i boundedIssuer) Refresh(ctx context.Context, tmgis []tmgimap.TMGI) (outcomes []model.Outcome) {
-	release, err := i.acquire(ctx, i.own.refresh)
-	if err == nil {
-		defer release()
-		return i.Issuer.Refresh(ctx, tmgis)
-	}
-	for _, tmgi := range tmgis {
-		outcomes = append(outcomes, model.Outcome{TMGI: tmgi, Err: err})
-	}
-	return outcomes
 }

@@ -24,12 +24,13 @@ const (
 	Scheduled State = "scheduled"
 	// Active bearers forward media.
 	Active State = "active"
-	// Ending bearers exist only until their legs are closed. The intent to
-	// activate is stored in this state too, so a crash undoes the activation.
+	// Ending bearers exist only until their legs are closed. An activation that has not been
+	// answered yet is stored in this state too, so that a restart after a crash undoes it.
 	Ending State = "ending"
 )
 
-// Bearer is one flow of a TMGI. A Bearer that has been shared is never changed.
+// Bearer is one flow of a TMGI. Copies of a Bearer share their slices, so those are never changed
+// in place: see [Bearer.Clone].
 type Bearer struct {
 	ID
 	Owner Owner     `json:"owner"`
@@ -39,24 +40,24 @@ type Bearer struct {
 	Start time.Time `json:"start,omitzero"`
 	// Processing is what the owner asked for and was granted.
 	Processing processing.Plan `json:"processing,omitzero"`
-	// Trying lists the parts of Processing whose final result the owner is still owed.
+	// Trying lists the requests for FEC and ROHC whose final result the owner has not been sent yet.
 	Trying []Protocol `json:"trying,omitempty"`
 	// Announced means that the owner has been told that the bearer is activated.
 	Announced bool `json:"announced,omitempty"`
-	// Node names the user plane that takes the bearer's media at Ingress. Without
-	// one the bearer is direct: Ingress is the tunnel of its only leg.
+	// Node names the user plane that receives the bearer's media at Ingress. A bearer without a
+	// node is direct: its Ingress is the tunnel of its only leg.
 	Node    string         `json:"node,omitempty"`
 	Ingress netip.AddrPort `json:"ingress,omitzero"`
 	Senders []netip.Prefix `json:"senders,omitempty"`
 	// Legs are stored as [LegRecord].
 	Legs []Leg `json:"-"`
-	// Request is the ID of its activation.
+	// Request is the ID of the request that activated the bearer.
 	Request string `json:"request,omitempty"`
-	// Expires is the TMGI's. It is set only in what a target's driver is given.
+	// Expires is the expiry of the TMGI. It is set only in the copy that a target's driver is given.
 	Expires time.Time `json:"-"`
 }
 
-// QoS is what a bearer asks of the radio. Zero numbers were not given.
+// QoS is what a bearer asks of the radio. A zero member means that the AS did not give it.
 type QoS struct {
 	QCI uint8 `json:"qci"`
 	// Guaranteed and Maximum are in bit/s.
@@ -81,7 +82,7 @@ func (b Bearer) Clone() Bearer {
 	return b
 }
 
-// LegIndex returns the place in Legs of the leg toward a target, or -1.
+// LegIndex returns the index in Legs of the leg toward a target, or -1.
 func (b Bearer) LegIndex(target string) int {
 	return slices.IndexFunc(b.Legs, func(leg Leg) bool { return leg.Target == target })
 }
@@ -117,7 +118,8 @@ func (b Bearer) Exits() (exits []Exit) {
 	return exits
 }
 
-// Copies is [Bearer.Exits] as the user plane is given it, with the processing of each.
+// Copies lists the copies that the user plane must make of each packet: the bearer's exits, each
+// with its processing.
 func (b Bearer) Copies() []processing.Leg { return b.AppendCopies(nil) }
 
 // AppendCopies appends [Bearer.Copies] to a list.
@@ -125,29 +127,34 @@ func (b Bearer) AppendCopies(copies []processing.Leg) []processing.Leg {
 	for _, leg := range b.Legs {
 		if b.State == Active && leg.Carries() {
 			copies = append(copies, processing.Leg{
-				Tunnel: leg.Exit.Tunnel, Source: leg.Exit.Source, Interface: leg.Exit.Interface, Mapped: leg.Exit.Mapped,
-				FEC: leg.FEC, ROHC: leg.ROHC, SYNC: leg.Exit.SYNC,
+				Tunnel:    leg.Exit.Tunnel,
+				Source:    leg.Exit.Source,
+				Interface: leg.Exit.Interface,
+				Mapped:    leg.Exit.Mapped,
+				FEC:       leg.FEC,
+				ROHC:      leg.ROHC,
+				SYNC:      leg.Exit.SYNC,
 			})
 		}
 	}
 	return copies
 }
 
-// Protocol is one request for FEC, or else for ROHC on some flows.
+// Protocol is one request for FEC or, if FEC is false, for ROHC on some IP flows.
 type Protocol struct {
 	FEC bool `json:"fec,omitempty"`
-	// Flows are the descriptions that the owner gave, by which it knows the request.
+	// Flows are the flow descriptions that the owner gave. It recognizes the result by them.
 	Flows []string `json:"flows,omitempty"`
 }
 
 // Applies reports whether some wanted leg has a protocol, and whether such a leg carries media.
-func (b Bearer) Applies(p Protocol) (granted, running bool) {
+func (b Bearer) Applies(protocol Protocol) (granted, running bool) {
 	for _, leg := range b.Legs {
-		has := leg.ROHC
-		if p.FEC {
-			has = leg.FEC
+		hasProtocol := leg.ROHC
+		if protocol.FEC {
+			hasProtocol = leg.FEC
 		}
-		if has && leg.Wanted {
+		if hasProtocol && leg.Wanted {
 			granted = true
 			running = running || leg.Open
 		}

@@ -2,7 +2,7 @@ package model
 
 import "github.com/msf-gateway/msf/tmgimap"
 
-// Change is one atomic step of the stored state.
+// Change is one transaction on the stored state. The whole state, as it is loaded, has the same form.
 type Change struct {
 	Leases  []Lease
 	Bearers []Bearer
@@ -14,6 +14,7 @@ type Change struct {
 	// in any order, so a store ignores a cursor with fewer steps than the one that it has.
 	CursorSteps uint64
 
+	// GoneLeases, GoneBearers and GoneNotices are the records to delete.
 	GoneLeases  []tmgimap.TMGI
 	GoneBearers []ID
 	GoneNotices []Notice
@@ -21,6 +22,6 @@ type Change struct {
 
 // Store keeps the state.
 type Store interface {
-	// Commit returns once all of a change is durable, or else none of it is.
+	// Commit returns nil once all of a change is durable. A change is stored whole or not at all.
 	Commit(Change) error
 }

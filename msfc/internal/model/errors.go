@@ -6,7 +6,7 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/area"
 )
 
-// The reasons for a refusal. Any other error is a fault of the system.
+// The reasons for which a request is refused. Any other error is a failure of the system.
 var (
 	ErrNotAuthorized     = errors.New("not authorized")
 	ErrQuota             = errors.New("quota exceeded")
@@ -24,6 +24,6 @@ var (
 var (
 	// ErrUnavailable means that a user plane cannot be asked now. Its bearers are restored when it can.
 	ErrUnavailable = errors.New("user plane unavailable")
-	// ErrIngressLost means that a bearer can never again have its address.
+	// ErrIngressLost means that a bearer can never get its MB2-U address and port back.
 	ErrIngressLost = errors.New("the MB2-U address is lost")
 )

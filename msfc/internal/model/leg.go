@@ -14,12 +14,12 @@ type Leg struct {
 	Observed
 }
 
-// Desired is what the rules want of a leg. Only they write it.
+// Desired is the state that a leg should have. Only package bearer writes it.
 type Desired struct {
 	// Wanted is false for a leg that is kept only until it is closed.
 	Wanted bool
-	// Share is the part of the bearer's area that the leg serves. If it is empty, it is what
-	// the configuration says.
+	// Share is the part of the bearer's area that the leg serves. If it is empty, the leg serves
+	// what the configuration gives to its target.
 	Share area.Share
 	// FEC and ROHC say which parts of the bearer's processing the leg has.
 	FEC, ROHC bool
@@ -27,7 +27,7 @@ type Desired struct {
 	Generation uint64
 }
 
-// Observed is what a leg's driver last reported. The rules copy it, and never edit it.
+// Observed is what a leg's driver last reported. Package bearer copies it, and never edits it.
 type Observed struct {
 	// Open means that the network has a session that takes media at Exit.
 	Open bool
@@ -38,13 +38,13 @@ type Observed struct {
 	Exit    Exit
 	// Session is the driver's own status, which it needs to find the leg again after a restart.
 	Session string
-	// Confirmed means that the network has said that it is on the air.
+	// Confirmed means that the network has reported that the leg is on the air.
 	Confirmed bool
 	// Fault is why the leg is not up, if its network can tell.
 	Fault Fault
 }
 
-// LegState sums up how a leg's observed state stands to its desired one.
+// LegState sums up how a leg's observed state compares with its desired state.
 type LegState string
 
 const (
@@ -54,7 +54,8 @@ const (
 	Up LegState = "up"
 	// Stale legs carry media, but their network may not hold what the record says.
 	Stale LegState = "stale"
-	// Dropped legs are to be closed. The intent to open one is stored so too.
+	// Dropped legs are to be closed. A leg that an unanswered request adds is stored in this
+	// state too, so that a restart after a crash closes it.
 	Dropped LegState = "dropped"
 )
 
@@ -84,14 +85,16 @@ type Fault string
 const (
 	// Unreachable means that the network has never been reached.
 	Unreachable Fault = "unreachable"
-	// PathInterrupted means that it does not answer, and PathLost that this has lasted too long.
+	// PathInterrupted means that the network does not answer.
 	PathInterrupted Fault = "path_interrupted"
-	PathLost        Fault = "path_lost"
-	// NoMedia means that it has found the user plane broken.
+	// PathLost means that the network has not answered for too long.
+	PathLost Fault = "path_lost"
+	// NoMedia means that the network has found the user plane broken.
 	NoMedia Fault = "no_media"
-	// Rejected means that it has refused or ended the leg, and Busy that it may yet take it.
+	// Rejected means that the network has refused or ended the leg.
 	Rejected Fault = "rejected"
-	Busy     Fault = "busy"
+	// Busy means that the network has not taken the leg, but may do so later.
+	Busy Fault = "busy"
 )
 
 // Exit says how a leg's packets leave: by a Tunnel, or as multicast on an Interface.
@@ -121,17 +124,36 @@ type LegRecord struct {
 // Record returns the leg's stored form.
 func (l Leg) Record() LegRecord {
 	return LegRecord{
-		Target: l.Target, State: l.State(), Exit: l.Exit, FEC: l.FEC, ROHC: l.ROHC,
-		Session: l.Session, Confirmed: l.Confirmed, Share: l.Share, Fault: l.Fault,
+		Target:    l.Target,
+		State:     l.State(),
+		Exit:      l.Exit,
+		FEC:       l.FEC,
+		ROHC:      l.ROHC,
+		Session:   l.Session,
+		Confirmed: l.Confirmed,
+		Share:     l.Share,
+		Fault:     l.Fault,
 	}
 }
 
 // Leg returns the leg that a record stands for.
 func (r LegRecord) Leg() Leg {
 	leg := Leg{
-		Target:   r.Target,
-		Desired:  Desired{Wanted: r.State != Dropped, Share: r.Share, FEC: r.FEC, ROHC: r.ROHC, Generation: 1},
-		Observed: Observed{Open: r.State == Up || r.State == Stale, Exit: r.Exit, Session: r.Session, Confirmed: r.Confirmed, Fault: r.Fault},
+		Target: r.Target,
+		Desired: Desired{
+			Wanted:     r.State != Dropped,
+			Share:      r.Share,
+			FEC:        r.FEC,
+			ROHC:       r.ROHC,
+			Generation: 1,
+		},
+		Observed: Observed{
+			Open:      r.State == Up || r.State == Stale,
+			Exit:      r.Exit,
+			Session:   r.Session,
+			Confirmed: r.Confirmed,
+			Fault:     r.Fault,
+		},
 	}
 	if r.State == Up {
 		leg.Applied = leg.Generation

@@ -22,7 +22,7 @@ const (
 	ByOperator  Cause = "operator"
 )
 
-// Notice is an event that waits for its owner.
+// Notice is a notification that its owner has yet to acknowledge.
 type Notice struct {
 	ID
 	Serial uint64 `json:"serial"`
@@ -31,8 +31,8 @@ type Notice struct {
 	Cause  Cause  `json:"cause,omitempty"`
 	// Fault is the target's diagnosis, if it is the cause.
 	Fault Fault `json:"fault,omitempty"`
-	// Results makes an Activated notice one about FEC or ROHC instead. It is no event of its
-	// own, since an older release would tell the AS of an unknown event that its bearer has ended.
+	// Results, if set, turns an Activated notice into one about FEC or ROHC. Those have no event of
+	// their own, since an older release would report an unknown event to the AS as the bearer's end.
 	Results []ProtocolResult `json:"results,omitempty"`
 }
 

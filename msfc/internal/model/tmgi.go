@@ -1,5 +1,3 @@
-// Package model holds the records that the parts of msfc share: leases, bearers, legs and
-// notices. Their JSON names are the stored format. It has no behaviour beyond the records' own.
 package model
 
 import (
@@ -8,7 +6,7 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// MaxLifetime is the longest that MB2 can express.
+// MaxLifetime is the longest lifetime of a TMGI that MB2 can express.
 const MaxLifetime = 19 * 24 * time.Hour
 
 // Owner names an AS, in lower case.
@@ -24,9 +22,9 @@ type Lease struct {
 	Source string `json:"source,omitempty"`
 	// LastFlow is the flow identifier given out last.
 	LastFlow uint16 `json:"last_flow,omitempty"`
-	// Request is the ID of the allocation that made it, if one did.
+	// Request is the ID of the allocation request that made the lease, if one did.
 	Request string `json:"request,omitempty"`
-	// Ending means that the owner does not hold the TMGI, any more or yet.
+	// Ending means that the owner does not hold the TMGI: it is being released, or is only reserved.
 	Ending bool `json:"ending,omitempty"`
 }
 
@@ -37,13 +35,13 @@ type Outcome struct {
 	Err     error
 }
 
-// Peer is what an owner last said of itself.
+// Peer is what an AS last reported about itself over Diameter.
 type Peer struct {
 	Owner Owner `json:"owner"`
 	// Host is Owner as the AS spells it.
 	Host  string `json:"host"`
 	Realm string `json:"realm"`
-	// Restarts is its Restart-Counter, if Counted.
+	// Restarts is the AS's Restart-Counter. It is valid only if Counted is set.
 	Restarts  uint32 `json:"restarts,omitempty"`
 	Counted   bool   `json:"counted,omitempty"`
 	Heartbeat bool   `json:"heartbeat,omitempty"`

@@ -7,11 +7,12 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/msf-gateway/msf/internal/wakeup"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// maxNotices is the most that wait for one owner. Beyond it the oldest go.
+// maxNotices is the most notices that may wait for one owner. Beyond that, the oldest are dropped.
 const maxNotices = 500_000
 
 // Outbox is a [model.Store] that passes each change on, and keeps its notices. So a notice is
@@ -29,7 +30,8 @@ type queue struct {
 	// notices are in the order of their serial numbers.
 	notices []model.Notice
 	perTMGI map[tmgimap.TMGI]int
-	posted  chan struct{}
+	// posted is notified whenever a notice is added.
+	posted wakeup.Signal
 }
 
 // New returns an outbox with the notices that are stored.
@@ -39,17 +41,17 @@ func New(store model.Store, stored []model.Notice) *Outbox {
 	return o
 }
 
-// queue needs o.mu.
+// queue returns an owner's queue, and creates it if need be. It needs o.mu.
 func (o *Outbox) queue(owner model.Owner) *queue {
 	if o.queues[owner] == nil {
-		o.queues[owner] = &queue{perTMGI: map[tmgimap.TMGI]int{}, posted: make(chan struct{}, 1)}
+		o.queues[owner] = &queue{perTMGI: map[tmgimap.TMGI]int{}, posted: wakeup.New()}
 	}
 	return o.queues[owner]
 }
 
 // Commit implements [model.Store]. The change's new notices must have one owner.
 func (o *Outbox) Commit(c model.Change) error {
-	o.number(&c)
+	o.prepare(&c)
 	if err := o.store.Commit(c); err != nil {
 		return fmt.Errorf("store: %w", err)
 	}
@@ -57,8 +59,9 @@ func (o *Outbox) Commit(c model.Change) error {
 	return nil
 }
 
-// number gives the notices of a change their serial numbers, and makes room for them.
-func (o *Outbox) number(c *model.Change) {
+// prepare gives the notices of a change their serial numbers. If the owner's queue would overflow,
+// it adds the deletion of the oldest notices to the change.
+func (o *Outbox) prepare(c *model.Change) {
 	if len(c.Notices) == 0 {
 		return
 	}
@@ -75,6 +78,7 @@ func (o *Outbox) number(c *model.Change) {
 	}
 }
 
+// apply updates the queues with a change that is stored.
 func (o *Outbox) apply(c model.Change) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -88,17 +92,15 @@ func (o *Outbox) apply(c model.Change) {
 }
 
 func (q *queue) find(n model.Notice) (int, bool) {
-	return slices.BinarySearchFunc(q.notices, n, func(a, b model.Notice) int { return cmp.Compare(a.Serial, b.Serial) })
+	bySerial := func(a, b model.Notice) int { return cmp.Compare(a.Serial, b.Serial) }
+	return slices.BinarySearchFunc(q.notices, n, bySerial)
 }
 
 func (q *queue) add(n model.Notice) {
 	i, _ := q.find(n)
 	q.notices = slices.Insert(q.notices, i, n)
 	q.perTMGI[n.TMGI]++
-	select {
-	case q.posted <- struct{}{}:
-	default:
-	}
+	q.posted.Notify()
 }
 
 func (q *queue) remove(n model.Notice) {
@@ -106,7 +108,7 @@ func (q *queue) remove(n model.Notice) {
 	if !found {
 		return
 	}
-	// It is at or near the front, so the front is what moves.
+	// The notice is at or near the front, so it is cheaper to move those before it than those after it.
 	copy(q.notices[1:], q.notices[:i])
 	q.notices = q.notices[1:]
 	q.perTMGI[n.TMGI]--
@@ -122,8 +124,8 @@ func (o *Outbox) Posted(owner model.Owner) <-chan struct{} {
 	return o.queue(owner).posted
 }
 
-// Notices returns owner's oldest notices: about limit, since it does not part an
-// expiry from the ends of its bearers.
+// Notices returns an owner's oldest notices. It exceeds limit only to keep the notices about the
+// bearers of an expired TMGI together with the notice about the TMGI itself.
 func (o *Outbox) Notices(owner model.Owner, limit int) []model.Notice {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -135,7 +137,7 @@ func (o *Outbox) Notices(owner model.Owner, limit int) []model.Notice {
 	return slices.Clone(waiting[:n])
 }
 
-// Delivered forgets notices.
+// Delivered deletes notices that their owner has acknowledged.
 func (o *Outbox) Delivered(notices []model.Notice) error {
 	if len(notices) == 0 {
 		return nil

@@ -13,24 +13,26 @@ import (
 
 // Registry holds the lease of every TMGI that is not free.
 type Registry struct {
-	// awaitsNotice reports whether an owner has yet to hear of a TMGI's last lease.
-	awaitsNotice func(model.Owner, tmgimap.TMGI) bool
+	// hasPendingNotice reports whether an owner has yet to acknowledge a notice about a TMGI.
+	hasPendingNotice func(model.Owner, tmgimap.TMGI) bool
 
 	mu     sync.Mutex
 	leases map[tmgimap.TMGI]model.Lease
-	// byOwner spares one owner's requests a walk through the leases of all.
+	// byOwner lets one owner's TMGIs be listed without a walk through the leases of all owners.
 	byOwner map[model.Owner]map[tmgimap.TMGI]bool
 	// cursor is the local service ID that was given out last, and cursorSteps counts its moves.
 	cursor      uint32
 	cursorSteps uint64
 }
 
-// NewRegistry returns one without leases. An owner is not given a TMGI while it awaits a
-// notice about it, since that would seem to concern the new lease.
-func NewRegistry(cursor uint32, awaitsNotice func(model.Owner, tmgimap.TMGI) bool) *Registry {
+// NewRegistry returns a registry without leases. An owner is not given a TMGI while a notice
+// about it is pending, since that notice would seem to concern the new lease.
+func NewRegistry(cursor uint32, hasPendingNotice func(model.Owner, tmgimap.TMGI) bool) *Registry {
 	return &Registry{
-		awaitsNotice: awaitsNotice, cursor: cursor,
-		leases: map[tmgimap.TMGI]model.Lease{}, byOwner: map[model.Owner]map[tmgimap.TMGI]bool{},
+		hasPendingNotice: hasPendingNotice,
+		cursor:           cursor,
+		leases:           map[tmgimap.TMGI]model.Lease{},
+		byOwner:          map[model.Owner]map[tmgimap.TMGI]bool{},
 	}
 }
 
@@ -41,7 +43,8 @@ func (r *Registry) Put(lease model.Lease) {
 	r.put(lease)
 }
 
-// put needs r.mu. A TMGI is free before it has another owner.
+// put needs r.mu. It need not remove the TMGI from another owner's set, since a TMGI is always
+// freed before it changes owner.
 func (r *Registry) put(lease model.Lease) {
 	r.leases[lease.TMGI] = lease
 	if r.byOwner[lease.Owner] == nil {
@@ -54,7 +57,8 @@ func (r *Registry) put(lease model.Lease) {
 func (r *Registry) Free(tmgi tmgimap.TMGI) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	delete(r.byOwner[r.leases[tmgi].Owner], tmgi)
+	owner := r.leases[tmgi].Owner
+	delete(r.byOwner[owner], tmgi)
 	delete(r.leases, tmgi)
 }
 

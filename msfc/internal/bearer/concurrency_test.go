@@ -18,7 +18,7 @@ import (
 
 // delay makes the named calls take some time, and then fail with err unless that is nil.
 func (r *rig) delay(d time.Duration, err error, calls ...string) {
-	r.w.inject(func(call string) error {
+	r.world.inject(func(call string) error {
 		if !slices.Contains(calls, call) {
 			return nil
 		}
@@ -29,12 +29,12 @@ func (r *rig) delay(d time.Duration, err error, calls ...string) {
 
 func TestALateRefusalUndoesAModification(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		b := r.up(none, 3, 4)
+		b := r.activate(noTMGI, 3, 4)
 		r.delay(600*time.Millisecond, nil, "open A")
-		r.up(none, 4)
+		r.activate(noTMGI, 4)
 		r.delay(2*time.Second, model.ErrAreaNotAuthorized, "update A")
-		check.Is(r, "the modification", r.move(b, 3), model.ErrAreaNotAuthorized)
-		r.agree(2, 2)
+		check.Is(r, "the modification", r.modifyArea(b, 3), model.ErrAreaNotAuthorized)
+		r.checkConsistent(2, 2)
 	})
 }
 
@@ -43,42 +43,42 @@ func TestTheTimeInOurQueueIsNotHeldAgainstANetwork(t *testing.T) {
 	for sai := range uint16(10) {
 		sais = append(sais, 11+sai)
 	}
-	inRig(t, func(o *Settings) { o.Targets[1].SAIs = sais }, func(r *rig) {
+	inRig(t, func(s *Settings) { s.Targets[1].SAIs = sais }, func(r *rig) {
 		r.delay(450*time.Millisecond, nil, "open A")
-		tmgi := r.lease()
+		tmgi := r.allocate()
 		var requests sync.WaitGroup
 		for _, sai := range sais {
-			requests.Go(func() { r.up(tmgi, sai) })
+			requests.Go(func() { r.activate(tmgi, sai) })
 		}
 		for range 1000 {
-			requests.Go(func() { r.up(none, 11) })
+			requests.Go(func() { r.activate(noTMGI, 11) })
 		}
 		requests.Wait()
-		r.agree(1001, 1010)
+		r.checkConsistent(1001, 1010)
 	})
 }
 
 func TestAFlowMayTakeThePlaceInANetworkThatAnotherIsLeaving(t *testing.T) {
 	for name, leave := range map[string]func(*rig, model.Bearer) error{
-		"by a modification": func(r *rig, b model.Bearer) error { return r.move(b, 6) },
+		"by a modification": func(r *rig, b model.Bearer) error { return r.modifyArea(b, 6) },
 		"by a stop":         func(r *rig, b model.Bearer) error { return r.Deactivate(r.Context(), as1, b.ID) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			inRig(t, func(o *Settings) { o.Targets[1].SAIs = []uint16{4, 9} }, func(r *rig) {
-				b := r.up(none, 4)
-				r.w.inject(func(call string) error {
+			inRig(t, func(s *Settings) { s.Targets[1].SAIs = []uint16{4, 9} }, func(r *rig) {
+				b := r.activate(noTMGI, 4)
+				r.world.inject(func(call string) error {
 					if strings.Contains(call, " ") {
 						time.Sleep(2 * time.Second)
 					}
-					r.w.mu.Lock()
-					defer r.w.mu.Unlock()
-					_, taken := r.w.sessions[sessionName("A", b.ID)]
+					r.world.mu.Lock()
+					defer r.world.mu.Unlock()
+					_, taken := r.world.sessions[sessionName("A", b.ID)]
 					return when(call == "open A" && taken, model.ErrOverlap)
 				})
 				left := make(chan error, 1)
 				go func() { left <- leave(r, b) }()
 				synctest.Wait()
-				_, err := r.try(as1, b.TMGI, 9)
+				_, err := r.tryActivate(as1, b.TMGI, 9)
 				check.OK(r, errors.Join(err, <-left))
 			})
 		})
@@ -87,7 +87,7 @@ func TestAFlowMayTakeThePlaceInANetworkThatAnotherIsLeaving(t *testing.T) {
 
 func TestModificationsBehindASlowOneKeepTheirOrderAndLetOthersPass(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		b := r.up(none, 4)
+		b := r.activate(noTMGI, 4)
 		r.delay(2*time.Second, nil, "update A")
 		var requests sync.WaitGroup
 		for level := range uint8(5) {
@@ -95,54 +95,55 @@ func TestModificationsBehindASlowOneKeepTheirOrderAndLetOthersPass(t *testing.T)
 			begun := make(chan struct{})
 			ctx := WithRequest(r.Context(), Request{Begun: sync.OnceFunc(func() { close(begun) })})
 			requests.Go(func() {
-				check.Must(r.Modify(ctx, as1, Modification{ID: b.ID, QoS: model.QoS{ARP: model.ARP{Level: 6 + level}}}))
+				check.Must(r.Modify(ctx, as1, priorityChange(b.ID, 6+level)))
 			})
 			<-begun
-			check.Equal(r, "a short wait for the next request", time.Since(began) <= delivery.Grace, true)
+			check.Equal(r, "a short wait for the next request", time.Since(began) <= delivery.GracePeriod, true)
 		}
 		requests.Wait()
 		check.Equal(r, "the priority", r.stored(b.ID).QoS.ARP.Level, 10)
-		r.agree(1, 1)
+		r.checkConsistent(1, 1)
 	})
 }
 
 func TestALostLegIsOpenedAgainWhileTheStoreFails(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		b := r.up(none, 4)
-		r.w.failing(errInjected, "commit")
-		check.Is(r, "the report", r.report(b.ID, func(seen *target.Observation) { *seen = target.Observation{} }), errInjected)
-		r.pass(time.Second)
-		check.Equal(r, "copies", r.legs(b), 1)
+		b := r.activate(noTMGI, 4)
+		r.world.failing(errInjected, "commit")
+		err := r.report(b.ID, func(seen *target.Observation) { *seen = target.Observation{} })
+		check.Is(r, "the report", err, errInjected)
+		r.advance(time.Second)
+		check.Equal(r, "copies", r.copies(b), 1)
 	})
 }
 
 func TestAMoveThatCannotBeStoredDoesNotKeepTheUserPlaneBusy(t *testing.T) {
-	inRig(t, func(o *Settings) { o.Overlap = time.Second }, func(r *rig) {
-		r.up(none, 5)
-		r.Reconfigure(r.Context(), r.without("A"))
-		r.pass(500 * time.Millisecond)
+	inRig(t, func(s *Settings) { s.Overlap = time.Second }, func(r *rig) {
+		r.activate(noTMGI, 5)
+		r.Reconfigure(r.Context(), r.settingsWithout("A"))
+		r.advance(500 * time.Millisecond)
 		var checks atomic.Int32
-		r.w.inject(func(call string) error {
+		r.world.inject(func(call string) error {
 			if call == "faults" {
 				checks.Add(1)
 				time.Sleep(time.Millisecond)
 			}
 			return when(call == "commit", errInjected)
 		})
-		r.pass(10 * time.Second)
+		r.advance(10 * time.Second)
 		check.Equal(r, "checks of the routes", checks.Load(), 1)
 	})
 }
 
 func TestALegOnARemovedTargetIsStillModified(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		r.w.failing(errInjected, "open B")
-		b := r.up(none, 5)
-		r.Reconfigure(r.Context(), r.without("A"))
-		check.Must(r.Modify(r.Context(), as1, Modification{ID: b.ID, QoS: model.QoS{ARP: model.ARP{Level: 1}}}))
-		r.w.mu.Lock()
-		defer r.w.mu.Unlock()
-		check.Equal(r, "the network's priority", r.w.sessions[sessionName("A", b.ID)].qos.ARP.Level, 1)
+		r.world.failing(errInjected, "open B")
+		b := r.activate(noTMGI, 5)
+		r.Reconfigure(r.Context(), r.settingsWithout("A"))
+		check.Must(r.Modify(r.Context(), as1, priorityChange(b.ID, 1)))
+		r.world.mu.Lock()
+		defer r.world.mu.Unlock()
+		check.Equal(r, "the network's priority", r.world.sessions[sessionName("A", b.ID)].qos.ARP.Level, 1)
 	})
 }
 
@@ -150,9 +151,9 @@ func TestASourceIsNotForgottenWhileItIsAskedForATMGI(t *testing.T) {
 	inRig(t, issuedByA, func(r *rig) {
 		var request sync.WaitGroup
 		defer request.Wait()
-		request.Go(func() { r.lease() })
+		request.Go(func() { r.allocate() })
 		synctest.Wait()
-		local := r.without("A")
+		local := r.settingsWithout("A")
 		local.Source = ""
 		r.Reconfigure(r.Context(), local)
 		check.Equal(r, "forgotten", r.Forget("A"), false)

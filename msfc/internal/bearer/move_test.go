@@ -1,0 +1,207 @@
+package bearer
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
+	"github.com/msf-gateway/msf/test/check"
+)
+
+// onRadios puts network A on LTE and B on 5G. SAI 1 is on the first of radios, SAI 2 on the second, and so on.
+func onRadios(s *Settings, radios ...area.Radio) {
+	var rows []area.Row
+	for i, radio := range radios {
+		rows = append(rows, area.Row{SAI: uint16(i + 1), Off: (area.LTE | area.NR) &^ radio})
+	}
+	s.Areas = area.NewTable(rows)
+	s.Targets = slices.Clone(s.Targets[len(s.Targets)-2:])
+	for i, radio := range []area.Radio{area.LTE, area.NR} {
+		s.Targets[i].SAIs = nil
+		s.Targets[i].Radio = radio
+	}
+}
+
+// shares lists a bearer's stored legs that carry media, each with its SAIs.
+func (r *rig) shares(id model.ID) string {
+	r.world.mu.Lock()
+	defer r.world.mu.Unlock()
+	var words []string
+	for _, leg := range r.world.bearers[id].Legs {
+		if leg.Carries() {
+			words = append(words, fmt.Sprint(leg.Target, ":", leg.Share))
+		}
+	}
+	return strings.Join(words, " ")
+}
+
+// reloadWithRadios reloads with the SAIs on other radios. It returns the calls that open or close a session, each
+// with the number of copies that the user plane was making at the time.
+func (r *rig) reloadWithRadios(b model.Bearer, failing string, radios ...area.Radio) []string {
+	var mu sync.Mutex
+	var calls []string
+	r.world.inject(func(call string) error {
+		mu.Lock()
+		defer mu.Unlock()
+		if strings.HasPrefix(call, "open") || strings.HasPrefix(call, "close") {
+			calls = append(calls, fmt.Sprint(call, " at ", r.copies(b)))
+		}
+		if call == "apply" && failing == call {
+			return model.ErrUnavailable
+		}
+		return when(call == failing, errInjected)
+	})
+	onRadios(&r.config, radios...)
+	r.Reconfigure(r.Context(), r.config)
+	r.advance(time.Millisecond)
+	mu.Lock()
+	defer mu.Unlock()
+	return slices.Clone(calls)
+}
+
+// copyCounter is a user plane that records how many copies it is told to make.
+type copyCounter struct {
+	*world
+	copies *[]int
+}
+
+func (c copyCounter) Apply(ctx context.Context, b model.Bearer) (netip.AddrPort, error) {
+	*c.copies = append(*c.copies, len(b.Exits()))
+	return c.world.Apply(ctx, b)
+}
+
+func TestTheNewLegHasMediaBeforeTheOldOneGoes(t *testing.T) {
+	inRig(t, func(s *Settings) { onRadios(s, area.LTE) }, func(r *rig) {
+		b := r.activate(noTMGI, 1)
+		var copies []int
+		r.userPlane = copyCounter{r.world, &copies}
+		r.restart()
+		check.Equal(r, "the calls", r.reloadWithRadios(b, "", area.NR), []string{"open B at 1", "close A at 1"})
+		check.Equal(r, "the copies", slices.Compact(copies), []int{1, 2, 1})
+		check.Equal(r, "the legs", r.shares(b.ID), "B:1")
+		r.checkConsistent(1, 1)
+	})
+}
+
+func TestBothLegsRunForTheOverlap(t *testing.T) {
+	const overlap = 5 * time.Second
+	onLTE := func(s *Settings) {
+		onRadios(s, area.LTE)
+		s.Overlap = overlap
+	}
+	reload := func(r *rig, b model.Bearer) { check.Equal(r, "calls", r.reloadWithRadios(b, "", area.NR), nil) }
+	for name, meanwhile := range map[string]struct {
+		do    func(*rig, model.Bearer)
+		delay time.Duration
+		legs  string
+	}{
+		"nothing":     {func(*rig, model.Bearer) {}, 0, "B:1"},
+		"a reload":    {reload, 0, "B:1"},
+		"a restart":   {func(r *rig, _ model.Bearer) { r.restart() }, time.Second, "B:1"},
+		"a move back": {func(r *rig, b model.Bearer) { r.reloadWithRadios(b, "", area.LTE) }, time.Second, "A:1"},
+	} {
+		inRig(t, onLTE, func(r *rig) {
+			b := r.activate(noTMGI, 1)
+			check.Equal(r, "the calls", r.reloadWithRadios(b, "", area.NR), []string{"open B at 1"})
+			r.advance(time.Second)
+			meanwhile.do(r, b)
+			r.advance(overlap + meanwhile.delay - 1100*time.Millisecond)
+			check.Equal(r, "the legs before its end, after "+name, r.shares(b.ID), "A:1 B:1")
+			r.advance(200 * time.Millisecond)
+			check.Equal(r, "the legs after it, after "+name, r.shares(b.ID), meanwhile.legs)
+			r.checkConsistent(1, 1)
+		})
+	}
+}
+
+func TestTheOldLegStaysUntilTheNewOneWorks(t *testing.T) {
+	for _, failing := range []string{"open B", "apply", "commit", "route B", "faults"} {
+		inRig(t, func(s *Settings) { onRadios(s, area.LTE) }, func(r *rig) {
+			b := r.activate(noTMGI, 1)
+			r.reloadWithRadios(b, failing, area.NR)
+			r.advance(10 * time.Minute)
+			check.Contains(r, r.shares(b.ID), "A:1")
+			check.Equal(r, "the old session", r.world.sessions[sessionName("A", b.ID)].qos, voice)
+			check.Equal(r, "notices", r.takeNotices(as1), nil)
+
+			r.restart()
+			r.advance(time.Minute)
+			check.Equal(r, "the legs after "+failing, r.shares(b.ID), "B:1")
+			r.checkConsistent(1, 1)
+		})
+	}
+}
+
+func TestAnOldLegWithoutARouteHoldsUpNoMove(t *testing.T) {
+	inRig(t, func(s *Settings) { onRadios(s, area.LTE) }, func(r *rig) {
+		b := r.activate(noTMGI, 1)
+		r.reloadWithRadios(b, "route A", area.NR)
+		check.Equal(r, "the legs", r.shares(b.ID), "B:1")
+	})
+}
+
+func TestAMoveThatIsCalledOff(t *testing.T) {
+	inRig(t, func(s *Settings) { onRadios(s, area.LTE) }, func(r *rig) {
+		b := r.activate(noTMGI, 1)
+		r.reloadWithRadios(b, "open B", area.NR)
+		check.Equal(r, "the calls", r.reloadWithRadios(b, "", area.LTE), []string{"close B at 1"})
+		check.Equal(r, "the legs", r.shares(b.ID), "A:1")
+		r.checkConsistent(1, 1)
+	})
+}
+
+func TestTwoLegsSwapTheirSAIs(t *testing.T) {
+	inRig(t, func(s *Settings) { onRadios(s, area.LTE, area.NR, area.LTE) }, func(r *rig) {
+		b := r.activate(noTMGI, 1, 2, 3)
+		r.reloadWithRadios(b, "faults", area.NR, area.LTE, area.LTE)
+		check.Equal(r, "meanwhile", r.shares(b.ID), "A:1-3 B:1-2")
+		r.world.inject(nil)
+		r.advance(time.Minute)
+		check.Equal(r, "in the end", r.shares(b.ID), "A:2-3 B:1")
+		r.checkConsistent(1, 1)
+	})
+}
+
+func TestAnSAIThatNoLegTakesOverIsNotKept(t *testing.T) {
+	inRig(t, func(s *Settings) { onRadios(s, area.LTE, area.NR) }, func(r *rig) {
+		r.world.failing(errInjected, "open B")
+		b := r.activate(noTMGI, 1, 2)
+		r.reloadWithRadios(b, "open B", 0, area.NR)
+		check.Equal(r, "the legs", r.shares(b.ID), "")
+	})
+}
+
+func TestARefreshIsStoredWithItsStaleLegs(t *testing.T) {
+	inRig(t, func(s *Settings) { s.Targets[1].Expiring = true }, func(r *rig) {
+		b := r.activate(noTMGI, 5)
+		r.stop()
+		check.OK(r, r.refreshOne(b.TMGI))
+		legs := r.world.bearers[b.ID].Legs
+		check.Equal(r, "the leg whose network knows the expiry", legs[0].State(), model.Stale)
+		check.Equal(r, "the other leg", legs[1].State(), model.Up)
+		r.start()
+		r.checkConsistent(1, 1)
+	})
+}
+
+func TestALongFailureOfOneNetworkDoesNotCountAgainstTheOther(t *testing.T) {
+	inRig(t, nil, func(r *rig) {
+		r.world.failing(errInjected, "open B")
+		b := r.activate(noTMGI, 5)
+		r.advance(10 * time.Minute)
+		r.world.failing(errInjected, "open A", "open B")
+		check.OK(r, r.report(b.ID, func(seen *target.Observation) { seen.Open = false }))
+		r.advance(10 * time.Second)
+		r.world.inject(nil)
+		r.advance(time.Minute)
+		check.Equal(r, "the legs", r.shares(b.ID), "A:5 B:5")
+	})
+}
