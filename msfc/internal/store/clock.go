@@ -3,15 +3,15 @@ package store
 import "time"
 
 const (
-	// clockInterval is how soon a step of the wall clock is noticed, and leastStep
-	// the smallest that is stored.
+	// clockInterval is how soon a step of the wall clock is noticed.
 	clockInterval = 250 * time.Millisecond
-	leastStep     = 500 * time.Millisecond
+	// minClockStep is the smallest step that is stored.
+	minClockStep = 500 * time.Millisecond
 )
 
-// clock is the time in which expiries are stored. It starts as the wall clock, and then
-// follows the monotonic one, so that no step moves it. The difference, the skew, is
-// stored for the next start.
+// clock is the time in which expiries are stored. It starts as the wall clock, and then follows the
+// monotonic clock, so that no step of the wall clock moves it. The difference between the two, the
+// skew, is stored for the next start.
 type clock struct {
 	// At the moment base, which has a monotonic reading, the clock showed origin.
 	base, origin time.Time
@@ -20,7 +20,7 @@ type clock struct {
 
 func wallClock() time.Time { return time.Now().Round(0) }
 
-// clockAt returns a clock that shows a time now.
+// clockAt returns a clock that shows the given time at this moment.
 func clockAt(now time.Time, wall func() time.Time) *clock {
 	return &clock{base: time.Now(), origin: now.Round(0).UTC(), wall: wall}
 }

@@ -79,8 +79,7 @@ func TestADamagedFileIsWholeOrRefused(t *testing.T) {
 	want := check.Must(load(s.backend))
 	check.OK(t, s.Close())
 
-	whole := 0
-	refused := 0
+	var whole, refused int
 	for what, content := range damage.All(check.Must(os.ReadFile(path))) {
 		check.OK(t, os.WriteFile(path, content, 0o600))
 		if isIntact(t, path, want.records) {
@@ -101,7 +100,7 @@ func TestADamagedBackupIsWholeOrRefused(t *testing.T) {
 	storeCalls(t, s, 10)
 	var backup bytes.Buffer
 	check.OK(t, s.Backup(&backup))
-	read := func(content []byte) (*contents, error) {
+	read := func(content []byte) (*decodedState, error) {
 		snapshot, err := ReadBackup(bytes.NewReader(content), [2]uint32{0x100, 0xFFFF})
 		if err != nil {
 			return nil, err
@@ -117,15 +116,16 @@ func TestADamagedBackupIsWholeOrRefused(t *testing.T) {
 	}
 }
 
-// listed is etcd's keys and values, without the wait for an election.
-type listed struct {
-	*tenure
+// fixedKeys is etcd's keys and values, without the wait for an election.
+type fixedKeys struct {
+	*leaderLease
 	kvs []*mvccpb.KeyValue
 }
 
-func (l listed) read() (image, uint64, error) {
-	kvs := slices.DeleteFunc(slices.Clone(l.kvs), func(kv *mvccpb.KeyValue) bool { return !bytes.HasPrefix(kv.Key, []byte(l.o.Prefix+statePrefix)) })
-	records, err := l.records(kvs)
+func (l fixedKeys) read() (image, uint64, error) {
+	isOutsideState := func(kv *mvccpb.KeyValue) bool { return !bytes.HasPrefix(kv.Key, []byte(l.key(statePrefix))) }
+	kvs := slices.DeleteFunc(slices.Clone(l.kvs), isOutsideState)
+	records, err := l.parseRecords(kvs)
 	return records, 0, err
 }
 
@@ -138,19 +138,19 @@ func flipIn(kv *mvccpb.KeyValue, bit int) *mvccpb.KeyValue {
 func bitsOf(kv *mvccpb.KeyValue) int { return 8 * (len(kv.Key) + len(kv.Value)) }
 
 // All of a state in etcd is in use, so every flip must be refused.
-func damageInEtcd(t *testing.T, e servers) {
+func damageInEtcd(t *testing.T, e etcdServers) {
 	c := e.connect(t, "a")
 	s := lead(t, c)
-	leader, _ := s.backend.(*tenure)
+	leader, _ := s.backend.(*leaderLease)
 	list := func() []*mvccpb.KeyValue {
-		kvs, _, err := leader.list(c.o.Prefix+statePrefix, 0)
+		kvs, _, err := leader.list(c.key(statePrefix), 0)
 		check.OK(t, err)
 		return kvs
 	}
 	refuses := func(kvs []*mvccpb.KeyValue, i, bit int) {
 		changed := slices.Clone(kvs)
 		changed[i] = flipIn(kvs[i], bit)
-		if _, err := load(listed{leader, changed}); err == nil {
+		if _, err := load(fixedKeys{leader, changed}); err == nil {
 			t.Errorf("bit %d of %s is flipped, and the state is accepted", bit, kvs[i].Key)
 		}
 	}
@@ -164,7 +164,7 @@ func damageInEtcd(t *testing.T, e servers) {
 	storeCalls(t, s, 10)
 	kvs := list()
 	random := rand.New(rand.NewPCG(1, 2))
-	check.Must(load(listed{leader, kvs}))
+	check.Must(load(fixedKeys{leader, kvs}))
 	for range 1000 {
 		i := random.IntN(len(kvs))
 		refuses(kvs, i, random.IntN(bitsOf(kvs[i])))
@@ -173,18 +173,21 @@ func damageInEtcd(t *testing.T, e servers) {
 	check.OK(t, errors.Join(s.Backup(&backup), s.Close()))
 
 	victim := string(kvs[0].Key)
+	otherSpelling := strings.Replace(victim, "f110", "F110", 1)
+	cursor := c.key(statePrefix + "meta/cursor")
 	otherPort := strings.Replace(string(kvs[0].Value), ":20000", ":20001", 1)
 	for cause, harm := range map[string]clientv3.Op{
 		`record "bearers/00010000f1100002" does not match`: clientv3.OpPut(victim, otherPort),
 		"but 29 were written":                              clientv3.OpDelete(victim),
-		"are not those that were written last":             clientv3.OpPut(c.o.Prefix+statePrefix+"meta/cursor", "256"),
-		"is not the name of a record":                      clientv3.OpPut(strings.Replace(victim, "f110", "F110", 1), string(kvs[0].Value)),
-		"the journal":                                      clientv3.OpPut(c.o.Prefix+journalKey, "x"),
+		"are not those that were written last":             clientv3.OpPut(cursor, "256"),
+		"is not the name of a record":                      clientv3.OpPut(otherSpelling, string(kvs[0].Value)),
+		"the journal":                                      clientv3.OpPut(c.key(journalKey), "x"),
 	} {
 		do(t, c, harm)
-		_, err := c.Lead(patiently(t))
-		check.Contains(t, fmt.Sprint(err), c.o.Prefix, "damaged", cause, "msfc restore --replace")
-		check.OK(t, c.Restore(patiently(t), check.Must(ReadBackup(bytes.NewReader(backup.Bytes()), [2]uint32{0x100, 0xFFFF})), true))
+		_, err := c.Lead(withTimeout(t))
+		check.Contains(t, fmt.Sprint(err), c.options.Prefix, "damaged", cause, "msfc restore --replace")
+		snapshot := check.Must(ReadBackup(bytes.NewReader(backup.Bytes()), [2]uint32{0x100, 0xFFFF}))
+		check.OK(t, c.Restore(withTimeout(t), snapshot, true))
 	}
 	check.Equal(t, "bearers after a restore", len(loaded(check.Close(t, lead(t, c))).Bearers), 10)
 }
@@ -226,7 +229,8 @@ func TestAFileIsSealedAfterEachOlderRelease(t *testing.T) {
 
 	// A deletion leaves no trace but the number of its transaction.
 	db := check.Must(boltfile.Open(path))
-	check.OK(t, db.Update(func(tx *bbolt.Tx) error { return tx.Bucket([]byte(notices)).Delete(noticeKey(everything().Notices[0])) }))
+	key := noticeKey(everything().Notices[0])
+	check.OK(t, db.Update(func(tx *bbolt.Tx) error { return tx.Bucket([]byte(noticeBucket)).Delete(key) }))
 	check.OK(t, db.Close())
 	check.Equal(t, "after the older release", fmt.Sprint(reopen()), "false 0")
 	check.Equal(t, "the next start", fmt.Sprint(reopen()), "true 0")
@@ -237,13 +241,14 @@ func TestAFileIsSealedAfterEachOlderRelease(t *testing.T) {
 }
 
 func FuzzSeal(f *testing.F) {
-	f.Add(string(seal{7, fresh(wallClock()).set()}.record().value))
+	f.Add(string(seal{7, emptyState(wallClock()).digest()}.record().value))
 	f.Fuzz(func(t *testing.T, text string) {
 		s, err := parseSeal(text)
 		if err == nil {
 			check.Equal(t, "written again", string(s.record().value), text)
 		}
-		record := write{peers, []byte("as"), []byte(text)}
-		check.Equal(t, "stamping keeps the verdict", record.stamped().checkStamp() == nil, record.checkStamp() == nil)
+		record := write{peerBucket, []byte("as"), []byte(text)}
+		wasValid := record.verifyChecksum() == nil
+		check.Equal(t, "valid after a checksum is added", record.withChecksum().verifyChecksum() == nil, wasValid)
 	})
 }

@@ -18,7 +18,7 @@ const (
 
 func (f *file) space() Space { return *f.measured.Load() }
 
-// maintain measures the disk, and renews the reserve.
+// maintain measures the disk, and allocates the reserve again.
 func (f *file) maintain(context.Context) {
 	f.measuring.Lock()
 	defer f.measuring.Unlock()
@@ -31,29 +31,39 @@ func (f *file) maintain(context.Context) {
 	f.measured.Store(&space)
 }
 
-// measureDisk fails only if it finds that there is no room. What it cannot find out, a failed commit will show.
-func measureDisk(path string, used, reserve int64) (space Space, full error) {
-	var disk unix.Statfs_t
-	if unix.Statfs(path, &disk) == nil {
-		free := disk.Bavail
-		if os.Geteuid() == 0 {
-			free = disk.Bfree
-		}
-		space.Size = int64(disk.Blocks * uint64(disk.Bsize))
-		space.Free = int64(free * uint64(disk.Bsize))
-	}
+// measureDisk returns an error only if it finds that there is no room. What it cannot find out, a
+// failed commit will show.
+func measureDisk(path string, used, reserve int64) (Space, error) {
+	space := diskSpace(path)
 	if space.Size > 0 && space.Free < reserve {
 		return space, fmt.Errorf("the disk is full, with %s left of %s", mebibytes(space.Free), mebibytes(space.Size))
 	}
-	var limit unix.Rlimit
-	if unix.Getrlimit(unix.RLIMIT_FSIZE, &limit) == nil && limit.Cur < uint64(used+reserve) {
-		return space, fmt.Errorf("the process may write files of only %d bytes", limit.Cur)
+
+	var fileSizeLimit unix.Rlimit
+	err := unix.Getrlimit(unix.RLIMIT_FSIZE, &fileSizeLimit)
+	if err == nil && fileSizeLimit.Cur < uint64(used+reserve) {
+		return space, fmt.Errorf("the process may write files of only %d bytes", fileSizeLimit.Cur)
 	}
-	err := allocate(path, used, reserve)
+
+	err = allocate(path, used, reserve)
 	if errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) {
 		return space, err
 	}
 	return space, nil
+}
+
+// diskSpace returns the zero value if the file system does not tell.
+func diskSpace(path string) Space {
+	var disk unix.Statfs_t
+	if err := unix.Statfs(path, &disk); err != nil {
+		return Space{}
+	}
+	freeBlocks := disk.Bavail
+	if os.Geteuid() == 0 {
+		freeBlocks = disk.Bfree // Root may use the reserved blocks too.
+	}
+	blockSize := uint64(disk.Bsize)
+	return Space{Size: int64(disk.Blocks * blockSize), Free: int64(freeBlocks * blockSize)}
 }
 
 // allocate gives a file blocks without changing its length.

@@ -1,9 +1,7 @@
 package store
 
 import (
-	"bytes"
 	"context"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"slices"
@@ -20,143 +18,172 @@ import (
 
 // The keys, under the cluster's prefix.
 const (
-	leaderKey     = "leader"
+	// leaderKey holds the leader's [Member], under its lease.
+	leaderKey = "leader"
+	// serialKey identifies the leader's last transaction, and holds the time of its clock.
 	serialKey     = "serial"
 	statePrefix   = "state/"
 	journalPrefix = "journal/"
-	// journalKey is there once the journal is complete. It sorts after the parts.
+	// journalKey exists once the journal is complete. It sorts after the journal's parts.
 	journalKey = journalPrefix + "complete"
 )
 
-// These keep within etcd's default limits of 128 operations and 1.5 MiB.
+// These keep a request within etcd's default limits of 128 operations and 1.5 MiB.
 const (
 	maxOperations = 120
-	maxOctets     = 512 << 10
+	maxTxnBytes   = 512 << 10
 	pageSize      = 2000
 )
 
 // readAttempts is how often the state is read when a compaction falls between its pages.
 const readAttempts = 5
 
-func binaryKeys(bucket string) bool {
-	return bucket == leases || bucket == bearers || bucket == notices
-}
+// recordKey returns the key of a record in etcd.
+func (c *Cluster) recordKey(w write) string { return c.key(statePrefix + w.path()) }
 
-// path is a record's name as text, such as tmgis/00010000f110.
-func (w write) path() string {
-	if binaryKeys(w.bucket) {
-		return w.bucket + "/" + hex.EncodeToString(w.key)
-	}
-	return w.bucket + "/" + string(w.key)
-}
-
-func parsePath(path string, value []byte) (w write, err error) {
-	bucket, key, _ := strings.Cut(path, "/")
-	w = (write{bucket, []byte(key), value})
-	if binaryKeys(bucket) {
-		w.key, err = hex.DecodeString(key)
-	}
-	// Under another spelling, the record would outlive its deletion.
-	if err != nil || len(w.key) == 0 || w.path() != path {
-		return w, damaged("%q is not the name of a record", path)
-	}
-	return w, nil
-}
-
-func (c *Cluster) records(kvs []*mvccpb.KeyValue) (records image, err error) {
-	records = make(image, len(kvs))
+func (c *Cluster) parseRecords(kvs []*mvccpb.KeyValue) (image, error) {
+	records := make(image, len(kvs))
 	for i, kv := range kvs {
-		if records[i], err = parsePath(strings.TrimPrefix(string(kv.Key), c.o.Prefix+statePrefix), kv.Value); err != nil {
+		path := strings.TrimPrefix(string(kv.Key), c.key(statePrefix))
+		record, err := parsePath(path, kv.Value)
+		if err != nil {
 			return nil, err
 		}
+		records[i] = record
 	}
 	return records, nil
 }
 
-// timeOf returns what the leader's clock showed when it wrote a serial.
-func timeOf(serial string) (time.Time, bool) {
-	_, text, _ := strings.Cut(serial, "@")
-	ms, err := strconv.ParseInt(text, 10, 64)
-	return time.UnixMilli(ms), err == nil
+// nextSerial returns the serial of a new transaction, as in "12.345@1798761600000". It needs l.writeMu.
+func (l *leaderLease) nextSerial() string {
+	l.transactions++
+	serial := fmt.Sprintf("%d.%d", l.fenceRevision, l.transactions)
+	clock := l.leaderClock.Load()
+	if clock != nil {
+		serial += "@" + strconv.FormatInt(clock.now().UnixMilli(), 10)
+	}
+	return serial
 }
 
-// transact carries out operations exactly once, if this process still leads. Each
-// transaction replaces the serial of the one before, so an attempt that was given up
-// cannot land after a later one, and a repeat can tell that the first has.
-func (t *tenure) transact(operations ...clientv3.Op) error {
-	t.writing.Lock()
-	defer t.writing.Unlock()
-	t.count++
-	leader := t.o.Prefix + leaderKey
-	key := t.o.Prefix + serialKey
-	serial := fmt.Sprintf("%d.%d", t.won, t.count)
-	c := t.clock.Load()
-	if c != nil {
-		serial += "@" + strconv.FormatInt(c.now().UnixMilli(), 10)
-	}
-	operations = append(slices.Clip(operations), clientv3.OpPut(key, serial))
-	attempts := 0
-	landed := false
-	err := t.members.insist(t.life, 2*t.patience(), func(ctx context.Context, client *clientv3.Client) error {
+// timeOfSerial returns what the leader's clock showed when it wrote a serial.
+func timeOfSerial(serial string) (time.Time, bool) {
+	_, text, _ := strings.Cut(serial, "@")
+	milliseconds, err := strconv.ParseInt(text, 10, 64)
+	return time.UnixMilli(milliseconds), err == nil
+}
+
+// stillLeads is the fence: the condition that the leader's key is the one that this process created.
+func (l *leaderLease) stillLeads() clientv3.Cmp {
+	return clientv3.Compare(clientv3.CreateRevision(l.key(leaderKey)), "=", l.fenceRevision)
+}
+
+// transact applies operations exactly once, if this process still leads. Each transaction replaces
+// the serial of the one before. So an attempt that timed out cannot be applied after a later
+// transaction, and a retry can tell that the first attempt was applied.
+func (l *leaderLease) transact(operations ...clientv3.Op) error {
+	l.writeMu.Lock()
+	defer l.writeMu.Unlock()
+	serial := l.nextSerial()
+	operations = append(slices.Clip(operations), clientv3.OpPut(l.key(serialKey), serial))
+
+	var attempts int
+	var applied bool
+	err := l.members.retry(l.lifetime, 2*l.requestTimeout(), func(ctx context.Context, client *clientv3.Client) (err error) {
 		attempts++
-		answer, err := client.Txn(ctx).
-			If(clientv3.Compare(clientv3.CreateRevision(leader), "=", t.won), clientv3.Compare(clientv3.Value(key), "=", t.serial)).
-			Then(operations...).Else(clientv3.OpGet(key)).Commit()
-		landed = err == nil && (answer.Succeeded || holds(answer.Responses[0].GetResponseRange().Kvs, serial))
+		applied, err = l.sendTransaction(ctx, client, operations, serial)
 		return err
 	})
-	if refused(err) {
-		// etcd carries out the transaction that fills it, and says that it is full.
-		kvs, _, unread := t.list(key, 0)
-		landed = holds(kvs, serial)
-		if !landed && unread == nil && attempts == 1 {
+	if isPermanent(err) {
+		// etcd applies the transaction that fills it, but answers that it is full. The serial tells.
+		kvs, _, listErr := l.list(l.key(serialKey), latestRevision)
+		applied = hasValue(kvs, serial)
+		surelyNotApplied := !applied && listErr == nil && attempts == 1
+		if surelyNotApplied {
 			return fmt.Errorf("etcd: %w", err)
 		}
 	}
+
 	switch {
-	case landed:
-		for _, operation := range operations {
-			t.room.written.Add(int64(len(operation.KeyBytes()) + len(operation.ValueBytes()) + recordOverhead))
-		}
-		t.serial = serial
+	case applied:
+		l.countWritten(operations)
+		l.lastSerial = serial
 		return nil
 	case err == nil:
-		t.end(fmt.Errorf("%w: etcd has refused its write, since the leader's key is not its own", ErrDeposed))
-	default:
-		t.end(fmt.Errorf("%w: the outcome of a write is unknown: %w", ErrDeposed, err))
+		return l.deposeWith(errors.New("etcd has refused its write, since the leader's key is not its own"))
 	}
-	return context.Cause(t.life)
+	return l.deposeWith(fmt.Errorf("the outcome of a write is unknown: %w", err))
 }
 
-func holds(kvs []*mvccpb.KeyValue, value string) bool {
+// sendTransaction makes one attempt, and reports whether this or an earlier attempt has been applied.
+func (l *leaderLease) sendTransaction(
+	ctx context.Context, client *clientv3.Client, operations []clientv3.Op, serial string,
+) (applied bool, err error) {
+	followsLast := clientv3.Compare(clientv3.Value(l.key(serialKey)), "=", l.lastSerial)
+	answer, err := client.Txn(ctx).
+		If(l.stillLeads(), followsLast).
+		Then(operations...).
+		Else(clientv3.OpGet(l.key(serialKey))).
+		Commit()
+	if err != nil {
+		return false, err
+	}
+	if answer.Succeeded {
+		return true, nil
+	}
+	storedSerial := answer.Responses[0].GetResponseRange().Kvs
+	return hasValue(storedSerial, serial), nil
+}
+
+func (l *leaderLease) countWritten(operations []clientv3.Op) {
+	for _, operation := range operations {
+		size := len(operation.KeyBytes()) + len(operation.ValueBytes()) + recordOverhead
+		l.spaceState.written.Add(int64(size))
+	}
+}
+
+func hasValue(kvs []*mvccpb.KeyValue, value string) bool {
 	return len(kvs) == 1 && string(kvs[0].Value) == value
 }
 
-// list reads the keys with a prefix at one revision: the one given, or else the latest.
-func (t *tenure) list(prefix string, revision int64) (kvs []*mvccpb.KeyValue, at int64, err error) {
-	for from, end := prefix, clientv3.GetPrefixRangeEnd(prefix); ; {
-		var page *clientv3.GetResponse
-		if err := t.members.insist(t.life, t.o.Lease, func(ctx context.Context, client *clientv3.Client) (err error) {
-			// etcd walks all the keys that are left for each page, so the pages grow.
-			page, err = client.Get(ctx, from, clientv3.WithRange(end), clientv3.WithLimit(int64(max(pageSize, len(kvs)))), clientv3.WithRev(revision))
-			return err
-		}); err != nil {
+// latestRevision asks etcd for whichever revision is the latest.
+const latestRevision = 0
+
+// list reads the keys with a prefix at one revision, page by page. It returns the revision that it has read.
+func (l *leaderLease) list(prefix string, revision int64) ([]*mvccpb.KeyValue, int64, error) {
+	var kvs []*mvccpb.KeyValue
+	from := prefix
+	end := clientv3.GetPrefixRangeEnd(prefix)
+	for {
+		// For each page etcd walks all the keys that are left, so the pages grow to keep their number small.
+		limit := int64(max(pageSize, len(kvs)))
+		page, err := l.get(from, clientv3.WithRange(end), clientv3.WithLimit(limit), clientv3.WithRev(revision))
+		if err != nil {
 			return nil, 0, err
 		}
 		kvs = append(kvs, page.Kvs...)
-		if revision == 0 {
+		if revision == latestRevision {
 			revision = page.Header.Revision
 		}
 		if !page.More {
 			return kvs, revision, nil
 		}
-		from = string(kvs[len(kvs)-1].Key) + "\x00"
+		lastKey := string(kvs[len(kvs)-1].Key)
+		from = lastKey + "\x00"
 	}
 }
 
-func (t *tenure) read() (records image, transaction uint64, err error) {
+func (l *leaderLease) get(key string, options ...clientv3.OpOption) (*clientv3.GetResponse, error) {
+	var response *clientv3.GetResponse
+	err := l.members.retry(l.lifetime, l.options.Lease, func(ctx context.Context, client *clientv3.Client) (err error) {
+		response, err = client.Get(ctx, key, options...)
+		return err
+	})
+	return response, err
+}
+
+func (l *leaderLease) read() (records image, transaction uint64, err error) {
 	for range readAttempts {
-		records, err = t.readLatest()
+		records, err = l.readLatest()
 		if !errors.Is(err, rpctypes.ErrCompacted) {
 			break
 		}
@@ -164,80 +191,76 @@ func (t *tenure) read() (records image, transaction uint64, err error) {
 	return records, 0, err
 }
 
-func (t *tenure) readLatest() (image, error) {
-	kvs, revision, err := t.list(t.o.Prefix+statePrefix, 0)
+// readLatest returns the records as they are once the journal, if there is one, has been applied.
+func (l *leaderLease) readLatest() (image, error) {
+	kvs, revision, err := l.list(l.key(statePrefix), latestRevision)
 	if err != nil {
 		return nil, err
 	}
-	records, err := t.records(kvs)
+	records, err := l.parseRecords(kvs)
 	if err != nil {
 		return nil, err
 	}
-	pending, err := t.readJournal(revision)
-	if len(pending) > 0 {
-		records = slices.DeleteFunc(latest(append(records, pending...)), func(w write) bool { return w.value == nil })
+
+	pending, err := l.readJournal(revision)
+	if len(pending) == 0 {
+		return records, err
 	}
-	return records, err
+	records = lastPerKey(append(records, pending...))
+	return slices.DeleteFunc(records, write.isDeletion), nil
 }
 
-// latest keeps the last write to each key, in the order of the keys.
-func latest(writes []write) []write {
-	writes = slices.Clone(writes)
-	order := func(a, b write) int {
-		if a.bucket != b.bucket {
-			return strings.Compare(a.bucket, b.bucket)
-		}
-		return bytes.Compare(a.key, b.key)
-	}
-	slices.Reverse(writes)
-	slices.SortStableFunc(writes, order)
-	return slices.CompactFunc(writes, func(a, b write) bool { return order(a, b) == 0 })
-}
+// maxWrites leaves room for the two records of the seal.
+func (l *leaderLease) maxWrites() int { return maxOperations - 2 }
 
-// maxWrites leaves room for the seal.
-func (t *tenure) maxWrites() int { return maxOperations - 2 }
-
-func (t *tenure) commit(writes []write, records checksum.Set) error {
-	// Both settings are written each time, since a former leader's deletion of them may land late.
-	writes = latest(append(slices.Clip(writes), setting(sealFormatKey, sealFormat), seal{records: records}.record()))
-	batches := t.batches(writes)
+func (l *leaderLease) commit(writes []write, digest checksum.Set) error {
+	// Both records of the seal are written each time, since a former leader's deletion of them may be
+	// applied late.
+	writes = append(slices.Clip(writes), setting(sealFormatKey, sealFormat), seal{digest: digest}.record())
+	writes = lastPerKey(writes)
+	batches := l.batches(writes)
 	if len(batches) == 1 {
-		return t.transact(batches[0]...)
+		return l.transact(batches[0]...)
 	}
-	return t.commitByJournal(writes)
+	return l.commitByJournal(writes)
 }
 
 // batches returns the operations for writes to different keys, in as few transactions as will do.
-func (t *tenure) batches(writes []write) [][]clientv3.Op {
-	batches := [][]clientv3.Op{nil}
-	octets := 0
+func (l *leaderLease) batches(writes []write) [][]clientv3.Op {
+	var batches [][]clientv3.Op
+	var batch []clientv3.Op
+	var batchSize int
 	for _, w := range writes {
-		key := t.o.Prefix + statePrefix + w.path()
-		operation := clientv3.OpPut(key, string(w.value))
+		key := l.recordKey(w)
 		size := len(key) + len(w.value)
-		if w.value == nil {
-			operation = clientv3.OpDelete(key)
+		tooLarge := len(batch) > 0 && batchSize+size > maxTxnBytes
+		if len(batch) == maxOperations || tooLarge {
+			batches = append(batches, batch)
+			batch = nil
+			batchSize = 0
 		}
-		n := len(batches[len(batches)-1])
-		if n == maxOperations || n > 0 && octets+size > maxOctets {
-			batches = append(batches, nil)
-			octets = 0
+
+		if w.isDeletion() {
+			batch = append(batch, clientv3.OpDelete(key))
+		} else {
+			batch = append(batch, clientv3.OpPut(key, string(w.value)))
 		}
-		batches[len(batches)-1], octets = append(batches[len(batches)-1], operation), octets+size
+		batchSize += size
 	}
-	return batches
+	return append(batches, batch)
 }
 
-// applyAll is not one step.
-func (t *tenure) applyAll(writes []write) error {
-	for _, batch := range t.batches(writes) {
-		if err := t.transact(batch...); err != nil {
+// applyInBatches applies writes in several transactions, and so is not atomic.
+func (l *leaderLease) applyInBatches(writes []write) error {
+	for _, batch := range l.batches(writes) {
+		if err := l.transact(batch...); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (t *tenure) deleteAll(prefix string) clientv3.Op {
-	return clientv3.OpDelete(t.o.Prefix+prefix, clientv3.WithPrefix())
+// opDeletePrefix returns the operation that deletes the cluster's keys with a prefix.
+func (c *Cluster) opDeletePrefix(prefix string) clientv3.Op {
+	return clientv3.OpDelete(c.key(prefix), clientv3.WithPrefix())
 }

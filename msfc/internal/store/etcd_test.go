@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -44,13 +45,14 @@ func awaitLeader(t *testing.T, c *Cluster, host string) {
 
 func do(t *testing.T, c *Cluster, operation clientv3.Op) {
 	t.Helper()
-	check.OK(t, c.members.insist(patiently(t), time.Second, func(ctx context.Context, client *clientv3.Client) error {
+	err := c.members.retry(withTimeout(t), time.Second, func(ctx context.Context, client *clientv3.Client) error {
 		_, err := client.Do(ctx, operation)
 		return err
-	}))
+	})
+	check.OK(t, err)
 }
 
-func oneLeads(t *testing.T, e servers) {
+func oneLeads(t *testing.T, e etcdServers) {
 	a := lead(t, e.connect(t, "a"))
 	b := e.connect(t, "b")
 	won := standBy(t, b)
@@ -63,21 +65,21 @@ func oneLeads(t *testing.T, e servers) {
 	check.Equal(t, "the term", next.Term(), a.Term()+1)
 }
 
-// The old leader still holds a lease, and believes that it leads.
-func theFence(t *testing.T, e servers) {
+// The old leader still holds a lease, and does not know that it has lost the key.
+func theFence(t *testing.T, e etcdServers) {
 	a := check.Close(t, lead(t, e.connect(t, "a")))
 	b := e.connect(t, "b")
-	old, _ := a.backend.(*tenure)
-	old.writing.Lock()
-	do(t, b, clientv3.OpDelete(b.o.Prefix+leaderKey))
+	old, _ := a.backend.(*leaderLease)
+	old.writeMu.Lock()
+	do(t, b, clientv3.OpDelete(b.key(leaderKey)))
 	next := check.Close(t, lead(t, b))
-	old.writing.Unlock()
+	old.writeMu.Unlock()
 	check.Equal(t, "the old leader is deposed", errors.Is(a.Commit(everything()), ErrDeposed), true)
 	check.Equal(t, "the state", loaded(next), model.Change{})
 	check.OK(t, next.Commit(everything()))
 }
 
-func aJournalIsFinished(t *testing.T, e servers) {
+func aJournalIsFinished(t *testing.T, e etcdServers) {
 	c := e.connect(t, "a")
 	s := lead(t, c)
 	want := everything()
@@ -85,14 +87,14 @@ func aJournalIsFinished(t *testing.T, e servers) {
 	writes := check.Must(encode(want, s.clock))
 	check.OK(t, s.Close())
 	// The seal is that of the next term, in which the journal is completed.
-	next := s.ledger.after(append(sealSettings(s.Term()+1), writes...))
-	check.OK(t, writeStream(&stream, append(writes, seal{records: next}.record())))
-	do(t, c, clientv3.OpPut(c.o.Prefix+journalPrefix+"000000", stream.String()))
+	next := s.sealer.digestAfter(append(sealSettings(s.Term()+1), writes...))
+	check.OK(t, writeStream(&stream, append(writes, seal{digest: next}.record())))
+	do(t, c, clientv3.OpPut(c.key(journalPrefix+"000000"), stream.String()))
 	s = lead(t, c)
 	check.Equal(t, "with a journal that is not complete", loaded(s), model.Change{})
-	check.OK(t, errors.Join(s.submit(newJob(writes[:1], "", essential)), s.Close()))
+	check.OK(t, errors.Join(s.submit(newJob(writes[:1], "", essentialChange)), s.Close()))
 
-	do(t, c, clientv3.OpPut(c.o.Prefix+journalKey, ""))
+	do(t, c, clientv3.OpPut(c.key(journalKey), ""))
 	s = check.Close(t, lead(t, c))
 	check.Equal(t, "with one that was half applied", loaded(s), want)
 	check.OK(t, s.Commit(model.Change{GoneNotices: want.Notices}))
@@ -100,73 +102,81 @@ func aJournalIsFinished(t *testing.T, e servers) {
 	check.Equal(t, "after the next change", loaded(s), want)
 }
 
-func aStandbysClock(t *testing.T, e servers) {
+func aStandbysClock(t *testing.T, e etcdServers) {
 	a := lead(t, e.connect(t, "a"))
 	b := e.connect(t, "b")
 	b.wall = func() time.Time { return wallClock().Add(48 * time.Hour) }
 	check.Eventually(t, "the standby has the leader's time", func() bool {
 		check.OK(t, a.Commit(anHoursLease(0x100)))
-		_, _ = b.look(t.Context()) // It is tried again.
+		_, _ = b.poll(t.Context()) // It is tried again.
 		return b.clock != nil
 	})
 	check.OK(t, a.Close())
 	check.Equal(t, "minutes left", minutesLeft(check.Close(t, lead(t, b))), []float64{60})
 }
 
-func migration(t *testing.T, e servers) {
+func migration(t *testing.T, e etcdServers) {
 	dir := writeFile(t, format1())
 	c := e.connect(t, "a")
-	_, err := c.Join(patiently(t), dir)
+	_, err := c.Join(withTimeout(t), dir)
 	check.Contains(t, fmt.Sprint(err), "will not start an empty state", "run msfc migrate")
 
 	// As if an earlier run had been interrupted.
-	do(t, c, clientv3.OpPut(c.o.Prefix+statePrefix+"peers/half", "{}"))
-	_, err = c.Join(patiently(t), t.TempDir())
+	do(t, c, clientv3.OpPut(c.key(statePrefix+"peers/half"), "{}"))
+	_, err = c.Join(withTimeout(t), t.TempDir())
 	check.Contains(t, fmt.Sprint(err), "holds part of one")
 
-	check.Must(c.Migrate(patiently(t), dir))
+	check.Must(c.Migrate(withTimeout(t), dir))
 	_, err = Open(dir)
 	check.Contains(t, fmt.Sprint(err), "has moved", e.Endpoints()[0])
-	check.Equal(t, "the epoch", check.Must(c.Join(patiently(t), dir)), 1798761600)
+	check.Equal(t, "the epoch", check.Must(c.Join(withTimeout(t), dir)), 1798761600)
 	s := lead(t, c)
 	checkFormat1(t, s)
 	check.Equal(t, "the term is above the file's", s.Term() > 7, true)
 	check.OK(t, errors.Join(s.Commit(anHoursLease(0x101)), s.Close()))
-	_, err = c.Migrate(patiently(t), writeFile(t, format1()))
+	_, err = c.Migrate(withTimeout(t), writeFile(t, format1()))
 	check.Equal(t, "a second state is refused", errors.Is(err, ErrOccupied), true)
 }
 
-func aStateThatHasGone(t *testing.T, e servers) {
+func aStateThatHasGone(t *testing.T, e etcdServers) {
 	c := e.connect(t, "a")
 	s := lead(t, c)
 	var backup bytes.Buffer
 	check.OK(t, errors.Join(s.Commit(everything()), s.Backup(&backup)))
-	do(t, c, clientv3.OpDelete(c.o.Prefix, clientv3.WithPrefix()))
+	do(t, c, clientv3.OpDelete(c.options.Prefix, clientv3.WithPrefix()))
 	<-s.Context().Done()
 	check.OK(t, s.Close())
 	won := standBy(t, c)
-	check.Eventually(t, "the loss is noticed", func() bool { return bytes.Contains(fmt.Append(nil, c.Trouble()), []byte("the state has gone")) })
-	check.OK(t, e.place(t).restore(check.Must(ReadBackup(&backup, [2]uint32{0x100, 0x1FF})), false))
+	check.Eventually(t, "the loss is noticed", func() bool {
+		return strings.Contains(fmt.Sprint(c.LastError()), "the state has gone")
+	})
+	snapshot := check.Must(ReadBackup(&backup, [2]uint32{0x100, 0x1FF}))
+	check.OK(t, e.location(t).restore(snapshot, false))
 	check.Equal(t, "the bearers", loaded(check.Close(t, <-won)).Bearers, everything().Bearers)
 }
 
-func aNewerFormat(t *testing.T, e servers) {
+func aNewerFormat(t *testing.T, e etcdServers) {
 	c := e.connect(t, "a")
 	check.OK(t, lead(t, c).Close())
-	do(t, c, clientv3.OpPut(c.o.Prefix+statePrefix+"meta/format", "2"))
-	_, joining := c.Join(patiently(t), t.TempDir())
-	_, leading := c.Lead(patiently(t))
+	do(t, c, clientv3.OpPut(c.key(statePrefix+"meta/format"), "2"))
+	_, joining := c.Join(withTimeout(t), t.TempDir())
+	_, leading := c.Lead(withTimeout(t))
 	for _, err := range []error{joining, leading} {
-		check.Contains(t, fmt.Sprint(err), c.o.Prefix, "has format 2")
+		check.Contains(t, fmt.Sprint(err), c.options.Prefix, "has format 2")
 	}
 }
 
-func aStrangersCertificate(t *testing.T, e servers) {
-	o := Etcd{Endpoints: e.Endpoints(), TLS: pki.NewAuthority().Config("stranger"), Prefix: "/stranger/", Lease: 2 * time.Second}
-	c := check.Close(t, check.Must(Connect(o, Member{}, check.Log(t))))
+func anUnknownCertificate(t *testing.T, e etcdServers) {
+	options := Etcd{
+		Endpoints: e.Endpoints(),
+		TLS:       pki.NewAuthority().Config("unknown"),
+		Prefix:    "/unknown/",
+		Lease:     2 * time.Second,
+	}
+	c := check.Close(t, check.Must(Connect(options, Member{}, check.Log(t))))
 	check.Eventually(t, "the cause is named", func() bool {
-		_, err := c.look(t.Context())
-		return bytes.Contains(fmt.Append(nil, err), []byte("certificate signed by unknown authority"))
+		_, err := c.poll(t.Context())
+		return strings.Contains(fmt.Sprint(err), "certificate signed by unknown authority")
 	})
 }
 

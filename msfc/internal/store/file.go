@@ -9,7 +9,6 @@ import (
 	"math"
 	"os"
 	"path/filepath"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -25,15 +24,17 @@ const FileName = "state.db"
 
 var errInUse = errors.New("in use by a running msfc")
 
-// file is a backend whose lock makes its one user the leader.
+// file is the bbolt backend. The lock on the file makes its one user the leader.
 type file struct {
 	db   *bbolt.DB
 	path string
-	life context.Context //nolint:containedctx // It is the file's lifetime.
-	end  context.CancelCauseFunc
+	// lifetime is done once depose has been called, with the reason as its cause.
+	lifetime context.Context //nolint:containedctx // It is the file's lifetime.
+	depose   context.CancelCauseFunc
 
-	// used is where the last page ends.
-	used      atomic.Int64
+	// used is the offset at which the last page ends.
+	used atomic.Int64
+	// measuring is held while the disk is measured, and measured is the last result.
 	measuring sync.Mutex
 	measured  atomic.Pointer[Space]
 }
@@ -46,58 +47,71 @@ func openAt(dir string, wall func() time.Time) (*Store, error) {
 	path := filepath.Join(dir, FileName)
 	isNew, err := createIfFirst(path, wall())
 	if err != nil {
-		return nil, refusal(path, err)
+		return nil, explainUnusable(path, err)
 	}
 	f, state, err := openState(path, boltfile.Open)
 	if err != nil {
-		return nil, refusal(path, err)
+		return nil, explainUnusable(path, err)
 	}
 	state.isNew = isNew
-	state.hadOutage = f.hasOutage()
-	f.maintain(f.life)
-	s := newStore(newLedger(f, state), state, clockAt(wall().Add(state.skew), wall))
+	state.hadOutage = f.hasOutageMark()
+	f.maintain(f.lifetime)
+
+	clock := clockAt(wall().Add(state.skew), wall)
+	s := newStore(newSealer(f, state), state, clock)
 	if !state.sealed {
-		// If this fails, the store is not writable, and its next commit brings the seal.
-		_ = s.await(newJob(nil, "", essential))
+		// An empty change writes the seal. If that fails, the store is not writable, and its next commit does it.
+		_ = s.await(newEmptyJob())
 	}
 	return s, nil
 }
 
-// refusal names a file that cannot be used, and the way out.
-func refusal(path string, err error) error {
+// explainUnusable names a file that cannot be used, and the way out.
+func explainUnusable(path string, err error) error {
 	if errors.Is(err, errDamaged) {
-		const remedy = "Run msfc restore --replace with a backup; or move the file away to begin afresh, which ends every bearer"
-		return fmt.Errorf("%s: %w. Media goes on. %s", path, err, remedy)
+		return fmt.Errorf("%s: %w. Media goes on. Run msfc restore --replace with a backup; "+
+			"or move the file away to begin afresh, which ends every bearer", path, err)
 	}
 	return fmt.Errorf("%s: %w", path, err)
 }
 
-// createIfFirst starts a state, unless there is one.
+// createIfFirst starts an empty state, unless there is one.
 func createIfFirst(path string, now time.Time) (created bool, err error) {
-	if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
+	_, err = os.Lstat(path)
+	if !errors.Is(err, fs.ErrNotExist) {
 		return false, err
 	}
-	err = create(path, fresh(now))
-	if errors.Is(err, fs.ErrExist) {
+
+	records := emptyState(now)
+	err = boltfile.Create(path, func(tx *bbolt.Tx) error { return apply(tx, records, records.digest()) })
+	if errors.Is(err, fs.ErrExist) { // Another process has been quicker.
 		return false, nil
 	}
 	return err == nil, err
 }
 
-func create(path string, records image) error {
-	return boltfile.Create(path, func(tx *bbolt.Tx) error { return apply(tx, records, records.set()) })
+// fillEmptyFile turns an existing file of length zero into a state. It cannot use boltfile.Open, which
+// takes an empty file for a damaged one, and so repeats that function's options.
+func fillEmptyFile(path string, records image) error {
+	db, err := bbolt.Open(path, 0o600, &bbolt.Options{NoFreelistSync: true, FreelistType: bbolt.FreelistMapType})
+	if err != nil {
+		return err
+	}
+	err = db.Update(func(tx *bbolt.Tx) error { return apply(tx, records, records.digest()) })
+	return errors.Join(err, db.Close())
 }
 
-// openState opens a file in one of boltfile's ways, and checks all that it holds.
-func openState(path string, open func(string) (*bbolt.DB, error)) (*file, *contents, error) {
+// openState opens a file by boltfile.Open or boltfile.OpenReadOnly, and checks all that it holds.
+func openState(path string, open func(string) (*bbolt.DB, error)) (*file, *decodedState, error) {
 	db, err := open(path)
 	if errors.Is(err, boltfile.ErrInUse) {
 		return nil, nil, errInUse
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, nil, err
 	}
 	f := &file{db: db, path: path}
-	f.life, f.end = context.WithCancelCause(context.Background())
+	f.lifetime, f.depose = context.WithCancelCause(context.Background())
 	state, err := load(f)
 	if err != nil {
 		return nil, nil, errors.Join(err, f.close())
@@ -105,12 +119,13 @@ func openState(path string, open func(string) (*bbolt.DB, error)) (*file, *conte
 	return f, state, nil
 }
 
-// inspect checks a file without the right to write to it. It reports false only if there is none.
+// inspect opens a file read-only, and checks it. It reports false only if there is no such file.
 func inspect(path string) (exists bool, err error) {
 	f, _, err := openState(path, boltfile.OpenReadOnly)
 	if errors.Is(err, fs.ErrNotExist) {
 		return false, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return true, err
 	}
 	return true, f.close()
@@ -123,9 +138,9 @@ func (f *file) read() (records image, transaction uint64, err error) {
 		transaction = uint64(tx.ID())
 		f.used.CompareAndSwap(0, tx.Size())
 		return tx.ForEach(func(name []byte, bucket *bbolt.Bucket) error {
-			in := string(name)
+			bucketName := string(name)
 			return bucket.ForEach(func(key, value []byte) error {
-				records = append(records, write{in, bytes.Clone(key), bytes.Clone(value)})
+				records = append(records, write{bucket: bucketName, key: bytes.Clone(key), value: bytes.Clone(value)})
 				return nil
 			})
 		})
@@ -133,61 +148,73 @@ func (f *file) read() (records image, transaction uint64, err error) {
 	return records, transaction, err
 }
 
-func (f *file) commit(writes []write, records checksum.Set) error {
-	var id int
-	failure := f.db.Update(func(tx *bbolt.Tx) error {
-		id = tx.ID()
-		return apply(tx, writes, records)
+func (f *file) commit(writes []write, digest checksum.Set) error {
+	var transaction int
+	commitErr := f.db.Update(func(tx *bbolt.Tx) error {
+		transaction = tx.ID()
+		return apply(tx, writes, digest)
 	})
-	if failure != nil {
+	if commitErr != nil {
 		f.markOutage()
 	}
-	var shown bool
+
+	var isVisible bool
 	var used int64
-	err := f.db.View(func(tx *bbolt.Tx) error {
-		shown, used = tx.ID() == id, tx.Size()
+	viewErr := f.db.View(func(tx *bbolt.Tx) error {
+		isVisible = tx.ID() == transaction
+		used = tx.Size()
 		return nil
 	})
-	// If it was the last sync that failed, the file now shows what the rules are about
-	// to undo. Only reading it afresh makes the two agree again.
-	if failure != nil && (shown || err != nil) {
-		f.end(fmt.Errorf("%w: %s may or may not hold its last change: %w", ErrDeposed, f, failure))
-		return context.Cause(f.life)
+	// If it was the last sync that failed, the file now shows a change that the caller is about
+	// to undo. Only opening the file again makes the two agree.
+	mayBeStored := isVisible || viewErr != nil
+	if commitErr != nil && mayBeStored {
+		f.depose(fmt.Errorf("%w: %s may or may not hold its last change: %w", ErrDeposed, f, commitErr))
+		return context.Cause(f.lifetime)
 	}
-	if err == nil && f.used.Swap(used) != used {
-		f.maintain(f.life)
+
+	if viewErr == nil {
+		usedBefore := f.used.Swap(used)
+		if used != usedBefore {
+			f.maintain(f.lifetime)
+		}
 	}
-	return failure
+	return commitErr
 }
 
-// apply carries out writes, and seals the set of records that they leave.
-func apply(tx *bbolt.Tx, writes []write, records checksum.Set) (err error) {
-	for _, w := range append(slices.Clip(writes), seal{uint64(tx.ID()), records}.record()) {
-		bucket := tx.Bucket([]byte(w.bucket))
-		if bucket == nil {
-			if bucket, err = tx.CreateBucket([]byte(w.bucket)); err != nil {
-				return err
-			}
-		}
-		if w.value == nil {
-			err = bucket.Delete(w.key)
-		} else {
-			err = bucket.Put(w.key, w.value)
-		}
-		if err != nil {
+// apply makes some writes, and adds the seal with the digest of the records that they leave.
+func apply(tx *bbolt.Tx, writes []write, digest checksum.Set) error {
+	for _, w := range writes {
+		if err := applyOne(tx, w); err != nil {
 			return err
 		}
 	}
-	return nil
+	newSeal := seal{transaction: uint64(tx.ID()), digest: digest}
+	return applyOne(tx, newSeal.record())
+}
+
+func applyOne(tx *bbolt.Tx, w write) error {
+	bucket := tx.Bucket([]byte(w.bucket))
+	if bucket == nil {
+		created, err := tx.CreateBucket([]byte(w.bucket))
+		if err != nil {
+			return err
+		}
+		bucket = created
+	}
+	if w.isDeletion() {
+		return bucket.Delete(w.key)
+	}
+	return bucket.Put(w.key, w.value)
 }
 
 func (f *file) maxWrites() int { return math.MaxInt }
 
-func (f *file) confirm(context.Context) error { return context.Cause(f.life) }
+func (f *file) confirm(context.Context) error { return context.Cause(f.lifetime) }
 
-func (f *file) over() context.Context { return f.life }
+func (f *file) leadership() context.Context { return f.lifetime }
 
 func (f *file) close() error {
-	f.end(ErrDeposed)
+	f.depose(ErrDeposed)
 	return f.db.Close()
 }

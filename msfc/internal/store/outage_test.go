@@ -13,11 +13,12 @@ func TestAFailedCommitIsRememberedUntilNoneHasFailedForAMinute(t *testing.T) {
 		dir := t.TempDir()
 		s := check.Must(Open(dir))
 		check.Equal(t, "an outage at first", s.HadOutage(), false)
-		const keyTooLong = 1 << 16
-		check.Equal(t, "the commit fails", s.submit(newJob([]write{{peers, make([]byte, keyTooLong), []byte("{}")}}, "", essential)) != nil, true)
+		keyTooLong := write{bucket: peerBucket, key: make([]byte, 1<<16), value: []byte("{}")}
+		err := s.submit(newJob([]write{keyTooLong}, "", essentialChange))
+		check.Equal(t, "the commit fails", err != nil, true)
 		check.OK(t, s.Close())
 
-		for _, runs := range []time.Duration{outageMemory - time.Second, outageMemory + time.Second} {
+		for _, runs := range []time.Duration{outageClearDelay - time.Second, outageClearDelay + time.Second} {
 			w := watch(t, check.Must(Open(dir)))
 			check.Equal(t, "an outage", w.HadOutage(), true)
 			time.Sleep(runs)

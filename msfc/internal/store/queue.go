@@ -5,13 +5,15 @@ import (
 	"sort"
 	"sync"
 
+	"github.com/msf-gateway/msf/internal/wakeup"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
 const (
-	// groupOctets is the most that changes put into one transaction together. It bounds how long the next one waits.
-	groupOctets = 128 << 10
-	// recordOverhead is what a record costs beyond its key and value.
+	// maxGroupBytes is the most bytes that several changes put into one transaction. It bounds how long the
+	// next transaction waits.
+	maxGroupBytes = 128 << 10
+	// recordOverhead is the bytes that a record is taken to need beyond its key and value.
 	recordOverhead = 128
 )
 
@@ -20,50 +22,57 @@ type job struct {
 	writes []write
 	owner  model.Owner
 	kind   changeKind
-	octets int
+	// size is what the writes cost, in bytes.
+	size int
 	// cursorSteps are those of the cursor among its writes, if there is one.
 	cursorSteps uint64
-	// rank is its place in the queue.
+	// rank orders the queue: the job with the lowest is taken first.
 	rank int64
 	done chan error
 }
 
 func newJob(writes []write, owner model.Owner, kind changeKind) *job {
-	return &job{writes: writes, owner: owner, kind: kind, octets: cost(writes), done: make(chan error, 1)}
+	return &job{writes: writes, owner: owner, kind: kind, size: sizeOf(writes), done: make(chan error, 1)}
 }
 
-func cost(writes []write) (octets int) {
+// newEmptyJob returns a job that stores only the seal, and the writes that are deferred.
+func newEmptyJob() *job { return newJob(nil, "", essentialChange) }
+
+func sizeOf(writes []write) int {
+	var size int
 	for _, w := range writes {
-		octets += len(w.key) + len(w.value) + recordOverhead
+		size += len(w.key) + len(w.value) + recordOverhead
 	}
-	return octets
+	return size
 }
 
-// queue gives each owner that has changes waiting an equal share of the octets, by self-clocked
-// fair queueing. Each caller waits for its change, so those that wait together need no order.
+// queue gives each owner that has changes waiting an equal share of the bytes, by self-clocked fair
+// queueing. Changes that wait together may be reordered, since each caller waits for its own.
 type queue struct {
-	// posted is signalled while jobs wait.
-	posted chan struct{}
+	// posted is notified while jobs wait.
+	posted wakeup.Signal
 
-	mu   sync.Mutex
+	mu sync.Mutex
+	// jobs are sorted by rank.
 	jobs []*job
-	// served is the rank of the job taken last, and lastRank that of each waiting owner's newest.
-	served   int64
+	// servedRank is the rank of the job that was taken last.
+	servedRank int64
+	// lastRank holds the rank of the newest job of each owner that has one waiting.
 	lastRank map[model.Owner]int64
 }
 
 func newQueue() *queue {
-	return &queue{posted: make(chan struct{}, 1), lastRank: map[model.Owner]int64{}}
+	return &queue{posted: wakeup.New(), lastRank: map[model.Owner]int64{}}
 }
 
 func (q *queue) add(j *job) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	j.rank = max(q.served, q.lastRank[j.owner]) + int64(j.octets)
+	j.rank = max(q.servedRank, q.lastRank[j.owner]) + int64(j.size)
 	q.lastRank[j.owner] = j.rank
-	place := sort.Search(len(q.jobs), func(i int) bool { return q.jobs[i].rank > j.rank })
-	q.jobs = slices.Insert(q.jobs, place, j)
-	signal(q.posted)
+	index := sort.Search(len(q.jobs), func(i int) bool { return q.jobs[i].rank > j.rank })
+	q.jobs = slices.Insert(q.jobs, index, j)
+	q.posted.Notify()
 }
 
 // take returns the jobs of the next transaction, and whether more wait. A job that is
@@ -71,35 +80,30 @@ func (q *queue) add(j *job) {
 func (q *queue) take(maxWrites int) (group []*job, more bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	writes := 0
-	octets := 0
+
+	var writes, size int
 	for _, j := range q.jobs {
 		writes += len(j.writes)
-		octets += j.octets
-		if len(group) > 0 && (writes > maxWrites || octets > groupOctets) {
+		size += j.size
+		overLimit := writes > maxWrites || size > maxGroupBytes
+		if overLimit && len(group) > 0 {
 			break
 		}
 		group = append(group, j)
-		q.served = j.rank
+		q.servedRank = j.rank
 		if q.lastRank[j.owner] == j.rank {
 			delete(q.lastRank, j.owner)
 		}
 	}
 	q.jobs = slices.Delete(q.jobs, 0, len(group))
 	if len(q.jobs) > 0 {
-		signal(q.posted)
+		q.posted.Notify()
 	}
 	return group, len(q.jobs) > 0
 }
 
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
-
-// ownerOf returns whom a change is charged to. Deletions name nobody, and share one part.
+// ownerOf returns the owner whose share a change counts against. Deletions of leases and bearers name no
+// owner, and so all have one share together.
 func ownerOf(c model.Change) model.Owner {
 	switch {
 	case len(c.Bearers) > 0:

@@ -75,10 +75,13 @@ func refresh(n int) model.Change {
 // release is the first of the two changes that end a call.
 func release(n int) model.Change {
 	c := call("as", n)
-	c.Leases[0].Ending, c.Bearers[0].State, c.Cursor = true, model.Ending, 0
+	c.Leases[0].Ending = true
+	c.Bearers[0].State = model.Ending
+	c.Cursor = 0
 	return c
 }
 
+// forget is the second of the two changes that end a call.
 func forget(n int) model.Change {
 	id := call("as", n).Bearers[0].ID
 	return model.Change{GoneLeases: []tmgimap.TMGI{id.TMGI}, GoneBearers: []model.ID{id}}
@@ -140,7 +143,7 @@ func (g gated) commit(writes []write, records checksum.Set) error {
 
 func openGated(t *testing.T, before func([]write) error) *Store {
 	s := check.Must(Open(t.TempDir()))
-	s.ledger.backend = gated{s.backend, before}
+	s.sealer.backend = gated{s.backend, before}
 	return s
 }
 
@@ -195,14 +198,14 @@ func TestASmallChangePassesANeighboursLargeOnes(t *testing.T) {
 	next := <-commits
 	isModest := func(w write) bool { return bytes.Contains(w.value, []byte("modest")) }
 	check.Equal(t, "the modest change is in the next transaction", slices.ContainsFunc(next, isModest), true)
-	check.Equal(t, "that is of bounded size", cost(next) < 2*groupOctets, true)
+	check.Equal(t, "that is of bounded size", sizeOf(next) < 2*maxGroupBytes, true)
 }
 
 // smallEtcd has a quota of 8 MiB, and a leader with the calls 0 to 2.
 func smallEtcd(t *testing.T, reclaim bool) (*Cluster, *watched) {
 	t.Parallel()
 	c := startEtcd(t, 1, "--quota-backend-bytes", "8388608").connect(t, "a")
-	c.o.Reclaim = reclaim
+	c.options.Reclaim = reclaim
 	s := watch(t, lead(t, c))
 	check.OK(t, errors.Join(s.Commit(call("greedy", 0)), s.Commit(call("as", 1)), s.Commit(call("as", 2))))
 	check.Eventually(t, "the quota is known", func() bool { return s.Space().Size == 8<<20 })
@@ -211,7 +214,7 @@ func smallEtcd(t *testing.T, reclaim bool) (*Cluster, *watched) {
 
 func TestALateDeletionOfTheSealIsNotTakenForDamage(t *testing.T) {
 	c, s := smallEtcd(t, false)
-	do(t, c, clientv3.OpDelete(c.o.Prefix+statePrefix+meta+"/"+sealKey, clientv3.WithPrefix()))
+	do(t, c, clientv3.OpDelete(c.key(statePrefix+metaBucket+"/"+sealKey), clientv3.WithPrefix()))
 	check.OK(t, s.Commit(refresh(1)))
 	_, err := s.Load()
 	check.OK(t, err)
@@ -235,7 +238,7 @@ func TestModificationsDoNotFillEtcd(t *testing.T) {
 
 func TestWithoutCompactionOnlyTheGreedyAreRefused(t *testing.T) {
 	_, s := smallEtcd(t, false)
-	refused := 0
+	var refused int
 	for round := 0; refused < 30 && round < 220; round++ {
 		if err := s.Commit(withCells(0, round)); err != nil {
 			check.Is(t, "the refusal", err, model.ErrResources)
@@ -250,7 +253,7 @@ func TestWithoutCompactionOnlyTheGreedyAreRefused(t *testing.T) {
 // fill has another user of etcd write until it raises its alarm.
 func fill(t *testing.T, c *Cluster) {
 	for {
-		_, err := c.members.clients[0].Put(patiently(t), "/other/key", strings.Repeat("x", 256<<10))
+		_, err := c.members.clients[0].Put(withTimeout(t), "/other/key", strings.Repeat("x", 256<<10))
 		if err != nil {
 			check.Is(t, "the other user's write", err, rpctypes.ErrNoSpace)
 			return
@@ -261,7 +264,9 @@ func fill(t *testing.T, c *Cluster) {
 func TestCallsCanBeStoppedAtTheQuota(t *testing.T) {
 	c, s := smallEtcd(t, false)
 	fill(t, c)
-	check.Eventually(t, "the alarm is seen", func() bool { return strings.Contains(fmt.Sprint(s.Writable()), "etcd is at its quota") })
+	check.Eventually(t, "the alarm is seen", func() bool {
+		return strings.Contains(fmt.Sprint(s.Writable()), "etcd is at its quota")
+	})
 	check.Is(t, "an activation", s.Commit(call("as", 3)), model.ErrResources)
 	check.Is(t, "a refresh", s.Commit(refresh(0)), rpctypes.ErrNoSpace)
 	expiry := release(0)
@@ -272,27 +277,31 @@ func TestCallsCanBeStoppedAtTheQuota(t *testing.T) {
 
 	// The operator does what the message says.
 	client := c.members.clients[0]
-	ctx := patiently(t)
-	check.Must(client.Compact(ctx, check.Must(client.Get(ctx, "/other/none")).Header.Revision, clientv3.WithCompactPhysical()))
+	ctx := withTimeout(t)
+	revision := check.Must(client.Get(ctx, "/other/none")).Header.Revision
+	check.Must(client.Compact(ctx, revision, clientv3.WithCompactPhysical()))
 	check.Must(c.members.maintenance(0).Defragment(ctx, &etcdserverpb.DefragmentRequest{}))
 	check.OK(t, disarmNoSpace(ctx, client))
 	check.Eventually(t, "it recovers", func() bool { return s.Writable() == nil })
 	check.OK(t, s.Close())
 	next := check.Close(t, lead(t, c))
 	check.Equal(t, "sealed again", next.identity.sealed, true)
-	check.Equal(t, "the bearers, with the one that was still closing", loaded(next).Bearers, append(call("greedy", 0).Bearers, release(1).Bearers...))
+	want := append(call("greedy", 0).Bearers, release(1).Bearers...)
+	check.Equal(t, "the bearers, with the one that was still closing", loaded(next).Bearers, want)
 }
 
 func TestARestartAtTheQuota(t *testing.T) {
 	c, s := smallEtcd(t, false)
 	check.OK(t, s.Close())
 	fill(t, c)
-	check.Must(c.Join(patiently(t), t.TempDir()))
+	check.Must(c.Join(withTimeout(t), t.TempDir()))
 	t.Run("without reclaim it says what to run", func(t *testing.T) {
 		standBy(t, c)
-		check.Eventually(t, "the advice", func() bool { return strings.Contains(fmt.Sprint(c.Trouble()), "etcdctl alarm disarm") })
+		check.Eventually(t, "the advice", func() bool {
+			return strings.Contains(fmt.Sprint(c.LastError()), "etcdctl alarm disarm")
+		})
 	})
-	c.o.Reclaim = true
+	c.options.Reclaim = true
 	next := check.Close(t, lead(t, c))
 	check.OK(t, next.Commit(call("as", 3)))
 	check.Equal(t, "bearers", len(loaded(next).Bearers), 4)
@@ -301,7 +310,7 @@ func TestARestartAtTheQuota(t *testing.T) {
 func TestALeaderClearsTheAlarm(t *testing.T) {
 	t.Parallel()
 	c := startEtcd(t, 1, "--quota-backend-bytes", "8388608").connect(t, "a")
-	c.o.Reclaim = true
+	c.options.Reclaim = true
 	s := lead(t, c)
 	fill(t, c)
 	check.Is(t, "an activation", s.Commit(call("as", 0)), rpctypes.ErrNoSpace)

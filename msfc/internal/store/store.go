@@ -1,5 +1,3 @@
-// Package store keeps the rules' state, in a bbolt file or in etcd.
-// docs/state.md gives its format.
 package store
 
 import (
@@ -14,6 +12,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/msf-gateway/msf/internal/checksum"
+	"github.com/msf-gateway/msf/internal/wakeup"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
@@ -21,26 +20,26 @@ import (
 // fails with it may have been stored all the same.
 var ErrDeposed = errors.New("this msfc no longer leads")
 
-// backend is where the records are.
+// backend is where the records are kept: a file, or etcd.
 type backend interface {
 	fmt.Stringer
 	// read returns every record, as of one moment and in the order of the keys, with the
 	// transaction that a seal of that moment names.
 	read() (records image, transaction uint64, err error)
-	// commit makes all of some writes to different keys durable, with the seal of the records
-	// that they leave. Or it stores none, unless it fails with ErrDeposed.
-	commit(writes []write, records checksum.Set) error
+	// commit makes some writes to different keys durable, together with a seal that holds the digest of the
+	// records that they leave. If it fails it has stored none of them, unless the error is ErrDeposed.
+	commit(writes []write, digest checksum.Set) error
 	// maxWrites is how many writes are best committed together.
 	maxWrites() int
 	// maintain measures the room and reclaims what it may. space returns what it found.
 	maintain(ctx context.Context)
 	space() Space
-	// clearOutage takes away the mark of an outage. If it fails, its next call does that.
-	clearOutage()
+	// clearOutageMark removes the mark of an outage. If that fails, its next call tries again.
+	clearOutageMark()
 	// confirm waits until it is certain that nobody else leads.
 	confirm(ctx context.Context) error
-	// over is done, with its cause, once nothing more can be committed.
-	over() context.Context
+	// leadership is done, with its cause, once nothing more can be committed.
+	leadership() context.Context
 	close() error
 }
 
@@ -49,39 +48,47 @@ type Store struct {
 	backend  backend
 	identity identity
 	clock    *clock
-	// first is the state that was read at opening, until it is loaded or outdated.
-	first    atomic.Pointer[contents]
+	// initial is the state that was read at opening, until it is loaded or a commit makes it out of date.
+	initial  atomic.Pointer[decodedState]
 	nodes    []Node
 	failures atomic.Uint64
 	// lastFailure is nil if the last transaction was stored.
 	lastFailure atomic.Pointer[error]
 	queue       *queue
-	// wroteMuch has the space measured before its time.
-	wroteMuch chan struct{}
+	// measureNow makes [Store.Watch] measure the space early, because much has been written.
+	measureNow wakeup.Signal
 	// closing asks the writer to stop, and stopped says that it has.
 	closing, stopped chan struct{}
 
 	// These belong to the writer.
-	ledger     *ledger
-	rations    map[model.Owner]*rate.Limiter
-	unmeasured int
+	sealer       *sealer
+	rateLimiters map[model.Owner]*rate.Limiter
+	// unmeasuredBytes have been written since measureNow was last notified.
+	unmeasuredBytes int
 	// cursorSteps are those of the stored cursor.
 	cursorSteps uint64
 }
 
-func newStore(l *ledger, state *contents, c *clock) *Store {
+func newStore(sealer *sealer, state *decodedState, clock *clock) *Store {
 	s := &Store{
-		backend: l.backend, identity: state.identity, clock: c, nodes: state.nodes, queue: newQueue(),
-		wroteMuch: make(chan struct{}, 1), closing: make(chan struct{}), stopped: make(chan struct{}),
-		ledger: l, rations: map[model.Owner]*rate.Limiter{},
+		backend:      sealer.backend,
+		identity:     state.identity,
+		clock:        clock,
+		nodes:        state.nodes,
+		queue:        newQueue(),
+		measureNow:   wakeup.New(),
+		closing:      make(chan struct{}),
+		stopped:      make(chan struct{}),
+		sealer:       sealer,
+		rateLimiters: map[model.Owner]*rate.Limiter{},
 	}
-	s.first.Store(state)
-	go s.write(state.skew)
+	s.initial.Store(state)
+	go s.runWriter(state.skew)
 	return s
 }
 
 // load reads a whole state, and checks it.
-func load(b backend) (*contents, error) {
+func load(b backend) (*decodedState, error) {
 	records, transaction, err := b.read()
 	if err != nil {
 		return nil, err
@@ -94,14 +101,15 @@ func load(b backend) (*contents, error) {
 	return state, err
 }
 
-// Epoch is when this state was started, in Unix seconds. It rises when state is
-// lost and not otherwise, which is what Diameter's restart counters ask.
+// Epoch is when this state was started, in Unix seconds. It rises when the state is
+// lost and not otherwise, which is what Diameter asks of a restart counter.
 func (s *Store) Epoch() uint32 { return s.identity.epoch }
 
 // IsNew reports whether [Open] has started this state.
 func (s *Store) IsNew() bool { return s.identity.isNew }
 
-// WarnOfNew says that a state has been started, since a slip in its place looks like a first start.
+// WarnOfNew logs that an empty state has been started, since a mistake in the configured place looks
+// just like a first start.
 func WarnOfNew(log *slog.Logger, place string) {
 	log.Warn("there was no state, so an empty one is started, and bearers of an earlier one end; "+
 		"if this is not the first start, check the section state", "in", place)
@@ -116,22 +124,22 @@ func (s *Store) Name() string {
 	return hex.EncodeToString(sum[:8])
 }
 
-// Term is higher than that of everyone who has led on this state elsewhere.
+// Term is the election term. It is higher than that of every other process that has led on this state.
 func (s *Store) Term() uint64 { return s.identity.term }
 
 // Confirm returns nil once it is certain that nobody else leads now. It waits while
-// that is in doubt. Call it before acting on anything that has no fence of its own.
+// that is uncertain. Call it before acting on anything that has no fence of its own.
 func (s *Store) Confirm(ctx context.Context) error { return s.backend.confirm(ctx) }
 
 // Context is done, with a cause that wraps [ErrDeposed], when the store is of no more use.
-func (s *Store) Context() context.Context { return s.backend.over() }
+func (s *Store) Context() context.Context { return s.backend.leadership() }
 
 // Failures counts the transactions that have failed.
 func (s *Store) Failures() uint64 { return s.failures.Load() }
 
 // Load returns the state as one change from nothing, with its notices in order.
 func (s *Store) Load() (model.Change, error) {
-	state := s.first.Swap(nil)
+	state := s.initial.Swap(nil)
 	if state == nil {
 		var err error
 		state, err = load(s.backend)
@@ -139,11 +147,11 @@ func (s *Store) Load() (model.Change, error) {
 			return model.Change{}, fmt.Errorf("%s: %w", s.backend, err)
 		}
 	}
-	for i := range state.rules.Leases {
-		lease := &state.rules.Leases[i]
+	for i := range state.change.Leases {
+		lease := &state.change.Leases[i]
 		lease.Expires = s.clock.fromStored(lease.Expires)
 	}
-	return state.rules, nil
+	return state.change, nil
 }
 
 // Commit implements [model.Store]. Changes that arrive while the disk is busy
@@ -164,15 +172,18 @@ func (s *Store) Nodes() []Node { return s.nodes }
 
 // PutNodes stores user planes, in one step.
 func (s *Store) PutNodes(changed ...Node) error {
-	var writes []write
-	if err := put(&writes, nodes, changed, func(n Node) []byte { return []byte(n.Name) }); err != nil {
-		return err
+	var e encoder
+	for _, node := range changed {
+		e.put(nodeBucket, []byte(node.Name), &node)
 	}
-	return s.submit(newJob(writes, "", essential))
+	if e.err != nil {
+		return e.err
+	}
+	return s.submit(newJob(e.writes, "", essentialChange))
 }
 
 func (s *Store) submit(j *job) error {
-	s.first.Store(nil)
+	s.initial.Store(nil)
 	return s.await(j)
 }
 
@@ -189,6 +200,7 @@ func (s *Store) await(j *job) error {
 // Close gives the state up. A Commit that is under way, or follows, fails.
 func (s *Store) Close() error {
 	close(s.closing)
-	defer func() { <-s.stopped }()
-	return s.backend.close()
+	err := s.backend.close()
+	<-s.stopped
+	return err
 }

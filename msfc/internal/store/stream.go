@@ -8,6 +8,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"hash"
 	"io"
 
 	"golang.org/x/text/encoding/unicode"
@@ -15,13 +16,13 @@ import (
 )
 
 const (
-	// streamVersion is that of the lines. The records in them have their own.
+	// streamVersion is the version of the format of the lines. The records in them have their own.
 	streamVersion = 1
 	// maxLine is far above a bearer with the longest cell list.
 	maxLine = 16 << 20
 )
 
-// line is one line of a backup or a journal: the first, a record, or the last.
+// line is one line of a backup or a journal: the header with the Version, a record, or the trailer with the Sum.
 type line struct {
 	Version int    `json:"msfc_backup,omitempty"`
 	Key     string `json:"key,omitempty"`
@@ -31,9 +32,9 @@ type line struct {
 	Sum string `json:"sha256,omitempty"`
 }
 
-// summed is what a line adds to the sum. It leaves out how the line is spelt, so a file
+// hashInput is what a line adds to the sum. It leaves out how the line is spelt, so a file
 // that a shell has saved with other line ends, or as UTF-16, is still good.
-func (l line) summed() []byte {
+func (l line) hashInput() []byte {
 	if l.Value == nil {
 		return fmt.Appendf(nil, "%q\n", l.Key)
 	}
@@ -42,72 +43,115 @@ func (l line) summed() []byte {
 
 func writeStream(to io.Writer, writes []write) error {
 	buffered := bufio.NewWriter(to)
-	sum := sha256.New()
 	out := json.NewEncoder(buffered)
-	err := out.Encode(line{Version: streamVersion})
-	for i := 0; i < len(writes) && err == nil; i++ {
-		l := line{Key: writes[i].path()}
-		if writes[i].value != nil {
-			l.Value = new(string(writes[i].value))
+	if err := out.Encode(line{Version: streamVersion}); err != nil {
+		return err
+	}
+
+	sum := sha256.New()
+	for _, w := range writes {
+		record := line{Key: w.path()}
+		if !w.isDeletion() {
+			record.Value = new(string(w.value))
 		}
-		sum.Write(l.summed())
-		err = out.Encode(l)
+		sum.Write(record.hashInput())
+		if err := out.Encode(record); err != nil {
+			return err
+		}
 	}
-	if err == nil {
-		err = out.Encode(line{Sum: hex.EncodeToString(sum.Sum(nil))})
+
+	if err := out.Encode(line{Sum: hexSum(sum)}); err != nil {
+		return err
 	}
-	if err == nil {
-		err = buffered.Flush()
-	}
-	return err
+	return buffered.Flush()
 }
 
-func readStream(from io.Reader) (writes []write, err error) {
-	lines := bufio.NewScanner(transform.NewReader(from, unicode.BOMOverride(transform.Nop)))
-	sum := sha256.New()
+func hexSum(sum hash.Hash) string { return hex.EncodeToString(sum.Sum(nil)) }
+
+func readStream(from io.Reader) ([]write, error) {
+	utf8 := transform.NewReader(from, unicode.BOMOverride(transform.Nop))
+	lines := bufio.NewScanner(utf8)
 	lines.Buffer(nil, maxLine)
-	ended := false
-	for n := 1; lines.Scan(); n++ {
-		var l line
-		err := json.Unmarshal(lines.Bytes(), &l)
-		switch {
-		case ended && len(bytes.TrimSpace(lines.Bytes())) == 0:
-			continue
-		case ended: // Of several that were appended to one file, the oldest would be restored.
-			return nil, fmt.Errorf("line %d follows the end of the backup; give each backup a file of its own", n)
-		case n == 1 && (err != nil || l.Version == 0):
-			return nil, errors.New("not a backup of msfc")
-		case n == 1 && l.Version != streamVersion:
-			return nil, fmt.Errorf("is a backup of version %d, and this release reads version %d", l.Version, streamVersion)
-		case n == 1:
-			continue
-		case err != nil:
-			return nil, fmt.Errorf("damaged: line %d: %w", n, err)
-		case l.Sum == hex.EncodeToString(sum.Sum(nil)):
-			ended = true
-			continue
-		case l.Sum != "":
-			return nil, errors.New("damaged: its checksum is wrong")
+
+	parser := streamParser{sum: sha256.New()}
+	for number := 1; lines.Scan(); number++ {
+		if err := parser.parseLine(number, lines.Bytes()); err != nil {
+			return nil, err
 		}
-		w, err := parsePath(l.Key, nil)
-		if err != nil {
-			return nil, fmt.Errorf("line %d: %w", n, err)
-		}
-		if l.Value != nil {
-			w.value = append([]byte{}, *l.Value...)
-		}
-		if err := w.checkStamp(); err != nil {
-			return nil, fmt.Errorf("line %d: %w", n, err)
-		}
-		sum.Write(l.summed())
-		writes = append(writes, w)
 	}
-	if err := lines.Err(); errors.Is(err, bufio.ErrTooLong) {
+
+	err := lines.Err()
+	switch {
+	case errors.Is(err, bufio.ErrTooLong):
 		return nil, fmt.Errorf("not a backup of msfc: a line has more than %d MiB", maxLine>>20)
-	} else if err != nil {
+	case err != nil:
 		return nil, err
-	} else if !ended {
+	case !parser.sawTrailer:
 		return nil, errors.New("damaged: it is cut short")
 	}
-	return writes, nil
+	return parser.writes, nil
+}
+
+// streamParser collects the writes of a backup or a journal, line by line.
+type streamParser struct {
+	writes     []write
+	sum        hash.Hash
+	sawTrailer bool
+}
+
+func (p *streamParser) parseLine(number int, text []byte) error {
+	if number == 1 {
+		return checkHeader(text)
+	}
+	if p.sawTrailer {
+		isBlank := len(bytes.TrimSpace(text)) == 0
+		if isBlank {
+			return nil
+		}
+		// Of several backups that were appended to one file, the oldest would be restored.
+		return fmt.Errorf("line %d follows the end of the backup; give each backup a file of its own", number)
+	}
+
+	var parsed line
+	if err := json.Unmarshal(text, &parsed); err != nil {
+		return fmt.Errorf("damaged: line %d: %w", number, err)
+	}
+	if parsed.Sum != "" {
+		if parsed.Sum != hexSum(p.sum) {
+			return errors.New("damaged: its checksum is wrong")
+		}
+		p.sawTrailer = true
+		return nil
+	}
+
+	w, err := parsed.toWrite()
+	if err != nil {
+		return fmt.Errorf("line %d: %w", number, err)
+	}
+	p.sum.Write(parsed.hashInput())
+	p.writes = append(p.writes, w)
+	return nil
+}
+
+func checkHeader(text []byte) error {
+	var header line
+	err := json.Unmarshal(text, &header)
+	if err != nil || header.Version == 0 {
+		return errors.New("not a backup of msfc")
+	}
+	if header.Version != streamVersion {
+		return fmt.Errorf("is a backup of version %d, and this release reads version %d", header.Version, streamVersion)
+	}
+	return nil
+}
+
+func (l line) toWrite() (write, error) {
+	w, err := parsePath(l.Key, nil)
+	if err != nil {
+		return write{}, err
+	}
+	if l.Value != nil {
+		w.value = append([]byte{}, *l.Value...) // An empty value must not be nil, which is a deletion.
+	}
+	return w, w.verifyChecksum()
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -23,21 +24,38 @@ func TestABackupThatCannotBeTrusted(t *testing.T) {
 		_, err := ReadBackup(strings.NewReader(text), [2]uint32{0x100, 0x1FF})
 		check.Contains(t, fmt.Sprint(err), cause)
 	}
-	for _, saved := range []string{strings.ReplaceAll(good, "\n", "\r\n"), "\uFEFF" + good, strings.TrimSpace(good), good + "\r\n \n"} {
+	for _, saved := range []string{
+		strings.ReplaceAll(good, "\n", "\r\n"), "\uFEFF" + good, strings.TrimSpace(good), good + "\r\n \n",
+	} {
 		_, err := ReadBackup(strings.NewReader(saved), [2]uint32{0x100, 0x1FF})
 		check.OK(t, err)
 	}
 }
 
-func TestEachRestoreGoesOnElsewhere(t *testing.T) {
+func TestEachRestoreSkipsOtherIdentifiers(t *testing.T) {
 	good := check.Must(os.ReadFile("testdata/format1.backup"))
 	cursors := map[uint32]bool{}
 	flows := map[uint16]bool{}
 	for range 20 {
-		rules := check.Must(decode(check.Must(ReadBackup(bytes.NewReader(good), [2]uint32{0x100, 0xFFFFFF})).settled())).rules
-		cursors[rules.Cursor], flows[rules.Leases[0].LastFlow] = true, true
+		snapshot := check.Must(ReadBackup(bytes.NewReader(good), [2]uint32{0x100, 0xFFFFFF}))
+		restored := check.Must(decode(snapshot.withNewTerm())).change
+		cursors[restored.Cursor] = true
+		flows[restored.Leases[0].LastFlow] = true
 	}
 	check.Equal(t, "most differ", min(len(cursors), len(flows)) > 10, true)
+}
+
+func TestARestoreRemovesTheDraftOfOneThatCrashed(t *testing.T) {
+	dir := t.TempDir()
+	check.OK(t, os.WriteFile(filepath.Join(dir, "."+FileName+"12345"), []byte("half a state"), 0o600))
+	backup := check.Must(os.ReadFile("testdata/format2.backup"))
+	snapshot := check.Must(ReadBackup(bytes.NewReader(backup), [2]uint32{0x100, 0x1FF}))
+
+	check.Must(snapshot.RestoreToFile(dir, false))
+
+	files := check.Must(os.ReadDir(dir))
+	check.Equal(t, "the number of files", len(files), 1)
+	check.Equal(t, "the file", files[0].Name(), FileName)
 }
 
 func FuzzBackup(f *testing.F) {

@@ -16,15 +16,19 @@ import (
 )
 
 // suite is what a store must do, wherever it is.
-func suite(t *testing.T, somewhere func(*testing.T) place) {
-	for name, test := range map[string]func(*testing.T, place){
-		"commits survive": commitsSurvive, "the last write wins": theLastWriteWins, "a large change": aLargeChange,
-		"a clock step": aClockStep, "backup and restore": backupAndRestore, "after closing": afterClosing,
+func suite(t *testing.T, newLocation func(*testing.T) location) {
+	for name, test := range map[string]func(*testing.T, location){
+		"commits survive":            commitsSurvive,
+		"the last write wins":        theLastWriteWins,
+		"a large change":             aLargeChange,
+		"a clock step":               aClockStep,
+		"backup and restore":         backupAndRestore,
+		"after closing":              afterClosing,
 		"the cursor never goes back": theCursorNeverGoesBack,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			test(t, somewhere(t))
+			test(t, newLocation(t))
 		})
 	}
 }
@@ -34,11 +38,17 @@ func TestInAFile(t *testing.T) { suite(t, inFile) }
 func TestInEtcd(t *testing.T) {
 	t.Parallel()
 	e := startEtcd(t, 3)
-	suite(t, e.place)
-	for name, test := range map[string]func(*testing.T, servers){
-		"one leads": oneLeads, "the fence": theFence, "a journal is finished": aJournalIsFinished, "a standby's clock": aStandbysClock,
-		"migration": migration, "a state that has gone": aStateThatHasGone, "a newer format": aNewerFormat, "a stranger's certificate": aStrangersCertificate,
-		"damage": damageInEtcd,
+	suite(t, e.location)
+	for name, test := range map[string]func(*testing.T, etcdServers){
+		"one leads":              oneLeads,
+		"the fence":              theFence,
+		"a journal is finished":  aJournalIsFinished,
+		"a standby's clock":      aStandbysClock,
+		"migration":              migration,
+		"a state that has gone":  aStateThatHasGone,
+		"a newer format":         aNewerFormat,
+		"an unknown certificate": anUnknownCertificate,
+		"damage":                 damageInEtcd,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -47,7 +57,7 @@ func TestInEtcd(t *testing.T) {
 	}
 }
 
-func commitsSurvive(t *testing.T, p place) {
+func commitsSurvive(t *testing.T, p location) {
 	s := p.open(wallClock)
 	want := everything()
 	check.OK(t, errors.Join(s.Commit(want), s.PutNodes(someNode)))
@@ -66,19 +76,25 @@ func commitsSurvive(t *testing.T, p place) {
 	again := check.Close(t, p.open(wallClock))
 	check.Equal(t, "the state", loaded(again), want)
 	check.Equal(t, "the user planes", again.Nodes(), []Node{someNode})
-	check.Equal(t, "its identity", fmt.Sprint(again.Epoch(), string(again.Seed()), again.Name()), fmt.Sprint(s.Epoch(), string(s.Seed()), s.Name()))
+	check.Equal(t, "the epoch", again.Epoch(), s.Epoch())
+	check.Equal(t, "the seed", again.Seed(), s.Seed())
+	check.Equal(t, "the name", again.Name(), s.Name())
 }
 
 // etcd refuses a transaction that names a key twice.
-func theLastWriteWins(t *testing.T, p place) {
+func theLastWriteWins(t *testing.T, p location) {
 	s := check.Close(t, p.open(wallClock))
 	gone := model.Notice{ID: model.ID{TMGI: tmgi}, Serial: 1}
-	check.OK(t, s.Commit(model.Change{Peers: []model.Peer{{Owner: "as", Restarts: 1}, {Owner: "as", Restarts: 2}}, Notices: []model.Notice{gone}, GoneNotices: []model.Notice{gone}}))
+	check.OK(t, s.Commit(model.Change{
+		Peers:       []model.Peer{{Owner: "as", Restarts: 1}, {Owner: "as", Restarts: 2}},
+		Notices:     []model.Notice{gone},
+		GoneNotices: []model.Notice{gone},
+	}))
 	check.Equal(t, "the state", loaded(s), model.Change{Peers: []model.Peer{{Owner: "as", Restarts: 2}}})
 }
 
 // The cursor has gone round its range, so the latest is not the highest.
-func theCursorNeverGoesBack(t *testing.T, p place) {
+func theCursorNeverGoesBack(t *testing.T, p location) {
 	s := check.Close(t, p.open(wallClock))
 	cursorAfter := func(steps uint64) model.Change {
 		return model.Change{Cursor: 0x100 + uint32(steps%300), CursorSteps: steps}
@@ -101,13 +117,14 @@ func theCursorNeverGoesBack(t *testing.T, p place) {
 func many() (c model.Change) {
 	for i := range uint32(2500) {
 		lease := everything().Leases[0]
-		lease.TMGI, lease.Source = check.Must(tmgimap.New(0x100+i, tmgi.PLMN())), fmt.Sprintf("%600d", i)
+		lease.TMGI = check.Must(tmgimap.New(0x100+i, tmgi.PLMN()))
+		lease.Source = fmt.Sprintf("%600d", i)
 		c.Leases = append(c.Leases, lease)
 	}
 	return c
 }
 
-func aLargeChange(t *testing.T, p place) {
+func aLargeChange(t *testing.T, p location) {
 	s := p.open(wallClock)
 	want := many()
 	check.OK(t, errors.Join(s.Commit(want), s.Close()))
@@ -129,10 +146,11 @@ func minutesLeft(s *Store) (left []float64) {
 }
 
 func anHoursLease(serviceID uint32) model.Change {
-	return model.Change{Leases: []model.Lease{{TMGI: check.Must(tmgimap.New(serviceID, tmgi.PLMN())), Expires: time.Now().Add(time.Hour)}}}
+	lease := model.Lease{TMGI: check.Must(tmgimap.New(serviceID, tmgi.PLMN())), Expires: time.Now().Add(time.Hour)}
+	return model.Change{Leases: []model.Lease{lease}}
 }
 
-func aClockStep(t *testing.T, p place) {
+func aClockStep(t *testing.T, p location) {
 	var step atomic.Int64
 	wall := func() time.Time { return wallClock().Add(time.Duration(step.Load())) }
 	s := p.open(wall)
@@ -152,7 +170,7 @@ func aClockStep(t *testing.T, p place) {
 	check.Equal(t, "minutes left after an outage", minutesLeft(check.Close(t, p.open(wall))), []float64{40, 40})
 }
 
-func backupAndRestore(t *testing.T, p place) {
+func backupAndRestore(t *testing.T, p location) {
 	s := p.open(wallClock)
 	var backup bytes.Buffer
 	check.OK(t, errors.Join(s.Commit(everything()), s.Backup(&backup), s.Commit(anHoursLease(0x101))))
@@ -170,12 +188,13 @@ func backupAndRestore(t *testing.T, p place) {
 	want.Cursor = got.Cursor
 	want.Leases[0].LastFlow = got.Leases[0].LastFlow
 	check.Equal(t, "the state", got, want)
-	check.Equal(t, "identifiers are skipped", got.Cursor >= 0x140 && got.Cursor <= 0x1C0 && got.Leases[0].LastFlow >= 2+flowGap, true)
+	check.Equal(t, "service IDs are skipped", got.Cursor >= 0x140 && got.Cursor <= 0x1C0, true)
+	check.Equal(t, "flow identifiers are skipped", got.Leases[0].LastFlow >= 2+flowGap, true)
 	check.Equal(t, "its identity", fmt.Sprint(again.Epoch(), again.Name()), fmt.Sprint(s.Epoch(), s.Name()))
 	check.Equal(t, "the term is a later one", again.Term() > s.Term(), true)
 }
 
-func afterClosing(t *testing.T, p place) {
+func afterClosing(t *testing.T, p location) {
 	s := p.open(wallClock)
 	check.OK(t, errors.Join(s.Confirm(t.Context()), s.Close()))
 	for _, err := range []error{s.Commit(everything()), s.Confirm(t.Context())} {

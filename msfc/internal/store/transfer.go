@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -12,11 +13,21 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/internal/boltfile"
+	"github.com/msf-gateway/msf/internal/safefile"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-// Backup writes the whole state, as of one moment. It holds the seed. A state that has been
+// This file backs a state up, restores it, and migrates it from a file to etcd.
+
+// ErrOccupied means that a state would be replaced.
+var ErrOccupied = errors.New("holds a state already")
+
+// A restore skips from flowGap to eight times as many flow identifiers of each TMGI.
+const flowGap = 4096
+
+// Backup writes the whole state, as of one moment. That includes the secret seed. A state that has been
 // damaged since it was opened is refused, and not copied.
 func (s *Store) Backup(to io.Writer) error {
 	state, err := load(s.backend)
@@ -26,23 +37,20 @@ func (s *Store) Backup(to io.Writer) error {
 	return writeStream(to, state.records.portable())
 }
 
-// Snapshot is a checked state on its way to another place.
+// Snapshot is a checked state that is to be stored in another place.
 type Snapshot struct {
 	records image
-	state   *contents
+	state   *decodedState
 }
 
-// Counts says how much it holds.
+// Counts says how many TMGIs and bearers the snapshot holds.
 func (s *Snapshot) Counts() (tmgis, bearers int) {
-	return len(s.state.rules.Leases), len(s.state.rules.Bearers)
+	return len(s.state.change.Leases), len(s.state.change.Bearers)
 }
 
-// A restore leaves out flowGap to eight times as many flow identifiers of a TMGI.
-const flowGap = 4096
-
-// ReadBackup reads what [Store.Backup] wrote. Identifiers may have been given out since,
-// so the snapshot goes on about half way round serviceIDs, the local range. The exact
-// place is random, since the same backup may have been restored before.
+// ReadBackup reads what [Store.Backup] wrote. Service IDs and flow identifiers may have been given out
+// since the backup was made, so the snapshot skips many of both. How many is random, since the same
+// backup may have been restored before. serviceIDs is the local range.
 func ReadBackup(from io.Reader, serviceIDs [2]uint32) (*Snapshot, error) {
 	records, err := readStream(from)
 	if err != nil {
@@ -52,72 +60,102 @@ func ReadBackup(from io.Reader, serviceIDs [2]uint32) (*Snapshot, error) {
 	if err != nil {
 		return nil, err
 	}
-	first := serviceIDs[0]
-	size := serviceIDs[1] - serviceIDs[0] + 1
-	skip := model.Change{Cursor: first + (max(state.rules.Cursor, first)-first+size/4+rand.N(size/2+1))%size, Leases: state.rules.Leases}
-	for i := range skip.Leases {
-		skip.Leases[i].LastFlow += flowGap + rand.N[uint16](7*flowGap)
+
+	skipped := model.Change{Cursor: skipServiceIDs(state.change.Cursor, serviceIDs), Leases: state.change.Leases}
+	for i := range skipped.Leases {
+		skipped.Leases[i].LastFlow += flowGap + rand.N[uint16](7*flowGap)
 	}
+
+	// The expiries are in stored time already, so they are encoded by a clock that changes nothing.
 	now := wallClock()
-	writes, err := encode(skip, &clock{base: now, origin: now.UTC()})
-	return &Snapshot{append(records, writes...), state}, err
+	writes, err := encode(skipped, &clock{base: now, origin: now.UTC()})
+	return &Snapshot{records: append(records, writes...), state: state}, err
 }
 
-// settled returns the records with a term above any that the user planes have seen. An
-// election adds one to the term, so no run of them overtakes the clock.
-func (s *Snapshot) settled() image {
+// skipServiceIDs moves a cursor on by a quarter to three quarters of the way round a range.
+func skipServiceIDs(cursor uint32, serviceIDs [2]uint32) uint32 {
+	first := serviceIDs[0]
+	size := serviceIDs[1] - first + 1
+	offset := max(cursor, first) - first
+	skip := size/4 + rand.N(size/2+1)
+	return first + (offset+skip)%size
+}
+
+// withNewTerm returns the records with a term above any that the user planes have seen. It takes the time
+// in milliseconds: an election adds only one to the term, so no series of them overtakes the clock.
+func (s *Snapshot) withNewTerm() image {
 	term := max(s.state.term+1, uint64(time.Now().UnixMilli()))
-	return latest(append(s.records.portable(), sealSettings(term)...))
+	records := append(s.records.portable(), sealSettings(term)...)
+	return lastPerKey(records)
 }
 
-// ErrOccupied means that a state would be replaced.
-var ErrOccupied = errors.New("holds a state already")
-
-// Into makes the snapshot the state in dir. With replace, a file that is there is kept
-// under the name that Into returns.
-func (s *Snapshot) Into(dir string, replace bool) (kept string, err error) {
+// RestoreToFile makes the snapshot the state in dir. If there is a state already it needs replace, and
+// then keeps the old file under the name that it returns.
+func (s *Snapshot) RestoreToFile(dir string, replace bool) (keptAs string, err error) {
 	path := filepath.Join(dir, FileName)
 	exists, err := inspect(path)
 	if errors.Is(err, errInUse) {
 		return "", fmt.Errorf("%s: %w", path, err)
-	} else if exists {
-		kept = path + time.Now().UTC().Format(".replaced-20060102T150405.000Z")
-		if !replace {
-			return "", fmt.Errorf("%s %w", path, ErrOccupied)
+	}
+	if exists && !replace {
+		return "", fmt.Errorf("%s %w", path, ErrOccupied)
+	}
+	if exists {
+		keptAs = path + time.Now().UTC().Format(".replaced-20060102T150405.000Z")
+	}
+
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return "", err
+	}
+	// Each restore that has crashed has left a draft under a name of its own.
+	if err := safefile.RemoveDrafts(path); err != nil {
+		return "", err
+	}
+	err = safefile.Write(path, func(draft *os.File) error {
+		if err := fillEmptyFile(draft.Name(), s.withNewTerm()); err != nil {
+			return err
 		}
-	}
-	draft := path + ".new"
-	if err := os.Remove(draft); err != nil && !errors.Is(err, os.ErrNotExist) {
-		return "", err
-	}
-	if err := create(draft, s.settled()); err != nil {
-		return "", err
-	}
-	err = inheritOwner(draft, dir)
-	if err == nil && kept != "" {
-		err = os.Link(path, kept)
-	}
-	if err == nil {
-		err = os.Rename(draft, path)
-	}
+		if err := inheritOwner(draft.Name(), dir); err != nil {
+			return err
+		}
+		if !exists {
+			return nil
+		}
+		return os.Link(path, keptAs)
+	})
 	if err != nil {
-		return "", errors.Join(err, os.Remove(draft))
+		return "", err
 	}
-	return kept, boltfile.SyncDir(dir)
+	return keptAs, nil
+}
+
+// inheritOwner gives a file the owner of its directory, so that the service's user can open what root
+// has restored for it.
+func inheritOwner(path, dir string) error {
+	info, err := os.Stat(dir)
+	if err != nil {
+		return err
+	}
+	stat, hasOwner := info.Sys().(*syscall.Stat_t)
+	if !hasOwner || os.Geteuid() != 0 {
+		return nil
+	}
+	return os.Chown(path, int(stat.Uid), int(stat.Gid))
 }
 
 // Restore makes a snapshot the cluster's state. No msfc may be leading.
-func (c *Cluster) Restore(ctx context.Context, s *Snapshot, replace bool) error {
-	return c.asLeader(ctx, func(t *tenure) error {
-		old, _, err := t.read()
-		if err != nil && !errors.Is(err, errDamaged) {
+func (c *Cluster) Restore(ctx context.Context, snapshot *Snapshot, replace bool) error {
+	return c.asLeader(ctx, func(lease *leaderLease) error {
+		existing, _, err := lease.read()
+		isDamaged := errors.Is(err, errDamaged)
+		if err != nil && !isDamaged {
 			return err
 		}
-		occupied := err != nil || sighting{meta: old}.hasState()
+		occupied := isDamaged || existing.hasState()
 		if occupied && !replace {
 			return fmt.Errorf("%s %w", c, ErrOccupied)
 		}
-		return t.fill(s)
+		return lease.replaceState(snapshot)
 	})
 }
 
@@ -125,78 +163,87 @@ func (c *Cluster) Restore(ctx context.Context, s *Snapshot, replace bool) error 
 // runs on it again. If it is interrupted, it can be run again.
 func (c *Cluster) Migrate(ctx context.Context, dir string) (*Snapshot, error) {
 	path := filepath.Join(dir, FileName)
-	f, state, err := openState(path, boltfile.Open)
+	source, state, err := openState(path, boltfile.Open)
 	switch {
 	case errors.Is(err, errMoved):
 		return nil, fmt.Errorf("%s: its state has been moved already, so there is nothing to do", path)
 	case errors.Is(err, os.ErrNotExist):
 		return nil, fmt.Errorf("%s: there is no state to move", path)
 	case err != nil:
-		return nil, refusal(path, err)
+		return nil, explainUnusable(path, err)
 	}
-	s := &Snapshot{state.records, state}
-	err = c.asLeader(ctx, func(t *tenure) error {
-		old, _, err := t.read()
+
+	snapshot := &Snapshot{records: state.records, state: state}
+	err = c.asLeader(ctx, func(lease *leaderLease) error {
+		existing, _, err := lease.read()
 		if err != nil {
-			return c.refusal(err)
+			return c.explainUnusable(err)
 		}
-		if (sighting{meta: old}).hasState() && !sameButForTerm(old, s.records) {
+		// The same state is there if an earlier run was interrupted before it marked the file.
+		if existing.hasState() && !sameButForTerm(existing, snapshot.records) {
 			return fmt.Errorf("%s %w", c, ErrOccupied)
 		}
-		if err := t.fill(s); err != nil {
+		if err := lease.replaceState(snapshot); err != nil {
 			return err
 		}
-		return newLedger(f, state).commit([]write{{meta, []byte("moved"), []byte(c.String())}})
+		moved := textSetting(movedKey, c.String())
+		return newSealer(source, state).commit([]write{moved})
 	})
-	return s, errors.Join(err, f.close())
+	return snapshot, errors.Join(err, source.close())
 }
 
 func sameButForTerm(a, b image) bool {
-	plain := func(records image) image { return latest(append(records.portable(), setting("term", 0))) }
-	return slices.EqualFunc(plain(a), plain(b), func(a, b write) bool { return a.path() == b.path() && string(a.value) == string(b.value) })
+	withZeroTerm := func(records image) image {
+		records = append(records.portable(), setting(termKey, 0))
+		return lastPerKey(records)
+	}
+	sameRecord := func(a, b write) bool { return a.path() == b.path() && bytes.Equal(a.value, b.value) }
+	return slices.EqualFunc(withZeroTerm(a), withZeroTerm(b), sameRecord)
 }
 
-// asLeader does some work on the state, behind the same fence as any leader. It waits
-// for the lease of an msfc that has just been killed.
-func (c *Cluster) asLeader(ctx context.Context, work func(t *tenure) error) error {
-	for deadline := time.Now().Add(2*c.o.Lease + time.Second); ; {
-		t, err := c.campaign(ctx)
-		if t != nil {
-			defer context.AfterFunc(ctx, func() { t.end(fmt.Errorf("%w: it was interrupted", ErrDeposed)) })()
-			return errors.Join(work(t), t.close())
+// asLeader does some work on the state, behind the same fence as any leader.
+func (c *Cluster) asLeader(ctx context.Context, work func(*leaderLease) error) error {
+	lease, err := c.awaitLeadership(ctx)
+	if err != nil {
+		return err
+	}
+	stopWatching := context.AfterFunc(ctx, func() { lease.depose(fmt.Errorf("%w: it was interrupted", ErrDeposed)) })
+	defer stopWatching()
+
+	err = work(lease)
+	return errors.Join(err, lease.close())
+}
+
+// awaitLeadership campaigns for long enough that the lease of an msfc which has just been killed runs out.
+func (c *Cluster) awaitLeadership(ctx context.Context) (*leaderLease, error) {
+	deadline := time.Now().Add(2*c.options.Lease + time.Second)
+	for {
+		lease, err := c.campaign(ctx)
+		if lease != nil {
+			return lease, nil
 		}
 		if err == nil {
 			err = errors.New("an msfc is leading; stop every msfc first")
 		}
-		if time.Now().After(deadline) || !sleep(ctx, pollInterval) {
-			return fmt.Errorf("%s: %w", c, err)
+		if time.Now().After(deadline) || !backoff.Sleep(ctx, pollInterval) {
+			return nil, fmt.Errorf("%s: %w", c, err)
 		}
 	}
 }
 
-// fill replaces the state. The format goes in last, since it says that there is one.
-func (t *tenure) fill(s *Snapshot) error {
-	records := s.settled()
-	set := records.set()
-	isFormat := func(w write) bool { return w.isSetting("format") }
-	err := t.transact(t.deleteAll(statePrefix), t.deleteAll(journalPrefix), t.deleteAll(outagePrefix))
-	if err == nil {
-		err = t.applyAll(slices.DeleteFunc(records, isFormat))
-	}
-	if err == nil {
-		err = t.commit([]write{setting("format", formatVersion)}, set)
-	}
-	return err
-}
+// replaceState deletes the state in etcd and writes a snapshot. The format is written last, since it
+// says that there is a state.
+func (l *leaderLease) replaceState(snapshot *Snapshot) error {
+	records := snapshot.withNewTerm()
+	digest := records.digest()
 
-// inheritOwner lets the service's account open what root has restored for it.
-func inheritOwner(path, dir string) error {
-	info, err := os.Stat(dir)
-	if err != nil || os.Geteuid() != 0 {
+	err := l.transact(l.opDeletePrefix(statePrefix), l.opDeletePrefix(journalPrefix), l.opDeletePrefix(outagePrefix))
+	if err != nil {
 		return err
 	}
-	if stat, ok := info.Sys().(*syscall.Stat_t); ok {
-		return os.Chown(path, int(stat.Uid), int(stat.Gid))
+	allButFormat := slices.DeleteFunc(records, func(w write) bool { return w.isSetting(formatKey) })
+	if err := l.applyInBatches(allButFormat); err != nil {
+		return err
 	}
-	return nil
+	return l.commit([]write{setting(formatKey, formatVersion)}, digest)
 }

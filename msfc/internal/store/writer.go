@@ -8,35 +8,45 @@ import (
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 )
 
-// groupInterval is the least time between transactions while changes come side by
-// side. A fast disk would otherwise spend a processor on small groups.
+// groupInterval is the least time between transactions while changes arrive concurrently.
+// With a fast disk, small groups would otherwise keep a whole processor busy.
 const groupInterval = time.Millisecond
 
-// write commits what waits, and keeps the stored skew true to the wall clock.
-func (s *Store) write(skew time.Duration) {
+// runWriter commits the jobs that wait, and stores each step of the wall clock, until the store is closed.
+func (s *Store) runWriter(storedSkew time.Duration) {
 	defer close(s.stopped)
 	ticker := time.NewTicker(clockInterval)
 	defer ticker.Stop()
-	var next time.Time
+
+	var nextGroupAt time.Time
 	for {
-		now := s.clock.skew()
-		stepped := (now - skew).Abs() >= leastStep
-		if stepped && s.commit([]write{skewSetting(now)}) == nil {
-			skew = now
-		}
+		storedSkew = s.storeClockStep(storedSkew)
 		select {
 		case <-ticker.C:
 		case <-s.closing:
 			return
 		case <-s.queue.posted:
-			time.Sleep(time.Until(next))
+			time.Sleep(time.Until(nextGroupAt))
 			group, more := s.queue.take(s.backend.maxWrites())
 			if len(group) > 1 && !more {
-				next = time.Now().Add(groupInterval)
+				nextGroupAt = time.Now().Add(groupInterval)
 			}
 			s.commitGroup(group)
 		}
 	}
+}
+
+// storeClockStep stores the skew if the wall clock has stepped, and returns the skew that is stored now.
+func (s *Store) storeClockStep(storedSkew time.Duration) time.Duration {
+	skew := s.clock.skew()
+	step := (skew - storedSkew).Abs()
+	if step < minClockStep {
+		return storedSkew
+	}
+	if err := s.commit([]write{skewSetting(skew)}); err != nil {
+		return storedSkew
+	}
+	return skew
 }
 
 // commitGroup stores in one transaction those jobs that there is room for, and answers all.
@@ -58,23 +68,26 @@ func (s *Store) commitGroup(group []*job) {
 	if err == nil {
 		s.cursorSteps = cursorSteps
 	}
-	d, canDelete := s.backend.(deleter)
-	onlyDeletes := canDelete && errors.Is(err, rpctypes.ErrNoSpace)
+
+	// A full etcd still takes deletions, and a stop can be stored as those.
+	backend, canDelete := s.backend.(deleter)
+	takesOnlyDeletes := canDelete && errors.Is(err, rpctypes.ErrNoSpace)
 	for _, j := range admitted {
-		if onlyDeletes && j.kind == stop && !s.ledger.adds(j.writes) {
-			j.done <- s.ledger.commitAsDeletes(d, j.writes)
+		if takesOnlyDeletes && j.kind == stopChange && !s.sealer.addsTMGIOrBearer(j.writes) {
+			j.done <- s.sealer.commitAsDeletes(backend, j.writes)
 		} else {
 			j.done <- err
 		}
 	}
 }
 
-// writesOf leaves out each cursor that a later one has overtaken, and returns the steps of the one that stays.
+// writesOf returns the writes of some jobs, without each cursor that a later one has overtaken. It also
+// returns the steps of the cursor that is stored after them.
 func (s *Store) writesOf(jobs []*job) (writes []write, cursorSteps uint64) {
 	cursorSteps = s.cursorSteps
 	for _, j := range jobs {
 		for _, w := range j.writes {
-			overtaken := w.isSetting("cursor") && j.cursorSteps < cursorSteps
+			overtaken := w.isSetting(cursorKey) && j.cursorSteps < cursorSteps
 			if !overtaken {
 				writes = append(writes, w)
 			}
@@ -84,21 +97,26 @@ func (s *Store) writesOf(jobs []*job) (writes []write, cursorSteps uint64) {
 	return writes, cursorSteps
 }
 
+// commit stores one transaction, and records whether that has worked.
 func (s *Store) commit(writes []write) error {
-	err := context.Cause(s.backend.over())
-	if err == nil {
-		err = s.ledger.commit(writes)
-	}
-	if err != nil {
+	if err := s.commitIfLeading(writes); err != nil {
 		s.failures.Add(1)
 		s.lastFailure.Store(&err)
 		return err
 	}
 	s.lastFailure.Store(nil)
-	s.unmeasured += cost(writes)
-	if s.unmeasured >= groupOctets {
-		s.unmeasured = 0
-		signal(s.wroteMuch)
+
+	s.unmeasuredBytes += sizeOf(writes)
+	if s.unmeasuredBytes >= maxGroupBytes {
+		s.unmeasuredBytes = 0
+		s.measureNow.Notify()
 	}
 	return nil
+}
+
+func (s *Store) commitIfLeading(writes []write) error {
+	if err := context.Cause(s.backend.leadership()); err != nil {
+		return err
+	}
+	return s.sealer.commit(writes)
 }

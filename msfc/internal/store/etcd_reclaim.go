@@ -13,13 +13,13 @@ import (
 )
 
 const (
-	// etcd's history is compacted once we have written this part of its quota, or maxHistory.
-	historyPart = 8
-	maxHistory  = 64 << 20
+	// etcd's history is compacted once msfc has written its quota divided by historyFraction, or maxHistory.
+	historyFraction = 8
+	maxHistory      = 64 << 20
 	// lowCompactionInterval is how often it is compacted while space is low, whoever has written.
 	lowCompactionInterval = 5 * time.Second
-	// reservePart is the part of the quota that is kept for stops and refreshes.
-	reservePart = 10
+	// The quota divided by reserveFraction is kept for stops and refreshes.
+	reserveFraction = 10
 	// A member answers nothing while it is defragmented, so the pause after that is many times as long.
 	defragmentPauseFactor = 20
 	reclaimTimeout        = time.Minute
@@ -28,19 +28,20 @@ const (
 const etcdRemedy = "run etcdctl compact, etcdctl defrag --cluster and etcdctl alarm disarm; " +
 	"if that frees too little, delete other keys or raise --quota-backend-bytes"
 
-// etcdSpace is what a cluster knows of its room.
+// etcdSpace is what a cluster knows of the space in etcd.
 type etcdSpace struct {
-	// written counts our octets.
+	// written counts the bytes that this process has written.
 	written  atomic.Int64
 	measured atomic.Pointer[measurement]
 
-	// The rest belongs to the one caller of maintain: the leader's watch, or else the campaign.
+	// The rest belongs to the one caller of maintain: [Store.Watch] in a leader, or else campaign.
 	writtenAtCompaction  int64
 	compactedAt          time.Time
 	defragmentedRevision int64
 	nextDefragment       time.Time
 }
 
+// measurement is etcd's usage, with the count of written bytes at the time.
 type measurement struct {
 	usage
 	written int64
@@ -48,31 +49,36 @@ type measurement struct {
 
 // space counts what has been written since the last measurement as used.
 func (c *Cluster) space() Space {
-	m := c.room.measured.Load()
-	if m == nil {
+	last := c.spaceState.measured.Load()
+	if last == nil {
 		return Space{}
 	}
-	used := m.inUse + c.room.written.Load() - m.written
-	space := Space{Size: m.quota, Free: max(m.quota-used, 0), keepsHistory: true}
+	writtenSince := c.spaceState.written.Load() - last.written
+	used := last.inUse + writtenSince
+
+	space := Space{Size: last.quota, Free: max(last.quota-used, 0), keepsHistory: true}
 	switch {
-	case m.alarmed:
+	case last.alarmed:
 		space.Free = 0
-		space.full = fmt.Errorf("etcd is at its quota with %s, and takes no writes; %s", mebibytes(m.size), etcdRemedy)
-	case space.Free < space.Size/reservePart:
-		space.full = fmt.Errorf("etcd has only %s left of its quota of %s; %s", mebibytes(space.Free), mebibytes(space.Size), etcdRemedy)
+		space.full = fmt.Errorf("etcd is at its quota with %s, and takes no writes; %s",
+			mebibytes(last.size), etcdRemedy)
+	case space.Free < space.Size/reserveFraction:
+		space.full = fmt.Errorf("etcd has only %s left of its quota of %s; %s",
+			mebibytes(space.Free), mebibytes(space.Size), etcdRemedy)
 	}
 	return space
 }
 
-// measure forgets the figures if no member answers, but does not take an alarm for cleared.
+// measure asks etcd for its usage. If no member answers, the old figures are dropped, unless they show
+// an alarm: silence does not mean that it is cleared.
 func (c *Cluster) measure(ctx context.Context) usage {
-	written := c.room.written.Load()
-	u := c.members.usage(ctx, c.o.Lease/2)
-	last := c.room.measured.Load()
+	written := c.spaceState.written.Load()
+	u := c.members.usage(ctx, c.options.Lease/2)
+	last := c.spaceState.measured.Load()
 	if len(u.answered) == 0 && last != nil && last.alarmed {
 		return u
 	}
-	c.room.measured.Store(&measurement{u, written})
+	c.spaceState.measured.Store(&measurement{usage: u, written: written})
 	return u
 }
 
@@ -82,7 +88,7 @@ func (c *Cluster) maintain(ctx context.Context) {
 	if u.alarmed {
 		c.markOutage(ctx)
 	}
-	if !c.o.Reclaim || len(u.answered) == 0 {
+	if !c.options.Reclaim || len(u.answered) == 0 {
 		return
 	}
 	work, cancel := context.WithTimeout(ctx, reclaimTimeout)
@@ -102,19 +108,20 @@ func (c *Cluster) maintain(ctx context.Context) {
 func (c *Cluster) compactionIsDue(u usage) bool {
 	limit := int64(maxHistory)
 	if u.quota > 0 {
-		limit = min(limit, u.quota/historyPart)
+		limit = min(limit, u.quota/historyFraction)
 	}
-	if c.room.written.Load()-c.room.writtenAtCompaction >= limit {
+	writtenSinceCompaction := c.spaceState.written.Load() - c.spaceState.writtenAtCompaction
+	if writtenSinceCompaction >= limit {
 		return true
 	}
-	return c.space().Low() && time.Since(c.room.compactedAt) >= lowCompactionInterval
+	return c.space().Low() && time.Since(c.spaceState.compactedAt) >= lowCompactionInterval
 }
 
-// compact drops the old values of all keys in etcd, which is the only way that it offers.
+// compact drops the old values of all keys in etcd, and not only of ours, since etcd offers no other way.
 func (c *Cluster) compact(ctx context.Context, revision int64) error {
-	c.room.writtenAtCompaction = c.room.written.Load()
-	c.room.compactedAt = time.Now()
-	err := c.members.try(ctx, reclaimTimeout, func(ctx context.Context, client *clientv3.Client) error {
+	c.spaceState.writtenAtCompaction = c.spaceState.written.Load()
+	c.spaceState.compactedAt = time.Now()
+	err := c.members.tryOnce(ctx, reclaimTimeout, func(ctx context.Context, client *clientv3.Client) error {
 		_, err := client.Compact(ctx, revision, clientv3.WithCompactPhysical())
 		return err
 	})
@@ -124,32 +131,36 @@ func (c *Cluster) compact(ctx context.Context, revision int64) error {
 	return err
 }
 
-// clearAlarm does what etcd's manual prescribes at the quota. etcd takes nobody's writes then, so that stalls no more than reads.
+// clearAlarm does what etcd's manual prescribes at the quota: compact, defragment and disarm. etcd takes
+// nobody's writes at that time, so this can stall only reads.
 func (c *Cluster) clearAlarm(ctx context.Context, u usage) error {
 	began := time.Now()
-	if began.Before(c.room.nextDefragment) {
+	if began.Before(c.spaceState.nextDefragment) {
 		return nil
 	}
 	defer func() {
-		c.room.nextDefragment = time.Now().Add(max(watchInterval, defragmentPauseFactor*time.Since(began)))
+		pause := max(watchInterval, defragmentPauseFactor*time.Since(began))
+		c.spaceState.nextDefragment = time.Now().Add(pause)
 	}()
 	// Only a deletion makes a new revision now, and without one there is nothing more to gain.
-	mayShrink := u.revision != c.room.defragmentedRevision
+	mayShrink := u.revision != c.spaceState.defragmentedRevision
 	if mayShrink {
 		if err := c.defragment(ctx, u); err != nil {
 			return err
 		}
 		u = c.measure(ctx)
 	}
-	fits := u.size < u.quota-u.quota/50
-	worthATry := u.quota == 0 && mayShrink
+
+	fits := u.size < u.quota-u.quota/50    // With 2% to spare.
+	worthATry := u.quota == 0 && mayShrink // The quota is not known.
 	if !fits && !worthATry {
 		return nil
 	}
-	if err := c.members.try(ctx, c.o.Lease, disarmNoSpace); err != nil {
+	if err := c.members.tryOnce(ctx, c.options.Lease, disarmNoSpace); err != nil {
 		return err
 	}
-	c.log.Warn("etcd was at its quota, so its history has been dropped and its alarm cleared", "size", u.size, "quota", u.quota)
+	c.log.Warn("etcd was at its quota, so its history has been dropped and its alarm cleared",
+		"size", u.size, "quota", u.quota)
 	c.measure(ctx)
 	return nil
 }
@@ -163,7 +174,7 @@ func (c *Cluster) defragment(ctx context.Context, u usage) error {
 			return fmt.Errorf("defragment %s: %w", c.members.endpoints[i], err)
 		}
 	}
-	c.room.defragmentedRevision = u.revision
+	c.spaceState.defragmentedRevision = u.revision
 	return nil
 }
 
@@ -185,18 +196,17 @@ func disarmNoSpace(ctx context.Context, client *clientv3.Client) error {
 }
 
 // deleteInOrder implements deleter.
-func (t *tenure) deleteInOrder(writes []write) error {
-	operations := []clientv3.Op{t.deleteAll(statePrefix + meta + "/" + sealKey)}
+func (l *leaderLease) deleteInOrder(writes []write) error {
+	operations := []clientv3.Op{l.opDeletePrefix(statePrefix + metaBucket + "/" + sealKey)}
 	for _, w := range writes {
-		operations = append(operations, clientv3.OpDelete(t.o.Prefix+statePrefix+w.path()))
+		operations = append(operations, clientv3.OpDelete(l.recordKey(w)))
 	}
 	for _, operation := range operations {
-		err := t.members.insist(t.life, t.o.Lease, func(ctx context.Context, client *clientv3.Client) error {
-			return t.deleteWhileLeading(ctx, client, operation)
+		err := l.members.retry(l.lifetime, l.options.Lease, func(ctx context.Context, client *clientv3.Client) error {
+			return l.deleteWhileLeading(ctx, client, operation)
 		})
 		if err != nil {
-			t.end(fmt.Errorf("%w: a stop may be stored in part: %w", ErrDeposed, err))
-			return context.Cause(t.life)
+			return l.deposeWith(fmt.Errorf("a stop may be stored in part: %w", err))
 		}
 	}
 	return nil
@@ -204,17 +214,15 @@ func (t *tenure) deleteInOrder(writes []write) error {
 
 // deleteWhileLeading fences a deletion by a transaction. A full etcd 3.4 refuses even that, and then
 // the only fence is our lease. Nobody else can be elected meanwhile, as a full etcd grants none.
-func (t *tenure) deleteWhileLeading(ctx context.Context, client *clientv3.Client, deletion clientv3.Op) error {
-	leads := clientv3.Compare(clientv3.CreateRevision(t.o.Prefix+leaderKey), "=", t.won)
-	answer, err := client.Txn(ctx).If(leads).Then(deletion).Commit()
+func (l *leaderLease) deleteWhileLeading(ctx context.Context, client *clientv3.Client, deletion clientv3.Op) error {
+	answer, err := client.Txn(ctx).If(l.stillLeads()).Then(deletion).Commit()
 	if err == nil && !answer.Succeeded {
-		t.end(fmt.Errorf("%w: etcd has refused its deletion, since the leader's key is not its own", ErrDeposed))
-		return context.Cause(t.life)
+		return l.deposeWith(errors.New("etcd has refused its deletion, since the leader's key is not its own"))
 	}
 	if !errors.Is(err, rpctypes.ErrNoSpace) {
 		return err
 	}
-	if err := t.confirm(ctx); err != nil {
+	if err := l.confirm(ctx); err != nil {
 		return err
 	}
 	_, err = client.Do(ctx, deletion)

@@ -15,23 +15,25 @@ import (
 )
 
 const (
-	// A member's quota changes only when it restarts. It is asked for more often while it is nearly used up.
+	// quotaInterval is how often a member is asked for its quota, which changes only when it restarts.
+	// lowQuotaInterval replaces it while more than half of the quota is in use.
 	quotaInterval    = time.Minute
 	lowQuotaInterval = 2 * time.Second
 	// maxMetrics is some ten times the size of etcd's page of metrics.
 	maxMetrics = 4 << 20
 )
 
-// usage is what the members of etcd say of their databases, each figure from the one that is worst off.
+// usage is what the members of etcd report about their databases. Each figure is the worst among them.
 type usage struct {
 	// quota is 0 if no member has told it.
 	quota int64
-	// size is that of the file, which counts toward the quota, and inUse leaves out the pages that can be used again.
+	// size is that of the database file, which is what counts toward the quota. inUse leaves out the
+	// pages that can be used again.
 	size, inUse int64
 	revision    int64
 	// alarmed means that etcd takes no writes.
 	alarmed bool
-	// answered lists the members that these figures are from.
+	// answered lists the indexes of the members that these figures are from.
 	answered []int
 }
 
@@ -46,34 +48,43 @@ func (m *members) maintenance(i int) etcdserverpb.MaintenanceClient {
 }
 
 // usage asks all members at once. It has one caller at a time.
-func (m *members) usage(ctx context.Context, patience time.Duration) (u usage) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+func (m *members) usage(ctx context.Context, timeout time.Duration) usage {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	statuses := make([]*etcdserverpb.StatusResponse, len(m.clients))
-	var asking sync.WaitGroup
+	var requests sync.WaitGroup
 	for i := range m.clients {
-		asking.Go(func() { statuses[i] = m.status(ctx, i) })
+		requests.Go(func() { statuses[i] = m.status(ctx, i) })
 	}
-	asking.Wait()
+	requests.Wait()
+
+	var worst usage
 	for i, status := range statuses {
-		if status == nil {
-			continue
-		}
-		u.answered = append(u.answered, i)
-		u.size = max(u.size, status.DbSize)
-		u.inUse = max(u.inUse, status.DbSizeInUse)
-		u.revision = max(u.revision, status.Header.GetRevision())
-		if status.DbSizeQuota > 0 && (u.quota == 0 || status.DbSizeQuota < u.quota) {
-			u.quota = status.DbSizeQuota
-		}
-		if slices.ContainsFunc(status.Errors, func(alarm string) bool { return strings.Contains(alarm, "NOSPACE") }) {
-			u.alarmed = true
+		if status != nil {
+			worst.add(i, status)
 		}
 	}
-	return u
+	return worst
 }
 
-// status returns nil if a member does not answer. It fills in the quota, which etcd has there only since 3.6.
+func (u *usage) add(member int, status *etcdserverpb.StatusResponse) {
+	u.answered = append(u.answered, member)
+	u.size = max(u.size, status.DbSize)
+	u.inUse = max(u.inUse, status.DbSizeInUse)
+	u.revision = max(u.revision, status.Header.GetRevision())
+
+	isLowestQuota := u.quota == 0 || status.DbSizeQuota < u.quota
+	if status.DbSizeQuota > 0 && isLowestQuota {
+		u.quota = status.DbSizeQuota
+	}
+	isNoSpace := func(alarm string) bool { return strings.Contains(alarm, "NOSPACE") }
+	if slices.ContainsFunc(status.Errors, isNoSpace) {
+		u.alarmed = true
+	}
+}
+
+// status returns nil if a member does not answer. etcd reports its quota in the status only since
+// version 3.6, so for an older member that is filled in from its metrics.
 func (m *members) status(ctx context.Context, i int) *etcdserverpb.StatusResponse {
 	status, err := m.maintenance(i).Status(ctx, &etcdserverpb.StatusRequest{})
 	if err != nil || status.DbSizeQuota > 0 {
@@ -97,7 +108,7 @@ func (m *members) status(ctx context.Context, i int) *etcdserverpb.StatusRespons
 	return status
 }
 
-// scrapeQuota returns 0 if a member's metrics do not have it.
+// scrapeQuota reads a member's quota from its metrics. It returns 0 if they do not have it.
 func (m *members) scrapeQuota(ctx context.Context, endpoint string) (int64, error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, endpoint+"/metrics", nil)
 	if err != nil {
