@@ -11,11 +11,14 @@ import (
 )
 
 // registerAPI adds the API and the console to the admin server. Nothing that they read
-// takes g.changing, so they answer during a reload or a takeover.
+// takes g.changeMu, so they answer during a reload or a takeover.
 func (g *gateway) registerAPI() {
 	started := time.Now().UTC().Truncate(time.Second)
 	apiserver.Register(apiserver.Options{
-		Admin: g.admin, Events: g.events, Term: g.apiTerm, Log: g.log,
+		Admin:  g.admin,
+		Events: g.events,
+		Term:   g.leadershipForAPI,
+		Log:    g.log,
 		Status: func() api.Status { return g.status(started) },
 		Reload: g.reload,
 	})
@@ -23,53 +26,84 @@ func (g *gateway) registerAPI() {
 
 func (g *gateway) status(started time.Time) api.Status {
 	c := g.config.Load()
-	s := api.Status{Host: c.mb2.Host, Version: daemon.Version(), PLMN: c.rules.Local.PLMN, Started: started, Role: api.Leader, Ready: true}
+	status := api.Status{
+		Host:    c.mb2.Host,
+		Version: daemon.Version(),
+		PLMN:    c.rules.Local.PLMN,
+		Started: started,
+		Role:    api.Leader,
+		Ready:   true,
+	}
 	leads, leader := g.role()
 	if !leads {
-		s.Role = api.Standby
-		s.Leader = leader
+		status.Role = api.Standby
+		status.Leader = leader
 	}
 	if err := g.ready(); err != nil {
-		s.Ready, s.Why = false, err.Error()
+		status.Ready = false
+		status.Why = err.Error()
 	}
-	return s
+	return status
 }
 
-func (g *gateway) apiTerm() *apiserver.Term {
-	t := g.current()
+// leadershipForAPI returns the parts that the API uses, or nil while this msfc stands by.
+func (g *gateway) leadershipForAPI() *apiserver.Term {
+	l := g.leadership.Load()
 	c := g.config.Load()
-	if t == nil {
+	if l == nil {
 		return nil
 	}
 	return &apiserver.Term{
-		Rules: t.rules, Mapping: c.userPlane.Mapping, UserPlanes: apiPool{t.userPlane}, Peers: g.peers, Confirm: t.state.Confirm, Backup: t.state.Backup,
-		Realm: func(owner model.Owner) string { return t.peers.Get(owner).Realm },
+		Rules:      l.rules,
+		Mapping:    c.userPlane.Mapping,
+		UserPlanes: apiPool{Pool: l.userPlane},
+		Peers:      g.peers,
+		Confirm:    l.state.Confirm,
+		Backup:     l.state.Backup,
+		Realm:      func(owner model.Owner) string { return l.peers.Get(owner).Realm },
 	}
 }
 
-func (g *gateway) peers() (peers []api.Peer) {
-	for _, s := range g.server.Load().Peers() {
-		p := api.Peer{Host: s.Host, Kind: "server", State: api.Disconnected, Address: s.Address, Via: s.Via, Realm: s.Realm, LastHeard: s.Heard}
-		if s.Agent {
-			p.Kind = "agent"
+func (g *gateway) peers() []api.Peer {
+	var peers []api.Peer
+	for _, status := range g.server.Load().Peers() {
+		peer := api.Peer{
+			Host:      status.Host,
+			Kind:      "server",
+			State:     api.Disconnected,
+			Address:   status.Address,
+			Via:       status.Via,
+			Realm:     status.Realm,
+			LastHeard: status.Heard,
 		}
-		if s.Address != "" {
-			p.State = api.Connected
-		} else if len(s.Via) > 0 {
-			p.State = api.ViaAgent
+		if status.Agent {
+			peer.Kind = "agent"
 		}
-		peers = append(peers, p)
+		if status.Address != "" {
+			peer.State = api.Connected
+		} else if len(status.Via) > 0 {
+			peer.State = api.ViaAgent
+		}
+		peers = append(peers, peer)
 	}
 	return peers
 }
 
-// apiPool is an [apiserver.UserPlanes].
+// apiPool adapts the pool of user planes to [apiserver.UserPlanes].
 type apiPool struct{ *userplane.Pool }
 
-func (p apiPool) Nodes() (nodes []api.UserPlane) {
-	for _, n := range p.Pool.Nodes() {
+func (p apiPool) Nodes() []api.UserPlane {
+	var nodes []api.UserPlane
+	for _, node := range p.Pool.Nodes() {
 		nodes = append(nodes, api.UserPlane{
-			Name: n.Name, State: n.State, Why: n.Why, Address: n.Addr, Engine: n.Engine, Spare: n.Spare, Drained: n.Drained, Bearers: n.Bearers,
+			Name:    node.Name,
+			State:   node.State,
+			Why:     node.Why,
+			Address: node.Addr,
+			Engine:  node.Engine,
+			Spare:   node.Spare,
+			Drained: node.Drained,
+			Bearers: node.Bearers,
 		})
 	}
 	return nodes

@@ -2,6 +2,7 @@ package msfc
 
 import (
 	"fmt"
+	"math"
 
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/msfc/internal/area"
@@ -13,7 +14,8 @@ const (
 	maxPerRow   = 1 << 14
 	maxSAIs     = 1 << 16
 	maxFSAs     = 64
-	// maxAreaValues bounds the cells and areas of all rows together. The largest file has room for as many whole LTE cells.
+	// maxAreaValues bounds the cells, TACs and FSAs of all rows together. The largest file that is read has
+	// room for this many LTE cells, written in full.
 	maxAreaValues = 1 << 21
 )
 
@@ -29,40 +31,44 @@ func areaColumns() []config.Column {
 	}
 }
 
-func (c *Config) readAreas(inline, file config.Node) choices {
+// readAreas reads the area table from the key areas and from the CSV file that areas_file names.
+func (c *Config) readAreas(inline, file config.Node) networkChoices {
 	var rows []area.Row
-	chosen := choices{}
-	values := 0
-	read := func(s *config.Section) {
+	var values int
+	choices := networkChoices{}
+	readRow := func(s *config.Section) {
 		if values > maxAreaValues {
 			s.Abandon()
 			return
 		}
 		row := c.readArea(s)
-		chosen.read(s.Get("network"), &row)
+		choices.read(s.Get("network"), &row)
 		values += len(row.Cells) + len(row.TAIs) + len(row.NRCells) + len(row.FSAs)
 		if values > maxAreaValues {
-			s.Fail(fmt.Sprintf("the rows so far have more than the limit of %d cells, TACs and FSAs in all", maxAreaValues))
-			rows = nil // No table is built, and so no SAI is called unknown.
+			s.Fail(fmt.Sprintf("the rows so far have more than the limit of %d cells, TACs and FSAs in all",
+				maxAreaValues))
+			rows = nil // With an empty table, no further mistake calls an SAI unknown.
 			return
 		}
 		rows = append(rows, row)
 	}
-	inline.Rows(maxAreaRows, read)
+
+	inline.Rows(maxAreaRows, readRow)
 	c.hasAreas = len(rows) > 0 || values > 0 || file.IsSet()
-	file.Table(areaColumns(), maxAreaRows, read)
+	file.Table(areaColumns(), maxAreaRows, readRow)
+
 	for i, row := range rows {
-		radios := chosen[row.SAI].radios
+		radios := choices[row.SAI].radios
 		if radios != 0 {
 			rows[i].Off = (area.LTE | area.NR) &^ radios
 		}
 	}
 	c.rules.Areas = area.NewTable(rows)
-	return chosen
+	return choices
 }
 
 func (c *Config) readArea(s *config.Section) area.Row {
-	row := area.Row{SAI: config.Value(s.Need("sai"), config.Number[uint16](1, 65535), 0)}
+	row := area.Row{SAI: config.Value(s.Need("sai"), config.Number[uint16](1, math.MaxUint16), 0)}
 	plmn := config.Value(s.Get("plmn"), tmgimap.ParsePLMN, c.rules.Local.PLMN)
 	for _, id := range config.Values(s.Get("ecgis"), maxPerRow, config.Hex(7)) {
 		row.Cells = append(row.Cells, area.Cell{PLMN: plmn, ID: uint32(id)})
@@ -70,28 +76,41 @@ func (c *Config) readArea(s *config.Section) area.Row {
 	for _, tac := range config.Values(s.Get("tacs"), maxPerRow, config.Hex(6)) {
 		row.TAIs = append(row.TAIs, area.TAI{PLMN: plmn, TAC: uint32(tac)})
 	}
-	cells := config.Values(s.Get("nr_cells"), maxPerRow, config.Hex(9))
-	if len(cells) > 0 && len(row.TAIs) != 1 {
-		s.Get("nr_cells").Fail("NR cells need the one TAC that they are in; use a row for each TAC")
-	} else if len(cells) > 0 {
-		for _, id := range cells {
-			row.NRCells = append(row.NRCells, area.NRCell{TAI: row.TAIs[0], ID: id})
-		}
-		row.TAIs = nil
-	}
+	readNRCells(s.Get("nr_cells"), &row)
 	for _, fsa := range config.Values(s.Get("fsas"), maxFSAs, config.Hex(6)) {
 		row.FSAs = append(row.FSAs, uint32(fsa))
 	}
 	return row
 }
 
-// readSAIs reads a list that limits a peer or a target.
+// readNRCells narrows a row from its one tracking area to some cells of that, if any are given.
+func readNRCells(n config.Node, row *area.Row) {
+	ids := config.Values(n, maxPerRow, config.Hex(9))
+	if len(ids) == 0 {
+		return
+	}
+	if len(row.TAIs) != 1 {
+		n.Fail("NR cells need the one TAC that they are in; use a row for each TAC")
+		return
+	}
+	for _, id := range ids {
+		row.NRCells = append(row.NRCells, area.NRCell{TAI: row.TAIs[0], ID: id})
+	}
+	row.TAIs = nil
+}
+
+// readSAIs reads a list of SAIs that limits a peer, a target or a user plane.
 func (c *Config) readSAIs(n config.Node) []uint16 {
-	return config.Values(n, maxSAIs, func(text string) (uint16, error) {
-		sai, err := config.Number[uint16](0, 65535)(text)
-		if err == nil && !c.rules.Areas.Knows(sai) {
-			err = fmt.Errorf("SAI %d is not in areas", sai)
-		}
+	return config.Values(n, maxSAIs, c.parseKnownSAI)
+}
+
+func (c *Config) parseKnownSAI(text string) (uint16, error) {
+	sai, err := config.Number[uint16](0, math.MaxUint16)(text)
+	if err != nil {
 		return sai, err
-	})
+	}
+	if !c.rules.Areas.Knows(sai) {
+		return sai, fmt.Errorf("SAI %d is not in areas", sai)
+	}
+	return sai, nil
 }

@@ -20,5 +20,6 @@ func TestTheAreaTableHasALimitOnAllItsCells(t *testing.T) {
 	err := config.Read("msfc.yaml", []byte(text.String()), func(top *config.Section) {
 		new(Config).readAreas(top.Get("areas"), top.Get("areas_file"))
 	})
-	check.Equal(t, "the mistake", fmt.Sprint(err), "msfc.yaml:130: areas[128]: the rows so far have more than the limit of 2097152 cells, TACs and FSAs in all")
+	check.Equal(t, "the mistake", fmt.Sprint(err),
+		"msfc.yaml:130: areas[128]: the rows so far have more than the limit of 2097152 cells, TACs and FSAs in all")
 }

@@ -11,15 +11,15 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/target"
 )
 
-// choices holds what the area table says of the networks of each SAI.
-type choices map[uint16]choice
+// networkChoices holds, for each SAI, what the column network of the area table says.
+type networkChoices map[uint16]networkChoice
 
-type choice struct {
-	// radios is 0 if no row says. Otherwise line is where the first does.
+type networkChoice struct {
+	// radios is 0 if no row of the SAI names a network. Otherwise line is that of the first row that does.
 	radios area.Radio
 	line   int
-	// covered means that some row has 5G ground.
-	covered bool
+	// has5G means that some row of the SAI has 5G coverage.
+	has5G bool
 }
 
 func parseNetwork(text string) (area.Radio, error) {
@@ -39,44 +39,58 @@ func isNetwork(text string) bool {
 	return err == nil
 }
 
-func (all choices) read(n config.Node, row *area.Row) {
-	c := all[row.SAI]
+func (choices networkChoices) read(n config.Node, row *area.Row) {
+	choice := choices[row.SAI]
 	radios, given := config.Lookup(n, parseNetwork)
 	switch {
-	case !given || row.SAI == area.Everywhere: // A row without its SAI has been reported.
-	case c.radios == 0:
-		c.radios, c.line = radios, n.Line()
-	case c.radios != radios:
-		n.Fail(fmt.Sprintf("SAI %d has another network on line %d; its rows must agree, or leave it out", row.SAI, c.line))
+	case !given:
+	case row.SAI == area.Everywhere: // The row has no valid SAI, and that has been reported.
+	case choice.radios == 0:
+		choice.radios = radios
+		choice.line = n.Line()
+	case choice.radios != radios:
+		n.Fail(fmt.Sprintf("SAI %d has another network on line %d; its rows must agree, or leave it out",
+			row.SAI, choice.line))
 	}
-	c.covered = c.covered || row.Covered()
-	all[row.SAI] = c
+	choice.has5G = choice.has5G || row.Covered()
+	choices[row.SAI] = choice
 }
 
-// check refuses to move an SAI to a network where nothing would carry it.
-func (all choices) check(n config.Node, targets []target.Target) {
-	for _, network := range []struct {
-		radio      area.Radio
-		name, need string
-	}{
-		{area.LTE, "LTE", "no mbms-gw target serves it"},
-		{area.NR, "5G", "no other target than an mbms-gw serves it; a core needs its tacs"},
-	} {
-		unserved := maps.Clone(all)
-		maps.DeleteFunc(unserved, func(_ uint16, c choice) bool { return c.radios&network.radio == 0 })
-		for _, t := range targets {
-			sais := t.SAIs
-			if len(sais) == 0 || slices.Contains(sais, area.Everywhere) {
-				sais = slices.Collect(maps.Keys(unserved))
-			}
-			for _, sai := range sais {
-				if t.Radio == network.radio && (!t.NR || all[sai].covered) {
-					delete(unserved, sai)
-				}
-			}
+// checkServed refuses to put an SAI on a network where no target would carry it.
+func (choices networkChoices) checkServed(n config.Node, targets []target.Target) {
+	onLTE := choices.unserved(area.LTE, targets)
+	if onLTE != "" {
+		n.Fail(fmt.Sprintf("the area table puts SAI %.200s on LTE, but no mbms-gw target serves it", onLTE))
+	}
+	on5G := choices.unserved(area.NR, targets)
+	if on5G != "" {
+		n.Fail(fmt.Sprintf("the area table puts SAI %.200s on 5G, "+
+			"but no other target than an mbms-gw serves it; a core needs its tacs", on5G))
+	}
+}
+
+// unserved returns the SAIs that the table puts on a radio network, and that no target serves there.
+func (choices networkChoices) unserved(radio area.Radio, targets []target.Target) area.Share {
+	unserved := maps.Clone(choices)
+	maps.DeleteFunc(unserved, func(_ uint16, choice networkChoice) bool { return choice.radios&radio == 0 })
+	for _, t := range targets {
+		if t.Radio == radio {
+			unserved.removeServedBy(t)
 		}
-		if len(unserved) > 0 {
-			n.Fail(fmt.Sprintf("the area table puts SAI %.200s on %s, but %s", area.ShareOf(slices.Collect(maps.Keys(unserved))...), network.name, network.need))
+	}
+	sais := slices.Collect(maps.Keys(unserved))
+	return area.ShareOf(sais...)
+}
+
+func (choices networkChoices) removeServedBy(t target.Target) {
+	sais := t.SAIs
+	unlimited := len(sais) == 0 || slices.Contains(sais, area.Everywhere)
+	if unlimited {
+		sais = slices.Collect(maps.Keys(choices))
+	}
+	for _, sai := range sais {
+		if !t.NR || choices[sai].has5G {
+			delete(choices, sai)
 		}
 	}
 }

@@ -17,7 +17,7 @@ const maxTargets = 16
 
 var targetName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
 
-func parseName(text string) (string, error) {
+func parseTargetName(text string) (string, error) {
 	if strings.EqualFold(text, localSource) {
 		return "", errors.New("is reserved, for tmgi.source")
 	}
@@ -29,14 +29,20 @@ func parseName(text string) (string, error) {
 
 func (c *Config) readTargets(top *config.Section) {
 	shared := target.Shared{
-		PLMN: c.rules.Local.PLMN, Mapping: c.userPlane.Mapping, Areas: c.rules.Areas, HasAreas: c.hasAreas,
-		Origin: c.mb2.Identity, Watchdog: c.mb2.Watchdog, TLS: c.mb2.TLS,
+		PLMN:     c.rules.Local.PLMN,
+		Mapping:  c.userPlane.Mapping,
+		Areas:    c.rules.Areas,
+		HasAreas: c.hasAreas,
+		Origin:   c.mb2.Identity,
+		Watchdog: c.mb2.Watchdog,
+		TLS:      c.mb2.TLS,
 	}
 	var typeNames []string
-	for _, t := range targetTypes() {
-		typeNames = append(typeNames, t.Names...)
-		c.types = append(c.types, t.NewConfig(top, shared))
+	for _, targetType := range targetTypes() {
+		typeNames = append(typeNames, targetType.Names...)
+		c.types = append(c.types, targetType.NewConfig(top, shared))
 	}
+
 	c.typeLines = map[string]int{}
 	names := config.Unique[string]{}
 	interfaces := config.Unique[string]{}
@@ -56,7 +62,9 @@ func (c *Config) readTargets(top *config.Section) {
 
 // readTarget reads the keys that every target has, and leaves the others to its type.
 func (c *Config) readTarget(s *config.Section, typeNames []string) target.Target {
-	t := target.Target{Name: config.Value(s.Need("name"), parseName, ""), SAIs: c.readSAIs(s.Get("sais")), Radio: area.NR}
+	t := target.Target{Radio: area.NR}
+	t.Name = config.Value(s.Need("name"), parseTargetName, "")
+	t.SAIs = c.readSAIs(s.Get("sais"))
 	t.Type = config.Value(s.Need("type"), config.OneOf(typeNames...), "")
 	t.FEC = config.Value(s.Get("fec"), config.Bool, true)
 	t.Exit.Source = config.Value(s.Get("source"), config.Addr, netip.Addr{})
@@ -65,6 +73,7 @@ func (c *Config) readTarget(s *config.Section, typeNames []string) target.Target
 	} else {
 		c.types[typeIndex(t.Type)].ReadTarget(s, &t)
 	}
+
 	t.Direct = config.Value(s.Get("direct"), config.Bool, false)
 	if t.Direct && (t.Exit.Mapped || t.Radio == area.LTE) {
 		s.Get("direct").Fail("only MSF-U can map addresses, or send multicast or SYNC")
@@ -73,16 +82,20 @@ func (c *Config) readTarget(s *config.Section, typeNames []string) target.Target
 	return t
 }
 
+// checkSource refuses a source address from which a target's tunnels cannot leave.
 func checkSource(s *config.Section, t target.Target) {
 	source := t.Exit.Source
-	to := t.Exit.Tunnel.Addr()
+	if !source.IsValid() {
+		return
+	}
+	n := s.Get("source")
+	destination := t.Exit.Tunnel.Addr()
 	switch {
-	case !source.IsValid():
 	case t.Direct:
-		s.Get("source").Fail("cannot go with direct: true, since the AS then sends the media itself")
+		n.Fail("cannot go with direct: true, since the AS then sends the media itself")
 	case source.IsLinkLocalUnicast() && source.Is6():
-		s.Get("source").Fail(fmt.Sprintf("%s is link-local, and so does not name an interface; give a routable address", source))
-	case to.IsValid() && source.Is4() != to.Is4():
-		s.Get("source").Fail(fmt.Sprintf("%s has another IP version than the address %s", source, to))
+		n.Fail(fmt.Sprintf("%s is link-local, and so does not name an interface; give a routable address", source))
+	case destination.IsValid() && source.Is4() != destination.Is4():
+		n.Fail(fmt.Sprintf("%s has another IP version than the address %s", source, destination))
 	}
 }

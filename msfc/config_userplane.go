@@ -15,7 +15,8 @@ import (
 const (
 	maxUserPlanes = 64
 	maxQCI        = 254
-	unmarked      = -1
+	// unmarked stands for the DSCP "off".
+	unmarked = -1
 )
 
 func (c *Config) readUserPlane(top *config.Section) {
@@ -24,34 +25,50 @@ func (c *Config) readUserPlane(top *config.Section) {
 }
 
 func (c *Config) readPFCP(s *config.Section) {
-	o := &c.userPlane
+	options := &c.userPlane
 	nodes := s.Get("user_planes")
-	o.Listen = config.Value(s.Get("listen"), config.AddrPort, netip.AddrPort{})
-	o.Timeout = config.Value(s.Get("timeout"), config.Duration(10*time.Millisecond, pfcp.MaxTimeout), 500*time.Millisecond)
-	o.Heartbeat = config.Value(s.Get("heartbeat"), config.Duration(100*time.Millisecond, time.Minute), time.Second)
-	o.Police = config.Value(s.Get("policing"), config.Bool, true)
-	o.Marking = readMarking(s.Get("marking"))
-	o.SpareAfter = config.Value(s.Get("spare_after"), config.Duration(0, time.Hour), time.Second)
-	o.GiveUp = config.Value(s.Get("give_up"), config.OrOff(config.Duration(time.Second, model.MaxLifetime)), 30*time.Second)
-	if o.GiveUp > 0 && o.GiveUp <= o.SpareAfter {
-		s.Get("give_up").Fail(fmt.Sprintf("must be longer than pfcp.spare_after, which is %s, or bearers would end that a spare could take", o.SpareAfter))
+	options.Listen = config.Value(s.Get("listen"), config.AddrPort, netip.AddrPort{})
+	parseTimeout := config.Duration(10*time.Millisecond, pfcp.MaxTimeout)
+	options.Timeout = config.Value(s.Get("timeout"), parseTimeout, 500*time.Millisecond)
+	parseHeartbeat := config.Duration(100*time.Millisecond, time.Minute)
+	options.Heartbeat = config.Value(s.Get("heartbeat"), parseHeartbeat, time.Second)
+	options.Police = config.Value(s.Get("policing"), config.Bool, true)
+	options.Marking = readMarking(s.Get("marking"))
+
+	options.SpareAfter = config.Value(s.Get("spare_after"), config.Duration(0, time.Hour), time.Second)
+	options.GiveUp = config.Value(s.Get("give_up"), durationOrOff(time.Second, model.MaxLifetime), 30*time.Second)
+	if options.GiveUp > 0 && options.GiveUp <= options.SpareAfter {
+		s.Get("give_up").Fail(fmt.Sprintf("must be longer than pfcp.spare_after, which is %s, "+
+			"or bearers would end that a spare could take", options.SpareAfter))
 	}
-	addresses := config.Unique[netip.AddrPort]{}
-	for _, item := range nodes.List(maxUserPlanes) {
-		var node userplane.NodeOptions
-		if item.IsSection() {
-			section := item.Section()
-			item, node.SAIs = section.Need("address"), c.readSAIs(section.Get("sais"))
-		}
-		var valid bool
-		node.Addr, valid = config.Lookup(item, c.parseUserPlane)
-		if valid && addresses.Add(item, node.Addr) {
-			o.Nodes = append(o.Nodes, node)
-		}
-	}
-	if len(nodes.List(maxUserPlanes)) > 0 {
+
+	items := nodes.List(maxUserPlanes)
+	options.Nodes = c.readUserPlaneNodes(items)
+	if len(items) > 0 {
 		s.Need("listen")
 	}
+}
+
+// readUserPlaneNodes reads items that are each an address, or a section with an address and SAIs.
+func (c *Config) readUserPlaneNodes(items []config.Node) []userplane.NodeOptions {
+	var nodes []userplane.NodeOptions
+	addresses := config.Unique[netip.AddrPort]{}
+	for _, item := range items {
+		var node userplane.NodeOptions
+		address := item
+		if item.IsSection() {
+			section := item.Section()
+			address = section.Need("address")
+			node.SAIs = c.readSAIs(section.Get("sais"))
+		}
+
+		var valid bool
+		node.Addr, valid = config.Lookup(address, c.parseUserPlane)
+		if valid && addresses.Add(address, node.Addr) {
+			nodes = append(nodes, node)
+		}
+	}
+	return nodes
 }
 
 func (c *Config) parseUserPlane(text string) (netip.AddrPort, error) {
@@ -67,12 +84,12 @@ func (c *Config) parseUserPlane(text string) (netip.AddrPort, error) {
 	return node, err
 }
 
-// readMarking changes the default marking by some rows. One without qcis is for every
-// QCI that no other names.
+// readMarking applies some rows to the default DSCP of each QCI. A row without qcis is for every
+// QCI that no other row names.
 func readMarking(n config.Node) userplane.Marking {
 	marking := userplane.DefaultMarking()
 	named := config.Unique[uint8]{}
-	general := config.Unique[string]{}
+	defaultRow := config.Unique[string]{}
 	for _, item := range n.List(maxQCI) {
 		row := item.Section()
 		dscp := config.Value(row.Need("dscp"), parseDSCP, 0)
@@ -81,33 +98,51 @@ func readMarking(n config.Node) userplane.Marking {
 		for _, qci := range qcis {
 			named.Add(list, qci)
 		}
-		if !list.IsSet() && general.Add(item, "a row without qcis") {
-			for qci := range uint8(maxQCI + 1) {
-				if _, taken := named[qci]; !taken {
-					qcis = append(qcis, qci)
-				}
-			}
+		if !list.IsSet() && defaultRow.Add(item, "a row without qcis") {
+			qcis = append(qcis, qcisOtherThan(named)...)
 		}
-		for _, qci := range qcis {
-			marking[qci] = uint8(dscp)
-			if dscp == unmarked {
-				delete(marking, qci)
-			}
-		}
+		setDSCP(marking, qcis, dscp)
 	}
 	return marking
 }
 
-// parseDSCP reads a number, a name of RFC 2474, RFC 2597 or RFC 3246, or "off".
-func parseDSCP(text string) (int, error) {
-	names := map[string]int{"off": unmarked, "ef": 46}
-	for class := range 8 {
-		names[fmt.Sprint("cs", class)] = 8 * class
-		for drop := 1; drop <= 3 && class >= 1 && class <= 4; drop++ {
-			names[fmt.Sprintf("af%d%d", class, drop)] = 8*class + 2*drop
+func qcisOtherThan(named config.Unique[uint8]) []uint8 {
+	var others []uint8
+	for qci := range uint8(maxQCI + 1) {
+		if _, isNamed := named[qci]; !isNamed {
+			others = append(others, qci)
 		}
 	}
-	if dscp, found := names[strings.ToLower(text)]; found {
+	return others
+}
+
+func setDSCP(marking userplane.Marking, qcis []uint8, dscp int) {
+	for _, qci := range qcis {
+		if dscp == unmarked {
+			delete(marking, qci)
+		} else {
+			marking[qci] = uint8(dscp)
+		}
+	}
+}
+
+// dscpNames returns the names of RFC 2474 (CS), RFC 2597 (AF) and RFC 3246 (EF) in lower case, and "off".
+func dscpNames() map[string]int {
+	names := map[string]int{"off": unmarked, "ef": 46}
+	for class := range 8 {
+		names[fmt.Sprintf("cs%d", class)] = 8 * class
+	}
+	for class := 1; class <= 4; class++ {
+		for dropPrecedence := 1; dropPrecedence <= 3; dropPrecedence++ {
+			names[fmt.Sprintf("af%d%d", class, dropPrecedence)] = 8*class + 2*dropPrecedence
+		}
+	}
+	return names
+}
+
+// parseDSCP reads a number or a name.
+func parseDSCP(text string) (int, error) {
+	if dscp, found := dscpNames()[strings.ToLower(text)]; found {
 		return dscp, nil
 	}
 	dscp, err := config.Number(0, 63)(text)

@@ -26,16 +26,16 @@ func targetTypes() []target.Type {
 	}
 }
 
-// typeIndex returns the place in [targetTypes] of a type that is known.
+// typeIndex returns the index in [targetTypes] of a type that is known.
 func typeIndex(name string) int {
 	return slices.IndexFunc(targetTypes(), func(t target.Type) bool { return slices.Contains(t.Names, name) })
 }
 
-// signalledTypes yields the configurations of the types that have a driver, with their places.
+// signalledTypes yields the configurations of the types that have a driver, with their indexes in [targetTypes].
 func (c *Config) signalledTypes() iter.Seq2[int, target.SignalledConfig] {
 	return func(yield func(int, target.SignalledConfig) bool) {
-		for i, ofType := range c.types {
-			signalled, ok := ofType.(target.SignalledConfig)
+		for i, typeConfig := range c.types {
+			signalled, ok := typeConfig.(target.SignalledConfig)
 			if ok && !yield(i, signalled) {
 				return
 			}
@@ -43,17 +43,17 @@ func (c *Config) signalledTypes() iter.Seq2[int, target.SignalledConfig] {
 	}
 }
 
-// drivers runs the signalled types during one term.
+// drivers holds the driver of each signalled type of target, while this msfc leads.
 type drivers struct {
 	env target.Environment
-	// byType is keyed by the place in [targetTypes]. It does not change after openDrivers.
+	// byType is keyed by the index in [targetTypes]. It does not change after openDrivers.
 	byType map[int]target.Driver
 }
 
 func openDrivers(ctx context.Context, c *Config, env target.Environment) (*drivers, error) {
 	d := &drivers{env: env, byType: map[int]target.Driver{}}
-	for i, ofType := range c.signalledTypes() {
-		driver, err := ofType.Apply(ctx, nil, env)
+	for i, typeConfig := range c.signalledTypes() {
+		driver, err := typeConfig.Apply(ctx, nil, env)
 		if err != nil {
 			d.close()
 			return nil, err
@@ -64,8 +64,8 @@ func openDrivers(ctx context.Context, c *Config, env target.Environment) (*drive
 }
 
 func (d *drivers) reconfigure(ctx context.Context, c *Config) error {
-	for i, ofType := range c.signalledTypes() {
-		if _, err := ofType.Apply(ctx, d.byType[i], d.env); err != nil {
+	for i, typeConfig := range c.signalledTypes() {
+		if _, err := typeConfig.Apply(ctx, d.byType[i], d.env); err != nil {
 			return err
 		}
 	}
@@ -96,7 +96,8 @@ func (d *drivers) forget(name string) {
 	}
 }
 
-func (d *drivers) metrics() (all []prometheus.Collector) {
+func (d *drivers) metrics() []prometheus.Collector {
+	var all []prometheus.Collector
 	for _, driver := range d.byType {
 		all = append(all, driver.Metrics()...)
 	}

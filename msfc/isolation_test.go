@@ -18,7 +18,7 @@ import (
 var silent = behaviour{delay: time.Hour}
 
 func typeNames() (all, signalled []string) {
-	c := check.Must(parse(least))
+	c := check.Must(parse(minimalFile))
 	for i, t := range targetTypes() {
 		all = append(all, t.Names...)
 		if _, hasDriver := c.types[i].(target.SignalledConfig); hasDriver {
@@ -29,7 +29,7 @@ func typeNames() (all, signalled []string) {
 }
 
 // Target a is of each type that can fail, and b is of each type in turn.
-func TestOneTargetsTroubleCostsOnlyItsOwnLegs(t *testing.T) {
+func TestOneTargetsFailureCostsOnlyItsOwnLegs(t *testing.T) {
 	all, signalled := typeNames()
 	faults := []struct {
 		name string
@@ -46,7 +46,7 @@ func TestOneTargetsTroubleCostsOnlyItsOwnLegs(t *testing.T) {
 			healthy := all[(i+j)%len(all)]
 			t.Run(fmt.Sprintf("%s is %s beside %s", faulty, fault.name, healthy), func(t *testing.T) {
 				synctest.Test(t, func(t *testing.T) {
-					b := newBubble(t, faulty, healthy)
+					b := newRig(t, faulty, healthy)
 					one := b.activate(1)
 					hundred := b.activate(100)
 					check.Equal(t, "bearers with both legs at the answer", b.withCopies(2), 101)
@@ -55,14 +55,14 @@ func TestOneTargetsTroubleCostsOnlyItsOwnLegs(t *testing.T) {
 					b.within("the first activation", b.activate(1), time.Second)
 					for range 20 {
 						b.within("a later activation", b.activate(1), one)
-						b.pass(time.Second)
+						b.advance(time.Second)
 					}
 					b.within("100 in one request", b.activate(100), hundred)
 
 					b.networks["a"].behave(behaviour{})
-					b.pass(2 * time.Minute)
+					b.advance(2 * time.Minute)
 					check.Equal(t, "bearers with both legs in the end", b.withCopies(2), 222)
-					check.Equal(t, "bearer events", len(b.told), 0)
+					check.Equal(t, "bearer events", len(b.events), 0)
 				})
 			})
 		}
@@ -70,37 +70,39 @@ func TestOneTargetsTroubleCostsOnlyItsOwnLegs(t *testing.T) {
 }
 
 func TestATargetThatFlapsIsWaitedForOnlyOnce(t *testing.T) {
-	// That is how long the first activation of each later outage may wait.
-	const shortGrace = 20 * time.Millisecond
 	_, signalled := typeNames()
 	for _, faulty := range signalled {
 		t.Run(faulty, func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
-				b := newBubble(t, faulty, "tunnel")
-				usual := b.activate(1)
-				b.networks["a"].behave(silent)
-				b.within("the first activation", b.activate(1), time.Second)
-				for range 4 {
-					for _, now := range []behaviour{silent, {}} {
-						b.networks["a"].behave(now)
-						var took time.Duration
-						for range 10 {
-							took += b.activate(1)
-							b.pass(time.Second)
-						}
-						b.within("ten activations", took, 10*usual+shortGrace)
-					}
-				}
-				b.pass(2 * time.Minute)
-				check.Equal(t, "bearers with both legs in the end", b.withCopies(2), 82)
-			})
+			synctest.Test(t, func(t *testing.T) { checkFlapping(newRig(t, faulty, "tunnel")) })
 		})
 	}
 }
 
+func checkFlapping(b *rig) {
+	// That is how long the first activation of each later outage may wait.
+	const shortGrace = 20 * time.Millisecond
+	usual := b.activate(1)
+	b.networks["a"].behave(silent)
+	b.within("the first activation", b.activate(1), time.Second)
+
+	for range 4 {
+		for _, now := range []behaviour{silent, {}} {
+			b.networks["a"].behave(now)
+			var took time.Duration
+			for range 10 {
+				took += b.activate(1)
+				b.advance(time.Second)
+			}
+			b.within("ten activations", took, 10*usual+shortGrace)
+		}
+	}
+	b.advance(2 * time.Minute)
+	check.Equal(b, "bearers with both legs in the end", b.withCopies(2), 82)
+}
+
 func TestTheFirstRequestOfAnOutageMayHoldAHundredBearers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBubble(t, "mb-smf", "tunnel")
+		b := newRig(t, "mb-smf", "tunnel")
 		b.networks["a"].behave(silent)
 		b.within("the request", b.activate(100), time.Second)
 	})
@@ -111,7 +113,7 @@ func TestWithNoOtherLegAnActivationWaitsForTheTimeoutAndLeavesNothing(t *testing
 	for _, kind := range signalled {
 		t.Run(kind, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				b := newBubble(t, kind)
+				b := newRig(t, kind)
 				b.networks["a"].behave(behaviour{delay: 2 * time.Second})
 				check.Equal(t, "the wait for a slow network", b.activate(1).Round(time.Second), 2*time.Second)
 
@@ -121,7 +123,7 @@ func TestWithNoOtherLegAnActivationWaitsForTheTimeoutAndLeavesNothing(t *testing
 				check.Equal(t, "the wait for a silent one", took.Round(time.Second), 3*time.Second)
 
 				b.networks["a"].behave(behaviour{})
-				b.pass(2 * time.Minute)
+				b.advance(2 * time.Minute)
 				check.Equal(t, "TMGIs", b.rules.Census().TMGIs, 1)
 			})
 		})
@@ -131,7 +133,7 @@ func TestWithNoOtherLegAnActivationWaitsForTheTimeoutAndLeavesNothing(t *testing
 // They come by MB2, whose queue keeps the order of the requests for one TMGI.
 func TestOtherRequestsForATMGIDoNotWaitBehindOneThatHangs(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBubble(t, "mb-smf")
+		b := newRig(t, "mb-smf")
 		responses, _ := b.ask(voice(1))
 		first := responses[0]
 		b.networks["a"].behave(silent)
@@ -140,7 +142,7 @@ func TestOtherRequestsForATMGIDoNotWaitBehindOneThatHangs(t *testing.T) {
 		var hanging sync.WaitGroup
 		defer hanging.Wait()
 		hanging.Go(func() { b.ask(second) })
-		b.pass(time.Second)
+		b.advance(time.Second)
 
 		began := time.Now()
 		_, err := b.as.Do(t.Context(), mb2.Request{Allocation: &mb2.Allocation{Refresh: []tmgimap.TMGI{first.TMGI}}})
@@ -153,9 +155,9 @@ func TestOtherRequestsForATMGIDoNotWaitBehindOneThatHangs(t *testing.T) {
 	})
 }
 
-func TestTheItemsOfARequestAreJudgedInOrder(t *testing.T) {
+func TestTheItemsOfARequestAreAdmittedInOrder(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBubble(t, "mb-smf", "tunnel")
+		b := newRig(t, "mb-smf", "tunnel")
 		responses, _ := b.ask(voice(1))
 		tmgi := responses[0].TMGI
 		flow := responses[0].Flow
@@ -177,53 +179,59 @@ func TestTheItemsOfARequestAreJudgedInOrder(t *testing.T) {
 			results = append(results, r.Result)
 		}
 		const success = mb2.BearerSuccess
-		check.Equal(t, "the results", results, []mb2.BearerResult{success, success, mb2.BearerOverlappingArea, success, success, success, success})
+		want := []mb2.BearerResult{success, success, mb2.BearerOverlappingArea, success, success, success, success}
+		check.Equal(t, "the results", results, want)
 		check.Equal(t, "new TMGIs are in order", responses[6].TMGI.ServiceID(), responses[5].TMGI.ServiceID()+1)
 	})
 }
 
-func TestTheASIsToldWhenALateLegBeginsToCompress(t *testing.T) {
+func TestTheASIsNotifiedWhenALateLegBeginsToCompress(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBubble(t, "mbms-gw", "tunnel")
+		b := newRig(t, "mbms-gw", "tunnel")
 		b.networks["a"].behave(behaviour{delay: 2 * time.Second})
 		request := voice(1)
 		flows := []string{"permit out 17 from any to any"}
 		request.ROHC = []mb2.ROHCRequest{{Flows: flows, Profile: 2, FullHeaderPeriod: 1}}
 		responses, _ := b.ask(request)
-		check.Equal(t, "the first result", responses[0].Protocols, []mb2.ProtocolResult{{Flows: flows, ROHC: mb2.ROHCTrying}})
+		trying := []mb2.ProtocolResult{{Flows: flows, ROHC: mb2.ROHCTrying}}
+		check.Equal(t, "the first result", responses[0].Protocols, trying)
 
-		event := <-b.told
+		event := <-b.events
 		check.Equal(t, "bearers with both legs by then", b.withCopies(2), 1)
 		check.Equal(t, "the event", event, mb2.BearerEvent{
-			TMGI: responses[0].TMGI, Flow: 1, Event: mb2.EventUserPlane, Protocols: []mb2.ProtocolResult{{Flows: flows, ROHC: mb2.ROHCSuccess}},
+			TMGI:      responses[0].TMGI,
+			Flow:      1,
+			Event:     mb2.EventUserPlane,
+			Protocols: []mb2.ProtocolResult{{Flows: flows, ROHC: mb2.ROHCSuccess}},
 		})
-		b.pass(time.Minute)
-		check.Equal(t, "further events", len(b.told), 0)
+		b.advance(time.Minute)
+		check.Equal(t, "further events", len(b.events), 0)
 	})
 }
 
 func TestAStopOfMSFCWaitsForASlowNetworkAndNotForOneThatIsDown(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBubble(t, "mb-smf", "nef", "tunnel")
+		b := newRig(t, "mb-smf", "nef", "tunnel")
 		b.networks["b"].behave(behaviour{delay: 4 * time.Second})
 		b.activate(1)
-		b.pass(time.Minute)
+		b.advance(time.Minute)
 		b.networks["a"].behave(behaviour{delay: 2 * time.Second})
 		b.activate(20)
 
 		began := time.Now()
 		b.stop()
 		b.within("the stop", time.Since(began), 2*time.Second)
-		check.Equal(t, "legs whose sessions are known", b.rules.Census().Legs[bearer.LegCount{Target: "a", State: model.Up}], 21)
+		legs := b.rules.Census().Legs
+		check.Equal(t, "legs whose sessions are known", legs[bearer.LegCount{Target: "a", State: model.Up}], 21)
 	})
 }
 
 func TestACoreThatAnswersTooLateIsDown(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBubble(t, "mb-smf", "tunnel")
+		b := newRig(t, "mb-smf", "tunnel")
 		b.networks["a"].behave(behaviour{delay: 4 * time.Second})
 		b.activate(1)
-		b.pass(time.Minute)
+		b.advance(time.Minute)
 		check.Contains(t, b.rules.Targets()[0].Network.Status().Why, "it answered only after 4")
 	})
 }

@@ -9,15 +9,15 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-// liveKeys are those that a reload applies. Any other needs a restart.
-// used holds the places in [targetTypes] of the types that the process has had a target of.
-func (c *Config) liveKeys(used map[int]bool) []string {
+// liveKeys lists the keys that a reload applies. Any other key needs a restart. usedTypes holds the
+// indexes in [targetTypes] of the types of which the process has ever had a target.
+func (c *Config) liveKeys(usedTypes map[int]bool) []string {
 	keys := []string{
 		"admin.tls.*", "admin.users", "areas", "areas_file", "targets", "overlap", "tmgi", "fec", "pfcp.user_planes",
 		"diameter.peers", "diameter.tls", "diameter.heartbeat", "diameter.path_failure", "diameter.mb2u_security",
 	}
-	for i, ofType := range c.signalledTypes() {
-		keys = append(keys, ofType.LiveKeys(used[i])...)
+	for i, typeConfig := range c.signalledTypes() {
+		keys = append(keys, typeConfig.LiveKeys(usedTypes[i])...)
 	}
 	return keys
 }
@@ -26,54 +26,61 @@ func (c *Config) liveKeys(used map[int]bool) []string {
 // begun, ctx only ends the wait for removed targets.
 func (g *gateway) reload(ctx context.Context) daemon.Report { return g.reloader.Reload(ctx) }
 
-func (g *gateway) apply(ctx context.Context) (daemon.Report, *config.Source) {
-	was := g.config.Load()
-	for _, t := range was.rules.Targets {
+// applyConfigFile does the work of a reload. It returns the source of the configuration that is in force after it.
+func (g *gateway) applyConfigFile(ctx context.Context) (daemon.Report, *config.Source) {
+	old := g.config.Load()
+	for _, t := range old.rules.Targets {
 		g.usedTypes[typeIndex(t.Type)] = true
 	}
-	var c *Config
-	changes, err := was.source.Reload(was.liveKeys(g.usedTypes), func(top *config.Section) {
-		c = &Config{}
-		c.read(top)
+	var next *Config
+	changes, err := old.source.Reload(old.liveKeys(g.usedTypes), func(top *config.Section) {
+		next = &Config{}
+		next.read(top)
 	})
 	if err != nil {
-		return daemon.Refusal(err), was.source
+		return daemon.Refusal(err), old.source
 	}
 
-	g.changing.Lock()
-	defer g.changing.Unlock()
-	t := g.current()
-	report := daemon.Report{Applied: changes.Live, Restart: changes.Restart, Warnings: c.Warnings()}
-	if t != nil {
-		// The rules know a new peer before the server lets it in.
-		if err := t.reconfigure(c, &report); err != nil {
-			return daemon.Refusal(err), was.source
+	g.changeMu.Lock()
+	defer g.changeMu.Unlock()
+	report := daemon.Report{Applied: changes.Live, Restart: changes.Restart, Warnings: next.Warnings()}
+
+	// The rules come before the server, so that they know a new peer before the server lets it in.
+	l := g.leadership.Load()
+	if l != nil {
+		if err := l.reconfigure(next, &report); err != nil {
+			return daemon.Refusal(err), old.source
 		}
 	}
-	g.config.Store(c)
+	g.config.Store(next)
 	server := g.server.Load()
 	if server != nil {
-		server.Reconfigure(c.mb2)
+		server.Reconfigure(next.mb2)
 	}
-	if err := g.admin.Update(c.admin); err != nil {
+	if err := g.admin.Update(next.admin); err != nil {
 		report.Warnings = append(report.Warnings, err.Error())
 	}
-	if t != nil {
-		report.Warnings = append(append(report.Warnings, t.orphans(was, c)...), t.awaitRetired(ctx)...)
+
+	if l != nil {
+		report.Warnings = append(report.Warnings, l.removedPeerWarnings(old, next)...)
+		l.awaitRetiredTargets(ctx)
+		report.Warnings = append(report.Warnings, l.retiredTargetWarnings()...)
 	}
-	return report, c.source
+	return report, next.source
 }
 
-// orphans tells of the TMGIs of the peers that a reload has removed.
-func (t *term) orphans(was, now *Config) (warnings []string) {
-	for _, p := range was.mb2.Peers {
-		owner := model.Owner(p.Host)
-		if _, stays := now.rules.Policies[owner]; stays {
+// removedPeerWarnings names the peers that a reload has removed, and that still hold TMGIs.
+func (l *leadership) removedPeerWarnings(old, next *Config) []string {
+	var warnings []string
+	for _, peer := range old.mb2.Peers {
+		owner := model.Owner(peer.Host)
+		if _, stays := next.rules.Policies[owner]; stays {
 			continue
 		}
-		held := len(t.rules.Held(owner))
+		held := len(l.rules.Held(owner))
 		if held > 0 {
-			warnings = append(warnings, fmt.Sprintf("peer %s is removed, and still holds TMGIs (%d); their bearers go on until they expire, or msfctl releases them", p.Host, held))
+			warnings = append(warnings, fmt.Sprintf("peer %s is removed, and still holds TMGIs (%d); "+
+				"their bearers go on until they expire, or msfctl releases them", peer.Host, held))
 		}
 	}
 	return warnings

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/daemon"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
@@ -15,25 +16,43 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/target"
 )
 
-// retirePatience is how long a reload waits for the legs of removed targets to be closed.
-const retirePatience = 5 * time.Second
+const (
+	// retireTimeout is how long a reload waits for the legs of removed targets to be closed, and
+	// retirePollInterval how often it looks.
+	retireTimeout      = 5 * time.Second
+	retirePollInterval = 20 * time.Millisecond
+	// retireInterval is how often the targets that a reload could not wait for are looked at.
+	retireInterval = time.Second
+)
 
-// roster is the targets of a term, with those that have been removed and still hold something.
-type roster struct {
-	// life ends as soon as the term is to end, so that no reload holds that up.
-	life context.Context //nolint:containedctx // It is the lifetime of the term.
-	end  context.CancelFunc
+// targetSet holds the targets of a leader. A target that a reload has removed is retired: it stays in the
+// set until it has no leg and no TMGI.
+type targetSet struct {
+	// lifetime ends as soon as the leadership is to end, so that no reload delays that.
+	lifetime context.Context //nolint:containedctx // It is the lifetime of the leadership.
+	cancel   context.CancelFunc
 
 	// mu is held while the targets change.
-	mu      sync.Mutex
-	known   map[string]target.Target
+	mu sync.Mutex
+	// byName holds the configured targets and the retired ones.
+	byName  map[string]target.Target
 	retired []string
 }
 
-func newRoster(ctx context.Context, c *Config) *roster {
-	r := &roster{known: c.targetsByName()}
-	r.life, r.end = context.WithCancel(ctx)
-	return r
+func newTargetSet(ctx context.Context, c *Config) *targetSet {
+	set := &targetSet{byName: c.targetsByName()}
+	set.lifetime, set.cancel = context.WithCancel(ctx)
+	return set
+}
+
+// update adds the configured targets, and retires the others. It needs set.mu.
+func (set *targetSet) update(configured map[string]target.Target) {
+	maps.Copy(set.byName, configured)
+	names := slices.Sorted(maps.Keys(set.byName))
+	set.retired = slices.DeleteFunc(names, func(name string) bool {
+		_, isConfigured := configured[name]
+		return isConfigured
+	})
 }
 
 func (c *Config) targetsByName() map[string]target.Target {
@@ -44,113 +63,154 @@ func (c *Config) targetsByName() map[string]target.Target {
 	return byName
 }
 
-// reconfigure gives the parts a new configuration. On error nothing has changed.
-func (t *term) reconfigure(c *Config, report *daemon.Report) error {
-	r := t.roster
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	warnings, err := t.checkTargets(c)
-	if err != nil {
+// reconfigure gives the parts a new configuration, and adds to the report. On error nothing has changed.
+func (l *leadership) reconfigure(c *Config, report *daemon.Report) error {
+	l.targets.mu.Lock()
+	defer l.targets.mu.Unlock()
+	if err := l.checkTargetChanges(c); err != nil {
 		return err
 	}
-	if err := t.drivers.reconfigure(r.life, c); err != nil {
+	warnings := l.newAddressWarnings(c)
+
+	if err := l.drivers.reconfigure(l.targets.lifetime, c); err != nil {
 		return err
 	}
-	t.userPlane.Reconfigure(c.userPlane)
-	effect := t.rules.Reconfigure(r.life, t.drivers.attach(c.rules))
+	l.userPlane.Reconfigure(c.userPlane)
+	effect := l.rules.Reconfigure(l.targets.lifetime, l.drivers.attach(c.rules))
+	l.targets.update(c.targetsByName())
+
 	if effect.Changed > 0 {
 		report.Applied = append(report.Applied, fmt.Sprintf("bearers that follow: %d", effect.Changed))
 	}
 	if effect.Ending > 0 {
-		warnings = append(warnings, fmt.Sprintf("some bearers (%d) are left without a target or a user plane; they end, and their servers are told", effect.Ending))
+		warnings = append(warnings, fmt.Sprintf("some bearers (%d) are left without a target or a user plane; "+
+			"they end, and their servers are told", effect.Ending))
 	}
-	configured := c.targetsByName()
-	maps.Copy(r.known, configured)
-	r.retired = slices.DeleteFunc(slices.Sorted(maps.Keys(r.known)), func(name string) bool { return configured[name].Name != "" })
 	report.Warnings = append(report.Warnings, warnings...)
 	return nil
 }
 
-// checkTargets refuses what would part sessions from the target that can close them.
-func (t *term) checkTargets(c *Config) (warnings []string, err error) {
+// checkTargetChanges refuses a configuration that would leave sessions without the target that can close them.
+func (l *leadership) checkTargetChanges(c *Config) error {
 	var problems []config.Problem
-	configured := c.targetsByName()
-	for _, now := range c.rules.Targets {
-		name := now.Name
-		was, existed := t.roster.known[name]
-		refuse := func(text string) {
-			problems = append(problems, config.Problem{Line: c.typeLines[name], Text: fmt.Sprintf("target %s %s", name, text)})
-		}
-		if existed && was.Type != now.Type && (was.Signalled || now.Signalled) {
-			refuse(fmt.Sprintf("is running with type %s; give the %s target another name, and bearers will move to it", was.Type, now.Type))
-		}
-		if legs, _ := t.rules.Use(name); legs > 0 && was.Type == now.Type && was.Signalled && was.Place != now.Place {
-			warnings = append(warnings, fmt.Sprintf("target %s has a new address, where its sessions (%d) are now looked for; if that is another network, they stay in the old one", name, legs))
-		}
-		for old, other := range t.roster.known {
-			if existed || !now.Signalled || other.Place != now.Place || configured[old].Name != "" {
-				continue
-			}
-			legs, tmgis := t.rules.Use(old)
-			if legs+tmgis > 0 {
-				refuse(fmt.Sprintf("has the address of target %s, which is in use and so cannot be renamed; keep the old name", old))
-			}
+	for _, t := range c.rules.Targets {
+		for _, reason := range l.reasonsToRefuse(c, t) {
+			text := fmt.Sprintf("target %s %s", t.Name, reason)
+			problems = append(problems, config.Problem{Line: c.typeLines[t.Name], Text: text})
 		}
 	}
 	if len(problems) > 0 {
-		return nil, &config.Error{File: c.source.Path, Problems: problems}
+		return &config.Error{File: c.source.Path, Problems: problems}
 	}
-	return warnings, nil
+	return nil
 }
 
-// forgetRetired closes the removed targets that hold nothing any more, and returns the others.
-func (t *term) forgetRetired() []string {
-	r := t.roster
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.retired = slices.DeleteFunc(r.retired, func(name string) bool {
-		gone := r.life.Err() == nil && t.rules.Forget(name)
-		if gone {
-			t.drivers.forget(name)
-			delete(r.known, name)
+// reasonsToRefuse finds a signalled target whose type has changed, or that is a renamed one which is in use.
+func (l *leadership) reasonsToRefuse(c *Config, t target.Target) []string {
+	if old, existed := l.targets.byName[t.Name]; existed {
+		if old.Type == t.Type || !old.Signalled && !t.Signalled {
+			return nil
 		}
-		return gone
-	})
-	return slices.Clone(r.retired)
+		return []string{fmt.Sprintf("is running with type %s; give the %s target another name, "+
+			"and bearers will move to it", old.Type, t.Type)}
+	}
+	if !t.Signalled {
+		return nil
+	}
+
+	var reasons []string
+	configured := c.targetsByName()
+	for name, old := range l.targets.byName {
+		_, stays := configured[name]
+		if stays || old.Place != t.Place {
+			continue
+		}
+		legs, tmgis := l.rules.Use(name)
+		if legs+tmgis > 0 {
+			reasons = append(reasons, fmt.Sprintf("has the address of target %s, which is in use "+
+				"and so cannot be renamed; keep the old name", name))
+		}
+	}
+	return reasons
 }
 
-// keepRetiring finishes what a reload could not wait for.
-func (t *term) keepRetiring() {
-	for {
-		select {
-		case <-time.After(time.Second):
-			t.forgetRetired()
-		case <-t.roster.life.Done():
+// newAddressWarnings names the signalled targets that have sessions, and get another address.
+func (l *leadership) newAddressWarnings(c *Config) []string {
+	var warnings []string
+	for _, t := range c.rules.Targets {
+		old := l.targets.byName[t.Name]
+		hasMoved := old.Signalled && old.Type == t.Type && old.Place != t.Place
+		legs, _ := l.rules.Use(t.Name)
+		if hasMoved && legs > 0 {
+			warnings = append(warnings, fmt.Sprintf("target %s has a new address, where its sessions (%d) are "+
+				"now looked for; if that is another network, they stay in the old one", t.Name, legs))
+		}
+	}
+	return warnings
+}
+
+// removeRetiredTargets closes the retired targets that hold nothing any more, and returns the others.
+func (l *leadership) removeRetiredTargets() (remaining []string) {
+	set := l.targets
+	set.mu.Lock()
+	defer set.mu.Unlock()
+
+	for _, name := range set.retired {
+		removed := set.lifetime.Err() == nil && l.rules.Forget(name)
+		if !removed {
+			remaining = append(remaining, name)
+			continue
+		}
+		l.drivers.forget(name)
+		delete(set.byName, name)
+	}
+	set.retired = slices.Clone(remaining)
+	return remaining
+}
+
+// keepRemovingRetiredTargets finishes what a reload could not wait for.
+func (l *leadership) keepRemovingRetiredTargets() {
+	for backoff.Sleep(l.targets.lifetime, retireInterval) {
+		l.removeRetiredTargets()
+	}
+}
+
+// awaitRetiredTargets waits a while for the legs of the retired targets to be closed.
+func (l *leadership) awaitRetiredTargets(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, retireTimeout)
+	defer cancel()
+	hasLegs := func(name string) bool {
+		legs, _ := l.rules.Use(name)
+		return legs > 0
+	}
+	for ctx.Err() == nil && l.targets.lifetime.Err() == nil {
+		remaining := l.removeRetiredTargets()
+		if !slices.ContainsFunc(remaining, hasLegs) {
 			return
 		}
+		backoff.Sleep(ctx, retirePollInterval)
 	}
 }
 
-// awaitRetired waits a while for removed targets to go, and says why some have not.
-func (t *term) awaitRetired(ctx context.Context) (warnings []string) {
-	ctx, cancel := context.WithTimeout(ctx, retirePatience)
-	defer cancel()
-	hasLegs := func(name string) bool { legs, _ := t.rules.Use(name); return legs > 0 }
-	for ctx.Err() == nil && t.roster.life.Err() == nil && slices.ContainsFunc(t.forgetRetired(), hasLegs) {
-		time.Sleep(20 * time.Millisecond)
-	}
-	census := t.rules.Census()
-	for _, name := range t.forgetRetired() {
-		closing := census.Legs[bearer.LegCount{Target: name, State: model.Dropped}] + census.Legs[bearer.LegCount{Target: name, State: model.Dropped, Confirmed: true}]
-		legs, tmgis := t.rules.Use(name)
-		say := func(n int, text string) {
-			if n > 0 {
-				warnings = append(warnings, fmt.Sprintf("target %s is removed, but "+text, name, n))
+// retiredTargetWarnings removes the retired targets that it can, and says why each of the others stays.
+func (l *leadership) retiredTargetWarnings() []string {
+	var warnings []string
+	counts := l.rules.Census().Legs
+	for _, name := range l.removeRetiredTargets() {
+		warn := func(count int, format string) {
+			if count > 0 {
+				warnings = append(warnings, fmt.Sprintf("target %s is removed, but "+format, name, count))
 			}
 		}
-		say(legs-closing, "keeps legs (%d) whose areas no other target has taken over yet")
-		say(closing, "its network has not closed some sessions (%d) yet; msfc keeps trying, and a restart would leave them there")
-		say(tmgis, "has issued TMGIs (%d) that are still held; they cannot be refreshed, and are given back when they end")
+		closing := counts[bearer.LegCount{Target: name, State: model.Dropped}] +
+			counts[bearer.LegCount{Target: name, State: model.Dropped, Confirmed: true}]
+		legs, tmgis := l.rules.Use(name)
+
+		warn(legs-closing, "keeps legs (%d) whose areas no other target has taken over yet")
+		warn(closing, "its network has not closed some sessions (%d) yet; "+
+			"msfc keeps trying, and a restart would leave them there")
+		warn(tmgis, "has issued TMGIs (%d) that are still held; "+
+			"they cannot be refreshed, and are given back when they end")
 	}
 	return warnings
 }

@@ -1,15 +1,16 @@
-// Package msfc is the control process: it answers MB2-C, and has bearers carried by
-// targets and user planes.
 package msfc
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"net"
 	"sync"
 	"sync/atomic"
+
+	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/msf-gateway/msf/internal/daemon"
 	"github.com/msf-gateway/msf/msfc/internal/apiserver"
@@ -17,20 +18,23 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/store"
 )
 
-// gateway is the parts that last as long as the process.
+// gateway holds the parts that last as long as the process.
 type gateway struct {
 	log    *slog.Logger
 	admin  *daemon.Admin
 	events *apiserver.Events
 	// cluster is nil if the state is a file.
 	cluster *store.Cluster
-	// server is nil until the state has been reached, since it needs the epoch.
+	// server is nil until the state has been reached, since it needs the state's epoch.
 	server atomic.Pointer[mb2server.Server]
-	term   atomic.Pointer[term]
-	terms  atomic.Uint64
+	// leadership is nil while this msfc stands by. One that ends while it is in use fails each change
+	// with [store.ErrDeposed].
+	leadership atomic.Pointer[leadership]
+	timesLed   atomic.Uint64
 
-	// changing is held while the server or a term begins or ends, and while config is replaced.
-	changing sync.Mutex
+	// changeMu is held while the server is created, while a leadership starts or stops, and while
+	// config is replaced.
+	changeMu sync.Mutex
 	config   atomic.Pointer[Config]
 	reloader *daemon.Reloader
 	// usedTypes belongs to the reloader. See [Config.liveKeys].
@@ -39,31 +43,30 @@ type gateway struct {
 
 // Run serves until ctx is done. Bearers go on when it returns.
 func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
-	events := apiserver.NewEvents()
-	log = events.Tap(log)
-	g := &gateway{log: log, events: events, usedTypes: map[int]bool{}}
-	g.config.Store(c)
-	g.reloader = daemon.NewReloader("msfc", c.source, log, g.apply)
+	g := newGateway(c, log)
 	var state *store.Store
 	if c.clustered() {
-		if g.cluster, err = store.Connect(c.etcd, c.member(), log); err != nil {
+		g.cluster, err = store.Connect(c.etcd, c.member(), g.log)
+		if err != nil {
 			return fmt.Errorf("state.etcd: %w", err)
 		}
-		defer func() { err = errors.Join(err, g.cluster.Close()) }()
+		defer closeInto(&err, g.cluster)
 	} else {
-		if state, err = store.Open(c.stateDir); err != nil {
-			return fmt.Errorf("state.dir: %w", err)
+		state, err = openStateFile(c.stateDir, g.log)
+		if err != nil {
+			return err
 		}
-		defer func() { err = errors.Join(err, state.Close()) }()
-		if state.IsNew() {
-			store.WarnOfNew(log, c.stateDir)
-		}
+		defer closeInto(&err, state)
 	}
-	if g.admin, err = daemon.ListenAdmin(c.admin); err != nil {
+
+	g.admin, err = daemon.ListenAdmin(c.admin)
+	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, g.admin.Close()) }()
-	defer g.reloader.OnHangup(ctx)()
+	defer closeInto(&err, g.admin)
+	stopReloading := g.reloader.OnHangup(ctx)
+	defer stopReloading()
+
 	var listeners []net.Listener
 	for _, endpoint := range c.listen {
 		listener, err := endpoint.Listen(c.mb2.TLS)
@@ -73,81 +76,106 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 		defer listener.Close()
 		listeners = append(listeners, listener)
 	}
+
 	if c.clustered() {
 		return g.runInCluster(ctx, c, listeners)
 	}
 	return g.runAlone(ctx, state, listeners)
 }
 
+// closeInto closes something, and adds a failure of that to the caller's result.
+func closeInto(result *error, closer io.Closer) { *result = errors.Join(*result, closer.Close()) }
+
+func newGateway(c *Config, log *slog.Logger) *gateway {
+	events := apiserver.NewEvents()
+	g := &gateway{log: events.Tap(log), events: events, usedTypes: map[int]bool{}}
+	g.config.Store(c)
+	g.reloader = daemon.NewReloader("msfc", c.source, g.log, g.applyConfigFile)
+	return g
+}
+
+func openStateFile(dir string, log *slog.Logger) (*store.Store, error) {
+	state, err := store.Open(dir)
+	if err != nil {
+		return nil, fmt.Errorf("state.dir: %w", err)
+	}
+	if state.IsNew() {
+		store.WarnOfNew(log, dir)
+	}
+	return state, nil
+}
+
+// runAlone leads on a state file, until ctx is done or the file can no longer be trusted.
 func (g *gateway) runAlone(ctx context.Context, state *store.Store, listeners []net.Listener) (err error) {
 	server := g.newServer(state.Epoch())
-	t, err := g.begin(ctx, state)
+	l, err := g.startLeading(ctx, state)
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, g.end(t)) }()
+	defer func() { err = errors.Join(err, g.stopLeading(l)) }()
 	g.serveAdmin()
+
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	defer context.AfterFunc(state.Context(), stop)()
+	stopWatchingState := context.AfterFunc(state.Context(), stop)
+	defer stopWatchingState()
 	server.Run(ctx, listeners)
 	return context.Cause(state.Context())
 }
 
 func (g *gateway) serveAdmin() {
 	g.registerAPI()
-	g.admin.Serve(g.log, g.ready, g.metrics(), g.reloader)
+	g.admin.Serve(g.log, g.ready, prometheus.CollectorFunc(g.collectMetrics), g.reloader)
 }
 
 func (g *gateway) newServer(epoch uint32) *mb2server.Server {
-	g.changing.Lock()
-	defer g.changing.Unlock()
-	o := g.config.Load().mb2
-	o.Epoch = epoch
-	o.Log = g.log
+	g.changeMu.Lock()
+	defer g.changeMu.Unlock()
+
+	options := g.config.Load().mb2
+	options.Epoch = epoch
+	options.Log = g.log
 	if g.cluster != nil {
-		o.Leader = func() (string, []string) {
+		options.Leader = func() (string, []string) {
 			leader, _ := g.cluster.Leader()
 			return leader.Host, leader.URIs
 		}
 	}
-	server := mb2server.New(o)
+	server := mb2server.New(options)
 	g.server.Store(server)
-	g.log.Info("msfc is running", "origin_host", o.Host, "restart_counter", epoch)
+	g.log.Info("msfc is running", "origin_host", options.Host, "restart_counter", epoch)
 	return server
 }
 
-// current returns the term, or nil while this msfc stands by. One that ends while it is
-// in use fails each change with [store.ErrDeposed].
-func (g *gateway) current() *term { return g.term.Load() }
-
 // role says whether this msfc leads. If not, it names the one that does, if any.
 func (g *gateway) role() (leads bool, leader string) {
-	if g.current() != nil || g.cluster == nil {
+	if g.leadership.Load() != nil || g.cluster == nil {
 		return true, ""
 	}
-	m, _ := g.cluster.Leader()
-	return false, m.Host
+	member, _ := g.cluster.Leader()
+	return false, member.Host
 }
 
 // ready fails on a standby, so that a load balancer finds the leader by it.
 func (g *gateway) ready() error {
-	t := g.current()
-	if t != nil {
-		if err := t.userPlane.Ready(); err != nil {
-			return err
-		}
-		if err := t.state.Writable(); err != nil {
-			return daemon.StoreError{Err: err}
-		}
-		return nil
+	l := g.leadership.Load()
+	if l != nil {
+		return l.ready()
 	}
 	_, leader := g.role()
 	if leader != "" {
 		return fmt.Errorf("standing by; %q leads", leader)
 	}
-	if g.cluster != nil && g.cluster.Trouble() != nil {
-		return fmt.Errorf("standing by; %w", g.cluster.Trouble())
+	if err := g.etcdError(); err != nil {
+		return fmt.Errorf("standing by; %w", err)
 	}
 	return errors.New("no msfc leads at the moment")
+}
+
+// etcdError says what is wrong with etcd. It returns nil if nothing is, or if the state is a file.
+func (g *gateway) etcdError() error {
+	if g.cluster == nil {
+		return nil
+	}
+	return g.cluster.LastError()
 }

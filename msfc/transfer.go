@@ -11,8 +11,8 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/store"
 )
 
-// Restore makes a backup the configured state, and says so on out. No msfc may be
-// using that state, and only with replace may there be one.
+// Restore makes a backup the configured state, and reports that on out. No msfc may be
+// using that state. If there is a state already, it needs replace.
 func Restore(ctx context.Context, c *Config, backup string, replace bool, out io.Writer) error {
 	file, err := os.Open(backup)
 	if err != nil {
@@ -23,22 +23,26 @@ func Restore(ctx context.Context, c *Config, backup string, replace bool, out io
 	if err != nil {
 		return fmt.Errorf("%s: %w", backup, err)
 	}
-	var kept string
+
+	var keptAs string
 	if c.clustered() {
 		err = c.withCluster(func(cluster *store.Cluster) error { return cluster.Restore(ctx, snapshot, replace) })
 	} else {
-		kept, err = snapshot.Into(c.stateDir, replace)
+		keptAs, err = snapshot.RestoreToFile(c.stateDir, replace)
 	}
 	if errors.Is(err, store.ErrOccupied) {
 		return fmt.Errorf("%w; give --replace to replace it", err)
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
+
 	tmgis, bearers := snapshot.Counts()
-	_, err = fmt.Fprintf(out, "restored %d TMGIs and %d bearers\n", tmgis, bearers)
-	if kept != "" && err == nil {
-		_, err = fmt.Fprintf(out, "the state that was there is kept as %s\n", kept)
+	report := fmt.Sprintf("restored %d TMGIs and %d bearers\n", tmgis, bearers)
+	if keptAs != "" {
+		report += fmt.Sprintf("the state that was there is kept as %s\n", keptAs)
 	}
+	_, err = io.WriteString(out, report)
 	return err
 }
 
@@ -49,19 +53,22 @@ func Migrate(ctx context.Context, c *Config, out io.Writer) error {
 	}
 	return c.withCluster(func(cluster *store.Cluster) error {
 		snapshot, err := cluster.Migrate(ctx, c.stateDir)
-		if err == nil {
-			tmgis, bearers := snapshot.Counts()
-			_, err = fmt.Fprintf(out, "moved %d TMGIs and %d bearers to %s\n", tmgis, bearers, cluster)
+		if err != nil {
+			return err
 		}
+		tmgis, bearers := snapshot.Counts()
+		_, err = fmt.Fprintf(out, "moved %d TMGIs and %d bearers to %s\n", tmgis, bearers, cluster)
 		return err
 	})
 }
 
-// withCluster names no host, so that standbys redirect nobody to a command.
+// withCluster connects to etcd for a command. It gives no host name, so that no standby redirects an AS
+// to the command while that leads.
 func (c *Config) withCluster(work func(*store.Cluster) error) error {
 	cluster, err := store.Connect(c.etcd, store.Member{}, slog.New(slog.DiscardHandler))
 	if err != nil {
 		return fmt.Errorf("state.etcd: %w", err)
 	}
-	return errors.Join(work(cluster), cluster.Close())
+	err = work(cluster)
+	return errors.Join(err, cluster.Close())
 }

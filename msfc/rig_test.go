@@ -74,15 +74,15 @@ func (n *network) dial(ctx context.Context) (net.Conn, error) {
 	return conn, nil
 }
 
-// bubble is msfc from Diameter to the drivers, on networks in memory, so that it runs under synctest.
-type bubble struct {
+// rig is msfc from Diameter to the drivers, on networks in memory, so that it runs under synctest.
+type rig struct {
 	*testing.T
 	as       *mb2.Client
 	listener memnet.Listener
 	rules    *bearer.Service
 	networks map[string]*network
-	// told gets the events that the AS is sent.
-	told chan mb2.BearerEvent
+	// events gets the events that the AS is sent.
+	events chan mb2.BearerEvent
 
 	// stop ends the rules, as SIGTERM does, and waits for that.
 	stop    func()
@@ -92,11 +92,16 @@ type bubble struct {
 	copies map[model.ID]int
 }
 
-// newBubble starts a gateway with a target of each given type, whose names are a, b and so on.
-func newBubble(t *testing.T, types ...string) *bubble {
-	b := &bubble{T: t, networks: map[string]*network{}, told: make(chan mb2.BearerEvent, 1000), copies: map[model.ID]int{}}
+// newRig starts a gateway with a target of each given type, whose names are a, b and so on.
+func newRig(t *testing.T, types ...string) *rig {
+	b := &rig{
+		T:        t,
+		networks: map[string]*network{},
+		events:   make(chan mb2.BearerEvent, 1000),
+		copies:   map[model.ID]int{},
+	}
 	t.Cleanup(b.running.Wait)
-	file := least + neighbours + "sbi: {listen: off}\nareas: [{sai: 1, tacs: 1}, {sai: 2, tacs: 2}]\ntargets:\n"
+	file := minimalFile + relayedPeers + "sbi: {listen: off}\nareas: [{sai: 1, tacs: 1}, {sai: 2, tacs: 2}]\ntargets:\n"
 	for i, kind := range types {
 		name := string(rune('a' + i))
 		file += fmt.Sprintf("  - {name: %s, type: %s, %s}\n", name, kind, b.addNetwork(name, kind))
@@ -112,7 +117,12 @@ func newBubble(t *testing.T, types ...string) *bubble {
 	listener := memnet.Listen("msfc")
 	b.listener = listener
 	peers := mb2server.NewPeers(nil, b.rules, notices, log)
-	resign := server.Lead(&mb2server.Term{Rules: b.rules, Outbox: notices, Peers: peers, Confirm: func(context.Context) error { return nil }})
+	resign := server.Lead(&mb2server.Term{
+		Rules:   b.rules,
+		Outbox:  notices,
+		Peers:   peers,
+		Confirm: func(context.Context) error { return nil },
+	})
 	b.running.Go(func() { server.Run(t.Context(), []net.Listener{listener}) })
 	ctx, cancel := context.WithCancel(t.Context())
 	stopped := make(chan struct{})
@@ -129,16 +139,16 @@ func newBubble(t *testing.T, types ...string) *bubble {
 	b.as = check.Close(t, check.Must(mb2.NewClient(t.Context(), check.Must(listener.Dial()), mb2.ClientOptions{
 		Host: "as1.example.net", Realm: "example.net", Notify: func(n mb2.Notification) {
 			for _, event := range n.Events {
-				b.told <- event
+				b.events <- event
 			}
 		},
 	})))
-	b.pass(time.Second)
+	b.advance(time.Second)
 	return b
 }
 
 // addNetwork starts the far end of a target, and returns the target's keys.
-func (b *bubble) addNetwork(name, kind string) (keys string) {
+func (b *rig) addNetwork(name, kind string) (keys string) {
 	switch kind {
 	case "tunnel":
 		return "address: '198.51.100.2:6000', rohc: false"
@@ -165,28 +175,49 @@ func (b *bubble) addNetwork(name, kind string) (keys string) {
 }
 
 // serveSGmb is an MBMS-GW that keeps nothing.
-func (b *bubble) serveSGmb(name string, n *network) {
-	for conn, err := n.listener.Accept(); err == nil; conn, err = n.listener.Accept() {
-		b.running.Go(func() {
-			for m, err := wire.Read(conn); err == nil; m, err = wire.Read(conn) {
-				b.running.Go(func() { b.answerSGmb(name, n, conn, m) })
-			}
-			_ = conn.Close() // It cannot fail.
-		})
+func (b *rig) serveSGmb(name string, n *network) {
+	for {
+		conn, err := n.listener.Accept()
+		if err != nil {
+			return
+		}
+		b.running.Go(func() { b.serveSGmbConnection(name, n, conn) })
 	}
 }
 
-func (b *bubble) answerSGmb(name string, n *network, conn net.Conn, m wire.Message) {
-	const capabilitiesExchange, reAuth = 257, 258
+func (b *rig) serveSGmbConnection(name string, n *network, conn net.Conn) {
+	defer conn.Close()
+	for {
+		m, err := wire.Read(conn)
+		if err != nil {
+			return
+		}
+		b.running.Go(func() { b.answerSGmb(name, n, conn, m) })
+	}
+}
+
+func (b *rig) answerSGmb(name string, n *network, conn net.Conn, m wire.Message) {
+	const (
+		capabilitiesExchange = 257
+		reAuth               = 258
+		success              = 2001
+		unableToComply       = 5012
+	)
 	now := n.behaviour.Load()
-	answer := m.Answer(name, 2001, wire.Own(916, []byte{198, 51, 100, 4}), wire.AVP(927, 0x80, []byte{0x13, 0x88}), wire.Own(932, wire.Number(1)))
+	mediaAddress := wire.Own(916, []byte{198, 51, 100, 4})
+	mediaPort := wire.AVP(927, 0x80, []byte{0x13, 0x88})
+	restartCounter := wire.Own(932, wire.Number(1))
+	answer := m.Answer(name, success, mediaAddress, mediaPort, restartCounter)
 	switch {
 	case m.Command == capabilitiesExchange:
-		application := wire.Base(260, wire.Base(266, wire.Number(wire.Vendor)), wire.Base(258, wire.Number(standin.SGmb)))
+		vendor := wire.Base(266, wire.Number(wire.Vendor))
+		application := wire.Base(260, vendor, wire.Base(258, wire.Number(standin.SGmb)))
+		resultCode := wire.Base(268, wire.Number(success))
 		answer = m
-		answer.Flags, answer.AVPs = 0, slices.Concat(wire.Base(268, wire.Number(2001)), wire.Capabilities(name), application)
+		answer.Flags = 0
+		answer.AVPs = slices.Concat(resultCode, wire.Capabilities(name), application)
 	case m.Command == reAuth && now.refuses:
-		answer = m.Answer(name, 5012)
+		answer = m.Answer(name, unableToComply)
 	}
 	select {
 	case <-time.After(roundTrip + now.delay):
@@ -195,21 +226,21 @@ func (b *bubble) answerSGmb(name string, n *network, conn net.Conn, m wire.Messa
 	_, _ = conn.Write(answer.Bytes()) // The gateway may have hung up.
 }
 
-func (b *bubble) dial(ctx context.Context, _, address string) (net.Conn, error) {
+func (b *rig) dial(ctx context.Context, _, address string) (net.Conn, error) {
 	name, _, _ := strings.Cut(address, ":")
 	return b.networks[name].dial(ctx)
 }
 
-func (b *bubble) Commit(model.Change) error {
+func (b *rig) Commit(model.Change) error {
 	time.Sleep(roundTrip)
 	return nil
 }
 
-func (*bubble) Pick(context.Context, area.Extent) (string, error)      { return "node", nil }
-func (*bubble) Has(string) bool                                        { return true }
-func (*bubble) Faults(context.Context, model.Bearer) ([]string, error) { return nil, nil }
+func (*rig) Pick(context.Context, area.Extent) (string, error)      { return "node", nil }
+func (*rig) Has(string) bool                                        { return true }
+func (*rig) Faults(context.Context, model.Bearer) ([]string, error) { return nil, nil }
 
-func (b *bubble) Apply(_ context.Context, given model.Bearer) (netip.AddrPort, error) {
+func (b *rig) Apply(_ context.Context, given model.Bearer) (netip.AddrPort, error) {
 	time.Sleep(roundTrip)
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -217,14 +248,14 @@ func (b *bubble) Apply(_ context.Context, given model.Bearer) (netip.AddrPort, e
 	return netip.MustParseAddrPort("192.0.2.1:20000"), nil
 }
 
-func (b *bubble) Remove(_ context.Context, given model.Bearer) {
+func (b *rig) Remove(_ context.Context, given model.Bearer) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	delete(b.copies, given.ID)
 }
 
 // withCopies counts the bearers of which the user plane makes so many copies.
-func (b *bubble) withCopies(copies int) (bearers int) {
+func (b *rig) withCopies(copies int) (bearers int) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for _, n := range b.copies {
@@ -235,17 +266,18 @@ func (b *bubble) withCopies(copies int) (bearers int) {
 	return bearers
 }
 
-func (b *bubble) pass(d time.Duration) {
+func (b *rig) advance(d time.Duration) {
 	time.Sleep(d)
 	synctest.Wait()
 }
 
 func voice(sais ...uint16) mb2.BearerRequest {
-	return mb2.BearerRequest{Action: mb2.Start, SAIs: sais, QoS: &mb2.QoS{QCI: 65, GuaranteedBitrate: 64000, MaxBitrate: 64000, Priority: 5}}
+	qos := &mb2.QoS{QCI: 65, GuaranteedBitrate: 64000, MaxBitrate: 64000, Priority: 5}
+	return mb2.BearerRequest{Action: mb2.Start, SAIs: sais, QoS: qos}
 }
 
 // ask sends one message, and returns the responses with the time that they took.
-func (b *bubble) ask(items ...mb2.BearerRequest) ([]mb2.BearerResponse, time.Duration) {
+func (b *rig) ask(items ...mb2.BearerRequest) ([]mb2.BearerResponse, time.Duration) {
 	b.Helper()
 	began := time.Now()
 	answer, err := b.as.Do(b.Context(), mb2.Request{Bearers: items})
@@ -254,7 +286,7 @@ func (b *bubble) ask(items ...mb2.BearerRequest) ([]mb2.BearerResponse, time.Dur
 }
 
 // activate starts n bearers in one message, and returns the time that this took.
-func (b *bubble) activate(n int) time.Duration {
+func (b *rig) activate(n int) time.Duration {
 	b.Helper()
 	responses, took := b.ask(slices.Repeat([]mb2.BearerRequest{voice(1)}, n)...)
 	for _, r := range responses {
@@ -263,7 +295,7 @@ func (b *bubble) activate(n int) time.Duration {
 	return took
 }
 
-func (b *bubble) within(what string, took, limit time.Duration) {
+func (b *rig) within(what string, took, limit time.Duration) {
 	b.Helper()
 	if took > limit {
 		b.Fatalf("%s took %s, and the limit is %s", what, took, limit)

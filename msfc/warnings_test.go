@@ -11,8 +11,8 @@ import (
 	"github.com/msf-gateway/msf/test/pki"
 )
 
-// sound is a file without a warning.
-const sound = least + `pfcp: {listen: '127.0.0.1:8805', user_planes: '127.0.0.2:8805'}
+// fileWithoutWarnings is a whole file with user planes, areas and targets.
+const fileWithoutWarnings = minimalFile + `pfcp: {listen: '127.0.0.1:8805', user_planes: '127.0.0.2:8805'}
 areas: [{sai: 1, tacs: 1}, {sai: 2, tacs: 2}]
 targets:
   - {name: a, type: tunnel, address: '198.51.100.2:6000', sais: 1}
@@ -25,20 +25,32 @@ func TestWarnings(t *testing.T) {
 	ca := pki.NewAuthority()
 	own := ca.Write(dir, "msfc.example.net")
 	other := ca.Write(dir, "other.example.net")
-	const peer, last = "from: 192.0.2.0/24}", "net'}\n"
-	const twin, dependent = "  - {name: c, type: mb-smf, url: 'http://core.example.net', sais: 2", ", location_dependent: true}\n"
-	for _, c := range []struct{ old, new, want string }{
+	// Each case replaces one piece of a file that has no warning. These two are pieces of that file.
+	const peer = "from: 192.0.2.0/24}"
+	const last = "net'}\n"
+	const twin = "  - {name: c, type: mb-smf, url: 'http://core.example.net', sais: 2"
+	const dependent = ", location_dependent: true}\n"
+	plainOAuth2 := fmt.Sprintf("oauth2: {url: 'http://192.0.2.7/t', client_id: c, client_secret_file: %q}", own.Key)
+	tests := []struct{ old, new, want string }{
 		{"", "", ""},
-		{last, last + "  - {name: c, type: mb-smf, url: 'http://CORE.example.net:80/', sais: 2}", "14: targets[3]: leads to the same place as target core"},
+		{
+			last,
+			last + "  - {name: c, type: mb-smf, url: 'http://CORE.example.net:80/', sais: 2}",
+			"14: targets[3]: leads to the same place as target core",
+		},
 		{last, "net', sais: 1}\n" + twin + "}", "14: targets[3]: leads to the same core as target core"},
 		{last, "net', sais: 1}\n" + twin + dependent, "14: targets[3]: leads to the same core as target core"},
 		{last, "net', sais: 1" + dependent + twin + dependent, ""},
-		{last, last + "  - {name: c, type: mb-smf}\n  - {name: d, type: mb-smf}\nnrf: {url: 'http://nrf.example.net'}", "15: targets[4]: leads to the same place as target c"},
+		{
+			last,
+			last + "  - {name: c, type: mb-smf}\n  - {name: d, type: mb-smf}\nnrf: {url: 'http://nrf.example.net'}",
+			"15: targets[4]: leads to the same place as target c",
+		},
 		{"sais: 2}", "sais: [1, 2]}", "12: targets[1]: leads to the same place as target a"},
 		{"sais: 2}", "sais: [1, 2], source: 198.51.100.1}", ""},
 		{"sais: 2}", "sais: 2, source: 127.0.0.1}", "12: targets[1].source: is a loopback address"},
 		{"tacs: 2}]", "tacs: 2}, {sai: 7}, {sai: 8}]", "10: targets: none serves SAI 7-8"},
-		{"targets" + strings.SplitN(sound, "targets", 2)[1], "", "1: targets: there is none"},
+		{"targets" + strings.SplitN(fileWithoutWarnings, "targets", 2)[1], "", "1: targets: there is none"},
 		{", user_planes: '127.0.0.2:8805'", "", "8: pfcp.user_planes: there is none"},
 		{"127.0.0.2", "192.0.2.2", "8: pfcp.user_planes: cannot be reached"},
 		{peer, "from: 0.0.0.0/0, media_from: 192.0.2.9}", "7: diameter.peers[0].from: lets any host speak"},
@@ -46,31 +58,57 @@ func TestWarnings(t *testing.T) {
 		{peer, "from: '2001:db8::/64'}", "7: diameter.peers[0]: no address in diameter.listen suits"},
 		{"tcp://192.0.2.1", "tcp://127.0.0.1", "7: diameter.peers[0]: no address in diameter.listen suits"},
 		{"tcp://192.0.2.1", "'tcp://[::]'", ""},
-		{peer, peer + "\n    - {host: dra, from: 192.0.2.9, agent: true}", "8: diameter.peers[1]: no peer has this agent"},
+		{
+			peer,
+			peer + "\n    - {host: dra, from: 192.0.2.9, agent: true}",
+			"8: diameter.peers[1]: no peer has this agent",
+		},
 		{"\n    - {host: AS1.example.net, " + peer, " []", "6: diameter.peers: names no AS"},
 		{peer, "from: 192.0.2.9, max_bitrate: 20}", "7: diameter.peers[0].max_bitrate: 20 bit/s is too little"},
 		{peer, "from: 192.0.2.9, max_peak_rate: 20}", "7: diameter.peers[0].max_peak_rate: 20 bit/s is too little"},
-		{peer + "\npfcp: {", "from: 192.0.2.9, max_peak_rate: 2 Mbit/s}\npfcp: {policing: off, ", "7: diameter.peers[0].max_peak_rate: limits only"},
-		{peer, "from: 192.0.2.9, max_tmgis: 300}\ntmgi: {service_ids: 100-1FF}", "7: diameter.peers[0].max_tmgis: is more than the 256"},
+		{
+			peer + "\npfcp: {",
+			"from: 192.0.2.9, max_peak_rate: 2 Mbit/s}\npfcp: {policing: off, ",
+			"7: diameter.peers[0].max_peak_rate: limits only",
+		},
+		{
+			peer,
+			"from: 192.0.2.9, max_tmgis: 300}\ntmgi: {service_ids: 100-1FF}",
+			"7: diameter.peers[0].max_tmgis: is more than the 256",
+		},
 		{last, last + "tmgi: {source: core, lifetime: 2h}", "14: tmgi.lifetime: has no effect"},
 		{last, last + "sbi: {listen: '127.0.0.1:9870'}", "14: sbi.listen: is a loopback address"},
-		{last, fmt.Sprintf("net', oauth2: {url: 'http://192.0.2.7/t', client_id: c, client_secret_file: %q}}", own.Key), "13: targets[2].oauth2: the secret would cross"},
+		{
+			last,
+			"net', " + plainOAuth2 + "}",
+			"13: targets[2].oauth2: the secret would cross",
+		},
 		{peer, peer + "\n  tls: " + own.YAML(), "8: diameter.tls: is not used"},
 		{"tcp://192.0.2.1", "tls://192.0.2.1\n  tls: " + own.YAML(), ""},
-		{"tcp://192.0.2.1", "tls://192.0.2.1\n  tls: " + other.YAML(), "6: diameter.tls.cert: does not name MSFC.example.net"},
-	} {
-		config, err := parse(strings.Replace(sound, c.old, c.new, 1))
+		{
+			"tcp://192.0.2.1",
+			"tls://192.0.2.1\n  tls: " + other.YAML(),
+			"6: diameter.tls.cert: does not name MSFC.example.net",
+		},
+	}
+	for _, c := range tests {
+		config, err := parse(strings.Replace(fileWithoutWarnings, c.old, c.new, 1))
 		check.OK(t, err)
 		got := config.Warnings()
-		if c.want == "" && len(got) > 0 || c.want != "" && (len(got) != 1 || !strings.HasPrefix(got[0], "msfc.yaml:"+c.want)) {
+		asWanted := len(got) == 0
+		if c.want != "" {
+			asWanted = len(got) == 1 && strings.HasPrefix(got[0], "msfc.yaml:"+c.want)
+		}
+		if !asWanted {
 			t.Errorf("%s:\n got %q\nwant %q", c.new, got, c.want)
 		}
 	}
 }
 
 func TestTwoListenersOnOnePort(t *testing.T) {
-	_, err := parse(sound + "sbi: {listen: '0.0.0.0:3868', url: 'http://192.0.2.1'}\nodd: 1")
-	check.Contains(t, fmt.Sprint(err), "14: sbi.listen: TCP port 3868 is taken by tcp://192.0.2.1:3868", "15: unknown key")
+	_, err := parse(fileWithoutWarnings + "sbi: {listen: '0.0.0.0:3868', url: 'http://192.0.2.1'}\nodd: 1")
+	check.Contains(t, fmt.Sprint(err),
+		"14: sbi.listen: TCP port 3868 is taken by tcp://192.0.2.1:3868", "15: unknown key")
 }
 
 func TestTheExamplesHaveNoWarning(t *testing.T) {
