@@ -20,18 +20,21 @@ targets:
   - {name: core, type: mb-smf, url: 'http://core.example.net'}
 `
 
-func TestWarnings(t *testing.T) {
+// warningCase replaces old by new in fileWithoutWarnings. want is the start of the one warning, or empty for none.
+type warningCase struct{ old, new, want string }
+
+func warningCases(t *testing.T) []warningCase {
 	dir := t.TempDir()
 	ca := pki.NewAuthority()
 	own := ca.Write(dir, "msfc.example.net")
 	other := ca.Write(dir, "other.example.net")
-	// Each case replaces one piece of a file that has no warning. These two are pieces of that file.
+	// peer and last are pieces of fileWithoutWarnings.
 	const peer = "from: 192.0.2.0/24}"
 	const last = "net'}\n"
 	const twin = "  - {name: c, type: mb-smf, url: 'http://core.example.net', sais: 2"
 	const dependent = ", location_dependent: true}\n"
 	plainOAuth2 := fmt.Sprintf("oauth2: {url: 'http://192.0.2.7/t', client_id: c, client_secret_file: %q}", own.Key)
-	tests := []struct{ old, new, want string }{
+	return []warningCase{
 		{"", "", ""},
 		{
 			last,
@@ -91,7 +94,10 @@ func TestWarnings(t *testing.T) {
 			"6: diameter.tls.cert: does not name MSFC.example.net",
 		},
 	}
-	for _, c := range tests {
+}
+
+func TestWarnings(t *testing.T) {
+	for _, c := range warningCases(t) {
 		config, err := parse(strings.Replace(fileWithoutWarnings, c.old, c.new, 1))
 		check.OK(t, err)
 		got := config.Warnings()

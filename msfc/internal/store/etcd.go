@@ -88,11 +88,12 @@ func (l *leaderLease) transact(operations ...clientv3.Op) error {
 
 	var attempts int
 	var applied bool
-	err := l.members.retry(l.lifetime, 2*l.requestTimeout(), func(ctx context.Context, client *clientv3.Client) (err error) {
+	send := func(ctx context.Context, client *clientv3.Client) (err error) {
 		attempts++
 		applied, err = l.sendTransaction(ctx, client, operations, serial)
 		return err
-	})
+	}
+	err := l.members.retry(l.lifetime, 2*l.requestTimeout(), send)
 	if isPermanent(err) {
 		// etcd applies the transaction that fills it, but answers that it is full. The serial tells.
 		kvs, _, listErr := l.list(l.key(serialKey), latestRevision)

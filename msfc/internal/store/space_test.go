@@ -286,7 +286,7 @@ func TestCallsCanBeStoppedAtTheQuota(t *testing.T) {
 	check.OK(t, s.Close())
 	next := check.Close(t, lead(t, c))
 	check.Equal(t, "sealed again", next.identity.sealed, true)
-	want := append(call("greedy", 0).Bearers, release(1).Bearers...)
+	want := slices.Concat(call("greedy", 0).Bearers, release(1).Bearers)
 	check.Equal(t, "the bearers, with the one that was still closing", loaded(next).Bearers, want)
 }
 
