@@ -38,7 +38,7 @@ func TestTunnelsDeliverLargePayloadsWhole(t *testing.T) {
 	})
 }
 
-// The receiver's kernel judges the fragments, by putting them together.
+// The receiver's kernel checks the fragments, by putting them together.
 func TestMulticastOverTheMTUIsDeliveredWhole(t *testing.T) {
 	bothEngines(t, func(r *rig) {
 		r.setMTU(r.gateway, "b", 1300)

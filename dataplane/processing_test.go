@@ -143,7 +143,7 @@ func (e *legEnd) expectNth(n int, leg dataplane.Leg, channel dataplane.Channel, 
 	}
 }
 
-// The kernel at the receiver judges the headers and checksums of the repair packets.
+// The kernel at the receiver checks the headers and checksums of the repair packets.
 func TestTheEndOfATalkSpurtIsRepaired(t *testing.T) {
 	bothEngines(t, func(r *rig) {
 		r.putProcessed(plan(50*time.Millisecond), dataplane.Leg{Interface: "b", Mapped: true, FEC: true})

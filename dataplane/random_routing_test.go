@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -95,22 +97,28 @@ func randomRoute(random *rand.Rand, f family, table string) string {
 	)
 }
 
-// randomRouting returns commands for "ip", and those that undo them.
-func randomRouting(random *rand.Rand) (script, undo string) {
-	for _, f := range families {
-		for _, table := range []string{"main", "101", "102", "103"} {
-			route := randomRoute(random, f, table)
-			if route != "" {
-				script += fmt.Sprintln("ip route add", route)
-				undo += fmt.Sprintln("ip route del", route)
-			}
-		}
-		for priority := range 1 + random.IntN(4) {
-			script += fmt.Sprintln("ip", f.flag, "rule add priority", 100+priority, randomRule(random, f))
-			undo += fmt.Sprintln("ip", f.flag, "rule del priority", 100+priority)
+// randomRouting returns lines for "ip -batch" that add routes and rules of one family, and lines that undo them.
+func randomRouting(random *rand.Rand, f family) (batch, undo string) {
+	for _, table := range []string{"main", "101", "102", "103"} {
+		route := randomRoute(random, f, table)
+		if route != "" {
+			batch += fmt.Sprintln("route add", route)
+			undo += fmt.Sprintln("route del", route)
 		}
 	}
-	return script, undo
+	for priority := range 1 + random.IntN(4) {
+		batch += fmt.Sprintln("rule add priority", 100+priority, randomRule(random, f))
+		undo += fmt.Sprintln("rule del priority", 100+priority)
+	}
+	return batch, undo
+}
+
+// runBatch runs ip once for many lines, since to start a program is slow in a virtual machine.
+func (t *routingTrial) runBatch(f family, lines string) {
+	r := t.inXDP
+	r.Helper()
+	check.OK(r, os.WriteFile(t.batchFile, []byte(lines), 0o600))
+	r.run(r.gateway, "ip "+f.flag+" -batch "+t.batchFile)
 }
 
 const randomLegs = 12
@@ -124,6 +132,7 @@ type routingTrial struct {
 	dscps            [randomLegs]uint8
 	// routesTaken counts how often each site and source came up.
 	routesTaken map[string]int
+	batchFile   string
 }
 
 // The routing changes under the bearers.
@@ -141,6 +150,7 @@ func TestBothEnginesRouteAsASocketDoes(t *testing.T) {
 		bySockets:   &bySockets,
 		ends:        map[family][]farEnd{},
 		routesTaken: map[string]int{},
+		batchFile:   filepath.Join(t.TempDir(), "batch"),
 	}
 	for _, f := range families {
 		inXDP.addFarHost(f)
@@ -162,9 +172,13 @@ func TestBothEnginesRouteAsASocketDoes(t *testing.T) {
 func (t *routingTrial) run(seed uint64) {
 	r := t.inXDP
 	random := rand.New(rand.NewPCG(seed, 15))
-	script, undo := randomRouting(random)
-	defer r.run(r.gateway, undo)
-	r.run(r.gateway, script)
+	var script string
+	for _, f := range families {
+		batch, undo := randomRouting(random, f)
+		defer t.runBatch(f, undo)
+		t.runBatch(f, batch)
+		script += "ip " + f.flag + " -batch:\n" + batch
+	}
 
 	for n := range uint16(randomLegs) {
 		// Half of the bearers are older than the rules.

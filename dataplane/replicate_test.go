@@ -10,7 +10,7 @@ import (
 	"github.com/msf-gateway/msf/test/media"
 )
 
-// Every receiver is an ordinary socket, so the kernel there judges each checksum.
+// Every receiver is an ordinary socket, so the kernel there verifies each checksum.
 func TestEveryKindOfLegGetsEveryPacket(t *testing.T) {
 	bothEngines(t, func(r *rig) {
 		keep4, atKeep4 := r.tunnel(r.siteA, "198.51.100.2:6000")

@@ -225,7 +225,7 @@ func TestAnIPv6RouteForOneSourceIsFound(t *testing.T) {
 	})
 }
 
-// The fragments leave by the leg's socket, so the kernel itself judges XDP's choice for each port.
+// The fragments leave by the leg's socket, so the kernel itself checks XDP's choice for each port.
 func TestARouteThatHashesPortsSpreadsLegsAsTheKernelDoes(t *testing.T) {
 	for _, f := range families {
 		t.Run(f.flag, func(t *testing.T) {

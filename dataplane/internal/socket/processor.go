@@ -26,7 +26,7 @@ const (
 
 // processor does the FEC, ROHC and SYNC of some bearers, or else sends the plain copies that XDP hands
 // over. It has a goroutine of its own, so that its overload costs no other kind of leg a packet.
-// Each AS has a backlog, and the backlogs take turns.
+// Each AS has a backlog, and the scheduler divides the processor's time among them.
 type processor struct {
 	relay *Relay
 	wake  wakeup.Signal

@@ -25,13 +25,13 @@ type workQueue interface {
 
 // scheduler divides a goroutine's time equally among the servers that have work for it, by
 // start-time fair queueing. A time slice is charged with the time that it really took, so no kind of
-// packet or of processing is a bargain. An AS that uses less than its share waits for the time slice
+// packet or of processing is undercharged. An AS that uses less than its share waits for the time slice
 // that is under way, and hardly longer.
 type scheduler[Q workQueue] struct {
 	active []Q
-	// floor is what an AS counts as having used when it comes back, so that it cannot save up.
+	// floor is the least that an AS counts as having used when it comes back, so that it cannot save up time.
 	floor time.Duration
-	// most is the most that any has used.
+	// most is the most time that any AS has used.
 	most time.Duration
 }
 
@@ -61,6 +61,7 @@ func (s *scheduler[Q]) next() (queue Q, found bool) {
 	return queue, true
 }
 
+// charge ends a queue's time slice, and deactivates the queue unless it has more work.
 func (s *scheduler[Q]) charge(queue Q, took time.Duration, hasMore bool) {
 	own := queue.ownShare()
 	own.used += took
@@ -72,7 +73,7 @@ func (s *scheduler[Q]) charge(queue Q, took time.Duration, hasMore bool) {
 	i := slices.Index(s.active, queue)
 	s.active = slices.Delete(s.active, i, i+1)
 	if len(s.active) == 0 {
-		// Time that nobody else wanted is not held against anyone.
+		// No AS is charged later for time that no other wanted.
 		s.floor = s.most
 	}
 }

@@ -118,13 +118,13 @@ func TestALongTimeSliceIsChargedInFull(t *testing.T) {
 	costs := map[*share]time.Duration{short: time.Millisecond, long: 9 * time.Millisecond}
 	s.activate(short)
 	s.activate(long)
-	turns := map[*share]int{}
+	runs := map[*share]int{}
 	for range 100 {
 		queue, _ := s.next()
-		turns[queue]++
+		runs[queue]++
 		s.charge(queue, costs[queue], true)
 	}
-	check.Equal(t, "short and long turns", []int{turns[short], turns[long]}, []int{90, 10})
+	check.Equal(t, "short and long slices", []int{runs[short], runs[long]}, []int{90, 10})
 }
 
 func TestTheRoomOfAProcessorIsDividedAmongServers(t *testing.T) {
@@ -270,7 +270,7 @@ func TestAFloodOnManyPortsDelaysAnotherServerByOneTimeSlice(t *testing.T) {
 		w.bearer("greedy", bursts, datagrams)
 	}
 	w.step()
-	check.Equal(t, "datagrams in a turn, at most", w.relay.received.Read().Packets <= readSize*datagrams, true)
+	check.Equal(t, "datagrams in a time slice, at most", w.relay.received.Read().Packets <= readSize*datagrams, true)
 	modest := w.bearer("modest", 1, 1)
 	w.step()
 	check.Equal(t, "the modest server's packets", received(modest), 1)

@@ -30,8 +30,8 @@ const (
 )
 
 // worker serves many ports from one epoll set and one set of buffers, so that
-// an idle bearer costs a socket and no goroutine. The servers take turns, and
-// within a time slice the ports of one server.
+// an idle bearer costs a socket and no goroutine. The scheduler gives each
+// time slice to one server, whose ports are then read round-robin.
 type worker struct {
 	relay          *Relay
 	epoll, stopper int
