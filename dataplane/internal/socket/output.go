@@ -132,7 +132,7 @@ func (o *Output) Close() error {
 	return unix.Close(fd)
 }
 
-// send returns how many messages were taken, or why the first was not. AwaitsTakeOver for
+// send returns how many messages were taken, or why the first was not. Waiting for
 // one full buffer would delay every other leg, so it never waits.
 func (o *Output) send(messages []message) (int, unix.Errno) {
 	o.mu.RLock()

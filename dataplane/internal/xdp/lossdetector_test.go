@@ -22,9 +22,9 @@ func TestADriverThatRefusesAProgramIsLeftAloneForLongerEachTime(t *testing.T) {
 		pause := 10 * time.Second
 		for range 9 + 23 {
 			l.noteRefusal(device, refusal)
-			time.Sleep(pause*3/4 - 1) // The back-off takes up to a quarter off at random.
-			check.Equal(t, "early in a pause of "+pause.String(), l.refusalOf(device), "refused")
-			time.Sleep(pause/4 + 1)
+			time.Sleep(pause - time.Nanosecond)
+			check.Equal(t, "at the end of a pause of "+pause.String(), l.refusalOf(device), "refused")
+			time.Sleep(time.Nanosecond)
 			check.Equal(t, "after a pause of "+pause.String(), l.refusalOf(device), "")
 			pause = min(2*pause, time.Hour)
 		}
@@ -33,6 +33,22 @@ func TestADriverThatRefusesAProgramIsLeftAloneForLongerEachTime(t *testing.T) {
 		changed := nic.NIC{Link: &route.Link{Index: 7, MTU: 3000}}
 		check.Equal(t, "with the same MTU", l.refusalOf(device), "refused")
 		check.Equal(t, "with another MTU", l.refusalOf(changed), "")
+	})
+}
+
+func TestASuspensionForLossesLastsTenMinutesAndThenTwenty(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var driver streak
+		for _, pause := range []time.Duration{10 * time.Minute, 20 * time.Minute} {
+			for range badSamplesToSuspend {
+				driver.note(losing, "lost")
+			}
+
+			time.Sleep(pause - time.Nanosecond)
+			check.Equal(t, "at the end of a pause of "+pause.String(), driver.reason(), "lost")
+			time.Sleep(time.Nanosecond)
+			check.Equal(t, "after a pause of "+pause.String(), driver.reason(), "")
+		}
 	})
 }
 
