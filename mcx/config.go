@@ -1,6 +1,10 @@
 // Package mcx runs the application side of MCPTT over MBMS and MBS: a server that
 // announces bearers and sends calls over them, or a client that listens. The packages
 // below it are the codecs, which any MCPTT server or client can use.
+//
+// This package only reads the configuration and connects the parts. Start with [Run] in config.go,
+// and go on to serve.go for the server or listen.go for the client. The procedures themselves are in
+// internal/server and internal/client. bearers.go decides which bearers are asked of the gateway.
 package mcx
 
 import (
@@ -49,7 +53,7 @@ type Config struct {
 	client *clientConfig
 }
 
-// LoadConfig reads a file that must have one of some roles, or any if none is given. Its
+// LoadConfig reads a file that must have one of the given roles, or any if none is given. Its
 // error lists every mistake, each with its line.
 func LoadConfig(path string, roles ...Role) (*Config, error) {
 	c := &Config{}
@@ -70,6 +74,7 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, admin.Close()) }()
+
 	options := c.sip
 	options.Log = log
 	node, err := sipnode.Listen(options)
@@ -77,8 +82,10 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, node.Close()) }()
+
 	admin.Handle("/api/", daemon.Reader, func(w http.ResponseWriter, _ *http.Request) {
-		daemon.Refuse(w, http.StatusNotFound, "this role has no such route and method; those for keys need the section keys")
+		daemon.Refuse(w, http.StatusNotFound,
+			"this role has no such route and method; those for keys need the section keys")
 	})
 	if c.server != nil {
 		return c.serve(ctx, admin, node, log)
@@ -97,7 +104,12 @@ func (c *Config) read(top *config.Section, roles ...Role) {
 		top.Abandon()
 		return
 	}
-	c.admin = daemon.ReadAdmin(top.Get("admin").Section(), map[Role]string{Server: "127.0.0.1:9866", Client: "127.0.0.1:9867"}[role])
+
+	adminAddress := "127.0.0.1:9866"
+	if role == Client {
+		adminAddress = "127.0.0.1:9867"
+	}
+	c.admin = daemon.ReadAdmin(top.Get("admin").Section(), adminAddress)
 	c.sip.Home = config.Value(top.Need("plmn"), tmgimap.ParsePLMN, tmgimap.PLMN{})
 	sip := top.Get("sip").Section()
 	c.readSIP(sip)
@@ -112,25 +124,31 @@ func (c *Config) readSIP(s *config.Section) {
 	c.sip.TLS = config.TLS(s.Get("tls"), false)
 	c.sip.Trusted = config.Values(s.Need("trusted"), maxNetworks, config.Prefix)
 	c.proxy = config.Value(s.Get("proxy"), sipnode.ParseHop, sipnode.Hop{})
-	c.sip.Listen = config.Values(s.Need("listen"), maxListeners, func(text string) (sipnode.Hop, error) {
-		h, err := sipnode.ParseHop(text)
-		_, notAddr := netip.ParseAddr(h.Host)
-		if err == nil && notAddr != nil {
-			err = fmt.Errorf("%s is not an IP address", h.Host)
-		} else if err == nil && h.Transport == sipnode.TLS && (c.sip.TLS == nil || c.sip.TLS.Certificates == nil) {
-			err = errors.New("tls:// needs sip.tls with a cert and its key")
-		}
-		return h, err
-	})
+	c.sip.Listen = config.Values(s.Need("listen"), maxListeners, c.parseListenHop)
 	if slices.ContainsFunc(c.sip.Trusted, func(p netip.Prefix) bool { return p.Bits() == 0 }) {
 		s.Get("trusted").Warn("any host may speak for any user; list only the SIP core")
 	}
 }
 
-var nameForm = regexp.MustCompile(`^[A-Za-z0-9][\w.-]{0,62}$`)
+func (c *Config) parseListenHop(text string) (sipnode.Hop, error) {
+	hop, err := sipnode.ParseHop(text)
+	if err != nil {
+		return hop, err
+	}
+	if _, err := netip.ParseAddr(hop.Host); err != nil {
+		return hop, fmt.Errorf("%s is not an IP address", hop.Host)
+	}
+	hasCertificate := c.sip.TLS != nil && c.sip.TLS.Certificates != nil
+	if hop.Transport == sipnode.TLS && !hasCertificate {
+		return hop, errors.New("tls:// needs sip.tls with a cert and its key")
+	}
+	return hop, nil
+}
+
+var namePattern = regexp.MustCompile(`^[A-Za-z0-9][\w.-]{0,62}$`)
 
 func parseName(text string) (string, error) {
-	if !nameForm.MatchString(text) {
+	if !namePattern.MatchString(text) {
 		return "", fmt.Errorf("%.80q is not a name of up to 63 letters, digits, '.', '-' and '_'", text)
 	}
 	return text, nil
@@ -161,11 +179,12 @@ func same[T any](value T) T { return value }
 type groupKeys struct{ names, ids, sessions config.Unique[string] }
 
 func newGroupKeys() groupKeys {
-	return groupKeys{config.Unique[string]{}, config.Unique[string]{}, config.Unique[string]{}}
+	return groupKeys{names: config.Unique[string]{}, ids: config.Unique[string]{}, sessions: config.Unique[string]{}}
 }
 
 func (k groupKeys) read(s *config.Section) (name, id, session string) {
-	name, id = distinct(s.Need("name"), parseName, same, k.names), distinct(s.Need("id"), uri.Parse, uri.Key, k.ids)
+	name = distinct(s.Need("name"), parseName, same, k.names)
+	id = distinct(s.Need("id"), uri.Parse, uri.Key, k.ids)
 	session = distinct(s.Get("session"), uri.Parse, same, k.sessions)
 	if session == "" {
 		session = id
@@ -174,3 +193,5 @@ func (k groupKeys) read(s *config.Section) (name, id, session string) {
 }
 
 func parsePort(text string) (uint16, error) { return config.Number[uint16](1024, 65535)(text) }
+
+func parseSAI(text string) (uint16, error) { return config.Number[uint16](0, 65535)(text) }

@@ -28,6 +28,13 @@ const (
 	maxPort = 32_000
 )
 
+// These say how far from a bearer's port, which is that of its general purpose subchannel, the
+// repair flow's port and the first call's port are.
+const (
+	repairOffset = 2
+	callsOffset  = 4
+)
+
 // bearerConfig is a bearer as it is asked for, and as it is announced if all is granted.
 type bearerConfig struct {
 	request mb2.BearerRequest
@@ -40,7 +47,7 @@ func (b bearerConfig) granted(g *gateway.Grant) server.Bearer {
 	up := b.Bearer
 	up.TMGI = g.TMGI
 	up.To = g.To
-	up.Doubtful = g.Doubtful
+	up.Unconfirmed = g.Unconfirmed
 	up.SAIs = g.Request.SAIs
 	up.QCI = g.Request.QoS.QCI
 	if !g.ROHC {
@@ -57,32 +64,49 @@ func (s *serverConfig) readBearers(list config.Node) config.Unique[string] {
 	addresses := config.Unique[netip.Addr]{}
 	s.bearers = map[string]bearerConfig{}
 	for _, item := range list.List(maxBearers) {
-		section := item.Section()
-		var b bearerConfig
-		b.Name = distinct(section.Need("name"), parseName, same, names)
-		b.request = mb2.BearerRequest{SAIs: config.Values(section.Need("sais"), maxSAIs, config.Number[uint16](0, 65535)), QoS: readQoS(section)}
-		b.GPMS = netip.AddrPortFrom(distinct(section.Need("address"), s.sameFamily(parseGroupAddr), same, addresses),
-			config.Value(section.Get("port"), config.Number[uint16](1024, maxPort), 5000))
-		guaranteed := uint64(b.request.QoS.GuaranteedBitrate)
-		b.share = s.readShare(section.Get("share"), guaranteed)
-		fitting := min(int((guaranteed-b.share)/callBitrate), maxSubchannels)
-		if b.share == 0 {
-			fitting = max(fitting, 1)
-		}
-		// The port after the general purpose subchannel's is the repair flow's.
-		b.Ports = evenPorts(b.GPMS.Port()+4, config.Value(section.Get("subchannels"), config.Number(1, maxSubchannels), fitting))
-		b.Frequency = config.Value(section.Get("frequency"), config.Number[uint64](1, math.MaxUint32), 0)
-		b.process(config.Value(section.Get("rohc"), config.Bool, false), config.Value(section.Get("fec"), config.Bool, false), s.Source)
-		b.readMBS(section.Get("mbs").Section())
-		s.readSharing(section, &b)
+		b := s.readBearer(item.Section(), names, addresses)
 		s.bearers[b.Name] = b
 	}
 	return names
 }
 
+func (s *serverConfig) readBearer(
+	section *config.Section, names config.Unique[string], addresses config.Unique[netip.Addr],
+) bearerConfig {
+	var b bearerConfig
+	b.Name = distinct(section.Need("name"), parseName, same, names)
+	b.request.SAIs = config.Values(section.Need("sais"), maxSAIs, parseSAI)
+	b.request.QoS = readQoS(section)
+
+	address := distinct(section.Need("address"), s.sameFamily(parseGroupAddr), same, addresses)
+	port := config.Value(section.Get("port"), config.Number[uint16](1024, maxPort), 5000)
+	b.GPMS = netip.AddrPortFrom(address, port)
+
+	guaranteed := uint64(b.request.QoS.GuaranteedBitrate)
+	b.share = s.readShare(section.Get("share"), guaranteed)
+	fitting := min(int((guaranteed-b.share)/callBitrate), maxSubchannels)
+	if b.share == 0 {
+		fitting = max(fitting, 1)
+	}
+	subchannels := config.Value(section.Get("subchannels"), config.Number(1, maxSubchannels), fitting)
+	b.Ports = evenPorts(port+callsOffset, subchannels)
+
+	b.Frequency = config.Value(section.Get("frequency"), config.Number[uint64](1, math.MaxUint32), 0)
+	if config.Value(section.Get("rohc"), config.Bool, false) {
+		b.requestROHC()
+	}
+	if config.Value(section.Get("fec"), config.Bool, false) {
+		b.requestFEC(s.Source)
+	}
+	b.readMBS(section.Get("mbs").Section())
+	s.readSharing(section, &b)
+	return b
+}
+
 func parseGroupAddr(text string) (netip.Addr, error) {
 	addr, err := netip.ParseAddr(text)
-	if err != nil || !addr.IsMulticast() || addr.Is4In6() || addr.Zone() != "" {
+	isPlainGroup := addr.IsMulticast() && !addr.Is4In6() && addr.Zone() == ""
+	if err != nil || !isPlainGroup {
 		return netip.Addr{}, fmt.Errorf("%.80q is not a multicast address, such as 239.1.1.1", text)
 	}
 	return addr, nil
@@ -99,56 +123,83 @@ func parseBitrate(text string) (uint64, error) {
 func readQoS(s *config.Section) *mb2.QoS {
 	rate := uint32(config.Value(s.Get("bitrate"), parseBitrate, 64_000))
 	return &mb2.QoS{
-		QCI: config.Value(s.Get("qci"), config.Number[uint8](1, 254), 65), GuaranteedBitrate: rate, MaxBitrate: rate,
-		Priority:   config.Value(s.Get("priority"), config.Number[uint8](1, 15), 5),
-		MayPreempt: config.Value(s.Get("may_preempt"), config.Bool, true), Protected: config.Value(s.Get("protected"), config.Bool, true),
+		QCI:               config.Value(s.Get("qci"), config.Number[uint8](1, 254), 65),
+		GuaranteedBitrate: rate,
+		MaxBitrate:        rate,
+		Priority:          config.Value(s.Get("priority"), config.Number[uint8](1, 15), 5),
+		MayPreempt:        config.Value(s.Get("may_preempt"), config.Bool, true),
+		Protected:         config.Value(s.Get("protected"), config.Bool, true),
 	}
 }
 
-func (b *bearerConfig) process(rohc, fec bool, source netip.Addr) {
-	at := func(port uint16) netip.AddrPort { return netip.AddrPortFrom(b.GPMS.Addr(), port) }
-	compress := func(profile uint32, first, last uint16) mb2.ROHCRequest {
-		return mb2.ROHCRequest{Flows: []string{fmt.Sprintf("permit out 17 from any to %s %d-%d", b.GPMS.Addr(), first, last)}, Profile: profile, FullHeaderPeriod: 1}
+// requestROHC adds header compression to the request and to the announcement.
+func (b *bearerConfig) requestROHC() {
+	const profileRTP, profileUDP = 1, 2
+	compress := func(profile uint32, firstPort, lastPort uint16) mb2.ROHCRequest {
+		flow := fmt.Sprintf("permit out 17 from any to %s %d-%d", b.GPMS.Addr(), firstPort, lastPort)
+		return mb2.ROHCRequest{Flows: []string{flow}, Profile: profile, FullHeaderPeriod: 1}
 	}
-	repair := b.GPMS.Port() + 2
-	if rohc {
-		// Each call, the general purpose subchannel and the repair flow keep a context.
-		b.ROHC = &usage.ROHC{MaxCID: max(15, 2*uint16(len(b.Ports))+2)}
-		b.request.ROHC = []mb2.ROHCRequest{compress(1, repair+2, repair+1+2*uint16(len(b.Ports))), compress(2, repair, repair+1)}
-		b.request.ROHCMaxCID = new(uint32(b.ROHC.MaxCID))
+	callPorts := 2 * uint16(len(b.Ports))
+	firstCall := b.GPMS.Port() + callsOffset
+	repair := b.GPMS.Port() + repairOffset
+
+	// Each call, the general purpose subchannel and the repair flow keep a context.
+	b.ROHC = &usage.ROHC{MaxCID: max(15, callPorts+2)}
+	b.request.ROHC = []mb2.ROHCRequest{
+		compress(profileRTP, firstCall, firstCall+callPorts-1),
+		compress(profileUDP, repair, repair+1),
 	}
-	if fec {
-		b.FEC = &subchannel.FEC{SymbolSize: 16, MaxSymbols: 256, Window: 200 * time.Millisecond, Repair: at(repair)}
-		for i, port := range b.Ports {
-			b.FEC.Flows = append(b.FEC.Flows, subchannel.Flow{ID: uint8(i + 1), Address: at(port)})
-		}
-		request := subchannel.Description{Origin: source, Lines: []subchannel.Line{{Kind: subchannel.Application, Address: b.GPMS}}, FEC: b.FEC}
-		b.request.FEC, _ = request.Marshal() // Only an address that has been reported can make it fail.
+	b.request.ROHCMaxCID = new(uint32(b.ROHC.MaxCID))
+}
+
+// requestFEC adds repair of the calls to the request and to the announcement.
+func (b *bearerConfig) requestFEC(source netip.Addr) {
+	group := b.GPMS.Addr()
+	b.FEC = &subchannel.FEC{
+		SymbolSize: 16,
+		MaxSymbols: 256,
+		Window:     200 * time.Millisecond,
+		Repair:     netip.AddrPortFrom(group, b.GPMS.Port()+repairOffset),
 	}
+	for i, port := range b.Ports {
+		b.FEC.Flows = append(b.FEC.Flows, subchannel.Flow{ID: uint8(i + 1), Address: netip.AddrPortFrom(group, port)})
+	}
+
+	gpms := subchannel.Line{Kind: subchannel.Application, Address: b.GPMS}
+	request := subchannel.Description{Origin: source, Lines: []subchannel.Line{gpms}, FEC: b.FEC}
+	// Only a wrong address can make this fail, and that is reported as a mistake in the file.
+	b.request.FEC, _ = request.Marshal()
 }
 
 func (b *bearerConfig) readMBS(s *config.Section) {
-	multicast := config.Value(s.Get("mode"), config.OneOf("broadcast", "multicast"), "broadcast") == "multicast"
+	mode := config.Value(s.Get("mode"), config.OneOf("broadcast", "multicast"), "broadcast")
 	b.Session = usage.Session{
-		Multicast: multicast, ReportJoin: multicast, DNN: config.Value(s.Get("dnn"), config.HostName, ""), Slice: config.Value(s.Get("snssai"), parseName, ""),
-		Areas: config.Values(s.Get("areas"), maxSAIs, func(text string) (string, error) {
-			octets, err := hex.DecodeString(text)
-			if err != nil || len(octets) > 16 {
-				return "", fmt.Errorf("%.80q is not 1 to 16 octets in hex, such as 0001", text)
-			}
-			return strings.ToUpper(text), nil
-		}),
-		FSAs: config.Values(s.Get("fsas"), maxSAIs, func(text string) (uint32, error) {
-			id, err := strconv.ParseUint(text, 16, 24)
-			if err != nil {
-				return 0, fmt.Errorf("%.80q is not an ID of up to 6 hex digits", text)
-			}
-			return uint32(id), nil
-		}),
+		Multicast:  mode == "multicast",
+		ReportJoin: mode == "multicast",
+		DNN:        config.Value(s.Get("dnn"), config.HostName, ""),
+		Slice:      config.Value(s.Get("snssai"), parseName, ""),
+		Areas:      config.Values(s.Get("areas"), maxSAIs, parseMBSArea),
+		FSAs:       config.Values(s.Get("fsas"), maxSAIs, parseFSA),
 	}
 	b.LTE = config.Value(s.Get("lte"), config.Bool, false)
 	b.Alternatives = config.Values(s.Get("alternative_tmgis"), maxSAIs, tmgimap.Parse)
 	if b.Alternatives != nil && !b.LTE {
 		s.Get("alternative_tmgis").Fail("these belong to the LTE bearer, so they need lte: true")
 	}
+}
+
+func parseMBSArea(text string) (string, error) {
+	octets, err := hex.DecodeString(text)
+	if err != nil || len(octets) > 16 {
+		return "", fmt.Errorf("%.80q is not 1 to 16 octets in hex, such as 0001", text)
+	}
+	return strings.ToUpper(text), nil
+}
+
+func parseFSA(text string) (uint32, error) {
+	id, err := strconv.ParseUint(text, 16, 24)
+	if err != nil {
+		return 0, fmt.Errorf("%.80q is not an ID of up to 6 hex digits", text)
+	}
+	return uint32(id), nil
 }

@@ -17,51 +17,67 @@ type clientConfig struct {
 	from            []netip.Prefix
 	addressing      radio.Addressing
 	// The bearers come on an interface, or in a tunnel from the networks in tunnelFrom.
-	link       string
-	tunnel     netip.AddrPort
-	tunnelFrom []netip.Prefix
+	interfaceName string
+	tunnel        netip.AddrPort
+	tunnelFrom    []netip.Prefix
 }
 
 func (c *Config) readClient(top, sip *config.Section) {
-	l := &clientConfig{inputs: map[string]netip.AddrPort{}, outputs: map[string]netip.AddrPort{}, from: c.sip.Trusted}
+	c.client = &clientConfig{
+		Options: client.Options{PLMN: c.sip.Home, Next: c.proxy},
+		inputs:  map[string]netip.AddrPort{},
+		outputs: map[string]netip.AddrPort{},
+		from:    c.sip.Trusted,
+	}
 	user := top.Get("user").Section()
-	c.client, l.PLMN, l.Next, l.ID = l, c.sip.Home, c.proxy, config.Value(user.Need("id"), uri.Parse, "")
-	l.Public, l.Direct = config.Value(user.Get("public"), uri.Parse, l.ID), config.Value(sip.Get("direct"), config.Bool, false)
+	c.client.ID = config.Value(user.Need("id"), uri.Parse, "")
+	c.client.Public = config.Value(user.Get("public"), uri.Parse, c.client.ID)
+	c.client.Direct = config.Value(sip.Get("direct"), config.Bool, false)
 	sip.Need("proxy")
-	from := config.Values(top.Get("media").Section().Get("from"), maxNetworks, config.Prefix)
+
+	media := top.Get("media").Section()
+	from := config.Values(media.Get("from"), maxNetworks, config.Prefix)
 	if from != nil {
-		l.from = from
+		c.client.from = from
 	}
-	keys := newGroupKeys()
-	inputs := config.Unique[netip.AddrPort]{}
-	for _, item := range top.Need("groups").List(maxGroups) {
-		s := item.Section()
-		var g client.Group
-		g.Name, g.ID, g.Session = keys.read(s)
-		l.inputs[g.Name] = distinct(s.Need("listen"), config.ListenAddr, same, inputs)
-		l.outputs[g.Name] = config.Value(s.Get("play"), config.AddrPort, netip.AddrPort{})
-		l.Groups = append(l.Groups, g)
-	}
-	l.readRadio(top.Get("radio").Section())
+
+	c.client.readGroups(top.Need("groups"))
+	c.client.readRadio(top.Get("radio").Section())
 	c.readClientKeys(top.Get("keys").NotBare().Section())
 }
 
-func (l *clientConfig) readRadio(s *config.Section) {
-	l.SAIs = config.Values(s.Get("sais"), maxSAIs, config.Number[uint16](0, 65535))
-	l.link = config.Value(s.Get("interface"), config.Interface, "")
+func (c *clientConfig) readGroups(list config.Node) {
+	keys := newGroupKeys()
+	inputs := config.Unique[netip.AddrPort]{}
+	for _, item := range list.List(maxGroups) {
+		s := item.Section()
+		var g client.Group
+		g.Name, g.ID, g.Session = keys.read(s)
+		c.inputs[g.Name] = distinct(s.Need("listen"), config.ListenAddr, same, inputs)
+		c.outputs[g.Name] = config.Value(s.Get("play"), config.AddrPort, netip.AddrPort{})
+		c.Groups = append(c.Groups, g)
+	}
+}
+
+func (c *clientConfig) readRadio(s *config.Section) {
+	c.SAIs = config.Values(s.Get("sais"), maxSAIs, parseSAI)
+	c.interfaceName = config.Value(s.Get("interface"), config.Interface, "")
 	if s.Get("tunnel").IsSet() == s.Get("interface").IsSet() {
 		s.Fail("needs either an interface or a tunnel")
 	}
-	if tunnel := s.Get("tunnel").Section(); tunnel.IsSet() {
-		l.tunnel = config.Value(tunnel.Need("listen"), config.ListenAddr, netip.AddrPort{})
-		l.tunnelFrom = config.Values(tunnel.Need("from"), maxNetworks, config.Prefix)
+	tunnel := s.Get("tunnel").Section()
+	if tunnel.IsSet() {
+		c.tunnel = config.Value(tunnel.Need("listen"), config.ListenAddr, netip.AddrPort{})
+		c.tunnelFrom = config.Values(tunnel.Need("from"), maxNetworks, config.Prefix)
 	}
+
 	mapping := config.Mapping(s.Get("mapping").Section())
-	addresses := "mapped"
-	if l.tunnel.IsValid() {
-		addresses = "keep" // As at the gateway's end of it.
+	defaultAddresses := "mapped"
+	if c.tunnel.IsValid() {
+		defaultAddresses = "keep" // That is the default at the gateway's end of a tunnel too.
 	}
-	if config.Value(s.Get("addresses"), config.OneOf("mapped", "keep"), addresses) == "mapped" {
-		l.addressing.Mapping = &mapping
+	addresses := config.Value(s.Get("addresses"), config.OneOf("mapped", "keep"), defaultAddresses)
+	if addresses == "mapped" {
+		c.addressing.Mapping = &mapping
 	}
 }

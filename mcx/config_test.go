@@ -16,10 +16,12 @@ import (
 )
 
 const (
-	serverFile, clientFile = "msfmcx.yaml", "msfmcx-client.yaml"
-	psi                    = "sip:mbms@mc.example.net"
-	city                   = "bitrate: 128 kbit/s"
-	located                = "location: {changes: [sai], period: 5m}"
+	serverFile = "msfmcx.yaml"
+	clientFile = "msfmcx-client.yaml"
+	// These are texts of the server's example, which the tests replace.
+	psi     = "sip:mbms@mc.example.net"
+	city    = "bitrate: 128 kbit/s"
+	located = "location: {changes: [sai], period: 5m}"
 )
 
 // load reads an example from a folder, with pairs of a text and its replacement.
@@ -44,10 +46,16 @@ func TestTheExamples(t *testing.T) {
 	c := check.Must(load(t, t.TempDir(), clientFile))
 	check.Equal(t, "warnings", append(s.Warnings(), c.Warnings()...), nil)
 	b := s.server.bearers["city"]
-	check.Equal(t, "the bearer", fmt.Sprint(b.GPMS, b.Ports, b.request.SAIs, b.request.QoS.QCI, b.request.QoS.GuaranteedBitrate), "239.1.1.1:5000 [5004 5006] [1 2] 65 128000")
-	check.Equal(t, "the server", fmt.Sprint(s.server.Rate, s.server.Hold, s.server.Users[0].Next, s.server.Users[1].Form), fmt.Sprint("500 30s tcp://192.0.2.5:5060 ", usage.MBS))
-	check.Equal(t, "the client", fmt.Sprint(c.client.Groups, c.client.from, c.client.addressing.Mapping != nil), "[{fire sip:fire@mc.example.net sip:fire@mc.example.net}] [192.0.2.10/32] true")
-	tunnelled := check.Must(load(t, t.TempDir(), clientFile, "interface: wwan0", "tunnel: {listen: '198.51.100.21:6000', from: 192.0.2.1}"))
+	check.Equal(t, "the bearer",
+		fmt.Sprint(b.GPMS, b.Ports, b.request.SAIs, b.request.QoS.QCI, b.request.QoS.GuaranteedBitrate),
+		"239.1.1.1:5000 [5004 5006] [1 2] 65 128000")
+	check.Equal(t, "the server",
+		fmt.Sprint(s.server.Rate, s.server.Hold, s.server.Users[0].Next, s.server.Users[1].Form),
+		fmt.Sprint("500 30s tcp://192.0.2.5:5060 ", usage.MBS))
+	check.Equal(t, "the client", fmt.Sprint(c.client.Groups, c.client.from, c.client.addressing.Mapping != nil),
+		"[{fire sip:fire@mc.example.net sip:fire@mc.example.net}] [192.0.2.10/32] true")
+	tunnelled := check.Must(load(t, t.TempDir(), clientFile, "interface: wwan0",
+		"tunnel: {listen: '198.51.100.21:6000', from: 192.0.2.1}"))
 	check.Equal(t, "in a tunnel, addresses are kept", tunnelled.client.addressing.Mapping, nil)
 	_, err := LoadConfig(filepath.Join(need.Root(), "deploy", clientFile), Server)
 	check.Contains(t, fmt.Sprint(err), ":2: role: this command is for the role server")
@@ -56,7 +64,8 @@ func TestTheExamples(t *testing.T) {
 func TestMistakesAreNamed(t *testing.T) {
 	dir := t.TempDir()
 	tls := pki.NewAuthority().Write(dir, "as1.example.net").YAML()
-	lends := "state: {dir: state}\ncoordination: {tls: " + tls + ", listen: '192.0.2.10:9872', peers: {name: as2.example.net}}"
+	lends := "state: {dir: state}\n" +
+		"coordination: {tls: " + tls + ", listen: '192.0.2.10:9872', peers: {name: as2.example.net}}"
 	for want, pairs := range map[string][]string{
 		"identity: ":                                 {psi, `"sip:a@b\r\nX: y"`},
 		"sip.listen[0]: tls:// needs sip.tls":        {"[tcp://192.0.2.10:5060", "[tls://192.0.2.10"},
@@ -77,8 +86,10 @@ func TestMistakesAreNamed(t *testing.T) {
 		"is more than the bearer's bitrate of 64000": {city, "share: 65 kbit/s", located, lends},
 		"with rohc or fec cannot be shared":          {city, "share: 16 kbit/s, rohc: true", located, lends},
 		`state: missing key "dir"`:                   {located, strings.Replace(lends, "dir: state", "", 1)},
-		"is not like https://":                       {located, "coordination: {tls: " + tls + ", controllers: {name: a, url: 'http://as2.example.net'}}"},
-		"keys.files: document 1":                     {located, "keys: {files: " + serverFile + "}"},
+		"is not like https://": {
+			located, "coordination: {tls: " + tls + ", controllers: {name: a, url: 'http://as2.example.net'}}",
+		},
+		"keys.files: document 1": {located, "keys: {files: " + serverFile + "}"},
 	} {
 		_, err := load(t, dir, serverFile, pairs...)
 		check.Contains(t, fmt.Sprint(err), want)
@@ -97,13 +108,17 @@ func TestWhatIsSurelyWrongIsWarnedOf(t *testing.T) {
 		"told of the rohc of city only if":   {city, "rohc: true"},
 		"no key set is for the present time": {located, "keys: {files: [kms.xml, old.xml]}"},
 	} {
-		check.Contains(t, fmt.Sprint(check.Must(load(t, dir, serverFile, pairs...)).Warnings()), want)
+		loaded := check.Must(load(t, dir, serverFile, pairs...))
+		check.Contains(t, fmt.Sprint(loaded.Warnings()), want)
 	}
 }
 
 func TestUsersAsASpreadsheetSavesThem(t *testing.T) {
 	dir := t.TempDir()
-	save(t, dir, "users.csv", "\uFEFFMCPTT ID;Groups;Media;Dialect;Remark\r\nsip:engine3@mc.example.net;fire;198.51.100.23;dialect-b;\"Station 3; north\"\r\n;;;;\r\n")
+	save(t, dir, "users.csv", "\uFEFFMCPTT ID;Groups;Media;Dialect;Remark\r\n"+
+		"sip:engine3@mc.example.net;fire;198.51.100.23;dialect-b;\"Station 3; north\"\r\n"+
+		";;;;\r\n")
 	u := check.Must(load(t, dir, serverFile, located, "users_file: users.csv")).server.Users[2]
-	check.Equal(t, "the user", fmt.Sprint(u.ID, " ", u.Public, u.Groups, u.Media, u.Form == usage.DialectB), "sip:engine3@mc.example.net sip:engine3@mc.example.net[fire] 198.51.100.23 true")
+	check.Equal(t, "the user", fmt.Sprint(u.ID, " ", u.Public, u.Groups, u.Media, u.Form == usage.DialectB),
+		"sip:engine3@mc.example.net sip:engine3@mc.example.net[fire] 198.51.100.23 true")
 }

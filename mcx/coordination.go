@@ -6,13 +6,11 @@ import (
 	"fmt"
 	"maps"
 	"net"
-	"net/http"
 	"slices"
 	"sync"
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/msf-gateway/msf/internal/daemon"
 	"github.com/msf-gateway/msf/mcx/internal/coordination"
 	"github.com/msf-gateway/msf/mcx/internal/server"
 	"github.com/msf-gateway/msf/mcx/internal/sipnode"
@@ -27,35 +25,50 @@ type coordinator struct {
 	config     *coordinationConfig
 }
 
-func (k *coordinationConfig) open(ctx context.Context, core server.Options, own *ownBearers) (_ *coordinator, err error) {
-	c := &coordinator{config: k}
-	if k.requester.Controllers != nil {
-		o := k.requester
-		o.Host = host{own}
-		o.Log = core.Log
-		c.requester = coordination.NewRequester(o)
+func newCoordinator(
+	ctx context.Context, config *coordinationConfig, core server.Options, bearers *bearerManager,
+) (*coordinator, error) {
+	c := &coordinator{config: config}
+	if config.requester.Controllers != nil {
+		options := config.requester
+		options.Host = requesterHost{bearerManager: bearers}
+		options.Log = core.Log
+		c.requester = coordination.NewRequester(options)
 	}
-	if k.listen.IsValid() {
-		o := k.controller
-		o.Send = core.Send
-		o.Write = core.Write
-		o.Log = core.Log
-		if c.controller, err = coordination.OpenController(o); err != nil {
-			return nil, fmt.Errorf("state.dir: %w", err)
-		}
-		if c.relay, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(o.Media)); err != nil {
-			return nil, errors.Join(fmt.Errorf("coordination.relay: %w", err), c.controller.Close())
-		}
-		if c.api, err = new(net.ListenConfig).Listen(ctx, "tcp", k.listen.String()); err != nil {
-			return nil, errors.Join(fmt.Errorf("coordination.listen: %w", err), c.relay.Close(), c.controller.Close())
+	if config.listen.IsValid() {
+		if err := c.openController(ctx, core); err != nil {
+			return nil, err
 		}
 	}
-	own.controller = c.controller
-	own.requester = c.requester
+	bearers.controller = c.controller
+	bearers.requester = c.requester
 	return c, nil
 }
 
-// start plays both roles until ctx is done, or until stop is called. It calls fail if the API can no longer be served.
+// openController opens the stored reservations, the socket for media and the API's listener.
+func (c *coordinator) openController(ctx context.Context, core server.Options) (err error) {
+	options := c.config.controller
+	options.Send = core.Send
+	options.Write = core.Write
+	options.Log = core.Log
+	c.controller, err = coordination.OpenController(options)
+	if err != nil {
+		return fmt.Errorf("state.dir: %w", err)
+	}
+
+	c.relay, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(options.Media))
+	if err != nil {
+		return errors.Join(fmt.Errorf("coordination.relay: %w", err), c.controller.Close())
+	}
+	c.api, err = new(net.ListenConfig).Listen(ctx, "tcp", c.config.listen.String())
+	if err != nil {
+		return errors.Join(fmt.Errorf("coordination.listen: %w", err), c.relay.Close(), c.controller.Close())
+	}
+	return nil
+}
+
+// start plays both roles until ctx is done, or until stop is called. It calls fail if the API can no
+// longer be served.
 func (c *coordinator) start(ctx context.Context, fail func()) (stop func() error) {
 	ctx, cancel := context.WithCancel(ctx)
 	var work sync.WaitGroup
@@ -69,28 +82,34 @@ func (c *coordinator) start(ctx context.Context, fail func()) (stop func() error
 			return nil
 		}
 	}
-	var unserved error
+
+	var serveErr error
 	work.Go(func() { c.controller.Run(ctx) })
 	work.Go(func() {
-		unserved = c.controller.Serve(ctx, c.api, c.config.tls)
-		if unserved != nil {
+		serveErr = c.controller.Serve(ctx, c.api, c.config.tls)
+		if serveErr != nil {
 			fail()
 		}
 	})
-	work.Go(func() {
-		for buffer := make([]byte, 1<<16); ; {
-			n, from, err := c.relay.ReadFromUDPAddrPort(buffer)
-			if err != nil {
-				return
-			}
-			c.controller.Relay(buffer[:n], from.Addr().WithZone(""))
-		}
-	})
+	work.Go(c.relayMedia)
 	return func() error {
 		cancel()
-		err := c.relay.Close()
+		relayErr := c.relay.Close()
 		work.Wait()
-		return errors.Join(err, unserved, c.controller.Close())
+		closeErr := c.controller.Close()
+		return errors.Join(relayErr, serveErr, closeErr)
+	}
+}
+
+// relayMedia gives the controller what other servers send, until the socket is closed.
+func (c *coordinator) relayMedia() {
+	buffer := make([]byte, 1<<16)
+	for {
+		n, from, err := c.relay.ReadFromUDPAddrPort(buffer)
+		if err != nil {
+			return
+		}
+		c.controller.Relay(buffer[:n], from.Addr().WithZone(""))
 	}
 }
 
@@ -116,52 +135,51 @@ func (c *coordinator) handle(next func(sipnode.Incoming) *sipnode.Refusal) func(
 	}
 }
 
-// show serves the state, whose JSON docs/coordination.md describes, and returns the metrics.
-func (c *coordinator) show(admin *daemon.Admin) (metrics []prometheus.Collector) {
-	admin.Handle("GET /api/v1/coordination", daemon.Reader, func(w http.ResponseWriter, _ *http.Request) {
-		state := struct {
-			Lent     []coordination.ShareState `json:"lent"`
-			Borrowed []coordination.LoanState  `json:"borrowed"`
-			Faults   map[string]string         `json:"faults"`
-		}{[]coordination.ShareState{}, []coordination.LoanState{}, map[string]string{}}
-		if c.controller != nil {
-			state.Lent = c.controller.State()
-		}
-		if c.requester != nil {
-			state.Borrowed, state.Faults = c.requester.State()
-		}
-		writeJSON(w, http.StatusOK, state)
-	})
-	if c.controller != nil {
-		metrics = c.controller.Collectors()
-	}
-	return metrics
+// coordinationState is what the API shows. docs/coordination.md describes its JSON.
+type coordinationState struct {
+	Lent     []coordination.ShareState `json:"lent"`
+	Borrowed []coordination.LoanState  `json:"borrowed"`
+	Faults   map[string]string         `json:"faults"`
 }
 
-// needs returns the bearers that are to be borrowed.
-func needs(configs map[string]bearerConfig) (all []coordination.Need) {
+func (c *coordinator) state() coordinationState {
+	state := coordinationState{
+		Lent:     []coordination.ShareState{},
+		Borrowed: []coordination.LoanState{},
+		Faults:   map[string]string{},
+	}
+	if c.controller != nil {
+		state.Lent = c.controller.State()
+	}
+	if c.requester != nil {
+		state.Borrowed, state.Faults = c.requester.State()
+	}
+	return state
+}
+
+func (c *coordinator) collectors() []prometheus.Collector {
+	if c.controller == nil {
+		return nil
+	}
+	return c.controller.Collectors()
+}
+
+// needsOf returns the bearers that are to be borrowed.
+func needsOf(configs map[string]bearerConfig) []coordination.Need {
+	var needs []coordination.Need
 	for _, name := range slices.Sorted(maps.Keys(configs)) {
 		b := configs[name]
-		if b.borrow {
-			all = append(all, coordination.Need{Name: name, SAIs: b.request.SAIs, QCI: b.request.QoS.QCI, Calls: len(b.Ports), Duplicate: b.duplicate != nil, Shared: b.share > 0})
+		if !b.borrow {
+			continue
 		}
+		needs = append(needs, coordination.Need{
+			Name:      name,
+			SAIs:      b.request.SAIs,
+			QCI:       b.request.QoS.QCI,
+			Calls:     len(b.Ports),
+			Duplicate: b.duplicate != nil,
+			Shared:    b.share > 0,
+		})
 	}
-	return all
-}
-
-// offer lends part of a bearer of ours. With nil it ends the loans, if there was a share.
-func (o *ownBearers) offer(name string, up *server.Bearer, share uint64) {
-	if up == nil || share == 0 {
-		// What is stored from before a restart waits for its bearer.
-		if o.offered[name] {
-			o.controller.Withdraw(name)
-			delete(o.offered, name)
-		}
-		return
-	}
-	o.offered[name] = true
-	o.controller.Offer(name, coordination.Share{
-		Radio:     coordination.Radio{TMGI: up.TMGI, SAIs: up.SAIs, QCI: up.QCI, Frequency: up.Frequency},
-		Bandwidth: share, Address: up.GPMS.Addr(), Ports: evenPorts(up.GPMS.Port()+lentOffset, lentPorts), To: up.To, Doubtful: up.Doubtful,
-	})
+	return needs
 }

@@ -7,20 +7,20 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// host is the server as a requester sees it.
-type host struct{ *ownBearers }
+// requesterHost implements [coordination.Host].
+type requesterHost struct{ *bearerManager }
 
-// cover is the areas in which a bearer that is to be borrowed needs one of ours after all.
-type cover struct{ own, duplicate []uint16 }
+// ownAreas is where a bearer that is to be borrowed needs one of ours after all.
+type ownAreas struct{ own, duplicate []uint16 }
 
-func (h host) Cover(need string, own, duplicate []uint16) {
+func (h requesterHost) SetOwnAreas(need string, own, duplicate []uint16) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.covers[need] = cover{own, duplicate}
+	h.ownAreas[need] = ownAreas{own: own, duplicate: duplicate}
 	h.apply()
 }
 
-func (h host) OwnTMGI(need string) tmgimap.TMGI {
+func (h requesterHost) OwnTMGI(need string) tmgimap.TMGI {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	g := h.grants[need]
@@ -30,32 +30,40 @@ func (h host) OwnTMGI(need string) tmgimap.TMGI {
 	return tmgimap.TMGI{}
 }
 
-func (h host) SetLoan(l coordination.Loan) {
+func (h requesterHost) SetLoan(l coordination.Loan) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.loans[l.Name] = l
-	h.showLoan(l)
+	h.publishLoan(l)
 }
 
-func (o *ownBearers) showLoan(l coordination.Loan) {
-	like := o.configured[l.Need]
-	o.core.SetBearer(server.Bearer{
-		Name: l.Name, To: l.To, Doubtful: l.Doubtful,
-		Layout: server.Layout{TMGI: l.TMGI, Frequency: l.Frequency, GPMS: l.GPMS, Ports: l.Ports},
-		Offer:  server.Offer{QCI: l.QCI, SAIs: l.SAIs, Session: like.Session, LTE: like.LTE},
-		Tenure: server.Tenure{StandsFor: l.Need, Wanted: func() { o.requester.Wanted(l.Name) }, Room: l.Calls, Announce: l.Announce},
+// publishLoan gives the server a borrowed bearer.
+func (m *bearerManager) publishLoan(l coordination.Loan) {
+	configured := m.configured[l.Need]
+	m.core.SetBearer(server.Bearer{
+		Name:        l.Name,
+		To:          l.To,
+		Unconfirmed: l.Unconfirmed,
+		Layout:      server.Layout{TMGI: l.TMGI, Frequency: l.Frequency, GPMS: l.GPMS, Ports: l.Ports},
+		Offer:       server.Offer{QCI: l.QCI, SAIs: l.SAIs, Session: configured.Session, LTE: configured.LTE},
+		Sharing: server.Sharing{
+			ConfiguredName: l.Need,
+			NotifyDemand:   func() { m.requester.NotifyDemand(l.Name) },
+			MaxCalls:       l.Calls,
+			Announce:       l.Announce,
+		},
 	})
 }
 
-func (h host) EndLoan(name string) {
+func (h requesterHost) EndLoan(name string) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	delete(h.loans, name)
 	h.core.RemoveBearer(name)
 }
 
-func (h host) Demand(name string) int { return h.core.Demand(name) }
+func (h requesterHost) Demand(name string) int { return h.core.Demand(name) }
 
-func (h host) Report(in sipnode.Incoming) {
+func (h requesterHost) Report(in sipnode.Incoming) {
 	_ = h.core.Handle(in) // It counts a refusal, and the client has had its answer.
 }

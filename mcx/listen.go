@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"net/netip"
 
 	"github.com/msf-gateway/msf/internal/daemon"
 	"github.com/msf-gateway/msf/mcx/internal/client"
@@ -17,30 +18,27 @@ import (
 
 const maxEventSize = 64 << 10
 
+// listen plays the client's role until ctx is done.
 func (c *Config) listen(ctx context.Context, admin *daemon.Admin, node *sipnode.Node, log *slog.Logger) (err error) {
-	options := c.client.Options
-	if options.Receiver, err = c.client.openRadio(); err != nil {
+	receiver, err := c.client.openRadio()
+	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, options.Receiver.Close()) }()
-	// A socket for each output, so that none is open to hosts that have no business with it.
-	outputs := map[string]*net.UDPConn{}
-	for name, to := range c.client.outputs {
-		if to.IsValid() {
-			if outputs[name], err = net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(to)); err != nil {
-				return fmt.Errorf("groups[%s].play: %w", name, err)
-			}
-			defer outputs[name].Close()
-		}
+	defer func() { err = errors.Join(err, receiver.Close()) }()
+	outputs, err := dialPlayers(c.client.outputs)
+	if err != nil {
+		return err
 	}
-	options.Send, options.Log, options.Play = node.Send, log, func(group string, rtp []byte) {
-		out := outputs[group]
-		if out != nil {
-			_, _ = out.Write(rtp) // The player may not be running.
-		}
-	}
+	defer outputs.close()
+
+	options := c.client.Options
+	options.Receiver = receiver
+	options.Send = node.Send
+	options.Play = outputs.play
+	options.Log = log
 	core := client.New(options)
-	inputs, err := openPorts(c.client.inputs, c.client.from, core.Unicast)
+
+	inputs, err := openVoicePorts(c.client.inputs, c.client.from, core.Unicast)
 	if err != nil {
 		return err
 	}
@@ -48,33 +46,76 @@ func (c *Config) listen(ctx context.Context, admin *daemon.Admin, node *sipnode.
 	if err := node.Serve(core.Handle); err != nil {
 		return err
 	}
+
 	reloader := c.reloader(admin, log, []string{"keys.files"}, func(next *Config) { c.keys.renew(next.keys, log) })
-	defer reloader.OnHangup(ctx)()
-	admin.Handle("GET /api/v1/state", daemon.Reader, func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, http.StatusOK, core.State()) })
-	admin.Handle("POST /api/v1/events", daemon.Administrator, func(w http.ResponseWriter, r *http.Request) {
-		var event client.Event
-		decoder := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxEventSize))
-		decoder.DisallowUnknownFields()
-		err := decoder.Decode(&event)
-		if err == nil {
-			err = core.Notice(event)
-		}
-		if err != nil {
-			daemon.Refuse(w, http.StatusBadRequest, err.Error())
-			return
-		}
-		w.WriteHeader(http.StatusNoContent)
-	})
-	admin.Serve(log, func() error { return nil }, append(c.showKeys(admin, core), inputs.dropped, core.Collector(), reloader)...)
+	stopReloading := reloader.OnHangup(ctx)
+	defer stopReloading()
+
+	serveJSON(admin, "GET /api/v1/state", core.State)
+	admin.Handle("POST /api/v1/events", daemon.Administrator, eventHandler(core))
+	metrics := c.serveClientKeys(admin, core)
+	metrics = append(metrics, inputs.dropped, core.Collector(), reloader)
+	alwaysReady := func() error { return nil }
+	admin.Serve(log, alwaysReady, metrics...)
+
 	log.Info("msfmcx is listening", "sip", c.sip.Listen, "user", options.ID)
 	core.Run(ctx)
 	return nil
 }
 
+func eventHandler(core *client.Client) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		decoder := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxEventSize))
+		decoder.DisallowUnknownFields()
+		var event client.Event
+		if err := decoder.Decode(&event); err != nil {
+			daemon.Refuse(w, http.StatusBadRequest, err.Error())
+			return
+		}
+		if err := core.HandleEvent(event); err != nil {
+			daemon.Refuse(w, http.StatusBadRequest, err.Error())
+			return
+		}
+		w.WriteHeader(http.StatusNoContent)
+	}
+}
+
+// players has a socket for each group whose voice is played. Each is connected, so that no other
+// host can send to it.
+type players map[string]*net.UDPConn
+
+func dialPlayers(outputs map[string]netip.AddrPort) (players, error) {
+	p := players{}
+	for group, to := range outputs {
+		if !to.IsValid() {
+			continue
+		}
+		conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(to))
+		if err != nil {
+			p.close()
+			return nil, fmt.Errorf("groups[%s].play: %w", group, err)
+		}
+		p[group] = conn
+	}
+	return p, nil
+}
+
+func (p players) play(group string, rtp []byte) {
+	if conn, ok := p[group]; ok {
+		_, _ = conn.Write(rtp) // The player may not be running.
+	}
+}
+
+func (p players) close() {
+	for _, conn := range p {
+		_ = conn.Close() // A UDP socket has nothing left to send.
+	}
+}
+
 func (c *clientConfig) openRadio() (radio.Receiver, error) {
-	if c.link != "" {
+	if c.interfaceName != "" {
 		// A modem's interface may come later, so each join looks for it anew.
-		return &radio.Multicast{Addressing: c.addressing, Interface: c.link}, nil
+		return &radio.Multicast{Addressing: c.addressing, Interface: c.interfaceName}, nil
 	}
 	tunnel, err := radio.ListenTunnel(c.tunnel, c.tunnelFrom, c.addressing)
 	if err != nil {

@@ -4,7 +4,6 @@ package body
 
 import (
 	"bytes"
-	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -39,35 +38,55 @@ type Body struct {
 	User string
 }
 
-// Marshal returns the body as multipart/mixed, and the Content-Type to send it with.
-func (b *Body) Marshal() (contentType string, data []byte, err error) {
-	var out bytes.Buffer
-	boundary := rand.Text()[:16] // No part can be made to hold it.
-	add := func(headers string, marshal func() ([]byte, error)) {
-		content, failure := marshal()
-		err = cmp.Or(err, failure)
-		fmt.Fprintf(&out, "--%s\r\nContent-Type: %s\r\n\r\n%s\r\n", boundary, headers, content)
-	}
+// part is one part of a multipart body.
+type part struct {
+	// headers is the value of Content-Type, and any header lines after it.
+	headers string
+	marshal func() ([]byte, error)
+}
+
+// parts returns the parts that are present, in the order in which they are written.
+func (b *Body) parts() []part {
+	var parts []part
 	if b.SDP != nil {
-		add(subchannel.MediaType+"\r\nContent-Disposition: render", b.SDP.Marshal)
+		headers := subchannel.MediaType + "\r\nContent-Disposition: render"
+		parts = append(parts, part{headers: headers, marshal: b.SDP.Marshal})
 	}
 	for _, info := range b.Usage {
-		add(info.Form.MediaType(), info.Marshal)
+		parts = append(parts, part{headers: info.Form.MediaType(), marshal: info.Marshal})
 	}
 	if b.Location != nil {
-		add(location.MediaType, b.Location.Marshal)
+		parts = append(parts, part{headers: location.MediaType, marshal: b.Location.Marshal})
 	}
 	if len(b.MIKEY) > 0 {
-		add(typeMIKEY, func() ([]byte, error) { return b.MIKEY, nil })
+		parts = append(parts, part{headers: typeMIKEY, marshal: func() ([]byte, error) { return b.MIKEY, nil }})
 	}
 	if b.User != "" {
-		add(typeInfo, func() ([]byte, error) { return marshalUser(b.User) })
+		parts = append(parts, part{headers: typeInfo, marshal: func() ([]byte, error) { return marshalUser(b.User) }})
 	}
-	if out.Len() == 0 {
+	return parts
+}
+
+// Marshal returns the body as multipart/mixed, and the Content-Type to send it with.
+func (b *Body) Marshal() (contentType string, data []byte, err error) {
+	parts := b.parts()
+	if len(parts) == 0 {
 		return "", nil, errors.New("the body has no parts")
 	}
+
+	// The boundary is random, so that nobody can make a part contain it.
+	boundary := rand.Text()[:16]
+	var out bytes.Buffer
+	for _, p := range parts {
+		content, err := p.marshal()
+		if err != nil {
+			return "", nil, err
+		}
+		fmt.Fprintf(&out, "--%s\r\nContent-Type: %s\r\n\r\n%s\r\n", boundary, p.headers, content)
+	}
 	fmt.Fprintf(&out, "--%s--\r\n", boundary)
-	if err = cmp.Or(err, checkSize(out.Bytes())); err != nil {
+
+	if err := checkSize(out.Bytes()); err != nil {
 		return "", nil, err
 	}
 	return "multipart/mixed;boundary=" + boundary, out.Bytes(), nil

@@ -23,7 +23,10 @@ const (
 
 func full() *body.Body {
 	return &body.Body{
-		SDP:      &subchannel.Description{Origin: netip.IPv6Loopback(), Lines: []subchannel.Line{{Kind: subchannel.Application}}},
+		SDP: &subchannel.Description{
+			Origin: netip.IPv6Loopback(),
+			Lines:  []subchannel.Line{{Kind: subchannel.Application}},
+		},
 		Usage:    []usage.Info{{Announcements: []usage.Announcement{{Bearer: &usage.Bearer{TMGI: mcxtest.TMGI(1)}}}}},
 		Location: &location.Info{Request: &location.Request{ID: "1"}},
 		MIKEY:    []byte("\x00\r\n--\xff\r\n"),
@@ -37,6 +40,7 @@ func part(contentType, content string) string {
 
 func join(parts ...string) []byte { return []byte("--b" + strings.Join(parts, "--b") + "--b--") }
 
+// parts returns those of [full], each with its headers: SDP, usage, location, MIKEY and mcptt-info.
 func parts() []string {
 	contentType, data, _ := full().Marshal() // Its parts are compared.
 	_, boundary, _ := strings.Cut(contentType, "boundary=")
@@ -46,12 +50,14 @@ func parts() []string {
 
 func TestPartsComeInAnyOrder(t *testing.T) {
 	list := parts()
-	check.Equal(t, "the SDP's headers", list[0][:66], "\r\nContent-Type: application/sdp\r\nContent-Disposition: render\r\n\r\nv=")
+	check.Equal(t, "the SDP's headers", list[0][:66],
+		"\r\nContent-Type: application/sdp\r\nContent-Disposition: render\r\n\r\nv=")
 	list = append(list, part("text/plain", "unknown"), "\r\n\r\nno type\r\n")
 	for range 2 {
 		for range list {
 			list = append(list[1:], list[0])
-			check.Equal(t, "read", check.Must(body.Parse(`Multipart/Mixed; Boundary="b"`, join(list...), mcxtest.Home())), full())
+			got := check.Must(body.Parse(`Multipart/Mixed; Boundary="b"`, join(list...), mcxtest.Home()))
+			check.Equal(t, "read", got, full())
 		}
 		slices.Reverse(list)
 	}
@@ -59,24 +65,38 @@ func TestPartsComeInAnyOrder(t *testing.T) {
 
 func TestOtherShapesOfBody(t *testing.T) {
 	request := string(check.Must(full().Location.Marshal()))
+	plain := string(join(part(location.MediaType, request)))
+	withBareNewlines := strings.ReplaceAll("preamble\r\n"+plain, "\r\n", "\n")
+	encoded := base64.StdEncoding.EncodeToString([]byte(request))
+	inBase64 := string(join(part(location.MediaType+"\r\nContent-Transfer-Encoding: BASE64", encoded)))
+	nested := "--a" + part(mixed, plain) + "--a--"
+
 	for content, contentType := range map[string]string{
-		request: location.MediaType + "; charset=utf-8",
-		strings.ReplaceAll("preamble\r\n"+string(join(part(location.MediaType, request))), "\r\n", "\n"):                                   mixed,
-		string(join(part(location.MediaType+"\r\nContent-Transfer-Encoding: BASE64", base64.StdEncoding.EncodeToString([]byte(request))))): mixed,
-		"--a" + part(mixed, string(join(part(location.MediaType, request)))) + "--a--":                                                     "multipart/mixed;boundary=a",
+		request:          location.MediaType + "; charset=utf-8",
+		withBareNewlines: mixed,
+		inBase64:         mixed,
+		nested:           "multipart/mixed;boundary=a",
 	} {
-		check.Equal(t, content, *check.Must(body.Parse(contentType, []byte(content), mcxtest.Home())), body.Body{Location: full().Location})
+		got := check.Must(body.Parse(contentType, []byte(content), mcxtest.Home()))
+		check.Equal(t, content, *got, body.Body{Location: full().Location})
 	}
+}
+
+func TestTheUsersPartIsWellFormed(t *testing.T) {
+	_, info, _ := strings.Cut(parts()[4], "\r\n\r\n")
+	check.Equal(t, "xmllint", mcxtest.Lint(t, "", []byte(info)), "")
 }
 
 func TestTheUserInEverySpelling(t *testing.T) {
 	_, info, _ := strings.Cut(parts()[4], "\r\n\r\n")
-	check.Equal(t, "xmllint", mcxtest.Lint(t, "", []byte(info)), "")
-	check.Contains(t, info, `<mcpttinfo xmlns="urn:3gpp:ns:mcpttInfo:1.0"><mcptt-Params><mcptt-request-uri type="Normal"><mcpttURI>sip:o`)
+	check.Contains(t, info,
+		`<mcpttinfo xmlns="urn:3gpp:ns:mcpttInfo:1.0"><mcptt-Params><mcptt-request-uri type="Normal"><mcpttURI>sip:o`)
 	spellings := mcxtest.Spellings([]byte(info))
 	spellings["no wrapper"] = []byte(strings.NewReplacer("<mcpttURI>", "", "</mcpttURI>", "").Replace(info))
 	for how, spelling := range spellings {
-		check.Equal(t, how, check.Must(body.Parse(mixed, join(parts()[1], part(typeInfo, string(spelling))), mcxtest.Home())).User, full().User)
+		data := join(parts()[1], part(typeInfo, string(spelling)))
+		got := check.Must(body.Parse(mixed, data, mcxtest.Home()))
+		check.Equal(t, how, got.User, full().User)
 	}
 }
 
@@ -109,7 +129,8 @@ func FuzzParse(f *testing.F) {
 		}
 		if contentType, written, err := b.Marshal(); err == nil {
 			again := check.Must(body.Parse(contentType, written, mcxtest.Home()))
-			check.Equal(t, "user and key", body.Body{User: again.User, MIKEY: again.MIKEY}, body.Body{User: b.User, MIKEY: b.MIKEY})
+			check.Equal(t, "user and key", body.Body{User: again.User, MIKEY: again.MIKEY},
+				body.Body{User: b.User, MIKEY: b.MIKEY})
 		}
 	})
 }

@@ -17,9 +17,10 @@ func Example() {
 	if err != nil {
 		log.Fatal(err)
 	}
+	announced := &usage.Bearer{TMGI: tmgi, QCI: 65, SAIs: []uint16{1}, GPMS: 2}
 	sent := body.Body{
 		User:  "sip:engine1@mc.example.net",
-		Usage: []usage.Info{{Announcements: []usage.Announcement{{Bearer: &usage.Bearer{TMGI: tmgi, QCI: 65, SAIs: []uint16{1}, GPMS: 2}}}}},
+		Usage: []usage.Info{{Announcements: []usage.Announcement{{Bearer: announced}}}},
 		SDP: &subchannel.Description{Origin: netip.MustParseAddr("192.0.2.10"), Lines: []subchannel.Line{
 			{Kind: subchannel.Audio, PayloadType: 97, Codec: "AMR-WB/16000/1", Multiplexed: true},
 			{Kind: subchannel.Application, Address: netip.MustParseAddrPort("239.1.1.1:5000")},

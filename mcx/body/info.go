@@ -3,23 +3,26 @@ package body
 import (
 	"fmt"
 
-	x "github.com/msf-gateway/msf/mcx/internal/xmltree"
+	"github.com/msf-gateway/msf/mcx/internal/xmltree"
 )
 
 const infoNamespace = "urn:3gpp:ns:mcpttInfo:1.0"
 
 // marshalUser returns an mcptt-info part (TS 24.379 annex F.1).
 func marshalUser(id string) ([]byte, error) {
-	return x.New("mcpttinfo", x.New("mcptt-Params", x.New("mcptt-request-uri", x.Text("mcpttURI", id)).With("type", "Normal"))).Marshal(infoNamespace)
+	requestURI := xmltree.New("mcptt-request-uri", xmltree.Text("mcpttURI", id)).With("type", "Normal")
+	root := xmltree.New("mcpttinfo", xmltree.New("mcptt-Params", requestURI))
+	return root.Marshal(infoNamespace)
 }
 
-func parseUser(data []byte) (id string, err error) {
-	root, err := x.Parse(data, infoNamespace, "mcpttinfo")
-	if err == nil {
-		id = root.Get("mcptt-Params").Get("mcptt-request-uri").Unwrap("mcpttURI").Text()
-		err = root.Err()
-	}
+// parseUser returns the MCPTT ID in an mcptt-info part.
+func parseUser(data []byte) (string, error) {
+	root, err := xmltree.Parse(data, infoNamespace, "mcpttinfo")
 	if err != nil {
+		return "", fmt.Errorf("mcptt-info: %w", err)
+	}
+	id := root.Get("mcptt-Params").Get("mcptt-request-uri").Unwrap("mcpttURI").Text()
+	if err := root.Err(); err != nil {
 		return "", fmt.Errorf("mcptt-info: %w", err)
 	}
 	return id, nil

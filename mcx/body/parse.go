@@ -2,7 +2,6 @@ package body
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/base64"
 	"errors"
 	"fmt"
@@ -37,7 +36,8 @@ type parser struct {
 	Body
 	home  tmgimap.PLMN
 	parts int
-	seen  map[string]bool
+	// seen holds the media types that may occur only once, and have.
+	seen map[string]bool
 }
 
 // Parse reads a body of up to 64 KiB and 16 parts, in any order, and skips parts of
@@ -60,13 +60,14 @@ func (p *parser) read(contentType string, data []byte, nesting int) (err error) 
 	kind, parameters, _ := mime.ParseMediaType(contentType) // A type that cannot be read is unknown.
 	switch kind {
 	case "multipart/mixed", "multipart/related":
-		return p.split(parameters["boundary"], data, nesting+1)
+		return p.readMultipart(parameters["boundary"], data, nesting+1)
 	case usage.TypeMBMS, usage.TypeMBS:
 		info, err := usage.Parse(kind, data, p.home)
-		if err == nil {
-			p.Usage = append(p.Usage, *info)
+		if err != nil {
+			return err
 		}
-		return err
+		p.Usage = append(p.Usage, *info)
+		return nil
 	case subchannel.MediaType:
 		p.SDP, err = subchannel.ParseDescription(data)
 	case location.MediaType:
@@ -78,7 +79,7 @@ func (p *parser) read(contentType string, data []byte, nesting int) (err error) 
 	default:
 		return nil
 	}
-	// With two, what a proxy checked might not be what is acted upon.
+	// With two parts of one type, a proxy might check one while we act on the other.
 	if p.seen[kind] {
 		return fmt.Errorf("the body has two parts of type %s", kind)
 	}
@@ -86,33 +87,42 @@ func (p *parser) read(contentType string, data []byte, nesting int) (err error) 
 	return err
 }
 
-func (p *parser) split(boundary string, data []byte, nesting int) error {
+func (p *parser) readMultipart(boundary string, data []byte, nesting int) error {
 	if nesting > maxNesting {
 		return fmt.Errorf("multipart is nested more than %d deep", maxNesting)
 	}
-	// The reader takes a body that ends within a part's headers for a whole one.
+	// The library would accept a body that ends within a part's headers.
 	if !bytes.Contains(data, []byte("--"+boundary+"--")) {
 		return errors.New("multipart: there is no closing boundary")
 	}
-	for parts := multipart.NewReader(bytes.NewReader(data), boundary); ; {
-		part, err := parts.NextPart()
+
+	parts := multipart.NewReader(bytes.NewReader(data), boundary)
+	for {
+		next, err := parts.NextPart()
 		if err == io.EOF { //nolint:errorlint // A wrapped EOF is a body that was cut short.
 			return nil
 		}
-		p.parts++
-		if err != nil || p.parts > maxParts {
-			return fmt.Errorf("multipart: %w", cmp.Or(err, fmt.Errorf("more than %d parts", maxParts)))
-		}
-		var source io.Reader = part
-		if strings.EqualFold(part.Header.Get("Content-Transfer-Encoding"), "base64") {
-			source = base64.NewDecoder(base64.StdEncoding, part)
-		}
-		content, err := io.ReadAll(source)
 		if err != nil {
 			return fmt.Errorf("multipart: %w", err)
 		}
-		if err := p.read(part.Header.Get("Content-Type"), content, nesting); err != nil {
+		p.parts++
+		if p.parts > maxParts {
+			return fmt.Errorf("multipart: more than %d parts", maxParts)
+		}
+
+		content, err := decodePart(next)
+		if err != nil {
+			return fmt.Errorf("multipart: %w", err)
+		}
+		if err := p.read(next.Header.Get("Content-Type"), content, nesting); err != nil {
 			return err
 		}
 	}
+}
+
+func decodePart(part *multipart.Part) ([]byte, error) {
+	if strings.EqualFold(part.Header.Get("Content-Transfer-Encoding"), "base64") {
+		return io.ReadAll(base64.NewDecoder(base64.StdEncoding, part))
+	}
+	return io.ReadAll(part)
 }

@@ -1,7 +1,6 @@
 package location
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -12,91 +11,114 @@ import (
 
 // check holds the rules that a body must keep, whether it is read or written.
 func (i *Info) check() error {
-	c := i.Configuration
-	q := i.Request
-	r := i.Report
+	hasConfiguration := i.Configuration != nil
+	hasRequest := i.Request != nil
+	hasReport := i.Report != nil
 	switch {
-	case c != nil && q == nil && r == nil:
-		return c.check()
-	case c == nil && q != nil && r == nil:
-		if q.ID == "" {
+	case hasConfiguration && !hasRequest && !hasReport:
+		return i.Configuration.check()
+	case hasRequest && !hasConfiguration && !hasReport:
+		if i.Request.ID == "" {
 			return errors.New("a request needs an ID")
 		}
 		return nil
-	case c == nil && q == nil && r != nil:
-		if slices.Contains(r.Triggers, "") {
+	case hasReport && !hasConfiguration && !hasRequest:
+		if slices.Contains(i.Report.Triggers, "") {
 			return errors.New("a trigger ID is empty")
 		}
-		return r.Validate()
+		return i.Report.Validate()
 	}
 	return errors.New("want exactly one of Configuration, Request and Report")
 }
 
 func (c *Configuration) check() error {
 	for _, content := range []*Content{c.NonEmergency, c.Emergency} {
-		if content != nil && (content.MinInterval < 0 || content.MinInterval%time.Second != 0 || content.MinInterval > maxCount*time.Second) {
+		if content != nil && !isCountOfSeconds(content.MinInterval) {
 			return fmt.Errorf("the least interval of %s is not a count of seconds", content.MinInterval)
 		}
 	}
-	seen := map[string]bool{"": true}
-	all := families()
+
+	seen := map[string]bool{}
+	families := triggerFamilies()
 	for _, t := range c.Triggers {
-		if seen[t.ID] {
+		if t.ID == "" || seen[t.ID] {
 			return fmt.Errorf("the trigger ID %.64q is empty or used twice", t.ID)
 		}
 		seen[t.ID] = true
-		if err := t.check(all); err != nil {
+		if err := t.check(families); err != nil {
 			return fmt.Errorf("trigger %.64q: %w", t.ID, err)
 		}
 	}
 	return nil
 }
 
-func (t Trigger) check(all []family) error {
-	for _, f := range all {
-		switch {
-		case slices.Contains(f.bare, t.Kind):
+func isCountOfSeconds(d time.Duration) bool {
+	return d >= 0 && d%time.Second == 0 && d <= maxCount*time.Second
+}
+
+func (t Trigger) check(families []triggerFamily) error {
+	for _, family := range families {
+		if slices.Contains(family.withoutValue, t.Kind) {
 			return nil
-		case !slices.Contains(f.named, t.Kind):
-		case f.area:
-			return t.Area.check()
-		case f.high == 0:
-			return checkPlace(t.Place, f.bits)
-		case t.Number < f.low || t.Number > f.high:
-			return fmt.Errorf("%d is not from %d to %d", t.Number, f.low, f.high)
-		default:
-			return nil
+		}
+		if slices.Contains(family.withValue, t.Kind) {
+			return family.checkValue(t)
 		}
 	}
 	return fmt.Errorf("unknown kind %.64q", t.Kind)
 }
 
+func (f triggerFamily) checkValue(t Trigger) error {
+	switch {
+	case f.hasArea:
+		return t.Area.check()
+	case !f.hasNumber():
+		return checkPlace(t.Place, f.placeBits)
+	case t.Number < f.low || t.Number > f.high:
+		return fmt.Errorf("%d is not from %d to %d", t.Number, f.low, f.high)
+	}
+	return nil
+}
+
+// checkPlace checks a PLMN, a tracking area or a cell: MCC and MNC, and then so many binary digits.
 func checkPlace(place string, bits int) error {
-	if len(place) != 6+bits || strings.Trim(place[:6], "0123456789") != "" || strings.Trim(place[6:], "01") != "" {
+	const plmnDigits = 6
+	valid := len(place) == plmnDigits+bits &&
+		strings.Trim(place[:plmnDigits], "0123456789") == "" &&
+		strings.Trim(place[plmnDigits:], "01") == ""
+	if !valid {
 		return fmt.Errorf("%.64q is not 6 decimal digits and %d binary ones", place, bits)
 	}
 	return nil
 }
 
-func (a *Area) check() (err error) {
+func (a *Area) check() error {
 	if a == nil || a.Arc == nil && a.Polygon == nil {
 		return errors.New("the area has neither a polygon nor an arc")
 	}
-	n := len(a.Polygon)
-	if a.Polygon != nil && (n < 3 || n > 15) {
-		return fmt.Errorf("a polygon has 3 to 15 corners, not %d", n)
+	corners := len(a.Polygon)
+	if a.Polygon != nil && (corners < 3 || corners > 15) {
+		return fmt.Errorf("a polygon has 3 to 15 corners, not %d", corners)
 	}
+	if a.Arc != nil && !a.Arc.hasValidAngles() {
+		return errors.New("an arc's angles are even: the offset up to 358, and the width from 2 to 360")
+	}
+
 	for _, corner := range a.Polygon {
-		err = cmp.Or(err, corner.check())
-	}
-	arc := a.Arc
-	if arc != nil {
-		if arc.Offset > 358 || arc.Included < 2 || arc.Included > 360 || (arc.Offset|arc.Included)%2 != 0 {
-			return errors.New("an arc's angles are even: the offset up to 358, and the width from 2 to 360")
+		if err := corner.check(); err != nil {
+			return err
 		}
-		err = cmp.Or(err, arc.Centre.check())
 	}
-	return err
+	if a.Arc != nil {
+		return a.Arc.Centre.check()
+	}
+	return nil
+}
+
+func (a *Arc) hasValidAngles() bool {
+	even := a.Offset%2 == 0 && a.Included%2 == 0
+	inRange := a.Offset <= 358 && a.Included >= 2 && a.Included <= 360
+	return even && inRange
 }
 
 func (p Point) check() error {
@@ -107,15 +129,19 @@ func (p Point) check() error {
 }
 
 // Validate reports a cell or a point that cannot be written.
-func (p Position) Validate() (err error) {
+func (p Position) Validate() error {
 	if p.Cell != "" {
-		err = checkPlace(p.Cell, cellBits)
+		if err := checkPlace(p.Cell, cellBits); err != nil {
+			return err
+		}
 	}
 	for _, cell := range p.Neighbours {
-		err = cmp.Or(err, checkPlace(cell, cellBits))
+		if err := checkPlace(cell, cellBits); err != nil {
+			return err
+		}
 	}
 	if p.Point != nil {
-		err = cmp.Or(err, p.Point.check())
+		return p.Point.check()
 	}
-	return err
+	return nil
 }

@@ -1,5 +1,7 @@
 package location
 
+import "slices"
+
 // Kind is a kind of [Trigger]. Its value is the name of its element.
 type Kind string
 
@@ -31,32 +33,65 @@ const (
 	ExitArea          Kind = "ExitSpecificAreaType" // So the specification spells it.
 )
 
-// family is the triggers that share a parent, and what those that name something hold.
-type family struct {
-	// parent is empty for those that stand directly in the criteria.
-	parent      string
-	bare, named []Kind
-	// bits is the count of binary digits in a place, unless it is a number or an area.
-	bits      int
+// triggerFamily is the kinds of trigger that share a parent element.
+type triggerFamily struct {
+	// parent is empty for the kinds that are children of TriggeringCriteria itself.
+	parent       string
+	withoutValue []Kind
+	// The value of these kinds is an area if hasArea is set, or a number from low to high if high
+	// is set. Otherwise it is a place with placeBits binary digits.
+	withValue []Kind
+	hasArea   bool
 	low, high uint32
-	area      bool
+	placeBits int
 }
+
+func (f triggerFamily) hasNumber() bool { return f.high > 0 }
+
+func (f triggerFamily) kinds() []Kind { return slices.Concat(f.withoutValue, f.withValue) }
 
 const (
 	cellBits = 28
 	maxCount = 1<<31 - 1
 )
 
-// families lists them in the order of the schema.
-func families() []family {
-	return []family{
-		{parent: "CellChange", bare: []Kind{AnyCell}, named: []Kind{EnterCell, ExitCell}, bits: cellBits},
-		{parent: "TrackingAreaChange", bare: []Kind{AnyTrackingArea}, named: []Kind{EnterTrackingArea, ExitTrackingArea}, bits: 16},
-		{parent: "PlmnChange", bare: []Kind{AnyPLMN}, named: []Kind{EnterPLMN, ExitPLMN}},
-		{parent: "MbmsSaChange", bare: []Kind{AnySAI}, named: []Kind{EnterSAI, ExitSAI}, high: 65535},
-		{parent: "MbsfnAreaChange", bare: []Kind{AnyMBSFNArea}, named: []Kind{EnterMBSFNArea, ExitMBSFNArea}, high: 255},
-		{named: []Kind{Periodic, Distance}, low: 1, high: maxCount},
-		{parent: "McpttSignallingEvent", bare: []Kind{LogOn, GroupCall, PrivateCall, Configured}},
-		{parent: "GeographicalAreaChange", bare: []Kind{AnyArea}, named: []Kind{EnterArea, ExitArea}, area: true},
-	}
+// triggerFamilies lists the families in the order of the schema.
+func triggerFamilies() []triggerFamily {
+	return []triggerFamily{{
+		parent:       "CellChange",
+		withoutValue: []Kind{AnyCell},
+		withValue:    []Kind{EnterCell, ExitCell},
+		placeBits:    cellBits,
+	}, {
+		parent:       "TrackingAreaChange",
+		withoutValue: []Kind{AnyTrackingArea},
+		withValue:    []Kind{EnterTrackingArea, ExitTrackingArea},
+		placeBits:    16,
+	}, {
+		parent:       "PlmnChange",
+		withoutValue: []Kind{AnyPLMN},
+		withValue:    []Kind{EnterPLMN, ExitPLMN},
+	}, {
+		parent:       "MbmsSaChange",
+		withoutValue: []Kind{AnySAI},
+		withValue:    []Kind{EnterSAI, ExitSAI},
+		high:         65535,
+	}, {
+		parent:       "MbsfnAreaChange",
+		withoutValue: []Kind{AnyMBSFNArea},
+		withValue:    []Kind{EnterMBSFNArea, ExitMBSFNArea},
+		high:         255,
+	}, {
+		withValue: []Kind{Periodic, Distance},
+		low:       1,
+		high:      maxCount,
+	}, {
+		parent:       "McpttSignallingEvent",
+		withoutValue: []Kind{LogOn, GroupCall, PrivateCall, Configured},
+	}, {
+		parent:       "GeographicalAreaChange",
+		withoutValue: []Kind{AnyArea},
+		withValue:    []Kind{EnterArea, ExitArea},
+		hasArea:      true,
+	}}
 }

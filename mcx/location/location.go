@@ -2,6 +2,8 @@
 //
 // A zero field is an element that is absent, unless its comment says otherwise. The
 // reader skips what it does not know, and has the limits of package usage.
+//
+// Start with location.go, which has the types. check.go decides which bodies are valid.
 package location
 
 import (
@@ -93,22 +95,32 @@ type Arc struct {
 	Offset, Included uint16
 }
 
+// TS 23.032 6.1 codes a latitude as a sign and a magnitude, and a longitude in two's complement.
 const (
-	signBit   = 1 << 23
-	maxCoded  = 1<<24 - 1
-	perDegree = signBit / 90.0 // Of latitude. A longitude has half as many.
+	signBit  = 1 << 23
+	maxCoded = 1<<24 - 1
+	// perDegree is the steps in a degree of latitude. A degree of longitude has half as many.
+	perDegree = signBit / 90.0
+	// roundingSlack keeps a decoded point from being encoded one step lower.
+	roundingSlack = 1e-6
 )
 
-func (p Point) code() (latitude, longitude uint32) {
-	latitude = min(uint32(math.Abs(p.Latitude)*perDegree+1e-6), signBit-1)
+func (p Point) encode() (latitude, longitude uint32) {
+	magnitude := uint32(math.Abs(p.Latitude)*perDegree + roundingSlack)
+	latitude = min(magnitude, signBit-1)
 	if p.Latitude < 0 {
 		latitude |= signBit
 	}
-	return latitude, uint32(int32(math.Floor(p.Longitude*perDegree/2+1e-6))) & maxCoded
+	signedLongitude := int32(math.Floor(p.Longitude*perDegree/2 + roundingSlack))
+	return latitude, uint32(signedLongitude) & maxCoded
 }
 
 func decodePoint(latitude, longitude uint32) Point {
-	p := Point{float64(latitude&^signBit) / perDegree, float64(int32(longitude<<8)>>8) * 2 / perDegree}
+	signedLongitude := int32(longitude<<8) >> 8
+	p := Point{
+		Latitude:  float64(latitude&^signBit) / perDegree,
+		Longitude: float64(signedLongitude) * 2 / perDegree,
+	}
 	if latitude > signBit {
 		p.Latitude = -p.Latitude
 	}

@@ -18,75 +18,173 @@ const (
 )
 
 func wrap(content string) string {
-	return `<?xml version="1.0" encoding="UTF-8"?><location-info xmlns="urn:3gpp:ns:mcpttLocationInfo:1.0">` + content + "</location-info>"
+	return `<?xml version="1.0" encoding="UTF-8"?><location-info xmlns="urn:3gpp:ns:mcpttLocationInfo:1.0">` +
+		content + "</location-info>"
+}
+
+func element(name string, children ...string) string {
+	return "<" + name + ">" + strings.Join(children, "") + "</" + name + ">"
 }
 
 func point(name string, longitude, latitude int) string {
-	return fmt.Sprintf(`<%s><longitude type="Normal"><threebytes>%d</threebytes></longitude><latitude type="Normal"><threebytes>%d</threebytes></latitude></%[1]s>`, name, longitude, latitude)
+	return element(name,
+		fmt.Sprintf(`<longitude type="Normal"><threebytes>%d</threebytes></longitude>`, longitude),
+		fmt.Sprintf(`<latitude type="Normal"><threebytes>%d</threebytes></latitude>`, latitude),
+	)
+}
+
+// triggerList collects triggers as values, while its methods return them as XML.
+type triggerList []location.Trigger
+
+func (l *triggerList) add(kind location.Kind, t location.Trigger, name, content string) string {
+	t.ID = fmt.Sprint("t", len(*l))
+	t.Kind = kind
+	*l = append(*l, t)
+	if content == "" {
+		return fmt.Sprintf(`<%s TriggerId="%s"/>`, name, t.ID)
+	}
+	return fmt.Sprintf(`<%s TriggerId="%s">%s</%[1]s>`, name, t.ID, content)
+}
+
+func (l *triggerList) addWithoutValue(kind location.Kind, name string) string {
+	return l.add(kind, location.Trigger{}, name, "")
+}
+
+func (l *triggerList) addFamily(what string, t location.Trigger, content string, kinds ...location.Kind) string {
+	return element(what+"Change",
+		l.addWithoutValue(kinds[0], "Any"+what+"Change"),
+		l.add(kinds[1], t, "EnterSpecific"+what, content),
+		l.add(kinds[2], t, "ExitSpecific"+what, content),
+	)
+}
+
+// everyTrigger returns a trigger of each kind, as XML and as values.
+func everyTrigger() (string, []location.Trigger) {
+	polygon := &location.Area{Polygon: []location.Point{{}, {Latitude: 45}, {Longitude: 90}}}
+	polygonXML := element("PolygonArea",
+		point("Corner", 0, 0), point("Corner", 0, 0x400000), point("Corner", 0x400000, 0))
+	arc := &location.Area{Arc: &location.Arc{Radius: 1000, Offset: 90, Included: 360}}
+	arcXML := element("EllipsoidArcArea",
+		point("Center", 0, 0), "<Radius>1000</Radius><OffsetAngle>45</OffsetAngle><IncludedAngle>179</IncludedAngle>")
+
+	var l triggerList
+	criteria := element("TriggeringCriteria",
+		l.addFamily("Cell", location.Trigger{Place: cell}, cell,
+			location.AnyCell, location.EnterCell, location.ExitCell),
+		l.addFamily("TrackingArea", location.Trigger{Place: area}, area,
+			location.AnyTrackingArea, location.EnterTrackingArea, location.ExitTrackingArea),
+		l.addFamily("Plmn", location.Trigger{Place: "001001"}, "001001",
+			location.AnyPLMN, location.EnterPLMN, location.ExitPLMN),
+		l.addFamily("MbmsSa", location.Trigger{Number: 65535}, "65535",
+			location.AnySAI, location.EnterSAI, location.ExitSAI),
+		l.addFamily("MbsfnArea", location.Trigger{Number: 0}, "0",
+			location.AnyMBSFNArea, location.EnterMBSFNArea, location.ExitMBSFNArea),
+		l.add(location.Periodic, location.Trigger{Number: 60}, "PeriodicReport", "60"),
+		l.add(location.Distance, location.Trigger{Number: 500}, "TravelledDistance", "500"),
+		element("McpttSignallingEvent",
+			l.addWithoutValue(location.LogOn, "InitialLogOn"),
+			l.addWithoutValue(location.GroupCall, "GroupCallNonEmergency"),
+			l.addWithoutValue(location.PrivateCall, "PrivateCallNonEmergency"),
+			l.addWithoutValue(location.Configured, "LocationConfigurationReceived"),
+		),
+		element("GeographicalAreaChange",
+			l.addWithoutValue(location.AnyArea, "AnyAreaChange"),
+			l.add(location.EnterArea, location.Trigger{Area: polygon},
+				"EnterSpecificArea", element("GeographicalArea", polygonXML)),
+			l.add(location.ExitArea, location.Trigger{Area: arc},
+				"ExitSpecificAreaType", element("GeographicalArea", arcXML)),
+		),
+	)
+	return criteria, l
+}
+
+func fullConfiguration() (string, *location.Configuration) {
+	criteria, triggers := everyTrigger()
+	document := `<Configuration ConfigScope="Full">` +
+		element("NonEmergencyLocationInformation",
+			`<ServingEcgi/><NeighbouringEcgi/><MbmsSaId/><MbsfnArea/><GeographicalCoordinate/>`,
+			`<minimumIntervalLength>10</minimumIntervalLength>`) +
+		element("EmergencyLocationInformation", `<minimumIntervalLength>0</minimumIntervalLength>`) +
+		criteria + `</Configuration>`
+	return document, &location.Configuration{
+		NonEmergency: &location.Content{
+			Cell:        true,
+			Neighbours:  true,
+			SAI:         true,
+			MBSFNArea:   true,
+			Point:       true,
+			MinInterval: 10 * time.Second,
+		},
+		Emergency: &location.Content{},
+		Triggers:  triggers,
+	}
+}
+
+func fullReport() (string, *location.Report) {
+	document := `<Report ReportID="7" ReportType="Emergency"><TriggerId>t1</TriggerId><TriggerId>t2</TriggerId>` +
+		element("CurrentLocation",
+			`<CurrentServingEcgi type="Normal"><Ecgi>`+cell+`</Ecgi></CurrentServingEcgi>`,
+			`<NeighbouringEcgi type="Normal"><Ecgi>`+cell+`</Ecgi></NeighbouringEcgi>`,
+			`<MbmsSaId type="Normal"><SaId>258</SaId></MbmsSaId>`,
+			`<MbsfnArea type="Normal"><MbsfnAreaId>0</MbsfnAreaId></MbsfnArea>`,
+			point("CurrentCoordinate", 0xC00000, 0xC00000)) +
+		`</Report>`
+	return document, &location.Report{
+		ID:        "7",
+		Emergency: true,
+		Triggers:  []string{"t1", "t2"},
+		Position: location.Position{
+			Cell:       cell,
+			Neighbours: []string{cell},
+			SAI:        new(uint16(258)),
+			MBSFNArea:  new(uint8(0)),
+			Point:      &location.Point{Latitude: -45, Longitude: -90},
+		},
+	}
 }
 
 // samples are written out by hand from annex F.3, with every trigger.
 func samples() map[string]location.Info {
-	var triggers []location.Trigger
-	trigger := func(kind location.Kind, t location.Trigger, name, content string) string {
-		t.ID = fmt.Sprint("t", len(triggers))
-		t.Kind = kind
-		triggers = append(triggers, t)
-		if content == "" {
-			return fmt.Sprintf(`<%s TriggerId="%s"/>`, name, t.ID)
-		}
-		return fmt.Sprintf(`<%s TriggerId="%s">%s</%[1]s>`, name, t.ID, content)
-	}
-	var bare location.Trigger
-	family := func(what string, kinds [3]location.Kind, t location.Trigger, content string) string {
-		return "<" + what + "Change>" + trigger(kinds[0], bare, "Any"+what+"Change", "") +
-			trigger(kinds[1], t, "EnterSpecific"+what, content) + trigger(kinds[2], t, "ExitSpecific"+what, content) + "</" + what + "Change>"
-	}
-	criteria := family("Cell", [3]location.Kind{location.AnyCell, location.EnterCell, location.ExitCell}, location.Trigger{Place: cell}, cell) +
-		family("TrackingArea", [3]location.Kind{location.AnyTrackingArea, location.EnterTrackingArea, location.ExitTrackingArea}, location.Trigger{Place: area}, area) +
-		family("Plmn", [3]location.Kind{location.AnyPLMN, location.EnterPLMN, location.ExitPLMN}, location.Trigger{Place: "001001"}, "001001") +
-		family("MbmsSa", [3]location.Kind{location.AnySAI, location.EnterSAI, location.ExitSAI}, location.Trigger{Number: 65535}, "65535") +
-		family("MbsfnArea", [3]location.Kind{location.AnyMBSFNArea, location.EnterMBSFNArea, location.ExitMBSFNArea}, bare, "0") +
-		trigger(location.Periodic, location.Trigger{Number: 60}, "PeriodicReport", "60") + trigger(location.Distance, location.Trigger{Number: 500}, "TravelledDistance", "500") +
-		"<McpttSignallingEvent>" + trigger(location.LogOn, bare, "InitialLogOn", "") + trigger(location.GroupCall, bare, "GroupCallNonEmergency", "") +
-		trigger(location.PrivateCall, bare, "PrivateCallNonEmergency", "") + trigger(location.Configured, bare, "LocationConfigurationReceived", "") + "</McpttSignallingEvent>" +
-		"<GeographicalAreaChange>" + trigger(location.AnyArea, bare, "AnyAreaChange", "") +
-		trigger(location.EnterArea, location.Trigger{Area: &location.Area{Polygon: []location.Point{{}, {Latitude: 45}, {Longitude: 90}}}}, "EnterSpecificArea",
-			"<GeographicalArea><PolygonArea>"+point("Corner", 0, 0)+point("Corner", 0, 0x400000)+point("Corner", 0x400000, 0)+"</PolygonArea></GeographicalArea>") +
-		trigger(location.ExitArea, location.Trigger{Area: &location.Area{Arc: &location.Arc{Radius: 1000, Offset: 90, Included: 360}}}, "ExitSpecificAreaType",
-			"<GeographicalArea><EllipsoidArcArea>"+point("Center", 0, 0)+"<Radius>1000</Radius><OffsetAngle>45</OffsetAngle><IncludedAngle>179</IncludedAngle></EllipsoidArcArea></GeographicalArea>") +
-		"</GeographicalAreaChange>"
+	const (
+		emptyUpdate = `<Configuration ConfigScope="Update"><TriggeringCriteria/></Configuration>`
+		request     = `<Request RequestId="a&#34;&lt;"/>`
+		emptyReport = `<Report ReportType="NonEmergency"><CurrentLocation/></Report>`
+	)
+	configurationXML, configuration := fullConfiguration()
+	reportXML, report := fullReport()
 	return map[string]location.Info{
-		wrap(`<Configuration ConfigScope="Full"><NonEmergencyLocationInformation><ServingEcgi/><NeighbouringEcgi/><MbmsSaId/><MbsfnArea/><GeographicalCoordinate/>` +
-			`<minimumIntervalLength>10</minimumIntervalLength></NonEmergencyLocationInformation>` +
-			`<EmergencyLocationInformation><minimumIntervalLength>0</minimumIntervalLength></EmergencyLocationInformation><TriggeringCriteria>` + criteria + `</TriggeringCriteria></Configuration>`): {
-			Configuration: &location.Configuration{
-				NonEmergency: &location.Content{Cell: true, Neighbours: true, SAI: true, MBSFNArea: true, Point: true, MinInterval: 10 * time.Second},
-				Emergency:    &location.Content{}, Triggers: triggers,
-			},
-		},
-		wrap(`<Configuration ConfigScope="Update"><TriggeringCriteria/></Configuration>`): {Configuration: &location.Configuration{Update: true}},
-		wrap(`<Request RequestId="a&#34;&lt;"/>`):                                         {Request: &location.Request{ID: `a"<`}},
-		wrap(`<Report ReportType="NonEmergency"><CurrentLocation/></Report>`):             {Report: &location.Report{}},
-		wrap(`<Report ReportID="7" ReportType="Emergency"><TriggerId>t1</TriggerId><TriggerId>t2</TriggerId><CurrentLocation>` +
-			`<CurrentServingEcgi type="Normal"><Ecgi>` + cell + `</Ecgi></CurrentServingEcgi><NeighbouringEcgi type="Normal"><Ecgi>` + cell + `</Ecgi></NeighbouringEcgi>` +
-			`<MbmsSaId type="Normal"><SaId>258</SaId></MbmsSaId><MbsfnArea type="Normal"><MbsfnAreaId>0</MbsfnAreaId></MbsfnArea>` +
-			point("CurrentCoordinate", 0xC00000, 0xC00000) + `</CurrentLocation></Report>`): {
-			Report: &location.Report{ID: "7", Emergency: true, Triggers: []string{"t1", "t2"}, Position: location.Position{
-				Cell: cell, Neighbours: []string{cell}, SAI: new(uint16(258)), MBSFNArea: new(uint8(0)), Point: &location.Point{Latitude: -45, Longitude: -90},
-			}},
-		},
+		wrap(configurationXML): {Configuration: configuration},
+		wrap(emptyUpdate):      {Configuration: &location.Configuration{Update: true}},
+		wrap(request):          {Request: &location.Request{ID: `a"<`}},
+		wrap(emptyReport):      {Report: &location.Report{}},
+		wrap(reportXML):        {Report: report},
+	}
+}
+
+func TestWhatIsWrittenIsWellFormed(t *testing.T) {
+	for _, info := range samples() {
+		check.Equal(t, "xmllint", mcxtest.Lint(t, "", check.Must(info.Marshal())), "")
 	}
 }
 
 func TestValuesBesideTheirXML(t *testing.T) {
+	otherNames := strings.NewReplacer(
+		"ReportID", "ReportId",
+		"EnterSpecificArea", "EnterSpecificAreaType",
+		"ExitSpecificAreaType", "ExitSpecificArea",
+	)
+	bareValues := strings.NewReplacer(
+		"<Ecgi>", "", "</Ecgi>", "",
+		"<SaId>", "", "</SaId>", "",
+		"<threebytes>", "", "</threebytes>", "",
+	)
 	for document, info := range samples() {
 		written := check.Must(info.Marshal())
 		check.Equal(t, "written", strings.Replace(string(written), "\r\n", "", 1), document)
-		check.Equal(t, "xmllint", mcxtest.Lint(t, "", written), "")
+
 		spellings := mcxtest.Spellings(written)
-		spellings["other names"] = []byte(strings.NewReplacer("ReportID", "ReportId", "EnterSpecificArea", "EnterSpecificAreaType", "ExitSpecificAreaType", "ExitSpecificArea").Replace(document))
-		spellings["bare values"] = []byte(strings.NewReplacer("<Ecgi>", "", "</Ecgi>", "", "<SaId>", "", "</SaId>", "", "<threebytes>", "", "</threebytes>", "").Replace(document))
+		spellings["other names"] = []byte(otherNames.Replace(document))
+		spellings["bare values"] = []byte(bareValues.Replace(document))
 		for how, spelling := range spellings {
 			got, err := location.Parse(spelling)
 			check.OK(t, err)
@@ -96,9 +194,15 @@ func TestValuesBesideTheirXML(t *testing.T) {
 }
 
 func TestPointsAreKeptToThreeMetres(t *testing.T) {
-	for _, p := range []location.Point{{Latitude: 90, Longitude: 179.99999}, {Latitude: -90, Longitude: -180}, {Latitude: 48.8584, Longitude: 2.2945}, {Latitude: -1e-9, Longitude: -1e-9}} {
+	for _, p := range []location.Point{
+		{Latitude: 90, Longitude: 179.99999},
+		{Latitude: -90, Longitude: -180},
+		{Latitude: 48.8584, Longitude: 2.2945},
+		{Latitude: -1e-9, Longitude: -1e-9},
+	} {
 		info := location.Info{Report: &location.Report{Position: location.Position{Point: &p}}}
-		got := check.Must(location.Parse(check.Must(info.Marshal()))).Report.Point
+		written := check.Must(info.Marshal())
+		got := check.Must(location.Parse(written)).Report.Point
 		if math.Abs(got.Latitude-p.Latitude) > 1.1e-5 || math.Abs(got.Longitude-p.Longitude) > 2.2e-5 {
 			t.Errorf("%v became %v", p, *got)
 		}
@@ -106,32 +210,43 @@ func TestPointsAreKeptToThreeMetres(t *testing.T) {
 }
 
 func TestBadBodiesAreNamed(t *testing.T) {
-	criteria := func(content string) string {
-		return "<Configuration><TriggeringCriteria>" + content + "</TriggeringCriteria></Configuration>"
-	}
+	criteria := func(content string) string { return element("Configuration", element("TriggeringCriteria", content)) }
+	report := func(content string) string { return element("Report", element("CurrentLocation", content)) }
 	const periodic = `<PeriodicReport TriggerId="a">1</PeriodicReport>`
-	for content, want := range map[string]string{
-		"": "exactly one",
-		`<Request RequestId="1"/><Report><CurrentLocation/></Report>`: "exactly one",
-		"<Request/>":                  "needs an ID",
-		"<Report/>":                   "lacks <CurrentLocation>",
-		"<Configuration/>":            "lacks <TriggeringCriteria>",
-		criteria(periodic + periodic): "used twice",
-		criteria("<CellChange><AnyCellChange/></CellChange>"):                                           "empty",
-		criteria(`<PeriodicReport TriggerId="a">0</PeriodicReport>`):                                    "from 1 to",
-		criteria(`<CellChange><ExitSpecificCell TriggerId="a">0010012</ExitSpecificCell></CellChange>`): "28 binary",
-		criteria(`<GeographicalAreaChange><EnterSpecificArea><GeographicalArea TriggerId="a"><PolygonArea>` + point("Corner", 0, 0) + `</PolygonArea></GeographicalArea></EnterSpecificArea></GeographicalAreaChange>`): "3 to 15 corners",
-		"<Configuration><EmergencyLocationInformation/><TriggeringCriteria/></Configuration>":                                                                                                                           "lacks <minimumIntervalLength>",
-		`<Report><CurrentLocation><MbmsSaId type="Encrypted"/></CurrentLocation></Report>`:                                                                                                                              "is encrypted",
-		"<Report><CurrentLocation>" + point("CurrentCoordinate", 1<<24, 0) + "</CurrentLocation></Report>":                                                                                                              "to 16777215",
+	polygon := element("PolygonArea", point("Corner", 0, 0))
+	oneCorner := `<GeographicalArea TriggerId="a">` + polygon + `</GeographicalArea>`
+	for _, c := range []struct{ want, content string }{
+		{"exactly one", ""},
+		{"exactly one", `<Request RequestId="1"/><Report><CurrentLocation/></Report>`},
+		{"needs an ID", "<Request/>"},
+		{"lacks <CurrentLocation>", "<Report/>"},
+		{"lacks <TriggeringCriteria>", "<Configuration/>"},
+		{"used twice", criteria(periodic + periodic)},
+		{"empty", criteria("<CellChange><AnyCellChange/></CellChange>")},
+		{"from 1 to", criteria(`<PeriodicReport TriggerId="a">0</PeriodicReport>`)},
+		{"28 binary", criteria(`<CellChange><ExitSpecificCell TriggerId="a">0010012</ExitSpecificCell></CellChange>`)},
+		{"3 to 15 corners", criteria(element("GeographicalAreaChange", element("EnterSpecificArea", oneCorner)))},
+		{
+			"lacks <minimumIntervalLength>",
+			"<Configuration><EmergencyLocationInformation/><TriggeringCriteria/></Configuration>",
+		},
+		{"is encrypted", report(`<MbmsSaId type="Encrypted"/>`)},
+		{"to 16777215", report(point("CurrentCoordinate", 1<<24, 0))},
 	} {
-		_, err := location.Parse([]byte(wrap(content)))
-		check.Contains(t, fmt.Sprint(err), want)
+		_, err := location.Parse([]byte(wrap(c.content)))
+		check.Contains(t, fmt.Sprint(err), c.want)
 	}
+
 	for want, info := range map[string]location.Info{
-		"not on the globe": {Report: &location.Report{Position: location.Position{Point: &location.Point{Latitude: math.NaN()}}}},
-		"unknown kind":     {Configuration: &location.Configuration{Triggers: []location.Trigger{{ID: "a", Kind: "b"}}}},
-		"count of seconds": {Configuration: &location.Configuration{Emergency: &location.Content{MinInterval: time.Millisecond}}},
+		"not on the globe": {
+			Report: &location.Report{Position: location.Position{Point: &location.Point{Latitude: math.NaN()}}},
+		},
+		"unknown kind": {
+			Configuration: &location.Configuration{Triggers: []location.Trigger{{ID: "a", Kind: "b"}}},
+		},
+		"count of seconds": {
+			Configuration: &location.Configuration{Emergency: &location.Content{MinInterval: time.Millisecond}},
+		},
 	} {
 		_, err := info.Marshal()
 		check.Contains(t, fmt.Sprint(err), want)
@@ -145,7 +260,8 @@ func FuzzParse(f *testing.F) {
 	f.Fuzz(func(t *testing.T, document []byte) {
 		info, err := location.Parse(document)
 		if err == nil && len(document) < 8<<10 {
-			check.Equal(t, "read again", check.Must(location.Parse(check.Must(info.Marshal()))), info)
+			written := check.Must(info.Marshal())
+			check.Equal(t, "read again", check.Must(location.Parse(written)), info)
 		}
 	})
 }

@@ -8,107 +8,160 @@ import (
 	"strings"
 	"time"
 
-	x "github.com/msf-gateway/msf/mcx/internal/xmltree"
+	"github.com/msf-gateway/msf/mcx/internal/xmltree"
 )
 
 const namespace = "urn:3gpp:ns:mcpttLocationInfo:1.0"
 
 // Parse reads a body.
 func Parse(data []byte) (*Info, error) {
-	info := &Info{}
-	root, err := x.Parse(data, namespace, "location-info")
-	if err == nil {
-		if e := root.Get("Configuration"); e != nil {
-			info.Configuration = readConfiguration(e)
-		}
-		if e := root.Get("Request"); e != nil {
-			info.Request = &Request{e.Attr("RequestId", "RequestID")}
-		}
-		e := root.Get("Report")
-		if e != nil {
-			info.Report = readReport(e)
-		}
-		err = cmp.Or(root.Err(), info.check())
-	}
+	info, err := parse(data)
 	if err != nil {
 		return nil, fmt.Errorf("location-info: %w", err)
 	}
 	return info, nil
 }
 
-func readConfiguration(e *x.Element) *Configuration {
+func parse(data []byte) (*Info, error) {
+	root, err := xmltree.Parse(data, namespace, "location-info")
+	if err != nil {
+		return nil, err
+	}
+	info := &Info{
+		Configuration: readConfiguration(root.Get("Configuration")),
+		Request:       readRequest(root.Get("Request")),
+		Report:        readReport(root.Get("Report")),
+	}
+	if err := root.Err(); err != nil {
+		return nil, err
+	}
+	return info, info.check()
+}
+
+func readRequest(e *xmltree.Element) *Request {
+	if e == nil {
+		return nil
+	}
+	return &Request{ID: e.Attr("RequestId", "RequestID")}
+}
+
+func readConfiguration(e *xmltree.Element) *Configuration {
+	if e == nil {
+		return nil
+	}
 	c := &Configuration{
 		Update:       strings.EqualFold(e.Attr("ConfigScope"), "Update"),
-		NonEmergency: readContent(e.Get("NonEmergencyLocationInformation")), Emergency: readContent(e.Get("EmergencyLocationInformation")),
+		NonEmergency: readContent(e.Get("NonEmergencyLocationInformation")),
+		Emergency:    readContent(e.Get("EmergencyLocationInformation")),
 	}
-	criteria := e.Need("TriggeringCriteria")
-	for _, f := range families() {
+
+	criteria := e.Require("TriggeringCriteria")
+	for _, family := range triggerFamilies() {
 		parent := criteria
-		if f.parent != "" {
-			parent = criteria.Get(f.parent)
+		if family.parent != "" {
+			parent = criteria.Get(family.parent)
 		}
-		for _, kind := range slices.Concat(f.bare, f.named) {
-			// The two area triggers are met both with "Type" at the end and without.
+		for _, kind := range family.kinds() {
+			// The names of the two area triggers occur both with "Type" at the end and without.
 			name := strings.TrimSuffix(string(kind), "Type")
-			for _, e := range parent.All(name, name+"Type") {
-				c.Triggers = append(c.Triggers, f.readTrigger(kind, e))
+			for _, trigger := range parent.All(name, name+"Type") {
+				c.Triggers = append(c.Triggers, family.readTrigger(kind, trigger))
 			}
 		}
 	}
 	return c
 }
 
-func (f family) readTrigger(kind Kind, e *x.Element) Trigger {
+func (f triggerFamily) readTrigger(kind Kind, e *xmltree.Element) Trigger {
 	t := Trigger{ID: e.Attr("TriggerId"), Kind: kind}
+	if slices.Contains(f.withoutValue, kind) {
+		return t
+	}
+
 	switch {
-	case slices.Contains(f.bare, kind):
-	case f.area:
-		area := e.Need("GeographicalArea")
-		t.ID, t.Area = cmp.Or(t.ID, area.Attr("TriggerId")), &Area{Polygon: x.Each(area.Get("PolygonArea").All("Corner"), readPoint)}
-		arc := area.Get("EllipsoidArcArea")
-		if arc != nil {
-			t.Area.Arc = &Arc{
-				readPoint(arc.Need("Center")), x.Uint[uint32](arc.Need("Radius"), 0, math.MaxUint32),
-				2 * x.Uint[uint16](arc.Need("OffsetAngle"), 0, 179), 2 + 2*x.Uint[uint16](arc.Need("IncludedAngle"), 0, 179),
-			}
+	case f.hasArea:
+		area := e.Require("GeographicalArea")
+		t.ID = cmp.Or(t.ID, area.Attr("TriggerId"))
+		t.Area = &Area{
+			Polygon: xmltree.Map(area.Get("PolygonArea").All("Corner"), readPoint),
+			Arc:     readArc(area.Get("EllipsoidArcArea")),
 		}
-	case f.high > 0:
-		t.Number = x.Uint(e, f.low, f.high)
+	case f.hasNumber():
+		t.Number = xmltree.Uint(e, f.low, f.high)
 	default:
 		t.Place = e.Text()
 	}
 	return t
 }
 
-func readContent(e *x.Element) *Content {
+// readArc converts the angles, which are coded in steps of two degrees (TS 23.032 6.7).
+func readArc(e *xmltree.Element) *Arc {
 	if e == nil {
 		return nil
 	}
+	return &Arc{
+		Centre:   readPoint(e.Require("Center")),
+		Radius:   xmltree.Uint[uint32](e.Require("Radius"), 0, math.MaxUint32),
+		Offset:   2 * xmltree.Uint[uint16](e.Require("OffsetAngle"), 0, 179),
+		Included: 2 + 2*xmltree.Uint[uint16](e.Require("IncludedAngle"), 0, 179),
+	}
+}
+
+func readContent(e *xmltree.Element) *Content {
+	if e == nil {
+		return nil
+	}
+	seconds := xmltree.Uint[uint32](e.Require("minimumIntervalLength"), 0, maxCount)
 	return &Content{
-		Cell: e.Get("ServingEcgi") != nil, Neighbours: e.Get("NeighbouringEcgi") != nil, SAI: e.Get("MbmsSaId") != nil,
-		MBSFNArea: e.Get("MbsfnArea") != nil, Point: e.Get("GeographicalCoordinate", "GeographicalCordinate") != nil,
-		MinInterval: time.Duration(x.Uint[uint32](e.Need("minimumIntervalLength"), 0, maxCount)) * time.Second,
+		Cell:        e.Get("ServingEcgi") != nil,
+		Neighbours:  e.Get("NeighbouringEcgi") != nil,
+		SAI:         e.Get("MbmsSaId") != nil,
+		MBSFNArea:   e.Get("MbsfnArea") != nil,
+		Point:       e.Get("GeographicalCoordinate", "GeographicalCordinate") != nil,
+		MinInterval: time.Duration(seconds) * time.Second,
 	}
 }
 
-func readPoint(e *x.Element) Point {
-	coded := func(name string) uint32 { return x.Uint[uint32](e.Need(name).Unwrap("threebytes"), 0, maxCoded) }
-	return decodePoint(coded("latitude"), coded("longitude"))
+func readPoint(e *xmltree.Element) Point {
+	latitude := readCoordinate(e.Require("latitude"))
+	longitude := readCoordinate(e.Require("longitude"))
+	return decodePoint(latitude, longitude)
 }
 
-func readReport(e *x.Element) *Report {
-	r := &Report{ID: e.Attr("ReportID", "ReportId"), Emergency: strings.EqualFold(e.Attr("ReportType"), "Emergency"), Triggers: x.Each(e.All("TriggerId"), (*x.Element).Text)}
-	at := e.Need("CurrentLocation")
-	cell := func(e *x.Element) string { return e.Unwrap("Ecgi").Text() }
-	r.Cell, r.Neighbours = cell(at.Get("CurrentServingEcgi")), x.Each(at.All("NeighbouringEcgi"), cell)
-	if e := at.Get("MbmsSaId"); e != nil {
-		r.SAI = new(x.Uint[uint16](e.Unwrap("SaId"), 0, math.MaxUint16))
-	}
-	if e := at.Get("MbsfnArea"); e != nil {
-		r.MBSFNArea = new(x.Uint[uint8](e.Unwrap("MbsfnAreaId"), 0, math.MaxUint8))
-	}
-	if e := at.Get("CurrentCoordinate"); e != nil {
-		r.Point = new(readPoint(e))
-	}
-	return r
+func readCoordinate(e *xmltree.Element) uint32 {
+	return xmltree.Uint[uint32](e.Unwrap("threebytes"), 0, maxCoded)
 }
+
+func readReport(e *xmltree.Element) *Report {
+	if e == nil {
+		return nil
+	}
+	return &Report{
+		ID:        e.Attr("ReportID", "ReportId"),
+		Emergency: strings.EqualFold(e.Attr("ReportType"), "Emergency"),
+		Triggers:  e.TextsOf("TriggerId"),
+		Position:  readPosition(e.Require("CurrentLocation")),
+	}
+}
+
+func readPosition(e *xmltree.Element) Position {
+	p := Position{
+		Cell:       readCell(e.Get("CurrentServingEcgi")),
+		Neighbours: xmltree.Map(e.All("NeighbouringEcgi"), readCell),
+	}
+	sai := e.Get("MbmsSaId")
+	if sai != nil {
+		p.SAI = new(xmltree.Uint[uint16](sai.Unwrap("SaId"), 0, math.MaxUint16))
+	}
+	area := e.Get("MbsfnArea")
+	if area != nil {
+		p.MBSFNArea = new(xmltree.Uint[uint8](area.Unwrap("MbsfnAreaId"), 0, math.MaxUint8))
+	}
+	point := e.Get("CurrentCoordinate")
+	if point != nil {
+		p.Point = new(readPoint(point))
+	}
+	return p
+}
+
+func readCell(e *xmltree.Element) string { return e.Unwrap("Ecgi").Text() }

@@ -5,116 +5,153 @@ import (
 	"slices"
 	"time"
 
-	x "github.com/msf-gateway/msf/mcx/internal/xmltree"
+	"github.com/msf-gateway/msf/mcx/internal/xmltree"
 )
 
 // Marshal returns the body.
 func (i *Info) Marshal() (data []byte, err error) {
-	if err = i.check(); err == nil {
-		root := x.New("location-info", i.Configuration.tree(), i.Report.tree())
-		if i.Request != nil {
-			root.Add(x.New("Request").With("RequestId", i.Request.ID))
-		}
-		data, err = root.Marshal(namespace)
+	if err := i.check(); err != nil {
+		return nil, fmt.Errorf("location-info: %w", err)
 	}
+
+	root := xmltree.New("location-info", i.Configuration.tree(), i.Report.tree())
+	if i.Request != nil {
+		root.Add(xmltree.New("Request").With("RequestId", i.Request.ID))
+	}
+	data, err = root.Marshal(namespace)
 	if err != nil {
 		return nil, fmt.Errorf("location-info: %w", err)
 	}
 	return data, nil
 }
 
-func (c *Configuration) tree() *x.Element {
+func (c *Configuration) tree() *xmltree.Element {
 	if c == nil {
 		return nil
 	}
-	criteria := x.New("TriggeringCriteria")
+	criteria := xmltree.New("TriggeringCriteria")
+	for _, family := range triggerFamilies() {
+		members := family.members(c.Triggers)
+		if family.parent == "" {
+			criteria.Add(members...)
+		} else {
+			criteria.Add(xmltree.New(family.parent, members...).OmitEmpty())
+		}
+	}
+
 	scope := "Full"
 	if c.Update {
 		scope = "Update"
 	}
-	for _, f := range families() {
-		var members []*x.Element
-		for _, kind := range slices.Concat(f.bare, f.named) {
-			for _, t := range c.Triggers {
-				if t.Kind == kind {
-					members = append(members, f.tree(t).With("TriggerId", t.ID))
-				}
+	return xmltree.New("Configuration",
+		c.NonEmergency.tree("NonEmergencyLocationInformation"),
+		c.Emergency.tree("EmergencyLocationInformation"),
+		criteria,
+	).With("ConfigScope", scope)
+}
+
+// members returns an element for each trigger of the family, in the order of the schema.
+func (f triggerFamily) members(triggers []Trigger) []*xmltree.Element {
+	var members []*xmltree.Element
+	for _, kind := range f.kinds() {
+		for _, t := range triggers {
+			if t.Kind == kind {
+				members = append(members, f.tree(t).With("TriggerId", t.ID))
 			}
 		}
-		if f.parent == "" {
-			criteria.Add(members...)
-		} else {
-			criteria.Add(x.New(f.parent, members...).Filled())
-		}
 	}
-	return x.New("Configuration", c.NonEmergency.tree("NonEmergencyLocationInformation"), c.Emergency.tree("EmergencyLocationInformation"), criteria).With("ConfigScope", scope)
+	return members
 }
 
-func (f family) tree(t Trigger) *x.Element {
+func (f triggerFamily) tree(t Trigger) *xmltree.Element {
 	name := string(t.Kind)
 	switch {
-	case slices.Contains(f.bare, t.Kind):
-		return x.New(name)
-	case f.area:
-		return x.New(name, t.Area.tree())
-	case f.high > 0:
-		return x.Number(name, t.Number)
+	case slices.Contains(f.withoutValue, t.Kind):
+		return xmltree.New(name)
+	case f.hasArea:
+		return xmltree.New(name, t.Area.tree())
+	case f.hasNumber():
+		return xmltree.Number(name, t.Number)
 	default:
-		return x.Text(name, t.Place)
+		return xmltree.Text(name, t.Place)
 	}
 }
 
-func (a *Area) tree() *x.Element {
-	polygon := x.New("PolygonArea")
+func (a *Area) tree() *xmltree.Element {
+	polygon := xmltree.New("PolygonArea")
 	for _, corner := range a.Polygon {
 		polygon.Add(corner.tree("Corner"))
 	}
-	e := x.New("GeographicalArea", polygon.Filled())
-	arc := a.Arc
-	if arc != nil {
-		e.Add(x.New("EllipsoidArcArea", arc.Centre.tree("Center"), x.Number("Radius", arc.Radius), x.Number("OffsetAngle", arc.Offset/2), x.Number("IncludedAngle", arc.Included/2-1)))
-	}
-	return e
+	return xmltree.New("GeographicalArea", polygon.OmitEmpty(), a.Arc.tree())
 }
 
-func (c *Content) tree(name string) *x.Element {
+func (a *Arc) tree() *xmltree.Element {
+	if a == nil {
+		return nil
+	}
+	return xmltree.New("EllipsoidArcArea",
+		a.Centre.tree("Center"),
+		xmltree.Number("Radius", a.Radius),
+		xmltree.Number("OffsetAngle", a.Offset/2),
+		xmltree.Number("IncludedAngle", a.Included/2-1),
+	)
+}
+
+func (c *Content) tree(name string) *xmltree.Element {
 	if c == nil {
 		return nil
 	}
-	return x.New(name, x.New("ServingEcgi").If(c.Cell), x.New("NeighbouringEcgi").If(c.Neighbours), x.New("MbmsSaId").If(c.SAI),
-		x.New("MbsfnArea").If(c.MBSFNArea), x.New("GeographicalCoordinate").If(c.Point), x.Number("minimumIntervalLength", uint64(c.MinInterval/time.Second)))
+	return xmltree.New(name,
+		xmltree.New("ServingEcgi").If(c.Cell),
+		xmltree.New("NeighbouringEcgi").If(c.Neighbours),
+		xmltree.New("MbmsSaId").If(c.SAI),
+		xmltree.New("MbsfnArea").If(c.MBSFNArea),
+		xmltree.New("GeographicalCoordinate").If(c.Point),
+		xmltree.Number("minimumIntervalLength", uint64(c.MinInterval/time.Second)),
+	)
 }
 
-// plain wraps a value that is not encrypted.
-func plain(name string, value *x.Element) *x.Element {
-	return x.New(name, value).With("type", "Normal").Filled()
+// unencrypted wraps a value in an element of the type Normal. It returns nil for a nil value.
+func unencrypted(name string, value *xmltree.Element) *xmltree.Element {
+	return xmltree.New(name, value).With("type", "Normal").OmitEmpty()
 }
 
-func (p Point) tree(name string) *x.Element {
-	latitude, longitude := p.code()
-	return x.New(name, plain("longitude", x.Number("threebytes", longitude)), plain("latitude", x.Number("threebytes", latitude)))
+func (p Point) tree(name string) *xmltree.Element {
+	latitude, longitude := p.encode()
+	return xmltree.New(name,
+		unencrypted("longitude", xmltree.Number("threebytes", longitude)),
+		unencrypted("latitude", xmltree.Number("threebytes", latitude)),
+	)
 }
 
-func (r *Report) tree() *x.Element {
+func (r *Report) tree() *xmltree.Element {
 	if r == nil {
 		return nil
 	}
-	at := x.New("CurrentLocation", plain("CurrentServingEcgi", x.Text("Ecgi", r.Cell)))
-	kind := "NonEmergency"
-	for _, cell := range r.Neighbours {
-		at.Add(plain("NeighbouringEcgi", x.Text("Ecgi", cell)))
-	}
-	if r.SAI != nil {
-		at.Add(plain("MbmsSaId", x.Number("SaId", *r.SAI)))
-	}
-	if r.MBSFNArea != nil {
-		at.Add(plain("MbsfnArea", x.Number("MbsfnAreaId", *r.MBSFNArea)))
-	}
-	if r.Point != nil {
-		at.Add(r.Point.tree("CurrentCoordinate"))
-	}
+	reportType := "NonEmergency"
 	if r.Emergency {
-		kind = "Emergency"
+		reportType = "Emergency"
 	}
-	return x.New("Report", x.Texts("TriggerId", r.Triggers)...).Add(at).With("ReportID", r.ID).With("ReportType", kind)
+
+	e := xmltree.New("Report").With("ReportID", r.ID).With("ReportType", reportType)
+	e.Add(xmltree.Texts("TriggerId", r.Triggers)...)
+	return e.Add(r.currentLocationTree())
+}
+
+func (p Position) currentLocationTree() *xmltree.Element {
+	e := xmltree.New("CurrentLocation")
+	e.Add(unencrypted("CurrentServingEcgi", xmltree.Text("Ecgi", p.Cell)))
+	for _, cell := range p.Neighbours {
+		e.Add(unencrypted("NeighbouringEcgi", xmltree.Text("Ecgi", cell)))
+	}
+	if p.SAI != nil {
+		e.Add(unencrypted("MbmsSaId", xmltree.Number("SaId", *p.SAI)))
+	}
+	if p.MBSFNArea != nil {
+		e.Add(unencrypted("MbsfnArea", xmltree.Number("MbsfnAreaId", *p.MBSFNArea)))
+	}
+	if p.Point != nil {
+		e.Add(p.Point.tree("CurrentCoordinate"))
+	}
+	return e
 }

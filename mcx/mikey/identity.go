@@ -1,8 +1,6 @@
 package mikey
 
 import (
-	"bytes"
-	"crypto/subtle"
 	"errors"
 	"fmt"
 	"slices"
@@ -22,9 +20,10 @@ const (
 type Identity struct {
 	uri string
 
-	mu       sync.Mutex
-	sets     []*keySet
-	received []*Key // the most recent last
+	mu   sync.Mutex
+	sets []*keySet
+	// received holds the keys that were unwrapped, the most recent last.
+	received []*Key
 }
 
 // NewIdentity reads a KMS's answers in UTF-8 (TS 33.180 D.3), which between them hold
@@ -60,7 +59,7 @@ func (i *Identity) Update(documents ...[]byte) error {
 	return nil
 }
 
-func (i *Identity) setFor(at time.Time) (*keySet, error) {
+func (i *Identity) keySetAt(at time.Time) (*keySet, error) {
 	i.mu.Lock()
 	defer i.mu.Unlock()
 	for _, s := range i.sets {
@@ -68,18 +67,20 @@ func (i *Identity) setFor(at time.Time) (*keySet, error) {
 			return s, nil
 		}
 	}
-	return nil, fmt.Errorf("%s has no key set for %s; fetch one from the KMS", i.uri, at.UTC().Format(time.RFC3339))
+	when := at.UTC().Format(time.RFC3339)
+	return nil, fmt.Errorf("%s has no key set for %s; fetch one from the KMS", i.uri, when)
 }
 
 // Expiry returns when the key periods that follow now without a gap run out. If no
 // key set covers now, that is now.
 func (i *Identity) Expiry(now time.Time) time.Time {
+	expiry := now
 	for {
-		s, err := i.setFor(now)
+		set, err := i.keySetAt(expiry)
 		if err != nil {
-			return now
+			return expiry
 		}
-		now = time.Unix((s.period+1)*s.kms.period+s.kms.offset-ntpEpoch, 0)
+		expiry = set.end()
 	}
 }
 
@@ -95,22 +96,44 @@ func (i *Identity) Revoke(key *Key, to string, now time.Time) ([]byte, error) {
 }
 
 func (i *Identity) wrap(key *Key, to string, now time.Time, revoked bool) ([]byte, error) {
-	s, err := i.setFor(now)
-	if err = errors.Join(err, checkURI(to)); err != nil {
+	set, setErr := i.keySetAt(now)
+	uriErr := checkURI(to)
+	if err := errors.Join(setErr, uriErr); err != nil {
 		return nil, err
 	}
+
 	m := message{
-		id: key.id, random: key.random, sealed: key.sealFor(s.kms, s.kms.uid(to, s.period)),
-		timestamp: uint64(now.Unix()+ntpEpoch)<<32 | uint64(now.Nanosecond())<<32/uint64(time.Second),
+		id:        key.id,
+		timestamp: toNTP(now),
+		random:    key.random,
+		sealed:    key.sealFor(set.kms, set.kms.uid(to, set.period)),
 	}
-	m.identities[roleInitiator], m.identities[roleResponder] = i.uri, to
-	m.identities[roleInitiatorKMS], m.identities[roleResponderKMS] = s.kms.uri, s.kms.uri
+	m.identities[roleInitiator] = i.uri
+	m.identities[roleResponder] = to
+	m.identities[roleInitiatorKMS] = set.kms.uri
+	m.identities[roleResponderKMS] = set.kms.uri
 	if revoked || key.id.Purpose() == MuSiK {
 		m.parameters = key.sealParameters(revoked, now)
 	}
-	b := m.unsigned()
-	signature := s.signer.Sign(b)
-	return append(b, signature[:]...), nil
+
+	signed := m.signedPart()
+	signature := set.signer.Sign(signed)
+	return append(signed, signature[:]...), nil
+}
+
+// toNTP returns 32 bits of seconds since 1900, and 32 bits of a fraction.
+func toNTP(t time.Time) uint64 {
+	seconds := uint64(t.Unix() + ntpEpoch)
+	fraction := uint64(t.Nanosecond()) << 32 / uint64(time.Second)
+	return seconds<<32 | fraction
+}
+
+// fromNTP returns the time nearest to now that has the timestamp, since NTP's seconds wrap in 2036.
+func fromNTP(timestamp uint64, now time.Time) time.Time {
+	secondsAhead := int32(uint32(timestamp>>32) - uint32(now.Unix()+ntpEpoch))
+	fraction := uint64(uint32(timestamp))
+	nanoseconds := fraction * uint64(time.Second) >> 32
+	return time.Unix(now.Unix()+int64(secondsAhead), int64(nanoseconds))
 }
 
 // Delivery is what an I_MESSAGE says.
@@ -129,69 +152,77 @@ func (i *Identity) Unwrap(iMessage []byte, from string, now time.Time) (Delivery
 	if err != nil {
 		return Delivery{}, fmt.Errorf("I_MESSAGE: %w", err)
 	}
-	// NTP's seconds wrap in 2036, so they are taken as a distance from now.
-	ahead := int32(uint32(m.timestamp>>32) - uint32(now.Unix()+ntpEpoch))
-	d := Delivery{Sent: time.Unix(now.Unix()+int64(ahead), int64(uint64(uint32(m.timestamp))*uint64(time.Second)>>32))}
-	off := d.Sent.Sub(now).Abs()
-	if off > maxSkew {
-		return Delivery{}, fmt.Errorf("the message's time is %s from ours, and may be %s", off.Round(time.Second), maxSkew)
+	sent := fromNTP(m.timestamp, now)
+	skew := sent.Sub(now).Abs()
+	if skew > maxSkew {
+		return Delivery{}, fmt.Errorf("the message's time is %s from ours, and may be %s",
+			skew.Round(time.Second), maxSkew)
 	}
-	s, err := i.setFor(d.Sent)
+
+	set, err := i.keySetAt(sent)
 	if err != nil {
 		return Delivery{}, err
 	}
-	if err := m.checkParties(s, from, i.uri); err != nil {
+	if err := m.checkParties(set, from, i.uri); err != nil {
 		return Delivery{}, err
 	}
-	if !s.kms.authentication.Verify(s.kms.uid(from, s.period), iMessage[:len(iMessage)-len(m.signature)], m.signature) {
+	signer := set.kms.uid(from, set.period)
+	signed := iMessage[:len(iMessage)-len(m.signature)]
+	if !set.kms.authentication.Verify(signer, signed, m.signature) {
 		return Delivery{}, fmt.Errorf("the signature is not that of %s", from)
 	}
-	secret, err := s.receiver.Open(m.sealed)
+
+	secret, err := set.receiver.Open(m.sealed)
 	if err != nil {
 		return Delivery{}, err
 	}
 	key := newKey(m.id, secret, m.random, m.session)
+	var revoked bool
 	if m.parameters != nil || m.id.Purpose() == MuSiK {
-		if d.Revoked, err = key.revokedBy(m.parameters); err != nil {
+		revoked, err = key.isRevoked(m.parameters)
+		if err != nil {
 			return Delivery{}, err
 		}
 	}
-	d.Key = i.remember(key)
-	return d, nil
+	return Delivery{Key: i.remember(key), Revoked: revoked, Sent: sent}, nil
 }
 
 // checkParties compares the names in a message, each given as a URI or hidden as a UID.
-func (m *message) checkParties(s *keySet, from, to string) error {
+func (m *message) checkParties(set *keySet, from, to string) error {
 	if m.identities[roleInitiator] == "" && m.identities[roleInitiatorUID] == "" {
 		return errors.New("the message names no initiator")
 	}
-	for _, party := range []struct {
-		role       int
-		name, want string
-		hidden     bool
+
+	parties := []struct {
+		role      int
+		name, uri string
+		hidden    bool
 	}{
-		{roleInitiator, "initiator", from, false}, {roleInitiatorUID, "initiator", from, true},
-		{roleResponder, "responder", to, false}, {roleResponderUID, "responder", to, true},
-		{roleInitiatorKMS, "initiator's KMS", s.kms.uri, false}, {roleResponderKMS, "responder's KMS", s.kms.uri, false},
-	} {
-		want := party.want
+		{role: roleInitiator, name: "initiator", uri: from},
+		{role: roleInitiatorUID, name: "initiator", uri: from, hidden: true},
+		{role: roleResponder, name: "responder", uri: to},
+		{role: roleResponderUID, name: "responder", uri: to, hidden: true},
+		{role: roleInitiatorKMS, name: "initiator's KMS", uri: set.kms.uri},
+		{role: roleResponderKMS, name: "responder's KMS", uri: set.kms.uri},
+	}
+	for _, party := range parties {
+		want := party.uri
 		if party.hidden {
-			want = string(s.kms.uid(want, s.period))
+			want = string(set.kms.uid(party.uri, set.period))
 		}
 		got := m.identities[party.role]
 		if got != "" && got != want {
-			return fmt.Errorf("the %s is %.100q, not %s", party.name, got, party.want)
+			return fmt.Errorf("the %s is %.100q, not %s", party.name, got, party.uri)
 		}
 	}
 	return nil
 }
 
+// remember returns the equal key that was received earlier, with its replay window, or else key.
 func (i *Identity) remember(key *Key) *Key {
 	i.mu.Lock()
 	defer i.mu.Unlock()
-	at := slices.IndexFunc(i.received, func(k *Key) bool {
-		return k.id == key.id && k.session == key.session && bytes.Equal(k.random, key.random) && subtle.ConstantTimeCompare(k.secret[:], key.secret[:]) == 1
-	})
+	at := slices.IndexFunc(i.received, key.equal)
 	if at >= 0 {
 		key = i.received[at]
 		i.received = slices.Delete(i.received, at, at+1)

@@ -30,7 +30,8 @@ func newPair(now time.Time, more ...time.Time) pair {
 	issue := func(uri string) *Identity {
 		return check.Must(NewIdentity(uri, p.kms.Certificate(), p.kms.Keys(uri, append(more, now)...)))
 	}
-	p.server, p.client = issue(psi), issue(alice)
+	p.server = issue(psi)
+	p.client = issue(alice)
 	return p
 }
 
@@ -38,10 +39,11 @@ func someTime() time.Time { return time.Unix(1800000000, 250e6) }
 
 // signed returns a message of the server, changed before it is signed.
 func (p pair) signed(key *Key, change func(*message)) []byte {
-	m := check.Must(parse(check.Must(p.server.Wrap(key, alice, p.now))))
+	wrapped := check.Must(p.server.Wrap(key, alice, p.now))
+	m := check.Must(parse(wrapped))
 	change(m)
-	signature := p.server.sets[0].signer.Sign(m.unsigned())
-	return append(m.unsigned(), signature[:]...)
+	signature := p.server.sets[0].signer.Sign(m.signedPart())
+	return append(m.signedPart(), signature[:]...)
 }
 
 func TestDelivery(t *testing.T) {
@@ -55,7 +57,8 @@ func TestDelivery(t *testing.T) {
 
 	t.Run("a key opens its packets, once", func(t *testing.T) {
 		d := unwrap(p.server.Wrap(mscck, alice, p.now))
-		check.Equal(t, "delivery", fmt.Sprint(d.Key.ID(), d.Key.ID().Purpose(), d.Revoked, d.Sent), fmt.Sprint(mscck, 5, false, p.now))
+		check.Equal(t, "delivery", fmt.Sprint(d.Key.ID(), d.Key.ID().Purpose(), d.Revoked, d.Sent),
+			fmt.Sprint(mscck, 5, false, p.now))
 		check.Equal(t, "packet", string(check.Must(d.Key.Open(packet))), unmap)
 		_, err := unwrap(p.server.Wrap(mscck, alice, p.now)).Key.Open(packet)
 		check.Contains(t, fmt.Sprint(err), "duplicated")
@@ -69,7 +72,10 @@ func TestDelivery(t *testing.T) {
 	s := p.server.sets[0]
 	hidden := func(from string) func(*message) {
 		return func(m *message) {
-			m.identities = [10]string{roleInitiatorUID: string(s.kms.uid(from, s.period)), roleResponderUID: string(s.kms.uid(alice, s.period))}
+			m.identities = [10]string{
+				roleInitiatorUID: string(s.kms.uid(from, s.period)),
+				roleResponderUID: string(s.kms.uid(alice, s.period)),
+			}
 		}
 	}
 	t.Run("identities may be hidden", func(t *testing.T) {
@@ -77,21 +83,27 @@ func TestDelivery(t *testing.T) {
 	})
 
 	good := check.Must(p.server.Wrap(mscck, alice, p.now))
+	wrap := func(from *Identity, to string, shift time.Duration) []byte {
+		return check.Must(from.Wrap(mscck, to, p.now.Add(shift)))
+	}
+	clearInitiator := func(m *message) { m.identities[roleInitiator] = "" }
+	changeKMS := func(m *message) { m.identities[roleInitiatorKMS] = "x" }
+	cutParameters := func(m *message) { m.parameters = m.parameters[:20] }
 	for name, c := range map[string]struct {
 		message []byte
 		want    string
 	}{
-		"another initiator":        {check.Must(p.client.Wrap(mscck, alice, p.now)), `the initiator is "sip:alice@mc.example", not ` + psi},
+		"another initiator":        {wrap(p.client, alice, 0), `the initiator is "sip:alice@mc.example", not ` + psi},
 		"another hidden initiator": {p.signed(mscck, hidden(alice)), "the initiator is"},
-		"no initiator":             {p.signed(mscck, func(m *message) { m.identities[roleInitiator] = "" }), "names no initiator"},
-		"another responder":        {check.Must(p.server.Wrap(mscck, psi, p.now)), "the responder is"},
-		"another KMS":              {p.signed(mscck, func(m *message) { m.identities[roleInitiatorKMS] = "x" }), "initiator's KMS"},
-		"a KMS of the same name":   {check.Must(newPair(p.now).server.Wrap(mscck, alice, p.now)), "signature is not that of"},
-		"too old":                  {check.Must(p.server.Wrap(mscck, alice, p.now.Add(-301*time.Second))), "5m1s from ours"},
-		"too new":                  {check.Must(p.server.Wrap(mscck, alice, p.now.Add(301*time.Second))), "5m1s from ours"},
+		"no initiator":             {p.signed(mscck, clearInitiator), "names no initiator"},
+		"another responder":        {wrap(p.server, psi, 0), "the responder is"},
+		"another KMS":              {p.signed(mscck, changeKMS), "initiator's KMS"},
+		"a KMS of the same name":   {wrap(newPair(p.now).server, alice, 0), "signature is not that of"},
+		"too old":                  {wrap(p.server, alice, -301*time.Second), "5m1s from ours"},
+		"too new":                  {wrap(p.server, alice, 301*time.Second), "5m1s from ours"},
 		"damaged secret":           {p.signed(mscck, func(m *message) { m.sealed[270]++ }), "damaged"},
 		"a MuSiK with no status":   {p.signed(musik, func(m *message) { m.parameters = nil }), "no status"},
-		"damaged parameters":       {p.signed(musik, func(m *message) { m.parameters = m.parameters[:20] }), "cannot be decrypted"},
+		"damaged parameters":       {p.signed(musik, cutParameters), "cannot be decrypted"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			_, err := p.client.Unwrap(c.message, psi, p.now)
@@ -119,7 +131,8 @@ func TestKeyPeriods(t *testing.T) {
 	check.Equal(t, "the first period holds the wrap", border.After(wrap) && border.Before(wrap.Add(kms.Period)), true)
 	var keys []*Key
 	for _, times := range [][2]time.Time{{wrap.Add(-time.Second), wrap}, {border, border.Add(-time.Second)}} {
-		d := check.Must(p.client.Unwrap(check.Must(p.server.Wrap(key, alice, times[0])), psi, times[1]))
+		wrapped := check.Must(p.server.Wrap(key, alice, times[0]))
+		d := check.Must(p.client.Unwrap(wrapped, psi, times[1]))
 		check.Equal(t, "sent", d.Sent.Unix(), times[0].Unix())
 		keys = append(keys, d.Key)
 	}
@@ -152,8 +165,10 @@ func TestKeyMaterial(t *testing.T) {
 		return strings.ReplaceAll(both, ">"+between(both, name)+"</"+name, ">"+value+"</"+name)
 	}
 	others := string(server.Keys(psi, someTime()))
+	loosely := strings.NewReplacer("UTF-8", "UTF-16", "<KmsUri>", "<KmsUri>\r\n ", "Key>04", "Key>\n04 ")
+	revoked := strings.Replace(both, "<UserID>", "<Revoked>true</Revoked><UserID>", 1)
 	for want, document := range map[string]string{
-		"<nil>": "\ufeff\n" + strings.NewReplacer("UTF-8", "UTF-16", "<KmsUri>", "<KmsUri>\r\n ", "Key>04", "Key>\n04 ").Replace(both+others),
+		"<nil>": "\ufeff\n" + loosely.Replace(both+others),
 
 		"document 1: holds no":                   "",
 		"document 1: XML syntax error on line":   both[:len(both)/2],
@@ -161,7 +176,7 @@ func TestKeyMaterial(t *testing.T) {
 		"more than 64":                           strings.Repeat(both, 33),
 		`no KmsCertificate is for "kms.example"`: string(server.Keys(alice, someTime())),
 		"has the UserUri":                        set("UserUri", psi),
-		"that is not revoked":                    strings.Replace(both, "<UserID>", "<Revoked>true</Revoked><UserID>", 1),
+		"that is not revoked":                    revoked,
 		"UserIdFormat is not 2":                  set("UserIdFormat", "1"),
 		"UserKeyPeriod is not a whole number":    set("UserKeyPeriod", "0"),
 		"PubEncKey: not":                         set("PubEncKey", "04"),

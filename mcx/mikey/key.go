@@ -3,12 +3,17 @@
 //
 // A server makes a [Key] and wraps it for each user with its own [Identity]. A client
 // unwraps it with its identity. This code has not been audited.
+//
+// Start with identity.go, where Unwrap decides whether a message is trusted. payloads.go has the
+// wire format, and material.go reads what a KMS has issued.
 package mikey
 
 import (
+	"bytes"
 	"crypto/hmac"
 	"crypto/rand"
 	"crypto/sha256"
+	"crypto/subtle"
 	"encoding/binary"
 	"fmt"
 	"slices"
@@ -43,6 +48,7 @@ func (id KeyID) bytes() []byte { return binary.BigEndian.AppendUint32(nil, uint3
 const (
 	// defaultSession is the CS ID of a message that lists no crypto session.
 	defaultSession = 7
+	randSize       = 16
 	replayWindow   = 64
 	masterKeySize  = 16
 	masterSaltSize = 12
@@ -67,17 +73,42 @@ type recipient struct{ kms, uid [sha256.Size]byte }
 
 // NewKey returns a random key with a random identifier.
 func NewKey(purpose Purpose) *Key {
-	var b [4 + 16 + len(sakke.Secret{})]byte
-	_, _ = rand.Read(b[:]) // It never fails.
-	return newKey(KeyID(purpose)<<28|KeyID(binary.BigEndian.Uint32(b[:])>>4), sakke.Secret(b[20:]), b[4:20], defaultSession)
+	var id [4]byte
+	var secret sakke.Secret
+	random := make([]byte, randSize)
+	// rand.Read never fails.
+	_, _ = rand.Read(id[:])
+	_, _ = rand.Read(secret[:])
+	_, _ = rand.Read(random)
+
+	low28Bits := binary.BigEndian.Uint32(id[:]) >> 4
+	return newKey(KeyID(purpose)<<28|KeyID(low28Bits), secret, random, defaultSession)
 }
 
 func newKey(id KeyID, secret sakke.Secret, random []byte, session byte) *Key {
-	k := &Key{id: id, secret: secret, random: slices.Clone(random), session: session, sealed: map[recipient]sakke.Sealed{}}
-	const keyLabel, saltLabel = 0x2AD01C64, 0x39A2C14B
-	k.srtcp = must(srtp.CreateContext(k.derive(keyLabel)[:masterKeySize], k.derive(saltLabel)[:masterSaltSize],
-		srtp.ProtectionProfileAeadAes128Gcm, srtp.MasterKeyIndicator(id.bytes()), srtp.SRTCPReplayProtection(replayWindow)))
+	k := &Key{
+		id:      id,
+		secret:  secret,
+		random:  slices.Clone(random),
+		session: session,
+		sealed:  map[recipient]sakke.Sealed{},
+	}
+
+	// The constants are those of RFC 3830 4.1.3.
+	const tekConstant, saltConstant = 0x2AD01C64, 0x39A2C14B
+	masterKey := k.derive(tekConstant)[:masterKeySize]
+	masterSalt := k.derive(saltConstant)[:masterSaltSize]
+	k.srtcp = must(srtp.CreateContext(masterKey, masterSalt, srtp.ProtectionProfileAeadAes128Gcm,
+		srtp.MasterKeyIndicator(id.bytes()),
+		srtp.SRTCPReplayProtection(replayWindow),
+	))
 	return k
+}
+
+// equal compares the secrets in constant time. All else in a key is public.
+func (k *Key) equal(other *Key) bool {
+	samePublicPart := k.id == other.id && k.session == other.session && bytes.Equal(k.random, other.random)
+	return samePublicPart && subtle.ConstantTimeCompare(k.secret[:], other.secret[:]) == 1
 }
 
 // must is for calls that fail only on a length, where the length is a constant.
@@ -88,7 +119,7 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-func mac(key []byte, parts ...[]byte) []byte {
+func hmacSHA256(key []byte, parts ...[]byte) []byte {
 	h := hmac.New(sha256.New, key)
 	h.Write(slices.Concat(parts...))
 	return h.Sum(nil)
@@ -97,7 +128,8 @@ func mac(key []byte, parts ...[]byte) []byte {
 // derive is the first block of PRF-HMAC-SHA-256 (RFC 3830 4.1.2 and 4.1.3, RFC 6043 6.1).
 func (k *Key) derive(constant uint32) []byte {
 	label := slices.Concat(binary.BigEndian.AppendUint32(nil, constant), []byte{k.session}, k.id.bytes(), k.random)
-	return mac(k.secret[:], mac(k.secret[:], label), label)
+	a1 := hmacSHA256(k.secret[:], label)
+	return hmacSHA256(k.secret[:], a1, label)
 }
 
 // ID returns the key's identifier.
@@ -121,9 +153,10 @@ func (k *Key) Open(packet []byte) ([]byte, error) {
 	return k.srtcp.DecryptRTCP(nil, packet, nil)
 }
 
-// sealFor pays for SAKKE once for each recipient and key period.
+// sealFor encrypts the secret to a user. SAKKE is slow, so the result is cached for each recipient
+// and key period.
 func (k *Key) sealFor(c *certificate, uid []byte) sakke.Sealed {
-	to := recipient{c.digest, [sha256.Size]byte(uid)}
+	to := recipient{kms: c.digest, uid: [sha256.Size]byte(uid)}
 	k.mu.Lock()
 	sealed, known := k.sealed[to]
 	k.mu.Unlock()

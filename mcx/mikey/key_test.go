@@ -16,7 +16,8 @@ import (
 func unhex(s string) []byte { return check.Must(hex.DecodeString(s)) }
 
 func knownKey() *Key {
-	return newKey(0x50000001, sakke.Secret(unhex("000102030405060708090a0b0c0d0e0f")), unhex("101112131415161718191a1b1c1d1e1f"), defaultSession)
+	return newKey(0x50000001, sakke.Secret(unhex("000102030405060708090a0b0c0d0e0f")),
+		unhex("101112131415161718191a1b1c1d1e1f"), defaultSession)
 }
 
 // The master key and salt were computed from RFC 3830 4.1.2 with Python's hmac. The
@@ -34,8 +35,12 @@ func TestPacketFollowsTheRFCs(t *testing.T) {
 	index := []byte{0x80, 0, 0, 1}
 	iv := slices.Concat([]byte{0, 0}, header[4:], []byte{0, 0, 0, 0, 0, 1})
 	subtle.XORBytes(iv, iv, session(5))
-	sealed := check.Must(cipher.NewGCM(check.Must(aes.NewCipher(session(3))))).Seal(nil, iv, []byte(unmap[8:]), slices.Concat(header, index))
-	check.Equal(t, "SRTCP", check.Must(knownKey().Protect([]byte(unmap))), slices.Concat(header, sealed, index, unhex("50000001")))
+	block := check.Must(aes.NewCipher(session(3)))
+	gcm := check.Must(cipher.NewGCM(block))
+	sealed := gcm.Seal(nil, iv, []byte(unmap[8:]), slices.Concat(header, index))
+
+	want := slices.Concat(header, sealed, index, unhex("50000001"))
+	check.Equal(t, "SRTCP", check.Must(knownKey().Protect([]byte(unmap))), want)
 }
 
 func TestForgedAndReplayedPacketsAreRefused(t *testing.T) {
@@ -45,7 +50,10 @@ func TestForgedAndReplayedPacketsAreRefused(t *testing.T) {
 	for range replayWindow + 1 {
 		packets = append(packets, check.Must(sender.Protect([]byte(unmap))))
 	}
-	opens := func(packet []byte) bool { _, err := receiver.Open(packet); return err == nil }
+	opens := func(packet []byte) bool {
+		_, err := receiver.Open(packet)
+		return err == nil
+	}
 	last := packets[replayWindow]
 	for bit := range 8 * len(last) {
 		changed := slices.Clone(last)
@@ -53,8 +61,10 @@ func TestForgedAndReplayedPacketsAreRefused(t *testing.T) {
 		check.Equal(t, fmt.Sprint("opened with a change of bit ", bit), opens(changed) || opens(last[:bit/8]), false)
 	}
 	check.Equal(t, "in clear", opens([]byte(unmap)), false)
-	check.Equal(t, "under another secret", opens(check.Must(newKey(sender.id, sakke.Secret{}, sender.random, defaultSession).Protect([]byte(unmap)))), false)
-	check.Equal(t, "new, again, late, too late", []bool{opens(last), opens(last), opens(packets[1]), opens(packets[0])}, []bool{true, false, true, false})
+	other := newKey(sender.id, sakke.Secret{}, sender.random, defaultSession)
+	check.Equal(t, "under another secret", opens(check.Must(other.Protect([]byte(unmap)))), false)
+	check.Equal(t, "new, again, late, too late",
+		[]bool{opens(last), opens(last), opens(packets[1]), opens(packets[0])}, []bool{true, false, true, false})
 }
 
 func FuzzOpen(f *testing.F) {
@@ -64,6 +74,6 @@ func FuzzOpen(f *testing.F) {
 		if err == nil && string(plain) != unmap {
 			t.Fatalf("opened to %x", plain)
 		}
-		_, _ = knownKey().revokedBy(packet) // It must not panic.
+		_, _ = knownKey().isRevoked(packet) // It must not panic.
 	})
 }

@@ -25,6 +25,12 @@ const (
 	ntpEpoch = 2208988800
 )
 
+// The names of the elements that an entry is read from.
+const (
+	certificateElement = "KmsCertificate"
+	keySetElement      = "KmsKeySet"
+)
+
 // entry is a KmsCertificate or a KmsKeySet (TS 33.180 D.3), as it was written.
 type entry struct {
 	XMLName                      xml.Name
@@ -38,40 +44,52 @@ type entry struct {
 	UserDecryptKey, UserSigningKeySSK, UserPubTokenPVT string
 }
 
-// readEntries finds the entries wherever they stand, so that a signed answer reads like a bare one.
+func (e entry) isCertificate() bool { return e.XMLName.Local == certificateElement }
+
+func (e entry) isRevoked() bool { return e.Revoked == "true" || e.Revoked == "1" }
+
+// readEntries finds the entries at any depth, so that a signed answer reads like an unsigned one.
 func readEntries(document []byte) (entries []entry, err error) {
 	if len(document) > maxDocument {
 		return nil, fmt.Errorf("larger than %d octets", maxDocument)
 	}
-	d := xml.NewDecoder(bytes.NewReader(bytes.TrimLeft(document, "\ufeff \t\r\n")))
-	// A converted file often keeps its old declaration.
-	d.CharsetReader = func(_ string, r io.Reader) (io.Reader, error) { return r, nil }
+	decoder := xml.NewDecoder(bytes.NewReader(bytes.TrimLeft(document, "\ufeff \t\r\n")))
+	// A file that was converted to UTF-8 often keeps its old declaration.
+	decoder.CharsetReader = func(_ string, r io.Reader) (io.Reader, error) { return r, nil }
+
 	for {
-		token, err := d.Token()
-		switch {
-		case errors.Is(err, io.EOF) && len(entries) == 0:
-			return nil, errors.New("holds no KmsCertificate or KmsKeySet")
-		case errors.Is(err, io.EOF):
-			return entries, nil
-		case err != nil:
+		token, err := decoder.Token()
+		if errors.Is(err, io.EOF) {
+			break
+		}
+		if err != nil {
 			return nil, err
 		}
-		start, ok := token.(xml.StartElement)
-		if ok && (start.Name.Local == "KmsCertificate" || start.Name.Local == "KmsKeySet") {
-			var e entry
-			if err := d.DecodeElement(&e, &start); err != nil {
-				return nil, err
-			}
-			e.KMS, e.User, e.Revoked = strings.TrimSpace(e.KMS), strings.TrimSpace(e.User), strings.TrimSpace(e.Revoked)
-			entries = append(entries, e)
+		start, _ := token.(xml.StartElement) // Any other token gives no name.
+		if start.Name.Local != certificateElement && start.Name.Local != keySetElement {
+			continue
 		}
+
+		var e entry
+		if err := decoder.DecodeElement(&e, &start); err != nil {
+			return nil, err
+		}
+		e.KMS = strings.TrimSpace(e.KMS)
+		e.User = strings.TrimSpace(e.User)
+		e.Revoked = strings.TrimSpace(e.Revoked)
+		entries = append(entries, e)
 	}
+
+	if len(entries) == 0 {
+		return nil, errors.New("holds no KmsCertificate or KmsKeySet")
+	}
+	return entries, nil
 }
 
-// fields converts an entry's texts, and keeps their mistakes. No mistake quotes a key.
-type fields struct{ err error }
+// fieldParser converts an entry's texts, and collects the errors. No error quotes a key.
+type fieldParser struct{ err error }
 
-func (f *fields) number(name, text string, least uint64) int64 {
+func (f *fieldParser) number(name, text string, least uint64) int64 {
 	n, err := strconv.ParseUint(strings.TrimSpace(text), 10, 40)
 	if err != nil || n < least {
 		f.err = errors.Join(f.err, fmt.Errorf("%s is not a whole number from %d", name, least))
@@ -79,58 +97,83 @@ func (f *fields) number(name, text string, least uint64) int64 {
 	return int64(n)
 }
 
-func (f *fields) octets(name, text string) []byte {
+func (f *fieldParser) octets(name, text string) []byte {
 	digits := strings.Join(strings.Fields(text), "")
-	b, err := hex.DecodeString(strings.Repeat("0", len(digits)%2) + digits)
-	if err != nil || len(b) == 0 {
-		f.err = errors.Join(f.err, fmt.Errorf("%s is missing or not in hex; a key that is encrypted for transport must be decrypted first", name))
+	if len(digits)%2 == 1 {
+		digits = "0" + digits
 	}
-	return b
+	octets, err := hex.DecodeString(digits)
+	if err != nil || len(octets) == 0 {
+		const hint = "a key that is encrypted for transport must be decrypted first"
+		f.err = errors.Join(f.err, fmt.Errorf("%s is missing or not in hex; %s", name, hint))
+	}
+	return octets
 }
 
 // certificate is the public side of a KMS.
 type certificate struct {
-	uri            string
-	period, offset int64 // seconds
+	uri string
+	// period is the length of a key period, and offset the start of the first, in seconds.
+	period, offset int64
+	// digest identifies the public encryption key.
 	digest         [sha256.Size]byte
 	encryption     *sakke.Domain
 	authentication *eccsi.Domain
 }
 
-func (e entry) certificate() (c *certificate, err error) {
-	var f fields
-	c = &certificate{uri: e.KMS, period: f.number("UserKeyPeriod", e.UserKeyPeriod, 1), offset: f.number("UserKeyOffset", e.UserKeyOffset, 0)}
-	z := f.octets("PubEncKey", e.PubEncKey)
-	kpak := f.octets("PubAuthKey", e.PubAuthKey)
+func (e entry) certificate() (*certificate, error) {
+	var fields fieldParser
+	period := fields.number("UserKeyPeriod", e.UserKeyPeriod, 1)
+	offset := fields.number("UserKeyOffset", e.UserKeyOffset, 0)
+	z := fields.octets("PubEncKey", e.PubEncKey)
+	kpak := fields.octets("PubAuthKey", e.PubAuthKey)
 	switch {
 	case strings.TrimSpace(e.Format) != "2":
 		return nil, errors.New("UserIdFormat is not 2")
 	case len(e.KMS) > maxURI:
 		return nil, fmt.Errorf("KmsUri is longer than %d octets", maxURI)
-	case f.err != nil:
-		return nil, f.err
+	case fields.err != nil:
+		return nil, fields.err
 	}
-	c.digest = sha256.Sum256(z)
-	if c.encryption, err = sakke.NewDomain(z); err != nil {
+
+	encryption, err := sakke.NewDomain(z)
+	if err != nil {
 		return nil, fmt.Errorf("PubEncKey: %w", err)
 	}
-	if c.authentication, err = eccsi.NewDomain(kpak); err != nil {
+	authentication, err := eccsi.NewDomain(kpak)
+	if err != nil {
 		return nil, fmt.Errorf("PubAuthKey: %w", err)
 	}
-	return c, nil
+	return &certificate{
+		uri:            e.KMS,
+		period:         period,
+		offset:         offset,
+		digest:         sha256.Sum256(z),
+		encryption:     encryption,
+		authentication: authentication,
+	}, nil
 }
 
 // uid is the identifier of a user in a key period (TS 33.180 F.2.1).
 func (c *certificate) uid(user string, period int64) []byte {
-	integer := func(n int64) string {
-		return string(binary.BigEndian.AppendUint64(nil, uint64(n))[bits.LeadingZeros64(uint64(n)|1)/8:])
+	parameters := []string{
+		"MIKEY-SAKKE-UID", user, c.uri, shortestOctets(c.period), shortestOctets(c.offset), shortestOctets(period),
 	}
-	b := []byte{0}
-	for _, value := range []string{"MIKEY-SAKKE-UID", user, c.uri, integer(c.period), integer(c.offset), integer(period)} {
-		b = binary.BigEndian.AppendUint16(append(b, value...), uint16(len(value)))
+	// The input is FC, which is 0, and then each parameter followed by its length.
+	input := []byte{0}
+	for _, parameter := range parameters {
+		input = append(input, parameter...)
+		input = binary.BigEndian.AppendUint16(input, uint16(len(parameter)))
 	}
-	sum := sha256.Sum256(b)
+	sum := sha256.Sum256(input)
 	return sum[:]
+}
+
+// shortestOctets returns a number in big-endian order, in as few octets as it needs but at least one.
+func shortestOctets(n int64) string {
+	octets := binary.BigEndian.AppendUint64(nil, uint64(n))
+	leadingZeros := bits.LeadingZeros64(uint64(n)|1) / 8
+	return string(octets[leadingZeros:])
 }
 
 // keySet is an identity's secrets for one key period.
@@ -145,42 +188,61 @@ func (s *keySet) covers(at time.Time) bool {
 	return (at.Unix()+ntpEpoch-s.kms.offset)/s.kms.period == s.period
 }
 
-// keySet checks the secrets against each certificate of their KMS, which has two
-// while it changes its master keys.
-func (e entry) keySet(entries []entry, known map[entry]*certificate) (*keySet, error) {
-	var f fields
-	s := &keySet{period: f.number("KeyPeriodNo", e.KeyPeriodNo, 0)}
-	rsk := f.octets("UserDecryptKey", e.UserDecryptKey)
-	ssk := f.octets("UserSigningKeySSK", e.UserSigningKeySSK)
-	pvt := f.octets("UserPubTokenPVT", e.UserPubTokenPVT)
-	if f.err != nil {
-		return nil, f.err
-	}
-	err := fmt.Errorf("no KmsCertificate is for %q", e.KMS)
-	for _, issuer := range entries {
-		if issuer.XMLName.Local != "KmsCertificate" || issuer.KMS != e.KMS {
-			continue
-		}
-		if known[issuer] == nil {
-			if known[issuer], err = issuer.certificate(); err != nil {
-				return nil, fmt.Errorf("KmsCertificate: %w", err)
-			}
-		}
-		s.kms = known[issuer]
-		uid := s.kms.uid(e.User, s.period)
-		if s.signer, err = s.kms.authentication.Signer(uid, ssk, pvt); err != nil {
-			err = fmt.Errorf("UserSigningKeySSK: %w", err)
-		} else if s.receiver, err = s.kms.encryption.Receiver(uid, rsk); err != nil {
-			err = fmt.Errorf("UserDecryptKey: %w", err)
-		} else {
-			return s, nil
-		}
-	}
-	return nil, err
+// end returns the start of the next key period.
+func (s *keySet) end() time.Time {
+	return time.Unix((s.period+1)*s.kms.period+s.kms.offset-ntpEpoch, 0)
 }
 
-// readKeySets returns the sets of one user.
-func readKeySets(user string, documents [][]byte) (sets []*keySet, err error) {
+// keySet checks the secrets against each certificate of their KMS, which has two
+// while it changes its master keys. parsed caches the certificates.
+func (e entry) keySet(entries []entry, parsed map[entry]*certificate) (*keySet, error) {
+	var fields fieldParser
+	set := &keySet{period: fields.number("KeyPeriodNo", e.KeyPeriodNo, 0)}
+	rsk := fields.octets("UserDecryptKey", e.UserDecryptKey)
+	ssk := fields.octets("UserSigningKeySSK", e.UserSigningKeySSK)
+	pvt := fields.octets("UserPubTokenPVT", e.UserPubTokenPVT)
+	if fields.err != nil {
+		return nil, fields.err
+	}
+
+	lastErr := fmt.Errorf("no KmsCertificate is for %q", e.KMS)
+	for _, issuer := range entries {
+		if !issuer.isCertificate() || issuer.KMS != e.KMS {
+			continue
+		}
+		if parsed[issuer] == nil {
+			kms, err := issuer.certificate()
+			if err != nil {
+				return nil, fmt.Errorf("KmsCertificate: %w", err)
+			}
+			parsed[issuer] = kms
+		}
+
+		set.kms = parsed[issuer]
+		lastErr = set.loadSecrets(e.User, rsk, ssk, pvt)
+		if lastErr == nil {
+			return set, nil
+		}
+	}
+	return nil, lastErr
+}
+
+// loadSecrets fails unless the set's KMS has issued the secrets to the user, for the set's period.
+func (s *keySet) loadSecrets(user string, rsk, ssk, pvt []byte) (err error) {
+	uid := s.kms.uid(user, s.period)
+	s.signer, err = s.kms.authentication.Signer(uid, ssk, pvt)
+	if err != nil {
+		return fmt.Errorf("UserSigningKeySSK: %w", err)
+	}
+	s.receiver, err = s.kms.encryption.Receiver(uid, rsk)
+	if err != nil {
+		return fmt.Errorf("UserDecryptKey: %w", err)
+	}
+	return nil
+}
+
+// usableEntries returns the certificates and one user's key sets, without those that are revoked.
+func usableEntries(user string, documents [][]byte) ([]entry, error) {
 	var entries []entry
 	for i, document := range documents {
 		found, err := readEntries(document)
@@ -188,7 +250,7 @@ func readKeySets(user string, documents [][]byte) (sets []*keySet, err error) {
 			return nil, fmt.Errorf("document %d: %w", i+1, err)
 		}
 		for _, e := range found {
-			if e.Revoked != "true" && e.Revoked != "1" && (e.XMLName.Local == "KmsCertificate" || e.User == user) {
+			if !e.isRevoked() && (e.isCertificate() || e.User == user) {
 				entries = append(entries, e)
 			}
 		}
@@ -196,15 +258,27 @@ func readKeySets(user string, documents [][]byte) (sets []*keySet, err error) {
 	if len(entries) > maxEntries {
 		return nil, fmt.Errorf("more than %d certificates and key sets; remove those of past periods", maxEntries)
 	}
-	known := map[entry]*certificate{}
+	return entries, nil
+}
+
+// readKeySets returns the sets of one user.
+func readKeySets(user string, documents [][]byte) ([]*keySet, error) {
+	entries, err := usableEntries(user, documents)
+	if err != nil {
+		return nil, err
+	}
+
+	var sets []*keySet
+	parsed := map[entry]*certificate{}
 	for _, e := range entries {
-		if e.XMLName.Local == "KmsKeySet" {
-			set, err := e.keySet(entries, known)
-			if err != nil {
-				return nil, fmt.Errorf("KmsKeySet of period %.20q: %w", strings.TrimSpace(e.KeyPeriodNo), err)
-			}
-			sets = append(sets, set)
+		if e.isCertificate() {
+			continue
 		}
+		set, err := e.keySet(entries, parsed)
+		if err != nil {
+			return nil, fmt.Errorf("KmsKeySet of period %.20q: %w", strings.TrimSpace(e.KeyPeriodNo), err)
+		}
+		sets = append(sets, set)
 	}
 	if len(sets) == 0 {
 		return nil, fmt.Errorf("no KmsKeySet that is not revoked has the UserUri %q", user)

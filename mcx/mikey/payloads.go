@@ -65,92 +65,124 @@ type message struct {
 	signature  eccsi.Signature
 }
 
-// unsigned returns all that the signature covers, which is all that comes before it.
-func (m *message) unsigned() []byte {
-	b := slices.Concat([]byte{version, typeSAKKE, 0, prfSHA256}, m.id.bytes(), []byte{0, mapEmpty})
-	next := 2
-	begin := func(kind byte, head ...byte) {
-		b[next], next = kind, len(b)
-		b = append(append(b, 0), head...)
+// signedPart returns all that the signature covers, which is all that comes before it.
+func (m *message) signedPart() []byte {
+	w := writer{
+		out:           slices.Concat([]byte{version, typeSAKKE, 0, prfSHA256}, m.id.bytes(), []byte{0, mapEmpty}),
+		nextPayloadAt: 2,
 	}
-	sized := func(value []byte) { b = append(binary.BigEndian.AppendUint16(b, uint16(len(value))), value...) }
 
-	begin(payloadTime, 0)
-	b = binary.BigEndian.AppendUint64(b, m.timestamp)
-	begin(payloadRand, byte(len(m.random)))
-	b = append(b, m.random...)
+	w.begin(payloadTime, 0)
+	w.out = binary.BigEndian.AppendUint64(w.out, m.timestamp)
+	w.begin(payloadRand, byte(len(m.random)))
+	w.out = append(w.out, m.random...)
 	for role, identity := range m.identities {
 		if identity != "" {
-			begin(payloadIdentity, byte(role), identityURI)
-			sized([]byte(identity))
+			w.begin(payloadIdentity, byte(role), identityURI)
+			w.lengthPrefixed([]byte(identity))
 		}
 	}
-	begin(payloadPolicy, 0, 0)
-	sized([]byte(policy))
-	begin(payloadSAKKE, parameterSet, schemeUID)
-	sized(m.sealed[:])
+	w.begin(payloadPolicy, 0, 0)
+	w.lengthPrefixed([]byte(policy))
+	w.begin(payloadSAKKE, parameterSet, schemeUID)
+	w.lengthPrefixed(m.sealed[:])
 	if m.parameters != nil {
-		begin(payloadExtension, extensionParameters)
-		sized(m.parameters)
+		w.begin(payloadExtension, extensionParameters)
+		w.lengthPrefixed(m.parameters)
 	}
-	b[next] = payloadSign
-	return binary.BigEndian.AppendUint16(b, uint16(signatureHeader))
+
+	// The signature is always last, and so has no "next payload" field.
+	w.out[w.nextPayloadAt] = payloadSign
+	return binary.BigEndian.AppendUint16(w.out, uint16(signatureHeader))
 }
 
-// reader gives zeros once it has run short, so that its callers check once.
+// writer chains payloads. The type of each is in the "next payload" field of the one before.
+type writer struct {
+	out           []byte
+	nextPayloadAt int
+}
+
+// begin starts a payload with its own "next payload" field, and the octets after that.
+func (w *writer) begin(kind byte, octets ...byte) {
+	w.out[w.nextPayloadAt] = kind
+	w.nextPayloadAt = len(w.out)
+	w.out = append(w.out, 0)
+	w.out = append(w.out, octets...)
+}
+
+func (w *writer) lengthPrefixed(value []byte) {
+	w.out = binary.BigEndian.AppendUint16(w.out, uint16(len(value)))
+	w.out = append(w.out, value...)
+}
+
+// reader returns zeros once its input has run out, so that its callers need check only once.
 type reader struct {
-	rest  []byte
-	short bool
+	rest      []byte
+	truncated bool
 }
 
-func (r *reader) take(n int) (b []byte) {
+func (r *reader) take(n int) []byte {
 	if n > len(r.rest) {
 		r.rest = nil
-		r.short = true
+		r.truncated = true
 		return make([]byte, n)
 	}
-	b = r.rest[:n:n]
+	taken := r.rest[:n:n]
 	r.rest = r.rest[n:]
-	return b
+	return taken
 }
 
-func (r *reader) octet() int    { return int(r.take(1)[0]) }
-func (r *reader) word() int     { return int(binary.BigEndian.Uint16(r.take(2))) }
-func (r *reader) sized() []byte { return r.take(r.word()) }
+func (r *reader) octet() int             { return int(r.take(1)[0]) }
+func (r *reader) uint16() int            { return int(binary.BigEndian.Uint16(r.take(2))) }
+func (r *reader) lengthPrefixed() []byte { return r.take(r.uint16()) }
 
-func parse(b []byte) (*message, error) {
-	if len(b) > maxMessage {
+func parse(data []byte) (*message, error) {
+	if len(data) > maxMessage {
 		return nil, fmt.Errorf("longer than %d octets", maxMessage)
 	}
 	m := &message{session: defaultSession}
-	r := &reader{rest: b}
-	next, err := m.readHeader(r)
-	var seen []int
-	for err == nil && !r.short && next != payloadSign {
-		kind := next
-		if slices.Contains(seen, kind) && kind != payloadIdentity && kind != payloadPolicy && kind != payloadExtension {
-			return nil, fmt.Errorf("payload %d comes twice", kind)
-		}
-		seen, next = append(seen, kind), r.octet()
-		err = m.readPayload(kind, r)
-	}
-	if err == nil {
-		if r.word() != signatureHeader {
-			err = errors.New("the signature is not ECCSI's")
-		}
-		m.signature = eccsi.Signature(r.take(len(m.signature)))
-	}
+	r := &reader{rest: data}
+	seen, err := m.read(r)
 	switch {
-	case r.short:
+	case r.truncated: // This comes first, since the reader's zeros may have caused err.
 		return nil, errors.New("cut short")
 	case err != nil:
 		return nil, err
 	case len(r.rest) > 0:
 		return nil, errors.New("octets follow the signature")
-	case !slices.Contains(seen, payloadTime) || !slices.Contains(seen, payloadRand) || !slices.Contains(seen, payloadSAKKE):
+	case !seen[payloadTime] || !seen[payloadRand] || !seen[payloadSAKKE]:
 		return nil, errors.New("the timestamp, RAND or SAKKE payload is missing")
 	}
 	return m, nil
+}
+
+// read reads up to the end of the signature, and returns the types of the payloads before that.
+func (m *message) read(r *reader) (seen map[int]bool, err error) {
+	next, err := m.readHeader(r)
+	if err != nil {
+		return nil, err
+	}
+
+	seen = map[int]bool{}
+	for !r.truncated && next != payloadSign {
+		kind := next
+		mayRepeat := kind == payloadIdentity || kind == payloadPolicy || kind == payloadExtension
+		if seen[kind] && !mayRepeat {
+			return nil, fmt.Errorf("payload %d comes twice", kind)
+		}
+		seen[kind] = true
+		next = r.octet()
+		if err := m.readPayload(kind, r); err != nil {
+			return nil, err
+		}
+	}
+
+	header := r.uint16()
+	m.signature = eccsi.Signature(r.take(len(m.signature)))
+	if header != signatureHeader {
+		return nil, errors.New("the signature is not ECCSI's")
+	}
+	return seen, nil
 }
 
 func (m *message) readHeader(r *reader) (next int, err error) {
@@ -170,22 +202,28 @@ func (m *message) readHeader(r *reader) (next int, err error) {
 	}
 	// The first crypto session is the one that we key.
 	for i := range sessions {
-		id := defaultSession
-		switch kind {
-		case mapSRTP:
-			r.take(9)
-			id = 1
-		case mapGeneric:
-			id = int(r.take(2)[0])
-			r.take(r.octet() & 0x7f)
-			r.sized()
-			r.take(r.octet())
-		}
+		id := readSessionID(r, kind)
 		if i == 0 {
-			m.session = byte(id)
+			m.session = id
 		}
 	}
 	return next, nil
+}
+
+// readSessionID skips one entry of a CS ID map, and returns the CS ID that it has if it is the first.
+func readSessionID(r *reader, mapType int) byte {
+	switch mapType {
+	case mapSRTP:
+		r.take(9) // the policy, the SSRC and the rollover counter
+		return 1
+	case mapGeneric:
+		id := r.take(2)[0]       // the CS ID and the protocol
+		r.take(r.octet() & 0x7f) // the policies
+		r.lengthPrefixed()       // the session data
+		r.take(r.octet())        // the SPI
+		return id
+	}
+	return defaultSession
 }
 
 func (m *message) readPayload(kind int, r *reader) error {
@@ -197,33 +235,19 @@ func (m *message) readPayload(kind int, r *reader) error {
 		m.timestamp = binary.BigEndian.Uint64(r.take(8))
 	case payloadRand:
 		m.random = r.take(r.octet())
-		if len(m.random) < 16 {
+		if len(m.random) < randSize {
 			return errors.New("RAND is shorter than 16 octets")
 		}
 	case payloadIdentity:
-		role := r.octet()
-		_ = r.octet()
-		value := r.sized()
-		if role < len(m.identities) {
-			if m.identities[role] != "" {
-				return fmt.Errorf("two identities have role %d", role)
-			}
-			m.identities[role] = string(value)
-		}
+		return m.readIdentity(r)
 	case payloadPolicy:
-		r.take(2)
-		return checkPolicy(&reader{rest: r.sized()})
+		r.take(2) // the policy's number and the protocol
+		return checkPolicy(&reader{rest: r.lengthPrefixed()})
 	case payloadSAKKE:
-		set := r.octet()
-		scheme := r.octet()
-		data := r.sized()
-		if set != parameterSet || scheme != schemeUID || len(data) != len(m.sealed) {
-			return errors.New("the SAKKE payload is not of parameter set 1 and ID scheme 2")
-		}
-		m.sealed = sakke.Sealed(data)
+		return m.readSAKKE(r)
 	case payloadExtension:
 		extension := r.octet()
-		data := r.sized()
+		data := r.lengthPrefixed()
 		if extension == extensionParameters {
 			m.parameters = data
 		}
@@ -233,12 +257,38 @@ func (m *message) readPayload(kind int, r *reader) error {
 	return nil
 }
 
+// readIdentity skips an identity whose role is unknown.
+func (m *message) readIdentity(r *reader) error {
+	role := r.octet()
+	r.take(1) // the ID type
+	value := r.lengthPrefixed()
+	if role >= len(m.identities) {
+		return nil
+	}
+	if m.identities[role] != "" {
+		return fmt.Errorf("two identities have role %d", role)
+	}
+	m.identities[role] = string(value)
+	return nil
+}
+
+func (m *message) readSAKKE(r *reader) error {
+	set := r.octet()
+	scheme := r.octet()
+	data := r.lengthPrefixed()
+	if set != parameterSet || scheme != schemeUID || len(data) != len(m.sealed) {
+		return errors.New("the SAKKE payload is not of parameter set 1 and ID scheme 2")
+	}
+	m.sealed = sakke.Sealed(data)
+	return nil
+}
+
 // checkPolicy refuses a profile that contradicts ours.
 func checkPolicy(r *reader) error {
 	for len(r.rest) > 0 {
 		kind := r.octet()
 		value := r.take(r.octet())
-		if r.short {
+		if r.truncated {
 			return errors.New("the security policy is cut short")
 		}
 		for ours := range slices.Chunk([]byte(policy), 3) {

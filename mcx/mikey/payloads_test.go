@@ -26,7 +26,11 @@ func TestTsharkReadsAnIMessage(t *testing.T) {
 	w := pcapgo.NewWriter(&file)
 	const userLinkType = 147
 	check.OK(t, w.WriteFileHeader(1<<16, userLinkType))
-	check.OK(t, w.WritePacket(gopacket.CaptureInfo{Timestamp: time.Now(), CaptureLength: len(wrapped), Length: len(wrapped)}, wrapped))
+	check.OK(t, w.WritePacket(gopacket.CaptureInfo{
+		Timestamp:     time.Now(),
+		CaptureLength: len(wrapped),
+		Length:        len(wrapped),
+	}, wrapped))
 
 	args := []string{"-n", "-r", "-", "-o", `uat:user_dlts:"User 0 (DLT=147)","mikey","0","","0",""`, "-T", "fields"}
 	var want []string
@@ -42,7 +46,9 @@ func TestTsharkReadsAnIMessage(t *testing.T) {
 		want = append(want, field[1])
 	}
 	cmd := exec.CommandContext(t.Context(), tshark, args...)
-	cmd.Env, cmd.Stdin, cmd.Stderr = []string{"HOME=/nonexistent"}, &file, t.Output()
+	cmd.Env = []string{"HOME=/nonexistent"}
+	cmd.Stdin = &file
+	cmd.Stderr = t.Output()
 	output, err := cmd.Output()
 	check.OK(t, err)
 	check.Equal(t, "fields", strings.Split(strings.TrimSuffix(string(output), "\n"), "\t"), want)
@@ -51,7 +57,7 @@ func TestTsharkReadsAnIMessage(t *testing.T) {
 // sample is well formed, though nobody has signed it.
 func sample() []byte {
 	m := message{id: 0x50000001, random: make([]byte, 16), identities: [10]string{roleInitiator: psi}}
-	return append(m.unsigned(), m.signature[:]...)
+	return append(m.signedPart(), m.signature[:]...)
 }
 
 func TestParse(t *testing.T) {
@@ -95,7 +101,7 @@ func FuzzParse(f *testing.F) {
 		if err != nil || len(b) > maxMessage-64 {
 			return
 		}
-		again := check.Must(parse(append(m.unsigned(), m.signature[:]...)))
+		again := check.Must(parse(append(m.signedPart(), m.signature[:]...)))
 		again.session = m.session // We list no crypto sessions.
 		check.Equal(t, "written and read again", again, m)
 	})

@@ -25,21 +25,36 @@ func octets(text string) []byte {
 }
 
 func controls() map[string]subchannel.Control {
-	base := subchannel.Control{SSRC: 0x0A0B0C0D, Group: "sip:fire@mc.example", TMGI: mcxtest.TMGI(1), Media: netip.MustParseAddrPort("232.0.0.1:5000"), AudioLine: 1}
+	base := subchannel.Control{
+		SSRC:      0x0A0B0C0D,
+		Group:     "sip:fire@mc.example",
+		TMGI:      mcxtest.TMGI(1),
+		Media:     netip.MustParseAddrPort("232.0.0.1:5000"),
+		AudioLine: 1,
+	}
 	floor := base
 	floor.FloorLine = 3
 	floor.FloorPort = 5002
-	twin := floor
-	twin.MBS, twin.FloorSSRC, twin.Media = true, 0x11223344, netip.MustParseAddrPort("[ff3e::8000:1]:65535")
-	untwin := base
-	untwin.MBS = true
-	untwin.Unmap = true
+	mbsMap := floor
+	mbsMap.MBS = true
+	mbsMap.FloorSSRC = 0x11223344
+	mbsMap.Media = netip.MustParseAddrPort("[ff3e::8000:1]:65535")
+	mbsUnmap := base
+	mbsUnmap.MBS = true
+	mbsUnmap.Unmap = true
+
+	const (
+		floorOctets  = "80cc000e 0a0b0c0d 4d434d43" + group + tmgi + "000e 1300 0000138a 00001388 e8000001"
+		mbsMapOctets = "80cc0012 0a0b0c0d 4d435343" + group + tmgi +
+			"001e 1310 0000138a 11223344 0000ffff ff3e0000000000000000000080000001"
+		mbsUnmapOctets = "81cc000e 0a0b0c0d 4d435343" + group + tmgi + "000e 1000 00000000 00001388 e8000001"
+	)
 	return map[string]subchannel.Control{
-		plainMap: base,
-		unmap:    {Unmap: true, SSRC: base.SSRC, Group: base.Group},
-		"80cc000e 0a0b0c0d 4d434d43" + group + tmgi + "000e 1300 0000138a 00001388 e8000001":                                  floor,
-		"80cc0012 0a0b0c0d 4d435343" + group + tmgi + "001e 1310 0000138a 11223344 0000ffff ff3e0000000000000000000080000001": twin,
-		"81cc000e 0a0b0c0d 4d435343" + group + tmgi + "000e 1000 00000000 00001388 e8000001":                                  untwin,
+		plainMap:       base,
+		unmap:          {Unmap: true, SSRC: base.SSRC, Group: base.Group},
+		floorOctets:    floor,
+		mbsMapOctets:   mbsMap,
+		mbsUnmapOctets: mbsUnmap,
 	}
 }
 
@@ -53,13 +68,21 @@ func TestControlBesideItsOctets(t *testing.T) {
 func TestControlAsOthersWriteIt(t *testing.T) {
 	mapped := controls()[plainMap]
 	unmapped := controls()[unmap]
+	oldNameAndField := strings.NewReplacer("4d434d43", "4d434350", " 0213", " 0313").Replace(plainMap)
+	const (
+		// This has another order of fields, a short TMGI and an unknown field.
+		reordered      = "80cc000e 0a0b0c0d 4d434d43 000a 1000 00001388 e8000001 0103 000001 000000 7f01 ff00" + group
+		padded         = "a1cc0009 0a0b0c0d 4d434d43" + group + "00000004"
+		receiverReport = "80c90001 0a0b0c0d"
+		floorControl   = "80cc0002 0a0b0c0d 4d435054"
+		paging         = "82cc0008 0a0b0c0d 4d434d43" + group
+		compound       = receiverReport + plainMap + floorControl + paging + unmap
+	)
 	for text, want := range map[string][]subchannel.Control{
-		// The old name with the old field number; other order, a short TMGI and an unknown field; padding.
-		strings.NewReplacer("4d434d43", "4d434350", " 0213", " 0313").Replace(plainMap):               {mapped},
-		"80cc000e 0a0b0c0d 4d434d43 000a 1000 00001388 e8000001 0103 000001 000000 7f01 ff00" + group: {mapped},
-		"a1cc0009 0a0b0c0d 4d434d43" + group + "00000004":                                             {unmapped},
-		// Among a receiver report, floor control and paging.
-		"80c90001 0a0b0c0d" + plainMap + "80cc0002 0a0b0c0d 4d435054 82cc0008 0a0b0c0d 4d434d43" + group + unmap: {mapped, unmapped},
+		oldNameAndField: {mapped},
+		reordered:       {mapped},
+		padded:          {unmapped},
+		compound:        {mapped, unmapped},
 	} {
 		check.Equal(t, text, check.Must(subchannel.ParseControl(octets(text), mcxtest.Home())), want)
 	}
@@ -99,7 +122,9 @@ func FuzzParseControl(f *testing.F) {
 	f.Fuzz(func(t *testing.T, datagram []byte) {
 		read, _ := subchannel.ParseControl(datagram, mcxtest.Home()) // An error gives none.
 		for _, c := range read {
-			check.Equal(t, "read again", check.Must(subchannel.ParseControl(check.Must(c.Marshal()), tmgimap.PLMN{})), []subchannel.Control{c})
+			written := check.Must(c.Marshal())
+			again := check.Must(subchannel.ParseControl(written, tmgimap.PLMN{}))
+			check.Equal(t, "read again", again, []subchannel.Control{c})
 		}
 	})
 }

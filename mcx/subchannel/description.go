@@ -2,6 +2,7 @@ package subchannel
 
 import (
 	"encoding/base64"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -74,9 +75,9 @@ type Flow struct {
 	Address netip.AddrPort
 }
 
-// GPMS returns the general purpose subchannel that an announcement gives the number of.
-// Since it is not laid down how lines are counted, a number that leads to no such line
-// gives the only line that can be meant, if there is one.
+// GPMS returns the general purpose subchannel, given its line's number in an announcement.
+// The specification does not say how lines are counted. So if the number leads to no suitable
+// line, and the SDP has exactly one, that one is returned.
 func (d *Description) GPMS(number uint8) (Line, error) {
 	var usable []Line
 	for i, l := range d.Lines {
@@ -101,47 +102,53 @@ func (d *Description) check() error {
 		switch {
 		case l.Kind != Audio && l.Kind != Application:
 			return fmt.Errorf("media line %d is neither audio nor application", i+1)
-		case l.Address.IsValid() && !usable(l.Address):
+		case l.Address.IsValid() && !isSubchannelAddress(l.Address):
 			return fmt.Errorf("media line %d needs a multicast address and a port other than 0 and 9", i+1)
-		case l.PayloadType > 127 || strings.ContainsFunc(l.Codec+l.Parameters, func(r rune) bool { return r < ' ' || r > '~' }):
+		case l.PayloadType > 127 || strings.ContainsFunc(l.Codec+l.Parameters, isUnprintable):
 			return fmt.Errorf("media line %d needs a payload type up to 127, and a codec in printable ASCII", i+1)
 		}
 	}
 	return d.FEC.check()
 }
 
-func usable(at netip.AddrPort) bool {
-	return at.Addr().IsMulticast() && at.Addr().Zone() == "" && at.Port() != 0 && at.Port() != placeholderPort
+func isUnprintable(r rune) bool { return r < ' ' || r > '~' }
+
+// isSubchannelAddress reports whether an address is a multicast group with a real port.
+func isSubchannelAddress(at netip.AddrPort) bool {
+	isGroup := at.Addr().IsMulticast() && at.Addr().Zone() == ""
+	return isGroup && at.Port() != 0 && at.Port() != placeholderPort
 }
 
 func (f *FEC) check() error {
 	if f == nil {
 		return nil
 	}
-	sound := f.SymbolSize > 0 && f.MaxSymbols > 0 && usable(f.Repair) && len(f.Flows) > 0 && f.Window >= 0
+	validSizes := f.SymbolSize > 0 && f.MaxSymbols > 0 && f.Window >= 0
+	validFlows := isSubchannelAddress(f.Repair) && len(f.Flows) > 0
 	for _, flow := range f.Flows {
-		sound = sound && usable(flow.Address)
+		validFlows = validFlows && isSubchannelAddress(flow.Address)
 	}
-	if !sound {
-		return errors.New("FEC needs a symbol size, a block length, and multicast addresses for its repair and source flows")
+	if !validSizes || !validFlows {
+		return errors.New(
+			"FEC needs a symbol size, a block length, and multicast addresses for its repair and source flows")
 	}
 	return nil
 }
 
-func family(a netip.Addr) string {
+func addressType(a netip.Addr) string {
 	if a.Is4() {
 		return "IN IP4 "
 	}
 	return "IN IP6 "
 }
 
-// connection returns a c= line. Only IPv4 multicast has a TTL (RFC 8866 5.7).
-func (d *Description) connection(a netip.Addr) string {
+// connectionLine returns a c= line. Only IPv4 multicast has a TTL (RFC 8866 5.7).
+func (d *Description) connectionLine(a netip.Addr) string {
 	switch {
 	case a.Is4():
-		return "c=" + family(a) + a.String() + "/64"
+		return "c=" + addressType(a) + a.String() + "/64"
 	case a.Is6():
-		return "c=" + family(a) + a.String()
+		return "c=" + addressType(a) + a.String()
 	case d.Origin.Is4():
 		return "c=IN IP4 0.0.0.0"
 	}
@@ -153,24 +160,19 @@ func (d *Description) Marshal() ([]byte, error) {
 	if err := d.check(); err != nil {
 		return nil, fmt.Errorf("sdp: %w", err)
 	}
-	lines := []string{"v=0", fmt.Sprintf("o=- %d 1 %s%s", d.ID, family(d.Origin), d.Origin.WithZone("")), "s=-", "t=0 0"}
-	if f := d.FEC; f != nil {
-		oti := []byte{byte(f.SymbolSize >> 8), byte(f.SymbolSize), byte(f.MaxSymbols >> 8), byte(f.MaxSymbols)}
-		lines = append(lines, "a=FEC-declaration:0 encoding-id=1", "a=FEC-OTI-extension:0 "+base64.StdEncoding.EncodeToString(oti),
-			fmt.Sprint("a=mbms-repair:0 min-buffer-time=", f.Window.Milliseconds()))
+
+	origin := fmt.Sprintf("o=- %d 1 %s%s", d.ID, addressType(d.Origin), d.Origin.WithZone(""))
+	lines := []string{"v=0", origin, "s=-", "t=0 0"}
+	if d.FEC != nil {
+		lines = append(lines, d.FEC.declaration()...)
 	}
 	for _, l := range d.Lines {
-		lines = append(lines, d.media(l)...)
+		lines = append(lines, d.mediaSection(l)...)
 	}
-	f := d.FEC
-	if f != nil {
-		var flows []string
-		for _, flow := range f.Flows {
-			flows = append(flows, fmt.Sprintf("%d=%s/%d", flow.ID, flow.Address.Addr(), flow.Address.Port()))
-		}
-		lines = append(lines, fmt.Sprintf("m=application %d %s *", f.Repair.Port(), repairProtocol), d.connection(f.Repair.Addr()),
-			"a=FEC:0", "a=mbms-flowid:"+strings.Join(flows, ","))
+	if d.FEC != nil {
+		lines = append(lines, d.repairSection()...)
 	}
+
 	text := strings.Join(lines, "\r\n") + "\r\n"
 	if len(text) > maxSize {
 		return nil, fmt.Errorf("sdp: it has %d octets; the limit is %d", len(text), maxSize)
@@ -178,29 +180,69 @@ func (d *Description) Marshal() ([]byte, error) {
 	return []byte(text), nil
 }
 
-func (d *Description) media(l Line) []string {
+// declaration returns the attributes of the session that declare FEC.
+func (f *FEC) declaration() []string {
+	oti := binary.BigEndian.AppendUint16(nil, f.SymbolSize)
+	oti = binary.BigEndian.AppendUint16(oti, f.MaxSymbols)
+	return []string{
+		"a=FEC-declaration:0 encoding-id=1",
+		"a=FEC-OTI-extension:0 " + base64.StdEncoding.EncodeToString(oti),
+		fmt.Sprint("a=mbms-repair:0 min-buffer-time=", f.Window.Milliseconds()),
+	}
+}
+
+func (d *Description) repairSection() []string {
+	var flows []string
+	for _, flow := range d.FEC.Flows {
+		flows = append(flows, fmt.Sprintf("%d=%s/%d", flow.ID, flow.Address.Addr(), flow.Address.Port()))
+	}
+	return []string{
+		fmt.Sprintf("m=application %d %s *", d.FEC.Repair.Port(), repairProtocol),
+		d.connectionLine(d.FEC.Repair.Addr()),
+		"a=FEC:0",
+		"a=mbms-flowid:" + strings.Join(flows, ","),
+	}
+}
+
+func (d *Description) mediaSection(l Line) []string {
 	port := uint16(placeholderPort)
-	protocol := "RTP/AVP"
 	if l.Address.IsValid() {
 		port = l.Address.Port()
 	}
-	lines := []string{fmt.Sprintf("m=application %d udp MCPTT", port), d.connection(l.Address.Addr())}
-	add := func(wanted bool, line string) {
-		if wanted {
-			lines = append(lines, line)
-		}
-	}
+
+	var lines []string
 	if l.Kind == Audio {
-		if d.FEC != nil {
-			protocol = "UDP/MBMS-FEC/RTP/AVP"
-		}
-		lines[0] = fmt.Sprintf("m=audio %d %s %d", port, protocol, l.PayloadType)
-		add(l.Codec != "", fmt.Sprintf("a=rtpmap:%d %s", l.PayloadType, l.Codec))
-		add(l.Parameters != "", fmt.Sprintf("a=fmtp:%d %s", l.PayloadType, l.Parameters))
-		add(l.Multiplexed, "a=rtcp-mux")
-		add(l.Multiplexed, "a=rtcp:9")
-		add(d.FEC != nil, "a=FEC:0")
+		lines = d.audioSection(l, port)
+	} else {
+		lines = []string{fmt.Sprintf("m=application %d udp MCPTT", port), d.connectionLine(l.Address.Addr())}
 	}
-	add(len(l.MIKEY) > 0, "a=key-mgmt:mikey "+base64.StdEncoding.EncodeToString(l.MIKEY))
+	if len(l.MIKEY) > 0 {
+		lines = append(lines, "a=key-mgmt:mikey "+base64.StdEncoding.EncodeToString(l.MIKEY))
+	}
+	return lines
+}
+
+func (d *Description) audioSection(l Line, port uint16) []string {
+	protocol := "RTP/AVP"
+	if d.FEC != nil {
+		protocol = "UDP/MBMS-FEC/RTP/AVP"
+	}
+	lines := []string{
+		fmt.Sprintf("m=audio %d %s %d", port, protocol, l.PayloadType),
+		d.connectionLine(l.Address.Addr()),
+	}
+
+	if l.Codec != "" {
+		lines = append(lines, fmt.Sprintf("a=rtpmap:%d %s", l.PayloadType, l.Codec))
+	}
+	if l.Parameters != "" {
+		lines = append(lines, fmt.Sprintf("a=fmtp:%d %s", l.PayloadType, l.Parameters))
+	}
+	if l.Multiplexed {
+		lines = append(lines, "a=rtcp-mux", "a=rtcp:9")
+	}
+	if d.FEC != nil {
+		lines = append(lines, "a=FEC:0")
+	}
 	return lines
 }

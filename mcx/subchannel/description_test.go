@@ -50,24 +50,47 @@ func descriptions() map[string]subchannel.Description {
 	at := netip.MustParseAddrPort
 	return map[string]subchannel.Description{
 		plain: {ID: 7, Origin: netip.MustParseAddr("192.0.2.1"), Lines: []subchannel.Line{
-			{Kind: subchannel.Audio, PayloadType: 99, Codec: "AMR-WB/16000/1", Parameters: "octet-align=1; max-red=0", Multiplexed: true}, {Kind: subchannel.Audio},
-			{Kind: subchannel.Application, Address: at("232.0.0.1:5001"), MIKEY: []byte{1, 2, 3, 4}}, {Kind: subchannel.Application},
+			{
+				Kind:        subchannel.Audio,
+				PayloadType: 99,
+				Codec:       "AMR-WB/16000/1",
+				Parameters:  "octet-align=1; max-red=0",
+				Multiplexed: true,
+			},
+			{Kind: subchannel.Audio},
+			{Kind: subchannel.Application, Address: at("232.0.0.1:5001"), MIKEY: []byte{1, 2, 3, 4}},
+			{Kind: subchannel.Application},
 		}},
-		protected: {Origin: netip.MustParseAddr("2001:db8::1"), Lines: []subchannel.Line{{Kind: subchannel.Audio, PayloadType: 97}}, FEC: &subchannel.FEC{
-			SymbolSize: 16, MaxSymbols: 256, Window: 200 * time.Millisecond, Repair: at("[ff3e::1]:5002"),
-			Flows: []subchannel.Flow{{ID: 1, Address: at("[ff3e::1]:5004")}, {ID: 2, Address: at("[ff3e::1]:5006")}},
-		}},
+		protected: {
+			Origin: netip.MustParseAddr("2001:db8::1"),
+			Lines:  []subchannel.Line{{Kind: subchannel.Audio, PayloadType: 97}},
+			FEC: &subchannel.FEC{
+				SymbolSize: 16,
+				MaxSymbols: 256,
+				Window:     200 * time.Millisecond,
+				Repair:     at("[ff3e::1]:5002"),
+				Flows: []subchannel.Flow{
+					{ID: 1, Address: at("[ff3e::1]:5004")},
+					{ID: 2, Address: at("[ff3e::1]:5006")},
+				},
+			},
+		},
 	}
 }
 
 func TestDescriptionBesideItsText(t *testing.T) {
+	otherNames := strings.NewReplacer("rtcp-mux", "rtp-mux", "key-mgmt", "keymgmt", "a=FEC", "a=fec", "ff3e", "FF3E")
+	addressOfSession := strings.NewReplacer("c=IN IP4 232.0.0.1/64\n", "", "s=-\n", "s=-\nc=IN IP4 232.0.0.1\n")
 	for text, d := range descriptions() {
 		written := string(check.Must(d.Marshal()))
 		check.Equal(t, "written", written, strings.ReplaceAll(text, "\n", "\r\n"))
 		for _, spelling := range []string{
-			written, text, "\uFEFF" + strings.TrimSpace(text), strings.ReplaceAll(text, "\n", " \nb=AS:64\na=unknown\n\n"),
-			strings.NewReplacer("rtcp-mux", "rtp-mux", "key-mgmt", "keymgmt", "a=FEC", "a=fec", "ff3e", "FF3E").Replace(text),
-			strings.NewReplacer("c=IN IP4 232.0.0.1/64\n", "", "s=-\n", "s=-\nc=IN IP4 232.0.0.1\n").Replace(text),
+			written,
+			text,
+			"\uFEFF" + strings.TrimSpace(text),
+			strings.ReplaceAll(text, "\n", " \nb=AS:64\na=unknown\n\n"),
+			otherNames.Replace(text),
+			addressOfSession.Replace(text),
 		} {
 			check.Equal(t, spelling, *check.Must(subchannel.ParseDescription([]byte(spelling))), d)
 		}
@@ -80,7 +103,9 @@ func TestTheGeneralPurposeSubchannelIsFound(t *testing.T) {
 		check.Equal(t, "the only one", check.Must(d.GPMS(number)), d.Lines[2])
 	}
 	// Lines of other kinds count, and so does a repair line that is not the last.
-	d = check.Must(subchannel.ParseDescription([]byte(protected + "m=video 9 RTP/AVP 96\n" + strings.Repeat("m=application 6000 udp MCPTT\nc=IN IP6 ff3e::2\n", 2))))
+	const video = "m=video 9 RTP/AVP 96\n"
+	const application = "m=application 6000 udp MCPTT\nc=IN IP6 ff3e::2\n"
+	d = check.Must(subchannel.ParseDescription([]byte(protected + video + application + application)))
 	check.Equal(t, "the fourth", check.Must(d.GPMS(4)).Address.Port(), 6000)
 	_, err := d.GPMS(2)
 	check.Contains(t, fmt.Sprint(err), "line 2 is no application line")
@@ -121,7 +146,8 @@ func FuzzParseDescription(f *testing.F) {
 			return
 		}
 		if written, err := d.Marshal(); err == nil {
-			check.Equal(t, "written again", string(check.Must(check.Must(subchannel.ParseDescription(written)).Marshal())), string(written))
+			again := check.Must(subchannel.ParseDescription(written))
+			check.Equal(t, "written again", string(check.Must(again.Marshal())), string(written))
 		}
 	})
 }

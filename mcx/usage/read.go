@@ -1,11 +1,11 @@
 package usage
 
 import (
-	"cmp"
 	"encoding/binary"
 	"fmt"
 	"math"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -14,60 +14,94 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
+// reader turns elements into values. It returns no errors: the tree records the first one.
 type reader struct {
-	vocabulary
-	home tmgimap.PLMN
+	names elementNames
+	home  tmgimap.PLMN
 }
 
 // Parse reads a body of [TypeMBMS], in any dialect, or of [TypeMBS]. A TMGI that has no
 // PLMN gets home, and is an error if that is the zero PLMN.
 func Parse(mediaType string, data []byte, home tmgimap.PLMN) (*Info, error) {
-	info := &Info{}
-	if strings.EqualFold(mediaType, TypeMBS) {
-		info.Form = MBS
-	} else if !strings.EqualFold(mediaType, TypeMBMS) {
-		return nil, fmt.Errorf("usage-info: unknown media type %.64q", mediaType)
-	}
-	r := reader{info.Form.vocabulary(), home}
-	root, err := xmltree.Parse(data, r.namespace, r.root, strings.TrimPrefix(r.root, "mcptt-"))
-	if err == nil {
-		r.read(root, info)
-		err = cmp.Or(root.Err(), info.check())
-	}
+	info, err := parse(mediaType, data, home)
 	if err != nil {
 		return nil, fmt.Errorf("usage-info: %w", err)
 	}
 	return info, nil
 }
 
+func parse(mediaType string, data []byte, home tmgimap.PLMN) (*Info, error) {
+	info := &Info{}
+	switch {
+	case strings.EqualFold(mediaType, TypeMBS):
+		info.Form = MBS
+	case !strings.EqualFold(mediaType, TypeMBMS):
+		return nil, fmt.Errorf("unknown media type %.64q", mediaType)
+	}
+
+	names := info.Form.elementNames()
+	root, err := xmltree.Parse(data, names.namespace, names.root, strings.TrimPrefix(names.root, "mcptt-"))
+	if err != nil {
+		return nil, err
+	}
+	r := reader{names: names, home: home}
+	r.read(root, info)
+	if err := root.Err(); err != nil {
+		return nil, err
+	}
+	return info, info.check()
+}
+
 func (r reader) read(root *xmltree.Element, info *Info) {
-	info.Listening = xmltree.Each(root.All(r.listening), r.readListening)
-	info.Suspensions = xmltree.Each(root.All(r.suspension), r.readSuspension)
-	if e := root.Get("anyExt").Get(r.defaultKey, r.explicitKey); e != nil {
-		info.KeyDownload = &KeyDownload{e.Name() == r.explicitKey, xmltree.Each(e.All("group"), (*xmltree.Element).Text)}
-	}
-	if info.Form == MBS {
-		info.Joins = xmltree.Each(root.All("ue-session-join-notification"), r.readJoin)
-		for _, e := range root.All("announcement") {
-			a := Announcement{r.readBearer(e.Get("eMBMS-bearer-info")), r.readSession(e.Get("mbs-session-info"))}
-			if a != (Announcement{}) {
-				info.Announcements = append(info.Announcements, a)
-			}
+	info.Listening = xmltree.Map(root.All(r.names.listening), r.readListening)
+	info.Suspensions = xmltree.Map(root.All(r.names.suspension), r.readSuspension)
+
+	download := root.Get("anyExt").Get(r.names.defaultKey, r.names.explicitKey)
+	if download != nil {
+		info.KeyDownload = &KeyDownload{
+			Explicit: download.Name() == r.names.explicitKey,
+			Groups:   download.TextsOf("group"),
 		}
-		return
 	}
-	shared := xmltree.Uint[uint8](root.Get("GPMS"), 1, math.MaxUint8)
+
+	if info.Form == MBS {
+		info.Joins = xmltree.Map(root.All("ue-session-join-notification"), r.readJoin)
+		r.readMBSAnnouncements(root, info)
+	} else {
+		r.readMBMSAnnouncements(root, info)
+	}
+}
+
+func (r reader) readMBSAnnouncements(root *xmltree.Element, info *Info) {
 	for _, e := range root.All("announcement") {
-		b := r.readBearer(e)
-		b.Alternatives = nil
+		announcement := Announcement{
+			Bearer:  r.readBearer(e.Get("eMBMS-bearer-info")),
+			Session: r.readSession(e.Get("mbs-session-info")),
+		}
+		if announcement != (Announcement{}) {
+			info.Announcements = append(info.Announcements, announcement)
+		}
+	}
+}
+
+// readMBMSAnnouncements also recognizes the old dialects, which pack the areas into one text.
+func (r reader) readMBMSAnnouncements(root *xmltree.Element, info *Info) {
+	sharedGPMS := readGPMS(root)
+	for _, e := range root.All("announcement") {
+		bearer := r.readBearer(e)
+		bearer.Alternatives = nil
 		if e.Get("mbms-service-areas").Text() != "" {
 			info.Form = DialectB
 		}
-		if len(b.SAIs) > 0 {
-			b.GPMS = cmp.Or(b.GPMS, shared)
+		if len(bearer.SAIs) > 0 && bearer.GPMS == 0 {
+			bearer.GPMS = sharedGPMS
 		}
-		info.Announcements = append(info.Announcements, Announcement{Bearer: b})
+		info.Announcements = append(info.Announcements, Announcement{Bearer: bearer})
 	}
+}
+
+func readGPMS(parent *xmltree.Element) uint8 {
+	return xmltree.Uint[uint8](parent.Get("GPMS"), 1, math.MaxUint8)
 }
 
 func (r reader) readTMGI(e *xmltree.Element) tmgimap.TMGI {
@@ -78,25 +112,25 @@ func (r reader) readTMGI(e *xmltree.Element) tmgimap.TMGI {
 	return tmgi
 }
 
+func (r reader) readTMGIs(parent *xmltree.Element, name string) []tmgimap.TMGI {
+	return xmltree.Map(parent.All(name), r.readTMGI)
+}
+
 func (r reader) readListening(e *xmltree.Element) Listening {
 	l := Listening{
-		Listening: e.Need(r.listening).Either("listening", "not-listening"), TMGIs: xmltree.Each(e.All(r.tmgi), r.readTMGI),
+		Listening: e.Require(r.names.listening).Choice("listening", "not-listening"),
+		TMGIs:     r.readTMGIs(e, r.names.tmgi),
 		// The procedures and the schema disagree on the name.
-		Sessions: xmltree.Each(e.All("session-id", "session-identity", "session-identifier"), (*xmltree.Element).Text),
+		Sessions: e.TextsOf("session-id", "session-identity", "session-identifier"),
 		Unicast:  strings.EqualFold(e.Get("unicast-listening-status").Text(), "listening"),
 	}
-	// Dialect A gives a media line here, with either status. The others give true with
-	// "listening" and false with "not-listening", and the opposite says nothing.
+
 	general := e.Get("general-purpose")
-	line, err := strconv.ParseUint(general.Text(), 10, 8)
-	if err == nil && line > 0 {
-		l.GeneralPurpose = true
-	} else if value := general.Bool(); value != nil {
-		l.GeneralPurpose = *value == l.Listening
-	}
+	l.GeneralPurpose = readGeneralPurpose(general, l.Listening)
 	if general == nil && l.Sessions == nil {
 		e.Fail("lacks both <session-id> and <general-purpose>")
 	}
+
 	quality := e.Get("anyExt").Get("mbms-reception-quality")
 	if quality != nil {
 		l.Quality = new(xmltree.Uint[uint8](quality, 0, maxQuality))
@@ -104,16 +138,33 @@ func (r reader) readListening(e *xmltree.Element) Listening {
 	return l
 }
 
-// readSuspension ignores the count, which some write in hex.
+// readGeneralPurpose reports whether a listening status is about the general purpose subchannel.
+// Dialect A gives the number of a media line, with either status. The other forms give true
+// with "listening" and false with "not-listening", and the opposite value means nothing.
+func readGeneralPurpose(e *xmltree.Element, listening bool) bool {
+	line, err := strconv.ParseUint(e.Text(), 10, 8)
+	if err == nil && line > 0 {
+		return true
+	}
+	value := e.Bool()
+	return value != nil && *value == listening
+}
+
+// readSuspension ignores the count of TMGIs, which some clients write in hex.
 func (r reader) readSuspension(e *xmltree.Element) Suspension {
 	return Suspension{
-		e.Need(r.suspension).Either(r.suspending, "not-"+r.suspending),
-		xmltree.Each(e.All(r.suspended), r.readTMGI), xmltree.Each(e.All(r.others), r.readTMGI),
+		Suspending: e.Require(r.names.suspension).Choice(r.names.suspending, "not-"+r.names.suspending),
+		TMGIs:      r.readTMGIs(e, r.names.suspended),
+		Others:     r.readTMGIs(e, r.names.others),
 	}
 }
 
 func (r reader) readJoin(e *xmltree.Element) Join {
-	return Join{e.Need("mbs-multicast-joining-status").Either("ue-session-join", "ue-session-leave"), r.readTMGI(e.Need(r.tmgi)), e.Get("session-id").Text()}
+	return Join{
+		Joined:  e.Require("mbs-multicast-joining-status").Choice("ue-session-join", "ue-session-leave"),
+		TMGI:    r.readTMGI(e.Require(r.names.tmgi)),
+		Session: e.Get("session-id").Text(),
+	}
 }
 
 func (r reader) readBearer(e *xmltree.Element) *Bearer {
@@ -121,14 +172,18 @@ func (r reader) readBearer(e *xmltree.Element) *Bearer {
 		return nil
 	}
 	b := &Bearer{
-		TMGI: r.readTMGI(e.Need("TMGI")), Alternatives: xmltree.Each(e.Get("Alternative-TMGI").All("Alternative-TMGI-id"), r.readTMGI),
-		QCI: xmltree.Uint[uint8](e.Get("QCI"), 0, math.MaxUint8), Frequency: xmltree.Uint[uint64](e.Get("frequency", "Frequency"), 0, math.MaxUint64),
-		SAIs: readSAIs(e.Get("mbms-service-areas")), GPMS: xmltree.Uint[uint8](e.Get("GPMS"), 1, math.MaxUint8),
+		TMGI:             r.readTMGI(e.Require("TMGI")),
+		Alternatives:     r.readTMGIs(e.Get("Alternative-TMGI"), "Alternative-TMGI-id"),
+		QCI:              xmltree.Uint[uint8](e.Get("QCI"), 0, math.MaxUint8),
+		Frequency:        xmltree.Uint[uint64](e.Get("frequency", "Frequency"), 0, math.MaxUint64),
+		SAIs:             readSAIs(e.Get("mbms-service-areas")),
+		GPMS:             readGPMS(e),
 		ReportSuspension: e.Get("report-suspension").Bool(),
 	}
-	more := e.Get("anyExt")
-	if more.Get(r.rohc) != nil {
-		b.ROHC = &ROHC{xmltree.Uint[uint16](more.Get("max-cid"), 1, maxCID)}
+
+	extensions := e.Get("anyExt")
+	if extensions.Get(r.names.rohc) != nil {
+		b.ROHC = &ROHC{MaxCID: xmltree.Uint[uint16](extensions.Get("max-cid"), 1, maxCID)}
 	}
 	area := e.Get("MBSFN-area-id")
 	if area != nil {
@@ -137,62 +192,96 @@ func (r reader) readBearer(e *xmltree.Element) *Bearer {
 	return b
 }
 
-func readSAIs(e *xmltree.Element) (sais []uint16) {
+func readSAIs(e *xmltree.Element) []uint16 {
+	// Dialect A cancels a bearer with the text "0".
+	if e == nil || e.Text() == "0" {
+		return nil
+	}
+
 	var octets []byte
 	list := e.All("mbms-service-area-id")
-	switch {
-	case e == nil || e.Text() == "0": // The second is how dialect A cancels.
-	case len(list) > 0:
-		for _, area := range list {
-			octets = append(octets, area.Hex(2, 2)...)
-		}
-	default:
-		// The MBMS-Service-Area AVP starts with the count less one. Dialect A may leave it out.
-		octets = e.Hex(2, 1+2*maxSAIs)
-		if len(octets)%2 == 1 {
-			if int(octets[0])+1 != len(octets)/2 {
-				e.Invalid("as many areas as its first octet says")
-			}
-			octets = octets[1:]
-		}
+	for _, area := range list {
+		octets = append(octets, area.Hex(2, 2)...)
 	}
-	for ; len(octets) > 0; octets = octets[2:] {
-		sais = append(sais, binary.BigEndian.Uint16(octets))
+	if len(list) == 0 {
+		octets = readPackedSAIs(e)
+	}
+
+	var sais []uint16
+	for sai := range slices.Chunk(octets, 2) {
+		sais = append(sais, binary.BigEndian.Uint16(sai))
 	}
 	return sais
+}
+
+// readPackedSAIs returns two octets for each SAI. The text is an MBMS-Service-Area AVP, whose
+// first octet is the count less one. Dialect A may leave that octet out.
+func readPackedSAIs(e *xmltree.Element) []byte {
+	octets := e.Hex(2, 1+2*maxSAIs)
+	if len(octets)%2 == 0 {
+		return octets
+	}
+	if int(octets[0])+1 != len(octets)/2 {
+		e.Invalid("as many areas as its first octet says")
+	}
+	return octets[1:]
 }
 
 func (r reader) readSession(e *xmltree.Element) *Session {
 	if e == nil {
 		return nil
 	}
-	isSet := func(name string) bool { value := e.Get(name).Bool(); return value != nil && *value }
 	related := e.Get("multicast-mbs-session-related-info")
 	areas := e.Get("mbs-service-areas")
-	areas.Need("mbs-service-area-id")
+	areas.Require("mbs-service-area-id")
+
 	s := &Session{
-		TMGI: r.readTMGI(e.Need(r.tmgi)), Multicast: e.Get("mbs-session-mode").Either("multicast", "broadcast"), Group: e.Get("mc-service-group-id").Text(),
-		Frequency: xmltree.Uint[uint64](e.Get("frequency"), 0, math.MaxUint64), GPMS: xmltree.Uint[uint8](e.Get("GPMS"), 1, math.MaxUint8),
-		Areas:      xmltree.Each(areas.All("mbs-service-area-id"), func(e *xmltree.Element) string { return fmt.Sprintf("%X", e.Hex(1, maxAreaOctets)) }),
-		ReportJoin: isSet("report-ue-session-join-notification"), AcknowledgeEnd: isSet("mbs-session-de-announcement-acknowledgement"),
-		PLMNs: xmltree.Each(related.All("PlmnId"), func(e *xmltree.Element) PLMN { return PLMN{e.Text(), e.Attr("TriggerId")} }),
-		DNN:   related.Get("DNN").Text(), Slice: related.Get("MC-ID-ref-SNSSAI").Text(),
-		FSAs: xmltree.Each(e.All("mbs-fsa-id"), func(e *xmltree.Element) (id uint32) {
-			for _, octet := range e.Hex(1, 3) {
-				id = id<<8 | uint32(octet)
-			}
-			return id
-		}),
+		TMGI:           r.readTMGI(e.Require(r.names.tmgi)),
+		Multicast:      e.Get("mbs-session-mode").Choice("multicast", "broadcast"),
+		Group:          e.Get("mc-service-group-id").Text(),
+		Frequency:      xmltree.Uint[uint64](e.Get("frequency"), 0, math.MaxUint64),
+		GPMS:           readGPMS(e),
+		Areas:          xmltree.Map(areas.All("mbs-service-area-id"), readArea),
+		ReportJoin:     isTrue(e.Get("report-ue-session-join-notification")),
+		AcknowledgeEnd: isTrue(e.Get("mbs-session-de-announcement-acknowledgement")),
+		PLMNs:          xmltree.Map(related.All("PlmnId"), readPLMN),
+		DNN:            related.Get("DNN").Text(),
+		Slice:          related.Get("MC-ID-ref-SNSSAI").Text(),
+		FSAs:           xmltree.Map(e.All("mbs-fsa-id"), readFSA),
 	}
 	for _, entry := range related.Get("IPInformation").All("IPInformationListEntry") {
-		s.Hosts = append(s.Hosts, xmltree.Each(entry.All("FQDN"), (*xmltree.Element).Text)...)
-		for _, address := range entry.All("IPv4Address", "IPv6Address") {
-			addr, err := netip.ParseAddr(address.Text())
-			s.Addresses = append(s.Addresses, addr)
-			if err != nil {
-				address.Invalid("an IP address")
-			}
-		}
+		addresses := xmltree.Map(entry.All("IPv4Address", "IPv6Address"), readAddress)
+		s.Addresses = append(s.Addresses, addresses...)
+		s.Hosts = append(s.Hosts, entry.TextsOf("FQDN")...)
 	}
 	return s
+}
+
+func isTrue(e *xmltree.Element) bool {
+	value := e.Bool()
+	return value != nil && *value
+}
+
+func readArea(e *xmltree.Element) string {
+	return fmt.Sprintf("%X", e.Hex(1, maxAreaOctets))
+}
+
+func readPLMN(e *xmltree.Element) PLMN {
+	return PLMN{ID: e.Text(), Trigger: e.Attr("TriggerId")}
+}
+
+func readFSA(e *xmltree.Element) uint32 {
+	var id uint32
+	for _, octet := range e.Hex(1, 3) {
+		id = id<<8 | uint32(octet)
+	}
+	return id
+}
+
+func readAddress(e *xmltree.Element) netip.Addr {
+	address, err := netip.ParseAddr(e.Text())
+	if err != nil {
+		e.Invalid("an IP address")
+	}
+	return address
 }

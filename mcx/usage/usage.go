@@ -3,6 +3,8 @@
 //
 // A zero field is an element that is absent, unless its comment says otherwise. Readers
 // skip what they do not know, and take up to 64 KiB nested 32 deep, in UTF-8 or UTF-16.
+//
+// Start with usage.go, which has the types. check.go decides which bodies are valid.
 package usage
 
 import (

@@ -1,6 +1,7 @@
 package usage_test
 
 import (
+	"maps"
 	"net/netip"
 	"slices"
 	"strings"
@@ -23,37 +24,92 @@ func announce(form usage.Form, b *usage.Bearer, s *usage.Session) usage.Info {
 
 // samples has every element that can be written.
 func samples() map[string]usage.Info {
-	bearer := usage.Bearer{TMGI: one, QCI: 65, Frequency: 6300, SAIs: []uint16{1, 0xABCD}, GPMS: 2, ReportSuspension: new(false), ROHC: &usage.ROHC{MaxCID: 16383}}
+	all := announcementSamples()
+	maps.Copy(all, reportSamples())
+	return all
+}
+
+func announcementSamples() map[string]usage.Info {
+	bearer := usage.Bearer{
+		TMGI:             one,
+		QCI:              65,
+		Frequency:        6300,
+		SAIs:             []uint16{1, 0xABCD},
+		GPMS:             2,
+		ReportSuspension: new(false),
+		ROHC:             &usage.ROHC{MaxCID: 16383},
+	}
 	roaming := bearer
 	roaming.Alternatives = list(two, check.Must(tmgimap.Parse("ABCDEF-310-410")))
-	all := map[string]usage.Info{
-		"announcement":          announce(usage.MBMS, &bearer, nil),
-		"announcement in B":     announce(usage.DialectB, &bearer, nil),
-		"one area in B":         announce(usage.DialectB, &usage.Bearer{TMGI: one, SAIs: []uint16{0}}, nil),
-		"256 areas in B":        announce(usage.DialectB, &usage.Bearer{TMGI: one, SAIs: slices.Repeat([]uint16{7}, 256)}, nil),
-		"ROHC with no max-cid":  announce(usage.MBMS, &usage.Bearer{TMGI: one, SAIs: []uint16{1}, ROHC: &usage.ROHC{}}, nil),
-		"cancellation":          announce(usage.MBMS, &usage.Bearer{TMGI: one}, nil),
-		"cancellation of both":  announce(usage.MBS, &usage.Bearer{TMGI: one}, &usage.Session{TMGI: one, AcknowledgeEnd: true}),
-		"broadcast session":     announce(usage.MBS, nil, &usage.Session{TMGI: one, GPMS: 2, Areas: []string{"0001"}, FSAs: []uint32{1, 0xFEDCBA}}),
-		"reception quality":     {Listening: []usage.Listening{{Listening: true, GeneralPurpose: true, TMGIs: list(one), Quality: new(uint8(0))}}},
-		"listening to unicast":  {Form: usage.MBS, Listening: []usage.Listening{{GeneralPurpose: true, Unicast: true, TMGIs: list(one)}}},
-		"join":                  {Form: usage.MBS, Joins: []usage.Join{{Joined: true, TMGI: one, Session: "sip:call@mc.example"}}},
-		"leave":                 {Form: usage.MBS, Joins: []usage.Join{{TMGI: one}}},
-		"markup in an identity": {Listening: []usage.Listening{{Sessions: []string{`sip:a&b'</session-id><TMGI>"@mc.example`}, TMGIs: list(one)}}},
+	manyAreas := &usage.Bearer{TMGI: one, SAIs: slices.Repeat([]uint16{7}, 256)}
+	defaultROHC := &usage.Bearer{TMGI: one, SAIs: []uint16{1}, ROHC: &usage.ROHC{}}
+	cancelledSession := &usage.Session{TMGI: one, AcknowledgeEnd: true}
+	broadcast := &usage.Session{TMGI: one, GPMS: 2, Areas: []string{"0001"}, FSAs: []uint32{1, 0xFEDCBA}}
+	return map[string]usage.Info{
+		"announcement":         announce(usage.MBMS, &bearer, nil),
+		"announcement in B":    announce(usage.DialectB, &bearer, nil),
+		"one area in B":        announce(usage.DialectB, &usage.Bearer{TMGI: one, SAIs: []uint16{0}}, nil),
+		"256 areas in B":       announce(usage.DialectB, manyAreas, nil),
+		"ROHC with no max-cid": announce(usage.MBMS, defaultROHC, nil),
+		"cancellation":         announce(usage.MBMS, &usage.Bearer{TMGI: one}, nil),
+		"cancellation of both": announce(usage.MBS, &usage.Bearer{TMGI: one}, cancelledSession),
+		"broadcast session":    announce(usage.MBS, nil, broadcast),
 		"session beside a bearer": announce(usage.MBS, &roaming, &usage.Session{
-			TMGI: two, Multicast: true, Group: "17", Frequency: 1 << 40, GPMS: 2, Areas: []string{"00F110ABCDEF", "0A"}, ReportJoin: true, AcknowledgeEnd: true,
-			PLMNs: []usage.PLMN{{ID: "001001", Trigger: `a"<`}}, DNN: "mc", Slice: "1-000001", Hosts: []string{"mc.example"},
-			Addresses: []netip.Addr{netip.MustParseAddr("192.0.2.1"), netip.MustParseAddr("2001:db8::1")},
+			TMGI:           two,
+			Multicast:      true,
+			Group:          "17",
+			Frequency:      1 << 40,
+			GPMS:           2,
+			Areas:          []string{"00F110ABCDEF", "0A"},
+			ReportJoin:     true,
+			AcknowledgeEnd: true,
+			PLMNs:          []usage.PLMN{{ID: "001001", Trigger: `a"<`}},
+			DNN:            "mc",
+			Slice:          "1-000001",
+			Hosts:          []string{"mc.example"},
+			Addresses:      []netip.Addr{netip.MustParseAddr("192.0.2.1"), netip.MustParseAddr("2001:db8::1")},
 		}),
+	}
+}
+
+// reportSamples has the key downloads too.
+func reportSamples() map[string]usage.Info {
+	all := map[string]usage.Info{
+		"reception quality": {
+			Listening: []usage.Listening{
+				{Listening: true, GeneralPurpose: true, TMGIs: list(one), Quality: new(uint8(0))},
+			},
+		},
+		"listening to unicast": {
+			Form:      usage.MBS,
+			Listening: []usage.Listening{{GeneralPurpose: true, Unicast: true, TMGIs: list(one)}},
+		},
+		"join":  {Form: usage.MBS, Joins: []usage.Join{{Joined: true, TMGI: one, Session: "sip:call@mc.example"}}},
+		"leave": {Form: usage.MBS, Joins: []usage.Join{{TMGI: one}}},
+		"markup in an identity": {
+			Listening: []usage.Listening{
+				{Sessions: []string{`sip:a&b'</session-id><TMGI>"@mc.example`}, TMGIs: list(one)},
+			},
+		},
 	}
 	for name, form := range map[string]usage.Form{"MBMS ": usage.MBMS, "MBS ": usage.MBS} {
 		for about, info := range map[string]usage.Info{
-			"listening":      {Listening: []usage.Listening{{Listening: true, GeneralPurpose: true, TMGIs: list(one, two)}}},
-			"not listening":  {Listening: []usage.Listening{{GeneralPurpose: true, Sessions: []string{"sip:call@mc.example;gr=1"}, TMGIs: list(one)}}},
-			"suspending":     {Suspensions: []usage.Suspension{{Suspending: true, TMGIs: list(one), Others: list(two)}}},
+			"listening": {
+				Listening: []usage.Listening{{Listening: true, GeneralPurpose: true, TMGIs: list(one, two)}},
+			},
+			"not listening": {
+				Listening: []usage.Listening{
+					{GeneralPurpose: true, Sessions: []string{"sip:call@mc.example;gr=1"}, TMGIs: list(one)},
+				},
+			},
+			"suspending": {
+				Suspensions: []usage.Suspension{{Suspending: true, TMGIs: list(one), Others: list(two)}},
+			},
 			"not suspending": {Suspensions: []usage.Suspension{{TMGIs: list(one)}}},
 			"default key":    {KeyDownload: &usage.KeyDownload{}},
-			"explicit key":   {KeyDownload: &usage.KeyDownload{Explicit: true, Groups: []string{"sip:fire@mc.example"}}},
+			"explicit key": {
+				KeyDownload: &usage.KeyDownload{Explicit: true, Groups: []string{"sip:fire@mc.example"}},
+			},
 		} {
 			info.Form = form
 			all[name+about] = info
@@ -63,7 +119,12 @@ func samples() map[string]usage.Info {
 }
 
 func schemaOf(form usage.Form) string {
-	return [...]string{"recon-mcptt-mbms-usage-info.xsd", "draft001-mbms-usage.xsd", "recon-mcptt-mbs-usage-info.xsd"}[form]
+	schemas := map[usage.Form]string{
+		usage.MBMS:     "recon-mcptt-mbms-usage-info.xsd",
+		usage.DialectB: "draft001-mbms-usage.xsd",
+		usage.MBS:      "recon-mcptt-mbs-usage-info.xsd",
+	}
+	return schemas[form]
 }
 
 func TestWhatIsWrittenPassesItsSchema(t *testing.T) {
@@ -95,14 +156,20 @@ func TestEverySpellingReadsTheSame(t *testing.T) {
 
 func TestTheReferenceExamples(t *testing.T) {
 	for file, want := range map[string]usage.Info{
-		"mbms-announce":      announce(usage.MBMS, &usage.Bearer{TMGI: one, QCI: 65, SAIs: []uint16{1, 2}, GPMS: 2, ReportSuspension: new(true)}, nil),
-		"mbms-flat-announce": announce(usage.DialectB, &usage.Bearer{TMGI: one, QCI: 65, SAIs: []uint16{1, 2}, GPMS: 2}, nil),
-		"mbms-cancel":        samples()["cancellation"],
-		"mbms-listening":     {Listening: []usage.Listening{{Listening: true, GeneralPurpose: true, TMGIs: list(one)}}},
-		"mbms-suspending":    samples()["MBMS suspending"],
-		"mbs-announce":       announce(usage.MBS, nil, &usage.Session{TMGI: one, GPMS: 2, Areas: []string{"0001"}, FSAs: []uint32{1}}),
-		"mbs-join":           {Form: usage.MBS, Joins: []usage.Join{{Joined: true, TMGI: one}}},
-		"mbs-listening":      {Form: usage.MBS, Listening: []usage.Listening{{Listening: true, Unicast: true, GeneralPurpose: true, TMGIs: list(one)}}},
+		"mbms-announce": announce(usage.MBMS,
+			&usage.Bearer{TMGI: one, QCI: 65, SAIs: []uint16{1, 2}, GPMS: 2, ReportSuspension: new(true)}, nil),
+		"mbms-flat-announce": announce(usage.DialectB,
+			&usage.Bearer{TMGI: one, QCI: 65, SAIs: []uint16{1, 2}, GPMS: 2}, nil),
+		"mbms-cancel":     samples()["cancellation"],
+		"mbms-listening":  {Listening: []usage.Listening{{Listening: true, GeneralPurpose: true, TMGIs: list(one)}}},
+		"mbms-suspending": samples()["MBMS suspending"],
+		"mbs-announce": announce(usage.MBS, nil,
+			&usage.Session{TMGI: one, GPMS: 2, Areas: []string{"0001"}, FSAs: []uint32{1}}),
+		"mbs-join": {Form: usage.MBS, Joins: []usage.Join{{Joined: true, TMGI: one}}},
+		"mbs-listening": {
+			Form:      usage.MBS,
+			Listening: []usage.Listening{{Listening: true, Unicast: true, GeneralPurpose: true, TMGIs: list(one)}},
+		},
 	} {
 		example := need.Shared(t, "reference/xsd/examples/"+file+".xml")
 		check.Equal(t, file, *check.Must(usage.Parse(want.Form.MediaType(), example, tmgimap.PLMN{})), want)

@@ -1,141 +1,207 @@
 package usage
 
 import (
-	"cmp"
-	"errors"
 	"fmt"
 	"strings"
 
-	x "github.com/msf-gateway/msf/mcx/internal/xmltree"
+	"github.com/msf-gateway/msf/mcx/internal/xmltree"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
 // Marshal returns the body in its Form.
 func (i *Info) Marshal() (data []byte, err error) {
-	if err = cmp.Or(i.check(), i.checkWritable()); err == nil {
-		data, err = i.tree().Marshal(i.Form.vocabulary().namespace)
-	}
+	data, err = i.marshal()
 	if err != nil {
 		return nil, fmt.Errorf("usage-info: %w", err)
 	}
 	return data, nil
 }
 
-// checkWritable refuses what a reader forgives, or the form cannot say.
-func (i *Info) checkWritable() (err error) {
-	for _, l := range i.Listening {
-		err = cmp.Or(err, unless(l.GeneralPurpose || len(l.Sessions) > 0, "a listening status needs a session or the general purpose subchannel"))
+func (i *Info) marshal() ([]byte, error) {
+	if err := i.check(); err != nil {
+		return nil, err
 	}
-	for _, a := range i.Announcements {
-		if i.Form == DialectB && a.Bearer != nil && len(a.Bearer.SAIs) > 0 && a.Bearer.GPMS != i.sharedGPMS() {
-			return errors.New("dialect B has one GPMS for all bearers of a body")
-		}
-		s := a.Session
-		if s != nil {
-			err = cmp.Or(err, unless(strings.Trim(s.Group, "0123456789") == "", "the schema allows only a number as a session's group"))
-			for _, plmn := range s.PLMNs {
-				err = cmp.Or(err, unless(plmn.ID != "" && plmn.Trigger != "", "a PLMN needs its ID and a trigger ID"))
-			}
-		}
+	if err := i.checkWritable(); err != nil {
+		return nil, err
 	}
-	return err
+	return i.tree().Marshal(i.Form.elementNames().namespace)
 }
 
-func (i *Info) sharedGPMS() (line uint8) {
+// sharedGPMS returns the one GPMS of a body in dialect B: the first that a bearer with areas has.
+func (i *Info) sharedGPMS() uint8 {
 	for _, a := range i.Announcements {
-		if a.Bearer != nil && len(a.Bearer.SAIs) > 0 {
-			line = cmp.Or(line, a.Bearer.GPMS)
+		if a.Bearer != nil && len(a.Bearer.SAIs) > 0 && a.Bearer.GPMS != 0 {
+			return a.Bearer.GPMS
 		}
 	}
-	return line
+	return 0
 }
 
-func (i *Info) tree() *x.Element {
-	v := i.Form.vocabulary()
-	root := x.New(v.root)
-	for _, l := range i.Listening {
-		root.Add(l.tree(i.Form))
+func (i *Info) tree() *xmltree.Element {
+	names := i.Form.elementNames()
+	root := xmltree.New(names.root)
+	for _, listening := range i.Listening {
+		root.Add(listening.tree(i.Form))
 	}
-	for _, s := range i.Suspensions {
-		root.Add(x.New(v.suspension, x.Word(v.suspension, s.Suspending, v.suspending, "not-"+v.suspending), x.Number(v.count, len(s.TMGIs)+len(s.Others))).
-			Add(tmgis(v.suspended, s.TMGIs...)...).Add(tmgis(v.others, s.Others...)...))
+	for _, suspension := range i.Suspensions {
+		root.Add(suspension.tree(names))
 	}
-	for _, j := range i.Joins {
-		root.Add(x.New("ue-session-join-notification", x.Word("mbs-multicast-joining-status", j.Joined, "ue-session-join", "ue-session-leave"),
-			x.Text(v.tmgi, j.TMGI.Hex()), x.Text("session-id", j.Session)))
+	for _, join := range i.Joins {
+		root.Add(join.tree(names))
 	}
-	for _, a := range i.Announcements {
-		if i.Form == MBS {
-			root.Add(x.New("announcement", a.Session.tree(), a.Bearer.tree("eMBMS-bearer-info", i.Form)))
-		} else {
-			root.Add(a.Bearer.tree("announcement", i.Form))
-		}
+	for _, announcement := range i.Announcements {
+		root.Add(announcement.tree(i.Form))
 	}
-	root.Add(x.Positive("GPMS", i.sharedGPMS()).If(i.Form == DialectB), x.Text("version", "1"))
-	k := i.KeyDownload
-	if k != nil {
-		name := v.defaultKey
-		if k.Explicit {
-			name = v.explicitKey
-		}
-		root.Add(x.New("anyExt", x.New(name, x.Texts("group", k.Groups)...)))
+
+	if i.Form == DialectB {
+		root.Add(xmltree.NonZero("GPMS", i.sharedGPMS()))
+	}
+	root.Add(xmltree.Text("version", "1"))
+	if i.KeyDownload != nil {
+		root.Add(xmltree.New("anyExt", i.KeyDownload.tree(names)))
 	}
 	return root
 }
 
-func tmgis(name string, list ...tmgimap.TMGI) []*x.Element {
-	return x.List(name, list, tmgimap.TMGI.Hex)
+func tmgiElements(name string, tmgis []tmgimap.TMGI) []*xmltree.Element {
+	return xmltree.List(name, tmgis, tmgimap.TMGI.Hex)
 }
 
-func (l Listening) tree(form Form) *x.Element {
-	v := form.vocabulary()
-	e := x.New(v.listening, x.Word(v.listening, l.Listening, "listening", "not-listening"),
-		x.Word("unicast-listening-status", l.Unicast, "listening", "not-listening").If(form == MBS)).
-		Add(x.Texts("session-id", l.Sessions)...).Add(x.Flag("general-purpose", &l.Listening).If(l.GeneralPurpose)).Add(tmgis(v.tmgi, l.TMGIs...)...)
+func (l Listening) tree(form Form) *xmltree.Element {
+	names := form.elementNames()
+	e := xmltree.New(names.listening)
+	e.Add(xmltree.Choice(names.listening, l.Listening, "listening", "not-listening"))
+	if form == MBS {
+		e.Add(xmltree.Choice("unicast-listening-status", l.Unicast, "listening", "not-listening"))
+	}
+	e.Add(xmltree.Texts("session-id", l.Sessions)...)
+	if l.GeneralPurpose {
+		e.Add(xmltree.Bool("general-purpose", &l.Listening))
+	}
+	e.Add(tmgiElements(names.tmgi, l.TMGIs)...)
 	if l.Quality != nil && form != MBS {
-		e.Add(x.New("anyExt", x.Number("mbms-reception-quality", *l.Quality)))
+		quality := xmltree.Number("mbms-reception-quality", *l.Quality)
+		e.Add(xmltree.New("anyExt", quality))
 	}
 	return e
 }
 
-func (b *Bearer) tree(name string, form Form) *x.Element {
+func (s Suspension) tree(names elementNames) *xmltree.Element {
+	e := xmltree.New(names.suspension,
+		xmltree.Choice(names.suspension, s.Suspending, names.suspending, "not-"+names.suspending),
+		xmltree.Number(names.count, len(s.TMGIs)+len(s.Others)),
+	)
+	e.Add(tmgiElements(names.suspended, s.TMGIs)...)
+	e.Add(tmgiElements(names.others, s.Others)...)
+	return e
+}
+
+func (j Join) tree(names elementNames) *xmltree.Element {
+	return xmltree.New("ue-session-join-notification",
+		xmltree.Choice("mbs-multicast-joining-status", j.Joined, "ue-session-join", "ue-session-leave"),
+		xmltree.Text(names.tmgi, j.TMGI.Hex()),
+		xmltree.Text("session-id", j.Session),
+	)
+}
+
+func (k *KeyDownload) tree(names elementNames) *xmltree.Element {
+	name := names.defaultKey
+	if k.Explicit {
+		name = names.explicitKey
+	}
+	return xmltree.New(name, xmltree.Texts("group", k.Groups)...)
+}
+
+func (a Announcement) tree(form Form) *xmltree.Element {
+	if form == MBS {
+		return xmltree.New("announcement", a.Session.tree(), a.Bearer.tree("eMBMS-bearer-info", form))
+	}
+	return a.Bearer.tree("announcement", form)
+}
+
+func (b *Bearer) tree(name string, form Form) *xmltree.Element {
 	if b == nil {
 		return nil
 	}
-	areas := x.New("mbms-service-areas", x.List("mbms-service-area-id", b.SAIs, func(sai uint16) string { return fmt.Sprintf("%04X", sai) })...)
-	if form == DialectB {
-		packed := fmt.Sprintf("%02X", len(b.SAIs)-1) + strings.Join(x.Each(areas.Children(), (*x.Element).Text), "")
-		areas = x.Text("mbms-service-areas", packed)
-	}
-	e := x.New(name, x.Text("TMGI", b.TMGI.Hex()), x.New("Alternative-TMGI", tmgis("Alternative-TMGI-id", b.Alternatives...)...).Filled(),
-		x.Positive("QCI", b.QCI), x.Positive("frequency", b.Frequency), areas.If(len(b.SAIs) > 0),
-		x.Positive("GPMS", b.GPMS).If(form != DialectB), x.Flag("report-suspension", b.ReportSuspension))
+	alternatives := xmltree.New("Alternative-TMGI", tmgiElements("Alternative-TMGI-id", b.Alternatives)...)
+	e := xmltree.New(name,
+		xmltree.Text("TMGI", b.TMGI.Hex()),
+		alternatives.OmitEmpty(),
+		xmltree.NonZero("QCI", b.QCI),
+		xmltree.NonZero("frequency", b.Frequency),
+		saisTree(b.SAIs, form),
+		xmltree.NonZero("GPMS", b.GPMS).If(form != DialectB),
+		xmltree.Bool("report-suspension", b.ReportSuspension),
+	)
 	if b.ROHC != nil {
-		e.Add(x.New("anyExt", x.New(form.vocabulary().rohc), x.Positive("max-cid", b.ROHC.MaxCID)))
+		rohc := xmltree.New(form.elementNames().rohc)
+		maxCID := xmltree.NonZero("max-cid", b.ROHC.MaxCID)
+		e.Add(xmltree.New("anyExt", rohc, maxCID))
 	}
 	return e
 }
 
-func (s *Session) tree() *x.Element {
+func saisTree(sais []uint16, form Form) *xmltree.Element {
+	if len(sais) == 0 {
+		return nil
+	}
+	var texts []string
+	for _, sai := range sais {
+		texts = append(texts, fmt.Sprintf("%04X", sai))
+	}
+
+	if form == DialectB {
+		packed := fmt.Sprintf("%02X", len(sais)-1) + strings.Join(texts, "")
+		return xmltree.Text("mbms-service-areas", packed)
+	}
+	return xmltree.New("mbms-service-areas", xmltree.Texts("mbms-service-area-id", texts)...)
+}
+
+func (s *Session) tree() *xmltree.Element {
 	if s == nil {
 		return nil
 	}
-	related := x.New("multicast-mbs-session-related-info")
-	places := x.New("IPInformation")
-	for _, plmn := range s.PLMNs {
-		related.Add(x.Text("PlmnId", plmn.ID).With("TriggerId", plmn.Trigger))
+	areas := xmltree.New("mbs-service-areas", xmltree.Texts("mbs-service-area-id", s.Areas)...)
+	e := xmltree.New("mbs-session-info",
+		xmltree.Text("mbs-session-id", s.TMGI.Hex()),
+		xmltree.Choice("mbs-session-mode", s.Multicast, "multicast", "broadcast"),
+		xmltree.Text("mc-service-group-id", s.Group),
+		xmltree.NonZero("frequency", s.Frequency),
+		xmltree.NonZero("GPMS", s.GPMS),
+		areas.OmitEmpty(),
+		xmltree.Text("report-ue-session-join-notification", "true").If(s.ReportJoin),
+		s.relatedInfoTree(),
+	)
+	for _, id := range s.FSAs {
+		e.Add(xmltree.Text("mbs-fsa-id", fmt.Sprintf("%06X", id)))
 	}
-	for _, a := range s.Addresses {
-		places.Add(x.New("IPInformationListEntry", x.Text("IPv4Address", a.String()).If(a.Is4()), x.Text("IPv6Address", a.String()).If(a.Is6())))
+	e.Add(xmltree.Text("mbs-session-de-announcement-acknowledgement", "true").If(s.AcknowledgeEnd))
+	return e
+}
+
+// relatedInfoTree returns what a client needs to join a multicast session.
+func (s *Session) relatedInfoTree() *xmltree.Element {
+	endpoints := xmltree.New("IPInformation")
+	for _, address := range s.Addresses {
+		name := "IPv6Address"
+		if address.Is4() {
+			name = "IPv4Address"
+		}
+		entry := xmltree.New("IPInformationListEntry", xmltree.Text(name, address.String()))
+		endpoints.Add(entry)
 	}
 	for _, host := range s.Hosts {
-		places.Add(x.New("IPInformationListEntry", x.Text("FQDN", host)))
+		entry := xmltree.New("IPInformationListEntry", xmltree.Text("FQDN", host))
+		endpoints.Add(entry)
 	}
-	return x.New("mbs-session-info", x.Text("mbs-session-id", s.TMGI.Hex()), x.Word("mbs-session-mode", s.Multicast, "multicast", "broadcast"),
-		x.Text("mc-service-group-id", s.Group), x.Positive("frequency", s.Frequency), x.Positive("GPMS", s.GPMS),
-		x.New("mbs-service-areas", x.Texts("mbs-service-area-id", s.Areas)...).Filled(),
-		x.Text("report-ue-session-join-notification", "true").If(s.ReportJoin),
-		related.Add(x.Text("DNN", s.DNN), places.Filled(), x.Text("MC-ID-ref-SNSSAI", s.Slice))).
-		Add(x.List("mbs-fsa-id", s.FSAs, func(id uint32) string { return fmt.Sprintf("%06X", id) })...).
-		Add(x.Text("mbs-session-de-announcement-acknowledgement", "true").If(s.AcknowledgeEnd))
+
+	e := xmltree.New("multicast-mbs-session-related-info")
+	for _, plmn := range s.PLMNs {
+		e.Add(xmltree.Text("PlmnId", plmn.ID).With("TriggerId", plmn.Trigger))
+	}
+	return e.Add(
+		xmltree.Text("DNN", s.DNN),
+		endpoints.OmitEmpty(),
+		xmltree.Text("MC-ID-ref-SNSSAI", s.Slice),
+	)
 }

@@ -23,7 +23,7 @@ import (
 // since a server that has crashed never cancels its own.
 const maxBearers = 128
 
-// announcement is what is stored of one. It is a cancellation if it has no areas.
+// announcement is what the client keeps of an announced TMGI. Without areas it is a cancellation.
 type announcement struct {
 	tmgi tmgimap.TMGI
 	// local is the TMGI that the bearer has in the serving network.
@@ -33,26 +33,30 @@ type announcement struct {
 	identity string
 	areas    []string
 	sdp      *subchannel.Description
-	// line is the number of the general purpose subchannel, and gpms that line. A bearer
+	// gpmsNumber is the number of the general purpose subchannel's media line, and gpms that line. A bearer
 	// that only carries calls has neither.
-	line uint8
-	gpms subchannel.Line
-	rohc *usage.ROHC
+	gpmsNumber uint8
+	gpms       subchannel.Line
+	rohc       *usage.ROHC
 	protection
 
 	reportSuspension, reportJoin, acknowledgeEnd bool
 }
 
+func (a *announcement) isCancellation() bool { return a.areas == nil }
+
+func (a *announcement) hasGPMS() bool { return a.gpmsNumber != 0 }
+
 // bearer is a stored announcement, and what has come of it.
 type bearer struct {
 	announcement
-	// flows holds the way to leave each subchannel that is joined.
+	// flows has, for each subchannel that is joined, the function that leaves it.
 	flows   map[netip.AddrPort]func()
 	decoder *fec.Decoder
 	calls   map[*group]*call
-	// audible is what [Client.audible] said last.
+	// audible is the last result of [Client.isAudible].
 	audible bool
-	reported
+	reportedStatus
 }
 
 func hexAreas(sais []uint16) (areas []string) {
@@ -62,60 +66,76 @@ func hexAreas(sais []uint16) (areas []string) {
 	return areas
 }
 
-// flatten gives an announcement for each TMGI of an element.
-func (c *Client) flatten(a usage.Announcement) (list []announcement) {
-	b := a.Bearer
-	if b != nil {
-		local := b.TMGI
-		i := slices.IndexFunc(b.Alternatives, func(t tmgimap.TMGI) bool { return t.PLMN() == c.o.PLMN })
-		if i >= 0 && local.PLMN() != c.o.PLMN {
-			local = b.Alternatives[i]
-		}
-		list = append(list, announcement{tmgi: b.TMGI, local: local, areas: hexAreas(b.SAIs), line: b.GPMS, rohc: b.ROHC, reportSuspension: *cmp.Or(b.ReportSuspension, new(true))})
+// splitByTMGI returns an announcement for each TMGI of an element. An LTE bearer and a 5G session
+// with the same TMGI give one.
+func (c *Client) splitByTMGI(element usage.Announcement) []announcement {
+	var list []announcement
+	if element.Bearer != nil {
+		list = append(list, c.fromLTE(element.Bearer))
 	}
-	s := a.Session
-	if s != nil {
-		if list == nil || list[0].tmgi != s.TMGI {
-			list = append(list, announcement{tmgi: s.TMGI, local: s.TMGI, reportSuspension: true})
-		}
-		both := &list[len(list)-1]
-		both.form, both.areas, both.line = usage.MBS, append(both.areas, s.Areas...), cmp.Or(s.GPMS, both.line)
-		both.reportJoin = s.Multicast && s.ReportJoin
-		both.acknowledgeEnd = s.AcknowledgeEnd
+	session := element.Session
+	if session == nil {
+		return list
 	}
+
+	if list == nil || list[0].tmgi != session.TMGI {
+		list = append(list, announcement{tmgi: session.TMGI, local: session.TMGI, reportSuspension: true})
+	}
+	a := &list[len(list)-1]
+	a.form = usage.MBS
+	a.areas = append(a.areas, session.Areas...)
+	a.gpmsNumber = cmp.Or(session.GPMS, a.gpmsNumber)
+	a.reportJoin = session.Multicast && session.ReportJoin
+	a.acknowledgeEnd = session.AcknowledgeEnd
 	return list
+}
+
+func (c *Client) fromLTE(b *usage.Bearer) announcement {
+	isLocal := func(tmgi tmgimap.TMGI) bool { return tmgi.PLMN() == c.options.PLMN }
+	local := b.TMGI
+	i := slices.IndexFunc(b.Alternatives, isLocal)
+	if i >= 0 && !isLocal(b.TMGI) {
+		local = b.Alternatives[i]
+	}
+	return announcement{
+		tmgi:             b.TMGI,
+		local:            local,
+		areas:            hexAreas(b.SAIs),
+		gpmsNumber:       b.GPMS,
+		rohc:             b.ROHC,
+		reportSuspension: b.ReportSuspension == nil || *b.ReportSuspension,
+	}
 }
 
 // Handle takes a MESSAGE (TS 24.379 14.3.2 and 13.3). If it refuses one, nothing has changed.
 func (c *Client) Handle(in sipnode.Incoming) *sipnode.Refusal {
-	switch {
-	case in.Body == nil:
-		return &sipnode.Refusal{Status: sipnode.Forbidden, Why: "this is no registrar"}
-	case !in.MCPTT || in.Identities == nil:
-		return &sipnode.Refusal{Status: sipnode.Forbidden, Why: "want a P-Asserted-Identity, and MCPTT as the P-Asserted-Service"}
-	case in.Body.User != "" && uri.Key(in.Body.User) != uri.Key(c.o.ID):
-		return &sipnode.Refusal{Status: sipnode.NotFound, Why: "the MCPTT ID is not this user's"}
+	refusal := c.checkAddressing(in)
+	if refusal != nil {
+		return refusal
 	}
-	keys := c.o.Keys.unwrap(in.Body)
+	sender := in.Identities[0]
+	keys := c.options.Keys.unwrap(in.Body)
+
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.closed {
-		return &sipnode.Refusal{Status: sipnode.Unavailable, Why: "the client is stopping"}
+		return &sipnode.Refusal{Status: sipnode.Unavailable, Warning: "the client is stopping"}
 	}
-	list, err := c.read(in.Body, in.Identities[0])
-	if err == nil {
-		refusal := c.checkKeys(in.Body, list, keys)
-		if refusal != nil {
-			return refusal
-		}
-		err = c.locate(in.Body.Location, in.Identities[0])
-	}
+	list, err := c.readAnnouncements(in.Body, sender)
 	if err != nil {
-		return &sipnode.Refusal{Status: sipnode.BadRequest, Why: err.Error()}
+		return badRequest(err)
 	}
+	refusal = c.checkKeys(in.Body, list, keys)
+	if refusal != nil {
+		return refusal
+	}
+	if err := c.handleLocation(in.Body.Location, sender); err != nil {
+		return badRequest(err)
+	}
+
 	c.storeMuSiK(in.Body, keys.download)
 	for _, a := range list {
-		if a.areas == nil {
+		if a.isCancellation() {
 			c.cancel(a)
 		} else {
 			c.store(a)
@@ -124,55 +144,87 @@ func (c *Client) Handle(in sipnode.Incoming) *sipnode.Refusal {
 	return nil
 }
 
-func (c *Client) read(content *body.Body, identity string) (list []announcement, err error) {
+func badRequest(err error) *sipnode.Refusal {
+	return &sipnode.Refusal{Status: sipnode.BadRequest, Warning: err.Error()}
+}
+
+// checkAddressing refuses a request that is not an MCPTT message for this user.
+func (c *Client) checkAddressing(in sipnode.Incoming) *sipnode.Refusal {
+	switch {
+	case in.Body == nil:
+		return &sipnode.Refusal{Status: sipnode.Forbidden, Warning: "this is no registrar"}
+	case !in.MCPTT || in.Identities == nil:
+		const warning = "want a P-Asserted-Identity, and MCPTT as the P-Asserted-Service"
+		return &sipnode.Refusal{Status: sipnode.Forbidden, Warning: warning}
+	case in.Body.User != "" && uri.Key(in.Body.User) != uri.Key(c.options.ID):
+		return &sipnode.Refusal{Status: sipnode.NotFound, Warning: "the MCPTT ID is not this user's"}
+	}
+	return nil
+}
+
+func (c *Client) readAnnouncements(content *body.Body, identity string) ([]announcement, error) {
+	var list []announcement
 	for _, info := range content.Usage {
-		for _, a := range info.Announcements {
-			list = append(list, c.flatten(a)...)
+		for _, element := range info.Announcements {
+			list = append(list, c.splitByTMGI(element)...)
 		}
 	}
 	if list == nil && content.Location == nil && content.MIKEY == nil {
 		return nil, errors.New("there is no announcement")
 	}
+
 	for i := range list {
-		a := &list[i]
-		a.identity = identity
-		a.sdp = content.SDP
-		if a.areas == nil {
-			continue
-		}
-		stored := c.stored(a.tmgi)
-		if a.sdp == nil && stored != nil {
-			a.sdp = stored.sdp
-		}
-		if a.line != 0 && a.sdp == nil {
-			return nil, errors.New("there is no SDP for the general purpose subchannel")
-		} else if a.line != 0 {
-			a.gpms, err = a.sdp.GPMS(a.line)
-		}
-		f := a.fec()
-		if f != nil && err == nil {
-			err = fecParams(f).Validate()
-		}
-		if err != nil {
+		list[i].identity = identity
+		list[i].sdp = content.SDP
+		if err := c.resolveSDP(&list[i]); err != nil {
 			return nil, err
 		}
 	}
 	return list, nil
 }
 
-func (c *Client) locate(info *location.Info, identity string) error {
+// resolveSDP finds an announcement's general purpose subchannel, and checks its FEC. An update
+// without an SDP keeps the stored one.
+func (c *Client) resolveSDP(a *announcement) (err error) {
+	if a.isCancellation() {
+		return nil
+	}
+	stored := c.stored(a.tmgi)
+	if a.sdp == nil && stored != nil {
+		a.sdp = stored.sdp
+	}
+
+	if a.hasGPMS() {
+		if a.sdp == nil {
+			return errors.New("there is no SDP for the general purpose subchannel")
+		}
+		a.gpms, err = a.sdp.GPMS(a.gpmsNumber)
+		if err != nil {
+			return err
+		}
+	}
+	if a.fec() != nil {
+		return fecParams(a.fec()).Validate()
+	}
+	return nil
+}
+
+func (c *Client) handleLocation(info *location.Info, identity string) error {
 	switch {
 	case info == nil:
+		return nil
 	case info.Report != nil:
 		return errors.New("a client takes no location report")
 	case info.Request != nil:
-		c.reportLocation(identity, c.tracker.Answer(info.Request.ID, time.Now()))
-	default:
-		if err := c.tracker.Configure(info.Configuration, time.Now()); err != nil {
-			return err
-		}
-		c.locator = identity
+		report := c.tracker.Report(info.Request.ID, time.Now())
+		c.reportLocation(identity, report)
+		return nil
 	}
+
+	if err := c.tracker.Configure(info.Configuration, time.Now()); err != nil {
+		return err
+	}
+	c.locationServer = identity
 	return nil
 }
 
@@ -187,10 +239,12 @@ func fecParams(f *subchannel.FEC) fec.Params {
 	return fec.Params{SymbolSize: int(f.SymbolSize), MaxSymbols: int(f.MaxSymbols)}
 }
 
-// continues reports whether a is an update of old, and not another bearer with its TMGI.
-func (a *announcement) continues(old *announcement) bool {
-	return a.local == old.local && a.form == old.form && a.gpms.Address == old.gpms.Address && reflect.DeepEqual(a.rohc, old.rohc) &&
-		reflect.DeepEqual(a.fec(), old.fec()) && (a.sdp == nil || old.sdp == nil || a.sdp.ID == old.sdp.ID)
+// isUpdateOf reports whether a is an update of old, and not another bearer with its TMGI.
+func (a *announcement) isUpdateOf(old *announcement) bool {
+	sameChannel := a.local == old.local && a.form == old.form && a.gpms.Address == old.gpms.Address
+	sameProcessing := reflect.DeepEqual(a.rohc, old.rohc) && reflect.DeepEqual(a.fec(), old.fec())
+	sameSDP := a.sdp == nil || old.sdp == nil || a.sdp.ID == old.sdp.ID
+	return sameChannel && sameProcessing && sameSDP
 }
 
 func (c *Client) stored(tmgi tmgimap.TMGI) *bearer {
@@ -203,34 +257,34 @@ func (c *Client) stored(tmgi tmgimap.TMGI) *bearer {
 
 func (c *Client) store(a announcement) {
 	b := c.stored(a.tmgi)
-	if b != nil && !a.continues(&b.announcement) {
-		c.drop(b)
+	if b != nil && !a.isUpdateOf(&b.announcement) {
+		c.unmapAndDiscard(b)
 		b = nil
 	}
 	if b == nil {
 		if len(c.bearers) == maxBearers {
 			c.reportLoss(c.bearers[0])
-			c.drop(c.bearers[0])
+			c.unmapAndDiscard(c.bearers[0])
 		}
 		b = &bearer{flows: map[netip.AddrPort]func(){}, calls: map[*group]*call{}}
 		c.bearers = append(c.bearers, b)
 	}
 	b.announcement = a
-	c.o.Log.Info("bearer announced", "tmgi", b.tmgi, "areas", b.areas)
-	c.review(b, true)
+	c.options.Log.Info("bearer announced", "tmgi", b.tmgi, "areas", b.areas)
+	c.updateBearer(b, true)
 }
 
 func (c *Client) cancel(a announcement) {
 	b := c.stored(a.tmgi)
 	if b != nil {
-		c.o.Log.Info("bearer cancelled", "tmgi", b.tmgi)
+		c.options.Log.Info("bearer cancelled", "tmgi", b.tmgi)
 		c.reportCancellation(b, a.acknowledgeEnd)
 		c.discard(b)
 	}
 }
 
-// drop discards a bearer that the server may still be using.
-func (c *Client) drop(b *bearer) {
+// unmapAndDiscard discards a bearer that the server may still be using.
+func (c *Client) unmapAndDiscard(b *bearer) {
 	for g := range b.calls {
 		c.unmap(b, g)
 	}
@@ -241,5 +295,5 @@ func (c *Client) discard(b *bearer) {
 	c.bearers = slices.DeleteFunc(c.bearers, func(other *bearer) bool { return other == b })
 	b.areas = nil
 	clear(b.calls)
-	c.tune(b)
+	c.updateSubscriptions(b)
 }

@@ -21,39 +21,46 @@ import (
 // TS 24.379 14.3.2.
 func TestAnnouncementsAreStoredReplacedAndDropped(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call()
-		r.take(announcement(2, 1))
-		r.joined("1:5000", "1:5004", "2:5000") // One that is not named stays.
+		r.joinCall()
+		r.deliver(announcement(2, 1))
+		r.expectJoined("1:5000", "1:5004", "2:5000") // One that is not named stays.
 		update := announcement(1, 1, 2)
 		update.SDP = nil
-		r.take(update)
-		r.joined("1:5000", "1:5004", "2:5000")
-		check.Equal(r, "the first", r.State().Bearers[0], client.BearerState{TMGI: mcxtest.TMGI(1), Areas: []string{"0001", "0002"}, Listening: true, Calls: map[string]uint16{"fire": 5004}})
+		r.deliver(update)
+		r.expectJoined("1:5000", "1:5004", "2:5000")
+		check.Equal(r, "the first", r.State().Bearers[0], client.BearerState{
+			TMGI:      mcxtest.TMGI(1),
+			Areas:     []string{"0001", "0002"},
+			Listening: true,
+			Calls:     map[string]uint16{"fire": 5004},
+		})
 		r.outgoing()
 
 		mixed := announcement(3, 1)
 		for _, b := range []*body.Body{announcement(1), announcement(2, 9)} {
 			mixed.Usage[0].Announcements = append(mixed.Usage[0].Announcements, b.Usage[0].Announcements...)
 		}
-		r.take(mixed)
-		r.joined("3:5000")
-		r.reported("listening 3 general", "not-listening 1 general "+fire, "not-listening 2 general")
+		r.deliver(mixed)
+		r.expectJoined("3:5000")
+		r.expectReports("listening 3 general", "not-listening 1 general "+fire, "not-listening 2 general")
 		check.Equal(r, "stored", len(r.State().Bearers), 2)
 	})
 }
 
 func TestDialectAIsCancelledByAreasOfZero(t *testing.T) {
-	const cancel = `<mbms-usage-info><announcement><TMGI>000001</TMGI><mbms-service-areas>0</mbms-service-areas></announcement><version>1</version></mbms-usage-info>`
+	const cancel = `<mbms-usage-info>` +
+		`<announcement><TMGI>000001</TMGI><mbms-service-areas>0</mbms-service-areas></announcement>` +
+		`<version>1</version></mbms-usage-info>`
 	run(t, nil, func(r *rig) {
-		r.call()
-		r.take(check.Must(body.Parse(usage.TypeMBMS, []byte(cancel), mcxtest.Home())))
-		r.joined()
+		r.joinCall()
+		r.deliver(check.Must(body.Parse(usage.TypeMBMS, []byte(cancel), mcxtest.Home())))
+		r.expectJoined()
 	})
 }
 
 func TestARefusedMessageChangesNothing(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call()
+		r.joinCall()
 		before := r.State()
 		for name, c := range map[string]struct {
 			status int
@@ -65,8 +72,12 @@ func TestARefusedMessageChangesNothing(t *testing.T) {
 			"another user":         {404, func(in *sipnode.Incoming) { in.Body.User = "sip:bob@mc.example" }},
 			"no announcement":      {400, func(in *sipnode.Incoming) { in.Body.Usage = []usage.Info{{}} }},
 			"no SDP":               {400, func(in *sipnode.Incoming) { in.Body.SDP = nil }},
-			"no multicast address": {400, func(in *sipnode.Incoming) { in.Body.SDP.Lines[1].Address = netip.AddrPort{} }},
-			"a location report":    {400, func(in *sipnode.Incoming) { in.Body.Location = &location.Info{Report: &location.Report{}} }},
+			"no multicast address": {
+				400, func(in *sipnode.Incoming) { in.Body.SDP.Lines[1].Address = netip.AddrPort{} },
+			},
+			"a location report": {
+				400, func(in *sipnode.Incoming) { in.Body.Location = &location.Info{Report: &location.Report{}} },
+			},
 		} {
 			b := announcement(2, 1)
 			b.Usage = append(announcement(1).Usage, b.Usage...)
@@ -81,12 +92,12 @@ func TestARefusedMessageChangesNothing(t *testing.T) {
 // The server has started again, and knows nothing of the call.
 func TestAnotherBearerWithTheSameTMGI(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call()
+		r.joinCall()
 		again := announcement(1, 1)
 		again.SDP.ID++
-		r.take(again)
-		r.maps(1, "fire", 5004)
-		r.reported("not-listening 1 "+fire, "listening 1 general", "listening 1 "+fire)
+		r.deliver(again)
+		r.sendMap(1, "fire", 5004)
+		r.expectReports("not-listening 1 "+fire, "listening 1 general", "listening 1 "+fire)
 	})
 }
 
@@ -94,68 +105,78 @@ func TestARoamerTakesTheTMGIOfItsNetwork(t *testing.T) {
 	visited := check.Must(tmgimap.Parse("000007-002-02"))
 	run(t, func(o *client.Options) { o.PLMN = visited.PLMN() }, func(r *rig) {
 		b := announcement(1, 1)
-		b.Usage[0].Form, bearerIn(b).Alternatives = usage.MBS, []tmgimap.TMGI{check.Must(tmgimap.Parse("000006-003-03")), visited}
-		r.take(b)
-		r.joined("7:5000")
-		r.take(announcement(1))
-		r.joined()
+		b.Usage[0].Form = usage.MBS
+		bearerIn(b).Alternatives = []tmgimap.TMGI{check.Must(tmgimap.Parse("000006-003-03")), visited}
+		r.deliver(b)
+		r.expectJoined("7:5000")
+		r.deliver(announcement(1))
+		r.expectJoined()
 	})
 }
 
 func TestTheOldestAnnouncementMakesRoom(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call()
+		r.joinCall()
 		for n := range uint32(128) {
-			r.take(announcement(100+n, 9))
+			r.deliver(announcement(100+n, 9))
 		}
 		check.Equal(r, "stored", len(r.State().Bearers), 128)
-		r.reported("not-listening 1 general")
-		r.joined()
+		r.expectReports("not-listening 1 general")
+		r.expectJoined()
 	})
 }
 
 func TestItDoesNotClaimToListenUntilItHasJoined(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.locked(func() { r.noJoin = errors.New("no such interface") })
-		r.take(announcement(1, 1))
-		r.reported("not-listening 1 general")
-		r.locked(func() { r.noJoin = nil })
+		r.locked(func() { r.joinErr = errors.New("no such interface") })
+		r.deliver(announcement(1, 1))
+		r.expectReports("not-listening 1 general")
+		r.locked(func() { r.joinErr = nil })
 		time.Sleep(3 * time.Second)
-		r.reported("listening 1 general")
-		r.locked(func() { r.noJoin = errors.New("no memory") })
-		r.maps(1, "fire", 5004)
-		r.quiet()
+		r.expectReports("listening 1 general")
+		r.locked(func() { r.joinErr = errors.New("no memory") })
+		r.sendMap(1, "fire", 5004)
+		r.expectNoReport()
 	})
 }
 
 func TestLocationReports(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		triggers := []location.Trigger{{ID: "area", Kind: location.AnySAI}, {ID: "private", Kind: location.PrivateCall}}
-		r.take(&body.Body{Location: &location.Info{Configuration: &location.Configuration{NonEmergency: &location.Content{SAI: true}, Triggers: triggers}}})
-		r.quiet()
-		r.enter(2)
-		r.notice(client.PrivateCall)
+		r.deliver(&body.Body{
+			Location: &location.Info{
+				Configuration: &location.Configuration{NonEmergency: &location.Content{SAI: true}, Triggers: triggers},
+			},
+		})
+		r.expectNoReport()
+		r.moveTo(2)
+		r.event(client.PrivateCall)
 		time.Sleep(time.Second)
-		check.Equal(r, "triggered", *r.outgoing()[0].Body.Location.Report, location.Report{Triggers: []string{"area", "private"}, Position: location.Position{SAI: new(uint16(2))}})
-		check.OK(r, r.Notice(client.Event{Kind: client.Moved, Location: tracker.Place{Emergency: true}}))
-		r.take(&body.Body{Location: &location.Info{Request: &location.Request{ID: "x"}}})
-		check.Equal(r, "requested", *r.outgoing()[0].Body.Location.Report, location.Report{ID: "x", Emergency: true, Position: location.Position{SAI: new(uint16(2))}})
+		check.Equal(r, "triggered", *r.outgoing()[0].Body.Location.Report,
+			location.Report{Triggers: []string{"area", "private"}, Position: location.Position{SAI: new(uint16(2))}})
+		check.OK(r, r.HandleEvent(client.Event{Kind: client.Moved, Location: tracker.Place{Emergency: true}}))
+		r.deliver(&body.Body{Location: &location.Info{Request: &location.Request{ID: "x"}}})
+		check.Equal(r, "requested", *r.outgoing()[0].Body.Location.Report,
+			location.Report{ID: "x", Emergency: true, Position: location.Position{SAI: new(uint16(2))}})
 	})
 }
 
 func TestBadEventsAreNamed(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call()
+		r.joinCall()
 		for want, e := range map[string]client.Event{
 			`unknown event "x"`:     {Kind: "x"},
 			"more than 256 items":   {Kind: client.Areas, SAIs: make([]uint16, 257)},
 			"not octets in hex":     {Kind: client.Areas, MBSAreas: []string{"1"}},
 			"a TMGI is empty":       {Kind: client.Bad, TMGIs: make([]tmgimap.TMGI, 1)},
 			`no group is named "x"`: {Kind: client.CallEnded, Group: "x"},
-			"latitude":              {Kind: client.Moved, Location: tracker.Place{Position: location.Position{Point: &location.Point{Latitude: 91}}}},
+			"latitude": {
+				Kind:     client.Moved,
+				Location: tracker.Place{Position: location.Position{Point: &location.Point{Latitude: 91}}},
+			},
 		} {
-			check.Contains(r, fmt.Sprint(r.Notice(e)), want)
+			check.Contains(r, fmt.Sprint(r.HandleEvent(e)), want)
 		}
-		r.quiet()
+		r.expectNoReport()
 	})
 }

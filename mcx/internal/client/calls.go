@@ -17,53 +17,66 @@ type call struct {
 	status       status
 }
 
-// tune joins and leaves a bearer's subchannels, as its announcement and calls need.
-func (c *Client) tune(b *bearer) {
-	var wanted []netip.AddrPort
-	if c.inArea(b) {
-		if b.line != 0 {
-			wanted = append(wanted, b.gpms.Address)
-		}
-		for _, call := range b.calls {
-			wanted = append(wanted, call.media, call.floor)
-		}
-		f := b.fec()
-		if f != nil {
-			wanted = append(wanted, f.Repair)
-		}
+// wantedFlows returns the subchannels that a bearer's announcement and calls need.
+func (c *Client) wantedFlows(b *bearer) []netip.AddrPort {
+	if !c.inArea(b) {
+		return nil
 	}
+	var wanted []netip.AddrPort
+	if b.hasGPMS() {
+		wanted = append(wanted, b.gpms.Address)
+	}
+	for _, call := range b.calls {
+		wanted = append(wanted, call.media, call.floor)
+	}
+	if b.fec() != nil {
+		wanted = append(wanted, b.fec().Repair)
+	}
+	return wanted
+}
+
+// updateSubscriptions joins the subchannels of a bearer that are wanted, and leaves the others.
+func (c *Client) updateSubscriptions(b *bearer) {
+	wanted := c.wantedFlows(b)
 	for at, leave := range b.flows {
 		if !slices.Contains(wanted, at) {
 			leave()
 			delete(b.flows, at)
 		}
 	}
+
 	for _, at := range wanted {
 		if b.flows[at] != nil {
 			continue
 		}
-		leave, err := c.o.Receiver.Join(radio.Flow{TMGI: b.local, To: at, ROHC: b.rohc}, func(payload []byte) { c.receive(b, at, payload) })
+		flow := radio.Flow{TMGI: b.local, To: at, ROHC: b.rohc}
+		leave, err := c.options.Receiver.Join(flow, func(payload []byte) { c.receive(b, at, payload) })
 		if err != nil {
-			c.o.Log.Warn("cannot join a subchannel", "tmgi", b.local, "address", at, "why", err)
+			c.options.Log.Warn("cannot join a subchannel", "tmgi", b.local, "address", at, "why", err)
 			continue
 		}
 		b.flows[at] = leave
 	}
 }
 
-// receive takes a payload from a subchannel, and undoes FEC.
+// receive takes a payload from a subchannel.
 func (c *Client) receive(b *bearer, at netip.AddrPort, payload []byte) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	f := b.fec()
 	if b.flows[at] == nil {
-		return
-	} else if f == nil {
-		c.dispatch(b, at, payload, false)
-		return
+		return // The receiver may deliver once more after the subchannel was left.
 	}
+	if b.fec() == nil {
+		c.dispatch(b, at, payload, false)
+	} else {
+		c.receiveWithFEC(b, at, payload)
+	}
+}
+
+func (c *Client) receiveWithFEC(b *bearer, at netip.AddrPort, payload []byte) {
+	f := b.fec()
 	if b.decoder == nil {
-		b.decoder, _ = fec.NewDecoder(fecParams(f)) // They were checked with the announcement.
+		b.decoder, _ = fec.NewDecoder(fecParams(f)) // The parameters were checked with the announcement.
 	}
 	// The decoder must not be used from its own callback, and dispatch leads to no use of it.
 	recovered := func(id uint8, payload []byte) {
@@ -72,10 +85,11 @@ func (c *Client) receive(b *bearer, at netip.AddrPort, payload []byte) {
 			c.dispatch(b, f.Flows[i].Address, payload, true)
 		}
 	}
+
 	var err error
-	i := slices.IndexFunc(f.Flows, func(flow subchannel.Flow) bool { return flow.Address == at })
-	if i >= 0 {
-		payload, err = b.decoder.Source(f.Flows[i].ID, payload, recovered)
+	protected := slices.IndexFunc(f.Flows, func(flow subchannel.Flow) bool { return flow.Address == at })
+	if protected >= 0 {
+		payload, err = b.decoder.Source(f.Flows[protected].ID, payload, recovered)
 	}
 	if at == f.Repair {
 		_ = b.decoder.Repair(payload, recovered) // Bad repair recovers nothing.
@@ -84,55 +98,66 @@ func (c *Client) receive(b *bearer, at netip.AddrPort, payload []byte) {
 	}
 }
 
+// dispatch handles a payload as control or as voice. recovered means that FEC has restored it.
 func (c *Client) dispatch(b *bearer, at netip.AddrPort, payload []byte, recovered bool) {
 	if at == b.gpms.Address || subchannel.IsRTCP(payload) {
-		c.control(b, at, payload)
+		c.handleControl(b, at, payload)
 		return
 	}
 	for g, call := range b.calls {
-		count := &g.heard.Bearer
-		if call.media == at {
-			if recovered {
-				count = &g.heard.Recovered
-			}
-			c.hear(g, payload, count)
+		if call.media != at {
+			continue
 		}
+		counter := &g.heard.Bearer
+		if recovered {
+			counter = &g.heard.Recovered
+		}
+		c.play(g, payload, counter)
 	}
 }
 
-// control is where every Map and Unmap is received.
-func (c *Client) control(via *bearer, at netip.AddrPort, datagram []byte) {
-	controls, err := subchannel.ParseControl(c.unprotect(via, datagram), c.o.PLMN)
+// handleControl is where every Map and Unmap is received.
+func (c *Client) handleControl(via *bearer, at netip.AddrPort, datagram []byte) {
+	plain := c.unprotect(via, datagram)
+	controls, err := subchannel.ParseControl(plain, c.options.PLMN)
 	if err != nil {
-		c.o.Log.Warn("subchannel control dropped", "tmgi", via.tmgi, "why", err)
+		c.options.Log.Warn("subchannel control dropped", "tmgi", via.tmgi, "why", err)
 	}
 	for _, m := range controls {
 		b := via
 		if m.TMGI.IsValid() {
 			b = c.stored(m.TMGI)
 		}
-		var g *group
-		i := slices.IndexFunc(c.groups, func(g *group) bool { return g.inCall && uri.Key(g.ID) == uri.Key(m.Group) })
-		if i >= 0 {
-			g = c.groups[i]
+		if b == nil || !mayControl(via, b) {
+			continue
 		}
-		switch {
-		case b == nil || !mayControl(via, b):
-		case m.Unmap:
+
+		g := c.groupInCall(m.Group)
+		if m.Unmap {
 			c.unmap(b, g)
-		case at == via.gpms.Address:
-			c.mapped(b, g, m)
+		} else if at == via.gpms.Address {
+			c.handleMap(b, g, m)
 		}
 	}
 }
 
-// mapped follows a Map. g is nil for a group whose call the client is not in.
-func (c *Client) mapped(b *bearer, g *group, m subchannel.Control) {
+// groupInCall returns the group with an MCPTT group ID, or nil unless the client is in its call.
+func (c *Client) groupInCall(id string) *group {
+	for _, g := range c.groups {
+		if g.inCall && uri.Key(g.ID) == uri.Key(id) {
+			return g
+		}
+	}
+	return nil
+}
+
+// handleMap follows a Map. g is nil for a group whose call the client is not in.
+func (c *Client) handleMap(b *bearer, g *group, m subchannel.Control) {
 	next := call{media: m.Media, floor: m.Media}
 	if m.FloorPort != 0 {
 		next.floor = netip.AddrPortFrom(m.Media.Addr(), m.FloorPort)
 	}
-	// Its Unmap was missed if the subchannel is now another group's.
+	// If another group had the subchannel, its Unmap was missed.
 	for other, call := range b.calls {
 		if other != g && call.media == next.media {
 			c.unmap(b, other)
@@ -146,19 +171,23 @@ func (c *Client) mapped(b *bearer, g *group, m subchannel.Control) {
 		next.status = old.status
 	}
 	b.calls[g] = &next
-	c.tune(b)
+	c.updateSubscriptions(b)
+
 	audible := b.audible && b.flows[next.media] != nil
-	if audible != (next.status == listening) { // Listening, 1.
-		c.reportListening(b, audible, false, g)
+	reportedListening := next.status == listening
+	if audible != reportedListening { // Listening, condition 1.
+		c.reportListening(b, listeningReport{listening: audible, group: g})
 	}
 }
 
 func (c *Client) unmap(b *bearer, g *group) {
-	if call := b.calls[g]; call != nil {
-		if call.status == listening {
-			c.reportListening(b, false, false, g)
-		}
-		delete(b.calls, g)
-		c.tune(b)
+	call := b.calls[g]
+	if call == nil {
+		return
 	}
+	if call.status == listening {
+		c.reportListening(b, listeningReport{listening: false, group: g})
+	}
+	delete(b.calls, g)
+	c.updateSubscriptions(b)
 }

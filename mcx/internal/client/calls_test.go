@@ -11,14 +11,14 @@ import (
 
 func TestEachPacketIsPlayedOnce(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call()
+		r.joinCall()
 		r.Unicast("fire", media.Voice(0))
-		r.air(1, 5004, media.Voice(0))
-		r.air(1, 5004, media.Voice(2))
-		r.air(1, 5004, media.Voice(1))
+		r.broadcast(1, 5004, media.Voice(0))
+		r.broadcast(1, 5004, media.Voice(2))
+		r.broadcast(1, 5004, media.Voice(1))
 		r.Unicast("fire", media.Voice(1))
-		r.air(1, 5004, []byte("no RTP"))
-		r.air(1, gpms, media.Voice(3))
+		r.broadcast(1, 5004, []byte("no RTP"))
+		r.broadcast(1, gpms, media.Voice(3))
 		check.Equal(r, "played", r.played, [][]byte{media.Voice(0), media.Voice(2), media.Voice(1)})
 		check.Equal(r, "counted", r.State().Heard["fire"], client.Heard{Bearer: 2, Unicast: 1, Duplicates: 2})
 
@@ -31,70 +31,70 @@ func TestEachPacketIsPlayedOnce(t *testing.T) {
 
 func TestACallFollowsItsMaps(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call()
+		r.joinCall()
 		m := mapping(1, "fire", 5006)
 		m.FloorLine = 3
 		m.FloorPort = 5008
-		r.air(1, gpms, check.Must(m.Marshal()))
-		r.joined("1:5000", "1:5006", "1:5008")
-		r.quiet()
-		r.unmaps("fire", 5008)
-		r.joined("1:5000")
+		r.broadcast(1, gpms, check.Must(m.Marshal()))
+		r.expectJoined("1:5000", "1:5006", "1:5008")
+		r.expectNoReport()
+		r.sendUnmap("fire", 5008)
+		r.expectJoined("1:5000")
 	})
 }
 
 func TestAnotherGroupsVoiceIsNotPlayedAfterAMissedUnmap(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call()
-		r.maps(1, "other", 5004)
-		r.air(1, 5004, media.Voice(0))
-		r.reported("not-listening 1 " + fire)
+		r.joinCall()
+		r.sendMap(1, "other", 5004)
+		r.broadcast(1, 5004, media.Voice(0))
+		r.expectReports("not-listening 1 " + fire)
 
-		r.maps(1, "fire", 5004)
-		r.notice(client.Bad)
-		r.notice(client.Good)
-		r.air(1, 5004, media.Voice(1))
+		r.sendMap(1, "fire", 5004)
+		r.event(client.Bad)
+		r.event(client.Good)
+		r.broadcast(1, 5004, media.Voice(1))
 		check.Equal(r, "played", r.played, nil)
 	})
 }
 
 func TestACallOnABearerThatOnlyCarriesMedia(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.take(announcement(1, 1))
+		r.deliver(announcement(1, 1))
 		extra := announcement(2, 1)
 		bearerIn(extra).GPMS = 0
 		extra.SDP.Lines[1].Address = netip.AddrPort{}
-		r.take(extra)
-		r.air(1, gpms, check.Must(mapping(9, "police", 5004).Marshal()))
-		r.air(1, gpms, check.Must(mapping(2, "fire", 5004).Marshal()))
-		r.joined("1:5000", "2:5004")
-		r.reported("listening 1 general", "listening 2 "+fire)
-		r.notice(client.Bad, 2)
-		r.reported("not-listening 2 " + fire)
+		r.deliver(extra)
+		r.broadcast(1, gpms, check.Must(mapping(9, "police", 5004).Marshal()))
+		r.broadcast(1, gpms, check.Must(mapping(2, "fire", 5004).Marshal()))
+		r.expectJoined("1:5000", "2:5004")
+		r.expectReports("listening 1 general", "listening 2 "+fire)
+		r.event(client.Bad, 2)
+		r.expectReports("not-listening 2 " + fire)
 	})
 }
 
 // Note 2 of TS 24.379 14.3.3.2: the server then takes it to hear no call, so it must say so anew.
 func TestACallIsReportedAgainAfterItsMapsWereLost(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call()
-		r.notice(client.Bad)
-		r.maps(1, "police", 5006)
-		r.notice(client.Good)
-		r.maps(1, "fire", 5004)
-		r.reported("not-listening 1 general", "listening 1 general", "listening 1 "+fire)
+		r.joinCall()
+		r.event(client.Bad)
+		r.sendMap(1, "police", 5006)
+		r.event(client.Good)
+		r.sendMap(1, "fire", 5004)
+		r.expectReports("not-listening 1 general", "listening 1 general", "listening 1 "+fire)
 	})
 }
 
 func TestFloorControlAndNoiseOnASubchannelDoNoHarm(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call()
+		r.joinCall()
 		for seed := range uint64(200) {
-			r.air(1, gpms, media.Noise(int(seed), seed))
+			r.broadcast(1, gpms, media.Noise(int(seed), seed))
 		}
-		r.air(1, 5004, []byte("\x82\xcc\x00\x02\x00\x00\x00\x01MCPT"))
-		r.quiet()
-		r.joined("1:5000", "1:5004")
+		r.broadcast(1, 5004, []byte("\x82\xcc\x00\x02\x00\x00\x00\x01MCPT"))
+		r.expectNoReport()
+		r.expectJoined("1:5000", "1:5004")
 		check.Equal(r, "played", r.played, nil)
 	})
 }

@@ -1,5 +1,8 @@
-// Package client is the MCPTT client's share of TS 24.379 clause 14: it stores
+// Package client is the MCPTT client's part of TS 24.379 clause 14: it stores
 // announcements, follows calls onto bearers, and reports. It opens no socket.
+//
+// Start with client.go. announcements.go decides which messages are accepted, calls.go which
+// subchannels are joined, and reports.go when the server gets a report.
 package client
 
 import (
@@ -17,10 +20,10 @@ import (
 )
 
 const (
-	// tick is how often the location triggers are looked at.
-	tick = 200 * time.Millisecond
-	// rejoinEvery is how often a join that has failed is tried again.
-	rejoinEvery = 2 * time.Second
+	// locationInterval is how often the location triggers are looked at.
+	locationInterval = 200 * time.Millisecond
+	// rejoinInterval is how often a join that has failed is tried again.
+	rejoinInterval = 2 * time.Second
 )
 
 // Group is a talk group whose call the client takes part in.
@@ -50,10 +53,10 @@ type Options struct {
 	Log  *slog.Logger
 }
 
-// Client is safe for concurrent use.
+// Client is the state of one user's client. It is safe for concurrent use.
 type Client struct {
-	o      Options
-	outbox *outbox
+	options Options
+	outbox  *outbox
 
 	mu sync.Mutex
 	// bearers are the stored announcements, oldest first.
@@ -61,78 +64,101 @@ type Client struct {
 	groups  []*group
 	// areas are those that the client is in, as hex.
 	areas []string
-	// bad says how reception is, but for the TMGIs in exceptions.
-	bad        bool
-	exceptions map[tmgimap.TMGI]bool
-	tracker    tracker.Tracker
-	// locator is the identity that location reports go to.
-	locator string
-	closed  bool
-	keys    keyring
+	// badReception holds for all TMGIs but those in exceptions, for which the opposite holds.
+	badReception bool
+	exceptions   map[tmgimap.TMGI]bool
+	tracker      tracker.Tracker
+	// locationServer is the identity that location reports go to.
+	locationServer string
+	closed         bool
+	keys           keyring
 }
 
 // New returns a client that knows of no bearer.
-func New(o Options) *Client {
-	c := &Client{o: o, outbox: newOutbox(o), exceptions: map[tmgimap.TMGI]bool{}}
-	for _, g := range o.Groups {
+func New(options Options) *Client {
+	c := &Client{options: options, outbox: newOutbox(options), exceptions: map[tmgimap.TMGI]bool{}}
+	for _, g := range options.Groups {
 		c.groups = append(c.groups, &group{Group: g, inCall: true, seen: map[packetID]bool{}})
 	}
-	c.enter(o.SAIs, nil)
-	if o.Direct {
+	c.setAreas(options.SAIs, nil)
+	if options.Direct {
 		c.outbox.post("register", c.registration(false))
 	}
 	return c
 }
 
-func (c *Client) registration(leave bool) sipnode.Outgoing {
-	return sipnode.Outgoing{Next: c.o.Next, From: c.o.Public, To: c.o.Public, Assert: true, Leave: leave}
+func (c *Client) registration(deregister bool) sipnode.Outgoing {
+	return sipnode.Outgoing{
+		Next:       c.options.Next,
+		From:       c.options.Public,
+		To:         c.options.Public,
+		Assert:     true,
+		Deregister: deregister,
+	}
 }
 
 // Run sends reports until ctx is done, and then leaves all bearers and says so.
 func (c *Client) Run(ctx context.Context) {
 	var sending sync.WaitGroup
 	sending.Go(func() { c.outbox.run(ctx) })
-	ticker := time.NewTicker(tick)
-	rejoin := time.NewTicker(rejoinEvery)
-	defer ticker.Stop()
-	defer rejoin.Stop()
-	for ctx.Err() == nil {
-		select {
-		case now := <-ticker.C:
-			c.mu.Lock()
-			c.reportLocation(c.locator, c.tracker.Due(now))
-			c.mu.Unlock()
-		case <-rejoin.C:
-			c.mu.Lock()
-			c.reviewAll()
-			c.mu.Unlock()
-		case <-ctx.Done():
-		}
-	}
+	c.runTimers(ctx)
 	sending.Wait()
-	c.mu.Lock()
-	for c.closed = true; len(c.bearers) > 0; {
-		// The end of a registration says all that.
-		b := c.bearers[0]
-		if b.listening() && !c.o.Direct {
-			c.reportLoss(b)
-		}
-		c.discard(c.bearers[0])
-	}
-	c.mu.Unlock()
+
+	c.leaveAllBearers()
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 	defer cancel()
-	if c.o.Direct {
-		_ = c.o.Send(ctx, c.registration(true)) // The server may have gone first.
+	if c.options.Direct {
+		_ = c.options.Send(ctx, c.registration(true)) // The server may have gone first.
 	} else {
 		c.outbox.flush(ctx)
 	}
 }
 
+func (c *Client) runTimers(ctx context.Context) {
+	locationTicker := time.NewTicker(locationInterval)
+	defer locationTicker.Stop()
+	rejoinTicker := time.NewTicker(rejoinInterval)
+	defer rejoinTicker.Stop()
+	for ctx.Err() == nil {
+		select {
+		case now := <-locationTicker.C:
+			c.mu.Lock()
+			c.reportLocation(c.locationServer, c.tracker.DueReport(now))
+			c.mu.Unlock()
+		case <-rejoinTicker.C:
+			c.mu.Lock()
+			c.updateAllBearers()
+			c.mu.Unlock()
+		case <-ctx.Done():
+		}
+	}
+}
+
+func (c *Client) leaveAllBearers() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.closed = true
+	for len(c.bearers) > 0 {
+		b := c.bearers[0]
+		// A direct client ends its registration, which makes these reports needless.
+		if b.isListening() && !c.options.Direct {
+			c.reportLoss(b)
+		}
+		c.discard(b)
+	}
+}
+
 // post queues a report. It supersedes one of the same subject that still waits.
 func (c *Client) post(subject, to string, content body.Body) {
-	content.User = c.o.ID
-	c.outbox.post(subject, sipnode.Outgoing{Next: c.o.Next, From: c.o.Public, To: to, Prefer: true, Assert: c.o.Direct, Body: &content})
+	content.User = c.options.ID
+	c.outbox.post(subject, sipnode.Outgoing{
+		Next:   c.options.Next,
+		From:   c.options.Public,
+		To:     to,
+		Prefer: true,
+		Assert: c.options.Direct,
+		Body:   &content,
+	})
 }
 
 func (c *Client) reportLocation(to string, r *location.Report) {

@@ -31,7 +31,7 @@ const (
 	PrivateCall   Kind = "private_call"
 )
 
-// Event is news from the radio, the positioning or call control.
+// Event is an input from the radio, the positioning or call control.
 type Event struct {
 	Kind     Kind     `json:"event"`
 	SAIs     []uint16 `json:"sais,omitempty"`
@@ -58,8 +58,8 @@ func (e *Event) check() error {
 	return e.Location.Validate()
 }
 
-// Notice takes an event. With an error, nothing has changed.
-func (c *Client) Notice(e Event) error {
+// HandleEvent takes an event. With an error, nothing has changed.
+func (c *Client) HandleEvent(e Event) error {
 	if err := e.check(); err != nil {
 		return err
 	}
@@ -67,7 +67,7 @@ func (c *Client) Notice(e Event) error {
 	defer c.mu.Unlock()
 	switch e.Kind {
 	case Areas:
-		c.enter(e.SAIs, e.MBSAreas)
+		c.setAreas(e.SAIs, e.MBSAreas)
 	case Good, Bad:
 		if err := c.setReception(e.Kind == Bad, e.TMGIs); err != nil {
 			return err
@@ -78,7 +78,7 @@ func (c *Client) Notice(e Event) error {
 				e.TMGIs = append(e.TMGIs, b.tmgi)
 			}
 		}
-		c.warn(e.Kind == Suspending, e.TMGIs, e.Others)
+		c.reportSuspension(e.Kind == Suspending, e.TMGIs, e.Others)
 	case Moved:
 		if e.Location.SAI == nil {
 			e.Location.SAI = c.tracker.Place().SAI
@@ -89,43 +89,46 @@ func (c *Client) Notice(e Event) error {
 	case PrivateCall:
 		c.tracker.Signal(location.PrivateCall)
 	default:
-		return fmt.Errorf("unknown event %.64q; want one of %s", e.Kind, []Kind{Areas, Good, Bad, Suspending, NotSuspending, Moved, CallStarted, CallEnded, PrivateCall})
+		kinds := []Kind{Areas, Good, Bad, Suspending, NotSuspending, Moved, CallStarted, CallEnded, PrivateCall}
+		return fmt.Errorf("unknown event %.64q; want one of %s", e.Kind, kinds)
 	}
-	c.reviewAll()
+	c.updateAllBearers()
 	return nil
 }
 
-func (c *Client) reviewAll() {
+func (c *Client) updateAllBearers() {
 	for _, b := range c.bearers {
-		c.review(b, false)
+		c.updateBearer(b, false)
 	}
 }
 
-func (c *Client) enter(sais []uint16, others []string) {
+func (c *Client) setAreas(sais []uint16, others []string) {
 	c.areas = hexAreas(sais)
 	for _, area := range others {
 		c.areas = append(c.areas, strings.ToUpper(area))
 	}
-	at := c.tracker.Place()
-	at.SAI = nil
+
+	place := c.tracker.Place()
+	place.SAI = nil
 	if len(sais) > 0 {
-		at.SAI = new(sais[0])
+		place.SAI = new(sais[0])
 	}
-	c.tracker.Move(at)
+	c.tracker.Move(place)
 }
 
 func (c *Client) setReception(bad bool, tmgis []tmgimap.TMGI) error {
 	if len(tmgis) == 0 {
-		c.bad = bad
+		c.badReception = bad
 		clear(c.exceptions)
 	}
-	if bad != c.bad && len(c.exceptions)+len(tmgis) > maxListed {
+	if bad != c.badReception && len(c.exceptions)+len(tmgis) > maxListed {
 		return fmt.Errorf("reception may differ from the rest for at most %d TMGIs", maxListed)
 	}
 	for _, tmgi := range tmgis {
-		c.exceptions[tmgi] = true
-		if bad == c.bad {
+		if bad == c.badReception {
 			delete(c.exceptions, tmgi)
+		} else {
+			c.exceptions[tmgi] = true
 		}
 	}
 	return nil

@@ -10,6 +10,7 @@ import (
 	"github.com/msf-gateway/msf/mcx/internal/uri"
 	"github.com/msf-gateway/msf/mcx/mikey"
 	"github.com/msf-gateway/msf/mcx/subchannel"
+	"github.com/msf-gateway/msf/mcx/usage"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -46,38 +47,49 @@ type protection struct {
 	previous *mikey.Key
 }
 
-// unwrapped is the keys of a body: those of its media lines, by their I_MESSAGEs, and its download.
-type unwrapped struct {
+// unwrappedKeys is the keys of a body: those of its media lines, by their I_MESSAGEs, and its download.
+type unwrappedKeys struct {
 	lines    map[string]mikey.Delivery
 	download mikey.Delivery
 	err      error
 }
 
 // unwrap takes milliseconds, and so is called without the lock.
-func (k Keys) unwrap(content *body.Body) (u unwrapped) {
-	open := func(message []byte, purpose mikey.Purpose) (d mikey.Delivery) {
-		switch {
-		case message == nil || u.err != nil:
-		case k.Identity == nil:
-			u.err = errors.New("the configuration has no keys")
-		default:
-			d, u.err = k.Identity.Unwrap(message, k.Server, time.Now())
-			if u.err == nil && d.Key.ID().Purpose() != purpose {
-				u.err = fmt.Errorf("key %s is for another purpose", d.Key)
-			}
-		}
-		return d
-	}
+func (k Keys) unwrap(content *body.Body) unwrappedKeys {
+	var keys unwrappedKeys
 	if content.SDP != nil {
-		u.lines = map[string]mikey.Delivery{}
+		keys.lines = map[string]mikey.Delivery{}
 		for _, l := range content.SDP.Lines {
-			if l.Kind == subchannel.Application && l.Address.IsValid() {
-				u.lines[string(l.MIKEY)] = open(l.MIKEY, mikey.MSCCK)
+			if l.Kind != subchannel.Application || !l.Address.IsValid() {
+				continue
 			}
+			delivery, err := k.unwrapOne(l.MIKEY, mikey.MSCCK)
+			if err != nil {
+				return unwrappedKeys{err: err}
+			}
+			keys.lines[string(l.MIKEY)] = delivery
 		}
 	}
-	u.download = open(content.MIKEY, mikey.MuSiK)
-	return u
+	keys.download, keys.err = k.unwrapOne(content.MIKEY, mikey.MuSiK)
+	return keys
+}
+
+// unwrapOne returns the zero delivery if there is no I_MESSAGE.
+func (k Keys) unwrapOne(message []byte, purpose mikey.Purpose) (mikey.Delivery, error) {
+	if message == nil {
+		return mikey.Delivery{}, nil
+	}
+	if k.Identity == nil {
+		return mikey.Delivery{}, errors.New("the configuration has no keys")
+	}
+	delivery, err := k.Identity.Unwrap(message, k.Server, time.Now())
+	if err != nil {
+		return mikey.Delivery{}, err
+	}
+	if delivery.Key.ID().Purpose() != purpose {
+		return mikey.Delivery{}, fmt.Errorf("key %s is for another purpose", delivery.Key)
+	}
+	return delivery, nil
 }
 
 // isReplay reports whether a delivery would undo a later one.
@@ -85,7 +97,7 @@ func isReplay(d, held mikey.Delivery) bool {
 	return d.Sent.Before(held.Sent) && (d.Key != held.Key || d.Revoked != held.Revoked)
 }
 
-func later(d, held mikey.Delivery) mikey.Delivery {
+func latest(d, held mikey.Delivery) mikey.Delivery {
 	if d.Sent.Before(held.Sent) {
 		return held
 	}
@@ -93,83 +105,105 @@ func later(d, held mikey.Delivery) mikey.Delivery {
 }
 
 // checkKeys gives each announcement its key, and refuses the message if any key is not to be trusted.
-func (c *Client) checkKeys(content *body.Body, list []announcement, u unwrapped) *sipnode.Refusal {
+func (c *Client) checkKeys(content *body.Body, list []announcement, keys unwrappedKeys) *sipnode.Refusal {
 	uses, err := c.musikUses(content)
 	if err != nil {
-		return &sipnode.Refusal{Status: sipnode.BadRequest, Why: err.Error()}
+		return badRequest(err)
 	}
-	err = u.err
-	for i := 0; i < len(list) && err == nil; i++ {
-		err = c.protect(&list[i], u)
-	}
-	for _, use := range uses {
-		if err == nil && isReplay(u.download, c.keys.musiks[use]) {
-			err = errors.New("a later download has replaced this one")
-		}
-	}
-	if err == nil {
-		return nil
-	}
-	// The sender is not told which check failed.
-	c.keys.refused++
-	c.o.Log.Warn("a key is refused", "why", err)
-	return &sipnode.Refusal{Status: sipnode.NotAcceptable, Why: warning136}
-}
-
-func (c *Client) protect(a *announcement, u unwrapped) error {
-	if a.areas == nil || a.line == 0 {
-		return nil
-	}
-	var held protection
-	b := c.stored(a.tmgi)
-	if b != nil {
-		held = b.protection
-	}
-	d := u.lines[string(a.gpms.MIKEY)]
-	switch {
-	case a.gpms.MIKEY == nil && c.o.Keys.Required:
-		return errors.New("the general purpose subchannel has no key, and keys.required is true")
-	case a.gpms.MIKEY == nil:
-	case u.lines == nil && held.key.Key != nil: // An update without SDP.
-		a.protection = held
-	case d.Key == nil || d.Revoked:
-		return errors.New("the general purpose subchannel's key is not for use")
-	case isReplay(d, held.key):
-		return errors.New("a later announcement has replaced this key")
-	case d.Key == held.key.Key:
-		a.protection = protection{later(d, held.key), held.previous}
-	default:
-		a.protection = protection{d, held.key.Key}
+	if err := c.verifyKeys(list, uses, keys); err != nil {
+		c.keys.refused++
+		c.options.Log.Warn("a key is refused", "why", err)
+		// The sender is not told which check failed.
+		return &sipnode.Refusal{Status: sipnode.NotAcceptable, Warning: warning136}
 	}
 	return nil
 }
 
-// musikUses returns what a key download is for, less the groups that are not ours.
-func (c *Client) musikUses(content *body.Body) (uses []musikUse, err error) {
-	found := false
-	for _, info := range content.Usage {
-		download := info.KeyDownload
-		if download == nil {
-			continue
-		}
-		found = true
-		if !download.Explicit && len(download.Groups) == 0 {
-			uses = append(uses, musikUse{})
-		}
-		named := map[string]bool{}
-		for _, id := range download.Groups {
-			named[uri.Key(id)] = true
-		}
-		for _, g := range c.groups {
-			if named[uri.Key(g.ID)] {
-				uses = append(uses, musikUse{download.Explicit, g})
-			}
+func (c *Client) verifyKeys(list []announcement, uses []musikUse, keys unwrappedKeys) error {
+	if keys.err != nil {
+		return keys.err
+	}
+	for i := range list {
+		if err := c.assignKey(&list[i], keys); err != nil {
+			return err
 		}
 	}
-	if found != (content.MIKEY != nil) {
+	for _, use := range uses {
+		if isReplay(keys.download, c.keys.musiks[use]) {
+			return errors.New("a later download has replaced this one")
+		}
+	}
+	return nil
+}
+
+// assignKey sets an announcement's MSCCK, from the message or from the stored announcement.
+func (c *Client) assignKey(a *announcement, keys unwrappedKeys) error {
+	if a.isCancellation() || !a.hasGPMS() {
+		return nil
+	}
+	if a.gpms.MIKEY == nil {
+		if c.options.Keys.Required {
+			return errors.New("the general purpose subchannel has no key, and keys.required is true")
+		}
+		return nil
+	}
+
+	var held protection
+	stored := c.stored(a.tmgi)
+	if stored != nil {
+		held = stored.protection
+	}
+	delivery := keys.lines[string(a.gpms.MIKEY)]
+	hasSDP := keys.lines != nil
+	switch {
+	case !hasSDP && held.key.Key != nil:
+		a.protection = held
+	case delivery.Key == nil || delivery.Revoked:
+		return errors.New("the general purpose subchannel's key is not for use")
+	case isReplay(delivery, held.key):
+		return errors.New("a later announcement has replaced this key")
+	case delivery.Key == held.key.Key:
+		a.protection = protection{key: latest(delivery, held.key), previous: held.previous}
+	default:
+		a.protection = protection{key: delivery, previous: held.key.Key}
+	}
+	return nil
+}
+
+// musikUses returns what the key downloads of a body are for.
+func (c *Client) musikUses(content *body.Body) ([]musikUse, error) {
+	var uses []musikUse
+	var hasDownload bool
+	for _, info := range content.Usage {
+		if info.KeyDownload != nil {
+			hasDownload = true
+			uses = append(uses, c.usesOf(info.KeyDownload)...)
+		}
+	}
+	hasKey := content.MIKEY != nil
+	if hasDownload != hasKey {
 		return nil, errors.New("a MuSiK download needs both its element and an application/mikey part")
 	}
 	return uses, nil
+}
+
+// usesOf leaves out the groups that are not ours.
+func (c *Client) usesOf(download *usage.KeyDownload) []musikUse {
+	if !download.Explicit && len(download.Groups) == 0 {
+		return []musikUse{{}}
+	}
+	named := map[string]bool{}
+	for _, id := range download.Groups {
+		named[uri.Key(id)] = true
+	}
+
+	var uses []musikUse
+	for _, g := range c.groups {
+		if named[uri.Key(g.ID)] {
+			uses = append(uses, musikUse{explicit: download.Explicit, group: g})
+		}
+	}
+	return uses
 }
 
 // storeMuSiK takes a download that has been checked. It keys, rekeys or unkeys groups.
@@ -179,7 +213,7 @@ func (c *Client) storeMuSiK(content *body.Body, d mikey.Delivery) {
 		if c.keys.musiks == nil {
 			c.keys.musiks = map[musikUse]mikey.Delivery{}
 		}
-		c.keys.musiks[use] = later(d, c.keys.musiks[use])
+		c.keys.musiks[use] = latest(d, c.keys.musiks[use])
 	}
 }
 
@@ -193,18 +227,19 @@ func (c *Client) unprotect(via *bearer, packet []byte) []byte {
 		c.keys.opened++
 		return plain
 	}
-	// While the server rekeys, each packet has a twin for those who lack the new key.
+	// While the server rekeys, it sends each packet under the old key too. That copy is no error.
 	if via.previous != nil {
 		if _, err := via.previous.Open(packet); err == nil {
 			return nil
 		}
 	}
 	c.keys.dropped++
-	c.o.Log.Debug("subchannel control dropped", "tmgi", via.tmgi, "why", err)
+	c.options.Log.Debug("subchannel control dropped", "tmgi", via.tmgi, "why", err)
 	return nil
 }
 
-// mayControl keeps a bearer without a key from speaking for one that has a key.
+// mayControl reports whether control packets on the bearer via may be about the bearer b. Those on
+// a bearer without a key could be forged, and so may not be about one that has a key.
 func mayControl(via, b *bearer) bool { return via.key.Key != nil || b.key.Key == nil }
 
 // KeyState names the keys that a client holds. docs/keys.md describes its JSON.
@@ -221,14 +256,21 @@ type KeyState struct {
 func (c *Client) KeyState() KeyState {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	state := KeyState{map[tmgimap.TMGI]string{}, map[string]string{}, c.keys.refused, c.keys.opened, c.keys.dropped}
+	state := KeyState{
+		MSCCKs:  map[tmgimap.TMGI]string{},
+		MuSiKs:  map[string]string{},
+		Refused: c.keys.refused,
+		Opened:  c.keys.opened,
+		Dropped: c.keys.dropped,
+	}
 	for _, b := range c.bearers {
 		if b.key.Key != nil {
 			state.MSCCKs[b.tmgi] = b.key.Key.String()
 		}
 	}
 	for _, g := range c.groups {
-		for _, use := range []musikUse{{}, {false, g}, {true, g}} { // The last takes precedence.
+		// Of a default key for all, a default key for the group and an explicit key, the last counts.
+		for _, use := range []musikUse{{}, {group: g}, {explicit: true, group: g}} {
 			d := c.keys.musiks[use]
 			if d.Key != nil && !d.Revoked {
 				state.MuSiKs[g.Name] = d.Key.String()

@@ -25,9 +25,12 @@ type keyed struct {
 
 func runKeyed(t *testing.T, required bool, test func(k keyed)) {
 	issuer := kms.New("kms.example")
-	run(t, func(o *client.Options) {
-		o.Keys = client.Keys{Identity: mcxtest.Enrol(issuer, ann), Server: identity, Required: required}
-	}, func(r *rig) { test(keyed{r, issuer, mcxtest.Enrol(issuer, identity)}) })
+	addKeys := func(o *client.Options) {
+		o.Keys = client.Keys{Identity: mcxtest.NewIdentity(issuer, ann), Server: identity, Required: required}
+	}
+	run(t, addKeys, func(r *rig) {
+		test(keyed{rig: r, kms: issuer, server: mcxtest.NewIdentity(issuer, identity)})
+	})
 }
 
 // wrap lets a moment pass, so that its messages have an order.
@@ -43,16 +46,21 @@ func withKey(message []byte) *body.Body {
 }
 
 func download(message []byte, explicit bool, groups ...string) *body.Body {
-	return &body.Body{Usage: []usage.Info{{KeyDownload: &usage.KeyDownload{Explicit: explicit, Groups: groups}}}, MIKEY: message, User: ann}
+	return &body.Body{
+		Usage: []usage.Info{{KeyDownload: &usage.KeyDownload{Explicit: explicit, Groups: groups}}},
+		MIKEY: message,
+		User:  ann,
+	}
 }
 
 func protected(key *mikey.Key, m *subchannel.Control) []byte {
 	return check.Must(key.Protect(check.Must(m.Marshal())))
 }
 
-func (r *rig) refuses(what string, b *body.Body) {
+func (r *rig) expectKeyRefused(what string, b *body.Body) {
 	r.Helper()
-	check.Equal(r, what, r.Handle(incoming(b)), &sipnode.Refusal{Status: 488, Why: "136 authentication of the MIKEY-SAKE I_MESSAGE failed"})
+	check.Equal(r, what, r.Handle(incoming(b)),
+		&sipnode.Refusal{Status: 488, Warning: "136 authentication of the MIKEY-SAKE I_MESSAGE failed"})
 }
 
 func TestAKeyThatIsNotToBeTrustedGets488(t *testing.T) {
@@ -61,9 +69,11 @@ func TestAKeyThatIsNotToBeTrustedGets488(t *testing.T) {
 		now := time.Now()
 		changed := k.wrap(key)
 		changed[len(changed)-100] ^= 1
+		eve := mcxtest.NewIdentity(k.kms, "sip:eve@mc.example")
+		namesake := mcxtest.NewIdentity(kms.New("kms.example"), identity)
 		cases := map[string][]byte{
-			"another initiator":         check.Must(mcxtest.Enrol(k.kms, "sip:eve@mc.example").Wrap(key, ann, now)),
-			"its name from another KMS": check.Must(mcxtest.Enrol(kms.New("kms.example"), identity).Wrap(key, ann, now)),
+			"another initiator":         check.Must(eve.Wrap(key, ann, now)),
+			"its name from another KMS": check.Must(namesake.Wrap(key, ann, now)),
 			"another responder":         check.Must(k.server.Wrap(key, "sip:bob@mc.example", now)),
 			"a changed signature":       changed,
 			"a time in the future":      check.Must(k.server.Wrap(key, ann, now.Add(6*time.Minute))),
@@ -73,25 +83,26 @@ func TestAKeyThatIsNotToBeTrustedGets488(t *testing.T) {
 			"no key":                    nil,
 		}
 		for what, message := range cases {
-			k.refuses(what, withKey(message))
+			k.expectKeyRefused(what, withKey(message))
 		}
 		old := k.wrap(key)
 		time.Sleep(6 * time.Minute)
-		k.refuses("a time in the past", withKey(old))
-		k.joined()
-		k.reported()
+		k.expectKeyRefused("a time in the past", withKey(old))
+		k.expectJoined()
+		k.expectReports()
 		check.Equal(k, "refusals", k.KeyState().Refused, len(cases)+1)
 
-		k.take(withKey(k.wrap(key)))
-		k.reported("listening 1 general")
+		k.deliver(withKey(k.wrap(key)))
+		k.expectReports("listening 1 general")
 	})
 }
 
 func TestAClientWithoutKeyMaterialRefusesAKey(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		server := mcxtest.Enrol(kms.New("kms.example"), identity)
-		r.refuses("the answer", withKey(check.Must(server.Wrap(mikey.NewKey(mikey.MSCCK), ann, time.Now()))))
-		r.joined()
+		server := mcxtest.NewIdentity(kms.New("kms.example"), identity)
+		wrapped := check.Must(server.Wrap(mikey.NewKey(mikey.MSCCK), ann, time.Now()))
+		r.expectKeyRefused("the answer", withKey(wrapped))
+		r.expectJoined()
 	})
 }
 
@@ -99,25 +110,25 @@ func TestOnlyProtectedControlIsObeyed(t *testing.T) {
 	runKeyed(t, true, func(k keyed) {
 		key := mikey.NewKey(mikey.MSCCK)
 		unmap := &subchannel.Control{Unmap: true, Group: "sip:fire@mc.example"}
-		k.take(withKey(k.wrap(key)))
+		k.deliver(withKey(k.wrap(key)))
 		genuine := protected(key, mapping(1, "fire", 5004))
 		changed := slices.Clone(genuine)
 		changed[20] ^= 1
-		k.maps(1, "fire", 5004)
-		k.air(1, gpms, protected(mikey.NewKey(mikey.MSCCK), mapping(1, "fire", 5004)))
-		k.air(1, gpms, changed)
-		k.joined("1:5000")
+		k.sendMap(1, "fire", 5004)
+		k.broadcast(1, gpms, protected(mikey.NewKey(mikey.MSCCK), mapping(1, "fire", 5004)))
+		k.broadcast(1, gpms, changed)
+		k.expectJoined("1:5000")
 
-		k.air(1, gpms, genuine)
-		k.unmaps("fire", 5004)
-		k.joined("1:5000", "1:5004")
-		k.air(1, 5004, protected(key, unmap))
-		k.joined("1:5000")
+		k.broadcast(1, gpms, genuine)
+		k.sendUnmap("fire", 5004)
+		k.expectJoined("1:5000", "1:5004")
+		k.broadcast(1, 5004, protected(key, unmap))
+		k.expectJoined("1:5000")
 
 		// An announcement of the same key does not make an old Map new.
-		k.take(withKey(k.wrap(key)))
-		k.air(1, gpms, genuine)
-		k.joined("1:5000")
+		k.deliver(withKey(k.wrap(key)))
+		k.broadcast(1, gpms, genuine)
+		k.expectJoined("1:5000")
 		state := k.KeyState()
 		check.Equal(k, "opened and dropped", []int{state.Opened, state.Dropped}, []int{2, 5})
 	})
@@ -128,28 +139,28 @@ func TestANewMSCCKEndsTheOldOne(t *testing.T) {
 		old := mikey.NewKey(mikey.MSCCK)
 		next := mikey.NewKey(mikey.MSCCK)
 		first := withKey(k.wrap(old))
-		k.take(first)
-		k.take(withKey(k.wrap(next)))
-		k.refuses("a replay of the first announcement", first)
-		k.air(1, gpms, protected(old, mapping(1, "fire", 5004)))
-		k.joined("1:5000")
-		check.Equal(k, "a twin for those who lack the new key is not counted", k.KeyState().Dropped, 0)
+		k.deliver(first)
+		k.deliver(withKey(k.wrap(next)))
+		k.expectKeyRefused("a replay of the first announcement", first)
+		k.broadcast(1, gpms, protected(old, mapping(1, "fire", 5004)))
+		k.expectJoined("1:5000")
+		check.Equal(k, "a copy under the old key is not counted as dropped", k.KeyState().Dropped, 0)
 
 		update := announcement(1, 1, 2)
 		update.SDP = nil
-		k.take(update)
-		k.air(1, gpms, protected(next, mapping(1, "fire", 5004)))
-		k.joined("1:5000", "1:5004")
+		k.deliver(update)
+		k.broadcast(1, gpms, protected(next, mapping(1, "fire", 5004)))
+		k.expectJoined("1:5000", "1:5004")
 	})
 }
 
 func TestABearerWithoutAKeyCannotSpeakForOneWithAKey(t *testing.T) {
 	runKeyed(t, false, func(k keyed) {
-		k.take(withKey(k.wrap(mikey.NewKey(mikey.MSCCK))))
-		k.take(announcement(2, 1))
-		k.air(2, gpms, check.Must(mapping(1, "fire", 5004).Marshal()))
-		k.maps(2, "police", 5006)
-		k.joined("1:5000", "2:5000", "2:5006")
+		k.deliver(withKey(k.wrap(mikey.NewKey(mikey.MSCCK))))
+		k.deliver(announcement(2, 1))
+		k.broadcast(2, gpms, check.Must(mapping(1, "fire", 5004).Marshal()))
+		k.sendMap(2, "police", 5006)
+		k.expectJoined("1:5000", "2:5000", "2:5006")
 	})
 }
 
@@ -160,23 +171,26 @@ func TestMuSiKsAreDownloadedReplacedAndRemoved(t *testing.T) {
 		next := mikey.NewKey(mikey.MuSiK)
 		holds := func(ofFire, ofPolice *mikey.Key) {
 			k.Helper()
-			check.Equal(k, "the keys", k.KeyState().MuSiKs, map[string]string{"fire": ofFire.String(), "police": ofPolice.String()})
+			check.Equal(k, "the keys", k.KeyState().MuSiKs,
+				map[string]string{"fire": ofFire.String(), "police": ofPolice.String()})
 		}
-		k.take(download(k.wrap(all), false))
+		k.deliver(download(k.wrap(all), false))
 		holds(all, all)
 		first := download(k.wrap(own), true, "sip:fire@mc.example", "sip:other@mc.example")
-		k.take(first)
+		k.deliver(first)
 		holds(own, all)
 		second := download(k.wrap(next), true, "sip:fire@mc.example")
-		k.take(second)
-		k.refuses("a replay after a new key", first)
+		k.deliver(second)
+		k.expectKeyRefused("a replay after a new key", first)
 		holds(next, all)
 
 		time.Sleep(time.Second)
-		k.take(download(check.Must(k.server.Revoke(next, ann, time.Now())), true, "sip:fire@mc.example"))
-		k.refuses("a replay after a removal", second)
-		k.refuses("an MSCCK", download(k.wrap(mikey.NewKey(mikey.MSCCK)), false))
-		check.Equal(k, "a key without its element", k.Handle(incoming(&body.Body{MIKEY: k.wrap(own), User: ann})).Status, 400)
+		revocation := check.Must(k.server.Revoke(next, ann, time.Now()))
+		k.deliver(download(revocation, true, "sip:fire@mc.example"))
+		k.expectKeyRefused("a replay after a removal", second)
+		k.expectKeyRefused("an MSCCK", download(k.wrap(mikey.NewKey(mikey.MSCCK)), false))
+		check.Equal(k, "a key without its element",
+			k.Handle(incoming(&body.Body{MIKEY: k.wrap(own), User: ann})).Status, 400)
 		check.Equal(k, "an element without its key", k.Handle(incoming(download(nil, false))).Status, 400)
 		holds(all, all)
 	})

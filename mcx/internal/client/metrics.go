@@ -10,9 +10,12 @@ type collector struct {
 // Collector returns the metrics.
 func (c *Client) Collector() prometheus.Collector {
 	return collector{
-		c, prometheus.NewDesc("msfmcx_heard_packets_total", "Packets of voice, by the way they came.", []string{"path"}, nil),
-		prometheus.NewDesc("msfmcx_listening_bearers", "Bearers that the client has reported listening to.", nil, nil),
-		prometheus.NewDesc("msfmcx_waiting_reports", "Reports that have not been answered.", nil, nil),
+		client: c,
+		heard: prometheus.NewDesc("msfmcx_heard_packets_total",
+			"Packets of voice, by the way they came.", []string{"path"}, nil),
+		listens: prometheus.NewDesc("msfmcx_listening_bearers",
+			"Bearers that the client has reported listening to.", nil, nil),
+		waiting: prometheus.NewDesc("msfmcx_waiting_reports", "Reports that have not been answered.", nil, nil),
 	}
 }
 
@@ -21,7 +24,6 @@ func (c collector) Describe(to chan<- *prometheus.Desc) { prometheus.DescribeByC
 func (c collector) Collect(to chan<- prometheus.Metric) {
 	state := c.client.State()
 	paths := map[string]uint64{}
-	listens := 0.0
 	for _, h := range state.Heard {
 		paths["bearer"] += h.Bearer
 		paths["recovered"] += h.Recovered
@@ -31,6 +33,8 @@ func (c collector) Collect(to chan<- prometheus.Metric) {
 	for path, n := range paths {
 		to <- prometheus.MustNewConstMetric(c.heard, prometheus.CounterValue, float64(n), path)
 	}
+
+	var listens float64
 	for _, b := range state.Bearers {
 		if b.Listening {
 			listens++

@@ -7,20 +7,18 @@ import (
 	"sync"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/backoff"
+	"github.com/msf-gateway/msf/internal/wakeup"
 	"github.com/msf-gateway/msf/mcx/internal/sipnode"
 )
 
-const (
-	maxWaiting = 1024
-	leastPause = 250 * time.Millisecond
-	mostPause  = 4 * time.Second
-)
+const maxWaiting = 1024
 
 // outbox sends reports in order, and again until each is answered: a user whose
 // "not-listening" was lost would hear nothing.
 type outbox struct {
-	o    Options
-	wake chan struct{}
+	options Options
+	wake    wakeup.Signal
 
 	mu      sync.Mutex
 	waiting []*report
@@ -31,67 +29,90 @@ type report struct {
 	sipnode.Outgoing
 }
 
-func newOutbox(o Options) *outbox { return &outbox{o: o, wake: make(chan struct{}, 1)} }
+func newOutbox(options Options) *outbox { return &outbox{options: options, wake: wakeup.New()} }
 
-func (b *outbox) post(subject string, m sipnode.Outgoing) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.waiting = slices.DeleteFunc(b.waiting, func(r *report) bool { return r.subject == subject })
-	b.waiting = append(b.waiting, &report{subject, m})
-	if len(b.waiting) > maxWaiting {
-		b.o.Log.Warn("too many reports wait, and the oldest is dropped", "report", b.waiting[0].subject)
-		b.waiting = b.waiting[1:]
+// post queues a report, and drops a waiting one with the same subject.
+func (o *outbox) post(subject string, m sipnode.Outgoing) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.waiting = slices.DeleteFunc(o.waiting, func(r *report) bool { return r.subject == subject })
+	o.waiting = append(o.waiting, &report{subject: subject, Outgoing: m})
+	if len(o.waiting) > maxWaiting {
+		o.options.Log.Warn("too many reports wait, and the oldest is dropped", "report", o.waiting[0].subject)
+		o.waiting = o.waiting[1:]
 	}
-	select {
-	case b.wake <- struct{}{}:
-	default:
+	o.wake.Notify()
+}
+
+// first returns the oldest report, or nil.
+func (o *outbox) first() *report {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if len(o.waiting) == 0 {
+		return nil
+	}
+	return o.waiting[0]
+}
+
+// remove drops a report that [outbox.first] has returned, unless it has been dropped meanwhile.
+func (o *outbox) remove(done *report) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if len(o.waiting) > 0 && o.waiting[0] == done {
+		o.waiting = o.waiting[1:]
 	}
 }
 
-// after drops a report that is done with, and returns the first that waits and their count.
-func (b *outbox) after(done *report) (*report, int) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if len(b.waiting) > 0 && b.waiting[0] == done {
-		b.waiting = b.waiting[1:]
-	}
-	if len(b.waiting) == 0 {
-		return nil, 0
-	}
-	return b.waiting[0], len(b.waiting)
+func (o *outbox) count() int {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return len(o.waiting)
 }
 
 // flush tries each report once.
-func (b *outbox) flush(ctx context.Context) {
-	for next, _ := b.after(nil); next != nil && ctx.Err() == nil; next, _ = b.after(next) {
-		_ = b.o.Send(ctx, next.Outgoing) // The server may have gone first.
+func (o *outbox) flush(ctx context.Context) {
+	for ctx.Err() == nil {
+		next := o.first()
+		if next == nil {
+			return
+		}
+		_ = o.options.Send(ctx, next.Outgoing) // The server may have gone first.
+		o.remove(next)
 	}
 }
 
-func (b *outbox) run(ctx context.Context) {
-	for pause := leastPause; ctx.Err() == nil; {
-		next, _ := b.after(nil)
+func (o *outbox) run(ctx context.Context) {
+	retry := backoff.Policy{First: 250 * time.Millisecond, Longest: 4 * time.Second}
+	var failures int
+	for ctx.Err() == nil {
+		next := o.first()
 		if next == nil {
 			select {
-			case <-b.wake:
+			case <-o.wake:
 			case <-ctx.Done():
 			}
 			continue
 		}
-		err := b.o.Send(ctx, next.Outgoing)
-		if err != nil && ctx.Err() == nil {
-			b.o.Log.Warn("the server has not taken a report", "report", next.subject, "why", err)
+
+		mustRetry := o.send(ctx, next)
+		if mustRetry {
+			failures++
+			retry.Wait(ctx, failures)
+		} else {
+			failures = 0
+			o.remove(next)
 		}
-		refusal, refused := errors.AsType[*sipnode.Refusal](err)
-		if err == nil || refused && !refusal.Passing() {
-			b.after(next)
-			pause = leastPause
-			continue
-		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
-		}
-		pause = min(2*pause, mostPause)
 	}
+}
+
+func (o *outbox) send(ctx context.Context, r *report) (mustRetry bool) {
+	err := o.options.Send(ctx, r.Outgoing)
+	if err == nil {
+		return false
+	}
+	if ctx.Err() == nil {
+		o.options.Log.Warn("the server has not taken a report", "report", r.subject, "why", err)
+	}
+	refusal, refused := errors.AsType[*sipnode.Refusal](err)
+	return !refused || refusal.Temporary()
 }

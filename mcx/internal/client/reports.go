@@ -20,49 +20,54 @@ const (
 	notListening status = "not-listening"
 )
 
-// reported is what the server has been told of a bearer.
-type reported struct {
-	// general is about its general purpose subchannel.
-	general            status
+// reportedStatus is what the server has been told of a bearer.
+type reportedStatus struct {
+	// generalPurpose is about its general purpose subchannel.
+	generalPurpose     status
 	suspending, joined bool
 }
 
-func (b *bearer) listening() bool {
+func (b *bearer) isListening() bool {
 	for _, call := range b.calls {
 		if call.status == listening {
 			return true
 		}
 	}
-	return b.general == listening
+	return b.generalPurpose == listening
 }
 
 func (c *Client) inArea(b *bearer) bool {
 	return slices.ContainsFunc(b.areas, func(area string) bool { return slices.Contains(c.areas, area) })
 }
 
-// audible reports whether the client is in a bearer's area, with good reception, and has
+// isAudible reports whether the client is in a bearer's area, with good reception, and has
 // joined its general purpose subchannel if it has one.
-func (c *Client) audible(b *bearer) bool {
-	return c.inArea(b) && c.bad == c.exceptions[b.local] && (b.line == 0 || b.flows[b.gpms.Address] != nil)
+func (c *Client) isAudible(b *bearer) bool {
+	goodReception := c.badReception == c.exceptions[b.local]
+	joined := !b.hasGPMS() || b.flows[b.gpms.Address] != nil
+	return c.inArea(b) && goodReception && joined
 }
 
-// review follows a change in a bearer's announcement, or in the radio.
-func (c *Client) review(b *bearer, announced bool) {
-	c.tune(b)
-	was := b.audible
-	b.audible = c.audible(b)
-	switch {
-	case b.audible && !was:
+// updateBearer follows a change in the radio or, if announced is set, in the bearer's announcement.
+func (c *Client) updateBearer(b *bearer, announced bool) {
+	c.updateSubscriptions(b)
+	wasAudible := b.audible
+	b.audible = c.isAudible(b)
+	if !b.audible {
+		serverExpectsReport := c.inArea(b) && b.hasGPMS() && b.generalPurpose == unreported
+		if b.isListening() || serverExpectsReport { // Not listening, condition 3.
+			c.reportLoss(b)
+		}
+		return
+	}
+
+	if !wasAudible {
 		// Meanwhile a subchannel may have gone to another group. The next Map will say.
 		clear(b.calls)
-		c.tune(b)
-		fallthrough
-	case b.audible && announced:
-		if b.line != 0 { // Listening, 2.
-			c.reportListening(b, true, true)
-		}
-	case !b.audible && (b.listening() || c.inArea(b) && b.line != 0 && b.general == unreported): // Not listening, 3.
-		c.reportLoss(b)
+		c.updateSubscriptions(b)
+	}
+	if b.hasGPMS() && (announced || !wasAudible) { // Listening, condition 2.
+		c.reportListening(b, listeningReport{listening: true, generalPurpose: true})
 	}
 }
 
@@ -70,51 +75,69 @@ func (c *Client) review(b *bearer, announced bool) {
 func (c *Client) reportLoss(b *bearer) {
 	for g, call := range b.calls {
 		// The loss of a general purpose subchannel implies that of its bearer's calls.
-		if b.line == 0 && call.status == listening {
-			c.reportListening(b, false, false, g)
+		if !b.hasGPMS() && call.status == listening {
+			c.reportListening(b, listeningReport{listening: false, group: g})
 		}
 		call.status = notListening
 	}
-	if b.line != 0 {
-		c.reportListening(b, false, true)
+	if b.hasGPMS() {
+		c.reportListening(b, listeningReport{listening: false, generalPurpose: true})
 	}
 	b.suspending = false
 	c.reportJoin(b, false)
 }
 
 func (c *Client) reportCancellation(b *bearer, acknowledge bool) {
-	conversing := slices.ContainsFunc(c.bearers, func(other *bearer) bool { return len(other.calls) > 0 })
-	general := b.general == listening
+	inAnyCall := slices.ContainsFunc(c.bearers, func(other *bearer) bool { return len(other.calls) > 0 })
+	listenedToGPMS := b.generalPurpose == listening
 	for _, g := range c.groups {
-		if call := b.calls[g]; call != nil && call.status != notListening { // Not listening, 1.
-			c.reportListening(b, false, general, g)
+		call := b.calls[g]
+		if call != nil && call.status != notListening { // Not listening, condition 1.
+			c.reportListening(b, listeningReport{listening: false, generalPurpose: listenedToGPMS, group: g})
 		}
 	}
-	if !conversing && general { // Not listening, 2.
-		c.reportListening(b, false, true)
+	if !inAnyCall && listenedToGPMS { // Not listening, condition 2.
+		c.reportListening(b, listeningReport{listening: false, generalPurpose: true})
 	}
+
 	c.reportJoin(b, false)
 	if acknowledge || b.acknowledgeEnd {
-		c.report(b, "deleting", usage.Info{Suspensions: []usage.Suspension{{Suspending: true, TMGIs: []tmgimap.TMGI{b.tmgi}}}})
+		deleting := usage.Suspension{Suspending: true, TMGIs: []tmgimap.TMGI{b.tmgi}}
+		c.report(b, "deleting", usage.Info{Suspensions: []usage.Suspension{deleting}})
 	}
 }
 
-// reportListening sends the report of 14.3.3.2, about at most one call.
-func (c *Client) reportListening(b *bearer, listens, general bool, groups ...*group) {
-	l := usage.Listening{Listening: listens, TMGIs: []tmgimap.TMGI{b.tmgi}, GeneralPurpose: general, Unicast: true}
-	now := notListening
-	if listens {
-		now = listening
+// listeningReport is about the general purpose subchannel, or a group's call, or both.
+type listeningReport struct {
+	listening      bool
+	generalPurpose bool
+	group          *group
+}
+
+// reportListening sends the report of 14.3.3.2.
+func (c *Client) reportListening(b *bearer, r listeningReport) {
+	status := notListening
+	if r.listening {
+		status = listening
 		c.reportJoin(b, true)
 	}
-	if general {
-		b.general = now
+	if r.generalPurpose {
+		b.generalPurpose = status
 	}
-	for _, g := range groups {
-		l.Sessions = append(l.Sessions, g.Session)
-		b.calls[g].status = now
+	var sessions []string
+	if r.group != nil {
+		sessions = []string{r.group.Session}
+		b.calls[r.group].status = status
 	}
-	c.report(b, fmt.Sprint(now, " ", general, l.Sessions), usage.Info{Listening: []usage.Listening{l}})
+
+	subject := fmt.Sprint(status, " ", r.generalPurpose, sessions)
+	c.report(b, subject, usage.Info{Listening: []usage.Listening{{
+		Listening:      r.listening,
+		TMGIs:          []tmgimap.TMGI{b.tmgi},
+		Sessions:       sessions,
+		GeneralPurpose: r.generalPurpose,
+		Unicast:        true,
+	}}})
 }
 
 func (c *Client) reportJoin(b *bearer, joined bool) {
@@ -124,19 +147,22 @@ func (c *Client) reportJoin(b *bearer, joined bool) {
 	}
 }
 
-// warn follows the radio's notice of a suspension, or of its withdrawal. The schema allows
+// reportSuspension follows the radio's notice of a suspension, or of its withdrawal. The schema allows
 // one suspended TMGI in a body, so each gets a message.
-func (c *Client) warn(suspending bool, tmgis, others []tmgimap.TMGI) {
+func (c *Client) reportSuspension(suspending bool, tmgis, others []tmgimap.TMGI) {
 	for _, tmgi := range tmgis {
 		b := c.stored(tmgi)
-		if b != nil && b.listening() && b.reportSuspension && b.suspending != suspending {
-			s := usage.Suspension{Suspending: suspending, TMGIs: []tmgimap.TMGI{b.tmgi}}
-			b.suspending = suspending
-			if suspending {
-				s.Others = others
-			}
-			c.report(b, fmt.Sprint("suspending ", suspending), usage.Info{Suspensions: []usage.Suspension{s}})
+		mustReport := b != nil && b.isListening() && b.reportSuspension
+		if !mustReport || b.suspending == suspending {
+			continue
 		}
+
+		b.suspending = suspending
+		suspension := usage.Suspension{Suspending: suspending, TMGIs: []tmgimap.TMGI{b.tmgi}}
+		if suspending {
+			suspension.Others = others
+		}
+		c.report(b, fmt.Sprint("suspending ", suspending), usage.Info{Suspensions: []usage.Suspension{suspension}})
 	}
 }
 

@@ -15,121 +15,122 @@ import (
 )
 
 // The conditions are numbered as in TS 24.379 14.3.3.1. Each test also shows that
-// nothing is sent while one of its conditions is not met.
+// nothing is sent while one of its conditions is not met. A letter or a digit after a step
+// names the condition that is not met there.
 
 func TestListening1AMapOfItsOwnCall(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call()
-		r.maps(1, "fire", 5004) // c
-		r.maps(1, "other", 5006)
-		check.OK(r, r.Notice(client.Event{Kind: client.CallEnded, Group: "police"}))
-		r.maps(1, "police", 5008) // b
-		check.OK(r, r.Notice(client.Event{Kind: client.CallStarted, Group: "police"}))
-		r.air(1, 5004, check.Must(mapping(1, "police", 5008).Marshal())) // a
-		r.quiet()
-		r.maps(1, "police", 5008)
-		r.reported("listening 1 " + police)
+		r.joinCall()
+		r.sendMap(1, "fire", 5004) // c
+		r.sendMap(1, "other", 5006)
+		check.OK(r, r.HandleEvent(client.Event{Kind: client.CallEnded, Group: "police"}))
+		r.sendMap(1, "police", 5008) // b
+		check.OK(r, r.HandleEvent(client.Event{Kind: client.CallStarted, Group: "police"}))
+		r.broadcast(1, 5004, check.Must(mapping(1, "police", 5008).Marshal())) // a
+		r.expectNoReport()
+		r.sendMap(1, "police", 5008)
+		r.expectReports("listening 1 " + police)
 	})
 }
 
 func TestListening2AnAnnouncementItsAreaAndGoodReception(t *testing.T) {
 	steps := []func(*rig){
-		func(r *rig) { r.take(announcement(1, 2, 3)) },
-		func(r *rig) { r.enter(3) },
-		func(r *rig) { r.notice(client.Good) },
+		func(r *rig) { r.deliver(announcement(1, 2, 3)) },
+		func(r *rig) { r.moveTo(3) },
+		func(r *rig) { r.event(client.Good) },
 	}
 	for _, order := range [][]int{{0, 2, 1}, {2, 1, 0}, {1, 0, 2}} {
 		run(t, nil, func(r *rig) {
-			r.notice(client.Bad)
+			r.event(client.Bad)
 			steps[order[0]](r)
 			steps[order[1]](r)
 			if order[2] == 2 {
-				r.reported("not-listening 1 general") // Not listening, 3.
+				r.expectReports("not-listening 1 general") // Not listening, 3.
 			}
-			r.quiet()
+			r.expectNoReport()
 			steps[order[2]](r)
-			r.reported("listening 1 general")
-			r.enter(2, 3)
-			r.notice(client.Good)
-			r.quiet()
+			r.expectReports("listening 1 general")
+			r.moveTo(2, 3)
+			r.event(client.Good)
+			r.expectNoReport()
 		})
 	}
 }
 
 func TestNotListening1TheCallsBearerIsCancelled(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call()
-		r.take(announcement(2)) // b
-		r.quiet()
-		r.take(announcement(1))
-		r.reported("not-listening 1 general " + fire)
+		r.joinCall()
+		r.deliver(announcement(2)) // b
+		r.expectNoReport()
+		r.deliver(announcement(1))
+		r.expectReports("not-listening 1 general " + fire)
 
-		r.call()
-		r.notice(client.Bad)
-		r.reported("not-listening 1 general")
-		r.take(announcement(1)) // c
-		r.quiet()
+		r.joinCall()
+		r.event(client.Bad)
+		r.expectReports("not-listening 1 general")
+		r.deliver(announcement(1)) // c
+		r.expectNoReport()
 	})
 }
 
 func TestNotListening2ACancellationOutsideACall(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.take(announcement(1, 1))
-		r.take(announcement(1))
-		r.reported("listening 1 general", "not-listening 1 general")
+		r.deliver(announcement(1, 1))
+		r.deliver(announcement(1))
+		r.expectReports("listening 1 general", "not-listening 1 general")
 
-		r.take(announcement(1, 9))
-		r.take(announcement(1)) // d
-		r.quiet()
+		r.deliver(announcement(1, 9))
+		r.deliver(announcement(1)) // d
+		r.expectNoReport()
 
-		r.take(announcement(1, 1))
-		r.notice(client.Bad)
-		r.reported("listening 1 general", "not-listening 1 general")
-		r.take(announcement(1)) // e
-		r.notice(client.Good)
-		r.quiet()
+		r.deliver(announcement(1, 1))
+		r.event(client.Bad)
+		r.expectReports("listening 1 general", "not-listening 1 general")
+		r.deliver(announcement(1)) // e
+		r.event(client.Good)
+		r.expectNoReport()
 
-		r.call()
-		r.take(announcement(2, 1))
-		r.take(announcement(2)) // c
-		r.reported("listening 2 general")
+		r.joinCall()
+		r.deliver(announcement(2, 1))
+		r.deliver(announcement(2)) // c
+		r.expectReports("listening 2 general")
 	})
 }
 
 func TestNotListening3BadReception(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call()
-		r.take(announcement(2, 1))
-		r.notice(client.Bad, 1)
-		r.reported("listening 2 general", "not-listening 1 general")
-		r.notice(client.Bad, 1)
-		r.maps(1, "fire", 5004)
-		r.quiet()
-		r.notice(client.Good, 1)
-		r.reported("listening 1 general")
-		r.maps(1, "fire", 5006)
-		r.reported("listening 1 " + fire)
-		r.enter(7)
-		r.reported("not-listening 1 general", "not-listening 2 general")
-		r.joined()
+		r.joinCall()
+		r.deliver(announcement(2, 1))
+		r.event(client.Bad, 1)
+		r.expectReports("listening 2 general", "not-listening 1 general")
+		r.event(client.Bad, 1)
+		r.sendMap(1, "fire", 5004)
+		r.expectNoReport()
+		r.event(client.Good, 1)
+		r.expectReports("listening 1 general")
+		r.sendMap(1, "fire", 5006)
+		r.expectReports("listening 1 " + fire)
+		r.moveTo(7)
+		r.expectReports("not-listening 1 general", "not-listening 2 general")
+		r.expectJoined()
 	})
 }
 
 // 14.3.3.2, step 2 g.
 func TestAnUnmapOrTheEndOfACallIsReported(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call()
-		r.unmaps("police", 5004)
-		r.quiet()
-		r.unmaps("fire", 5004)
-		r.reported("not-listening 1 " + fire)
-		r.unmaps("fire", gpms)
-		r.quiet()
-		r.maps(1, "fire", 5004)
-		r.reported("listening 1 " + fire)
-		check.OK(r, r.Notice(client.Event{Kind: client.CallEnded, Group: "fire"}))
-		r.reported("not-listening 1 " + fire)
-		r.joined("1:5000")
+		r.joinCall()
+		r.sendUnmap("police", 5004)
+		r.expectNoReport()
+		r.sendUnmap("fire", 5004)
+		r.expectReports("not-listening 1 " + fire)
+		r.sendUnmap("fire", gpms)
+		r.expectNoReport()
+		r.sendMap(1, "fire", 5004)
+		r.expectReports("listening 1 " + fire)
+		check.OK(r, r.HandleEvent(client.Event{Kind: client.CallEnded, Group: "fire"}))
+		r.expectReports("not-listening 1 " + fire)
+		r.expectJoined("1:5000")
 	})
 }
 
@@ -141,43 +142,47 @@ func withSuspensionReports(wanted bool) *body.Body {
 
 func TestSuspending(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.take(announcement(1, 9))
-		r.notice(client.Suspending, 1) // 1
-		r.quiet()
-		r.take(withSuspensionReports(false))
-		r.notice(client.Suspending, 1) // 3
-		r.take(withSuspensionReports(true))
-		r.notice(client.Suspending, 2) // 2
-		r.reported("listening 1 general", "listening 1 general")
-		check.OK(r, r.Notice(client.Event{Kind: client.Suspending, TMGIs: []tmgimap.TMGI{mcxtest.TMGI(1)}, Others: []tmgimap.TMGI{mcxtest.TMGI(5), mcxtest.TMGI(6)}}))
-		r.reported("suspending 1 beside 5,6")
-		r.notice(client.Suspending)
-		r.quiet()
+		r.deliver(announcement(1, 9))
+		r.event(client.Suspending, 1) // 1
+		r.expectNoReport()
+		r.deliver(withSuspensionReports(false))
+		r.event(client.Suspending, 1) // 3
+		r.deliver(withSuspensionReports(true))
+		r.event(client.Suspending, 2) // 2
+		r.expectReports("listening 1 general", "listening 1 general")
+		check.OK(r, r.HandleEvent(client.Event{
+			Kind:   client.Suspending,
+			TMGIs:  []tmgimap.TMGI{mcxtest.TMGI(1)},
+			Others: []tmgimap.TMGI{mcxtest.TMGI(5), mcxtest.TMGI(6)},
+		}))
+		r.expectReports("suspending 1 beside 5,6")
+		r.event(client.Suspending)
+		r.expectNoReport()
 	})
 }
 
 func TestNotSuspending(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call()
-		r.notice(client.NotSuspending) // 2: it has reported none.
-		r.quiet()
-		r.notice(client.Suspending)
-		r.notice(client.NotSuspending, 2) // 3
-		r.reported("suspending 1")
-		r.notice(client.NotSuspending, 1)
-		r.reported("not-suspending 1")
+		r.joinCall()
+		r.event(client.NotSuspending) // 2: it has reported none.
+		r.expectNoReport()
+		r.event(client.Suspending)
+		r.event(client.NotSuspending, 2) // 3
+		r.expectReports("suspending 1")
+		r.event(client.NotSuspending, 1)
+		r.expectReports("not-suspending 1")
 
-		r.notice(client.Suspending)
-		r.notice(client.Bad)
-		r.notice(client.NotSuspending) // 1
-		r.notice(client.Good)
-		r.notice(client.NotSuspending) // 2: it has taken place.
-		r.reported("suspending 1", "not-listening 1 general", "listening 1 general")
+		r.event(client.Suspending)
+		r.event(client.Bad)
+		r.event(client.NotSuspending) // 1
+		r.event(client.Good)
+		r.event(client.NotSuspending) // 2: it has taken place.
+		r.expectReports("suspending 1", "not-listening 1 general", "listening 1 general")
 
-		r.notice(client.Suspending)
-		r.take(withSuspensionReports(false))
-		r.notice(client.NotSuspending) // 4
-		r.reported("suspending 1", "listening 1 general")
+		r.event(client.Suspending)
+		r.deliver(withSuspensionReports(false))
+		r.event(client.NotSuspending) // 4
+		r.expectReports("suspending 1", "listening 1 general")
 	})
 }
 
@@ -185,58 +190,70 @@ func TestAReportGoesToTheIdentityThatAnnouncedItsBearer(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		other := incoming(announcement(2, 1))
 		other.Identities = []string{"sip:other@mc.example"}
-		r.take(announcement(1, 1))
+		r.deliver(announcement(1, 1))
 		check.Equal(r, "the answer", r.Handle(other), nil)
 		r.outgoing()
-		r.notice(client.Suspending)
+		r.event(client.Suspending)
 		for i, m := range r.outgoing() {
 			check.Equal(r, "the MCPTT ID", m.Body.User, ann)
-			check.Equal(r, "the request", m, sipnode.Outgoing{From: "sip:ann@ims.example", To: []string{identity, "sip:other@mc.example"}[i], Prefer: true, Body: m.Body})
+			check.Equal(r, "the request", m, sipnode.Outgoing{
+				From:   "sip:ann@ims.example",
+				To:     []string{identity, "sip:other@mc.example"}[i],
+				Prefer: true,
+				Body:   m.Body,
+			})
 		}
 	})
 }
 
 func TestReportsAreSentAgainAndTheLatestWins(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call()
-		r.locked(func() { r.refusal = errors.New("no route") })
+		r.joinCall()
+		r.locked(func() { r.sendErr = errors.New("no route") })
 		for range 1000 {
-			r.notice(client.Bad)
-			r.notice(client.Good)
+			r.event(client.Bad)
+			r.event(client.Good)
 		}
-		r.notice(client.Bad)
+		r.event(client.Bad)
 		check.Equal(r, "waiting", r.State().Waiting, 2)
 		r.outgoing()
-		r.locked(func() { r.refusal = nil })
+		r.locked(func() { r.sendErr = nil })
 		time.Sleep(5 * time.Second)
-		r.reported("listening 1 general", "not-listening 1 general")
+		r.expectReports("listening 1 general", "not-listening 1 general")
 
-		r.locked(func() { r.refusal = &sipnode.Refusal{Status: sipnode.Forbidden} })
-		r.notice(client.Good)
+		r.locked(func() { r.sendErr = &sipnode.Refusal{Status: sipnode.Forbidden} })
+		r.event(client.Good)
 		time.Sleep(time.Minute)
-		r.reported("listening 1 general") // It would be refused again.
+		r.expectReports("listening 1 general") // It would be refused again.
 	})
 }
 
 func session(areas ...string) *body.Body {
 	b := announcement(1, 1)
-	s := &usage.Session{TMGI: mcxtest.TMGI(1), Multicast: true, ReportJoin: true, GPMS: 2, Areas: areas, AcknowledgeEnd: true}
+	s := &usage.Session{
+		TMGI:           mcxtest.TMGI(1),
+		Multicast:      true,
+		ReportJoin:     true,
+		GPMS:           2,
+		Areas:          areas,
+		AcknowledgeEnd: true,
+	}
 	b.Usage = []usage.Info{{Form: usage.MBS, Announcements: []usage.Announcement{{Session: s}}}}
 	return b
 }
 
 func TestAMulticastSessionIsJoinedLeftAndAcknowledged(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.take(session("00f110000001"))
-		r.quiet()
-		check.OK(r, r.Notice(client.Event{Kind: client.Areas, MBSAreas: []string{"00f110000001"}}))
-		r.reported("joined 1 5g", "listening 1 general 5g")
+		r.deliver(session("00f110000001"))
+		r.expectNoReport()
+		check.OK(r, r.HandleEvent(client.Event{Kind: client.Areas, MBSAreas: []string{"00f110000001"}}))
+		r.expectReports("joined 1 5g", "listening 1 general 5g")
 		m := mapping(1, "fire", 5004)
 		m.MBS = true
-		r.air(1, gpms, check.Must(m.Marshal()))
-		r.reported("listening 1 " + fire + " 5g")
-		r.take(session())
-		r.reported("not-listening 1 general "+fire+" 5g", "not-joined 1 5g", "suspending 1 5g")
+		r.broadcast(1, gpms, check.Must(m.Marshal()))
+		r.expectReports("listening 1 " + fire + " 5g")
+		r.deliver(session())
+		r.expectReports("not-listening 1 general "+fire+" 5g", "not-joined 1 5g", "suspending 1 5g")
 	})
 }
 
@@ -244,11 +261,11 @@ func TestEveryReportPassesItsSchema(t *testing.T) {
 	var sent []sipnode.Outgoing
 	for _, b := range []*body.Body{announcement(1, 1), session("0001")} {
 		run(t, nil, func(r *rig) {
-			r.take(b)
-			r.maps(1, "fire", 5004)
-			check.OK(r, r.Notice(client.Event{Kind: client.Suspending, Others: []tmgimap.TMGI{mcxtest.TMGI(5)}}))
-			r.notice(client.NotSuspending)
-			r.take(announcement(1))
+			r.deliver(b)
+			r.sendMap(1, "fire", 5004)
+			check.OK(r, r.HandleEvent(client.Event{Kind: client.Suspending, Others: []tmgimap.TMGI{mcxtest.TMGI(5)}}))
+			r.event(client.NotSuspending)
+			r.deliver(announcement(1))
 			sent = append(sent, r.outgoing()...)
 		})
 	}
@@ -266,20 +283,20 @@ func TestEveryReportPassesItsSchema(t *testing.T) {
 
 func TestWithNoCoreItRegistersItself(t *testing.T) {
 	run(t, func(o *client.Options) { o.Direct = true }, func(r *rig) {
-		r.take(announcement(1, 1))
-		r.reported("register true", "listening 1 general")
+		r.deliver(announcement(1, 1))
+		r.expectReports("register true", "listening 1 general")
 		r.stop()
-		r.reported("register false")
-		r.joined()
+		r.expectReports("register false")
+		r.expectJoined()
 	})
 }
 
-// The server would else send it nothing, since it takes it to be listening.
+// Otherwise the server would send it no unicast, since it would take it to be listening.
 func TestAClientThatStopsSaysThatItNoLongerListens(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call()
+		r.joinCall()
 		r.stop()
-		r.reported("not-listening 1 general")
+		r.expectReports("not-listening 1 general")
 		check.Equal(r, "the answer", r.Handle(incoming(announcement(1, 1))).Status, sipnode.Unavailable)
 	})
 }

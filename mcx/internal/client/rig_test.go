@@ -33,18 +33,18 @@ const (
 
 var group = netip.MustParseAddr("239.1.1.1")
 
-// rig is a running client in a bubble of time. It is in area 1, and in the calls of fire and police.
+// rig is a running client in a synctest bubble. It is in area 1, and in the calls of fire and police.
 type rig struct {
 	*testing.T
 	*client.Client
 	stop func()
 
 	mu sync.Mutex
-	// refusal is the outcome of each report, and noJoin that of each join.
-	refusal, noJoin error
-	sent            []sipnode.Outgoing
-	flows           map[string]func([]byte)
-	played          [][]byte
+	// sendErr is the outcome of each report, and joinErr that of each join.
+	sendErr, joinErr error
+	sent             []sipnode.Outgoing
+	flows            map[string]func([]byte)
+	played           [][]byte
 }
 
 // run gives test a client, whose options edit may change.
@@ -52,9 +52,18 @@ func run(t *testing.T, edit func(*client.Options), test func(r *rig)) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{T: t, flows: map[string]func([]byte){}}
 		o := client.Options{
-			ID: ann, Public: "sip:ann@ims.example", PLMN: mcxtest.Home(), SAIs: []uint16{1}, Receiver: r, Send: r.send, Log: check.Log(t),
-			Groups: []client.Group{{Name: "fire", ID: "sip:fire@mc.example", Session: fire}, {Name: "police", ID: "sip:police@mc.example", Session: police}},
-			Play:   func(_ string, rtp []byte) { r.played = append(r.played, slices.Clone(rtp)) },
+			ID:       ann,
+			Public:   "sip:ann@ims.example",
+			PLMN:     mcxtest.Home(),
+			SAIs:     []uint16{1},
+			Receiver: r,
+			Send:     r.send,
+			Log:      check.Log(t),
+			Groups: []client.Group{
+				{Name: "fire", ID: "sip:fire@mc.example", Session: fire},
+				{Name: "police", ID: "sip:police@mc.example", Session: police},
+			},
+			Play: func(_ string, rtp []byte) { r.played = append(r.played, slices.Clone(rtp)) },
 		}
 		if edit != nil {
 			edit(&o)
@@ -63,7 +72,10 @@ func run(t *testing.T, edit func(*client.Options), test func(r *rig)) {
 		ctx, cancel := context.WithCancel(t.Context())
 		var running sync.WaitGroup
 		running.Go(func() { r.Client.Run(ctx) })
-		r.stop = func() { cancel(); running.Wait() }
+		r.stop = func() {
+			cancel()
+			running.Wait()
+		}
 		defer r.stop()
 		test(r)
 	})
@@ -81,7 +93,7 @@ func (r *rig) send(_ context.Context, m sipnode.Outgoing) (err error) {
 	}
 	r.locked(func() {
 		r.sent = append(r.sent, m)
-		err = r.refusal
+		err = r.sendErr
 	})
 	return err
 }
@@ -91,7 +103,7 @@ func flowName(tmgi tmgimap.TMGI, port uint16) string { return fmt.Sprint(tmgi.He
 func (r *rig) Join(f radio.Flow, deliver func([]byte)) (leave func(), err error) {
 	name := flowName(f.TMGI, f.To.Port())
 	r.locked(func() {
-		err = r.noJoin
+		err = r.joinErr
 		if r.flows[name] != nil {
 			err = errors.New("joined twice")
 		} else if err == nil {
@@ -103,16 +115,16 @@ func (r *rig) Join(f radio.Flow, deliver func([]byte)) (leave func(), err error)
 
 func (*rig) Close() error { return nil }
 
-// joined checks the flows, each written as a service ID and a port.
-func (r *rig) joined(want ...string) {
+// expectJoined checks the flows, each written as a service ID and a port.
+func (r *rig) expectJoined(want ...string) {
 	r.Helper()
 	var got []string
 	r.locked(func() { got = slices.Sorted(maps.Keys(r.flows)) })
 	check.Equal(r, "joined", got, want)
 }
 
-// air sends a payload on a port of bearer n.
-func (r *rig) air(n uint32, port uint16, payload []byte) {
+// broadcast sends a payload on a port of bearer n.
+func (r *rig) broadcast(n uint32, port uint16, payload []byte) {
 	var deliver func([]byte)
 	r.locked(func() { deliver = r.flows[flowName(mcxtest.TMGI(n), port)] })
 	if deliver != nil {
@@ -121,32 +133,41 @@ func (r *rig) air(n uint32, port uint16, payload []byte) {
 }
 
 func mapping(n uint32, name string, port uint16) *subchannel.Control {
-	return &subchannel.Control{Group: "sip:" + name + "@mc.example", TMGI: mcxtest.TMGI(n), Media: netip.AddrPortFrom(group, port), AudioLine: 1}
+	return &subchannel.Control{
+		Group:     "sip:" + name + "@mc.example",
+		TMGI:      mcxtest.TMGI(n),
+		Media:     netip.AddrPortFrom(group, port),
+		AudioLine: 1,
+	}
 }
 
-func (r *rig) maps(n uint32, name string, port uint16) {
-	r.air(n, gpms, check.Must(mapping(n, name, port).Marshal()))
+func (r *rig) sendMap(n uint32, name string, port uint16) {
+	r.broadcast(n, gpms, check.Must(mapping(n, name, port).Marshal()))
 }
 
-// unmaps ends a call on bearer 1.
-func (r *rig) unmaps(name string, port uint16) {
-	r.air(1, port, check.Must((&subchannel.Control{Unmap: true, Group: "sip:" + name + "@mc.example"}).Marshal()))
+// sendUnmap ends a call on bearer 1.
+func (r *rig) sendUnmap(name string, port uint16) {
+	unmap := subchannel.Control{Unmap: true, Group: "sip:" + name + "@mc.example"}
+	r.broadcast(1, port, check.Must(unmap.Marshal()))
 }
 
 // outgoing returns the requests since the last call.
 func (r *rig) outgoing() (sent []sipnode.Outgoing) {
 	synctest.Wait()
-	r.locked(func() { sent, r.sent = r.sent, nil })
+	r.locked(func() {
+		sent = r.sent
+		r.sent = nil
+	})
 	return sent
 }
 
-// reported checks them.
-func (r *rig) reported(want ...string) {
+// expectReports checks the requests since the last call, as [mcxtest.Summary] writes them.
+func (r *rig) expectReports(want ...string) {
 	r.Helper()
 	var lines []string
 	for _, m := range r.outgoing() {
 		if m.Body == nil {
-			lines = append(lines, fmt.Sprint("register ", !m.Leave))
+			lines = append(lines, fmt.Sprint("register ", !m.Deregister))
 		} else {
 			lines = append(lines, mcxtest.Summary(m.Body))
 		}
@@ -154,11 +175,11 @@ func (r *rig) reported(want ...string) {
 	check.Equal(r, "reports", lines, want)
 }
 
-// quiet checks that nothing is reported for a long time.
-func (r *rig) quiet() {
+// expectNoReport checks that nothing is reported for a long time.
+func (r *rig) expectNoReport() {
 	r.Helper()
 	time.Sleep(time.Minute)
-	r.reported()
+	r.expectReports()
 }
 
 // announcement is that of bearer n. Without areas it is a cancellation.
@@ -181,33 +202,33 @@ func incoming(b *body.Body) sipnode.Incoming {
 	return sipnode.Incoming{Identities: []string{identity}, MCPTT: true, Body: mcxtest.OverTheWire(b)}
 }
 
-// take gives the client a message, which it must accept.
-func (r *rig) take(b *body.Body) {
+// deliver gives the client a message, which it must accept.
+func (r *rig) deliver(b *body.Body) {
 	r.Helper()
 	check.Equal(r, "the answer", r.Handle(incoming(b)), nil)
 	synctest.Wait()
 }
 
-// notice gives the client an event about bearers, or about all.
-func (r *rig) notice(kind client.Kind, bearers ...uint32) {
+// event gives the client an event about bearers, or about all.
+func (r *rig) event(kind client.Kind, bearers ...uint32) {
 	r.Helper()
 	e := client.Event{Kind: kind}
 	for _, n := range bearers {
 		e.TMGIs = append(e.TMGIs, mcxtest.TMGI(n))
 	}
-	check.OK(r, r.Notice(e))
+	check.OK(r, r.HandleEvent(e))
 	synctest.Wait()
 }
 
-func (r *rig) enter(sais ...uint16) {
+func (r *rig) moveTo(sais ...uint16) {
 	r.Helper()
-	check.OK(r, r.Notice(client.Event{Kind: client.Areas, SAIs: sais}))
+	check.OK(r, r.HandleEvent(client.Event{Kind: client.Areas, SAIs: sais}))
 }
 
-// call has the client listen to fire on port 5004 of bearer 1.
-func (r *rig) call() {
+// joinCall has the client listen to fire on port 5004 of bearer 1.
+func (r *rig) joinCall() {
 	r.Helper()
-	r.take(announcement(1, 1))
-	r.maps(1, "fire", 5004)
-	r.reported("listening 1 general", "listening 1 "+fire)
+	r.deliver(announcement(1, 1))
+	r.sendMap(1, "fire", 5004)
+	r.expectReports("listening 1 general", "listening 1 "+fire)
 }

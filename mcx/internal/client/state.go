@@ -26,14 +26,19 @@ type BearerState struct {
 func (c *Client) State() State {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	state := State{Bearers: []BearerState{}, Heard: map[string]Heard{}}
-	_, state.Waiting = c.outbox.after(nil)
+	state := State{Bearers: []BearerState{}, Heard: map[string]Heard{}, Waiting: c.outbox.count()}
 	for _, b := range c.bearers {
 		calls := map[string]uint16{}
 		for g, call := range b.calls {
 			calls[g.Name] = call.media.Port()
 		}
-		state.Bearers = append(state.Bearers, BearerState{b.tmgi, b.areas, b.listening(), b.suspending, calls})
+		state.Bearers = append(state.Bearers, BearerState{
+			TMGI:       b.tmgi,
+			Areas:      b.areas,
+			Listening:  b.isListening(),
+			Suspending: b.suspending,
+			Calls:      calls,
+		})
 	}
 	for _, g := range c.groups {
 		state.Heard[g.Name] = g.heard

@@ -2,8 +2,8 @@ package client
 
 import "github.com/msf-gateway/msf/mcx/subchannel"
 
-// remembered is how many packets of a group are kept to know duplicates by: 20 s of voice.
-const remembered = 1024
+// duplicateWindow is how many packets of a group are remembered to detect duplicates: 20 s of voice.
+const duplicateWindow = 1024
 
 // packetID is the sequence number, timestamp and source of an RTP packet. With the
 // timestamp, a talker who starts counting anew is not taken for a repeat.
@@ -32,7 +32,7 @@ func (c *Client) Unicast(name string, rtp []byte) {
 	defer c.mu.Unlock()
 	g := c.groupNamed(name)
 	if g != nil && g.inCall {
-		c.hear(g, rtp, &g.heard.Unicast)
+		c.play(g, rtp, &g.heard.Unicast)
 	}
 }
 
@@ -45,7 +45,8 @@ func (c *Client) groupNamed(name string) *group {
 	return nil
 }
 
-func (c *Client) hear(g *group, rtp []byte, count *uint64) {
+// play passes an RTP packet on and counts it, unless it is a duplicate.
+func (c *Client) play(g *group, rtp []byte, counter *uint64) {
 	if !subchannel.IsRTP(rtp) {
 		return
 	}
@@ -54,11 +55,13 @@ func (c *Client) hear(g *group, rtp []byte, count *uint64) {
 		g.heard.Duplicates++
 		return
 	}
-	g.seen[id], g.order = true, append(g.order, id)
-	if len(g.order) > remembered {
+
+	g.seen[id] = true
+	g.order = append(g.order, id)
+	if len(g.order) > duplicateWindow {
 		delete(g.seen, g.order[0])
 		g.order = g.order[1:]
 	}
-	*count++
-	c.o.Play(g.Name, rtp)
+	*counter++
+	c.options.Play(g.Name, rtp)
 }

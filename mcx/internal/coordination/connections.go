@@ -12,7 +12,7 @@ import (
 
 const maxConnections = 1024
 
-// connections keeps the API's within a limit, and never makes a new one wait. To make
+// connections keeps the API's connections within a limit, and never makes a new one wait. To make
 // room it closes the oldest connection of the client that has the most.
 type connections struct {
 	limit int
@@ -24,11 +24,11 @@ type connections struct {
 
 type connection struct {
 	conn   *tls.Conn
-	client client
+	client clientID
 }
 
-// client is a host until it has shown a certificate, and then the names in that.
-type client struct {
+// clientID is the client's host until it has shown a certificate, and then the names in that.
+type clientID struct {
 	host  netip.Addr
 	names string
 }
@@ -39,10 +39,10 @@ func (all *connections) track(conn net.Conn, state http.ConnState) {
 	switch state {
 	case http.StateNew:
 		from, _ := netip.ParseAddrPort(conn.RemoteAddr().String()) // Whatever has no address is one client.
-		all.add(connection{conn: secure, client: client{host: from.Addr()}})
+		all.add(connection{conn: secure, client: clientID{host: from.Addr()}})
 	case http.StateActive:
 		leaf := secure.ConnectionState().PeerCertificates[0]
-		all.rename(secure, client{names: fmt.Sprint(leaf.DNSNames, leaf.IPAddresses)})
+		all.rename(secure, clientID{names: fmt.Sprint(leaf.DNSNames, leaf.IPAddresses)})
 	case http.StateClosed:
 		all.remove(secure)
 	}
@@ -52,16 +52,17 @@ func (all *connections) add(c connection) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	if len(all.open) >= all.limit {
-		i := all.victim()
+		i := all.indexToEvict()
 		_ = all.open[i].conn.NetConn().Close() // An orderly close could wait for the client.
 		all.open = slices.Delete(all.open, i, i+1)
 	}
 	all.open = append(all.open, c)
 }
 
-// victim prefers a client without a certificate, among those that have equally many.
-func (all *connections) victim() int {
-	counts := map[client]int{}
+// indexToEvict chooses the oldest connection of the client that has the most. Among clients with
+// equally many, it prefers one without a certificate.
+func (all *connections) indexToEvict() int {
+	counts := map[clientID]int{}
 	for _, c := range all.open {
 		counts[c.client]++
 	}
@@ -79,7 +80,7 @@ func (all *connections) victim() int {
 	return victim
 }
 
-func (all *connections) rename(conn *tls.Conn, to client) {
+func (all *connections) rename(conn *tls.Conn, to clientID) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	i := slices.IndexFunc(all.open, func(c connection) bool { return c.conn == conn })

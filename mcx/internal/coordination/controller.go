@@ -18,8 +18,8 @@ import (
 const (
 	// maxEnded is how many ended reservations of each peer are remembered, to say why they ended.
 	maxEnded = 4 * maxReservations
-	// storeRetry is how often a file that could not be written is tried again.
-	storeRetry = time.Second
+	// storeRetryInterval is how often a file that could not be written is tried again.
+	storeRetryInterval = time.Second
 )
 
 // Peer is a server that may borrow.
@@ -41,8 +41,9 @@ type Share struct {
 	Address netip.Addr
 	Ports   []uint16
 	// To takes the bearer's MB2-U datagrams.
-	To       netip.AddrPort
-	Doubtful bool
+	To netip.AddrPort
+	// Unconfirmed means that the BM-SC is out of reach, so the bearer may be gone.
+	Unconfirmed bool
 }
 
 // ControllerOptions configures a [Controller].
@@ -63,60 +64,72 @@ type ControllerOptions struct {
 
 // Controller has the bearer control role. It is safe for concurrent use.
 type Controller struct {
-	o       ControllerOptions
+	options ControllerOptions
 	epoch   string
 	store   *store
 	metrics metrics
 
-	connections        connections
-	forDeciding, forMu peerQueues
+	connections connections
+	// A peer's requests wait in these for decisionLock and for mu. See fairness.go.
+	decisionQueues, muQueues peerQueues
 
-	// deciding is held from a check for room until its result is stored and applied.
-	deciding fifoLock
-	// reporting keeps all reports but one from waiting for mu.
-	reporting sync.Mutex
+	// decisionLock is held from a check for room until its result is stored and applied.
+	decisionLock fifoLock
+	// reportLock keeps all reports but one from waiting for mu.
+	reportLock sync.Mutex
 	// mu is never held while the disk works, so media does not wait for it.
 	mu sync.Mutex
-	// Changes to these three, and to a lease's record, need both locks.
+
+	// A change to these three maps, or to a lease's record, needs both decisionLock and mu.
+	// shares are by the bearer's name, leases by their key, and routes by a subchannel's address.
 	shares map[string]Share
 	leases map[string]*lease
 	routes map[netip.AddrPort]*lease
 
 	// ended is by the peer's name.
-	ended map[string][]ending
+	ended map[string][]endedLease
 }
 
+// lease is a reservation as the controller holds it in memory.
 type lease struct {
 	record
+	remoteUsers
 	expires time.Time
-	bucket  bucket
-	// revision counts what the holder should hear of, and changed is closed at the next.
+	bucket  tokenBucket
+	// revision counts the changes that the holder must learn of. changed is closed at the next one.
 	revision uint64
 	changed  chan struct{}
-	audience
 }
 
-type ending struct {
+type endedLease struct {
 	id  string
 	why *problem
 }
 
-func (l *lease) touch() {
+// notifyChange wakes the renewals that wait for a change.
+func (l *lease) notifyChange() {
 	close(l.changed)
-	l.revision = l.revision + 1
+	l.revision++
 	l.changed = make(chan struct{})
 }
 
-// OpenController takes up the stored reservations. Each waits for its bearer.
-func OpenController(o ControllerOptions) (*Controller, error) {
-	s, records, err := openStore(o.Dir, o.Log)
+// OpenController loads the stored reservations. Each is unavailable until its bearer is offered.
+func OpenController(options ControllerOptions) (*Controller, error) {
+	s, records, err := openStore(options.Dir, options.Log)
 	if err != nil {
 		return nil, err
 	}
 	c := &Controller{
-		o: o, epoch: rand.Text(), store: s, metrics: newMetrics(),
-		shares: map[string]Share{}, leases: map[string]*lease{}, routes: map[netip.AddrPort]*lease{},
-		connections: connections{limit: maxConnections}, deciding: newFIFOLock(), ended: map[string][]ending{},
+		options:      options,
+		epoch:        rand.Text(),
+		store:        s,
+		metrics:      newMetrics(),
+		connections:  connections{limit: maxConnections},
+		decisionLock: newFIFOLock(),
+		shares:       map[string]Share{},
+		leases:       map[string]*lease{},
+		routes:       map[netip.AddrPort]*lease{},
+		ended:        map[string][]endedLease{},
 	}
 	for _, r := range records {
 		c.apply(r)
@@ -134,55 +147,64 @@ func (c *Controller) Err() error { return c.store.err() }
 func (c *Controller) apply(r record) *lease {
 	l := c.leases[r.key()]
 	if l == nil {
-		l = &lease{changed: make(chan struct{}), audience: audience{guests: map[string]*guest{}}}
+		l = &lease{changed: make(chan struct{}), remoteUsers: remoteUsers{users: map[string]*remoteUser{}}}
 		c.leases[r.key()] = l
 		for _, port := range r.Ports {
 			c.routes[netip.AddrPortFrom(r.Address, port)] = l
 		}
 	}
+
 	now := time.Now()
-	l.record, l.expires = r, now.Add(c.o.Lease)
+	l.record = r
+	l.expires = now.Add(c.options.Lease)
 	l.bucket.setRate(r.Bandwidth, now)
-	l.touch()
+	l.notifyChange()
 	return l
 }
 
 // Offer shares a bearer that is up, or changes the share of that name. Reservations that
 // no longer fit are ended.
-func (c *Controller) Offer(name string, s Share) {
-	room := s.Bandwidth
-	c.end(refuse(causeBearerEnded, "the bearer has changed, and has no place for it"), func() { c.shares[name] = s }, func(l *lease) bool {
+func (c *Controller) Offer(name string, share Share) {
+	room := share.Bandwidth
+	// The leases are asked in the order of their keys, and each that stays takes its room.
+	noLongerFits := func(l *lease) bool {
 		if l.Bearer != name {
 			return false
 		}
-		if l.Bandwidth > room || l.Address != s.Address || len(without(l.Ports, s.Ports)) > 0 {
+		hasSubchannels := l.Address == share.Address && len(subtract(l.Ports, share.Ports)) == 0
+		if l.Bandwidth > room || !hasSubchannels {
 			return true
 		}
 		room -= l.Bandwidth
-		l.touch()
+		l.notifyChange()
 		return false
-	})
+	}
+	why := refuse(causeBearerEnded, "the bearer has changed, and has no place for it")
+	c.endLeases(why, func() { c.shares[name] = share }, noLongerFits)
 }
 
 // Withdraw ends the reservations of a bearer that has ended.
 func (c *Controller) Withdraw(name string) {
-	c.end(refuse(causeBearerEnded, "the bearer has ended"), func() { delete(c.shares, name) }, func(l *lease) bool { return l.Bearer == name })
+	why := refuse(causeBearerEnded, "the bearer has ended")
+	isOnBearer := func(l *lease) bool { return l.Bearer == name }
+	c.endLeases(why, func() { delete(c.shares, name) }, isOnBearer)
 }
 
 // Run ends the reservations that are not renewed, and retries a failed store, until ctx is done.
 func (c *Controller) Run(ctx context.Context) {
-	ticker := time.NewTicker(c.o.Lease / 10)
+	ticker := time.NewTicker(c.options.Lease / 10)
 	defer ticker.Stop()
-	retry := time.NewTicker(storeRetry)
+	retry := time.NewTicker(storeRetryInterval)
 	defer retry.Stop()
 	for {
 		select {
 		case <-retry.C:
-			c.deciding.Lock()
+			c.decisionLock.Lock()
 			c.store.retry()
-			c.deciding.Unlock()
+			c.decisionLock.Unlock()
 		case now := <-ticker.C:
-			c.end(refuse(causeLapsed, "it was not renewed in time"), func() {}, func(l *lease) bool { return now.After(l.expires) })
+			hasExpired := func(l *lease) bool { return now.After(l.expires) }
+			c.endLeases(refuse(causeLapsed, "it was not renewed in time"), nil, hasExpired)
 		case <-ctx.Done():
 			return
 		}
@@ -193,42 +215,55 @@ func (c *Controller) sortedLeases() []*lease {
 	return slices.SortedFunc(maps.Values(c.leases), func(a, b *lease) int { return cmp.Compare(a.key(), b.key()) })
 }
 
-// end makes a change and ends the chosen leases, in one step.
-func (c *Controller) end(why *problem, change func(), chosen func(*lease) bool) {
-	c.deciding.Lock()
-	defer c.deciding.Unlock()
-	c.endDeciding(why, change, chosen)
+// endLeases changes the shares, unless change is nil, and ends the chosen leases, in one step.
+func (c *Controller) endLeases(why *problem, change func(), chosen func(*lease) bool) {
+	c.decisionLock.Lock()
+	defer c.decisionLock.Unlock()
+	c.endLeasesLocked(why, change, chosen)
 }
 
-// endDeciding is [Controller.end] for a caller that holds deciding.
-func (c *Controller) endDeciding(why *problem, change func(), chosen func(*lease) bool) {
+// endLeasesLocked is [Controller.endLeases] for a caller that holds decisionLock.
+func (c *Controller) endLeasesLocked(why *problem, change func(), chosen func(*lease) bool) {
 	c.mu.Lock()
-	change()
-	gone := slices.DeleteFunc(c.sortedLeases(), func(l *lease) bool { return !chosen(l) })
-	for _, l := range gone {
-		delete(c.leases, l.key())
-		for _, port := range l.Ports {
-			delete(c.routes, netip.AddrPortFrom(l.Address, port))
+	if change != nil {
+		change()
+	}
+	var ended []*lease
+	for _, l := range c.sortedLeases() {
+		if chosen(l) {
+			c.removeLease(l, why)
+			ended = append(ended, l)
 		}
-		ended := c.ended[l.Peer]
-		if len(ended) == maxEnded {
-			ended = ended[1:]
-		}
-		c.ended[l.Peer] = append(ended, ending{l.ID, why})
-		l.touch()
 	}
 	c.mu.Unlock()
-	if len(gone) == 0 {
+	if len(ended) == 0 {
 		return
 	}
-	for _, l := range gone {
-		c.o.Log.Info("reservation ended", "peer", l.Peer, "reservation", l.ID, "bearer", l.Bearer, "why", why.Cause)
+
+	for _, l := range ended {
+		c.options.Log.Info("reservation ended",
+			"peer", l.Peer, "reservation", l.ID, "bearer", l.Bearer, "why", why.Cause)
 	}
-	c.store.remove(gone)
+	c.store.remove(ended)
+}
+
+// removeLease removes a lease from memory, and remembers why for its holder's next request.
+func (c *Controller) removeLease(l *lease, why *problem) {
+	delete(c.leases, l.key())
+	for _, port := range l.Ports {
+		delete(c.routes, netip.AddrPortFrom(l.Address, port))
+	}
+
+	ended := c.ended[l.Peer]
+	if len(ended) == maxEnded {
+		ended = ended[1:]
+	}
+	c.ended[l.Peer] = append(ended, endedLease{id: l.ID, why: why})
+	l.notifyChange()
 }
 
 // find returns a lease whose bearer is up, or why there is none.
-func (c *Controller) find(r request) (*lease, *problem) {
+func (c *Controller) find(r peerRequest) (*lease, *problem) {
 	l := c.leases[r.key()]
 	if l == nil {
 		for _, e := range c.ended[r.peer.Name] {
@@ -244,6 +279,7 @@ func (c *Controller) find(r request) (*lease, *problem) {
 	return l, nil
 }
 
+// available returns the bandwidth of a share that no peer has reserved.
 func (c *Controller) available(bearer string) uint64 {
 	room := c.shares[bearer].Bandwidth
 	for _, l := range c.leases {
@@ -254,7 +290,7 @@ func (c *Controller) available(bearer string) uint64 {
 	return room
 }
 
-// isOf accepts the TMGI that was asked for, and the one that its bearer has now.
-func (c *Controller) isOf(l *lease, tmgi tmgimap.TMGI) bool {
+// hasTMGI accepts the TMGI that was asked for, and the one that its bearer has now.
+func (c *Controller) hasTMGI(l *lease, tmgi tmgimap.TMGI) bool {
 	return tmgi == l.TMGI || tmgi == c.shares[l.Bearer].TMGI
 }

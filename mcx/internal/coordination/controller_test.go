@@ -19,22 +19,32 @@ import (
 )
 
 func TestDiscovery(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
+	withLender(t, func(t *testing.T, l *lender) {
 		other := share(2, 4, 2, 3)
-		doubtful := share(3, 4, 4)
-		other.QCI, other.Frequency, other.Address, doubtful.Doubtful = 66, 6300, group.Next(), true
-		l.now.Offer("other", other)
-		l.now.Offer("doubtful", doubtful)
+		other.QCI = 66
+		other.Frequency = 6300
+		other.Address = group.Next()
+		l.controller.Offer("other", other)
+		unconfirmed := share(3, 4, 4)
+		unconfirmed.Unconfirmed = true
+		l.controller.Offer("unconfirmed", unconfirmed)
+
 		for _, c := range []struct {
-			asked discovery
+			asked discoveryRequest
 			want  string
 		}{
-			{discovery{[]uint16{1, 2, 9}, callRate, 0}, "1 in [1 2], 2 in [2], room in [1 2]"},
-			{discovery{[]uint16{2}, callRate, 66}, "2 in [2], 1 in [2], room in [2]"},
-			{discovery{[]uint16{1, 3}, 3 * callRate, 65}, "2 in [3], 1 in [1], room in [3]"},
-			{discovery{[]uint16{4}, 0, 0}, "room in []"},
+			{
+				discoveryRequest{SAIs: []uint16{1, 2, 9}, Bandwidth: callRate, QCI: 0},
+				"1 in [1 2], 2 in [2], room in [1 2]",
+			},
+			{discoveryRequest{SAIs: []uint16{2}, Bandwidth: callRate, QCI: 66}, "2 in [2], 1 in [2], room in [2]"},
+			{
+				discoveryRequest{SAIs: []uint16{1, 3}, Bandwidth: 3 * callRate, QCI: 65},
+				"2 in [3], 1 in [1], room in [3]",
+			},
+			{discoveryRequest{SAIs: []uint16{4}, Bandwidth: 0, QCI: 0}, "room in []"},
 		} {
-			found, _ := ask[discovered](l, "two.example", http.MethodPost, "discovery", c.asked)
+			found, _ := ask[discoveryResponse](l, "two.example", http.MethodPost, "discovery", c.asked)
 			var got string
 			for _, b := range found.Bearers {
 				got += fmt.Sprintf("%s in %d, ", b.TMGI.Hex()[5:6], b.SAIs)
@@ -46,17 +56,20 @@ func TestDiscovery(t *testing.T) {
 }
 
 func TestAReservationHasItsOwnSubchannels(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
-		d := wanting(1, callRate)
+	withLender(t, func(t *testing.T, l *lender) {
+		d := requestFor(1, callRate)
 		d.Calls = 2
 		d.SeparateFloor = true
 		d.QCI = 1
 		a := l.put("a", d, "")
-		b := l.put("b", wanting(1, 0), "")
-		check.Equal(t, "ports", [][]uint16{a.Ports, a.FloorPorts, b.Ports, b.FloorPorts}, [][]uint16{{5066, 5068}, {5070, 5072}, {5076}, nil})
+		b := l.put("b", requestFor(1, 0), "")
+		check.Equal(t, "ports", [][]uint16{a.Ports, a.FloorPorts, b.Ports, b.FloorPorts},
+			[][]uint16{{5066, 5068}, {5070, 5072}, {5076}, nil})
 		check.Equal(t, "the actual QCI", a.QCI, 65)
 		check.Equal(t, "lines", check.Must(subchannel.ParseDescription([]byte(a.SDP))).Lines, []subchannel.Line{
-			{Kind: subchannel.Audio, PayloadType: 97, Codec: "AMR-WB/16000/1"}, {Kind: subchannel.Application, Address: netip.AddrPortFrom(group, 5064)}, {Kind: subchannel.Application},
+			{Kind: subchannel.Audio, PayloadType: 97, Codec: "AMR-WB/16000/1"},
+			{Kind: subchannel.Application, Address: netip.AddrPortFrom(group, 5064)},
+			{Kind: subchannel.Application},
 		})
 		d.Calls = 61
 		l.put("c", d, causeFull)
@@ -64,159 +77,182 @@ func TestAReservationHasItsOwnSubchannels(t *testing.T) {
 }
 
 func TestRequestsAreSafeToRepeat(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
-		first := l.put("a", wanting(1, callRate), "")
-		check.Equal(t, "a repeat", l.put("a", wanting(1, callRate), ""), first)
-		l.put("a", wanting(1, 2*callRate), "")
-		check.Equal(t, "after one that was overtaken", l.put("a", wanting(1, callRate), "").Bandwidth, 2*callRate)
-		l.put("b", wanting(1, 1), causeFull)
+	withLender(t, func(t *testing.T, l *lender) {
+		first := l.put("a", requestFor(1, callRate), "")
+		check.Equal(t, "a repeat", l.put("a", requestFor(1, callRate), ""), first)
+		l.put("a", requestFor(1, 2*callRate), "")
+		check.Equal(t, "after one that was overtaken", l.put("a", requestFor(1, callRate), "").Bandwidth, 2*callRate)
+		l.put("b", requestFor(1, 1), causeFull)
 		for range 2 {
-			l.give("a", release{mcxtest.TMGI(1), callRate, callRate}, "")
+			l.release("a", releaseRequest{TMGI: mcxtest.TMGI(1), Bandwidth: callRate, Remaining: callRate}, "")
 			check.Equal(t, "available", l.available(), callRate)
 		}
-		l.give("a", release{mcxtest.TMGI(1), 0, 2 * callRate}, causeConflict)
-		l.give("a", release{mcxtest.TMGI(1), 1, 0}, causeConflict)
-		l.give("a", release{mcxtest.TMGI(2), callRate, 0}, causeConflict)
-		changed := wanting(1, callRate)
+		l.release("a", releaseRequest{TMGI: mcxtest.TMGI(1), Bandwidth: 0, Remaining: 2 * callRate}, causeConflict)
+		l.release("a", releaseRequest{TMGI: mcxtest.TMGI(1), Bandwidth: 1, Remaining: 0}, causeConflict)
+		l.release("a", releaseRequest{TMGI: mcxtest.TMGI(2), Bandwidth: callRate, Remaining: 0}, causeConflict)
+		changed := requestFor(1, callRate)
 		changed.Calls++
 		l.put("a", changed, causeConflict)
 		for range 2 {
 			_, got := ask[struct{}](l, "two.example", http.MethodDelete, "reservations/a", struct{}{})
 			check.Equal(t, "the cause", got, "")
 		}
-		l.put("a", wanting(1, callRate), causeReleased)
+		l.put("a", requestFor(1, callRate), causeReleased)
 		check.Equal(t, "available", l.available(), 2*callRate)
 	})
 }
 
 func TestAPeerSeesOnlyItsOwn(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
-		l.put("a", wanting(1, callRate), "")
-		_, got := ask[reservation](l, "three.example", http.MethodPost, "reservations/a/release", release{mcxtest.TMGI(1), callRate, 0})
+	withLender(t, func(t *testing.T, l *lender) {
+		l.put("a", requestFor(1, callRate), "")
+		_, got := ask[reservation](l, "three.example", http.MethodPost, "reservations/a/release",
+			releaseRequest{TMGI: mcxtest.TMGI(1), Bandwidth: callRate, Remaining: 0})
 		check.Equal(t, "another's release", got, causeUnknown)
 		ask[struct{}](l, "three.example", http.MethodDelete, "reservations/a", struct{}{})
 		check.Equal(t, "available", l.available(), callRate)
-		for _, stranger := range []string{"four.example", "*.example"} {
-			_, got = ask[discovered](l, stranger, http.MethodPost, "discovery", discovery{SAIs: []uint16{1}})
-			check.Equal(t, stranger, got, causeForbidden)
+		for _, unknown := range []string{"four.example", "*.example"} {
+			_, got = ask[discoveryResponse](l, unknown, http.MethodPost, "discovery",
+				discoveryRequest{SAIs: []uint16{1}})
+			check.Equal(t, unknown, got, causeForbidden)
 		}
 	})
 }
 
 func TestBadRequests(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
-		for name, edit := range map[string]func(*distribution){
-			"no-calls": func(d *distribution) { d.Calls = 0 }, "many-calls": func(d *distribution) { d.Calls = MaxCalls + 1 },
-			"no-sdp": func(d *distribution) { d.SDP = "" }, "no-audio": func(d *distribution) { d.SDP = strings.Replace(d.SDP, "audio", "video", 1) },
-			"wide": func(d *distribution) { d.Bandwidth = 1<<64 - 1 }, "long": func(d *distribution) { d.SDP += strings.Repeat(" ", maxBody) },
-			"a.b": func(*distribution) {}, strings.Repeat("x", 65): func(*distribution) {},
+	withLender(t, func(t *testing.T, l *lender) {
+		for name, edit := range map[string]func(*distributionRequest){
+			"no-calls":   func(d *distributionRequest) { d.Calls = 0 },
+			"many-calls": func(d *distributionRequest) { d.Calls = MaxCalls + 1 },
+			"no-sdp":     func(d *distributionRequest) { d.SDP = "" },
+			"no-audio": func(d *distributionRequest) {
+				d.SDP = strings.Replace(d.SDP, "audio", "video", 1)
+			},
+			"wide":                  func(d *distributionRequest) { d.Bandwidth = 1<<64 - 1 },
+			"long":                  func(d *distributionRequest) { d.SDP += strings.Repeat(" ", maxBody) },
+			"a.b":                   func(*distributionRequest) {},
+			strings.Repeat("x", 65): func(*distributionRequest) {},
 		} {
-			d := wanting(1, callRate)
+			d := requestFor(1, callRate)
 			edit(&d)
 			l.put(name, d, causeInvalid)
 		}
-		l.put("a", wanting(9, callRate), causeUnknown)
+		l.put("a", requestFor(9, callRate), causeUnknown)
 		for _, text := range []string{`{}`, `[]`, `{"sais": [65536]}`, `{"sais": [1], "bandwidth": -1}`} {
-			_, got := ask[discovered](l, "two.example", http.MethodPost, "discovery", json.RawMessage(text))
+			_, got := ask[discoveryResponse](l, "two.example", http.MethodPost, "discovery", json.RawMessage(text))
 			check.Equal(t, text, got, causeInvalid)
 		}
-		check.Equal(t, "reservations", l.now.State()[0].Reservations, []ReservationState{})
+		check.Equal(t, "reservations", l.controller.State()[0].Reservations, []ReservationState{})
 	})
 }
 
-// The peers keep their own sum, which they raise after a grant and lower before a release.
-func TestNeverMoreThanTheShareIsGranted(t *testing.T) {
-	const room, peers = 10, 16
-	l := newLender(t)
-	l.now.Offer("city", share(1, room, 1))
-	var held, granted, refused atomic.Int64
-	var asking sync.WaitGroup
-	for n := range uint64(peers) {
-		asking.Go(func() {
-			random := rand.New(rand.NewPCG(1, n))
-			r := request{peer: Peer{Name: fmt.Sprint(n % 3)}, id: fmt.Sprint(n)}
-			mine := uint64(0)
-			for range 30 {
-				more := 1 + random.Uint64N(3)
-				if _, err := l.now.reserve(t.Context(), r, wanting(1, (mine+more)*callRate)); err != nil {
-					refused.Add(1)
-				} else if mine += more; held.Add(int64(more)) > room {
-					t.Error("more than the share is granted")
-				} else {
-					granted.Add(1)
-				}
-				less := random.Uint64N(mine + 1)
-				if less > 0 {
-					held.Add(-int64(less))
-					mine -= less
-					if _, err := l.now.release(t.Context(), r, release{mcxtest.TMGI(1), less * callRate, mine * callRate}); err != nil {
-						t.Error(err)
-					}
-				}
-				l.now.Offer("city", share(1, room, 1))
+// ledger is the peers' own sum of their calls. They raise it after a grant, and lower it before a release.
+type ledger struct {
+	held, granted, refused atomic.Int64
+}
+
+// churn has client n reserve and release at random, on a share with room for so many calls.
+func (sum *ledger) churn(t *testing.T, c *Controller, n, room uint64) {
+	random := rand.New(rand.NewPCG(1, n))
+	r := peerRequest{peer: Peer{Name: fmt.Sprint(n % 3)}, id: fmt.Sprint(n)}
+	var calls uint64
+	for range 30 {
+		more := 1 + random.Uint64N(3)
+		_, err := c.reserve(t.Context(), r, requestFor(1, (calls+more)*callRate))
+		if err != nil {
+			sum.refused.Add(1)
+		} else {
+			calls += more
+			sum.granted.Add(1)
+			held := sum.held.Add(int64(more))
+			if held > int64(room) {
+				t.Error("more than the share is granted")
 			}
-		})
+		}
+
+		less := random.Uint64N(calls + 1)
+		if less > 0 {
+			sum.held.Add(-int64(less))
+			calls -= less
+			given := releaseRequest{TMGI: mcxtest.TMGI(1), Bandwidth: less * callRate, Remaining: calls * callRate}
+			if _, err := c.release(t.Context(), r, given); err != nil {
+				t.Error(err)
+			}
+		}
+		c.Offer("city", share(1, room, 1))
+	}
+}
+
+func TestNeverMoreThanTheShareIsGranted(t *testing.T) {
+	const room, clients = 10, 16
+	l := newLender(t)
+	l.controller.Offer("city", share(1, room, 1))
+	var sum ledger
+	var asking sync.WaitGroup
+	for n := range uint64(clients) {
+		asking.Go(func() { sum.churn(t, l.controller, n, room) })
 	}
 	asking.Wait()
-	check.Equal(t, "some were granted, and some refused", granted.Load() > 0 && refused.Load() > 0, true)
+	check.Equal(t, "some were granted, and some refused", sum.granted.Load() > 0 && sum.refused.Load() > 0, true)
+
 	l.crash()
 	l.start()
-	l.now.Offer("city", share(1, room, 1))
-	check.Equal(t, "what the disk says is available", l.available(), uint64(room-held.Load())*callRate)
+	l.controller.Offer("city", share(1, room, 1))
+	check.Equal(t, "what the disk says is available", l.available(), uint64(room-sum.held.Load())*callRate)
 }
 
 func TestALeaseLapsesUnlessItIsRenewed(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
-		l.put("dead", wanting(1, callRate), "")
-		l.put("alive", wanting(1, callRate), "")
-		pass(leaseTime)
+	withLender(t, func(t *testing.T, l *lender) {
+		l.put("dead", requestFor(1, callRate), "")
+		l.put("alive", requestFor(1, callRate), "")
+		advance(leaseTime)
 		check.Equal(t, "available within the lease", l.available(), 0)
-		l.renewal("alive", mark{}, "")
-		pass(leaseTime / 10)
+		l.renewal("alive", cursor{}, "")
+		advance(leaseTime / 10)
 		check.Equal(t, "available", l.available(), callRate)
-		l.renewal("dead", mark{}, causeLapsed)
+		l.renewal("dead", cursor{}, causeLapsed)
 		l.crash()
 		l.start()
-		l.renewal("dead", mark{}, causeUnknown)
+		l.renewal("dead", cursor{}, causeUnknown)
 	})
 }
 
 func TestALeaseSurvivesARestart(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
-		want := l.put("a", wanting(1, 2*callRate), "")
-		before := l.renewal("a", mark{}, "")
+	withLender(t, func(t *testing.T, l *lender) {
+		want := l.put("a", requestFor(1, 2*callRate), "")
+		before := l.renewal("a", cursor{}, "")
 		l.crash()
-		pass(time.Hour)
+		advance(time.Hour)
 		l.start()
-		l.renewal("a", before.mark, causeUnavailable)
-		pass(leaseTime / 2)
-		l.now.Offer("city", share(7, 2, 1, 2))
+		l.renewal("a", before.cursor, causeUnavailable)
+		advance(leaseTime / 2)
+		l.controller.Offer("city", share(7, 2, 1, 2))
 		want.TMGI = mcxtest.TMGI(7)
-		after := l.renewal("a", before.mark, "")
+		after := l.renewal("a", before.cursor, "")
 		check.Equal(t, "the reservation", after.Reservation, want)
 		check.Equal(t, "the epoch is new", after.Epoch != before.Epoch, true)
-		check.Equal(t, "a repeat from before", l.put("a", wanting(1, 2*callRate), ""), want)
-		l.put("b", wanting(7, 1), causeFull)
+		check.Equal(t, "a repeat from before", l.put("a", requestFor(1, 2*callRate), ""), want)
+		l.put("b", requestFor(7, 1), causeFull)
 	})
 }
 
-func TestTheEndOfABearerIsToldAtOnce(t *testing.T) {
+func TestTheEndOfABearerIsReportedAtOnce(t *testing.T) {
 	moved := share(1, 2, 1)
 	moved.Address = group.Next()
 	for name, end := range map[string]func(*Controller){
-		"it ends": func(c *Controller) { c.Withdraw("city") }, "its share shrinks": func(c *Controller) { c.Offer("city", share(1, 1, 1)) },
-		"it moves": func(c *Controller) { c.Offer("city", moved) },
+		"it ends":           func(c *Controller) { c.Withdraw("city") },
+		"its share shrinks": func(c *Controller) { c.Offer("city", share(1, 1, 1)) },
+		"it moves":          func(c *Controller) { c.Offer("city", moved) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			lend(t, func(t *testing.T, l *lender) {
-				l.put("a", wanting(1, 2*callRate), "")
-				seen := l.renewal("a", mark{}, "").mark
+			withLender(t, func(t *testing.T, l *lender) {
+				l.put("a", requestFor(1, 2*callRate), "")
+				seen := l.renewal("a", cursor{}, "").cursor
 				began := time.Now()
 				l.renewal("a", seen, "")
-				check.Equal(t, "the wait without news", time.Since(began), longestWait)
-				time.AfterFunc(time.Millisecond, func() { end(l.now) })
+				check.Equal(t, "the wait without a change", time.Since(began), maxRenewalWait)
+				time.AfterFunc(time.Millisecond, func() { end(l.controller) })
 				l.renewal("a", seen, causeBearerEnded)
-				check.Equal(t, "the wait", time.Since(began), longestWait+time.Millisecond)
+				check.Equal(t, "the wait", time.Since(began), maxRenewalWait+time.Millisecond)
 			})
 		})
 	}
@@ -227,32 +263,34 @@ func packetTo(port uint16) []byte {
 }
 
 func TestMediaStaysWithinTheReservation(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
-		port := l.put("a", wanting(1, callRate), "").Ports[0]
-		idle := l.put("b", wanting(1, 0), "").Ports[0]
-		l.now.Relay(packetTo(port), mediaFrom.Next())
-		l.now.Relay(packetTo(5004), mediaFrom)
-		l.now.Relay(packetTo(idle), mediaFrom)
-		l.now.Relay(packetTo(port)[:60], mediaFrom)
+	withLender(t, func(t *testing.T, l *lender) {
+		port := l.put("a", requestFor(1, callRate), "").Ports[0]
+		idle := l.put("b", requestFor(1, 0), "").Ports[0]
+		l.controller.Relay(packetTo(port), mediaFrom.Next())
+		l.controller.Relay(packetTo(5004), mediaFrom)
+		l.controller.Relay(packetTo(idle), mediaFrom)
+		l.controller.Relay(packetTo(port)[:60], mediaFrom)
 		check.Equal(t, "octets of another host, port or form", l.relayed, 0)
 
 		// Each packet has 1,000 bits.
 		send := func(packets int, gap time.Duration, between func()) int {
-			for l.relayed = 0; packets > 0; packets-- {
+			l.relayed = 0
+			for range packets {
 				between()
-				l.now.Relay(packetTo(port), mediaFrom)
+				l.controller.Relay(packetTo(port), mediaFrom)
 				time.Sleep(gap)
 			}
 			return l.relayed / 125
 		}
 		check.Equal(t, "at the rate", send(200, 20*time.Millisecond, func() {}), 200)
-		check.Equal(t, "at twice the rate for 4 s, with a burst of half a second", send(400, 10*time.Millisecond, func() {}), 224)
+		check.Equal(t, "at twice the rate for 4 s, with a burst of half a second",
+			send(400, 10*time.Millisecond, func() {}), 224)
 		resized := send(40, 10*time.Millisecond, func() {
-			l.give("a", release{mcxtest.TMGI(1), callRate, 0}, "")
-			l.put("a", wanting(1, callRate), "")
+			l.release("a", releaseRequest{TMGI: mcxtest.TMGI(1), Bandwidth: callRate, Remaining: 0}, "")
+			l.put("a", requestFor(1, callRate), "")
 		})
 		check.Equal(t, "while it is given back and taken again", resized, 20)
-		l.now.Withdraw("city")
+		l.controller.Withdraw("city")
 		check.Equal(t, "after the end", send(5, time.Second, func() {}), 0)
 	})
 }

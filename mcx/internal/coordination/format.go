@@ -40,19 +40,19 @@ type digest struct {
 	Records string `json:"records"`
 }
 
-// value is a record's JSON.
-type value struct {
+// storedValue is a record's JSON, with its checksum.
+type storedValue struct {
 	json []byte
 	sum  checksum.Sum
 }
 
-func newValue(key string, text []byte) value {
-	return value{json: text, sum: checksum.Of(recordBucket, []byte(key), text)}
+func newStoredValue(key string, text []byte) storedValue {
+	return storedValue{json: text, sum: checksum.Of(recordBucket, []byte(key), text)}
 }
 
 // contents is what a file holds.
 type contents struct {
-	values map[string]value
+	values map[string]storedValue
 	// hasChecksums is false if the last to write the file knew only format 1.
 	hasChecksums bool
 }
@@ -72,7 +72,8 @@ func (c contents) records() (records []record, err error) {
 	for _, key := range slices.Sorted(maps.Keys(c.values)) {
 		var r record
 		err := json.Unmarshal(c.values[key].json, &r)
-		if err != nil || r.key() != key || r.Calls < 1 || len(r.Ports) <= r.Calls {
+		hasItsPorts := r.Calls >= 1 && len(r.Ports) > r.Calls
+		if err != nil || r.key() != key || !hasItsPorts {
 			return nil, damaged("reservation %.100q", key)
 		}
 		records = append(records, r)
@@ -81,7 +82,7 @@ func (c contents) records() (records []record, err error) {
 }
 
 func readContents(tx *bbolt.Tx) (contents, error) {
-	c := contents{values: map[string]value{}}
+	c := contents{values: map[string]storedValue{}}
 	first, _ := tx.Cursor().First()
 	if first == nil {
 		return c, nil // The first start of an older release was cut short.
@@ -93,11 +94,12 @@ func readContents(tx *bbolt.Tx) (contents, error) {
 	}
 	found := string(meta.Get([]byte(formatKey)))
 	if found != baseFormat {
-		return c, fmt.Errorf("has format %.20q, which this release cannot read; it is of a newer release, or damaged", found)
+		return c, fmt.Errorf(
+			"has format %.20q, which this release cannot read; it is of a newer release, or damaged", found)
 	}
 	cursor := records.Cursor()
 	for key, text := cursor.First(); key != nil; key, text = cursor.Next() {
-		c.values[string(key)] = newValue(string(key), bytes.Clone(text))
+		c.values[string(key)] = newStoredValue(string(key), bytes.Clone(text))
 	}
 
 	sums := tx.Bucket([]byte(checksumBucket))
@@ -106,8 +108,11 @@ func readContents(tx *bbolt.Tx) (contents, error) {
 		return c, nil
 	}
 	d, err := parseDigest(digestText, sums)
-	if err != nil || d.Transaction != tx.ID() {
+	if err != nil {
 		return c, err
+	}
+	if d.Transaction != tx.ID() {
+		return c, nil // An older release has written since, so the checksums are out of date.
 	}
 	c.hasChecksums = true
 	return c, c.verify(d, sums)
@@ -136,10 +141,10 @@ func (c contents) verify(d digest, sums *bbolt.Bucket) error {
 		}
 	}
 	written, err := checksum.ParseSet(d.Records)
-	if err == nil {
-		err = c.set().Check(written)
-	}
 	if err != nil {
+		return damaged("%v", err)
+	}
+	if err := c.set().Check(written); err != nil {
 		return damaged("%v", err)
 	}
 	return nil
@@ -167,7 +172,9 @@ func (c contents) write(tx *bbolt.Tx, keys []string) error {
 			return err
 		}
 	}
-	text, _ := json.Marshal(digest{Format: format, Transaction: tx.ID(), Records: c.set().String()}) // It always can be.
+
+	d := digest{Format: format, Transaction: tx.ID(), Records: c.set().String()}
+	text, _ := json.Marshal(d) // Numbers and a string cannot fail.
 	return errors.Join(
 		meta.Put([]byte(formatKey), []byte(baseFormat)),
 		meta.Put([]byte(digestKey), text),

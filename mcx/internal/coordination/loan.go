@@ -11,29 +11,31 @@ import (
 	"slices"
 	"time"
 
-	"github.com/msf-gateway/msf/mcx/body"
+	"github.com/msf-gateway/msf/internal/backoff"
+	"github.com/msf-gateway/msf/internal/wakeup"
 	"github.com/msf-gateway/msf/mcx/internal/sipnode"
 	"github.com/msf-gateway/msf/mcx/subchannel"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
 const (
-	retryEvery = 250 * time.Millisecond
-	// announcePatience is above the time that SIP gives a client.
-	announcePatience = 40 * time.Second
+	retryInterval = 250 * time.Millisecond
+	// announceTimeout is above the time that SIP gives a client.
+	announceTimeout = 40 * time.Second
 )
 
 // Loan is a borrowed bearer as its user sees it.
 type Loan struct {
-	// Name is unique among loans, and Need is the name of what it covers.
+	// Name is unique among loans, and Need is the name of the [Need] that it covers.
 	Name, Need string
 	Radio
 	// To takes the MB2-U datagrams for the general purpose subchannel and for Ports of the same address.
 	To, GPMS netip.AddrPort
 	Ports    []uint16
-	// Calls is how many the reservation has room for now.
-	Calls    int
-	Doubtful bool
+	// Calls is how many calls the reservation has room for now.
+	Calls int
+	// Unconfirmed means that the controller or its BM-SC is out of reach, so the bearer may be gone.
+	Unconfirmed bool
 	// Announce, if it is set, sends an announcement through the controller.
 	Announce func(context.Context, sipnode.Outgoing) error
 }
@@ -41,54 +43,73 @@ type Loan struct {
 // loan is a reservation that lasts as long as its bearer is announced. It has bandwidth
 // only for the calls that run.
 type loan struct {
-	planner   *planner
-	from      Remote
-	name, url string
-	wake      chan struct{}
+	planner    *planner
+	controller Remote
+	name, url  string
+	// wake says that a call waits for room.
+	wake wakeup.Signal
 
-	// These belong to keep.
-	request distribution
-	seen    mark
-	held    reservation
+	// Only the goroutine of [loan.run] uses these.
+	request distributionRequest
+	cursor  cursor
+	granted reservation
 	gpms    netip.AddrPort
-	// shown is what the host has been told.
-	shown Loan
+	// published is what the host was last given.
+	published Loan
 
-	// keep changes these under the requester's lock.
+	// [loan.run] changes these under the requester's lock.
 	sais      []uint16
 	bandwidth uint64
 	full      bool
-	// grown are areas that the planner has added, under the same lock.
-	grown []uint16
+	// addedSAIs are areas that the planner has added, under the same lock.
+	addedSAIs []uint16
 }
 
+// borrow makes a reservation, with no bandwidth yet, on a bearer that was offered.
 func (p *planner) borrow(ctx context.Context, o offer, sais []uint16) (*loan, error) {
-	sdp, err := (&subchannel.Description{Origin: p.o.Source, Lines: []subchannel.Line{p.o.Voice}}).Marshal()
+	voice := subchannel.Description{Origin: p.options.Source, Lines: []subchannel.Line{p.options.Voice}}
+	sdp, err := voice.Marshal()
 	if err != nil {
 		return nil, err
 	}
 	id := rand.Text()
 	l := &loan{
-		planner: p, from: o.from, name: p.Name + "@" + o.from.Name + "/" + id[:6], url: o.from.URL + "/v1/reservations/" + id, wake: make(chan struct{}, 1),
-		request: distribution{TMGI: o.TMGI, SDP: string(sdp), QCI: p.QCI, Calls: p.Calls, MediaFrom: p.o.MediaFrom},
+		planner:    p,
+		controller: o.controller,
+		name:       p.Name + "@" + o.controller.Name + "/" + id[:6],
+		url:        o.controller.URL + "/v1/reservations/" + id,
+		wake:       wakeup.New(),
+		request: distributionRequest{
+			TMGI:      o.TMGI,
+			SDP:       string(sdp),
+			QCI:       p.QCI,
+			Calls:     p.Calls,
+			MediaFrom: p.options.MediaFrom,
+		},
 	}
-	if !l.claim(o.TMGI) {
+	if !l.registerTMGI(o.TMGI) {
 		return nil, refuse(causeFull, "it is borrowed for other groups already")
 	}
-	granted, err := call[reservation](ctx, p.transport, patience, http.MethodPut, l.url, l.request)
+
+	granted, err := l.reserve(ctx)
 	if err == nil {
-		err = l.take(granted, sais)
+		err = l.applyGrant(granted, sais)
 	}
 	if err != nil {
-		l.giveBack(ctx, err)
+		l.cancelReservation(ctx, err)
 		return nil, err
 	}
-	p.o.Log.Info("bearer borrowed", "bearer", p.Name, "controller", o.from.Name, "tmgi", o.TMGI, "sais", sais)
+	p.options.Log.Info("bearer borrowed",
+		"bearer", p.Name, "controller", o.controller.Name, "tmgi", o.TMGI, "sais", sais)
 	return l, nil
 }
 
-// claim files the loan under a TMGI, unless another has it.
-func (l *loan) claim(tmgi tmgimap.TMGI) bool {
+func (l *loan) reserve(ctx context.Context) (reservation, error) {
+	return call[reservation](ctx, l.planner.transport, requestTimeout, http.MethodPut, l.url, l.request)
+}
+
+// registerTMGI records the loan under a TMGI. It returns false if another loan has that TMGI.
+func (l *loan) registerTMGI(tmgi tmgimap.TMGI) bool {
 	p := l.planner
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -97,149 +118,208 @@ func (l *loan) claim(tmgi tmgimap.TMGI) bool {
 		return other == l
 	}
 	delete(p.loans, l.request.TMGI)
-	p.loans[tmgi], l.request.TMGI = l, tmgi
+	p.loans[tmgi] = l
+	l.request.TMGI = tmgi
 	return true
 }
 
-// take checks what a controller says of the reservation, and passes it to the host.
-func (l *loan) take(granted reservation, sais []uint16) error {
-	d, err := subchannel.ParseDescription([]byte(granted.SDP))
-	var gpms subchannel.Line
-	if err == nil {
-		gpms, err = d.GPMS(2)
+// validateGrant checks a controller's answer, and returns its general purpose subchannel.
+func (p *planner) validateGrant(granted reservation) (netip.AddrPort, error) {
+	description, err := subchannel.ParseDescription([]byte(granted.SDP))
+	if err != nil {
+		return netip.AddrPort{}, err
 	}
+	gpms, err := description.GPMS(2) // It follows our one audio line.
+	if err != nil {
+		return netip.AddrPort{}, err
+	}
+	if gpms.Address.Addr().Is4() != p.options.Source.Is4() {
+		return netip.AddrPort{}, errors.New("the bearer carries another IP version than ours")
+	}
+
+	hasBearer := granted.TMGI.IsValid() && granted.MediaTo.IsValid()
+	hasPorts := len(granted.Ports) == p.Calls && !slices.Contains(granted.Ports, 0)
+	if !hasBearer || !hasPorts || granted.LeaseMS <= 0 {
+		return netip.AddrPort{}, errors.New("the answer lacks a tmgi, media_to, ports or lease_ms")
+	}
+	return gpms.Address, nil
+}
+
+// applyGrant checks what a controller says of the reservation, and passes it to the host.
+func (l *loan) applyGrant(granted reservation, sais []uint16) error {
 	p := l.planner
-	p.mu.Lock()
-	sais = slices.Concat(sais, l.grown)
-	taken := len(l.grown)
-	p.mu.Unlock()
-	sais = within(granted.SAIs, sais)
-	switch {
-	case err != nil:
+	gpms, err := p.validateGrant(granted)
+	if err != nil {
 		return refuse(causeInvalid, err.Error())
-	case gpms.Address.Addr().Is4() != p.o.Source.Is4():
-		return refuse(causeInvalid, "the bearer carries another IP version than ours")
-	case !granted.TMGI.IsValid() || !granted.MediaTo.IsValid() || len(granted.Ports) != p.Calls || slices.Contains(granted.Ports, 0) || granted.LeaseMS <= 0:
-		return refuse(causeInvalid, "the answer lacks a tmgi, media_to, ports or lease_ms")
-	case len(sais) == 0 || !l.claim(granted.TMGI):
+	}
+
+	p.mu.Lock()
+	sais = slices.Concat(sais, l.addedSAIs)
+	added := len(l.addedSAIs)
+	p.mu.Unlock()
+	sais = intersect(granted.SAIs, sais)
+	if len(sais) == 0 || !l.registerTMGI(granted.TMGI) {
 		return refuse(causeBearerEnded, "the bearer no longer serves these areas")
 	}
-	l.held = granted
-	l.gpms = gpms.Address
+
+	l.granted = granted
+	l.gpms = gpms
 	p.mu.Lock()
 	l.sais = sais
-	l.grown = l.grown[taken:]
+	l.addedSAIs = l.addedSAIs[added:] // The planner may have added more meanwhile.
 	l.bandwidth = granted.Bandwidth
 	p.mu.Unlock()
-	l.show(l.calls(), granted.Doubtful)
+	l.publish(l.calls(), granted.Unconfirmed)
 	return nil
 }
 
+// calls returns how many calls the reservation has bandwidth for.
 func (l *loan) calls() int {
-	return int(min(l.held.Bandwidth/l.planner.o.CallBandwidth, uint64(l.planner.Calls)))
+	fitting := l.granted.Bandwidth / l.planner.options.CallBandwidth
+	return int(min(fitting, uint64(l.planner.Calls)))
 }
 
-func (l *loan) show(calls int, doubtful bool) {
-	shown := Loan{l.name, l.planner.Name, l.held.Radio, l.held.MediaTo, l.gpms, l.held.Ports, calls, doubtful, nil}
-	shown.SAIs = l.sais
-	if reflect.DeepEqual(shown, l.shown) {
+// demand returns how many calls the reservation should have bandwidth for.
+func (l *loan) demand() int { return min(l.planner.options.Host.Demand(l.name), l.planner.Calls) }
+
+// publish gives the loan to the host, unless nothing has changed.
+func (l *loan) publish(calls int, unconfirmed bool) {
+	next := Loan{
+		Name:        l.name,
+		Need:        l.planner.Name,
+		Radio:       l.granted.Radio,
+		To:          l.granted.MediaTo,
+		GPMS:        l.gpms,
+		Ports:       l.granted.Ports,
+		Calls:       calls,
+		Unconfirmed: unconfirmed,
+	}
+	next.SAIs = l.sais
+	if reflect.DeepEqual(next, l.published) {
 		return
 	}
-	l.shown = shown
-	if l.from.Announces {
-		shown.Announce = l.announce
+
+	l.published = next
+	// This is set after the comparison, since functions are never equal.
+	if l.controller.Announces {
+		next.Announce = l.announce
 	}
-	l.planner.o.Host.SetLoan(shown)
+	l.planner.options.Host.SetLoan(next)
 }
 
-// keep renews the reservation and fits it to the calls, until it or ctx ends.
-func (l *loan) keep(ctx context.Context) {
+// run uses the reservation until it or ctx ends, and then gives it back.
+func (l *loan) run(ctx context.Context) {
 	p := l.planner
-	heard := time.Now()
-	var err error
-	for ctx.Err() == nil {
-		if err = l.fit(ctx); err == nil {
-			err = l.renew(ctx)
-		}
-		if err == nil {
-			heard = time.Now()
-			continue
-		}
-		if causeOf(err) != causeUnavailable || time.Since(heard).Milliseconds() > l.held.LeaseMS {
-			break
-		}
-		l.show(l.calls(), true)
-		select {
-		case <-time.After(retryEvery):
-		case <-ctx.Done():
-		}
-	}
+	err := l.maintain(ctx)
 	if ctx.Err() != nil {
 		err = errors.New("it is no longer needed")
 	}
-	p.o.Log.Info("borrowed bearer ended", "bearer", p.Name, "controller", l.from.Name, "tmgi", l.held.TMGI, "why", err)
-	p.o.Host.EndLoan(l.name)
-	l.giveBack(ctx, err)
-	// A fault that comes back with each loan is not tried more often than the planner asks.
+
+	p.options.Log.Info("borrowed bearer ended",
+		"bearer", p.Name, "controller", l.controller.Name, "tmgi", l.granted.TMGI, "why", err)
+	p.options.Host.EndLoan(l.name)
+	l.cancelReservation(ctx, err)
+	// An invalid answer would come back with each new loan, so the planner then waits for its timer.
 	if causeOf(err) != causeInvalid {
-		signal(p.wake)
+		p.wake.Notify()
 	}
 }
 
-// giveBack ends the reservation, unless the controller has said that there is none.
-// If that fails it lapses.
-func (l *loan) giveBack(ctx context.Context, why error) {
-	p := l.planner
-	c := causeOf(why)
-	if c == causeUnavailable || c == causeInvalid || l.sais != nil {
-		_, _ = call[struct{}](context.WithoutCancel(ctx), p.transport, time.Second, http.MethodDelete, l.url, struct{}{})
+// maintain renews the reservation and fits it to the calls. It returns why it has stopped. A
+// controller that is out of reach is tried again for as long as a lease lasts.
+func (l *loan) maintain(ctx context.Context) error {
+	lastSuccess := time.Now()
+	for ctx.Err() == nil {
+		err := l.adjustBandwidth(ctx)
+		if err == nil {
+			err = l.renew(ctx)
+		}
+		if err == nil {
+			lastSuccess = time.Now()
+			continue
+		}
+
+		leaseExpired := time.Since(lastSuccess).Milliseconds() > l.granted.LeaseMS
+		if causeOf(err) != causeUnavailable || leaseExpired {
+			return err
+		}
+		l.publish(l.calls(), true)
+		backoff.Sleep(ctx, retryInterval)
 	}
+	return ctx.Err()
+}
+
+// cancelReservation ends the reservation, unless the controller has refused to make it.
+// If the request fails, the reservation lapses.
+func (l *loan) cancelReservation(ctx context.Context, why error) {
+	p := l.planner
+	wasGranted := l.sais != nil
+	mayBeGranted := causeOf(why) == causeUnavailable || causeOf(why) == causeInvalid
+	if wasGranted || mayBeGranted {
+		ctx := context.WithoutCancel(ctx)
+		_, _ = call[struct{}](ctx, p.transport, time.Second, http.MethodDelete, l.url, struct{}{})
+	}
+
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.loans, l.request.TMGI)
 }
 
-// fit is steps 5 and 11 of TS 23.280 10.7.3.9.2. It adds one call at a time, so that
+// adjustBandwidth is steps 5 and 11 of TS 23.280 10.7.3.9.2. It adds one call at a time, so that
 // as many fit as can.
-func (l *loan) fit(ctx context.Context) error {
-	p := l.planner
-	demand := func() int { return min(p.o.Host.Demand(l.name), p.Calls) }
+func (l *loan) adjustBandwidth(ctx context.Context) error {
 	for {
 		var granted reservation
 		var err error
-		wanted := demand()
+		wanted := l.demand()
 		switch {
-		case wanted > l.calls():
-			l.request.Bandwidth = uint64(l.calls()+1) * p.o.CallBandwidth
-			granted, err = call[reservation](ctx, p.transport, patience, http.MethodPut, l.url, l.request)
-		case wanted < l.calls():
-			// Once the host has been told, no call can start in the room that is given back.
-			l.show(wanted, l.held.Doubtful)
-			if demand() > wanted {
-				l.show(l.calls(), l.held.Doubtful)
-				continue
-			}
-			remaining := uint64(wanted) * p.o.CallBandwidth
-			given := release{l.held.TMGI, l.held.Bandwidth - remaining, remaining}
-			l.held.Bandwidth = remaining // It may take effect though its answer is lost.
-			granted, err = call[reservation](ctx, p.transport, patience, http.MethodPost, l.url+"/release", given)
-		default:
+		case wanted == l.calls():
 			l.setFull(false)
 			return nil
+		case wanted > l.calls():
+			l.request.Bandwidth = uint64(l.calls()+1) * l.planner.options.CallBandwidth
+			granted, err = l.reserve(ctx)
+		default:
+			if !l.limitCalls(wanted) {
+				continue
+			}
+			granted, err = l.releaseDownTo(ctx, wanted)
 		}
-		// After a conflict the renewal says what we hold.
-		c := causeOf(err)
-		if c == causeFull || c == causeConflict {
-			l.setFull(c == causeFull)
+
+		// After a conflict, the next renewal says what we hold.
+		why := causeOf(err)
+		if why == causeFull || why == causeConflict {
+			l.setFull(why == causeFull)
 			return nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
-		before := l.held.Bandwidth
-		if err := l.take(granted, l.sais); err != nil || granted.Bandwidth <= before {
+
+		hasGrown := granted.Bandwidth > l.granted.Bandwidth
+		err = l.applyGrant(granted, l.sais)
+		if err != nil || !hasGrown {
 			return err
 		}
 	}
+}
+
+// limitCalls tells the host of less room, so that no call can start in the room that is to be given
+// back. If a call has started just before, it undoes that and returns false.
+func (l *loan) limitCalls(calls int) bool {
+	l.publish(calls, l.granted.Unconfirmed)
+	if l.demand() > calls {
+		l.publish(l.calls(), l.granted.Unconfirmed)
+		return false
+	}
+	return true
+}
+
+func (l *loan) releaseDownTo(ctx context.Context, calls int) (reservation, error) {
+	remaining := uint64(calls) * l.planner.options.CallBandwidth
+	request := releaseRequest{TMGI: l.granted.TMGI, Bandwidth: l.granted.Bandwidth - remaining, Remaining: remaining}
+	l.granted.Bandwidth = remaining // The release may take effect though its answer is lost.
+	return call[reservation](ctx, l.planner.transport, requestTimeout, http.MethodPost, l.url+"/release", request)
 }
 
 func (l *loan) setFull(full bool) {
@@ -247,48 +327,8 @@ func (l *loan) setFull(full bool) {
 	defer l.planner.mu.Unlock()
 	if l.full != full {
 		l.full = full
-		signal(l.planner.wake)
+		l.planner.wake.Notify()
 	}
-}
-
-// renew waits for the controller's news, or until a call wants room.
-func (l *loan) renew(ctx context.Context) error {
-	p := l.planner
-	waiting, interrupt := context.WithCancel(ctx)
-	woken := make(chan bool)
-	go func() {
-		select {
-		case <-l.wake:
-			interrupt()
-			woken <- true
-		case <-waiting.Done():
-			woken <- false
-		}
-	}()
-	news, err := call[renewed](waiting, p.transport, patience, http.MethodPost, l.url+"/renewal", l.seen)
-	interrupt()
-	if <-woken && errors.Is(err, context.Canceled) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	if l.from.Announces && l.seen.Epoch != "" && l.seen.Epoch != news.Epoch {
-		p.o.Host.EndLoan(l.name) // It has forgotten our users, so they are told again.
-		l.shown = Loan{}
-	}
-	if err := l.take(news.Reservation, l.sais); err != nil {
-		return err
-	}
-	l.seen = news.mark
-	for _, m := range news.Reports {
-		content, err := body.Parse(m.ContentType, m.Body, p.o.Home)
-		if err == nil && l.from.Announces && slices.Contains(reported(content), l.held.TMGI) {
-			p.o.Host.Report(sipnode.Incoming{Identities: []string{m.Public}, MCPTT: true, Body: content})
-		} else {
-			p.o.Log.Warn("a controller has passed on what is no report about its bearer", "controller", l.from.Name, "why", err)
-		}
-	}
-	return nil
 }
 
 func (l *loan) announce(ctx context.Context, out sipnode.Outgoing) error {
@@ -296,12 +336,14 @@ func (l *loan) announce(ctx context.Context, out sipnode.Outgoing) error {
 	if err != nil {
 		return err
 	}
-	m := message{out.To, out.Next.String(), contentType, data}
-	final, err := call[answer](ctx, l.planner.transport, announcePatience, http.MethodPost, l.url+"/announcements", m)
+	m := sipMessage{Public: out.To, Next: out.Next.String(), ContentType: contentType, Body: data}
+	url := l.url + "/announcements"
+	response, err := call[sipResponse](ctx, l.planner.transport, announceTimeout, http.MethodPost, url, m)
 	if err != nil {
-		return fmt.Errorf("through %s: %w", l.from.Name, err)
-	} else if final.Status >= 300 {
-		return &sipnode.Refusal{Status: final.Status, Why: final.Warning}
+		return fmt.Errorf("through %s: %w", l.controller.Name, err)
+	}
+	if response.Status >= 300 {
+		return &sipnode.Refusal{Status: response.Status, Warning: response.Warning}
 	}
 	return nil
 }

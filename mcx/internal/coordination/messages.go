@@ -1,6 +1,10 @@
 // Package coordination lets MC servers share bearers (TS 23.280 10.7.3.9). A
 // [Controller] lends part of its bearers, and a [Requester] borrows before it opens
 // its own. The API between them is MSF's own, and openapi.yaml describes it.
+//
+// Start with messages.go, which has the API's types. On the controller's side, reserve.go decides
+// what is granted, relay.go which packets reach a bearer, and store.go what survives a restart. On
+// the requester's side, planner.go decides what to borrow, and loan.go keeps one reservation.
 package coordination
 
 import (
@@ -24,13 +28,13 @@ const (
 	MaxCalls = 256
 )
 
-type discovery struct {
+type discoveryRequest struct {
 	SAIs      []uint16 `json:"sais"`
 	Bandwidth uint64   `json:"bandwidth"`
 	QCI       uint8    `json:"qci,omitempty"`
 }
 
-type discovered struct {
+type discoveryResponse struct {
 	Bearers []candidate `json:"bearers"`
 	// SAIs are those of the bearers that have room.
 	SAIs []uint16 `json:"sais"`
@@ -49,8 +53,8 @@ type candidate struct {
 	Available uint64 `json:"available"`
 }
 
-// distribution is a media distribution request.
-type distribution struct {
+// distributionRequest is a media distribution request.
+type distributionRequest struct {
 	TMGI          tmgimap.TMGI `json:"tmgi"`
 	Bandwidth     uint64       `json:"bandwidth"`
 	SeparateFloor bool         `json:"separate_floor_control"`
@@ -60,9 +64,9 @@ type distribution struct {
 	MediaFrom     netip.Addr   `json:"media_from,omitzero"`
 }
 
-// mark is how far a requester has followed a reservation. The epoch changes when the
+// cursor is how far a requester has followed a reservation. The epoch changes when the
 // controller restarts.
-type mark struct {
+type cursor struct {
 	Epoch    string `json:"epoch"`
 	Revision uint64 `json:"revision"`
 }
@@ -70,30 +74,31 @@ type mark struct {
 // reservation is a media distribution response.
 type reservation struct {
 	Radio
-	Bandwidth  uint64         `json:"bandwidth"`
-	SDP        string         `json:"sdp"`
-	Ports      []uint16       `json:"ports"`
-	FloorPorts []uint16       `json:"floor_ports,omitempty"`
-	MediaTo    netip.AddrPort `json:"media_to"`
-	LeaseMS    int64          `json:"lease_ms"`
-	Doubtful   bool           `json:"doubtful"`
+	Bandwidth   uint64         `json:"bandwidth"`
+	SDP         string         `json:"sdp"`
+	Ports       []uint16       `json:"ports"`
+	FloorPorts  []uint16       `json:"floor_ports,omitempty"`
+	MediaTo     netip.AddrPort `json:"media_to"`
+	LeaseMS     int64          `json:"lease_ms"`
+	Unconfirmed bool           `json:"doubtful"`
 }
 
-type renewed struct {
-	mark
-	Reservation reservation `json:"reservation"`
-	Reports     []message   `json:"reports"`
+type renewalResponse struct {
+	cursor
+	Reservation reservation  `json:"reservation"`
+	Reports     []sipMessage `json:"reports"`
 }
 
-// release names what remains too, so that it can be told from its own repetition.
-type release struct {
+// releaseRequest gives back bandwidth. It names what remains too, so that a repeated request can be
+// recognized.
+type releaseRequest struct {
 	TMGI      tmgimap.TMGI `json:"tmgi"`
 	Bandwidth uint64       `json:"bandwidth"`
 	Remaining uint64       `json:"remaining"`
 }
 
-// message is the body of a SIP MESSAGE to or from a requester's client.
-type message struct {
+// sipMessage is the body of a SIP MESSAGE to or from a requester's client.
+type sipMessage struct {
 	// Public is the client's public user identity, and Next the SIP hop toward it.
 	Public      string `json:"public_identity"`
 	Next        string `json:"next_hop,omitempty"`
@@ -101,8 +106,8 @@ type message struct {
 	Body        []byte `json:"body"`
 }
 
-// answer is a client's final response.
-type answer struct {
+// sipResponse is a client's final response.
+type sipResponse struct {
 	Status  int    `json:"status"`
 	Warning string `json:"warning,omitempty"`
 }
@@ -127,7 +132,7 @@ type problem struct {
 	Detail string `json:"detail"`
 }
 
-func refuse(c cause, detail string) *problem { return &problem{c, detail} }
+func refuse(c cause, detail string) *problem { return &problem{Cause: c, Detail: detail} }
 
 func (p *problem) Error() string { return fmt.Sprintf("%.40s: %.300s", p.Cause, p.Detail) }
 
@@ -154,11 +159,12 @@ func (c cause) status() int {
 	return http.StatusServiceUnavailable
 }
 
-// within returns those of a that are in b, and without those that are not.
-func within(a, b []uint16) []uint16 {
+// intersect returns the items of a that are in b.
+func intersect(a, b []uint16) []uint16 {
 	return slices.DeleteFunc(slices.Clone(a), func(n uint16) bool { return !slices.Contains(b, n) })
 }
 
-func without(a, b []uint16) []uint16 {
+// subtract returns the items of a that are not in b.
+func subtract(a, b []uint16) []uint16 {
 	return slices.DeleteFunc(slices.Clone(a), func(n uint16) bool { return slices.Contains(b, n) })
 }

@@ -10,25 +10,26 @@ import (
 // burstTime is how much of its bandwidth a reservation may send at once.
 const burstTime = 500 * time.Millisecond
 
-// bucket polices in bits. Unlike rate.Limiter it has room at once for bandwidth that is
+// tokenBucket polices in bits. Unlike rate.Limiter it has room at once for bandwidth that is
 // added, and keeps its debt when bandwidth is given back, so that resizing gains nothing.
-type bucket struct {
+type tokenBucket struct {
 	rate, tokens float64
 	filled       time.Time
 }
 
-func (b *bucket) fill(now time.Time) {
-	b.tokens = min(b.tokens+b.rate*now.Sub(b.filled).Seconds(), b.rate*burstTime.Seconds())
+func (b *tokenBucket) fill(now time.Time) {
+	earned := b.rate * now.Sub(b.filled).Seconds()
+	b.tokens = min(b.tokens+earned, b.rate*burstTime.Seconds())
 	b.filled = now
 }
 
-func (b *bucket) setRate(bandwidth uint64, now time.Time) {
+func (b *tokenBucket) setRate(bandwidth uint64, now time.Time) {
 	b.fill(now)
 	b.tokens += (float64(bandwidth) - b.rate) * burstTime.Seconds()
 	b.rate = float64(bandwidth)
 }
 
-func (b *bucket) allow(octets int, now time.Time) bool {
+func (b *tokenBucket) allow(octets int, now time.Time) bool {
 	b.fill(now)
 	if b.tokens < float64(8*octets) {
 		return false
@@ -42,14 +43,15 @@ func (b *bucket) allow(octets int, now time.Time) bool {
 func (c *Controller) Relay(datagram []byte, from netip.Addr) {
 	to, result := c.admit(datagram, from.Unmap())
 	if to.IsValid() {
-		if err := c.o.Write(datagram, to); err != nil {
-			c.o.Log.Warn("cannot relay media", "to", to, "why", err)
+		if err := c.options.Write(datagram, to); err != nil {
+			c.options.Log.Warn("cannot relay media", "to", to, "why", err)
 			result = "failed"
 		}
 	}
 	c.metrics.packets.WithLabelValues(result).Inc()
 }
 
+// admit returns where a datagram goes, or no address if it is dropped. result is the metric's label.
 func (c *Controller) admit(datagram []byte, from netip.Addr) (to netip.AddrPort, result string) {
 	packet, ok := inner.Parse(datagram)
 	if !ok {

@@ -12,8 +12,8 @@ import (
 	"time"
 )
 
-// patience is how long a controller may take to answer, a renewal's wait included.
-const patience = 3 * time.Second
+// requestTimeout is how long a controller may take to answer, a renewal's wait included.
+const requestTimeout = 3 * time.Second
 
 // Remote is a server that has the bearer control role.
 type Remote struct {
@@ -25,21 +25,28 @@ type Remote struct {
 }
 
 func newTransport(config *tls.Config) *http.Transport {
+	dialer := &net.Dialer{Timeout: requestTimeout}
 	return &http.Transport{
-		TLSClientConfig: config.Clone(), ForceAttemptHTTP2: true, TLSHandshakeTimeout: patience, IdleConnTimeout: 30 * time.Second,
-		DialContext: (&net.Dialer{Timeout: patience}).DialContext,
+		DialContext:         dialer.DialContext,
+		TLSClientConfig:     config.Clone(),
+		TLSHandshakeTimeout: requestTimeout,
+		IdleConnTimeout:     30 * time.Second,
+		ForceAttemptHTTP2:   true,
 		// A connection to a host that has died must not hold up those to its successor.
-		HTTP2: &http.HTTP2Config{SendPingTimeout: patience, PingTimeout: patience},
+		HTTP2: &http.HTTP2Config{SendPingTimeout: requestTimeout, PingTimeout: requestTimeout},
 	}
 }
 
 // call makes one request. A refusal comes back as a *problem.
-func call[Out, In any](ctx context.Context, transport http.RoundTripper, limit time.Duration, method, url string, in In) (out Out, err error) {
-	ctx, cancel := context.WithTimeout(ctx, limit)
+func call[Out, In any](
+	ctx context.Context, transport http.RoundTripper, timeout time.Duration, method, url string, in In,
+) (out Out, err error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	var data []byte
 	if method != http.MethodDelete {
-		if data, err = json.Marshal(in); err != nil {
+		data, err = json.Marshal(in)
+		if err != nil {
 			return out, err
 		}
 	}
@@ -48,22 +55,25 @@ func call[Out, In any](ctx context.Context, transport http.RoundTripper, limit t
 		return out, err
 	}
 	request.Header.Set("Content-Type", "application/json")
+
 	response, err := transport.RoundTrip(request)
 	if err != nil {
 		return out, err
 	}
 	defer response.Body.Close()
+
 	decoder := json.NewDecoder(io.LimitReader(response.Body, maxAnswer))
 	switch response.StatusCode {
 	case http.StatusOK:
 		err = decoder.Decode(&out)
+		return out, err
 	case http.StatusNoContent:
-	default:
-		p := &problem{}
-		err = p
-		if decoder.Decode(p) != nil || p.Cause.status() != response.StatusCode {
-			err = fmt.Errorf("HTTP status %d", response.StatusCode)
-		}
+		return out, nil
 	}
-	return out, err
+	refused := &problem{}
+	err = decoder.Decode(refused)
+	if err != nil || refused.Cause.status() != response.StatusCode {
+		return out, fmt.Errorf("HTTP status %d", response.StatusCode)
+	}
+	return out, refused
 }

@@ -19,13 +19,13 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// borrower is a requester with a host that only takes notes.
+// borrower is a requester with a host that only records what it is given.
 type borrower struct {
 	*testing.T
 	*Requester
 	stop func()
 
-	notes          sync.Mutex
+	hostMu         sync.Mutex
 	own, duplicate []uint16
 	tmgi           tmgimap.TMGI
 	held           map[string]Loan
@@ -35,14 +35,23 @@ type borrower struct {
 
 func city() Need { return Need{Name: "city", SAIs: []uint16{1, 2, 3}, Calls: 3, Duplicate: true} }
 
-// borrow asks lenders, which are named from a. It has settled when it returns.
+// borrow starts a requester whose controllers are the lenders, named "a", "b" and so on. It returns
+// once the requester is idle.
 func borrow(t *testing.T, need Need, lenders ...*lender) *borrower {
 	b := &borrower{T: t, held: map[string]Loan{}}
-	network := link{"two.example", map[string]*lender{}}
-	o := RequesterOptions{CallBandwidth: callRate, Voice: subchannel.Line{Kind: subchannel.Audio}, Source: mediaFrom, Home: mcxtest.Home(), Host: b, Log: check.Log(t)}
+	network := fakeTransport{peer: "two.example", lenders: map[string]*lender{}}
+	o := RequesterOptions{
+		CallBandwidth: callRate,
+		Voice:         subchannel.Line{Kind: subchannel.Audio},
+		Source:        mediaFrom,
+		Home:          mcxtest.Home(),
+		Host:          b,
+		Log:           check.Log(t),
+	}
 	for i, l := range lenders {
 		name := string(rune('a' + i))
-		network.lenders[name], o.Controllers = l, append(o.Controllers, Remote{name, "https://" + name, true})
+		network.lenders[name] = l
+		o.Controllers = append(o.Controllers, Remote{Name: name, URL: "https://" + name, Announces: true})
 	}
 	b.Requester = NewRequester(o)
 	b.transport = network
@@ -50,67 +59,80 @@ func borrow(t *testing.T, need Need, lenders ...*lender) *borrower {
 	ctx, cancel := context.WithCancel(t.Context())
 	var running sync.WaitGroup
 	running.Go(func() { b.Requester.Run(ctx) })
-	b.stop = func() { cancel(); running.Wait() }
+	b.stop = func() {
+		cancel()
+		running.Wait()
+	}
 	t.Cleanup(b.stop)
-	pass(0)
+	advance(0)
 	return b
 }
 
-func (b *borrower) note(change func()) {
-	b.notes.Lock()
-	defer b.notes.Unlock()
+func (b *borrower) locked(change func()) {
+	b.hostMu.Lock()
+	defer b.hostMu.Unlock()
 	change()
 }
 
-func (b *borrower) Cover(_ string, own, duplicate []uint16) {
-	b.note(func() {
+func (b *borrower) SetOwnAreas(_ string, own, duplicate []uint16) {
+	b.locked(func() {
 		b.own = own
 		b.duplicate = duplicate
 	})
 }
 
 func (b *borrower) OwnTMGI(string) (tmgi tmgimap.TMGI) {
-	b.note(func() { tmgi = b.tmgi })
+	b.locked(func() { tmgi = b.tmgi })
 	return tmgi
 }
 
-func (b *borrower) SetLoan(l Loan) { b.note(func() { b.held[l.Name] = l }) }
+func (b *borrower) SetLoan(l Loan) { b.locked(func() { b.held[l.Name] = l }) }
 
-func (b *borrower) EndLoan(name string) { b.note(func() { delete(b.held, name); b.ended++ }) }
+func (b *borrower) EndLoan(name string) {
+	b.locked(func() {
+		delete(b.held, name)
+		b.ended++
+	})
+}
 
 func (b *borrower) Demand(string) (n int) {
-	b.note(func() { n = b.demand })
+	b.locked(func() { n = b.demand })
 	return n
 }
 
 func (b *borrower) Report(in sipnode.Incoming) {
-	b.note(func() { b.reports = append(b.reports, in.Identities[0]+" "+mcxtest.Summary(in.Body)) })
+	b.locked(func() { b.reports = append(b.reports, in.Identities[0]+" "+mcxtest.Summary(in.Body)) })
 }
 
 func (b *borrower) loansHeld() (loans []Loan) {
-	b.note(func() {
+	b.locked(func() {
 		loans = slices.SortedFunc(maps.Values(b.held), func(x, y Loan) int { return x.TMGI.Compare(y.TMGI) })
 	})
 	return loans
 }
 
-// talk sets the number of calls.
-func (b *borrower) talk(calls int) {
-	b.note(func() { b.demand = calls })
+// setCalls sets the number of calls.
+func (b *borrower) setCalls(calls int) {
+	b.locked(func() { b.demand = calls })
 	for _, l := range b.loansHeld() {
-		b.Wanted(l.Name)
+		b.NotifyDemand(l.Name)
 	}
 }
 
-// has checks the host's bearers after a while.
-func (b *borrower) has(after time.Duration, want string) {
+// expectBearers checks the host's bearers after a while. A loan is written as "TMGI in AREAS for CALLS", with a
+// question mark if it is unconfirmed.
+func (b *borrower) expectBearers(after time.Duration, want string) {
 	b.Helper()
-	pass(after)
+	advance(after)
 	var parts []string
 	for _, l := range b.loansHeld() {
-		parts = append(parts, fmt.Sprintf("%s in %d for %d%s", l.TMGI.Hex()[5:6], l.SAIs, l.Calls, map[bool]string{true: "?"}[l.Doubtful]))
+		part := fmt.Sprintf("%s in %d for %d", l.TMGI.Hex()[5:6], l.SAIs, l.Calls)
+		if l.Unconfirmed {
+			part += "?"
+		}
+		parts = append(parts, part)
 	}
-	b.note(func() {
+	b.locked(func() {
 		if len(b.own) > 0 {
 			parts = append(parts, fmt.Sprint("own in ", b.own))
 		}
@@ -122,87 +144,87 @@ func (b *borrower) has(after time.Duration, want string) {
 }
 
 func TestEachControllerIsAskedAndTheRestIsOurOwn(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
+	withLender(t, func(t *testing.T, l *lender) {
 		dead := newLender(t)
 		other := newLender(t)
 		dead.crash()
-		other.now.Offer("town", share(2, 2, 2, 3))
+		other.controller.Offer("town", share(2, 2, 2, 3))
 		need := city()
 		need.SAIs = []uint16{1, 2, 3, 4, 5}
 		b := borrow(t, need, dead, l, other)
-		b.has(0, "1 in [1 2] for 0, 2 in [3] for 0, own in [4 5]")
+		b.expectBearers(0, "1 in [1 2] for 0, 2 in [3] for 0, own in [4 5]")
 		_, faults := b.State()
 		check.Equal(t, "faults", faults, map[string]string{"a": "connection refused"})
 
-		other.now.Offer("town", share(2, 2, 2, 3, 4))
-		b.has(askEvery+longestWait, "1 in [1 2] for 0, 2 in [3 4] for 0, own in [5]")
-		l.now.Offer("city", share(1, 2, 1))
-		b.has(askEvery+longestWait, "1 in [1] for 0, 2 in [2 3 4] for 0, own in [5]")
-		l.now.Withdraw("city")
-		b.has(0, "2 in [2 3 4] for 0, own in [1 5]")
+		other.controller.Offer("town", share(2, 2, 2, 3, 4))
+		b.expectBearers(discoveryInterval+maxRenewalWait, "1 in [1 2] for 0, 2 in [3 4] for 0, own in [5]")
+		l.controller.Offer("city", share(1, 2, 1))
+		b.expectBearers(discoveryInterval+maxRenewalWait, "1 in [1] for 0, 2 in [2 3 4] for 0, own in [5]")
+		l.controller.Withdraw("city")
+		b.expectBearers(0, "2 in [2 3 4] for 0, own in [1 5]")
 		b.stop()
-		check.Equal(t, "reservations left", other.now.State()[0].Reservations, []ReservationState{})
+		check.Equal(t, "reservations left", other.controller.State()[0].Reservations, []ReservationState{})
 	})
 }
 
 func TestAFullBearerIsDuplicatedUntilThereIsRoom(t *testing.T) {
 	for duplicate, full := range map[bool]string{true: ", duplicate in [1 2]", false: ""} {
-		lend(t, func(t *testing.T, l *lender) {
+		withLender(t, func(t *testing.T, l *lender) {
 			need := city()
 			need.Duplicate = duplicate
-			l.put("rival", wanting(1, callRate), "")
+			l.put("rival", requestFor(1, callRate), "")
 			b := borrow(t, need, l)
-			b.talk(1)
-			b.has(0, "1 in [1 2] for 1, own in [3]")
-			b.talk(2)
-			b.has(0, "1 in [1 2] for 1, own in [3]"+full)
-			l.give("rival", release{mcxtest.TMGI(1), callRate, 0}, "")
-			b.has(longestWait, "1 in [1 2] for 2, own in [3]")
-			b.note(func() { b.demand = 0 })
-			b.has(longestWait, "1 in [1 2] for 0, own in [3]")
+			b.setCalls(1)
+			b.expectBearers(0, "1 in [1 2] for 1, own in [3]")
+			b.setCalls(2)
+			b.expectBearers(0, "1 in [1 2] for 1, own in [3]"+full)
+			l.release("rival", releaseRequest{TMGI: mcxtest.TMGI(1), Bandwidth: callRate, Remaining: 0}, "")
+			b.expectBearers(maxRenewalWait, "1 in [1 2] for 2, own in [3]")
+			b.locked(func() { b.demand = 0 })
+			b.expectBearers(maxRenewalWait, "1 in [1 2] for 0, own in [3]")
 			check.Equal(t, "available", l.available(), 2*callRate)
 		})
 	}
 }
 
 func TestABearerWithoutSubchannelsIsFullToo(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
-		d := wanting(1, 0)
+	withLender(t, func(t *testing.T, l *lender) {
+		d := requestFor(1, 0)
 		d.Calls = 94 // That leaves one subchannel, beside those that are kept for the other peer.
 		l.put("rival", d, "")
 		b := borrow(t, city(), l)
-		b.has(0, "own in [3], duplicate in [1 2]")
-		b.has(leaseTime+2*askEvery, "1 in [1 2] for 0, own in [3]")
+		b.expectBearers(0, "own in [3], duplicate in [1 2]")
+		b.expectBearers(leaseTime+2*discoveryInterval, "1 in [1 2] for 0, own in [3]")
 	})
 }
 
 func TestAControllerThatRestartsOrDies(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
+	withLender(t, func(t *testing.T, l *lender) {
 		b := borrow(t, city(), l)
-		b.talk(1)
-		b.has(0, "1 in [1 2] for 1, own in [3]")
-		id := l.now.State()[0].Reservations[0].ID
+		b.setCalls(1)
+		b.expectBearers(0, "1 in [1 2] for 1, own in [3]")
+		id := l.controller.State()[0].Reservations[0].ID
 		l.crash()
-		b.has(leaseTime/2, "1 in [1 2] for 1?, own in [3]")
+		b.expectBearers(leaseTime/2, "1 in [1 2] for 1?, own in [3]")
 		l.start()
-		l.now.Offer("city", share(7, 2, 1, 2))
-		b.has(retryEvery, "7 in [1 2] for 1, own in [3]")
-		check.Equal(t, "the reservation", l.now.State()[0].Reservations[0].ID, id)
+		l.controller.Offer("city", share(7, 2, 1, 2))
+		b.expectBearers(retryInterval, "7 in [1 2] for 1, own in [3]")
+		check.Equal(t, "the reservation", l.controller.State()[0].Reservations[0].ID, id)
 		check.Equal(t, "times that its users are told again", b.ended, 1)
 		l.crash()
-		b.has(leaseTime+longestWait, "own in [1 2 3]")
+		b.expectBearers(leaseTime+maxRenewalWait, "own in [1 2 3]")
 	})
 }
 
 func TestLostAnswersDoNoHarm(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
+	withLender(t, func(t *testing.T, l *lender) {
 		b := borrow(t, city(), l)
 		losses := rand.New(rand.NewPCG(1, 1))
 		calls := rand.New(rand.NewPCG(1, 2))
 		l.locked(func() { l.loseAnswer = func(*http.Request) bool { return losses.IntN(3) == 0 } })
 		for range 60 {
-			b.talk(calls.IntN(4))
-			pass(time.Duration(calls.IntN(600)) * time.Millisecond)
+			b.setCalls(calls.IntN(4))
+			advance(time.Duration(calls.IntN(600)) * time.Millisecond)
 			used := uint64(b.loansHeld()[0].Calls) * callRate
 			paid := 2*callRate - l.available()
 			if used > paid {
@@ -210,51 +232,55 @@ func TestLostAnswersDoNoHarm(t *testing.T) {
 			}
 		}
 		l.locked(func() { l.loseAnswer = nil })
-		b.talk(1)
-		b.has(3*longestWait, "1 in [1 2] for 1, own in [3]")
+		b.setCalls(1)
+		b.expectBearers(3*maxRenewalWait, "1 in [1 2] for 1, own in [3]")
 		check.Equal(t, "available", l.available(), callRate)
 	})
 }
 
 func TestOfTwoThatLendToEachOtherOneGivesWay(t *testing.T) {
 	for mine, want := range map[uint32]string{1: "own in [1 2 3]", 9: "5 in [1 2 3] for 0"} {
-		lend(t, func(t *testing.T, l *lender) {
-			l.now.Withdraw("city")
+		withLender(t, func(t *testing.T, l *lender) {
+			l.controller.Withdraw("city")
 			need := city()
 			need.Shared = true
 			b := borrow(t, need, l)
-			b.note(func() { b.tmgi = mcxtest.TMGI(mine) })
-			l.now.Offer("city", share(5, 2, 1, 2, 3))
-			b.has(askEvery, want)
+			b.locked(func() { b.tmgi = mcxtest.TMGI(mine) })
+			l.controller.Offer("city", share(5, 2, 1, 2, 3))
+			b.expectBearers(discoveryInterval, want)
 		})
 	}
 }
 
 func TestNeedsChange(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
+	withLender(t, func(t *testing.T, l *lender) {
 		b := borrow(t, city(), l)
 		need := city()
 		b.SetNeeds([]Need{need})
-		b.has(0, "1 in [1 2] for 0, own in [3]")
+		b.expectBearers(0, "1 in [1 2] for 0, own in [3]")
 		check.Equal(t, "loans ended", b.ended, 0)
 		need.SAIs = []uint16{2}
 		b.SetNeeds([]Need{need})
-		b.has(0, "1 in [2] for 0")
+		b.expectBearers(0, "1 in [2] for 0")
 		b.SetNeeds(nil)
-		b.has(0, "")
-		check.Equal(t, "reservations left", l.now.State()[0].Reservations, []ReservationState{})
+		b.expectBearers(0, "")
+		check.Equal(t, "reservations left", l.controller.State()[0].Reservations, []ReservationState{})
 	})
 }
 
 func TestAnnouncingThroughTheController(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
+	withLender(t, func(t *testing.T, l *lender) {
 		b := borrow(t, city(), l)
-		out := sipnode.Outgoing{Next: check.Must(sipnode.ParseHop("udp://198.51.100.7")), To: annPublic, Body: announcing(1)}
+		out := sipnode.Outgoing{
+			Next: check.Must(sipnode.ParseHop("udp://198.51.100.7")),
+			To:   annPublic,
+			Body: announcing(1),
+		}
 		check.OK(t, b.loansHeld()[0].Announce(t.Context(), out))
 		l.report(listens(annPublic, 1, true), true)
-		pass(3 * longestWait)
-		b.note(func() { check.Equal(t, "reports", b.reports, []string{annPublic + " listening 1 general"}) })
-		l.refusal = &sipnode.Refusal{Status: 488, Why: "136"}
+		advance(3 * maxRenewalWait)
+		b.locked(func() { check.Equal(t, "reports", b.reports, []string{annPublic + " listening 1 general"}) })
+		l.refusal = &sipnode.Refusal{Status: 488, Warning: "136"}
 		check.Equal(t, "a refusal", b.loansHeld()[0].Announce(t.Context(), out), l.refusal)
 	})
 }

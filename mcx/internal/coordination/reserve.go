@@ -7,48 +7,47 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/msf-gateway/msf/mcx/subchannel"
 )
 
-// longestWait is how long a renewal waits for news. Its answer is also the sign of life
-// without which a requester turns to unicast.
-const longestWait = time.Second
-
-// request is who asks, from where, and about which reservation.
-type request struct {
+// peerRequest is who asks, from where, and about which reservation.
+type peerRequest struct {
 	peer Peer
 	from netip.Addr
 	id   string
 }
 
-func (r request) key() string { return keyOf(r.peer.Name, r.id) }
+func (r peerRequest) key() string { return keyOf(r.peer.Name, r.id) }
 
-func (c *Controller) discover(_ context.Context, r request, d discovery) (discovered, error) {
+// discover returns the shared bearers in the requested areas, with the best first.
+func (c *Controller) discover(_ context.Context, r peerRequest, d discoveryRequest) (discoveryResponse, error) {
 	if len(d.SAIs) == 0 || len(d.SAIs) > maxSAIs || d.Bandwidth > maxBandwidth {
-		return discovered{}, refuse(causeInvalid, fmt.Sprintf("give 1 to %d sais, and a bandwidth of up to 2^32", maxSAIs))
+		detail := fmt.Sprintf("give 1 to %d sais, and a bandwidth of up to 2^32", maxSAIs)
+		return discoveryResponse{}, refuse(causeInvalid, detail)
 	}
-	c.lockFor(r.peer)
+	c.lockForPeer(r.peer)
 	defer c.mu.Unlock()
-	found := discovered{[]candidate{}, []uint16{}}
+
+	found := discoveryResponse{Bearers: []candidate{}, SAIs: []uint16{}}
 	for _, name := range slices.Sorted(maps.Keys(c.shares)) {
-		s := c.shares[name]
-		s.SAIs = within(s.SAIs, d.SAIs)
-		if len(s.SAIs) > 0 && !s.Doubtful {
-			b := candidate{s.Radio, c.availableTo(r.peer, name)}
-			found.Bearers = append(found.Bearers, b)
-			if b.Available >= d.Bandwidth {
-				found.SAIs = append(found.SAIs, without(s.SAIs, found.SAIs)...)
-			}
+		share := c.shares[name]
+		share.SAIs = intersect(share.SAIs, d.SAIs)
+		if len(share.SAIs) == 0 || share.Unconfirmed {
+			continue
+		}
+		available := c.availableTo(r.peer, name)
+		found.Bearers = append(found.Bearers, candidate{Radio: share.Radio, Available: available})
+		if available >= d.Bandwidth {
+			found.SAIs = append(found.SAIs, subtract(share.SAIs, found.SAIs)...)
 		}
 	}
-	slices.SortStableFunc(found.Bearers, d.prefer)
+	slices.SortStableFunc(found.Bearers, d.compareCandidates)
 	return found, nil
 }
 
-// prefer puts bearers with room first, and among them those of the desired QCI.
-func (d discovery) prefer(a, b candidate) int {
+// compareCandidates puts bearers with room first, and among them those of the desired QCI.
+func (d discoveryRequest) compareCandidates(a, b candidate) int {
 	rank := func(c candidate) (n int) {
 		if c.Available < d.Bandwidth {
 			n += 2
@@ -63,60 +62,79 @@ func (d discovery) prefer(a, b candidate) int {
 
 // reserve starts a reservation, or raises its bandwidth. It never lowers it, so that
 // requests that are repeated or overtaken do no harm.
-func (c *Controller) reserve(_ context.Context, r request, d distribution) (reservation, error) {
-	_, err := voiceLines(d.SDP)
-	switch {
-	case err != nil:
+func (c *Controller) reserve(_ context.Context, r peerRequest, d distributionRequest) (reservation, error) {
+	if _, err := voiceLines(d.SDP); err != nil {
 		return reservation{}, refuse(causeInvalid, err.Error())
-	case !d.TMGI.IsValid() || d.Calls < 1 || d.Calls > MaxCalls || d.Bandwidth > maxBandwidth:
-		return reservation{}, refuse(causeInvalid, fmt.Sprintf("give a tmgi, 1 to %d calls, and a bandwidth of up to 2^32", MaxCalls))
 	}
-	return c.decide(r, func(l *lease, absent *problem) (next record, p *problem) {
-		next = record{
-			Peer: r.peer.Name, ID: r.id, TMGI: d.TMGI, SeparateFloor: d.SeparateFloor, SDP: d.SDP, Calls: d.Calls,
-			MediaFrom: cmp.Or(d.MediaFrom.Unmap(), r.from),
-		}
-		switch {
-		case l == nil && absent.Cause != causeUnknown:
-			return next, absent
-		case l == nil:
-			if p := c.place(&next); p != nil {
-				return next, p
-			}
-		case !c.isOf(l, d.TMGI) || l.SeparateFloor != d.SeparateFloor || l.SDP != d.SDP || l.Calls != d.Calls:
-			return next, refuse(causeConflict, "only the bandwidth of a reservation can change")
-		default:
-			next = l.record
+	callsInRange := d.Calls >= 1 && d.Calls <= MaxCalls
+	if !d.TMGI.IsValid() || !callsInRange || d.Bandwidth > maxBandwidth {
+		detail := fmt.Sprintf("give a tmgi, 1 to %d calls, and a bandwidth of up to 2^32", MaxCalls)
+		return reservation{}, refuse(causeInvalid, detail)
+	}
+
+	return c.decide(r, func(l *lease, absent *problem) (record, *problem) {
+		next, refused := c.recordFor(r, d, l, absent)
+		if refused != nil {
+			return record{}, refused
 		}
 		most := next.Bandwidth + c.availableTo(r.peer, next.Bearer)
 		if d.Bandwidth > most {
-			return next, refuse(causeFull, fmt.Sprintf("the bearer has room for %d bit/s in this reservation", most))
+			return record{}, refuse(causeFull,
+				fmt.Sprintf("the bearer has room for %d bit/s in this reservation", most))
 		}
 		next.Bandwidth = max(next.Bandwidth, d.Bandwidth)
 		return next, nil
 	})
 }
 
-// place finds a new reservation its bearer and subchannels.
-func (c *Controller) place(r *record) *problem {
-	for name, s := range c.shares {
-		if s.TMGI == r.TMGI {
+// recordFor returns the record that a request is about: that of its lease, or a new one with no
+// bandwidth. l and absent are the results of [Controller.find].
+func (c *Controller) recordFor(r peerRequest, d distributionRequest, l *lease, absent *problem) (record, *problem) {
+	if l != nil {
+		sameMedia := l.SeparateFloor == d.SeparateFloor && l.SDP == d.SDP && l.Calls == d.Calls
+		if !c.hasTMGI(l, d.TMGI) || !sameMedia {
+			return record{}, refuse(causeConflict, "only the bandwidth of a reservation can change")
+		}
+		return l.record, nil
+	}
+	if absent.Cause != causeUnknown {
+		return record{}, absent
+	}
+
+	created := record{
+		Peer:          r.peer.Name,
+		ID:            r.id,
+		TMGI:          d.TMGI,
+		SeparateFloor: d.SeparateFloor,
+		SDP:           d.SDP,
+		Calls:         d.Calls,
+		MediaFrom:     cmp.Or(d.MediaFrom.Unmap(), r.from),
+	}
+	refused := c.assignSubchannels(&created)
+	return created, refused
+}
+
+// assignSubchannels sets the bearer, the address and the ports of a new reservation.
+func (c *Controller) assignSubchannels(r *record) *problem {
+	for name, share := range c.shares {
+		if share.TMGI == r.TMGI {
 			r.Bearer = name
-			r.Address = s.Address
+			r.Address = share.Address
 		}
 	}
 	if r.Bearer == "" {
 		return refuse(causeUnknown, "no shared bearer has that TMGI")
 	}
-	if len(slices.DeleteFunc(c.sortedLeases(), func(l *lease) bool { return l.Peer != r.Peer })) >= maxReservations {
+	if c.countLeases(r.Peer) >= maxReservations {
 		return refuse(causeFull, fmt.Sprintf("a peer may have %d reservations", maxReservations))
 	}
-	wanted := 1 + r.Calls
+
+	wanted := 1 + r.Calls // The first is the general purpose subchannel.
 	if r.SeparateFloor {
 		wanted += r.Calls
 	}
-	free := slices.DeleteFunc(slices.Clone(c.shares[r.Bearer].Ports), func(port uint16) bool { return c.routes[netip.AddrPortFrom(r.Address, port)] != nil })
-	allowed := max(0, len(free)-c.subchannelsKeptFrom(r.Peer, r.Bearer))
+	free := c.freePorts(c.shares[r.Bearer])
+	allowed := max(0, len(free)-c.subchannelsKeptForOthers(r.Peer, r.Bearer))
 	if allowed < wanted {
 		return refuse(causeFull, fmt.Sprintf("it needs %d subchannels, and %d are free for this peer", wanted, allowed))
 	}
@@ -124,47 +142,77 @@ func (c *Controller) place(r *record) *problem {
 	return nil
 }
 
-func (c *Controller) release(_ context.Context, r request, given release) (reservation, error) {
+func (c *Controller) countLeases(peer string) int {
+	var count int
+	for _, l := range c.leases {
+		if l.Peer == peer {
+			count++
+		}
+	}
+	return count
+}
+
+func (c *Controller) freePorts(share Share) []uint16 {
+	var free []uint16
+	for _, port := range share.Ports {
+		if c.routes[netip.AddrPortFrom(share.Address, port)] == nil {
+			free = append(free, port)
+		}
+	}
+	return free
+}
+
+// release lowers a reservation's bandwidth.
+func (c *Controller) release(_ context.Context, r peerRequest, given releaseRequest) (reservation, error) {
 	return c.decide(r, func(l *lease, absent *problem) (record, *problem) {
-		switch {
-		case l == nil:
+		if l == nil {
 			return record{}, absent
-		case !c.isOf(l, given.TMGI):
+		}
+		if !c.hasTMGI(l, given.TMGI) {
 			return record{}, refuse(causeConflict, "the reservation is on another TMGI")
-		case given.Remaining > l.Bandwidth || given.Remaining != l.Bandwidth && given.Bandwidth != l.Bandwidth-given.Remaining:
+		}
+		isRepeat := given.Remaining == l.Bandwidth
+		addsUp := given.Remaining < l.Bandwidth && given.Bandwidth == l.Bandwidth-given.Remaining
+		if !isRepeat && !addsUp {
 			return record{}, refuse(causeConflict, fmt.Sprintf("the reservation has %d bit/s", l.Bandwidth))
 		}
+
 		next := l.record
 		next.Bandwidth = given.Remaining
 		return next, nil
 	})
 }
 
-// decide is the only way to more bandwidth. One decision is made at a time, and a
-// grant is durable before it takes effect.
-func (c *Controller) decide(r request, choose func(*lease, *problem) (record, *problem)) (reservation, error) {
-	c.lockDecidingFor(r.peer)
-	defer c.deciding.Unlock()
+// decide is the only way to more bandwidth. One decision is made at a time, and a grant is durable
+// before it takes effect. choose gets the results of [Controller.find], and returns the new record.
+func (c *Controller) decide(r peerRequest, choose func(*lease, *problem) (record, *problem)) (reservation, error) {
+	c.lockDecisionForPeer(r.peer)
+	defer c.decisionLock.Unlock()
 	c.mu.Lock()
 	l, absent := c.find(r)
 	c.mu.Unlock()
-	next, p := choose(l, absent)
-	if p != nil {
-		return reservation{}, p
+
+	next, refused := choose(l, absent)
+	if refused != nil {
+		return reservation{}, refused
 	}
 	if l == nil || l.Bandwidth != next.Bandwidth {
-		if p := c.storeChange(l, next); p != nil {
-			return reservation{}, p
+		refused = c.storeChange(l, next)
+		if refused != nil {
+			return reservation{}, refused
 		}
-		c.o.Log.Info("reserved", "peer", next.Peer, "reservation", next.ID, "bearer", next.Bearer, "bandwidth", next.Bandwidth)
+		c.options.Log.Info("reserved",
+			"peer", next.Peer, "reservation", next.ID, "bearer", next.Bearer, "bandwidth", next.Bandwidth)
 	}
+
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.describe(c.apply(next))
 }
 
-// storeChange never calls a reservation that exists unavailable, since its holder would
-// repeat the request in place of its renewals, and lose the calls that it has.
+// storeChange writes a decision to the disk. If that fails for a reservation that exists, the cause
+// is "full" and not "unavailable". Otherwise its holder would repeat the request in place of its
+// renewals, and lose the calls that it has.
 func (c *Controller) storeChange(l *lease, next record) *problem {
 	if l != nil && next.Bandwidth < l.Bandwidth {
 		c.store.shrink(next)
@@ -193,18 +241,25 @@ func voiceLines(sdp string) (lines []subchannel.Line, err error) {
 			lines = append(lines, l)
 		}
 	}
-	// A Map has four bits for a line's number, and two lines are ours.
-	const mostLines, mostOctets = 13, 8 << 10
-	if len(lines) == 0 || len(lines) > mostLines {
-		return nil, fmt.Errorf("sdp: it needs 1 to %d audio lines", mostLines)
+
+	const (
+		// A Map has four bits for a line's number, and two lines are ours.
+		maxLines  = 13
+		maxOctets = 8 << 10
+	)
+	if len(lines) == 0 || len(lines) > maxLines {
+		return nil, fmt.Errorf("sdp: it needs 1 to %d audio lines", maxLines)
 	}
-	trial, err := (&subchannel.Description{Origin: netip.IPv6Loopback(), Lines: lines}).Marshal()
-	if len(trial) > mostOctets {
-		return nil, fmt.Errorf("sdp: its audio lines have more than %d octets", mostOctets)
+	// Writing the lines now shows that they can be written in each later answer.
+	trial := subchannel.Description{Origin: netip.IPv6Loopback(), Lines: lines}
+	written, err := trial.Marshal()
+	if len(written) > maxOctets {
+		return nil, fmt.Errorf("sdp: its audio lines have more than %d octets", maxOctets)
 	}
 	return lines, err
 }
 
+// describe returns a lease as the API shows it.
 func (c *Controller) describe(l *lease) (reservation, error) {
 	lines, err := voiceLines(l.SDP)
 	if err != nil {
@@ -213,49 +268,31 @@ func (c *Controller) describe(l *lease) (reservation, error) {
 	for i := range lines {
 		lines[i].Multiplexed = lines[i].Multiplexed && !l.SeparateFloor
 	}
-	lines = append(lines, subchannel.Line{Kind: subchannel.Application, Address: netip.AddrPortFrom(l.Address, l.Ports[0])})
+	gpms := netip.AddrPortFrom(l.Address, l.Ports[0])
+	lines = append(lines, subchannel.Line{Kind: subchannel.Application, Address: gpms})
 	if l.SeparateFloor {
 		lines = append(lines, subchannel.Line{Kind: subchannel.Application})
 	}
-	sdp, err := (&subchannel.Description{ID: uint64(l.Ports[0]), Origin: c.o.Media.Addr(), Lines: lines}).Marshal()
-	s := c.shares[l.Bearer]
-	return reservation{s.Radio, l.Bandwidth, string(sdp), l.Ports[1:][:l.Calls], l.Ports[1+l.Calls:], c.o.Media, c.o.Lease.Milliseconds(), s.Doubtful}, err
-}
+	description := subchannel.Description{ID: uint64(gpms.Port()), Origin: c.options.Media.Addr(), Lines: lines}
+	sdp, err := description.Marshal()
 
-// renew extends a lease, and answers when there is news since the mark, or after a while.
-func (c *Controller) renew(ctx context.Context, r request, seen mark) (renewed, error) {
-	c.lockFor(r.peer)
-	defer c.mu.Unlock()
-	l, absent := c.find(r)
-	if l == nil {
-		return renewed{}, absent
-	}
-	l.expires = time.Now().Add(c.o.Lease)
-	if seen.Epoch == c.epoch {
-		l.acknowledge(seen.Revision)
-	}
-	if seen == (mark{c.epoch, l.revision}) {
-		changed := l.changed
-		c.mu.Unlock()
-		select {
-		case <-changed:
-		case <-time.After(min(longestWait, c.o.Lease/3)):
-		case <-ctx.Done():
-		}
-		c.lockFor(r.peer)
-		l, absent = c.find(r)
-		if l == nil {
-			return renewed{}, absent
-		}
-	}
-	reports, revision := l.unread(l.revision)
-	described, err := c.describe(l)
-	return renewed{mark{c.epoch, revision}, described, reports}, err
+	share := c.shares[l.Bearer]
+	return reservation{
+		Radio:       share.Radio,
+		Bandwidth:   l.Bandwidth,
+		SDP:         string(sdp),
+		Ports:       l.Ports[1 : 1+l.Calls],
+		FloorPorts:  l.Ports[1+l.Calls:],
+		MediaTo:     c.options.Media,
+		LeaseMS:     c.options.Lease.Milliseconds(),
+		Unconfirmed: share.Unconfirmed,
+	}, err
 }
 
 // cancel succeeds whether or not there is such a reservation.
-func (c *Controller) cancel(r request) {
-	c.lockDecidingFor(r.peer)
-	defer c.deciding.Unlock()
-	c.endDeciding(refuse(causeReleased, "its holder has ended it"), func() {}, func(l *lease) bool { return l.key() == r.key() })
+func (c *Controller) cancel(r peerRequest) {
+	c.lockDecisionForPeer(r.peer)
+	defer c.decisionLock.Unlock()
+	isRequested := func(l *lease) bool { return l.key() == r.key() }
+	c.endLeasesLocked(refuse(causeReleased, "its holder has ended it"), nil, isRequested)
 }

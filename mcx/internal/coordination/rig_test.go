@@ -28,7 +28,8 @@ import (
 const (
 	leaseTime = 10 * time.Second
 	callRate  = 50_000
-	voiceSDP  = "v=0\r\no=- 1 1 IN IP4 192.0.2.20\r\ns=-\r\nt=0 0\r\nm=audio 9 RTP/AVP 97\r\nc=IN IP4 0.0.0.0\r\na=rtpmap:97 AMR-WB/16000/1\r\na=rtcp-mux\r\n"
+	voiceSDP  = "v=0\r\no=- 1 1 IN IP4 192.0.2.20\r\ns=-\r\nt=0 0\r\n" +
+		"m=audio 9 RTP/AVP 97\r\nc=IN IP4 0.0.0.0\r\na=rtpmap:97 AMR-WB/16000/1\r\na=rtcp-mux\r\n"
 )
 
 var (
@@ -40,27 +41,14 @@ var (
 // description is the API's, in which no object may have a member that it does not list.
 var description = sync.OnceValues(func() (*openapi3.T, routers.Router) {
 	doc := check.Must(openapi3.NewLoader().LoadFromFile("openapi.yaml"))
-	var closeUp func(*openapi3.SchemaRef)
-	closeUp = func(s *openapi3.SchemaRef) {
-		if s == nil {
-			return
-		}
-		if len(s.Value.Properties) > 0 {
-			s.Value.AdditionalProperties.Has = new(false)
-		}
-		for _, member := range s.Value.Properties {
-			closeUp(member)
-		}
-		closeUp(s.Value.Items)
-	}
 	for _, item := range doc.Paths.Map() {
 		for _, operation := range item.Operations() {
 			if operation.RequestBody != nil {
-				closeUp(operation.RequestBody.Value.Content.Get("application/json").Schema)
+				forbidUnlistedMembers(operation.RequestBody.Value.Content.Get("application/json").Schema)
 			}
 			for _, response := range operation.Responses.Map() {
 				for _, content := range response.Value.Content {
-					closeUp(content.Schema)
+					forbidUnlistedMembers(content.Schema)
 				}
 			}
 		}
@@ -68,35 +56,59 @@ var description = sync.OnceValues(func() (*openapi3.T, routers.Router) {
 	return doc, check.Must(gorillamux.NewRouter(doc))
 })
 
-// conforms holds an answer to the description, and also its request if that was taken.
+func forbidUnlistedMembers(s *openapi3.SchemaRef) {
+	if s == nil {
+		return
+	}
+	if len(s.Value.Properties) > 0 {
+		s.Value.AdditionalProperties.Has = new(false)
+	}
+	for _, member := range s.Value.Properties {
+		forbidUnlistedMembers(member)
+	}
+	forbidUnlistedMembers(s.Value.Items)
+}
+
+// conforms validates an answer against the description, and also its request if that was accepted.
 func conforms(request *http.Request, asked []byte, answer *httptest.ResponseRecorder) error {
 	_, router := description()
 	route, parameters, err := router.FindRoute(request)
 	if err != nil && answer.Code == http.StatusNotFound {
 		return nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
+
 	options := &openapi3filter.Options{IncludeResponseStatus: true, SkipSettingDefaults: true}
-	input := &openapi3filter.RequestValidationInput{Request: request, PathParams: parameters, Route: route, Options: options}
+	input := &openapi3filter.RequestValidationInput{
+		Request:    request,
+		PathParams: parameters,
+		Route:      route,
+		Options:    options,
+	}
 	request.Body = io.NopCloser(bytes.NewReader(asked))
 	if answer.Code < http.StatusMultipleChoices {
 		err = openapi3filter.ValidateRequest(request.Context(), input)
 	}
 	return errors.Join(err, openapi3filter.ValidateResponse(request.Context(), &openapi3filter.ResponseValidationInput{
-		RequestValidationInput: input, Status: answer.Code, Header: answer.Header(), Body: io.NopCloser(bytes.NewReader(answer.Body.Bytes())), Options: options,
+		RequestValidationInput: input,
+		Status:                 answer.Code,
+		Header:                 answer.Header(),
+		Body:                   io.NopCloser(bytes.NewReader(answer.Body.Bytes())),
+		Options:                options,
 	}))
 }
 
-// lender is a controller that can be restarted, whose network is lists.
+// lender is a controller that can be restarted. It records what it would send.
 type lender struct {
 	testing.TB
 	dir string
 
 	mu sync.Mutex
-	// now is nil while it is down.
-	now  *Controller
-	stop func()
+	// controller is nil while it is down.
+	controller *Controller
+	stop       func()
 	// loseAnswer, if set, says whether the answer to a request is lost.
 	loseAnswer func(*http.Request) bool
 	relayed    int
@@ -119,8 +131,16 @@ func (l *lender) locked(change func()) {
 
 func (l *lender) start() {
 	c, err := OpenController(ControllerOptions{
-		Dir: l.dir, Lease: leaseTime, Media: netip.MustParseAddrPort("192.0.2.10:9872"), Identity: "sip:mbms@one.example", Home: mcxtest.Home(), Log: check.Log(l),
-		Peers: []Peer{{Name: "two.example", AnnounceTo: []netip.Prefix{netip.MustParsePrefix("198.51.100.0/24")}}, {Name: "three.example"}},
+		Dir:      l.dir,
+		Lease:    leaseTime,
+		Media:    netip.MustParseAddrPort("192.0.2.10:9872"),
+		Identity: "sip:mbms@one.example",
+		Home:     mcxtest.Home(),
+		Log:      check.Log(l),
+		Peers: []Peer{
+			{Name: "two.example", AnnounceTo: []netip.Prefix{netip.MustParsePrefix("198.51.100.0/24")}},
+			{Name: "three.example"},
+		},
 		Send: func(_ context.Context, m sipnode.Outgoing) (err error) {
 			l.locked(func() {
 				l.announced = append(l.announced, m)
@@ -138,15 +158,21 @@ func (l *lender) start() {
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
 	running.Go(func() { c.Run(ctx) })
-	l.locked(func() { l.now, l.stop = c, func() { cancel(); running.Wait() } })
+	l.locked(func() {
+		l.controller = c
+		l.stop = func() {
+			cancel()
+			running.Wait()
+		}
+	})
 }
 
-// crash stops it with no word to anyone.
+// crash stops the controller without telling its peers.
 func (l *lender) crash() {
 	var c *Controller
 	l.locked(func() {
-		c = l.now
-		l.now = nil
+		c = l.controller
+		l.controller = nil
 	})
 	if c != nil {
 		l.stop()
@@ -156,31 +182,37 @@ func (l *lender) crash() {
 
 // share is a bearer with TMGI n and room for so many calls.
 func share(n uint32, calls uint64, sais ...uint16) Share {
-	s := Share{Radio: Radio{TMGI: mcxtest.TMGI(n), SAIs: sais, QCI: 65}, Bandwidth: calls * callRate, Address: group, To: mb2u}
+	s := Share{
+		Radio:     Radio{TMGI: mcxtest.TMGI(n), SAIs: sais, QCI: 65},
+		Bandwidth: calls * callRate,
+		Address:   group,
+		To:        mb2u,
+	}
 	for i := range uint16(128) {
 		s.Ports = append(s.Ports, 5064+2*i)
 	}
 	return s
 }
 
-func (l *lender) available() uint64 { return l.now.State()[0].Available }
+func (l *lender) available() uint64 { return l.controller.State()[0].Available }
 
-// link is a peer's way to lenders, by the host of their URLs. It holds each exchange to the description.
-type link struct {
+// fakeTransport is a peer's transport to lenders, by the host of their URLs. It validates each exchange.
+type fakeTransport struct {
 	peer    string
 	lenders map[string]*lender
 }
 
-func (k link) RoundTrip(request *http.Request) (*http.Response, error) {
+func (k fakeTransport) RoundTrip(request *http.Request) (*http.Response, error) {
 	l := k.lenders[request.URL.Host]
 	var c *Controller
-	l.locked(func() { c = l.now })
+	l.locked(func() { c = l.controller })
 	if c == nil {
 		return nil, errors.New("connection refused")
 	}
 	asked := check.Must(io.ReadAll(request.Body))
 	served := request.Clone(request.Context())
-	served.Body, served.RemoteAddr = io.NopCloser(bytes.NewReader(asked)), netip.AddrPortFrom(mediaFrom, 1).String()
+	served.Body = io.NopCloser(bytes.NewReader(asked))
+	served.RemoteAddr = netip.AddrPortFrom(mediaFrom, 1).String()
 	served.TLS = &tls.ConnectionState{PeerCertificates: []*x509.Certificate{{DNSNames: []string{k.peer}}}}
 	answer := httptest.NewRecorder()
 	c.handler().ServeHTTP(answer, served)
@@ -188,7 +220,7 @@ func (k link) RoundTrip(request *http.Request) (*http.Response, error) {
 		l.Errorf("%s %s: %v", request.Method, request.URL, err)
 	}
 	var lost bool
-	l.locked(func() { lost = l.now != c || l.loseAnswer != nil && l.loseAnswer(request) })
+	l.locked(func() { lost = l.controller != c || l.loseAnswer != nil && l.loseAnswer(request) })
 	if lost {
 		return nil, errors.New("connection reset")
 	}
@@ -197,48 +229,50 @@ func (k link) RoundTrip(request *http.Request) (*http.Response, error) {
 
 // ask returns the cause of a refusal, or "".
 func ask[Out, In any](l *lender, peer, method, path string, in In) (Out, cause) {
-	out, err := call[Out](l.Context(), link{peer, map[string]*lender{"one": l}}, time.Minute, method, "https://one/v1/"+path, in)
+	transport := fakeTransport{peer: peer, lenders: map[string]*lender{"one": l}}
+	out, err := call[Out](l.Context(), transport, time.Minute, method, "https://one/v1/"+path, in)
 	if err != nil {
 		return out, causeOf(err)
 	}
 	return out, ""
 }
 
-func wanting(n uint32, bandwidth uint64) distribution {
-	return distribution{TMGI: mcxtest.TMGI(n), Bandwidth: bandwidth, SDP: voiceSDP, Calls: 1}
+func requestFor(n uint32, bandwidth uint64) distributionRequest {
+	return distributionRequest{TMGI: mcxtest.TMGI(n), Bandwidth: bandwidth, SDP: voiceSDP, Calls: 1}
 }
 
-// put, give and renewal are the requests of two.example.
-func (l *lender) put(id string, d distribution, want cause) reservation {
+// put, release and renewal make requests as the peer two.example, and check the cause of the answer.
+func (l *lender) put(id string, d distributionRequest, want cause) reservation {
 	l.Helper()
 	r, got := ask[reservation](l, "two.example", http.MethodPut, "reservations/"+id, d)
 	check.Equal(l, "the cause for request "+id, got, want)
 	return r
 }
 
-func (l *lender) give(id string, r release, want cause) {
+func (l *lender) release(id string, r releaseRequest, want cause) {
 	l.Helper()
 	_, got := ask[reservation](l, "two.example", http.MethodPost, "reservations/"+id+"/release", r)
 	check.Equal(l, "the cause for release "+id, got, want)
 }
 
-func (l *lender) renewal(id string, seen mark, want cause) renewed {
+func (l *lender) renewal(id string, seen cursor, want cause) renewalResponse {
 	l.Helper()
-	r, got := ask[renewed](l, "two.example", http.MethodPost, "reservations/"+id+"/renewal", seen)
+	r, got := ask[renewalResponse](l, "two.example", http.MethodPost, "reservations/"+id+"/renewal", seen)
 	check.Equal(l, "the cause for renewal "+id, got, want)
 	return r
 }
 
-// lend gives test a controller in a bubble of time. Its bearer city has TMGI 1, areas 1 and 2, and room for two calls.
-func lend(t *testing.T, test func(t *testing.T, l *lender)) {
+// withLender runs a test in a synctest bubble, with a controller. Its bearer "city" has TMGI 1, areas 1 and 2,
+// and room for two calls.
+func withLender(t *testing.T, test func(t *testing.T, l *lender)) {
 	synctest.Test(t, func(t *testing.T) {
 		l := newLender(t)
-		l.now.Offer("city", share(1, 2, 1, 2))
+		l.controller.Offer("city", share(1, 2, 1, 2))
 		test(t, l)
 	})
 }
 
-func pass(d time.Duration) {
+func advance(d time.Duration) {
 	time.Sleep(d)
 	synctest.Wait()
 }

@@ -19,28 +19,36 @@ import (
 // Serve answers requesters until ctx is done. Their certificates must be of config.RootCAs.
 func (c *Controller) Serve(ctx context.Context, listener net.Listener, config *tls.Config) error {
 	if config.RootCAs == nil {
-		return errors.Join(errors.New("coordination: no authority is given for the peers' certificates"), listener.Close())
+		err := errors.New("coordination: no authority is given for the peers' certificates")
+		return errors.Join(err, listener.Close())
 	}
 	server := &http.Server{
-		Handler: c.handler(), TLSConfig: config.Clone(), ErrorLog: slog.NewLogLogger(c.o.Log.Handler(), slog.LevelWarn), MaxHeaderBytes: 16 << 10,
-		ReadHeaderTimeout: 5 * time.Second, ReadTimeout: 30 * time.Second, WriteTimeout: time.Minute, IdleTimeout: time.Minute,
-		BaseContext: func(net.Listener) context.Context { return ctx },
-		ConnState:   c.connections.track,
+		Handler:           c.handler(),
+		TLSConfig:         config.Clone(),
+		ErrorLog:          slog.NewLogLogger(c.options.Log.Handler(), slog.LevelWarn),
+		MaxHeaderBytes:    16 << 10,
+		ReadHeaderTimeout: 5 * time.Second,
+		ReadTimeout:       30 * time.Second,
+		WriteTimeout:      time.Minute,
+		IdleTimeout:       time.Minute,
+		BaseContext:       func(net.Listener) context.Context { return ctx },
+		ConnState:         c.connections.track,
 	}
 	server.TLSConfig.ClientAuth = tls.RequireAndVerifyClientCert
 	server.TLSConfig.ClientCAs = config.RootCAs
+
 	failed := make(chan error, 1)
 	go func() { failed <- server.ServeTLS(listener, "", "") }()
 	select {
 	case err := <-failed:
 		return err
 	case <-ctx.Done():
-		err := server.Close()
-		unserved := <-failed
-		if !errors.Is(unserved, http.ErrServerClosed) {
-			return unserved
+		closeErr := server.Close()
+		serveErr := <-failed
+		if !errors.Is(serveErr, http.ErrServerClosed) {
+			return serveErr
 		}
-		return err
+		return closeErr
 	}
 }
 
@@ -51,12 +59,14 @@ func (c *Controller) operations() map[string]http.Handler {
 		"POST /v1/reservations/{id}/renewal":       operation(c, c.renew),
 		"POST /v1/reservations/{id}/release":       operation(c, c.release),
 		"POST /v1/reservations/{id}/announcements": operation(c, c.announce),
-		"DELETE /v1/reservations/{id}": c.guard(func(w http.ResponseWriter, _ *http.Request, r request) error {
-			c.cancel(r)
-			w.WriteHeader(http.StatusNoContent)
-			return nil
-		}),
+		"DELETE /v1/reservations/{id}":             c.authenticated(c.handleDelete),
 	}
+}
+
+func (c *Controller) handleDelete(w http.ResponseWriter, _ *http.Request, r peerRequest) error {
+	c.cancel(r)
+	w.WriteHeader(http.StatusNoContent)
+	return nil
 }
 
 func (c *Controller) handler() http.Handler {
@@ -64,28 +74,34 @@ func (c *Controller) handler() http.Handler {
 	for pattern, handler := range c.operations() {
 		mux.Handle(pattern, handler)
 	}
-	mux.Handle("/", c.guard(func(http.ResponseWriter, *http.Request, request) error {
+	mux.Handle("/", c.authenticated(func(http.ResponseWriter, *http.Request, peerRequest) error {
 		return refuse(causeUnknown, "there is no such operation")
 	}))
 	return mux
 }
 
-func operation[In, Out any](c *Controller, do func(context.Context, request, In) (Out, error)) http.Handler {
-	return c.guard(func(w http.ResponseWriter, hr *http.Request, r request) error {
+// operation returns a handler that reads JSON from a peer, calls do, and answers in JSON.
+func operation[In, Out any](c *Controller, do func(context.Context, peerRequest, In) (Out, error)) http.Handler {
+	return c.authenticated(func(w http.ResponseWriter, request *http.Request, r peerRequest) error {
 		var in In
-		data, err := io.ReadAll(http.MaxBytesReader(w, hr.Body, maxBody))
-		if err == nil {
-			err = json.Unmarshal(data, &in)
-		}
-		if err != nil {
+		if err := readJSON(w, request, &in); err != nil {
 			return refuse(causeInvalid, fmt.Sprintf("the body must be JSON of up to %d octets: %.200s", maxBody, err))
 		}
-		out, err := do(hr.Context(), r, in)
-		if err == nil {
-			reply(w, http.StatusOK, out)
+		out, err := do(request.Context(), r, in)
+		if err != nil {
+			return err
 		}
-		return err
+		reply(w, http.StatusOK, out)
+		return nil
 	})
+}
+
+func readJSON[T any](w http.ResponseWriter, request *http.Request, into *T) error {
+	data, err := io.ReadAll(http.MaxBytesReader(w, request.Body, maxBody))
+	if err != nil {
+		return err
+	}
+	return json.Unmarshal(data, into)
 }
 
 func reply[T any](w http.ResponseWriter, status int, value T) {
@@ -94,43 +110,47 @@ func reply[T any](w http.ResponseWriter, status int, value T) {
 	_ = json.NewEncoder(w).Encode(value) // A peer that has gone will ask again.
 }
 
-// guard lets only peers in, and turns errors into answers.
-func (c *Controller) guard(do func(http.ResponseWriter, *http.Request, request) error) http.HandlerFunc {
-	return func(w http.ResponseWriter, hr *http.Request) {
-		r, err := c.identify(hr)
+// authenticated lets only peers in, and turns errors into answers.
+func (c *Controller) authenticated(do func(http.ResponseWriter, *http.Request, peerRequest) error) http.HandlerFunc {
+	return func(w http.ResponseWriter, request *http.Request) {
+		r, err := c.identify(request)
 		if err == nil {
-			err = do(w, hr, r)
+			err = do(w, request, r)
 		}
-		result := "ok"
-		if err != nil {
-			p, ok := errors.AsType[*problem](err)
-			if !ok {
-				p = refuse(causeUnavailable, err.Error())
-			}
-			reply(w, p.Cause.status(), p)
-			result = string(p.Cause)
+		if err == nil {
+			c.metrics.requests.WithLabelValues("ok").Inc()
+			return
 		}
-		c.metrics.requests.WithLabelValues(result).Inc()
+
+		refused, ok := errors.AsType[*problem](err)
+		if !ok {
+			refused = refuse(causeUnavailable, err.Error())
+		}
+		reply(w, refused.Cause.status(), refused)
+		c.metrics.requests.WithLabelValues(string(refused.Cause)).Inc()
 	}
 }
 
-func (c *Controller) identify(hr *http.Request) (request, error) {
+// identify finds the peer that the client's certificate names.
+func (c *Controller) identify(request *http.Request) (peerRequest, error) {
 	// Names are compared whole, since a wildcard would speak for several peers.
-	leaf := hr.TLS.PeerCertificates[0]
+	leaf := request.TLS.PeerCertificates[0]
 	names := slices.Clone(leaf.DNSNames)
 	for _, ip := range leaf.IPAddresses {
 		names = append(names, ip.String())
 	}
-	i := slices.IndexFunc(c.o.Peers, func(p Peer) bool {
+	i := slices.IndexFunc(c.options.Peers, func(p Peer) bool {
 		return slices.ContainsFunc(names, func(name string) bool { return strings.EqualFold(name, p.Name) })
 	})
 	if i < 0 {
-		return request{}, refuse(causeForbidden, "no name in the certificate is that of a peer")
+		return peerRequest{}, refuse(causeForbidden, "no name in the certificate is that of a peer")
 	}
-	id := hr.PathValue("id")
-	if len(id) > 64 || strings.Trim(id, "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_-") != "" {
-		return request{}, refuse(causeInvalid, "a reservation's ID has up to 64 letters, digits, _ and -")
+
+	const idCharacters = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_-"
+	id := request.PathValue("id")
+	if len(id) > 64 || strings.Trim(id, idCharacters) != "" {
+		return peerRequest{}, refuse(causeInvalid, "a reservation's ID has up to 64 letters, digits, _ and -")
 	}
-	from, err := netip.ParseAddrPort(hr.RemoteAddr)
-	return request{c.o.Peers[i], from.Addr().Unmap(), id}, err
+	from, err := netip.ParseAddrPort(request.RemoteAddr)
+	return peerRequest{peer: c.options.Peers[i], from: from.Addr().Unmap(), id: id}, err
 }

@@ -23,20 +23,22 @@ func TestOnlyAPeerWithACertificateGetsIn(t *testing.T) {
 	listener := check.Must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
 	ctx, stop := context.WithCancel(t.Context())
 	served := make(chan error)
-	go func() { served <- l.now.Serve(ctx, listener, authority.Config("127.0.0.1")) }()
+	go func() { served <- l.controller.Serve(ctx, listener, authority.Config("127.0.0.1")) }()
 	try := func(config *tls.Config) error {
 		transport := newTransport(config)
 		defer transport.CloseIdleConnections()
 		transport.TLSHandshakeTimeout = check.Patience
-		_, err := call[discovered](ctx, transport, check.Patience, http.MethodPost, "https://"+listener.Addr().String()+"/v1/discovery", discovery{SAIs: []uint16{1}})
+		_, err := call[discoveryResponse](ctx, transport, check.Patience, http.MethodPost,
+			"https://"+listener.Addr().String()+"/v1/discovery", discoveryRequest{SAIs: []uint16{1}})
 		return err
 	}
 	peer := authority.Config("two.example")
 	check.OK(t, try(peer))
-	check.Equal(t, "a stranger", causeOf(try(authority.Config("four.example"))), causeForbidden)
+	check.Equal(t, "an unknown peer", causeOf(try(authority.Config("four.example"))), causeForbidden)
 	foreign := pki.NewAuthority().Config("two.example")
 	for name, config := range map[string]*tls.Config{
-		"no certificate": {RootCAs: peer.RootCAs}, "another authority's": {RootCAs: peer.RootCAs, Certificates: foreign.Certificates},
+		"no certificate":                    {RootCAs: peer.RootCAs},
+		"another authority's":               {RootCAs: peer.RootCAs, Certificates: foreign.Certificates},
 		"a controller of another authority": {RootCAs: foreign.RootCAs, Certificates: peer.Certificates},
 	} {
 		check.Equal(t, name+" is refused", try(config) != nil, true)
@@ -45,7 +47,7 @@ func TestOnlyAPeerWithACertificateGetsIn(t *testing.T) {
 	check.OK(t, <-served)
 }
 
-// Every exchange of the other tests is held to the description as well.
+// Every exchange of the other tests is validated against the description as well.
 func TestTheDescriptionHasJustTheRoutes(t *testing.T) {
 	doc, _ := description()
 	check.OK(t, doc.Validate(t.Context()))
@@ -64,25 +66,39 @@ func TestTheDescriptionHasJustTheRoutes(t *testing.T) {
 }
 
 func FuzzRequests(f *testing.F) {
-	paths := []string{"POST discovery", "PUT reservations/a", "PUT reservations/b", "POST reservations/a/release", "POST reservations/a/announcements", "POST reservations/a/renewal"}
+	paths := []string{
+		"POST discovery",
+		"PUT reservations/a",
+		"PUT reservations/b",
+		"POST reservations/a/release",
+		"POST reservations/a/announcements",
+		"POST reservations/a/renewal",
+	}
 	contentType, data, _ := announcing(1).Marshal() // Another test shows that it can be.
-	f.Add(uint8(0), check.Must(json.Marshal(discovery{[]uint16{1}, callRate, 65})))
-	f.Add(uint8(1), check.Must(json.Marshal(wanting(1, callRate))))
-	f.Add(uint8(2), check.Must(json.Marshal(wanting(1, 2*callRate))))
-	f.Add(uint8(3), check.Must(json.Marshal(release{wanting(1, 0).TMGI, callRate, 0})))
-	f.Add(uint8(4), check.Must(json.Marshal(message{annPublic, "tcp://198.51.100.7", contentType, data})))
+	f.Add(uint8(0), check.Must(json.Marshal(discoveryRequest{SAIs: []uint16{1}, Bandwidth: callRate, QCI: 65})))
+	f.Add(uint8(1), check.Must(json.Marshal(requestFor(1, callRate))))
+	f.Add(uint8(2), check.Must(json.Marshal(requestFor(1, 2*callRate))))
+	f.Add(uint8(3),
+		check.Must(json.Marshal(releaseRequest{TMGI: requestFor(1, 0).TMGI, Bandwidth: callRate, Remaining: 0})))
+	f.Add(uint8(4), check.Must(json.Marshal(sipMessage{
+		Public:      annPublic,
+		Next:        "tcp://198.51.100.7",
+		ContentType: contentType,
+		Body:        data,
+	})))
 	f.Add(uint8(5), []byte(`{"epoch": "x", "revision": 1}`))
 	f.Fuzz(func(t *testing.T, operation uint8, text []byte) {
 		l := newLender(t)
-		l.now.store.db.NoSync = true
-		l.now.Offer("city", share(1, 2, 1))
-		l.put("a", wanting(1, callRate), "")
+		l.controller.store.db.NoSync = true
+		l.controller.Offer("city", share(1, 2, 1))
+		l.put("a", requestFor(1, callRate), "")
 		method, path, _ := strings.Cut(paths[int(operation)%len(paths)], " ")
 		request := httptest.NewRequestWithContext(t.Context(), method, "/v1/"+path, bytes.NewReader(text))
 		answer := httptest.NewRecorder()
 		request.TLS = &tls.ConnectionState{PeerCertificates: []*x509.Certificate{{DNSNames: []string{"two.example"}}}}
-		l.now.handler().ServeHTTP(answer, request)
-		if answer.Code >= http.StatusInternalServerError || !json.Valid(answer.Body.Bytes()) || l.available() > 2*callRate {
+		l.controller.handler().ServeHTTP(answer, request)
+		validAnswer := answer.Code < http.StatusInternalServerError && json.Valid(answer.Body.Bytes())
+		if !validAnswer || l.available() > 2*callRate {
 			t.Fatalf("status %d, with %d bit/s available: %s", answer.Code, l.available(), answer.Body)
 		}
 	})
@@ -90,12 +106,12 @@ func FuzzRequests(f *testing.F) {
 
 func FuzzRelay(f *testing.F) {
 	l := newLender(f)
-	l.now.Offer("city", share(1, 2, 1))
-	l.put("a", wanting(1, 2*callRate), "")
+	l.controller.Offer("city", share(1, 2, 1))
+	l.put("a", requestFor(1, 2*callRate), "")
 	l.stop() // The lease is not to lapse.
 	f.Add(packetTo(5066))
 	f.Fuzz(func(t *testing.T, datagram []byte) {
-		to, _ := l.now.admit(datagram, mediaFrom)
+		to, _ := l.controller.admit(datagram, mediaFrom)
 		if to.IsValid() && !bytes.Contains(datagram, group.AsSlice()) {
 			t.Fatalf("relayed: %x", datagram)
 		}

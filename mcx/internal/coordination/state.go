@@ -36,30 +36,45 @@ func (c *Controller) State() []ShareState {
 	all := []ShareState{}
 	leases := c.sortedLeases()
 	for _, name := range slices.Sorted(maps.Keys(c.shares)) {
-		s := ShareState{name, c.shares[name].TMGI, c.shares[name].Bandwidth, c.available(name), []ReservationState{}}
-		for _, l := range leases {
-			if l.Bearer != name {
-				continue
-			}
-			r := ReservationState{Peer: l.Peer, ID: l.ID, Bandwidth: l.Bandwidth, Ports: l.Ports, Announced: len(l.guests)}
-			for _, g := range l.guests {
-				if g.listening {
-					r.Listening++
-				}
-			}
-			s.Reservations = append(s.Reservations, r)
+		share := ShareState{
+			Bearer:       name,
+			TMGI:         c.shares[name].TMGI,
+			Bandwidth:    c.shares[name].Bandwidth,
+			Available:    c.available(name),
+			Reservations: []ReservationState{},
 		}
-		all = append(all, s)
+		for _, l := range leases {
+			if l.Bearer == name {
+				share.Reservations = append(share.Reservations, l.state())
+			}
+		}
+		all = append(all, share)
 	}
 	return all
+}
+
+func (l *lease) state() ReservationState {
+	state := ReservationState{Peer: l.Peer, ID: l.ID, Bandwidth: l.Bandwidth, Ports: l.Ports, Announced: len(l.users)}
+	for _, user := range l.users {
+		if user.listening {
+			state.Listening++
+		}
+	}
+	return state
 }
 
 type metrics struct{ packets, requests *prometheus.CounterVec }
 
 func newMetrics() metrics {
 	return metrics{
-		prometheus.NewCounterVec(prometheus.CounterOpts{Name: "msfmcx_relay_packets_total", Help: "Packets that other servers sent for a shared bearer."}, []string{"result"}),
-		prometheus.NewCounterVec(prometheus.CounterOpts{Name: "msfmcx_coordination_requests_total", Help: "Requests of other servers, by the cause of their refusal or ok."}, []string{"result"}),
+		packets: prometheus.NewCounterVec(prometheus.CounterOpts{
+			Name: "msfmcx_relay_packets_total",
+			Help: "Packets that other servers sent for a shared bearer.",
+		}, []string{"result"}),
+		requests: prometheus.NewCounterVec(prometheus.CounterOpts{
+			Name: "msfmcx_coordination_requests_total",
+			Help: "Requests of other servers, by the cause of their refusal or ok.",
+		}, []string{"result"}),
 	}
 }
 

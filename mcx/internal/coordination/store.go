@@ -45,8 +45,8 @@ type record struct {
 func keyOf(peer, id string) string { return peer + "/" + id }
 func (r *record) key() string      { return keyOf(r.Peer, r.ID) }
 
-// store keeps the records in memory, and brings the file up to date with them. After a
-// failure, the next write makes up for it. Only [store.err] is safe for concurrent use.
+// store keeps the records in memory, and updates the file from them. After a failed write, the
+// next one includes what was lost. Only [store.err] is safe for concurrent use.
 type store struct {
 	db   *bbolt.DB
 	path string
@@ -54,10 +54,11 @@ type store struct {
 	contents
 	// changed has the keys whose values the file may not have.
 	changed map[string]bool
-	fault   atomic.Pointer[error]
+	// writeErr is set from a failed write until [store.retry] succeeds.
+	writeErr atomic.Pointer[error]
 }
 
-// openStore never changes a file that it cannot read, and needs no room on the disk if there is one.
+// openStore never changes a file that it cannot read. If the file exists, it needs no free disk space.
 func openStore(dir string, log *slog.Logger) (*store, []record, error) {
 	s := &store{path: filepath.Join(dir, fileName), log: log, changed: map[string]bool{}}
 	records, err := s.open()
@@ -65,43 +66,57 @@ func openStore(dir string, log *slog.Logger) (*store, []record, error) {
 	case errors.Is(err, boltfile.ErrInUse):
 		return nil, nil, fmt.Errorf("%s: in use by a running msfmcx", s.path)
 	case errors.Is(err, boltfile.ErrDamaged):
-		return nil, nil, fmt.Errorf("%s: %w; move it away and start again, and the other servers will borrow anew", s.path, err)
+		const advice = "move it away and start again, and the other servers will borrow anew"
+		return nil, nil, fmt.Errorf("%s: %w; %s", s.path, err, advice)
 	case err != nil:
 		return nil, nil, fmt.Errorf("%s: %w", s.path, err)
 	}
 	if !s.hasChecksums {
-		log.Warn("a state file was last written without checksums, and gets them now", "file", s.path, "reservations", len(records))
+		log.Warn("a state file was last written without checksums, and gets them now",
+			"file", s.path, "reservations", len(records))
 		_ = s.flush() // It is logged, and tried again.
 	}
 	return s, records, nil
 }
 
 func (s *store) open() (records []record, err error) {
-	s.db, err = boltfile.Open(s.path)
-	if errors.Is(err, fs.ErrNotExist) {
-		s.log.Warn("there is no state file, so it starts with no reservations", "file", s.path)
-		err = boltfile.Create(s.path, func(tx *bbolt.Tx) error { return contents{}.write(tx, nil) })
-		if err == nil {
-			s.db, err = boltfile.Open(s.path)
-		}
-	}
+	s.db, err = s.openOrCreate()
 	if err != nil {
 		return nil, err
 	}
-	err = boltfile.View(s.db, func(tx *bbolt.Tx) (err error) {
-		s.contents, err = readContents(tx)
-		return err
-	})
-	if err == nil {
-		records, err = s.records()
-	}
+	records, err = s.load()
 	if err != nil {
 		return nil, errors.Join(err, s.db.Close())
 	}
 	return records, nil
 }
 
-// grant stores a record. After an error, it is as if it had not been asked to.
+func (s *store) openOrCreate() (*bbolt.DB, error) {
+	db, err := boltfile.Open(s.path)
+	if !errors.Is(err, fs.ErrNotExist) {
+		return db, err
+	}
+
+	s.log.Warn("there is no state file, so it starts with no reservations", "file", s.path)
+	writeEmpty := func(tx *bbolt.Tx) error { return contents{}.write(tx, nil) }
+	if err := boltfile.Create(s.path, writeEmpty); err != nil {
+		return nil, err
+	}
+	return boltfile.Open(s.path)
+}
+
+func (s *store) load() ([]record, error) {
+	err := boltfile.View(s.db, func(tx *bbolt.Tx) (err error) {
+		s.contents, err = readContents(tx)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return s.records()
+}
+
+// grant stores a record. If that fails, the store keeps what it had before.
 func (s *store) grant(r record) error {
 	before, existed := s.values[r.key()]
 	s.set(r)
@@ -122,7 +137,8 @@ func (s *store) shrink(r record) {
 	_ = s.flush() // It is logged, and tried again.
 }
 
-// remove is like [store.shrink]. A record that stays behind holds room for one lease after a restart, and no more.
+// remove deletes records, now or when it can. A record that stays in the file holds its room for
+// one lease after a restart, and no longer.
 func (s *store) remove(leases []*lease) {
 	for _, l := range leases {
 		delete(s.values, l.key())
@@ -132,41 +148,53 @@ func (s *store) remove(leases []*lease) {
 }
 
 func (s *store) set(r record) {
-	value, _ := json.Marshal(r) // Each of its members always can be.
-	s.values[r.key()] = newValue(r.key(), value)
+	value, _ := json.Marshal(r) // None of its members can fail.
+	s.values[r.key()] = newStoredValue(r.key(), value)
 	s.changed[r.key()] = true
 }
 
+// flush writes what has changed. It logs only the first failure in a row.
 func (s *store) flush() error {
 	err := s.update(func(*bbolt.Tx) error { return nil })
-	if err != nil && s.fault.Swap(&err) == nil {
+	if err == nil {
+		return nil
+	}
+	previous := s.writeErr.Swap(&err)
+	if previous == nil {
 		s.log.Error("reservations cannot be stored; those that exist go on", "file", s.path, "why", err)
 	}
 	return err
 }
 
-// update writes what has changed, and does more in the same transaction.
+// update writes what has changed, and then calls more in the same transaction.
 func (s *store) update(more func(*bbolt.Tx) error) error {
+	keys := slices.Sorted(maps.Keys(s.changed))
 	err := s.db.Update(func(tx *bbolt.Tx) error {
-		return errors.Join(s.write(tx, slices.Sorted(maps.Keys(s.changed))), more(tx))
+		writeErr := s.write(tx, keys)
+		moreErr := more(tx)
+		return errors.Join(writeErr, moreErr)
 	})
-	if err == nil {
-		s.hasChecksums = true
-		clear(s.changed)
+	if err != nil {
+		return err
 	}
-	return err
+	s.hasChecksums = true
+	clear(s.changed)
+	return nil
 }
 
-// retry ends a fault once there is room again. A small write does not show that, since
-// it may fit in the pages that the file has already.
+// retry clears the write error once the disk has room again. It tests that with a large probe,
+// since a small write may fit in the pages that the file has already.
 func (s *store) retry() {
 	if s.err() == nil {
 		return
 	}
-	if s.update(writeProbe) != nil || s.flush() != nil {
+	if err := s.update(writeProbe); err != nil {
 		return
 	}
-	s.fault.Store(nil)
+	if err := s.flush(); err != nil {
+		return
+	}
+	s.writeErr.Store(nil)
 	s.log.Info("reservations are being stored again", "file", s.path)
 }
 
@@ -180,9 +208,9 @@ func writeProbe(tx *bbolt.Tx) error {
 }
 
 func (s *store) err() error {
-	fault := s.fault.Load()
-	if fault == nil {
+	writeErr := s.writeErr.Load()
+	if writeErr == nil {
 		return nil
 	}
-	return fmt.Errorf("%s cannot be written, so nothing more is lent; check the disk: %w", s.path, *fault)
+	return fmt.Errorf("%s cannot be written, so nothing more is lent; check the disk: %w", s.path, *writeErr)
 }

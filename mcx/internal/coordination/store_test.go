@@ -23,7 +23,9 @@ import (
 
 // formatOne is a file that the first release wrote. It is never made again.
 func formatOne() []byte {
-	return check.Must(io.ReadAll(check.Must(gzip.NewReader(bytes.NewReader(check.Must(os.ReadFile("testdata/reservations-1.db.gz")))))))
+	compressed := check.Must(os.ReadFile("testdata/reservations-1.db.gz"))
+	reader := check.Must(gzip.NewReader(bytes.NewReader(compressed)))
+	return check.Must(io.ReadAll(reader))
 }
 
 func TestFormatOneIsStillRead(t *testing.T) {
@@ -31,23 +33,24 @@ func TestFormatOneIsStillRead(t *testing.T) {
 	check.OK(t, os.WriteFile(filepath.Join(l.dir, fileName), formatOne(), 0o600))
 	l.start()
 	defer l.crash()
-	l.now.Offer("city", share(7, 3, 1))
-	check.Equal(t, "reservations", l.now.State()[0].Reservations, []ReservationState{
-		{Peer: "two.example", ID: "a", Bandwidth: 2 * callRate, Ports: []uint16{5064, 5066, 5068}}, {Peer: "two.example", ID: "b", Ports: []uint16{5070, 5072}},
+	l.controller.Offer("city", share(7, 3, 1))
+	check.Equal(t, "reservations", l.controller.State()[0].Reservations, []ReservationState{
+		{Peer: "two.example", ID: "a", Bandwidth: 2 * callRate, Ports: []uint16{5064, 5066, 5068}},
+		{Peer: "two.example", ID: "b", Ports: []uint16{5070, 5072}},
 	})
-	d := wanting(1, callRate)
+	d := requestFor(1, callRate)
 	d.SeparateFloor = true
 	r := l.put("a", d, "")
 	check.Equal(t, "floor ports", r.FloorPorts, []uint16{5068})
 	check.Contains(t, r.SDP, "AMR-WB/16000/1", "m=application 5064 udp MCPTT\r\nc=IN IP4 239.1.1.1")
-	l.now.Relay(packetTo(5066), mediaFrom)
+	l.controller.Relay(packetTo(5066), mediaFrom)
 	check.Equal(t, "octets relayed", l.relayed, 125)
 }
 
-var quiet = slog.New(slog.DiscardHandler)
+var discardLog = slog.New(slog.DiscardHandler)
 
-// startOn puts a file in dir, and opens and closes its store.
-func startOn(t *testing.T, dir string, content []byte, log *slog.Logger) ([]record, error) {
+// openCopy puts a file in dir, and opens and closes its store.
+func openCopy(t *testing.T, dir string, content []byte, log *slog.Logger) ([]record, error) {
 	path := filepath.Join(dir, fileName)
 	check.OK(t, os.WriteFile(path, content, 0o600))
 	s, records, err := openStore(dir, log)
@@ -64,7 +67,7 @@ func fileIn(dir string) []byte { return check.Must(os.ReadFile(filepath.Join(dir
 // migrated returns formatOne as this release leaves it.
 func migrated(t *testing.T) []byte {
 	dir := t.TempDir()
-	check.Must(startOn(t, dir, formatOne(), quiet))
+	check.Must(openCopy(t, dir, formatOne(), discardLog))
 	return fileIn(dir)
 }
 
@@ -86,16 +89,17 @@ func TestAFileThatCannotBeReadIsLeftAlone(t *testing.T) {
 		c := check.Must(readContents(tx))
 		return errors.Join(c.write(tx, nil), tx.Bucket([]byte(recordBucket)).Delete([]byte("two.example/a")))
 	}
+	otherBandwidth := bytes.ReplaceAll(migrated(t), []byte(`"bandwidth":100000`), []byte(`"bandwidth":900000`))
 	for want, content := range map[string][]byte{
 		`has format "3"`:                       edit(t, formatOne(), put(metaBucket, formatKey, "3")),
 		`damaged: reservation "two.example/a"`: edit(t, formatOne(), put(recordBucket, "two.example/a", "{}")),
-		`"two.example/a" has a wrong checksum`: bytes.ReplaceAll(migrated(t), []byte(`"bandwidth":100000`), []byte(`"bandwidth":900000`)),
+		`"two.example/a" has a wrong checksum`: otherBandwidth,
 		"holds 1 records, but 2 were written":  edit(t, migrated(t), loseRecord),
 		"this is no bbolt file":                bytes.Repeat([]byte("text\n"), 4000),
 		"cut short":                            formatOne()[:8192],
 		"the file is empty; move it away":      nil,
 	} {
-		_, err := startOn(t, t.TempDir(), content, quiet)
+		_, err := openCopy(t, t.TempDir(), content, discardLog)
 		check.Contains(t, fmt.Sprint(err), want)
 	}
 }
@@ -108,31 +112,38 @@ func TestTheFirstReleaseCanUseTheFileInBetween(t *testing.T) {
 	dir := t.TempDir()
 	var said bytes.Buffer
 	log := slog.New(slog.NewTextHandler(&said, nil))
-	check.Equal(t, "reservations", len(check.Must(startOn(t, dir, changed, log))), 1)
+	check.Equal(t, "reservations", len(check.Must(openCopy(t, dir, changed, log))), 1)
 	check.Contains(t, said.String(), "without checksums", filepath.Join(dir, fileName))
 	said.Reset()
-	check.Equal(t, "reservations at the next start", len(check.Must(startOn(t, dir, fileIn(dir), log))), 1)
+	check.Equal(t, "reservations at the next start", len(check.Must(openCopy(t, dir, fileIn(dir), log))), 1)
 	check.Equal(t, "what is said then", said.String(), "")
 }
 
 func TestEveryStartIsWholeOrRefused(t *testing.T) {
 	dir := t.TempDir()
-	s, _, err := openStore(dir, quiet)
+	s, _, err := openStore(dir, discardLog)
 	check.OK(t, err)
 	s.db.NoSync = true
 	// The second round leaves outdated copies in the free pages.
 	for bandwidth := range uint64(2) {
 		for i := range 300 {
-			check.OK(t, s.grant(record{Peer: "two.example", ID: fmt.Sprint(i), TMGI: mcxtest.TMGI(1), Bandwidth: bandwidth, Ports: []uint16{2, 4}, Calls: 1}))
+			check.OK(t, s.grant(record{
+				Peer:      "two.example",
+				ID:        fmt.Sprint(i),
+				TMGI:      mcxtest.TMGI(1),
+				Bandwidth: bandwidth,
+				Ports:     []uint16{2, 4},
+				Calls:     1,
+			}))
 		}
 	}
 	check.OK(t, s.db.Close())
 	whole := fileIn(dir)
-	want := check.Must(startOn(t, dir, whole, quiet))
+	want := check.Must(openCopy(t, dir, whole, discardLog))
 	check.Equal(t, "reservations", len(want), 300)
 	var opened, refused int
 	for what, content := range damage.All(whole) {
-		got, err := startOn(t, dir, content, quiet)
+		got, err := openCopy(t, dir, content, discardLog)
 		if err != nil {
 			refused++
 			continue
@@ -147,28 +158,28 @@ func TestAFullDiskEndsNoCall(t *testing.T) {
 	if !damage.InOwnProcess(t) {
 		return
 	}
-	lend(t, func(t *testing.T, l *lender) {
-		l.now.Offer("city", share(1, 3, 1, 2, 3))
+	withLender(t, func(t *testing.T, l *lender) {
+		l.controller.Offer("city", share(1, 3, 1, 2, 3))
 		b := borrow(t, Need{Name: "city", SAIs: []uint16{1}, Calls: 3}, l)
-		b.talk(2)
-		b.has(time.Second, "1 in [1] for 2")
+		b.setCalls(2)
+		b.expectBearers(time.Second, "1 in [1] for 2")
 
 		free := damage.FillDisk(t, 0)
-		b.talk(3)
-		b.has(3*leaseTime, "1 in [1] for 2")
-		check.Contains(t, fmt.Sprint(l.now.Err()), fileName, "cannot be written")
-		b.talk(1)
-		b.has(3*leaseTime, "1 in [1] for 1")
+		b.setCalls(3)
+		b.expectBearers(3*leaseTime, "1 in [1] for 2")
+		check.Contains(t, fmt.Sprint(l.controller.Err()), fileName, "cannot be written")
+		b.setCalls(1)
+		b.expectBearers(3*leaseTime, "1 in [1] for 1")
 		check.Equal(t, "available", l.available(), 2*callRate)
 
 		free()
-		pass(storeRetry)
-		check.OK(t, l.now.Err())
-		stored := check.Must(startOn(t, t.TempDir(), fileIn(l.dir), quiet))
+		advance(storeRetryInterval)
+		check.OK(t, l.controller.Err())
+		stored := check.Must(openCopy(t, t.TempDir(), fileIn(l.dir), discardLog))
 		check.Equal(t, "the stored bandwidth", stored[0].Bandwidth, callRate)
-		b.talk(3)
-		b.has(time.Second, "1 in [1] for 3")
-		b.note(func() { check.Equal(t, "loans that ended", b.ended, 0) })
+		b.setCalls(3)
+		b.expectBearers(time.Second, "1 in [1] for 3")
+		b.locked(func() { check.Equal(t, "loans that ended", b.ended, 0) })
 	})
 }
 
@@ -179,7 +190,7 @@ func TestAnUpgradeNeedsNoRoom(t *testing.T) {
 	dir := t.TempDir()
 	check.OK(t, os.WriteFile(filepath.Join(dir, fileName), formatOne(), 0o600))
 	free := damage.FillDisk(t, 0)
-	s, records, err := openStore(dir, quiet)
+	s, records, err := openStore(dir, discardLog)
 	free()
 	check.OK(t, err)
 	check.Close(t, s.db)
@@ -200,16 +211,16 @@ func TestAnUpgradeNeedsNoRoom(t *testing.T) {
 }
 
 func TestOneControllerHasTheFile(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
-		_, _, err := openStore(l.dir, quiet)
+	withLender(t, func(t *testing.T, l *lender) {
+		_, _, err := openStore(l.dir, discardLog)
 		check.Contains(t, err.Error(), "in use by a running msfmcx")
 	})
 }
 
 func TestWhatCannotBeStoredIsNotGranted(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
-		check.OK(t, l.now.Close())
-		l.put("a", wanting(1, callRate), causeUnavailable)
+	withLender(t, func(t *testing.T, l *lender) {
+		check.OK(t, l.controller.Close())
+		l.put("a", requestFor(1, callRate), causeUnavailable)
 		check.Equal(t, "available", l.available(), 2*callRate)
 	})
 }

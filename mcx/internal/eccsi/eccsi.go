@@ -22,7 +22,7 @@ const (
 // Signature is r, s and the signer's public validation token (PVT).
 type Signature [2*size + pointSize]byte
 
-// Domain is the users of one KMS. It is safe for concurrent use.
+// Domain holds the public parameters that the users of one KMS share. It is safe for concurrent use.
 type Domain struct {
 	public  *nistec.P256Point
 	prefix  []byte // G || KPAK
@@ -53,9 +53,13 @@ func NewDomain(publicKey []byte) (*Domain, error) {
 		return nil, err
 	}
 	q := must(bigmod.NewModulus(elliptic.P256().Params().N.Bytes()))
+	qMinus2 := bigmod.NewNat().ExpandFor(q).SubOne(q).SubOne(q)
+	g := nistec.NewP256Point().SetGenerator()
 	return &Domain{
-		public: public, prefix: slices.Concat(nistec.NewP256Point().SetGenerator().Bytes(), publicKey),
-		q: q, qMinus2: bigmod.NewNat().ExpandFor(q).SubOne(q).SubOne(q).Bytes(q),
+		public:  public,
+		prefix:  slices.Concat(g.Bytes(), publicKey),
+		q:       q,
+		qMinus2: qMinus2.Bytes(q),
 	}, nil
 }
 
@@ -69,11 +73,11 @@ func (d *Domain) scalar(b []byte) *bigmod.Nat {
 	return must(bigmod.NewNat().SetOverflowingBytes(b, d.q))
 }
 
-func times(k []byte, p *nistec.P256Point) *nistec.P256Point {
+func scalarMult(k []byte, p *nistec.P256Point) *nistec.P256Point {
 	return must(nistec.NewP256Point().ScalarMult(p, k))
 }
 
-func baseTimes(k []byte) *nistec.P256Point { return must(nistec.NewP256Point().ScalarBaseMult(k)) }
+func scalarBaseMult(k []byte) *nistec.P256Point { return must(nistec.NewP256Point().ScalarBaseMult(k)) }
 
 // publicKey returns HS, and Y = [HS]PVT + KPAK.
 func (d *Domain) publicKey(id, token []byte) (hs []byte, y *nistec.P256Point, err error) {
@@ -82,7 +86,7 @@ func (d *Domain) publicKey(id, token []byte) (hs []byte, y *nistec.P256Point, er
 		return nil, nil, err
 	}
 	hs = hash(d.prefix, id, token)
-	y = times(hs, pvt)
+	y = scalarMult(hs, pvt)
 	return hs, y.Add(y, d.public), nil
 }
 
@@ -94,9 +98,17 @@ func (d *Domain) Verify(id, message []byte, signature Signature) bool {
 	if err != nil {
 		return false
 	}
-	sum := baseTimes(hash(hs, r, message))
-	x, err := times(s, sum.Add(sum, times(r, y))).BytesX()
-	return err == nil && bytes.Equal(x, r) && [size]byte(x) != [size]byte{}
+
+	// J = [s]([HE]G + [r]Y)
+	he := hash(hs, r, message)
+	sum := scalarBaseMult(he)
+	sum.Add(sum, scalarMult(r, y))
+	jx, err := scalarMult(s, sum).BytesX()
+	if err != nil {
+		return false
+	}
+	isZero := [size]byte(jx) == [size]byte{}
+	return bytes.Equal(jx, r) && !isZero
 }
 
 // Signer holds the secret signing key (SSK) of one identifier.
@@ -116,10 +128,10 @@ func (d *Domain) Signer(id, secretKey, token []byte) (*Signer, error) {
 	if err != nil {
 		return nil, errors.New("the token is " + err.Error())
 	}
-	if baseTimes(key.Bytes(d.q)).Equal(y) != 1 {
+	if scalarBaseMult(key.Bytes(d.q)).Equal(y) != 1 {
 		return nil, errors.New("not issued for this identity under the KMS's public key")
 	}
-	return &Signer{d, key, hs, slices.Clone(token)}, nil
+	return &Signer{domain: d, key: key, hs: hs, token: slices.Clone(token)}, nil
 }
 
 // Sign signs a message (RFC 6507 5.2.1).
@@ -127,25 +139,30 @@ func (s *Signer) Sign(message []byte) Signature {
 	for {
 		// The key and the message are mixed in so that a random source that repeats
 		// itself, as in a cloned virtual machine, does not give the key away.
-		j := hash([]byte(rand.Text()+rand.Text()), s.key.Bytes(s.domain.q), hash(message))
+		random := []byte(rand.Text() + rand.Text())
+		j := hash(random, s.key.Bytes(s.domain.q), hash(message))
 		if signature, ok := s.signWith(j, message); ok {
 			return signature
 		}
 	}
 }
 
-// signWith fails if the ephemeral value is out of range or unlucky.
+// signWith fails if the ephemeral value j is out of range, or makes HE + r·SSK zero.
 func (s *Signer) signWith(ephemeral, message []byte) (Signature, bool) {
 	d := s.domain
 	j, err := bigmod.NewNat().SetBytes(ephemeral, d.q)
 	if err != nil {
 		return Signature{}, false
 	}
-	r, err := baseTimes(j.Bytes(d.q)).BytesX()
+	r, err := scalarBaseMult(j.Bytes(d.q)).BytesX()
 	if err != nil {
 		return Signature{}, false
 	}
-	sum := d.scalar(r).Mul(s.key, d.q).Add(d.scalar(hash(s.hs, r, message)), d.q)
-	quotient := bigmod.NewNat().Exp(sum, d.qMinus2, d.q).Mul(j, d.q)
-	return Signature(slices.Concat(r, quotient.Bytes(d.q), s.token)), sum.IsZero() == 0
+
+	// s = (HE + r·SSK)⁻¹ · j, with the inverse by Fermat's theorem.
+	he := d.scalar(hash(s.hs, r, message))
+	sum := d.scalar(r).Mul(s.key, d.q).Add(he, d.q)
+	inverse := bigmod.NewNat().Exp(sum, d.qMinus2, d.q)
+	quotient := inverse.Mul(j, d.q).Bytes(d.q)
+	return Signature(slices.Concat(r, quotient, s.token)), sum.IsZero() == 0
 }

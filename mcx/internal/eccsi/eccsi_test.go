@@ -56,7 +56,9 @@ func TestUnusableValuesAreRefused(t *testing.T) {
 	key, token := server.SigningKey(id)
 	high := bytes.Repeat([]byte{0xff}, size)
 	for want, given := range map[string][3][]byte{
-		"not issued": {[]byte("bob"), key, token}, "below the order": {id, high, token}, "the token is not": {id, key, {0}},
+		"not issued":       {[]byte("bob"), key, token},
+		"below the order":  {id, high, token},
+		"the token is not": {id, key, {0}},
 	} {
 		_, err := d.Signer(given[0], given[1], given[2])
 		check.Contains(t, err.Error(), want)

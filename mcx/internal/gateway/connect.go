@@ -6,79 +6,86 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/msfc/mb2"
 )
 
 const (
-	// patience is how long a request may take. An activation may wait for a 5G core.
-	patience = 30 * time.Second
-	// probeEvery is the time between heartbeats, and how long one, or connecting, may take.
-	probeEvery = 3 * time.Second
-	tick       = 250 * time.Millisecond
-	leastPause = 250 * time.Millisecond
-	mostPause  = 5 * time.Second
+	// requestTimeout is how long a request may take. An activation may wait for a 5G core.
+	requestTimeout = 30 * time.Second
+	// heartbeatInterval is also how long a heartbeat, or connecting, may take.
+	heartbeatInterval = 3 * time.Second
+	reconcileInterval = 250 * time.Millisecond
+	// stableConnection is how long a connection must last to reset the back-off.
+	stableConnection = 10 * time.Second
 )
 
-// Run keeps the bearers until ctx is done, and then gives back their TMGIs.
-func (k *Keeper) Run(ctx context.Context) {
-	for turn, pause := 0, time.Duration(0); ; turn++ {
-		address := k.o.Addresses[turn%len(k.o.Addresses)]
+// Run keeps the bearers up until ctx is done, and then gives back their TMGIs.
+func (r *Reconciler) Run(ctx context.Context) {
+	reconnect := backoff.Policy{First: 250 * time.Millisecond, Longest: 5 * time.Second}
+	addresses := r.options.Addresses
+	var failedRounds int
+	for attempt := 0; ; attempt++ {
+		address := addresses[attempt%len(addresses)]
 		began := time.Now()
-		err := k.session(ctx, address)
+		err := r.runConnection(ctx, address)
 		if ctx.Err() != nil {
 			return
 		}
-		k.setFault(fmt.Errorf("%s: %w", address, err))
-		k.o.Log.Warn("no service from the BM-SC", "address", address, "why", err)
-		k.doubt()
-		if time.Since(began) > 2*mostPause {
-			pause = 0
+
+		r.setConnErr(fmt.Errorf("%s: %w", address, err))
+		r.options.Log.Warn("no service from the BM-SC", "address", address, "why", err)
+		r.markUnconfirmed()
+		if time.Since(began) > stableConnection {
+			failedRounds = 0
 		}
-		// The others are tried at once, and only a whole round that fails earns a pause.
-		if (turn+1)%len(k.o.Addresses) == 0 {
-			pause = min(max(2*pause, leastPause), mostPause)
-			select {
-			case <-time.After(pause):
-			case <-ctx.Done():
+
+		// The next address is tried at once. There is a pause only after the last one.
+		if (attempt+1)%len(addresses) == 0 {
+			failedRounds++
+			if !backoff.Sleep(ctx, reconnect.Delay(failedRounds)) {
 				return
 			}
 		}
 	}
 }
 
-// session returns why it is no use to stay with an address.
-func (k *Keeper) session(ctx context.Context, address string) error {
-	brief, cancel := context.WithTimeout(ctx, probeEvery)
-	conn, err := k.o.Dial(brief, address, k.notify)
+// runConnection connects to an address and uses it. It returns why it is of no more use.
+func (r *Reconciler) runConnection(ctx context.Context, address string) error {
+	dialCtx, cancel := context.WithTimeout(ctx, heartbeatInterval)
+	conn, err := r.options.Dial(dialCtx, address, r.notify)
 	cancel()
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
-	defer func() {
-		if ctx.Err() != nil && k.swept {
-			k.leave(context.WithoutCancel(ctx), conn)
-		}
-	}()
-	ticker := time.NewTicker(tick)
+
+	err = r.reconcileLoop(ctx, conn, address)
+	if ctx.Err() != nil && r.leftoversReleased {
+		r.releaseOnShutdown(context.WithoutCancel(ctx), conn)
+	}
+	return err
+}
+
+func (r *Reconciler) reconcileLoop(ctx context.Context, conn Conn, address string) error {
+	ticker := time.NewTicker(reconcileInterval)
 	defer ticker.Stop()
-	for probed := (time.Time{}); ; {
-		if time.Since(probed) >= probeEvery {
-			if err := probe(ctx, conn); err != nil {
+	var lastHeartbeat time.Time
+	for {
+		if time.Since(lastHeartbeat) >= heartbeatInterval {
+			if err := sendHeartbeat(ctx, conn); err != nil {
 				return err
 			}
-			probed = time.Now()
-			if k.Err() != nil {
-				k.o.Log.Info("connected to the BM-SC", "address", address)
-				k.setFault(nil)
-			}
+			lastHeartbeat = time.Now()
+			r.markConnected(address)
 		}
-		if err := k.reconcile(ctx, conn); err != nil {
+		if err := r.reconcile(ctx, conn); err != nil {
 			return err
 		}
+
 		select {
 		case <-ticker.C:
-		case <-k.wake:
+		case <-r.wake:
 		case <-conn.Done():
 			return errors.New("the connection has ended")
 		case <-ctx.Done():
@@ -87,21 +94,30 @@ func (k *Keeper) session(ctx context.Context, address string) error {
 	}
 }
 
-// probe finds a standby, and a dead host long before Diameter's watchdog would.
-func probe(ctx context.Context, conn Conn) error {
-	ctx, cancel := context.WithTimeout(ctx, probeEvery)
-	defer cancel()
-	_, err := conn.Do(ctx, mb2.Request{})
-	return broken(err)
+func (r *Reconciler) markConnected(address string) {
+	if r.Err() != nil {
+		r.options.Log.Info("connected to the BM-SC", "address", address)
+		r.setConnErr(nil)
+	}
 }
 
-// broken returns an error that says to try another address, and nil for one that only
-// refuses a request. Codes from 3000 are protocol errors, such as 3004 and 3006.
-func broken(err error) error {
-	_, allocation := errors.AsType[*mb2.RefusedError[mb2.AllocationResult]](err)
-	_, bearer := errors.AsType[*mb2.RefusedError[mb2.BearerResult]](err)
-	refusal, whole := errors.AsType[*mb2.DiameterError](err)
-	if allocation || bearer || whole && refusal.Code/1000 != 3 {
+// sendHeartbeat detects a standby, and detects a dead host long before Diameter's watchdog would.
+func sendHeartbeat(ctx context.Context, conn Conn) error {
+	ctx, cancel := context.WithTimeout(ctx, heartbeatInterval)
+	defer cancel()
+	_, err := conn.Do(ctx, mb2.Request{})
+	return connectionError(err)
+}
+
+// connectionError returns err if it is a reason to try another address, and nil if it only
+// refuses a request.
+func connectionError(err error) error {
+	_, allocationRefused := errors.AsType[*mb2.RefusedError[mb2.AllocationResult]](err)
+	_, bearerRefused := errors.AsType[*mb2.RefusedError[mb2.BearerResult]](err)
+	// The codes from 3000 to 3999 are protocol errors, such as 3004 and 3006.
+	answer, isAnswer := errors.AsType[*mb2.DiameterError](err)
+	requestRefused := isAnswer && answer.Code/1000 != 3
+	if allocationRefused || bearerRefused || requestRefused {
 		return nil
 	}
 	return err
@@ -112,25 +128,25 @@ func releaseAll(ctx context.Context, conn Conn) error {
 	return err
 }
 
-func (k *Keeper) leave(ctx context.Context, conn Conn) {
-	ctx, cancel := context.WithTimeout(ctx, probeEvery)
+func (r *Reconciler) releaseOnShutdown(ctx context.Context, conn Conn) {
+	ctx, cancel := context.WithTimeout(ctx, heartbeatInterval)
 	defer cancel()
 	if err := releaseAll(ctx, conn); err != nil {
-		k.o.Log.Warn("the bearers are left until their TMGIs expire", "why", err)
+		r.options.Log.Warn("the bearers are left until their TMGIs expire", "why", err)
 	}
 }
 
-// doubt marks the bearers as not known to work, and ends those that must be gone.
-func (k *Keeper) doubt() {
-	wanted, news := k.take()
-	k.review(wanted, news)
-	for name, h := range k.held {
-		h.verified = false
-		h.refresh = time.Time{}
-		h.retry = time.Time{}
-		if h.up && !h.Doubtful {
-			h.Doubtful = true
-			k.o.Changed(name, new(h.Grant))
+// markUnconfirmed marks the bearers as not known to work, and ends those that must be gone.
+func (r *Reconciler) markUnconfirmed() {
+	wanted, notifications := r.takeInput()
+	r.endObsolete(wanted, notifications)
+	for name, b := range r.bearers {
+		b.verified = false
+		b.refreshAt = time.Time{}
+		b.retryAt = time.Time{}
+		if b.up && !b.Unconfirmed {
+			b.Unconfirmed = true
+			r.options.Changed(name, new(b.Grant))
 		}
 	}
 }

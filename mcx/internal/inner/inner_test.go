@@ -16,20 +16,23 @@ func packets(length int) map[gopacket.LayerType]Packet {
 	at := netip.MustParseAddrPort
 	payload := media.Noise(length, 1)
 	return map[gopacket.LayerType]Packet{
-		layers.LayerTypeIPv4: {at("192.0.2.1:5000"), at("239.1.1.1:5004"), payload}, layers.LayerTypeIPv6: {at("[2001:db8::1]:5000"), at("[ff3e::1]:5004"), payload},
+		layers.LayerTypeIPv4: {From: at("192.0.2.1:5000"), To: at("239.1.1.1:5004"), Payload: payload},
+		layers.LayerTypeIPv6: {From: at("[2001:db8::1]:5000"), To: at("[ff3e::1]:5004"), Payload: payload},
 	}
 }
 
 func TestAgainstGopacket(t *testing.T) {
 	for _, length := range []int{1, 2, 73, 1400} {
 		for kind, p := range packets(length) {
-			judged := gopacket.NewPacket(p.Marshal(7), kind, gopacket.Default)
-			udp := judged.TransportLayer().(*layers.UDP)
-			check.OK(t, udp.SetNetworkLayerForChecksum(judged.NetworkLayer()))
-			err, wrong := judged.VerifyChecksums()
+			decoded := gopacket.NewPacket(p.Marshal(7), kind, gopacket.Default)
+			udp := decoded.TransportLayer().(*layers.UDP)
+			check.OK(t, udp.SetNetworkLayerForChecksum(decoded.NetworkLayer()))
+			err, wrong := decoded.VerifyChecksums()
 			check.OK(t, err)
 			check.Equal(t, "wrong checksums", len(wrong), 0)
-			check.Equal(t, "what gopacket reads", Packet{p.From, netip.AddrPortFrom(netip.MustParseAddr(judged.NetworkLayer().NetworkFlow().Dst().String()), uint16(udp.DstPort)), udp.Payload}, p)
+			destination := netip.MustParseAddr(decoded.NetworkLayer().NetworkFlow().Dst().String())
+			to := netip.AddrPortFrom(destination, uint16(udp.DstPort))
+			check.Equal(t, "what gopacket reads", Packet{From: p.From, To: to, Payload: udp.Payload}, p)
 
 			theirs := media.Packet(p.From, p.To, p.Payload)
 			got, ok := Parse(theirs)

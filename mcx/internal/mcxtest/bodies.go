@@ -19,46 +19,60 @@ func OverTheWire(b *body.Body) *body.Body {
 
 // Summary returns a body in a few words, with each TMGI as its service ID.
 func Summary(b *body.Body) string {
-	var words []string
-	add := func(wanted bool, format string, args ...any) {
-		if wanted {
-			words = append(words, fmt.Sprintf(format, args...))
-		}
-	}
-	not := map[bool]string{false: "not-"}
+	var s summary
 	for _, info := range b.Usage {
 		for _, a := range info.Announcements {
-			s := a.Session
-			if s != nil {
-				add(s.Areas != nil, "announce %s in %s", numbers(s.TMGI), s.Areas)
-				add(s.Areas == nil, "cancel %s", numbers(s.TMGI))
-			} else {
-				add(a.Bearer.SAIs != nil, "announce %s in %d", numbers(a.Bearer.TMGI), a.Bearer.SAIs)
-				add(a.Bearer.SAIs == nil, "cancel %s", numbers(a.Bearer.TMGI))
-			}
+			s.addAnnouncement(a)
 		}
-		for _, l := range info.Listening {
-			add(true, "%slistening %s", not[l.Listening], numbers(l.TMGIs...))
-			add(l.GeneralPurpose, "general")
-			add(l.Sessions != nil, "%s", strings.Join(l.Sessions, " "))
-		}
-		for _, s := range info.Suspensions {
-			add(true, "%ssuspending %s", not[s.Suspending], numbers(s.TMGIs...))
-			add(s.Others != nil, "beside %s", numbers(s.Others...))
-		}
-		for _, j := range info.Joins {
-			add(true, "%sjoined %s", not[j.Joined], numbers(j.TMGI))
-		}
-		add(info.KeyDownload != nil, "key")
-		add(info.Form == usage.MBS, "5g")
+		s.addReports(info)
+		s.addIf(info.KeyDownload != nil, "key")
+		s.addIf(info.Form == usage.MBS, "5g")
 	}
-	l := b.Location
-	if l != nil {
-		add(l.Configuration != nil, "configure location")
-		add(l.Request != nil, "request location")
-		add(l.Report != nil, "location")
+	if b.Location != nil {
+		s.addIf(b.Location.Configuration != nil, "configure location")
+		s.addIf(b.Location.Request != nil, "request location")
+		s.addIf(b.Location.Report != nil, "location")
 	}
-	return strings.Join(words, " ")
+	return strings.Join(s, " ")
+}
+
+type summary []string
+
+func (s *summary) add(words string) { *s = append(*s, words) }
+
+func (s *summary) addIf(condition bool, words string) {
+	if condition {
+		s.add(words)
+	}
+}
+
+func (s *summary) addAnnouncement(a usage.Announcement) {
+	switch {
+	case a.Session != nil && a.Session.Areas != nil:
+		s.add(fmt.Sprintf("announce %s in %s", numbers(a.Session.TMGI), a.Session.Areas))
+	case a.Session != nil:
+		s.add("cancel " + numbers(a.Session.TMGI))
+	case a.Bearer.SAIs != nil:
+		s.add(fmt.Sprintf("announce %s in %d", numbers(a.Bearer.TMGI), a.Bearer.SAIs))
+	default:
+		s.add("cancel " + numbers(a.Bearer.TMGI))
+	}
+}
+
+func (s *summary) addReports(info usage.Info) {
+	prefix := map[bool]string{true: "", false: "not-"}
+	for _, l := range info.Listening {
+		s.add(prefix[l.Listening] + "listening " + numbers(l.TMGIs...))
+		s.addIf(l.GeneralPurpose, "general")
+		s.addIf(l.Sessions != nil, strings.Join(l.Sessions, " "))
+	}
+	for _, suspension := range info.Suspensions {
+		s.add(prefix[suspension.Suspending] + "suspending " + numbers(suspension.TMGIs...))
+		s.addIf(suspension.Others != nil, "beside "+numbers(suspension.Others...))
+	}
+	for _, join := range info.Joins {
+		s.add(prefix[join.Joined] + "joined " + numbers(join.TMGI))
+	}
 }
 
 func numbers(tmgis ...tmgimap.TMGI) string {

@@ -8,7 +8,9 @@ import (
 	"github.com/msf-gateway/msf/test/kms"
 )
 
-// Enrol returns an identity with key material for the next two days.
-func Enrol(issuer *kms.Server, uri string) *mikey.Identity {
-	return check.Must(mikey.NewIdentity(uri, issuer.Certificate(), issuer.Keys(uri, time.Now(), time.Now().Add(48*time.Hour))))
+// NewIdentity returns an identity with key material for the next two days.
+func NewIdentity(issuer *kms.Server, uri string) *mikey.Identity {
+	now := time.Now()
+	keySets := issuer.Keys(uri, now, now.Add(48*time.Hour))
+	return check.Must(mikey.NewIdentity(uri, issuer.Certificate(), keySets))
 }

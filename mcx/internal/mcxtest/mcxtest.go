@@ -30,7 +30,7 @@ func Host() netip.Addr {
 	return netip.AddrFrom4([4]byte{127, 1 + rand.N[byte](254), rand.N[byte](255), 1 + rand.N[byte](254)})
 }
 
-// Lint returns what xmllint has against a document, or "". schema names a file of the
+// Lint returns xmllint's errors for a document, or "". schema names a file of the
 // reference material; without one the document must only be well-formed.
 func Lint(tb testing.TB, schema string, document []byte) string {
 	tb.Helper()
@@ -52,12 +52,16 @@ func Lint(tb testing.TB, schema string, document []byte) string {
 func Spellings(document []byte) map[string][]byte {
 	text := string(document)
 	wide := func(order unicode.Endianness, mark unicode.BOMPolicy) []byte {
-		return check.Must(unicode.UTF16(order, mark).NewEncoder().Bytes([]byte(strings.Replace(text, "UTF-8", "UTF-16", 1))))
+		declared := strings.Replace(text, "UTF-8", "UTF-16", 1)
+		return check.Must(unicode.UTF16(order, mark).NewEncoder().Bytes([]byte(declared)))
 	}
 	replace := func(pattern, with string) []byte {
 		return []byte(regexp.MustCompile(pattern).ReplaceAllString(text, with))
 	}
-	const strangers = `<unknown a="1"><TMGI>no</TMGI></unknown><o:TMGI xmlns:o="urn:other">no</o:TMGI><o:Request xmlns:o="urn:other"/><!-- a remark --><?other x?>`
+	const unknownElements = `<unknown a="1"><TMGI>no</TMGI></unknown>` +
+		`<o:TMGI xmlns:o="urn:other">no</o:TMGI><o:Request xmlns:o="urn:other"/><!-- a remark --><?other x?>`
+	const unknownAttributes = `unknown="x" xmlns:o="urn:other" o:TriggerId="no" o:type="Encrypted"`
+	prefixed := replace(`<(/?)(\w)`, "<${1}p:$2")
 	return map[string][]byte{
 		"a BOM":                 []byte("\uFEFF" + text),
 		"UTF-16LE":              wide(unicode.LittleEndian, unicode.UseBOM),
@@ -66,12 +70,12 @@ func Spellings(document []byte) map[string][]byte {
 		"UTF-16BE with no BOM":  wide(unicode.BigEndian, unicode.IgnoreBOM),
 		"Latin-1":               replace("UTF-8", "ISO-8859-1"),
 		"no declaration":        replace(`<\?xml.*?>`, ""),
-		"a prefix":              bytes.Replace(replace(`<(/?)(\w)`, "<${1}p:$2"), []byte("xmlns="), []byte("xmlns:p="), 1),
+		"a prefix":              bytes.Replace(prefixed, []byte("xmlns="), []byte("xmlns:p="), 1),
 		"no namespace":          replace(` xmlns="[^"]*"`, ""),
 		"space around the text": replace(`>([^<\r\n]+)<`, ">\r\n\t $1\n<"),
 		"CDATA":                 replace(`>([^<&\r\n]+)<`, "><![CDATA[$1]]><"),
 		"hex in lower case":     []byte(regexp.MustCompile(`>[0-9A-F]+<`).ReplaceAllStringFunc(text, strings.ToLower)),
-		"unknown elements":      replace(`</`, strangers+"</"),
-		"unknown attributes":    replace(`<(\w[\w-]*)`, `<$1 unknown="x" xmlns:o="urn:other" o:TriggerId="no" o:type="Encrypted"`),
+		"unknown elements":      replace(`</`, unknownElements+"</"),
+		"unknown attributes":    replace(`<(\w[\w-]*)`, "<$1 "+unknownAttributes),
 	}
 }

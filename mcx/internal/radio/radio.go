@@ -26,7 +26,7 @@ type Flow struct {
 	ROHC *usage.ROHC
 }
 
-// Receiver is a way to hear flows.
+// Receiver receives flows.
 type Receiver interface {
 	// Join calls deliver with each UDP payload, which is valid during the call. It may
 	// still do so once after leave. Neither Join nor leave waits for deliver.
@@ -39,7 +39,7 @@ type Receiver interface {
 // announced address, from any source.
 type Addressing struct{ Mapping *tmgimap.Mapping }
 
-// Channel returns that of a flow.
+// Channel returns the channel of a flow.
 func (a Addressing) Channel(f Flow) tmgimap.Channel {
 	switch {
 	case a.Mapping == nil:
@@ -50,7 +50,7 @@ func (a Addressing) Channel(f Flow) tmgimap.Channel {
 	return a.Mapping.IPv6(f.TMGI)
 }
 
-func carries(c tmgimap.Channel, from, to netip.Addr) bool {
+func channelMatches(c tmgimap.Channel, from, to netip.Addr) bool {
 	return to == c.Group && (from == c.Source || !c.Source.IsValid())
 }
 
@@ -61,8 +61,8 @@ type Multicast struct {
 	reading   sync.WaitGroup
 }
 
-// member is what the two IP versions have in common.
-type member interface {
+// groupJoiner is what the two IP versions have in common.
+type groupJoiner interface {
 	JoinGroup(*net.Interface, net.Addr) error
 	JoinSourceSpecificGroup(on *net.Interface, group, source net.Addr) error
 }
@@ -84,46 +84,72 @@ func (m *Multicast) Join(f Flow, deliver func([]byte)) (leave func(), err error)
 	if err != nil {
 		return nil, err
 	}
-	socket, destination, err := withDestination(conn, channel.Group.Is4())
-	group := (&net.UDPAddr{IP: channel.Group.AsSlice()})
-	if err == nil && channel.Source.IsValid() {
-		err = socket.JoinSourceSpecificGroup(link, group, &net.UDPAddr{IP: channel.Source.AsSlice()})
-	} else if err == nil {
-		err = socket.JoinGroup(link, group)
+	socket, err := newMulticastSocket(conn, channel.Group.Is4())
+	if err == nil {
+		err = socket.join(link, channel)
 	}
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("join %s on %s: %w", channel, m.Interface, err), conn.Close())
+		joinErr := fmt.Errorf("join %s on %s: %w", channel, m.Interface, err)
+		return nil, errors.Join(joinErr, conn.Close())
 	}
-	m.reading.Go(func() {
-		for buffer, control := make([]byte, maxDatagram), make([]byte, 128); ; {
-			n, told, _, from, err := conn.ReadMsgUDPAddrPort(buffer, control)
-			if err != nil {
-				return
-			}
-			to, _ := netip.AddrFromSlice(destination(control[:told]))
-			if carries(channel, from.Addr().Unmap().WithZone(""), to.Unmap()) {
-				deliver(buffer[:n])
-			}
-		}
-	})
+
+	m.reading.Go(func() { socket.receive(channel, deliver) })
 	return func() { _ = conn.Close() }, nil // That only leaves the group.
 }
 
-func withDestination(conn *net.UDPConn, is4 bool) (member, func(control []byte) net.IP, error) {
+// multicastSocket is a socket of either IP version that reports each datagram's destination.
+type multicastSocket struct {
+	conn   *net.UDPConn
+	joiner groupJoiner
+	is4    bool
+}
+
+func newMulticastSocket(conn *net.UDPConn, is4 bool) (multicastSocket, error) {
 	if is4 {
 		socket := ipv4.NewPacketConn(conn)
-		return socket, func(control []byte) net.IP {
-			var m ipv4.ControlMessage
-			_ = m.Parse(control) // Without a destination the packet matches no channel.
-			return m.Dst
-		}, socket.SetControlMessage(ipv4.FlagDst, true)
+		err := socket.SetControlMessage(ipv4.FlagDst, true)
+		return multicastSocket{conn: conn, joiner: socket, is4: true}, err
 	}
 	socket := ipv6.NewPacketConn(conn)
-	return socket, func(control []byte) net.IP {
-		var m ipv6.ControlMessage
-		_ = m.Parse(control) // As above.
-		return m.Dst
-	}, socket.SetControlMessage(ipv6.FlagDst, true)
+	err := socket.SetControlMessage(ipv6.FlagDst, true)
+	return multicastSocket{conn: conn, joiner: socket}, err
+}
+
+func (s multicastSocket) join(link *net.Interface, channel tmgimap.Channel) error {
+	group := &net.UDPAddr{IP: channel.Group.AsSlice()}
+	if !channel.Source.IsValid() {
+		return s.joiner.JoinGroup(link, group)
+	}
+	source := &net.UDPAddr{IP: channel.Source.AsSlice()}
+	return s.joiner.JoinSourceSpecificGroup(link, group, source)
+}
+
+// receive delivers the channel's datagrams until the socket is closed.
+func (s multicastSocket) receive(channel tmgimap.Channel, deliver func([]byte)) {
+	buffer := make([]byte, maxDatagram)
+	control := make([]byte, 128)
+	for {
+		n, controlLength, _, from, err := s.conn.ReadMsgUDPAddrPort(buffer, control)
+		if err != nil {
+			return
+		}
+		to, _ := netip.AddrFromSlice(s.destination(control[:controlLength]))
+		if channelMatches(channel, from.Addr().Unmap().WithZone(""), to.Unmap()) {
+			deliver(buffer[:n])
+		}
+	}
+}
+
+// destination returns nil if the control message cannot be read. The packet then matches no channel.
+func (s multicastSocket) destination(control []byte) net.IP {
+	if s.is4 {
+		var message ipv4.ControlMessage
+		_ = message.Parse(control)
+		return message.Dst
+	}
+	var message ipv6.ControlMessage
+	_ = message.Parse(control)
+	return message.Dst
 }
 
 // Close implements [Receiver].

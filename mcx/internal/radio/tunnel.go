@@ -19,56 +19,67 @@ const defaultMaxCID = 15
 // whose it is, so only one of the bearers may have ROHC.
 type Tunnel struct {
 	Addressing
-	conn    *net.UDPConn
-	from    []netip.Prefix
-	reading sync.WaitGroup
+	conn           *net.UDPConn
+	allowedSources []netip.Prefix
+	reading        sync.WaitGroup
 
-	mu    sync.Mutex
-	taps  []*tap
-	rohc  *rohc.Decompressor
-	owner tmgimap.TMGI
+	mu sync.Mutex
+	// subscriptions is replaced and never changed, so that it can be read without the lock.
+	subscriptions []*subscription
+	// decompressor is for the one bearer that has ROHC, which is rohcTMGI.
+	decompressor *rohc.Decompressor
+	rohcTMGI     tmgimap.TMGI
 }
 
-type tap struct {
+type subscription struct {
 	Flow
 	channel tmgimap.Channel
 	deliver func([]byte)
 }
 
-// ListenTunnel takes datagrams from some networks.
-func ListenTunnel(at netip.AddrPort, from []netip.Prefix, a Addressing) (*Tunnel, error) {
+// ListenTunnel receives datagrams at an address, from the given networks only.
+func ListenTunnel(at netip.AddrPort, from []netip.Prefix, addressing Addressing) (*Tunnel, error) {
 	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(at))
 	if err != nil {
 		return nil, err
 	}
-	t := &Tunnel{Addressing: a, conn: conn, from: from}
-	t.reading.Go(func() {
-		for buffer := make([]byte, maxDatagram); ; {
-			n, source, err := conn.ReadFromUDPAddrPort(buffer)
-			if err != nil {
-				return
-			}
-			if slices.ContainsFunc(t.from, func(p netip.Prefix) bool { return p.Contains(source.Addr().Unmap().WithZone("")) }) {
-				t.take(buffer[:n])
-			}
-		}
-	})
+	t := &Tunnel{Addressing: addressing, conn: conn, allowedSources: from}
+	t.reading.Go(t.receive)
 	return t, nil
 }
 
-func (t *Tunnel) take(datagram []byte) {
+func (t *Tunnel) receive() {
+	buffer := make([]byte, maxDatagram)
+	for {
+		n, source, err := t.conn.ReadFromUDPAddrPort(buffer)
+		if err != nil {
+			return
+		}
+		host := source.Addr().Unmap().WithZone("")
+		if slices.ContainsFunc(t.allowedSources, func(p netip.Prefix) bool { return p.Contains(host) }) {
+			t.handleDatagram(buffer[:n])
+		}
+	}
+}
+
+func (t *Tunnel) handleDatagram(datagram []byte) {
 	t.mu.Lock()
 	// A bearer's legs may differ, so ROHC being announced does not mean that this one has it.
 	packet, ok := inner.Parse(datagram)
-	if !ok && t.rohc != nil {
-		whole, _ := t.rohc.Decompress(nil, datagram) // It waits for a full header.
-		packet, ok = inner.Parse(whole)
+	if !ok && t.decompressor != nil {
+		// After an error, the decompressor waits for a full header.
+		decompressed, _ := t.decompressor.Decompress(nil, datagram)
+		packet, ok = inner.Parse(decompressed)
 	}
-	taps := t.taps
+	subscriptions := t.subscriptions
 	t.mu.Unlock()
-	for _, tap := range taps {
-		if ok && packet.To.Port() == tap.To.Port() && carries(tap.channel, packet.From.Addr(), packet.To.Addr()) {
-			tap.deliver(packet.Payload)
+	if !ok {
+		return
+	}
+
+	for _, s := range subscriptions {
+		if packet.To.Port() == s.To.Port() && channelMatches(s.channel, packet.From.Addr(), packet.To.Addr()) {
+			s.deliver(packet.Payload)
 		}
 	}
 }
@@ -77,26 +88,37 @@ func (t *Tunnel) take(datagram []byte) {
 func (t *Tunnel) Join(f Flow, deliver func([]byte)) (leave func(), err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if f.ROHC != nil && t.rohc == nil {
-		t.owner = f.TMGI
-		t.rohc, err = rohc.NewDecompressor(cmp.Or(f.ROHC.MaxCID, defaultMaxCID))
-	}
-	if f.ROHC != nil && t.owner != f.TMGI {
-		err = errors.New("the tunnel already has a bearer with ROHC")
-	}
-	if err != nil {
-		return nil, err
-	}
-	added := &tap{f, t.Channel(f), deliver}
-	t.taps = append(slices.Clip(t.taps), added)
-	return func() {
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		t.taps = slices.DeleteFunc(slices.Clone(t.taps), func(other *tap) bool { return other == added })
-		if !slices.ContainsFunc(t.taps, func(other *tap) bool { return other.ROHC != nil }) {
-			t.rohc = nil
+	if f.ROHC != nil {
+		if err := t.enableROHC(f); err != nil {
+			return nil, err
 		}
-	}, nil
+	}
+
+	added := &subscription{Flow: f, channel: t.Channel(f), deliver: deliver}
+	t.subscriptions = append(slices.Clip(t.subscriptions), added)
+	return func() { t.leave(added) }, nil
+}
+
+func (t *Tunnel) enableROHC(f Flow) (err error) {
+	if t.decompressor == nil {
+		t.rohcTMGI = f.TMGI
+		t.decompressor, err = rohc.NewDecompressor(cmp.Or(f.ROHC.MaxCID, defaultMaxCID))
+		return err
+	}
+	if t.rohcTMGI != f.TMGI {
+		return errors.New("the tunnel already has a bearer with ROHC")
+	}
+	return nil
+}
+
+func (t *Tunnel) leave(leaving *subscription) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	remaining := slices.Clone(t.subscriptions)
+	t.subscriptions = slices.DeleteFunc(remaining, func(s *subscription) bool { return s == leaving })
+	if !slices.ContainsFunc(t.subscriptions, func(s *subscription) bool { return s.ROHC != nil }) {
+		t.decompressor = nil
+	}
 }
 
 // Close implements [Receiver].

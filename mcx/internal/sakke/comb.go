@@ -14,7 +14,8 @@ const (
 type group[T any] interface {
 	identity() T
 	combine(a, b *T) T
-	gather(into, from *T, mask uint)
+	// orMasked ORs into a value the bits of another that are set in mask, which is all ones or zero.
+	orMasked(into, from *T, mask uint)
 }
 
 // comb multiplies one fixed base by secret scalars, in about a seventh of the
@@ -43,27 +44,40 @@ func newComb[T any](g group[T], base T) *comb[T] {
 	return c
 }
 
-// times returns the base times a big-endian scalar. Neither a branch nor an address
+// scalarMult returns the base times a big-endian scalar. Neither a branch nor an address
 // depends on the scalar: each look-up reads its whole row.
-func (c *comb[T]) times(scalar []byte) T {
+func (c *comb[T]) scalarMult(scalar []byte) T {
 	sum := c.group.identity()
 	var chosen, zero T
 	for round := rounds - 1; round >= 0; round-- {
 		sum = c.group.combine(&sum, &sum)
 		for block := range c.table {
-			var index byte
-			for tooth := range teeth {
-				bit := (tooth*blocks+block)*rounds + round
-				if bit < 8*len(scalar) {
-					index |= scalar[len(scalar)-1-bit/8] >> (bit % 8) & 1 << tooth
-				}
-			}
+			index := combIndex(scalar, block, round)
 			chosen = zero
 			for i := range c.table[block] {
-				c.group.gather(&chosen, &c.table[block][i], -uint(subtle.ConstantTimeByteEq(byte(i), index)))
+				mask := -uint(subtle.ConstantTimeByteEq(byte(i), index))
+				c.group.orMasked(&chosen, &c.table[block][i], mask)
 			}
 			sum = c.group.combine(&sum, &chosen)
 		}
 	}
 	return sum
+}
+
+// combIndex collects the scalar's bit for each tooth. It branches only on the scalar's length.
+func combIndex(scalar []byte, block, round int) byte {
+	var index byte
+	for tooth := range teeth {
+		position := (tooth*blocks+block)*rounds + round
+		if position < 8*len(scalar) {
+			index |= bitAt(scalar, position) << tooth
+		}
+	}
+	return index
+}
+
+// bitAt returns a bit of a big-endian number. Position 0 is the least significant.
+func bitAt(number []byte, position int) byte {
+	octet := number[len(number)-1-position/8]
+	return (octet >> (position % 8)) & 1
 }

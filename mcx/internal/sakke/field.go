@@ -22,7 +22,8 @@ type field struct {
 
 func newField(prime []byte) field {
 	p := must(bigmod.NewModulus(prime))
-	return field{p, bigmod.NewNat().ExpandFor(p).SubOne(p).SubOne(p).Bytes(p)}
+	pMinus2 := bigmod.NewNat().ExpandFor(p).SubOne(p).SubOne(p)
+	return field{p: p, pMinus2: pMinus2.Bytes(p)}
 }
 
 // must is for constants, and for operands whose length rules an error out.
@@ -33,7 +34,7 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-func constant(digits string) []byte { return must(hex.DecodeString(digits)) }
+func mustHex(digits string) []byte { return must(hex.DecodeString(digits)) }
 
 // load takes the Nat from its caller so that it can stay on the stack.
 func (f field) load(into *bigmod.Nat, a *element) *bigmod.Nat {
@@ -42,15 +43,21 @@ func (f field) load(into *bigmod.Nat, a *element) *bigmod.Nat {
 }
 
 func (f field) add(a, b element) element {
-	return element(f.load(bigmod.NewNat(), &a).Add(f.load(bigmod.NewNat(), &b), f.p).Bits())
+	x := f.load(bigmod.NewNat(), &a)
+	y := f.load(bigmod.NewNat(), &b)
+	return element(x.Add(y, f.p).Bits())
 }
 
 func (f field) sub(a, b element) element {
-	return element(f.load(bigmod.NewNat(), &a).Sub(f.load(bigmod.NewNat(), &b), f.p).Bits())
+	x := f.load(bigmod.NewNat(), &a)
+	y := f.load(bigmod.NewNat(), &b)
+	return element(x.Sub(y, f.p).Bits())
 }
 
 func (f field) mul(a, b element) element {
-	return element(f.load(bigmod.NewNat(), &a).Mul(f.load(bigmod.NewNat(), &b), f.p).Bits())
+	x := f.load(bigmod.NewNat(), &a)
+	y := f.load(bigmod.NewNat(), &b)
+	return element(x.Mul(y, f.p).Bits())
 }
 
 func (f field) twice(a element) element  { return f.add(a, a) }
@@ -58,7 +65,9 @@ func (f field) thrice(a element) element { return f.add(f.add(a, a), a) }
 
 // invert uses Fermat's theorem, so the inverse of 0 is 0.
 func (f field) invert(a element) element {
-	return element(bigmod.NewNat().Exp(f.load(bigmod.NewNat(), &a), f.pMinus2, f.p).Bits())
+	x := f.load(bigmod.NewNat(), &a)
+	inverse := bigmod.NewNat().Exp(x, f.pMinus2, f.p)
+	return element(inverse.Bits())
 }
 
 func (f field) bytes(a element) []byte { return f.load(bigmod.NewNat(), &a).Bytes(f.p) }
@@ -72,8 +81,8 @@ func (f field) parse(b []byte) (element, error) {
 	return element(n.Bits()), nil
 }
 
-// gather adds to e the bits of a that are set in mask.
-func (e *element) gather(a *element, mask uint) {
+// orMasked ORs into e the bits of a that are set in mask. It selects without a branch.
+func (e *element) orMasked(a *element, mask uint) {
 	for i := range e {
 		e[i] |= a[i] & mask
 	}

@@ -22,13 +22,15 @@ func (c curve) combine(p, q *point) point {
 	xx := c.mul(p.x, q.x)
 	yy := c.mul(p.y, q.y)
 	zz := c.mul(p.z, q.z)
-	xy := c.sub(c.mul(c.add(p.x, p.y), c.add(q.x, q.y)), c.add(xx, yy))
-	xz := c.sub(c.mul(c.add(p.x, p.z), c.add(q.x, q.z)), c.add(xx, zz))
-	yz := c.sub(c.mul(c.add(p.y, p.z), c.add(q.y, q.z)), c.add(yy, zz))
+	xy := c.crossTerms(p.x, p.y, q.x, q.y, xx, yy)
+	xz := c.crossTerms(p.x, p.z, q.x, q.z, xx, zz)
+	yz := c.crossTerms(p.y, p.z, q.y, q.z, yy, zz)
+
 	xz3 := c.thrice(xz)
+	zz3 := c.thrice(zz)
 	plus := c.add(yy, xz3)
 	minus := c.sub(yy, xz3)
-	u := c.thrice(c.add(xx, c.thrice(zz)))
+	u := c.thrice(c.add(xx, zz3))
 	v := c.thrice(c.sub(xx, zz))
 	return point{
 		x: c.add(c.mul(xy, plus), c.mul(yz, u)),
@@ -37,16 +39,22 @@ func (c curve) combine(p, q *point) point {
 	}
 }
 
-func (curve) gather(into, p *point, mask uint) {
-	into.x.gather(&p.x, mask)
-	into.y.gather(&p.y, mask)
-	into.z.gather(&p.z, mask)
+// crossTerms returns a1·b2 + b1·a2 with one multiplication, given aa = a1·a2 and bb = b1·b2.
+func (f field) crossTerms(a1, b1, a2, b2, aa, bb element) element {
+	product := f.mul(f.add(a1, b1), f.add(a2, b2))
+	return f.sub(product, f.add(aa, bb))
+}
+
+func (curve) orMasked(into, p *point, mask uint) {
+	into.x.orMasked(&p.x, mask)
+	into.y.orMasked(&p.y, mask)
+	into.z.orMasked(&p.z, mask)
 }
 
 // affine scales a point so that z is 1.
 func (c curve) affine(p point) point {
 	inverse := c.invert(p.z)
-	return point{c.mul(p.x, inverse), c.mul(p.y, inverse), element{1}}
+	return point{x: c.mul(p.x, inverse), y: c.mul(p.y, inverse), z: element{1}}
 }
 
 func (c curve) encode(p point) []byte {
@@ -60,10 +68,16 @@ func (c curve) decode(b []byte) (point, error) {
 	}
 	x, errX := c.parse(b[1 : 1+size])
 	y, errY := c.parse(b[1+size:])
-	if errX != nil || errY != nil || c.mul(y, y) != c.mul(x, c.sub(c.mul(x, x), element{3})) {
+	if errX != nil || errY != nil || !c.contains(x, y) {
 		return point{}, errors.New("not a point of the curve")
 	}
-	return point{x, y, element{1}}, nil
+	return point{x: x, y: y, z: element{1}}, nil
+}
+
+// contains reports whether y² = x³ - 3x.
+func (c curve) contains(x, y element) bool {
+	xxMinus3 := c.sub(c.mul(x, x), element{3})
+	return c.mul(y, y) == c.mul(x, xxMinus3)
 }
 
 // coset is re + i·im in F_p², up to a factor in F_p: a member of PF_p.
@@ -75,19 +89,28 @@ type cosets struct{ field }
 func (cosets) identity() coset { return coset{re: element{1}} }
 
 func (g cosets) combine(a, b *coset) coset {
-	re := g.mul(a.re, b.re)
-	im := g.mul(a.im, b.im)
-	return coset{g.sub(re, im), g.sub(g.mul(g.add(a.re, a.im), g.add(b.re, b.im)), g.add(re, im))}
+	reRe := g.mul(a.re, b.re)
+	imIm := g.mul(a.im, b.im)
+	return coset{
+		re: g.sub(reRe, imIm),
+		im: g.crossTerms(a.re, a.im, b.re, b.im, reRe, imIm),
+	}
 }
 
 func (g cosets) square(a coset) coset {
-	return coset{g.mul(g.add(a.re, a.im), g.sub(a.re, a.im)), g.twice(g.mul(a.re, a.im))}
+	return coset{
+		re: g.mul(g.add(a.re, a.im), g.sub(a.re, a.im)),
+		im: g.twice(g.mul(a.re, a.im)),
+	}
 }
 
-func (cosets) gather(into, a *coset, mask uint) {
-	into.re.gather(&a.re, mask)
-	into.im.gather(&a.im, mask)
+func (cosets) orMasked(into, a *coset, mask uint) {
+	into.re.orMasked(&a.re, mask)
+	into.im.orMasked(&a.im, mask)
 }
 
 // encode returns the representative in F_p (RFC 6508 3.2).
-func (g cosets) encode(a coset) []byte { return g.bytes(g.mul(a.im, g.invert(a.re))) }
+func (g cosets) encode(a coset) []byte {
+	ratio := g.mul(a.im, g.invert(a.re))
+	return g.bytes(ratio)
+}

@@ -11,8 +11,8 @@ func (d *Domain) pair(r, q point) coset {
 		v = d.cosets.square(v)
 		line := m.double()
 		v = d.cosets.combine(&v, &line)
-		if order[size-1-bit/8]>>(bit%8)&1 == 1 {
-			line = m.step()
+		if bitAt(order, bit) == 1 {
+			line = m.addR()
 			v = d.cosets.combine(&v, &line)
 		}
 	}
@@ -27,28 +27,47 @@ type miller struct {
 	x, y, z element
 }
 
+// double doubles the running point, and returns the tangent.
 func (m *miller) double() coset {
 	zz := m.mul(m.z, m.z)
 	yy2 := m.twice(m.mul(m.y, m.y))
-	slope := m.thrice(m.mul(m.sub(m.x, zz), m.add(m.x, zz)))
+	xxMinusZ4 := m.mul(m.sub(m.x, zz), m.add(m.x, zz))
+	slope := m.thrice(xxMinusZ4)
 	xyy4 := m.twice(m.mul(m.x, yy2))
+	yyyy8 := m.twice(m.mul(yy2, yy2))
 	m.z = m.twice(m.mul(m.y, m.z))
-	line := coset{m.sub(m.mul(slope, m.add(m.mul(m.q.x, zz), m.x)), yy2), m.mul(m.q.y, m.mul(m.z, zz))}
+
+	xSum := m.add(m.mul(m.q.x, zz), m.x)
+	line := coset{
+		re: m.sub(m.mul(slope, xSum), yy2),
+		im: m.mul(m.q.y, m.mul(m.z, zz)),
+	}
+
 	m.x = m.sub(m.mul(slope, slope), m.twice(xyy4))
-	m.y = m.sub(m.mul(slope, m.sub(xyy4, m.x)), m.twice(m.mul(yy2, yy2)))
+	xDifference := m.sub(xyy4, m.x)
+	m.y = m.sub(m.mul(slope, xDifference), yyyy8)
 	return line
 }
 
-// step adds r.
-func (m *miller) step() coset {
+// addR adds r to the running point, and returns the line through both.
+func (m *miller) addR() coset {
 	zz := m.mul(m.z, m.z)
+	zzz := m.mul(zz, m.z)
 	run := m.sub(m.mul(m.r.x, zz), m.x)
-	rise := m.sub(m.mul(m.r.y, m.mul(zz, m.z)), m.y)
+	rise := m.sub(m.mul(m.r.y, zzz), m.y)
+	rise2 := m.mul(rise, rise)
 	run2 := m.mul(run, run)
 	run3 := m.mul(run2, run)
 	xrun2 := m.mul(m.x, run2)
+
 	m.z = m.mul(m.z, run)
-	m.x = m.sub(m.sub(m.mul(rise, rise), run3), m.twice(xrun2))
-	m.y = m.sub(m.mul(rise, m.sub(xrun2, m.x)), m.mul(m.y, run3))
-	return coset{m.sub(m.mul(rise, m.add(m.q.x, m.r.x)), m.mul(m.r.y, m.z)), m.mul(m.q.y, m.z)}
+	m.x = m.sub(m.sub(rise2, run3), m.twice(xrun2))
+	xDifference := m.sub(xrun2, m.x)
+	m.y = m.sub(m.mul(rise, xDifference), m.mul(m.y, run3))
+
+	xSum := m.add(m.q.x, m.r.x)
+	return coset{
+		re: m.sub(m.mul(rise, xSum), m.mul(m.r.y, m.z)),
+		im: m.mul(m.q.y, m.z),
+	}
 }

@@ -1,5 +1,8 @@
 // Package sakke is the Sakai-Kasahara key encryption of RFC 6508, with parameter set 1
 // of RFC 6509, for senders and receivers. It has not been audited.
+//
+// Start with sakke.go, which follows the RFC's steps and uses its symbols. The other files hold the
+// arithmetic: the field F_p, the two groups, multiplication by a secret, and the pairing.
 package sakke
 
 import (
@@ -21,7 +24,7 @@ type Secret [16]byte
 // Sealed is encapsulated data: a point, and the masked secret.
 type Sealed [pointSize + len(Secret{})]byte
 
-// Domain is the users of one KMS. It is safe for concurrent use.
+// Domain holds the public parameters that the users of one KMS share. It is safe for concurrent use.
 type Domain struct {
 	curve  curve
 	cosets cosets
@@ -37,18 +40,24 @@ type Domain struct {
 
 // NewDomain takes a KMS public key, Z.
 func NewDomain(publicKey []byte) (*Domain, error) {
-	f := newField(constant(sakkeset.Prime))
-	d := &Domain{
-		curve: curve{f}, cosets: cosets{f},
-		order: must(bigmod.NewModulus(constant(sakkeset.Order))),
-		wide:  must(bigmod.NewModulus(append([]byte{1}, make([]byte, size)...))),
-		g:     coset{element{1}, must(f.parse(constant(sakkeset.Pairing)))},
-	}
-	var err error
-	if d.public, err = d.curve.decode(publicKey); err != nil {
+	f := newField(mustHex(sakkeset.Prime))
+	public, err := curve{field: f}.decode(publicKey)
+	if err != nil {
 		return nil, err
 	}
-	base := must(d.curve.decode(constant("04" + sakkeset.BaseX + sakkeset.BaseY)))
+
+	aboveAnyElement := append([]byte{1}, make([]byte, size)...)
+	g := must(f.parse(mustHex(sakkeset.Pairing)))
+	d := &Domain{
+		curve:  curve{field: f},
+		cosets: cosets{field: f},
+		order:  must(bigmod.NewModulus(mustHex(sakkeset.Order))),
+		wide:   must(bigmod.NewModulus(aboveAnyElement)),
+		public: public,
+		g:      coset{re: element{1}, im: g},
+	}
+
+	base := must(d.curve.decode(mustHex("04" + sakkeset.BaseX + sakkeset.BaseY)))
 	d.baseTable = sync.OnceValue(func() *comb[point] { return newComb(d.curve, base) })
 	d.publicTable = sync.OnceValue(func() *comb[point] { return newComb(d.curve, d.public) })
 	d.gTable = sync.OnceValue(func() *comb[coset] { return newComb(d.cosets, d.g) })
@@ -58,23 +67,29 @@ func NewDomain(publicKey []byte) (*Domain, error) {
 // Seal encrypts a secret to an identifier of at most 127 octets (RFC 6508 6.2.1).
 // The result depends on nothing else, so it may be kept and sent again.
 func (d *Domain) Seal(secret Secret, id []byte) Sealed {
-	r, commitment := d.commit(secret, id)
-	masked := mask(secret, d.cosets.encode(d.gTable().times(r)))
-	return Sealed(append(commitment, masked[:]...))
+	r, encodedR := d.commit(secret, id)
+	gr := d.gTable().scalarMult(r)
+	h := mask(secret, d.cosets.encode(gr))
+	return Sealed(append(encodedR, h[:]...))
 }
 
-// commit returns r, and [r]([b]P + Z) as [rb]P + [r]Z, where both bases are fixed.
-func (d *Domain) commit(secret Secret, id []byte) (r, encoded []byte) {
-	n := d.scalar(expand(slices.Concat(secret[:], id), size/sha256.Size))
+// commit returns r, and the point R = [r]([b]P + Z), where b is the identifier. It computes R as
+// [rb]P + [r]Z, since both of those bases are fixed and have tables.
+func (d *Domain) commit(secret Secret, id []byte) (r, encodedR []byte) {
+	hashed := expand(slices.Concat(secret[:], id), size/sha256.Size)
+	n := d.scalar(hashed)
 	r = n.Bytes(d.order)
-	left := d.baseTable().times(n.Mul(d.scalar(id), d.order).Bytes(d.order))
-	right := d.publicTable().times(r)
-	return r, d.curve.encode(d.curve.combine(&left, &right))
+	rb := n.Mul(d.scalar(id), d.order).Bytes(d.order)
+
+	rbP := d.baseTable().scalarMult(rb)
+	rZ := d.publicTable().scalarMult(r)
+	return r, d.curve.encode(d.curve.combine(&rbP, &rZ))
 }
 
 // scalar reduces a number modulo q.
 func (d *Domain) scalar(b []byte) *bigmod.Nat {
-	return bigmod.NewNat().Mod(must(bigmod.NewNat().SetBytes(b, d.wide)), d.order)
+	n := must(bigmod.NewNat().SetBytes(b, d.wide))
+	return bigmod.NewNat().Mod(n, d.order)
 }
 
 // expand is HashToIntegerRange (RFC 6508 5.1) before its last step, the reduction.
@@ -92,7 +107,8 @@ func expand(s []byte, hashes int) []byte {
 
 // mask hides or reveals a secret with the hash of g^r.
 func mask(secret Secret, w []byte) Secret {
-	subtle.XORBytes(secret[:], secret[:], expand(w, 1)[sha256.Size-len(secret):])
+	hashed := expand(w, 1)
+	subtle.XORBytes(secret[:], secret[:], hashed[sha256.Size-len(secret):])
 	return secret
 }
 
@@ -109,12 +125,16 @@ func (d *Domain) Receiver(id, secretKey []byte) (*Receiver, error) {
 	if err != nil {
 		return nil, err
 	}
-	own := d.baseTable().times(d.scalar(id).Bytes(d.order))
-	own = d.curve.affine(d.curve.combine(&own, &d.public))
-	if subtle.ConstantTimeCompare(d.cosets.encode(d.pair(own, key)), d.curve.bytes(d.g.im)) != 1 {
+
+	// The key is valid if <[a]P + Z, K> = g, where a is the identifier.
+	a := d.scalar(id).Bytes(d.order)
+	aP := d.baseTable().scalarMult(a)
+	aPPlusZ := d.curve.affine(d.curve.combine(&aP, &d.public))
+	pairing := d.cosets.encode(d.pair(aPPlusZ, key))
+	if subtle.ConstantTimeCompare(pairing, d.curve.bytes(d.g.im)) != 1 {
 		return nil, errors.New("not issued for this identity under the KMS's public key")
 	}
-	return &Receiver{d, slices.Clone(id), key}, nil
+	return &Receiver{domain: d, id: slices.Clone(id), key: key}, nil
 }
 
 // Open recovers and verifies a secret (RFC 6508 6.2.2).
@@ -124,7 +144,9 @@ func (r *Receiver) Open(sealed Sealed) (Secret, error) {
 	if err != nil {
 		return Secret{}, fmt.Errorf("encapsulated data: %w", err)
 	}
-	secret := mask(Secret(sealed[pointSize:]), d.cosets.encode(d.pair(sent, r.key)))
+
+	w := d.cosets.encode(d.pair(sent, r.key))
+	secret := mask(Secret(sealed[pointSize:]), w)
 	_, test := d.commit(secret, r.id)
 	if subtle.ConstantTimeCompare(test, sealed[:pointSize]) != 1 {
 		return Secret{}, errors.New("the encapsulated data is damaged, or is for another identity")

@@ -20,7 +20,8 @@ func TestRFC6508(t *testing.T) {
 	check.Equal(t, "sealed", d.Seal(Secret(v("SSV")), v("b")), sealed)
 
 	r := check.Must(d.Receiver(v("b"), uncompressed(v("Kbx", "Kby"))))
-	check.Equal(t, "pairing", d.cosets.encode(d.pair(check.Must(d.curve.decode(sealed[:pointSize])), r.key)), v("g^r"))
+	point := check.Must(d.curve.decode(sealed[:pointSize]))
+	check.Equal(t, "pairing", d.cosets.encode(d.pair(point, r.key)), v("g^r"))
 	check.Equal(t, "opened", check.Must(r.Open(sealed)), Secret(v("SSV")))
 }
 
@@ -34,7 +35,11 @@ func TestOnlyItsReceiverOpensASecret(t *testing.T) {
 	sealed := d.Seal(secret, id)
 	check.Equal(t, "opened", check.Must(r.Open(sealed)), secret)
 
-	changed := func(at int) Sealed { s := sealed; s[at] ^= 1; return s }
+	changed := func(at int) Sealed {
+		copied := sealed
+		copied[at] ^= 1
+		return copied
+	}
 	for name, c := range map[string]struct {
 		sealed Sealed
 		want   string
@@ -44,7 +49,10 @@ func TestOnlyItsReceiverOpensASecret(t *testing.T) {
 		"point of order 2": {Sealed{4}, "damaged"},
 		"off the curve":    {changed(9), "not a point of the curve"},
 		"compressed":       {changed(0), "not an uncompressed point"},
-		"x is p":           {Sealed(slices.Concat(uncompressed(constant(sakkeset.Prime)), make([]byte, size+16))), "not a point of the curve"},
+		"x is p": {
+			Sealed(slices.Concat(uncompressed(mustHex(sakkeset.Prime)), make([]byte, size+16))),
+			"not a point of the curve",
+		},
 	} {
 		got, err := r.Open(c.sealed)
 		if err == nil || got != (Secret{}) {
@@ -73,10 +81,12 @@ func TestCombAgreesWithDoublingAndAdding(t *testing.T) {
 	random := make([]byte, size)
 	check.Must(rand.NewChaCha8([32]byte{}).Read(random))
 	for _, scalar := range [][]byte{{1}, {2}, random, bytes.Repeat([]byte{0xff}, size)} {
-		check.Equal(t, "product", d.curve.encode(d.publicTable().times(scalar)), d.curve.encode(doubleAndAdd(d.curve, d.public, scalar)))
+		byComb := d.publicTable().scalarMult(scalar)
+		byDoubling := doubleAndAdd(d.curve, d.public, scalar)
+		check.Equal(t, "product", d.curve.encode(byComb), d.curve.encode(byDoubling))
 	}
-	for _, scalar := range [][]byte{{0}, constant(sakkeset.Order)} {
-		null := d.publicTable().times(scalar)
+	for _, scalar := range [][]byte{{0}, mustHex(sakkeset.Order)} {
+		null := d.publicTable().scalarMult(scalar)
 		check.Equal(t, "null element", null.z == element{} && null.y != element{}, true)
 	}
 }
@@ -98,6 +108,6 @@ func BenchmarkSAKKE(b *testing.B) {
 	run("seal", func() { d.Seal(Secret{}, id) })
 	run("open", func() { check.Must(r.Open(sealed)) })
 	run("table", func() { newComb(d.curve, d.public) })
-	run("comb", func() { d.publicTable().times(scalar) })
+	run("comb", func() { d.publicTable().scalarMult(scalar) })
 	run("double-and-add", func() { doubleAndAdd(d.curve, d.public, scalar) })
 }

@@ -18,7 +18,9 @@ import (
 )
 
 func inEachForm(o *server.Options) {
-	o.Users[1].Form, o.Users[1].Silent, o.Users[2].Form = usage.DialectB, true, usage.MBS
+	o.Users[1].Form = usage.DialectB
+	o.Users[1].NoSuspensionReports = true
+	o.Users[2].Form = usage.MBS
 }
 
 // TS 24.379 14.2.2.2 to 14.2.2.4.
@@ -27,57 +29,89 @@ func TestInitialUpdatedAndCancellingAnnouncements(t *testing.T) {
 		b := bearer(1)
 		b.Frequency = 6300
 		r.SetBearer(b)
-		want := usage.Bearer{TMGI: b.TMGI, QCI: 65, Frequency: 6300, SAIs: []uint16{1}, GPMS: 2, ReportSuspension: new(true)}
-		initial := r.got("ann")[0]
+		want := usage.Bearer{
+			TMGI:             b.TMGI,
+			QCI:              65,
+			Frequency:        6300,
+			SAIs:             []uint16{1},
+			GPMS:             2,
+			ReportSuspension: new(true),
+		}
+		initial := r.takeMessages("ann")[0]
 		check.Equal(r, "published", initial.Usage, []usage.Info{{Announcements: []usage.Announcement{{Bearer: &want}}}})
 		check.Equal(r, "the general purpose subchannel", initial.SDP.Lines[1].Address, b.GPMS)
-		check.Equal(r, "the voice", initial.SDP.Lines[0], r.o.Voice)
+		check.Equal(r, "the voice", initial.SDP.Lines[0], r.options.Voice)
 		silent := want
 		silent.ReportSuspension = new(false)
-		check.Equal(r, "dialect B", r.got("bob")[0].Usage, []usage.Info{{Form: usage.DialectB, Announcements: []usage.Announcement{{Bearer: &silent}}}})
-		check.Equal(r, "5G", r.got("cy")[0].Usage[0].Announcements, []usage.Announcement{{Session: &usage.Session{TMGI: b.TMGI, Frequency: 6300, GPMS: 2, Areas: []string{"0001"}}}})
+		check.Equal(r, "dialect B", r.takeMessages("bob")[0].Usage,
+			[]usage.Info{{Form: usage.DialectB, Announcements: []usage.Announcement{{Bearer: &silent}}}})
+		check.Equal(r, "5G", r.takeMessages("cy")[0].Usage[0].Announcements, []usage.Announcement{
+			{Session: &usage.Session{TMGI: b.TMGI, Frequency: 6300, GPMS: 2, Areas: []string{"0001"}}},
+		})
 
 		b.To = netip.MustParseAddrPort("192.0.2.2:20001")
-		b.Doubtful = true
+		b.Unconfirmed = true
 		r.SetBearer(b)
-		r.told("ann") // Neither is the clients' business.
+		r.expectMessages("ann") // Neither is the clients' business.
 
-		b.QCI, b.SAIs, want.QCI, want.SAIs = 66, []uint16{1, 2}, 66, []uint16{1, 2}
+		b.QCI = 66
+		b.SAIs = []uint16{1, 2}
+		want.QCI = 66
+		want.SAIs = []uint16{1, 2}
 		r.SetBearer(b)
-		update := r.got("ann")[0]
+		update := r.takeMessages("ann")[0]
 		check.Equal(r, "the update", *update.Usage[0].Announcements[0].Bearer, want)
 		check.Equal(r, "its SDP", update.SDP, initial.SDP)
 
 		r.RemoveBearer("b1")
-		check.Equal(r, "the cancellation", r.got("ann"), []*body.Body{{Usage: []usage.Info{{Announcements: []usage.Announcement{{Bearer: &usage.Bearer{TMGI: b.TMGI}}}}}, User: id("ann")}})
-		r.told("bob", "announce 1 in [1 2]", "cancel 1")
-		r.told("cy", "announce 1 in [0001 0002] 5g", "cancel 1 5g")
-		r.pass(time.Hour)
-		r.told("ann")
+		check.Equal(r, "the cancellation", r.takeMessages("ann"), []*body.Body{
+			{
+				Usage: []usage.Info{{Announcements: []usage.Announcement{{Bearer: &usage.Bearer{TMGI: b.TMGI}}}}},
+				User:  id("ann"),
+			},
+		})
+		r.expectMessages("bob", "announce 1 in [1 2]", "cancel 1")
+		r.expectMessages("cy", "announce 1 in [0001 0002] 5g", "cancel 1 5g")
+		r.advance(time.Hour)
+		r.expectMessages("ann")
 	})
 }
 
 func TestEveryAnnouncementPassesItsSchema(t *testing.T) {
-	schemas := map[string]string{"ann": "recon-mcptt-mbms-usage-info.xsd", "bob": "draft001-mbms-usage.xsd", "cy": "recon-mcptt-mbs-usage-info.xsd"}
+	schemas := map[string]string{
+		"ann": "recon-mcptt-mbms-usage-info.xsd",
+		"bob": "draft001-mbms-usage.xsd",
+		"cy":  "recon-mcptt-mbs-usage-info.xsd",
+	}
 	got := map[string][]*body.Body{}
 	run(t, inEachForm, func(r *rig) {
 		b := bearer(1)
-		b.ROHC, b.LTE, b.Alternatives = &usage.ROHC{MaxCID: 15}, true, []tmgimap.TMGI{check.Must(tmgimap.Parse("000007-002-02"))}
-		b.Session = usage.Session{Multicast: true, ReportJoin: true, DNN: "mc", Slice: "1-000001", Areas: []string{"00F110000001"}, FSAs: []uint32{7}}
+		b.ROHC = &usage.ROHC{MaxCID: 15}
+		b.LTE = true
+		b.Alternatives = []tmgimap.TMGI{check.Must(tmgimap.Parse("000007-002-02"))}
+		b.Session = usage.Session{
+			Multicast:  true,
+			ReportJoin: true,
+			DNN:        "mc",
+			Slice:      "1-000001",
+			Areas:      []string{"00F110000001"},
+			FSAs:       []uint32{7},
+		}
 		r.SetBearer(b)
-		r.pass(time.Second)
+		r.advance(time.Second)
 		r.RemoveBearer("b1")
 		for name := range schemas {
-			got[name] = r.got(name)
+			got[name] = r.takeMessages(name)
 			check.Equal(r, "messages", len(got[name]), 2)
 		}
 		both := got["cy"][0].Usage[0].Announcements[0]
 		check.Equal(r, "the LTE bearer beside the session", both.Bearer.Alternatives, b.Alternatives)
 		check.Equal(r, "the session's own areas", both.Session.Areas, b.Session.Areas)
 	})
+	forms := map[string]usage.Form{"ann": usage.MBMS, "bob": usage.DialectB, "cy": usage.MBS}
 	for name, schema := range schemas {
 		for _, b := range got[name] {
-			b.Usage[0].Form = map[string]usage.Form{"bob": usage.DialectB, "cy": usage.MBS}[name] // A cancellation does not show it.
+			b.Usage[0].Form = forms[name] // A cancellation does not show its form.
 			check.Equal(t, name, mcxtest.Lint(t, schema, check.Must(b.Usage[0].Marshal())), "")
 		}
 	}
@@ -85,36 +119,44 @@ func TestEveryAnnouncementPassesItsSchema(t *testing.T) {
 
 func TestANewTMGIIsAnnouncedBeforeTheOldOneIsCancelled(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call("ann")
+		r.startCall("ann")
 		b := bearer(1)
 		b.TMGI = mcxtest.TMGI(2)
 		r.SetBearer(b)
-		r.talk("fire", "ann", "bob", "cy")
-		r.told("ann", "announce 2 in [1]", "cancel 1")
+		r.expectVoice("fire", "ann", "bob", "cy")
+		r.expectMessages("ann", "announce 2 in [1]", "cancel 1")
 	})
 }
 
 func TestABearerIsAnnouncedOnlyToThoseWhoMayUseIt(t *testing.T) {
-	run(t, func(o *server.Options) { o.Groups[0].Bearers, o.Groups[1].Bearers = []string{"b1"}, []string{"b2"} }, func(r *rig) {
+	run(t, func(o *server.Options) {
+		o.Groups[0].Bearers = []string{"b1"}
+		o.Groups[1].Bearers = []string{"b2"}
+	}, func(r *rig) {
 		r.SetBearer(bearer(1))
 		r.SetBearer(bearer(2))
-		r.told("ann", "announce 1 in [1]", "announce 2 in [1]")
-		r.told("bob", "announce 1 in [1]")
+		r.expectMessages("ann", "announce 1 in [1]", "announce 2 in [1]")
+		r.expectMessages("bob", "announce 1 in [1]")
 		check.Equal(r, "Bob on the other", status(r.Handle(from("bob", listens(true, 2)))), 403)
 		r.report(listens(true, 2), "ann")
-		r.talk("fire", "ann", "bob", "cy")
-		r.talk("police", "b2:5000 map police 5004", "b2:5004 voice", "ann")
+		r.expectVoice("fire", "ann", "bob", "cy")
+		r.expectVoice("police", "b2:5000 map police 5004", "b2:5004 voice", "ann")
 	})
 }
 
-func TestASilentClientIsToldOnlyTheLatest(t *testing.T) {
+func TestAClientThatDoesNotAnswerGetsOnlyTheLatest(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.answerWith(func(to string, _ *body.Body) error { return map[string]error{"ann": errors.New("no answer")}[to] })
+		r.answerWith(func(to string, _ *body.Body) error {
+			if to == "ann" {
+				return errors.New("no answer")
+			}
+			return nil
+		})
 		b := bearer(1)
 		r.SetBearer(b)
-		r.told("bob", "announce 1 in [1]")
-		r.pass(10 * time.Minute)
-		tries := len(r.got("ann"))
+		r.expectMessages("bob", "announce 1 in [1]")
+		r.advance(10 * time.Minute)
+		tries := len(r.takeMessages("ann"))
 		if tries < 12 || tries > 16 {
 			r.Fatalf("%d tries in ten minutes; want pauses that double up to a minute", tries)
 		}
@@ -124,8 +166,8 @@ func TestASilentClientIsToldOnlyTheLatest(t *testing.T) {
 			r.SetBearer(b)
 		}
 		r.answerWith(nil)
-		r.pass(2 * time.Minute)
-		r.told("ann", "announce 1 in [3]")
+		r.advance(2 * time.Minute)
+		r.expectMessages("ann", "announce 1 in [3]")
 		check.Equal(r, "the state", r.State().Users[0].Announced, []string{"b1"})
 	})
 }
@@ -134,76 +176,84 @@ func TestAnUnansweredAnnouncementIsStillCancelled(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.answerWith(func(string, *body.Body) error { return &sipnode.Refusal{Status: sipnode.NotFound} })
 		r.SetBearer(bearer(1))
-		r.told("ann", "announce 1 in [1]")
+		r.expectMessages("ann", "announce 1 in [1]")
 		r.RemoveBearer("b1")
-		r.pass(time.Hour)
-		r.told("ann", "cancel 1") // After a lasting refusal, it is not sent again.
+		r.advance(time.Hour)
+		r.expectMessages("ann", "cancel 1") // After a permanent refusal, it is not sent again.
 	})
 }
 
 func TestARefusedMessageHoldsUpNoOther(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.answerWith(func(_ string, b *body.Body) error {
-			return map[string]error{"announce 1 in [1]": &sipnode.Refusal{Status: sipnode.NotAcceptable}}[mcxtest.Summary(b)]
+			if mcxtest.Summary(b) == "announce 1 in [1]" {
+				return &sipnode.Refusal{Status: sipnode.NotAcceptable}
+			}
+			return nil
 		})
 		r.SetBearer(bearer(1))
 		r.SetBearer(bearer(2))
-		r.told("ann", "announce 1 in [1]", "announce 2 in [1]")
+		r.expectMessages("ann", "announce 1 in [1]", "announce 2 in [1]")
 	})
+}
+
+func acceptAfterASecond(string, *body.Body) error {
+	time.Sleep(time.Second)
+	return nil
 }
 
 func TestAClientHasOneMessageUnderWay(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.answerWith(func(string, *body.Body) error { time.Sleep(time.Second); return nil })
+		r.answerWith(acceptAfterASecond)
 		r.SetBearer(bearer(1))
-		r.told("ann", "announce 1 in [1]")
+		r.expectMessages("ann", "announce 1 in [1]")
 		r.RemoveBearer("b1")
-		r.told("ann")
-		r.pass(2 * time.Second)
-		r.told("ann", "cancel 1")
+		r.expectMessages("ann")
+		r.advance(2 * time.Second)
+		r.expectMessages("ann", "cancel 1")
 	})
 }
 
 func TestRegistration(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call("ann", "bob", "cy")
-		check.Equal(r, "a stranger", status(r.Handle(sipnode.Incoming{Registered: public("eve")})), 403)
+		r.startCall("ann", "bob", "cy")
+		check.Equal(r, "a user who is not served", status(r.Handle(sipnode.Incoming{Registered: public("eve")})), 403)
 		check.Equal(r, "a new start", status(r.Handle(sipnode.Incoming{Registered: public("ann")})), 200)
-		r.talk("fire", "b1:5004 voice", "ann")
-		r.told("ann", "announce 1 in [1]")
+		r.expectVoice("fire", "b1:5004 voice", "ann")
+		r.expectMessages("ann", "announce 1 in [1]")
 
-		check.Equal(r, "its end", status(r.Handle(sipnode.Incoming{Registered: public("ann"), Leave: true})), 200)
-		r.talk("fire", "b1:5004 voice")
+		check.Equal(r, "its end", status(r.Handle(sipnode.Incoming{Registered: public("ann"), Deregister: true})), 200)
+		r.expectVoice("fire", "b1:5004 voice")
 		r.SetBearer(bearer(2))
-		r.told("ann")
+		r.expectMessages("ann")
 		check.Equal(r, "the path", r.State().Users[0].Groups["fire"], "none")
 
 		check.Equal(r, "its return", status(r.Handle(sipnode.Incoming{Registered: public("ann")})), 200)
-		r.told("ann", "announce 1 in [1]", "announce 2 in [1]")
+		r.expectMessages("ann", "announce 1 in [1]", "announce 2 in [1]")
 	})
 }
 
 func TestAnAnswerFromBeforeARestartDoesNotCount(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.answerWith(func(string, *body.Body) error { time.Sleep(time.Second); return nil })
+		r.answerWith(acceptAfterASecond)
 		r.SetBearer(bearer(1))
-		r.told("ann", "announce 1 in [1]")
+		r.expectMessages("ann", "announce 1 in [1]")
 		check.Equal(r, "the answer", status(r.Handle(sipnode.Incoming{Registered: public("ann")})), 200)
-		r.pass(3 * time.Second)
-		r.told("ann", "announce 1 in [1]")
+		r.advance(3 * time.Second)
+		r.expectMessages("ann", "announce 1 in [1]")
 	})
 }
 
 func TestWithdrawWaitsForEachCancellation(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call()
-		r.answerWith(func(string, *body.Body) error { time.Sleep(time.Second); return nil })
+		r.startCall()
+		r.answerWith(acceptAfterASecond)
 		began := time.Now()
 		ctx, cancel := context.WithTimeout(r.Context(), time.Minute)
 		defer cancel()
 		r.Withdraw(ctx)
 		check.Equal(r, "seconds taken", time.Since(began).Truncate(time.Second), time.Second)
-		r.told("cy", "cancel 1")
+		r.expectMessages("cy", "cancel 1")
 	})
 }
 
@@ -211,13 +261,16 @@ func TestLocationIsConfiguredRequestedAndKept(t *testing.T) {
 	run(t, func(o *server.Options) {
 		o.Location = &location.Configuration{Triggers: []location.Trigger{{ID: "sai", Kind: location.AnySAI}}}
 	}, func(r *rig) {
-		check.Equal(r, "the configuration", r.got("ann")[0].Location.Configuration, r.o.Location)
+		check.Equal(r, "the configuration", r.takeMessages("ann")[0].Location.Configuration, r.options.Location)
 		_, known := r.Locate(id("eve"))
-		check.Equal(r, "a stranger is known", known, false)
+		check.Equal(r, "a user who is not served is known", known, false)
 		request, _ := r.Locate(id("ann"))
-		check.Equal(r, "the request", r.got("ann")[0].Location.Request.ID, request)
+		check.Equal(r, "the request", r.takeMessages("ann")[0].Location.Request.ID, request)
 		report := &location.Report{ID: request, Position: location.Position{SAI: new(uint16(7))}}
-		in := sipnode.Incoming{Identities: []string{public("bob")}, Body: &body.Body{Location: &location.Info{Report: report}, User: id("ann")}}
+		in := sipnode.Incoming{
+			Identities: []string{public("bob")},
+			Body:       &body.Body{Location: &location.Info{Report: report}, User: id("ann")},
+		}
 		check.Equal(r, "from Bob", status(r.Handle(in)), 403)
 		check.Equal(r, "kept", r.State().Users[0].Location, nil)
 		in.Identities = []string{public("ann")}

@@ -26,14 +26,14 @@ type Bearer struct {
 	Name string
 	// To takes its MB2-U datagrams.
 	To netip.AddrPort
-	// Doubtful means that it may be gone, so its listeners get unicast too.
-	Doubtful bool
+	// Unconfirmed means that the bearer may be gone, so its listeners get unicast too.
+	Unconfirmed bool
 	Layout
 	Offer
-	Tenure
+	Sharing
 }
 
-// Layout is what lasts as long as a bearer does (TS 24.379 14.2.2.3).
+// Layout is the part of an announcement that no update may change (TS 24.379 14.2.2.3).
 type Layout struct {
 	TMGI      tmgimap.TMGI
 	Frequency uint64
@@ -59,13 +59,14 @@ type Offer struct {
 type bearer struct {
 	Bearer
 	// id tells its SDP from that of an earlier bearer with the same TMGI.
-	id      uint64
+	id uint64
+	// version changes whenever clients need a new announcement.
 	version uint64
 	// calls are by port.
 	calls map[uint16]*call
-	// suspending counts the users that have said so.
+	// suspending counts the users that have reported an imminent suspension.
 	suspending int
-	// packets numbers those of the general purpose subchannel.
+	// packets numbers the packets of the general purpose subchannel.
 	packets uint16
 	bearerKeys
 	// waiting has the groups that have found no room, and when each last spoke.
@@ -95,7 +96,7 @@ func (s *Server) SetBearer(next Bearer) {
 		s.enqueueAll()
 	}
 	b.Bearer = next
-	s.replanAll()
+	s.invalidatePlans()
 }
 
 // RemoveBearer moves a bearer's calls to unicast, and cancels its announcement.
@@ -114,9 +115,9 @@ func (s *Server) remove(b *bearer) {
 		delete(g.calls, b)
 	}
 	for _, u := range s.users {
-		delete(u.hears, b)
+		delete(u.status, b)
 	}
-	s.replanAll()
+	s.invalidatePlans()
 	s.enqueueAll()
 }
 
@@ -134,34 +135,62 @@ func (s *Server) bearerNamed(name string) *bearer {
 
 // bearerOf returns the bearer that a user knows by a TMGI, or nil.
 func (s *Server) bearerOf(u *user, tmgi tmgimap.TMGI) *bearer {
-	return s.findBearer(func(b *bearer) bool { return (b.TMGI == tmgi || slices.Contains(b.Alternatives, tmgi)) && u.offered(b) })
+	return s.findBearer(func(b *bearer) bool {
+		hasTMGI := b.TMGI == tmgi || slices.Contains(b.Alternatives, tmgi)
+		return hasTMGI && u.isOffered(b)
+	})
 }
 
 // announcement returns the body of TS 24.379 14.2.2.2, and what would cancel it.
 func (s *Server) announcement(u *user, b *bearer) (_ *body.Body, cancel usage.Announcement) {
 	var a usage.Announcement
 	if u.Form != usage.MBS || b.LTE {
-		a.Bearer = &usage.Bearer{TMGI: b.TMGI, QCI: b.QCI, Frequency: b.Frequency, SAIs: b.SAIs, GPMS: gpmsLine, ReportSuspension: new(!u.Silent), ROHC: b.ROHC}
+		a.Bearer = b.lteAnnouncement(u)
 		cancel.Bearer = &usage.Bearer{TMGI: b.TMGI}
 	}
 	if u.Form == usage.MBS {
-		a.Session, cancel.Session = new(b.Session), &usage.Session{TMGI: b.TMGI, Multicast: b.Session.Multicast}
-		a.Session.TMGI = b.TMGI
-		a.Session.Frequency = b.Frequency
-		a.Session.GPMS = gpmsLine
-		if b.Session.Areas == nil {
-			for _, sai := range b.SAIs {
-				a.Session.Areas = append(a.Session.Areas, fmt.Sprintf("%04X", sai))
-			}
-		}
-		if b.LTE {
-			a.Bearer.Alternatives = b.Alternatives
+		a.Session = b.mbsAnnouncement()
+		cancel.Session = &usage.Session{TMGI: b.TMGI, Multicast: b.Session.Multicast}
+	}
+
+	lines := []subchannel.Line{
+		s.options.Voice,
+		{Kind: subchannel.Application, Address: b.GPMS},
+		// No call uses this line for floor control, but some clients cannot do without one.
+		{Kind: subchannel.Application},
+	}
+	return &body.Body{
+		SDP:   &subchannel.Description{ID: b.id, Origin: s.options.Source, Lines: lines, FEC: b.FEC},
+		Usage: []usage.Info{{Form: u.Form, Announcements: []usage.Announcement{a}}},
+		User:  u.ID,
+	}, cancel
+}
+
+func (b *bearer) lteAnnouncement(u *user) *usage.Bearer {
+	announced := &usage.Bearer{
+		TMGI:             b.TMGI,
+		QCI:              b.QCI,
+		Frequency:        b.Frequency,
+		SAIs:             b.SAIs,
+		GPMS:             gpmsLine,
+		ReportSuspension: new(!u.NoSuspensionReports),
+		ROHC:             b.ROHC,
+	}
+	if u.Form == usage.MBS {
+		announced.Alternatives = b.Alternatives
+	}
+	return announced
+}
+
+func (b *bearer) mbsAnnouncement() *usage.Session {
+	session := b.Session
+	session.TMGI = b.TMGI
+	session.Frequency = b.Frequency
+	session.GPMS = gpmsLine
+	if session.Areas == nil {
+		for _, sai := range b.SAIs {
+			session.Areas = append(session.Areas, fmt.Sprintf("%04X", sai))
 		}
 	}
-	// No call uses the floor control line, but some clients cannot do without one.
-	lines := []subchannel.Line{s.o.Voice, {Kind: subchannel.Application, Address: b.GPMS}, {Kind: subchannel.Application}}
-	return &body.Body{
-		SDP:   &subchannel.Description{ID: b.id, Origin: s.o.Source, Lines: lines, FEC: b.FEC},
-		Usage: []usage.Info{{Form: u.Form, Announcements: []usage.Announcement{a}}}, User: u.ID,
-	}, cancel
+	return &session
 }

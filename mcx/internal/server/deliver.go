@@ -3,18 +3,14 @@ package server
 import (
 	"context"
 	"errors"
-	"maps"
-	"math/rand/v2"
-	"slices"
 	"sync"
 	"time"
 
 	"golang.org/x/time/rate"
 
-	"github.com/msf-gateway/msf/mcx/body"
+	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/mcx/internal/sipnode"
 	"github.com/msf-gateway/msf/mcx/internal/uri"
-	"github.com/msf-gateway/msf/mcx/location"
 	"github.com/msf-gateway/msf/mcx/usage"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -23,99 +19,45 @@ const (
 	// maxInFlight bounds the requests that wait for an answer. Clients that never give one
 	// hold a place for 8 s, so this many keep the default rate up even if all are silent.
 	maxInFlight = 8192
-	leastPause  = time.Second
-	mostPause   = time.Minute
+	// The back-off shortens a pause by up to a quarter, so the pauses before a retry grow from a
+	// little over a second to a little over a minute.
+	firstRetry   = 1250 * time.Millisecond
+	longestRetry = 75 * time.Second
 )
 
-// delivery is what a client has been told. It is owed the difference from what is so, so
-// a slow client costs no more memory than a quick one, and is never told stale news.
+// delivery is what a client has been sent. No messages are queued: the next one is worked out from
+// the difference between this and the present state. So a slow client costs no more memory than a
+// quick one, and never gets an outdated announcement.
 type delivery struct {
-	told map[tmgimap.TMGI]told
-	// configured means that it has the location configuration, and request is the ID of a
-	// location request to send.
-	configured bool
-	request    string
-	// away means that its registration has ended. registrations counts its starts and ends.
-	away          bool
+	announced map[tmgimap.TMGI]sentAnnouncement
+	// locationConfigured means that the client has the location configuration.
+	locationConfigured bool
+	// locationRequest is the ID of a location request that is to be sent.
+	locationRequest string
+	deregistered    bool
+	// registrations changes whenever the client may have lost what it was sent.
 	registrations int
-	// removed means that it is no longer served, and is only owed cancellations and revocations.
+	// removed means that the user is no longer served, and gets only cancellations and revocations.
 	removed bool
 
 	queued, sending bool
-	// refused holds the subjects that wait for the retry, so that they hold up no others.
-	refused map[subject]bool
-	retry   *time.Timer
-	pause   time.Duration
-	fault   error
+	// awaitingRetry holds the subjects that have failed, so that they hold up no others. It is nil
+	// unless the retry timer runs.
+	awaitingRetry map[subject]bool
+	// failures counts the retries in a row, for the back-off.
+	failures int
+	lastErr  error
 }
 
-func newDelivery() delivery { return delivery{told: map[tmgimap.TMGI]told{}} }
+func newDelivery() delivery { return delivery{announced: map[tmgimap.TMGI]sentAnnouncement{}} }
 
-// told is an announcement that was sent. Its version is 0 until it is acknowledged.
-type told struct {
+// hasAnnouncement reports whether the client has accepted a bearer's present announcement.
+func (d *delivery) hasAnnouncement(b *bearer) bool { return d.announced[b.TMGI].version == b.version }
+
+// sentAnnouncement is an announcement that was sent. Its version is 0 until it is acknowledged.
+type sentAnnouncement struct {
 	version uint64
 	cancel  usage.Announcement
-}
-
-// subject is what a message is about.
-type subject struct {
-	kind  string
-	tmgi  tmgimap.TMGI
-	group string
-}
-
-// letter is a message that is owed. settle is called, under the lock, once it no longer is.
-type letter struct {
-	subject
-	to     sipnode.Outgoing
-	body   *body.Body
-	settle func()
-	// once means that it is not sent again after a lasting refusal.
-	once bool
-	// key, if it is set, is still to be wrapped, and via sends in our place.
-	key *enclosure
-	via func(context.Context, sipnode.Outgoing) error
-}
-
-// owed returns the next message for a user, or nil.
-func (s *Server) owed(u *user) *letter {
-	if u.away {
-		return nil
-	}
-	for _, b := range s.bearers {
-		tmgi := b.TMGI
-		version := b.version
-		about := (subject{kind: "announcement", tmgi: tmgi})
-		if u.told[tmgi].version != version && u.offered(b) && !u.refused[about] {
-			content, cancel := s.announcement(u, b)
-			u.told[tmgi] = told{0, cancel} // It may arrive though its answer does not.
-			return &letter{subject: about, body: content, settle: func() { u.told[tmgi] = told{version, cancel} }, key: s.msccKey(b, content), via: b.Announce}
-		}
-	}
-	for _, tmgi := range slices.SortedFunc(maps.Keys(u.told), tmgimap.TMGI.Compare) {
-		about := (subject{kind: "cancellation", tmgi: tmgi})
-		if s.bearerOf(u, tmgi) == nil && !u.refused[about] {
-			content := &body.Body{Usage: []usage.Info{{Form: u.Form, Announcements: []usage.Announcement{u.told[tmgi].cancel}}}, User: u.ID}
-			return &letter{subject: about, body: content, settle: func() { delete(u.told, tmgi) }, once: true}
-		}
-	}
-	l := s.owedMuSiK(u)
-	if l != nil || u.removed {
-		return l
-	}
-	if about := (subject{kind: "location_configuration"}); s.o.Location != nil && !u.configured && !u.refused[about] {
-		return &letter{subject: about, body: &body.Body{Location: &location.Info{Configuration: s.o.Location}, User: u.ID}, settle: func() { u.configured = true }, once: true}
-	}
-	about := (subject{kind: "location_request"})
-	id := u.request
-	if id != "" && !u.refused[about] {
-		return &letter{subject: about, body: &body.Body{Location: &location.Info{Request: &location.Request{ID: id}}, User: u.ID}, once: true, settle: func() {
-			if u.request == id {
-				u.request = ""
-			}
-		}}
-	}
-	return nil
 }
 
 func (s *Server) enqueue(u *user) {
@@ -124,10 +66,7 @@ func (s *Server) enqueue(u *user) {
 	}
 	u.queued = true
 	s.queue = append(s.queue, u)
-	select {
-	case s.wake <- struct{}{}:
-	default:
-	}
+	s.wake.Notify()
 }
 
 func (s *Server) enqueueAll() {
@@ -136,26 +75,50 @@ func (s *Server) enqueueAll() {
 	}
 }
 
-// next takes the first user from the queue that is owed something.
-func (s *Server) next() (*user, *letter, int) {
+// dequeue takes users from the queue until a message is due to one. It returns that message, or nil.
+func (s *Server) dequeue() *message {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for len(s.queue) > 0 {
 		u := s.queue[0]
 		s.queue = s.queue[1:]
 		u.queued = false
-		l := s.owed(u)
-		if l != nil {
+
+		m := s.nextMessage(u)
+		if m != nil {
+			m.user = u
+			m.request = sipnode.Outgoing{
+				Next:   u.Next,
+				From:   s.options.Identity,
+				To:     u.Public,
+				Assert: true,
+				Body:   m.body,
+			}
+			m.registrations = u.registrations
 			u.sending = true
-			l.to = sipnode.Outgoing{Next: u.Next, From: s.o.Identity, To: u.Public, Assert: true, Body: l.body}
-			s.busy++
-			return u, l, u.registrations
+			s.inFlight++
+			return m
 		}
-		if u.removed && u.refused == nil {
+		if u.removed && u.awaitingRetry == nil {
 			delete(s.leaving, uri.Key(u.ID))
 		}
 	}
-	return nil, nil, 0
+	return nil
+}
+
+// awaitMessage returns nil if ctx ends before a message is due.
+func (s *Server) awaitMessage(ctx context.Context) *message {
+	for {
+		m := s.dequeue()
+		if m != nil {
+			return m
+		}
+		select {
+		case <-s.wake:
+		case <-ctx.Done():
+			return nil
+		}
+	}
 }
 
 // deliver sends one message at a time to each user, so that they arrive in order.
@@ -163,40 +126,40 @@ func (s *Server) deliver(ctx context.Context) {
 	var sending sync.WaitGroup
 	defer sending.Wait()
 	// The burst makes up for timers that fire late.
-	pace := rate.NewLimiter(rate.Limit(s.o.Rate), s.o.Rate/100+1)
-	places := make(chan struct{}, maxInFlight)
-	for pace.Wait(ctx) == nil {
-		places <- struct{}{}
-		u, l, registration := s.next()
-		for ; u == nil; u, l, registration = s.next() {
-			select {
-			case <-s.wake:
-			case <-ctx.Done():
-				return
-			}
+	limiter := rate.NewLimiter(rate.Limit(s.options.Rate), s.options.Rate/100+1)
+	slots := make(chan struct{}, maxInFlight)
+	for {
+		if err := limiter.Wait(ctx); err != nil {
+			return
 		}
+		slots <- struct{}{}
+		m := s.awaitMessage(ctx)
+		if m == nil {
+			return
+		}
+
 		sending.Go(func() {
-			defer func() { <-places }()
-			err := s.send(ctx, l)
+			defer func() { <-slots }()
+			err := s.send(ctx, m)
 			if ctx.Err() == nil {
-				s.sent(u, l, registration, err)
+				s.recordResult(m, err)
 			}
 		})
 	}
 }
 
-func (s *Server) send(ctx context.Context, l *letter) error {
-	if err := s.enclose(ctx, l.key, l.body.User); err != nil {
+func (s *Server) send(ctx context.Context, m *message) error {
+	if err := s.wrapKey(ctx, m.key, m.body.User); err != nil {
 		return err
 	}
-	send := s.o.Send
-	if l.via != nil {
-		send = l.via
+	if m.via != nil {
+		return m.via(ctx, m.request)
 	}
-	return send(ctx, l.to)
+	return s.options.Send(ctx, m.request)
 }
 
-func (s *Server) sent(u *user, l *letter, registration int, err error) {
+// recordResult decides whether a message is done with, or is to be sent again.
+func (s *Server) recordResult(m *message, err error) {
 	refusal, refused := errors.AsType[*sipnode.Refusal](err)
 	result := "accepted"
 	if err != nil {
@@ -204,41 +167,47 @@ func (s *Server) sent(u *user, l *letter, registration int, err error) {
 		if refused {
 			result = "refused"
 		}
-		s.o.Log.Warn("a client has not taken a message", "user", l.body.User, "kind", l.kind, "why", err)
+		s.options.Log.Warn("a client has not taken a message", "user", m.body.User, "kind", m.kind, "why", err)
 	}
-	s.metrics.messages.WithLabelValues(l.kind, result).Inc()
+	s.metrics.messages.WithLabelValues(m.kind, result).Inc()
+
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.busy--
+	u := m.user
+	s.inFlight--
 	u.sending = false
-	u.fault = err
+	u.lastErr = err
+
+	refusedForGood := refused && !refusal.Temporary()
+	giveUp := m.bestEffort && (u.removed || refusedForGood)
 	switch {
-	case registration != u.registrations:
-	case err == nil || l.once && (u.removed || refused && !refusal.Passing()):
-		l.settle()
-		if u.refused == nil && u.retry == nil {
-			u.pause = 0
+	case m.registrations != u.registrations:
+		// The client has restarted meanwhile, so the result says nothing of what it has now.
+	case err == nil || giveUp:
+		m.complete()
+		if u.awaitingRetry == nil {
+			u.failures = 0
 		}
 	default:
-		s.putOff(u, l.subject)
+		s.scheduleRetry(u, m.subject)
 	}
 	s.enqueue(u)
 }
 
-func (s *Server) putOff(u *user, about subject) {
-	if u.refused == nil {
-		u.refused = map[subject]bool{}
-		u.pause = min(max(2*u.pause, leastPause), mostPause)
-		// Clients that failed together do not come back together.
-		u.retry = time.AfterFunc(u.pause+rand.N(u.pause/4), func() {
+// scheduleRetry holds a subject back until the user's retry timer fires.
+func (s *Server) scheduleRetry(u *user, about subject) {
+	if u.awaitingRetry == nil {
+		u.awaitingRetry = map[subject]bool{}
+		u.failures++
+		policy := backoff.Policy{First: firstRetry, Longest: longestRetry}
+		time.AfterFunc(policy.Delay(u.failures), func() {
 			s.mu.Lock()
 			defer s.mu.Unlock()
-			u.refused = nil
-			u.retry = nil
+			u.awaitingRetry = nil
 			s.enqueue(u)
 		})
 	}
-	u.refused[about] = true
+	u.awaitingRetry[about] = true
 }
 
 // Withdraw cancels every announcement, and waits until each client has been tried once.
@@ -256,5 +225,5 @@ func (s *Server) Withdraw(ctx context.Context) {
 func (s *Server) pending() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return len(s.queue) + s.busy
+	return len(s.queue) + s.inFlight
 }

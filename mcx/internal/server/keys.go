@@ -10,7 +10,6 @@ import (
 	"github.com/msf-gateway/msf/mcx/body"
 	"github.com/msf-gateway/msf/mcx/mikey"
 	"github.com/msf-gateway/msf/mcx/subchannel"
-	"github.com/msf-gateway/msf/mcx/usage"
 )
 
 // Keys says which keys a server gives out.
@@ -23,23 +22,26 @@ type Keys struct {
 	MuSiKGroups  []string
 }
 
-// everyGroup stands in the place of a group's name for the default MuSiK.
-const everyGroup = ""
+// allGroups stands in the place of a group's name for the default MuSiK.
+const allGroups = ""
 
 type keyring struct {
 	Keys
+	// musiks are by the name of their group.
 	musiks map[string]datedKey
-	// wrapping holds a place for each key that is being wrapped, so that voice keeps a processor.
+	// wrapping limits how many keys are wrapped at once, so that a processor stays free for voice.
 	wrapping chan struct{}
 }
 
 type datedKey struct {
 	*mikey.Key
-	// made is zero if the key is to be replaced at once.
-	made time.Time
+	// created is zero if the key is to be replaced at once.
+	created time.Time
 }
 
-func newKey(purpose mikey.Purpose) datedKey { return datedKey{mikey.NewKey(purpose), time.Now()} }
+func newKey(purpose mikey.Purpose) datedKey {
+	return datedKey{Key: mikey.NewKey(purpose), created: time.Now()}
+}
 
 // bearerKeys is a bearer's MSCCK, and the one before it while listeners have only that.
 type bearerKeys struct {
@@ -49,15 +51,18 @@ type bearerKeys struct {
 	keyless map[*user]bool
 }
 
-// givenKey is a MuSiK that was sent to a user. It is held if it was accepted in the present registration.
-type givenKey struct {
-	key          *mikey.Key
-	accepted     bool
+// sentKey is a MuSiK that was sent to a user.
+type sentKey struct {
+	key      *mikey.Key
+	accepted bool
+	// registration is the user's count of registrations when it accepted the key.
 	registration int
 }
 
+// holds reports whether a user has accepted a group's MuSiK in its present registration.
 func (u *user) holds(group string, key *mikey.Key) bool {
-	return u.musiks[group] == givenKey{key, true, u.registrations}
+	sent := u.musiks[group]
+	return sent.key == key && sent.accepted && sent.registration == u.registrations
 }
 
 // SetKeys turns protection on, before the first bearer is set, or changes the MuSiKs.
@@ -65,12 +70,14 @@ func (s *Server) SetKeys(k Keys) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.keys == nil {
-		s.keys = &keyring{musiks: map[string]datedKey{}, wrapping: make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2))}
+		processors := max(1, runtime.GOMAXPROCS(0)/2)
+		s.keys = &keyring{musiks: map[string]datedKey{}, wrapping: make(chan struct{}, processors)}
 	}
-	wanted := slices.Clone(k.MuSiKGroups)
 	s.keys.Keys = k
+
+	wanted := slices.Clone(k.MuSiKGroups)
 	if k.DefaultMuSiK {
-		wanted = append(wanted, everyGroup)
+		wanted = append(wanted, allGroups)
 	}
 	maps.DeleteFunc(s.keys.musiks, func(group string, _ datedKey) bool { return !slices.Contains(wanted, group) })
 	for _, group := range wanted {
@@ -78,9 +85,10 @@ func (s *Server) SetKeys(k Keys) {
 			s.keys.musiks[group] = newKey(mikey.MuSiK)
 		}
 	}
-	// A user whom we had no key set to write to need not wait for the retry.
+
+	// A message may have failed for lack of a key set, and then need not wait for its retry.
 	for _, u := range s.users {
-		clear(u.refused)
+		clear(u.awaitingRetry)
 		s.enqueue(u)
 	}
 }
@@ -89,104 +97,121 @@ func (s *Server) SetKeys(k Keys) {
 func (s *Server) Rekey() {
 	s.mu.Lock()
 	for _, b := range s.bearers {
-		b.key.made = time.Time{}
+		b.key.created = time.Time{}
 	}
 	for group, k := range s.keys.musiks {
 		s.keys.musiks[group] = datedKey{Key: k.Key}
 	}
 	s.mu.Unlock()
-	s.tendKeys()
+	s.rotateKeys()
 }
 
-func (s *Server) tendKeys() {
+// rotateKeys replaces the keys that have reached their lifetime.
+func (s *Server) rotateKeys() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.keys == nil {
 		return
 	}
 	for group, k := range s.keys.musiks {
-		if time.Since(k.made) >= s.keys.Lifetime {
+		if time.Since(k.created) >= s.keys.Lifetime {
 			s.keys.musiks[group] = newKey(mikey.MuSiK)
 			s.enqueueAll()
 		}
 	}
 	for _, b := range s.bearers {
-		for u := range b.keyless {
-			if u.told[b.TMGI].version == b.version {
-				delete(b.keyless, u)
-				s.replanAll()
-			}
-		}
-		if b.previous != nil {
-			s.retire(b)
-		}
-		if b.previous == nil && time.Since(b.key.made) >= s.keys.Lifetime {
-			s.versions++
-			b.previous, b.key, b.version = b.key.Key, newKey(mikey.MSCCK), s.versions
-			s.o.Log.Info("bearer rekeyed", "bearer", b.Name, "key", b.key.ID())
-			s.enqueueAll()
-		}
+		s.rotateMSCCK(b)
 	}
 }
 
-// retire drops a bearer's previous key once each listener has the new one, or has failed
-// to take it. Those get unicast until they do.
-func (s *Server) retire(b *bearer) {
-	var failed []*user
+func (s *Server) rotateMSCCK(b *bearer) {
+	for u := range b.keyless {
+		if u.hasAnnouncement(b) {
+			delete(b.keyless, u)
+			s.invalidatePlans()
+		}
+	}
+	if b.previous != nil {
+		s.dropPreviousKey(b)
+	}
+	if b.previous != nil || time.Since(b.key.created) < s.keys.Lifetime {
+		return
+	}
+
+	b.previous = b.key.Key
+	b.key = newKey(mikey.MSCCK)
+	s.versions++
+	b.version = s.versions
+	s.options.Log.Info("bearer rekeyed", "bearer", b.Name, "key", b.key.ID())
+	s.enqueueAll()
+}
+
+// dropPreviousKey drops a bearer's previous key once each listener has the new one, or has failed
+// to take it. Those who have failed get unicast until they take it.
+func (s *Server) dropPreviousKey(b *bearer) {
 	if b.keyless == nil {
 		b.keyless = map[*user]bool{}
 	}
+	var failed []*user
 	for _, u := range s.users {
-		switch {
-		case !u.hears[b].general || u.told[b.TMGI].version == b.version:
-		case u.fault == nil:
-			return
-		default:
-			failed = append(failed, u)
+		if !u.status[b].listening || u.hasAnnouncement(b) {
+			continue
 		}
+		if u.lastErr == nil {
+			return // The new key is still on its way to this listener.
+		}
+		failed = append(failed, u)
 	}
+
 	for _, u := range failed {
 		b.keyless[u] = true
 	}
 	b.previous = nil
-	s.replanAll()
+	s.invalidatePlans()
 }
 
-// protect returns a Map or an Unmap as it is sent: as it is, or once under each key in use.
-func (b *bearerKeys) protect(m subchannel.Control) (packets [][]byte, err error) {
+// protect returns the packets for a Map or an Unmap: one for each key in use, or one in the clear.
+func (b *bearerKeys) protect(m subchannel.Control) ([][]byte, error) {
 	packet, err := m.Marshal()
-	if err != nil || b.key.Key == nil {
-		return [][]byte{packet}, err
+	if err != nil {
+		return nil, err
 	}
+	if b.key.Key == nil {
+		return [][]byte{packet}, nil
+	}
+
+	var packets [][]byte
 	for _, key := range []*mikey.Key{b.key.Key, b.previous} {
-		if key != nil {
-			protected, err := key.Protect(packet)
-			if err != nil {
-				return nil, err
-			}
-			packets = append(packets, protected)
+		if key == nil {
+			continue
 		}
+		protected, err := key.Protect(packet)
+		if err != nil {
+			return nil, err
+		}
+		packets = append(packets, protected)
 	}
 	return packets, nil
 }
 
-// enclosure is a key that is to be wrapped into a letter.
-type enclosure struct {
+// keyToWrap is a key whose I_MESSAGE is still to be made, and put into a body.
+type keyToWrap struct {
 	key  *mikey.Key
 	wrap func(key *mikey.Key, to string, now time.Time) ([]byte, error)
 	into *[]byte
 }
 
-func (s *Server) msccKey(b *bearer, announcement *body.Body) *enclosure {
+func (s *Server) mscckToWrap(b *bearer, announcement *body.Body) *keyToWrap {
 	if s.keys == nil {
 		return nil
 	}
-	return &enclosure{b.key.Key, s.keys.Identity.Wrap, &announcement.SDP.Lines[gpmsLine-1].MIKEY}
+	gpms := &announcement.SDP.Lines[gpmsLine-1]
+	return &keyToWrap{key: b.key.Key, wrap: s.keys.Identity.Wrap, into: &gpms.MIKEY}
 }
 
-// enclose takes milliseconds, and so is called without the lock.
-func (s *Server) enclose(ctx context.Context, e *enclosure, to string) (err error) {
-	if e == nil {
+// wrapKey takes milliseconds, and so is called without the lock.
+func (s *Server) wrapKey(ctx context.Context, k *keyToWrap, to string) (err error) {
+	if k == nil {
 		return nil
 	}
 	select {
@@ -195,56 +220,8 @@ func (s *Server) enclose(ctx context.Context, e *enclosure, to string) (err erro
 		return ctx.Err()
 	}
 	defer func() { <-s.keys.wrapping }()
-	*e.into, err = e.wrap(e.key, to, time.Now())
+	*k.into, err = k.wrap(k.key, to, time.Now())
 	return err
-}
-
-// owedMuSiK returns the next key download for a user (TS 24.379 14.2.2.5), or nil.
-func (s *Server) owedMuSiK(u *user) *letter {
-	if s.keys == nil {
-		return nil
-	}
-	var groups []string
-	if !u.removed {
-		groups = append(append(groups, everyGroup), u.Groups...)
-	}
-	current := len(groups)
-	for group := range u.musiks {
-		if !slices.Contains(groups[:current], group) {
-			groups = append(groups, group)
-		}
-	}
-	for i, group := range groups {
-		key, given := s.keys.musiks[group].Key, u.musiks[group].key
-		if i >= current {
-			key = nil
-		}
-		about := subject{kind: "key_download", group: group}
-		if key == nil {
-			about.kind = "key_removal"
-		}
-		if key == nil && given == nil || u.holds(group, key) || u.refused[about] {
-			continue
-		}
-		download := &usage.KeyDownload{Explicit: group != everyGroup}
-		if download.Explicit {
-			download.Groups = []string{s.groups[group].ID}
-		}
-		l := &letter{subject: about, body: &body.Body{Usage: []usage.Info{{Form: u.Form, KeyDownload: download}}, User: u.ID}}
-		if key == nil {
-			l.key = &enclosure{given, s.keys.Identity.Revoke, &l.body.MIKEY}
-			l.once = true
-			u.musiks[group], l.settle = givenKey{key: given}, func() { delete(u.musiks, group) }
-			return l
-		}
-		if u.musiks == nil {
-			u.musiks = map[string]givenKey{}
-		}
-		u.musiks[group] = givenKey{key: key} // It may arrive though its answer does not.
-		l.key, l.settle = &enclosure{key, s.keys.Identity.Wrap, &l.body.MIKEY}, func() { u.musiks[group] = givenKey{key, true, u.registrations} }
-		return l
-	}
-	return nil
 }
 
 // KeyState names the keys in use. docs/keys.md describes its JSON.
@@ -263,21 +240,14 @@ type KeyUse struct {
 	Previous string `json:"previous,omitempty"`
 }
 
-// KeyState needs [Server.SetKeys].
+// KeyState returns the keys in use. [Server.SetKeys] must have been called.
 func (s *Server) KeyState() KeyState {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	count := func(holds func(*user) bool) (n int) {
-		for _, u := range s.users {
-			if holds(u) {
-				n++
-			}
-		}
-		return n
-	}
-	state := KeyState{[]KeyUse{}, []KeyUse{}}
+	state := KeyState{MSCCKs: []KeyUse{}, MuSiKs: []KeyUse{}}
 	for _, b := range s.bearers {
-		use := KeyUse{ID: b.key.String(), Bearer: b.Name, Holders: count(func(u *user) bool { return u.told[b.TMGI].version == b.version })}
+		holders := s.countUsers(func(u *user) bool { return u.hasAnnouncement(b) })
+		use := KeyUse{ID: b.key.String(), Bearer: b.Name, Holders: holders}
 		if b.previous != nil {
 			use.Previous = b.previous.String()
 		}
@@ -285,7 +255,18 @@ func (s *Server) KeyState() KeyState {
 	}
 	for _, group := range slices.Sorted(maps.Keys(s.keys.musiks)) {
 		key := s.keys.musiks[group].Key
-		state.MuSiKs = append(state.MuSiKs, KeyUse{ID: key.String(), Group: group, Holders: count(func(u *user) bool { return u.holds(group, key) })})
+		holders := s.countUsers(func(u *user) bool { return u.holds(group, key) })
+		state.MuSiKs = append(state.MuSiKs, KeyUse{ID: key.String(), Group: group, Holders: holders})
 	}
 	return state
+}
+
+func (s *Server) countUsers(matches func(*user) bool) int {
+	var count int
+	for _, u := range s.users {
+		if matches(u) {
+			count++
+		}
+	}
+	return count
 }

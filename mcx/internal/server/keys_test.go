@@ -25,10 +25,10 @@ type keyed struct {
 func runKeyed(t *testing.T, keys server.Keys, test func(k keyed)) {
 	run(t, nil, func(r *rig) {
 		issuer := kms.New("kms.example")
-		keys.Identity = mcxtest.Enrol(issuer, identity)
+		keys.Identity = mcxtest.NewIdentity(issuer, identity)
 		keys.Lifetime = time.Hour
 		r.SetKeys(keys)
-		test(keyed{r, keys, mcxtest.Enrol(issuer, id("ann"))})
+		test(keyed{rig: r, keys: keys, ann: mcxtest.NewIdentity(issuer, id("ann"))})
 	})
 }
 
@@ -41,13 +41,13 @@ func (k keyed) unwrap(b *body.Body) mikey.Delivery {
 	return check.Must(k.ann.Unwrap(message, identity, time.Now()))
 }
 
-// maps checks the next Map of a call, with a packet for each key.
-func (k keyed) maps(want ...*mikey.Key) {
+// expectMap checks the next Map of a call, with a packet for each key.
+func (k keyed) expectMap(want ...*mikey.Key) {
 	k.Helper()
-	k.flush()
+	k.takeDatagrams()
 	var payloads [][]byte
 	for i := 0; i < 100 && payloads == nil; i++ {
-		k.pass(10 * time.Millisecond)
+		k.advance(10 * time.Millisecond)
 		k.mu.Lock()
 		payloads = k.payloads
 		k.mu.Unlock()
@@ -62,8 +62,8 @@ func (k keyed) maps(want ...*mikey.Key) {
 // start has Ann and Bob listen to a call, and returns the bearer's key.
 func (k keyed) start() *mikey.Key {
 	k.SetBearer(bearer(1))
-	key := k.unwrap(k.got("ann")[0]).Key
-	k.call("ann", "bob")
+	key := k.unwrap(k.takeMessages("ann")[0]).Key
+	k.startCall("ann", "bob")
 	return key
 }
 
@@ -71,7 +71,7 @@ func TestMapsAreProtectedByTheAnnouncedKey(t *testing.T) {
 	runKeyed(t, server.Keys{}, func(k keyed) {
 		key := k.start()
 		check.Equal(k, "its purpose", key.ID().Purpose(), mikey.MSCCK)
-		k.maps(key)
+		k.expectMap(key)
 		check.Equal(k, "the state", k.KeyState().MSCCKs, []server.KeyUse{{ID: key.String(), Bearer: "b1", Holders: 3}})
 	})
 }
@@ -86,12 +86,12 @@ func TestBothKeysAreUsedUntilEachListenerHasTheNewOne(t *testing.T) {
 			return nil
 		})
 		k.Rekey()
-		next := k.unwrap(k.got("ann")[0]).Key
-		k.pass(2 * time.Second)
-		k.maps(next, old)
-		k.pass(2 * time.Second)
-		k.maps(next)
-		k.talk("fire", "b1:5004 voice", "cy")
+		next := k.unwrap(k.takeMessages("ann")[0]).Key
+		k.advance(2 * time.Second)
+		k.expectMap(next, old)
+		k.advance(2 * time.Second)
+		k.expectMap(next)
+		k.expectVoice("fire", "b1:5004 voice", "cy")
 	})
 }
 
@@ -105,13 +105,13 @@ func TestAListenerThatRefusesTheNewKeyGetsUnicast(t *testing.T) {
 			return nil
 		})
 		k.Rekey()
-		next := k.unwrap(k.got("ann")[0]).Key
-		k.pass(2 * time.Second)
-		k.maps(next)
-		k.talk("fire", "b1:5004 voice", "bob", "cy")
+		next := k.unwrap(k.takeMessages("ann")[0]).Key
+		k.advance(2 * time.Second)
+		k.expectMap(next)
+		k.expectVoice("fire", "b1:5004 voice", "bob", "cy")
 		k.answerWith(nil)
-		k.pass(10 * time.Second)
-		k.talk("fire", "b1:5004 voice", "cy")
+		k.advance(10 * time.Second)
+		k.expectVoice("fire", "b1:5004 voice", "cy")
 	})
 }
 
@@ -121,7 +121,7 @@ func TestKeysAreReplacedWhenTheyAgeAndWhenAUserLeaves(t *testing.T) {
 		var seen []mikey.KeyID
 		fresh := func(when string) {
 			k.Helper()
-			messages := k.got("ann")
+			messages := k.takeMessages("ann")
 			check.Equal(k, "messages "+when, len(messages), 2)
 			for _, b := range messages {
 				key := k.unwrap(b).Key.ID()
@@ -130,49 +130,52 @@ func TestKeysAreReplacedWhenTheyAgeAndWhenAUserLeaves(t *testing.T) {
 			}
 		}
 		fresh("at first")
-		k.pass(59 * time.Minute)
-		k.told("ann")
-		k.pass(61 * time.Second)
+		k.advance(59 * time.Minute)
+		k.expectMessages("ann")
+		k.advance(61 * time.Second)
 		fresh("after the lifetime")
-		k.pass(2 * time.Second)
-		k.got("cy")
-		k.SetUsers(k.o.Users[:2])
+		k.advance(2 * time.Second)
+		k.takeMessages("cy")
+		k.SetUsers(k.options.Users[:2])
 		fresh("after Cy has left")
-		k.told("cy", "cancel 1", "key")
+		k.expectMessages("cy", "cancel 1", "key")
 	})
 }
 
 func TestMuSiKsGoToTheirGroupsAndAreTakenBack(t *testing.T) {
 	runKeyed(t, server.Keys{DefaultMuSiK: true, MuSiKGroups: []string{"police"}}, func(k keyed) {
-		got := k.got("ann")
-		check.Equal(k, "downloads", []usage.KeyDownload{*got[0].Usage[0].KeyDownload, *got[1].Usage[0].KeyDownload}, []usage.KeyDownload{{}, {Explicit: true, Groups: []string{id("police")}}})
-		k.told("bob", "key")
+		got := k.takeMessages("ann")
+		check.Equal(k, "downloads", []usage.KeyDownload{*got[0].Usage[0].KeyDownload, *got[1].Usage[0].KeyDownload},
+			[]usage.KeyDownload{{}, {Explicit: true, Groups: []string{id("police")}}})
+		k.expectMessages("bob", "key")
 		police := k.unwrap(got[1]).Key
-		check.Equal(k, "the state", k.KeyState().MuSiKs, []server.KeyUse{{ID: k.unwrap(got[0]).Key.String(), Holders: 3}, {ID: police.String(), Group: "police", Holders: 1}})
+		check.Equal(k, "the state", k.KeyState().MuSiKs, []server.KeyUse{
+			{ID: k.unwrap(got[0]).Key.String(), Holders: 3}, {ID: police.String(), Group: "police", Holders: 1},
+		})
 
 		k.keys.MuSiKGroups = nil
 		k.SetKeys(k.keys)
-		removal := k.unwrap(k.got("ann")[0])
+		removal := k.unwrap(k.takeMessages("ann")[0])
 		check.Equal(k, "a removal", removal.Revoked && removal.Key == police, true)
-		k.told("bob")
+		k.expectMessages("bob")
 
 		check.Equal(k, "a registration", k.Handle(sipnode.Incoming{Registered: public("bob")}), nil)
-		k.told("bob", "key")
+		k.expectMessages("bob", "key")
 	})
 }
 
 func TestAUserThatLeavesAGroupLosesItsMuSiK(t *testing.T) {
 	runKeyed(t, server.Keys{MuSiKGroups: []string{"police"}}, func(k keyed) {
-		police := k.unwrap(k.got("ann")[0]).Key
-		users := slices.Clone(k.o.Users)
+		police := k.unwrap(k.takeMessages("ann")[0]).Key
+		users := slices.Clone(k.options.Users)
 		users[0].Groups = []string{"fire"}
 		k.SetUsers(users)
-		messages := k.got("ann")
+		messages := k.takeMessages("ann")
 		check.Equal(k, "messages", len(messages), 1)
 		removal := k.unwrap(messages[0])
 		check.Equal(k, "a removal", removal.Revoked && removal.Key == police, true)
-		k.pass(time.Minute)
-		k.told("ann")
+		k.advance(time.Minute)
+		k.expectMessages("ann")
 	})
 }
 
@@ -180,7 +183,7 @@ func TestARemovedUserLosesEveryMuSiK(t *testing.T) {
 	runKeyed(t, server.Keys{DefaultMuSiK: true, MuSiKGroups: []string{"police"}}, func(k keyed) {
 		revoked := func() map[mikey.KeyID]bool {
 			keys := map[mikey.KeyID]bool{}
-			for _, b := range k.got("ann") {
+			for _, b := range k.takeMessages("ann") {
 				d := k.unwrap(b)
 				keys[d.Key.ID()] = d.Revoked
 			}
@@ -191,9 +194,9 @@ func TestARemovedUserLosesEveryMuSiK(t *testing.T) {
 		for key := range want {
 			want[key] = true
 		}
-		k.SetUsers(k.o.Users[1:])
+		k.SetUsers(k.options.Users[1:])
 		check.Equal(k, "what is revoked", revoked(), want)
-		k.pass(time.Minute)
-		k.told("ann")
+		k.advance(time.Minute)
+		k.expectMessages("ann")
 	})
 }

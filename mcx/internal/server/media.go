@@ -12,10 +12,10 @@ import (
 
 // The timers and the counter of TS 24.380 for a subchannel.
 const (
-	mapEvery   = 500 * time.Millisecond // T16
-	unmapEvery = 200 * time.Millisecond // T17
-	unmapCount = 3                      // C17
-	tick       = 50 * time.Millisecond
+	mapInterval       = 500 * time.Millisecond // T16
+	unmapInterval     = 200 * time.Millisecond // T17
+	unmapCount        = 3                      // C17
+	callTimerInterval = 50 * time.Millisecond
 )
 
 // call is a group on a subchannel of a bearer.
@@ -24,15 +24,20 @@ type call struct {
 	bearer    *bearer
 	port      uint16
 	listeners map[*user]bool
-	// heard is when its last voice came, and due when its next Map or Unmap is sent.
-	heard, due time.Time
-	unmaps     int
+	lastVoice time.Time
+	// nextControl is when its next Map or Unmap is sent.
+	nextControl time.Time
+	unmapsSent  int
 	// lte and mbs say in which forms it has been mapped.
 	lte, mbs bool
-	packets  uint16
+	// packets numbers the packets of its subchannel.
+	packets uint16
 }
 
-func (g *group) isMapped(b *bearer) bool { return g.calls[b] != nil && g.calls[b].unmaps == 0 }
+// isMapped is false once the call is leaving its subchannel.
+func (c *call) isMapped() bool { return c.unmapsSent == 0 }
+
+func (g *group) isMapped(b *bearer) bool { return g.calls[b] != nil && g.calls[b].isMapped() }
 
 // plan is where a group's voice goes. It is never changed, so it can be read without the lock.
 type plan struct {
@@ -41,72 +46,95 @@ type plan struct {
 	unicast  []netip.AddrPort
 }
 
+// audience says whether a bearer has listeners on LTE, and on 5G.
 type audience struct{ lte, mbs bool }
 
-func (s *Server) replanAll() {
+func (s *Server) invalidatePlans() {
 	for _, g := range s.groups {
 		g.plan = nil
 	}
 }
 
-// served reports whether a user can be relied on to hear a group on a bearer. One that
-// was told not to report suspensions is covered by the reports of the others.
-func (g *group) served(u *user) bool {
+// receivesOnBearer reports whether a user can be relied on to hear a group on a bearer.
+func (g *group) receivesOnBearer(u *user) bool {
 	for b, c := range g.calls {
-		if c.listeners[u] && !b.Doubtful && !u.hears[b].suspending && !b.keyless[u] && (!u.Silent || b.suspending == 0) {
+		if c.listeners[u] && b.isReliableFor(u) {
 			return true
 		}
 	}
 	return false
 }
 
-func (g *group) planned() *plan {
-	if g.plan == nil {
-		g.plan = &plan{audience: map[*bearer]audience{}}
-		for _, u := range g.members {
-			for b, h := range u.hears {
-				a := g.plan.audience[b]
-				if h.general && g.mayUse(b) {
-					g.plan.audience[b] = audience{a.lte || u.Form != usage.MBS, a.mbs || u.Form == usage.MBS}
-				}
+func (b *bearer) isReliableFor(u *user) bool {
+	// A user who was told not to report suspensions is covered by the reports of the others.
+	suspending := u.status[b].suspending || u.NoSuspensionReports && b.suspending != 0
+	return !b.Unconfirmed && !suspending && !b.keyless[u]
+}
+
+func (u *user) canReceiveUnicast() bool { return u.Media.IsValid() && !u.deregistered }
+
+// currentPlan returns the group's plan, and makes it anew if it was invalidated.
+func (g *group) currentPlan() *plan {
+	if g.plan != nil {
+		return g.plan
+	}
+
+	g.plan = &plan{audience: map[*bearer]audience{}}
+	for _, u := range g.members {
+		for b, status := range u.status {
+			if status.listening && g.mayUse(b) {
+				g.plan.addListener(b, u.Form)
 			}
-			if u.Media.IsValid() && !u.away && !g.served(u) {
-				g.plan.unicast = append(g.plan.unicast, netip.AddrPortFrom(u.Media, g.Port))
-			}
+		}
+		if u.canReceiveUnicast() && !g.receivesOnBearer(u) {
+			g.plan.unicast = append(g.plan.unicast, netip.AddrPortFrom(u.Media, g.Port))
 		}
 	}
 	return g.plan
 }
 
+func (p *plan) addListener(b *bearer, form usage.Form) {
+	listeners := p.audience[b]
+	if form == usage.MBS {
+		listeners.mbs = true
+	} else {
+		listeners.lte = true
+	}
+	p.audience[b] = listeners
+}
+
 // Voice sends a packet of a group once on each bearer where it has listeners, and by
 // unicast to the members that would not hear it there.
 func (s *Server) Voice(name string, rtp []byte) {
-	for _, to := range s.multicast(s.groups[name], rtp) {
+	unicast := s.multicast(s.groups[name], rtp)
+	for _, to := range unicast {
 		s.write("unicast", rtp, to)
 	}
 }
 
+// multicast sends a packet on the group's bearers, and returns the addresses that need it by unicast.
 func (s *Server) multicast(g *group, rtp []byte) (unicast []netip.AddrPort) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	p := g.planned()
+	p := g.currentPlan()
 	now := time.Now()
 	for b := range p.audience {
 		if !g.isMapped(b) && s.admit(g, b, now) {
-			s.open(g, b, now)
+			s.mapGroup(g, b, now)
 		}
 	}
 	for b, c := range g.calls {
-		if c.unmaps == 0 && (p.audience[b] != audience{} || len(c.listeners) > 0) {
-			c.heard = now
-			s.put("bearer", b, c.port, &c.packets, rtp)
+		hasListeners := p.audience[b] != audience{} || len(c.listeners) > 0
+		if c.isMapped() && hasListeners {
+			c.lastVoice = now
+			s.sendOnBearer("bearer", b, c.port, &c.packets, rtp)
 		}
 	}
 	return p.unicast
 }
 
-// open maps a group to a free subchannel. If there is none, the group stays on unicast.
-func (s *Server) open(g *group, b *bearer, now time.Time) {
+// mapGroup maps a group to a free subchannel. If there is none, the group stays on unicast.
+func (s *Server) mapGroup(g *group, b *bearer, now time.Time) {
 	c := g.calls[b]
 	if c == nil {
 		free := slices.IndexFunc(b.Ports, func(port uint16) bool { return b.calls[port] == nil })
@@ -115,76 +143,108 @@ func (s *Server) open(g *group, b *bearer, now time.Time) {
 			return
 		}
 		c = &call{group: g, bearer: b, port: b.Ports[free], listeners: map[*user]bool{}}
-		g.calls[b], b.calls[c.port] = c, c
+		g.calls[b] = c
+		b.calls[c.port] = c
 	}
-	c.unmaps = 0
+	c.unmapsSent = 0
 	s.sendMap(c, now)
 }
 
 func (s *Server) sendMap(c *call, now time.Time) {
-	a := c.group.planned().audience[c.bearer]
-	c.lte, c.mbs, c.due = c.lte || a.lte, c.mbs || a.mbs, now.Add(mapEvery)
-	s.control(c)
+	listeners := c.group.currentPlan().audience[c.bearer]
+	c.lte = c.lte || listeners.lte
+	c.mbs = c.mbs || listeners.mbs
+	c.nextControl = now.Add(mapInterval)
+	s.sendControl(c)
 }
 
-func (s *Server) tendCalls() {
+func (s *Server) sendUnmap(c *call, now time.Time) {
+	clear(c.listeners)
+	c.group.plan = nil
+	c.unmapsSent++
+	c.nextControl = now.Add(unmapInterval)
+	s.sendControl(c)
+}
+
+func (s *Server) runCallTimers() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	now := time.Now()
 	for _, b := range s.bearers {
 		for _, c := range b.calls {
-			switch {
-			case now.Before(c.due):
-			case c.unmaps == 0 && now.Sub(c.heard) < s.o.Hold && !s.isSurplus(c):
-				s.sendMap(c, now)
-			case c.unmaps < unmapCount:
-				clear(c.listeners)
-				c.unmaps, c.due, c.group.plan = c.unmaps+1, now.Add(unmapEvery), nil
-				s.control(c)
-			default:
-				delete(b.calls, c.port)
-				delete(c.group.calls, b)
+			if !now.Before(c.nextControl) {
+				s.advanceCall(c, now)
 			}
 		}
 	}
 }
 
-// control is where every Map and Unmap is sent: a Map on the general purpose subchannel,
+// advanceCall repeats the Map of a call that goes on. Any other call gets its Unmaps, and then frees
+// its subchannel.
+func (s *Server) advanceCall(c *call, now time.Time) {
+	hasRecentVoice := now.Sub(c.lastVoice) < s.options.Hold
+	switch {
+	case c.isMapped() && hasRecentVoice && !s.mustUnmap(c):
+		s.sendMap(c, now)
+	case c.unmapsSent < unmapCount:
+		s.sendUnmap(c, now)
+	default:
+		delete(c.bearer.calls, c.port)
+		delete(c.group.calls, c.bearer)
+	}
+}
+
+// sendControl is where every Map and Unmap is sent: a Map on the general purpose subchannel,
 // and an Unmap on the call's own.
-func (s *Server) control(c *call) {
+func (s *Server) sendControl(c *call) {
 	b := c.bearer
-	m := subchannel.Control{Unmap: c.unmaps > 0, SSRC: s.ssrc, Group: c.group.ID, TMGI: b.TMGI, Media: netip.AddrPortFrom(b.GPMS.Addr(), c.port), AudioLine: audioLine}
+	m := subchannel.Control{
+		Unmap:     !c.isMapped(),
+		SSRC:      s.ssrc,
+		Group:     c.group.ID,
+		TMGI:      b.TMGI,
+		Media:     netip.AddrPortFrom(b.GPMS.Addr(), c.port),
+		AudioLine: audioLine,
+	}
 	port := b.GPMS.Port()
-	count := &b.packets
+	counter := &b.packets
 	if m.Unmap {
 		port = c.port
-		count = &c.packets
+		counter = &c.packets
 	}
-	for _, m.MBS = range []bool{false, true} {
-		if m.MBS && !c.mbs || !m.MBS && !c.lte {
+
+	forms := []struct{ mbs, wanted bool }{{mbs: false, wanted: c.lte}, {mbs: true, wanted: c.mbs}}
+	for _, form := range forms {
+		if !form.wanted {
 			continue
 		}
+		m.MBS = form.mbs
 		packets, err := b.protect(m)
 		if err != nil {
-			s.o.Log.Error("cannot map a group", "group", c.group.Name, "why", err)
+			s.options.Log.Error("cannot map a group", "group", c.group.Name, "why", err)
 			return
 		}
 		for _, packet := range packets {
-			s.put("control", b, port, count, packet)
+			s.sendOnBearer("control", b, port, counter, packet)
 		}
 	}
 }
 
-// put is where everything goes onto a bearer. Each flow numbers its own packets, which ROHC rewards.
-func (s *Server) put(path string, b *bearer, port uint16, count *uint16, payload []byte) {
-	*count++
-	packet := inner.Packet{From: netip.AddrPortFrom(s.o.Source, port), To: netip.AddrPortFrom(b.GPMS.Addr(), port), Payload: payload}
-	s.write(path, packet.Marshal(*count), b.To)
+// sendOnBearer is where everything goes onto a bearer. Each flow counts its own IPv4 identification,
+// since ROHC compresses one best that rises by one.
+func (s *Server) sendOnBearer(path string, b *bearer, port uint16, counter *uint16, payload []byte) {
+	*counter++
+	packet := inner.Packet{
+		From:    netip.AddrPortFrom(s.options.Source, port),
+		To:      netip.AddrPortFrom(b.GPMS.Addr(), port),
+		Payload: payload,
+	}
+	s.write(path, packet.Marshal(*counter), b.To)
 }
 
 func (s *Server) write(path string, datagram []byte, to netip.AddrPort) {
-	if err := s.o.Write(datagram, to); err != nil {
-		s.o.Log.Warn("cannot send media", "to", to, "why", err)
+	if err := s.options.Write(datagram, to); err != nil {
+		s.options.Log.Warn("cannot send media", "to", to, "why", err)
 		path = "failed"
 	}
 	s.metrics.packets.WithLabelValues(path).Inc()

@@ -14,13 +14,13 @@ import (
 
 func TestVoiceGoesOnceOnTheBearerAfterAMap(t *testing.T) {
 	run(t, func(o *server.Options) { o.Users[2].Media = netip.Addr{} }, func(r *rig) {
-		r.talk("fire", "ann", "bob")
+		r.expectVoice("fire", "ann", "bob")
 		r.SetBearer(bearer(1))
-		r.talk("fire", "ann", "bob") // Nobody would hear a Map.
+		r.expectVoice("fire", "ann", "bob") // Nobody would hear a Map.
 		r.report(listens(true, 1), "ann", "bob")
-		r.talk("fire", "b1:5000 map fire 5004", "b1:5004 voice", "ann", "bob")
+		r.expectVoice("fire", "b1:5000 map fire 5004", "b1:5004 voice", "ann", "bob")
 		r.report(listens(true, 1, "fire"), "ann")
-		r.talk("fire", "b1:5004 voice", "bob")
+		r.expectVoice("fire", "b1:5004 voice", "bob")
 		check.Equal(r, "the calls", r.State().Bearers[0].Calls, map[string]uint16{"fire": 5004})
 	})
 }
@@ -28,27 +28,27 @@ func TestVoiceGoesOnceOnTheBearerAfterAMap(t *testing.T) {
 // T15, T16, T17 and C17 of TS 24.380.
 func TestAMapIsRepeatedUntilSilenceUnmapsTheCall(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call("ann")
-		r.pass(2100 * time.Millisecond)
-		r.sent(slices.Repeat([]string{"b1:5000 map fire 5004"}, 4)...)
-		r.pass(hold - 2100*time.Millisecond)
-		check.Equal(r, "an early Unmap", slices.Contains(r.flush(), "b1:5004 unmap fire"), false)
-		r.pass(time.Minute)
-		r.sent(slices.Repeat([]string{"b1:5004 unmap fire"}, 3)...)
-		r.talk("police", "b1:5000 map police 5004", "b1:5004 voice", "ann")
-		r.talk("fire", "b1:5000 map fire 5006", "b1:5006 voice", "ann", "bob", "cy")
+		r.startCall("ann")
+		r.advance(2100 * time.Millisecond)
+		r.expectDatagrams(slices.Repeat([]string{"b1:5000 map fire 5004"}, 4)...)
+		r.advance(hold - 2100*time.Millisecond)
+		check.Equal(r, "an early Unmap", slices.Contains(r.takeDatagrams(), "b1:5004 unmap fire"), false)
+		r.advance(time.Minute)
+		r.expectDatagrams(slices.Repeat([]string{"b1:5004 unmap fire"}, 3)...)
+		r.expectVoice("police", "b1:5000 map police 5004", "b1:5004 voice", "ann")
+		r.expectVoice("fire", "b1:5000 map fire 5006", "b1:5006 voice", "ann", "bob", "cy")
 	})
 }
 
 func TestVoiceDuringTheUnmapsMapsAgain(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call("ann")
-		for !slices.Contains(r.flush(), "b1:5004 unmap fire") {
-			r.pass(50 * time.Millisecond)
+		r.startCall("ann")
+		for !slices.Contains(r.takeDatagrams(), "b1:5004 unmap fire") {
+			r.advance(50 * time.Millisecond)
 		}
-		r.talk("fire", "b1:5000 map fire 5004", "b1:5004 voice", "ann", "bob", "cy")
-		r.pass(600 * time.Millisecond)
-		r.sent("b1:5000 map fire 5004")
+		r.expectVoice("fire", "b1:5000 map fire 5004", "b1:5004 voice", "ann", "bob", "cy")
+		r.advance(600 * time.Millisecond)
+		r.expectDatagrams("b1:5000 map fire 5004")
 	})
 }
 
@@ -58,10 +58,10 @@ func TestAGroupStaysOnUnicastWhileNoSubchannelIsFree(t *testing.T) {
 		b.Ports = b.Ports[:1]
 		r.SetBearer(b)
 		r.report(listens(true, 1), "ann")
-		r.talk("police", "b1:5000 map police 5004", "b1:5004 voice", "ann")
-		r.talk("fire", "ann", "bob", "cy")
-		r.pass(2 * hold)
-		r.talk("fire", "b1:5000 map fire 5004", "b1:5004 voice", "ann", "bob", "cy")
+		r.expectVoice("police", "b1:5000 map police 5004", "b1:5004 voice", "ann")
+		r.expectVoice("fire", "ann", "bob", "cy")
+		r.advance(2 * hold)
+		r.expectVoice("fire", "b1:5000 map fire 5004", "b1:5004 voice", "ann", "bob", "cy")
 	})
 }
 
@@ -69,39 +69,40 @@ func TestEachFormOfClientGetsItsMap(t *testing.T) {
 	run(t, func(o *server.Options) { o.Users[1].Form = usage.MBS }, func(r *rig) {
 		r.SetBearer(bearer(1))
 		r.report(listens(true, 1), "bob")
-		r.talk("fire", "b1:5000 map fire 5004 5g", "b1:5004 voice", "ann", "bob", "cy")
+		r.expectVoice("fire", "b1:5000 map fire 5004 5g", "b1:5004 voice", "ann", "bob", "cy")
 		r.report(listens(true, 1), "ann")
-		r.pass(600 * time.Millisecond)
-		r.sent("b1:5000 map fire 5004", "b1:5000 map fire 5004 5g")
+		r.advance(600 * time.Millisecond)
+		r.expectDatagrams("b1:5000 map fire 5004", "b1:5000 map fire 5004 5g")
 	})
 }
 
 func TestAGroupIsSentOnEachBearerThatAMemberHears(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call("ann")
+		r.startCall("ann")
 		r.SetBearer(bearer(2))
 		r.SetBearer(bearer(3))
 		r.report(listens(true, 2), "bob")
 		r.Voice("fire", media.Voice(0))
 		r.report(listens(true, 2, "fire"), "bob")
-		r.flush()
+		r.takeDatagrams()
 		r.Voice("fire", media.Voice(1))
-		check.Equal(r, "datagrams", slices.Sorted(slices.Values(r.flush())), []string{"b1:5004 voice", "b2:5004 voice", "cy"})
+		check.Equal(r, "datagrams", slices.Sorted(slices.Values(r.takeDatagrams())),
+			[]string{"b1:5004 voice", "b2:5004 voice", "cy"})
 	})
 }
 
-func TestABearerInDoubtOrGoneLeavesNobodyWithoutVoice(t *testing.T) {
+func TestAnUnconfirmedOrEndedBearerLeavesNobodyWithoutVoice(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call("ann", "bob", "cy")
+		r.startCall("ann", "bob", "cy")
 		b := bearer(1)
-		b.Doubtful = true
+		b.Unconfirmed = true
 		r.SetBearer(b)
-		r.talk("fire", "b1:5004 voice", "ann", "bob", "cy")
+		r.expectVoice("fire", "b1:5004 voice", "ann", "bob", "cy")
 		r.SetBearer(bearer(1))
-		r.talk("fire", "b1:5004 voice")
+		r.expectVoice("fire", "b1:5004 voice")
 		r.RemoveBearer("b1")
-		r.talk("fire", "ann", "bob", "cy")
-		r.pass(time.Minute)
-		r.sent()
+		r.expectVoice("fire", "ann", "bob", "cy")
+		r.advance(time.Minute)
+		r.expectDatagrams()
 	})
 }

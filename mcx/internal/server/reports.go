@@ -1,7 +1,6 @@
 package server
 
 import (
-	"cmp"
 	"crypto/rand"
 	"slices"
 	"strconv"
@@ -15,29 +14,39 @@ import (
 )
 
 func forbid(why string) *sipnode.Refusal {
-	return &sipnode.Refusal{Status: sipnode.Forbidden, Why: why}
+	return &sipnode.Refusal{Status: sipnode.Forbidden, Warning: why}
 }
 
 // Handle takes a report (TS 24.379 14.2.3) or a registration. If it refuses one, nothing has changed.
-func (s *Server) Handle(in sipnode.Incoming) (refusal *sipnode.Refusal) {
-	defer func() {
-		s.metrics.requests.WithLabelValues(strconv.Itoa(cmp.Or(refusal, &sipnode.Refusal{Status: 200}).Status)).Inc()
-	}()
-	s.reporting.Lock()
-	defer s.reporting.Unlock()
+func (s *Server) Handle(in sipnode.Incoming) *sipnode.Refusal {
+	refusal := s.handle(in)
+	status := 200
+	if refusal != nil {
+		status = refusal.Status
+	}
+	s.metrics.requests.WithLabelValues(strconv.Itoa(status)).Inc()
+	return refusal
+}
+
+func (s *Server) handle(in sipnode.Incoming) *sipnode.Refusal {
+	s.reportLock.Lock()
+	defer s.reportLock.Unlock()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if in.Body == nil {
-		return s.register(uri.Key(in.Registered), in.Leave)
+		return s.register(uri.Key(in.Registered), in.Deregister)
 	}
+
 	u, refusal := s.identify(in)
-	if refusal == nil {
-		refusal = s.vet(u, in.Body)
+	if refusal != nil {
+		return refusal
 	}
-	if refusal == nil {
-		s.accept(u, in.Body)
+	refusal = s.validateReport(u, in.Body)
+	if refusal != nil {
+		return refusal
 	}
-	return refusal
+	s.applyReport(u, in.Body)
+	return nil
 }
 
 // identify makes the checks of 14.2.3 and 14.2.4.
@@ -53,14 +62,15 @@ func (s *Server) identify(in sipnode.Incoming) (*user, *sipnode.Refusal) {
 	case in.Body.User == "" && in.Body.Usage == nil && len(bound) == 1:
 		return bound[0], nil // Only the usage reports must name their user.
 	case in.Body.User == "":
-		return nil, &sipnode.Refusal{Status: sipnode.BadRequest, Why: "there is no mcptt-info part with an mcptt-request-uri"}
+		const warning = "there is no mcptt-info part with an mcptt-request-uri"
+		return nil, &sipnode.Refusal{Status: sipnode.BadRequest, Warning: warning}
 	case !slices.Contains(bound, u):
 		return nil, forbid("the asserted identity is not bound to the MCPTT ID")
 	}
 	return u, nil
 }
 
-func (s *Server) vet(u *user, b *body.Body) *sipnode.Refusal {
+func (s *Server) validateReport(u *user, b *body.Body) *sipnode.Refusal {
 	if b.MIKEY != nil || b.Location != nil && b.Location.Report == nil {
 		return forbid("a client may only send reports")
 	}
@@ -68,18 +78,29 @@ func (s *Server) vet(u *user, b *body.Body) *sipnode.Refusal {
 		if info.Announcements != nil || info.KeyDownload != nil {
 			return forbid("a client may not announce")
 		}
-		// That a client does not listen is always believed, since unicast is safe.
 		for _, l := range info.Listening {
-			bearers := s.bearersOf(u, l.TMGIs...)
-			if l.Listening && bearers == nil {
-				return forbid("no such TMGI is announced to this user")
+			refusal := s.validateListening(u, l)
+			if refusal != nil {
+				return refusal
 			}
-			for _, session := range l.Sessions {
-				g := u.groupOf(session)
-				if l.Listening && (g == nil || !slices.ContainsFunc(bearers, g.isMapped)) {
-					return forbid("no such session of this user is mapped to that TMGI")
-				}
-			}
+		}
+	}
+	return nil
+}
+
+func (s *Server) validateListening(u *user, l usage.Listening) *sipnode.Refusal {
+	// That a client does not listen is always believed, since unicast is safe.
+	if !l.Listening {
+		return nil
+	}
+	bearers := s.bearersOf(u, l.TMGIs...)
+	if bearers == nil {
+		return forbid("no such TMGI is announced to this user")
+	}
+	for _, session := range l.Sessions {
+		g := u.groupOf(session)
+		if g == nil || !slices.ContainsFunc(bearers, g.isMapped) {
+			return forbid("no such session of this user is mapped to that TMGI")
 		}
 	}
 	return nil
@@ -95,13 +116,15 @@ func (s *Server) bearersOf(u *user, tmgis ...tmgimap.TMGI) (known []*bearer) {
 	return known
 }
 
-// groupOf finds a session. Some clients drop its parameters, which will do if only one fits.
+// groupOf returns the user's group that has a session identity, or nil. Some clients drop the
+// identity's parameters, which is accepted if only one group fits.
 func (u *user) groupOf(session string) *group {
 	var alike []*group
 	for _, g := range u.groups {
 		if g.Session == session {
 			return g
-		} else if uri.Key(g.Session) == uri.Key(session) {
+		}
+		if uri.Key(g.Session) == uri.Key(session) {
 			alike = append(alike, g)
 		}
 	}
@@ -111,82 +134,100 @@ func (u *user) groupOf(session string) *group {
 	return alike[0]
 }
 
-// accept is where every report that has been checked takes effect.
-func (s *Server) accept(u *user, content *body.Body) {
+// applyReport is where every report that has been checked takes effect.
+func (s *Server) applyReport(u *user, content *body.Body) {
 	if content.Location != nil {
-		u.located = content.Location.Report
+		u.location = content.Location.Report
 		u.locatedAt = time.Now()
 	}
 	for _, info := range content.Usage {
 		for _, suspension := range info.Suspensions {
-			for _, b := range s.bearersOf(u, suspension.TMGIs...) {
-				s.change(u, b, func(h *hearing) { h.suspending = suspension.Suspending })
-			}
+			s.applySuspension(u, suspension)
 		}
 		for _, join := range info.Joins {
-			for _, b := range s.bearersOf(u, join.TMGI) {
-				s.change(u, b, func(h *hearing) { h.joined = join.Joined })
-				if !join.Joined {
-					s.lose(u, b)
-				}
-			}
+			s.applyJoin(u, join)
 		}
 		for _, l := range info.Listening {
 			for _, b := range s.bearersOf(u, l.TMGIs...) {
-				s.listen(u, b, l)
+				s.applyListening(u, b, l)
 			}
 		}
 	}
 }
 
-func (s *Server) listen(u *user, b *bearer, l usage.Listening) {
+func (s *Server) applySuspension(u *user, suspension usage.Suspension) {
+	for _, b := range s.bearersOf(u, suspension.TMGIs...) {
+		s.updateStatus(u, b, func(status *bearerStatus) { status.suspending = suspension.Suspending })
+	}
+}
+
+func (s *Server) applyJoin(u *user, join usage.Join) {
+	b := s.bearerOf(u, join.TMGI)
+	if b == nil {
+		return
+	}
+	s.updateStatus(u, b, func(status *bearerStatus) { status.joined = join.Joined })
+	if !join.Joined {
+		s.stopListening(u, b)
+	}
+}
+
+func (s *Server) applyListening(u *user, b *bearer, l usage.Listening) {
 	for _, session := range l.Sessions {
 		g := u.groupOf(session)
-		if g != nil && g.isMapped(b) {
-			// With that entry, whatever ends the user's hearing finds the bearer.
-			s.change(u, b, func(*hearing) {})
+		if g == nil || !g.isMapped(b) {
+			continue
+		}
+		// This gives the user a status for the bearer, by which a reset of the client finds its calls.
+		s.updateStatus(u, b, func(*bearerStatus) {})
+		if l.Listening {
 			g.calls[b].listeners[u] = true
-			if !l.Listening {
-				delete(g.calls[b].listeners, u)
-			}
+		} else {
+			delete(g.calls[b].listeners, u)
 		}
 	}
-	if l.GeneralPurpose && l.Listening {
-		s.change(u, b, func(h *hearing) { h.general = true })
-	} else if l.GeneralPurpose {
-		s.lose(u, b)
+
+	if !l.GeneralPurpose {
+		return
+	}
+	if l.Listening {
+		s.updateStatus(u, b, func(status *bearerStatus) { status.listening = true })
+	} else {
+		s.stopListening(u, b)
 	}
 }
 
-// lose ends a user's hearing of a bearer and of its calls (note 1 of 14.2.3). A suspension
-// that it had reported has then taken place (note 4).
-func (s *Server) lose(u *user, b *bearer) {
-	s.change(u, b, func(h *hearing) {
-		h.general = false
-		h.suspending = false
+// stopListening records that a user hears neither a bearer nor its calls (note 1 of 14.2.3).
+// A suspension that the user had reported has then taken place (note 4).
+func (s *Server) stopListening(u *user, b *bearer) {
+	s.updateStatus(u, b, func(status *bearerStatus) {
+		status.listening = false
+		status.suspending = false
 	})
 	for _, c := range b.calls {
 		delete(c.listeners, u)
 	}
 }
 
-func (s *Server) change(u *user, b *bearer, edit func(*hearing)) {
-	h := u.hears[b]
-	was := h.suspending
-	edit(&h)
-	u.hears[b] = h
+// updateStatus edits what a user has reported of a bearer, and invalidates the plans that depend on it.
+func (s *Server) updateStatus(u *user, b *bearer, edit func(*bearerStatus)) {
+	status := u.status[b]
+	wasSuspending := status.suspending
+	edit(&status)
+	u.status[b] = status
 	for _, g := range u.groups {
 		g.plan = nil
 	}
-	if was == h.suspending {
+	if status.suspending == wasSuspending {
 		return
 	}
-	if h.suspending {
+
+	if status.suspending {
 		b.suspending++
 	} else {
 		b.suspending--
 	}
-	s.replanAll()
+	s.invalidatePlans()
 }
 
 // Locate asks a user for a location report, and returns the ID that the report will have.
@@ -197,7 +238,7 @@ func (s *Server) Locate(id string) (request string, known bool) {
 	if u == nil {
 		return "", false
 	}
-	u.request = rand.Text()
+	u.locationRequest = rand.Text()
 	s.enqueue(u)
-	return u.request, true
+	return u.locationRequest, true
 }

@@ -44,10 +44,16 @@ func options() server.Options {
 		Voice: subchannel.Line{Kind: subchannel.Audio, PayloadType: 97, Codec: "AMR-WB/16000/1", Multiplexed: true},
 	}
 	for i, name := range []string{"fire", "police"} {
-		o.Groups = append(o.Groups, server.Group{Name: name, ID: id(name), Session: session(name), Port: 7100 + uint16(i)})
+		o.Groups = append(o.Groups,
+			server.Group{Name: name, ID: id(name), Session: session(name), Port: 7100 + uint16(i)})
 	}
 	for i, name := range []string{"ann", "bob", "cy"} {
-		o.Users = append(o.Users, server.User{ID: id(name), Public: public(name), Media: netip.AddrFrom4([4]byte{198, 51, 100, byte(i)}), Groups: []string{"fire"}})
+		o.Users = append(o.Users, server.User{
+			ID:     id(name),
+			Public: public(name),
+			Media:  netip.AddrFrom4([4]byte{198, 51, 100, byte(i)}),
+			Groups: []string{"fire"},
+		})
 	}
 	o.Users[0].Groups = []string{"fire", "police"}
 	return o
@@ -57,16 +63,20 @@ func options() server.Options {
 func bearer(n uint8) server.Bearer {
 	return server.Bearer{
 		Name: fmt.Sprint("b", n), To: netip.AddrPortFrom(netip.MustParseAddr("192.0.2.1"), 20000+uint16(n)),
-		Layout: server.Layout{TMGI: mcxtest.TMGI(uint32(n)), GPMS: netip.AddrPortFrom(netip.AddrFrom4([4]byte{239, 1, 1, n}), 5000), Ports: []uint16{5004, 5006}},
-		Offer:  server.Offer{QCI: 65, SAIs: []uint16{1}},
+		Layout: server.Layout{
+			TMGI:  mcxtest.TMGI(uint32(n)),
+			GPMS:  netip.AddrPortFrom(netip.AddrFrom4([4]byte{239, 1, 1, n}), 5000),
+			Ports: []uint16{5004, 5006},
+		},
+		Offer: server.Offer{QCI: 65, SAIs: []uint16{1}},
 	}
 }
 
-// rig is a running server in a bubble of time, whose clients and network are lists.
+// rig is a running server in a synctest bubble. It records what the server would send.
 type rig struct {
 	*testing.T
 	*server.Server
-	o server.Options
+	options server.Options
 
 	mu sync.Mutex
 	// answer, if set, gives the outcome of each message.
@@ -80,12 +90,14 @@ type rig struct {
 // run gives test a server with [options], which edit may change.
 func run(t *testing.T, edit func(*server.Options), test func(r *rig)) {
 	synctest.Test(t, func(t *testing.T) {
-		r := &rig{T: t, o: options(), messages: map[string][]*body.Body{}}
-		r.o.Send, r.o.Write, r.o.Log = r.send, r.write, check.Log(t)
+		r := &rig{T: t, options: options(), messages: map[string][]*body.Body{}}
+		r.options.Send = r.send
+		r.options.Write = r.write
+		r.options.Log = check.Log(t)
 		if edit != nil {
-			edit(&r.o)
+			edit(&r.options)
 		}
-		r.Server = server.New(r.o)
+		r.Server = server.New(r.options)
 		var running sync.WaitGroup
 		running.Go(func() { r.Server.Run(t.Context()) })
 		t.Cleanup(running.Wait)
@@ -94,18 +106,22 @@ func run(t *testing.T, edit func(*server.Options), test func(r *rig)) {
 }
 
 func (r *rig) send(_ context.Context, m sipnode.Outgoing) error {
-	if !m.Assert || m.From != identity || nameIn(m.To) != nameIn(m.Body.User) || m.To != public(nameIn(m.To)) {
+	name := nameIn(m.To)
+	fromServer := m.Assert && m.From == identity
+	toItsUser := name == nameIn(m.Body.User) && m.To == public(name)
+	if !fromServer || !toItsUser {
 		r.Errorf("a message has the wrong identities: %+v", m)
 	}
+
 	b := mcxtest.OverTheWire(m.Body)
 	r.mu.Lock()
-	r.messages[nameIn(m.To)] = append(r.messages[nameIn(m.To)], b)
+	r.messages[name] = append(r.messages[name], b)
 	answer := r.answer
 	r.mu.Unlock()
 	if answer == nil {
 		return nil
 	}
-	return answer(nameIn(m.To), b)
+	return answer(name, b)
 }
 
 func (r *rig) answerWith(answer func(to string, b *body.Body) error) {
@@ -114,14 +130,14 @@ func (r *rig) answerWith(answer func(to string, b *body.Body) error) {
 	r.answer = answer
 }
 
-// write notes a datagram as a user's name, or as a bearer's with the port and what it is.
+// write records a unicast datagram as the user's name, and any other as "BEARER:PORT CONTENT".
 func (r *rig) write(datagram []byte, to netip.AddrPort) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	var line string
-	i := slices.IndexFunc(r.o.Users, func(u server.User) bool { return u.Media == to.Addr() })
+	i := slices.IndexFunc(r.options.Users, func(u server.User) bool { return u.Media == to.Addr() })
 	if i >= 0 {
-		line = nameIn(r.o.Users[i].ID)
+		line = nameIn(r.options.Users[i].ID)
 	} else {
 		packet, _ := inner.Parse(datagram) // The line shows a bad one.
 		line = fmt.Sprintf("b%d:%d %s", to.Port()-20000, packet.To.Port(), describe(packet.Payload))
@@ -140,8 +156,7 @@ func describe(payload []byte) string {
 		return "unreadable"
 	}
 	c := controls[0]
-	text := ""
-	text = fmt.Sprintf("map %s %d", nameIn(c.Group), c.Media.Port())
+	text := fmt.Sprintf("map %s %d", nameIn(c.Group), c.Media.Port())
 	if c.Unmap {
 		text = "unmap " + nameIn(c.Group)
 	}
@@ -151,50 +166,53 @@ func describe(payload []byte) string {
 	return text
 }
 
-// pass lets time go by, and everything that is due happen.
-func (*rig) pass(d time.Duration) {
+// advance lets time go by, and everything that is due happen.
+func (*rig) advance(d time.Duration) {
 	time.Sleep(d)
 	synctest.Wait()
 }
 
-// got returns the messages to a user since the last call.
-func (r *rig) got(name string) []*body.Body {
-	r.pass(20 * time.Millisecond)
+// takeMessages returns the messages to a user since the last call.
+func (r *rig) takeMessages(name string) []*body.Body {
+	r.advance(20 * time.Millisecond)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	defer delete(r.messages, name)
-	return r.messages[name]
+	messages := r.messages[name]
+	delete(r.messages, name)
+	return messages
 }
 
-// told checks the messages to a user since the last call.
-func (r *rig) told(name string, want ...string) {
+// expectMessages checks the messages to a user since the last call.
+func (r *rig) expectMessages(name string, want ...string) {
 	r.Helper()
 	var lines []string
-	for _, b := range r.got(name) {
+	for _, b := range r.takeMessages(name) {
 		lines = append(lines, mcxtest.Summary(b))
 	}
 	check.Equal(r, "messages to "+name, lines, want)
 }
 
-// sent checks the datagrams since the last call.
-func (r *rig) sent(want ...string) {
+// expectDatagrams checks the datagrams since the last call.
+func (r *rig) expectDatagrams(want ...string) {
 	r.Helper()
-	check.Equal(r, "datagrams", r.flush(), want)
+	check.Equal(r, "datagrams", r.takeDatagrams(), want)
 }
 
-func (r *rig) flush() (datagrams []string) {
+func (r *rig) takeDatagrams() (datagrams []string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	datagrams, r.datagrams, r.payloads = r.datagrams, nil, nil
+	datagrams = r.datagrams
+	r.datagrams = nil
+	r.payloads = nil
 	return datagrams
 }
 
-// talk checks where one packet of a group goes.
-func (r *rig) talk(group string, want ...string) {
+// expectVoice checks where one packet of a group goes.
+func (r *rig) expectVoice(group string, want ...string) {
 	r.Helper()
-	r.flush()
+	r.takeDatagrams()
 	r.Voice(group, media.Voice(0))
-	r.sent(want...)
+	r.expectDatagrams(want...)
 }
 
 func status(refusal *sipnode.Refusal) int {
@@ -205,7 +223,11 @@ func status(refusal *sipnode.Refusal) int {
 }
 
 func from(name string, info usage.Info) sipnode.Incoming {
-	return sipnode.Incoming{Identities: []string{public(name)}, MCPTT: true, Body: mcxtest.OverTheWire(&body.Body{Usage: []usage.Info{info}, User: id(name)})}
+	return sipnode.Incoming{
+		Identities: []string{public(name)},
+		MCPTT:      true,
+		Body:       mcxtest.OverTheWire(&body.Body{Usage: []usage.Info{info}, User: id(name)}),
+	}
 }
 
 // report has each user send a report, which must be taken.
@@ -229,15 +251,15 @@ func suspends(suspending bool, n uint32) usage.Info {
 	return usage.Info{Suspensions: []usage.Suspension{{Suspending: suspending, TMGIs: []tmgimap.TMGI{mcxtest.TMGI(n)}}}}
 }
 
-// call brings up bearer 1 with a call of fire on port 5004, which the users listen to.
-func (r *rig) call(names ...string) {
+// startCall brings up bearer 1 with a call of fire on port 5004, which the users listen to.
+func (r *rig) startCall(names ...string) {
 	r.Helper()
 	r.SetBearer(bearer(1))
-	r.pass(20 * time.Millisecond)
+	r.advance(20 * time.Millisecond)
 	r.report(listens(true, 1), names...)
 	r.Voice("fire", media.Voice(0))
 	r.report(listens(true, 1, "fire"), names...)
-	r.flush()
+	r.takeDatagrams()
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	clear(r.messages)

@@ -18,7 +18,7 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-func crowd(count int, next sipnode.Hop) (users []server.User) {
+func manyUsers(count int, next sipnode.Hop) (users []server.User) {
 	for n := range count {
 		name := fmt.Sprint("user", n)
 		users = append(users, server.User{ID: id(name), Public: public(name), Next: next, Groups: []string{"fire"}})
@@ -30,22 +30,25 @@ func crowd(count int, next sipnode.Hop) (users []server.User) {
 func TestAnnouncementsArePaced(t *testing.T) {
 	const users, rate = 1000, 200
 	run(t, func(o *server.Options) {
-		o.Users = crowd(users, sipnode.Hop{})
+		o.Users = manyUsers(users, sipnode.Hop{})
 		o.Rate = rate
 	}, func(r *rig) {
 		var sent atomic.Int64
-		r.answerWith(func(string, *body.Body) error { sent.Add(1); return nil })
-		r.pass(time.Minute) // Idle time earns no burst.
+		r.answerWith(func(string, *body.Body) error {
+			sent.Add(1)
+			return nil
+		})
+		r.advance(time.Minute) // Idle time earns no burst.
 		r.SetBearer(bearer(1))
 		for second := range int64(5) {
-			r.pass(time.Second)
+			r.advance(time.Second)
 			n := sent.Load()
 			due := (second + 1) * rate
 			if n < due || n > due+rate/50 {
 				r.Fatalf("%d announcements in %d s, at a rate of %d", n, second+1, rate)
 			}
 		}
-		r.pass(time.Minute)
+		r.advance(time.Minute)
 		check.Equal(r, "announcements", sent.Load(), users)
 	})
 }
@@ -61,9 +64,14 @@ func liveHeap() float64 {
 // message. It returns the time until all have answered, and the bytes that the server then holds.
 func announce(b *testing.B, users, rate int) (took time.Duration, held float64) {
 	log := slog.New(slog.DiscardHandler)
-	listen := func(at, trusted netip.Addr, handle func(sipnode.Incoming) *sipnode.Refusal) (*sipnode.Node, sipnode.Hop) {
+	type handler = func(sipnode.Incoming) *sipnode.Refusal
+	listen := func(at, trusted netip.Addr, handle handler) (*sipnode.Node, sipnode.Hop) {
 		hop := sipnode.Hop{Transport: sipnode.TCP, Host: at.String(), Port: 5060}
-		n := check.Must(sipnode.Listen(sipnode.Options{Listen: []sipnode.Hop{hop}, Trusted: []netip.Prefix{netip.PrefixFrom(trusted, 32)}, Log: log}))
+		n := check.Must(sipnode.Listen(sipnode.Options{
+			Listen:  []sipnode.Hop{hop},
+			Trusted: []netip.Prefix{netip.PrefixFrom(trusted, 32)},
+			Log:     log,
+		}))
 		check.OK(b, n.Serve(handle))
 		return n, hop
 	}
@@ -78,7 +86,7 @@ func announce(b *testing.B, users, rate int) (took time.Duration, held float64) 
 
 	before := liveHeap()
 	o := options()
-	o.Users = crowd(users, next)
+	o.Users = manyUsers(users, next)
 	o.Rate = rate
 	o.Log = log
 	o.Send = func(ctx context.Context, m sipnode.Outgoing) error {
@@ -109,8 +117,9 @@ func BenchmarkAnnounce(b *testing.B) {
 			var held [2]float64
 			for b.Loop() {
 				for i, users := range []int{1000, 10_000} {
-					t, h := announce(b, users, rate)
-					took[i], held[i] = took[i]+t, held[i]+h
+					duration, bytes := announce(b, users, rate)
+					took[i] += duration
+					held[i] += bytes
 				}
 			}
 			b.ReportMetric(took[1].Seconds()/float64(b.N), "s/10000")

@@ -1,6 +1,10 @@
-// Package server is the participating MCPTT function's share of TS 24.379 clause 14: it
+// Package server is the participating MCPTT function's part of TS 24.379 clause 14: it
 // announces bearers, takes reports, and sends each group's voice to where it is heard.
 // It opens no socket.
+//
+// Start with server.go, which has the state. messages.go decides which message a user gets next,
+// deliver.go when it is sent or retried, reports.go which reports are accepted, and media.go
+// whether voice goes by bearer or by unicast.
 package server
 
 import (
@@ -13,6 +17,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/wakeup"
 	"github.com/msf-gateway/msf/mcx/internal/sipnode"
 	"github.com/msf-gateway/msf/mcx/location"
 	"github.com/msf-gateway/msf/mcx/subchannel"
@@ -26,8 +31,8 @@ type User struct {
 	// Next is the SIP hop toward the client.
 	Next sipnode.Hop
 	Form usage.Form
-	// Silent tells the client not to report suspensions.
-	Silent bool
+	// NoSuspensionReports tells the client not to report suspensions.
+	NoSuspensionReports bool
 	// Media is the client's address for unicast, if it has one.
 	Media netip.Addr
 	// Groups are the names of its groups.
@@ -41,7 +46,7 @@ type Group struct {
 	Session string
 	// Port is where its members take unicast.
 	Port uint16
-	// Bearers are the names of those that it may use, or nil for all.
+	// Bearers are the names of the bearers that it may use, or nil for all.
 	Bearers []string
 }
 
@@ -67,31 +72,31 @@ type Options struct {
 	Log   *slog.Logger
 }
 
-// Server is safe for concurrent use.
+// Server holds the users, groups and bearers. It is safe for concurrent use.
 type Server struct {
-	o       Options
+	options Options
 	ssrc    uint32
 	metrics metrics
 	// wake says that the queue may have a user.
-	wake chan struct{}
+	wake wakeup.Signal
 
-	// reporting keeps all requests but one from waiting for mu, so that voice is never behind a flood of them.
-	reporting sync.Mutex
+	// reportLock keeps all requests but one from waiting for mu, so that voice is never behind a flood of them.
+	reportLock sync.Mutex
 
 	mu sync.Mutex
 	// users are in the order of the configuration. byID and byPublic are by uri.Key.
 	users    []*user
 	byID     map[string]*user
 	byPublic map[string][]*user
-	// leaving has the removed users that are still owed something, by uri.Key of their ID.
+	// leaving has the removed users to whom a message may still be due, by uri.Key of their ID.
 	leaving map[string]*user
 	groups  map[string]*group
 	bearers []*bearer
 	// versions counts the changes to what is announced.
 	versions uint64
-	// queue holds the users that may be owed a message, and busy counts those being served.
-	queue []*user
-	busy  int
+	// queue holds the users to whom a message may be due, and inFlight counts the unanswered messages.
+	queue    []*user
+	inFlight int
 	// keys is nil if nothing is protected.
 	keys *keyring
 }
@@ -99,16 +104,21 @@ type Server struct {
 type user struct {
 	User
 	groups []*group
-	hears  map[*bearer]hearing
+	status map[*bearer]bearerStatus
 	delivery
 	// musiks are by the name of their group.
-	musiks    map[string]givenKey
-	located   *location.Report
+	musiks    map[string]sentKey
+	location  *location.Report
 	locatedAt time.Time
 }
 
-// hearing is what a user has reported of a bearer. Its calls keep their own listeners.
-type hearing struct{ general, suspending, joined bool }
+// bearerStatus is what a user has reported of a bearer. Its calls keep their own listeners.
+type bearerStatus struct {
+	// listening is about the general purpose subchannel.
+	listening  bool
+	suspending bool
+	joined     bool
+}
 
 type group struct {
 	Group
@@ -118,23 +128,32 @@ type group struct {
 	plan *plan
 }
 
-// mayUse is false for a bearer that is all lent.
+// mayUse reports whether the group's calls may go on a bearer. One that is all lent has no ports.
 func (g *group) mayUse(b *bearer) bool {
-	return len(b.Ports) > 0 && (g.Bearers == nil || slices.Contains(g.Bearers, cmp.Or(b.StandsFor, b.Name)))
+	name := cmp.Or(b.ConfiguredName, b.Name)
+	isChosen := g.Bearers == nil || slices.Contains(g.Bearers, name)
+	return isChosen && len(b.Ports) > 0
 }
 
-// offered reports whether a bearer is announced to the user.
-func (u *user) offered(b *bearer) bool {
+// isOffered reports whether a bearer is announced to the user.
+func (u *user) isOffered(b *bearer) bool {
 	return slices.ContainsFunc(u.groups, func(g *group) bool { return g.mayUse(b) })
 }
 
 // New returns a server with no bearer. The options must be consistent.
-func New(o Options) *Server {
-	s := &Server{o: o, ssrc: rand.Uint32(), metrics: newMetrics(), wake: make(chan struct{}, 1), groups: map[string]*group{}, leaving: map[string]*user{}}
-	for _, g := range o.Groups {
+func New(options Options) *Server {
+	s := &Server{
+		options: options,
+		ssrc:    rand.Uint32(),
+		metrics: newMetrics(),
+		wake:    wakeup.New(),
+		groups:  map[string]*group{},
+		leaving: map[string]*user{},
+	}
+	for _, g := range options.Groups {
 		s.groups[g.Name] = &group{Group: g, calls: map[*bearer]*call{}}
 	}
-	s.SetUsers(o.Users)
+	s.SetUsers(options.Users)
 	return s
 }
 
@@ -143,16 +162,17 @@ func (s *Server) Run(ctx context.Context) {
 	var work sync.WaitGroup
 	defer work.Wait()
 	work.Go(func() { s.deliver(ctx) })
-	ticker := time.NewTicker(tick)
-	keys := time.NewTicker(time.Second)
-	defer ticker.Stop()
-	defer keys.Stop()
+
+	callTicker := time.NewTicker(callTimerInterval)
+	defer callTicker.Stop()
+	keyTicker := time.NewTicker(time.Second)
+	defer keyTicker.Stop()
 	for {
 		select {
-		case <-ticker.C:
-			s.tendCalls()
-		case <-keys.C:
-			s.tendKeys()
+		case <-callTicker.C:
+			s.runCallTimers()
+		case <-keyTicker.C:
+			s.rotateKeys()
 		case <-ctx.Done():
 			return
 		}

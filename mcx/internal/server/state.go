@@ -18,13 +18,13 @@ type State struct {
 
 // BearerState is a bearer that is up.
 type BearerState struct {
-	Name     string         `json:"name"`
-	TMGI     tmgimap.TMGI   `json:"tmgi"`
-	SAIs     []uint16       `json:"sais"`
-	To       netip.AddrPort `json:"mb2u"`
-	ROHC     bool           `json:"rohc"`
-	FEC      bool           `json:"fec"`
-	Doubtful bool           `json:"doubtful"`
+	Name        string         `json:"name"`
+	TMGI        tmgimap.TMGI   `json:"tmgi"`
+	SAIs        []uint16       `json:"sais"`
+	To          netip.AddrPort `json:"mb2u"`
+	ROHC        bool           `json:"rohc"`
+	FEC         bool           `json:"fec"`
+	Unconfirmed bool           `json:"doubtful"`
 	// Calls has the port of each group that is mapped.
 	Calls map[string]uint16 `json:"calls"`
 }
@@ -46,17 +46,26 @@ type UserState struct {
 
 // State returns the present state. Each user is read by itself, so that voice does not wait for all.
 func (s *Server) State() State {
-	state := State{[]BearerState{}, []UserState{}}
+	state := State{Bearers: []BearerState{}, Users: []UserState{}}
 	s.mu.Lock()
 	users := s.users
 	for _, b := range s.bearers {
 		calls := map[string]uint16{}
 		for port, c := range b.calls {
-			if c.unmaps == 0 {
+			if c.isMapped() {
 				calls[c.group.Name] = port
 			}
 		}
-		state.Bearers = append(state.Bearers, BearerState{b.Name, b.TMGI, b.SAIs, b.To, b.ROHC != nil, b.FEC != nil, b.Doubtful, calls})
+		state.Bearers = append(state.Bearers, BearerState{
+			Name:        b.Name,
+			TMGI:        b.TMGI,
+			SAIs:        b.SAIs,
+			To:          b.To,
+			ROHC:        b.ROHC != nil,
+			FEC:         b.FEC != nil,
+			Unconfirmed: b.Unconfirmed,
+			Calls:       calls,
+		})
 	}
 	s.mu.Unlock()
 	for _, u := range users {
@@ -68,26 +77,27 @@ func (s *Server) State() State {
 func (s *Server) userState(u *user) UserState {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	state := UserState{ID: u.ID, Groups: map[string]string{}, Location: u.located, LocatedAt: u.locatedAt}
-	if u.fault != nil {
-		state.Fault = u.fault.Error()
+	state := UserState{ID: u.ID, Groups: map[string]string{}, Location: u.location, LocatedAt: u.locatedAt}
+	if u.lastErr != nil {
+		state.Fault = u.lastErr.Error()
 	}
 	for _, b := range s.bearers {
-		list := func(names *[]string, holds bool) {
-			if holds {
+		listIf := func(condition bool, names *[]string) {
+			if condition {
 				*names = append(*names, b.Name)
 			}
 		}
-		list(&state.Announced, u.told[b.TMGI].version == b.version)
-		list(&state.Listening, u.hears[b].general)
-		list(&state.Suspending, u.hears[b].suspending)
-		list(&state.Joined, u.hears[b].joined)
+		status := u.status[b]
+		listIf(u.hasAnnouncement(b), &state.Announced)
+		listIf(status.listening, &state.Listening)
+		listIf(status.suspending, &state.Suspending)
+		listIf(status.joined, &state.Joined)
 	}
 	for _, g := range u.groups {
 		switch {
-		case g.served(u):
+		case g.receivesOnBearer(u):
 			state.Groups[g.Name] = "bearer"
-		case u.Media.IsValid() && !u.away:
+		case u.canReceiveUnicast():
 			state.Groups[g.Name] = "unicast"
 		default:
 			state.Groups[g.Name] = "none"
@@ -103,24 +113,30 @@ func newMetrics() metrics {
 		return prometheus.NewCounterVec(prometheus.CounterOpts{Name: "msfmcx_" + name, Help: help}, labels)
 	}
 	return metrics{
-		counter("messages_total", "SIP requests sent to clients.", "kind", "result"),
-		counter("reports_total", "Reports and registrations that could be read, by the status of the answer.", "status"),
-		counter("sent_packets_total", "Packets of voice and subchannel control.", "path"),
+		messages: counter("messages_total", "SIP requests sent to clients.", "kind", "result"),
+		requests: counter("reports_total",
+			"Reports and registrations that could be read, by the status of the answer.", "status"),
+		packets: counter("sent_packets_total", "Packets of voice and subchannel control.", "path"),
 	}
 }
 
 // Collectors returns the metrics.
 func (s *Server) Collectors() []prometheus.Collector {
 	gauge := func(name, help string, value func() int) prometheus.Collector {
-		return prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: "msfmcx_" + name, Help: help}, func() float64 { return float64(value()) })
+		options := prometheus.GaugeOpts{Name: "msfmcx_" + name, Help: help}
+		return prometheus.NewGaugeFunc(options, func() float64 { return float64(value()) })
 	}
 	return []prometheus.Collector{
-		s.metrics.messages, s.metrics.requests, s.metrics.packets,
-		gauge("pending_users", "Users that wait for their turn to be sent a message, or for its answer.", s.pending),
-		gauge("bearers", "Bearers that are up.", func() int {
-			s.mu.Lock()
-			defer s.mu.Unlock()
-			return len(s.bearers)
-		}),
+		s.metrics.messages,
+		s.metrics.requests,
+		s.metrics.packets,
+		gauge("pending_users", "Users that are queued for a message, or whose answer is awaited.", s.pending),
+		gauge("bearers", "Bearers that are up.", s.bearerCount),
 	}
+}
+
+func (s *Server) bearerCount() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.bearers)
 }

@@ -8,21 +8,20 @@ import (
 	"github.com/msf-gateway/msf/mcx/internal/uri"
 )
 
-// SetUsers replaces the served users, whose groups must exist. What is known of a user stays
-// while it is reached in the same way, and one that is removed gets its cancellations,
-// and its MuSiKs are revoked.
-// If anyone has left a group, the keys are replaced.
+// SetUsers replaces the served users, whose groups must exist. What is known of a user stays while
+// it is reached in the same way. A user that is removed gets its cancellations, and its MuSiKs are
+// revoked. If anyone has left a group, the keys are replaced.
 func (s *Server) SetUsers(all []User) {
-	if s.setUsers(all) {
+	mustRekey := s.setUsers(all)
+	if mustRekey {
 		s.Rekey()
 	}
 }
 
-func (s *Server) setUsers(all []User) (rekey bool) {
+func (s *Server) setUsers(all []User) (mustRekey bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	former := s.byID
-	left := false
 	s.users = make([]*user, 0, len(all))
 	s.byID = make(map[string]*user, len(all))
 	s.byPublic = make(map[string][]*user, len(all))
@@ -30,34 +29,56 @@ func (s *Server) setUsers(all []User) (rekey bool) {
 		g.members = nil
 		g.plan = nil
 	}
+
+	var anyLeftAGroup bool
 	for _, next := range all {
 		id := uri.Key(next.ID)
-		public := uri.Key(next.Public)
-		// One that comes back takes its old place, so that no late cancellation undoes an announcement.
-		u := cmp.Or(former[id], s.leaving[id])
+		// A user who comes back keeps its old state, so that no late cancellation undoes an announcement.
+		known := cmp.Or(former[id], s.leaving[id])
 		delete(s.leaving, id)
 		delete(former, id)
-		if u == nil {
-			u = &user{User: next, hears: map[*bearer]hearing{}, delivery: newDelivery()}
-		} else if u.Public != next.Public || u.Next != next.Next || u.Form != next.Form || u.Silent != next.Silent || u.removed {
-			s.forget(u)
-			u.away = u.away && u.Public == next.Public
-		}
-		u.User, u.removed = next, false
-		left = s.regroup(u) || left
-		s.users, s.byID[id], s.byPublic[public] = append(s.users, u), u, append(s.byPublic[public], u)
+
+		u := s.reconfigureUser(known, next)
+		left := s.updateGroups(u)
+		anyLeftAGroup = anyLeftAGroup || left
+
+		public := uri.Key(next.Public)
+		s.users = append(s.users, u)
+		s.byID[id] = u
+		s.byPublic[public] = append(s.byPublic[public], u)
 	}
+
 	for id, u := range former {
 		u.Groups = nil
 		u.removed = true
 		s.leaving[id] = u
-		left = s.regroup(u) || left
+		left := s.updateGroups(u)
+		anyLeftAGroup = anyLeftAGroup || left
 	}
-	return left && s.keys != nil
+	return anyLeftAGroup && s.keys != nil
 }
 
-// regroup makes a user a member of the groups that it names, and reports whether it has left one.
-func (s *Server) regroup(u *user) (left bool) {
+// reconfigureUser gives a user its new settings, or returns a new user if u is nil.
+func (s *Server) reconfigureUser(u *user, next User) *user {
+	if u == nil {
+		return &user{User: next, status: map[*bearer]bearerStatus{}, delivery: newDelivery()}
+	}
+
+	sameClient := u.Public == next.Public && u.Next == next.Next
+	sameAnnouncements := u.Form == next.Form && u.NoSuspensionReports == next.NoSuspensionReports
+	if !sameClient || !sameAnnouncements || u.removed {
+		s.resetClient(u)
+	}
+	if u.Public != next.Public {
+		u.deregistered = false
+	}
+	u.User = next
+	u.removed = false
+	return u
+}
+
+// updateGroups makes a user a member of the groups that it names, and reports whether it has left one.
+func (s *Server) updateGroups(u *user) (left bool) {
 	for _, g := range u.groups {
 		if !slices.Contains(u.Groups, g.Name) {
 			left = true
@@ -72,10 +93,10 @@ func (s *Server) regroup(u *user) (left bool) {
 		u.groups = append(u.groups, g)
 		g.members = append(g.members, u)
 	}
-	for b := range u.hears {
-		if !u.offered(b) {
-			s.lose(u, b)
-			delete(u.hears, b)
+	for b := range u.status {
+		if !u.isOffered(b) {
+			s.stopListening(u, b)
+			delete(u.status, b)
 		}
 	}
 	s.enqueue(u)
@@ -83,33 +104,33 @@ func (s *Server) regroup(u *user) (left bool) {
 }
 
 // register takes a third-party REGISTER.
-func (s *Server) register(public string, leave bool) *sipnode.Refusal {
+func (s *Server) register(public string, deregister bool) *sipnode.Refusal {
 	if s.byPublic[public] == nil {
 		return forbid("the identity is not that of a served user")
 	}
 	for _, u := range s.byPublic[public] {
-		s.forget(u)
-		u.away = leave
+		s.resetClient(u)
+		u.deregistered = deregister
 		s.enqueue(u)
 	}
 	return nil
 }
 
-// forget takes a client to have just started. It then knows of no bearer, so it gets
-// unicast until it has been told again and has reported.
-func (s *Server) forget(u *user) {
-	for b := range u.hears {
-		s.lose(u, b)
+// resetClient assumes that a client has just started. It then knows of no bearer, so it gets
+// unicast until it has had its announcements again and has reported.
+func (s *Server) resetClient(u *user) {
+	for b := range u.status {
+		s.stopListening(u, b)
 	}
-	// It may not have, so what it was told is still to be cancelled.
-	for tmgi, t := range u.told {
-		u.told[tmgi] = told{cancel: t.cancel}
+	// The assumption may be wrong, so what was announced must still be cancelled in the end.
+	for tmgi, sent := range u.announced {
+		u.announced[tmgi] = sentAnnouncement{cancel: sent.cancel}
 	}
-	clear(u.hears)
-	clear(u.refused)
+	clear(u.status)
+	clear(u.awaitingRetry)
 	u.registrations++
-	u.configured = false
-	u.pause = 0
+	u.locationConfigured = false
+	u.failures = 0
 	for _, g := range u.groups {
 		g.plan = nil
 	}

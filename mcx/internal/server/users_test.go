@@ -16,51 +16,51 @@ import (
 
 func TestUsersComeAndGoDuringACall(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call("ann", "bob", "cy")
-		r.SetUsers(r.o.Users)
-		r.talk("fire", "b1:5004 voice")
-		r.told("ann")
+		r.startCall("ann", "bob", "cy")
+		r.SetUsers(r.options.Users)
+		r.expectVoice("fire", "b1:5004 voice")
+		r.expectMessages("ann")
 
 		r.answerWith(func(string, *body.Body) error { return errors.New("no answer") })
-		r.SetUsers(r.o.Users[:2])
+		r.SetUsers(r.options.Users[:2])
 		check.Equal(r, "Cy's report", status(r.Handle(from("cy", listens(true, 1)))), 403)
-		r.talk("fire", "b1:5004 voice")
-		r.pass(10 * time.Second)
-		r.told("cy", "cancel 1")
+		r.expectVoice("fire", "b1:5004 voice")
+		r.advance(10 * time.Second)
+		r.expectMessages("cy", "cancel 1")
 
 		r.answerWith(nil)
-		r.SetUsers(r.o.Users)
-		r.talk("fire", "b1:5004 voice", "cy")
-		r.told("cy", "announce 1 in [1]")
+		r.SetUsers(r.options.Users)
+		r.expectVoice("fire", "b1:5004 voice", "cy")
+		r.expectMessages("cy", "announce 1 in [1]")
 	})
 }
 
 func TestAUserChangesItsGroupsOrItsForm(t *testing.T) {
 	run(t, func(o *server.Options) {
 		o.Groups[1].Bearers = []string{"b2"}
-		o.Users[2].Silent = true
+		o.Users[2].NoSuspensionReports = true
 	}, func(r *rig) {
 		r.SetBearer(bearer(2))
-		r.call("ann", "bob", "cy")
+		r.startCall("ann", "bob", "cy")
 		r.report(suspends(true, 1), "ann")
-		users := slices.Clone(r.o.Users)
+		users := slices.Clone(r.options.Users)
 		users[0].Groups = []string{"police"}
 		users[1].Form = usage.MBS
 		r.SetUsers(users)
-		r.talk("fire", "b1:5004 voice", "bob")
-		r.told("ann", "cancel 1")
-		r.told("bob", "announce 2 in [0001] 5g", "announce 1 in [0001] 5g")
-		r.told("cy")
+		r.expectVoice("fire", "b1:5004 voice", "bob")
+		r.expectMessages("ann", "cancel 1")
+		r.expectMessages("bob", "announce 2 in [0001] 5g", "announce 1 in [0001] 5g")
+		r.expectMessages("cy")
 	})
 }
 
-func TestAClientThatOnlyReportedItsCallIsForgottenToo(t *testing.T) {
+func TestAClientThatOnlyReportedItsCallIsResetToo(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.call("bob", "cy")
+		r.startCall("bob", "cy")
 		r.report(listens(true, 1, "fire"), "ann")
-		r.talk("fire", "b1:5004 voice")
+		r.expectVoice("fire", "b1:5004 voice")
 		check.Equal(r, "its new start", status(r.Handle(sipnode.Incoming{Registered: public("ann")})), 200)
-		r.talk("fire", "b1:5004 voice", "ann")
+		r.expectVoice("fire", "b1:5004 voice", "ann")
 	})
 }
 
@@ -68,7 +68,7 @@ func TestAClientThatOnlyReportedItsCallIsForgottenToo(t *testing.T) {
 func TestAUserThatComesBackGetsNoLateCancellation(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.SetBearer(bearer(2))
-		r.call("ann", "bob", "cy")
+		r.startCall("ann", "bob", "cy")
 		var slowed atomic.Bool
 		r.answerWith(func(string, *body.Body) error {
 			if !slowed.Swap(true) {
@@ -76,11 +76,11 @@ func TestAUserThatComesBackGetsNoLateCancellation(t *testing.T) {
 			}
 			return nil
 		})
-		r.SetUsers(r.o.Users[:2])
-		r.told("cy", "cancel 1")
-		r.SetUsers(r.o.Users)
-		r.told("cy") // Its messages go one at a time.
-		r.pass(time.Minute)
-		r.told("cy", "announce 2 in [1]", "announce 1 in [1]")
+		r.SetUsers(r.options.Users[:2])
+		r.expectMessages("cy", "cancel 1")
+		r.SetUsers(r.options.Users)
+		r.expectMessages("cy") // Its messages go one at a time.
+		r.advance(time.Minute)
+		r.expectMessages("cy", "announce 2 in [1]", "announce 1 in [1]")
 	})
 }

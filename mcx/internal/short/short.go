@@ -3,6 +3,7 @@ package short
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -16,5 +17,5 @@ func TMGI(octets []byte, home tmgimap.PLMN) (tmgimap.TMGI, error) {
 		return tmgimap.TMGI{}, errors.New("the TMGI has no PLMN, and no home PLMN is known")
 	}
 	plmn := home.Bytes()
-	return tmgimap.FromBytes(append(octets[:3:3], plmn[:]...))
+	return tmgimap.FromBytes(slices.Concat(octets, plmn[:]))
 }

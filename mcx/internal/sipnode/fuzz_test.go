@@ -16,9 +16,12 @@ import (
 // Whatever a trusted host sends gets an answer, whose warning stays within its quotes.
 func FuzzAnswer(f *testing.F) {
 	o := Options{Trusted: []netip.Prefix{netip.MustParsePrefix("192.0.2.1/32")}, Log: slog.New(slog.DiscardHandler)}
-	n := &Node{o: o, door: newDoor(o)}
-	for _, content := range []*body.Body{nil, {Location: &location.Info{Request: &location.Request{ID: "1"}}, User: "sip:a@b"}} {
-		f.Add([]byte(check.Must(Outgoing{From: "sip:a@b", To: "sip:c@d", Assert: true, Leave: true, Body: content}.request()).String()))
+	n := &Node{options: o, filter: newSourceFilter(o)}
+	for _, content := range []*body.Body{
+		nil, {Location: &location.Info{Request: &location.Request{ID: "1"}}, User: "sip:a@b"},
+	} {
+		seed := Outgoing{From: "sip:a@b", To: "sip:c@d", Assert: true, Deregister: true, Body: content}
+		f.Add([]byte(check.Must(seed.request()).String()))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		message, err := sip.ParseMessage(data)
@@ -28,7 +31,7 @@ func FuzzAnswer(f *testing.F) {
 		}
 		request.SetSource("192.0.2.1:5060")
 		response := n.answer(request, func(in Incoming) *Refusal {
-			return &Refusal{Forbidden, strings.Join(in.Identities, " ") + in.Registered}
+			return &Refusal{Status: Forbidden, Warning: strings.Join(in.Identities, " ") + in.Registered}
 		})
 		for _, warning := range response.GetHeaders("Warning") {
 			if strings.ContainsAny(warning.Value(), "\r\n\\") || strings.Count(warning.Value(), `"`) != 2 {

@@ -1,8 +1,11 @@
-// Package sipnode sends and takes the SIP requests of MCPTT's bearer procedures.
+// Package sipnode sends and receives the SIP requests of MCPTT's bearer procedures.
+//
+// Start with node.go. filter.go decides which hosts are heard, and receive.go which requests.
 package sipnode
 
 import (
 	"fmt"
+	"net"
 	"net/netip"
 	"net/url"
 	"slices"
@@ -31,28 +34,32 @@ type Hop struct {
 // ParseHop reads a form such as tcp://192.0.2.1:5060. The port defaults to 5060, or 5061 for TLS.
 func ParseHop(text string) (Hop, error) {
 	u, err := url.Parse(text)
-	if err != nil || !slices.Contains([]string{UDP, TCP, TLS}, u.Scheme) || u.User != nil || strings.Trim(u.Path, "/")+u.RawQuery+u.Fragment != "" {
+	if err != nil || !isHopURL(u) {
 		return Hop{}, fmt.Errorf("%.80q is not like tcp://192.0.2.1:5060; the transports are udp, tcp and tls", text)
 	}
-	h := Hop{u.Scheme, u.Hostname(), 5060}
-	_, notAddr := netip.ParseAddr(h.Host)
-	if notAddr != nil {
-		h.Host, err = config.HostName(h.Host)
+
+	hop := Hop{Transport: u.Scheme, Host: u.Hostname(), Port: 5060}
+	if hop.Transport == TLS {
+		hop.Port = 5061
 	}
-	if u.Port() != "" && err == nil {
-		h.Port, err = config.Number[uint16](1, 65535)(u.Port())
-	} else if h.Transport == TLS {
-		h.Port++
+	if _, err := netip.ParseAddr(hop.Host); err != nil {
+		hop.Host, err = config.HostName(hop.Host)
+		if err != nil {
+			return hop, err
+		}
 	}
-	return h, err
+	if u.Port() != "" {
+		hop.Port, err = config.Number[uint16](1, 65535)(u.Port())
+	}
+	return hop, err
 }
 
-func (h Hop) address() string {
-	if strings.Contains(h.Host, ":") {
-		return "[" + h.Host + "]:" + strconv.Itoa(int(h.Port))
-	}
-	return h.Host + ":" + strconv.Itoa(int(h.Port))
+func isHopURL(u *url.URL) bool {
+	hasOnlyHost := u.User == nil && strings.Trim(u.Path, "/") == "" && u.RawQuery == "" && u.Fragment == ""
+	return hasOnlyHost && slices.Contains([]string{UDP, TCP, TLS}, u.Scheme)
 }
+
+func (h Hop) address() string { return net.JoinHostPort(h.Host, strconv.Itoa(int(h.Port))) }
 
 func (h Hop) String() string { return h.Transport + "://" + h.address() }
 
@@ -63,8 +70,8 @@ type Outgoing struct {
 	// Assert sends P-Asserted-Identity and -Service, and Prefer their preferred forms.
 	Assert, Prefer bool
 	Body           *body.Body
-	// Leave makes a REGISTER end the registration.
-	Leave bool
+	// Deregister makes a REGISTER end the registration.
+	Deregister bool
 }
 
 // Incoming is a MESSAGE from a trusted host, or a REGISTER if it has no Body.
@@ -74,9 +81,9 @@ type Incoming struct {
 	// MCPTT means that P-Asserted-Service names it.
 	MCPTT bool
 	Body  *body.Body
-	// Registered is the identity that a REGISTER is about, and Leave ends its registration.
+	// Registered is the identity that a REGISTER is about, and Deregister ends its registration.
 	Registered string
-	Leave      bool
+	Deregister bool
 }
 
 // The statuses of a [Refusal].
@@ -92,13 +99,15 @@ const (
 // Refusal is a final response other than success, sent or received.
 type Refusal struct {
 	Status int
-	// Why is the text of the Warning header.
-	Why string
+	// Warning is the text of the Warning header.
+	Warning string
 }
 
-func (r *Refusal) Error() string { return fmt.Sprintf("SIP status %d: %.200q", r.Status, r.Why) }
+func (r *Refusal) Error() string { return fmt.Sprintf("SIP status %d: %.200q", r.Status, r.Warning) }
 
-// Passing reports whether the same request may succeed later.
-func (r *Refusal) Passing() bool {
-	return r.Status >= 500 && r.Status < 600 || r.Status == 408 || r.Status == 480
+// Temporary reports whether the same request may succeed later.
+func (r *Refusal) Temporary() bool {
+	const timeout, temporarilyUnavailable = 408, 480
+	isServerError := r.Status >= 500 && r.Status < 600
+	return isServerError || r.Status == timeout || r.Status == temporarilyUnavailable
 }

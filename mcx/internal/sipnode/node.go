@@ -17,8 +17,8 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// patience is how long a request waits for its answer, and a peer may keep us from writing.
-const patience = 8 * time.Second
+// requestTimeout is how long a request waits for its answer, and a peer may keep us from writing.
+const requestTimeout = 8 * time.Second
 
 // sipgo has these two settings only for the whole process. Send keeps to the rule for
 // long messages itself, and sipgo's log would quote whole messages with their keys.
@@ -42,84 +42,118 @@ type Options struct {
 
 // Node is a SIP user agent.
 type Node struct {
-	o       Options
+	options Options
 	agent   *sipgo.UserAgent
 	client  *sipgo.Client
-	door    *door
+	filter  *sourceFilter
 	sockets []io.Closer
 	serve   []func(*sipgo.Server) error
 	// udp is the socket that requests leave from, or nil.
-	udp     *packetDoor
+	udp     *filteredUDP
 	serving sync.WaitGroup
 }
 
 // Listen binds the addresses. Requests wait, and none can be sent, until [Node.Serve].
-func Listen(o Options) (n *Node, err error) {
-	n = &Node{o: o, door: newDoor(o)}
-	stream := func() *sip.TransportTCP {
-		return &sip.TransportTCP{WriteTimeout: patience, DialerCreate: func(net.Addr) net.Dialer {
-			return net.Dialer{Timeout: patience, LocalAddr: &net.TCPAddr{IP: n.localIP(o.Listen[0])}}
-		}}
+func Listen(options Options) (*Node, error) {
+	n := &Node{options: options, filter: newSourceFilter(options)}
+	transports := sip.TransportsConfig{
+		TCP: n.newTCPTransport(),
+		TLS: &sip.TransportTLS{TransportTCP: n.newTCPTransport()},
 	}
-	n.agent, err = sipgo.NewUA(sipgo.WithUserAgenTLSConfig(o.TLS),
+	agent, err := sipgo.NewUA(
+		sipgo.WithUserAgenTLSConfig(options.TLS),
 		sipgo.WithUserAgentTransactionLayerOptions(sip.WithTransactionLayerTerminateOnConnClose()),
-		sipgo.WithUserAgentTransportLayerOptions(sip.WithTransportLayerTransports(sip.TransportsConfig{TCP: stream(), TLS: &sip.TransportTLS{TransportTCP: stream()}})))
+		sipgo.WithUserAgentTransportLayerOptions(sip.WithTransportLayerTransports(transports)),
+	)
 	if err != nil {
 		return nil, err
 	}
-	n.client, err = sipgo.NewClient(n.agent, sipgo.WithClientNAT())
-	for i := 0; i < len(o.Listen) && err == nil; i++ {
-		err = n.bind(o.Listen[i])
-	}
-	if err != nil {
+	n.agent = agent
+
+	if err := n.open(); err != nil {
 		return nil, errors.Join(fmt.Errorf("sip.listen: %w", err), n.Close())
 	}
 	return n, nil
 }
 
-// localIP returns nil for a wildcard, which then suits both IP versions.
-func (*Node) localIP(h Hop) net.IP {
-	ip := net.ParseIP(h.Host)
-	if !ip.IsUnspecified() {
-		return ip
+func (n *Node) newTCPTransport() *sip.TransportTCP {
+	return &sip.TransportTCP{
+		WriteTimeout: requestTimeout,
+		DialerCreate: func(net.Addr) net.Dialer {
+			return net.Dialer{Timeout: requestTimeout, LocalAddr: &net.TCPAddr{IP: n.localIP()}}
+		},
+	}
+}
+
+// localIP returns the address that requests leave from. It is nil for a wildcard, which then suits
+// both IP versions.
+func (n *Node) localIP() net.IP {
+	ip := net.ParseIP(n.options.Listen[0].Host)
+	if ip.IsUnspecified() {
+		return nil
+	}
+	return ip
+}
+
+// open creates the client and the sockets.
+func (n *Node) open() (err error) {
+	n.client, err = sipgo.NewClient(n.agent, sipgo.WithClientNAT())
+	if err != nil {
+		return err
+	}
+	for _, hop := range n.options.Listen {
+		if err := n.bind(hop); err != nil {
+			return err
+		}
 	}
 	return nil
 }
 
-func (n *Node) bind(h Hop) error {
-	at, err := netip.ParseAddrPort(h.address())
+func (n *Node) bind(hop Hop) error {
+	at, err := netip.ParseAddrPort(hop.address())
 	if err != nil {
 		return err
 	}
-	if h.Transport == UDP {
-		conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(at))
-		if err != nil {
-			return err
-		}
-		guarded := &packetDoor{UDPConn: conn, door: n.door, reading: make(chan struct{})}
-		if n.udp == nil {
-			n.udp = guarded
-		}
-		n.sockets, n.serve = append(n.sockets, conn), append(n.serve, func(s *sipgo.Server) error { return s.ServeUDP(guarded) })
-		return nil
+	if hop.Transport == UDP {
+		return n.bindUDP(at)
 	}
-	tcp, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(at))
+
+	listener, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(at))
 	if err != nil {
 		return err
 	}
-	guarded := &streamDoor{tcp, n.door}
-	n.sockets, n.serve = append(n.sockets, tcp), append(n.serve, func(s *sipgo.Server) error {
-		if h.Transport == TCP {
-			return s.ServeTCP(guarded)
+	filtered := &filteredListener{Listener: listener, sourceFilter: n.filter}
+	n.sockets = append(n.sockets, listener)
+	n.serve = append(n.serve, func(s *sipgo.Server) error {
+		if hop.Transport == TCP {
+			return s.ServeTCP(filtered)
 		}
-		c := n.o.TLS.Clone()
-		if c.RootCAs != nil {
-			c.ClientAuth = tls.RequireAndVerifyClientCert
-			c.ClientCAs = c.RootCAs
-		}
-		return s.ServeTLS(tls.NewListener(guarded, c))
+		return s.ServeTLS(tls.NewListener(filtered, n.serverTLS()))
 	})
 	return nil
+}
+
+func (n *Node) bindUDP(at netip.AddrPort) error {
+	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(at))
+	if err != nil {
+		return err
+	}
+	filtered := &filteredUDP{UDPConn: conn, sourceFilter: n.filter, reading: make(chan struct{})}
+	if n.udp == nil {
+		n.udp = filtered
+	}
+	n.sockets = append(n.sockets, conn)
+	n.serve = append(n.serve, func(s *sipgo.Server) error { return s.ServeUDP(filtered) })
+	return nil
+}
+
+func (n *Node) serverTLS() *tls.Config {
+	config := n.options.TLS.Clone()
+	if config.RootCAs != nil {
+		config.ClientAuth = tls.RequireAndVerifyClientCert
+		config.ClientCAs = config.RootCAs
+	}
+	return config
 }
 
 // Serve starts giving requests to handle, several at a time. It answers 200 for nil.
@@ -135,8 +169,9 @@ func (n *Node) Serve(handle func(Incoming) *Refusal) error {
 	})
 	for _, serve := range n.serve {
 		n.serving.Go(func() {
-			if err := serve(server); err != nil && !errors.Is(err, net.ErrClosed) {
-				n.o.Log.Error("a SIP listener has stopped", "error", err)
+			err := serve(server)
+			if err != nil && !errors.Is(err, net.ErrClosed) {
+				n.options.Log.Error("a SIP listener has stopped", "error", err)
 			}
 		})
 	}

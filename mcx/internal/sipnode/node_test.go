@@ -36,7 +36,12 @@ func hop(transport string, at netip.Addr) sipnode.Hop {
 
 func start(t *testing.T, at, trusted netip.Addr, secure *tls.Config, transports ...string) *node {
 	n := &node{addr: at, got: make(chan sipnode.Incoming, 1024)}
-	o := sipnode.Options{Trusted: []netip.Prefix{netip.PrefixFrom(trusted, 32)}, TLS: secure, Home: mcxtest.Home(), Log: check.Log(t)}
+	o := sipnode.Options{
+		Trusted: []netip.Prefix{netip.PrefixFrom(trusted, 32)},
+		TLS:     secure,
+		Home:    mcxtest.Home(),
+		Log:     check.Log(t),
+	}
 	for _, transport := range transports {
 		o.Listen = append(o.Listen, hop(transport, at))
 	}
@@ -52,11 +57,17 @@ func pair(t *testing.T, transports ...string) (a, b *node) {
 	one := mcxtest.Host()
 	other := mcxtest.Host()
 	ca := pki.NewAuthority()
-	return start(t, one, other, ca.Config(one.String()), transports...), start(t, other, one, ca.Config(other.String()), transports...)
+	a = start(t, one, other, ca.Config(one.String()), transports...)
+	b = start(t, other, one, ca.Config(other.String()), transports...)
+	return a, b
 }
 
 func message(transport string, to *node, size int) sipnode.Outgoing {
-	content := &body.Body{Location: &location.Info{Request: &location.Request{ID: "1"}}, MIKEY: media.Noise(size, 1), User: ann}
+	content := &body.Body{
+		Location: &location.Info{Request: &location.Request{ID: "1"}},
+		MIKEY:    media.Noise(size, 1),
+		User:     ann,
+	}
 	return sipnode.Outgoing{Next: hop(transport, to.addr), From: psi, To: ann, Assert: true, Body: content}
 }
 
@@ -67,12 +78,14 @@ func TestEachTransportBothWays(t *testing.T) {
 			for _, size := range []int{1, 2000, 30_000} {
 				m := message(transport, way[1], size)
 				check.OK(t, way[0].Send(t.Context(), m))
-				check.Equal(t, transport, <-way[1].got, sipnode.Incoming{Identities: []string{psi}, MCPTT: true, Body: m.Body})
+				check.Equal(t, transport, <-way[1].got,
+					sipnode.Incoming{Identities: []string{psi}, MCPTT: true, Body: m.Body})
 			}
 		}
-		for _, leave := range []bool{false, true} {
-			check.OK(t, a.Send(t.Context(), sipnode.Outgoing{Next: hop(transport, b.addr), From: ann, To: ann, Leave: leave}))
-			check.Equal(t, "a registration", <-b.got, sipnode.Incoming{Registered: ann, Leave: leave})
+		for _, deregister := range []bool{false, true} {
+			register := sipnode.Outgoing{Next: hop(transport, b.addr), From: ann, To: ann, Deregister: deregister}
+			check.OK(t, a.Send(t.Context(), register))
+			check.Equal(t, "a registration", <-b.got, sipnode.Incoming{Registered: ann, Deregister: deregister})
 		}
 	}
 }
@@ -117,9 +130,11 @@ func TestOnlyATrustedHostIsHeard(t *testing.T) {
 		at := mcxtest.Host()
 		from := mcxtest.Host()
 		to := start(t, at, mcxtest.Host(), ca.Config(at.String()), transport)
-		stranger := start(t, from, mcxtest.Host(), ca.Config(from.String()), transport)
-		for _, m := range []sipnode.Outgoing{message(transport, to, 1), {Next: hop(transport, at), From: ann, To: ann, Leave: true}} {
-			check.Contains(t, fmt.Sprint(stranger.Send(t.Context(), m)), "403", "may not assert identities")
+		untrusted := start(t, from, mcxtest.Host(), ca.Config(from.String()), transport)
+		for _, m := range []sipnode.Outgoing{
+			message(transport, to, 1), {Next: hop(transport, at), From: ann, To: ann, Deregister: true},
+		} {
+			check.Contains(t, fmt.Sprint(untrusted.Send(t.Context(), m)), "403", "may not assert identities")
 		}
 		check.Equal(t, "requests taken over "+transport, len(to.got), 0)
 	}
@@ -139,7 +154,9 @@ func TestTLSChecksBothEnds(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			to := start(t, at, from, ends[0], sipnode.TLS)
-			if start(t, from, at, ends[1], sipnode.TCP).Send(t.Context(), message(sipnode.TLS, to, 1)) == nil || len(to.got) > 0 {
+			client := start(t, from, at, ends[1], sipnode.TCP)
+			err := client.Send(t.Context(), message(sipnode.TLS, to, 1))
+			if err == nil || len(to.got) > 0 {
 				t.Fatal("the request was taken")
 			}
 		})
@@ -148,9 +165,10 @@ func TestTLSChecksBothEnds(t *testing.T) {
 
 func TestOthersTextStaysText(t *testing.T) {
 	a, b := pair(t, sipnode.TCP)
-	b.refusal.Store(&sipnode.Refusal{Status: sipnode.NotAcceptable, Why: "\"\r\nX: é" + strings.Repeat("a", 500)})
+	b.refusal.Store(&sipnode.Refusal{Status: sipnode.NotAcceptable, Warning: "\"\r\nX: é" + strings.Repeat("a", 500)})
 	err := a.Send(t.Context(), message(sipnode.TCP, b, 1))
-	check.Equal(t, "the refusal", err, error(&sipnode.Refusal{Status: 488, Why: `399 msfmcx "'''X: '` + strings.Repeat("a", 193) + `"`}))
+	check.Equal(t, "the refusal", err,
+		error(&sipnode.Refusal{Status: 488, Warning: `399 msfmcx "'''X: '` + strings.Repeat("a", 193) + `"`}))
 	m := message(sipnode.TCP, b, 1)
 	m.To = "sip:ann@ims.example>\r\nP-Asserted-Identity: <sip:bob@ims.example"
 	check.Contains(t, fmt.Sprint(a.Send(t.Context(), m)), "is not a SIP URI")
@@ -159,8 +177,14 @@ func TestOthersTextStaysText(t *testing.T) {
 
 func TestHops(t *testing.T) {
 	for text, want := range map[string]string{
-		"udp://192.0.2.1": "udp://192.0.2.1:5060", "TLS://Core.example/": "tls://core.example:5061", "tcp://[2001:db8::1]:7": "tcp://[2001:db8::1]:7",
-		"192.0.2.1:5060": "is not like", "ws://a.example": "is not like", "tcp://u@a.example": "is not like", "tcp://a.example:0": "65535", "tcp://": "name",
+		"udp://192.0.2.1":       "udp://192.0.2.1:5060",
+		"TLS://Core.example/":   "tls://core.example:5061",
+		"tcp://[2001:db8::1]:7": "tcp://[2001:db8::1]:7",
+		"192.0.2.1:5060":        "is not like",
+		"ws://a.example":        "is not like",
+		"tcp://u@a.example":     "is not like",
+		"tcp://a.example:0":     "65535",
+		"tcp://":                "name",
 	} {
 		h, err := sipnode.ParseHop(text)
 		if err == nil {

@@ -21,66 +21,87 @@ const (
 )
 
 func (n *Node) answer(request *sip.Request, handle func(Incoming) *Refusal) *sip.Response {
-	if !n.door.trusts(request.Source()) {
-		return n.door.refuse(request)
+	if !n.filter.trusts(request.Source()) {
+		return n.filter.refuse(request)
 	}
 	in, refusal := n.read(request)
 	if refusal == nil && request.Method != sip.OPTIONS {
 		refusal = handle(in)
 	}
 	if refusal != nil {
-		n.o.Log.Warn("SIP request refused", "from", request.Source(), "status", refusal.Status, "why", refusal.Why)
+		n.options.Log.Warn("SIP request refused",
+			"from", request.Source(), "status", refusal.Status, "why", refusal.Warning)
 	}
 	return respond(request, refusal)
 }
 
-func values(request *sip.Request, name string) (all []string) {
+func headerValues(request *sip.Request, name string) (all []string) {
 	for _, header := range request.GetHeaders(name) {
 		all = append(all, header.Value())
 	}
 	return all
 }
 
-func (n *Node) read(request *sip.Request) (in Incoming, _ *Refusal) {
-	for _, value := range values(request, "P-Asserted-Identity") {
+func (n *Node) read(request *sip.Request) (Incoming, *Refusal) {
+	in := Incoming{MCPTT: assertsMCPTT(request)}
+	for _, value := range headerValues(request, "P-Asserted-Identity") {
 		in.Identities = append(in.Identities, uri.InHeader(value)...)
 	}
-	for service := range strings.SplitSeq(strings.Join(values(request, "P-Asserted-Service"), ","), ",") {
-		in.MCPTT = in.MCPTT || strings.EqualFold(strings.TrimSpace(service), body.Service)
-	}
+
+	var refusal *Refusal
 	switch request.Method {
 	case sip.OPTIONS:
 		return in, nil
 	case sip.REGISTER:
 		if request.To() == nil {
-			return in, &Refusal{BadRequest, "there is no To header"}
+			return in, &Refusal{Status: BadRequest, Warning: "there is no To header"}
 		}
-		expires := strings.Join(values(request, "Expires"), "")
-		contact := request.Contact()
-		if contact != nil {
-			for _, param := range contact.Params {
-				if strings.EqualFold(param.K, "expires") {
-					expires = param.V
-				}
+		in.Registered = request.To().Address.String()
+		in.Deregister = expiresAtOnce(request)
+	case sip.MESSAGE:
+		in.Body, refusal = n.readBody(request)
+	default:
+		refusal = &Refusal{Status: http.StatusMethodNotAllowed, Warning: "call control is not served here"}
+	}
+	return in, refusal
+}
+
+func assertsMCPTT(request *sip.Request) bool {
+	services := strings.Join(headerValues(request, "P-Asserted-Service"), ",")
+	for service := range strings.SplitSeq(services, ",") {
+		if strings.EqualFold(strings.TrimSpace(service), body.Service) {
+			return true
+		}
+	}
+	return false
+}
+
+// expiresAtOnce reports whether a REGISTER asks for 0 seconds. A parameter of the Contact overrides
+// the Expires header.
+func expiresAtOnce(request *sip.Request) bool {
+	expires := strings.Join(headerValues(request, "Expires"), "")
+	contact := request.Contact()
+	if contact != nil {
+		for _, param := range contact.Params {
+			if strings.EqualFold(param.K, "expires") {
+				expires = param.V
 			}
 		}
-		seconds, err := strconv.Atoi(strings.TrimSpace(expires))
-		in.Registered = request.To().Address.String()
-		in.Leave = err == nil && seconds == 0
-		return in, nil
-	case sip.MESSAGE:
-	default:
-		return in, &Refusal{http.StatusMethodNotAllowed, "call control is not served here"}
 	}
-	var err error
-	in.Body, err = body.Parse(strings.Join(values(request, "Content-Type"), ","), request.Body(), n.o.Home)
+	seconds, err := strconv.Atoi(strings.TrimSpace(expires))
+	return err == nil && seconds == 0
+}
+
+func (n *Node) readBody(request *sip.Request) (*body.Body, *Refusal) {
+	contentType := strings.Join(headerValues(request, "Content-Type"), ",")
+	content, err := body.Parse(contentType, request.Body(), n.options.Home)
 	switch {
 	case errors.Is(err, body.ErrUnsupported):
-		return in, &Refusal{Unsupported, err.Error()}
+		return nil, &Refusal{Status: Unsupported, Warning: err.Error()}
 	case err != nil:
-		return in, &Refusal{BadRequest, err.Error()}
+		return nil, &Refusal{Status: BadRequest, Warning: err.Error()}
 	}
-	return in, nil
+	return content, nil
 }
 
 func accept(request *sip.Request) *sip.Response {
@@ -105,19 +126,25 @@ func respond(request *sip.Request, r *Refusal) *sip.Response {
 		reason = "Not Acceptable Here"
 	}
 	response := sip.NewResponseFromRequest(request, r.Status, reason, nil)
-	// The text may quote the request, so it is kept from ending its quotes or its line.
-	why := strings.Map(func(r rune) rune {
-		if r < ' ' || r > '~' || r == '"' || r == '\\' {
-			return '\''
-		}
-		return r
-	}, r.Why)
-	response.AppendHeader(sip.NewHeader("Warning", fmt.Sprintf(`399 msfmcx "%.*s"`, maxWarning, why)))
+	text := strings.Map(safeInQuotes, r.Warning)
+	response.AppendHeader(sip.NewHeader("Warning", fmt.Sprintf(`399 msfmcx "%.*s"`, maxWarning, text)))
+
 	switch r.Status {
 	case Unsupported:
-		response.AppendHeader(sip.NewHeader("Accept", strings.Join([]string{"multipart/mixed", usage.TypeMBMS, usage.TypeMBS, location.MediaType}, ", ")))
+		types := []string{"multipart/mixed", usage.TypeMBMS, usage.TypeMBS, location.MediaType}
+		response.AppendHeader(sip.NewHeader("Accept", strings.Join(types, ", ")))
 	case http.StatusMethodNotAllowed:
 		response.AppendHeader(sip.NewHeader("Allow", methods))
 	}
 	return response
+}
+
+// safeInQuotes replaces a character that could end a quoted string or a line, since a warning may
+// quote the request.
+func safeInQuotes(r rune) rune {
+	printable := r >= ' ' && r <= '~'
+	if !printable || r == '"' || r == '\\' {
+		return '\''
+	}
+	return r
 }

@@ -1,7 +1,6 @@
 package sipnode
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,17 +18,19 @@ import (
 // room for the headers that sipgo adds.
 const maxDatagram = 1300 - 200
 
-// Send sends a request and waits for its answer. Any but success is a [*Refusal].
+// Send sends a request and waits for its answer. Any answer but success is a [*Refusal].
 func (n *Node) Send(ctx context.Context, m Outgoing) error {
 	request, err := m.request()
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	if m.Next.Transport == UDP && len(request.String()) > maxDatagram {
 		// The same clause has it go by UDP after all, if the peer has no TCP.
-		if err := n.exchange(ctx, request.Clone(), Hop{TCP, m.Next.Host, m.Next.Port}); !errors.Is(err, syscall.ECONNREFUSED) {
+		overTCP := Hop{Transport: TCP, Host: m.Next.Host, Port: m.Next.Port}
+		err := n.exchange(ctx, request.Clone(), overTCP)
+		if !errors.Is(err, syscall.ECONNREFUSED) {
 			return err
 		}
 	}
@@ -40,59 +41,80 @@ func (n *Node) exchange(ctx context.Context, request *sip.Request, next Hop) err
 	request.SetTransport(strings.ToUpper(next.Transport))
 	request.SetDestination(next.address())
 	if next.Transport == UDP {
-		request.Laddr.IP = n.localIP(n.o.Listen[0])
+		request.Laddr.IP = n.localIP()
 		if n.udp != nil {
 			at := n.udp.LocalAddr().(*net.UDPAddr)
 			request.Laddr = sip.Addr{IP: at.IP, Port: at.Port}
 		}
 	}
+
 	response, err := n.client.Do(ctx, request)
 	switch {
-	case err != nil || response == nil:
-		return fmt.Errorf("%s: %w", next, cmp.Or(err, net.ErrClosed))
+	case err != nil:
+		return fmt.Errorf("%s: %w", next, err)
+	case response == nil:
+		return fmt.Errorf("%s: %w", next, net.ErrClosed)
 	case response.IsSuccess():
 		return nil
-	case response.GetHeader("Warning") != nil:
-		return &Refusal{response.StatusCode, response.GetHeader("Warning").Value()}
 	}
-	return &Refusal{response.StatusCode, response.Reason}
+	warning := response.GetHeader("Warning")
+	if warning == nil {
+		return &Refusal{Status: response.StatusCode, Warning: response.Reason}
+	}
+	return &Refusal{Status: response.StatusCode, Warning: warning.Value()}
 }
 
-func parseURI(text string) (u sip.Uri, err error) {
-	if _, err = uri.Parse(text); err == nil {
-		err = sip.ParseUri(text, &u)
+func parseURI(text string) (sip.Uri, error) {
+	if _, err := uri.Parse(text); err != nil {
+		return sip.Uri{}, err
 	}
-	return u, err
+	var parsed sip.Uri
+	err := sip.ParseUri(text, &parsed)
+	return parsed, err
 }
 
 func (m Outgoing) request() (*sip.Request, error) {
-	from, badFrom := parseURI(m.From)
-	to, badTo := parseURI(m.To)
-	if err := cmp.Or(badFrom, badTo); err != nil {
+	from, err := parseURI(m.From)
+	if err != nil {
 		return nil, err
 	}
-	request := sip.NewRequest(sip.MESSAGE, to)
-	add := func(wanted bool, name, value string) {
-		if wanted {
-			request.AppendHeader(sip.NewHeader(name, value))
-		}
+	to, err := parseURI(m.To)
+	if err != nil {
+		return nil, err
 	}
-	request.AppendHeader(&sip.FromHeader{Address: from, Params: sip.HeaderParams{{K: "tag", V: sip.GenerateTagN(16)}}})
+
+	request := sip.NewRequest(sip.MESSAGE, to)
+	addHeader := func(name, value string) { request.AppendHeader(sip.NewHeader(name, value)) }
+	tag := sip.HeaderParams{{K: "tag", V: sip.GenerateTagN(16)}}
+	request.AppendHeader(&sip.FromHeader{Address: from, Params: tag})
 	request.AppendHeader(&sip.ToHeader{Address: to})
-	add(m.Assert, "P-Asserted-Identity", "<"+m.From+">")
+	if m.Assert {
+		addHeader("P-Asserted-Identity", "<"+m.From+">")
+	}
+
 	if m.Body == nil {
 		request.Method = sip.REGISTER
 		request.Recipient = sip.Uri{Scheme: to.Scheme, Host: to.Host}
 		request.AppendHeader(&sip.ContactHeader{Address: from})
-		add(m.Leave, "Expires", "0")
+		if m.Deregister {
+			addHeader("Expires", "0")
+		}
 		return request, nil
 	}
+
 	contentType, content, err := m.Body.Marshal()
-	add(m.Assert, "P-Asserted-Service", body.Service)
-	add(m.Prefer, "P-Preferred-Identity", "<"+m.From+">")
-	add(m.Prefer, "P-Preferred-Service", body.Service)
-	add(true, "Accept-Contact", body.AcceptContact)
-	add(true, "Content-Type", contentType)
+	if err != nil {
+		return nil, err
+	}
+	if m.Assert {
+		addHeader("P-Asserted-Service", body.Service)
+	}
+	if m.Prefer {
+		addHeader("P-Preferred-Identity", "<"+m.From+">")
+		addHeader("P-Preferred-Service", body.Service)
+	}
+	addHeader("Accept-Contact", body.AcceptContact)
+	addHeader("Content-Type", contentType)
 	request.SetBody(content)
-	return request, err
+	return request, nil
 }

@@ -37,8 +37,15 @@ func dial(t *testing.T, network string, from, to netip.Addr) *socket {
 
 func (s *socket) ask(method, content string, headers ...string) string {
 	s.count++
-	headers = append(headers, fmt.Sprintf("v: SIP/2.0/%s %s;branch=z9hG4bK%d", strings.ToUpper(s.LocalAddr().Network()), s.LocalAddr(), s.count),
-		"f: <"+ann+">;tag=1", "t: <"+ann+">", fmt.Sprint("i: ", s.count), "CSeq: 1 "+method, fmt.Sprint("l: ", len(content)))
+	transport := strings.ToUpper(s.LocalAddr().Network())
+	headers = append(headers,
+		fmt.Sprintf("v: SIP/2.0/%s %s;branch=z9hG4bK%d", transport, s.LocalAddr(), s.count),
+		"f: <"+ann+">;tag=1",
+		"t: <"+ann+">",
+		fmt.Sprint("i: ", s.count),
+		"CSeq: 1 "+method,
+		fmt.Sprint("l: ", len(content)),
+	)
 	check.Must(fmt.Fprintf(s, "%s %s SIP/2.0\r\n%s\r\n\r\n%s", method, psi, strings.Join(headers, "\r\n"), content))
 	buffer := make([]byte, 4096)
 	n, err := s.Read(buffer)
@@ -51,21 +58,29 @@ func TestRequestsAsOthersWriteThem(t *testing.T) {
 		from := mcxtest.Host()
 		n := start(t, mcxtest.Host(), from, nil, network)
 		s := dial(t, network, from, n.addr)
-		check.Contains(t, s.ask("MESSAGE", report, "c: "+location.MediaType, "p-asserted-identity: \"<sip:eve@ims.example>\"\r\n <"+ann+">, <tel:+1555>",
-			"P-Preferred-Identity: <sip:bob@ims.example>", "P-ASSERTED-SERVICE: URN:urn-7:3gpp-service.ims.icsi.mcptt"), "SIP/2.0 200 OK")
+		answer := s.ask("MESSAGE", report,
+			"c: "+location.MediaType,
+			"p-asserted-identity: \"<sip:eve@ims.example>\"\r\n <"+ann+">, <tel:+1555>",
+			"P-Preferred-Identity: <sip:bob@ims.example>",
+			"P-ASSERTED-SERVICE: URN:urn-7:3gpp-service.ims.icsi.mcptt",
+		)
+		check.Contains(t, answer, "SIP/2.0 200 OK")
 		check.Equal(t, "read", fmt.Sprint((<-n.got).Identities), "["+ann+"]")
 
-		check.Contains(t, s.ask("REGISTER", "", "m: <sip:core.example>", "Expires: 600"), " 200 OK", "Contact: <sip:core.example>", "Expires: 600")
+		check.Contains(t, s.ask("REGISTER", "", "m: <sip:core.example>", "Expires: 600"), " 200 OK",
+			"Contact: <sip:core.example>", "Expires: 600")
 		check.Equal(t, "a start", <-n.got, sipnode.Incoming{Registered: ann})
 		check.Contains(t, s.ask("REGISTER", "", "m: <sip:core.example>;EXPIRES=00", "Expires: 600"), " 200 OK")
-		check.Equal(t, "an end", <-n.got, sipnode.Incoming{Registered: ann, Leave: true})
+		check.Equal(t, "an end", <-n.got, sipnode.Incoming{Registered: ann, Deregister: true})
 
 		check.Contains(t, s.ask("OPTIONS", ""), " 200 OK", "Allow: MESSAGE")
 		check.Contains(t, s.ask("SUBSCRIBE", ""), " 405 ", "Allow: MESSAGE")
 		check.Contains(t, s.ask("MESSAGE", "hello", "c: text/plain"), " 415 ", "Accept: multipart/mixed")
 		check.Contains(t, s.ask("MESSAGE", ""), " 415 ")
 		check.Contains(t, s.ask("MESSAGE", report[:40], "c: "+location.MediaType), " 400 ", "location-info")
-		check.Contains(t, s.ask("MESSAGE", report+strings.Repeat(" ", map[string]int{sipnode.UDP: 30_000, sipnode.TCP: 60_000}[network]), "c: "+location.MediaType), " 200 OK")
+		padding := map[string]int{sipnode.UDP: 30_000, sipnode.TCP: 60_000}
+		long := report + strings.Repeat(" ", padding[network])
+		check.Contains(t, s.ask("MESSAGE", long, "c: "+location.MediaType), " 200 OK")
 		check.Equal(t, "requests taken since", len(n.got), 1)
 	}
 }
@@ -86,13 +101,13 @@ func TestNoiseStopsNoListener(t *testing.T) {
 	}
 }
 
-func TestStrangersLeaveRoomForTrustedHosts(t *testing.T) {
+func TestUntrustedHostsLeaveRoomForTrustedOnes(t *testing.T) {
 	from := mcxtest.Host()
-	stranger := mcxtest.Host()
+	untrusted := mcxtest.Host()
 	n := start(t, mcxtest.Host(), from, nil, sipnode.TCP)
 	for range 64 {
-		check.Contains(t, dial(t, sipnode.TCP, stranger, n.addr).ask("OPTIONS", ""), " 403 ")
+		check.Contains(t, dial(t, sipnode.TCP, untrusted, n.addr).ask("OPTIONS", ""), " 403 ")
 	}
-	check.Equal(t, "the next gets", check.Must(io.ReadAll(dial(t, sipnode.TCP, stranger, n.addr))), []byte{})
+	check.Equal(t, "the next gets", check.Must(io.ReadAll(dial(t, sipnode.TCP, untrusted, n.addr))), []byte{})
 	check.Contains(t, dial(t, sipnode.TCP, from, n.addr).ask("OPTIONS", ""), " 200 OK")
 }

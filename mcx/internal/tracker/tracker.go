@@ -12,7 +12,7 @@ import (
 
 const maxTriggers = 256
 
-// Place is where a client is, and how.
+// Place is where a client is, and whether it is in an emergency.
 type Place struct {
 	location.Position
 	// TrackingArea is written like a [location.Trigger]'s Place.
@@ -20,20 +20,21 @@ type Place struct {
 	Emergency    bool   `json:"emergency,omitempty"`
 }
 
-// Tracker is not safe for concurrent use. The zero Tracker has no triggers.
+// Tracker holds a client's triggers. It is not safe for concurrent use. The zero Tracker has none.
 type Tracker struct {
 	normal, emergency *location.Content
 	triggers          []*trigger
 	loggedOn          bool
-	at                Place
-	reported          time.Time
+	place             Place
+	lastReport        time.Time
 }
 
 type trigger struct {
 	location.Trigger
 	fired bool
-	// since is when a periodic one last fired, and metres the way gone since another did.
-	since  time.Time
+	// since is when a periodic trigger last fired.
+	since time.Time
+	// metres is how far the client has travelled since a distance trigger last fired.
 	metres float64
 }
 
@@ -46,7 +47,8 @@ func (t *Tracker) Configure(c *location.Configuration, now time.Time) error {
 		next.emergency = nil
 		next.triggers = nil
 	}
-	next.normal, next.emergency = cmp.Or(c.NonEmergency, next.normal), cmp.Or(c.Emergency, next.emergency)
+	next.normal = cmp.Or(c.NonEmergency, next.normal)
+	next.emergency = cmp.Or(c.Emergency, next.emergency)
 	for _, added := range c.Triggers {
 		next.triggers = slices.DeleteFunc(next.triggers, func(old *trigger) bool { return old.ID == added.ID })
 		next.triggers = append(next.triggers, &trigger{Trigger: added, since: now})
@@ -54,8 +56,9 @@ func (t *Tracker) Configure(c *location.Configuration, now time.Time) error {
 			return fmt.Errorf("more than %d location triggers", maxTriggers)
 		}
 	}
-	// No configuration is kept over a restart, so the first one follows the log-on.
 	*t = next
+
+	// No configuration is kept over a restart, so the first one follows the log-on.
 	if !t.loggedOn {
 		t.loggedOn = true
 		t.Signal(location.LogOn)
@@ -66,23 +69,32 @@ func (t *Tracker) Configure(c *location.Configuration, now time.Time) error {
 
 // Signal fires the triggers for a signalling event.
 func (t *Tracker) Signal(kind location.Kind) {
+	// The triggers for calls are defined only for calls that are no emergency.
+	isCall := kind == location.GroupCall || kind == location.PrivateCall
+	if isCall && t.place.Emergency {
+		return
+	}
 	for _, trigger := range t.triggers {
-		trigger.fired = trigger.fired || trigger.Kind == kind && (!t.at.Emergency || kind != location.GroupCall && kind != location.PrivateCall)
+		if trigger.Kind == kind {
+			trigger.fired = true
+		}
 	}
 }
 
-// Place returns the last that was given to [Tracker.Move].
-func (t *Tracker) Place() Place { return t.at }
+// Place returns the place that was last given to [Tracker.Move].
+func (t *Tracker) Place() Place { return t.place }
 
 // Move fires the triggers on the way to a place, whose position must be valid.
 func (t *Tracker) Move(to Place) {
 	for _, trigger := range t.triggers {
-		trigger.fired = t.fires(trigger, t.at, to) || trigger.fired
+		if t.fires(trigger, t.place, to) {
+			trigger.fired = true
+		}
 	}
-	t.at = to
+	t.place = to
 }
 
-func number[T uint8 | uint16](n *T) string {
+func decimal[T uint8 | uint16](n *T) string {
 	if n == nil {
 		return ""
 	}
@@ -94,22 +106,19 @@ func (p Place) plmn() string {
 	return place[:min(6, len(place))]
 }
 
+// fires reports whether a move fires a trigger. It also adds the move to a distance trigger.
 func (t *Tracker) fires(trigger *trigger, from, to Place) bool {
-	named := cmp.Or(trigger.Place, fmt.Sprint(trigger.Number))
-	crosses := func(was, is string, enter, exit location.Kind) bool {
-		return was != is && (trigger.Kind != enter || is == named) && (trigger.Kind != exit || was == named)
-	}
 	switch trigger.Kind {
 	case location.AnyCell, location.EnterCell, location.ExitCell:
-		return crosses(from.Cell, to.Cell, location.EnterCell, location.ExitCell)
+		return trigger.matchesChange(from.Cell, to.Cell)
 	case location.AnyTrackingArea, location.EnterTrackingArea, location.ExitTrackingArea:
-		return crosses(from.TrackingArea, to.TrackingArea, location.EnterTrackingArea, location.ExitTrackingArea)
+		return trigger.matchesChange(from.TrackingArea, to.TrackingArea)
 	case location.AnyPLMN, location.EnterPLMN, location.ExitPLMN:
-		return crosses(from.plmn(), to.plmn(), location.EnterPLMN, location.ExitPLMN)
+		return trigger.matchesChange(from.plmn(), to.plmn())
 	case location.AnySAI, location.EnterSAI, location.ExitSAI:
-		return crosses(number(from.SAI), number(to.SAI), location.EnterSAI, location.ExitSAI)
+		return trigger.matchesChange(decimal(from.SAI), decimal(to.SAI))
 	case location.AnyMBSFNArea, location.EnterMBSFNArea, location.ExitMBSFNArea:
-		return crosses(number(from.MBSFNArea), number(to.MBSFNArea), location.EnterMBSFNArea, location.ExitMBSFNArea)
+		return trigger.matchesChange(decimal(from.MBSFNArea), decimal(to.MBSFNArea))
 	case location.EnterArea:
 		return !inside(trigger.Area, from.Point) && inside(trigger.Area, to.Point)
 	case location.ExitArea:
@@ -117,13 +126,34 @@ func (t *Tracker) fires(trigger *trigger, from, to Place) bool {
 	case location.AnyArea:
 		return t.crossesAnArea(from.Point, to.Point)
 	case location.Distance:
-		if from.Point != nil && to.Point != nil {
-			trigger.metres += distance(*from.Point, *to.Point)
-		}
-		if trigger.metres >= float64(trigger.Number) {
-			trigger.metres = 0
-			return true
-		}
+		return trigger.travel(from.Point, to.Point)
+	}
+	return false
+}
+
+// matchesChange reports whether the trigger waits for this change of a cell, a PLMN or the like.
+func (t *trigger) matchesChange(from, to string) bool {
+	if from == to {
+		return false
+	}
+	named := cmp.Or(t.Place, fmt.Sprint(t.Number))
+	switch t.Kind {
+	case location.EnterCell, location.EnterTrackingArea, location.EnterPLMN, location.EnterSAI, location.EnterMBSFNArea:
+		return to == named
+	case location.ExitCell, location.ExitTrackingArea, location.ExitPLMN, location.ExitSAI, location.ExitMBSFNArea:
+		return from == named
+	}
+	return true
+}
+
+// travel adds a move to a distance trigger, and reports whether its distance is reached.
+func (t *trigger) travel(from, to *location.Point) bool {
+	if from != nil && to != nil {
+		t.metres += distance(*from, *to)
+	}
+	if t.metres >= float64(t.Number) {
+		t.metres = 0
+		return true
 	}
 	return false
 }
@@ -135,33 +165,35 @@ func (t *Tracker) crossesAnArea(from, to *location.Point) bool {
 	})
 }
 
-// content returns what to report. Where nothing is configured, that is all.
+// content returns what to report. If nothing is configured, that is everything.
 func (t *Tracker) content() *location.Content {
-	if t.at.Emergency && t.emergency != nil {
+	if t.place.Emergency && t.emergency != nil {
 		return t.emergency
 	}
 	return cmp.Or(t.normal, &location.Content{Cell: true, Neighbours: true, SAI: true, MBSFNArea: true, Point: true})
 }
 
-// Due returns a report if a trigger has fired and the least interval has passed, or else nil.
-func (t *Tracker) Due(now time.Time) *location.Report {
-	fired := false
+// DueReport returns a report if a trigger has fired and the least interval has passed, or else nil.
+func (t *Tracker) DueReport(now time.Time) *location.Report {
+	var fired bool
 	for _, trigger := range t.triggers {
-		if trigger.Kind == location.Periodic && now.Sub(trigger.since) >= time.Duration(trigger.Number)*time.Second {
+		period := time.Duration(trigger.Number) * time.Second
+		if trigger.Kind == location.Periodic && now.Sub(trigger.since) >= period {
 			trigger.fired = true
 			trigger.since = now
 		}
 		fired = fired || trigger.fired
 	}
-	if !fired || now.Sub(t.reported) < t.content().MinInterval {
+	if !fired || now.Sub(t.lastReport) < t.content().MinInterval {
 		return nil
 	}
-	return t.Answer("", now)
+	return t.Report("", now)
 }
 
-// Answer returns the report for a request, which no interval holds back.
-func (t *Tracker) Answer(request string, now time.Time) *location.Report {
-	r := &location.Report{ID: request, Emergency: t.at.Emergency}
+// Report returns a report at once, whatever the least interval is. request is the ID of the
+// request that it answers, if there is one.
+func (t *Tracker) Report(request string, now time.Time) *location.Report {
+	r := &location.Report{ID: request, Emergency: t.place.Emergency}
 	wanted := t.content()
 	for _, trigger := range t.triggers {
 		if trigger.fired {
@@ -169,14 +201,18 @@ func (t *Tracker) Answer(request string, now time.Time) *location.Report {
 			trigger.fired = false
 		}
 	}
-	t.reported, r.Position = now, location.Position{
-		Cell: only(wanted.Cell, t.at.Cell), Neighbours: only(wanted.Neighbours, t.at.Neighbours), SAI: only(wanted.SAI, t.at.SAI),
-		MBSFNArea: only(wanted.MBSFNArea, t.at.MBSFNArea), Point: only(wanted.Point, t.at.Point),
+	t.lastReport = now
+	r.Position = location.Position{
+		Cell:       valueIf(wanted.Cell, t.place.Cell),
+		Neighbours: valueIf(wanted.Neighbours, t.place.Neighbours),
+		SAI:        valueIf(wanted.SAI, t.place.SAI),
+		MBSFNArea:  valueIf(wanted.MBSFNArea, t.place.MBSFNArea),
+		Point:      valueIf(wanted.Point, t.place.Point),
 	}
 	return r
 }
 
-func only[T any](wanted bool, value T) (none T) {
+func valueIf[T any](wanted bool, value T) (none T) {
 	if wanted {
 		return value
 	}

@@ -28,7 +28,7 @@ func configured(t *testing.T, c location.Configuration, triggers ...location.Tri
 }
 
 func (t *Tracker) firedAt(seconds int) string {
-	r := t.Due(start.Add(time.Duration(seconds) * time.Second))
+	r := t.DueReport(start.Add(time.Duration(seconds) * time.Second))
 	if r != nil {
 		return fmt.Sprint(r.Triggers)
 	}
@@ -39,44 +39,94 @@ func at(latitude, longitude float64) Place {
 	return Place{Position: location.Position{Point: &location.Point{Latitude: latitude, Longitude: longitude}}}
 }
 
-func TestEachKindOfCrossing(t *testing.T) {
+// crossing is a trip from outside a place to two points inside it, and back.
+type crossing struct {
+	// kinds are the triggers for any change, for entering the place and for leaving it.
+	kinds [3]location.Kind
+	// named holds the place.
+	named                       location.Trigger
+	outside, inside, alsoInside Place
+}
+
+func (c crossing) check(t *testing.T) {
+	t.Helper()
+	enter := c.named
+	enter.Kind = c.kinds[1]
+	exit := c.named
+	exit.Kind = c.kinds[2]
+	tracker := configured(t, location.Configuration{}, location.Trigger{Kind: c.kinds[0]}, enter, exit)
+	tracker.place = c.outside
+
+	var got []string
+	for _, place := range []Place{c.outside, c.inside, c.alsoInside, c.outside} {
+		tracker.Move(place)
+		got = append(got, tracker.firedAt(0))
+	}
+	onEntry := fmt.Sprint([]location.Kind{c.kinds[0], enter.Kind})
+	onExit := fmt.Sprint([]location.Kind{c.kinds[0], exit.Kind})
+	check.Equal(t, "fired", got, []string{"", onEntry, "", onExit})
+}
+
+func TestCrossingEachKindOfNetworkArea(t *testing.T) {
 	cell := func(id string) Place { return Place{Position: location.Position{Cell: id}} }
+	trackingArea := func(id string) Place { return Place{TrackingArea: id} }
 	sai := func(n uint16) Place { return Place{Position: location.Position{SAI: &n}} }
 	mbsfn := func(n uint8) Place { return Place{Position: location.Position{MBSFNArea: &n}} }
-	areas := [3]location.Kind{location.AnyArea, location.EnterArea, location.ExitArea}
-	for _, c := range []struct {
-		kinds            [3]location.Kind
-		named            location.Trigger
-		outside, in, too Place
-	}{
-		{[3]location.Kind{location.AnyCell, location.EnterCell, location.ExitCell}, location.Trigger{Place: cellB}, cell(cellA), cell(cellB), cell(cellB)},
-		{[3]location.Kind{location.AnyPLMN, location.EnterPLMN, location.ExitPLMN}, location.Trigger{Place: "001001"}, cell(cellC), cell(cellA), cell(cellB)},
-		{[3]location.Kind{location.AnyTrackingArea, location.EnterTrackingArea, location.ExitTrackingArea}, location.Trigger{Place: "b"}, Place{TrackingArea: "a"}, Place{TrackingArea: "b"}, Place{TrackingArea: "b"}},
-		{[3]location.Kind{location.AnySAI, location.EnterSAI, location.ExitSAI}, location.Trigger{Number: 2}, sai(1), sai(2), sai(2)},
-		{[3]location.Kind{location.AnyMBSFNArea, location.EnterMBSFNArea, location.ExitMBSFNArea}, location.Trigger{}, Place{}, mbsfn(0), mbsfn(0)},
-		// A triangle over the date line, and the sector from north-west to north-east.
-		{areas, location.Trigger{Area: &location.Area{Polygon: []location.Point{*at(0, 179).Point, *at(0, -179).Point, *at(2, 180).Point}}}, at(1.5, 179.1), at(0.5, -179.5), at(0.5, 179.5)},
-		{areas, location.Trigger{Area: &location.Area{Arc: &location.Arc{Centre: *at(50, 8).Point, Radius: 1000, Offset: 316, Included: 88}}}, at(49.999, 8), at(50.008, 8.001), at(50.001, 7.9999)},
-		{areas, location.Trigger{Area: &location.Area{Arc: &location.Arc{Centre: *at(50, 8).Point, Radius: 1000, Included: 360}}}, at(50.0091, 8), at(50.0089, 8), at(49.999, 8)},
-	} {
-		enter := c.named
-		exit := c.named
-		enter.Kind, exit.Kind = c.kinds[1], c.kinds[2]
-		tracker := configured(t, location.Configuration{}, location.Trigger{Kind: c.kinds[0]}, enter, exit)
-		tracker.at = c.outside
-		var got []string
-		for _, place := range []Place{c.outside, c.in, c.too, c.outside} {
-			tracker.Move(place)
-			got = append(got, tracker.firedAt(0))
-		}
-		check.Equal(t, "fired", got, []string{"", fmt.Sprint(c.kinds[:2]), "", fmt.Sprint([]location.Kind{c.kinds[0], c.kinds[2]})})
+	for _, c := range []crossing{{
+		kinds:   [3]location.Kind{location.AnyCell, location.EnterCell, location.ExitCell},
+		named:   location.Trigger{Place: cellB},
+		outside: cell(cellA), inside: cell(cellB), alsoInside: cell(cellB),
+	}, {
+		kinds:   [3]location.Kind{location.AnyPLMN, location.EnterPLMN, location.ExitPLMN},
+		named:   location.Trigger{Place: "001001"},
+		outside: cell(cellC), inside: cell(cellA), alsoInside: cell(cellB),
+	}, {
+		kinds:   [3]location.Kind{location.AnyTrackingArea, location.EnterTrackingArea, location.ExitTrackingArea},
+		named:   location.Trigger{Place: "b"},
+		outside: trackingArea("a"), inside: trackingArea("b"), alsoInside: trackingArea("b"),
+	}, {
+		kinds:   [3]location.Kind{location.AnySAI, location.EnterSAI, location.ExitSAI},
+		named:   location.Trigger{Number: 2},
+		outside: sai(1), inside: sai(2), alsoInside: sai(2),
+	}, {
+		kinds:   [3]location.Kind{location.AnyMBSFNArea, location.EnterMBSFNArea, location.ExitMBSFNArea},
+		named:   location.Trigger{Number: 0},
+		outside: Place{}, inside: mbsfn(0), alsoInside: mbsfn(0),
+	}} {
+		c.check(t)
+	}
+}
+
+func TestCrossingEachShapeOfGeographicalArea(t *testing.T) {
+	overTheDateLine := []location.Point{*at(0, 179).Point, *at(0, -179).Point, *at(2, 180).Point}
+	northernSector := &location.Arc{Centre: *at(50, 8).Point, Radius: 1000, Offset: 316, Included: 88}
+	circle := &location.Arc{Centre: *at(50, 8).Point, Radius: 1000, Included: 360}
+	for _, c := range []crossing{{
+		named:   location.Trigger{Area: &location.Area{Polygon: overTheDateLine}},
+		outside: at(1.5, 179.1), inside: at(0.5, -179.5), alsoInside: at(0.5, 179.5),
+	}, {
+		named:   location.Trigger{Area: &location.Area{Arc: northernSector}},
+		outside: at(49.999, 8), inside: at(50.008, 8.001), alsoInside: at(50.001, 7.9999),
+	}, {
+		named:   location.Trigger{Area: &location.Area{Arc: circle}},
+		outside: at(50.0091, 8), inside: at(50.0089, 8), alsoInside: at(49.999, 8),
+	}} {
+		c.kinds = [3]location.Kind{location.AnyArea, location.EnterArea, location.ExitArea}
+		c.check(t)
 	}
 }
 
 func TestTimeDistanceAndTheLeastInterval(t *testing.T) {
-	tracker := configured(t, location.Configuration{NonEmergency: &location.Content{MinInterval: 10 * time.Second}, Emergency: &location.Content{Point: true}},
-		location.Trigger{Kind: location.Periodic, Number: 60}, location.Trigger{Kind: location.Distance, Number: 200})
-	check.Equal(t, "periodic", []string{tracker.firedAt(59), tracker.firedAt(60), tracker.firedAt(61)}, []string{"", "[PeriodicReport]", ""})
+	contents := location.Configuration{
+		NonEmergency: &location.Content{MinInterval: 10 * time.Second},
+		Emergency:    &location.Content{Point: true},
+	}
+	tracker := configured(t, contents,
+		location.Trigger{Kind: location.Periodic, Number: 60},
+		location.Trigger{Kind: location.Distance, Number: 200},
+	)
+	check.Equal(t, "periodic", []string{tracker.firedAt(59), tracker.firedAt(60), tracker.firedAt(61)},
+		[]string{"", "[PeriodicReport]", ""})
 	// A thousandth of a degree is 111 m, and the way back counts too.
 	for _, place := range []Place{at(0, 0), at(0.001, 0), at(0, 0)} {
 		tracker.Move(place)
@@ -84,15 +134,18 @@ func TestTimeDistanceAndTheLeastInterval(t *testing.T) {
 	check.Equal(t, "held back", []string{tracker.firedAt(69), tracker.firedAt(70)}, []string{"", "[TravelledDistance]"})
 	tracker.Move(at(0.001, 0))
 	check.Equal(t, "111 m", tracker.firedAt(90), "")
-	check.Equal(t, "a request is answered at once, with what was configured", *tracker.Answer("7", start.Add(91*time.Second)), location.Report{ID: "7"})
+	check.Equal(t, "a request is answered at once, with what was configured",
+		*tracker.Report("7", start.Add(91*time.Second)), location.Report{ID: "7"})
 	urgent := at(0.002, 0)
 	urgent.Emergency = true
 	tracker.Move(urgent)
-	check.Equal(t, "in an emergency", *tracker.Due(start.Add(91 * time.Second)), location.Report{Emergency: true, Triggers: []string{"TravelledDistance"}, Position: urgent.Position})
+	check.Equal(t, "in an emergency", *tracker.DueReport(start.Add(91 * time.Second)),
+		location.Report{Emergency: true, Triggers: []string{"TravelledDistance"}, Position: urgent.Position})
 }
 
 func TestSignallingAndTheScopeOfAConfiguration(t *testing.T) {
-	tracker := configured(t, location.Configuration{}, location.Trigger{Kind: location.LogOn}, location.Trigger{Kind: location.Configured}, location.Trigger{Kind: location.GroupCall})
+	tracker := configured(t, location.Configuration{}, location.Trigger{Kind: location.LogOn},
+		location.Trigger{Kind: location.Configured}, location.Trigger{Kind: location.GroupCall})
 	check.Equal(t, "at first", tracker.firedAt(0), "[InitialLogOn LocationConfigurationReceived]")
 	private := []location.Trigger{{ID: "private", Kind: location.PrivateCall}}
 	call := func() string {
@@ -107,7 +160,8 @@ func TestSignallingAndTheScopeOfAConfiguration(t *testing.T) {
 	for i := range maxTriggers {
 		many = append(many, location.Trigger{ID: fmt.Sprint(i), Kind: location.GroupCall})
 	}
-	check.Contains(t, fmt.Sprint(tracker.Configure(&location.Configuration{Update: true, Triggers: many}, start)), "more than 256")
+	err := tracker.Configure(&location.Configuration{Update: true, Triggers: many}, start)
+	check.Contains(t, fmt.Sprint(err), "more than 256")
 	check.Equal(t, "a full one replaces, and a refused one does nothing", call(), "[private]")
 	tracker.Move(Place{Emergency: true})
 	check.Equal(t, "calls in an emergency", call(), "")

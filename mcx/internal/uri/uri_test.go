@@ -9,12 +9,26 @@ import (
 
 func TestNothingCanLeaveAnIdentity(t *testing.T) {
 	for text, key := range map[string]string{
-		"SIP:Alice@MC.Example;gr=urn:uuid:1": "sip:Alice@mc.example", "sips:+1;a=b@[2001:DB8::1]:5061": "sips:+1;a=b@[2001:db8::1]:5061", "sip:mc.example": "sip:mc.example",
+		"SIP:Alice@MC.Example;gr=urn:uuid:1": "sip:Alice@mc.example",
+		"sips:+1;a=b@[2001:DB8::1]:5061":     "sips:+1;a=b@[2001:db8::1]:5061",
+		"sip:mc.example":                     "sip:mc.example",
 	} {
 		check.Equal(t, text, Key(check.Must(Parse(text))), key)
 	}
 	for _, text := range []string{
-		"", "alice", "tel:+1", "sip:", "sip:a@b\n", "sip:a@b\r\nRoute: x", "sip:a@b>, <sip:c@d", "sip:a b@c", `sip:"a"@b`, "sip:a@b?Route=x", "sip:a:secret@b", "sip:a@b@c", "sip:é@b",
+		"",
+		"alice",
+		"tel:+1",
+		"sip:",
+		"sip:a@b\n",
+		"sip:a@b\r\nRoute: x",
+		"sip:a@b>, <sip:c@d",
+		"sip:a b@c",
+		`sip:"a"@b`,
+		"sip:a@b?Route=x",
+		"sip:a:secret@b",
+		"sip:a@b@c",
+		"sip:é@b",
 		"sip:" + strings.Repeat("a", 250) + "@b",
 	} {
 		if _, err := Parse(text); err == nil {
@@ -25,9 +39,15 @@ func TestNothingCanLeaveAnIdentity(t *testing.T) {
 
 func TestIdentitiesInAHeader(t *testing.T) {
 	for value, want := range map[string][]string{
-		"<sip:a@b>": {"sip:a@b"}, " sip:a@b;tag=1": {"sip:a@b"}, "Engine One <sip:a@b;user=phone>;x=y": {"sip:a@b;user=phone"},
-		"<tel:+1>, <sip:a,1@b>,sip:c@d": {"sip:a,1@b", "sip:c@d"}, `"<sip:x@y>, \" <sip:x@y>" <sip:a@b>`: {"sip:a@b"},
-		`"sip:x@y"`: nil, `<sip:a@b>, "open`: nil, "<sip:a@b": nil, "": nil,
+		"<sip:a@b>":                           {"sip:a@b"},
+		" sip:a@b;tag=1":                      {"sip:a@b"},
+		"Engine One <sip:a@b;user=phone>;x=y": {"sip:a@b;user=phone"},
+		"<tel:+1>, <sip:a,1@b>,sip:c@d":       {"sip:a,1@b", "sip:c@d"},
+		`"<sip:x@y>, \" <sip:x@y>" <sip:a@b>`: {"sip:a@b"},
+		`"sip:x@y"`:                           nil,
+		`<sip:a@b>, "open`:                    nil,
+		"<sip:a@b":                            nil,
+		"":                                    nil,
 	} {
 		check.Equal(t, value, InHeader(value), want)
 	}

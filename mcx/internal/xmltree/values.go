@@ -19,7 +19,7 @@ func (e *Element) Children() []*Element {
 	return e.children
 }
 
-// All returns the children that have one of some names.
+// All returns the children that have one of the given names.
 func (e *Element) All(names ...string) (found []*Element) {
 	for _, child := range e.Children() {
 		if slices.Contains(names, child.name) {
@@ -39,8 +39,8 @@ func (e *Element) Get(names ...string) *Element {
 	return nil
 }
 
-// Need is Get for a child that must be there, if e is.
-func (e *Element) Need(names ...string) *Element {
+// Require is like [Element.Get], but records an error if e is present and lacks the child.
+func (e *Element) Require(names ...string) *Element {
 	child := e.Get(names...)
 	if child == nil {
 		e.Fail("lacks <" + names[0] + ">")
@@ -48,8 +48,8 @@ func (e *Element) Need(names ...string) *Element {
 	return child
 }
 
-// Unwrap returns the child of a name if there is one, or else e. Values that later
-// releases wrap, so that they can be encrypted, stand bare in earlier ones.
+// Unwrap returns the child with the given name if there is one, or else e. Later releases wrap
+// some values in a child so that they can be encrypted, and earlier ones do not.
 func (e *Element) Unwrap(name string) *Element {
 	if strings.EqualFold(e.Attr("type"), "Encrypted") {
 		e.Fail("is encrypted, which is not supported")
@@ -61,32 +61,33 @@ func (e *Element) Unwrap(name string) *Element {
 	return e
 }
 
-// Fail records a fault of the element, unless the document has one already.
+// Fail records an error about the element, unless the document has one already.
 func (e *Element) Fail(text string) {
-	if e != nil && *e.fault == nil {
-		*e.fault = fmt.Errorf("<%s> %s", e.name, text)
+	if e != nil && *e.firstErr == nil {
+		*e.firstErr = fmt.Errorf("<%s> %s", e.name, text)
 	}
 }
 
 // Invalid records that the element's text is not what was wanted.
 func (e *Element) Invalid(want string) { e.Fail(fmt.Sprintf("holds %.64q; want %s", e.Text(), want)) }
 
-// Err returns the first fault of the document.
-func (e *Element) Err() error { return *e.fault }
+// Err returns the first error that was recorded for the document.
+func (e *Element) Err() error { return *e.firstErr }
 
-// Attr returns the value of an attribute that has no namespace.
+// Attr returns the value of the first attribute that has one of the names and no namespace.
 func (e *Element) Attr(names ...string) string {
-	if e != nil {
-		for _, a := range e.attrs {
-			if a.Name.Space == "" && slices.Contains(names, a.Name.Local) {
-				return a.Value
-			}
+	if e == nil {
+		return ""
+	}
+	for _, attr := range e.attrs {
+		if attr.Name.Space == "" && slices.Contains(names, attr.Name.Local) {
+			return attr.Value
 		}
 	}
 	return ""
 }
 
-// Text returns the text, less the space around it.
+// Text returns the text, without the white space around it.
 func (e *Element) Text() string {
 	if e == nil {
 		return ""
@@ -94,8 +95,13 @@ func (e *Element) Text() string {
 	return strings.Trim(string(e.text), " \t\r\n")
 }
 
-// Each returns what read makes of each of some elements.
-func Each[T any](elements []*Element, read func(*Element) T) (values []T) {
+// TextsOf returns the text of each child that has one of the given names.
+func (e *Element) TextsOf(names ...string) []string {
+	return Map(e.All(names...), (*Element).Text)
+}
+
+// Map returns the result of read for each element.
+func Map[T any](elements []*Element, read func(*Element) T) (values []T) {
 	for _, e := range elements {
 		values = append(values, read(e))
 	}
@@ -124,16 +130,16 @@ func (e *Element) Bool() *bool {
 	return nil
 }
 
-// Either reports whether the text is the word yes. If not, it must be the word no.
-func (e *Element) Either(yes, no string) bool {
-	is := strings.EqualFold(e.Text(), yes)
-	if !is && !strings.EqualFold(e.Text(), no) {
+// Choice reports whether the text is yes. It records an error if the text is neither yes nor no.
+func (e *Element) Choice(yes, no string) bool {
+	isYes := strings.EqualFold(e.Text(), yes)
+	if !isYes && !strings.EqualFold(e.Text(), no) {
 		e.Invalid(yes + " or " + no)
 	}
-	return is
+	return isYes
 }
 
-// Hex returns the text as so many octets of xs:hexBinary, or nil.
+// Hex returns the text as xs:hexBinary of least to most octets, or nil.
 func (e *Element) Hex(least, most int) []byte {
 	octets, err := hex.DecodeString(e.Text())
 	if err != nil || len(octets) < least || len(octets) > most {

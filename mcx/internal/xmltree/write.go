@@ -10,7 +10,10 @@ import (
 )
 
 // New returns an element with those of the children that are not nil.
-func New(name string, children ...*Element) *Element { return (&Element{name: name}).Add(children...) }
+func New(name string, children ...*Element) *Element {
+	e := &Element{name: name}
+	return e.Add(children...)
+}
 
 // Add appends those of the children that are not nil, and returns e.
 func (e *Element) Add(children ...*Element) *Element {
@@ -38,12 +41,15 @@ func (e *Element) If(wanted bool) *Element {
 	return e
 }
 
-// Filled returns e if it has children, or else nil.
-func (e *Element) Filled() *Element { return e.If(len(e.children) > 0) }
+// OmitEmpty returns e if it has children, or else nil.
+func (e *Element) OmitEmpty() *Element { return e.If(len(e.children) > 0) }
 
 // Text returns an element with text, or nil if that is empty.
 func Text(name, text string) *Element {
-	return (&Element{name: name, text: []byte(text)}).If(text != "")
+	if text == "" {
+		return nil
+	}
+	return &Element{name: name, text: []byte(text)}
 }
 
 // Number returns an element with a decimal number.
@@ -51,22 +57,22 @@ func Number[T ~uint8 | ~uint16 | ~uint32 | ~uint64 | ~int](name string, n T) *El
 	return Text(name, fmt.Sprintf("%d", n))
 }
 
-// Positive is Number, or nil for 0.
-func Positive[T ~uint8 | ~uint16 | ~uint32 | ~uint64 | ~int](name string, n T) *Element {
+// NonZero is like [Number], but returns nil for 0.
+func NonZero[T ~uint8 | ~uint16 | ~uint32 | ~uint64 | ~int](name string, n T) *Element {
 	return Number(name, n).If(n != 0)
 }
 
-// Flag returns an element with an xs:boolean, or nil for nil.
-func Flag(name string, value *bool) *Element {
+// Bool returns an element with an xs:boolean, or nil for nil.
+func Bool(name string, value *bool) *Element {
 	if value == nil {
 		return nil
 	}
 	return Text(name, strconv.FormatBool(*value))
 }
 
-// Word returns an element with one of two words.
-func Word(name string, is bool, yes, no string) *Element {
-	if is {
+// Choice returns an element whose text is yes or no.
+func Choice(name string, isYes bool, yes, no string) *Element {
+	if isYes {
 		return Text(name, yes)
 	}
 	return Text(name, no)
@@ -125,10 +131,13 @@ func (e *Element) write(out *bytes.Buffer) error {
 
 // escape refuses what XML cannot hold, which the library would silently replace.
 func (e *Element) escape(out *bytes.Buffer, text string) error {
-	if !utf8.ValidString(text) || strings.ContainsFunc(text, func(r rune) bool {
-		return r < ' ' && r != '\t' && r != '\n' && r != '\r' || r == 0xFFFE || r == 0xFFFF
-	}) {
+	if !utf8.ValidString(text) || strings.ContainsFunc(text, isForbiddenInXML) {
 		return fmt.Errorf("<%s> cannot hold %.64q", e.name, text)
 	}
 	return xml.EscapeText(out, []byte(text))
+}
+
+func isForbiddenInXML(r rune) bool {
+	isControl := r < ' ' && r != '\t' && r != '\n' && r != '\r'
+	return isControl || r == 0xFFFE || r == 0xFFFF
 }

@@ -21,10 +21,10 @@ import (
 
 const lifetime = time.Minute
 
-// bmsc is a BM-SC in a bubble of time, with a keeper as its AS. The suite in test/e2e has the real one.
+// bmsc is a fake BM-SC in a synctest bubble, with a reconciler as its AS. test/e2e has the real one.
 type bmsc struct {
 	*testing.T
-	*gateway.Keeper
+	*gateway.Reconciler
 	stop func()
 
 	mu sync.Mutex
@@ -34,20 +34,28 @@ type bmsc struct {
 	issued  uint32
 	result  mb2.BearerResult
 	notify  func(mb2.Notification)
-	// lines are the requests but for heartbeats, and the changes that the keeper has told of.
+	// lines are the requests but for heartbeats, and the changes that the reconciler has reported.
 	lines []string
 }
 
 func run(t *testing.T, test func(b *bmsc)) {
 	synctest.Test(t, func(t *testing.T) {
 		b := &bmsc{T: t, faults: map[string]error{}, expires: map[tmgimap.TMGI]time.Time{}, result: mb2.BearerSuccess}
-		b.Keeper = gateway.New(gateway.Options{Addresses: []string{"first", "second"}, Dial: b.dial, Changed: b.changed, Log: check.Log(t)})
+		b.Reconciler = gateway.New(gateway.Options{
+			Addresses: []string{"first", "second"},
+			Dial:      b.dial,
+			Changed:   b.changed,
+			Log:       check.Log(t),
+		})
 		ctx, cancel := context.WithCancel(t.Context())
 		var running sync.WaitGroup
-		running.Go(func() { b.Keeper.Run(ctx) })
-		b.stop = func() { cancel(); running.Wait() }
+		running.Go(func() { b.Reconciler.Run(ctx) })
+		b.stop = func() {
+			cancel()
+			running.Wait()
+		}
 		defer b.stop()
-		b.saw(0, "release all")
+		b.expect(0, "release all")
 		test(b)
 	})
 }
@@ -60,7 +68,7 @@ func (b *bmsc) locked(change func()) {
 
 func (b *bmsc) fail(what string, err error) { b.locked(func() { b.faults[what] = err }) }
 
-func (b *bmsc) note(words ...string) (fault error) {
+func (b *bmsc) record(words ...string) (fault error) {
 	b.locked(func() {
 		b.lines = append(b.lines, strings.Join(words, " "))
 		fault = b.faults[words[0]]
@@ -71,23 +79,30 @@ func (b *bmsc) note(words ...string) (fault error) {
 func (b *bmsc) after(d time.Duration) (lines []string) {
 	time.Sleep(d)
 	synctest.Wait()
-	b.locked(func() { lines, b.lines = b.lines, nil })
+	b.locked(func() {
+		lines = b.lines
+		b.lines = nil
+	})
 	return lines
 }
 
-func (b *bmsc) saw(d time.Duration, want ...string) {
+func (b *bmsc) expect(d time.Duration, want ...string) {
 	b.Helper()
 	check.Equal(b, "what happened", b.after(d), want)
 }
 
-func short(tmgi tmgimap.TMGI) string { return strings.TrimLeft(tmgi.Hex()[:6], "0") }
+func serviceID(tmgi tmgimap.TMGI) string { return strings.TrimLeft(tmgi.Hex()[:6], "0") }
 
 func (b *bmsc) changed(_ string, g *gateway.Grant) {
 	if g == nil {
-		_ = b.note("down")
-	} else {
-		_ = b.note(map[bool]string{false: "up", true: "doubtful"}[g.Doubtful], short(g.TMGI), fmt.Sprint(g.Request.SAIs))
+		_ = b.record("down")
+		return
 	}
+	state := "up"
+	if g.Unconfirmed {
+		state = "unconfirmed"
+	}
+	_ = b.record(state, serviceID(g.TMGI), fmt.Sprint(g.Request.SAIs))
 }
 
 type conn struct {
@@ -97,7 +112,7 @@ type conn struct {
 
 func (b *bmsc) dial(_ context.Context, address string, notify func(mb2.Notification)) (gateway.Conn, error) {
 	b.locked(func() { b.notify = notify })
-	return conn{b, address}, nil
+	return conn{bmsc: b, address: address}, nil
 }
 
 func (conn) Done() <-chan struct{} { return nil }
@@ -109,40 +124,51 @@ func (c conn) Do(_ context.Context, r mb2.Request) (_ *mb2.Answer, err error) {
 		return &mb2.Answer{}, err
 	}
 	if r.Deallocation.TMGIs == nil {
-		return &mb2.Answer{}, c.note("release", "all")
+		return &mb2.Answer{}, c.record("release", "all")
 	}
-	return &mb2.Answer{}, c.note("release", short(r.Deallocation.TMGIs[0]))
+	return &mb2.Answer{}, c.record("release", serviceID(r.Deallocation.TMGIs[0]))
 }
 
 func (c conn) Allocate(_ context.Context, n uint32, refresh ...tmgimap.TMGI) (r mb2.AllocationResponse, err error) {
-	if err := c.note([]string{"refresh", "allocate"}[n]); err != nil {
+	operation := "refresh"
+	if n == 1 {
+		operation = "allocate"
+	}
+	if err := c.record(operation); err != nil {
 		return r, err
 	}
-	c.locked(func() {
-		if n == 1 {
-			c.issued++
-			refresh = []tmgimap.TMGI{mcxtest.TMGI(c.issued)}
-		} else if time.Now().After(c.expires[refresh[0]]) {
-			r.Result, err = mb2.AllocationUnknownTMGI, &mb2.RefusedError[mb2.AllocationResult]{Result: mb2.AllocationUnknownTMGI}
-			return
-		}
-		r, c.expires[refresh[0]] = mb2.AllocationResponse{TMGIs: refresh, Lifetime: lifetime, Result: mb2.AllocationSuccess}, time.Now().Add(lifetime)
-	})
-	return r, err
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	tmgis := refresh
+	if n == 1 {
+		c.issued++
+		tmgis = []tmgimap.TMGI{mcxtest.TMGI(c.issued)}
+	} else if time.Now().After(c.expires[tmgis[0]]) {
+		r.Result = mb2.AllocationUnknownTMGI
+		return r, &mb2.RefusedError[mb2.AllocationResult]{Result: r.Result}
+	}
+	c.expires[tmgis[0]] = time.Now().Add(lifetime)
+	return mb2.AllocationResponse{TMGIs: tmgis, Lifetime: lifetime, Result: mb2.AllocationSuccess}, nil
 }
 
 func (c conn) Activate(_ context.Context, r mb2.BearerRequest) (response mb2.BearerResponse, err error) {
 	c.locked(func() {
-		response = mb2.BearerResponse{TMGI: r.TMGI, Flow: new(uint16(1)), Result: c.result, Address: netip.MustParseAddrPort("192.0.2.1:20000")}
+		response = mb2.BearerResponse{
+			TMGI:    r.TMGI,
+			Flow:    new(uint16(1)),
+			Result:  c.result,
+			Address: netip.MustParseAddrPort("192.0.2.1:20000"),
+		}
 	})
-	return response, c.note("activate", short(r.TMGI))
+	return response, c.record("activate", serviceID(r.TMGI))
 }
 
 func (c conn) Modify(_ context.Context, r mb2.BearerRequest) (mb2.BearerResponse, error) {
-	return mb2.BearerResponse{}, c.note("modify", short(r.TMGI), fmt.Sprint(r.SAIs))
+	return mb2.BearerResponse{}, c.record("modify", serviceID(r.TMGI), fmt.Sprint(r.SAIs))
 }
 
-func (b *bmsc) tell(n uint32, flow uint16, event mb2.Event) {
+func (b *bmsc) sendEvent(n uint32, flow uint16, event mb2.Event) {
 	b.notify(mb2.Notification{Events: []mb2.BearerEvent{{TMGI: mcxtest.TMGI(n), Flow: flow, Event: event}}})
 }
 
@@ -153,7 +179,7 @@ func request(qci uint8, sais ...uint16) mb2.BearerRequest {
 func (b *bmsc) up() {
 	b.Helper()
 	b.Want("city", request(65, 1))
-	b.saw(0, "allocate", "activate 1", "up 1 [1]")
+	b.expect(0, "allocate", "activate 1", "up 1 [1]")
 }
 
 func refused(result mb2.BearerResult) error {
@@ -163,28 +189,28 @@ func refused(result mb2.BearerResult) error {
 func TestABearersLife(t *testing.T) {
 	run(t, func(b *bmsc) {
 		b.up()
-		b.saw(10*lifetime+10*time.Second, slices.Repeat([]string{"refresh"}, 30)...)
+		b.expect(10*lifetime+10*time.Second, slices.Repeat([]string{"refresh"}, 30)...)
 		b.Want("city", request(65, 1, 2))
-		b.saw(0, "modify 1 [1 2]", "up 1 [1 2]")
+		b.expect(0, "modify 1 [1 2]", "up 1 [1 2]")
 		b.Want("city", request(66, 1, 2))
-		b.saw(0, "down", "release 1", "allocate", "activate 2", "up 2 [1 2]")
+		b.expect(0, "down", "release 1", "allocate", "activate 2", "up 2 [1 2]")
 		b.Release("city")
-		b.saw(time.Hour, "down", "release 2")
+		b.expect(time.Hour, "down", "release 2")
 		b.stop()
-		b.saw(0, "release all")
+		b.expect(0, "release all")
 	})
 }
 
 func TestABearerThatTheGatewayEndsIsReplaced(t *testing.T) {
 	run(t, func(b *bmsc) {
 		b.up()
-		b.tell(1, 2, mb2.EventTerminated)
-		b.tell(9, 1, mb2.EventTerminated)
-		b.saw(time.Second)
-		b.tell(1, 1, mb2.EventTerminated)
-		b.saw(time.Second, "down", "release 1", "allocate", "activate 2", "up 2 [1]")
+		b.sendEvent(1, 2, mb2.EventTerminated)
+		b.sendEvent(9, 1, mb2.EventTerminated)
+		b.expect(time.Second)
+		b.sendEvent(1, 1, mb2.EventTerminated)
+		b.expect(time.Second, "down", "release 1", "allocate", "activate 2", "up 2 [1]")
 		b.notify(mb2.Notification{Expired: []tmgimap.TMGI{mcxtest.TMGI(2)}})
-		b.saw(time.Second, "down", "release 2", "allocate", "activate 3", "up 3 [1]")
+		b.expect(time.Second, "down", "release 2", "allocate", "activate 3", "up 3 [1]")
 	})
 }
 
@@ -192,11 +218,11 @@ func TestABearerIsNotUsedBeforeItsActivationHasEnded(t *testing.T) {
 	run(t, func(b *bmsc) {
 		b.locked(func() { b.result |= mb2.BearerActivationOngoing })
 		b.Want("city", request(65, 1))
-		b.saw(time.Second, "allocate", "activate 1")
-		b.tell(1, 1, mb2.EventActivationFailed)
-		b.saw(time.Second, "release 1", "allocate", "activate 2")
-		b.tell(2, 1, mb2.EventActivated)
-		b.saw(time.Second, "up 2 [1]")
+		b.expect(time.Second, "allocate", "activate 1")
+		b.sendEvent(1, 1, mb2.EventActivationFailed)
+		b.expect(time.Second, "release 1", "allocate", "activate 2")
+		b.sendEvent(2, 1, mb2.EventActivated)
+		b.expect(time.Second, "up 2 [1]")
 	})
 }
 
@@ -228,7 +254,7 @@ func TestTheBearerOutlivesAChangeOfGateway(t *testing.T) {
 	run(t, func(b *bmsc) {
 		b.up()
 		b.fail("first", &mb2.DiameterError{Code: 3006})
-		b.saw(4*time.Second, "doubtful 1 [1]", "refresh", "modify 1 [1]", "up 1 [1]")
+		b.expect(4*time.Second, "unconfirmed 1 [1]", "refresh", "modify 1 [1]", "up 1 [1]")
 		check.OK(b, b.Err())
 	})
 }
@@ -242,7 +268,8 @@ func TestAGatewayThatHasForgottenGetsANewBearer(t *testing.T) {
 			b.up()
 			forget(b)
 			b.fail("first", errors.New("reset"))
-			check.Equal(b, "what happened", strings.Join(b.after(5*time.Second), ","), "doubtful 1 [1],"+want+",release 1,allocate,activate 2,up 2 [1]")
+			check.Equal(b, "what happened", strings.Join(b.after(5*time.Second), ","),
+				"unconfirmed 1 [1],"+want+",release 1,allocate,activate 2,up 2 [1]")
 		})
 	}
 }
@@ -252,10 +279,10 @@ func TestWithNoGatewayTheBearerLastsAsLongAsItsTMGI(t *testing.T) {
 		b.up()
 		b.fail("first", errors.New("reset"))
 		b.fail("second", errors.New("reset"))
-		b.saw(lifetime-time.Second, "doubtful 1 [1]")
+		b.expect(lifetime-time.Second, "unconfirmed 1 [1]")
 		check.Contains(b, fmt.Sprint(b.Err()), "reset")
-		b.saw(lifetime, "down")
+		b.expect(lifetime, "down")
 		b.fail("second", nil)
-		b.saw(6*time.Second, "release 1", "allocate", "activate 2", "up 2 [1]")
+		b.expect(6*time.Second, "release 1", "allocate", "activate 2", "up 2 [1]")
 	})
 }

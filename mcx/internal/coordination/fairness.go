@@ -16,7 +16,7 @@ type peerQueues struct {
 	byPeer map[string]fifoLock
 }
 
-// lock takes shared in the peer's turn.
+// lock takes the shared lock, once the peer's earlier requests have got it.
 func (q *peerQueues) lock(shared sync.Locker, peer Peer) {
 	queue := q.of(peer.Name)
 	queue.Lock()
@@ -36,8 +36,11 @@ func (q *peerQueues) of(peer string) fifoLock {
 	return q.byPeer[peer]
 }
 
-func (c *Controller) lockDecidingFor(peer Peer) { c.forDeciding.lock(c.deciding, peer) }
-func (c *Controller) lockFor(peer Peer)         { c.forMu.lock(&c.mu, peer) }
+// lockDecisionForPeer locks decisionLock.
+func (c *Controller) lockDecisionForPeer(peer Peer) { c.decisionQueues.lock(c.decisionLock, peer) }
+
+// lockForPeer locks mu.
+func (c *Controller) lockForPeer(peer Peer) { c.muQueues.lock(&c.mu, peer) }
 
 // availableTo returns how much more of a bearer's bandwidth a peer may have.
 func (c *Controller) availableTo(peer Peer, bearer string) uint64 {
@@ -53,17 +56,17 @@ func (c *Controller) availableTo(peer Peer, bearer string) uint64 {
 	return min(room, c.available(bearer))
 }
 
-// subchannelsKeptFrom returns how many of a bearer's free subchannels are for other peers
+// subchannelsKeptForOthers returns how many of a bearer's free subchannels are for other peers
 // alone. Half of all are divided evenly, and the other half go to whoever asks first.
-func (c *Controller) subchannelsKeptFrom(peer, bearer string) (kept int) {
+func (c *Controller) subchannelsKeptForOthers(peer, bearer string) (kept int) {
 	held := map[string]int{}
 	for _, l := range c.leases {
 		if l.Bearer == bearer {
 			held[l.Peer] += len(l.Ports)
 		}
 	}
-	part := len(c.shares[bearer].Ports) / (2 * len(c.o.Peers))
-	for _, other := range c.o.Peers {
+	part := len(c.shares[bearer].Ports) / (2 * len(c.options.Peers))
+	for _, other := range c.options.Peers {
 		if other.Name != peer {
 			kept += max(0, part-held[other.Name])
 		}

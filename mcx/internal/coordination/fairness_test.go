@@ -15,7 +15,7 @@ import (
 	"github.com/msf-gateway/msf/test/pki"
 )
 
-func (l *lender) putAsThree(id string, d distribution, want cause) reservation {
+func (l *lender) putAsThree(id string, d distributionRequest, want cause) reservation {
 	l.Helper()
 	r, got := ask[reservation](l, "three.example", http.MethodPut, "reservations/"+id, d)
 	check.Equal(l, "the cause for the other peer's request "+id, got, want)
@@ -23,10 +23,10 @@ func (l *lender) putAsThree(id string, d distribution, want cause) reservation {
 }
 
 func TestEachPeerHasSubchannelsThatNoOtherCanTake(t *testing.T) {
-	lend(t, func(_ *testing.T, l *lender) {
+	withLender(t, func(_ *testing.T, l *lender) {
 		// A reservation takes one subchannel more than its calls. Of 128, each of two peers is sure of 32.
-		forCalls := func(calls int) distribution {
-			d := wanting(1, 0)
+		forCalls := func(calls int) distributionRequest {
+			d := requestFor(1, 0)
 			d.Calls = calls
 			return d
 		}
@@ -37,45 +37,46 @@ func TestEachPeerHasSubchannelsThatNoOtherCanTake(t *testing.T) {
 }
 
 func TestAPeerBorrowsNoMoreThanItsLimit(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
-		l.now.o.Peers[0].MaxBandwidth = callRate
-		l.put("a", wanting(1, callRate), "")
-		l.put("a", wanting(1, 2*callRate), causeFull)
-		l.put("b", wanting(1, callRate), causeFull)
-		found, _ := ask[discovered](l, "two.example", http.MethodPost, "discovery", discovery{SAIs: []uint16{1}})
+	withLender(t, func(t *testing.T, l *lender) {
+		l.controller.options.Peers[0].MaxBandwidth = callRate
+		l.put("a", requestFor(1, callRate), "")
+		l.put("a", requestFor(1, 2*callRate), causeFull)
+		l.put("b", requestFor(1, callRate), causeFull)
+		found, _ := ask[discoveryResponse](l, "two.example", http.MethodPost, "discovery",
+			discoveryRequest{SAIs: []uint16{1}})
 		check.Equal(t, "what it is offered", found.Bearers[0].Available, 0)
-		l.putAsThree("a", wanting(1, callRate), "")
+		l.putAsThree("a", requestFor(1, callRate), "")
 	})
 }
 
 func TestAPeerWaitsForOneDecisionOfAnother(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
+	withLender(t, func(t *testing.T, l *lender) {
 		var asking sync.WaitGroup
-		l.now.deciding.Lock()
+		l.controller.decisionLock.Lock()
 		for i := range 20 {
-			asking.Go(func() { l.put(fmt.Sprint(i), wanting(1, 0), "") })
+			asking.Go(func() { l.put(fmt.Sprint(i), requestFor(1, 0), "") })
 		}
 		synctest.Wait()
 		var modest reservation
-		asking.Go(func() { modest = l.putAsThree("a", wanting(1, 0), "") })
+		asking.Go(func() { modest = l.putAsThree("a", requestFor(1, 0), "") })
 		synctest.Wait()
-		l.now.deciding.Unlock()
+		l.controller.decisionLock.Unlock()
 		asking.Wait()
 		check.Equal(t, "its subchannel, which is that of the second reservation", modest.Ports, []uint16{5070})
 	})
 }
 
 func TestAPeersChurnLeavesWhyAnothersReservationEnded(t *testing.T) {
-	lend(t, func(_ *testing.T, l *lender) {
-		l.now.store.db.NoSync = true
-		l.putAsThree("a", wanting(1, 0), "")
-		l.now.cancel(request{peer: l.now.o.Peers[1], id: "a"})
+	withLender(t, func(_ *testing.T, l *lender) {
+		l.controller.store.db.NoSync = true
+		l.putAsThree("a", requestFor(1, 0), "")
+		l.controller.cancel(peerRequest{peer: l.controller.options.Peers[1], id: "a"})
 		for i := range maxEnded {
-			r := request{peer: l.now.o.Peers[0], id: fmt.Sprint(i)}
-			check.Must(l.now.reserve(l.Context(), r, wanting(1, 0)))
-			l.now.cancel(r)
+			r := peerRequest{peer: l.controller.options.Peers[0], id: fmt.Sprint(i)}
+			check.Must(l.controller.reserve(l.Context(), r, requestFor(1, 0)))
+			l.controller.cancel(r)
 		}
-		l.putAsThree("a", wanting(1, 0), causeReleased)
+		l.putAsThree("a", requestFor(1, 0), causeReleased)
 	})
 }
 
@@ -83,11 +84,11 @@ func TestIdleConnectionsKeepNoPeerOut(t *testing.T) {
 	l := newLender(t)
 	authority := pki.NewAuthority()
 	const limit = 8
-	l.now.connections.limit = limit
+	l.controller.connections.limit = limit
 	listener := check.Must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
 	ctx, stop := context.WithCancel(t.Context())
 	served := make(chan error)
-	go func() { served <- l.now.Serve(ctx, listener, authority.Config("127.0.0.1")) }()
+	go func() { served <- l.controller.Serve(ctx, listener, authority.Config("127.0.0.1")) }()
 	transportOf := func(config *tls.Config) *http.Transport {
 		transport := newTransport(config)
 		transport.TLSHandshakeTimeout = check.Patience
@@ -97,7 +98,8 @@ func TestIdleConnectionsKeepNoPeerOut(t *testing.T) {
 	discover := func(transport *http.Transport) (reused bool) {
 		trace := &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) { reused = info.Reused }}
 		url := "https://" + listener.Addr().String() + "/v1/discovery"
-		_, err := call[discovered](httptrace.WithClientTrace(ctx, trace), transport, check.Patience, http.MethodPost, url, discovery{SAIs: []uint16{1}})
+		_, err := call[discoveryResponse](httptrace.WithClientTrace(ctx, trace), transport, check.Patience,
+			http.MethodPost, url, discoveryRequest{SAIs: []uint16{1}})
 		check.OK(t, err)
 		return reused
 	}
@@ -109,9 +111,9 @@ func TestIdleConnectionsKeepNoPeerOut(t *testing.T) {
 	}
 	discover(transportOf(authority.Config("three.example")))
 	check.Equal(t, "the first peer has kept its connection", discover(early), true)
-	l.now.connections.mu.Lock()
-	open := len(l.now.connections.open)
-	l.now.connections.mu.Unlock()
+	l.controller.connections.mu.Lock()
+	open := len(l.controller.connections.open)
+	l.controller.connections.mu.Unlock()
 	check.Equal(t, "within the limit", open <= limit, true)
 	stop()
 	check.OK(t, <-served)

@@ -15,35 +15,44 @@ import (
 const ann, annPublic = "sip:ann@two.example", "sip:ann@ims.example"
 
 func announcing(n uint32) *body.Body {
-	return &body.Body{User: ann, Usage: []usage.Info{{Announcements: []usage.Announcement{{Bearer: &usage.Bearer{TMGI: mcxtest.TMGI(n), SAIs: []uint16{1}}}}}}}
+	return &body.Body{
+		User: ann,
+		Usage: []usage.Info{
+			{Announcements: []usage.Announcement{{Bearer: &usage.Bearer{TMGI: mcxtest.TMGI(n), SAIs: []uint16{1}}}}},
+		},
+	}
 }
 
 func listens(public string, n uint32, listening bool) sipnode.Incoming {
 	status := usage.Listening{Listening: listening, TMGIs: []tmgimap.TMGI{mcxtest.TMGI(n)}, GeneralPurpose: true}
-	return sipnode.Incoming{Identities: []string{public}, Body: &body.Body{User: ann, Usage: []usage.Info{{Listening: []usage.Listening{status}}}}}
+	return sipnode.Incoming{
+		Identities: []string{public},
+		Body:       &body.Body{User: ann, Usage: []usage.Info{{Listening: []usage.Listening{status}}}},
+	}
 }
 
-func (l *lender) announce(hop string, content *body.Body, want cause) answer {
+func (l *lender) announce(hop string, content *body.Body, want cause) sipResponse {
 	l.Helper()
 	contentType, data, err := content.Marshal()
 	check.OK(l, err)
-	final, got := ask[answer](l, "two.example", http.MethodPost, "reservations/a/announcements", message{annPublic, hop, contentType, data})
+	final, got := ask[sipResponse](l, "two.example", http.MethodPost, "reservations/a/announcements",
+		sipMessage{Public: annPublic, Next: hop, ContentType: contentType, Body: data})
 	check.Equal(l, "the cause for an announcement", got, want)
 	return final
 }
 
 func (l *lender) report(in sipnode.Incoming, want bool) {
 	l.Helper()
-	taken, refusal := l.now.Report(in)
+	taken, refusal := l.controller.Report(in)
 	check.Equal(l, "the report is taken", taken, want)
 	check.Equal(l, "its refusal", refusal, nil)
 }
 
 func TestOnlyTheReservedBearerIsAnnouncedAndOnlyWhereAllowed(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
+	withLender(t, func(t *testing.T, l *lender) {
 		const hop = "tcp://198.51.100.7"
 		l.announce(hop, announcing(1), causeUnknown)
-		l.put("a", wanting(1, 0), "")
+		l.put("a", requestFor(1, 0), "")
 		l.announce("tcp://203.0.113.7", announcing(1), causeForbidden)
 		l.announce("tcp://proxy.example", announcing(1), causeForbidden)
 		l.announce("nowhere", announcing(1), causeInvalid)
@@ -51,38 +60,41 @@ func TestOnlyTheReservedBearerIsAnnouncedAndOnlyWhereAllowed(t *testing.T) {
 		l.announce(hop, listens(annPublic, 1, true).Body, causeForbidden)
 		check.Equal(t, "sent", len(l.announced), 0)
 
-		check.Equal(t, "the answer", l.announce(hop, announcing(1), ""), answer{Status: 200})
+		check.Equal(t, "the answer", l.announce(hop, announcing(1), ""), sipResponse{Status: 200})
 		sent := l.announced[0]
-		check.Equal(t, "sent", []string{sent.From, sent.To, sent.Next.String(), mcxtest.Summary(sent.Body)}, []string{"sip:mbms@one.example", annPublic, hop + ":5060", "announce 1 in [1]"})
-		l.refusal = &sipnode.Refusal{Status: 488, Why: "136"}
-		check.Equal(t, "the answer", l.announce(hop, announcing(1), ""), answer{488, "136"})
+		check.Equal(t, "sent", []string{sent.From, sent.To, sent.Next.String(), mcxtest.Summary(sent.Body)},
+			[]string{"sip:mbms@one.example", annPublic, hop + ":5060", "announce 1 in [1]"})
+		l.refusal = &sipnode.Refusal{Status: 488, Warning: "136"}
+		check.Equal(t, "the answer", l.announce(hop, announcing(1), ""), sipResponse{Status: 488, Warning: "136"})
 	})
 }
 
 func TestReportsGoToBothUntilTheyAreAcknowledged(t *testing.T) {
-	lend(t, func(t *testing.T, l *lender) {
-		l.put("a", wanting(1, 0), "")
+	withLender(t, func(t *testing.T, l *lender) {
+		l.put("a", requestFor(1, 0), "")
 		l.report(listens(annPublic, 1, true), false)
 		l.announce("tcp://198.51.100.7", announcing(1), "")
 		l.report(listens("sip:bob@ims.example", 1, true), false)
 		l.report(listens(annPublic, 2, true), false)
-		seen := l.renewal("a", mark{}, "").mark
-		passed := func(seen mark, want ...string) mark {
+		seen := l.renewal("a", cursor{}, "").cursor
+		passed := func(seen cursor, want ...string) cursor {
 			t.Helper()
-			news := l.renewal("a", seen, "")
+			response := l.renewal("a", seen, "")
 			var got []string
-			for _, m := range news.Reports {
-				got = append(got, m.Public+" "+mcxtest.Summary(check.Must(body.Parse(m.ContentType, m.Body, mcxtest.Home()))))
+			for _, m := range response.Reports {
+				content := check.Must(body.Parse(m.ContentType, m.Body, mcxtest.Home()))
+				got = append(got, m.Public+" "+mcxtest.Summary(content))
 			}
 			check.Equal(t, "reports", got, want)
-			return news.mark
+			return response.cursor
 		}
 		l.report(listens(annPublic, 1, true), true)
-		check.Equal(t, "listeners here", l.now.State()[0].Reservations[0].Listening, 1)
+		check.Equal(t, "listeners here", l.controller.State()[0].Reservations[0].Listening, 1)
 		first := passed(seen, annPublic+" listening 1 general")
 		l.report(listens(annPublic, 1, false), true)
-		check.Equal(t, "listeners here", l.now.State()[0].Reservations[0].Listening, 0)
+		check.Equal(t, "listeners here", l.controller.State()[0].Reservations[0].Listening, 0)
 		passed(seen, annPublic+" listening 1 general", annPublic+" not-listening 1 general")
-		passed(passed(first, annPublic+" not-listening 1 general"))
+		last := passed(first, annPublic+" not-listening 1 general")
+		passed(last)
 	})
 }
