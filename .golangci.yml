@@ -41,7 +41,7 @@ linters:
     nolintlint:
       require-explanation: true
       require-specific: true
-    # The table of imports in docs/architecture.md. Tests may import anything.
+    # The table of imports in docs/explanation/code-tour.md. Tests may import anything.
     depguard:
       rules:
         tmgimap:

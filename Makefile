@@ -43,7 +43,7 @@ test-install:
 	$(call install,$(INSTALL_PACKAGES))
 	go test -race -tags install -count=1 -timeout 30m ./test/install
 
-# Boots Debian's kernels with emulated NICs. VM_FLAGS may narrow it: see docs/lab.md.
+# Boots Debian's kernels with emulated NICs. VM_FLAGS may narrow it: see docs/how-to/run-the-tests.md.
 test-vm: $(CACHE)/kernels/6.1 $(CACHE)/kernels/6.12
 	$(call install,$(VM_PACKAGES))
 	MSF_VM_KERNELS=$(CACHE)/kernels go test -tags vm -count=1 -timeout 90m -v ./test/vm $(VM_FLAGS)
