@@ -291,7 +291,9 @@ func TestCompletionIsAScriptThatBashReads(t *testing.T) {
 }
 
 func TestTheManualHasEveryCommandAndFlag(t *testing.T) {
-	manual := string(check.Must(os.ReadFile(filepath.Join(need.Root(), "docs", "msfctl.md"))))
+	path := filepath.Join(need.Root(), "docs", "reference", "msfctl.md")
+	manual := string(check.Must(os.ReadFile(path)))
+
 	var walk func(*cobra.Command)
 	walk = func(cmd *cobra.Command) {
 		cmd.LocalFlags().VisitAll(func(f *pflag.Flag) { check.Contains(t, manual, "--"+f.Name) })
