@@ -152,13 +152,3 @@ func View(db *bbolt.DB, read func(*bbolt.Tx) error) (err error) {
 	}()
 	return db.View(read)
 }
-
-// SyncDir makes the name of a new file durable.
-func SyncDir(path string) error {
-	dir, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	return dir.Sync()
-}

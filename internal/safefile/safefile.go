@@ -15,8 +15,14 @@ import (
 // the same directory, which fill must not close. The draft gets the file's name only when it is
 // whole and durable. If fill fails, the draft is removed and the file stays as it was.
 func Write(path string, fill func(draft *os.File) error) error {
-	dir := filepath.Dir(path)
-	draft, err := renameio.NewPendingFile(path, renameio.WithTempDir(dir), renameio.WithPermissions(0o600))
+	// The directory is opened first, so that one which cannot be synced is found before the file is replaced.
+	dir, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+
+	draft, err := renameio.NewPendingFile(path, renameio.WithTempDir(dir.Name()), renameio.WithPermissions(0o600))
 	if err != nil {
 		return err
 	}
@@ -26,7 +32,7 @@ func Write(path string, fill func(draft *os.File) error) error {
 	if err := draft.CloseAtomicallyReplace(); err != nil {
 		return errors.Join(err, draft.Cleanup())
 	}
-	return SyncDir(dir)
+	return dir.Sync()
 }
 
 // RemoveDrafts removes what a crash during [Write] has left beside the file at path. The

@@ -2,6 +2,7 @@ package safefile
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"testing"
@@ -41,6 +42,14 @@ func TestAFailedWriteLeavesOnlyTheOldFile(t *testing.T) {
 	check.Equal(t, "the cause is returned", errors.Is(err, errFull), true)
 	check.Equal(t, "content", string(check.Must(os.ReadFile(path))), "old")
 	check.Equal(t, "files", namesIn(dir), []string{"state"})
+}
+
+func TestTheErrorForAMissingDirectoryNamesIt(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "missing")
+
+	err := writeText(filepath.Join(dir, "state"), "new", nil)
+
+	check.Equal(t, "the error", fmt.Sprint(err), "open "+dir+": no such file or directory")
 }
 
 func TestOnlyTheDraftsOfOneFileAreRemoved(t *testing.T) {
