@@ -107,13 +107,13 @@ func TestFramesAsANetworkDeliversThem(t *testing.T) {
 		check.OK(r, tap.Send(damaged))
 		check.OK(r, tap.Send(frame("cut short, as its length field shows")[:70]))
 		forAnother := frame("flooded by a switch, and meant for the standby gateway")
-		forAnother[5] ^= 1
+		forAnother[5] ^= 1 // That is the last octet of the destination's Ethernet address.
 		check.OK(r, tap.Send(forAnother))
 		check.OK(r, tap.Send(append(frame("pad"), "trailer"...)))
 		r.expect(receiver, []byte("pad"))
 		if r.options.Addr.Is4() {
 			unchecked := frame("no checksum")
-			clear(unchecked[40:42])
+			clear(unchecked[udpOverIPv4At+udpChecksumOffset:][:2])
 			check.OK(r, tap.Send(unchecked))
 			r.expect(receiver, []byte("no checksum"))
 		}
@@ -129,7 +129,8 @@ func TestMalformedBearers(t *testing.T) {
 	r := newRig(t, dataplane.Socket, false)
 	r.open()
 	tunnel := dataplane.Leg{Tunnel: addrPort("198.51.100.2:6000")}
-	for why, b := range map[string]dataplane.Bearer{
+
+	malformed := map[string]dataplane.Bearer{
 		"17 legs":            bearer(make([]dataplane.Leg, 17)...),
 		"no destination":     bearer(dataplane.Leg{}),
 		"two destinations":   bearer(dataplane.Leg{Tunnel: tunnel.Tunnel, Interface: "b", Mapped: true}),
@@ -140,7 +141,8 @@ func TestMalformedBearers(t *testing.T) {
 		"999 bit/s":          {Treatment: dataplane.Treatment{MaxBitrate: 999}},
 		"negative burst":     {Treatment: dataplane.Treatment{Burst: -1}},
 		"empty sender":       {Senders: []netip.Prefix{{}}, Legs: []dataplane.Leg{tunnel}},
-	} {
+	}
+	for why, b := range malformed {
 		check.Is(t, why, r.engine.Put(port, b), dataplane.ErrInvalid)
 	}
 	check.Is(t, "a port outside the range", r.engine.Put(port-1, bearer(tunnel)), dataplane.ErrInvalid)

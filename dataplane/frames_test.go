@@ -18,6 +18,29 @@ import (
 
 // The rig's tools for what lies below a socket.
 
+// Lengths and offsets in an untagged Ethernet frame whose IP header has no options.
+const (
+	etherTypeAt    = 12
+	ethernetHeader = 14
+
+	ipv4IDAt       = ethernetHeader + 4
+	ipv4ProtocolAt = ethernetHeader + 9
+	ipv4ChecksumAt = ethernetHeader + 10
+	udpOverIPv4At  = ethernetHeader + 20
+
+	ipv6PayloadLengthAt = ethernetHeader + 4
+	ipv6NextHeaderAt    = ethernetHeader + 6
+	udpOverIPv6At       = ethernetHeader + 40
+
+	// udpChecksumOffset counts from the UDP header.
+	udpChecksumOffset = 6
+)
+
+// withTag returns a frame with one more 802.1Q tag, outside any that it has.
+func withTag(frame []byte, priority, vlan byte) []byte {
+	return slices.Insert(frame, etherTypeAt, 0x81, 0x00, priority<<5, vlan)
+}
+
 func (r *rig) tap(host *netlab.Host) *netlab.Tap { return check.Close(r, check.Must(host.Tap("eth0"))) }
 
 // framer returns a function that makes the frame in which the AS would send a payload.

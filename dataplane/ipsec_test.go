@@ -11,27 +11,29 @@ import (
 // These add policies without associations, so the host's stack sends nothing that one covers.
 // test/hosts has ESP itself.
 
-const protect = " tmpl proto esp mode transport"
+// withESP ends a policy that protects what it covers.
+const withESP = " tmpl proto esp mode transport"
 
 func (r *rig) addPolicy(policy string) {
 	r.runWithUndo("ip xfrm policy add "+policy, "ip xfrm policy flush")
 }
 
 func TestWhatAnOutgoingPolicyCoversNeverLeavesInTheClear(t *testing.T) {
-	for policy, covers := range map[string]bool{
-		"src 0.0.0.0/0 dst 0.0.0.0/0 proto 17 dport 6000 dir out" + protect:   true,
-		"src 198.51.100.1 dst 198.51.100.0/24 dir out" + protect:              true,
+	coversTheLeg := map[string]bool{
+		"src 0.0.0.0/0 dst 0.0.0.0/0 proto 17 dport 6000 dir out" + withESP:   true,
+		"src 198.51.100.1 dst 198.51.100.0/24 dir out" + withESP:              true,
 		"dst 198.51.100.2 dir out action block":                               true,
 		"dst 198.51.100.2 dir out tmpl dst 203.0.113.9 proto esp mode tunnel": true,
-		"dst 198.51.100.2 proto 17 dport 6001 dir out" + protect:              false,
-		"dst 198.51.100.2 proto 6 dir out" + protect:                          false,
-		"src 198.51.100.7 dst 198.51.100.2 dir out" + protect:                 false,
-		"dst 198.51.100.3 dir out" + protect:                                  false,
-		"dst 198.51.100.2 dir fwd" + protect:                                  false,
+		"dst 198.51.100.2 proto 17 dport 6001 dir out" + withESP:              false,
+		"dst 198.51.100.2 proto 6 dir out" + withESP:                          false,
+		"src 198.51.100.7 dst 198.51.100.2 dir out" + withESP:                 false,
+		"dst 198.51.100.3 dir out" + withESP:                                  false,
+		"dst 198.51.100.2 dir fwd" + withESP:                                  false,
 		"dst 198.51.100.2 dir out":                                            false,
-		"dst 198.51.100.2 dir out if_id 7" + protect:                          false,
-		"src ::/0 dst ::/0 proto 17 dport 6000 dir out" + protect:             false,
-	} {
+		"dst 198.51.100.2 dir out if_id 7" + withESP:                          false,
+		"src ::/0 dst ::/0 proto 17 dport 6000 dir out" + withESP:             false,
+	}
+	for policy, covers := range coversTheLeg {
 		t.Run(policy, func(t *testing.T) {
 			r := newRig(t, dataplane.XDP, false)
 			r.open()
@@ -60,7 +62,7 @@ func TestWhatAnOutgoingPolicyCoversNeverLeavesInTheClear(t *testing.T) {
 
 func TestAPolicyByPortAppliesToOneOfTheLegsToAHost(t *testing.T) {
 	r := newRig(t, dataplane.XDP, false)
-	r.addPolicy("dst 2001:db8:a::2 proto 17 dport 6001 dir out" + protect)
+	r.addPolicy("dst 2001:db8:a::2 proto 17 dport 6001 dir out" + withESP)
 	r.open()
 	r.put(
 		dataplane.Leg{Tunnel: addrPort("[2001:db8:a::2]:6000")},
@@ -90,7 +92,7 @@ func TestMB2UThatAPolicyCoversIsNotTakenInTheClear(t *testing.T) {
 		leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")
 		r.put(leg)
 		check.OK(r, r.engine.Put(port+1, bearer(leg)))
-		r.addPolicy("dst " + r.options.Addr.String() + " proto 17 dport 20000 dir in" + protect)
+		r.addPolicy("dst " + r.options.Addr.String() + " proto 17 dport 20000 dir in" + withESP)
 		r.send(media.Voice(1))
 		r.awaitLegPaths("socket")
 		r.send(media.Voice(2))
@@ -105,11 +107,12 @@ func TestMB2UThatAPolicyCoversIsNotTakenInTheClear(t *testing.T) {
 }
 
 func TestAnEarlierEnginesPlansDoNotOutlastAPolicy(t *testing.T) {
-	for name, change := range map[string]func(*dataplane.Options){
+	changesAtRestart := map[string]func(*dataplane.Options){
 		"maps that are adopted":  func(*dataplane.Options) {},
 		"another range of ports": func(o *dataplane.Options) { o.Ports[1]++ },
 		"the socket engine":      func(o *dataplane.Options) { o.Kind = dataplane.Socket },
-	} {
+	}
+	for name, change := range changesAtRestart {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, dataplane.XDP, false)
 			r.usePins()
@@ -122,7 +125,7 @@ func TestAnEarlierEnginesPlansDoNotOutlastAPolicy(t *testing.T) {
 			r.send(media.Voice(1))
 			r.expect(receiver, media.Voice(1))
 
-			r.addPolicy("dst 198.51.100.2 dir out" + protect)
+			r.addPolicy("dst 198.51.100.2 dir out" + withESP)
 			r.awaitUnforwarded(media.Voice(2))
 		})
 	}

@@ -17,11 +17,12 @@ import (
 
 // The kernel discards XDP frames for a veth whose peer has neither GRO nor a program.
 func TestEveryKindOfVethPeerGetsTheFirstPacket(t *testing.T) {
-	for peer, path := range map[string]dataplane.Kind{
+	pathByPeer := map[string]dataplane.Kind{
 		"bare":    dataplane.Socket,
 		"GRO":     dataplane.XDP,
 		"program": dataplane.XDP,
-	} {
+	}
+	for peer, path := range pathByPeer {
 		t.Run(peer, func(t *testing.T) {
 			var log strings.Builder
 			r := newRig(t, dataplane.XDP, false)

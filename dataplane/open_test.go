@@ -59,9 +59,7 @@ func TestXDPIsRefusedWithTheCause(t *testing.T) {
 	r.options.Kind = dataplane.Auto
 	r.options.Log = slog.New(slog.NewTextHandler(&log, nil))
 	r.open()
-	if r.engine.Kind() != dataplane.Socket {
-		t.Errorf("auto chose %s on loopback", r.engine.Kind())
-	}
+	check.Equal(t, "what auto chose on loopback", r.engine.Kind(), dataplane.Socket)
 	check.Contains(t, log.String(), `msg="engine chosen" engine=socket why="lo: its driver has no native XDP"`)
 }
 
@@ -77,12 +75,12 @@ func TestPinnedLegsOutliveTheEngine(t *testing.T) {
 		r.send(media.Voice(n))
 		r.expect(receiver, media.Voice(n))
 	}
+
 	check.OK(t, dataplane.Unload(r.options.PinDir))
 	left, err := os.ReadDir(r.options.PinDir)
-	mode := r.attachMode()
-	if mode != nl.XDP_ATTACHED_NONE || err != nil || len(left) != 0 {
-		t.Errorf("after Unload: attach mode %d, pins %v, %v", mode, left, err)
-	}
+	check.OK(t, err)
+	check.Equal(t, "pins after Unload", len(left), 0)
+	check.Equal(t, "the attach mode after Unload", r.attachMode(), nl.XDP_ATTACHED_NONE)
 }
 
 func TestSocketEngineRemovesAnEarlierProgram(t *testing.T) {

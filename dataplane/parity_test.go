@@ -11,6 +11,7 @@ import (
 
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
+	"golang.org/x/sys/unix"
 
 	"github.com/msf-gateway/msf/dataplane"
 	"github.com/msf-gateway/msf/test/check"
@@ -20,6 +21,7 @@ import (
 
 // damage changes a packet in one of the ways that a network or a faulty sender might, or not at all.
 func damage(random *rand.Rand, packet []byte) []byte {
+	const ipv4WithOptions = 0x46
 	inHeaders := func() int { return random.IntN(min(len(packet), 70)) }
 	switch random.IntN(8) {
 	case 0, 1:
@@ -27,7 +29,7 @@ func damage(random *rand.Rand, packet []byte) []byte {
 		packet[at] ^= 1 << random.IntN(8)
 	case 2:
 		at := inHeaders()
-		packet[at] = pick[uint8](random, 0, 0xFF, 17, 44, 0x46)
+		packet[at] = pick[uint8](random, 0, 0xFF, unix.IPPROTO_UDP, unix.IPPROTO_FRAGMENT, ipv4WithOptions)
 	case 3:
 		return packet[:random.IntN(len(packet))]
 	case 4:
@@ -45,7 +47,9 @@ func randomPayload(random *rand.Rand) []byte {
 	case 0:
 		return body
 	case 1:
-		protocol := pick[layers.IPProtocol](random, 0, 6, 17, 44, 58, 60)
+		protocol := pick(random,
+			layers.IPProtocolIPv6HopByHop, layers.IPProtocolTCP, layers.IPProtocolUDP,
+			layers.IPProtocolIPv6Fragment, layers.IPProtocolICMPv6, layers.IPProtocolIPv6Destination)
 		ip := media.IP(channel.Source.Next(), channel.Group.Next(), protocol)
 		packet = media.Serialize(ip, gopacket.Payload(body))
 	case 2:
@@ -56,21 +60,20 @@ func randomPayload(random *rand.Rand) []byte {
 }
 
 func (r *rig) randomFrames(n int) (frames [][]byte) {
-	const etherHeader, ipv4Checksum = 14, 40
 	random := rand.New(rand.NewPCG(5, uint64(n)))
 	framer := r.framer()
 	for len(frames) < n {
 		frame := framer(randomPayload(random))
 		if r.options.Addr.Is4() && random.IntN(3) == 0 {
-			clear(frame[ipv4Checksum:][:2]) // Without it, more damage gets through.
+			clear(frame[udpOverIPv4At+udpChecksumOffset:][:2]) // Without it, more damage gets through.
 		}
 		if random.IntN(10) == 0 {
-			frame = slices.Insert(frame, 12, 0x81, 0x00, 0xA0, byte(random.IntN(2)))
+			frame = withTag(frame, 5, byte(random.IntN(2)))
 		}
 		if random.IntN(2) == 0 {
 			frame = damage(random, frame)
 		}
-		if len(frame) >= etherHeader+8 {
+		if len(frame) >= ethernetHeader+8 {
 			frames = append(frames, frame)
 		}
 	}
@@ -80,22 +83,22 @@ func (r *rig) randomFrames(n int) (frames [][]byte) {
 // asCompared returns a frame that a leg has sent, less what may differ between engines: a
 // tunnel's source port and IPv4 identification, and the checksums over those.
 func asCompared(frame []byte) (_ string, isMedia bool) {
-	udp := 14 + 20
-	version := binary.BigEndian.Uint16(frame[12:])
+	udpAt := udpOverIPv4At
+	etherType := binary.BigEndian.Uint16(frame[etherTypeAt:])
 	isMulticast := frame[0]&1 != 0
 	switch {
 	case isMulticast:
 		return fmt.Sprintf("multicast %x", frame), bytes.HasSuffix(frame[:6], []byte{0x01, 0x02})
-	case version == 0x0800 && frame[23] == 17:
-		clear(frame[18:20])
-		clear(frame[24:26])
-	case version == 0x86DD && frame[20] == 17:
-		udp = 14 + 40
+	case etherType == unix.ETH_P_IP && frame[ipv4ProtocolAt] == unix.IPPROTO_UDP:
+		clear(frame[ipv4IDAt:][:2])
+		clear(frame[ipv4ChecksumAt:][:2])
+	case etherType == unix.ETH_P_IPV6 && frame[ipv6NextHeaderAt] == unix.IPPROTO_UDP:
+		udpAt = udpOverIPv6At
 	default:
 		return "", false
 	}
-	clear(frame[udp:][:2])
-	clear(frame[udp+6:][:2])
+	clear(frame[udpAt:][:2])
+	clear(frame[udpAt+udpChecksumOffset:][:2])
 	return fmt.Sprintf("tunnel %x", frame), true
 }
 
@@ -141,9 +144,10 @@ func (r *rig) sentinelFrames() [][]byte {
 	if r.options.Addr.Is4() {
 		decoded := gopacket.NewPacket(bySocket, layers.LayerTypeEthernet, gopacket.Default)
 		ip, _ := decoded.NetworkLayer().(*layers.IPv4)
-		bySocket = slices.Concat(bySocket[:14], media.Serialize(ip, gopacket.Payload(bySocket[34:])))
+		longer := media.Serialize(ip, gopacket.Payload(bySocket[udpOverIPv4At:]))
+		bySocket = slices.Concat(bySocket[:ethernetHeader], longer)
 	} else {
-		bySocket[19]++
+		bySocket[ipv6PayloadLengthAt+1]++
 	}
 
 	notUDP := media.IP(channel4.Source, channel4.Group, layers.IPProtocolESP)
@@ -192,9 +196,10 @@ func TestBothEnginesAgreeOnRandomAndBrokenPackets(t *testing.T) {
 			check.OK(t, r.gateway.SetChecksumOffload("a", false)) // The tap then sees what a wire would.
 			var legs []dataplane.Leg
 			var receivers []*net.UDPConn
-			for i, to := range []string{
+			tunnelEnds := []string{
 				"198.51.100.2:6000", "[2001:db8:a::2]:6000", "198.51.100.2:6001", "[2001:db8:a::2]:6001",
-			} {
+			}
+			for i, to := range tunnelEnds {
 				leg, receiver := r.tunnel(r.siteA, to)
 				leg.Mapped = i >= 2
 				legs = append(legs, leg)

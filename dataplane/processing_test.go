@@ -272,11 +272,12 @@ func TestInvalidProcessingIsRefused(t *testing.T) {
 	r.open()
 	multicastWithROHC := bearer(dataplane.Leg{Interface: "b", Mapped: true, ROHC: true})
 	multicastWithROHC.Processing = plan(time.Second)
-	for want, b := range map[string]dataplane.Bearer{
+	bearersByError := map[string]dataplane.Bearer{
 		"does not describe": bearer(dataplane.Leg{Tunnel: addrPort("198.51.100.2:6000"), FEC: true}),
 		"cannot have ROHC":  multicastWithROHC,
 		"the window":        {Processing: plan(0)},
-	} {
+	}
+	for want, b := range bearersByError {
 		err := r.engine.Put(port, b)
 		check.Is(t, want, err, dataplane.ErrInvalid)
 		check.Contains(t, err.Error(), want)

@@ -38,7 +38,8 @@ func withTrafficClass(from, to netip.Addr, payload []byte) []byte {
 	return media.Serialize(ip, udp, gopacket.Payload(payload))
 }
 
-func headers(packets []gopacket.Packet) (lines []string) {
+// describeHeaders returns the different markings that the IP headers of some packets have.
+func describeHeaders(packets []gopacket.Packet) (lines []string) {
 	for _, p := range packets {
 		switch ip := p.NetworkLayer().(type) {
 		case *layers.IPv4:
@@ -60,7 +61,8 @@ func TestMarking(t *testing.T) {
 		joined := []*net.UDPConn{r.join(r.siteB, channel4), r.join(r.siteB, channel6)}
 		tunnels := r.tap(r.siteA)
 		multicast := r.tap(r.siteB)
-		for _, c := range []struct {
+
+		tests := []struct {
 			dataplane.Treatment
 			outer, dscp, ttl int
 		}{
@@ -68,7 +70,8 @@ func TestMarking(t *testing.T) {
 			{Treatment: dataplane.Treatment{Marked: true, DSCP: 46}, outer: 46, dscp: 46, ttl: 32},
 			{Treatment: dataplane.Treatment{Marked: true, MulticastTTL: 255}, outer: 0, dscp: 0, ttl: 255},
 			{Treatment: dataplane.Treatment{Marked: true, DSCP: 63, MulticastTTL: 1}, outer: 63, dscp: 63, ttl: 1},
-		} {
+		}
+		for _, c := range tests {
 			r.putWith(c.Treatment, dataplane.Leg{Interface: "b", Mapped: true}, keep, mapped)
 			for i, from := range []string{"192.0.2.77", "2001:db8:77::7"} {
 				channel := []dataplane.Channel{channel4, channel6}[i]
@@ -78,11 +81,11 @@ func TestMarking(t *testing.T) {
 				r.expect(atMapped, withTrafficClass(channel.Source, channel.Group, media.Voice(i)))
 				r.expect(joined[i], media.Voice(i))
 			}
-			check.Equal(r, "tunnels", headers(mediaOn(tunnels)), []string{
+			check.Equal(r, "tunnels", describeHeaders(mediaOn(tunnels)), []string{
 				fmt.Sprintf("v4 dscp %d ecn 0 ttl 64", c.outer),
 				fmt.Sprintf("v6 dscp %d ecn 0 ttl 64 label 0", c.outer),
 			})
-			check.Equal(r, "multicast", headers(mediaOn(multicast)), []string{
+			check.Equal(r, "multicast", describeHeaders(mediaOn(multicast)), []string{
 				fmt.Sprintf("v4 dscp %d ecn 1 ttl %d", c.dscp, c.ttl),
 				fmt.Sprintf("v6 dscp %d ecn 1 ttl %d label fedcb", c.dscp, c.ttl),
 			})

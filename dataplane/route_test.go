@@ -118,12 +118,13 @@ func TestNeighbourChanges(t *testing.T) {
 // Nothing is sent while the neighbour's entry ages and its address changes unannounced.
 func TestFirstPacketAfterSilenceFindsANewMAC(t *testing.T) {
 	bothEnginesOnce(t, func(r *rig) {
-		for name, value := range map[string]string{
+		quickProbes := map[string]string{
 			"base_reachable_time_ms": "100",
 			"delay_first_probe_time": "0",
 			"retrans_time_ms":        "100",
 			"ucast_solicit":          "1",
-		} {
+		}
+		for name, value := range quickProbes {
 			check.OK(r, os.WriteFile("/proc/sys/net/ipv4/neigh/a/"+name, []byte(value), 0))
 		}
 		leg, receiver := r.tunnel(r.siteA, "198.51.100.2:6000")

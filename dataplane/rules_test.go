@@ -291,7 +291,6 @@ func TestAnIPv6TunnelKeepsToTheMTUThatARouterHasAdvertised(t *testing.T) {
 		r.send(media.Noise(1400, 1))
 		r.expect(receiver, media.Noise(1400, 1))
 		for _, frame := range tap.Frames() {
-			const ethernetHeader = 14
 			check.Equal(r, "a frame fits", len(frame) <= 1300+ethernetHeader, true)
 		}
 	})

@@ -137,10 +137,11 @@ func TestALegThatEndsClosesItsSequenceAndFallsSilent(t *testing.T) {
 
 func TestInvalidSYNCIsRefused(t *testing.T) {
 	bothEnginesOnce(t, func(r *rig) {
-		for why, leg := range map[string]dataplane.Leg{
+		invalidLegs := map[string]dataplane.Leg{
 			"on a multicast leg": {Interface: "a", Mapped: true, SYNC: processing.SYNC{Sequence: processing.SYNCTick}},
 			"without a sequence": {Tunnel: addrPort("198.51.100.2:6001"), SYNC: processing.SYNC{Delay: time.Second}},
-		} {
+		}
+		for why, leg := range invalidLegs {
 			check.Is(r, why, r.engine.Put(port, bearer(leg)), dataplane.ErrInvalid)
 		}
 	})

@@ -30,9 +30,11 @@ func TestEachBearerAndLegCounts(t *testing.T) {
 		r.send([]byte("not IP"))
 		r.expectDrops("not_ip", 1)
 		r.expectSent(tally{}, tally{Packets: 3, Bytes: 3106})
+
 		r.put(second, first)
 		r.send(nil)
 		r.expectSent(tally{Packets: 4, Bytes: 3106}, tally{Packets: 1})
+
 		r.putWith(dataplane.Treatment{})
 		r.send(nil)
 		r.expectDrops("no_legs", 1)
@@ -45,15 +47,16 @@ func TestEachBearerAndLegCounts(t *testing.T) {
 		}
 		check.Equal(r, "dropped", dropped, map[string]uint64{"not_ip": 1, "no_legs": 1})
 		check.Equal(r, "received", r.usage().Received, tally{Packets: 5, Bytes: 3106})
-		fresh := dataplane.Usage{Legs: []dataplane.LegUsage{{Leg: first, Path: r.engine.Kind()}}}
+
+		unused := dataplane.Usage{Legs: []dataplane.LegUsage{{Leg: first, Path: r.engine.Kind()}}}
 		if r.engine.Kind() == dataplane.Socket {
-			fresh.Legs[0].WhySockets = "the engine is socket: the configuration asks for it"
+			unused.Legs[0].WhySockets = "the engine is socket: the configuration asks for it"
 		}
 		other, _ := r.engine.Usage(port + 1)
-		check.Equal(r, "the bearer beside it", other, fresh)
+		check.Equal(r, "the bearer beside it", other, unused)
 		check.OK(r, r.engine.Remove(port))
 		r.put(first)
-		check.Equal(r, "the port's next bearer", r.usage(), fresh)
+		check.Equal(r, "the port's next bearer", r.usage(), unused)
 	})
 }
 

@@ -75,7 +75,7 @@ func (r *rig) putFromAnyone(legs ...dataplane.Leg) {
 }
 
 func TestVLANsInAndOut(t *testing.T) {
-	for _, c := range []struct {
+	tests := []struct {
 		kind          dataplane.Kind
 		ipv6, offload bool
 		in            []int
@@ -87,7 +87,8 @@ func TestVLANsInAndOut(t *testing.T) {
 		{kind: dataplane.XDP, ipv6: true, offload: true, in: []int{7, 4094}},
 		{kind: dataplane.XDP, in: []int{7, 4094}},
 		{kind: dataplane.XDP, ipv6: true, in: []int{107, 4094}},
-	} {
+	}
+	for _, c := range tests {
 		t.Run(fmt.Sprintf("%s/IPv6=%t/offload=%t/%v", c.kind, c.ipv6, c.offload, c.in), func(t *testing.T) {
 			r := taggedRig(t, c.kind, c.ipv6, c.offload, c.in...)
 			r.expectLegsOnVLANs()
@@ -103,13 +104,14 @@ func (r *rig) expectLegsOnVLANs() {
 
 	legs := []dataplane.Leg{{Interface: n6[0], Mapped: true}}
 	var receivers []*net.UDPConn
-	for _, end := range []struct{ to, device string }{
+	tunnelEnds := []struct{ to, device string }{
 		{"198.51.100.2:6000", "eth0"},
 		{"100.64.2.2:6000", "eth0.200"},
 		{"[2001:db8:12::2]:6000", "eth0.200"},
 		{"100.64.3.2:6000", "eth0.8.300"},
 		{"[2001:db8:13::2]:6000", "eth0.8.300"},
-	} {
+	}
+	for _, end := range tunnelEnds {
 		leg, receiver := r.tunnel(r.siteA, end.to)
 		// A socket bound to the VLAN gets nothing that came untagged.
 		raw := check.Must(receiver.SyscallConn())
@@ -143,14 +145,18 @@ func TestOtherVLANsAreNotTaken(t *testing.T) {
 			r.putFromAnyone(leg)
 			tap := r.tap(r.as)
 			framer := r.framer()
-			for _, tags := range [][]byte{
-				{0x81, 0, 0, 101},
-				{0x81, 0, 0, 101, 0x81, 0, 0, 100},
-				{0x81, 0, 0, 100, 0x81, 0, 0, 101},
-			} {
-				check.OK(t, tap.Send(slices.Insert(framer([]byte("foreign")), 12, tags...)))
+
+			// Each list of VLANs has the outermost first.
+			for _, vlans := range [][]byte{{101}, {101, 100}, {100, 101}} {
+				frame := framer([]byte("foreign"))
+				for _, vlan := range slices.Backward(vlans) {
+					frame = withTag(frame, 0, vlan)
+				}
+				check.OK(t, tap.Send(frame))
 			}
-			check.OK(t, tap.Send(slices.Insert(framer([]byte("ours, with a priority")), 12, 0x81, 0, 0xA0, 100)))
+			ours := withTag(framer([]byte("ours, with a priority")), 5, 100)
+			check.OK(t, tap.Send(ours))
+
 			r.expect(receiver, []byte("ours, with a priority"))
 			r.expectSentinelNext(staysInXDP, receiver)
 			r.expectNoUserSpace()
@@ -168,7 +174,8 @@ func TestAVLANsPriorityIsWritten(t *testing.T) {
 		tap := r.tap(r.siteA)
 		r.send(media.Voice(1))
 		r.expect(receiver, media.Voice(1))
-		check.Equal(r, "the inner tag", fmt.Sprintf("%x", mediaOn(tap)[0].Data()[12:16]), "8100a12c")
+		tag := mediaOn(tap)[0].Data()[etherTypeAt:][:4]
+		check.Equal(r, "the inner tag, with priority 5 and VLAN 300", fmt.Sprintf("%x", tag), "8100a12c")
 	})
 }
 
@@ -192,7 +199,7 @@ func TestAVLANsPriorityFollowsTheDSCPAsTheKernelDoes(t *testing.T) {
 			got := map[int]byte{}
 			for _, packet := range mediaOn(tap) {
 				headerLength := len(packet.NetworkLayer().LayerContents())
-				got[headerLength] = packet.Data()[14] >> 5
+				got[headerLength] = packet.Data()[etherTypeAt+2] >> 5
 			}
 			what := fmt.Sprint("the priorities for DSCP ", dscp, ", by the length of the IP header")
 			check.Equal(r, what, got, map[int]byte{20: priority, 40: 1})

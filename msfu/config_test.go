@@ -41,7 +41,7 @@ policing: {burst: 2}`)
 }
 
 func TestFloatingAddresses(t *testing.T) {
-	for mb2u, want := range map[string]string{
+	tests := map[string]string{
 		"{address: 192.0.2.1}":                                       "192.0.2.1  []",
 		"{address: 192.0.2.1, interface: mb2}":                       "192.0.2.1 mb2 [192.0.2.1]",
 		"{interface: mb2, spare_for: [192.0.2.2, '2001:db8::2']}":    "invalid IP mb2 [192.0.2.2 2001:db8::2]",
@@ -49,7 +49,8 @@ func TestFloatingAddresses(t *testing.T) {
 		"{spare_for: 192.0.2.2}":                                     `missing key "interface"`,
 		"{interface: mb2}":                                           `missing key "address"`,
 		"{interface: mb2, spare_for: []}":                            "mb2u.spare_for",
-	} {
+	}
+	for mb2u, want := range tests {
 		c, err := parse(pfcpSection + "mb2u: " + mb2u)
 		got := fmt.Sprint(err)
 		if err == nil {
@@ -60,12 +61,13 @@ func TestFloatingAddresses(t *testing.T) {
 }
 
 func TestAdvertise(t *testing.T) {
-	for _, test := range []struct{ mb2u, want string }{
+	tests := []struct{ mb2u, want string }{
 		{"{address: 10.44.1.8, advertise: 198.18.5.8}", "advertises 198.18.5.8"},
 		{"{address: 10.44.1.8, advertise: '2001:db8::8'}", "mb2u.advertise: 2001:db8::8 has another IP version"},
 		{"{address: 10.44.1.8, advertise: 0.0.0.0}", "mb2u.advertise: 0.0.0.0 is not the address of one host"},
 		{"{interface: mb2, spare_for: 10.44.1.8, advertise: 198.18.5.8}", "mb2u.advertise: needs mb2u.address"},
-	} {
+	}
+	for _, test := range tests {
 		c, err := parse(pfcpSection + "mb2u: " + test.mb2u)
 		got := fmt.Sprint(err)
 		if err == nil {

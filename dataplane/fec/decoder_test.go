@@ -19,15 +19,17 @@ func repairPayload(sbn, esi, k, octets int) []byte {
 
 func TestMalformedPayloads(t *testing.T) {
 	r := newReceiver(t, Params{SymbolSize: 1024, MaxSymbols: 5000})
-	for want, payload := range map[string][]byte{
+	badSources := map[string][]byte{
 		"of 3 octets":         {1, 2, 3},
 		"of 65536 octets":     make([]byte, 65536),
 		"ends at symbol 5001": {0, 0, 5000 >> 8, 5000 & 0xff},
-	} {
+	}
+	for want, payload := range badSources {
 		_, err := r.Source(0, payload, r.onRecovered)
 		check.Contains(t, fmt.Sprint(err), want)
 	}
-	for want, payload := range map[string][]byte{
+
+	badRepairs := map[string][]byte{
 		"of 0 octets":             nil,
 		"of 6 octets":             repairPayload(0, 4, 4, 0),
 		"whole symbols of 1024":   repairPayload(0, 4, 4, 1025),
@@ -37,9 +39,11 @@ func TestMalformedPayloads(t *testing.T) {
 		"longer than the 4194304": repairPayload(0, 6000, 4097, 1024),
 		"repair symbols 9 to 9":   repairPayload(0, 9, 10, 1024),
 		"symbols 65535 to 65536":  repairPayload(0, 65535, 10, 2048),
-	} {
+	}
+	for want, payload := range badRepairs {
 		check.Contains(t, fmt.Sprint(r.Repair(payload, r.onRecovered)), want)
 	}
+
 	beyond := []byte{7, 0, 0, 4096 >> 8, 0}
 	check.Equal(t, "payload past the octet limit", check.Must(r.Source(0, beyond, r.onRecovered)), []byte{7})
 }
@@ -107,8 +111,9 @@ func TestRestartedSender(t *testing.T) {
 		for range 12 {
 			heard = append(heard, s.windows(1, 10, voiceSize)[1:]...)
 		}
-		check.Equal(t, fmt.Sprint("recovered after a restart at ", first),
-			recoveredFrom(t, o.Params, slices.Concat(before, s.wire), slices.Concat(before, heard)), 12)
+
+		recovered := recoveredFrom(t, o.Params, slices.Concat(before, s.wire), slices.Concat(before, heard))
+		check.Equal(t, fmt.Sprint("recovered after a restart at ", first), recovered, 12)
 	}
 }
 

@@ -12,7 +12,7 @@ import (
 
 func TestOptionsOutOfRange(t *testing.T) {
 	good := Params{SymbolSize: 16, MaxSymbols: 100}
-	for want, o := range map[string]EncoderOptions{
+	optionsByError := map[string]EncoderOptions{
 		"symbol size 0":                {Params: Params{SymbolSize: 0, MaxSymbols: 100}},
 		"symbol size 16385":            {Params: Params{SymbolSize: 16385, MaxSymbols: 100}},
 		"maximum block length 3":       {Params: Params{SymbolSize: 16, MaxSymbols: 3}},
@@ -21,7 +21,8 @@ func TestOptionsOutOfRange(t *testing.T) {
 		"repair rate 101":              {Params: good, RepairPercent: 101},
 		"longest repair payload -1":    {Params: good, MaxRepairPayload: -1},
 		"longest repair payload 65536": {Params: good, MaxRepairPayload: 65536},
-	} {
+	}
+	for want, o := range optionsByError {
 		_, err := NewEncoder(o)
 		check.Contains(t, fmt.Sprint(err), want)
 		if o.Params != good {
@@ -49,12 +50,12 @@ func TestBlocksCloseAndWrap(t *testing.T) {
 	o.FirstBlock = 0xffff
 	s := newSender(o, 1)
 	s.Flush(s.emit) // With no block open, this takes no SBN.
-	s.add(0, 4*16-3)
-	s.add(0, 4*16-3)
-	check.Equal(t, "a payload of 11 symbols fits", s.add(0, 10*16-2), false)
-	s.add(0, 5*16-3) // Does not fit the open block.
+	s.add(0, 4*16-entryHeaderSize)
+	s.add(0, 4*16-entryHeaderSize)
+	check.Equal(t, "a payload of 11 symbols fits", s.add(0, 10*16-entryHeaderSize+1), false)
+	s.add(0, 5*16-entryHeaderSize) // Does not fit the open block.
 	check.Equal(t, "pending", s.Pending(), true)
-	s.add(0, 5*16-3) // Fills it.
+	s.add(0, 5*16-entryHeaderSize) // Fills it.
 	check.Equal(t, "pending", s.Pending(), false)
 	check.Equal(t, "packets", payloadIDs(s.wire), []string{
 		"source ffff0000", "source ffff0004", "repair ffff00080008",
@@ -65,8 +66,8 @@ func TestBlocksCloseAndWrap(t *testing.T) {
 func TestBlocksAreCapped(t *testing.T) {
 	for size, symbols := range map[int]int{1: 512, 128: 512, 1400: 46, 16384: 4} {
 		s := newSender(options(size, 10), 1)
-		check.Equal(t, "one octet too many fits", s.add(0, symbols*size-2), false)
-		check.Equal(t, "a whole block fits", s.add(0, symbols*size-3), true)
+		check.Equal(t, "one octet too many fits", s.add(0, symbols*size-entryHeaderSize+1), false)
+		check.Equal(t, "a whole block fits", s.add(0, symbols*size-entryHeaderSize), true)
 		check.Equal(t, "K", int(binary.BigEndian.Uint16(s.wire[0].data[4:])), symbols)
 	}
 }
@@ -79,16 +80,22 @@ func TestBlockUnderFourSymbolsGetsNoRepair(t *testing.T) {
 	})
 }
 
-func repairSymbols(wire []packet, t int) (each []int) {
+// repairSymbols returns how many symbols each repair packet has.
+func repairSymbols(wire []packet, symbolSize int) (each []int) {
 	_, repairs := split(wire)
 	for _, p := range repairs {
-		each = append(each, (len(p.data)-RepairHeaderSize)/t)
+		each = append(each, (len(p.data)-RepairHeaderSize)/symbolSize)
 	}
 	return each
 }
 
 func TestRepairIsSpread(t *testing.T) {
-	for limit, want := range map[int][]int{1400: {6, 6, 5}, 6 + 5*16: {5, 4, 4, 4}, 0: slices.Repeat([]int{1}, 17)} {
+	symbolsByLimit := map[int][]int{
+		1400:                    {6, 6, 5},
+		RepairHeaderSize + 5*16: {5, 4, 4, 4},
+		0:                       slices.Repeat([]int{1}, 17),
+	}
+	for limit, want := range symbolsByLimit {
 		o := options(16, 34)
 		o.MaxRepairPayload = limit
 		wire := newSender(o, 1).windows(1, 10, voiceSize)
@@ -114,7 +121,7 @@ func TestOverheadRule(t *testing.T) {
 }
 
 func checkOverheadRule(t *testing.T, seed uint64) {
-	random := seeded(seed)
+	random := newRandom(seed)
 	symbolSize := 4 + random.IntN(120)
 	length := random.IntN(200)
 	o := options(symbolSize, random.IntN(101))
@@ -151,7 +158,7 @@ func checkOverheadRule(t *testing.T, seed uint64) {
 
 func TestOverheadOfMixedLengths(t *testing.T) {
 	for seed := range uint64(100) {
-		random := seeded(seed)
+		random := newRandom(seed)
 		size := 4 + random.IntN(300)
 		percent := random.IntN(101)
 		s := newSender(options(size, percent), seed)

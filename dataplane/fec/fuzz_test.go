@@ -9,8 +9,8 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-// script lays packets out as FuzzDecoder reads them: kind, flow, length, payload.
-func script(wire []packet) (out []byte) {
+// formatScript lays packets out as FuzzDecoder reads them: kind, flow, length, payload.
+func formatScript(wire []packet) (out []byte) {
 	for _, p := range wire {
 		kind := byte(0)
 		if p.repair {
@@ -27,8 +27,8 @@ func FuzzDecoder(f *testing.F) {
 		o := options(size, 70)
 		o.MaxRepairPayload = 200
 		wire := newSender(o, 1).windows(3, 5, 12)
-		arrived := lose(wire, 0.2, seeded(1))
-		f.Add(uint8(size-1), uint16(100), script(arrived))
+		arrived := lose(wire, 0.2, newRandom(1))
+		f.Add(uint8(size-1), uint16(100), formatScript(arrived))
 	}
 	f.Fuzz(func(t *testing.T, size uint8, longest uint16, in []byte) {
 		// Longer blocks take the same paths, only slowly.
@@ -38,7 +38,7 @@ func FuzzDecoder(f *testing.F) {
 			decodeAnything(t, d, anything)
 			checkBlocks(t, d)
 		}
-		stillRecovers(t, d, p)
+		checkStillRecovers(t, d, p)
 	})
 }
 
@@ -81,8 +81,8 @@ func checkBlocks(t *testing.T, d *Decoder) {
 	}
 }
 
-// stillRecovers checks that whatever came before, a valid block is decoded.
-func stillRecovers(t *testing.T, d *Decoder, p Params) {
+// checkStillRecovers checks that whatever came before, a valid block is decoded.
+func checkStillRecovers(t *testing.T, d *Decoder, p Params) {
 	if p.MaxSymbols < 4*entrySymbols(8, p.SymbolSize) {
 		return
 	}

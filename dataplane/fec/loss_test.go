@@ -12,8 +12,9 @@ import (
 
 // mixedStream sends blocks of random lengths with random options, across the SBN's wrap.
 func mixedStream(random *rand.Rand, blocks int) (Params, []packet) {
-	t := []int{1, 2, 3, 7, 16, 20, 32, 48, 76, 200}[random.IntN(10)]
-	p := Params{SymbolSize: t, MaxSymbols: 40 + random.IntN(100)}
+	symbolSizes := []int{1, 2, 3, 7, 16, 20, 32, 48, 76, 200}
+	symbolSize := symbolSizes[random.IntN(len(symbolSizes))]
+	p := Params{SymbolSize: symbolSize, MaxSymbols: 40 + random.IntN(100)}
 	s := newSender(EncoderOptions{
 		Params:           p,
 		RepairPercent:    20 + random.IntN(81),
@@ -22,7 +23,7 @@ func mixedStream(random *rand.Rand, blocks int) (Params, []packet) {
 	}, random.Uint64())
 	first := s.sbn
 	for int(s.sbn-first) < blocks {
-		s.add(uint8(random.IntN(256)), 8+random.IntN(4*t))
+		s.add(uint8(random.IntN(256)), 8+random.IntN(4*symbolSize))
 		if random.IntN(12) == 0 {
 			s.Flush(s.emit)
 		}
@@ -61,7 +62,7 @@ func TestLossReorderingDuplicatesAndLateJoining(t *testing.T) {
 	var lost, recovered int
 	for seed := range uint64(150) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			random := seeded(seed)
+			random := newRandom(seed)
 			p, wire := mixedStream(random, 20)
 			joined := wire[random.IntN(len(wire)/2):]
 			heard := lose(joined, 0.15*random.Float64(), random)
@@ -83,9 +84,9 @@ func TestLossReorderingDuplicatesAndLateJoining(t *testing.T) {
 	}
 }
 
-// determined reports, by plain elimination over the intermediate symbols, whether
+// determinedSymbols reports, by plain elimination over the intermediate symbols, whether
 // each source symbol follows from the encoding symbols given.
-func determined(k int, esis []int) []bool {
+func determinedSymbols(k int, esis []int) []bool {
 	params := codeParamsFor(k)
 	basis := map[int]bitset{}
 	reduce := func(terms []uint16) bitset {
@@ -118,7 +119,7 @@ func determined(k int, esis []int) []bool {
 func TestEveryDeterminedPayloadIsRecovered(t *testing.T) {
 	var recoveredInPart int
 	for seed := range uint64(300) {
-		random := seeded(seed)
+		random := newRandom(seed)
 		k := 4 + random.IntN(70)
 		o := options(16, 40)
 		wire := newSender(o, seed).windows(1, k, 13) // One symbol in each packet, so ESIs are indices.
@@ -130,7 +131,7 @@ func TestEveryDeterminedPayloadIsRecovered(t *testing.T) {
 			esis = append(esis, esi)
 			r.receive(wire[esi])
 		}
-		for i, follows := range determined(k, esis) {
+		for i, follows := range determinedSymbols(k, esis) {
 			// Only the payload before it shows that a symbol starts a payload.
 			startIsKnown := i == 0 || r.passed[wire[i-1].key()]
 			want := slices.Contains(esis, i) || (follows && startIsKnown)
@@ -148,17 +149,17 @@ func TestEveryDeterminedPayloadIsRecovered(t *testing.T) {
 // voiceLoss returns the percentage of payloads still missing after a link that loses
 // 5 % of packets, and the percentage that FEC adds to the octets sent over IPv4.
 func voiceLoss(tb testing.TB, o EncoderOptions, perWindow, payloads int) (missing, added float64) {
-	const headers = 28
+	const ipAndUDP = 28
 	wire := newSender(o, 1).windows(payloads/perWindow, perWindow, voiceSize)
 	r := newReceiver(tb, o.Params, wire)
-	r.receive(lose(wire, 0.05, seeded(2))...)
+	r.receive(lose(wire, 0.05, newRandom(2))...)
 	octets := 0
 	for _, p := range wire {
-		octets += headers + len(p.data)
+		octets += ipAndUDP + len(p.data)
 	}
 	sent := float64(len(r.passed))
 	missing = 100 - 100*float64(r.count)/sent
-	added = 100*float64(octets)/(sent*(headers+voiceSize)) - 100
+	added = 100*float64(octets)/(sent*(ipAndUDP+voiceSize)) - 100
 	return missing, added
 }
 

@@ -109,7 +109,11 @@ func peel(rows [][]uint16, columns int) peeling {
 		}
 	}
 
-	for r := p.nextRow(); r >= 0; r = p.nextRow() {
+	for {
+		r := p.nextRow()
+		if r < 0 {
+			break
+		}
 		p.placeColumns(r)
 	}
 

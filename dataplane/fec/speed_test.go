@@ -9,31 +9,33 @@ import (
 
 // A load is a window of equal payloads.
 type load struct {
-	name              string
-	t, percent        int
-	payloads, payload int
+	name                string
+	symbolSize, percent int
+	// There are so many payloads of that size.
+	count, size int
 }
 
 func loads() []load {
 	return []load{
-		{"K=32,T=1400", 1400, 25, 32, 1400 - entryHeaderSize},
-		{"voice,200ms,T=16", 16, 40, 10, voiceSize},
-		{"voice,500ms,T=16", 16, 40, 25, voiceSize},
-		{"voice,200ms,T=80", 80, 40, 10, voiceSize},
-		{"K=512,T=4", 4, 100, 2, 1024 - entryHeaderSize},
-		{"largest", 128, 100, 64, 1024 - entryHeaderSize},
+		{name: "K=32,T=1400", symbolSize: 1400, percent: 25, count: 32, size: 1400 - entryHeaderSize},
+		{name: "voice,200ms,T=16", symbolSize: 16, percent: 40, count: 10, size: voiceSize},
+		{name: "voice,500ms,T=16", symbolSize: 16, percent: 40, count: 25, size: voiceSize},
+		{name: "voice,200ms,T=80", symbolSize: 80, percent: 40, count: 10, size: voiceSize},
+		{name: "K=512,T=4", symbolSize: 4, percent: 100, count: 2, size: 1024 - entryHeaderSize},
+		{name: "largest", symbolSize: 128, percent: 100, count: 64, size: 1024 - entryHeaderSize},
 	}
 }
 
 // encoding returns a function that encodes one window.
 func (l load) encoding(tb testing.TB) func() {
-	e := check.Must(NewEncoder(options(l.t, l.percent)))
-	payload := newSender(options(l.t, 0), 1).windows(1, 1, l.payload)[0].data[:l.payload]
+	e := check.Must(NewEncoder(options(l.symbolSize, l.percent)))
+	onePacket := newSender(options(l.symbolSize, 0), 1).windows(1, 1, l.size)
+	payload := onePacket[0].data[:l.size]
 	var repairs int
 	count := func([]byte) { repairs++ }
 	return func() {
 		repairs = 0
-		for range l.payloads {
+		for range l.count {
 			e.Add(0, payload, count)
 		}
 		e.Flush(count)
@@ -45,12 +47,12 @@ func (l load) encoding(tb testing.TB) func() {
 
 // decoding returns a function that decodes the next window, less one payload.
 func (l load) decoding(tb testing.TB) func() {
-	o := options(l.t, l.percent)
+	o := options(l.symbolSize, l.percent)
 	d := check.Must(NewDecoder(o.Params))
 	s := newSender(o, 1)
 	windows := make([][]packet, rememberedBlocks+1)
 	for i := range windows {
-		windows[i] = s.windows(1, l.payloads, l.payload)[1:]
+		windows[i] = s.windows(1, l.count, l.size)[1:]
 	}
 	var done, recovered int
 	count := func(uint8, []byte) { recovered++ }
@@ -69,7 +71,8 @@ func (l load) decoding(tb testing.TB) func() {
 	}
 }
 
-func warm(window func()) func() {
+// warmUp runs a window until every buffer has its full size, and returns it.
+func warmUp(window func()) func() {
 	for range 2 * openBlocks {
 		window()
 	}
@@ -77,25 +80,26 @@ func warm(window func()) func() {
 }
 
 func TestSteadyStateAllocatesNothing(t *testing.T) {
-	for _, l := range loads()[:4] {
+	usualLoads := loads()[:4]
+	for _, l := range usualLoads {
 		check.Equal(t, "allocations encoding "+l.name, testing.AllocsPerRun(1, repeated(l.encoding(t))), 0)
 		check.Equal(t, "allocations decoding "+l.name, testing.AllocsPerRun(1, repeated(l.decoding(t))), 0)
 	}
 }
 
 // repeated makes many windows one run, since AllocsPerRun rounds its mean down.
-func repeated(window func()) func() { return func() { warm(window) } }
+func repeated(window func()) func() { return func() { warmUp(window) } }
 
 func benchmark(b *testing.B, prepare func(load, testing.TB) func()) {
 	for _, l := range loads() {
 		b.Run(l.name, func(b *testing.B) {
-			window := warm(prepare(l, b))
-			b.SetBytes(int64(l.payloads * l.payload))
+			window := warmUp(prepare(l, b))
+			b.SetBytes(int64(l.count * l.size))
 			b.ReportAllocs()
 			for b.Loop() {
 				window()
 			}
-			b.ReportMetric(float64(b.Elapsed())/float64(b.N*l.payloads), "ns/payload")
+			b.ReportMetric(float64(b.Elapsed())/float64(b.N*l.count), "ns/payload")
 		})
 	}
 }

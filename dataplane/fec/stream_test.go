@@ -32,10 +32,10 @@ func (p packet) key() string { return keyOf(p.flow, p.data[:len(p.data)-TrailerS
 
 func keyOf(flow uint8, payload []byte) string { return string(append([]byte{flow}, payload...)) }
 
-func seeded(seed uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, 5053)) }
+func newRandom(seed uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, 5053)) }
 
-func options(t, percent int) EncoderOptions {
-	params := Params{SymbolSize: t, MaxSymbols: maxSymbols}
+func options(symbolSize, percent int) EncoderOptions {
+	params := Params{SymbolSize: symbolSize, MaxSymbols: maxSymbols}
 	return EncoderOptions{Params: params, RepairPercent: percent, MaxRepairPayload: 1400}
 }
 
@@ -47,7 +47,7 @@ type sender struct {
 }
 
 func newSender(o EncoderOptions, seed uint64) *sender {
-	return &sender{Encoder: check.Must(NewEncoder(o)), random: seeded(seed)}
+	return &sender{Encoder: check.Must(NewEncoder(o)), random: newRandom(seed)}
 }
 
 func (s *sender) emit(p []byte) { s.wire = append(s.wire, packet{repair: true, data: slices.Clone(p)}) }

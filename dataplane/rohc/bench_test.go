@@ -30,11 +30,11 @@ func (w workload) stream() []timed {
 	return voice(t, benchPackets)
 }
 
-// meanHeader is for streams whose payload is 61 octets after the RTP header.
+// meanHeader is for streams whose payload has speechSize octets after the RTP header.
 func meanHeader(sent [][]byte) float64 {
 	var total int
 	for _, p := range sent {
-		total += len(p) - 61
+		total += len(p) - speechSize
 	}
 	return float64(total) / float64(len(sent))
 }

@@ -11,9 +11,9 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-// lossy says which packets arrive on a link that loses about half of them, in
+// arrivalsWithLoss says which packets arrive on a link that loses about half of them, in
 // bursts, but never more than five in a row of one context.
-func lossy(seed uint64, sent [][]byte, maxCID uint16) []int {
+func arrivalsWithLoss(seed uint64, sent [][]byte, maxCID uint16) []int {
 	r := rand.New(rand.NewPCG(seed, 2))
 	lost := map[uint16]int{}
 	var arrive []int
@@ -30,18 +30,18 @@ func lossy(seed uint64, sent [][]byte, maxCID uint16) []int {
 	return arrive
 }
 
-// survives ends the test unless a stream comes back, with loss and without.
-func survives(t *testing.T, seed uint64, stream []timed, profile Profile) {
+// expectSurvivesLoss ends the test unless a stream comes back, with loss and without.
+func expectSurvivesLoss(t *testing.T, seed uint64, stream []timed, profile Profile) {
 	t.Helper()
 	maxCID := maxCIDs[seed%uint64(len(maxCIDs))]
 	sent := roundTrip(t, stream, maxCID, profile)
 	d := check.Must(NewDecompressor(maxCID))
-	for _, i := range lossy(seed, sent, maxCID) {
-		rebuilds(t, d, i, sent[i], stream[i].packet)
+	for _, i := range arrivalsWithLoss(seed, sent, maxCID) {
+		expectRebuilt(t, d, i, sent[i], stream[i].packet)
 	}
 }
 
-func seeds(t *testing.T, n uint64, test func(t *testing.T, seed uint64)) {
+func eachSeed(t *testing.T, n uint64, test func(t *testing.T, seed uint64)) {
 	for seed := range n {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { test(t, seed) })
 	}
@@ -50,47 +50,47 @@ func seeds(t *testing.T, n uint64, test func(t *testing.T, seed uint64)) {
 func TestEachBehaviourSurvivesLoss(t *testing.T) {
 	for i, b := range behaviours {
 		t.Run(b.name, func(t *testing.T) {
-			seeds(t, 6, func(t *testing.T, seed uint64) {
+			eachSeed(t, 6, func(t *testing.T, seed uint64) {
 				seed += uint64(i) * 6
 				stream := streamWithEvents(seed, 200, b)
-				survives(t, seed, stream, RTP)
-				survives(t, seed, stream, UDP)
+				expectSurvivesLoss(t, seed, stream, RTP)
+				expectSurvivesLoss(t, seed, stream, UDP)
 			})
 		})
 	}
 }
 
 func TestAllBehavioursTogetherSurviveLoss(t *testing.T) {
-	seeds(t, 60, func(t *testing.T, seed uint64) {
-		stream := mixed(seed, 500)
-		survives(t, seed, stream, RTP)
-		survives(t, seed, stream, UDP)
+	eachSeed(t, 60, func(t *testing.T, seed uint64) {
+		stream := mixedFlows(seed, 500)
+		expectSurvivesLoss(t, seed, stream, RTP)
+		expectSurvivesLoss(t, seed, stream, UDP)
 	})
 }
 
 func TestReorderingBeforeTheCompressor(t *testing.T) {
-	seeds(t, 10, func(t *testing.T, seed uint64) {
+	eachSeed(t, 10, func(t *testing.T, seed uint64) {
 		talker := newTalker(seed)
 		stream := voice(talker, 500)
 		disorder(talker.Rand, stream)
-		survives(t, seed, stream, RTP)
-		survives(t, seed, stream, UDP)
+		expectSurvivesLoss(t, seed, stream, RTP)
+		expectSurvivesLoss(t, seed, stream, UDP)
 	})
 }
 
 func TestSteadySpeechSurvivesThirteenLostInARow(t *testing.T) {
-	stream := newTalker(1).say(300)
+	stream := newTalker(1).packets(300)
 	for _, profile := range []Profile{RTP, UDP} {
 		sent := compress(stream, 0, profile)
 		d := check.Must(NewDecompressor(0))
 		for i := 1; i < len(sent); i += 14 {
-			rebuilds(t, d, i, sent[i], stream[i].packet)
+			expectRebuilt(t, d, i, sent[i], stream[i].packet)
 		}
 	}
 }
 
 func TestNeighboursSwappedAfterTheCompressor(t *testing.T) {
-	seeds(t, 10, func(t *testing.T, seed uint64) {
+	eachSeed(t, 10, func(t *testing.T, seed uint64) {
 		talker := newTalker(seed)
 		stream := voice(talker, 500)
 		for _, profile := range []Profile{RTP, UDP} {
@@ -98,12 +98,12 @@ func TestNeighboursSwappedAfterTheCompressor(t *testing.T) {
 			d := check.Must(NewDecompressor(0))
 			for i := 0; i+1 < len(sent); i++ {
 				if talker.IntN(4) == 0 {
-					rebuilds(t, d, i+1, sent[i+1], stream[i+1].packet)
-					rebuilds(t, d, i, sent[i], stream[i].packet)
+					expectRebuilt(t, d, i+1, sent[i+1], stream[i+1].packet)
+					expectRebuilt(t, d, i, sent[i], stream[i].packet)
 					i += 2
 				}
 				if i < len(sent) {
-					rebuilds(t, d, i, sent[i], stream[i].packet)
+					expectRebuilt(t, d, i, sent[i], stream[i].packet)
 				}
 			}
 		}
@@ -130,7 +130,7 @@ func TestRefreshRepairsWorseDamage(t *testing.T) {
 	for name, fault := range faults {
 		t.Run(name, func(t *testing.T) {
 			var total damageCounts
-			seeds(t, 30, func(t *testing.T, seed uint64) { total.runFault(t, seed, fault) })
+			eachSeed(t, 30, func(t *testing.T, seed uint64) { total.runFault(t, seed, fault) })
 			// The CRC of 3 bits alone would deliver one in eight.
 			if total.harmed == 0 || total.deliveredWrong*16 > total.harmed {
 				t.Errorf("%d of %d harmed packets were delivered", total.deliveredWrong, total.harmed)
@@ -165,7 +165,7 @@ func (c *damageCounts) runFault(t *testing.T, seed uint64, fault channelFault) {
 		}
 	}
 	for i := refreshed; i < len(sent); i++ {
-		rebuilds(t, d, i, sent[i], stream[i].packet)
+		expectRebuilt(t, d, i, sent[i], stream[i].packet)
 	}
 }
 
@@ -175,7 +175,7 @@ func TestLateJoinerGetsNothingWrongAndAllAfterARefresh(t *testing.T) {
 	within := slices.DeleteFunc(slices.Clone(behaviours), func(b behaviour) bool {
 		return slices.Contains(changeContext, b.name)
 	})
-	seeds(t, 30, func(t *testing.T, seed uint64) {
+	eachSeed(t, 30, func(t *testing.T, seed uint64) {
 		stream := streamWithEvents(seed, 200, within...)
 		maxCID := maxCIDs[seed%5]
 		sent := compress(stream, maxCID, Profile(seed%3))
@@ -187,7 +187,7 @@ func TestLateJoinerGetsNothingWrongAndAllAfterARefresh(t *testing.T) {
 				t.Fatalf("joined at %d and heard %d first, not %d", join, first, refreshed)
 			}
 			for i := first + 1; i < len(sent); i++ {
-				rebuilds(t, d, i, sent[i], stream[i].packet)
+				expectRebuilt(t, d, i, sent[i], stream[i].packet)
 			}
 		}
 	})

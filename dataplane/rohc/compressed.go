@@ -56,7 +56,7 @@ func (c *compressed) timestamp(r *reader, s *state, packets int16) uint32 {
 	case c.unscaled:
 		return c.ts.decode(s.ts, tsShift(c.ts.k))
 	case s.stride == 0:
-		r.failIf(true, errTimestamp)
+		r.fail(errTimestamp)
 		return 0
 	}
 	scaled := c.ts.decode(s.ts/s.stride, tsShift(c.ts.k))

@@ -129,7 +129,7 @@ func (c *Compressor) open(f *flow, now time.Duration) *encoder {
 	if inUse < c.limit {
 		c.contexts = append(c.contexts, &encoder{cid: cid{number: uint8(inUse), large: c.largeCID}})
 	}
-	// The last context is coinFlip the new one or the least recently used.
+	// The last context is either the new one or the least recently used.
 	c.promote(len(c.contexts) - 1)
 
 	e := c.contexts[0]

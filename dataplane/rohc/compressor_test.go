@@ -18,16 +18,17 @@ func TestMaxCIDHasALimit(t *testing.T) {
 
 func TestFullHeadersComeAtTheRequestedPeriod(t *testing.T) {
 	opening := []int{0, 1, 2, 3, 4, 5}
-	for refresh, later := range map[time.Duration][]int{
+	laterByRefresh := map[time.Duration][]int{
 		0:                      {50, 51, 52, 100, 101, 102},
 		-time.Second:           {50, 51, 52, 100, 101, 102},
 		700 * time.Millisecond: {35, 36, 37, 70, 71, 72, 105, 106, 107},
 		time.Hour:              nil,
-	} {
+	}
+	for refresh, later := range laterByRefresh {
 		for profile := range Profile(3) {
 			c := check.Must(NewCompressor(0))
 			var full []int
-			for i, p := range newTalker(1).say(120) {
+			for i, p := range newTalker(1).packets(120) {
 				sent := c.Compress(nil, p.packet, profile, refresh, p.at-time.Hour)
 				if sent[0]&^irHasDynamic == typeIR {
 					full = append(full, i)
@@ -39,7 +40,7 @@ func TestFullHeadersComeAtTheRequestedPeriod(t *testing.T) {
 }
 
 func TestHeadersShrinkToTheirSmallest(t *testing.T) {
-	for name, test := range map[string]struct {
+	tests := map[string]struct {
 		change func(*talker)
 		want   int
 	}{
@@ -57,15 +58,16 @@ func TestHeadersShrinkToTheirSmallest(t *testing.T) {
 		"long stride": {func(t *talker) { t.stride *= 3 }, 1},
 		"no stride":   {func(t *talker) { t.stride = 0 }, 2},
 		"TTL":         {func(t *talker) { t.ttl++ }, 1},
-	} {
+	}
+	for name, test := range tests {
 		t.Run(name, func(t *testing.T) {
 			for _, before := range []string{"sequential", "random"} {
 				talker := newTalker(1)
 				talker.id = idBehaviours[before]
-				stream := talker.say(10)
+				stream := talker.packets(10)
 				talker.id = idBehaviours["sequential"]
 				test.change(talker)
-				sent := roundTrip(t, append(stream, talker.say(35)...), 0, RTP)
+				sent := roundTrip(t, append(stream, talker.packets(35)...), 0, RTP)
 				check.Equal(t, "header after "+before, meanHeader(sent[40:]), float64(test.want))
 			}
 		})
@@ -78,7 +80,7 @@ func TestTimestampBitsAreSentAcrossASequenceWrap(t *testing.T) {
 	const before = 20
 	talker := newTalker(1)
 	talker.sn = 65535 - before
-	sent := roundTrip(t, talker.say(before+repeats), 0, RTP)
+	sent := roundTrip(t, talker.packets(before+repeats), 0, RTP)
 	check.Equal(t, "before the wrap", sent[before-1][0]>>7, 0)
 	for _, p := range sent[before:] {
 		check.Equal(t, "type and T bit of UO-1-TS", p[0]>>5, 0b101)
@@ -122,16 +124,16 @@ func TestContextsAreBounded(t *testing.T) {
 	check.Equal(t, "highest large CID", slices.Max(cids(t, maxLargeCID, ports...)), 63)
 }
 
-// protected returns speech with a FEC trailer, and after every eight packets
+// speechWithRepair returns speech with a FEC trailer, and after every eight packets
 // twenty repair packets whose first octets happen to read as RTP.
-func protected(blocks int) []timed {
+func speechWithRepair(blocks int) []timed {
 	speech := newTalker(1)
 	repair := newTalker(2)
 	speech.speech += 4
 	repair.port += 4
 	var stream []timed
 	for block := range blocks {
-		stream = append(stream, speech.say(8)...)
+		stream = append(stream, speech.packets(8)...)
 		for range 20 {
 			repair.counter++
 			symbols := slices.Concat([]byte{0x80, byte(block)}, media.Noise(80, repair.Uint64()))
@@ -142,11 +144,17 @@ func protected(blocks int) []timed {
 }
 
 func TestRepairPacketsDoNotPushSpeechOut(t *testing.T) {
+	const (
+		packetsPerBlock = 8 + 20
+		speechPayload   = speechSize + 4
+		repairPayload   = 2 + 80
+	)
 	for _, maxCID := range []uint16{1, 15} {
-		sent := roundTrip(t, protected(4), maxCID, RTP)
+		sent := roundTrip(t, speechWithRepair(4), maxCID, RTP)
 		// One octet of header each, and one of the two flows may have CID 0.
-		speech := len(sent[3*28]) - 65
-		repair := len(sent[4*28-1]) - 82
+		lastBlock := sent[3*packetsPerBlock:]
+		speech := len(lastBlock[0]) - speechPayload
+		repair := len(lastBlock[packetsPerBlock-1]) - repairPayload
 		if speech > 2 || repair > 2 {
 			t.Errorf("MAX_CID %d: headers of %d for speech and %d for repair", maxCID, speech, repair)
 		}
@@ -154,7 +162,7 @@ func TestRepairPacketsDoNotPushSpeechOut(t *testing.T) {
 }
 
 func TestSpeechAndRepairShareOneContext(t *testing.T) {
-	survives(t, 0, protected(10), RTP)
+	expectSurvivesLoss(t, 0, speechWithRepair(10), RTP)
 }
 
 func TestTalkersWhoStartTogetherAllReachTheRTPProfile(t *testing.T) {
@@ -165,18 +173,21 @@ func TestTalkersWhoStartTogetherAllReachTheRTPProfile(t *testing.T) {
 			stream = append(stream, talker.next())
 		}
 	}
-	check.Equal(t, "header with a large CID", meanHeader(roundTrip(t, stream, 16, RTP)[95:]), 2)
+
+	sent := roundTrip(t, stream, maxSmallCID+1, RTP)
+	check.Equal(t, "header with a large CID", meanHeader(sent[95:]), 2)
 }
 
 func TestRTPAfterOnePacketFlowsReachesItsProfile(t *testing.T) {
-	stream := slices.Concat(newTalker(1).say(1), newTalker(2).say(1), newTalker(3).say(20))
-	check.Equal(t, "header with a large CID", meanHeader(roundTrip(t, stream, 16, RTP)[15:]), 2)
+	stream := slices.Concat(newTalker(1).packets(1), newTalker(2).packets(1), newTalker(3).packets(20))
+	sent := roundTrip(t, stream, maxSmallCID+1, RTP)
+	check.Equal(t, "header with a large CID", meanHeader(sent[15:]), 2)
 }
 
 func TestBothSidesAppend(t *testing.T) {
 	c := check.Must(NewCompressor(15))
 	d := check.Must(NewDecompressor(15))
-	for _, p := range mixed(1, 300) {
+	for _, p := range mixedFlows(1, 300) {
 		sent := c.Compress([]byte("ab"), p.packet, RTP, 0, p.at)
 		got, err := d.Decompress(slices.Clone(sent[:2]), sent[2:])
 		check.OK(t, err)
@@ -185,7 +196,8 @@ func TestBothSidesAppend(t *testing.T) {
 }
 
 func TestNoAllocationPerPacket(t *testing.T) {
-	stream := slices.Concat(mixed(1, 600), mixed(2, 600), protected(2), []timed{{packet: []byte("not IP")}})
+	notIP := []timed{{packet: []byte("not IP")}}
+	stream := slices.Concat(mixedFlows(1, 600), mixedFlows(2, 600), speechWithRepair(2), notIP)
 	c := check.Must(NewCompressor(3))
 	d := check.Must(NewDecompressor(3))
 	sent := make([]byte, 0, 1024)

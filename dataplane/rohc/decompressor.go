@@ -108,7 +108,7 @@ func readChains(r *reader, whole []byte, first byte, c *decoder) (state, error) 
 	s := state{stride: 1}
 	switch {
 	case first == typeIRDyn && c == nil:
-		r.failIf(true, errNoContext)
+		r.fail(errNoContext)
 	case first == typeIRDyn:
 		// An RTP context may become a UDP one (5.11.1).
 		isAllowed := profile == c.profile || profile == UDP

@@ -43,17 +43,17 @@ func primedDecompressor(t *testing.T) (*Decompressor, header) {
 	return d, h
 }
 
-// accepts checks that a compressed header gives h. The CRC goes into octet sumAt.
-func accepts(t *testing.T, d *Decompressor, h header, sent string, sumAt int) {
+// expectAccepted checks that a compressed header gives h. The CRC goes into octet sumAt.
+func expectAccepted(t *testing.T, d *Decompressor, h header, sent string, sumAt int) {
 	t.Helper()
 	p := octets(sent + "aa")
 	want := append(h.appendHeaders(nil, 1), 0xaa)
 	c := crc3
-	if p[0] >= 0xc0 {
+	if p[0] >= type2 {
 		c = crc7
 	}
 	p[sumAt] |= c.dynamic(c.static(&h.flow, want), &h.flow, want)
-	rebuilds(t, d, 0, p, want)
+	expectRebuilt(t, d, 0, p, want)
 }
 
 func (h *header) step() {
@@ -69,7 +69,7 @@ func TestCRCCheckValues(t *testing.T) {
 }
 
 func TestBadPacketsAreRefusedAndHarmNothing(t *testing.T) {
-	for name, test := range map[string]struct {
+	tests := map[string]struct {
 		packet []byte
 		want   error
 	}{
@@ -105,14 +105,15 @@ func TestBadPacketsAreRefusedAndHarmNothing(t *testing.T) {
 		"unscaled, no bits":    {octets("c0 11 80 c0"), errTimestamp},
 		"too long":             {make([]byte, 1+65535-39), errTooLong},
 		"too long for IR-DYN":  {append(withCRC("f801", dynamicRTP), make([]byte, 65535-39)...), errTooLong},
-	} {
+	}
+	for name, test := range tests {
 		t.Run(name, func(t *testing.T) {
 			d, h := primedDecompressor(t)
 			got, err := d.Decompress([]byte("ab"), test.packet)
 			check.Is(t, "error", err, test.want)
 			check.Equal(t, "dst", string(got), "ab")
 			h.step()
-			accepts(t, d, h, "08", 0)
+			expectAccepted(t, d, h, "08", 0)
 		})
 	}
 }
@@ -129,11 +130,17 @@ func TestLargeCIDs(t *testing.T) {
 	d := check.Must(NewDecompressor(16382))
 	ir := octets("fc bffe 00")
 	ir = append(ir, crc8.add(0xff, ir))
-	rebuilds(t, d, 0, slices.Concat(ir, octets("4501")), octets("4501"))
-	rebuilds(t, d, 1, octets("45 bffe 02"), octets("4502"))
-	for packet, want := range map[string]error{
-		"45 bfff": errCID, "45 c00001": errCID, "45 bf": errTruncated, "45 7e": errNoContext, "e1 45": errPacketType,
-	} {
+	expectRebuilt(t, d, 0, slices.Concat(ir, octets("4501")), octets("4501"))
+	expectRebuilt(t, d, 1, octets("45 bffe 02"), octets("4502"))
+
+	errorByPacket := map[string]error{
+		"45 bfff":   errCID,
+		"45 c00001": errCID,
+		"45 bf":     errTruncated,
+		"45 7e":     errNoContext,
+		"e1 45":     errPacketType,
+	}
+	for packet, want := range errorByPacket {
 		_, err := d.Decompress(nil, octets(packet))
 		check.Is(t, packet, err, want)
 	}
@@ -141,59 +148,59 @@ func TestLargeCIDs(t *testing.T) {
 
 func TestPaddingAndFeedbackAreSkipped(t *testing.T) {
 	d, h := primedDecompressor(t)
-	rebuilds(t, d, 0, octets("f1 00"), nil)
+	expectRebuilt(t, d, 0, octets("f1 00"), nil)
 	ir := slices.Concat(octets("e0 e0 f2 0000 f0 01 00"), withCRC("e2 fd01", staticRTP+dynamicRTP))
-	rebuilds(t, d, 1, ir, h.appendHeaders(nil, 0))
+	expectRebuilt(t, d, 1, ir, h.appendHeaders(nil, 0))
 }
 
 func TestStaticChainAloneWaitsForADynamicOne(t *testing.T) {
 	d, h := primedDecompressor(t)
-	rebuilds(t, d, 0, withCRC("fc01", staticRTP), nil)
+	expectRebuilt(t, d, 0, withCRC("fc01", staticRTP), nil)
 	h.step()
-	accepts(t, d, h, "08", 0)
+	expectAccepted(t, d, h, "08", 0)
 
-	rebuilds(t, d, 0, withCRC("fc01", staticUDP+"0a0b0c0d"), nil)
+	expectRebuilt(t, d, 0, withCRC("fc01", staticUDP+"0a0b0c0d"), nil)
 	_, err := d.Decompress(nil, octets("cb 91 00"))
 	check.Is(t, "after a new static chain", err, errOutOfSync)
 	_, h = primedDecompressor(t)
 	h.ssrc = 0x0a0b0c0d
-	rebuilds(t, d, 0, withCRC("f801", dynamicRTP), h.appendHeaders(nil, 0))
+	expectRebuilt(t, d, 0, withCRC("f801", dynamicRTP), h.appendHeaders(nil, 0))
 }
 
 func TestIRDynTurnsRTPIntoUDP(t *testing.T) {
 	d, h := primedDecompressor(t)
 	h.profile = UDP
-	rebuilds(t, d, 0, withCRC("f802", dynamicUDP+"0010"), h.appendHeaders(nil, 0))
+	expectRebuilt(t, d, 0, withCRC("f802", dynamicUDP+"0010"), h.appendHeaders(nil, 0))
 	h.id += 16 // The same four bits mean no step in RTP, but 16 here.
-	accepts(t, d, h, "00", 0)
+	expectAccepted(t, d, h, "00", 0)
 }
 
 func TestExtensionOfUO1IDHoldsForOnePacket(t *testing.T) {
 	d, h := primedDecompressor(t)
 	h.step()
 	h.ip.ttl = 9
-	accepts(t, d, h, "90 88 ca 64 09", 1)
+	expectAccepted(t, d, h, "90 88 ca 64 09", 1)
 	h.step()
 	h.ip.ttl = 64
-	accepts(t, d, h, "10", 0)
+	expectAccepted(t, d, h, "10", 0)
 }
 
 func TestStrideBesideAScaledTimestampIsIgnored(t *testing.T) {
 	d, h := primedDecompressor(t)
 	h.step()
-	accepts(t, d, h, "cb 91 80 c9 42 50", 2)
+	expectAccepted(t, d, h, "cb 91 80 c9 42 50", 2)
 	h.step()
-	accepts(t, d, h, "10", 0)
+	expectAccepted(t, d, h, "10", 0)
 }
 
 func TestStrideOfZeroScalesNothing(t *testing.T) {
 	d, h := primedDecompressor(t)
-	rebuilds(t, d, 0, withCRC("f801", dynamicUDP+"90 61 0010 00000640 00 05 00"), h.appendHeaders(nil, 0))
+	expectRebuilt(t, d, 0, withCRC("f801", dynamicUDP+"90 61 0010 00000640 00 05 00"), h.appendHeaders(nil, 0))
 	_, err := d.Decompress(nil, octets("ab 08"))
 	check.Is(t, "UO-1-TS", err, errTimestamp)
 	h.sn++
 	h.id++
-	accepts(t, d, h, "08", 0)
+	expectAccepted(t, d, h, "08", 0)
 }
 
 func TestDamagedContextWaitsForAStrongCRC(t *testing.T) {
@@ -205,7 +212,7 @@ func TestDamagedContextWaitsForAStrongCRC(t *testing.T) {
 	_, err := d.Decompress(nil, octets("08"))
 	check.Is(t, "UO-0", err, errOutOfSync)
 	h.step()
-	accepts(t, d, h, "cb 91 00", 2)
+	expectAccepted(t, d, h, "cb 91 00", 2)
 	h.step()
-	accepts(t, d, h, "10", 0)
+	expectAccepted(t, d, h, "10", 0)
 }

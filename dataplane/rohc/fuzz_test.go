@@ -30,7 +30,7 @@ func FuzzDecompress(f *testing.F) {
 		d := check.Must(NewDecompressor(c.maxCID))
 		replay := func(packets int) {
 			for i := range packets {
-				rebuilds(t, d, i, c.sent[i], c.stream[i].packet)
+				expectRebuilt(t, d, i, c.sent[i], c.stream[i].packet)
 			}
 		}
 		replay(int(after) % len(c.sent))
@@ -57,13 +57,17 @@ func decompressAnything(t *testing.T, d *Decompressor, packet []byte) {
 
 func wellFormed(p []byte) bool {
 	if p[0]>>4 == 6 {
-		return int(be.Uint16(p[4:])) == len(p)-ipv6Len && be.Uint16(p[44:]) == be.Uint16(p[4:])
+		payloadLength := int(be.Uint16(p[payloadLengthAt:]))
+		udpLength := int(be.Uint16(p[ipv6Len+4:]))
+		return payloadLength == len(p)-ipv6Len && udpLength == payloadLength
 	}
 	var sum uint32
 	for i := 0; i < ipv4Len; i += 2 {
 		sum += uint32(be.Uint16(p[i:]))
 	}
-	return sum%0xffff == 0 && int(be.Uint16(p[2:])) == len(p) && int(be.Uint16(p[24:])) == len(p)-ipv4Len
+	totalLength := int(be.Uint16(p[ipLengthAt:]))
+	udpLength := int(be.Uint16(p[udpLengthAt:]))
+	return sum%0xffff == 0 && totalLength == len(p) && udpLength == len(p)-ipv4Len
 }
 
 // FuzzRoundTrip sends any octets among the packets of a talker whose
@@ -88,9 +92,9 @@ func FuzzRoundTrip(f *testing.F) {
 				stream = append(stream, timed{packet: stray, at: talker.now})
 				talker.now += 100 * time.Millisecond
 			}
-			stream = append(stream, talker.say(int(step>>5))...)
+			stream = append(stream, talker.packets(int(step>>5))...)
 		}
-		survives(t, seed, stream, RTP)
-		survives(t, seed, stream, UDP)
+		expectSurvivesLoss(t, seed, stream, RTP)
+		expectSurvivesLoss(t, seed, stream, UDP)
 	})
 }

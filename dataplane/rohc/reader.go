@@ -7,16 +7,22 @@ type reader struct {
 	err  error
 }
 
-// failIf records an error if the condition holds, unless there is one already.
-func (r *reader) failIf(condition bool, err error) {
-	if condition && r.err == nil {
+// fail records an error, unless there is one already.
+func (r *reader) fail(err error) {
+	if r.err == nil {
 		r.err = err
+	}
+}
+
+func (r *reader) failIf(condition bool, err error) {
+	if condition {
+		r.fail(err)
 	}
 }
 
 func (r *reader) octet() byte {
 	if len(r.rest) == 0 {
-		r.failIf(true, errTruncated)
+		r.fail(errTruncated)
 		return 0
 	}
 	b := r.rest[0]

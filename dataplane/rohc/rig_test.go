@@ -25,8 +25,8 @@ func compress(stream []timed, maxCID uint16, profile Profile) [][]byte {
 	return sent
 }
 
-// rebuilds ends the test unless d makes want of sent, which is packet i.
-func rebuilds(tb testing.TB, d *Decompressor, i int, sent, want []byte) {
+// expectRebuilt ends the test unless d makes want of sent, which is packet i.
+func expectRebuilt(tb testing.TB, d *Decompressor, i int, sent, want []byte) {
 	got, err := d.Decompress(nil, sent)
 	if err != nil || !bytes.Equal(got, want) {
 		tb.Helper()
@@ -40,7 +40,7 @@ func roundTrip(tb testing.TB, stream []timed, maxCID uint16, profile Profile) []
 	sent := compress(stream, maxCID, profile)
 	d := check.Must(NewDecompressor(maxCID))
 	for i, p := range stream {
-		rebuilds(tb, d, i, sent[i], p.packet)
+		expectRebuilt(tb, d, i, sent[i], p.packet)
 		grown := len(sent[i]) - len(p.packet)
 		if grown > MaxOverhead {
 			tb.Fatalf("packet %d grew by %d octets", i, grown)
@@ -52,10 +52,10 @@ func roundTrip(tb testing.TB, stream []timed, maxCID uint16, profile Profile) []
 // cidOf returns the CID of a packet that Compress made.
 func cidOf(sent []byte, maxCID uint16) uint16 {
 	switch {
-	case maxCID > 15:
+	case maxCID > maxSmallCID:
 		return uint16(sent[1])
-	case sent[0]>>4 == 0xe:
-		return uint16(sent[0] & 15)
+	case sent[0]&^maxSmallCID == typePadding:
+		return uint16(sent[0] & maxSmallCID)
 	}
 	return 0
 }

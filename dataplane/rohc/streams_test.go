@@ -12,7 +12,11 @@ import (
 	"github.com/msf-gateway/msf/test/media"
 )
 
-const frame = 20 * time.Millisecond
+const (
+	frame = 20 * time.Millisecond
+	// speechSize is the octets of speech in a frame, unless a test changes that.
+	speechSize = 61
+)
 
 // A talker sends RTP. Its packets are built by gopacket, not by the code under test.
 type talker struct {
@@ -47,7 +51,7 @@ func newTalker(seed uint64) *talker {
 		payloadType: 97,
 		port:        5004,
 		stride:      320,
-		speech:      61,
+		speech:      speechSize,
 		sn:          uint16(r.IntN(1 << 15)),
 		counter:     uint16(r.Uint32()),
 		ts:          r.Uint32() >> 1,
@@ -112,8 +116,8 @@ func (t *talker) datagram(payload []byte) []byte {
 	return p
 }
 
-func (t *talker) say(packets int) []timed {
-	stream := make([]timed, packets)
+func (t *talker) packets(count int) []timed {
+	stream := make([]timed, count)
 	for i := range stream {
 		stream[i] = t.next()
 	}
@@ -198,9 +202,9 @@ func streamWithEvents(seed uint64, packets int, events ...behaviour) []timed {
 	return stream
 }
 
-// mixed interleaves one to three eventful flows, in runs of any length. For
+// mixedFlows interleaves one to three eventful flows, in runs of any length. For
 // every other seed, some packets then come late or twice.
-func mixed(seed uint64, packets int) []timed {
+func mixedFlows(seed uint64, packets int) []timed {
 	r := rand.New(rand.NewPCG(seed, 1))
 	flows := make([][]timed, 1+r.IntN(3))
 	for i := range flows {
@@ -241,7 +245,7 @@ func voice(t *talker, packets int) []timed {
 	var stream []timed
 	for len(stream) < packets {
 		t.pause(10 + t.IntN(91))
-		stream = append(stream, t.say(50+t.IntN(201))...)
+		stream = append(stream, t.packets(50+t.IntN(201))...)
 	}
 	return stream[:packets]
 }

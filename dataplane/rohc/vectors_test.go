@@ -46,16 +46,23 @@ func capture(tb testing.TB, name string) []timed {
 		}
 		check.OK(tb, err)
 		if r.LinkType() == layers.LinkTypeEthernet {
-			switch layers.EthernetType(be.Uint16(p[12:])) {
-			case layers.EthernetTypeIPv4:
-				p = p[:14+be.Uint16(p[16:])]
-			case layers.EthernetTypeIPv6:
-				p = p[:14+ipv6Len+be.Uint16(p[18:])]
-			}
-			p = p[14:]
+			p = ethernetPayload(p)
 		}
 		all = append(all, timed{packet: p, at: time.Duration(info.Timestamp.UnixNano())})
 	}
+}
+
+// ethernetPayload returns what a frame carries, less the padding after an IP packet.
+func ethernetPayload(frame []byte) []byte {
+	const etherTypeAt, ethernetLen = 12, 14
+	payload := frame[ethernetLen:]
+	switch layers.EthernetType(be.Uint16(frame[etherTypeAt:])) {
+	case layers.EthernetTypeIPv4:
+		return payload[:be.Uint16(payload[ipLengthAt:])]
+	case layers.EthernetTypeIPv6:
+		return payload[:ipv6Len+be.Uint16(payload[payloadLengthAt:])]
+	}
+	return payload
 }
 
 // withTrailers lengthens each UDP payload, as FEC does. The hardest captures
@@ -81,7 +88,7 @@ func TestOutsideVectorsAreRebuilt(t *testing.T) {
 			check.Equal(t, "packets", [2]int{len(source), len(sent)}, [2]int{v.Packets, v.Packets})
 			d := check.Must(NewDecompressor(v.MaxCID))
 			for i := range sent {
-				rebuilds(t, d, i, sent[i].packet, source[i].packet)
+				expectRebuilt(t, d, i, sent[i].packet, source[i].packet)
 			}
 		})
 	}

@@ -32,13 +32,13 @@ func split(packets [][]byte, mtu int, id uint32) (fragments [][]byte) {
 
 // Splitting twice, as for an AS that sends fragments, must keep the first identification.
 func TestIPv4FragmentsOfFragments(t *testing.T) {
-	const routerAlert, recordRoute = 148, 7
+	const noOperation, recordRoute = 1, 7
 	body := media.Noise(3000, 1)
 	ip, _ := media.IP(mapped.IPv4.Source, mapped.IPv4.Group, layers.IPProtocolESP).(*layers.IPv4)
 	ip.Flags = layers.IPv4DontFragment
 	ip.Options = []layers.IPv4Option{
 		{OptionType: recordRoute, OptionLength: 3, OptionData: []byte{4}},
-		{OptionType: routerAlert, OptionLength: 4, OptionData: []byte{0, 0}},
+		{OptionType: routerAlertOption, OptionLength: 4, OptionData: []byte{0, 0}},
 	}
 	packet := media.Serialize(ip, gopacket.Payload(body))
 	splitOnce := split([][]byte{packet}, 1500, 7)
@@ -47,7 +47,7 @@ func TestIPv4FragmentsOfFragments(t *testing.T) {
 	joiner := ip4defrag.NewIPv4Defragmenter()
 	for i, fragment := range split(splitOnce, 576, 8) {
 		got, _ := gopacket.NewPacket(fragment, layers.LayerTypeIPv4, gopacket.Default).NetworkLayer().(*layers.IPv4)
-		options := []byte{1, 1, 1, routerAlert, 4, 0, 0, 0}
+		options := []byte{noOperation, noOperation, noOperation, routerAlertOption, 4, 0, 0, 0}
 		if i == 0 {
 			copy(options, []byte{recordRoute, 3, 4})
 		}
@@ -65,8 +65,8 @@ func TestIPv4FragmentsOfFragments(t *testing.T) {
 }
 
 func TestIPv6FragmentsOfFragments(t *testing.T) {
-	hopByHop := []byte{60, 0, 1, 4, 0, 0, 0, 0}
-	destinationOptions := []byte{50, 0, 1, 4, 0, 0, 0, 0}
+	hopByHop := paddedOptions(protoOptions)
+	destinationOptions := paddedOptions(protoESP)
 	body := slices.Concat(destinationOptions, media.Noise(3000, 1))
 	ip := media.IP(mapped.IPv6.Source, mapped.IPv6.Group, layers.IPProtocolESP)
 	packet := media.Serialize(ip, gopacket.Payload(slices.Concat(hopByHop, body)))

@@ -26,6 +26,19 @@ var (
 	mapped   = bearer("10.0.241.16", "232.0.1.0", "fd6d:6273::f110", "ff3e::8000:100")
 )
 
+// These have no type, so that they serve as a protocol and as an octet of a header.
+const (
+	protoUDP      = 17
+	protoFragment = 44
+	protoESP      = 50
+	protoOptions  = 60 // Destination options of IPv6.
+
+	routerAlertOption = 148
+)
+
+// paddedOptions returns an IPv6 options header that has nothing but padding.
+func paddedOptions(nextHeader byte) []byte { return []byte{nextHeader, 0, 1, 4, 0, 0, 0, 0} }
+
 // samples builds packets with a bearer's addresses. Building them twice gives
 // each one's right mapping from outside our code.
 func samples(b *forward.Bearer) map[string][]byte {
@@ -41,30 +54,34 @@ func samples(b *forward.Bearer) map[string][]byte {
 		return whole[len(whole)-len(payload)-forward.UDPHeader:]
 	}
 	plain := func(*layers.IPv4) {}
-	icmp := &layers.ICMPv6{TypeCode: 128 << 8}
+	icmp := &layers.ICMPv6{TypeCode: layers.CreateICMPv6TypeCode(layers.ICMPv6TypeEchoRequest, 0)}
 	tcp := &layers.TCP{}
 	_ = icmp.SetNetworkLayerForChecksum(v6(0))
 	_ = tcp.SetNetworkLayerForChecksum(v4(0, plain))
 	// This payload makes the mapped packet's checksum come out as zero.
 	toZero := udp(mapped.IPv4, []byte{0, 0})[6:8]
 	routerAlert := func(ip *layers.IPv4) {
-		ip.Options = []layers.IPv4Option{{OptionType: 148, OptionLength: 4, OptionData: []byte{0, 0}}}
+		ip.Options = []layers.IPv4Option{{OptionType: routerAlertOption, OptionLength: 4, OptionData: []byte{0, 0}}}
 	}
 	moreFragments := func(ip *layers.IPv4) { ip.Flags = layers.IPv4MoreFragments }
-	optionsAndFragmentHeader := gopacket.Payload{44, 0, 1, 4, 0, 0, 0, 0, 17, 0, 0, 1, 0, 0, 0, 9}
+	laterOffset := func(ip *layers.IPv4) { ip.FragOffset = 2 }
+	options := gopacket.Payload(paddedOptions(protoFragment))
+	firstFragment := gopacket.Payload{protoUDP, 0, 0, 1, 0, 0, 0, 9}
+	laterFragment := gopacket.Payload{protoUDP, 0, 0, 16, 0, 0, 0, 9}
+
 	return map[string][]byte{
-		"IPv4":                media.Serialize(v4(17, plain), udp(b.IPv4, body)),
-		"IPv6":                media.Serialize(v6(17), udp(b.IPv6, body)),
-		"no UDP checksum":     media.Serialize(v4(17, plain), gopacket.Payload{0, 1, 0, 2, 0, 8, 0, 0}),
-		"checksum of zero":    media.Serialize(v4(17, plain), udp(b.IPv4, toZero)),
-		"IPv4 options":        media.Serialize(v4(17, routerAlert), udp(b.IPv4, body)),
-		"first IPv4 fragment": media.Serialize(v4(17, moreFragments), udp(b.IPv4, body)[:16]),
-		"later IPv4 fragment": media.Serialize(v4(17, func(ip *layers.IPv4) { ip.FragOffset = 2 }), body),
-		"first IPv6 fragment": media.Serialize(v6(60), optionsAndFragmentHeader, udp(b.IPv6, body)[:16]),
-		"later IPv6 fragment": media.Serialize(v6(44), gopacket.Payload{17, 0, 0, 16, 0, 0, 0, 9}, body),
-		"ICMPv6":              media.Serialize(v6(58), icmp, body),
-		"TCP":                 media.Serialize(v4(6, plain), tcp, body),
-		"ESP":                 media.Serialize(v4(50, plain), body),
+		"IPv4":                media.Serialize(v4(protoUDP, plain), udp(b.IPv4, body)),
+		"IPv6":                media.Serialize(v6(protoUDP), udp(b.IPv6, body)),
+		"no UDP checksum":     media.Serialize(v4(protoUDP, plain), gopacket.Payload{0, 1, 0, 2, 0, 8, 0, 0}),
+		"checksum of zero":    media.Serialize(v4(protoUDP, plain), udp(b.IPv4, toZero)),
+		"IPv4 options":        media.Serialize(v4(protoUDP, routerAlert), udp(b.IPv4, body)),
+		"first IPv4 fragment": media.Serialize(v4(protoUDP, moreFragments), udp(b.IPv4, body)[:16]),
+		"later IPv4 fragment": media.Serialize(v4(protoUDP, laterOffset), body),
+		"first IPv6 fragment": media.Serialize(v6(protoOptions), options, firstFragment, udp(b.IPv6, body)[:16]),
+		"later IPv6 fragment": media.Serialize(v6(protoFragment), laterFragment, body),
+		"ICMPv6":              media.Serialize(v6(layers.IPProtocolICMPv6), icmp, body),
+		"TCP":                 media.Serialize(v4(layers.IPProtocolTCP, plain), tcp, body),
+		"ESP":                 media.Serialize(v4(layers.IPProtocolESP, plain), body),
 	}
 }
 

@@ -10,11 +10,11 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-func first() *forward.Version { return &forward.Version{State: forward.NewState()} }
+func emptyVersion() *forward.Version { return &forward.Version{State: forward.NewState()} }
 
 func TestALegKeepsItsCountersThroughAnyChange(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
-	v := first()
+	v := emptyVersion()
 	model := map[forward.Leg]uint64{}
 	for range 2000 {
 		var b forward.Bearer
@@ -36,12 +36,19 @@ func TestALegKeepsItsCountersThroughAnyChange(t *testing.T) {
 
 // A sender at twice the rate gets the burst, and then the rate.
 func TestThePolicerHoldsTheRate(t *testing.T) {
-	for _, c := range []struct {
+	tests := []struct {
 		rate         uint64
 		length       int
 		burstInBytes float64
-	}{{1000, 101, 65535}, {64000, 101, 65535}, {10e6, 1400, 2.5e6}, {4294968000, 65000, 1073742000}} {
-		v := first().Next(forward.Bearer{Treatment: forward.Treatment{MaxBitrate: c.rate, Burst: 2 * time.Second}})
+	}{
+		{rate: 1000, length: 101, burstInBytes: 65535},
+		{rate: 64000, length: 101, burstInBytes: 65535},
+		{rate: 10e6, length: 1400, burstInBytes: 2.5e6},
+		{rate: 4294968000, length: 65000, burstInBytes: 1073742000},
+	}
+	for _, c := range tests {
+		treatment := forward.Treatment{MaxBitrate: c.rate, Burst: 2 * time.Second}
+		v := emptyVersion().Next(forward.Bearer{Treatment: treatment})
 		const packets = 100000
 		gap := float64(c.length) * 8e9 / float64(c.rate) / 2
 		passed := 0.0
@@ -59,7 +66,7 @@ func TestThePolicerHoldsTheRate(t *testing.T) {
 
 func TestAHigherRateIsNotHeldToAnOldDebt(t *testing.T) {
 	const now = uint64(time.Hour)
-	slow := first().Next(forward.Bearer{Treatment: forward.Treatment{MaxBitrate: 1000}})
+	slow := emptyVersion().Next(forward.Bearer{Treatment: forward.Treatment{MaxBitrate: 1000}})
 	fast := slow.Next(forward.Bearer{Treatment: forward.Treatment{MaxBitrate: 1e6}})
 	check.Equal(t, "the whole burst", slow.Policer.Admits(slow.State, now, 65535), true)
 	check.Equal(t, "one byte more", slow.Policer.Admits(slow.State, now, 1), false)

@@ -15,14 +15,15 @@ import (
 
 const receives = featureBasic | featureRedirect
 
-// on61 returns a NIC as Linux 6.1 shows it, and on612 as a kernel that tells the features does.
-func on61(driver string) NIC {
+// onLinux61 returns a NIC as Linux 6.1 shows it, without its features.
+func onLinux61(driver string) NIC {
 	link := &route.Link{Name: "n6", Kind: route.KindDevice, MTU: 1500}
 	return NIC{Link: link, Driver: driver, traits: traitsOf(driver)}
 }
 
-func on612(driver string, f features) NIC {
-	n := on61(driver)
+// onLinux612 returns a NIC as Linux 6.12 shows it, with its features.
+func onLinux612(driver string, f features) NIC {
+	n := onLinux61(driver)
 	n.reported = true
 	n.features = f
 	return n
@@ -46,25 +47,29 @@ func (n NIC) withMTU(mtu int) NIC {
 }
 
 func TestWhichNICsSend(t *testing.T) {
-	for _, c := range []struct {
+	tests := []struct {
 		nic  NIC
 		want Transmission
 		why  string
 	}{
-		{on61("e1000e"), CannotTransmit, "is not known to send"},
-		{on61("iavf"), CannotTransmit, "is not known to send"},
-		{on61("ixgbevf").withProgram(), CannotTransmit, "does not send"},
-		{on61("ice"), NeedsProgram, "only with a program"},
-		{on61("ice").withProgram(), NeedsProbe, "even with a program"},
-		{on61("unheard-of").withProgram(), NeedsProbe, "even with a program"},
-		{on61("i40e").withProgram().withQueues(8, 32), CannotTransmit, "8 queues for 32 CPUs"},
-		{on612("e1000e", 0), CannotTransmit, "does not send"},
-		{on612("mlx4_en", receives), CannotTransmit, "does not send"},
-		{on612("unheard-of", receives), NeedsProgram, "only with a program"},
-		{on612("unheard-of", receives).withProgram(), CannotTransmit, "even with a program"},
-		{on612("mlx5_core", receives|featureTransmit).withQueues(16, 16), Transmits, ""},
-		{on612("mlx5_core", receives|featureTransmit).withQueues(15, 16), CannotTransmit, "15 queues for 16 CPUs"},
-	} {
+		{onLinux61("e1000e"), CannotTransmit, "is not known to send"},
+		{onLinux61("iavf"), CannotTransmit, "is not known to send"},
+		{onLinux61("ixgbevf").withProgram(), CannotTransmit, "does not send"},
+		{onLinux61("ice"), NeedsProgram, "only with a program"},
+		{onLinux61("ice").withProgram(), NeedsProbe, "even with a program"},
+		{onLinux61("unheard-of").withProgram(), NeedsProbe, "even with a program"},
+		{onLinux61("i40e").withProgram().withQueues(8, 32), CannotTransmit, "8 queues for 32 CPUs"},
+		{onLinux612("e1000e", 0), CannotTransmit, "does not send"},
+		{onLinux612("mlx4_en", receives), CannotTransmit, "does not send"},
+		{onLinux612("unheard-of", receives), NeedsProgram, "only with a program"},
+		{onLinux612("unheard-of", receives).withProgram(), CannotTransmit, "even with a program"},
+		{onLinux612("mlx5_core", receives|featureTransmit).withQueues(16, 16), Transmits, ""},
+		{
+			onLinux612("mlx5_core", receives|featureTransmit).withQueues(15, 16),
+			CannotTransmit, "15 queues for 16 CPUs",
+		},
+	}
+	for _, c := range tests {
 		got, why := c.nic.Transmission()
 		check.Equal(t, fmt.Sprintf("%+v", c.nic), got, c.want)
 		check.Contains(t, why, c.why)
@@ -72,56 +77,61 @@ func TestWhichNICsSend(t *testing.T) {
 }
 
 func TestARefusalNamesItsLikelyCause(t *testing.T) {
-	for _, c := range []struct {
+	tests := []struct {
 		nic   NIC
 		errno unix.Errno
 		want  string
 	}{
 		{
-			on61("i40e").withMTU(3200), unix.EINVAL,
+			onLinux61("i40e").withMTU(3200), unix.EINVAL,
 			"n6: native XDP refused with MTU 3200; lower it to 3000 at both ends of the link (invalid argument)",
 		},
-		{on61("e1000e").withMTU(9000), unix.EOPNOTSUPP, "n6: its driver has no native XDP"},
+		{onLinux61("e1000e").withMTU(9000), unix.EOPNOTSUPP, "n6: its driver has no native XDP"},
 		{
-			on61("ena"), unix.EINVAL,
+			onLinux61("ena"), unix.EINVAL,
 			"n6: native XDP refused; with ena, half of its channels must be free; " +
 				"lower them with ethtool -L (invalid argument)",
 		},
 		{
-			on612("mlx5_core", receives|featureMultiBuffer).withMTU(9000), unix.EINVAL,
+			onLinux612("mlx5_core", receives|featureMultiBuffer).withMTU(9000), unix.EINVAL,
 			"n6: native XDP refused; with mlx5_core, turn off lro and rx-gro-hw with ethtool -K (invalid argument)",
 		},
-	} {
+	}
+	for _, c := range tests {
 		check.Equal(t, c.nic.Driver, c.nic.ExplainRefusal(c.errno).Error(), c.want)
 	}
 
-	jumbo := on61("ice").withMTU(3400).ExplainRefusal(unix.EOPNOTSUPP)
+	jumbo := onLinux61("ice").withMTU(3400).ExplainRefusal(unix.EOPNOTSUPP)
 	check.Contains(t, jumbo.Error(), "with MTU 3400; lower it to 3000")
-	virtio := on61("virtio_net").ExplainRefusal(unix.EOPNOTSUPP)
+	virtio := onLinux61("virtio_net").ExplainRefusal(unix.EOPNOTSUPP)
 	check.Contains(t, virtio.Error(), "the hypervisor may force offloads on")
 }
 
 func TestTheChangesThatAreAdvised(t *testing.T) {
-	for _, c := range []struct {
+	tests := []struct {
 		nic      NIC
 		settings Settings
 		want     []string
 	}{
-		{on61("ice"), Settings{Queues: 8, MaxQueues: 8}, nil},
-		{on61("e1000e").withMTU(9000), Settings{}, nil},
-		{on61("ice").withMTU(9000), Settings{}, []string{"ip link set n6 mtu 3000"}},
-		{on61("ena"), Settings{Queues: 8, MaxQueues: 8}, []string{"ethtool -L n6 combined 4"}},
+		{onLinux61("ice"), Settings{Queues: 8, MaxQueues: 8}, nil},
+		{onLinux61("e1000e").withMTU(9000), Settings{}, nil},
+		{onLinux61("ice").withMTU(9000), Settings{}, []string{"ip link set n6 mtu 3000"}},
+		{onLinux61("ena"), Settings{Queues: 8, MaxQueues: 8}, []string{"ethtool -L n6 combined 4"}},
 		{
-			on61("mlx5_core"), Settings{Merging: []string{"lro", "rx-gro-hw"}},
+			onLinux61("mlx5_core"), Settings{Merging: []string{"lro", "rx-gro-hw"}},
 			[]string{"ethtool -K n6 lro off rx-gro-hw off"},
 		},
-		{on61("i40e").withQueues(4, 16), Settings{Queues: 4, MaxQueues: 64}, []string{"ethtool -L n6 combined 16"}},
-		{on61("i40e"), Settings{LegacyReceive: true}, []string{"ethtool --set-priv-flags n6 legacy-rx off"}},
 		{
-			on61("ixgbe"), Settings{Queues: 8, MaxQueues: 8, IgnoresPorts: true, ipv6: true},
+			onLinux61("i40e").withQueues(4, 16), Settings{Queues: 4, MaxQueues: 64},
+			[]string{"ethtool -L n6 combined 16"},
+		},
+		{onLinux61("i40e"), Settings{LegacyReceive: true}, []string{"ethtool --set-priv-flags n6 legacy-rx off"}},
+		{
+			onLinux61("ixgbe"), Settings{Queues: 8, MaxQueues: 8, IgnoresPorts: true, ipv6: true},
 			[]string{"ethtool -N n6 rx-flow-hash udp6 sdfn"},
 		},
-	} {
+	}
+	for _, c := range tests {
 		changes := slices.Concat(
 			c.nic.ChangesForProgram(c.settings),
 			c.nic.ChangesForSending(c.settings),

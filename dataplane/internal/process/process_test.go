@@ -17,6 +17,9 @@ var (
 	repair = netip.MustParseAddrPort("239.1.1.2:5006")
 )
 
+// Offsets in a packet of UDP over IPv4.
+const udpChecksumAt, payloadAt = 26, 28
+
 func plan(symbolSize uint16, percent uint8) *processing.FEC {
 	stream := processing.Stream{
 		Repair:     repair,
@@ -42,12 +45,15 @@ func TestABlockClosesWithinItsWindow(t *testing.T) {
 		p.Protect(b, media.Packet(from, to, media.Voice(n)), time.Second+time.Duration(n)*20*time.Millisecond)
 	}
 	check.Equal(t, "due", p.Due(), 1180*time.Millisecond)
+
 	p.Close(b, p.Due()-1)
-	check.Equal(t, "source and repair packets before that", []int{len(b.Packets), len(b.Repairs)}, []int{5, 0})
+	check.Equal(t, "source packets before that", len(b.Packets), 5)
+	check.Equal(t, "repair packets before that", len(b.Repairs), 0)
+
 	p.Close(b, p.Due())
 	check.Equal(t, "closed", len(b.Repairs) > 1 && p.Due() == Never, true)
 	for i, packet := range b.Repairs {
-		check.Equal(t, "a repair packet", packet, media.Numbered(from, repair, i+1, packet[28:]))
+		check.Equal(t, "a repair packet", packet, media.Numbered(from, repair, i+1, packet[payloadAt:]))
 	}
 }
 
@@ -56,19 +62,24 @@ func TestChecksumsStayAsTheyWere(t *testing.T) {
 	b := &Batch{}
 	wrong := media.Packet(from, to, media.Voice(1))
 	absent := media.Packet(from, to, media.Voice(1))
-	wrong[40]++
-	clear(absent[26:28])
+	wrong[payloadAt+12]++ // That is the first octet after the RTP header.
+	clear(absent[udpChecksumAt:payloadAt])
+
 	p.Protect(b, wrong, 0)
 	p.Protect(b, absent, 0)
 	p.Close(b, time.Second)
-	right := media.Packet(from, to, append(media.Voice(1), b.Packets[0][len(wrong):]...))
-	check.Equal(t, "the checksum of what was damaged", b.Packets[0][26:28], right[26:28])
-	check.Equal(t, "none", []int{get16(b.Packets[1], 26), get16(b.Repairs[0], 26)}, []int{0, 0})
+
+	trailer := b.Packets[0][len(wrong):]
+	right := media.Packet(from, to, append(media.Voice(1), trailer...))
+	check.Equal(t, "the checksum of what was damaged", get16(b.Packets[0], udpChecksumAt), get16(right, udpChecksumAt))
+	check.Equal(t, "the checksum of what had none", get16(b.Packets[1], udpChecksumAt), 0)
+	check.Equal(t, "the checksum of its repair", get16(b.Repairs[0], udpChecksumAt), 0)
 }
 
 // The core is asked for plan.Rate, which must cover what is really sent.
 func TestTheRateCoversTheRepair(t *testing.T) {
-	for _, stream := range []struct{ length, perSecond int }{{44, 50}, {73, 50}, {200, 50}, {1000, 100}, {1350, 500}} {
+	streams := []struct{ length, perSecond int }{{44, 50}, {73, 50}, {200, 50}, {1000, 100}, {1350, 500}}
+	for _, stream := range streams {
 		packet := media.Packet(from, to, make([]byte, stream.length))
 		for _, symbolSize := range []uint16{8, 16, 64, 80, 256, 1400} {
 			for _, percent := range []uint8{10, 40, 100} {

@@ -16,23 +16,26 @@ func TestStampsAndTotalsFollowTheClock(t *testing.T) {
 	const ms, reference = time.Millisecond, 315_964_782 * time.Second
 	f := Framer{SYNC: processing.SYNC{Sequence: 80 * ms, Delay: 250 * ms, Reference: reference}}
 	var reader syncpdu.Stream
-	for _, step := range []struct {
+	steps := []struct {
 		what   string
 		at     time.Duration // Since the start of some period.
 		length int
 		want   string // Of each PDU: type, stamp, number, elapsed octets, and the totals.
 	}{
-		{"the first packet", 599_600 * ms, 10, "[1 59992 0 0 0 0]"},
-		{"the last moment of its sequence", 599_670*ms - 1, 1500, "[1 59992 1 10 0 0]"},
-		{"the period's end", 599_670 * ms, 0, "[0 59992 2 1510 2 1510][1 0 0 0 0 0]"},
-		{"an empty sequence", 599_830 * ms, 7, "[0 0 1 0 1 0][0 8 0 0 1 0][1 16 0 0 0 0]"},
-		{"a small step back", 599_800 * ms, 7, "[1 16 1 7 0 0]"},
+		{what: "the first packet", at: 599_600 * ms, length: 10, want: "[1 59992 0 0 0 0]"},
+		{what: "the last moment of its sequence", at: 599_670*ms - 1, length: 1500, want: "[1 59992 1 10 0 0]"},
+		{what: "the period's end", at: 599_670 * ms, length: 0, want: "[0 59992 2 1510 2 1510][1 0 0 0 0 0]"},
+		{what: "an empty sequence", at: 599_830 * ms, length: 7, want: "[0 0 1 0 1 0][0 8 0 0 1 0][1 16 0 0 0 0]"},
+		{what: "a small step back", at: 599_800 * ms, length: 7, want: "[1 16 1 7 0 0]"},
 		{
-			"a stall", 610_000 * ms, 1,
-			"[0 16 2 14 3 14][0 1008 0 0 3 14][0 1016 0 0 3 14][0 1024 0 0 3 14][1 1032 0 0 0 0]",
+			what:   "a stall",
+			at:     610_000 * ms,
+			length: 1,
+			want:   "[0 16 2 14 3 14][0 1008 0 0 3 14][0 1016 0 0 3 14][0 1024 0 0 3 14][1 1032 0 0 0 0]",
 		},
-		{"a large step back", 605_000 * ms, 1, "[0 1032 1 1 4 15][1 528 0 0 0 0]"},
-	} {
+		{what: "a large step back", at: 605_000 * ms, length: 1, want: "[0 1032 1 1 4 15][1 528 0 0 0 0]"},
+	}
+	for _, step := range steps {
 		var got string
 		read := func(datagram []byte) {
 			p, err := reader.Read(datagram)

@@ -215,12 +215,14 @@ func viaOf(attrs attributes) netip.Addr {
 	return addr
 }
 
+// rtaNextHopID is RTA_NH_ID, which package unix lacks.
+const rtaNextHopID = 30
+
 // harmlessAttributes are those of a route that XDP follows, or that do not change a packet.
 var harmlessAttributes = []uint16{
 	unix.RTA_DST, unix.RTA_SRC, unix.RTA_OIF, unix.RTA_GATEWAY, unix.RTA_VIA, unix.RTA_PREFSRC,
 	unix.RTA_METRICS, unix.RTA_TABLE, unix.RTA_PRIORITY, unix.RTA_PREF, unix.RTA_FLOW, unix.RTA_CACHEINFO,
-	unix.RTA_EXPIRES, unix.RTA_PAD, unix.RTA_MARK, unix.RTA_UID,
-	30, // RTA_NH_ID
+	unix.RTA_EXPIRES, unix.RTA_PAD, unix.RTA_MARK, unix.RTA_UID, rtaNextHopID,
 }
 
 // firstUnknownAttribute returns the lowest type of the attributes that may change a packet

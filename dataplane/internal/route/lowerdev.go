@@ -26,7 +26,7 @@ type LowerDev struct {
 }
 
 // Tags returns the tags of a frame, the outermost first.
-func (w *LowerDev) Tags() []Tag { return w.tags[MaxTags-w.depth:] }
+func (l *LowerDev) Tags() []Tag { return l.tags[MaxTags-l.depth:] }
 
 // belowVLANs returns the interface under a link's VLANs, and a LowerDev with only the tags that they
 // give to a packet of some priority.

@@ -45,7 +45,7 @@ func TestNoClassOfPortsStraddlesTheEdgeOfARange(t *testing.T) {
 		for range random.IntN(4) {
 			a := edges[random.IntN(len(edges))]
 			b := edges[random.IntN(len(edges))]
-			ranges = append(ranges, PortRange{min(a, b), max(a, b)})
+			ranges = append(ranges, PortRange{First: min(a, b), Last: max(a, b)})
 		}
 		classes := classesAround(ranges)
 		for _, port := range edges[1:] {
@@ -61,13 +61,14 @@ func TestNoClassOfPortsStraddlesTheEdgeOfARange(t *testing.T) {
 }
 
 func TestTheRangeOfAMaskHoldsEveryPortThatMatches(t *testing.T) {
-	for mask, want := range map[uint16]PortRange{
+	rangeByMask := map[uint16]PortRange{
 		0:      {First: 0, Last: 65535},
 		0xFFFF: {First: 6001, Last: 6001},
 		0xFFF0: {First: 6000, Last: 6015},
 		0x00FF: {First: 0, Last: 65535},
 		0xFF0F: {First: 5888, Last: 6143},
-	} {
+	}
+	for mask, want := range rangeByMask {
 		check.Equal(t, fmt.Sprintf("the range of mask %04x", mask), portsOf(6001, mask), want)
 		for port := range math.MaxUint16 + 1 {
 			if uint16(port)&mask == 6001&mask && !want.contains(uint16(port)) {
@@ -101,7 +102,8 @@ func TestOnlyChangesThatMatterAreReported(t *testing.T) {
 	w := check.Close(t, check.Must(NewWatcher()))
 	// The link's own IPv6 address may come at any moment.
 	const kinds = RouteChange | RuleChange | NeighbourChange | IPsecChange
-	for _, c := range []struct {
+
+	tests := []struct {
 		command string
 		want    Changes
 	}{
@@ -113,7 +115,8 @@ func TestOnlyChangesThatMatterAreReported(t *testing.T) {
 		{"ip nexthop add id 1 via 198.51.100.3 dev n6", RouteChange},
 		{"ip rule add from 10.0.0.1 table 7\n ip rule del from 10.0.0.1", RuleChange},
 		{"ip xfrm policy add dst 10.0.0.1 dir out\n ip xfrm policy flush", IPsecChange},
-	} {
+	}
+	for _, c := range tests {
 		run(c.command)
 		check.Equal(t, c.command, w.Changes(interest)&kinds, c.want)
 	}
@@ -139,7 +142,8 @@ func fixedInterest(matters bool) Interest {
 
 func TestAnAttributeOfALaterKernelRulesXDPOut(t *testing.T) {
 	header := make([]byte, unix.SizeofRtMsg)
-	header[7] = unix.RTN_UNICAST
+	const routeTypeAt = 7
+	header[routeTypeAt] = unix.RTN_UNICAST
 	flow := Flow{To: netip.MustParseAddrPort("100.64.0.9:6000"), Source: netip.MustParseAddr("10.44.0.5")}
 	check.Equal(t, "without it", check.Must(parseRoute(header, flow)).WhySockets, "")
 

@@ -45,7 +45,8 @@ func NewTunnelOutput(host, source netip.Addr) (*Output, error) {
 	}
 	wildcard := netip.IPv4Unspecified()
 	options := []option{
-		{unix.SOL_SOCKET, unix.SO_RCVBUF, 0}, // Nothing reads it; keep little of what is sent to it.
+		// Nothing reads it, so it is to keep little of what is sent to it.
+		{unix.SOL_SOCKET, unix.SO_RCVBUF, 0},
 		{unix.SOL_IP, unix.IP_TTL, forward.TunnelTTL},
 		// A router with a narrow link is to fragment a packet, and not drop it and say so.
 		{unix.SOL_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT},

@@ -20,10 +20,13 @@ func voice(n int) []byte {
 	return media.Numbered(netip.MustParseAddrPort("192.0.2.1:1"), voiceFlow, n, media.Voice(n))
 }
 
-func bothKinds() processing.Plan {
+func fecAndROHC() processing.Plan {
 	stream := processing.Stream{
-		Repair: netip.MustParseAddrPort("239.1.1.1:5006"), Flows: []processing.Flow{{To: voiceFlow}},
-		SymbolSize: 16, MaxSymbols: 64, Window: time.Second,
+		Repair:     netip.MustParseAddrPort("239.1.1.1:5006"),
+		Flows:      []processing.Flow{{To: voiceFlow}},
+		SymbolSize: 16,
+		MaxSymbols: 64,
+		Window:     time.Second,
 	}
 	anyUDP := check.Must(processing.ParseFilters("permit out 17 from any to any"))
 	return processing.Plan{
@@ -32,10 +35,10 @@ func bothKinds() processing.Plan {
 	}
 }
 
-func onlyROHC() processing.Plan { return processing.Plan{ROHC: bothKinds().ROHC} }
+func onlyROHC() processing.Plan { return processing.Plan{ROHC: fecAndROHC().ROHC} }
 
-// stepped is a processor that the test runs, on a clock that moves only with the copies that it makes.
-type stepped struct {
+// steppedProcessor is run by the test, on a clock that moves only with the copies that it makes.
+type steppedProcessor struct {
 	*processor
 	loop loop
 	// passed is the time, but for the copies since the last flush.
@@ -47,8 +50,8 @@ type stepped struct {
 // copyTime is what each copy costs on a stepped processor's clock.
 const copyTime = 10 * time.Microsecond
 
-func (l loop) newStepped() *stepped {
-	s := &stepped{processor: newProcessor(l.Relay), loop: l}
+func (l loop) newSteppedProcessor() *steppedProcessor {
+	s := &steppedProcessor{processor: newProcessor(l.Relay), loop: l}
 	s.clock = func() time.Duration {
 		sent := l.sent.Read().Packets
 		s.passed += time.Duration(sent-s.counted) * copyTime
@@ -59,7 +62,7 @@ func (l loop) newStepped() *stepped {
 }
 
 // bearer returns the loop's plan for an owner, with its second leg processed.
-func (s *stepped) bearer(owner string, with processing.Plan) *Plan {
+func (s *steppedProcessor) bearer(owner string, with processing.Plan) *Plan {
 	b := *s.loop.plan.bearer
 	b.Processing = with
 	b.Legs = slices.Clone(b.Legs)
@@ -67,7 +70,7 @@ func (s *stepped) bearer(owner string, with processing.Plan) *Plan {
 	return s.planOf(owner, b)
 }
 
-func (s *stepped) planOf(owner string, b forward.Bearer) *Plan {
+func (s *steppedProcessor) planOf(owner string, b forward.Bearer) *Plan {
 	v := firstVersion(b)
 	exit := s.loop.plan.legs[0].Exit
 	plan := newProcessedPlan(s.backlogOf(owner), v, []Exit{exit, exit}, nil)
@@ -76,12 +79,12 @@ func (s *stepped) planOf(owner string, b forward.Bearer) *Plan {
 	return plan
 }
 
-// give has packets arrive now, for the processed leg.
-func (s *stepped) give(plan *Plan, packets ...[]byte) {
+// submit has packets arrive now, for the processed leg.
+func (s *steppedProcessor) submit(plan *Plan, packets ...[]byte) {
 	plan.submitProcessed(forward.AllLegs, packets, s.clock())
 }
 
-func (s *stepped) catchUp() {
+func (s *steppedProcessor) runUntilIdle() {
 	for s.runSlice() != nothingToDo {
 		continue
 	}
@@ -90,46 +93,50 @@ func (s *stepped) catchUp() {
 func processedCopies(plan *Plan) uint64 { return plan.state.TotalSent(1).Packets }
 
 func TestAProcessedPacketAllocatesNothing(t *testing.T) {
-	p := newLoop(t).newStepped()
+	p := newLoop(t).newSteppedProcessor()
 	b := *p.loop.plan.bearer
 	b.Legs = slices.Clone(b.Legs)
-	b.Processing = bothKinds()
+	b.Processing = fecAndROHC()
 	b.Legs[1].FEC = true
 	b.Legs[1].ROHC = true
 	plan := p.planOf("as1", b)
-	n := 0
+
 	var packets [][]byte
 	for n := range 2000 {
 		packets = append(packets, voice(n))
 	}
+	var sent int
 	round := func() {
-		for _, packet := range packets[n : n+20] {
+		for _, packet := range packets[sent : sent+20] {
 			plan.HandOver(forward.AllLegs, packet, p.clock())
 		}
-		p.catchUp()
-		n += 20
+		p.runUntilIdle()
+		sent += 20
 	}
 	for range 20 {
 		round()
 	}
+
 	check.Equal(t, "allocations for 20 packets", testing.AllocsPerRun(50, round), 0)
-	check.Equal(t, "plain copies", plan.state.TotalSent(0).Packets, uint64(n))
-	check.Equal(t, "repair packets were sent", processedCopies(plan) > uint64(n), true)
+	check.Equal(t, "plain copies", plan.state.TotalSent(0).Packets, uint64(sent))
+	check.Equal(t, "repair packets were sent", processedCopies(plan) > uint64(sent), true)
 }
 
 func TestOverloadCostsOnlyTheProcessedLegsOfItsCause(t *testing.T) {
 	l := newLoop(t)
-	stalled := l.newStepped()
+	stalled := l.newSteppedProcessor()
 	s := l.newSender()
 	flood := stalled.bearer("as1", onlyROHC())
 	calm := stalled.bearer("as1", onlyROHC())
+
 	for range maxJobs / 64 {
 		s.Queue(flood, slices.Repeat([][]byte{voice(1)}, 64), stalled.clock())
 		s.Flush()
 	}
 	s.Queue(calm, [][]byte{voice(1)}, stalled.clock())
 	s.Flush()
-	stalled.catchUp()
+	stalled.runUntilIdle()
+
 	check.Equal(t, "on the flood's plain leg", flood.state.TotalSent(0).Packets, maxJobs)
 	check.Equal(t, "dropped", l.Counters().Dropped, forward.Drops{forward.DropOverloaded: maxJobs * 3 / 4})
 	check.Equal(t, "on the other bearer's plain leg", calm.state.TotalSent(0).Packets, 1)
@@ -137,18 +144,18 @@ func TestOverloadCostsOnlyTheProcessedLegsOfItsCause(t *testing.T) {
 }
 
 func TestDeadlinesComeInOrder(t *testing.T) {
-	var a deadlines
+	var heap deadlines
 	var want, got []time.Duration
 	random := rand.New(rand.NewPCG(1, 2))
 	for range 200 {
-		fec := newFECState(bothKinds().FEC)
+		fec := newFECState(fecAndROHC().FEC)
 		fec.Protect(new(process.Batch), voice(1), time.Duration(random.IntN(100)))
-		a.add(fec)
-		a.add(fec)
+		heap.add(fec)
+		heap.add(fec)
 		want = append(want, fec.Due())
 	}
-	for a.next() != process.Never {
-		got = append(got, a.pop().Due())
+	for heap.next() != process.Never {
+		got = append(got, heap.pop().Due())
 	}
 	slices.Sort(want)
 	check.Equal(t, "the times", got, want)

@@ -18,12 +18,12 @@ import (
 	"github.com/msf-gateway/msf/test/netlab"
 )
 
-func sized(length int) []byte {
+func packetOfSize(length int) []byte {
 	return media.Packet(netip.MustParseAddrPort("192.0.2.1:1"), voiceFlow, media.Noise(length, 1))
 }
 
 func withFEC(symbolSize uint16) processing.Plan {
-	fec := bothKinds().FEC
+	fec := fecAndROHC().FEC
 	fec.RepairPercent = processing.MaxRepairPercent
 	fec.Streams[0].SymbolSize = symbolSize
 	fec.Streams[0].MaxSymbols = processing.MaxBlock
@@ -31,32 +31,32 @@ func withFEC(symbolSize uint16) processing.Plan {
 }
 
 // flood gives so many new bearers of the greedy AS so many packets each.
-func (s *stepped) flood(bearers int, with processing.Plan, packets int, packet []byte) {
+func (s *steppedProcessor) flood(bearers int, with processing.Plan, packets int, packet []byte) {
 	for range bearers {
-		s.give(s.bearer("greedy", with), slices.Repeat([][]byte{packet}, packets)...)
+		s.submit(s.bearer("greedy", with), slices.Repeat([][]byte{packet}, packets)...)
 	}
 }
 
 func TestVoiceWaitsOneTimeSliceBesideAnyFlood(t *testing.T) {
-	for name, greed := range map[string]func(*stepped){
-		"tiny symbols":    func(s *stepped) { s.flood(8, withFEC(4), maxJobs/8, sized(1000)) },
-		"large blocks":    func(s *stepped) { s.flood(8, withFEC(128), maxJobs/8, sized(100)) },
-		"empty datagrams": func(s *stepped) { s.flood(8, onlyROHC(), maxJobs, nil) },
-		"huge datagrams":  func(s *stepped) { s.flood(8, onlyROHC(), 64, sized(65000)) },
-		"many bearers":    func(s *stepped) { s.flood(2000, onlyROHC(), 10, voice(1)) },
-		"windows that end together": func(s *stepped) {
+	floods := map[string]func(*steppedProcessor){
+		"tiny symbols":    func(s *steppedProcessor) { s.flood(8, withFEC(4), maxJobs/8, packetOfSize(1000)) },
+		"large blocks":    func(s *steppedProcessor) { s.flood(8, withFEC(128), maxJobs/8, packetOfSize(100)) },
+		"empty datagrams": func(s *steppedProcessor) { s.flood(8, onlyROHC(), maxJobs, nil) },
+		"huge datagrams":  func(s *steppedProcessor) { s.flood(8, onlyROHC(), 64, packetOfSize(65000)) },
+		"many bearers":    func(s *steppedProcessor) { s.flood(2000, onlyROHC(), 10, voice(1)) },
+		"windows that end together": func(s *steppedProcessor) {
 			s.flood(2000, withFEC(16), 1, voice(1))
-			s.catchUp()
+			s.runUntilIdle()
 			s.passed += time.Second
 		},
-		"SYNC": func(s *stepped) {
+		"SYNC": func(s *steppedProcessor) {
 			b := *s.loop.plan.bearer
 			b.Legs = []forward.Leg{{Tunnel: b.Legs[0].Tunnel, SYNC: processing.SYNC{Sequence: time.Second}}}
 			for range 4000 {
-				s.give(s.planOf("greedy", b), voice(1))
+				s.submit(s.planOf("greedy", b), voice(1))
 			}
 		},
-		"copies from XDP": func(s *stepped) {
+		"copies from XDP": func(s *steppedProcessor) {
 			for range 8 {
 				plan := s.bearer("greedy", onlyROHC())
 				for range maxJobs / 4 {
@@ -64,15 +64,16 @@ func TestVoiceWaitsOneTimeSliceBesideAnyFlood(t *testing.T) {
 				}
 			}
 		},
-	} {
+	}
+	for name, startFlood := range floods {
 		t.Run(name, func(t *testing.T) {
-			s := newLoop(t).newStepped()
+			s := newLoop(t).newSteppedProcessor()
 			modest := s.bearer("modest", onlyROHC())
-			greed(s)
+			startFlood(s)
 			for n := range 5 {
 				before := s.clock()
 				s.runSlice()
-				s.give(modest, voice(n))
+				s.submit(modest, voice(n))
 				s.runSlice()
 				check.Equal(t, "packets of voice", processedCopies(modest), uint64(n+1))
 				waited := s.clock() - before
@@ -86,24 +87,27 @@ func TestVoiceWaitsOneTimeSliceBesideAnyFlood(t *testing.T) {
 }
 
 func TestServersGetEqualTimeWhateverTheirPacketsCost(t *testing.T) {
-	s := newLoop(t).newStepped()
+	s := newLoop(t).newSteppedProcessor()
 	// A packet that fills a block of the least length has a repair packet, and so costs twice as much.
-	costly := withFEC(16)
-	costly.FEC.Streams[0].MaxSymbols = 5
-	plans := []*Plan{s.bearer("cheap", onlyROHC()), s.bearer("costly", costly)}
+	shortBlocks := withFEC(16)
+	shortBlocks.FEC.Streams[0].MaxSymbols = 5
+	cheap := s.bearer("cheap", onlyROHC())
+	costly := s.bearer("costly", shortBlocks)
+
 	// Time that one had alone must not count against it.
-	s.give(plans[0], slices.Repeat([][]byte{voice(1)}, 2000)...)
+	s.submit(cheap, slices.Repeat([][]byte{voice(1)}, 2000)...)
 	s.runSlice()
-	for processedCopies(plans[0]) < 1000 {
+	for processedCopies(cheap) < 1000 {
 		s.runSlice()
 	}
-	alone := processedCopies(plans[0])
-	s.give(plans[1], slices.Repeat([][]byte{voice(1)}, 1000)...)
+	alone := processedCopies(cheap)
+	s.submit(costly, slices.Repeat([][]byte{voice(1)}, 1000)...)
 	for range 20 {
 		s.runSlice()
 	}
-	cheapCopies := int(processedCopies(plans[0]) - alone)
-	costlyCopies := int(processedCopies(plans[1]))
+
+	cheapCopies := int(processedCopies(cheap) - alone)
+	costlyCopies := int(processedCopies(costly))
 	const perSlice = int(timeSlice / copyTime)
 	difference := cheapCopies - costlyCopies
 	if max(difference, -difference) > 3*perSlice {
@@ -128,46 +132,46 @@ func TestALongTimeSliceIsChargedInFull(t *testing.T) {
 }
 
 func TestTheRoomOfAProcessorIsDividedAmongServers(t *testing.T) {
-	s := newLoop(t).newStepped()
+	s := newLoop(t).newSteppedProcessor()
 	for servers := 1; servers <= 4; servers++ {
 		owner := fmt.Sprint("as", servers)
 		for range 8 {
-			s.give(s.bearer(owner, onlyROHC()), make([][]byte, maxJobs)...)
+			s.submit(s.bearer(owner, onlyROHC()), make([][]byte, maxJobs)...)
 		}
 		check.Equal(t, "the packets that wait for "+owner, s.backlogOf(owner).waiting.jobs, maxJobs/servers)
 	}
-	huge := sized(65000)
+	huge := packetOfSize(65000)
 	for range 8 {
-		s.give(s.bearer("as5", onlyROHC()), slices.Repeat([][]byte{huge}, 100)...)
+		s.submit(s.bearer("as5", onlyROHC()), slices.Repeat([][]byte{huge}, 100)...)
 	}
 	check.Equal(t, "huge packets that wait", s.backlogOf("as5").waiting.jobs, maxJobBytes/5/len(huge)+1)
 	s.passed += time.Minute
-	s.catchUp()
+	s.runUntilIdle()
 	for owner, b := range s.backlogs {
 		check.Equal(t, "what is left of "+owner, b.waiting == amount{}, true)
 	}
 }
 
 func TestAFullQueueIsFilledAgainWithoutAllocation(t *testing.T) {
-	s := newLoop(t).newStepped()
-	packets := slices.Repeat([][]byte{sized(1400)}, maxJobs/8)
+	s := newLoop(t).newSteppedProcessor()
+	packets := slices.Repeat([][]byte{packetOfSize(1400)}, maxJobs/8)
 	var plans []*Plan
 	for range bearerFraction {
 		plans = append(plans, s.bearer("as1", onlyROHC()))
 	}
 	allocations := testing.AllocsPerRun(3, func() {
 		for _, plan := range plans {
-			s.give(plan, packets...)
+			s.submit(plan, packets...)
 		}
 		s.passed += time.Minute
-		s.catchUp()
+		s.runUntilIdle()
 	})
 	check.Equal(t, "allocations", allocations, 0)
 }
 
 func TestLateVoiceIsDroppedAndTheRestDecompresses(t *testing.T) {
 	l := newLoop(t)
-	s := l.newStepped()
+	s := l.newSteppedProcessor()
 	plan := s.bearer("as1", onlyROHC())
 	decompressor := check.Must(rohc.NewDecompressor(15))
 	buffer := make([]byte, 2048)
@@ -176,14 +180,14 @@ func TestLateVoiceIsDroppedAndTheRestDecompresses(t *testing.T) {
 	// The longer gaps are past what the bits of a short ROHC header can bridge.
 	for _, gap := range []int{0, 1, 15, 70, 300} {
 		for range gap {
-			s.give(plan, voice(n))
+			s.submit(plan, voice(n))
 			n++
 		}
 		late += gap
 		s.passed += maxProcessedWait + 1
 		for range 10 {
-			s.give(plan, voice(n))
-			s.catchUp()
+			s.submit(plan, voice(n))
+			s.runUntilIdle()
 			length := check.Must(l.receiver.Read(buffer))
 			check.Equal(t, "the packet", check.Must(decompressor.Decompress(nil, buffer[:length])), voice(n))
 			n++
@@ -195,12 +199,12 @@ func TestLateVoiceIsDroppedAndTheRestDecompresses(t *testing.T) {
 }
 
 func TestPlainCopiesFromXDPMayWaitLonger(t *testing.T) {
-	s := newLoop(t).newStepped()
+	s := newLoop(t).newSteppedProcessor()
 	plan := s.bearer("as1", onlyROHC())
 	s.passed = time.Minute
 	plan.HandOver(1, voice(1), s.passed-maxPlainWait-1)
 	plan.HandOver(1, voice(2), s.passed-maxPlainWait)
-	s.catchUp()
+	s.runUntilIdle()
 	check.Equal(t, "sent", plan.state.TotalSent(0).Packets, 1)
 	check.Equal(t, "dropped", plan.state.Drops(), forward.Drops{forward.DropTooLate: 1})
 }
@@ -282,7 +286,7 @@ func TestAFloodOnManyPortsDelaysAnotherServerByOneTimeSlice(t *testing.T) {
 	check.Equal(t, "no port is forgotten", c.Received.Packets, greedyPorts*bursts*datagrams+1)
 }
 
-func TestWhatHasLainInASocketTooLongIsDropped(t *testing.T) {
+func TestWhatHasWaitedInASocketTooLongIsDropped(t *testing.T) {
 	t.Parallel()
 	w := newLoop(t).newSteppedWorker(t, 1)
 	port := w.bearer("as1", 0, 0)

@@ -59,10 +59,10 @@ type worker struct {
 
 // slot is what comes with one message.
 type slot struct {
-	vector          unix.Iovec
-	from            sockaddr
-	controlMessages receivedControls
-	plan            *Plan
+	vector   unix.Iovec
+	from     sockaddr
+	controls receivedControls
+	plan     *Plan
 	// segment is the length of each datagram in the message, but the last.
 	segment int
 	// waited is how long the message lay in its socket.
@@ -102,7 +102,7 @@ func newWorker(r *Relay, ports int) (w *worker, err error) {
 			Iov:     &s.vector,
 			Iovlen:  1,
 			Name:    (*byte)(unsafe.Pointer(&s.from)),
-			Control: (*byte)(unsafe.Pointer(&s.controlMessages)),
+			Control: (*byte)(unsafe.Pointer(&s.controls)),
 		}
 		w.messages[i].rearm()
 	}
@@ -230,7 +230,7 @@ func (w *worker) receive(ready *readyPorts) (used int) {
 func (w *worker) fillSlot(i int, plan *Plan, wall time.Duration) (frames int) {
 	m := &w.messages[i]
 	s := &w.slots[i]
-	stamp, segment := s.controlMessages.parse(int(m.Controllen))
+	stamp, segment := s.controls.parse(int(m.Controllen))
 	m.rearm()
 	s.plan = plan
 	s.segment = cmp.Or(segment, maxDatagram)

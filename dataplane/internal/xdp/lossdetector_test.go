@@ -56,19 +56,20 @@ func TestOnlyPersistentRefusalsCount(t *testing.T) {
 	type second = bpf.MSFTransmissions
 	failing := second{Taken: 5, Refused: 5, Errors: 5}
 	stalled := second{Refused: 5}
-	crowded := second{Taken: 5, Refused: 5}
+	full := second{Taken: 5, Refused: 5}
 	silent := second{}
-	well := second{Taken: 5}
-	for name, c := range map[string]struct {
+	working := second{Taken: 5}
+	tests := map[string]struct {
 		seconds   []second
 		suspended bool
 	}{
 		"errors from some CPUs":     {[]second{failing, failing, failing}, true},
 		"a queue that has stalled":  {[]second{stalled, stalled, stalled}, true},
 		"errors in short spurts":    {[]second{failing, silent, failing, silent, silent, failing}, true},
-		"a link that restarts":      {[]second{failing, failing, well, failing, failing}, false},
-		"a queue that is just full": {[]second{crowded, crowded, crowded, crowded}, false},
-	} {
+		"a link that restarts":      {[]second{failing, failing, working, failing, failing}, false},
+		"a queue that is just full": {[]second{full, full, full, full}, false},
+	}
+	for name, c := range tests {
 		var p Path
 		var counts second
 		for _, s := range c.seconds {

@@ -16,7 +16,7 @@ import (
 )
 
 func TestGoAndCAgree(t *testing.T) {
-	for inGo, inC := range map[forward.Reason]bpf.MSFReason{
+	reasons := map[forward.Reason]bpf.MSFReason{
 		forward.DropSenderNotAllowed:  bpf.MSFReasonDROP_SENDER,
 		forward.DropNoLegs:            bpf.MSFReasonDROP_NO_LEGS,
 		forward.DropBadChecksum:       bpf.MSFReasonDROP_CHECKSUM,
@@ -25,7 +25,8 @@ func TestGoAndCAgree(t *testing.T) {
 		forward.DropInternal:          bpf.MSFReasonDROP_INTERNAL,
 		forward.DropDriverRefused:     bpf.MSFReasonDROP_DRIVER,
 		forward.DropDriverRefused + 1: bpf.MSFReasonREASONS,
-	} {
+	}
+	for inGo, inC := range reasons {
 		check.Equal(t, inGo.String(), int(inGo), int(inC))
 	}
 	check.Equal(t, "legs", bpf.MSFLimitMAX_LEGS, forward.MaxLegs)

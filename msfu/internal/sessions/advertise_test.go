@@ -13,7 +13,7 @@ import (
 // establishAt asks for a session at an address, or at any if that is empty, and returns where it is.
 func (c *controller) establishAt(seid uint64, ingress string) string {
 	c.Helper()
-	s := session(0)
+	s := session(anyPort)
 	if ingress != "" {
 		s.Ingress = netip.MustParseAddrPort(ingress)
 	}
@@ -23,14 +23,14 @@ func (c *controller) establishAt(seid uint64, ingress string) string {
 }
 
 func TestServersAreToldTheAdvertisedAddress(t *testing.T) {
-	c := started(t)
+	c := newController(t)
 	c.holding.Advertise = netip.MustParseAddr("198.18.5.8")
 	c.claim("a", 1)
 	check.Equal(t, "a new bearer", c.establishAt(1, ""), "198.18.5.8:1")
 	check.Equal(t, "a restored one", c.establishAt(2, "198.18.5.8:2"), "198.18.5.8:2")
 	check.Equal(t, "one from before the key was set", c.establishAt(3, "192.0.2.1:3"), "192.0.2.1:3")
 
-	elsewhere := session(0)
+	elsewhere := session(anyPort)
 	elsewhere.Ingress = netip.MustParseAddrPort("198.18.5.9:2")
 	c.expect(c.Establish(2, elsewhere), ie.CauseRuleCreationModificationFailure)
 	c.expectPorts(1, 3)
@@ -38,7 +38,7 @@ func TestServersAreToldTheAdvertisedAddress(t *testing.T) {
 
 func TestASpareAdvertisesWhatTheAddressWasKnownAs(t *testing.T) {
 	other := netip.MustParseAddr("192.0.2.2")
-	c := started(t)
+	c := newController(t)
 	c.holding.Advertise = netip.MustParseAddr("198.18.5.1")
 	c.holding.CanTake = []netip.Addr{mb2u, other}
 

@@ -14,7 +14,10 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-const accepted, noAssociation = ie.CauseRequestAccepted, ie.CauseNoEstablishedPFCPAssociation
+const (
+	accepted      = ie.CauseRequestAccepted
+	noAssociation = ie.CauseNoEstablishedPFCPAssociation
+)
 
 // at moves the controller to another address.
 func (c *controller) at(host byte) *controller {
@@ -40,17 +43,21 @@ func (c *controller) restart(e *engine) {
 }
 
 func TestANewLeaderTakesOverAndTheOldChangesNothing(t *testing.T) {
-	c := started(t)
+	c := newController(t)
 	c.holding.CanTake = []netip.Addr{mb2u}
 	c.claim("a", 5)
-	seid := c.establish(10, 0, 1)
-	c.establish(11, 0, 2)
+	seid := c.establish(10, anyPort, 1)
+	c.establish(11, anyPort, 2)
 	c.at(2).claim("a", 6)
 	check.Equal(t, "revoked", fmt.Sprint(c.revoked), "[127.0.0.1:8805]")
 
 	c.at(1).expectFenced("a", 5)
 	requests := []*pfcp.Message{
-		pfcp.Delete(seid), pfcp.Modify(seid, session(0)), c.Establish(12, session(0)), c.Sweep(), c.QueryTotals(),
+		pfcp.Delete(seid),
+		pfcp.Modify(seid, session(anyPort)),
+		c.Establish(12, session(anyPort)),
+		c.Sweep(),
+		c.QueryTotals(),
 	}
 	for _, request := range requests {
 		c.at(1).expect(request, noAssociation)
@@ -67,12 +74,14 @@ func TestANewLeaderTakesOverAndTheOldChangesNothing(t *testing.T) {
 }
 
 func TestATermLastsUntilItsFileIsDeleted(t *testing.T) {
-	c := started(t)
+	c := newController(t)
 	c.claim("a", 7)
-	c.establish(10, 0, 1)
+	c.establish(10, anyPort, 1)
+
 	c.restart(newEngine())
 	c.expect(c.Sweep(), noAssociation)
 	c.expectFenced("a", 6)
+
 	check.OK(t, os.Remove(filepath.Join(c.options.Dir, "terms")))
 	c.restart(newEngine())
 	c.claim("a", 1)
@@ -82,13 +91,13 @@ func TestATermLastsUntilItsFileIsDeleted(t *testing.T) {
 }
 
 func TestATermThatCannotBeStoredHoldsAndIsStoredLater(t *testing.T) {
-	c := started(t)
+	c := newController(t)
 	c.claim("a", 1)
 	terms, _ := c.table.Files()
 	check.OK(t, os.Remove(terms.Path()))
 	check.OK(t, os.Mkdir(terms.Path(), 0o700))
 	c.at(2).claim("a", 2)
-	c.establish(10, 0, 1)
+	c.establish(10, anyPort, 1)
 	c.at(1).expectFenced("a", 1)
 	check.Equal(t, "failing", terms.IsFailing(), true)
 
@@ -100,12 +109,12 @@ func TestATermThatCannotBeStoredHoldsAndIsStoredLater(t *testing.T) {
 }
 
 func TestAControllerThatLostItsStateSweepsItsOldSessions(t *testing.T) {
-	c := started(t)
+	c := newController(t)
 	c.at(9).claim("other", 1)
-	c.establish(10, 0, 1)
+	c.establish(10, anyPort, 1)
 	c.at(1).claim("a", 8)
 	c.at(2).claim("a", 9)
-	c.establish(10, 0, 2)
+	c.establish(10, anyPort, 2)
 	c.restart(newEngine())
 	c.at(1).claim("b", 1)
 	c.expectPorts(1, 2)
@@ -113,7 +122,7 @@ func TestAControllerThatLostItsStateSweepsItsOldSessions(t *testing.T) {
 	c.expectPorts(1)
 
 	// The old cluster's leader gets nothing of the new one's.
-	c.establish(10, 0, 3)
+	c.establish(10, anyPort, 3)
 	c.at(2).claim("a", 9)
 	c.expect(c.Sweep(), accepted)
 	c.expectPorts(1, 3)
@@ -122,9 +131,9 @@ func TestAControllerThatLostItsStateSweepsItsOldSessions(t *testing.T) {
 // Two clusters that should be one would give the same TMGI to different talk groups.
 func TestTwoClustersAreWarnedOf(t *testing.T) {
 	const warning = "different states use this node"
-	c := started(t)
+	c := newController(t)
 	c.at(1).claim("a", 1)
-	c.establish(10, 0, 1)
+	c.establish(10, anyPort, 1)
 	c.at(2).claim("a", 2)
 	c.at(2).claim("b", 1)
 	check.Equal(t, "after a takeover, and a lost state", strings.Contains(c.log.String(), warning), false)
@@ -133,22 +142,22 @@ func TestTwoClustersAreWarnedOf(t *testing.T) {
 }
 
 func TestEachClusterHasPortsThatNoOtherCanTake(t *testing.T) {
-	c := startedWith(t, 8)
+	c := newControllerWithPorts(t, 8)
 	c.at(2).claim("modest", 1)
 	c.at(1).claim("greedy", 1)
 	for port := range uint16(6) {
-		c.establish(uint64(port), 0, port+1)
+		c.establish(uint64(port), anyPort, port+1)
 	}
-	c.expect(c.Establish(6, session(0)), ie.CauseNoResourcesAvailable)
-	c.at(2).establish(0, 0, 7)
+	c.expect(c.Establish(6, session(anyPort)), ie.CauseNoResourcesAvailable)
+	c.at(2).establish(0, anyPort, 7)
 	// A call that its server knows of already is never refused for that.
 	c.at(1).establish(6, 8, 8)
 }
 
 func TestClustersThatComeAndGoAreForgotten(t *testing.T) {
-	c := started(t)
+	c := newController(t)
 	c.at(2).claim("kept", 2)
-	c.establish(10, 0, 1)
+	c.establish(10, anyPort, 1)
 	for n := range 40 {
 		c.at(1).claim(fmt.Sprint(n), 2)
 	}
@@ -158,32 +167,41 @@ func TestClustersThatComeAndGoAreForgotten(t *testing.T) {
 }
 
 func TestAssigningAnAddress(t *testing.T) {
-	c := associated(t)
+	c := newAssociatedController(t)
 	other := mb2u.Next()
 	assign := func(addr netip.Addr, cause uint8) *pfcp.Message {
 		t.Helper()
 		return c.expect(c.Claim(pfcp.Claim{Cluster: "a", Assign: true, Addr: addr}), cause)
 	}
-	c.establish(10, 0, 1)
+	c.establish(10, anyPort, 1)
+
+	// A node with a fixed address ignores the assignment.
 	holding := check.Must(assign(other, accepted).Holding())
 	check.Equal(t, "a fixed address", holding, pfcp.Holding{Own: mb2u, Addr: mb2u})
+
+	// A floating address that stays as it is keeps its sessions.
 	c.holding.CanTake = []netip.Addr{mb2u, other}
 	assign(other.Next(), ie.CauseRuleCreationModificationFailure)
 	assign(mb2u, accepted)
 	c.claim("a", 0)
 	c.expectPorts(1)
 
-	check.Equal(t, "another address", check.Must(assign(other, accepted).Holding()).Addr, other)
+	holding = check.Must(assign(other, accepted).Holding())
+	check.Equal(t, "another address", holding.Addr, other)
 	check.Equal(t, "announced before the sweep", c.announced, 0)
 	c.expect(c.Sweep(), accepted)
 	check.Equal(t, "announced after it", c.announced, 1)
 	c.expect(c.Establish(10, session(1)), ie.CauseRuleCreationModificationFailure)
 	c.claim("a", 0)
 	check.Equal(t, "announcing after a claim that assigns nothing", c.announced, 0)
-	check.Equal(t, "no address", check.Must(assign(netip.Addr{}, accepted).Holding()).Addr, netip.Addr{})
-	c.expect(c.Establish(10, session(0)), ie.CauseNoResourcesAvailable)
+
+	holding = check.Must(assign(netip.Addr{}, accepted).Holding())
+	check.Equal(t, "no address", holding.Addr, netip.Addr{})
+	c.expect(c.Establish(10, session(anyPort)), ie.CauseNoResourcesAvailable)
 	c.expect(c.Sweep(), accepted)
-	check.Equal(t, "its capacity", check.Must(c.expect(c.QueryTotals(), accepted).Totals()).Capacity, 3)
+	totals := check.Must(c.expect(c.QueryTotals(), accepted).Totals())
+	check.Equal(t, "its capacity", totals.Capacity, 3)
+
 	assign(mb2u, accepted)
 	c.restart(newEngine())
 	c.expectPorts()

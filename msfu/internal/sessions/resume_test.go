@@ -13,17 +13,21 @@ import (
 )
 
 func TestSessionsResumeWithoutTheirController(t *testing.T) {
-	c := associated(t)
-	changed := session(0)
+	c := newAssociatedController(t)
+	changed := session(anyPort)
 	changed.QoS = pfcp.QoS{Marked: true, DSCP: 46}
 	c.expect(c.Sweep(), accepted)
-	c.expect(pfcp.Delete(c.establish(10, 0, 1)), accepted)
-	c.expect(pfcp.Modify(c.establish(11, 0, 2), changed), accepted)
-	c.establish(12, 0, 3)
+	deleted := c.establish(10, anyPort, 1)
+	c.expect(pfcp.Delete(deleted), accepted)
+	modified := c.establish(11, anyPort, 2)
+	c.expect(pfcp.Modify(modified, changed), accepted)
+	c.establish(12, anyPort, 3)
 	before := c.bearers
+
 	c.restart(newEngine())
 	check.Equal(t, "the bearers", c.bearers, before)
 	check.Equal(t, "took over", c.tookOver, true)
+
 	c.expect(c.Associate(), accepted)
 	c.establish(11, 2, 2)
 	c.expect(c.Sweep(), accepted)
@@ -35,17 +39,19 @@ func TestSessionsResumeWithoutTheirController(t *testing.T) {
 }
 
 func TestWhatXDPKnowsBetterIsLeftToIt(t *testing.T) {
-	c := associated(t)
+	c := newAssociatedController(t)
 	for port := range uint16(3) {
-		c.establish(uint64(10+port), 0, port+1)
+		c.establish(uint64(10+port), anyPort, port+1)
 	}
 	e := newEngine()
 	e.revisions = map[uint16]uint64{1: c.revisions[1], 2: 7, 3: 7}
 	e.inherited = []uint16{2, 3}
+
 	c.restart(e)
 	c.expectPorts(1)
+
 	c.expect(c.Associate(), accepted)
-	c.expect(c.Establish(20, session(0)), ie.CauseNoResourcesAvailable)
+	c.expect(c.Establish(20, session(anyPort)), ie.CauseNoResourcesAvailable)
 	c.establish(11, 2, 2)
 	c.expect(c.Sweep(), accepted)
 	c.expectPorts(2)
@@ -53,12 +59,12 @@ func TestWhatXDPKnowsBetterIsLeftToIt(t *testing.T) {
 }
 
 func TestASweepLeavesWhatAnotherClusterMayOwn(t *testing.T) {
-	c := started(t)
+	c := newController(t)
 	c.at(1).claim("a", 1)
-	c.establish(10, 0, 1)
+	c.establish(10, anyPort, 1)
 	c.at(2).claim("b", 1)
-	c.establish(10, 0, 2)
-	c.establish(11, 0, 3)
+	c.establish(10, anyPort, 2)
+	c.establish(11, anyPort, 3)
 	c.table.Close()
 	check.OK(t, os.Truncate(filepath.Join(c.options.Dir, "sessions"), 0))
 	e := newEngine()
@@ -80,8 +86,8 @@ func TestASweepLeavesWhatAnotherClusterMayOwn(t *testing.T) {
 }
 
 func TestAnOldProgramStaysUntilItsBearersAreKnown(t *testing.T) {
-	c := associated(t)
-	c.establish(10, 0, 1)
+	c := newAssociatedController(t)
+	c.establish(10, anyPort, 1)
 	c.table.Close()
 	check.OK(t, os.WriteFile(filepath.Join(c.options.Dir, "sessions"), []byte("nonsense\n"), 0o600))
 	c.open(newEngine())
@@ -92,12 +98,12 @@ func TestAnOldProgramStaysUntilItsBearersAreKnown(t *testing.T) {
 	check.Equal(t, "took over after it", c.tookOver, true)
 }
 
-// The controller's part goes against the order of the free ports.
+// The controller restores the ports in the opposite order to that of the pool.
 func BenchmarkRestore(b *testing.B) {
 	for _, n := range []uint16{1000, 10000} {
 		b.Run(fmt.Sprint(n), func(b *testing.B) {
 			for b.Loop() {
-				c := startedWith(b, n)
+				c := newControllerWithPorts(b, n)
 				c.expect(c.Associate(), accepted)
 				for port := n; port > 0; port-- {
 					c.establish(uint64(port), port, port)

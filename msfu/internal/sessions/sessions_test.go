@@ -107,10 +107,10 @@ func (c *controller) Serve(addr netip.Addr) error {
 	return nil
 }
 
-// started returns a table with the ports 1 to 3.
-func started(t *testing.T) *controller { return startedWith(t, 3) }
+// newController returns one whose table has the ports 1 to 3.
+func newController(t *testing.T) *controller { return newControllerWithPorts(t, 3) }
 
-func startedWith(t testing.TB, ports uint16) *controller {
+func newControllerWithPorts(t testing.TB, ports uint16) *controller {
 	c := &controller{
 		TB:      t,
 		Node:    pfcp.Node{Addr: netip.MustParseAddr("127.0.0.1"), Started: time.Now()},
@@ -129,18 +129,22 @@ func (c *controller) open(e *engine) {
 	c.table = check.Must(sessions.Open(c, c, c.options, log))
 }
 
-func associated(t *testing.T) *controller {
-	c := started(t)
-	c.expect(c.Establish(1, session(0)), ie.CauseNoEstablishedPFCPAssociation)
-	c.expect(c.Associate(), ie.CauseRequestAccepted)
+func newAssociatedController(t *testing.T) *controller {
+	c := newController(t)
+	c.expect(c.Establish(1, session(anyPort)), noAssociation)
+	c.expect(c.Associate(), accepted)
 	return c
 }
 
+// anyPort leaves the choice of the MB2-U port to the table.
+const anyPort = 0
+
+// session returns one with a tunnel, which is new or is restored at a port.
 func session(port uint16) pfcp.Session {
 	tmgi, _ := tmgimap.Parse("00010000F110")
 	leg := processing.Leg{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000")}
 	s := pfcp.Session{TMGI: tmgi, Rules: pfcp.Rules{Legs: []processing.Leg{leg}}}
-	if port != 0 {
+	if port != anyPort {
 		s.Ingress = netip.AddrPortFrom(mb2u, port)
 	}
 	return s
@@ -162,7 +166,7 @@ func (c *controller) expect(request *pfcp.Message, want uint8) *pfcp.Message {
 // establish requires that a session gets wantPort, and returns the user plane's SEID.
 func (c *controller) establish(seid uint64, askPort, wantPort uint16) uint64 {
 	c.Helper()
-	response := c.expect(c.Establish(seid, session(askPort)), ie.CauseRequestAccepted)
+	response := c.expect(c.Establish(seid, session(askPort)), accepted)
 	userPlaneSEID, ingress, err := response.Created()
 	if err != nil || ingress != netip.AddrPortFrom(mb2u, wantPort) || response.SEID != seid {
 		c.Fatalf("session %d is at %s, %v; want port %d", response.SEID, ingress, err, wantPort)
@@ -179,62 +183,67 @@ func (c *controller) expectPorts(want ...uint16) {
 }
 
 func TestLifeOfASession(t *testing.T) {
-	c := associated(t)
-	seid := c.establish(10, 0, 1)
+	c := newAssociatedController(t)
+	seid := c.establish(10, anyPort, 1)
 	changed := session(1)
 	changed.Legs = nil
 	c.expect(pfcp.Modify(seid, session(2)), ie.CauseRuleCreationModificationFailure)
-	response := c.expect(pfcp.Modify(seid, changed), ie.CauseRequestAccepted)
+	response := c.expect(pfcp.Modify(seid, changed), accepted)
 	if response.SEID != 10 || len(c.bearers[1].Legs) != 0 {
 		t.Errorf("after the modification: %+v", c.bearers)
 	}
-	c.expect(pfcp.Delete(seid), ie.CauseRequestAccepted)
+	c.expect(pfcp.Delete(seid), accepted)
 	c.expect(pfcp.Delete(seid), ie.CauseSessionContextNotFound)
 	c.expectPorts()
 }
 
 func TestQoSReachesTheEngine(t *testing.T) {
-	c := associated(t)
-	s := session(0)
+	c := newAssociatedController(t)
+	s := session(anyPort)
 	s.QoS = pfcp.QoS{Marked: true, DSCP: 46, MaxBitrate: 64000}
-	c.expect(c.Establish(10, s), ie.CauseRequestAccepted)
+	c.expect(c.Establish(10, s), accepted)
 	want := dataplane.Treatment{Marked: true, DSCP: 46, MulticastTTL: 9, MaxBitrate: 64000, Burst: time.Second}
 	check.Equal(t, "the treatment", c.bearers[1].Treatment, want)
 }
 
 func TestAFreedPortIsQuarantinedAndComesBackLast(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		c := associated(t)
-		c.expect(pfcp.Delete(c.establish(10, 0, 1)), ie.CauseRequestAccepted)
+		c := newAssociatedController(t)
+		first := c.establish(10, anyPort, 1)
+		c.expect(pfcp.Delete(first), accepted)
 		c.fail[2] = dataplane.ErrPortTaken
-		last := c.establish(11, 0, 3)
+		last := c.establish(11, anyPort, 3)
+
 		time.Sleep(pfcp.PortRest - time.Millisecond)
-		c.expect(c.Establish(12, session(0)), ie.CausePFCPEntityInCongestion)
+		c.expect(c.Establish(12, session(anyPort)), ie.CausePFCPEntityInCongestion)
 		time.Sleep(time.Millisecond)
-		c.establish(12, 0, 1)
-		c.expect(c.Establish(13, session(0)), ie.CauseNoResourcesAvailable)
+		c.establish(12, anyPort, 1)
+		c.expect(c.Establish(13, session(anyPort)), ie.CauseNoResourcesAvailable)
+
 		clear(c.fail)
-		c.expect(pfcp.Delete(last), ie.CauseRequestAccepted)
-		c.establish(13, 0, 2)
+		c.expect(pfcp.Delete(last), accepted)
+		c.establish(13, anyPort, 2)
 		c.establish(11, 3, 3) // Its own bearer need not wait.
 	})
 }
 
 func TestFailuresLeakNoPort(t *testing.T) {
-	c := associated(t)
+	c := newAssociatedController(t)
 	for range 1000 {
-		for err, cause := range map[error]uint8{
+		causeByError := map[error]uint8{
 			dataplane.ErrInvalid:     ie.CauseRuleCreationModificationFailure,
 			dataplane.ErrNoResources: ie.CauseNoResourcesAvailable,
 			errors.New("other"):      ie.CauseSystemFailure,
-		} {
+		}
+		for err, cause := range causeByError {
 			c.fail = map[uint16]error{1: err, 2: err, 3: err}
-			c.expect(c.Establish(10, session(0)), cause)
+			c.expect(c.Establish(10, session(anyPort)), cause)
 			c.expect(c.Establish(10, session(3)), cause)
 		}
+
 		c.fail = nil
 		c.down = []string{"no route"}
-		c.expect(c.Establish(10, session(0)), ie.CauseRuleCreationModificationFailure)
+		c.expect(c.Establish(10, session(anyPort)), ie.CauseRuleCreationModificationFailure)
 		c.expectPorts()
 	}
 	for port := range uint16(3) {
@@ -243,28 +252,28 @@ func TestFailuresLeakNoPort(t *testing.T) {
 }
 
 func TestSweepRemovesWhatTheControllerForgot(t *testing.T) {
-	c := associated(t)
+	c := newAssociatedController(t)
 	for port := range uint16(3) {
-		c.establish(uint64(10+port), 0, port+1)
+		c.establish(uint64(10+port), anyPort, port+1)
 	}
-	c.expect(c.Associate(), ie.CauseRequestAccepted)
+	c.expect(c.Associate(), accepted)
 	c.expectPorts(1, 2, 3)
 	c.establish(10, 1, 1)
 	c.establish(20, 2, 2)
 	c.expect(c.Establish(21, session(2)), ie.CauseRuleCreationModificationFailure)
 	c.expect(c.Establish(21, session(4)), ie.CauseRuleCreationModificationFailure)
-	c.expect(c.Sweep(), ie.CauseRequestAccepted)
+	c.expect(c.Sweep(), accepted)
 	c.expectPorts(1, 2)
 }
 
 func TestControllersCannotTouchEachOthersSessions(t *testing.T) {
-	c := associated(t)
-	seid := c.establish(10, 0, 1)
+	c := newAssociatedController(t)
+	seid := c.establish(10, anyPort, 1)
 	c.Addr = c.Addr.Next()
-	c.expect(c.Associate(), ie.CauseRequestAccepted)
+	c.expect(c.Associate(), accepted)
 	c.expect(pfcp.Delete(seid), ie.CauseSessionContextNotFound)
 	c.expect(c.Establish(10, session(1)), ie.CauseRuleCreationModificationFailure)
-	c.establish(10, 0, 2)
-	c.expect(c.Sweep(), ie.CauseRequestAccepted)
+	c.establish(10, anyPort, 2)
+	c.expect(c.Sweep(), accepted)
 	c.expectPorts(1, 2)
 }

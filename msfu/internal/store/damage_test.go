@@ -18,9 +18,9 @@ import (
 	"github.com/msf-gateway/msf/test/need"
 )
 
-// eachStart opens every damaged copy of a file. open reports whether it has lost nothing.
-// If it has, the log must name the file.
-func eachStart(t *testing.T, dir, name string, open func(what string, log *slog.Logger) (isWhole bool)) {
+// openEachDamagedCopy opens every damaged copy of a file. open reports whether nothing was lost.
+// If something was, the log must name the file.
+func openEachDamagedCopy(t *testing.T, dir, name string, open func(what string, log *slog.Logger) (isWhole bool)) {
 	need.Integration(t, "seconds to open every damaged copy")
 	path := filepath.Join(dir, name)
 	var whole, named int
@@ -41,8 +41,8 @@ func eachStart(t *testing.T, dir, name string, open func(what string, log *slog.
 	t.Logf("%d starts were whole, and %d named the file", whole, named)
 }
 
-// journalOf leaves a journal of some calls in dir, and returns what it holds.
-func journalOf(t *testing.T, dir string, calls uint16) Saved {
+// writeJournal leaves a journal of some calls in dir, and returns what it holds.
+func writeJournal(t *testing.T, dir string, calls uint16) Saved {
 	j, _ := OpenJournal(dir, check.Log(t))
 	j.Reset(mb2u, nil)
 	rules := pfcp.Rules{Legs: []processing.Leg{{Interface: "n6"}}}
@@ -59,8 +59,8 @@ func journalOf(t *testing.T, dir string, calls uint16) Saved {
 func TestDamageToTheJournalIsNamedAndCostsLittle(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
-	want := journalOf(t, dir, 300)
-	eachStart(t, dir, journalName, func(what string, log *slog.Logger) bool {
+	want := writeJournal(t, dir, 300)
+	openEachDamagedCopy(t, dir, journalName, func(what string, log *slog.Logger) bool {
 		j, got := OpenJournal(dir, log)
 		j.Close(false)
 		for port, s := range got.Sessions {
@@ -81,7 +81,7 @@ func TestDamageToTheJournalIsNamedAndCostsLittle(t *testing.T) {
 
 func TestALostLineAndAFlippedLastNewlineAreDamage(t *testing.T) {
 	dir := t.TempDir()
-	journalOf(t, dir, 3)
+	writeJournal(t, dir, 3)
 	lines := slices.Collect(bytes.Lines(check.Must(os.ReadFile(filepath.Join(dir, journalName)))))
 
 	saved, err := replay(bytes.NewReader(slices.Concat(lines[0], lines[1], lines[3], lines[4])))
@@ -97,10 +97,10 @@ func TestALostLineAndAFlippedLastNewlineAreDamage(t *testing.T) {
 func TestDamageToTheTermsIsRepairedOrNamed(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
-	want := []Cluster{{"north", 7, []netip.Addr{controller}}, {Name: "south", Term: 9}}
+	want := []Cluster{{Name: "north", Term: 7, Addrs: []netip.Addr{controller}}, {Name: "south", Term: 9}}
 	file, _ := OpenTerms(dir, check.Log(t))
 	file.Save(want)
-	eachStart(t, dir, termsName, func(what string, log *slog.Logger) bool {
+	openEachDamagedCopy(t, dir, termsName, func(what string, log *slog.Logger) bool {
 		_, got := OpenTerms(dir, log)
 		if got != nil || strings.Contains(what, "flipped") {
 			check.Equal(t, what, got, want)
@@ -115,7 +115,9 @@ func TestDamageToTheStampIsNamed(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	want := OpenStamp(dir, check.Log(t)).Advance().Unix()
-	eachStart(t, dir, stampName, func(_ string, log *slog.Logger) bool { return OpenStamp(dir, log).last == want })
+	openEachDamagedCopy(t, dir, stampName, func(_ string, log *slog.Logger) bool {
+		return OpenStamp(dir, log).last == want
+	})
 }
 
 func TestALostFileIsNamed(t *testing.T) {

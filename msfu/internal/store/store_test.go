@@ -23,7 +23,10 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-var mb2u, controller = netip.MustParseAddr("192.0.2.1"), netip.MustParseAddr("127.0.0.1")
+var (
+	mb2u       = netip.MustParseAddr("192.0.2.1")
+	controller = netip.MustParseAddr("127.0.0.1")
+)
 
 func sample(port uint16) Session {
 	tmgi := check.Must(tmgimap.Parse("00010000F110"))
@@ -74,6 +77,7 @@ func dirWith(t *testing.T, name string, content []byte) string {
 	return dir
 }
 
+// stored returns a file that an earlier release wrote.
 func stored(name string) []byte { return check.Must(os.ReadFile(filepath.Join("testdata", name))) }
 
 func TestFormat1IsStillRead(t *testing.T) {
@@ -81,7 +85,7 @@ func TestFormat1IsStillRead(t *testing.T) {
 	check.Equal(t, "the sessions", saved, completeWith(sample(20001)))
 
 	_, clusters := OpenTerms(dirWith(t, "terms", stored("terms-1")), check.Log(t))
-	check.Equal(t, "the terms", clusters, []Cluster{{"north", 7, []netip.Addr{controller}}})
+	check.Equal(t, "the terms", clusters, []Cluster{{Name: "north", Term: 7, Addrs: []netip.Addr{controller}}})
 }
 
 func TestAJournalCutAnywhereGivesWhatCameBefore(t *testing.T) {
@@ -108,14 +112,20 @@ func TestADamagedOrNewerFileIsRefusedByNameAndKept(t *testing.T) {
 		name, keptAs, why string
 		content           []byte
 	}{
-		{"sessions", "sessions.unread", "line 2: damaged", damagedJournal},
-		{"sessions", "sessions.unread.2", "it has format 2", newerJournal},
-		{"sessions", "sessions.unread.3", "line 1", make([]byte, 2*maxLineLength)},
-		{"terms", "terms.unread", "damaged", bytes.Replace(stored("terms-1"), []byte(":7"), []byte(":8"), 1)},
-		{"terms", "terms.unread.2", "it has format 2", newerTerms},
-		{"terms", "terms.unread.3", "it has format 2", newerSecondSlot},
-		{"started", "started.unread", "damaged", []byte(newer)},
+		{name: "sessions", keptAs: "sessions.unread", why: "line 2: damaged", content: damagedJournal},
+		{name: "sessions", keptAs: "sessions.unread.2", why: "it has format 2", content: newerJournal},
+		{name: "sessions", keptAs: "sessions.unread.3", why: "line 1", content: make([]byte, 2*maxLineLength)},
+		{
+			name:    "terms",
+			keptAs:  "terms.unread",
+			why:     "damaged",
+			content: bytes.Replace(stored("terms-1"), []byte(":7"), []byte(":8"), 1),
+		},
+		{name: "terms", keptAs: "terms.unread.2", why: "it has format 2", content: newerTerms},
+		{name: "terms", keptAs: "terms.unread.3", why: "it has format 2", content: newerSecondSlot},
+		{name: "started", keptAs: "started.unread", why: "damaged", content: []byte(newer)},
 	}
+
 	dir := t.TempDir()
 	for _, c := range cases {
 		var logged bytes.Buffer
@@ -180,7 +190,8 @@ func TestEachRunHasALaterStamp(t *testing.T) {
 func TestEitherSlotHasTheTerms(t *testing.T) {
 	file, _ := OpenTerms(t.TempDir(), check.Log(t))
 	addrs := slices.Repeat([]netip.Addr{netip.MustParseAddr("2001:db8:1111:2222:3333:4444:5555:6666")}, MaxAddrs)
-	largest := slices.Repeat([]Cluster{{strings.Repeat("<", 64), math.MaxUint64, addrs}}, MaxClusters)
+	longestName := strings.Repeat("<", 64) // JSON writes each as six characters.
+	largest := slices.Repeat([]Cluster{{Name: longestName, Term: math.MaxUint64, Addrs: addrs}}, MaxClusters)
 	latest := []Cluster{{Name: "latest"}}
 	check.OK(t, file.write(largest))
 	before := check.Must(os.ReadFile(file.Path()))
@@ -188,7 +199,8 @@ func TestEitherSlotHasTheTerms(t *testing.T) {
 	after := check.Must(os.ReadFile(file.Path()))
 	torn := slices.Concat([]byte("torn"), before[4:slotSize])
 	check.Equal(t, "the size", len(after), 2*slotSize)
-	for what, c := range map[string]struct {
+
+	tests := map[string]struct {
 		first, second []byte
 		want          []Cluster
 	}{
@@ -196,7 +208,8 @@ func TestEitherSlotHasTheTerms(t *testing.T) {
 		"cut off between them":  {after[:slotSize], before[slotSize:], latest},
 		"cut off in the second": {after[:slotSize], torn, latest},
 		"the first is damaged":  {torn, after[slotSize:], latest},
-	} {
+	}
+	for what, c := range tests {
 		_, clusters := OpenTerms(dirWith(t, "terms", slices.Concat(c.first, c.second)), check.Log(t))
 		check.Equal(t, what, clusters, c.want)
 	}
