@@ -7,16 +7,31 @@ import (
 	"sync"
 	"syscall"
 
-	"github.com/msf-gateway/msf/test/memnet"
+	"google.golang.org/grpc/test/bufconn"
 )
+
+// connectionBuffer is much smaller than memnet's. A core opens a connection for each notification,
+// and large buffers are costly under the race detector. HTTP/2 always reads, so no write blocks for long.
+const connectionBuffer = 8 << 10
 
 // memoryNetwork connects the driver and the cores in memory, so that a test can run under synctest.
 // Its addresses only look like those of loopback.
 type memoryNetwork struct {
 	mu        sync.Mutex
-	listeners map[string]memnet.Listener
+	listeners map[string]*bufconn.Listener
 	lastPort  uint16
 }
+
+func newMemoryNetwork() *memoryNetwork {
+	return &memoryNetwork{listeners: map[string]*bufconn.Listener{}}
+}
+
+type memoryListener struct {
+	*bufconn.Listener
+	address netip.AddrPort
+}
+
+func (l memoryListener) Addr() net.Addr { return net.TCPAddrFromAddrPort(l.address) }
 
 func (n *memoryNetwork) listen(address netip.AddrPort) (net.Listener, error) {
 	n.mu.Lock()
@@ -25,9 +40,9 @@ func (n *memoryNetwork) listen(address netip.AddrPort) (net.Listener, error) {
 		n.lastPort++
 		address = netip.AddrPortFrom(address.Addr(), n.lastPort)
 	}
-	listener := memnet.Listen(address.String())
+	listener := bufconn.Listen(connectionBuffer)
 	n.listeners[address.String()] = listener
-	return listener, nil
+	return memoryListener{Listener: listener, address: address}, nil
 }
 
 func (n *memoryNetwork) dial(ctx context.Context, _, address string) (net.Conn, error) {

@@ -25,7 +25,6 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/target/targettest"
 	"github.com/msf-gateway/msf/msfc/internal/tmgi"
 	"github.com/msf-gateway/msf/test/check"
-	"github.com/msf-gateway/msf/test/memnet"
 	"github.com/msf-gateway/msf/test/need"
 	"github.com/msf-gateway/msf/test/openapi"
 	"github.com/msf-gateway/msf/test/standin"
@@ -121,7 +120,7 @@ func inEachMode(t *testing.T, options standin.Options, test func(*rig, mode), mo
 
 // newRig is for a test under synctest. It has one target, and is not running yet.
 func newRig(t *testing.T, m mode, options standin.Options) *rig {
-	network := &memoryNetwork{listeners: map[string]memnet.Listener{}}
+	network := newMemoryNetwork()
 	return newRigIn(t, target.Environment{Dial: network.dial, Listen: network.listen}, m, options)
 }
 

@@ -100,6 +100,8 @@ func TestManySessionsReturn(t *testing.T) {
 	group.Wait()
 	r.gw.Crash()
 	check.OK(t, r.gw.Reconnect())
+	// To list the gateway's sessions is slow and holds it up, so the cheap count is waited for first.
+	check.Eventually(t, "every session is started again", func() bool { return len(r.gw.Requests()) >= 2*many })
 	r.waitForSessions(many)
 	check.Equal(t, "requests", len(r.gw.Requests()), 2*many)
 }
