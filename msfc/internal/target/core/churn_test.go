@@ -112,6 +112,7 @@ func runWithRandomFaults(r *rig, m mode) {
 	)
 	seed := uint64(len(m.name))
 	r.unobserved = true
+	r.unstored = true
 	r.target().Timeout = timeout
 	r.options.Log = slog.New(slog.DiscardHandler)
 

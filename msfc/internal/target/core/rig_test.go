@@ -80,6 +80,8 @@ type rig struct {
 	validates bool
 	// unobserved skips the validation and the record of requests, for speed.
 	unobserved bool
+	// unstored discards what the rules commit, for speed. It is for a test that never restarts the rig.
+	unstored bool
 
 	mu       sync.Mutex
 	requests []string
@@ -242,6 +244,9 @@ func (r *rig) start() *rig {
 	}
 	stored := check.Must(state.Load())
 	r.Outbox = outbox.New(state, stored.Notices)
+	if r.unstored {
+		r.Outbox = outbox.New(discardingStore{}, nil)
+	}
 	rules := bearer.New(bearer.Options{
 		Settings:  r.settings(),
 		State:     stored,
@@ -263,6 +268,10 @@ func (r *rig) start() *rig {
 	})
 	return r
 }
+
+type discardingStore struct{}
+
+func (discardingStore) Commit(model.Change) error { return nil }
 
 // openDriver returns the one target of a driver that has no rules, no store and no endpoint.
 func openDriver(tb testing.TB, options Options) *Target {
