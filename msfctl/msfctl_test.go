@@ -25,7 +25,14 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// run checks a command's exit status, and returns its standard output and then its errors.
+// These are the exit statuses.
+const (
+	success  = 0
+	failure  = 1
+	badUsage = 2
+)
+
+// run runs msfctl, checks its exit status, and returns its standard output and then its errors.
 func run(t *testing.T, status int, args ...string) string {
 	t.Helper()
 	var out, stderr bytes.Buffer
@@ -54,18 +61,29 @@ func TestMapGoesBothWays(t *testing.T) {
 		"Hex   00010000F110\n" +
 		"IPv4  (10.0.241.16, 232.0.1.0)\n" +
 		"IPv6  (fd6d:6273::f110, ff3e::8000:100)\n"
-	for _, args := range [][]string{
-		{"00010000F110"}, {"00010000f110"}, {" 000100-001-01\r\n"}, {"10.0.241.16", "232.0.1.0"},
-		{"(10.0.241.16,", "232.0.1.0)"}, {"10.0.241.16,232.0.1.0"},
+	spellings := [][]string{
+		{"00010000F110"},
+		{"00010000f110"},
+		{" 000100-001-01\r\n"},
+		{"10.0.241.16", "232.0.1.0"},
+		{"(10.0.241.16,", "232.0.1.0)"},
+		{"10.0.241.16,232.0.1.0"},
 		{"fd6d:6273::f110", "ff3e::8000:100"},
-	} {
-		check.Equal(t, fmt.Sprint(args), run(t, 0, append([]string{"map"}, args...)...), want)
 	}
-	check.Contains(t, run(t, 0, "map", "--source", "001-01=192.0.2.7", "192.0.2.7", "232.171.205.239"), "ABCDEF-001-01")
-	var m tmgiForms
-	out := run(t, 0, "--output", "json", "map", "--ipv4-prefix", "11.0.0.0/8", "000100-310-410")
-	check.OK(t, json.Unmarshal([]byte(out), &m))
-	check.Equal(t, "JSON", fmt.Sprint(m.Hex, m.IPv4), "000100130014{11.19.0.20 232.0.1.0}")
+
+	for _, args := range spellings {
+		out := run(t, success, append([]string{"map"}, args...)...)
+		check.Equal(t, fmt.Sprint(args), out, want)
+	}
+
+	out := run(t, success, "map", "--source", "001-01=192.0.2.7", "192.0.2.7", "232.171.205.239")
+	check.Contains(t, out, "ABCDEF-001-01")
+
+	var forms tmgiForms
+	out = run(t, success, "--output", "json", "map", "--ipv4-prefix", "11.0.0.0/8", "000100-310-410")
+	check.OK(t, json.Unmarshal([]byte(out), &forms))
+	check.Equal(t, "the hex form", forms.Hex, "000100130014")
+	check.Equal(t, "the IPv4 channel", fmt.Sprint(forms.IPv4), "{11.19.0.20 232.0.1.0}")
 }
 
 func FuzzMap(f *testing.F) {
@@ -84,7 +102,7 @@ func TestBadUsageIsExplainedAndSendsNothing(t *testing.T) {
 	dir := t.TempDir()
 	short := filepath.Join(dir, "short")
 	check.OK(t, os.WriteFile(short, []byte("secret"), 0o600))
-	for line, want := range map[string]string{
+	mistakes := map[string]string{
 		"":                                        "give a command",
 		"stats":                                   "did you mean status?",
 		"mb2 activat":                             "did you mean activate",
@@ -120,8 +138,10 @@ func TestBadUsageIsExplainedAndSendsNothing(t *testing.T) {
 		"mb2 activate --bitrate 5Gbit/s":          "at most",
 		"mb2 modify 00010000F110 1 --sai 1 --protected": "need --priority",
 		"mb2 send 127.0.0.1":                            "ADDRESS: ",
-	} {
-		out := run(t, 2, strings.Fields(line)...)
+	}
+
+	for line, want := range mistakes {
+		out := run(t, badUsage, strings.Fields(line)...)
 		check.Contains(t, out, want)
 		if strings.Contains(out, "secret") {
 			t.Errorf("%s shows a secret: %s", line, out)
@@ -139,8 +159,11 @@ func TestATokenGoesOnlyWhereItIsSafe(t *testing.T) {
 		}
 		http.Redirect(w, r, "/elsewhere", http.StatusTemporaryRedirect)
 	})
-	check.Contains(t, run(t, 1, "status", "--token-file", file), "status 307")
-	_, err := (&tool{server: "127.0.0.1:1,http://msfc.example.net", tokenFile: file}).newCluster()
+	check.Contains(t, run(t, failure, "status", "--token-file", file), "status 307")
+
+	// Building the clients sends nothing.
+	overHTTP := &tool{server: "127.0.0.1:1,http://msfc.example.net", tokenFile: file}
+	_, err := overHTTP.newCluster()
 	check.Contains(t, fmt.Sprint(err), "only over https")
 }
 
@@ -162,14 +185,18 @@ func TestListsReadAllPagesAndEscapeControls(t *testing.T) {
 		}
 		_ = json.NewEncoder(w).Encode(page)
 	})
+
 	var peers []api.Peer
-	check.OK(t, json.Unmarshal([]byte(run(t, 0, "peers", "-o", "json", "--state", "Connected")), &peers))
-	check.Equal(t, "the last of all",
-		fmt.Sprint(len(peers), peers[total-1].Host, peers[total-1].State), "2500as2499connected")
-	out := run(t, 0, "peers", "--limit", "1200")
+	out := run(t, success, "peers", "-o", "json", "--state", "Connected")
+	check.OK(t, json.Unmarshal([]byte(out), &peers))
+	check.Equal(t, "the number of peers", len(peers), total)
+	check.Equal(t, "the last host", peers[total-1].Host, "as2499")
+	check.Equal(t, "the filter on the last page", peers[total-1].State, "connected")
+
+	out = run(t, success, "peers", "--limit", "1200")
 	check.Contains(t, out, `\x1b[2J\t\n\u009b\u202eé`, "1200 of 2500 are shown")
 	check.Equal(t, "lines", strings.Count(out, "\n"), 1+1200+1)
-	check.Contains(t, run(t, 0, cobra.ShellCompRequestCmd, "bearers", "--peer", "as"), "as0\nas1\n")
+	check.Contains(t, run(t, success, cobra.ShellCompRequestCmd, "bearers", "--peer", "as"), "as0\nas1\n")
 }
 
 func TestATypoInAFilterIsAnError(t *testing.T) {
@@ -181,14 +208,16 @@ func TestATypoInAFilterIsAnError(t *testing.T) {
 		}
 		_, _ = fmt.Fprintf(w, `{"items": [%s]}`, items[strings.TrimPrefix(r.URL.Path, api.Root)])
 	})
-	for _, known := range []string{
-		"--peer=AS1", "--target=upf-a", "--user-plane=127.0.0.2", "--user-plane=127.0.0.2:8805",
-	} {
-		check.Equal(t, known, run(t, 0, "bearers", "-o", "json", known), "[]\n")
+
+	knownNames := []string{"--peer=AS1", "--target=upf-a", "--user-plane=127.0.0.2", "--user-plane=127.0.0.2:8805"}
+	for _, known := range knownNames {
+		check.Equal(t, known, run(t, success, "bearers", "-o", "json", known), "[]\n")
 	}
-	for flag, typo := range map[string]string{"peer": "as9", "target": "upf", "user-plane": "127.0.0.3"} {
-		check.Contains(t, run(t, 1, "bearers", "--"+flag, typo),
-			fmt.Sprintf("there is no %q; see msfctl %ss", typo, flag))
+
+	typos := map[string]string{"peer": "as9", "target": "upf", "user-plane": "127.0.0.3"}
+	for flag, typo := range typos {
+		out := run(t, failure, "bearers", "--"+flag, typo)
+		check.Contains(t, out, fmt.Sprintf("there is no %q; see msfctl %ss", typo, flag))
 	}
 }
 
@@ -207,13 +236,15 @@ func TestAServerThatFailsIsNamed(t *testing.T) {
 			http.NotFound(w, r)
 		}
 	})
-	check.Contains(t, run(t, 1, "status", "--timeout", "50ms"), "no answer within 50ms")
-	check.Contains(t, run(t, 1, "peers"), "unreadable answer")
-	check.Contains(t, run(t, 1, "targets"), "the same page again")
-	check.Contains(t, run(t, 1, "tmgis"), "status 404, which is not from msfc's API")
-	check.Contains(t, run(t, 1, "events", "-f"), "hello", "the stream has ended")
+
+	check.Contains(t, run(t, failure, "status", "--timeout", "50ms"), "no answer within 50ms")
+	check.Contains(t, run(t, failure, "peers"), "unreadable answer")
+	check.Contains(t, run(t, failure, "targets"), "the same page again")
+	check.Contains(t, run(t, failure, "tmgis"), "status 404, which is not from msfc's API")
+	check.Contains(t, run(t, failure, "events", "-f"), "hello", "the stream has ended")
+
 	s.Close()
-	check.Contains(t, run(t, 1, "status"), "is msfc running")
+	check.Contains(t, run(t, failure, "status"), "is msfc running")
 }
 
 func TestOfSeveralServersTheLeaderIsUsed(t *testing.T) {
@@ -233,13 +264,20 @@ func TestOfSeveralServersTheLeaderIsUsed(t *testing.T) {
 		}
 	})
 	servers := func(names ...string) string { return "--server=" + s.URL + "/" + strings.Join(names, ", "+s.URL+"/") }
+
 	// The test would time out if the one that hangs were waited for.
-	check.Contains(t, run(t, 0, "peers", "--timeout=1h", servers("hung", "broken", "standby", "leader")), "as1")
-	check.Contains(t, run(t, 0, cobra.ShellCompRequestCmd, servers("standby", "leader"), "bearers", "--peer", ""),
-		"as1\n")
-	check.Contains(t, run(t, 0, "status", servers("broken", "standby")), "standby.example.net", "none is known")
-	check.Contains(t, run(t, 1, "peers", servers("broken", "standby")), "none leads")
-	check.Contains(t, run(t, 1, "peers", "--timeout=1s", servers("broken", "hung")), "/broken: ", "/hung: no answer")
+	out := run(t, success, "peers", "--timeout=1h", servers("hung", "broken", "standby", "leader"))
+	check.Contains(t, out, "as1")
+	out = run(t, success, cobra.ShellCompRequestCmd, servers("standby", "leader"), "bearers", "--peer", "")
+	check.Contains(t, out, "as1\n")
+
+	out = run(t, success, "status", servers("broken", "standby"))
+	check.Contains(t, out, "standby.example.net", "none is known")
+	out = run(t, failure, "peers", servers("broken", "standby"))
+	check.Contains(t, out, "none leads")
+
+	out = run(t, failure, "peers", "--timeout=1s", servers("broken", "hung"))
+	check.Contains(t, out, "/broken: ", "/hung: no answer")
 }
 
 func TestABackupIsWrittenWholeOrNotAtAll(t *testing.T) {
@@ -262,32 +300,36 @@ func TestABackupIsWrittenWholeOrNotAtAll(t *testing.T) {
 			_, _ = io.WriteString(w, content[400_000:])
 		}
 	})
-	for fault, want := range map[string]string{
+
+	faults := map[string]string{
 		"cut":     "cut off after 400000 bytes",
 		"short":   "do not match the server's digest",
 		"stalled": "no answer within",
-	} {
+	}
+	for fault, want := range faults {
 		timeout := "1m"
 		if fault == "stalled" {
 			timeout = "100ms"
 		}
 		server := os.Getenv("MSFCTL_SERVER") + "/" + fault
-		out := run(t, 1, "backup", file, "--timeout", timeout, "--server", server)
+		out := run(t, failure, "backup", file, "--timeout", timeout, "--server", server)
+
 		check.Contains(t, out, "was not written", want)
 		check.Equal(t, "the files that are left", len(check.Must(os.ReadDir(dir))), 1)
 		check.Equal(t, "the earlier backup", string(check.Must(os.ReadFile(file))), backupPrefix+"old")
 	}
-	check.Contains(t, run(t, 0, "backup", file, "-o", "json"), fmt.Sprintf("%x", sum))
+
+	check.Contains(t, run(t, success, "backup", file, "-o", "json"), fmt.Sprintf("%x", sum))
 	check.Equal(t, "the file", string(check.Must(os.ReadFile(file))) == content, true)
 	check.Equal(t, "its mode", check.Must(os.Stat(file)).Mode(), 0o600)
 }
 
 func TestCompletionIsAScriptThatBashReads(t *testing.T) {
 	bash := exec.CommandContext(t.Context(), need.Program(t, "bash"))
-	bash.Stdin = strings.NewReader(run(t, 0, "completion", "bash") + "complete -p msfctl\n")
+	bash.Stdin = strings.NewReader(run(t, success, "completion", "bash") + "complete -p msfctl\n")
 	check.Contains(t, string(check.Must(bash.Output())), "__start_msfctl")
-	check.Contains(t, run(t, 0, cobra.ShellCompRequestCmd, "mb2", "de"), "deactivate")
-	check.Contains(t, run(t, 0, cobra.ShellCompRequestCmd, "bearers", "--network", ""), "lte\n5g\nboth\n")
+	check.Contains(t, run(t, success, cobra.ShellCompRequestCmd, "mb2", "de"), "deactivate")
+	check.Contains(t, run(t, success, cobra.ShellCompRequestCmd, "bearers", "--network", ""), "lte\n5g\nboth\n")
 }
 
 func TestTheManualHasEveryCommandAndFlag(t *testing.T) {
@@ -306,11 +348,12 @@ func TestTheManualHasEveryCommandAndFlag(t *testing.T) {
 }
 
 func TestARedirectBecomesAConnectAddress(t *testing.T) {
-	for uri, want := range map[string]string{
+	addressByURI := map[string]string{
 		"aaa://b.example.net:3868;transport=tcp": "tcp://b.example.net:3868",
 		"aaa://b:1;transport=sctp":               "sctp://b:1",
 		"aaas://b:5868;transport=tcp":            "tls://b:5868",
-	} {
+	}
+	for uri, want := range addressByURI {
 		check.Equal(t, uri, connectAddress(uri), want)
 	}
 }

@@ -41,11 +41,12 @@ func operatorMapping(t *testing.T) tmgimap.Mapping {
 
 func TestOperatorSources(t *testing.T) {
 	m := operatorMapping(t)
-	for text, want := range map[string]string{
+	channelsByTMGI := map[string]string{
 		"000100-001-01":  "(192.0.2.7, 232.0.1.0) (2001:db8::100:f110, ff3e::8000:100)",
 		"000100-001-001": "(100.0.17.0, 232.0.1.0) (2001:db8::100:1100, ff3e::8000:100)",
 		"A1B2C3-310-410": "(100.19.0.20, 232.161.178.195) (2001:db8::113:14, ff3e::80a1:b2c3)",
-	} {
+	}
+	for text, want := range channelsByTMGI {
 		got := fmt.Sprint(m.IPv4(parse(t, text)), m.IPv6(parse(t, text)))
 		if got != want {
 			t.Errorf("%s maps to %s, want %s", text, got, want)
@@ -71,14 +72,16 @@ func TestEveryChannelMapsBack(t *testing.T) {
 
 func TestForeignChannels(t *testing.T) {
 	m := operatorMapping(t)
-	for why, c := range map[string][2]string{
+	channels := map[string]struct{ source, group string }{
 		"group outside the SSM range":    {"192.0.2.7", "239.0.1.0"},
 		"source outside the prefix":      {"10.0.241.16", "232.0.1.0"},
 		"source that is not BCD":         {"100.171.0.0", "232.0.1.0"},
 		"computed source of named PLMN":  {"100.0.241.16", "232.0.1.0"},
 		"source of the other IP version": {"192.0.2.7", "ff3e::8000:100"},
-	} {
-		channel := tmgimap.Channel{Source: netip.MustParseAddr(c[0]), Group: netip.MustParseAddr(c[1])}
+	}
+
+	for why, c := range channels {
+		channel := tmgimap.Channel{Source: netip.MustParseAddr(c.source), Group: netip.MustParseAddr(c.group)}
 		if got, err := m.TMGI(channel); err == nil {
 			t.Errorf("%s: mapped to %s", why, got)
 		}
@@ -87,7 +90,7 @@ func TestForeignChannels(t *testing.T) {
 
 func TestRefusedOptions(t *testing.T) {
 	sources := func(s ...tmgimap.Source) tmgimap.Options { return tmgimap.Options{Sources: s} }
-	for why, o := range map[string]tmgimap.Options{
+	cases := map[string]tmgimap.Options{
 		"too long":            {IPv4Prefix: netip.MustParsePrefix("10.0.0.0/16")},
 		"host bits":           {IPv4Prefix: netip.MustParsePrefix("10.1.0.0/8")},
 		"loopback":            {IPv4Prefix: netip.MustParsePrefix("127.0.0.0/8")},
@@ -97,8 +100,10 @@ func TestRefusedOptions(t *testing.T) {
 		"two sources":         sources(source(t, "001-01", "192.0.2.7"), source(t, "001-01", "192.0.2.8")),
 		"another PLMN's":      sources(source(t, "001-02", "10.0.241.16")),
 		"multicast as source": sources(source(t, "001-01", "232.0.0.1")),
-	} {
-		if _, err := tmgimap.NewMapping(o); err == nil {
+	}
+
+	for why, options := range cases {
+		if _, err := tmgimap.NewMapping(options); err == nil {
 			t.Errorf("%s: accepted", why)
 		}
 	}

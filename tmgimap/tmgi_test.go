@@ -18,15 +18,17 @@ func parse(t *testing.T, s string) tmgimap.TMGI {
 }
 
 func TestForms(t *testing.T) {
-	for _, c := range []struct {
+	cases := []struct {
 		readable, hex, mcc, mnc string
 		service                 uint32
 	}{
-		{"000001-001-01", "00000100F110", "001", "01", 1},
-		{"000001-001-001", "000001001100", "001", "001", 1},
-		{"A1B2C3-310-410", "A1B2C3130014", "310", "410", 0xA1B2C3},
-		{"FFFFFF-901-56", "FFFFFF09F165", "901", "56", tmgimap.MaxServiceID},
-	} {
+		{readable: "000001-001-01", hex: "00000100F110", mcc: "001", mnc: "01", service: 1},
+		{readable: "000001-001-001", hex: "000001001100", mcc: "001", mnc: "001", service: 1},
+		{readable: "A1B2C3-310-410", hex: "A1B2C3130014", mcc: "310", mnc: "410", service: 0xA1B2C3},
+		{readable: "FFFFFF-901-56", hex: "FFFFFF09F165", mcc: "901", mnc: "56", service: tmgimap.MaxServiceID},
+	}
+
+	for _, c := range cases {
 		for _, text := range []string{c.readable, c.hex, strings.ToLower(c.readable), strings.ToLower(c.hex)} {
 			got := parse(t, text)
 			formsMatch := got.String() == c.readable && got.Hex() == c.hex
@@ -39,14 +41,29 @@ func TestForms(t *testing.T) {
 }
 
 func TestRefusedForms(t *testing.T) {
-	for _, text := range []string{
-		"", "00000100F1", "00000100F11000", "0000010AF110", "00000100F1F0", "000001000000", "00000100E110",
-		"1-001-01", "000001-01-01", "000001-001-1", "000001-001-0001", "+00001-001-01", "000001-0a1-01", "000001-",
-	} {
+	malformed := []string{
+		"",
+		"00000100F1",
+		"00000100F11000",
+		"0000010AF110",
+		"00000100F1F0",
+		"000001000000",
+		"00000100E110",
+		"1-001-01",
+		"000001-01-01",
+		"000001-001-1",
+		"000001-001-0001",
+		"+00001-001-01",
+		"000001-0a1-01",
+		"000001-",
+	}
+
+	for _, text := range malformed {
 		if got, err := tmgimap.Parse(text); err == nil {
 			t.Errorf("Parse(%q) = %s, want an error", text, got)
 		}
 	}
+
 	if _, err := tmgimap.New(1<<24, parse(t, "00000100F110").PLMN()); err == nil {
 		t.Error("New took a 25-bit service ID")
 	}
@@ -56,12 +73,14 @@ func TestRefusedForms(t *testing.T) {
 }
 
 func TestPLMNSpellings(t *testing.T) {
-	for text, want := range map[string]string{
+	spellings := map[string]string{
 		"001-01": "001-01",
 		"001/01": "001-01",
 		"00101":  "001-01",
 		"001001": "001-001",
-	} {
+	}
+
+	for text, want := range spellings {
 		got, err := tmgimap.ParsePLMN(text)
 		if err != nil || got.String() != want {
 			t.Errorf("ParsePLMN(%q) = %s, %v; want %s", text, got, err, want)
@@ -75,11 +94,13 @@ func TestJSON(t *testing.T) {
 		PLMN       tmgimap.PLMN
 	}
 	in := record{Set: parse(t, "00010000F110"), PLMN: parse(t, "A1B2C3130014").PLMN()}
+
 	text, err := json.Marshal(in)
 	want := `{"Set":"000100-001-01","Unset":"","PLMN":"310-410"}`
 	if err != nil || string(text) != want {
 		t.Fatalf("got %s, %v; want %s", text, err, want)
 	}
+
 	var out record
 	err = json.Unmarshal(text, &out)
 	if err != nil || out != in {

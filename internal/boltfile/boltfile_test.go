@@ -41,8 +41,8 @@ func put(tx *bbolt.Tx, bucket, key string, size int) error {
 	return b.Put([]byte(key), bytes.Repeat([]byte{'v'}, size))
 }
 
-// sample returns a file with branches, overflow, an inline and an empty bucket, and outdated pages.
-func sample(t testing.TB, records int, options bbolt.Options) []byte {
+// sampleFile returns a file with branches, overflow, an inline and an empty bucket, and outdated pages.
+func sampleFile(t testing.TB, records int, options bbolt.Options) []byte {
 	path := filepath.Join(t.TempDir(), "sample.db")
 	options.NoSync = true
 	db, err := bbolt.Open(path, 0o600, &options)
@@ -56,6 +56,7 @@ func sample(t testing.TB, records int, options bbolt.Options) []byte {
 			return put(tx, "large", "one", 5000)
 		}))
 	}
+
 	var size int64
 	must(t, db.View(func(tx *bbolt.Tx) error {
 		size = tx.Size()
@@ -65,9 +66,9 @@ func sample(t testing.TB, records int, options bbolt.Options) []byte {
 	return readFile(t, path)[:size]
 }
 
-// exercise opens a file. If that is allowed, bbolt's own check must pass before and after
-// every record is rewritten and deleted. It returns the last transaction and the records' number.
-func exercise(t *testing.T, path string, data []byte) (txid, records int, err error) {
+// openAndRewrite opens a file with some data. If that is allowed, it rewrites and then deletes every record, and
+// bbolt's own check must pass after each step. It returns the last transaction and the number of records.
+func openAndRewrite(t *testing.T, path string, data []byte) (txid, records int, err error) {
 	must(t, os.WriteFile(path, data, 0o600))
 	db, err := Open(path)
 	if !bytes.Equal(readFile(t, path), data) {
@@ -81,6 +82,7 @@ func exercise(t *testing.T, path string, data []byte) (txid, records int, err er
 	}
 	defer db.Close()
 	db.NoSync = true
+
 	keys := map[string][][]byte{}
 	must(t, db.View(func(tx *bbolt.Tx) error {
 		txid = tx.ID()
@@ -92,6 +94,7 @@ func exercise(t *testing.T, path string, data []byte) (txid, records int, err er
 			})
 		})
 	}))
+
 	rewrite := func(b *bbolt.Bucket, key []byte) error { return b.Put(key, key) }
 	for _, change := range []func(*bbolt.Bucket, []byte) error{rewrite, (*bbolt.Bucket).Delete} {
 		must(t, db.Update(func(tx *bbolt.Tx) (err error) {
@@ -114,24 +117,27 @@ func exercise(t *testing.T, path string, data []byte) (txid, records int, err er
 
 // Each kind of file that is built on this package has its own test, with more flips.
 func TestDamageIsRefusedOrHarmless(t *testing.T) {
-	for name, options := range map[string]bbolt.Options{"no free list": {NoFreelistSync: true}, "a free list": {}} {
-		t.Run(name, func(t *testing.T) { checkFlipsAndCuts(t, sample(t, 100, options)) })
+	formats := map[string]bbolt.Options{"no free list": {NoFreelistSync: true}, "a free list": {}}
+	for name, options := range formats {
+		t.Run(name, func(t *testing.T) { checkFlipsAndCuts(t, sampleFile(t, 100, options)) })
 	}
 }
 
 func checkFlipsAndCuts(t *testing.T, data []byte) {
 	path := filepath.Join(t.TempDir(), "state.db")
-	wantTxid, wantRecords, err := exercise(t, path, data)
+	wantTxid, wantRecords, err := openAndRewrite(t, path, data)
 	must(t, err)
+
 	for what, flipped := range damage.Flips(data, 300) {
-		txid, records, err := exercise(t, path, flipped)
+		txid, records, err := openAndRewrite(t, path, flipped)
 		if err == nil && (txid != wantTxid || records != wantRecords) {
 			t.Errorf("%s: opens at transaction %d of %d, with %d records of %d", what, txid, wantTxid, records,
 				wantRecords)
 		}
 	}
+
 	for what, cut := range damage.Cuts(data, 50) {
-		if _, _, err := exercise(t, path, cut); err == nil {
+		if _, _, err := openAndRewrite(t, path, cut); err == nil {
 			t.Errorf("%s: opens", what)
 		}
 	}
@@ -139,22 +145,25 @@ func checkFlipsAndCuts(t *testing.T, data []byte) {
 
 func TestOnlyTheOlderMetaPageMayBeDamaged(t *testing.T) {
 	for _, updates := range []int{2, 3} {
-		data := sample(t, updates, bbolt.Options{NoFreelistSync: true, PageSize: smallPages})
+		data := sampleFile(t, updates, bbolt.Options{NoFreelistSync: true, PageSize: smallPages})
 		lastTxid := updates + 1
+		// A transaction writes the meta page whose number is its ID modulo 2.
 		newer := lastTxid%2*smallPages + headerSize
 		older := updates%2*smallPages + headerSize
 		path := filepath.Join(t.TempDir(), "state.db")
+
 		for bit := range 8 * metaSize {
-			if _, _, err := exercise(t, path, damage.Flip(data, newer+bit/8, bit%8)); err == nil {
+			if _, _, err := openAndRewrite(t, path, damage.Flip(data, newer+bit/8, bit%8)); err == nil {
 				t.Errorf("opens with bit %d of the newer page flipped", bit)
 			}
-			txid, _, err := exercise(t, path, damage.Flip(data, older+bit/8, bit%8))
+			txid, _, err := openAndRewrite(t, path, damage.Flip(data, older+bit/8, bit%8))
 			if txid != lastTxid {
 				t.Errorf("with bit %d of the older page flipped: transaction %d of %d, %v", bit, txid, lastTxid, err)
 			}
 		}
+
 		clear(data[older : older+metaSize])
-		if _, _, err := exercise(t, path, data); err == nil {
+		if _, _, err := openAndRewrite(t, path, data); err == nil {
 			t.Error("opens with a meta page whose age cannot be known")
 		}
 	}
@@ -165,19 +174,20 @@ func TestWhateverBboltWritesPasses(t *testing.T) {
 	for seed := range uint64(2) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		path := filepath.Join(t.TempDir(), "state.db")
-		db, err := bbolt.Open(path, 0o600,
-			&bbolt.Options{NoSync: true, PageSize: smallPages, NoFreelistSync: seed%2 == 0})
+		options := &bbolt.Options{NoSync: true, PageSize: smallPages, NoFreelistSync: seed%2 == 0}
+		db, err := bbolt.Open(path, 0o600, options)
 		must(t, err)
-		errUndone := errors.New("undone")
+
+		errRollback := errors.New("rolled back")
 		for step := range 120 {
 			err := db.Update(func(tx *bbolt.Tx) error {
 				must(t, changeAtRandom(tx, random))
 				if random.IntN(10) == 0 {
-					return errUndone
+					return errRollback
 				}
 				return nil
 			})
-			if !errors.Is(err, errUndone) {
+			if !errors.Is(err, errRollback) {
 				must(t, err)
 			}
 			data := readFile(t, path)
@@ -242,7 +252,8 @@ func TestAFileIsCreatedWholeOrNotAtAll(t *testing.T) {
 	if !errors.Is(err, fs.ErrExist) || !slices.Equal(readFile(t, path), created) {
 		t.Errorf("a second creation: %v", err)
 	}
-	_, records, err := exercise(t, path, created)
+
+	_, records, err := openAndRewrite(t, path, created)
 	if records != 1 {
 		t.Errorf("%d records, %v", records, err)
 	}
@@ -266,18 +277,23 @@ func TestReadersShareAFileAndAWriterDoesNot(t *testing.T) {
 // FuzzOpen overwrites a part of a good file, since few random files would get past the meta pages.
 func FuzzOpen(f *testing.F) {
 	files := map[bool][]byte{
-		false: sample(f, 60, bbolt.Options{PageSize: smallPages, NoFreelistSync: true}),
-		true:  sample(f, 60, bbolt.Options{PageSize: smallPages}),
+		false: sampleFile(f, 60, bbolt.Options{PageSize: smallPages, NoFreelistSync: true}),
+		true:  sampleFile(f, 60, bbolt.Options{PageSize: smallPages}),
 	}
+	const (
+		countOffset      = 10 // This is where a page's header counts its elements.
+		firstChildOffset = 24 // This is where a branch names its first child.
+	)
 	for page := range len(files[true]) / smallPages {
-		f.Add(page%2 == 0, uint8(page), uint16(10), []byte{1})
-		f.Add(page%2 == 1, uint8(page), uint16(24), []byte{byte(page)})
+		f.Add(page%2 == 0, uint8(page), uint16(countOffset), []byte{1})
+		f.Add(page%2 == 1, uint8(page), uint16(firstChildOffset), []byte{byte(page)})
 	}
 	path := filepath.Join(f.TempDir(), "state.db")
+
 	f.Fuzz(func(t *testing.T, hasFreelist bool, page uint8, offset uint16, patch []byte) {
 		data := bytes.Clone(files[hasFreelist])
 		start := (int(page)*smallPages + int(offset)%smallPages) % len(data)
 		copy(data[start:], patch)
-		_, _, _ = exercise(t, path, data)
+		_, _, _ = openAndRewrite(t, path, data)
 	})
 }

@@ -9,8 +9,8 @@ import (
 // Sums are stored, so a change to this one makes every stored record look damaged.
 func TestSumIsStable(t *testing.T) {
 	got := Of("tmgis", []byte("key"), []byte("value")).String()
-	want := "93c8e55aa849148b"
-	if got != want { // As xz computes CRC-64 of "\x05tmgis\x03keyvalue".
+	want := "93c8e55aa849148b" // This is the CRC-64 that xz computes for "\x05tmgis\x03keyvalue".
+	if got != want {
 		t.Fatalf("got %s, want %s", got, want)
 	}
 }
@@ -19,6 +19,7 @@ func TestSumCoversEveryBitAndBoundary(t *testing.T) {
 	record := []byte("tmgiskeyvalue")
 	sum := func() Sum { return Of(string(record[:5]), record[5:8], record[8:]) }
 	whole := sum()
+
 	for bit := range 8 * len(record) {
 		record[bit/8] ^= 1 << (bit % 8)
 		if sum() == whole {
@@ -26,6 +27,7 @@ func TestSumCoversEveryBitAndBoundary(t *testing.T) {
 		}
 		record[bit/8] ^= 1 << (bit % 8)
 	}
+
 	if Of("tmgi", []byte("skey"), []byte("value")) == whole || Of("tmgis", []byte("keyv"), []byte("alue")) == whole {
 		t.Error("a moved boundary is not covered")
 	}
@@ -46,6 +48,7 @@ func TestSetFollowsChangesInAnyOrder(t *testing.T) {
 			running.Add(records[key])
 		}
 	}
+
 	var found Set
 	for _, sum := range records {
 		found.Add(sum)
@@ -53,11 +56,13 @@ func TestSetFollowsChangesInAnyOrder(t *testing.T) {
 	if err := found.Check(running); err != nil {
 		t.Fatal(err)
 	}
+
 	found.Remove(1)
 	err := found.Check(running)
 	if err == nil || !strings.Contains(err.Error(), "were written") {
 		t.Errorf("a missing record: %v", err)
 	}
+
 	found.Add(2)
 	if found.Check(running) == nil {
 		t.Error("a replaced record passes")

@@ -46,7 +46,7 @@ peers:
   - host: AS1.Example.NET.
     from: [192.0.2.0/24, 192.0.2.9]
 `
-	want = "001 10 1m0s [5 6] 0 conf/state as1.example.net[192.0.2.0/24 192.0.2.9/32]"
+	sampleValues = "001 10 1m0s [5 6] 0 conf/state as1.example.net[192.0.2.0/24 192.0.2.9/32]"
 )
 
 func utf16Text(s string, bigEndian bool) string {
@@ -61,7 +61,7 @@ func utf16Text(s string, bigEndian bool) string {
 }
 
 func TestFilesAsPeopleSaveThem(t *testing.T) {
-	for name, text := range map[string]string{
+	encodings := map[string]string{
 		"clean":              sample,
 		"BOM":                "\ufeff" + sample,
 		"CRLF":               strings.ReplaceAll(sample, "\n", "\r\n"),
@@ -75,16 +75,18 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"document marks":     "---\n" + sample + "---\n",
 		"no final newline":   strings.TrimSpace(sample),
 		"merge key":          strings.Replace(sample, "code: 001", "<<: {code: 001, count: 3}", 1),
-	} {
+	}
+
+	for name, text := range encodings {
 		got, err := read(text)
-		if got != want || err != nil {
+		if got != sampleValues || err != nil {
 			t.Errorf("%s: got %q, %v", name, got, err)
 		}
 	}
 }
 
 func TestMistakesNameLineAndCause(t *testing.T) {
-	for _, c := range []struct{ text, want string }{
+	cases := []struct{ text, want string }{
 		{"", "1: the file is empty"},
 		{"count: 1", `1: missing key "code"`},
 		{"count: 1\ncode:", `2: key "code" has no value`},
@@ -144,7 +146,9 @@ func TestMistakesNameLineAndCause(t *testing.T) {
 			"code: a\npeers:\n- {host: \"a\\nb\"}",
 			`3: peers[0].host: "a\nb" is not a host name, such as as1.example.net`,
 		},
-	} {
+	}
+
+	for _, c := range cases {
 		_, err := read(c.text)
 		if err == nil || err.Error() != "conf/t.yaml:"+c.want {
 			t.Errorf("%q:\n got %v\nwant conf/t.yaml:%s", c.text, err, c.want)
@@ -153,7 +157,7 @@ func TestMistakesNameLineAndCause(t *testing.T) {
 }
 
 func TestDaysAreAUnit(t *testing.T) {
-	for text, want := range map[string]time.Duration{
+	durations := map[string]time.Duration{
 		"1d":    24 * time.Hour,
 		"19 D":  456 * time.Hour,
 		"1d12h": 36 * time.Hour,
@@ -161,7 +165,9 @@ func TestDaysAreAUnit(t *testing.T) {
 		"d":     0,
 		"1.5d":  0,
 		"1d1":   0,
-	} {
+	}
+
+	for text, want := range durations {
 		got, err := config.Duration(time.Second, 19*24*time.Hour)(text)
 		wantsError := want == 0
 		if got != want || (err != nil) != wantsError {
@@ -188,11 +194,13 @@ func TestUnreadableFiles(t *testing.T) {
 	if err := os.WriteFile(filepath.Join(dir, "large"), make([]byte, 16<<20+1), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	for name, want := range map[string]string{
+
+	causes := map[string]string{
 		"large": "larger than the limit of 16 MiB",
 		"none":  "no such file or directory",
 		"":      "is a directory",
-	} {
+	}
+	for name, want := range causes {
 		path := filepath.Join(dir, name)
 		err := config.Load(path, func(*config.Section) {})
 		if err == nil || err.Error() != path+": "+want {

@@ -15,8 +15,8 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-// allocated returns the MiB that work allocates, whether or not it keeps them.
-func allocated(work func()) uint64 {
+// allocatedMiB returns the MiB that work allocates, whether or not it keeps them.
+func allocatedMiB(work func()) uint64 {
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
 	work()
@@ -44,9 +44,9 @@ const mb = 1_000_000
 
 func oversizedYAML() []oversizedFile {
 	repeat := strings.Repeat
-	bomb := "a0: &a0 [1, 1, 1, 1, 1, 1, 1, 1]\n"
+	nestedAliases := "a0: &a0 [1, 1, 1, 1, 1, 1, 1, 1]\n"
 	for i := range 20 {
-		bomb += fmt.Sprintf("a%d: &a%[1]d [%s]\n", i+1, repeat(fmt.Sprintf("*a%d, ", i), 8))
+		nestedAliases += fmt.Sprintf("a%d: &a%[1]d [%s]\n", i+1, repeat(fmt.Sprintf("*a%d, ", i), 8))
 	}
 	utf16 := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder()
 	return []oversizedFile{
@@ -86,7 +86,7 @@ func oversizedYAML() []oversizedFile {
 		{name: "comments", yaml: repeat("#\n\n", mb/3), want: "limit of 300000 comments"},
 		{name: "anchors", yaml: "areas:\n" + repeat("- &a 1\n", 70_000), want: "limit of 65536 anchors"},
 		{name: "nesting", yaml: "areas: " + repeat("[", mb/2), want: "max depth of 10000"},
-		{name: "aliases", yaml: bomb, want: "limit of 4194304 values, counting aliases"},
+		{name: "aliases", yaml: nestedAliases, want: "limit of 4194304 values, counting aliases"},
 		{name: "an alias in itself", yaml: "areas: &a [*a]", want: "counting aliases"},
 		{
 			name: "aliases of a text",
@@ -143,6 +143,10 @@ func oversizedNamedFiles() []oversizedFile {
 }
 
 func TestOversizedFilesAreRefusedBeforeMemoryIsSpent(t *testing.T) {
+	const (
+		maxMiB           = 200
+		maxMessageLength = (maxShownProblems + 1) * maxProblemLength
+	)
 	for _, c := range slices.Concat(oversizedYAML(), oversizedNamedFiles()) {
 		dir := t.TempDir()
 		if c.csv != "" {
@@ -150,10 +154,12 @@ func TestOversizedFilesAreRefusedBeforeMemoryIsSpent(t *testing.T) {
 			check.OK(t, os.WriteFile(filepath.Join(dir, "a.csv"), []byte(c.csv), 0o600))
 		}
 		check.OK(t, os.WriteFile(filepath.Join(dir, "a.yaml"), []byte(c.yaml), 0o600))
+
 		var err error
-		spent := allocated(func() { err = Load(filepath.Join(dir, "a.yaml"), walkAreas) })
+		spent := allocatedMiB(func() { err = Load(filepath.Join(dir, "a.yaml"), walkAreas) })
+
 		message := fmt.Sprint(err)
-		if spent > 200 || len(message) > (maxShownProblems+1)*maxProblemLength || !strings.Contains(message, c.want) {
+		if spent > maxMiB || len(message) > maxMessageLength || !strings.Contains(message, c.want) {
 			t.Errorf("%s: %d MiB, and a message of %d bytes: %.300s", c.name, spent, len(message), message)
 		}
 	}
@@ -169,8 +175,9 @@ func liveHeap() int {
 func TestALongListIsHeldInLittleMemory(t *testing.T) {
 	const rows = 10_000
 	text := []byte("areas:\n" + strings.Repeat("  - {sai: 1, tacs: [\"000001\"]}\n", rows))
+
 	before := liveHeap()
-	var seen, held int
+	var seen, duringWalk int
 	var source *Source
 	check.OK(t, Read("a.yaml", text, func(top *Section) {
 		source = top.Source()
@@ -178,14 +185,15 @@ func TestALongListIsHeldInLittleMemory(t *testing.T) {
 			walkRow(s)
 			seen++
 			if seen == rows {
-				held = liveHeap() - before
+				duringWalk = liveHeap() - before
 			}
 		})
 	}))
-	kept := liveHeap() - before
+	afterWalk := liveHeap() - before
 	runtime.KeepAlive(source)
-	if seen != rows || held > 500*rows || kept > 20*rows {
-		t.Errorf("%d rows took %d bytes each during the walk, and %d after it", seen, held/rows, kept/rows)
+
+	if seen != rows || duringWalk > 500*rows || afterWalk > 20*rows {
+		t.Errorf("%d rows took %d bytes each during the walk, and %d after it", seen, duringWalk/rows, afterWalk/rows)
 	}
 }
 
@@ -193,8 +201,10 @@ func TestPipesAreReadIfTheyEnd(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "pipe")
 	check.OK(t, syscall.Mkfifo(path, 0o600))
 	const want = "pipe: a pipe or a device that has not ended within the limit of 500ms"
+
 	_, err := ReadText(path)
 	check.Contains(t, fmt.Sprint("without a writer: ", err), want)
+
 	check.Close(t, check.Must(os.OpenFile(path, os.O_RDWR, 0)))
 	_, err = ReadText(path)
 	check.Contains(t, fmt.Sprint("with a silent writer: ", err), want)
@@ -204,5 +214,6 @@ func TestPipesAreReadIfTheyEnd(t *testing.T) {
 	check.Close(t, reader)
 	check.Must(writer.WriteString("secret\n"))
 	check.OK(t, writer.Close())
-	check.Equal(t, "from the shell", string(check.Must(ReadText(fmt.Sprint("/dev/fd/", reader.Fd())))), "secret\n")
+	text := check.Must(ReadText(fmt.Sprint("/dev/fd/", reader.Fd())))
+	check.Equal(t, "from the shell", string(text), "secret\n")
 }

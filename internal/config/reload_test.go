@@ -11,16 +11,16 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-// site is a schema in which net.peers, and what is in net.tls, can change while it runs.
-type site struct {
+// daemonSettings is a schema in which net.peers, and what is in net.tls, can change while it runs.
+type daemonSettings struct {
 	source *config.Source
 	text   string
 }
 
-func (s *site) read(top *config.Section) {
-	word := func(n config.Node) string { return config.Value(n, config.Text, "-") }
+func (s *daemonSettings) read(top *config.Section) {
+	textOf := func(n config.Node) string { return config.Value(n, config.Text, "-") }
 	net := top.Get("net").Section()
-	listen := word(net.Get("listen"))
+	listen := textOf(net.Get("listen"))
 	tls := net.Get("tls")
 	key, _ := tls.Section().Get("key").Secret()
 	if listen == "tls" && !tls.IsSet() {
@@ -28,15 +28,19 @@ func (s *site) read(top *config.Section) {
 	}
 	s.source = top.Source()
 	s.text = fmt.Sprint(listen, " ", string(key))
-	n := top.Get("store")
-	if n.IsSet() {
-		store := n.Section()
+
+	storeNode := top.Get("store")
+	if storeNode.IsSet() {
+		store := storeNode.Section()
 		password, _ := store.Get("password").Secret()
-		s.text += " " + word(store.Need("url")) + string(password)
+		s.text += " " + textOf(store.Need("url")) + string(password)
 	}
+
 	for _, item := range net.Get("peers").List(9) {
 		peer := item.Section()
-		s.text += " " + word(peer.Need("host")) + strings.Join(config.Values(peer.Get("from"), 9, config.Text), "")
+		host := textOf(peer.Need("host"))
+		from := config.Values(peer.Get("from"), 9, config.Text)
+		s.text += " " + host + strings.Join(from, "")
 		if peer.Get("odd").IsSet() {
 			peer.Get("odd").Warn("is odd")
 		}
@@ -120,21 +124,24 @@ func TestReload(t *testing.T) {
 	for _, c := range reloadCases() {
 		t.Run(c.name, func(t *testing.T) {
 			dir := t.TempDir()
-			s := &site{}
+			s := &daemonSettings{}
 			write := func(name, text string) {
 				check.OK(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600))
 			}
 			write("k", "old")
 			write("c", c.before)
 			check.OK(t, config.Load(filepath.Join(dir, "c"), s.read))
+
 			write("c", c.after)
 			if c.secret != "" {
 				write("k", c.secret)
 			}
 			live := []string{"net.peers", "net.tls.*"}
 			changes := check.Must(s.source.Reload(live, s.read))
+
 			check.Equal(t, "the changes", fmt.Sprint(changes), c.changes)
 			check.Equal(t, "the values in force", s.text, c.inForce)
+
 			second := check.Must(s.source.Reload(live, s.read))
 			check.Equal(t, "a second reload", second, config.Changes{Restart: changes.Restart})
 		})
@@ -143,26 +150,28 @@ func TestReload(t *testing.T) {
 
 func TestReloadRefusesWhatOnlyARestartMakesRight(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "c")
-	s := &site{}
+	s := &daemonSettings{}
 	check.OK(t, os.WriteFile(path, []byte("net: {listen: tls, tls: {}}"), 0o600))
 	check.OK(t, config.Load(path, s.read))
 	check.OK(t, os.WriteFile(path, []byte("net: {listen: a}"), 0o600))
+
 	running := s.source
 	_, err := running.Reload([]string{"net.tls"}, s.read)
 	check.Contains(t, fmt.Sprint(err), "only a restart can change net.listen", "c:1: net.listen: needs tls")
+
 	running.Path = os.DevNull
 	_, err = running.Reload(nil, s.read)
 	check.Contains(t, fmt.Sprint(err), "not a regular file")
 }
 
 func TestWarningsAreNoMistakes(t *testing.T) {
-	s := &site{}
+	s := &daemonSettings{}
 	check.OK(t, config.Read("c", []byte("net:\n  peers:\n  - host: p\n    odd: 1"), s.read))
 	check.Equal(t, "warnings", s.source.Warnings, []string{"c:4: net.peers[0].odd: is odd"})
 }
 
 func TestMisplacedKeysAreShownTheirPlace(t *testing.T) {
-	for _, c := range []struct{ text, want string }{
+	cases := []struct{ text, want string }{
 		{"listen: a", `c:1: unknown key "listen"; it belongs under net; check the indentation`},
 		{"net: {store: 1}", `c:1: net: unknown key "store"; it belongs at the top level; check the indentation`},
 		{
@@ -174,7 +183,10 @@ func TestMisplacedKeysAreShownTheirPlace(t *testing.T) {
 			`c:1: unknown key "net.listen"; write "net:" on a line of its own, and indent the rest below it`,
 		},
 		{"store: {url:u}", `c:1: store: unknown key "url…"; put a space after the colon`},
-	} {
-		check.Equal(t, c.text, fmt.Sprint(config.Read("c", []byte(c.text), new(site).read)), c.want)
+	}
+
+	for _, c := range cases {
+		err := config.Read("c", []byte(c.text), new(daemonSettings).read)
+		check.Equal(t, c.text, fmt.Sprint(err), c.want)
 	}
 }

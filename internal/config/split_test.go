@@ -9,7 +9,7 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-// describe prints a tree with its lines, to a depth that ends any circle of aliases.
+// describe prints a tree with its lines, to a depth that ends any cycle of aliases.
 func describe(e *element, depth int) string {
 	text := fmt.Sprintf("%d:%d:%q", e.line, e.kind, e.text)
 	if e.kind == nullKind {
@@ -23,8 +23,8 @@ func describe(e *element, depth int) string {
 	return text
 }
 
-// inParts parses a text with as many cuts as there can be.
-func inParts(text string) (root *element, cuts int, problem *Problem) {
+// parseInParts parses a text with as many cuts as there can be.
+func parseInParts(text string) (root *element, cuts int, problem *Problem) {
 	at, problem := split([]byte(text), 0)
 	if problem != nil {
 		return nil, 0, problem
@@ -42,7 +42,7 @@ type yamlGenerator struct {
 
 func (g *yamlGenerator) oneOf(choices ...string) string { return choices[g.random.IntN(len(choices))] }
 
-// value follows a key or a dash at an indent.
+// value writes what follows a key or a dash that stands at an indent.
 func (g *yamlGenerator) value(indent, depth int, afterKey bool) {
 	inner := strings.Repeat(" ", indent+2)
 	if g.anchors > 0 && g.random.IntN(10) == 0 {
@@ -54,18 +54,27 @@ func (g *yamlGenerator) value(indent, depth int, afterKey bool) {
 		fmt.Fprintf(&g.Builder, " &a%d", g.anchors)
 		g.anchors++
 	}
-	kind := g.random.IntN(3)
-	if depth == 0 || kind == 0 {
-		g.WriteString(g.oneOf(" 1", ` "- a: #"`, " {a: 1, b: [2]}", " [1,\n"+inner+"2\n"+inner+"]",
-			" |\n"+inner+"text", " x # note", "") + "\n")
+
+	const (
+		leafValue = iota
+		mappingValue
+		listValue
+	)
+	kind := g.random.IntN(listValue + 1)
+	if depth == 0 || kind == leafValue {
+		wrappedList := " [1,\n" + inner + "2\n" + inner + "]"
+		blockText := " |\n" + inner + "text"
+		leaf := g.oneOf(" 1", ` "- a: #"`, " {a: 1, b: [2]}", wrappedList, blockText, " x # note", "")
+		g.WriteString(leaf + "\n")
 		return
 	}
+
 	deeper := indent + 2 + 2*g.random.IntN(2)
 	switch {
-	case kind == 1 && !afterKey && !hasAnchor:
+	case kind == mappingValue && !afterKey && !hasAnchor:
 		g.WriteString(" first: 1\n")
 		g.mapping(indent+2, depth-1)
-	case kind == 1:
+	case kind == mappingValue:
 		g.WriteString("\n")
 		g.mapping(deeper, depth-1)
 	case afterKey && g.random.IntN(2) == 0:
@@ -97,9 +106,10 @@ func TestAFileReadsTheSameInParts(t *testing.T) {
 		g.WriteString(g.oneOf("", "---\n", "# title\n"))
 		g.mapping(0, 4)
 		g.WriteString(g.oneOf("", "---\n", "...\n"))
+
 		whole, problem := parseParts([]byte(g.String()), nil)
 		check.Equal(t, g.String(), problem, nil)
-		joined, cuts, problem := inParts(g.String())
+		joined, cuts, problem := parseInParts(g.String())
 		check.Equal(t, g.String(), problem, nil)
 		check.Equal(t, g.String(), describe(joined, 6), describe(whole, 6))
 		allCuts += cuts
@@ -111,13 +121,15 @@ func TestAFileReadsTheSameInParts(t *testing.T) {
 
 func TestMistakesInLaterPartsKeepTheirLines(t *testing.T) {
 	const start = "a:\n  - 1\n  - 2\n  - 3\n"
-	for text, want := range map[string]string{
+	mistakes := map[string]string{
 		start + "  - @4\n":    "5 not valid YAML: found character that cannot start any token",
 		start + " b: 1\n":     "5 not valid YAML: this line continues no list",
 		start + "- 4\n":       "5 not valid YAML: this line continues no list",
 		start + "---\nb: 1\n": "5 a second document",
-	} {
-		_, _, problem := inParts(text)
+	}
+
+	for text, want := range mistakes {
+		_, _, problem := parseInParts(text)
 		check.Contains(t, fmt.Sprint(problem), want)
 	}
 }
@@ -132,7 +144,7 @@ func FuzzParts(f *testing.F) {
 			return
 		}
 		whole, _ := parseParts(text, nil)
-		joined, _, _ := inParts(string(text))
+		joined, _, _ := parseInParts(string(text))
 		if whole != nil && joined != nil {
 			check.Equal(t, "the tree", describe(joined, 4), describe(whole, 4))
 		}

@@ -29,7 +29,8 @@ func readTable(text string) (string, error) {
 
 func TestTablesAsPeopleSaveThem(t *testing.T) {
 	const clean = "sai,tacs\n1,01 0A\n2,3\n"
-	for _, text := range []string{
+	utf16 := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder()
+	files := []string{
 		clean,
 		"sai,tacs,note\n1,01 0A,00000A001\n2,3,new\n",
 		"sai,tacs,#gNB\n1,01 0A,00000A001\n2,3\n",
@@ -37,8 +38,10 @@ func TestTablesAsPeopleSaveThem(t *testing.T) {
 		"sep=;\nAreas, north;;\n\nName; TAC (hex) ;SAI\nM\xfcnchen;\"01;0A\";1\n;;\n# spare;;\n\"a \"\"b\"\"\";3.0;2\n",
 		"sai\ttacs\t\n1\t\"01\n0A\"\t\nsai\ttacs\t\n'2\t=\"3\"\t\n",
 		"sai, tacs, NR cells, #lac\r1, \"01, 0A\"\r2, 3, , 7\r",
-		check.Must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(clean)),
-	} {
+		check.Must(utf16.String(clean)),
+	}
+
+	for _, text := range files {
 		got, err := readTable(text)
 		check.OK(t, err)
 		check.Equal(t, text, got, "1 [01 0A] []; 2 [3] []")
@@ -46,7 +49,7 @@ func TestTablesAsPeopleSaveThem(t *testing.T) {
 }
 
 func TestMistakesInTables(t *testing.T) {
-	for text, want := range map[string]string{
+	mistakes := map[string]string{
 		"":                                 "a.csv:1: no header",
 		"1,2\n":                            "the title sai, and at least one of tacs, nr_cells",
 		"PK\x03\x04":                       "save the sheet as CSV",
@@ -63,7 +66,9 @@ func TestMistakesInTables(t *testing.T) {
 		"sai;tac\n1;1,234":                 "one number or several",
 		"sai,tac,name\n1,2,\"a\n2,3,b\n":   "close its quote",
 		"sai,tac\n1,1\n2,2\n3,3\n4,4\n5,5": "a.csv:5: more than the limit of 3 rows",
-	} {
+	}
+
+	for text, want := range mistakes {
 		_, err := readTable(text)
 		check.Contains(t, fmt.Sprint(err), want)
 	}

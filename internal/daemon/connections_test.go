@@ -69,34 +69,35 @@ func withFloodRig(t *testing.T, settings AdminSettings, work func(*floodRig)) {
 	synctest.Test(t, func(t *testing.T) {
 		listener := &pipeListener{backlog: make(chan net.Conn, 4096), closed: make(chan struct{})}
 		listener.close = sync.OnceFunc(func() { close(listener.closed) })
-		c := &floodRig{T: t, listener: listener, admin: newAdmin(listener, settings)}
-		c.admin.Handle("/short", Reader, func(http.ResponseWriter, *http.Request) {})
-		c.admin.Handle("/large", Reader, func(w http.ResponseWriter, _ *http.Request) {
+		r := &floodRig{T: t, listener: listener, admin: newAdmin(listener, settings)}
+		r.admin.Handle("/short", Reader, func(http.ResponseWriter, *http.Request) {})
+		r.admin.Handle("/large", Reader, func(w http.ResponseWriter, _ *http.Request) {
 			_, _ = w.Write(make([]byte, 16<<10))
 		})
-		c.admin.Handle("/stream", Reader, func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })
-		c.admin.Serve(slog.New(slog.DiscardHandler), func() error { return nil })
+		r.admin.Handle("/stream", Reader, func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })
+		r.admin.Serve(slog.New(slog.DiscardHandler), func() error { return nil })
+
 		defer func() {
-			for _, conn := range c.conns {
+			for _, conn := range r.conns {
 				_ = conn.Close()
 			}
-			_ = c.admin.Close()
+			_ = r.admin.Close()
 			time.Sleep(time.Minute) // The server lingers on some connections.
 		}()
-		work(c)
+		work(r)
 	})
 }
 
-func (c *floodRig) dial(from netip.Addr) net.Conn {
+func (r *floodRig) dial(from netip.Addr) net.Conn {
 	client, server := net.Pipe()
-	c.conns = append(c.conns, client)
-	c.listener.backlog <- pipeFrom{Conn: server, from: from}
+	r.conns = append(r.conns, client)
+	r.listener.backlog <- pipeFrom{Conn: server, from: from}
 	return client
 }
 
-// hold opens a connection that sends a text, and then nothing.
-func (c *floodRig) hold(from netip.Addr, text string, reads bool) {
-	conn := c.dial(from)
+// sendAndStall opens a connection that sends a text, and then nothing.
+func (r *floodRig) sendAndStall(from netip.Addr, text string, reads bool) {
+	conn := r.dial(from)
 	go func() {
 		_, _ = io.WriteString(conn, text)
 		if reads {
@@ -109,10 +110,15 @@ func requestFor(path, token string) string {
 	return "GET " + path + " HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer " + token + "\r\n\r\n"
 }
 
-// status asks over a connection, and gives it as long as Kubernetes gives a probe.
-func (c *floodRig) status(conn net.Conn, request string) string {
+// get sends a request on a new connection from the prober's address, and returns the status.
+func (r *floodRig) get(path, token string) string {
+	return r.status(r.dial(prober), requestFor(path, token))
+}
+
+// status sends a request, and waits for the response as long as Kubernetes waits for a probe.
+func (r *floodRig) status(conn net.Conn, request string) string {
 	_ = conn.SetDeadline(time.Now().Add(time.Second)) // If it is closed, the read says so.
-	if c.admin.settings.Load().tls != nil {
+	if r.admin.settings.Load().tls != nil {
 		conn = tls.Client(conn, &tls.Config{InsecureSkipVerify: true})
 	}
 	_, _ = io.WriteString(conn, request)
@@ -124,46 +130,50 @@ func (c *floodRig) status(conn net.Conn, request string) string {
 	return response.Status
 }
 
-func (s site) withUsers(more string) AdminSettings {
+func (s configDir) withUsers(more string) AdminSettings {
 	check.OK(s, os.WriteFile(filepath.Join(s.dir, "other"), []byte(otherToken), 0o600))
 	return check.Must(s.read(more + "users: [$READER, {name: chief, role: admin, token_file: other}]"))
 }
 
 func TestProbesAndUsersGetInDuringAnyFlood(t *testing.T) {
-	s := newSite(t)
-	open := check.Must(s.read(""))
+	s := newConfigDir(t)
+	withoutUsers := check.Must(s.read(""))
 	withUsers := s.withUsers("")
 	const floodSize = maxConnections + 100
+	const partialClientHello = "\x16\x03\x01\x02\x00\x01"
 	slowBody := "POST /short HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\nx"
-	for name, held := range map[string]struct {
+	floods := map[string]struct {
 		settings AdminSettings
 		text     string
 		reads    bool
 	}{
-		"silent":                 {settings: open},
-		"idle":                   {settings: open, text: requestFor("/short", ""), reads: true},
-		"slow headers":           {settings: open, text: "GET /short HTTP/1.1\r\nHo"},
-		"slow bodies":            {settings: open, text: slowBody},
-		"slow readers":           {settings: open, text: requestFor("/large", "")},
+		"silent":                 {settings: withoutUsers},
+		"idle":                   {settings: withoutUsers, text: requestFor("/short", ""), reads: true},
+		"slow headers":           {settings: withoutUsers, text: "GET /short HTTP/1.1\r\nHo"},
+		"slow bodies":            {settings: withoutUsers, text: slowBody},
+		"slow readers":           {settings: withoutUsers, text: requestFor("/large", "")},
 		"bodies without a token": {settings: withUsers, text: slowBody},
 		"unread probes":          {settings: withUsers, text: requestFor("/healthz", "")},
 		"another user's streams": {settings: withUsers, text: requestFor("/stream", token), reads: true},
-		"unfinished handshakes":  {settings: s.withUsers("$TLS, "), text: "\x16\x03\x01\x02\x00\x01"},
-	} {
+		"unfinished handshakes":  {settings: s.withUsers("$TLS, "), text: partialClientHello},
+	}
+
+	for name, flood := range floods {
 		for _, addresses := range []int{1, floodSize} {
 			t.Run(fmt.Sprintf("%s from %d", name, addresses), func(t *testing.T) {
-				withFloodRig(t, held.settings, func(c *floodRig) {
+				withFloodRig(t, flood.settings, func(r *floodRig) {
 					for i := range floodSize {
 						n := i % addresses
 						from := netip.AddrFrom4([4]byte{127, 0, byte(n >> 8), byte(n + 1)})
-						c.hold(from, held.text, held.reads)
+						r.sendAndStall(from, flood.text, flood.reads)
 					}
+
 					for _, path := range []string{"/healthz", "/readyz"} {
-						check.Equal(c, path, c.status(c.dial(prober), requestFor(path, "")), "200 OK")
+						check.Equal(r, path, r.get(path, ""), "200 OK")
 					}
 					time.Sleep(2 * minLifetime)
-					check.Equal(c, "an operator", c.status(c.dial(prober), requestFor("/short", otherToken)), "200 OK")
-					check.Equal(c, "within the limit", c.stillOpen() <= maxConnections, true)
+					check.Equal(r, "an operator", r.get("/short", otherToken), "200 OK")
+					check.Equal(r, "within the limit", r.stillOpen() <= maxConnections, true)
 				})
 			})
 		}
@@ -171,9 +181,9 @@ func TestProbesAndUsersGetInDuringAnyFlood(t *testing.T) {
 }
 
 // stillOpen counts the connections that the server has not closed.
-func (c *floodRig) stillOpen() (open int) {
+func (r *floodRig) stillOpen() (open int) {
 	synctest.Wait()
-	for _, conn := range c.conns {
+	for _, conn := range r.conns {
 		if conn.SetDeadline(time.Time{}) == nil {
 			open++
 		}
@@ -182,40 +192,47 @@ func (c *floodRig) stillOpen() (open int) {
 }
 
 func TestAFloodClosesNeitherAStreamNorASlowOperator(t *testing.T) {
-	withFloodRig(t, newSite(t).withUsers(""), func(c *floodRig) {
-		c.hold(prober, requestFor("/stream", token), true)
-		stream := c.conns[0]
-		operator := c.dial(netip.MustParseAddr("127.0.0.2"))
+	withFloodRig(t, newConfigDir(t).withUsers(""), func(r *floodRig) {
+		r.sendAndStall(prober, requestFor("/stream", token), true)
+		stream := r.conns[0]
+		operator := r.dial(netip.MustParseAddr("127.0.0.2"))
+
 		for range 4 * maxConnections {
-			c.dial(prober)
+			r.dial(prober)
 			time.Sleep(time.Millisecond)
 		}
-		check.OK(c, stream.SetDeadline(time.Time{}))
-		check.Equal(c, "after two seconds", c.status(operator, requestFor("/short", otherToken)), "200 OK")
+
+		check.OK(r, stream.SetDeadline(time.Time{}))
+		check.Equal(r, "after two seconds", r.status(operator, requestFor("/short", otherToken)), "200 OK")
 	})
 }
 
 func TestAUserGetsHalfOfTheRequests(t *testing.T) {
-	withFloodRig(t, newSite(t).withUsers(""), func(c *floodRig) {
+	withFloodRig(t, newConfigDir(t).withUsers(""), func(r *floodRig) {
 		for range maxRequests/2 - 1 {
-			c.hold(prober, requestFor("/stream", token), true)
+			r.sendAndStall(prober, requestFor("/stream", token), true)
 		}
 		synctest.Wait()
-		check.Equal(c, "within the share", c.status(c.dial(prober), requestFor("/short", token)), "200 OK")
-		c.hold(prober, requestFor("/stream", token), true)
+		check.Equal(r, "within the share", r.get("/short", token), "200 OK")
+
+		r.sendAndStall(prober, requestFor("/stream", token), true)
 		synctest.Wait()
-		check.Equal(c, "beyond it", c.status(c.dial(prober), requestFor("/short", token)), "429 Too Many Requests")
-		check.Equal(c, "a probe", c.status(c.dial(prober), requestFor("/healthz", token)), "200 OK")
+		check.Equal(r, "beyond it", r.get("/short", token), "429 Too Many Requests")
+		check.Equal(r, "a probe", r.get("/healthz", token), "200 OK")
 	})
 }
 
 func TestALargeBodyIsRefused(t *testing.T) {
-	a := newSite(t).serve("")
+	a := newConfigDir(t).serve("")
 	body := strings.NewReader(strings.Repeat("x", maxBody+1))
-	request := check.Must(http.NewRequestWithContext(t.Context(), http.MethodPost,
-		"http://"+a.Addr().String()+"/change", body))
+	url := "http://" + a.Addr().String() + "/change"
+	request := check.Must(http.NewRequestWithContext(t.Context(), http.MethodPost, url, body))
+
 	response, err := new(http.Transport).RoundTrip(request)
 	check.OK(t, err)
 	defer response.Body.Close()
-	check.Contains(t, response.Status+string(check.Must(io.ReadAll(response.Body))), "413", "limit of 64 KiB")
+
+	check.Equal(t, "the status", response.StatusCode, http.StatusRequestEntityTooLarge)
+	reason := check.Must(io.ReadAll(response.Body))
+	check.Contains(t, string(reason), "limit of 64 KiB")
 }

@@ -55,21 +55,26 @@ func causeFault(ctx context.Context, fault string, _ *slog.Logger) error {
 
 // The systemd units restart a daemon after any exit status but 2.
 func TestOnlyABadFileEndsWithStatus2(t *testing.T) {
-	for fault, want := range map[string][]string{
+	outputByFault := map[string][]string{
 		"a bad file":       {"exit status 2;", "faulty.yaml: bad"},
 		"a panic":          {"signal: aborted", "filter 00000000", "panic: in another goroutine"},
 		"a fatal error":    {"signal: aborted", "fatal error: sync: unlock"},
 		"a stack overflow": {"signal: aborted", "fatal error: stack overflow"},
 		"no memory":        {"signal: aborted", "fatal error: ", "runtime.mallocgc"},
 		"SIGQUIT":          {"signal: aborted", "SIGQUIT: quit"},
-	} {
+	}
+
+	for fault, want := range outputByFault {
 		// Core dumps are allowed, so that the test would see one.
 		const script = `ulimit -Sc "$(ulimit -Hc)"; exec "$0" --config faulty.yaml`
 		cmd := exec.CommandContext(t.Context(), "sh", "-c", script, check.Must(os.Executable()))
 		cmd.Dir = t.TempDir()
 		cmd.Env = []string{faultVariable + "=" + fault}
+
 		output, err := cmd.CombinedOutput()
+
 		check.Contains(t, fmt.Sprintf("%v; %.5000s", err, output), want...)
-		check.Equal(t, "files left by "+fault, len(check.Must(os.ReadDir(cmd.Dir))), 0)
+		left := check.Must(os.ReadDir(cmd.Dir))
+		check.Equal(t, "files left by "+fault, len(left), 0)
 	}
 }

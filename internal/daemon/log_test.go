@@ -34,6 +34,7 @@ func flood(t *testing.T, write func(log *slog.Logger, i int)) (lines []logLine) 
 		}
 		flush()
 	})
+
 	for text := range bytes.Lines(out.Bytes()) {
 		var line logLine
 		check.OK(t, json.Unmarshal(text, &line))
@@ -43,29 +44,36 @@ func flood(t *testing.T, write func(log *slog.Logger, i int)) (lines []logLine) 
 }
 
 func TestNoFloodGetsPastTheLimit(t *testing.T) {
-	// In a minute there are up to seven rounds of summaries.
-	const summaries = 7 * (maxSummaryLines + 1)
-	for name, c := range map[string]struct {
+	const (
+		seconds       = 60
+		summaryRounds = 7 // There is one in every summaryDelay, and one at the flush.
+		summaries     = summaryRounds * (maxSummaryLines + 1)
+	)
+	floods := map[string]struct {
 		write    func(*slog.Logger, int)
 		maxLines int
 	}{
 		"one line": {
-			func(log *slog.Logger, i int) { log.Warn("refused", "peer", "as", "n", i) }, peerBurst + 60*peerRate + 7,
+			write:    func(log *slog.Logger, i int) { log.Warn("refused", "peer", "as", "n", i) },
+			maxLines: peerBurst + seconds*peerRate + summaryRounds,
 		},
 		"child logs": {
-			func(log *slog.Logger, i int) { log.With("n", i).WithGroup("g").Warn("refused") },
-			messageBurst + 60*messageRate + 7,
+			write:    func(log *slog.Logger, i int) { log.With("n", i).WithGroup("g").Warn("refused") },
+			maxLines: messageBurst + seconds*messageRate + summaryRounds,
 		},
 		"new peers": {
-			func(log *slog.Logger, i int) { log.Warn("refused", "peer", fmt.Sprint(i)) },
-			messageBurst + 60*messageRate + summaries,
+			write:    func(log *slog.Logger, i int) { log.Warn("refused", "peer", fmt.Sprint(i)) },
+			maxLines: messageBurst + seconds*messageRate + summaries,
 		},
 		"new texts": {
-			func(log *slog.Logger, i int) { log.Warn(fmt.Sprint("handshake error from port ", i)) },
-			levelBurst + 60*levelRate + summaries,
+			write:    func(log *slog.Logger, i int) { log.Warn(fmt.Sprint("handshake error from port ", i)) },
+			maxLines: levelBurst + seconds*levelRate + summaries,
 		},
-	} {
+	}
+
+	for name, c := range floods {
 		lines := flood(t, c.write)
+
 		var total int
 		for _, line := range lines {
 			total += max(line.Count, 1)
@@ -78,7 +86,6 @@ func TestNoFloodGetsPastTheLimit(t *testing.T) {
 }
 
 func TestAFloodHidesNothingElse(t *testing.T) {
-	counts := map[logLine]int{}
 	lines := flood(t, func(log *slog.Logger, i int) {
 		log.Warn("refused", "peer", "noisy")
 		log.Warn("unknown peer", "peer", fmt.Sprint(i))
@@ -90,6 +97,8 @@ func TestAFloodHidesNothingElse(t *testing.T) {
 			log.WarnContext(Unlimited(t.Context()), "operator")
 		}
 	})
+
+	counts := map[logLine]int{}
 	for _, line := range lines {
 		line.Count = 0
 		counts[line]++
@@ -101,11 +110,12 @@ func TestAFloodHidesNothingElse(t *testing.T) {
 
 func TestValuesAreBoundedTextWithoutPasswords(t *testing.T) {
 	type port uint16
-	for format, want := range map[logFormat]string{
+	lineByFormat := map[logFormat]string{
 		"text": ` msg=m why="get https://…@h/x:\nlevel=ERROR" at=192.0.2.1 after=3s flow=7 port=8 keys="a, b" long=xx`,
 		"json": `"msg":"m","why":"get https://…@h/x:\nlevel=ERROR","at":"192.0.2.1",` +
 			`"after":"3s","flow":7,"port":8,"keys":"a, b","long":"xx`,
-	} {
+	}
+	for format, want := range lineByFormat {
 		var out strings.Builder
 		log, _ := newLog(&out, format, slog.LevelInfo)
 		log.Info("m",
@@ -116,7 +126,9 @@ func TestValuesAreBoundedTextWithoutPasswords(t *testing.T) {
 			"port", port(8),
 			"keys", []string{"a", "b"},
 			"long", strings.Repeat("x", 1<<20))
+
 		check.Contains(t, out.String(), want)
-		check.Equal(t, "one short line", strings.Count(out.String(), "\n") == 1 && out.Len() < 2*maxLogValue, true)
+		check.Equal(t, "lines", strings.Count(out.String(), "\n"), 1)
+		check.Equal(t, "the line is short", out.Len() < 2*maxLogValue, true)
 	}
 }

@@ -15,12 +15,12 @@ import (
 
 func TestSystemdIsNotifiedOfTheStartAndOfReadiness(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "n")
-	manager := check.Close(t, check.Must(net.ListenUnixgram("unixgram", &net.UnixAddr{Name: path})))
+	systemd := check.Close(t, check.Must(net.ListenUnixgram("unixgram", &net.UnixAddr{Name: path})))
 	t.Setenv("NOTIFY_SOCKET", path)
 	next := func() string {
-		check.OK(t, manager.SetReadDeadline(time.Now().Add(check.Patience)))
+		check.OK(t, systemd.SetReadDeadline(time.Now().Add(check.Patience)))
 		message := make([]byte, 4096)
-		length := check.Must(manager.Read(message))
+		length := check.Must(systemd.Read(message))
 		return string(message[:length])
 	}
 
@@ -33,12 +33,14 @@ func TestSystemdIsNotifiedOfTheStartAndOfReadiness(t *testing.T) {
 		}
 		return errors.New("a peer said\nMAINPID=1")
 	})
+
 	check.Equal(t, "at the start", next(), "READY=1\nSTATUS=not ready: a peer said MAINPID=1")
+
 	ready.Store(true)
 	check.Equal(t, "once ready", next(), "STATUS=ready")
 }
 
 func TestALongStatusIsCutBetweenCharacters(t *testing.T) {
-	check.Equal(t, "the status",
-		statusLine(errors.New("x"+strings.Repeat("é", 4000))), "STATUS=not ready: x"+strings.Repeat("é", 240))
+	why := errors.New("x" + strings.Repeat("é", 4000))
+	check.Equal(t, "the status", statusLine(why), "STATUS=not ready: x"+strings.Repeat("é", 240))
 }

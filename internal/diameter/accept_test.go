@@ -3,6 +3,7 @@ package diameter
 import (
 	"context"
 	"crypto/tls"
+	"slices"
 	"testing"
 	"time"
 
@@ -13,31 +14,37 @@ import (
 
 func TestCapabilities(t *testing.T) {
 	r := serve(t)
-	auth := func(id uint32) wire.AVPs { return wire.Base(258, wire.Number(id)) }
-	inband := func(id uint32) wire.AVPs { return wire.Base(299, wire.Number(id)) }
-	vendors := func(id uint32) wire.AVPs { return wire.Base(260, wire.Base(266, wire.Number(wire.Vendor)), auth(id)) }
+	auth := func(id uint32) wire.AVPs { return wire.Base(avpAuthApplicationID, wire.Number(id)) }
+	inband := func(id uint32) wire.AVPs { return wire.Base(avpInbandSecurityID, wire.Number(id)) }
+	of3GPP := func(id uint32) wire.AVPs {
+		return wire.Base(avpVendorSpecificApplicationID, wire.Base(avpVendorID, wire.Number(wire.Vendor)), auth(id))
+	}
 	mb2 := auth(wire.MB2)
-	withoutAddress := wire.Message{Flags: wire.Request, Command: 257, AVPs: append(wire.Origin(as), mb2...)}
-	padding := wire.AVP(9999, 0, make(wire.AVPs, maxHandshakeBytes))
-	for name, c := range map[string]struct {
+	others := slices.Concat(auth(applicationCreditControl), of3GPP(applicationRx), of3GPP(applicationGx))
+	accountingRelay := wire.Base(avpAcctApplicationID, wire.Number(applicationRelay))
+	withoutAddress := wire.Message{Flags: wire.Request, Command: commandCER, AVPs: append(wire.Origin(as), mb2...)}
+	padding := wire.AVP(avpUnknown, 0, make(wire.AVPs, maxHandshakeBytes))
+	cases := map[string]struct {
 		cer  wire.Message
 		want uint32
 	}{
 		"bare":              {wire.CER(as), Success},
-		"vendor-specific":   {wire.CER(as, vendors(wire.MB2)), Success},
-		"listed last":       {wire.CER(as, auth(4), vendors(16777236), vendors(16777238), vendors(wire.MB2)), Success},
-		"relay":             {wire.CER(as, auth(0xFFFFFFFF)), Success},
-		"accounting relay":  {wire.CER(as, wire.Base(259, wire.Number(0xFFFFFFFF))), Success},
+		"vendor-specific":   {wire.CER(as, of3GPP(wire.MB2)), Success},
+		"listed last":       {wire.CER(as, others, of3GPP(wire.MB2)), Success},
+		"relay":             {wire.CER(as, auth(applicationRelay)), Success},
+		"accounting relay":  {wire.CER(as, accountingRelay), Success},
 		"another case":      {wire.CER("AS.Example.NET"), Success},
-		"TLS or none":       {wire.CER(as, mb2, inband(1), inband(0)), Success},
-		"only in-band TLS":  {wire.CER(as, mb2, inband(1)), NoCommonSecurity},
-		"other application": {wire.CER(as, auth(4)), NoCommonApplication},
+		"TLS or none":       {wire.CER(as, mb2, inband(securityTLS), inband(securityNone)), Success},
+		"only in-band TLS":  {wire.CER(as, mb2, inband(securityTLS)), NoCommonSecurity},
+		"other application": {wire.CER(as, auth(applicationCreditControl)), NoCommonApplication},
 		"unknown host":      {wire.CER("other.example.net"), UnknownPeer},
 		"a line break":      {wire.CER("as\nlevel=ERROR"), InvalidAVPValue},
 		"no address":        {withoutAddress, MissingAVP},
-		"short number":      {wire.CER(as, mb2, wire.Base(299, wire.AVPs{1})), InvalidAVPLength},
+		"short number":      {wire.CER(as, mb2, wire.Base(avpInbandSecurityID, wire.AVPs{1})), InvalidAVPLength},
 		"too long":          {wire.CER(as, mb2, padding), InvalidMessageLength},
-	} {
+	}
+
+	for name, c := range cases {
 		t.Log(name)
 		p := r.connect()
 		cea := p.Expect(c.want, c.cer)
@@ -45,8 +52,13 @@ func TestCapabilities(t *testing.T) {
 			p.AwaitClose()
 			continue
 		}
-		check.Equal(t, "the CEA", []wire.AVPs{cea.Get(257), cea.Get(260, 258), cea.Get(265), cea.Get(278)},
-			[]wire.AVPs{{0, 1, 127, 0, 0, 1}, wire.Number(wire.MB2), wire.Number(wire.Vendor), wire.Number(7)})
+
+		application := cea.Get(avpVendorSpecificApplicationID, avpAuthApplicationID)
+		check.Equal(t, "the application", application, wire.Number(wire.MB2))
+		familyAndAddress := wire.AVPs{0, 1, 127, 0, 0, 1}
+		check.Equal(t, "Host-IP-Address", cea.Get(avpHostIPAddress), familyAndAddress)
+		check.Equal(t, "Supported-Vendor-Id", cea.Get(avpSupportedVendorID), wire.Number(wire.Vendor))
+		check.Equal(t, "Origin-State-Id", cea.Get(avpOriginStateID), wire.Number(stateID))
 		p.Expect(Success, wire.GAR(as))
 		check.OK(t, p.Close())
 	}
@@ -55,6 +67,7 @@ func TestCapabilities(t *testing.T) {
 func TestOnlyListedAddressesGetIn(t *testing.T) {
 	r := serve(t)
 	r.connectFrom("127.0.0.9").Expect(UnknownPeer, wire.CER(as))
+
 	p := r.connect()
 	p.Send(wire.GAR(as))
 	p.AwaitClose()
@@ -81,53 +94,60 @@ func TestASecondConnection(t *testing.T) {
 	first := r.open()
 	second := r.connect()
 	second.Send(wire.CER(as))
-	first.Send(first.Next().Answer(as, Success))
+	dwr := first.Next()
+	first.Send(dwr.Answer(as, Success))
 	check.Equal(t, "while the first answers", second.Next().Result(), UnableToComply)
 	first.Expect(Success, wire.CER(as))
 	first.Expect(UnknownPeer, wire.CER("other.example.net"))
 
+	// Now the first connection does not answer the DWR, and so a new one replaces it.
 	r.open().Expect(Success, wire.GAR(as))
-	check.Equal(t, "the silent one was asked", first.Next().Command, 280)
+	check.Equal(t, "the request to the silent one", first.Next().Command, commandDWR)
 	first.AwaitClose()
 }
 
 func TestTLSBindsTheCertificateToOriginHost(t *testing.T) {
+	const unknownPeer = "3010" // This is DIAMETER_UNKNOWN_PEER.
 	ca := pki.NewAuthority()
-	o := options(t, self, Peer{Host: as, From: loopback, TLS: true})
+	options := nodeOptions(t, self, Peer{Host: as, From: loopback, TLS: true})
 	listener, endpoint := listenAt(t, TLS, "::1", ca.Config(self))
-	run(t, o, listener)
+	runNode(t, options, listener)
 	dial := func(to Endpoint, config *tls.Config) error {
 		transport, err := to.Dial(t.Context(), config)
 		if err != nil {
 			return err
 		}
-		settings := options(t, as).Settings
+		settings := nodeOptions(t, as).Settings
 		c, err := Initiate(t.Context(), transport, &settings)
 		if err == nil {
 			c.fail(context.Canceled)
 		}
 		return err
 	}
-	foreign := pki.NewAuthority().Config(as)
-	anonymous := ca.Config(as)
-	anonymous.Certificates = nil
-	distrustful := ca.Config(as)
-	distrustful.RootCAs = foreign.RootCAs
-	foreign.RootCAs = anonymous.RootCAs
+
 	check.OK(t, dial(endpoint, ca.Config("AS.example.net")))
 	for _, name := range []string{"other.example.net", "*.example.net"} {
-		check.Contains(t, dial(endpoint, ca.Config(name)).Error(), "3010")
+		check.Contains(t, dial(endpoint, ca.Config(name)).Error(), unknownPeer)
 	}
-	for _, config := range []*tls.Config{foreign, anonymous, distrustful} {
+
+	otherCA := pki.NewAuthority()
+	untrustedClient := ca.Config(as)
+	untrustedClient.Certificates = otherCA.Config(as).Certificates
+	withoutCertificate := ca.Config(as)
+	withoutCertificate.Certificates = nil
+	untrustedServer := ca.Config(as)
+	untrustedServer.RootCAs = otherCA.Config(as).RootCAs
+	for _, config := range []*tls.Config{untrustedClient, withoutCertificate, untrustedServer} {
 		if err := dial(endpoint, config); err == nil {
 			t.Error("a connection without a trusted certificate was made")
 		}
 	}
 
 	listener, endpoint = listenAt(t, TLS, "127.0.0.1", ca.Config("impostor.example.net"))
-	run(t, o, listener)
+	runNode(t, options, listener)
 	check.Contains(t, dial(endpoint, ca.Config(as)).Error(), "the certificate does not name "+self)
+
 	listener, endpoint = listenAt(t, TCP, "127.0.0.1", nil)
-	run(t, o, listener)
-	check.Contains(t, dial(endpoint, nil).Error(), "3010")
+	runNode(t, options, listener)
+	check.Contains(t, dial(endpoint, nil).Error(), unknownPeer)
 }

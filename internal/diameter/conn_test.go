@@ -15,50 +15,69 @@ import (
 
 func TestErrorAnswers(t *testing.T) {
 	p := serve(t).open()
-	proxies := slices.Concat(
-		wire.Base(284, wire.Base(280, wire.AVPs("p1")), wire.Base(33, wire.AVPs{1})),
-		wire.Base(284, wire.Base(280, wire.AVPs("p2")), wire.Base(33, wire.AVPs{2}), wire.Base(9999)))
-	with := func(avps ...wire.AVPs) wire.Message { return wire.GAR(as, proxies, slices.Concat(avps...)) }
-	changed := func(change func(*wire.Message)) wire.Message {
-		m := with()
-		change(&m)
-		return m
+	firstProxy := wire.Base(avpProxyInfo,
+		wire.Base(avpProxyHost, wire.AVPs("p1")), wire.Base(avpProxyState, wire.AVPs{1}))
+	secondProxy := wire.Base(avpProxyInfo,
+		wire.Base(avpProxyHost, wire.AVPs("p2")), wire.Base(avpProxyState, wire.AVPs{2}), wire.Base(avpUnknown))
+	proxies := slices.Concat(firstProxy, secondProxy)
+	garWith := func(avps wire.AVPs) wire.Message { return wire.GAR(as, proxies, avps) }
+
+	baseCommand := garWith(nil)
+	baseCommand.Application = 0
+	otherApplication := garWith(nil)
+	otherApplication.Application = applicationCreditControl
+	withErrorBit := garWith(nil)
+	withErrorBit.Flags |= wire.Error
+	withoutRealm := garWith(nil)
+	realm := wire.Base(avpDestinationRealm, wire.AVPs("example.net"))
+	withoutRealm.AVPs = bytes.Replace(withoutRealm.AVPs, realm, nil, 1)
+	longNumber := wire.Base(avpOriginStateID, make(wire.AVPs, 8))
+	// bareHeader is a mandatory Origin-State-Id that claims a length, and has no data.
+	bareHeader := func(length uint32) wire.AVPs {
+		const mandatory = 0x40 << 24
+		return slices.Concat(wire.Number(avpOriginStateID), wire.Number(mandatory|length))
 	}
-	for name, c := range map[string]struct {
-		request     wire.Message
-		result, avp uint32
+
+	cases := map[string]struct {
+		request wire.Message
+		result  uint32
+		// failedAVP is the code in Failed-AVP, or 0 if the answer has none.
+		failedAVP uint32
 	}{
-		"valid":                 {with(wire.AVP(9999, 0)), Success, 0},
-		"unknown command":       {changed(func(m *wire.Message) { m.Application = 0 }), CommandUnsupported, 0},
-		"unknown application":   {changed(func(m *wire.Message) { m.Application = 4 }), ApplicationUnsupported, 0},
-		"E bit":                 {changed(func(m *wire.Message) { m.Flags |= wire.Error }), InvalidHeaderBits, 0},
-		"unknown and mandatory": {with(wire.Base(9999, wire.AVPs("x"))), AVPUnsupported, 9999},
-		"DRMP 16":               {with(wire.AVP(301, 0, wire.Number(16))), InvalidAVPValue, 301},
-		"no realm": {changed(func(m *wire.Message) {
-			m.AVPs = bytes.Replace(m.AVPs, wire.Base(283, wire.AVPs("example.net")), nil, 1)
-		}), MissingAVP, 283},
-		"two origins":    {with(wire.Origin(as)), AVPOccursTooManyTimes, 264},
-		"long number":    {with(wire.Base(278, make(wire.AVPs, 8))), InvalidAVPLength, 278},
-		"past the end":   {with(wire.AVPs{0, 0, 1, 22, 0x40, 0, 1, 0}), InvalidAVPLength, 278},
-		"length zero":    {with(wire.AVPs{0, 0, 1, 22, 0x40, 0, 0, 0}), InvalidAVPLength, 278},
-		"over the limit": {with(wire.AVP(9999, 0, make(wire.AVPs, 1<<20))), InvalidMessageLength, 0},
-	} {
+		"valid":               {garWith(wire.AVP(avpUnknown, 0)), Success, 0},
+		"unknown command":     {baseCommand, CommandUnsupported, 0},
+		"unknown application": {otherApplication, ApplicationUnsupported, 0},
+		"E bit":               {withErrorBit, InvalidHeaderBits, 0},
+		"unknown with M bit":  {garWith(wire.Base(avpUnknown, wire.AVPs("x"))), AVPUnsupported, avpUnknown},
+		"DRMP 16":             {garWith(wire.AVP(avpDRMP, 0, wire.Number(16))), InvalidAVPValue, avpDRMP},
+		"no realm":            {withoutRealm, MissingAVP, avpDestinationRealm},
+		"two origins":         {garWith(wire.Origin(as)), AVPOccursTooManyTimes, avpOriginHost},
+		"long number":         {garWith(longNumber), InvalidAVPLength, avpOriginStateID},
+		"past the end":        {garWith(bareHeader(256)), InvalidAVPLength, avpOriginStateID},
+		"length zero":         {garWith(bareHeader(0)), InvalidAVPLength, avpOriginStateID},
+		"over the limit":      {garWith(wire.AVP(avpUnknown, 0, make(wire.AVPs, 1<<20))), InvalidMessageLength, 0},
+	}
+
+	for name, c := range cases {
 		t.Log(name)
-		a := p.Expect(c.result, c.request)
-		check.Equal(t, "Failed-AVP", a.Get(279).Number(), c.avp)
-		check.Equal(t, "Failed-AVP is well formed", len(a.Get(279).All(c.avp)), min(int(c.avp), 1))
-		check.Equal(t, "the first AVP",
-			[]wire.AVPs{a.AVPs[:4], a.Get(263)}, []wire.AVPs{wire.Number(263), c.request.Get(263)})
-		check.Equal(t, "Proxy-Info", a.All(284), proxies.All(284))
+		answer := p.Expect(c.result, c.request)
+
+		failed := answer.Get(avpFailedAVP)
+		check.Equal(t, "the code in Failed-AVP", failed.Number(), c.failedAVP)
+		check.Equal(t, "the well-formed AVPs in it", len(failed.All(c.failedAVP)), min(int(c.failedAVP), 1))
+		check.Equal(t, "the code of the first AVP", answer.Number(), avpSessionID)
+		check.Equal(t, "Session-Id", answer.Get(avpSessionID), c.request.Get(avpSessionID))
+		check.Equal(t, "Proxy-Info", answer.All(avpProxyInfo), proxies.All(avpProxyInfo))
 	}
 }
 
 func TestAStreamThatIsNotDiameterIsClosed(t *testing.T) {
 	r := serve(t)
-	for want, corrupt := range map[uint32]func([]byte){
+	corruptions := map[uint32]func([]byte){
 		UnsupportedVersion:   func(b []byte) { b[0] = 2 },
 		InvalidMessageLength: func(b []byte) { b[3]-- },
-	} {
+	}
+	for want, corrupt := range corruptions {
 		p := r.open()
 		b := wire.DWR(as).Bytes()
 		corrupt(b)
@@ -71,8 +90,9 @@ func TestAStreamThatIsNotDiameterIsClosed(t *testing.T) {
 func TestDisconnect(t *testing.T) {
 	serveInBubble(t, func(r *rig) {
 		p := r.open()
-		cause := wire.Base(273, wire.Number(0))
-		p.Expect(Success, wire.Message{Flags: wire.Request, Command: 282, AVPs: append(wire.Origin(as), cause...)})
+		cause := wire.Base(avpDisconnectCause, wire.Number(causeRebooting))
+		theirDPR := wire.Message{Flags: wire.Request, Command: commandDPR, AVPs: append(wire.Origin(as), cause...)}
+		p.Expect(Success, theirDPR)
 		check.Equal(r, "usable after a DPR", r.Conn(as), nil)
 		p.AwaitClose()
 
@@ -80,8 +100,8 @@ func TestDisconnect(t *testing.T) {
 		p.Expect(Success, wire.DWR(as))
 		r.stop()
 		dpr := p.Next()
-		check.Equal(r, "our command", dpr.Command, 282)
-		check.Equal(r, "our Disconnect-Cause", dpr.Get(273), wire.Number(causeRebooting))
+		check.Equal(r, "our command", dpr.Command, commandDPR)
+		check.Equal(r, "our Disconnect-Cause", dpr.Get(avpDisconnectCause), wire.Number(causeRebooting))
 		p.Send(dpr.Answer(as, Success))
 		p.AwaitClose()
 	})
@@ -90,7 +110,7 @@ func TestDisconnect(t *testing.T) {
 // pipedConn returns both ends of an open connection, for use in a synctest bubble.
 func pipedConn(t *testing.T) (*Conn, *wire.Peer) {
 	ours, theirs := net.Pipe()
-	settings := options(t, self).Settings
+	settings := nodeOptions(t, self).Settings
 	settings.Watchdog = 8 * time.Second
 	c := newConn(ours, &settings)
 	go c.Serve() //nolint:errcheck // The test asks Err.
@@ -100,21 +120,25 @@ func pipedConn(t *testing.T) (*Conn, *wire.Peer) {
 func TestWatchdog(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c, p := pipedConn(t)
+
+		// A peer that keeps sending is sent no DWR.
 		for range 5 {
 			time.Sleep(6 * time.Second)
 			p.Expect(Success, wire.DWR(as))
 		}
+
 		for _, answer := range []bool{true, true, false} {
 			quiet := time.Now()
 			dwr := p.Next()
 			waited := time.Since(quiet)
-			if dwr.Command != 280 || waited < 7*time.Second || waited > 10*time.Second {
+			if dwr.Command != commandDWR || waited < 7*time.Second || waited > 10*time.Second {
 				t.Fatalf("got command %d after %s", dwr.Command, waited)
 			}
 			if answer {
 				p.Send(dwr.Answer(as, Success))
 			}
 		}
+
 		time.Sleep(10 * time.Second)
 		check.Equal(t, "a suspect connection is usable", c.usable(), false)
 		check.OK(t, c.Err())
@@ -135,13 +159,15 @@ func TestAPeerThatDoesNotReadBlocksNobody(t *testing.T) {
 
 // Whatever arrives, its answer is a message that we would take ourselves.
 func FuzzMessage(f *testing.F) {
-	for _, m := range []wire.Message{
-		wire.CER(as, wire.Base(260, wire.Base(258, wire.Number(1)))), wire.GAR(as, wire.Base(284)),
-		wire.DWR(as).Answer(as, 3004),
-	} {
+	seeds := []wire.Message{
+		wire.CER(as, wire.Base(avpVendorSpecificApplicationID, wire.Base(avpAuthApplicationID, wire.Number(1)))),
+		wire.GAR(as, wire.Base(avpProxyInfo)),
+		wire.DWR(as).Answer(as, resultTooBusy),
+	}
+	for _, m := range seeds {
 		f.Add(m.Bytes())
 	}
-	local := NewLocal(Identity{Host: self, Realm: "example.net"}, wire.MB2, 7)
+	local := NewLocal(Identity{Host: self, Realm: "example.net"}, wire.MB2, stateID)
 	f.Fuzz(func(t *testing.T, stream []byte) {
 		m, err := readMessage(bytes.NewReader(stream), 4096)
 		if m == nil {
@@ -149,9 +175,9 @@ func FuzzMessage(f *testing.F) {
 		}
 		m.Digest()
 		_, _ = m.Result()
-		_, envelope := m.Envelope()
+		_, envelopeErr := m.Envelope()
 		_, cer := readCER(m)
-		for _, outcome := range []error{err, envelope, cer.Err()} {
+		for _, outcome := range []error{err, envelopeErr, cer.Err()} {
 			checkAnswerReadsBack(t, local, m, outcome)
 		}
 	})

@@ -14,8 +14,8 @@ import (
 func expectDPR(t *testing.T, p *wire.Peer, host string, cause uint32) {
 	t.Helper()
 	dpr := p.Next()
-	check.Equal(t, "the command and its cause",
-		[2]uint32{dpr.Command, dpr.Get(273).Number()}, [2]uint32{disconnectPeer, cause})
+	check.Equal(t, "the command", dpr.Command, commandDPR)
+	check.Equal(t, "Disconnect-Cause", dpr.Get(avpDisconnectCause).Number(), cause)
 	p.Send(dpr.Answer(host, Success))
 	p.AwaitClose()
 }
@@ -24,19 +24,24 @@ func TestOnlyConnectionsThatAreNoLongerAllowedEnd(t *testing.T) {
 	r := serve(t)
 	conns := map[string]*wire.Peer{}
 	r.connect().Expect(UnknownPeer, wire.CER("kept"))
+
 	r.Reconfigure([]Peer{
-		{Host: "kept", From: loopback}, {Host: "gone", From: loopback}, {Host: "moved", From: loopback},
+		{Host: "kept", From: loopback},
+		{Host: "gone", From: loopback},
+		{Host: "moved", From: loopback},
 		{Host: "secured", From: loopback},
 	}, nil)
 	for _, host := range []string{"kept", "gone", "moved", "secured"} {
 		conns[host] = r.connect()
 		conns[host].Expect(Success, wire.CER(host))
 	}
+
 	r.Reconfigure([]Peer{
 		{Host: "kept", From: loopback[:1]},
 		{Host: "moved", From: []netip.Prefix{netip.MustParsePrefix("127.0.0.2/32")}},
 		{Host: "secured", From: loopback, TLS: true},
 	}, nil)
+
 	expectDPR(t, conns["gone"], "gone", causeDoNotWantToTalk)
 	expectDPR(t, conns["moved"], "moved", causeRebooting)
 	expectDPR(t, conns["secured"], "secured", causeRebooting)
@@ -47,21 +52,22 @@ func TestOnlyConnectionsThatAreNoLongerAllowedEnd(t *testing.T) {
 
 func TestADialledPeerIsFollowedToItsNewAddress(t *testing.T) {
 	r := serve(t)
-	var old *wire.Peer
+	var p *wire.Peer
 	for range 2 {
 		listener, at := listenAt(t, TCP, "127.0.0.1", nil)
 		r.Reconfigure([]Peer{{Host: as, Connect: at}}, nil)
-		if old != nil {
-			expectDPR(t, old, as, causeRebooting)
+		if p != nil {
+			expectDPR(t, p, as, causeRebooting)
 		}
-		old = wire.NewPeer(t, check.Must(listener.Accept()))
-		old.Send(cea(old.Next(), as))
-		old.Expect(Success, wire.GAR(as))
+		p = wire.NewPeer(t, check.Must(listener.Accept()))
+		p.Send(cea(p.Next(), as))
+		p.Expect(Success, wire.GAR(as))
 		r.Reconfigure([]Peer{{Host: as, Connect: at}}, nil)
-		old.Expect(Success, wire.GAR(as))
+		p.Expect(Success, wire.GAR(as))
 	}
+
 	r.Reconfigure(nil, nil)
-	expectDPR(t, old, as, causeDoNotWantToTalk)
+	expectDPR(t, p, as, causeDoNotWantToTalk)
 }
 
 func TestCertificatesAreReplaced(t *testing.T) {
@@ -69,21 +75,23 @@ func TestCertificatesAreReplaced(t *testing.T) {
 	first := pki.NewAuthority()
 	second := pki.NewAuthority()
 	peers := []Peer{{Host: as, From: loopback}, {Host: "other", From: loopback}}
-	o := options(t, self, peers...)
-	o.TLS = first.Config(self)
-	listener, _ := listenAt(t, TLS, "127.0.0.1", o.TLS)
-	r := run(t, o, listener)
+	options := nodeOptions(t, self, peers...)
+	options.TLS = first.Config(self)
+	listener, _ := listenAt(t, TLS, "127.0.0.1", options.TLS)
+	r := runNode(t, options, listener)
 	open := func(by *pki.Authority, host string, want *tls.Config) *wire.Peer {
 		config := by.Config(host)
 		config.ServerName = self
-		conn := tls.Client(check.Must(new(net.Dialer).DialContext(t.Context(), "tcp", r.at)), config)
+		tcp := check.Must(new(net.Dialer).DialContext(t.Context(), "tcp", r.address))
+		conn := tls.Client(tcp, config)
 		p := wire.NewPeer(t, conn)
 		p.Expect(Success, wire.CER(host))
-		check.Equal(t, "the certificate shown",
-			conn.ConnectionState().PeerCertificates[0].Raw, want.Certificates[0].Leaf.Raw)
+		shown := conn.ConnectionState().PeerCertificates[0]
+		check.Equal(t, "the server's certificate", shown.Raw, want.Certificates[0].Leaf.Raw)
 		return p
 	}
-	early := open(first, as, o.TLS)
+
+	early := open(first, as, options.TLS)
 	renewed := first.Config(self)
 	r.Reconfigure(peers, renewed)
 	late := open(first, "other", renewed)

@@ -14,7 +14,13 @@ import (
 	"github.com/msf-gateway/msf/test/wire"
 )
 
-const self, as = "m.example.net", "as.example.net"
+const (
+	// self is the node under test, and as is its peer.
+	self = "m.example.net"
+	as   = "as.example.net"
+
+	stateID = 7
+)
 
 var loopback = []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32"), netip.MustParsePrefix("::1/128")}
 
@@ -22,19 +28,19 @@ var loopback = []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32"), netip.MustP
 type rig struct {
 	*testing.T
 	*Node
-	at   string
-	stop func()
+	address string
+	stop    func()
 	// pipes is nil if the node listens on a real socket.
 	pipes *pipeListener
 }
 
-func options(t *testing.T, host string, peers ...Peer) NodeOptions {
+func nodeOptions(t *testing.T, host string, peers ...Peer) NodeOptions {
 	answerEnvelope := func(c *Conn, m *Message) {
 		_, err := m.Envelope()
 		c.Answer(m, err, nil)
 	}
 	settings := Settings{
-		Local:      NewLocal(Identity{Host: host, Realm: "example.net"}, wire.MB2, 7),
+		Local:      NewLocal(Identity{Host: host, Realm: "example.net"}, wire.MB2, stateID),
 		MaxMessage: 1 << 16,
 		Watchdog:   time.Hour,
 		Handle:     answerEnvelope,
@@ -49,9 +55,9 @@ func listenAt(t *testing.T, transport, host string, config *tls.Config) (net.Lis
 	return listener, e
 }
 
-func run(t *testing.T, o NodeOptions, listener net.Listener) *rig {
+func runNode(t *testing.T, options NodeOptions, listener net.Listener) *rig {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(t.Context()))
-	r := &rig{T: t, Node: NewNode(o), at: listener.Addr().String(), stop: cancel}
+	r := &rig{T: t, Node: NewNode(options), address: listener.Addr().String(), stop: cancel}
 	var group sync.WaitGroup
 	group.Go(func() { r.Node.Run(ctx, []net.Listener{listener}) })
 	t.Cleanup(func() {
@@ -62,21 +68,21 @@ func run(t *testing.T, o NodeOptions, listener net.Listener) *rig {
 }
 
 // serve runs a node whose one peer is as.
-func serve(t *testing.T, change ...func(*NodeOptions)) *rig {
+func serve(t *testing.T, changes ...func(*NodeOptions)) *rig {
 	t.Parallel()
-	o := options(t, self, Peer{Host: as, From: loopback})
-	for _, f := range change {
-		f(&o)
+	options := nodeOptions(t, self, Peer{Host: as, From: loopback})
+	for _, change := range changes {
+		change(&options)
 	}
 	listener, _ := listenAt(t, TCP, "127.0.0.1", nil)
-	return run(t, o, listener)
+	return runNode(t, options, listener)
 }
 
 // serveInBubble is [serve] without sockets and in a synctest bubble, for a test that waits for a timeout.
 func serveInBubble(t *testing.T, test func(*rig)) {
 	synctest.Test(t, func(t *testing.T) {
 		listener := &pipeListener{conns: make(chan net.Conn)}
-		r := run(t, options(t, self, Peer{Host: as, From: loopback}), listener)
+		r := runNode(t, nodeOptions(t, self, Peer{Host: as, From: loopback}), listener)
 		r.pipes = listener
 		test(r)
 	})
@@ -121,11 +127,12 @@ func (r *rig) connectFrom(addr string) *wire.Peer {
 		return wire.NewPeer(r, r.pipes.dial(from))
 	}
 	dialer := net.Dialer{LocalAddr: from}
-	return wire.NewPeer(r, check.Must(dialer.DialContext(r.Context(), "tcp", r.at)))
+	return wire.NewPeer(r, check.Must(dialer.DialContext(r.Context(), "tcp", r.address)))
 }
 
 func (r *rig) connect() *wire.Peer { return r.connectFrom("127.0.0.1") }
 
+// open returns a connection from the peer as, whose capabilities have been exchanged.
 func (r *rig) open() *wire.Peer {
 	p := r.connect()
 	p.Expect(Success, wire.CER(as))

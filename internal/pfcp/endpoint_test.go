@@ -44,7 +44,7 @@ type plainSocket struct {
 	to netip.AddrPort
 }
 
-func dial(t *testing.T, from string, e *Endpoint) plainSocket {
+func newPlainSocket(t *testing.T, from string, e *Endpoint) plainSocket {
 	conn, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.ParseIP(from)})
 	check.OK(t, err)
 	return plainSocket{UDPConn: check.Close(t, conn), t: t, to: e.LocalAddr()}
@@ -71,12 +71,14 @@ func (s plainSocket) exchange(datagram []byte) []byte {
 
 func TestDuplicateGetsTheFirstResponse(t *testing.T) {
 	e, handled := serve(t)
-	s := dial(t, "127.0.0.1", e)
+	s := newPlainSocket(t, "127.0.0.1", e)
+
 	first := s.exchange(encode(t, Delete(1)))
 	again := s.exchange(encode(t, Delete(1)))
 	if len(first) == 0 || !bytes.Equal(first, again) || handled.Load() != 1 {
 		t.Errorf("handled %d times; responses %x and %x", handled.Load(), first, again)
 	}
+
 	s.exchange(encode(t, Delete(2)))
 	if handled.Load() != 2 {
 		t.Error("another request with the same sequence number was taken for a duplicate")
@@ -85,25 +87,28 @@ func TestDuplicateGetsTheFirstResponse(t *testing.T) {
 
 func TestRequestIsSentAgainUntilAnswered(t *testing.T) {
 	e, _ := serve(t)
-	s := dial(t, "127.0.0.1", e)
+	s := newPlainSocket(t, "127.0.0.1", e)
 	result := make(chan error)
 	request := func() {
 		_, err := e.Request(t.Context(), s.addr(), Delete(1))
 		result <- err
 	}
+
 	go request()
 	first := s.read(check.Patience)
 	m, err := parse(first)
 	check.OK(t, err)
-	dial(t, "127.0.0.1", e).send(encode(t, node.Respond(m, 0, nil))) // From the wrong port.
+	response := encode(t, node.Respond(m, 0, nil))
+	wrongPort := newPlainSocket(t, "127.0.0.1", e)
+	wrongPort.send(response)
 	again := s.read(check.Patience)
 	if !bytes.Equal(first, again) {
 		t.Errorf("sent %x and then %x", first, again)
 	}
-	s.send(encode(t, node.Respond(m, 0, nil)))
+	s.send(response)
 	check.OK(t, <-result)
 
-	s = dial(t, "127.0.0.1", e)
+	s = newPlainSocket(t, "127.0.0.1", e)
 	go request()
 	check.Is(t, "with no response", <-result, ErrNoResponse)
 	var sent int
@@ -117,10 +122,11 @@ func TestRequestIsSentAgainUntilAnswered(t *testing.T) {
 
 func TestUnknownAddressesGetNoResponse(t *testing.T) {
 	e, handled := serve(t)
-	unknown := dial(t, "127.0.0.9", e)
+	unknown := newPlainSocket(t, "127.0.0.9", e)
 	unknown.send(encode(t, node.Heartbeat()))
 	unknown.send(encode(t, node.Associate()))
-	dial(t, "127.0.0.1", e).exchange(encode(t, Delete(1)))
+	newPlainSocket(t, "127.0.0.1", e).exchange(encode(t, Delete(1)))
+
 	got := unknown.read(10 * time.Millisecond)
 	if len(got) > 0 || handled.Load() != 1 {
 		t.Errorf("handled %d requests; the unknown address got %x", handled.Load(), got)
@@ -129,20 +135,24 @@ func TestUnknownAddressesGetNoResponse(t *testing.T) {
 
 func TestBrokenRequestsAreAnswered(t *testing.T) {
 	e, handled := serve(t)
-	s := dial(t, "127.0.0.1", e)
+	s := newPlainSocket(t, "127.0.0.1", e)
 	whole := encode(t, node.Establish(1, sample()))
-	response, err := message.ParseSessionEstablishmentResponse(s.exchange(whole[:len(whole)-1]))
+
+	truncated := whole[:len(whole)-1]
+	response, err := message.ParseSessionEstablishmentResponse(s.exchange(truncated))
 	check.OK(t, err)
 	check.Equal(t, "the cause for a cut request", check.Must(response.Cause.Cause()), ie.CauseInvalidLength)
 
-	whole[0] ^= 0x60 // This makes it version 2.
+	whole[0] ^= 0x60 // This changes the version from 1 to 2.
 	got := s.exchange(whole)
 	if len(got) != 8 || got[1] != message.MsgTypeVersionNotSupportedResponse {
 		t.Errorf("version 2 got %x", got)
 	}
-	beat, err := message.ParseHeartbeatResponse(s.exchange(encode(t, node.Heartbeat())))
+
+	got = s.exchange(encode(t, node.Heartbeat()))
+	heartbeat, err := message.ParseHeartbeatResponse(got)
 	check.OK(t, err)
-	stamp := check.Must(beat.RecoveryTimeStamp.RecoveryTimeStamp())
+	stamp := check.Must(heartbeat.RecoveryTimeStamp.RecoveryTimeStamp())
 	check.Equal(t, "the heartbeat has our stamp", stamp.Equal(node.Started), true)
 	check.Equal(t, "requests that reached the handler", handled.Load(), 0)
 }
@@ -150,8 +160,8 @@ func TestBrokenRequestsAreAnswered(t *testing.T) {
 func TestARevokedResponseIsNotRepeated(t *testing.T) {
 	e := check.Must(Listen(Options{Listen: netip.AddrPortFrom(node.Addr, 0), Log: check.Log(t)}))
 	e.SetPeers([]netip.Addr{node.Addr})
-	old := dial(t, "127.0.0.1", e)
-	next := dial(t, "127.0.0.1", e)
+	old := newPlainSocket(t, "127.0.0.1", e)
+	next := newPlainSocket(t, "127.0.0.1", e)
 	var (
 		handled atomic.Uint64
 		serving sync.WaitGroup
@@ -173,8 +183,8 @@ func TestARevokedResponseIsNotRepeated(t *testing.T) {
 	first := next.exchange(request)
 	refused := check.Must(parse(old.exchange(request)))
 	noAssociation := &Error{Cause: ie.CauseNoEstablishedPFCPAssociation}
-	check.Equal(t, "the old holder's duplicate", refused.Err(), error(noAssociation))
-	check.Equal(t, "the new holder's", next.exchange(request), first)
+	check.Equal(t, "the former controller's duplicate", refused.Err(), error(noAssociation))
+	check.Equal(t, "the new controller's duplicate", next.exchange(request), first)
 	check.Equal(t, "requests carried out", handled.Load(), 2)
 }
 
@@ -191,7 +201,7 @@ func TestASilentPeerDelaysNoOther(t *testing.T) {
 	running.Go(func() { e.Serve(nil) })
 	check.Close(t, e)
 
-	silent := dial(t, "127.0.0.1", e)
+	silent := newPlainSocket(t, "127.0.0.1", e)
 	for range 2 * maxPending {
 		running.Go(func() { _, _ = e.Request(t.Context(), silent.addr(), Delete(1)) }) // It ends with the test.
 	}

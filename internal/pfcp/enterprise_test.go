@@ -2,6 +2,7 @@ package pfcp
 
 import (
 	"errors"
+	"math"
 	"net/netip"
 	"slices"
 	"strings"
@@ -15,16 +16,16 @@ import (
 )
 
 var (
-	floating = netip.MustParseAddr("2001:db8::1")
-	claim    = Claim{Cluster: `a "b" <c>`, Term: 1<<64 - 1, Assign: true, Addr: floating}
-	holding  = Holding{
+	floating  = netip.MustParseAddr("2001:db8::1")
+	claim     = Claim{Cluster: `a "b" <c>`, Term: math.MaxUint64, Assign: true, Addr: floating}
+	addresses = Holding{
 		Addr:    floating,
 		CanTake: []netip.Addr{floating, node.Addr},
 		Ports:   [2]uint16{1024, 65535},
 		Engine:  "xdp",
 	}
 	usage = Usage{
-		Received: Tally{Packets: 1<<64 - 1, Bytes: 2},
+		Received: Tally{Packets: math.MaxUint64, Bytes: 2},
 		Dropped:  map[string]uint64{"over_rate": 3},
 		Legs:     []LegUsage{{Sent: Tally{Packets: 4, Bytes: 5}, Path: "xdp"}, {Down: "no route"}},
 	}
@@ -40,29 +41,37 @@ var (
 
 func enterpriseSamples() []*Message {
 	return []*Message{
-		node.Claim(claim), node.Associated(node.Associate(), true, holding),
-		node.ReportUsage(QueryUsage(1), 2, usage), node.ReportTotals(node.QueryTotals(), totals),
+		node.Claim(claim),
+		node.Associated(node.Associate(), true, addresses),
+		node.ReportUsage(QueryUsage(1), 2, usage),
+		node.ReportTotals(node.QueryTotals(), totals),
 	}
 }
 
 func TestEnterpriseElementsCrossTheWire(t *testing.T) {
-	m := enterpriseSamples()
-	check.Equal(t, "the claim", check.Must(roundTrip(t, m[0]).Claimed(node.Addr)), claim)
-	check.Equal(t, "no claim",
-		check.Must(roundTrip(t, node.Associate()).Claimed(node.Addr)), Claim{Cluster: "127.0.0.1"})
-	check.Equal(t, "the holding", check.Must(roundTrip(t, m[1]).Holding()), holding)
-	check.Equal(t, "the usage", check.Must(roundTrip(t, m[2]).Usage()), usage)
-	check.Equal(t, "the totals", check.Must(roundTrip(t, m[3]).Totals()), totals)
+	withClaim := roundTrip(t, node.Claim(claim))
+	check.Equal(t, "the claim", check.Must(withClaim.Claimed(node.Addr)), claim)
+	withoutClaim := roundTrip(t, node.Associate())
+	check.Equal(t, "no claim", check.Must(withoutClaim.Claimed(node.Addr)), Claim{Cluster: "127.0.0.1"})
+
+	associated := roundTrip(t, node.Associated(node.Associate(), true, addresses))
+	check.Equal(t, "the addresses", check.Must(associated.Holding()), addresses)
+	if _, err := withClaim.Holding(); err == nil {
+		t.Error("a message without addresses gave some")
+	}
+
+	usageReport := roundTrip(t, node.ReportUsage(QueryUsage(1), 2, usage))
+	check.Equal(t, "the usage", check.Must(usageReport.Usage()), usage)
+	totalsReport := roundTrip(t, node.ReportTotals(node.QueryTotals(), totals))
+	check.Equal(t, "the totals", check.Must(totalsReport.Totals()), totals)
+
 	check.Equal(t, "a query for usage", roundTrip(t, QueryUsage(1)).AsksUsage(), true)
 	check.Equal(t, "a query for totals", roundTrip(t, node.QueryTotals()).AsksTotals(), true)
 	check.Equal(t, "a modification asks for usage", Modify(1, sample()).AsksUsage(), false)
-	if _, err := m[0].Holding(); err == nil {
-		t.Error("a message without a holding gave one")
-	}
 }
 
 func TestTheLongestUsageFits(t *testing.T) {
-	leg := LegUsage{Sent: Tally{Packets: 1<<64 - 1, Bytes: 1<<64 - 1}, Down: strings.Repeat("<", 5000)}
+	leg := LegUsage{Sent: Tally{Packets: math.MaxUint64, Bytes: math.MaxUint64}, Down: strings.Repeat("<", 5000)}
 	long := Usage{Legs: slices.Repeat([]LegUsage{leg}, 16)}
 	response := roundTrip(t, node.ReportUsage(QueryUsage(1), 2, long))
 	got := check.Must(response.Usage())
@@ -82,10 +91,15 @@ func TestOnlyAnOldTermIsFenced(t *testing.T) {
 
 func TestBadSYNCIsRefused(t *testing.T) {
 	const ms = time.Millisecond
-	for _, bad := range []processing.SYNC{
-		{Delay: 10 * ms}, {Sequence: 15 * ms}, {Sequence: 70 * ms}, {Sequence: 80 * ms, Delay: ms},
+	invalid := []processing.SYNC{
+		{Delay: 10 * ms},
+		{Sequence: 15 * ms},
+		{Sequence: 70 * ms},
+		{Sequence: 80 * ms, Delay: ms},
 		{Sequence: 80 * ms, Delay: -10 * ms},
-	} {
+	}
+
+	for _, bad := range invalid {
 		s := sample()
 		s.Legs[0].SYNC = bad
 		_, _, err := roundTrip(t, node.Establish(9, s)).Establishment()

@@ -20,6 +20,7 @@ func TestPeersAreServedRoundRobin(t *testing.T) {
 	}
 	check.Equal(t, "room beyond its part", q.add(incomingRequest{from: greedyPeer}), false)
 	check.Equal(t, "room for another peer", q.add(incomingRequest{from: modestPeer, datagram: []byte("modest")}), true)
+
 	q.close()
 	var order []string
 	for {
@@ -29,6 +30,7 @@ func TestPeersAreServedRoundRobin(t *testing.T) {
 		}
 		order = append(order, string(request.datagram))
 	}
+
 	check.Equal(t, "the first", order[:4], []string{"0", "modest", "1", "2"})
 	check.Equal(t, "requests", len(order), maxQueued+1)
 }
@@ -36,11 +38,13 @@ func TestPeersAreServedRoundRobin(t *testing.T) {
 func TestAPeerCannotPushOutAnothersResponses(t *testing.T) {
 	e := &Endpoint{responses: map[netip.Addr]*responseCache{}}
 	e.responsesTo(modestPeer).add(modestPeer, []byte("request"), []byte("response"))
+
 	for i := range maxCachedResponses + 1 {
 		request := fmt.Append(nil, i)
 		e.responsesTo(greedyPeer).find(greedyPeer, request)
 		e.responsesTo(greedyPeer).add(greedyPeer, request, request)
 	}
+
 	response, _ := e.responsesTo(modestPeer).find(modestPeer, []byte("request"))
 	check.Equal(t, "the response", string(response), "response")
 }

@@ -17,6 +17,8 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
+const controllerSEID = 9
+
 var node = Node{Addr: netip.MustParseAddr("127.0.0.1"), Started: time.Unix(1_800_000_000, 0)}
 
 func sample() Session {
@@ -95,11 +97,11 @@ func TestSessionsCrossTheWire(t *testing.T) {
 	restored.Ingress = netip.MustParseAddrPort("[2001:db8::1]:20000")
 
 	for _, want := range []Session{sample(), largest, restored, {TMGI: sample().TMGI}} {
-		seid, got, err := roundTrip(t, node.Establish(9, want)).Establishment()
-		if err != nil || seid != 9 || !reflect.DeepEqual(got, want) {
+		seid, got, err := roundTrip(t, node.Establish(controllerSEID, want)).Establishment()
+		if err != nil || seid != controllerSEID || !reflect.DeepEqual(got, want) {
 			t.Errorf("established %d %+v, %v\nwant %+v", seid, got, err, want)
 		}
-		ingress, rules, err := roundTrip(t, Modify(9, want)).Modification()
+		ingress, rules, err := roundTrip(t, Modify(controllerSEID, want)).Modification()
 		if err != nil || ingress != want.Ingress || !reflect.DeepEqual(rules, want.Rules) {
 			t.Errorf("modified %s %+v, %v\nwant %+v", ingress, rules, err, want)
 		}
@@ -108,7 +110,8 @@ func TestSessionsCrossTheWire(t *testing.T) {
 
 func TestIngressTunnelBytes(t *testing.T) {
 	got, err := ingressTunnel(netip.MustParseAddrPort("192.0.2.1:20000")).Marshal()
-	want := "01340007014e20c0000201"
+	// These are the type, the length, the flags, the port and the address.
+	want := "0134" + "0007" + "01" + "4e20" + "c0000201"
 	if err != nil || fmt.Sprintf("%x", got) != want {
 		t.Errorf("got %x, %v; want %s", got, err, want)
 	}
@@ -118,7 +121,7 @@ func TestARateIsRoundedUpAndNeverToNothing(t *testing.T) {
 	for given, want := range map[uint64]uint64{1: 1000, 23850: 24000, 1<<32 - 1: 4294968000} {
 		s := sample()
 		s.MaxBitrate = given
-		_, got, err := roundTrip(t, node.Establish(9, s)).Establishment()
+		_, got, err := roundTrip(t, node.Establish(controllerSEID, s)).Establishment()
 		check.OK(t, err)
 		check.Equal(t, "the rate", got.MaxBitrate, want)
 	}
@@ -131,33 +134,42 @@ func TestQoSOutsideTheProfileIsRefused(t *testing.T) {
 	far := func(legs ...*ie.IE) *ie.IE {
 		return ie.NewCreateFAR(append(legs, ie.NewApplyAction(0, actionMulticast))...)
 	}
-	marking := ie.NewTransportLevelMarking
-	for _, c := range []struct {
+	// A marking is a traffic class, here that of DSCP 46, and then a mask.
+	masksDSCP := ie.NewTransportLevelMarking(0xB8FC)
+	masksECNToo := ie.NewTransportLevelMarking(0xB8FF)
+	downlinkClosed := ie.NewGateStatus(ie.GateStatusClosed, ie.GateStatusClosed)
+	downlinkOpen := ie.NewGateStatus(ie.GateStatusClosed, ie.GateStatusOpen)
+	truncatedMBR := ie.New(ie.MBR, make([]byte, 9))
+	cases := []struct {
 		rule *ie.IE
 		want Error
 	}{
 		{
-			rule: far(leg(marking(0xB8FC)), leg()),
+			rule: far(leg(masksDSCP), leg()),
 			want: Error{Cause: ie.CauseServiceNotSupported, Element: ie.TransportLevelMarking},
 		},
 		{
-			rule: far(leg(marking(0xB8FF))),
+			rule: far(leg(masksECNToo)),
 			want: Error{Cause: ie.CauseMandatoryIEIncorrect, Element: ie.TransportLevelMarking},
 		},
 		{
-			rule: ie.NewCreateQER(ie.NewGateStatus(1, 1), ie.NewMBR(0, 1)),
+			rule: ie.NewCreateQER(downlinkClosed, ie.NewMBR(0, 1)),
 			want: Error{Cause: ie.CauseServiceNotSupported, Element: ie.GateStatus},
 		},
 		{
-			rule: ie.NewCreateQER(ie.NewGateStatus(1, 0), ie.New(ie.MBR, make([]byte, 9))),
+			rule: ie.NewCreateQER(downlinkOpen, truncatedMBR),
 			want: Error{Cause: ie.CauseMandatoryIEIncorrect, Element: ie.MBR},
 		},
-	} {
-		request := node.Establish(9, sample())
+	}
+
+	for _, c := range cases {
+		request := node.Establish(controllerSEID, sample())
 		replaced := slices.IndexFunc(request.elements, func(e *ie.IE) bool { return e.Type == c.rule.Type })
 		request.elements[replaced] = c.rule
+
 		_, _, err := roundTrip(t, request).Establishment()
-		response := roundTrip(t, node.Respond(request, 9, err))
+		response := roundTrip(t, node.Respond(request, controllerSEID, err))
+
 		got, _ := errors.AsType[*Error](response.Err())
 		check.Equal(t, "the refusal", got, &c.want)
 	}
@@ -165,10 +177,13 @@ func TestQoSOutsideTheProfileIsRefused(t *testing.T) {
 
 func TestMissingElementsAreNamed(t *testing.T) {
 	for _, kind := range []uint16{ie.FSEID, ie.CreatePDR, ie.CreateFAR, ie.CreateQER, mbsControlInformation} {
-		request := node.Establish(9, sample())
+		request := node.Establish(controllerSEID, sample())
 		request.elements = slices.DeleteFunc(request.elements, func(e *ie.IE) bool { return e.Type == kind })
+
 		_, _, err := roundTrip(t, request).Establishment()
-		got, ok := errors.AsType[*Error](roundTrip(t, node.Respond(request, 9, err)).Err())
+		response := roundTrip(t, node.Respond(request, controllerSEID, err))
+
+		got, ok := errors.AsType[*Error](response.Err())
 		if !ok || *got != (Error{Cause: ie.CauseMandatoryIEMissing, Element: kind}) {
 			t.Errorf("without element %d: %v", kind, got)
 		}
@@ -176,16 +191,21 @@ func TestMissingElementsAreNamed(t *testing.T) {
 }
 
 func FuzzMessage(f *testing.F) {
-	establish := node.Establish(9, sample())
-	for _, m := range []*Message{
-		establish, Modify(9, sample()), node.Associate(),
-		node.Established(establish, 9, 1, netip.MustParseAddrPort("192.0.2.1:1")),
-	} {
+	establish := node.Establish(controllerSEID, sample())
+	seeds := []*Message{
+		establish,
+		Modify(controllerSEID, sample()),
+		node.Associate(),
+		node.Established(establish, controllerSEID, 1, netip.MustParseAddrPort("192.0.2.1:1")),
+	}
+
+	for _, m := range seeds {
 		f.Add(encode(f, m))
 	}
 	for _, m := range enterpriseSamples() {
 		f.Add(encode(f, m))
 	}
+
 	f.Fuzz(func(t *testing.T, datagram []byte) {
 		m, err := parse(datagram)
 		if err != nil {
@@ -227,12 +247,13 @@ func checkSessionReadsBack(t *testing.T, session Session) {
 }
 
 func TestAnElementThatIsCutOffAfterItsHeaderIsRefused(t *testing.T) {
-	for name, header := range map[string][]byte{
+	headers := map[string][]byte{
 		"a standard element":    {0x00, 0x13, 0x00, 0x01},
 		"an enterprise element": {0x80, 0x04, 0x00, 0x09, 0x7E, 0xD9},
-	} {
+	}
+	for name, header := range headers {
 		datagram := append(encode(t, node.Heartbeat()), header...)
-		datagram[3] += byte(len(header))
+		datagram[3] += byte(len(header)) // This is the low octet of the message's length.
 		_, err := parse(datagram)
 		check.Equal(t, name+" in a message", fmt.Sprint(err), "PFCP cause 68: an element runs past its end")
 

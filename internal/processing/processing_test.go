@@ -14,29 +14,41 @@ import (
 func TestFilters(t *testing.T) {
 	from := netip.MustParseAddrPort("192.0.2.10:7")
 	to := netip.MustParseAddrPort("239.1.1.1:5004")
-	for rule, want := range map[string]string{
+	matchesByRule := map[string]string{
 		"permit out 17 from any to any":                            "[true]",
 		"PERMIT  OUT ip from 192.0.2.10 7 to 239.1.1.1 5004\x00":   "[true]",
 		"permit out udp from 192.0.2.9/24 to any 5000-5003, 5004 ": "[false true]",
 		"permit out 17 from 192.0.2.11 to any":                     "[false]",
 		"permit out 17 from any 8 to any":                          "[false]",
 		"permit out 17 from ::/0 to ff3e::1 5004":                  "[false]",
-	} {
+	}
+
+	for rule, want := range matchesByRule {
 		var matches []bool
 		for _, f := range check.Must(ParseFilters(rule)) {
 			matches = append(matches, f.Matches(from, to))
 		}
 		check.Equal(t, rule, fmt.Sprint(matches), want)
 	}
-	for _, rule := range []string{
-		"", "17 from any to any", "deny out 17 from any to any", "permit in 17 from any to any",
-		"permit out 6 from any to any", "permit out 17 from any",
-		"permit out 17 from assigned to any", "permit out 17 from any to any 2-1",
-		"permit out 17 from any to any 65536", "permit out 17 from any to any 1 frag",
-	} {
+
+	malformed := []string{
+		"",
+		"17 from any to any",
+		"deny out 17 from any to any",
+		"permit in 17 from any to any",
+		"permit out 6 from any to any",
+		"permit out 17 from any",
+		"permit out 17 from assigned to any",
+		"permit out 17 from any to any 2-1",
+		"permit out 17 from any to any 65536",
+		"permit out 17 from any to any 1 frag",
+	}
+
+	for _, rule := range malformed {
 		_, err := ParseFilters(rule)
 		check.Is(t, rule, err, ErrMalformed)
 	}
+
 	_, err := ParseFilters("permit out 17 from any 1,2,3 to any 1" + strings.Repeat(",2", 10))
 	check.Is(t, "33 filters", err, ErrLimit)
 }

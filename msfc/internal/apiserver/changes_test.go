@@ -19,6 +19,7 @@ func examplePath(path string) string {
 	return strings.NewReplacer("{tmgi}", "00010000F110", "{flow}", "1", "{node}", node).Replace(path)
 }
 
+// notices lists the notifications that wait for as1, as service ID, flow and event.
 func (r *rig) notices() (text string) {
 	for _, n := range r.outbox.Notices(as1, 100) {
 		text += fmt.Sprintf("%X/%d %s; ", n.TMGI.ServiceID(), n.Flow, n.Event)
@@ -29,6 +30,7 @@ func (r *rig) notices() (text string) {
 func TestEachRouteNeedsItsRole(t *testing.T) {
 	r := newRig(t, reader, administrator)
 	r.activateMixedBearers()
+
 	for _, route := range new(server).routes() {
 		for _, token := range []string{"", "nobody"} {
 			r.token = token
@@ -40,7 +42,8 @@ func TestEachRouteNeedsItsRole(t *testing.T) {
 				"user watcher has the role read")
 		}
 	}
-	check.Equal(t, "what the reader sees", r.keys(""), "100/1 101/1 101/2 102/1 103/1 ")
+
+	check.Equal(t, "what the reader sees", r.bearerKeys(""), "100/1 101/1 101/2 102/1 103/1 ")
 	check.Equal(t, "who they are", fetch[api.Status](r, "/status").User, api.User{Name: reader, Role: "read"})
 	events := r.call(http.StatusOK, http.MethodGet, "/events")
 	if strings.Contains(events+r.logged.String(), tokenSuffix) {
@@ -52,17 +55,19 @@ func TestAChangeNotifiesTheASAndIsLoggedWithItsAuthor(t *testing.T) {
 	r := newRig(t, reader, administrator)
 	r.activateMixedBearers()
 	r.token = administrator
+
 	check.Contains(t, r.call(http.StatusOK, http.MethodDelete, "/bearers/00010000F110/1"), `"peer":"as1.example.net"`)
 	check.Contains(t, r.call(http.StatusOK, http.MethodDelete, "/tmgis/000101-001-01"), `"flows":[1,2]`)
 	r.call(http.StatusNotFound, http.MethodDelete, "/bearers/00010000F110/1")
 	r.call(http.StatusNotFound, http.MethodDelete, "/tmgis/000101-001-01")
-	check.Equal(t, "bearers", r.keys(""), "102/1 103/1 ")
+	check.Equal(t, "bearers", r.bearerKeys(""), "102/1 103/1 ")
 	check.Equal(t, "the TMGI that stays", fetch[api.TMGI](r, "/tmgis/00010000F110").Flows, []uint16{})
 	check.Equal(t, "notices", r.notices(), "100/1 terminated; 101/1 terminated; 101/2 terminated; 101/0 expired; ")
 
 	check.Contains(t, r.call(http.StatusOK, http.MethodPut, "/user-planes/127.0.0.2/drain"), `"drained":true`)
 	check.Contains(t, r.call(http.StatusOK, http.MethodDelete, "/user-planes/"+node+"/drain"), `"drained":false`)
 	r.call(http.StatusNotFound, http.MethodPut, "/user-planes/127.0.0.3/drain")
+
 	r.call(http.StatusOK, http.MethodPost, "/reload")
 	r.set(func() { r.report = daemon.Report{Mistakes: []string{"msfc.yaml:3: no"}} })
 	check.Contains(t, r.call(http.StatusOK, http.MethodPost, "/reload"), "msfc.yaml:3: no")
@@ -96,7 +101,9 @@ func TestNothingChangesWithoutLeadershipOrTheStore(t *testing.T) {
 		r.call(http.StatusServiceUnavailable, http.MethodDelete, "/tmgis/00010000F110")
 		r.call(http.StatusServiceUnavailable, http.MethodGet, "/backup")
 	}
-	check.Equal(t, "bearers and notices", r.keys("")+r.notices(), "100/1 101/1 101/2 102/1 103/1 ")
+
+	check.Equal(t, "bearers", r.bearerKeys(""), "100/1 101/1 101/2 102/1 103/1 ")
+	check.Equal(t, "notices", r.notices(), "")
 }
 
 func TestABackupHasItsLengthAndDigest(t *testing.T) {
@@ -107,6 +114,7 @@ func TestABackupHasItsLengthAndDigest(t *testing.T) {
 	defer response.Body.Close()
 	body := check.Must(io.ReadAll(response.Body))
 	r.contract.check(request, response, body)
+
 	sum := sha256.Sum256([]byte(strings.Repeat("state", 50_000)))
 	check.Equal(t, "the body", sha256.Sum256(body), sum)
 	check.Equal(t, "the length", response.ContentLength, 250_000)

@@ -18,31 +18,34 @@ import (
 func TestTheConsole(t *testing.T) {
 	t.Parallel()
 	tab := browser.Open(t)
-	for _, c := range []struct {
+	cases := []struct {
 		name string
 		run  func(*testing.T, *browser.Tab)
 	}{
-		{"shows the path, rates, drops and events", consoleShows},
-		{"keeps what peers send as text", consoleKeepsText},
-		{"needs a token, and offers what its role allows", consoleSignsIn},
-		{"holds one page of 10,000 bearers", consoleScales},
-		{"says when it is out of date", consoleWarns},
-		{"is of no use to another site", otherSitesFail},
-	} {
+		{"shows the path, rates, drops and events", testConsoleShowsState},
+		{"keeps what peers send as text", testConsoleEscapesMarkup},
+		{"needs a token, and offers what its role allows", testConsoleSignIn},
+		{"holds one page of 10,000 bearers", testConsoleWithManyBearers},
+		{"says when it is out of date", testConsoleBanner},
+		{"is of no use to another site", testOtherSitesAreRefused},
+	}
+
+	for _, c := range cases {
 		t.Run(c.name, func(t *testing.T) {
-			known := len(tab.Complaints())
+			earlier := len(tab.Complaints())
 			c.run(t, tab.For(t))
 			if !strings.Contains(c.name, "another site") {
-				check.Equal(t, "complaints", fmt.Sprint(tab.Complaints()[known:]), "[]")
+				check.Equal(t, "the browser's errors", fmt.Sprint(tab.Complaints()[earlier:]), "[]")
 			}
 		})
 	}
 }
 
-func consoleShows(t *testing.T, tab *browser.Tab) {
+func testConsoleShowsState(t *testing.T, tab *browser.Tab) {
 	r := newRig(t)
 	r.activateMixedBearers()
 	r.set(func() { r.step = 50 })
+
 	tab.Go(r.url)
 	tab.Await("#stages", as1+" connected 3 bearers", as2+" via agent", node+" up", "lte LTE degraded 3 of 4 legs",
 		"it is broken", "upf 5G up")
@@ -51,7 +54,9 @@ func consoleShows(t *testing.T, tab *browser.Tab) {
 		"000103-001-01 / 1 degraded 5G ", "kbit/s")
 	tab.Await("#drops", "over_rate 5")
 	check.Eventually(t, "each bearer has a graph", func() bool { return tab.Count("#bearers .curve") == 5 })
+	// There are wires from two servers, to and from one user plane, and to three targets.
 	check.Equal(t, "wires", tab.Count("#wires path"), 2+1+1+3)
+
 	r.activate(as1, voice(2))
 	tab.Await("#events li:first-child", "activated at 192.0.2.1:20005", "000104-001-01 / 1")
 
@@ -65,6 +70,7 @@ func consoleShows(t *testing.T, tab *browser.Tab) {
 	tab.Await("#range", "1–6 of 6")
 	tab.Click(`.chip[data-value="degraded"]`)
 	tab.Await("#range", "1–1 of 1")
+
 	tab.Click("#bearers .link")
 	tab.Await("#detail", "000103-001-01 / 1", "lte LTE down it is broken", "QCI 65, 64.0 kbit/s")
 	tab.Click(`[data-action="diagnose"]`)
@@ -75,7 +81,7 @@ func consoleShows(t *testing.T, tab *browser.Tab) {
 	check.Equal(t, "what was loaded from outside", outside, []string{})
 }
 
-func consoleKeepsText(t *testing.T, tab *browser.Tab) {
+func testConsoleEscapesMarkup(t *testing.T, tab *browser.Tab) {
 	const markup = `"><img src=x onerror=document.title=1><script>document.title=1</script>`
 	r := newRig(t)
 	r.set(func() {
@@ -84,9 +90,11 @@ func consoleKeepsText(t *testing.T, tab *browser.Tab) {
 		r.peers[0].Host = markup
 	})
 	r.activate(as1, voice(1))
+
 	tab.Go(r.url)
 	tab.Await("#stages", markup+" via agent", "40000 · "+markup, "3868 "+markup)
 	tab.Await("#events", markup)
+
 	tab.Click("#bearers .link")
 	tab.Await("#detail-body", markup)
 	tab.Click(`[data-action="diagnose"]`)
@@ -95,15 +103,17 @@ func consoleKeepsText(t *testing.T, tab *browser.Tab) {
 	check.Equal(t, "the title", browser.Eval[string](tab, "document.title"), "msfc.example.net · MSF")
 }
 
-func consoleSignsIn(t *testing.T, tab *browser.Tab) {
+func testConsoleSignIn(t *testing.T, tab *browser.Tab) {
 	r := newRig(t, reader, administrator)
 	r.activateMixedBearers()
+
 	tab.Go(r.url)
 	tab.Type("#token", "nobody"+tokenSuffix+"\n")
 	tab.Await("#refusal", "not that of any user")
 	check.Equal(t, "what is shown without a valid token", tab.Text("main"), "")
 	tab.Type("#token", " "+reader+tokenSuffix+" \n")
 	tab.Await("body", "watcher · read", "1–5 of 5", "activated at")
+
 	tab.Click("#bearers .link")
 	tab.Await("#actions", "Diagnose")
 	check.Equal(t, "a reader's buttons", tab.Text("#actions"), "Diagnose")
@@ -113,6 +123,7 @@ func consoleSignsIn(t *testing.T, tab *browser.Tab) {
 	check.OK(t, r.admin.Update(r.settings(administrator)))
 	tab.Type("#token", administrator+tokenSuffix+"\n")
 	tab.Await("#user", "chief · admin")
+
 	tab.Click("#bearers .link")
 	tab.Await("#detail-body", "upf")
 	tab.Click(`[data-action="end"]`)
@@ -122,14 +133,16 @@ func consoleSignsIn(t *testing.T, tab *browser.Tab) {
 	tab.Click(`[data-action="confirm"]`)
 	tab.Await("#findings", "Done")
 	check.Equal(t, "afterwards", r.notices(), "100/1 terminated; 100/0 expired; ")
+
 	tab.Click("#close")
 	tab.Await("#events", "release TMGI: done", "by chief")
 	tab.Click("#sign-out")
 	tab.Await("#sign-in", "Your token")
 }
 
-func consoleScales(t *testing.T, tab *browser.Tab) {
+func testConsoleWithManyBearers(t *testing.T, tab *browser.Tab) {
 	r := newRig(t)
+
 	tab.Go(r.url)
 	tab.Await("#bearers", "No AS has activated")
 	for range 10_000 {
@@ -149,26 +162,30 @@ func consoleScales(t *testing.T, tab *browser.Tab) {
 	if elements > 1000 {
 		t.Errorf("the page has %d elements", elements)
 	}
+
 	tab.Click("#next")
 	tab.Await("#bearer-panel", "16–30 of 10,000", "00010F-001-01")
 	tab.Type("#search", "232.0.40.15")
 	tab.Await("#bearer-panel", "1–1 of 1", "00280F-001-01")
 	tab.Type("#search", "as1021")
 	tab.Await("main", "as1021.example.org", "No bearer matches", "No event matches")
-	asked := get(r.fakes, &r.usageQueries)
+
+	asked := readLocked(r.fakes, &r.usageQueries)
 	if asked > 5000 {
 		t.Errorf("the user plane was asked about %d bearers", asked)
 	}
 }
 
-func consoleWarns(t *testing.T, tab *browser.Tab) {
+func testConsoleBanner(t *testing.T, tab *browser.Tab) {
 	r := newRig(t)
 	r.set(func() { r.standby = true })
+
 	tab.Go(r.url)
 	tab.Await("#banner", "The leader is msfc-b.example.net")
 	check.Equal(t, "a standby's bearers", tab.Text("#bearer-panel"), "")
 	r.set(func() { r.standby = false })
 	tab.Await("#bearers", "No AS has activated")
+
 	check.OK(t, r.admin.Close())
 	tab.Await("#banner", "msfc does not answer", "out of date")
 }
@@ -184,7 +201,7 @@ const crossSiteRequests = `(async (api) => {
 	].join();
 })(%q)`
 
-func otherSitesFail(t *testing.T, tab *browser.Tab) {
+func testOtherSitesAreRefused(t *testing.T, tab *browser.Tab) {
 	r := newRig(t)
 	r.activateMixedBearers()
 	site := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
@@ -192,14 +209,17 @@ func otherSitesFail(t *testing.T, tab *browser.Tab) {
 	}))
 	defer site.Close()
 	toOtherSite := strings.NewReplacer("127.0.0.1", browser.Stranger)
+
 	// Another port of the same address is another origin too.
 	for _, origin := range []string{toOtherSite.Replace(site.URL), site.URL} {
 		tab.Go(origin)
 		outcomes := browser.Eval[string](tab, fmt.Sprintf(crossSiteRequests, r.url+api.Root))
 		check.Equal(t, "from "+origin, outcomes, "failed,failed,failed,failed")
 	}
+
 	tab.Click("a")
 	tab.Await("#range", "1–5 of 5")
+
 	// A name that has been rebound to loopback makes the API the same origin as the other site's page.
 	tab.Go(toOtherSite.Replace(r.url) + api.Root + "/bearers")
 	check.Contains(t, browser.Eval[string](tab, "document.body.textContent"), "is not this server's")

@@ -49,17 +49,17 @@ func (c *contract) check(request *http.Request, response *http.Response, body []
 		IncludeResponseStatus: true,
 		SkipSettingDefaults:   true,
 	}
-	asked := &openapi3filter.RequestValidationInput{
+	input := &openapi3filter.RequestValidationInput{
 		Request:    request,
 		PathParams: parameters,
 		Route:      route,
 		Options:    options,
 	}
 	if response.StatusCode == http.StatusOK {
-		check.OK(c, openapi3filter.ValidateRequest(c.Context(), asked))
+		check.OK(c, openapi3filter.ValidateRequest(c.Context(), input))
 	}
 	check.OK(c, openapi3filter.ValidateResponse(c.Context(), &openapi3filter.ResponseValidationInput{
-		RequestValidationInput: asked,
+		RequestValidationInput: input,
 		Status:                 response.StatusCode,
 		Header:                 response.Header,
 		Body:                   io.NopCloser(bytes.NewReader(body)),
@@ -135,30 +135,35 @@ func TestOpenAPIHasExactlyTheMembersOfEachType(t *testing.T) {
 		"UserPlanes": reflect.TypeFor[api.Page[api.UserPlane]](),
 		"Reload":     reflect.TypeFor[daemon.Report](),
 	}
-	for _, v := range []any{
+	// The schemas of these have the names of their types.
+	examples := []any{
 		api.Problem{}, api.Status{}, api.Counts{}, api.User{}, api.Peer{}, api.TMGI{}, api.Channel{}, api.Bearers{},
-		api.Bearer{}, api.QoS{}, api.Leg{},
-		api.Counters{}, pfcp.Tally{}, api.Target{}, api.UserPlane{}, api.Event{}, api.Diagnosis{}, api.Step{},
-	} {
-		types[reflect.TypeOf(v).Name()] = reflect.TypeOf(v)
+		api.Bearer{}, api.QoS{}, api.Leg{}, api.Counters{}, pfcp.Tally{}, api.Target{}, api.UserPlane{},
+		api.Event{}, api.Diagnosis{}, api.Step{},
 	}
+	for _, value := range examples {
+		goType := reflect.TypeOf(value)
+		types[goType.Name()] = goType
+	}
+
 	for name, schema := range newContract(t).doc.Components.Schemas {
 		// The events are a page that never has a next.
 		if len(schema.Value.Properties) == 0 || name == "Events" {
 			continue
 		}
-		var members, always []string
+		var members, required []string
 		for _, field := range reflect.VisibleFields(types[name]) {
 			member, options, _ := strings.Cut(field.Tag.Get("json"), ",")
 			if options != "" {
 				members = append(members, member)
 			} else if member != "" {
 				members = append(members, member)
-				always = append(always, member)
+				required = append(required, member)
 			}
 		}
+
 		described := slices.Sorted(maps.Keys(schema.Value.Properties))
 		check.Equal(t, "the members of "+name, described, sorted(members))
-		check.Equal(t, "the required members of "+name, sorted(schema.Value.Required), sorted(always))
+		check.Equal(t, "the required members of "+name, sorted(schema.Value.Required), sorted(required))
 	}
 }

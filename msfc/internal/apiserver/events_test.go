@@ -16,12 +16,13 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-type follower struct {
+type eventStream struct {
 	*rig
 	lines *bufio.Scanner
 }
 
-func (r *rig) follow(query string, lastID uint64) *follower {
+// openStream resumes after an ID, unless that is 0.
+func (r *rig) openStream(query string, lastID uint64) *eventStream {
 	r.Helper()
 	request := r.request(http.MethodGet, "/events/stream?"+query)
 	if lastID != 0 {
@@ -32,46 +33,47 @@ func (r *rig) follow(query string, lastID uint64) *follower {
 	body := check.Close[io.ReadCloser](r, response.Body)
 	check.Equal(r, "the status", response.StatusCode, http.StatusOK)
 	check.Equal(r, "the type", response.Header["Content-Type"], []string{"text/event-stream"})
-	return &follower{rig: r, lines: bufio.NewScanner(body)}
+	return &eventStream{rig: r, lines: bufio.NewScanner(body)}
 }
 
 // next returns the next event of the stream, or a zero event at its end.
-func (f *follower) next() api.Event {
-	f.Helper()
+func (s *eventStream) next() api.Event {
+	s.Helper()
 	id := "0"
-	for f.lines.Scan() {
-		if text, found := strings.CutPrefix(f.lines.Text(), "id: "); found {
+	for s.lines.Scan() {
+		if text, found := strings.CutPrefix(s.lines.Text(), "id: "); found {
 			id = text
 		}
-		data, isData := strings.CutPrefix(f.lines.Text(), "data: ")
+		data, isData := strings.CutPrefix(s.lines.Text(), "data: ")
 		if !isData {
 			continue
 		}
-		f.contract.conforms("Event", []byte(data))
+		s.contract.conforms("Event", []byte(data))
 		var event api.Event
-		check.OK(f, json.Unmarshal([]byte(data), &event))
-		check.Equal(f, "the id field", id, fmt.Sprint(event.ID))
+		check.OK(s, json.Unmarshal([]byte(data), &event))
+		check.Equal(s, "the id field", id, fmt.Sprint(event.ID))
 		return event
 	}
-	check.OK(f, f.lines.Err())
+	check.OK(s, s.lines.Err())
 	return api.Event{}
 }
 
-func (f *follower) expect(want ...string) {
-	f.Helper()
+func (s *eventStream) expect(want ...string) {
+	s.Helper()
 	for _, text := range want {
-		e := f.next()
-		check.Contains(f, fmt.Sprintf("%s %d %s %s", e.Kind, e.Flow, e.Target, e.Text), text)
+		e := s.next()
+		check.Contains(s, fmt.Sprintf("%s %d %s %s", e.Kind, e.Flow, e.Target, e.Text), text)
 	}
 }
 
 func TestABearersLifeGivesEvents(t *testing.T) {
 	r := newRig(t)
-	tmgis := r.follow("kind=tmgi", 0)
-	bearers := r.follow("kind=bearer", 0)
-	legs := r.follow("kind=leg&peer="+as1, 0)
+	tmgis := r.openStream("kind=tmgi", 0)
+	bearers := r.openStream("kind=bearer", 0)
+	legs := r.openStream("kind=leg&peer="+as1, 0)
+
 	r.set(func() { r.lteErr = errBroken })
-	if _, _, err := r.rules.Activate(t.Context(), as1, voice(3)); err == nil {
+	if _, _, err := r.service.Activate(t.Context(), as1, voice(3)); err == nil {
 		t.Fatal("a bearer was activated without a leg")
 	}
 	b := r.activate(as1, voice(1))
@@ -79,9 +81,10 @@ func TestABearersLifeGivesEvents(t *testing.T) {
 	legs.expect("leg_down 1 lte", "leg_up 1 lte")
 	check.Equal(t, "the failure is forgotten", fetch[api.Bearers](r, "/bearers").Items[0].Legs[0].Why, "")
 
-	r.rules.Refresh(t.Context(), as1, []tmgimap.TMGI{b.TMGI})
-	check.Must(r.rules.Modify(t.Context(), as1, bearer.Modification{ID: b.ID, Area: voice(1, 3).Area}))
-	check.OK(t, r.rules.Deactivate(t.Context(), as1, b.ID))
+	r.service.Refresh(t.Context(), as1, []tmgimap.TMGI{b.TMGI})
+	check.Must(r.service.Modify(t.Context(), as1, bearer.Modification{ID: b.ID, Area: voice(1, 3).Area}))
+	check.OK(t, r.service.Deactivate(t.Context(), as1, b.ID))
+
 	soon := voice(2)
 	soon.TMGI = b.TMGI
 	soon.Start = time.Now().Add(300 * time.Millisecond)
@@ -93,9 +96,10 @@ func TestABearersLifeGivesEvents(t *testing.T) {
 	if e.Kind == "bearer_scheduled" {
 		bearers.expect("bearer_activated 2")
 	}
-	check.Must(r.rules.Withdraw(t.Context(), b.TMGI))
+
+	check.Must(r.service.Withdraw(t.Context(), b.TMGI))
 	r.activate(as1, voice(1))
-	check.OK(t, r.rules.Revoke(t.Context(), as1))
+	check.OK(t, r.service.Revoke(t.Context(), as1))
 	bearers.expect("bearer_ended 2  ended by an operator", "bearer_activated 1", "ended as its TMGI expired")
 	tmgis.expect("tmgi_allocated", "tmgi_released 0  released by an operator", "tmgi_allocated", "tmgi_expired")
 }
@@ -107,54 +111,72 @@ func TestAStreamResumesOrSaysWhatItHasMissed(t *testing.T) {
 			r.events.publish(eventSource{}, api.Event{Kind: "notice", Text: fmt.Sprint("n", i, ".")})
 		}
 	}
+
 	publish(1, 5)
-	fourth := r.follow("recent=2", 0).next()
+	fourth := r.openStream("recent=2", 0).next()
 	check.Equal(t, "the first of the last two", fourth.Text, "n4.")
-	r.follow("", fourth.ID).expect("n5.")
-	r.follow("", fourth.ID+1000).expect("gap", "n1.")
+	r.openStream("", fourth.ID).expect("n5.")
+	r.openStream("", fourth.ID+1000).expect("gap", "n1.")
+
 	publish(6, maxEvents+4)
-	r.follow("", fourth.ID).expect("n5.")
+	r.openStream("", fourth.ID).expect("n5.")
+
 	publish(0, 0)
-	r.follow("", fourth.ID).expect("gap", "n6.")
+	r.openStream("", fourth.ID).expect("gap", "n6.")
+
 	page := fetch[api.Page[api.Event]](r, "/events?recent=1")
-	check.Equal(t, "those kept", fmt.Sprint(page.Total, page.Items[0].Text), "10000n0.")
+	check.Equal(t, "the events kept", page.Total, 10_000)
+	check.Equal(t, "the latest", page.Items[0].Text, "n0.")
 }
 
 func TestStreamsAreLimitedAndEndWithTheirUser(t *testing.T) {
 	r := newRig(t, reader, administrator)
 	r.token = reader
-	var all []*follower
+	var all []*eventStream
 	for range maxStreams / 2 {
-		all = append(all, r.follow("", 0))
+		all = append(all, r.openStream("", 0))
 	}
 	check.Contains(t, r.call(http.StatusTooManyRequests, http.MethodGet, "/events/stream"),
 		"user watcher has their share")
+
 	r.token = administrator
-	stays := r.follow("", 0)
+	stays := r.openStream("", 0)
+
 	check.OK(t, r.admin.Update(r.settings(administrator)))
 	r.log.Warn("a warning")
 	stays.expect("a warning")
-	for _, f := range all {
-		check.Equal(t, "what a removed user gets", f.next(), api.Event{})
+	for _, stream := range all {
+		check.Equal(t, "what a removed user gets", stream.next(), api.Event{})
 	}
 }
 
 func TestLogLinesBecomeEventsWithinLimits(t *testing.T) {
 	r := newRig(t)
-	f := r.follow("", 0)
+	stream := r.openStream("", 0)
 	r.log.Debug("too fine")
-	r.log.Info("the rules tell of this", "tmgi", "000100-001-01")
-	r.log.With("target", "core").Warn("refused", "peer", "AS1.example.net", "tmgi", "000100-001-01", "flow", 2,
+	r.log.Info("the bearer service publishes its own event for this", "tmgi", "000100-001-01")
+	r.log.With("target", "core").Warn("refused",
+		"peer", "AS1.example.net",
+		"tmgi", "000100-001-01",
+		"flow", 2,
 		"code", 7,
 		"why", "see https://user:secret@core/\n\ndata: {}")
-	e := f.next()
-	check.Equal(t, "the event", fmt.Sprint(e.Kind, " ", e.Target, " ", e.Peer, " ", e.TMGI, e.Flow, e.Trouble, e.Text),
-		"warning core as1.example.net 000100-001-01 2 truerefused: see https://…@core/\n\ndata: {} (code 7)")
+
+	event := stream.next()
+	check.Equal(t, "the kind", event.Kind, "warning")
+	check.Equal(t, "the target", event.Target, "core")
+	check.Equal(t, "the peer", event.Peer, as1)
+	check.Equal(t, "the TMGI", event.TMGI.String(), "000100-001-01")
+	check.Equal(t, "the flow", event.Flow, 2)
+	check.Equal(t, "trouble", event.Trouble, true)
+	check.Equal(t, "the text", event.Text, "refused: see https://…@core/\n\ndata: {} (code 7)")
+
 	for range 2 * maxEvents {
 		r.log.Warn("flood", "why", "x")
 	}
 	r.log.Warn("flood", "peer", as2)
 	check.Equal(t, "another's warning, after a flood", fetch[api.Page[api.Event]](r, "/events?peer="+as2).Total, 1)
+
 	r.log.Info("any wording", "event", "peer_connected", "peer", as1, "why", strings.Repeat("x", 1<<20))
 	check.Equal(t, "the first, after a flood", fetch[api.Page[api.Event]](r, "/events?search=refused").Total, 1)
 	long := fetch[api.Page[api.Event]](r, "/events?kind=peer_connected").Items[0]

@@ -2,7 +2,6 @@ package apiserver
 
 import (
 	"context"
-	"fmt"
 	"net/http"
 	"sync"
 	"testing"
@@ -18,30 +17,34 @@ func TestOnePeerDoesNotPushOutAnothersEvents(t *testing.T) {
 	r := newRig(t)
 	r.activate(as2, voice(2))
 	last := r.events.since(0).lastID
+
 	for range 2 * maxEvents {
 		r.events.Observe(bearer.Transition{Owner: as1, Held: true})
 	}
 	r.activate(as2, voice(2))
+
 	check.Equal(t, "those of the quiet peer", fetch[api.Page[api.Event]](r, "/events?peer="+as2).Total, 4)
 	check.Equal(t, "all", len(r.events.since(0).events), maxEvents)
 	resumed := r.events.since(last)
-	check.Equal(t, "a stream that resumes", fmt.Sprint(resumed.gap, len(resumed.events)), fmt.Sprint(true, maxEvents-2))
+	check.Equal(t, "a stream that resumes has a gap", resumed.gap, true)
+	check.Equal(t, "its events", len(resumed.events), maxEvents-2)
 }
 
 func TestUsersAreServedRoundRobin(t *testing.T) {
 	contexts := userContexts(t, reader, administrator)
 	synctest.Test(t, func(t *testing.T) {
 		s := newFairSemaphore(1)
-		var order string
+		var order []string
 		check.OK(t, s.acquire(t.Context()))
 		var waiting sync.WaitGroup
 		for _, user := range []string{reader, reader, reader, reader, administrator} {
-			waiting.Go(func() { _ = s.do(contexts[user], func() { order += user[:1] }) })
+			waiting.Go(func() { _ = s.do(contexts[user], func() { order = append(order, user) }) })
 			synctest.Wait()
 		}
+
 		s.release()
 		waiting.Wait()
-		check.Equal(t, "the order", order, "wcwww")
+		check.Equal(t, "the order", order, []string{reader, administrator, reader, reader, reader})
 	})
 }
 

@@ -17,7 +17,7 @@ import (
 const node = "127.0.0.2:8805"
 
 // fakes stands in for all that is around the bearer service: its store, one user plane, and the network of
-// the target lte. Tests change it with [fakes.set], and read it with [get].
+// the target lte. Tests change it with [fakes.set], and read it with [readLocked].
 type fakes struct {
 	mu    sync.Mutex
 	ports uint16
@@ -45,19 +45,19 @@ func (f *fakes) set(change func()) {
 	change()
 }
 
-func get[T any](f *fakes, v *T) T {
+func readLocked[T any](f *fakes, v *T) T {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return *v
 }
 
-func (f *fakes) Commit(model.Change) error                            { return get(f, &f.storeErr) }
+func (f *fakes) Commit(model.Change) error                            { return readLocked(f, &f.storeErr) }
 func (*fakes) Pick(context.Context, area.Extent) (string, error)      { return "user-plane-1", nil }
 func (*fakes) Faults(context.Context, model.Bearer) ([]string, error) { return nil, nil }
 func (*fakes) Has(string) bool                                        { return true }
 func (*fakes) Remove(context.Context, model.Bearer)                   {}
-func (f *fakes) Nodes() []api.UserPlane                               { return []api.UserPlane{get(f, &f.node)} }
-func (f *fakes) Peers() []api.Peer                                    { return slices.Clone(get(f, &f.peers)) }
+func (f *fakes) Nodes() []api.UserPlane                               { return []api.UserPlane{readLocked(f, &f.node)} }
+func (f *fakes) Peers() []api.Peer                                    { return slices.Clone(readLocked(f, &f.peers)) }
 
 func (f *fakes) NodeOf(model.Bearer) string {
 	f.set(func() { f.healthChecks++ })
@@ -123,7 +123,7 @@ type network struct {
 }
 
 func (n *network) Open(_ context.Context, b model.Bearer, _ model.Leg) error {
-	err := get(n.fakes, &n.fakes.lteErr)
+	err := readLocked(n.fakes, &n.fakes.lteErr)
 	if err == nil {
 		n.open.Store(b.ID, true)
 	}

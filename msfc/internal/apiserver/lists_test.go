@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/api"
+	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/msfc/internal/area"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/test/check"
@@ -36,33 +37,37 @@ func (r *rig) activateMixedBearers() {
 func TestBearersAreFiltered(t *testing.T) {
 	r := newRig(t)
 	r.activateMixedBearers()
-	for query, want := range map[string]string{
-		"":                     "100/1 101/1 101/2 102/1 103/1 ",
-		"peer=AS2.Example.NET": "102/1 103/1 ",
-		"tmgi=00010100f110":    "101/1 101/2 ",
-		"tmgi=ABCDEF-001-01":   "",
-		"target=n6mb":          "101/1 ",
-		"user_plane=" + node:   "100/1 101/1 101/2 102/1 103/1 ",
-		"user_plane=" + strings.Split(node, ":")[0]: "100/1 101/1 101/2 102/1 103/1 ",
-		"user_plane=other":                          "",
-		"state=scheduled":                           "102/1 ",
-		"health=degraded":                           "103/1 ",
-		"health=idle":                               "102/1 ",
-		"network=lte":                               "101/2 ",
-		"network=both":                              "100/1 ",
-		"network=5g&peer=" + as1:                    "101/1 ",
-		"search=232.0.1.1":                          "101/1 101/2 ",
-		"search=AS1+upf":                            "100/1 101/1 ",
-		"search=:20002":                             "101/2 ",
-		"search=.*":                                 "",
-		"search=&peer=":                             "100/1 101/1 101/2 102/1 103/1 ",
-		"after=000101-001-01/1&limit=2":             "101/2 102/1 ",
-	} {
-		check.Equal(t, query, r.keys(query), want)
+	bearersByQuery := map[string]string{
+		"":                              "100/1 101/1 101/2 102/1 103/1 ",
+		"peer=AS2.Example.NET":          "102/1 103/1 ",
+		"tmgi=00010100f110":             "101/1 101/2 ",
+		"tmgi=ABCDEF-001-01":            "",
+		"target=n6mb":                   "101/1 ",
+		"user_plane=" + node:            "100/1 101/1 101/2 102/1 103/1 ",
+		"user_plane=127.0.0.2":          "100/1 101/1 101/2 102/1 103/1 ",
+		"user_plane=other":              "",
+		"state=scheduled":               "102/1 ",
+		"health=degraded":               "103/1 ",
+		"health=idle":                   "102/1 ",
+		"network=lte":                   "101/2 ",
+		"network=both":                  "100/1 ",
+		"network=5g&peer=" + as1:        "101/1 ",
+		"search=232.0.1.1":              "101/1 101/2 ",
+		"search=AS1+upf":                "100/1 101/1 ",
+		"search=:20002":                 "101/2 ",
+		"search=.*":                     "",
+		"search=&peer=":                 "100/1 101/1 101/2 102/1 103/1 ",
+		"after=000101-001-01/1&limit=2": "101/2 102/1 ",
 	}
+
+	for query, want := range bearersByQuery {
+		check.Equal(t, query, r.bearerKeys(query), want)
+	}
+
 	page := fetch[api.Bearers](r, "/bearers?limit=1")
-	check.Equal(t, "the classes", fmt.Sprint(page.Total, page.Health, page.Networks),
-		"5 map[degraded:1 down:0 idle:1 up:3] map[5g:2 both:1 lte:1]")
+	check.Equal(t, "the total", page.Total, 5)
+	check.Equal(t, "by health", page.Health, map[api.Health]int{api.Up: 3, api.Degraded: 1, api.Down: 0, api.Idle: 1})
+	check.Equal(t, "by radio", page.Networks, map[api.Network]int{api.LTE: 1, api.Both: 1, api.FiveG: 2})
 	check.Equal(t, "the counts", *fetch[api.Status](r, "/status").Counts, api.Counts{
 		TMGIs:          4,
 		Bearers:        4,
@@ -72,9 +77,12 @@ func TestBearersAreFiltered(t *testing.T) {
 		UserPlanes:     1,
 		UserPlanesUp:   1,
 	})
+
 	tmgis := fetch[api.Page[api.TMGI]](r, "/tmgis?peer="+as1+"&after=000100-001-01")
-	check.Equal(t, "TMGIs", fmt.Sprint(tmgis.Total, len(tmgis.Items), tmgis.Items[0].Flows, tmgis.Items[0].IPv4),
-		"2 1 [1 2] {10.0.241.16 232.0.1.1}")
+	check.Equal(t, "the peer's TMGIs", tmgis.Total, 2)
+	check.Equal(t, "those on the page", len(tmgis.Items), 1)
+	check.Equal(t, "the flows", tmgis.Items[0].Flows, []uint16{1, 2})
+	check.Equal(t, "the channel", fmt.Sprint(tmgis.Items[0].IPv4), "{10.0.241.16 232.0.1.1}")
 	check.Equal(t, "one TMGI", fetch[api.TMGI](r, "/tmgis/00010100F110").Flows, []uint16{1, 2})
 }
 
@@ -84,20 +92,32 @@ func TestCountersGoToTheLegsThatCarry(t *testing.T) {
 	for b := range r.term().allBearers() {
 		r.set(func() { r.packets[b.ID] = 10 })
 	}
-	b := fetch[api.Bearer](r, "/bearers/000103-001-01/1")
-	check.Equal(t, "the missing leg", fmt.Sprint(b.Legs[0].Target, " ", b.Legs[0].Health, " ", b.Legs[0].Why, " ",
-		b.Legs[0].Sent), "lte down it is broken <nil>")
-	check.Equal(t, "the other",
-		fmt.Sprint(b.Legs[1].Target, " ", b.Legs[1].Sent.Bytes, b.Counters.Dropped), "upf 0 map[over_rate:1]")
-	b = fetch[api.Bearer](r, "/bearers/000100-001-01/1")
-	check.Equal(t, "the sums",
-		fmt.Sprint(b.Counters.Received, b.Counters.Sent, b.Legs[1].Sent), "{10 1000} {18 1} &{9 1}")
+
+	degraded := fetch[api.Bearer](r, "/bearers/000103-001-01/1")
+	missing := degraded.Legs[0]
+	check.Equal(t, "the missing leg", missing.Target, "lte")
+	check.Equal(t, "its health", missing.Health, api.Down)
+	check.Equal(t, "its reason", missing.Why, "it is broken")
+	check.Equal(t, "its counters", missing.Sent, nil)
+	// The fake user plane gives a leg's index among those that it has as the leg's bytes.
+	working := degraded.Legs[1]
+	check.Equal(t, "the working leg", working.Target, "upf")
+	check.Equal(t, "its index at the user plane", working.Sent.Bytes, 0)
+	check.Equal(t, "the drops", degraded.Counters.Dropped, map[string]uint64{"over_rate": 1})
+
+	healthy := fetch[api.Bearer](r, "/bearers/000100-001-01/1")
+	check.Equal(t, "received", healthy.Counters.Received, pfcp.Tally{Packets: 10, Bytes: 1000})
+	check.Equal(t, "sent by both legs", healthy.Counters.Sent, pfcp.Tally{Packets: 18, Bytes: 1})
+	check.Equal(t, "sent by the second", healthy.Legs[1].Sent, &pfcp.Tally{Packets: 9, Bytes: 1})
 
 	r.set(func() { r.countersErr = errBroken })
-	b = fetch[api.Bearers](r, "/bearers").Items[0]
-	check.Equal(t, "from a silent node", fmt.Sprint(b.Counters, " ", b.NoCounters), "<nil> it is broken")
-	check.Equal(t, "its totals", fetch[api.Page[api.UserPlane]](r, "/user-planes").Items[0].NoCounters, "it is broken")
-	check.Equal(t, "unasked", fetch[api.Bearers](r, "/bearers?counters=false").Items[0].NoCounters, "")
+	uncounted := fetch[api.Bearers](r, "/bearers").Items[0]
+	check.Equal(t, "the counters from a silent user plane", uncounted.Counters, nil)
+	check.Equal(t, "the reason", uncounted.NoCounters, "it is broken")
+	userPlane := fetch[api.Page[api.UserPlane]](r, "/user-planes").Items[0]
+	check.Equal(t, "the reason that it has no totals", userPlane.NoCounters, "it is broken")
+	notAsked := fetch[api.Bearers](r, "/bearers?counters=false").Items[0]
+	check.Equal(t, "the reason if no counters were asked for", notAsked.NoCounters, "")
 }
 
 func TestOnlyOneBearerListsItsCells(t *testing.T) {
@@ -105,8 +125,10 @@ func TestOnlyOneBearerListsItsCells(t *testing.T) {
 	a := voice(1)
 	a.Area.Cells = []area.Cell{{PLMN: check.Must(tmgimap.ParsePLMN("001-01")), ID: 0xA1}}
 	r.activate(as1, a)
+
 	listed := fetch[api.Bearers](r, "/bearers").Items[0]
-	check.Equal(t, "in a list", fmt.Sprint(listed.CellCount, listed.Cells), "1 []")
+	check.Equal(t, "the count in a list", listed.CellCount, 1)
+	check.Equal(t, "the cells in a list", len(listed.Cells), 0)
 	check.Equal(t, "alone", fetch[api.Bearer](r, "/bearers/000100-001-01/1").Cells, []string{"00000A1-001-01"})
 }
 
@@ -119,6 +141,7 @@ func TestHealthFollowsLinksAndUserPlanes(t *testing.T) {
 		return text
 	}
 	check.Equal(t, "without legs", targets(), "lte mbms-gw up 0/0 ; n6mb multicast idle 0/0 ; upf tunnel idle 0/0 ; ")
+
 	r.activateMixedBearers()
 	for range 300 {
 		r.activate(as1, voice(2))
@@ -134,15 +157,17 @@ func TestHealthFollowsLinksAndUserPlanes(t *testing.T) {
 		"lte mbms-gw degraded 3/4 it is broken; "+
 			"n6mb multicast down 0/301 interface n6 is down; "+
 			"upf tunnel up 304/304 ; ")
-	asked := get(r.fakes, &r.usageQueries)
+	asked := readLocked(r.fakes, &r.usageQueries)
 	if asked > 100 {
 		t.Errorf("%d bearers were asked about three paths", asked)
 	}
 	check.Equal(t, "targets that are down", fetch[api.Page[api.Target]](r, "/targets?health=down").Total, 1)
+
 	r.set(func() { r.node.State = nodeDown })
 	page := fetch[api.Bearers](r, "/bearers?limit=1")
-	check.Equal(t, "without the user plane", fmt.Sprint(page.Health[api.Down], page.Networks, page.Items[0].Why),
-		"304 map[5g:0 both:0 lte:0]its user plane is not associated")
+	check.Equal(t, "down without the user plane", page.Health[api.Down], 304)
+	check.Equal(t, "by radio", page.Networks, map[api.Network]int{api.LTE: 0, api.Both: 0, api.FiveG: 0})
+	check.Equal(t, "the reason", page.Items[0].Why, "its user plane is not associated")
 }
 
 func TestPeersArePagedAndARemovedOneShows(t *testing.T) {
@@ -152,13 +177,18 @@ func TestPeersArePagedAndARemovedOneShows(t *testing.T) {
 	check.Equal(t, "the total", first.Total, 2)
 	check.Equal(t, "where the next page starts", first.Next, as1)
 	peer := first.Items[0]
-	check.Equal(t, "what the first holds", fmt.Sprint(peer.TMGIs, peer.Bearers, peer.GuaranteedBitrate), "2 3 192000")
+	check.Equal(t, "the first peer's TMGIs", peer.TMGIs, 2)
+	check.Equal(t, "its bearers", peer.Bearers, 3)
+	check.Equal(t, "its bit rate", peer.GuaranteedBitrate, 192_000)
+
 	second := fetch[api.Page[api.Peer]](r, "/peers?limit=1&after="+first.Next)
-	check.Equal(t, "the second", second.Items[0].Host+second.Next, as2)
+	check.Equal(t, "the second", second.Items[0].Host, as2)
+	check.Equal(t, "the page after it", second.Next, "")
 	check.Equal(t, "by state", fetch[api.Page[api.Peer]](r, "/peers?state=via_agent&search=example").Total, 1)
+
 	r.set(func() { r.peers = r.peers[1:] })
-	check.Equal(t, "one that was removed",
-		fetch[api.Page[api.Peer]](r, "/peers?state=disconnected").Items[0].Kind, kindRemoved)
+	removed := fetch[api.Page[api.Peer]](r, "/peers?state=disconnected").Items[0]
+	check.Equal(t, "the kind of one that was removed", removed.Kind, kindRemoved)
 }
 
 func TestPagesLoseAndRepeatNothingWhileBearersComeAndGo(t *testing.T) {
@@ -170,11 +200,12 @@ func TestPagesLoseAndRepeatNothingWhileBearersComeAndGo(t *testing.T) {
 		second.TMGI = r.activate(as1, voice(2)).TMGI
 		live = append(live, model.ID{TMGI: second.TMGI, Flow: 1}, r.activate(as1, second).ID)
 	}
+
 	seen := map[model.ID]int{}
 	var after string
 	for {
-		page := fetch[api.Bearers](r,
-			fmt.Sprintf("/bearers?counters=false&limit=%d&after=%s", 1+random.IntN(20), after))
+		limit := 1 + random.IntN(20)
+		page := fetch[api.Bearers](r, fmt.Sprintf("/bearers?counters=false&limit=%d&after=%s", limit, after))
 		for _, b := range page.Items {
 			seen[model.ID{TMGI: b.TMGI, Flow: b.Flow}]++
 		}
@@ -184,11 +215,12 @@ func TestPagesLoseAndRepeatNothingWhileBearersComeAndGo(t *testing.T) {
 		}
 		// One of the two that go is the very one that the next page starts after.
 		for _, id := range []model.ID{check.Must(parseBearerKey(after)), live[random.IntN(len(live))]} {
-			_ = r.rules.Deactivate(t.Context(), as1, id) // They may be the same.
+			_ = r.service.Deactivate(t.Context(), as1, id) // They may be the same.
 			live = slices.DeleteFunc(live, func(other model.ID) bool { return other == id })
 		}
 		r.activate(as2, voice(1))
 	}
+
 	for _, id := range live {
 		check.Equal(t, fmt.Sprint("times that ", id, " was listed"), seen[id], 1)
 	}
@@ -196,7 +228,7 @@ func TestPagesLoseAndRepeatNothingWhileBearersComeAndGo(t *testing.T) {
 
 func TestBadRequestsAreExplained(t *testing.T) {
 	r := newRig(t)
-	for path, want := range map[string]string{
+	errorByPath := map[string]string{
 		"/bearers?limit=0":                            "limit: ",
 		"/bearers?limit=1001":                         "1000",
 		"/bearers?helth=down":                         `unknown parameter \"helth\"`,
@@ -208,9 +240,12 @@ func TestBadRequestsAreExplained(t *testing.T) {
 		"/bearers/000100-001-01/65536":                "flow: ",
 		"/tmgis/123":                                  "tmgi: ",
 		"/tmgis/00010000F110/diagnosis?window=1h":     "window: ",
-	} {
+	}
+
+	for path, want := range errorByPath {
 		check.Contains(t, r.call(http.StatusBadRequest, http.MethodGet, path), want)
 	}
+
 	check.Contains(t, r.call(http.StatusNotFound, http.MethodGet, "/tmgis/00010000F110"),
 		"no AS holds TMGI 000100-001-01")
 	check.Contains(t, r.call(http.StatusNotFound, http.MethodGet, "/bearers/00010000F110/1"), "no bearer with flow 1")
@@ -221,8 +256,12 @@ func TestBadRequestsAreExplained(t *testing.T) {
 func TestAStandbyNamesTheLeader(t *testing.T) {
 	r := newRig(t)
 	r.set(func() { r.standby = true })
-	s := fetch[api.Status](r, "/status")
-	check.Equal(t, "status", fmt.Sprint(s.Role, " ", s.Leader, " ", s.Counts), "standby msfc-b.example.net <nil>")
+
+	status := fetch[api.Status](r, "/status")
+	check.Equal(t, "the role", status.Role, "standby")
+	check.Equal(t, "the leader", status.Leader, "msfc-b.example.net")
+	check.Equal(t, "the counts", status.Counts, nil)
+
 	servedByStandby := []string{"/openapi.yaml", "/status", "/events", "/events/stream", "/reload"}
 	for _, route := range new(server).routes() {
 		path := examplePath(route.path)

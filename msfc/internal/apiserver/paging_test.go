@@ -37,11 +37,12 @@ func newWalker(tb testing.TB, bearers int) walker {
 func (w walker) walk(query string) (items int) {
 	var after string
 	for {
-		answer := httptest.NewRecorder()
-		w.routes.ServeHTTP(answer,
-			httptest.NewRequestWithContext(w.Context(), http.MethodGet, query+"&after="+after, nil))
+		request := httptest.NewRequestWithContext(w.Context(), http.MethodGet, query+"&after="+after, nil)
+		response := httptest.NewRecorder()
+		w.routes.ServeHTTP(response, request)
+
 		var page api.Page[struct{}]
-		check.OK(w, json.Unmarshal(answer.Body.Bytes(), &page))
+		check.OK(w, json.Unmarshal(response.Body.Bytes(), &page))
 		items += len(page.Items)
 		after = page.Next
 		if after == "" {
@@ -52,7 +53,9 @@ func (w walker) walk(query string) (items int) {
 }
 
 var longLists = []string{
-	"/bearers?counters=false", "/bearers?counters=false&health=up&search=as1", "/tmgis?peer=" + as1,
+	"/bearers?counters=false",
+	"/bearers?counters=false&health=up&search=as1",
+	"/tmgis?peer=" + as1,
 	"/tmgis?search=001-01",
 }
 
@@ -62,7 +65,7 @@ func TestPagingLooksAtEachBearerAFewTimes(t *testing.T) {
 	for _, query := range longLists[:2] {
 		w.set(func() { w.healthChecks = 0 })
 		check.Equal(t, query, w.walk(query+"&limit=5"), bearers)
-		healthChecks := get(w.fakes, &w.healthChecks)
+		healthChecks := readLocked(w.fakes, &w.healthChecks)
 		if healthChecks > 4*bearers {
 			t.Errorf("%s: %d health checks for %d bearers", query, healthChecks, bearers)
 		}

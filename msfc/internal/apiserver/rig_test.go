@@ -44,7 +44,7 @@ const (
 type rig struct {
 	testing.TB
 	*fakes
-	rules    *bearer.Service
+	service  *bearer.Service
 	outbox   *outbox.Outbox
 	events   *Events
 	admin    *daemon.Admin
@@ -103,7 +103,7 @@ func newRig(tb testing.TB, users ...string) *rig {
 
 	plmn := check.Must(tmgimap.ParsePLMN("001-01"))
 	r.outbox = outbox.New(surroundings, nil)
-	r.rules = bearer.New(bearer.Options{
+	r.service = bearer.New(bearer.Options{
 		Settings:  bearerSettings(plmn, surroundings),
 		Outbox:    r.outbox,
 		UserPlane: surroundings,
@@ -111,13 +111,13 @@ func newRig(tb testing.TB, users ...string) *rig {
 		Log:       r.log,
 	})
 	var running sync.WaitGroup
-	running.Go(func() { r.rules.Run(tb.Context()) })
+	running.Go(func() { r.service.Run(tb.Context()) })
 	tb.Cleanup(running.Wait)
 
 	r.admin = check.Must(daemon.ListenAdmin(r.settings(users...)))
 	check.Close(tb, r.admin)
 	r.url = "http://" + r.admin.Addr().String()
-	reload := func(context.Context) daemon.Report { return get(surroundings, &r.report) }
+	reload := func(context.Context) daemon.Report { return readLocked(surroundings, &r.report) }
 	status := func() api.Status {
 		s := api.Status{
 			Host:    "msfc.example.net",
@@ -127,7 +127,7 @@ func newRig(tb testing.TB, users ...string) *rig {
 			Role:    api.Leader,
 			Ready:   true,
 		}
-		if get(surroundings, &surroundings.standby) {
+		if readLocked(surroundings, &surroundings.standby) {
 			s.Role = api.Standby
 			s.Leader = "msfc-b.example.net"
 			s.Ready = false
@@ -197,18 +197,18 @@ func (r *rig) settings(users ...string) (s daemon.AdminSettings) {
 }
 
 func (r *rig) term() *Term {
-	if get(r.fakes, &r.standby) {
+	if readLocked(r.fakes, &r.standby) {
 		return nil
 	}
 	return &Term{
-		Rules:      r.rules,
+		Rules:      r.service,
 		UserPlanes: r.fakes,
 		Peers:      r.Peers,
-		Confirm:    func(context.Context) error { return get(r.fakes, &r.leaderErr) },
+		Confirm:    func(context.Context) error { return readLocked(r.fakes, &r.leaderErr) },
 		Realm:      func(model.Owner) string { return "" },
 		Backup: func(w io.Writer) error {
 			_, _ = w.Write(bytes.Repeat([]byte("state"), 50_000))
-			return get(r.fakes, &r.storeErr)
+			return readLocked(r.fakes, &r.storeErr)
 		},
 	}
 }
@@ -222,7 +222,7 @@ func voice(sais ...uint16) bearer.Activation {
 
 func (r *rig) activate(owner model.Owner, a bearer.Activation) model.Bearer {
 	r.Helper()
-	b, _, err := r.rules.Activate(r.Context(), owner, a)
+	b, _, err := r.service.Activate(r.Context(), owner, a)
 	check.OK(r, err)
 	return b
 }
@@ -257,8 +257,8 @@ func fetch[T any](r *rig, path string) (v T) {
 	return v
 }
 
-// keys lists the bearers that a query finds, as service ID and flow.
-func (r *rig) keys(query string) (keys string) {
+// bearerKeys lists the bearers that a query finds, as service ID and flow.
+func (r *rig) bearerKeys(query string) (keys string) {
 	r.Helper()
 	for _, b := range fetch[api.Bearers](r, "/bearers?"+query).Items {
 		keys += fmt.Sprintf("%X/%d ", b.TMGI.ServiceID(), b.Flow)
