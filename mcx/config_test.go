@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/config"
+	"github.com/msf-gateway/msf/mcx/internal/client"
 	"github.com/msf-gateway/msf/mcx/usage"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/kms"
@@ -19,15 +21,16 @@ const (
 	serverFile = "msfmcx.yaml"
 	clientFile = "msfmcx-client.yaml"
 	// These are texts of the server's example, which the tests replace.
-	psi     = "sip:mbms@mc.example.net"
-	city    = "bitrate: 128 kbit/s"
-	located = "location: {changes: [sai], period: 5m}"
+	identityText = "sip:mbms@mc.example.net"
+	bitrateText  = "bitrate: 128 kbit/s"
+	locationText = "location: {changes: [sai], period: 5m}"
 )
 
-// load reads an example from a folder, with pairs of a text and its replacement.
+// load saves an example in dir and loads it. Each pair is a text of the example and its replacement.
 func load(t *testing.T, dir, example string, pairs ...string) (*Config, error) {
 	t.Helper()
-	text := string(check.Must(os.ReadFile(filepath.Join(need.Root(), "deploy", example))))
+	path := filepath.Join(need.Root(), "deploy", example)
+	text := string(check.Must(os.ReadFile(path)))
 	for i := 0; i < len(pairs); i += 2 {
 		check.Contains(t, text, pairs[i])
 		text = strings.Replace(text, pairs[i], pairs[i+1], 1)
@@ -41,23 +44,44 @@ func save(t *testing.T, dir, name, text string) string {
 	return path
 }
 
-func TestTheExamples(t *testing.T) {
-	s := check.Must(load(t, t.TempDir(), serverFile))
-	c := check.Must(load(t, t.TempDir(), clientFile))
-	check.Equal(t, "warnings", append(s.Warnings(), c.Warnings()...), nil)
-	b := s.server.bearers["city"]
-	check.Equal(t, "the bearer",
-		fmt.Sprint(b.GPMS, b.Ports, b.request.SAIs, b.request.QoS.QCI, b.request.QoS.GuaranteedBitrate),
-		"239.1.1.1:5000 [5004 5006] [1 2] 65 128000")
-	check.Equal(t, "the server",
-		fmt.Sprint(s.server.Rate, s.server.Hold, s.server.Users[0].Next, s.server.Users[1].Form),
-		fmt.Sprint("500 30s tcp://192.0.2.5:5060 ", usage.MBS))
-	check.Equal(t, "the client", fmt.Sprint(c.client.Groups, c.client.from, c.client.addressing.Mapping != nil),
-		"[{fire sip:fire@mc.example.net sip:fire@mc.example.net}] [192.0.2.10/32] true")
-	tunnelled := check.Must(load(t, t.TempDir(), clientFile, "interface: wwan0",
-		"tunnel: {listen: '198.51.100.21:6000', from: 192.0.2.1}"))
-	check.Equal(t, "in a tunnel, addresses are kept", tunnelled.client.addressing.Mapping, nil)
+func TestTheServersExample(t *testing.T) {
+	loaded := check.Must(load(t, t.TempDir(), serverFile))
+
+	check.Equal(t, "warnings", len(loaded.Warnings()), 0)
+	server := loaded.server
+	check.Equal(t, "the rate", server.Rate, 500)
+	check.Equal(t, "the hold time", server.Hold, 30*time.Second)
+	check.Equal(t, "the first user's next hop", server.Users[0].Next.String(), "tcp://192.0.2.5:5060")
+	check.Equal(t, "the second user's form", server.Users[1].Form, usage.MBS)
+
+	bearer := server.bearers["city"]
+	check.Equal(t, "the general purpose subchannel", bearer.GPMS.String(), "239.1.1.1:5000")
+	check.Equal(t, "the calls' ports", bearer.Ports, []uint16{5004, 5006})
+	check.Equal(t, "the areas", bearer.request.SAIs, []uint16{1, 2})
+	check.Equal(t, "the QCI", bearer.request.QoS.QCI, 65)
+	check.Equal(t, "the bitrate", bearer.request.QoS.GuaranteedBitrate, 128_000)
+}
+
+func TestTheClientsExample(t *testing.T) {
+	loaded := check.Must(load(t, t.TempDir(), clientFile))
+
+	check.Equal(t, "warnings", len(loaded.Warnings()), 0)
+	fire := client.Group{Name: "fire", ID: "sip:fire@mc.example.net", Session: "sip:fire@mc.example.net"}
+	check.Equal(t, "the groups", loaded.client.Groups, []client.Group{fire})
+	check.Equal(t, "the sources of unicast", fmt.Sprint(loaded.client.from), "[192.0.2.10/32]")
+	check.Equal(t, "addresses are mapped", loaded.client.addressing.Mapping != nil, true)
+}
+
+func TestATunnelKeepsAddresses(t *testing.T) {
+	const tunnel = "tunnel: {listen: '198.51.100.21:6000', from: 192.0.2.1}"
+	loaded := check.Must(load(t, t.TempDir(), clientFile, "interface: wwan0", tunnel))
+
+	check.Equal(t, "the mapping", loaded.client.addressing.Mapping, nil)
+}
+
+func TestAFileOfTheOtherRoleIsRefused(t *testing.T) {
 	_, err := LoadConfig(filepath.Join(need.Root(), "deploy", clientFile), Server)
+
 	check.Contains(t, fmt.Sprint(err), ":2: role: this command is for the role server")
 }
 
@@ -66,8 +90,10 @@ func TestMistakesAreNamed(t *testing.T) {
 	tls := pki.NewAuthority().Write(dir, "as1.example.net").YAML()
 	lends := "state: {dir: state}\n" +
 		"coordination: {tls: " + tls + ", listen: '192.0.2.10:9872', peers: {name: as2.example.net}}"
-	for want, pairs := range map[string][]string{
-		"identity: ":                                 {psi, `"sip:a@b\r\nX: y"`},
+
+	// Each key is a part of the error, and its value the replacements that cause it.
+	mistakes := map[string][]string{
+		"identity: ":                                 {identityText, `"sip:a@b\r\nX: y"`},
 		"sip.listen[0]: tls:// needs sip.tls":        {"[tcp://192.0.2.10:5060", "[tls://192.0.2.10"},
 		"is not an IP address":                       {"[tcp://192.0.2.10:5060", "[tcp://mc.example.net"},
 		"needs a contact, since there is no":         {"proxy:", "# proxy:"},
@@ -75,25 +101,29 @@ func TestMistakesAreNamed(t *testing.T) {
 		"cannot be told from RTCP":                   {"from: [127.0.0.1]", "from: 127.0.0.1\n  payload_type: 72"},
 		"is not a multicast address":                 {"239.1.1.1", "192.0.2.7"},
 		"different IP versions":                      {"239.1.1.1", "'ff3e::1'"},
-		"is not from 8 kbit/s":                       {city, "bitrate: 128"},
-		"need lte: true":                             {city, "mbs: {alternative_tmgis: 000001-001-02}"},
+		"is not from 8 kbit/s":                       {bitrateText, "bitrate: 128"},
+		"need lte: true":                             {bitrateText, "mbs: {alternative_tmgis: 000001-001-02}"},
 		`nothing in groups is named "fier"`:          {"groups: [fire]", "groups: [fier]"},
 		`nothing in bearers is named "town"`:         {"unicast_port: 7100", "unicast_port: 7100, bearers: town"},
 		"users[1].id":                                {"sip:engine2@mc.example.net", "sip:engine1@MC.example.net"},
-		"share: needs coordination.listen":           {city, "share: 32 kbit/s"},
-		"borrow: needs coordination.controllers":     {city, "borrow: true"},
-		"when_full: needs borrow: true":              {city, "when_full: duplicate"},
-		"is more than the bearer's bitrate of 64000": {city, "share: 65 kbit/s", located, lends},
-		"with rohc or fec cannot be shared":          {city, "share: 16 kbit/s, rohc: true", located, lends},
-		`state: missing key "dir"`:                   {located, strings.Replace(lends, "dir: state", "", 1)},
-		"is not like https://": {
-			located, "coordination: {tls: " + tls + ", controllers: {name: a, url: 'http://as2.example.net'}}",
+		"share: needs coordination.listen":           {bitrateText, "share: 32 kbit/s"},
+		"borrow: needs coordination.controllers":     {bitrateText, "borrow: true"},
+		"when_full: needs borrow: true":              {bitrateText, "when_full: duplicate"},
+		"is more than the bearer's bitrate of 64000": {bitrateText, "share: 65 kbit/s", locationText, lends},
+		"with rohc or fec cannot be shared": {
+			bitrateText, "share: 16 kbit/s, rohc: true", locationText, lends,
 		},
-		"keys.files: document 1": {located, "keys: {files: " + serverFile + "}"},
-	} {
+		`state: missing key "dir"`: {locationText, strings.Replace(lends, "dir: state", "", 1)},
+		"is not like https://": {
+			locationText, "coordination: {tls: " + tls + ", controllers: {name: a, url: 'http://as2.example.net'}}",
+		},
+		"keys.files: document 1": {locationText, "keys: {files: " + serverFile + "}"},
+	}
+	for want, pairs := range mistakes {
 		_, err := load(t, dir, serverFile, pairs...)
 		check.Contains(t, fmt.Sprint(err), want)
 	}
+
 	_, err := load(t, dir, clientFile, "interface: wwan0", "", "proxy:", "# proxy:")
 	check.Contains(t, fmt.Sprint(err), "needs either an interface or a tunnel", `missing key "proxy"`)
 }
@@ -102,12 +132,14 @@ func TestWhatIsSurelyWrongIsWarnedOf(t *testing.T) {
 	dir := t.TempDir()
 	issuer := kms.New("kms.example.net")
 	save(t, dir, "kms.xml", string(issuer.Certificate()))
-	save(t, dir, "old.xml", string(issuer.Keys(psi, time.Now().Add(-2*kms.Period))))
-	for want, pairs := range map[string][]string{
+	save(t, dir, "old.xml", string(issuer.Keys(identityText, time.Now().Add(-2*kms.Period))))
+
+	warnings := map[string][]string{
 		"any host may speak for any user":    {"trusted: [192.0.2.5]", "trusted: 0.0.0.0/0"},
-		"told of the rohc of city only if":   {city, "rohc: true"},
-		"no key set is for the present time": {located, "keys: {files: [kms.xml, old.xml]}"},
-	} {
+		"told of the rohc of city only if":   {bitrateText, "rohc: true"},
+		"no key set is for the present time": {locationText, "keys: {files: [kms.xml, old.xml]}"},
+	}
+	for want, pairs := range warnings {
 		loaded := check.Must(load(t, dir, serverFile, pairs...))
 		check.Contains(t, fmt.Sprint(loaded.Warnings()), want)
 	}
@@ -118,7 +150,32 @@ func TestUsersAsASpreadsheetSavesThem(t *testing.T) {
 	save(t, dir, "users.csv", "\uFEFFMCPTT ID;Groups;Media;Dialect;Remark\r\n"+
 		"sip:engine3@mc.example.net;fire;198.51.100.23;dialect-b;\"Station 3; north\"\r\n"+
 		";;;;\r\n")
-	u := check.Must(load(t, dir, serverFile, located, "users_file: users.csv")).server.Users[2]
-	check.Equal(t, "the user", fmt.Sprint(u.ID, " ", u.Public, u.Groups, u.Media, u.Form == usage.DialectB),
-		"sip:engine3@mc.example.net sip:engine3@mc.example.net[fire] 198.51.100.23 true")
+	loaded := check.Must(load(t, dir, serverFile, locationText, "users_file: users.csv"))
+
+	user := loaded.server.Users[2]
+	check.Equal(t, "the MCPTT ID", user.ID, "sip:engine3@mc.example.net")
+	check.Equal(t, "the public identity", user.Public, "sip:engine3@mc.example.net")
+	check.Equal(t, "the groups", user.Groups, []string{"fire"})
+	check.Equal(t, "the address", user.Media.String(), "198.51.100.23")
+	check.Equal(t, "the form", user.Form, usage.DialectB)
+}
+
+// Without its section, the server would get keys with no lifetime, and replace them every second.
+func TestAReloadCannotRemoveTheKeysSection(t *testing.T) {
+	dir := t.TempDir()
+	issuer := kms.New("kms.example.net")
+	save(t, dir, "kms.xml", string(issuer.Certificate()))
+	save(t, dir, "keys.xml", string(issuer.Keys(identityText, time.Now())))
+	const keysSection = "keys: {files: [kms.xml, keys.xml], lifetime: 1h}"
+	running := check.Must(load(t, dir, serverFile, locationText, keysSection))
+
+	check.Must(load(t, dir, serverFile, locationText, "")) // This overwrites the file.
+	next := &Config{}
+	changes, err := running.source.Reload(serverLiveKeys(), func(top *config.Section) { next.read(top) })
+
+	check.OK(t, err)
+	check.Equal(t, "what is applied", len(changes.Live), 0)
+	check.Contains(t, fmt.Sprint(changes.Restart), "keys")
+	check.Equal(t, "the lifetime", next.server.keys.Lifetime, time.Hour)
+	check.Equal(t, "the key files", next.keys.documents, running.keys.documents)
 }

@@ -21,6 +21,10 @@ import (
 // withdrawTimeout is how long a server that stops goes on cancelling its announcements.
 const withdrawTimeout = 5 * time.Second
 
+// serverLiveKeys returns the configuration keys that a server applies on a reload. With "keys.*", what is
+// in that section may change, but the section can neither be added nor removed.
+func serverLiveKeys() []string { return []string{"bearers", "users", "users_file", "keys.*"} }
+
 // serve plays the server's role until ctx is done.
 func (c *Config) serve(ctx context.Context, admin *daemon.Admin, node *sipnode.Node, log *slog.Logger) (err error) {
 	mediaSource := netip.AddrPortFrom(c.server.Source, 0)
@@ -59,7 +63,7 @@ func (c *Config) serve(ctx context.Context, admin *daemon.Admin, node *sipnode.N
 		return err
 	}
 
-	reloader := c.reloader(admin, log, []string{"bearers", "users", "users_file", "keys.*"}, func(next *Config) {
+	reloader := c.reloader(admin, log, serverLiveKeys(), func(next *Config) {
 		c.reloadServerKeys(next, core, log)
 		core.SetUsers(next.server.Users)
 		bearers.configure(next.server.bearers)
