@@ -40,7 +40,7 @@ const (
 	Client Role = "client"
 )
 
-// Config is a checked configuration file. docs/mcptt.md lists its keys.
+// Config is a checked configuration file. docs/reference/msfmcx.md lists its keys.
 type Config struct {
 	source *config.Source
 	admin  daemon.AdminSettings

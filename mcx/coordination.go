@@ -135,7 +135,7 @@ func (c *coordinator) handle(next func(sipnode.Incoming) *sipnode.Refusal) func(
 	}
 }
 
-// coordinationState is what the API shows. docs/coordination.md describes its JSON.
+// coordinationState is what the API shows. docs/reference/msfmcx.md describes its JSON.
 type coordinationState struct {
 	Lent     []coordination.ShareState `json:"lent"`
 	Borrowed []coordination.LoanState  `json:"borrowed"`

@@ -40,6 +40,13 @@ func part(contentType, content string) string {
 
 func join(parts ...string) []byte { return []byte("--b" + strings.Join(parts, "--b") + "--b--") }
 
+// These are indexes into the result of [parts].
+const (
+	sdpPart   = 0
+	usagePart = 1
+	infoPart  = 4
+)
+
 // parts returns those of [full], each with its headers: SDP, usage, location, MIKEY and mcptt-info.
 func parts() []string {
 	contentType, data, _ := full().Marshal() // Its parts are compared.
@@ -50,7 +57,7 @@ func parts() []string {
 
 func TestPartsComeInAnyOrder(t *testing.T) {
 	list := parts()
-	check.Equal(t, "the SDP's headers", list[0][:66],
+	check.Equal(t, "the SDP's headers", list[sdpPart][:66],
 		"\r\nContent-Type: application/sdp\r\nContent-Disposition: render\r\n\r\nv=")
 	list = append(list, part("text/plain", "unknown"), "\r\n\r\nno type\r\n")
 	for range 2 {
@@ -71,30 +78,31 @@ func TestOtherShapesOfBody(t *testing.T) {
 	inBase64 := string(join(part(location.MediaType+"\r\nContent-Transfer-Encoding: BASE64", encoded)))
 	nested := "--a" + part(mixed, plain) + "--a--"
 
-	for content, contentType := range map[string]string{
+	contentTypes := map[string]string{
 		request:          location.MediaType + "; charset=utf-8",
 		withBareNewlines: mixed,
 		inBase64:         mixed,
 		nested:           "multipart/mixed;boundary=a",
-	} {
+	}
+	for content, contentType := range contentTypes {
 		got := check.Must(body.Parse(contentType, []byte(content), mcxtest.Home()))
 		check.Equal(t, content, *got, body.Body{Location: full().Location})
 	}
 }
 
 func TestTheUsersPartIsWellFormed(t *testing.T) {
-	_, info, _ := strings.Cut(parts()[4], "\r\n\r\n")
+	_, info, _ := strings.Cut(parts()[infoPart], "\r\n\r\n")
 	check.Equal(t, "xmllint", mcxtest.Lint(t, "", []byte(info)), "")
 }
 
 func TestTheUserInEverySpelling(t *testing.T) {
-	_, info, _ := strings.Cut(parts()[4], "\r\n\r\n")
+	_, info, _ := strings.Cut(parts()[infoPart], "\r\n\r\n")
 	check.Contains(t, info,
 		`<mcpttinfo xmlns="urn:3gpp:ns:mcpttInfo:1.0"><mcptt-Params><mcptt-request-uri type="Normal"><mcpttURI>sip:o`)
 	spellings := mcxtest.Spellings([]byte(info))
 	spellings["no wrapper"] = []byte(strings.NewReplacer("<mcpttURI>", "", "</mcpttURI>", "").Replace(info))
 	for how, spelling := range spellings {
-		data := join(parts()[1], part(typeInfo, string(spelling)))
+		data := join(parts()[usagePart], part(typeInfo, string(spelling)))
 		got := check.Must(body.Parse(mixed, data, mcxtest.Home()))
 		check.Equal(t, how, got.User, full().User)
 	}
@@ -102,20 +110,24 @@ func TestTheUserInEverySpelling(t *testing.T) {
 
 func TestBadBodiesAreNamed(t *testing.T) {
 	list := parts()
-	nested := "--c" + part(mixed, string(join(list[1]))) + "--c--"
-	for want, data := range map[string][]byte{
-		"no part about":      join(list[0], list[4]),
-		"two parts of type":  join(list[1], list[4], list[4]),
-		"more than 16 parts": join(slices.Repeat(list[1:2], 17)...),
-		"limit is 65536":     join(list[1], part("text/plain", strings.Repeat("a", 64<<10))),
+	nested := "--c" + part(mixed, string(join(list[usagePart]))) + "--c--"
+
+	badBodies := map[string][]byte{
+		"no part about":      join(list[sdpPart], list[infoPart]),
+		"two parts of type":  join(list[usagePart], list[infoPart], list[infoPart]),
+		"more than 16 parts": join(slices.Repeat([]string{list[usagePart]}, 17)...),
+		"limit is 65536":     join(list[usagePart], part("text/plain", strings.Repeat("a", 64<<10))),
 		"multipart:":         join(list...)[:200],
 		"nested more than 2": []byte("--d" + part("multipart/mixed;boundary=c", nested) + "--d--"),
-		"is encrypted":       join(list[1], strings.Replace(list[4], "Normal", "Encrypted", 1)),
+		"is encrypted":       join(list[usagePart], strings.Replace(list[infoPart], "Normal", "Encrypted", 1)),
 		"usage-info:":        join(part(usage.TypeMBS, "<")),
-	} {
-		_, err := body.Parse("multipart/mixed;boundary="+string(data[2]), data, mcxtest.Home())
+	}
+	for want, data := range badBodies {
+		boundary := string(data[2]) // It is one letter, after the two hyphens.
+		_, err := body.Parse("multipart/mixed;boundary="+boundary, data, mcxtest.Home())
 		check.Contains(t, fmt.Sprint(err), want)
 	}
+
 	_, err := body.Parse("text/plain", []byte("hello"), mcxtest.Home())
 	check.Is(t, "plain text", err, body.ErrUnsupported)
 }

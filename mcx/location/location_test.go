@@ -194,12 +194,13 @@ func TestValuesBesideTheirXML(t *testing.T) {
 }
 
 func TestPointsAreKeptToThreeMetres(t *testing.T) {
-	for _, p := range []location.Point{
+	points := []location.Point{
 		{Latitude: 90, Longitude: 179.99999},
 		{Latitude: -90, Longitude: -180},
 		{Latitude: 48.8584, Longitude: 2.2945},
 		{Latitude: -1e-9, Longitude: -1e-9},
-	} {
+	}
+	for _, p := range points {
 		info := location.Info{Report: &location.Report{Position: location.Position{Point: &p}}}
 		written := check.Must(info.Marshal())
 		got := check.Must(location.Parse(written)).Report.Point
@@ -215,7 +216,8 @@ func TestBadBodiesAreNamed(t *testing.T) {
 	const periodic = `<PeriodicReport TriggerId="a">1</PeriodicReport>`
 	polygon := element("PolygonArea", point("Corner", 0, 0))
 	oneCorner := `<GeographicalArea TriggerId="a">` + polygon + `</GeographicalArea>`
-	for _, c := range []struct{ want, content string }{
+
+	unreadable := []struct{ want, content string }{
 		{"exactly one", ""},
 		{"exactly one", `<Request RequestId="1"/><Report><CurrentLocation/></Report>`},
 		{"needs an ID", "<Request/>"},
@@ -232,12 +234,13 @@ func TestBadBodiesAreNamed(t *testing.T) {
 		},
 		{"is encrypted", report(`<MbmsSaId type="Encrypted"/>`)},
 		{"to 16777215", report(point("CurrentCoordinate", 1<<24, 0))},
-	} {
+	}
+	for _, c := range unreadable {
 		_, err := location.Parse([]byte(wrap(c.content)))
 		check.Contains(t, fmt.Sprint(err), c.want)
 	}
 
-	for want, info := range map[string]location.Info{
+	unwritable := map[string]location.Info{
 		"not on the globe": {
 			Report: &location.Report{Position: location.Position{Point: &location.Point{Latitude: math.NaN()}}},
 		},
@@ -247,7 +250,8 @@ func TestBadBodiesAreNamed(t *testing.T) {
 		"count of seconds": {
 			Configuration: &location.Configuration{Emergency: &location.Content{MinInterval: time.Millisecond}},
 		},
-	} {
+	}
+	for want, info := range unwritable {
 		_, err := info.Marshal()
 		check.Contains(t, fmt.Sprint(err), want)
 	}

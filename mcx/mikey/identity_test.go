@@ -49,7 +49,8 @@ func (p pair) signed(key *Key, change func(*message)) []byte {
 func TestDelivery(t *testing.T) {
 	p := newPair(someTime())
 	unwrap := func(b []byte, err error) Delivery {
-		return check.Must(p.client.Unwrap(check.Must(b, err), psi, p.now.Add(4*time.Minute)))
+		wrapped := check.Must(b, err)
+		return check.Must(p.client.Unwrap(wrapped, psi, p.now.Add(4*time.Minute)))
 	}
 	mscck := NewKey(MSCCK)
 	musik := NewKey(MuSiK)
@@ -69,6 +70,7 @@ func TestDelivery(t *testing.T) {
 		inClear := p.signed(musik, func(m *message) { m.parameters = []byte{6, 0, 0, 0, 2} })
 		check.Equal(t, "revoked in clear", unwrap(inClear, nil).Revoked, true)
 	})
+
 	s := p.server.sets[0]
 	hidden := func(from string) func(*message) {
 		return func(m *message) {
@@ -89,7 +91,8 @@ func TestDelivery(t *testing.T) {
 	clearInitiator := func(m *message) { m.identities[roleInitiator] = "" }
 	changeKMS := func(m *message) { m.identities[roleInitiatorKMS] = "x" }
 	cutParameters := func(m *message) { m.parameters = m.parameters[:20] }
-	for name, c := range map[string]struct {
+
+	refused := map[string]struct {
 		message []byte
 		want    string
 	}{
@@ -104,7 +107,8 @@ func TestDelivery(t *testing.T) {
 		"damaged secret":           {p.signed(mscck, func(m *message) { m.sealed[270]++ }), "damaged"},
 		"a MuSiK with no status":   {p.signed(musik, func(m *message) { m.parameters = nil }), "no status"},
 		"damaged parameters":       {p.signed(musik, cutParameters), "cannot be decrypted"},
-	} {
+	}
+	for name, c := range refused {
 		t.Run(name, func(t *testing.T) {
 			_, err := p.client.Unwrap(c.message, psi, p.now)
 			check.Contains(t, fmt.Sprint(err), c.want)
@@ -129,11 +133,16 @@ func TestKeyPeriods(t *testing.T) {
 	end := p.server.Expiry(wrap)
 	border := end.Add(-kms.Period)
 	check.Equal(t, "the first period holds the wrap", border.After(wrap) && border.Before(wrap.Add(kms.Period)), true)
+
 	var keys []*Key
-	for _, times := range [][2]time.Time{{wrap.Add(-time.Second), wrap}, {border, border.Add(-time.Second)}} {
-		wrapped := check.Must(p.server.Wrap(key, alice, times[0]))
-		d := check.Must(p.client.Unwrap(wrapped, psi, times[1]))
-		check.Equal(t, "sent", d.Sent.Unix(), times[0].Unix())
+	deliveries := []struct{ sent, received time.Time }{
+		{sent: wrap.Add(-time.Second), received: wrap},
+		{sent: border, received: border.Add(-time.Second)},
+	}
+	for _, times := range deliveries {
+		wrapped := check.Must(p.server.Wrap(key, alice, times.sent))
+		d := check.Must(p.client.Unwrap(wrapped, psi, times.received))
+		check.Equal(t, "sent", d.Sent.Unix(), times.sent.Unix())
 		keys = append(keys, d.Key)
 	}
 	check.Equal(t, "one key in both periods", keys[0] == keys[1], true)
@@ -167,7 +176,8 @@ func TestKeyMaterial(t *testing.T) {
 	others := string(server.Keys(psi, someTime()))
 	loosely := strings.NewReplacer("UTF-8", "UTF-16", "<KmsUri>", "<KmsUri>\r\n ", "Key>04", "Key>\n04 ")
 	revoked := strings.Replace(both, "<UserID>", "<Revoked>true</Revoked><UserID>", 1)
-	for want, document := range map[string]string{
+
+	documents := map[string]string{
 		"<nil>": "\ufeff\n" + loosely.Replace(both+others),
 
 		"document 1: holds no":                   "",
@@ -184,7 +194,8 @@ func TestKeyMaterial(t *testing.T) {
 		"must be decrypted first":                set("UserDecryptKey", "<EncryptedKey>AAAA</EncryptedKey>"),
 		"UserSigningKeySSK: not issued":          set("KeyPeriodNo", "7"),
 		"UserDecryptKey: not issued":             set("UserDecryptKey", between(others, "UserDecryptKey")),
-	} {
+	}
+	for want, document := range documents {
 		_, err := NewIdentity(alice, []byte(document))
 		check.Contains(t, fmt.Sprint(err), want)
 	}

@@ -25,17 +25,19 @@ func knownKey() *Key {
 func TestPacketFollowsTheRFCs(t *testing.T) {
 	master := unhex("a775884cc58449b8fd0023792ce1ea99")
 	salt := unhex("3ed019abacb7e184aa79297c")
-	session := func(label byte) []byte {
+	const keyLabel, saltLabel = 3, 5 // These are the labels of SRTCP in RFC 3711 4.3.2.
+	derive := func(label byte) []byte {
 		block := slices.Concat(salt, make([]byte, 4))
 		block[7] ^= label
 		check.Must(aes.NewCipher(master)).Encrypt(block, block)
 		return block
 	}
+
 	header := []byte(unmap[:8])
 	index := []byte{0x80, 0, 0, 1}
 	iv := slices.Concat([]byte{0, 0}, header[4:], []byte{0, 0, 0, 0, 0, 1})
-	subtle.XORBytes(iv, iv, session(5))
-	block := check.Must(aes.NewCipher(session(3)))
+	subtle.XORBytes(iv, iv, derive(saltLabel))
+	block := check.Must(aes.NewCipher(derive(keyLabel)))
 	gcm := check.Must(cipher.NewGCM(block))
 	sealed := gcm.Seal(nil, iv, []byte(unmap[8:]), slices.Concat(header, index))
 
@@ -54,6 +56,7 @@ func TestForgedAndReplayedPacketsAreRefused(t *testing.T) {
 		_, err := receiver.Open(packet)
 		return err == nil
 	}
+
 	last := packets[replayWindow]
 	for bit := range 8 * len(last) {
 		changed := slices.Clone(last)
@@ -63,8 +66,11 @@ func TestForgedAndReplayedPacketsAreRefused(t *testing.T) {
 	check.Equal(t, "in clear", opens([]byte(unmap)), false)
 	other := newKey(sender.id, sakke.Secret{}, sender.random, defaultSession)
 	check.Equal(t, "under another secret", opens(check.Must(other.Protect([]byte(unmap)))), false)
-	check.Equal(t, "new, again, late, too late",
-		[]bool{opens(last), opens(last), opens(packets[1]), opens(packets[0])}, []bool{true, false, true, false})
+
+	check.Equal(t, "a new packet", opens(last), true)
+	check.Equal(t, "the same again", opens(last), false)
+	check.Equal(t, "a late packet", opens(packets[1]), true)
+	check.Equal(t, "one from before the replay window", opens(packets[0]), false)
 }
 
 func FuzzOpen(f *testing.F) {

@@ -22,6 +22,7 @@ func TestTsharkReadsAnIMessage(t *testing.T) {
 	key := NewKey(MuSiK)
 	wrapped := check.Must(p.server.Wrap(key, alice, p.now))
 	m := check.Must(parse(wrapped))
+
 	var file bytes.Buffer
 	w := pcapgo.NewWriter(&file)
 	const userLinkType = 147
@@ -34,17 +35,31 @@ func TestTsharkReadsAnIMessage(t *testing.T) {
 
 	args := []string{"-n", "-r", "-", "-o", `uat:user_dlts:"User 0 (DLT=147)","mikey","0","","0",""`, "-T", "fields"}
 	var want []string
-	for _, field := range [][2]string{
-		{"_ws.expert", ""}, {"mikey.type", "26"}, {"mikey.prf_func", "1"}, {"mikey.csb_id", "0x" + key.ID().String()},
-		{"mikey.t.ntp", "Jan 15, 2027 08:00:00.250000000 UTC"}, {"mikey.rand.data", fmt.Sprintf("%x", key.random)},
-		{"mikey.id.role", "1,2,6,7"}, {"mikey.id.data", psi + "," + alice + ",kms.example,kms.example"},
-		{"mikey.sp.encr_alg", "6"}, {"mikey.sp.encr_len", "16"}, {"mikey.sp.salt_len", "12"},
-		{"mikey.sakke.params", "1"}, {"mikey.sakke.idscheme", "2"}, {"mikey.sakke.data", fmt.Sprintf("%x", m.sealed)},
-		{"mikey.ext.type", "7"}, {"mikey.sign.type", "2"}, {"mikey.sign.data", fmt.Sprintf("%x", m.signature)},
-	} {
-		args = append(args, "-e", field[0])
-		want = append(want, field[1])
+
+	fields := []struct{ name, want string }{
+		{"_ws.expert", ""},
+		{"mikey.type", "26"},
+		{"mikey.prf_func", "1"},
+		{"mikey.csb_id", "0x" + key.ID().String()},
+		{"mikey.t.ntp", "Jan 15, 2027 08:00:00.250000000 UTC"},
+		{"mikey.rand.data", fmt.Sprintf("%x", key.random)},
+		{"mikey.id.role", "1,2,6,7"},
+		{"mikey.id.data", psi + "," + alice + ",kms.example,kms.example"},
+		{"mikey.sp.encr_alg", "6"},
+		{"mikey.sp.encr_len", "16"},
+		{"mikey.sp.salt_len", "12"},
+		{"mikey.sakke.params", "1"},
+		{"mikey.sakke.idscheme", "2"},
+		{"mikey.sakke.data", fmt.Sprintf("%x", m.sealed)},
+		{"mikey.ext.type", "7"},
+		{"mikey.sign.type", "2"},
+		{"mikey.sign.data", fmt.Sprintf("%x", m.signature)},
 	}
+	for _, field := range fields {
+		args = append(args, "-e", field.name)
+		want = append(want, field.want)
+	}
+
 	cmd := exec.CommandContext(t.Context(), tshark, args...)
 	cmd.Env = []string{"HOME=/nonexistent"}
 	cmd.Stdin = &file
@@ -63,7 +78,9 @@ func sample() []byte {
 func TestParse(t *testing.T) {
 	replace := func(old, with string) []byte { return bytes.Replace(sample(), []byte(old), []byte(with), 1) }
 	const header = "\x50\x00\x00\x01\x00\x01"
-	for want, b := range map[string][]byte{
+
+	// Each key is a part of the error, or else the crypto session that is read.
+	messages := map[string][]byte{
 		"session 7":            sample(),
 		"session 1":            replace(header, "\x50\x00\x00\x01\x01\x00"+strings.Repeat("\x00", 9)),
 		"session 9":            replace(header, "\x50\x00\x00\x01\x01\x02"+"\x09\x00\x01\x00"+"\x00\x01s"+"\x04spi."),
@@ -81,13 +98,15 @@ func TestParse(t *testing.T) {
 		"follow the signature": append(sample(), 0),
 		"is missing":           slices.Concat([]byte("\x01\x1a\x04\x01"+header+"\x20\x81"), make([]byte, 129)),
 		"longer than 8192":     make([]byte, maxMessage+1),
-	} {
+	}
+	for want, b := range messages {
 		m, err := parse(b)
 		if err == nil {
 			err = fmt.Errorf("session %d", m.session)
 		}
 		check.Contains(t, err.Error(), want)
 	}
+
 	for n := range sample() {
 		_, err := parse(sample()[:n])
 		check.Contains(t, fmt.Sprint(err), "cut short")

@@ -13,6 +13,7 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
+// These are octets in hex. The first two are fields, and the others whole packets.
 const (
 	group    = " 0213 7369703a66697265406d632e6578616d706c65 000000 "
 	tmgi     = " 0106 00000100f110 "
@@ -61,7 +62,8 @@ func controls() map[string]subchannel.Control {
 func TestControlBesideItsOctets(t *testing.T) {
 	for text, c := range controls() {
 		check.Equal(t, text, check.Must(c.Marshal()), octets(text))
-		check.Equal(t, text, check.Must(subchannel.ParseControl(octets(text), tmgimap.PLMN{})), []subchannel.Control{c})
+		read := check.Must(subchannel.ParseControl(octets(text), tmgimap.PLMN{}))
+		check.Equal(t, text, read, []subchannel.Control{c})
 	}
 }
 
@@ -78,18 +80,21 @@ func TestControlAsOthersWriteIt(t *testing.T) {
 		paging         = "82cc0008 0a0b0c0d 4d434d43" + group
 		compound       = receiverReport + plainMap + floorControl + paging + unmap
 	)
-	for text, want := range map[string][]subchannel.Control{
+
+	datagrams := map[string][]subchannel.Control{
 		oldNameAndField: {mapped},
 		reordered:       {mapped},
 		padded:          {unmapped},
 		compound:        {mapped, unmapped},
-	} {
-		check.Equal(t, text, check.Must(subchannel.ParseControl(octets(text), mcxtest.Home())), want)
+	}
+	for text, want := range datagrams {
+		read := check.Must(subchannel.ParseControl(octets(text), mcxtest.Home()))
+		check.Equal(t, text, read, want)
 	}
 }
 
 func TestBadControlIsNamed(t *testing.T) {
-	for want, text := range map[string]string{
+	unreadable := map[string]string{
 		"not RTCP":               "8061000100000000",
 		"packet is cut short":    plainMap[:len(plainMap)-2],
 		"field is cut short":     "80cc0003 0a0b0c0d 4d434d43 02ff0000",
@@ -99,15 +104,18 @@ func TestBadControlIsNamed(t *testing.T) {
 		"wrong length or port":   strings.Replace(plainMap, "00001388", "00011388", 1),
 		"no known IP version":    strings.Replace(plainMap, "000a 1000", "000a 1020", 1),
 		"subchannel has a wrong": strings.Replace(plainMap, "000a 1000", "000a 1300", 1),
-	} {
+	}
+	for want, text := range unreadable {
 		_, err := subchannel.ParseControl(octets(text), mcxtest.Home())
 		check.Contains(t, fmt.Sprint(err), want)
 	}
-	for want, spoil := range map[string]func(*subchannel.Control){
+
+	unwritable := map[string]func(*subchannel.Control){
 		"1 to 255 octets": func(c *subchannel.Control) { c.Group = strings.Repeat("g", 256) },
 		"above 15":        func(c *subchannel.Control) { c.AudioLine = 16 },
 		"go together":     func(c *subchannel.Control) { c.FloorPort = 1 },
-	} {
+	}
+	for want, spoil := range unwritable {
 		c := controls()[plainMap]
 		spoil(&c)
 		_, err := c.Marshal()

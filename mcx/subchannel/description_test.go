@@ -84,15 +84,18 @@ func TestDescriptionBesideItsText(t *testing.T) {
 	for text, d := range descriptions() {
 		written := string(check.Must(d.Marshal()))
 		check.Equal(t, "written", written, strings.ReplaceAll(text, "\n", "\r\n"))
-		for _, spelling := range []string{
+
+		spellings := []string{
 			written,
 			text,
 			"\uFEFF" + strings.TrimSpace(text),
 			strings.ReplaceAll(text, "\n", " \nb=AS:64\na=unknown\n\n"),
 			otherNames.Replace(text),
 			addressOfSession.Replace(text),
-		} {
-			check.Equal(t, spelling, *check.Must(subchannel.ParseDescription([]byte(spelling))), d)
+		}
+		for _, spelling := range spellings {
+			read := check.Must(subchannel.ParseDescription([]byte(spelling)))
+			check.Equal(t, spelling, *read, d)
 		}
 	}
 }
@@ -112,7 +115,7 @@ func TestTheGeneralPurposeSubchannelIsFound(t *testing.T) {
 }
 
 func TestBadDescriptionsAreNamed(t *testing.T) {
-	for want, text := range map[string]string{
+	unreadable := map[string]string{
 		"v=0 first":          "hello",
 		"at most 16384":      plain + strings.Repeat("\n", 16<<10),
 		"limit of 64":        "v=0\n" + strings.Repeat("m=audio 9 RTP/AVP 0\n", 65),
@@ -123,16 +126,20 @@ func TestBadDescriptionsAreNamed(t *testing.T) {
 		"4 octets":           strings.Replace(protected, "ABABAA==", "ABA=", 1),
 		"ID=ADDRESS/PORT":    strings.Replace(protected, "/5006", "", 1),
 		"a symbol size":      strings.Replace(protected, "ABABAA==", "AAAAAA==", 1),
-	} {
+	}
+	for want, text := range unreadable {
 		_, err := subchannel.ParseDescription([]byte(text))
 		check.Contains(t, fmt.Sprint(err), want)
 	}
-	for want, line := range map[string]subchannel.Line{
+
+	unwritable := map[string]subchannel.Line{
 		"printable ASCII":   {Kind: subchannel.Audio, Codec: "x\r\nm=video"},
 		"multicast address": {Kind: subchannel.Application, Address: netip.MustParseAddrPort("192.0.2.1:5000")},
 		"neither":           {},
-	} {
-		_, err := (&subchannel.Description{Origin: netip.IPv6Loopback(), Lines: []subchannel.Line{line}}).Marshal()
+	}
+	for want, line := range unwritable {
+		d := subchannel.Description{Origin: netip.IPv6Loopback(), Lines: []subchannel.Line{line}}
+		_, err := d.Marshal()
 		check.Contains(t, fmt.Sprint(err), want)
 	}
 }

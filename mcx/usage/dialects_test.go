@@ -91,7 +91,8 @@ func TestBadBodiesAreNamed(t *testing.T) {
 		_, err := usage.Parse(usage.TypeMBMS, []byte(atTheLimit), tmgimap.PLMN{})
 		check.OK(t, err)
 	}
-	for document, want := range map[string]string{
+
+	badBodies := map[string]string{
 		"":                                    "empty",
 		nested(33):                            "more than 32 deep",
 		padded(64<<10 + 1):                    "the limit is 65536",
@@ -114,7 +115,8 @@ func TestBadBodiesAreNamed(t *testing.T) {
 		wrap(status("listening", "")):                                         "lacks both",
 		wrap(status("listening", "<general-purpose>maybe</general-purpose>")): "true or false",
 		wrap(suspending()): "needs a TMGI",
-	} {
+	}
+	for document, want := range badBodies {
 		_, err := usage.Parse(usage.TypeMBMS, []byte(document), tmgimap.PLMN{})
 		check.Contains(t, fmt.Sprint(err), want)
 	}
@@ -124,7 +126,8 @@ func TestWhatCannotBeWritten(t *testing.T) {
 	served := func(tmgi tmgimap.TMGI, gpms uint8) usage.Announcement {
 		return usage.Announcement{Bearer: &usage.Bearer{TMGI: tmgi, SAIs: []uint16{1}, GPMS: gpms}}
 	}
-	for want, info := range map[string]usage.Info{
+
+	unwritable := map[string]usage.Info{
 		"needs a TMGI":      announce(usage.MBMS, &usage.Bearer{}, nil),
 		"is empty":          announce(usage.MBS, nil, nil),
 		"only the MBS body": announce(usage.MBMS, nil, &usage.Session{TMGI: one}),
@@ -139,7 +142,8 @@ func TestWhatCannotBeWritten(t *testing.T) {
 		"needs a session":        {Listening: []usage.Listening{{TMGIs: list(one)}}},
 		`cannot hold "sip:\x00"`: {Listening: []usage.Listening{{TMGIs: list(one), Sessions: []string{"sip:\x00"}}}},
 		"lacks a group":          {KeyDownload: &usage.KeyDownload{Explicit: true}},
-	} {
+	}
+	for want, info := range unwritable {
 		_, err := info.Marshal()
 		check.Contains(t, fmt.Sprint(err), want)
 	}

@@ -93,7 +93,7 @@ func reportSamples() map[string]usage.Info {
 		},
 	}
 	for name, form := range map[string]usage.Form{"MBMS ": usage.MBMS, "MBS ": usage.MBS} {
-		for about, info := range map[string]usage.Info{
+		inBothForms := map[string]usage.Info{
 			"listening": {
 				Listening: []usage.Listening{{Listening: true, GeneralPurpose: true, TMGIs: list(one, two)}},
 			},
@@ -110,7 +110,8 @@ func reportSamples() map[string]usage.Info {
 			"explicit key": {
 				KeyDownload: &usage.KeyDownload{Explicit: true, Groups: []string{"sip:fire@mc.example"}},
 			},
-		} {
+		}
+		for about, info := range inBothForms {
 			info.Form = form
 			all[name+about] = info
 		}
@@ -118,26 +119,30 @@ func reportSamples() map[string]usage.Info {
 	return all
 }
 
-func schemaOf(form usage.Form) string {
+// schemaErrors writes a body, and returns its errors under the schema of a form.
+func schemaErrors(t *testing.T, form usage.Form, info usage.Info) string {
+	t.Helper()
 	schemas := map[usage.Form]string{
 		usage.MBMS:     "recon-mcptt-mbms-usage-info.xsd",
 		usage.DialectB: "draft001-mbms-usage.xsd",
 		usage.MBS:      "recon-mcptt-mbs-usage-info.xsd",
 	}
-	return schemas[form]
+	document := check.Must(info.Marshal())
+	return mcxtest.Lint(t, schemas[form], document)
 }
 
 func TestWhatIsWrittenPassesItsSchema(t *testing.T) {
 	for name, info := range samples() {
-		check.Equal(t, name, mcxtest.Lint(t, schemaOf(info.Form), check.Must(info.Marshal())), "")
+		check.Equal(t, name, schemaErrors(t, info.Form, info), "")
 		// Reports are the same in dialect B.
 		if info.Form == usage.MBMS && (info.Announcements == nil || name == "cancellation") {
 			info.Form = usage.DialectB
-			check.Equal(t, name, mcxtest.Lint(t, schemaOf(info.Form), check.Must(info.Marshal())), "")
+			check.Equal(t, name, schemaErrors(t, info.Form, info), "")
 		}
 	}
+
 	published := samples()["announcement"]
-	check.Contains(t, mcxtest.Lint(t, schemaOf(usage.DialectB), check.Must(published.Marshal())), "fails to validate")
+	check.Contains(t, schemaErrors(t, usage.DialectB, published), "fails to validate")
 }
 
 func TestEverySpellingReadsTheSame(t *testing.T) {
@@ -154,8 +159,10 @@ func TestEverySpellingReadsTheSame(t *testing.T) {
 	}
 }
 
+func withoutSpace(document []byte) string { return strings.Join(strings.Fields(string(document)), "") }
+
 func TestTheReferenceExamples(t *testing.T) {
-	for file, want := range map[string]usage.Info{
+	examples := map[string]usage.Info{
 		"mbms-announce": announce(usage.MBMS,
 			&usage.Bearer{TMGI: one, QCI: 65, SAIs: []uint16{1, 2}, GPMS: 2, ReportSuspension: new(true)}, nil),
 		"mbms-flat-announce": announce(usage.DialectB,
@@ -170,11 +177,14 @@ func TestTheReferenceExamples(t *testing.T) {
 			Form:      usage.MBS,
 			Listening: []usage.Listening{{Listening: true, Unicast: true, GeneralPurpose: true, TMGIs: list(one)}},
 		},
-	} {
+	}
+	for file, want := range examples {
 		example := need.Shared(t, "reference/xsd/examples/"+file+".xml")
-		check.Equal(t, file, *check.Must(usage.Parse(want.Form.MediaType(), example, tmgimap.PLMN{})), want)
-		bare := func(document []byte) string { return strings.Join(strings.Fields(string(document)), "") }
-		check.Equal(t, file, bare(check.Must(want.Marshal())), bare(example))
+		read := check.Must(usage.Parse(want.Form.MediaType(), example, tmgimap.PLMN{}))
+		check.Equal(t, file, *read, want)
+
+		written := check.Must(want.Marshal())
+		check.Equal(t, file, withoutSpace(written), withoutSpace(example))
 	}
 }
 

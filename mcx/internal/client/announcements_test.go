@@ -24,6 +24,7 @@ func TestAnnouncementsAreStoredReplacedAndDropped(t *testing.T) {
 		r.joinCall()
 		r.deliver(announcement(2, 1))
 		r.expectJoined("1:5000", "1:5004", "2:5000") // One that is not named stays.
+
 		update := announcement(1, 1, 2)
 		update.SDP = nil
 		r.deliver(update)
@@ -34,7 +35,7 @@ func TestAnnouncementsAreStoredReplacedAndDropped(t *testing.T) {
 			Listening: true,
 			Calls:     map[string]uint16{"fire": 5004},
 		})
-		r.outgoing()
+		r.takeRequests()
 
 		mixed := announcement(3, 1)
 		for _, b := range []*body.Body{announcement(1), announcement(2, 9)} {
@@ -53,36 +54,42 @@ func TestDialectAIsCancelledByAreasOfZero(t *testing.T) {
 		`<version>1</version></mbms-usage-info>`
 	run(t, nil, func(r *rig) {
 		r.joinCall()
-		r.deliver(check.Must(body.Parse(usage.TypeMBMS, []byte(cancel), mcxtest.Home())))
+		cancellation := check.Must(body.Parse(usage.TypeMBMS, []byte(cancel), mcxtest.Home()))
+		r.deliver(cancellation)
 		r.expectJoined()
 	})
 }
 
 func TestARefusedMessageChangesNothing(t *testing.T) {
+	nameAnotherUser := func(in *sipnode.Incoming) { in.Body.User = "sip:bob@mc.example" }
+	clearUsage := func(in *sipnode.Incoming) { in.Body.Usage = []usage.Info{{}} }
+	clearAddress := func(in *sipnode.Incoming) { in.Body.SDP.Lines[1].Address = netip.AddrPort{} }
+	addLocation := func(in *sipnode.Incoming) { in.Body.Location = &location.Info{Report: &location.Report{}} }
+	cases := map[string]struct {
+		status int
+		spoil  func(*sipnode.Incoming)
+	}{
+		"another service":      {sipnode.Forbidden, func(in *sipnode.Incoming) { in.MCPTT = false }},
+		"no asserted identity": {sipnode.Forbidden, func(in *sipnode.Incoming) { in.Identities = nil }},
+		"a registration":       {sipnode.Forbidden, func(in *sipnode.Incoming) { in.Body = nil }},
+		"another user":         {sipnode.NotFound, nameAnotherUser},
+		"no announcement":      {sipnode.BadRequest, clearUsage},
+		"no SDP":               {sipnode.BadRequest, func(in *sipnode.Incoming) { in.Body.SDP = nil }},
+		"no multicast address": {sipnode.BadRequest, clearAddress},
+		"a location report":    {sipnode.BadRequest, addLocation},
+	}
+
 	run(t, nil, func(r *rig) {
 		r.joinCall()
 		before := r.State()
-		for name, c := range map[string]struct {
-			status int
-			spoil  func(*sipnode.Incoming)
-		}{
-			"another service":      {403, func(in *sipnode.Incoming) { in.MCPTT = false }},
-			"no asserted identity": {403, func(in *sipnode.Incoming) { in.Identities = nil }},
-			"a registration":       {403, func(in *sipnode.Incoming) { in.Body = nil }},
-			"another user":         {404, func(in *sipnode.Incoming) { in.Body.User = "sip:bob@mc.example" }},
-			"no announcement":      {400, func(in *sipnode.Incoming) { in.Body.Usage = []usage.Info{{}} }},
-			"no SDP":               {400, func(in *sipnode.Incoming) { in.Body.SDP = nil }},
-			"no multicast address": {
-				400, func(in *sipnode.Incoming) { in.Body.SDP.Lines[1].Address = netip.AddrPort{} },
-			},
-			"a location report": {
-				400, func(in *sipnode.Incoming) { in.Body.Location = &location.Info{Report: &location.Report{}} },
-			},
-		} {
+
+		for name, c := range cases {
+			// If it were accepted, this would cancel bearer 1 and announce bearer 2.
 			b := announcement(2, 1)
 			b.Usage = append(announcement(1).Usage, b.Usage...)
 			in := incoming(b)
 			c.spoil(&in)
+
 			check.Equal(r, name, r.Handle(in).Status, c.status)
 			check.Equal(r, "the state after "+name, r.State(), before)
 		}
@@ -115,12 +122,13 @@ func TestARoamerTakesTheTMGIOfItsNetwork(t *testing.T) {
 }
 
 func TestTheOldestAnnouncementMakesRoom(t *testing.T) {
+	const maxBearers = 128
 	run(t, nil, func(r *rig) {
 		r.joinCall()
-		for n := range uint32(128) {
+		for n := range uint32(maxBearers) {
 			r.deliver(announcement(100+n, 9))
 		}
-		check.Equal(r, "stored", len(r.State().Bearers), 128)
+		check.Equal(r, "stored", len(r.State().Bearers), maxBearers)
 		r.expectReports("not-listening 1 general")
 		r.expectJoined()
 	})
@@ -128,13 +136,15 @@ func TestTheOldestAnnouncementMakesRoom(t *testing.T) {
 
 func TestItDoesNotClaimToListenUntilItHasJoined(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.locked(func() { r.joinErr = errors.New("no such interface") })
+		r.failJoins(errors.New("no such interface"))
 		r.deliver(announcement(1, 1))
 		r.expectReports("not-listening 1 general")
-		r.locked(func() { r.joinErr = nil })
+
+		r.failJoins(nil)
 		time.Sleep(3 * time.Second)
 		r.expectReports("listening 1 general")
-		r.locked(func() { r.joinErr = errors.New("no memory") })
+
+		r.failJoins(errors.New("no memory"))
 		r.sendMap(1, "fire", 5004)
 		r.expectNoReport()
 	})
@@ -149,14 +159,16 @@ func TestLocationReports(t *testing.T) {
 			},
 		})
 		r.expectNoReport()
+
 		r.moveTo(2)
 		r.event(client.PrivateCall)
 		time.Sleep(time.Second)
-		check.Equal(r, "triggered", *r.outgoing()[0].Body.Location.Report,
+		check.Equal(r, "triggered", *r.takeRequests()[0].Body.Location.Report,
 			location.Report{Triggers: []string{"area", "private"}, Position: location.Position{SAI: new(uint16(2))}})
+
 		check.OK(r, r.HandleEvent(client.Event{Kind: client.Moved, Location: tracker.Place{Emergency: true}}))
 		r.deliver(&body.Body{Location: &location.Info{Request: &location.Request{ID: "x"}}})
-		check.Equal(r, "requested", *r.outgoing()[0].Body.Location.Report,
+		check.Equal(r, "requested", *r.takeRequests()[0].Body.Location.Report,
 			location.Report{ID: "x", Emergency: true, Position: location.Position{SAI: new(uint16(2))}})
 	})
 }
@@ -164,7 +176,8 @@ func TestLocationReports(t *testing.T) {
 func TestBadEventsAreNamed(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.joinCall()
-		for want, e := range map[string]client.Event{
+
+		badEvents := map[string]client.Event{
 			`unknown event "x"`:     {Kind: "x"},
 			"more than 256 items":   {Kind: client.Areas, SAIs: make([]uint16, 257)},
 			"not octets in hex":     {Kind: client.Areas, MBSAreas: []string{"1"}},
@@ -174,7 +187,8 @@ func TestBadEventsAreNamed(t *testing.T) {
 				Kind:     client.Moved,
 				Location: tracker.Place{Position: location.Position{Point: &location.Point{Latitude: 91}}},
 			},
-		} {
+		}
+		for want, e := range badEvents {
 			check.Contains(r, fmt.Sprint(r.HandleEvent(e)), want)
 		}
 		r.expectNoReport()

@@ -18,7 +18,7 @@ func TestEachPacketIsPlayedOnce(t *testing.T) {
 		r.broadcast(1, 5004, media.Voice(1))
 		r.Unicast("fire", media.Voice(1))
 		r.broadcast(1, 5004, []byte("no RTP"))
-		r.broadcast(1, gpms, media.Voice(3))
+		r.broadcast(1, gpmsPort, media.Voice(3))
 		check.Equal(r, "played", r.played, [][]byte{media.Voice(0), media.Voice(2), media.Voice(1)})
 		check.Equal(r, "counted", r.State().Heard["fire"], client.Heard{Bearer: 2, Unicast: 1, Duplicates: 2})
 
@@ -32,10 +32,10 @@ func TestEachPacketIsPlayedOnce(t *testing.T) {
 func TestACallFollowsItsMaps(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.joinCall()
-		m := mapping(1, "fire", 5006)
+		m := mapMessage(1, "fire", 5006)
 		m.FloorLine = 3
 		m.FloorPort = 5008
-		r.broadcast(1, gpms, check.Must(m.Marshal()))
+		r.sendControl(1, gpmsPort, m)
 		r.expectJoined("1:5000", "1:5006", "1:5008")
 		r.expectNoReport()
 		r.sendUnmap("fire", 5008)
@@ -65,8 +65,8 @@ func TestACallOnABearerThatOnlyCarriesMedia(t *testing.T) {
 		bearerIn(extra).GPMS = 0
 		extra.SDP.Lines[1].Address = netip.AddrPort{}
 		r.deliver(extra)
-		r.broadcast(1, gpms, check.Must(mapping(9, "police", 5004).Marshal()))
-		r.broadcast(1, gpms, check.Must(mapping(2, "fire", 5004).Marshal()))
+		r.sendControl(1, gpmsPort, mapMessage(9, "police", 5004))
+		r.sendControl(1, gpmsPort, mapMessage(2, "fire", 5004))
 		r.expectJoined("1:5000", "2:5004")
 		r.expectReports("listening 1 general", "listening 2 "+fire)
 		r.event(client.Bad, 2)
@@ -90,9 +90,11 @@ func TestFloorControlAndNoiseOnASubchannelDoNoHarm(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.joinCall()
 		for seed := range uint64(200) {
-			r.broadcast(1, gpms, media.Noise(int(seed), seed))
+			r.broadcast(1, gpmsPort, media.Noise(int(seed), seed))
 		}
-		r.broadcast(1, 5004, []byte("\x82\xcc\x00\x02\x00\x00\x00\x01MCPT"))
+		const floorControl = "\x82\xcc\x00\x02\x00\x00\x00\x01MCPT"
+		r.broadcast(1, 5004, []byte(floorControl))
+
 		r.expectNoReport()
 		r.expectJoined("1:5000", "1:5004")
 		check.Equal(r, "played", r.played, nil)

@@ -18,7 +18,7 @@ const maxListed = 256
 // Kind is a kind of [Event].
 type Kind string
 
-// The kinds. docs/mcptt.md says which fields each has.
+// The kinds. docs/reference/msfmcx.md says which fields each has.
 const (
 	Areas         Kind = "areas"
 	Good          Kind = "good_reception"

@@ -242,7 +242,7 @@ func (c *Client) unprotect(via *bearer, packet []byte) []byte {
 // a bearer without a key could be forged, and so may not be about one that has a key.
 func mayControl(via, b *bearer) bool { return via.key.Key != nil || b.key.Key == nil }
 
-// KeyState names the keys that a client holds. docs/keys.md describes its JSON.
+// KeyState names the keys that a client holds. docs/reference/msfmcx.md describes its JSON.
 type KeyState struct {
 	MSCCKs map[tmgimap.TMGI]string `json:"msccks"`
 	// MuSiKs are by the name of the group.

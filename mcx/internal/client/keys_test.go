@@ -16,25 +16,25 @@ import (
 	"github.com/msf-gateway/msf/test/kms"
 )
 
-// keyed is a client with key material, and its server's.
-type keyed struct {
+// keyedRig is a client with key material, and its server's.
+type keyedRig struct {
 	*rig
 	kms    *kms.Server
 	server *mikey.Identity
 }
 
-func runKeyed(t *testing.T, required bool, test func(k keyed)) {
+func runKeyed(t *testing.T, required bool, test func(k keyedRig)) {
 	issuer := kms.New("kms.example")
 	addKeys := func(o *client.Options) {
 		o.Keys = client.Keys{Identity: mcxtest.NewIdentity(issuer, ann), Server: identity, Required: required}
 	}
 	run(t, addKeys, func(r *rig) {
-		test(keyed{rig: r, kms: issuer, server: mcxtest.NewIdentity(issuer, identity)})
+		test(keyedRig{rig: r, kms: issuer, server: mcxtest.NewIdentity(issuer, identity)})
 	})
 }
 
-// wrap lets a moment pass, so that its messages have an order.
-func (k keyed) wrap(key *mikey.Key) []byte {
+// wrap returns the server's I_MESSAGE for Ann. It lets a moment pass, so that its messages have an order.
+func (k keyedRig) wrap(key *mikey.Key) []byte {
 	time.Sleep(time.Millisecond)
 	return check.Must(k.server.Wrap(key, ann, time.Now()))
 }
@@ -54,26 +54,28 @@ func download(message []byte, explicit bool, groups ...string) *body.Body {
 }
 
 func protected(key *mikey.Key, m *subchannel.Control) []byte {
-	return check.Must(key.Protect(check.Must(m.Marshal())))
+	plain := check.Must(m.Marshal())
+	return check.Must(key.Protect(plain))
 }
 
 func (r *rig) expectKeyRefused(what string, b *body.Body) {
 	r.Helper()
-	check.Equal(r, what, r.Handle(incoming(b)),
-		&sipnode.Refusal{Status: 488, Warning: "136 authentication of the MIKEY-SAKE I_MESSAGE failed"})
+	const warning = "136 authentication of the MIKEY-SAKE I_MESSAGE failed"
+	refusal := r.Handle(incoming(b))
+	check.Equal(r, what, refusal, &sipnode.Refusal{Status: sipnode.NotAcceptable, Warning: warning})
 }
 
 func TestAKeyThatIsNotToBeTrustedGets488(t *testing.T) {
-	runKeyed(t, true, func(k keyed) {
+	runKeyed(t, true, func(k keyedRig) {
 		key := mikey.NewKey(mikey.MSCCK)
 		now := time.Now()
 		changed := k.wrap(key)
 		changed[len(changed)-100] ^= 1
 		eve := mcxtest.NewIdentity(k.kms, "sip:eve@mc.example")
-		namesake := mcxtest.NewIdentity(kms.New("kms.example"), identity)
+		ofOtherKMS := mcxtest.NewIdentity(kms.New("kms.example"), identity)
 		cases := map[string][]byte{
 			"another initiator":         check.Must(eve.Wrap(key, ann, now)),
-			"its name from another KMS": check.Must(namesake.Wrap(key, ann, now)),
+			"its name from another KMS": check.Must(ofOtherKMS.Wrap(key, ann, now)),
 			"another responder":         check.Must(k.server.Wrap(key, "sip:bob@mc.example", now)),
 			"a changed signature":       changed,
 			"a time in the future":      check.Must(k.server.Wrap(key, ann, now.Add(6*time.Minute))),
@@ -85,6 +87,7 @@ func TestAKeyThatIsNotToBeTrustedGets488(t *testing.T) {
 		for what, message := range cases {
 			k.expectKeyRefused(what, withKey(message))
 		}
+
 		old := k.wrap(key)
 		time.Sleep(6 * time.Minute)
 		k.expectKeyRefused("a time in the past", withKey(old))
@@ -107,19 +110,19 @@ func TestAClientWithoutKeyMaterialRefusesAKey(t *testing.T) {
 }
 
 func TestOnlyProtectedControlIsObeyed(t *testing.T) {
-	runKeyed(t, true, func(k keyed) {
+	runKeyed(t, true, func(k keyedRig) {
 		key := mikey.NewKey(mikey.MSCCK)
 		unmap := &subchannel.Control{Unmap: true, Group: "sip:fire@mc.example"}
 		k.deliver(withKey(k.wrap(key)))
-		genuine := protected(key, mapping(1, "fire", 5004))
+		genuine := protected(key, mapMessage(1, "fire", 5004))
 		changed := slices.Clone(genuine)
 		changed[20] ^= 1
 		k.sendMap(1, "fire", 5004)
-		k.broadcast(1, gpms, protected(mikey.NewKey(mikey.MSCCK), mapping(1, "fire", 5004)))
-		k.broadcast(1, gpms, changed)
+		k.broadcast(1, gpmsPort, protected(mikey.NewKey(mikey.MSCCK), mapMessage(1, "fire", 5004)))
+		k.broadcast(1, gpmsPort, changed)
 		k.expectJoined("1:5000")
 
-		k.broadcast(1, gpms, genuine)
+		k.broadcast(1, gpmsPort, genuine)
 		k.sendUnmap("fire", 5004)
 		k.expectJoined("1:5000", "1:5004")
 		k.broadcast(1, 5004, protected(key, unmap))
@@ -127,71 +130,77 @@ func TestOnlyProtectedControlIsObeyed(t *testing.T) {
 
 		// An announcement of the same key does not make an old Map new.
 		k.deliver(withKey(k.wrap(key)))
-		k.broadcast(1, gpms, genuine)
+		k.broadcast(1, gpmsPort, genuine)
 		k.expectJoined("1:5000")
 		state := k.KeyState()
-		check.Equal(k, "opened and dropped", []int{state.Opened, state.Dropped}, []int{2, 5})
+		check.Equal(k, "packets opened", state.Opened, 2)
+		check.Equal(k, "packets dropped", state.Dropped, 5)
 	})
 }
 
 func TestANewMSCCKEndsTheOldOne(t *testing.T) {
-	runKeyed(t, true, func(k keyed) {
+	runKeyed(t, true, func(k keyedRig) {
 		old := mikey.NewKey(mikey.MSCCK)
 		next := mikey.NewKey(mikey.MSCCK)
 		first := withKey(k.wrap(old))
 		k.deliver(first)
 		k.deliver(withKey(k.wrap(next)))
 		k.expectKeyRefused("a replay of the first announcement", first)
-		k.broadcast(1, gpms, protected(old, mapping(1, "fire", 5004)))
+		k.broadcast(1, gpmsPort, protected(old, mapMessage(1, "fire", 5004)))
 		k.expectJoined("1:5000")
 		check.Equal(k, "a copy under the old key is not counted as dropped", k.KeyState().Dropped, 0)
 
 		update := announcement(1, 1, 2)
 		update.SDP = nil
 		k.deliver(update)
-		k.broadcast(1, gpms, protected(next, mapping(1, "fire", 5004)))
+		k.broadcast(1, gpmsPort, protected(next, mapMessage(1, "fire", 5004)))
 		k.expectJoined("1:5000", "1:5004")
 	})
 }
 
 func TestABearerWithoutAKeyCannotSpeakForOneWithAKey(t *testing.T) {
-	runKeyed(t, false, func(k keyed) {
+	runKeyed(t, false, func(k keyedRig) {
 		k.deliver(withKey(k.wrap(mikey.NewKey(mikey.MSCCK))))
 		k.deliver(announcement(2, 1))
-		k.broadcast(2, gpms, check.Must(mapping(1, "fire", 5004).Marshal()))
+		k.sendControl(2, gpmsPort, mapMessage(1, "fire", 5004))
 		k.sendMap(2, "police", 5006)
 		k.expectJoined("1:5000", "2:5000", "2:5006")
 	})
 }
 
 func TestMuSiKsAreDownloadedReplacedAndRemoved(t *testing.T) {
-	runKeyed(t, true, func(k keyed) {
+	runKeyed(t, true, func(k keyedRig) {
 		all := mikey.NewKey(mikey.MuSiK)
 		own := mikey.NewKey(mikey.MuSiK)
 		next := mikey.NewKey(mikey.MuSiK)
-		holds := func(ofFire, ofPolice *mikey.Key) {
+		expectMuSiKs := func(ofFire, ofPolice *mikey.Key) {
 			k.Helper()
 			check.Equal(k, "the keys", k.KeyState().MuSiKs,
 				map[string]string{"fire": ofFire.String(), "police": ofPolice.String()})
 		}
+
 		k.deliver(download(k.wrap(all), false))
-		holds(all, all)
+		expectMuSiKs(all, all)
+
 		first := download(k.wrap(own), true, "sip:fire@mc.example", "sip:other@mc.example")
 		k.deliver(first)
-		holds(own, all)
+		expectMuSiKs(own, all)
+
 		second := download(k.wrap(next), true, "sip:fire@mc.example")
 		k.deliver(second)
 		k.expectKeyRefused("a replay after a new key", first)
-		holds(next, all)
+		expectMuSiKs(next, all)
 
 		time.Sleep(time.Second)
 		revocation := check.Must(k.server.Revoke(next, ann, time.Now()))
 		k.deliver(download(revocation, true, "sip:fire@mc.example"))
 		k.expectKeyRefused("a replay after a removal", second)
 		k.expectKeyRefused("an MSCCK", download(k.wrap(mikey.NewKey(mikey.MSCCK)), false))
-		check.Equal(k, "a key without its element",
-			k.Handle(incoming(&body.Body{MIKEY: k.wrap(own), User: ann})).Status, 400)
-		check.Equal(k, "an element without its key", k.Handle(incoming(download(nil, false))).Status, 400)
-		holds(all, all)
+
+		onlyKey := incoming(&body.Body{MIKEY: k.wrap(own), User: ann})
+		check.Equal(k, "a key without its element", k.Handle(onlyKey).Status, sipnode.BadRequest)
+		onlyElement := incoming(download(nil, false))
+		check.Equal(k, "an element without its key", k.Handle(onlyElement).Status, sipnode.BadRequest)
+		expectMuSiKs(all, all)
 	})
 }

@@ -15,18 +15,17 @@ import (
 )
 
 // The conditions are numbered as in TS 24.379 14.3.3.1. Each test also shows that
-// nothing is sent while one of its conditions is not met. A letter or a digit after a step
-// names the condition that is not met there.
+// nothing is sent while one of its conditions is not met.
 
 func TestListening1AMapOfItsOwnCall(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.joinCall()
-		r.sendMap(1, "fire", 5004) // c
+		r.sendMap(1, "fire", 5004) // Condition c is not met.
 		r.sendMap(1, "other", 5006)
 		check.OK(r, r.HandleEvent(client.Event{Kind: client.CallEnded, Group: "police"}))
-		r.sendMap(1, "police", 5008) // b
+		r.sendMap(1, "police", 5008) // Condition b is not met.
 		check.OK(r, r.HandleEvent(client.Event{Kind: client.CallStarted, Group: "police"}))
-		r.broadcast(1, 5004, check.Must(mapping(1, "police", 5008).Marshal())) // a
+		r.sendControl(1, 5004, mapMessage(1, "police", 5008)) // Condition a is not met.
 		r.expectNoReport()
 		r.sendMap(1, "police", 5008)
 		r.expectReports("listening 1 " + police)
@@ -34,22 +33,29 @@ func TestListening1AMapOfItsOwnCall(t *testing.T) {
 }
 
 func TestListening2AnAnnouncementItsAreaAndGoodReception(t *testing.T) {
-	steps := []func(*rig){
-		func(r *rig) { r.deliver(announcement(1, 2, 3)) },
-		func(r *rig) { r.moveTo(3) },
-		func(r *rig) { r.event(client.Good) },
+	steps := map[string]func(*rig){
+		"announcement": func(r *rig) { r.deliver(announcement(1, 2, 3)) },
+		"area":         func(r *rig) { r.moveTo(3) },
+		"reception":    func(r *rig) { r.event(client.Good) },
 	}
-	for _, order := range [][]int{{0, 2, 1}, {2, 1, 0}, {1, 0, 2}} {
+	orders := [][]string{
+		{"announcement", "reception", "area"},
+		{"reception", "area", "announcement"},
+		{"area", "announcement", "reception"},
+	}
+	for _, order := range orders {
 		run(t, nil, func(r *rig) {
 			r.event(client.Bad)
 			steps[order[0]](r)
 			steps[order[1]](r)
-			if order[2] == 2 {
-				r.expectReports("not-listening 1 general") // Not listening, 3.
+			if order[2] == "reception" {
+				r.expectReports("not-listening 1 general") // Not listening, condition 3.
 			}
 			r.expectNoReport()
+
 			steps[order[2]](r)
 			r.expectReports("listening 1 general")
+
 			r.moveTo(2, 3)
 			r.event(client.Good)
 			r.expectNoReport()
@@ -60,7 +66,7 @@ func TestListening2AnAnnouncementItsAreaAndGoodReception(t *testing.T) {
 func TestNotListening1TheCallsBearerIsCancelled(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.joinCall()
-		r.deliver(announcement(2)) // b
+		r.deliver(announcement(2)) // Condition b is not met.
 		r.expectNoReport()
 		r.deliver(announcement(1))
 		r.expectReports("not-listening 1 general " + fire)
@@ -68,7 +74,7 @@ func TestNotListening1TheCallsBearerIsCancelled(t *testing.T) {
 		r.joinCall()
 		r.event(client.Bad)
 		r.expectReports("not-listening 1 general")
-		r.deliver(announcement(1)) // c
+		r.deliver(announcement(1)) // Condition c is not met.
 		r.expectNoReport()
 	})
 }
@@ -80,19 +86,19 @@ func TestNotListening2ACancellationOutsideACall(t *testing.T) {
 		r.expectReports("listening 1 general", "not-listening 1 general")
 
 		r.deliver(announcement(1, 9))
-		r.deliver(announcement(1)) // d
+		r.deliver(announcement(1)) // Condition d is not met.
 		r.expectNoReport()
 
 		r.deliver(announcement(1, 1))
 		r.event(client.Bad)
 		r.expectReports("listening 1 general", "not-listening 1 general")
-		r.deliver(announcement(1)) // e
+		r.deliver(announcement(1)) // Condition e is not met.
 		r.event(client.Good)
 		r.expectNoReport()
 
 		r.joinCall()
 		r.deliver(announcement(2, 1))
-		r.deliver(announcement(2)) // c
+		r.deliver(announcement(2)) // Condition c is not met.
 		r.expectReports("listening 2 general")
 	})
 }
@@ -124,7 +130,7 @@ func TestAnUnmapOrTheEndOfACallIsReported(t *testing.T) {
 		r.expectNoReport()
 		r.sendUnmap("fire", 5004)
 		r.expectReports("not-listening 1 " + fire)
-		r.sendUnmap("fire", gpms)
+		r.sendUnmap("fire", gpmsPort)
 		r.expectNoReport()
 		r.sendMap(1, "fire", 5004)
 		r.expectReports("listening 1 " + fire)
@@ -143,12 +149,12 @@ func withSuspensionReports(wanted bool) *body.Body {
 func TestSuspending(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.deliver(announcement(1, 9))
-		r.event(client.Suspending, 1) // 1
+		r.event(client.Suspending, 1) // Condition 1 is not met.
 		r.expectNoReport()
 		r.deliver(withSuspensionReports(false))
-		r.event(client.Suspending, 1) // 3
+		r.event(client.Suspending, 1) // Condition 3 is not met.
 		r.deliver(withSuspensionReports(true))
-		r.event(client.Suspending, 2) // 2
+		r.event(client.Suspending, 2) // Condition 2 is not met.
 		r.expectReports("listening 1 general", "listening 1 general")
 		check.OK(r, r.HandleEvent(client.Event{
 			Kind:   client.Suspending,
@@ -164,24 +170,24 @@ func TestSuspending(t *testing.T) {
 func TestNotSuspending(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.joinCall()
-		r.event(client.NotSuspending) // 2: it has reported none.
+		r.event(client.NotSuspending) // Condition 2 is not met: it has reported none.
 		r.expectNoReport()
 		r.event(client.Suspending)
-		r.event(client.NotSuspending, 2) // 3
+		r.event(client.NotSuspending, 2) // Condition 3 is not met.
 		r.expectReports("suspending 1")
 		r.event(client.NotSuspending, 1)
 		r.expectReports("not-suspending 1")
 
 		r.event(client.Suspending)
 		r.event(client.Bad)
-		r.event(client.NotSuspending) // 1
+		r.event(client.NotSuspending) // Condition 1 is not met.
 		r.event(client.Good)
-		r.event(client.NotSuspending) // 2: it has taken place.
+		r.event(client.NotSuspending) // Condition 2 is not met: it has taken place.
 		r.expectReports("suspending 1", "not-listening 1 general", "listening 1 general")
 
 		r.event(client.Suspending)
 		r.deliver(withSuspensionReports(false))
-		r.event(client.NotSuspending) // 4
+		r.event(client.NotSuspending) // Condition 4 is not met.
 		r.expectReports("suspending 1", "listening 1 general")
 	})
 }
@@ -192,13 +198,15 @@ func TestAReportGoesToTheIdentityThatAnnouncedItsBearer(t *testing.T) {
 		other.Identities = []string{"sip:other@mc.example"}
 		r.deliver(announcement(1, 1))
 		check.Equal(r, "the answer", r.Handle(other), nil)
-		r.outgoing()
+		r.takeRequests()
 		r.event(client.Suspending)
-		for i, m := range r.outgoing() {
+
+		announcers := []string{identity, "sip:other@mc.example"}
+		for i, m := range r.takeRequests() {
 			check.Equal(r, "the MCPTT ID", m.Body.User, ann)
 			check.Equal(r, "the request", m, sipnode.Outgoing{
 				From:   "sip:ann@ims.example",
-				To:     []string{identity, "sip:other@mc.example"}[i],
+				To:     announcers[i],
 				Prefer: true,
 				Body:   m.Body,
 			})
@@ -209,26 +217,26 @@ func TestAReportGoesToTheIdentityThatAnnouncedItsBearer(t *testing.T) {
 func TestReportsAreSentAgainAndTheLatestWins(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.joinCall()
-		r.locked(func() { r.sendErr = errors.New("no route") })
+		r.failReports(errors.New("no route"))
 		for range 1000 {
 			r.event(client.Bad)
 			r.event(client.Good)
 		}
 		r.event(client.Bad)
 		check.Equal(r, "waiting", r.State().Waiting, 2)
-		r.outgoing()
-		r.locked(func() { r.sendErr = nil })
+		r.takeRequests()
+		r.failReports(nil)
 		time.Sleep(5 * time.Second)
 		r.expectReports("listening 1 general", "not-listening 1 general")
 
-		r.locked(func() { r.sendErr = &sipnode.Refusal{Status: sipnode.Forbidden} })
+		r.failReports(&sipnode.Refusal{Status: sipnode.Forbidden})
 		r.event(client.Good)
 		time.Sleep(time.Minute)
 		r.expectReports("listening 1 general") // It would be refused again.
 	})
 }
 
-func session(areas ...string) *body.Body {
+func sessionAnnouncement(areas ...string) *body.Body {
 	b := announcement(1, 1)
 	s := &usage.Session{
 		TMGI:           mcxtest.TMGI(1),
@@ -244,29 +252,29 @@ func session(areas ...string) *body.Body {
 
 func TestAMulticastSessionIsJoinedLeftAndAcknowledged(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.deliver(session("00f110000001"))
+		r.deliver(sessionAnnouncement("00f110000001"))
 		r.expectNoReport()
 		check.OK(r, r.HandleEvent(client.Event{Kind: client.Areas, MBSAreas: []string{"00f110000001"}}))
 		r.expectReports("joined 1 5g", "listening 1 general 5g")
-		m := mapping(1, "fire", 5004)
+		m := mapMessage(1, "fire", 5004)
 		m.MBS = true
-		r.broadcast(1, gpms, check.Must(m.Marshal()))
+		r.sendControl(1, gpmsPort, m)
 		r.expectReports("listening 1 " + fire + " 5g")
-		r.deliver(session())
+		r.deliver(sessionAnnouncement())
 		r.expectReports("not-listening 1 general "+fire+" 5g", "not-joined 1 5g", "suspending 1 5g")
 	})
 }
 
 func TestEveryReportPassesItsSchema(t *testing.T) {
 	var sent []sipnode.Outgoing
-	for _, b := range []*body.Body{announcement(1, 1), session("0001")} {
+	for _, b := range []*body.Body{announcement(1, 1), sessionAnnouncement("0001")} {
 		run(t, nil, func(r *rig) {
 			r.deliver(b)
 			r.sendMap(1, "fire", 5004)
 			check.OK(r, r.HandleEvent(client.Event{Kind: client.Suspending, Others: []tmgimap.TMGI{mcxtest.TMGI(5)}}))
 			r.event(client.NotSuspending)
 			r.deliver(announcement(1))
-			sent = append(sent, r.outgoing()...)
+			sent = append(sent, r.takeRequests()...)
 		})
 	}
 	check.Equal(t, "reports", len(sent), 13)
@@ -276,7 +284,8 @@ func TestEveryReportPassesItsSchema(t *testing.T) {
 			schemas = []string{"recon-mcptt-mbs-usage-info.xsd"}
 		}
 		for _, schema := range schemas {
-			check.Equal(t, mcxtest.Summary(m.Body), mcxtest.Lint(t, schema, check.Must(m.Body.Usage[0].Marshal())), "")
+			document := check.Must(m.Body.Usage[0].Marshal())
+			check.Equal(t, mcxtest.Summary(m.Body), mcxtest.Lint(t, schema, document), "")
 		}
 	}
 }

@@ -26,12 +26,12 @@ import (
 const (
 	identity = "sip:mbms@mc.example"
 	ann      = "sip:ann@mc.example"
-	gpms     = 5000
+	gpmsPort = 5000
 	// The session identities of the groups.
 	fire, police = "sip:f@mc.example", "sip:p@mc.example"
 )
 
-var group = netip.MustParseAddr("239.1.1.1")
+var groupAddress = netip.MustParseAddr("239.1.1.1")
 
 // rig is a running client in a synctest bubble. It is in area 1, and in the calls of fire and police.
 type rig struct {
@@ -87,6 +87,12 @@ func (r *rig) locked(change func()) {
 	change()
 }
 
+// failJoins makes each join fail with err, or succeed again if err is nil.
+func (r *rig) failJoins(err error) { r.locked(func() { r.joinErr = err }) }
+
+// failReports does the same for each report.
+func (r *rig) failReports(err error) { r.locked(func() { r.sendErr = err }) }
+
 func (r *rig) send(_ context.Context, m sipnode.Outgoing) (err error) {
 	if m.Body != nil {
 		m.Body = mcxtest.OverTheWire(m.Body)
@@ -98,6 +104,7 @@ func (r *rig) send(_ context.Context, m sipnode.Outgoing) (err error) {
 	return err
 }
 
+// flowName returns the last digit of the service ID, and the port.
 func flowName(tmgi tmgimap.TMGI, port uint16) string { return fmt.Sprint(tmgi.Hex()[5:6], ":", port) }
 
 func (r *rig) Join(f radio.Flow, deliver func([]byte)) (leave func(), err error) {
@@ -132,27 +139,32 @@ func (r *rig) broadcast(n uint32, port uint16, payload []byte) {
 	}
 }
 
-func mapping(n uint32, name string, port uint16) *subchannel.Control {
+func mapMessage(n uint32, name string, port uint16) *subchannel.Control {
 	return &subchannel.Control{
 		Group:     "sip:" + name + "@mc.example",
 		TMGI:      mcxtest.TMGI(n),
-		Media:     netip.AddrPortFrom(group, port),
+		Media:     netip.AddrPortFrom(groupAddress, port),
 		AudioLine: 1,
 	}
 }
 
+// sendControl sends a Map or an Unmap, in the clear, on a port of bearer n.
+func (r *rig) sendControl(n uint32, port uint16, control *subchannel.Control) {
+	r.broadcast(n, port, check.Must(control.Marshal()))
+}
+
+// sendMap maps a group's call to a port of bearer n.
 func (r *rig) sendMap(n uint32, name string, port uint16) {
-	r.broadcast(n, gpms, check.Must(mapping(n, name, port).Marshal()))
+	r.sendControl(n, gpmsPort, mapMessage(n, name, port))
 }
 
 // sendUnmap ends a call on bearer 1.
 func (r *rig) sendUnmap(name string, port uint16) {
-	unmap := subchannel.Control{Unmap: true, Group: "sip:" + name + "@mc.example"}
-	r.broadcast(1, port, check.Must(unmap.Marshal()))
+	r.sendControl(1, port, &subchannel.Control{Unmap: true, Group: "sip:" + name + "@mc.example"})
 }
 
-// outgoing returns the requests since the last call.
-func (r *rig) outgoing() (sent []sipnode.Outgoing) {
+// takeRequests returns the requests since the last call.
+func (r *rig) takeRequests() (sent []sipnode.Outgoing) {
 	synctest.Wait()
 	r.locked(func() {
 		sent = r.sent
@@ -165,7 +177,7 @@ func (r *rig) outgoing() (sent []sipnode.Outgoing) {
 func (r *rig) expectReports(want ...string) {
 	r.Helper()
 	var lines []string
-	for _, m := range r.outgoing() {
+	for _, m := range r.takeRequests() {
 		if m.Body == nil {
 			lines = append(lines, fmt.Sprint("register ", !m.Deregister))
 		} else {
@@ -190,7 +202,8 @@ func announcement(n uint32, sais ...uint16) *body.Body {
 		a.QCI = 65
 		a.GPMS = 2
 		b.SDP = &subchannel.Description{Origin: netip.MustParseAddr("192.0.2.10"), Lines: []subchannel.Line{
-			{Kind: subchannel.Audio}, {Kind: subchannel.Application, Address: netip.AddrPortFrom(group, gpms)},
+			{Kind: subchannel.Audio},
+			{Kind: subchannel.Application, Address: netip.AddrPortFrom(groupAddress, gpmsPort)},
 		}}
 	}
 	return b

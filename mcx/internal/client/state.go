@@ -4,7 +4,7 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// State is what a client knows. docs/mcptt.md describes its JSON.
+// State is what a client knows. docs/reference/msfmcx.md describes its JSON.
 type State struct {
 	Bearers []BearerState    `json:"bearers"`
 	Heard   map[string]Heard `json:"heard"`

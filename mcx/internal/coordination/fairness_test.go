@@ -31,21 +31,21 @@ func TestEachPeerHasSubchannelsThatNoOtherCanTake(t *testing.T) {
 			return d
 		}
 		l.put("all", forCalls(96), causeFull)
-		l.put("most", forCalls(95), "")
-		l.putAsThree("rest", forCalls(31), "")
+		l.put("most", forCalls(95), accepted)
+		l.putAsThree("rest", forCalls(31), accepted)
 	})
 }
 
 func TestAPeerBorrowsNoMoreThanItsLimit(t *testing.T) {
 	withLender(t, func(t *testing.T, l *lender) {
 		l.controller.options.Peers[0].MaxBandwidth = callRate
-		l.put("a", requestFor(1, callRate), "")
+		l.put("a", requestFor(1, callRate), accepted)
 		l.put("a", requestFor(1, 2*callRate), causeFull)
 		l.put("b", requestFor(1, callRate), causeFull)
 		found, _ := ask[discoveryResponse](l, "two.example", http.MethodPost, "discovery",
 			discoveryRequest{SAIs: []uint16{1}})
 		check.Equal(t, "what it is offered", found.Bearers[0].Available, 0)
-		l.putAsThree("a", requestFor(1, callRate), "")
+		l.putAsThree("a", requestFor(1, callRate), accepted)
 	})
 }
 
@@ -54,22 +54,22 @@ func TestAPeerWaitsForOneDecisionOfAnother(t *testing.T) {
 		var asking sync.WaitGroup
 		l.controller.decisionLock.Lock()
 		for i := range 20 {
-			asking.Go(func() { l.put(fmt.Sprint(i), requestFor(1, 0), "") })
+			asking.Go(func() { l.put(fmt.Sprint(i), requestFor(1, 0), accepted) })
 		}
 		synctest.Wait()
-		var modest reservation
-		asking.Go(func() { modest = l.putAsThree("a", requestFor(1, 0), "") })
+		var ofOtherPeer reservation
+		asking.Go(func() { ofOtherPeer = l.putAsThree("a", requestFor(1, 0), accepted) })
 		synctest.Wait()
 		l.controller.decisionLock.Unlock()
 		asking.Wait()
-		check.Equal(t, "its subchannel, which is that of the second reservation", modest.Ports, []uint16{5070})
+		check.Equal(t, "its subchannel, which is that of the second reservation", ofOtherPeer.Ports, []uint16{5070})
 	})
 }
 
-func TestAPeersChurnLeavesWhyAnothersReservationEnded(t *testing.T) {
+func TestAPeersEndedReservationsDoNotDisplaceAnothers(t *testing.T) {
 	withLender(t, func(_ *testing.T, l *lender) {
 		l.controller.store.db.NoSync = true
-		l.putAsThree("a", requestFor(1, 0), "")
+		l.putAsThree("a", requestFor(1, 0), accepted)
 		l.controller.cancel(peerRequest{peer: l.controller.options.Peers[1], id: "a"})
 		for i := range maxEnded {
 			r := peerRequest{peer: l.controller.options.Peers[0], id: fmt.Sprint(i)}
@@ -89,6 +89,7 @@ func TestIdleConnectionsKeepNoPeerOut(t *testing.T) {
 	ctx, stop := context.WithCancel(t.Context())
 	served := make(chan error)
 	go func() { served <- l.controller.Serve(ctx, listener, authority.Config("127.0.0.1")) }()
+
 	transportOf := func(config *tls.Config) *http.Transport {
 		transport := newTransport(config)
 		transport.TLSHandshakeTimeout = check.Patience
@@ -107,10 +108,12 @@ func TestIdleConnectionsKeepNoPeerOut(t *testing.T) {
 	early := transportOf(authority.Config("two.example"))
 	discover(early)
 	for range 10 * limit {
-		check.Close(t, check.Must(new(net.Dialer).DialContext(ctx, "tcp", listener.Addr().String())))
+		idle := check.Must(new(net.Dialer).DialContext(ctx, "tcp", listener.Addr().String()))
+		check.Close(t, idle)
 	}
 	discover(transportOf(authority.Config("three.example")))
 	check.Equal(t, "the first peer has kept its connection", discover(early), true)
+
 	l.controller.connections.mu.Lock()
 	open := len(l.controller.connections.open)
 	l.controller.connections.mu.Unlock()

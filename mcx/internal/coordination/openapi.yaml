@@ -117,10 +117,10 @@ paths:
     parameters: [{$ref: "#/components/parameters/ID"}]
     post:
       operationId: renewReservation
-      summary: Renew the lease, and wait for news
+      summary: Renew the lease, and wait for a change
       description: |
         Send the epoch and revision of the last answer, which acknowledges its reports. The answer
-        comes as soon as there is news, and after 1 s at the latest. When the bearer ends, it is
+        comes as soon as there is a change or a report, and after 1 s at the latest. When the bearer ends, it is
         the problem bearer_ended. A new epoch means that the controller has restarted, and has
         forgotten to whom it announced.
       requestBody:

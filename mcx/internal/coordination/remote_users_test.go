@@ -41,10 +41,11 @@ func (l *lender) announce(hop string, content *body.Body, want cause) sipRespons
 	return final
 }
 
-func (l *lender) report(in sipnode.Incoming, want bool) {
+// report gives the controller a report, and checks whether it takes it for one of a remote user.
+func (l *lender) report(in sipnode.Incoming, wantTaken bool) {
 	l.Helper()
 	taken, refusal := l.controller.Report(in)
-	check.Equal(l, "the report is taken", taken, want)
+	check.Equal(l, "the report is taken", taken, wantTaken)
 	check.Equal(l, "its refusal", refusal, nil)
 }
 
@@ -52,7 +53,7 @@ func TestOnlyTheReservedBearerIsAnnouncedAndOnlyWhereAllowed(t *testing.T) {
 	withLender(t, func(t *testing.T, l *lender) {
 		const hop = "tcp://198.51.100.7"
 		l.announce(hop, announcing(1), causeUnknown)
-		l.put("a", requestFor(1, 0), "")
+		l.put("a", requestFor(1, 0), accepted)
 		l.announce("tcp://203.0.113.7", announcing(1), causeForbidden)
 		l.announce("tcp://proxy.example", announcing(1), causeForbidden)
 		l.announce("nowhere", announcing(1), causeInvalid)
@@ -60,26 +61,28 @@ func TestOnlyTheReservedBearerIsAnnouncedAndOnlyWhereAllowed(t *testing.T) {
 		l.announce(hop, listens(annPublic, 1, true).Body, causeForbidden)
 		check.Equal(t, "sent", len(l.announced), 0)
 
-		check.Equal(t, "the answer", l.announce(hop, announcing(1), ""), sipResponse{Status: 200})
+		check.Equal(t, "the answer", l.announce(hop, announcing(1), accepted), sipResponse{Status: http.StatusOK})
 		sent := l.announced[0]
 		check.Equal(t, "sent", []string{sent.From, sent.To, sent.Next.String(), mcxtest.Summary(sent.Body)},
 			[]string{"sip:mbms@one.example", annPublic, hop + ":5060", "announce 1 in [1]"})
-		l.refusal = &sipnode.Refusal{Status: 488, Warning: "136"}
-		check.Equal(t, "the answer", l.announce(hop, announcing(1), ""), sipResponse{Status: 488, Warning: "136"})
+
+		l.refusal = &sipnode.Refusal{Status: sipnode.NotAcceptable, Warning: "136"}
+		response := l.announce(hop, announcing(1), accepted)
+		check.Equal(t, "the answer", response, sipResponse{Status: sipnode.NotAcceptable, Warning: "136"})
 	})
 }
 
 func TestReportsGoToBothUntilTheyAreAcknowledged(t *testing.T) {
 	withLender(t, func(t *testing.T, l *lender) {
-		l.put("a", requestFor(1, 0), "")
+		l.put("a", requestFor(1, 0), accepted)
 		l.report(listens(annPublic, 1, true), false)
-		l.announce("tcp://198.51.100.7", announcing(1), "")
+		l.announce("tcp://198.51.100.7", announcing(1), accepted)
 		l.report(listens("sip:bob@ims.example", 1, true), false)
 		l.report(listens(annPublic, 2, true), false)
-		seen := l.renewal("a", cursor{}, "").cursor
-		passed := func(seen cursor, want ...string) cursor {
+		seen := l.renewal("a", cursor{}, accepted).cursor
+		expectReports := func(seen cursor, want ...string) cursor {
 			t.Helper()
-			response := l.renewal("a", seen, "")
+			response := l.renewal("a", seen, accepted)
 			var got []string
 			for _, m := range response.Reports {
 				content := check.Must(body.Parse(m.ContentType, m.Body, mcxtest.Home()))
@@ -88,13 +91,15 @@ func TestReportsGoToBothUntilTheyAreAcknowledged(t *testing.T) {
 			check.Equal(t, "reports", got, want)
 			return response.cursor
 		}
+
 		l.report(listens(annPublic, 1, true), true)
 		check.Equal(t, "listeners here", l.controller.State()[0].Reservations[0].Listening, 1)
-		first := passed(seen, annPublic+" listening 1 general")
+		first := expectReports(seen, annPublic+" listening 1 general")
+
 		l.report(listens(annPublic, 1, false), true)
 		check.Equal(t, "listeners here", l.controller.State()[0].Reservations[0].Listening, 0)
-		passed(seen, annPublic+" listening 1 general", annPublic+" not-listening 1 general")
-		last := passed(first, annPublic+" not-listening 1 general")
-		passed(last)
+		expectReports(seen, annPublic+" listening 1 general", annPublic+" not-listening 1 general")
+		last := expectReports(first, annPublic+" not-listening 1 general")
+		expectReports(last)
 	})
 }

@@ -164,7 +164,7 @@ func (r *Requester) recordDiscoveryResult(remote Remote, err error) {
 	r.discoveryErrors[remote.Name] = err.Error()
 }
 
-// LoanState is a borrowed bearer. docs/coordination.md describes its JSON.
+// LoanState is a borrowed bearer. docs/reference/msfmcx.md describes its JSON.
 type LoanState struct {
 	Bearer     string       `json:"bearer"`
 	Controller string       `json:"controller"`

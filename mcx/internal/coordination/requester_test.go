@@ -111,7 +111,7 @@ func (b *borrower) loansHeld() (loans []Loan) {
 	return loans
 }
 
-// setCalls sets the number of calls.
+// setCalls sets how many calls want room on each loan, and wakes the loans.
 func (b *borrower) setCalls(calls int) {
 	b.locked(func() { b.demand = calls })
 	for _, l := range b.loansHeld() {
@@ -168,17 +168,18 @@ func TestEachControllerIsAskedAndTheRestIsOurOwn(t *testing.T) {
 }
 
 func TestAFullBearerIsDuplicatedUntilThereIsRoom(t *testing.T) {
-	for duplicate, full := range map[bool]string{true: ", duplicate in [1 2]", false: ""} {
+	addedWhenFull := map[bool]string{true: ", duplicate in [1 2]", false: ""}
+	for duplicate, added := range addedWhenFull {
 		withLender(t, func(t *testing.T, l *lender) {
 			need := city()
 			need.Duplicate = duplicate
-			l.put("rival", requestFor(1, callRate), "")
+			l.put("rival", requestFor(1, callRate), accepted)
 			b := borrow(t, need, l)
 			b.setCalls(1)
 			b.expectBearers(0, "1 in [1 2] for 1, own in [3]")
 			b.setCalls(2)
-			b.expectBearers(0, "1 in [1 2] for 1, own in [3]"+full)
-			l.release("rival", releaseRequest{TMGI: mcxtest.TMGI(1), Bandwidth: callRate, Remaining: 0}, "")
+			b.expectBearers(0, "1 in [1 2] for 1, own in [3]"+added)
+			l.release("rival", releaseRequest{TMGI: mcxtest.TMGI(1), Bandwidth: callRate, Remaining: 0}, accepted)
 			b.expectBearers(maxRenewalWait, "1 in [1 2] for 2, own in [3]")
 			b.locked(func() { b.demand = 0 })
 			b.expectBearers(maxRenewalWait, "1 in [1 2] for 0, own in [3]")
@@ -191,7 +192,7 @@ func TestABearerWithoutSubchannelsIsFullToo(t *testing.T) {
 	withLender(t, func(t *testing.T, l *lender) {
 		d := requestFor(1, 0)
 		d.Calls = 94 // That leaves one subchannel, beside those that are kept for the other peer.
-		l.put("rival", d, "")
+		l.put("rival", d, accepted)
 		b := borrow(t, city(), l)
 		b.expectBearers(0, "own in [3], duplicate in [1 2]")
 		b.expectBearers(leaseTime+2*discoveryInterval, "1 in [1 2] for 0, own in [3]")
@@ -204,13 +205,16 @@ func TestAControllerThatRestartsOrDies(t *testing.T) {
 		b.setCalls(1)
 		b.expectBearers(0, "1 in [1 2] for 1, own in [3]")
 		id := l.controller.State()[0].Reservations[0].ID
+
 		l.crash()
 		b.expectBearers(leaseTime/2, "1 in [1 2] for 1?, own in [3]")
+
 		l.start()
 		l.controller.Offer("city", share(7, 2, 1, 2))
 		b.expectBearers(retryInterval, "7 in [1 2] for 1, own in [3]")
 		check.Equal(t, "the reservation", l.controller.State()[0].Reservations[0].ID, id)
-		check.Equal(t, "times that its users are told again", b.ended, 1)
+		check.Equal(t, "loans that ended, so that its users get new announcements", b.ended, 1)
+
 		l.crash()
 		b.expectBearers(leaseTime+maxRenewalWait, "own in [1 2 3]")
 	})
@@ -226,9 +230,9 @@ func TestLostAnswersDoNoHarm(t *testing.T) {
 			b.setCalls(calls.IntN(4))
 			advance(time.Duration(calls.IntN(600)) * time.Millisecond)
 			used := uint64(b.loansHeld()[0].Calls) * callRate
-			paid := 2*callRate - l.available()
-			if used > paid {
-				t.Fatalf("it uses %d bit/s, and has %d", used, paid)
+			reserved := 2*callRate - l.available()
+			if used > reserved {
+				t.Fatalf("it uses %d bit/s, and has %d", used, reserved)
 			}
 		}
 		l.locked(func() { l.loseAnswer = nil })
@@ -239,13 +243,14 @@ func TestLostAnswersDoNoHarm(t *testing.T) {
 }
 
 func TestOfTwoThatLendToEachOtherOneGivesWay(t *testing.T) {
-	for mine, want := range map[uint32]string{1: "own in [1 2 3]", 9: "5 in [1 2 3] for 0"} {
+	bearersByOwnTMGI := map[uint32]string{1: "own in [1 2 3]", 9: "5 in [1 2 3] for 0"}
+	for ownTMGI, want := range bearersByOwnTMGI {
 		withLender(t, func(t *testing.T, l *lender) {
 			l.controller.Withdraw("city")
 			need := city()
 			need.Shared = true
 			b := borrow(t, need, l)
-			b.locked(func() { b.tmgi = mcxtest.TMGI(mine) })
+			b.locked(func() { b.tmgi = mcxtest.TMGI(ownTMGI) })
 			l.controller.Offer("city", share(5, 2, 1, 2, 3))
 			b.expectBearers(discoveryInterval, want)
 		})
@@ -280,7 +285,7 @@ func TestAnnouncingThroughTheController(t *testing.T) {
 		l.report(listens(annPublic, 1, true), true)
 		advance(3 * maxRenewalWait)
 		b.locked(func() { check.Equal(t, "reports", b.reports, []string{annPublic + " listening 1 general"}) })
-		l.refusal = &sipnode.Refusal{Status: 488, Warning: "136"}
+		l.refusal = &sipnode.Refusal{Status: sipnode.NotAcceptable, Warning: "136"}
 		check.Equal(t, "a refusal", b.loansHeld()[0].Announce(t.Context(), out), l.refusal)
 	})
 }

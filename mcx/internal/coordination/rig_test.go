@@ -32,13 +32,16 @@ const (
 		"m=audio 9 RTP/AVP 97\r\nc=IN IP4 0.0.0.0\r\na=rtpmap:97 AMR-WB/16000/1\r\na=rtcp-mux\r\n"
 )
 
+// accepted stands in the place of a cause if a request is not refused.
+const accepted cause = ""
+
 var (
 	mediaFrom = netip.MustParseAddr("192.0.2.20")
 	group     = netip.MustParseAddr("239.1.1.1")
 	mb2u      = netip.MustParseAddrPort("192.0.2.1:20000")
 )
 
-// description is the API's, in which no object may have a member that it does not list.
+// description returns the API's OpenAPI description, changed to forbid members that it does not list.
 var description = sync.OnceValues(func() (*openapi3.T, routers.Router) {
 	doc := check.Must(openapi3.NewLoader().LoadFromFile("openapi.yaml"))
 	for _, item := range doc.Paths.Map() {
@@ -88,16 +91,18 @@ func conforms(request *http.Request, asked []byte, answer *httptest.ResponseReco
 		Options:    options,
 	}
 	request.Body = io.NopCloser(bytes.NewReader(asked))
+	var requestErr error
 	if answer.Code < http.StatusMultipleChoices {
-		err = openapi3filter.ValidateRequest(request.Context(), input)
+		requestErr = openapi3filter.ValidateRequest(request.Context(), input)
 	}
-	return errors.Join(err, openapi3filter.ValidateResponse(request.Context(), &openapi3filter.ResponseValidationInput{
+	responseErr := openapi3filter.ValidateResponse(request.Context(), &openapi3filter.ResponseValidationInput{
 		RequestValidationInput: input,
 		Status:                 answer.Code,
 		Header:                 answer.Header(),
 		Body:                   io.NopCloser(bytes.NewReader(answer.Body.Bytes())),
 		Options:                options,
-	}))
+	})
+	return errors.Join(requestErr, responseErr)
 }
 
 // lender is a controller that can be restarted. It records what it would send.
@@ -155,6 +160,7 @@ func (l *lender) start() {
 		},
 	})
 	check.OK(l, err)
+
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
 	running.Go(func() { c.Run(ctx) })
@@ -202,41 +208,47 @@ type fakeTransport struct {
 	lenders map[string]*lender
 }
 
-func (k fakeTransport) RoundTrip(request *http.Request) (*http.Response, error) {
-	l := k.lenders[request.URL.Host]
+func (f fakeTransport) RoundTrip(request *http.Request) (*http.Response, error) {
+	l := f.lenders[request.URL.Host]
 	var c *Controller
 	l.locked(func() { c = l.controller })
 	if c == nil {
 		return nil, errors.New("connection refused")
 	}
+
 	asked := check.Must(io.ReadAll(request.Body))
 	served := request.Clone(request.Context())
 	served.Body = io.NopCloser(bytes.NewReader(asked))
 	served.RemoteAddr = netip.AddrPortFrom(mediaFrom, 1).String()
-	served.TLS = &tls.ConnectionState{PeerCertificates: []*x509.Certificate{{DNSNames: []string{k.peer}}}}
+	served.TLS = &tls.ConnectionState{PeerCertificates: []*x509.Certificate{{DNSNames: []string{f.peer}}}}
 	answer := httptest.NewRecorder()
 	c.handler().ServeHTTP(answer, served)
 	if err := conforms(served, asked, answer); err != nil {
 		l.Errorf("%s %s: %v", request.Method, request.URL, err)
 	}
+
 	var lost bool
-	l.locked(func() { lost = l.controller != c || l.loseAnswer != nil && l.loseAnswer(request) })
+	l.locked(func() {
+		hasCrashed := l.controller != c
+		lost = hasCrashed || l.loseAnswer != nil && l.loseAnswer(request)
+	})
 	if lost {
 		return nil, errors.New("connection reset")
 	}
 	return answer.Result(), request.Context().Err()
 }
 
-// ask returns the cause of a refusal, or "".
+// ask makes a request as a peer. It returns the answer, and the cause of a refusal or [accepted].
 func ask[Out, In any](l *lender, peer, method, path string, in In) (Out, cause) {
 	transport := fakeTransport{peer: peer, lenders: map[string]*lender{"one": l}}
 	out, err := call[Out](l.Context(), transport, time.Minute, method, "https://one/v1/"+path, in)
 	if err != nil {
 		return out, causeOf(err)
 	}
-	return out, ""
+	return out, accepted
 }
 
+// requestFor asks for one call on the bearer with TMGI n.
 func requestFor(n uint32, bandwidth uint64) distributionRequest {
 	return distributionRequest{TMGI: mcxtest.TMGI(n), Bandwidth: bandwidth, SDP: voiceSDP, Calls: 1}
 }

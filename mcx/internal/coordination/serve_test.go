@@ -32,15 +32,18 @@ func TestOnlyAPeerWithACertificateGetsIn(t *testing.T) {
 			"https://"+listener.Addr().String()+"/v1/discovery", discoveryRequest{SAIs: []uint16{1}})
 		return err
 	}
+
 	peer := authority.Config("two.example")
 	check.OK(t, try(peer))
 	check.Equal(t, "an unknown peer", causeOf(try(authority.Config("four.example"))), causeForbidden)
 	foreign := pki.NewAuthority().Config("two.example")
-	for name, config := range map[string]*tls.Config{
+
+	refusedConfigs := map[string]*tls.Config{
 		"no certificate":                    {RootCAs: peer.RootCAs},
 		"another authority's":               {RootCAs: peer.RootCAs, Certificates: foreign.Certificates},
 		"a controller of another authority": {RootCAs: foreign.RootCAs, Certificates: peer.Certificates},
-	} {
+	}
+	for name, config := range refusedConfigs {
 		check.Equal(t, name+" is refused", try(config) != nil, true)
 	}
 	stop()
@@ -75,28 +78,32 @@ func FuzzRequests(f *testing.F) {
 		"POST reservations/a/renewal",
 	}
 	contentType, data, _ := announcing(1).Marshal() // Another test shows that it can be.
-	f.Add(uint8(0), check.Must(json.Marshal(discoveryRequest{SAIs: []uint16{1}, Bandwidth: callRate, QCI: 65})))
-	f.Add(uint8(1), check.Must(json.Marshal(requestFor(1, callRate))))
-	f.Add(uint8(2), check.Must(json.Marshal(requestFor(1, 2*callRate))))
-	f.Add(uint8(3),
-		check.Must(json.Marshal(releaseRequest{TMGI: requestFor(1, 0).TMGI, Bandwidth: callRate, Remaining: 0})))
-	f.Add(uint8(4), check.Must(json.Marshal(sipMessage{
-		Public:      annPublic,
-		Next:        "tcp://198.51.100.7",
-		ContentType: contentType,
-		Body:        data,
-	})))
-	f.Add(uint8(5), []byte(`{"epoch": "x", "revision": 1}`))
+	announcement := sipMessage{Public: annPublic, Next: "tcp://198.51.100.7", ContentType: contentType, Body: data}
+	// There is one seed for each path, in the same order.
+	seeds := []any{
+		discoveryRequest{SAIs: []uint16{1}, Bandwidth: callRate, QCI: 65},
+		requestFor(1, callRate),
+		requestFor(1, 2*callRate),
+		releaseRequest{TMGI: requestFor(1, 0).TMGI, Bandwidth: callRate, Remaining: 0},
+		announcement,
+		cursor{Epoch: "x", Revision: 1},
+	}
+	for operation, seed := range seeds {
+		f.Add(uint8(operation), check.Must(json.Marshal(seed)))
+	}
+
 	f.Fuzz(func(t *testing.T, operation uint8, text []byte) {
 		l := newLender(t)
 		l.controller.store.db.NoSync = true
 		l.controller.Offer("city", share(1, 2, 1))
-		l.put("a", requestFor(1, callRate), "")
+		l.put("a", requestFor(1, callRate), accepted)
+
 		method, path, _ := strings.Cut(paths[int(operation)%len(paths)], " ")
 		request := httptest.NewRequestWithContext(t.Context(), method, "/v1/"+path, bytes.NewReader(text))
 		answer := httptest.NewRecorder()
 		request.TLS = &tls.ConnectionState{PeerCertificates: []*x509.Certificate{{DNSNames: []string{"two.example"}}}}
 		l.controller.handler().ServeHTTP(answer, request)
+
 		validAnswer := answer.Code < http.StatusInternalServerError && json.Valid(answer.Body.Bytes())
 		if !validAnswer || l.available() > 2*callRate {
 			t.Fatalf("status %d, with %d bit/s available: %s", answer.Code, l.available(), answer.Body)
@@ -107,7 +114,7 @@ func FuzzRequests(f *testing.F) {
 func FuzzRelay(f *testing.F) {
 	l := newLender(f)
 	l.controller.Offer("city", share(1, 2, 1))
-	l.put("a", requestFor(1, 2*callRate), "")
+	l.put("a", requestFor(1, 2*callRate), accepted)
 	l.stop() // The lease is not to lapse.
 	f.Add(packetTo(5066))
 	f.Fuzz(func(t *testing.T, datagram []byte) {

@@ -9,7 +9,7 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// ShareState is a shared bearer that is up. docs/coordination.md describes its JSON.
+// ShareState is a shared bearer that is up. docs/reference/msfmcx.md describes its JSON.
 type ShareState struct {
 	Bearer       string             `json:"bearer"`
 	TMGI         tmgimap.TMGI       `json:"tmgi"`

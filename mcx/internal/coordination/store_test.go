@@ -3,7 +3,6 @@ package coordination
 import (
 	"bytes"
 	"compress/gzip"
-	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -38,13 +37,14 @@ func TestFormatOneIsStillRead(t *testing.T) {
 		{Peer: "two.example", ID: "a", Bandwidth: 2 * callRate, Ports: []uint16{5064, 5066, 5068}},
 		{Peer: "two.example", ID: "b", Ports: []uint16{5070, 5072}},
 	})
+
 	d := requestFor(1, callRate)
 	d.SeparateFloor = true
-	r := l.put("a", d, "")
+	r := l.put("a", d, accepted)
 	check.Equal(t, "floor ports", r.FloorPorts, []uint16{5068})
 	check.Contains(t, r.SDP, "AMR-WB/16000/1", "m=application 5064 udp MCPTT\r\nc=IN IP4 239.1.1.1")
 	l.controller.Relay(packetTo(5066), mediaFrom)
-	check.Equal(t, "octets relayed", l.relayed, 125)
+	check.Equal(t, "octets relayed", l.relayed, packetSize)
 }
 
 var discardLog = slog.New(slog.DiscardHandler)
@@ -77,7 +77,9 @@ func edit(t *testing.T, content []byte, change func(*bbolt.Tx) error) []byte {
 	path := filepath.Join(dir, fileName)
 	check.OK(t, os.WriteFile(path, content, 0o600))
 	db := check.Must(boltfile.Open(path))
-	check.OK(t, errors.Join(db.Update(change), db.Close()))
+	updateErr := db.Update(change)
+	check.OK(t, db.Close())
+	check.OK(t, updateErr)
 	return fileIn(dir)
 }
 
@@ -87,10 +89,12 @@ func TestAFileThatCannotBeReadIsLeftAlone(t *testing.T) {
 	}
 	loseRecord := func(tx *bbolt.Tx) error {
 		c := check.Must(readContents(tx))
-		return errors.Join(c.write(tx, nil), tx.Bucket([]byte(recordBucket)).Delete([]byte("two.example/a")))
+		check.OK(t, c.write(tx, nil)) // The digest now counts the record that is deleted next.
+		return tx.Bucket([]byte(recordBucket)).Delete([]byte("two.example/a"))
 	}
 	otherBandwidth := bytes.ReplaceAll(migrated(t), []byte(`"bandwidth":100000`), []byte(`"bandwidth":900000`))
-	for want, content := range map[string][]byte{
+
+	badFiles := map[string][]byte{
 		`has format "3"`:                       edit(t, formatOne(), put(metaBucket, formatKey, "3")),
 		`damaged: reservation "two.example/a"`: edit(t, formatOne(), put(recordBucket, "two.example/a", "{}")),
 		`"two.example/a" has a wrong checksum`: otherBandwidth,
@@ -98,7 +102,8 @@ func TestAFileThatCannotBeReadIsLeftAlone(t *testing.T) {
 		"this is no bbolt file":                bytes.Repeat([]byte("text\n"), 4000),
 		"cut short":                            formatOne()[:8192],
 		"the file is empty; move it away":      nil,
-	} {
+	}
+	for want, content := range badFiles {
 		_, err := openCopy(t, t.TempDir(), content, discardLog)
 		check.Contains(t, fmt.Sprint(err), want)
 	}
@@ -110,13 +115,17 @@ func TestTheFirstReleaseCanUseTheFileInBetween(t *testing.T) {
 		return tx.Bucket([]byte("reservations")).Delete([]byte("two.example/b"))
 	})
 	dir := t.TempDir()
-	var said bytes.Buffer
-	log := slog.New(slog.NewTextHandler(&said, nil))
-	check.Equal(t, "reservations", len(check.Must(openCopy(t, dir, changed, log))), 1)
-	check.Contains(t, said.String(), "without checksums", filepath.Join(dir, fileName))
-	said.Reset()
-	check.Equal(t, "reservations at the next start", len(check.Must(openCopy(t, dir, fileIn(dir), log))), 1)
-	check.Equal(t, "what is said then", said.String(), "")
+	var logged bytes.Buffer
+	log := slog.New(slog.NewTextHandler(&logged, nil))
+
+	records := check.Must(openCopy(t, dir, changed, log))
+	check.Equal(t, "reservations", len(records), 1)
+	check.Contains(t, logged.String(), "without checksums", filepath.Join(dir, fileName))
+
+	logged.Reset()
+	records = check.Must(openCopy(t, dir, fileIn(dir), log))
+	check.Equal(t, "reservations at the next start", len(records), 1)
+	check.Equal(t, "what is logged then", logged.String(), "")
 }
 
 func TestEveryStartIsWholeOrRefused(t *testing.T) {
@@ -138,9 +147,11 @@ func TestEveryStartIsWholeOrRefused(t *testing.T) {
 		}
 	}
 	check.OK(t, s.db.Close())
+
 	whole := fileIn(dir)
 	want := check.Must(openCopy(t, dir, whole, discardLog))
 	check.Equal(t, "reservations", len(want), 300)
+
 	var opened, refused int
 	for what, content := range damage.All(whole) {
 		got, err := openCopy(t, dir, content, discardLog)
@@ -164,7 +175,7 @@ func TestAFullDiskEndsNoCall(t *testing.T) {
 		b.setCalls(2)
 		b.expectBearers(time.Second, "1 in [1] for 2")
 
-		free := damage.FillDisk(t, 0)
+		freeDisk := damage.FillDisk(t, 0)
 		b.setCalls(3)
 		b.expectBearers(3*leaseTime, "1 in [1] for 2")
 		check.Contains(t, fmt.Sprint(l.controller.Err()), fileName, "cannot be written")
@@ -172,7 +183,7 @@ func TestAFullDiskEndsNoCall(t *testing.T) {
 		b.expectBearers(3*leaseTime, "1 in [1] for 1")
 		check.Equal(t, "available", l.available(), 2*callRate)
 
-		free()
+		freeDisk()
 		advance(storeRetryInterval)
 		check.OK(t, l.controller.Err())
 		stored := check.Must(openCopy(t, t.TempDir(), fileIn(l.dir), discardLog))
@@ -189,17 +200,17 @@ func TestAnUpgradeNeedsNoRoom(t *testing.T) {
 	}
 	dir := t.TempDir()
 	check.OK(t, os.WriteFile(filepath.Join(dir, fileName), formatOne(), 0o600))
-	free := damage.FillDisk(t, 0)
+	freeDisk := damage.FillDisk(t, 0)
 	s, records, err := openStore(dir, discardLog)
-	free()
+	freeDisk()
 	check.OK(t, err)
 	check.Close(t, s.db)
 	check.Equal(t, "reservations", len(records), 2)
 
 	// Small writes fit in the file as it is.
-	free = damage.FillDisk(t, uint64(len(formatOne())))
+	freeDisk = damage.FillDisk(t, uint64(len(formatOne())))
 	s.retry()
-	free()
+	freeDisk()
 	check.Contains(t, fmt.Sprint(s.err()), "cannot be written")
 	s.retry()
 	check.OK(t, s.err())

@@ -19,7 +19,12 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-const lifetime = time.Minute
+const (
+	// lifetime is that of each TMGI.
+	lifetime = time.Minute
+	// redirectIndication is the Diameter result with which a standby answers.
+	redirectIndication = 3006
+)
 
 // bmsc is a fake BM-SC in a synctest bubble, with a reconciler as its AS. test/e2e has the real one.
 type bmsc struct {
@@ -66,8 +71,10 @@ func (b *bmsc) locked(change func()) {
 	change()
 }
 
+// fail makes an address or a kind of request fail with err, or work again if err is nil.
 func (b *bmsc) fail(what string, err error) { b.locked(func() { b.faults[what] = err }) }
 
+// record adds a line, and returns the error that is set for its first word.
 func (b *bmsc) record(words ...string) (fault error) {
 	b.locked(func() {
 		b.lines = append(b.lines, strings.Join(words, " "))
@@ -76,7 +83,8 @@ func (b *bmsc) record(words ...string) (fault error) {
 	return fault
 }
 
-func (b *bmsc) after(d time.Duration) (lines []string) {
+// linesAfter lets time go by, and returns the lines since the last call.
+func (b *bmsc) linesAfter(d time.Duration) (lines []string) {
 	time.Sleep(d)
 	synctest.Wait()
 	b.locked(func() {
@@ -88,7 +96,7 @@ func (b *bmsc) after(d time.Duration) (lines []string) {
 
 func (b *bmsc) expect(d time.Duration, want ...string) {
 	b.Helper()
-	check.Equal(b, "what happened", b.after(d), want)
+	check.Equal(b, "what happened", b.linesAfter(d), want)
 }
 
 func serviceID(tmgi tmgimap.TMGI) string { return strings.TrimLeft(tmgi.Hex()[:6], "0") }
@@ -176,7 +184,8 @@ func request(qci uint8, sais ...uint16) mb2.BearerRequest {
 	return mb2.BearerRequest{QoS: &mb2.QoS{QCI: qci}, SAIs: sais}
 }
 
-func (b *bmsc) up() {
+// startBearer asks for the bearer "city", which gets TMGI 1.
+func (b *bmsc) startBearer() {
 	b.Helper()
 	b.Want("city", request(65, 1))
 	b.expect(0, "allocate", "activate 1", "up 1 [1]")
@@ -188,7 +197,7 @@ func refused(result mb2.BearerResult) error {
 
 func TestABearersLife(t *testing.T) {
 	run(t, func(b *bmsc) {
-		b.up()
+		b.startBearer()
 		b.expect(10*lifetime+10*time.Second, slices.Repeat([]string{"refresh"}, 30)...)
 		b.Want("city", request(65, 1, 2))
 		b.expect(0, "modify 1 [1 2]", "up 1 [1 2]")
@@ -203,7 +212,7 @@ func TestABearersLife(t *testing.T) {
 
 func TestABearerThatTheGatewayEndsIsReplaced(t *testing.T) {
 	run(t, func(b *bmsc) {
-		b.up()
+		b.startBearer()
 		b.sendEvent(1, 2, mb2.EventTerminated)
 		b.sendEvent(9, 1, mb2.EventTerminated)
 		b.expect(time.Second)
@@ -230,45 +239,52 @@ func TestARefusedActivationIsTriedLessAndLessAndLeaksNoTMGI(t *testing.T) {
 	run(t, func(b *bmsc) {
 		b.fail("activate", refused(mb2.BearerResourcesExceeded))
 		b.Want("city", request(65, 1))
-		all := strings.Join(b.after(5*time.Minute), " ")
+		all := strings.Join(b.linesAfter(5*time.Minute), " ")
 		tries := strings.Count(all, "activate")
 		if tries < 10 || tries > 20 || strings.Count(all, "release") != tries {
 			b.Fatal(all)
 		}
+
 		b.fail("activate", nil)
-		check.Contains(b, strings.Join(b.after(31*time.Second), " "), " up ")
+		lines := b.linesAfter(31 * time.Second)
+		check.Contains(b, strings.Join(lines, " "), " up ")
 	})
 }
 
 func TestARefusedChangeKeepsTheBearerAsItWas(t *testing.T) {
 	run(t, func(b *bmsc) {
-		b.up()
+		b.startBearer()
 		b.fail("modify", refused(mb2.BearerResourcesExceeded))
 		b.Want("city", request(65, 2))
-		lines := slices.Compact(slices.Sorted(slices.Values(b.after(10 * lifetime))))
-		check.Equal(b, "what happened", lines, []string{"modify 1 [2]", "refresh"})
+
+		lines := b.linesAfter(10 * lifetime)
+		slices.Sort(lines)
+		check.Equal(b, "what happened", slices.Compact(lines), []string{"modify 1 [2]", "refresh"})
 	})
 }
 
 func TestTheBearerOutlivesAChangeOfGateway(t *testing.T) {
 	run(t, func(b *bmsc) {
-		b.up()
-		b.fail("first", &mb2.DiameterError{Code: 3006})
+		b.startBearer()
+		b.fail("first", &mb2.DiameterError{Code: redirectIndication})
 		b.expect(4*time.Second, "unconfirmed 1 [1]", "refresh", "modify 1 [1]", "up 1 [1]")
 		check.OK(b, b.Err())
 	})
 }
 
 func TestAGatewayThatHasForgottenGetsANewBearer(t *testing.T) {
-	for want, forget := range map[string]func(*bmsc){
+	waysToForget := map[string]func(*bmsc){
 		"refresh,down":              func(b *bmsc) { b.locked(func() { clear(b.expires) }) },
 		"refresh,modify 1 [1],down": func(b *bmsc) { b.fail("modify", refused(mb2.BearerTMGINotInUse)) },
-	} {
+	}
+	for want, forget := range waysToForget {
 		run(t, func(b *bmsc) {
-			b.up()
+			b.startBearer()
 			forget(b)
 			b.fail("first", errors.New("reset"))
-			check.Equal(b, "what happened", strings.Join(b.after(5*time.Second), ","),
+
+			lines := b.linesAfter(5 * time.Second)
+			check.Equal(b, "what happened", strings.Join(lines, ","),
 				"unconfirmed 1 [1],"+want+",release 1,allocate,activate 2,up 2 [1]")
 		})
 	}
@@ -276,7 +292,7 @@ func TestAGatewayThatHasForgottenGetsANewBearer(t *testing.T) {
 
 func TestWithNoGatewayTheBearerLastsAsLongAsItsTMGI(t *testing.T) {
 	run(t, func(b *bmsc) {
-		b.up()
+		b.startBearer()
 		b.fail("first", errors.New("reset"))
 		b.fail("second", errors.New("reset"))
 		b.expect(lifetime-time.Second, "unconfirmed 1 [1]")

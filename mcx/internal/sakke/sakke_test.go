@@ -14,37 +14,38 @@ import (
 func uncompressed(xy []byte) []byte { return append([]byte{4}, xy...) }
 
 func TestRFC6508(t *testing.T) {
-	v := kms.Vectors(t, "rfc6508_sakke")
-	d := check.Must(NewDomain(uncompressed(v("Zx", "Zy"))))
-	sealed := Sealed(uncompressed(v("Rbx", "Rby", "H")))
-	check.Equal(t, "sealed", d.Seal(Secret(v("SSV")), v("b")), sealed)
+	vector := kms.Vectors(t, "rfc6508_sakke")
+	domain := check.Must(NewDomain(uncompressed(vector("Zx", "Zy"))))
+	sealed := Sealed(uncompressed(vector("Rbx", "Rby", "H")))
+	check.Equal(t, "sealed", domain.Seal(Secret(vector("SSV")), vector("b")), sealed)
 
-	r := check.Must(d.Receiver(v("b"), uncompressed(v("Kbx", "Kby"))))
-	point := check.Must(d.curve.decode(sealed[:pointSize]))
-	check.Equal(t, "pairing", d.cosets.encode(d.pair(point, r.key)), v("g^r"))
-	check.Equal(t, "opened", check.Must(r.Open(sealed)), Secret(v("SSV")))
+	receiver := check.Must(domain.Receiver(vector("b"), uncompressed(vector("Kbx", "Kby"))))
+	point := check.Must(domain.curve.decode(sealed[:pointSize]))
+	check.Equal(t, "pairing", domain.cosets.encode(domain.pair(point, receiver.key)), vector("g^r"))
+	check.Equal(t, "opened", check.Must(receiver.Open(sealed)), Secret(vector("SSV")))
 }
 
 func TestOnlyItsReceiverOpensASecret(t *testing.T) {
 	server := kms.New("kms.example")
 	id := []byte("alice")
 	secret := Secret{1, 2, 3}
-	d := check.Must(NewDomain(server.EncryptionKey))
+	domain := check.Must(NewDomain(server.EncryptionKey))
 	key := server.ReceiverKey(id)
-	r := check.Must(d.Receiver(id, key))
-	sealed := d.Seal(secret, id)
-	check.Equal(t, "opened", check.Must(r.Open(sealed)), secret)
+	receiver := check.Must(domain.Receiver(id, key))
+	sealed := domain.Seal(secret, id)
+	check.Equal(t, "opened", check.Must(receiver.Open(sealed)), secret)
 
 	changed := func(at int) Sealed {
 		copied := sealed
 		copied[at] ^= 1
 		return copied
 	}
-	for name, c := range map[string]struct {
+
+	cases := map[string]struct {
 		sealed Sealed
 		want   string
 	}{
-		"for another":      {d.Seal(secret, []byte("bob")), "another identity"},
+		"for another":      {domain.Seal(secret, []byte("bob")), "another identity"},
 		"changed hint":     {changed(pointSize), "damaged"},
 		"point of order 2": {Sealed{4}, "damaged"},
 		"off the curve":    {changed(9), "not a point of the curve"},
@@ -53,14 +54,15 @@ func TestOnlyItsReceiverOpensASecret(t *testing.T) {
 			Sealed(slices.Concat(uncompressed(mustHex(sakkeset.Prime)), make([]byte, size+16))),
 			"not a point of the curve",
 		},
-	} {
-		got, err := r.Open(c.sealed)
+	}
+	for name, c := range cases {
+		got, err := receiver.Open(c.sealed)
 		if err == nil || got != (Secret{}) {
 			t.Fatalf("%s: opened to %x, %v", name, got, err)
 		}
 		check.Contains(t, err.Error(), c.want)
 	}
-	_, err := d.Receiver([]byte("bob"), key)
+	_, err := domain.Receiver([]byte("bob"), key)
 	check.Contains(t, err.Error(), "not issued")
 }
 
@@ -77,16 +79,16 @@ func doubleAndAdd(c curve, base point, scalar []byte) point {
 }
 
 func TestCombAgreesWithDoublingAndAdding(t *testing.T) {
-	d := check.Must(NewDomain(kms.New("kms.example").EncryptionKey))
+	domain := check.Must(NewDomain(kms.New("kms.example").EncryptionKey))
 	random := make([]byte, size)
 	check.Must(rand.NewChaCha8([32]byte{}).Read(random))
 	for _, scalar := range [][]byte{{1}, {2}, random, bytes.Repeat([]byte{0xff}, size)} {
-		byComb := d.publicTable().scalarMult(scalar)
-		byDoubling := doubleAndAdd(d.curve, d.public, scalar)
-		check.Equal(t, "product", d.curve.encode(byComb), d.curve.encode(byDoubling))
+		byComb := domain.publicTable().scalarMult(scalar)
+		byDoubling := doubleAndAdd(domain.curve, domain.public, scalar)
+		check.Equal(t, "product", domain.curve.encode(byComb), domain.curve.encode(byDoubling))
 	}
 	for _, scalar := range [][]byte{{0}, mustHex(sakkeset.Order)} {
-		null := d.publicTable().scalarMult(scalar)
+		null := domain.publicTable().scalarMult(scalar)
 		check.Equal(t, "null element", null.z == element{} && null.y != element{}, true)
 	}
 }
@@ -94,9 +96,9 @@ func TestCombAgreesWithDoublingAndAdding(t *testing.T) {
 func BenchmarkSAKKE(b *testing.B) {
 	server := kms.New("kms.example")
 	id := bytes.Repeat([]byte{7}, 32)
-	d := check.Must(NewDomain(server.EncryptionKey))
-	r := check.Must(d.Receiver(id, server.ReceiverKey(id)))
-	sealed := d.Seal(Secret{}, id)
+	domain := check.Must(NewDomain(server.EncryptionKey))
+	receiver := check.Must(domain.Receiver(id, server.ReceiverKey(id)))
+	sealed := domain.Seal(Secret{}, id)
 	scalar := expand(id, 4)
 	run := func(name string, work func()) {
 		b.Run(name, func(b *testing.B) {
@@ -105,9 +107,9 @@ func BenchmarkSAKKE(b *testing.B) {
 			}
 		})
 	}
-	run("seal", func() { d.Seal(Secret{}, id) })
-	run("open", func() { check.Must(r.Open(sealed)) })
-	run("table", func() { newComb(d.curve, d.public) })
-	run("comb", func() { d.publicTable().scalarMult(scalar) })
-	run("double-and-add", func() { doubleAndAdd(d.curve, d.public, scalar) })
+	run("seal", func() { domain.Seal(Secret{}, id) })
+	run("open", func() { check.Must(receiver.Open(sealed)) })
+	run("table", func() { newComb(domain.curve, domain.public) })
+	run("comb", func() { domain.publicTable().scalarMult(scalar) })
+	run("double-and-add", func() { doubleAndAdd(domain.curve, domain.public, scalar) })
 }

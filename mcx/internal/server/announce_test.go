@@ -41,10 +41,11 @@ func TestInitialUpdatedAndCancellingAnnouncements(t *testing.T) {
 		check.Equal(r, "published", initial.Usage, []usage.Info{{Announcements: []usage.Announcement{{Bearer: &want}}}})
 		check.Equal(r, "the general purpose subchannel", initial.SDP.Lines[1].Address, b.GPMS)
 		check.Equal(r, "the voice", initial.SDP.Lines[0], r.options.Voice)
-		silent := want
-		silent.ReportSuspension = new(false)
+
+		withoutReports := want
+		withoutReports.ReportSuspension = new(false)
 		check.Equal(r, "dialect B", r.takeMessages("bob")[0].Usage,
-			[]usage.Info{{Form: usage.DialectB, Announcements: []usage.Announcement{{Bearer: &silent}}}})
+			[]usage.Info{{Form: usage.DialectB, Announcements: []usage.Announcement{{Bearer: &withoutReports}}}})
 		check.Equal(r, "5G", r.takeMessages("cy")[0].Usage[0].Announcements, []usage.Announcement{
 			{Session: &usage.Session{TMGI: b.TMGI, Frequency: 6300, GPMS: 2, Areas: []string{"0001"}}},
 		})
@@ -52,7 +53,7 @@ func TestInitialUpdatedAndCancellingAnnouncements(t *testing.T) {
 		b.To = netip.MustParseAddrPort("192.0.2.2:20001")
 		b.Unconfirmed = true
 		r.SetBearer(b)
-		r.expectMessages("ann") // Neither is the clients' business.
+		r.expectMessages("ann") // An announcement holds neither of these.
 
 		b.QCI = 66
 		b.SAIs = []uint16{1, 2}
@@ -67,7 +68,7 @@ func TestInitialUpdatedAndCancellingAnnouncements(t *testing.T) {
 		check.Equal(r, "the cancellation", r.takeMessages("ann"), []*body.Body{
 			{
 				Usage: []usage.Info{{Announcements: []usage.Announcement{{Bearer: &usage.Bearer{TMGI: b.TMGI}}}}},
-				User:  id("ann"),
+				User:  mcpttID("ann"),
 			},
 		})
 		r.expectMessages("bob", "announce 1 in [1 2]", "cancel 1")
@@ -108,11 +109,13 @@ func TestEveryAnnouncementPassesItsSchema(t *testing.T) {
 		check.Equal(r, "the LTE bearer beside the session", both.Bearer.Alternatives, b.Alternatives)
 		check.Equal(r, "the session's own areas", both.Session.Areas, b.Session.Areas)
 	})
+
 	forms := map[string]usage.Form{"ann": usage.MBMS, "bob": usage.DialectB, "cy": usage.MBS}
 	for name, schema := range schemas {
 		for _, b := range got[name] {
 			b.Usage[0].Form = forms[name] // A cancellation does not show its form.
-			check.Equal(t, name, mcxtest.Lint(t, schema, check.Must(b.Usage[0].Marshal())), "")
+			document := check.Must(b.Usage[0].Marshal())
+			check.Equal(t, name, mcxtest.Lint(t, schema, document), "")
 		}
 	}
 }
@@ -129,16 +132,17 @@ func TestANewTMGIIsAnnouncedBeforeTheOldOneIsCancelled(t *testing.T) {
 }
 
 func TestABearerIsAnnouncedOnlyToThoseWhoMayUseIt(t *testing.T) {
-	run(t, func(o *server.Options) {
+	configure := func(o *server.Options) {
 		o.Groups[0].Bearers = []string{"b1"}
 		o.Groups[1].Bearers = []string{"b2"}
-	}, func(r *rig) {
+	}
+	run(t, configure, func(r *rig) {
 		r.SetBearer(bearer(1))
 		r.SetBearer(bearer(2))
 		r.expectMessages("ann", "announce 1 in [1]", "announce 2 in [1]")
 		r.expectMessages("bob", "announce 1 in [1]")
-		check.Equal(r, "Bob on the other", status(r.Handle(from("bob", listens(true, 2)))), 403)
-		r.report(listens(true, 2), "ann")
+		r.expectStatus("Bob on the other", reportFrom("bob", listening(2)), sipnode.Forbidden)
+		r.report(listening(2), "ann")
 		r.expectVoice("fire", "ann", "bob", "cy")
 		r.expectVoice("police", "b2:5000 map police 5004", "b2:5004 voice", "ann")
 	})
@@ -155,12 +159,14 @@ func TestAClientThatDoesNotAnswerGetsOnlyTheLatest(t *testing.T) {
 		b := bearer(1)
 		r.SetBearer(b)
 		r.expectMessages("bob", "announce 1 in [1]")
+
 		r.advance(10 * time.Minute)
 		tries := len(r.takeMessages("ann"))
 		if tries < 12 || tries > 16 {
 			r.Fatalf("%d tries in ten minutes; want pauses that double up to a minute", tries)
 		}
 		check.Equal(r, "the fault", r.State().Users[0].Fault, "no answer")
+
 		for _, sai := range []uint16{2, 3} {
 			b.SAIs = []uint16{sai}
 			r.SetBearer(b)
@@ -217,18 +223,19 @@ func TestAClientHasOneMessageUnderWay(t *testing.T) {
 func TestRegistration(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.startCall("ann", "bob", "cy")
-		check.Equal(r, "a user who is not served", status(r.Handle(sipnode.Incoming{Registered: public("eve")})), 403)
-		check.Equal(r, "a new start", status(r.Handle(sipnode.Incoming{Registered: public("ann")})), 200)
+		r.expectStatus("a user who is not served", registration("eve"), sipnode.Forbidden)
+		r.expectStatus("a registration", registration("ann"), statusOK)
 		r.expectVoice("fire", "b1:5004 voice", "ann")
 		r.expectMessages("ann", "announce 1 in [1]")
 
-		check.Equal(r, "its end", status(r.Handle(sipnode.Incoming{Registered: public("ann"), Deregister: true})), 200)
+		deregistration := sipnode.Incoming{Registered: publicID("ann"), Deregister: true}
+		r.expectStatus("a deregistration", deregistration, statusOK)
 		r.expectVoice("fire", "b1:5004 voice")
 		r.SetBearer(bearer(2))
 		r.expectMessages("ann")
 		check.Equal(r, "the path", r.State().Users[0].Groups["fire"], "none")
 
-		check.Equal(r, "its return", status(r.Handle(sipnode.Incoming{Registered: public("ann")})), 200)
+		r.expectStatus("a registration after that", registration("ann"), statusOK)
 		r.expectMessages("ann", "announce 1 in [1]", "announce 2 in [1]")
 	})
 }
@@ -238,7 +245,7 @@ func TestAnAnswerFromBeforeARestartDoesNotCount(t *testing.T) {
 		r.answerWith(acceptAfterASecond)
 		r.SetBearer(bearer(1))
 		r.expectMessages("ann", "announce 1 in [1]")
-		check.Equal(r, "the answer", status(r.Handle(sipnode.Incoming{Registered: public("ann")})), 200)
+		r.expectStatus("the answer", registration("ann"), statusOK)
 		r.advance(3 * time.Second)
 		r.expectMessages("ann", "announce 1 in [1]")
 	})
@@ -248,6 +255,7 @@ func TestWithdrawWaitsForEachCancellation(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.startCall()
 		r.answerWith(acceptAfterASecond)
+
 		began := time.Now()
 		ctx, cancel := context.WithTimeout(r.Context(), time.Minute)
 		defer cancel()
@@ -258,23 +266,28 @@ func TestWithdrawWaitsForEachCancellation(t *testing.T) {
 }
 
 func TestLocationIsConfiguredRequestedAndKept(t *testing.T) {
-	run(t, func(o *server.Options) {
+	configure := func(o *server.Options) {
 		o.Location = &location.Configuration{Triggers: []location.Trigger{{ID: "sai", Kind: location.AnySAI}}}
-	}, func(r *rig) {
+	}
+	run(t, configure, func(r *rig) {
 		check.Equal(r, "the configuration", r.takeMessages("ann")[0].Location.Configuration, r.options.Location)
-		_, known := r.Locate(id("eve"))
+
+		_, known := r.Locate(mcpttID("eve"))
 		check.Equal(r, "a user who is not served is known", known, false)
-		request, _ := r.Locate(id("ann"))
+
+		request, _ := r.Locate(mcpttID("ann"))
 		check.Equal(r, "the request", r.takeMessages("ann")[0].Location.Request.ID, request)
+
 		report := &location.Report{ID: request, Position: location.Position{SAI: new(uint16(7))}}
 		in := sipnode.Incoming{
-			Identities: []string{public("bob")},
-			Body:       &body.Body{Location: &location.Info{Report: report}, User: id("ann")},
+			Identities: []string{publicID("bob")},
+			Body:       &body.Body{Location: &location.Info{Report: report}, User: mcpttID("ann")},
 		}
-		check.Equal(r, "from Bob", status(r.Handle(in)), 403)
+		r.expectStatus("from Bob", in, sipnode.Forbidden)
 		check.Equal(r, "kept", r.State().Users[0].Location, nil)
-		in.Identities = []string{public("ann")}
-		check.Equal(r, "from Ann", status(r.Handle(in)), 200)
+
+		in.Identities = []string{publicID("ann")}
+		r.expectStatus("from Ann", in, statusOK)
 		check.Equal(r, "kept", r.State().Users[0].Location, report)
 	})
 }

@@ -224,7 +224,7 @@ func (s *Server) wrapKey(ctx context.Context, k *keyToWrap, to string) (err erro
 	return err
 }
 
-// KeyState names the keys in use. docs/keys.md describes its JSON.
+// KeyState names the keys in use. docs/reference/msfmcx.md describes its JSON.
 type KeyState struct {
 	MSCCKs []KeyUse `json:"msccks"`
 	MuSiKs []KeyUse `json:"musiks"`

@@ -15,25 +15,25 @@ import (
 	"github.com/msf-gateway/msf/test/kms"
 )
 
-// keyed is a server with key material, of whose users Ann has some too.
-type keyed struct {
+// keyedRig is a server with key material. It also has Ann's, to open the keys that she is sent.
+type keyedRig struct {
 	*rig
 	keys server.Keys
 	ann  *mikey.Identity
 }
 
-func runKeyed(t *testing.T, keys server.Keys, test func(k keyed)) {
+func runKeyed(t *testing.T, keys server.Keys, test func(k keyedRig)) {
 	run(t, nil, func(r *rig) {
 		issuer := kms.New("kms.example")
 		keys.Identity = mcxtest.NewIdentity(issuer, identity)
 		keys.Lifetime = time.Hour
 		r.SetKeys(keys)
-		test(keyed{rig: r, keys: keys, ann: mcxtest.NewIdentity(issuer, id("ann"))})
+		test(keyedRig{rig: r, keys: keys, ann: mcxtest.NewIdentity(issuer, mcpttID("ann"))})
 	})
 }
 
 // unwrap opens the key in a message to Ann.
-func (k keyed) unwrap(b *body.Body) mikey.Delivery {
+func (k keyedRig) unwrap(b *body.Body) mikey.Delivery {
 	message := b.MIKEY
 	if b.SDP != nil {
 		message = b.SDP.Lines[1].MIKEY
@@ -41,8 +41,14 @@ func (k keyed) unwrap(b *body.Body) mikey.Delivery {
 	return check.Must(k.ann.Unwrap(message, identity, time.Now()))
 }
 
+// takeDelivery returns the key in the first of the messages to Ann since the last call.
+func (k keyedRig) takeDelivery() mikey.Delivery {
+	messages := k.takeMessages("ann")
+	return k.unwrap(messages[0])
+}
+
 // expectMap checks the next Map of a call, with a packet for each key.
-func (k keyed) expectMap(want ...*mikey.Key) {
+func (k keyedRig) expectMap(want ...*mikey.Key) {
 	k.Helper()
 	k.takeDatagrams()
 	var payloads [][]byte
@@ -55,21 +61,22 @@ func (k keyed) expectMap(want ...*mikey.Key) {
 	check.Equal(k, "packets", len(payloads), len(want))
 	for i, key := range want {
 		check.Equal(k, "without its key", describe(payloads[i]), "unreadable")
-		check.Equal(k, "with its key", describe(check.Must(key.Open(payloads[i]))), "map fire 5004")
+		opened := check.Must(key.Open(payloads[i]))
+		check.Equal(k, "with its key", describe(opened), "map fire 5004")
 	}
 }
 
-// start has Ann and Bob listen to a call, and returns the bearer's key.
-func (k keyed) start() *mikey.Key {
+// startProtectedCall has Ann and Bob listen to a call, and returns the bearer's key.
+func (k keyedRig) startProtectedCall() *mikey.Key {
 	k.SetBearer(bearer(1))
-	key := k.unwrap(k.takeMessages("ann")[0]).Key
+	key := k.takeDelivery().Key
 	k.startCall("ann", "bob")
 	return key
 }
 
 func TestMapsAreProtectedByTheAnnouncedKey(t *testing.T) {
-	runKeyed(t, server.Keys{}, func(k keyed) {
-		key := k.start()
+	runKeyed(t, server.Keys{}, func(k keyedRig) {
+		key := k.startProtectedCall()
 		check.Equal(k, "its purpose", key.ID().Purpose(), mikey.MSCCK)
 		k.expectMap(key)
 		check.Equal(k, "the state", k.KeyState().MSCCKs, []server.KeyUse{{ID: key.String(), Bearer: "b1", Holders: 3}})
@@ -77,16 +84,17 @@ func TestMapsAreProtectedByTheAnnouncedKey(t *testing.T) {
 }
 
 func TestBothKeysAreUsedUntilEachListenerHasTheNewOne(t *testing.T) {
-	runKeyed(t, server.Keys{}, func(k keyed) {
-		old := k.start()
+	runKeyed(t, server.Keys{}, func(k keyedRig) {
+		old := k.startProtectedCall()
 		k.answerWith(func(to string, _ *body.Body) error {
 			if to == "bob" {
 				time.Sleep(3 * time.Second)
 			}
 			return nil
 		})
+
 		k.Rekey()
-		next := k.unwrap(k.takeMessages("ann")[0]).Key
+		next := k.takeDelivery().Key
 		k.advance(2 * time.Second)
 		k.expectMap(next, old)
 		k.advance(2 * time.Second)
@@ -96,19 +104,21 @@ func TestBothKeysAreUsedUntilEachListenerHasTheNewOne(t *testing.T) {
 }
 
 func TestAListenerThatRefusesTheNewKeyGetsUnicast(t *testing.T) {
-	runKeyed(t, server.Keys{}, func(k keyed) {
-		k.start()
+	runKeyed(t, server.Keys{}, func(k keyedRig) {
+		k.startProtectedCall()
 		k.answerWith(func(to string, _ *body.Body) error {
 			if to == "bob" {
 				return &sipnode.Refusal{Status: sipnode.NotAcceptable}
 			}
 			return nil
 		})
+
 		k.Rekey()
-		next := k.unwrap(k.takeMessages("ann")[0]).Key
+		next := k.takeDelivery().Key
 		k.advance(2 * time.Second)
 		k.expectMap(next)
 		k.expectVoice("fire", "b1:5004 voice", "bob", "cy")
+
 		k.answerWith(nil)
 		k.advance(10 * time.Second)
 		k.expectVoice("fire", "b1:5004 voice", "cy")
@@ -116,10 +126,10 @@ func TestAListenerThatRefusesTheNewKeyGetsUnicast(t *testing.T) {
 }
 
 func TestKeysAreReplacedWhenTheyAgeAndWhenAUserLeaves(t *testing.T) {
-	runKeyed(t, server.Keys{DefaultMuSiK: true}, func(k keyed) {
+	runKeyed(t, server.Keys{DefaultMuSiK: true}, func(k keyedRig) {
 		k.SetBearer(bearer(1))
 		var seen []mikey.KeyID
-		fresh := func(when string) {
+		expectNewKeys := func(when string) {
 			k.Helper()
 			messages := k.takeMessages("ann")
 			check.Equal(k, "messages "+when, len(messages), 2)
@@ -129,24 +139,27 @@ func TestKeysAreReplacedWhenTheyAgeAndWhenAUserLeaves(t *testing.T) {
 				seen = append(seen, key)
 			}
 		}
-		fresh("at first")
+
+		expectNewKeys("at first")
+
 		k.advance(59 * time.Minute)
 		k.expectMessages("ann")
 		k.advance(61 * time.Second)
-		fresh("after the lifetime")
+		expectNewKeys("after the lifetime")
+
 		k.advance(2 * time.Second)
 		k.takeMessages("cy")
 		k.SetUsers(k.options.Users[:2])
-		fresh("after Cy has left")
+		expectNewKeys("after Cy has left")
 		k.expectMessages("cy", "cancel 1", "key")
 	})
 }
 
 func TestMuSiKsGoToTheirGroupsAndAreTakenBack(t *testing.T) {
-	runKeyed(t, server.Keys{DefaultMuSiK: true, MuSiKGroups: []string{"police"}}, func(k keyed) {
+	runKeyed(t, server.Keys{DefaultMuSiK: true, MuSiKGroups: []string{"police"}}, func(k keyedRig) {
 		got := k.takeMessages("ann")
 		check.Equal(k, "downloads", []usage.KeyDownload{*got[0].Usage[0].KeyDownload, *got[1].Usage[0].KeyDownload},
-			[]usage.KeyDownload{{}, {Explicit: true, Groups: []string{id("police")}}})
+			[]usage.KeyDownload{{}, {Explicit: true, Groups: []string{mcpttID("police")}}})
 		k.expectMessages("bob", "key")
 		police := k.unwrap(got[1]).Key
 		check.Equal(k, "the state", k.KeyState().MuSiKs, []server.KeyUse{
@@ -155,18 +168,19 @@ func TestMuSiKsGoToTheirGroupsAndAreTakenBack(t *testing.T) {
 
 		k.keys.MuSiKGroups = nil
 		k.SetKeys(k.keys)
-		removal := k.unwrap(k.takeMessages("ann")[0])
+		removal := k.takeDelivery()
 		check.Equal(k, "a removal", removal.Revoked && removal.Key == police, true)
 		k.expectMessages("bob")
 
-		check.Equal(k, "a registration", k.Handle(sipnode.Incoming{Registered: public("bob")}), nil)
+		check.Equal(k, "a registration", k.Handle(registration("bob")), nil)
 		k.expectMessages("bob", "key")
 	})
 }
 
 func TestAUserThatLeavesAGroupLosesItsMuSiK(t *testing.T) {
-	runKeyed(t, server.Keys{MuSiKGroups: []string{"police"}}, func(k keyed) {
-		police := k.unwrap(k.takeMessages("ann")[0]).Key
+	runKeyed(t, server.Keys{MuSiKGroups: []string{"police"}}, func(k keyedRig) {
+		police := k.takeDelivery().Key
+
 		users := slices.Clone(k.options.Users)
 		users[0].Groups = []string{"fire"}
 		k.SetUsers(users)
@@ -180,8 +194,8 @@ func TestAUserThatLeavesAGroupLosesItsMuSiK(t *testing.T) {
 }
 
 func TestARemovedUserLosesEveryMuSiK(t *testing.T) {
-	runKeyed(t, server.Keys{DefaultMuSiK: true, MuSiKGroups: []string{"police"}}, func(k keyed) {
-		revoked := func() map[mikey.KeyID]bool {
+	runKeyed(t, server.Keys{DefaultMuSiK: true, MuSiKGroups: []string{"police"}}, func(k keyedRig) {
+		takeRevokedByKey := func() map[mikey.KeyID]bool {
 			keys := map[mikey.KeyID]bool{}
 			for _, b := range k.takeMessages("ann") {
 				d := k.unwrap(b)
@@ -189,13 +203,14 @@ func TestARemovedUserLosesEveryMuSiK(t *testing.T) {
 			}
 			return keys
 		}
-		want := revoked()
+		want := takeRevokedByKey()
 		check.Equal(k, "keys at first", len(want), 2)
 		for key := range want {
 			want[key] = true
 		}
+
 		k.SetUsers(k.options.Users[1:])
-		check.Equal(k, "what is revoked", revoked(), want)
+		check.Equal(k, "what is revoked", takeRevokedByKey(), want)
 		k.advance(time.Minute)
 		k.expectMessages("ann")
 	})

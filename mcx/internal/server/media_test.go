@@ -17,9 +17,9 @@ func TestVoiceGoesOnceOnTheBearerAfterAMap(t *testing.T) {
 		r.expectVoice("fire", "ann", "bob")
 		r.SetBearer(bearer(1))
 		r.expectVoice("fire", "ann", "bob") // Nobody would hear a Map.
-		r.report(listens(true, 1), "ann", "bob")
+		r.report(listening(1), "ann", "bob")
 		r.expectVoice("fire", "b1:5000 map fire 5004", "b1:5004 voice", "ann", "bob")
-		r.report(listens(true, 1, "fire"), "ann")
+		r.report(listening(1, "fire"), "ann")
 		r.expectVoice("fire", "b1:5004 voice", "bob")
 		check.Equal(r, "the calls", r.State().Bearers[0].Calls, map[string]uint16{"fire": 5004})
 	})
@@ -57,7 +57,7 @@ func TestAGroupStaysOnUnicastWhileNoSubchannelIsFree(t *testing.T) {
 		b := bearer(1)
 		b.Ports = b.Ports[:1]
 		r.SetBearer(b)
-		r.report(listens(true, 1), "ann")
+		r.report(listening(1), "ann")
 		r.expectVoice("police", "b1:5000 map police 5004", "b1:5004 voice", "ann")
 		r.expectVoice("fire", "ann", "bob", "cy")
 		r.advance(2 * hold)
@@ -68,9 +68,9 @@ func TestAGroupStaysOnUnicastWhileNoSubchannelIsFree(t *testing.T) {
 func TestEachFormOfClientGetsItsMap(t *testing.T) {
 	run(t, func(o *server.Options) { o.Users[1].Form = usage.MBS }, func(r *rig) {
 		r.SetBearer(bearer(1))
-		r.report(listens(true, 1), "bob")
+		r.report(listening(1), "bob")
 		r.expectVoice("fire", "b1:5000 map fire 5004 5g", "b1:5004 voice", "ann", "bob", "cy")
-		r.report(listens(true, 1), "ann")
+		r.report(listening(1), "ann")
 		r.advance(600 * time.Millisecond)
 		r.expectDatagrams("b1:5000 map fire 5004", "b1:5000 map fire 5004 5g")
 	})
@@ -81,9 +81,9 @@ func TestAGroupIsSentOnEachBearerThatAMemberHears(t *testing.T) {
 		r.startCall("ann")
 		r.SetBearer(bearer(2))
 		r.SetBearer(bearer(3))
-		r.report(listens(true, 2), "bob")
+		r.report(listening(2), "bob")
 		r.Voice("fire", media.Voice(0))
-		r.report(listens(true, 2, "fire"), "bob")
+		r.report(listening(2, "fire"), "bob")
 		r.takeDatagrams()
 		r.Voice("fire", media.Voice(1))
 		check.Equal(r, "datagrams", slices.Sorted(slices.Values(r.takeDatagrams())),

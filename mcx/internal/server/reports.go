@@ -89,7 +89,7 @@ func (s *Server) validateReport(u *user, b *body.Body) *sipnode.Refusal {
 }
 
 func (s *Server) validateListening(u *user, l usage.Listening) *sipnode.Refusal {
-	// That a client does not listen is always believed, since unicast is safe.
+	// A report of not listening is always accepted, since it only leads to unicast.
 	if !l.Listening {
 		return nil
 	}

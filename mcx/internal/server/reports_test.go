@@ -1,6 +1,7 @@
 package server_test
 
 import (
+	"slices"
 	"testing"
 
 	"github.com/msf-gateway/msf/mcx/body"
@@ -18,45 +19,44 @@ func TestARefusedReportChangesNothing(t *testing.T) {
 	add := func(info usage.Info) func(*sipnode.Incoming) {
 		return func(in *sipnode.Incoming) { in.Body.Usage = append(in.Body.Usage, info) }
 	}
+	setIdentities := func(identities ...string) func(*sipnode.Incoming) {
+		return func(in *sipnode.Incoming) { in.Identities = identities }
+	}
+	setUser := func(id string) func(*sipnode.Incoming) {
+		return func(in *sipnode.Incoming) { in.Body.User = id }
+	}
+	requestLocation := func(in *sipnode.Incoming) {
+		in.Body.Location = &location.Info{Request: &location.Request{ID: "1"}}
+	}
+	announcement := usage.Info{Announcements: []usage.Announcement{{Bearer: &usage.Bearer{TMGI: mcxtest.TMGI(1)}}}}
+
+	cases := map[string]struct {
+		status int
+		spoil  func(*sipnode.Incoming)
+	}{
+		"an identity that is not served":  {sipnode.Forbidden, setIdentities(publicID("eve"))},
+		"no asserted identity":            {sipnode.Forbidden, setIdentities()},
+		"the MCPTT ID as the identity":    {sipnode.Forbidden, setIdentities(mcpttID("ann"))},
+		"another served user's identity":  {sipnode.Forbidden, setIdentities(publicID("bob"))},
+		"a user part in other letters":    {sipnode.Forbidden, setIdentities(publicID("Ann"))},
+		"an MCPTT ID that is not served":  {sipnode.Forbidden, setUser(mcpttID("eve"))},
+		"no MCPTT ID":                     {sipnode.BadRequest, setUser("")},
+		"an announcement":                 {sipnode.Forbidden, add(announcement)},
+		"a key download":                  {sipnode.Forbidden, add(usage.Info{KeyDownload: &usage.KeyDownload{}})},
+		"a location request":              {sipnode.Forbidden, requestLocation},
+		"a TMGI that is not announced":    {sipnode.Forbidden, add(listening(9))},
+		"a session that is not mapped":    {sipnode.Forbidden, add(listening(1, "police"))},
+		"a session that is not any group": {sipnode.Forbidden, add(listening(1, "other"))},
+	}
 	run(t, nil, func(r *rig) {
 		r.startCall("ann")
 		before := r.State()
-		for name, c := range map[string]struct {
-			status int
-			spoil  func(*sipnode.Incoming)
-		}{
-			"an identity that is not served": {
-				403, func(in *sipnode.Incoming) { in.Identities = []string{public("eve")} },
-			},
-			"no asserted identity": {403, func(in *sipnode.Incoming) { in.Identities = nil }},
-			"the MCPTT ID as the identity": {
-				403, func(in *sipnode.Incoming) { in.Identities = []string{id("ann")} },
-			},
-			"another served user's identity": {
-				403, func(in *sipnode.Incoming) { in.Identities = []string{public("bob")} },
-			},
-			"a user part in other letters": {
-				403, func(in *sipnode.Incoming) { in.Identities = []string{public("Ann")} },
-			},
-			"an MCPTT ID that is not served": {403, func(in *sipnode.Incoming) { in.Body.User = id("eve") }},
-			"no MCPTT ID":                    {400, func(in *sipnode.Incoming) { in.Body.User = "" }},
-			"an announcement": {
-				403,
-				add(usage.Info{Announcements: []usage.Announcement{{Bearer: &usage.Bearer{TMGI: mcxtest.TMGI(1)}}}}),
-			},
-			"a key download": {403, add(usage.Info{KeyDownload: &usage.KeyDownload{}})},
-			"a location request": {
-				403,
-				func(in *sipnode.Incoming) { in.Body.Location = &location.Info{Request: &location.Request{ID: "1"}} },
-			},
-			"a TMGI that is not announced":    {403, add(listens(true, 9))},
-			"a session that is not mapped":    {403, add(listens(true, 1, "police"))},
-			"a session that is not any group": {403, add(listens(true, 1, "other"))},
-		} {
-			for _, report := range []usage.Info{listens(false, 1), suspends(true, 1)} {
-				in := from("ann", report)
+
+		for name, c := range cases {
+			for _, report := range []usage.Info{notListening(1), suspending(1)} {
+				in := reportFrom("ann", report)
 				c.spoil(&in)
-				check.Equal(r, name, status(r.Handle(in)), c.status)
+				r.expectStatus(name, in, c.status)
 				check.Equal(r, "the state after "+name, r.State(), before)
 			}
 		}
@@ -66,11 +66,11 @@ func TestARefusedReportChangesNothing(t *testing.T) {
 func TestIdentitiesAsOthersWriteThem(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.startCall("bob")
-		in := from("ann", listens(true, 1, "fire"))
+		in := reportFrom("ann", listening(1, "fire"))
 		in.Identities = []string{"sip:+1555@ims.example", "SIP:ann@IMS.example;user=ip"}
 		in.Body.User = "sip:ann@MC.Example"
 		in.Body.Usage[0].Listening[0].Sessions = []string{"sip:call-fire@mc.example"}
-		check.Equal(r, "the answer", status(r.Handle(in)), 200)
+		r.expectStatus("the answer", in, statusOK)
 		r.expectVoice("fire", "b1:5004 voice", "cy")
 	})
 }
@@ -79,17 +79,17 @@ func TestListeningAndNotListeningToACall(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.startCall("ann", "bob", "cy")
 		r.expectVoice("fire", "b1:5004 voice")
-		r.report(listens(false, 1, "fire"), "bob")
+		r.report(notListening(1, "fire"), "bob")
 		r.expectVoice("fire", "b1:5004 voice", "bob")
 		check.Equal(r, "Bob", r.State().Users[1], server.UserState{
-			ID:        id("bob"),
+			ID:        mcpttID("bob"),
 			Announced: []string{"b1"},
 			Listening: []string{"b1"},
 			Groups:    map[string]string{"fire": "unicast"},
 		})
-		r.report(listens(true, 1, "fire"), "bob")
+		r.report(listening(1, "fire"), "bob")
 		r.expectVoice("fire", "b1:5004 voice")
-		r.report(listens(false, 9, "other"), "bob") // It is about nothing, and does no harm.
+		r.report(notListening(9, "other"), "bob") // Neither the TMGI nor the session is known.
 		r.expectVoice("fire", "b1:5004 voice")
 	})
 }
@@ -99,12 +99,12 @@ func TestLosingTheGeneralPurposeSubchannelLosesItsCalls(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.startCall("ann", "bob")
 		r.expectVoice("police", "b1:5000 map police 5006", "b1:5006 voice", "ann")
-		r.report(listens(true, 1, "police"), "ann")
-		r.report(listens(false, 1), "ann")
+		r.report(listening(1, "police"), "ann")
+		r.report(notListening(1), "ann")
 		r.expectVoice("fire", "b1:5004 voice", "ann", "cy")
 		r.expectVoice("police", "ann")
-		r.report(listens(true, 1), "ann")
-		r.expectVoice("fire", "b1:5004 voice", "ann", "cy") // Until it says so of the call.
+		r.report(listening(1), "ann")
+		r.expectVoice("fire", "b1:5004 voice", "ann", "cy") // Ann has not yet reported the call again.
 	})
 }
 
@@ -113,7 +113,10 @@ func TestOneBodyWithBothStatuses(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.startCall("ann")
 		r.SetBearer(bearer(2))
-		r.report(usage.Info{Listening: append(listens(false, 1).Listening, listens(true, 2).Listening...)}, "ann")
+
+		statuses := slices.Concat(notListening(1).Listening, listening(2).Listening)
+		r.report(usage.Info{Listening: statuses}, "ann")
+
 		check.Equal(r, "Ann listens to", r.State().Users[0].Listening, []string{"b2"})
 	})
 }
@@ -121,25 +124,25 @@ func TestOneBodyWithBothStatuses(t *testing.T) {
 func TestSuspension(t *testing.T) {
 	run(t, func(o *server.Options) { o.Users[2].NoSuspensionReports = true }, func(r *rig) {
 		r.startCall("ann", "bob", "cy")
-		r.report(suspends(true, 1), "ann", "ann")
+		r.report(suspending(1), "ann", "ann")
 		r.expectVoice("fire", "b1:5004 voice", "ann", "cy") // Cy was told not to report one, and Bob would.
 		check.Equal(r, "suspending", r.State().Users[0].Suspending, []string{"b1"})
-		r.report(listens(true, 1), "ann") // As after an update.
+		r.report(listening(1), "ann") // As after an update.
 		r.expectVoice("fire", "b1:5004 voice", "ann", "cy")
-		r.report(suspends(false, 1), "ann")
+		r.report(notSuspending(1), "ann")
 		r.expectVoice("fire", "b1:5004 voice")
 
-		other := suspends(true, 9)
+		other := suspending(9)
 		other.Suspensions[0].Others = []tmgimap.TMGI{mcxtest.TMGI(1)}
 		r.report(other, "ann")
 		r.expectVoice("fire", "b1:5004 voice")
 
 		// Note 4: the suspension has taken place, and is over once the client listens again.
-		r.report(suspends(true, 1), "ann")
-		r.report(listens(false, 1), "ann")
+		r.report(suspending(1), "ann")
+		r.report(notListening(1), "ann")
 		r.expectVoice("fire", "b1:5004 voice", "ann")
-		r.report(listens(true, 1), "ann")
-		r.report(listens(true, 1, "fire"), "ann")
+		r.report(listening(1), "ann")
+		r.report(listening(1, "fire"), "ann")
 		r.expectVoice("fire", "b1:5004 voice")
 	})
 }
@@ -163,21 +166,21 @@ func TestAReportUnderAnAlternativeTMGI(t *testing.T) {
 		b.LTE = true
 		b.Alternatives = []tmgimap.TMGI{mcxtest.TMGI(7)}
 		r.SetBearer(b)
-		r.report(listens(true, 7), "ann")
+		r.report(listening(7), "ann")
 		check.Equal(r, "Ann listens to", r.State().Users[0].Listening, []string{"b1"})
 	})
 }
 
 func TestALocationReportNeedsNoMCPTTID(t *testing.T) {
-	run(t, func(o *server.Options) { o.Users[2].Public = public("bob") }, func(r *rig) {
+	run(t, func(o *server.Options) { o.Users[2].Public = publicID("bob") }, func(r *rig) {
 		report := &location.Report{Emergency: true}
 		in := sipnode.Incoming{
-			Identities: []string{public("ann")},
+			Identities: []string{publicID("ann")},
 			Body:       &body.Body{Location: &location.Info{Report: report}},
 		}
-		check.Equal(r, "the answer", status(r.Handle(in)), 200)
+		r.expectStatus("the answer", in, statusOK)
 		check.Equal(r, "kept", r.State().Users[0].Location, report)
-		in.Identities = []string{public("bob")}
-		check.Equal(r, "an identity that two users have", status(r.Handle(in)), 400)
+		in.Identities = []string{publicID("bob")}
+		r.expectStatus("an identity that two users have", in, sipnode.BadRequest)
 	})
 }

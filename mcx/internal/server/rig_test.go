@@ -26,11 +26,14 @@ import (
 const (
 	identity = "sip:mbms@mc.example"
 	hold     = 30 * time.Second
+	statusOK = 200
+	// Bearer n takes its MB2-U datagrams at port mb2uBasePort + n.
+	mb2uBasePort = 20000
 )
 
-func id(name string) string      { return "sip:" + name + "@mc.example" }
-func public(name string) string  { return "sip:" + name + "@ims.example" }
-func session(name string) string { return "sip:call-" + name + "@mc.example;gr=1" }
+func mcpttID(name string) string   { return "sip:" + name + "@mc.example" }
+func publicID(name string) string  { return "sip:" + name + "@ims.example" }
+func sessionID(name string) string { return "sip:call-" + name + "@mc.example;gr=1" }
 
 func nameIn(uri string) string {
 	name, _, _ := strings.Cut(strings.TrimPrefix(uri, "sip:"), "@")
@@ -40,17 +43,20 @@ func nameIn(uri string) string {
 // options has the groups fire and police. Ann, Bob and Cy are in fire, and Ann is in police too.
 func options() server.Options {
 	o := server.Options{
-		Identity: identity, Source: netip.MustParseAddr("192.0.2.10"), Rate: 1000, Hold: hold,
-		Voice: subchannel.Line{Kind: subchannel.Audio, PayloadType: 97, Codec: "AMR-WB/16000/1", Multiplexed: true},
+		Identity: identity,
+		Source:   netip.MustParseAddr("192.0.2.10"),
+		Rate:     1000,
+		Hold:     hold,
+		Voice:    subchannel.Line{Kind: subchannel.Audio, PayloadType: 97, Codec: "AMR-WB/16000/1", Multiplexed: true},
 	}
 	for i, name := range []string{"fire", "police"} {
-		o.Groups = append(o.Groups,
-			server.Group{Name: name, ID: id(name), Session: session(name), Port: 7100 + uint16(i)})
+		group := server.Group{Name: name, ID: mcpttID(name), Session: sessionID(name), Port: 7100 + uint16(i)}
+		o.Groups = append(o.Groups, group)
 	}
 	for i, name := range []string{"ann", "bob", "cy"} {
 		o.Users = append(o.Users, server.User{
-			ID:     id(name),
-			Public: public(name),
+			ID:     mcpttID(name),
+			Public: publicID(name),
 			Media:  netip.AddrFrom4([4]byte{198, 51, 100, byte(i)}),
 			Groups: []string{"fire"},
 		})
@@ -59,10 +65,11 @@ func options() server.Options {
 	return o
 }
 
-// bearer returns number n, which has that TMGI and two subchannels.
+// bearer returns the bearer named "bN", which has TMGI n and subchannels for two calls.
 func bearer(n uint8) server.Bearer {
 	return server.Bearer{
-		Name: fmt.Sprint("b", n), To: netip.AddrPortFrom(netip.MustParseAddr("192.0.2.1"), 20000+uint16(n)),
+		Name: fmt.Sprint("b", n),
+		To:   netip.AddrPortFrom(netip.MustParseAddr("192.0.2.1"), mb2uBasePort+uint16(n)),
 		Layout: server.Layout{
 			TMGI:  mcxtest.TMGI(uint32(n)),
 			GPMS:  netip.AddrPortFrom(netip.AddrFrom4([4]byte{239, 1, 1, n}), 5000),
@@ -108,7 +115,7 @@ func run(t *testing.T, edit func(*server.Options), test func(r *rig)) {
 func (r *rig) send(_ context.Context, m sipnode.Outgoing) error {
 	name := nameIn(m.To)
 	fromServer := m.Assert && m.From == identity
-	toItsUser := name == nameIn(m.Body.User) && m.To == public(name)
+	toItsUser := name == nameIn(m.Body.User) && m.To == publicID(name)
 	if !fromServer || !toItsUser {
 		r.Errorf("a message has the wrong identities: %+v", m)
 	}
@@ -140,13 +147,14 @@ func (r *rig) write(datagram []byte, to netip.AddrPort) error {
 		line = nameIn(r.options.Users[i].ID)
 	} else {
 		packet, _ := inner.Parse(datagram) // The line shows a bad one.
-		line = fmt.Sprintf("b%d:%d %s", to.Port()-20000, packet.To.Port(), describe(packet.Payload))
+		line = fmt.Sprintf("b%d:%d %s", to.Port()-mb2uBasePort, packet.To.Port(), describe(packet.Payload))
 		r.payloads = append(r.payloads, packet.Payload)
 	}
 	r.datagrams = append(r.datagrams, line)
 	return nil
 }
 
+// describe returns a payload in a few words, such as "voice" or "map fire 5004".
 func describe(payload []byte) string {
 	if subchannel.IsRTP(payload) {
 		return "voice"
@@ -215,18 +223,24 @@ func (r *rig) expectVoice(group string, want ...string) {
 	r.expectDatagrams(want...)
 }
 
-func status(refusal *sipnode.Refusal) int {
-	if refusal == nil {
-		return 200
+// expectStatus gives the server a request, and checks the SIP status of its answer.
+func (r *rig) expectStatus(what string, in sipnode.Incoming, want int) {
+	r.Helper()
+	status := statusOK
+	refusal := r.Handle(in)
+	if refusal != nil {
+		status = refusal.Status
 	}
-	return refusal.Status
+	check.Equal(r, what, status, want)
 }
 
-func from(name string, info usage.Info) sipnode.Incoming {
+func registration(name string) sipnode.Incoming { return sipnode.Incoming{Registered: publicID(name)} }
+
+func reportFrom(name string, info usage.Info) sipnode.Incoming {
 	return sipnode.Incoming{
-		Identities: []string{public(name)},
+		Identities: []string{publicID(name)},
 		MCPTT:      true,
-		Body:       mcxtest.OverTheWire(&body.Body{Usage: []usage.Info{info}, User: id(name)}),
+		Body:       mcxtest.OverTheWire(&body.Body{Usage: []usage.Info{info}, User: mcpttID(name)}),
 	}
 }
 
@@ -234,21 +248,34 @@ func from(name string, info usage.Info) sipnode.Incoming {
 func (r *rig) report(info usage.Info, names ...string) {
 	r.Helper()
 	for _, name := range names {
-		check.Equal(r, "the answer to "+name, r.Handle(from(name, info)), nil)
+		check.Equal(r, "the answer to "+name, r.Handle(reportFrom(name, info)), nil)
 	}
 }
 
-// listens is a report about bearer n: about the calls of groups, or else its general purpose subchannel.
-func listens(listening bool, n uint32, groups ...string) usage.Info {
-	l := usage.Listening{Listening: listening, TMGIs: []tmgimap.TMGI{mcxtest.TMGI(n)}, GeneralPurpose: groups == nil}
+// listening is a report about bearer n: about the calls of groups, or else its general purpose subchannel.
+func listening(n uint32, groups ...string) usage.Info {
+	status := usage.Listening{Listening: true, TMGIs: []tmgimap.TMGI{mcxtest.TMGI(n)}, GeneralPurpose: groups == nil}
 	for _, group := range groups {
-		l.Sessions = append(l.Sessions, session(group))
+		status.Sessions = append(status.Sessions, sessionID(group))
 	}
-	return usage.Info{Listening: []usage.Listening{l}}
+	return usage.Info{Listening: []usage.Listening{status}}
 }
 
-func suspends(suspending bool, n uint32) usage.Info {
-	return usage.Info{Suspensions: []usage.Suspension{{Suspending: suspending, TMGIs: []tmgimap.TMGI{mcxtest.TMGI(n)}}}}
+func notListening(n uint32, groups ...string) usage.Info {
+	info := listening(n, groups...)
+	info.Listening[0].Listening = false
+	return info
+}
+
+// suspending is a report that bearer n is about to be suspended.
+func suspending(n uint32) usage.Info {
+	return usage.Info{Suspensions: []usage.Suspension{{Suspending: true, TMGIs: []tmgimap.TMGI{mcxtest.TMGI(n)}}}}
+}
+
+func notSuspending(n uint32) usage.Info {
+	info := suspending(n)
+	info.Suspensions[0].Suspending = false
+	return info
 }
 
 // startCall brings up bearer 1 with a call of fire on port 5004, which the users listen to.
@@ -256,9 +283,9 @@ func (r *rig) startCall(names ...string) {
 	r.Helper()
 	r.SetBearer(bearer(1))
 	r.advance(20 * time.Millisecond)
-	r.report(listens(true, 1), names...)
+	r.report(listening(1), names...)
 	r.Voice("fire", media.Voice(0))
-	r.report(listens(true, 1, "fire"), names...)
+	r.report(listening(1, "fire"), names...)
 	r.takeDatagrams()
 	r.mu.Lock()
 	defer r.mu.Unlock()

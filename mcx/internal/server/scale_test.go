@@ -21,7 +21,8 @@ import (
 func manyUsers(count int, next sipnode.Hop) (users []server.User) {
 	for n := range count {
 		name := fmt.Sprint("user", n)
-		users = append(users, server.User{ID: id(name), Public: public(name), Next: next, Groups: []string{"fire"}})
+		user := server.User{ID: mcpttID(name), Public: publicID(name), Next: next, Groups: []string{"fire"}}
+		users = append(users, user)
 	}
 	return users
 }
@@ -29,10 +30,11 @@ func manyUsers(count int, next sipnode.Hop) (users []server.User) {
 // Its clock is the bubble's, so the counts are exact.
 func TestAnnouncementsArePaced(t *testing.T) {
 	const users, rate = 1000, 200
-	run(t, func(o *server.Options) {
+	configure := func(o *server.Options) {
 		o.Users = manyUsers(users, sipnode.Hop{})
 		o.Rate = rate
-	}, func(r *rig) {
+	}
+	run(t, configure, func(r *rig) {
 		var sent atomic.Int64
 		r.answerWith(func(string, *body.Body) error {
 			sent.Add(1)
@@ -75,13 +77,14 @@ func announce(b *testing.B, users, rate int) (took time.Duration, held float64) 
 		check.OK(b, n.Serve(handle))
 		return n, hop
 	}
+
 	var unanswered sync.WaitGroup
 	unanswered.Add(users)
-	ours := mcxtest.Host()
-	theirs := mcxtest.Host()
-	core, next := listen(theirs, ours, func(sipnode.Incoming) *sipnode.Refusal { return nil })
+	serverHost := mcxtest.Host()
+	coreHost := mcxtest.Host()
+	core, next := listen(coreHost, serverHost, func(sipnode.Incoming) *sipnode.Refusal { return nil })
 	defer core.Close()
-	node, _ := listen(ours, theirs, nil)
+	node, _ := listen(serverHost, coreHost, nil)
 	defer node.Close()
 
 	before := liveHeap()
@@ -96,12 +99,14 @@ func announce(b *testing.B, users, rate int) (took time.Duration, held float64) 
 		}
 		return nil
 	}
+
 	s := server.New(o)
 	ctx, stop := context.WithCancel(b.Context())
 	var running sync.WaitGroup
 	defer running.Wait()
 	defer stop()
 	running.Go(func() { s.Run(ctx) })
+
 	began := time.Now()
 	s.SetBearer(bearer(1))
 	unanswered.Wait()
@@ -112,7 +117,7 @@ func announce(b *testing.B, users, rate int) (took time.Duration, held float64) 
 func BenchmarkAnnounce(b *testing.B) {
 	for _, rate := range []int{500, 100_000} {
 		b.Run(fmt.Sprint("rate-", rate), func(b *testing.B) {
-			announce(b, 100, rate) // This pays for what is made once.
+			announce(b, 100, rate) // This warms up, so that one-time costs are not measured.
 			var took [2]time.Duration
 			var held [2]float64
 			for b.Loop() {

@@ -10,7 +10,7 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// State is who hears what. docs/mcptt.md describes its JSON.
+// State is who hears what. docs/reference/msfmcx.md describes its JSON.
 type State struct {
 	Bearers []BearerState `json:"bearers"`
 	Users   []UserState   `json:"users"`

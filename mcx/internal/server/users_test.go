@@ -11,7 +11,6 @@ import (
 	"github.com/msf-gateway/msf/mcx/internal/server"
 	"github.com/msf-gateway/msf/mcx/internal/sipnode"
 	"github.com/msf-gateway/msf/mcx/usage"
-	"github.com/msf-gateway/msf/test/check"
 )
 
 func TestUsersComeAndGoDuringACall(t *testing.T) {
@@ -23,7 +22,7 @@ func TestUsersComeAndGoDuringACall(t *testing.T) {
 
 		r.answerWith(func(string, *body.Body) error { return errors.New("no answer") })
 		r.SetUsers(r.options.Users[:2])
-		check.Equal(r, "Cy's report", status(r.Handle(from("cy", listens(true, 1)))), 403)
+		r.expectStatus("Cy's report", reportFrom("cy", listening(1)), sipnode.Forbidden)
 		r.expectVoice("fire", "b1:5004 voice")
 		r.advance(10 * time.Second)
 		r.expectMessages("cy", "cancel 1")
@@ -36,13 +35,14 @@ func TestUsersComeAndGoDuringACall(t *testing.T) {
 }
 
 func TestAUserChangesItsGroupsOrItsForm(t *testing.T) {
-	run(t, func(o *server.Options) {
+	configure := func(o *server.Options) {
 		o.Groups[1].Bearers = []string{"b2"}
 		o.Users[2].NoSuspensionReports = true
-	}, func(r *rig) {
+	}
+	run(t, configure, func(r *rig) {
 		r.SetBearer(bearer(2))
 		r.startCall("ann", "bob", "cy")
-		r.report(suspends(true, 1), "ann")
+		r.report(suspending(1), "ann")
 		users := slices.Clone(r.options.Users)
 		users[0].Groups = []string{"police"}
 		users[1].Form = usage.MBS
@@ -57,9 +57,9 @@ func TestAUserChangesItsGroupsOrItsForm(t *testing.T) {
 func TestAClientThatOnlyReportedItsCallIsResetToo(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.startCall("bob", "cy")
-		r.report(listens(true, 1, "fire"), "ann")
+		r.report(listening(1, "fire"), "ann")
 		r.expectVoice("fire", "b1:5004 voice")
-		check.Equal(r, "its new start", status(r.Handle(sipnode.Incoming{Registered: public("ann")})), 200)
+		r.expectStatus("its registration", registration("ann"), statusOK)
 		r.expectVoice("fire", "b1:5004 voice", "ann")
 	})
 }

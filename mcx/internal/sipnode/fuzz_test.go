@@ -17,9 +17,11 @@ import (
 func FuzzAnswer(f *testing.F) {
 	o := Options{Trusted: []netip.Prefix{netip.MustParsePrefix("192.0.2.1/32")}, Log: slog.New(slog.DiscardHandler)}
 	n := &Node{options: o, filter: newSourceFilter(o)}
-	for _, content := range []*body.Body{
+
+	bodies := []*body.Body{
 		nil, {Location: &location.Info{Request: &location.Request{ID: "1"}}, User: "sip:a@b"},
-	} {
+	}
+	for _, content := range bodies {
 		seed := Outgoing{From: "sip:a@b", To: "sip:c@d", Assert: true, Deregister: true, Body: content}
 		f.Add([]byte(check.Must(seed.request()).String()))
 	}

@@ -18,7 +18,10 @@ import (
 	"github.com/msf-gateway/msf/test/pki"
 )
 
-const ann, psi = "sip:ann@ims.example", "sip:mbms@mc.example"
+const (
+	ann            = "sip:ann@ims.example"
+	serverIdentity = "sip:mbms@mc.example"
+)
 
 var transports = []string{sipnode.UDP, sipnode.TCP, sipnode.TLS}
 
@@ -45,7 +48,9 @@ func start(t *testing.T, at, trusted netip.Addr, secure *tls.Config, transports 
 	for _, transport := range transports {
 		o.Listen = append(o.Listen, hop(transport, at))
 	}
-	n.Node = check.Close(t, check.Must(sipnode.Listen(o)))
+
+	n.Node = check.Must(sipnode.Listen(o))
+	check.Close(t, n.Node)
 	check.OK(t, n.Serve(func(in sipnode.Incoming) *sipnode.Refusal {
 		n.got <- in
 		return n.refusal.Load()
@@ -68,18 +73,19 @@ func message(transport string, to *node, size int) sipnode.Outgoing {
 		MIKEY:    media.Noise(size, 1),
 		User:     ann,
 	}
-	return sipnode.Outgoing{Next: hop(transport, to.addr), From: psi, To: ann, Assert: true, Body: content}
+	return sipnode.Outgoing{Next: hop(transport, to.addr), From: serverIdentity, To: ann, Assert: true, Body: content}
 }
 
 func TestEachTransportBothWays(t *testing.T) {
 	for _, transport := range transports {
 		a, b := pair(t, transport)
-		for _, way := range [][2]*node{{a, b}, {b, a}, {a, b}} {
+		directions := []struct{ from, to *node }{{a, b}, {b, a}, {a, b}}
+		for _, direction := range directions {
 			for _, size := range []int{1, 2000, 30_000} {
-				m := message(transport, way[1], size)
-				check.OK(t, way[0].Send(t.Context(), m))
-				check.Equal(t, transport, <-way[1].got,
-					sipnode.Incoming{Identities: []string{psi}, MCPTT: true, Body: m.Body})
+				m := message(transport, direction.to, size)
+				check.OK(t, direction.from.Send(t.Context(), m))
+				check.Equal(t, transport, <-direction.to.got,
+					sipnode.Incoming{Identities: []string{serverIdentity}, MCPTT: true, Body: m.Body})
 			}
 		}
 		for _, deregister := range []bool{false, true} {
@@ -110,7 +116,9 @@ func TestManyRequestsAtOnce(t *testing.T) {
 func TestALongRequestGoesByTCP(t *testing.T) {
 	from := mcxtest.Host()
 	to := start(t, mcxtest.Host(), from, nil, sipnode.TCP)
-	check.OK(t, start(t, from, to.addr, nil, sipnode.UDP).Send(t.Context(), message(sipnode.UDP, to, 1300)))
+	sender := start(t, from, to.addr, nil, sipnode.UDP)
+
+	check.OK(t, sender.Send(t.Context(), message(sipnode.UDP, to, 1300)))
 }
 
 func TestAPeerThatStartsAgainIsReachedAgain(t *testing.T) {
@@ -131,9 +139,11 @@ func TestOnlyATrustedHostIsHeard(t *testing.T) {
 		from := mcxtest.Host()
 		to := start(t, at, mcxtest.Host(), ca.Config(at.String()), transport)
 		untrusted := start(t, from, mcxtest.Host(), ca.Config(from.String()), transport)
-		for _, m := range []sipnode.Outgoing{
+
+		requests := []sipnode.Outgoing{
 			message(transport, to, 1), {Next: hop(transport, at), From: ann, To: ann, Deregister: true},
-		} {
+		}
+		for _, m := range requests {
 			check.Contains(t, fmt.Sprint(untrusted.Send(t.Context(), m)), "403", "may not assert identities")
 		}
 		check.Equal(t, "requests taken over "+transport, len(to.got), 0)
@@ -146,15 +156,17 @@ func TestTLSChecksBothEnds(t *testing.T) {
 	from := mcxtest.Host()
 	foreign := pki.NewAuthority().Config(from.String())
 	foreign.RootCAs = ca.Config("any").RootCAs
-	for name, ends := range map[string][2]*tls.Config{
+
+	cases := map[string]struct{ server, client *tls.Config }{
 		"a server with another name":    {ca.Config("other.example"), ca.Config(from.String())},
 		"a client that knows no CA":     {ca.Config(at.String()), nil},
-		"a client with no certificate":  {ca.Config(at.String()), {RootCAs: foreign.RootCAs}},
+		"a client with no certificate":  {ca.Config(at.String()), &tls.Config{RootCAs: foreign.RootCAs}},
 		"a client of another authority": {ca.Config(at.String()), foreign},
-	} {
+	}
+	for name, configs := range cases {
 		t.Run(name, func(t *testing.T) {
-			to := start(t, at, from, ends[0], sipnode.TLS)
-			client := start(t, from, at, ends[1], sipnode.TCP)
+			to := start(t, at, from, configs.server, sipnode.TLS)
+			client := start(t, from, at, configs.client, sipnode.TCP)
 			err := client.Send(t.Context(), message(sipnode.TLS, to, 1))
 			if err == nil || len(to.got) > 0 {
 				t.Fatal("the request was taken")
@@ -163,12 +175,13 @@ func TestTLSChecksBothEnds(t *testing.T) {
 	}
 }
 
-func TestOthersTextStaysText(t *testing.T) {
+func TestTextCannotBreakOutOfAHeader(t *testing.T) {
 	a, b := pair(t, sipnode.TCP)
 	b.refusal.Store(&sipnode.Refusal{Status: sipnode.NotAcceptable, Warning: "\"\r\nX: é" + strings.Repeat("a", 500)})
 	err := a.Send(t.Context(), message(sipnode.TCP, b, 1))
-	check.Equal(t, "the refusal", err,
-		error(&sipnode.Refusal{Status: 488, Warning: `399 msfmcx "'''X: '` + strings.Repeat("a", 193) + `"`}))
+	warning := `399 msfmcx "'''X: '` + strings.Repeat("a", 193) + `"` // It is cut to 200 characters.
+	check.Equal(t, "the refusal", err, error(&sipnode.Refusal{Status: sipnode.NotAcceptable, Warning: warning}))
+
 	m := message(sipnode.TCP, b, 1)
 	m.To = "sip:ann@ims.example>\r\nP-Asserted-Identity: <sip:bob@ims.example"
 	check.Contains(t, fmt.Sprint(a.Send(t.Context(), m)), "is not a SIP URI")
@@ -176,7 +189,7 @@ func TestOthersTextStaysText(t *testing.T) {
 }
 
 func TestHops(t *testing.T) {
-	for text, want := range map[string]string{
+	cases := map[string]string{
 		"udp://192.0.2.1":       "udp://192.0.2.1:5060",
 		"TLS://Core.example/":   "tls://core.example:5061",
 		"tcp://[2001:db8::1]:7": "tcp://[2001:db8::1]:7",
@@ -185,7 +198,8 @@ func TestHops(t *testing.T) {
 		"tcp://u@a.example":     "is not like",
 		"tcp://a.example:0":     "65535",
 		"tcp://":                "name",
-	} {
+	}
+	for text, want := range cases {
 		h, err := sipnode.ParseHop(text)
 		if err == nil {
 			check.Equal(t, text, h.String(), want)

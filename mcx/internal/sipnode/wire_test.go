@@ -18,7 +18,7 @@ import (
 
 const report = `<location-info><Report ReportType="NonEmergency"><CurrentLocation/></Report></location-info>`
 
-// socket is a plain one, which writes requests by hand.
+// socket is a plain TCP or UDP socket, on which the tests write SIP requests by hand.
 type socket struct {
 	*testing.T
 	net.Conn
@@ -30,11 +30,13 @@ func dial(t *testing.T, network string, from, to netip.Addr) *socket {
 	if network == sipnode.UDP {
 		dialer.LocalAddr = net.UDPAddrFromAddrPort(netip.AddrPortFrom(from, 0))
 	}
-	conn := check.Close(t, check.Must(dialer.DialContext(t.Context(), network, to.String()+":5060")))
+	conn := check.Must(dialer.DialContext(t.Context(), network, to.String()+":5060"))
+	check.Close(t, conn)
 	check.OK(t, conn.SetDeadline(time.Now().Add(check.Patience)))
 	return &socket{T: t, Conn: conn}
 }
 
+// ask sends a request, with the headers that each needs in their compact forms, and returns the answer.
 func (s *socket) ask(method, content string, headers ...string) string {
 	s.count++
 	transport := strings.ToUpper(s.LocalAddr().Network())
@@ -46,7 +48,9 @@ func (s *socket) ask(method, content string, headers ...string) string {
 		"CSeq: 1 "+method,
 		fmt.Sprint("l: ", len(content)),
 	)
-	check.Must(fmt.Fprintf(s, "%s %s SIP/2.0\r\n%s\r\n\r\n%s", method, psi, strings.Join(headers, "\r\n"), content))
+	headerLines := strings.Join(headers, "\r\n")
+	check.Must(fmt.Fprintf(s, "%s %s SIP/2.0\r\n%s\r\n\r\n%s", method, serverIdentity, headerLines, content))
+
 	buffer := make([]byte, 4096)
 	n, err := s.Read(buffer)
 	check.OK(s, err)
@@ -69,9 +73,9 @@ func TestRequestsAsOthersWriteThem(t *testing.T) {
 
 		check.Contains(t, s.ask("REGISTER", "", "m: <sip:core.example>", "Expires: 600"), " 200 OK",
 			"Contact: <sip:core.example>", "Expires: 600")
-		check.Equal(t, "a start", <-n.got, sipnode.Incoming{Registered: ann})
+		check.Equal(t, "a registration", <-n.got, sipnode.Incoming{Registered: ann})
 		check.Contains(t, s.ask("REGISTER", "", "m: <sip:core.example>;EXPIRES=00", "Expires: 600"), " 200 OK")
-		check.Equal(t, "an end", <-n.got, sipnode.Incoming{Registered: ann, Deregister: true})
+		check.Equal(t, "a deregistration", <-n.got, sipnode.Incoming{Registered: ann, Deregister: true})
 
 		check.Contains(t, s.ask("OPTIONS", ""), " 200 OK", "Allow: MESSAGE")
 		check.Contains(t, s.ask("SUBSCRIBE", ""), " 405 ", "Allow: MESSAGE")
@@ -93,7 +97,7 @@ func TestNoiseStopsNoListener(t *testing.T) {
 	for seed := range uint64(20) {
 		check.Must(datagrams.Write(media.Noise(int(seed)*50, seed)))
 	}
-	check.Must(datagrams.Write([]byte("MESSAGE " + psi + " SIP/2.0\r\n\r\n")))
+	check.Must(datagrams.Write([]byte("MESSAGE " + serverIdentity + " SIP/2.0\r\n\r\n")))
 	check.Must(stream.Write([]byte("not SIP\r\n\r\n")))
 	check.Equal(t, "the answer to that", check.Must(io.ReadAll(stream)), []byte{})
 	for _, network := range []string{sipnode.UDP, sipnode.TCP} {
@@ -105,9 +109,13 @@ func TestUntrustedHostsLeaveRoomForTrustedOnes(t *testing.T) {
 	from := mcxtest.Host()
 	untrusted := mcxtest.Host()
 	n := start(t, mcxtest.Host(), from, nil, sipnode.TCP)
-	for range 64 {
+
+	const maxUntrustedConns = 64
+	for range maxUntrustedConns {
 		check.Contains(t, dial(t, sipnode.TCP, untrusted, n.addr).ask("OPTIONS", ""), " 403 ")
 	}
-	check.Equal(t, "the next gets", check.Must(io.ReadAll(dial(t, sipnode.TCP, untrusted, n.addr))), []byte{})
+
+	oneTooMany := dial(t, sipnode.TCP, untrusted, n.addr)
+	check.Equal(t, "what one more connection gets", check.Must(io.ReadAll(oneTooMany)), []byte{})
 	check.Contains(t, dial(t, sipnode.TCP, from, n.addr).ask("OPTIONS", ""), " 200 OK")
 }

@@ -72,7 +72,8 @@ func TestCrossingEachKindOfNetworkArea(t *testing.T) {
 	trackingArea := func(id string) Place { return Place{TrackingArea: id} }
 	sai := func(n uint16) Place { return Place{Position: location.Position{SAI: &n}} }
 	mbsfn := func(n uint8) Place { return Place{Position: location.Position{MBSFNArea: &n}} }
-	for _, c := range []crossing{{
+
+	crossings := []crossing{{
 		kinds:   [3]location.Kind{location.AnyCell, location.EnterCell, location.ExitCell},
 		named:   location.Trigger{Place: cellB},
 		outside: cell(cellA), inside: cell(cellB), alsoInside: cell(cellB),
@@ -92,7 +93,8 @@ func TestCrossingEachKindOfNetworkArea(t *testing.T) {
 		kinds:   [3]location.Kind{location.AnyMBSFNArea, location.EnterMBSFNArea, location.ExitMBSFNArea},
 		named:   location.Trigger{Number: 0},
 		outside: Place{}, inside: mbsfn(0), alsoInside: mbsfn(0),
-	}} {
+	}}
+	for _, c := range crossings {
 		c.check(t)
 	}
 }
@@ -101,7 +103,8 @@ func TestCrossingEachShapeOfGeographicalArea(t *testing.T) {
 	overTheDateLine := []location.Point{*at(0, 179).Point, *at(0, -179).Point, *at(2, 180).Point}
 	northernSector := &location.Arc{Centre: *at(50, 8).Point, Radius: 1000, Offset: 316, Included: 88}
 	circle := &location.Arc{Centre: *at(50, 8).Point, Radius: 1000, Included: 360}
-	for _, c := range []crossing{{
+
+	crossings := []crossing{{
 		named:   location.Trigger{Area: &location.Area{Polygon: overTheDateLine}},
 		outside: at(1.5, 179.1), inside: at(0.5, -179.5), alsoInside: at(0.5, 179.5),
 	}, {
@@ -110,7 +113,8 @@ func TestCrossingEachShapeOfGeographicalArea(t *testing.T) {
 	}, {
 		named:   location.Trigger{Area: &location.Area{Arc: circle}},
 		outside: at(50.0091, 8), inside: at(50.0089, 8), alsoInside: at(49.999, 8),
-	}} {
+	}}
+	for _, c := range crossings {
 		c.kinds = [3]location.Kind{location.AnyArea, location.EnterArea, location.ExitArea}
 		c.check(t)
 	}

@@ -8,14 +8,16 @@ import (
 )
 
 func TestNothingCanLeaveAnIdentity(t *testing.T) {
-	for text, key := range map[string]string{
+	keys := map[string]string{
 		"SIP:Alice@MC.Example;gr=urn:uuid:1": "sip:Alice@mc.example",
 		"sips:+1;a=b@[2001:DB8::1]:5061":     "sips:+1;a=b@[2001:db8::1]:5061",
 		"sip:mc.example":                     "sip:mc.example",
-	} {
+	}
+	for text, key := range keys {
 		check.Equal(t, text, Key(check.Must(Parse(text))), key)
 	}
-	for _, text := range []string{
+
+	invalid := []string{
 		"",
 		"alice",
 		"tel:+1",
@@ -30,7 +32,8 @@ func TestNothingCanLeaveAnIdentity(t *testing.T) {
 		"sip:a@b@c",
 		"sip:é@b",
 		"sip:" + strings.Repeat("a", 250) + "@b",
-	} {
+	}
+	for _, text := range invalid {
 		if _, err := Parse(text); err == nil {
 			t.Errorf("%q is taken", text)
 		}
@@ -38,7 +41,7 @@ func TestNothingCanLeaveAnIdentity(t *testing.T) {
 }
 
 func TestIdentitiesInAHeader(t *testing.T) {
-	for value, want := range map[string][]string{
+	headers := map[string][]string{
 		"<sip:a@b>":                           {"sip:a@b"},
 		" sip:a@b;tag=1":                      {"sip:a@b"},
 		"Engine One <sip:a@b;user=phone>;x=y": {"sip:a@b;user=phone"},
@@ -48,7 +51,8 @@ func TestIdentitiesInAHeader(t *testing.T) {
 		`<sip:a@b>, "open`:                    nil,
 		"<sip:a@b":                            nil,
 		"":                                    nil,
-	} {
+	}
+	for value, want := range headers {
 		check.Equal(t, value, InHeader(value), want)
 	}
 }
