@@ -80,7 +80,8 @@ func (l *leadership) reconfigure(c *Config, report *daemon.Report) error {
 	l.targets.update(c.targetsByName())
 
 	if effect.Changed > 0 {
-		report.Applied = append(report.Applied, fmt.Sprintf("bearers that follow: %d", effect.Changed))
+		changed := fmt.Sprintf("running bearers that are changed to match: %d", effect.Changed)
+		report.Applied = append(report.Applied, changed)
 	}
 	if effect.Ending > 0 {
 		warnings = append(warnings, fmt.Sprintf("some bearers (%d) are left without a target or a user plane; "+

@@ -125,7 +125,7 @@ func TestACoreComesAndGoesByReload(t *testing.T) {
 	core := func(name, kind string) string {
 		return fmt.Sprintf("[%s, {name: %s, type: %s, url: %q}]", tunnel, name, kind, g.URL)
 	}
-	check.Contains(t, r.reloaded("targets", core("core", "mb-smf")), "targets[core]: added", "sbi.listen: added", "bearers that follow: 1")
+	check.Contains(t, r.reloaded("targets", core("core", "mb-smf")), "targets[core]: added", "sbi.listen: added", "running bearers that are changed to match: 1")
 	check.Equal(t, "the event", as.event(), mb2.EventActivated)
 	r.heard(g, b.Address, lab.Announced())
 
