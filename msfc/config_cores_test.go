@@ -14,7 +14,7 @@ const withCore = minimalFile + "areas: {sai: 1, tacs: 1}\ntargets: [{name: a, "
 
 func TestMistakesAboutCores(t *testing.T) {
 	const smf = `type: mb-smf, url: "http://192.0.2.3"`
-	for _, test := range []configCase{
+	cases := []configCase{
 		{`type: mb-smf}]`, `missing key "url"`},
 		{`type: mb-smf, url: "192.0.2.3:7777"}]`, "is not a URL"},
 		{`type: mb-smf, url: "http://a:b@c"}]`, "user name or password"},
@@ -33,7 +33,8 @@ func TestMistakesAboutCores(t *testing.T) {
 		{smf + "}]\nsbi: {listen: '0.0.0.0:9870'}", "add sbi.url"},
 		{smf + "}]\nsbi: {url: 'http://msf.example.net:9870'}", `missing key "listen"`},
 		{smf + "}]\nnrf: {url: 'http://c', instance_id: first}", "not a UUID"},
-	} {
+	}
+	for _, test := range cases {
 		_, err := parse(withCore + test.yaml)
 		check.Contains(t, fmt.Sprint(err), test.want)
 	}
@@ -57,6 +58,7 @@ func TestAnAreaFileReadsLikeInlineRows(t *testing.T) {
 	inline := check.Must(parse(minimalFile + `areas: [{sai: 1, tacs: ["000001", "0000A0"]}, ` +
 		`{sai: 2, tacs: "000002", nr_cells: [00000000B, 00000000C], fsas: "000007", ecgis: "0000101"}]`))
 	check.Equal(t, "the table", c.rules.Areas, inline.rules.Areas)
+
 	tai := func(tac uint32) area.TAI { return area.TAI{PLMN: c.rules.Local.PLMN, TAC: tac} }
 	everywhere := check.Must(c.rules.Areas.Resolve(area.Area{SAIs: []uint16{area.Everywhere}}))
 	check.Equal(t, "all of it", everywhere.Coverage(nil), area.Coverage{
@@ -67,6 +69,7 @@ func TestAnAreaFileReadsLikeInlineRows(t *testing.T) {
 
 	_, err := load("sai,MCC,MNC,tac\n1,262,1,1\u00a0234\n")
 	check.Contains(t, fmt.Sprint(err), `"MCC"; did you mean "plmn"?`, "is not a number")
+
 	_, err = load("sai,tacs,nr_cells\n1,1 2,3\n")
 	table := filepath.Join(dir, "areas.csv")
 	check.Contains(t, fmt.Sprint(err), "msfc.yaml:8: areas_file: "+table+":2: nr_cells: NR cells need the one TAC")

@@ -19,12 +19,15 @@ const (
 
 func TestGatewayTargets(t *testing.T) {
 	c := check.Must(parse(withGateway + "}]"))
-	check.Equal(t, "FEC and ROHC", []bool{c.rules.Targets[0].FEC, c.rules.Targets[0].ROHC}, []bool{true, true})
-	for instant, want := range map[string]time.Duration{
+	check.Equal(t, "FEC", c.rules.Targets[0].FEC, true)
+	check.Equal(t, "ROHC", c.rules.Targets[0].ROHC, true)
+
+	references := map[string]time.Duration{
 		"1980-01-05T23:59:42Z":      582 * time.Second,
 		"1900-01-01T00:00:01.5Z":    1500 * time.Millisecond,
 		"2027-01-01T05:45:00+05:45": 0,
-	} {
+	}
+	for instant, want := range references {
 		c := check.Must(parse(withGateway + ", sync: {sequence: 320ms, delay: 0s, reference: " + instant + "}}]"))
 		framing := c.rules.Targets[0].Exit.SYNC
 		check.Equal(t, instant, framing, processing.SYNC{Sequence: 320 * time.Millisecond, Reference: want})
@@ -33,7 +36,7 @@ func TestGatewayTargets(t *testing.T) {
 
 func TestMistakesAboutGateways(t *testing.T) {
 	const core = `}, {name: core, type: mb-smf, url: "http://192.0.2.3"`
-	for _, test := range []configCase{
+	cases := []configCase{
 		{", sync: {sequence: 25ms}}]", "not a multiple of 10ms"},
 		{", sync: {sequence: 70ms}}]", "does not divide"},
 		{", sync: {reference: 1980-01-06}}]", "not an instant with a zone"},
@@ -52,7 +55,8 @@ func TestMistakesAboutGateways(t *testing.T) {
 			"puts SAI 2-3 on LTE, but no mbms-gw",
 		},
 		{core + "}]\nareas: [{sai: 1, tacs: 1}, {sai: 2, network: 5g}]", "puts SAI 2 on 5G"},
-	} {
+	}
+	for _, test := range cases {
 		_, err := parse(withGateway + test.yaml)
 		check.Contains(t, fmt.Sprint(err), test.want)
 	}

@@ -27,12 +27,13 @@ func TestTheExampleOfACluster(t *testing.T) {
 
 func TestEndpointsAsPeopleWriteThem(t *testing.T) {
 	tls := ", tls: " + pki.NewAuthority().Write(t.TempDir(), "client").YAML()
-	for text, want := range map[string]string{
+	urls := map[string]string{
 		"192.0.2.31":                    "http://192.0.2.31:2379",
 		"192.0.2.31" + tls:              "https://192.0.2.31:2379",
 		"'HTTPS://Etcd.Example.NET:1/'": "https://etcd.example.net:1",
 		"'[2001:db8::31]'":              "http://[2001:db8::31]:2379",
-	} {
+	}
+	for text, want := range urls {
 		c := check.Must(parse(minimalFile + "state: {etcd: {endpoints: " + text + "}}"))
 		check.Equal(t, text, c.etcd.Endpoints, []string{want})
 	}
@@ -40,7 +41,7 @@ func TestEndpointsAsPeopleWriteThem(t *testing.T) {
 
 func TestMistakesInACluster(t *testing.T) {
 	tls := pki.NewAuthority().Write(t.TempDir(), "client").YAML()
-	for _, test := range []configCase{
+	cases := []configCase{
 		{"state: {etcd: {prefix: /a}}", `missing key "endpoints"`},
 		{"state: {etcd: {endpoints: 'ftp://a'}}", "want a client URL"},
 		{"state: {etcd: {endpoints: 'http://a/v3'}}", "want a client URL"},
@@ -58,7 +59,8 @@ func TestMistakesInACluster(t *testing.T) {
 		{"state: {etcd: {endpoints: a, standby: proxy}}", "is not one of"},
 		{"pfcp: {spare_after: 1m}", "must be longer than pfcp.spare_after"},
 		{"pfcp: {listen: '127.0.0.1:8805', user_planes: [{sais: [1]}]}", `missing key "address"`},
-	} {
+	}
+	for _, test := range cases {
 		_, err := parse(minimalFile + test.yaml)
 		check.Contains(t, fmt.Sprint(err), test.want, "msfc.yaml:8")
 		check.Equal(t, "the password is repeated", strings.Contains(fmt.Sprint(err), "hunter2"), false)

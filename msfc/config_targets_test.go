@@ -12,7 +12,7 @@ func TestTheSourceOfATarget(t *testing.T) {
 	const tunnel = "type: tunnel, address: '198.51.100.2:6000'"
 	const core = "type: mb-smf, url: 'http://core.example.net'"
 	const gateway = "type: mbms-gw, address: 'tcp://198.51.100.4', host: gw.example.net, mmes: 198.51.100.5"
-	for _, test := range []configCase{
+	cases := []configCase{
 		{tunnel + ", source: 10.44.0.5", "leaves from 10.44.0.5"},
 		{core + ", source: 10.44.0.5", "leaves from 10.44.0.5"},
 		{gateway + ", source: '2001:db8::5'", "leaves from 2001:db8::5"},
@@ -22,7 +22,8 @@ func TestTheSourceOfATarget(t *testing.T) {
 		{core + ", source: 'fe80::5'", "targets[0].source: fe80::5 is link-local"},
 		{"type: multicast, interface: n6, source: 10.44.0.5", "targets[0].source: is for tunnels"},
 		{core + ", delivery: multicast, interface: n6, source: 10.44.0.5", "targets[0].source: is for tunnels"},
-	} {
+	}
+	for _, test := range cases {
 		c, err := parse(minimalFile + "areas: [{sai: 1, tacs: 1}]\ntargets: [{name: a, " + test.yaml + "}]\n")
 		got := fmt.Sprint(err)
 		if err == nil {

@@ -63,7 +63,7 @@ func TestNetworksUnderAnotherTitleAreNotSkipped(t *testing.T) {
 }
 
 func TestMistakes(t *testing.T) {
-	for _, test := range []configCase{
+	cases := []configCase{
 		{"    - {host: as1.EXAMPLE.net, from: 192.0.2.9}", "as1.example.net is already given on line 7"},
 		{"    - {host: msfc.example.net, from: 192.0.2.9}", "own origin_host"},
 		{"    - {host: b}", "cannot be reached"},
@@ -91,7 +91,8 @@ func TestMistakes(t *testing.T) {
 		{"targets: [{name: a, type: tunel, address: x}]", `"tunel" is not one of`},
 		{"targets: [{name: a, type: multicast, interface: e, addresses: keep}]", `"keep" is not one of: mapped`},
 		{"areas: [{sai: 1}]\ntargets: [{name: a, type: multicast, interface: e, sais: 2}]", "SAI 2 is not in areas"},
-	} {
+	}
+	for _, test := range cases {
 		_, err := parse(minimalFile + test.yaml)
 		if err == nil {
 			t.Fatalf("accepted: %s", test.yaml)

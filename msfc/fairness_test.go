@@ -19,6 +19,9 @@ const relayedPeers = `    - {host: agent.example.net, from: 192.0.2.0/24, agent:
     - {host: modest.example.net, via: agent.example.net, media_from: 192.0.2.0/24}
 `
 
+// highestPriority is the highest DRMP (RFC 7944).
+const highestPriority = 0
+
 // relayedAS is an AS behind the agent.
 type relayedAS struct {
 	*rig
@@ -27,68 +30,75 @@ type relayedAS struct {
 }
 
 // connectRelayedServers returns two servers that share one connection.
-func (b *rig) connectRelayedServers() (greedy, modest relayedAS) {
+func (r *rig) connectRelayedServers() (greedy, modest relayedAS) {
 	local := func(name string) *diameter.Local {
 		identity := diameter.Identity{Host: name + ".example.net", Realm: "example.net"}
 		return diameter.NewLocal(identity, mb2.ApplicationID, 0)
 	}
 	settings := &diameter.Settings{Local: local("agent"), MaxMessage: diameter.MaxLength, Watchdog: time.Hour}
 	settings.Handle = func(conn *diameter.Conn, m *diameter.Message) { conn.Answer(m, nil, nil) }
-	conn := check.Must(diameter.Initiate(b.Context(), check.Must(b.listener.Dial()), settings))
-	b.running.Go(func() { _ = conn.Serve() }) // It ends with the gateway.
-	return relayedAS{b, conn, local("greedy")}, relayedAS{b, conn, local("modest")}
+	transport := check.Must(r.listener.Dial())
+	conn := check.Must(diameter.Initiate(r.Context(), transport, settings))
+	r.running.Go(func() { _ = conn.Serve() }) // It ends with the gateway.
+
+	greedy = relayedAS{rig: r, conn: conn, local: local("greedy")}
+	modest = relayedAS{rig: r, conn: conn, local: local("modest")}
+	return greedy, modest
 }
 
-func (n relayedAS) message(priority uint8, r mb2.Request) *diameter.Message {
-	body := check.Must(r.MarshalBinary())
-	return n.local.Request(mb2.CommandAction, diameter.Identity{Realm: "example.net"}, priority, body)
+func (s relayedAS) message(priority uint8, request mb2.Request) *diameter.Message {
+	body := check.Must(request.MarshalBinary())
+	return s.local.Request(mb2.CommandAction, diameter.Identity{Realm: "example.net"}, priority, body)
 }
 
 // post sends a request, and does not wait for its answer.
-func (n relayedAS) post(priority uint8, items ...mb2.BearerRequest) {
-	ctx, cancel := context.WithCancel(n.Context())
+func (s relayedAS) post(priority uint8, items ...mb2.BearerRequest) {
+	ctx, cancel := context.WithCancel(s.Context())
 	cancel()
-	_, _ = n.conn.Request(ctx, n.message(priority, mb2.Request{Bearers: items})) // It only stops waiting.
+	_, _ = s.conn.Request(ctx, s.message(priority, mb2.Request{Bearers: items})) // It only stops waiting.
 }
 
-// succeeds sends a request, all of which must succeed within a limit.
-func (n relayedAS) succeeds(what string, limit time.Duration, priority uint8, r mb2.Request) (answer mb2.Answer) {
-	n.Helper()
+// mustSucceed sends a request, all of which must succeed within a limit.
+func (s relayedAS) mustSucceed(what string, limit time.Duration, priority uint8, request mb2.Request) mb2.Answer {
+	s.Helper()
 	began := time.Now()
-	m := check.Must(n.conn.Request(n.Context(), n.message(priority, r)))
+	m := check.Must(s.conn.Request(s.Context(), s.message(priority, request)))
 	if _, err := m.Result(); err != nil {
-		n.Fatalf("%s, after %s: %v", what, time.Since(began), err)
+		s.Fatalf("%s, after %s: %v", what, time.Since(began), err)
 	}
-	n.within(what, time.Since(began), limit)
-	check.OK(n, answer.UnmarshalBinary(m.Body))
+	s.checkWithin(what, time.Since(began), limit)
+
+	var answer mb2.Answer
+	check.OK(s, answer.UnmarshalBinary(m.Body))
 	for _, response := range answer.Bearers {
-		check.Equal(n, what, response.Result, mb2.BearerSuccess)
+		check.Equal(s, what, response.Result, mb2.BearerSuccess)
 	}
-	if r.Allocation != nil {
-		check.Equal(n, what, answer.Allocation.Result, mb2.AllocationSuccess)
+	if request.Allocation != nil {
+		check.Equal(s, what, answer.Allocation.Result, mb2.AllocationSuccess)
 	}
 	return answer
 }
 
-func (n relayedAS) starts(count int) (bearers []mb2.BearerResponse) {
-	for items := range slices.Chunk(slices.Repeat([]mb2.BearerRequest{voice(1)}, count), mb2.MaxBearerRequests) {
-		answer := n.succeeds("the starts", time.Minute, diameter.DefaultPriority, mb2.Request{Bearers: items})
+func (s relayedAS) startBearers(count int) (bearers []mb2.BearerResponse) {
+	starts := slices.Repeat([]mb2.BearerRequest{voice(1)}, count)
+	for items := range slices.Chunk(starts, mb2.MaxBearerRequests) {
+		answer := s.mustSucceed("the starts", time.Minute, diameter.DefaultPriority, mb2.Request{Bearers: items})
 		bearers = append(bearers, answer.Bearers...)
 	}
 	return bearers
 }
 
-func moveTo(b mb2.BearerResponse, sai uint16) mb2.BearerRequest {
-	return mb2.BearerRequest{Action: mb2.Update, TMGI: b.TMGI, Flow: b.Flow, SAIs: []uint16{sai}}
+func moveTo(started mb2.BearerResponse, sai uint16) mb2.BearerRequest {
+	return mb2.BearerRequest{Action: mb2.Update, TMGI: started.TMGI, Flow: started.Flow, SAIs: []uint16{sai}}
 }
 
-// refreshesAndStops sends two requests that need no network, and so must wait for none.
-func (n relayedAS) refreshesAndStops(b mb2.BearerResponse) {
-	n.Helper()
-	refresh := mb2.Request{Allocation: &mb2.Allocation{Refresh: []tmgimap.TMGI{b.TMGI}}}
-	n.succeeds("a refresh", 5*roundTrip, diameter.LowestPriority, refresh)
-	stop := mb2.Request{Bearers: []mb2.BearerRequest{{Action: mb2.Stop, TMGI: b.TMGI, Flow: b.Flow}}}
-	n.succeeds("a stop", 5*roundTrip, diameter.LowestPriority, stop)
+// refreshAndStop sends two requests that need no network, and so must wait for none.
+func (s relayedAS) refreshAndStop(started mb2.BearerResponse) {
+	s.Helper()
+	refresh := mb2.Request{Allocation: &mb2.Allocation{Refresh: []tmgimap.TMGI{started.TMGI}}}
+	s.mustSucceed("a refresh", 5*roundTrip, diameter.LowestPriority, refresh)
+	stop := mb2.Request{Bearers: []mb2.BearerRequest{{Action: mb2.Stop, TMGI: started.TMGI, Flow: started.Flow}}}
+	s.mustSucceed("a stop", 5*roundTrip, diameter.LowestPriority, stop)
 }
 
 // The network is slow, so that the flood holds all that it can get in the queue and at the target.
@@ -98,13 +108,14 @@ func TestAFloodOfModificationsHoldsUpNoOtherCall(t *testing.T) {
 		items    = 20
 		callTime = time.Second
 	)
-	for name, floodPriority := range map[string]uint8{"lowest DRMP": diameter.LowestPriority, "highest DRMP": 0} {
+	priorities := map[string]uint8{"lowest DRMP": diameter.LowestPriority, "highest DRMP": highestPriority}
+	for name, floodPriority := range priorities {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				b := newRig(t, "mbms-gw")
-				greedy, modest := b.connectRelayedServers()
-				bearers := greedy.starts(1 + requests)
-				b.networks["a"].behave(behaviour{delay: callTime})
+				r := newRig(t, "mbms-gw")
+				greedy, modest := r.connectRelayedServers()
+				bearers := greedy.startBearers(1 + requests)
+				r.networks["a"].setBehaviour(behaviour{delay: callTime})
 				for _, bearer := range bearers[1:] {
 					there := moveTo(bearer, 2)
 					back := moveTo(bearer, 1)
@@ -114,13 +125,13 @@ func TestAFloodOfModificationsHoldsUpNoOtherCall(t *testing.T) {
 				const limit = callTime + 10*roundTrip
 				call := mb2.Request{Bearers: []mb2.BearerRequest{voice(1)}}
 				for range 3 {
-					b.advance(callTime / 2)
-					modest.succeeds("another AS's call", limit, diameter.DefaultPriority, call)
+					r.advance(callTime / 2)
+					modest.mustSucceed("another AS's call", limit, diameter.DefaultPriority, call)
 				}
-				greedy.refreshesAndStops(bearers[0])
+				greedy.refreshAndStop(bearers[0])
 				if floodPriority == diameter.LowestPriority {
 					call.Bearers[0].QoS.Priority = 1
-					greedy.succeeds("its own emergency call", limit, diameter.DefaultPriority, call)
+					greedy.mustSucceed("its own emergency call", limit, diameter.DefaultPriority, call)
 				}
 			})
 		})
@@ -129,31 +140,31 @@ func TestAFloodOfModificationsHoldsUpNoOtherCall(t *testing.T) {
 
 func TestRequestsThatHangHoldUpNoRefreshAndNoStop(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newRig(t, "mbms-gw")
-		greedy, modest := b.connectRelayedServers()
-		own := greedy.starts(1)
-		others := modest.starts(1)
-		b.networks["a"].behave(silent)
+		r := newRig(t, "mbms-gw")
+		greedy, modest := r.connectRelayedServers()
+		own := greedy.startBearers(1)
+		others := modest.startBearers(1)
+		r.networks["a"].setBehaviour(silent)
 		for range 1500 {
-			greedy.post(0, voice(1))
+			greedy.post(highestPriority, voice(1))
 		}
-		b.advance(2 * time.Second)
-		greedy.refreshesAndStops(own[0])
-		modest.refreshesAndStops(others[0])
+		r.advance(2 * time.Second)
+		greedy.refreshAndStop(own[0])
+		modest.refreshAndStop(others[0])
 	})
 }
 
 func TestAStopAndARefreshOvertakeAModificationThatWaitsForASlot(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newRig(t, "mbms-gw")
-		as, _ := b.connectRelayedServers()
-		own := as.starts(1)[0]
-		b.networks["a"].behave(silent)
+		r := newRig(t, "mbms-gw")
+		as, _ := r.connectRelayedServers()
+		own := as.startBearers(1)[0]
+		r.networks["a"].setBehaviour(silent)
 		for range 3000 {
 			as.post(diameter.DefaultPriority, voice(1))
 		}
 		as.post(diameter.DefaultPriority, moveTo(own, 2))
-		b.advance(800 * time.Millisecond)
-		as.refreshesAndStops(own)
+		r.advance(800 * time.Millisecond)
+		as.refreshAndStop(own)
 	})
 }

@@ -15,8 +15,7 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-var silent = behaviour{delay: time.Hour}
-
+// typeNames lists the types of target, and those of them that have a driver.
 func typeNames() (all, signalled []string) {
 	c := check.Must(parse(minimalFile))
 	for i, t := range targetTypes() {
@@ -43,26 +42,27 @@ func TestOneTargetsFailureCostsOnlyItsOwnLegs(t *testing.T) {
 	}
 	for i, faulty := range signalled {
 		for j, fault := range faults {
-			healthy := all[(i+j)%len(all)]
-			t.Run(fmt.Sprintf("%s is %s beside %s", faulty, fault.name, healthy), func(t *testing.T) {
+			other := all[(i+j)%len(all)]
+			t.Run(fmt.Sprintf("%s is %s beside %s", faulty, fault.name, other), func(t *testing.T) {
 				synctest.Test(t, func(t *testing.T) {
-					b := newRig(t, faulty, healthy)
-					one := b.activate(1)
-					hundred := b.activate(100)
-					check.Equal(t, "bearers with both legs at the answer", b.withCopies(2), 101)
+					r := newRig(t, faulty, other)
+					timeOfOne := r.activate(1)
+					timeOfHundred := r.activate(100)
+					check.Equal(t, "bearers with both legs at the answer", r.bearersWithCopies(2), 101)
 
-					b.networks["a"].behave(fault.behaviour)
-					b.within("the first activation", b.activate(1), time.Second)
+					r.networks["a"].setBehaviour(fault.behaviour)
+					r.checkWithin("the first activation", r.activate(1), time.Second)
+
 					for range 20 {
-						b.within("a later activation", b.activate(1), one)
-						b.advance(time.Second)
+						r.checkWithin("a later activation", r.activate(1), timeOfOne)
+						r.advance(time.Second)
 					}
-					b.within("100 in one request", b.activate(100), hundred)
+					r.checkWithin("100 in one request", r.activate(100), timeOfHundred)
 
-					b.networks["a"].behave(behaviour{})
-					b.advance(2 * time.Minute)
-					check.Equal(t, "bearers with both legs in the end", b.withCopies(2), 222)
-					check.Equal(t, "bearer events", len(b.events), 0)
+					r.networks["a"].setBehaviour(healthy)
+					r.advance(2 * time.Minute)
+					check.Equal(t, "bearers with both legs in the end", r.bearersWithCopies(2), 222)
+					check.Equal(t, "bearer events", len(r.events), 0)
 				})
 			})
 		}
@@ -78,33 +78,33 @@ func TestATargetThatFlapsIsWaitedForOnlyOnce(t *testing.T) {
 	}
 }
 
-func checkFlapping(b *rig) {
+func checkFlapping(r *rig) {
 	// That is how long the first activation of each later outage may wait.
 	const shortGrace = 20 * time.Millisecond
-	usual := b.activate(1)
-	b.networks["a"].behave(silent)
-	b.within("the first activation", b.activate(1), time.Second)
+	usual := r.activate(1)
+	r.networks["a"].setBehaviour(silent)
+	r.checkWithin("the first activation", r.activate(1), time.Second)
 
 	for range 4 {
-		for _, now := range []behaviour{silent, {}} {
-			b.networks["a"].behave(now)
+		for _, now := range []behaviour{silent, healthy} {
+			r.networks["a"].setBehaviour(now)
 			var took time.Duration
 			for range 10 {
-				took += b.activate(1)
-				b.advance(time.Second)
+				took += r.activate(1)
+				r.advance(time.Second)
 			}
-			b.within("ten activations", took, 10*usual+shortGrace)
+			r.checkWithin("ten activations", took, 10*usual+shortGrace)
 		}
 	}
-	b.advance(2 * time.Minute)
-	check.Equal(b, "bearers with both legs in the end", b.withCopies(2), 82)
+	r.advance(2 * time.Minute)
+	check.Equal(r, "bearers with both legs in the end", r.bearersWithCopies(2), 82)
 }
 
 func TestTheFirstRequestOfAnOutageMayHoldAHundredBearers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newRig(t, "mb-smf", "tunnel")
-		b.networks["a"].behave(silent)
-		b.within("the request", b.activate(100), time.Second)
+		r := newRig(t, "mb-smf", "tunnel")
+		r.networks["a"].setBehaviour(silent)
+		r.checkWithin("the request", r.activate(100), time.Second)
 	})
 }
 
@@ -113,18 +113,18 @@ func TestWithNoOtherLegAnActivationWaitsForTheTimeoutAndLeavesNothing(t *testing
 	for _, kind := range signalled {
 		t.Run(kind, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				b := newRig(t, kind)
-				b.networks["a"].behave(behaviour{delay: 2 * time.Second})
-				check.Equal(t, "the wait for a slow network", b.activate(1).Round(time.Second), 2*time.Second)
+				r := newRig(t, kind)
+				r.networks["a"].setBehaviour(behaviour{delay: 2 * time.Second})
+				check.Equal(t, "the wait for a slow network", r.activate(1).Round(time.Second), 2*time.Second)
 
-				b.networks["a"].behave(silent)
-				responses, took := b.ask(voice(1))
+				r.networks["a"].setBehaviour(silent)
+				responses, took := r.request(voice(1))
 				check.Equal(t, "the result", responses[0].Result, mb2.BearerSystemError)
 				check.Equal(t, "the wait for a silent one", took.Round(time.Second), 3*time.Second)
 
-				b.networks["a"].behave(behaviour{})
-				b.advance(2 * time.Minute)
-				check.Equal(t, "TMGIs", b.rules.Census().TMGIs, 1)
+				r.networks["a"].setBehaviour(healthy)
+				r.advance(2 * time.Minute)
+				check.Equal(t, "TMGIs", r.rules.Census().TMGIs, 1)
 			})
 		})
 	}
@@ -133,50 +133,52 @@ func TestWithNoOtherLegAnActivationWaitsForTheTimeoutAndLeavesNothing(t *testing
 // They come by MB2, whose queue keeps the order of the requests for one TMGI.
 func TestOtherRequestsForATMGIDoNotWaitBehindOneThatHangs(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newRig(t, "mb-smf")
-		responses, _ := b.ask(voice(1))
+		r := newRig(t, "mb-smf")
+		responses, _ := r.request(voice(1))
 		first := responses[0]
-		b.networks["a"].behave(silent)
+		r.networks["a"].setBehaviour(silent)
 		second := voice(2)
 		second.TMGI = first.TMGI
 		var hanging sync.WaitGroup
 		defer hanging.Wait()
-		hanging.Go(func() { b.ask(second) })
-		b.advance(time.Second)
+		hanging.Go(func() { r.request(second) })
+		r.advance(time.Second)
 
 		began := time.Now()
-		_, err := b.as.Do(t.Context(), mb2.Request{Allocation: &mb2.Allocation{Refresh: []tmgimap.TMGI{first.TMGI}}})
+		refresh := mb2.Request{Allocation: &mb2.Allocation{Refresh: []tmgimap.TMGI{first.TMGI}}}
+		_, err := r.as.Do(t.Context(), refresh)
 		check.OK(t, err)
-		b.within("a refresh", time.Since(began), 2*roundTrip)
-		responses, took := b.ask(mb2.BearerRequest{Action: mb2.Stop, TMGI: first.TMGI, Flow: first.Flow})
+		r.checkWithin("a refresh", time.Since(began), 2*roundTrip)
+
+		responses, took := r.request(mb2.BearerRequest{Action: mb2.Stop, TMGI: first.TMGI, Flow: first.Flow})
 		check.Equal(t, "the stop", responses[0].Result, mb2.BearerSuccess)
-		b.within("the stop of another flow", took, 5*roundTrip)
-		check.Equal(t, "bearers with media", b.withCopies(1), 0)
+		r.checkWithin("the stop of another flow", took, 5*roundTrip)
+		check.Equal(t, "bearers with media", r.bearersWithCopies(1), 0)
 	})
 }
 
 func TestTheItemsOfARequestAreAdmittedInOrder(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newRig(t, "mb-smf", "tunnel")
-		responses, _ := b.ask(voice(1))
+		r := newRig(t, "mb-smf", "tunnel")
+		responses, _ := r.request(voice(1))
 		tmgi := responses[0].TMGI
 		flow := responses[0].Flow
-		on := func(r mb2.BearerRequest) mb2.BearerRequest {
-			r.TMGI = tmgi
-			return r
+		onTMGI := func(request mb2.BearerRequest) mb2.BearerRequest {
+			request.TMGI = tmgi
+			return request
 		}
-		responses, _ = b.ask(
-			on(mb2.BearerRequest{Action: mb2.Update, Flow: flow, SAIs: []uint16{2}}),
-			on(voice(1)), // The area is free by now.
-			on(voice(1)),
-			on(mb2.BearerRequest{Action: mb2.Stop, Flow: flow}),
-			on(voice(2)),
+		responses, _ = r.request(
+			onTMGI(mb2.BearerRequest{Action: mb2.Update, Flow: flow, SAIs: []uint16{2}}),
+			onTMGI(voice(1)), // The area is free by now.
+			onTMGI(voice(1)),
+			onTMGI(mb2.BearerRequest{Action: mb2.Stop, Flow: flow}),
+			onTMGI(voice(2)),
 			voice(1),
 			voice(1),
 		)
 		var results []mb2.BearerResult
-		for _, r := range responses {
-			results = append(results, r.Result)
+		for _, response := range responses {
+			results = append(results, response.Result)
 		}
 		const success = mb2.BearerSuccess
 		want := []mb2.BearerResult{success, success, mb2.BearerOverlappingArea, success, success, success, success}
@@ -187,51 +189,52 @@ func TestTheItemsOfARequestAreAdmittedInOrder(t *testing.T) {
 
 func TestTheASIsNotifiedWhenALateLegBeginsToCompress(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newRig(t, "mbms-gw", "tunnel")
-		b.networks["a"].behave(behaviour{delay: 2 * time.Second})
+		r := newRig(t, "mbms-gw", "tunnel")
+		r.networks["a"].setBehaviour(behaviour{delay: 2 * time.Second})
+		const udpProfile = 2 // RFC 3095 section 8.
 		request := voice(1)
 		flows := []string{"permit out 17 from any to any"}
-		request.ROHC = []mb2.ROHCRequest{{Flows: flows, Profile: 2, FullHeaderPeriod: 1}}
-		responses, _ := b.ask(request)
+		request.ROHC = []mb2.ROHCRequest{{Flows: flows, Profile: udpProfile, FullHeaderPeriod: 1}}
+		responses, _ := r.request(request)
 		trying := []mb2.ProtocolResult{{Flows: flows, ROHC: mb2.ROHCTrying}}
 		check.Equal(t, "the first result", responses[0].Protocols, trying)
 
-		event := <-b.events
-		check.Equal(t, "bearers with both legs by then", b.withCopies(2), 1)
+		event := <-r.events
+		check.Equal(t, "bearers with both legs by then", r.bearersWithCopies(2), 1)
 		check.Equal(t, "the event", event, mb2.BearerEvent{
 			TMGI:      responses[0].TMGI,
 			Flow:      1,
 			Event:     mb2.EventUserPlane,
 			Protocols: []mb2.ProtocolResult{{Flows: flows, ROHC: mb2.ROHCSuccess}},
 		})
-		b.advance(time.Minute)
-		check.Equal(t, "further events", len(b.events), 0)
+		r.advance(time.Minute)
+		check.Equal(t, "further events", len(r.events), 0)
 	})
 }
 
 func TestAStopOfMSFCWaitsForASlowNetworkAndNotForOneThatIsDown(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newRig(t, "mb-smf", "nef", "tunnel")
-		b.networks["b"].behave(behaviour{delay: 4 * time.Second})
-		b.activate(1)
-		b.advance(time.Minute)
-		b.networks["a"].behave(behaviour{delay: 2 * time.Second})
-		b.activate(20)
+		r := newRig(t, "mb-smf", "nef", "tunnel")
+		r.networks["b"].setBehaviour(behaviour{delay: 4 * time.Second})
+		r.activate(1)
+		r.advance(time.Minute)
+		r.networks["a"].setBehaviour(behaviour{delay: 2 * time.Second})
+		r.activate(20)
 
 		began := time.Now()
-		b.stop()
-		b.within("the stop", time.Since(began), 2*time.Second)
-		legs := b.rules.Census().Legs
+		r.stop()
+		r.checkWithin("the stop", time.Since(began), 2*time.Second)
+		legs := r.rules.Census().Legs
 		check.Equal(t, "legs whose sessions are known", legs[bearer.LegCount{Target: "a", State: model.Up}], 21)
 	})
 }
 
 func TestACoreThatAnswersTooLateIsDown(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newRig(t, "mb-smf", "tunnel")
-		b.networks["a"].behave(behaviour{delay: 4 * time.Second})
-		b.activate(1)
-		b.advance(time.Minute)
-		check.Contains(t, b.rules.Targets()[0].Network.Status().Why, "it answered only after 4")
+		r := newRig(t, "mb-smf", "tunnel")
+		r.networks["a"].setBehaviour(behaviour{delay: 4 * time.Second})
+		r.activate(1)
+		r.advance(time.Minute)
+		check.Contains(t, r.rules.Targets()[0].Network.Status().Why, "it answered only after 4")
 	})
 }

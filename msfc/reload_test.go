@@ -20,7 +20,9 @@ func keysWithACore() []string {
 func TestEachLiveKeyExists(t *testing.T) {
 	for _, key := range keysWithACore() {
 		names := strings.Split(strings.TrimSuffix(key, ".*"), ".")
-		_, err := parse(strings.Join(names, ": {") + ": {}" + strings.Repeat("}", len(names)-1))
+		// The key a.b becomes the file "a: {b: {}}".
+		file := strings.Join(names, ": {") + ": {}" + strings.Repeat("}", len(names)-1)
+		_, err := parse(file)
 		if strings.Contains(fmt.Sprint(err), "unknown key") {
 			t.Errorf("%s: %v", key, err)
 		}
@@ -36,6 +38,7 @@ func TestWhatAReloadApplies(t *testing.T) {
 	write("a.csv", "sai,tac\n3,3")
 	write("c.yaml", file)
 	c := check.Must(LoadConfig(filepath.Join(dir, "c.yaml")))
+
 	write("a.csv", "sai,tac\n3,4")
 	ca.Write(dir, "sbi")
 	edits := strings.NewReplacer(

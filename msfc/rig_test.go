@@ -2,6 +2,7 @@ package msfc
 
 import (
 	"context"
+	"encoding/binary"
 	"fmt"
 	"log/slog"
 	"net"
@@ -32,13 +33,18 @@ import (
 // roundTrip is what a healthy network, user plane or disk takes.
 const roundTrip = time.Millisecond
 
-// behaviour is how a network treats each request. The zero value is healthy.
+// behaviour is how a network treats each request.
 type behaviour struct {
 	delay   time.Duration
 	refuses bool
 	// closed means that it takes no connection.
 	closed bool
 }
+
+var (
+	healthy = behaviour{}
+	silent  = behaviour{delay: time.Hour}
+)
 
 // network is one end of a signalled target, in memory.
 type network struct {
@@ -49,12 +55,12 @@ type network struct {
 	conns []net.Conn
 }
 
-func (n *network) behave(b behaviour) {
-	n.behaviour.Store(&b)
+func (n *network) setBehaviour(next behaviour) {
+	n.behaviour.Store(&next)
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	for _, conn := range n.conns {
-		if b.closed {
+		if next.closed {
 			_ = conn.Close() // It cannot fail.
 		}
 	}
@@ -94,75 +100,92 @@ type rig struct {
 
 // newRig starts a gateway with a target of each given type, whose names are a, b and so on.
 func newRig(t *testing.T, types ...string) *rig {
-	b := &rig{
+	r := &rig{
 		T:        t,
+		listener: memnet.Listen("msfc"),
 		networks: map[string]*network{},
 		events:   make(chan mb2.BearerEvent, 1000),
 		copies:   map[model.ID]int{},
 	}
-	t.Cleanup(b.running.Wait)
+	t.Cleanup(r.running.Wait)
+
 	file := minimalFile + relayedPeers + "sbi: {listen: off}\nareas: [{sai: 1, tacs: 1}, {sai: 2, tacs: 2}]\ntargets:\n"
 	for i, kind := range types {
 		name := string(rune('a' + i))
-		file += fmt.Sprintf("  - {name: %s, type: %s, %s}\n", name, kind, b.addNetwork(name, kind))
+		keys := r.addNetwork(name, kind)
+		file += fmt.Sprintf("  - {name: %s, type: %s, %s}\n", name, kind, keys)
 	}
-	c := check.Must(parse(file))
+	r.startGateway(check.Must(parse(file)))
+	r.connectAS()
+	r.advance(time.Second)
+	return r
+}
+
+// startGateway starts the parts of a leader. The rig itself is their store and their user plane.
+func (r *rig) startGateway(c *Config) {
 	log := slog.New(slog.DiscardHandler)
-	drivers := check.Must(openDrivers(t.Context(), c, target.Environment{Dial: b.dial, Log: log}))
-	notices := outbox.New(b, nil)
-	b.rules = bearer.New(bearer.Options{Settings: drivers.attach(c.rules), Outbox: notices, UserPlane: b, Log: log})
-	drivers.start(b.rules.Reports())
+	drivers := check.Must(openDrivers(r.Context(), c, target.Environment{Dial: r.dial, Log: log}))
+	notices := outbox.New(r, nil)
+	r.rules = bearer.New(bearer.Options{Settings: drivers.attach(c.rules), Outbox: notices, UserPlane: r, Log: log})
+	drivers.start(r.rules.Reports())
+
 	c.mb2.Log = log
 	server := mb2server.New(c.mb2)
-	listener := memnet.Listen("msfc")
-	b.listener = listener
-	peers := mb2server.NewPeers(nil, b.rules, notices, log)
 	resign := server.Lead(&mb2server.Term{
-		Rules:   b.rules,
+		Rules:   r.rules,
 		Outbox:  notices,
-		Peers:   peers,
+		Peers:   mb2server.NewPeers(nil, r.rules, notices, log),
 		Confirm: func(context.Context) error { return nil },
 	})
-	b.running.Go(func() { server.Run(t.Context(), []net.Listener{listener}) })
-	ctx, cancel := context.WithCancel(t.Context())
+	r.running.Go(func() { server.Run(r.Context(), []net.Listener{r.listener}) })
+
+	ctx, cancel := context.WithCancel(r.Context())
 	stopped := make(chan struct{})
-	b.stop = func() {
+	r.stop = func() {
 		cancel()
 		<-stopped
 	}
-	b.running.Go(func() {
+	r.running.Go(func() {
 		defer close(stopped)
-		b.rules.Run(ctx)
+		r.rules.Run(ctx)
 		resign()
 		drivers.close()
 	})
-	b.as = check.Close(t, check.Must(mb2.NewClient(t.Context(), check.Must(listener.Dial()), mb2.ClientOptions{
-		Host: "as1.example.net", Realm: "example.net", Notify: func(n mb2.Notification) {
-			for _, event := range n.Events {
-				b.events <- event
+}
+
+func (r *rig) connectAS() {
+	options := mb2.ClientOptions{
+		Host:  "as1.example.net",
+		Realm: "example.net",
+		Notify: func(notification mb2.Notification) {
+			for _, event := range notification.Events {
+				r.events <- event
 			}
 		},
-	})))
-	b.advance(time.Second)
-	return b
+	}
+	conn := check.Must(r.listener.Dial())
+	r.as = check.Must(mb2.NewClient(r.Context(), conn, options))
+	check.Close(r, r.as)
 }
 
 // addNetwork starts the far end of a target, and returns the target's keys.
-func (b *rig) addNetwork(name, kind string) (keys string) {
+func (r *rig) addNetwork(name, kind string) (keys string) {
 	switch kind {
 	case "tunnel":
 		return "address: '198.51.100.2:6000', rohc: false"
 	case "multicast":
 		return "interface: n6"
 	}
-	n := &network{listener: check.Close(b, memnet.Listen(name))}
-	n.behave(behaviour{})
-	b.networks[name] = n
+	n := &network{listener: check.Close(r, memnet.Listen(name))}
+	n.setBehaviour(healthy)
+	r.networks[name] = n
 	if kind == "mbms-gw" {
-		b.running.Go(func() { b.serveSGmb(name, n) })
+		r.running.Go(func() { r.serveSGmb(name, n) })
 		return fmt.Sprintf("address: 'tcp://%s', host: %[1]s, mmes: 198.51.100.5", name)
 	}
-	core := check.Close(b, standin.NewCore(standin.Options{Silent: true, Quirks: standin.Quirks{ForeignTMGIs: true}}))
+
+	options := standin.Options{Silent: true, Quirks: standin.Quirks{ForeignTMGIs: true}}
+	core := check.Close(r, standin.NewCore(options))
 	core.Inject(func(string) standin.Fault {
 		now := n.behaviour.Load()
 		if now.refuses {
@@ -175,63 +198,90 @@ func (b *rig) addNetwork(name, kind string) (keys string) {
 }
 
 // serveSGmb is an MBMS-GW that keeps nothing.
-func (b *rig) serveSGmb(name string, n *network) {
+func (r *rig) serveSGmb(name string, n *network) {
 	for {
 		conn, err := n.listener.Accept()
 		if err != nil {
 			return
 		}
-		b.running.Go(func() { b.serveSGmbConnection(name, n, conn) })
+		r.running.Go(func() { r.serveSGmbConnection(name, n, conn) })
 	}
 }
 
-func (b *rig) serveSGmbConnection(name string, n *network, conn net.Conn) {
+func (r *rig) serveSGmbConnection(name string, n *network, conn net.Conn) {
 	defer conn.Close()
 	for {
 		m, err := wire.Read(conn)
 		if err != nil {
 			return
 		}
-		b.running.Go(func() { b.answerSGmb(name, n, conn, m) })
+		r.running.Go(func() { r.answerSGmb(name, n, conn, m) })
 	}
 }
 
-func (b *rig) answerSGmb(name string, n *network, conn net.Conn, m wire.Message) {
-	const (
-		capabilitiesExchange = 257
-		reAuth               = 258
-		success              = 2001
-		unableToComply       = 5012
-	)
+// Diameter's numbers, from RFC 6733 and, for the AVPs from 900 on, TS 29.061.
+const (
+	commandCapabilitiesExchange = 257
+	commandReAuth               = 258
+
+	avpAuthApplicationID           = 258
+	avpVendorSpecificApplicationID = 260
+	avpVendorID                    = 266
+	avpResultCode                  = 268
+	avpMBMSGGSNAddress             = 916
+	avpMBMSGWUDPPort               = 927
+	avpRestartCounter              = 932
+	flagVendorSpecific             = 0x80
+
+	resultSuccess        = 2001
+	resultUnableToComply = 5012
+)
+
+func capabilitiesAnswer(host string, request wire.Message) wire.Message {
+	resultCode := wire.Base(avpResultCode, wire.Number(resultSuccess))
+	vendor := wire.Base(avpVendorID, wire.Number(wire.Vendor))
+	sgmb := wire.Base(avpAuthApplicationID, wire.Number(standin.SGmb))
+	application := wire.Base(avpVendorSpecificApplicationID, vendor, sgmb)
+
+	answer := request
+	answer.Flags = 0
+	answer.AVPs = slices.Concat(resultCode, wire.Capabilities(host), application)
+	return answer
+}
+
+// successAnswer says that the MBMS-GW takes media at 198.51.100.4:5000.
+func successAnswer(host string, request wire.Message) wire.Message {
+	address := wire.Own(avpMBMSGGSNAddress, []byte{198, 51, 100, 4})
+	port := wire.AVP(avpMBMSGWUDPPort, flagVendorSpecific, binary.BigEndian.AppendUint16(nil, 5000))
+	restartCounter := wire.Own(avpRestartCounter, wire.Number(1))
+	return request.Answer(host, resultSuccess, address, port, restartCounter)
+}
+
+func (r *rig) answerSGmb(name string, n *network, conn net.Conn, request wire.Message) {
 	now := n.behaviour.Load()
-	mediaAddress := wire.Own(916, []byte{198, 51, 100, 4})
-	mediaPort := wire.AVP(927, 0x80, []byte{0x13, 0x88})
-	restartCounter := wire.Own(932, wire.Number(1))
-	answer := m.Answer(name, success, mediaAddress, mediaPort, restartCounter)
+	var answer wire.Message
 	switch {
-	case m.Command == capabilitiesExchange:
-		vendor := wire.Base(266, wire.Number(wire.Vendor))
-		application := wire.Base(260, vendor, wire.Base(258, wire.Number(standin.SGmb)))
-		resultCode := wire.Base(268, wire.Number(success))
-		answer = m
-		answer.Flags = 0
-		answer.AVPs = slices.Concat(resultCode, wire.Capabilities(name), application)
-	case m.Command == reAuth && now.refuses:
-		answer = m.Answer(name, unableToComply)
+	case request.Command == commandCapabilitiesExchange:
+		answer = capabilitiesAnswer(name, request)
+	case request.Command == commandReAuth && now.refuses:
+		answer = request.Answer(name, resultUnableToComply)
+	default:
+		answer = successAnswer(name, request)
 	}
+
 	select {
 	case <-time.After(roundTrip + now.delay):
-	case <-b.Context().Done():
+	case <-r.Context().Done():
 	}
 	_, _ = conn.Write(answer.Bytes()) // The gateway may have hung up.
 }
 
-func (b *rig) dial(ctx context.Context, _, address string) (net.Conn, error) {
+func (r *rig) dial(ctx context.Context, _, address string) (net.Conn, error) {
 	name, _, _ := strings.Cut(address, ":")
-	return b.networks[name].dial(ctx)
+	return r.networks[name].dial(ctx)
 }
 
-func (b *rig) Commit(model.Change) error {
+func (r *rig) Commit(model.Change) error {
 	time.Sleep(roundTrip)
 	return nil
 }
@@ -240,25 +290,25 @@ func (*rig) Pick(context.Context, area.Extent) (string, error)      { return "no
 func (*rig) Has(string) bool                                        { return true }
 func (*rig) Faults(context.Context, model.Bearer) ([]string, error) { return nil, nil }
 
-func (b *rig) Apply(_ context.Context, given model.Bearer) (netip.AddrPort, error) {
+func (r *rig) Apply(_ context.Context, given model.Bearer) (netip.AddrPort, error) {
 	time.Sleep(roundTrip)
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.copies[given.ID] = len(given.Copies())
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.copies[given.ID] = len(given.Copies())
 	return netip.MustParseAddrPort("192.0.2.1:20000"), nil
 }
 
-func (b *rig) Remove(_ context.Context, given model.Bearer) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	delete(b.copies, given.ID)
+func (r *rig) Remove(_ context.Context, given model.Bearer) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.copies, given.ID)
 }
 
-// withCopies counts the bearers of which the user plane makes so many copies.
-func (b *rig) withCopies(copies int) (bearers int) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for _, n := range b.copies {
+// bearersWithCopies counts the bearers of which the user plane makes so many copies.
+func (r *rig) bearersWithCopies(copies int) (bearers int) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, n := range r.copies {
 		if n == copies {
 			bearers++
 		}
@@ -266,38 +316,39 @@ func (b *rig) withCopies(copies int) (bearers int) {
 	return bearers
 }
 
-func (b *rig) advance(d time.Duration) {
+func (r *rig) advance(d time.Duration) {
 	time.Sleep(d)
 	synctest.Wait()
 }
 
 func voice(sais ...uint16) mb2.BearerRequest {
-	qos := &mb2.QoS{QCI: 65, GuaranteedBitrate: 64000, MaxBitrate: 64000, Priority: 5}
+	const pushToTalkQCI = 65
+	qos := &mb2.QoS{QCI: pushToTalkQCI, GuaranteedBitrate: 64000, MaxBitrate: 64000, Priority: 5}
 	return mb2.BearerRequest{Action: mb2.Start, SAIs: sais, QoS: qos}
 }
 
-// ask sends one message, and returns the responses with the time that they took.
-func (b *rig) ask(items ...mb2.BearerRequest) ([]mb2.BearerResponse, time.Duration) {
-	b.Helper()
+// request sends one message, and returns the responses with the time that they took.
+func (r *rig) request(items ...mb2.BearerRequest) ([]mb2.BearerResponse, time.Duration) {
+	r.Helper()
 	began := time.Now()
-	answer, err := b.as.Do(b.Context(), mb2.Request{Bearers: items})
-	check.OK(b, err)
+	answer, err := r.as.Do(r.Context(), mb2.Request{Bearers: items})
+	check.OK(r, err)
 	return answer.Bearers, time.Since(began)
 }
 
 // activate starts n bearers in one message, and returns the time that this took.
-func (b *rig) activate(n int) time.Duration {
-	b.Helper()
-	responses, took := b.ask(slices.Repeat([]mb2.BearerRequest{voice(1)}, n)...)
-	for _, r := range responses {
-		check.Equal(b, "the result", r.Result, mb2.BearerSuccess)
+func (r *rig) activate(n int) time.Duration {
+	r.Helper()
+	responses, took := r.request(slices.Repeat([]mb2.BearerRequest{voice(1)}, n)...)
+	for _, response := range responses {
+		check.Equal(r, "the result", response.Result, mb2.BearerSuccess)
 	}
 	return took
 }
 
-func (b *rig) within(what string, took, limit time.Duration) {
-	b.Helper()
+func (r *rig) checkWithin(what string, took, limit time.Duration) {
+	r.Helper()
 	if took > limit {
-		b.Fatalf("%s took %s, and the limit is %s", what, took, limit)
+		r.Fatalf("%s took %s, and the limit is %s", what, took, limit)
 	}
 }

@@ -34,6 +34,8 @@ func warningCases(t *testing.T) []warningCase {
 	const twin = "  - {name: c, type: mb-smf, url: 'http://core.example.net', sais: 2"
 	const dependent = ", location_dependent: true}\n"
 	plainOAuth2 := fmt.Sprintf("oauth2: {url: 'http://192.0.2.7/t', client_id: c, client_secret_file: %q}", own.Key)
+	_, targetList, _ := strings.Cut(fileWithoutWarnings, "targets")
+
 	return []warningCase{
 		{"", "", ""},
 		{
@@ -53,7 +55,7 @@ func warningCases(t *testing.T) []warningCase {
 		{"sais: 2}", "sais: [1, 2], source: 198.51.100.1}", ""},
 		{"sais: 2}", "sais: 2, source: 127.0.0.1}", "12: targets[1].source: is a loopback address"},
 		{"tacs: 2}]", "tacs: 2}, {sai: 7}, {sai: 8}]", "10: targets: none serves SAI 7-8"},
-		{"targets" + strings.SplitN(fileWithoutWarnings, "targets", 2)[1], "", "1: targets: there is none"},
+		{"targets" + targetList, "", "1: targets: there is none"},
 		{", user_planes: '127.0.0.2:8805'", "", "8: pfcp.user_planes: there is none"},
 		{"127.0.0.2", "192.0.2.2", "8: pfcp.user_planes: cannot be reached"},
 		{peer, "from: 0.0.0.0/0, media_from: 192.0.2.9}", "7: diameter.peers[0].from: lets any host speak"},
@@ -119,6 +121,7 @@ func TestTwoListenersOnOnePort(t *testing.T) {
 
 func TestTheExamplesHaveNoWarning(t *testing.T) {
 	for _, name := range []string{"msfc.yaml", "msfc-core.yaml", "msfc-lte.yaml"} {
-		check.Equal(t, name, check.Must(LoadConfig(filepath.Join(need.Root(), "deploy", name))).Warnings(), nil)
+		c := check.Must(LoadConfig(filepath.Join(need.Root(), "deploy", name)))
+		check.Equal(t, name, c.Warnings(), nil)
 	}
 }

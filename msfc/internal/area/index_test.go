@@ -38,8 +38,11 @@ func randomArea(random *rand.Rand) (a Area) {
 			a.SAIs = append(a.SAIs, uint16(random.IntN(7)))
 		}
 		for range random.IntN(3) {
-			// Some lie in other blocks, at the same bits.
-			a.Cells = append(a.Cells, Cell{plmn, 30 + random.Uint32N(4) + 64*(random.Uint32N(5)/4)})
+			id := 30 + random.Uint32N(4)
+			if random.Uint32N(5) == 4 {
+				id += 64 // Some lie in the next block, at the same bits.
+			}
+			a.Cells = append(a.Cells, Cell{PLMN: plmn, ID: id})
 		}
 	}
 	return a
@@ -55,7 +58,7 @@ func TestTheIndexAgreesWithTheDefinitionAsAreasAndTablesChange(t *testing.T) {
 	var index Index
 	outcomes := map[bool]int{}
 	for step := range 5000 {
-		table := tables[step/100%2]
+		table := tables[step/100%len(tables)]
 		areas[random.IntN(len(areas))] = randomArea(random)
 		index.Set(table, areas)
 		asked := randomArea(random)
@@ -72,6 +75,7 @@ func TestTheIndexAgreesWithTheDefinitionAsAreasAndTablesChange(t *testing.T) {
 		}
 	}
 	check.Equal(t, "both outcomes are common", min(outcomes[true], outcomes[false]) > 5000, true)
+
 	index.Set(tables[1], nil)
 	check.Equal(t, "blocks left", len(index.byBlock), 0)
 }

@@ -1,6 +1,7 @@
 package area
 
 import (
+	"math"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -15,48 +16,95 @@ func TestShares(t *testing.T) {
 		{SAI: 3, Cells: cells(31), TAIs: []TAI{tai(3)}, Off: LTE},
 		{SAI: 4, Cells: cells(41)},
 	})
-	for name, c := range map[string]struct {
+	cases := map[string]struct {
 		table   Table
 		area    Area
 		limit   []uint16
 		lte, nr Share
 	}{
-		"by network":                 {moving, sais(3, 2, 1, 4), nil, "1-2,4", "2-3"},
-		"and by the target's limit":  {moving, sais(1, 2, 3), []uint16{1, 3}, "1", "3"},
-		"everywhere":                 {moving, sais(Everywhere), nil, "1-2,4", "2-3"},
-		"everywhere, with none off":  {city(), sais(Everywhere), nil, Whole, Whole},
-		"cells":                      {moving, Area{Cells: cells(31)}, nil, "", "3"},
-		"no table":                   {Table{}, sais(7, 9), []uint16{9}, "9", ""},
-		"no table, everywhere":       {Table{}, sais(Everywhere), []uint16{9, 8}, "8-9", ""},
-		"no table, cells":            {Table{}, Area{Cells: cells(1)}, nil, Whole, ""},
-		"no table, cells of no SAIs": {Table{}, Area{Cells: cells(1)}, []uint16{1}, "", ""},
-	} {
+		"by network": {
+			table: moving,
+			area:  sais(3, 2, 1, 4),
+			lte:   "1-2,4",
+			nr:    "2-3",
+		},
+		"and by the target's limit": {
+			table: moving,
+			area:  sais(1, 2, 3),
+			limit: []uint16{1, 3},
+			lte:   "1",
+			nr:    "3",
+		},
+		"everywhere": {
+			table: moving,
+			area:  sais(Everywhere),
+			lte:   "1-2,4",
+			nr:    "2-3",
+		},
+		"everywhere, with none off": {
+			table: city(),
+			area:  sais(Everywhere),
+			lte:   Whole,
+			nr:    Whole,
+		},
+		"cells": {
+			table: moving,
+			area:  Area{Cells: cells(31)},
+			lte:   "",
+			nr:    "3",
+		},
+		"no table": {
+			area:  sais(7, 9),
+			limit: []uint16{9},
+			lte:   "9",
+			nr:    "",
+		},
+		"no table, everywhere": {
+			area:  sais(Everywhere),
+			limit: []uint16{9, 8},
+			lte:   "8-9",
+			nr:    "",
+		},
+		"no table, cells": {
+			area: Area{Cells: cells(1)},
+			lte:  Whole,
+			nr:   "",
+		},
+		"no table, cells of no SAIs": {
+			area:  Area{Cells: cells(1)},
+			limit: []uint16{1},
+			lte:   "",
+			nr:    "",
+		},
+	}
+	for name, c := range cases {
 		e := check.Must(c.table.Resolve(c.area))
 		got := []Share{e.Share(LTE, c.limit, false), e.Share(NR, c.limit, true)}
 		check.Equal(t, name, got, []Share{c.lte, c.nr})
 	}
-	asked := Area{[]uint16{2, 3, 4}, cells(31, 41, 99)}
-	check.Equal(t, "the part on LTE", moving.Part(asked, "2,4"), Area{[]uint16{2, 4}, cells(41, 99)})
+	asked := Area{SAIs: []uint16{2, 3, 4}, Cells: cells(31, 41, 99)}
+	want := Area{SAIs: []uint16{2, 4}, Cells: cells(41, 99)}
+	check.Equal(t, "the part on LTE", moving.Part(asked, "2,4"), want)
 }
 
 func TestSharesAreSets(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
-	some := func() (sais []uint16) {
+	randomSAIs := func() (sais []uint16) {
 		for range random.IntN(6) {
-			sais = append(sais, 65535-uint16(random.IntN(8)))
+			sais = append(sais, math.MaxUint16-uint16(random.IntN(8)))
 		}
 		return sais
 	}
 	for range 2000 {
-		a := some()
-		was := some()
-		now := some()
-		union := slices.Concat(a, was)
+		a := randomSAIs()
+		before := randomSAIs()
+		after := randomSAIs()
+		union := slices.Concat(a, before)
 		slices.Sort(union)
-		check.Equal(t, "the union", ShareOf(a...).With(ShareOf(was...)).SAIs(), slices.Compact(union))
+		check.Equal(t, "the union", ShareOf(a...).With(ShareOf(before...)).SAIs(), slices.Compact(union))
 
-		isLost := func(sai uint16) bool { return slices.Contains(was, sai) && !slices.Contains(now, sai) }
-		takesOver := ShareOf(a...).TakesOver(ShareOf(was...), ShareOf(now...))
+		isLost := func(sai uint16) bool { return slices.Contains(before, sai) && !slices.Contains(after, sai) }
+		takesOver := ShareOf(a...).TakesOver(ShareOf(before...), ShareOf(after...))
 		check.Equal(t, "takes over", takesOver, slices.ContainsFunc(a, isLost))
 	}
 	check.Equal(t, "the whole takes a lost SAI", Whole.TakesOver("1", ""), true)

@@ -1,6 +1,7 @@
 package bearer
 
 import (
+	"math"
 	"net/netip"
 	"sync/atomic"
 	"testing"
@@ -13,7 +14,7 @@ import (
 )
 
 func TestAFailedActivationLeavesNothing(t *testing.T) {
-	for name, c := range map[string]struct {
+	cases := map[string]struct {
 		err   error
 		calls []string
 	}{
@@ -22,11 +23,12 @@ func TestAFailedActivationLeavesNothing(t *testing.T) {
 		"user plane goes away": {model.ErrUnavailable, []string{"apply"}},
 		"no network":           {model.ErrQoS, []string{"open A", "open B"}},
 		"no disk":              {errInjected, []string{"commit"}},
-	} {
+	}
+	for name, c := range cases {
 		t.Run(name, func(t *testing.T) {
 			inRig(t, nil, func(r *rig) {
 				held := r.allocate()
-				r.world.failing(c.err, c.calls...)
+				r.world.failCalls(c.err, c.calls...)
 				for _, tmgi := range []tmgimap.TMGI{noTMGI, held} {
 					_, err := r.tryActivate(as1, tmgi, 5)
 					check.Is(r, "activation", err, c.err)
@@ -49,7 +51,10 @@ func TestACrashAtAnyStepIsUndoneOrWhole(t *testing.T) {
 // just what was answered, and reports whether all three requests ended before the crash.
 func (r *rig) crashAfter(allowedCalls int) (finished bool) {
 	var calls atomic.Int32
-	r.world.inject(func(string) error { return when(int(calls.Add(1)) > allowedCalls, errInjected) })
+	r.world.inject(func(string) error {
+		hasCrashed := int(calls.Add(1)) > allowedCalls
+		return errorIf(hasCrashed, errInjected)
+	})
 	checkAfterRestart := func(id model.ID, tmgis, bearers int, sais []uint16) {
 		r.restart()
 		r.checkConsistent(tmgis, bearers)
@@ -76,10 +81,12 @@ func (r *rig) crashAfter(allowedCalls int) (finished bool) {
 
 func TestAMissingLegIsRetried(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		r.world.failing(errInjected, "open B")
+		r.world.failCalls(errInjected, "open B")
 		b := r.activate(noTMGI, 5)
 		r.advance(10 * time.Minute)
-		check.Equal(r, "missing legs", r.Census().Legs[LegCount{"B", model.Missing, false}], 1)
+		missingOnB := LegCount{Target: "B", State: model.Missing}
+		check.Equal(r, "missing legs", r.Census().Legs[missingOnB], 1)
+
 		r.world.inject(nil)
 		r.advance(maxRetryDelay)
 		r.checkConsistent(1, 1)
@@ -89,12 +96,7 @@ func TestAMissingLegIsRetried(t *testing.T) {
 
 func TestASlowTargetHoldsUpNoOtherTMGI(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		r.world.inject(func(call string) error {
-			if call == "open A" {
-				time.Sleep(timeout)
-			}
-			return nil
-		})
+		r.delay(networkTimeout, nil, "open A")
 		busy := r.allocate()
 		go r.activate(busy, 4)
 		r.advance(time.Second)
@@ -103,6 +105,7 @@ func TestASlowTargetHoldsUpNoOtherTMGI(t *testing.T) {
 		_, err := r.tryActivate(as2, busy, 1)
 		check.Is(r, "another AS", err, model.ErrNotAuthorized)
 		check.Equal(r, "the wait", time.Since(began), 0)
+
 		r.advance(time.Minute)
 		r.checkConsistent(2, 2)
 	})
@@ -111,7 +114,7 @@ func TestASlowTargetHoldsUpNoOtherTMGI(t *testing.T) {
 func TestModificationKeepsTheLegsThatStay(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
 		b := r.activate(noTMGI, 3)
-		r.world.failing(errInjected, "open A", "close A")
+		r.world.failCalls(errInjected, "open A", "close A")
 		check.OK(r, r.modifyArea(b, 5))
 		r.checkConsistent(1, 1)
 		check.Equal(r, "the port", r.world.bearers[b.ID].Ingress, b.Ingress)
@@ -122,7 +125,7 @@ func TestARefusedModificationChangesNothing(t *testing.T) {
 	for _, call := range []string{"update A", "update B", "apply"} {
 		inRig(t, nil, func(r *rig) {
 			b := r.activate(noTMGI, 5)
-			r.world.failing(errInjected, call)
+			r.world.failCalls(errInjected, call)
 			check.Is(r, call, r.modifyArea(b, 1, 5), errInjected)
 			r.checkConsistent(1, 1)
 			check.Equal(r, call, r.world.bearers[b.ID], asStored(b))
@@ -131,12 +134,14 @@ func TestARefusedModificationChangesNothing(t *testing.T) {
 }
 
 func TestFlowsOfATMGICannotShareAMulticastTarget(t *testing.T) {
-	multicast := func(s *Settings) { s.Targets[0].Exit = model.Exit{Interface: "n6", Mapped: true} }
+	multicast := func(s *Settings) { s.Targets[targetT].Exit = model.Exit{Interface: "n6", Mapped: true} }
 	inRig(t, multicast, func(r *rig) {
 		b := r.activate(noTMGI, 1)
 		_, err := r.tryActivate(as1, b.TMGI, 2)
 		check.Is(r, "a second flow", err, model.ErrOverlap)
-		check.Is(r, "a flow that moves in", r.modifyArea(r.activate(b.TMGI, 4), 2), model.ErrOverlap)
+
+		elsewhere := r.activate(b.TMGI, 4)
+		check.Is(r, "a flow that moves in", r.modifyArea(elsewhere, 2), model.ErrOverlap)
 	})
 }
 
@@ -144,10 +149,10 @@ func TestFlowIdentifiersWrapAroundTheLiveOnes(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
 		b := r.activate(noTMGI, 1)
 		lease := r.world.leases[b.TMGI]
-		lease.LastFlow = 0xFFFE
+		lease.LastFlow = math.MaxUint16 - 1
 		r.world.leases[b.TMGI] = lease
 		r.restart()
-		check.Equal(r, "the last identifier", r.activate(b.TMGI, 2).Flow, 0xFFFF)
+		check.Equal(r, "the last identifier", r.activate(b.TMGI, 2).Flow, math.MaxUint16)
 		check.Equal(r, "the first that is free", r.activate(b.TMGI, 3).Flow, 2)
 	})
 }
@@ -166,21 +171,26 @@ func TestStartTime(t *testing.T) {
 			_, err := r.schedule(wait, 1)
 			check.Is(r, wait.String(), err, model.ErrStartTime)
 		}
-		check.Equal(r, "a moment ago", check.Must(r.schedule(-time.Minute, 1)).State, model.Active)
-		r.world.failing(model.ErrQoS, "open B")
+		late := check.Must(r.schedule(-time.Minute, 1))
+		check.Equal(r, "a moment ago", late.State, model.Active)
+
+		r.world.failCalls(model.ErrQoS, "open B")
 		_, err := r.schedule(time.Minute, 7)
 		check.Is(r, "a network that refuses", err, model.ErrQoS)
-		r.world.failing(errInjected, "open B")
+
+		r.world.failCalls(errInjected, "open B")
 		good := check.Must(r.schedule(time.Minute, 3))
-		_ = check.Must(r.schedule(time.Minute, 7))
+		check.Must(r.schedule(time.Minute, 7)) // Only B serves it.
 		r.stop()
 		r.start()
 		r.advance(time.Minute - time.Second)
 		r.checkConsistent(3, 3)
 		check.Equal(r, "before its time", r.copies(good), 0)
+
 		r.advance(time.Second)
 		check.Equal(r, "on time", r.takeNotices(as1), []string{"000104/1 activated "})
 		check.Equal(r, "legs", r.copies(good), 2)
+
 		r.advance(time.Minute)
 		check.Equal(r, "after some tries", r.takeNotices(as1), []string{"000105/1 activation_failed target"})
 		r.checkConsistent(3, 2)
@@ -190,10 +200,11 @@ func TestStartTime(t *testing.T) {
 func TestABearerThatLosesItsAddressEnds(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
 		r.activate(noTMGI, 5)
-		r.world.failing(model.ErrUnavailable, "apply")
+		r.world.failCalls(model.ErrUnavailable, "apply")
 		check.Is(r, "a node that goes again", r.Restore(r.Context(), "node"), model.ErrUnavailable)
 		r.checkConsistent(1, 1)
-		r.world.failing(model.ErrIngressLost, "apply", "has")
+
+		r.world.failCalls(model.ErrIngressLost, "apply", "has")
 		r.stop()
 		r.start()
 		r.checkConsistent(1, 0)
@@ -204,13 +215,13 @@ func TestABearerThatLosesItsAddressEnds(t *testing.T) {
 func TestBearersFollowAChangedConfiguration(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
 		moved := r.activate(noTMGI, 1)
-		_ = r.activate(noTMGI, 7)
+		r.activate(noTMGI, 7)
 		other := model.Exit{Tunnel: netip.MustParseAddrPort("198.51.100.9:9")}
 		senders := []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}
 		r.stop()
-		r.config.Targets[0].Exit = other
-		r.config.Targets[1].SAIs = []uint16{1}
-		r.config.Targets[2].SAIs = []uint16{6}
+		r.config.Targets[targetT].Exit = other
+		r.config.Targets[targetA].SAIs = []uint16{1}
+		r.config.Targets[targetB].SAIs = []uint16{6}
 		r.config.Policies[as1] = admission.Policy{Senders: senders}
 		r.start()
 		r.checkConsistent(2, 1)

@@ -12,8 +12,8 @@ import (
 
 const closeTime = 70 * time.Millisecond
 
-// limitSessions gives the networks room for so many sessions, and has each Close take closeTime.
-func (r *rig) limitSessions(room int) (opens *atomic.Int32) {
+// limitSessions gives the networks capacity for so many sessions, and has each Close take closeTime.
+func (r *rig) limitSessions(capacity int) (opens *atomic.Int32) {
 	opens = new(atomic.Int32)
 	r.world.inject(func(call string) error {
 		switch call {
@@ -21,7 +21,7 @@ func (r *rig) limitSessions(room int) (opens *atomic.Int32) {
 			time.Sleep(closeTime)
 		case "open A":
 			opens.Add(1)
-			if r.world.sessionCount() >= room {
+			if r.world.sessionCount() >= capacity {
 				return model.ErrResources
 			}
 		}

@@ -1,9 +1,7 @@
 package bearer
 
 import (
-	"errors"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -43,7 +41,8 @@ func TestTheTimeInOurQueueIsNotHeldAgainstANetwork(t *testing.T) {
 	for sai := range uint16(10) {
 		sais = append(sais, 11+sai)
 	}
-	inRig(t, func(s *Settings) { s.Targets[1].SAIs = sais }, func(r *rig) {
+	tenSAIsOnA := func(s *Settings) { s.Targets[targetA].SAIs = sais }
+	inRig(t, tenSAIsOnA, func(r *rig) {
 		r.delay(450*time.Millisecond, nil, "open A")
 		tmgi := r.allocate()
 		var requests sync.WaitGroup
@@ -59,27 +58,31 @@ func TestTheTimeInOurQueueIsNotHeldAgainstANetwork(t *testing.T) {
 }
 
 func TestAFlowMayTakeThePlaceInANetworkThatAnotherIsLeaving(t *testing.T) {
-	for name, leave := range map[string]func(*rig, model.Bearer) error{
+	waysToLeave := map[string]func(*rig, model.Bearer) error{
 		"by a modification": func(r *rig, b model.Bearer) error { return r.modifyArea(b, 6) },
 		"by a stop":         func(r *rig, b model.Bearer) error { return r.Deactivate(r.Context(), as1, b.ID) },
-	} {
+	}
+	for name, leave := range waysToLeave {
 		t.Run(name, func(t *testing.T) {
-			inRig(t, func(s *Settings) { s.Targets[1].SAIs = []uint16{4, 9} }, func(r *rig) {
+			twoSAIsOnA := func(s *Settings) { s.Targets[targetA].SAIs = []uint16{4, 9} }
+			inRig(t, twoSAIsOnA, func(r *rig) {
 				b := r.activate(noTMGI, 4)
 				r.world.inject(func(call string) error {
-					if strings.Contains(call, " ") {
+					if isNetworkCall(call) {
 						time.Sleep(2 * time.Second)
 					}
 					r.world.mu.Lock()
 					defer r.world.mu.Unlock()
 					_, taken := r.world.sessions[sessionName("A", b.ID)]
-					return when(call == "open A" && taken, model.ErrOverlap)
+					return errorIf(call == "open A" && taken, model.ErrOverlap)
 				})
 				left := make(chan error, 1)
 				go func() { left <- leave(r, b) }()
 				synctest.Wait()
 				_, err := r.tryActivate(as1, b.TMGI, 9)
-				check.OK(r, errors.Join(err, <-left))
+				leaveErr := <-left
+				check.OK(r, err)
+				check.OK(r, leaveErr)
 			})
 		})
 	}
@@ -109,16 +112,18 @@ func TestModificationsBehindASlowOneKeepTheirOrderAndLetOthersPass(t *testing.T)
 func TestALostLegIsOpenedAgainWhileTheStoreFails(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
 		b := r.activate(noTMGI, 4)
-		r.world.failing(errInjected, "commit")
-		err := r.report(b.ID, func(seen *target.Observation) { *seen = target.Observation{} })
+		r.world.failCalls(errInjected, "commit")
+		err := r.report(b.ID, func(observation *target.Observation) { *observation = target.Observation{} })
 		check.Is(r, "the report", err, errInjected)
+
 		r.advance(time.Second)
 		check.Equal(r, "copies", r.copies(b), 1)
 	})
 }
 
 func TestAMoveThatCannotBeStoredDoesNotKeepTheUserPlaneBusy(t *testing.T) {
-	inRig(t, func(s *Settings) { s.Overlap = time.Second }, func(r *rig) {
+	withOverlap := func(s *Settings) { s.Overlap = time.Second }
+	inRig(t, withOverlap, func(r *rig) {
 		r.activate(noTMGI, 5)
 		r.Reconfigure(r.Context(), r.settingsWithout("A"))
 		r.advance(500 * time.Millisecond)
@@ -128,7 +133,7 @@ func TestAMoveThatCannotBeStoredDoesNotKeepTheUserPlaneBusy(t *testing.T) {
 				checks.Add(1)
 				time.Sleep(time.Millisecond)
 			}
-			return when(call == "commit", errInjected)
+			return errorIf(call == "commit", errInjected)
 		})
 		r.advance(10 * time.Second)
 		check.Equal(r, "checks of the routes", checks.Load(), 1)
@@ -137,13 +142,11 @@ func TestAMoveThatCannotBeStoredDoesNotKeepTheUserPlaneBusy(t *testing.T) {
 
 func TestALegOnARemovedTargetIsStillModified(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		r.world.failing(errInjected, "open B")
+		r.world.failCalls(errInjected, "open B")
 		b := r.activate(noTMGI, 5)
 		r.Reconfigure(r.Context(), r.settingsWithout("A"))
 		check.Must(r.Modify(r.Context(), as1, priorityChange(b.ID, 1)))
-		r.world.mu.Lock()
-		defer r.world.mu.Unlock()
-		check.Equal(r, "the network's priority", r.world.sessions[sessionName("A", b.ID)].qos.ARP.Level, 1)
+		check.Equal(r, "the network's priority", r.qosAtA(b.ID).ARP.Level, 1)
 	})
 }
 

@@ -15,7 +15,10 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-// activateFlows gives one TMGI so many flows of 4,096 cells each. Their identities are step apart.
+// cellsPerFlow is the longest list of cells that MB2 allows.
+const cellsPerFlow = 4096
+
+// activateFlows gives one TMGI so many flows of cellsPerFlow cells each. Their identities are step apart.
 func activateFlows(tb testing.TB, flows, step int) {
 	tb.Helper()
 	w := newWorld()
@@ -36,11 +39,12 @@ func activateFlows(tb testing.TB, flows, step int) {
 	end()
 	defer s.Run(ended)
 
-	request := Activation{TMGI: check.Must(s.Allocate(tb.Context(), as1, 1))[0].TMGI, QoS: voice}
+	leases := check.Must(s.Allocate(tb.Context(), as1, 1))
+	request := Activation{TMGI: leases[0].TMGI, QoS: voice}
 	for flow := range flows {
-		request.Area = area.Area{SAIs: []uint16{1}, Cells: make([]area.Cell, 4096)}
+		request.Area = area.Area{SAIs: []uint16{1}, Cells: make([]area.Cell, cellsPerFlow)}
 		for i := range request.Area.Cells {
-			request.Area.Cells[i] = area.Cell{PLMN: plmn, ID: uint32((flow*4096 + i) * step)}
+			request.Area.Cells[i] = area.Cell{PLMN: plmn, ID: uint32((flow*cellsPerFlow + i) * step)}
 		}
 		_, _, err := s.Activate(tb.Context(), as1, request)
 		check.OK(tb, err)

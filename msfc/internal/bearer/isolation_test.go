@@ -21,17 +21,17 @@ import (
 var errSilent = target.Unreachable(errors.New("no answer"))
 
 // hang makes every call to a network take its timeout and fail, until heal is called. After that
-// each takes a millisecond. most holds the most calls that have been under way at once.
-func (r *rig) hang(name string) (heal func(), most *atomic.Int32) {
+// each takes a millisecond. mostAtOnce holds the most calls that have been under way at once.
+func (r *rig) hang(name string) (heal func(), mostAtOnce *atomic.Int32) {
 	var healed atomic.Bool
 	var mu sync.Mutex
 	var underWay int32
-	most = new(atomic.Int32)
+	mostAtOnce = new(atomic.Int32)
 	count := func(step int32) {
 		mu.Lock()
 		defer mu.Unlock()
 		underWay += step
-		most.Store(max(most.Load(), underWay))
+		mostAtOnce.Store(max(mostAtOnce.Load(), underWay))
 	}
 	r.world.inject(func(call string) error {
 		if !strings.HasSuffix(call, " "+name) {
@@ -43,12 +43,13 @@ func (r *rig) hang(name string) (heal func(), most *atomic.Int32) {
 			time.Sleep(time.Millisecond)
 			return nil
 		}
-		time.Sleep(timeout)
+		time.Sleep(networkTimeout)
 		return errSilent
 	})
-	return func() { healed.Store(true) }, most
+	return func() { healed.Store(true) }, mostAtOnce
 }
 
+// takesNoTime checks that work succeeds without any wait on the fake clock.
 func (r *rig) takesNoTime(what string, work func() error) {
 	r.Helper()
 	began := time.Now()
@@ -58,31 +59,37 @@ func (r *rig) takesNoTime(what string, work func() error) {
 
 func TestThousandsOfBearersOnANetworkThatHangsHoldUpNothingElse(t *testing.T) {
 	const many = 3000
+	// These are the limits of package delivery, for each target.
+	const maxUrgentCalls = 128
+	const maxBackgroundCalls = 64
 	inRig(t, nil, func(r *rig) {
-		idle := runtime.NumGoroutine()
-		heal, most := r.hang("A")
+		goroutinesAtFirst := runtime.NumGoroutine()
+		heal, mostAtOnce := r.hang("A")
 		inParallel(many, func(int) { check.Must(r.tryActivate(as1, noTMGI, 3)) })
 		scheduled := check.Must(r.schedule(10*time.Second, 6))
 		r.advance(10 * time.Second)
 		check.Equal(r, "copies of a scheduled bearer at its time", r.copies(scheduled), 1)
-		r.takesNoTime("a restore", func() error { return r.Restore(r.Context(), "node") })
-		check.Equal(r, "the most calls at once", most.Load() <= 192, true)
 
-		most.Store(0)
+		r.takesNoTime("a restore", func() error { return r.Restore(r.Context(), "node") })
+		check.Equal(r, "the most calls at once", mostAtOnce.Load() <= maxUrgentCalls+maxBackgroundCalls, true)
+
+		mostAtOnce.Store(0)
 		r.advance(time.Minute)
-		check.Equal(r, "calls at once, while it is known to be down", most.Load(), 1)
-		check.Equal(r, "few goroutines", runtime.NumGoroutine() < idle+10, true)
+		check.Equal(r, "calls at once, while it is known to be down", mostAtOnce.Load(), 1)
+		check.Equal(r, "few goroutines", runtime.NumGoroutine() < goroutinesAtFirst+10, true)
 
 		heal()
 		for r.delivery.Target("A").Down() != nil {
 			r.advance(time.Millisecond)
 		}
-		check.Equal(r, "few calls at first", most.Load() <= 4, true)
+		check.Equal(r, "few calls at first", mostAtOnce.Load() <= 4, true)
+
 		began := time.Now()
 		r.activate(noTMGI, 4)
 		check.Equal(r, "the time of a new bearer, ahead of the backlog", time.Since(began), time.Millisecond)
+
 		r.advance(10 * time.Second)
-		check.Equal(r, "the most calls at once, after its return", most.Load() <= 65, true)
+		check.Equal(r, "the most calls at once, after its return", mostAtOnce.Load() <= maxBackgroundCalls+1, true)
 		r.checkConsistent(many+2, many+2)
 	})
 }
@@ -91,9 +98,12 @@ func TestBearersThatComeAndGoLeaveNoWorkForANetworkThatIsDown(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
 		r.hang("A")
 		r.activate(noTMGI, 3)
-		r.advance(2 * timeout)
+		r.advance(2 * networkTimeout)
 		for range 1000 {
-			r.takesNoTime("a call", func() error { return r.releaseOne(r.activate(noTMGI, 3).TMGI) })
+			r.takesNoTime("a call", func() error {
+				b := r.activate(noTMGI, 3)
+				return r.releaseOne(b.TMGI)
+			})
 		}
 		synctest.Wait()
 		check.Equal(r, "few TMGIs", r.Census().TMGIs <= 2, true)
@@ -101,15 +111,17 @@ func TestBearersThatComeAndGoLeaveNoWorkForANetworkThatIsDown(t *testing.T) {
 }
 
 func TestNothingOnATMGIWaitsBehindARequestThatHangs(t *testing.T) {
-	for name, hanging := range map[string]func(*rig, model.Bearer) error{
+	hangingRequests := map[string]func(*rig, model.Bearer) error{
 		"an activation": func(r *rig, b model.Bearer) error {
 			_, err := r.tryActivate(as1, b.TMGI, 6)
 			return err
 		},
 		"a modification": func(r *rig, b model.Bearer) error { return r.modifyArea(b, 6) },
-	} {
+	}
+	for name, hanging := range hangingRequests {
 		t.Run(name, func(t *testing.T) {
-			inRig(t, func(s *Settings) { s.Local.Lifetime = 2 * time.Second }, func(r *rig) {
+			shortLifetime := func(s *Settings) { s.Local.Lifetime = 2 * time.Second }
+			inRig(t, shortLifetime, func(r *rig) {
 				b := r.activate(noTMGI, 4)
 				r.hang("B")
 				failure := make(chan error, 1)
@@ -124,6 +136,7 @@ func TestNothingOnATMGIWaitsBehindARequestThatHangs(t *testing.T) {
 				notices := []string{"000100/1 terminated expiry", "000100/0 expired "}
 				check.Equal(r, "notices at the expiry", r.takeNotices(as1), notices)
 				check.Equal(r, "copies", r.copies(b), 0)
+
 				r.takesNoTime("the answer", func() error {
 					check.Is(r, name, <-failure, model.ErrUnknownTMGI)
 					return nil
@@ -153,11 +166,12 @@ func TestAStopOvertakesAModificationThatHangs(t *testing.T) {
 }
 
 func TestAStopWaitsForNoNetwork(t *testing.T) {
-	for name, stop := range map[string]func(*rig, model.Bearer) error{
+	waysToStop := map[string]func(*rig, model.Bearer) error{
 		"a stop":                 func(r *rig, b model.Bearer) error { return r.Deactivate(r.Context(), as1, b.ID) },
 		"a release":              func(r *rig, _ model.Bearer) error { return r.ReleaseAll(r.Context(), as1) },
 		"a move off the network": func(r *rig, b model.Bearer) error { return r.modifyArea(b, 1) },
-	} {
+	}
+	for name, stop := range waysToStop {
 		inRig(t, nil, func(r *rig) {
 			b := r.activate(noTMGI, 4)
 			r.delay(time.Second, nil, "close A")
@@ -184,11 +198,12 @@ func TestAReleaseOvertakesAnActivationThatHangs(t *testing.T) {
 }
 
 func TestEachScheduledFlowHasItsOwnAttempts(t *testing.T) {
-	inRig(t, func(s *Settings) { s.Targets[1].SAIs = []uint16{11, 12, 13, 14, 15} }, func(r *rig) {
-		r.world.failing(errInjected, "open A")
+	fiveSAIsOnA := func(s *Settings) { s.Targets[targetA].SAIs = []uint16{11, 12, 13, 14, 15} }
+	inRig(t, fiveSAIsOnA, func(r *rig) {
+		r.world.failCalls(errInjected, "open A")
 		tmgi := r.allocate()
 		start := time.Now().Add(time.Minute)
-		for _, sai := range r.config.Targets[1].SAIs {
+		for _, sai := range r.config.Targets[targetA].SAIs {
 			request := voiceRequest(tmgi, sai)
 			request.Start = start
 			_, _, err := r.Activate(r.Context(), as1, request)
@@ -196,6 +211,7 @@ func TestEachScheduledFlowHasItsOwnAttempts(t *testing.T) {
 		}
 		r.advance(time.Minute + time.Second)
 		check.Equal(r, "notices after the first failures", r.takeNotices(as1), nil)
+
 		r.world.inject(nil)
 		r.advance(startTimeout)
 		r.checkConsistent(1, 5)
@@ -205,18 +221,12 @@ func TestEachScheduledFlowHasItsOwnAttempts(t *testing.T) {
 
 func TestTheResultForAnOlderGenerationIsNotTakenForThePresent(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
-		r.world.inject(func(call string) error {
-			if call == "open A" {
-				time.Sleep(2 * time.Second)
-			}
-			return nil
-		})
+		r.delay(2*time.Second, nil, "open A")
 		b := r.activate(noTMGI, 3)
-		urgent := model.QoS{ARP: model.ARP{Level: 1}}
-		check.Must(r.Modify(r.Context(), as1, Modification{ID: b.ID, QoS: urgent}))
+		check.Must(r.Modify(r.Context(), as1, priorityChange(b.ID, 1)))
 		r.advance(2 * time.Second)
 		r.checkConsistent(1, 1)
-		check.Equal(r, "the network's priority", r.world.sessions[sessionName("A", b.ID)].qos.ARP.Level, 1)
+		check.Equal(r, "the network's priority", r.qosAtA(b.ID).ARP.Level, 1)
 	})
 }
 
@@ -227,9 +237,11 @@ func TestAModificationGoesOnWithoutANetworkThatIsSilent(t *testing.T) {
 		heal, _ := r.hang("A")
 		began := time.Now()
 		check.OK(r, r.modifyArea(both, 2, 3))
-		check.Equal(r, "the wait for a refusal", time.Since(began), timeout)
+		check.Equal(r, "the wait for a refusal", time.Since(began), networkTimeout)
+
 		r.takesNoTime("a modification once it is known to be down", func() error { return r.modifyArea(both, 1, 3) })
 		check.Is(r, "with no other leg", r.modifyArea(alone, 4, 8), errSilent)
+
 		heal()
 		r.advance(time.Minute)
 		r.checkConsistent(2, 2)
@@ -245,11 +257,12 @@ func TestABearerWithoutALegEndsThoughItsNetworkIsNeverTriedForIt(t *testing.T) {
 		}
 		r.hang("A")
 		for _, b := range all {
-			check.OK(r, r.report(b.ID, func(seen *target.Observation) { seen.Open = false }))
+			check.OK(r, r.report(b.ID, func(observation *target.Observation) { observation.Open = false }))
 		}
 		r.advance(noLegTimeout - time.Second)
 		check.Equal(r, "notices before the time is up", r.takeNotices(as1), nil)
-		r.advance(timeout + 2*healthCheckInterval)
+
+		r.advance(networkTimeout + 2*healthCheckInterval)
 		check.Equal(r, "notices after it", len(r.takeNotices(as1)), len(all))
 	})
 }
@@ -258,10 +271,11 @@ func TestABearerWithoutALegEndsThoughItsNetworkIsNeverTriedForIt(t *testing.T) {
 func TestRequestsThatOverlapEndConsistent(t *testing.T) {
 	for seed := range uint64(40) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			inRig(t, func(s *Settings) {
+			withOverlapAndExpiry := func(s *Settings) {
 				s.Overlap = time.Second
-				s.Targets[1].Expiring = true
-			}, func(r *rig) { r.overlapRequests(seed) })
+				s.Targets[targetA].Expiring = true
+			}
+			inRig(t, withOverlapAndExpiry, func(r *rig) { r.overlapRequests(seed) })
 		})
 	}
 }
@@ -280,14 +294,14 @@ func randomPicker(seed, stream uint64) (pick func(n int) int) {
 func (r *rig) overlapRequests(seed uint64) {
 	pick := randomPicker(seed, 3)
 	r.world.inject(func(call string) error {
-		onNetwork := strings.Contains(call, " ")
+		onNetwork := isNetworkCall(call)
 		n := pick(20)
 		switch {
 		case call == "has":
 		case n == 0:
 			return errInjected
 		case n == 1 && onNetwork:
-			time.Sleep(timeout)
+			time.Sleep(networkTimeout)
 			return errSilent
 		case onNetwork:
 			time.Sleep(time.Duration(pick(700)) * time.Millisecond)
@@ -296,6 +310,7 @@ func (r *rig) overlapRequests(seed uint64) {
 		}
 		return nil
 	})
+
 	var clients sync.WaitGroup
 	for range 6 {
 		clients.Go(func() {
@@ -307,23 +322,27 @@ func (r *rig) overlapRequests(seed uint64) {
 	}
 	for range 4 {
 		time.Sleep(time.Duration(pick(3000)) * time.Millisecond)
-		r.Reconfigure(r.Context(), r.settingsWithout([]string{"T", "A", "B"}[pick(3)]))
+		removed := []string{"T", "A", "B"}[pick(3)]
+		r.Reconfigure(r.Context(), r.settingsWithout(removed))
 	}
 	r.Reconfigure(r.Context(), r.config)
 	clients.Wait()
+
 	r.world.inject(nil)
 	if seed%2 == 1 {
 		r.restart()
 	}
 	r.advance(2 * time.Minute)
-	census := r.Census()
-	r.checkConsistent(len(r.Held(as1)), census.Bearers[model.Active])
+	counts := r.Census()
+	r.checkConsistent(len(r.Held(as1)), counts.Bearers[model.Active])
 	check.Equal(r, "what is left to do", r.Reconfigure(r.Context(), r.config), Effect{})
-	for h := range r.Holdings() {
+
+	for holding := range r.Holdings() {
 		seen := map[uint16]bool{}
-		for _, b := range h.Bearers {
-			check.Equal(r, "two flows have one SAI", seen[b.Area.SAIs[0]], false)
-			seen[b.Area.SAIs[0]] = true
+		for _, b := range holding.Bearers {
+			sai := b.Area.SAIs[0]
+			check.Equal(r, "two flows have one SAI", seen[sai], false)
+			seen[sai] = true
 		}
 	}
 }

@@ -28,9 +28,11 @@ type oracle struct {
 	unsaved bool
 }
 
+// modelTMGI is a TMGI as its owner knows it.
 type modelTMGI struct {
-	owner    model.Owner
-	expires  time.Time
+	owner   model.Owner
+	expires time.Time
+	// flows holds the SAIs of each flow, and everUsed each flow identifier that has been given out.
 	flows    map[uint16][]uint16
 	everUsed map[uint16]bool
 }
@@ -41,6 +43,8 @@ const (
 	modelBearers = 6
 	// modelRange is the number of local TMGIs.
 	modelRange = 12
+	// notAllowedQCI is in no owner's policy.
+	notAllowedQCI = 9
 )
 
 var modelOwners = []model.Owner{as1, as2, "as3"}
@@ -51,7 +55,7 @@ func modelSettings(s *Settings) {
 		s.Policies[owner] = admission.Policy{
 			MaxTMGIs:   modelTMGIs,
 			MaxBearers: modelBearers,
-			QCIs:       []uint8{65},
+			QCIs:       []uint8{voiceQCI},
 			SAIs:       []uint16{1, 2, 3, 4, 5, 6, 8},
 		}
 	}
@@ -63,177 +67,180 @@ func TestAgainstAModel(t *testing.T) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			inRig(t, modelSettings, func(r *rig) {
 				random := rand.New(rand.NewPCG(seed, 1))
-				m := &oracle{rig: r, random: random, held: map[tmgimap.TMGI]*modelTMGI{}, seen: seen}
-				m.play(seed)
+				o := &oracle{rig: r, random: random, held: map[tmgimap.TMGI]*modelTMGI{}, seen: seen}
+				o.runRandomOperations(seed)
 			})
 		})
 	}
-	for _, outcome := range []error{
+	outcomes := []error{
 		nil, errInjected, model.ErrNotAuthorized, model.ErrQuota, model.ErrResources, model.ErrUnknownTMGI,
 		model.ErrNoBearer, model.ErrUnknownFlow, model.ErrOverlap, model.ErrQoS, model.ErrUnknownArea,
 		model.ErrAreaNotAuthorized,
-	} {
+	}
+	for _, outcome := range outcomes {
 		if seen[outcome] == 0 {
 			t.Errorf("no operation ended with %v", outcome)
 		}
 	}
 }
 
-// play makes random operations. With an odd seed, any call to the outside may fail.
-func (m *oracle) play(seed uint64) {
+// runRandomOperations makes random operations. With an odd seed, any call to the outside may fail.
+func (o *oracle) runRandomOperations(seed uint64) {
 	pick := randomPicker(seed, 2)
 	faults := func(call string) error {
 		mayFail := seed%2 == 1 && call != "has"
-		return when(mayFail && pick(8) == 0, errInjected)
+		return errorIf(mayFail && pick(8) == 0, errInjected)
 	}
 	// An operation is listed several times to be chosen more often.
 	operations := []func(model.Owner){
-		m.allocate, m.refresh, m.release, m.activate, m.activate, m.activate, m.modify, m.modify, m.deactivate,
+		o.allocate, o.refresh, o.release, o.activate, o.activate, o.activate, o.modify, o.modify, o.deactivate,
 	}
 	for step := range 600 {
-		m.world.inject(faults)
-		owner := modelOwners[m.random.IntN(len(modelOwners))]
-		operation := operations[m.random.IntN(len(operations))]
+		o.world.inject(faults)
+		owner := modelOwners[o.random.IntN(len(modelOwners))]
+		operation := operations[o.random.IntN(len(operations))]
 		operation(owner)
 		synctest.Wait()
 		if step%20 == 19 {
-			m.pauseAndCompare()
+			o.pauseAndCompare()
 		}
 	}
 }
 
 // pauseAndCompare lets time pass without faults, perhaps after a crash, and compares everything.
-func (m *oracle) pauseAndCompare() {
-	m.world.inject(nil)
-	if m.random.IntN(3) == 0 && !m.unsaved {
-		m.restart()
+func (o *oracle) pauseAndCompare() {
+	o.world.inject(nil)
+	if o.random.IntN(3) == 0 && !o.unsaved {
+		o.restart()
 	}
-	m.unsaved = false
-	m.advance(time.Minute + time.Duration(m.random.IntN(10))*time.Minute)
-	bearers := 0
+	o.unsaved = false
+	o.advance(time.Minute + time.Duration(o.random.IntN(10))*time.Minute)
+
+	var bearers int
 	want := map[model.Owner][]string{}
-	for tmgi, t := range m.held {
-		if t.expires.After(time.Now()) {
-			for flow, sais := range t.flows {
-				check.Equal(m, "the stored area", m.world.bearers[model.ID{TMGI: tmgi, Flow: flow}].Area.SAIs, sais)
+	for tmgi, held := range o.held {
+		if held.expires.After(time.Now()) {
+			for flow, sais := range held.flows {
+				stored := o.stored(model.ID{TMGI: tmgi, Flow: flow})
+				check.Equal(o, "the stored area", stored.Area.SAIs, sais)
 			}
-			bearers += len(t.flows)
+			bearers += len(held.flows)
 			continue
 		}
-		for flow := range t.flows {
-			want[t.owner] = append(want[t.owner], fmt.Sprintf("%06X/%d terminated expiry", tmgi.ServiceID(), flow))
+		for flow := range held.flows {
+			notice := fmt.Sprintf("%06X/%d terminated expiry", tmgi.ServiceID(), flow)
+			want[held.owner] = append(want[held.owner], notice)
 		}
-		want[t.owner] = append(want[t.owner], fmt.Sprintf("%06X/0 expired ", tmgi.ServiceID()))
-		delete(m.held, tmgi)
+		want[held.owner] = append(want[held.owner], fmt.Sprintf("%06X/0 expired ", tmgi.ServiceID()))
+		delete(o.held, tmgi)
 	}
-	m.checkConsistent(len(m.held), bearers)
+	o.checkConsistent(len(o.held), bearers)
+
 	for _, owner := range modelOwners {
-		got := m.takeNotices(owner)
+		got := o.takeNotices(owner)
 		slices.Sort(got)
 		slices.Sort(want[owner])
-		check.Equal(m, "notices", got, want[owner])
+		check.Equal(o, "notices", got, want[owner])
 	}
 }
 
 // checkOutcome compares an outcome with the first of the refusals that apply, and reports
 // whether the operation took effect.
-func (m *oracle) checkOutcome(what string, got error, refusals ...error) bool {
-	m.Helper()
+func (o *oracle) checkOutcome(what string, got error, refusals ...error) bool {
+	o.Helper()
 	var want error
 	i := slices.IndexFunc(refusals, func(err error) bool { return err != nil })
 	if i >= 0 {
 		want = refusals[i]
 	}
 	// A TMGI that is still being cleaned up after a fault is not free yet.
-	cleaning := errors.Is(got, model.ErrResources) && m.Census().TMGIs > len(m.held)
-	if want == nil && errors.Is(got, errInjected) || cleaning {
-		m.seen[errInjected]++
+	cleaning := errors.Is(got, model.ErrResources) && o.Census().TMGIs > len(o.held)
+	failedByInjection := want == nil && errors.Is(got, errInjected)
+	if failedByInjection || cleaning {
+		o.seen[errInjected]++
 		return false
 	}
-	check.Is(m, what, got, want)
-	m.seen[want]++
+	check.Is(o, what, got, want)
+	o.seen[want]++
 	return got == nil
 }
 
-func when(condition bool, err error) error {
-	if condition {
-		return err
-	}
-	return nil
-}
-
-// pick returns a TMGI, more often than not one of owner's.
-func (m *oracle) pick(owner model.Owner) (tmgi tmgimap.TMGI, t *modelTMGI, refusal error) {
+// pickTMGI returns a TMGI, more often than not one of owner's.
+func (o *oracle) pickTMGI(owner model.Owner) (tmgi tmgimap.TMGI, held *modelTMGI, refusal error) {
 	for range 4 {
-		tmgi = check.Must(tmgimap.New(0x100+m.random.Uint32N(modelRange), plmn))
-		t = m.held[tmgi]
-		if t != nil && t.owner == owner {
-			return tmgi, t, nil
+		tmgi = check.Must(tmgimap.New(0x100+o.random.Uint32N(modelRange), plmn))
+		held = o.held[tmgi]
+		if held != nil && held.owner == owner {
+			return tmgi, held, nil
 		}
 	}
-	if t == nil {
+	if held == nil {
 		return tmgi, &modelTMGI{}, model.ErrUnknownTMGI
 	}
-	return tmgi, t, model.ErrNotAuthorized
+	return tmgi, held, model.ErrNotAuthorized
 }
 
-func (m *oracle) count(owner model.Owner) (tmgis, bearers int) {
-	for _, t := range m.held {
-		if t.owner == owner {
+func (o *oracle) count(owner model.Owner) (tmgis, bearers int) {
+	for _, held := range o.held {
+		if held.owner == owner {
 			tmgis++
-			bearers += len(t.flows)
+			bearers += len(held.flows)
 		}
 	}
 	return tmgis, bearers
 }
 
-func (m *oracle) allocationRefusal(owner model.Owner) error {
-	tmgis, _ := m.count(owner)
+func (o *oracle) allocationRefusal(owner model.Owner) error {
+	tmgis, _ := o.count(owner)
 	if tmgis == modelTMGIs {
 		return model.ErrQuota
 	}
-	return when(len(m.held) == modelRange, model.ErrResources)
+	return errorIf(len(o.held) == modelRange, model.ErrResources)
 }
 
-func (m *oracle) grant(owner model.Owner, tmgi tmgimap.TMGI) *modelTMGI {
-	if m.held[tmgi] != nil {
-		m.Fatalf("%s was handed out twice", tmgi)
+func (o *oracle) grant(owner model.Owner, tmgi tmgimap.TMGI) *modelTMGI {
+	if o.held[tmgi] != nil {
+		o.Fatalf("%s was handed out twice", tmgi)
 	}
-	m.held[tmgi] = &modelTMGI{
+	o.held[tmgi] = &modelTMGI{
 		owner:    owner,
 		expires:  time.Now().Add(time.Hour),
 		flows:    map[uint16][]uint16{},
 		everUsed: map[uint16]bool{},
 	}
-	return m.held[tmgi]
+	return o.held[tmgi]
 }
 
-func (m *oracle) allocate(owner model.Owner) {
-	leases, err := m.Allocate(m.Context(), owner, 1)
-	if m.checkOutcome("allocate", err, m.allocationRefusal(owner)) {
-		m.grant(owner, leases[0].TMGI)
+func (o *oracle) allocate(owner model.Owner) {
+	leases, err := o.Allocate(o.Context(), owner, 1)
+	if o.checkOutcome("allocate", err, o.allocationRefusal(owner)) {
+		o.grant(owner, leases[0].TMGI)
 	}
 }
 
-func (m *oracle) refresh(owner model.Owner) {
-	tmgi, t, refusal := m.pick(owner)
-	stored := m.checkOutcome("refresh", m.Refresh(m.Context(), owner, []tmgimap.TMGI{tmgi})[0].Err, refusal)
+func (o *oracle) refresh(owner model.Owner) {
+	tmgi, held, refusal := o.pickTMGI(owner)
+	outcomes := o.Refresh(o.Context(), owner, []tmgimap.TMGI{tmgi})
+	stored := o.checkOutcome("refresh", outcomes[0].Err, refusal)
 	if refusal == nil { // It counts even if it could not be stored.
-		m.unsaved = m.unsaved || !stored
-		t.expires = time.Now().Add(time.Hour)
+		o.unsaved = o.unsaved || !stored
+		held.expires = time.Now().Add(time.Hour)
 	}
 }
 
-func (m *oracle) release(owner model.Owner) {
-	tmgi, _, refusal := m.pick(owner)
-	if m.checkOutcome("release", m.Release(m.Context(), owner, []tmgimap.TMGI{tmgi})[0].Err, refusal) {
-		delete(m.held, tmgi)
+func (o *oracle) release(owner model.Owner) {
+	tmgi, _, refusal := o.pickTMGI(owner)
+	outcomes := o.Release(o.Context(), owner, []tmgimap.TMGI{tmgi})
+	if o.checkOutcome("release", outcomes[0].Err, refusal) {
+		delete(o.held, tmgi)
 	}
 }
 
 // pickArea picks an area. SAI 7 is not the owners', and no target serves 8.
-func (m *oracle) pickArea(t *modelTMGI, except uint16) (sais []uint16, refusal error) {
-	for _, i := range m.random.Perm(8)[:1+m.random.IntN(2)] {
+func (o *oracle) pickArea(held *modelTMGI, except uint16) (sais []uint16, refusal error) {
+	shuffled := o.random.Perm(8)
+	count := 1 + o.random.IntN(2)
+	for _, i := range shuffled[:count] {
 		sais = append(sais, uint16(i+1))
 	}
 	switch {
@@ -242,69 +249,71 @@ func (m *oracle) pickArea(t *modelTMGI, except uint16) (sais []uint16, refusal e
 	case slices.Equal(sais, []uint16{8}):
 		return sais, model.ErrUnknownArea
 	}
-	for flow, theirs := range t.flows {
-		if flow != except && slices.ContainsFunc(sais, func(sai uint16) bool { return slices.Contains(theirs, sai) }) {
+	for flow, theirs := range held.flows {
+		overlaps := slices.ContainsFunc(sais, func(sai uint16) bool { return slices.Contains(theirs, sai) })
+		if flow != except && overlaps {
 			return sais, model.ErrOverlap
 		}
 	}
 	return sais, nil
 }
 
-func (m *oracle) activate(owner model.Owner) {
-	tmgi, t, refusal := m.pick(owner)
-	if m.random.IntN(5) == 0 {
+func (o *oracle) activate(owner model.Owner) {
+	tmgi, held, refusal := o.pickTMGI(owner)
+	if o.random.IntN(5) == 0 {
 		tmgi = noTMGI
-		t = &modelTMGI{}
-		refusal = m.allocationRefusal(owner)
+		held = &modelTMGI{}
+		refusal = o.allocationRefusal(owner)
 	}
 	qos := voice
-	if m.random.IntN(20) == 0 {
-		qos.QCI = 9
+	if o.random.IntN(20) == 0 {
+		qos.QCI = notAllowedQCI
 	}
-	sais, badArea := m.pickArea(t, 0)
-	_, bearers := m.count(owner)
-	b, _, err := m.Activate(m.Context(), owner, Activation{TMGI: tmgi, QoS: qos, Area: area.Area{SAIs: sais}})
-	badQoS := when(qos != voice, model.ErrQoS)
-	overQuota := when(bearers == modelBearers, model.ErrQuota)
-	if !m.checkOutcome("activate", err, refusal, badQoS, badArea, overQuota) {
+	sais, badArea := o.pickArea(held, 0)
+	_, bearers := o.count(owner)
+	b, _, err := o.Activate(o.Context(), owner, Activation{TMGI: tmgi, QoS: qos, Area: area.Area{SAIs: sais}})
+	badQoS := errorIf(qos != voice, model.ErrQoS)
+	overQuota := errorIf(bearers == modelBearers, model.ErrQuota)
+	if !o.checkOutcome("activate", err, refusal, badQoS, badArea, overQuota) {
 		return
 	}
 	if tmgi == noTMGI {
-		t = m.grant(owner, b.TMGI)
+		held = o.grant(owner, b.TMGI)
 	}
-	if t.everUsed[b.Flow] {
-		m.Fatalf("flow %d was given twice", b.Flow)
+	if held.everUsed[b.Flow] {
+		o.Fatalf("flow %d was given twice", b.Flow)
 	}
-	t.flows[b.Flow] = sais
-	t.everUsed[b.Flow] = true
+	held.flows[b.Flow] = sais
+	held.everUsed[b.Flow] = true
 }
 
-func (m *oracle) pickBearer(owner model.Owner) (model.ID, *modelTMGI, []error) {
-	tmgi, t, refusal := m.pick(owner)
+func (o *oracle) pickBearer(owner model.Owner) (model.ID, *modelTMGI, []error) {
+	tmgi, held, refusal := o.pickTMGI(owner)
 	const unknownFlow = 999
-	flows := slices.Sorted(maps.Keys(t.flows))
+	flows := slices.Sorted(maps.Keys(held.flows))
 	flows = append(flows, unknownFlow)
-	flow := flows[m.random.IntN(len(flows))]
+	flow := flows[o.random.IntN(len(flows))]
 	refusals := []error{
 		refusal,
-		when(len(t.flows) == 0, model.ErrNoBearer),
-		when(flow == unknownFlow, model.ErrUnknownFlow),
+		errorIf(len(held.flows) == 0, model.ErrNoBearer),
+		errorIf(flow == unknownFlow, model.ErrUnknownFlow),
 	}
-	return model.ID{TMGI: tmgi, Flow: flow}, t, refusals
+	return model.ID{TMGI: tmgi, Flow: flow}, held, refusals
 }
 
-func (m *oracle) modify(owner model.Owner) {
-	id, t, refusals := m.pickBearer(owner)
-	sais, badArea := m.pickArea(t, id.Flow)
-	_, err := m.Modify(m.Context(), owner, Modification{ID: id, Area: area.Area{SAIs: sais}})
-	if m.checkOutcome("modify", err, append(refusals, badArea)...) {
-		t.flows[id.Flow] = sais
+func (o *oracle) modify(owner model.Owner) {
+	id, held, refusals := o.pickBearer(owner)
+	sais, badArea := o.pickArea(held, id.Flow)
+	_, err := o.Modify(o.Context(), owner, Modification{ID: id, Area: area.Area{SAIs: sais}})
+	if o.checkOutcome("modify", err, append(refusals, badArea)...) {
+		held.flows[id.Flow] = sais
 	}
 }
 
-func (m *oracle) deactivate(owner model.Owner) {
-	id, t, refusals := m.pickBearer(owner)
-	if m.checkOutcome("deactivate", m.Deactivate(m.Context(), owner, id), refusals...) {
-		delete(t.flows, id.Flow)
+func (o *oracle) deactivate(owner model.Owner) {
+	id, held, refusals := o.pickBearer(owner)
+	err := o.Deactivate(o.Context(), owner, id)
+	if o.checkOutcome("deactivate", err, refusals...) {
+		delete(held.flows, id.Flow)
 	}
 }

@@ -13,15 +13,17 @@ import (
 // An owner starts to talk when it hears "activated", so its first packet must find the leg.
 func TestActivatedIsNotifiedOnlyOnceTheUserPlaneHasTheLeg(t *testing.T) {
 	moved := model.Exit{Tunnel: netip.MustParseAddrPort("198.51.100.9:9")}
-	for name, c := range map[string]struct {
-		fault   error
-		recover func(*rig)
+	cases := map[string]struct {
+		// fault is that of the user plane, and repair is what ends it.
+		fault  error
+		repair func(*rig)
 	}{
 		"it is slow":      {nil, func(*rig) {}},
 		"it fails once":   {errInjected, func(r *rig) { r.advance(time.Minute) }},
 		"it is away":      {model.ErrUnavailable, func(r *rig) { check.OK(r, r.Restore(r.Context(), "node")) }},
 		"we then restart": {model.ErrUnavailable, (*rig).restart},
-	} {
+	}
+	for name, c := range cases {
 		t.Run(name, func(t *testing.T) {
 			inRig(t, nil, func(r *rig) {
 				b := r.activate(noTMGI, 4)
@@ -33,12 +35,12 @@ func TestActivatedIsNotifiedOnlyOnceTheUserPlaneHasTheLeg(t *testing.T) {
 					check.Equal(r, "notices before the user plane has the leg", len(notices), 0)
 					return c.fault
 				})
-				check.OK(r, r.report(b.ID, func(seen *target.Observation) {
-					seen.Exit = moved
-					seen.Confirmed = true
+				check.OK(r, r.report(b.ID, func(observation *target.Observation) {
+					observation.Exit = moved
+					observation.Confirmed = true
 				}))
 				r.world.inject(nil)
-				c.recover(r)
+				c.repair(r)
 				check.Equal(r, "notices", r.takeNotices(as1), []string{"000100/1 activated "})
 				r.checkConsistent(1, 1)
 			})

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -31,6 +32,7 @@ func TestTheSameSettingsTouchNothing(t *testing.T) {
 			return nil
 		})
 		check.Equal(r, "bearers changed", r.Reconfigure(r.Context(), r.config), Effect{})
+
 		r.advance(time.Minute)
 		r.checkConsistent(1, 1)
 	})
@@ -41,18 +43,23 @@ func TestARemovedTargetStaysUntilItsLegsAreClosed(t *testing.T) {
 		both := r.activate(noTMGI, 3)
 		only := r.activate(noTMGI, 4)
 		r.activate(noTMGI, 6)
-		r.world.failing(errInjected, "close A")
+		r.world.failCalls(errInjected, "close A")
 		effect := r.Reconfigure(r.Context(), r.settingsWithout("A"))
 		check.Equal(r, "bearers changed", effect, Effect{Changed: 1, Ending: 1})
+
 		r.advance(time.Minute)
-		check.Equal(r, "copies", [2]int{r.copies(both), r.copies(only)}, [2]int{1, 0})
+		check.Equal(r, "copies of the bearer that has another leg", r.copies(both), 1)
+		check.Equal(r, "copies of the bearer that has none", r.copies(only), 0)
 		check.Equal(r, "notices", r.takeNotices(as1), []string{"000101/1 terminated target"})
 		check.Equal(r, "forgotten", r.Forget("A"), false)
+
 		_, err := r.tryActivate(as1, noTMGI, 4)
 		check.Is(r, "a new bearer", err, model.ErrUnknownArea)
+
 		r.world.inject(nil)
 		r.advance(time.Minute)
-		check.Equal(r, "forgotten", [2]bool{r.Forget("A"), r.Forget("B")}, [2]bool{true, false})
+		check.Equal(r, "the removed target is forgotten", r.Forget("A"), true)
+		check.Equal(r, "a configured target is forgotten", r.Forget("B"), false)
 		r.checkConsistent(3, 2)
 	})
 }
@@ -60,7 +67,7 @@ func TestARemovedTargetStaysUntilItsLegsAreClosed(t *testing.T) {
 func TestATargetThatIsPutBackKeepsItsSessions(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
 		b := r.activate(noTMGI, 3)
-		r.world.failing(errInjected, "close A")
+		r.world.failCalls(errInjected, "close A")
 		r.Reconfigure(r.Context(), r.settingsWithout("A"))
 		r.advance(time.Second)
 		r.Reconfigure(r.Context(), r.config)
@@ -75,29 +82,31 @@ func TestWorkUnderWayIsCorrectedAndHoldsUpNoOther(t *testing.T) {
 	for _, step := range []string{"pick", "commit", "open A", "apply"} {
 		inRig(t, nil, func(r *rig) {
 			gate := make(chan struct{})
-			first := make(chan struct{}, 1)
-			first <- struct{}{}
+			var isHeld atomic.Bool
 			r.world.inject(func(call string) error {
-				if strings.HasPrefix(call, step) && len(first) > 0 {
-					<-first
+				if strings.HasPrefix(call, step) && isHeld.CompareAndSwap(false, true) {
 					<-gate
 				}
 				return nil
 			})
-			s := r.settingsWithout("A")
+			next := r.settingsWithout("A")
 			sender := []netip.Prefix{netip.MustParsePrefix("192.0.2.9/32")}
-			s.Policies = admission.Policies{as1: {Senders: sender}}
+			next.Policies = admission.Policies{as1: {Senders: sender}}
+
 			var group sync.WaitGroup
 			group.Go(func() { r.activate(noTMGI, 3) })
 			synctest.Wait()
-			group.Go(func() { r.Reconfigure(r.Context(), s) })
+			group.Go(func() { r.Reconfigure(r.Context(), next) })
 			synctest.Wait()
-			check.Equal(r, "another bearer meanwhile", len(r.activate(noTMGI, 3).Legs), 1)
+			another := r.activate(noTMGI, 3)
+			check.Equal(r, "another bearer meanwhile", len(another.Legs), 1)
+
 			close(gate)
 			group.Wait()
 			r.advance(time.Minute)
 			check.Equal(r, "forgotten", r.Forget("A"), true)
 			r.checkConsistent(2, 2)
+
 			for _, b := range r.world.bearers {
 				check.Equal(r, "senders after "+step, b.Senders, sender)
 			}
@@ -138,8 +147,8 @@ func (r *rig) reconfigureDuringRequests(pick func(int) int) {
 	r.advance(2 * time.Minute)
 
 	check.Equal(r, "forgotten", r.Forget(removed), true)
-	census := r.Census()
-	r.checkConsistent(census.TMGIs, census.Bearers[model.Active])
+	counts := r.Census()
+	r.checkConsistent(counts.TMGIs, counts.Bearers[model.Active])
 	check.Equal(r, "what is left to do", r.Reconfigure(r.Context(), r.settingsWithout(removed)), Effect{})
 }
 

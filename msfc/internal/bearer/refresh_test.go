@@ -25,12 +25,13 @@ func (i slowIssuer) Allocate(ctx context.Context, _ int) ([]model.Outcome, error
 
 func (slowIssuer) Refresh(context.Context, []tmgimap.TMGI) []model.Outcome {
 	time.Sleep(time.Second)
-	return []model.Outcome{{TMGI: check.Must(tmgimap.New(0xABC, plmn)), Expires: time.Now().Add(time.Hour)}}
+	tmgi := check.Must(tmgimap.New(0xABC, plmn))
+	return []model.Outcome{{TMGI: tmgi, Expires: time.Now().Add(time.Hour)}}
 }
 
 func issuedByA(s *Settings) {
 	s.Source = "A"
-	s.Targets[1].Issuer = slowIssuer{}
+	s.Targets[targetA].Issuer = slowIssuer{}
 }
 
 func TestOnlyWhatNeedsTheLaterExpiryWaitsForARefreshAtTheIssuer(t *testing.T) {
@@ -42,7 +43,11 @@ func TestOnlyWhatNeedsTheLaterExpiryWaitsForARefreshAtTheIssuer(t *testing.T) {
 		go r.Refresh(ctx, as1, []tmgimap.TMGI{tmgi})
 		synctest.Wait()
 		check.Equal(r, "the next request may begin", len(begun), 1)
-		r.takesNoTime("a flow", func() error { return r.Deactivate(r.Context(), as1, r.activate(tmgi, 1).ID) })
+
+		r.takesNoTime("a flow", func() error {
+			b := r.activate(tmgi, 1)
+			return r.Deactivate(r.Context(), as1, b.ID)
+		})
 
 		afterOldExpiry := voiceRequest(tmgi, 1)
 		afterOldExpiry.Start = time.Now().Add(45 * time.Minute)
@@ -52,11 +57,12 @@ func TestOnlyWhatNeedsTheLaterExpiryWaitsForARefreshAtTheIssuer(t *testing.T) {
 }
 
 func TestNoCallEndsForARefreshThatCouldNotBeStored(t *testing.T) {
-	for name, configure := range map[string]func(*Settings){
+	configurations := map[string]func(*Settings){
 		"a local TMGI":                   nil,
 		"an issued TMGI":                 issuedByA,
-		"a network that knows of expiry": func(s *Settings) { s.Targets[1].Expiring = true },
-	} {
+		"a network that knows of expiry": func(s *Settings) { s.Targets[targetA].Expiring = true },
+	}
+	for name, configure := range configurations {
 		t.Run(name, func(t *testing.T) {
 			inRig(t, configure, func(r *rig) {
 				b := r.activate(noTMGI, 3)
@@ -72,9 +78,11 @@ func TestNoCallEndsForARefreshThatCouldNotBeStored(t *testing.T) {
 				r.world.refuseLeases(false)
 				r.advance(maxRetryDelay)
 				r.checkConsistent(1, 1)
+
 				r.restart()
 				r.advance(59 * time.Minute)
 				check.Equal(r, "copies before the expiry that was asked for", r.copies(b), 2)
+
 				r.advance(time.Minute)
 				check.Equal(r, "copies after it", r.copies(b), 0)
 			})
@@ -90,6 +98,7 @@ func TestACallCanBeStoppedAfterARefreshThatCouldNotBeStored(t *testing.T) {
 		check.Is(r, "the refresh", r.refreshOne(b.TMGI), errInjected)
 		check.OK(r, r.Deactivate(r.Context(), as1, b.ID))
 		check.Equal(r, "copies", r.copies(b), 0)
+
 		r.world.refuseLeases(false)
 		r.advance(maxRetryDelay)
 		r.checkConsistent(1, 0)
@@ -106,6 +115,7 @@ func TestAfterAnOutageOfTheStoreEachTMGIHasOneMoreLifetime(t *testing.T) {
 		r.advance(59 * time.Minute)
 		r.checkConsistent(1, 1)
 		check.Equal(r, "copies", r.copies(b), 2)
+
 		r.advance(time.Minute)
 		r.checkConsistent(0, 0)
 	})

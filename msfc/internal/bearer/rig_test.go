@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"math"
 	"net/netip"
 	"testing"
 	"testing/synctest"
@@ -22,12 +23,22 @@ import (
 
 const as1, as2 model.Owner = "as1", "as2"
 
-// timeout is that of the networks.
-const timeout = 3 * time.Second
+// networkTimeout is how long a call to network A or B may take.
+const networkTimeout = 3 * time.Second
+
+// voiceQCI is that of mission critical push-to-talk voice (TS 23.203 table 6.1.7).
+const voiceQCI = 65
+
+// The indexes of a rig's targets in its settings.
+const (
+	targetT = iota
+	targetA
+	targetB
+)
 
 var (
 	plmn   = check.Must(tmgimap.ParsePLMN("001-01"))
-	voice  = model.QoS{QCI: 65, Guaranteed: 64000, Maximum: 64000, ARP: model.ARP{Level: 5}}
+	voice  = model.QoS{QCI: voiceQCI, Guaranteed: 64000, Maximum: 64000, ARP: model.ARP{Level: 5}}
 	tunnel = model.Exit{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000")}
 	noTMGI tmgimap.TMGI
 )
@@ -45,19 +56,21 @@ type rig struct {
 	refreshesLost bool
 }
 
+// inRig runs a test in a new rig. configure, unless it is nil, changes the settings before the start.
 func inRig(t *testing.T, configure func(*Settings), test func(*rig)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		w := newWorld()
-		r := &rig{T: t, world: w, userPlane: w, config: Settings{
+		r := &rig{T: t, world: w, userPlane: w}
+		r.config = Settings{
 			Local:    tmgi.Range{PLMN: plmn, ServiceIDs: [2]uint32{0x100, 0xFFFF}, Lifetime: time.Hour},
 			Policies: admission.Policies{as1: {}, as2: {}},
 			Targets: []target.Target{
 				{Name: "T", SAIs: []uint16{1, 2, 3}, Exit: tunnel},
-				{Name: "A", SAIs: []uint16{3, 4, 5}, Timeout: timeout, Network: network{w, "A"}},
-				{Name: "B", SAIs: []uint16{5, 6, 7}, Timeout: timeout, Network: network{w, "B"}},
+				{Name: "A", SAIs: []uint16{3, 4, 5}, Timeout: networkTimeout, Network: network{world: w, name: "A"}},
+				{Name: "B", SAIs: []uint16{5, 6, 7}, Timeout: networkTimeout, Network: network{world: w, name: "B"}},
 			},
-		}}
+		}
 		if configure != nil {
 			configure(&r.config)
 		}
@@ -70,24 +83,28 @@ func inRig(t *testing.T, configure func(*Settings), test func(*rig)) {
 // start starts a service on what is stored, and lets it restore the user plane.
 func (r *rig) start() {
 	state := r.world.load()
-	r.Service = New(Options{
-		Settings: r.config, State: state, RefreshesLost: r.refreshesLost,
-		Outbox: outbox.New(r.world, state.Notices), UserPlane: r.userPlane, Log: slog.New(slog.DiscardHandler),
+	service := New(Options{
+		Settings:      r.config,
+		State:         state,
+		RefreshesLost: r.refreshesLost,
+		Outbox:        outbox.New(r.world, state.Notices),
+		UserPlane:     r.userPlane,
+		Log:           slog.New(slog.DiscardHandler),
 	})
+	r.Service = service
+
 	r.world.mu.Lock()
 	r.world.reports = r.Reports()
 	r.world.cursorSteps = 0
+	clear(r.world.forwarded)
 	r.world.mu.Unlock()
+
 	ctx, cancel := context.WithCancel(r.Context())
 	done := make(chan struct{})
 	r.stop = func() {
 		cancel()
 		<-done
 	}
-	service := r.Service
-	r.world.mu.Lock()
-	clear(r.world.forwarded)
-	r.world.mu.Unlock()
 	check.OK(r, r.Restore(ctx, "node"))
 	go func() {
 		defer close(done)
@@ -96,6 +113,7 @@ func (r *rig) start() {
 	synctest.Wait()
 }
 
+// restart also ends the injected faults.
 func (r *rig) restart() {
 	r.stop()
 	r.world.inject(nil)
@@ -148,6 +166,20 @@ func (r *rig) modifyArea(b model.Bearer, sais ...uint16) error {
 	return err
 }
 
+// stored returns a bearer as it is in the store.
+func (r *rig) stored(id model.ID) model.Bearer {
+	r.world.mu.Lock()
+	defer r.world.mu.Unlock()
+	return r.world.bearers[id]
+}
+
+// qosAtA returns the QoS of a bearer's session in network A.
+func (r *rig) qosAtA(id model.ID) model.QoS {
+	r.world.mu.Lock()
+	defer r.world.mu.Unlock()
+	return r.world.sessions[sessionName("A", id)].qos
+}
+
 // copies counts the copies that the user plane makes of a bearer.
 func (r *rig) copies(b model.Bearer) int {
 	r.world.mu.Lock()
@@ -155,14 +187,14 @@ func (r *rig) copies(b model.Bearer) int {
 	return len(r.world.forwarded[b.ID])
 }
 
-// takeNotices returns an owner's notices in words, and delivers them.
-func (r *rig) takeNotices(owner model.Owner) (words []string) {
-	notices := r.outbox.Notices(owner, 1<<20)
+// takeNotices delivers an owner's notices, and returns each as "service ID/flow event cause".
+func (r *rig) takeNotices(owner model.Owner) (texts []string) {
+	notices := r.outbox.Notices(owner, math.MaxInt)
 	for _, n := range notices {
-		words = append(words, fmt.Sprintf("%06X/%d %s %s", n.TMGI.ServiceID(), n.Flow, n.Event, n.Cause))
+		texts = append(texts, fmt.Sprintf("%06X/%d %s %s", n.TMGI.ServiceID(), n.Flow, n.Event, n.Cause))
 	}
 	check.OK(r, r.outbox.Delivered(notices))
-	return words
+	return texts
 }
 
 // checkConsistent checks that the store holds just so many TMGIs and bearers, with nothing
@@ -188,11 +220,12 @@ func (r *rig) checkConsistent(tmgis, bearers int) {
 		forwarded[id] = b.Exits()
 		used[b.Owner] = used[b.Owner].Add(admission.UsageOf(b.QoS))
 		for _, leg := range b.Legs {
-			if b.State == model.Ending || b.State == model.Active && leg.State() != model.Up {
+			awaitsCall := b.State == model.Active && leg.State() != model.Up
+			if b.State == model.Ending || awaitsCall {
 				r.Fatalf("half done: %+v", b)
 			}
 			if leg.Carries() && r.network(leg.Target) != nil {
-				sessions[sessionName(leg.Target, id)] = session{b.Area, b.QoS}
+				sessions[sessionName(leg.Target, id)] = sessionOf(b)
 			}
 		}
 	}
@@ -200,6 +233,7 @@ func (r *rig) checkConsistent(tmgis, bearers int) {
 	check.Equal(r, "the networks", r.world.sessions, sessions)
 	check.Equal(r, "TMGIs in memory", len(r.allEntries()), tmgis)
 	check.Equal(r, "TMGIs in the registry", r.tmgis.Len(), tmgis)
+
 	for owner, usage := range r.quotas.All() {
 		check.Equal(r, "the owner's usage", usage, used[owner])
 	}
@@ -209,9 +243,9 @@ func (r *rig) checkConsistent(tmgis, bearers int) {
 func (r *rig) report(id model.ID, edit func(*target.Observation)) error {
 	const name = "A"
 	r.world.mu.Lock()
-	seen := r.world.observed[sessionName(name, id)]
-	edit(&seen)
-	r.world.observed[sessionName(name, id)] = seen
+	observation := r.world.observed[sessionName(name, id)]
+	edit(&observation)
+	r.world.observed[sessionName(name, id)] = observation
 	r.world.mu.Unlock()
 	return r.Reports().Store(r.Context(), name, id)
 }

@@ -14,16 +14,19 @@ import (
 )
 
 func TestAllocationGivesWhatItCan(t *testing.T) {
-	inRig(t, func(s *Settings) {
+	fewTMGIs := func(s *Settings) {
 		s.Local.ServiceIDs = [2]uint32{0x100, 0x104}
 		s.Policies[as1] = admission.Policy{MaxTMGIs: 3}
-	}, func(r *rig) {
+	}
+	inRig(t, fewTMGIs, func(r *rig) {
 		leases, err := r.Allocate(r.Context(), as1, 5)
 		check.Is(r, "over the quota", err, model.ErrQuota)
 		check.Equal(r, "granted", len(leases), 3)
+
 		leases, err = r.Allocate(r.Context(), as2, 5)
 		check.Is(r, "over the range", err, model.ErrResources)
 		check.Equal(r, "granted", len(leases), 2)
+
 		_, err = r.Allocate(r.Context(), "unknown", 1)
 		check.Is(r, "not configured", err, model.ErrNotAuthorized)
 		r.checkConsistent(5, 0)
@@ -40,7 +43,7 @@ func TestAReleasedTMGIIsNotReusedEvenAcrossARestart(t *testing.T) {
 }
 
 func TestAReleasedTMGIIsNotReusedThoughAnEarlierOneIsStoredLater(t *testing.T) {
-	for name, allocate := range map[string]func(*rig) error{
+	waysToAllocate := map[string]func(*rig) error{
 		"by an allocation": func(r *rig) error {
 			_, err := r.Allocate(r.Context(), as1, 1)
 			return err
@@ -49,7 +52,8 @@ func TestAReleasedTMGIIsNotReusedThoughAnEarlierOneIsStoredLater(t *testing.T) {
 			_, err := r.tryActivate(as1, noTMGI, 1)
 			return err
 		},
-	} {
+	}
+	for name, allocate := range waysToAllocate {
 		t.Run(name, func(t *testing.T) {
 			inRig(t, nil, func(r *rig) {
 				r.delay(time.Second, nil, "commit")
@@ -75,9 +79,11 @@ func TestExpiry(t *testing.T) {
 		r.advance(59 * time.Minute)
 		check.OK(r, r.refreshOne(kept.TMGI))
 		r.checkConsistent(2, 2)
+
 		r.advance(time.Minute)
 		r.checkConsistent(1, 1)
 		check.Is(r, "a late refresh", r.refreshOne(lost.TMGI), model.ErrUnknownTMGI)
+
 		r.stop()
 		r.advance(2 * time.Hour)
 		r.start()
@@ -94,9 +100,10 @@ func TestExpiry(t *testing.T) {
 func TestExpiryWaitsForTheDisk(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
 		r.activate(noTMGI, 1)
-		r.world.failing(errInjected, "commit")
+		r.world.failCalls(errInjected, "commit")
 		r.advance(2 * time.Hour)
 		r.checkConsistent(1, 1)
+
 		r.world.inject(nil)
 		r.advance(maxRetryDelay)
 		r.checkConsistent(0, 0)
@@ -104,18 +111,21 @@ func TestExpiryWaitsForTheDisk(t *testing.T) {
 }
 
 func TestAnUnacknowledgedExpiryKeepsItsTMGIFromTheSameOwner(t *testing.T) {
-	inRig(t, func(s *Settings) { s.Local.ServiceIDs = [2]uint32{0x100, 0x100} }, func(r *rig) {
+	oneTMGI := func(s *Settings) { s.Local.ServiceIDs = [2]uint32{0x100, 0x100} }
+	inRig(t, oneTMGI, func(r *rig) {
 		r.allocate()
 		r.advance(time.Hour)
 		_, err := r.Allocate(r.Context(), as1, 1)
 		check.Is(r, "before it is told", err, model.ErrResources)
+
 		r.takeNotices(as1)
 		r.allocate()
 	})
 }
 
 func TestQuotasHoldUnderConcurrency(t *testing.T) {
-	inRig(t, func(s *Settings) { s.Policies[as1] = admission.Policy{MaxBearers: 7} }, func(r *rig) {
+	sevenBearers := func(s *Settings) { s.Policies[as1] = admission.Policy{MaxBearers: 7} }
+	inRig(t, sevenBearers, func(r *rig) {
 		r.world.inject(func(string) error {
 			time.Sleep(time.Millisecond)
 			return nil
@@ -139,15 +149,19 @@ func TestEveryBearerIsWithinThePeakRate(t *testing.T) {
 	limited := func(s *Settings) { s.Policies[as1] = admission.Policy{MaxPeakRate: 200_000} }
 	inRig(t, limited, func(r *rig) {
 		activate := func(owner model.Owner, guaranteed, maximum uint32) (model.Bearer, error) {
-			qos := model.QoS{QCI: 65, Guaranteed: guaranteed, Maximum: maximum}
+			qos := model.QoS{QCI: voiceQCI, Guaranteed: guaranteed, Maximum: maximum}
 			b, _, err := r.Activate(r.Context(), owner, Activation{QoS: qos, Area: area.Area{SAIs: []uint16{1}}})
 			return b, err
 		}
 		_, err := activate(as1, 0, 0)
 		check.Is(r, "no rate at all", err, model.ErrQoS)
-		check.Equal(r, "the maximum without the limit", check.Must(activate(as2, 64_000, 0)).QoS.Maximum, 0)
+
+		unlimited := check.Must(activate(as2, 64_000, 0))
+		check.Equal(r, "the maximum without the limit", unlimited.QoS.Maximum, 0)
+
 		first := check.Must(activate(as1, 64_000, 0))
 		check.Equal(r, "the maximum in place of none", first.QoS.Maximum, 64_000)
+
 		check.Must(activate(as1, 1000, 136_000))
 
 		r.restart()

@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"reflect"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/msf-gateway/msf/msfc/internal/area"
@@ -19,7 +20,13 @@ import (
 
 var errInjected = errors.New("injected fault")
 
-// world is all that is outside the rules: a disk, a user plane and networks.
+// world fakes all that is outside the rules: a disk, a user plane and networks.
+//
+// A test makes calls to it slow, or fail, by their names:
+//
+//   - "commit" for the disk;
+//   - "pick", "has", "apply" and "faults" for the user plane, and "route A" for its route to network A;
+//   - "open A", "update A" and "close A" for network A.
 type world struct {
 	mu sync.Mutex
 	// fault is asked before each call, which fails with what it returns.
@@ -50,6 +57,8 @@ type session struct {
 	qos  model.QoS
 }
 
+func sessionOf(b model.Bearer) session { return session{area: b.Area, qos: b.QoS} }
+
 func newWorld() *world {
 	return &world{
 		leases:    map[tmgimap.TMGI]model.Lease{},
@@ -61,6 +70,11 @@ func newWorld() *world {
 		observed:  map[string]target.Observation{},
 		ports:     1 << 15,
 	}
+}
+
+// injectedFault is call without any work: it returns only the injected fault.
+func (w *world) injectedFault(name string) error {
+	return w.call(name, func() error { return nil })
 }
 
 // call runs work unless a fault is injected, which may also take its time.
@@ -90,15 +104,20 @@ func (w *world) refuseLeases(refused bool) {
 	w.leasesRefused = refused
 }
 
-// failing makes the named calls fail from now on.
-func (w *world) failing(err error, calls ...string) {
-	w.inject(func(call string) error {
-		if slices.Contains(calls, call) {
-			return err
-		}
-		return nil
-	})
+// failCalls makes the named calls fail from now on.
+func (w *world) failCalls(err error, calls ...string) {
+	w.inject(func(call string) error { return errorIf(slices.Contains(calls, call), err) })
 }
+
+func errorIf(condition bool, err error) error {
+	if condition {
+		return err
+	}
+	return nil
+}
+
+// isNetworkCall reports whether a call names a network, as "open A" does.
+func isNetworkCall(call string) bool { return strings.Contains(call, " ") }
 
 // asStored returns a bearer as it comes back from the store.
 func asStored(b model.Bearer) model.Bearer {
@@ -124,7 +143,8 @@ func (w *world) load() model.Change {
 
 func (w *world) Commit(c model.Change) error {
 	return w.call("commit", func() error {
-		if w.leasesRefused && slices.ContainsFunc(c.Leases, func(l model.Lease) bool { return !l.Ending }) {
+		putsHeldLease := slices.ContainsFunc(c.Leases, func(l model.Lease) bool { return !l.Ending })
+		if w.leasesRefused && putsHeldLease {
 			return errInjected
 		}
 		w.apply(c)
@@ -162,11 +182,11 @@ func (w *world) apply(c model.Change) {
 }
 
 func (w *world) Pick(context.Context, area.Extent) (string, error) {
-	return "node", w.call("pick", func() error { return nil })
+	return "node", w.injectedFault("pick")
 }
 
 func (w *world) Has(node string) bool {
-	return w.call("has", func() error { return nil }) == nil && node == "node"
+	return w.injectedFault("has") == nil && node == "node"
 }
 
 func (w *world) Apply(_ context.Context, b model.Bearer) (ingress netip.AddrPort, err error) {
@@ -187,13 +207,15 @@ func (w *world) Apply(_ context.Context, b model.Bearer) (ingress netip.AddrPort
 
 func (w *world) Faults(_ context.Context, b model.Bearer) (faults []string, err error) {
 	for _, exit := range b.Exits() {
-		fault := ""
-		if w.call(fmt.Sprintf("route %c", exit.Tunnel.Port()), func() error { return nil }) != nil {
+		// The port of a network's tunnel is the letter that names the network: see network.Open.
+		route := fmt.Sprintf("route %c", exit.Tunnel.Port())
+		var fault string
+		if err := w.injectedFault(route); err != nil {
 			fault = "no route"
 		}
 		faults = append(faults, fault)
 	}
-	return faults, w.call("faults", func() error { return nil })
+	return faults, w.injectedFault("faults")
 }
 
 func (w *world) Remove(_ context.Context, b model.Bearer) {
@@ -230,8 +252,9 @@ func (n network) Open(_ context.Context, b model.Bearer, _ model.Leg) error {
 	n.observed[name] = target.Observation{}
 	n.mu.Unlock()
 	return n.call("open", func() error {
-		exit := model.Exit{Tunnel: netip.AddrPortFrom(netip.MustParseAddr("198.51.100.3"), uint16(n.name[0]))}
-		n.sessions[name] = session{b.Area, b.QoS}
+		port := uint16(n.name[0])
+		exit := model.Exit{Tunnel: netip.AddrPortFrom(netip.MustParseAddr("198.51.100.3"), port)}
+		n.sessions[name] = sessionOf(b)
 		n.observed[name] = target.Observation{Open: true, Session: name, Exit: exit}
 		return nil
 	})
@@ -245,7 +268,7 @@ func (n network) Update(_ context.Context, b model.Bearer, leg model.Leg) error 
 		if _, open := n.sessions[leg.Session]; !open {
 			panic("a leg that is not open was updated")
 		}
-		n.sessions[leg.Session] = session{b.Area, b.QoS}
+		n.sessions[leg.Session] = sessionOf(b)
 		return nil
 	})
 }
@@ -263,7 +286,7 @@ func (network) Resume(model.Bearer, model.Leg) bool { return false }
 func (n network) Outdated(b model.Bearer, leg model.Leg) bool {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return !reflect.DeepEqual(n.sessions[leg.Session], session{b.Area, b.QoS})
+	return !reflect.DeepEqual(n.sessions[leg.Session], sessionOf(b))
 }
 
 func (n network) Observe(b model.Bearer, _ model.Leg) target.Observation {

@@ -40,6 +40,7 @@ func TestAKeyWaitsOnceAndNeverRunsBesideItself(t *testing.T) {
 			q.Add("a", p)
 		}
 		check.Equal(t, "at first", begun(), "a")
+
 		time.Sleep(time.Minute)
 		check.Equal(t, "in the end", begun(), "a a")
 	})
@@ -53,6 +54,7 @@ func TestUrgentKeysPassABacklog(t *testing.T) {
 		}
 		q.Add("c", Urgent)
 		check.Equal(t, "at first", begun(), "a c")
+
 		time.Sleep(time.Minute)
 		check.Equal(t, "in the end", begun(), "a b c")
 	})
@@ -65,6 +67,7 @@ func TestKeysWaitForTheirLimitToRise(t *testing.T) {
 			q.Add(key, Background)
 		}
 		check.Equal(t, "with none allowed", begun(), "")
+
 		q.SetLimits(2, 0)
 		check.Equal(t, "with two", begun(), "a b")
 	})
@@ -82,6 +85,7 @@ func TestTenantsShareTheWorkers(t *testing.T) {
 		flood("a", Tenant{Owner: "a"})
 		flood("b", Tenant{Owner: "b"})
 		check.Equal(t, "the first takes all, and the second its own part", counts(), [2]int{64, 2})
+
 		time.Sleep(10 * time.Second)
 		later := counts()
 		check.Equal(t, fmt.Sprint("about even after ", later), later[1] > 300 && later[0] > 300, true)
@@ -96,6 +100,7 @@ func TestAnEmergencyPassesItsOwnersBacklog(t *testing.T) {
 		}
 		q.AddFor(Tenant{Owner: "a", Emergency: true}, "999", Urgent)
 		check.Equal(t, "runs at first", strings.Count(begun(), "999"), 1)
+
 		time.Sleep(time.Minute)
 		check.Equal(t, "runs in the end", strings.Count(begun(), "999"), 1)
 	})

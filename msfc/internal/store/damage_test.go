@@ -2,7 +2,6 @@ package store
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -23,10 +22,10 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// call is an activation on a new TMGI.
-func call(owner model.Owner, n int) model.Change {
-	lease := everything().Leases[0]
-	b := everything().Bearers[0]
+// activation is an activation on a new TMGI.
+func activation(owner model.Owner, n int) model.Change {
+	lease := fullState().Leases[0]
+	b := fullState().Bearers[0]
 	lease.TMGI = check.Must(tmgimap.New(0x100+uint32(n), tmgi.PLMN()))
 	lease.Owner = owner
 	lease.Ending = false
@@ -39,11 +38,12 @@ func call(owner model.Owner, n int) model.Change {
 
 // storeCalls takes many transactions, which leaves outdated pages about in a file.
 func storeCalls(t *testing.T, s *Store, calls int) {
-	check.OK(t, errors.Join(s.Commit(everything()), s.PutNodes(someNode)))
+	check.OK(t, s.Commit(fullState()))
+	check.OK(t, s.PutNodes(someNode))
 	for first := 0; first < calls; first += 10 {
 		var ten model.Change
 		for n := first; n < first+10; n++ {
-			one := call("as", n)
+			one := activation("as", n)
 			ten.Leases = append(ten.Leases, one.Leases...)
 			ten.Bearers = append(ten.Bearers, one.Bearers...)
 			ten.Cursor = one.Cursor
@@ -96,7 +96,7 @@ func TestADamagedFileIsWholeOrRefused(t *testing.T) {
 
 func TestADamagedBackupIsWholeOrRefused(t *testing.T) {
 	t.Parallel()
-	s := check.Close(t, check.Must(Open(t.TempDir())))
+	s := openUntilCleanup(t, t.TempDir())
 	storeCalls(t, s, 10)
 	var backup bytes.Buffer
 	check.OK(t, s.Backup(&backup))
@@ -129,8 +129,8 @@ func (l fixedKeys) read() (image, uint64, error) {
 	return records, 0, err
 }
 
-// flipIn flips one bit of a record's key or value.
-func flipIn(kv *mvccpb.KeyValue, bit int) *mvccpb.KeyValue {
+// flipBit flips one bit of a record's key or value.
+func flipBit(kv *mvccpb.KeyValue, bit int) *mvccpb.KeyValue {
 	flipped := damage.Flip(slices.Concat(kv.Key, kv.Value), bit/8, bit%8)
 	return &mvccpb.KeyValue{Key: flipped[:len(kv.Key)], Value: flipped[len(kv.Key):]}
 }
@@ -138,19 +138,19 @@ func flipIn(kv *mvccpb.KeyValue, bit int) *mvccpb.KeyValue {
 func bitsOf(kv *mvccpb.KeyValue) int { return 8 * (len(kv.Key) + len(kv.Value)) }
 
 // All of a state in etcd is in use, so every flip must be refused.
-func damageInEtcd(t *testing.T, e etcdServers) {
-	c := e.connect(t, "a")
+func damageInEtcd(t *testing.T, servers etcdServers) {
+	c := servers.connect(t, "a")
 	s := lead(t, c)
 	leader, _ := s.backend.(*leaderLease)
 	list := func() []*mvccpb.KeyValue {
-		kvs, _, err := leader.list(c.key(statePrefix), 0)
+		kvs, _, err := leader.list(c.key(statePrefix), latestRevision)
 		check.OK(t, err)
 		return kvs
 	}
 	refuses := func(kvs []*mvccpb.KeyValue, i, bit int) {
 		changed := slices.Clone(kvs)
-		changed[i] = flipIn(kvs[i], bit)
-		if _, err := load(fixedKeys{leader, changed}); err == nil {
+		changed[i] = flipBit(kvs[i], bit)
+		if _, err := load(fixedKeys{leaderLease: leader, kvs: changed}); err == nil {
 			t.Errorf("bit %d of %s is flipped, and the state is accepted", bit, kvs[i].Key)
 		}
 	}
@@ -164,45 +164,50 @@ func damageInEtcd(t *testing.T, e etcdServers) {
 	storeCalls(t, s, 10)
 	kvs := list()
 	random := rand.New(rand.NewPCG(1, 2))
-	check.Must(load(fixedKeys{leader, kvs}))
+	check.Must(load(fixedKeys{leaderLease: leader, kvs: kvs}))
 	for range 1000 {
 		i := random.IntN(len(kvs))
 		refuses(kvs, i, random.IntN(bitsOf(kvs[i])))
 	}
 	var backup bytes.Buffer
-	check.OK(t, errors.Join(s.Backup(&backup), s.Close()))
+	check.OK(t, s.Backup(&backup))
+	check.OK(t, s.Close())
 
-	victim := string(kvs[0].Key)
-	otherSpelling := strings.Replace(victim, "f110", "F110", 1)
+	damagedKey := string(kvs[0].Key)
+	otherSpelling := strings.Replace(damagedKey, "f110", "F110", 1)
 	cursor := c.key(statePrefix + "meta/cursor")
 	otherPort := strings.Replace(string(kvs[0].Value), ":20000", ":20001", 1)
-	for cause, harm := range map[string]clientv3.Op{
-		`record "bearers/00010000f1100002" does not match`: clientv3.OpPut(victim, otherPort),
-		"but 29 were written":                              clientv3.OpDelete(victim),
+	damages := map[string]clientv3.Op{
+		`record "bearers/00010000f1100002" does not match`: clientv3.OpPut(damagedKey, otherPort),
+		"but 29 were written":                              clientv3.OpDelete(damagedKey),
 		"are not those that were written last":             clientv3.OpPut(cursor, "256"),
 		"is not the name of a record":                      clientv3.OpPut(otherSpelling, string(kvs[0].Value)),
 		"the journal":                                      clientv3.OpPut(c.key(journalKey), "x"),
-	} {
-		do(t, c, harm)
+	}
+	for cause, operation := range damages {
+		doInEtcd(t, c, operation)
 		_, err := c.Lead(withTimeout(t))
 		check.Contains(t, fmt.Sprint(err), c.options.Prefix, "damaged", cause, "msfc restore --replace")
+
 		snapshot := check.Must(ReadBackup(bytes.NewReader(backup.Bytes()), [2]uint32{0x100, 0xFFFF}))
 		check.OK(t, c.Restore(withTimeout(t), snapshot, true))
 	}
-	check.Equal(t, "bearers after a restore", len(loaded(check.Close(t, lead(t, c))).Bearers), 10)
+	restored := check.Close(t, lead(t, c))
+	check.Equal(t, "bearers after a restore", len(loaded(restored).Bearers), 10)
 }
 
 func TestMovingTheFileAwayBeginsAfresh(t *testing.T) {
 	dir := t.TempDir()
 	check.OK(t, check.Must(Open(dir)).Close())
 	check.OK(t, os.Rename(filepath.Join(dir, FileName), filepath.Join(dir, "old")))
-	check.Equal(t, "new", check.Close(t, check.Must(Open(dir))).IsNew(), true)
+	s := openUntilCleanup(t, dir)
+	check.Equal(t, "new", s.IsNew(), true)
 }
 
 func TestDamageIsNotBackedUp(t *testing.T) {
 	dir := t.TempDir()
-	s := check.Close(t, check.Must(Open(dir)))
-	check.OK(t, s.Commit(everything()))
+	s := openUntilCleanup(t, dir)
+	check.OK(t, s.Commit(fullState()))
 	overwrite(t, dir, "192.0.2.1:20000", "192.0.2.1:20001")
 	check.Contains(t, fmt.Sprint(s.Backup(&bytes.Buffer{})), `record "bearers/00010000f1100002" does not match`)
 }
@@ -211,7 +216,9 @@ func TestDamageIsNotBackedUp(t *testing.T) {
 func overwrite(t *testing.T, dir, old, with string) {
 	path := filepath.Join(dir, FileName)
 	file := check.Must(os.OpenFile(path, os.O_WRONLY, 0))
-	check.Must(file.Write(bytes.ReplaceAll(check.Must(os.ReadFile(path)), []byte(old), []byte(with))))
+	content := check.Must(os.ReadFile(path))
+	content = bytes.ReplaceAll(content, []byte(old), []byte(with))
+	check.Must(file.Write(content))
 	check.OK(t, file.Close())
 }
 
@@ -219,21 +226,22 @@ func TestAFileIsSealedAfterEachOlderRelease(t *testing.T) {
 	dir := t.TempDir()
 	path := filepath.Join(dir, FileName)
 	check.OK(t, os.WriteFile(path, check.Must(os.ReadFile("testdata/format1.db")), 0o600))
-	reopen := func() (sealed bool, notices int) {
+	checkStart := func(when string, wantSealed bool, wantNotices int) {
 		s := check.Must(Open(dir))
 		defer s.Close()
-		return s.identity.sealed, len(loaded(s).Notices)
+		check.Equal(t, when+": sealed", s.identity.sealed, wantSealed)
+		check.Equal(t, when+": notices", len(loaded(s).Notices), wantNotices)
 	}
-	check.Equal(t, "format 1", fmt.Sprint(reopen()), "false 1")
-	check.Equal(t, "the next start", fmt.Sprint(reopen()), "true 1")
+	checkStart("format 1", false, 1)
+	checkStart("the next start", true, 1)
 
 	// A deletion leaves no trace but the number of its transaction.
 	db := check.Must(boltfile.Open(path))
-	key := noticeKey(everything().Notices[0])
+	key := noticeKey(fullState().Notices[0])
 	check.OK(t, db.Update(func(tx *bbolt.Tx) error { return tx.Bucket([]byte(noticeBucket)).Delete(key) }))
 	check.OK(t, db.Close())
-	check.Equal(t, "after the older release", fmt.Sprint(reopen()), "false 0")
-	check.Equal(t, "the next start", fmt.Sprint(reopen()), "true 0")
+	checkStart("after the older release", false, 0)
+	checkStart("the next start", true, 0)
 
 	overwrite(t, dir, "192.0.2.1:20000", "192.0.2.1:20001")
 	_, err := Open(dir)
@@ -241,13 +249,14 @@ func TestAFileIsSealedAfterEachOlderRelease(t *testing.T) {
 }
 
 func FuzzSeal(f *testing.F) {
-	f.Add(string(seal{7, emptyState(wallClock()).digest()}.record().value))
+	example := seal{transaction: 7, digest: emptyState(wallClock()).digest()}
+	f.Add(string(example.record().value))
 	f.Fuzz(func(t *testing.T, text string) {
 		s, err := parseSeal(text)
 		if err == nil {
 			check.Equal(t, "written again", string(s.record().value), text)
 		}
-		record := write{peerBucket, []byte("as"), []byte(text)}
+		record := write{bucket: peerBucket, key: []byte("as"), value: []byte(text)}
 		wasValid := record.verifyChecksum() == nil
 		check.Equal(t, "valid after a checksum is added", record.withChecksum().verifyChecksum() == nil, wasValid)
 	})

@@ -3,7 +3,6 @@ package store
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -43,7 +42,7 @@ func awaitLeader(t *testing.T, c *Cluster, host string) {
 	})
 }
 
-func do(t *testing.T, c *Cluster, operation clientv3.Op) {
+func doInEtcd(t *testing.T, c *Cluster, operation clientv3.Op) {
 	t.Helper()
 	err := c.members.retry(withTimeout(t), time.Second, func(ctx context.Context, client *clientv3.Client) error {
 		_, err := client.Do(ctx, operation)
@@ -52,49 +51,50 @@ func do(t *testing.T, c *Cluster, operation clientv3.Op) {
 	check.OK(t, err)
 }
 
-func oneLeads(t *testing.T, e etcdServers) {
-	a := lead(t, e.connect(t, "a"))
-	b := e.connect(t, "b")
+func oneLeads(t *testing.T, servers etcdServers) {
+	a := lead(t, servers.connect(t, "a"))
+	b := servers.connect(t, "b")
 	won := standBy(t, b)
 	awaitLeader(t, b, "a")
-	check.OK(t, a.Commit(everything()))
+	check.OK(t, a.Commit(fullState()))
 	check.Equal(t, "leaders beside a", len(won), 0)
 	check.OK(t, a.Close())
 	next := check.Close(t, <-won)
-	check.Equal(t, "the state", loaded(next), everything())
+	check.Equal(t, "the state", loaded(next), fullState())
 	check.Equal(t, "the term", next.Term(), a.Term()+1)
 }
 
 // The old leader still holds a lease, and does not know that it has lost the key.
-func theFence(t *testing.T, e etcdServers) {
-	a := check.Close(t, lead(t, e.connect(t, "a")))
-	b := e.connect(t, "b")
+func theFence(t *testing.T, servers etcdServers) {
+	a := check.Close(t, lead(t, servers.connect(t, "a")))
+	b := servers.connect(t, "b")
 	old, _ := a.backend.(*leaderLease)
 	old.writeMu.Lock()
-	do(t, b, clientv3.OpDelete(b.key(leaderKey)))
+	doInEtcd(t, b, clientv3.OpDelete(b.key(leaderKey)))
 	next := check.Close(t, lead(t, b))
 	old.writeMu.Unlock()
-	check.Equal(t, "the old leader is deposed", errors.Is(a.Commit(everything()), ErrDeposed), true)
+	check.Is(t, "the old leader is deposed", a.Commit(fullState()), ErrDeposed)
 	check.Equal(t, "the state", loaded(next), model.Change{})
-	check.OK(t, next.Commit(everything()))
+	check.OK(t, next.Commit(fullState()))
 }
 
-func aJournalIsFinished(t *testing.T, e etcdServers) {
-	c := e.connect(t, "a")
+func aJournalIsFinished(t *testing.T, servers etcdServers) {
+	c := servers.connect(t, "a")
 	s := lead(t, c)
-	want := everything()
+	want := fullState()
 	var stream bytes.Buffer
 	writes := check.Must(encode(want, s.clock))
 	check.OK(t, s.Close())
 	// The seal is that of the next term, in which the journal is completed.
 	next := s.sealer.digestAfter(append(sealSettings(s.Term()+1), writes...))
 	check.OK(t, writeStream(&stream, append(writes, seal{digest: next}.record())))
-	do(t, c, clientv3.OpPut(c.key(journalPrefix+"000000"), stream.String()))
+	doInEtcd(t, c, clientv3.OpPut(c.key(journalPrefix+"000000"), stream.String()))
 	s = lead(t, c)
 	check.Equal(t, "with a journal that is not complete", loaded(s), model.Change{})
-	check.OK(t, errors.Join(s.submit(newJob(writes[:1], "", essentialChange)), s.Close()))
+	check.OK(t, s.submit(newJob(writes[:1], "", essentialChange)))
+	check.OK(t, s.Close())
 
-	do(t, c, clientv3.OpPut(c.key(journalKey), ""))
+	doInEtcd(t, c, clientv3.OpPut(c.key(journalKey), ""))
 	s = check.Close(t, lead(t, c))
 	check.Equal(t, "with one that was half applied", loaded(s), want)
 	check.OK(t, s.Commit(model.Change{GoneNotices: want.Notices}))
@@ -102,9 +102,9 @@ func aJournalIsFinished(t *testing.T, e etcdServers) {
 	check.Equal(t, "after the next change", loaded(s), want)
 }
 
-func aStandbysClock(t *testing.T, e etcdServers) {
-	a := lead(t, e.connect(t, "a"))
-	b := e.connect(t, "b")
+func aStandbysClock(t *testing.T, servers etcdServers) {
+	a := lead(t, servers.connect(t, "a"))
+	b := servers.connect(t, "b")
 	b.wall = func() time.Time { return wallClock().Add(48 * time.Hour) }
 	check.Eventually(t, "the standby has the leader's time", func() bool {
 		check.OK(t, a.Commit(anHoursLease(0x100)))
@@ -112,53 +112,58 @@ func aStandbysClock(t *testing.T, e etcdServers) {
 		return b.clock != nil
 	})
 	check.OK(t, a.Close())
-	check.Equal(t, "minutes left", minutesLeft(check.Close(t, lead(t, b))), []float64{60})
+	next := check.Close(t, lead(t, b))
+	check.Equal(t, "minutes left", minutesLeft(next), []float64{60})
 }
 
-func migration(t *testing.T, e etcdServers) {
+func migration(t *testing.T, servers etcdServers) {
 	dir := writeFile(t, format1())
-	c := e.connect(t, "a")
+	c := servers.connect(t, "a")
 	_, err := c.Join(withTimeout(t), dir)
 	check.Contains(t, fmt.Sprint(err), "will not start an empty state", "run msfc migrate")
 
 	// As if an earlier run had been interrupted.
-	do(t, c, clientv3.OpPut(c.key(statePrefix+"peers/half"), "{}"))
+	doInEtcd(t, c, clientv3.OpPut(c.key(statePrefix+"peers/half"), "{}"))
 	_, err = c.Join(withTimeout(t), t.TempDir())
 	check.Contains(t, fmt.Sprint(err), "holds part of one")
 
 	check.Must(c.Migrate(withTimeout(t), dir))
 	_, err = Open(dir)
-	check.Contains(t, fmt.Sprint(err), "has moved", e.Endpoints()[0])
-	check.Equal(t, "the epoch", check.Must(c.Join(withTimeout(t), dir)), 1798761600)
+	check.Contains(t, fmt.Sprint(err), "has moved", servers.Endpoints()[0])
+	check.Equal(t, "the epoch", check.Must(c.Join(withTimeout(t), dir)), format1Epoch)
+
 	s := lead(t, c)
 	checkFormat1(t, s)
-	check.Equal(t, "the term is above the file's", s.Term() > 7, true)
-	check.OK(t, errors.Join(s.Commit(anHoursLease(0x101)), s.Close()))
+	check.Equal(t, "the term is above the file's", s.Term() > format1Term, true)
+	check.OK(t, s.Commit(anHoursLease(0x101)))
+	check.OK(t, s.Close())
 	_, err = c.Migrate(withTimeout(t), writeFile(t, format1()))
-	check.Equal(t, "a second state is refused", errors.Is(err, ErrOccupied), true)
+	check.Is(t, "a second state is refused", err, ErrOccupied)
 }
 
-func aStateThatHasGone(t *testing.T, e etcdServers) {
-	c := e.connect(t, "a")
+func aStateThatHasGone(t *testing.T, servers etcdServers) {
+	c := servers.connect(t, "a")
 	s := lead(t, c)
 	var backup bytes.Buffer
-	check.OK(t, errors.Join(s.Commit(everything()), s.Backup(&backup)))
-	do(t, c, clientv3.OpDelete(c.options.Prefix, clientv3.WithPrefix()))
+	check.OK(t, s.Commit(fullState()))
+	check.OK(t, s.Backup(&backup))
+	doInEtcd(t, c, clientv3.OpDelete(c.options.Prefix, clientv3.WithPrefix()))
 	<-s.Context().Done()
 	check.OK(t, s.Close())
 	won := standBy(t, c)
 	check.Eventually(t, "the loss is noticed", func() bool {
 		return strings.Contains(fmt.Sprint(c.LastError()), "the state has gone")
 	})
-	snapshot := check.Must(ReadBackup(&backup, [2]uint32{0x100, 0x1FF}))
-	check.OK(t, e.location(t).restore(snapshot, false))
-	check.Equal(t, "the bearers", loaded(check.Close(t, <-won)).Bearers, everything().Bearers)
+	snapshot := check.Must(ReadBackup(&backup, someServiceIDs))
+	check.OK(t, servers.location(t).restore(snapshot, false))
+	next := check.Close(t, <-won)
+	check.Equal(t, "the bearers", loaded(next).Bearers, fullState().Bearers)
 }
 
-func aNewerFormat(t *testing.T, e etcdServers) {
-	c := e.connect(t, "a")
+func aNewerFormat(t *testing.T, servers etcdServers) {
+	c := servers.connect(t, "a")
 	check.OK(t, lead(t, c).Close())
-	do(t, c, clientv3.OpPut(c.key(statePrefix+"meta/format"), "2"))
+	doInEtcd(t, c, clientv3.OpPut(c.key(statePrefix+"meta/format"), "2"))
 	_, joining := c.Join(withTimeout(t), t.TempDir())
 	_, leading := c.Lead(withTimeout(t))
 	for _, err := range []error{joining, leading} {
@@ -166,9 +171,9 @@ func aNewerFormat(t *testing.T, e etcdServers) {
 	}
 }
 
-func anUnknownCertificate(t *testing.T, e etcdServers) {
+func anUnknownCertificate(t *testing.T, servers etcdServers) {
 	options := Etcd{
-		Endpoints: e.Endpoints(),
+		Endpoints: servers.Endpoints(),
 		TLS:       pki.NewAuthority().Config("unknown"),
 		Prefix:    "/unknown/",
 		Lease:     2 * time.Second,
@@ -183,7 +188,8 @@ func anUnknownCertificate(t *testing.T, e etcdServers) {
 // etcd carries out the write that fills it, and answers it with an error.
 func TestAFullEtcd(t *testing.T) {
 	t.Parallel()
-	s := check.Close(t, lead(t, startEtcd(t, 1, "--quota-backend-bytes", "300000").connect(t, "a")))
+	servers := startEtcd(t, 1, "--quota-backend-bytes", "300000")
+	s := check.Close(t, lead(t, servers.connect(t, "a")))
 	var stored []model.Peer
 	for i := 0; ; i++ {
 		peer := model.Peer{Owner: model.Owner(fmt.Sprintf("%05d", i)), Host: fmt.Sprintf("%5000d", i)}

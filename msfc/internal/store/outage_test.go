@@ -13,6 +13,7 @@ func TestAFailedCommitIsRememberedUntilNoneHasFailedForAMinute(t *testing.T) {
 		dir := t.TempDir()
 		s := check.Must(Open(dir))
 		check.Equal(t, "an outage at first", s.HadOutage(), false)
+
 		keyTooLong := write{bucket: peerBucket, key: make([]byte, 1<<16), value: []byte("{}")}
 		err := s.submit(newJob([]write{keyTooLong}, "", essentialChange))
 		check.Equal(t, "the commit fails", err != nil, true)
@@ -21,9 +22,10 @@ func TestAFailedCommitIsRememberedUntilNoneHasFailedForAMinute(t *testing.T) {
 		for _, runs := range []time.Duration{outageClearDelay - time.Second, outageClearDelay + time.Second} {
 			w := watch(t, check.Must(Open(dir)))
 			check.Equal(t, "an outage", w.HadOutage(), true)
+
 			time.Sleep(runs)
 			check.OK(t, w.Close())
 		}
-		check.Equal(t, "an outage at last", check.Close(t, check.Must(Open(dir))).HadOutage(), false)
+		check.Equal(t, "an outage at last", openUntilCleanup(t, dir).HadOutage(), false)
 	})
 }

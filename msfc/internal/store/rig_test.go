@@ -10,6 +10,9 @@ import (
 	"github.com/msf-gateway/msf/test/need"
 )
 
+// someServiceIDs is a local range for ReadBackup.
+var someServiceIDs = [2]uint32{0x100, 0x1FF}
+
 // location is one state, which can be opened again and again.
 type location struct {
 	open    func(wall func() time.Time) *Store
@@ -27,18 +30,24 @@ func inFile(t *testing.T) location {
 	}
 }
 
-// etcdServers is an etcd of three. Each test has a prefix of its own there.
+// openUntilCleanup opens a state file, and closes it at the end of the test.
+func openUntilCleanup(t *testing.T, dir string) *Store {
+	return check.Close(t, check.Must(Open(dir)))
+}
+
+// etcdServers is a running etcd. Each test has a prefix of its own there.
 type etcdServers struct{ *etcd.Cluster }
 
 func startEtcd(t *testing.T, members int, flags ...string) etcdServers {
 	need.Program(t, "etcd")
 	c, err := etcd.Start(t.Context(), t.TempDir(), etcd.OnLoopback(members), flags...)
 	check.OK(t, err)
-	return etcdServers{check.Close(t, c)}
+	return etcdServers{Cluster: check.Close(t, c)}
 }
 
-func (e etcdServers) connect(t *testing.T, host string) *Cluster {
-	options := Etcd{Endpoints: e.Endpoints(), TLS: e.TLS, Prefix: "/" + t.Name() + "/", Lease: 2 * time.Second}
+func (servers etcdServers) connect(t *testing.T, host string) *Cluster {
+	prefix := "/" + t.Name() + "/"
+	options := Etcd{Endpoints: servers.Endpoints(), TLS: servers.TLS, Prefix: prefix, Lease: 2 * time.Second}
 	return check.Close(t, check.Must(Connect(options, Member{Host: host}, check.Log(t))))
 }
 
@@ -57,15 +66,15 @@ func lead(t *testing.T, c *Cluster) *Store {
 	return s
 }
 
-func (e etcdServers) location(t *testing.T) location {
+func (servers etcdServers) location(t *testing.T) location {
 	return location{
 		open: func(wall func() time.Time) *Store {
-			c := e.connect(t, "a")
+			c := servers.connect(t, "a")
 			c.wall = wall
 			return lead(t, c)
 		},
 		restore: func(s *Snapshot, replace bool) error {
-			return e.connect(t, "").Restore(withTimeout(t), s, replace)
+			return servers.connect(t, "").Restore(withTimeout(t), s, replace)
 		},
 	}
 }

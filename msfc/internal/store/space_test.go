@@ -27,8 +27,8 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// watched is a store with its watch running.
-type watched struct {
+// watchedStore is a store with its watch running.
+type watchedStore struct {
 	*Store
 	// Close stops the watch first, and may be called again.
 	Close func() error
@@ -37,8 +37,8 @@ type watched struct {
 	log bytes.Buffer
 }
 
-func watch(t *testing.T, s *Store) *watched {
-	w := &watched{Store: s}
+func watch(t *testing.T, s *Store) *watchedStore {
+	w := &watchedStore{Store: s}
 	ctx, cancel := context.WithCancel(t.Context())
 	var running sync.WaitGroup
 	running.Go(func() { s.Watch(ctx, slog.New(slog.NewTextHandler(w, nil))) })
@@ -51,13 +51,13 @@ func watch(t *testing.T, s *Store) *watched {
 	return w
 }
 
-func (w *watched) Write(b []byte) (int, error) {
+func (w *watchedStore) Write(b []byte) (int, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	return w.log.Write(b)
 }
 
-func (w *watched) awaitLog(t *testing.T, text string) {
+func (w *watchedStore) awaitLog(t *testing.T, text string) {
 	t.Helper()
 	check.Eventually(t, "the log has "+text, func() bool {
 		w.mu.Lock()
@@ -67,23 +67,23 @@ func (w *watched) awaitLog(t *testing.T, text string) {
 }
 
 func refresh(n int) model.Change {
-	c := model.Change{Leases: call("as", n).Leases}
+	c := model.Change{Leases: activation("as", n).Leases}
 	c.Leases[0].Expires = c.Leases[0].Expires.Add(time.Hour)
 	return c
 }
 
 // release is the first of the two changes that end a call.
 func release(n int) model.Change {
-	c := call("as", n)
+	c := activation("as", n)
 	c.Leases[0].Ending = true
 	c.Bearers[0].State = model.Ending
 	c.Cursor = 0
 	return c
 }
 
-// forget is the second of the two changes that end a call.
-func forget(n int) model.Change {
-	id := call("as", n).Bearers[0].ID
+// deletion is the second of the two changes that end a call.
+func deletion(n int) model.Change {
+	id := activation("as", n).Bearers[0].ID
 	return model.Change{GoneLeases: []tmgimap.TMGI{id.TMGI}, GoneBearers: []model.ID{id}}
 }
 
@@ -91,7 +91,8 @@ func forget(n int) model.Change {
 func smallDisk(t *testing.T, size string) (dir string) {
 	fs, err := unix.Fsopen("tmpfs", unix.FSOPEN_CLOEXEC)
 	need.Met(t, "the right to make a tmpfs", err)
-	check.OK(t, errors.Join(unix.FsconfigSetString(fs, "size", size), unix.FsconfigCreate(fs)))
+	check.OK(t, unix.FsconfigSetString(fs, "size", size))
+	check.OK(t, unix.FsconfigCreate(fs))
 	mount := check.Must(unix.Fsmount(fs, unix.FSMOUNT_CLOEXEC, 0))
 	t.Cleanup(func() { check.OK(t, errors.Join(unix.Close(mount), unix.Close(fs))) })
 	return fmt.Sprintf("/proc/self/fd/%d", mount)
@@ -106,17 +107,23 @@ func TestAFullDisk(t *testing.T) {
 
 	check.OK(t, os.WriteFile(filler, make([]byte, 6<<20), 0o600))
 	s.awaitLog(t, "nearly full")
-	check.OK(t, errors.Join(s.Writable(), s.Commit(call("as", 300))))
+	check.OK(t, s.Writable())
+	check.OK(t, s.Commit(activation("as", 300)))
 
 	check.Is(t, "filling the disk", os.WriteFile(filler+"2", make([]byte, 2<<20), 0o600), unix.ENOSPC)
+
 	s.awaitLog(t, "the disk is full")
-	check.Is(t, "an activation", s.Commit(call("as", 301)), model.ErrResources)
+	check.Is(t, "an activation", s.Commit(activation("as", 301)), model.ErrResources)
+
 	// One transaction that touches every TMGI needs more pages than the file has free.
 	var all model.Change
 	for n := range 300 {
 		all.Leases = append(all.Leases, refresh(n).Leases...)
 	}
-	check.OK(t, errors.Join(s.Commit(all), s.Commit(release(0)), s.Commit(forget(0)), s.Close()))
+	check.OK(t, s.Commit(all))
+	check.OK(t, s.Commit(release(0)))
+	check.OK(t, s.Commit(deletion(0)))
+	check.OK(t, s.Close())
 
 	s = watch(t, check.Must(Open(dir)))
 	check.Contains(t, fmt.Sprint(s.Writable()), FileName, "the disk is full")
@@ -124,17 +131,18 @@ func TestAFullDisk(t *testing.T) {
 	s.awaitLog(t, "cannot take every change")
 	check.OK(t, os.Remove(filler))
 	s.awaitLog(t, "takes changes again")
-	check.OK(t, errors.Join(s.Writable(), s.Commit(call("as", 301))))
+	check.OK(t, s.Writable())
+	check.OK(t, s.Commit(activation("as", 301)))
 	check.Equal(t, "bearers", len(loaded(s.Store).Bearers), 301)
 }
 
-// gated is a backend whose commits ask a test first.
-type gated struct {
+// gatedBackend is a backend whose commits ask a test first.
+type gatedBackend struct {
 	backend
 	before func(writes []write) error
 }
 
-func (g gated) commit(writes []write, records checksum.Set) error {
+func (g gatedBackend) commit(writes []write, records checksum.Set) error {
 	if err := g.before(writes); err != nil {
 		return err
 	}
@@ -143,7 +151,7 @@ func (g gated) commit(writes []write, records checksum.Set) error {
 
 func openGated(t *testing.T, before func([]write) error) *Store {
 	s := check.Must(Open(t.TempDir()))
-	s.sealer.backend = gated{s.backend, before}
+	s.sealer.backend = gatedBackend{backend: s.backend, before: before}
 	return s
 }
 
@@ -153,15 +161,16 @@ func TestAStoreThatFailedIsTriedAgain(t *testing.T) {
 	failures <- unix.EIO
 	close(failures)
 	s := openGated(t, func([]write) error { return <-failures })
-	check.Is(t, "the commit", s.Commit(everything()), unix.EIO)
+	check.Is(t, "the commit", s.Commit(fullState()), unix.EIO)
 	check.Is(t, "why it is not writable", s.Writable(), unix.EIO)
+
 	watch(t, s).awaitLog(t, "takes changes again")
 	check.Equal(t, "the state", loaded(s), model.Change{})
 }
 
-// withCells is a modification that gives a bearer 4,096 cells, which differ in each round.
-func withCells(n, round int) model.Change {
-	b := call("greedy", n).Bearers[0]
+// largeModification is a modification that gives a bearer 4,096 cells, which differ in each round.
+func largeModification(n, round int) model.Change {
+	b := activation("greedy", n).Bearers[0]
 	b.Area.Cells = make([]area.Cell, 4096)
 	for i := range b.Area.Cells {
 		b.Area.Cells[i] = area.Cell{PLMN: tmgi.PLMN(), ID: uint32(round<<12 + i)}
@@ -190,9 +199,9 @@ func TestASmallChangePassesANeighboursLargeOnes(t *testing.T) {
 		})
 	}
 	for n := range large {
-		commit(withCells(n, 0), n)
+		commit(largeModification(n, 0), n)
 	}
-	commit(call("modest", large), large)
+	commit(activation("modest", large), large)
 	<-commits
 	proceed <- struct{}{}
 	next := <-commits
@@ -202,19 +211,21 @@ func TestASmallChangePassesANeighboursLargeOnes(t *testing.T) {
 }
 
 // smallEtcd has a quota of 8 MiB, and a leader with the calls 0 to 2.
-func smallEtcd(t *testing.T, reclaim bool) (*Cluster, *watched) {
+func smallEtcd(t *testing.T, reclaim bool) (*Cluster, *watchedStore) {
 	t.Parallel()
 	c := startEtcd(t, 1, "--quota-backend-bytes", "8388608").connect(t, "a")
 	c.options.Reclaim = reclaim
 	s := watch(t, lead(t, c))
-	check.OK(t, errors.Join(s.Commit(call("greedy", 0)), s.Commit(call("as", 1)), s.Commit(call("as", 2))))
+	check.OK(t, s.Commit(activation("greedy", 0)))
+	check.OK(t, s.Commit(activation("as", 1)))
+	check.OK(t, s.Commit(activation("as", 2)))
 	check.Eventually(t, "the quota is known", func() bool { return s.Space().Size == 8<<20 })
 	return c, s
 }
 
 func TestALateDeletionOfTheSealIsNotTakenForDamage(t *testing.T) {
 	c, s := smallEtcd(t, false)
-	do(t, c, clientv3.OpDelete(c.key(statePrefix+metaBucket+"/"+sealKey), clientv3.WithPrefix()))
+	doInEtcd(t, c, clientv3.OpDelete(c.key(statePrefix+metaBucket+"/"+sealKey), clientv3.WithPrefix()))
 	check.OK(t, s.Commit(refresh(1)))
 	_, err := s.Load()
 	check.OK(t, err)
@@ -226,13 +237,13 @@ func TestModificationsDoNotFillEtcd(t *testing.T) {
 	for round := range 220 {
 		// On a busy machine, compaction may fall behind for a moment.
 		check.Eventually(t, "the modification is stored", func() bool {
-			err := s.Commit(withCells(0, round))
+			err := s.Commit(largeModification(0, round))
 			check.Equal(t, fmt.Sprint("a fault: ", err), err == nil || errors.Is(err, model.ErrResources), true)
 			return err == nil
 		})
 		check.OK(t, s.Commit(refresh(1)))
 	}
-	check.OK(t, s.Commit(call("as", 3)))
+	check.OK(t, s.Commit(activation("as", 3)))
 	check.Equal(t, "failed transactions", s.Failures(), 0)
 }
 
@@ -240,18 +251,22 @@ func TestWithoutCompactionOnlyTheGreedyAreRefused(t *testing.T) {
 	_, s := smallEtcd(t, false)
 	var refused int
 	for round := 0; refused < 30 && round < 220; round++ {
-		if err := s.Commit(withCells(0, round)); err != nil {
+		if err := s.Commit(largeModification(0, round)); err != nil {
 			check.Is(t, "the refusal", err, model.ErrResources)
 			refused++
 		}
 	}
 	check.Equal(t, "refusals", refused, 30)
+
 	s.awaitLog(t, "nearly full")
-	check.OK(t, errors.Join(s.Writable(), s.Commit(call("as", 3)), s.Commit(refresh(1)), s.Commit(release(0))))
+	check.OK(t, s.Writable())
+	check.OK(t, s.Commit(activation("as", 3)))
+	check.OK(t, s.Commit(refresh(1)))
+	check.OK(t, s.Commit(release(0)))
 }
 
-// fill has another user of etcd write until it raises its alarm.
-func fill(t *testing.T, c *Cluster) {
+// fillEtcd has another user of etcd write until it raises its alarm.
+func fillEtcd(t *testing.T, c *Cluster) {
 	for {
 		_, err := c.members.clients[0].Put(withTimeout(t), "/other/key", strings.Repeat("x", 256<<10))
 		if err != nil {
@@ -263,17 +278,21 @@ func fill(t *testing.T, c *Cluster) {
 
 func TestCallsCanBeStoppedAtTheQuota(t *testing.T) {
 	c, s := smallEtcd(t, false)
-	fill(t, c)
+	fillEtcd(t, c)
 	check.Eventually(t, "the alarm is seen", func() bool {
 		return strings.Contains(fmt.Sprint(s.Writable()), "etcd is at its quota")
 	})
-	check.Is(t, "an activation", s.Commit(call("as", 3)), model.ErrResources)
+	check.Is(t, "an activation", s.Commit(activation("as", 3)), model.ErrResources)
 	check.Is(t, "a refresh", s.Commit(refresh(0)), rpctypes.ErrNoSpace)
+
 	expiry := release(0)
 	expiry.Notices = []model.Notice{{ID: expiry.Bearers[0].ID, Owner: "as", Event: model.Expired}}
 	check.Is(t, "an expiry", s.Commit(expiry), rpctypes.ErrNoSpace)
-	check.OK(t, errors.Join(s.Commit(release(1)), s.Commit(release(2)), s.Commit(release(2)), s.Commit(forget(2))))
-	check.Equal(t, "what a restart would find", loaded(s.Store).Bearers, call("greedy", 0).Bearers)
+	check.OK(t, s.Commit(release(1)))
+	check.OK(t, s.Commit(release(2)))
+	check.OK(t, s.Commit(release(2)))
+	check.OK(t, s.Commit(deletion(2)))
+	check.Equal(t, "what a restart would find", loaded(s.Store).Bearers, activation("greedy", 0).Bearers)
 
 	// The operator does what the message says.
 	client := c.members.clients[0]
@@ -286,14 +305,14 @@ func TestCallsCanBeStoppedAtTheQuota(t *testing.T) {
 	check.OK(t, s.Close())
 	next := check.Close(t, lead(t, c))
 	check.Equal(t, "sealed again", next.identity.sealed, true)
-	want := slices.Concat(call("greedy", 0).Bearers, release(1).Bearers)
+	want := slices.Concat(activation("greedy", 0).Bearers, release(1).Bearers)
 	check.Equal(t, "the bearers, with the one that was still closing", loaded(next).Bearers, want)
 }
 
 func TestARestartAtTheQuota(t *testing.T) {
 	c, s := smallEtcd(t, false)
 	check.OK(t, s.Close())
-	fill(t, c)
+	fillEtcd(t, c)
 	check.Must(c.Join(withTimeout(t), t.TempDir()))
 	t.Run("without reclaim it says what to run", func(t *testing.T) {
 		standBy(t, c)
@@ -303,7 +322,7 @@ func TestARestartAtTheQuota(t *testing.T) {
 	})
 	c.options.Reclaim = true
 	next := check.Close(t, lead(t, c))
-	check.OK(t, next.Commit(call("as", 3)))
+	check.OK(t, next.Commit(activation("as", 3)))
 	check.Equal(t, "bearers", len(loaded(next).Bearers), 4)
 }
 
@@ -312,8 +331,9 @@ func TestALeaderClearsTheAlarm(t *testing.T) {
 	c := startEtcd(t, 1, "--quota-backend-bytes", "8388608").connect(t, "a")
 	c.options.Reclaim = true
 	s := lead(t, c)
-	fill(t, c)
-	check.Is(t, "an activation", s.Commit(call("as", 0)), rpctypes.ErrNoSpace)
+	fillEtcd(t, c)
+	check.Is(t, "an activation", s.Commit(activation("as", 0)), rpctypes.ErrNoSpace)
+
 	watch(t, s).awaitLog(t, "takes changes again")
-	check.OK(t, s.Commit(call("as", 0)))
+	check.OK(t, s.Commit(activation("as", 0)))
 }

@@ -43,8 +43,8 @@ func everyProcessing() processing.Plan {
 	}
 }
 
-// everything sets each stored field.
-func everything() model.Change {
+// fullState sets each stored field.
+func fullState() model.Change {
 	at := time.Date(2027, 1, 1, 0, 0, 0, 0, time.UTC)
 	id := model.ID{TMGI: tmgi, Flow: 2}
 	arp := model.ARP{Level: 5, MayPreempt: true, Protected: true}
@@ -83,7 +83,13 @@ func everything() model.Change {
 	}
 }
 
-// format1 is everything as format 1 stores it. It must stay readable, and never change.
+// The epoch and the term in format1.
+const (
+	format1Epoch = 1798761600
+	format1Term  = 7
+)
+
+// format1 is fullState as format 1 stores it. It must stay readable, and never change.
 func format1() map[string]map[string]string {
 	const key = "\x00\x01\x00\x00\xf1\x10"
 	return map[string]map[string]string{
@@ -139,7 +145,8 @@ func TestFormat1(t *testing.T) {
 	s := check.Must(Open(writeFile(t, format1())))
 	defer s.Close()
 	checkFormat1(t, s)
-	all := everything()
+
+	all := fullState()
 	check.OK(t, s.Commit(model.Change{
 		GoneLeases:  []tmgimap.TMGI{tmgi},
 		GoneBearers: []model.ID{all.Bearers[0].ID},
@@ -150,9 +157,9 @@ func TestFormat1(t *testing.T) {
 
 func checkFormat1(t *testing.T, s *Store) {
 	t.Helper()
-	check.Equal(t, "the state", loaded(s), everything())
+	check.Equal(t, "the state", loaded(s), fullState())
 	check.Equal(t, "the user planes", s.Nodes(), []Node{someNode})
-	check.Equal(t, "the epoch", s.Epoch(), 1798761600)
+	check.Equal(t, "the epoch", s.Epoch(), format1Epoch)
 	check.Equal(t, "the seed", string(s.Seed()), "secret")
 }
 
@@ -162,16 +169,17 @@ func TestStoredFiles(t *testing.T) {
 		dir := t.TempDir()
 		content := check.Must(os.ReadFile("testdata/" + format + ".db"))
 		check.OK(t, os.WriteFile(filepath.Join(dir, FileName), content, 0o600))
-		s := check.Close(t, check.Must(Open(dir)))
+		s := openUntilCleanup(t, dir)
 		checkFormat1(t, s)
 		check.Equal(t, format+" has a seal", s.identity.sealed, format != "format1")
 
-		records, err := readStream(check.Close(t, check.Must(os.Open("testdata/"+format+".backup"))))
+		backup := check.Must(os.ReadFile("testdata/" + format + ".backup"))
+		records, err := readStream(bytes.NewReader(backup))
 		check.OK(t, err)
 		dir = t.TempDir()
 		snapshot := &Snapshot{records: records, state: check.Must(decode(records))}
 		check.Must(snapshot.RestoreToFile(dir, false))
-		s = check.Close(t, check.Must(Open(dir)))
+		s = openUntilCleanup(t, dir)
 		checkFormat1(t, s)
 		check.Equal(t, "what is restored has a seal", s.identity.sealed, true)
 	}
@@ -186,11 +194,12 @@ func TestAFileThatCannotBeReadIsLeftAlone(t *testing.T) {
 	mangled := func(mangle func([]byte) []byte) string {
 		dir := writeFile(t, format1())
 		path := filepath.Join(dir, FileName)
-		check.OK(t, os.WriteFile(path, mangle(check.Must(os.ReadFile(path))), 0o600))
+		content := check.Must(os.ReadFile(path))
+		check.OK(t, os.WriteFile(path, mangle(content), 0o600))
 		return dir
 	}
 	page := os.Getpagesize()
-	for _, c := range []struct{ cause, dir string }{
+	cases := []struct{ cause, dir string }{
 		{"has format 2", changed("meta", "format", "2")},
 		{"damaged: no seed", changed("meta", "seed", "")},
 		{"damaged: no cursor", changed("meta", "cursor", "-1")},
@@ -200,7 +209,8 @@ func TestAFileThatCannotBeReadIsLeftAlone(t *testing.T) {
 		{"no bbolt file", mangled(func(b []byte) []byte { return bytes.Repeat([]byte("text"), len(b)) })},
 		{"damaged", mangled(func(b []byte) []byte { return b[:2*page] })},
 		{"damaged", mangled(func(b []byte) []byte { return append(b[:2*page], make([]byte, len(b))...) })},
-	} {
+	}
+	for _, c := range cases {
 		path := filepath.Join(c.dir, FileName)
 		before := check.Must(os.ReadFile(path))
 		_, err := Open(c.dir)

@@ -13,21 +13,23 @@ import (
 
 func TestABackupThatCannotBeTrusted(t *testing.T) {
 	good := string(check.Must(os.ReadFile("testdata/format1.backup")))
-	for cause, text := range map[string]string{
+	damagedBackups := map[string]string{
 		"cut short":         good[:strings.LastIndex(good, `{"sha256"`)],
 		"damaged: line":     good[:len(good)-20],
 		"checksum is wrong": strings.Replace(good, "192.0.2.1:20000", "192.0.2.1:20001", 1),
 		"version 2":         strings.Replace(good, `"msfc_backup":1`, `"msfc_backup":2`, 1),
 		"follows the end":   good + good,
 		"not a backup":      "plmn: 001-01\n",
-	} {
-		_, err := ReadBackup(strings.NewReader(text), [2]uint32{0x100, 0x1FF})
+	}
+	for cause, text := range damagedBackups {
+		_, err := ReadBackup(strings.NewReader(text), someServiceIDs)
 		check.Contains(t, fmt.Sprint(err), cause)
 	}
-	for _, saved := range []string{
+	savedByOtherTools := []string{
 		strings.ReplaceAll(good, "\n", "\r\n"), "\uFEFF" + good, strings.TrimSpace(good), good + "\r\n \n",
-	} {
-		_, err := ReadBackup(strings.NewReader(saved), [2]uint32{0x100, 0x1FF})
+	}
+	for _, saved := range savedByOtherTools {
+		_, err := ReadBackup(strings.NewReader(saved), someServiceIDs)
 		check.OK(t, err)
 	}
 }
@@ -49,7 +51,7 @@ func TestARestoreRemovesTheDraftOfOneThatCrashed(t *testing.T) {
 	dir := t.TempDir()
 	check.OK(t, os.WriteFile(filepath.Join(dir, "."+FileName+"12345"), []byte("half a state"), 0o600))
 	backup := check.Must(os.ReadFile("testdata/format2.backup"))
-	snapshot := check.Must(ReadBackup(bytes.NewReader(backup), [2]uint32{0x100, 0x1FF}))
+	snapshot := check.Must(ReadBackup(bytes.NewReader(backup), someServiceIDs))
 
 	check.Must(snapshot.RestoreToFile(dir, false))
 
