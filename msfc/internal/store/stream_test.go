@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/msf-gateway/msf/internal/boltfile"
 	"github.com/msf-gateway/msf/test/check"
 )
 
@@ -58,6 +59,20 @@ func TestARestoreRemovesTheDraftOfOneThatCrashed(t *testing.T) {
 	files := check.Must(os.ReadDir(dir))
 	check.Equal(t, "the number of files", len(files), 1)
 	check.Equal(t, "the file", files[0].Name(), FileName)
+}
+
+func TestARestoreLeavesTheDraftOfAProcessThatIsStillWriting(t *testing.T) {
+	dir := t.TempDir()
+	check.Close(t, check.Must(lockDirectory(dir)))
+	draft := filepath.Join(dir, "."+FileName+"12345")
+	check.OK(t, os.WriteFile(draft, []byte("half a state"), 0o600))
+	backup := check.Must(os.ReadFile("testdata/format2.backup"))
+	snapshot := check.Must(ReadBackup(bytes.NewReader(backup), someServiceIDs))
+
+	_, err := snapshot.RestoreToFile(dir, false)
+
+	check.Is(t, "the restore", err, boltfile.ErrInUse)
+	check.Must(os.Stat(draft))
 }
 
 func FuzzBackup(f *testing.F) {

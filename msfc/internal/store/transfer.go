@@ -107,6 +107,12 @@ func (s *Snapshot) RestoreToFile(dir string, replace bool) (keptAs string, err e
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return "", err
 	}
+	lock, err := lockDirectory(dir)
+	if err != nil {
+		return "", fmt.Errorf("%s: %w", dir, err)
+	}
+	defer lock.Close()
+
 	// Each restore that has crashed has left a draft under a name of its own.
 	if err := safefile.RemoveDrafts(path); err != nil {
 		return "", err
@@ -127,6 +133,23 @@ func (s *Snapshot) RestoreToFile(dir string, replace bool) (keptAs string, err e
 		return "", err
 	}
 	return keptAs, nil
+}
+
+// lockDirectory takes the lock that boltfile.Create holds during a first start, so that no process removes
+// the draft of another. Closing the result releases it.
+func lockDirectory(dir string) (io.Closer, error) {
+	directory, err := os.Open(dir)
+	if err != nil {
+		return nil, err
+	}
+	err = syscall.Flock(int(directory.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
+	if errors.Is(err, syscall.EWOULDBLOCK) {
+		err = boltfile.ErrInUse
+	}
+	if err != nil {
+		return nil, errors.Join(err, directory.Close())
+	}
+	return directory, nil
 }
 
 // inheritOwner gives a file the owner of its directory, so that the service's user can open what root
