@@ -121,7 +121,7 @@ through a stand-in 5G core.
 
 To rehearse a migration from LTE, add the stand-in MBMS-GW to the targets of msfc, and reload:
 
-  %s
+    - %s
 `, l.Gateway.At(DiameterPort), ASHost, Realm, SAIs, TunnelPort, MBMSGWTarget(lteSite, ""))
 }
 
