@@ -186,7 +186,7 @@ func bearerRows(bearers []api.Bearer) table {
 
 func legRows(bearers []api.Bearer) table {
 	rows := table{{
-		"TMGI", "FLOW", "TARGET", "RADIO", "STATE", "HEALTH", "DESTINATION", "PROCESSING", "ENGINE",
+		"TMGI", "FLOW", "TARGET", "RADIO", "SESSION", "HEALTH", "DESTINATION", "PROCESSING", "ENGINE",
 		"PACKETS-OUT", "REASON",
 	}}
 	for _, bearer := range bearers {
@@ -195,7 +195,12 @@ func legRows(bearers []api.Bearer) table {
 			if leg.Sent != nil {
 				sent = fmt.Sprint(leg.Sent.Packets)
 			}
-			processing := map[string]bool{"mapped": leg.Mapped, "fec": leg.FEC, "rohc": leg.ROHC, "sync": leg.SYNC}
+			processing := map[string]bool{
+				"mapped-addresses": leg.Mapped,
+				"fec":              leg.FEC,
+				"rohc":             leg.ROHC,
+				"sync":             leg.SYNC,
+			}
 			rows.add(
 				bearer.TMGI.String(),
 				fmt.Sprint(bearer.Flow),

@@ -34,6 +34,10 @@ type tool struct {
 func Command() *cobra.Command {
 	t := &tool{output: "table", timeout: 30 * time.Second}
 	root := parentCommand("msfctl", "Inspect and change a running MSF, or act as an application server (AS)")
+	root.Long = root.Short + ".\n\n" +
+		"The AS is the push-to-talk server. A TMGI is a group's broadcast identity, and a bearer is\n" +
+		"one of its media streams, numbered by its flow. A target is a network that receives bearers,\n" +
+		"and a leg is one bearer's copy toward one target."
 	t.addGlobalFlags(root)
 
 	addGroup(root, "Inspect",

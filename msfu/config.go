@@ -20,7 +20,7 @@ const (
 	maxSpareFor    = 64
 )
 
-// Config is a checked configuration file. docs/user-plane.md lists its keys.
+// Config is a checked configuration file. docs/reference/msfu.md lists its keys.
 type Config struct {
 	admin         daemon.AdminSettings
 	pfcp          netip.AddrPort

@@ -115,7 +115,7 @@ func (n *node) serve(ctx context.Context) error {
 	log := n.log
 	holding := n.plane.Holding()
 	if holding.Addr.IsValid() {
-		log = log.With("mb2u", holding.Addr, "engine", holding.Engine)
+		log = log.With("media_address", holding.Addr, "engine", holding.Engine)
 	}
 	log.Info("msfu is running", "pfcp", n.config.pfcp)
 

@@ -108,6 +108,7 @@ int msf_ingress(struct xdp_md *ctx)
 			return drop(cpu, bearer, DROP_INTERNAL);
 		count_sent(account, bearer, owner, plan->legs[0].slot, d.length);
 		cpu->ordered++;
+		/* This forwards the packet. XDP_DROP is only the result for an empty fan-out. */
 		return redirect_map(fanout, 0, XDP_DROP);
 	}
 
@@ -141,5 +142,6 @@ int msf_ingress(struct xdp_md *ctx)
 		return drop(cpu, bearer, DROP_INTERNAL);
 	*stamp = (struct stamp){setting.word, bearer, sum, ++cpu->serial << SERIAL_SHIFT | STAMPED | (tight ? TIGHT : 0), 0};
 	cpu->ordered += copies;
+	/* This forwards a copy to each leg, with XDP_DROP as above. */
 	return redirect_map(fanout, 0, XDP_DROP | (plan->leg_count > 1 ? F_BROADCAST : 0));
 }

@@ -1,5 +1,5 @@
-/* Replicates MB2-U datagrams to the legs of their bearers. docs/user-plane.md
- * follows a packet through the programs.
+/* Replicates MB2-U datagrams to the legs of their bearers.
+ * docs/explanation/user-plane.md follows a packet through the programs.
  *
  * Start with msf_ingress in ingress.h, which checks a packet and has the kernel copy it for
  * each leg. msf_egress in egress.h then gives each copy its headers. maps.h has what both

@@ -16,14 +16,19 @@ type Policy struct {
 	Longest time.Duration
 }
 
-// Delay returns the pause after so many failures in a row. It is shortened at random by up
-// to a quarter, so that things which failed together are not tried again together.
-func (p Policy) Delay(failures int) time.Duration {
+// FullDelay returns the pause after so many failures in a row.
+func (p Policy) FullDelay(failures int) time.Duration {
 	pause := p.First
 	for doubled := 1; doubled < failures && pause < p.Longest; doubled++ {
 		pause *= 2
 	}
-	pause = min(pause, p.Longest)
+	return min(pause, p.Longest)
+}
+
+// Delay returns [Policy.FullDelay], shortened at random by up to a quarter, so that things which
+// failed together are not tried again together.
+func (p Policy) Delay(failures int) time.Duration {
+	pause := p.FullDelay(failures)
 	return pause - rand.N(pause/4+1)
 }
 

@@ -22,6 +22,7 @@ func TestThePauseDoublesUpToTheLongest(t *testing.T) {
 		math.MaxInt: 5 * time.Second,
 	}
 	for failures, full := range fullPauses {
+		check.Equal(t, "the full pause", policy.FullDelay(failures), full)
 		seen := map[time.Duration]bool{}
 		for range 100 {
 			pause := policy.Delay(failures)

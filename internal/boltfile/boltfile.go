@@ -99,20 +99,12 @@ func lock(file *os.File, kind int) error {
 // only when it is whole and durable, so no crash or full disk leaves an empty one. If
 // the name is taken, the error is [fs.ErrExist].
 func Create(path string, fill func(*bbolt.Tx) error) error {
-	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
-		return err
-	}
-	dir, err := os.Open(filepath.Dir(path))
+	dir, err := lockDirectoryOf(path)
 	if err != nil {
 		return err
 	}
 	defer dir.Close()
 
-	// The lock keeps two processes that start together from both creating the file, and from removing
-	// each other's draft.
-	if err := lock(dir, syscall.LOCK_EX); err != nil {
-		return err
-	}
 	_, err = os.Lstat(path)
 	if err == nil {
 		return fs.ErrExist
@@ -120,11 +112,44 @@ func Create(path string, fill func(*bbolt.Tx) error) error {
 	if !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
+	return safefile.Write(path, func(draft *os.File) error { return fillDraft(draft.Name(), fill) })
+}
 
-	if err := safefile.RemoveDrafts(path); err != nil {
+// Replace is like [Create], but takes the name even from a file that has it. Just before it
+// does, it calls prepare with the path of the finished draft.
+func Replace(path string, fill func(*bbolt.Tx) error, prepare func(draft string) error) error {
+	dir, err := lockDirectoryOf(path)
+	if err != nil {
 		return err
 	}
-	return safefile.Write(path, func(draft *os.File) error { return fillDraft(draft.Name(), fill) })
+	defer dir.Close()
+
+	return safefile.Write(path, func(draft *os.File) error {
+		if err := fillDraft(draft.Name(), fill); err != nil {
+			return err
+		}
+		return prepare(draft.Name())
+	})
+}
+
+// lockDirectoryOf makes and locks a file's directory, and removes the drafts that crashes have left there.
+// The lock keeps two processes from both creating the file, and from removing each other's draft.
+// Closing the result releases it.
+func lockDirectoryOf(path string) (*os.File, error) {
+	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		return nil, err
+	}
+	dir, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return nil, err
+	}
+	if err := lock(dir, syscall.LOCK_EX); err != nil {
+		return nil, errors.Join(err, dir.Close())
+	}
+	if err := safefile.RemoveDrafts(path); err != nil {
+		return nil, errors.Join(err, dir.Close())
+	}
+	return dir, nil
 }
 
 // fillDraft opens the empty draft without the check, so that bbolt initializes it.

@@ -9,8 +9,8 @@ import (
 // maxRunSpread is how far apart in time the packets may be that count as having arrived together.
 const maxRunSpread = 5 * time.Millisecond
 
-// admit queues the datagrams of the first so many messages, if their bearers take them. It
-// works on runs of messages that have the same plan and arrived together.
+// admit drops or queues the datagrams of each message that the worker has just read. It works on
+// runs of messages that have the same plan and arrived together.
 func (w *worker) admit(messages int) {
 	var total forward.Tally
 	now := w.clock.Now()

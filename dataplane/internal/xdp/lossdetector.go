@@ -80,7 +80,7 @@ func (d *lossDetector) note(sample Sample) (recovered []uint32) {
 			delete(sample.refusing, ifindex)
 		}
 		// One that was ever suspended is kept, so that its next suspension is longer.
-		if driver.length == 0 {
+		if driver.count == 0 {
 			delete(d.transmitting, ifindex)
 		}
 	}

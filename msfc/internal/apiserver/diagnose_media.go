@@ -194,7 +194,7 @@ func ingressStep(b api.Bearer, counts *packetCounts) api.Step {
 			step.Advice += fmt.Sprint(", which allows ", b.Senders)
 		}
 	case !counts.inWindow:
-		step.Text += ", and none now"
+		step.Text += ", but none is coming now; if someone is talking, check that the AS sends to this address"
 	}
 	return step
 }

@@ -24,7 +24,8 @@ const (
 	maxClockSkew = 5 * time.Minute
 )
 
-// errUndecided is no refusal: the request is looked at again later. It never leaves this package.
+// errUndecided means that a request has to wait for the answer to another one, and is then checked again.
+// It never leaves this package.
 var errUndecided = errors.New("it depends on another request for the TMGI, which is not answered yet")
 
 // admitActivation refuses an activation, or reserves its quota and returns the bearer that it asks for.

@@ -38,11 +38,16 @@ func (s *Service) queueDueCalls(e *entry) {
 // that is nothing until its pause is over, and then the retry.
 func (s *Service) dueOperation(e *entry, f *flow, leg model.Leg) delivery.Operation {
 	last := f.attemptFor(leg)
-	lacksUndoRecord := f.proposal != nil && f.proposal.stage == admitted
-	if leg.State() == model.Up || last.busy || lacksUndoRecord {
+	if leg.State() == model.Up || last.busy {
 		return delivery.NoOperation
 	}
-	if !e.dueOrSchedule(last.retryAt) {
+	// No network is called for a proposal until the store says how to undo it after a crash.
+	undoIsNotStored := f.proposal != nil && f.proposal.stage == admitted
+	if undoIsNotStored {
+		return delivery.NoOperation
+	}
+	if last.retryAt.After(e.now) {
+		e.scheduleReconcile(last.retryAt)
 		return delivery.NoOperation
 	}
 
@@ -57,8 +62,9 @@ func (s *Service) dueOperation(e *entry, f *flow, leg model.Leg) delivery.Operat
 	return delivery.NoOperation
 }
 
-// mayOpen reports whether a restart would find a leg's session in the store, were it opened now. While
-// the store is failing, getting a call back on the air matters more than the exact record.
+// mayOpen reports whether a leg's session may be opened now. The store must name the session first, so
+// that msfc can still close it after a crash. While the store is failing, an older session of the leg
+// will do, since getting a group back on the air matters more than an exact record.
 func (e *entry) mayOpen(f *flow, leg model.Leg) bool {
 	storeIsFailing := e.saving.failures > 0
 	return slices.ContainsFunc(f.storedLegs, func(stored model.Leg) bool {

@@ -82,23 +82,16 @@ func createIfFirst(path string, now time.Time) (created bool, err error) {
 		return false, err
 	}
 
-	records := emptyState(now)
-	err = boltfile.Create(path, func(tx *bbolt.Tx) error { return apply(tx, records, records.digest()) })
+	err = boltfile.Create(path, storeAll(emptyState(now)))
 	if errors.Is(err, fs.ErrExist) { // Another process has been quicker.
 		return false, nil
 	}
 	return err == nil, err
 }
 
-// fillEmptyFile turns an existing file of length zero into a state. It cannot use boltfile.Open, which
-// takes an empty file for a damaged one, and so repeats that function's options.
-func fillEmptyFile(path string, records image) error {
-	db, err := bbolt.Open(path, 0o600, &bbolt.Options{NoFreelistSync: true, FreelistType: bbolt.FreelistMapType})
-	if err != nil {
-		return err
-	}
-	err = db.Update(func(tx *bbolt.Tx) error { return apply(tx, records, records.digest()) })
-	return errors.Join(err, db.Close())
+// storeAll returns the transaction that fills a new file with records.
+func storeAll(records image) func(*bbolt.Tx) error {
+	return func(tx *bbolt.Tx) error { return apply(tx, records, records.digest()) }
 }
 
 // openState opens a file by boltfile.Open or boltfile.OpenReadOnly, and checks all that it holds.

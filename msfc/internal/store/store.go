@@ -111,8 +111,8 @@ func (s *Store) IsNew() bool { return s.identity.isNew }
 // WarnOfNew logs that an empty state has been started, since a mistake in the configured place looks
 // just like a first start.
 func WarnOfNew(log *slog.Logger, place string) {
-	log.Warn("there was no state, so an empty one is started, and bearers of an earlier one end; "+
-		"if this is not the first start, check the section state", "in", place)
+	log.Warn("no stored state was found, so an empty one is started. That is normal at the first start. "+
+		"Otherwise every earlier bearer ends; check the key state in the configuration", "in", place)
 }
 
 // Seed is a random secret that lasts as long as the state.

@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/msf-gateway/msf/internal/boltfile"
@@ -63,7 +64,8 @@ func TestARestoreRemovesTheDraftOfOneThatCrashed(t *testing.T) {
 
 func TestARestoreLeavesTheDraftOfAProcessThatIsStillWriting(t *testing.T) {
 	dir := t.TempDir()
-	check.Close(t, check.Must(lockDirectory(dir)))
+	locked := check.Close(t, check.Must(os.Open(dir)))
+	check.OK(t, syscall.Flock(int(locked.Fd()), syscall.LOCK_EX))
 	draft := filepath.Join(dir, "."+FileName+"12345")
 	check.OK(t, os.WriteFile(draft, []byte("half a state"), 0o600))
 	backup := check.Must(os.ReadFile("testdata/format2.backup"))

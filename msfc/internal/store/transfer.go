@@ -15,7 +15,6 @@ import (
 
 	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/internal/boltfile"
-	"github.com/msf-gateway/msf/internal/safefile"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
@@ -104,24 +103,8 @@ func (s *Snapshot) RestoreToFile(dir string, replace bool) (keptAs string, err e
 		keptAs = path + time.Now().UTC().Format(".replaced-20060102T150405.000Z")
 	}
 
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return "", err
-	}
-	lock, err := lockDirectory(dir)
-	if err != nil {
-		return "", fmt.Errorf("%s: %w", dir, err)
-	}
-	defer lock.Close()
-
-	// Each restore that has crashed has left a draft under a name of its own.
-	if err := safefile.RemoveDrafts(path); err != nil {
-		return "", err
-	}
-	err = safefile.Write(path, func(draft *os.File) error {
-		if err := fillEmptyFile(draft.Name(), s.withNewTerm()); err != nil {
-			return err
-		}
-		if err := inheritOwner(draft.Name(), dir); err != nil {
+	err = boltfile.Replace(path, storeAll(s.withNewTerm()), func(draft string) error {
+		if err := inheritOwner(draft, dir); err != nil {
 			return err
 		}
 		if !exists {
@@ -133,23 +116,6 @@ func (s *Snapshot) RestoreToFile(dir string, replace bool) (keptAs string, err e
 		return "", err
 	}
 	return keptAs, nil
-}
-
-// lockDirectory takes the lock that boltfile.Create holds during a first start, so that no process removes
-// the draft of another. Closing the result releases it.
-func lockDirectory(dir string) (io.Closer, error) {
-	directory, err := os.Open(dir)
-	if err != nil {
-		return nil, err
-	}
-	err = syscall.Flock(int(directory.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
-	if errors.Is(err, syscall.EWOULDBLOCK) {
-		err = boltfile.ErrInUse
-	}
-	if err != nil {
-		return nil, errors.Join(err, directory.Close())
-	}
-	return directory, nil
 }
 
 // inheritOwner gives a file the owner of its directory, so that the service's user can open what root

@@ -79,7 +79,9 @@ function describe(bearer) {
 }
 
 function processingOf(leg) {
-  const steps = [leg.engine, leg.mapped && 'mapped', leg.fec && 'FEC', leg.rohc && 'ROHC', leg.sync && 'SYNC'];
+  const steps = [
+    leg.engine, leg.mapped && 'mapped addresses', leg.fec && 'FEC', leg.rohc && 'ROHC', leg.sync && 'SYNC',
+  ];
   return steps.filter(Boolean).join(', ');
 }
 
