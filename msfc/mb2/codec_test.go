@@ -33,10 +33,12 @@ func emptyLike(m message) message {
 }
 
 func TestReferenceMessages(t *testing.T) {
+	const headerSize = 20
 	hexDump := regexp.MustCompile("(?s)```\n(0100[0-9a-f \n]+)```")
 	blocks := hexDump.FindAllSubmatch(need.Shared(t, "reference/mb2.md"), -1)
 	check.Equal(t, "vectors", len(blocks), 2)
-	for i, want := range []message{
+
+	messages := []message{
 		&Request{Features: new(FeatureHeartbeat), Bearers: []BearerRequest{{
 			TMGI: tmgi, SAIs: []uint16{1, 0x1234},
 			QoS: &QoS{
@@ -47,16 +49,19 @@ func TestReferenceMessages(t *testing.T) {
 			TMGI: tmgi, Flow: new(uint16(1)), Lifetime: time.Hour, Result: BearerSuccess,
 			Address: netip.MustParseAddrPort("192.0.2.1:40000"),
 		}}},
-	} {
+	}
+
+	for i, want := range messages {
 		digits := strings.Join(strings.Fields(string(blocks[i][1])), "")
 		vector := check.Must(hex.DecodeString(digits))
 		got := emptyLike(want)
-		check.OK(t, got.UnmarshalBinary(vector[20:]))
+		check.OK(t, got.UnmarshalBinary(vector[headerSize:]))
 		check.Equal(t, "decoded", got, want)
+
 		// Ours are the vector's AVPs from Supported-Features on.
-		features := []byte{0, 0, 2, 0x74, 0x80}
+		features := slices.Concat(wire.Number(codeSupportedFeatures), wire.AVPs{vendorFlag})
 		_, rest, _ := bytes.Cut(vector, features)
-		check.Equal(t, "encoded", check.Must(want.MarshalBinary()), slices.Concat(features, rest))
+		check.Equal(t, "encoded", check.Must(want.MarshalBinary()), slices.Concat([]byte(features), rest))
 	}
 }
 
@@ -121,93 +126,131 @@ func TestEveryFieldSurvives(t *testing.T) {
 }
 
 func TestLifetimes(t *testing.T) {
-	for lifetime, want := range map[time.Duration]string{
+	wantByLifetime := map[time.Duration]string{
 		time.Millisecond: "000080",
 		time.Hour:        "070800",
 		26 * time.Hour:   "0e1001",
 		19 * day:         "a8c012",
 		100 * day:        "a8c012",
-	} {
+	}
+
+	for lifetime, want := range wantByLifetime {
 		answer := Answer{Bearers: []BearerResponse{{Lifetime: lifetime}}}
 		avps := wire.AVPs(check.Must(answer.MarshalBinary()))
-		check.Equal(t, lifetime.String(), hex.EncodeToString(avps.Get(3505, 904)), want)
+		check.Equal(t, lifetime.String(), hex.EncodeToString(avps.Get(codeBearerResponse, codeSessionDuration)), want)
 	}
 }
 
 func TestWhatCannotBeEncoded(t *testing.T) {
-	for cause, r := range map[string]Request{
-		"a TMGI is not set": {Deallocation: &Deallocation{make([]tmgimap.TMGI, 1)}},
+	requestsByCause := map[string]Request{
+		"a TMGI is not set": {Deallocation: &Deallocation{TMGIs: make([]tmgimap.TMGI, 1)}},
 		"at most 256 SAIs":  {Bearers: []BearerRequest{{SAIs: make([]uint16, 257)}}},
 		"at most 4096":      {Bearers: []BearerRequest{{Cells: make([]Cell, 4097)}}},
-		"28 bits":           {Bearers: []BearerRequest{{Cells: []Cell{{tmgi.PLMN(), 1 << 28}}}}},
-	} {
-		_, err := r.MarshalBinary()
+		"28 bits":           {Bearers: []BearerRequest{{Cells: []Cell{{PLMN: tmgi.PLMN(), ID: 1 << 28}}}}},
+	}
+
+	for cause, request := range requestsByCause {
+		_, err := request.MarshalBinary()
 		if err == nil || !strings.Contains(err.Error(), cause) {
 			t.Errorf("got %v, want %q", err, cause)
 		}
 	}
 }
 
-func TestBrokenRequests(t *testing.T) {
-	type b = wire.AVPs
-	own := wire.Own
-	n := wire.Number
-	start := func(avps ...b) b { return own(3504, own(902, n(0)), slices.Concat(avps...)) }
-	var nested b
+// numberAVP returns a mandatory Unsigned32 of 3GPP.
+func numberAVP(code, value uint32) wire.AVPs { return wire.Own(code, wire.Number(value)) }
+
+// startWith returns an MBMS-Bearer-Request that starts a bearer, and has these members too.
+func startWith(members ...wire.AVPs) wire.AVPs {
+	return wire.Own(codeBearerRequest, numberAVP(codeStartStop, 0), slices.Concat(members...))
+}
+
+// brokenRequests returns the bodies of requests, by name, under the Result-Code of their refusal.
+func brokenRequests() map[uint32]map[string]wire.AVPs {
+	const heartbeatAction = 3
+	var nested wire.AVPs
 	for range 9 {
-		nested = own(1016, nested)
+		nested = wire.Own(codeQoS, nested)
 	}
-	goodTMGI := own(900, b{0, 0, 1, 0, 0xF1, 0x10})
-	for name, c := range map[string]struct {
-		avps b
-		want uint32
-	}{
-		"no action":             {own(3504), 5005},
-		"no number, no TMGI":    {own(3509), 5005},
-		"ARP without a level":   {start(own(1016, own(1034))), 5005},
-		"heartbeat action":      {own(3504, own(902, n(3))), 5004},
-		"QCI 256":               {start(own(1016, own(1028, n(256)))), 5004},
-		"priority 16":           {start(own(1016, own(1034, own(1046, n(16))))), 5004},
-		"SAI count too high":    {start(own(903, b{1, 0, 1})), 5004},
-		"empty area":            {start(own(903)), 5004},
-		"4097 cells":            {start(own(934, b{0x10, 0}, bytes.Repeat(b{0, 0xF1, 0x10, 0, 0, 0, 1}, 4097))), 5004},
-		"MCC is not digits":     {start(own(900, b{0, 0, 1, 0xAA, 0xAA, 0xAA})), 5004},
-		"too deep":              {start(nested), 5004},
-		"TMGI without a vendor": {own(3512, wire.AVP(900, 0, b{0, 0, 1, 0, 0xF1, 0x10})), 5004},
-		"short TMGI":            {own(3512, own(900, b{0, 0, 1})), 5014},
-		"long flow":             {start(own(920, n(1))), 5014},
-		"short number":          {own(3509, own(3516, b{1})), 5014},
-		"member past its group": {own(3512, goodTMGI[:14]), 5014},
-		"unknown and mandatory": {start(own(9999)), 5001},
-		"two allocations":       {bytes.Repeat(own(3509, own(3516, n(1))), 2), 5009},
-		"too many TMGIs":        {own(3512, bytes.Repeat(goodTMGI, MaxTMGIs+1)), 5009},
-		"too many bearers":      {bytes.Repeat(start(), MaxBearerRequests+1), 5009},
-		"a flood of empty AVPs": {start(bytes.Repeat(wire.AVP(9999, 0), 20000)), 5009},
-	} {
-		r := Request{RestartCounter: new(uint32(1))}
-		refusal, _ := errors.AsType[*diameter.Error](r.UnmarshalBinary(c.avps))
-		if refusal == nil || refusal.Code != c.want {
-			t.Errorf("%s: got %v, want %d", name, refusal, c.want)
+	tmgiOctets := wire.AVPs{0, 0, 1, 0, 0xF1, 0x10}
+	goodTMGI := wire.Own(codeTMGI, tmgiOctets)
+	cells := bytes.Repeat(wire.AVPs{0, 0xF1, 0x10, 0, 0, 0, 1}, 4097)
+	allocation := wire.Own(codeAllocationRequest, numberAVP(codeTMGINumber, 1))
+
+	return map[uint32]map[string]wire.AVPs{
+		diameter.MissingAVP: {
+			"no action":           wire.Own(codeBearerRequest),
+			"no number, no TMGI":  wire.Own(codeAllocationRequest),
+			"ARP without a level": startWith(wire.Own(codeQoS, wire.Own(codeARP))),
+		},
+		diameter.InvalidAVPValue: {
+			"heartbeat action":      wire.Own(codeBearerRequest, numberAVP(codeStartStop, heartbeatAction)),
+			"QCI 256":               startWith(wire.Own(codeQoS, numberAVP(codeQCI, 256))),
+			"priority 16":           startWith(wire.Own(codeQoS, wire.Own(codeARP, numberAVP(codePriorityLevel, 16)))),
+			"SAI count too high":    startWith(wire.Own(codeServiceArea, wire.AVPs{1, 0, 1})),
+			"empty area":            startWith(wire.Own(codeServiceArea)),
+			"4097 cells":            startWith(wire.Own(codeCellList, wire.AVPs{0x10, 0}, cells)),
+			"MCC is not digits":     startWith(wire.Own(codeTMGI, wire.AVPs{0, 0, 1, 0xAA, 0xAA, 0xAA})),
+			"too deep":              startWith(nested),
+			"TMGI without a vendor": wire.Own(codeDeallocationRequest, wire.AVP(codeTMGI, 0, tmgiOctets)),
+		},
+		diameter.InvalidAVPLength: {
+			"short TMGI":            wire.Own(codeDeallocationRequest, wire.Own(codeTMGI, wire.AVPs{0, 0, 1})),
+			"long flow":             startWith(numberAVP(codeFlowID, 1)),
+			"short number":          wire.Own(codeAllocationRequest, wire.Own(codeTMGINumber, wire.AVPs{1})),
+			"member past its group": wire.Own(codeDeallocationRequest, goodTMGI[:14]),
+		},
+		diameter.AVPUnsupported: {
+			"unknown and mandatory": startWith(wire.Own(codeUnknown)),
+		},
+		diameter.AVPOccursTooManyTimes: {
+			"two allocations":       bytes.Repeat(allocation, 2),
+			"too many TMGIs":        wire.Own(codeDeallocationRequest, bytes.Repeat(goodTMGI, MaxTMGIs+1)),
+			"too many bearers":      bytes.Repeat(startWith(), MaxBearerRequests+1),
+			"a flood of empty AVPs": startWith(bytes.Repeat(wire.AVP(codeUnknown, 0), 20000)),
+		},
+	}
+}
+
+func TestBrokenRequests(t *testing.T) {
+	for want, bodies := range brokenRequests() {
+		for name, body := range bodies {
+			request := Request{RestartCounter: new(uint32(1))}
+
+			err := request.UnmarshalBinary(body)
+
+			refusal, _ := errors.AsType[*diameter.Error](err)
+			if refusal == nil || refusal.Code != want {
+				t.Errorf("%s: got %v, want %d", name, err, want)
+			}
+			check.Equal(t, name+" leaves the request alone", request, Request{RestartCounter: new(uint32(1))})
 		}
-		check.Equal(t, name+" leaves the request alone", r, Request{RestartCounter: new(uint32(1))})
 	}
 }
 
 func TestWhatIsTolerated(t *testing.T) {
-	own := wire.Own
-	n := wire.Number
-	unknownOptional := wire.AVP(9999, 0x80)
-	otherFeatureList := own(628, wire.Base(266, n(10415)), own(629, n(2)), own(630, n(1)))
-	qosWithUplink := own(1016, own(516, n(1)), own(1026, n(1)), own(1034, own(1046, n(2))))
-	bearerWithoutMBit := wire.AVP(3504, 0x80, own(902, n(0)), own(3518, own(3520)), qosWithUplink)
-	var r Request
-	check.OK(t, r.UnmarshalBinary(slices.Concat(unknownOptional, own(932, n(4)), otherFeatureList, bearerWithoutMBit)))
-	want := Request{RestartCounter: new(uint32(4)), Bearers: []BearerRequest{{QoS: &QoS{Priority: 2}}}}
-	check.Equal(t, "the request", r, want)
+	unknownOptional := wire.AVP(codeUnknown, vendorFlag)
+	otherFeatureList := wire.Own(codeSupportedFeatures,
+		wire.Base(codeVendorID, wire.Number(wire.Vendor)),
+		numberAVP(codeFeatureListID, 2),
+		numberAVP(codeFeatureList, 1))
+	qosWithUplink := wire.Own(codeQoS,
+		numberAVP(codeMaxBitrateUL, 1),
+		numberAVP(codeGuaranteedBitrateUL, 1),
+		wire.Own(codeARP, numberAVP(codePriorityLevel, 2)))
+	localM1 := wire.Own(codeLocalM1Information, wire.Own(codeENBMulticastAddress))
+	bearerWithoutMBit := wire.AVP(codeBearerRequest, vendorFlag, numberAVP(codeStartStop, 0), localM1, qosWithUplink)
+	body := slices.Concat(unknownOptional, numberAVP(codeRestartCounter, 4), otherFeatureList, bearerWithoutMBit)
 
-	var a Answer
-	check.OK(t, a.UnmarshalBinary(slices.Concat(own(9999), own(3505))))
-	check.Equal(t, "an absent result", a.Bearers[0].Result, BearerSuccess)
+	var request Request
+	check.OK(t, request.UnmarshalBinary(body))
+	want := Request{RestartCounter: new(uint32(4)), Bearers: []BearerRequest{{QoS: &QoS{Priority: 2}}}}
+	check.Equal(t, "the request", request, want)
+
+	var answer Answer
+	body = slices.Concat(wire.Own(codeUnknown), wire.Own(codeBearerResponse))
+	check.OK(t, answer.UnmarshalBinary(body))
+	check.Equal(t, "an absent result", answer.Bearers[0].Result, BearerSuccess)
 }
 
 // Whatever decodes must encode, and be stable after one round.

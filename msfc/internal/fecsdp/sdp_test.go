@@ -10,7 +10,7 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-const mbms = `v=0
+const mbmsSDP = `v=0
 o=- 7 7 IN IP4 192.0.2.10
 s=Talk group
 c=IN IP4 239.1.1.1/16
@@ -27,7 +27,7 @@ a=FEC:0
 a=mbms-flowid: 1=239.1.1.1/5004, 2=239.1.1.1/5005
 `
 
-const ietf = `v=0
+const ietfSDP = `v=0
 c=IN IP4 239.1.1.1
 a=group:FEC-FR S1 S2 R1
 m=audio 5004 RTP/AVP 97
@@ -47,88 +47,106 @@ a=mid:R1
 `
 
 func TestBothDialectsSayTheSame(t *testing.T) {
-	at := netip.MustParseAddrPort
+	addrPort := netip.MustParseAddrPort
 	want := &processing.FEC{Streams: []processing.Stream{{
-		Repair: at("239.1.1.2:5008"), SymbolSize: 20, MaxSymbols: 256, Window: 300 * time.Millisecond,
-		Flows: []processing.Flow{{ID: 1, To: at("239.1.1.1:5004")}, {ID: 2, To: at("239.1.1.1:5005")}},
+		Repair:     addrPort("239.1.1.2:5008"),
+		SymbolSize: 20,
+		MaxSymbols: 256,
+		Window:     300 * time.Millisecond,
+		Flows: []processing.Flow{
+			{ID: 1, To: addrPort("239.1.1.1:5004")},
+			{ID: 2, To: addrPort("239.1.1.1:5005")},
+		},
 	}}}
-	for _, sdp := range []string{
-		mbms,
-		ietf,
-		"\ufeff" + strings.ReplaceAll(mbms, "\n", " \r\n\r\n") + "\x00",
-		strings.Replace(mbms, "a=FEC-OTI-extension", "a=fec-oti-extension", 1),
-		strings.Replace(ietf, "300ms", "300000us", 1),
-		ietf + "m=application 0 UDP/FEC\na=fec-repair-flow: encoding-id=9\n",
-	} {
+	variants := []string{
+		mbmsSDP,
+		ietfSDP,
+		"\ufeff" + strings.ReplaceAll(mbmsSDP, "\n", " \r\n\r\n") + "\x00",
+		strings.Replace(mbmsSDP, "a=FEC-OTI-extension", "a=fec-oti-extension", 1),
+		strings.Replace(ietfSDP, "300ms", "300000us", 1),
+		ietfSDP + "m=application 0 UDP/FEC\na=fec-repair-flow: encoding-id=9\n",
+	}
+
+	for _, sdp := range variants {
 		check.Equal(t, sdp, check.Must(Parse([]byte(sdp), Options{})), want)
 	}
-	blockFirst := []byte(strings.Replace(mbms, "ABQBAA", "AQAAFA", 1))
+
+	blockFirst := []byte(strings.Replace(mbmsSDP, "ABQBAA", "AQAAFA", 1))
 	check.Equal(t, "with the block first", check.Must(Parse(blockFirst, Options{BlockFirst: true})), want)
 }
 
 func TestTwoRepairFlowsOverIPv6(t *testing.T) {
 	edits := strings.NewReplacer("IP4 239.1.1.", "IP6 ff3e::", "a=group:", "a=group:FEC-FR S3 R2\na=group:")
-	sdp := edits.Replace(ietf) +
+	sdp := edits.Replace(ietfSDP) +
 		"m=application 5010 UDP/FEC\na=fec-repair-flow:encoding-id=1;fssi=T:1400,Kmax:32\na=mid:R2\n"
-	at := netip.MustParseAddrPort
-	check.Equal(t, "the second", check.Must(Parse([]byte(sdp), Options{})).Streams[1], processing.Stream{
-		Repair: at("[ff3e::1]:5010"), SymbolSize: 1400, MaxSymbols: 32, Window: defaultWindow,
-		Flows: []processing.Flow{{ID: 3, To: at("[ff3e::1]:5006")}},
+	addrPort := netip.MustParseAddrPort
+
+	fec := check.Must(Parse([]byte(sdp), Options{}))
+
+	check.Equal(t, "the second", fec.Streams[1], processing.Stream{
+		Repair:     addrPort("[ff3e::1]:5010"),
+		SymbolSize: 1400,
+		MaxSymbols: 32,
+		Window:     defaultWindow,
+		Flows:      []processing.Flow{{ID: 3, To: addrPort("[ff3e::1]:5006")}},
 	})
 }
 
 func TestEachMistakeHasItsKind(t *testing.T) {
 	type change struct{ sdp, old, new string }
-	for kind, changes := range map[error][]change{
+	mistakes := map[error][]change{
 		processing.ErrMalformed: {
-			{mbms, mbms, ""},
-			{mbms, "t=0 0", "hello"},
-			{mbms, "ABQBAA==", "ABQ"},
-			{mbms, "ABQBAA==", "!!!!!!"},
-			{mbms, "a=FEC:0\na=mbms", "a=FEC:7\na=mbms"},
-			{mbms, "a=mbms-flowid", "a=other"},
-			{mbms, "2=239", "1=239"},
-			{mbms, "/5005", "/5004"},
-			{mbms, "/5005", ""},
-			{mbms, "239.1.1.1/5005", "ff3e::1/5005"},
-			{mbms, "239.1.1.1/5005", "239.1.1.2/5008"},
-			{mbms, "IP4 239.1.1.2", "IP4 group.example"},
-			{mbms, "5008", "x"},
-			{mbms, "=300", "=soon"},
-			{ietf, "c=IN IP4 239.1.1.1\n", ""},
-			{ietf, "T:20,", ""},
-			{ietf, "encoding-id=1; ", ""},
-			{ietf, "S1 S2 R1", "R1"},
-			{ietf, "id=2", "id=-2"},
+			{mbmsSDP, mbmsSDP, ""},
+			{mbmsSDP, "t=0 0", "hello"},
+			{mbmsSDP, "ABQBAA==", "ABQ"},
+			{mbmsSDP, "ABQBAA==", "!!!!!!"},
+			{mbmsSDP, "a=FEC:0\na=mbms", "a=FEC:7\na=mbms"},
+			{mbmsSDP, "a=mbms-flowid", "a=other"},
+			{mbmsSDP, "2=239", "1=239"},
+			{mbmsSDP, "/5005", "/5004"},
+			{mbmsSDP, "/5005", ""},
+			{mbmsSDP, "239.1.1.1/5005", "ff3e::1/5005"},
+			{mbmsSDP, "239.1.1.1/5005", "239.1.1.2/5008"},
+			{mbmsSDP, "IP4 239.1.1.2", "IP4 group.example"},
+			{mbmsSDP, "5008", "x"},
+			{mbmsSDP, "=300", "=soon"},
+			{ietfSDP, "c=IN IP4 239.1.1.1\n", ""},
+			{ietfSDP, "T:20,", ""},
+			{ietfSDP, "encoding-id=1; ", ""},
+			{ietfSDP, "S1 S2 R1", "R1"},
+			{ietfSDP, "id=2", "id=-2"},
 		},
 		processing.ErrUnsupported: {
-			{mbms, "a=FEC:0\na=mbms", "a=FEC:1\na=mbms"},
-			{ietf, "encoding-id=1", "encoding-id=6"},
-			{ietf, "P:A", "P:B"},
-			{ietf, "tag-len=4", "tag-len=2"},
+			{mbmsSDP, "a=FEC:0\na=mbms", "a=FEC:1\na=mbms"},
+			{ietfSDP, "encoding-id=1", "encoding-id=6"},
+			{ietfSDP, "P:A", "P:B"},
+			{ietfSDP, "tag-len=4", "tag-len=2"},
 		},
 		processing.ErrLimit: {
-			{ietf, "T:20", "T:1401"},
-			{ietf, "T:20", "T:0"},
-			{ietf, "T:20", "T:65556"},
-			{ietf, "Kmax:256", "Kmax:3"},
-			{ietf, "Kmax:256", "Kmax:8192"},
-			{ietf, "300ms", "9ms"},
-			{mbms, "=300", "=10001"},
-			{ietf, "id=2", "id=256"},
-			{mbms, "Talk group", strings.Repeat("x", maxLength)},
+			{ietfSDP, "T:20", "T:1401"},
+			{ietfSDP, "T:20", "T:0"},
+			{ietfSDP, "T:20", "T:65556"},
+			{ietfSDP, "Kmax:256", "Kmax:3"},
+			{ietfSDP, "Kmax:256", "Kmax:8192"},
+			{ietfSDP, "300ms", "9ms"},
+			{mbmsSDP, "=300", "=10001"},
+			{ietfSDP, "id=2", "id=256"},
+			{mbmsSDP, "Talk group", strings.Repeat("x", maxLength)},
 		},
-	} {
+	}
+
+	for kind, changes := range mistakes {
 		for _, c := range changes {
-			_, err := Parse([]byte(strings.Replace(c.sdp, c.old, c.new, 1)), Options{})
+			sdp := strings.Replace(c.sdp, c.old, c.new, 1)
+			_, err := Parse([]byte(sdp), Options{})
 			check.Is(t, c.old+" made "+c.new, err, kind)
 		}
 	}
 }
 
 func FuzzParse(f *testing.F) {
-	f.Add(mbms)
-	f.Add(ietf)
+	f.Add(mbmsSDP)
+	f.Add(ietfSDP)
 	f.Fuzz(func(t *testing.T, sdp string) {
 		fec, err := Parse([]byte(sdp), Options{})
 		if err == nil {

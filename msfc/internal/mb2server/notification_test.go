@@ -1,31 +1,42 @@
 package mb2server
 
 import (
-	"fmt"
 	"testing"
 
 	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/mb2"
 	"github.com/msf-gateway/msf/test/check"
 )
 
 func TestDiagnostics(t *testing.T) {
-	// The first digit is the diagnostic of a bearer that never started, and the second that of one that ran.
-	for fault, want := range map[model.Fault]string{
-		model.Unreachable:     "13",
-		model.PathInterrupted: "23",
-		model.PathLost:        "23",
-		model.NoMedia:         "44",
-		model.Rejected:        "55",
-		model.Busy:            "66",
-		"":                    "",
-	} {
-		var got string
-		for _, event := range []model.Event{model.ActivationFailed, model.Terminated} {
-			d := diagnosticOf(model.Notice{Event: event, Cause: model.ByTarget, Fault: fault})
-			if d != nil {
-				got += fmt.Sprint(uint32(*d))
-			}
-		}
-		check.Equal(t, string(fault), got, want)
+	// The values of MBMS-Bearer-Event-Diagnostic-Info.
+	const (
+		notEstablished = iota + 1
+		transientPathFailure
+		pathFailure
+		userPlaneFailure
+		permanentError
+		transientError
+	)
+	cases := []struct {
+		fault               model.Fault
+		neverStarted, ended mb2.Diagnostic
+	}{
+		{fault: model.Unreachable, neverStarted: notEstablished, ended: pathFailure},
+		{fault: model.PathInterrupted, neverStarted: transientPathFailure, ended: pathFailure},
+		{fault: model.PathLost, neverStarted: transientPathFailure, ended: pathFailure},
+		{fault: model.NoMedia, neverStarted: userPlaneFailure, ended: userPlaneFailure},
+		{fault: model.Rejected, neverStarted: permanentError, ended: permanentError},
+		{fault: model.Busy, neverStarted: transientError, ended: transientError},
 	}
+	diagnostic := func(event model.Event, fault model.Fault) *mb2.Diagnostic {
+		return diagnosticOf(model.Notice{Event: event, Cause: model.ByTarget, Fault: fault})
+	}
+
+	for _, c := range cases {
+		check.Equal(t, string(c.fault)+" at the start", diagnostic(model.ActivationFailed, c.fault), &c.neverStarted)
+		check.Equal(t, string(c.fault)+" after the start", diagnostic(model.Terminated, c.fault), &c.ended)
+	}
+	check.Equal(t, "no fault at the start", diagnostic(model.ActivationFailed, ""), nil)
+	check.Equal(t, "no fault after the start", diagnostic(model.Terminated, ""), nil)
 }

@@ -38,6 +38,7 @@ func TestRefusedNotificationsAreDroppedEvenAfterAFailedWrite(t *testing.T) {
 		server := New(Options{Identity: self, Peers: []Peer{peer}, Watchdog: time.Hour, Log: r.log})
 		resign := server.Lead(r.Term)
 		defer resign()
+
 		listener := memnet.Listen("msfc")
 		var running sync.WaitGroup
 		t.Cleanup(running.Wait)
@@ -50,6 +51,7 @@ func TestRefusedNotificationsAreDroppedEvenAfterAFailedWrite(t *testing.T) {
 		r.diskFails.Store(true)
 		time.Sleep(5 * time.Minute)
 		check.Equal(t, "notices while the disk fails", len(r.Outbox.Notices(testAS, 10)), 1)
+
 		r.diskFails.Store(false)
 		time.Sleep(2 * resend.Longest)
 		check.Equal(t, "notices once it works", len(r.Outbox.Notices(testAS, 10)), 0)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"math/rand/v2"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -47,8 +48,8 @@ func (r *recorder) submit(name string, priority uint8, serviceIDs ...uint32) {
 	synctest.Wait()
 }
 
-// left sums up what a queue still holds.
-func (q *queue) left() int {
+// stillHeld sums up what a queue still holds.
+func (q *queue) stillHeld() int {
 	left := len(q.lastOnTMGI) + len(q.backlogged)
 	for r := range resourceCount {
 		left += q.usage.common[r]
@@ -59,38 +60,63 @@ func (q *queue) left() int {
 	return left
 }
 
-// No share has a part of its own here.
-func TestQueue(t *testing.T) {
-	for name, c := range map[string]struct {
-		running, held int
-		play          func(*recorder)
-		want          string
-	}{
-		"the most important first, and the least shed": {1, 4, func(r *recorder) {
+// queueCase is a queue in which no share has a part of its own.
+type queueCase struct {
+	// slots and memory are how many jobs may run, and how many may be held in all.
+	slots, memory int
+	play          func(*recorder)
+	want          string
+}
+
+var queueCases = map[string]queueCase{
+	"the most important first, and the least shed": {
+		slots:  1,
+		memory: 4,
+		play: func(r *recorder) {
 			for i, priority := range []uint8{10, 15, 10, 12, 0, 13, 5} {
-				r.submit("a"+string(rune('0'+i)), priority)
+				r.submit("a"+strconv.Itoa(i), priority)
 			}
-		}, "a0 -a1 -a5 -a3 a4 a6 a2"},
-		"one TMGI in order, whatever the priority": {8, 8, func(r *recorder) {
+		},
+		want: "a0 -a1 -a5 -a3 a4 a6 a2",
+	},
+	"one TMGI in order, whatever the priority": {
+		slots:  8,
+		memory: 8,
+		play: func(r *recorder) {
 			r.submit("a0", 10, 1, 1)
 			r.submit("a1", 15, 1, 2)
 			r.submit("a2", 0, 2)
 			r.submit("a3", 10, 3)
 			r.submit("b0", 10, 1)
-		}, "a0 a3 b0 a1 a2"},
-		"a shed job keeps the order of those around it": {8, 3, func(r *recorder) {
+		},
+		want: "a0 a3 b0 a1 a2",
+	},
+	"a shed job keeps the order of those around it": {
+		slots:  8,
+		memory: 3,
+		play: func(r *recorder) {
 			r.submit("a0", 10, 1)
 			r.submit("a1", 15, 1)
 			r.submit("a2", 10, 1)
 			r.submit("a3", 10, 1)
 			r.write("later")
-		}, "a0 -a1 later a2 a3"},
-		"a flood falls on its sender": {1, 4, func(r *recorder) {
+		},
+		want: "a0 -a1 later a2 a3",
+	},
+	"a flood falls on its sender": {
+		slots:  1,
+		memory: 4,
+		play: func(r *recorder) {
 			for _, name := range strings.Fields("a0 a1 a2 a3 a4 b0 a5") {
 				r.submit(name, 10)
 			}
-		}, "a0 -a4 -a3 -a5 a1 b0 a2"},
-		"nothing waits for ever": {1, 64, func(r *recorder) {
+		},
+		want: "a0 -a4 -a3 -a5 a1 b0 a2",
+	},
+	"nothing waits for ever": {
+		slots:  1,
+		memory: 64,
+		play: func(r *recorder) {
 			r.submit("a0", 0)
 			time.Sleep(time.Second / 2)
 			r.submit("b0", 15)
@@ -98,38 +124,51 @@ func TestQueue(t *testing.T) {
 				r.submit("a1", 0)
 				time.Sleep(time.Second)
 			}
-		}, "a0 " + strings.Repeat("a1 ", 10) + "-b0 a1 a1"},
-		"closing": {1, 8, func(r *recorder) {
+		},
+		want: "a0 " + strings.Repeat("a1 ", 10) + "-b0 a1 a1",
+	},
+	"closing": {
+		slots:  1,
+		memory: 8,
+		play: func(r *recorder) {
 			r.submit("a0", 10)
 			r.submit("a1", 10)
 			r.close(time.Minute)
 			r.submit("a2", 0)
-		}, "a0 -a1 -a2"},
-	} {
+		},
+		want: "a0 -a1 -a2",
+	},
+}
+
+func TestQueue(t *testing.T) {
+	for name, c := range queueCases {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				r := &recorder{queue: newQueue(limits{
-					memory:    {common: c.held},
-					slots:     {common: c.running},
-					processor: {common: c.running},
+					memory:    {common: c.memory},
+					slots:     {common: c.slots},
+					processor: {common: c.slots},
 				})}
+
 				c.play(r)
 				time.Sleep(time.Minute)
 				r.close(0)
+
 				check.Equal(t, "the order", strings.Join(r.entries, " "), c.want)
-				check.Equal(t, "what is left", r.left(), 0)
+				check.Equal(t, "what is left", r.stillHeld(), 0)
 			})
 		})
 	}
 }
 
-func TestNoDRMPTakesAnothersOwnPart(t *testing.T) {
+func TestNoPriorityTakesTheOwnPartOfAnotherAS(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &recorder{queue: newQueue(limits{
 			memory:    {own: 2, common: 1},
 			slots:     {own: 1, common: 1},
 			processor: {own: 1, common: 1},
 		})}
+
 		for _, name := range strings.Fields("a0 a1 a2 a3") {
 			r.submit(name, 0)
 		}
@@ -140,6 +179,7 @@ func TestNoDRMPTakesAnothersOwnPart(t *testing.T) {
 		r.write("later")
 		time.Sleep(time.Minute)
 		r.close(0)
+
 		check.Equal(t, "at first", strings.Join(r.entries[:7], " "), "a0 a1 -a3 b0 -b2 -a4 later")
 		check.Equal(t, "those that waited", slices.Sorted(slices.Values(r.entries[7:])), []string{"a2", "b1"})
 	})
@@ -154,10 +194,12 @@ func TestCostlyRequestsRunFewAtATimeUnlessTheyHang(t *testing.T) {
 			started.Add(1)
 			<-ctx.Done()
 		}
+
 		for range 100 {
 			costly := summary{cost: 2 * maxParallelCost, parallel: maxParallelCost}
 			q.add(&job{summary: costly, run: hang, shed: func() {}})
 		}
+
 		for _, want := range []int32{2, 2, 4, 4, 6} {
 			synctest.Wait()
 			check.Equal(t, "started", started.Load(), want)
@@ -221,6 +263,7 @@ func playRandomJobs(t *testing.T, commonSlots int, ordered ...class) {
 			processor: {own: 4, common: 200},
 		})
 		checker := &orderChecker{t: t, ends: make([]int, jobs), latest: map[ownedTMGI]int{}}
+
 		for i := range jobs {
 			j, keys := randomJob(random)
 			if !slices.Contains(ordered, j.class) {
@@ -241,6 +284,6 @@ func playRandomJobs(t *testing.T, commonSlots int, ordered ...class) {
 		time.Sleep(time.Minute)
 		q.close(0)
 		check.Equal(t, "the ends of each job", checker.ends, slices.Repeat([]int{1}, jobs))
-		check.Equal(t, "what is left", q.left(), 0)
+		check.Equal(t, "what is left", q.stillHeld(), 0)
 	})
 }

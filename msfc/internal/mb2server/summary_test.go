@@ -29,18 +29,55 @@ func summaryCases() map[string]summaryCase {
 	cells := slices.Repeat([]mb2.Cell{{PLMN: tmgi.PLMN()}}, 4096)
 	wide := mb2.BearerRequest{Action: mb2.Update, TMGI: tmgi, Cells: cells}
 	refreshAndAllocate := mb2.Request{Allocation: &mb2.Allocation{Number: 1 << 31, Refresh: two}}
+	refresh := mb2.Request{Allocation: &mb2.Allocation{Refresh: two}}
+	release := mb2.Request{Deallocation: &mb2.Deallocation{TMGIs: two}}
+	releaseAll := mb2.Request{Deallocation: &mb2.Deallocation{}}
+
 	return map[string]summaryCase{
-		"a heartbeat":               {mb2.Request{}, usual, stopping, 1, 1},
-		"a start":                   {items(start), usual, ordinary, 1, 1},
-		"a start with DRMP 2":       {items(start), 2, emergency, 1, 1},
-		"a stop and an ARP of 2":    {items(stop, urgent), usual, emergency, 2, 2},
-		"an ARP of 2 among others":  {items(urgent, start), usual, ordinary, 2, 2},
-		"stops on one TMGI":         {items(stop, stop), 0, stopping, 2, 1},
-		"4,096 cells":               {items(wide), usual, ordinary, 29, 29},
-		"a refresh":                 {mb2.Request{Allocation: &mb2.Allocation{Refresh: two}}, usual, refreshing, 2, 2},
-		"a refresh with allocation": {refreshAndAllocate, usual, ordinary, 4098, 128},
-		"a release":                 {mb2.Request{Deallocation: &mb2.Deallocation{TMGIs: two}}, usual, stopping, 2, 2},
-		"a release of all":          {mb2.Request{Deallocation: &mb2.Deallocation{}}, usual, stopping, 4096, 128},
+		"a heartbeat": {
+			request: mb2.Request{}, priority: usual,
+			class: stopping, cost: 1, parallel: 1,
+		},
+		"a start": {
+			request: items(start), priority: usual,
+			class: ordinary, cost: 1, parallel: 1,
+		},
+		"a start with DRMP 2": {
+			request: items(start), priority: 2,
+			class: emergency, cost: 1, parallel: 1,
+		},
+		"a stop and an ARP of 2": {
+			request: items(stop, urgent), priority: usual,
+			class: emergency, cost: 2, parallel: 2,
+		},
+		"an ARP of 2 among others": {
+			request: items(urgent, start), priority: usual,
+			class: ordinary, cost: 2, parallel: 2,
+		},
+		"stops on one TMGI": {
+			request: items(stop, stop), priority: 0,
+			class: stopping, cost: 2, parallel: 1,
+		},
+		"4,096 cells": {
+			request: items(wide), priority: usual,
+			class: ordinary, cost: 29, parallel: 29,
+		},
+		"a refresh": {
+			request: refresh, priority: usual,
+			class: refreshing, cost: 2, parallel: 2,
+		},
+		"a refresh with allocation": {
+			request: refreshAndAllocate, priority: usual,
+			class: ordinary, cost: 4098, parallel: 128,
+		},
+		"a release": {
+			request: release, priority: usual,
+			class: stopping, cost: 2, parallel: 2,
+		},
+		"a release of all": {
+			request: releaseAll, priority: usual,
+			class: stopping, cost: 4096, parallel: 128,
+		},
 	}
 }
 
@@ -58,9 +95,11 @@ func FuzzSummary(f *testing.F) {
 	for _, c := range summaryCases() {
 		f.Add(check.Must(c.request.MarshalBinary()))
 	}
+
 	f.Fuzz(func(t *testing.T, body []byte) {
 		s := summarize(body, diameter.DefaultPriority)
 		check.Equal(t, "it holds some of the processor", s.parallel >= 1 && s.parallel <= s.cost, true)
+
 		var r mb2.Request
 		if err := r.UnmarshalBinary(body); err != nil {
 			return

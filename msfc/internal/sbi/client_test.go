@@ -71,8 +71,8 @@ func serveInMemory(t *testing.T, handle handler) (client *Client, calls *atomic.
 	return connect(t, Options{URL: &url.URL{Scheme: "http", Host: "producer"}, Dial: dial}), calls
 }
 
-func connect(t *testing.T, o Options) *Client {
-	c := NewClient(o)
+func connect(t *testing.T, options Options) *Client {
+	c := NewClient(options)
 	t.Cleanup(c.Close)
 	return c
 }
@@ -95,7 +95,9 @@ func TestRedirection(t *testing.T) {
 			http.Redirect(w, r, last.URL+"/v2/things", http.StatusPermanentRedirect)
 		}
 	})
-	answer := check.Must(post(t.Context(), connect(t, Options{URL: first.root})))
+	c := connect(t, Options{URL: first.root})
+
+	answer := check.Must(post(t.Context(), c))
 	var text string
 	check.OK(t, answer.Decode(&text))
 	check.Equal(t, "the request that arrived", text, "HTTP/2.0 POST 7 MBSF-msfc")
@@ -105,7 +107,8 @@ func TestRedirection(t *testing.T) {
 		http.Redirect(w, r, "/", http.StatusTemporaryRedirect)
 	})
 	_, err := post(t.Context(), connect(t, Options{URL: loop.root}))
-	check.Equal(t, "a loop", []int{ProblemIn(err).Status, int(loop.calls.Load())}, []int{307, maxAttempts})
+	check.Equal(t, "the status of a loop", ProblemIn(err).Status, http.StatusTemporaryRedirect)
+	check.Equal(t, "its requests", loop.calls.Load(), maxAttempts)
 }
 
 func TestTLS(t *testing.T) {
@@ -119,10 +122,14 @@ func TestTLS(t *testing.T) {
 		}
 	})
 	c := connect(t, Options{URL: secure.root, TLS: authority.Config("msfc")})
+
 	check.Must(post(t.Context(), c))
 	_, err := post(t.Context(), c)
-	check.Equal(t, "a redirection out of TLS", []int{ProblemIn(err).Status, int(plain.calls.Load())}, []int{307, 0})
-	_, err = post(t.Context(), connect(t, Options{URL: secure.root, TLS: pki.NewAuthority().Config("msfc")}))
+	check.Equal(t, "a redirection out of TLS", ProblemIn(err).Status, http.StatusTemporaryRedirect)
+	check.Equal(t, "requests without TLS", plain.calls.Load(), 0)
+
+	untrusting := connect(t, Options{URL: secure.root, TLS: pki.NewAuthority().Config("msfc")})
+	_, err = post(t.Context(), untrusting)
 	check.Is(t, "another authority", err, ErrNotSent)
 	check.Contains(t, err.Error(), "unknown authority")
 }
@@ -151,9 +158,12 @@ func testRetryAfter(t *testing.T) {
 	})
 	ctx, cancel := context.WithTimeout(t.Context(), check.Patience)
 	defer cancel()
+
 	check.Must(post(ctx, c))
+
 	_, err := post(ctx, c)
-	check.Equal(t, "without a time", ProblemIn(err).Status, 503)
+	check.Equal(t, "without a time", ProblemIn(err).Status, http.StatusServiceUnavailable)
+
 	for range 2 {
 		_, err = post(ctx, c)
 		check.Is(t, "a pause beyond the deadline", err, ErrNotSent)
@@ -167,7 +177,9 @@ func TestAProblemIsQuotedAndShortened(t *testing.T) {
 		w.WriteHeader(http.StatusForbidden)
 		_, _ = io.WriteString(w, `{"status":200,"cause":"A\nB","detail":"`+strings.Repeat("x", 9999)+`"}`)
 	})
+
 	_, err := post(t.Context(), connect(t, Options{URL: p.root}))
+
 	check.Equal(t, "the error", err.Error(), `status 403, cause "A\nB": "`+strings.Repeat("x", 200)+`"`)
 	check.Equal(t, "may have happened", MayHaveHappened(err), false)
 }
@@ -177,9 +189,12 @@ func TestGenerations(t *testing.T) {
 	c := connect(t, Options{URL: p.root})
 	generation := c.Generation()
 	guarded := Request{Method: http.MethodDelete, URL: p.URL, Generation: generation}
+
 	for range 2 {
-		check.Equal(t, "the generation", check.Must(c.Do(t.Context(), guarded)).Generation, generation)
+		response := check.Must(c.Do(t.Context(), guarded))
+		check.Equal(t, "the generation", response.Generation, generation)
 	}
+
 	p.CloseClientConnections()
 	<-c.RestartSuspected()
 	for range 100 {
@@ -198,6 +213,7 @@ func TestGracePeriod(t *testing.T) {
 				cancel()
 				backoff.Sleep(r.Context(), time.Minute)
 			})
+
 			_, err := c.Do(ctx, Request{Method: http.MethodPost, Service: "svc", GracePeriod: gracePeriod})
 			check.Equal(t, "the answer is missed", err != nil && MayHaveHappened(err), gracePeriod == 0)
 		})
@@ -210,6 +226,7 @@ func TestMoreRequestsThanAConnectionTakes(t *testing.T) {
 	check.Must(post(t.Context(), c))
 	ctx, cancel := context.WithTimeout(t.Context(), check.Patience)
 	defer cancel()
+
 	var group sync.WaitGroup
 	for range 100 {
 		group.Go(func() {
@@ -236,6 +253,7 @@ func TestATokenServerOutsideTheCore(t *testing.T) {
 		_, _ = fmt.Fprintf(w, `{"access_token":%q,"expires_in":3600}`, token)
 	}))
 	defer server.Close()
+
 	p := serve(t, nil, func(n int, w http.ResponseWriter, r *http.Request) {
 		if r.Header.Get("Authorization") != "Bearer af.s3.client_credentials.mbs" || n > 2 {
 			w.WriteHeader(http.StatusUnauthorized)
@@ -249,6 +267,7 @@ func TestATokenServerOutsideTheCore(t *testing.T) {
 	status.Store(http.StatusBadRequest)
 	c.tokens.current.Load().renewAt = time.Now()
 	check.Must(post(t.Context(), c))
+
 	_, err := post(t.Context(), c)
 	check.Is(t, "without a token", err, ErrNotSent)
 	check.Contains(t, err.Error(), `access token: status 400, error "invalid_client"`)

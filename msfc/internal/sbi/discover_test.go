@@ -16,7 +16,7 @@ import (
 func TestAPIRoots(t *testing.T) {
 	const template = `{"fqdn":"nf.example","ipv4Addresses":["192.0.2.1"],
 		"nfServices":[{"serviceName":"svc","nfServiceStatus":"REGISTERED",%s}]}`
-	for _, c := range []struct{ members, want string }{
+	cases := []struct{ members, want string }{
 		{`"scheme":"http"`, "http://192.0.2.1:80"},
 		{
 			`"scheme":"http","ipEndPoints":[{"ipv6Address":"2001:db8::1","port":7}],"apiPrefix":"/a/"`,
@@ -27,7 +27,9 @@ func TestAPIRoots(t *testing.T) {
 		{`"scheme":"ftp"`, ""},
 		{`"scheme":"http","fqdn":"a/b"`, ""},
 		{`"scheme":"http","nfServiceStatus":"SUSPENDED"`, ""},
-	} {
+	}
+
+	for _, c := range cases {
 		var p profile
 		check.OK(t, json.Unmarshal(fmt.Appendf(nil, template, c.members), &p))
 		check.Equal(t, c.members, p.apiRoots([]string{"svc"}, false)["svc"], c.want)
@@ -45,6 +47,7 @@ func TestWeStayWithOneInstance(t *testing.T) {
 			"ipEndPoints":[{"ipv4Address":"127.0.0.1","port":%s}]}}}`
 		return fmt.Sprintf(template, id, priority, p.root.Port())
 	}
+
 	var listed atomic.Pointer[string]
 	nrfServer := serve(t, nil, func(_ int, w http.ResponseWriter, _ *http.Request) {
 		_, _ = io.WriteString(w, `{"validityPeriod":60,"nfInstances":[`+*listed.Load()+`]}`)
@@ -53,7 +56,8 @@ func TestWeStayWithOneInstance(t *testing.T) {
 	defer nrf.Close()
 	c := connect(t, Options{NRF: nrf, Type: "MB_SMF", Services: []string{"svc"}})
 	generation := c.Generation()
-	for _, step := range []struct {
+
+	steps := []struct {
 		listed string
 		want   *producer
 	}{
@@ -62,7 +66,9 @@ func TestWeStayWithOneInstance(t *testing.T) {
 		{"nonsense", b},
 		{"", b},
 		{instance("a", 0, a), a},
-	} {
+	}
+
+	for _, step := range steps {
 		check.Equal(t, "the generation", c.Generation(), generation)
 		listed.Store(&step.listed)
 		before := step.want.calls.Load()
@@ -70,5 +76,6 @@ func TestWeStayWithOneInstance(t *testing.T) {
 		check.Must(post(t.Context(), c))
 		check.Equal(t, step.listed, step.want.calls.Load(), before+1)
 	}
+
 	check.Equal(t, "a new generation", c.Generation() > generation, true)
 }

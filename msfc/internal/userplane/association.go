@@ -29,7 +29,8 @@ type association struct {
 
 	// seids holds the node's SEID of each bearer that is confirmed in this association. It needs Pool.mu.
 	seids map[model.ID]uint64
-	// full means that the node has last had no room for a bearer. It needs Pool.mu.
+	// full means that the node has refused a bearer for lack of room, and has neither taken nor
+	// dropped one since. It needs Pool.mu.
 	full bool
 }
 

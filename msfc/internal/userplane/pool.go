@@ -140,7 +140,7 @@ func (p *Pool) Reconfigure(options Options) {
 		p.nodes[name] = n
 	}
 
-	// The removed nodes stay peers, since they are still to be told.
+	// The removed nodes stay peers, since they must still be asked to drop their sessions.
 	var peers []netip.Addr
 	for _, nodes := range []map[string]*node{old, p.nodes} {
 		for _, n := range nodes {

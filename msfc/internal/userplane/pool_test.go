@@ -17,11 +17,14 @@ func TestABearersLifecycle(t *testing.T) {
 	r := newRig(t)
 	n := r.addFixedNode(1)
 	r.start()
+
 	b := check.Must(r.addBearer(1))
 	check.Equal(t, "its address", b.Ingress.String(), "192.0.2.1:20000")
+
 	b.Legs = append(b.Legs, tunnelLeg(6001))
 	check.Equal(t, "its address after a change", check.Must(r.Apply(t.Context(), b)), b.Ingress)
 	check.Equal(t, "legs", n.legs(), []int{2})
+
 	r.Remove(t.Context(), b)
 	check.Equal(t, "legs in the end", n.legs(), nil)
 }
@@ -32,12 +35,15 @@ func TestANewBearerGoesByAreaAndThenByLoad(t *testing.T) {
 	second := r.addFixedNode(2)
 	north := r.addFixedNode(3, 7)
 	r.start()
+
 	for _, sai := range []uint16{7, 7, 7, 1, 1, 1, 1} {
 		check.Must(r.addBearer(sai))
 	}
 	check.Equal(t, "bearers", []int{len(first.legs()), len(second.legs()), len(north.legs())}, []int{2, 2, 3})
+
 	check.OK(t, r.Drain(t.Context(), north.name, true))
-	check.Equal(t, "a drained node is picked", check.Must(r.addBearer(7)).Node == north.name, false)
+	b := check.Must(r.addBearer(7))
+	check.Equal(t, "a drained node is picked", b.Node == north.name, false)
 	check.Is(t, "draining an unknown node", r.Drain(t.Context(), "192.0.2.9:8805", true), ErrUnknownNode)
 }
 
@@ -47,6 +53,7 @@ func TestAFullNodeIsPassedOver(t *testing.T) {
 	other := r.addFixedNode(2)
 	full.locked(func() { full.refusal = pfcp.Reject(ie.CauseNoResourcesAvailable, 0, "no port") })
 	r.start()
+
 	_, err := r.addBearer(1)
 	check.Is(t, "the first bearer", err, model.ErrResources)
 	check.Equal(t, "the next one's node", check.Must(r.addBearer(1)).Node, other.name)
@@ -57,10 +64,12 @@ func TestARestartedNodeGetsItsBearersBackAndLosesTheRest(t *testing.T) {
 	n := r.addFixedNode(1)
 	r.start()
 	b := check.Must(r.addBearer(1))
-	n.locked(func() { n.sessions = map[uint64]pfcp.Session{29999: {}} })
+
+	n.locked(func() { n.sessions = map[uint64]pfcp.Session{lastPort: {}} })
 	n.Restamp(time.Unix(2000, 0))
+
 	check.Eventually(t, "it has just the bearer", func() bool { return slices.Equal(n.legs(), []int{1}) })
-	n.locked(func() { check.Equal(t, "the address", n.sessions[20000].Ingress, b.Ingress) })
+	n.locked(func() { check.Equal(t, "the address", n.sessions[firstPort].Ingress, b.Ingress) })
 }
 
 func TestASilentNodeFailsAtOnceAndCostsNoOther(t *testing.T) {
@@ -69,8 +78,10 @@ func TestASilentNodeFailsAtOnceAndCostsNoOther(t *testing.T) {
 	other := r.addFixedNode(2)
 	r.start()
 	b := check.Must(r.addBearer(1))
+
 	check.OK(t, silent.Close())
 	check.Eventually(t, "it is down", func() bool { return !r.Up()[silent.name] })
+
 	_, err := r.Apply(t.Context(), b)
 	check.Is(t, "its bearer", err, model.ErrUnavailable)
 	check.Contains(t, err.Error(), "is not associated")
@@ -85,7 +96,9 @@ func TestTheBearersOfANodeThatStaysSilentAreGivenUp(t *testing.T) {
 	r.addFixedNode(2)
 	r.start()
 	b := check.Must(r.addBearer(1))
+
 	check.OK(t, silent.Close())
+
 	check.Eventually(t, "its bearer has lost its address", func() bool {
 		r.mu.Lock()
 		defer r.mu.Unlock()
@@ -100,7 +113,9 @@ func TestASpareTakesTheAddressAndTheBearers(t *testing.T) {
 	r.start()
 	b := check.Must(r.addBearer(1))
 	check.Equal(t, "its node", r.NodeOf(b), failing.name)
+
 	check.OK(t, failing.Close())
+
 	check.Eventually(t, "the spare has the bearer", func() bool { return len(spare.legs()) == 1 })
 	check.Equal(t, "its node now", r.NodeOf(b), spare.name)
 	spare.locked(func() { check.Equal(t, "the spare's address", spare.holding.Addr, floating) })
@@ -112,8 +127,10 @@ func TestARemovedNodeIsEmptied(t *testing.T) {
 	r.addFixedNode(2)
 	r.start()
 	b := check.Must(r.addBearer(1))
+
 	r.options.Nodes = r.options.Nodes[1:]
 	r.Reconfigure(r.options)
+
 	check.Equal(t, "it is configured", r.Has(b.Node), false)
 	_, err := r.Apply(t.Context(), b)
 	check.Is(t, "its bearer", err, model.ErrIngressLost)

@@ -25,6 +25,12 @@ var (
 	floating = netip.MustParseAddr("192.0.2.1")
 )
 
+// Every node has these ports.
+const (
+	firstPort = 20000
+	lastPort  = 29999
+)
+
 // fakeNode is an MSF-U that speaks real PFCP on loopback, and forwards nothing.
 type fakeNode struct {
 	*pfcp.Endpoint
@@ -33,9 +39,9 @@ type fakeNode struct {
 	mu      sync.Mutex
 	holding pfcp.Holding
 	// sessions holds them by SEID, which is also their port. confirmed are those of this association.
-	sessions  map[uint64]pfcp.Session
-	confirmed map[uint64]bool
-	lastPort  uint16
+	sessions   map[uint64]pfcp.Session
+	confirmed  map[uint64]bool
+	latestPort uint16
 	// refusal is the answer to each establishment, unless it is nil.
 	refusal error
 }
@@ -68,21 +74,22 @@ func (n *fakeNode) handle(from netip.AddrPort, m *pfcp.Message) *pfcp.Message {
 }
 
 func (n *fakeNode) establish(m *pfcp.Message) *pfcp.Message {
-	theirs, s, err := m.Establishment()
+	theirSEID, s, err := m.Establishment()
 	if err != nil {
-		return n.Respond(m, theirs, err)
+		return n.Respond(m, theirSEID, err)
 	}
 	if n.refusal != nil {
-		return n.Respond(m, theirs, n.refusal)
+		return n.Respond(m, theirSEID, n.refusal)
 	}
+
 	if !s.Ingress.IsValid() {
-		n.lastPort++
-		s.Ingress = netip.AddrPortFrom(n.holding.Addr, n.lastPort)
+		n.latestPort++
+		s.Ingress = netip.AddrPortFrom(n.holding.Addr, n.latestPort)
 	}
 	seid := uint64(s.Ingress.Port())
 	n.sessions[seid] = s
 	n.confirmed[seid] = true
-	return n.Established(m, theirs, seid, s.Ingress)
+	return n.Established(m, theirSEID, seid, s.Ingress)
 }
 
 func (n *fakeNode) locked(edit func()) {
@@ -141,15 +148,17 @@ func (r *rig) addNode(holding pfcp.Holding, sais ...uint16) *fakeNode {
 		Log:     r.options.Log,
 	})
 	check.OK(r, err)
-	holding.Ports = [2]uint16{20000, 29999}
+
+	holding.Ports = [2]uint16{firstPort, lastPort}
 	n := &fakeNode{
-		Endpoint:  endpoint,
-		holding:   holding,
-		sessions:  map[uint64]pfcp.Session{},
-		confirmed: map[uint64]bool{},
-		lastPort:  19999,
+		Endpoint:   endpoint,
+		holding:    holding,
+		sessions:   map[uint64]pfcp.Session{},
+		confirmed:  map[uint64]bool{},
+		latestPort: firstPort - 1,
 	}
 	n.name = n.LocalAddr().String()
+
 	var serving sync.WaitGroup
 	serving.Go(func() { n.Serve(n.handle) })
 	r.Cleanup(serving.Wait)
@@ -169,6 +178,7 @@ func (r *rig) start() {
 	running.Go(func() { r.Pool.Run(r.Context(), r.restore) })
 	r.Cleanup(running.Wait)
 	check.Close(r, r.Pool)
+
 	check.Eventually(r, "every node is up", func() bool {
 		states := slices.Collect(maps.Values(r.Up()))
 		return !slices.Contains(states, false)
@@ -204,12 +214,14 @@ func (r *rig) addBearer(sai uint16) (b model.Bearer, err error) {
 	if err != nil {
 		return b, err
 	}
+
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	b.ID = model.ID{TMGI: check.Must(tmgimap.Parse("000100-001-01")), Flow: uint16(len(r.bearers) + 1)}
 	b.State = model.Active
 	b.Legs = []model.Leg{tunnelLeg(6000)}
 	b.Senders = []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}
+
 	b.Ingress, err = r.Apply(r.Context(), b)
 	if err == nil {
 		r.bearers = append(r.bearers, b)

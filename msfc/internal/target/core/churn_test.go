@@ -24,38 +24,41 @@ func randomFaults(seed uint64, timeout time.Duration) func(string) standin.Fault
 	var mu sync.Mutex
 	random := rand.New(rand.NewPCG(seed, 0))
 	faults := []standin.Fault{
-		{Status: 500},
-		{Status: 503, Header: http.Header{"Retry-After": {"0"}}},
-		{Status: 403, Cause: "MBS_POLICY_CONTEXT_DENIED"},
-		{Status: 500, Cause: "INSUFFICIENT_RESOURCES"},
+		{Status: http.StatusInternalServerError},
+		{Status: http.StatusServiceUnavailable, Header: http.Header{"Retry-After": {"0"}}},
+		{Status: http.StatusForbidden, Cause: "MBS_POLICY_CONTEXT_DENIED"},
+		{Status: http.StatusInternalServerError, Cause: "INSUFFICIENT_RESOURCES"},
 		{Lose: true},
 		{Body: "nonsense"},
 		{Body: "{}"},
 		{Delay: timeout / 10},
 	}
+
 	return func(string) standin.Fault {
 		mu.Lock()
 		defer mu.Unlock()
-		n := random.IntN(1000)
+		perMille := random.IntN(1000)
 		switch {
-		case n < 3:
+		case perMille < 3:
 			return standin.Fault{Delay: timeout * 3 / 2}
-		case n < 83:
-			return faults[n%len(faults)]
+		case perMille < 83:
+			return faults[perMille%len(faults)]
 		}
 		return standin.Fault{}
 	}
 }
 
-// cycle is a bearer's life. Any step may fail but the last.
-func (r *rig) cycle() (up bool) {
+// runBearer takes one bearer from its activation to the release of its TMGI. Any step may fail but the last.
+func (r *rig) runBearer() (up bool) {
 	b, err := r.tryActivate(newTMGI, 1)
 	if err != nil {
 		return false
 	}
+
 	_ = r.setArea(b, 2)
 	r.Refresh(r.Context(), as, []tmgimap.TMGI{b.TMGI})
 	_ = r.Deactivate(r.Context(), as, b.ID)
+
 	err = r.Release(r.Context(), as, []tmgimap.TMGI{b.TMGI})[0].Err
 	if err != nil && !errors.Is(err, model.ErrUnknownTMGI) {
 		r.Error(err)
@@ -63,7 +66,7 @@ func (r *rig) cycle() (up bool) {
 	return true
 }
 
-// churn runs cycles in parallel, and returns how many had their bearer. It calls before ahead of each.
+// churn runs many bearers in parallel, and returns how many came up. It calls before ahead of each.
 func (r *rig) churn(cycles int, before func(n int)) int {
 	var up atomic.Int64
 	var workers errgroup.Group
@@ -71,7 +74,7 @@ func (r *rig) churn(cycles int, before func(n int)) int {
 	for n := 1; n <= cycles; n++ {
 		workers.Go(func() error {
 			before(n)
-			if r.cycle() {
+			if r.runBearer() {
 				up.Add(1)
 			}
 			return nil
@@ -81,7 +84,8 @@ func (r *rig) churn(cycles int, before func(n int)) int {
 	return int(up.Load())
 }
 
-// endFaults waits until only so many TMGIs are left. It allows for the rules' longest pause between two tries.
+// endFaults stops the faults, and waits until only so many TMGIs are left. It allows for the rules'
+// longest pause between two tries.
 func (r *rig) endFaults(tmgis int) {
 	r.Inject(nil)
 	deadline := time.Now().Add(30 * time.Second)
@@ -131,17 +135,18 @@ func runWithRandomFaults(r *rig, m mode) {
 	check.OK(r, r.Delivered(r.Notices(as, 1<<20)))
 
 	// A restart would hide a leak, so the second half has none.
-	var standing model.Bearer
+	var longLived model.Bearer
 	check.Eventually(r, "a bearer is up", func() bool {
-		standing, _ = r.tryActivate(newTMGI, 3)
-		return standing.Flow != 0
+		longLived, _ = r.tryActivate(newTMGI, 3)
+		return longLived.Flow != 0
 	})
-	exits := r.exits(standing)
+	exits := r.exits(longLived)
+
 	r.Inject(randomFaults(seed+100, timeout))
 	up += r.churn(cycles/2, func(int) {})
 	r.endFaults(1)
 	r.waitForBearers(1)
-	check.Equal(r, "the media of a bearer that ran throughout", r.exits(standing), exits)
+	check.Equal(r, "the media of a bearer that ran throughout", r.exits(longLived), exits)
 
 	r.releaseAll()
 	r.waitUntilEmpty()

@@ -20,11 +20,11 @@ b: {oauth2: true, delivery: multicast, interface: n6}`
 		c.ReadTarget(top.Get("a").Section(), &target.Target{Name: "a", Type: "nef", FEC: true})
 		c.ReadTarget(top.Get("b").Section(), &target.Target{Name: "b", Type: "mb-smf"})
 	}))
-	a := c.Targets[0]
-	b := c.Targets[1]
-	check.Equal(t, "the URL", a.Client.URL.String(), "http://192.0.2.3/root")
-	a.Client.URL = nil
-	check.Equal(t, "the NEF", a, TargetOptions{
+
+	nef := c.Targets[0]
+	check.Equal(t, "the URL", nef.Client.URL.String(), "http://192.0.2.3/root")
+	nef.Client.URL = nil
+	check.Equal(t, "the NEF", nef, TargetOptions{
 		Name:          "a",
 		AFID:          "msf",
 		FEC:           true,
@@ -36,9 +36,11 @@ b: {oauth2: true, delivery: multicast, interface: n6}`
 		Timeout:       3 * time.Second,
 		CheckInterval: 10 * time.Second,
 	})
-	check.Equal(t, "the MB-SMF's AF ID", b.AFID, "")
-	check.Equal(t, "its service is multicast", b.Multicast, false)
-	check.Equal(t, "its interface", b.Exit.Interface, "n6")
-	check.Equal(t, "it needs tokens", b.Client.OAuth2 != nil, true)
+
+	mbSMF := c.Targets[1]
+	check.Equal(t, "the MB-SMF's AF ID", mbSMF.AFID, "")
+	check.Equal(t, "its service is multicast", mbSMF.Multicast, false)
+	check.Equal(t, "its interface", mbSMF.Exit.Interface, "n6")
+	check.Equal(t, "it needs tokens", mbSMF.Client.OAuth2 != nil, true)
 	check.Equal(t, "we register", c.Register, true)
 }

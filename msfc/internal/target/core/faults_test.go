@@ -3,6 +3,7 @@ package core
 import (
 	"errors"
 	"fmt"
+	"net/http"
 	"testing"
 
 	"github.com/msf-gateway/msf/msfc/internal/model"
@@ -14,9 +15,11 @@ func TestALateCreateIsUndone(t *testing.T) {
 	inEachMode(t, silent, func(r *rig, _ mode) {
 		r.target().Timeout = shortTimeout
 		resume := r.start().stall("create")
+
 		_, err := r.tryActivate(newTMGI, 1)
 		r.expectRefusal("create", err, nil)
 		check.Contains(r, err.Error(), "no answer within 1.5s")
+
 		resume()
 		check.Eventually(r, "it is deleted", func() bool { return r.Calls()["delete"] == 1 })
 		r.waitUntilEmpty()
@@ -25,28 +28,32 @@ func TestALateCreateIsUndone(t *testing.T) {
 }
 
 func TestALateCreateServesALegThatIsStillWanted(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+	underSynctest(t, func(t *testing.T) {
 		r := newRig(t, byTMGI, silent)
 		r.target().Timeout = shortTimeout
 		r.addCore("south", byTMGI, silent)
 		resume := r.start().stall("create")
+
 		b := r.activate(newTMGI, 1)
 		resume()
+
 		check.Eventually(t, "both legs are up", func() bool { return len(r.exits(b)) == 2 })
 		check.Equal(t, "calls", r.Calls(), map[string]int{"create": 1})
 	})
 }
 
 func TestALateAllocationIsGivenBack(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+	underSynctest(t, func(t *testing.T) {
 		r := newRig(t, issuing, silent)
 		r.target().Timeout = shortTimeout
 		resume := r.start().stall("allocate")
+
 		leases, err := r.Allocate(t.Context(), as, 3)
 		r.expectRefusal("allocate", err, nil)
 		check.Equal(t, "granted", len(leases), 0)
+
 		// The answers to their release are late too.
-		r.injectFault(-1, "deallocate", standin.Fault{Delay: shortTimeout * 5 / 4})
+		r.injectFault(everyRequest, "deallocate", standin.Fault{Delay: shortTimeout * 5 / 4})
 		resume()
 		check.Eventually(t, "they are given back", func() bool { return r.Calls()["deallocate"] >= 3 })
 		r.waitUntilEmpty()
@@ -55,10 +62,12 @@ func TestALateAllocationIsGivenBack(t *testing.T) {
 }
 
 func TestALostCreateIsCounted(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+	underSynctest(t, func(t *testing.T) {
 		r := newRig(t, issuing, silent).start()
 		r.injectFault(1, "create", standin.Fault{Lose: true})
+
 		_, err := r.tryActivate(newTMGI, 1)
+
 		r.expectRefusal("create", err, nil)
 		check.Equal(t, "orphans", r.orphans(), 1)
 		r.waitUntilEmpty()
@@ -68,10 +77,12 @@ func TestALostCreateIsCounted(t *testing.T) {
 func TestAFailedDeleteIsRemembered(t *testing.T) {
 	inEachMode(t, silent, func(r *rig, _ mode) {
 		b := r.start().activate(newTMGI, 1)
-		r.injectFault(-1, "delete", standin.Fault{Status: 500})
+		r.injectFault(everyRequest, "delete", standin.Fault{Status: http.StatusInternalServerError})
+
 		check.OK(r, r.Deactivate(r.Context(), as, b.ID))
 		r.releaseAll()
 		check.Equal(r, "media", r.exits(b), nil)
+
 		r.stop()
 		r.onlySession()
 		r.injectFault(1, "deallocate", standin.Fault{Lose: true})
@@ -85,6 +96,7 @@ func TestADeleteIsNotRepeatedOnAnotherSession(t *testing.T) {
 		b := r.start().activate(newTMGI, 1)
 		r.injectFault(1, "delete", standin.Fault{Lose: true})
 		check.OK(r, r.Deactivate(r.Context(), as, b.ID))
+
 		// One that meets the repeat on its way is refused.
 		check.Eventually(r, "another bearer is up", func() bool {
 			_, err := r.tryActivate(newTMGI, 1)
@@ -98,11 +110,13 @@ func TestACoreThatIsDown(t *testing.T) {
 	inEachMode(t, silent, func(r *rig, _ mode) {
 		stays := r.start().activate(newTMGI, 1)
 		goes := r.activate(newTMGI, 1)
+
 		r.SetDown(true)
 		_, err := r.tryActivate(newTMGI, 1)
 		r.expectRefusal("create", err, nil)
 		r.expectRefusal("update", r.setArea(stays, 2), nil)
 		check.OK(r, r.Deactivate(r.Context(), as, goes.ID))
+
 		r.SetDown(false)
 		r.waitForBearers(1)
 		r.expectNotices()
@@ -117,7 +131,9 @@ func TestAfterTheCoreRestarts(t *testing.T) {
 		for range 3 {
 			r.activate(newTMGI, 1)
 		}
+
 		r.Restart()
+
 		if m.issue {
 			check.Eventually(r, "the AS is told of all", func() bool { return r.Census().Notices == 6 })
 			check.Equal(r, "requests that name what is lost", r.Calls()["delete"]+r.Calls()["update"], 0)
@@ -136,7 +152,7 @@ func TestAStaleLocationIsNeverUsed(t *testing.T) {
 		changed := r.start().activate(newTMGI, 1)
 		stopped := r.activate(newTMGI, 1)
 		ended := r.activate(newTMGI, 1)
-		r.injectFault(-1, "delete", standin.Fault{Status: 500})
+		r.injectFault(everyRequest, "delete", standin.Fault{Status: http.StatusInternalServerError})
 		check.OK(r, r.Deactivate(r.Context(), as, ended.ID))
 		r.stop()
 		r.Inject(nil)
@@ -159,6 +175,7 @@ func TestAStaleLocationIsNeverUsed(t *testing.T) {
 			want = model.ErrUnknownTMGI
 		}
 		check.Is(r, "the requests", errors.Join(modifyErr, deactivateErr), want)
+
 		r.Release(r.Context(), as, r.Held(as))
 		check.Eventually(r, "ours are gone", func() bool { return r.Census().TMGIs == 0 })
 		check.Equal(r, "their sessions", r.Sessions(), theirs)
@@ -167,12 +184,13 @@ func TestAStaleLocationIsNeverUsed(t *testing.T) {
 
 // Behind a proxy, no connection ends.
 func TestARestartThatNoConnectionShows(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+	underSynctest(t, func(t *testing.T) {
 		r := newRig(t, issuing, silent)
 		r.target().Client.URL = r.newURL(r.Core)
 		r.target().CheckInterval = minRoundInterval
 		r.start().allocate()
 		check.Eventually(t, "it is watched", func() bool { return r.Calls()["refresh"] > 1 })
+
 		r.Restart()
 		r.expectNotices("expired")
 	})
@@ -184,19 +202,23 @@ func TestALostConnectionDisturbsNothing(t *testing.T) {
 		for range 20 {
 			r.activate(newTMGI, 1)
 		}
-		for _, disturb := range []func(){r.Disconnect, func() { r.start() }} {
+		restartMSFC := func() { r.start() }
+
+		for _, disturb := range []func(){r.Disconnect, restartMSFC} {
 			before := r.Sessions()
-			calls := r.Calls()
+			callsBefore := r.Calls()
+
 			disturb()
-			asked := func() int {
+			newRequests := func() int {
 				now := r.Calls()
-				return now["create"] + now["refresh"] - calls["create"] - calls["refresh"]
+				return now["create"] + now["refresh"] - callsBefore["create"] - callsBefore["refresh"]
 			}
-			check.Eventually(r, "the core is asked", func() bool { return asked() > 0 })
+			check.Eventually(r, "the core is asked", func() bool { return newRequests() > 0 })
 			r.waitForBearers(20)
 			check.Equal(r, "sessions", r.Sessions(), before)
-			check.Equal(r, fmt.Sprint("few questions: ", asked()), asked() < 5, true)
+			check.Equal(r, fmt.Sprint("few requests: ", newRequests()), newRequests() < 5, true)
 		}
+
 		r.releaseAll()
 		r.waitUntilEmpty()
 	})
@@ -205,13 +227,16 @@ func TestALostConnectionDisturbsNothing(t *testing.T) {
 func TestAChangedConfiguration(t *testing.T) {
 	inEachMode(t, silent, func(r *rig, _ mode) {
 		r.start().activate(newTMGI, 1)
+
 		r.target().FiveQIs = map[uint8]uint8{65: 66}
 		r.start()
 		check.Eventually(r, "it is patched", func() bool { return r.onlySession().QoS().FiveQI == 66 })
 		r.waitForBearers(1)
+
 		r.target().DNN = "other"
 		r.start().waitForBearers(1)
-		check.Equal(r, "the new session", fmt.Sprint(r.onlySession().Ref, r.onlySession().DNN), "2other")
+		check.Equal(r, "the new session", r.onlySession().Ref, 2)
+		check.Equal(r, "its DNN", r.onlySession().DNN, "other")
 		r.expectNotices()
 	})
 }

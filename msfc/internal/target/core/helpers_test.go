@@ -45,18 +45,21 @@ func (r *rig) setArea(b model.Bearer, sais ...uint16) error {
 
 func (r *rig) releaseAll() {
 	r.Helper()
-	for _, o := range r.Release(r.Context(), as, r.Held(as)) {
-		check.OK(r, o.Err)
+	for _, outcome := range r.Release(r.Context(), as, r.Held(as)) {
+		check.OK(r, outcome.Err)
 	}
 }
+
+// everyRequest, as the count of [rig.injectFault], makes the fault last.
+const everyRequest = -1
 
 // injectFault gives the next n requests of an operation a fault. It replaces any earlier one.
 func (r *rig) injectFault(n int, operation string, fault standin.Fault) {
 	var mu sync.Mutex
-	r.Inject(func(asked string) standin.Fault {
+	r.Inject(func(requested string) standin.Fault {
 		mu.Lock()
 		defer mu.Unlock()
-		if asked != operation || n == 0 {
+		if requested != operation || n == 0 {
 			return standin.Fault{}
 		}
 		n--
@@ -67,8 +70,8 @@ func (r *rig) injectFault(n int, operation string, fault standin.Fault) {
 // stall holds the requests of an operation until the returned function is called.
 func (r *rig) stall(operation string) (resume func()) {
 	gate := make(chan struct{})
-	r.Inject(func(asked string) standin.Fault {
-		if asked == operation {
+	r.Inject(func(requested string) standin.Fault {
+		if requested == operation {
 			<-gate
 		}
 		return standin.Fault{}
@@ -107,6 +110,7 @@ func (r *rig) waitForBearers(n int) {
 			r.Logf("we send to %v, and the core takes %v; %+v", ours, theirs, r.Census())
 		}
 	}()
+
 	check.Eventually(r, fmt.Sprint(n, " bearers agree with the core"), func() bool {
 		theirs = r.coreTunnels()
 		census := r.Census()
@@ -144,6 +148,7 @@ func (r *rig) userPlaneTunnels() (tunnels []netip.AddrPort) {
 func (r *rig) waitUntilEmpty() {
 	r.Helper()
 	r.waitForBearers(0)
+
 	t := r.driver.targets[0]
 	defer func() {
 		if r.Failed() {
@@ -158,6 +163,7 @@ func (r *rig) waitUntilEmpty() {
 			}
 		}
 	}()
+
 	check.Eventually(r, "nothing is left", func() bool {
 		t.mu.Lock()
 		left := len(t.legs) + len(t.byToken) + len(t.byLocation) + len(t.issued) + len(t.pendingReleases)
@@ -175,6 +181,7 @@ func (r *rig) expectNotices(want ...string) {
 	r.Helper()
 	arrived := func() bool { return len(r.Notices(as, 100)) >= len(want) }
 	check.Eventually(r, fmt.Sprint("the AS is told ", want), arrived)
+
 	notices := r.Notices(as, 100)
 	var got []string
 	for _, n := range notices {

@@ -13,6 +13,7 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
+// inCore returns a TMGI as the stand-in core names it.
 func inCore(t tmgimap.TMGI) standin.TMGI {
 	return standin.TMGI{ServiceID: fmt.Sprintf("%06X", t.ServiceID()), PLMN: standin.PLMN{MCC: "001", MNC: "01"}}
 }
@@ -22,37 +23,43 @@ func TestTMGIsComeInBatches(t *testing.T) {
 	inEachMode(t, standin.Options{Quirks: quirks}, func(r *rig, _ mode) {
 		leases, err := r.start().Allocate(r.Context(), as, 600)
 		check.OK(r, err)
-		batches := regexp.MustCompile(`"tmgiNumber":\d+`).FindAllString(fmt.Sprint(r.sent("POST")), -1)
+		batchSize := regexp.MustCompile(`"tmgiNumber":\d+`)
+		batches := batchSize.FindAllString(fmt.Sprint(r.sent("POST")), -1)
 		check.Equal(r, "batches", batches, []string{`"tmgiNumber":255`, `"tmgiNumber":255`, `"tmgiNumber":90`})
 		check.Equal(r, "the expiry", time.Until(leases[0].Expires).Round(time.Minute), 2*time.Hour)
 
 		time.Sleep(time.Minute)
-		for _, o := range r.Refresh(r.Context(), as, r.Held(as)) {
-			check.OK(r, o.Err)
-			check.Equal(r, "a later expiry", o.Expires.After(leases[0].Expires), true)
+		for _, outcome := range r.Refresh(r.Context(), as, r.Held(as)) {
+			check.OK(r, outcome.Err)
+			check.Equal(r, "a later expiry", outcome.Expires.After(leases[0].Expires), true)
 		}
+
 		r.releaseAll()
 		r.waitUntilEmpty()
 	}, issuing, issuingNEF)
 }
 
 func TestPartialResults(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+	underSynctest(t, func(t *testing.T) {
 		r := newRig(t, issuing, standin.Options{Quirks: standin.Quirks{Pool: 20}})
 		r.options.Endpoint.Off = true
+
 		leases, err := r.start().Allocate(t.Context(), as, 30)
 		r.expectRefusal("more than the pool", err, model.ErrResources)
 		check.Equal(t, "granted", len(leases), 20)
+
+		const expired = 7
 		held := r.Held(as)
-		check.OK(t, r.Expire(t.Context(), inCore(held[7])))
-		for i, o := range r.Refresh(t.Context(), as, held) {
+		check.OK(t, r.Expire(t.Context(), inCore(held[expired])))
+		for i, outcome := range r.Refresh(t.Context(), as, held) {
 			var want error
-			if i == 7 {
+			if i == expired {
 				want = model.ErrUnknownTMGI
 			}
-			check.Is(t, "a refresh", o.Err, want)
+			check.Is(t, "a refresh", outcome.Err, want)
 		}
 		r.expectNotices("expired")
+
 		check.OK(t, r.Release(t.Context(), as, held[:1])[0].Err)
 		check.Eventually(t, "it is given back", func() bool { return len(r.sent("DELETE")) > 0 })
 		list := `[{"mbsServiceId":"` + inCore(held[0]).ServiceID + `",` + plmnJSON + `}]`
@@ -62,7 +69,7 @@ func TestPartialResults(t *testing.T) {
 }
 
 func TestInvalidAnswersToAnAllocation(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+	underSynctest(t, func(t *testing.T) {
 		r := newRig(t, issuing, standin.Options{Quirks: standin.Quirks{SerialTMGIs: true}}).start()
 		var serviceID int
 		// answerWith has the next allocation answered with the core's next TMGI, and this expiry.
@@ -74,7 +81,8 @@ func TestInvalidAnswersToAnAllocation(t *testing.T) {
 
 		// A TMGI that comes with a useless expiry is given back.
 		past := time.Now().AddDate(-1, 0, 0).UTC().Format(time.RFC3339)
-		for expires, want := range map[string]string{"tomorrow": "is not a time", past: "compare the clocks"} {
+		wantByExpiry := map[string]string{"tomorrow": "is not a time", past: "compare the clocks"}
+		for expires, want := range wantByExpiry {
 			answerWith(expires)
 			_, err := r.Allocate(t.Context(), as, 1)
 			check.Contains(t, fmt.Sprint(err), want)
@@ -88,12 +96,14 @@ func TestInvalidAnswersToAnAllocation(t *testing.T) {
 		listing := func(tmgis string) string {
 			return `{"tmgiList":[` + tmgis + `],"expirationTime":"2999-01-01T00:00:00Z"}`
 		}
-		for body, want := range map[string]string{
+		wantByBody := map[string]string{
 			`[]`:        "unreadable",
 			listing(``): "no new TMGI",
 			listing(`{"mbsServiceId":"1","plmnId":{"mcc":"001","mnc":"1"}}`): "is not a TMGI",
-		} {
-			r.injectFault(-1, "allocate", standin.Fault{Body: body})
+		}
+
+		for body, want := range wantByBody {
+			r.injectFault(everyRequest, "allocate", standin.Fault{Body: body})
 			_, err := r.Allocate(t.Context(), as, 1)
 			r.expectRefusal(want, err, nil)
 			check.Contains(t, err.Error(), want)
@@ -103,14 +113,14 @@ func TestInvalidAnswersToAnAllocation(t *testing.T) {
 
 func TestTheLengthOfAnMNCIsKept(t *testing.T) {
 	for _, text := range []string{"00000A-001-01", "00000A-001-001", "FFFFFF-310-410"} {
-		j := tmgiToJSON(check.Must(tmgimap.Parse(text)))
-		check.Equal(t, "on the wire", j.ServiceID+"-"+j.PLMN.MCC+"-"+j.PLMN.MNC, text)
-		check.Equal(t, "and back", check.Must(j.parse()).String(), text)
+		encoded := tmgiToJSON(check.Must(tmgimap.Parse(text)))
+		check.Equal(t, "on the wire", encoded.ServiceID+"-"+encoded.PLMN.MCC+"-"+encoded.PLMN.MNC, text)
+		check.Equal(t, "and back", check.Must(encoded.parse()).String(), text)
 	}
 }
 
 func TestATMGIThatRunsOut(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+	underSynctest(t, func(t *testing.T) {
 		r := newRig(t, issuing, standin.Options{Silent: true, Lifetime: 2 * time.Second}).start()
 		r.activate(newTMGI, 1)
 		r.expectNotices("terminated expiry", "expired")
@@ -119,7 +129,7 @@ func TestATMGIThatRunsOut(t *testing.T) {
 }
 
 func TestAnAssignedTMGIIsKeptAlive(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+	underSynctest(t, func(t *testing.T) {
 		r := newRig(t, bySSM, standin.Options{Lifetime: time.Second}).start()
 		r.activate(newTMGI, 1)
 		check.Eventually(t, "it is refreshed again and again", func() bool { return r.Calls()["refresh"] >= 3 })

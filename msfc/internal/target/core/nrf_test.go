@@ -30,10 +30,12 @@ func testNRFTokensAndMutualTLS(t *testing.T, m mode) {
 	authority := pki.NewAuthority()
 	r := newLoopbackRig(t, m, standin.Options{Tokens: true, TLS: authority.Config("127.0.0.1")})
 	r.useNRFWithTLS(r.newURL(r.Core), authority)
+
 	b := r.start().activate(newTMGI, 1)
 	r.expectNotices("activated")
 	check.OK(t, r.setArea(b, 2))
-	check.Equal(t, "discoveries and tokens", []int{r.Calls()["discover"], r.Calls()["token"]}, []int{1, 1})
+	check.Equal(t, "discoveries", r.Calls()["discover"], 1)
+	check.Equal(t, "tokens", r.Calls()["token"], 1)
 	check.Eventually(t, "we send heartbeats", func() bool { return r.Calls()["heartbeat"] > 0 })
 	before := r.Registered()
 
@@ -41,6 +43,7 @@ func testNRFTokensAndMutualTLS(t *testing.T, m mode) {
 	check.OK(t, r.setArea(b, 1))
 	check.Equal(t, "tokens", r.Calls()["token"], 2)
 	check.Eventually(t, "we register again", func() bool { return len(r.Registered()) == 1 })
+
 	r.start()
 	check.Eventually(t, "we are back", func() bool { return len(r.Registered()) == 1 })
 	check.Equal(t, "our profile after a restart", r.Registered(), before)
@@ -58,9 +61,11 @@ func TestLeavingTheNRF(t *testing.T) {
 	r := newLoopbackRig(t, issuing, standin.Options{Quirks: standin.Quirks{Unlisted: true}})
 	r.options.NRF = sbi.NRFOptions{URL: r.newURL(r.Core), PLMN: plmn}
 	r.options.Register = true
+
 	r.start().activate(newTMGI, 1)
 	check.Equal(t, "discoveries, with a URL", r.Calls()["discover"], 0)
 	check.Eventually(t, "we send heartbeats", func() bool { return r.Calls()["heartbeat"] > 0 })
+
 	r.stop()
 	check.Equal(t, "registered", r.Registered(), nil)
 }

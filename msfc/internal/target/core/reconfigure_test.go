@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"net/http"
 	"sync/atomic"
 	"testing"
 
@@ -21,7 +22,7 @@ func (r *rig) reload() int {
 	return r.Reconfigure(r.Context(), r.settings()).Changed
 }
 
-// countRequests counts the requests that are no signs of life.
+// countRequests counts the requests to the core by operation, without the periodic ones.
 func (r *rig) countRequests() map[string]int {
 	calls := maps.Clone(r.Calls())
 	delete(calls, "heartbeat")
@@ -51,6 +52,7 @@ func TestNewCertificatesCostACoreNoRequest(t *testing.T) {
 	r.Disconnect()
 	check.Equal(r, "a new connection is refused", r.setArea(b, 3) != nil, true)
 	check.Equal(r, "a notification is refused", r.Report(r.Context(), r.onlySession(), "STARTED") != nil, true)
+
 	r.useNRFWithTLS(nrf, authority)
 	r.reload()
 	check.OK(r, r.setArea(b, 3))
@@ -62,6 +64,7 @@ func TestSessionsFollowAReload(t *testing.T) {
 		r.start().activate(newTMGI, 1)
 		r.activate(newTMGI, 2)
 		want := r.countRequests()
+
 		r.options.Areas = area.NewTable([]area.Row{
 			{SAI: 1, TAIs: []area.TAI{{PLMN: plmn, TAC: 1}}},
 			{SAI: 2, TAIs: []area.TAI{{PLMN: plmn, TAC: 0x77}}},
@@ -88,23 +91,26 @@ func TestSessionsFollowAReload(t *testing.T) {
 }
 
 func TestARemovedCoreIsLeftEmpty(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+	underSynctest(t, func(t *testing.T) {
 		r := newRig(t, issuing, standin.Options{})
 		b := r.start().activate(newTMGI, 1)
 		r.expectNotices("activated")
+
 		next := r.addCore("next", byTMGI, standin.Options{})
 		r.options.Targets = r.options.Targets[1:]
 		r.source = ""
-		r.injectFault(1, "delete", standin.Fault{Status: 500})
+		r.injectFault(1, "delete", standin.Fault{Status: http.StatusInternalServerError})
 		r.reload()
 		check.Eventually(t, "the session has moved", func() bool {
 			legs, _ := r.Use("core")
 			return legs == 0
 		})
-		check.Equal(t, "sessions", [2]int{len(r.Sessions()), len(next.Sessions())}, [2]int{0, 1})
+		check.Equal(t, "sessions in the removed core", len(r.Sessions()), 0)
+		check.Equal(t, "sessions in the next core", len(next.Sessions()), 1)
 		check.Equal(t, "media", r.exits(b)[0].Tunnel, next.Sessions()[0].Ingress)
 		check.Equal(t, "forgotten while it has a TMGI", r.Forget("core"), false)
 		check.Equal(t, "the TMGI can be refreshed", r.Refresh(t.Context(), as, r.Held(as))[0].Err == nil, false)
+
 		r.releaseAll()
 		check.Eventually(t, "it is forgotten", func() bool { return r.Forget("core") })
 		r.driver.Forget("core")
@@ -116,25 +122,30 @@ func TestARemovedCoreIsLeftEmpty(t *testing.T) {
 func TestTheRegistrationFollowsAReload(t *testing.T) {
 	r := newLoopbackRig(t, issuing, standin.Options{})
 	other := check.Close(t, standin.NewCore(standin.Options{}))
-	registered := func(here, there int) {
+	reloadAndExpect := func(atFirst, atOther int) {
 		t.Helper()
 		r.reload()
 		check.Eventually(t, "the NRFs agree", func() bool {
-			return len(r.Registered()) == here && len(other.Registered()) == there
+			return len(r.Registered()) == atFirst && len(other.Registered()) == atOther
 		})
 	}
 	r.start()
+
 	r.options.NRF = sbi.NRFOptions{URL: r.target().Client.URL, PLMN: plmn}
 	r.options.Register = true
-	registered(1, 0)
+	reloadAndExpect(1, 0)
+
 	r.options.NRF.URL = r.newURL(other)
-	registered(0, 1)
+	reloadAndExpect(0, 1)
+
 	r.options.Register = false
-	registered(0, 0)
+	reloadAndExpect(0, 0)
+
 	r.options.Register = true
-	registered(0, 1)
+	reloadAndExpect(0, 1)
+
 	r.options.NRF = sbi.NRFOptions{}
-	registered(0, 0)
+	reloadAndExpect(0, 0)
 }
 
 func TestNoRequestLeavesUnconfirmed(t *testing.T) {
@@ -154,6 +165,7 @@ func TestNoRequestLeavesUnconfirmed(t *testing.T) {
 	_, err := r.start().tryActivate(newTMGI, 1)
 	check.Is(t, "an activation", err, deposed)
 	check.Equal(t, "requests", len(r.Calls()), 0)
+
 	leads.Store(true)
 	b := r.activate(newTMGI, 1)
 	leads.Store(false)

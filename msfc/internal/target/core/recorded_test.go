@@ -215,28 +215,32 @@ func TestEveryAnswerOfARealCore(t *testing.T) {
 	check.Equal(t, "exchanges", len(exchanges), 62)
 
 	// The name of an exchange starts with its number. Those that are not listed succeed.
-	want := map[string]string{}
-	for outcome, numbers := range map[string]string{
+	numbersByOutcome := map[string]string{
 		"system error":              "01 02 03 10 11 16 25 26 27 28 44",
 		"unknown TMGI":              "08 09 24 53",
 		"out of resources":          "12",
 		"system error, deleted":     "20 62",
 		"system error, open true":   "32 42",
 		"subscriptions paused true": "33",
-	} {
+	}
+	want := map[string]string{}
+	for outcome, numbers := range numbersByOutcome {
 		for number := range strings.FieldsSeq(numbers) {
 			want[number] = outcome
 		}
 	}
+
 	for _, e := range exchanges {
 		t.Run(e.Name, func(t *testing.T) {
-			check.Equal(t, "the outcome", newReplay(t, e).run(), cmp.Or(want[e.Name[:2]], "ok"))
+			number := e.Name[:2]
+			outcome := newReplay(t, e).run()
+			check.Equal(t, "the outcome", outcome, cmp.Or(want[number], "ok"))
 		})
 	}
 }
 
-func TestWithAllOfThatCoresQuirks(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+func TestWithAllTheQuirksOfTheRealCore(t *testing.T) {
+	underSynctest(t, func(t *testing.T) {
 		r := newRig(t, issuing, standin.Options{Quirks: standin.Open5GS()})
 		_, err := r.start().tryActivate(newTMGI, 1)
 		check.Contains(t, fmt.Sprint(err), "set delivery: multicast")
@@ -248,7 +252,8 @@ func TestWithAllOfThatCoresQuirks(t *testing.T) {
 		// That core crashes after 20 creates.
 		tmgi := r.allocate()
 		for range 18 {
-			check.OK(t, r.Deactivate(t.Context(), as, r.activate(tmgi, 1).ID))
+			b := r.activate(tmgi, 1)
+			check.OK(t, r.Deactivate(t.Context(), as, b.ID))
 		}
 		_, err = r.tryActivate(tmgi, 1)
 		r.expectRefusal("the create that crashes it", err, nil)

@@ -101,8 +101,8 @@ var (
 	bySSMNEF   = mode{name: "by SSM and NEF", ssm: true, nef: true}
 )
 
-// inBubble runs a test in parallel with the others, under synctest.
-func inBubble(t *testing.T, test func(*testing.T)) {
+// underSynctest runs a test in parallel with the others, under synctest.
+func underSynctest(t *testing.T, test func(*testing.T)) {
 	t.Parallel()
 	synctest.Test(t, test)
 }
@@ -115,7 +115,7 @@ func inEachMode(t *testing.T, options standin.Options, test func(*rig, mode), mo
 	}
 	for _, m := range modes {
 		t.Run(m.name, func(t *testing.T) {
-			inBubble(t, func(t *testing.T) { test(newRig(t, m, options), m) })
+			underSynctest(t, func(t *testing.T) { test(newRig(t, m, options), m) })
 		})
 	}
 }

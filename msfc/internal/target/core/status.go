@@ -11,7 +11,7 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/target"
 )
 
-// outcome is how a core last behaved. One that holds nothing of ours is not asked anything.
+// outcome is how a core last behaved. It can be old, since a core that holds nothing of ours gets no requests.
 type outcome struct {
 	// at is zero before the first request has ended. err is nil if the core answered.
 	at  time.Time

@@ -24,6 +24,7 @@ func TestTheStoredFormat(t *testing.T) {
 	b := model.Bearer{ID: model.ID{TMGI: firstLocalTMGI}, QoS: voice, Area: area.Area{SAIs: []uint16{8}}}
 	exit := model.Exit{Tunnel: netip.MustParseAddrPort("192.0.2.7:7")}
 	leg := model.LegRecord{State: model.Up, Session: storedSession, Confirmed: true, Exit: exit}.Leg()
+
 	check.Equal(t, "outdated", core.Resume(b, leg), false)
 	want := target.Observation{Open: true, Confirmed: true, Exit: exit, Session: storedSession}
 	check.Equal(t, "the leg", core.Observe(b, model.Leg{}), want)

@@ -21,6 +21,7 @@ func TestTheDefaultsOfAGateway(t *testing.T) {
 		c, _ = Type().NewConfig(top, shared).(*fileConfig)
 		c.ReadTarget(top, &target.Target{Name: "lte"})
 	}))
+
 	check.Equal(t, "the defaults", c.Targets, []TargetOptions{{
 		Name:        "lte",
 		Address:     diameter.Endpoint{Transport: "tcp", Host: "198.51.100.4", Port: 3868},

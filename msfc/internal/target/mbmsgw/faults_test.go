@@ -12,6 +12,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus/testutil"
 
+	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/msfc/internal/area"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
 	"github.com/msf-gateway/msf/msfc/internal/model"
@@ -24,15 +25,28 @@ func refusing(action, code uint32) standin.MBMSQuirks {
 	return standin.MBMSQuirks{Refuse: map[uint32]uint32{action: code}}
 }
 
-var heartbeatAVP = wire.Own(902, wire.Number(standin.MBMSHeartbeat))
+var heartbeatAVP = wire.Own(codeStartStop, wire.Number(standin.MBMSHeartbeat))
+
+// requestFromGateway has the gateway send a request, and returns our answer.
+func (r *rig) requestFromGateway(command uint32, avps ...wire.AVPs) wire.Message {
+	answer := check.Must(r.gw.Ask(self, command, "gw;1", avps...))
+	return <-answer
+}
 
 // reAuthFromGateway has the gateway send a Re-Auth-Request, and returns our answer.
-func reAuthFromGateway(r *rig, avps ...wire.AVPs) wire.Message {
-	return <-check.Must(r.gw.Ask(self, 258, "gw;1", append(avps, wire.Base(285, wire.Number(0)))...))
+func (r *rig) reAuthFromGateway(avps ...wire.AVPs) wire.Message {
+	avps = append(avps, wire.Base(codeReAuthRequestType, wire.Number(0)))
+	return r.requestFromGateway(diameter.ReAuth, avps...)
+}
+
+// terminateFromGateway has the gateway end a session, and returns our answer.
+func (r *rig) terminateFromGateway(session standin.MBMSRequest, userPlaneFailure bool) wire.Message {
+	answer := check.Must(r.gw.Terminate(session, userPlaneFailure))
+	return <-answer
 }
 
 func TestSessionsReturnAfterTheGatewayRestarts(t *testing.T) {
-	for name, restart := range map[string]func(*rig){
+	restarts := map[string]func(*rig){
 		"with its connection": func(r *rig) {
 			r.gw.Crash()
 			check.OK(r, r.gw.Reconnect())
@@ -50,18 +64,23 @@ func TestSessionsReturnAfterTheGatewayRestarts(t *testing.T) {
 		},
 		"by its heartbeat": func(r *rig) {
 			r.gw.Forget()
-			reAuthFromGateway(r, heartbeatAVP)
+			r.reAuthFromGateway(heartbeatAVP)
 		},
-	} {
+	}
+
+	for name, restart := range restarts {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t).start()
 			r.activate(lteOnly)
 			id := r.expectRequests("start [1]")[0].Session
+
 			restart(r)
+
 			check.Equal(t, "the Session-Id", r.expectRequests("restart [1]")[0].Session, id)
 			r.waitForSessions(1)
 			r.expectNotices()
 			check.Equal(t, "restarts", testutil.ToFloat64(r.driver.metrics.restarts), 1)
+
 			g := r.gateway()
 			g.mu.Lock()
 			defer g.mu.Unlock()
@@ -76,10 +95,12 @@ func TestOneOfTwoGatewaysFails(t *testing.T) {
 	b := r.start().activate(1)
 	r.expectRequests("start [1]")
 	kept := exitTo(other.Sessions()[0])
+
 	r.gw.Crash()
 	r.waitForPath(false)
 	late := r.activate(2)
 	check.Equal(t, "copies of a bearer that starts meanwhile", len(r.exits(late)), 1)
+
 	check.OK(t, r.gw.Reconnect())
 	check.Eventually(t, "both bearers go to both", func() bool {
 		sessions := r.gw.Sessions()
@@ -98,8 +119,10 @@ func TestManySessionsReturn(t *testing.T) {
 		group.Go(func() { check.Must(r.tryActivate(lteOnly)) })
 	}
 	group.Wait()
+
 	r.gw.Crash()
 	check.OK(t, r.gw.Reconnect())
+
 	// To list the gateway's sessions is slow and holds it up, so the cheap count is waited for first.
 	check.Eventually(t, "every session is started again", func() bool { return len(r.gw.Requests()) >= 2*many })
 	r.waitForSessions(many)
@@ -108,12 +131,16 @@ func TestManySessionsReturn(t *testing.T) {
 
 func TestAGatewayWithoutACounterIsAsked(t *testing.T) {
 	r := newRig(t)
-	r.gw.Behave(standin.MBMSQuirks{NoCounter: true, Refuse: map[uint32]uint32{standin.MBMSHeartbeat: 5004}})
+	quirks := refusing(standin.MBMSHeartbeat, diameter.InvalidAVPValue)
+	quirks.NoCounter = true
+	r.gw.Behave(quirks)
 	r.start().activate(lteOnly)
+
 	r.gw.Disconnect()
 	check.OK(t, r.gw.Reconnect())
 	r.expectRequests("start [1]", "update [1]")
 	r.waitForSessions(1)
+
 	r.gw.Crash()
 	check.OK(t, r.gw.Reconnect())
 	r.expectRequests("update [1]", "restart [1]")
@@ -124,12 +151,15 @@ func TestAShortPathFailureChangesNothing(t *testing.T) {
 	r := newRig(t).start()
 	b := r.activate(lteOnly)
 	stopped := r.activate(2)
+
 	r.gw.Disconnect()
 	r.waitForPath(false)
 	check.Equal(t, "copies", len(r.exits(b)), 1)
+
 	check.OK(t, r.Deactivate(t.Context(), as, stopped.ID))
 	_, err := r.tryActivate(3)
 	check.Contains(t, fmt.Sprint(err), "target lte: start: not sent: no path to the MBMS-GW")
+
 	late := r.activate(shared)
 	check.Equal(t, "the leg that waits", late.Legs[1].Fault, model.PathInterrupted)
 	check.Equal(t, "where media goes meanwhile", r.exits(late), []model.Exit{tunnel})
@@ -146,6 +176,7 @@ func TestAModificationWhileTheGatewayIsAway(t *testing.T) {
 	both := r.activate(shared)
 	r.gw.Disconnect()
 	r.waitForPath(false)
+
 	urgent := model.QoS{ARP: model.ARP{Level: 1}}
 	_, err := r.Modify(t.Context(), as, bearer.Modification{ID: alone.ID, QoS: urgent})
 	check.Contains(t, fmt.Sprint(err), "no path to the MBMS-GW")
@@ -162,6 +193,7 @@ func TestALongPathFailure(t *testing.T) {
 	r := newRig(t).start()
 	r.activate(lteOnly)
 	b := r.activate(shared)
+
 	// It keeps its connection, and only the heartbeat shows that it is gone.
 	r.gw.Behave(standin.MBMSQuirks{Deaf: true})
 	usual := *r.target()
@@ -169,6 +201,7 @@ func TestALongPathFailure(t *testing.T) {
 	r.target().Heartbeat = 10 * time.Millisecond
 	r.target().PathFailure = 100 * time.Millisecond
 	r.reload()
+
 	r.expectNotices("terminated path_lost")
 	check.Eventually(t, "only the tunnel has media", func() bool { return len(r.exits(b)) == 1 })
 	check.Contains(t, r.status().Why, "heartbeats had no answer")
@@ -185,28 +218,33 @@ func TestTheGatewayEndsASession(t *testing.T) {
 	r.activate(lteOnly)
 	b := r.activate(shared)
 	sessions := r.expectRequests("start [1]", "start [9]")
+
 	for _, s := range sessions {
-		answer := <-check.Must(r.gw.Terminate(s, true))
-		check.Equal(t, "the result", answer.Result(), 2001)
-		check.Equal(t, "our Restart-Counter", answer.Get(932).Number(), 7)
-		check.Equal(t, "Auth-Application-Id and Auth-Session-State", len(answer.All(258))+len(answer.All(277)), 0)
+		answer := r.terminateFromGateway(s, true)
+		check.Equal(t, "the result", answer.Result(), diameter.Success)
+		check.Equal(t, "our Restart-Counter", answer.Get(codeRestartCounter).Number(), ourEpoch)
+		check.Equal(t, "Auth-Application-Ids", len(answer.All(codeAuthApplicationID)), 0)
+		check.Equal(t, "Auth-Session-States", len(answer.All(codeAuthSessionState)), 0)
 	}
 	check.Equal(t, "where media goes by then", r.exits(b), []model.Exit{tunnel})
 	r.expectNotices("terminated no_media")
-	check.Equal(t, "the answer to a repeat", (<-check.Must(r.gw.Terminate(sessions[1], true))).Result(), 5002)
 
+	repeated := r.terminateFromGateway(sessions[1], true)
+	check.Equal(t, "the answer to a repeat", repeated.Result(), diameter.UnknownSession)
 	check.Equal(t, "terminations", testutil.ToFloat64(r.driver.metrics.terminations), 2)
 }
 
 func TestRefusals(t *testing.T) {
 	r := newRig(t).start()
-	for code, want := range map[uint32]error{
-		5003: model.ErrNotAuthorized,
-		5006: model.ErrResources,
-		3004: model.ErrResources,
-		4002: model.ErrResources,
-		5012: nil,
-	} {
+	reasonByResult := map[uint32]error{
+		diameter.AuthorizationRejected: model.ErrNotAuthorized,
+		resultResourcesExceeded:        model.ErrResources,
+		diameter.TooBusy:               model.ErrResources,
+		resultOutOfSpace:               model.ErrResources,
+		diameter.UnableToComply:        nil,
+	}
+
+	for code, want := range reasonByResult {
 		r.gw.Behave(refusing(standin.MBMSStart, code))
 		_, err := r.tryActivate(lteOnly)
 		check.Contains(t, fmt.Sprint(err), fmt.Sprint("Diameter result ", code))
@@ -215,17 +253,19 @@ func TestRefusals(t *testing.T) {
 		}
 		r.expectRequests("start [1]")
 	}
+
 	r.gw.Behave(standin.MBMSQuirks{NoPort: true})
 	_, err := r.tryActivate(lteOnly)
 	check.Contains(t, fmt.Sprint(err), "no MBMS-GW-UDP-Port")
 	r.expectRequests("start [1]", "stop")
 	r.waitForSessions(0)
 
-	r.gw.Behave(refusing(standin.MBMSUpdate, 5012))
+	r.gw.Behave(refusing(standin.MBMSUpdate, diameter.UnableToComply))
 	b := r.activate(lteOnly)
 	_, err = r.Modify(t.Context(), as, bearer.Modification{ID: b.ID, Area: area.Area{SAIs: []uint16{2}}})
 	check.Contains(t, fmt.Sprint(err), "update: Diameter result 5012")
-	r.gw.Behave(refusing(standin.MBMSStop, 5012))
+
+	r.gw.Behave(refusing(standin.MBMSStop, diameter.UnableToComply))
 	r.waitForSessions(1)
 	check.Equal(t, "the area", r.gw.Sessions()[0].SAIs(), []uint16{1})
 	r.seen = len(r.gw.Requests())
@@ -235,23 +275,30 @@ func TestRefusals(t *testing.T) {
 }
 
 func TestAStartWhoseAnswerIsLost(t *testing.T) {
-	for name, c := range map[string]struct {
-		then standin.MBMSQuirks
-		want []string
+	cases := map[string]struct {
+		afterwards standin.MBMSQuirks
+		want       []string
 	}{
-		"is repeated":      {standin.MBMSQuirks{}, []string{"restart [9]"}},
-		"is stopped first": {standin.MBMSQuirks{NoRestart: true}, []string{"restart [9]", "stop", "start [9]"}},
-	} {
+		"is repeated": {want: []string{"restart [9]"}},
+		"is stopped first": {
+			afterwards: standin.MBMSQuirks{NoRestart: true},
+			want:       []string{"restart [9]", "stop", "start [9]"},
+		},
+	}
+
+	for name, c := range cases {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t).start()
 			r.waitForPath(true)
 			r.gw.Behave(standin.MBMSQuirks{Mute: true})
+
 			var caller sync.WaitGroup
 			caller.Go(func() { check.Must(r.tryActivate(shared)) })
 			r.expectRequests("start [9]")
 			r.gw.Disconnect()
 			caller.Wait()
-			r.gw.Behave(c.then)
+
+			r.gw.Behave(c.afterwards)
 			check.OK(t, r.gw.Reconnect())
 			r.expectRequests(c.want...)
 			r.waitForSessions(1)
@@ -262,21 +309,28 @@ func TestAStartWhoseAnswerIsLost(t *testing.T) {
 func TestRequestsOfTheGateway(t *testing.T) {
 	r := newRig(t).start()
 	r.waitForPath(true)
-	answer := reAuthFromGateway(r, heartbeatAVP)
-	check.Equal(t, "a heartbeat", answer.Result(), 2001)
-	check.Equal(t, "the action in its answer", answer.Get(902).Number(), standin.MBMSHeartbeat)
-	check.Equal(t, "our Restart-Counter", answer.Get(932).Number(), 7)
-	check.Equal(t, "a start", reAuthFromGateway(r, wire.Own(902, wire.Number(standin.MBMSStart))).Result(), 5004)
-	check.Equal(t, "no action", reAuthFromGateway(r).Result(), 5005)
-	check.Equal(t, "an unknown AVP", reAuthFromGateway(r, heartbeatAVP, wire.Own(9999)).Result(), 5001)
-	check.Equal(t, "an end without its cause", (<-check.Must(r.gw.Ask(self, 275, "gw;1"))).Result(), 5005)
-	check.Equal(t, "another command", (<-check.Must(r.gw.Ask(self, 265, "gw;1"))).Result(), 3001)
+
+	answer := r.reAuthFromGateway(heartbeatAVP)
+	check.Equal(t, "a heartbeat", answer.Result(), diameter.Success)
+	check.Equal(t, "the action in its answer", answer.Get(codeStartStop).Number(), standin.MBMSHeartbeat)
+	check.Equal(t, "our Restart-Counter", answer.Get(codeRestartCounter).Number(), ourEpoch)
+
+	start := wire.Own(codeStartStop, wire.Number(standin.MBMSStart))
+	check.Equal(t, "a start", r.reAuthFromGateway(start).Result(), diameter.InvalidAVPValue)
+	check.Equal(t, "no action", r.reAuthFromGateway().Result(), diameter.MissingAVP)
+	answer = r.reAuthFromGateway(heartbeatAVP, wire.Own(codeUnknown))
+	check.Equal(t, "an unknown AVP", answer.Result(), diameter.AVPUnsupported)
+	answer = r.requestFromGateway(diameter.SessionTermination)
+	check.Equal(t, "an end without its cause", answer.Result(), diameter.MissingAVP)
+	check.Equal(t, "another command", r.requestFromGateway(commandAA).Result(), diameter.CommandUnsupported)
+
 	check.Equal(t, "connections", r.gw.Connections(), 1)
 }
 
 func TestAnotherNodeAtTheAddress(t *testing.T) {
 	r := newRig(t)
 	r.target().Peer.Host = "other.example.net"
+
 	r.start().waitForPath(false)
 	check.Contains(t, r.status().Why, "is lte.example.net, and not other.example.net")
 }
@@ -291,8 +345,10 @@ func TestADeposedNodeSendsNothing(t *testing.T) {
 		return nil
 	}
 	r.start().activate(lteOnly)
+
 	deposed.Store(true)
 	_, err := r.tryActivate(2)
+
 	check.Contains(t, fmt.Sprint(err), "not sent: deposed")
 	r.expectRequests("start [1]")
 }

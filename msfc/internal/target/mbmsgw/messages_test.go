@@ -13,29 +13,33 @@ import (
 )
 
 var (
-	v4   = wire.Own(916, wire.AVPs{192, 0, 2, 1})
-	v6   = wire.Own(917, netip.MustParseAddr("2001:db8::1").AsSlice())
-	port = wire.Own(927, wire.AVPs{0x17, 0x70})
+	ipv4AVP = wire.Own(codeGGSNAddress, wire.AVPs{192, 0, 2, 1})
+	ipv6AVP = wire.Own(codeGGSNIPv6Address, netip.MustParseAddr("2001:db8::1").AsSlice())
+	portAVP = wire.Own(codeUDPPort, wire.AVPs{0x17, 0x70}) // 6000
 )
 
 func TestTunnelsInAnswers(t *testing.T) {
-	for _, c := range []struct {
+	address := func(octets ...byte) wire.AVPs { return wire.Own(codeGGSNAddress, octets) }
+	port := func(octets wire.AVPs) wire.AVPs { return wire.Own(codeUDPPort, octets) }
+	cases := []struct {
 		avps []wire.AVPs
 		want string
 	}{
-		{[]wire.AVPs{v4, port}, "192.0.2.1:6000"},
-		{[]wire.AVPs{v6, port}, "[2001:db8::1]:6000"},
-		{[]wire.AVPs{v6, v4, wire.Own(927, wire.Number(6000))}, "192.0.2.1:6000"},
-		{[]wire.AVPs{port}, "only unicast"},
-		{[]wire.AVPs{v4}, "no MBMS-GW-UDP-Port"},
-		{[]wire.AVPs{v4, wire.Own(927, wire.AVPs("6000"))}, "no MBMS-GW-UDP-Port"},
-		{[]wire.AVPs{v4, wire.Own(927, wire.AVPs{0, 0})}, "no MBMS-GW-UDP-Port"},
-		{[]wire.AVPs{wire.Own(916, wire.AVPs{232, 0, 0, 1}), port}, "232.0.0.1 is not the address of one host"},
-		{[]wire.AVPs{wire.Own(916, wire.Number(0)), port}, "0.0.0.0 is not the address of one host"},
-		{[]wire.AVPs{wire.Own(916, wire.AVPs{0, 1, 192, 0, 2, 1}), port}, "MBMS-GGSN-Address has 6 octets, not 4"},
-	} {
-		a := decodeAnswer(slices.Concat(c.avps...))
-		check.Contains(t, fmt.Sprint(a.tunnel, a.tunnelErr), c.want)
+		{[]wire.AVPs{ipv4AVP, portAVP}, "192.0.2.1:6000"},
+		{[]wire.AVPs{ipv6AVP, portAVP}, "[2001:db8::1]:6000"},
+		{[]wire.AVPs{ipv6AVP, ipv4AVP, port(wire.Number(6000))}, "192.0.2.1:6000"},
+		{[]wire.AVPs{portAVP}, "only unicast"},
+		{[]wire.AVPs{ipv4AVP}, "no MBMS-GW-UDP-Port"},
+		{[]wire.AVPs{ipv4AVP, port(wire.AVPs("6000"))}, "no MBMS-GW-UDP-Port"},
+		{[]wire.AVPs{ipv4AVP, port(wire.AVPs{0, 0})}, "no MBMS-GW-UDP-Port"},
+		{[]wire.AVPs{address(232, 0, 0, 1), portAVP}, "232.0.0.1 is not the address of one host"},
+		{[]wire.AVPs{address(0, 0, 0, 0), portAVP}, "0.0.0.0 is not the address of one host"},
+		{[]wire.AVPs{address(0, 1, 192, 0, 2, 1), portAVP}, "MBMS-GGSN-Address has 6 octets, not 4"},
+	}
+
+	for _, c := range cases {
+		answer := decodeAnswer(slices.Concat(c.avps...))
+		check.Contains(t, fmt.Sprint(answer.tunnel, answer.tunnelErr), c.want)
 	}
 }
 
@@ -47,6 +51,7 @@ func TestTheRecord(t *testing.T) {
 		Format: 1, ID: "msfc;1;2;X", Host: "gw", RestartCounter: new(uint32(3)), Origin: "msfc", Digest: "d",
 	})
 	check.Equal(t, "written", r.marshal(), stored)
+
 	for _, foreign := range []string{"", "x", `{"id":"a"}`, `{"sgmb":2,"id":"a"}`} {
 		check.Equal(t, foreign, recordOf(model.LegRecord{Session: foreign}.Leg()), record{})
 	}
@@ -56,25 +61,29 @@ func TestTheRecord(t *testing.T) {
 func FuzzMessage(f *testing.F) {
 	add := func(command uint32, avps ...wire.AVPs) { f.Add(command, []byte(slices.Concat(avps...))) }
 	base := slices.Concat(
-		wire.Base(263, wire.AVPs("gw;1")),
+		wire.Base(codeSessionID, wire.AVPs("gw;1")),
 		wire.Origin("gw"),
-		wire.Base(283, wire.AVPs("example.net")),
-		wire.Base(258, wire.Number(0)),
+		wire.Base(codeDestinationRealm, wire.AVPs("example.net")),
+		wire.Base(codeAuthApplicationID, wire.Number(0)),
 	)
-	add(diameter.ReAuth, wire.Base(268, wire.Number(2001)), v4, v6, port, wire.Own(932, wire.Number(1)))
-	add(diameter.ReAuth, base, wire.Base(285, wire.Number(0)), wire.Own(902, wire.Number(3)))
-	add(diameter.SessionTermination, base, wire.Base(295, wire.Number(4)), wire.Own(933, wire.Number(1)))
-	f.Fuzz(func(t *testing.T, command uint32, body []byte) {
-		a := decodeAnswer(body)
-		addr := a.tunnel.Addr()
-		usable := a.tunnel.IsValid() && a.tunnel.Port() != 0 && !addr.IsMulticast() && !addr.IsUnspecified()
-		check.Equal(t, "a usable tunnel", usable, a.tunnelErr == nil)
+	success := wire.Base(codeResultCode, wire.Number(diameter.Success))
+	add(diameter.ReAuth, success, ipv4AVP, ipv6AVP, portAVP, wire.Own(codeRestartCounter, wire.Number(1)))
+	add(diameter.ReAuth, base, wire.Base(codeReAuthRequestType, wire.Number(0)), heartbeatAVP)
+	cause := wire.Base(codeTerminationCause, wire.Number(causeAdministrative))
+	add(diameter.SessionTermination, base, cause, wire.Own(codeDiagnosticInfo, wire.Number(diagnosticUserPlaneFailure)))
 
-		r, err := decodeRequest(command, &diameter.Message{Body: body})
-		acceptedIncomplete := err == nil && (r.sessionID == "" || r.origin.Host == "")
+	f.Fuzz(func(t *testing.T, command uint32, body []byte) {
+		answer := decodeAnswer(body)
+		addr := answer.tunnel.Addr()
+		isOneHost := !addr.IsMulticast() && !addr.IsUnspecified()
+		usable := answer.tunnel.IsValid() && answer.tunnel.Port() != 0 && isOneHost
+		check.Equal(t, "a usable tunnel", usable, answer.tunnelErr == nil)
+
+		request, err := decodeRequest(command, &diameter.Message{Body: body})
+		acceptedIncomplete := err == nil && (request.sessionID == "" || request.origin.Host == "")
 		refusedWithoutCode := err != nil && resultOf(err) < 3000
 		if acceptedIncomplete || refusedWithoutCode {
-			t.Fatalf("%+v, %v", r, err)
+			t.Fatalf("%+v, %v", request, err)
 		}
 	})
 }

@@ -60,7 +60,7 @@ type session struct {
 	awaitsRetry bool
 	// fault is why the last request failed, or why the gateway has terminated the session.
 	fault model.Fault
-	// successor is the leg's next record, once the gateway has terminated this session.
+	// successor is the leg's next record, with a new Session-Id, once the gateway has terminated this session.
 	successor string
 	// stopFailed means that a stop has failed, and stopRefusals counts those that were rejected.
 	stopFailed   bool

@@ -33,6 +33,8 @@ const (
 	self = "msfc.example.net"
 	// lteOnly is an SAI that the tunnel does not serve, and shared one that it does.
 	lteOnly, shared = 1, 9
+	// ourEpoch is the Restart-Counter that the driver sends.
+	ourEpoch = 7
 )
 
 var (
@@ -79,7 +81,7 @@ func newRigWithoutGateway(t *testing.T) *rig {
 	r.options = Options{
 		Origin:      diameter.Identity{Host: self, Realm: "example.net"},
 		Watchdog:    time.Minute,
-		Environment: target.Environment{Epoch: 7, Log: check.Log(t)},
+		Environment: target.Environment{Epoch: ourEpoch, Log: check.Log(t)},
 	}
 	return r
 }
@@ -125,8 +127,11 @@ func (r *rig) settings() bearer.Settings {
 		targets = append(targets, t)
 	}
 	return bearer.Settings{
-		Targets: targets, Areas: r.options.Areas, Policies: admission.Policies{as: {}}, RepairPercent: 40,
-		Local: tmgi.Range{PLMN: plmn, ServiceIDs: [2]uint32{0xA00, 0xFFFFFF}, Lifetime: r.lifetime},
+		Targets:       targets,
+		Areas:         r.options.Areas,
+		Policies:      admission.Policies{as: {}},
+		RepairPercent: 40,
+		Local:         tmgi.Range{PLMN: plmn, ServiceIDs: [2]uint32{0xA00, 0xFFFFFF}, Lifetime: r.lifetime},
 	}
 }
 
@@ -134,6 +139,7 @@ func (r *rig) settings() bearer.Settings {
 func (r *rig) start() *rig {
 	r.stop()
 	r.killed.Store(false)
+
 	state := check.Must(store.Open(r.dir))
 	driver := Open(r.options)
 	r.driver = driver
@@ -148,6 +154,7 @@ func (r *rig) start() *rig {
 	})
 	r.Service = rules
 	driver.Start(rules.Reports())
+
 	ctx, cancel := context.WithCancel(context.WithoutCancel(r.Context()))
 	var running sync.WaitGroup
 	running.Go(func() { rules.Run(ctx) })
@@ -170,11 +177,11 @@ type killableStore struct {
 	killed *atomic.Bool
 }
 
-func (m killableStore) Commit(c model.Change) error {
-	if m.killed.Load() {
+func (s killableStore) Commit(c model.Change) error {
+	if s.killed.Load() {
 		return context.Canceled
 	}
-	return m.Store.Commit(c)
+	return s.Store.Commit(c)
 }
 
 func (r *rig) tryActivate(sais ...uint16) (model.Bearer, error) {
@@ -206,6 +213,7 @@ func (r *rig) expectRequests(want ...string) []standin.MBMSRequest {
 	r.Helper()
 	arrived := func() bool { return len(r.gw.Requests()) >= r.seen+len(want) }
 	check.Eventually(r, fmt.Sprint("the gateway has had ", want), arrived)
+
 	requests := r.gw.Requests()[r.seen:]
 	r.seen += len(requests)
 	check.Equal(r, "the requests", fmt.Sprint(requests), fmt.Sprint(want))
@@ -255,6 +263,7 @@ func (r *rig) expectNotices(want ...string) {
 	r.Helper()
 	arrived := func() bool { return len(r.Notices(as, 100)) >= len(want) }
 	check.Eventually(r, fmt.Sprint("the AS is told ", want), arrived)
+
 	var got []string
 	notices := r.Notices(as, 100)
 	for _, n := range notices {

@@ -1,18 +1,19 @@
 package mbmsgw
 
 import (
-	"encoding/binary"
 	"fmt"
 	"net/netip"
 	"testing"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/msfc/internal/area"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/standin"
+	"github.com/msf-gateway/msf/test/wire"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -26,58 +27,67 @@ func checkAVPs(t *testing.T, r standin.MBMSRequest, want map[uint32]string) {
 
 // bitRatesOf returns the guaranteed and the maximum bit rate of a request.
 func bitRatesOf(r standin.MBMSRequest) []uint32 {
-	return []uint32{r.Get(1016, 1025).Number(), r.Get(1016, 515).Number()}
+	return []uint32{r.Get(codeQoS, codeGuaranteedBitrate).Number(), r.Get(codeQoS, codeMaxBitrate).Number()}
 }
 
-func priorityOf(r standin.MBMSRequest) uint32 { return r.Get(1016, 1034, 1046).Number() }
+func priorityOf(r standin.MBMSRequest) uint32 {
+	return r.Get(codeQoS, codeARP, codePriorityLevel).Number()
+}
 
 func TestASessionsLifecycle(t *testing.T) {
 	r := newRig(t)
 	moreMMEs := []netip.Addr{netip.MustParseAddr("2001:db8::5"), netip.MustParseAddr("198.51.100.6")}
 	r.target().MMEs = append(r.target().MMEs, moreMMEs...)
 	where := area.Area{SAIs: []uint16{1, 0x1234}, Cells: []area.Cell{{PLMN: plmn, ID: 0x1A201}}}
+
 	b, _, err := r.start().Activate(t.Context(), as, bearer.Activation{QoS: voice, Area: where})
 	check.OK(t, err)
 	first := r.expectRequests("start [1 4660]")[0]
 	checkAVPs(t, first, map[uint32]string{
-		900: "000a0000f110",                     // TMGI
-		920: "0001",                             // MBMS-Flow-Identifier
-		934: "000000f1100001a201",               // MBMS-Cell-List
-		6:   "c6336405 c6336406",                // 3GPP-SGSN-Address
-		15:  "20010db8000000000000000000000005", // 3GPP-SGSN-IPv6-Address
-		911: "00",                               // MBMS-Time-To-Data-Transfer
-		923: "00000001",                         // MBMS-Access-Indicator
-		928: "00000001",                         // MBMS-GW-UDP-Port-Indicator
-		932: "00000007",                         // Restart-Counter
-		285: "00000000",                         // Re-Auth-Request-Type
-		922: "",                                 // MBMS-HC-Indicator
-		929: "",                                 // MBMS-Data-Transfer-Start
-		931: "",                                 // MBMS-Flags
-		277: "",                                 // Auth-Session-State
+		codeTMGI:              "000a0000f110",
+		codeFlowID:            "0001",
+		codeCellList:          "000000f1100001a201",
+		codeSGSNAddress:       "c6336405 c6336406",
+		codeSGSNIPv6Address:   "20010db8000000000000000000000005",
+		codeTimeToData:        "00",
+		codeAccessIndicator:   "00000001",
+		codeUDPPortIndicator:  "00000001",
+		codeRestartCounter:    "00000007",
+		codeReAuthRequestType: "00000000",
+		codeHCIndicator:       "",
+		codeDataTransferStart: "",
+		codeMBMSFlags:         "",
+		codeAuthSessionState:  "",
 	})
-	check.Equal(t, "the QCI", first.Get(1016, 1028).Number(), 65)
+	check.Equal(t, "the QCI", first.Get(codeQoS, codeQCI).Number(), 65)
 	check.Equal(t, "the bit rates", bitRatesOf(first), []uint32{64000, 128000})
 	check.Equal(t, "the priority", priorityOf(first), 5)
-	check.Equal(t, "Pre-emption-Capability", first.Get(1016, 1034, 1047).Number(), 0)
-	check.Equal(t, "Pre-emption-Vulnerability", first.Get(1016, 1034, 1048).Number(), 1)
+	check.Equal(t, "Pre-emption-Capability", first.Get(codeQoS, codeARP, codePreemptionCapability).Number(), 0)
+	check.Equal(t, "Pre-emption-Vulnerability", first.Get(codeQoS, codeARP, codePreemptionVulnerability).Number(), 1)
 	check.Equal(t, "the duration", first.Duration().Round(10*time.Minute), time.Hour)
 	r.waitForSessions(1)
 
 	check.Must(r.Modify(t.Context(), as, bearer.Modification{ID: b.ID, QoS: voice}))
 	r.expectRequests()
+
 	rohc := processing.Plan{ROHC: &processing.ROHC{MaxCID: 15}}
 	modification := bearer.Modification{ID: b.ID, Area: area.Area{SAIs: []uint16{2}}, Processing: rohc}
 	check.Must(r.Modify(t.Context(), as, modification))
 	second := r.expectRequests("update [2]")[0]
-	checkAVPs(t, second, map[uint32]string{934: "", 922: "00000001", 911: "00", 6: "c6336405 c6336406"})
+	checkAVPs(t, second, map[uint32]string{
+		codeCellList:    "",
+		codeHCIndicator: "00000001",
+		codeTimeToData:  "00",
+		codeSGSNAddress: "c6336405 c6336406",
+	})
 	r.waitForSessions(1)
 
 	check.OK(t, r.Deactivate(t.Context(), as, b.ID))
 	last := r.expectRequests("stop")[0]
-	checkAVPs(t, last, map[uint32]string{900: "000a0000f110", 920: "0001"})
+	checkAVPs(t, last, map[uint32]string{codeTMGI: "000a0000f110", codeFlowID: "0001"})
 	check.Equal(t, "the Session-Ids", []string{second.Session, last.Session}, []string{first.Session, first.Session})
 	r.waitForSessions(0)
-	check.Equal(t, "sessions in memory", len(r.driver.findGateway("lte").sessions), 0)
+	check.Equal(t, "sessions in memory", len(r.gateway().sessions), 0)
 }
 
 func TestARefreshExtendsEachSession(t *testing.T) {
@@ -88,12 +98,14 @@ func TestARefreshExtendsEachSession(t *testing.T) {
 	check.OK(t, err)
 	r.lifetime = 50 * time.Hour
 	r.reload()
+
 	// The gateway learns of it later, even after a restart of ours.
 	r.gw.Disconnect()
 	check.OK(t, r.Refresh(t.Context(), as, []tmgimap.TMGI{b.TMGI})[0].Err)
 	r.stop()
 	check.OK(t, r.gw.Reconnect())
 	r.start().waitForSessions(2)
+
 	for _, s := range r.gw.Sessions() {
 		check.Equal(t, "the last request", s.Action, standin.MBMSUpdate)
 		check.Equal(t, "its duration", s.Duration().Round(time.Hour), 50*time.Hour)
@@ -102,25 +114,44 @@ func TestARefreshExtendsEachSession(t *testing.T) {
 
 func TestTheTimesOfASession(t *testing.T) {
 	now := time.Date(2027, 1, 1, 0, 0, 0, 0, time.UTC)
-	for _, c := range []struct {
-		wait, left              time.Duration
-		notice, start, duration string
+	cases := []struct {
+		startsIn, expiresIn time.Duration
+		// These are the values of the AVPs, in hex.
+		timeToData, start, duration string
 	}{
-		{0, time.Hour - 900*time.Millisecond, "00", "", "070800"},
-		{-time.Second, -time.Second, "00", "", "000080"},
-		{30 * time.Second, 26 * time.Hour, "1d", "eee16b1e00000000", "0e1001"},
-		{time.Hour, 19 * 24 * time.Hour, "ff", "eee1791000000000", "a8c012"},
-	} {
-		b := model.Bearer{State: model.Scheduled, Start: now.Add(c.wait), Expires: now.Add(c.left)}
+		{
+			startsIn: 0, expiresIn: time.Hour - 900*time.Millisecond,
+			timeToData: "00", start: "", duration: "070800",
+		},
+		{
+			startsIn: -time.Second, expiresIn: -time.Second,
+			timeToData: "00", start: "", duration: "000080",
+		},
+		{
+			startsIn: 30 * time.Second, expiresIn: 26 * time.Hour,
+			timeToData: "1d", start: "eee16b1e00000000", duration: "0e1001",
+		},
+		{
+			startsIn: time.Hour, expiresIn: 19 * 24 * time.Hour,
+			timeToData: "ff", start: "eee1791000000000", duration: "a8c012",
+		},
+	}
+
+	for _, c := range cases {
+		b := model.Bearer{State: model.Scheduled, Start: now.Add(c.startsIn), Expires: now.Add(c.expiresIn)}
 		request := standin.MBMSRequest{AVPs: appendTimes(nil, b, now)}
-		checkAVPs(t, request, map[uint32]string{911: c.notice, 929: c.start, 904: c.duration})
+		checkAVPs(t, request, map[uint32]string{
+			codeTimeToData:        c.timeToData,
+			codeDataTransferStart: c.start,
+			codeSessionDuration:   c.duration,
+		})
 	}
 }
 
 func TestWhatTheASLeftOut(t *testing.T) {
-	many := make([]uint16, 257)
-	for i := range many {
-		many[i] = uint16(i + 1)
+	tooManySAIs := make([]uint16, 257)
+	for i := range tooManySAIs {
+		tooManySAIs[i] = uint16(i + 1)
 	}
 	b := model.Bearer{
 		ID:   model.ID{TMGI: check.Must(tmgimap.New(0x100, plmn))},
@@ -128,10 +159,11 @@ func TestWhatTheASLeftOut(t *testing.T) {
 		Area: area.Area{Cells: []area.Cell{{PLMN: plmn, ID: 1}}},
 	}
 	b.Processing.FEC = &processing.FEC{RepairPercent: 40, Streams: []processing.Stream{{SymbolSize: 16}}}
-	for _, share := range []area.Share{area.Whole, area.ShareOf(many...)} {
+
+	for _, share := range []area.Share{area.Whole, area.ShareOf(tooManySAIs...)} {
 		leg := model.Leg{Desired: model.Desired{Share: share, FEC: true}}
 		r := standin.MBMSRequest{AVPs: new(settings).sessionAVPs(b, leg)}
-		checkAVPs(t, r, map[uint32]string{903: "000000", 934: "000000f11000000001"})
+		checkAVPs(t, r, map[uint32]string{codeServiceArea: "000000", codeCellList: "000000f11000000001"})
 		rate := b.Processing.FEC.Rate(64000)
 		check.Equal(t, "the bit rates", bitRatesOf(r), []uint32{rate, rate})
 		check.Equal(t, "the priority", priorityOf(r), 15)
@@ -142,6 +174,7 @@ func TestOurRestartRestartsNoSession(t *testing.T) {
 	r := newRig(t).start()
 	b := r.activate(1)
 	id := r.expectRequests("start [1]")[0].Session
+
 	r.start().waitForPath(true)
 	r.activate(2)
 	r.expectRequests("start [2]")
@@ -153,7 +186,9 @@ func TestOurRestartRestartsNoSession(t *testing.T) {
 	moved := r.expectRequests("update [2]")[0]
 	check.Equal(t, "the new leader", moved.Origin, "standby.example.net")
 	r.waitForSessions(1)
-	check.Equal(t, "its answer to the end", (<-check.Must(r.gw.Terminate(moved, false))).Result(), 2001)
+
+	answer := r.terminateFromGateway(moved, false)
+	check.Equal(t, "its answer to the end", answer.Result(), diameter.Success)
 	r.expectNotices("terminated rejected")
 }
 
@@ -167,10 +202,12 @@ func TestAKillBetweenAStartAndItsRecord(t *testing.T) {
 		failed <- err
 	}()
 	id := r.expectRequests("start [1]")[0].Session
+
 	r.killed.Store(true)
 	r.gw.Disconnect()
 	check.Contains(t, fmt.Sprint(<-failed), "no answer")
 	r.stop()
+
 	r.gw.Behave(standin.MBMSQuirks{})
 	check.OK(t, r.gw.Reconnect())
 	r.start()
@@ -187,6 +224,7 @@ func TestReloads(t *testing.T) {
 	r := newRig(t).start()
 	b := r.activate(1)
 	r.expectRequests("start [1]")
+
 	r.target().Timeout = 9 * time.Second
 	r.target().Heartbeat = time.Minute
 	r.reload()
@@ -196,7 +234,8 @@ func TestReloads(t *testing.T) {
 	r.target().MMEs = []netip.Addr{netip.MustParseAddr("198.51.100.7")}
 	r.target().Exit.SYNC.Delay = time.Second
 	r.reload()
-	check.Equal(t, "the MME", binary.BigEndian.Uint32(r.expectRequests("update [1]")[0].Get(6)), 0xC6336407)
+	update := r.expectRequests("update [1]")[0]
+	check.Equal(t, "the MME", update.Get(codeSGSNAddress), wire.AVPs{198, 51, 100, 7})
 	r.waitForSessions(1)
 	check.Equal(t, "connections", r.gw.Connections(), 1)
 
@@ -208,11 +247,13 @@ func TestReloads(t *testing.T) {
 	r.reload()
 	r.expectRequests("restart [1]")
 	r.waitForSessions(1)
+
 	third := r.addGateway("third")
 	r.options.Targets = r.options.Targets[1:]
 	r.reload()
 	r.expectRequests("stop")
 	check.Equal(t, "where media goes", r.exits(b), []model.Exit{exitTo(third.Sessions()[0])})
+
 	check.Eventually(t, "the rules let the old one go", func() bool { return r.Forget("lte") })
 	r.driver.Forget("lte")
 	check.Equal(t, "the gateway", r.gateway(), nil)
@@ -226,6 +267,7 @@ func TestAnSAIStaysOn5GWhileTheGatewayIsAway(t *testing.T) {
 	switchOff(0)
 	b := r.start().activate(1, shared)
 	r.expectRequests("start [1 9]")
+
 	switchOff(area.LTE)
 	r.reload()
 	r.expectRequests("update [1]")
@@ -236,6 +278,7 @@ func TestAnSAIStaysOn5GWhileTheGatewayIsAway(t *testing.T) {
 	r.reload()
 	r.waitForLegs(model.Stale, 1)
 	check.Equal(t, "copies", len(r.exits(b)), 2)
+
 	check.OK(t, r.gw.Reconnect())
 	check.Eventually(t, "the tunnel is left", func() bool { return len(r.exits(b)) == 1 })
 	r.expectRequests("update [1 9]")

@@ -89,20 +89,23 @@ func (f *fakeGateway) serve(listener net.Listener) {
 func (f *fakeGateway) answer(request wire.Message) wire.Message {
 	const capabilitiesExchange = 257
 	if request.Command == capabilitiesExchange {
-		vendor := wire.Base(266, wire.Number(wire.Vendor))
-		application := wire.Base(260, vendor, wire.Base(258, wire.Number(sgmbApplication)))
+		vendor := wire.Base(codeVendorID, wire.Number(wire.Vendor))
+		id := wire.Base(codeAuthApplicationID, wire.Number(sgmbApplication))
+		application := wire.Base(codeVendorSpecificApplicationID, vendor, id)
+		success := wire.Base(codeResultCode, wire.Number(diameter.Success))
 		request.Flags = 0
-		request.AVPs = slices.Concat(wire.Base(268, wire.Number(2001)), wire.Capabilities(fakeHost), application)
+		request.AVPs = slices.Concat(success, wire.Capabilities(fakeHost), application)
 		return request
 	}
-	if request.Command != diameter.ReAuth || request.Get(902).Number() != standin.MBMSStart {
+	if request.Command != diameter.ReAuth || request.Get(codeStartStop).Number() != standin.MBMSStart {
 		return request.Answer(fakeHost, diameter.Success)
 	}
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.started = append(f.started, standin.MBMSRequest{AVPs: request.AVPs, Session: string(request.Get(263))})
-	return request.Answer(fakeHost, cmp.Or(f.startResult, diameter.Success), v4, port)
+	start := standin.MBMSRequest{AVPs: request.AVPs, Session: string(request.Get(codeSessionID))}
+	f.started = append(f.started, start)
+	return request.Answer(fakeHost, cmp.Or(f.startResult, diameter.Success), ipv4AVP, portAVP)
 }
 
 func (f *fakeGateway) starts() []standin.MBMSRequest {
@@ -127,12 +130,12 @@ func (f *fakeGateway) terminate(sessionID string) error {
 		Command:     diameter.SessionTermination,
 		Application: sgmbApplication,
 		AVPs: slices.Concat(
-			wire.Base(263, wire.AVPs(sessionID)),
+			wire.Base(codeSessionID, wire.AVPs(sessionID)),
 			wire.Origin(fakeHost),
-			wire.Base(283, wire.AVPs("example.net")),
-			wire.Base(258, wire.Number(sgmbApplication)),
-			wire.Base(295, wire.Number(4)),
-			wire.Own(933, wire.Number(diagnosticUserPlaneFailure)),
+			wire.Base(codeDestinationRealm, wire.AVPs("example.net")),
+			wire.Base(codeAuthApplicationID, wire.Number(sgmbApplication)),
+			wire.Base(codeTerminationCause, wire.Number(causeAdministrative)),
+			wire.Own(codeDiagnosticInfo, wire.Number(diagnosticUserPlaneFailure)),
 		),
 	}
 	f.mu.Lock()
@@ -142,7 +145,7 @@ func (f *fakeGateway) terminate(sessionID string) error {
 }
 
 func TestWhyAScheduledBearerFailed(t *testing.T) {
-	for fault, cause := range map[model.Fault]func(*rig, *fakeGateway){
+	setUps := map[model.Fault]func(*rig, *fakeGateway){
 		model.Unreachable: func(r *rig, fake *fakeGateway) {
 			fake.crash()
 			r.start()
@@ -160,16 +163,20 @@ func TestWhyAScheduledBearerFailed(t *testing.T) {
 			fake.startResult = diameter.UnableToComply
 			r.start()
 		},
-	} {
+	}
+
+	for fault, setUp := range setUps {
 		t.Run(string(fault), func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				r, fake := newFakeRig(t)
-				cause(r, fake)
+				setUp(r, fake)
+
 				_, _, err := r.Activate(t.Context(), as, bearer.Activation{
 					QoS:   voice,
 					Area:  area.Area{SAIs: []uint16{lteOnly}},
 					Start: time.Now().Add(time.Second),
 				})
+
 				check.OK(t, err)
 				r.expectNotices("activation_failed " + string(fault))
 			})
@@ -181,6 +188,7 @@ func TestALegThatTheGatewayEndedReturnsUnderANewSessionID(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r, fake := newFakeRig(t)
 		b := r.start().activate(shared)
+
 		check.OK(t, fake.terminate(fake.starts()[0].Session))
 		synctest.Wait()
 		check.Equal(t, "where media goes meanwhile", r.exits(b), []model.Exit{tunnel})
