@@ -26,10 +26,10 @@ func (c *Config) reloader(admin *daemon.Admin, log *slog.Logger, live []string, 
 		next := &Config{}
 		changes, err := source.Reload(live, func(top *config.Section) { next.read(top) })
 		if err != nil {
-			return daemon.Refusal(err), source
+			return daemon.FailedReport(err), source
 		}
 		if err := admin.Update(next.admin); err != nil {
-			return daemon.Refusal(err), source
+			return daemon.FailedReport(err), source
 		}
 
 		source = next.source

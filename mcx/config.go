@@ -101,7 +101,7 @@ func (c *Config) read(top *config.Section, roles ...Role) {
 		known = false
 	}
 	if !known {
-		top.Abandon()
+		top.IgnoreUnknownKeys()
 		return
 	}
 

@@ -62,7 +62,7 @@ func (c *Config) read(top *config.Section) {
 	c.checkListeners(top)
 
 	c.source = top.Source()
-	if top.Sound() {
+	if top.IsValid() {
 		c.addWarnings(top)
 	}
 }
@@ -105,7 +105,7 @@ const localSource = "local"
 func (c *Config) parseSource(text string) (string, error) {
 	names := []string{localSource}
 	for _, t := range c.rules.Targets {
-		if !t.Issues {
+		if !t.IssuesTMGIs {
 			continue
 		}
 		if t.Name == text {

@@ -27,7 +27,7 @@ func areaColumns() []config.Column {
 		{Key: "tacs", Aliases: []string{"tac", "5gtac", "5gtacs", "nrtac", "nrtacs"}, List: true},
 		{Key: "nr_cells", Aliases: []string{"nrcell", "nci", "ncis"}, List: true},
 		{Key: "fsas", Aliases: []string{"fsa", "fsaid", "fsaids"}, List: true},
-		{Key: "network", Aliases: []string{"networks", "rat", "radio", "access"}, Telltale: isNetwork},
+		{Key: "network", Aliases: []string{"networks", "rat", "radio", "access"}, Recognize: isNetwork},
 	}
 }
 
@@ -38,7 +38,7 @@ func (c *Config) readAreas(inline, file config.Node) networkChoices {
 	choices := networkChoices{}
 	readRow := func(s *config.Section) {
 		if values > maxAreaValues {
-			s.Abandon()
+			s.IgnoreUnknownKeys()
 			return
 		}
 		row := c.readArea(s)

@@ -69,7 +69,7 @@ func (c *Config) readTarget(s *config.Section, typeNames []string) target.Target
 	t.FEC = config.Value(s.Get("fec"), config.Bool, true)
 	t.Exit.Source = config.Value(s.Get("source"), config.Addr, netip.Addr{})
 	if t.Type == "" {
-		s.Abandon()
+		s.IgnoreUnknownKeys()
 	} else {
 		c.types[typeIndex(t.Type)].ReadTarget(s, &t)
 	}

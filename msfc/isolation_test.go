@@ -124,7 +124,7 @@ func TestWithNoOtherLegAnActivationWaitsForTheTimeoutAndLeavesNothing(t *testing
 
 				r.networks["a"].setBehaviour(healthy)
 				r.advance(2 * time.Minute)
-				check.Equal(t, "TMGIs", r.rules.Census().TMGIs, 1)
+				check.Equal(t, "TMGIs", r.rules.Counts().TMGIs, 1)
 			})
 		})
 	}
@@ -224,8 +224,8 @@ func TestAStopOfMSFCWaitsForASlowNetworkAndNotForOneThatIsDown(t *testing.T) {
 		began := time.Now()
 		r.stop()
 		r.checkWithin("the stop", time.Since(began), 2*time.Second)
-		legs := r.rules.Census().Legs
-		check.Equal(t, "legs whose sessions are known", legs[bearer.LegCount{Target: "a", State: model.Up}], 21)
+		legs := r.rules.Counts().Legs
+		check.Equal(t, "legs whose sessions are known", legs[bearer.LegKey{Target: "a", State: model.Up}], 21)
 	})
 }
 
@@ -235,6 +235,6 @@ func TestACoreThatAnswersTooLateIsDown(t *testing.T) {
 		r.networks["a"].setBehaviour(behaviour{delay: 4 * time.Second})
 		r.activate(1)
 		r.advance(time.Minute)
-		check.Contains(t, r.rules.Targets()[0].Network.Status().Why, "it answered only after 4")
+		check.Contains(t, r.rules.Targets()[0].Network.Status().DownReason, "it answered only after 4")
 	})
 }

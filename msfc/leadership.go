@@ -55,7 +55,7 @@ func (g *gateway) startLeading(ctx context.Context, state *store.Store) (*leader
 	g.leadership.Store(l)
 	g.timesLed.Add(1)
 
-	counts := l.rules.Census()
+	counts := l.rules.Counts()
 	g.log.Info("leading",
 		"term", state.Term(), "tmgis", counts.TMGIs, "bearers", counts.Bearers[model.Active], "event", "leading")
 	l.warnOfOtherPLMN(c.rules.Local.PLMN, g.log)
@@ -116,11 +116,11 @@ func (l *leadership) start(ctx context.Context, c *Config, log *slog.Logger) {
 
 // warnOfOtherPLMN logs once if the state has local TMGIs of another PLMN than the configured one.
 func (l *leadership) warnOfOtherPLMN(configured tmgimap.PLMN, log *slog.Logger) {
-	for holding := range l.rules.Holdings() {
-		isLocal := holding.Source == ""
-		if isLocal && holding.TMGI.PLMN() != configured {
+	for snapshot := range l.rules.Snapshots() {
+		isLocal := snapshot.Source == ""
+		if isLocal && snapshot.TMGI.PLMN() != configured {
 			log.Warn("the state has TMGIs of another network than plmn; they last as long as they are refreshed",
-				"plmn", holding.TMGI.PLMN())
+				"plmn", snapshot.TMGI.PLMN())
 			return
 		}
 	}

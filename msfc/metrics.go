@@ -71,7 +71,7 @@ func (g *gateway) collectMetrics(metrics chan<- prometheus.Metric) {
 
 	collectStore(out, l.state)
 	out.collect(l.drivers.metrics())
-	collectBearers(out, l.rules.Census())
+	collectBearers(out, l.rules.Counts())
 	for node, up := range l.userPlane.Up() {
 		out.gauge(userPlaneUpDesc, oneIf(up), node)
 	}
@@ -87,7 +87,7 @@ func collectStore(out scrape, state *store.Store) {
 	}
 }
 
-func collectBearers(out scrape, counts bearer.Census) {
+func collectBearers(out scrape, counts bearer.Counts) {
 	out.gauge(tmgisDesc, float64(counts.TMGIs))
 	out.gauge(noticesDesc, float64(counts.Notices))
 	for _, state := range []model.State{model.Scheduled, model.Active, model.Ending} {

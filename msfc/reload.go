@@ -38,7 +38,7 @@ func (g *gateway) applyConfigFile(ctx context.Context) (daemon.Report, *config.S
 		next.read(top)
 	})
 	if err != nil {
-		return daemon.Refusal(err), old.source
+		return daemon.FailedReport(err), old.source
 	}
 
 	g.changeMu.Lock()
@@ -49,7 +49,7 @@ func (g *gateway) applyConfigFile(ctx context.Context) (daemon.Report, *config.S
 	l := g.leadership.Load()
 	if l != nil {
 		if err := l.reconfigure(next, &report); err != nil {
-			return daemon.Refusal(err), old.source
+			return daemon.FailedReport(err), old.source
 		}
 	}
 	g.config.Store(next)

@@ -123,10 +123,10 @@ func (l *leadership) reasonsToRefuse(c *Config, t target.Target) []string {
 	configured := c.targetsByName()
 	for name, old := range l.targets.byName {
 		_, stays := configured[name]
-		if stays || old.Place != t.Place {
+		if stays || old.NetworkID != t.NetworkID {
 			continue
 		}
-		legs, tmgis := l.rules.Use(name)
+		legs, tmgis := l.rules.TargetUsage(name)
 		if legs+tmgis > 0 {
 			reasons = append(reasons, fmt.Sprintf("has the address of target %s, which is in use "+
 				"and so cannot be renamed; keep the old name", name))
@@ -140,8 +140,8 @@ func (l *leadership) newAddressWarnings(c *Config) []string {
 	var warnings []string
 	for _, t := range c.rules.Targets {
 		old := l.targets.byName[t.Name]
-		hasMoved := old.Signalled && old.Type == t.Type && old.Place != t.Place
-		legs, _ := l.rules.Use(t.Name)
+		hasMoved := old.Signalled && old.Type == t.Type && old.NetworkID != t.NetworkID
+		legs, _ := l.rules.TargetUsage(t.Name)
 		if hasMoved && legs > 0 {
 			warnings = append(warnings, fmt.Sprintf("target %s has a new address, where its sessions (%d) are "+
 				"now looked for; if that is another network, they stay in the old one", t.Name, legs))
@@ -157,7 +157,7 @@ func (l *leadership) removeRetiredTargets() (remaining []string) {
 	defer set.mu.Unlock()
 
 	for _, name := range set.retired {
-		removed := set.lifetime.Err() == nil && l.rules.Forget(name)
+		removed := set.lifetime.Err() == nil && l.rules.RemoveRetiredTarget(name)
 		if !removed {
 			remaining = append(remaining, name)
 			continue
@@ -181,7 +181,7 @@ func (l *leadership) awaitRetiredTargets(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, retireTimeout)
 	defer cancel()
 	hasLegs := func(name string) bool {
-		legs, _ := l.rules.Use(name)
+		legs, _ := l.rules.TargetUsage(name)
 		return legs > 0
 	}
 	for ctx.Err() == nil && l.targets.lifetime.Err() == nil {
@@ -196,16 +196,16 @@ func (l *leadership) awaitRetiredTargets(ctx context.Context) {
 // retiredTargetWarnings removes the retired targets that it can, and says why each of the others stays.
 func (l *leadership) retiredTargetWarnings() []string {
 	var warnings []string
-	counts := l.rules.Census().Legs
+	counts := l.rules.Counts().Legs
 	for _, name := range l.removeRetiredTargets() {
 		warn := func(count int, format string) {
 			if count > 0 {
 				warnings = append(warnings, fmt.Sprintf("target %s is removed, but "+format, name, count))
 			}
 		}
-		closing := counts[bearer.LegCount{Target: name, State: model.Dropped}] +
-			counts[bearer.LegCount{Target: name, State: model.Dropped, Confirmed: true}]
-		legs, tmgis := l.rules.Use(name)
+		closing := counts[bearer.LegKey{Target: name, State: model.Dropped}] +
+			counts[bearer.LegKey{Target: name, State: model.Dropped, Confirmed: true}]
+		legs, tmgis := l.rules.TargetUsage(name)
 
 		warn(legs-closing, "keeps legs (%d) whose areas no other target has taken over yet")
 		warn(closing, "its network has not closed some sessions (%d) yet; "+

@@ -88,7 +88,7 @@ func closeInto(result *error, closer io.Closer) { *result = errors.Join(*result,
 
 func newGateway(c *Config, log *slog.Logger) *gateway {
 	events := apiserver.NewEvents()
-	g := &gateway{log: events.Tap(log), events: events, usedTypes: map[int]bool{}}
+	g := &gateway{log: events.Logger(log), events: events, usedTypes: map[int]bool{}}
 	g.config.Store(c)
 	g.reloader = daemon.NewReloader("msfc", c.source, g.log, g.applyConfigFile)
 	return g

@@ -36,7 +36,7 @@ func (c *Config) warnOfTargets(list config.Node) {
 
 // warnOfSamePlace warns of two targets that lead to one network.
 func warnOfSamePlace(n config.Node, t, earlier target.Target, areasOverlap bool) {
-	if t.Place == "" || t.Place != earlier.Place {
+	if t.NetworkID == "" || t.NetworkID != earlier.NetworkID {
 		return
 	}
 	switch {

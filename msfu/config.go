@@ -66,7 +66,7 @@ func (c *Config) read(top *config.Section) {
 	c.readEngine(top)
 
 	c.source = top.Source()
-	if top.Sound() {
+	if top.IsValid() {
 		c.addWarnings(top)
 	}
 }

@@ -22,10 +22,10 @@ func newReloader(c *Config, admin *daemon.Admin, endpoint *pfcp.Endpoint, log *s
 			next.read(top)
 		})
 		if err != nil {
-			return daemon.Refusal(err), source
+			return daemon.FailedReport(err), source
 		}
 		if err := admin.Update(next.admin); err != nil {
-			return daemon.Refusal(err), source
+			return daemon.FailedReport(err), source
 		}
 		endpoint.SetPeers(next.controllers)
 		source = next.source

@@ -13,7 +13,7 @@ type Section struct {
 	// asked lists the keys that the walk has asked for, and missing those that it needs and has not found.
 	asked   []string
 	missing []string
-	// ignoreUnknown is set by [Section.Abandon].
+	// ignoreUnknown is set by [Section.IgnoreUnknownKeys].
 	ignoreUnknown bool
 	// malformed means that the section as a whole has been reported, so its keys would only repeat that.
 	malformed bool
@@ -61,8 +61,8 @@ func (s *Section) wasAsked(key string) bool {
 // line.
 func (n Node) Key(key string) Node { return n.keys().Get(key) }
 
-// Sound reports whether there has been no mistake so far, a missing key included.
-func (s *Section) Sound() bool {
+// IsValid reports whether there has been no mistake so far, a missing key included.
+func (s *Section) IsValid() bool {
 	if len(s.doc.problems)+s.doc.unreportedRows > 0 {
 		return false
 	}
@@ -168,8 +168,8 @@ func (s *Section) Need(key string) Node {
 	return n
 }
 
-// Abandon stops reports of unknown keys, for a section whose kind is wrong or missing.
-func (s *Section) Abandon() { s.ignoreUnknown = true }
+// IgnoreUnknownKeys stops reports of unknown keys, for a section whose kind is wrong or missing.
+func (s *Section) IgnoreUnknownKeys() { s.ignoreUnknown = true }
 
 // report records the keys that nobody asked for, and the needed ones that are
 // absent. A needed key that was only misspelt is one mistake, not two.

@@ -17,8 +17,8 @@ type Column struct {
 	// Parts are the titles of columns that hold only a part of this one's value. Without this column, such
 	// a title is reported as a mistake and not skipped.
 	Parts []string
-	// Telltale, if it is set, recognizes a value that is unlikely in any other column.
-	Telltale func(cell string) bool
+	// Recognize, if it is set, recognizes a value that is unlikely in any other column.
+	Recognize func(cell string) bool
 	// List means that a cell may hold several values.
 	List bool
 }

@@ -152,7 +152,7 @@ func (t *table) intendedKey(title string, absentKeys []string) (string, bool) {
 func (t *table) guessColumn(i int, cell string) {
 	var key string
 	for j, c := range t.columns {
-		if c.Telltale != nil && !slices.Contains(t.layout, &t.columns[j]) && c.Telltale(cell) {
+		if c.Recognize != nil && !slices.Contains(t.layout, &t.columns[j]) && c.Recognize(cell) {
 			key = c.Key
 		}
 	}

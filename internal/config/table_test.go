@@ -16,7 +16,7 @@ func readTable(text string) (string, error) {
 	columns := []Column{
 		{Key: "sai"},
 		{Key: "tacs", Aliases: []string{"tac"}, List: true},
-		{Key: "nr_cells", List: true, Telltale: looksLikeCell},
+		{Key: "nr_cells", List: true, Recognize: looksLikeCell},
 	}
 	err := ReadTable("a.csv", []byte(text), columns, 3, func(s *Section) {
 		sai := Value(s.Need("sai"), Number(1, 99), 0)

@@ -57,8 +57,8 @@ func NewReloader(
 	}
 }
 
-// Refusal returns the report of a reload that has failed with an error.
-func Refusal(why error) Report {
+// FailedReport returns the report of a reload that has failed with an error.
+func FailedReport(why error) Report {
 	if mistakes, ok := errors.AsType[*config.Error](why); ok {
 		return Report{Mistakes: mistakes.Lines()}
 	}
@@ -79,7 +79,7 @@ func (r *Reloader) reload(ctx context.Context) Report {
 	case r.reloadLock <- struct{}{}:
 		defer func() { <-r.reloadLock }()
 	case <-ctx.Done():
-		return Refusal(errors.New("another reload is still in progress"))
+		return FailedReport(errors.New("another reload is still in progress"))
 	}
 
 	restore := lowerGCTarget()

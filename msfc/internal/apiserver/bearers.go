@@ -21,7 +21,7 @@ import (
 // bearerEntry is a bearer together with the state of its TMGI.
 type bearerEntry struct {
 	model.Bearer
-	holding bearer.Holding
+	snapshot bearer.TMGISnapshot
 }
 
 // allBearers yields every bearer, in the order of TMGI and flow.
@@ -32,17 +32,17 @@ func (t *Term) allBearers() iter.Seq[bearerEntry] {
 // bearersFrom yields bearers in order, starting at first unless that is zero. If only is a valid TMGI, it
 // yields just the bearers of that TMGI.
 func (t *Term) bearersFrom(only tmgimap.TMGI, first model.ID) iter.Seq[bearerEntry] {
-	holdings := t.Rules.HoldingsFrom(first.TMGI)
+	snapshots := t.Rules.SnapshotsFrom(first.TMGI)
 	if only.IsValid() {
-		holding, _ := t.Rules.Holding(only) // A free TMGI gives the zero value, which has no bearers.
-		holdings = slices.Values([]bearer.Holding{holding})
+		snapshot, _ := t.Rules.Snapshot(only) // A free TMGI gives the zero value, which has no bearers.
+		snapshots = slices.Values([]bearer.TMGISnapshot{snapshot})
 	}
 	compare := func(b model.Bearer, id model.ID) int { return compareIDs(b.ID, id) }
 	return func(yield func(bearerEntry) bool) {
-		for holding := range holdings {
-			start, _ := slices.BinarySearchFunc(holding.Bearers, first, compare)
-			for _, b := range holding.Bearers[start:] {
-				if !yield(bearerEntry{Bearer: b, holding: holding}) {
+		for snapshot := range snapshots {
+			start, _ := slices.BinarySearchFunc(snapshot.Bearers, first, compare)
+			for _, b := range snapshot.Bearers[start:] {
+				if !yield(bearerEntry{Bearer: b, snapshot: snapshot}) {
 					return
 				}
 			}
@@ -85,7 +85,7 @@ func (f bearerFilter) matches(v *view, b bearerEntry, report healthReport) bool 
 		return false
 	}
 	return f.words.matches(func() []string {
-		fields := append(v.tmgiSearchFields(b.holding), b.Ingress.String(), report.node)
+		fields := append(v.tmgiSearchFields(b.snapshot), b.Ingress.String(), report.node)
 		for _, leg := range b.Legs {
 			fields = append(fields, leg.Target)
 		}

@@ -110,15 +110,15 @@ func (s *server) releaseTMGI(r *request, term *Term) (api.TMGI, error) {
 	tmgi := r.tmgi()
 	var released api.TMGI
 	release := func(ctx context.Context, event *api.Event) error {
-		holding, err := term.Rules.Withdraw(ctx, tmgi)
+		snapshot, err := term.Rules.Withdraw(ctx, tmgi)
 		if isNotFound(err) {
 			return errNotAllocated(tmgi)
 		}
 		if err != nil {
 			return err
 		}
-		released = term.describeTMGI(holding)
-		event.Peer = string(holding.Owner)
+		released = term.describeTMGI(snapshot)
+		event.Peer = string(snapshot.Owner)
 		return nil
 	}
 	err := s.runChange(r, term, "release TMGI", api.Event{TMGI: tmgi}, release)

@@ -101,7 +101,7 @@ func (t *Term) readBearer(ctx context.Context, b model.Bearer) (*reading, error)
 	// The user plane knows only the legs that carry media, and reports them in the bearer's order.
 	legs := map[string]pfcp.LegUsage{}
 	for _, leg := range b.Legs {
-		if b.State == model.Active && leg.Carries() {
+		if b.State == model.Active && leg.CarriesMedia() {
 			next := len(legs)
 			legs[leg.Target] = usage.Legs[next]
 		}

@@ -36,8 +36,8 @@ func (s *server) diagnose(r *request, term *Term) (api.Diagnosis, error) {
 		return api.Diagnosis{}, err
 	}
 
-	holding, found := term.Rules.Holding(tmgi)
-	if !found || holding.Ending {
+	snapshot, found := term.Rules.Snapshot(tmgi)
+	if !found || snapshot.Ending {
 		notAllocated := api.Step{
 			Stage:  stageTMGI,
 			Name:   tmgi.String(),
@@ -48,8 +48,8 @@ func (s *server) diagnose(r *request, term *Term) (api.Diagnosis, error) {
 		}
 		return summarize(tmgi, []api.Step{notAllocated}), nil
 	}
-	owner := string(holding.Owner)
-	remaining := time.Until(holding.Expires).Round(time.Second)
+	owner := string(snapshot.Owner)
+	remaining := time.Until(snapshot.Expires).Round(time.Second)
 	steps := []api.Step{
 		term.peerStep(owner),
 		{
@@ -61,9 +61,9 @@ func (s *server) diagnose(r *request, term *Term) (api.Diagnosis, error) {
 	}
 
 	var bearers []bearerEntry
-	for _, b := range holding.Bearers {
+	for _, b := range snapshot.Bearers {
 		if b.State != model.Ending && matchesFilter(flow, b.Flow) {
-			bearers = append(bearers, bearerEntry{Bearer: b, holding: holding})
+			bearers = append(bearers, bearerEntry{Bearer: b, snapshot: snapshot})
 		}
 	}
 	if len(bearers) == 0 {

@@ -127,7 +127,7 @@ func (v *view) nodeHealth(node string) (api.Health, string) {
 // legHealth returns a leg's health, and the reason if it is not up. The reading may be nil. If it covers
 // the leg, it is used instead of the cached state of the path.
 func (v *view) legHealth(b bearerEntry, node string, leg model.Leg, usage *reading) (api.Health, string) {
-	failure := cmp.Or(v.Rules.Failure(b.holding, b.Flow, leg), faultText(leg))
+	failure := cmp.Or(v.Rules.Failure(b.snapshot, b.Flow, leg), faultText(leg))
 	pathFault := v.pathFaults[pathOf(node, b.Bearer, leg)]
 	if legUsage, found := usage.leg(leg.Target); found {
 		pathFault = legUsage.Down
@@ -135,7 +135,7 @@ func (v *view) legHealth(b bearerEntry, node string, leg model.Leg, usage *readi
 	switch {
 	case leg.State() == model.Dropped:
 		return api.Idle, cmp.Or(failure, "it is being closed")
-	case !leg.Carries():
+	case !leg.CarriesMedia():
 		return api.Down, cmp.Or(failure, "it is not open yet")
 	case pathFault != "":
 		return api.Down, pathFault

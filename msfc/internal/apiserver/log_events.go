@@ -20,9 +20,9 @@ const (
 	noticeBurst  = 2000
 )
 
-// Tap returns a logger whose lines also become events, whatever the log's level: all warnings, and the
+// Logger returns a logger whose lines also become events, whatever the log's level: all warnings, and the
 // informational lines about peers, user planes and the process. Events about TMGIs come from [Events.Observe].
-func (e *Events) Tap(log *slog.Logger) *slog.Logger {
+func (e *Events) Logger(log *slog.Logger) *slog.Logger {
 	return slog.New(eventHandler{
 		Handler:  log.Handler(),
 		events:   e,

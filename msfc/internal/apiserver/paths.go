@@ -73,7 +73,7 @@ func (t *Term) samplePaths(previous map[path]string) (samples []bearerEntry, fau
 			continue
 		}
 		for _, leg := range b.Legs {
-			if leg.Carries() {
+			if leg.CarriesMedia() {
 				key := pathOf(node, b.Bearer, leg)
 				faults[key] = previous[key]
 			}

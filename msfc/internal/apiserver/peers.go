@@ -21,7 +21,7 @@ func (s *server) listPeers(r *request, term *Term) (api.Page[api.Peer], error) {
 // allPeers lists the configured peers and the removed ones, with the counts of what they hold.
 func (t *Term) allPeers() []api.Peer {
 	peers := t.Peers()
-	usageByOwner := t.Rules.Accounts()
+	usageByOwner := t.Rules.UsageByOwner()
 	configured := map[model.Owner]bool{}
 	for _, peer := range peers {
 		configured[model.Owner(peer.Host)] = true

@@ -99,7 +99,7 @@ func newRig(tb testing.TB, users ...string) *rig {
 		client:   &http.Client{Transport: &http.Transport{}},
 	}
 	errorsOnly := slog.NewTextHandler(&r.logged, &slog.HandlerOptions{Level: slog.LevelError})
-	r.log = r.events.Tap(slog.New(errorsOnly))
+	r.log = r.events.Logger(slog.New(errorsOnly))
 
 	plmn := check.Must(tmgimap.ParsePLMN("001-01"))
 	r.outbox = outbox.New(surroundings, nil)

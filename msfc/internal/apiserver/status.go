@@ -18,7 +18,7 @@ func (s *server) getStatus(r *request) (api.Status, error) {
 }
 
 func (t *Term) counts() *api.Counts {
-	totals := t.Rules.Census()
+	totals := t.Rules.Counts()
 	counts := &api.Counts{
 		TMGIs:                totals.TMGIs,
 		Bearers:              totals.Bearers[model.Active],

@@ -70,9 +70,9 @@ func describeTarget(t target.Target, legs legCounts) api.Target {
 	}
 	if status.Up {
 		described.Health = api.Up
-	} else if status.Why != "" {
+	} else if status.DownReason != "" {
 		described.Health = api.Down
-		described.Why = status.Why
+		described.Why = status.DownReason
 	}
 
 	switch {

@@ -30,13 +30,13 @@ func (t *Term) fillTMGIPage(page *pager[api.TMGI], peer string, words search, af
 	if page.counting {
 		first = tmgimap.TMGI{}
 	}
-	for holding := range t.Rules.HoldingsFrom(first) {
-		fields := func() []string { return t.tmgiSearchFields(holding) }
-		if !matchesFilter(peer, string(holding.Owner)) || !words.matches(fields) {
+	for snapshot := range t.Rules.SnapshotsFrom(first) {
+		fields := func() []string { return t.tmgiSearchFields(snapshot) }
+		if !matchesFilter(peer, string(snapshot.Owner)) || !words.matches(fields) {
 			continue
 		}
-		isPastStart := !after.IsValid() || holding.TMGI.Compare(after) > 0
-		build := func() (api.TMGI, string) { return t.describeTMGI(holding), holding.TMGI.String() }
+		isPastStart := !after.IsValid() || snapshot.TMGI.Compare(after) > 0
+		build := func() (api.TMGI, string) { return t.describeTMGI(snapshot), snapshot.TMGI.String() }
 		wantsMore := page.offer(isPastStart, build)
 		if !wantsMore {
 			return
@@ -44,13 +44,13 @@ func (t *Term) fillTMGIPage(page *pager[api.TMGI], peer string, words search, af
 	}
 }
 
-func (t *Term) tmgiSearchFields(holding bearer.Holding) []string {
+func (t *Term) tmgiSearchFields(snapshot bearer.TMGISnapshot) []string {
 	return []string{
-		holding.TMGI.String(),
-		holding.TMGI.Hex(),
-		string(holding.Owner),
-		t.Mapping.IPv4(holding.TMGI).Group.String(),
-		t.Mapping.IPv6(holding.TMGI).Group.String(),
+		snapshot.TMGI.String(),
+		snapshot.TMGI.Hex(),
+		string(snapshot.Owner),
+		t.Mapping.IPv4(snapshot.TMGI).Group.String(),
+		t.Mapping.IPv6(snapshot.TMGI).Group.String(),
 	}
 }
 
@@ -59,33 +59,33 @@ func (s *server) getTMGI(r *request, term *Term) (api.TMGI, error) {
 	if err := r.validate(); err != nil {
 		return api.TMGI{}, err
 	}
-	holding, found := term.Rules.Holding(tmgi)
+	snapshot, found := term.Rules.Snapshot(tmgi)
 	if !found {
 		return api.TMGI{}, errNotAllocated(tmgi)
 	}
-	return term.describeTMGI(holding), nil
+	return term.describeTMGI(snapshot), nil
 }
 
 func errNotAllocated(tmgi tmgimap.TMGI) error {
 	return newHTTPError(http.StatusNotFound, fmt.Sprintf("no AS holds TMGI %s", tmgi))
 }
 
-func (t *Term) describeTMGI(holding bearer.Holding) api.TMGI {
+func (t *Term) describeTMGI(snapshot bearer.TMGISnapshot) api.TMGI {
 	described := api.TMGI{
-		TMGI:    holding.TMGI,
-		Hex:     holding.TMGI.Hex(),
-		Peer:    string(holding.Owner),
+		TMGI:    snapshot.TMGI,
+		Hex:     snapshot.TMGI.Hex(),
+		Peer:    string(snapshot.Owner),
 		State:   "held",
-		Source:  cmp.Or(holding.Source, "local"),
-		Expires: wallClock(holding.Expires),
+		Source:  cmp.Or(snapshot.Source, "local"),
+		Expires: wallClock(snapshot.Expires),
 		Flows:   []uint16{},
-		IPv4:    api.Channel(t.Mapping.IPv4(holding.TMGI)),
-		IPv6:    api.Channel(t.Mapping.IPv6(holding.TMGI)),
+		IPv4:    api.Channel(t.Mapping.IPv4(snapshot.TMGI)),
+		IPv6:    api.Channel(t.Mapping.IPv6(snapshot.TMGI)),
 	}
-	if holding.Ending {
+	if snapshot.Ending {
 		described.State = "ending"
 	}
-	for _, b := range holding.Bearers {
+	for _, b := range snapshot.Bearers {
 		if b.State != model.Ending {
 			described.Flows = append(described.Flows, b.Flow)
 		}

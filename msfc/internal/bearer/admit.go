@@ -31,7 +31,7 @@ var errUndecided = errors.New("it depends on another request for the TMGI, which
 // admitActivation refuses an activation, or reserves its quota and returns the bearer that it asks for.
 // The bearer has its legs, but no flow identifier yet.
 func (s *Service) admitActivation(e *entry, req Activation) (model.Bearer, error) {
-	if req.TMGI.IsValid() && !e.held() {
+	if req.TMGI.IsValid() && !e.isAllocated() {
 		return model.Bearer{}, model.ErrUnknownTMGI
 	}
 	owner := e.lease.Owner

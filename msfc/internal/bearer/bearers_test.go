@@ -84,8 +84,8 @@ func TestAMissingLegIsRetried(t *testing.T) {
 		r.world.failCalls(errInjected, "open B")
 		b := r.activate(noTMGI, 5)
 		r.advance(10 * time.Minute)
-		missingOnB := LegCount{Target: "B", State: model.Missing}
-		check.Equal(r, "missing legs", r.Census().Legs[missingOnB], 1)
+		missingOnB := LegKey{Target: "B", State: model.Missing}
+		check.Equal(r, "missing legs", r.Counts().Legs[missingOnB], 1)
 
 		r.world.inject(nil)
 		r.advance(maxRetryDelay)

@@ -54,7 +54,7 @@ func (s *Service) dueOperation(e *entry, f *flow, leg model.Leg) delivery.Operat
 	switch {
 	case f.mustClose(leg) && !s.forwardingPending(f): // The media stops before the session is closed.
 		return delivery.Close
-	case leg.Carries():
+	case leg.CarriesMedia():
 		return delivery.Update
 	case leg.Wanted && e.mayOpen(f, leg):
 		return delivery.Open
@@ -140,7 +140,7 @@ func (f *flow) isAboutToClose(leg model.Leg) bool {
 
 // releaseIsDue reports whether a TMGI without flows is to be given back to a target now.
 func (s *Service) releaseIsDue(e *entry, t *target.Target) bool {
-	hasEnded := !e.held() && e.stored
+	hasEnded := !e.isAllocated() && e.stored
 	belongsToTarget := e.lease.Source == t.Name && s.mustReleaseAtIssuer(e)
 	if !hasEnded || !belongsToTarget || e.releasing.busy {
 		return false

@@ -159,6 +159,6 @@ func TestASourceIsNotForgottenWhileItIsAskedForATMGI(t *testing.T) {
 		local := r.settingsWithout("A")
 		local.Source = ""
 		r.Reconfigure(r.Context(), local)
-		check.Equal(r, "forgotten", r.Forget("A"), false)
+		check.Equal(r, "forgotten", r.RemoveRetiredTarget("A"), false)
 	})
 }

@@ -6,35 +6,35 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-// Census counts what the service holds.
-type Census struct {
+// Counts counts what the service holds.
+type Counts struct {
 	TMGIs   int
 	Notices int
 	Bearers map[model.State]int
-	Legs    map[LegCount]int
+	Legs    map[LegKey]int
 	// Lost counts the bearers that have ended without their owner's asking, since [New].
 	Lost map[model.Cause]int
 }
 
-// LegCount is the key by which legs are counted.
-type LegCount struct {
+// LegKey is the key by which legs are counted.
+type LegKey struct {
 	Target    string
 	State     model.LegState
 	Confirmed bool
 }
 
-func newCounts() Census {
-	return Census{Bearers: map[model.State]int{}, Legs: map[LegCount]int{}, Lost: map[model.Cause]int{}}
+func newCounts() Counts {
+	return Counts{Bearers: map[model.State]int{}, Legs: map[LegKey]int{}, Lost: map[model.Cause]int{}}
 }
 
 // add adds delta to the counts of a bearer and its legs, unless the bearer is nil.
-func (c *Census) add(b *model.Bearer, delta int) {
+func (c *Counts) add(b *model.Bearer, delta int) {
 	if b == nil {
 		return
 	}
 	c.Bearers[b.State] += delta
 	for _, leg := range b.Legs {
-		key := LegCount{Target: leg.Target, State: leg.State(), Confirmed: leg.Confirmed}
+		key := LegKey{Target: leg.Target, State: leg.State(), Confirmed: leg.Confirmed}
 		c.Legs[key] += delta
 	}
 }
@@ -53,9 +53,9 @@ func (s *Service) updateCounts(changes []bearerChange, notices []model.Notice) {
 	}
 }
 
-// Census returns the present counts.
-func (s *Service) Census() Census {
-	counts := Census{TMGIs: s.tmgis.Len()}
+// Counts returns the present counts.
+func (s *Service) Counts() Counts {
+	counts := Counts{TMGIs: s.tmgis.Len()}
 	for _, pending := range s.outbox.Pending() {
 		counts.Notices += pending
 	}

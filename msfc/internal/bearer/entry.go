@@ -24,7 +24,7 @@ type entry struct {
 	// timer has the entry reconciled when something falls due.
 	timer *time.Timer
 	// published is the snapshot that readers see. They take no lock.
-	published atomic.Pointer[Holding]
+	published atomic.Pointer[TMGISnapshot]
 	// refreshesUnderWay counts the refreshes that wait for the TMGI's issuer.
 	refreshesUnderWay atomic.Int32
 
@@ -107,8 +107,8 @@ func (e *entry) scheduleReconcile(t time.Time) {
 	}
 }
 
-// held reports whether the owner holds the TMGI, which is then neither only reserved nor being released.
-func (e *entry) held() bool { return !e.lease.Ending }
+// isAllocated reports whether the owner holds the TMGI, which is then neither only reserved nor being released.
+func (e *entry) isAllocated() bool { return !e.lease.Ending }
 
 func (e *entry) leaseWithLastFlow() model.Lease {
 	lease := e.lease
@@ -160,7 +160,7 @@ func (e *entry) addFlow(b model.Bearer) *flow {
 func (e *entry) liveFlow(id uint16) (*flow, error) {
 	f := e.flow(id)
 	switch {
-	case !e.held():
+	case !e.isAllocated():
 		return nil, model.ErrUnknownTMGI
 	case f != nil && f.live():
 		return f, nil

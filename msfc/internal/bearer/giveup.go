@@ -34,7 +34,7 @@ func (s *Service) giveUp(e *entry, f *flow, cause model.Cause, reason error) {
 // reasonToGiveUp returns why a live bearer cannot go on. The error is nil if it can, whatever the cause is.
 func (s *Service) reasonToGiveUp(e *entry, f *flow) (model.Cause, error) {
 	b := s.acknowledged(f)
-	if b.Carried() {
+	if b.HasWorkingLeg() {
 		f.endedByTarget = ""
 		f.withoutLegSince = time.Time{}
 	} else if f.withoutLegSince.IsZero() {
@@ -57,10 +57,10 @@ func (s *Service) reasonToGiveUp(e *entry, f *flow) (model.Cause, error) {
 		return model.ByUserPlane, forwardingErr
 	case f.starting() && !e.dueOrSchedule(f.startingSince.Add(startTimeout)):
 		return "", nil
-	case f.starting() && b.Carried():
+	case f.starting() && b.HasWorkingLeg():
 		// It has a leg, so it is the user plane that has kept it from starting.
 		return model.ByUserPlane, forwardingErr
-	case b.Carried() || waitsForStartTime:
+	case b.HasWorkingLeg() || waitsForStartTime:
 		return "", nil
 	}
 	return model.ByTarget, s.finalLegErrors(e, f)

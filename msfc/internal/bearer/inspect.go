@@ -11,8 +11,8 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// Holding is a snapshot of a TMGI and its bearers, which are sorted by flow.
-type Holding struct {
+// TMGISnapshot is the state of a TMGI and of its bearers at one moment. The bearers are sorted by flow.
+type TMGISnapshot struct {
 	model.Lease
 	Bearers []model.Bearer
 
@@ -27,7 +27,7 @@ type legID struct {
 	target string
 }
 
-func (h *Holding) addFailures(f *flow) {
+func (h *TMGISnapshot) addFailures(f *flow) {
 	for target, last := range f.attempts {
 		if last.err == nil {
 			continue
@@ -40,7 +40,7 @@ func (h *Holding) addFailures(f *flow) {
 }
 
 // liveBearer returns the zero bearer for a flow that the owner does not know of.
-func (h *Holding) liveBearer(flow uint16) model.Bearer {
+func (h *TMGISnapshot) liveBearer(flow uint16) model.Bearer {
 	byFlow := func(b model.Bearer, flow uint16) int { return cmp.Compare(b.Flow, flow) }
 	i, found := slices.BinarySearchFunc(h.Bearers, flow, byFlow)
 	if !found || h.Bearers[i].State == model.Ending {
@@ -49,8 +49,8 @@ func (h *Holding) liveBearer(flow uint16) model.Bearer {
 	return h.Bearers[i]
 }
 
-// Failure returns why a leg of a holding is not as desired, or "" if nothing has gone wrong.
-func (s *Service) Failure(h Holding, flow uint16, leg model.Leg) string {
+// Failure returns why a leg of a snapshot is not as desired, or "" if nothing has gone wrong.
+func (s *Service) Failure(h TMGISnapshot, flow uint16, leg model.Leg) string {
 	if leg.State() == model.Up {
 		return ""
 	}
@@ -64,56 +64,56 @@ func (s *Service) Failure(h Holding, flow uint16, leg model.Leg) string {
 	return ""
 }
 
-// Holding returns a TMGI that is not free. Like every function in this file it takes no TMGI's lock,
+// Snapshot returns a TMGI that is not free. Like every function in this file it takes no TMGI's lock,
 // so it answers even while the store is slow.
-func (s *Service) Holding(tmgi tmgimap.TMGI) (Holding, bool) {
+func (s *Service) Snapshot(tmgi tmgimap.TMGI) (TMGISnapshot, bool) {
 	e := s.entry(tmgi)
 	if e == nil {
-		return Holding{}, false
+		return TMGISnapshot{}, false
 	}
 	return e.visibleSnapshot()
 }
 
-func (e *entry) visibleSnapshot() (Holding, bool) {
+func (e *entry) visibleSnapshot() (TMGISnapshot, bool) {
 	published := e.published.Load()
 	if published == nil || !published.stored {
-		return Holding{}, false
+		return TMGISnapshot{}, false
 	}
 	return *published, true
 }
 
-// Holdings yields the TMGIs in order. Requests go on meanwhile, so one that comes or
+// Snapshots yields the TMGIs in order. Requests go on meanwhile, so one that comes or
 // goes during the walk may be left out.
-func (s *Service) Holdings() iter.Seq[Holding] { return s.HoldingsFrom(tmgimap.TMGI{}) }
+func (s *Service) Snapshots() iter.Seq[TMGISnapshot] { return s.SnapshotsFrom(tmgimap.TMGI{}) }
 
-// HoldingsFrom is [Service.Holdings] without the TMGIs before first, if that is valid.
-func (s *Service) HoldingsFrom(first tmgimap.TMGI) iter.Seq[Holding] {
-	return func(yield func(Holding) bool) {
+// SnapshotsFrom is [Service.Snapshots] without the TMGIs before first, if that is valid.
+func (s *Service) SnapshotsFrom(first tmgimap.TMGI) iter.Seq[TMGISnapshot] {
+	return func(yield func(TMGISnapshot) bool) {
 		for e := range s.index.from(first) {
-			holding, visible := e.visibleSnapshot()
-			if visible && !yield(holding) {
+			snapshot, visible := e.visibleSnapshot()
+			if visible && !yield(snapshot) {
 				return
 			}
 		}
 	}
 }
 
-// Account is what one owner uses, with the number of notices that it has yet to acknowledge.
-type Account struct {
+// OwnerUsage is what one owner uses, with the number of notices that it has yet to acknowledge.
+type OwnerUsage struct {
 	admission.Usage
 	Notices int
 }
 
-// Accounts returns the usage of every owner that has had any, whether it is still configured or not.
-func (s *Service) Accounts() map[model.Owner]Account {
-	accounts := map[model.Owner]Account{}
+// UsageByOwner returns the usage of every owner that has had any, whether it is still configured or not.
+func (s *Service) UsageByOwner() map[model.Owner]OwnerUsage {
+	usages := map[model.Owner]OwnerUsage{}
 	for owner, usage := range s.quotas.All() {
-		accounts[owner] = Account{Usage: usage}
+		usages[owner] = OwnerUsage{Usage: usage}
 	}
 	for owner, pending := range s.outbox.Pending() {
-		accounts[owner] = Account{Usage: accounts[owner].Usage, Notices: pending}
+		usages[owner] = OwnerUsage{Usage: usages[owner].Usage, Notices: pending}
 	}
-	return accounts
+	return usages
 }
 
 // Targets returns the configured targets and the retired ones. The caller must not change them.

@@ -106,7 +106,7 @@ func TestBearersThatComeAndGoLeaveNoWorkForANetworkThatIsDown(t *testing.T) {
 			})
 		}
 		synctest.Wait()
-		check.Equal(r, "few TMGIs", r.Census().TMGIs <= 2, true)
+		check.Equal(r, "few TMGIs", r.Counts().TMGIs <= 2, true)
 	})
 }
 
@@ -215,7 +215,7 @@ func TestEachScheduledFlowHasItsOwnAttempts(t *testing.T) {
 		r.world.inject(nil)
 		r.advance(startTimeout)
 		r.checkConsistent(1, 5)
-		check.Equal(r, "active bearers", r.Census().Bearers[model.Active], 5)
+		check.Equal(r, "active bearers", r.Counts().Bearers[model.Active], 5)
 	})
 }
 
@@ -333,13 +333,13 @@ func (r *rig) overlapRequests(seed uint64) {
 		r.restart()
 	}
 	r.advance(2 * time.Minute)
-	counts := r.Census()
+	counts := r.Counts()
 	r.checkConsistent(len(r.Held(as1)), counts.Bearers[model.Active])
 	check.Equal(r, "what is left to do", r.Reconfigure(r.Context(), r.config), Effect{})
 
-	for holding := range r.Holdings() {
+	for snapshot := range r.Snapshots() {
 		seen := map[uint16]bool{}
-		for _, b := range holding.Bearers {
+		for _, b := range snapshot.Bearers {
 			sai := b.Area.SAIs[0]
 			check.Equal(r, "two flows have one SAI", seen[sai], false)
 			seen[sai] = true

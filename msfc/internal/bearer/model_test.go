@@ -154,7 +154,7 @@ func (o *oracle) checkOutcome(what string, got error, refusals ...error) bool {
 		want = refusals[i]
 	}
 	// A TMGI that is still being cleaned up after a fault is not free yet.
-	cleaning := errors.Is(got, model.ErrResources) && o.Census().TMGIs > len(o.held)
+	cleaning := errors.Is(got, model.ErrResources) && o.Counts().TMGIs > len(o.held)
 	failedByInjection := want == nil && errors.Is(got, errInjected)
 	if failedByInjection || cleaning {
 		o.seen[errInjected]++

@@ -157,7 +157,7 @@ func successorsOf(old model.Leg, goal model.Bearer) []string {
 			allUp = allUp && leg.State() == model.Up
 		}
 	}
-	notWorthOpening := allUp && !old.Carries()
+	notWorthOpening := allUp && !old.CarriesMedia()
 	if notWorthOpening {
 		return nil
 	}
@@ -189,7 +189,7 @@ func (s *Service) watchSuccessors(e *entry, f *flow) {
 			continue
 		}
 		ready = false
-		if !leg.Carries() {
+		if !leg.CarriesMedia() {
 			m.restartOverlap()
 		}
 		err := f.attemptFor(leg).err
@@ -239,7 +239,7 @@ func (s *Service) finishRouteCheck(f *flow, checked model.Bearer, result deliver
 // routeError returns why a successor cannot be sent to, or else the error of the check itself.
 func (m *move) routeError(checked model.Bearer, result delivery.ForwardingResult) error {
 	// The result has one fault for each leg that carries media.
-	carrying := slices.DeleteFunc(slices.Clone(checked.Legs), func(leg model.Leg) bool { return !leg.Carries() })
+	carrying := slices.DeleteFunc(slices.Clone(checked.Legs), func(leg model.Leg) bool { return !leg.CarriesMedia() })
 	err := result.Err
 	for i, fault := range result.Faults {
 		if fault != "" && i < len(carrying) && slices.Contains(m.successors, carrying[i].Target) {

@@ -45,7 +45,7 @@ func (r *rig) shares(id model.ID) string {
 	defer r.world.mu.Unlock()
 	var shares []string
 	for _, leg := range r.world.bearers[id].Legs {
-		if leg.Carries() {
+		if leg.CarriesMedia() {
 			shares = append(shares, fmt.Sprint(leg.Target, ":", leg.Share))
 		}
 	}

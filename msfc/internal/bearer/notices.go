@@ -9,21 +9,21 @@ import (
 // announce notifies the owner that a bearer is on the air, and of the results for FEC and ROHC. It
 // waits for the user plane, since the owner starts to send media when it gets that notice.
 func (s *Service) announce(e *entry, f *flow) {
-	allAnnounced := f.Announced && len(f.Trying) == 0
+	allAnnounced := f.Announced && len(f.PendingProtocols) == 0
 	if f.proposal != nil || allAnnounced {
 		return
 	}
 
 	b := f.Bearer
 	var notices []model.Notice
-	onAir := slices.ContainsFunc(b.Legs, func(leg model.Leg) bool { return leg.Confirmed && leg.Carries() })
+	onAir := slices.ContainsFunc(b.Legs, func(leg model.Leg) bool { return leg.Confirmed && leg.CarriesMedia() })
 	if onAir && !b.Announced && b.State == model.Active {
 		b.Announced = true
 		notices = append(notices, activatedNotice(b))
 	}
 
-	pending, results := splitProtocols(b, b.Trying)
-	b.Trying = pending
+	pending, results := splitProtocols(b, b.PendingProtocols)
+	b.PendingProtocols = pending
 	if len(results) > 0 {
 		notice := activatedNotice(b)
 		notice.Results = results
@@ -54,7 +54,7 @@ func pendingProtocolsAfter(b model.Bearer, asked []model.Protocol) []model.Proto
 	isReplaced := func(old model.Protocol) bool {
 		return slices.ContainsFunc(asked, func(protocol model.Protocol) bool { return protocol.FEC == old.FEC })
 	}
-	kept := slices.DeleteFunc(slices.Clone(b.Trying), isReplaced)
+	kept := slices.DeleteFunc(slices.Clone(b.PendingProtocols), isReplaced)
 	added, _ := splitProtocols(b, asked)
 	return slices.Concat(kept, added)
 }

@@ -36,13 +36,13 @@ func (s *Service) observeLeg(e *entry, f *flow, name string) {
 
 func observedState(leg model.Leg, report target.Observation) model.Observed {
 	return model.Observed{
-		Open:      report.Open,
-		Applied:   leg.Applied,
-		Doubted:   report.Doubted,
-		Exit:      report.Exit,
-		Session:   report.Session,
-		Confirmed: report.Confirmed,
-		Fault:     report.Fault,
+		Open:       report.Open,
+		Applied:    leg.Applied,
+		Unverified: report.Unverified,
+		Exit:       report.Exit,
+		Session:    report.Session,
+		Confirmed:  report.Confirmed,
+		Fault:      report.Fault,
 	}
 }
 

@@ -73,7 +73,7 @@ func (s *Service) storeUndoRecord(_ context.Context, e *entry, f *flow) error {
 // acceptProposal stores the new values. Only then may the request be answered.
 func (s *Service) acceptProposal(_ context.Context, e *entry, f *flow) error {
 	b := s.withoutObsoleteLegs(f.Bearer)
-	b.Trying = pendingProtocolsAfter(b, f.proposal.protocols)
+	b.PendingProtocols = pendingProtocolsAfter(b, f.proposal.protocols)
 	lease := e.leaseWithLastFlow()
 	lease.Ending = false
 	if err := s.commit(e, lease, []model.Bearer{b}, nil); err != nil {
@@ -94,7 +94,7 @@ func (s *Service) rejectProposal(e *entry, f *flow, reason error) {
 
 	// The owner is about to be told that the bearer is gone, so it must not come back.
 	reportedGone := errors.Is(reason, model.ErrNoBearer)
-	if reportedGone && f.live() && !f.Carried() {
+	if reportedGone && f.live() && !f.HasWorkingLeg() {
 		e.now = time.Now()
 		s.giveUp(e, f, model.ByTarget, reason)
 	}

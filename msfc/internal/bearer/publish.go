@@ -27,7 +27,7 @@ func (s *Service) publish(e *entry) {
 	s.updateUsage(e)
 	before := e.published.Swap(after)
 	if before == nil {
-		before = &Holding{Lease: model.Lease{Ending: true}}
+		before = &TMGISnapshot{Lease: model.Lease{Ending: true}}
 	}
 	if after.Lease != before.Lease {
 		s.tmgis.Put(after.Lease)
@@ -41,16 +41,16 @@ func (s *Service) publish(e *entry) {
 	e.unpublishedNotices = nil
 }
 
-func (s *Service) snapshot(e *entry) *Holding {
-	holding := &Holding{Lease: e.lease, Bearers: make([]model.Bearer, 0, len(e.flows)), stored: e.stored}
+func (s *Service) snapshot(e *entry) *TMGISnapshot {
+	snapshot := &TMGISnapshot{Lease: e.lease, Bearers: make([]model.Bearer, 0, len(e.flows)), stored: e.stored}
 	for _, f := range e.flows {
 		b := s.acknowledged(f)
 		if f.stored || len(b.Legs) > 0 {
-			holding.Bearers = append(holding.Bearers, b)
+			snapshot.Bearers = append(snapshot.Bearers, b)
 		}
-		holding.addFailures(f)
+		snapshot.addFailures(f)
 	}
-	return holding
+	return snapshot
 }
 
 // updateUsage makes the quotas count what the entry uses now. That also gives back what a failed
@@ -62,7 +62,7 @@ func (s *Service) updateUsage(e *entry) {
 			usage = usage.Add(admission.UsageOf(f.QoS))
 		}
 	}
-	if e.held() || usage.Bearers > 0 {
+	if e.isAllocated() || usage.Bearers > 0 {
 		usage.TMGIs = 1
 	}
 	if usage != e.usage {

@@ -42,7 +42,7 @@ func (s *Service) reconcile(e *entry) {
 	s.queueDueCalls(e)
 	s.publish(e)
 
-	nothingIsLeft := !e.held() && !e.stored && len(e.flows) == 0
+	nothingIsLeft := !e.isAllocated() && !e.stored && len(e.flows) == 0
 	if nothingIsLeft {
 		s.free(e)
 		return
@@ -63,7 +63,7 @@ func (s *Service) reconcileQueued(ctx context.Context, tmgi tmgimap.TMGI, _ deli
 
 // reconcileLease lets the TMGI expire when it is time, and stores a refresh that could not be stored before.
 func (s *Service) reconcileLease(e *entry) {
-	if e.held() {
+	if e.isAllocated() {
 		expired := e.expiredInNetwork || e.dueOrSchedule(e.lease.Expires)
 		if expired {
 			s.tryCommit(e, func() error { return s.expire(e) })
@@ -129,7 +129,7 @@ func (s *Service) removeEndedFlows(e *entry) {
 
 // deleteEndedLease deletes a lease that has ended from the store, once nothing is left to do for it.
 func (s *Service) deleteEndedLease(e *entry) {
-	hasEnded := !e.held() && len(e.flows) == 0
+	hasEnded := !e.isAllocated() && len(e.flows) == 0
 	if hasEnded && e.stored && !s.mustReleaseAtIssuer(e) {
 		s.tryCommit(e, func() error { return s.commit(e, e.lease, nil, nil) })
 	}
@@ -169,7 +169,7 @@ func (s *Service) startIfDue(e *entry, f *flow) {
 	}
 
 	started := s.acknowledged(f)
-	if !started.Carried() || !s.forwardingInSync(f) {
+	if !started.HasWorkingLeg() || !s.forwardingInSync(f) {
 		return
 	}
 	started.State = model.Active

@@ -139,8 +139,8 @@ func (s *Service) mayGainLeg(e *entry, f *flow, name string) bool {
 	return !slices.ContainsFunc(e.flows, usesChannel)
 }
 
-// Use counts the legs that a target has, and the TMGIs that it has issued or is being asked for.
-func (s *Service) Use(target string) (legs, tmgis int) {
+// TargetUsage counts the legs that a target has, and the TMGIs that it has issued or is being asked for.
+func (s *Service) TargetUsage(target string) (legs, tmgis int) {
 	s.mu.Lock()
 	for key, count := range s.counts.Legs {
 		if key.Target == target {
@@ -156,8 +156,8 @@ func (s *Service) Use(target string) (legs, tmgis int) {
 	return legs, tmgis
 }
 
-// Forget removes a retired target if it is out of use, and reports whether it is gone.
-func (s *Service) Forget(name string) bool {
+// RemoveRetiredTarget removes a retired target if it is out of use, and reports whether it is gone.
+func (s *Service) RemoveRetiredTarget(name string) bool {
 	t := s.target(name)
 	if t == nil {
 		return true
@@ -165,7 +165,7 @@ func (s *Service) Forget(name string) bool {
 	if !t.Retired {
 		return false
 	}
-	legs, tmgis := s.Use(name)
+	legs, tmgis := s.TargetUsage(name)
 	if legs+tmgis > 0 {
 		return false
 	}
@@ -177,6 +177,6 @@ func (s *Service) Forget(name string) bool {
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	maps.DeleteFunc(s.counts.Legs, func(key LegCount, _ int) bool { return key.Target == name })
+	maps.DeleteFunc(s.counts.Legs, func(key LegKey, _ int) bool { return key.Target == name })
 	return true
 }

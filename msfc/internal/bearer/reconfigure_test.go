@@ -51,15 +51,15 @@ func TestARemovedTargetStaysUntilItsLegsAreClosed(t *testing.T) {
 		check.Equal(r, "copies of the bearer that has another leg", r.copies(both), 1)
 		check.Equal(r, "copies of the bearer that has none", r.copies(only), 0)
 		check.Equal(r, "notices", r.takeNotices(as1), []string{"000101/1 terminated target"})
-		check.Equal(r, "forgotten", r.Forget("A"), false)
+		check.Equal(r, "forgotten", r.RemoveRetiredTarget("A"), false)
 
 		_, err := r.tryActivate(as1, noTMGI, 4)
 		check.Is(r, "a new bearer", err, model.ErrUnknownArea)
 
 		r.world.inject(nil)
 		r.advance(time.Minute)
-		check.Equal(r, "the removed target is forgotten", r.Forget("A"), true)
-		check.Equal(r, "a configured target is forgotten", r.Forget("B"), false)
+		check.Equal(r, "the removed target is forgotten", r.RemoveRetiredTarget("A"), true)
+		check.Equal(r, "a configured target is forgotten", r.RemoveRetiredTarget("B"), false)
 		r.checkConsistent(3, 2)
 	})
 }
@@ -104,7 +104,7 @@ func TestWorkUnderWayIsCorrectedAndHoldsUpNoOther(t *testing.T) {
 			close(gate)
 			group.Wait()
 			r.advance(time.Minute)
-			check.Equal(r, "forgotten", r.Forget("A"), true)
+			check.Equal(r, "forgotten", r.RemoveRetiredTarget("A"), true)
 			r.checkConsistent(2, 2)
 
 			for _, b := range r.world.bearers {
@@ -141,13 +141,13 @@ func (r *rig) reconfigureDuringRequests(pick func(int) int) {
 		removed = []string{"T", "A", "B", ""}[pick(4)]
 		r.Reconfigure(r.Context(), r.settingsWithout(removed))
 		time.Sleep(time.Duration(pick(10_000)) * time.Microsecond)
-		r.Forget(removed)
+		r.RemoveRetiredTarget(removed)
 	}
 	clients.Wait()
 	r.advance(2 * time.Minute)
 
-	check.Equal(r, "forgotten", r.Forget(removed), true)
-	counts := r.Census()
+	check.Equal(r, "forgotten", r.RemoveRetiredTarget(removed), true)
+	counts := r.Counts()
 	r.checkConsistent(counts.TMGIs, counts.Bearers[model.Active])
 	check.Equal(r, "what is left to do", r.Reconfigure(r.Context(), r.settingsWithout(removed)), Effect{})
 }

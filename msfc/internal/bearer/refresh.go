@@ -100,7 +100,7 @@ func (s *Service) extend(e *entry, expires time.Time) error {
 // assumeRefreshed gives a TMGI a whole lifetime, as if its owner had just asked for that.
 func (s *Service) assumeRefreshed(e *entry) {
 	expires := time.Now().Add(s.settings.Load().Local.Lifetime)
-	if e.held() && expires.After(e.lease.Expires) {
+	if e.isAllocated() && expires.After(e.lease.Expires) {
 		s.setExpiry(e, expires)
 	}
 }

@@ -31,7 +31,7 @@ func (s *Service) releaseTMGI(ctx context.Context, e *entry) error {
 			return err
 		}
 	}
-	if !e.held() {
+	if !e.isAllocated() {
 		return model.ErrUnknownTMGI
 	}
 	return s.endTMGI(e, nil)
@@ -45,7 +45,7 @@ func (s *Service) awaitReleasedMediaStop(ctx context.Context, tmgi tmgimap.TMGI,
 		return
 	}
 	defer s.reconcileAndUnlock(e)
-	if !e.held() {
+	if !e.isAllocated() {
 		s.awaitMediaStop(ctx, e, endedAt, e.endingFlows()...)
 	}
 }
@@ -64,17 +64,17 @@ func (s *Service) Revoke(ctx context.Context, owner model.Owner) error {
 
 // Withdraw takes a TMGI from its owner at the operator's request, and returns what it was. The owner is
 // notified that it has expired, since MB2 has no other way to say so.
-func (s *Service) Withdraw(ctx context.Context, tmgi tmgimap.TMGI) (Holding, error) {
+func (s *Service) Withdraw(ctx context.Context, tmgi tmgimap.TMGI) (TMGISnapshot, error) {
 	e, err := s.lockTMGI(ctx, tmgi)
 	if err != nil {
-		return Holding{}, err
+		return TMGISnapshot{}, err
 	}
 	defer s.reconcileAndUnlock(e)
-	if !e.held() {
-		return Holding{}, model.ErrUnknownTMGI
+	if !e.isAllocated() {
+		return TMGISnapshot{}, model.ErrUnknownTMGI
 	}
 
-	withdrawn := Holding{Lease: e.lease, Bearers: s.liveBearers(e)}
+	withdrawn := TMGISnapshot{Lease: e.lease, Bearers: s.liveBearers(e)}
 	notices := s.expiryNotices(e, model.ByOperator)
 	if err := s.endTMGI(e, notices); err != nil {
 		return withdrawn, err

@@ -79,8 +79,8 @@ func (s *Service) resultsBeforeRestart(owner model.Owner, request Request) ([]mo
 		if err != nil {
 			continue
 		}
-		holding, _ := s.Holding(id.TMGI)
-		b := holding.liveBearer(id.Flow)
+		snapshot, _ := s.Snapshot(id.TMGI)
+		b := snapshot.liveBearer(id.Flow)
 		if b.Request == request.ID {
 			leases = append(leases, lease)
 			bearers = append(bearers, b)

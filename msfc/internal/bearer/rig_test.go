@@ -224,7 +224,7 @@ func (r *rig) checkConsistent(tmgis, bearers int) {
 			if b.State == model.Ending || awaitsCall {
 				r.Fatalf("half done: %+v", b)
 			}
-			if leg.Carries() && r.network(leg.Target) != nil {
+			if leg.CarriesMedia() && r.network(leg.Target) != nil {
 				sessions[sessionName(leg.Target, id)] = sessionOf(b)
 			}
 		}

@@ -65,7 +65,7 @@ type Service struct {
 	mu      sync.Mutex
 	entries map[tmgimap.TMGI]*entry
 	index   index
-	counts  Census
+	counts  Counts
 	// storedRequests holds the results of the requests from before the last restart.
 	storedRequests storedRequests
 	// allocating counts the allocations under way at each source.

@@ -40,8 +40,8 @@ type Bearer struct {
 	Start time.Time `json:"start,omitzero"`
 	// Processing is what the owner asked for and was granted.
 	Processing processing.Plan `json:"processing,omitzero"`
-	// Trying lists the requests for FEC and ROHC whose final result the owner has not been sent yet.
-	Trying []Protocol `json:"trying,omitempty"`
+	// PendingProtocols lists the requests for FEC and ROHC whose final result the owner has not been sent yet.
+	PendingProtocols []Protocol `json:"trying,omitempty"`
 	// Announced means that the owner has been told that the bearer is activated.
 	Announced bool `json:"announced,omitempty"`
 	// Node names the user plane that receives the bearer's media at Ingress. A bearer without a
@@ -105,13 +105,13 @@ func (b Bearer) Share(target string) area.Share {
 	return leg.Share
 }
 
-// Carried reports whether some leg carries media, or would if the bearer were active.
-func (b Bearer) Carried() bool { return slices.ContainsFunc(b.Legs, Leg.Carries) }
+// HasWorkingLeg reports whether some leg carries media, or would if the bearer were active.
+func (b Bearer) HasWorkingLeg() bool { return slices.ContainsFunc(b.Legs, Leg.CarriesMedia) }
 
 // Exits lists where the bearer's media goes now.
 func (b Bearer) Exits() (exits []Exit) {
 	for _, leg := range b.Legs {
-		if b.State == Active && leg.Carries() {
+		if b.State == Active && leg.CarriesMedia() {
 			exits = append(exits, leg.Exit)
 		}
 	}
@@ -125,7 +125,7 @@ func (b Bearer) Copies() []processing.Leg { return b.AppendCopies(nil) }
 // AppendCopies appends [Bearer.Copies] to a list.
 func (b Bearer) AppendCopies(copies []processing.Leg) []processing.Leg {
 	for _, leg := range b.Legs {
-		if b.State == Active && leg.Carries() {
+		if b.State == Active && leg.CarriesMedia() {
 			copies = append(copies, processing.Leg{
 				Tunnel:    leg.Exit.Tunnel,
 				Source:    leg.Exit.Source,

@@ -33,9 +33,9 @@ type Observed struct {
 	Open bool
 	// Applied is the last Generation that the network accepted.
 	Applied uint64
-	// Doubted means that the network must be asked whether it still has the session.
-	Doubted bool
-	Exit    Exit
+	// Unverified means that the network must be asked whether it still has the session.
+	Unverified bool
+	Exit       Exit
 	// Session is the driver's own status, which it needs to find the leg again after a restart.
 	Session string
 	// Confirmed means that the network has reported that the leg is on the air.
@@ -66,17 +66,17 @@ func (l Leg) State() LegState {
 		return Dropped
 	case !l.Open:
 		return Missing
-	case !l.Current() || l.Doubted:
+	case !l.Current() || l.Unverified:
 		return Stale
 	}
 	return Up
 }
 
-// Carries reports whether the leg is given media.
-func (l Leg) Carries() bool { return l.Wanted && l.Open }
+// CarriesMedia reports whether the leg is given media.
+func (l Leg) CarriesMedia() bool { return l.Wanted && l.Open }
 
 // Current reports whether the leg carries media, and its network has accepted all that is desired.
-func (l Leg) Current() bool { return l.Carries() && l.Applied == l.Generation }
+func (l Leg) Current() bool { return l.CarriesMedia() && l.Applied == l.Generation }
 
 // Fault is a network's diagnosis of a leg.
 type Fault string

@@ -47,10 +47,10 @@ const (
 type Node struct {
 	// Name is its PFCP address.
 	Name string `json:"name"`
-	// Seat is the ID by which bearers name their user plane, in [model.Bearer.Node], and Addr is their
+	// UserPlaneID is the ID by which bearers name their user plane, in [model.Bearer.Node], and Addr is their
 	// MB2-U address. Both pass to a spare when it takes over. A spare has neither until then.
-	Seat string     `json:"seat,omitempty"`
-	Addr netip.Addr `json:"address,omitzero"`
+	UserPlaneID string     `json:"seat,omitempty"`
+	Addr        netip.Addr `json:"address,omitzero"`
 	// Advertise is the address that application servers are given for Addr, if that is behind NAT.
 	// It passes to a spare with Addr.
 	Advertise netip.Addr `json:"advertise,omitzero"`

@@ -20,11 +20,11 @@ import (
 var tmgi = check.Must(tmgimap.Parse("000100-001-01"))
 
 var someNode = Node{
-	Name:     "127.0.0.3:8805",
-	Seat:     "127.0.0.2:8805",
-	Addr:     netip.MustParseAddr("192.0.2.1"),
-	Floating: true,
-	Drained:  true,
+	Name:        "127.0.0.3:8805",
+	UserPlaneID: "127.0.0.2:8805",
+	Addr:        netip.MustParseAddr("192.0.2.1"),
+	Floating:    true,
+	Drained:     true,
 }
 
 func everyProcessing() processing.Plan {

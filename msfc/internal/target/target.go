@@ -20,8 +20,8 @@ type Target struct {
 	Name, Type string
 	// Address is where it is, as the API shows it.
 	Address string
-	// Place is equal for two targets that lead to the same network. It is empty if that cannot be known.
-	Place string
+	// NetworkID is equal for two targets that lead to the same network. It is empty if that cannot be known.
+	NetworkID string
 	// SAIs limits the target to some areas.
 	SAIs []uint16
 	// NR limits it to the areas that have 5G coverage.
@@ -45,9 +45,9 @@ type Target struct {
 	Expiring bool
 	// OneSessionPerTMGI means that its session leaves the network no room for another on the same TMGI.
 	OneSessionPerTMGI bool
-	// Issues means that it issues TMGIs, and so can be named as tmgi.source,
+	// IssuesTMGIs means that it issues TMGIs, and so can be named as tmgi.source,
 	// unless CannotIssue says why not.
-	Issues      bool
+	IssuesTMGIs bool
 	CannotIssue error
 	// UsesDiameterTLS means that it connects with the certificates of diameter.tls.
 	UsesDiameterTLS bool
@@ -89,8 +89,8 @@ type Network interface {
 type Observation struct {
 	// Open means that the leg has a session which takes media.
 	Open bool
-	// Doubted means that the session needs an Update, to verify or to correct it.
-	Doubted bool
+	// Unverified means that the session needs an Update, to verify or to correct it.
+	Unverified bool
 	// Confirmed means that the network has reported that it broadcasts.
 	Confirmed bool
 	Exit      model.Exit
@@ -106,8 +106,8 @@ type Observation struct {
 // Status is the health of a network. With neither member set, nothing is known.
 type Status struct {
 	Up bool
-	// Why says what is wrong with one that is down.
-	Why string
+	// DownReason says what is wrong with one that is down.
+	DownReason string
 }
 
 // Issuer is a network that gives out TMGIs. Only Allocate, Refresh and Release do I/O.

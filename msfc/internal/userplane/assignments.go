@@ -20,11 +20,11 @@ func (p *Pool) recordOf(n *node) store.Node {
 	if record, found := p.records[n.name]; found {
 		return record
 	}
-	return store.Node{Name: n.name, Seat: n.name}
+	return store.Node{Name: n.name, UserPlaneID: n.name}
 }
 
 // isSpare reports whether a node has no user-plane ID, and so no bearers.
-func isSpare(record store.Node) bool { return record.Seat == "" }
+func isSpare(record store.Node) bool { return record.UserPlaneID == "" }
 
 // nodeWithID returns the node that has a user-plane ID, or nil. It needs p.mu.
 func (p *Pool) nodeWithID(userPlaneID string) *node {
@@ -33,11 +33,11 @@ func (p *Pool) nodeWithID(userPlaneID string) *node {
 	}
 	// Until a spare takes over, the ID is the node's own name.
 	named := p.nodes[userPlaneID]
-	if named != nil && p.recordOf(named).Seat == userPlaneID {
+	if named != nil && p.recordOf(named).UserPlaneID == userPlaneID {
 		return named
 	}
 	for _, n := range p.nodes {
-		if p.recordOf(n).Seat == userPlaneID {
+		if p.recordOf(n).UserPlaneID == userPlaneID {
 			return n
 		}
 	}
@@ -107,7 +107,7 @@ func (p *Pool) assign(n *node, holding pfcp.Holding) (record store.Node, displac
 		record.Ports = holding.Ports
 	}
 	if isSpare(record) {
-		record.Seat = p.newUserPlaneID(n)
+		record.UserPlaneID = p.newUserPlaneID(n)
 	}
 	return record, p.displacedBy(record)
 }
@@ -129,7 +129,7 @@ func (p *Pool) displacedBy(record store.Node) []store.Node {
 func (p *Pool) newUserPlaneID(n *node) string {
 	inUse := map[string]bool{}
 	for _, record := range p.records {
-		inUse[record.Seat] = true
+		inUse[record.UserPlaneID] = true
 	}
 	for number := 2; ; number++ {
 		id := fmt.Sprintf("%s#%d", n.name, number)

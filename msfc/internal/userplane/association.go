@@ -180,8 +180,8 @@ func (p *Pool) setUp(ctx context.Context, n *node, a *association) (setupResult,
 		if err != nil {
 			return setupResult{}, err
 		}
-		result.addUserPlaneID(outcome.before.Seat)
-		result.addUserPlaneID(outcome.after.Seat)
+		result.addUserPlaneID(outcome.before.UserPlaneID)
+		result.addUserPlaneID(outcome.after.UserPlaneID)
 		if outcome.associated {
 			return result, nil
 		}
@@ -245,7 +245,7 @@ func (p *Pool) applyHolding(n *node, holding pfcp.Holding, needsAssignment bool,
 	p.mu.Unlock()
 
 	// A failing disk must not keep bearers from a node that has no address to gain or lose.
-	mustBeStored := after.Seat != before.Seat || (after.Floating && after.Addr != before.Addr)
+	mustBeStored := after.UserPlaneID != before.UserPlaneID || (after.Floating && after.Addr != before.Addr)
 	err := p.storeRecords(append([]store.Node{after}, displaced...)...)
 	if err != nil && mustBeStored {
 		return roundOutcome{}, err

@@ -58,7 +58,7 @@ func (p *Pool) bestFor(extent area.Extent) (userPlaneID string, anyRestoring boo
 		}
 		candidate := n.rankFor(extent)
 		if userPlaneID == "" || candidate.isBetterThan(best) {
-			userPlaneID = record.Seat
+			userPlaneID = record.UserPlaneID
 			best = candidate
 		}
 	}

@@ -78,11 +78,11 @@ func (p *Pool) transfer(giver, taker *node) error {
 	to := p.recordOf(taker)
 	p.mu.Unlock()
 
-	to.Seat = from.Seat
+	to.UserPlaneID = from.UserPlaneID
 	to.Addr = from.Addr
 	to.Advertise = from.Advertise
 	to.Ports = from.Ports
-	from.Seat = ""
+	from.UserPlaneID = ""
 	from.Addr = netip.Addr{}
 	from.Advertise = netip.Addr{}
 
@@ -227,7 +227,7 @@ func (p *Pool) abandonIfDue(n *node) (userPlaneID string) {
 	for _, other := range p.nodes {
 		if other.state == up && time.Since(other.upSince) >= giveUp {
 			n.abandoned = true
-			return p.recordOf(n).Seat
+			return p.recordOf(n).UserPlaneID
 		}
 	}
 	return ""

@@ -47,7 +47,7 @@ func (p *Pool) Nodes() (all []NodeStatus) {
 			State:       n.state.String(),
 			Why:         n.downReason,
 			Addr:        record.Addr,
-			UserPlaneID: record.Seat,
+			UserPlaneID: record.UserPlaneID,
 			Spare:       isSpare(record),
 			Drained:     record.Drained,
 			SAIs:        n.sais,

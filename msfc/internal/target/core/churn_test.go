@@ -89,7 +89,7 @@ func (r *rig) churn(cycles int, before func(n int)) int {
 func (r *rig) endFaults(tmgis int) {
 	r.Inject(nil)
 	deadline := time.Now().Add(30 * time.Second)
-	for r.Census().TMGIs > tmgis && time.Now().Before(deadline) {
+	for r.Counts().TMGIs > tmgis && time.Now().Before(deadline) {
 		time.Sleep(10 * time.Millisecond)
 	}
 }

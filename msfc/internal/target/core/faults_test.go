@@ -135,7 +135,7 @@ func TestAfterTheCoreRestarts(t *testing.T) {
 		r.Restart()
 
 		if m.issue {
-			check.Eventually(r, "the AS is told of all", func() bool { return r.Census().Notices == 6 })
+			check.Eventually(r, "the AS is told of all", func() bool { return r.Counts().Notices == 6 })
 			check.Equal(r, "requests that name what is lost", r.Calls()["delete"]+r.Calls()["update"], 0)
 		} else {
 			r.waitForBearers(3)
@@ -177,7 +177,7 @@ func TestAStaleLocationIsNeverUsed(t *testing.T) {
 		check.Is(r, "the requests", errors.Join(modifyErr, deactivateErr), want)
 
 		r.Release(r.Context(), as, r.Held(as))
-		check.Eventually(r, "ours are gone", func() bool { return r.Census().TMGIs == 0 })
+		check.Eventually(r, "ours are gone", func() bool { return r.Counts().TMGIs == 0 })
 		check.Equal(r, "their sessions", r.Sessions(), theirs)
 	})
 }

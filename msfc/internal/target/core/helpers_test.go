@@ -107,17 +107,17 @@ func (r *rig) waitForBearers(n int) {
 	var ours, theirs []netip.AddrPort
 	defer func() {
 		if r.Failed() {
-			r.Logf("we send to %v, and the core takes %v; %+v", ours, theirs, r.Census())
+			r.Logf("we send to %v, and the core takes %v; %+v", ours, theirs, r.Counts())
 		}
 	}()
 
 	check.Eventually(r, fmt.Sprint(n, " bearers agree with the core"), func() bool {
 		theirs = r.coreTunnels()
-		census := r.Census()
+		counts := r.Counts()
 		ours = r.userPlaneTunnels()
-		unconfirmed := census.Legs[bearer.LegCount{Target: "core", State: model.Up}]
-		confirmed := census.Legs[bearer.LegCount{Target: "core", State: model.Up, Confirmed: true}]
-		allUp := unconfirmed+confirmed == n && census.Bearers[model.Ending] == 0
+		unconfirmed := counts.Legs[bearer.LegKey{Target: "core", State: model.Up}]
+		confirmed := counts.Legs[bearer.LegKey{Target: "core", State: model.Up, Confirmed: true}]
+		allUp := unconfirmed+confirmed == n && counts.Bearers[model.Ending] == 0
 		return allUp && len(ours) == n && slices.Equal(ours, theirs)
 	})
 }
@@ -152,7 +152,7 @@ func (r *rig) waitUntilEmpty() {
 	t := r.driver.targets[0]
 	defer func() {
 		if r.Failed() {
-			r.Log("in the core:", r.TMGIs(true), r.Census())
+			r.Log("in the core:", r.TMGIs(true), r.Counts())
 			t.mu.Lock()
 			defer t.mu.Unlock()
 			for _, s := range t.byToken {
@@ -168,7 +168,7 @@ func (r *rig) waitUntilEmpty() {
 		t.mu.Lock()
 		left := len(t.legs) + len(t.byToken) + len(t.byLocation) + len(t.issued) + len(t.pendingReleases)
 		t.mu.Unlock()
-		return left+len(r.TMGIs(true))+r.Census().TMGIs == 0
+		return left+len(r.TMGIs(true))+r.Counts().TMGIs == 0
 	})
 }
 

@@ -42,7 +42,7 @@ func TestAStatusThatNeverComesIsVisible(t *testing.T) {
 		r.activate(newTMGI, 1)
 		r.activate(newTMGI, 1)
 
-		check.Equal(t, "unconfirmed legs", r.Census().Legs[bearer.LegCount{Target: "core", State: model.Up}], 2)
+		check.Equal(t, "unconfirmed legs", r.Counts().Legs[bearer.LegKey{Target: "core", State: model.Up}], 2)
 		check.Equal(t, "tries to subscribe", r.Calls()["subscribe"], 1)
 	})
 }

@@ -102,17 +102,17 @@ func TestARemovedCoreIsLeftEmpty(t *testing.T) {
 		r.injectFault(1, "delete", standin.Fault{Status: http.StatusInternalServerError})
 		r.reload()
 		check.Eventually(t, "the session has moved", func() bool {
-			legs, _ := r.Use("core")
+			legs, _ := r.TargetUsage("core")
 			return legs == 0
 		})
 		check.Equal(t, "sessions in the removed core", len(r.Sessions()), 0)
 		check.Equal(t, "sessions in the next core", len(next.Sessions()), 1)
 		check.Equal(t, "media", r.exits(b)[0].Tunnel, next.Sessions()[0].Ingress)
-		check.Equal(t, "forgotten while it has a TMGI", r.Forget("core"), false)
+		check.Equal(t, "forgotten while it has a TMGI", r.RemoveRetiredTarget("core"), false)
 		check.Equal(t, "the TMGI can be refreshed", r.Refresh(t.Context(), as, r.Held(as))[0].Err == nil, false)
 
 		r.releaseAll()
-		check.Eventually(t, "it is forgotten", func() bool { return r.Forget("core") })
+		check.Eventually(t, "it is forgotten", func() bool { return r.RemoveRetiredTarget("core") })
 		r.driver.Forget("core")
 		check.Equal(t, "TMGIs in the core", len(r.TMGIs(true)), 0)
 		check.Equal(t, "targets", len(r.driver.allTargets()), 1)

@@ -258,7 +258,7 @@ func TestWithAllTheQuirksOfTheRealCore(t *testing.T) {
 		_, err = r.tryActivate(tmgi, 1)
 		r.expectRefusal("the create that crashes it", err, nil)
 		check.Eventually(t, "the AS is told of both TMGIs and the bearer", func() bool {
-			return r.Census().Notices == 3
+			return r.Counts().Notices == 3
 		})
 		r.activate(newTMGI, 1)
 	})

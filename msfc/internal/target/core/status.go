@@ -27,7 +27,7 @@ func (t *Target) Status() target.Status {
 		return target.Status{Up: !last.at.IsZero()}
 	}
 	age := time.Since(last.at).Round(time.Second)
-	return target.Status{Why: fmt.Sprintf("the last request, %s ago, failed: %v", age, last.err)}
+	return target.Status{DownReason: fmt.Sprintf("the last request, %s ago, failed: %v", age, last.err)}
 }
 
 // isOutage reports whether a request has failed as every other would. Any other refusal is a sign of life.

@@ -202,7 +202,7 @@ func (t *Target) Observe(b model.Bearer, stored model.Leg) target.Observation {
 	observed.Ended = s.Stopped
 	observed.Confirmed = s.OnAir
 	observed.Exit = t.exitOf(s)
-	observed.Doubted = s.isGone() || leg.needsVerify || t.notifiesElsewhere(s)
+	observed.Unverified = s.isGone() || leg.needsVerify || t.notifiesElsewhere(s)
 	observed.TMGILost = observed.TMGILost || s.tmgiExpired
 	return observed
 }
@@ -234,7 +234,7 @@ func (t *Target) Resume(b model.Bearer, stored model.Leg) (outdated bool) {
 			t.reportOrphan(leg, "msfc stopped while it was being created")
 		}
 		// If it carries media without a session, its name was that of a target of another type.
-		return stored.Carries()
+		return stored.CarriesMedia()
 	}
 	err := json.Unmarshal([]byte(stored.Session), leg)
 	if err != nil || slices.Contains(leg.PendingDelete, nil) {

@@ -43,7 +43,7 @@ var defaultPorts = map[string]string{"http": "80", "https": "443"}
 func describe(options TargetOptions, t *target.Target) {
 	t.Signalled = true
 	t.NR = true
-	t.Issues = true
+	t.IssuesTMGIs = true
 	t.Timeout = options.Timeout
 	t.OneSessionPerTMGI = !options.LocationDependent
 	if options.BySSM {
@@ -53,12 +53,12 @@ func describe(options TargetOptions, t *target.Target) {
 
 	root := options.Client.URL
 	if root == nil {
-		t.Place = fmt.Sprint("discovered ", t.Type, " ", options.Client.Instance)
+		t.NetworkID = fmt.Sprint("discovered ", t.Type, " ", options.Client.Instance)
 		return
 	}
 	port := cmp.Or(root.Port(), defaultPorts[root.Scheme])
 	t.Address = root.String()
-	t.Place = fmt.Sprint(t.Type, " ", strings.ToLower(root.Hostname()), ":", port, root.Path)
+	t.NetworkID = fmt.Sprint(t.Type, " ", strings.ToLower(root.Hostname()), ":", port, root.Path)
 }
 
 func (c *fileConfig) listenKey() config.Node { return c.top.Get("sbi").Key("listen") }

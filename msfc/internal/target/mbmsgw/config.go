@@ -73,7 +73,7 @@ func (c *fileConfig) ReadTarget(s *config.Section, t *target.Target) {
 	t.Expiring = true
 	t.Timeout = options.Timeout
 	t.Address = options.Address.String()
-	t.Place = diameter.Fold(options.Peer.Host)
+	t.NetworkID = diameter.Fold(options.Peer.Host)
 	t.UsesDiameterTLS = options.Address.Transport == diameter.TLS
 }
 

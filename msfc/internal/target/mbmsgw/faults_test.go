@@ -204,7 +204,7 @@ func TestALongPathFailure(t *testing.T) {
 
 	r.expectNotices("terminated path_lost")
 	check.Eventually(t, "only the tunnel has media", func() bool { return len(r.exits(b)) == 1 })
-	check.Contains(t, r.status().Why, "heartbeats had no answer")
+	check.Contains(t, r.status().DownReason, "heartbeats had no answer")
 
 	*r.target() = usual
 	r.reload()
@@ -332,7 +332,7 @@ func TestAnotherNodeAtTheAddress(t *testing.T) {
 	r.target().Peer.Host = "other.example.net"
 
 	r.start().waitForPath(false)
-	check.Contains(t, r.status().Why, "is lte.example.net, and not other.example.net")
+	check.Contains(t, r.status().DownReason, "is lte.example.net, and not other.example.net")
 }
 
 func TestADeposedNodeSendsNothing(t *testing.T) {

@@ -126,7 +126,7 @@ func (g *gateway) Status() target.Status {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.path.conn == nil {
-		return target.Status{Why: g.path.downReason.Error()}
+		return target.Status{DownReason: g.path.downReason.Error()}
 	}
 	return target.Status{Up: true}
 }

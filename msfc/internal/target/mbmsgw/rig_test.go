@@ -204,7 +204,7 @@ func (r *rig) waitForPath(up bool) {
 	r.Helper()
 	check.Eventually(r, fmt.Sprint("the path is up: ", up), func() bool {
 		status := r.status()
-		return status.Up == up && status.Why != errConnecting.Error()
+		return status.Up == up && status.DownReason != errConnecting.Error()
 	})
 }
 
@@ -224,8 +224,8 @@ func (r *rig) expectRequests(want ...string) []standin.MBMSRequest {
 func (r *rig) waitForLegs(state model.LegState, n int) {
 	r.Helper()
 	check.Eventually(r, fmt.Sprint(n, " legs are ", state), func() bool {
-		all, _ := r.Use("lte")
-		return all == n && r.Census().Legs[bearer.LegCount{Target: "lte", State: state}] == n
+		all, _ := r.TargetUsage("lte")
+		return all == n && r.Counts().Legs[bearer.LegKey{Target: "lte", State: state}] == n
 	})
 }
 

@@ -192,7 +192,7 @@ func (g *gateway) Resume(b model.Bearer, leg model.Leg) (outdated bool) {
 		g.mu.Lock()
 		s := g.sessionOf(b.ID, leg)
 		s.mayExist = true
-		s.up = leg.Carries()
+		s.up = leg.CarriesMedia()
 		s.awaitsRetry = leg.State() != model.Up
 		s.tunnel = leg.Exit.Tunnel
 		s.fault = leg.Fault
@@ -220,7 +220,7 @@ func (g *gateway) Observe(_ model.Bearer, leg model.Leg) target.Observation {
 		// The media of a lost session stops at once, since its port may be another session's by now.
 		observed.Open = s.up && !g.hasLost(s)
 		observed.Session = s.marshal()
-		observed.Doubted = s.needsVerify
+		observed.Unverified = s.needsVerify
 		observed.Fault = s.fault
 		observed.Ended = g.path.lost
 		if observed.Open {

@@ -254,7 +254,7 @@ func TestReloads(t *testing.T) {
 	r.expectRequests("stop")
 	check.Equal(t, "where media goes", r.exits(b), []model.Exit{exitTo(third.Sessions()[0])})
 
-	check.Eventually(t, "the rules let the old one go", func() bool { return r.Forget("lte") })
+	check.Eventually(t, "the rules let the old one go", func() bool { return r.RemoveRetiredTarget("lte") })
 	r.driver.Forget("lte")
 	check.Equal(t, "the gateway", r.gateway(), nil)
 }

@@ -26,5 +26,5 @@ func (fileConfig) ReadTarget(s *config.Section, t *target.Target) {
 	t.Exit.Mapped = target.ReadMapped(s)
 	t.Address = t.Exit.Tunnel.String()
 	// With another source, the same address may be in another VRF.
-	t.Place = fmt.Sprint(t.Exit.Tunnel, " from ", t.Exit.Source)
+	t.NetworkID = fmt.Sprint(t.Exit.Tunnel, " from ", t.Exit.Source)
 }
