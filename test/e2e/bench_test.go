@@ -9,60 +9,197 @@ import (
 
 	"github.com/msf-gateway/msf/test/bench"
 	"github.com/msf-gateway/msf/test/check"
-	"github.com/msf-gateway/msf/test/need"
-	"github.com/msf-gateway/msf/test/netlab"
+	"github.com/msf-gateway/msf/test/lab"
 )
 
-// The figures are not judged, only that each was measured and that its packets arrived.
+// These tests hold `msflab bench --quick` to what does not depend on the speed of the machine:
+// each figure is measured, and packets arrive wherever the gateway has time for them.
+
+const (
+	// maxLoss is for packets that a gateway always has time for. It is not 0 only because the
+	// benchmark stops waiting for the last packets of a round if the whole machine stalls.
+	maxLoss = 0.01
+	// maxLossInRealTime is for a load that goes on whether or not a program in user space keeps up with it.
+	maxLossInRealTime = 0.5
+)
+
+// The test is not parallel, since the benchmark takes all the processors that it can get.
 func TestTheQuickBenchMeasuresEverything(t *testing.T) {
-	need.Met(t, "network namespaces", netlab.Available())
-	r := msflab(t, nil, "bench", "--quick", "--json")
-	r.ends(0)
-	var report bench.Report
-	check.OK(t, json.Unmarshal([]byte(r.text), &report))
-	var rows []string
-	row := func(measured bool, kind, gateway string, numbers ...int) {
-		rows = append(rows, fmt.Sprint(kind, " ", gateway, numbers))
-		if !measured {
-			t.Errorf("no figures for %s in %s", rows[len(rows)-1], r.text)
-		}
-	}
-	for _, s := range report.Signalling {
-		row(s.P99Millis > 0 && s.CPUMicros > 0, "signalling", s.Server, s.LiveBearers)
-	}
-	for _, m := range report.Memory {
-		row(m.Total > 0 && (m.Maps > 0) == (m.Gateway == "xdp"), "memory", m.Gateway)
-	}
-	for _, d := range report.Delay {
-		row(d.P50Micros > 0 && d.P999Micros >= d.P50Micros && d.Loss >= 0 && d.Loss < 0.5, "delay", d.Gateway, d.Legs, d.Rate)
-	}
-	for _, p := range report.Throughput {
-		row(p.BitsOut > 0 && p.CPUNanos > 0 && p.Loss > -0.5 && p.Loss < 0.5, "throughput", p.Gateway, p.Legs, p.Bearers)
-	}
-	for _, p := range report.Processed {
-		row(p.PacketsOut > 0 && p.OwnNanos > 0 && p.CPUNanos > p.OwnNanos && p.Loss > -0.01 && p.Loss < 1, "processed", p.Gateway, p.Bearers)
-	}
-	for _, a := range report.Neighbours.Activations {
-		idle := a.Neighbour == "none" || a.Neighbour == "idle-admin-connections"
-		row(a.Samples > a.Failures && a.P99Millis > 0 && a.HealthMaxMillis > 0 && (idle || a.NeighbourPerSecond > 0), "beside", a.Neighbour)
-	}
-	for _, v := range report.Neighbours.Voice {
-		row(v.Sent > 0 && v.P99Millis > 0, "voice beside", v.Neighbour)
-	}
-	check.Contains(t, fmt.Sprint(rows), "beside none[] beside modifications[] beside modifications-via-agent[]",
-		"beside unknown-tmgis[] beside 4096-cells[] beside idle-admin-connections[]", "voice beside none[]", "voice beside modifications[]")
-	check.Contains(t, fmt.Sprint(rows), "processed xdp[5000]", "signalling go-diameter[0] signalling msf[1000] signalling msf[10000]",
-		"signalling msf+core[1000] signalling msf+dead-core[1000] memory xdp[] memory socket[]",
-		"delay xdp[4 50]", "delay plain-relay[4 20000]", "throughput xdp[1 10000]", "throughput bare-redirect[1 1]", "throughput batched-relay[4 1]")
-	maps.DeleteFunc(report.Ratios, func(_ string, ratio float64) bool { return ratio <= 0 })
-	check.Equal(t, "ratios", slices.Sorted(maps.Keys(report.Ratios)), []string{
-		"activations_10000_vs_1000", "activations_vs_bare", "activations_with_dead_core",
-		"bearers_10000_vs_1", "socket_vs_relay_1", "socket_vs_relay_10000", "socket_vs_relay_4",
-		"xdp_vs_plain_relay_4", "xdp_vs_redirect_1", "xdp_vs_relay_4",
-	})
+	needNamespaces(t)
+	fastBinDir := programsWithoutRaceDetector(t)
+	t.Run("signalling", func(t *testing.T) { checkSignalling(t, runBench(t, fastBinDir, "signalling")) })
+	t.Run("media", func(t *testing.T) { checkMedia(t, runBench(t, fastBinDir, "media")) })
+	t.Run("processed", func(t *testing.T) { checkProcessed(t, runBench(t, fastBinDir, "processed")) })
+	// This part loads the same code in more ways, and for a fixed time, so it is the one to look for races in.
+	t.Run("neighbours", func(t *testing.T) { checkNeighbours(t, runBench(t, binDir, "neighbours").Neighbours) })
 }
 
 func TestTheBenchSaysWhatNeedsRoot(t *testing.T) {
 	t.Parallel()
-	msflab(t, unprivileged(), "bench", "--only", "media").ends(0, "Skipped: the user plane is measured only in network namespaces")
+	run := startMSFLabWithoutRoot(t, "bench", "--only", "media")
+	run.expectExit(0, "Skipped: the user plane is measured only in network namespaces")
+}
+
+// programsWithoutRaceDetector returns their folder. The benchmark's 70,000 activations take minutes with the detector.
+func programsWithoutRaceDetector(t *testing.T) string {
+	if !hasRaceDetector() {
+		return binDir
+	}
+	// These are the settings of `make package`, so the two share what is compiled.
+	t.Setenv("CGO_ENABLED", "0")
+	dir := t.TempDir()
+	_, err := lab.Build(t.Context(), dir, "-trimpath", "-ldflags=-s")
+	check.OK(t, err)
+	return dir
+}
+
+func runBench(t *testing.T, programDir, part string) bench.Report {
+	run := startMSFLabFrom(t, programDir, nil, "bench", "--quick", "--json", "--only", part)
+	run.expectExit(0)
+	var report bench.Report
+	check.OK(t, json.Unmarshal([]byte(run.output), &report))
+	return report
+}
+
+// expectOfRow fails the test, and shows a row of the report, unless something holds for that row.
+func expectOfRow[Row any](t *testing.T, row Row, what string, holds bool) {
+	t.Helper()
+	if !holds {
+		t.Errorf("want %s, in %+v", what, row)
+	}
+}
+
+// expectLossWithin also bounds a negative loss, which means that packets were duplicated.
+func expectLossWithin[Row any](t *testing.T, row Row, loss, limit float64) {
+	t.Helper()
+	expectOfRow(t, row, fmt.Sprint("a loss of at most ", limit), -maxLoss <= loss && loss <= limit)
+}
+
+func expectRows(t *testing.T, rows []string, want ...string) {
+	t.Helper()
+	for _, row := range want {
+		if !slices.Contains(rows, row) {
+			t.Errorf("the report lacks the row %q, and has %q", row, rows)
+		}
+	}
+}
+
+func expectRatios(t *testing.T, report bench.Report, want ...string) {
+	t.Helper()
+	check.Equal(t, "the ratios", slices.Sorted(maps.Keys(report.Ratios)), want)
+	for name, ratio := range report.Ratios {
+		check.Equal(t, name+" is positive", ratio > 0, true)
+	}
+}
+
+func checkSignalling(t *testing.T, report bench.Report) {
+	var rows []string
+	for _, row := range report.Signalling {
+		rows = append(rows, fmt.Sprint(row.Server, " ", row.LiveBearers))
+		expectOfRow(t, row, "a latency and a CPU time", row.P99Millis > 0 && row.CPUMicros > 0)
+	}
+	check.Equal(t, "the rows", rows,
+		[]string{"go-diameter 0", "msf 1000", "msf 10000", "msf+core 1000", "msf+dead-core 1000"})
+	expectRatios(t, report, "activations_10000_vs_1000", "activations_vs_bare", "activations_with_dead_core")
+}
+
+func checkMedia(t *testing.T, report bench.Report) {
+	checkMemory(t, report.Memory)
+	checkThroughput(t, report.Throughput)
+	checkDelay(t, report.Delay)
+	expectRatios(t, report,
+		"bearers_10000_vs_1", "socket_vs_relay_1", "socket_vs_relay_10000", "socket_vs_relay_4",
+		"xdp_vs_plain_relay_4", "xdp_vs_redirect_1", "xdp_vs_relay_4")
+}
+
+func checkMemory(t *testing.T, memory []bench.Memory) {
+	var rows []string
+	for _, row := range memory {
+		rows = append(rows, row.Gateway)
+		expectOfRow(t, row, "a total", row.Total > 0)
+		expectOfRow(t, row, "BPF maps with XDP alone", (row.Maps > 0) == (row.Gateway == "xdp"))
+	}
+	check.Equal(t, "the rows", rows, []string{"xdp", "socket"})
+}
+
+// The sender waits for each window of packets to arrive, so even a slow gateway has no reason to lose one.
+func checkThroughput(t *testing.T, throughput []bench.Throughput) {
+	var rows []string
+	for _, row := range throughput {
+		rows = append(rows, fmt.Sprintf("%s, %d legs, %d bearers", row.Gateway, row.Legs, row.Bearers))
+		expectOfRow(t, row, "a rate and a CPU time", row.BitsOut > 0 && row.CPUNanos > 0)
+		expectLossWithin(t, row, row.Loss, maxLoss)
+	}
+	expectRows(t, rows,
+		"xdp, 1 legs, 10000 bearers", "xdp, 4 legs, 1 bearers",
+		"socket, 1 legs, 10000 bearers", "socket, 4 legs, 1 bearers",
+		"bare-redirect, 1 legs, 1 bearers", "batched-relay, 4 legs, 1 bearers")
+}
+
+func checkDelay(t *testing.T, delays []bench.Delay) {
+	const voiceRate = 50
+	var rows []string
+	for _, row := range delays {
+		rows = append(rows, fmt.Sprintf("%s, %d legs, %d/s", row.Gateway, row.Legs, row.Rate))
+		expectOfRow(t, row, "percentiles in order", row.P50Micros > 0 && row.P999Micros >= row.P50Micros)
+		expectOfRow(t, row, "no duplicates", row.Loss >= 0)
+		switch {
+		case row.Gateway == "xdp":
+			// XDP forwards a packet in the time of its sender, so it cannot fall behind.
+			expectLossWithin(t, row, row.Loss, maxLoss)
+		case row.Rate == voiceRate:
+			// The last of the second's 50 packets may be late.
+			expectLossWithin(t, row, row.Loss, maxLoss+1.0/voiceRate)
+		default:
+			expectLossWithin(t, row, row.Loss, maxLossInRealTime)
+		}
+	}
+	expectRows(t, rows,
+		"xdp, 4 legs, 50/s", "xdp, 4 legs, 20000/s", "socket, 4 legs, 50/s", "plain-relay, 4 legs, 20000/s")
+}
+
+// This load is meant to fill a processor, so its loss is a measure of the machine. checkNeighbours
+// bounds the loss of processed voice at a rate that any machine can carry.
+func checkProcessed(t *testing.T, report bench.Report) {
+	check.Equal(t, "the rows", len(report.Processed), 1)
+	row := report.Processed[0]
+	expectOfRow(t, row, "5000 bearers in XDP", row.Gateway == "xdp" && row.Bearers == 5000)
+	expectOfRow(t, row, "a rate", row.PacketsOut > 0)
+	expectOfRow(t, row, "msfu's part of the CPU time", row.OwnNanos > 0 && row.CPUNanos > row.OwnNanos)
+	expectOfRow(t, row, "a loss from 0 to 1", row.Loss > -maxLoss && row.Loss < 1)
+}
+
+func checkNeighbours(t *testing.T, report bench.Neighbours) {
+	var rows []string
+	for _, row := range report.Activations {
+		rows = append(rows, row.Neighbour)
+		isIdle := row.Neighbour == "none" || row.Neighbour == "idle-admin-connections"
+		expectOfRow(t, row, "latencies", row.Samples > row.Failures && row.P99Millis > 0 && row.HealthMaxMillis > 0)
+		if isIdle {
+			expectOfRow(t, row, "no failure", row.Failures == 0)
+		} else {
+			expectOfRow(t, row, "a neighbour that is served too", row.NeighbourPerSecond > 0)
+		}
+	}
+	expectRows(t, rows,
+		"none", "modifications", "modifications-via-agent", "unknown-tmgis", "4096-cells", "idle-admin-connections")
+	checkVoiceBesideNeighbours(t, report.Voice)
+}
+
+func checkVoiceBesideNeighbours(t *testing.T, voice []bench.NeighbourVoice) {
+	var rows []string
+	for _, row := range voice {
+		rows = append(rows, fmt.Sprintf("%s, %s, %s", row.Neighbour, row.Bearer, row.Engine))
+		expectOfRow(t, row, "a delay", row.Sent > 0 && row.P99Millis > 0)
+
+		// Only in user space can a neighbour take processor time from a call.
+		staysInXDP := row.Engine == "xdp" && row.Bearer == "plain"
+		if row.Neighbour == "none" || staysInXDP {
+			expectOfRow(t, row, "no loss", row.Lost == 0)
+		} else {
+			expectLossWithin(t, row, float64(row.Lost)/float64(row.Sent), maxLossInRealTime)
+		}
+	}
+	expectRows(t, rows,
+		"none, plain, xdp", "none, rohc, xdp", "none, plain, socket", "none, rohc, socket", "modifications, plain, xdp")
 }

@@ -1,11 +1,11 @@
 package e2e
 
 import (
-	"errors"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
 
+	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/etcd"
 	"github.com/msf-gateway/msf/test/lab"
 	"github.com/msf-gateway/msf/test/netlab"
@@ -13,59 +13,124 @@ import (
 
 // fault is something that is done to some machines, and then undone.
 type fault struct {
-	name       string
-	victims    []*netlab.Host
-	do, undo   func() error
-	losesMedia bool
+	name        string
+	victims     []*netlab.Host
+	begin, undo func()
+	losesMedia  bool
 }
 
-func both(name string, a, b fault) fault {
-	return fault{
-		name: name, victims: slices.Concat(a.victims, b.victims),
-		do: func() error { return errors.Join(a.do(), b.do()) }, undo: func() error { return errors.Join(a.undo(), b.undo()) },
-	}
+func (f fault) sharesVictim(other fault) bool {
+	return slices.ContainsFunc(f.victims, func(host *netlab.Host) bool { return slices.Contains(other.victims, host) })
 }
 
-func (s *site) kill(name string, m *lab.Machine) fault {
-	return fault{name: name, victims: []*netlab.Host{m.Node.Host}, do: m.Kill, undo: func() error { return m.Start(s.Context()) }}
+// combine makes one fault of several that lose no media.
+func combine(name string, faults ...fault) fault {
+	combined := fault{name: name}
+	for _, f := range faults {
+		combined.victims = append(combined.victims, f.victims...)
+	}
+	combined.begin = func() {
+		for _, f := range faults {
+			f.begin()
+		}
+	}
+	combined.undo = func() {
+		for _, f := range faults {
+			f.undo()
+		}
+	}
+	return combined
 }
 
-// faults returns one of each kind, with victims chosen by r.
-func (s *site) faults(r *rand.Rand, leader *lab.Machine, core netip.Addr) []fault {
-	kill := s.kill
-	killMember := func(m *etcd.Member) fault {
-		return fault{name: "kill a member of etcd", victims: []*netlab.Host{m.Host}, do: m.Kill, undo: m.Start}
+func (run *chaosRun) singleMachineFaults(*lab.Machine) []fault {
+	killMSFC := run.kill("kill msfc", run.Controls[0])
+	killMSFU := run.kill("kill msfu", run.Users[0])
+	return []fault{killMSFC, killMSFU, combine("kill both", killMSFC, killMSFU)}
+}
+
+// clusterFaults returns one fault of each kind, with victims that are chosen at random.
+func (run *chaosRun) clusterFaults(leader *lab.Machine) []fault {
+	standbys := slices.DeleteFunc(slices.Clone(run.Controls), func(m *lab.Machine) bool { return m == leader })
+	members := run.Etcd.Members
+	standby := pickOne(run.random, standbys)
+	userPlane := pickOne(run.random, run.Users)
+	member := pickOne(run.random, members)
+
+	var etcdAddrs []netip.Addr
+	var killMembers []fault
+	for _, each := range members {
+		etcdAddrs = append(etcdAddrs, each.Addr)
+		killMembers = append(killMembers, run.killEtcdMember(each))
 	}
-	pause := func(name string, host *netlab.Host, p *netlab.Process) fault {
-		return fault{name: name, victims: []*netlab.Host{host}, do: p.Pause, undo: p.Resume}
-	}
-	cut := func(name string, host *netlab.Host, from ...[]netip.Addr) fault {
-		return fault{name: name, victims: []*netlab.Host{host}, do: func() error { return host.Shun(slices.Concat(from...)...) }, undo: func() error { return host.Shun() }}
-	}
-	standbys := slices.DeleteFunc(slices.Clone(s.Controls), func(m *lab.Machine) bool { return m == leader })
-	standby := standbys[r.IntN(len(standbys))]
-	user := s.Users[r.IntN(len(s.Users))]
-	members := s.Etcd.Members
-	member := members[r.IntN(len(members))]
+	msfcAddrs := addrsOf(run.Controls)
+	msfuAddrs := addrsOf(run.Users)
+	coreAddrs := []netip.Addr{run.core.CoreHost.Addr}
+	killLeader := run.kill("kill the leader", leader)
+	killMSFU := run.kill("kill an msfu", userPlane)
+
 	return []fault{
-		kill("kill the leader", leader),
-		kill("kill a standby", standby),
-		kill("kill an msfu", user),
-		both("kill the leader and an msfu", kill("", leader), kill("", user)),
-		killMember(member),
-		both("kill all of etcd", killMember(members[0]), both("", killMember(members[1]), killMember(members[2]))),
-		pause("pause the leader", leader.Node.Host, leader.Process),
-		pause("pause an msfu", user.Node.Host, user.Process),
-		pause("pause a member of etcd", member.Host, member.Process),
-		cut("cut the leader from etcd", leader.Node.Host, s.etcdAddrs()),
-		cut("cut the leader from the user planes", leader.Node.Host, addrsOf(s.Users)),
-		cut("cut the leader from the core", leader.Node.Host, []netip.Addr{core}),
-		cut("cut the leader from all but the AS", leader.Node.Host, s.etcdAddrs(), addrsOf(s.Users), []netip.Addr{core}),
-		cut("cut an msfu from every msfc", user.Node.Host, addrsOf(s.Controls)),
-		cut("cut a member of etcd from all", member.Host, s.etcdAddrs(), addrsOf(s.Controls)),
+		killLeader,
+		run.kill("kill a standby", standby),
+		killMSFU,
+		combine("kill the leader and an msfu", killLeader, killMSFU),
+		run.killEtcdMember(member),
+		combine("kill all of etcd", killMembers...),
+		run.pause("pause the leader", leader.Node.Host, leader.Process),
+		run.pause("pause an msfu", userPlane.Node.Host, userPlane.Process),
+		run.pause("pause a member of etcd", member.Host, member.Process),
+		run.partition("cut the leader from etcd", leader.Node.Host, etcdAddrs),
+		run.partition("cut the leader from the user planes", leader.Node.Host, msfuAddrs),
+		run.partition("cut the leader from the core", leader.Node.Host, coreAddrs),
+		run.partition("cut the leader from all but the AS", leader.Node.Host, etcdAddrs, msfuAddrs, coreAddrs),
+		run.partition("cut an msfu from every msfc", userPlane.Node.Host, msfcAddrs),
+		run.partition("cut a member of etcd from all", member.Host, etcdAddrs, msfcAddrs),
 		{
-			name: "power an msfu off", victims: []*netlab.Host{user.Node.Host}, losesMedia: true,
-			do: func() error { return s.powerOff(user) }, undo: func() error { return s.powerOn(user) },
+			name:       "power an msfu off",
+			victims:    []*netlab.Host{userPlane.Node.Host},
+			begin:      func() { run.powerOff(userPlane) },
+			undo:       func() { run.powerOn(userPlane) },
+			losesMedia: true,
 		},
 	}
+}
+
+func (run *chaosRun) newFault(name string, victim *netlab.Host, begin, undo func() error) fault {
+	return fault{
+		name:    name,
+		victims: []*netlab.Host{victim},
+		begin:   func() { check.OK(run, begin()) },
+		undo:    func() { check.OK(run, undo()) },
+	}
+}
+
+func (run *chaosRun) kill(name string, machine *lab.Machine) fault {
+	start := func() error { return machine.Start(run.Context()) }
+	return run.newFault(name, machine.Node.Host, machine.Kill, start)
+}
+
+func (run *chaosRun) killEtcdMember(member *etcd.Member) fault {
+	return run.newFault("kill a member of etcd", member.Host, member.Kill, member.Start)
+}
+
+func (run *chaosRun) pause(name string, host *netlab.Host, process *netlab.Process) fault {
+	return run.newFault(name, host, process.Pause, process.Resume)
+}
+
+// partition drops all packets between a host and some groups of addresses.
+func (run *chaosRun) partition(name string, host *netlab.Host, groups ...[]netip.Addr) fault {
+	block := func() error { return host.Shun(slices.Concat(groups...)...) }
+	unblock := func() error { return host.Shun() }
+	return run.newFault(name, host, block, unblock)
+}
+
+func pickOne[T any](random *rand.Rand, items []T) T {
+	return items[random.IntN(len(items))]
+}
+
+func addrsOf(machines []*lab.Machine) []netip.Addr {
+	var addrs []netip.Addr
+	for _, machine := range machines {
+		addrs = append(addrs, machine.Node.Addr)
+	}
+	return addrs
 }

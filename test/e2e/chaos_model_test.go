@@ -13,101 +13,120 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-type verb string
+type operation string
 
 const (
-	allocate   verb = "allocate"
-	refresh    verb = "refresh"
-	release    verb = "release"
-	activate   verb = "activate"
-	deactivate verb = "deactivate"
-	// audit reads the API.
-	audit verb = "audit"
+	allocate   operation = "allocate"
+	refresh    operation = "refresh"
+	release    operation = "release"
+	activate   operation = "activate"
+	deactivate operation = "deactivate"
+	// audit reads the TMGI from the API.
+	audit operation = "audit"
 )
 
-type verdict string
+type outcome string
 
 const (
-	succeeded verdict = "succeeded"
+	succeeded outcome = "succeeded"
 	// failed is a system error, which must have changed nothing.
-	failed verdict = "failed"
-	// lost is no answer, so the request may be carried out at any later time.
-	lost        verdict = "lost"
-	noSuchTMGI  verdict = "unknown TMGI"
-	noBearer    verdict = "not in use"
-	noSuchFlow  verdict = "unknown flow"
-	overlapping verdict = "overlap"
+	failed outcome = "failed"
+	// unanswered leaves open whether the request is carried out, at any later time.
+	unanswered  outcome = "unanswered"
+	noSuchTMGI  outcome = "unknown TMGI"
+	noBearer    outcome = "not in use"
+	noSuchFlow  outcome = "unknown flow"
+	overlapping outcome = "overlap"
 )
 
-// step is one request about one TMGI, with its answer.
-type step struct {
-	verb    verb
-	tmgi    tmgimap.TMGI
-	verdict verdict
+// exchange is one request about one TMGI, with its answer.
+type exchange struct {
+	operation operation
+	tmgi      tmgimap.TMGI
+	outcome   outcome
+	flow      uint16
+	address   netip.AddrPort
+}
+
+// tmgiState is a TMGI as a gateway that never fails would have it. Every bearer has the
+// same area, so a TMGI has one at most.
+type tmgiState struct {
+	everAllocated bool
+	held          bool
+	hasBearer     bool
+	// flow and address are the bearer's. The flow is 0 if the answer to the activation was lost.
 	flow    uint16
 	address netip.AddrPort
+	// lastFlow is the highest that the TMGI is known to have had.
+	lastFlow uint16
 }
 
-// group is a TMGI as one gateway that never fails would have it. Every bearer has the
-// same area, so there is one at most. Its flow is 0 if its answer was lost.
-type group struct {
-	issued, held, active bool
-	flow, lastFlow       uint16
-	address              netip.AddrPort
-}
-
-// next returns the states that a step can lead to.
-func (g group) next(s step) []group {
-	gone := group{issued: true}
-	idle := group{issued: true, held: true, lastFlow: g.lastFlow}
-	only := func(allowed bool, to group) []group {
-		if allowed {
-			return []group{to}
-		}
-		return nil
-	}
-	mayBe := func(flow uint16) bool { return g.active && (g.flow == flow || g.flow == 0 && flow > g.lastFlow) }
-	switch s.verdict {
+// next returns the states that an exchange can lead to. There is none if it cannot happen in this state.
+func (s tmgiState) next(e exchange) []tmgiState {
+	switch e.outcome {
 	case failed:
-		return []group{g}
+		return []tmgiState{s}
 	case noSuchTMGI:
-		return only(!g.held, g)
+		return onlyIf(!s.held, s)
 	case noBearer:
-		return only(g.held && !g.active, g)
+		return onlyIf(s.held && !s.hasBearer, s)
 	case noSuchFlow:
-		return only(g.active && g.flow != s.flow, g)
+		return onlyIf(s.hasBearer && s.flow != e.flow, s)
 	case overlapping:
-		return only(g.active, g)
-	case lost:
-		s.verdict = succeeded
-		return append(g.next(s), g)
+		return onlyIf(s.hasBearer, s)
+	case unanswered:
+		return append(s.afterSuccess(e), s)
 	case succeeded:
-	}
-	switch s.verb {
-	case allocate:
-		return only(!g.issued, idle)
-	case refresh:
-		return only(g.held, g)
-	case release:
-		return only(g.held, gone)
-	case activate:
-		return only(g.held && !g.active && (s.flow == 0 || s.flow > g.lastFlow), group{true, true, true, s.flow, max(s.flow, g.lastFlow), s.address})
-	case deactivate:
-		return only(mayBe(s.flow), idle)
-	case audit:
-		return only(mayBe(s.flow) && (g.flow == 0 || g.address == s.address), g)
+		return s.afterSuccess(e)
 	}
 	return nil
 }
 
-// linearizable reports whether one gateway that never fails could have given the answers about a TMGI.
-func linearizable(history []porcupine.Operation) porcupine.CheckResult {
+func (s tmgiState) afterSuccess(e exchange) []tmgiState {
+	idle := tmgiState{everAllocated: true, held: true, lastFlow: s.lastFlow}
+	switch e.operation {
+	case allocate:
+		return onlyIf(!s.everAllocated, idle)
+	case refresh:
+		return onlyIf(s.held, s)
+	case release:
+		return onlyIf(s.held, tmgiState{everAllocated: true})
+	case activate:
+		active := idle
+		active.hasBearer = true
+		active.flow = e.flow
+		active.address = e.address
+		active.lastFlow = max(e.flow, s.lastFlow)
+		flowIsNew := e.flow == 0 || e.flow > s.lastFlow
+		return onlyIf(s.held && !s.hasBearer && flowIsNew, active)
+	case deactivate:
+		return onlyIf(s.mayHaveFlow(e.flow), idle)
+	case audit:
+		addressFits := s.flow == 0 || s.address == e.address
+		return onlyIf(s.mayHaveFlow(e.flow) && addressFits, s)
+	}
+	return nil
+}
+
+func (s tmgiState) mayHaveFlow(flow uint16) bool {
+	mayBeTheUnknownFlow := s.flow == 0 && flow > s.lastFlow
+	return s.hasBearer && (s.flow == flow || mayBeTheUnknownFlow)
+}
+
+func onlyIf(possible bool, state tmgiState) []tmgiState {
+	if !possible {
+		return nil
+	}
+	return []tmgiState{state}
+}
+
+// checkLinearizable tells whether one gateway that never fails could have given the answers about a TMGI.
+func checkLinearizable(history []porcupine.Operation) porcupine.CheckResult {
 	model := porcupine.NondeterministicModel{
-		Init: func() []any { return []any{group{}} },
-		Step: func(state, input, _ any) (states []any) {
-			g, _ := state.(group)
-			s, _ := input.(step)
-			for _, next := range g.next(s) {
+		Init: func() []any { return []any{tmgiState{}} },
+		Step: func(state, input, _ any) []any {
+			var states []any
+			for _, next := range state.(tmgiState).next(input.(exchange)) {
 				states = append(states, next)
 			}
 			return states
@@ -119,38 +138,58 @@ func linearizable(history []porcupine.Operation) porcupine.CheckResult {
 func checkHistories(tb testing.TB, histories map[tmgimap.TMGI][]porcupine.Operation) {
 	tb.Helper()
 	for _, tmgi := range slices.SortedFunc(maps.Keys(histories), tmgimap.TMGI.Compare) {
-		result := linearizable(histories[tmgi])
-		if result != porcupine.Ok {
-			tb.Errorf("the history of %s is %s:", tmgi, result)
-			for _, o := range histories[tmgi] {
-				tb.Logf("%s to %s: %+v", time.Duration(o.Call), time.Duration(o.Return), o.Input)
-			}
+		result := checkLinearizable(histories[tmgi])
+		if result == porcupine.Ok {
+			continue
+		}
+		tb.Errorf("the history of %s is %s:", tmgi, result)
+		for _, entry := range histories[tmgi] {
+			tb.Logf("%s to %s: %+v", time.Duration(entry.Call), time.Duration(entry.Return), entry.Input)
 		}
 	}
 }
 
 func TestTheModelRefusesWhatMustNotHappen(t *testing.T) {
-	got := step{verb: allocate, verdict: succeeded}
 	port := netip.MustParseAddrPort("192.0.2.1:20000")
-	up := step{verb: activate, verdict: succeeded, flow: 1, address: port}
-	for name, c := range map[string]struct {
-		want  porcupine.CheckResult
-		steps []step
-	}{
-		"a life":                      {porcupine.Ok, []step{got, up, {verb: deactivate, verdict: succeeded, flow: 1}, {verb: release, verdict: succeeded}}},
-		"an answer that was lost":     {porcupine.Ok, []step{got, {verb: activate, verdict: lost}, {verb: audit, verdict: succeeded, flow: 1, address: port}}},
-		"a TMGI given out twice":      {porcupine.Illegal, []step{got, {verb: release, verdict: succeeded}, got}},
-		"a TMGI forgotten":            {porcupine.Illegal, []step{got, {verb: refresh, verdict: noSuchTMGI}}},
-		"a bearer forgotten":          {porcupine.Illegal, []step{got, up, {verb: audit, verdict: noBearer}}},
-		"a bearer on another port":    {porcupine.Illegal, []step{got, up, {verb: audit, verdict: succeeded, flow: 1}}},
-		"a flow given out twice":      {porcupine.Illegal, []step{got, up, {verb: deactivate, verdict: succeeded, flow: 1}, up}},
-		"a failure that had effect":   {porcupine.Illegal, []step{got, {verb: activate, verdict: failed}, {verb: activate, verdict: overlapping}}},
-		"a bearer that has come back": {porcupine.Illegal, []step{got, up, {verb: deactivate, verdict: succeeded, flow: 1}, {verb: activate, verdict: overlapping}}},
-	} {
-		var history []porcupine.Operation
-		for i, s := range c.steps {
-			history = append(history, porcupine.Operation{Input: s, Call: int64(2 * i), Return: int64(2*i + 1)})
-		}
-		check.Equal(t, name, linearizable(history), c.want)
+	var (
+		allocated            = exchange{operation: allocate, outcome: succeeded}
+		released             = exchange{operation: release, outcome: succeeded}
+		refreshUnknown       = exchange{operation: refresh, outcome: noSuchTMGI}
+		activated            = exchange{operation: activate, outcome: succeeded, flow: 1, address: port}
+		activationUnanswered = exchange{operation: activate, outcome: unanswered}
+		activationFailed     = exchange{operation: activate, outcome: failed}
+		activationOverlaps   = exchange{operation: activate, outcome: overlapping}
+		deactivated          = exchange{operation: deactivate, outcome: succeeded, flow: 1}
+		listed               = exchange{operation: audit, outcome: succeeded, flow: 1, address: port}
+		listedOnAnotherPort  = exchange{operation: audit, outcome: succeeded, flow: 1}
+		listedWithoutBearer  = exchange{operation: audit, outcome: noBearer}
+	)
+	legal := map[string][]exchange{
+		"a whole life":            {allocated, activated, deactivated, released},
+		"an answer that was lost": {allocated, activationUnanswered, listed},
 	}
+	illegal := map[string][]exchange{
+		"a TMGI given out twice":      {allocated, released, allocated},
+		"a TMGI forgotten":            {allocated, refreshUnknown},
+		"a bearer forgotten":          {allocated, activated, listedWithoutBearer},
+		"a bearer on another port":    {allocated, activated, listedOnAnotherPort},
+		"a flow given out twice":      {allocated, activated, deactivated, activated},
+		"a failure that had effect":   {allocated, activationFailed, activationOverlaps},
+		"a bearer that has come back": {allocated, activated, deactivated, activationOverlaps},
+	}
+
+	for name, exchanges := range legal {
+		check.Equal(t, name, checkLinearizable(sequentialHistory(exchanges)), porcupine.Ok)
+	}
+	for name, exchanges := range illegal {
+		check.Equal(t, name, checkLinearizable(sequentialHistory(exchanges)), porcupine.Illegal)
+	}
+}
+
+func sequentialHistory(exchanges []exchange) []porcupine.Operation {
+	var history []porcupine.Operation
+	for i, e := range exchanges {
+		history = append(history, porcupine.Operation{Input: e, Call: int64(2 * i), Return: int64(2*i + 1)})
+	}
+	return history
 }

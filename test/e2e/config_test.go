@@ -1,85 +1,107 @@
 package e2e
 
 import (
-	"bytes"
-	"os"
+	"fmt"
 	"os/exec"
 	"path/filepath"
-	"regexp"
+	"strings"
 	"syscall"
 	"testing"
 
 	"github.com/msf-gateway/msf/msfc/mb2"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/lab"
-	"github.com/msf-gateway/msf/test/need"
 	"github.com/msf-gateway/msf/test/standin"
 )
 
-func writeFile(t *testing.T, name string, content []byte) string {
-	path := filepath.Join(t.TempDir(), name)
-	check.OK(t, os.WriteFile(path, content, 0o600))
-	return path
+// startWithFiles runs msfc and msfu with files that use the lab's addresses and the default
+// folders. Each program gets a mount namespace in which those folders are empty.
+func (r *rig) startWithFiles(msfcConfig, msfuConfig string) {
+	r.startWithFile(r.MSFU, msfuConfig)
+	r.startWithFile(r.MSFC, msfcConfig)
+	r.awaitReady(r.MSFC)
 }
 
-// runAsWritten runs two files that use the lab's addresses and the default folders,
-// each in a mount namespace that gives it those folders.
-func (r *rig) runAsWritten(msfc, msfu []byte) {
-	t := r.T
-	for d, config := range map[*lab.Daemon][]byte{r.MSFC: msfc, r.MSFU: msfu} {
-		const script = `mount -t tmpfs none /var/lib && mount -t bpf none /sys/fs/bpf && exec "$0" --config "$1"`
-		cmd := exec.Command("sh", "-c", script, filepath.Join(binDir, d.Name), writeFile(t, d.Name+".yaml", config)) //nolint:noctx // The lab ends it.
-		cmd.Stderr = t.Output()
-		cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
-		d.Process = check.Must(r.Gateway.Start(cmd))
-	}
-	check.OK(t, r.MSFC.Await(t.Context(), "/readyz"))
+func (r *rig) startWithFile(daemon *lab.Daemon, config string) {
+	const script = `mount -t tmpfs none /var/lib && mount -t bpf none /sys/fs/bpf && exec "$0" --config "$1"`
+	binary := filepath.Join(binDir, daemon.Name)
+	file := writeTempFile(r, daemon.Name+".yaml", config)
+	cmd := exec.Command("sh", "-c", script, binary, file) //nolint:noctx // The lab ends it.
+	cmd.Stderr = r.Output()
+	cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
+	daemon.Process = check.Must(r.Gateway.Start(cmd))
 }
 
-func runsAsWritten(t *testing.T, msfc, msfu []byte) {
-	r := newRig(t).needHosts()
-	r.runAsWritten(msfc, msfu)
-	b := r.connect(as1).up(1)
-	multicast := check.Close(t, check.Must(r.JoinSiteB(b.TMGI)))
-	r.carries(b.Address)
-	check.Equal(t, "at site B", multicast.Await(t.Context(), 20, check.Patience).Intact, 20)
-	check.Equal(t, "the engine", check.Must(r.Engine(t.Context())), "xdp")
+func expectFilesCarryACall(t *testing.T, msfcConfig, msfuConfig string) {
+	r := newNamespaceRig(t)
+	r.startWithFiles(msfcConfig, msfuConfig)
+	bearer := r.connect(as1).activate(1)
+
+	siteB := r.listenAtSiteB(bearer.TMGI)
+	r.expectVoiceAtSiteA(bearer.Address)
+	expectReceived(t, "at site B", siteB, samplePackets)
+	r.expectEngine("xdp")
 }
 
-func TestTheDesignsExample(t *testing.T) {
-	files := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllSubmatch(need.Shared(t, "design.md"), -1)
-	runsAsWritten(t, files[0][1], files[1][1])
+// Operators' files have these keys, so no release may rename or drop one.
+func TestFilesWithTheStableKeys(t *testing.T) {
+	expectFilesCarryACall(t, readFile("testdata/stable-keys/msfc.yaml"), readFile("testdata/stable-keys/msfu.yaml"))
 }
 
 func TestTheExamplesInDeploy(t *testing.T) {
-	read := func(name string) []byte { return check.Must(os.ReadFile(filepath.Join(need.Root(), "deploy", name))) }
-	runsAsWritten(t, read("msfc.yaml"), read("msfu.yaml"))
+	expectFilesCarryACall(t, readDeployFile("msfc.yaml"), readDeployFile("msfu.yaml"))
 }
 
 func TestTheExampleWithACore(t *testing.T) {
-	r := newRig(t).needHosts()
-	g := check.Must(r.AddFiveG(standin.Options{}))
-	read := func(name string) []byte { return check.Must(os.ReadFile(filepath.Join(need.Root(), "deploy", name))) }
-	r.runAsWritten(bytes.ReplaceAll(read("msfc-core.yaml"), []byte("areas.csv"), []byte(filepath.Join(need.Root(), "deploy", "areas.csv"))), read("msfu.yaml"))
+	r := newNamespaceRig(t)
+	core := check.Must(r.AddFiveG(standin.Options{}))
+	msfcConfig := strings.ReplaceAll(readDeployFile("msfc-core.yaml"), "areas.csv", deployPath("areas.csv"))
+	r.startWithFiles(msfcConfig, readDeployFile("msfu.yaml"))
+
 	as := r.connect(as1)
-	b := as.up(1, 2)
-	check.Equal(t, "the event", as.event(), mb2.EventActivated)
-	check.Equal(t, "the area", g.Sessions()[0].Area.Places(), []string{"000001", "000002", "000003/00000A001", "000003/00000A002"})
-	r.heard(g, b.Address, lab.Announced())
+	bearer := as.activate(1, 2)
+	as.expectEvent(mb2.EventActivated)
+	wantArea := []string{"000001", "000002", "000003/00000A001", "000003/00000A002"}
+	check.Equal(t, "the area", core.Sessions()[0].Area.Places(), wantArea)
+	r.expectVoiceOn5G(core, bearer.Address, lab.Announced())
+}
+
+func TestTheExampleWithLTE(t *testing.T) {
+	r := newNamespaceRig(t)
+	lte := check.Must(r.AddLTE(""))
+	r.startWithFiles(readDeployFile("msfc-lte.yaml"), readDeployFile("msfu.yaml"))
+
+	bearer := r.connect(as1).activate(1, 2)
+	check.Equal(t, "the TMGI", bearer.TMGI.String(), "800000-001-01")
+	check.Equal(t, "its frequencies", fmt.Sprint(bearer.RadioFrequencies), "[5330]")
+	r.expectVoiceOnLTE(lte, bearer.Address)
 }
 
 func TestABadFileGetsItsNameLineAndCause(t *testing.T) {
 	t.Parallel()
-	for _, c := range []struct{ program, content, want string }{
-		{"msfc", "plmn: 001-01\ndiameter:\n  peers:\n    - {host: a, form: [192.0.2.1]}\n", `:4: diameter.peers[0]: unknown key "form"; did you mean "from"?`},
-		{"msfu", "engine: xdp\nmb2u: {address: 192.0.2.1, ports: 30000-20000}\n", `:2: mb2u.ports: the range "30000-20000" ends before it starts`},
-	} {
-		path := writeFile(t, "bad.yaml", []byte(c.content))
-		for _, args := range [][]string{{"--config", path}, {"check", "--config", path}} {
-			cmd := exec.CommandContext(t.Context(), filepath.Join(binDir, c.program), args...)
-			output, _ := cmd.CombinedOutput()
-			check.Contains(t, string(output), path+c.want)
-			check.Equal(t, "the exit status", cmd.ProcessState.ExitCode(), 2)
-		}
+	cases := []struct{ program, content, want string }{
+		{
+			program: "msfc",
+			content: "plmn: 001-01\ndiameter:\n  peers:\n    - {host: a, form: [192.0.2.1]}\n",
+			want:    `:4: diameter.peers[0]: unknown key "form"; did you mean "from"?`,
+		},
+		{
+			program: "msfu",
+			content: "engine: xdp\nmb2u: {address: 192.0.2.1, ports: 30000-20000}\n",
+			want:    `:2: mb2u.ports: the range "30000-20000" ends before it starts`,
+		},
 	}
+	for _, test := range cases {
+		path := writeTempFile(t, "bad.yaml", test.content)
+		check.Contains(t, expectUsageError(t, test.program, "--config", path), path+test.want)
+		check.Contains(t, expectUsageError(t, test.program, "check", "--config", path), path+test.want)
+	}
+}
+
+// expectUsageError runs a program that must exit with status 2, and returns its output.
+func expectUsageError(t *testing.T, program string, args ...string) string {
+	t.Helper()
+	output, err := exec.CommandContext(t.Context(), filepath.Join(binDir, program), args...).CombinedOutput()
+	check.Equal(t, "the exit status after\n"+string(output), exitStatus(t, err), 2)
+	return string(output)
 }

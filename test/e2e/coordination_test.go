@@ -7,150 +7,181 @@ import (
 	"strings"
 	"testing"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/kms"
 	"github.com/msf-gateway/msf/test/lab"
 )
 
-func TestTheCoordinationDemo(t *testing.T) {
-	t.Parallel()
-	msflab(t, nil, "demo", "--scenario", "coordination").ends(0, "opens none", "fire drops it", "a private duplicate", "the duplicate is given up", "56000 bit/s are free again")
+// The starts of the names by which the requester knows a bearer.
+const (
+	borrowedBearer = "city@police/"
+	ownBearer      = "city."
+)
+
+// coordinationRig is two MCPTT servers, of which the controller lends room on its bearer to the requester.
+type coordinationRig struct {
+	*rig
+	*lab.Coordination
 }
 
-func pageUntil[T any](r *rig, d *lab.Daemon, path, what string, holds func(T) bool) T {
-	r.Helper()
-	value, err := lab.Until(r.Context(), d, path, what, holds)
-	check.OK(r, err)
-	return value
+func newCoordinationRig(t *testing.T) *coordinationRig {
+	r := newRig(t)
+	return &coordinationRig{rig: r, Coordination: check.Must(r.AddCoordination())}
 }
 
-func (r *rig) reloadWith(d *lab.Daemon, key, value string) {
-	r.Helper()
-	d.Set(key, value)
-	_, err := d.Reload(r.Context())
-	check.OK(r, err)
+// startFireCall starts the gateway, the servers and the phones, and then the voice of the group fire.
+func (c *coordinationRig) startFireCall() {
+	c.Helper()
+	c.start()
+	check.OK(c, c.Start(c.Context()))
+	c.Talk(c.Context(), c.Fire)
 }
 
-// hearsOn waits until the requester has a phone on a bearer whose name starts so, and the phone hears it there.
-func (r *rig) hearsOn(c *lab.Coordination, p *lab.Phone, prefix, notTMGI string) (tmgi string) {
-	r.Helper()
-	pageUntil(r, c.Requester, "/api/v1/state", p.Name+" is on "+prefix, func(s lab.ServerState) bool {
-		var name string
-		name, tmgi = s.Carrier(p.Name)
-		return strings.HasPrefix(name+".", prefix) && tmgi != notTMGI
+// awaitHeardOn waits until the requester serves a phone by a bearer whose name has a prefix,
+// and the phone hears voice there. It returns the bearer's TMGI.
+func (c *coordinationRig) awaitHeardOn(phone *lab.Phone, prefix string) string {
+	c.Helper()
+	return c.awaitHeardOnAnother(phone, prefix, "")
+}
+
+// awaitHeardOnAnother is awaitHeardOn for a bearer that does not have oldTMGI.
+func (c *coordinationRig) awaitHeardOnAnother(phone *lab.Phone, prefix, oldTMGI string) string {
+	c.Helper()
+	state := awaitJSON(c, c.Requester, "/api/v1/state", phone.Name+" is on "+prefix, func(s lab.ServerState) bool {
+		name, tmgi := s.Carrier(phone.Name)
+		return strings.HasPrefix(name+".", prefix) && tmgi != oldTMGI
 	})
-	before := check.Must(p.State(r.Context())).Heard[p.Name].Bearer
-	pageUntil(r, p.Daemon, "/api/v1/state", p.Name+" hears it", func(s lab.PhoneState) bool { return s.Heard[p.Name].Bearer > before+5 })
+
+	before := check.Must(phone.State(c.Context())).Heard[phone.Name].Bearer
+	awaitJSON(c, phone.Daemon, "/api/v1/state", phone.Name+" hears it", func(s lab.PhoneState) bool {
+		return s.Heard[phone.Name].Bearer > before+5
+	})
+	_, tmgi := state.Carrier(phone.Name)
 	return tmgi
 }
 
-func TestALoanOutlivesItsControllerButNotItsBearer(t *testing.T) {
-	r := newRig(t)
-	c := check.Must(r.AddCoordination())
-	// The controller announces for the requester, and a SIP core would bring it the reports.
-	c.Controller.Set("coordination.peers", fmt.Sprintf("[{name: %s, announce_to: [%s, %s]}]", as1, c.Fire.Node.Addr, c.Medic.Node.Addr))
-	c.Requester.Set("coordination.controllers", fmt.Sprintf(`[{name: police, url: "https://%s", announces: true}]`, c.Controller.Value("coordination.listen")))
-	c.Fire.Set("sip.proxy", fmt.Sprintf(`"tcp://%s"`, r.AS.At(lab.ControllerSIPPort)))
-	r.start()
-	check.OK(t, c.Start(t.Context()))
-	c.Talk(t.Context(), c.Fire)
-	first := r.hearsOn(c, c.Fire, "city@police/", "")
-	reservation := func() string {
-		return pageUntil(r, c.Controller, "/api/v1/coordination", "fire's report has reached the controller too", func(d lab.Dealings) bool {
-			return len(d.Lent) == 1 && d.Lent[0].Available == 0 && len(d.Lent[0].Reservations) == 1 && d.Lent[0].Reservations[0].Listening == 1
-		}).Lent[0].Reservations[0].ID
-	}
-	id := reservation()
+func (c *coordinationRig) awaitFireOnUnicast() {
+	c.Helper()
+	awaitJSON(c, c.Requester, "/api/v1/state", "fire gets unicast", func(s lab.ServerState) bool {
+		return s.Users[0].Groups["fire"] == "unicast"
+	})
+}
+
+// awaitReservation waits until one reservation takes all that the controller lends, and the
+// report of its one listener has reached the controller too. It returns the reservation's ID.
+func (c *coordinationRig) awaitReservation() string {
+	c.Helper()
+	page := awaitJSON(c, c.Controller, "/api/v1/coordination", "fire is counted", func(page lab.Dealings) bool {
+		if len(page.Lent) != 1 {
+			return false
+		}
+		lent := page.Lent[0]
+		return lent.Available == 0 && len(lent.Reservations) == 1 && lent.Reservations[0].Listening == 1
+	})
+	return page.Lent[0].Reservations[0].ID
+}
+
+func (c *coordinationRig) awaitFireKeys(what string, wanted func(lab.PhoneKeys) bool) lab.PhoneKeys {
+	c.Helper()
+	return awaitJSON(c, c.Fire.Daemon, "/api/v1/keys", what, wanted)
+}
+
+func TestAReservationOutlivesItsControllerButNotItsBearer(t *testing.T) {
+	c := newCoordinationRig(t)
+	// The controller announces for the requester. A SIP core would bring it the reports; here fire sends them to it.
+	c.Controller.Set("coordination.peers",
+		fmt.Sprintf("[{name: %s, announce_to: [%s, %s]}]", as1, c.Fire.Node.Addr, c.Medic.Node.Addr))
+	c.Requester.Set("coordination.controllers",
+		fmt.Sprintf(`[{name: police, url: "https://%s", announces: true}]`, c.Controller.Value("coordination.listen")))
+	c.Fire.Set("sip.proxy", fmt.Sprintf(`"tcp://%s"`, c.AS.At(lab.ControllerSIPPort)))
+	c.startFireCall()
+	firstTMGI := c.awaitHeardOn(c.Fire, borrowedBearer)
+	reservation := c.awaitReservation()
 
 	check.OK(t, c.Controller.Kill())
-	pageUntil(r, c.Requester, "/api/v1/state", "fire gets unicast", func(s lab.ServerState) bool { return s.Users[0].Groups["fire"] == "unicast" })
-	check.OK(t, c.Controller.Start(t.Context()))
-	r.hearsOn(c, c.Fire, "city@police/", first)
-	check.Equal(t, "the reservation after the restart", reservation(), id)
+	c.awaitFireOnUnicast()
+	c.restart(c.Controller)
+	c.awaitHeardOnAnother(c.Fire, borrowedBearer, firstTMGI)
+	check.Equal(t, "the reservation after the restart", c.awaitReservation(), reservation)
 
+	// When the controller's bearer ends, the requester activates its own.
 	check.OK(t, c.Fire.Stop())
-	c.Fire.Set("sip.proxy", fmt.Sprintf(`"tcp://%s"`, r.AS.At(lab.SIPPort)))
+	c.Fire.Set("sip.proxy", fmt.Sprintf(`"tcp://%s"`, c.AS.At(lab.SIPPort)))
 	check.OK(t, c.Fire.Start(t.Context()))
-	r.reloadWith(c.Controller, "bearers", "[]")
-	r.hearsOn(c, c.Fire, "city.", "")
-	logs(t, c.Requester, "bearer_ended")
+	c.Controller.Set("bearers", "[]")
+	c.reload(c.Controller)
+	c.awaitHeardOn(c.Fire, ownBearer)
+	awaitLog(t, c.Requester, "bearer_ended")
 
 	// It gives its own bearer up for one that is offered, until a reload says not to borrow.
-	r.reloadWith(c.Controller, "bearers", "[{name: all, sais: [1, 2], address: 239.1.1.1, share: 64 kbit/s}]")
-	r.hearsOn(c, c.Fire, "city@police/", "")
-	check.Eventually(t, "the gateway has one bearer", func() bool { return check.Must(r.MSFU.Metrics(t.Context()))["msfu_bearers"] == 1 })
-	r.reloadWith(c.Requester, "bearers", "[{name: city, sais: [1], address: 239.1.1.2}]")
-	r.hearsOn(c, c.Fire, "city.", "")
-	pageUntil(r, c.Controller, "/api/v1/coordination", "all is given back", func(d lab.Dealings) bool { return len(d.Lent[0].Reservations) == 0 })
+	c.Controller.Set("bearers", "[{name: all, sais: [1, 2], address: 239.1.1.1, share: 64 kbit/s}]")
+	c.reload(c.Controller)
+	c.awaitHeardOn(c.Fire, borrowedBearer)
+	c.awaitMetric(c.MSFU, "msfu_bearers", 1)
+	c.Requester.Set("bearers", "[{name: city, sais: [1], address: 239.1.1.2}]")
+	c.reload(c.Requester)
+	c.awaitHeardOn(c.Fire, ownBearer)
+	awaitJSON(t, c.Controller, "/api/v1/coordination", "all is given back", func(page lab.Dealings) bool {
+		return len(page.Lent[0].Reservations) == 0
+	})
 }
 
 func TestAControllerWithAFullDiskOrAnEmptyFile(t *testing.T) {
-	r := newRig(t)
-	c := check.Must(r.AddCoordination())
+	c := newCoordinationRig(t)
 	c.Controller.Set("bearers", "[{name: city, sais: [1], address: 239.1.1.1, bitrate: 160 kbit/s, share: 112 kbit/s}]")
 	c.Requester.Set("bearers", "[{name: city, sais: [1], address: 239.1.1.2, bitrate: 96 kbit/s, borrow: true}]")
-	r.start()
-	check.OK(t, c.Start(t.Context()))
-	c.Talk(t.Context(), c.Fire)
-	r.hearsOn(c, c.Fire, "city@police/", "")
-	limit := func(size uint64) {
-		check.OK(t, unix.Prlimit(c.Controller.Process.Pid, unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: size, Max: unix.RLIM_INFINITY}, nil))
-	}
+	c.startFireCall()
+	c.awaitHeardOn(c.Fire, borrowedBearer)
 
-	limit(0)
+	fillDisk(t, c.Controller)
 	c.Talk(t.Context(), c.Medic)
-	check.Eventually(t, "/readyz names the file", func() bool {
-		page, err := c.Controller.Get(t.Context(), "/readyz")
-		return err != nil && strings.Contains(page+err.Error(), "reservations.db cannot be written")
+	awaitNotReady(t, c.Controller, "reservations.db cannot be written")
+	awaitJSON(t, c.Requester, "/api/v1/coordination", "the second call finds no room", func(page lab.Dealings) bool {
+		return len(page.Borrowed) == 1 && page.Borrowed[0].Full
 	})
-	pageUntil(r, c.Requester, "/api/v1/coordination", "the second call finds the bearer full", func(d lab.Dealings) bool {
-		return len(d.Borrowed) == 1 && d.Borrowed[0].Full
-	})
-	r.hearsOn(c, c.Fire, "city@police/", "")
+	c.awaitHeardOn(c.Fire, borrowedBearer)
 
-	limit(unix.RLIM_INFINITY)
-	check.OK(t, c.Controller.Await(t.Context(), "/readyz"))
-	r.hearsOn(c, c.Medic, "city@police/", "")
+	freeDisk(t, c.Controller)
+	c.awaitReady(c.Controller)
+	c.awaitHeardOn(c.Medic, borrowedBearer)
 
 	check.OK(t, c.Controller.Kill())
-	file := filepath.Join(r.Dir, "controller.state", "reservations.db")
+	file := filepath.Join(c.Dir, "controller.state", "reservations.db")
 	check.OK(t, os.Truncate(file, 0))
-	check.Contains(t, fmt.Sprint(c.Controller.Start(t.Context())), file+": damaged: the file is empty")
-	c.Controller.Process = nil
+	expectStartFails(t, c.Controller, file+": damaged: the file is empty")
 }
 
 func TestKeysChangeDuringACall(t *testing.T) {
-	r := newRig(t)
-	c := check.Must(r.AddCoordination())
-	r.start()
-	check.OK(t, c.Start(t.Context()))
-	c.Talk(t.Context(), c.Fire)
-	tmgi := r.hearsOn(c, c.Fire, "city@", "")
-	keys := func(p *lab.Phone, what string, holds func(lab.PhoneKeys) bool) lab.PhoneKeys {
-		t.Helper()
-		return pageUntil(r, p.Daemon, "/api/v1/keys", what, holds)
-	}
-	old := keys(c.Fire, "it has a MuSiK", func(k lab.PhoneKeys) bool { return k.MuSiKs["fire"] != "" })
+	c := newCoordinationRig(t)
+	c.startFireCall()
+	tmgi := c.awaitHeardOn(c.Fire, "city@")
+	oldKeys := c.awaitFireKeys("it has a MuSiK", func(keys lab.PhoneKeys) bool { return keys.MuSiKs["fire"] != "" })
 
 	check.OK(t, c.Requester.Rekey(t.Context()))
-	next := keys(c.Fire, "both keys are new", func(k lab.PhoneKeys) bool {
-		return k.MSCCKs[tmgi] != old.MSCCKs[tmgi] && k.MuSiKs["fire"] != old.MuSiKs["fire"]
+	newKeys := c.awaitFireKeys("both keys are new", func(keys lab.PhoneKeys) bool {
+		return keys.MSCCKs[tmgi] != oldKeys.MSCCKs[tmgi] && keys.MuSiKs["fire"] != oldKeys.MuSiKs["fire"]
 	})
-	keys(c.Fire, "it opens Maps with the new key", func(k lab.PhoneKeys) bool { return k.Opened > next.Opened })
+	c.awaitFireKeys("it decrypts a Map Group To Bearer with the new key", func(keys lab.PhoneKeys) bool {
+		return keys.Opened > newKeys.Opened
+	})
 
-	r.reloadWith(c.Requester, "keys.default_musik", "false")
-	keys(c.Fire, "the MuSiK is removed", func(k lab.PhoneKeys) bool { return len(k.MuSiKs) == 0 })
+	c.Requester.Set("keys.default_musik", "false")
+	c.reload(c.Requester)
+	c.awaitFireKeys("the MuSiK is removed", func(keys lab.PhoneKeys) bool { return len(keys.MuSiKs) == 0 })
 
-	// A server whose keys are of another KMS is not believed, until the phone has that KMS's too.
-	other := kms.New("kms.example.net")
-	r.reloadWith(c.Requester, "keys.files", check.Must(other.Write(r.Dir, "other", c.Requester.Value("identity"))))
+	// The phone refuses a server whose keys are from another KMS, until it has keys from that KMS too.
+	otherKMS := kms.New("kms.example.net")
+	serverKeys := check.Must(otherKMS.Write(c.Dir, "other", c.Requester.Value("identity")))
+	c.Requester.Set("keys.files", serverKeys)
+	c.reload(c.Requester)
 	check.OK(t, c.Requester.Rekey(t.Context()))
-	pageUntil(r, c.Requester, "/api/v1/state", "fire gets unicast", func(s lab.ServerState) bool { return s.Users[0].Groups["fire"] == "unicast" })
-	logs(t, c.Requester, "SIP status 488", "136 authentication of the MIKEY-SAKE I_MESSAGE failed")
-	check.Equal(t, "refusals are counted", check.Must(c.Fire.Metrics(t.Context()))["msfmcx_refused_keys_total"] > 0, true)
-	r.reloadWith(c.Fire.Daemon, "keys.files", check.Must(other.Write(r.Dir, "other-fire", c.Fire.Value("user.id"))))
-	r.hearsOn(c, c.Fire, "city@", "")
-	r.lintMetrics(c.Controller, c.Requester, c.Fire.Daemon)
+	c.awaitFireOnUnicast()
+	awaitLog(t, c.Requester, "SIP status 488", "136 authentication of the MIKEY-SAKE I_MESSAGE failed")
+	check.Equal(t, "refusals are counted", metric(t, c.Fire.Daemon, "msfmcx_refused_keys_total") > 0, true)
+
+	phoneKeys := check.Must(otherKMS.Write(c.Dir, "other-fire", c.Fire.Value("user.id")))
+	c.Fire.Set("keys.files", phoneKeys)
+	c.reload(c.Fire.Daemon)
+	c.awaitHeardOn(c.Fire, "city@")
+	c.lintMetrics(c.Controller, c.Requester, c.Fire.Daemon)
 }

@@ -4,78 +4,110 @@ import (
 	"bytes"
 	"fmt"
 	"net/netip"
-	"os"
 	"os/exec"
-	"path/filepath"
 	"testing"
 
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/lab"
 	"github.com/msf-gateway/msf/test/need"
+	"github.com/msf-gateway/msf/test/netlab"
 	"github.com/msf-gateway/msf/test/pki"
 )
 
-// forErlang sets what testdata/as.escript expects.
-func (r *rig) forErlang(peers string) {
+// startForErlang starts the programs with the settings that testdata/as.escript expects.
+func (r *rig) startForErlang() {
 	need.Program(r, "escript")
-	r.needHosts().tunnelOnly().set("tmgi.lifetime", "15s", "diameter.heartbeat", "1s", "diameter.watchdog", "1s", "diameter.peers", peers).start()
+	r.useOnlyTunnel()
+	r.set("tmgi.lifetime", "15s")
+	r.set("diameter.heartbeat", "1s")
+	r.set("diameter.watchdog", "1s")
+	r.start()
 }
 
-// erlangAS starts a server, and returns a function that waits for its verdict.
-func (r *rig) erlangAS(host string, to netip.AddrPort, tls ...string) (wait func()) {
-	args := append([]string{"testdata/as.escript", "testdata/mb2c.dia", host, to.Addr().String(), fmt.Sprint(to.Port())}, tls...)
-	var output bytes.Buffer
-	cmd := exec.CommandContext(r.Context(), "escript", args...)
-	cmd.Stdout = &output
-	cmd.Stderr = &output
-	p := check.Must(r.AS.Start(cmd))
-	return func() {
-		r.Helper()
-		if err := p.Wait(); err != nil {
-			r.Fatalf("%s: %v\n%s", host, err, &output)
-		}
-		check.Contains(r, output.String(), "all procedures passed")
+// erlangAS is a run of testdata/as.escript, which goes through every procedure of MB2-C.
+type erlangAS struct {
+	host    string
+	process *netlab.Process
+	output  bytes.Buffer
+}
+
+// startErlangAS connects with TLS if it is given the files of a certificate, a key and an authority.
+func (r *rig) startErlangAS(host string, to netip.AddrPort, tlsFiles ...string) *erlangAS {
+	as := &erlangAS{host: host}
+	args := []string{"testdata/as.escript", "testdata/mb2c.dia", host, to.Addr().String(), fmt.Sprint(to.Port())}
+	cmd := exec.CommandContext(r.Context(), "escript", append(args, tlsFiles...)...)
+	cmd.Stdout = &as.output
+	cmd.Stderr = &as.output
+	as.process = check.Must(r.AS.Start(cmd))
+	return as
+}
+
+func (as *erlangAS) expectPassed(t *testing.T) {
+	t.Helper()
+	if err := as.process.Wait(); err != nil {
+		t.Fatalf("%s: %v\n%s", as.host, err, &as.output)
 	}
+	check.Contains(t, as.output.String(), "all procedures passed")
 }
 
-func TestErlangDrivesEveryProcedure(t *testing.T) {
-	r := newRig(t)
-	ca := pki.NewAuthority()
-	r.set("diameter.tls", ca.Write(t.TempDir(), lab.GatewayHost).YAML(), "diameter.listen", `["tcp://$GATEWAY", "tls://$GATEWAY"]`)
-	r.forErlang("[{host: as1.example.net, from: [$AS], max_tmgis: 6}, {host: as2.example.net, from: [$AS], max_tmgis: 6, tls: true}]")
-	files := ca.Write(t.TempDir(), as2)
-	plain := r.erlangAS(as1, r.Gateway.At(3868))
-	secured := r.erlangAS(as2, r.Gateway.At(5868), files.Cert, files.Key, files.CA)
-	plain()
-	secured()
-	r.holds(0, 0)
-	logs(t, r.MSFC, `peer=as1.example.net why="the peer disconnected`)
-}
-
-func TestTwoServersBehindFreeDiameter(t *testing.T) {
-	r := newRig(t)
-	dir := t.TempDir()
-	daemon := need.Program(t, "freeDiameterd")
-	r.forErlang(`
-- {host: dra.example.net, from: [$AS], agent: true}
-- {host: as1.example.net, via: [dra.example.net], media_from: [$AS], max_tmgis: 6}
-- {host: as2.example.net, via: [dra.example.net], media_from: [$AS], max_tmgis: 6}`)
-	files := pki.NewAuthority().Write(dir, dra)
-	check.OK(t, os.WriteFile(filepath.Join(dir, "acl.conf"), []byte("ALLOW_IPSEC *.example.net\n"), 0o600))
-	config := writeFile(t, "dra.conf", fmt.Appendf(nil, `
+// startFreeDiameter runs the agent dra.example.net on the host of the AS. moreConfig is added to its configuration.
+func startFreeDiameter(t *testing.T, l *lab.Lab, moreConfig string) {
+	// It needs a certificate even where no peer uses TLS.
+	files := pki.NewAuthority().Write(t.TempDir(), dra)
+	allowList := writeTempFile(t, "acl.conf", "ALLOW_IPSEC *.example.net\n")
+	config := fmt.Sprintf(`
 		Identity = %q; Realm = %q; Port = 3868; SecPort = 0; No_SCTP; No_IPv6; ListenOn = %q; TcTimer = 2;
 		TLS_Cred = %q, %q; TLS_CA = %q; TLS_DH_Bits = 1024;
 		LoadExtension = "acl_wl.fdx" : %q;
-		ConnectPeer = %q { ConnectTo = %q; No_TLS; };`,
-		dra, lab.Realm, r.AS.Addr, files.Cert, files.Key, files.CA, filepath.Join(dir, "acl.conf"), lab.GatewayHost, r.Gateway.Addr))
-	cmd := exec.Command(daemon, "--config", config) //nolint:noctx // The lab ends it.
-	cmd.Stdout, cmd.Stderr = t.Output(), t.Output()
-	relay := check.Must(r.AS.Start(cmd))
-	r.Defer(relay.Stop)
-	r.awaitMetric(r.MSFC, `msfc_peer_connected{peer="dra.example.net"}`, 1)
-	one := r.erlangAS(as1, r.AS.At(3868))
-	other := r.erlangAS(as2, r.AS.At(3868))
-	one()
-	other()
-	r.holds(0, 0)
+		`, dra, lab.Realm, l.AS.Addr, files.Cert, files.Key, files.CA, allowList)
+	configFile := writeTempFile(t, "dra.conf", config+moreConfig)
+
+	cmd := exec.Command(need.Program(t, "freeDiameterd"), "--config", configFile) //nolint:noctx // The lab ends it.
+	cmd.Stdout = t.Output()
+	cmd.Stderr = cmd.Stdout
+	agent := check.Must(l.AS.Start(cmd))
+	l.Defer(agent.Stop)
+}
+
+// freeDiameterPeer returns the line of configuration that has freeDiameter connect to a peer.
+func freeDiameterPeer(host string, addr netip.Addr) string {
+	return fmt.Sprintf("\nConnectPeer = %q { ConnectTo = %q; No_TLS; };", host, addr)
+}
+
+func TestErlangDrivesEveryProcedure(t *testing.T) {
+	const tlsPort = 5868
+	r := newNamespaceRig(t)
+	authority := pki.NewAuthority()
+	r.set("diameter.tls", authority.Write(t.TempDir(), lab.GatewayHost).YAML())
+	r.set("diameter.listen", `["tcp://$GATEWAY", "tls://$GATEWAY"]`)
+	r.setList("diameter.peers",
+		"{host: as1.example.net, from: [$AS], max_tmgis: 6}",
+		"{host: as2.example.net, from: [$AS], max_tmgis: 6, tls: true}")
+	r.startForErlang()
+
+	files := authority.Write(t.TempDir(), as2)
+	overTCP := r.startErlangAS(as1, r.Gateway.At(lab.DiameterPort))
+	overTLS := r.startErlangAS(as2, r.Gateway.At(tlsPort), files.Cert, files.Key, files.CA)
+	overTCP.expectPassed(t)
+	overTLS.expectPassed(t)
+	r.awaitTMGIsAndBearers(0, 0)
+	awaitLog(t, r.MSFC, `peer=as1.example.net why="the peer disconnected`)
+}
+
+func TestTwoServersBehindFreeDiameter(t *testing.T) {
+	r := newNamespaceRig(t)
+	r.setList("diameter.peers",
+		"{host: dra.example.net, from: [$AS], agent: true}",
+		"{host: as1.example.net, via: [dra.example.net], media_from: [$AS], max_tmgis: 6}",
+		"{host: as2.example.net, via: [dra.example.net], media_from: [$AS], max_tmgis: 6}")
+	r.startForErlang()
+	startFreeDiameter(t, r.Lab, freeDiameterPeer(lab.GatewayHost, r.Gateway.Addr))
+	r.awaitMetric(r.MSFC, agentConnected, 1)
+
+	agent := r.AS.At(lab.DiameterPort)
+	first := r.startErlangAS(as1, agent)
+	second := r.startErlangAS(as2, agent)
+	first.expectPassed(t)
+	second.expectPassed(t)
+	r.awaitTMGIsAndBearers(0, 0)
 }

@@ -1,145 +1,132 @@
 package e2e
 
 import (
-	"bufio"
-	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"os"
-	"os/exec"
-	"path/filepath"
 	"regexp"
-	"strconv"
-	"strings"
 	"syscall"
 	"testing"
 
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/need"
-	"github.com/msf-gateway/msf/test/netlab"
 )
 
-// labRun is a run of msflab, with a temporary folder of its own.
-type labRun struct {
-	*testing.T
-	cmd   *exec.Cmd
-	lines *bufio.Reader
-	tmp   string
-	text  string
-}
-
-func msflab(t *testing.T, as *syscall.Credential, args ...string) *labRun {
-	tmp := openDir(t)
-	cmd := exec.CommandContext(t.Context(), filepath.Join(binDir, "msflab"), args...)
-	cmd.Env = append(os.Environ(), "TMPDIR="+tmp)
-	cmd.Dir = tmp
-	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: as}
-	r := &labRun{T: t, cmd: cmd, tmp: tmp, lines: bufio.NewReader(check.Must(cmd.StdoutPipe()))}
-	cmd.Stderr = cmd.Stdout
-	check.OK(t, cmd.Start())
-	return r
-}
-
-func (r *labRun) await(words string) {
-	r.Helper()
-	for !strings.Contains(r.text, words) {
-		line, err := r.lines.ReadString('\n')
-		r.text += line
-		if err != nil {
-			r.Fatalf("no %q in:\n%s", words, r.text)
-		}
-	}
-}
-
-func (r *labRun) pids() (pids []int) {
-	for _, match := range regexp.MustCompile(`pid (\d+)`).FindAllStringSubmatch(r.text, -1) {
-		pids = append(pids, check.Must(strconv.Atoi(match[1])))
-	}
-	return pids
-}
-
-// ends checks the exit status and the output, and that nothing is left behind.
-func (r *labRun) ends(status int, words ...string) {
-	r.Helper()
-	r.text += string(check.Must(io.ReadAll(r.lines)))
-	err := r.cmd.Wait()
-	if r.cmd.ProcessState.ExitCode() != status {
-		r.Fatalf("got %v, want status %d:\n%s", err, status, r.text)
-	}
-	check.Contains(r, r.text, words...)
-	check.Equal(r, "files left", len(check.Must(os.ReadDir(r.tmp))), 0)
-	for _, pid := range r.pids() {
-		check.Is(r, "a program left", syscall.Kill(pid, 0), syscall.ESRCH)
-	}
-}
-
-func needHosts(t *testing.T) {
-	t.Parallel()
-	need.Met(t, "network namespaces", netlab.Available())
-}
-
-const siteA, siteB = "100 packets, 100 intact: site A", "100 packets, 100 intact: site B"
+// What the demo prints if all its packets have arrived.
+const (
+	allAtSiteA     = "100 packets, 100 intact: site A"
+	allAtSiteB     = "100 packets, 100 intact: site B"
+	allByMulticast = allAtSiteB + ", multicast"
+)
 
 func TestDemosAtOnce(t *testing.T) {
-	needHosts(t)
-	call := msflab(t, nil, "demo")
-	paused := msflab(t, nil, "demo", "--scenario", "paused")
-	sockets := msflab(t, nil, "demo", "--engine", "socket")
-	for step := range 17 {
-		call.await(fmt.Sprintf("\n%2d ", step+1))
-	}
-	call.ends(0, "100 intact: the handset", "(10.0.241.16, 232.0.1.0)", siteA, siteB+", multicast", "engine      xdp")
-	paused.ends(0, "SIGSTOP", siteA, siteB+", multicast", "engine      xdp")
-	sockets.ends(0, siteA, siteB+", multicast", "engine      socket")
-}
-
-func TestTheMediaDemo(t *testing.T) {
 	t.Parallel()
-	msflab(t, nil, "demo", "--scenario", "media").ends(0, "links that lose 5%", "header bytes saved per packet", "27 packets lost without FEC, and ")
+	needNamespaces(t)
+	call := startMSFLab(t, "demo")
+	paused := startMSFLab(t, "demo", "--scenario", "paused")
+	sockets := startMSFLab(t, "demo", "--engine", "socket")
+
+	for step := 1; step <= 17; step++ {
+		call.awaitOutput(fmt.Sprintf("\n%2d ", step))
+	}
+	call.expectExit(0,
+		"100 intact: the handset", "(10.0.241.16, 232.0.1.0)", allAtSiteA, allByMulticast, "engine      xdp")
+	paused.expectExit(0, "SIGSTOP", allAtSiteA, allByMulticast, "engine      xdp")
+	sockets.expectExit(0, allAtSiteA, allByMulticast, "engine      socket")
 }
 
 func TestDemoWithoutRoot(t *testing.T) {
 	t.Parallel()
-	one := msflab(t, unprivileged(), "demo")
-	other := msflab(t, unprivileged(), "demo")
-	one.ends(0, "on loopback, with the socket engine and tunnels", siteA, siteB, "engine      socket")
-	other.ends(0, siteA, siteB)
+	one := startMSFLabWithoutRoot(t, "demo")
+	other := startMSFLabWithoutRoot(t, "demo")
+	one.expectExit(0, "on loopback, with the socket engine and tunnels", allAtSiteA, allAtSiteB, "engine      socket")
+	other.expectExit(0, allAtSiteA, allAtSiteB)
 }
 
 func TestDemoFailsIfPacketsAreMissing(t *testing.T) {
 	t.Parallel()
-	r := msflab(t, nil, "demo", "--engine", "socket")
-	r.await("talk")
-	check.OK(t, syscall.Kill(r.pids()[1], syscall.SIGKILL))
-	r.ends(1, "of 100 packets arrived intact")
+	run := startMSFLab(t, "demo", "--engine", "socket")
+	run.awaitOutput("talk")
+	msfu := run.pids()[1]
+	check.OK(t, syscall.Kill(msfu, syscall.SIGKILL))
+	run.expectExit(1, "of 100 packets arrived intact")
 }
 
 func TestDemoCleansUpAfterCtrlC(t *testing.T) {
 	t.Parallel()
-	r := msflab(t, nil, "demo")
-	r.await("talk")
-	check.OK(t, r.cmd.Process.Signal(os.Interrupt))
-	r.ends(1, "interrupted")
+	run := startMSFLab(t, "demo")
+	run.awaitOutput("talk")
+	check.OK(t, run.cmd.Process.Signal(os.Interrupt))
+	run.expectExit(1, "interrupted")
+}
+
+func TestTheMediaDemo(t *testing.T) {
+	t.Parallel()
+	run := startMSFLab(t, "demo", "--scenario", "media")
+	run.expectExit(0, "links that lose 5%", "header bytes saved per packet", "27 packets lost without FEC, and ")
+}
+
+func TestTheFailoverDemo(t *testing.T) {
+	t.Parallel()
+	needNamespaces(t)
+	need.Program(t, "etcd")
+	run := startMSFLab(t, "demo", "--scenario", "failover")
+	run.expectExit(0, "lost        0 packets", "answered again after", "engine      xdp")
+}
+
+func TestTheCoordinationDemo(t *testing.T) {
+	t.Parallel()
+	run := startMSFLab(t, "demo", "--scenario", "coordination")
+	run.expectExit(0,
+		"opens none", "fire drops it",
+		"a private duplicate", "the duplicate is given up", "56000 bit/s are free again")
+}
+
+func TestTheMigrationDemo(t *testing.T) {
+	expectDemoWithAndWithoutRoot(t, "migration",
+		"sessions: 1 on LTE, 0 on 5G", "sessions: 1 on LTE, 1 on 5G", "sessions: 0 on LTE, 1 on 5G",
+		"[start [1] stop]", "on some network; 0 lost")
+}
+
+func TestTheMCPTTDemo(t *testing.T) {
+	expectDemoWithAndWithoutRoot(t, "mcptt",
+		"engine1: 0 missed", "engine3: 0 missed", "reports not-listening", "all three drop its announcement")
+}
+
+func expectDemoWithAndWithoutRoot(t *testing.T, scenario string, parts ...string) {
+	t.Parallel()
+	withRoot := startMSFLab(t, "demo", "--scenario", scenario)
+	withoutRoot := startMSFLabWithoutRoot(t, "demo", "--scenario", scenario)
+	withRoot.expectExit(0, parts...)
+	withoutRoot.expectExit(0, parts...)
 }
 
 func TestUp(t *testing.T) {
 	t.Parallel()
-	r := msflab(t, nil, "up")
-	r.await("Ctrl-C")
-	urls := regexp.MustCompile(`http://127\.\S+`).FindAllString(r.text, -1)
-	for i, series := range []string{"msfc_user_plane_up", "msfu_bearers 0", "<title>MSF</title>"} {
-		response, err := new(http.Transport).RoundTrip(check.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, urls[i], nil)))
-		check.OK(t, err)
-		page, err := io.ReadAll(response.Body)
-		check.OK(t, errors.Join(err, response.Body.Close()))
-		check.Contains(t, string(page), series)
-	}
-	check.OK(t, r.cmd.Process.Signal(os.Interrupt))
-	r.ends(0)
+	run := startMSFLab(t, "up")
+	run.awaitOutput("Ctrl-C")
+
+	urls := regexp.MustCompile(`http://127\.\S+`).FindAllString(run.output, -1)
+	check.Contains(t, httpGet(t, urls[0]), "msfc_user_plane_up")
+	check.Contains(t, httpGet(t, urls[1]), "msfu_bearers 0")
+	check.Contains(t, httpGet(t, urls[2]), "<title>MSF</title>")
+
+	check.OK(t, run.cmd.Process.Signal(os.Interrupt))
+	run.expectExit(0)
+}
+
+// httpGet uses no proxy, whatever the environment says.
+func httpGet(t *testing.T, url string) string {
+	request := check.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil))
+	response, err := new(http.Transport).RoundTrip(request)
+	check.OK(t, err)
+	defer response.Body.Close()
+	return string(check.Must(io.ReadAll(response.Body)))
 }
 
 func TestBadUsage(t *testing.T) {
 	t.Parallel()
-	msflab(t, nil, "demo", "--scenario", "none").ends(2, `"none" is not one of: call`)
+	run := startMSFLab(t, "demo", "--scenario", "none")
+	run.expectExit(2, `"none" is not one of: call`)
 }

@@ -1,8 +1,10 @@
 package e2e
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -11,197 +13,267 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
-	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 
+	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/lab"
 	"github.com/msf-gateway/msf/test/netlab"
 )
 
-// pinnedCall is a call to both sites, through XDP.
-type pinnedCall struct {
-	*monologue
-	pins string
+// useOwnPinDir gives msfu a BPF file system that the test can look into, and returns its xdp.pin_dir.
+func (r *rig) useOwnPinDir() string {
+	bpfFS := check.Close(r, check.Must(netlab.NewBPFFS()))
+	pinDir := bpfFS.Path() + "/msfu"
+	r.MSFU.Set("xdp.pin_dir", pinDir)
+	return pinDir
 }
 
-func startPinnedCall(t *testing.T) pinnedCall {
-	r := newRig(t).needHosts().set("pfcp.policing", "false", "pfcp.heartbeat", "200ms")
-	pins := check.Close(t, check.Must(netlab.NewBPFFS())).Path() + "/msfu"
-	r.MSFU.Set("xdp.pin_dir", pins)
-	b := r.start().connect(as1).up(1)
-	check.Equal(t, "the engine", check.Must(r.Engine(t.Context())), "xdp")
-	m := r.startMonologue(b.Address, check.Close(t, check.Must(lab.ListenTunnel(r.SiteA, lab.Announced()))), check.Close(t, check.Must(r.JoinSiteB(b.TMGI))))
-	m.unbroken("at first")
-	return pinnedCall{m, pins}
+// startCallInXDP starts the programs, and a call to both sites.
+func (r *rig) startCallInXDP() *backgroundCall {
+	r.set("pfcp.policing", "false")
+	r.set("pfcp.heartbeat", "200ms")
+	bearer := r.startAndConnect().activate(1)
+	r.expectEngine("xdp")
+	call := r.startBackgroundCall(bearer.Address, listenToTunnel(r, r.SiteA), r.listenAtSiteB(bearer.TMGI))
+	call.expectNoLoss("at first")
+	return call
 }
 
-func (c pinnedCall) program() (id ebpf.ProgramID) {
-	check.OK(c, c.Gateway.OnLink("mb2", func(l netlink.Link) error { id = ebpf.ProgramID(l.Attrs().Xdp.ProgId); return nil }))
-	return id
+// xdpProgram returns the ID of the program on the link toward the AS, or 0.
+func (r *rig) xdpProgram() ebpf.ProgramID {
+	return ebpf.ProgramID(r.mb2Link().Attrs().Xdp.ProgId)
 }
 
-// again ends msfu, does something, starts it, and waits until msfc has restored and swept.
-func (c pinnedCall) again(when string, end func() error, meanwhile func() error) {
+func (r *rig) sessionsFile() string {
+	return filepath.Join(r.MSFU.StateDir(), "sessions")
+}
+
+// restartMSFU runs steps, of which the first ends msfu. Then it starts msfu, and waits until
+// msfc has associated with it again. The call must lose nothing meanwhile.
+func (c *backgroundCall) restartMSFU(when string, steps ...func() error) {
 	c.Helper()
-	const swept = "user plane is associated"
-	old := c.program()
-	before := strings.Count(c.MSFC.Log(), swept)
-	check.OK(c, errors.Join(end(), meanwhile()))
-	c.unbroken("while msfu is down " + when)
+	oldProgram := c.xdpProgram()
+	associations := strings.Count(c.MSFC.Log(), associatedMessage)
+	for _, step := range steps {
+		check.OK(c, step())
+	}
+	c.expectNoLoss("while msfu is down " + when)
+
 	c.restart(c.MSFU)
-	check.Eventually(c, "msfc has swept", func() bool { return strings.Count(c.MSFC.Log(), swept) > before })
-	c.unbroken(when)
-	check.Eventually(c, "the old program is gone "+when, func() bool {
-		p, err := ebpf.NewProgramFromID(old)
-		return errors.Is(errors.Join(err, p.Close()), os.ErrNotExist)
-	})
+	awaitLogCount(c, c.MSFC, associatedMessage, func(count int) bool { return count > associations })
+	c.expectNoLoss(when)
+	check.Eventually(c, "the old program is gone "+when, func() bool { return isUnloaded(oldProgram) })
+}
+
+func isUnloaded(id ebpf.ProgramID) bool {
+	program, err := ebpf.NewProgramFromID(id)
+	if err != nil {
+		return errors.Is(err, os.ErrNotExist)
+	}
+	defer program.Close()
+	return false
 }
 
 func TestXDPLosesNothingWhileMSFURestarts(t *testing.T) {
-	c := startPinnedCall(t)
-	nothing := func() error { return nil }
-	c.again("after SIGKILL", c.MSFU.Kill, nothing)
-	c.again("after SIGTERM", c.MSFU.Stop, nothing)
-	c.again("with its sessions damaged", c.MSFU.Kill, func() error {
-		return os.WriteFile(filepath.Join(c.MSFU.StateDir(), "sessions"), []byte("nonsense\n"), 0o600)
-	})
-	logs(t, c.MSFU, "resumed=1 stored=1 only_in_xdp=0", "sessions.unread", "resumed=0 stored=0 only_in_xdp=1")
-	c.awaitMetric(c.MSFU, "msfu_state_files_damaged", 1)
-	check.Equal(t, "what sockets did", c.metric(c.MSFU, `msfu_sent_packets_total{path="socket"}`), 0)
+	r := newNamespaceRig(t)
+	pinDir := r.useOwnPinDir()
+	call := r.startCallInXDP()
+	damageSessions := func() error { return os.WriteFile(r.sessionsFile(), []byte("nonsense\n"), 0o600) }
 
-	check.Contains(t, c.runMSFU(c.MSFU), "state.dir", "in use by a running msfu", "exit status 1")
-	check.Contains(t, c.runMSFU(c.MSFU, "unload"), "in use by a running msfu")
+	call.restartMSFU("after SIGKILL", r.MSFU.Kill)
+	call.restartMSFU("after SIGTERM", r.MSFU.Stop)
+	call.restartMSFU("with its sessions damaged", r.MSFU.Kill, damageSessions)
+	awaitLog(t, r.MSFU, "resumed=1 stored=1 only_in_xdp=0", "sessions.unread", "resumed=0 stored=0 only_in_xdp=1")
+	r.awaitMetric(r.MSFU, "msfu_state_files_damaged", 1)
+	check.Equal(t, "packets sent by sockets", metric(t, r.MSFU, `msfu_sent_packets_total{path="socket"}`), 0)
+
+	// A second msfu gets neither the state nor the pins of the one that runs.
+	check.Contains(t, r.runMSFU(1), "state.dir", "in use by a running msfu")
+	check.Contains(t, r.runMSFU(1, "unload"), "in use by a running msfu")
 	for _, engine := range []string{"auto", "socket"} {
-		second := c.NewDaemon("second-"+engine, c.Binaries.MSFU, netip.MustParseAddrPort("127.0.0.9:9869"), nil, fmt.Sprintf(
-			"{pfcp: {listen: '127.0.0.9:8805', controllers: 127.0.0.1}, mb2u: {address: %s}, engine: %s, xdp: {pin_dir: %s}}", c.Gateway.Addr, engine, c.pins))
-		check.Contains(t, fmt.Sprint(second.Start(t.Context())), c.pins+": in use by a running msfu")
-		second.Process = nil
+		config := fmt.Sprintf(`
+pfcp: {listen: '127.0.0.9:8805', controllers: 127.0.0.1}
+mb2u: {address: %s}
+engine: %s
+xdp: {pin_dir: %s}`, r.Gateway.Addr, engine, pinDir)
+		admin := netip.MustParseAddrPort("127.0.0.9:9869")
+		second := r.NewDaemon("second-"+engine, r.Binaries.MSFU, admin, nil, config)
+		expectStartFails(t, second, pinDir+": in use by a running msfu")
 	}
-	c.end()
-	check.Equal(t, "copies counted as lost", c.metric(c.MSFU, `msfu_dropped_packets_total{path="xdp",reason="not_copied"}`)+
-		c.metric(c.MSFU, `msfu_dropped_packets_total{path="xdp",reason="driver_refused"}`), 0)
 
-	check.OK(t, c.MSFU.Stop())
-	check.Equal(t, "unload", c.runMSFU(c.MSFU, "unload"), "<nil>")
-	check.Equal(t, "the program and the pins", fmt.Sprint(c.program(), check.Must(os.ReadDir(c.pins))), "0 []")
+	call.end()
+	for _, reason := range []string{"not_copied", "driver_refused"} {
+		series := fmt.Sprintf(`msfu_dropped_packets_total{path="xdp",reason=%q}`, reason)
+		check.Equal(t, series, metric(t, r.MSFU, series), 0)
+	}
+
+	check.OK(t, r.MSFU.Stop())
+	r.unloadXDP()
+	check.Equal(t, "the program after the unload", r.xdpProgram(), 0)
+	check.Equal(t, "the pins after the unload", len(check.Must(os.ReadDir(pinDir))), 0)
+}
+
+// clearLayoutIdentity makes the pinned maps look like those of a release with another layout.
+func clearLayoutIdentity(pinDir string) error {
+	identity, err := ebpf.LoadPinnedMap(pinDir+"/msf_map_identity", nil)
+	if err != nil {
+		return err
+	}
+	defer identity.Close()
+	return identity.Put(uint32(0), make([]byte, identity.ValueSize()))
 }
 
 func TestXDPLosesNothingInAnUpgrade(t *testing.T) {
-	c := startPinnedCall(t)
-	otherLayout := func() error {
-		m, err := ebpf.LoadPinnedMap(c.pins+"/msf_map_identity", nil)
-		if err != nil {
-			return err
-		}
-		return errors.Join(m.Put(uint32(0), make([]byte, m.ValueSize())), m.Close())
+	r := newNamespaceRig(t)
+	pinDir := r.useOwnPinDir()
+	call := r.startCallInXDP()
+	changeLayout := func() error { return clearLayoutIdentity(pinDir) }
+	removeSessions := func() error { return os.Remove(r.sessionsFile()) }
+
+	call.restartMSFU("from another layout", r.MSFU.Stop, changeLayout)
+	call.restartMSFU("from another layout, with no sessions stored", r.MSFU.Kill, changeLayout, removeSessions)
+	awaitLogCount(t, r.MSFU, "program of an earlier run is replaced", exactly(2))
+
+	check.OK(t, r.MSFU.Stop())
+	r.MSFU.Set("xdp.interfaces", "[missing0]")
+	expectStartFails(t, r.MSFU, "goes on forwarding", "missing0: no such interface")
+	call.expectNoLoss("after a failed upgrade")
+
+	r.MSFU.Set("engine", "socket")
+	r.restart(r.MSFU)
+	check.Eventually(t, "no program is attached", func() bool { return r.xdpProgram() == 0 })
+	call.expectNoLoss("on sockets")
+	call.end()
+}
+
+// The ports at site B of the legs that sessionWithProcessing adds.
+const (
+	rohcPort = 1
+	fecPort  = 2
+)
+
+// sessionWithProcessing has a plain leg to site A, and to site B one leg with ROHC and one with FEC.
+func sessionWithProcessing(l *lab.Lab) *pfcp.Session {
+	session := sessionToSiteA(l)
+	session.Legs = append(session.Legs,
+		processing.Leg{Tunnel: l.SiteB.At(rohcPort), ROHC: true},
+		processing.Leg{Tunnel: l.SiteB.At(fecPort), FEC: true})
+
+	anyUDP := check.Must(processing.ParseFilters("permit out 17 from any to any"))[0]
+	group := lab.Announced().Group
+	stream := processing.Stream{
+		Repair:     netip.AddrPortFrom(group, 5006),
+		SymbolSize: 128,
+		MaxSymbols: 100,
+		Window:     processing.MaxWindow,
+		Flows:      []processing.Flow{{To: netip.AddrPortFrom(group, lab.MediaPort)}},
 	}
-	c.again("from another layout", c.MSFU.Stop, otherLayout)
-	c.again("from another layout, with no sessions stored", c.MSFU.Kill, func() error {
-		return errors.Join(otherLayout(), os.Remove(filepath.Join(c.MSFU.StateDir(), "sessions")))
-	})
-	check.Eventually(t, "two migrations are logged", func() bool { return strings.Count(c.MSFU.Log(), "program of an earlier run is replaced") == 2 })
-
-	check.OK(t, c.MSFU.Stop())
-	c.MSFU.Set("xdp.interfaces", "[missing0]")
-	check.Contains(t, fmt.Sprint(c.MSFU.Start(t.Context())), "goes on forwarding", "missing0: no such interface")
-	c.MSFU.Process = nil
-	c.unbroken("after a failed upgrade")
-
-	c.MSFU.Set("engine", "socket")
-	c.restart(c.MSFU)
-	check.Eventually(t, "no program is attached", func() bool { return c.program() == 0 })
-	c.unbroken("on sockets")
-	c.end()
+	session.Processing = processing.Plan{
+		ROHC: &processing.ROHC{Rules: []processing.Rule{{Profile: 1, Period: time.Hour, Filter: anyUDP}}},
+		FEC:  &processing.FEC{Streams: []processing.Stream{stream}},
+	}
+	return session
 }
 
 func TestMSFUResumesEveryLegByItself(t *testing.T) {
-	const initAndRefresh = 0xFD
-	for _, engine := range []string{"xdp", "socket"} {
-		t.Run(engine, func(t *testing.T) {
-			r := newRig(t).needHosts()
-			r.MSFU.Set("engine", engine)
-			r.restart(r.MSFU)
-			p := newPFCPPeer(t, r.Lab, "127.0.0.1")
-			s := sessionToSiteA(r.Lab)
-			voice := netip.AddrPortFrom(lab.Announced().Group, lab.MediaPort)
-			s.Legs = append(s.Legs, processing.Leg{Tunnel: r.SiteB.At(1), ROHC: true}, processing.Leg{Tunnel: r.SiteB.At(2), FEC: true})
-			s.Processing = processing.Plan{
-				ROHC: &processing.ROHC{Rules: []processing.Rule{{Profile: 1, Period: time.Hour, Filter: check.Must(processing.ParseFilters("permit out 17 from any to any"))[0]}}},
-				FEC: &processing.FEC{Streams: []processing.Stream{
-					{Repair: netip.AddrPortFrom(voice.Addr(), 5006), SymbolSize: 128, MaxSymbols: 100, Window: processing.MaxWindow, Flows: []processing.Flow{{To: voice}}},
-				}},
-			}
-			p.ask(p.Associate())
-			p.establish(1, s)
-			check.Eventually(t, "the session is stored", func() bool {
-				text, _ := os.ReadFile(filepath.Join(r.MSFU.StateDir(), "sessions"))
-				return strings.Contains(string(text), `"port":20000`)
-			})
-			compressed := check.Close(t, check.Must(r.SiteB.ListenUDP(r.SiteB.At(1))))
-			protected := check.Close(t, check.Must(r.SiteB.ListenUDP(r.SiteB.At(2))))
-			for _, after := range []string{"the start", "a restart", "a reboot"} {
-				if after != "the start" {
-					check.OK(t, r.MSFU.Kill())
-					if after == "a reboot" {
-						check.Equal(t, "unload", r.runMSFU(r.MSFU, "unload"), "<nil>")
-					}
-					// These wait in XDP's ring, and must not be sent late.
-					check.OK(t, r.Talk(t.Context(), s.Ingress, 100, 3, 0))
-					r.restart(r.MSFU)
-				}
-				r.carries(s.Ingress)
-				var full []bool
-				for n, b := 0, make([]byte, 200); n < 20; n++ {
-					check.OK(t, errors.Join(compressed.SetReadDeadline(time.Now().Add(check.Patience)), protected.SetReadDeadline(time.Now().Add(check.Patience))))
-					check.Must(compressed.Read(b))
-					full = append(full, b[0] == initAndRefresh)
-					length := check.Must(protected.Read(b))
-					check.Equal(t, "the RTP number, and the symbol's place in its block, after "+after, []byte{b[31], b[length-1]}, []byte{byte(n), byte(n)})
-				}
-				check.Equal(t, "full headers, first and last, after "+after, []bool{full[0], full[19]}, []bool{true, false})
-			}
+	forEachEngine(t, func(t *testing.T, r *rig, _ string) {
+		r.restart(r.MSFU)
+		msfc := newPFCPPeer(t, r.Lab, "127.0.0.1")
+		session := sessionWithProcessing(r.Lab)
+		msfc.ask(msfc.Associate())
+		msfc.establish(1, session)
+		check.Eventually(t, "the session is stored", func() bool {
+			stored, _ := os.ReadFile(r.sessionsFile()) // There is none at first.
+			return bytes.Contains(stored, []byte(`"port":20000`))
 		})
+
+		rohcLeg := openUDP(t, r.SiteB, rohcPort)
+		fecLeg := openUDP(t, r.SiteB, fecPort)
+		expectEveryLeg := func(when string) {
+			t.Helper()
+			r.expectVoiceAtSiteA(session.Ingress)
+			expectNewROHCContext(t, rohcLeg, when)
+			expectNewFECBlock(t, fecLeg, when)
+		}
+		talkAndStart := func() {
+			// These packets wait in XDP's ring, and must not be sent late.
+			check.OK(t, r.Talk(t.Context(), session.Ingress, 100, 3, 0))
+			r.restart(r.MSFU)
+		}
+		expectEveryLeg("after the start")
+
+		check.OK(t, r.MSFU.Kill())
+		talkAndStart()
+		expectEveryLeg("after a restart")
+
+		check.OK(t, r.MSFU.Kill())
+		r.unloadXDP()
+		talkAndStart()
+		expectEveryLeg("after a reboot")
+	})
+}
+
+// expectNewROHCContext reads a sample of voice, which must begin with a full header and end with a compressed one.
+func expectNewROHCContext(t *testing.T, conn *net.UDPConn, when string) {
+	t.Helper()
+	const initAndRefresh = 0xFD
+	var isFull []bool
+	for range samplePackets {
+		packet, _ := readDatagram(t, conn)
+		isFull = append(isFull, packet[0] == initAndRefresh)
+	}
+	check.Equal(t, "the first header is full "+when, isFull[0], true)
+	check.Equal(t, "the last header is full "+when, isFull[samplePackets-1], false)
+}
+
+// expectNewFECBlock reads a sample of voice, which must be in order and begin a source block.
+func expectNewFECBlock(t *testing.T, conn *net.UDPConn, when string) {
+	t.Helper()
+	const rtpSequenceLowByte = 31
+	for number := range byte(samplePackets) {
+		packet, _ := readDatagram(t, conn)
+		check.Equal(t, "the RTP sequence number "+when, packet[rtpSequenceLowByte], number)
+		check.Equal(t, "the symbol's place in its block "+when, packet[len(packet)-1], number)
 	}
 }
 
 func TestMSFUWorksOnAFullDisk(t *testing.T) {
-	r := newRig(t).start()
-	s := r.connect(as1)
-	limit := func(size uint64) {
-		check.OK(t, unix.Prlimit(r.MSFU.Process.Pid, unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: size, Max: unix.RLIM_INFINITY}, nil))
-	}
-	limit(0)
-	b := s.up(1)
-	r.carries(b.Address)
-	logs(t, r.MSFU, "a state file cannot be written")
+	r := newRig(t)
+	as := r.startAndConnect()
+
+	fillDisk(t, r.MSFU)
+	r.expectVoiceAtSiteA(as.activate(1).Address)
+	awaitLog(t, r.MSFU, "a state file cannot be written")
 	r.awaitMetric(r.MSFU, "msfu_state_files_failing", 1)
-	limit(unix.RLIM_INFINITY)
+
+	freeDisk(t, r.MSFU)
 	r.awaitMetric(r.MSFU, "msfu_state_files_failing", 0)
+	// With msfc gone, the bearer can only come from msfu's own file.
 	check.OK(t, r.MSFC.Kill())
 	r.restart(r.MSFU)
 	r.awaitMetric(r.MSFU, "msfu_bearers", 1)
 }
 
-// It times msfu from its start until it has resumed every bearer.
+// BenchmarkMSFURestart times msfu from its start until it has resumed every bearer.
 func BenchmarkMSFURestart(b *testing.B) {
-	for _, bearers := range []uint64{1, 1000, 10000} {
+	for _, bearers := range []int{1, 1000, 10000} {
 		b.Run(fmt.Sprint(bearers), func(b *testing.B) {
-			l := check.Close(b, check.Must(lab.New(b.Context(), lab.Options{Binaries: check.Must(lab.BinariesIn(binDir)), Engine: "xdp"})))
+			l := newLab(b, lab.Options{Engine: "xdp"})
 			check.OK(b, l.MSFU.Start(b.Context()))
-			p := newPFCPPeer(b, l, "127.0.0.1")
-			p.ask(p.Associate())
-			for seid := range bearers {
-				p.establish(seid, sessionToSiteA(l))
+			msfc := newPFCPPeer(b, l, "127.0.0.1")
+			msfc.ask(msfc.Associate())
+			for seid := range uint64(bearers) {
+				msfc.establish(seid, sessionToSiteA(l))
 			}
+
 			for b.Loop() {
 				b.StopTimer()
 				check.OK(b, l.MSFU.Stop())
 				b.StartTimer()
 				check.OK(b, l.MSFU.Start(b.Context()))
 			}
-			check.Equal(b, "bearers", check.Must(l.MSFU.Metrics(b.Context()))["msfu_bearers"], float64(bearers))
+			check.Equal(b, "bearers", metric(b, l.MSFU, "msfu_bearers"), bearers)
 		})
 	}
 }

@@ -11,131 +11,176 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-const pending = "msfc_pending_notifications"
-
 func TestNotificationsWaitForTheAS(t *testing.T) {
-	r := newRig(t).set("tmgi.lifetime", "3s").start()
-	p := r.raw(as1)
-	tmgi := p.Expect(2001, wire.GAR("AS1.example.net", oneVoice)).Get(3505, 900)
-	check.OK(t, p.Close())
-	r.awaitMetric(r.MSFC, pending, 2)
+	const newRequest = wire.Request | wire.Proxiable
+	r := newRig(t)
+	r.set("tmgi.lifetime", "3s")
+	r.start()
+	as := r.connectRaw(as1)
+	tmgi := as.Expect(resultSuccess, wire.GAR("AS1.example.net", activateVoice)).Get(avpBearerResponse, avpTMGI)
+	check.OK(t, as.Close())
+	r.awaitMetric(r.MSFC, pendingNotifications, 2)
 	r.restart(r.MSFC)
-	r.holds(0, 0)
+	r.awaitTMGIsAndBearers(0, 0)
 
-	p = r.raw(as1)
-	first := p.Next()
-	check.Equal(t, "the notification", []wire.AVPs{first.Get(293), first.Get(283), first.Get(3515, 900), first.Get(3503, 900), first.Get(3503, 3502)},
-		[]wire.AVPs{wire.AVPs("AS1.example.net"), wire.AVPs(lab.Realm), tmgi, tmgi, wire.Number(1)})
-	check.OK(t, p.Close())
+	as = r.connectRaw(as1)
+	first := as.Next()
+	check.Equal(t, "Destination-Host", string(first.Get(avpDestinationHost)), "AS1.example.net")
+	check.Equal(t, "Destination-Realm", string(first.Get(avpDestinationRealm)), lab.Realm)
+	check.Equal(t, "the expired TMGI", first.Get(avpTMGIExpiry, avpTMGI), tmgi)
+	check.Equal(t, "the event's TMGI", first.Get(avpBearerEventNotification, avpTMGI), tmgi)
+	check.Equal(t, "the event", first.Get(avpBearerEventNotification, avpBearerEvent), wire.Number(1))
+	check.OK(t, as.Close())
 
-	p = r.raw(as1)
-	again := p.Next()
-	check.Equal(t, "unanswered, it is retransmitted", [2]uint32{uint32(again.Flags), again.EndToEnd}, [2]uint32{0xD0, first.EndToEnd})
-	p.Send(again.Answer(as1, 3004))
-	anew := p.Next()
-	check.Equal(t, "refused, it is asked anew", [2]bool{anew.Flags == 0xC0, anew.EndToEnd != first.EndToEnd}, [2]bool{true, true})
-	p.Send(anew.Answer(as1, 2001))
-	r.awaitMetric(r.MSFC, pending, 0)
+	// A notification that was not answered is retransmitted.
+	as = r.connectRaw(as1)
+	retransmission := as.Next()
+	check.Equal(t, "the retransmission's flags", retransmission.Flags, newRequest|wire.Retransmitted)
+	check.Equal(t, "its End-to-End Identifier", retransmission.EndToEnd, first.EndToEnd)
+
+	// One that was refused is sent as a new request.
+	as.Send(retransmission.Answer(as1, resultTooBusy))
+	retry := as.Next()
+	check.Equal(t, "the retry's flags", retry.Flags, newRequest)
+	check.Equal(t, "it has a new End-to-End Identifier", retry.EndToEnd != first.EndToEnd, true)
+	as.Send(retry.Answer(as1, resultSuccess))
+	r.awaitMetric(r.MSFC, pendingNotifications, 0)
 }
 
 func TestANotificationTriesTheOtherAgent(t *testing.T) {
-	r := newRig(t).set("tmgi.lifetime", "1s", "diameter.peers", behindAgents).start()
-	other := r.raw(dra)
-	used := r.raw("dra2.example.net")
-	tmgi := used.Expect(2001, wire.GAR(as2, oneTMGI)).Get(3510, 900)
-	used.Send(used.Next().Answer("dra2.example.net", 3002))
-	m := other.Next()
-	check.Equal(t, "the notification", []wire.AVPs{m.Get(293), m.Get(3515, 900)}, []wire.AVPs{wire.AVPs(as2), tmgi})
-	other.Send(m.Answer(as2, 2001))
-	r.awaitMetric(r.MSFC, pending, 0)
+	r := newRig(t)
+	r.set("tmgi.lifetime", "1s")
+	r.set("diameter.peers", peersWithAgents)
+	r.start()
+	otherAgent := r.connectRaw(dra)
+	usedAgent := r.connectRaw(dra2)
+	tmgi := usedAgent.Expect(resultSuccess, wire.GAR(as2, allocateOneTMGI)).Get(avpAllocationResponse, avpTMGI)
+
+	usedAgent.Send(usedAgent.Next().Answer(dra2, resultUnableToDeliver))
+	notification := otherAgent.Next()
+	check.Equal(t, "Destination-Host", string(notification.Get(avpDestinationHost)), as2)
+	check.Equal(t, "the expired TMGI", notification.Get(avpTMGIExpiry, avpTMGI), tmgi)
+	otherAgent.Send(notification.Answer(as2, resultSuccess))
+	r.awaitMetric(r.MSFC, pendingNotifications, 0)
+}
+
+// voiceStartingIn asks for a bearer in SAI 1 that starts later.
+func voiceStartingIn(delay time.Duration) mb2.BearerRequest {
+	request := lab.VoiceBearer(1)
+	request.StartTime = time.Now().Add(delay)
+	return request
 }
 
 func TestStartTimeForOldAndNewServers(t *testing.T) {
-	r := newRig(t).set("diameter.peers", "[{host: as1.example.net, from: [$AS]}, {host: as2.example.net, from: [$AS], extended_events: false}]").start()
-	s := r.connect(as1)
-	old := r.connect(as2)
-	request := lab.VoiceBearer(1)
-	request.StartTime = time.Now().Add(30 * time.Minute)
-	waiting := check.Must(s.Activate(t.Context(), request))
-	check.OK(t, r.Talk(t.Context(), waiting.Address, 0, 5, 0))
-	check.Eventually(t, "early media is dropped", func() bool {
-		return r.metric(r.MSFU, `msfu_dropped_packets_total{path="xdp",reason="no_legs"}`)+r.metric(r.MSFU, `msfu_dropped_packets_total{path="socket",reason="no_legs"}`) == 5
+	r := newRig(t)
+	r.setList("diameter.peers", directPeer(as1), "{host: as2.example.net, from: [$AS], extended_events: false}")
+	newAS := r.startAndConnect()
+	oldAS := r.connect(as2)
+
+	waiting := newAS.activateWith(voiceStartingIn(30 * time.Minute))
+	r.talk(waiting.Address, 5)
+	poll(t, "early media is dropped", func() bool {
+		inXDP := metric(t, r.MSFU, `msfu_dropped_packets_total{path="xdp",reason="no_legs"}`)
+		inSockets := metric(t, r.MSFU, `msfu_dropped_packets_total{path="socket",reason="no_legs"}`)
+		return inXDP+inSockets == 5
 	})
 
-	request.StartTime = time.Now().Add(4 * time.Second)
-	b := check.Must(s.Activate(t.Context(), request))
-	plain := check.Must(old.Activate(t.Context(), request))
-	check.Equal(t, "results", [2]mb2.BearerResult{b.Result, plain.Result}, [2]mb2.BearerResult{0x2001, 0x1})
-	check.Equal(t, "events", s.notified().Events, []mb2.BearerEvent{{TMGI: b.TMGI, Flow: *b.Flow, Event: mb2.EventActivated}})
-	r.carries(b.Address)
-	r.awaitMetric(r.MSFC, `msfc_bearers{state="active"}`, 2)
-	r.awaitMetric(r.MSFC, pending, 0)
-	check.Equal(t, "notifications to the old server", len(old.news), 0)
+	soon := voiceStartingIn(4 * time.Second)
+	ofNewAS := newAS.activateWith(soon)
+	ofOldAS := oldAS.activateWith(soon)
+	// Only the new server gets the bit that says that the activation is still in progress.
+	check.Equal(t, "the new server's result", ofNewAS.Result, 0x2001)
+	check.Equal(t, "the old server's result", ofOldAS.Result, 0x1)
+	newAS.expectOnlyEvent(ofNewAS, mb2.EventActivated)
+	r.expectVoiceAtSiteA(ofNewAS.Address)
+	r.awaitMetric(r.MSFC, activeBearers, 2)
+	r.awaitMetric(r.MSFC, pendingNotifications, 0)
+	check.Equal(t, "notifications to the old server", len(oldAS.notifications), 0)
 
-	request.StartTime = time.Now().Add(4 * time.Second)
-	b, plain = check.Must(s.Activate(t.Context(), request)), check.Must(old.Activate(t.Context(), request))
+	// Without a user plane, the start fails.
+	soon = voiceStartingIn(4 * time.Second)
+	newAS.activateWith(soon)
+	oldAS.activateWith(soon)
 	check.OK(t, r.MSFU.Kill())
-	check.Equal(t, "without a user plane", [2]mb2.Event{s.notified().Events[0].Event, old.notified().Events[0].Event}, [2]mb2.Event{mb2.EventActivationFailed, mb2.EventTerminated})
+	newAS.expectEvent(mb2.EventActivationFailed)
+	oldAS.expectEvent(mb2.EventTerminated)
 }
 
-var heartbeatFeature = wire.AVP(628, 0x80, wire.Base(266, wire.Number(wire.Vendor)), wire.AVP(629, 0x80, wire.Number(1)), wire.AVP(630, 0x80, wire.Number(1)))
-
-func restartCounter(n uint32) wire.AVPs { return wire.AVP(932, 0x80, wire.Number(n)) }
-
 func TestHeartbeatsShowARestart(t *testing.T) {
-	r := newRig(t).set("diameter.heartbeat", "1s", "diameter.peers", behindAgents).start()
-	agent := r.raw(dra)
-	ours := agent.Expect(2001, wire.GAR(as2, heartbeatFeature, restartCounter(5), oneVoice)).Get(932)
+	r := newRig(t)
+	r.set("diameter.heartbeat", "1s")
+	r.set("diameter.peers", peersWithAgents)
+	r.start()
+	agent := r.connectRaw(dra)
+	answer := agent.Expect(resultSuccess, wire.GAR(as2, heartbeatFeature, restartCounter(5), activateVoice))
+
+	// Neither the same counter nor a lower one is a restart.
 	for _, counter := range []uint32{5, 4} {
-		beat := agent.Next()
-		check.Equal(t, "the heartbeat", []wire.AVPs{wire.Number(beat.Command), beat.Get(932), beat.Get(3515), beat.Get(3503)}, []wire.AVPs{wire.Number(8388663), ours, nil, nil})
-		agent.Send(beat.Answer(as2, 2001, restartCounter(counter)))
+		heartbeat := agent.Next()
+		check.Equal(t, "the command", heartbeat.Command, commandGCSNotification)
+		check.Equal(t, "our restart counter", heartbeat.Get(avpRestartCounter), answer.Get(avpRestartCounter))
+		check.Equal(t, "expired TMGIs", heartbeat.Get(avpTMGIExpiry), nil)
+		check.Equal(t, "events", heartbeat.Get(avpBearerEventNotification), nil)
+		agent.Send(heartbeat.Answer(as2, resultSuccess, restartCounter(counter)))
 	}
-	beat := agent.Next()
-	r.holds(1, 1)
-	agent.Send(beat.Answer(as2, 2001, restartCounter(6)))
-	r.holds(0, 0)
+	heartbeat := agent.Next()
+	r.awaitTMGIsAndBearers(1, 1)
+
+	agent.Send(heartbeat.Answer(as2, resultSuccess, restartCounter(6)))
+	r.awaitTMGIsAndBearers(0, 0)
 }
 
 func TestPathFailure(t *testing.T) {
-	r := newRig(t).set("diameter.heartbeat", "1s", "diameter.path_failure", "3s", "diameter.peers", behindAgents).start()
-	direct := r.connect(as1)
-	agent := r.raw(dra)
-	kept := direct.up(1)
-	agent.Expect(2001, wire.GAR(as2, heartbeatFeature, oneVoice))
-	// The agent is there, and the AS behind it is not.
-	m := agent.Next()
-	for ; m.Get(3515) == nil; m = agent.Next() {
-		agent.Send(m.Answer(dra, 3002))
+	r := newRig(t)
+	r.set("diameter.heartbeat", "1s")
+	r.set("diameter.path_failure", "3s")
+	r.set("diameter.peers", peersWithAgents)
+	direct := r.startAndConnect()
+	agent := r.connectRaw(dra)
+	kept := direct.activate(1)
+	agent.Expect(resultSuccess, wire.GAR(as2, heartbeatFeature, activateVoice))
+
+	// The agent is there, and the AS behind it is not. That goes on until its TMGI is released.
+	for {
+		request := agent.Next()
+		if request.Get(avpTMGIExpiry) != nil {
+			break
+		}
+		agent.Send(request.Answer(dra, resultUnableToDeliver))
 	}
-	r.holds(1, 1)
-	r.carries(kept.Address)
+	r.awaitTMGIsAndBearers(1, 1)
+	r.expectVoiceAtSiteA(kept.Address)
+
 	check.OK(t, direct.Close())
-	r.holds(0, 0)
-	check.Equal(t, "on its return", r.connect(as1).notified().Expired[0], kept.TMGI)
+	r.awaitTMGIsAndBearers(0, 0)
+	check.Equal(t, "expired, on its return", r.connect(as1).nextNotification().Expired[0], kept.TMGI)
 }
 
 func TestWhatFallsDueWhileMSFCIsDeadHappens(t *testing.T) {
-	r := newRig(t).start()
-	s := r.connect(as1)
-	long := check.Must(s.Allocate(t.Context(), 1)).TMGIs[0]
-	check.Must(r.set("tmgi.lifetime", "4s").MSFC.Reload(t.Context()))
-	expiring := s.up(1)
-	request := lab.VoiceBearer(1)
-	request.TMGI, request.StartTime = long, time.Now().Add(4*time.Second)
-	starting := check.Must(s.Activate(t.Context(), request))
+	const dueIn = 4 * time.Second
+	r := newRig(t)
+	as := r.startAndConnect()
+	longLived := as.allocateTMGI()
+	r.set("tmgi.lifetime", dueIn.String())
+	r.reload(r.MSFC)
+	expiring := as.activate(1)
+	request := voiceStartingIn(dueIn)
+	request.TMGI = longLived
+	starting := as.activateWith(request)
+
 	check.OK(t, r.MSFC.Kill())
 	time.Sleep(time.Until(request.StartTime))
 	r.restart(r.MSFC)
 
-	s = r.connect(as1)
+	as = r.connect(as1)
 	events := map[tmgimap.TMGI]mb2.Event{}
 	for len(events) < 2 {
-		for _, e := range s.notified().Events {
-			events[e.TMGI] = e.Event
+		for _, event := range as.nextNotification().Events {
+			events[event.TMGI] = event.Event
 		}
 	}
-	check.Equal(t, "events", events, map[tmgimap.TMGI]mb2.Event{expiring.TMGI: mb2.EventTerminated, starting.TMGI: mb2.EventActivated})
-	r.holds(1, 1)
-	r.carries(starting.Address)
+	want := map[tmgimap.TMGI]mb2.Event{expiring.TMGI: mb2.EventTerminated, starting.TMGI: mb2.EventActivated}
+	check.Equal(t, "events", events, want)
+	r.awaitTMGIsAndBearers(1, 1)
+	r.expectVoiceAtSiteA(starting.Address)
 }

@@ -14,135 +14,174 @@ import (
 	"github.com/msf-gateway/msf/test/wire"
 )
 
-var (
-	oneTMGI  = wire.Own(3509, wire.Own(3516, wire.Number(1)))
-	oneVoice = wire.Own(3504, wire.Own(902, wire.Number(0)), wire.Own(1016, wire.Own(1028, wire.Number(65))), wire.Own(903, wire.AVPs{0, 0, 1}))
-)
-
-const behindAgents = `
-- {host: dra.example.net, from: [$AS], agent: true}
-- {host: dra2.example.net, from: [$AS], agent: true}
-- {host: as1.example.net, from: [$AS]}
-- {host: as2.example.net, via: [DRA.example.net, dra2.example.net], media_from: [$AS]}
-- {host: as3.example.net, via: [dra2.example.net], media_from: [$AS]}`
-
 func TestWhoMaySpeakForWhom(t *testing.T) {
-	r := newRig(t).set("diameter.peers", behindAgents).start()
-	direct := r.raw(as1)
-	agent := r.raw(dra)
-	hop := func(host string) wire.AVPs { return wire.Base(282, wire.AVPs(host)) }
-	to := func(host string) wire.AVPs { return wire.Base(293, wire.AVPs(host)) }
-	direct.Expect(2001, wire.GAR(as1, to("old-bmsc.example.net"), hop(as2), oneTMGI))
-	direct.Expect(5003, wire.GAR(as2, oneTMGI))
-	agent.Expect(2001, wire.GAR("AS2.example.net", hop(as2), hop("dra2.example.net"), to("MSFC.example.net"), oneTMGI))
-	for _, origin := range []string{as1, dra, "as3.example.net", "stranger.example.net"} {
-		agent.Expect(5003, wire.GAR(origin, oneTMGI))
+	const as3 = "as3.example.net"
+	r := newRig(t)
+	r.set("diameter.peers", peersWithAgents)
+	r.start()
+	direct := r.connectRaw(as1)
+	agent := r.connectRaw(dra)
+
+	// A direct AS speaks only for itself, and its routing AVPs do not count.
+	direct.Expect(resultSuccess,
+		wire.GAR(as1, destinationHost("old-bmsc.example.net"), routeRecord(as2), allocateOneTMGI))
+	direct.Expect(resultAuthorizationRejected, wire.GAR(as2, allocateOneTMGI))
+
+	// An agent speaks only for the servers that are behind it.
+	agent.Expect(resultSuccess, wire.GAR("AS2.example.net",
+		routeRecord(as2), routeRecord(dra2), destinationHost("MSFC.example.net"), allocateOneTMGI))
+	for _, origin := range []string{as1, dra, as3, "unknown.example.net"} {
+		agent.Expect(resultAuthorizationRejected, wire.GAR(origin, allocateOneTMGI))
 	}
-	agent.Expect(5003, wire.GAR(as2, hop(as2), hop("as3.example.net"), oneTMGI))
-	agent.Expect(3005, wire.GAR(as2, hop(lab.GatewayHost), oneTMGI))
-	agent.Expect(3002, wire.GAR(as2, to("other.example.net"), oneTMGI))
+	agent.Expect(resultAuthorizationRejected, wire.GAR(as2, routeRecord(as2), routeRecord(as3), allocateOneTMGI))
+	agent.Expect(resultLoopDetected, wire.GAR(as2, routeRecord(lab.GatewayHost), allocateOneTMGI))
+	agent.Expect(resultUnableToDeliver, wire.GAR(as2, destinationHost("other.example.net"), allocateOneTMGI))
+
 	notification := wire.GAR(as1)
-	notification.Command++
-	direct.Expect(3001, notification)
-	wire.NewPeer(t, check.Must(r.DialMB2(t.Context()))).Expect(3010, wire.CER(as2))
+	notification.Command = commandGCSNotification
+	direct.Expect(resultCommandUnsupported, notification)
+	r.expectUnknownPeer(as2)
 
 	// The TMGI is the AS's, whichever agent it comes through.
-	released := r.raw("dra2.example.net").Expect(2001, wire.GAR(as2, wire.Own(3512))).All(3513)
-	check.Equal(t, "released", []wire.AVPs{released[0].Get(900)}, []wire.AVPs{{0, 1, 1, 0, 0xF1, 0x10}})
-	r.holds(1, 0)
+	answer := r.connectRaw(dra2).Expect(resultSuccess, wire.GAR(as2, releaseAllTMGIs))
+	secondTMGI := wire.AVPs{0x00, 0x01, 0x01, 0x00, 0xF1, 0x10}
+	check.Equal(t, "released", answer.Get(avpDeallocationResponse, avpTMGI), secondTMGI)
+	r.awaitTMGIsAndBearers(1, 0)
 }
 
 func TestARetransmissionGetsTheFirstAnswer(t *testing.T) {
-	r := newRig(t).set("diameter.peers", behindAgents, "pfcp.timeout", "5s").start()
-	first := r.raw(dra)
-	second := r.raw("dra2.example.net")
-	// The first copies arrive while the original is still being worked on.
-	check.OK(t, r.MSFU.Process.Pause())
-	original := first.Send(wire.GAR(as2, oneTMGI, oneVoice))
-	first.Expect(2001, wire.DWR(dra))
-	again := original
-	again.Flags, again.AVPs = again.Flags|wire.Retransmitted, slices.Concat(again.AVPs, wire.Base(282, wire.AVPs(as2)))
-	second.Send(again)
-	r.awaitMetric(r.MSFC, "msfc_mb2_duplicates_total", 1)
-	check.OK(t, r.MSFU.Process.Resume())
-	answer := first.Next()
-	check.Equal(t, "the bearer", answer.Get(3505, 3506).Number(), 1)
-	check.Equal(t, "during the work", second.Next().AVPs, answer.AVPs)
-	check.Equal(t, "after it", second.Ask(again).AVPs, answer.AVPs)
-	r.holds(2, 1)
+	r := newRig(t)
+	r.set("diameter.peers", peersWithAgents)
+	r.set("pfcp.timeout", "5s")
+	r.start()
+	firstAgent := r.connectRaw(dra)
+	secondAgent := r.connectRaw(dra2)
 
-	sloppy := wire.GAR(as2, oneTMGI)
-	sloppy.EndToEnd = original.EndToEnd
-	first.Expect(2001, sloppy)
-	r.holds(3, 1)
+	// The first copy arrives while the original waits for msfu. The watchdog's answer shows that the original was read.
+	check.OK(t, r.MSFU.Process.Pause())
+	original := firstAgent.Send(wire.GAR(as2, allocateOneTMGI, activateVoice))
+	firstAgent.Expect(resultSuccess, wire.DWR(dra))
+	retransmission := original
+	retransmission.Flags |= wire.Retransmitted
+	retransmission.AVPs = slices.Concat(original.AVPs, routeRecord(as2))
+	secondAgent.Send(retransmission)
+	r.awaitMetric(r.MSFC, "msfc_mb2_duplicates_total", 1)
+
+	check.OK(t, r.MSFU.Process.Resume())
+	answer := firstAgent.Next()
+	check.Equal(t, "the bearer's result", answer.Get(avpBearerResponse, avpBearerResult).Number(), 1)
+	check.Equal(t, "the answer to a copy that came during the work", secondAgent.Next().AVPs, answer.AVPs)
+	check.Equal(t, "the answer to a copy that came after it", secondAgent.Ask(retransmission).AVPs, answer.AVPs)
+	r.awaitTMGIsAndBearers(2, 1)
+
+	// Another request with the same End-to-End Identifier is no retransmission.
+	another := wire.GAR(as2, allocateOneTMGI)
+	another.EndToEnd = original.EndToEnd
+	firstAgent.Expect(resultSuccess, another)
+	r.awaitTMGIsAndBearers(3, 1)
 }
 
 func TestRequestRate(t *testing.T) {
-	r := newRig(t).set("diameter.peers", "[{host: as1.example.net, from: [$AS], max_rate: 2}, {host: as2.example.net, from: [$AS]}]").start()
-	p := r.raw(as1)
+	const requests = 100
+	r := newRig(t)
+	r.setList("diameter.peers", "{host: as1.example.net, from: [$AS], max_rate: 2}", directPeer(as2))
+	r.start()
+	limited := r.connectRaw(as1)
+
+	for range requests {
+		limited.Send(wire.GAR(as1, allocateOneTMGI))
+	}
 	results := map[uint32]int{}
-	for range 100 {
-		p.Send(wire.GAR(as1, oneTMGI))
+	for range requests {
+		results[limited.Next().Result()]++
 	}
-	for range 100 {
-		results[p.Next().Result()]++
-	}
-	if results[2001] < 2 || results[3004] == 0 || results[2001]+results[3004] != 100 {
+	served := results[resultSuccess]
+	refused := results[resultTooBusy]
+	if served < 2 || refused == 0 || served+refused != requests {
 		t.Fatalf("results: %v", results)
 	}
-	r.raw(as2).Expect(2001, wire.GAR(as2))
-	r.holds(results[2001], 0)
+
+	r.connectRaw(as2).Expect(resultSuccess, wire.GAR(as2))
+	r.awaitTMGIsAndBearers(served, 0)
 }
 
-// Nothing can finish while MSF-U is paused, so the queue fills.
+// Nothing can finish while msfu is paused, so the queue fills.
 func TestOverload(t *testing.T) {
-	r := newRig(t).set("pfcp.timeout", "5s").start()
-	p := r.raw(as1)
-	p.Expect(2001, wire.GAR(as1))
-	check.OK(t, r.MSFU.Process.Pause())
-	const running, waiting = 1024, 8192
-	unimportant := p.Send(wire.GAR(as1, oneVoice))
-	for i := range running + waiting - 1 {
-		if i == running {
-			unimportant = p.Send(wire.GAR(as1, wire.AVP(301, 0, wire.Number(15)), oneVoice))
-		} else {
-			p.Send(wire.GAR(as1, oneVoice))
+	const (
+		maxRunning = 1024
+		maxWaiting = 8192
+	)
+	r := newRig(t)
+	r.set("pfcp.timeout", "5s")
+	r.start()
+	as := r.connectRaw(as1)
+	as.Expect(resultSuccess, wire.GAR(as1))
+	sendActivations := func(count int) {
+		for range count {
+			as.Send(wire.GAR(as1, activateVoice))
 		}
 	}
-	p.Send(wire.GAR(as1, wire.AVP(301, 0, wire.Number(0)), oneVoice))
-	shed := p.Next()
-	check.Equal(t, "the first to be shed", [2]uint32{shed.HopByHop, shed.Result()}, [2]uint32{unimportant.HopByHop, 3004})
-	p.Send(wire.DWR(as1))
-	for m := p.Next(); m.Command != 280; m = p.Next() {
-		check.Equal(t, "before the watchdog's answer", m.Result(), 3004)
+
+	// These fill the queue exactly. The one with the lowest priority is the second to wait.
+	check.OK(t, r.MSFU.Process.Pause())
+	sendActivations(maxRunning + 1)
+	unimportant := as.Send(wire.GAR(as1, drmp(15), activateVoice))
+	sendActivations(maxWaiting - 2)
+
+	as.Send(wire.GAR(as1, drmp(0), activateVoice))
+	shed := as.Next()
+	check.Equal(t, "the first request to be shed", shed.HopByHop, unimportant.HopByHop)
+	check.Equal(t, "its result", shed.Result(), resultTooBusy)
+
+	as.Send(wire.DWR(as1))
+	for {
+		answer := as.Next()
+		if answer.Command == commandDeviceWatchdog {
+			break
+		}
+		check.Equal(t, "a result before the watchdog's answer", answer.Result(), resultTooBusy)
 	}
 	check.OK(t, r.MSFU.Process.Resume())
 }
 
 func TestTLSAndAPeerThatIsDialled(t *testing.T) {
 	r := newRig(t)
-	ca := pki.NewAuthority()
-	var listener net.Listener
-	check.OK(t, r.AS.Do(func() (err error) {
-		config := ca.Config(as2)
-		config.ClientAuth = tls.RequireAndVerifyClientCert
-		listener, err = tls.Listen("tcp", r.AS.At(5868).String(), config)
-		return err
-	}))
-	check.Close(t, listener)
-	r.set("diameter.tls", ca.Write(t.TempDir(), lab.GatewayHost).YAML(), "diameter.listen", `["tls://$GATEWAY:3868"]`,
-		"diameter.peers", `[{host: as1.example.net, from: [$AS], tls: true}, {host: as2.example.net, connect: "tls://$AS"}]`).start()
+	authority := pki.NewAuthority()
+	serverConfig := authority.Config(as2)
+	serverConfig.ClientAuth = tls.RequireAndVerifyClientCert
+	listener := tls.NewListener(listenTCP(t, r.AS, 5868), serverConfig)
+	r.set("diameter.tls", authority.Write(t.TempDir(), lab.GatewayHost).YAML())
+	r.set("diameter.listen", `["tls://$GATEWAY:3868"]`)
+	r.setList("diameter.peers",
+		"{host: as1.example.net, from: [$AS], tls: true}",
+		`{host: as2.example.net, connect: "tls://$AS"}`)
+	r.start()
 
 	dialled := wire.NewPeer(t, check.Must(listener.Accept()))
-	dialled.Send(dialled.Next().Answer(as2, 2001, wire.Base(258, wire.Number(wire.MB2))))
-	check.Equal(t, "a bearer", dialled.Expect(2001, wire.GAR(as2, oneVoice)).Get(3505, 3506).Number(), 1)
+	offerMB2 := wire.Base(avpAuthApplicationID, wire.Number(wire.MB2))
+	dialled.Send(dialled.Next().Answer(as2, resultSuccess, offerMB2))
+	answer := dialled.Expect(resultSuccess, wire.GAR(as2, activateVoice))
+	check.Equal(t, "the bearer's result", answer.Get(avpBearerResponse, avpBearerResult).Number(), 1)
 
-	connect := func(certificate string) (*mb2.Client, error) {
-		config := ca.Config(certificate)
-		config.ServerName = lab.GatewayHost
-		return mb2.NewClient(t.Context(), tls.Client(check.Must(r.DialMB2(t.Context())), config), mb2.ClientOptions{Host: as1, Realm: lab.Realm})
-	}
-	_, err := connect(as2)
-	check.Contains(t, fmt.Sprint(err), "3010")
-	r.carries(check.Must(check.Close(t, check.Must(connect(as1))).Activate(t.Context(), lab.VoiceBearer(1))).Address)
+	// A peer's certificate must name that peer.
+	asAS1 := mb2.ClientOptions{Host: as1, Realm: lab.Realm}
+	_, err := mb2.NewClient(t.Context(), r.dialMB2WithTLS(authority, as2), asAS1)
+	check.Contains(t, fmt.Sprint(err), fmt.Sprint(resultUnknownPeer))
+
+	client, err := mb2.NewClient(t.Context(), r.dialMB2WithTLS(authority, as1), asAS1)
+	check.OK(t, err)
+	check.Close(t, client)
+	bearer := check.Must(client.Activate(t.Context(), lab.VoiceBearer(1)))
+	r.expectVoiceAtSiteA(bearer.Address)
+}
+
+// listenTCP listens on a host until the test ends.
+func listenTCP(t *testing.T, host lab.Node, port uint16) net.Listener {
+	var listener net.Listener
+	err := host.Do(func() (err error) {
+		listener, err = net.ListenTCP("tcp", net.TCPAddrFromAddrPort(host.At(port)))
+		return err
+	})
+	check.OK(t, err)
+	return check.Close(t, listener)
 }

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"bytes"
 	"encoding/base64"
 	"encoding/hex"
 	"encoding/json"
@@ -8,12 +9,12 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"go.etcd.io/bbolt"
@@ -26,139 +27,227 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-func lacks(t *testing.T, where, text string, secrets map[string]string) {
+// secrets maps each text that must not be shown to a description of it.
+type secrets map[string]string
+
+func expectNoSecret(t *testing.T, where, text string, all secrets) {
 	t.Helper()
-	for secret, what := range secrets {
+	for secret, description := range all {
 		i := strings.Index(text, secret)
 		if i >= 0 {
-			t.Errorf("%s shows %s: %s", where, what, text[max(i-200, 0):i+len(secret)])
+			t.Errorf("%s shows %s: %s", where, description, text[max(i-200, 0):i+len(secret)])
 		}
 	}
 }
 
+// partOfKey returns some characters from the body of a PEM file.
+func partOfKey(path string) string {
+	lines := strings.Split(readFile(path), "\n")
+	return lines[2][:24]
+}
+
 func TestCheckRepeatsNoSecret(t *testing.T) {
 	t.Parallel()
-	const secret = "hunter2Zq"
+	const password = "hunter2Zq"
 	files := pki.NewAuthority().Write(t.TempDir(), "a")
-	key := string(check.Must(os.ReadFile(files.Key)))
-	secrets := map[string]string{secret: "the password", strings.Split(key, "\n")[2][:24]: "the key"}
+	key := readFile(files.Key)
 	core := func(keys string) string { return "targets: [{name: a, type: nef, " + keys + "}]" }
-	for _, text := range []string{
-		core("url: 'https://me:$S@core'"), core("url: 'ftp://me:$S@core'"), core("url: 'https://me:$S/x y@core'"), core("url: 'https://me:1/$S@core'"),
-		core("url: 'me:$S@core'"), core("url: 'https://$S@core'"), core("oauth2: {url: 'https://core/token?key=$S'}"),
-		core("oauth2: {client_secret: $S}"), core("oauth2: {client_secret:$S}"), core("oauth2: {client_secret_file: $S}"), core("oauth2: {client_secret_file:$S, client_secret_file:$S}"),
-		core("oauth2: {client_secret: *$S}"), core("oauth2: {client_secret: @$S}"), core("oauth2: {client_secret: '$S}"), core(`oauth2: {client_secret: "\$S"}`), core("oauth2: {client_secret: !$S x}"),
-		"nrf: {url: 'http://me:$S@nrf'}", "state: {etcd: {endpoints: 'https://me:$S@etcd'}}", "state: {etcd: {password: $S}}", "diameter: {peers: {connect: 'tcp://me:$S@as'}}",
-		"admin: {users: [{token_file: $S}, {token: $S}]}", fmt.Sprintf("admin: {users: [{token_file: %q}]}", writeFile(t, "short", []byte(secret))),
-		fmt.Sprintf("admin: {tls: {key: %q, cert: %[1]q, ca: %[1]q}}", key), fmt.Sprintf("admin: {tls: {key: %q, cert: %q, ca: %[2]q}}", files.Cert, files.Key),
-		fmt.Sprintf("areas_file: %q", files.Key), key, secret,
-	} {
-		cmd := exec.CommandContext(t.Context(), filepath.Join(binDir, "msfc"), "check", "--config", writeFile(t, "c.yaml", []byte(strings.ReplaceAll(text, "$S", secret))))
-		output, _ := cmd.CombinedOutput()
-		check.Equal(t, "the exit status for "+text, cmd.ProcessState.ExitCode(), 2)
-		lacks(t, "check", string(output), secrets)
+
+	// Each file has a mistake, and a secret near it. $S stands for the password.
+	configs := []string{
+		core("url: 'https://me:$S@core'"),
+		core("url: 'ftp://me:$S@core'"),
+		core("url: 'https://me:$S/x y@core'"),
+		core("url: 'https://me:1/$S@core'"),
+		core("url: 'me:$S@core'"),
+		core("url: 'https://$S@core'"),
+		core("oauth2: {url: 'https://core/token?key=$S'}"),
+		core("oauth2: {client_secret: $S}"),
+		core("oauth2: {client_secret:$S}"),
+		core("oauth2: {client_secret_file: $S}"),
+		core("oauth2: {client_secret_file:$S, client_secret_file:$S}"),
+		core("oauth2: {client_secret: *$S}"),
+		core("oauth2: {client_secret: @$S}"),
+		core("oauth2: {client_secret: '$S}"),
+		core(`oauth2: {client_secret: "\$S"}`),
+		core("oauth2: {client_secret: !$S x}"),
+		"nrf: {url: 'http://me:$S@nrf'}",
+		"state: {etcd: {endpoints: 'https://me:$S@etcd'}}",
+		"state: {etcd: {password: $S}}",
+		"diameter: {peers: {connect: 'tcp://me:$S@as'}}",
+		"admin: {users: [{token_file: $S}, {token: $S}]}",
+		fmt.Sprintf("admin: {users: [{token_file: %q}]}", writeTempFile(t, "short", password)),
+		fmt.Sprintf("admin: {tls: {key: %q, cert: %[1]q, ca: %[1]q}}", key),
+		fmt.Sprintf("admin: {tls: {key: %q, cert: %q, ca: %[2]q}}", files.Cert, files.Key),
+		fmt.Sprintf("areas_file: %q", files.Key),
+		key,
+		password,
+	}
+	hidden := secrets{password: "the password", partOfKey(files.Key): "the key"}
+	for _, config := range configs {
+		t.Log(config)
+		path := writeTempFile(t, "msfc.yaml", strings.ReplaceAll(config, "$S", password))
+		expectNoSecret(t, "msfc check", expectUsageError(t, "msfc", "check", "--config", path), hidden)
 	}
 }
 
-// gossip is a token server, and a core that refuses each request by quoting it.
-type gossip struct {
-	mu      sync.Mutex
-	secrets map[string]string
-	refuse  bool
+const accessToken = "access.token-1"
+
+// quotingServer is an OAuth token server, and a core that refuses each request and quotes its secrets in the refusal.
+type quotingServer struct {
+	refusesTokens atomic.Bool
+
+	mu sync.Mutex
+	// callbackSecrets are the secret parts of the notification URIs that msfc has sent.
+	callbackSecrets []string
 }
 
-var callbackSecret = regexp.MustCompile(`/msf-notify/v1/\w+/(\w+)`)
+var callbackPath = regexp.MustCompile(`/msf-notify/v1/\w+/(\w+)`)
 
-func (g *gossip) observe(r *http.Request, body []byte) (quoted string) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	for _, match := range callbackSecret.FindAllSubmatch(body, -1) {
-		g.secrets[string(match[1])], quoted = "a callback", string(match[0])
+// noteCallbacks records the secrets of the notification URIs in a request, and returns the path of the last.
+func (s *quotingServer) noteCallbacks(body []byte) (path string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, match := range callbackPath.FindAllStringSubmatch(string(body), -1) {
+		path = match[0]
+		s.callbackSecrets = append(s.callbackSecrets, match[1])
 	}
-	return quoted + " " + r.Header.Get("Authorization")
+	return path
 }
 
-func (g *gossip) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	body, _ := io.ReadAll(r.Body) // What has come is enough.
-	answer := map[string]string{"detail": "will not take " + g.observe(r, body)}
+func (s *quotingServer) seenCallbackSecrets() []string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Clone(s.callbackSecrets)
+}
+
+func (s *quotingServer) ServeHTTP(w http.ResponseWriter, request *http.Request) {
+	body, _ := io.ReadAll(request.Body) // What has come is enough.
+	callback := s.noteCallbacks(body)
+	authorization := request.Header.Get("Authorization")
+
 	status := http.StatusForbidden
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	_, password, _ := r.BasicAuth()
-	if r.URL.Path == "/token" && g.refuse {
-		answer = map[string]string{"error": "bad " + password, "error_description": r.Header.Get("Authorization")}
-	} else if r.URL.Path == "/token" {
-		answer = map[string]string{"access_token": "access.token-1", "token_type": "Bearer"}
+	var answer map[string]string
+	switch {
+	case request.URL.Path != "/token":
+		answer = map[string]string{"detail": "will not take " + callback + " " + authorization}
+	case s.refusesTokens.Load():
+		_, password, _ := request.BasicAuth()
+		answer = map[string]string{"error": "bad " + password, "error_description": authorization}
+	default:
 		status = http.StatusOK
+		answer = map[string]string{"access_token": accessToken, "token_type": "Bearer"}
 	}
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
 	_ = json.NewEncoder(w).Encode(answer) // msfc may have gone.
 }
 
-func TestNoSecretIsLoggedOrServed(t *testing.T) {
-	r := newRig(t)
-	const password = "client-password-1"
-	g := &gossip{secrets: map[string]string{password: "the OAuth secret", base64.StdEncoding.EncodeToString([]byte("msf:" + password)): "its header", "access.token-1": "the token"}}
-	core := check.Must(r.AddFiveG(standin.Options{Observe: func(r *http.Request, body []byte) { g.observe(r, body) }}))
-	server := &http.Server{Handler: g, Protocols: new(http.Protocols)}
+// serve runs the server until the test ends.
+func (s *quotingServer) serve(t *testing.T, listener net.Listener) {
+	server := &http.Server{Handler: s, Protocols: new(http.Protocols)}
 	server.Protocols.SetHTTP1(true)
 	server.Protocols.SetUnencryptedHTTP2(true)
 	var serving sync.WaitGroup
-	check.OK(t, core.CoreHost.Do(func() error {
-		listener, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(core.CoreHost.At(7000)))
-		serving.Go(func() { _ = server.Serve(listener) }) // It ends with an error.
-		return err
-	}))
-	t.Cleanup(func() { check.OK(t, server.Close()); serving.Wait() })
+	serving.Go(func() { _ = server.Serve(listener) }) // It always ends with an error.
+	t.Cleanup(serving.Wait)
+	check.Close(t, server)
+}
+
+func TestNoSecretIsLoggedOrServed(t *testing.T) {
+	const password = "client-password-1"
+	r := newRig(t)
+	quoting := &quotingServer{}
+	observe := func(_ *http.Request, body []byte) { quoting.noteCallbacks(body) }
+	core := check.Must(r.AddFiveG(standin.Options{Observe: observe}))
+	listener := listenTCP(t, core.CoreHost, 7000)
+	quoting.serve(t, listener)
 	files := pki.NewAuthority().Write(t.TempDir(), lab.GatewayHost)
-	g.secrets[strings.Split(string(check.Must(os.ReadFile(files.Key))), "\n")[2][:24]] = "the key"
-	targets := func(scope string) string {
-		return fmt.Sprintf(`[{name: core, type: nef, url: %q, sais: 1},
-			{name: gossip, type: mb-smf, url: "http://%s", oauth2: {url: "http://%[2]s/token", scope: %s, client_id: msf, client_secret_file: %q}}]`,
-			core.URL, core.CoreHost.At(7000), scope, writeFile(t, "secret", []byte(password+"\r\n")))
+	passwordFile := writeTempFile(t, "secret", password+"\r\n")
+	// A new scope makes msfc ask for a new token.
+	setTargets := func(scope string) {
+		oauth2 := fmt.Sprintf(`{url: "http://%s/token", scope: %s, client_id: msf, client_secret_file: %q}`,
+			listener.Addr(), scope, passwordFile)
+		r.setList("targets",
+			fmt.Sprintf("{name: core, type: nef, url: %q, sais: 1}", core.URL),
+			fmt.Sprintf(`{name: quoting, type: mb-smf, url: "http://%s", oauth2: %s}`, listener.Addr(), oauth2))
 	}
+	setTargets("one")
+	r.set("tmgi.source", "core")
+	r.set("diameter.tls", files.YAML())
 	r.MSFC.Flags = []string{"--log-level", "debug", "--log-format", "json"}
-	as := r.set("targets", targets("one"), "tmgi.source", "core", "diameter.tls", files.YAML()).start().connect(as1)
-	b := as.up(1)
-	check.Equal(t, "a bearer that only the gossip serves", as.result(lab.VoiceBearer(2)) == mb2.BearerSuccess, false)
-	shown := r.pages(b.TMGI)
-	g.mu.Lock()
-	g.refuse = true
-	g.mu.Unlock()
-	r.reloaded("targets", targets("two"))
-	as.result(lab.VoiceBearer(2))
-	r.refused("nrf.url", "'http://me:"+password+"@nrf'")
-	shown += r.pages(b.TMGI)
+
+	as := r.startAndConnect()
+	bearer := as.activate(1)
+	if as.tryActivate(2) == mb2.BearerSuccess {
+		t.Fatal("a bearer that only the quoting server serves was activated")
+	}
+	served := r.readEveryPage(bearer.TMGI)
+
+	quoting.refusesTokens.Store(true)
+	setTargets("two")
+	r.reload(r.MSFC)
+	as.tryActivate(2)
+	r.set("nrf.url", "'http://me:"+password+"@nrf'")
+	r.expectReloadRefused()
+	served += r.readEveryPage(bearer.TMGI)
 	check.OK(t, r.MSFC.Stop())
 
-	state := check.Close(t, check.Must(bbolt.Open(filepath.Join(r.MSFC.StateDir(), "state.db"), 0, &bbolt.Options{ReadOnly: true})))
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	check.OK(t, state.View(func(tx *bbolt.Tx) error {
-		seed := tx.Bucket([]byte("meta")).Get([]byte("seed"))
-		g.secrets[string(seed)], g.secrets[hex.EncodeToString(seed)] = "the seed", "the seed"
-		return nil
-	}))
-	check.Contains(t, fmt.Sprint(g.secrets), "a callback")
+	seed := r.readStoredSeed()
+	basicAuth := base64.StdEncoding.EncodeToString([]byte("msf:" + password))
+	hidden := secrets{
+		password:                 "the OAuth secret",
+		basicAuth:                "the OAuth secret's header",
+		accessToken:              "the token",
+		partOfKey(files.Key):     "the key",
+		string(seed):             "the seed",
+		hex.EncodeToString(seed): "the seed",
+	}
+	callbackSecrets := quoting.seenCallbackSecrets()
+	check.Equal(t, "msfc has sent notification URIs", len(callbackSecrets) > 0, true)
+	for _, secret := range callbackSecrets {
+		hidden[secret] = "a notification URI"
+	}
+
 	log := r.MSFC.Log()
-	check.Contains(t, log, "will not take /msf-notify/v1/sessions/… Bearer …", `bad …`, `"peer":"as1.example.net","tmgi":"`+b.TMGI.String()+`","flow":1`)
+	check.Contains(t, log, "will not take /msf-notify/v1/sessions/… Bearer …", "bad …",
+		fmt.Sprintf(`"peer":"as1.example.net","tmgi":"%s","flow":1`, bearer.TMGI))
 	for line := range strings.Lines(log) {
 		check.Equal(t, "JSON: "+line, json.Valid([]byte(line)), true)
 	}
-	lacks(t, "the log", log+r.MSFU.Log(), g.secrets)
-	check.Contains(t, shown, "will not take", "cannot hold a user name or password")
-	lacks(t, "the API", shown, g.secrets)
+	expectNoSecret(t, "the log", log+r.MSFU.Log(), hidden)
+	check.Contains(t, served, "will not take", "cannot hold a user name or password")
+	expectNoSecret(t, "the API", served, hidden)
 }
 
-// pages returns all that a reader of the API is shown.
-func (r *rig) pages(tmgi tmgimap.TMGI) (all string) {
+// readStoredSeed returns the secret from which msfc derives its notification URIs. msfc must have stopped.
+func (r *rig) readStoredSeed() []byte {
+	path := filepath.Join(r.MSFC.StateDir(), "state.db")
+	state := check.Must(bbolt.Open(path, 0, &bbolt.Options{ReadOnly: true}))
+	defer state.Close()
+	var seed []byte
+	err := state.View(func(tx *bbolt.Tx) error {
+		seed = bytes.Clone(tx.Bucket([]byte("meta")).Get([]byte("seed")))
+		return nil
+	})
+	check.OK(r, err)
+	return seed
+}
+
+// readEveryPage returns all that a user of the API is shown, with the report of a reload.
+func (r *rig) readEveryPage(tmgi tmgimap.TMGI) string {
 	r.Helper()
-	for _, path := range []string{"status", "peers", "tmgis", "bearers", "targets", "user-planes", "events", "tmgis/$T", "tmgis/$T/diagnosis", "bearers/$T/1"} {
-		page, err := r.MSFC.Get(r.Context(), "/api/v1/"+strings.ReplaceAll(path, "$T", tmgi.String()))
-		check.OK(r, err)
-		all += page
+	paths := []string{
+		"status", "peers", "tmgis", "bearers", "targets", "user-planes", "events",
+		fmt.Sprintf("tmgis/%s", tmgi), fmt.Sprintf("tmgis/%s/diagnosis", tmgi), fmt.Sprintf("bearers/%s/1", tmgi),
 	}
-	report, err := r.MSFC.Ctl(r.Context(), "reload")
-	return fmt.Sprint(all, check.Must(r.MSFC.Get(r.Context(), "/metrics")), report, err)
+	var pages string
+	for _, path := range paths {
+		page, err := r.MSFC.Get(r.Context(), "/api/v1/"+path)
+		check.OK(r, err)
+		pages += page
+	}
+	report, refusal := r.MSFC.Ctl(r.Context(), "reload")
+	metrics := check.Must(r.MSFC.Get(r.Context(), "/metrics"))
+	return fmt.Sprint(pages, metrics, report, refusal)
 }

@@ -1,11 +1,10 @@
 package e2e
 
 import (
-	"bytes"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -17,97 +16,115 @@ import (
 	"github.com/msf-gateway/msf/test/etcd"
 	"github.com/msf-gateway/msf/test/lab"
 	"github.com/msf-gateway/msf/test/need"
-	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// refusesToRun starts msfc, which must end with status 1 and some words.
-func (r *rig) refusesToRun(words ...string) {
+// expectMSFCRefusesToRun starts msfc, which must end with status 1 and log some texts.
+func (r *rig) expectMSFCRefusesToRun(parts ...string) {
 	r.Helper()
 	err := r.MSFC.Start(r.Context())
-	if err == nil { // In a cluster it is healthy before it reads the state.
+	if err == nil {
+		// With etcd, it is healthy before it reads the state.
 		err = r.MSFC.Process.Wait()
 		r.MSFC.Process = nil
 	}
 	check.Contains(r, fmt.Sprint(err), "exit status 1")
-	logs(r, r.MSFC, words...)
+	awaitLog(r, r.MSFC, parts...)
 }
 
 func TestMediaGoesOnWhileADamagedFileIsRefused(t *testing.T) {
-	r := newRig(t).tunnelOnly().set("pfcp.policing", "false").start()
-	b := r.connect(as1).up(1)
-	call := r.startMonologue(b.Address, check.Close(t, check.Must(lab.ListenTunnel(r.SiteA, lab.Announced()))))
+	r := newRig(t)
+	r.useOnlyTunnel()
+	r.set("pfcp.policing", "false")
+	bearer := r.startAndConnect().activate(1)
+	call := r.startBackgroundCall(bearer.Address, listenToTunnel(t, r.SiteA))
 	check.OK(t, r.MSFC.Kill())
 	path := filepath.Join(r.MSFC.StateDir(), "state.db")
-	good := check.Must(os.ReadFile(path))
+	intact := readFile(path)
 
-	for cause, content := range map[string][]byte{
-		`record "bearers/`:  bytes.ReplaceAll(good, []byte(`"qci":65`), []byte(`"qci":64`)),
-		"the file is empty": {},
-	} {
-		check.OK(t, os.WriteFile(path, content, 0o600))
-		r.refusesToRun(path, cause, "msfc restore")
-		check.Equal(t, "untouched", bytes.Equal(check.Must(os.ReadFile(path)), content), true)
-		call.unbroken("with " + cause)
+	damagedByCause := map[string]string{
+		`record "bearers/`:  strings.ReplaceAll(intact, `"qci":65`, `"qci":64`),
+		"the file is empty": "",
+	}
+	for cause, damaged := range damagedByCause {
+		check.OK(t, os.WriteFile(path, []byte(damaged), 0o600))
+		r.expectMSFCRefusesToRun(path, cause, "msfc restore")
+		check.Equal(t, "the file is untouched", readFile(path) == damaged, true)
+		call.expectNoLoss("with " + cause)
 	}
 
-	check.OK(t, os.WriteFile(path, good, 0o600))
+	check.OK(t, os.WriteFile(path, []byte(intact), 0o600))
 	r.restart(r.MSFC)
-	r.holds(1, 1)
+	r.awaitTMGIsAndBearers(1, 1)
 	call.end()
 }
 
-// onEtcd keeps msfc's state in an etcd of one, with a quota of 8 MiB.
-func (r *rig) onEtcd() *clientv3.Client {
+const etcdQuota = 8 << 20
+
+// useEtcd keeps msfc's state in an etcd with one member and a small quota, and returns a client of it.
+func (r *rig) useEtcd() *clientv3.Client {
 	need.Program(r, "etcd")
 	members := etcd.OnLoopback(1)
 	members[0].Host = r.Gateway.Host
-	servers, err := etcd.Start(r.Context(), r.TempDir(), members, "--quota-backend-bytes", "8388608")
+	cluster, err := etcd.Start(r.Context(), r.TempDir(), members, "--quota-backend-bytes", strconv.Itoa(etcdQuota))
 	check.OK(r, err)
-	r.Defer(servers.Close)
-	r.set("state.etcd", servers.YAML())
-	return check.Close(r, check.Must(servers.Connect()))
+	r.Defer(cluster.Close)
+	r.set("state.etcd", cluster.YAML())
+	return check.Close(r, check.Must(cluster.Connect()))
 }
 
 func TestMediaGoesOnWhileADamagedEtcdIsRefused(t *testing.T) {
-	r := newRig(t).tunnelOnly()
-	client := r.onEtcd()
-	b := r.start().connect(as1).up(1)
+	r := newRig(t)
+	r.useOnlyTunnel()
+	client := r.useEtcd()
+	bearer := r.startAndConnect().activate(1)
 	check.OK(t, r.MSFC.Stop())
+
 	check.Must(client.Delete(t.Context(), "/msf/state/bearers/", clientv3.WithPrefix()))
-	r.refusesToRun("at /msf/: damaged", "were written", "msfc restore")
-	r.carries(b.Address)
+	r.expectMSFCRefusesToRun("at /msf/: damaged", "were written", "msfc restore")
+	r.expectVoiceAtSiteA(bearer.Address)
+}
+
+// fillEtcd writes until etcd refuses.
+func fillEtcd(t *testing.T, client *clientv3.Client) {
+	value := strings.Repeat("x", 256<<10)
+	for {
+		if _, err := client.Put(t.Context(), "/other", value); err != nil {
+			return
+		}
+	}
 }
 
 func TestCallsCanBeStoppedWhileEtcdIsFull(t *testing.T) {
-	r := newRig(t).tunnelOnly()
-	client := r.onEtcd()
+	r := newRig(t)
+	r.useOnlyTunnel()
+	client := r.useEtcd()
 	r.set("state.etcd.reclaim", "false")
-	as := r.start().connect(as1)
-	kept := as.up(1)
-	stopped := as.up(1)
-	r.awaitMetric(r.MSFC, "msfc_store_size_bytes", 8<<20)
-	var full error
-	for full == nil {
-		_, full = client.Put(t.Context(), "/other", strings.Repeat("x", 256<<10))
-	}
-	check.Eventually(t, "it is not ready, and says why", func() bool {
-		_, err := r.MSFC.Get(t.Context(), "/readyz")
-		return strings.Contains(fmt.Sprint(err), "etcd is at its quota")
-	})
-	check.Must(r.MSFC.Get(t.Context(), "/readyz?exclude=store"))
-	check.Equal(t, "writable", r.metric(r.MSFC, "msfc_store_writable"), 0)
-	check.Equal(t, "an activation", as.result(lab.VoiceBearer(1)), mb2.BearerResourcesExceeded)
-	refresh := mb2.Request{Allocation: &mb2.Allocation{Refresh: []tmgimap.TMGI{stopped.TMGI}}}
-	check.Equal(t, "refreshed TMGIs", len(check.Must(as.Do(t.Context(), refresh)).Allocation.TMGIs), 0)
-	check.OK(t, as.Deactivate(t.Context(), stopped.TMGI, *stopped.Flow))
-	r.holds(2, 1)
+	as := r.startAndConnect()
+	kept := as.activate(1)
+	stopped := as.activate(1)
+	r.awaitMetric(r.MSFC, "msfc_store_size_bytes", etcdQuota)
 
-	r.set("state.etcd.reclaim", "true", "tmgi.lifetime", "5h")
-	check.OK(t, errors.Join(r.MSFC.Stop(), r.MSFC.Start(t.Context()), r.MSFC.Await(t.Context(), "/readyz")))
-	r.holds(2, 1)
-	r.carries(kept.Address)
+	fillEtcd(t, client)
+	awaitNotReady(t, r.MSFC, "etcd is at its quota")
+	check.Must(r.MSFC.Get(t.Context(), "/readyz?exclude=store"))
+	check.Equal(t, "writable", metric(t, r.MSFC, "msfc_store_writable"), 0)
+	check.Equal(t, "an activation", as.tryActivate(1), mb2.BearerResourcesExceeded)
+	refreshed := as.ask(refreshRequest(stopped.TMGI)).Allocation.TMGIs
+	check.Equal(t, "refreshed TMGIs", len(refreshed), 0)
+	as.deactivate(stopped)
+	r.awaitTMGIsAndBearers(2, 1)
+
+	r.set("state.etcd.reclaim", "true")
+	r.set("tmgi.lifetime", "5h")
+	check.OK(t, r.MSFC.Stop())
+	r.restart(r.MSFC)
+	r.awaitReady(r.MSFC)
+	r.awaitTMGIsAndBearers(2, 1)
+	r.expectVoiceAtSiteA(kept.Address)
+
 	// The state may lack refreshes, so each TMGI now has a whole lifetime.
 	later := lab.VoiceBearer(2)
-	later.TMGI, later.StartTime = kept.TMGI, time.Now().Add(4*time.Hour)
-	check.Must(r.connect(as1).Activate(t.Context(), later))
+	later.TMGI = kept.TMGI
+	later.StartTime = time.Now().Add(4 * time.Hour)
+	r.connect(as1).activateWith(later)
 }

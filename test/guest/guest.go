@@ -21,7 +21,7 @@ const (
 	VMXNet = "vmxnet3"
 )
 
-// ReleaseDir holds the programs of the last release.
+// ReleaseDir holds the programs of the first release.
 const ReleaseDir = "/release"
 
 // Cable joins a NIC for the gateway to a virtio NIC for another host.
@@ -33,14 +33,16 @@ type Cable struct {
 
 // End is one NIC.
 type End struct {
+	// id is the name by which QEMU knows the NIC.
 	id  string
 	MAC net.HardwareAddr
 }
 
-// Cables returns all that the machine has.
-func Cables() (cables []Cable) {
+// Cables returns all the cables that the machine has.
+func Cables() []Cable {
+	var cables []Cable
 	for number, model := range []string{Virtio, Virtio, Virtio, Virtio, E1000E, E1000E, VMXNet} {
-		cables = append(cables, Cable{number, model})
+		cables = append(cables, Cable{number: number, Model: model})
 	}
 	return cables
 }
@@ -52,19 +54,25 @@ func (c Cable) Near() End { return c.end("near", 1) }
 func (c Cable) Far() End { return c.end("far", 2) }
 
 func (c Cable) end(name string, side byte) End {
-	return End{fmt.Sprint(name, c.number), net.HardwareAddr{0x52, 0x54, 0, 0, side, byte(c.number)}}
+	return End{
+		id:  fmt.Sprint(name, c.number),
+		MAC: net.HardwareAddr{0x52, 0x54, 0, 0, side, byte(c.number)},
+	}
 }
 
-// Arguments returns those that give QEMU the cable and its NICs.
+// Arguments returns the command-line arguments that give QEMU the cable and its NICs.
 func (c Cable) Arguments() []string {
-	nic := func(end End, model string) []string {
-		device := fmt.Sprintf("%s,id=%s,netdev=to-%[2]s,mac=%s,romfile=", model, end.id, end.MAC)
-		if model == Virtio {
-			device += ",speed=1000,duplex=full" // A bond needs them for LACP.
-		}
-		return []string{"-netdev", fmt.Sprintf("hubport,id=to-%s,hubid=%d", end.id, c.number), "-device", device}
+	return append(c.nicArguments(c.Near(), c.Model), c.nicArguments(c.Far(), Virtio)...)
+}
+
+// nicArguments plugs a NIC into the QEMU hub that stands for the cable.
+func (c Cable) nicArguments(end End, model string) []string {
+	hubPort := fmt.Sprintf("hubport,id=to-%s,hubid=%d", end.id, c.number)
+	device := fmt.Sprintf("%s,id=%s,netdev=to-%[2]s,mac=%s,romfile=", model, end.id, end.MAC)
+	if model == Virtio {
+		device += ",speed=1000,duplex=full" // A bond needs them for LACP.
 	}
-	return append(nic(c.Near(), c.Model), nic(c.Far(), Virtio)...)
+	return []string{"-netdev", hubPort, "-device", device}
 }
 
 // Inside returns an error unless the process runs in the virtual machine.
@@ -84,6 +92,7 @@ func (c Cable) SetPlugged(plugged bool) error {
 	if plugged {
 		state = "on"
 	}
+
 	monitor, err := os.OpenFile("/dev/ttyS1", os.O_WRONLY, 0)
 	if err != nil {
 		return err

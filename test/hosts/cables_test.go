@@ -17,27 +17,27 @@ import (
 	"github.com/msf-gateway/msf/test/lab"
 )
 
-// cable joins the gateway, with a NIC of some model, to another host. Both ends are left down.
-func (r *rig) cable(model, name string, far lab.Node, farName string) {
+// addCable joins the gateway, with a NIC of some model, to another host. Both ends are left down.
+func (r *rig) addCable(model, name string, far lab.Node, farName string) {
 	r.Helper()
 	used := slices.Collect(maps.Values(r.cables))
 	for _, cable := range guest.Cables() {
 		if cable.Model == model && !slices.Contains(used, cable) {
 			r.cables[name] = cable
-			r.take(cable.Near(), r.Gateway, name)
-			r.take(cable.Far(), far, farName)
+			r.moveNIC(cable.Near(), r.Gateway, name)
+			r.moveNIC(cable.Far(), far, farName)
 			return
 		}
 	}
 	r.Fatalf("the guest has no other %s", model)
 }
 
-// take moves a NIC into a host. The kernel gives it back a moment after the last test's host is gone.
-func (r *rig) take(end guest.End, host lab.Node, name string) {
+// moveNIC moves a NIC into a host. The kernel gives it back a moment after the last test's host is gone.
+func (r *rig) moveNIC(end guest.End, host lab.Node, name string) {
 	r.Helper()
 	var nic netlink.Link
 	check.Eventually(r, fmt.Sprint("the NIC ", end.MAC, " is free"), func() bool {
-		links, _ := netlink.LinkList() // It is read again.
+		links, _ := netlink.LinkList() // After a failure, the next try reads the list again.
 		for _, link := range links {
 			if bytes.Equal(link.Attrs().PermHWAddr, end.MAC) {
 				nic = link
@@ -45,6 +45,7 @@ func (r *rig) take(end guest.End, host lab.Node, name string) {
 		}
 		return nic != nil
 	})
+
 	check.OK(r, netlink.LinkSetHardwareAddr(nic, end.MAC))
 	check.OK(r, netlink.LinkSetMTU(nic, 1500))
 	check.OK(r, netlink.LinkSetName(nic, "moving"))
@@ -52,13 +53,19 @@ func (r *rig) take(end guest.End, host lab.Node, name string) {
 	r.run(host, "ip link set moving name "+name)
 }
 
-// address brings both ends of a link up, with the gateway as address 1 of the far host's network.
-func (r *rig) address(name string, far lab.Node, farName string) {
+// addAddresses brings both ends of a link up, with the gateway as address 1 of the far host's network.
+func (r *rig) addAddresses(name string, far lab.Node, farName string) {
 	r.Helper()
 	near := netip.PrefixFrom(far.Addr, 24).Masked().Addr().Next()
-	r.run(r.Gateway, fmt.Sprintf("ip address add %s/24 dev %s\n ip link set %[2]s up", near, name))
-	r.run(far, fmt.Sprintf("ip address add %s/24 dev %s\n ip link set %[2]s up", far.Addr, farName))
+	r.addAddressAndSetUp(r.Gateway, name, near)
+	r.addAddressAndSetUp(far, farName, far.Addr)
 	r.awaitLink(name, true)
+}
+
+func (r *rig) addAddressAndSetUp(host lab.Node, link string, addr netip.Addr) {
+	r.Helper()
+	r.run(host, fmt.Sprintf("ip address add %s/24 dev %s", addr, link))
+	r.run(host, "ip link set "+link+" up")
 }
 
 func (r *rig) awaitLink(name string, up bool) {
@@ -68,22 +75,23 @@ func (r *rig) awaitLink(name string, up bool) {
 	})
 }
 
-// link makes a working link of one cable.
-func (r *rig) link(model, name string, far lab.Node) {
+// addLink makes a working link of one cable.
+func (r *rig) addLink(model, name string, far lab.Node) {
 	r.Helper()
-	r.cable(model, name, far, lab.SiteLink)
-	r.address(name, far, lab.SiteLink)
+	r.addCable(model, name, far, lab.SiteLink)
+	r.addAddresses(name, far, lab.SiteLink)
 }
 
-// bond joins the gateway to a host by a bond, whose slaves are called NAME0 and NAME1. The first
-// is the active one. The far end is what such a bond expects of a switch. It is left without addresses.
-func (r *rig) bond(mode, name string, far lab.Node, models ...string) {
+// addBond joins the gateway to a host by a bond, whose slaves are called NAME0 and NAME1. The first
+// is the active one. The far end acts as such a bond expects of a switch. Neither end gets an address.
+func (r *rig) addBond(mode, name string, far lab.Node, models ...string) {
 	r.Helper()
 	options := "miimon 100 xmit_hash_policy layer3+4"
 	if mode == "802.3ad" {
 		options += " lacp_rate fast"
 	}
 	r.run(r.Gateway, fmt.Sprintf("ip link add %s type bond mode %s %s", name, mode, options))
+
 	switch mode {
 	case "active-backup":
 		// It forgets every address at once, and so floods each frame to both slaves.
@@ -97,11 +105,12 @@ func (r *rig) bond(mode, name string, far lab.Node, models ...string) {
 	}
 	r.run(r.Gateway, "ip link set "+name+" up")
 	r.run(far, "ip link set eth0 up")
+
 	for i, model := range models {
 		slave := fmt.Sprint(name, i)
 		port := fmt.Sprint("port", i)
-		r.cable(model, slave, far, port)
-		r.run(far, fmt.Sprintf("ip link set %s master eth0\n ip link set %[1]s up", port))
+		r.addCable(model, slave, far, port)
+		r.run(far, "ip link set "+port+" master eth0", "ip link set "+port+" up")
 		r.run(r.Gateway, fmt.Sprintf("ip link set %s master %s", slave, name))
 		r.awaitSlave(slave)
 	}
@@ -114,13 +123,21 @@ func (r *rig) awaitSlave(name string) {
 	})
 }
 
-// vlan gives a link's addresses to a VLAN on top of it.
-func (r *rig) vlan(name string, far lab.Node, id int) {
+// addVLAN gives a link's addresses to a VLAN on top of it.
+func (r *rig) addVLAN(name string, far lab.Node, id int) {
 	r.Helper()
-	add := "ip link set %[1]s up\n ip link add link %[1]s name %[1]s.%[2]d type vlan id %[2]d"
-	r.run(r.Gateway, fmt.Sprintf(add, name, id))
-	r.run(far, fmt.Sprintf(add, lab.SiteLink, id))
-	r.address(fmt.Sprint(name, ".", id), far, fmt.Sprint(lab.SiteLink, ".", id))
+	nearVLAN := r.addVLANDevice(r.Gateway, name, id)
+	farVLAN := r.addVLANDevice(far, lab.SiteLink, id)
+	r.addAddresses(nearVLAN, far, farVLAN)
+}
+
+// addVLANDevice returns the name of the new device.
+func (r *rig) addVLANDevice(host lab.Node, link string, id int) string {
+	r.Helper()
+	vlan := fmt.Sprintf("%s.%d", link, id)
+	r.run(host, "ip link set "+link+" up")
+	r.run(host, fmt.Sprintf("ip link add link %s name %s type vlan id %d", link, vlan, id))
+	return vlan
 }
 
 func (r *rig) setPlugged(name string, plugged bool) {

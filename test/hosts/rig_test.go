@@ -2,6 +2,9 @@
 
 // Package hosts runs the real programs on the hosts that operators have: NICs, bonds, VRFs and
 // IPsec. Some of those can crash a kernel, so it runs only in the guests of test/vm.
+//
+// rig_test.go has the lab and its call, cables_test.go builds the links, and voice_test.go sends
+// and counts the packets. The other files are tests.
 package hosts
 
 import (
@@ -10,6 +13,7 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"testing"
 
@@ -21,6 +25,12 @@ import (
 	"github.com/msf-gateway/msf/test/need"
 )
 
+// The ends of the tunnels at the two sites.
+const (
+	tunnelAtSiteA = "198.51.100.2:6000"
+	tunnelAtSiteB = "203.0.113.2:6000"
+)
+
 // rig is the lab's hosts without links, and one call. msfu has the default file, and msfc one
 // target: a tunnel to site A.
 type rig struct {
@@ -29,10 +39,10 @@ type rig struct {
 	// cables are those in use, by the name of the gateway's end.
 	cables map[string]guest.Cable
 	bearer mb2.BearerResponse
-	// twin, if it is set, is where the AS sends a copy of each packet of [rig.talkDuring].
-	twin netip.AddrPort
-	// spoken counts the packets that the AS has sent.
-	spoken int
+	// relayAddr, if it is set, is where the AS sends a copy of each packet of [rig.talkDuring].
+	relayAddr netip.AddrPort
+	// packetsSent counts the packets that the AS has sent.
+	packetsSent int
 }
 
 func newRig(t *testing.T) *rig {
@@ -41,18 +51,31 @@ func newRig(t *testing.T) *rig {
 	l, err := lab.New(t.Context(), lab.Options{Binaries: binaries, Unwired: true, Log: t.Output()})
 	check.OK(t, err)
 	r := &rig{T: t, Lab: l, cables: map[string]guest.Cable{}}
-	t.Cleanup(r.restore)
-	r.MSFC.Set("targets", "[{name: a, type: tunnel, address: '198.51.100.2:6000'}]")
+	t.Cleanup(r.cleanUp)
+	r.setTargets(tunnelTarget("a", tunnelAtSiteA))
 	r.MSFC.Set("pfcp.policing", "false")
 	return r
 }
 
-// restore leaves the NICs as the next test expects them.
-func (r *rig) restore() {
+// setTargets gives msfc its targets, each in YAML.
+func (r *rig) setTargets(targets ...string) {
+	r.MSFC.Set("targets", "["+strings.Join(targets, ", ")+"]")
+}
+
+func tunnelTarget(name, address string) string {
+	return fmt.Sprintf("{name: %s, type: tunnel, address: '%s'}", name, address)
+}
+
+func multicastTarget(name, link string) string {
+	return fmt.Sprintf("{name: %s, type: multicast, interface: %s}", name, link)
+}
+
+// cleanUp leaves the NICs as the next test expects them.
+func (r *rig) cleanUp() {
 	check.OK(r, r.MSFC.Stop())
 	check.OK(r, r.MSFU.Stop())
 	if _, err := os.Stat(r.MSFU.ConfigFile()); err == nil {
-		r.msfu("unload")
+		r.runMSFU("unload")
 	}
 	for _, cable := range r.cables {
 		check.OK(r, cable.SetPlugged(true))
@@ -60,24 +83,26 @@ func (r *rig) restore() {
 	check.OK(r, r.Close())
 }
 
-// run runs commands on a host, one to a line.
-func (r *rig) run(host lab.Node, script string) string {
+// run runs commands on a host, one after the other, and returns their output.
+func (r *rig) run(host lab.Node, commands ...string) string {
 	r.Helper()
-	output, err := host.Run(script)
+	output, err := host.Run(strings.Join(commands, "\n"))
 	check.OK(r, err)
 	return output
 }
 
-// msfu runs one of its commands on the gateway, which must succeed.
-func (r *rig) msfu(args ...string) string {
+// runMSFU runs a command of msfu on the gateway, which must succeed.
+func (r *rig) runMSFU(args ...string) string {
 	r.Helper()
-	return r.run(r.Gateway, fmt.Sprintln(r.Binaries.MSFU, strings.Join(args, " "), "--config", r.MSFU.ConfigFile()))
+	command := fmt.Sprintf("%s %s --config %s", r.Binaries.MSFU, strings.Join(args, " "), r.MSFU.ConfigFile())
+	return r.run(r.Gateway, command)
 }
 
-// call starts the programs and activates a bearer. The AS's link may take a while to work.
-func (r *rig) call() {
+// startCall starts the programs and activates a bearer. The AS's link may take a while to work.
+func (r *rig) startCall() {
 	r.Helper()
 	check.OK(r, r.Start(r.Context()))
+
 	var client *mb2.Client
 	check.Eventually(r, "the AS is connected", func() bool {
 		var err error
@@ -85,15 +110,19 @@ func (r *rig) call() {
 		return err == nil
 	})
 	check.Close(r, client)
-	var err error
-	r.bearer, err = client.Activate(r.Context(), lab.VoiceBearer(1))
+
+	bearer, err := client.Activate(r.Context(), lab.VoiceBearer(1))
 	check.OK(r, err)
+	r.bearer = bearer
 }
 
 // legs returns how the API shows each leg of the call, as "xdp", "socket: WHY" or "down: WHY".
-func (r *rig) legs() (shown []string) {
-	bearer, err := lab.Read[api.Bearer](r.Context(), r.MSFC, fmt.Sprintf("%s/bearers/%s/%d", api.Root, r.bearer.TMGI, *r.bearer.Flow))
+func (r *rig) legs() []string {
+	path := fmt.Sprintf("%s/bearers/%s/%d", api.Root, r.bearer.TMGI, *r.bearer.Flow)
+	bearer, err := lab.Read[api.Bearer](r.Context(), r.MSFC, path)
 	check.OK(r, err)
+
+	var shown []string
 	for _, leg := range bearer.Legs {
 		switch {
 		case leg.Health == api.Down:
@@ -118,19 +147,18 @@ func (r *rig) awaitLegs(want ...string) {
 	}()
 	check.Eventually(r, fmt.Sprintf("the legs are %q", want), func() bool {
 		shown = r.legs()
-		for i, start := range want {
-			if len(shown) != len(want) || !strings.HasPrefix(shown[i], start) {
-				return false
-			}
-		}
-		return true
+		return slices.EqualFunc(shown, want, strings.HasPrefix)
 	})
 }
 
-func (r *rig) metric(series string) int { return int(check.Must(r.MSFU.Metrics(r.Context()))[series]) }
+// metric returns the value of one of msfu's series.
+func (r *rig) metric(series string) int {
+	metrics := check.Must(r.MSFU.Metrics(r.Context()))
+	return int(metrics[series])
+}
 
-// program returns the ID of the XDP program on one of the gateway's links, or 0.
-func (r *rig) program(link string) uint32 {
+// xdpProgram returns the ID of the XDP program on one of the gateway's links, or 0.
+func (r *rig) xdpProgram(link string) uint32 {
 	return check.Must(r.Gateway.Netlink.LinkByName(link)).Attrs().Xdp.ProgId
 }
 

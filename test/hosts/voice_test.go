@@ -21,18 +21,23 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// packetGap is four times the rate of voice.
-const packetGap = 5 * time.Millisecond
+const (
+	// packetGap gives four times the rate of voice.
+	packetGap = 5 * time.Millisecond
+	// crossingTime is ample for a packet to cross the gateway.
+	crossingTime = 10 * packetGap
+)
 
 // listener counts, on an ordinary socket, how often each of the AS's packets arrives.
 type listener struct {
-	mu      sync.Mutex
+	mu sync.Mutex
+	// heard counts by the RTP sequence number.
 	heard   map[int]int
 	sources map[netip.Addr]bool
 }
 
-// readAll gives each datagram of a socket to take, until the test ends.
-func (r *rig) readAll(conn *net.UDPConn, take func(datagram []byte, from netip.Addr)) {
+// readAll gives each datagram of a socket to a handler, until the test ends.
+func (r *rig) readAll(conn *net.UDPConn, handle func(datagram []byte, from netip.Addr)) {
 	var reading sync.WaitGroup
 	r.Cleanup(reading.Wait)
 	check.Close(r, conn)
@@ -43,21 +48,22 @@ func (r *rig) readAll(conn *net.UDPConn, take func(datagram []byte, from netip.A
 			if err != nil {
 				return
 			}
-			take(buffer[:length], from.Addr())
+			handle(buffer[:length], from.Addr())
 		}
 	})
 }
 
-// hear takes datagrams whose RTP header starts at an offset.
-func (r *rig) hear(conn *net.UDPConn, offset int) *listener {
+// newListener counts datagrams whose RTP header starts at an offset.
+func (r *rig) newListener(conn *net.UDPConn, offset int) *listener {
 	l := &listener{heard: map[int]int{}, sources: map[netip.Addr]bool{}}
 	r.readAll(conn, func(datagram []byte, from netip.Addr) {
 		if len(datagram) < offset+4 {
 			return
 		}
+		sequenceNumber := int(binary.BigEndian.Uint16(datagram[offset+2:]))
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		l.heard[int(binary.BigEndian.Uint16(datagram[offset+2:]))]++
+		l.heard[sequenceNumber]++
 		l.sources[from] = true
 	})
 	return l
@@ -66,16 +72,28 @@ func (r *rig) hear(conn *net.UDPConn, offset int) *listener {
 // listen receives a tunnel on a host.
 func (r *rig) listen(host lab.Node, at string) *listener {
 	const innerHeaders = 28
-	return r.hear(check.Must(host.ListenUDP(netip.MustParseAddrPort(at))), innerHeaders)
+	conn := check.Must(host.ListenUDP(netip.MustParseAddrPort(at)))
+	return r.newListener(conn, innerHeaders)
 }
 
-func (r *rig) listenAtSiteA() *listener { return r.listen(r.SiteA, "198.51.100.2:6000") }
+func (r *rig) listenAtSiteA() *listener { return r.listen(r.SiteA, tunnelAtSiteA) }
 
-// join receives the call's multicast at site B.
-func (r *rig) join(link string) *listener {
+// listenOnPorts receives a tunnel on each of some ports at site A, and returns a target for each.
+func (r *rig) listenOnPorts(count int) (targets []string, listeners []*listener) {
+	for port := 6000; port < 6000+count; port++ {
+		address := fmt.Sprint("198.51.100.2:", port)
+		targets = append(targets, tunnelTarget(fmt.Sprint("t", port), address))
+		listeners = append(listeners, r.listen(r.SiteA, address))
+	}
+	return targets, listeners
+}
+
+// joinAtSiteB receives the call's multicast at site B.
+func (r *rig) joinAtSiteB(link string) *listener {
 	r.run(r.SiteB, "ip route replace 10.0.0.0/8 via 203.0.113.1")
 	channel := tmgimap.Mapping{}.IPv4(r.bearer.TMGI)
-	return r.hear(check.Must(r.SiteB.Join(link, channel.Source, channel.Group, lab.MediaPort)), 0)
+	conn := check.Must(r.SiteB.Join(link, channel.Source, channel.Group, lab.MediaPort))
+	return r.newListener(conn, 0)
 }
 
 // tally is what became of some packets.
@@ -99,21 +117,23 @@ func (l *listener) senders() string {
 	return fmt.Sprint(slices.SortedFunc(maps.Keys(l.sources), netip.Addr.Compare))
 }
 
-// say sends voice, and returns the number of its first packet.
-func (r *rig) say(count int) (first int) {
+// talk sends voice, and returns the number of its first packet.
+func (r *rig) talk(count int) (first int) {
 	r.Helper()
-	first = r.spoken
-	r.spoken += count
+	first = r.packetsSent
+	r.packetsSent += count
 	check.OK(r, r.Talk(r.Context(), r.bearer.Address, first, count, packetGap))
 	return first
 }
 
-// packet returns the next one, with more speech after that of a voice packet.
-func (r *rig) packet(extra int) []byte {
+// nextPacket returns the next packet of voice, made longer by some bytes.
+func (r *rig) nextPacket(extra int) []byte {
 	channel := lab.Announced()
-	voice := append(media.Voice(r.spoken), make([]byte, extra)...)
-	r.spoken++
-	return media.Packet(netip.AddrPortFrom(channel.Source, lab.MediaPort), netip.AddrPortFrom(channel.Group, lab.MediaPort), voice)
+	voice := append(media.Voice(r.packetsSent), make([]byte, extra)...)
+	r.packetsSent++
+	from := netip.AddrPortFrom(channel.Source, lab.MediaPort)
+	to := netip.AddrPortFrom(channel.Group, lab.MediaPort)
+	return media.Packet(from, to, voice)
 }
 
 // sendTogether sends packets in one call, so that one poll of the gateway's NIC is likely to find them all.
@@ -121,11 +141,14 @@ func (r *rig) sendTogether(packets ...[]byte) {
 	r.Helper()
 	conn := check.Must(r.AS.ListenUDP(r.AS.At(0)))
 	defer conn.Close()
+
+	to := net.UDPAddrFromAddrPort(r.bearer.Address)
 	var messages []ipv4.Message
 	for _, packet := range packets {
-		messages = append(messages, ipv4.Message{Buffers: [][]byte{packet}, Addr: net.UDPAddrFromAddrPort(r.bearer.Address)})
+		messages = append(messages, ipv4.Message{Buffers: [][]byte{packet}, Addr: to})
 	}
-	check.Equal(r, "packets sent", check.Must(ipv4.NewPacketConn(conn).WriteBatch(messages, 0)), len(packets))
+	sent := check.Must(ipv4.NewPacketConn(conn).WriteBatch(messages, 0))
+	check.Equal(r, "packets sent", sent, len(packets))
 }
 
 // expectOnce requires that each of some packets arrives once at each listener.
@@ -137,27 +160,30 @@ func (r *rig) expectOnce(when string, first, count int, listeners ...*listener) 
 			time.Sleep(packetGap)
 		}
 	}
-	time.Sleep(10 * packetGap) // A second copy would be close behind.
+	// A second copy would be close behind. No sentinel can show that there is none, since the
+	// copy might take another path than the sentinel.
+	time.Sleep(crossingTime)
 	for _, l := range listeners {
 		check.Equal(r, fmt.Sprint("of ", count, " packets ", when), l.tally(first, count), tally{})
 	}
 }
 
-// carries requires that voice arrives whole and once.
-func (r *rig) carries(when string, listeners ...*listener) {
+// expectVoice requires that voice arrives whole and once.
+func (r *rig) expectVoice(when string, listeners ...*listener) {
 	r.Helper()
 	const count = 50
-	r.expectOnce(when, r.say(count), count, listeners...)
+	first := r.talk(count)
+	r.expectOnce(when, first, count, listeners...)
 }
 
-// awaitVoice talks until several packets in a row have arrived, as they do once a network has settled.
+// awaitVoice talks until several packets in a row have arrived, as they do once a network has converged.
 func (r *rig) awaitVoice(listeners ...*listener) {
 	r.Helper()
 	const count = 10
 	for _, l := range listeners {
 		check.Eventually(r, "voice arrives", func() bool {
-			first := r.say(count)
-			time.Sleep(10 * packetGap)
+			first := r.talk(count)
+			time.Sleep(crossingTime)
 			return l.tally(first, count).missing == 0
 		})
 	}
@@ -165,60 +191,66 @@ func (r *rig) awaitVoice(listeners ...*listener) {
 
 const sentBySockets = `msfu_sent_packets_total{path="socket"}`
 
-// carriesInXDP also requires that user space has no part in it.
-func (r *rig) carriesInXDP(when string, listeners ...*listener) {
+// expectVoiceInXDP is expectVoice, and also requires that no copy is sent by a socket.
+func (r *rig) expectVoiceInXDP(when string, listeners ...*listener) {
 	r.Helper()
 	before := r.metric(sentBySockets)
-	r.carries(when, listeners...)
+	r.expectVoice(when, listeners...)
 	check.Equal(r, "the copies that sockets sent "+when, r.metric(sentBySockets)-before, 0)
 }
 
-// returnsToXDP is carriesInXDP after a change of a bond's slave. XDP leaves the frames to sockets
+// awaitReturnToXDP is expectVoiceInXDP after a change of a bond's slave. XDP leaves the frames to sockets
 // until msfu has followed each such change, and a carrier may come late. No packet may be lost meanwhile.
-func (r *rig) returnsToXDP(when string, listeners ...*listener) {
+func (r *rig) awaitReturnToXDP(when string, listeners ...*listener) {
 	r.Helper()
 	check.Eventually(r, "sockets send no copies "+when, func() bool {
 		before := r.metric(sentBySockets)
-		r.carries(when, listeners...)
+		r.expectVoice(when, listeners...)
 		return r.metric(sentBySockets) == before
 	})
 }
 
-// talkDuring talks from before something is done until a while after, and returns those packets.
-func (r *rig) talkDuring(do func()) (first, count int) {
+// talkDuring talks from a while before an action until a while after it, and returns which packets those were.
+func (r *rig) talkDuring(action func()) (first, count int) {
 	const margin = 60 * packetGap
-	first = r.spoken
+	first = r.packetsSent
 	ctx, stop := context.WithCancel(r.Context())
 	var talking sync.WaitGroup
 	conn := check.Must(r.AS.ListenUDP(r.AS.At(0)))
 	defer conn.Close()
-	talking.Go(func() {
-		for ctx.Err() == nil && r.spoken < 1<<16 {
-			packet := r.packet(0)
-			// A packet that cannot be sent shows as missing.
-			_, _ = conn.WriteToUDPAddrPort(packet, r.bearer.Address)
-			if r.twin.IsValid() {
-				_, _ = conn.WriteToUDPAddrPort(packet, r.twin)
-			}
-			time.Sleep(packetGap)
-		}
-	})
-	defer talking.Wait() // do may end the test.
+	talking.Go(func() { r.talkUntilDone(ctx, conn) })
+	defer talking.Wait() // The action may end the test.
 	defer stop()
+
 	time.Sleep(margin)
-	do()
+	action()
 	time.Sleep(margin)
 	stop()
 	talking.Wait()
-	return first, r.spoken - first
+	return first, r.packetsSent - first
 }
 
-// startPlainRelay forwards the twins of the call's packets to site A through the gateway's own stack.
+func (r *rig) talkUntilDone(ctx context.Context, conn *net.UDPConn) {
+	const sequenceNumbers = 1 << 16 // RTP has no more, and they tell the packets apart.
+	for ctx.Err() == nil && r.packetsSent < sequenceNumbers {
+		packet := r.nextPacket(0)
+		// A packet that cannot be sent shows as missing.
+		_, _ = conn.WriteToUDPAddrPort(packet, r.bearer.Address)
+		if r.relayAddr.IsValid() {
+			_, _ = conn.WriteToUDPAddrPort(packet, r.relayAddr)
+		}
+		time.Sleep(packetGap)
+	}
+}
+
+// startPlainRelay forwards copies of the call's packets to site A through the gateway's own stack.
 func (r *rig) startPlainRelay() *listener {
 	const port = 7000
-	r.twin = r.Gateway.At(port)
-	out := check.Close(r, check.Must(r.Gateway.ListenUDP(netip.AddrPortFrom(netip.IPv4Unspecified(), 0))))
-	r.readAll(check.Must(r.Gateway.ListenUDP(r.twin)), func(datagram []byte, _ netip.Addr) {
+	r.relayAddr = r.Gateway.At(port)
+	anyAddr := netip.AddrPortFrom(netip.IPv4Unspecified(), 0)
+	out := check.Close(r, check.Must(r.Gateway.ListenUDP(anyAddr)))
+	in := check.Must(r.Gateway.ListenUDP(r.relayAddr))
+	r.readAll(in, func(datagram []byte, _ netip.Addr) {
 		_, _ = out.WriteToUDPAddrPort(datagram, r.SiteA.At(port)) // A loss is what is measured.
 	})
 	return r.listen(r.SiteA, r.SiteA.At(port).String())

@@ -5,8 +5,6 @@ package install
 import (
 	"time"
 
-	"github.com/vishvananda/netlink"
-
 	"github.com/msf-gateway/msf/msfc/mb2"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/lab"
@@ -22,17 +20,20 @@ type call struct {
 func (m *machine) startCall() *call {
 	as := check.Must(m.Connect(m.Context(), mb2.ClientOptions{}))
 	defer as.Close()
-	b := check.Must(as.Activate(m.Context(), lab.VoiceBearer(1)))
-	c := &call{machine: m, sites: []*lab.Receiver{
-		check.Close(m, check.Must(lab.ListenTunnel(m.SiteA, lab.Announced()))), check.Close(m, check.Must(m.JoinSiteB(b.TMGI))),
-	}}
-	c.talker = m.KeepTalking(m.Context(), b.Address, 20*time.Millisecond)
-	m.Cleanup(func() { check.Must(c.talker.Stop()) })
-	c.goesOn("at first")
+	bearer := check.Must(as.Activate(m.Context(), lab.VoiceBearer(1)))
+
+	siteA := check.Close(m, check.Must(lab.ListenTunnel(m.SiteA, lab.Announced())))
+	siteB := check.Close(m, check.Must(m.JoinSiteB(bearer.TMGI)))
+	talker := m.KeepTalking(m.Context(), bearer.Address, 20*time.Millisecond)
+	m.Cleanup(func() { check.Must(talker.Stop()) })
+
+	c := &call{machine: m, sites: []*lab.Receiver{siteA, siteB}, talker: talker}
+	c.expectVoice("at first")
 	return c
 }
 
-func (c *call) goesOn(when string) {
+// expectVoice waits until more packets have arrived at each site.
+func (c *call) expectVoice(when string) {
 	c.Helper()
 	for _, site := range c.sites {
 		before := site.Tally().Intact
@@ -45,13 +46,14 @@ func (c *call) end() {
 	c.Helper()
 	sent := check.Must(c.talker.Stop())
 	for _, site := range c.sites {
-		check.Equal(c, "packets at a site", site.Await(c.Context(), sent, check.Patience), lab.Tally{Received: sent, Intact: sent})
+		got := site.Await(c.Context(), sent, check.Patience)
+		check.Equal(c, "packets at a site", got, lab.Tally{Received: sent, Intact: sent})
 		check.OK(c, site.Close())
 	}
 	c.Logf("%d packets arrived at each site", sent)
 }
 
-func (m *machine) inXDP() (attached bool) {
-	check.OK(m, m.Gateway.OnLink("mb2", func(l netlink.Link) error { attached = l.Attrs().Xdp.Attached; return nil }))
-	return attached
+func (m *machine) hasXDPProgram() bool {
+	link := check.Must(m.Gateway.Netlink.LinkByName("mb2"))
+	return link.Attrs().Xdp.Attached
 }
