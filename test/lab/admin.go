@@ -118,7 +118,7 @@ func poll[T any](d *Daemon, what string, read func() (T, error), holds func(T) b
 			gaveUp := fmt.Errorf("gave up waiting until %s: %+v", what, value)
 			return value, d.errorWithLog(errors.Join(gaveUp, err))
 		}
-		time.Sleep(10 * time.Millisecond)
+		time.Sleep(25 * time.Millisecond) // Each read costs the program some milliseconds of CPU.
 	}
 }
 

@@ -235,7 +235,7 @@ func (c *Cluster) AwaitLeader(ctx context.Context, users ...*Machine) (*Machine,
 		if time.Now().After(deadline) {
 			return nil, c.Controls[0].errorWithLog(errors.New("no msfc leads with its user planes associated"))
 		}
-		time.Sleep(20 * time.Millisecond)
+		time.Sleep(50 * time.Millisecond)
 	}
 	return nil, ctx.Err()
 }
