@@ -9,7 +9,6 @@ import (
 
 	"github.com/msf-gateway/msf/test/bench"
 	"github.com/msf-gateway/msf/test/check"
-	"github.com/msf-gateway/msf/test/lab"
 )
 
 // These tests hold `msflab bench --quick` to what does not depend on the speed of the machine:
@@ -26,7 +25,7 @@ const (
 // The test is not parallel, since the benchmark takes all the processors that it can get.
 func TestTheQuickBenchMeasuresEverything(t *testing.T) {
 	needNamespaces(t)
-	fastBinDir := programsWithoutRaceDetector(t)
+	// These parts make 70,000 activations, which take minutes with the race detector.
 	t.Run("signalling", func(t *testing.T) { checkSignalling(t, runBench(t, fastBinDir, "signalling")) })
 	t.Run("media", func(t *testing.T) { checkMedia(t, runBench(t, fastBinDir, "media")) })
 	t.Run("processed", func(t *testing.T) { checkProcessed(t, runBench(t, fastBinDir, "processed")) })
@@ -38,19 +37,6 @@ func TestTheBenchSaysWhatNeedsRoot(t *testing.T) {
 	t.Parallel()
 	run := startMSFLabWithoutRoot(t, "bench", "--only", "media")
 	run.expectExit(0, "Skipped: the user plane is measured only in network namespaces")
-}
-
-// programsWithoutRaceDetector returns their folder. The benchmark's 70,000 activations take minutes with the detector.
-func programsWithoutRaceDetector(t *testing.T) string {
-	if !hasRaceDetector() {
-		return binDir
-	}
-	// These are the settings of `make package`, so the two share what is compiled.
-	t.Setenv("CGO_ENABLED", "0")
-	dir := t.TempDir()
-	_, err := lab.Build(t.Context(), dir, "-trimpath", "-ldflags=-s")
-	check.OK(t, err)
-	return dir
 }
 
 func runBench(t *testing.T, programDir, part string) bench.Report {

@@ -101,7 +101,7 @@ func TestABadFileGetsItsNameLineAndCause(t *testing.T) {
 // expectUsageError runs a program that must exit with status 2, and returns its output.
 func expectUsageError(t *testing.T, program string, args ...string) string {
 	t.Helper()
-	output, err := exec.CommandContext(t.Context(), filepath.Join(binDir, program), args...).CombinedOutput()
+	output, err := exec.CommandContext(t.Context(), filepath.Join(fastBinDir, program), args...).CombinedOutput()
 	check.Equal(t, "the exit status after\n"+string(output), exitStatus(t, err), 2)
 	return string(output)
 }

@@ -12,6 +12,7 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"path/filepath"
 	"runtime"
 	"runtime/debug"
 	"slices"
@@ -22,8 +23,13 @@ import (
 	"github.com/msf-gateway/msf/test/need"
 )
 
-// binDir holds msfc, msfu, msfctl, msfmcx and msflab.
-var binDir = os.Getenv("MSF_BIN_DIR")
+var (
+	// binDir holds msfc, msfu, msfctl, msfmcx and msflab. The daemons have the race detector if
+	// this test has it, and a race then shows as an exit status other than 0.
+	binDir = os.Getenv("MSF_BIN_DIR")
+	// fastBinDir holds the daemons and msflab without the race detector.
+	fastBinDir = binDir
+)
 
 // testsPerCPU is how many tests run side by side for each CPU, unless -parallel is given.
 // Most tests spend their time waiting for a timer of the programs, such as a lease or a heartbeat.
@@ -60,25 +66,48 @@ func run(m *testing.M) error {
 		if err := buildPrograms(dir); err != nil {
 			return fmt.Errorf("cannot build the programs: %w", err)
 		}
-		binDir = dir
 	}
 
 	m.Run()
 	return nil
 }
 
-// buildPrograms gives the programs the race detector if this test has it. A race then shows
-// as an exit status other than 0.
+// buildPrograms builds into a folder, and sets binDir and fastBinDir.
 func buildPrograms(dir string) error {
-	var flags []string
-	if hasRaceDetector() {
-		flags = []string{"-race"}
-	}
-	if _, err := lab.Build(context.Background(), dir, flags...); err != nil {
+	// Some tests run the programs as another user.
+	if err := os.Chmod(dir, 0o755); err != nil {
 		return err
 	}
-	// Some tests run the programs as another user.
-	return os.Chmod(dir, 0o755)
+	binDir = dir
+	fastBinDir = dir
+	if !hasRaceDetector() {
+		_, err := lab.Build(context.Background(), dir)
+		return err
+	}
+
+	withDetector, err := lab.Build(context.Background(), dir, "-race")
+	if err != nil {
+		return err
+	}
+	fastBinDir = filepath.Join(dir, "fast")
+	fast, err := buildAsPackaged(fastBinDir)
+	if err != nil {
+		return err
+	}
+	// The tests run msfctl hundreds of times, and the detector makes it five times as slow to start.
+	// Its own tests have the detector.
+	return os.Rename(fast.MSFCtl(), withDetector.MSFCtl())
+}
+
+// buildAsPackaged has the settings of `make package`, so that the two share what is compiled.
+func buildAsPackaged(dir string) (lab.Binaries, error) {
+	if err := os.Mkdir(dir, 0o700); err != nil {
+		return lab.Binaries{}, err
+	}
+	if err := os.Setenv("CGO_ENABLED", "0"); err != nil {
+		return lab.Binaries{}, err
+	}
+	return lab.Build(context.Background(), dir, "-trimpath", "-ldflags=-s")
 }
 
 func hasRaceDetector() bool {
