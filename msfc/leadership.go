@@ -56,7 +56,7 @@ func (g *gateway) startLeading(ctx context.Context, state *store.Store) (*leader
 	g.timesLed.Add(1)
 
 	counts := l.rules.Counts()
-	g.log.Info("leading",
+	g.log.Info("leading: this msfc now serves the requests",
 		"term", state.Term(), "tmgis", counts.TMGIs, "bearers", counts.Bearers[model.Active], "event", "leading")
 	l.warnOfOtherPLMN(c.rules.Local.PLMN, g.log)
 	return l, nil

@@ -117,9 +117,14 @@ func benchCommand(labOptions *lab.Options) *cobra.Command {
 	cmd := &cobra.Command{Use: "bench", Short: "Measure the gateway beside its baselines", Args: cobra.NoArgs}
 	cmd.Flags().BoolVar(&options.Quick, "quick", false, "take fewer rounds, and only the loads that the ratios need")
 	cmd.Flags().StringVar(&only, "only", "", "measure one `PART`: signalling, media, processed or neighbours")
+	cmd.Flags().IntVar(&options.ProcessedBearers, "processed-bearers", bench.DefaultProcessedBearers,
+		"the `NUMBER` of bearers that talk with FEC and ROHC, in the part processed")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 
 	cmd.PreRunE = func(*cobra.Command, []string) (err error) {
+		if err := bench.CheckProcessedBearers(options.ProcessedBearers); err != nil {
+			return fmt.Errorf("--processed-bearers: %w", err)
+		}
 		if only != "" {
 			options.Only, err = config.OneOf(bench.Parts()...)(only)
 		}

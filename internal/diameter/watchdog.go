@@ -100,7 +100,7 @@ func (c *Conn) handleDPR(request *Message) {
 
 	wasDisconnecting := c.disconnecting.Swap(true)
 	if !wasDisconnecting {
-		why := errors.New("the peer disconnected")
+		why := errors.New("the peer asked to disconnect")
 		if cause >= causeBusy {
 			why = fmt.Errorf("%w: %w", why, errUnwanted)
 		}

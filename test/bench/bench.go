@@ -45,6 +45,8 @@ type Options struct {
 	Quick bool
 	// Only, if set, is the one part to measure.
 	Only Part
+	// ProcessedBearers is how many bearers talk in the part "processed". See [CheckProcessedBearers].
+	ProcessedBearers int
 	// Self is a program whose commands "baseline" and "relay" run [ServeBaseline] and a [Relay].
 	Self string
 }

@@ -14,12 +14,26 @@ import (
 )
 
 const (
-	processedBearers = 5000
-	processedWindow  = 200 * time.Millisecond
+	processedWindow = 200 * time.Millisecond
 	// Each frame of voice goes to all bearers in so many steps, of bursts of so many packets.
 	stepsPerFrame  = 20
 	processedBurst = 25
+
+	// DefaultProcessedBearers is the aim for one core.
+	DefaultProcessedBearers = 5000
+	// A number of bearers must fill whole bursts, and fit the lab's range of ports.
+	processedBearersUnit = stepsPerFrame * processedBurst
+	maxProcessedBearers  = 10_000
 )
+
+// CheckProcessedBearers returns an error unless [Options.ProcessedBearers] may have that value.
+func CheckProcessedBearers(count int) error {
+	isInRange := count >= processedBearersUnit && count <= maxProcessedBearers
+	if !isInRange || count%processedBearersUnit != 0 {
+		return fmt.Errorf("%d is not a multiple of %d from %[2]d to %d", count, processedBearersUnit, maxProcessedBearers)
+	}
+	return nil
+}
 
 // Processed is how voice bearers with ROHC and FEC were carried in real time, on one
 // core together with the sender and the receiver.
@@ -54,8 +68,8 @@ func (r *Report) processed(ctx context.Context, o Options) (err error) {
 	if err := g.start(ctx); err != nil {
 		return err
 	}
-	g.ports = make([]uint16, processedBearers)
-	err = inParallel(processedBearers, func(i int) error {
+	g.ports = make([]uint16, o.ProcessedBearers)
+	err = inParallel(o.ProcessedBearers, func(i int) error {
 		request := lab.VoiceBearer(1)
 		request.ROHC = lab.ROHCRequests()
 		request.FEC = lab.FECRequest(processedWindow)
@@ -113,16 +127,16 @@ func (g *gateway) measureProcessed(ctx context.Context, frames int) (_ Processed
 	chainUsed := chainTime() - chainBefore
 	msfuUsed := cpuTime(msfu) - msfuBefore
 
-	sent := float64(frames * processedBearers)
+	sent := float64(frames * len(g.ports))
 	if delivered == 0 {
 		return Processed{}, fmt.Errorf("none of %.0f packets arrived", sent)
 	}
 	time.Sleep(2 * processedWindow) // The repair packets of the last blocks are still to come.
-	carried, err := g.carriedShare(ctx, (warmUpFrames+frames)*processedBearers)
+	carried, err := g.carriedShare(ctx, (warmUpFrames+frames)*len(g.ports))
 	nanosPerPacket := float64(chainUsed) / sent
 	return Processed{
 		Gateway:        g.name,
-		Bearers:        processedBearers,
+		Bearers:        len(g.ports),
 		PacketsIn:      sent / seconds,
 		PacketsOut:     float64(delivered) / seconds,
 		Loss:           1 - carried,
@@ -155,7 +169,7 @@ func (g *gateway) carriedShare(ctx context.Context, offered int) (float64, error
 // talk gives every bearer some frames of one RTP stream, at the pace of speech. It catches up after a stall.
 func (g *gateway) talk(ctx context.Context, first, frames int) error {
 	const gap = time.Second / voiceRate / stepsPerFrame
-	const burstsPerStep = processedBearers / stepsPerFrame / processedBurst
+	burstsPerStep := len(g.ports) / processedBearersUnit
 	began := readClock(unix.CLOCK_MONOTONIC)
 	for step := range frames * stepsPerFrame {
 		if step%stepsPerFrame == 0 {

@@ -18,8 +18,9 @@ const (
 	// maxLoss is for packets that a gateway always has time for. It is not 0 only because the
 	// benchmark stops waiting for the last packets of a round if the whole machine stalls.
 	maxLoss = 0.01
-	// maxLossInRealTime is for a load that goes on whether or not a program in user space keeps up with it.
-	maxLossInRealTime = 0.5
+	// maxLossInRealTime is for a load that goes on while a program in user space waits for a
+	// processor, as it may when other suites run beside this one.
+	maxLossInRealTime = 0.05
 )
 
 // The test is not parallel, since the benchmark takes all the processors that it can get.
@@ -33,6 +34,14 @@ func TestTheQuickBenchMeasuresEverything(t *testing.T) {
 	t.Run("neighbours", func(t *testing.T) { checkNeighbours(t, runBench(t, binDir, "neighbours").Neighbours) })
 }
 
+func TestTheBenchRefusesANumberOfBearersThatItCannotSendTo(t *testing.T) {
+	t.Parallel()
+	for _, number := range []string{"0", "750", "10500"} {
+		run := startMSFLab(t, "bench", "--processed-bearers", number)
+		run.expectExit(2, "--processed-bearers: "+number+" is not a multiple of 500 from 500 to 10000")
+	}
+}
+
 func TestTheBenchSaysWhatNeedsRoot(t *testing.T) {
 	t.Parallel()
 	run := startMSFLabWithoutRoot(t, "bench", "--only", "media")
@@ -40,7 +49,8 @@ func TestTheBenchSaysWhatNeedsRoot(t *testing.T) {
 }
 
 func runBench(t *testing.T, programDir, part string) bench.Report {
-	run := startMSFLabFrom(t, programDir, nil, "bench", "--quick", "--json", "--only", part)
+	run := startMSFLabFrom(t, programDir, nil,
+		"bench", "--quick", "--json", "--only", part, "--processed-bearers", "500")
 	run.expectExit(0)
 	var report bench.Report
 	check.OK(t, json.Unmarshal([]byte(run.output), &report))
@@ -144,15 +154,14 @@ func checkDelay(t *testing.T, delays []bench.Delay) {
 		"xdp, 4 legs, 50/s", "xdp, 4 legs, 20000/s", "socket, 4 legs, 50/s", "plain-relay, 4 legs, 20000/s")
 }
 
-// This load is meant to fill a processor, so its loss is a measure of the machine. checkNeighbours
-// bounds the loss of processed voice at a rate that any machine can carry.
+// The default of 5,000 bearers is meant to fill a processor. A tenth of that leaves no reason for loss.
 func checkProcessed(t *testing.T, report bench.Report) {
 	check.Equal(t, "the rows", len(report.Processed), 1)
 	row := report.Processed[0]
-	expectOfRow(t, row, "5000 bearers in XDP", row.Gateway == "xdp" && row.Bearers == 5000)
+	expectOfRow(t, row, "500 bearers in XDP", row.Gateway == "xdp" && row.Bearers == 500)
 	expectOfRow(t, row, "a rate", row.PacketsOut > 0)
 	expectOfRow(t, row, "msfu's part of the CPU time", row.OwnNanos > 0 && row.CPUNanos > row.OwnNanos)
-	expectOfRow(t, row, "a loss from 0 to 1", row.Loss > -maxLoss && row.Loss < 1)
+	expectLossWithin(t, row, row.Loss, maxLossInRealTime)
 }
 
 func checkNeighbours(t *testing.T, report bench.Neighbours) {

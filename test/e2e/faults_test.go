@@ -111,7 +111,7 @@ func TestBearersOutliveConnectionsAndProcesses(t *testing.T) {
 
 	check.OK(t, r.MSFC.Stop())
 	<-as.Done()
-	check.Contains(t, as.Err().Error(), "the peer disconnected")
+	check.Contains(t, as.Err().Error(), "the peer asked to disconnect")
 	r.expectVoiceAtSiteA(bearer.Address)
 
 	// A new state takes its restart counter from the clock, in seconds.

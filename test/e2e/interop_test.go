@@ -91,7 +91,7 @@ func TestErlangDrivesEveryProcedure(t *testing.T) {
 	overTCP.expectPassed(t)
 	overTLS.expectPassed(t)
 	r.awaitTMGIsAndBearers(0, 0)
-	awaitLog(t, r.MSFC, `peer=as1.example.net why="the peer disconnected`)
+	awaitLog(t, r.MSFC, `peer=as1.example.net why="the peer asked to disconnect`)
 }
 
 func TestTwoServersBehindFreeDiameter(t *testing.T) {
