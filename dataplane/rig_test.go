@@ -267,7 +267,7 @@ func (r *rig) receive(conn *net.UDPConn, wait time.Duration) ([]byte, bool) {
 // receiveNext returns the next datagram, which must come.
 func (r *rig) receiveNext(conn *net.UDPConn) []byte {
 	r.Helper()
-	got, ok := r.receive(conn, check.Patience)
+	got, ok := r.receive(conn, check.Timeout)
 	if !ok {
 		stats, _ := r.engine.Stats() // A closed engine has none.
 		r.Fatalf("nothing came to %s: %+v", conn.LocalAddr(), stats)
@@ -328,7 +328,7 @@ func (r *rig) awaitLegs(n int) {
 // awaitLegPaths waits until what is said of each leg starts as wanted: "xdp", "socket: WHY" or "down: WHY".
 func (r *rig) awaitLegPaths(want ...string) {
 	r.Helper()
-	deadline := time.Now().Add(check.Patience)
+	deadline := time.Now().Add(check.Timeout)
 	for {
 		var paths []string
 		for _, leg := range r.usage().Legs {

@@ -60,7 +60,7 @@ func (r *rig) expectSentinelNext(length int, receivers ...*net.UDPConn) {
 func (r *rig) discardUpToSentinel(receiver *net.UDPConn) {
 	r.Helper()
 	sentinel := r.sendSentinel(channel4, staysInXDP)
-	deadline := time.Now().Add(check.Patience)
+	deadline := time.Now().Add(check.Timeout)
 	for !bytes.HasSuffix(r.receiveNext(receiver), sentinel) {
 		check.Equal(r, "the sentinel may yet come", time.Now().Before(deadline), true)
 	}

@@ -29,7 +29,7 @@ func (e *enb) pdu() syncpdu.PDU {
 // packet returns the IP packet in the next data PDU.
 func (e *enb) packet() []byte {
 	e.Helper()
-	deadline := time.Now().Add(check.Patience)
+	deadline := time.Now().Add(check.Timeout)
 	pdu := e.pdu()
 	for pdu.Type != syncpdu.Data {
 		check.Equal(e, "a packet may yet come", time.Now().Before(deadline), true)

@@ -251,9 +251,9 @@ func capabilitiesAnswer(host string, request wire.Message) wire.Message {
 
 // successAnswer says that the MBMS-GW takes media at 198.51.100.4:5000.
 func successAnswer(host string, request wire.Message) wire.Message {
-	address := wire.Own(avpMBMSGGSNAddress, []byte{198, 51, 100, 4})
+	address := wire.VendorAVP(avpMBMSGGSNAddress, []byte{198, 51, 100, 4})
 	port := wire.AVP(avpMBMSGWUDPPort, flagVendorSpecific, binary.BigEndian.AppendUint16(nil, 5000))
-	restartCounter := wire.Own(avpRestartCounter, wire.Number(1))
+	restartCounter := wire.VendorAVP(avpRestartCounter, wire.Number(1))
 	return request.Answer(host, resultSuccess, address, port, restartCounter)
 }
 

@@ -76,8 +76,8 @@ func (p *dataPlane) Serving() (netip.Addr, sessions.Engine) {
 	return addr, engine
 }
 
-func (p *dataPlane) Holding() pfcp.Holding {
-	holding := pfcp.Holding{
+func (p *dataPlane) AddressState() pfcp.AddressState {
+	addressState := pfcp.AddressState{
 		Own:         p.mb2u.own,
 		Advertise:   p.mb2u.advertise,
 		CanTake:     p.mb2u.canTake,
@@ -86,10 +86,10 @@ func (p *dataPlane) Holding() pfcp.Holding {
 	}
 	addr, engine := p.current()
 	if engine != nil && !p.hasLostAddress() {
-		holding.Addr = addr
-		holding.Engine = string(engine.Kind())
+		addressState.Addr = addr
+		addressState.Engine = string(engine.Kind())
 	}
-	return holding
+	return addressState
 }
 
 // hasLostAddress reports whether something else has removed the floating address that is served.

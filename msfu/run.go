@@ -113,9 +113,9 @@ func (n *node) serve(ctx context.Context) error {
 	n.admin.Serve(n.log, alwaysReady, collectors...)
 
 	log := n.log
-	holding := n.plane.Holding()
-	if holding.Addr.IsValid() {
-		log = log.With("media_address", holding.Addr, "engine", holding.Engine)
+	addressState := n.plane.AddressState()
+	if addressState.Addr.IsValid() {
+		log = log.With("media_address", addressState.Addr, "engine", addressState.Engine)
 	}
 	log.Info("msfu is running", "pfcp", n.config.pfcp)
 
@@ -126,7 +126,7 @@ func (n *node) serve(ctx context.Context) error {
 // reportLostAddress changes the Recovery Time Stamp, so that the controllers associate again.
 func (n *node) reportLostAddress() {
 	n.log.Error("the MB2-U address has left its interface; it is added again when a controller assigns it")
-	n.endpoint.Restamp(n.stamp.Advance())
+	n.endpoint.SetRecoveryTime(n.stamp.Advance())
 }
 
 // Unload stops the forwarding that an ended process left in the kernel, and removes

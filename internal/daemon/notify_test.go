@@ -18,7 +18,7 @@ func TestSystemdIsNotifiedOfTheStartAndOfReadiness(t *testing.T) {
 	systemd := check.Close(t, check.Must(net.ListenUnixgram("unixgram", &net.UnixAddr{Name: path})))
 	t.Setenv("NOTIFY_SOCKET", path)
 	next := func() string {
-		check.OK(t, systemd.SetReadDeadline(time.Now().Add(check.Patience)))
+		check.OK(t, systemd.SetReadDeadline(time.Now().Add(check.Timeout)))
 		message := make([]byte, 4096)
 		length := check.Must(systemd.Read(message))
 		return string(message[:length])

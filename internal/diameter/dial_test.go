@@ -16,7 +16,7 @@ func serveAndDial(t *testing.T, peer string) (*rig, func() (*wire.Peer, wire.Mes
 	r := serve(t, func(o *NodeOptions) { o.Peers = []Peer{{Host: peer, From: loopback, Connect: endpoint}} })
 	return r, func() (*wire.Peer, wire.Message) {
 		tcp, _ := listener.(*net.TCPListener)
-		check.OK(t, tcp.SetDeadline(time.Now().Add(check.Patience)))
+		check.OK(t, tcp.SetDeadline(time.Now().Add(check.Timeout)))
 		p := wire.NewPeer(t, check.Must(listener.Accept()))
 		return p, p.Next()
 	}

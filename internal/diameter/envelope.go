@@ -105,8 +105,8 @@ func (l *Local) applicationRequest(command, endToEnd uint32, baseAVPs []AVP, bod
 	return &Message{header: header, Body: append(encoded, body...)}
 }
 
-// Again returns a request marked as one that may have arrived before.
-func (m *Message) Again() *Message {
+// Retransmission returns a request marked as one that may have arrived before.
+func (m *Message) Retransmission() *Message {
 	again := *m
 	again.header.CommandFlags |= diam.RetransmittedFlag
 	return &again

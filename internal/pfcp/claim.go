@@ -64,8 +64,8 @@ func IsFenced(err error) bool {
 	return refused && refusal.Cause == ie.CauseRequestRejected && refusal.Element == ClaimElement
 }
 
-// Holding is a user plane's MB2-U addresses.
-type Holding struct {
+// AddressState is a user plane's MB2-U addresses.
+type AddressState struct {
 	// Own is its configured address, and Addr the one that it serves now. Either may be zero.
 	Own  netip.Addr `json:"own,omitzero"`
 	Addr netip.Addr `json:"addr,omitzero"`
@@ -82,15 +82,15 @@ type Holding struct {
 	TakesSource bool `json:"takes_source,omitzero"`
 }
 
-// Validate returns why the holding is malformed, or nil.
-func (h Holding) Validate() error {
+// Validate returns why the state is malformed, or nil.
+func (h AddressState) Validate() error {
 	if slices.Contains(h.CanTake, netip.Addr{}) {
 		return errors.New("an address is empty")
 	}
 	return nil
 }
 
-// Holding reads an accepting Association Setup Response.
-func (m *Message) Holding() (Holding, error) {
-	return needDocument[Holding](m.elements, addressesElement)
+// AddressState reads an accepting Association Setup Response.
+func (m *Message) AddressState() (AddressState, error) {
+	return needDocument[AddressState](m.elements, addressesElement)
 }

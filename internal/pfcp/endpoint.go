@@ -51,7 +51,7 @@ type Endpoint struct {
 	// responses is used only by the handler's goroutine.
 	responses map[netip.Addr]*responseCache
 	peers     atomic.Pointer[[]netip.Addr]
-	// changedNode replaces Node once [Endpoint.Restamp] has been called.
+	// changedNode replaces Node once [Endpoint.SetRecoveryTime] has been called.
 	changedNode atomic.Pointer[Node]
 
 	mu       sync.Mutex
@@ -114,8 +114,8 @@ func (e *Endpoint) Self() Node {
 	return e.Node
 }
 
-// Restamp changes the Recovery Time Stamp, which makes the controllers associate again.
-func (e *Endpoint) Restamp(started time.Time) {
+// SetRecoveryTime changes the Recovery Time Stamp, which makes the controllers associate again.
+func (e *Endpoint) SetRecoveryTime(started time.Time) {
 	e.changedNode.Store(&Node{Addr: e.Addr, Started: started})
 }
 

@@ -66,7 +66,7 @@ func (s plainSocket) read(wait time.Duration) []byte {
 
 func (s plainSocket) exchange(datagram []byte) []byte {
 	s.send(datagram)
-	return s.read(check.Patience)
+	return s.read(check.Timeout)
 }
 
 func TestDuplicateGetsTheFirstResponse(t *testing.T) {
@@ -95,13 +95,13 @@ func TestRequestIsSentAgainUntilAnswered(t *testing.T) {
 	}
 
 	go request()
-	first := s.read(check.Patience)
+	first := s.read(check.Timeout)
 	m, err := parse(first)
 	check.OK(t, err)
 	response := encode(t, node.Respond(m, 0, nil))
 	wrongPort := newPlainSocket(t, "127.0.0.1", e)
 	wrongPort.send(response)
-	again := s.read(check.Patience)
+	again := s.read(check.Timeout)
 	if !bytes.Equal(first, again) {
 		t.Errorf("sent %x and then %x", first, again)
 	}
@@ -209,7 +209,7 @@ func TestASilentPeerDelaysNoOther(t *testing.T) {
 		return len(e.window(silent.addr())) == maxPending
 	})
 
-	ctx, cancel := context.WithTimeout(t.Context(), check.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), check.Timeout)
 	defer cancel()
 	_, err := e.Request(ctx, healthy.LocalAddr(), node.Heartbeat())
 	check.OK(t, err)

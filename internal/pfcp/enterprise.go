@@ -16,7 +16,7 @@ const (
 	legSYNC        = 32771 // A processing.SYNC, in a leg.
 	// ClaimElement holds a [Claim].
 	ClaimElement     = 32772
-	addressesElement = 32773 // A Holding, in an Association Setup Response.
+	addressesElement = 32773 // An AddressState, in an Association Setup Response.
 	usageElement     = 32774 // A Usage in a response, and an empty object in a request.
 	totalsElement    = 32775 // Totals in a response, and an empty object in a request.
 	legSource        = 32776 // The octets of an address, in a leg.

@@ -18,7 +18,7 @@ import (
 var (
 	floating  = netip.MustParseAddr("2001:db8::1")
 	claim     = Claim{Cluster: `a "b" <c>`, Term: math.MaxUint64, Assign: true, Addr: floating}
-	addresses = Holding{
+	addresses = AddressState{
 		Addr:    floating,
 		CanTake: []netip.Addr{floating, node.Addr},
 		Ports:   [2]uint16{1024, 65535},
@@ -55,8 +55,8 @@ func TestEnterpriseElementsCrossTheWire(t *testing.T) {
 	check.Equal(t, "no claim", check.Must(withoutClaim.Claimed(node.Addr)), Claim{Cluster: "127.0.0.1"})
 
 	associated := roundTrip(t, node.Associated(node.Associate(), true, addresses))
-	check.Equal(t, "the addresses", check.Must(associated.Holding()), addresses)
-	if _, err := withClaim.Holding(); err == nil {
+	check.Equal(t, "the addresses", check.Must(associated.AddressState()), addresses)
+	if _, err := withClaim.AddressState(); err == nil {
 		t.Error("a message without addresses gave some")
 	}
 

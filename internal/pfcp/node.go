@@ -52,7 +52,7 @@ func (n Node) controllerAddress() *ie.IE {
 func (m *Message) AsksRetention() bool { return m.elements.has(ie.PFCPSessionRetentionInformation) }
 
 // Associated returns the response that accepts an association.
-func (n Node) Associated(request *Message, retained bool, h Holding) *Message {
+func (n Node) Associated(request *Message, retained bool, h AddressState) *Message {
 	response := n.Respond(request, 0, nil)
 	response.elements = append(response.elements, documentElement(addressesElement, h))
 	if retained {

@@ -33,9 +33,9 @@ const (
 // A session has one PDR, one FAR and at most one QER, all with this ID.
 const ruleID = 1
 
-// PortRest is how long a user plane keeps a freed port from new sessions. While it has
+// PortQuarantine is how long a user plane keeps a freed port from new sessions. While it has
 // only such ports, it answers "PFCP entity in congestion".
-const PortRest = 2 * time.Second
+const PortQuarantine = 2 * time.Second
 
 // Session is one bearer, as a user plane needs to know it.
 type Session struct {

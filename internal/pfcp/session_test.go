@@ -215,7 +215,7 @@ func FuzzMessage(f *testing.F) {
 		_, _, _ = m.Modification()
 		_, _ = m.Stamp()
 		_ = m.Err()
-		_, _ = m.Holding()
+		_, _ = m.AddressState()
 		_, _ = m.Usage()
 		_, _ = m.Totals()
 		if claim, err := m.Claimed(node.Addr); err == nil {

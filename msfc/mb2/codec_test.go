@@ -158,11 +158,11 @@ func TestWhatCannotBeEncoded(t *testing.T) {
 }
 
 // numberAVP returns a mandatory Unsigned32 of 3GPP.
-func numberAVP(code, value uint32) wire.AVPs { return wire.Own(code, wire.Number(value)) }
+func numberAVP(code, value uint32) wire.AVPs { return wire.VendorAVP(code, wire.Number(value)) }
 
 // startWith returns an MBMS-Bearer-Request that starts a bearer, and has these members too.
 func startWith(members ...wire.AVPs) wire.AVPs {
-	return wire.Own(codeBearerRequest, numberAVP(codeStartStop, 0), slices.Concat(members...))
+	return wire.VendorAVP(codeBearerRequest, numberAVP(codeStartStop, 0), slices.Concat(members...))
 }
 
 // brokenRequests returns the bodies of requests, by name, under the Result-Code of their refusal.
@@ -170,42 +170,45 @@ func brokenRequests() map[uint32]map[string]wire.AVPs {
 	const heartbeatAction = 3
 	var nested wire.AVPs
 	for range 9 {
-		nested = wire.Own(codeQoS, nested)
+		nested = wire.VendorAVP(codeQoS, nested)
 	}
 	tmgiOctets := wire.AVPs{0, 0, 1, 0, 0xF1, 0x10}
-	goodTMGI := wire.Own(codeTMGI, tmgiOctets)
+	goodTMGI := wire.VendorAVP(codeTMGI, tmgiOctets)
 	cells := bytes.Repeat(wire.AVPs{0, 0xF1, 0x10, 0, 0, 0, 1}, 4097)
-	allocation := wire.Own(codeAllocationRequest, numberAVP(codeTMGINumber, 1))
+	allocation := wire.VendorAVP(codeAllocationRequest, numberAVP(codeTMGINumber, 1))
 
 	return map[uint32]map[string]wire.AVPs{
 		diameter.MissingAVP: {
-			"no action":           wire.Own(codeBearerRequest),
-			"no number, no TMGI":  wire.Own(codeAllocationRequest),
-			"ARP without a level": startWith(wire.Own(codeQoS, wire.Own(codeARP))),
+			"no action":           wire.VendorAVP(codeBearerRequest),
+			"no number, no TMGI":  wire.VendorAVP(codeAllocationRequest),
+			"ARP without a level": startWith(wire.VendorAVP(codeQoS, wire.VendorAVP(codeARP))),
 		},
 		diameter.InvalidAVPValue: {
-			"heartbeat action":      wire.Own(codeBearerRequest, numberAVP(codeStartStop, heartbeatAction)),
-			"QCI 256":               startWith(wire.Own(codeQoS, numberAVP(codeQCI, 256))),
-			"priority 16":           startWith(wire.Own(codeQoS, wire.Own(codeARP, numberAVP(codePriorityLevel, 16)))),
-			"SAI count too high":    startWith(wire.Own(codeServiceArea, wire.AVPs{1, 0, 1})),
-			"empty area":            startWith(wire.Own(codeServiceArea)),
-			"4097 cells":            startWith(wire.Own(codeCellList, wire.AVPs{0x10, 0}, cells)),
-			"MCC is not digits":     startWith(wire.Own(codeTMGI, wire.AVPs{0, 0, 1, 0xAA, 0xAA, 0xAA})),
+			"heartbeat action": wire.VendorAVP(codeBearerRequest, numberAVP(codeStartStop, heartbeatAction)),
+			"QCI 256":          startWith(wire.VendorAVP(codeQoS, numberAVP(codeQCI, 256))),
+			"priority 16": startWith(wire.VendorAVP(codeQoS,
+				wire.VendorAVP(codeARP, numberAVP(codePriorityLevel, 16)))),
+			"SAI count too high":    startWith(wire.VendorAVP(codeServiceArea, wire.AVPs{1, 0, 1})),
+			"empty area":            startWith(wire.VendorAVP(codeServiceArea)),
+			"4097 cells":            startWith(wire.VendorAVP(codeCellList, wire.AVPs{0x10, 0}, cells)),
+			"MCC is not digits":     startWith(wire.VendorAVP(codeTMGI, wire.AVPs{0, 0, 1, 0xAA, 0xAA, 0xAA})),
 			"too deep":              startWith(nested),
-			"TMGI without a vendor": wire.Own(codeDeallocationRequest, wire.AVP(codeTMGI, 0, tmgiOctets)),
+			"TMGI without a vendor": wire.VendorAVP(codeDeallocationRequest, wire.AVP(codeTMGI, 0, tmgiOctets)),
 		},
 		diameter.InvalidAVPLength: {
-			"short TMGI":            wire.Own(codeDeallocationRequest, wire.Own(codeTMGI, wire.AVPs{0, 0, 1})),
-			"long flow":             startWith(numberAVP(codeFlowID, 1)),
-			"short number":          wire.Own(codeAllocationRequest, wire.Own(codeTMGINumber, wire.AVPs{1})),
-			"member past its group": wire.Own(codeDeallocationRequest, goodTMGI[:14]),
+			"short TMGI": wire.VendorAVP(codeDeallocationRequest,
+				wire.VendorAVP(codeTMGI, wire.AVPs{0, 0, 1})),
+			"long flow": startWith(numberAVP(codeFlowID, 1)),
+			"short number": wire.VendorAVP(codeAllocationRequest,
+				wire.VendorAVP(codeTMGINumber, wire.AVPs{1})),
+			"member past its group": wire.VendorAVP(codeDeallocationRequest, goodTMGI[:14]),
 		},
 		diameter.AVPUnsupported: {
-			"unknown and mandatory": startWith(wire.Own(codeUnknown)),
+			"unknown and mandatory": startWith(wire.VendorAVP(codeUnknown)),
 		},
 		diameter.AVPOccursTooManyTimes: {
 			"two allocations":       bytes.Repeat(allocation, 2),
-			"too many TMGIs":        wire.Own(codeDeallocationRequest, bytes.Repeat(goodTMGI, MaxTMGIs+1)),
+			"too many TMGIs":        wire.VendorAVP(codeDeallocationRequest, bytes.Repeat(goodTMGI, MaxTMGIs+1)),
 			"too many bearers":      bytes.Repeat(startWith(), MaxBearerRequests+1),
 			"a flood of empty AVPs": startWith(bytes.Repeat(wire.AVP(codeUnknown, 0), 20000)),
 		},
@@ -230,15 +233,15 @@ func TestBrokenRequests(t *testing.T) {
 
 func TestWhatIsTolerated(t *testing.T) {
 	unknownOptional := wire.AVP(codeUnknown, vendorFlag)
-	otherFeatureList := wire.Own(codeSupportedFeatures,
+	otherFeatureList := wire.VendorAVP(codeSupportedFeatures,
 		wire.Base(codeVendorID, wire.Number(wire.Vendor)),
 		numberAVP(codeFeatureListID, 2),
 		numberAVP(codeFeatureList, 1))
-	qosWithUplink := wire.Own(codeQoS,
+	qosWithUplink := wire.VendorAVP(codeQoS,
 		numberAVP(codeMaxBitrateUL, 1),
 		numberAVP(codeGuaranteedBitrateUL, 1),
-		wire.Own(codeARP, numberAVP(codePriorityLevel, 2)))
-	localM1 := wire.Own(codeLocalM1Information, wire.Own(codeENBMulticastAddress))
+		wire.VendorAVP(codeARP, numberAVP(codePriorityLevel, 2)))
+	localM1 := wire.VendorAVP(codeLocalM1Information, wire.VendorAVP(codeENBMulticastAddress))
 	bearerWithoutMBit := wire.AVP(codeBearerRequest, vendorFlag, numberAVP(codeStartStop, 0), localM1, qosWithUplink)
 	body := slices.Concat(unknownOptional, numberAVP(codeRestartCounter, 4), otherFeatureList, bearerWithoutMBit)
 
@@ -248,7 +251,7 @@ func TestWhatIsTolerated(t *testing.T) {
 	check.Equal(t, "the request", request, want)
 
 	var answer Answer
-	body = slices.Concat(wire.Own(codeUnknown), wire.Own(codeBearerResponse))
+	body = slices.Concat(wire.VendorAVP(codeUnknown), wire.VendorAVP(codeBearerResponse))
 	check.OK(t, answer.UnmarshalBinary(body))
 	check.Equal(t, "an absent result", answer.Bearers[0].Result, BearerSuccess)
 }

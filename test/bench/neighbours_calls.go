@@ -154,7 +154,7 @@ func (c *timedCall) frameNumber(datagram []byte) (n int, intact bool) {
 			return 0, false
 		}
 	}
-	return lab.RightPacket(lab.Announced())(packet)
+	return lab.PacketCheck(lab.Announced())(packet)
 }
 
 func arrivalTime(control []byte) (time.Time, error) {

@@ -30,7 +30,8 @@ const (
 func CheckProcessedBearers(count int) error {
 	isInRange := count >= processedBearersUnit && count <= maxProcessedBearers
 	if !isInRange || count%processedBearersUnit != 0 {
-		return fmt.Errorf("%d is not a multiple of %d from %[2]d to %d", count, processedBearersUnit, maxProcessedBearers)
+		return fmt.Errorf("%d is not a multiple of %d from %[2]d to %d",
+			count, processedBearersUnit, maxProcessedBearers)
 	}
 	return nil
 }

@@ -16,11 +16,11 @@ import (
 	"github.com/msf-gateway/msf/test/need"
 )
 
-// Stranger is a name that the browser resolves to 127.0.0.1, as another site's DNS could.
-const Stranger = "stranger.test"
+// OtherSite is a name that the browser resolves to 127.0.0.1, as another site's DNS could.
+const OtherSite = "stranger.test"
 
 // timeout allows for a browser's start on a loaded machine.
-const timeout = 3 * check.Patience
+const timeout = 3 * check.Timeout
 
 // Tab is the one tab of a browser of its own.
 type Tab struct {
@@ -53,7 +53,7 @@ func Open(tb testing.TB) *Tab {
 		chromedp.Flag("disable-component-update", true),
 		chromedp.Flag("disable-quic", true),
 		chromedp.Flag("no-proxy-server", true),
-		chromedp.Flag("host-resolver-rules", "MAP "+Stranger+" 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.*"))
+		chromedp.Flag("host-resolver-rules", "MAP "+OtherSite+" 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.*"))
 	allocator, closeBrowser := chromedp.NewExecAllocator(context.Background(), options...)
 	ctx, closeTab := chromedp.NewContext(allocator)
 	t := &Tab{tb: tb, ctx: ctx, errors: &consoleErrors{}}
@@ -80,8 +80,8 @@ func Open(tb testing.TB) *Tab {
 	return t
 }
 
-// Complaints returns the uncaught exceptions and the breaches of a content security policy.
-func (t *Tab) Complaints() []string {
+// ConsoleErrors returns the uncaught exceptions and the breaches of a content security policy.
+func (t *Tab) ConsoleErrors() []string {
 	t.errors.mu.Lock()
 	defer t.errors.mu.Unlock()
 	return slices.Clone(t.errors.messages)
@@ -158,7 +158,7 @@ func (t *Tab) Await(selector string, parts ...string) {
 			return
 		}
 		if time.Now().After(deadline) {
-			t.tb.Fatalf("%s shows %q; want %q\nerror: %v; console: %q", selector, text, parts, err, t.Complaints())
+			t.tb.Fatalf("%s shows %q; want %q\nerror: %v; console: %q", selector, text, parts, err, t.ConsoleErrors())
 		}
 		time.Sleep(25 * time.Millisecond)
 	}

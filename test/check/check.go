@@ -11,9 +11,9 @@ import (
 	"time"
 )
 
-// Patience is how long a test waits for something that must happen. No passing
+// Timeout is how long a test waits for something that must happen. No passing
 // test depends on it.
-const Patience = 20 * time.Second
+const Timeout = 20 * time.Second
 
 // OK ends the test if err is not nil.
 func OK(tb testing.TB, err error) {
@@ -32,7 +32,7 @@ func Close[C io.Closer](tb testing.TB, c C) C {
 // Eventually waits until holds returns true.
 func Eventually(tb testing.TB, what string, holds func() bool) {
 	tb.Helper()
-	deadline := time.Now().Add(Patience)
+	deadline := time.Now().Add(Timeout)
 	for !holds() {
 		if time.Now().After(deadline) {
 			tb.Fatalf("gave up waiting until %s", what)

@@ -40,8 +40,8 @@ func (s *sharedBearer) awaitBearers(ctx context.Context, want float64) error {
 
 // awaitController waits until a condition holds for what the controller lends.
 func (s *sharedBearer) awaitController(
-	ctx context.Context, what string, holds func(lab.Dealings) bool,
-) (lab.Dealings, error) {
+	ctx context.Context, what string, holds func(lab.CoordinationState) bool,
+) (lab.CoordinationState, error) {
 	return lab.Until(ctx, s.Controller, "/api/v1/coordination", what, holds)
 }
 
@@ -84,7 +84,9 @@ func (s *sharedBearer) talkOn(ctx context.Context, kind bearerKind, server *lab.
 func (s *sharedBearer) discover(ctx context.Context) error {
 	s.printf("gateway", "msfc (pid %d) and msfu (pid %d) send bearers to a cell; it and the key server are stand-ins",
 		s.MSFC.Process.Pid, s.MSFU.Process.Pid)
-	isBorrowed := func(state lab.Dealings) bool { return len(state.Lent) == 1 && len(state.Lent[0].Reservations) == 1 }
+	isBorrowed := func(state lab.CoordinationState) bool {
+		return len(state.Lent) == 1 && len(state.Lent[0].Reservations) == 1
+	}
 	state, err := s.awaitController(ctx, "the bearer is borrowed", isBorrowed)
 	if err != nil {
 		return err
@@ -121,7 +123,7 @@ func (s *sharedBearer) reserve(ctx context.Context) error {
 	if _, err := s.talkOn(ctx, shared, s.Requester, s.Fire); err != nil {
 		return err
 	}
-	isFull := func(state lab.Dealings) bool { return len(state.Lent) == 1 && state.Lent[0].Available == 0 }
+	isFull := func(state lab.CoordinationState) bool { return len(state.Lent) == 1 && state.Lent[0].Available == 0 }
 	state, err := s.awaitController(ctx, "the share is reserved", isFull)
 	if err != nil {
 		return err
@@ -142,7 +144,7 @@ func (s *sharedBearer) forgeUnmap(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := s.Air(ctx, state.Bearers[0].Calls["fire"], forged); err != nil {
+	if err := s.InjectOnBearer(ctx, state.Bearers[0].Calls["fire"], forged); err != nil {
 		return err
 	}
 
@@ -190,7 +192,7 @@ func (s *sharedBearer) release(ctx context.Context) error {
 	if _, err := s.talkers[s.Medic].Stop(); err != nil {
 		return err
 	}
-	isFree := func(state lab.Dealings) bool {
+	isFree := func(state lab.CoordinationState) bool {
 		return len(state.Lent) == 1 && state.Lent[0].Available == state.Lent[0].Bandwidth
 	}
 	state, err := s.awaitController(ctx, "the share is released", isFree)
@@ -202,7 +204,7 @@ func (s *sharedBearer) release(ctx context.Context) error {
 	if err := s.Requester.Stop(); err != nil {
 		return err
 	}
-	isUnreserved := func(state lab.Dealings) bool { return len(state.Lent[0].Reservations) == 0 }
+	isUnreserved := func(state lab.CoordinationState) bool { return len(state.Lent[0].Reservations) == 0 }
 	if _, err := s.awaitController(ctx, "the reservation ends", isUnreserved); err != nil {
 		return err
 	}

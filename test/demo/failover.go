@@ -24,7 +24,7 @@ const (
 type failover struct {
 	*call
 	cluster *lab.Cluster
-	as      *lab.Roamer
+	as      *lab.ClusterAS
 	leader  *lab.Machine
 	// restartCounter is the Restart-Counter of the first leader, which the next one must keep.
 	restartCounter uint32
@@ -78,7 +78,7 @@ func (f *failover) startCluster(ctx context.Context) error {
 	f.printf("lab", "network namespaces for an application server (AS), three etcd, three msfc, an msfu and a receiver")
 	f.printf("election", "%s is the leader, and the others stand by", f.leader.Name)
 
-	f.as = f.cluster.Roam(ctx, nil)
+	f.as = f.cluster.ConnectAS(ctx, nil)
 	if f.bearer, err = f.as.Activate(ctx, 1); err != nil {
 		return err
 	}

@@ -93,7 +93,7 @@ func (g *groupCall) awaitAllOnBearer(ctx context.Context) error {
 
 func (g *groupCall) fade(ctx context.Context) error {
 	heardBefore := g.faded.Speaker.Tally().Intact
-	if err := g.faded.Cover(ctx, false); err != nil {
+	if err := g.faded.SetCoverage(ctx, false); err != nil {
 		return err
 	}
 	if err := g.AwaitPath(ctx, g.faded, "unicast"); err != nil {
@@ -106,7 +106,7 @@ func (g *groupCall) fade(ctx context.Context) error {
 
 func (g *groupCall) suspend(ctx context.Context) error {
 	p := g.suspended
-	if err := p.Notice(ctx, `{"event": "suspending"}`); err != nil {
+	if err := p.PostEvent(ctx, `{"event": "suspending"}`); err != nil {
 		return err
 	}
 	if err := g.AwaitPath(ctx, p, "unicast"); err != nil {
@@ -116,15 +116,15 @@ func (g *groupCall) suspend(ctx context.Context) error {
 
 	// The radio gives notice for a whole modification period, in which the bearer delivers what it has.
 	p.Speaker.Await(ctx, g.talker.Sent(), arrivalTimeout)
-	return p.Cover(ctx, false)
+	return p.SetCoverage(ctx, false)
 }
 
 func (g *groupCall) restore(ctx context.Context) error {
 	g.printf("return", "%s and %s hear the bearer again", g.faded.Name, g.suspended.Name)
-	if err := g.faded.Cover(ctx, true); err != nil {
+	if err := g.faded.SetCoverage(ctx, true); err != nil {
 		return err
 	}
-	return g.suspended.Cover(ctx, true)
+	return g.suspended.SetCoverage(ctx, true)
 }
 
 func (g *groupCall) checkReception(ctx context.Context) error {

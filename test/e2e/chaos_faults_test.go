@@ -118,8 +118,8 @@ func (run *chaosRun) pause(name string, host *netlab.Host, process *netlab.Proce
 
 // partition drops all packets between a host and some groups of addresses.
 func (run *chaosRun) partition(name string, host *netlab.Host, groups ...[]netip.Addr) fault {
-	block := func() error { return host.Shun(slices.Concat(groups...)...) }
-	unblock := func() error { return host.Shun() }
+	block := func() error { return host.DropTraffic(slices.Concat(groups...)...) }
+	unblock := func() error { return host.DropTraffic() }
 	return run.newFault(name, host, block, unblock)
 }
 

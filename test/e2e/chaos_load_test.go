@@ -151,7 +151,7 @@ func (l *signallingLoad) send(to *lab.Machine, e exchange) {
 	defer cancel()
 	calledAt := l.elapsed()
 	answer, err := l.cluster.as.At(ctx, to, e.request())
-	if lab.Untouched(err) {
+	if lab.HadNoEffect(err) {
 		return
 	}
 	if err != nil {

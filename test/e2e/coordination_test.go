@@ -12,6 +12,8 @@ import (
 	"github.com/msf-gateway/msf/test/lab"
 )
 
+const coordinationPath = "/api/v1/coordination"
+
 // The starts of the names by which the requester knows a bearer.
 const (
 	borrowedBearer = "city@police/"
@@ -71,7 +73,7 @@ func (c *coordinationRig) awaitFireOnUnicast() {
 // report of its one listener has reached the controller too. It returns the reservation's ID.
 func (c *coordinationRig) awaitReservation() string {
 	c.Helper()
-	page := awaitJSON(c, c.Controller, "/api/v1/coordination", "fire is counted", func(page lab.Dealings) bool {
+	page := awaitJSON(c, c.Controller, coordinationPath, "fire is counted", func(page lab.CoordinationState) bool {
 		if len(page.Lent) != 1 {
 			return false
 		}
@@ -121,7 +123,7 @@ func TestAReservationOutlivesItsControllerButNotItsBearer(t *testing.T) {
 	c.Requester.Set("bearers", "[{name: city, sais: [1], address: 239.1.1.2}]")
 	c.reload(c.Requester)
 	c.awaitHeardOn(c.Fire, ownBearer)
-	awaitJSON(t, c.Controller, "/api/v1/coordination", "all is given back", func(page lab.Dealings) bool {
+	awaitJSON(t, c.Controller, coordinationPath, "all is given back", func(page lab.CoordinationState) bool {
 		return len(page.Lent[0].Reservations) == 0
 	})
 }
@@ -136,7 +138,7 @@ func TestAControllerWithAFullDiskOrAnEmptyFile(t *testing.T) {
 	fillDisk(t, c.Controller)
 	c.Talk(t.Context(), c.Medic)
 	awaitNotReady(t, c.Controller, "reservations.db cannot be written")
-	awaitJSON(t, c.Requester, "/api/v1/coordination", "the second call finds no room", func(page lab.Dealings) bool {
+	awaitJSON(t, c.Requester, coordinationPath, "the second call finds no room", func(page lab.CoordinationState) bool {
 		return len(page.Borrowed) == 1 && page.Borrowed[0].Full
 	})
 	c.awaitHeardOn(c.Fire, borrowedBearer)

@@ -118,7 +118,7 @@ func TestAGroupCallOutlivesItsBearer(t *testing.T) {
 	awaitJSON(t, phone.Daemon, "/api/v1/state", "the update has come", func(state lab.PhoneState) bool {
 		return len(state.Bearers[0].Areas) == 2
 	})
-	check.OK(t, phone.Notice(t.Context(), `{"event": "areas", "sais": [2]}`))
+	check.OK(t, phone.PostEvent(t.Context(), `{"event": "areas", "sais": [2]}`))
 	isInSecondArea := func(user lab.UserState) bool { return user.Location != nil && user.Location.SAI == 2 }
 	check.OK(t, g.AwaitAll(t.Context(), "has reported its area", isInSecondArea))
 	g.expectOnlyOnBearer()

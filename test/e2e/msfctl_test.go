@@ -156,7 +156,7 @@ func (r *rig) followEvents() *eventFollower {
 // await reads until events of some kinds have come, in that order.
 func (f *eventFollower) await(kinds ...string) {
 	f.Helper()
-	check.OK(f, f.pipe.SetReadDeadline(time.Now().Add(check.Patience)))
+	check.OK(f, f.pipe.SetReadDeadline(time.Now().Add(check.Timeout)))
 	for len(kinds) > 0 {
 		if !f.lines.Scan() {
 			f.Fatalf("no event %s: %v", kinds[0], f.lines.Err())

@@ -41,8 +41,8 @@ func TestMSFUFollowsTheHighestTerm(t *testing.T) {
 	call := r.startBackgroundCall(session.Ingress, listenToTunnel(t, r.SiteA))
 	call.expectNoLoss("at first")
 
-	holding := check.Must(newLeader.ask(newLeader.Claim(secondTerm)).Holding())
-	check.Equal(t, "what msfu reports", holding, pfcp.Holding{
+	addressState := check.Must(newLeader.ask(newLeader.Claim(secondTerm)).AddressState())
+	check.Equal(t, "what msfu reports", addressState, pfcp.AddressState{
 		Own: r.Gateway.Addr, Addr: r.Gateway.Addr, Ports: [2]uint16{20000, 31999}, Engine: "xdp", TakesSource: true,
 	})
 	oldLeader.expectCause("the old leader's deletion", pfcp.Delete(seid), causeNoAssociation)
@@ -132,9 +132,9 @@ func (r *spareRig) expectServed(when string, want netip.Addr) {
 
 func (r *spareRig) expectAfterClaim(when string, claim pfcp.Claim, want netip.Addr) {
 	r.Helper()
-	holding := check.Must(r.msfc.ask(r.msfc.Claim(claim)).Holding())
-	check.Equal(r, "the address served "+when, holding.Addr, want)
-	check.Equal(r, "the addresses that it can take "+when, holding.CanTake, []netip.Addr{r.addr, r.other})
+	addressState := check.Must(r.msfc.ask(r.msfc.Claim(claim)).AddressState())
+	check.Equal(r, "the address served "+when, addressState.Addr, want)
+	check.Equal(r, "the addresses that it can take "+when, addressState.CanTake, []netip.Addr{r.addr, r.other})
 
 	var onInterface, wantOnInterface []string
 	for _, addr := range r.floatingAddrs() {

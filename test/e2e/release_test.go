@@ -44,8 +44,8 @@ func testUpgradeUnderACall(t *testing.T, released lab.Binaries, order ...string)
 	r.AddTarget(mbSMFTarget(core))
 	r.SetNetworks("5g", "lte", "both")
 	r.useOwnPinDir()
-	r.MSFC.Use(released.MSFC)
-	r.MSFU.Use(released.MSFU)
+	r.MSFC.SetBinary(released.MSFC)
+	r.MSFU.SetBinary(released.MSFU)
 
 	as := r.startAndConnect()
 	on5G := as.activate(1)
@@ -89,11 +89,11 @@ func testUpgradeUnderACall(t *testing.T, released lab.Binaries, order ...string)
 func (c *backgroundCall) replaceProgram(program string, binaries lab.Binaries, when string) {
 	c.Helper()
 	if program == "msfu" {
-		c.MSFU.Use(binaries.MSFU)
+		c.MSFU.SetBinary(binaries.MSFU)
 		c.restartMSFU(when, c.MSFU.Stop)
 		return
 	}
-	c.MSFC.Use(binaries.MSFC)
+	c.MSFC.SetBinary(binaries.MSFC)
 	c.restart(c.MSFC)
 	c.awaitReady(c.MSFC)
 	c.expectNoLoss(when)
@@ -103,7 +103,7 @@ func (c *backgroundCall) replaceProgram(program string, binaries lab.Binaries, w
 // crash too. Each changes what the other has stored.
 func testMixedCluster(t *testing.T, released lab.Binaries) {
 	c := newClusterRig(t, withStandby)
-	c.Controls[0].Use(released.MSFC)
+	c.Controls[0].SetBinary(released.MSFC)
 	leader := c.start()
 	kept := c.activate(1)
 	replaced := c.activate(1)
@@ -129,7 +129,7 @@ func testMixedCluster(t *testing.T, released lab.Binaries) {
 func testSourceWithFirstRelease(t *testing.T, released lab.Binaries) {
 	r := newNamespaceRig(t)
 	r.setList("targets", `{name: b, type: tunnel, address: "203.0.113.2:6000", source: 203.0.113.1}`, tunnelToSiteA)
-	r.MSFU.Use(released.MSFU)
+	r.MSFU.SetBinary(released.MSFU)
 	bearer := r.startAndConnect().activate(1)
 	r.expectVoiceAtSiteA(bearer.Address)
 	legs := r.firstBearer().Legs
@@ -137,7 +137,7 @@ func testSourceWithFirstRelease(t *testing.T, released lab.Binaries) {
 	check.Contains(t, legs[0].Why, "too old for a target with a source")
 	check.Equal(t, "the other leg", legs[1].Health, api.Up)
 
-	r.MSFU.Use(r.Binaries.MSFU)
+	r.MSFU.SetBinary(r.Binaries.MSFU)
 	r.restart(r.MSFU)
 	poll(t, "the leg is up", func() bool { return r.firstLeg().Engine == "xdp" })
 }

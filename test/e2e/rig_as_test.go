@@ -108,7 +108,7 @@ func (as *appServer) nextNotification() mb2.Notification {
 	select {
 	case notification := <-as.notifications:
 		return notification
-	case <-time.After(check.Patience):
+	case <-time.After(check.Timeout):
 		as.Fatal("no notification came")
 		return mb2.Notification{}
 	}

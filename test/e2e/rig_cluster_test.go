@@ -33,7 +33,7 @@ type clusterRig struct {
 	testing.TB
 	*lab.Cluster
 	// as follows the leader. It is set by the first call of start.
-	as     *lab.Roamer
+	as     *lab.ClusterAS
 	events chan mb2.BearerEvent
 }
 
@@ -55,7 +55,7 @@ func (c *clusterRig) start() *lab.Machine {
 	leader, err := c.Start(c.Context())
 	check.OK(c, err)
 	if c.as == nil {
-		c.as = c.Roam(c.Context(), c.queueEvents)
+		c.as = c.ConnectAS(c.Context(), c.queueEvents)
 	}
 	return leader
 }
@@ -71,7 +71,7 @@ func (c *clusterRig) nextEvent() mb2.BearerEvent {
 	select {
 	case event := <-c.events:
 		return event
-	case <-time.After(2 * check.Patience):
+	case <-time.After(2 * check.Timeout):
 		c.Fatal("no event came")
 		return mb2.BearerEvent{}
 	}

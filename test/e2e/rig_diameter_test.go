@@ -79,13 +79,13 @@ const vendorFlag = 0x80
 
 // Parts of a GCS-Action-Request.
 var (
-	allocateOneTMGI = wire.Own(avpAllocationRequest, wire.Own(avpTMGINumber, wire.Number(1)))
-	releaseAllTMGIs = wire.Own(avpDeallocationRequest)
+	allocateOneTMGI = wire.VendorAVP(avpAllocationRequest, wire.VendorAVP(avpTMGINumber, wire.Number(1)))
+	releaseAllTMGIs = wire.VendorAVP(avpDeallocationRequest)
 	// activateVoice starts a bearer with QCI 65 in SAI 1.
-	activateVoice = wire.Own(avpBearerRequest,
-		wire.Own(avpStartStopIndication, wire.Number(0)),
-		wire.Own(avpQoSInformation, wire.Own(avpQoSClassIdentifier, wire.Number(65))),
-		wire.Own(avpServiceArea, wire.AVPs{0, 0, 1}),
+	activateVoice = wire.VendorAVP(avpBearerRequest,
+		wire.VendorAVP(avpStartStopIndication, wire.Number(0)),
+		wire.VendorAVP(avpQoSInformation, wire.VendorAVP(avpQoSClassIdentifier, wire.Number(65))),
+		wire.VendorAVP(avpServiceArea, wire.AVPs{0, 0, 1}),
 	)
 	heartbeatFeature = wire.AVP(avpSupportedFeatures, vendorFlag,
 		wire.Base(avpVendorID, wire.Number(wire.Vendor)),

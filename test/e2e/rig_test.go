@@ -226,7 +226,7 @@ func limitFileSize(tb testing.TB, daemon *lab.Daemon, size uint64) {
 func runCommand(tb testing.TB, host lab.Node, daemon *lab.Daemon, binary string, args ...string) (string, int) {
 	tb.Helper()
 	check.OK(tb, daemon.Save())
-	ctx, cancel := context.WithTimeout(tb.Context(), check.Patience)
+	ctx, cancel := context.WithTimeout(tb.Context(), check.Timeout)
 	defer cancel()
 
 	var output bytes.Buffer

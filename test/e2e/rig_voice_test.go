@@ -31,7 +31,7 @@ func (r *rig) talk(to netip.AddrPort, packets int) {
 // expectReceived checks that a receiver gets exactly so many packets, all different and intact.
 func expectReceived(tb testing.TB, where string, receiver *lab.Receiver, packets int) {
 	tb.Helper()
-	got := receiver.Await(tb.Context(), packets, check.Patience)
+	got := receiver.Await(tb.Context(), packets, check.Timeout)
 	check.Equal(tb, "the packets "+where, got, lab.Tally{Received: packets, Intact: packets})
 }
 
@@ -95,7 +95,7 @@ func openUDP(tb testing.TB, host lab.Node, port uint16) *net.UDPConn {
 // readDatagram returns the next datagram of a socket, and its sender.
 func readDatagram(tb testing.TB, conn *net.UDPConn) ([]byte, netip.AddrPort) {
 	tb.Helper()
-	check.OK(tb, conn.SetReadDeadline(time.Now().Add(check.Patience)))
+	check.OK(tb, conn.SetReadDeadline(time.Now().Add(check.Timeout)))
 	buffer := make([]byte, 1500)
 	length, from, err := conn.ReadFromUDPAddrPort(buffer)
 	check.OK(tb, err)

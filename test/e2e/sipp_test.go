@@ -50,7 +50,7 @@ func (r *sippRig) startSIPp(host lab.Node, port uint16, scenario string, moreArg
 	args := []string{
 		"-sf", check.Must(filepath.Abs("testdata/sipp/" + scenario + ".xml")),
 		"-t", oneSocket[r.transport], "-i", host.Addr.String(), "-p", fmt.Sprint(port),
-		"-m", "1", "-nostdin", "-timeout", check.Patience.String(), "-timeout_error",
+		"-m", "1", "-nostdin", "-timeout", check.Timeout.String(), "-timeout_error",
 		"-trace_logs", "-log_file", "log", "-trace_err", "-error_file", "errors",
 	}
 	cmd := exec.CommandContext(r.Context(), need.Program(r, "sipp"), append(args, moreArgs...)...)
@@ -181,7 +181,7 @@ func TestSIPpAsTheServer(t *testing.T) {
 		check.Contains(t, joinedChannels, "radio 0xe8abc123 0x0a00f110")
 
 		server = r.startSIPp(r.AS, lab.SIPPort, "server")
-		check.OK(t, r.phone.Notice(t.Context(), `{"event": "suspending"}`))
+		check.OK(t, r.phone.PostEvent(t.Context(), `{"event": "suspending"}`))
 		check.Equal(t, "the report", server.awaitResult(), suspensionStatus(tmgi))
 
 		server = r.startSIPp(r.AS, lab.SIPPort, "server")

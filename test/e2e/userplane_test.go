@@ -78,7 +78,7 @@ func TestTheLastPortIsReusedOnlyAfterADelay(t *testing.T) {
 	check.OK(t, as.Deallocate(t.Context(), first.TMGI))
 	next := as.activate(1)
 	check.Equal(t, "the address", next.Address, first.Address)
-	check.Equal(t, "the port was unused for long enough", time.Since(began) >= pfcp.PortRest, true)
+	check.Equal(t, "the port was unused for long enough", time.Since(began) >= pfcp.PortQuarantine, true)
 	r.expectVoiceAtSiteA(next.Address)
 	r.expectVoiceAtSiteA(last.Address)
 }
@@ -92,7 +92,7 @@ func TestSixteenTargets(t *testing.T) {
 		site := sites[i%2]
 		port := 7000 + i
 		targets = append(targets, fmt.Sprintf(`{name: t%d, type: tunnel, address: "%s"}`, i, site.At(port)))
-		receiver := lab.Receive(openUDP(t, site, port), lab.RightPacket(lab.Announced()))
+		receiver := lab.Receive(openUDP(t, site, port), lab.PacketCheck(lab.Announced()))
 		receivers = append(receivers, check.Close(t, receiver))
 	}
 	r.setList("targets", targets...)
@@ -136,7 +136,7 @@ func TestAFullRingIsCountedAndStopsNoOtherLeg(t *testing.T) {
 
 	check.OK(t, r.MSFU.Process.Pause())
 	r.sendCopies(r.AS, bearer.Address, floodPayload, floodPackets)
-	check.Equal(t, "at site A", siteA.Await(t.Context(), floodPackets, check.Patience).Received, floodPackets)
+	check.Equal(t, "at site A", siteA.Await(t.Context(), floodPackets, check.Timeout).Received, floodPackets)
 	check.OK(t, r.MSFU.Process.Resume())
 
 	refused := metric(t, r.MSFU, `msfu_dropped_packets_total{path="xdp",reason="handover_full"}`)

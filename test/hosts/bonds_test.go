@@ -248,7 +248,7 @@ func TestAnUpgradeMovesTheProgramFromABondToItsSlaves(t *testing.T) {
 	// The release forwards a flooded frame twice, so the switch must not flood.
 	r.run(r.AS, "ip link set eth0 type bridge ageing_time 30000")
 	r.MSFU.Set("xdp.interfaces", "[in, out]")
-	r.MSFU.Use(guest.ReleaseDir + "/msfu")
+	r.MSFU.SetBinary(guest.ReleaseDir + "/msfu")
 	r.startCall()
 	siteA := r.listenAtSiteA()
 	r.awaitVoice(siteA)
@@ -256,7 +256,7 @@ func TestAnUpgradeMovesTheProgramFromABondToItsSlaves(t *testing.T) {
 
 	first, count := r.talkDuring(func() {
 		check.OK(t, r.MSFU.Stop())
-		r.MSFU.Use(r.Binaries.MSFU)
+		r.MSFU.SetBinary(r.Binaries.MSFU)
 		check.OK(t, r.MSFU.Start(t.Context()))
 		check.Eventually(t, "the slaves have the programs", func() bool {
 			return r.xdpProgram("in0") != 0 && r.xdpProgram("out0") != 0

@@ -154,7 +154,7 @@ func (r *rig) sendTogether(packets ...[]byte) {
 // expectOnce requires that each of some packets arrives once at each listener.
 func (r *rig) expectOnce(when string, first, count int, listeners ...*listener) {
 	r.Helper()
-	deadline := time.Now().Add(check.Patience)
+	deadline := time.Now().Add(check.Timeout)
 	for _, l := range listeners {
 		for l.tally(first, count).missing > 0 && time.Now().Before(deadline) {
 			time.Sleep(packetGap)

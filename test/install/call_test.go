@@ -46,7 +46,7 @@ func (c *call) end() {
 	c.Helper()
 	sent := check.Must(c.talker.Stop())
 	for _, site := range c.sites {
-		got := site.Await(c.Context(), sent, check.Patience)
+		got := site.Await(c.Context(), sent, check.Timeout)
 		check.Equal(c, "packets at a site", got, lab.Tally{Received: sent, Intact: sent})
 		check.OK(c, site.Close())
 	}

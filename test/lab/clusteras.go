@@ -17,8 +17,8 @@ import (
 // ErrNotSent means that a request has not left the AS.
 var ErrNotSent = errors.New("no connection")
 
-// Roamer is an AS that keeps a connection to every msfc of a cluster.
-type Roamer struct {
+// ClusterAS is an AS that keeps a connection to every msfc of a cluster.
+type ClusterAS struct {
 	cluster     *Cluster
 	stop        context.CancelFunc
 	connections sync.WaitGroup
@@ -28,9 +28,9 @@ type Roamer struct {
 	leader  *Machine
 }
 
-// Roam connects the AS until the cluster is closed. notify may be nil.
-func (c *Cluster) Roam(ctx context.Context, notify func(mb2.Notification)) *Roamer {
-	r := &Roamer{cluster: c, clients: map[*Machine]*mb2.Client{}, leader: c.Controls[0]}
+// ConnectAS connects the AS until the cluster is closed. notify may be nil.
+func (c *Cluster) ConnectAS(ctx context.Context, notify func(mb2.Notification)) *ClusterAS {
+	r := &ClusterAS{cluster: c, clients: map[*Machine]*mb2.Client{}, leader: c.Controls[0]}
 	ctx, r.stop = context.WithCancel(ctx)
 	for _, m := range c.Controls {
 		r.connections.Go(func() {
@@ -45,7 +45,7 @@ func (c *Cluster) Roam(ctx context.Context, notify func(mb2.Notification)) *Roam
 }
 
 // runConnection connects to one msfc, and returns when that connection has ended.
-func (r *Roamer) runConnection(ctx context.Context, m *Machine, options mb2.ClientOptions) {
+func (r *ClusterAS) runConnection(ctx context.Context, m *Machine, options mb2.ClientOptions) {
 	dialCtx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
 	conn, err := r.cluster.AS.Dial(dialCtx, "tcp", m.Node.At(DiameterPort).String())
@@ -65,28 +65,28 @@ func (r *Roamer) runConnection(ctx context.Context, m *Machine, options mb2.Clie
 	}
 }
 
-func (r *Roamer) setClient(m *Machine, client *mb2.Client) {
+func (r *ClusterAS) setClient(m *Machine, client *mb2.Client) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.clients[m] = client
 }
 
 // Close disconnects. It may be called again.
-func (r *Roamer) Close() error {
+func (r *ClusterAS) Close() error {
 	r.stop()
 	r.connections.Wait()
 	return nil
 }
 
 // Leader returns the msfc that is most likely to lead.
-func (r *Roamer) Leader() *Machine {
+func (r *ClusterAS) Leader() *Machine {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.leader
 }
 
 // At sends a request to one msfc, and learns from the outcome who leads.
-func (r *Roamer) At(ctx context.Context, m *Machine, request mb2.Request) (*mb2.Answer, error) {
+func (r *ClusterAS) At(ctx context.Context, m *Machine, request mb2.Request) (*mb2.Answer, error) {
 	r.mu.Lock()
 	client := r.clients[m]
 	r.mu.Unlock()
@@ -100,7 +100,7 @@ func (r *Roamer) At(ctx context.Context, m *Machine, request mb2.Request) (*mb2.
 }
 
 // updateLeader guesses the leader from the outcome of a request to one msfc.
-func (r *Roamer) updateLeader(asked *Machine, err error) {
+func (r *ClusterAS) updateLeader(asked *Machine, err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	controls := r.cluster.Controls
@@ -124,8 +124,8 @@ func redirectsTo(err error, m *Machine) bool {
 	return strings.HasPrefix(refusal.Redirects[0], "aaa://"+m.Host()+":")
 }
 
-// Untouched reports whether an error of [Roamer.At] shows that nothing was carried out.
-func Untouched(err error) bool {
+// HadNoEffect reports whether an error of [ClusterAS.At] shows that nothing was carried out.
+func HadNoEffect(err error) bool {
 	if errors.Is(err, ErrNotSent) {
 		return true
 	}
@@ -137,7 +137,7 @@ func Untouched(err error) bool {
 }
 
 // Do sends a request until the leader answers it, so it may be carried out twice.
-func (r *Roamer) Do(ctx context.Context, request mb2.Request) (*mb2.Answer, error) {
+func (r *ClusterAS) Do(ctx context.Context, request mb2.Request) (*mb2.Answer, error) {
 	deadline := time.Now().Add(time.Minute)
 	for {
 		attemptCtx, cancel := context.WithTimeout(ctx, 10*time.Second)
@@ -151,7 +151,7 @@ func (r *Roamer) Do(ctx context.Context, request mb2.Request) (*mb2.Answer, erro
 }
 
 // Activate starts a bearer with a new TMGI, whose bit rate allows voice at ten times its real pace.
-func (r *Roamer) Activate(ctx context.Context, sais ...uint16) (mb2.BearerResponse, error) {
+func (r *ClusterAS) Activate(ctx context.Context, sais ...uint16) (mb2.BearerResponse, error) {
 	request := VoiceBearer(sais...)
 	request.QoS.MaxBitrate *= 10
 	answer, err := r.Do(ctx, mb2.Request{Bearers: []mb2.BearerRequest{request}})

@@ -144,8 +144,8 @@ func (c *Coordination) Say(p *Phone, n int) error {
 	return err
 }
 
-// Air injects a payload into a subchannel of the controller's bearer, bypassing both servers.
-func (c *Coordination) Air(ctx context.Context, port uint16, payload []byte) error {
+// InjectOnBearer injects a payload into a subchannel of the controller's bearer, bypassing both servers.
+func (c *Coordination) InjectOnBearer(ctx context.Context, port uint16, payload []byte) error {
 	state, err := Read[ServerState](ctx, c.Controller, "/api/v1/state")
 	if err != nil || len(state.Bearers) == 0 {
 		return errors.Join(errors.New("the controller has no bearer"), err)
@@ -179,8 +179,8 @@ func (s ServerState) Carrier(group string) (name, tmgi string) {
 	return "", ""
 }
 
-// Dealings is part of a server's /api/v1/coordination.
-type Dealings struct {
+// CoordinationState is part of a server's /api/v1/coordination.
+type CoordinationState struct {
 	Lent []struct {
 		TMGI                 string
 		Bandwidth, Available uint64

@@ -99,8 +99,8 @@ func checkVoice(rtp []byte) (int, bool) {
 	return n, bytes.Equal(rtp, media.Voice(n))
 }
 
-// RightPacket returns a check for [Receive] of whole IP packets of voice on a channel, checksums included.
-func RightPacket(c tmgimap.Channel) func([]byte) (int, bool) {
+// PacketCheck returns a check for [Receive] of whole IP packets of voice on a channel, checksums included.
+func PacketCheck(c tmgimap.Channel) func([]byte) (int, bool) {
 	return func(packet []byte) (int, bool) {
 		udp := gopacket.NewPacket(packet, layers.LayerTypeIPv4, gopacket.NoCopy).TransportLayer()
 		if udp == nil {
@@ -117,7 +117,7 @@ func ListenTunnel(site Node, c tmgimap.Channel) (*Receiver, error) {
 	if err != nil {
 		return nil, err
 	}
-	return Receive(conn, RightPacket(c)), nil
+	return Receive(conn, PacketCheck(c)), nil
 }
 
 // JoinSiteB joins the channel that a TMGI maps to. On loopback it takes the same

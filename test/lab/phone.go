@@ -26,9 +26,9 @@ type Phone struct {
 	Node Node
 	// Speaker counts the voice that it plays.
 	Speaker *Receiver
-	// Uncovered puts it out of coverage. Aired counts the packets sent to it over the air, even the lost ones.
-	Uncovered atomic.Bool
-	Aired     atomic.Int64
+	// OutOfCoverage puts it out of coverage. Aired counts the packets sent to it over the air, even the lost ones.
+	OutOfCoverage atomic.Bool
+	Aired         atomic.Int64
 
 	index int
 	// air is the cell's end of the radio link, and tunnel the phone's.
@@ -135,7 +135,7 @@ func (p *Phone) connect(link string, addr netip.Addr, peer Node) error {
 // transmit sends an IPv4 packet over the air. As on a real radio, a failure goes unreported.
 func (p *Phone) transmit(cell *net.UDPConn, packet []byte) {
 	n := p.Aired.Add(1)
-	lost := p.Uncovered.Load() || (p.Loses != nil && p.Loses(n))
+	lost := p.OutOfCoverage.Load() || (p.Loses != nil && p.Loses(n))
 	if lost {
 		return
 	}
@@ -155,18 +155,18 @@ func (p *Phone) transmit(cell *net.UDPConn, packet []byte) {
 	_ = p.air.Send(slices.Concat(groupMAC, sourceMAC, etherTypeIPv4, packet))
 }
 
-// Notice gives the phone an event, in JSON.
-func (p *Phone) Notice(ctx context.Context, event string) error {
+// PostEvent gives the phone an event, in JSON.
+func (p *Phone) PostEvent(ctx context.Context, event string) error {
 	return p.post(ctx, "/api/v1/events", event)
 }
 
-// Cover moves the phone into or out of the bearer's coverage, and tells it so.
-func (p *Phone) Cover(ctx context.Context, covered bool) error {
-	p.Uncovered.Store(!covered)
+// SetCoverage moves the phone into or out of the bearer's coverage, and tells it so.
+func (p *Phone) SetCoverage(ctx context.Context, covered bool) error {
+	p.OutOfCoverage.Store(!covered)
 	if covered {
-		return p.Notice(ctx, `{"event": "good_reception"}`)
+		return p.PostEvent(ctx, `{"event": "good_reception"}`)
 	}
-	return p.Notice(ctx, `{"event": "bad_reception"}`)
+	return p.PostEvent(ctx, `{"event": "bad_reception"}`)
 }
 
 // State reads the phone's state.

@@ -44,5 +44,5 @@ func BuildRelease(ctx context.Context, root, commit, dir string) (Binaries, erro
 	return BinariesIn(dir)
 }
 
-// Use makes the next start run another program, as an upgrade does.
-func (d *Daemon) Use(binary string) { d.binary = binary }
+// SetBinary makes the next start run another program, as an upgrade does.
+func (d *Daemon) SetBinary(binary string) { d.binary = binary }

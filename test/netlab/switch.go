@@ -55,9 +55,9 @@ func (s *Switch) SetForwarding(h *Host, on bool) error {
 	})
 }
 
-// Shun has nftables drop all that the host's kernel exchanges with some IPv4 addresses.
+// DropTraffic has nftables drop all that the host's kernel exchanges with some IPv4 addresses.
 // Each call replaces the addresses of the one before. What XDP forwards is not affected.
-func (h *Host) Shun(addrs ...netip.Addr) error {
+func (h *Host) DropTraffic(addrs ...netip.Addr) error {
 	script := "flush ruleset\nadd table ip lab\n"
 	for hook, field := range map[string]string{"input": "saddr", "output": "daddr"} {
 		script += fmt.Sprintf("add chain ip lab %[1]s { type filter hook %[1]s priority 0; }\n", hook)

@@ -24,21 +24,21 @@ import (
 	"github.com/msf-gateway/msf/test/need"
 )
 
-// Judge holds the APIs that MSF calls. Its zero value needs [Judge.Load].
-type Judge struct {
+// Validator holds the APIs that MSF calls. Its zero value needs [Validator.Load].
+type Validator struct {
 	once    sync.Once
 	routers []routers.Router
 	session *openapi3.Schema
 }
 
 // Load reads the files, the first time.
-func (j *Judge) Load(tb testing.TB) *Judge {
+func (v *Validator) Load(tb testing.TB) *Validator {
 	need.Shared(tb, "reference/openapi/TS29571_CommonData.yaml")
-	j.once.Do(func() { j.load(tb) })
+	v.once.Do(func() { v.load(tb) })
 	return j
 }
 
-func (j *Judge) load(tb testing.TB) {
+func (v *Validator) load(tb testing.TB) {
 	read := func(_ *openapi3.Loader, at *url.URL) ([]byte, error) {
 		return need.Shared(tb, "reference/openapi/"+path.Base(at.Path)), nil
 	}
@@ -57,26 +57,28 @@ func (j *Judge) load(tb testing.TB) {
 	for _, api := range apis {
 		doc := check.Must(loader.LoadFromFile(api.name + ".yaml"))
 		doc.Servers = openapi3.Servers{{URL: api.root}}
-		j.routers = append(j.routers, check.Must(gorillamux.NewRouter(doc)))
+		v.routers = append(v.routers, check.Must(gorillamux.NewRouter(doc)))
 	}
 	common := check.Must(loader.LoadFromFile("TS29571_CommonData.yaml"))
-	j.session = common.Components.Schemas["MbsSession"].Value
+	v.session = common.Components.Schemas["MbsSession"].Value
 }
 
 // Check validates a request. It also finds what a schema allows and no producer
 // understands: an unknown member, parameter or enumeration value, and a bad patch.
-func (j *Judge) Check(original *http.Request, body []byte) error {
+func (v *Validator) Check(original *http.Request, body []byte) error {
 	r := original.Clone(original.Context())
 	r.Body = io.NopCloser(bytes.NewReader(body))
-	for _, router := range j.routers {
+	for _, router := range v.routers {
 		if route, parameters, err := router.FindRoute(r); err == nil {
-			return j.checkOperation(r, route, parameters, body)
+			return v.checkOperation(r, route, parameters, body)
 		}
 	}
 	return errors.New("no API has this operation")
 }
 
-func (j *Judge) checkOperation(r *http.Request, route *routers.Route, parameters map[string]string, body []byte) error {
+func (v *Validator) checkOperation(
+	r *http.Request, route *routers.Route, parameters map[string]string, body []byte,
+) error {
 	contentType := r.Header.Get("Content-Type")
 	isForm := contentType == "application/x-www-form-urlencoded"
 	err := openapi3filter.ValidateRequest(r.Context(), &openapi3filter.RequestValidationInput{
@@ -104,7 +106,7 @@ func (j *Judge) checkOperation(r *http.Request, route *routers.Route, parameters
 		return checkForm(schema, body)
 	}
 	if r.Method == http.MethodPatch && strings.Contains(r.URL.Path, "/mbs-sessions/") {
-		return j.checkSessionPatch(body)
+		return v.checkSessionPatch(body)
 	}
 	var value any
 	if err := json.Unmarshal(body, &value); err != nil {
@@ -126,7 +128,7 @@ func checkForm(schema *openapi3.Schema, body []byte) error {
 }
 
 // checkSessionPatch checks each step of a JSON Patch against the member of MbsSession that it names.
-func (j *Judge) checkSessionPatch(body []byte) error {
+func (v *Validator) checkSessionPatch(body []byte) error {
 	var steps []struct {
 		Op, Path string
 		Value    any
@@ -136,7 +138,7 @@ func (j *Judge) checkSessionPatch(body []byte) error {
 	}
 	var errs []error
 	for _, step := range steps {
-		member := j.session.Properties[strings.TrimPrefix(step.Path, "/")]
+		member := v.session.Properties[strings.TrimPrefix(step.Path, "/")]
 		if member == nil || !slices.Contains([]string{"add", "replace", "remove"}, step.Op) {
 			return fmt.Errorf("cannot %s %s", step.Op, step.Path)
 		}

@@ -34,7 +34,7 @@ func TestCheckFindsEachKindOfMistake(t *testing.T) {
 		{"DELETE /nmbsmf-tmgi/v1/tmgi?tmgiList=1 json ", "unknown parameter tmgiList"},
 		{"GET /nmbsmf-tmgi/v1/tmgi json ", "no API"},
 	}
-	validator := new(Judge).Load(t)
+	validator := new(Validator).Load(t)
 	for _, c := range cases {
 		parts := strings.SplitN(c.request, " ", 4)
 		r := httptest.NewRequestWithContext(t.Context(), parts[0], parts[1], nil)

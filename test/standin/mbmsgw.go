@@ -119,8 +119,8 @@ func (g *MBMSGW) Close() error {
 	return nil
 }
 
-// Behave sets the quirks.
-func (g *MBMSGW) Behave(q MBMSQuirks) {
+// SetQuirks sets the quirks.
+func (g *MBMSGW) SetQuirks(q MBMSQuirks) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.quirks = q

@@ -90,7 +90,7 @@ func (g *MBMSGW) reAuth(m wire.Message) (uint32, wire.AVPs) {
 	case g.quirks.Refuse[r.Action] != 0:
 		return g.quirks.Refuse[r.Action], nil
 	case r.Action == MBMSHeartbeat:
-		return resultSuccess, wire.Own(avpStartStopIndication, wire.Number(MBMSHeartbeat))
+		return resultSuccess, wire.VendorAVP(avpStartStopIndication, wire.Number(MBMSHeartbeat))
 	case r.Action == MBMSStart:
 		return g.start(r)
 	case s == nil:
@@ -166,7 +166,7 @@ func (g *MBMSGW) ingressAVPs(ingress netip.AddrPort) wire.AVPs {
 	if ingress.Addr().Is4() {
 		code = avpGGSNAddress
 	}
-	avps := wire.Own(code, ingress.Addr().AsSlice())
+	avps := wire.VendorAVP(code, ingress.Addr().AsSlice())
 	if g.quirks.NoPort {
 		return avps
 	}

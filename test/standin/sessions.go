@@ -18,8 +18,8 @@ type Session struct {
 	TMGI TMGI
 	// Ingress is its tunnel, if one was asked for.
 	Ingress netip.AddrPort
-	// Untold means that the answer with its Location was lost.
-	Untold bool
+	// LocationLost means that the answer with its Location was lost.
+	LocationLost bool
 
 	flow *flow
 }
@@ -68,7 +68,7 @@ func (c *Core) create(r call) reply {
 		return c.rejectMalformed(r, err.Error())
 	}
 
-	s := &Session{Request: body.Session, TMGI: body.Session.ID.TMGI, Untold: r.locationLost}
+	s := &Session{Request: body.Session, TMGI: body.Session.ID.TMGI, LocationLost: r.locationLost}
 	if !s.WantTMGI && !c.options.ForeignTMGIs && !c.knowsAll([]TMGI{s.TMGI}) {
 		return problem(http.StatusNotFound, "UNKNOWN_TMGI")
 	}

@@ -154,7 +154,7 @@ func decodeDeallocation(r call) ([]TMGI, error) {
 
 // inUse reports whether a TMGI has a session that its client knows of.
 func (c *Core) inUse(t TMGI) bool {
-	return slices.ContainsFunc(c.sessionsOf(t), func(s *Session) bool { return !s.Untold })
+	return slices.ContainsFunc(c.sessionsOf(t), func(s *Session) bool { return !s.LocationLost })
 }
 
 func (c *Core) deallocate(r call) reply {

@@ -38,7 +38,7 @@ func (p *Peer) Send(m Message) Message {
 }
 
 func (p *Peer) next() (Message, error) {
-	_ = p.SetReadDeadline(time.Now().Add(check.Patience)) // If it is closed, the read says so.
+	_ = p.SetReadDeadline(time.Now().Add(check.Timeout)) // If it is closed, the read says so.
 	return Read(p)
 }
 

@@ -77,8 +77,8 @@ func AVP(code uint32, flags byte, parts ...AVPs) AVPs {
 // Base returns a mandatory AVP of the base protocol.
 func Base(code uint32, parts ...AVPs) AVPs { return AVP(code, mandatoryFlag, parts...) }
 
-// Own returns a mandatory AVP of 3GPP.
-func Own(code uint32, parts ...AVPs) AVPs { return AVP(code, vendorFlag|mandatoryFlag, parts...) }
+// VendorAVP returns a mandatory AVP of 3GPP.
+func VendorAVP(code uint32, parts ...AVPs) AVPs { return AVP(code, vendorFlag|mandatoryFlag, parts...) }
 
 // All returns the values of the AVPs with a code.
 func (a AVPs) All(code uint32) (values []AVPs) {

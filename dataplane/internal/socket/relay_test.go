@@ -34,7 +34,7 @@ func newLoop(t *testing.T) loop {
 	var l loop
 	var to netip.AddrPort
 	l.receiver, to = listen()
-	check.OK(t, l.receiver.SetReadDeadline(time.Now().Add(check.Patience)))
+	check.OK(t, l.receiver.SetReadDeadline(time.Now().Add(check.Timeout)))
 	free, at := listen()
 	check.OK(t, free.Close())
 	l.Relay = check.Close(t, check.Must(Open(here, 0, [2]uint16{at.Port(), at.Port()})))

@@ -92,14 +92,14 @@ func TestIdleConnectionsKeepNoPeerOut(t *testing.T) {
 
 	transportOf := func(config *tls.Config) *http.Transport {
 		transport := newTransport(config)
-		transport.TLSHandshakeTimeout = check.Patience
+		transport.TLSHandshakeTimeout = check.Timeout
 		t.Cleanup(transport.CloseIdleConnections)
 		return transport
 	}
 	discover := func(transport *http.Transport) (reused bool) {
 		trace := &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) { reused = info.Reused }}
 		url := "https://" + listener.Addr().String() + "/v1/discovery"
-		_, err := call[discoveryResponse](httptrace.WithClientTrace(ctx, trace), transport, check.Patience,
+		_, err := call[discoveryResponse](httptrace.WithClientTrace(ctx, trace), transport, check.Timeout,
 			http.MethodPost, url, discoveryRequest{SAIs: []uint16{1}})
 		check.OK(t, err)
 		return reused

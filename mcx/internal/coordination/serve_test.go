@@ -27,8 +27,8 @@ func TestOnlyAPeerWithACertificateGetsIn(t *testing.T) {
 	try := func(config *tls.Config) error {
 		transport := newTransport(config)
 		defer transport.CloseIdleConnections()
-		transport.TLSHandshakeTimeout = check.Patience
-		_, err := call[discoveryResponse](ctx, transport, check.Patience, http.MethodPost,
+		transport.TLSHandshakeTimeout = check.Timeout
+		_, err := call[discoveryResponse](ctx, transport, check.Timeout, http.MethodPost,
 			"https://"+listener.Addr().String()+"/v1/discovery", discoveryRequest{SAIs: []uint16{1}})
 		return err
 	}

@@ -32,7 +32,7 @@ func dial(t *testing.T, network string, from, to netip.Addr) *socket {
 	}
 	conn := check.Must(dialer.DialContext(t.Context(), network, to.String()+":5060"))
 	check.Close(t, conn)
-	check.OK(t, conn.SetDeadline(time.Now().Add(check.Patience)))
+	check.OK(t, conn.SetDeadline(time.Now().Add(check.Timeout)))
 	return &socket{T: t, Conn: conn}
 }
 

@@ -32,10 +32,10 @@ func TestTheConsole(t *testing.T) {
 
 	for _, c := range cases {
 		t.Run(c.name, func(t *testing.T) {
-			earlier := len(tab.Complaints())
+			earlier := len(tab.ConsoleErrors())
 			c.run(t, tab.For(t))
 			if !strings.Contains(c.name, "another site") {
-				check.Equal(t, "the browser's errors", fmt.Sprint(tab.Complaints()[earlier:]), "[]")
+				check.Equal(t, "the browser's errors", fmt.Sprint(tab.ConsoleErrors()[earlier:]), "[]")
 			}
 		})
 	}
@@ -208,7 +208,7 @@ func testOtherSitesAreRefused(t *testing.T, tab *browser.Tab) {
 		_, _ = io.WriteString(w, `<!doctype html><a href="`+r.url+`/">console</a>`)
 	}))
 	defer site.Close()
-	toOtherSite := strings.NewReplacer("127.0.0.1", browser.Stranger)
+	toOtherSite := strings.NewReplacer("127.0.0.1", browser.OtherSite)
 
 	// Another port of the same address is another origin too.
 	for _, origin := range []string{toOtherSite.Replace(site.URL), site.URL} {

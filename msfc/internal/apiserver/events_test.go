@@ -28,7 +28,7 @@ func (r *rig) openStream(query string, lastID uint64) *eventStream {
 	if lastID != 0 {
 		request.Header.Set("Last-Event-ID", fmt.Sprint(lastID))
 	}
-	client := &http.Client{Timeout: 3 * check.Patience}
+	client := &http.Client{Timeout: 3 * check.Timeout}
 	response := check.Must(client.Do(request)) //nolint:bodyclose // check.Close does.
 	body := check.Close[io.ReadCloser](r, response.Body)
 	check.Equal(r, "the status", response.StatusCode, http.StatusOK)

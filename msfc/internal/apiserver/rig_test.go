@@ -153,7 +153,7 @@ func bearerSettings(plmn tmgimap.PLMN, surroundings *fakes) bearer.Settings {
 				SAIs:    []uint16{1, 3},
 				Type:    "mbms-gw",
 				Address: "tcp://198.51.100.4:3868",
-				Timeout: check.Patience,
+				Timeout: check.Timeout,
 				Network: &network{fakes: surroundings},
 			},
 			{

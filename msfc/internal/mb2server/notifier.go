@@ -153,7 +153,7 @@ func (n *notifier) sendBatch(ctx context.Context) error {
 		return err
 	}
 	if n.unanswered != nil {
-		request = n.unanswered.Again()
+		request = n.unanswered.Retransmission()
 	}
 
 	answered, err := n.send(ctx, conn, request)

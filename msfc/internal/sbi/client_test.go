@@ -156,7 +156,7 @@ func testRetryAfter(t *testing.T) {
 			w.WriteHeader(http.StatusTooManyRequests)
 		}
 	})
-	ctx, cancel := context.WithTimeout(t.Context(), check.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), check.Timeout)
 	defer cancel()
 
 	check.Must(post(ctx, c))
@@ -224,7 +224,7 @@ func TestMoreRequestsThanAConnectionTakes(t *testing.T) {
 	p := serve(t, nil, func(int, http.ResponseWriter, *http.Request) { time.Sleep(5 * time.Millisecond) })
 	c := connect(t, Options{URL: p.root})
 	check.Must(post(t.Context(), c))
-	ctx, cancel := context.WithTimeout(t.Context(), check.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), check.Timeout)
 	defer cancel()
 
 	var group sync.WaitGroup

@@ -52,7 +52,7 @@ func (servers etcdServers) connect(t *testing.T, host string) *Cluster {
 }
 
 func withTimeout(t *testing.T) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), 3*check.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), 3*check.Timeout)
 	t.Cleanup(cancel)
 	return ctx
 }

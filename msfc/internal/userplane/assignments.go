@@ -84,27 +84,27 @@ func (p *Pool) storeRecords(records ...store.Node) error {
 
 // assign decides what a node that has just answered is to do. It returns its new record, and
 // those of the removed nodes that lose their address to it. It needs p.recordsMu and p.mu.
-func (p *Pool) assign(n *node, holding pfcp.Holding) (record store.Node, displaced []store.Node) {
+func (p *Pool) assign(n *node, addressState pfcp.AddressState) (record store.Node, displaced []store.Node) {
 	record = p.recordOf(n)
-	record.Floating = len(holding.CanTake) > 0
+	record.Floating = len(addressState.CanTake) > 0
 	switch {
 	case !record.Floating:
-		record.Addr = holding.Addr
-	case slices.Contains(holding.CanTake, record.Addr):
+		record.Addr = addressState.Addr
+	case slices.Contains(addressState.CanTake, record.Addr):
 		// It keeps the address that it has been assigned.
-	case holding.Own.IsValid() && p.nodeWithAddr(holding.Own, nil) == nil:
-		record.Addr = holding.Own
+	case addressState.Own.IsValid() && p.nodeWithAddr(addressState.Own, nil) == nil:
+		record.Addr = addressState.Own
 	default:
 		spare := store.Node{Name: record.Name, Floating: true, Drained: record.Drained}
 		return spare, nil
 	}
 
-	if record.Addr == holding.Own {
-		record.Advertise = holding.Advertise
+	if record.Addr == addressState.Own {
+		record.Advertise = addressState.Advertise
 	}
 	// Only a node that serves the address can give out its own ports there.
-	if record.Addr == holding.Addr {
-		record.Ports = holding.Ports
+	if record.Addr == addressState.Addr {
+		record.Ports = addressState.Ports
 	}
 	if isSpare(record) {
 		record.UserPlaneID = p.newUserPlaneID(n)

@@ -168,15 +168,15 @@ func (p *Pool) setUp(ctx context.Context, n *node, a *association) (setupResult,
 	var wanted netip.Addr
 	for round := 1; ; round++ {
 		assigns := round > 1
-		stamp, holding, err := p.claimNode(ctx, n, assigns, wanted)
+		stamp, addressState, err := p.claimNode(ctx, n, assigns, wanted)
 		if err != nil {
 			return setupResult{}, err
 		}
 		result.recoveryStamp = stamp
 
 		// A floating address is assigned even if the node serves it already, so that it is announced again.
-		needsAssignment := !assigns && len(holding.CanTake) > 0
-		outcome, err := p.applyHolding(n, holding, needsAssignment, a)
+		needsAssignment := !assigns && len(addressState.CanTake) > 0
+		outcome, err := p.applyAddressState(n, addressState, needsAssignment, a)
 		if err != nil {
 			return setupResult{}, err
 		}
@@ -188,31 +188,33 @@ func (p *Pool) setUp(ctx context.Context, n *node, a *association) (setupResult,
 
 		wanted = outcome.after.Addr
 		if round == maxSetupRounds {
-			return setupResult{}, fmt.Errorf("it serves %s, and not %s as it was asked to", holding.Addr, wanted)
+			return setupResult{}, fmt.Errorf("it serves %s, and not %s as it was asked to", addressState.Addr, wanted)
 		}
-		wanted = p.handOverIfNeeded(ctx, n, holding.Addr, wanted)
+		wanted = p.handOverIfNeeded(ctx, n, addressState.Addr, wanted)
 	}
 }
 
 // claimNode sends one Association Setup Request, and returns the node's Recovery Time Stamp and what it holds.
-func (p *Pool) claimNode(ctx context.Context, n *node, assigns bool, addr netip.Addr) (uint32, pfcp.Holding, error) {
+func (p *Pool) claimNode(
+	ctx context.Context, n *node, assigns bool, addr netip.Addr,
+) (uint32, pfcp.AddressState, error) {
 	response, err := p.request(ctx, n, p.setupRequest(assigns, addr))
 	_, refused := errors.AsType[*pfcp.Error](err)
 	if refused && addr.IsValid() && !pfcp.IsFenced(err) {
 		p.noteRefusal(n)
-		return 0, pfcp.Holding{}, fmt.Errorf("it cannot serve %s, and its log says why: %w", addr, err)
+		return 0, pfcp.AddressState{}, fmt.Errorf("it cannot serve %s, and its log says why: %w", addr, err)
 	}
 	if err != nil {
-		return 0, pfcp.Holding{}, err
+		return 0, pfcp.AddressState{}, err
 	}
 
 	stamp, stampErr := response.Stamp()
-	holding, holdingErr := response.Holding()
-	if err := errors.Join(stampErr, holdingErr); err != nil {
-		return 0, pfcp.Holding{}, err
+	addressState, addressErr := response.AddressState()
+	if err := errors.Join(stampErr, addressErr); err != nil {
+		return 0, pfcp.AddressState{}, err
 	}
 	p.noteRecoveryStamp(n, stamp)
-	return stamp, holding, nil
+	return stamp, addressState, nil
 }
 
 // setupRequest returns an Association Setup Request. If it assigns the zero address, the node is to serve none.
@@ -234,14 +236,16 @@ type roundOutcome struct {
 	associated    bool
 }
 
-// applyHolding stores what a node is to do, now that it has said what it holds. If it does
+// applyAddressState stores what a node is to do, now that it has said what it holds. If it does
 // that already, and needs no assignment, it gets the association.
-func (p *Pool) applyHolding(n *node, holding pfcp.Holding, needsAssignment bool, a *association) (roundOutcome, error) {
+func (p *Pool) applyAddressState(
+	n *node, addressState pfcp.AddressState, needsAssignment bool, a *association,
+) (roundOutcome, error) {
 	p.recordsMu.Lock()
 	defer p.recordsMu.Unlock()
 	p.mu.Lock()
 	before := p.recordOf(n)
-	after, displaced := p.assign(n, holding)
+	after, displaced := p.assign(n, addressState)
 	p.mu.Unlock()
 
 	// A failing disk must not keep bearers from a node that has no address to gain or lose.
@@ -253,8 +257,8 @@ func (p *Pool) applyHolding(n *node, holding pfcp.Holding, needsAssignment bool,
 
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	n.holding = holding
-	associated := !needsAssignment && after.Addr == holding.Addr
+	n.addressState = addressState
+	associated := !needsAssignment && after.Addr == addressState.Addr
 	if associated {
 		n.state = restoring
 		n.association = a

@@ -33,8 +33,8 @@ type node struct {
 	downReason string
 	// association is nil while it has none.
 	association *association
-	// holding is what it last said of the addresses and ports that it serves, or could serve.
-	holding       pfcp.Holding
+	// addressState is what it last said of the addresses and ports that it serves, or could serve.
+	addressState  pfcp.AddressState
 	recoveryStamp uint32
 
 	// silentSince is since when it does not answer, or zero.

@@ -66,7 +66,7 @@ func TestARestartedNodeGetsItsBearersBackAndLosesTheRest(t *testing.T) {
 	b := check.Must(r.addBearer(1))
 
 	n.locked(func() { n.sessions = map[uint64]pfcp.Session{lastPort: {}} })
-	n.Restamp(time.Unix(2000, 0))
+	n.SetRecoveryTime(time.Unix(2000, 0))
 
 	check.Eventually(t, "it has just the bearer", func() bool { return slices.Equal(n.legs(), []int{1}) })
 	n.locked(func() { check.Equal(t, "the address", n.sessions[firstPort].Ingress, b.Ingress) })
@@ -108,8 +108,8 @@ func TestTheBearersOfANodeThatStaysSilentAreGivenUp(t *testing.T) {
 
 func TestASpareTakesTheAddressAndTheBearers(t *testing.T) {
 	r := newRig(t)
-	failing := r.addNode(pfcp.Holding{Own: floating, CanTake: []netip.Addr{floating}})
-	spare := r.addNode(pfcp.Holding{CanTake: []netip.Addr{floating}})
+	failing := r.addNode(pfcp.AddressState{Own: floating, CanTake: []netip.Addr{floating}})
+	spare := r.addNode(pfcp.AddressState{CanTake: []netip.Addr{floating}})
 	r.start()
 	b := check.Must(r.addBearer(1))
 	check.Equal(t, "its node", r.NodeOf(b), failing.name)
@@ -118,7 +118,7 @@ func TestASpareTakesTheAddressAndTheBearers(t *testing.T) {
 
 	check.Eventually(t, "the spare has the bearer", func() bool { return len(spare.legs()) == 1 })
 	check.Equal(t, "its node now", r.NodeOf(b), spare.name)
-	spare.locked(func() { check.Equal(t, "the spare's address", spare.holding.Addr, floating) })
+	spare.locked(func() { check.Equal(t, "the spare's address", spare.addressState.Addr, floating) })
 }
 
 func TestARemovedNodeIsEmptied(t *testing.T) {

@@ -36,8 +36,8 @@ type fakeNode struct {
 	*pfcp.Endpoint
 	name string
 
-	mu      sync.Mutex
-	holding pfcp.Holding
+	mu           sync.Mutex
+	addressState pfcp.AddressState
 	// sessions holds them by SEID, which is also their port. confirmed are those of this association.
 	sessions   map[uint64]pfcp.Session
 	confirmed  map[uint64]bool
@@ -52,11 +52,11 @@ func (n *fakeNode) handle(from netip.AddrPort, m *pfcp.Message) *pfcp.Message {
 	switch m.Type {
 	case message.MsgTypeAssociationSetupRequest:
 		claim := check.Must(m.Claimed(from.Addr()))
-		if claim.Assign && len(n.holding.CanTake) > 0 {
-			n.holding.Addr = claim.Addr
+		if claim.Assign && len(n.addressState.CanTake) > 0 {
+			n.addressState.Addr = claim.Addr
 		}
 		clear(n.confirmed)
-		return n.Self().Associated(m, true, n.holding)
+		return n.Self().Associated(m, true, n.addressState)
 	case message.MsgTypeSessionEstablishmentRequest:
 		return n.establish(m)
 	case message.MsgTypeSessionDeletionRequest:
@@ -84,7 +84,7 @@ func (n *fakeNode) establish(m *pfcp.Message) *pfcp.Message {
 
 	if !s.Ingress.IsValid() {
 		n.latestPort++
-		s.Ingress = netip.AddrPortFrom(n.holding.Addr, n.latestPort)
+		s.Ingress = netip.AddrPortFrom(n.addressState.Addr, n.latestPort)
 	}
 	seid := uint64(s.Ingress.Port())
 	n.sessions[seid] = s
@@ -140,7 +140,7 @@ func newRig(t *testing.T) *rig {
 	}}
 }
 
-func (r *rig) addNode(holding pfcp.Holding, sais ...uint16) *fakeNode {
+func (r *rig) addNode(addressState pfcp.AddressState, sais ...uint16) *fakeNode {
 	endpoint, err := pfcp.Listen(pfcp.Options{
 		Listen:  netip.AddrPortFrom(loopback, 0),
 		Started: time.Unix(1000, 0),
@@ -149,13 +149,13 @@ func (r *rig) addNode(holding pfcp.Holding, sais ...uint16) *fakeNode {
 	})
 	check.OK(r, err)
 
-	holding.Ports = [2]uint16{firstPort, lastPort}
+	addressState.Ports = [2]uint16{firstPort, lastPort}
 	n := &fakeNode{
-		Endpoint:   endpoint,
-		holding:    holding,
-		sessions:   map[uint64]pfcp.Session{},
-		confirmed:  map[uint64]bool{},
-		latestPort: firstPort - 1,
+		Endpoint:     endpoint,
+		addressState: addressState,
+		sessions:     map[uint64]pfcp.Session{},
+		confirmed:    map[uint64]bool{},
+		latestPort:   firstPort - 1,
 	}
 	n.name = n.LocalAddr().String()
 
@@ -169,7 +169,7 @@ func (r *rig) addNode(holding pfcp.Holding, sais ...uint16) *fakeNode {
 // addFixedNode adds one whose address is 192.0.2.last.
 func (r *rig) addFixedNode(last byte, sais ...uint16) *fakeNode {
 	own := netip.AddrFrom4([4]byte{192, 0, 2, last})
-	return r.addNode(pfcp.Holding{Own: own, Addr: own, TakesSource: true}, sais...)
+	return r.addNode(pfcp.AddressState{Own: own, Addr: own, TakesSource: true}, sais...)
 }
 
 func (r *rig) start() {

@@ -45,7 +45,7 @@ func (p *Pool) beginCall(b model.Bearer) (call, error) {
 
 	a := n.association
 	a.requests.Add(1)
-	return call{association: a, node: n, seid: a.seids[b.ID], takesSource: n.holding.TakesSource}, nil
+	return call{association: a, node: n, seid: a.seids[b.ID], takesSource: n.addressState.TakesSource}, nil
 }
 
 func notAssociatedError(name string) error {
@@ -103,8 +103,8 @@ func (p *Pool) establish(c call, id model.ID, session pfcp.Session) (netip.AddrP
 // requestEstablishment tries again while the node has only ports that were freed too lately to be
 // used again. A call that starts late is better than one that is refused.
 func (p *Pool) requestEstablishment(c call, id model.ID, session pfcp.Session) (*pfcp.Message, error) {
-	const pause = pfcp.PortRest / 20
-	deadline := time.Now().Add(pfcp.PortRest + pause)
+	const pause = pfcp.PortQuarantine / 20
+	deadline := time.Now().Add(pfcp.PortQuarantine + pause)
 	for {
 		response, err := p.request(c.ctx, c.node, p.endpoint.Establish(ourSEID(id), session))
 		if !hasCause(err, ie.CausePFCPEntityInCongestion) || time.Now().After(deadline) {

@@ -105,7 +105,7 @@ func (p *Pool) spareFor(replaced store.Node) *node {
 			continue
 		}
 		// The spare that can take the fewest addresses goes first, to keep the others free.
-		if best == nil || len(n.holding.CanTake) < len(best.holding.CanTake) {
+		if best == nil || len(n.addressState.CanTake) < len(best.addressState.CanTake) {
 			best = n
 		}
 	}
@@ -117,9 +117,9 @@ func (n *node) canReplace(other store.Node) bool {
 	if !other.Floating || isSpare(other) {
 		return false
 	}
-	ports := n.holding.Ports
+	ports := n.addressState.Ports
 	coversPorts := ports[0] <= other.Ports[0] && other.Ports[1] <= ports[1]
-	return coversPorts && slices.Contains(n.holding.CanTake, other.Addr)
+	return coversPorts && slices.Contains(n.addressState.CanTake, other.Addr)
 }
 
 func (n *node) refusedLately() bool { return time.Since(n.lastRefusal) < refusalHoldOff }

@@ -51,7 +51,7 @@ func (p *Pool) Nodes() (all []NodeStatus) {
 			Spare:       isSpare(record),
 			Drained:     record.Drained,
 			SAIs:        n.sais,
-			Engine:      n.holding.Engine,
+			Engine:      n.addressState.Engine,
 		}
 		if n.association != nil {
 			status.Bearers = len(n.association.seids)

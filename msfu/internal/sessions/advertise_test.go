@@ -24,7 +24,7 @@ func (c *controller) establishAt(seid uint64, ingress string) string {
 
 func TestServersAreToldTheAdvertisedAddress(t *testing.T) {
 	c := newController(t)
-	c.holding.Advertise = netip.MustParseAddr("198.18.5.8")
+	c.addressState.Advertise = netip.MustParseAddr("198.18.5.8")
 	c.claim("a", 1)
 	check.Equal(t, "a new bearer", c.establishAt(1, ""), "198.18.5.8:1")
 	check.Equal(t, "a restored one", c.establishAt(2, "198.18.5.8:2"), "198.18.5.8:2")
@@ -39,8 +39,8 @@ func TestServersAreToldTheAdvertisedAddress(t *testing.T) {
 func TestASpareAdvertisesWhatTheAddressWasKnownAs(t *testing.T) {
 	other := netip.MustParseAddr("192.0.2.2")
 	c := newController(t)
-	c.holding.Advertise = netip.MustParseAddr("198.18.5.1")
-	c.holding.CanTake = []netip.Addr{mb2u, other}
+	c.addressState.Advertise = netip.MustParseAddr("198.18.5.1")
+	c.addressState.CanTake = []netip.Addr{mb2u, other}
 
 	otherAdvertised := netip.MustParseAddr("198.18.5.2")
 	c.expect(c.Claim(pfcp.Claim{Cluster: "a", Assign: true, Addr: other, Advertise: otherAdvertised}), accepted)

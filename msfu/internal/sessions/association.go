@@ -54,7 +54,7 @@ func (t *Table) associate(from netip.AddrPort, request *pfcp.Message) (*pfcp.Mes
 	c.associated = from
 	t.logAssociation(c)
 	hasSessions := c.sessionCount() > 0
-	return t.endpoint.Self().Associated(request, hasSessions, t.plane.Holding()), nil
+	return t.endpoint.Self().Associated(request, hasSessions, t.plane.AddressState()), nil
 }
 
 func (t *Table) logAssociation(c *cluster) {
@@ -86,7 +86,7 @@ func (t *Table) validateClaim(from netip.Addr, request *pfcp.Message) (pfcp.Clai
 		return claim, pfcp.Fence(why)
 	}
 
-	canTake := t.plane.Holding().CanTake
+	canTake := t.plane.AddressState().CanTake
 	if len(canTake) == 0 {
 		claim.Assign = false // The node has a fixed address.
 	}
@@ -200,10 +200,10 @@ func (t *Table) assignAddress(addr netip.Addr, controller netip.AddrPort) error 
 // updateAdvertised takes the public form of this node's own address from its configuration,
 // and that of another node's address from the claim that assigns it.
 func (t *Table) updateAdvertised(claim pfcp.Claim) {
-	holding := t.plane.Holding()
+	addressState := t.plane.AddressState()
 	switch {
-	case t.addr == holding.Own:
-		t.advertised = holding.Advertise
+	case t.addr == addressState.Own:
+		t.advertised = addressState.Advertise
 	case claim.Assign && t.addr == claim.Addr:
 		t.advertised = claim.Advertise
 	}

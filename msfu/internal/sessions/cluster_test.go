@@ -44,7 +44,7 @@ func (c *controller) restart(e *engine) {
 
 func TestANewLeaderTakesOverAndTheOldChangesNothing(t *testing.T) {
 	c := newController(t)
-	c.holding.CanTake = []netip.Addr{mb2u}
+	c.addressState.CanTake = []netip.Addr{mb2u}
 	c.claim("a", 5)
 	seid := c.establish(10, anyPort, 1)
 	c.establish(11, anyPort, 2)
@@ -176,18 +176,18 @@ func TestAssigningAnAddress(t *testing.T) {
 	c.establish(10, anyPort, 1)
 
 	// A node with a fixed address ignores the assignment.
-	holding := check.Must(assign(other, accepted).Holding())
-	check.Equal(t, "a fixed address", holding, pfcp.Holding{Own: mb2u, Addr: mb2u})
+	addressState := check.Must(assign(other, accepted).AddressState())
+	check.Equal(t, "a fixed address", addressState, pfcp.AddressState{Own: mb2u, Addr: mb2u})
 
 	// A floating address that stays as it is keeps its sessions.
-	c.holding.CanTake = []netip.Addr{mb2u, other}
+	c.addressState.CanTake = []netip.Addr{mb2u, other}
 	assign(other.Next(), ie.CauseRuleCreationModificationFailure)
 	assign(mb2u, accepted)
 	c.claim("a", 0)
 	c.expectPorts(1)
 
-	holding = check.Must(assign(other, accepted).Holding())
-	check.Equal(t, "another address", holding.Addr, other)
+	addressState = check.Must(assign(other, accepted).AddressState())
+	check.Equal(t, "another address", addressState.Addr, other)
 	check.Equal(t, "announced before the sweep", c.announced, 0)
 	c.expect(c.Sweep(), accepted)
 	check.Equal(t, "announced after it", c.announced, 1)
@@ -195,8 +195,8 @@ func TestAssigningAnAddress(t *testing.T) {
 	c.claim("a", 0)
 	check.Equal(t, "announcing after a claim that assigns nothing", c.announced, 0)
 
-	holding = check.Must(assign(netip.Addr{}, accepted).Holding())
-	check.Equal(t, "no address", holding.Addr, netip.Addr{})
+	addressState = check.Must(assign(netip.Addr{}, accepted).AddressState())
+	check.Equal(t, "no address", addressState.Addr, netip.Addr{})
 	c.expect(c.Establish(10, session(anyPort)), ie.CauseNoResourcesAvailable)
 	c.expect(c.Sweep(), accepted)
 	totals := check.Must(c.expect(c.QueryTotals(), accepted).Totals())

@@ -9,7 +9,7 @@ import (
 
 // portPool holds the free MB2-U ports, the one freed longest ago first. An AS may go on sending
 // to a bearer for a moment after it has ended, and that must not reach another talk group. So
-// a port that an AS has known is in quarantine for [pfcp.PortRest].
+// a port that an AS has known is in quarantine for [pfcp.PortQuarantine].
 type portPool struct {
 	queue  list.List // Its values have the type freePort.
 	byPort map[uint16]*list.Element
@@ -57,7 +57,7 @@ func (p *portPool) takeAvailable() (port uint16, found bool) {
 
 // release returns a port that an AS may know, and starts its quarantine.
 func (p *portPool) release(port uint16) {
-	p.byPort[port] = p.queue.PushBack(freePort{number: port, quarantineEnds: time.Now().Add(pfcp.PortRest)})
+	p.byPort[port] = p.queue.PushBack(freePort{number: port, quarantineEnds: time.Now().Add(pfcp.PortQuarantine)})
 }
 
 // releaseUnused returns a port that no AS was given, and which so needs no quarantine.

@@ -33,7 +33,7 @@ func TestSessionsResumeWithoutTheirController(t *testing.T) {
 	c.expect(c.Sweep(), accepted)
 	c.expectPorts(2)
 
-	c.holding.Addr = mb2u.Next()
+	c.addressState.Addr = mb2u.Next()
 	c.restart(newEngine())
 	c.expectPorts()
 }

@@ -74,34 +74,34 @@ type controller struct {
 	testing.TB
 	pfcp.Node
 	*engine
-	table     *sessions.Table
-	options   sessions.Options
-	port      uint16
-	holding   pfcp.Holding
-	announced int
-	revoked   []netip.AddrPort
-	log       strings.Builder
+	table        *sessions.Table
+	options      sessions.Options
+	port         uint16
+	addressState pfcp.AddressState
+	announced    int
+	revoked      []netip.AddrPort
+	log          strings.Builder
 }
 
 var mb2u = netip.MustParseAddr("192.0.2.1")
 
-func (c *controller) Self() pfcp.Node            { return c.Node }
-func (c *controller) Revoke(from netip.AddrPort) { c.revoked = append(c.revoked, from) }
-func (c *controller) Holding() pfcp.Holding      { return c.holding }
+func (c *controller) Self() pfcp.Node                 { return c.Node }
+func (c *controller) Revoke(from netip.AddrPort)      { c.revoked = append(c.revoked, from) }
+func (c *controller) AddressState() pfcp.AddressState { return c.addressState }
 
 func (c *controller) Announce()       { c.announced++ }
 func (c *controller) StopAnnouncing() { c.announced = 0 }
 
 func (c *controller) Serving() (netip.Addr, sessions.Engine) {
-	if !c.holding.Addr.IsValid() {
+	if !c.addressState.Addr.IsValid() {
 		return netip.Addr{}, nil
 	}
-	return c.holding.Addr, c.engine
+	return c.addressState.Addr, c.engine
 }
 
 func (c *controller) Serve(addr netip.Addr) error {
-	if addr != c.holding.Addr {
-		c.holding.Addr = addr
+	if addr != c.addressState.Addr {
+		c.addressState.Addr = addr
 		c.engine = newEngine()
 	}
 	return nil
@@ -112,11 +112,16 @@ func newController(t *testing.T) *controller { return newControllerWithPorts(t, 
 
 func newControllerWithPorts(t testing.TB, ports uint16) *controller {
 	c := &controller{
-		TB:      t,
-		Node:    pfcp.Node{Addr: netip.MustParseAddr("127.0.0.1"), Started: time.Now()},
-		port:    8805,
-		holding: pfcp.Holding{Own: mb2u, Addr: mb2u},
-		options: sessions.Options{Ports: [2]uint16{1, ports}, MulticastTTL: 9, Burst: time.Second, Dir: t.TempDir()},
+		TB:           t,
+		Node:         pfcp.Node{Addr: netip.MustParseAddr("127.0.0.1"), Started: time.Now()},
+		port:         8805,
+		addressState: pfcp.AddressState{Own: mb2u, Addr: mb2u},
+		options: sessions.Options{
+			Ports:        [2]uint16{1, ports},
+			MulticastTTL: 9,
+			Burst:        time.Second,
+			Dir:          t.TempDir(),
+		},
 	}
 	c.open(newEngine())
 	t.Cleanup(func() { c.table.Close() })
@@ -214,7 +219,7 @@ func TestAFreedPortIsQuarantinedAndComesBackLast(t *testing.T) {
 		c.fail[2] = dataplane.ErrPortTaken
 		last := c.establish(11, anyPort, 3)
 
-		time.Sleep(pfcp.PortRest - time.Millisecond)
+		time.Sleep(pfcp.PortQuarantine - time.Millisecond)
 		c.expect(c.Establish(12, session(anyPort)), ie.CausePFCPEntityInCongestion)
 		time.Sleep(time.Millisecond)
 		c.establish(12, anyPort, 1)

@@ -31,7 +31,7 @@ type Engine interface {
 
 // DataPlane is the MB2-U address, and the engine that serves it.
 type DataPlane interface {
-	Holding() pfcp.Holding
+	AddressState() pfcp.AddressState
 	// Serving returns zero and nil while there is no address.
 	Serving() (netip.Addr, Engine)
 	// Serve adds a floating address, unless addr is zero. Any other is removed, with its engine and bearers.

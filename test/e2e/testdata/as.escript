@@ -13,7 +13,7 @@
 
 -define(MB2, 16777335).
 -define(UNKNOWN, <<16#ABCDEF:24, 16#00F110:24>>).
--define(PATIENCE, 40000).
+-define(TIMEOUT_MS, 40000).
 
 main([Dictionary, Host, Address, Port | Tls]) ->
     {ok, [Forms]} = diameter_make:codec({path, Dictionary}, [return, forms]),
@@ -29,7 +29,7 @@ main([Dictionary, Host, Address, Port | Tls]) ->
     later(B),
     receive {gnr, #{'Restart-Counter' := [Counter]} = Beat} when not is_map_key('TMGI-Expiry', Beat),
             not is_map_key('MBMS-Bearer-Event-Notification', Beat) -> ok
-    after ?PATIENCE -> error(no_heartbeat) end,
+    after ?TIMEOUT_MS -> error(no_heartbeat) end,
     expiry(B),
     restart(),
     ok = diameter:stop_service(as),
@@ -55,7 +55,7 @@ connect(Host, Address, Port, Tls) ->
     {ok, _} = diameter:add_transport(as, {connect, [
         {connect_timer, 1000}, {transport_module, diameter_tcp}, {transport_config, [{raddr, Ip}, {rport, Port} | Security]}]}),
     receive #diameter_event{info = Info} when element(1, Info) == up -> ok
-    after ?PATIENCE -> error(no_connection) end.
+    after ?TIMEOUT_MS -> error(no_connection) end.
 
 envelope() ->
     #{'Auth-Application-Id' => ?MB2, 'Auth-Session-State' => 1,
@@ -67,7 +67,7 @@ ask(Operations) ->
         'Destination-Realm' => "example.net", 'Destination-Host' => ["msfc.example.net"], 'Restart-Counter' => [get(restarts)],
         'Supported-Features' => #{'Vendor-Id' => 10415, 'Feature-List-ID' => 1, 'Feature-List' => 16#1F},
         'Proxy-Info' => [#{'Proxy-Host' => "proxy.example.net", 'Proxy-State' => "state"}]}),
-    #diameter_packet{errors = [], msg = ['GAA' | Answer]} = diameter:call(as, mb2, ['GAR' | Request], [{timeout, ?PATIENCE}]),
+    #diameter_packet{errors = [], msg = ['GAA' | Answer]} = diameter:call(as, mb2, ['GAR' | Request], [{timeout, ?TIMEOUT_MS}]),
     #{'Result-Code' := 2001, 'Origin-Host' := <<"msfc.example.net">>, 'Proxy-Info' := [#{'Proxy-State' := <<"state">>}]} = Answer,
     Answer.
 
@@ -134,13 +134,13 @@ later(B) ->
     [16#400, 16#2001] = results(ask(#{'MBMS-Bearer-Request' => [In(3600), In(4)]})),
     receive {gnr, #{'MBMS-Bearer-Event-Notification' := Events}} ->
         [#{'TMGI' := B, 'MBMS-Flow-Identifier' := <<1:16>>, 'MBMS-Bearer-Event' := 2}] = Events
-    after ?PATIENCE -> error(not_activated) end.
+    after ?TIMEOUT_MS -> error(not_activated) end.
 
 expiry(B) ->
     receive {gnr, #{'TMGI-Expiry' := Expiry} = Notification} ->
         [#{'TMGI' := [B]}] = Expiry,
         #{'MBMS-Bearer-Event-Notification' := [#{'TMGI' := B, 'MBMS-Bearer-Event' := 1, 'MBMS-Bearer-Event-Diagnostic-Info' := [0]}]} = Notification
-    after ?PATIENCE -> error(not_expired) end,
+    after ?TIMEOUT_MS -> error(not_expired) end,
     {8, []} = allocate(0, [B]).
 
 restart() ->

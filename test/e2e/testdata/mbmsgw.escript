@@ -13,7 +13,7 @@
 -define(SGMB, 16777292).
 -define(HOST, "mbmsgw.example.net").
 -define(TMGI, <<16#000100:24, 16#00F110:24>>).
--define(PATIENCE, 40000).
+-define(TIMEOUT_MS, 40000).
 
 main([Dictionary, Address]) ->
     {ok, [Forms]} = diameter_make:codec({path, Dictionary}, [return, forms]),
@@ -66,13 +66,13 @@ next(Action) ->
     receive {rar, #{'MBMS-StartStop-Indication' := Got} = Request} when Got /= 3; Action == 3 ->
         Action = Got,
         Request
-    after ?PATIENCE -> error({no_request, Action}) end.
+    after ?TIMEOUT_MS -> error({no_request, Action}) end.
 
 origin() -> #{'Origin-Host' => ?HOST, 'Origin-Realm' => "example.net"}.
 
 ask(Command, Avps) ->
     Request = maps:merge(origin(), Avps#{'Destination-Realm' => "example.net", 'Auth-Application-Id' => ?SGMB}),
-    #diameter_packet{errors = [], msg = [_ | #{'Result-Code' := 2001} = Answer]} = diameter:call(gw, sgmb, [Command | Request], [{timeout, ?PATIENCE}]),
+    #diameter_packet{errors = [], msg = [_ | #{'Result-Code' := 2001} = Answer]} = diameter:call(gw, sgmb, [Command | Request], [{timeout, ?TIMEOUT_MS}]),
     Answer.
 
 handle_request(#diameter_packet{errors = [], msg = ['RAR' | #{'Session-Id' := Session, 'Destination-Host' := <<?HOST>>} = Request]}, _, _) ->

@@ -125,7 +125,7 @@ func (r *rig) waitForBearers(n int) {
 // coreTunnels returns, sorted, the tunnels of the sessions whose creation we can have learned of.
 func (r *rig) coreTunnels() (tunnels []netip.AddrPort) {
 	for _, s := range r.Sessions() {
-		if !s.Untold {
+		if !s.LocationLost {
 			tunnels = append(tunnels, s.Ingress)
 		}
 	}

@@ -67,7 +67,7 @@ func newReplay(t *testing.T, e exchange) *replay {
 	server.Start()
 	t.Cleanup(server.Close)
 
-	targetOptions := TargetOptions{Name: "core", Timeout: check.Patience, BySSM: strings.Contains(e.Name, "ssm-id")}
+	targetOptions := TargetOptions{Name: "core", Timeout: check.Timeout, BySSM: strings.Contains(e.Name, "ssm-id")}
 	if !strings.Contains(e.Name, "ingress-tunnel") {
 		targetOptions.Exit = model.Exit{Interface: "n6", Mapped: true}
 	}

@@ -35,7 +35,7 @@ const as model.Owner = "as"
 
 var (
 	// openAPI validates each request by 3GPP's files, which it loads only once.
-	openAPI openapi.Judge
+	openAPI openapi.Validator
 	plmn    = check.Must(tmgimap.ParsePLMN("001-01"))
 	voice   = model.QoS{
 		QCI:        65,

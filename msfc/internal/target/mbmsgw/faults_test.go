@@ -25,7 +25,7 @@ func refusing(action, code uint32) standin.MBMSQuirks {
 	return standin.MBMSQuirks{Refuse: map[uint32]uint32{action: code}}
 }
 
-var heartbeatAVP = wire.Own(codeStartStop, wire.Number(standin.MBMSHeartbeat))
+var heartbeatAVP = wire.VendorAVP(codeStartStop, wire.Number(standin.MBMSHeartbeat))
 
 // requestFromGateway has the gateway send a request, and returns our answer.
 func (r *rig) requestFromGateway(command uint32, avps ...wire.AVPs) wire.Message {
@@ -133,7 +133,7 @@ func TestAGatewayWithoutACounterIsAsked(t *testing.T) {
 	r := newRig(t)
 	quirks := refusing(standin.MBMSHeartbeat, diameter.InvalidAVPValue)
 	quirks.NoCounter = true
-	r.gw.Behave(quirks)
+	r.gw.SetQuirks(quirks)
 	r.start().activate(lteOnly)
 
 	r.gw.Disconnect()
@@ -195,7 +195,7 @@ func TestALongPathFailure(t *testing.T) {
 	b := r.activate(shared)
 
 	// It keeps its connection, and only the heartbeat shows that it is gone.
-	r.gw.Behave(standin.MBMSQuirks{Deaf: true})
+	r.gw.SetQuirks(standin.MBMSQuirks{Deaf: true})
 	usual := *r.target()
 	r.target().Timeout = 50 * time.Millisecond
 	r.target().Heartbeat = 10 * time.Millisecond
@@ -208,7 +208,7 @@ func TestALongPathFailure(t *testing.T) {
 
 	*r.target() = usual
 	r.reload()
-	r.gw.Behave(standin.MBMSQuirks{})
+	r.gw.SetQuirks(standin.MBMSQuirks{})
 	r.waitForSessions(1)
 	check.Equal(t, "what is left", fmt.Sprint(r.gw.Sessions()), "[restart [9]]")
 }
@@ -245,7 +245,7 @@ func TestRefusals(t *testing.T) {
 	}
 
 	for code, want := range reasonByResult {
-		r.gw.Behave(refusing(standin.MBMSStart, code))
+		r.gw.SetQuirks(refusing(standin.MBMSStart, code))
 		_, err := r.tryActivate(lteOnly)
 		check.Contains(t, fmt.Sprint(err), fmt.Sprint("Diameter result ", code))
 		if want != nil {
@@ -254,18 +254,18 @@ func TestRefusals(t *testing.T) {
 		r.expectRequests("start [1]")
 	}
 
-	r.gw.Behave(standin.MBMSQuirks{NoPort: true})
+	r.gw.SetQuirks(standin.MBMSQuirks{NoPort: true})
 	_, err := r.tryActivate(lteOnly)
 	check.Contains(t, fmt.Sprint(err), "no MBMS-GW-UDP-Port")
 	r.expectRequests("start [1]", "stop")
 	r.waitForSessions(0)
 
-	r.gw.Behave(refusing(standin.MBMSUpdate, diameter.UnableToComply))
+	r.gw.SetQuirks(refusing(standin.MBMSUpdate, diameter.UnableToComply))
 	b := r.activate(lteOnly)
 	_, err = r.Modify(t.Context(), as, bearer.Modification{ID: b.ID, Area: area.Area{SAIs: []uint16{2}}})
 	check.Contains(t, fmt.Sprint(err), "update: Diameter result 5012")
 
-	r.gw.Behave(refusing(standin.MBMSStop, diameter.UnableToComply))
+	r.gw.SetQuirks(refusing(standin.MBMSStop, diameter.UnableToComply))
 	r.waitForSessions(1)
 	check.Equal(t, "the area", r.gw.Sessions()[0].SAIs(), []uint16{1})
 	r.seen = len(r.gw.Requests())
@@ -290,7 +290,7 @@ func TestAStartWhoseAnswerIsLost(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t).start()
 			r.waitForPath(true)
-			r.gw.Behave(standin.MBMSQuirks{Mute: true})
+			r.gw.SetQuirks(standin.MBMSQuirks{Mute: true})
 
 			var caller sync.WaitGroup
 			caller.Go(func() { check.Must(r.tryActivate(shared)) })
@@ -298,7 +298,7 @@ func TestAStartWhoseAnswerIsLost(t *testing.T) {
 			r.gw.Disconnect()
 			caller.Wait()
 
-			r.gw.Behave(c.afterwards)
+			r.gw.SetQuirks(c.afterwards)
 			check.OK(t, r.gw.Reconnect())
 			r.expectRequests(c.want...)
 			r.waitForSessions(1)
@@ -315,10 +315,10 @@ func TestRequestsOfTheGateway(t *testing.T) {
 	check.Equal(t, "the action in its answer", answer.Get(codeStartStop).Number(), standin.MBMSHeartbeat)
 	check.Equal(t, "our Restart-Counter", answer.Get(codeRestartCounter).Number(), ourEpoch)
 
-	start := wire.Own(codeStartStop, wire.Number(standin.MBMSStart))
+	start := wire.VendorAVP(codeStartStop, wire.Number(standin.MBMSStart))
 	check.Equal(t, "a start", r.reAuthFromGateway(start).Result(), diameter.InvalidAVPValue)
 	check.Equal(t, "no action", r.reAuthFromGateway().Result(), diameter.MissingAVP)
-	answer = r.reAuthFromGateway(heartbeatAVP, wire.Own(codeUnknown))
+	answer = r.reAuthFromGateway(heartbeatAVP, wire.VendorAVP(codeUnknown))
 	check.Equal(t, "an unknown AVP", answer.Result(), diameter.AVPUnsupported)
 	answer = r.requestFromGateway(diameter.SessionTermination)
 	check.Equal(t, "an end without its cause", answer.Result(), diameter.MissingAVP)

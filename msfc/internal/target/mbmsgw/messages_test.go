@@ -13,14 +13,14 @@ import (
 )
 
 var (
-	ipv4AVP = wire.Own(codeGGSNAddress, wire.AVPs{192, 0, 2, 1})
-	ipv6AVP = wire.Own(codeGGSNIPv6Address, netip.MustParseAddr("2001:db8::1").AsSlice())
-	portAVP = wire.Own(codeUDPPort, wire.AVPs{0x17, 0x70}) // 6000
+	ipv4AVP = wire.VendorAVP(codeGGSNAddress, wire.AVPs{192, 0, 2, 1})
+	ipv6AVP = wire.VendorAVP(codeGGSNIPv6Address, netip.MustParseAddr("2001:db8::1").AsSlice())
+	portAVP = wire.VendorAVP(codeUDPPort, wire.AVPs{0x17, 0x70}) // 6000
 )
 
 func TestTunnelsInAnswers(t *testing.T) {
-	address := func(octets ...byte) wire.AVPs { return wire.Own(codeGGSNAddress, octets) }
-	port := func(octets wire.AVPs) wire.AVPs { return wire.Own(codeUDPPort, octets) }
+	address := func(octets ...byte) wire.AVPs { return wire.VendorAVP(codeGGSNAddress, octets) }
+	port := func(octets wire.AVPs) wire.AVPs { return wire.VendorAVP(codeUDPPort, octets) }
 	cases := []struct {
 		avps []wire.AVPs
 		want string
@@ -67,10 +67,11 @@ func FuzzMessage(f *testing.F) {
 		wire.Base(codeAuthApplicationID, wire.Number(0)),
 	)
 	success := wire.Base(codeResultCode, wire.Number(diameter.Success))
-	add(diameter.ReAuth, success, ipv4AVP, ipv6AVP, portAVP, wire.Own(codeRestartCounter, wire.Number(1)))
+	add(diameter.ReAuth, success, ipv4AVP, ipv6AVP, portAVP, wire.VendorAVP(codeRestartCounter, wire.Number(1)))
 	add(diameter.ReAuth, base, wire.Base(codeReAuthRequestType, wire.Number(0)), heartbeatAVP)
 	cause := wire.Base(codeTerminationCause, wire.Number(causeAdministrative))
-	add(diameter.SessionTermination, base, cause, wire.Own(codeDiagnosticInfo, wire.Number(diagnosticUserPlaneFailure)))
+	diagnostic := wire.VendorAVP(codeDiagnosticInfo, wire.Number(diagnosticUserPlaneFailure))
+	add(diameter.SessionTermination, base, cause, diagnostic)
 
 	f.Fuzz(func(t *testing.T, command uint32, body []byte) {
 		answer := decodeAnswer(body)

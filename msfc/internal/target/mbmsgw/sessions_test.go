@@ -195,7 +195,7 @@ func TestOurRestartRestartsNoSession(t *testing.T) {
 func TestAKillBetweenAStartAndItsRecord(t *testing.T) {
 	r := newRig(t).start()
 	r.waitForPath(true)
-	r.gw.Behave(standin.MBMSQuirks{Mute: true})
+	r.gw.SetQuirks(standin.MBMSQuirks{Mute: true})
 	failed := make(chan error)
 	go func() {
 		_, err := r.tryActivate(lteOnly)
@@ -208,7 +208,7 @@ func TestAKillBetweenAStartAndItsRecord(t *testing.T) {
 	check.Contains(t, fmt.Sprint(<-failed), "no answer")
 	r.stop()
 
-	r.gw.Behave(standin.MBMSQuirks{})
+	r.gw.SetQuirks(standin.MBMSQuirks{})
 	check.OK(t, r.gw.Reconnect())
 	r.start()
 	check.Equal(t, "the session that is stopped", r.expectRequests("stop")[0].Session, id)

@@ -135,7 +135,7 @@ func (f *fakeGateway) terminate(sessionID string) error {
 			wire.Base(codeDestinationRealm, wire.AVPs("example.net")),
 			wire.Base(codeAuthApplicationID, wire.Number(sgmbApplication)),
 			wire.Base(codeTerminationCause, wire.Number(causeAdministrative)),
-			wire.Own(codeDiagnosticInfo, wire.Number(diagnosticUserPlaneFailure)),
+			wire.VendorAVP(codeDiagnosticInfo, wire.Number(diagnosticUserPlaneFailure)),
 		),
 	}
 	f.mu.Lock()
