@@ -35,7 +35,7 @@ type Validator struct {
 func (v *Validator) Load(tb testing.TB) *Validator {
 	need.Shared(tb, "reference/openapi/TS29571_CommonData.yaml")
 	v.once.Do(func() { v.load(tb) })
-	return j
+	return v
 }
 
 func (v *Validator) load(tb testing.TB) {
