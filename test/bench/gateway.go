@@ -74,7 +74,7 @@ func (g *gateway) start(ctx context.Context) (err error) {
 	if g.name == noGateway {
 		return attachXDP(l, l.Gateway.Host, inLink, g.meter.objects.Receive)
 	}
-	setEgress := func(out netlink.Link) error { return g.meter.objects.WayOut.Set(uint32(out.Attrs().Index)) }
+	setEgress := func(out netlink.Link) error { return g.meter.objects.Egress.Set(uint32(out.Attrs().Index)) }
 	if err := l.Gateway.OnLink(outLink, setEgress); err != nil {
 		return err
 	}

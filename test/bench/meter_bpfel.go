@@ -31,11 +31,11 @@ const (
 	meterVarDelayCount    = "delay_count"
 	meterVarDelays        = "delays"
 	meterVarDelivered     = "delivered"
+	meterVarEgress        = "egress"
 	meterVarPayloadLength = "payload_length"
 	meterVarPorts         = "ports"
 	meterVarTimed         = "timed"
 	meterVarUnusedLimit   = "unused_limit"
-	meterVarWayOut        = "way_out"
 )
 
 // loadMeter returns the embedded CollectionSpec for meter.
@@ -99,11 +99,11 @@ type meterVariableSpecs struct {
 	DelayCount    *ebpf.VariableSpec `ebpf:"delay_count"`
 	Delays        *ebpf.VariableSpec `ebpf:"delays"`
 	Delivered     *ebpf.VariableSpec `ebpf:"delivered"`
+	Egress        *ebpf.VariableSpec `ebpf:"egress"`
 	PayloadLength *ebpf.VariableSpec `ebpf:"payload_length"`
 	Ports         *ebpf.VariableSpec `ebpf:"ports"`
 	Timed         *ebpf.VariableSpec `ebpf:"timed"`
 	UnusedLimit   *ebpf.VariableSpec `ebpf:"unused_limit"`
-	WayOut        *ebpf.VariableSpec `ebpf:"way_out"`
 }
 
 // meterObjects contains all objects after they have been loaded into the kernel.
@@ -140,11 +140,11 @@ type meterVariables struct {
 	DelayCount    *ebpf.Variable `ebpf:"delay_count"`
 	Delays        *ebpf.Variable `ebpf:"delays"`
 	Delivered     *ebpf.Variable `ebpf:"delivered"`
+	Egress        *ebpf.Variable `ebpf:"egress"`
 	PayloadLength *ebpf.Variable `ebpf:"payload_length"`
 	Ports         *ebpf.Variable `ebpf:"ports"`
 	Timed         *ebpf.Variable `ebpf:"timed"`
 	UnusedLimit   *ebpf.Variable `ebpf:"unused_limit"`
-	WayOut        *ebpf.Variable `ebpf:"way_out"`
 }
 
 // meterPrograms contains all programs after they have been loaded into the kernel.

@@ -17,13 +17,13 @@ volatile be16 ports[MAX_BEARERS];
 volatile u32 bearers;
 volatile u32 payload_length; /* Or 0 for any. */
 volatile u32 timed;
-volatile u32 way_out;
+volatile u32 egress;
 /* What it reads. One queue runs each program, so plain additions will do. */
 volatile u64 delivered;
 volatile u32 delay_count;
 volatile u32 delays[MAX_DELAYS];
 
-static u32 turn;
+static u32 next_bearer;
 
 INLINE struct udp *find_udp(struct ether *ether, void *end)
 {
@@ -34,7 +34,7 @@ INLINE struct udp *find_udp(struct ether *ether, void *end)
 }
 
 /* On the sender's link: gives each packet of a burst to the next bearer, and the
- * time if asked. The checksum is left for offload, so it needs no mending. */
+ * time if asked. The checksum is left for offload, so it needs no update. */
 SECTION("tc")
 int spread(struct sk_buff *skb)
 {
@@ -42,11 +42,11 @@ int spread(struct sk_buff *skb)
 
 	if (!udp || udp->to != swap16(LOAD_PORT))
 		return 0;
-	u64 next = turn + 1 < bearers ? turn + 1 : 0;
+	u64 next = next_bearer + 1 < bearers ? next_bearer + 1 : 0;
 	OPAQUE(next);
 	if (next < MAX_BEARERS)
 		udp->to = ports[next];
-	turn = next;
+	next_bearer = next;
 	if (timed) {
 		u64 now = nanoseconds();
 		store_bytes(skb, sizeof(struct ether) + sizeof(struct ipv4) + sizeof(*udp), &now, sizeof(now), 0);
@@ -80,7 +80,7 @@ int receive(struct xdp_md *ctx)
 SECTION("xdp")
 int bare_redirect(struct xdp_md *ctx)
 {
-	return find_udp(FRAME(ctx), FRAME_END(ctx)) ? redirect(way_out, 0) : XDP_PASS;
+	return find_udp(FRAME(ctx), FRAME_END(ctx)) ? redirect(egress, 0) : XDP_PASS;
 }
 
 const enum meter_limit *unused_limit;
