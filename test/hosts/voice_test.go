@@ -30,6 +30,9 @@ const (
 
 // listener counts, on an ordinary socket, how often each of the AS's packets arrives.
 type listener struct {
+	// address is where it listens.
+	address net.Addr
+
 	mu sync.Mutex
 	// heard counts by the RTP sequence number.
 	heard   map[int]int
@@ -55,7 +58,7 @@ func (r *rig) readAll(conn *net.UDPConn, handle func(datagram []byte, from netip
 
 // newListener counts datagrams whose RTP header starts at an offset.
 func (r *rig) newListener(conn *net.UDPConn, offset int) *listener {
-	l := &listener{heard: map[int]int{}, sources: map[netip.Addr]bool{}}
+	l := &listener{address: conn.LocalAddr(), heard: map[int]int{}, sources: map[netip.Addr]bool{}}
 	r.readAll(conn, func(datagram []byte, from netip.Addr) {
 		if len(datagram) < offset+4 {
 			return
@@ -90,9 +93,11 @@ func (r *rig) listenOnPorts(count int) (targets []string, listeners []*listener)
 
 // joinAtSiteB receives the call's multicast at site B.
 func (r *rig) joinAtSiteB(link string) *listener {
-	r.run(r.SiteB, "ip route replace 10.0.0.0/8 via 203.0.113.1")
 	channel := tmgimap.Mapping{}.IPv4(r.bearer.TMGI)
 	conn := check.Must(r.SiteB.Join(link, channel.Source, channel.Group, lab.MediaPort))
+	// In Linux 6.12, virtio adds the group to the NIC's filter in the background, after the join has
+	// returned. So the route is set afterwards, which leaves it the time for that.
+	r.run(r.SiteB, "ip route replace 10.0.0.0/8 via 203.0.113.1")
 	return r.newListener(conn, 0)
 }
 
@@ -164,7 +169,8 @@ func (r *rig) expectOnce(when string, first, count int, listeners ...*listener) 
 	// copy might take another path than the sentinel.
 	time.Sleep(crossingTime)
 	for _, l := range listeners {
-		check.Equal(r, fmt.Sprint("of ", count, " packets ", when), l.tally(first, count), tally{})
+		what := fmt.Sprintf("of %d packets %s, at %s", count, when, l.address)
+		check.Equal(r, what, l.tally(first, count), tally{})
 	}
 }
 
