@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"runtime"
+	"slices"
 	"testing"
 	"time"
 
@@ -72,18 +73,25 @@ func TestPagingLooksAtEachBearerAFewTimes(t *testing.T) {
 	}
 }
 
-func TestPagingAllocatesInProportion(t *testing.T) {
-	few := newWalker(t, 100)
-	many := newWalker(t, 1000)
-	allocated := func(w walker, query string) uint64 {
+// bytesAllocatedBy returns the least of several walks, since Go's count includes what other goroutines
+// allocate meanwhile.
+func (w walker) bytesAllocatedBy(query string) uint64 {
+	var counts []uint64
+	for range 3 {
 		var before, after runtime.MemStats
 		runtime.ReadMemStats(&before)
 		w.walk(query + "&limit=5")
 		runtime.ReadMemStats(&after)
-		return after.TotalAlloc - before.TotalAlloc
+		counts = append(counts, after.TotalAlloc-before.TotalAlloc)
 	}
+	return slices.Min(counts)
+}
+
+func TestPagingAllocatesInProportion(t *testing.T) {
+	few := newWalker(t, 100)
+	many := newWalker(t, 1000)
 	for _, query := range longLists {
-		ratio := allocated(many, query) / allocated(few, query)
+		ratio := many.bytesAllocatedBy(query) / few.bytesAllocatedBy(query)
 		if ratio > 14 {
 			t.Errorf("%s: ten times the items take %d times the memory", query, ratio)
 		}
