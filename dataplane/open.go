@@ -93,13 +93,16 @@ func Open(options Options) (*Engine, error) {
 }
 
 func (e *Engine) openParts() (err error) {
-	if e.watcher, err = route.NewWatcher(); err != nil {
+	e.watcher, err = route.NewWatcher()
+	if err != nil {
 		return err
 	}
-	if e.resolver, err = route.NewResolver(); err != nil {
+	e.resolver, err = route.NewResolver()
+	if err != nil {
 		return err
 	}
-	if e.inspector, err = nic.NewInspector(); err != nil {
+	e.inspector, err = nic.NewInspector()
+	if err != nil {
 		return err
 	}
 
@@ -109,7 +112,8 @@ func (e *Engine) openParts() (err error) {
 	if err != nil && !errors.Is(err, route.ErrAddressNotFound) {
 		return err
 	}
-	if e.relay, err = socket.Open(e.options.Addr, e.ingress.vrf, e.options.Ports); err != nil {
+	e.relay, err = socket.Open(e.options.Addr, e.ingress.vrf, e.options.Ports)
+	if err != nil {
 		return err
 	}
 
@@ -144,7 +148,8 @@ func (e *Engine) chooseEngine() error {
 // useSockets makes this the socket engine. An XDP program that an earlier run left forwarding
 // goes on until [Engine.TakeOver], and is replaced by sockets only if the operator has asked for them.
 func (e *Engine) useSockets(why error) (err error) {
-	if e.oldPins, err = lockOldPins(e.options.PinDir); err != nil {
+	e.oldPins, err = lockOldPins(e.options.PinDir)
+	if err != nil {
 		return err
 	}
 	isForwarding := e.oldPins.IsForwarding()
@@ -178,7 +183,8 @@ func (e *Engine) openXDP() error {
 	if whyUnpinned == nil {
 		options.PinDir = e.options.PinDir
 	}
-	if e.xdp, err = xdp.Open(options, ingressNICs); err != nil {
+	e.xdp, err = xdp.Open(options, ingressNICs)
+	if err != nil {
 		return err
 	}
 

@@ -65,14 +65,17 @@ func (m *mb2Tool) clientOptions(cmd *cobra.Command) (options mb2.ClientOptions, 
 		Features:         mb2.FeatureCellList | mb2.FeatureFEC | mb2.FeatureROHC,
 		Notify:           func(n mb2.Notification) { printNotification(cmd, n) },
 	}
-	if options.Host, err = config.HostName(m.originHost); err != nil {
+	options.Host, err = config.HostName(m.originHost)
+	if err != nil {
 		return options, endpoint, fmt.Errorf("--origin-host: %w", err)
 	}
-	if options.Realm, err = realmOf(options.Host, m.originRealm); err != nil {
+	options.Realm, err = realmOf(options.Host, m.originRealm)
+	if err != nil {
 		return options, endpoint, fmt.Errorf("--origin-realm: %w", err)
 	}
 
-	if endpoint, err = diameter.ParseEndpoint(m.connect); err != nil {
+	endpoint, err = diameter.ParseEndpoint(m.connect)
+	if err != nil {
 		return options, endpoint, fmt.Errorf("--connect: %w", err)
 	}
 	if m.localAddr.IsValid() && endpoint.Transport != diameter.TCP {

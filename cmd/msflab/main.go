@@ -46,7 +46,8 @@ func rootCommand(labOptions *lab.Options) *cobra.Command {
 			labOptions.Log = cmd.ErrOrStderr()
 		}
 		parseEngine := config.OneOf("auto", "xdp", "socket")
-		if labOptions.Engine, err = parseEngine(labOptions.Engine); err != nil {
+		labOptions.Engine, err = parseEngine(labOptions.Engine)
+		if err != nil {
 			return fmt.Errorf("--engine: %w", err)
 		}
 		if *binDir != "" {
@@ -132,7 +133,8 @@ func benchCommand(labOptions *lab.Options) *cobra.Command {
 	}
 	cmd.RunE = daemon.Action(func(cmd *cobra.Command) (err error) {
 		options.Lab = *labOptions
-		if options.Self, err = os.Executable(); err != nil {
+		options.Self, err = os.Executable()
+		if err != nil {
 			return err
 		}
 		report, err := bench.Run(cmd.Context(), options)
@@ -172,10 +174,12 @@ func relayCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&relay.Batched, "batched", true, "")
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
-		if relay.From, err = parseIPv4AddrPort(args[0]); err != nil {
+		relay.From, err = parseIPv4AddrPort(args[0])
+		if err != nil {
 			return err
 		}
-		if relay.To, err = parseIPv4AddrPort(args[1]); err != nil {
+		relay.To, err = parseIPv4AddrPort(args[1])
+		if err != nil {
 			return err
 		}
 		return relay.Serve(cmd.Context(), cmd.OutOrStdout())

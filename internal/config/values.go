@@ -71,7 +71,8 @@ func Range[T ~uint16 | ~uint32](parseEnd func(string) (T, error)) func(string) (
 			last = first
 		}
 		for i, text := range []string{first, last} {
-			if bounds[i], err = parseEnd(strings.TrimSpace(text)); err != nil {
+			bounds[i], err = parseEnd(strings.TrimSpace(text))
+			if err != nil {
 				return bounds, err
 			}
 		}

@@ -149,7 +149,8 @@ func (c *Conn) sendCER() error {
 	if answer.isRequest() || answer.Command() != capabilitiesExchange {
 		return fmt.Errorf("the first message is command %d, and not a CEA", answer.Command())
 	}
-	if c.Peer, err = answer.Result(); err != nil {
+	c.Peer, err = answer.Result()
+	if err != nil {
 		return err
 	}
 	cert := certificateOf(c.transport)

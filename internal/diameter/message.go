@@ -68,7 +68,8 @@ func readMessage(r io.Reader, limit int) (*Message, error) {
 		kept = min(bodyLength, keptOfOversized)
 	}
 	var err error
-	if m.Body, err = readBody(r, kept); err != nil {
+	m.Body, err = readBody(r, kept)
+	if err != nil {
 		return nil, err
 	}
 	if length <= limit {

@@ -148,7 +148,8 @@ func (c sctpConn) Write(b []byte) (int, error) {
 	if !errors.Is(err, unix.EMSGSIZE) || len(b) < 2 {
 		return n, err
 	}
-	if n, err = c.Write(b[:len(b)/2]); err != nil {
+	n, err = c.Write(b[:len(b)/2])
+	if err != nil {
 		return n, err
 	}
 	rest, err := c.Write(b[n:])

@@ -148,7 +148,8 @@ func readInterface(members elements) (string, error) {
 }
 
 func readTunnel(leg *processing.Leg, members elements) (err error) {
-	if leg.Tunnel, err = readOuterHeader(members); err != nil {
+	leg.Tunnel, err = readOuterHeader(members)
+	if err != nil {
 		return err
 	}
 	octets, hasSource := members.enterpriseValue(legSource)

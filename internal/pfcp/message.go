@@ -70,7 +70,8 @@ func parse(datagram []byte) (*Message, error) {
 	case int(header.Length)+4 != len(datagram): // The length leaves out the first four octets.
 		return m, Reject(ie.CauseInvalidLength, 0, "the header's length is not the datagram's")
 	}
-	if m.elements, err = parseElements(header.Payload); err != nil {
+	m.elements, err = parseElements(header.Payload)
+	if err != nil {
 		return m, Reject(ie.CauseInvalidLength, 0, "an element runs past its end")
 	}
 	return m, nil

@@ -86,7 +86,8 @@ func controlInformation(s Session) *ie.IE {
 // Establishment reads a Session Establishment Request. It returns the
 // controller's SEID even with an error, if there is one.
 func (m *Message) Establishment() (seid uint64, s Session, err error) {
-	if seid, err = m.senderSEID(); err != nil {
+	seid, err = m.senderSEID()
+	if err != nil {
 		return 0, s, err
 	}
 	control, err := m.elements.group(mbsControlInformation)
@@ -126,7 +127,8 @@ func (n Node) Established(request *Message, controllerSEID, ownSEID uint64, ingr
 
 // Created reads an accepting Session Establishment Response.
 func (m *Message) Created() (seid uint64, ingress netip.AddrPort, err error) {
-	if seid, err = m.senderSEID(); err != nil {
+	seid, err = m.senderSEID()
+	if err != nil {
 		return 0, ingress, err
 	}
 	pdr, err := m.elements.group(ie.CreatedPDR)
@@ -176,7 +178,8 @@ func (m *Message) readRules(pdrKind uint16) (ingress netip.AddrPort, r Rules, er
 	if err != nil {
 		return ingress, r, err
 	}
-	if ingress, r.Senders, err = readPDI(pdr); err != nil {
+	ingress, r.Senders, err = readPDI(pdr)
+	if err != nil {
 		return ingress, r, err
 	}
 

@@ -54,7 +54,8 @@ func (g *gateway) isBare() bool { return g.name == bareRedirect || g.name == noG
 // start brings the gateway up, with no bearers.
 func (g *gateway) start(ctx context.Context) (err error) {
 	l := g.lab
-	if g.meter, err = newMeter(l); err != nil {
+	g.meter, err = newMeter(l)
+	if err != nil {
 		return err
 	}
 	if err := l.Gateway.SetGRO(inLink, g.name == socketEngine); err != nil {
@@ -102,7 +103,8 @@ func (g *gateway) startMSF(ctx context.Context) error {
 	g.pids = []int{l.MSFC.Process.Pid, l.MSFU.Process.Pid}
 
 	var err error
-	if g.as, err = l.Connect(ctx, mb2.ClientOptions{}); err != nil {
+	g.as, err = l.Connect(ctx, mb2.ClientOptions{})
+	if err != nil {
 		return err
 	}
 	l.Defer(g.as.Close)

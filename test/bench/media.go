@@ -83,7 +83,8 @@ func (r *Report) media(ctx context.Context, o Options) (err error) {
 	var gateways []*gateway
 	for _, name := range []string{xdpEngine, bareRedirect, noGateway, socketEngine, batchedRelay, plainRelay} {
 		g := &gateway{name: name}
-		if g.lab, err = lab.New(ctx, o.Lab); err != nil {
+		g.lab, err = lab.New(ctx, o.Lab)
+		if err != nil {
 			return err
 		}
 		defer closeLab(g.lab, &err)

@@ -59,7 +59,8 @@ func newMeter(l *lab.Lab) (*meter, error) {
 // openSocket must run in the namespace of the AS.
 func (m *meter) openSocket(l *lab.Lab) error {
 	var err error
-	if m.socket, err = unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0); err != nil {
+	m.socket, err = unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
 		return err
 	}
 	l.Defer(func() error { return unix.Close(m.socket) })

@@ -58,7 +58,8 @@ func (r *Report) processed(ctx context.Context, o Options) (err error) {
 	if o.Lab.Engine == socketEngine {
 		g.name = socketEngine
 	}
-	if g.lab, err = lab.New(ctx, o.Lab); err != nil {
+	g.lab, err = lab.New(ctx, o.Lab)
+	if err != nil {
 		return err
 	}
 	defer closeLab(g.lab, &err)

@@ -118,7 +118,8 @@ func (s *server) start(ctx context.Context, l *lab.Lab, o Options, machine *Mach
 		return err
 	}
 
-	if s.as, err = l.Connect(ctx, mb2.ClientOptions{}); err != nil {
+	s.as, err = l.Connect(ctx, mb2.ClientOptions{})
+	if err != nil {
 		return err
 	}
 	l.Defer(s.as.Close)
@@ -138,7 +139,8 @@ func (s *server) startMSF(ctx context.Context, l *lab.Lab, machine *Machine) err
 		return err
 	}
 	s.pids = []int{l.MSFC.Process.Pid, l.MSFU.Process.Pid}
-	if machine.Engine, err = l.Engine(ctx); err != nil {
+	machine.Engine, err = l.Engine(ctx)
+	if err != nil {
 		return err
 	}
 	machine.SyncMillis, err = syncMillis(l.Dir)

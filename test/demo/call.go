@@ -25,7 +25,8 @@ func (c *call) addCore(context.Context) error {
 		c.printf("lab", "network namespaces for a server, the gateway, sites A and B, and a 5G network with a handset")
 	}
 	var err error
-	if c.core, err = c.AddNEFCore(); err != nil {
+	c.core, err = c.AddNEFCore()
+	if err != nil {
 		return err
 	}
 	c.printf("core", "the 5G core (NRF, NEF, MB-SMF, MB-UPF) and its radio are stand-ins, not a real network")
@@ -51,7 +52,8 @@ func (c *call) activate(ctx context.Context) error {
 	c.stepf(5, "activate", "the AS asks for a broadcast bearer in service area 1, with QoS class (QCI) %d",
 		request.QoS.QCI)
 	var err error
-	if c.bearer, err = c.as.Activate(ctx, request); err != nil {
+	c.bearer, err = c.as.Activate(ctx, request)
+	if err != nil {
 		return fmt.Errorf("activate: %w", err)
 	}
 
@@ -82,7 +84,8 @@ func (c *call) join(context.Context) error {
 	c.stepf(12, "derive", "the handset maps the TMGI to the same channel, %s", channel)
 
 	var err error
-	if c.handset, err = c.core.Join(channel); err != nil {
+	c.handset, err = c.core.Join(channel)
+	if err != nil {
 		return err
 	}
 	c.Defer(c.handset.Close)

@@ -114,13 +114,15 @@ func (c *call) startGateway(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if c.engine, err = c.Engine(ctx); err != nil {
+	c.engine, err = c.Engine(ctx)
+	if err != nil {
 		return err
 	}
 	c.printf("gateway", "msfc (pid %d) handles the signalling and msfu (pid %d) the media, linked by PFCP",
 		c.MSFC.Process.Pid, c.MSFU.Process.Pid)
 
-	if c.as, err = c.Connect(ctx, mb2.ClientOptions{}); err != nil {
+	c.as, err = c.Connect(ctx, mb2.ClientOptions{})
+	if err != nil {
 		return err
 	}
 	c.Defer(c.as.Close)

@@ -69,20 +69,24 @@ func (c *call) runFailover(ctx context.Context) error {
 // startCluster starts the cluster, and activates a bearer on it.
 func (f *failover) startCluster(ctx context.Context) error {
 	var err error
-	if f.cluster, err = f.NewCluster(ctx, lab.ClusterOptions{Controls: 3, Users: 1}); err != nil {
+	f.cluster, err = f.NewCluster(ctx, lab.ClusterOptions{Controls: 3, Users: 1})
+	if err != nil {
 		return err
 	}
-	if f.leader, err = f.cluster.Start(ctx); err != nil {
+	f.leader, err = f.cluster.Start(ctx)
+	if err != nil {
 		return err
 	}
 	f.printf("lab", "network namespaces for an application server (AS), three etcd, three msfc, an msfu and a receiver")
 	f.printf("election", "%s is the leader, and the others stand by", f.leader.Name)
 
 	f.as = f.cluster.ConnectAS(ctx, nil)
-	if f.bearer, err = f.as.Activate(ctx, 1); err != nil {
+	f.bearer, err = f.as.Activate(ctx, 1)
+	if err != nil {
 		return err
 	}
-	if f.restartCounter, err = f.refresh(ctx); err != nil {
+	f.restartCounter, err = f.refresh(ctx)
+	if err != nil {
 		return err
 	}
 	f.printf("activate", "the bearer with TMGI %s takes its media at %s", f.bearer.TMGI, f.bearer.Address)

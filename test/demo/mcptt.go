@@ -31,7 +31,8 @@ func (c *call) runMCPTT(ctx context.Context) error {
 		suspended: &lab.Phone{Name: "engine3", Form: "dialect-b", Transport: "udp"},
 	}
 	var err error
-	if g.MCPTT, err = c.AddMCPTT(g.steady, g.faded, g.suspended); err != nil {
+	g.MCPTT, err = c.AddMCPTT(g.steady, g.faded, g.suspended)
+	if err != nil {
 		return err
 	}
 	return runSteps(ctx, c.Start, g.announce, g.talkThroughStages, g.checkReception, g.stopServer)

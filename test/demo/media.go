@@ -79,7 +79,8 @@ func (c *call) activateTrial(ctx context.Context, t *trial, index uint16) error 
 	if t.FEC {
 		request.FEC = lab.FECRequest(fecWindow)
 	}
-	if t.bearer, err = c.as.Activate(ctx, request); err != nil {
+	t.bearer, err = c.as.Activate(ctx, request)
+	if err != nil {
 		return err
 	}
 	for _, result := range t.bearer.Protocols {

@@ -47,10 +47,12 @@ func (c *call) runMigration(ctx context.Context) error {
 func (m *migration) addNetworks(context.Context) error {
 	m.MSFC.Set("targets", "[]")
 	var err error
-	if m.core, err = m.AddFiveG(standin.Options{}); err != nil {
+	m.core, err = m.AddFiveG(standin.Options{})
+	if err != nil {
 		return err
 	}
-	if m.lte, err = m.AddLTE(", radio_frequencies: [5330]"); err != nil {
+	m.lte, err = m.AddLTE(", radio_frequencies: [5330]")
+	if err != nil {
 		return err
 	}
 	m.AddTarget(fmt.Sprintf("{name: core, type: mb-smf, url: %q}", m.core.URL))
@@ -58,11 +60,13 @@ func (m *migration) addNetworks(context.Context) error {
 	m.SetNetworks("lte")
 	m.printf("networks", "the LTE network (MBMS-GW and eNB) and the 5G network are stand-ins, not real networks")
 
-	if m.onLTE, err = lab.ListenTunnel(m.lte.Site, lab.Announced()); err != nil {
+	m.onLTE, err = lab.ListenTunnel(m.lte.Site, lab.Announced())
+	if err != nil {
 		return err
 	}
 	m.Defer(m.onLTE.Close)
-	if m.on5G, err = m.core.Join(lab.Announced()); err != nil {
+	m.on5G, err = m.core.Join(lab.Announced())
+	if err != nil {
 		return err
 	}
 	m.Defer(m.on5G.Close)
@@ -71,7 +75,8 @@ func (m *migration) addNetworks(context.Context) error {
 
 func (m *migration) activate(ctx context.Context) error {
 	var err error
-	if m.bearer, err = m.as.Activate(ctx, lab.VoiceBearer(1)); err != nil {
+	m.bearer, err = m.as.Activate(ctx, lab.VoiceBearer(1))
+	if err != nil {
 		return fmt.Errorf("activate: %w", err)
 	}
 	m.tmgi = m.bearer.TMGI

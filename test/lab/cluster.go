@@ -54,7 +54,8 @@ func (l *Lab) NewCluster(ctx context.Context, options ClusterOptions) (*Cluster,
 		return nil, err
 	}
 	l.Defer(c.Close)
-	if c.Switch, err = netlab.NewSwitch(); err != nil {
+	c.Switch, err = netlab.NewSwitch()
+	if err != nil {
 		return nil, err
 	}
 	c.Defer(c.Switch.Close)
@@ -63,7 +64,8 @@ func (l *Lab) NewCluster(ctx context.Context, options ClusterOptions) (*Cluster,
 	if err != nil {
 		return nil, err
 	}
-	if c.Etcd, err = etcd.Start(ctx, c.Dir, members); err != nil {
+	c.Etcd, err = etcd.Start(ctx, c.Dir, members)
+	if err != nil {
 		return nil, err
 	}
 	c.Defer(c.Etcd.Close)
@@ -198,7 +200,8 @@ func (c *Cluster) AddCore(options standin.Options) (*FiveG, error) {
 	if err := c.startCore(network, options, c.SiteA.Addr); err != nil {
 		return nil, err
 	}
-	if network.URL, err = network.serve(corePort); err != nil {
+	network.URL, err = network.serve(corePort)
+	if err != nil {
 		return nil, err
 	}
 

@@ -43,7 +43,8 @@ func (l *Lab) AddCoordination() (*Coordination, error) {
 		KMS:    kms.New("kms.example.net"),
 	}
 	var err error
-	if c.cell, err = l.AddMCPTT(c.Fire, c.Medic, c.Police); err != nil {
+	c.cell, err = l.AddMCPTT(c.Fire, c.Medic, c.Police)
+	if err != nil {
 		return nil, err
 	}
 	l.MSFC.Set("diameter.peers", yamlList([]string{

@@ -69,7 +69,8 @@ func (l *Lab) AddFiveG(options standin.Options) (*FiveG, error) {
 	l.MSFC.Set("areas", yamlList(areas))
 	l.MSFC.Set("sbi.listen", fmt.Sprintf(`"%s:9870"`, notificationAddr))
 
-	if g.URL, err = g.serve(corePort); err != nil {
+	g.URL, err = g.serve(corePort)
+	if err != nil {
 		return g, err
 	}
 	g.NRF, err = g.serve(nrfPort)

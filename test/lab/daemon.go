@@ -78,7 +78,8 @@ func (d *Daemon) Start(ctx context.Context) error {
 	args := append([]string{"--config", d.ConfigFile()}, d.Flags...)
 	cmd := exec.Command(d.binary, args...) //nolint:noctx // Stop ends it.
 	cmd.Stderr = logWriter{path: d.LogFile(), logCopy: d.logCopy}
-	if d.Process, err = d.host.Start(cmd); err != nil {
+	d.Process, err = d.host.Start(cmd)
+	if err != nil {
 		return fmt.Errorf("start %s: %w", d.Name, err)
 	}
 	return d.Await(ctx, "/healthz")

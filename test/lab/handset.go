@@ -84,10 +84,12 @@ func (h *Handset) Listen(site Node, port uint16) (*Receiver, error) {
 	var err error
 	h.random = rand.New(rand.NewPCG(1, 1))
 	h.heard = map[int]bool{}
-	if h.decompressor, err = rohc.NewDecompressor(15); err != nil {
+	h.decompressor, err = rohc.NewDecompressor(15)
+	if err != nil {
 		return nil, err
 	}
-	if h.decoder, err = fec.NewDecoder(fec.Params{SymbolSize: symbolSize, MaxSymbols: maxSymbols}); err != nil {
+	h.decoder, err = fec.NewDecoder(fec.Params{SymbolSize: symbolSize, MaxSymbols: maxSymbols})
+	if err != nil {
 		return nil, err
 	}
 	conn, err := site.ListenUDP(netip.AddrPortFrom(site.Addr, port))
@@ -120,7 +122,8 @@ func (h *Handset) receive(datagram []byte) {
 	packet := datagram
 	if h.ROHC {
 		var err error
-		if packet, err = h.decompressor.Decompress(nil, datagram); err != nil {
+		packet, err = h.decompressor.Decompress(nil, datagram)
+		if err != nil {
 			return // The decompressor waits for a full header.
 		}
 	}
@@ -145,7 +148,8 @@ func (h *Handset) receiveSource(payload []byte, linkBytes int) {
 	h.report.HeaderBytes += linkBytes - (len(payload) - rtpHeader)
 	if h.FEC {
 		var err error
-		if payload, err = h.decoder.Source(1, payload, h.playRecovered); err != nil {
+		payload, err = h.decoder.Source(1, payload, h.playRecovered)
+		if err != nil {
 			return
 		}
 	}

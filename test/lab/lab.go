@@ -76,7 +76,8 @@ func New(ctx context.Context, options Options) (_ *Lab, err error) {
 	if options.Loopback {
 		l.Loopback = errors.New("loopback was requested")
 	}
-	if l.Dir, err = os.MkdirTemp("", "msflab-"); err != nil {
+	l.Dir, err = os.MkdirTemp("", "msflab-")
+	if err != nil {
 		return nil, err
 	}
 	l.Defer(func() error { return os.RemoveAll(l.Dir) })
@@ -86,7 +87,8 @@ func New(ctx context.Context, options Options) (_ *Lab, err error) {
 		}
 	}()
 	if options.Binaries == (Binaries{}) {
-		if options.Binaries, err = FindBinaries(ctx, l.Dir); err != nil {
+		options.Binaries, err = FindBinaries(ctx, l.Dir)
+		if err != nil {
 			return nil, err
 		}
 	}

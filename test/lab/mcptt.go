@@ -77,10 +77,12 @@ func (l *Lab) AddMCPTT(phones ...*Phone) (*MCPTT, error) {
 	}
 
 	var err error
-	if m.Server, err = l.NewMSFMCX("server", l.AS, m.serverConfig()); err != nil {
+	m.Server, err = l.NewMSFMCX("server", l.AS, m.serverConfig())
+	if err != nil {
 		return nil, err
 	}
-	if m.talker, err = l.AS.ListenUDP(l.AS.At(0)); err != nil {
+	m.talker, err = l.AS.ListenUDP(l.AS.At(0))
+	if err != nil {
 		return nil, err
 	}
 	l.Defer(m.talker.Close)

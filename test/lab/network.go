@@ -50,7 +50,8 @@ func (l *Lab) wire(hostsOnly bool) error {
 	}
 	for node, addr := range addrs {
 		var err error
-		if *node, err = l.newNode(netip.MustParseAddr(addr)); err != nil {
+		*node, err = l.newNode(netip.MustParseAddr(addr))
+		if err != nil {
 			return err
 		}
 	}

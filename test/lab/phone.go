@@ -101,7 +101,8 @@ func (p *Phone) wire(l *Lab) error {
 	radioAddr := netip.AddrFrom4([4]byte{198, 19, byte(p.index), 2})
 	p.tunnel = netip.AddrPortFrom(radioAddr, TunnelPort)
 	var err error
-	if p.Node, err = l.newNode(unicastAddr); err != nil {
+	p.Node, err = l.newNode(unicastAddr)
+	if err != nil {
 		return err
 	}
 
@@ -116,7 +117,8 @@ func (p *Phone) wire(l *Lab) error {
 		return err
 	}
 
-	if p.air, err = l.SiteA.Tap(p.Name); err != nil {
+	p.air, err = l.SiteA.Tap(p.Name)
+	if err != nil {
 		return err
 	}
 	l.Defer(p.air.Close)

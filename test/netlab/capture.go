@@ -31,7 +31,8 @@ func (h *Host) Tap(name string) (*Tap, error) {
 // open binds a packet socket to a link of the calling thread's namespace.
 func (t *Tap) open(ifindex int) error {
 	var err error
-	if t.fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
+	t.fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
 		return err
 	}
 	growReceiveBuffer(t.fd)

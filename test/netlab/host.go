@@ -51,7 +51,8 @@ func currentHost() (*Host, error) {
 	// Duplicate address detection would hold up IPv6 for a second on each new link.
 	_ = os.WriteFile("/proc/sys/net/ipv6/conf/default/accept_dad", []byte("0"), 0)
 	h := &Host{ns: ns}
-	if h.Netlink, err = netlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
+	h.Netlink, err = netlink.NewHandle(unix.NETLINK_ROUTE)
+	if err != nil {
 		return nil, errors.Join(err, ns.Close())
 	}
 	if err := h.SetUp("lo", true); err != nil {

@@ -71,7 +71,8 @@ func (r *Radio) openAir(name string) error {
 	if err != nil {
 		return err
 	}
-	if r.air, err = ipv4.NewRawConn(conn); err != nil {
+	r.air, err = ipv4.NewRawConn(conn)
+	if err != nil {
 		return errors.Join(err, conn.Close())
 	}
 	return r.air.SetMulticastInterface(link)

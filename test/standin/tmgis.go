@@ -130,7 +130,8 @@ func (p tmgiParams) count() (count int, valid bool) {
 // afID points to that member of the body.
 func decodeBody[T any](r call, body *T, afID *string) error {
 	var err error
-	if *body, err = decodeStrictly[T](r.body); err != nil {
+	*body, err = decodeStrictly[T](r.body)
+	if err != nil {
 		return err
 	}
 	hasAFID := *afID != ""

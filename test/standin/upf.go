@@ -118,7 +118,8 @@ func (u *UPF) join(ssm SSM, anySource bool) (conn *net.IPConn, err error) {
 		if err != nil {
 			return err
 		}
-		if conn, err = net.ListenIP("ip4:udp", group); err != nil {
+		conn, err = net.ListenIP("ip4:udp", group)
+		if err != nil {
 			return err
 		}
 		if anySource {

@@ -73,6 +73,10 @@ func testsOwnResult(statement *ast.IfStmt) bool {
 	if !ok || len(assignment.Rhs) != 1 {
 		return false
 	}
+	// In `if x.value, err = f(); err != nil`, the header also changes something that outlives the if.
+	if assignment.Tok != token.DEFINE && len(assignment.Lhs) > 1 {
+		return false
+	}
 	result := types.ExprString(assignment.Lhs[len(assignment.Lhs)-1])
 	condition := types.ExprString(statement.Cond)
 	if result == "err" {

@@ -17,6 +17,7 @@ func TestRules(t *testing.T) {
 		"a[i], a[j] = a[j], a[i]":                         "",
 		"v, err := f()":                                   "",
 		"for {}":                                          "",
+		"if x.v, err = f(); err != nil {}":                workInIf,
 		"if n++; n == 1 {}":                               workInIf,
 		"if v := f(); v != nil {}":                        workInIf,
 		"if err := f(); err != nil && loud {}":            workInIf,

@@ -62,11 +62,13 @@ type doctor struct {
 // Examine writes its findings. After that, it returns why the engine would not start, if it would not.
 func Examine(w io.Writer, options Options) (err error) {
 	d := &doctor{Options: options, pinned: xdp.PinnedInterfaces(options.PinDir)}
-	if d.resolver, err = route.NewResolver(); err != nil {
+	d.resolver, err = route.NewResolver()
+	if err != nil {
 		return err
 	}
 	defer d.resolver.Close()
-	if d.inspector, err = nic.NewInspector(); err != nil {
+	d.inspector, err = nic.NewInspector()
+	if err != nil {
 		return err
 	}
 	defer d.inspector.Close()

@@ -109,7 +109,8 @@ func (r *Resolver) readLinks(master int) ([]*Link, error) {
 	}
 	links := make([]*Link, len(answers))
 	for i, answer := range answers {
-		if links[i], err = parseLink(answer); err != nil {
+		links[i], err = parseLink(answer)
+		if err != nil {
 			return nil, err
 		}
 	}

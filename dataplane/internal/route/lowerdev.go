@@ -50,7 +50,8 @@ func (v *View) belowVLANs(link *Link, priority uint32) (below *Link, lower Lower
 			ID:       uint16(vlan.VlanId),
 			Priority: uint8(vlan.EgressQosMap[priority]),
 		}
-		if link, err = v.Link(vlan.ParentIndex); err != nil {
+		link, err = v.Link(vlan.ParentIndex)
+		if err != nil {
 			return nil, LowerDev{}, fmt.Errorf("below %s: %w", vlan.Name, err)
 		}
 	}

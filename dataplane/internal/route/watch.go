@@ -44,16 +44,19 @@ func (w *Watcher) open() (err error) {
 	const groups = unix.RTMGRP_LINK | unix.RTMGRP_NEIGH | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR |
 		unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE | unix.RTMGRP_IPV4_RULE |
 		1<<(unix.RTNLGRP_IPV6_RULE-1) | 1<<(unix.RTNLGRP_NEXTHOP-1)
-	if w.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC); err != nil {
+	w.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	if err != nil {
 		return err
 	}
-	if w.wakeup, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK); err != nil {
+	w.wakeup, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	if err != nil {
 		return err
 	}
 	if err := w.poll(w.wakeup); err != nil {
 		return err
 	}
-	if w.routing, err = w.subscribe(unix.NETLINK_ROUTE, groups); err != nil {
+	w.routing, err = w.subscribe(unix.NETLINK_ROUTE, groups)
+	if err != nil {
 		return err
 	}
 	// A kernel may lack IPsec. Without the right to watch it, the policies cannot be read either.
@@ -66,7 +69,8 @@ func (w *Watcher) open() (err error) {
 
 func (w *Watcher) watchIPsec() (err error) {
 	const groups = 1<<(nl.XFRMNLGRP_POLICY-1) | 1<<(nl.XFRMNLGRP_EXPIRE-1)
-	if w.ipsec, err = w.subscribe(unix.NETLINK_XFRM, groups); err != nil {
+	w.ipsec, err = w.subscribe(unix.NETLINK_XFRM, groups)
+	if err != nil {
 		return err
 	}
 	return attachFilter(w.ipsec, w.ipsecFilter)

@@ -85,10 +85,12 @@ func newWorker(r *Relay, ports int) (w *worker, err error) {
 		events:  make([]unix.EpollEvent, ports+1),
 		buffers: make([]byte, batchSize*bufferStride),
 	}
-	if w.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC); err != nil {
+	w.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	if err != nil {
 		return nil, fmt.Errorf("create epoll set: %w", err)
 	}
-	if w.stopper, err = unix.Eventfd(0, unix.EFD_CLOEXEC); err != nil {
+	w.stopper, err = unix.Eventfd(0, unix.EFD_CLOEXEC)
+	if err != nil {
 		return nil, errors.Join(fmt.Errorf("create eventfd: %w", err), unix.Close(w.epoll))
 	}
 	if err := w.poll(w.stopper, stopEvent); err != nil {

@@ -92,7 +92,8 @@ func Open(options Options, ingressNICs []nic.IngressNIC) (*Path, error) {
 
 func (p *Path) open(ingressNICs []nic.IngressNIC) (err error) {
 	if p.options.PinDir != "" {
-		if p.pins, err = openPins(p.options.PinDir); err != nil {
+		p.pins, err = openPins(p.options.PinDir)
+		if err != nil {
 			return err
 		}
 	}
@@ -193,23 +194,29 @@ func TryLoad(addr netip.Addr) error {
 }
 
 func (p *Path) openTables() (err error) {
-	if p.hotStates, err = mmapArray[forward.HotState](p, p.objects.Accounts); err != nil {
+	p.hotStates, err = mmapArray[forward.HotState](p, p.objects.Accounts)
+	if err != nil {
 		return err
 	}
-	if p.counters, err = mmapArray[forward.BearerCounters](p, p.objects.Ledgers); err != nil {
+	p.counters, err = mmapArray[forward.BearerCounters](p, p.objects.Ledgers)
+	if err != nil {
 		return err
 	}
-	if p.hops, err = sharedTable[bpf.MSFHop](p, "next hops", p.objects.Hops); err != nil {
+	p.hops, err = sharedTable[bpf.MSFHop](p, "next hops", p.objects.Hops)
+	if err != nil {
 		return err
 	}
-	if p.senders, err = sharedTable[bpf.MSFSenderList](p, "lists of senders", p.objects.SenderLists); err != nil {
+	p.senders, err = sharedTable[bpf.MSFSenderList](p, "lists of senders", p.objects.SenderLists)
+	if err != nil {
 		return err
 	}
-	if p.plans, err = sharedTable[bpf.MSFPlan](p, "plans", p.objects.Plans); err != nil {
+	p.plans, err = sharedTable[bpf.MSFPlan](p, "plans", p.objects.Plans)
+	if err != nil {
 		return err
 	}
 
-	if p.details, err = mmapArray[bpf.MSFDetails](p, p.objects.Details); err != nil {
+	p.details, err = mmapArray[bpf.MSFDetails](p, p.objects.Details)
+	if err != nil {
 		return err
 	}
 	for index := len(p.details) - 1; index > 0; index-- {
@@ -224,7 +231,8 @@ func (p *Path) openTables() (err error) {
 func (p *Path) openRing() (err error) {
 	p.handovers.reserveByOwner = map[string]uint64{}
 	p.handovers.byVersion = map[uint64]HandOverFunc{}
-	if p.handovers.ring, err = ringbuf.NewReader(p.objects.Ring); err != nil {
+	p.handovers.ring, err = ringbuf.NewReader(p.objects.Ring)
+	if err != nil {
 		return err
 	}
 	p.handovers.reserveByPort, err = mmapArray[atomic.Uint64](p, p.objects.ReservePlaces)

@@ -85,13 +85,15 @@ func (p *Path) install(plan Plan) (setting, error) {
 // It fills in the plan's indexes into the other maps, and returns its own.
 func (p *Path) acquirePlan(plan *bpf.MSFPlan, hops []bpf.MSFHop, senders bpf.MSFSenderList) (uint16, error) {
 	var err error
-	if plan.Senders, err = p.senders.acquire(senders); err != nil {
+	plan.Senders, err = p.senders.acquire(senders)
+	if err != nil {
 		return 0, err
 	}
 
 	var set interfaces
 	for i, hop := range hops {
-		if plan.Legs[i].Hop, err = p.hops.acquire(hop); err != nil {
+		plan.Legs[i].Hop, err = p.hops.acquire(hop)
+		if err != nil {
 			p.releaseSendersAndHops(plan, i)
 			return 0, err
 		}
@@ -112,13 +114,15 @@ func (p *Path) acquirePlan(plan *bpf.MSFPlan, hops []bpf.MSFHop, senders bpf.MSF
 }
 
 func (p *Path) acquireFanouts(plan *bpf.MSFPlan, set interfaces) (err error) {
-	if plan.Fanout, err = p.fanouts.acquire(set); err != nil {
+	plan.Fanout, err = p.fanouts.acquire(set)
+	if err != nil {
 		return err
 	}
 	if plan.FallbackLegs == 0 {
 		return nil
 	}
-	if plan.FallbackFanout, err = p.fanouts.acquire(set.ofFallback(plan)); err != nil {
+	plan.FallbackFanout, err = p.fanouts.acquire(set.ofFallback(plan))
+	if err != nil {
 		p.fanouts.release(plan.Fanout)
 		return err
 	}
