@@ -24,6 +24,9 @@ type Claim struct {
 	Addr   netip.Addr `json:"addr,omitzero"`
 	// Advertise is the public address for Addr, if Addr is another node's address and is behind NAT.
 	Advertise netip.Addr `json:"advertise,omitzero"`
+	// Addr6 is the IPv6 address that goes with Addr, if Addr is another node's address. A user plane that
+	// cannot take it serves Addr alone.
+	Addr6 netip.Addr `json:"addr6,omitzero"`
 }
 
 // Validate returns why a user plane would find the claim malformed, or nil.
@@ -71,6 +74,10 @@ type AddressState struct {
 	Addr netip.Addr `json:"addr,omitzero"`
 	// Advertise is the public address for Own, if that is behind NAT.
 	Advertise netip.Addr `json:"advertise,omitzero"`
+	// Own6 is the configured IPv6 address that goes with an IPv4 Own, and Addr6 the one that it serves now
+	// beside Addr, on the same ports. Either may be zero.
+	Own6  netip.Addr `json:"own6,omitzero"`
+	Addr6 netip.Addr `json:"addr6,omitzero"`
 	// CanTake lists the floating addresses that it can add to its host and remove again, including Own.
 	// It is empty if the user plane has a fixed address.
 	CanTake []netip.Addr `json:"can_take,omitempty"`

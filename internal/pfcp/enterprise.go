@@ -21,6 +21,7 @@ const (
 	totalsElement    = 32775 // Totals in a response, and an empty object in a request.
 	legSource        = 32776 // The octets of an address, in a leg.
 	sessionOwner     = 32777 // The name of an AS, in a FAR.
+	ingress6Element  = 32778 // The octets of an IPv6 address, in a Session Establishment Request or Response.
 )
 
 // enterpriseValue returns the value of one of our enterprise elements.

@@ -43,6 +43,9 @@ type Session struct {
 	Flow uint16
 	// Ingress is the MB2-U address. If it is zero, the user plane chooses.
 	Ingress netip.AddrPort
+	// Ingress6 is the IPv6 address that the AS of a restored session was given beside an IPv4 Ingress, or zero.
+	// A user plane that lacks it restores the session all the same, as [Message.Ingress6] then shows.
+	Ingress6 netip.Addr
 	Rules
 }
 
@@ -69,7 +72,9 @@ func (n Node) Establish(seid uint64, s Session) *Message {
 	members := elements{n.id(), n.fseid(seid), ie.NewCreatePDR(pdr...), newFAR(s.Rules)}
 	members = append(members, qer...)
 	members = append(members, controlInformation(s))
-	return &Message{Type: message.MsgTypeSessionEstablishmentRequest, elements: members}
+	request := &Message{Type: message.MsgTypeSessionEstablishmentRequest, elements: members}
+	request.SetIngress6(s.Ingress6)
+	return request
 }
 
 // controlInformation names a session's TMGI and flow. A session that has its address already is being restored.
@@ -104,6 +109,10 @@ func (m *Message) Establishment() (seid uint64, s Session, err error) {
 	}
 	if flow, err := control.payload(areaSessionID, 2); err == nil {
 		s.Flow = binary.BigEndian.Uint16(flow)
+	}
+	s.Ingress6, err = m.Ingress6()
+	if err != nil {
+		return seid, s, err
 	}
 	s.Ingress, s.Rules, err = m.readRules(ie.CreatePDR)
 	return seid, s, err

@@ -96,7 +96,11 @@ func TestSessionsCrossTheWire(t *testing.T) {
 	restored.QoS = QoS{}
 	restored.Ingress = netip.MustParseAddrPort("[2001:db8::1]:20000")
 
-	for _, want := range []Session{sample(), largest, restored, {TMGI: sample().TMGI}} {
+	dualStack := sample()
+	dualStack.Ingress = netip.MustParseAddrPort("192.0.2.1:20000")
+	dualStack.Ingress6 = netip.MustParseAddr("2001:db8::1")
+
+	for _, want := range []Session{sample(), largest, restored, dualStack, {TMGI: sample().TMGI}} {
 		seid, got, err := roundTrip(t, node.Establish(controllerSEID, want)).Establishment()
 		if err != nil || seid != controllerSEID || !reflect.DeepEqual(got, want) {
 			t.Errorf("established %d %+v, %v\nwant %+v", seid, got, err, want)
@@ -212,6 +216,7 @@ func FuzzMessage(f *testing.F) {
 			return
 		}
 		_, _, _ = m.Created()
+		_, _ = m.Ingress6()
 		_, _, _ = m.Modification()
 		_, _ = m.Stamp()
 		_ = m.Err()
