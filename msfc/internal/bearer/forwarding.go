@@ -37,7 +37,7 @@ func (fw *forwarding) expectRestore(b model.Bearer) {
 
 // forwardingRules is the part of a bearer that a user plane acts on, and that can change.
 type forwardingRules struct {
-	copies     []processing.Leg
+	copies     []model.Copy
 	processing processing.Plan
 	senders    []netip.Prefix
 }
@@ -48,7 +48,7 @@ func forwardingRulesOf(b model.Bearer) *forwardingRules {
 
 // match reports whether the rules are those of b. It allocates nothing, since it runs at every reconciliation.
 func (r *forwardingRules) match(b model.Bearer) bool {
-	var buffer [4]processing.Leg
+	var buffer [4]model.Copy
 	copies := b.AppendCopies(buffer[:0])
 	return slices.Equal(r.copies, copies) && r.processing.Equal(b.Processing) && slices.Equal(r.senders, b.Senders)
 }

@@ -20,7 +20,8 @@ type ID struct {
 type State string
 
 const (
-	// Scheduled bearers have their port, and wait for their start time.
+	// Scheduled bearers have their port, and wait for their start time. Those without one wait for a
+	// network that starts its sessions late.
 	Scheduled State = "scheduled"
 	// Active bearers forward media.
 	Active State = "active"
@@ -45,9 +46,13 @@ type Bearer struct {
 	// Announced means that the owner has been told that the bearer is activated.
 	Announced bool `json:"announced,omitempty"`
 	// Node names the user plane that receives the bearer's media at Ingress. A bearer without a
-	// node is direct: its Ingress is the tunnel of its only leg.
+	// node is direct: its Ingress is that of Local, or else the tunnel of its only leg.
 	Node    string         `json:"node,omitempty"`
 	Ingress netip.AddrPort `json:"ingress,omitzero"`
+	// Ingress6, if it is set, takes media on the port of an IPv4 Ingress too (TS 29.468 5.3.2).
+	Ingress6 netip.Addr `json:"ingress6,omitzero"`
+	// Local is the owner's own user plane, if the bearer uses it.
+	Local   LocalUserPlane `json:"local,omitzero"`
 	Senders []netip.Prefix `json:"senders,omitempty"`
 	// Legs are stored as [LegRecord].
 	Legs []Leg `json:"-"`
@@ -73,7 +78,11 @@ type ARP struct {
 	Protected  bool  `json:"protected,omitempty"`
 }
 
-// Direct reports whether the AS sends straight to the bearer's only leg.
+// ActivationPending reports whether the bearer has yet to start. Its owner is notified when it starts, or fails to.
+func (b Bearer) ActivationPending() bool { return b.State == Scheduled }
+
+// Direct reports whether the media passes no user plane of ours: the AS sends it straight to the bearer's
+// only leg, or to a local user plane.
 func (b Bearer) Direct() bool { return b.Node == "" }
 
 // Clone returns a copy whose legs may be changed.
@@ -116,28 +125,6 @@ func (b Bearer) Exits() (exits []Exit) {
 		}
 	}
 	return exits
-}
-
-// Copies lists the copies that the user plane must make of each packet: the bearer's exits, each
-// with its processing.
-func (b Bearer) Copies() []processing.Leg { return b.AppendCopies(nil) }
-
-// AppendCopies appends [Bearer.Copies] to a list.
-func (b Bearer) AppendCopies(copies []processing.Leg) []processing.Leg {
-	for _, leg := range b.Legs {
-		if b.State == Active && leg.CarriesMedia() {
-			copies = append(copies, processing.Leg{
-				Tunnel:    leg.Exit.Tunnel,
-				Source:    leg.Exit.Source,
-				Interface: leg.Exit.Interface,
-				Mapped:    leg.Exit.Mapped,
-				FEC:       leg.FEC,
-				ROHC:      leg.ROHC,
-				SYNC:      leg.Exit.SYNC,
-			})
-		}
-	}
-	return copies
 }
 
 // Protocol is one request for FEC or, if FEC is false, for ROHC on some IP flows.

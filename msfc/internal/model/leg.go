@@ -1,11 +1,6 @@
 package model
 
-import (
-	"net/netip"
-
-	"github.com/msf-gateway/msf/internal/processing"
-	"github.com/msf-gateway/msf/msfc/internal/area"
-)
+import "github.com/msf-gateway/msf/msfc/internal/area"
 
 // Leg is a bearer's copy toward one target.
 type Leg struct {
@@ -96,17 +91,6 @@ const (
 	// Busy means that the network has not taken the leg, but may do so later.
 	Busy Fault = "busy"
 )
-
-// Exit says how a leg's packets leave: by a Tunnel, or as multicast on an Interface.
-type Exit struct {
-	Tunnel netip.AddrPort `json:"tunnel,omitzero"`
-	// Source, if it is set, is the address that the tunnel leaves from.
-	Source    netip.Addr `json:"source,omitzero"`
-	Interface string     `json:"interface,omitempty"`
-	Mapped    bool       `json:"mapped,omitempty"`
-	// SYNC is the framing in the tunnel, if any.
-	SYNC processing.SYNC `json:"sync,omitzero"`
-}
 
 // LegRecord is what is stored of a leg. Generations last only as long as the process.
 type LegRecord struct {

@@ -41,6 +41,11 @@ type Target struct {
 	Signalled bool
 	// Timeout is how long one call of its Network may take.
 	Timeout time.Duration
+	// DelayedStart means that its network answers an Open only once the radio has (TS 29.061 20.3.1), so
+	// an activation does not wait for it.
+	DelayedStart bool
+	// LocalUserPlane means that its network can take a bearer's media from the AS's own user plane.
+	LocalUserPlane bool
 	// Expiring means that its network ends a leg at the expiry that it was last given.
 	Expiring bool
 	// OneSessionPerTMGI means that its session leaves the network no room for another on the same TMGI.

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/wmnsk/go-pfcp/ie"
@@ -159,7 +158,7 @@ func (p *Pool) sessionFor(c call, b model.Bearer) pfcp.Session {
 	session.IPv6 = p.options.Mapping.IPv6(b.TMGI)
 	session.QoS = p.qosFor(b.QoS)
 	session.Processing = b.Processing
-	session.Legs = slices.DeleteFunc(b.Copies(), c.withholds)
+	session.Legs = c.legsToSend(b)
 	return session
 }
 
