@@ -142,6 +142,7 @@ func (n *Node) admit(ctx context.Context, c *Conn, request *Message) (*peer, err
 	if err := c.checkCapabilities(avps); err != nil {
 		return nil, err
 	}
+	c.notePeerRestartInfo(request)
 	return p, n.adoptConn(ctx, p, c)
 }
 

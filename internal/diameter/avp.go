@@ -3,6 +3,7 @@
 // Start with node.go: a [Node] keeps one connection with each peer, which accept.go admits and dial.go
 // opens, and reconfigure.go ends when the peer is no longer allowed. A [Conn] (conn.go) matches answers to
 // requests, with capabilities.go for CER and CEA, watchdog.go for DWR and DPR, and outbox.go for writing.
+// restart.go says when a peer has restarted.
 //
 // Messages stay encoded until someone needs their AVPs. dictionary.go checks every length before it
 // decodes, group.go reads the result, and envelope.go reads and writes the base AVPs of an application's

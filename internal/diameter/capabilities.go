@@ -22,12 +22,16 @@ const (
 
 // capabilities returns the AVPs with which a CER or a CEA describes this node.
 func (c *Conn) capabilities() []AVP {
-	return []AVP{
+	avps := []AVP{
 		hostIPAddress.Address(addrOf(c.transport.LocalAddr())), VendorID.Uint32(0), productName.Text("MSF"),
 		supportedVendorID.Uint32(Vendor3GPP), authApplicationID.Uint32(c.settings.Application),
 		vendorSpecificApplicationID.Group(VendorID.Uint32(Vendor3GPP),
 			authApplicationID.Uint32(c.settings.Application)),
 	}
+	if c.settings.RestartCounter != nil {
+		avps = append(avps, RestartCounter.Uint32(*c.settings.RestartCounter))
+	}
+	return avps
 }
 
 // addrOf returns the IP address of one end of a connection, or the unspecified
@@ -153,6 +157,7 @@ func (c *Conn) sendCER() error {
 	if err != nil {
 		return err
 	}
+	c.notePeerRestartInfo(answer)
 	cert := certificateOf(c.transport)
 	if cert != nil && !Certifies(cert, c.Peer.Host) {
 		return fmt.Errorf("the certificate does not name %s", c.Peer.Host)

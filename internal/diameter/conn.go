@@ -28,6 +28,11 @@ type Settings struct {
 	// Dropped, if set, is called for each answer to a node behind an agent that is not sent, because too
 	// much is queued for that node. It must not block.
 	Dropped func(agent, host string)
+	// RestartCounter, if set, goes into each CER and CEA.
+	RestartCounter *uint32
+	// RestartInfoChanged, if set, is called when [Conn.PeerRestartInfo] changes after the handshake, and
+	// before the next message is read. It must not block.
+	RestartInfoChanged func(*Conn)
 }
 
 // Conn is a connection whose capabilities have been exchanged.
@@ -57,7 +62,8 @@ type Conn struct {
 	err      error
 	hopByHop uint32
 	// pending holds the requests that await an answer, by their Hop-by-Hop Identifier.
-	pending map[uint32]chan *Message
+	pending         map[uint32]chan *Message
+	peerRestartInfo RestartInfo
 }
 
 func newConn(transport net.Conn, s *Settings) *Conn {
@@ -99,6 +105,9 @@ func (c *Conn) read() error {
 
 		c.received.Add(1)
 		c.suspect.Store(false)
+		if err == nil {
+			c.watchForRestart(m)
+		}
 		switch {
 		case m.isRequest() && err != nil:
 			c.Answer(m, err, nil)

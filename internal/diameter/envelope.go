@@ -228,6 +228,9 @@ func (g Group) origin() Identity {
 	return Identity{Host: g.Need(originHost).identity(), Realm: g.Need(originRealm).identity()}
 }
 
+// OriginHost returns the Origin-Host of a message, unchecked.
+func (m *Message) OriginHost() string { return string(Encoded(m.Body).First(originHost)) }
+
 // Digest is the same for a request and its retransmissions, in any process.
 type Digest [12]byte
 

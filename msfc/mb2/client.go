@@ -24,9 +24,11 @@ type ClientOptions struct {
 	// DestinationHost and DestinationRealm name the BM-SC behind an agent. By
 	// default no host is named, and the realm is the neighbour's.
 	DestinationHost, DestinationRealm string
-	// Features and RestartCounter go into each request that has none of its own.
+	// Features and RestartCounter go into each request that has none of its own. The counter is in the CER too.
 	Features       Features
 	RestartCounter *uint32
+	// Restarts, if set, learns what the BM-SC says of its restarts.
+	Restarts *RestartDetector
 	// Notify, if set, gets each notification in turn, and must not call Close. A
 	// notification is acknowledged when Notify returns, and may be repeated if that
 	// acknowledgement is lost.
@@ -80,10 +82,14 @@ func NewClient(ctx context.Context, transport net.Conn, options ClientOptions) (
 		MaxMessage: diameter.MaxLength,
 		Watchdog:   30 * time.Second,
 		Handle:     enqueue,
+
+		RestartCounter:     options.RestartCounter,
+		RestartInfoChanged: options.Restarts.noteNeighbour,
 	})
 	if err != nil {
 		return nil, exportError(err)
 	}
+	options.Restarts.noteNeighbour(conn)
 
 	c := &Client{options: options, local: local, conn: conn}
 	c.goroutines.Go(func() {
@@ -107,6 +113,7 @@ func (c *Client) handleNotification(m *diameter.Message) ([]byte, error) {
 	if err := n.UnmarshalBinary(m.Body); err != nil {
 		return nil, err
 	}
+	c.options.Restarts.noteMessage(c.conn, m)
 	if c.options.Notify != nil {
 		c.options.Notify(n)
 	}
@@ -138,6 +145,7 @@ func (c *Client) Do(ctx context.Context, r Request) (*Answer, error) {
 	if err != nil {
 		return nil, exportError(err)
 	}
+	c.options.Restarts.noteMessage(c.conn, m)
 	if _, err := m.Result(); err != nil {
 		return nil, exportError(err)
 	}

@@ -98,6 +98,8 @@ func New(options Options) *Server {
 			Watchdog:   options.Watchdog,
 			Handle:     s.receive,
 			Dropped:    s.answerDropped,
+
+			RestartCounter: &s.epoch,
 		},
 		Opened: s.connectionOpened,
 		Log:    options.Log,

@@ -37,7 +37,7 @@ var (
 	ServiceArea    = Mandatory("MBMS-Service-Area", 903, diameter.Octets)
 	Duration       = Mandatory("MBMS-Session-Duration", 904, diameter.Octets)
 	Flow           = Mandatory("MBMS-Flow-Identifier", 920, diameter.Octets)
-	RestartCounter = Optional("Restart-Counter", 932, diameter.Uint32)
+	RestartCounter = diameter.RestartCounter
 	CellList       = Optional("MBMS-Cell-List", 934, diameter.Octets)
 	QoSInformation = Mandatory("QoS-Information", 1016, diameter.Grouped)
 	Guaranteed     = Mandatory("Guaranteed-Bitrate-DL", 1025, diameter.Uint32)
@@ -64,6 +64,9 @@ func TMGIOf(t tmgimap.TMGI) diameter.AVP {
 
 // FlowOf returns the AVP for a flow identifier.
 func FlowOf(flow uint16) diameter.AVP { return Flow.Bytes(binary.BigEndian.AppendUint16(nil, flow)) }
+
+// AlwaysOn returns the duration of a session that has no foreseen end (TS 29.061 clause 17.7.7).
+func AlwaysOn() diameter.AVP { return Duration.Bytes([]byte{0, 0, 0}) }
 
 // DurationOf returns the AVP for the time that is left, to the nearest second.
 func DurationOf(d time.Duration) diameter.AVP {
