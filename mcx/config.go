@@ -67,7 +67,7 @@ func LoadConfig(path string, roles ...Role) (*Config, error) {
 func (c *Config) Warnings() []string { return c.source.Warnings }
 
 // Run plays the configuration's role until ctx is done. A program that imports this
-// package has sipgo's own log and its limit on datagrams turned off.
+// package has sipgo's own log turned off.
 func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 	admin, err := daemon.ListenAdmin(c.admin)
 	if err != nil {

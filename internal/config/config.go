@@ -3,9 +3,9 @@
 // that nobody asked for, is then reported together, each with its line.
 //
 // Start with [Load] in config.go, and then node.go and section.go. values.go has the parsers of values, and
-// reload.go works out what has changed in a file. The other files turn bytes into a tree within fixed
-// limits: readfile.go and text.go read and decode, split.go, parse.go and tree.go handle YAML, and
-// table*.go handle CSV.
+// reload.go works out what has changed in a file. tls.go reads the tls sections. The other files turn bytes
+// into a tree within fixed limits: readfile.go and text.go read and decode, split.go, parse.go and tree.go
+// handle YAML, and table*.go handle CSV.
 package config
 
 import (
@@ -104,10 +104,11 @@ func read(path string, raw []byte, overrides map[string]*element, walk func(*Sec
 	}
 
 	source := &Source{
-		Path:     path,
-		Expiries: map[string]time.Time{},
-		nodes:    map[string]*element{},
-		digests:  map[string][sha256.Size]byte{},
+		Path:        path,
+		Expiries:    map[string]time.Time{},
+		nodes:       map[string]*element{},
+		digests:     map[string][sha256.Size]byte{},
+		tlsSections: map[string]*TLSSection{},
 	}
 	doc := &document{path: path, source: source, overrides: overrides}
 	top := doc.node(root, "", int(root.line))

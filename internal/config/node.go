@@ -131,8 +131,9 @@ func (n Node) Rows(limit int, walk func(*Section)) {
 
 // Path returns the value as a file name. A relative one starts at the folder of
 // the configuration file.
-func (n Node) Path(fallback string) string {
-	path := Value(n, Text, fallback)
+func (n Node) Path(fallback string) string { return n.resolve(Value(n, Text, fallback)) }
+
+func (n Node) resolve(path string) string {
 	if path == "" || filepath.IsAbs(path) {
 		return path
 	}
@@ -143,6 +144,19 @@ func (n Node) Path(fallback string) string {
 func (n Node) File() ([]byte, bool) { return n.readNamedFile(false) }
 
 func (n Node) readNamedFile(isSecret bool) ([]byte, bool) {
+	raw, ok := n.readNamedBytes(isSecret)
+	if !ok {
+		return nil, false
+	}
+	text, problem := decodeText(raw, false)
+	if problem != nil {
+		n.Fail(fmt.Sprintf("%s:%d: %s", n.fileName(), problem.Line, problem.Text))
+		return nil, false
+	}
+	return text, true
+}
+
+func (n Node) readNamedBytes(isSecret bool) ([]byte, bool) {
 	path := n.Path("")
 	if path == "" {
 		return nil, false
@@ -157,14 +171,12 @@ func (n Node) readNamedFile(isSecret bool) ([]byte, bool) {
 		return nil, false
 	}
 	n.recordFile(raw)
-
-	text, problem := decodeText(raw, false)
-	if problem != nil {
-		n.Fail(fmt.Sprintf("%s:%d: %s", path, problem.Line, problem.Text))
-		return nil, false
-	}
-	return text, true
+	return raw, true
 }
+
+// fileName is [Node.Path] for a message about a file that has been read. It adds nothing to the digest that a
+// reload compares, since a warning may come and go while the file stays the same.
+func (n Node) fileName() string { return n.resolve(strings.TrimSpace(n.value.text)) }
 
 // failValue records a mistake whose text quotes the value. If the value may hold a secret, another text is used.
 func (n Node) failValue(text string) {

@@ -25,6 +25,8 @@ type Source struct {
 	// digests holds a digest of each unit: such a key, or a list item that has a name. The digest also
 	// covers the files that the unit names.
 	digests map[string][sha256.Size]byte
+	// tlsSections holds each tls section by its identity.
+	tlsSections map[string]*TLSSection
 }
 
 // Source returns the record of the walk that this section belongs to.
@@ -44,6 +46,14 @@ func (n Node) record(content string) {
 	text = append(text, 0)
 	text = append(text, content...)
 	s.digests[n.unit] = sha256.Sum256(text)
+}
+
+// identity names the place of n in a way that reordering a list of named items does not change.
+func (n Node) identity() string {
+	if n.unitPathLen == 0 {
+		return n.path
+	}
+	return n.unit + n.path[n.unitPathLen:]
 }
 
 func (n Node) recordFile(content []byte) {
@@ -81,6 +91,7 @@ type Changes struct {
 // Reload reads the file again, and calls walk once or twice. The live keys are those that can change while
 // the program runs. The last walk sees the new values of the live keys and of all below them, and the old
 // values of the others. A live key that ends in ".*" names a section that can be neither added nor removed.
+// Every tls section is such a key, and its new files take effect with [Source.ApplyTLS].
 func (s *Source) Reload(live []string, walk func(*Section)) (Changes, error) {
 	raw, err := s.readAgain()
 	if err != nil {
@@ -90,8 +101,9 @@ func (s *Source) Reload(live []string, walk func(*Section)) (Changes, error) {
 	if err != nil {
 		return Changes{}, err
 	}
-	changes, oldValues := s.compare(next, live)
+	changes, oldValues := s.compare(next, slices.Concat(live, s.liveTLSKeys(next)))
 	if len(oldValues) == 0 {
+		s.shareTLS(next)
 		return changes, nil
 	}
 
@@ -103,6 +115,7 @@ func (s *Source) Reload(live []string, walk func(*Section)) (Changes, error) {
 		return Changes{Restart: changes.Restart}, mistakes
 	}
 	s.carryOver(next, changes.Restart)
+	s.shareTLS(next)
 	return changes, nil
 }
 
@@ -138,12 +151,8 @@ func (s *Source) compare(next *Source, live []string) (changes Changes, oldValue
 func (s *Source) carryOver(next *Source, restartKeys []string) {
 	for _, unit := range s.changedUnits(next) {
 		key, _, _ := strings.Cut(unit, "[")
-		if !slices.Contains(restartKeys, key) {
-			continue
-		}
-		next.digests[unit] = s.digests[unit]
-		if expiry, known := s.Expiries[unit]; known {
-			next.Expiries[unit] = expiry
+		if slices.Contains(restartKeys, key) {
+			next.digests[unit] = s.digests[unit]
 		}
 	}
 }

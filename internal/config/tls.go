@@ -3,59 +3,174 @@ package config
 import (
 	"crypto/tls"
 	"crypto/x509"
-	"fmt"
-	"time"
+	"net/netip"
+	"sync/atomic"
+
+	"github.com/msf-gateway/msf/internal/certs"
 )
 
-// TLS reads a section with the PEM files cert, key and ca, or returns nil if there is
-// none. With mutual, all three are needed. Otherwise cert and key are an optional
-// pair, and ca defaults to the system's authorities.
-func TLS(n Node, mutual bool) *tls.Config {
+// TLSUse says what a tls section is for, and so which keys it takes. Its values can be combined.
+type TLSUse uint8
+
+const (
+	// TLSClient is for a section that dials. It takes server_name, and its certificate must suit a client.
+	TLSClient TLSUse = 1 << iota
+	// TLSServer is for a section that listens. Its certificate must suit a server.
+	TLSServer
+	// TLSMutual needs cert, key and ca. Otherwise cert and key are an optional pair, and ca defaults to
+	// the system's authorities.
+	TLSMutual
+)
+
+// TLSSection is a tls section of a file. Every such section is live: [Source.Reload] reads its files again,
+// though the program has not listed it. A nil *TLSSection is one that the file lacks.
+type TLSSection struct {
+	asRead *tls.Config
+	// inForce is shared with the same section of each earlier and later reading of the file.
+	inForce *atomic.Pointer[tls.Config]
+	chain   certs.Chain
+}
+
+// Current returns the certificate, the key and the authorities that are in force, or nil for a nil section.
+// Call it for each new connection, and do not change the result. It is a client's configuration, of which
+// [certs.ForServer] makes a server's. During a walk it returns what that walk has read, so a part that is given
+// new options at each reload may keep the result.
+func (t *TLSSection) Current() *tls.Config {
+	if t == nil {
+		return nil
+	}
+	return t.inForce.Load()
+}
+
+// ReadTLS reads a section with the PEM files cert, key and ca, or returns nil if there is none.
+func ReadTLS(n Node, use TLSUse) *TLSSection {
 	if !n.NotBare().IsSet() {
 		return nil
 	}
 	s := n.Section()
-	tlsConfig := &tls.Config{MinVersion: tls.VersionTLS12}
-	if mutual || s.Get("cert").IsSet() || s.Get("key").IsSet() {
-		tlsConfig.Certificates = readKeyPair(s)
-	}
+	t := &TLSSection{asRead: &tls.Config{MinVersion: tls.VersionTLS12}, inForce: &atomic.Pointer[tls.Config]{}}
+	n.doc.source.tlsSections[n.identity()] = t
 
+	mutual := use&TLSMutual != 0
+	if mutual || s.Get("cert").IsSet() || s.Get("key").IsSet() {
+		t.readKeyPair(s.Need("cert"), s.Need("key"))
+	}
 	if mutual {
 		s.Need("ca")
 	}
-	if authorities, ok := s.Get("ca").File(); ok {
-		tlsConfig.RootCAs = x509.NewCertPool()
-		if !tlsConfig.RootCAs.AppendCertsFromPEM(authorities) {
-			s.Get("ca").Fail("the file holds no PEM certificate")
+	t.asRead.RootCAs = readAuthorities(s.Get("ca"))
+	if use&TLSClient != 0 {
+		if name, ok := Lookup(s.Get("server_name"), parseServerName); ok {
+			t.asRead = certs.WithServerName(t.asRead, name)
 		}
 	}
-	return tlsConfig
+	t.inForce.Store(t.asRead)
+	CheckTLSUse(n, use)
+	return t
 }
 
-// readKeyPair returns one certificate if both files can be read. It does so even if they do not match,
-// so that the caller does not report a missing certificate as well.
-func readKeyPair(s *Section) []tls.Certificate {
-	cert, hasCert := s.Need("cert").File()
-	key, hasKey := s.Need("key").Secret()
-	if !hasCert || !hasKey {
-		return nil
+// CheckTLSUse warns if the certificate of the section at n, which has been read, does not suit a use. It is
+// for a section whose uses depend on other keys.
+func CheckTLSUse(n Node, use TLSUse) {
+	t := n.doc.source.tlsSections[n.identity()]
+	if t == nil {
+		return
 	}
-	pair, err := tls.X509KeyPair(cert, key)
+	if use&TLSClient != 0 {
+		n.Key("cert").warnEach("", t.chain.RoleWarnings(certs.Client))
+	}
+	if use&TLSServer != 0 {
+		n.Key("cert").warnEach("", t.chain.RoleWarnings(certs.Server))
+	}
+}
+
+// readKeyPair leaves one certificate even after a mistake, so that the caller does not report a missing
+// certificate as well.
+func (t *TLSSection) readKeyPair(certNode, keyNode Node) {
+	t.asRead.Certificates = make([]tls.Certificate, 1)
+	chain, hasChain := readPEM(certNode, false, certs.ParseChain)
+	key, hasKey := readPEM(keyNode, true, certs.ParseKey)
+	if !hasChain || !hasKey {
+		return
+	}
+	pair, err := chain.Pair(key)
 	if err != nil {
-		s.Get("cert").Fail(fmt.Sprint("cannot be used with the key: ", err))
-	} else {
-		checkDates(s.Get("cert"), pair.Leaf)
+		certNode.Fail(certNode.fileName() + " " + err.Error())
+		return
 	}
-	return []tls.Certificate{pair}
+
+	t.chain = chain
+	t.asRead.Certificates[0] = pair
+	certNode.doc.source.Expiries[certNode.unit] = pair.Leaf.NotAfter
+	certNode.warnEach("", chain.Warnings())
 }
 
-func checkDates(n Node, cert *x509.Certificate) {
-	n.doc.source.Expiries[n.unit] = cert.NotAfter
-	now := time.Now()
-	if now.After(cert.NotAfter) {
-		n.Warn(fmt.Sprintf("the certificate expired on %s; renew it", cert.NotAfter.Format(time.DateOnly)))
-	} else if now.Before(cert.NotBefore) {
-		n.Warn(fmt.Sprintf("the certificate is not valid before %s; check the clock",
-			cert.NotBefore.Format(time.RFC3339)))
+func readAuthorities(n Node) *x509.CertPool {
+	pool, ok := readPEM(n, false, certs.ParseAuthorities)
+	if !ok && n.IsSet() {
+		return x509.NewCertPool() // The caller must not report a missing authority as well.
 	}
+	return pool
+}
+
+// readPEM parses the file that a value names, and reports what is wrong with it under the file's name.
+func readPEM[T any](n Node, isSecret bool, parse func([]byte) (T, []string, error)) (parsed T, ok bool) {
+	file, ok := n.readNamedBytes(isSecret)
+	if !ok {
+		return parsed, false
+	}
+	parsed, warnings, err := parse(file)
+	n.warnEach(n.fileName()+" ", warnings)
+	if err != nil {
+		n.Fail(n.fileName() + " " + err.Error())
+	}
+	return parsed, err == nil
+}
+
+func (n Node) warnEach(prefix string, warnings []string) {
+	for _, warning := range warnings {
+		n.Warn(prefix + warning)
+	}
+}
+
+func parseServerName(text string) (string, error) {
+	if addr, err := netip.ParseAddr(text); err == nil {
+		return addr.WithZone("").String(), nil
+	}
+	return HostName(text)
+}
+
+// ApplyTLS puts the files of every tls section in force, for all who hold that section from an earlier reading.
+// It is the last step of a reload, so that one that is refused changes nothing.
+func (s *Source) ApplyTLS() {
+	for _, t := range s.tlsSections {
+		t.inForce.Store(t.asRead)
+	}
+}
+
+// shareTLS makes each tls section of next the successor of the same section here.
+func (s *Source) shareTLS(next *Source) {
+	for identity, t := range next.tlsSections {
+		if earlier, ok := s.tlsSections[identity]; ok {
+			t.inForce = earlier.inForce
+		}
+	}
+}
+
+// liveTLSKeys returns the tls sections that both files have, as live keys.
+func (s *Source) liveTLSKeys(next *Source) (keys []string) {
+	for identity := range next.tlsSections {
+		if s.tlsSections[identity] != nil {
+			keys = append(keys, identity+".*")
+		}
+	}
+	return keys
+}
+
+// TLS is [ReadTLS] for a caller that does not say what the section is for.
+func TLS(n Node, mutual bool) *tls.Config {
+	if mutual {
+		return ReadTLS(n, TLSMutual).Current()
+	}
+	return ReadTLS(n, 0).Current()
 }

@@ -56,7 +56,7 @@ type user struct {
 func ReadAdmin(s *config.Section, defaultListen string) AdminSettings {
 	settings := AdminSettings{
 		Listen: config.Value(s.Get("listen"), config.ListenAddr, netip.MustParseAddrPort(defaultListen)),
-		tls:    config.TLS(s.Get("tls"), false),
+		tls:    config.ReadTLS(s.Get("tls"), config.TLSServer).Current(),
 	}
 	if settings.tls != nil && len(settings.tls.Certificates) == 0 {
 		s.Get("tls").Fail("needs a cert and its key")

@@ -85,6 +85,9 @@ func (r *Reloader) reload(ctx context.Context) Report {
 	restore := lowerGCTarget()
 	report, source := r.apply(ctx)
 	restore()
+	if len(report.Mistakes) == 0 {
+		source.ApplyTLS()
+	}
 
 	r.remember(report, source)
 	r.logReport(Unlimited(ctx), report)

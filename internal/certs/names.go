@@ -1,0 +1,95 @@
+// Package certs reads certificates and keys, and holds the rules of TLS that all of MSF's programs share.
+//
+// pem.go finds the blocks of a file, and files.go turns them into a key pair or a set of authorities.
+// fitness.go says what a certificate is unfit for, and names.go what each side of a connection verifies.
+package certs
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// Certifies reports whether a certificate names exactly this host. A wildcard would
+// let one host speak as another. The common name counts only if there is no DNS name.
+func Certifies(cert *x509.Certificate, host string) bool {
+	names := cert.DNSNames
+	if len(names) == 0 {
+		names = []string{cert.Subject.CommonName}
+	}
+	return slices.ContainsFunc(names, func(name string) bool { return fold(name) == fold(host) })
+}
+
+func fold(name string) string { return strings.ToLower(strings.TrimSuffix(name, ".")) }
+
+// WithServerName returns a client's configuration that expects this name of every server, whichever address
+// is dialled. The name is checked even if a library replaces ServerName.
+func WithServerName(config *tls.Config, name string) *tls.Config {
+	config = config.Clone()
+	config.ServerName = name
+	roots := config.RootCAs
+	// crypto/tls never looks at a common name, so VerifyConnection does all of the verification.
+	config.InsecureSkipVerify = true
+	config.VerifyConnection = func(state tls.ConnectionState) error {
+		err := verifyServer(state.PeerCertificates, roots, name)
+		if err != nil {
+			return &tls.CertificateVerificationError{UnverifiedCertificates: state.PeerCertificates, Err: err}
+		}
+		return nil
+	}
+	return config
+}
+
+// WithoutServerName undoes [WithServerName], for a connection to some other server than the one that the
+// name is meant for. It returns nil for nil.
+func WithoutServerName(config *tls.Config) *tls.Config {
+	if config == nil {
+		return nil
+	}
+	config = config.Clone()
+	config.ServerName = ""
+	config.InsecureSkipVerify = false
+	config.VerifyConnection = nil
+	return config
+}
+
+func verifyServer(chain []*x509.Certificate, roots *x509.CertPool, name string) error {
+	if err := VerifyChain(chain, x509.VerifyOptions{Roots: roots}); err != nil {
+		return err
+	}
+	leaf := chain[0]
+	if Certifies(leaf, name) {
+		return nil
+	}
+	err := leaf.VerifyHostname(name)
+	hasOnlyCommonName := len(leaf.DNSNames) == 0 && len(leaf.IPAddresses) == 0
+	if err != nil && hasOnlyCommonName {
+		return fmt.Errorf("the certificate is for %.100q, not %s", leaf.Subject.CommonName, name)
+	}
+	return err
+}
+
+// VerifyChain verifies the certificates that the other side of a connection has sent. There must be one at least.
+func VerifyChain(chain []*x509.Certificate, options x509.VerifyOptions) error {
+	options.Intermediates = x509.NewCertPool()
+	for _, cert := range chain[1:] {
+		options.Intermediates.AddCert(cert)
+	}
+	_, err := chain[0].Verify(options)
+	return err
+}
+
+// ForServer returns the configuration for one connection that has been accepted. If there are authorities,
+// the client must show a certificate of theirs.
+func ForServer(config *tls.Config) *tls.Config {
+	config = WithoutServerName(config)
+	// Without tickets, no client can resume under an authority that has been removed.
+	config.SessionTicketsDisabled = true
+	if config.RootCAs != nil {
+		config.ClientAuth = tls.RequireAndVerifyClientCert
+		config.ClientCAs = config.RootCAs
+	}
+	return config
+}
