@@ -71,6 +71,9 @@ func (r BearerResponse) encode(e *encoder) {
 	e.add(avpBearerResult.Uint32(uint32(r.Result)))
 	if r.Address.IsValid() {
 		e.add(avpAddress.Address(r.Address.Addr()))
+		if r.SecondAddress.IsValid() {
+			e.add(avpAddress.Address(r.SecondAddress))
+		}
 		e.add(avpPort.Uint32(uint32(r.Address.Port())))
 	}
 	if r.Secured != nil {
@@ -90,11 +93,14 @@ func readBearerResponse(g diameter.Group) BearerResponse {
 		Result:    BearerResult(readResult(g.Get(avpBearerResult))),
 		Protocols: readProtocols(g),
 	}
-	addresses := g.All(avpAddress, 2)
+	addresses := g.All(avpAddress, maxAddresses)
 	if len(addresses) > 0 {
 		addr := addresses[0].Address()
 		port := g.Need(avpPort).Between(1, 65535)
 		r.Address = netip.AddrPortFrom(addr, uint16(port))
+	}
+	if len(addresses) > 1 {
+		r.SecondAddress = addresses[1].Address()
 	}
 	security := g.Get(avpSecurity)
 	if security.IsSet() {

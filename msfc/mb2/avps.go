@@ -9,9 +9,6 @@ import (
 
 var (
 	avpFlowDescription = mbms.Mandatory("Flow-Description", 507, diameter.Octets)
-	avpFeatures        = mbms.Optional("Supported-Features", 628, diameter.Grouped)
-	avpFeatureListID   = mbms.Optional("Feature-List-ID", 629, diameter.Uint32)
-	avpFeatureList     = mbms.Optional("Feature-List", 630, diameter.Uint32)
 
 	avpAddress              = mbms.Mandatory("BMSC-Address", 3500, diameter.Octets)
 	avpPort                 = mbms.Mandatory("BMSC-Port", 3501, diameter.Uint32)
@@ -27,6 +24,7 @@ var (
 	avpDeallocationResult   = mbms.Mandatory("TMGI-Deallocation-Result", 3514, diameter.Uint32)
 	avpExpiry               = mbms.Mandatory("TMGI-Expiry", 3515, diameter.Grouped)
 	avpSecurity             = mbms.Mandatory("MB2U-Security", 3517, diameter.Uint32)
+	avpLocalMB2U            = mbms.Optional("Local-MB2-U-Information", 3519, diameter.Grouped)
 	avpFECRequest           = mbms.Optional("FEC-Request", 3525, diameter.Octets)
 	avpROHCRequest          = mbms.Optional("ROHC-Request", 3526, diameter.Grouped)
 	avpROHCPeriod           = mbms.Optional("ROHC-Full-Header-Periodicity", 3527, diameter.Float32)
@@ -39,9 +37,10 @@ var (
 )
 
 var dictionary = sync.OnceValue(func() *diameter.Dictionary {
-	return diameter.NewDictionary(append(mbms.Defs(),
+	shared := append(mbms.Defs(), mbms.LocalM1Defs()...)
+	return diameter.NewDictionary(append(shared,
 		mbms.BearerRequest, mbms.AllocationRequest, mbms.DeallocationRequest, mbms.Number,
-		avpFlowDescription, avpFeatures, avpFeatureListID, avpFeatureList,
+		avpFlowDescription, avpLocalMB2U,
 		avpAddress, avpPort, avpEvent, avpEventNotification, avpBearerResponse, avpBearerResult,
 		avpStartTime, avpRadioFrequency, avpAllocationResponse, avpAllocationResult,
 		avpDeallocationResponse, avpDeallocationResult, avpExpiry, avpSecurity,
@@ -53,7 +52,5 @@ var dictionary = sync.OnceValue(func() *diameter.Dictionary {
 		mbms.Mandatory("Guaranteed-Bitrate-UL", 1026, diameter.Uint32),
 		mbms.Optional("APN-Aggregate-Max-Bitrate-DL", 1040, diameter.Uint32),
 		mbms.Optional("APN-Aggregate-Max-Bitrate-UL", 1041, diameter.Uint32),
-		mbms.Optional("Local-M1-Information", 3518, diameter.Octets),
-		mbms.Optional("Local-MB2-U-Information", 3519, diameter.Octets),
 	)...)
 })

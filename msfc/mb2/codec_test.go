@@ -66,6 +66,8 @@ func TestReferenceMessages(t *testing.T) {
 }
 
 func fullMessages() []message {
+	ipv4 := netip.MustParseAddr("192.0.2.1")
+	ipv6 := netip.MustParseAddr("2001:db8::1")
 	protocols := []ProtocolResult{
 		{Flows: []string{"permit out 17 from any to any"}, ROHC: ROHCTrying, FEC: FECInvalidSDP},
 	}
@@ -87,6 +89,15 @@ func fullMessages() []message {
 				FEC:        []byte("v=0"),
 				ROHC:       []ROHCRequest{{Flows: []string{"a", "b"}, Profile: 1, FullHeaderPeriod: 0.5}},
 				ROHCMaxCID: new(uint32(0)),
+			}, {
+				LocalM1: &LocalM1{
+					Group4:  netip.MustParseAddr("232.0.0.1"),
+					Group6:  netip.MustParseAddr("ff3e::1"),
+					Source4: ipv4,
+					Source6: ipv6,
+					TEID:    1,
+				},
+				LocalMB2U: &LocalMB2U{Addresses: []netip.Addr{ipv4, ipv6}, Port: 9},
 			}, {Action: Stop}},
 		},
 		&Answer{
@@ -96,7 +107,8 @@ func fullMessages() []message {
 			Deallocations:  []DeallocationResponse{{TMGI: tmgi, Result: DeallocationUnknownTMGI}},
 			Bearers: []BearerResponse{{Result: BearerSystemError}, {
 				Result:           0x2001,
-				Address:          netip.MustParseAddrPort("[2001:db8::1]:9"),
+				Address:          netip.AddrPortFrom(ipv6, 9),
+				SecondAddress:    ipv4,
 				Secured:          new(false),
 				RadioFrequencies: []uint32{5330},
 				Protocols:        protocols,
@@ -146,6 +158,8 @@ func TestWhatCannotBeEncoded(t *testing.T) {
 		"a TMGI is not set": {Deallocation: &Deallocation{TMGIs: make([]tmgimap.TMGI, 1)}},
 		"at most 256 SAIs":  {Bearers: []BearerRequest{{SAIs: make([]uint16, 257)}}},
 		"at most 4096":      {Bearers: []BearerRequest{{Cells: make([]Cell, 4097)}}},
+		"wrong IP version":  {Bearers: []BearerRequest{{LocalM1: &LocalM1{Source4: netip.IPv6Loopback()}}}},
+		"none that is zero": {Bearers: []BearerRequest{{LocalMB2U: &LocalMB2U{Addresses: make([]netip.Addr, 1)}}}},
 		"28 bits":           {Bearers: []BearerRequest{{Cells: []Cell{{PLMN: tmgi.PLMN(), ID: 1 << 28}}}}},
 	}
 
@@ -176,6 +190,11 @@ func brokenRequests() map[uint32]map[string]wire.AVPs {
 	goodTMGI := wire.VendorAVP(codeTMGI, tmgiOctets)
 	cells := bytes.Repeat(wire.AVPs{0, 0xF1, 0x10, 0, 0, 0, 1}, 4097)
 	allocation := wire.VendorAVP(codeAllocationRequest, numberAVP(codeTMGINumber, 1))
+	ipv4 := wire.AVPs{0, 1, 192, 0, 2, 1}
+	ipv6 := append(wire.AVPs{0, 2, 0xFF, 0x3E}, make(wire.AVPs, 14)...)
+	startWithM1 := func(code uint32, value wire.AVPs) wire.AVPs {
+		return startWith(wire.VendorAVP(codeLocalM1Information, wire.VendorAVP(code, value)))
+	}
 
 	return map[uint32]map[string]wire.AVPs{
 		diameter.MissingAVP: {
@@ -188,17 +207,21 @@ func brokenRequests() map[uint32]map[string]wire.AVPs {
 			"QCI 256":          startWith(wire.VendorAVP(codeQoS, numberAVP(codeQCI, 256))),
 			"priority 16": startWith(wire.VendorAVP(codeQoS,
 				wire.VendorAVP(codeARP, numberAVP(codePriorityLevel, 16)))),
-			"SAI count too high":    startWith(wire.VendorAVP(codeServiceArea, wire.AVPs{1, 0, 1})),
-			"empty area":            startWith(wire.VendorAVP(codeServiceArea)),
-			"4097 cells":            startWith(wire.VendorAVP(codeCellList, wire.AVPs{0x10, 0}, cells)),
-			"MCC is not digits":     startWith(wire.VendorAVP(codeTMGI, wire.AVPs{0, 0, 1, 0xAA, 0xAA, 0xAA})),
-			"too deep":              startWith(nested),
-			"TMGI without a vendor": wire.VendorAVP(codeDeallocationRequest, wire.AVP(codeTMGI, 0, tmgiOctets)),
+			"SAI count too high":      startWith(wire.VendorAVP(codeServiceArea, wire.AVPs{1, 0, 1})),
+			"empty area":              startWith(wire.VendorAVP(codeServiceArea)),
+			"4097 cells":              startWith(wire.VendorAVP(codeCellList, wire.AVPs{0x10, 0}, cells)),
+			"MCC is not digits":       startWith(wire.VendorAVP(codeTMGI, wire.AVPs{0, 0, 1, 0xAA, 0xAA, 0xAA})),
+			"IPv6 in the IPv4 group":  startWithM1(codeENBMulticastAddress, ipv6),
+			"IPv4 in the IPv6 source": startWithM1(codeGatewaySourceIPv6, ipv4),
+			"local port 65536":        startWith(wire.VendorAVP(codeLocalMB2UInformation, numberAVP(codeBMSCPort, 65536))),
+			"too deep":                startWith(nested),
+			"TMGI without a vendor":   wire.VendorAVP(codeDeallocationRequest, wire.AVP(codeTMGI, 0, tmgiOctets)),
 		},
 		diameter.InvalidAVPLength: {
 			"short TMGI": wire.VendorAVP(codeDeallocationRequest,
 				wire.VendorAVP(codeTMGI, wire.AVPs{0, 0, 1})),
-			"long flow": startWith(numberAVP(codeFlowID, 1)),
+			"short TEID": startWithM1(codeCommonTEID, wire.AVPs{1}),
+			"long flow":  startWith(numberAVP(codeFlowID, 1)),
 			"short number": wire.VendorAVP(codeAllocationRequest,
 				wire.VendorAVP(codeTMGINumber, wire.AVPs{1})),
 			"member past its group": wire.VendorAVP(codeDeallocationRequest, goodTMGI[:14]),
@@ -207,6 +230,8 @@ func brokenRequests() map[uint32]map[string]wire.AVPs {
 			"unknown and mandatory": startWith(wire.VendorAVP(codeUnknown)),
 		},
 		diameter.AVPOccursTooManyTimes: {
+			"three local addresses": startWith(wire.VendorAVP(codeLocalMB2UInformation,
+				bytes.Repeat(wire.VendorAVP(codeBMSCAddress, ipv4), 3))),
 			"two allocations":       bytes.Repeat(allocation, 2),
 			"too many TMGIs":        wire.VendorAVP(codeDeallocationRequest, bytes.Repeat(goodTMGI, MaxTMGIs+1)),
 			"too many bearers":      bytes.Repeat(startWith(), MaxBearerRequests+1),
@@ -241,13 +266,14 @@ func TestWhatIsTolerated(t *testing.T) {
 		numberAVP(codeMaxBitrateUL, 1),
 		numberAVP(codeGuaranteedBitrateUL, 1),
 		wire.VendorAVP(codeARP, numberAVP(codePriorityLevel, 2)))
-	localM1 := wire.VendorAVP(codeLocalM1Information, wire.VendorAVP(codeENBMulticastAddress))
+	localM1 := wire.VendorAVP(codeLocalM1Information)
 	bearerWithoutMBit := wire.AVP(codeBearerRequest, vendorFlag, numberAVP(codeStartStop, 0), localM1, qosWithUplink)
 	body := slices.Concat(unknownOptional, numberAVP(codeRestartCounter, 4), otherFeatureList, bearerWithoutMBit)
 
 	var request Request
 	check.OK(t, request.UnmarshalBinary(body))
-	want := Request{RestartCounter: new(uint32(4)), Bearers: []BearerRequest{{QoS: &QoS{Priority: 2}}}}
+	bearer := BearerRequest{QoS: &QoS{Priority: 2}, LocalM1: &LocalM1{}}
+	want := Request{RestartCounter: new(uint32(4)), Bearers: []BearerRequest{bearer}}
 	check.Equal(t, "the request", request, want)
 
 	var answer Answer

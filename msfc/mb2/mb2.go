@@ -75,6 +75,10 @@ type BearerRequest struct {
 	StartTime time.Time
 	// Secured asks for a protected MB2-U.
 	Secured bool
+	// LocalM1 and LocalMB2U together offer a local user plane, with [FeatureLocalUserPlane]. If the
+	// BM-SC uses it, the response has the address of LocalMB2U.
+	LocalM1   *LocalM1
+	LocalMB2U *LocalMB2U
 	// FEC is the SDP that asks for forward error correction.
 	FEC        []byte
 	ROHC       []ROHCRequest
@@ -109,6 +113,7 @@ type ROHCRequest struct {
 
 // Answer is a successful GCS-Action-Answer. Its operations may still have failed.
 type Answer struct {
+	// Features are all that the BM-SC supports, whatever the request has offered.
 	Features       Features
 	RestartCounter *uint32
 	Allocation     *AllocationResponse
@@ -139,6 +144,8 @@ type BearerResponse struct {
 	Result   BearerResult
 	// Address is where to send the bearer's media. If the answer has two, it is the first.
 	Address netip.AddrPort
+	// SecondAddress, with [FeatureIPv4v6], is of the other IP version, and takes media on the same port.
+	SecondAddress netip.Addr
 	// Secured is nil if the answer does not say whether MB2-U is protected.
 	Secured          *bool
 	RadioFrequencies []uint32

@@ -79,6 +79,10 @@ func (b BearerRequest) encode(e *encoder) {
 	}
 	e.unlessZero(avpSecurity, mbms.Bit(b.Secured))
 	e.cellList(b.Cells)
+	e.localM1(b.LocalM1)
+	if b.LocalMB2U != nil {
+		e.group(avpLocalMB2U, b.LocalMB2U.encode)
+	}
 	if b.FEC != nil {
 		e.add(avpFECRequest.Bytes(b.FEC))
 	}
@@ -105,6 +109,8 @@ func readBearerRequest(g diameter.Group) BearerRequest {
 		Cells:      readCellList(g.Get(mbms.CellList)),
 		StartTime:  g.Get(avpStartTime).Time(),
 		Secured:    readBool(g.Get(avpSecurity)),
+		LocalM1:    readLocalM1(g.Get(mbms.LocalM1Information)),
+		LocalMB2U:  readLocalMB2U(g.Get(avpLocalMB2U)),
 		ROHCMaxCID: readOptional(g.Get(avpROHCMaxCID)),
 		QoS:        readQoS(g.Get(mbms.QoSInformation)),
 	}

@@ -16,6 +16,7 @@ const (
 	FeatureLocalUserPlane
 	FeatureFEC
 	FeatureROHC
+	FeatureIPv4v6
 )
 
 // AllocationResult is a TMGI-Allocation-Result. Success beside other bits means

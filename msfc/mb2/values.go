@@ -24,8 +24,7 @@ const (
 	cellSize   = 7
 	cellIDBits = 28
 
-	featureListID = 1
-	day           = 24 * time.Hour
+	day = 24 * time.Hour
 )
 
 // encoder builds the AVPs of a message or a group, and remembers what cannot be encoded.
@@ -91,25 +90,14 @@ func readResult(v diameter.Value) uint32 {
 	return v.Uint32()
 }
 
-func (e *encoder) features(f Features) {
-	e.group(avpFeatures, func(e *encoder) {
-		e.add(diameter.VendorID.Uint32(diameter.Vendor3GPP))
-		e.add(avpFeatureListID.Uint32(featureListID))
-		e.add(avpFeatureList.Uint32(uint32(f)))
-	})
-}
+func (e *encoder) features(f Features) { e.add(mbms.FeaturesOf(uint32(f))) }
 
-func readFeatures(g diameter.Group) (features *Features) {
-	for _, v := range g.All(avpFeatures, 32) {
-		set := v.Group()
-		vendor := set.Need(diameter.VendorID).Uint32()
-		id := set.Need(avpFeatureListID).Uint32()
-		bits := set.Need(avpFeatureList).Uint32()
-		if vendor == diameter.Vendor3GPP && id == featureListID {
-			features = new(Features(bits))
-		}
+func readFeatures(g diameter.Group) *Features {
+	bits, found := mbms.ReadFeatures(g)
+	if !found {
+		return nil
 	}
-	return features
+	return new(Features(bits))
 }
 
 // tmgis refuses a zero TMGI. Left out, it could turn a list into "all".

@@ -11,8 +11,9 @@ import (
 	"github.com/msf-gateway/msf/msfc/mb2"
 )
 
-// supportedFeatures is what works, and so all that is advertised.
-const supportedFeatures = mb2.FeatureHeartbeat | mb2.FeatureCellList | mb2.FeatureFEC | mb2.FeatureROHC
+// supportedFeatures is listed in every answer, whatever the request offers (TS 29.468 clause 6.5.2.1).
+const supportedFeatures = mb2.FeatureHeartbeat | mb2.FeatureCellList | mb2.FeatureLocalUserPlane |
+	mb2.FeatureFEC | mb2.FeatureROHC | mb2.FeatureIPv4v6
 
 // action is the work on one GCS-Action-Request.
 type action struct {
@@ -32,10 +33,7 @@ func (s *Server) serve(ctx context.Context, r newRequest, request mb2.Request, o
 		notePeer(peer, r.origin, request)
 	})
 
-	answer := &mb2.Answer{RestartCounter: &s.epoch}
-	if request.Features != nil {
-		answer.Features = *request.Features & supportedFeatures
-	}
+	answer := s.newAnswer()
 	if request.Allocation != nil {
 		allocationOrigin := origin
 		isLast := request.Deallocation == nil && len(request.Bearers) == 0
@@ -53,6 +51,11 @@ func (s *Server) serve(ctx context.Context, r newRequest, request mb2.Request, o
 	return answer
 }
 
+// newAnswer returns what every answer holds, a refusal too.
+func (s *Server) newAnswer() *mb2.Answer {
+	return &mb2.Answer{Features: supportedFeatures, RestartCounter: &s.epoch}
+}
+
 // notePeer puts in a peer's record what a request says of its sender.
 func notePeer(peer *model.Peer, sender diameter.Identity, request mb2.Request) {
 	peer.Host = sender.Host
@@ -60,6 +63,8 @@ func notePeer(peer *model.Peer, sender diameter.Identity, request mb2.Request) {
 	if request.Features != nil {
 		peer.Heartbeat = *request.Features&mb2.FeatureHeartbeat != 0
 		peer.CellList = *request.Features&mb2.FeatureCellList != 0
+		peer.LocalUserPlane = *request.Features&mb2.FeatureLocalUserPlane != 0
+		peer.IPv4v6 = *request.Features&mb2.FeatureIPv4v6 != 0
 	}
 	if request.RestartCounter != nil {
 		peer.Restarts = *request.RestartCounter

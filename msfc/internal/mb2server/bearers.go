@@ -137,6 +137,8 @@ func (a action) activate(ctx context.Context, request mb2.BearerRequest, respons
 		Start:      request.StartTime,
 		Processing: asked.plan,
 		Protocols:  asked.protocols,
+		Local:      a.offeredUserPlane(request),
+		DualStack:  a.peer.IPv4v6,
 	})
 	if err != nil {
 		return err
@@ -147,13 +149,14 @@ func (a action) activate(ctx context.Context, request mb2.BearerRequest, respons
 		Flow:             &b.Flow,
 		Lifetime:         lifetimeUntil(expires),
 		Address:          b.Ingress,
+		SecondAddress:    b.Ingress6,
 		Protocols:        a.protocolResults(ctx, request, asked, b),
 		RadioFrequencies: a.rules.Frequencies(b),
 	}
 	if request.Secured {
 		response.Secured = new(false)
 	}
-	if b.State == model.Scheduled && a.as.config().ExtendedEvents {
+	if b.ActivationPending() && a.as.config().ExtendedEvents {
 		response.Result = mb2.BearerActivationOngoing
 	}
 	return nil

@@ -48,11 +48,12 @@ var (
 	Vulnerability  = Optional("Pre-emption-Vulnerability", 1048, diameter.Uint32)
 )
 
-// Defs lists the AVPs above, for a dictionary.
+// Defs lists the AVPs above and Supported-Features, for a dictionary.
 func Defs() []*diameter.Def {
 	return []*diameter.Def{
 		MaxBitrate, TMGI, Action, ServiceArea, Duration, Flow, RestartCounter, CellList,
 		QoSInformation, Guaranteed, QCI, ARP, Priority, Capability, Vulnerability,
+		supportedFeatures, listID, list,
 	}
 }
 

@@ -7,8 +7,13 @@ type Peer struct {
 	Host  string `json:"host"`
 	Realm string `json:"realm"`
 	// Restarts is the AS's Restart-Counter. It is valid only if Counted is set.
-	Restarts  uint32 `json:"restarts,omitempty"`
-	Counted   bool   `json:"counted,omitempty"`
-	Heartbeat bool   `json:"heartbeat,omitempty"`
-	CellList  bool   `json:"cell_list,omitempty"`
+	Restarts uint32 `json:"restarts,omitempty"`
+	Counted  bool   `json:"counted,omitempty"`
+	// StateID is the AS's Origin-State-Id, or 0 if none is known.
+	StateID uint32 `json:"state_id,omitempty"`
+	// These are the features that the AS has listed last.
+	Heartbeat      bool `json:"heartbeat,omitempty"`
+	CellList       bool `json:"cell_list,omitempty"`
+	LocalUserPlane bool `json:"local_user_plane,omitempty"`
+	IPv4v6         bool `json:"ipv4v6,omitempty"`
 }

@@ -72,7 +72,7 @@ ask(Operations) ->
     Answer.
 
 heartbeat() ->
-    #{'Supported-Features' := #{'Feature-List' := 16#1B}, 'Restart-Counter' := [Counter]} = ask(#{}),
+    #{'Supported-Features' := #{'Feature-List' := 16#3F}, 'Restart-Counter' := [Counter]} = ask(#{}),
     Counter.
 
 allocate(Number, Refresh) ->
