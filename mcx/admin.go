@@ -20,7 +20,7 @@ func writeJSON[T any](w http.ResponseWriter, status int, value T) {
 // reloader returns what reloads the file. The admin section and the keys in live take effect at once,
 // the latter through apply.
 func (c *Config) reloader(admin *daemon.Admin, log *slog.Logger, live []string, apply func(*Config)) *daemon.Reloader {
-	live = slices.Concat(live, []string{"admin.users", "admin.tls.*"})
+	live = slices.Concat(live, []string{"admin.users"})
 	source := c.source
 	return daemon.NewReloader("msfmcx", source, log, func(context.Context) (daemon.Report, *config.Source) {
 		next := &Config{}

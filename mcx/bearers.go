@@ -52,6 +52,7 @@ func newBearerManager(c *serverConfig, core *server.Server, log *slog.Logger) *b
 
 func (c *serverConfig) dial(ctx context.Context, address string, notify func(mb2.Notification)) (gateway.Conn, error) {
 	options := c.mb2
+	options.TLS = c.mb2TLS.Current()
 	options.Notify = notify
 	// A gateway knows an AS by its address. The kernel picks the right one, except on loopback.
 	endpoint, _ := diameter.ParseEndpoint(address)

@@ -30,6 +30,7 @@ type serverConfig struct {
 	inputs   map[string]netip.AddrPort
 	from     []netip.Prefix
 	mb2      mb2.ClientOptions
+	mb2TLS   *config.TLSSection
 	gateways []string
 	bearers  map[string]bearerConfig
 	keys     server.Keys
@@ -107,14 +108,14 @@ func (s *serverConfig) readMB2(m *config.Section) {
 		DestinationHost:  config.Value(m.Get("destination_host"), config.HostName, ""),
 		DestinationRealm: config.Value(m.Get("destination_realm"), config.HostName, ""),
 		Features:         mb2.FeatureFEC | mb2.FeatureROHC,
-		TLS:              config.TLS(m.Get("tls"), true),
 	}
+	s.mb2TLS = config.ReadTLS(m.Get("tls"), config.TLSClient|config.TLSMutual)
 	s.gateways = config.Values(m.Need("connect"), maxGateways, s.parseGateway)
 }
 
 func (s *serverConfig) parseGateway(text string) (string, error) {
 	endpoint, err := diameter.ParseEndpoint(text)
-	if err == nil && endpoint.Transport == diameter.TLS && s.mb2.TLS == nil {
+	if err == nil && endpoint.Transport == diameter.TLS && s.mb2TLS == nil {
 		err = fmt.Errorf("%s needs mb2.tls", text)
 	}
 	return text, err

@@ -34,7 +34,7 @@ func (s *Server) handle(in sipnode.Incoming) *sipnode.Refusal {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if in.Body == nil {
-		return s.register(uri.Key(in.Registered), in.Deregister)
+		return s.handleRegister(in)
 	}
 
 	u, refusal := s.identify(in)

@@ -90,8 +90,10 @@ type Server struct {
 	byPublic map[string][]*user
 	// leaving has the removed users to whom a message may still be due, by uri.Key of their ID.
 	leaving map[string]*user
-	groups  map[string]*group
-	bearers []*bearer
+	// registrations has the live registrations, by uri.Key of each identity that they cover.
+	registrations map[string]*registration
+	groups        map[string]*group
+	bearers       []*bearer
 	// versions counts the changes to what is announced.
 	versions uint64
 	// queue holds the users to whom a message may be due, and inFlight counts the unanswered messages.
@@ -143,12 +145,13 @@ func (u *user) isOffered(b *bearer) bool {
 // New returns a server with no bearer. The options must be consistent.
 func New(options Options) *Server {
 	s := &Server{
-		options: options,
-		ssrc:    rand.Uint32(),
-		metrics: newMetrics(),
-		wake:    wakeup.New(),
-		groups:  map[string]*group{},
-		leaving: map[string]*user{},
+		options:       options,
+		ssrc:          rand.Uint32(),
+		metrics:       newMetrics(),
+		wake:          wakeup.New(),
+		groups:        map[string]*group{},
+		leaving:       map[string]*user{},
+		registrations: map[string]*registration{},
 	}
 	for _, g := range options.Groups {
 		s.groups[g.Name] = &group{Group: g, calls: map[*bearer]*call{}}
