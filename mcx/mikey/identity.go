@@ -1,10 +1,12 @@
 package mikey
 
 import (
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -18,7 +20,8 @@ const (
 // Identity is a server's or a user's URI, with the secrets that a KMS issued for it.
 // Its peers must be of the same KMS. It is safe for concurrent use.
 type Identity struct {
-	uri string
+	uri      string
+	length32 atomic.Bool
 
 	mu   sync.Mutex
 	sets []*keySet
@@ -59,6 +62,11 @@ func (i *Identity) Update(documents ...[]byte) error {
 	return nil
 }
 
+// SetSignatureLength32 makes the SIGN payload of later messages give its length as 32, as
+// TS 33.180 E.1.2 has it, and not as the 129 octets that the signature has either way.
+// [Identity.Unwrap] takes both.
+func (i *Identity) SetSignatureLength32(on bool) { i.length32.Store(on) }
+
 func (i *Identity) keySetAt(at time.Time) (*keySet, error) {
 	i.mu.Lock()
 	defer i.mu.Unlock()
@@ -84,13 +92,26 @@ func (i *Identity) Expiry(now time.Time) time.Time {
 	}
 }
 
+// CheckValidity returns an error if now is outside the ValidFrom and ValidTo (TS 33.180 D.3) of
+// the key set for now, or of its certificate. Such a set is used all the same.
+func (i *Identity) CheckValidity(now time.Time) error {
+	set, err := i.keySetAt(now)
+	if err != nil {
+		return err
+	}
+	if err := set.kms.validity.check(now); err != nil {
+		return err
+	}
+	return set.validity.check(now)
+}
+
 // Wrap returns a signed I_MESSAGE that gives a key to one user. The first for each
 // key, user and key period costs milliseconds, and the next ones a hundredth of that.
 func (i *Identity) Wrap(key *Key, to string, now time.Time) ([]byte, error) {
 	return i.wrap(key, to, now, false)
 }
 
-// Revoke is [Identity.Wrap] for a message that takes a MuSiK out of use.
+// Revoke is [Identity.Wrap] for a message that takes a key out of use.
 func (i *Identity) Revoke(key *Key, to string, now time.Time) ([]byte, error) {
 	return i.wrap(key, to, now, true)
 }
@@ -107,14 +128,14 @@ func (i *Identity) wrap(key *Key, to string, now time.Time, revoked bool) ([]byt
 		timestamp: toNTP(now),
 		random:    key.random,
 		sealed:    key.sealFor(set.kms, set.kms.uid(to, set.period)),
+		// An MSCCK has a status, as a MuSiK has (TS 24.379 4.7.2).
+		parameters: key.sealParameters(revoked, now),
+		length32:   i.length32.Load(),
 	}
 	m.identities[roleInitiator] = i.uri
 	m.identities[roleResponder] = to
 	m.identities[roleInitiatorKMS] = set.kms.uri
 	m.identities[roleResponderKMS] = set.kms.uri
-	if revoked || key.id.Purpose() == MuSiK {
-		m.parameters = key.sealParameters(revoked, now)
-	}
 
 	signed := m.signedPart()
 	signature := set.signer.Sign(signed)
@@ -142,6 +163,9 @@ type Delivery struct {
 	Revoked bool
 	// Sent orders deliveries: one that is older than the last is a replay.
 	Sent time.Time
+	// Activation is when the sender starts to use the key, and Expiry when it may no longer be
+	// used. Each is zero if the message sets none.
+	Activation, Expiry time.Time
 }
 
 // Unwrap checks that an I_MESSAGE was signed by from, for this identity, within five
@@ -176,15 +200,22 @@ func (i *Identity) Unwrap(iMessage []byte, from string, now time.Time) (Delivery
 	if err != nil {
 		return Delivery{}, err
 	}
-	key := newKey(m.id, secret, m.random, m.session)
-	var revoked bool
+	key := newKey(m.id, secret, m.random, m.session.id)
+	// Only a MuSiK is refused for lack of a status (TS 24.379 14.3.4).
+	var parameters keyParameters
 	if m.parameters != nil || m.id.Purpose() == MuSiK {
-		revoked, err = key.isRevoked(m.parameters)
+		parameters, err = key.readParameters(m.parameters)
 		if err != nil {
 			return Delivery{}, err
 		}
 	}
-	return Delivery{Key: i.remember(key), Revoked: revoked, Sent: sent}, nil
+	return Delivery{
+		Key:        i.remember(key),
+		Revoked:    parameters.revoked,
+		Sent:       sent,
+		Activation: parameters.activation,
+		Expiry:     parameters.expiry,
+	}, nil
 }
 
 // checkParties compares the names in a message, each given as a URI or hidden as a UID.
@@ -193,29 +224,35 @@ func (m *message) checkParties(set *keySet, from, to string) error {
 		return errors.New("the message names no initiator")
 	}
 
+	initiator := set.namesOf(from)
+	responder := set.namesOf(to)
+	kms := []string{set.kms.uri}
 	parties := []struct {
-		role      int
-		name, uri string
-		hidden    bool
+		role  int
+		title string
+		names []string
 	}{
-		{role: roleInitiator, name: "initiator", uri: from},
-		{role: roleInitiatorUID, name: "initiator", uri: from, hidden: true},
-		{role: roleResponder, name: "responder", uri: to},
-		{role: roleResponderUID, name: "responder", uri: to, hidden: true},
-		{role: roleInitiatorKMS, name: "initiator's KMS", uri: set.kms.uri},
-		{role: roleResponderKMS, name: "responder's KMS", uri: set.kms.uri},
+		{role: roleInitiator, title: "initiator", names: initiator},
+		{role: roleInitiatorUID, title: "initiator", names: initiator},
+		{role: roleResponder, title: "responder", names: responder},
+		{role: roleResponderUID, title: "responder", names: responder},
+		{role: roleInitiatorKMS, title: "initiator's KMS", names: kms},
+		{role: roleResponderKMS, title: "responder's KMS", names: kms},
 	}
 	for _, party := range parties {
-		want := party.uri
-		if party.hidden {
-			want = string(set.kms.uid(party.uri, set.period))
-		}
 		got := m.identities[party.role]
-		if got != "" && got != want {
-			return fmt.Errorf("the %s is %.100q, not %s", party.name, got, party.uri)
+		if got != "" && !slices.Contains(party.names, got) {
+			return fmt.Errorf("the %s is %.100q, not %s", party.title, got, party.names[0])
 		}
 	}
 	return nil
+}
+
+// namesOf returns a URI, and the forms of its UID. A UID has a role of its own in TS 33.180 E.7, but
+// stands in the IDRi in TS 24.379 14.3.4. It is sent as octets, or in base64 (TS 33.180 F.2.1.1).
+func (s *keySet) namesOf(uri string) []string {
+	uid := s.kms.uid(uri, s.period)
+	return []string{uri, string(uid), base64.StdEncoding.EncodeToString(uid)}
 }
 
 // remember returns the equal key that was received earlier, with its replay window, or else key.

@@ -1,6 +1,7 @@
 package mikey
 
 import (
+	"encoding/base64"
 	"fmt"
 	"slices"
 	"strings"
@@ -84,6 +85,7 @@ func TestDelivery(t *testing.T) {
 		check.Equal(t, "key", unwrap(p.signed(mscck, hidden(psi)), nil).Key.ID(), mscck.ID())
 	})
 
+
 	good := check.Must(p.server.Wrap(mscck, alice, p.now))
 	wrap := func(from *Identity, to string, shift time.Duration) []byte {
 		return check.Must(from.Wrap(mscck, to, p.now.Add(shift)))
@@ -125,6 +127,27 @@ func TestDelivery(t *testing.T) {
 	})
 }
 
+// TS 24.379 14.3.4 has the UID in the IDRi, and TS 33.180 F.2.1.1 has it in base64.
+func TestOtherFormsOfAUID(t *testing.T) {
+	p := newPair(someTime())
+	s := p.server.sets[0]
+	key := NewKey(MSCCK)
+	wrapped := p.signed(key, func(m *message) {
+		m.identities = [10]string{
+			roleInitiator:    string(s.kms.uid(psi, s.period)),
+			roleResponderUID: base64.StdEncoding.EncodeToString(s.kms.uid(alice, s.period)),
+		}
+	})
+	check.Equal(t, "key", check.Must(p.client.Unwrap(wrapped, psi, p.now)).Key.ID(), key.ID())
+}
+
+// The server of release daf0cce sends it so.
+func TestAnMSCCKNeedsNoStatus(t *testing.T) {
+	p := newPair(someTime())
+	wrapped := p.signed(NewKey(MSCCK), func(m *message) { m.parameters = nil })
+	check.Equal(t, "revoked", check.Must(p.client.Unwrap(wrapped, psi, p.now)).Revoked, false)
+}
+
 // NTP's seconds wrap within the first of these periods.
 func TestKeyPeriods(t *testing.T) {
 	wrap := time.Unix(1<<32-ntpEpoch, 0)
@@ -157,24 +180,45 @@ func TestKeyPeriods(t *testing.T) {
 	check.Equal(t, "expiry", p.server.Expiry(end), end.Add(kms.Period))
 }
 
+// The values are those of TS 33.180 F.2.1.2.
 func TestUID(t *testing.T) {
-	c := certificate{uri: "kms.example.org", period: 2592000}
-	check.Equal(t, "UID", c.uid("sip:user@example.org", 1388), kms.Vectors(t, "ts33180_uid")("uid"))
+	c := &certificate{uri: "kms.example.org", period: 2592000}
+	uid := c.uid("sip:user@example.org", 1388)
+	check.Equal(t, "UID", base64.StdEncoding.EncodeToString(uid), "OoH7FMOx0P5DycV3EE1VptgXiL/S8JdDxFV3RqWgNTs=")
+	set := keySet{kms: c, period: 1388}
+	check.Equal(t, "in period 1388", set.covers(time.Date(2014, 1, 26, 10, 7, 14, 0, time.UTC)), true)
+}
+
+// The times have the form of those in TS 33.180 D.3.4.
+func TestValidity(t *testing.T) {
+	server := kms.New("kms.example")
+	both := string(server.Certificate()) + string(server.Keys(alice, someTime()))
+	cases := []struct{ before, element, want string }{
+		{"<UserIdFormat>", "<ValidTo>2025-01-26T23:59:59</ValidTo>", "KmsCertificate was valid only until 2025-01-26"},
+		{"<KeyPeriodNo>", "<ValidFrom>2027-01-15T08:00:01Z</ValidFrom>", "KmsKeySet is valid only from 2027-01-15"},
+		{"<KeyPeriodNo>", "<ValidFrom>2027-01-15T09:00:00+01:00</ValidFrom>", "<nil>"},
+		{"<KeyPeriodNo>", "<ValidTo>soon</ValidTo>", "<nil>"},
+	}
+	for _, c := range cases {
+		document := strings.Replace(both, c.before, c.element+c.before, 1)
+		identity := check.Must(NewIdentity(alice, []byte(document)))
+		check.Contains(t, fmt.Sprint(identity.CheckValidity(someTime())), c.want)
+	}
 }
 
 func TestKeyMaterial(t *testing.T) {
 	server := kms.New("kms.example")
 	both := string(server.Certificate()) + string(server.Keys(alice, someTime()))
 	between := func(text, name string) string {
-		_, after, _ := strings.Cut(text, "<"+name+">")
-		value, _, _ := strings.Cut(after, "<")
-		return value
+		before := text[:strings.LastIndex(text, "</"+name+">")]
+		return before[strings.LastIndex(before, ">")+1:]
 	}
 	set := func(name, value string) string {
 		return strings.ReplaceAll(both, ">"+between(both, name)+"</"+name, ">"+value+"</"+name)
 	}
 	others := string(server.Keys(psi, someTime()))
-	loosely := strings.NewReplacer("UTF-8", "UTF-16", "<KmsUri>", "<KmsUri>\r\n ", "Key>04", "Key>\n04 ")
+	loosely := strings.NewReplacer("UTF-8", "UTF-16", "<KmsUri>", "<KmsUri>\r\n ", "Key>04", "Key>\n04 ",
+		"UserIdFormat", "UserIDFormat")
 	revoked := strings.Replace(both, "<UserID>", "<Revoked>true</Revoked><UserID>", 1)
 
 	documents := map[string]string{

@@ -4,8 +4,8 @@
 // A server makes a [Key] and wraps it for each user with its own [Identity]. A client
 // unwraps it with its identity. This code has not been audited.
 //
-// Start with identity.go, where Unwrap decides whether a message is trusted. payloads.go has the
-// wire format, and material.go reads what a KMS has issued.
+// Start with identity.go, where Unwrap decides whether a message is trusted. payloads.go,
+// session.go and parameters.go have the wire format, and material.go reads what a KMS has issued.
 package mikey
 
 import (
@@ -46,8 +46,6 @@ func (id KeyID) String() string { return fmt.Sprintf("%08x", uint32(id)) }
 func (id KeyID) bytes() []byte { return binary.BigEndian.AppendUint32(nil, uint32(id)) }
 
 const (
-	// defaultSession is the CS ID of a message that lists no crypto session.
-	defaultSession = 7
 	randSize       = 16
 	replayWindow   = 64
 	masterKeySize  = 16
@@ -82,7 +80,7 @@ func NewKey(purpose Purpose) *Key {
 	_, _ = rand.Read(random)
 
 	low28Bits := binary.BigEndian.Uint32(id[:]) >> 4
-	return newKey(KeyID(purpose)<<28|KeyID(low28Bits), secret, random, defaultSession)
+	return newKey(KeyID(purpose)<<28|KeyID(low28Bits), secret, random, mcpttSession)
 }
 
 func newKey(id KeyID, secret sakke.Secret, random []byte, session byte) *Key {

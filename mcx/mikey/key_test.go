@@ -17,7 +17,7 @@ func unhex(s string) []byte { return check.Must(hex.DecodeString(s)) }
 
 func knownKey() *Key {
 	return newKey(0x50000001, sakke.Secret(unhex("000102030405060708090a0b0c0d0e0f")),
-		unhex("101112131415161718191a1b1c1d1e1f"), defaultSession)
+		unhex("101112131415161718191a1b1c1d1e1f"), 7)
 }
 
 // The master key and salt were computed from RFC 3830 4.1.2 with Python's hmac. The
@@ -64,7 +64,7 @@ func TestForgedAndReplayedPacketsAreRefused(t *testing.T) {
 		check.Equal(t, fmt.Sprint("opened with a change of bit ", bit), opens(changed) || opens(last[:bit/8]), false)
 	}
 	check.Equal(t, "in clear", opens([]byte(unmap)), false)
-	other := newKey(sender.id, sakke.Secret{}, sender.random, defaultSession)
+	other := newKey(sender.id, sakke.Secret{}, sender.random, mcpttSession)
 	check.Equal(t, "under another secret", opens(check.Must(other.Protect([]byte(unmap)))), false)
 
 	check.Equal(t, "a new packet", opens(last), true)
@@ -80,6 +80,6 @@ func FuzzOpen(f *testing.F) {
 		if err == nil && string(plain) != unmap {
 			t.Fatalf("opened to %x", plain)
 		}
-		_, _ = knownKey().isRevoked(packet) // It must not panic.
+		_, _ = knownKey().readParameters(packet) // It must not panic.
 	})
 }

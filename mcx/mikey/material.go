@@ -2,6 +2,7 @@ package mikey
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
@@ -33,13 +34,16 @@ const (
 
 // entry is a KmsCertificate or a KmsKeySet (TS 33.180 D.3), as it was written.
 type entry struct {
-	XMLName                      xml.Name
-	KMS                          string `xml:"KmsUri"`
+	XMLName xml.Name
+	KMS     string `xml:"KmsUri"`
+	// The schema spells this element in the first way, and table D.3.2.2-1 in the second.
 	Format                       string `xml:"UserIdFormat"`
+	FormatOfTable                string `xml:"UserIDFormat"`
 	User                         string `xml:"UserUri"`
 	UserKeyPeriod, UserKeyOffset string
 	PubEncKey, PubAuthKey        string
 	KeyPeriodNo, Revoked         string
+	ValidFrom, ValidTo           string
 
 	UserDecryptKey, UserSigningKeySSK, UserPubTokenPVT string
 }
@@ -81,7 +85,7 @@ func readEntries(document []byte) (entries []entry, err error) {
 	}
 
 	if len(entries) == 0 {
-		return nil, errors.New("holds no KmsCertificate or KmsKeySet")
+		return nil, errors.New("holds no KmsCertificate or KmsKeySet; an encrypted answer must be decrypted first")
 	}
 	return entries, nil
 }
@@ -119,6 +123,7 @@ type certificate struct {
 	digest         [sha256.Size]byte
 	encryption     *sakke.Domain
 	authentication *eccsi.Domain
+	validity       validity
 }
 
 func (e entry) certificate() (*certificate, error) {
@@ -128,7 +133,7 @@ func (e entry) certificate() (*certificate, error) {
 	z := fields.octets("PubEncKey", e.PubEncKey)
 	kpak := fields.octets("PubAuthKey", e.PubAuthKey)
 	switch {
-	case strings.TrimSpace(e.Format) != "2":
+	case strings.TrimSpace(cmp.Or(e.Format, e.FormatOfTable)) != "2":
 		return nil, errors.New("UserIdFormat is not 2")
 	case len(e.KMS) > maxURI:
 		return nil, fmt.Errorf("KmsUri is longer than %d octets", maxURI)
@@ -151,6 +156,7 @@ func (e entry) certificate() (*certificate, error) {
 		digest:         sha256.Sum256(z),
 		encryption:     encryption,
 		authentication: authentication,
+		validity:       e.validity(),
 	}, nil
 }
 
@@ -182,6 +188,7 @@ type keySet struct {
 	period   int64
 	signer   *eccsi.Signer
 	receiver *sakke.Receiver
+	validity validity
 }
 
 func (s *keySet) covers(at time.Time) bool {
@@ -197,7 +204,7 @@ func (s *keySet) end() time.Time {
 // while it changes its master keys. parsed caches the certificates.
 func (e entry) keySet(entries []entry, parsed map[entry]*certificate) (*keySet, error) {
 	var fields fieldParser
-	set := &keySet{period: fields.number("KeyPeriodNo", e.KeyPeriodNo, 0)}
+	set := &keySet{period: fields.number("KeyPeriodNo", e.KeyPeriodNo, 0), validity: e.validity()}
 	rsk := fields.octets("UserDecryptKey", e.UserDecryptKey)
 	ssk := fields.octets("UserSigningKeySSK", e.UserSigningKeySSK)
 	pvt := fields.octets("UserPubTokenPVT", e.UserPubTokenPVT)

@@ -19,10 +19,16 @@ const (
 	ivOffset         = 12
 	ivSize           = 16
 	protectedHeader  = ivOffset + ivSize + 4
-	// notRevoked is a bit of the status, whose last octet is at statusOffset.
-	notRevoked   = 1
-	statusOffset = 4
+	// notRevoked is a bit of the status (E.6.9).
+	notRevoked = 1
+	timeSize   = 5
 )
+
+// keyParameters is what a receiver heeds of TS 33.180 table E.6.1-1. A time that is not set is zero.
+type keyParameters struct {
+	revoked            bool
+	activation, expiry time.Time
+}
 
 // payloadCipher is keyed as in TS 33.180 F.1.5.
 func (k *Key) payloadCipher() cipher.AEAD {
@@ -32,17 +38,24 @@ func (k *Key) payloadCipher() cipher.AEAD {
 }
 
 func (k *Key) sealParameters(revoked bool, now time.Time) []byte {
+	var status byte = notRevoked
+	if revoked {
+		status = 0
+	}
 	plain := slices.Concat(
 		[]byte{byte(k.id.Purpose())}, // the type
-		[]byte{0, 0, 0, notRevoked},  // the status
-		make([]byte, 5+5),            // no times of activation and expiry
-		make([]byte, 2),              // no text
-		[]byte{0, 1, 0},              // a list of no groups
+		[]byte{0, 0, 0, status},
+		make([]byte, 2*timeSize), // no times of activation and expiry
+		make([]byte, 2),          // no text
 	)
-	if revoked {
-		plain[statusOffset] = 0
+	if k.id.Purpose() == MuSiK {
+		// The list of groups is empty. An MSCCK has no such list (E.6.3).
+		plain = append(plain, 0, 1, 0)
 	}
+	return k.sealPayload(plain, now)
+}
 
+func (k *Key) sealPayload(plain []byte, now time.Time) []byte {
 	iv := make([]byte, ivSize)
 	_, _ = rand.Read(iv) // It never fails.
 	seconds := binary.BigEndian.AppendUint64(nil, uint64(now.Unix()))[3:]
@@ -65,16 +78,48 @@ func (k *Key) openParameters(payload []byte) ([]byte, error) {
 	return plain, nil
 }
 
-// isRevoked reads the status from key parameters, protected or not.
-func (k *Key) isRevoked(parameters []byte) (revoked bool, err error) {
-	if len(parameters) > 0 && parameters[0]&encryptedBit != 0 {
-		parameters, err = k.openParameters(parameters)
+// readParameters reads key parameters, protected or not.
+func (k *Key) readParameters(content []byte) (p keyParameters, err error) {
+	if len(content) > 0 && content[0]&encryptedBit != 0 {
+		content, err = k.openParameters(content)
 		if err != nil {
-			return false, err
+			return keyParameters{}, err
 		}
 	}
-	if len(parameters) <= statusOffset {
-		return false, errors.New("the key has no status")
+
+	r := &reader{rest: k.withoutElementHeader(content)}
+	r.take(1) // The key's type is in its identifier too.
+	status := binary.BigEndian.Uint32(r.take(4))
+	if r.truncated {
+		return keyParameters{}, errors.New("the key has no status")
 	}
-	return parameters[statusOffset]&notRevoked == 0, nil
+	p.revoked = status&notRevoked == 0
+	p.activation = readKeyTime(r)
+	p.expiry = readKeyTime(r)
+	return p, nil
+}
+
+// withoutElementHeader removes an IEI and a length from before the key's type. E.6.1 leaves open whether
+// the sender encrypts those two with the content. Taken for a status, they would revoke the key.
+func (k *Key) withoutElementHeader(element []byte) []byte {
+	r := &reader{rest: element}
+	r.take(1) // the IEI, whose value the text does not give
+	content := r.lengthPrefixed()
+	fits := !r.truncated && len(r.rest) == 0 && len(content) > 0
+	if fits && Purpose(content[0]) == k.id.Purpose() {
+		return content
+	}
+	return element
+}
+
+// readKeyTime reads seconds since 1970, of which 0 means no time (E.6.4, E.6.10).
+func readKeyTime(r *reader) time.Time {
+	var seconds int64
+	for _, octet := range r.take(timeSize) {
+		seconds = seconds<<8 | int64(octet)
+	}
+	if seconds == 0 {
+		return time.Time{}
+	}
+	return time.Unix(seconds, 0)
 }

@@ -35,34 +35,33 @@ const (
 	version             = 1
 	typeSAKKE           = 26
 	prfSHA256           = 1
-	mapSRTP             = 0
-	mapEmpty            = 1
-	mapGeneric          = 2
 	identityURI         = 1
 	parameterSet        = 1
 	schemeUID           = 2
 	extensionParameters = 7
-	// signatureHeader is type 2, ECCSI, and the length.
-	signatureHeader = 2<<12 | len(eccsi.Signature{})
+
+	// A SIGN payload starts with 4 bits of type and 12 bits of length. An ECCSI signature has 129
+	// octets (RFC 6507), yet TS 33.180 E.1.2 has the length say 32, which is the size of r and of s.
+	signatureECCSI    = 2 << 12
+	signatureHeader   = signatureECCSI | len(eccsi.Signature{})
+	signatureHeader32 = signatureECCSI | 32
 
 	maxMessage = 8192
 	maxURI     = 1024
 )
 
-// policy is the one SRTP profile, as type, length and value: AES-GCM, the sizes of key
-// and salt, the default PRF, no periodic derivation, and the size of the tag.
-const policy = "\x00\x01\x06" + "\x01\x01\x10" + "\x04\x01\x0c" + "\x05\x01\x00" + "\x06\x01\x00" + "\x14\x01\x10"
-
 // message is an I_MESSAGE.
 type message struct {
 	id         KeyID
-	session    byte
+	session    cryptoSession
 	timestamp  uint64 // NTP
 	random     []byte
 	identities [roleResponderUID + 1]string // by role
 	sealed     sakke.Sealed
 	parameters []byte
 	signature  eccsi.Signature
+	// length32 means that the SIGN payload gives its length as 32.
+	length32 bool
 }
 
 // signedPart returns all that the signature covers, which is all that comes before it.
@@ -93,7 +92,11 @@ func (m *message) signedPart() []byte {
 
 	// The signature is always last, and so has no "next payload" field.
 	w.out[w.nextPayloadAt] = payloadSign
-	return binary.BigEndian.AppendUint16(w.out, uint16(signatureHeader))
+	header := signatureHeader
+	if m.length32 {
+		header = signatureHeader32
+	}
+	return binary.BigEndian.AppendUint16(w.out, uint16(header))
 }
 
 // writer chains payloads. The type of each is in the "next payload" field of the one before.
@@ -140,7 +143,7 @@ func parse(data []byte) (*message, error) {
 	if len(data) > maxMessage {
 		return nil, fmt.Errorf("longer than %d octets", maxMessage)
 	}
-	m := &message{session: defaultSession}
+	m := &message{}
 	r := &reader{rest: data}
 	seen, err := m.read(r)
 	switch {
@@ -178,10 +181,11 @@ func (m *message) read(r *reader) (seen map[int]bool, err error) {
 	}
 
 	header := r.uint16()
-	m.signature = eccsi.Signature(r.take(len(m.signature)))
-	if header != signatureHeader {
-		return nil, errors.New("the signature is not ECCSI's")
+	if header != signatureHeader && header != signatureHeader32 {
+		return nil, fmt.Errorf("the signature is not ECCSI's: it has type %d and length %d", header>>12, header&0xfff)
 	}
+	m.length32 = header == signatureHeader32
+	m.signature = eccsi.Signature(r.take(len(m.signature)))
 	return seen, nil
 }
 
@@ -195,35 +199,8 @@ func (m *message) readHeader(r *reader) (next int, err error) {
 		return 0, fmt.Errorf("PRF %d is not HMAC-SHA-256", prf)
 	}
 	m.id = KeyID(binary.BigEndian.Uint32(r.take(4)))
-	sessions := r.octet()
-	kind := r.octet()
-	if kind > mapGeneric {
-		return 0, fmt.Errorf("unknown CS ID map type %d", kind)
-	}
-	// The first crypto session is the one that we key.
-	for i := range sessions {
-		id := readSessionID(r, kind)
-		if i == 0 {
-			m.session = id
-		}
-	}
-	return next, nil
-}
-
-// readSessionID skips one entry of a CS ID map, and returns the CS ID that it has if it is the first.
-func readSessionID(r *reader, mapType int) byte {
-	switch mapType {
-	case mapSRTP:
-		r.take(9) // the policy, the SSRC and the rollover counter
-		return 1
-	case mapGeneric:
-		id := r.take(2)[0]       // the CS ID and the protocol
-		r.take(r.octet() & 0x7f) // the policies
-		r.lengthPrefixed()       // the session data
-		r.take(r.octet())        // the SPI
-		return id
-	}
-	return defaultSession
+	m.session, err = readSessionMap(r)
+	return next, err
 }
 
 func (m *message) readPayload(kind int, r *reader) error {
@@ -241,8 +218,7 @@ func (m *message) readPayload(kind int, r *reader) error {
 	case payloadIdentity:
 		return m.readIdentity(r)
 	case payloadPolicy:
-		r.take(2) // the policy's number and the protocol
-		return checkPolicy(&reader{rest: r.lengthPrefixed()})
+		return m.session.readPolicy(r)
 	case payloadSAKKE:
 		return m.readSAKKE(r)
 	case payloadExtension:
@@ -280,22 +256,5 @@ func (m *message) readSAKKE(r *reader) error {
 		return errors.New("the SAKKE payload is not of parameter set 1 and ID scheme 2")
 	}
 	m.sealed = sakke.Sealed(data)
-	return nil
-}
-
-// checkPolicy refuses a profile that contradicts ours.
-func checkPolicy(r *reader) error {
-	for len(r.rest) > 0 {
-		kind := r.octet()
-		value := r.take(r.octet())
-		if r.truncated {
-			return errors.New("the security policy is cut short")
-		}
-		for ours := range slices.Chunk([]byte(policy), 3) {
-			if int(ours[0]) == kind && (len(value) == 0 || value[len(value)-1] != ours[2]) {
-				return fmt.Errorf("SRTP parameter %d is not that of AES-128-GCM", kind)
-			}
-		}
-	}
 	return nil
 }

@@ -84,6 +84,8 @@ func TestParse(t *testing.T) {
 		"session 7":            sample(),
 		"session 1":            replace(header, "\x50\x00\x00\x01\x01\x00"+strings.Repeat("\x00", 9)),
 		"session 9":            replace(header, "\x50\x00\x00\x01\x01\x02"+"\x09\x00\x01\x00"+"\x00\x01s"+"\x04spi."),
+		"SRTP parameter 6":     replace("\x00\x12"+policy, "\x00\x04\x06\x02\x01\x00"),
+		"type 2 and length 64": replace("\x20\x81", "\x20\x40"),
 		"map type 3":           replace(header, "\x50\x00\x00\x01\x00\x03"),
 		"not MIKEY-SAKKE":      replace("\x01\x1a", "\x01\x00"),
 		"PRF 0":                replace("\x1a\x05\x01", "\x1a\x05\x00"),
@@ -102,7 +104,7 @@ func TestParse(t *testing.T) {
 	for want, b := range messages {
 		m, err := parse(b)
 		if err == nil {
-			err = fmt.Errorf("session %d", m.session)
+			err = fmt.Errorf("session %d", m.session.id)
 		}
 		check.Contains(t, err.Error(), want)
 	}
@@ -111,6 +113,45 @@ func TestParse(t *testing.T) {
 		_, err := parse(sample()[:n])
 		check.Contains(t, fmt.Sprint(err), "cut short")
 	}
+}
+
+// TS 33.180 E.4.3 has CS ID 7 for MCPTT and 9 for MCVideo, each with a policy of its own.
+func TestTheSessionOfMCPTTIsKeyed(t *testing.T) {
+	const (
+		emptyMap = "\x50\x00\x00\x01" + "\x00\x01"
+		mcvideo  = "\x09\x00\x01\x00\x00\x00\x00" // with policy 0
+		mcptt    = "\x07\x00\x01\x01\x00\x00\x00" // with policy 1
+		bothMap  = "\x50\x00\x00\x01" + "\x02\x02" + mcvideo + mcptt
+		// The sample's policy has number 0, and gets keys of 32 octets.
+		keyLength16, keyLength32 = "\x01\x01\x10\x04", "\x01\x01\x20\x04"
+	)
+	changed := strings.NewReplacer(emptyMap, bothMap, keyLength16, keyLength32).Replace(string(sample()))
+	check.Equal(t, "CS ID", check.Must(parse([]byte(changed))).session.id, 7)
+
+	withPolicy0 := strings.Replace(changed, mcptt, "\x07\x00\x01\x00\x00\x00\x00", 1)
+	_, err := parse([]byte(withPolicy0))
+	check.Contains(t, fmt.Sprint(err), "SRTP parameter 1")
+}
+
+// TS 33.180 E.1.2 has type 2 and length 32, and has the signature cover both.
+func TestBothSignatureLengths(t *testing.T) {
+	p := newPair(someTime())
+	key := NewKey(MSCCK)
+	expect := func(want string) {
+		t.Helper()
+		wrapped := check.Must(p.server.Wrap(key, alice, p.now))
+		header := wrapped[len(wrapped)-129-2:][:2]
+		check.Equal(t, "type and length", fmt.Sprintf("%x", header), want)
+		check.Equal(t, "key", check.Must(p.client.Unwrap(wrapped, psi, p.now)).Key.ID(), key.ID())
+
+		header[1] ^= 129 ^ 32
+		_, err := p.client.Unwrap(wrapped, psi, p.now)
+		check.Contains(t, fmt.Sprint(err), "signature is not that of")
+	}
+
+	expect("2081")
+	p.server.SetSignatureLength32(true)
+	expect("2020")
 }
 
 func FuzzParse(f *testing.F) {

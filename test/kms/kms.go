@@ -7,6 +7,7 @@ import (
 	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/sha256"
+	"encoding/base64"
 	"encoding/binary"
 	"fmt"
 	"html"
@@ -95,16 +96,23 @@ func periodAt(at time.Time) int64 {
 	return (at.Unix() - epoch.Unix()) / int64(Period.Seconds())
 }
 
-func response(message string) []byte {
-	return []byte(`<?xml version="1.0" encoding="UTF-8"?>
-<KmsResponse xmlns="urn:3gpp:ns:mcsecKMSInterface:1.0">
+// response has the elements that the schema of TS 33.180 D.3.5.1 requires.
+func (s *Server) response(user, request, message string) []byte {
+	return fmt.Appendf(nil, `<?xml version="1.0" encoding="UTF-8"?>
+<KmsResponse xmlns="urn:3gpp:ns:mcsecKMSInterface:1.0" xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance">
+<UserUri>%s</UserUri>
+<KmsUri>%s</KmsUri>
+<Time>%s</Time>
+<ClientReqUrl>/keymanagement/identity/v1/%s</ClientReqUrl>
 <KmsMessage>
-` + message + "</KmsMessage>\n</KmsResponse>\n")
+%s</KmsMessage>
+</KmsResponse>
+`, html.EscapeString(user), html.EscapeString(s.uri), time.Now().UTC().Format(time.RFC3339), request, message)
 }
 
 // Certificate returns the answer to a KMS Initialize request.
 func (s *Server) Certificate() []byte {
-	return response(fmt.Sprintf(`<KmsInit Version="1.0.0">
+	return s.response("sip:anyone@example.org", "init", fmt.Sprintf(`<KmsInit Version="1.0.0">
   <KmsCertificate Version="1.1.0" Role="Root">
     <KmsUri>%s</KmsUri>
     <UserIdFormat>2</UserIdFormat>
@@ -127,19 +135,20 @@ func (s *Server) Keys(user string, times ...time.Time) []byte {
 	var sets string
 	for _, period := range slices.Compact(periods) {
 		id := s.uid(user, period)
+		idText := base64.StdEncoding.EncodeToString(id)
 		key, token := s.SigningKey(id)
 		sets += fmt.Sprintf(`  <KmsKeySet Version="1.1.0">
     <KmsUri>%s</KmsUri>
     <UserUri>%s</UserUri>
-    <UserID>%x</UserID>
+    <UserID>%s</UserID>
     <KeyPeriodNo>%d</KeyPeriodNo>
-    <UserDecryptKey>%X</UserDecryptKey>
-    <UserSigningKeySSK>%X</UserSigningKeySSK>
-    <UserPubTokenPVT>%X</UserPubTokenPVT>
+    <UserDecryptKey xsi:type="KeyContentType">%X</UserDecryptKey>
+    <UserSigningKeySSK xsi:type="KeyContentType">%X</UserSigningKeySSK>
+    <UserPubTokenPVT xsi:type="KeyContentType">%X</UserPubTokenPVT>
   </KmsKeySet>
-`, html.EscapeString(s.uri), html.EscapeString(user), id, period, s.ReceiverKey(id), key, token)
+`, html.EscapeString(s.uri), html.EscapeString(user), idText, period, s.ReceiverKey(id), key, token)
 	}
-	return response("<KmsKeyProv Version=\"1.0.0\">\n" + sets + "</KmsKeyProv>\n")
+	return s.response(user, "keyprov", "<KmsKeyProv Version=\"1.0.0\">\n"+sets+"</KmsKeyProv>\n")
 }
 
 // Write saves the certificate and a user's keys for the next hour in a folder, and
