@@ -53,7 +53,12 @@ func readKeyMaterial(s *config.Section, owner string) (m keyMaterial) {
 	if !expiry.After(now) {
 		files.Warn("no key set is for the present time, so no bearer can be used; " +
 			"fetch one from the KMS, or check the clock")
-	} else if expiry.Sub(now) < keyExpiryWarning {
+		return m
+	}
+	if err := identity.CheckValidity(now); err != nil {
+		files.Warn(err.Error() + ", so peers may refuse its keys; fetch another from the KMS, or check the clock")
+	}
+	if expiry.Sub(now) < keyExpiryWarning {
 		when := expiry.UTC().Format(time.RFC3339)
 		files.Warn(fmt.Sprintf("the key sets run out at %s; fetch the next from the KMS", when))
 	}
@@ -65,11 +70,14 @@ func (c *Config) readServerKeys(s *config.Section, groups config.Unique[string])
 		return
 	}
 	c.keys = readKeyMaterial(s, c.server.Identity)
+	signatureLength := config.Value(s.Get("signature_length"), config.OneOf("129", "32"), "129")
 	c.server.keys = server.Keys{
 		Identity:     c.keys.identity,
 		Lifetime:     config.Value(s.Get("lifetime"), config.Duration(time.Minute, 365*24*time.Hour), 24*time.Hour),
 		DefaultMuSiK: config.Value(s.Get("default_musik"), config.Bool, false),
 		MuSiKGroups:  config.Values(s.Get("musik_groups"), maxGroups, oneNamed("groups", groups)),
+
+		SignatureLength32: signatureLength == "32",
 	}
 }
 

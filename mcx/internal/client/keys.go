@@ -7,15 +7,17 @@ import (
 
 	"github.com/msf-gateway/msf/mcx/body"
 	"github.com/msf-gateway/msf/mcx/internal/sipnode"
-	"github.com/msf-gateway/msf/mcx/internal/uri"
 	"github.com/msf-gateway/msf/mcx/mikey"
 	"github.com/msf-gateway/msf/mcx/subchannel"
 	"github.com/msf-gateway/msf/mcx/usage"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// warning136 is spelt as TS 24.379 14.3.2 spells it.
-const warning136 = "136 authentication of the MIKEY-SAKE I_MESSAGE failed"
+// TS 24.379 spells warning 136 in one way in 14.3.2, and in another in 14.3.4.
+const (
+	announcementWarning = "136 authentication of the MIKEY-SAKE I_MESSAGE failed"
+	downloadWarning     = "136 authentication of the MIKEY-SAKKE I_MESSAGE failed"
+)
 
 // Keys is what a client needs to be given keys.
 type Keys struct {
@@ -29,22 +31,24 @@ type Keys struct {
 
 // keyring is what a client keeps about keys, beside each announcement's own.
 type keyring struct {
-	// musiks keeps a key that was removed too, so that its download cannot be replayed.
-	musiks map[musikUse]mikey.Delivery
+	musiks musiks
 	// refused counts messages, and opened and dropped count control packets.
 	refused, opened, dropped int
-}
-
-// musikUse is what a MuSiK is for. Without a group, that is all groups.
-type musikUse struct {
-	explicit bool
-	group    *group
 }
 
 // protection is an announcement's MSCCK, and the one before it.
 type protection struct {
 	key      mikey.Delivery
-	previous *mikey.Key
+	previous mikey.Delivery
+}
+
+// isProtected is false if there never was a key, or the server has revoked it (TS 24.379 4.7.2).
+func (p protection) isProtected() bool { return p.key.Key != nil && !p.key.Revoked }
+
+// isUsable reports whether a delivery has a key that is neither revoked nor expired (TS 33.180 E.6).
+func isUsable(d mikey.Delivery) bool {
+	hasExpired := !d.Expiry.IsZero() && !time.Now().Before(d.Expiry)
+	return d.Key != nil && !d.Revoked && !hasExpired
 }
 
 // unwrappedKeys is the keys of a body: those of its media lines, by their I_MESSAGEs, and its download.
@@ -106,20 +110,27 @@ func latest(d, held mikey.Delivery) mikey.Delivery {
 
 // checkKeys gives each announcement its key, and refuses the message if any key is not to be trusted.
 func (c *Client) checkKeys(content *body.Body, list []announcement, keys unwrappedKeys) *sipnode.Refusal {
-	uses, err := c.musikUses(content)
-	if err != nil {
-		return badRequest(err)
+	downloads := keyDownloads(content)
+	hasDownload := len(downloads) > 0
+	hasKey := content.MIKEY != nil
+	if hasDownload != hasKey {
+		return badRequest(errors.New("a MuSiK download needs both its element and an application/mikey part"))
 	}
-	if err := c.verifyKeys(list, uses, keys); err != nil {
-		c.keys.refused++
-		c.options.Log.Warn("a key is refused", "why", err)
-		// The sender is not told which check failed.
-		return &sipnode.Refusal{Status: sipnode.NotAcceptable, Warning: warning136}
+
+	err := c.verifyKeys(list, downloads, keys)
+	if err == nil {
+		return nil
 	}
-	return nil
+	c.keys.refused++
+	c.options.Log.Warn("a key is refused", "why", err)
+	// The sender is not told which check failed.
+	if hasDownload {
+		return &sipnode.Refusal{Status: sipnode.NotAcceptable, Warning: downloadWarning}
+	}
+	return &sipnode.Refusal{Status: sipnode.NotAcceptable, Warning: announcementWarning}
 }
 
-func (c *Client) verifyKeys(list []announcement, uses []musikUse, keys unwrappedKeys) error {
+func (c *Client) verifyKeys(list []announcement, downloads []*usage.KeyDownload, keys unwrappedKeys) error {
 	if keys.err != nil {
 		return keys.err
 	}
@@ -128,8 +139,8 @@ func (c *Client) verifyKeys(list []announcement, uses []musikUse, keys unwrapped
 			return err
 		}
 	}
-	for _, use := range uses {
-		if isReplay(keys.download, c.keys.musiks[use]) {
+	for _, download := range downloads {
+		if c.isMuSiKReplay(download, keys.download) {
 			return errors.New("a later download has replaced this one")
 		}
 	}
@@ -158,89 +169,66 @@ func (c *Client) assignKey(a *announcement, keys unwrappedKeys) error {
 	switch {
 	case !hasSDP && held.key.Key != nil:
 		a.protection = held
-	case delivery.Key == nil || delivery.Revoked:
+	case delivery.Key == nil:
 		return errors.New("the general purpose subchannel's key is not for use")
 	case isReplay(delivery, held.key):
 		return errors.New("a later announcement has replaced this key")
+	case delivery.Revoked && c.options.Keys.Required:
+		if stored != nil {
+			stored.expireKeys(delivery.Sent)
+		}
+		return errors.New("the general purpose subchannel's key is revoked, and keys.required is true")
 	case delivery.Key == held.key.Key:
 		a.protection = protection{key: latest(delivery, held.key), previous: held.previous}
 	default:
-		a.protection = protection{key: delivery, previous: held.key.Key}
+		a.protection = protection{key: delivery, previous: held.key}
 	}
 	return nil
 }
 
-// musikUses returns what the key downloads of a body are for.
-func (c *Client) musikUses(content *body.Body) ([]musikUse, error) {
-	var uses []musikUse
-	var hasDownload bool
-	for _, info := range content.Usage {
-		if info.KeyDownload != nil {
-			hasDownload = true
-			uses = append(uses, c.usesOf(info.KeyDownload)...)
-		}
-	}
-	hasKey := content.MIKEY != nil
-	if hasDownload != hasKey {
-		return nil, errors.New("a MuSiK download needs both its element and an application/mikey part")
-	}
-	return uses, nil
-}
-
-// usesOf leaves out the groups that are not ours.
-func (c *Client) usesOf(download *usage.KeyDownload) []musikUse {
-	if !download.Explicit && len(download.Groups) == 0 {
-		return []musikUse{{}}
-	}
-	named := map[string]bool{}
-	for _, id := range download.Groups {
-		named[uri.Key(id)] = true
-	}
-
-	var uses []musikUse
-	for _, g := range c.groups {
-		if named[uri.Key(g.ID)] {
-			uses = append(uses, musikUse{explicit: download.Explicit, group: g})
-		}
-	}
-	return uses
-}
-
-// storeMuSiK takes a download that has been checked. It keys, rekeys or unkeys groups.
-func (c *Client) storeMuSiK(content *body.Body, d mikey.Delivery) {
-	uses, _ := c.musikUses(content)
-	for _, use := range uses {
-		if c.keys.musiks == nil {
-			c.keys.musiks = map[musikUse]mikey.Delivery{}
-		}
-		c.keys.musiks[use] = latest(d, c.keys.musiks[use])
-	}
+// expireKeys is for a revocation that is refused. The key must not be used after it (TS 33.180 5.2.4),
+// and the client takes no packets in the clear, so it takes none until it has another key.
+func (p *protection) expireKeys(revocationSent time.Time) {
+	p.key.Expiry = time.Now()
+	p.key.Sent = revocationSent
+	p.previous = mikey.Delivery{}
 }
 
 // unprotect returns what a control packet says, or nil if it is not to be obeyed.
 func (c *Client) unprotect(via *bearer, packet []byte) []byte {
-	if via.key.Key == nil {
+	if !via.isProtected() {
 		return packet
 	}
-	plain, err := via.key.Key.Open(packet)
+	plain, err := openWith(via.key, packet)
 	if err == nil {
 		c.keys.opened++
 		return plain
 	}
-	// While the server rekeys, it sends each packet under the old key too. That copy is no error.
-	if via.previous != nil {
-		if _, err := via.previous.Open(packet); err == nil {
-			return nil
-		}
+
+	plain, previousErr := openWith(via.previous, packet)
+	switch {
+	case previousErr != nil:
+		c.keys.dropped++
+		c.options.Log.Debug("subchannel control dropped", "tmgi", via.tmgi, "why", err)
+	case time.Now().Before(via.key.Activation):
+		// The server does not send under the new key yet (TS 33.180 E.6.4).
+		c.keys.opened++
+		return plain
 	}
-	c.keys.dropped++
-	c.options.Log.Debug("subchannel control dropped", "tmgi", via.tmgi, "why", err)
+	// While the server rekeys, it sends each packet under the old key too. That copy is no error.
 	return nil
+}
+
+func openWith(d mikey.Delivery, packet []byte) ([]byte, error) {
+	if !isUsable(d) {
+		return nil, errors.New("the key has expired or is revoked")
+	}
+	return d.Key.Open(packet)
 }
 
 // mayControl reports whether control packets on the bearer via may be about the bearer b. Those on
 // a bearer without a key could be forged, and so may not be about one that has a key.
-func mayControl(via, b *bearer) bool { return via.key.Key != nil || b.key.Key == nil }
+func mayControl(via, b *bearer) bool { return via.isProtected() || !b.isProtected() }
 
 // KeyState names the keys that a client holds. docs/reference/msfmcx.md describes its JSON.
 type KeyState struct {
@@ -264,17 +252,14 @@ func (c *Client) KeyState() KeyState {
 		Dropped: c.keys.dropped,
 	}
 	for _, b := range c.bearers {
-		if b.key.Key != nil {
+		if isUsable(b.key) {
 			state.MSCCKs[b.tmgi] = b.key.Key.String()
 		}
 	}
 	for _, g := range c.groups {
-		// Of a default key for all, a default key for the group and an explicit key, the last counts.
-		for _, use := range []musikUse{{}, {group: g}, {explicit: true, group: g}} {
-			d := c.keys.musiks[use]
-			if d.Key != nil && !d.Revoked {
-				state.MuSiKs[g.Name] = d.Key.String()
-			}
+		d := c.keys.musiks.of(g)
+		if isUsable(d) {
+			state.MuSiKs[g.Name] = d.Key.String()
 		}
 	}
 	return state

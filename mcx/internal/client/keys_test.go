@@ -60,7 +60,11 @@ func protected(key *mikey.Key, m *subchannel.Control) []byte {
 
 func (r *rig) expectKeyRefused(what string, b *body.Body) {
 	r.Helper()
-	const warning = "136 authentication of the MIKEY-SAKE I_MESSAGE failed"
+	// The texts are those of TS 24.379 14.3.2 and 14.3.4.
+	warning := "136 authentication of the MIKEY-SAKE I_MESSAGE failed"
+	if b.MIKEY != nil {
+		warning = "136 authentication of the MIKEY-SAKKE I_MESSAGE failed"
+	}
 	refusal := r.Handle(incoming(b))
 	check.Equal(r, what, refusal, &sipnode.Refusal{Status: sipnode.NotAcceptable, Warning: warning})
 }
@@ -201,6 +205,64 @@ func TestMuSiKsAreDownloadedReplacedAndRemoved(t *testing.T) {
 		check.Equal(k, "a key without its element", k.Handle(onlyKey).Status, sipnode.BadRequest)
 		onlyElement := incoming(download(nil, false))
 		check.Equal(k, "an element without its key", k.Handle(onlyElement).Status, sipnode.BadRequest)
+		check.Equal(k, "after the removal", k.KeyState().MuSiKs, map[string]string{"police": all.String()})
+
+		k.deliver(download(k.wrap(all), false))
 		expectMuSiKs(all, all)
+	})
+}
+
+// TS 24.379 14.3.4, step 3.
+func TestADefaultDownloadTakesItsGroupsFromTheirOwnKeyAndKeysAllOthers(t *testing.T) {
+	runKeyed(t, true, func(k keyedRig) {
+		explicit := download(k.wrap(mikey.NewKey(mikey.MuSiK)), true, "sip:fire@mc.example")
+		k.deliver(explicit)
+
+		for _, groups := range [][]string{{"sip:fire@mc.example"}, nil} {
+			all := mikey.NewKey(mikey.MuSiK)
+			k.deliver(download(k.wrap(all), false, groups...))
+			check.Equal(k, "the keys", k.KeyState().MuSiKs,
+				map[string]string{"fire": all.String(), "police": all.String()})
+		}
+		k.expectKeyRefused("a replay of the explicit download", explicit)
+	})
+}
+
+func (k keyedRig) revoke(key *mikey.Key) []byte {
+	time.Sleep(time.Millisecond)
+	return check.Must(k.server.Revoke(key, ann, time.Now()))
+}
+
+// TS 24.379 4.7.2 has the client mark the security functions as "not in use".
+func TestARevokedMSCCKLeavesTheSubchannelInTheClear(t *testing.T) {
+	runKeyed(t, false, func(k keyedRig) {
+		key := mikey.NewKey(mikey.MSCCK)
+		keyed := withKey(k.wrap(key))
+		k.deliver(keyed)
+		k.deliver(withKey(k.revoke(key)))
+		k.expectKeyRefused("a replay of the key", keyed)
+		check.Equal(k, "keys", len(k.KeyState().MSCCKs), 0)
+
+		k.sendMap(1, "fire", 5004)
+		k.expectJoined("1:5000", "1:5004")
+	})
+}
+
+// TS 33.180 5.2.4 has a revoked key not used.
+func TestAClientThatRequiresKeysObeysNothingAfterARevocation(t *testing.T) {
+	runKeyed(t, true, func(k keyedRig) {
+		key := mikey.NewKey(mikey.MSCCK)
+		keyed := withKey(k.wrap(key))
+		k.deliver(keyed)
+		k.expectKeyRefused("the revocation", withKey(k.revoke(key)))
+		k.deliver(keyed) // A replay does not bring the key back.
+		k.broadcast(1, gpmsPort, protected(key, mapMessage(1, "fire", 5004)))
+		k.sendMap(1, "fire", 5004)
+		k.expectJoined("1:5000")
+
+		next := mikey.NewKey(mikey.MSCCK)
+		k.deliver(withKey(k.wrap(next)))
+		k.broadcast(1, gpmsPort, protected(next, mapMessage(1, "fire", 5004)))
+		k.expectJoined("1:5000", "1:5004")
 	})
 }

@@ -20,6 +20,8 @@ type Keys struct {
 	// DefaultMuSiK gives all users one MuSiK, and MuSiKGroups names the groups that have their own.
 	DefaultMuSiK bool
 	MuSiKGroups  []string
+	// SignatureLength32 is for [mikey.Identity.SetSignatureLength32].
+	SignatureLength32 bool
 }
 
 // allGroups stands in the place of a group's name for the default MuSiK.
@@ -53,8 +55,13 @@ type bearerKeys struct {
 
 // sentKey is a MuSiK that was sent to a user.
 type sentKey struct {
-	key      *mikey.Key
+	// key is nil once its removal is complete.
+	key *mikey.Key
+	// groups has the IDs that its download has named.
+	groups   []string
 	accepted bool
+	// wasRevoked means that this key or an earlier one for the same group has been removed.
+	wasRevoked bool
 	// registration is the user's count of registrations when it accepted the key.
 	registration int
 }
@@ -74,6 +81,7 @@ func (s *Server) SetKeys(k Keys) {
 		s.keys = &keyring{musiks: map[string]datedKey{}, wrapping: make(chan struct{}, processors)}
 	}
 	s.keys.Keys = k
+	k.Identity.SetSignatureLength32(k.SignatureLength32)
 
 	wanted := slices.Clone(k.MuSiKGroups)
 	if k.DefaultMuSiK {

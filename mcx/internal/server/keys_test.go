@@ -168,12 +168,28 @@ func TestMuSiKsGoToTheirGroupsAndAreTakenBack(t *testing.T) {
 
 		k.keys.MuSiKGroups = nil
 		k.SetKeys(k.keys)
-		removal := k.takeDelivery()
+		got = k.takeMessages("ann")
+		check.Equal(k, "messages", len(got), 2)
+		removal := k.unwrap(got[0])
 		check.Equal(k, "a removal", removal.Revoked && removal.Key == police, true)
+		// A group returns to the default MuSiK by a download that names it (TS 24.379 14.2.2.5).
+		named := usage.KeyDownload{Groups: []string{mcpttID("police"), mcpttID("fire")}}
+		check.Equal(k, "the return to the default", *got[1].Usage[0].KeyDownload, named)
 		k.expectMessages("bob")
 
 		check.Equal(k, "a registration", k.Handle(registration("bob")), nil)
 		k.expectMessages("bob", "key")
+
+		// The client of release daf0cce would otherwise keep the old key for these groups.
+		k.Rekey()
+		check.Equal(k, "the next default download", *k.takeMessages("ann")[0].Usage[0].KeyDownload, named)
+	})
+}
+
+func TestTheSignatureLengthCanBeThatOfTheText(t *testing.T) {
+	runKeyed(t, server.Keys{DefaultMuSiK: true, SignatureLength32: true}, func(k keyedRig) {
+		message := k.takeMessages("ann")[0].MIKEY
+		check.Equal(k, "type and length (TS 33.180 E.1.2)", message[len(message)-131:][:2], []byte{0x20, 32})
 	})
 }
 

@@ -7,6 +7,9 @@ import (
 	"github.com/msf-gateway/msf/mcx/usage"
 )
 
+// maxNamedGroups keeps a download of the default MuSiK within the size of a SIP body.
+const maxNamedGroups = 128
+
 // nextKeyDownload returns the next download or removal of a MuSiK (TS 24.379 14.2.2.5), or nil.
 func (s *Server) nextKeyDownload(u *user) *message {
 	if s.keys == nil {
@@ -44,7 +47,9 @@ func (s *Server) musikDownload(u *user, group string) *message {
 		return s.musikRemoval(u, group)
 	}
 	about := subject{kind: "key_download", group: group}
-	if u.holds(group, key) || u.awaitingRetry[about] {
+	download := s.keyDownload(u, group)
+	isCurrent := u.holds(group, key) && slices.Equal(u.musiks[group].groups, download.Groups)
+	if isCurrent || u.awaitingRetry[about] {
 		return nil
 	}
 
@@ -52,40 +57,82 @@ func (s *Server) musikDownload(u *user, group string) *message {
 		u.musiks = map[string]sentKey{}
 	}
 	// The key may arrive though its answer does not, and must then be removed later.
-	u.musiks[group] = sentKey{key: key}
-	content := s.keyDownloadBody(u, group)
+	sent := sentKey{key: key, groups: download.Groups, wasRevoked: u.musiks[group].wasRevoked}
+	u.musiks[group] = sent
+	accept := func() {
+		sent.accepted = true
+		sent.registration = u.registrations
+		u.musiks[group] = sent
+	}
+	content := keyDownloadBody(u, download)
 	return &message{
 		subject:  about,
 		body:     content,
-		complete: func() { u.musiks[group] = sentKey{key: key, accepted: true, registration: u.registrations} },
+		complete: accept,
 		key:      &keyToWrap{key: key, wrap: s.keys.Identity.Wrap, into: &content.MIKEY},
 	}
 }
 
 // musikRemoval returns the message that revokes the MuSiK that a user was sent for a group, or nil.
 func (s *Server) musikRemoval(u *user, group string) *message {
-	key := u.musiks[group].key
+	sent := u.musiks[group]
 	about := subject{kind: "key_removal", group: group}
-	if key == nil || u.awaitingRetry[about] {
+	if sent.key == nil || u.awaitingRetry[about] {
 		return nil
 	}
 
-	u.musiks[group] = sentKey{key: key}
-	content := s.keyDownloadBody(u, group)
+	sent.accepted = false
+	u.musiks[group] = sent
+	content := keyDownloadBody(u, s.keyDownload(u, group))
 	return &message{
 		subject:    about,
 		body:       content,
-		complete:   func() { delete(u.musiks, group) },
+		complete:   func() { u.musiks[group] = sentKey{wasRevoked: true} },
 		bestEffort: true,
-		key:        &keyToWrap{key: key, wrap: s.keys.Identity.Revoke, into: &content.MIKEY},
+		key:        &keyToWrap{key: sent.key, wrap: s.keys.Identity.Revoke, into: &content.MIKEY},
 	}
 }
 
-func (s *Server) keyDownloadBody(u *user, group string) *body.Body {
-	download := &usage.KeyDownload{}
-	if group != allGroups {
-		download.Explicit = true
-		download.Groups = []string{s.groups[group].ID}
+func (s *Server) keyDownload(u *user, group string) *usage.KeyDownload {
+	if group == allGroups {
+		return &usage.KeyDownload{Groups: s.groupsOfDefaultDownload(u)}
 	}
+	return &usage.KeyDownload{Explicit: true, Groups: []string{s.groups[group].ID}}
+}
+
+// groupsOfDefaultDownload returns the IDs that a download of the default MuSiK names. A group whose own
+// key is revoked has none, until such a download names it (TS 24.379 14.2.2.5).
+//
+// The client of release daf0cce applies such a download to the named groups alone, and prefers it to any
+// later one that names none. So from a user's first revocation on, all groups of the default are named.
+func (s *Server) groupsOfDefaultDownload(u *user) []string {
+	if !u.hasHadExplicitRevocation() {
+		return nil
+	}
+	var revoked, others []string
+	for _, group := range u.Groups {
+		switch {
+		case s.keys.musiks[group].Key != nil:
+			// It has its own key.
+		case u.musiks[group].wasRevoked:
+			revoked = append(revoked, s.groups[group].ID)
+		default:
+			others = append(others, s.groups[group].ID)
+		}
+	}
+	ids := slices.Concat(revoked, others)
+	return ids[:min(len(ids), maxNamedGroups)]
+}
+
+func (u *user) hasHadExplicitRevocation() bool {
+	for group, sent := range u.musiks {
+		if group != allGroups && sent.wasRevoked {
+			return true
+		}
+	}
+	return false
+}
+
+func keyDownloadBody(u *user, download *usage.KeyDownload) *body.Body {
 	return &body.Body{Usage: []usage.Info{{Form: u.Form, KeyDownload: download}}, User: u.ID}
 }
