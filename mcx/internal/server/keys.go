@@ -9,7 +9,6 @@ import (
 
 	"github.com/msf-gateway/msf/mcx/body"
 	"github.com/msf-gateway/msf/mcx/mikey"
-	"github.com/msf-gateway/msf/mcx/subchannel"
 )
 
 // Keys says which keys a server gives out.
@@ -178,8 +177,8 @@ func (s *Server) dropPreviousKey(b *bearer) {
 	s.invalidatePlans()
 }
 
-// protect returns the packets for a Map or an Unmap: one for each key in use, or one in the clear.
-func (b *bearerKeys) protect(m subchannel.Control) ([][]byte, error) {
+// protect returns the packets for a control message: one for each key in use, or one in the clear.
+func (b *bearerKeys) protect(m interface{ Marshal() ([]byte, error) }) ([][]byte, error) {
 	packet, err := m.Marshal()
 	if err != nil {
 		return nil, err

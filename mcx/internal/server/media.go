@@ -219,7 +219,7 @@ func (s *Server) sendControl(c *call) {
 			continue
 		}
 		m.MBS = form.mbs
-		packets, err := b.protect(m)
+		packets, err := b.protect(&m)
 		if err != nil {
 			s.options.Log.Error("cannot map a group", "group", c.group.Name, "why", err)
 			return
