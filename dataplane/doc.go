@@ -19,6 +19,7 @@
 // Start with engine.go, where [Engine.Put] turns a bearer into a plan for each path. open.go
 // chooses the engine. exits.go keeps the way out that each leg takes, and scan.go asks the kernel
 // about it. reconcile.go updates the plans when the host's routes, links or IPsec policies change,
-// with ingress.go for the way in and programs.go for the NICs' XDP programs. inherit.go deals with
-// what an earlier process has left forwarding. stats.go says which path serves a leg, and why.
+// with ingress.go for the way in and programs.go for the NICs' XDP programs. addr6.go adds a second,
+// IPv6 address to the way in. inherit.go deals with what an earlier process has left forwarding.
+// stats.go says which path serves a leg, and why.
 package dataplane

@@ -12,6 +12,7 @@ import (
 func Doctor(w io.Writer, o Options, floating bool, sample Bearer) error {
 	options := doctor.Options{
 		Addr:         o.Addr,
+		Addr6:        o.Addr6,
 		Floating:     floating,
 		Ports:        o.Ports,
 		Interfaces:   o.Interfaces,

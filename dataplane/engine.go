@@ -56,6 +56,7 @@ type Engine struct {
 	// neighbours has the next hops of the exits.
 	neighbours map[route.Neighbour]bool
 	ingress    ingress
+	ingress6   ingress6
 	needs      xdp.Needs
 	// probes says which NICs took a frame, on a kernel that does not report what drivers can do.
 	probes map[probeKey]bool
@@ -106,14 +107,17 @@ func (e *Engine) Put(port uint16, b Bearer) error {
 	reconciled := e.reconcile(ifChanged)
 
 	live := e.bearers[port]
-	if live == nil {
-		listener, err := e.relay.Listen(port, e.ingress.vrf)
+	isNew := live == nil
+	if isNew {
+		listener, err := e.listen(port)
 		if err != nil {
 			return classify(err)
 		}
 		live = &bearer{port: listener, version: &forward.Version{State: e.newState(port)}}
 		e.bearers[port] = live
-	} else if live.version.Equal(&b) {
+	}
+	opened6 := e.listen6(live)
+	if !isNew && !opened6 && live.version.Equal(&b) {
 		return nil
 	}
 
@@ -190,6 +194,7 @@ func (e *Engine) installInXDP(port uint16, b *bearer, socketPlan *socket.Plan) (
 	}
 
 	plan := xdp.Plan{Version: b.version, Exits: make([]xdp.Exit, len(b.exits)), HandOver: socketPlan.HandOver}
+	plan.TakesAddr6 = b.port.IsOpen6()
 	for i, x := range b.exits {
 		plan.Exits[i] = xdp.Exit{Hop: &x.hop, SourcePort: x.flow.SourcePort}
 	}

@@ -56,18 +56,24 @@ func (e *Engine) updateVRF(view *route.View) {
 	e.ingress.vrfFault = fault
 }
 
-func (e *Engine) findIngressNICs(view *route.View) ([]nic.IngressNIC, error) {
-	return e.inspector.IngressNICs(view, e.options.Addr, e.options.Interfaces)
+// ingressNICsAtStart returns the NICs for both addresses. Its error is only about [Options.Addr], since
+// [Engine.updateIngress] reports what is wrong with the other.
+func (e *Engine) ingressNICsAtStart(view *route.View) ([]nic.IngressNIC, error) {
+	found, err := e.inspector.IngressNICs(view, e.options.Addr, e.options.Interfaces)
+	found6, _ := e.findIngressNICs6(view)
+	return append(found, found6...), err
 }
 
 // updateIngress has XDP take MB2-U just where the host's stack would. Where it takes none,
 // the packets reach the bearers' sockets.
 func (e *Engine) updateIngress(view *route.View) {
-	found, faults := e.findIngressNICs(view)
+	found, faults := e.inspector.IngressNICs(view, e.options.Addr, e.options.Interfaces)
 	// As for the VRF, an address that is gone is waited for where it was.
-	if !errors.Is(faults, route.ErrAddressNotFound) {
-		e.ingress.nics = found
+	if errors.Is(faults, route.ErrAddressNotFound) {
+		found = nicsFor(e.ingress.nics, false)
 	}
+	found6, faults6 := e.findIngressNICs6(view)
+	e.ingress.nics = slices.Concat(found, found6)
 
 	enabled := e.ingress.nics
 	suspended := e.xdp.WhyCannotRedirect()
@@ -79,8 +85,10 @@ func (e *Engine) updateIngress(view *route.View) {
 		faults = errors.Join(faults, e.xdp.SetIngress(enabled))
 	}
 
-	someByXDP, whyDiscarded, programFaults := e.checkIngressPrograms(enabled)
+	someByXDP, whyDiscarded, programFaults := e.checkIngressPrograms(nicsFor(enabled, false))
 	faults = errors.Join(faults, programFaults)
+	_, _, programFaults6 := e.checkIngressPrograms(nicsFor(enabled, true))
+	faults6 = errors.Join(faults6, programFaults6)
 
 	// MB2-U may come by another interface than the one that has its address, but only a packet shows that.
 	unlisted := view.UnlistedLink(e.options.Addr, e.options.Interfaces)
@@ -96,6 +104,9 @@ func (e *Engine) updateIngress(view *route.View) {
 	e.ingress.whyNotXDP = ""
 	if !someByXDP {
 		e.ingress.whyNotXDP = "MB2-U arrives by sockets: " + cmp.Or(fault, whyDiscarded)
+	}
+	if faults == nil && faults6 != nil {
+		fault = "over IPv6: " + faults6.Error()
 	}
 	e.logIngressFault(fault)
 }
@@ -142,5 +153,9 @@ func (in *ingress) removeNIC(index int) {
 
 // incomingIPsec returns why a bearer's packets must pass the host's IPsec, and so not XDP, or "".
 func (e *Engine) incomingIPsec(port uint16, b *bearer) string {
-	return e.resolver.IncomingIPsec(b.version.Senders, netip.AddrPortFrom(e.options.Addr, port))
+	why := e.resolver.IncomingIPsec(b.version.Senders, netip.AddrPortFrom(e.options.Addr, port))
+	if why != "" || !b.port.IsOpen6() {
+		return why
+	}
+	return e.resolver.IncomingIPsec(b.version.Senders, netip.AddrPortFrom(e.ingress6.addr, port))
 }

@@ -141,7 +141,7 @@ func (e *Engine) replaceEarlierProgram() error {
 	}
 	if e.xdp != nil && e.xdp.AwaitsTakeOver() {
 		view := e.newScan(route.IgnoreNeighbours).view
-		ingressNICs, err := e.findIngressNICs(view)
+		ingressNICs, err := e.ingressNICsAtStart(view)
 		if err != nil {
 			return err
 		}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
+	"slices"
 
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
 	"github.com/msf-gateway/msf/dataplane/internal/nic"
@@ -47,6 +48,9 @@ type Options struct {
 	Kind Kind
 	// Addr is the MB2-U address.
 	Addr netip.Addr
+	// Addr6, if set, is an IPv6 address at which each bearer's port takes MB2-U too. Addr must then be an
+	// IPv4 address. The host need not have Addr6 yet.
+	Addr6 netip.Addr
 	// Ports are the first and the last that a bearer may have.
 	Ports [2]uint16
 	// Interfaces are those on which XDP takes MB2-U. The default is the one that has Addr.
@@ -66,7 +70,11 @@ func Open(options Options) (*Engine, error) {
 	if options.Ports[0] == 0 || options.Ports[0] > options.Ports[1] {
 		return nil, fmt.Errorf("%d-%d is not a range of ports", options.Ports[0], options.Ports[1])
 	}
+	if err := checkAddr6(options.Addr, options.Addr6); err != nil {
+		return nil, err
+	}
 	e := &Engine{
+		ingress6:     ingress6{addr: options.Addr6},
 		options:      options,
 		log:          options.Log,
 		bearers:      map[uint16]*bearer{},
@@ -170,12 +178,12 @@ func (e *Engine) useSockets(why error) (err error) {
 
 func (e *Engine) openXDP() error {
 	view := e.newScan(route.IgnoreNeighbours).view
-	ingressNICs, err := e.findIngressNICs(view)
+	ingressNICs, err := e.ingressNICsAtStart(view)
 	if err != nil {
 		return err
 	}
 
-	options := xdp.Options{Addr: e.options.Addr, Ports: e.options.Ports}
+	options := xdp.Options{Addr: e.options.Addr, Addr6: e.options.Addr6, Ports: e.options.Ports}
 	whyUnpinned := errors.New("no pin directory is set")
 	if e.options.PinDir != "" {
 		whyUnpinned = xdp.CanPin(e.options.PinDir)
@@ -190,7 +198,7 @@ func (e *Engine) openXDP() error {
 
 	var names []string
 	for _, ingress := range ingressNICs {
-		if e.receivesByXDP(ingress.Device) {
+		if e.receivesByXDP(ingress.Device) && !slices.Contains(names, ingress.Device.Name) {
 			names = append(names, ingress.Device.Name)
 		}
 	}

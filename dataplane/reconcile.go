@@ -173,6 +173,7 @@ func (e *Engine) applyChanges(changes route.Changes, why trigger) {
 	}
 
 	e.updateVRF(scan.view)
+	e.updateIngress6(scan.view)
 	if e.xdp != nil {
 		e.updateIngress(scan.view)
 		e.listNeeds(scan)

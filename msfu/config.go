@@ -107,21 +107,42 @@ func readMB2U(mb2u *config.Section) mb2uConfig {
 		mb2u.Need("address")
 	}
 	c.own = config.Value(mb2u.Get("address"), config.Addr, netip.Addr{})
+	c.own6 = readAddress6(mb2u, c.own)
 	c.advertise = readAdvertise(mb2u, c.own)
 
-	if c.isFloating() && c.own.IsValid() {
-		c.canTake = []netip.Addr{c.own}
-	}
 	parseOtherNode := func(text string) (netip.Addr, error) {
 		addr, err := config.Addr(text)
 		if err == nil && addr == c.own {
 			return addr, fmt.Errorf("%s is this node's own mb2u.address", addr)
 		}
+		if err == nil && addr == c.own6 {
+			return addr, fmt.Errorf("%s is this node's own mb2u.address6", addr)
+		}
 		return addr, err
 	}
-	otherNodes := config.Values(spareFor, maxSpareFor, parseOtherNode)
-	c.canTake = append(c.canTake, otherNodes...)
+	c.spareFor = config.Values(spareFor, maxSpareFor, parseOtherNode)
 	return c
+}
+
+func readAddress6(mb2u *config.Section, own netip.Addr) netip.Addr {
+	hasAddress := mb2u.Get("address").IsSet()
+	parse := func(text string) (netip.Addr, error) {
+		addr, err := config.Addr(text)
+		switch {
+		case err != nil:
+			return addr, err
+		case !addr.Is6():
+			return addr, fmt.Errorf("%s is not an IPv6 address", addr)
+		case addr.IsLinkLocalUnicast():
+			return addr, fmt.Errorf("%s is link-local, and MB2 cannot tell a server the link; give a routed one", addr)
+		case !hasAddress:
+			return addr, errors.New("needs mb2u.address; a spare lists both addresses of a node in mb2u.spare_for")
+		case own.Is6():
+			return addr, errors.New("needs an IPv4 mb2u.address; for IPv6 alone, mb2u.address is enough")
+		}
+		return addr, nil
+	}
+	return config.Value(mb2u.Get("address6"), parse, netip.Addr{})
 }
 
 func readAdvertise(mb2u *config.Section, own netip.Addr) netip.Addr {

@@ -54,7 +54,7 @@ func TestFloatingAddresses(t *testing.T) {
 		c, err := parse(pfcpSection + "mb2u: " + mb2u)
 		got := fmt.Sprint(err)
 		if err == nil {
-			got = fmt.Sprintf("%s %s %s", c.mb2u.own, c.mb2u.floatsOn, c.mb2u.canTake)
+			got = fmt.Sprintf("%s %s %s", c.mb2u.own, c.mb2u.floatsOn, c.mb2u.canTake())
 		}
 		check.Contains(t, got, want)
 	}
@@ -72,6 +72,27 @@ func TestAdvertise(t *testing.T) {
 		got := fmt.Sprint(err)
 		if err == nil {
 			got = fmt.Sprint("advertises ", c.mb2u.advertise)
+		}
+		check.Contains(t, got, test.want)
+	}
+}
+
+func TestAddress6(t *testing.T) {
+	tests := []struct{ mb2u, want string }{
+		{"{address: 192.0.2.1, address6: 2001:db8::1}", "2001:db8::1 []"},
+		{"{address: 192.0.2.1, address6: 2001:db8::1, interface: mb2}", "2001:db8::1 [192.0.2.1 2001:db8::1]"},
+		{"{address: 192.0.2.1, address6: 192.0.2.2}", "mb2u.address6: 192.0.2.2 is not an IPv6 address"},
+		{"{address: 192.0.2.1, address6: '::ffff:192.0.2.2'}", "mb2u.address6: "},
+		{"{address: 192.0.2.1, address6: fe80::1}", "mb2u.address6: fe80::1 is link-local"},
+		{"{address: 2001:db8::2, address6: 2001:db8::1}", "mb2u.address6: needs an IPv4 mb2u.address"},
+		{"{interface: mb2, spare_for: 192.0.2.1, address6: 2001:db8::1}", "mb2u.address6: needs mb2u.address"},
+		{"{address: 192.0.2.1, address6: 2001:db8::1, interface: mb2, spare_for: 2001:db8::1}", "own mb2u.address6"},
+	}
+	for _, test := range tests {
+		c, err := parse(pfcpSection + "mb2u: " + test.mb2u)
+		got := fmt.Sprint(err)
+		if err == nil {
+			got = fmt.Sprintf("%s %s", c.mb2u.own6, c.mb2u.canTake())
 		}
 		check.Contains(t, got, test.want)
 	}

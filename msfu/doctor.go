@@ -1,7 +1,6 @@
 package msfu
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -14,13 +13,15 @@ import (
 // from a source, which may be zero. It changes nothing. Its error says why [Run] would fail.
 func Doctor(w io.Writer, c *Config, tunnels []netip.AddrPort, source netip.Addr, dscp uint8) error {
 	options := c.mb2u.withIngressInterface(c.engine)
-	present, err := c.mb2u.addressAtStart()
+	present, present6, err := c.mb2u.addressesAtStart()
 	if err != nil {
 		return err
 	}
-	options.Addr = cmp.Or(present, c.mb2u.own)
-	if !options.Addr.IsValid() {
-		options.Addr = c.mb2u.canTake[0] // A node that is only a spare has at least one.
+	options.Addr = present
+	options.Addr6 = present6
+	if !present.IsValid() {
+		options.Addr = c.mb2u.canTake()[0] // A node that is only a spare has at least one.
+		options.Addr6 = c.mb2u.own6
 	}
 
 	sample := dataplane.Bearer{Treatment: dataplane.Treatment{Marked: true, DSCP: dscp}}

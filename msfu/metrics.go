@@ -44,8 +44,8 @@ func (s scrape) tally(desc tallyDesc, t dataplane.Tally, labels ...string) {
 type engineMetrics struct {
 	plane *dataPlane
 
-	info, address, capacity, bearers, legs, entries, dropped *prometheus.Desc
-	received, sent                                           tallyDesc
+	info, address, address6, capacity, bearers, legs, entries, dropped *prometheus.Desc
+	received, sent                                                     tallyDesc
 }
 
 func newEngineMetrics(plane *dataPlane) prometheus.Collector {
@@ -53,6 +53,7 @@ func newEngineMetrics(plane *dataPlane) prometheus.Collector {
 		plane:    plane,
 		info:     newDesc("msfu_engine_info", "The engine in use.", "engine"),
 		address:  newDesc("msfu_address_info", "The MB2-U address that is served.", "address"),
+		address6: newDesc("msfu_address6_info", "The IPv6 address that is served beside an IPv4 one.", "address"),
 		capacity: newDesc("msfu_ports", "Ports in the MB2-U range."),
 		bearers:  newDesc("msfu_bearers", "Bearers being forwarded."),
 		legs:     newDesc("msfu_legs", "Legs, by the path that serves them: xdp, socket, or none while down.", "path"),
@@ -85,6 +86,10 @@ func (m *engineMetrics) collect(s scrape) {
 
 	s.gauge(m.info, 1, string(engine.Kind()))
 	s.gauge(m.address, 1, addr.String())
+	addr6 := engine.Addr6()
+	if addr6.IsValid() {
+		s.gauge(m.address6, 1, addr6.String())
+	}
 	s.gauge(m.bearers, stats.Bearers)
 	s.gauge(m.entries, stats.Entries)
 	s.gauge(m.legs, stats.LegsDown, "none")

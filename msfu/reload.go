@@ -2,18 +2,16 @@ package msfu
 
 import (
 	"context"
-	"log/slog"
 
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/daemon"
-	"github.com/msf-gateway/msf/internal/pfcp"
 )
 
-// newReloader returns a reloader that applies who may use the admin endpoint, and who may control
-// the node. Any other key concerns the engine or a socket, and needs a restart.
-func newReloader(c *Config, admin *daemon.Admin, endpoint *pfcp.Endpoint, log *slog.Logger) *daemon.Reloader {
-	liveKeys := []string{"admin.tls.*", "admin.users", "pfcp.controllers"}
-	source := c.source
+// newReloader returns a reloader that applies who may use the admin endpoint, who may control the node,
+// and its IPv6 address. Any other key concerns the engine or a socket, and needs a restart.
+func (n *node) newReloader() *daemon.Reloader {
+	liveKeys := []string{"admin.tls.*", "admin.users", "pfcp.controllers", "mb2u.address6"}
+	source := n.config.source
 
 	reload := func(context.Context) (daemon.Report, *config.Source) {
 		var next *Config
@@ -24,12 +22,15 @@ func newReloader(c *Config, admin *daemon.Admin, endpoint *pfcp.Endpoint, log *s
 		if err != nil {
 			return daemon.FailedReport(err), source
 		}
-		if err := admin.Update(next.admin); err != nil {
+		if err := n.admin.Update(next.admin); err != nil {
 			return daemon.FailedReport(err), source
 		}
-		endpoint.SetPeers(next.controllers)
+		n.endpoint.SetPeers(next.controllers)
+		if err := n.plane.setOwn6(next.mb2u.own6); err != nil {
+			n.log.Error("mb2u.address6 has not been changed in full", "error", err)
+		}
 		source = next.source
 		return daemon.Report{Applied: changes.Live, Restart: changes.Restart, Warnings: next.Warnings()}, source
 	}
-	return daemon.NewReloader("msfu", source, log, reload)
+	return daemon.NewReloader("msfu", source, n.log, reload)
 }

@@ -70,7 +70,8 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 	return n.serve(ctx)
 }
 
-// fixedAddresses returns the addresses that the host must have before msfu can start.
+// fixedAddresses returns the addresses that the host must have before msfu can start. The IPv6
+// address is not among them, since media over IPv4 must not wait for it.
 func (c *Config) fixedAddresses() []netip.Addr {
 	addrs := []netip.Addr{c.admin.Listen.Addr(), c.pfcp.Addr()}
 	if !c.mb2u.isFloating() {
@@ -98,10 +99,10 @@ func (n *node) serve(ctx context.Context) error {
 	var workers sync.WaitGroup
 	defer workers.Wait()
 	workers.Go(func() { n.endpoint.Serve(n.table.Handle) })
-	workers.Go(func() { n.plane.watchAddress(ctx, n.reportLostAddress) })
+	workers.Go(func() { n.plane.watchAddresses(ctx, n.requestAssociation) })
 	workers.Go(func() { files.retryWrites(ctx) })
 
-	reloader := newReloader(n.config, n.admin, n.endpoint, n.log)
+	reloader := n.newReloader()
 	stopReloading := reloader.OnHangup(ctx)
 	defer stopReloading()
 
@@ -123,11 +124,8 @@ func (n *node) serve(ctx context.Context) error {
 	return n.endpoint.Close()
 }
 
-// reportLostAddress changes the Recovery Time Stamp, so that the controllers associate again.
-func (n *node) reportLostAddress() {
-	n.log.Error("the MB2-U address has left its interface; it is added again when a controller assigns it")
-	n.endpoint.SetRecoveryTime(n.stamp.Advance())
-}
+// requestAssociation changes the Recovery Time Stamp, so that the controllers associate again.
+func (n *node) requestAssociation() { n.endpoint.SetRecoveryTime(n.stamp.Advance()) }
 
 // Unload stops the forwarding that an ended process left in the kernel, and removes
 // its floating address.
@@ -146,5 +144,5 @@ func Unload(c *Config) error {
 	if err := dataplane.Unload(c.engine.PinDir); err != nil {
 		return err
 	}
-	return c.mb2u.removeFloatingExcept(netip.Addr{})
+	return c.mb2u.removeFloatingExcept()
 }

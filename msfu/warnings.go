@@ -37,6 +37,9 @@ func (c *Config) warnOfLoopback(top *config.Section) {
 	if c.mb2u.own.IsLoopback() && !pfcpIsLoopback {
 		mb2u.Key("address").Warn(unreachable)
 	}
+	if c.mb2u.own6.IsLoopback() && !c.mb2u.own.IsLoopback() {
+		mb2u.Key("address6").Warn(unreachable)
+	}
 	if c.mb2u.advertise.IsLoopback() && !c.mb2u.own.IsLoopback() {
 		mb2u.Key("advertise").Warn(unreachable)
 	}
@@ -47,7 +50,8 @@ func (c *Config) warnOfPorts(mb2u config.Node) {
 	last := c.engine.Ports[1]
 
 	pfcpPort := c.pfcp.Port()
-	includesPFCP := c.mb2u.own == c.pfcp.Addr() && first <= pfcpPort && pfcpPort <= last
+	sharesAddress := c.mb2u.own == c.pfcp.Addr() || c.mb2u.own6 == c.pfcp.Addr()
+	includesPFCP := sharesAddress && first <= pfcpPort && pfcpPort <= last
 	if includesPFCP {
 		mb2u.Key("ports").Warn(fmt.Sprintf("includes %d, the port of pfcp.listen; leave that out", pfcpPort))
 	}

@@ -19,6 +19,7 @@ xdp: {interfaces: n6}`
 		{"192.0.2.1}", "127.0.0.1}", "2: mb2u.address: is a loopback"},
 		{"192.0.2.1}", "192.0.2.1, ports: 8000-9000}", "2: mb2u.ports: includes 8805"},
 		{"192.0.2.1}", "192.0.2.1, ports: 20000}", "2: mb2u.ports: is one port"},
+		{"192.0.2.1}", "192.0.2.1, address6: '::1'}", "2: mb2u.address6: is a loopback"},
 		{"n6}", "n6}\nengine: socket", "3: xdp.interfaces: has no effect"},
 	}
 	for _, c := range tests {

@@ -7,17 +7,20 @@
 #include "pause.h"
 #include "parse.h"
 
-INLINE int sender_is_allowed(const struct plan *plan, const be32 *source)
+INLINE int sender_is_allowed(const struct plan *plan, const struct datagram *d)
 {
 	const struct sender_list *list = at_index(&sender_lists, plan->senders);
+	const be32 *source = d->source;
 
 	if (!list)
 		return 0;
+	u64 first = d->for_addr6 ? list->count : 0;
+	u64 count = d->for_addr6 ? plan->senders6 : list->count;
 #pragma nounroll
-	for (u32 i = 0; i < MAX_SENDERS && i < list->count; i++) {
-		const struct sender *s = &list->senders[i];
+	for (u32 i = 0; i < MAX_SENDERS && i < count; i++) {
+		const struct sender *s = &list->senders[(first + i) % MAX_SENDERS];
 		u32 differs = (source[0] & s->mask[0]) ^ s->addr[0];
-		if (local_is_ipv6)
+		if (local_is_ipv6 || d->for_addr6)
 			differs |= ((source[1] & s->mask[1]) ^ s->addr[1]) | ((source[2] & s->mask[2]) ^ s->addr[2]) |
 				   ((source[3] & s->mask[3]) ^ s->addr[3]);
 		if (!differs)
@@ -76,6 +79,8 @@ int msf_ingress(struct xdp_md *ctx)
 	struct totals *cpu = at_index(&totals, 0);
 	if (!setting.word || !plan || !cpu)
 		return XDP_PASS;
+	if (UNLIKELY(d.for_addr6) && !plan->senders6)
+		return XDP_PASS;
 	if (is_paused() || !is_on_ingress_list(&d, ctx->ingress_ifindex) || has_more_buffers(ctx, &d))
 		return XDP_PASS;
 
@@ -83,7 +88,7 @@ int msf_ingress(struct xdp_md *ctx)
 	u64 now = coarse_nanoseconds();
 	int owner = claim_account(account, now);
 	count_received(cpu, account, bearer, owner, d.length);
-	if (UNLIKELY(!sender_is_allowed(plan, d.source)))
+	if (UNLIKELY(!sender_is_allowed(plan, &d)))
 		return drop(cpu, bearer, DROP_SENDER);
 	if (UNLIKELY(!(plan->kernel_legs | plan->user_legs)))
 		return drop(cpu, bearer, DROP_NO_LEGS);

@@ -99,6 +99,9 @@ struct plan {
 	u8 class;      /* The DSCP, in its place in the traffic class. */
 	u8 class_kept; /* The bits of a multicast packet's own class that stay. */
 	u8 ttl;        /* Of a multicast packet; 0 keeps its own. */
+	/* How many senders to local_addr6 follow the others in the list. With 0, as in the plans
+	 * of an older msfu, what comes to that address is left to the kernel. */
+	u8 senders6;
 	struct leg legs[MAX_LEGS]; /* Those of one interface stand together, the fallback's first. */
 	/* For a payload that does not suit every leg: the legs that keep addresses and have the
 	 * largest MTU. Without any, all three are 0, as they are in the plans of an older msfu. */
@@ -122,7 +125,7 @@ struct sender {
 };
 
 struct sender_list {
-	u64 count;
+	u64 count; /* Of those that have the IP version of local_addr. */
 	struct sender senders[MAX_SENDERS];
 };
 
@@ -131,6 +134,7 @@ struct entrance {
 	u64 mac;
 	u32 vlans;   /* Each ID as its tag has it, the innermost in the low 16 bits. */
 	u32 ifindex; /* Of the NIC, or 0 for any. */
+	u64 for_addr6; /* It is a way to local_addr6, and not to local_addr. */
 };
 
 /* Starts each record in the ring. The MB2-U payload follows. */
@@ -193,6 +197,9 @@ volatile struct entrance entrances[MAX_ENTRANCES];
 const volatile be32 local_addr[4];
 const volatile u8 local_is_ipv6;
 const volatile u16 first_port;
+
+/* The IPv6 address that may go with an IPv4 local_addr, on the same ports. */
+volatile be32 local_addr6[4];
 
 /* These keep the types in the object, for the Go bindings. */
 const enum limit *unused_limit;

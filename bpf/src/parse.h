@@ -13,9 +13,10 @@ struct datagram {
 	u32 offset; /* Of the payload in the frame. */
 	u32 length; /* Of the payload. */
 	int padding; /* After the payload. */
+	int for_addr6; /* It has come to local_addr6. */
 };
 
-/* Reports whether the frame is one whole, ordinary UDP datagram to the MB2-U
+/* Reports whether the frame is one whole, ordinary UDP datagram to an MB2-U
  * address. Anything else is for the kernel to deliver, reassemble or refuse. */
 INLINE int parse(struct xdp_md *ctx, struct datagram *d)
 {
@@ -37,14 +38,15 @@ INLINE int parse(struct xdp_md *ctx, struct datagram *d)
 		d->offset += 4;
 		type += 2;
 	}
-	if (local_is_ipv6) {
+	d->for_addr6 = !local_is_ipv6 && *type == swap16(ETHER_IPV6);
+	if (local_is_ipv6 || UNLIKELY(d->for_addr6)) {
+		const volatile be32 *local = local_is_ipv6 ? local_addr : local_addr6;
 		struct ipv6 *ip = (void *)(type + 1);
 		udp = (void *)(ip + 1);
 		if ((void *)(udp + 1) > end || *type != swap16(ETHER_IPV6) || ip->version_class >> 4 != 6 ||
 		    ip->protocol != PROTO_UDP || !udp->check)
 			return 0;
-		if ((ip->addrs[4] ^ local_addr[0]) | (ip->addrs[5] ^ local_addr[1]) | (ip->addrs[6] ^ local_addr[2]) |
-		    (ip->addrs[7] ^ local_addr[3]))
+		if ((ip->addrs[4] ^ local[0]) | (ip->addrs[5] ^ local[1]) | (ip->addrs[6] ^ local[2]) | (ip->addrs[7] ^ local[3]))
 			return 0;
 		copy(d->source, ip->addrs, 16);
 		d->pseudo_sum = sum_words(ip->addrs, 8);
@@ -80,7 +82,8 @@ INLINE int is_on_ingress_list(const struct datagram *d, u32 ifindex)
 		u64 mac = e->mac;
 		if (!mac)
 			break;
-		if (mac == d->mac && e->vlans == d->vlans && (e->ifindex == ifindex || !e->ifindex))
+		if (mac == d->mac && e->vlans == d->vlans && e->for_addr6 == (u64)d->for_addr6 &&
+		    (e->ifindex == ifindex || !e->ifindex))
 			return 1;
 	}
 	return 0;

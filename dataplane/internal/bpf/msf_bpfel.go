@@ -44,10 +44,11 @@ type MSFDetails struct {
 }
 
 type MSFEntrance struct {
-	_       structs.HostLayout
-	Mac     uint64
-	Vlans   uint32
-	Ifindex uint32
+	_        structs.HostLayout
+	Mac      uint64
+	Vlans    uint32
+	Ifindex  uint32
+	ForAddr6 uint64
 }
 
 type MSFFanoutEntry struct {
@@ -129,7 +130,7 @@ type MSFPlan struct {
 	Class              uint8
 	ClassKept          uint8
 	Ttl                uint8
-	_                  [1]byte
+	Senders6           uint8
 	Legs               [16]MSFLeg
 	FallbackLegs       uint16
 	FallbackFanout     uint16
@@ -240,6 +241,7 @@ const (
 	MSFVarEntrances         = "entrances"
 	MSFVarFirstPort         = "first_port"
 	MSFVarLocalAddr         = "local_addr"
+	MSFVarLocalAddr6        = "local_addr6"
 	MSFVarLocalIsIpv6       = "local_is_ipv6"
 	MSFVarProbeIfindex      = "probe_ifindex"
 	MSFVarProbeTaken        = "probe_taken"
@@ -333,6 +335,7 @@ type MSFVariableSpecs struct {
 	Entrances         *ebpf.VariableSpec `ebpf:"entrances"`
 	FirstPort         *ebpf.VariableSpec `ebpf:"first_port"`
 	LocalAddr         *ebpf.VariableSpec `ebpf:"local_addr"`
+	LocalAddr6        *ebpf.VariableSpec `ebpf:"local_addr6"`
 	LocalIsIpv6       *ebpf.VariableSpec `ebpf:"local_is_ipv6"`
 	ProbeIfindex      *ebpf.VariableSpec `ebpf:"probe_ifindex"`
 	ProbeTaken        *ebpf.VariableSpec `ebpf:"probe_taken"`
@@ -410,6 +413,7 @@ type MSFVariables struct {
 	Entrances         *ebpf.Variable `ebpf:"entrances"`
 	FirstPort         *ebpf.Variable `ebpf:"first_port"`
 	LocalAddr         *ebpf.Variable `ebpf:"local_addr"`
+	LocalAddr6        *ebpf.Variable `ebpf:"local_addr6"`
 	LocalIsIpv6       *ebpf.Variable `ebpf:"local_is_ipv6"`
 	ProbeIfindex      *ebpf.Variable `ebpf:"probe_ifindex"`
 	ProbeTaken        *ebpf.Variable `ebpf:"probe_taken"`

@@ -24,7 +24,9 @@ import (
 // Options is the configuration to examine.
 type Options struct {
 	// Addr is the MB2-U address. It may be zero or absent from the host if it is Floating.
-	Addr     netip.Addr
+	Addr netip.Addr
+	// Addr6 is the IPv6 address that goes with an IPv4 Addr, or zero.
+	Addr6    netip.Addr
 	Floating bool
 	Ports    [2]uint16
 	// Interfaces are those on which MB2-U arrives. The default is the one that has Addr.
@@ -83,6 +85,7 @@ func Examine(w io.Writer, options Options) (err error) {
 	describeKernel(&host)
 	addressFault := d.examineAddress(&host)
 	engineFault := d.chooseEngine(&host)
+	d.examineAddress6(&host)
 	d.examinePins(&host)
 	d.examineDescriptors(&host)
 	d.examineRouting(&host)
@@ -130,16 +133,48 @@ func (d *doctor) examineAddress(s *section) error {
 		return err
 	}
 
-	s.addFact("MB2-U", fmt.Sprintf("%s, on %s%s", d.Addr, link.Name, d.inVRF(link)))
-	asMSFUAddsIt := netip.PrefixFrom(d.Addr, d.Addr.BitLen())
+	d.describeAddress(s, "MB2-U", d.Addr, link)
+	return nil
+}
+
+// examineAddress6 also adds that address's NICs to d.ingressNICs. They have no say in the choice of the engine.
+func (d *doctor) examineAddress6(s *section) {
+	const label = "MB2-U, IPv6"
+	if !d.Addr6.IsValid() {
+		return
+	}
+	link, err := d.view.LinkWithAddress(d.Addr6)
+	if d.Floating && errors.Is(err, route.ErrAddressNotFound) {
+		s.addFact(label, d.Addr6.String()+" floats with the IPv4 address")
+		return
+	}
+	if err != nil {
+		s.addFact(label, err.Error())
+		s.addAdvice("add mb2u.address6 to an interface; until then, servers are given only the IPv4 address")
+		return
+	}
+
+	d.describeAddress(s, label, d.Addr6, link)
+	if d.whySockets != "" {
+		return
+	}
+	nics, err := d.inspector.IngressNICs6(d.view, d.Addr6, d.Interfaces)
+	d.ingressNICs = append(d.ingressNICs, nics...)
+	if err != nil {
+		s.addFact("", "it may be taken by sockets: "+err.Error())
+	}
+}
+
+func (d *doctor) describeAddress(s *section, label string, addr netip.Addr, link *route.Link) {
+	s.addFact(label, fmt.Sprintf("%s, on %s%s", addr, link.Name, d.inVRF(link)))
+	asMSFUAddsIt := netip.PrefixFrom(addr, addr.BitLen())
 	if d.Floating && !slices.Contains(d.view.AddressesOf(link), asMSFUAddsIt) {
 		s.addAdvice("the host itself has set up this address, but it floats, so msfu would remove it; " +
 			"drop it there, or drop mb2u.interface")
 	}
-	if d.view.UnlistedLink(d.Addr, d.Interfaces) != nil && !d.NeedsSockets {
+	if d.view.UnlistedLink(addr, d.Interfaces) != nil && !d.NeedsSockets {
 		s.addAdvice("add " + link.Name + " to xdp.interfaces, or all MB2-U that arrives there goes through sockets")
 	}
-	return nil
 }
 
 func (d *doctor) inVRF(link *route.Link) string {
@@ -242,9 +277,14 @@ func (d *doctor) examineDescriptors(s *section) {
 		return
 	}
 	// Go raises the soft limit to the hard one.
-	allowed := fmt.Sprintf("this shell allows %d, and each of up to %d bearers needs one", limit.Max, ports)
-	s.addFact("Descriptors", allowed)
+	each := "one"
 	needed := ports + forOtherUses
+	if d.Addr6.IsValid() {
+		each = "two"
+		needed += ports
+	}
+	allowed := fmt.Sprintf("this shell allows %d, and each of up to %d bearers needs %s", limit.Max, ports, each)
+	s.addFact("Descriptors", allowed)
 	if limit.Max < needed {
 		s.advise(nic.Change{
 			Why:     fmt.Sprintf("give msfu at least %d descriptors, as LimitNOFILE in its systemd unit does", needed),

@@ -194,12 +194,17 @@ func (d *doctor) examineIngress(s *section, device nic.NIC, settings nic.Setting
 	v.whySockets = cmp.Or(v.whySockets, d.whySockets)
 	s.addFact("MB2-U", v.String())
 	s.advise(device.ChangesForReceiving(settings)...)
+	if d.Addr6.IsValid() {
+		s.advise(device.ChangesForReceiving(d.inspector.Settings(device, true))...)
+	}
 
-	// A NIC is listed once for each of its VLANs that is named.
+	// A NIC is listed once for each of its VLANs that is named, and for each address.
+	var seen []route.LowerDev
 	for _, ingress := range d.ingressNICs {
-		if ingress.Index != device.Index {
+		if ingress.Index != device.Index || slices.Contains(seen, ingress.LowerDev) {
 			continue
 		}
+		seen = append(seen, ingress.LowerDev)
 		if ingress.WhyDiscarded != "" {
 			s.addFact("", "none is taken here while "+ingress.WhyDiscarded)
 		}

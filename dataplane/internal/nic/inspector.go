@@ -126,6 +126,8 @@ type IngressNIC struct {
 	Device NIC
 	// StripsTag means that the driver may remove the outer tag before XDP sees a frame.
 	StripsTag bool
+	// ForAddr6 means that it is listed for the IPv6 address that goes with an IPv4 MB2-U address.
+	ForAddr6 bool
 }
 
 // IngressNICs is [route.View.IngressNICs], less the NICs that cannot forward what they receive.
@@ -146,6 +148,15 @@ func (i *Inspector) IngressNICs(view *route.View, addr netip.Addr, names []strin
 		usable = append(usable, ingress)
 	}
 	return usable, faults
+}
+
+// IngressNICs6 is [Inspector.IngressNICs] for the IPv6 address that goes with an IPv4 MB2-U address.
+func (i *Inspector) IngressNICs6(view *route.View, addr netip.Addr, names []string) ([]IngressNIC, error) {
+	nics, faults := i.IngressNICs(view, addr, names)
+	for n := range nics {
+		nics[n].ForAddr6 = true
+	}
+	return nics, faults
 }
 
 // NeedingProgram returns the NICs under the named interfaces that may send XDP frames once they have

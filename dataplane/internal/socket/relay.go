@@ -31,8 +31,8 @@ import (
 
 const maxWorkers = 8
 
-// Relay receives on the ports of one address. Each port belongs to one worker,
-// which keeps a bearer's packets in order.
+// Relay receives on the ports of one address, and of an IPv6 address beside it. Each port belongs to
+// one worker, which keeps a bearer's packets in order.
 type Relay struct {
 	addr netip.Addr
 	// ports holds every port of the range, open or not, starting with the number first.
@@ -88,8 +88,7 @@ func Open(addr netip.Addr, vrf int, ports [2]uint16) (*Relay, error) {
 		r.running.Go(p.run)
 	}
 	for i := range r.ports {
-		r.ports[i].number = r.first + uint16(i)
-		r.ports[i].worker = r.workers[i%len(r.workers)]
+		r.ports[i].init(r.first+uint16(i), r.workers[i%len(r.workers)])
 	}
 	return r, nil
 }

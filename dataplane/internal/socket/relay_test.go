@@ -77,7 +77,7 @@ func TestAPacketAllocatesNothing(t *testing.T) {
 func TestWhatAFullBufferLosesIsCounted(t *testing.T) {
 	const packets = 100
 	l := newLoop(t)
-	check.OK(t, unix.SetsockoptInt(l.port.fd, unix.SOL_SOCKET, unix.SO_RCVBUF, 8000))
+	check.OK(t, unix.SetsockoptInt(l.port.main.fd, unix.SOL_SOCKET, unix.SO_RCVBUF, 8000))
 	for range packets {
 		check.Must(l.sender.Write(make([]byte, 1000)))
 	}

@@ -225,8 +225,7 @@ func (l loop) newSteppedWorker(t *testing.T, ports int) *steppedWorker {
 	w := check.Must(newWorker(r, ports))
 	t.Cleanup(func() { check.OK(t, w.close()) })
 	for i := range r.ports {
-		r.ports[i].number = r.first + uint16(i)
-		r.ports[i].worker = w
+		r.ports[i].init(r.first+uint16(i), w)
 	}
 	return &steppedWorker{worker: w, T: t, loop: l}
 }
@@ -254,7 +253,7 @@ func (w *steppedWorker) send(to *Port, bursts, datagrams int) {
 	// The kernel may deliver them after the call, but in their order.
 	if bursts > 0 {
 		check.Eventually(w, "a datagram waits", func() bool {
-			n, _ := unix.Poll([]unix.PollFd{{Fd: int32(to.fd), Events: unix.POLLIN}}, 0)
+			n, _ := unix.Poll([]unix.PollFd{{Fd: int32(to.main.fd), Events: unix.POLLIN}}, 0)
 			return n == 1
 		})
 	}
@@ -290,7 +289,7 @@ func TestWhatHasWaitedInASocketTooLongIsDropped(t *testing.T) {
 	t.Parallel()
 	w := newLoop(t).newSteppedWorker(t, 1)
 	port := w.bearer("as1", 0, 0)
-	bufferSize := func() int { return check.Must(unix.GetsockoptInt(port.fd, unix.SOL_SOCKET, unix.SO_RCVBUF)) }
+	bufferSize := func() int { return check.Must(unix.GetsockoptInt(port.main.fd, unix.SOL_SOCKET, unix.SO_RCVBUF)) }
 	large := bufferSize()
 	// The kernel begins to stamp packets a moment after the first socket has asked for it.
 	check.Eventually(t, "the kernel stamps arrivals", func() bool {

@@ -44,7 +44,7 @@ type worker struct {
 	// ready has the ports that wait, by their owner. The map needs mu.
 	ready     map[string]*readyPorts
 	scheduler scheduler[*readyPorts]
-	// events has room for all of the worker's ports, so that none waits unseen behind another server's.
+	// events has room for all of the worker's sockets, so that none waits unseen behind another server's.
 	events []unix.EpollEvent
 
 	// The headers of the messages stand together, and apart from the buffers, whose pages
@@ -69,10 +69,10 @@ type slot struct {
 	waited time.Duration
 }
 
-// readyPorts has the ports of one AS that may have datagrams for one worker. It belongs to the worker's goroutine.
+// readyPorts has the sockets of one AS that may have datagrams for one worker. It belongs to the worker's goroutine.
 type readyPorts struct {
 	share
-	fifo[*Port]
+	fifo[*portSocket]
 }
 
 // newWorker returns a worker for at most so many ports.
@@ -82,7 +82,7 @@ func newWorker(r *Relay, ports int) (w *worker, err error) {
 		sender:  r.newSender(),
 		clock:   forward.NewClock(),
 		ready:   map[string]*readyPorts{},
-		events:  make([]unix.EpollEvent, ports+1),
+		events:  make([]unix.EpollEvent, 2*ports+1),
 		buffers: make([]byte, batchSize*bufferStride),
 	}
 	w.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC)
@@ -166,11 +166,11 @@ func (w *worker) findReadyPorts() bool {
 		if event.Fd == stopEvent {
 			return false
 		}
-		port := w.relay.port(uint16(event.Fd))
-		plan := port.plan.Load()
-		if plan != nil && !port.isReady {
-			port.isReady = true
-			plan.ready.push(port)
+		socket := w.relay.socketOf(event.Fd)
+		plan := socket.port.plan.Load()
+		if plan != nil && !socket.isReady {
+			socket.isReady = true
+			plan.ready.push(socket)
 			w.scheduler.activate(plan.ready)
 		}
 	}
@@ -201,27 +201,27 @@ func (w *worker) receive(ready *readyPorts) (used int) {
 		if isFull || ready.isEmpty() {
 			break
 		}
-		port := ready.pop()
-		if port.plan.Load() == nil {
-			port.isReady = false
+		socket := ready.pop()
+		if !socket.isOpen || socket.port.plan.Load() == nil {
+			socket.isReady = false
 			continue
 		}
 
 		asked := min(readSize, batchSize-used)
-		n, _ := transfer(unix.SYS_RECVMMSG, port.fd, w.messages[used:used+asked]) // There may be nothing after all.
+		n, _ := transfer(unix.SYS_RECVMMSG, socket.fd, w.messages[used:used+asked]) // There may be nothing after all.
 		// The plan is read again, since a packet that came after a change must follow it.
-		plan := port.plan.Load()
+		plan := socket.port.plan.Load()
 		for i := range n {
 			frames += w.fillSlot(used+i, plan, wall)
 		}
 
 		isEmpty := n < asked
 		isBehind := n > 0 && w.slots[used].waited > maxProcessedWait
-		port.adjustBuffer(isBehind, isEmpty)
+		socket.adjustBuffer(isBehind, isEmpty)
 		used += n
-		port.isReady = !isEmpty
-		if port.isReady {
-			plan.ready.push(port)
+		socket.isReady = !isEmpty
+		if socket.isReady {
+			plan.ready.push(socket)
 			w.scheduler.activate(plan.ready)
 		}
 	}

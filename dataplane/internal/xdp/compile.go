@@ -23,6 +23,8 @@ import (
 type Plan struct {
 	*forward.Version
 	Exits []Exit
+	// TakesAddr6 means that the port is the bearer's at [Options.Addr6] too.
+	TakesAddr6 bool
 	// HandOver sends a payload on the legs that the kernel could not serve. It is
 	// called from one goroutine for all bearers, so it must be quick.
 	HandOver HandOverFunc
@@ -201,20 +203,29 @@ func compileTag(tag route.Tag) uint32 {
 	return uint32(asInMemory(tag.Protocol)) | uint32(asInMemory(control))<<16
 }
 
-// compileSenders returns the senders that have the IP version of the MB2-U address.
-func compileSenders(senders []netip.Prefix, local netip.Addr) bpf.MSFSenderList {
-	var list bpf.MSFSenderList
+// compileSenders lists the senders that have the IP version of the MB2-U address. Those to
+// [Options.Addr6] follow them, beyond the list's count, where the programs of an older msfu do not look.
+func compileSenders(p Plan, local netip.Addr) (list bpf.MSFSenderList, senders6 uint8) {
+	count := putSenders(list.Senders[:], p.Senders, local.BitLen())
+	list.Count = uint64(count)
+	if p.TakesAddr6 {
+		senders6 = putSenders(list.Senders[count:], p.Senders, 8*net.IPv6len)
+	}
+	return list, senders6
+}
+
+// putSenders fills a list with the senders whose addresses have so many bits, and returns their number.
+func putSenders(list []bpf.MSFSender, senders []netip.Prefix, addressBits int) (count uint8) {
 	for _, network := range senders {
-		if network.Addr().Is4() != local.Is4() {
+		if network.Addr().BitLen() != addressBits {
 			continue
 		}
-		mask, _ := netip.AddrFromSlice(net.CIDRMask(network.Bits(), local.BitLen()))
-		sender := &list.Senders[list.Count]
-		putWords(sender.Addr[:], network.Masked().Addr())
-		putWords(sender.Mask[:], mask)
-		list.Count++
+		mask, _ := netip.AddrFromSlice(net.CIDRMask(network.Bits(), addressBits))
+		putWords(list[count].Addr[:], network.Masked().Addr())
+		putWords(list[count].Mask[:], mask)
+		count++
 	}
-	return list
+	return count
 }
 
 // compileIngressList lists each NIC, Ethernet address and VLAN by which a frame may come.
@@ -239,6 +250,9 @@ func appendIngressEntries(list []bpf.MSFEntrance, ingress nic.IngressNIC, tags [
 	entry := bpf.MSFEntrance{Ifindex: uint32(ingress.Index)}
 	if ingress.Device.SharesProgram() {
 		entry.Ifindex = anyInterface
+	}
+	if ingress.ForAddr6 {
+		entry.ForAddr6 = 1
 	}
 	for _, tag := range tags {
 		entry.Vlans = entry.Vlans<<16 | uint32(asInMemory(tag.ID))

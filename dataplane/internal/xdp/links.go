@@ -149,6 +149,8 @@ func (l *links) start(ingressNICs []nic.IngressNIC) error {
 		case err == nil:
 			ingressNames[ingress.Index] = ingress.Device.Name
 			ingressNames[ingress.Bond] = "the bond of " + ingress.Device.Name
+		case ingress.ForAddr6:
+			// The bearers' sockets take what comes there.
 		case ingress.Bond != 0:
 			slaveRefusals = append(slaveRefusals, err)
 		default:

@@ -36,6 +36,8 @@ var ErrNoRights = errors.New("no right to load BPF programs; XDP needs CAP_BPF, 
 // Options configures a [Path].
 type Options struct {
 	Addr netip.Addr
+	// Addr6 is the IPv6 address that goes with an IPv4 Addr at the start, or zero. The pinned maps do not depend on it.
+	Addr6 netip.Addr
 	// Ports are the first and the last that a bearer may have.
 	Ports [2]uint16
 	// PinDir, if set, keeps the programs attached after the process ends.
@@ -99,6 +101,9 @@ func (p *Path) open(ingressNICs []nic.IngressNIC) (err error) {
 	}
 	adopted, err := p.load()
 	if err != nil {
+		return err
+	}
+	if err := p.SetAddr6(p.options.Addr6); err != nil {
 		return err
 	}
 	if err := p.openTables(); err != nil {

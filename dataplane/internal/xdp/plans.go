@@ -67,7 +67,8 @@ func (p *Path) install(plan Plan) (setting, error) {
 		return 0, fullError{what: "versions of bearers", limit: len(p.details) - 1}
 	}
 	c := compile(plan)
-	senders := compileSenders(plan.Senders, p.options.Addr)
+	senders, senders6 := compileSenders(plan, p.options.Addr)
+	c.plan.Senders6 = senders6
 	planIndex, err := p.acquirePlan(&c.plan, c.hops[:c.plan.LegCount], senders)
 	if err != nil {
 		return 0, err

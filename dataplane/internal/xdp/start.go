@@ -3,6 +3,7 @@ package xdp
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 
 	"github.com/msf-gateway/msf/dataplane/internal/bpf"
 	"github.com/msf-gateway/msf/dataplane/internal/nic"
@@ -67,6 +68,14 @@ func (p *Path) TakeOver(ingressNICs []nic.IngressNIC) error {
 	}
 	p.awaitsTakeOver = false
 	return nil
+}
+
+// SetAddr6 replaces [Options.Addr6]. The programs take frames for it only on the NICs that
+// [Path.SetIngress] has been given for it.
+func (p *Path) SetAddr6(addr netip.Addr) error {
+	var words [4]uint32
+	putWords(words[:], addr)
+	return p.objects.LocalAddr6.Set(words)
 }
 
 // SetIngress has the ingress program take the frames that the host would accept on these NICs, and

@@ -73,5 +73,5 @@ func TestTheLayoutFollowsTheSource(t *testing.T) {
 	commentsAndSpace := regexp.MustCompile(`(?s)/\*.*?\*/|\s`)
 	code := commentsAndSpace.ReplaceAll(source, nil)
 	got := fmt.Sprintf("%d %08x", layout, crc32.ChecksumIEEE(code))
-	check.Equal(t, "the layout, and the sum of maps.h", got, "1 55a5680b")
+	check.Equal(t, "the layout, and the sum of maps.h", got, "1 22b25e98")
 }

@@ -38,7 +38,7 @@ func (t *Table) associate(from netip.AddrPort, request *pfcp.Message) (*pfcp.Mes
 	t.plane.StopAnnouncing()
 	c.announceAfterSweep = claim.Assign
 	if err == nil && claim.Assign {
-		err = t.assignAddress(claim.Addr, from)
+		err = t.assignAddress(claim, from)
 	}
 	t.updateAdvertised(claim)
 	c.retainAll()
@@ -182,8 +182,8 @@ func (t *Table) moveSessions(from, to *cluster) error {
 }
 
 // assignAddress serves an MB2-U address. If that ends the sessions, every other controller must associate again.
-func (t *Table) assignAddress(addr netip.Addr, controller netip.AddrPort) error {
-	err := t.plane.Serve(addr)
+func (t *Table) assignAddress(claim pfcp.Claim, controller netip.AddrPort) error {
+	err := t.plane.Serve(claim.Addr, claim.Addr6)
 
 	// Even a failed call may have closed the engine.
 	served, engine := t.plane.Serving()
@@ -228,6 +228,7 @@ func (t *Table) sweep(c *cluster) error {
 			errs = append(errs, t.remove(s))
 		}
 	}
+	t.warnOfLostIngress6(c)
 	if c.announceAfterSweep {
 		c.announceAfterSweep = false
 		t.plane.Announce()

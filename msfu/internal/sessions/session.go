@@ -48,7 +48,9 @@ func (t *Table) establish(c *cluster, request *pfcp.Message) (*pfcp.Message, uin
 	s.portDisclosed = true
 	t.log.Debug("session established", "tmgi", want.TMGI, "flow", want.Flow, "port", s.Port, "legs", len(want.Legs))
 	ingress := cmp.Or(want.Ingress, t.ingress(s.Port))
-	return t.endpoint.Self().Established(request, controllerSEID, s.localSEID, ingress), controllerSEID, nil
+	response := t.endpoint.Self().Established(request, controllerSEID, s.localSEID, ingress)
+	response.SetIngress6(t.ingress6(s, want))
+	return response, controllerSEID, nil
 }
 
 // ingress returns where the server of a new bearer is told to send.

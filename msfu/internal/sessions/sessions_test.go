@@ -26,6 +26,8 @@ type engine struct {
 	bearers map[uint16]dataplane.Bearer
 	fail    map[uint16]error
 	down    []string
+	// takenAtAddr6 is a port that another program has at the IPv6 address.
+	takenAtAddr6 uint16
 
 	revisions map[uint16]uint64
 	inherited []uint16
@@ -60,6 +62,8 @@ func (e *engine) Put(port uint16, b dataplane.Bearer) error {
 	}
 	return e.fail[port]
 }
+
+func (e *engine) ListensAtAddr6(port uint16) bool { return port != e.takenAtAddr6 }
 
 func (e *engine) Down(uint16) []string { return e.down }
 
@@ -99,7 +103,10 @@ func (c *controller) Serving() (netip.Addr, sessions.Engine) {
 	return c.addressState.Addr, c.engine
 }
 
-func (c *controller) Serve(addr netip.Addr) error {
+func (c *controller) Addr6() netip.Addr { return c.addressState.Addr6 }
+
+func (c *controller) Serve(addr, addr6 netip.Addr) error {
+	c.addressState.Addr6 = addr6
 	if addr != c.addressState.Addr {
 		c.addressState.Addr = addr
 		c.engine = newEngine()

@@ -19,6 +19,7 @@ import (
 type Engine interface {
 	Put(port uint16, b dataplane.Bearer) error
 	Down(port uint16) []string
+	ListensAtAddr6(port uint16) bool
 	Remove(port uint16) error
 	Usage(port uint16) (dataplane.Usage, bool)
 	Stats() (dataplane.Stats, error)
@@ -34,8 +35,11 @@ type DataPlane interface {
 	AddressState() pfcp.AddressState
 	// Serving returns zero and nil while there is no address.
 	Serving() (netip.Addr, Engine)
+	// Addr6 returns the IPv6 address that is served beside an IPv4 one at this moment, or zero.
+	Addr6() netip.Addr
 	// Serve adds a floating address, unless addr is zero. Any other is removed, with its engine and bearers.
-	Serve(addr netip.Addr) error
+	// It adds addr6 too if it can. A change of that alone ends no bearer.
+	Serve(addr, addr6 netip.Addr) error
 	// Announce tells the neighbours that the address is here, for a few seconds or until StopAnnouncing.
 	Announce()
 	StopAnnouncing()
@@ -93,6 +97,8 @@ type session struct {
 	retained bool
 	// portDisclosed is set once the controller has been given the port.
 	portDisclosed bool
+	// hasLostIngress6 is set if its server has been given an IPv6 address that is not served.
+	hasLostIngress6 bool
 }
 
 // Open returns a table with no associations, which has resumed the sessions of the run before.
