@@ -96,14 +96,15 @@ func (p apiPool) Nodes() []api.UserPlane {
 	var nodes []api.UserPlane
 	for _, node := range p.Pool.Nodes() {
 		nodes = append(nodes, api.UserPlane{
-			Name:    node.Name,
-			State:   node.State,
-			Why:     node.Why,
-			Address: node.Addr,
-			Engine:  node.Engine,
-			Spare:   node.Spare,
-			Drained: node.Drained,
-			Bearers: node.Bearers,
+			Name:     node.Name,
+			State:    node.State,
+			Why:      node.Why,
+			Address:  node.Addr,
+			Address6: node.Addr6,
+			Engine:   node.Engine,
+			Spare:    node.Spare,
+			Drained:  node.Drained,
+			Bearers:  node.Bearers,
 		})
 	}
 	return nodes

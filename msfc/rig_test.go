@@ -290,12 +290,12 @@ func (*rig) Pick(context.Context, area.Extent) (string, error)      { return "no
 func (*rig) Has(string) bool                                        { return true }
 func (*rig) Faults(context.Context, model.Bearer) ([]string, error) { return nil, nil }
 
-func (r *rig) Apply(_ context.Context, given model.Bearer) (netip.AddrPort, error) {
+func (r *rig) Apply(_ context.Context, given model.Bearer) (model.Ingress, error) {
 	time.Sleep(roundTrip)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.copies[given.ID] = len(given.Copies())
-	return netip.MustParseAddrPort("192.0.2.1:20000"), nil
+	return model.Ingress{Address: netip.MustParseAddrPort("192.0.2.1:20000")}, nil
 }
 
 func (r *rig) Remove(_ context.Context, given model.Bearer) {

@@ -175,13 +175,19 @@ func bearerRows(bearers []api.Bearer) table {
 			strings.ToUpper(joinCommas(bearer.Networks)),
 			fmt.Sprintf("%d/%d", legsUp, len(bearer.Legs)),
 			fmt.Sprint(bearer.QoS.QCI),
-			blankIfZero(bearer.Address),
+			mediaAddresses(bearer),
 			received,
 			sent,
 			dropped,
 		)
 	}
 	return rows
+}
+
+// mediaAddresses lists where a bearer's AS may send.
+func mediaAddresses(bearer api.Bearer) string {
+	addresses := joinAddresses(blankIfZero(bearer.Address), blankIfZero(bearer.Address6))
+	return withFlags(addresses, map[string]bool{"local": bearer.Local})
 }
 
 func legRows(bearers []api.Bearer) table {
@@ -208,7 +214,7 @@ func legRows(bearers []api.Bearer) table {
 				networkName(leg.Network),
 				withFlags(leg.State, map[string]bool{"confirmed": leg.Confirmed}),
 				string(leg.Health),
-				cmp.Or(leg.Interface, blankIfZero(leg.Tunnel)),
+				leg.Destination(),
 				withFlags("", processing),
 				leg.Engine,
 				sent,
@@ -257,7 +263,7 @@ func userPlaneRows(nodes []api.UserPlane) table {
 		rows.add(
 			node.Name,
 			withFlags(node.State, map[string]bool{"spare": node.Spare, "drained": node.Drained}),
-			blankIfZero(node.Address),
+			joinAddresses(blankIfZero(node.Address), blankIfZero(node.Address6)),
 			node.Engine,
 			fmt.Sprint(node.Bearers),
 			blankIfZero(node.Capacity),

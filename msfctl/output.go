@@ -94,6 +94,14 @@ func withFlags(word string, flags map[string]bool) string {
 	return strings.TrimPrefix(word, ",")
 }
 
+// joinAddresses returns an address, and after it the IPv6 address that goes with it, if there is one.
+func joinAddresses(address, address6 string) string {
+	if address6 == "" {
+		return address
+	}
+	return address + "," + address6
+}
+
 // relativeTime says how far a time is from now.
 func relativeTime(t time.Time) string {
 	d := time.Until(t).Round(time.Second)

@@ -2,6 +2,7 @@ package api
 
 import (
 	"net/netip"
+	"strings"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/pfcp"
@@ -72,8 +73,12 @@ type Bearer struct {
 	// UserPlane is empty if the AS sends straight to the target.
 	UserPlane string         `json:"user_plane,omitempty"`
 	Address   netip.AddrPort `json:"address,omitzero"`
-	Senders   []netip.Prefix `json:"senders"`
-	Legs      []Leg          `json:"legs"`
+	// Address6 is set if the AS was given an IPv6 address beside an IPv4 Address.
+	Address6 netip.AddrPort `json:"address6,omitzero"`
+	// Local means that the addresses are those of the AS's own local user plane.
+	Local   bool           `json:"local_user_plane,omitempty"`
+	Senders []netip.Prefix `json:"senders"`
+	Legs    []Leg          `json:"legs"`
 	// If counters were asked for and there are none, NoCounters says why.
 	Counters   *Counters `json:"counters,omitempty"`
 	NoCounters string    `json:"no_counters,omitempty"`
@@ -97,19 +102,36 @@ type Leg struct {
 	Health  Health  `json:"health"`
 	Why     string  `json:"why,omitempty"`
 	// SAIRanges is the part of the bearer's area that the leg serves, such as "1-3,7".
-	SAIRanges string         `json:"sai_ranges,omitempty"`
-	Confirmed bool           `json:"confirmed"`
-	Tunnel    netip.AddrPort `json:"tunnel,omitzero"`
-	Source    netip.Addr     `json:"source,omitzero"`
-	Interface string         `json:"interface,omitempty"`
-	Mapped    bool           `json:"mapped"`
-	FEC       bool           `json:"fec"`
-	ROHC      bool           `json:"rohc"`
-	SYNC      bool           `json:"sync"`
+	SAIRanges string `json:"sai_ranges,omitempty"`
+	Confirmed bool   `json:"confirmed"`
+	// Tunnel is the first of Tunnels, each of which gets its own copy.
+	Tunnel    netip.AddrPort   `json:"tunnel,omitzero"`
+	Tunnels   []netip.AddrPort `json:"tunnels,omitempty"`
+	Source    netip.Addr       `json:"source,omitzero"`
+	Interface string           `json:"interface,omitempty"`
+	Mapped    bool             `json:"mapped"`
+	FEC       bool             `json:"fec"`
+	ROHC      bool             `json:"rohc"`
+	SYNC      bool             `json:"sync"`
 	// Engine, WhySockets and Sent are set only together with the bearer's counters.
 	Engine     string      `json:"engine,omitempty"`
 	WhySockets string      `json:"why_sockets,omitempty"`
 	Sent       *pfcp.Tally `json:"sent,omitempty"`
+}
+
+// Destination names the interface or the tunnels of a leg. It is empty if the leg has neither.
+func (l Leg) Destination() string {
+	if l.Interface != "" || !l.Tunnel.IsValid() {
+		return l.Interface
+	}
+	// An older msfc gives only Tunnel.
+	names := []string{l.Tunnel.String()}
+	for _, tunnel := range l.Tunnels {
+		if tunnel != l.Tunnel {
+			names = append(names, tunnel.String())
+		}
+	}
+	return strings.Join(names, ",")
 }
 
 // Counters is what a user plane has counted, by the time At.

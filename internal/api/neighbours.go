@@ -47,10 +47,12 @@ type UserPlane struct {
 	State   string     `json:"state"`
 	Why     string     `json:"why,omitempty"`
 	Address netip.Addr `json:"address,omitzero"`
-	Engine  string     `json:"engine,omitempty"`
-	Spare   bool       `json:"spare"`
-	Drained bool       `json:"drained"`
-	Bearers int        `json:"bearers"`
+	// Address6 is the IPv6 address at which it takes media beside an IPv4 Address.
+	Address6 netip.Addr `json:"address6,omitzero"`
+	Engine   string     `json:"engine,omitempty"`
+	Spare    bool       `json:"spare"`
+	Drained  bool       `json:"drained"`
+	Bearers  int        `json:"bearers"`
 	// Capacity and LegsDown are set only together with the counters.
 	Capacity   int       `json:"capacity,omitempty"`
 	LegsDown   int       `json:"legs_down,omitempty"`

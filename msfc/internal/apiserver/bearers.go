@@ -217,6 +217,8 @@ func (v *view) describeBearer(b bearerEntry, usage *reading) api.Bearer {
 		Start:     wallClock(b.Start),
 		UserPlane: report.node,
 		Address:   b.Ingress,
+		Address6:  address6Of(b.Bearer),
+		Local:     b.Local.IsSet(),
 		Senders:   append([]netip.Prefix{}, b.Senders...),
 		Legs:      []api.Leg{},
 	}
@@ -229,7 +231,7 @@ func (v *view) describeBearer(b bearerEntry, usage *reading) api.Bearer {
 	for _, leg := range b.Legs {
 		describedLeg := v.describeLeg(leg)
 		describedLeg.Health, describedLeg.Why = v.legHealth(b, report.node, leg, usage)
-		if legUsage, found := usage.leg(leg.Target); found {
+		if legUsage, found := usage.leg(leg); found {
 			describedLeg.Engine = legUsage.Path
 			describedLeg.WhySockets = legUsage.WhySockets
 			describedLeg.Sent = &legUsage.Sent
@@ -239,6 +241,14 @@ func (v *view) describeBearer(b bearerEntry, usage *reading) api.Bearer {
 		described.Legs = append(described.Legs, describedLeg)
 	}
 	return described
+}
+
+// address6Of returns the second address that a bearer's AS was given, or zero.
+func address6Of(b model.Bearer) netip.AddrPort {
+	if !b.Ingress6.IsValid() {
+		return netip.AddrPort{}
+	}
+	return netip.AddrPortFrom(b.Ingress6, b.Ingress.Port())
 }
 
 func describeQoS(qos model.QoS) api.QoS {
@@ -263,6 +273,7 @@ func (v *view) describeLeg(leg model.Leg) api.Leg {
 		SAIRanges: string(leg.Share),
 		Confirmed: leg.Confirmed,
 		Tunnel:    leg.Exit.Tunnel,
+		Tunnels:   leg.Exit.Tunnels(),
 		Source:    leg.Exit.Source,
 		Interface: leg.Exit.Interface,
 		Mapped:    leg.Exit.Mapped,

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net/netip"
 	"sync"
 	"time"
 
@@ -52,18 +53,55 @@ func (s *server) queryUserPlanes(
 type reading struct {
 	pfcp.Usage
 	at time.Time
-	// legs has the counters of each leg by the name of its target.
-	legs map[string]pfcp.LegUsage
-	err  error
+	// copies has the counters of each copy that the user plane makes.
+	copies map[copyID]pfcp.LegUsage
+	err    error
 }
 
-// leg returns the counters of the leg to a target. The reading may be nil.
-func (r *reading) leg(target string) (pfcp.LegUsage, bool) {
+// copyID names one copy of a bearer. The copy of a multicast leg has no tunnel.
+type copyID struct {
+	target string
+	tunnel netip.AddrPort
+}
+
+// copyIDs lists the copies of a leg.
+func copyIDs(leg model.Leg) []copyID {
+	tunnels := leg.Exit.Tunnels()
+	if len(tunnels) == 0 {
+		return []copyID{{target: leg.Target}}
+	}
+	ids := make([]copyID, len(tunnels))
+	for i, tunnel := range tunnels {
+		ids[i] = copyID{target: leg.Target, tunnel: tunnel}
+	}
+	return ids
+}
+
+// usageOf returns the counters of one copy. The reading may be nil.
+func (r *reading) usageOf(id copyID) (pfcp.LegUsage, bool) {
 	if r == nil {
 		return pfcp.LegUsage{}, false
 	}
-	usage, found := r.legs[target]
+	usage, found := r.copies[id]
 	return usage, found
+}
+
+// leg returns the sum of the counters of a leg's copies. If one of those goes through a socket, the
+// sum has that one's engine. The reading may be nil.
+func (r *reading) leg(leg model.Leg) (sum pfcp.LegUsage, found bool) {
+	for _, id := range copyIDs(leg) {
+		usage, known := r.usageOf(id)
+		if !known {
+			return pfcp.LegUsage{}, false
+		}
+		sum.Sent.Packets += usage.Sent.Packets
+		sum.Sent.Bytes += usage.Sent.Bytes
+		if sum.Path == "" || usage.WhySockets != "" {
+			sum.Path = usage.Path
+			sum.WhySockets = usage.WhySockets
+		}
+	}
+	return sum, true
 }
 
 // readCounters returns a reading for each bearer. None of them is nil.
@@ -87,6 +125,8 @@ func (t *Term) readBearer(ctx context.Context, b model.Bearer) (*reading, error)
 	switch {
 	case b.State == model.Ending:
 		return nil, errors.New("the bearer has ended")
+	case b.Local.IsSet():
+		return nil, errors.New("the AS sends to its own local user plane")
 	case b.Node == "":
 		return nil, errors.New("the AS sends straight to the target")
 	}
@@ -94,19 +134,17 @@ func (t *Term) readBearer(ctx context.Context, b model.Bearer) (*reading, error)
 	if err != nil {
 		return nil, err
 	}
-	if len(usage.Legs) != len(b.Copies()) {
+	copies := b.Copies()
+	if len(usage.Legs) != len(copies) {
 		return nil, errors.New("the bearer's legs are being changed")
 	}
 
-	// The user plane knows only the legs that carry media, and reports them in the bearer's order.
-	legs := map[string]pfcp.LegUsage{}
-	for _, leg := range b.Legs {
-		if b.State == model.Active && leg.CarriesMedia() {
-			next := len(legs)
-			legs[leg.Target] = usage.Legs[next]
-		}
+	// The user plane reports the copies in the order in which it was given them.
+	byID := map[copyID]pfcp.LegUsage{}
+	for i, each := range copies {
+		byID[copyID{target: each.Target, tunnel: each.Tunnel}] = usage.Legs[i]
 	}
-	return &reading{Usage: usage, at: time.Now(), legs: legs}, nil
+	return &reading{Usage: usage, at: time.Now(), copies: byID}, nil
 }
 
 func newCounters(at time.Time, received pfcp.Tally, dropped map[string]uint64) *api.Counters {

@@ -35,9 +35,17 @@ func stateStep(b api.Bearer) api.Step {
 	step.Text = fmt.Sprintf("is active, with QCI %d", b.QoS.QCI)
 	if b.State == string(model.Scheduled) {
 		step.Result = api.Warning
-		step.Text = "is scheduled, and drops its media until " + b.Start.Format(time.RFC3339)
+		step.Text = "is scheduled, and drops its media until " + startText(b.Start)
 	}
 	return step
+}
+
+// startText says when a scheduled bearer starts.
+func startText(start time.Time) string {
+	if start.IsZero() {
+		return "a network has started it"
+	}
+	return start.Format(time.RFC3339)
 }
 
 func userPlaneStep(b api.Bearer, nodeState string) api.Step {
@@ -201,7 +209,10 @@ func ingressStep(b api.Bearer, counts *packetCounts) api.Step {
 
 // legStep takes nil counts if the bearer has no counters.
 func legStep(leg api.Leg, counts *packetCounts) api.Step {
-	step := api.Step{Stage: stageLeg, Name: leg.Target, Result: api.OK, Text: "is open to " + legDestination(leg)}
+	step := api.Step{Stage: stageLeg, Name: leg.Target, Result: api.OK, Text: "is open"}
+	if leg.Destination() != "" {
+		step.Text += " to " + leg.Destination()
+	}
 	if leg.Health == api.Down {
 		step.Result = api.Fault
 		step.Text = leg.Why
@@ -221,19 +232,22 @@ func legStep(leg api.Leg, counts *packetCounts) api.Step {
 	}
 	if leg.Health == api.Degraded && step.Result == api.OK {
 		step.Result = api.Warning
-		step.Text += "; the target may have lost it: " + leg.Why
+		step.Text += "; " + degradedLegText(leg)
 	}
 	return step
 }
 
-func legDestination(leg api.Leg) string {
-	return cmp.Or(leg.Interface, leg.Tunnel.String())
+func degradedLegText(leg api.Leg) string {
+	if leg.State == string(model.Stale) {
+		return "the target may have lost it: " + leg.Why
+	}
+	return "a part of its area gets no media: " + leg.Why
 }
 
 // describeSent says in a step how many packets a leg has sent, and why it has not sent all.
 func (c *packetCounts) describeSent(step *api.Step, leg api.Leg) {
 	sent := c.sent[leg.Target]
-	step.Text = fmt.Sprintf("sent %d packets %s to %s, by %s", sent, c.period, legDestination(leg), leg.Engine)
+	step.Text = fmt.Sprintf("sent %d packets %s to %s, by %s", sent, c.period, leg.Destination(), leg.Engine)
 	if leg.WhySockets != "" {
 		step.Text += " (" + leg.WhySockets + ")"
 	}
@@ -241,8 +255,9 @@ func (c *packetCounts) describeSent(step *api.Step, leg api.Leg) {
 	// Drops are counted for the whole bearer. They are attributed to each leg that has sent too few
 	// packets and could have had a drop of that kind.
 	lost, reasons := c.drops(func(reason string) bool { return c.couldAffect(leg, reason) })
+	copies := uint64(max(1, len(leg.Tunnels)))
 	switch {
-	case lost > 0 && sent < c.admitted():
+	case lost > 0 && sent < c.admitted()*copies:
 		c.warnOfDrops(step, reasons)
 		// A leg that was down earlier and is up now does not stop media.
 		if sent == 0 && reasons[0] != "leg_down" {

@@ -64,14 +64,14 @@ func (f *fakes) NodeOf(model.Bearer) string {
 	return node
 }
 
-func (f *fakes) Apply(_ context.Context, b model.Bearer) (netip.AddrPort, error) {
+func (f *fakes) Apply(_ context.Context, b model.Bearer) (model.Ingress, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if b.Ingress.IsValid() {
-		return b.Ingress, nil
+		return model.Ingress{Address: b.Ingress}, nil
 	}
 	f.ports++
-	return netip.AddrPortFrom(f.node.Address, 19999+f.ports), nil
+	return model.Ingress{Address: netip.AddrPortFrom(f.node.Address, 19999+f.ports), Address6: f.node.Address6}, nil
 }
 
 func (f *fakes) Drain(_ context.Context, _ string, on bool) error {

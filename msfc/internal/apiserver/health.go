@@ -3,6 +3,8 @@ package apiserver
 import (
 	"cmp"
 	"context"
+	"fmt"
+	"net/netip"
 	"slices"
 
 	"github.com/msf-gateway/msf/internal/api"
@@ -24,7 +26,9 @@ type view struct {
 	// networks is by the name of a target, and nodeStates by the name of a user plane.
 	networks   map[string]api.Network
 	nodeStates map[string]string
-	pathFaults map[path]string
+	// nodeAddresses6 has the IPv6 address that a user plane serves beside its IPv4 one.
+	nodeAddresses6 map[string]netip.Addr
+	pathFaults     map[path]string
 }
 
 // view returns a view that includes the state of the paths, for which it may ask the user planes.
@@ -36,12 +40,18 @@ func (s *server) view(ctx context.Context, term *Term) *view {
 
 // localView returns a view without the state of the paths, and so asks no user plane.
 func (t *Term) localView() *view {
-	v := &view{Term: t, networks: map[string]api.Network{}, nodeStates: map[string]string{}}
+	v := &view{
+		Term:           t,
+		networks:       map[string]api.Network{},
+		nodeStates:     map[string]string{},
+		nodeAddresses6: map[string]netip.Addr{},
+	}
 	for _, target := range t.Rules.Targets() {
 		v.networks[target.Name] = networkOf(target)
 	}
 	for _, node := range t.UserPlanes.Nodes() {
 		v.nodeStates[node.Name] = node.State
+		v.nodeAddresses6[node.Name] = node.Address6
 	}
 	return v
 }
@@ -87,7 +97,7 @@ func (v *view) bearerHealth(b bearerEntry, usage *reading) healthReport {
 	if b.State != model.Active {
 		return report
 	}
-	report.health, report.why = v.nodeHealth(report.node)
+	report.health, report.why = v.ingressHealth(b, report.node)
 	if report.health == api.Down {
 		return report
 	}
@@ -113,34 +123,65 @@ func (v *view) bearerHealth(b bearerEntry, usage *reading) healthReport {
 	return report
 }
 
-// nodeHealth returns the best health that a bearer on a user plane can have, and the reason if that is not up.
-func (v *view) nodeHealth(node string) (api.Health, string) {
+// ingressHealth returns the best health that its user plane allows a bearer, and the reason if that is not up.
+func (v *view) ingressHealth(b bearerEntry, node string) (api.Health, string) {
 	switch {
-	case node == "" || v.nodeStates[node] == nodeUp:
+	case node == "":
 		return api.Up, ""
 	case v.nodeStates[node] == nodeRestoring:
 		return api.Degraded, "its user plane is being restored"
+	case v.nodeStates[node] != nodeUp:
+		return api.Down, "its user plane is not associated"
+	case b.Ingress6.IsValid() && b.Ingress6 != v.nodeAddresses6[node]:
+		// MB2 has no way to tell the AS, which may be sending there.
+		return api.Degraded, fmt.Sprintf("its AS was also given %s, where its user plane takes no media", b.Ingress6)
 	}
-	return api.Down, "its user plane is not associated"
+	return api.Up, ""
 }
 
 // legHealth returns a leg's health, and the reason if it is not up. The reading may be nil. If it covers
 // the leg, it is used instead of the cached state of the path.
 func (v *view) legHealth(b bearerEntry, node string, leg model.Leg, usage *reading) (api.Health, string) {
 	failure := cmp.Or(v.Rules.Failure(b.snapshot, b.Flow, leg), faultText(leg))
-	pathFault := v.pathFaults[pathOf(node, b.Bearer, leg)]
-	if legUsage, found := usage.leg(leg.Target); found {
-		pathFault = legUsage.Down
-	}
+	pathHealth, pathFault := v.pathHealth(b, node, leg, usage)
 	switch {
 	case leg.State() == model.Dropped:
 		return api.Idle, cmp.Or(failure, "it is being closed")
 	case !leg.CarriesMedia():
 		return api.Down, cmp.Or(failure, "it is not open yet")
-	case pathFault != "":
-		return api.Down, pathFault
+	case pathHealth != api.Up:
+		return pathHealth, pathFault
 	case leg.State() == model.Stale && failure != "":
 		return api.Degraded, failure
 	}
 	return api.Up, ""
+}
+
+// pathHealth says whether the user plane can send all of a leg's copies, some or none, and why it cannot.
+func (v *view) pathHealth(b bearerEntry, node string, leg model.Leg, usage *reading) (api.Health, string) {
+	ids := copyIDs(leg)
+	var down int
+	var firstFault string
+	for _, id := range ids {
+		fault := v.pathFaults[pathOf(node, b.Bearer, id)]
+		if copyUsage, found := usage.usageOf(id); found {
+			fault = copyUsage.Down
+		}
+		if fault == "" {
+			continue
+		}
+		down++
+		if len(ids) > 1 {
+			fault = fmt.Sprintf("tunnel %s: %s", id.tunnel, fault)
+		}
+		firstFault = cmp.Or(firstFault, fault)
+	}
+
+	switch down {
+	case 0:
+		return api.Up, ""
+	case len(ids):
+		return api.Down, firstFault
+	}
+	return api.Degraded, firstFault
 }

@@ -416,6 +416,8 @@ components:
         start: {$ref: "#/components/schemas/Time"}
         user_plane: {type: string, description: Absent if the AS sends straight to the target.}
         address: {type: string, description: Where the AS sends its media.}
+        address6: {type: string, description: The IPv6 address and port that the AS was given beside an IPv4 address.}
+        local_user_plane: {type: boolean, description: "True if the addresses are those of the AS's own user plane (V2X)."}
         senders: {type: array, description: The IP prefixes from which media is accepted., items: {type: string}}
         legs: {type: array, items: {$ref: "#/components/schemas/Leg"}}
         counters: {$ref: "#/components/schemas/Counters"}
@@ -442,7 +444,11 @@ components:
         why: {type: string, description: Why it is not up.}
         sai_ranges: {type: string, description: The service areas of the bearer that this leg serves. 0 is everywhere., example: "1-3,7"}
         confirmed: {type: boolean, description: A 5G core has reported that the leg is on the air. Other targets send no such report.}
-        tunnel: {type: string}
+        tunnel: {type: string, description: "The first of the tunnels."}
+        tunnels:
+          type: array
+          items: {type: string}
+          description: "Each gets its own copy of the media. A core gives one for each MB-UPF."
         source: {type: string, description: "The address that the tunnel leaves from, if the target names one."}
         interface: {type: string}
         mapped: {type: boolean}
@@ -505,6 +511,7 @@ components:
         state: {$ref: "#/components/schemas/UserPlaneState"}
         why: {type: string, description: Why it is not up.}
         address: {type: string, description: Its MB2-U address. A spare has none.}
+        address6: {type: string, description: The IPv6 address at which it takes media beside an IPv4 address.}
         engine: {type: string}
         spare: {type: boolean}
         drained: {type: boolean}

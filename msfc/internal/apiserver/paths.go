@@ -25,8 +25,8 @@ type path struct {
 	qci    uint8
 }
 
-func pathOf(node string, b model.Bearer, leg model.Leg) path {
-	return path{node: node, target: leg.Target, to: leg.Exit.Tunnel.Addr(), qci: b.QoS.QCI}
+func pathOf(node string, b model.Bearer, id copyID) path {
+	return path{node: node, target: id.target, to: id.tunnel.Addr(), qci: b.QoS.QCI}
 }
 
 // pathCache remembers which paths are down, and why.
@@ -50,11 +50,9 @@ func (s *server) pathFaults(ctx context.Context, term *Term) map[path]string {
 	// Other requests wait for this refresh too, so it continues if its own client leaves.
 	readings := s.readCounters(context.WithoutCancel(ctx), term, samples, pathCacheAge)
 	for i, sample := range samples {
-		for _, leg := range sample.Legs {
-			if usage, found := readings[i].leg(leg.Target); found {
-				node := term.nodeOf(sample.Bearer)
-				faults[pathOf(node, sample.Bearer, leg)] = usage.Down
-			}
+		node := term.nodeOf(sample.Bearer)
+		for id, usage := range readings[i].copies {
+			faults[pathOf(node, sample.Bearer, id)] = usage.Down
 		}
 	}
 	cache.refreshed = time.Now()
@@ -72,11 +70,9 @@ func (t *Term) samplePaths(previous map[path]string) (samples []bearerEntry, fau
 		if node == "" || b.State != model.Active || known >= maxPaths {
 			continue
 		}
-		for _, leg := range b.Legs {
-			if leg.CarriesMedia() {
-				key := pathOf(node, b.Bearer, leg)
-				faults[key] = previous[key]
-			}
+		for _, each := range b.Copies() {
+			key := pathOf(node, b.Bearer, copyID{target: each.Target, tunnel: each.Tunnel})
+			faults[key] = previous[key]
 		}
 		if len(faults) > known {
 			samples = append(samples, b)

@@ -58,8 +58,11 @@ func tmgiEvent(transition bearer.Transition) api.Event {
 // bearerEvent returns the event for a bearer that is new or has changed, if there is one.
 func bearerEvent(before, after model.Bearer) (api.Event, bool) {
 	if after.State == model.Scheduled && before.State == "" {
-		start := wallClock(after.Start).Format(time.RFC3339)
-		return api.Event{Kind: "bearer_scheduled", Text: "scheduled for " + start}, true
+		text := "scheduled for " + wallClock(after.Start).Format(time.RFC3339)
+		if after.Start.IsZero() {
+			text = "waits for a network to start it"
+		}
+		return api.Event{Kind: "bearer_scheduled", Text: text}, true
 	}
 	if after.State != before.State {
 		return api.Event{Kind: "bearer_activated", Text: "activated at " + after.Ingress.String()}, true

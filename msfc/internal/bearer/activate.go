@@ -2,7 +2,6 @@ package bearer
 
 import (
 	"context"
-	"errors"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/processing"
@@ -53,9 +52,10 @@ func (s *Service) Activate(ctx context.Context, owner model.Owner, req Activatio
 	request.markBegun()
 
 	err = s.runProposal(ctx, e, f,
-		s.pickUserPlane,
+		s.pickUserPlaneIfNeeded,
 		s.storeUndoRecord,
 		s.awaitNetworks,
+		s.pickUserPlaneForTunnels,
 		s.obtainIngress,
 		s.acceptProposal,
 	)
@@ -97,6 +97,7 @@ func (s *Service) proposeActivation(e *entry, req Activation, requestID string) 
 	b.Flow = e.nextFlowID()
 	b.Request = requestID
 	b = s.withProcessing(b, req.Processing)
+	b = s.withLocalUserPlane(b, req.Local)
 	before := model.Bearer{
 		ID:         model.ID{TMGI: e.tmgi},
 		Owner:      b.Owner,
@@ -108,58 +109,6 @@ func (s *Service) proposeActivation(e *entry, req Activation, requestID string) 
 	b = s.withGenerations(e, before, b)
 
 	f := e.addFlow(b)
-	f.proposal = &proposal{before: before, began: time.Now(), protocols: req.Protocols}
+	f.proposal = &proposal{before: before, began: time.Now(), protocols: req.Protocols, dualStack: req.DualStack}
 	return f, nil
-}
-
-// pickUserPlane chooses the node for a new bearer, unless it needs none.
-func (s *Service) pickUserPlane(ctx context.Context, e *entry, f *flow) error {
-	if s.canSkipUserPlane(f.Bearer) {
-		return nil
-	}
-	extent, _ := s.settings.Load().Areas.Resolve(f.Area) // The area is only a preference among the nodes.
-
-	e.unlock()
-	node, err := s.userPlane.Pick(ctx, extent)
-	e.lock()
-	if err != nil {
-		return err
-	}
-
-	if f.proposal != nil { // Otherwise the bearer has ended meanwhile.
-		f.Node = node
-		f.forwarding = forwarding{}
-	}
-	return nil
-}
-
-// canSkipUserPlane reports whether the AS can send straight to a new bearer's only leg. A bearer
-// with a start time needs a user plane, to hold its media back until then.
-func (s *Service) canSkipUserPlane(b model.Bearer) bool {
-	hasProcessing := b.Processing != processing.Plan{}
-	if b.State != model.Active || len(b.Legs) != 1 || hasProcessing {
-		return false
-	}
-	t := s.target(b.Legs[0].Target)
-	return t != nil && t.Direct
-}
-
-// obtainIngress has the user plane give a new bearer its MB2-U address. If the chosen node turns out to
-// have restarted or gone, it picks a node once more.
-func (s *Service) obtainIngress(ctx context.Context, e *entry, f *flow) error {
-	p := f.proposal
-	err := s.awaitUserPlane(ctx, e, f)
-	needsAnotherNode := errors.Is(err, model.ErrUnavailable) && !f.Ingress.IsValid()
-	if p.aborted || !needsAnotherNode {
-		return err
-	}
-
-	// Going back one stage ensures that nothing is forwarded while another node is picked.
-	p.stage = atNetworks
-	f.forwarding = forwarding{}
-	err = s.pickUserPlane(ctx, e, f)
-	if err != nil || p.aborted {
-		return err
-	}
-	return s.awaitUserPlane(ctx, e, f)
 }

@@ -99,9 +99,8 @@ func (s *Service) admitModification(e *entry, req *Modification) (*flow, model.B
 	if err != nil {
 		return nil, model.Bearer{}, err
 	}
-	if b.Direct() && len(b.Legs) != 1 {
-		return nil, model.Bearer{}, fmt.Errorf("%w: the bearer skips the user plane, and so can reach only target %s",
-			model.ErrAreaNotAuthorized, f.Legs[0].Target)
+	if err := s.checkReachable(f.Bearer, b); err != nil {
+		return nil, model.Bearer{}, err
 	}
 	return f, b, nil
 }

@@ -60,6 +60,13 @@ func (s *Service) awaitLegs(ctx context.Context, e *entry, f *flow) error {
 	if f.hasCurrentLeg() {
 		return nil
 	}
+	if s.hasDelayedLeg(f) {
+		if f.activating() {
+			// The owner is told that the activation is in progress, and later how it ends (TS 29.468 5.3.2).
+			f.State = model.Scheduled
+		}
+		return nil
+	}
 	err := s.legErrors(f)
 	if f.isScheduledActivation() && !isRefusal(err) {
 		return nil
@@ -67,10 +74,25 @@ func (s *Service) awaitLegs(ctx context.Context, e *entry, f *flow) error {
 	return err
 }
 
+// isDelayed reports whether a proposal does not wait for a leg, since its network answers a start late.
+func (s *Service) isDelayed(f *flow, leg model.Leg) bool {
+	t := s.target(leg.Target)
+	last := f.attemptFor(leg)
+	isDelayedStart := f.activating() && t != nil && t.DelayedStart
+	return isDelayedStart || last.awaitsAnswer()
+}
+
+// hasDelayedLeg reports whether a leg that a proposal does not wait for may yet succeed.
+func (s *Service) hasDelayedLeg(f *flow) bool {
+	return slices.ContainsFunc(f.Legs, func(leg model.Leg) bool {
+		return s.isDelayed(f, leg) && s.legMayYetSucceed(f, leg)
+	})
+}
+
 // markSlowTargets keeps later requests from waiting for the targets that this one has waited for in vain.
 func (s *Service) markSlowTargets(f *flow) {
 	for _, leg := range f.Legs {
-		if s.legMayYetSucceed(f, leg) {
+		if s.legMayYetSucceed(f, leg) && !s.isDelayed(f, leg) {
 			s.delivery.Target(leg.Target).MarkSlow()
 		}
 	}
@@ -87,7 +109,7 @@ func (f *flow) refusedUpdate() error {
 			continue
 		}
 		call := f.attemptFor(leg)
-		updateFailed := call.operation == delivery.Update && call.err != nil
+		updateFailed := call.operation == delivery.Update && call.failed()
 		if updateFailed && !target.IsUnreachable(call.err) {
 			return fmt.Errorf("target %s: %w", leg.Target, call.err)
 		}
@@ -97,7 +119,8 @@ func (f *flow) refusedUpdate() error {
 
 // legPending reports whether a leg's network has neither accepted nor failed what is desired.
 func (s *Service) legPending(f *flow, leg model.Leg) bool {
-	return needsCall(leg) && f.attemptFor(leg).err == nil && s.network(leg.Target) != nil
+	last := f.attemptFor(leg)
+	return needsCall(leg) && !last.failed() && s.network(leg.Target) != nil
 }
 
 // legMayYetSucceed reports whether a leg is pending at a target that is not known to be down.
@@ -135,6 +158,8 @@ func (s *Service) legDeadline(e *entry, f *flow, leg model.Leg) time.Time {
 	switch {
 	case t == nil, down && canAnswerWithoutIt:
 		return began
+	case s.isDelayed(f, leg) && !down:
+		return began
 	case f.hasCurrentLeg() && !leg.Open:
 		// Only a new leg may be left behind. An open one is waited for in full, since its network may
 		// refuse the change.
@@ -155,6 +180,10 @@ func (s *Service) legDeadline(e *entry, f *flow, leg model.Leg) time.Time {
 // requestWaitsFor reports whether a request waits for a leg, which makes the leg's call urgent. A target
 // that is down is tried for a request only if no other target can answer it.
 func (s *Service) requestWaitsFor(e *entry, f *flow, leg model.Leg) bool {
+	if f.startsLate() || s.isDelayed(f, leg) {
+		// The owner waits for the notification, if not for the answer.
+		return s.targetDown(leg.Target) == nil
+	}
 	if f.proposal == nil || f.proposal.stage != atNetworks {
 		return false
 	}
@@ -170,9 +199,6 @@ func (s *Service) requestWaitsFor(e *entry, f *flow, leg model.Leg) bool {
 func (s *Service) awaitUserPlane(ctx context.Context, e *entry, f *flow) error {
 	p := f.proposal
 	if f.Direct() {
-		if f.activating() {
-			f.Ingress = f.Legs[0].Exit.Tunnel
-		}
 		return checkDirect(f.Bearer)
 	}
 

@@ -186,6 +186,7 @@ func (e *entry) startCall(t *target.Target, due dueCall) delivery.Call {
 	started := f.attemptFor(due.leg)
 	started.busy = true
 	started.began = e.now
+	started.changedDuringCall = false
 	started.operation = due.operation
 	started.generation = due.leg.Generation
 	f.setAttempt(t.Name, started)

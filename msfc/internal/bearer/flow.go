@@ -44,6 +44,9 @@ func (f *flow) activating() bool { return f.proposal != nil && f.proposal.before
 // starting reports whether a scheduled bearer has reached its start time, and is not active yet.
 func (f *flow) starting() bool { return !f.startingSince.IsZero() }
 
+// startsLate reports whether a bearer without a start time has been answered before any network has started it.
+func (f *flow) startsLate() bool { return f.State == model.Scheduled && f.Start.IsZero() }
+
 func (f *flow) hasCurrentLeg() bool { return slices.ContainsFunc(f.Legs, model.Leg.Current) }
 
 // needsCall reports whether a leg is wanted, and has yet to be opened or updated.

@@ -1,7 +1,6 @@
 package bearer
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"net/netip"
@@ -194,7 +193,7 @@ func (s *Service) finishApply(e *entry, f *flow, sent model.Bearer, result deliv
 	switch {
 	case result.Err == nil:
 		fw.attempt = attempt{}
-		f.Ingress = cmp.Or(f.Ingress, result.Ingress)
+		f.takeIngress(result.Ingress)
 	case f.proposal != nil || errors.Is(result.Err, model.ErrUnavailable):
 		// The failure is logged with its request, or by the pool of user planes.
 		fw.backOff(result.Err)

@@ -3,10 +3,10 @@ package bearer
 import (
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 )
 
 // This file decides when the retries for a bearer stop, and the bearer is ended.
@@ -44,7 +44,7 @@ func (s *Service) reasonToGiveUp(e *entry, f *flow) (model.Cause, error) {
 	switch {
 	case f.endedByTarget != "":
 		return model.ByTarget, fmt.Errorf("target %s has ended it", f.endedByTarget)
-	case b.Direct():
+	case sendsStraightToLeg(b):
 		return model.ByUserPlane, checkDirect(b)
 	case f.proposal != nil || s.workers.Stopping():
 		return "", nil
@@ -55,6 +55,8 @@ func (s *Service) reasonToGiveUp(e *entry, f *flow) (model.Cause, error) {
 	switch {
 	case errors.Is(forwardingErr, model.ErrIngressLost):
 		return model.ByUserPlane, forwardingErr
+	case f.startsLate() && s.everyLegIsRefused(f):
+		return model.ByTarget, s.legErrors(f)
 	case f.starting() && !e.dueOrSchedule(f.startingSince.Add(startTimeout)):
 		return "", nil
 	case f.starting() && b.HasWorkingLeg():
@@ -88,7 +90,19 @@ func (s *Service) everyLegHasFailed(f *flow) bool {
 		}
 		last := f.attemptFor(leg)
 		untried := last.err == nil && s.targetDown(leg.Target) == nil
-		if last.busy || untried {
+		if last.busy || last.awaitsAnswer() || untried {
+			return false
+		}
+	}
+	return true
+}
+
+// everyLegIsRefused reports whether the network of each wanted leg has answered its last call with a failure.
+func (s *Service) everyLegIsRefused(f *flow) bool {
+	for _, leg := range f.Legs {
+		last := f.attemptFor(leg)
+		refused := last.failed() && !last.busy && !target.IsUnreachable(last.err)
+		if leg.Wanted && (leg.Open || !refused) {
 			return false
 		}
 	}
@@ -117,15 +131,6 @@ func (s *Service) legError(f *flow, leg model.Leg) error {
 		return fmt.Errorf("it is down: %w", err)
 	}
 	return errors.New("no answer in time")
-}
-
-// checkDirect fails for a direct bearer whose leg is no longer where its owner sends.
-func checkDirect(b model.Bearer) error {
-	expected := []model.Exit{{Tunnel: b.Ingress}}
-	if slices.Equal(b.Exits(), expected) {
-		return nil
-	}
-	return fmt.Errorf("%w: the bearer skips the user plane, and its tunnel has moved or gone", model.ErrIngressLost)
 }
 
 // isRefusal reports whether a network has said no, as opposed to having failed.

@@ -192,9 +192,10 @@ func (s *Service) watchSuccessors(e *entry, f *flow) {
 		if !leg.CarriesMedia() {
 			m.restartOverlap()
 		}
-		err := f.attemptFor(leg).err
-		if err == nil {
-			err = s.targetDown(name)
+		last := f.attemptFor(leg)
+		err := s.targetDown(name)
+		if last.failed() {
+			err = last.err
 		}
 		if err != nil {
 			s.postponeMove(f, fmt.Errorf("target %s has not taken over: %w", name, err))
@@ -238,12 +239,11 @@ func (s *Service) finishRouteCheck(f *flow, checked model.Bearer, result deliver
 
 // routeError returns why a successor cannot be sent to, or else the error of the check itself.
 func (m *move) routeError(checked model.Bearer, result delivery.ForwardingResult) error {
-	// The result has one fault for each leg that carries media.
-	carrying := slices.DeleteFunc(slices.Clone(checked.Legs), func(leg model.Leg) bool { return !leg.CarriesMedia() })
+	copies := checked.Copies() // The result has one fault for each.
 	err := result.Err
 	for i, fault := range result.Faults {
-		if fault != "" && i < len(carrying) && slices.Contains(m.successors, carrying[i].Target) {
-			err = fmt.Errorf("target %s cannot be sent to: %s", carrying[i].Target, fault)
+		if fault != "" && i < len(copies) && slices.Contains(m.successors, copies[i].Target) {
+			err = fmt.Errorf("target %s cannot be sent to: %s", copies[i].Target, fault)
 		}
 	}
 	return err

@@ -3,7 +3,6 @@ package bearer
 import (
 	"context"
 	"fmt"
-	"net/netip"
 	"slices"
 	"strings"
 	"sync"
@@ -85,7 +84,7 @@ type copyCounter struct {
 	copies *[]int
 }
 
-func (c copyCounter) Apply(ctx context.Context, b model.Bearer) (netip.AddrPort, error) {
+func (c copyCounter) Apply(ctx context.Context, b model.Bearer) (model.Ingress, error) {
 	*c.copies = append(*c.copies, len(b.Exits()))
 	return c.world.Apply(ctx, b)
 }

@@ -60,12 +60,12 @@ func pendingProtocolsAfter(b model.Bearer, asked []model.Protocol) []model.Proto
 }
 
 func activatedNotice(b model.Bearer) model.Notice {
-	return model.Notice{ID: b.ID, Owner: b.Owner, Event: model.Activated}
+	return model.Notice{ID: b.ID, Owner: b.Owner, Level: b.QoS.ARP.Level, Event: model.Activated}
 }
 
 // endNotice returns the notice that b is over.
 func endNotice(b model.Bearer, cause model.Cause) model.Notice {
-	notice := model.Notice{ID: b.ID, Owner: b.Owner, Event: model.Terminated, Cause: cause}
+	notice := model.Notice{ID: b.ID, Owner: b.Owner, Level: b.QoS.ARP.Level, Event: model.Terminated, Cause: cause}
 	if b.State == model.Scheduled && cause != model.ByExpiry {
 		notice.Event = model.ActivationFailed
 	}

@@ -61,10 +61,10 @@ func (s deliveryRules) Observe(ctx context.Context, name string, id model.ID, st
 			return nil
 		}
 
-		// The change may be just what a failed call was waiting for.
+		// The change may be just what a failed or pending call was waiting for.
 		last := f.attempts[name]
-		if last != nil && last.failures > 0 {
-			last.skipPause()
+		if last != nil {
+			last.noteChange()
 		}
 		s.observeLeg(e, f, name)
 		e.wakeWaiters()

@@ -29,6 +29,8 @@ type proposal struct {
 	began  time.Time
 	// protocols are the requests for FEC and ROHC that the answer has results for.
 	protocols []model.Protocol
+	// dualStack means that the answer to an activation can hold an address of each IP version.
+	dualStack bool
 	// saveAt is the latest time at which what has been observed meanwhile is stored.
 	saveAt time.Time
 	// aborted is set if the bearer has ended while the proposal was under way. The request then

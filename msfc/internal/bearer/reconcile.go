@@ -165,7 +165,9 @@ func (s *Service) startIfDue(e *entry, f *flow) {
 		}
 		f.startingSince = e.now
 		// What failed before the start time must not slow the attempts after it.
-		f.resetBackoffs()
+		if !f.startsLate() {
+			f.resetBackoffs()
+		}
 	}
 
 	started := s.acknowledged(f)

@@ -23,6 +23,9 @@ const maxRetryDelay = 30 * time.Second
 // reopenDelay is how long a leg that its network has ended is left alone.
 const reopenDelay = 5 * time.Second
 
+// pendingCheckInterval is how often a pending call is repeated while its driver reports no change.
+const pendingCheckInterval = 2 * time.Second
+
 // failureBackoff gives the pauses after every failure but that of an unreachable network.
 var failureBackoff = backoff.Policy{First: 500 * time.Millisecond, Longest: maxRetryDelay}
 
@@ -68,6 +71,10 @@ func (s *Service) scheduleRetry(e *entry, a *attempt, err error) {
 // scheduleLegRetry backs off and logs a failed call for a leg.
 func (s *Service) scheduleLegRetry(f *flow, call delivery.Call, err error) {
 	name := call.Target.Name
+	if errors.Is(err, target.ErrPending) {
+		f.attempts[name].awaitAnswer(err)
+		return
+	}
 	first := f.attempts[name].backOff(err)
 
 	// A failure that also fails a request is logged with that request.
@@ -97,7 +104,33 @@ type legAttempt struct {
 	// operation and generation are those of the last call.
 	operation  delivery.Operation
 	generation uint64
+	// changedDuringCall means that the driver has reported a change since the last call began.
+	changedDuringCall bool
 }
+
+// awaitAnswer repeats a pending call when its driver reports a change. That is no failure, so the pause
+// does not grow.
+func (a *legAttempt) awaitAnswer(pending error) {
+	a.err = pending
+	a.retryAt = time.Now().Add(pendingCheckInterval)
+	if a.changedDuringCall {
+		a.skipPause()
+	}
+}
+
+// noteChange ends the pause of a call that has failed or is pending.
+func (a *legAttempt) noteChange() {
+	a.changedDuringCall = true
+	if a.failures > 0 || a.awaitsAnswer() {
+		a.skipPause()
+	}
+}
+
+// awaitsAnswer reports whether the last call has left a request that the network has yet to answer.
+func (a *legAttempt) awaitsAnswer() bool { return errors.Is(a.err, target.ErrPending) }
+
+// failed reports whether the last call has ended in a failure.
+func (a *legAttempt) failed() bool { return a.err != nil && !a.awaitsAnswer() }
 
 // waitsToReopen reports whether the pause that scheduleLegReopen has set is still running.
 func (a *legAttempt) waitsToReopen() bool {

@@ -45,6 +45,10 @@ type world struct {
 	forwarded map[model.ID][]model.Exit
 	ports     int
 	lastPort  uint16
+	// address6 is the user plane's IPv6 address, if it has one.
+	address6 netip.Addr
+	// moreTunnels are those that each network gives a session after its first.
+	moreTunnels []netip.AddrPort
 	// sessions holds what each network has, by target and bearer.
 	sessions map[string]session
 	// observed holds what each driver would report, for the legs that it has been asked to open.
@@ -189,15 +193,15 @@ func (w *world) Has(node string) bool {
 	return w.injectedFault("has") == nil && node == "node"
 }
 
-func (w *world) Apply(_ context.Context, b model.Bearer) (ingress netip.AddrPort, err error) {
+func (w *world) Apply(_ context.Context, b model.Bearer) (ingress model.Ingress, err error) {
 	err = w.call("apply", func() error {
-		ingress = b.Ingress
-		if !ingress.IsValid() {
+		ingress = model.Ingress{Address: b.Ingress, Address6: w.address6}
+		if !b.Ingress.IsValid() {
 			if len(w.forwarded) >= w.ports {
 				return model.ErrResources
 			}
 			w.lastPort++
-			ingress = netip.AddrPortFrom(netip.MustParseAddr("192.0.2.1"), w.lastPort)
+			ingress.Address = netip.AddrPortFrom(netip.MustParseAddr("192.0.2.1"), w.lastPort)
 		}
 		w.forwarded[b.ID] = b.Exits()
 		return nil
@@ -206,9 +210,9 @@ func (w *world) Apply(_ context.Context, b model.Bearer) (ingress netip.AddrPort
 }
 
 func (w *world) Faults(_ context.Context, b model.Bearer) (faults []string, err error) {
-	for _, exit := range b.Exits() {
+	for _, each := range b.Copies() {
 		// The port of a network's tunnel is the letter that names the network: see network.Open.
-		route := fmt.Sprintf("route %c", exit.Tunnel.Port())
+		route := fmt.Sprintf("route %c", each.Tunnel.Port())
 		var fault string
 		if err := w.injectedFault(route); err != nil {
 			fault = "no route"
@@ -253,7 +257,8 @@ func (n network) Open(_ context.Context, b model.Bearer, _ model.Leg) error {
 	n.mu.Unlock()
 	return n.call("open", func() error {
 		port := uint16(n.name[0])
-		exit := model.Exit{Tunnel: netip.AddrPortFrom(netip.MustParseAddr("198.51.100.3"), port)}
+		first := netip.AddrPortFrom(netip.MustParseAddr("198.51.100.3"), port)
+		exit := model.Exit{}.WithTunnels(append([]netip.AddrPort{first}, n.moreTunnels...))
 		n.sessions[name] = sessionOf(b)
 		n.observed[name] = target.Observation{Open: true, Session: name, Exit: exit}
 		return nil

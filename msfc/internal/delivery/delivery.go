@@ -2,7 +2,6 @@ package delivery
 
 import (
 	"context"
-	"net/netip"
 	"sync"
 	"time"
 
@@ -43,7 +42,7 @@ type UserPlane interface {
 	Has(node string) bool
 	// Apply makes b.Node forward as b says. If b has no Ingress yet, it chooses one, and then
 	// leaves nothing behind if it fails.
-	Apply(ctx context.Context, b model.Bearer) (netip.AddrPort, error)
+	Apply(ctx context.Context, b model.Bearer) (model.Ingress, error)
 	// Faults says for each of b's copies why it cannot be sent, or "" if it can.
 	Faults(ctx context.Context, b model.Bearer) ([]string, error)
 	// Remove ends the forwarding, now or when the node is next reached.
@@ -133,7 +132,7 @@ type Forwarding struct {
 
 // ForwardingResult is the result of a [Forwarding].
 type ForwardingResult struct {
-	Ingress netip.AddrPort
+	Ingress model.Ingress
 	// Faults is the result of [UserPlane.Faults].
 	Faults []string
 	Err    error

@@ -62,6 +62,13 @@ type Bearer struct {
 	Expires time.Time `json:"-"`
 }
 
+// Ingress is where a user plane takes a bearer's media.
+type Ingress struct {
+	Address netip.AddrPort
+	// Address6 is set if an IPv6 address takes media on the port of an IPv4 Address too.
+	Address6 netip.Addr
+}
+
 // QoS is what a bearer asks of the radio. A zero member means that the AS did not give it.
 type QoS struct {
 	QCI uint8 `json:"qci"`

@@ -29,6 +29,8 @@ type Notice struct {
 	Owner  Owner  `json:"owner"`
 	Event  Event  `json:"event"`
 	Cause  Cause  `json:"cause,omitempty"`
+	// Level is the priority level of the bearer's ARP, or 0.
+	Level uint8 `json:"level,omitempty"`
 	// Fault is the target's diagnosis, if it is the cause.
 	Fault Fault `json:"fault,omitempty"`
 	// Results, if set, turns an Activated notice into one about FEC or ROHC. Those have no event of

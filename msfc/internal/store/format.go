@@ -54,6 +54,8 @@ type Node struct {
 	// Advertise is the address that application servers are given for Addr, if that is behind NAT.
 	// It passes to a spare with Addr.
 	Advertise netip.Addr `json:"advertise,omitzero"`
+	// Addr6 is the IPv6 address that takes media beside Addr, if there is one. It passes to a spare with Addr.
+	Addr6 netip.Addr `json:"address6,omitzero"`
 	// Ports are the first and the last in use at Addr, which a spare must have too.
 	Ports [2]uint16 `json:"ports,omitzero"`
 	// Floating means that the node can give Addr up to another node.

@@ -144,6 +144,10 @@ type Reports interface {
 	Store(ctx context.Context, target string, id model.ID) error
 }
 
+// ErrPending is for a call of a [Network] whose request is sent, and whose answer may take long. Its driver
+// reports a change when the answer has come, and the same call then returns the result.
+var ErrPending = errors.New("the network has yet to answer")
+
 // unreachableError keeps the text of its cause.
 type unreachableError struct{ error }
 

@@ -101,6 +101,7 @@ func (p *Pool) assign(n *node, addressState pfcp.AddressState) (record store.Nod
 
 	if record.Addr == addressState.Own {
 		record.Advertise = addressState.Advertise
+		record.Addr6 = addressState.Own6
 	}
 	// Only a node that serves the address can give out its own ports there.
 	if record.Addr == addressState.Addr {

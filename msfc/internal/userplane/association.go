@@ -226,6 +226,7 @@ func (p *Pool) setupRequest(assigns bool, addr netip.Addr) *pfcp.Message {
 	n := p.nodeWithAddr(addr, nil)
 	if n != nil {
 		claim.Advertise = p.recordOf(n).Advertise
+		claim.Addr6 = p.recordOf(n).Addr6
 	}
 	return p.endpoint.Claim(claim)
 }

@@ -22,7 +22,7 @@ func TestABearersLifecycle(t *testing.T) {
 	check.Equal(t, "its address", b.Ingress.String(), "192.0.2.1:20000")
 
 	b.Legs = append(b.Legs, tunnelLeg(6001))
-	check.Equal(t, "its address after a change", check.Must(r.Apply(t.Context(), b)), b.Ingress)
+	check.Equal(t, "its address after a change", check.Must(r.Apply(t.Context(), b)).Address, b.Ingress)
 	check.Equal(t, "legs", n.legs(), []int{2})
 
 	r.Remove(t.Context(), b)

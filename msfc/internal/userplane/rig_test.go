@@ -222,7 +222,9 @@ func (r *rig) addBearer(sai uint16) (b model.Bearer, err error) {
 	b.Legs = []model.Leg{tunnelLeg(6000)}
 	b.Senders = []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}
 
-	b.Ingress, err = r.Apply(r.Context(), b)
+	ingress, err := r.Apply(r.Context(), b)
+	b.Ingress = ingress.Address
+	b.Ingress6 = ingress.Address6
 	if err == nil {
 		r.bearers = append(r.bearers, b)
 	}

@@ -5,7 +5,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"net/netip"
 	"time"
 
 	"github.com/wmnsk/go-pfcp/ie"
@@ -53,10 +52,10 @@ func notAssociatedError(name string) error {
 
 // Apply implements [delivery.UserPlane]. PFCP's own timers bound it, and not the context, since
 // to give up earlier would leave the outcome unknown.
-func (p *Pool) Apply(_ context.Context, b model.Bearer) (netip.AddrPort, error) {
+func (p *Pool) Apply(_ context.Context, b model.Bearer) (model.Ingress, error) {
 	c, err := p.beginCall(b)
 	if err != nil {
-		return netip.AddrPort{}, err
+		return model.Ingress{}, err
 	}
 	defer c.requests.Done()
 
@@ -65,38 +64,39 @@ func (p *Pool) Apply(_ context.Context, b model.Bearer) (netip.AddrPort, error) 
 	allWithheld := len(session.Legs) == 0 && len(b.Copies()) > 0
 	if isNew && allWithheld {
 		err := fmt.Errorf("user plane %s can send on none of the legs: %s", c.node.name, tooOldForSource)
-		return netip.AddrPort{}, err
+		return model.Ingress{}, err
 	}
 
 	if c.seid != 0 && !isNew {
 		_, err := p.request(c.ctx, c.node, pfcp.Modify(c.seid, session))
 		if err == nil {
-			return b.Ingress, nil
+			return model.Ingress{Address: b.Ingress, Address6: b.Ingress6}, nil
 		}
 		if !hasCause(err, ie.CauseSessionContextNotFound) {
-			return b.Ingress, p.handleFailure(c, err)
+			return model.Ingress{}, p.handleFailure(c, err)
 		}
 	}
 	return p.establish(c, b.ID, session)
 }
 
-// establish creates a session, and returns its MB2-U address.
-func (p *Pool) establish(c call, id model.ID, session pfcp.Session) (netip.AddrPort, error) {
+// establish creates a session, and returns its MB2-U addresses.
+func (p *Pool) establish(c call, id model.ID, session pfcp.Session) (model.Ingress, error) {
 	response, err := p.requestEstablishment(c, id, session)
 	if err != nil {
-		return netip.AddrPort{}, p.handleFailure(c, err)
+		return model.Ingress{}, p.handleFailure(c, err)
 	}
-	seid, ingress, err := response.Created()
-	if err != nil {
+	seid, address, createdErr := response.Created()
+	address6, address6Err := response.Ingress6()
+	if err := errors.Join(createdErr, address6Err); err != nil {
 		c.abort(err)
-		return ingress, fmt.Errorf("user plane %s answered badly: %w", c.node.name, err)
+		return model.Ingress{}, fmt.Errorf("user plane %s answered badly: %w", c.node.name, err)
 	}
 
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	c.seids[id] = seid
 	c.full = false
-	return ingress, nil
+	return model.Ingress{Address: address, Address6: address6}, nil
 }
 
 // requestEstablishment tries again while the node has only ports that were freed too lately to be
@@ -151,7 +151,7 @@ func ourSEID(id model.ID) uint64 {
 }
 
 func (p *Pool) sessionFor(c call, b model.Bearer) pfcp.Session {
-	session := pfcp.Session{TMGI: b.TMGI, Flow: b.Flow, Ingress: b.Ingress}
+	session := pfcp.Session{TMGI: b.TMGI, Flow: b.Flow, Ingress: b.Ingress, Ingress6: b.Ingress6}
 	session.Owner = string(b.Owner)
 	session.Senders = b.Senders
 	session.IPv4 = p.options.Mapping.IPv4(b.TMGI)

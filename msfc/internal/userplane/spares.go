@@ -81,10 +81,12 @@ func (p *Pool) transfer(giver, taker *node) error {
 	to.UserPlaneID = from.UserPlaneID
 	to.Addr = from.Addr
 	to.Advertise = from.Advertise
+	to.Addr6 = from.Addr6
 	to.Ports = from.Ports
 	from.UserPlaneID = ""
 	from.Addr = netip.Addr{}
 	from.Advertise = netip.Addr{}
+	from.Addr6 = netip.Addr{}
 
 	// The taker's present association has no address, and must get no bearer.
 	p.reassociate(taker)
@@ -104,12 +106,25 @@ func (p *Pool) spareFor(replaced store.Node) *node {
 		if !isAvailable || !n.canReplace(replaced) {
 			continue
 		}
-		// The spare that can take the fewest addresses goes first, to keep the others free.
-		if best == nil || len(n.addressState.CanTake) < len(best.addressState.CanTake) {
+		if best == nil || n.isBetterSpare(best, replaced) {
 			best = n
 		}
 	}
 	return best
+}
+
+// isBetterSpare prefers a spare that can take the IPv6 address too. Next comes the one that can take the
+// fewest addresses, to keep the others free.
+func (n *node) isBetterSpare(other *node, replaced store.Node) bool {
+	if n.canTakeAddr6(replaced) != other.canTakeAddr6(replaced) {
+		return n.canTakeAddr6(replaced)
+	}
+	return len(n.addressState.CanTake) < len(other.addressState.CanTake)
+}
+
+// canTakeAddr6 reports whether n is configured to serve another node's IPv6 address, if that has one.
+func (n *node) canTakeAddr6(other store.Node) bool {
+	return !other.Addr6.IsValid() || slices.Contains(n.addressState.CanTake, other.Addr6)
 }
 
 // canReplace reports whether n is configured to serve another node's address, on all its ports.
@@ -128,22 +143,37 @@ func (n *node) refusedLately() bool { return time.Since(n.lastRefusal) < refusal
 func (p *Pool) warningFor(n *node) string {
 	record := p.recordOf(n)
 	if !isSpare(record) {
-		if record.Drained && record.Floating && p.spareFor(record) == nil {
-			return fmt.Sprintf("it keeps its bearers, since no spare can take %s with the ports %d-%d",
-				record.Addr, record.Ports[0], record.Ports[1])
-		}
-		return ""
+		return p.warningForServingNode(n, record)
 	}
 
 	if n.refusedLately() {
 		return "it could not serve the address that it was last given; its log says why"
 	}
+	warning := "it can stand in for no node; see its mb2u.spare_for and mb2u.ports"
 	for _, other := range p.nodes {
-		if n.canReplace(p.recordOf(other)) {
-			return ""
+		replaced := p.recordOf(other)
+		if !n.canReplace(replaced) {
+			continue
 		}
+		if !n.canTakeAddr6(replaced) {
+			return fmt.Sprintf("it would serve %s without %s; add that to its mb2u.spare_for",
+				replaced.Addr, replaced.Addr6)
+		}
+		warning = ""
 	}
-	return "it can stand in for no node; see its mb2u.spare_for and mb2u.ports"
+	return warning
+}
+
+// warningForServingNode needs p.mu.
+func (p *Pool) warningForServingNode(n *node, record store.Node) string {
+	if record.Drained && record.Floating && p.spareFor(record) == nil {
+		return fmt.Sprintf("it keeps its bearers, since no spare can take %s with the ports %d-%d",
+			record.Addr, record.Ports[0], record.Ports[1])
+	}
+	if record.Addr6.IsValid() && record.Addr6 != n.addressState.Addr6 {
+		return fmt.Sprintf("it serves %s without %s; its log says why", record.Addr, record.Addr6)
+	}
+	return ""
 }
 
 // handOverIfNeeded deals with a node that still serves another address than the wanted one. It

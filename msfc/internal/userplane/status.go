@@ -20,7 +20,9 @@ type NodeStatus struct {
 	Addr           netip.Addr
 	UserPlaneID    string
 	Spare, Drained bool
-	SAIs           []uint16
+	// Addr6 is the IPv6 address at which it last said that it takes media beside Addr.
+	Addr6 netip.Addr
+	SAIs  []uint16
 	// Bearers counts those that it has confirmed.
 	Bearers int
 	Engine  string
@@ -47,6 +49,7 @@ func (p *Pool) Nodes() (all []NodeStatus) {
 			State:       n.state.String(),
 			Why:         n.downReason,
 			Addr:        record.Addr,
+			Addr6:       n.addressState.Addr6,
 			UserPlaneID: record.UserPlaneID,
 			Spare:       isSpare(record),
 			Drained:     record.Drained,

@@ -57,7 +57,7 @@ function describe(bearer) {
     h('dl', {},
       fact('Health', bearerHealth(bearer), bearer.networks.map(radio)),
       fact('Server', bearer.peer),
-      fact('Media address', bearer.address ?? '–'),
+      fact('Media address', [bearer.address, bearer.address6].filter(Boolean).join(', ') || '–'),
       fact('User plane', bearer.user_plane ?? 'none'),
       fact('QoS', `QCI ${qos.qci}, ${bitrate(qos.guaranteed_bitrate)}`,
         qos.priority > 0 && `, priority ${qos.priority}`),
@@ -72,7 +72,7 @@ function describe(bearer) {
       bearer.legs.map((leg) => h('tr', {},
         h('td', {}, leg.target, ' ', radio(leg.network)),
         h('td', { class: 'wrap' }, health(leg.health), leg.why && h('div', { class: 'why' }, leg.why)),
-        h('td', {}, leg.interface ?? leg.tunnel ?? '–'),
+        h('td', {}, leg.interface ?? leg.tunnels?.join(', ') ?? '–'),
         h('td', { title: leg.why_sockets }, processingOf(leg)),
         h('td', { class: 'number' }, leg.sent ? count(leg.sent.packets) : '–')))),
   ];

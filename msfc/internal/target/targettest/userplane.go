@@ -28,14 +28,14 @@ func (*UserPlane) Faults(context.Context, model.Bearer) ([]string, error) { retu
 func (*UserPlane) Has(string) bool { return true }
 
 // Apply notes where a bearer's media goes.
-func (u *UserPlane) Apply(_ context.Context, b model.Bearer) (netip.AddrPort, error) {
+func (u *UserPlane) Apply(_ context.Context, b model.Bearer) (model.Ingress, error) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	if u.exits == nil {
 		u.exits = map[model.ID][]model.Exit{}
 	}
 	u.exits[b.ID] = b.Exits()
-	return netip.MustParseAddrPort("192.0.2.1:20000"), nil
+	return model.Ingress{Address: netip.MustParseAddrPort("192.0.2.1:20000")}, nil
 }
 
 // Remove forgets a bearer.
