@@ -36,6 +36,9 @@ type Body struct {
 	MIKEY []byte
 	// User is the MCPTT ID in the mcptt-request-uri of the mcptt-info part.
 	User string
+	// Ignored is set by [Parse] if it has left out an invalid part or value that the rest can do without.
+	// It names the first.
+	Ignored error
 }
 
 // part is one part of a multipart body.

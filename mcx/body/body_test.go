@@ -90,11 +90,6 @@ func TestOtherShapesOfBody(t *testing.T) {
 	}
 }
 
-func TestTheUsersPartIsWellFormed(t *testing.T) {
-	_, info, _ := strings.Cut(parts()[infoPart], "\r\n\r\n")
-	check.Equal(t, "xmllint", mcxtest.Lint(t, "", []byte(info)), "")
-}
-
 func TestTheUserInEverySpelling(t *testing.T) {
 	_, info, _ := strings.Cut(parts()[infoPart], "\r\n\r\n")
 	check.Contains(t, info,
@@ -120,6 +115,8 @@ func TestBadBodiesAreNamed(t *testing.T) {
 		"multipart:":         join(list...)[:200],
 		"nested more than 2": []byte("--d" + part("multipart/mixed;boundary=c", nested) + "--d--"),
 		"is encrypted":       join(list[usagePart], strings.Replace(list[infoPart], "Normal", "Encrypted", 1)),
+		"location-info:":     join(part(location.MediaType, "<")),
+		"sdp:":               join(list[usagePart], part(subchannel.MediaType, "none")),
 		"usage-info:":        join(part(usage.TypeMBS, "<")),
 	}
 	for want, data := range badBodies {

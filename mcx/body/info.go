@@ -21,7 +21,7 @@ func parseUser(data []byte) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("mcptt-info: %w", err)
 	}
-	id := root.Get("mcptt-Params").Get("mcptt-request-uri").Unwrap("mcpttURI").Text()
+	id := root.Get("mcptt-Params").Get("mcptt-request-uri", "mcptt-request-URI").Unwrap("mcpttURI").Text()
 	if err := root.Err(); err != nil {
 		return "", fmt.Errorf("mcptt-info: %w", err)
 	}

@@ -2,12 +2,14 @@ package body
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/base64"
 	"errors"
 	"fmt"
 	"io"
 	"mime"
 	"mime/multipart"
+	"slices"
 	"strings"
 
 	"github.com/msf-gateway/msf/mcx/location"
@@ -38,10 +40,12 @@ type parser struct {
 	parts int
 	// seen holds the media types that may occur only once, and have.
 	seen map[string]bool
+	// These say why a part could not be read. Whether the body can do without it depends on the others.
+	sdpErr, locationErr, userErr error
 }
 
 // Parse reads a body of up to 64 KiB and 16 parts, in any order, and skips parts of
-// other types. A TMGI that has no PLMN gets home.
+// other types. A TMGI that has no PLMN gets home. An invalid part is an error only if the others need it.
 func Parse(contentType string, data []byte, home tmgimap.PLMN) (*Body, error) {
 	if err := checkSize(data); err != nil {
 		return nil, err
@@ -50,13 +54,40 @@ func Parse(contentType string, data []byte, home tmgimap.PLMN) (*Body, error) {
 	if err := p.read(contentType, data, 0); err != nil {
 		return nil, err
 	}
-	if p.Usage == nil && p.Location == nil && p.MIKEY == nil {
-		return nil, ErrUnsupported
+	if err := p.checkNeededParts(); err != nil {
+		return nil, err
 	}
+	p.Ignored = cmp.Or(p.Ignored, p.locationErr, p.sdpErr, p.userErr)
 	return &p.Body, nil
 }
 
-func (p *parser) read(contentType string, data []byte, nesting int) (err error) {
+func (p *parser) checkNeededParts() error {
+	if p.Usage == nil && p.Location == nil && p.MIKEY == nil {
+		return cmp.Or(p.locationErr, ErrUnsupported)
+	}
+	announces := slices.ContainsFunc(p.Usage, func(info usage.Info) bool { return info.Announcements != nil })
+	if announces && p.sdpErr != nil {
+		return p.sdpErr
+	}
+	// Only a location report comes without an mcptt-info part (TS 24.379 13.3.4.2).
+	isLocationReport := p.Usage == nil && p.MIKEY == nil && p.Location.Report != nil
+	if isLocationReport {
+		return nil
+	}
+	return p.userErr
+}
+
+func (p *parser) readLocation(data []byte) {
+	info, err := location.Parse(data)
+	if err != nil {
+		p.locationErr = err
+		return
+	}
+	p.Location = info
+	p.Ignored = cmp.Or(p.Ignored, info.Ignored)
+}
+
+func (p *parser) read(contentType string, data []byte, nesting int) error {
 	kind, parameters, _ := mime.ParseMediaType(contentType) // A type that cannot be read is unknown.
 	switch kind {
 	case "multipart/mixed", "multipart/related":
@@ -67,13 +98,14 @@ func (p *parser) read(contentType string, data []byte, nesting int) (err error) 
 			return err
 		}
 		p.Usage = append(p.Usage, *info)
+		p.Ignored = cmp.Or(p.Ignored, info.Ignored)
 		return nil
 	case subchannel.MediaType:
-		p.SDP, err = subchannel.ParseDescription(data)
+		p.SDP, p.sdpErr = subchannel.ParseDescription(data)
 	case location.MediaType:
-		p.Location, err = location.Parse(data)
+		p.readLocation(data)
 	case typeInfo:
-		p.User, err = parseUser(data)
+		p.User, p.userErr = parseUser(data)
 	case typeMIKEY:
 		p.MIKEY = append([]byte(nil), data...)
 	default:
@@ -84,7 +116,7 @@ func (p *parser) read(contentType string, data []byte, nesting int) (err error) 
 		return fmt.Errorf("the body has two parts of type %s", kind)
 	}
 	p.seen[kind] = true
-	return err
+	return nil
 }
 
 func (p *parser) readMultipart(boundary string, data []byte, nesting int) error {
@@ -110,19 +142,22 @@ func (p *parser) readMultipart(boundary string, data []byte, nesting int) error 
 			return fmt.Errorf("multipart: more than %d parts", maxParts)
 		}
 
-		content, err := decodePart(next)
-		if err != nil {
-			return fmt.Errorf("multipart: %w", err)
-		}
-		if err := p.read(next.Header.Get("Content-Type"), content, nesting); err != nil {
+		if err := p.readPart(next, nesting); err != nil {
 			return err
 		}
 	}
 }
 
-func decodePart(part *multipart.Part) ([]byte, error) {
-	if strings.EqualFold(part.Header.Get("Content-Transfer-Encoding"), "base64") {
-		return io.ReadAll(base64.NewDecoder(base64.StdEncoding, part))
+func (p *parser) readPart(part *multipart.Part, nesting int) error {
+	content, err := io.ReadAll(part)
+	if err != nil {
+		return fmt.Errorf("multipart: %w", err)
 	}
-	return io.ReadAll(part)
+	if strings.EqualFold(part.Header.Get("Content-Transfer-Encoding"), "base64") {
+		// A part that is not in base64 after all is judged as it is, by the reader for its type.
+		if decoded, err := base64.StdEncoding.AppendDecode(nil, content); err == nil {
+			content = decoded
+		}
+	}
+	return p.read(part.Header.Get("Content-Type"), content, nesting)
 }

@@ -23,12 +23,29 @@ func (i *Info) check() error {
 		}
 		return nil
 	case hasReport && !hasConfiguration && !hasRequest:
-		if slices.Contains(i.Report.Triggers, "") {
-			return errors.New("a trigger ID is empty")
-		}
-		return i.Report.Validate()
+		return i.Report.check()
 	}
 	return errors.New("want exactly one of Configuration, Request and Report")
+}
+
+func (r *Report) check() error {
+	if slices.Contains(r.Triggers, "") {
+		return errors.New("a trigger ID is empty")
+	}
+	if r.RATChange != "" {
+		if err := r.RATChange.Validate(); err != nil {
+			return err
+		}
+	}
+	return r.Validate()
+}
+
+// Validate reports a value that is none of the four moves.
+func (c RATChange) Validate() error {
+	if c.ToLTE() || c.To5G() {
+		return nil
+	}
+	return fmt.Errorf("%.64q is none of %s", string(c), []RATChange{ToLTEBroadcast, ToLTEUnicast, To5GBroadcast, To5GUnicast})
 }
 
 func (c *Configuration) check() error {
@@ -38,9 +55,17 @@ func (c *Configuration) check() error {
 		}
 	}
 
+	// A server may give an emergency trigger the ID of its twin, since only one of the lists holds at a time.
+	if err := checkTriggers(c.Triggers); err != nil {
+		return err
+	}
+	return checkTriggers(c.EmergencyTriggers)
+}
+
+func checkTriggers(triggers []Trigger) error {
 	seen := map[string]bool{}
 	families := triggerFamilies()
-	for _, t := range c.Triggers {
+	for _, t := range triggers {
 		if t.ID == "" || seen[t.ID] {
 			return fmt.Errorf("the trigger ID %.64q is empty or used twice", t.ID)
 		}

@@ -2,7 +2,7 @@ package location
 
 import "slices"
 
-// Kind is a kind of [Trigger]. Its value is the name of its element.
+// Kind is a kind of [Trigger]. Its value is the name of its element in the prose of TS 24.379 F.3.3.
 type Kind string
 
 // The kinds.
@@ -31,13 +31,35 @@ const (
 	AnyArea           Kind = "AnyAreaChange"
 	EnterArea         Kind = "EnterSpecificArea"
 	ExitArea          Kind = "ExitSpecificAreaType" // So the specification spells it.
+	AnyRAT            Kind = "AnyRatTypeChange"
 )
+
+// elementName returns the name that the schema has for the kind.
+func (k Kind) elementName() string {
+	if k == EnterArea {
+		return "EnterSpecificAreaType"
+	}
+	return string(k)
+}
+
+// maxOccurs returns how many triggers of the kind the schema allows in their parent.
+func (k Kind) maxOccurs() int {
+	switch k {
+	case AnyMBSFNArea:
+		return 0
+	case EnterCell, ExitCell, EnterTrackingArea, ExitTrackingArea, EnterPLMN, ExitPLMN:
+		return maxCount
+	}
+	return 1
+}
 
 // triggerFamily is the kinds of trigger that share a parent element.
 type triggerFamily struct {
 	// parent is empty for the kinds that are children of TriggeringCriteria itself.
-	parent       string
-	withoutValue []Kind
+	parent string
+	// The schema demands the parent if isRequired is set, and has it in anyExt if isExtension is.
+	isRequired, isExtension bool
+	withoutValue            []Kind
 	// The value of these kinds is an area if hasArea is set, or a number from low to high if high
 	// is set. Otherwise it is a place with placeBits binary digits.
 	withValue []Kind
@@ -93,5 +115,10 @@ func triggerFamilies() []triggerFamily {
 		withoutValue: []Kind{AnyArea},
 		withValue:    []Kind{EnterArea, ExitArea},
 		hasArea:      true,
+		isRequired:   true,
+	}, {
+		parent:       "RatTypeChange",
+		withoutValue: []Kind{AnyRAT},
+		isExtension:  true,
 	}}
 }

@@ -14,11 +14,13 @@ import (
 // MediaType is the Content-Type of the body.
 const MediaType = "application/vnd.3gpp.mcptt-location-info+xml"
 
-// Info is one body. It holds exactly one of its fields.
+// Info is one body. It holds exactly one of its first three fields.
 type Info struct {
 	Configuration *Configuration
 	Request       *Request
 	Report        *Report
+	// Ignored is set by [Parse] if it has left an invalid value of a report out. It names the first.
+	Ignored error
 }
 
 // Configuration tells a client what to report, and when.
@@ -26,14 +28,18 @@ type Configuration struct {
 	// Update adds to the former configuration, which is otherwise replaced.
 	Update                  bool
 	NonEmergency, Emergency *Content
-	// Triggers are written in the schema's order, which is that of the kinds.
+	// Triggers are written in the schema's order, which is that of the kinds. One for which the schema has
+	// no place, such as a second [Periodic], goes into anyExt, where other readers may not look.
 	Triggers []Trigger
+	// EmergencyTriggers hold instead while the client is in an emergency.
+	EmergencyTriggers []Trigger
 }
 
 // Content selects what a report holds.
 type Content struct {
 	Cell, Neighbours, SAI, MBSFNArea, Point bool
-	// MinInterval is the least time between reports, in whole seconds.
+	// MinInterval is the least time between reports, in whole seconds. The schema has no 0, so that
+	// is written as 1.
 	MinInterval time.Duration
 }
 
@@ -62,7 +68,29 @@ type Report struct {
 	// Triggers are the IDs of those that have fired.
 	Triggers []string `json:"triggers,omitempty"`
 	Position
+	// RATChange is set if the client has moved between LTE and 5G.
+	RATChange RATChange `json:"rat_change,omitempty"`
 }
+
+// RATChange is a move between radio access technologies. Its value is the text of InterRatType.
+type RATChange string
+
+// The moves. Each names how the client received before, and how it does afterwards.
+const (
+	ToLTEBroadcast RATChange = "5G-MBS-to-LTE-MBMS"
+	ToLTEUnicast   RATChange = "5G-MBS-to-LTE-unicast"
+	To5GBroadcast  RATChange = "LTE-MBMS-to-5G-MBS"
+	To5GUnicast    RATChange = "LTE-MBMS-to-5G-unicast"
+)
+
+// ToLTE reports whether the client has moved to LTE.
+func (c RATChange) ToLTE() bool { return c == ToLTEBroadcast || c == ToLTEUnicast }
+
+// To5G reports whether the client has moved to 5G.
+func (c RATChange) To5G() bool { return c == To5GBroadcast || c == To5GUnicast }
+
+// ToUnicast reports whether the client has moved to where it receives no broadcast.
+func (c RATChange) ToUnicast() bool { return c == ToLTEUnicast || c == To5GUnicast }
 
 // Position is where a client is. Cells are written like a [Trigger]'s Place.
 type Position struct {

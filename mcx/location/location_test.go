@@ -58,6 +58,16 @@ func (l *triggerList) addFamily(what string, t location.Trigger, content string,
 	)
 }
 
+// addMBSFNAreas has the trigger for any change in anyExt, since the schema lacks it.
+func (l *triggerList) addMBSFNAreas() string {
+	anyChange := l.addWithoutValue(location.AnyMBSFNArea, "AnyMbsfnAreaChange")
+	return element("MbsfnAreaChange",
+		l.add(location.EnterMBSFNArea, location.Trigger{}, "EnterSpecificMbsfnArea", "0"),
+		l.add(location.ExitMBSFNArea, location.Trigger{}, "ExitSpecificMbsfnArea", "0"),
+		element("anyExt", anyChange),
+	)
+}
+
 // everyTrigger returns a trigger of each kind, as XML and as values.
 func everyTrigger() (string, []location.Trigger) {
 	polygon := &location.Area{Polygon: []location.Point{{}, {Latitude: 45}, {Longitude: 90}}}
@@ -77,8 +87,7 @@ func everyTrigger() (string, []location.Trigger) {
 			location.AnyPLMN, location.EnterPLMN, location.ExitPLMN),
 		l.addFamily("MbmsSa", location.Trigger{Number: 65535}, "65535",
 			location.AnySAI, location.EnterSAI, location.ExitSAI),
-		l.addFamily("MbsfnArea", location.Trigger{Number: 0}, "0",
-			location.AnyMBSFNArea, location.EnterMBSFNArea, location.ExitMBSFNArea),
+		l.addMBSFNAreas(),
 		l.add(location.Periodic, location.Trigger{Number: 60}, "PeriodicReport", "60"),
 		l.add(location.Distance, location.Trigger{Number: 500}, "TravelledDistance", "500"),
 		element("McpttSignallingEvent",
@@ -90,10 +99,11 @@ func everyTrigger() (string, []location.Trigger) {
 		element("GeographicalAreaChange",
 			l.addWithoutValue(location.AnyArea, "AnyAreaChange"),
 			l.add(location.EnterArea, location.Trigger{Area: polygon},
-				"EnterSpecificArea", element("GeographicalArea", polygonXML)),
+				"EnterSpecificAreaType", element("GeographicalArea", polygonXML)),
 			l.add(location.ExitArea, location.Trigger{Area: arc},
 				"ExitSpecificAreaType", element("GeographicalArea", arcXML)),
 		),
+		element("anyExt", element("RatTypeChange", l.addWithoutValue(location.AnyRAT, "AnyRatTypeChange"))),
 	)
 	return criteria, l
 }
@@ -104,8 +114,11 @@ func fullConfiguration() (string, *location.Configuration) {
 		element("NonEmergencyLocationInformation",
 			`<ServingEcgi/><NeighbouringEcgi/><MbmsSaId/><MbsfnArea/><GeographicalCoordinate/>`,
 			`<minimumIntervalLength>10</minimumIntervalLength>`) +
-		element("EmergencyLocationInformation", `<minimumIntervalLength>0</minimumIntervalLength>`) +
-		criteria + `</Configuration>`
+		element("EmergencyLocationInformation", `<minimumIntervalLength>1</minimumIntervalLength>`) +
+		criteria +
+		element("anyExt", element("EmergencyTriggeringCriteria",
+			`<PeriodicReport TriggerId="e">5</PeriodicReport><GeographicalAreaChange/>`)) +
+		`</Configuration>`
 	return document, &location.Configuration{
 		NonEmergency: &location.Content{
 			Cell:        true,
@@ -115,8 +128,9 @@ func fullConfiguration() (string, *location.Configuration) {
 			Point:       true,
 			MinInterval: 10 * time.Second,
 		},
-		Emergency: &location.Content{},
-		Triggers:  triggers,
+		Emergency:         &location.Content{MinInterval: time.Second},
+		EmergencyTriggers: []location.Trigger{{ID: "e", Kind: location.Periodic, Number: 5}},
+		Triggers:          triggers,
 	}
 }
 
@@ -125,9 +139,10 @@ func fullReport() (string, *location.Report) {
 		element("CurrentLocation",
 			`<CurrentServingEcgi type="Normal"><Ecgi>`+cell+`</Ecgi></CurrentServingEcgi>`,
 			`<NeighbouringEcgi type="Normal"><Ecgi>`+cell+`</Ecgi></NeighbouringEcgi>`,
-			`<MbmsSaId type="Normal"><SaId>258</SaId></MbmsSaId>`,
-			`<MbsfnArea type="Normal"><MbsfnAreaId>0</MbsfnAreaId></MbsfnArea>`,
-			point("CurrentCoordinate", 0xC00000, 0xC00000)) +
+			`<MbmsSaId type="Normal"><SaId TriggerId="">258</SaId></MbmsSaId>`,
+			`<MbsfnArea type="Normal"><MbsfnAreaId TriggerId="">0</MbsfnAreaId></MbsfnArea>`,
+			point("CurrentCoordinate", 0xC00000, 0xC00000),
+			`<anyExt><InterRatType>5G-MBS-to-LTE-MBMS</InterRatType></anyExt>`) +
 		`</Report>`
 	return document, &location.Report{
 		ID:        "7",
@@ -140,13 +155,17 @@ func fullReport() (string, *location.Report) {
 			MBSFNArea:  new(uint8(0)),
 			Point:      &location.Point{Latitude: -45, Longitude: -90},
 		},
+		RATChange: location.ToLTEBroadcast,
 	}
 }
 
 // samples are written out by hand from annex F.3, with every trigger.
 func samples() map[string]location.Info {
 	const (
-		emptyUpdate = `<Configuration ConfigScope="Update"><TriggeringCriteria/></Configuration>`
+		emptyUpdate = `<Configuration ConfigScope="Update">` +
+			`<TriggeringCriteria><GeographicalAreaChange/></TriggeringCriteria><anyExt>` +
+			`<EmergencyTriggeringCriteria><GeographicalAreaChange/></EmergencyTriggeringCriteria>` +
+			`</anyExt></Configuration>`
 		request     = `<Request RequestId="a&#34;&lt;"/>`
 		emptyReport = `<Report ReportType="NonEmergency"><CurrentLocation/></Report>`
 	)
@@ -161,21 +180,24 @@ func samples() map[string]location.Info {
 	}
 }
 
-func TestWhatIsWrittenIsWellFormed(t *testing.T) {
+func TestWhatIsWrittenPassesTheSchema(t *testing.T) {
 	for _, info := range samples() {
-		check.Equal(t, "xmllint", mcxtest.Lint(t, "", check.Must(info.Marshal())), "")
+		check.Equal(t, "xmllint", mcxtest.Lint(t, mcxtest.LocationSchema, check.Must(info.Marshal())), "")
 	}
 }
 
 func TestValuesBesideTheirXML(t *testing.T) {
 	otherNames := strings.NewReplacer(
 		"ReportID", "ReportId",
-		"EnterSpecificArea", "EnterSpecificAreaType",
+		"EnterSpecificAreaType", "EnterSpecificArea",
+		"threebytes", "three-bytes",
+		"<anyExt>", "", "</anyExt>", "",
+		"<GeographicalAreaChange/>", "",
 		"ExitSpecificAreaType", "ExitSpecificArea",
 	)
 	bareValues := strings.NewReplacer(
 		"<Ecgi>", "", "</Ecgi>", "",
-		"<SaId>", "", "</SaId>", "",
+		`<SaId TriggerId="">`, "", "</SaId>", "",
 		"<threebytes>", "", "</threebytes>", "",
 	)
 	for document, info := range samples() {
@@ -212,10 +234,10 @@ func TestPointsAreKeptToThreeMetres(t *testing.T) {
 
 func TestBadBodiesAreNamed(t *testing.T) {
 	criteria := func(content string) string { return element("Configuration", element("TriggeringCriteria", content)) }
-	report := func(content string) string { return element("Report", element("CurrentLocation", content)) }
 	const periodic = `<PeriodicReport TriggerId="a">1</PeriodicReport>`
 	polygon := element("PolygonArea", point("Corner", 0, 0))
 	oneCorner := `<GeographicalArea TriggerId="a">` + polygon + `</GeographicalArea>`
+	offTheGlobe := element("GeographicalArea", element("PolygonArea", point("Corner", 1<<24, 0)))
 
 	unreadable := []struct{ want, content string }{
 		{"exactly one", ""},
@@ -232,8 +254,7 @@ func TestBadBodiesAreNamed(t *testing.T) {
 			"lacks <minimumIntervalLength>",
 			"<Configuration><EmergencyLocationInformation/><TriggeringCriteria/></Configuration>",
 		},
-		{"is encrypted", report(`<MbmsSaId type="Encrypted"/>`)},
-		{"to 16777215", report(point("CurrentCoordinate", 1<<24, 0))},
+		{"to 16777215", criteria(element("GeographicalAreaChange", element("EnterSpecificArea", offTheGlobe)))},
 	}
 	for _, c := range unreadable {
 		_, err := location.Parse([]byte(wrap(c.content)))
@@ -244,6 +265,7 @@ func TestBadBodiesAreNamed(t *testing.T) {
 		"not on the globe": {
 			Report: &location.Report{Position: location.Position{Point: &location.Point{Latitude: math.NaN()}}},
 		},
+		`"3G" is none of`: {Report: &location.Report{RATChange: "3G"}},
 		"unknown kind": {
 			Configuration: &location.Configuration{Triggers: []location.Trigger{{ID: "a", Kind: "b"}}},
 		},
@@ -265,7 +287,8 @@ func FuzzParse(f *testing.F) {
 		info, err := location.Parse(document)
 		if err == nil && len(document) < 8<<10 {
 			written := check.Must(info.Marshal())
-			check.Equal(t, "read again", check.Must(location.Parse(written)), info)
+			again := check.Must(location.Parse(written))
+			check.Equal(t, "written again", string(check.Must(again.Marshal())), string(written))
 		}
 	})
 }

@@ -13,7 +13,7 @@ import (
 
 const namespace = "urn:3gpp:ns:mcpttLocationInfo:1.0"
 
-// Parse reads a body.
+// Parse reads a body. A value of a report that is invalid or encrypted is left out.
 func Parse(data []byte) (*Info, error) {
 	info, err := parse(data)
 	if err != nil {
@@ -35,6 +35,7 @@ func parse(data []byte) (*Info, error) {
 	if err := root.Err(); err != nil {
 		return nil, err
 	}
+	info.Ignored = root.Ignored()
 	return info, info.check()
 }
 
@@ -49,31 +50,34 @@ func readConfiguration(e *xmltree.Element) *Configuration {
 	if e == nil {
 		return nil
 	}
-	c := &Configuration{
-		Update:       strings.EqualFold(e.Attr("ConfigScope"), "Update"),
-		NonEmergency: readContent(e.Get("NonEmergencyLocationInformation")),
-		Emergency:    readContent(e.Get("EmergencyLocationInformation")),
+	return &Configuration{
+		Update:            strings.EqualFold(e.Attr("ConfigScope"), "Update"),
+		NonEmergency:      readContent(e.Get("NonEmergencyLocationInformation")),
+		Emergency:         readContent(e.Get("EmergencyLocationInformation")),
+		Triggers:          readCriteria(e.Require("TriggeringCriteria")),
+		EmergencyTriggers: readCriteria(e.Extension("EmergencyTriggeringCriteria")),
 	}
+}
 
-	criteria := e.Require("TriggeringCriteria")
+func readCriteria(criteria *xmltree.Element) (triggers []Trigger) {
 	for _, family := range triggerFamilies() {
 		parent := criteria
 		if family.parent != "" {
-			parent = criteria.Get(family.parent)
+			parent = criteria.Extension(family.parent)
 		}
 		for _, kind := range family.kinds() {
 			// The names of the two area triggers occur both with "Type" at the end and without.
 			name := strings.TrimSuffix(string(kind), "Type")
-			for _, trigger := range parent.All(name, name+"Type") {
-				c.Triggers = append(c.Triggers, family.readTrigger(kind, trigger))
+			for _, trigger := range parent.Extended(name, name+"Type") {
+				triggers = append(triggers, family.readTrigger(kind, trigger))
 			}
 		}
 	}
-	return c
+	return triggers
 }
 
 func (f triggerFamily) readTrigger(kind Kind, e *xmltree.Element) Trigger {
-	t := Trigger{ID: e.Attr("TriggerId"), Kind: kind}
+	t := Trigger{ID: e.Attr("TriggerId", "Trigger-Id"), Kind: kind}
 	if slices.Contains(f.withoutValue, kind) {
 		return t
 	}
@@ -129,39 +133,53 @@ func readPoint(e *xmltree.Element) Point {
 }
 
 func readCoordinate(e *xmltree.Element) uint32 {
-	return xmltree.Uint[uint32](e.Unwrap("threebytes"), 0, maxCoded)
+	return xmltree.Uint[uint32](e.Unwrap("threebytes", "three-bytes"), 0, maxCoded)
 }
 
 func readReport(e *xmltree.Element) *Report {
 	if e == nil {
 		return nil
 	}
+	current := e.Require("CurrentLocation")
 	return &Report{
 		ID:        e.Attr("ReportID", "ReportId"),
 		Emergency: strings.EqualFold(e.Attr("ReportType"), "Emergency"),
-		Triggers:  e.TextsOf("TriggerId"),
-		Position:  readPosition(e.Require("CurrentLocation")),
+		Triggers:  xmltree.MapValid(e.All("TriggerId"), (*xmltree.Element).RequireText),
+		Position:  readPosition(current),
+		RATChange: xmltree.Optional(current.Extension("InterRatType"), readRATChange),
 	}
+}
+
+func readRATChange(e *xmltree.Element) RATChange {
+	change := RATChange(e.Text())
+	if change.Validate() != nil {
+		e.Invalid("a move between LTE and 5G")
+	}
+	return change
 }
 
 func readPosition(e *xmltree.Element) Position {
-	p := Position{
-		Cell:       readCell(e.Get("CurrentServingEcgi")),
-		Neighbours: xmltree.Map(e.All("NeighbouringEcgi"), readCell),
+	return Position{
+		Cell:       xmltree.Optional(e.Get("CurrentServingEcgi"), readCell),
+		Neighbours: xmltree.MapValid(e.All("NeighbouringEcgi"), readCell),
+		SAI:        xmltree.Optional(e.Get("MbmsSaId"), readSAI),
+		MBSFNArea:  xmltree.Optional(e.Get("MbsfnArea"), readMBSFNArea),
+		Point:      xmltree.Optional(e.Get("CurrentCoordinate"), func(e *xmltree.Element) *Point { return new(readPoint(e)) }),
 	}
-	sai := e.Get("MbmsSaId")
-	if sai != nil {
-		p.SAI = new(xmltree.Uint[uint16](sai.Unwrap("SaId"), 0, math.MaxUint16))
-	}
-	area := e.Get("MbsfnArea")
-	if area != nil {
-		p.MBSFNArea = new(xmltree.Uint[uint8](area.Unwrap("MbsfnAreaId"), 0, math.MaxUint8))
-	}
-	point := e.Get("CurrentCoordinate")
-	if point != nil {
-		p.Point = new(readPoint(point))
-	}
-	return p
 }
 
-func readCell(e *xmltree.Element) string { return e.Unwrap("Ecgi").Text() }
+func readCell(e *xmltree.Element) string {
+	cell := e.Unwrap("Ecgi")
+	if checkPlace(cell.Text(), cellBits) != nil {
+		cell.Invalid("6 decimal digits and 28 binary ones")
+	}
+	return cell.Text()
+}
+
+func readSAI(e *xmltree.Element) *uint16 {
+	return new(xmltree.Uint[uint16](e.Unwrap("SaId"), 0, math.MaxUint16))
+}
+
+func readMBSFNArea(e *xmltree.Element) *uint8 {
+	return new(xmltree.Uint[uint8](e.Unwrap("MbsfnAreaId"), 0, math.MaxUint8))
+}

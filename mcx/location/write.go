@@ -29,16 +29,6 @@ func (c *Configuration) tree() *xmltree.Element {
 	if c == nil {
 		return nil
 	}
-	criteria := xmltree.New("TriggeringCriteria")
-	for _, family := range triggerFamilies() {
-		members := family.members(c.Triggers)
-		if family.parent == "" {
-			criteria.Add(members...)
-		} else {
-			criteria.Add(xmltree.New(family.parent, members...).OmitEmpty())
-		}
-	}
-
 	scope := "Full"
 	if c.Update {
 		scope = "Update"
@@ -46,25 +36,56 @@ func (c *Configuration) tree() *xmltree.Element {
 	return xmltree.New("Configuration",
 		c.NonEmergency.tree("NonEmergencyLocationInformation"),
 		c.Emergency.tree("EmergencyLocationInformation"),
-		criteria,
+		criteriaTree("TriggeringCriteria", c.Triggers),
+		// F.3.3 demands this element, though the schema cannot.
+		xmltree.New("anyExt", criteriaTree("EmergencyTriggeringCriteria", c.EmergencyTriggers)),
 	).With("ConfigScope", scope)
 }
 
-// members returns an element for each trigger of the family, in the order of the schema.
-func (f triggerFamily) members(triggers []Trigger) []*xmltree.Element {
-	var members []*xmltree.Element
-	for _, kind := range f.kinds() {
-		for _, t := range triggers {
-			if t.Kind == kind {
-				members = append(members, f.tree(t).With("TriggerId", t.ID))
-			}
+func criteriaTree(name string, triggers []Trigger) *xmltree.Element {
+	criteria := xmltree.New(name)
+	extensions := xmltree.New("anyExt")
+	for _, family := range triggerFamilies() {
+		members, surplus := family.members(triggers)
+		if family.parent == "" {
+			criteria.Add(members...)
+			extensions.Add(surplus...)
+			continue
+		}
+
+		parent := xmltree.New(family.parent, members...)
+		parent.Add(xmltree.New("anyExt", surplus...).OmitEmpty())
+		switch {
+		case family.isRequired:
+			criteria.Add(parent)
+		case family.isExtension:
+			extensions.Add(parent.OmitEmpty())
+		default:
+			criteria.Add(parent.OmitEmpty())
 		}
 	}
-	return members
+	return criteria.Add(extensions.OmitEmpty())
+}
+
+// members returns an element for each trigger of the family, in the order of the schema. surplus has
+// those for which the schema has no place.
+func (f triggerFamily) members(triggers []Trigger) (members, surplus []*xmltree.Element) {
+	for _, kind := range f.kinds() {
+		var ofKind []*xmltree.Element
+		for _, t := range triggers {
+			if t.Kind == kind {
+				ofKind = append(ofKind, f.tree(t).With("TriggerId", t.ID))
+			}
+		}
+		allowed := min(len(ofKind), kind.maxOccurs())
+		members = append(members, ofKind[:allowed]...)
+		surplus = append(surplus, ofKind[allowed:]...)
+	}
+	return members, surplus
 }
 
 func (f triggerFamily) tree(t Trigger) *xmltree.Element {
-	name := string(t.Kind)
+	name := t.Kind.elementName()
 	switch {
 	case slices.Contains(f.withoutValue, t.Kind):
 		return xmltree.New(name)
@@ -107,7 +128,7 @@ func (c *Content) tree(name string) *xmltree.Element {
 		xmltree.New("MbmsSaId").If(c.SAI),
 		xmltree.New("MbsfnArea").If(c.MBSFNArea),
 		xmltree.New("GeographicalCoordinate").If(c.Point),
-		xmltree.Number("minimumIntervalLength", uint64(c.MinInterval/time.Second)),
+		xmltree.Number("minimumIntervalLength", max(1, uint64(c.MinInterval/time.Second))),
 	)
 }
 
@@ -135,7 +156,8 @@ func (r *Report) tree() *xmltree.Element {
 
 	e := xmltree.New("Report").With("ReportID", r.ID).With("ReportType", reportType)
 	e.Add(xmltree.Texts("TriggerId", r.Triggers)...)
-	return e.Add(r.currentLocationTree())
+	extensions := xmltree.New("anyExt", xmltree.Text("InterRatType", string(r.RATChange)))
+	return e.Add(r.currentLocationTree().Add(extensions.OmitEmpty()))
 }
 
 func (p Position) currentLocationTree() *xmltree.Element {
@@ -145,13 +167,19 @@ func (p Position) currentLocationTree() *xmltree.Element {
 		e.Add(unencrypted("NeighbouringEcgi", xmltree.Text("Ecgi", cell)))
 	}
 	if p.SAI != nil {
-		e.Add(unencrypted("MbmsSaId", xmltree.Number("SaId", *p.SAI)))
+		e.Add(unencrypted("MbmsSaId", withoutTrigger(xmltree.Number("SaId", *p.SAI))))
 	}
 	if p.MBSFNArea != nil {
-		e.Add(unencrypted("MbsfnArea", xmltree.Number("MbsfnAreaId", *p.MBSFNArea)))
+		e.Add(unencrypted("MbsfnArea", withoutTrigger(xmltree.Number("MbsfnAreaId", *p.MBSFNArea))))
 	}
 	if p.Point != nil {
 		e.Add(p.Point.tree("CurrentCoordinate"))
 	}
 	return e
+}
+
+// withoutTrigger adds an empty TriggerId. The schema demands that attribute of the areas in a report, since
+// they share their types with the triggers.
+func withoutTrigger(area *xmltree.Element) *xmltree.Element {
+	return area.WithRequired("TriggerId", "")
 }

@@ -177,13 +177,16 @@ func (s *Session) checkWritable() error {
 	if s == nil {
 		return nil
 	}
-	if strings.Trim(s.Group, "0123456789") != "" {
+	if !isNumber(s.Group) {
 		return errors.New("the schema allows only a number as a session's group")
 	}
 	for _, plmn := range s.PLMNs {
-		if plmn.ID == "" || plmn.Trigger == "" {
-			return errors.New("a PLMN needs its ID and a trigger ID")
+		hasSixDigits := len(plmn.ID) == 6 && isNumber(plmn.ID)
+		if !hasSixDigits || plmn.Trigger == "" {
+			return errors.New("a PLMN needs its ID of six digits, and a trigger ID")
 		}
 	}
 	return nil
 }
+
+func isNumber(text string) bool { return strings.Trim(text, "0123456789") == "" }

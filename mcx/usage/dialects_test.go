@@ -135,6 +135,7 @@ func TestWhatCannotBeWritten(t *testing.T) {
 		"more than 256":     announce(usage.DialectB, &usage.Bearer{TMGI: one, SAIs: make([]uint16, 257)}, nil),
 		"only a number":     announce(usage.MBS, nil, &usage.Session{TMGI: one, Group: "sip:fire@mc.example"}),
 		"octets in hex":     announce(usage.MBS, nil, &usage.Session{TMGI: one, Areas: []string{"1"}}),
+		"six digits":        announce(usage.MBS, nil, &usage.Session{TMGI: one, PLMNs: []usage.PLMN{{ID: "00101", Trigger: "a"}}}),
 		"one GPMS": {
 			Form:          usage.DialectB,
 			Announcements: []usage.Announcement{served(one, 2), served(two, 0)},

@@ -6,7 +6,6 @@ import (
 	"math"
 	"net/netip"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/msf-gateway/msf/mcx/internal/short"
@@ -49,14 +48,23 @@ func parse(mediaType string, data []byte, home tmgimap.PLMN) (*Info, error) {
 	if err := root.Err(); err != nil {
 		return nil, err
 	}
+	info.Ignored = root.Ignored()
+	if info.Ignored != nil && info.isEmpty() {
+		return nil, info.Ignored
+	}
 	return info, info.check()
 }
 
-func (r reader) read(root *xmltree.Element, info *Info) {
-	info.Listening = xmltree.Map(root.All(r.names.listening), r.readListening)
-	info.Suspensions = xmltree.Map(root.All(r.names.suspension), r.readSuspension)
+func (i *Info) isEmpty() bool {
+	items := len(i.Listening) + len(i.Suspensions) + len(i.Joins) + len(i.Announcements)
+	return items == 0 && i.KeyDownload == nil
+}
 
-	download := root.Get("anyExt").Get(r.names.defaultKey, r.names.explicitKey)
+func (r reader) read(root *xmltree.Element, info *Info) {
+	info.Listening = xmltree.MapValid(root.All(r.names.listening), r.readListening)
+	info.Suspensions = xmltree.MapValid(root.All(r.names.suspension), r.readSuspension)
+
+	download := root.Extension(r.names.defaultKey, r.names.explicitKey)
 	if download != nil {
 		info.KeyDownload = &KeyDownload{
 			Explicit: download.Name() == r.names.explicitKey,
@@ -65,7 +73,7 @@ func (r reader) read(root *xmltree.Element, info *Info) {
 	}
 
 	if info.Form == MBS {
-		info.Joins = xmltree.Map(root.All("ue-session-join-notification"), r.readJoin)
+		info.Joins = xmltree.MapValid(root.All("ue-session-join-notification"), r.readJoin)
 		r.readMBSAnnouncements(root, info)
 	} else {
 		r.readMBMSAnnouncements(root, info)
@@ -74,9 +82,10 @@ func (r reader) read(root *xmltree.Element, info *Info) {
 
 func (r reader) readMBSAnnouncements(root *xmltree.Element, info *Info) {
 	for _, e := range root.All("announcement") {
+		// The prose of 14B and F.2A.3 calls these elements by the names of their types.
 		announcement := Announcement{
-			Bearer:  r.readBearer(e.Get("eMBMS-bearer-info")),
-			Session: r.readSession(e.Get("mbs-session-info")),
+			Bearer:  r.readBearer(e.Get("eMBMS-bearer-info", "eMBMS-bearer-infoType")),
+			Session: r.readSession(e.Get("mbs-session-info", "mbs-session-infoType")),
 		}
 		if announcement != (Announcement{}) {
 			info.Announcements = append(info.Announcements, announcement)
@@ -112,68 +121,14 @@ func (r reader) readTMGI(e *xmltree.Element) tmgimap.TMGI {
 	return tmgi
 }
 
-func (r reader) readTMGIs(parent *xmltree.Element, name string) []tmgimap.TMGI {
-	return xmltree.Map(parent.All(name), r.readTMGI)
-}
-
-func (r reader) readListening(e *xmltree.Element) Listening {
-	l := Listening{
-		Listening: e.Require(r.names.listening).Choice("listening", "not-listening"),
-		TMGIs:     r.readTMGIs(e, r.names.tmgi),
-		// The procedures and the schema disagree on the name.
-		Sessions: e.TextsOf("session-id", "session-identity", "session-identifier"),
-		Unicast:  strings.EqualFold(e.Get("unicast-listening-status").Text(), "listening"),
-	}
-
-	general := e.Get("general-purpose")
-	l.GeneralPurpose = readGeneralPurpose(general, l.Listening)
-	if general == nil && l.Sessions == nil {
-		e.Fail("lacks both <session-id> and <general-purpose>")
-	}
-
-	quality := e.Get("anyExt").Get("mbms-reception-quality")
-	if quality != nil {
-		l.Quality = new(xmltree.Uint[uint8](quality, 0, maxQuality))
-	}
-	return l
-}
-
-// readGeneralPurpose reports whether a listening status is about the general purpose subchannel.
-// Dialect A gives the number of a media line, with either status. The other forms give true
-// with "listening" and false with "not-listening", and the opposite value means nothing.
-func readGeneralPurpose(e *xmltree.Element, listening bool) bool {
-	line, err := strconv.ParseUint(e.Text(), 10, 8)
-	if err == nil && line > 0 {
-		return true
-	}
-	value := e.Bool()
-	return value != nil && *value == listening
-}
-
-// readSuspension ignores the count of TMGIs, which some clients write in hex.
-func (r reader) readSuspension(e *xmltree.Element) Suspension {
-	return Suspension{
-		Suspending: e.Require(r.names.suspension).Choice(r.names.suspending, "not-"+r.names.suspending),
-		TMGIs:      r.readTMGIs(e, r.names.suspended),
-		Others:     r.readTMGIs(e, r.names.others),
-	}
-}
-
-func (r reader) readJoin(e *xmltree.Element) Join {
-	return Join{
-		Joined:  e.Require("mbs-multicast-joining-status").Choice("ue-session-join", "ue-session-leave"),
-		TMGI:    r.readTMGI(e.Require(r.names.tmgi)),
-		Session: e.Get("session-id").Text(),
-	}
-}
-
 func (r reader) readBearer(e *xmltree.Element) *Bearer {
 	if e == nil {
 		return nil
 	}
+	alternatives := e.Get("Alternative-TMGI").All("Alternative-TMGI-id")
 	b := &Bearer{
 		TMGI:             r.readTMGI(e.Require("TMGI")),
-		Alternatives:     r.readTMGIs(e.Get("Alternative-TMGI"), "Alternative-TMGI-id"),
+		Alternatives:     xmltree.Map(alternatives, r.readTMGI),
 		QCI:              xmltree.Uint[uint8](e.Get("QCI"), 0, math.MaxUint8),
 		Frequency:        xmltree.Uint[uint64](e.Get("frequency", "Frequency"), 0, math.MaxUint64),
 		SAIs:             readSAIs(e.Get("mbms-service-areas")),
@@ -181,9 +136,9 @@ func (r reader) readBearer(e *xmltree.Element) *Bearer {
 		ReportSuspension: e.Get("report-suspension").Bool(),
 	}
 
-	extensions := e.Get("anyExt")
-	if extensions.Get(r.names.rohc) != nil {
-		b.ROHC = &ROHC{MaxCID: xmltree.Uint[uint16](extensions.Get("max-cid"), 1, maxCID)}
+	// In the MBS body, the schema has its own name for this element, and the prose keeps that of MBMS.
+	if e.Extension(r.names.rohc, MBMS.elementNames().rohc) != nil {
+		b.ROHC = &ROHC{MaxCID: xmltree.Uint[uint16](e.Extension("max-cid"), 1, maxCID)}
 	}
 	area := e.Get("MBSFN-area-id")
 	if area != nil {
@@ -232,6 +187,7 @@ func (r reader) readSession(e *xmltree.Element) *Session {
 		return nil
 	}
 	related := e.Get("multicast-mbs-session-related-info")
+	acknowledgement := e.Get("mbs-session-de-announcement-acknowledgement")
 	areas := e.Get("mbs-service-areas")
 	areas.Require("mbs-service-area-id")
 
@@ -243,7 +199,8 @@ func (r reader) readSession(e *xmltree.Element) *Session {
 		GPMS:           readGPMS(e),
 		Areas:          xmltree.Map(areas.All("mbs-service-area-id"), readArea),
 		ReportJoin:     isTrue(e.Get("report-ue-session-join-notification")),
-		AcknowledgeEnd: isTrue(e.Get("mbs-session-de-announcement-acknowledgement")),
+		AcknowledgeEnd: isTrue(acknowledgement),
+		SilentEnd:      acknowledgement != nil && !isTrue(acknowledgement),
 		PLMNs:          xmltree.Map(related.All("PlmnId"), readPLMN),
 		DNN:            related.Get("DNN").Text(),
 		Slice:          related.Get("MC-ID-ref-SNSSAI").Text(),

@@ -40,8 +40,8 @@ func (f Form) MediaType() string {
 	return TypeMBMS
 }
 
-// Info is one body. The procedures allow several items in each list, but the schemas
-// only one, so a body for a strict reader holds one.
+// Info is one body. The procedures allow several items in each list, several Sessions in a [Listening]
+// and several TMGIs in a [Suspension]. The schemas allow only one, so a body for a strict reader holds one.
 type Info struct {
 	Form          Form
 	Listening     []Listening
@@ -49,6 +49,8 @@ type Info struct {
 	Joins         []Join // Only in MBS.
 	Announcements []Announcement
 	KeyDownload   *KeyDownload
+	// Ignored is set by [Parse] if it has left an invalid part of a report out. It names the first.
+	Ignored error
 }
 
 // Listening says that a client has started or stopped listening. It needs a TMGI, and
@@ -124,6 +126,8 @@ type Session struct {
 	Areas []string
 	// ReportJoin asks for a [Join], and AcknowledgeEnd for a [Suspension] upon cancellation.
 	ReportJoin, AcknowledgeEnd bool
+	// SilentEnd asks for no such [Suspension]. With neither wish, a client sends it (TS 24.379 14B.3.3.1).
+	SilentEnd bool
 	// PLMNs, DNN, Addresses, Hosts and Slice help to join a multicast session.
 	PLMNs     []PLMN
 	DNN       string

@@ -122,10 +122,10 @@ func reportSamples() map[string]usage.Info {
 // schemaErrors writes a body, and returns its errors under the schema of a form.
 func schemaErrors(t *testing.T, form usage.Form, info usage.Info) string {
 	t.Helper()
-	schemas := map[usage.Form]string{
-		usage.MBMS:     "recon-mcptt-mbms-usage-info.xsd",
-		usage.DialectB: "draft001-mbms-usage.xsd",
-		usage.MBS:      "recon-mcptt-mbs-usage-info.xsd",
+	schemas := map[usage.Form]mcxtest.Schema{
+		usage.MBMS:     mcxtest.MBMSSchema,
+		usage.DialectB: mcxtest.DialectBSchema,
+		usage.MBS:      mcxtest.MBSSchema,
 	}
 	document := check.Must(info.Marshal())
 	return mcxtest.Lint(t, schemas[form], document)
@@ -143,6 +143,8 @@ func TestWhatIsWrittenPassesItsSchema(t *testing.T) {
 
 	published := samples()["announcement"]
 	check.Contains(t, schemaErrors(t, usage.DialectB, published), "fails to validate")
+	packed := samples()["one area in B"]
+	check.Contains(t, schemaErrors(t, usage.MBMS, packed), "mbms-service-areas': Character content")
 }
 
 func TestEverySpellingReadsTheSame(t *testing.T) {
@@ -156,6 +158,22 @@ func TestEverySpellingReadsTheSame(t *testing.T) {
 			}
 			check.Equal(t, name+" with "+how, *got, info)
 		}
+	}
+}
+
+// TS 24.379 14B.2.2.2, 14B.2.3 and F.2A.3.
+func TestTheNamesOfTheProse(t *testing.T) {
+	prose := strings.NewReplacer(
+		"mbs-session-info>", "mbs-session-infoType>",
+		"eMBMS-bearer-info>", "eMBMS-bearer-infoType>",
+		"deleted-mbs-session-id>", "de-announcement-mbs-session-id>",
+		"mcptt-mbs-rohc", "mcptt-mbms-rohc",
+		"<anyExt>", "", "</anyExt>", "",
+	)
+	for name, info := range samples() {
+		document := prose.Replace(string(check.Must(info.Marshal())))
+		got := check.Must(usage.Parse(info.Form.MediaType(), []byte(document), tmgimap.PLMN{}))
+		check.Equal(t, name, *got, info)
 	}
 }
 

@@ -175,8 +175,8 @@ func (s *Session) tree() *xmltree.Element {
 	for _, id := range s.FSAs {
 		e.Add(xmltree.Text("mbs-fsa-id", fmt.Sprintf("%06X", id)))
 	}
-	e.Add(xmltree.Text("mbs-session-de-announcement-acknowledgement", "true").If(s.AcknowledgeEnd))
-	return e
+	acknowledgement := xmltree.Bool("mbs-session-de-announcement-acknowledgement", &s.AcknowledgeEnd)
+	return e.Add(acknowledgement.If(s.AcknowledgeEnd || s.SilentEnd))
 }
 
 // relatedInfoTree returns what a client needs to join a multicast session.

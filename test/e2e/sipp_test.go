@@ -143,8 +143,8 @@ func TestSIPpAsTheClient(t *testing.T) {
 		listening := listeningStatus("listening", strings.ToLower(tmgi))
 		check.Contains(t, r.sendReport("sip:eve@ims.example.net", listening), "403", "not that of a served user")
 		check.Contains(t, r.sendReport(identity, cancellation(tmgi)), "403", "may not announce")
-		check.Contains(t, r.sendReport(identity, listeningStatus("listening", "ABCDEF00F110")), "403", "no such TMGI")
-		check.Equal(t, "listening, after refusals", r.userOnServer().Listening, nil)
+		check.Contains(t, r.sendReport(identity, listeningStatus("listening", "ABCDEF00F110")), "200")
+		check.Equal(t, "listening, after refusals and an unknown TMGI", r.userOnServer().Listening, nil)
 
 		check.Contains(t, r.sendReport(identity, listening), "200")
 		check.Equal(t, "listening", r.userOnServer().Listening, []string{"city"})

@@ -278,16 +278,11 @@ func TestEveryReportPassesItsSchema(t *testing.T) {
 		})
 	}
 	check.Equal(t, "reports", len(sent), 13)
+	var bodies []*body.Body
 	for _, m := range sent {
-		schemas := []string{"draft001-mbms-usage.xsd", "recon-mcptt-mbms-usage-info.xsd"}
-		if m.Body.Usage[0].Form == usage.MBS {
-			schemas = []string{"recon-mcptt-mbs-usage-info.xsd"}
-		}
-		for _, schema := range schemas {
-			document := check.Must(m.Body.Usage[0].Marshal())
-			check.Equal(t, mcxtest.Summary(m.Body), mcxtest.Lint(t, schema, document), "")
-		}
+		bodies = append(bodies, m.Body)
 	}
+	mcxtest.ExpectValid(t, bodies...)
 }
 
 func TestWithNoCoreItRegistersItself(t *testing.T) {

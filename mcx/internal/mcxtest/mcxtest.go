@@ -5,17 +5,12 @@ import (
 	"bytes"
 	"math/rand/v2"
 	"net/netip"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"regexp"
 	"strings"
-	"testing"
 
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/msf-gateway/msf/test/check"
-	"github.com/msf-gateway/msf/test/need"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -28,24 +23,6 @@ func TMGI(service uint32) tmgimap.TMGI { return check.Must(tmgimap.New(service, 
 // Host returns a loopback address that no other test is likely to have.
 func Host() netip.Addr {
 	return netip.AddrFrom4([4]byte{127, 1 + rand.N[byte](254), rand.N[byte](255), 1 + rand.N[byte](254)})
-}
-
-// Lint returns xmllint's errors for a document, or "". schema names a file of the
-// reference material; without one the document must only be well-formed.
-func Lint(tb testing.TB, schema string, document []byte) string {
-	tb.Helper()
-	args := []string{"--nonet", "--noout", "-"}
-	if schema != "" {
-		path := filepath.Join(tb.TempDir(), schema)
-		check.OK(tb, os.WriteFile(path, need.Shared(tb, "reference/xsd/"+schema), 0o600))
-		args = append([]string{"--schema", path}, args...)
-	}
-	cmd := exec.CommandContext(tb.Context(), need.Program(tb, "xmllint"), args...)
-	cmd.Stdin = bytes.NewReader(document)
-	if output, err := cmd.CombinedOutput(); err != nil {
-		return err.Error() + ": " + string(output)
-	}
-	return ""
 }
 
 // Spellings returns other ways to write a document, which must all read the same.

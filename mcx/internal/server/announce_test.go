@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -79,11 +80,6 @@ func TestInitialUpdatedAndCancellingAnnouncements(t *testing.T) {
 }
 
 func TestEveryAnnouncementPassesItsSchema(t *testing.T) {
-	schemas := map[string]string{
-		"ann": "recon-mcptt-mbms-usage-info.xsd",
-		"bob": "draft001-mbms-usage.xsd",
-		"cy":  "recon-mcptt-mbs-usage-info.xsd",
-	}
 	got := map[string][]*body.Body{}
 	run(t, inEachForm, func(r *rig) {
 		b := bearer(1)
@@ -93,6 +89,7 @@ func TestEveryAnnouncementPassesItsSchema(t *testing.T) {
 		b.Session = usage.Session{
 			Multicast:  true,
 			ReportJoin: true,
+			Group:      "17",
 			DNN:        "mc",
 			Slice:      "1-000001",
 			Areas:      []string{"00F110000001"},
@@ -101,7 +98,7 @@ func TestEveryAnnouncementPassesItsSchema(t *testing.T) {
 		r.SetBearer(b)
 		r.advance(time.Second)
 		r.RemoveBearer("b1")
-		for name := range schemas {
+		for _, name := range []string{"ann", "bob", "cy"} {
 			got[name] = r.takeMessages(name)
 			check.Equal(r, "messages", len(got[name]), 2)
 		}
@@ -110,14 +107,9 @@ func TestEveryAnnouncementPassesItsSchema(t *testing.T) {
 		check.Equal(r, "the session's own areas", both.Session.Areas, b.Session.Areas)
 	})
 
-	forms := map[string]usage.Form{"ann": usage.MBMS, "bob": usage.DialectB, "cy": usage.MBS}
-	for name, schema := range schemas {
-		for _, b := range got[name] {
-			b.Usage[0].Form = forms[name] // A cancellation does not show its form.
-			document := check.Must(b.Usage[0].Marshal())
-			check.Equal(t, name, mcxtest.Lint(t, schema, document), "")
-		}
-	}
+	mcxtest.ExpectValid(t, slices.Concat(got["ann"], got["cy"], got["bob"][1:])...)
+	packed := check.Must(got["bob"][0].Usage[0].Marshal())
+	check.Equal(t, "dialect B", mcxtest.Lint(t, mcxtest.DialectBSchema, packed), "")
 }
 
 func TestANewTMGIIsAnnouncedBeforeTheOldOneIsCancelled(t *testing.T) {
@@ -141,8 +133,8 @@ func TestABearerIsAnnouncedOnlyToThoseWhoMayUseIt(t *testing.T) {
 		r.SetBearer(bearer(2))
 		r.expectMessages("ann", "announce 1 in [1]", "announce 2 in [1]")
 		r.expectMessages("bob", "announce 1 in [1]")
-		r.expectStatus("Bob on the other", reportFrom("bob", listening(2)), sipnode.Forbidden)
-		r.report(listening(2), "ann")
+		r.report(listening(2), "ann", "bob")
+		check.Equal(r, "Bob listens to", r.State().Users[1].Listening, nil)
 		r.expectVoice("fire", "ann", "bob", "cy")
 		r.expectVoice("police", "b2:5000 map police 5004", "b2:5004 voice", "ann")
 	})

@@ -20,10 +20,12 @@ const (
 
 // call is a group on a subchannel of a bearer.
 type call struct {
-	group     *group
-	bearer    *bearer
-	port      uint16
-	listeners map[*user]bool
+	group  *group
+	bearer *bearer
+	port   uint16
+	// listeners has, for each user who hears the call, the sessions of which one is the call's. The list is
+	// nil if the user has named the group's configured session. A list is never changed in place.
+	listeners map[*user][]sessionDigest
 	lastVoice time.Time
 	// nextControl is when its next Map or Unmap is sent.
 	nextControl time.Time
@@ -58,7 +60,7 @@ func (s *Server) invalidatePlans() {
 // receivesOnBearer reports whether a user can be relied on to hear a group on a bearer.
 func (g *group) receivesOnBearer(u *user) bool {
 	for b, c := range g.calls {
-		if c.listeners[u] && b.isReliableFor(u) {
+		if c.hasListener(u) && b.isReliableFor(u) {
 			return true
 		}
 	}
@@ -142,7 +144,7 @@ func (s *Server) mapGroup(g *group, b *bearer, now time.Time) {
 			s.metrics.packets.WithLabelValues("no_subchannel").Inc()
 			return
 		}
-		c = &call{group: g, bearer: b, port: b.Ports[free], listeners: map[*user]bool{}}
+		c = &call{group: g, bearer: b, port: b.Ports[free], listeners: map[*user][]sessionDigest{}}
 		g.calls[b] = c
 		b.calls[c.port] = c
 	}
@@ -159,8 +161,9 @@ func (s *Server) sendMap(c *call, now time.Time) {
 }
 
 func (s *Server) sendUnmap(c *call, now time.Time) {
-	clear(c.listeners)
-	c.group.plan = nil
+	if c.isMapped() {
+		c.forgetListeners()
+	}
 	c.unmapsSent++
 	c.nextControl = now.Add(unmapInterval)
 	s.sendControl(c)

@@ -41,9 +41,8 @@ func (s *Server) handle(in sipnode.Incoming) *sipnode.Refusal {
 	if refusal != nil {
 		return refusal
 	}
-	refusal = s.validateReport(u, in.Body)
-	if refusal != nil {
-		return refusal
+	if slices.ContainsFunc(in.Body.Usage, func(info usage.Info) bool { return info.Announcements != nil }) {
+		return forbid("a client may not announce")
 	}
 	s.applyReport(u, in.Body)
 	return nil
@@ -70,42 +69,6 @@ func (s *Server) identify(in sipnode.Incoming) (*user, *sipnode.Refusal) {
 	return u, nil
 }
 
-func (s *Server) validateReport(u *user, b *body.Body) *sipnode.Refusal {
-	if b.MIKEY != nil || b.Location != nil && b.Location.Report == nil {
-		return forbid("a client may only send reports")
-	}
-	for _, info := range b.Usage {
-		if info.Announcements != nil || info.KeyDownload != nil {
-			return forbid("a client may not announce")
-		}
-		for _, l := range info.Listening {
-			refusal := s.validateListening(u, l)
-			if refusal != nil {
-				return refusal
-			}
-		}
-	}
-	return nil
-}
-
-func (s *Server) validateListening(u *user, l usage.Listening) *sipnode.Refusal {
-	// A report of not listening is always accepted, since it only leads to unicast.
-	if !l.Listening {
-		return nil
-	}
-	bearers := s.bearersOf(u, l.TMGIs...)
-	if bearers == nil {
-		return forbid("no such TMGI is announced to this user")
-	}
-	for _, session := range l.Sessions {
-		g := u.groupOf(session)
-		if g == nil || !slices.ContainsFunc(bearers, g.isMapped) {
-			return forbid("no such session of this user is mapped to that TMGI")
-		}
-	}
-	return nil
-}
-
 func (s *Server) bearersOf(u *user, tmgis ...tmgimap.TMGI) (known []*bearer) {
 	for _, tmgi := range tmgis {
 		b := s.bearerOf(u, tmgi)
@@ -116,27 +79,11 @@ func (s *Server) bearersOf(u *user, tmgis ...tmgimap.TMGI) (known []*bearer) {
 	return known
 }
 
-// groupOf returns the user's group that has a session identity, or nil. Some clients drop the
-// identity's parameters, which is accepted if only one group fits.
-func (u *user) groupOf(session string) *group {
-	var alike []*group
-	for _, g := range u.groups {
-		if g.Session == session {
-			return g
-		}
-		if uri.Key(g.Session) == uri.Key(session) {
-			alike = append(alike, g)
-		}
-	}
-	if len(alike) != 1 {
-		return nil
-	}
-	return alike[0]
-}
-
-// applyReport is where every report that has been checked takes effect.
+// applyReport is where every report that has been checked takes effect. What only a server sends is
+// ignored (13.2.5), and so is a TMGI that is not announced to the user.
 func (s *Server) applyReport(u *user, content *body.Body) {
-	if content.Location != nil {
+	u.ignored = content.Ignored
+	if content.Location != nil && content.Location.Report != nil {
 		u.location = content.Location.Report
 		u.locatedAt = time.Now()
 	}
@@ -174,17 +121,7 @@ func (s *Server) applyJoin(u *user, join usage.Join) {
 
 func (s *Server) applyListening(u *user, b *bearer, l usage.Listening) {
 	for _, session := range l.Sessions {
-		g := u.groupOf(session)
-		if g == nil || !g.isMapped(b) {
-			continue
-		}
-		// This gives the user a status for the bearer, by which a reset of the client finds its calls.
-		s.updateStatus(u, b, func(*bearerStatus) {})
-		if l.Listening {
-			g.calls[b].listeners[u] = true
-		} else {
-			delete(g.calls[b].listeners, u)
-		}
+		s.applySession(u, b, session, l.Listening)
 	}
 
 	if !l.GeneralPurpose {
@@ -197,12 +134,13 @@ func (s *Server) applyListening(u *user, b *bearer, l usage.Listening) {
 	}
 }
 
-// stopListening records that a user hears neither a bearer nor its calls (note 1 of 14.2.3).
-// A suspension that the user had reported has then taken place (note 4).
+// stopListening records that a user hears neither a bearer nor its calls (note 2 of 14.2.3).
+// A suspension that the user had reported has then taken place (note 6).
 func (s *Server) stopListening(u *user, b *bearer) {
 	s.updateStatus(u, b, func(status *bearerStatus) {
 		status.listening = false
 		status.suspending = false
+		status.unplaced = nil
 	})
 	for _, c := range b.calls {
 		delete(c.listeners, u)

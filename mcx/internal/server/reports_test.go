@@ -1,6 +1,7 @@
 package server_test
 
 import (
+	"errors"
 	"slices"
 	"testing"
 
@@ -25,28 +26,20 @@ func TestARefusedReportChangesNothing(t *testing.T) {
 	setUser := func(id string) func(*sipnode.Incoming) {
 		return func(in *sipnode.Incoming) { in.Body.User = id }
 	}
-	requestLocation := func(in *sipnode.Incoming) {
-		in.Body.Location = &location.Info{Request: &location.Request{ID: "1"}}
-	}
 	announcement := usage.Info{Announcements: []usage.Announcement{{Bearer: &usage.Bearer{TMGI: mcxtest.TMGI(1)}}}}
 
 	cases := map[string]struct {
 		status int
 		spoil  func(*sipnode.Incoming)
 	}{
-		"an identity that is not served":  {sipnode.Forbidden, setIdentities(publicID("eve"))},
-		"no asserted identity":            {sipnode.Forbidden, setIdentities()},
-		"the MCPTT ID as the identity":    {sipnode.Forbidden, setIdentities(mcpttID("ann"))},
-		"another served user's identity":  {sipnode.Forbidden, setIdentities(publicID("bob"))},
-		"a user part in other letters":    {sipnode.Forbidden, setIdentities(publicID("Ann"))},
-		"an MCPTT ID that is not served":  {sipnode.Forbidden, setUser(mcpttID("eve"))},
-		"no MCPTT ID":                     {sipnode.BadRequest, setUser("")},
-		"an announcement":                 {sipnode.Forbidden, add(announcement)},
-		"a key download":                  {sipnode.Forbidden, add(usage.Info{KeyDownload: &usage.KeyDownload{}})},
-		"a location request":              {sipnode.Forbidden, requestLocation},
-		"a TMGI that is not announced":    {sipnode.Forbidden, add(listening(9))},
-		"a session that is not mapped":    {sipnode.Forbidden, add(listening(1, "police"))},
-		"a session that is not any group": {sipnode.Forbidden, add(listening(1, "other"))},
+		"an identity that is not served": {sipnode.Forbidden, setIdentities(publicID("eve"))},
+		"no asserted identity":           {sipnode.Forbidden, setIdentities()},
+		"the MCPTT ID as the identity":   {sipnode.Forbidden, setIdentities(mcpttID("ann"))},
+		"another served user's identity": {sipnode.Forbidden, setIdentities(publicID("bob"))},
+		"a user part in other letters":   {sipnode.Forbidden, setIdentities(publicID("Ann"))},
+		"an MCPTT ID that is not served": {sipnode.Forbidden, setUser(mcpttID("eve"))},
+		"no MCPTT ID":                    {sipnode.BadRequest, setUser("")},
+		"an announcement":                {sipnode.Forbidden, add(announcement)},
 	}
 	run(t, nil, func(r *rig) {
 		r.startCall("ann")
@@ -60,6 +53,29 @@ func TestARefusedReportChangesNothing(t *testing.T) {
 				check.Equal(r, "the state after "+name, r.State(), before)
 			}
 		}
+	})
+}
+
+// TS 24.379 14.2.4 has no 403 for any of these, and 13.2.5 drops the location request.
+func TestWhatCannotBeUsedDoesNotCostTheRestOfAReport(t *testing.T) {
+	run(t, nil, func(r *rig) {
+		r.startCall("bob")
+		in := reportFrom("ann", listening(1, "fire"))
+		in.Body.Usage = append(in.Body.Usage,
+			listening(9), listening(1, "police"), usage.Info{KeyDownload: &usage.KeyDownload{}})
+		in.Body.MIKEY = []byte{1}
+		in.Body.Location = &location.Info{Request: &location.Request{ID: "1"}}
+		in.Body.Ignored = errors.New("a bad cell")
+
+		r.expectStatus("the answer", in, statusOK)
+
+		r.expectVoice("fire", "b1:5004 voice", "cy")
+		check.Equal(r, "Ann", r.State().Users[0], server.UserState{
+			ID:        mcpttID("ann"),
+			Announced: []string{"b1"},
+			Groups:    map[string]string{"fire": "bearer", "police": "unicast"},
+			Ignored:   "a bad cell",
+		})
 	})
 }
 
@@ -94,7 +110,7 @@ func TestListeningAndNotListeningToACall(t *testing.T) {
 	})
 }
 
-// Note 1 of 14.2.3.
+// Note 2 of 14.2.3.
 func TestLosingTheGeneralPurposeSubchannelLosesItsCalls(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.startCall("ann", "bob")
@@ -137,7 +153,7 @@ func TestSuspension(t *testing.T) {
 		r.report(other, "ann")
 		r.expectVoice("fire", "b1:5004 voice")
 
-		// Note 4: the suspension has taken place, and is over once the client listens again.
+		// Note 6: the suspension has taken place, and is over once the client listens again.
 		r.report(suspending(1), "ann")
 		r.report(notListening(1), "ann")
 		r.expectVoice("fire", "b1:5004 voice", "ann")

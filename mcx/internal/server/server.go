@@ -3,8 +3,8 @@
 // It opens no socket.
 //
 // Start with server.go, which has the state. messages.go decides which message a user gets next,
-// deliver.go when it is sent or retried, reports.go which reports are accepted, and media.go
-// whether voice goes by bearer or by unicast.
+// deliver.go when it is sent or retried, reports.go which reports are accepted, sessions.go which
+// call a report is about, and media.go whether voice goes by bearer or by unicast.
 package server
 
 import (
@@ -42,7 +42,7 @@ type User struct {
 // Group is a talk group.
 type Group struct {
 	Name, ID string
-	// Session is the MCPTT session identity of its call.
+	// Session is a session identity that is known to mean its call.
 	Session string
 	// Port is where its members take unicast.
 	Port uint16
@@ -112,6 +112,8 @@ type user struct {
 	musiks    map[string]sentKey
 	location  *location.Report
 	locatedAt time.Time
+	// ignored says why a part of the last report was left out, if one was.
+	ignored error
 }
 
 // bearerStatus is what a user has reported of a bearer. Its calls keep their own listeners.
@@ -120,6 +122,8 @@ type bearerStatus struct {
 	listening  bool
 	suspending bool
 	joined     bool
+	// unplaced has the sessions that the user listens to, but whose calls are not known yet.
+	unplaced []sessionDigest
 }
 
 type group struct {

@@ -42,6 +42,8 @@ type UserState struct {
 	LocatedAt time.Time         `json:"located_at,omitzero"`
 	// Fault is why the last message was not taken.
 	Fault string `json:"fault,omitempty"`
+	// Ignored is why a part of its last report was left out.
+	Ignored string `json:"ignored,omitempty"`
 }
 
 // State returns the present state. Each user is read by itself, so that voice does not wait for all.
@@ -80,6 +82,9 @@ func (s *Server) userState(u *user) UserState {
 	state := UserState{ID: u.ID, Groups: map[string]string{}, Location: u.location, LocatedAt: u.locatedAt}
 	if u.lastErr != nil {
 		state.Fault = u.lastErr.Error()
+	}
+	if u.ignored != nil {
+		state.Ignored = u.ignored.Error()
 	}
 	for _, b := range s.bearers {
 		listIf := func(condition bool, names *[]string) {

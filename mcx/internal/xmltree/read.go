@@ -1,8 +1,8 @@
 // Package xmltree reads and writes the small XML documents of TS 24.379 as trees.
 //
 // Reading needs no check after each step: an absent element is nil and reads as empty, and the
-// first invalid value is kept for [Element.Err]. Writing is alike: a value that is absent gives a
-// nil element, which its parent leaves out.
+// first invalid value is kept for [Element.Err], unless it was read by [Optional]. Writing is alike:
+// a value that is absent gives a nil element, which its parent leaves out.
 //
 // The tree is built on encoding/xml and not on a library such as beevik/etree. That one resolves
 // no namespaces while it reads, reports a wrong end tag without its line, and escapes text
@@ -35,9 +35,12 @@ type Element struct {
 	attrs    []xml.Attr
 	text     []byte
 	children []*Element
-	// firstErr is shared by all elements of a document that was read.
-	firstErr *error
+	// faults is shared by all elements of a document that was read.
+	faults *faults
 }
+
+// faults has the first error that makes a document invalid, and the first that only cost an optional part.
+type faults struct{ fatal, ignored error }
 
 // Parse reads a document whose root has one of the given names, in the given namespace or in none.
 func Parse(data []byte, namespace string, names ...string) (*Element, error) {
@@ -106,7 +109,7 @@ func (b *treeBuilder) start(tag xml.StartElement) error {
 	} else if tag.Name.Space == b.namespace {
 		parent := b.open[len(b.open)-1]
 		parent.children = append(parent.children, e)
-		e.firstErr = b.root.firstErr
+		e.faults = b.root.faults
 	}
 	b.open = append(b.open, e)
 	return nil
@@ -121,7 +124,7 @@ func (b *treeBuilder) setRoot(e *Element, namespace string) error {
 		return fmt.Errorf("the root is %.64q in %.64q; want %s in %s", e.name, namespace, b.rootNames[0], b.namespace)
 	}
 
-	e.firstErr = new(error)
+	e.faults = &faults{}
 	b.root = e
 	b.namespace = namespace
 	return nil

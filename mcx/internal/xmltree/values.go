@@ -1,6 +1,7 @@
 package xmltree
 
 import (
+	"cmp"
 	"encoding/hex"
 	"fmt"
 	"slices"
@@ -48,13 +49,13 @@ func (e *Element) Require(names ...string) *Element {
 	return child
 }
 
-// Unwrap returns the child with the given name if there is one, or else e. Later releases wrap
+// Unwrap returns the child with one of the names if there is one, or else e. Later releases wrap
 // some values in a child so that they can be encrypted, and earlier ones do not.
-func (e *Element) Unwrap(name string) *Element {
+func (e *Element) Unwrap(names ...string) *Element {
 	if strings.EqualFold(e.Attr("type"), "Encrypted") {
 		e.Fail("is encrypted, which is not supported")
 	}
-	child := e.Get(name)
+	child := e.Get(names...)
 	if child != nil {
 		return child
 	}
@@ -63,8 +64,8 @@ func (e *Element) Unwrap(name string) *Element {
 
 // Fail records an error about the element, unless the document has one already.
 func (e *Element) Fail(text string) {
-	if e != nil && *e.firstErr == nil {
-		*e.firstErr = fmt.Errorf("<%s> %s", e.name, text)
+	if e != nil && e.faults.fatal == nil {
+		e.faults.fatal = fmt.Errorf("<%s> %s", e.name, text)
 	}
 }
 
@@ -72,7 +73,61 @@ func (e *Element) Fail(text string) {
 func (e *Element) Invalid(want string) { e.Fail(fmt.Sprintf("holds %.64q; want %s", e.Text(), want)) }
 
 // Err returns the first error that was recorded for the document.
-func (e *Element) Err() error { return *e.firstErr }
+func (e *Element) Err() error { return e.faults.fatal }
+
+// Ignored returns the first error for which [Optional] or [MapValid] has left a part of the document out.
+func (e *Element) Ignored() error { return e.faults.ignored }
+
+// Optional returns the result of read, or the zero value if the element is absent or invalid. An invalid
+// one does not make the document invalid.
+func Optional[T any](e *Element, read func(*Element) T) T {
+	value, _ := tryRead(e, read) // The zero value stands for a failure too.
+	return value
+}
+
+// MapValid is like [Map], but leaves out the invalid elements, as [Optional] does.
+func MapValid[T any](elements []*Element, read func(*Element) T) (values []T) {
+	for _, e := range elements {
+		if value, ok := tryRead(e, read); ok {
+			values = append(values, value)
+		}
+	}
+	return values
+}
+
+func tryRead[T any](e *Element, read func(*Element) T) (_ T, ok bool) {
+	var none T
+	if e == nil {
+		return none, false
+	}
+	earlier := e.faults.fatal
+	e.faults.fatal = nil
+	value := read(e)
+	err := e.faults.fatal
+	e.faults.fatal = earlier
+	if err != nil {
+		e.faults.ignored = cmp.Or(e.faults.ignored, err)
+		return none, false
+	}
+	return value, true
+}
+
+// Extended returns the children that have one of the names, and then those in the child anyExt. The
+// schemas put into anyExt some elements that the prose shows beside it.
+func (e *Element) Extended(names ...string) []*Element {
+	return append(e.All(names...), e.Get("anyExt").All(names...)...)
+}
+
+// Extension returns the first of [Element.Extended], or nil.
+func (e *Element) Extension(names ...string) *Element { return cmp.Or(e.Extended(names...)...) }
+
+// RequireText is like [Element.Text], but records an error if that is empty.
+func (e *Element) RequireText() string {
+	if e.Text() == "" {
+		e.Fail("is empty")
+	}
+	return e.Text()
+}
 
 // Attr returns the value of the first attribute that has one of the names and no namespace.
 func (e *Element) Attr(names ...string) string {

@@ -27,7 +27,15 @@ func (e *Element) Add(children ...*Element) *Element {
 
 // With adds an attribute unless it is empty, and returns e.
 func (e *Element) With(name, value string) *Element {
-	if e != nil && value != "" {
+	if value == "" {
+		return e
+	}
+	return e.WithRequired(name, value)
+}
+
+// WithRequired adds an attribute even if it is empty, and returns e.
+func (e *Element) WithRequired(name, value string) *Element {
+	if e != nil {
 		e.attrs = append(e.attrs, xml.Attr{Name: xml.Name{Local: name}, Value: value})
 	}
 	return e
