@@ -14,6 +14,7 @@ import (
 	"github.com/msf-gateway/msf/mcx/internal/client"
 	"github.com/msf-gateway/msf/mcx/internal/radio"
 	"github.com/msf-gateway/msf/mcx/internal/sipnode"
+	"github.com/msf-gateway/msf/mcx/internal/udpport"
 )
 
 const maxEventSize = 64 << 10
@@ -100,8 +101,11 @@ func dialPlayers(outputs map[string]netip.AddrPort) (players, error) {
 	return p, nil
 }
 
+// play is called under the client's lock. A full socket holds only packets for its own player,
+// whose host does not answer.
 func (p players) play(group string, rtp []byte) {
-	if conn, ok := p[group]; ok {
+	conn := p[group]
+	if conn != nil && udpport.HasRoom(conn) {
 		_, _ = conn.Write(rtp) // The player may not be running.
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
 	"net/http"
 	"net/netip"
 	"slices"
@@ -16,6 +15,7 @@ import (
 	"github.com/msf-gateway/msf/mcx/internal/gateway"
 	"github.com/msf-gateway/msf/mcx/internal/server"
 	"github.com/msf-gateway/msf/mcx/internal/sipnode"
+	"github.com/msf-gateway/msf/mcx/internal/udpport"
 )
 
 // withdrawTimeout is how long a server that stops goes on cancelling its announcements.
@@ -27,8 +27,7 @@ func serverLiveKeys() []string { return []string{"bearers", "users", "users_file
 
 // serve plays the server's role until ctx is done.
 func (c *Config) serve(ctx context.Context, admin *daemon.Admin, node *sipnode.Node, log *slog.Logger) (err error) {
-	mediaSource := netip.AddrPortFrom(c.server.Source, 0)
-	out, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(mediaSource))
+	out, err := udpport.Listen(netip.AddrPortFrom(c.server.Source, 0))
 	if err != nil {
 		return fmt.Errorf("media.address: %w", err)
 	}
@@ -37,10 +36,7 @@ func (c *Config) serve(ctx context.Context, admin *daemon.Admin, node *sipnode.N
 	options := c.server.Options
 	options.Send = node.Send
 	options.Log = log
-	options.Write = func(datagram []byte, to netip.AddrPort) error {
-		_, err := out.WriteToUDPAddrPort(datagram, to)
-		return err
-	}
+	options.Write = out.Write
 	core := server.New(options)
 	inputs, err := openVoicePorts(c.server.inputs, c.server.from, core.Voice)
 	if err != nil {
