@@ -31,6 +31,9 @@ type fakes struct {
 	healthChecks int
 	// linkDown is why the legs on an interface cannot send.
 	linkDown string
+	// moreTunnels are those that an LTE leg has after its first, and tunnelDown is one that has no route.
+	moreTunnels []netip.AddrPort
+	tunnelDown  netip.AddrPort
 	// These are returned for opening an LTE leg, a commit or a backup, confirming leadership, and counters.
 	lteErr      error
 	storeErr    error
@@ -71,7 +74,8 @@ func (f *fakes) Apply(_ context.Context, b model.Bearer) (model.Ingress, error) 
 		return model.Ingress{Address: b.Ingress}, nil
 	}
 	f.ports++
-	return model.Ingress{Address: netip.AddrPortFrom(f.node.Address, 19999+f.ports), Address6: f.node.Address6}, nil
+	address := netip.AddrPortFrom(f.node.Address, 19999+f.ports)
+	return model.Ingress{Address: address, Address6: f.node.Address6}, nil
 }
 
 func (f *fakes) Drain(_ context.Context, _ string, on bool) error {
@@ -95,6 +99,9 @@ func (f *fakes) Usage(_ context.Context, b model.Bearer) (pfcp.Usage, error) {
 		leg := pfcp.LegUsage{Sent: pfcp.Tally{Packets: n, Bytes: uint64(i)}, Path: "xdp"}
 		if outlet.Interface != "" && f.linkDown != "" {
 			leg = pfcp.LegUsage{Down: f.linkDown}
+		}
+		if outlet.Tunnel.IsValid() && outlet.Tunnel == f.tunnelDown {
+			leg = pfcp.LegUsage{Down: "no route"}
 		}
 		u.Legs = append(u.Legs, leg)
 	}
@@ -132,7 +139,9 @@ func (n *network) Open(_ context.Context, b model.Bearer, _ model.Leg) error {
 
 func (n *network) Observe(b model.Bearer, _ model.Leg) target.Observation {
 	_, open := n.open.Load(b.ID)
-	return target.Observation{Open: open, Exit: model.Exit{Tunnel: netip.MustParseAddrPort("198.51.100.4:5000")}}
+	tunnels := []netip.AddrPort{netip.MustParseAddrPort("198.51.100.4:5000")}
+	tunnels = append(tunnels, readLocked(n.fakes, &n.fakes.moreTunnels)...)
+	return target.Observation{Open: open, Exit: model.Exit{}.WithTunnels(tunnels)}
 }
 
 func (n *network) Forget(b model.Bearer, _ model.Leg) bool {

@@ -141,7 +141,7 @@ func newRig(tb testing.TB, users ...string) *rig {
 }
 
 func bearerSettings(plmn tmgimap.PLMN, surroundings *fakes) bearer.Settings {
-	senders := []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}
+	senders := []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24"), netip.MustParsePrefix("2001:db8::/64")}
 	tunnel := model.Exit{Tunnel: netip.MustParseAddrPort("198.51.100.2:6000")}
 	return bearer.Settings{
 		Local:    tmgi.Range{PLMN: plmn, ServiceIDs: [2]uint32{0x100, 0xFFFFFF}, Lifetime: time.Hour},

@@ -54,6 +54,10 @@ func (n *fakeNode) handle(from netip.AddrPort, m *pfcp.Message) *pfcp.Message {
 		claim := check.Must(m.Claimed(from.Addr()))
 		if claim.Assign && len(n.addressState.CanTake) > 0 {
 			n.addressState.Addr = claim.Addr
+			n.addressState.Addr6 = netip.Addr{}
+		}
+		if slices.Contains(n.addressState.CanTake, claim.Addr6) {
+			n.addressState.Addr6 = claim.Addr6
 		}
 		clear(n.confirmed)
 		return n.Self().Associated(m, true, n.addressState)
@@ -89,7 +93,9 @@ func (n *fakeNode) establish(m *pfcp.Message) *pfcp.Message {
 	seid := uint64(s.Ingress.Port())
 	n.sessions[seid] = s
 	n.confirmed[seid] = true
-	return n.Established(m, theirSEID, seid, s.Ingress)
+	response := n.Established(m, theirSEID, seid, s.Ingress)
+	response.SetIngress6(n.addressState.Addr6)
+	return response
 }
 
 func (n *fakeNode) locked(edit func()) {
