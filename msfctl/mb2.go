@@ -62,7 +62,7 @@ func (m *mb2Tool) clientOptions(cmd *cobra.Command) (options mb2.ClientOptions, 
 	options = mb2.ClientOptions{
 		DestinationHost:  m.destination.Host,
 		DestinationRealm: m.destination.Realm,
-		Features:         mb2.FeatureCellList | mb2.FeatureFEC | mb2.FeatureROHC,
+		Features:         mb2.FeatureCellList | mb2.FeatureFEC | mb2.FeatureROHC | mb2.FeatureIPv4v6,
 		Notify:           func(n mb2.Notification) { printNotification(cmd, n) },
 	}
 	options.Host, err = config.HostName(m.originHost)

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math"
 	"math/bits"
+	"net/netip"
 	"strconv"
 	"strings"
 	"time"
@@ -156,6 +157,9 @@ func (m *mb2Tool) printBearer(cmd *cobra.Command, answer mb2.BearerResponse) err
 		Lifetime: int(answer.Lifetime.Seconds()),
 		Result:   answer.Result.String(),
 	}
+	if answer.SecondAddress.IsValid() {
+		result.Address6 = netip.AddrPortFrom(answer.SecondAddress, answer.Address.Port()).String()
+	}
 	for _, protocol := range answer.Protocols {
 		if protocol.FEC != 0 {
 			name := resultName(uint32(protocol.FEC), "scheme not supported", "invalid SDP", "system error")
@@ -172,7 +176,8 @@ func (m *mb2Tool) printBearer(cmd *cobra.Command, answer mb2.BearerResponse) err
 		flow = fmt.Sprint(*answer.Flow)
 	}
 	rows := table{{"TMGI", "FLOW", "MEDIA-ADDRESS", "LIFETIME", "RESULT", "FEC", "ROHC"}}
-	rows.add(blankIfZero(result.TMGI), flow, result.Address, result.lifetimeText(), result.Result,
+	addresses := joinAddresses(result.Address, result.Address6)
+	rows.add(blankIfZero(result.TMGI), flow, addresses, result.lifetimeText(), result.Result,
 		joinCommas(result.FEC), joinCommas(result.ROHC))
 	return printResult(m.tool, cmd, result, rows)
 }

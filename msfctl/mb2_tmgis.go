@@ -18,6 +18,8 @@ type mb2Result struct {
 	TMGI    tmgimap.TMGI `json:"tmgi"`
 	Flow    *uint16      `json:"flow,omitempty"`
 	Address string       `json:"address,omitempty"`
+	// Address6 is the second address, if the gateway has one of each IP version.
+	Address6 string `json:"address6,omitempty"`
 	// Lifetime is in seconds.
 	Lifetime int    `json:"lifetime,omitempty"`
 	Result   string `json:"result"`
