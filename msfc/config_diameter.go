@@ -31,7 +31,7 @@ func (c *Config) readDiameter(s *config.Section) {
 	options := &c.mb2
 	options.Host = config.Value(s.Need("origin_host"), config.SpelledHostName, "")
 	options.Realm = config.Value(s.Need("origin_realm"), config.SpelledHostName, "")
-	options.TLS = config.TLS(s.Get("tls"), true)
+	options.TLS = config.ReadTLS(s.Get("tls"), config.TLSMutual).Current()
 	c.listen = config.Values(s.Get("listen"), maxListeners, c.parseListener)
 	c.readDiameterTimers(s)
 	security := config.Value(s.Get("mb2u_security"), config.OneOf("decline", "refuse"), "decline")

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/msf-gateway/msf/internal/certs"
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/msfc/internal/admission"
@@ -54,24 +55,33 @@ func (c *Config) warnOfDiameterTLS(tlsKey config.Node) {
 	if c.mb2.TLS == nil {
 		return
 	}
-	if !c.usesDiameterTLS() {
+	if !c.listensWithTLS() && !c.dialsWithTLS() {
 		tlsKey.Warn("is not used; put tls:// in diameter.listen, or in a peer's connect")
 		return
 	}
+	if c.listensWithTLS() {
+		config.CheckTLSUse(tlsKey, config.TLSServer)
+	}
+	if c.dialsWithTLS() {
+		config.CheckTLSUse(tlsKey, config.TLSClient)
+	}
 	certificate := c.mb2.TLS.Certificates[0].Leaf
-	if !diameter.Certifies(certificate, c.mb2.Host) {
+	if !certs.Certifies(certificate, c.mb2.Host) {
 		text := fmt.Sprintf("does not name %s, our origin_host, so peers that check will refuse it", c.mb2.Host)
 		tlsKey.Key("cert").Warn(text)
 	}
 }
 
-func (c *Config) usesDiameterTLS() bool {
-	listens := slices.ContainsFunc(c.listen, func(e diameter.Endpoint) bool { return e.Transport == diameter.TLS })
+func (c *Config) listensWithTLS() bool {
+	return slices.ContainsFunc(c.listen, func(e diameter.Endpoint) bool { return e.Transport == diameter.TLS })
+}
+
+func (c *Config) dialsWithTLS() bool {
 	dialsTarget := slices.ContainsFunc(c.rules.Targets, func(t target.Target) bool { return t.UsesDiameterTLS })
 	dialsPeer := slices.ContainsFunc(c.mb2.Peers, func(peer mb2server.Peer) bool {
 		return peer.Connect.Transport == diameter.TLS
 	})
-	return listens || dialsTarget || dialsPeer
+	return dialsTarget || dialsPeer
 }
 
 func matchesAnyHost(network netip.Prefix) bool { return network.Bits() == 0 }

@@ -58,8 +58,8 @@ func (e *Error) Error() string {
 	return fmt.Sprintf("Diameter result %d: %q", e.Code, e.Text)
 }
 
-// isProtocolError reports whether a result is in the class 3xxx, whose answers have the E bit.
-func (e *Error) isProtocolError() bool { return e.Code/1000 == 3 }
+// IsProtocolError reports whether a result is in the class 3xxx, whose answers have the E bit.
+func (e *Error) IsProtocolError() bool { return e.Code/1000 == 3 }
 
 // base defines an AVP of the base protocol that is sent with the M bit.
 func base(name string, code uint32, kind Kind) *Def {

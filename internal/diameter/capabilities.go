@@ -8,6 +8,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/msf-gateway/msf/internal/certs"
 )
 
 const (
@@ -85,7 +87,7 @@ func readCER(m *Message) (Identity, Group) {
 // cea returns the answer to a CER.
 func (c *Conn) cea(request *Message, err error) *Message {
 	refusal, ok := errors.AsType[*Error](err)
-	if ok && refusal.isProtocolError() {
+	if ok && refusal.IsProtocolError() {
 		return c.settings.Answer(request, err, nil)
 	}
 	return c.settings.Answer(request, err, Append(nil, c.capabilities()...))
@@ -159,7 +161,7 @@ func (c *Conn) sendCER() error {
 	}
 	c.notePeerRestartInfo(answer)
 	cert := certificateOf(c.transport)
-	if cert != nil && !Certifies(cert, c.Peer.Host) {
+	if cert != nil && !certs.Certifies(cert, c.Peer.Host) {
 		return fmt.Errorf("the certificate does not name %s", c.Peer.Host)
 	}
 	return c.checkCapabilities(baseDictionary().Decode(answer.Body, false))

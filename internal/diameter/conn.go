@@ -28,6 +28,8 @@ type Settings struct {
 	// Dropped, if set, is called for each answer to a node behind an agent that is not sent, because too
 	// much is queued for that node. It must not block.
 	Dropped func(agent, host string)
+	// RefusalBodies holds the AVPs that an answer has even if it is a refusal, by the application's commands.
+	RefusalBodies map[uint32][]byte
 	// RestartCounter, if set, goes into each CER and CEA.
 	RestartCounter *uint32
 	// RestartInfoChanged, if set, is called when [Conn.PeerRestartInfo] changes after the handshake, and
@@ -155,6 +157,9 @@ func (c *Conn) deliver(answer *Message) {
 // Answer sends [Local.Answer]. It never blocks. If the connection has ended, the
 // requester is left to ask again.
 func (c *Conn) Answer(request *Message, err error, body []byte) {
+	if body == nil && request.header.ApplicationID == c.settings.Application {
+		body = c.settings.RefusalBodies[request.Command()]
+	}
 	node := c.nodeBehind(request, originHost)
 	sendErr := c.send(node, c.settings.Answer(request, err, body))
 	if sendErr == nil {

@@ -120,7 +120,7 @@ func (l *Local) Answer(request *Message, err error, body []byte) *Message {
 	answer.header.CommandFlags &= diam.ProxiableFlag
 
 	avps, proxyInfos := echoedAVPs(request)
-	if result.isProtocolError() {
+	if result.IsProtocolError() {
 		answer.header.CommandFlags |= diam.ErrorFlag
 	} else if request.header.ApplicationID == l.Application && !l.Stateful {
 		avps = append(avps, authApplicationID.Uint32(l.Application), authSessionState.Uint32(noStateMaintained))

@@ -5,6 +5,8 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+
+	"github.com/msf-gateway/msf/internal/certs"
 )
 
 // disconnectReason is why this node ends a connection, and the Disconnect-Cause that its DPR gives.
@@ -86,7 +88,7 @@ func (p Peer) checkAccepted(c *Conn) error {
 		return errors.New("the address is not in the peer's from list")
 	case p.TLS && cert == nil:
 		return errors.New("the peer must use TLS")
-	case cert != nil && !Certifies(cert, p.Host):
+	case cert != nil && !certs.Certifies(cert, p.Host):
 		return errors.New("the certificate does not name the peer")
 	}
 	return nil
@@ -104,19 +106,10 @@ func (n *Node) checkStillTrusted(c *Conn) error {
 		CurrentTime: c.began,
 		KeyUsages:   []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
 	}
-	if err := verifyChain(secured.ConnectionState().PeerCertificates, options); err != nil {
+	if err := certs.VerifyChain(secured.ConnectionState().PeerCertificates, options); err != nil {
 		return fmt.Errorf("the peer's certificate is no longer trusted: %w", err)
 	}
 	return nil
-}
-
-func verifyChain(chain []*x509.Certificate, options x509.VerifyOptions) error {
-	options.Intermediates = x509.NewCertPool()
-	for _, cert := range chain[1:] {
-		options.Intermediates.AddCert(cert)
-	}
-	_, err := chain[0].Verify(options)
-	return err
 }
 
 func (n *Node) currentTLS() *tls.Config {

@@ -11,6 +11,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/msf-gateway/msf/internal/certs"
 )
 
 // The transports.
@@ -121,7 +123,7 @@ func (e Endpoint) Dial(ctx context.Context, config *tls.Config) (net.Conn, error
 		// crypto/tls cannot verify a chain without a name, so VerifyConnection does it instead.
 		config.InsecureSkipVerify = true
 		config.VerifyConnection = func(state tls.ConnectionState) error {
-			return verifyChain(state.PeerCertificates, x509.VerifyOptions{Roots: config.RootCAs})
+			return certs.VerifyChain(state.PeerCertificates, x509.VerifyOptions{Roots: config.RootCAs})
 		}
 	}
 	dialer := &tls.Dialer{Config: config}
@@ -139,14 +141,4 @@ func certificateOf(transport net.Conn) *x509.Certificate {
 		return nil
 	}
 	return chain[0]
-}
-
-// Certifies reports whether a certificate names exactly this host. A wildcard would
-// let one AS speak as another. The common name counts only if there is no DNS name.
-func Certifies(cert *x509.Certificate, host string) bool {
-	names := cert.DNSNames
-	if len(names) == 0 {
-		names = []string{cert.Subject.CommonName}
-	}
-	return slices.ContainsFunc(names, func(name string) bool { return Fold(name) == Fold(host) })
 }

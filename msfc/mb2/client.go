@@ -24,7 +24,9 @@ type ClientOptions struct {
 	// DestinationHost and DestinationRealm name the BM-SC behind an agent. By
 	// default no host is named, and the realm is the neighbour's.
 	DestinationHost, DestinationRealm string
-	// Features and RestartCounter go into each request that has none of its own. The counter is in the CER too.
+	// Features and RestartCounter go into each request that has none of its own.
+	// The counter is in the CER too, and serves as the Origin-State-Id. Raise it only when the AS has lost its
+	// state, since the BM-SC then releases all that the AS held.
 	Features       Features
 	RestartCounter *uint32
 	// Restarts, if set, learns what the BM-SC says of its restarts.
@@ -67,7 +69,11 @@ func NewClient(ctx context.Context, transport net.Conn, options ClientOptions) (
 		return nil, errors.Join(errors.New("mb2: the client needs a Host and a Realm"), closeErr)
 	}
 	self := diameter.Identity{Host: options.Host, Realm: options.Realm}
-	local := diameter.NewLocal(self, ApplicationID, 0)
+	var stateID uint32
+	if options.RestartCounter != nil {
+		stateID = *options.RestartCounter
+	}
+	local := diameter.NewLocal(self, ApplicationID, stateID)
 
 	notifications := make(chan *diameter.Message, maxNotifications)
 	enqueue := func(conn *diameter.Conn, m *diameter.Message) {
@@ -77,12 +83,15 @@ func NewClient(ctx context.Context, transport net.Conn, options ClientOptions) (
 			conn.Answer(m, &diameter.Error{Code: diameter.TooBusy}, nil)
 		}
 	}
+	answer := NotificationAnswer{RestartCounter: options.RestartCounter}
+	refusalBody, _ := answer.MarshalBinary() // A counter cannot be invalid.
 	conn, err := diameter.Initiate(ctx, transport, &diameter.Settings{
 		Local:      local,
 		MaxMessage: diameter.MaxLength,
 		Watchdog:   30 * time.Second,
 		Handle:     enqueue,
 
+		RefusalBodies:      map[uint32][]byte{CommandNotification: refusalBody},
 		RestartCounter:     options.RestartCounter,
 		RestartInfoChanged: options.Restarts.noteNeighbour,
 	})

@@ -213,7 +213,7 @@ func brokenRequests() map[uint32]map[string]wire.AVPs {
 			"MCC is not digits":       startWith(wire.VendorAVP(codeTMGI, wire.AVPs{0, 0, 1, 0xAA, 0xAA, 0xAA})),
 			"IPv6 in the IPv4 group":  startWithM1(codeENBMulticastAddress, ipv6),
 			"IPv4 in the IPv6 source": startWithM1(codeGatewaySourceIPv6, ipv4),
-			"local port 65536":        startWith(wire.VendorAVP(codeLocalMB2UInformation, numberAVP(codeBMSCPort, 65536))),
+			"local port 0":            startWith(wire.VendorAVP(codeLocalMB2UInformation, numberAVP(codeBMSCPort, 0))),
 			"too deep":                startWith(nested),
 			"TMGI without a vendor":   wire.VendorAVP(codeDeallocationRequest, wire.AVP(codeTMGI, 0, tmgiOctets)),
 		},

@@ -32,7 +32,9 @@ func (e *encoder) localM1(l *LocalM1) {
 	if l == nil {
 		return
 	}
-	if l.Group4.Is6() || l.Source4.Is6() || l.Group6.Unmap().Is4() || l.Source6.Unmap().Is4() {
+	wrongIPv4 := l.Group4.Is6() || l.Source4.Is6()
+	wrongIPv6 := l.Group6.Unmap().Is4() || l.Source6.Unmap().Is4()
+	if wrongIPv4 || wrongIPv6 {
 		e.fail("an address of LocalM1 is of the wrong IP version")
 	}
 	e.add(mbms.LocalM1(*l).AVP())

@@ -5,7 +5,6 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/mb2"
@@ -28,9 +27,9 @@ type action struct {
 // serve carries out the operations of a request, each on its own. It calls origin.Begun, if at all,
 // when the last of them has its place in the order of its TMGI.
 func (s *Server) serve(ctx context.Context, r newRequest, request mb2.Request, origin bearer.Request) *mb2.Answer {
-	a := action{Server: s, rules: r.term.Rules, as: r.as}
+	a := action{Server: s, rules: r.term.Rules, as: r.as.client}
 	a.peer, a.peerErr = r.term.Peers.update(ctx, r.as.owner, func(peer *model.Peer) {
-		notePeer(peer, r.origin, request)
+		notePeer(peer, r.as, request)
 	})
 
 	answer := s.newAnswer()
@@ -57,18 +56,15 @@ func (s *Server) newAnswer() *mb2.Answer {
 }
 
 // notePeer puts in a peer's record what a request says of its sender.
-func notePeer(peer *model.Peer, sender diameter.Identity, request mb2.Request) {
-	peer.Host = sender.Host
-	peer.Realm = sender.Realm
+func notePeer(peer *model.Peer, from sender, request mb2.Request) {
+	peer.Host = from.name.Host
+	peer.Realm = from.name.Realm
+	peer.Alias = from.alias
 	if request.Features != nil {
 		peer.Heartbeat = *request.Features&mb2.FeatureHeartbeat != 0
 		peer.CellList = *request.Features&mb2.FeatureCellList != 0
 		peer.LocalUserPlane = *request.Features&mb2.FeatureLocalUserPlane != 0
 		peer.IPv4v6 = *request.Features&mb2.FeatureIPv4v6 != 0
-	}
-	if request.RestartCounter != nil {
-		peer.Restarts = *request.RestartCounter
-		peer.Counted = true
 	}
 }
 

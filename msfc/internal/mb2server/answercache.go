@@ -23,8 +23,15 @@ const (
 
 // requestKey is what a retransmission has in common with its original.
 type requestKey struct {
-	owner  model.Owner
+	owner model.Owner
+	id    requestID
+}
+
+// requestID tells the requests of one AS apart. An AS that has restarted may use its identifiers again.
+type requestID struct {
 	digest diameter.Digest
+	// generation is that of [restartTracker].
+	generation uint64
 }
 
 // answerCache makes sure that a retransmitted request gets the first answer, and does nothing twice.
@@ -38,17 +45,17 @@ type answerCache struct {
 
 // ownerAnswers is the part of the cache that belongs to one AS.
 type ownerAnswers struct {
-	bodies map[diameter.Digest][]byte
+	bodies map[requestID][]byte
 	// byAge lists the keys of bodies, the oldest first.
 	byAge []cacheEntry
 	size  int
 	// inProgress holds the requests that are being worked on, each with the retransmissions that wait for it.
-	inProgress  map[diameter.Digest][]requester
+	inProgress  map[requestID][]requester
 	waitingSize int
 }
 
 type cacheEntry struct {
-	digest     diameter.Digest
+	id         requestID
 	answeredAt time.Time
 }
 
@@ -61,34 +68,34 @@ func (c *answerCache) begin(key requestKey, from requester) (body []byte, isRetr
 	defer c.mu.Unlock()
 	own := c.byOwner[key.owner]
 	if own == nil {
-		own = &ownerAnswers{bodies: map[diameter.Digest][]byte{}, inProgress: map[diameter.Digest][]requester{}}
+		own = &ownerAnswers{bodies: map[requestID][]byte{}, inProgress: map[requestID][]requester{}}
 		c.byOwner[key.owner] = own
 	}
 	c.expire(own, time.Now())
 
-	if body, ok := own.bodies[key.digest]; ok {
+	if body, ok := own.bodies[key.id]; ok {
 		return body, true, nil
 	}
-	if _, ok := own.inProgress[key.digest]; ok {
-		return nil, true, own.addWaiting(key.digest, from)
+	if _, ok := own.inProgress[key.id]; ok {
+		return nil, true, own.addWaiting(key.id, from)
 	}
-	own.inProgress[key.digest] = nil
+	own.inProgress[key.id] = nil
 	return nil, false, nil
 }
 
 // addWaiting has a retransmission wait for the answer. It may take the place of the oldest one that does.
-func (own *ownerAnswers) addWaiting(digest diameter.Digest, from requester) error {
+func (own *ownerAnswers) addWaiting(id requestID, from requester) error {
 	if own.waitingSize >= maxWaitingSize {
 		return tooBusy("the request is being worked on, and too many retransmissions wait; ask again")
 	}
-	waiting := own.inProgress[digest]
+	waiting := own.inProgress[id]
 	if len(waiting) == maxWaitingPerRequest {
 		own.waitingSize -= sizeOfWaiting(waiting[0])
 		waiting = slices.Delete(waiting, 0, 1)
 	}
 	from.message = from.message.Stub()
 	own.waitingSize += sizeOfWaiting(from)
-	own.inProgress[digest] = append(waiting, from)
+	own.inProgress[id] = append(waiting, from)
 	return nil
 }
 
@@ -100,15 +107,15 @@ func (c *answerCache) complete(key requestKey, body []byte) []requester {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	own := c.byOwner[key.owner]
-	waiting := own.inProgress[key.digest]
-	delete(own.inProgress, key.digest)
+	waiting := own.inProgress[key.id]
+	delete(own.inProgress, key.id)
 	for _, r := range waiting {
 		own.waitingSize -= sizeOfWaiting(r)
 	}
 
 	if body != nil {
-		own.bodies[key.digest] = body
-		own.byAge = append(own.byAge, cacheEntry{digest: key.digest, answeredAt: time.Now()})
+		own.bodies[key.id] = body
+		own.byAge = append(own.byAge, cacheEntry{id: key.id, answeredAt: time.Now()})
 		own.size += len(body) + entryOverhead
 		c.size += len(body) + entryOverhead
 		c.trim()
@@ -140,7 +147,7 @@ func (c *answerCache) expire(own *ownerAnswers, now time.Time) {
 }
 
 func (c *answerCache) forgetOldest(own *ownerAnswers) {
-	oldest := own.byAge[0].digest
+	oldest := own.byAge[0].id
 	size := len(own.bodies[oldest]) + entryOverhead
 	own.size -= size
 	c.size -= size

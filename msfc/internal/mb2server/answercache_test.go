@@ -13,7 +13,7 @@ import (
 
 // ask reports whether a request is known, and otherwise answers it with so many octets.
 func (c *answerCache) ask(owner model.Owner, request byte, size int) bool {
-	key := requestKey{owner: owner, digest: diameter.Digest{request}}
+	key := requestKey{owner: owner, id: requestID{digest: diameter.Digest{request}}}
 	_, known, _ := c.begin(key, requester{})
 	if !known {
 		c.complete(key, make([]byte, size))
@@ -54,7 +54,7 @@ func TestRetransmissionsThatWaitAreBoundedForEachAS(t *testing.T) {
 	cache := newAnswerCache()
 	large := requester{message: &diameter.Message{Body: wire.Base(proxyInfo, make([]byte, maxWaitingSize/2))}}
 	repeatWaits := func(owner model.Owner, request byte) bool {
-		key := requestKey{owner: owner, digest: diameter.Digest{request}}
+		key := requestKey{owner: owner, id: requestID{digest: diameter.Digest{request}}}
 		_, _, err := cache.begin(key, large)
 		check.OK(t, err)
 		_, _, err = cache.begin(key, large)
@@ -64,7 +64,7 @@ func TestRetransmissionsThatWaitAreBoundedForEachAS(t *testing.T) {
 	waits := []bool{repeatWaits("a", 1), repeatWaits("a", 2), repeatWaits("a", 3), repeatWaits("b", 1)}
 	check.Equal(t, "those that wait", waits, []bool{true, true, false, true})
 
-	first := requestKey{owner: "a", digest: diameter.Digest{1}}
+	first := requestKey{owner: "a", id: requestID{digest: diameter.Digest{1}}}
 	check.Equal(t, "those that get the answer", len(cache.complete(first, nil)), 1)
 	check.Equal(t, "the next after an answer", repeatWaits("a", 4), true)
 }

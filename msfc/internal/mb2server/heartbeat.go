@@ -72,7 +72,7 @@ func (n *notifier) sendHeartbeat(ctx context.Context) {
 
 // sendHeartbeatOn sends a notification that has only our Restart-Counter.
 func (n *notifier) sendHeartbeatOn(ctx context.Context, conn *diameter.Conn) (answered bool, err error) {
-	request, err := n.newNotificationRequest(mb2.Notification{})
+	request, err := n.newNotificationRequest(mb2.Notification{}, diameter.DefaultPriority)
 	if err != nil {
 		return false, err
 	}

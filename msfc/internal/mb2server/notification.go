@@ -1,19 +1,32 @@
 package mb2server
 
 import (
+	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/mb2"
 )
 
-// notificationOf puts notices in MB2's terms. An AS without extended events hears of no activation,
-// and of anything else that happens to a bearer only as "terminated".
+// priorityOf returns the DRMP for notices (TS 29.468 clause B.2.3): the ARP level of their most important
+// bearer, if that is more urgent than a message without DRMP.
+func priorityOf(notices []model.Notice, extendedEvents bool) uint8 {
+	priority := uint8(diameter.DefaultPriority)
+	for _, notice := range notices {
+		if extendedEvents && notice.Level != 0 {
+			priority = min(priority, notice.Level)
+		}
+	}
+	return priority
+}
+
+// notificationOf puts notices in MB2's terms. An AS without extended events hears of no activation, and of
+// a bearer's end only as "terminated". It does get the result that "trying" has promised for FEC or ROHC.
 func notificationOf(notices []model.Notice, extendedEvents bool) mb2.Notification {
 	var notification mb2.Notification
 	for _, notice := range notices {
 		switch {
 		case notice.Event == model.Expired:
 			notification.Expired = append(notification.Expired, notice.TMGI)
-		case extendedEvents:
+		case extendedEvents || len(notice.Results) > 0:
 			notification.Events = append(notification.Events, extendedEventOf(notice))
 		case notice.Event != model.Activated:
 			event := mb2.BearerEvent{TMGI: notice.TMGI, Flow: notice.Flow, Event: mb2.EventTerminated}

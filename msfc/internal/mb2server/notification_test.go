@@ -40,3 +40,22 @@ func TestDiagnostics(t *testing.T) {
 	check.Equal(t, "no fault at the start", diagnostic(model.ActivationFailed, ""), nil)
 	check.Equal(t, "no fault after the start", diagnostic(model.Terminated, ""), nil)
 }
+
+// TS 29.468 clause B.2.3. A message without DRMP has priority 10.
+func TestANotificationIsAsUrgentAsItsMostImportantBearer(t *testing.T) {
+	notices := []model.Notice{{Level: 12}, {Event: model.Expired}, {Level: 2}, {Level: 5}}
+	check.Equal(t, "of all", priorityOf(notices, true), 2)
+	check.Equal(t, "of those that are not urgent", priorityOf(notices[:2], true), 10)
+	check.Equal(t, "for an AS of Release 12", priorityOf(notices, false), 10)
+}
+
+// TS 29.468 clauses 6.4.4 and 6.4.33.
+func TestAnASWithoutExtendedEventsGetsTheResultThatTryingPromised(t *testing.T) {
+	running := model.ProtocolResult{Protocol: model.Protocol{FEC: true}, Running: true}
+	notices := []model.Notice{
+		{Event: model.Activated},
+		{Event: model.Activated, Results: []model.ProtocolResult{running}},
+	}
+	want := []mb2.BearerEvent{{Event: 0x4, Protocols: []mb2.ProtocolResult{{FEC: 0x1}}}}
+	check.Equal(t, "the events", notificationOf(notices, false).Events, want)
+}

@@ -82,8 +82,15 @@ func (n *notifier) run(ctx context.Context) {
 
 // deliverAll sends notices until none is left, or a batch fails.
 func (n *notifier) deliverAll(ctx context.Context) error {
-	for ctx.Err() == nil && n.chooseBatch(ctx) {
-		err := n.deliverBatch(ctx)
+	for ctx.Err() == nil {
+		// A restart comes first, since it makes the notices void.
+		err := n.applyRestart(ctx)
+		if err == nil && !n.chooseBatch(ctx) {
+			return nil
+		}
+		if err == nil {
+			err = n.deliverBatch(ctx)
+		}
 		if errors.Is(err, errNoRoute) {
 			return err
 		}
@@ -96,6 +103,17 @@ func (n *notifier) deliverAll(ctx context.Context) error {
 		}
 		n.failures = 0
 		n.refusals = 0
+	}
+	return nil
+}
+
+// applyRestart releases what the AS held before a restart. It looks at the AS's connection too, which
+// may be older than this msfc's term.
+func (n *notifier) applyRestart(ctx context.Context) error {
+	n.term.Peers.restartsOf(n.as.owner).noteConnection(n.node.Conn(n.as.host))
+	_, err := n.term.Peers.update(ctx, n.as.owner, func(*model.Peer) {})
+	if err != nil {
+		return fmt.Errorf("cannot release what the AS held before its restart: %w", err)
 	}
 	return nil
 }
@@ -148,7 +166,7 @@ func (n *notifier) sendBatch(ctx context.Context) error {
 	if conn == nil {
 		return errNoRoute
 	}
-	request, err := n.newNotificationRequest(notification)
+	request, err := n.newNotificationRequest(notification, priorityOf(n.batch, n.as.config().ExtendedEvents))
 	if err != nil {
 		return err
 	}
@@ -169,12 +187,12 @@ func (n *notifier) sendBatch(ctx context.Context) error {
 	return err
 }
 
-func (n *notifier) newNotificationRequest(notification mb2.Notification) (*diameter.Message, error) {
+func (n *notifier) newNotificationRequest(notification mb2.Notification, priority uint8) (*diameter.Message, error) {
 	notification.RestartCounter = &n.epoch
 	body, err := notification.MarshalBinary()
 	peer := n.term.Peers.Get(n.as.owner)
 	to := diameter.Identity{Host: cmp.Or(peer.Host, n.as.host), Realm: cmp.Or(peer.Realm, n.identity.Realm)}
-	return n.local.Request(mb2.CommandNotification, to, diameter.DefaultPriority, body), err
+	return n.local.Request(mb2.CommandNotification, to, priority, body), err
 }
 
 // route picks a connection: the AS's own, then the agent that it used last, then its other agents.
@@ -209,19 +227,24 @@ func (n *notifier) send(ctx context.Context, conn *diameter.Conn, request *diame
 
 	from, resultErr := message.Result()
 	neighbour := diameter.Fold(conn.Peer.Host)
-	if neighbour != n.as.host && diameter.Fold(from.Host) != n.as.host {
+	if neighbour != n.as.host && !n.isAnswerOfAS(from, resultErr) {
 		// The error is not wrapped: whatever an agent answers, the AS has refused nothing.
 		return false, fmt.Errorf("%s answered in place of the AS: %s", from.Host, fmt.Sprint(resultErr))
 	}
 	n.as.noteHeard(neighbour)
 
-	var answer mb2.NotificationAnswer
-	if answer.UnmarshalBinary(message.Body) != nil || answer.RestartCounter == nil {
-		return true, resultErr
+	n.noteRestartInfo(n.term, n.as, conn, message)
+	return true, resultErr
+}
+
+// isAnswerOfAS reports whether an answer that an agent has brought is from the AS. The AS's alias may be the
+// agent's own name, under which the agent also reports that it cannot deliver a request.
+func (n *notifier) isAnswerOfAS(from diameter.Identity, resultErr error) bool {
+	host := diameter.Fold(from.Host)
+	if host == n.as.host {
+		return true
 	}
-	_, updateErr := n.term.Peers.update(ctx, n.as.owner, func(peer *model.Peer) {
-		peer.Restarts = *answer.RestartCounter
-		peer.Counted = true
-	})
-	return true, errors.Join(resultErr, updateErr)
+	refusal, refused := errors.AsType[*diameter.Error](resultErr)
+	mayBeOfAgent := refused && refusal.IsProtocolError()
+	return host != "" && host == n.term.Peers.Get(n.as.owner).Alias && !mayBeOfAgent
 }

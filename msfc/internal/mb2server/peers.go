@@ -7,34 +7,43 @@ import (
 	"math"
 	"sync"
 
+	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/outbox"
 )
 
-// Peers keeps what each AS last said of itself, and notices its restarts.
+// Peers stores what each AS last said of itself, and releases what an AS held before its restart.
 type Peers struct {
 	rules  *bearer.Service
 	outbox *outbox.Outbox
 	log    *slog.Logger
 
-	mu      sync.Mutex
-	records map[model.Owner]model.Peer
-	// updateLocks holds a lock for each AS, which is taken while its record is changed.
-	updateLocks map[model.Owner]chan struct{}
+	mu     sync.Mutex
+	states map[model.Owner]*peerState
+}
+
+type peerState struct {
+	// restarts is ahead of the record, until the next update.
+	restarts *restartTracker
+	// updateLock is held while the record is changed.
+	updateLock chan struct{}
+
+	// Peers.mu guards these. generation is the one that the record, and all that the AS holds, belong to.
+	record     model.Peer
+	generation uint64
+}
+
+func newPeerState(record model.Peer) *peerState {
+	stored := diameter.RestartInfo{StateID: record.StateID, Counter: record.Restarts, HasCounter: record.Counted}
+	return &peerState{restarts: newRestartTracker(stored), updateLock: make(chan struct{}, 1), record: record}
 }
 
 // NewPeers takes over the stored records.
 func NewPeers(stored []model.Peer, rules *bearer.Service, notices *outbox.Outbox, log *slog.Logger) *Peers {
-	p := &Peers{
-		rules:       rules,
-		outbox:      notices,
-		log:         log,
-		records:     map[model.Owner]model.Peer{},
-		updateLocks: map[model.Owner]chan struct{}{},
-	}
+	p := &Peers{rules: rules, outbox: notices, log: log, states: map[model.Owner]*peerState{}}
 	for _, record := range stored {
-		p.records[record.Owner] = record
+		p.states[record.Owner] = newPeerState(record)
 	}
 	return p
 }
@@ -43,70 +52,99 @@ func NewPeers(stored []model.Peer, rules *bearer.Service, notices *outbox.Outbox
 func (p *Peers) Get(owner model.Owner) model.Peer {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.records[owner]
+	state := p.states[owner]
+	if state == nil {
+		return model.Peer{}
+	}
+	return state.record
 }
 
-// update records what a message says of its sender: edit changes the record. If the restart counter
-// has risen, the sender has lost its state, and all that it held is released before update returns.
+func (p *Peers) stateOf(owner model.Owner) *peerState {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.states[owner] == nil {
+		p.states[owner] = newPeerState(model.Peer{Owner: owner})
+	}
+	return p.states[owner]
+}
+
+func (p *Peers) restartsOf(owner model.Owner) *restartTracker { return p.stateOf(owner).restarts }
+
+// peerChange is a record before and after an update.
+type peerChange struct {
+	old, next  model.Peer
+	generation uint64
+	restarted  bool
+}
+
+// isNeeded is false for an AS that has only connected, since that holds nothing.
+func (c peerChange) isNeeded() bool { return c.restarted || (c.next != c.old && c.next.Host != "") }
+
+func (p *Peers) changeOf(state *peerState, edit func(*model.Peer)) peerChange {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	known, generation := state.restarts.current()
+	next := state.record
+	next.StateID = known.StateID
+	next.Restarts = known.Counter
+	next.Counted = known.HasCounter
+	edit(&next)
+	return peerChange{old: state.record, next: next, generation: generation, restarted: generation != state.generation}
+}
+
+// update stores what is known of an AS's restarts, and what edit changes in its record. If the AS has
+// restarted, all that it held is released before update returns (TS 29.468 clause 5.6.6).
 func (p *Peers) update(ctx context.Context, owner model.Owner, edit func(*model.Peer)) (model.Peer, error) {
 	// Most messages change nothing, and so need no lock.
-	old, next := p.edited(owner, edit)
-	if next == old {
-		return next, nil
+	state := p.stateOf(owner)
+	change := p.changeOf(state, edit)
+	if !change.isNeeded() {
+		return change.next, nil
 	}
 
-	lock := p.lockOf(owner)
 	select {
-	case lock <- struct{}{}:
-		defer func() { <-lock }()
+	case state.updateLock <- struct{}{}:
+		defer func() { <-state.updateLock }()
 	case <-ctx.Done():
 		return model.Peer{}, fmt.Errorf("waiting for the peer's restart: %w", ctx.Err())
 	}
 
 	// The record may have changed during the wait.
-	old, next = p.edited(owner, edit)
-	change := model.Change{Peers: []model.Peer{next}}
-	if old.Counted && next.Restarts > old.Restarts {
-		p.log.Warn("peer restarted: releasing its TMGIs", "peer", owner, "tmgis", len(p.rules.Held(owner)))
+	change = p.changeOf(state, edit)
+	if !change.isNeeded() {
+		return change.next, nil
+	}
+	err := p.commit(ctx, state, change)
+
+	// The next message tries again. This one may be a refresh or a stop, which must not fail for that.
+	mayWait := !change.restarted && change.old.Host != ""
+	if mayWait {
+		return change.next, nil
+	}
+	return change.next, err
+}
+
+func (p *Peers) commit(ctx context.Context, state *peerState, change peerChange) error {
+	owner := change.next.Owner
+	stored := model.Change{Peers: []model.Peer{change.next}}
+	if change.restarted {
+		if err := state.restarts.awaitEarlierRequests(ctx, change.generation); err != nil {
+			return fmt.Errorf("waiting for the requests from before the peer's restart: %w", err)
+		}
+		p.log.Warn("peer restarted: releasing its TMGIs", "peer", owner, "tmgis", len(p.rules.Held(owner)),
+			"restart_counter", change.next.Restarts, "origin_state_id", change.next.StateID)
 		if err := p.rules.ReleaseAll(ctx, owner); err != nil {
-			return model.Peer{}, err
+			return err
 		}
-		change.GoneNotices = p.outbox.Notices(owner, math.MaxInt)
+		stored.GoneNotices = p.outbox.Notices(owner, math.MaxInt)
+	}
+	if err := p.outbox.Commit(stored); err != nil {
+		return err
 	}
 
-	if err := p.outbox.Commit(change); err != nil {
-		// The next message brings all but the counter again. This one may be a refresh or a stop,
-		// which must not fail for that.
-		sameCounter := next.Counted == old.Counted && next.Restarts == old.Restarts
-		if old.Host != "" && sameCounter {
-			return next, nil
-		}
-		return next, err
-	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.records[owner] = next
-	return next, nil
-}
-
-// edited returns an owner's record before and after an edit. It ignores a restart counter that has fallen.
-func (p *Peers) edited(owner model.Owner, edit func(*model.Peer)) (old, next model.Peer) {
-	old = p.Get(owner)
-	next = old
-	next.Owner = owner
-	edit(&next)
-	if old.Counted && next.Restarts < old.Restarts {
-		p.log.Debug("restart counter fell, and is ignored", "peer", owner, "from", old.Restarts, "to", next.Restarts)
-		next.Restarts = old.Restarts
-	}
-	return old, next
-}
-
-func (p *Peers) lockOf(owner model.Owner) chan struct{} {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.updateLocks[owner] == nil {
-		p.updateLocks[owner] = make(chan struct{}, 1)
-	}
-	return p.updateLocks[owner]
+	state.record = change.next
+	state.generation = change.generation
+	return nil
 }

@@ -21,8 +21,7 @@ type requester struct {
 // newRequest is a request from a known AS that is no retransmission.
 type newRequest struct {
 	requester
-	as        *client
-	origin    diameter.Identity
+	as        sender
 	key       requestKey
 	term      *Term
 	arrivedAt time.Time
@@ -32,7 +31,7 @@ type newRequest struct {
 func (s *Server) receive(conn *diameter.Conn, message *diameter.Message) {
 	from := requester{conn: conn, message: message}
 	arrivedAt := time.Now()
-	as, envelope, err := s.identify(conn, message)
+	as, priority, err := s.identify(conn, message)
 	if err != nil {
 		s.answer(from, err, nil)
 		return
@@ -43,7 +42,10 @@ func (s *Server) receive(conn *diameter.Conn, message *diameter.Message) {
 		return
 	}
 
-	key := requestKey{owner: as.owner, digest: message.Digest()}
+	// This comes before all that may refuse the request, since only an AS's first message need show its restart.
+	generation := s.noteRestartInfo(term, as.client, conn, message)
+
+	key := requestKey{owner: as.owner, id: requestID{digest: message.Digest(), generation: generation}}
 	body, isRetransmission, err := s.answers.begin(key, from)
 	if isRetransmission {
 		s.metrics.duplicates.Inc()
@@ -54,16 +56,16 @@ func (s *Server) receive(conn *diameter.Conn, message *diameter.Message) {
 		return
 	}
 
-	r := newRequest{requester: from, as: as, origin: envelope.Origin, key: key, term: term, arrivedAt: arrivedAt}
+	r := newRequest{requester: from, as: as, key: key, term: term, arrivedAt: arrivedAt}
 	if !as.limiter.Load().Allow() {
 		limit := fmt.Sprintf("the peer may send %d requests a second", as.config().MaxRate)
 		s.finish(r, tooBusy(limit), nil)
 		return
 	}
 	s.queue.add(&job{
-		summary:  summarize(message.Body, envelope.Priority),
+		summary:  summarize(message.Body, priority),
 		owner:    as.owner,
-		priority: envelope.Priority,
+		priority: priority,
 		run:      func(ctx context.Context, begun func()) { s.handle(ctx, r, begun) },
 		shed:     func() { s.finish(r, tooBusy("overloaded or shutting down"), nil) },
 	})
@@ -78,6 +80,12 @@ func (s *Server) handle(ctx context.Context, r newRequest, begun func()) {
 		s.finish(r, err, nil)
 		return
 	}
+	ctx, end, err := r.term.Peers.restartsOf(r.as.owner).begin(ctx, r.key.id.generation)
+	if err != nil {
+		s.finish(r, err, nil)
+		return
+	}
+	defer end()
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	if len(request.Bearers) > 0 {
@@ -86,6 +94,10 @@ func (s *Server) handle(ctx context.Context, r newRequest, begun func()) {
 	}
 
 	answer, stillLeads := s.serveAsLeader(ctx, r, request, begun)
+	if errors.Is(context.Cause(ctx), errRestarted) {
+		s.finish(r, errRestarted, nil)
+		return
+	}
 	if !stillLeads {
 		s.finish(r, tooBusy("this msfc no longer leads; the request may have been carried out"), nil)
 		return
@@ -108,7 +120,7 @@ func (s *Server) serveAsLeader(
 	if err := r.term.Confirm(ctx); err != nil {
 		return nil, false
 	}
-	origin := bearer.Request{ID: r.key.digest.String(), Repeated: r.message.IsRepeated(), Begun: begun}
+	origin := bearer.Request{ID: r.key.id.digest.String(), Repeated: r.message.IsRepeated(), Begun: begun}
 	answer = s.serve(ctx, r, request, origin)
 	if err := r.term.Confirm(context.WithoutCancel(ctx)); err != nil {
 		return nil, false

@@ -32,7 +32,7 @@ type Peer struct {
 	// MaxRate limits requests per second, unless it is 0.
 	MaxRate int
 	// ExtendedEvents allows what came after Release 12: the result "activation
-	// ongoing", events other than "terminated", and diagnostics.
+	// ongoing", the events of an activation, diagnostics and DRMP.
 	ExtendedEvents bool
 }
 
@@ -91,6 +91,7 @@ func New(options Options) *Server {
 		metrics:  newMetrics(),
 	}
 	s.currentSettings.Store(&settings{})
+	refusalBody, _ := s.newAnswer().MarshalBinary() // Only the responses of an answer can be invalid.
 	s.node = diameter.NewNode(diameter.NodeOptions{
 		Settings: diameter.Settings{
 			Local:      s.local,
@@ -99,7 +100,9 @@ func New(options Options) *Server {
 			Handle:     s.receive,
 			Dropped:    s.answerDropped,
 
-			RestartCounter: &s.epoch,
+			RestartCounter:     &s.epoch,
+			RestartInfoChanged: s.noteNeighbour,
+			RefusalBodies:      map[uint32][]byte{mb2.CommandAction: refusalBody},
 		},
 		Opened: s.connectionOpened,
 		Log:    options.Log,
@@ -110,6 +113,10 @@ func New(options Options) *Server {
 
 // connectionOpened wakes the notifier of each AS that a new connection leads to.
 func (s *Server) connectionOpened(neighbour string) {
+	conn := s.node.Conn(neighbour)
+	if conn != nil {
+		s.noteNeighbour(conn)
+	}
 	for _, as := range s.settings().clients {
 		if as.isReachedVia(neighbour) {
 			as.wakeNotifier.Notify()

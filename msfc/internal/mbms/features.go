@@ -35,15 +35,3 @@ func ReadFeatures(g diameter.Group) (bits uint32, found bool) {
 	}
 	return bits, found
 }
-
-// PeekFeatures is [ReadFeatures] for a message that has not been decoded.
-func PeekFeatures(body diameter.Encoded) (bits uint32, found bool) {
-	for set := range body.All(supportedFeatures) {
-		isOf3GPP := set.First(diameter.VendorID).Uint32() == diameter.Vendor3GPP
-		if isOf3GPP && set.First(listID).Uint32() == featureListID {
-			bits = set.First(list).Uint32()
-			found = true
-		}
-	}
-	return bits, found
-}

@@ -6,6 +6,8 @@ type Peer struct {
 	// Host is Owner as the AS spells it.
 	Host  string `json:"host"`
 	Realm string `json:"realm"`
+	// Alias is the Origin-Host that an agent gives the AS's messages, if it replaces the AS's own.
+	Alias string `json:"alias,omitempty"`
 	// Restarts is the AS's Restart-Counter. It is valid only if Counted is set.
 	Restarts uint32 `json:"restarts,omitempty"`
 	Counted  bool   `json:"counted,omitempty"`
