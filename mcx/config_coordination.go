@@ -1,7 +1,6 @@
 package mcx
 
 import (
-	"crypto/tls"
 	"fmt"
 	"net/netip"
 	"net/url"
@@ -25,7 +24,7 @@ const (
 
 // coordinationConfig has the controller's part if listen is set, and the requester's if there are controllers.
 type coordinationConfig struct {
-	tls        *tls.Config
+	tls        *config.TLSSection
 	listen     netip.AddrPort
 	controller coordination.ControllerOptions
 	requester  coordination.RequesterOptions
@@ -50,7 +49,7 @@ func (c *Config) readCoordination(top *config.Section) {
 	}
 
 	roles := &c.server.coordination
-	roles.tls = config.TLS(s.Need("tls"), true)
+	roles.tls = readCoordinationTLS(s)
 	roles.listen = config.Value(s.Get("listen"), config.ListenAddr, netip.AddrPort{})
 	defaultRelay := netip.AddrPortFrom(c.server.Source, roles.listen.Port())
 	roles.controller = coordination.ControllerOptions{
@@ -63,7 +62,7 @@ func (c *Config) readCoordination(top *config.Section) {
 	}
 	roles.requester = coordination.RequesterOptions{
 		Controllers:   readControllers(s.Get("controllers")),
-		TLS:           roles.tls,
+		TLS:           roles.tls.Current,
 		CallBandwidth: config.Value(s.Get("call_bitrate"), parseBitrate, borrowedBitrate),
 		Voice:         c.server.Voice,
 		Source:        c.server.Source,
@@ -82,6 +81,17 @@ func (c *Config) readCoordination(top *config.Section) {
 	case len(roles.requester.Controllers) == 0:
 		s.Fail("needs listen and peers to lend bearers, or controllers to borrow them")
 	}
+}
+
+func readCoordinationTLS(s *config.Section) *config.TLSSection {
+	use := config.TLSMutual
+	if s.Get("listen").IsSet() {
+		use |= config.TLSServer
+	}
+	if s.Get("controllers").IsSet() {
+		use |= config.TLSClient
+	}
+	return config.ReadTLS(s.Need("tls"), use)
 }
 
 func readBorrowers(list config.Node) (peers []coordination.Peer) {

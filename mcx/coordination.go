@@ -86,7 +86,7 @@ func (c *coordinator) start(ctx context.Context, fail func()) (stop func() error
 	var serveErr error
 	work.Go(func() { c.controller.Run(ctx) })
 	work.Go(func() {
-		serveErr = c.controller.Serve(ctx, c.api, c.config.tls)
+		serveErr = c.controller.Serve(ctx, c.api, c.config.tls.Current)
 		if serveErr != nil {
 			fail()
 		}

@@ -21,7 +21,7 @@ func (c *Config) readState(s *config.Section) {
 		return
 	}
 	etcd := s.Get("etcd").Section()
-	c.etcd.TLS = config.TLS(etcd.Get("tls"), false)
+	c.etcd.TLS = config.ReadTLS(etcd.Get("tls"), config.TLSClient).Current
 	c.etcd.Endpoints = config.Values(etcd.Need("endpoints"), maxEtcdMembers, c.parseEtcdEndpoint)
 	c.etcd.Prefix = config.Value(etcd.Get("prefix"), parseEtcdPrefix, "/msf/")
 	c.etcd.Lease = config.Value(etcd.Get("lease"), parseEtcdLease, 2*time.Second)
@@ -43,7 +43,7 @@ func (c *Config) parseEtcdEndpoint(text string) (string, error) {
 	if strings.Contains(text, ",") {
 		return "", errors.New("holds several URLs; give one for each item of a list, as in [a, b, c]")
 	}
-	usesTLS := c.etcd.TLS != nil
+	usesTLS := c.etcd.TLS() != nil
 	switch {
 	case strings.Contains(text, "://"):
 	case usesTLS:

@@ -9,11 +9,11 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-// liveKeys lists the keys that a reload applies. Any other key needs a restart. usedTypes holds the
-// indexes in [targetTypes] of the types of which the process has ever had a target.
+// liveKeys lists the keys that a reload applies, besides what is in a tls section. Any other key needs a restart.
+// usedTypes holds the indexes in [targetTypes] of the types of which the process has ever had a target.
 func (c *Config) liveKeys(usedTypes map[int]bool) []string {
 	keys := []string{
-		"admin.tls.*", "admin.users", "areas", "areas_file", "targets", "overlap", "tmgi", "fec", "pfcp.user_planes",
+		"admin.users", "areas", "areas_file", "targets", "overlap", "tmgi", "fec", "pfcp.user_planes",
 		"diameter.peers", "diameter.tls", "diameter.heartbeat", "diameter.path_failure", "diameter.mb2u_security",
 	}
 	for i, typeConfig := range c.signalledTypes() {

@@ -2,14 +2,16 @@ package msfctl
 
 import (
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"io/fs"
 	"net/netip"
 	"net/url"
+	"os"
+	"slices"
 	"strings"
 
+	"github.com/msf-gateway/msf/internal/certs"
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/daemon"
 )
@@ -43,14 +45,11 @@ func (t *tool) readToken(server *url.URL) (string, error) {
 func (t *tool) readTLS() (*tls.Config, error) {
 	tlsConfig := &tls.Config{MinVersion: tls.VersionTLS12}
 	if t.caFile != "" {
-		authorities, err := config.ReadText(t.caFile)
+		authorities, err := readPEM("--ca", t.caFile, certs.ParseAuthorities)
 		if err != nil {
-			return nil, fmt.Errorf("--ca: %w", err)
+			return nil, err
 		}
-		tlsConfig.RootCAs = x509.NewCertPool()
-		if !tlsConfig.RootCAs.AppendCertsFromPEM(authorities) {
-			return nil, fmt.Errorf("--ca: %s holds no PEM certificate", t.caFile)
-		}
+		tlsConfig.RootCAs = authorities
 	}
 
 	if t.certFile == "" && t.keyFile == "" {
@@ -61,7 +60,7 @@ func (t *tool) readTLS() (*tls.Config, error) {
 	}
 	pair, err := t.readKeyPair()
 	if err != nil {
-		return nil, fmt.Errorf("--cert and --key: %w", err)
+		return nil, err
 	}
 	// The certificate is sent even if the server names other authorities, so that the server can
 	// explain why it does not trust it.
@@ -72,10 +71,31 @@ func (t *tool) readTLS() (*tls.Config, error) {
 }
 
 func (t *tool) readKeyPair() (tls.Certificate, error) {
-	cert, certErr := config.ReadText(t.certFile)
-	key, keyErr := config.ReadText(t.keyFile)
+	chain, certErr := readPEM("--cert", t.certFile, certs.ParseChain)
+	key, keyErr := readPEM("--key", t.keyFile, certs.ParseKey)
 	if err := errors.Join(certErr, keyErr); err != nil {
 		return tls.Certificate{}, err
 	}
-	return tls.X509KeyPair(cert, key)
+	pair, err := chain.Pair(key)
+	if err != nil {
+		return pair, fmt.Errorf("--cert: %s %w", t.certFile, err)
+	}
+	printWarnings("--cert", slices.Concat(chain.Warnings(), chain.RoleWarnings(certs.Client)))
+	return pair, nil
+}
+
+// readPEM parses the file that a flag names, and prints the warnings about it.
+func readPEM[T any](flag, path string, parse func([]byte) (T, []string, error)) (T, error) {
+	parsed, warnings, err := config.ReadPEM(path, parse)
+	if err != nil {
+		return parsed, fmt.Errorf("%s: %w", flag, err)
+	}
+	printWarnings(flag, warnings)
+	return parsed, nil
+}
+
+func printWarnings(flag string, warnings []string) {
+	for _, warning := range warnings {
+		fmt.Fprintf(os.Stderr, "warning: %s: %s\n", flag, warning)
+	}
 }

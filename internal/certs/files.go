@@ -13,21 +13,44 @@ import (
 // The errors and warnings of this file are predicates, such as "is empty". The caller puts the file's
 // name before them. None of them quotes a key.
 
-// Chain is a program's own certificate, and then the authorities that it sends along.
+// Chain is a program's own certificate, and then the authorities that it sends along. Of an authority that
+// crypto/x509 cannot read, only Raw is set.
 type Chain []*x509.Certificate
 
 // ParseChain reads the certificates of a file, which may also hold the key. It returns a warning for each
-// other block that is left out.
+// other block that is left out, or that cannot be read.
 func ParseChain(file []byte) (chain Chain, warnings []string, err error) {
 	blocks, err := readBlocks(file)
 	if err != nil {
 		return nil, nil, err
 	}
-	if !slices.ContainsFunc(blocks, func(b block) bool { return !b.isKey() }) {
+	blocks = slices.DeleteFunc(blocks, block.isKey)
+	if len(blocks) == 0 {
 		return nil, nil, errors.New("holds a private key and no certificate; " +
 			"see whether the certificate and the key are swapped")
 	}
-	return parseCertificates(slices.DeleteFunc(blocks, block.isKey))
+
+	for _, b := range blocks {
+		cert, err := b.certificate()
+		isDER := b.isCertificate() && b.damage == nil
+		switch {
+		case err == nil:
+			chain = append(chain, cert)
+		case isDER && len(chain) == 0:
+			return nil, nil, errUnusable(b, err)
+		case isDER:
+			// The other side may well be able to read it.
+			chain = append(chain, &x509.Certificate{Raw: b.der})
+			warnings = append(warnings, fmt.Sprintf("has a block that is sent along unchecked: %s: %v", b, err))
+		default:
+			warnings = append(warnings, leftOut(b, err))
+		}
+	}
+	if len(chain) == 0 {
+		_, err := blocks[0].certificate()
+		return nil, nil, errUnusable(blocks[0], err)
+	}
+	return chain, warnings, nil
 }
 
 // ParseAuthorities reads a bundle of authorities. It returns a warning for each block that is left out, and
@@ -37,15 +60,23 @@ func ParseAuthorities(file []byte) (pool *x509.CertPool, warnings []string, err 
 	if err != nil {
 		return nil, nil, err
 	}
-	authorities, warnings, err := parseCertificates(blocks)
-	if err != nil {
-		return nil, nil, err
-	}
 
 	pool = x509.NewCertPool()
-	for _, authority := range authorities {
+	var authorities []*x509.Certificate
+	for _, b := range blocks {
+		authority, err := b.certificate()
+		if err != nil {
+			warnings = append(warnings, leftOut(b, err))
+			continue
+		}
 		pool.AddCert(authority)
+		authorities = append(authorities, authority)
 	}
+	if len(authorities) == 0 {
+		_, err := blocks[0].certificate()
+		return nil, nil, errUnusable(blocks[0], err)
+	}
+
 	isValid := func(cert *x509.Certificate) bool { return whyNotValid(cert) == "" }
 	if !slices.ContainsFunc(authorities, isValid) {
 		warnings = append(warnings, "holds no authority that is valid now: the first "+whyNotValid(authorities[0]))
@@ -53,24 +84,12 @@ func ParseAuthorities(file []byte) (pool *x509.CertPool, warnings []string, err 
 	return pool, warnings, nil
 }
 
-// parseCertificates fails if no block is a certificate that can be read.
-func parseCertificates(blocks []block) (found []*x509.Certificate, warnings []string, err error) {
-	var firstFault error
-	for _, b := range blocks {
-		cert, err := b.certificate()
-		if err == nil {
-			found = append(found, cert)
-			continue
-		}
-		warnings = append(warnings, fmt.Sprintf("has a block that is left out: %s: %v", b, err))
-		if firstFault == nil {
-			firstFault = fmt.Errorf("holds no PEM certificate that can be used: %s: %w", b, err)
-		}
-	}
-	if len(found) == 0 {
-		return nil, nil, firstFault
-	}
-	return found, warnings, nil
+func leftOut(b block, why error) string {
+	return fmt.Sprintf("has a block that is left out: %s: %v", b, why)
+}
+
+func errUnusable(b block, why error) error {
+	return fmt.Errorf("holds no PEM certificate that can be used: %s: %w", b, why)
 }
 
 func (b block) certificate() (*x509.Certificate, error) {
@@ -126,7 +145,7 @@ func ParseKey(file []byte) (key crypto.Signer, warnings []string, err error) {
 	chosen := max(0, slices.IndexFunc(keys, func(b block) bool { return b.damage == nil }))
 	for i, b := range keys {
 		if i != chosen {
-			warnings = append(warnings, fmt.Sprintf("has a block that is left out: %s: it is another key; remove it", b))
+			warnings = append(warnings, leftOut(b, errors.New("it is another key; remove it")))
 		}
 	}
 	key, err = keys[chosen].key()

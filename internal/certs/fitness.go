@@ -40,7 +40,8 @@ func (c Chain) RoleWarnings(role Role) (warnings []string) {
 func (c Chain) Warnings() (warnings []string) {
 	for i, cert := range c {
 		why := whyNotValid(cert)
-		if why != "" {
+		wasRead := cert.Version != 0
+		if wasRead && why != "" {
 			warnings = append(warnings, c.describe(i)+" "+why)
 		}
 	}

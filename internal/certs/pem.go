@@ -135,7 +135,8 @@ func whyNotPEM(file []byte) error {
 	case len(bytes.TrimSpace(file)) == 0:
 		return errors.New("is empty")
 	case certErr == nil:
-		return errors.New("is a certificate in DER, not PEM; convert it with: openssl x509 -inform DER -in FILE -out NEW")
+		return errors.New("is a certificate in DER, not PEM; convert it with: " +
+			"openssl x509 -inform DER -in FILE -out NEW")
 	case keyErr == nil:
 		return errors.New("is a key in DER, not PEM; convert it with: openssl pkey -inform DER -in FILE -out NEW")
 	case bytes.HasPrefix(file, []byte(javaKeyStore)):
@@ -165,5 +166,5 @@ func whichContainer(file []byte) error {
 		return errors.New("is an encrypted key in DER; MSF takes no passphrase, so decrypt it with: " +
 			"openssl pkcs8 -inform DER -in FILE -out NEW")
 	}
-	return errors.New(`holds no PEM block, which begins with a line like "-----BEGIN CERTIFICATE-----"`)
+	return errors.New(`holds no PEM certificate or key, which begins with a line like "-----BEGIN CERTIFICATE-----"`)
 }

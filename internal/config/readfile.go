@@ -35,6 +35,27 @@ func ReadText(path string) ([]byte, error) {
 	return text, nil
 }
 
+// ReadPEM parses a file with one of the parsers of the package certs. The error and the warnings begin
+// with the file's name.
+func ReadPEM[T any](path string, parse func([]byte) (T, []string, error)) (parsed T, warnings []string, err error) {
+	raw, err := readFile(path, maxSmallFileSize)
+	if err != nil {
+		return parsed, nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return parsePEM(path, raw, parse)
+}
+
+func parsePEM[T any](path string, raw []byte, parse func([]byte) (T, []string, error)) (T, []string, error) {
+	parsed, warnings, err := parse(raw)
+	if err != nil {
+		return parsed, nil, fmt.Errorf("%s %w", path, err)
+	}
+	for i := range warnings {
+		warnings[i] = path + " " + warnings[i]
+	}
+	return parsed, warnings, nil
+}
+
 // readFile reads a file of at most limit bytes. Its errors do not name the file, because the name may be a
 // secret.
 func readFile(path string, limit int64) (_ []byte, err error) {

@@ -77,10 +77,10 @@ func CheckTLSUse(n Node, use TLSUse) {
 		return
 	}
 	if use&TLSClient != 0 {
-		n.Key("cert").warnEach("", t.chain.RoleWarnings(certs.Client))
+		n.Key("cert").warnEach(t.chain.RoleWarnings(certs.Client))
 	}
 	if use&TLSServer != 0 {
-		n.Key("cert").warnEach("", t.chain.RoleWarnings(certs.Server))
+		n.Key("cert").warnEach(t.chain.RoleWarnings(certs.Server))
 	}
 }
 
@@ -88,8 +88,8 @@ func CheckTLSUse(n Node, use TLSUse) {
 // certificate as well.
 func (t *TLSSection) readKeyPair(certNode, keyNode Node) {
 	t.asRead.Certificates = make([]tls.Certificate, 1)
-	chain, hasChain := readPEM(certNode, false, certs.ParseChain)
-	key, hasKey := readPEM(keyNode, true, certs.ParseKey)
+	chain, hasChain := readNamedPEM(certNode, false, certs.ParseChain)
+	key, hasKey := readNamedPEM(keyNode, true, certs.ParseKey)
 	if !hasChain || !hasKey {
 		return
 	}
@@ -102,34 +102,34 @@ func (t *TLSSection) readKeyPair(certNode, keyNode Node) {
 	t.chain = chain
 	t.asRead.Certificates[0] = pair
 	certNode.doc.source.Expiries[certNode.unit] = pair.Leaf.NotAfter
-	certNode.warnEach("", chain.Warnings())
+	certNode.warnEach(chain.Warnings())
 }
 
 func readAuthorities(n Node) *x509.CertPool {
-	pool, ok := readPEM(n, false, certs.ParseAuthorities)
+	pool, ok := readNamedPEM(n, false, certs.ParseAuthorities)
 	if !ok && n.IsSet() {
 		return x509.NewCertPool() // The caller must not report a missing authority as well.
 	}
 	return pool
 }
 
-// readPEM parses the file that a value names, and reports what is wrong with it under the file's name.
-func readPEM[T any](n Node, isSecret bool, parse func([]byte) (T, []string, error)) (parsed T, ok bool) {
+// readNamedPEM parses the file that a value names, and reports what is wrong with it under the file's name.
+func readNamedPEM[T any](n Node, isSecret bool, parse func([]byte) (T, []string, error)) (parsed T, ok bool) {
 	file, ok := n.readNamedBytes(isSecret)
 	if !ok {
 		return parsed, false
 	}
-	parsed, warnings, err := parse(file)
-	n.warnEach(n.fileName()+" ", warnings)
+	parsed, warnings, err := parsePEM(n.fileName(), file, parse)
+	n.warnEach(warnings)
 	if err != nil {
-		n.Fail(n.fileName() + " " + err.Error())
+		n.Fail(err.Error())
 	}
 	return parsed, err == nil
 }
 
-func (n Node) warnEach(prefix string, warnings []string) {
+func (n Node) warnEach(warnings []string) {
 	for _, warning := range warnings {
-		n.Warn(prefix + warning)
+		n.Warn(warning)
 	}
 }
 

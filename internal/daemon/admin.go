@@ -19,6 +19,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	dto "github.com/prometheus/client_model/go"
+
+	"github.com/msf-gateway/msf/internal/certs"
 )
 
 // Admin is a daemon's HTTP server. It serves /healthz, /readyz, /metrics, and the routes that the daemon
@@ -57,10 +59,9 @@ func (a *Admin) Addr() net.Addr { return a.listener.Addr() }
 // tlsConfigForClient uses the settings that are in force at each handshake, so that a reload can replace the
 // certificate. A client's certificate is only requested here, and is verified with each request.
 func (a *Admin) tlsConfigForClient(*tls.ClientHelloInfo) (*tls.Config, error) {
-	tlsConfig := a.settings.Load().tls.Clone()
-	if tlsConfig.RootCAs != nil {
+	tlsConfig := certs.ForServer(a.settings.Load().tls)
+	if tlsConfig.ClientCAs != nil {
 		tlsConfig.ClientAuth = tls.RequestClientCert
-		tlsConfig.ClientCAs = tlsConfig.RootCAs
 	}
 	return tlsConfig, nil
 }

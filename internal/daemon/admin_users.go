@@ -13,6 +13,8 @@ import (
 	"strings"
 
 	"github.com/vishvananda/netlink"
+
+	"github.com/msf-gateway/msf/internal/certs"
 )
 
 // Caller is who sent a request.
@@ -64,16 +66,8 @@ func (s *AdminSettings) byCertificate(chain []*x509.Certificate) (Caller, error)
 		return Caller{}, errNoCredentials
 	}
 	leaf := chain[0]
-	intermediates := x509.NewCertPool()
-	for _, c := range chain[1:] {
-		intermediates.AddCert(c)
-	}
-	options := x509.VerifyOptions{
-		Roots:         s.tls.RootCAs,
-		Intermediates: intermediates,
-		KeyUsages:     []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
-	}
-	if _, err := leaf.Verify(options); err != nil {
+	options := x509.VerifyOptions{Roots: s.tls.RootCAs, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}
+	if err := certs.VerifyChain(chain, options); err != nil {
 		return Caller{}, fmt.Errorf("the client certificate is not valid: %w", err)
 	}
 

@@ -32,6 +32,8 @@ type Member struct {
 	Addr netip.Addr
 	// Process is its latest run, or nil.
 	Process *netlab.Process
+	// Files are its certificate and key, and the authority of its clients. Each start reads them.
+	Files pki.Files
 
 	args    []string
 	logFile string
@@ -46,7 +48,8 @@ func (m *Member) peerURL() string { return "http://" + netip.AddrPortFrom(m.Addr
 type Cluster struct {
 	Members []*Member
 	Client  pki.Files
-	TLS     *tls.Config
+	// TLS returns a client's configuration.
+	TLS func() *tls.Config
 }
 
 // Start runs members that have a Host and an Addr, with their data in dir, and waits until
@@ -56,7 +59,11 @@ func Start(ctx context.Context, dir string, members []*Member, flags ...string) 
 		return nil, fmt.Errorf("etcd is needed, which Debian has as etcd-server: %w", err)
 	}
 	authority := pki.NewAuthority()
-	c := &Cluster{Members: members, Client: authority.Write(dir, "etcd-client"), TLS: authority.Config("etcd-client")}
+	c := &Cluster{
+		Members: members,
+		Client:  authority.Write(dir, "etcd-client"),
+		TLS:     authority.Config("etcd-client").Clone,
+	}
 	var initialCluster []string
 	for _, m := range members {
 		initialCluster = append(initialCluster, m.Addr.String()+"="+m.peerURL())
@@ -64,7 +71,7 @@ func Start(ctx context.Context, dir string, members []*Member, flags ...string) 
 
 	for _, m := range members {
 		name := m.Addr.String()
-		files := authority.Write(dir, name)
+		m.Files = authority.Write(dir, name)
 		dataDir := filepath.Join(dir, "etcd-"+name)
 		m.logFile = dataDir + ".log"
 		m.args = []string{
@@ -75,9 +82,9 @@ func Start(ctx context.Context, dir string, members []*Member, flags ...string) 
 			"--initial-advertise-peer-urls", m.peerURL(),
 			"--listen-client-urls", m.URL(),
 			"--advertise-client-urls", m.URL(),
-			"--cert-file", files.Cert,
-			"--key-file", files.Key,
-			"--trusted-ca-file", files.CA,
+			"--cert-file", m.Files.Cert,
+			"--key-file", m.Files.Key,
+			"--trusted-ca-file", m.Files.CA,
 			"--client-cert-auth",
 			"--pre-vote",
 			"--auto-compaction-mode", "revision",
@@ -156,7 +163,7 @@ func (c *Cluster) healthy(ctx context.Context, m *Member) bool {
 	if err != nil {
 		return false
 	}
-	transport := &http.Transport{DialContext: m.Host.Dial, TLSClientConfig: c.TLS, DisableKeepAlives: true}
+	transport := &http.Transport{DialContext: m.Host.Dial, TLSClientConfig: c.TLS(), DisableKeepAlives: true}
 	response, err := transport.RoundTrip(request)
 	if err != nil {
 		return false
@@ -180,7 +187,7 @@ func (c *Cluster) Connect() (*clientv3.Client, error) {
 	dial := func(ctx context.Context, address string) (net.Conn, error) { return m.Host.Dial(ctx, "tcp", address) }
 	return clientv3.New(clientv3.Config{
 		Endpoints:   []string{m.URL()},
-		TLS:         c.TLS,
+		TLS:         c.TLS(),
 		Logger:      zap.NewNop(),
 		DialOptions: []grpc.DialOption{grpc.WithContextDialer(dial)},
 	})

@@ -88,11 +88,10 @@ func TestIdleConnectionsKeepNoPeerOut(t *testing.T) {
 	listener := check.Must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
 	ctx, stop := context.WithCancel(t.Context())
 	served := make(chan error)
-	go func() { served <- l.controller.Serve(ctx, listener, authority.Config("127.0.0.1")) }()
+	go func() { served <- l.controller.Serve(ctx, listener, authority.Config("127.0.0.1").Clone) }()
 
 	transportOf := func(config *tls.Config) *http.Transport {
-		transport := newTransport(config)
-		transport.TLSHandshakeTimeout = check.Timeout
+		transport := newTransport(config.Clone, check.Timeout)
 		t.Cleanup(transport.CloseIdleConnections)
 		return transport
 	}

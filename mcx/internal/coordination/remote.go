@@ -24,18 +24,25 @@ type Remote struct {
 	Announces bool
 }
 
-func newTransport(config *tls.Config) *http.Transport {
-	dialer := &net.Dialer{Timeout: requestTimeout}
+// newTransport gives each new connection the certificates that are in force. The timeout covers the handshake too.
+func newTransport(currentTLS func() *tls.Config, dialTimeout time.Duration) *http.Transport {
+	dial := func(ctx context.Context, network, address string) (net.Conn, error) {
+		config := currentTLS().Clone()
+		config.NextProtos = httpVersions()
+		dialer := tls.Dialer{NetDialer: &net.Dialer{Timeout: dialTimeout}, Config: config}
+		return dialer.DialContext(ctx, network, address)
+	}
 	return &http.Transport{
-		DialContext:         dialer.DialContext,
-		TLSClientConfig:     config.Clone(),
-		TLSHandshakeTimeout: requestTimeout,
-		IdleConnTimeout:     30 * time.Second,
-		ForceAttemptHTTP2:   true,
+		DialTLSContext:    dial,
+		IdleConnTimeout:   30 * time.Second,
+		ForceAttemptHTTP2: true,
 		// A connection to a host that has died must not hold up those to its successor.
 		HTTP2: &http.HTTP2Config{SendPingTimeout: requestTimeout, PingTimeout: requestTimeout},
 	}
 }
+
+// httpVersions returns the protocols that both sides offer in the handshake (RFC 7301).
+func httpVersions() []string { return []string{"h2", "http/1.1"} }
 
 // call makes one request. A refusal comes back as a *problem.
 func call[Out, In any](

@@ -50,7 +50,8 @@ type Host interface {
 type RequesterOptions struct {
 	// Controllers are in the order of preference.
 	Controllers []Remote
-	TLS         *tls.Config
+	// TLS is asked for each new connection.
+	TLS func() *tls.Config
 	// CallBandwidth is what is reserved for each call, in bit/s.
 	CallBandwidth uint64
 	Voice         subchannel.Line
@@ -79,7 +80,7 @@ type Requester struct {
 func NewRequester(options RequesterOptions) *Requester {
 	return &Requester{
 		options:         options,
-		transport:       newTransport(options.TLS),
+		transport:       newTransport(options.TLS, 2*requestTimeout),
 		needsChanged:    wakeup.New(),
 		loans:           map[tmgimap.TMGI]*loan{},
 		discoveryErrors: map[string]string{},

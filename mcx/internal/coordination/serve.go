@@ -14,17 +14,24 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/msf-gateway/msf/internal/certs"
 )
 
-// Serve answers requesters until ctx is done. Their certificates must be of config.RootCAs.
-func (c *Controller) Serve(ctx context.Context, listener net.Listener, config *tls.Config) error {
-	if config.RootCAs == nil {
-		err := errors.New("coordination: no authority is given for the peers' certificates")
-		return errors.Join(err, listener.Close())
+// Serve answers requesters until ctx is done. It asks currentTLS for each new connection, whose
+// certificate must be of the RootCAs in that.
+func (c *Controller) Serve(ctx context.Context, listener net.Listener, currentTLS func() *tls.Config) error {
+	configForClient := func(*tls.ClientHelloInfo) (*tls.Config, error) {
+		config := certs.ForServer(currentTLS())
+		if config.ClientCAs == nil {
+			return nil, errors.New("no authority is given for the peers' certificates")
+		}
+		config.NextProtos = httpVersions()
+		return config, nil
 	}
 	server := &http.Server{
 		Handler:           c.handler(),
-		TLSConfig:         config.Clone(),
+		TLSConfig:         &tls.Config{GetConfigForClient: configForClient},
 		ErrorLog:          slog.NewLogLogger(c.options.Log.Handler(), slog.LevelWarn),
 		MaxHeaderBytes:    16 << 10,
 		ReadHeaderTimeout: 5 * time.Second,
@@ -34,8 +41,6 @@ func (c *Controller) Serve(ctx context.Context, listener net.Listener, config *t
 		BaseContext:       func(net.Listener) context.Context { return ctx },
 		ConnState:         c.connections.track,
 	}
-	server.TLSConfig.ClientAuth = tls.RequireAndVerifyClientCert
-	server.TLSConfig.ClientCAs = config.RootCAs
 
 	failed := make(chan error, 1)
 	go func() { failed <- server.ServeTLS(listener, "", "") }()

@@ -23,11 +23,10 @@ func TestOnlyAPeerWithACertificateGetsIn(t *testing.T) {
 	listener := check.Must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
 	ctx, stop := context.WithCancel(t.Context())
 	served := make(chan error)
-	go func() { served <- l.controller.Serve(ctx, listener, authority.Config("127.0.0.1")) }()
+	go func() { served <- l.controller.Serve(ctx, listener, authority.Config("127.0.0.1").Clone) }()
 	try := func(config *tls.Config) error {
-		transport := newTransport(config)
+		transport := newTransport(config.Clone, check.Timeout)
 		defer transport.CloseIdleConnections()
-		transport.TLSHandshakeTimeout = check.Timeout
 		_, err := call[discoveryResponse](ctx, transport, check.Timeout, http.MethodPost,
 			"https://"+listener.Addr().String()+"/v1/discovery", discoveryRequest{SAIs: []uint16{1}})
 		return err

@@ -25,7 +25,8 @@ const notAnsweredYet = "no answer yet"
 // Etcd says where a cluster keeps its state.
 type Etcd struct {
 	Endpoints []string
-	TLS       *tls.Config
+	// TLS is asked for each new connection. It returns nil always or never.
+	TLS func() *tls.Config
 	// Prefix begins every key, and ends in a slash.
 	Prefix string
 	// Lease is how long a leader that has fallen silent stays the leader.

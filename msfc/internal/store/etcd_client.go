@@ -29,17 +29,17 @@ type members struct {
 	clients   []*clientv3.Client
 	// current is the index of the member in use.
 	current atomic.Uint32
-	tls     *tls.Config
+	tls     func() *tls.Config
 	quotas  []knownQuota
 }
 
 // request is one attempt at a call to etcd.
 type request func(context.Context, *clientv3.Client) error
 
-func dial(endpoints []string, config *tls.Config) (*members, error) {
-	m := &members{endpoints: endpoints, tls: config, quotas: make([]knownQuota, len(endpoints))}
+func dial(endpoints []string, currentTLS func() *tls.Config) (*members, error) {
+	m := &members{endpoints: endpoints, tls: currentTLS, quotas: make([]knownQuota, len(endpoints))}
 	for _, endpoint := range endpoints {
-		client, err := newClient(endpoint, config)
+		client, err := newClient(endpoint, currentTLS)
 		if err != nil {
 			err = fmt.Errorf("%s: %w", endpoint, err)
 			return nil, errors.Join(err, m.close())
@@ -49,7 +49,7 @@ func dial(endpoints []string, config *tls.Config) (*members, error) {
 	return m, nil
 }
 
-func newClient(endpoint string, config *tls.Config) (*clientv3.Client, error) {
+func newClient(endpoint string, currentTLS func() *tls.Config) (*clientv3.Client, error) {
 	// By default, gRPC would wait up to two minutes to notice that a member is back.
 	reconnect := grpc.ConnectParams{
 		Backoff: grpcbackoff.Config{
@@ -60,14 +60,18 @@ func newClient(endpoint string, config *tls.Config) (*clientv3.Client, error) {
 		},
 		MinConnectTimeout: 2 * time.Second,
 	}
+	// By default, gRPC would also send everything to the web proxy that HTTPS_PROXY names.
+	options := []grpc.DialOption{grpc.WithConnectParams(reconnect), grpc.WithNoProxy()}
+	if currentTLS() != nil {
+		options = append(options, grpc.WithTransportCredentials(newRenewableTLS(currentTLS)))
+	}
 	return clientv3.New(clientv3.Config{
 		Endpoints:            []string{endpoint},
-		TLS:                  config,
 		Logger:               zap.NewNop(),
 		MaxUnaryRetries:      1,
 		DialKeepAliveTime:    10 * time.Second,
 		DialKeepAliveTimeout: 2 * time.Second,
-		DialOptions:          []grpc.DialOption{grpc.WithConnectParams(reconnect)},
+		DialOptions:          options,
 	})
 }
 

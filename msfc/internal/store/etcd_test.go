@@ -174,7 +174,7 @@ func aNewerFormat(t *testing.T, servers etcdServers) {
 func anUnknownCertificate(t *testing.T, servers etcdServers) {
 	options := Etcd{
 		Endpoints: servers.Endpoints(),
-		TLS:       pki.NewAuthority().Config("unknown"),
+		TLS:       pki.NewAuthority().Config("unknown").Clone,
 		Prefix:    "/unknown/",
 		Lease:     2 * time.Second,
 	}

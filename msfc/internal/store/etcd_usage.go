@@ -114,7 +114,7 @@ func (m *members) scrapeQuota(ctx context.Context, endpoint string) (int64, erro
 	if err != nil {
 		return 0, err
 	}
-	transport := &http.Transport{TLSClientConfig: m.tls.Clone(), DisableKeepAlives: true}
+	transport := &http.Transport{TLSClientConfig: m.tls().Clone(), DisableKeepAlives: true}
 	response, err := transport.RoundTrip(request)
 	if err != nil {
 		return 0, err
