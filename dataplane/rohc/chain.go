@@ -49,29 +49,30 @@ func readStatic(r *reader, profile Profile) flow {
 	return f
 }
 
-func (s *state) appendDynamic(dst []byte) []byte {
-	dst = append(dst, s.ip.tos, s.ip.ttl)
-	if !s.v6 {
-		ipFlags := flag(s.ip.df, chainDF) | flag(s.idRule.random, chainRND) | flag(!s.idRule.swapped, chainNBO)
-		dst = be.AppendUint16(dst, s.id)
+func (e *encoder) appendDynamic(dst []byte) []byte {
+	dst = append(dst, e.ip.tos, e.ip.ttl)
+	if !e.v6 {
+		ipFlags := flag(e.ip.df, chainDF) | flag(e.idRule.random, chainRND) | flag(!e.idRule.swapped, chainNBO)
+		dst = be.AppendUint16(dst, e.id)
 		dst = append(dst, ipFlags)
 	}
 	dst = append(dst, noItems) // There are no extension headers.
-	dst = be.AppendUint16(dst, s.checksum)
-	if s.profile == UDP {
-		return be.AppendUint16(dst, s.sn)
+	dst = be.AppendUint16(dst, e.checksum)
+	if e.profile == UDP {
+		return be.AppendUint16(dst, e.sn)
 	}
 
-	first := rtpVersion2 | flag(s.rtp.padding, chainPadding) | chainRX
-	second := flag(s.marker, rtpMarker) | s.rtp.payloadType
+	first := rtpVersion2 | flag(e.rtp.padding, chainPadding) | chainRX | e.rtp.csrcs.count
+	second := flag(e.marker, rtpMarker) | e.rtp.payloadType
 	dst = append(dst, first, second)
-	dst = be.AppendUint16(dst, s.sn)
-	dst = be.AppendUint32(dst, s.ts)
+	dst = be.AppendUint16(dst, e.sn)
+	dst = be.AppendUint32(dst, e.ts)
+	dst = e.appendCSRCs(dst)
 	// Even a stride of 1 is sent, or a receiver would keep that of the CID's
 	// last flow (RFC 4815 6.3).
-	rtpFlags := flag(s.rtp.extension, chainExtension) | modeUnidirectional<<2 | chainTSS
-	dst = append(dst, noItems, rtpFlags) // There are no CSRCs.
-	return appendSDVL(dst, s.stride, sdvlBits(s.stride))
+	rtpFlags := flag(e.rtp.extension, chainExtension) | modeUnidirectional<<2 | chainTSS
+	dst = append(dst, rtpFlags)
+	return appendSDVL(dst, e.stride, sdvlBits(e.stride))
 }
 
 func (s *state) readDynamic(r *reader) {
@@ -95,12 +96,13 @@ func (s *state) readDynamic(r *reader) {
 
 	first := r.octet()
 	second := r.octet()
-	r.failIf(first&0xc0 != rtpVersion2, errVersion)
+	r.failIf(first&rtpVersion != rtpVersion2, errVersion)
 	s.rtp = rtpFields{payloadType: second & rtpPayloadType, padding: first&chainPadding != 0}
 	s.marker = second&rtpMarker != 0
 	s.sn = r.uint16()
 	s.ts = r.uint32()
-	r.emptyList()
+	// The count in the list is the one that holds (RFC 4815 5.2).
+	s.rtp.csrcs, _ = r.csrcs()
 	if first&chainRX == 0 {
 		return
 	}

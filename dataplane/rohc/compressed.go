@@ -7,6 +7,8 @@ type compressed struct {
 	sum        byte // the CRC
 	marker     bool
 	unscaled   bool
+	// hasPassingCSRCs means that its CSRC list holds for this packet only (5.8.2.1 d).
+	hasPassingCSRCs bool
 }
 
 // read reads the header that begins with first, and moves s on to the packet

@@ -24,6 +24,13 @@ type Compressor struct {
 	contexts []*encoder // the most recently used is first
 	limit    int
 	largeCID bool
+	doubtful [4]doubtfulPorts // the latest is first
+}
+
+// doubtfulPorts are addresses and ports on which packets look like RTP, but keep changing their SSRC.
+type doubtfulPorts struct {
+	endpoints   [36]byte
+	recentSSRCs [4]uint32 // the last that were sent uncompressed
 }
 
 // NewCompressor returns a compressor for a channel with the given MAX_CID,
@@ -38,9 +45,9 @@ func NewCompressor(maxCID uint16) (*Compressor, error) {
 // Compress appends the ROHC packet for one IP packet to dst, which must not
 // overlap it. It allocates only to grow dst or to add a context.
 //
-// profile is the best that may be used. RTP falls back to UDP, and that to
-// Uncompressed, for a packet that would not come back bit for bit, so packet
-// may hold anything. An unknown profile counts as Uncompressed.
+// A packet that would not come back bit for bit from profile is sent Uncompressed, so
+// packet may hold anything, and a receiver needs no profile but those two. An unknown
+// profile counts as Uncompressed.
 //
 // refresh is the target time between full headers of this flow, or one second
 // if it is not positive. now is a monotonic time from any origin.
@@ -49,7 +56,7 @@ func (c *Compressor) Compress(dst, packet []byte, profile Profile, refresh, now 
 	h.parse(packet, profile)
 	e := c.find(&h.flow)
 	if e == nil {
-		e = c.admit(&h, packet, now)
+		e = c.admit(&h.flow, now)
 	}
 	if refresh <= 0 {
 		refresh = defaultRefresh
@@ -88,27 +95,38 @@ func (c *Compressor) promote(i int) {
 //
 // Repair symbols and ciphertext can pass for RTP with a new SSRC in each
 // packet, and would push every real flow out. So on ports that have shown this,
-// or carry other UDP, h is changed to the UDP profile until its SSRC comes again.
-func (c *Compressor) admit(h *header, packet []byte, now time.Duration) *encoder {
-	if h.profile != RTP {
-		return c.open(&h.flow, now)
+// a packet goes uncompressed unless its SSRC has come before.
+func (c *Compressor) admit(f *flow, now time.Duration) *encoder {
+	if f.profile != RTP || c.admitsSSRC(f) {
+		return c.open(f, now)
 	}
-	var asUDP header
-	asUDP.parse(packet, UDP)
-	udpContext := c.find(&asUDP.flow)
-	if udpContext == nil {
-		if c.countNewSSRCs(&h.flow) < maxNewSSRCs {
-			return c.open(&h.flow, now)
+	uncompressed := &flow{profile: Uncompressed}
+	e := c.find(uncompressed)
+	if e == nil {
+		e = c.open(uncompressed, now)
+	}
+	return e
+}
+
+// admitsSSRC reports whether an RTP flow may have a context. If not, it notes that the SSRC has come.
+func (c *Compressor) admitsSSRC(f *flow) bool {
+	i := slices.IndexFunc(c.doubtful[:], func(d doubtfulPorts) bool { return d.endpoints == f.endpoints })
+	if i < 0 {
+		if c.countNewSSRCs(f) < maxNewSSRCs {
+			return true
 		}
-		udpContext = c.open(&asUDP.flow, now)
-	} else if slices.Contains(udpContext.recentSSRCs[:], h.ssrc) {
-		return c.open(&h.flow, now)
+		copy(c.doubtful[1:], c.doubtful[:])
+		c.doubtful[0] = doubtfulPorts{endpoints: f.endpoints}
+		i = 0
 	}
 
-	copy(udpContext.recentSSRCs[1:], udpContext.recentSSRCs[:])
-	udpContext.recentSSRCs[0] = h.ssrc
-	*h = asUDP
-	return udpContext
+	recent := c.doubtful[i].recentSSRCs[:]
+	if slices.Contains(recent, f.ssrc) {
+		return true
+	}
+	copy(recent[1:], recent)
+	recent[0] = f.ssrc
+	return false
 }
 
 // countNewSSRCs counts the RTP contexts on f's ports that have had one packet.
@@ -133,7 +151,7 @@ func (c *Compressor) open(f *flow, now time.Duration) *encoder {
 	c.promote(len(c.contexts) - 1)
 
 	e := c.contexts[0]
-	*e = encoder{cid: e.cid, refreshed: now, pending: pendingRepeats{full: repeats}}
+	*e = encoder{cid: e.cid, generation: e.generation, refreshed: now, pending: pendingRepeats{full: repeats}}
 	e.flow = *f
 	e.stride = 1
 	// 5.11.1 wants the UDP profile to count from an arbitrary number.

@@ -57,6 +57,7 @@ func TestHeadersShrinkToTheirSmallest(t *testing.T) {
 		"half stride": {func(t *talker) { t.stride /= 2 }, 1},
 		"long stride": {func(t *talker) { t.stride *= 3 }, 1},
 		"no stride":   {func(t *talker) { t.stride = 0 }, 2},
+		"CSRCs":       {func(t *talker) { t.csrcs = 3 }, 1},
 		"TTL":         {func(t *talker) { t.ttl++ }, 1},
 	}
 	for name, test := range tests {
@@ -151,11 +152,11 @@ func TestRepairPacketsDoNotPushSpeechOut(t *testing.T) {
 	)
 	for _, maxCID := range []uint16{1, 15} {
 		sent := roundTrip(t, speechWithRepair(4), maxCID, RTP)
-		// One octet of header each, and one of the two flows may have CID 0.
+		// Speech has one octet of header, and repair its IP and UDP headers. Each may have a CID.
 		lastBlock := sent[3*packetsPerBlock:]
 		speech := len(lastBlock[0]) - speechPayload
 		repair := len(lastBlock[packetsPerBlock-1]) - repairPayload
-		if speech > 2 || repair > 2 {
+		if speech > 2 || repair > ipv4Len+udpLen+1 {
 			t.Errorf("MAX_CID %d: headers of %d for speech and %d for repair", maxCID, speech, repair)
 		}
 	}

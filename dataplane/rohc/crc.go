@@ -61,8 +61,8 @@ func (c *crc) static(f *flow, packet []byte) byte {
 	}
 	if f.profile == RTP {
 		rtp := packet[f.ipLen()+udpLen:]
-		sum = c.add1(sum, rtp[0])   // version, padding, extension and CSRC count
-		sum = c.add(sum, rtp[8:12]) // SSRC
+		sum = c.add1(sum, rtp[0])                     // version, padding, extension and CSRC count
+		sum = c.add(sum, rtp[8:rtpHeaderLen(rtp[0])]) // SSRC and CSRCs
 	}
 	return sum
 }

@@ -123,6 +123,9 @@ func (s *state) rebuild(dst []byte, first byte, rest []byte) ([]byte, error) {
 		return nil, errCRC
 	}
 
+	if c.hasPassingCSRCs {
+		s.rtp.csrcs = oldRTP.csrcs
+	}
 	// The extension of a UO-1-ID holds for one packet only (RFC 4815 6.2).
 	if c.base == uo1ID {
 		s.ip = oldIP

@@ -15,18 +15,18 @@ const (
 // An encoder is the compressor's context for one flow.
 type encoder struct {
 	state
-	cid         cid
-	pending     pendingRepeats
-	sum3, sum7  byte // the CRCs after the CRC-STATIC octets
-	refreshed   time.Duration
-	window      window
-	trend       trend
-	recentSSRCs [4]uint32 // the last SSRCs that Compressor.admit sent here
+	cid        cid
+	pending    pendingRepeats
+	sum3, sum7 byte // the CRCs after the CRC-STATIC octets
+	refreshed  time.Duration
+	window     window
+	trend      trend
+	generation uint8 // of the CSRC list; it outlasts the flow, as a receiver's memory of lists does
 }
 
 // pendingRepeats counts the packets that have yet to carry each kind of change. This is
 // the optimistic approach of 5.3.1.1.1.
-type pendingRepeats struct{ full, dynamic, ip, rtp, stride uint8 }
+type pendingRepeats struct{ full, dynamic, ip, rtp, csrcs, stride uint8 }
 
 // countSent counts one packet, which always carries all the changes that are pending.
 func (p *pendingRepeats) countSent() {
@@ -36,6 +36,7 @@ func (p *pendingRepeats) countSent() {
 		dynamic: oneLess(p.dynamic),
 		ip:      oneLess(p.ip),
 		rtp:     oneLess(p.rtp),
+		csrcs:   oneLess(p.csrcs),
 		stride:  oneLess(p.stride),
 	}
 }
@@ -107,6 +108,11 @@ func (e *encoder) advance(next *fields, packet []byte) {
 		}
 		if next.rtp != e.rtp {
 			e.pending.rtp = repeats
+		}
+		if next.rtp.csrcs != e.rtp.csrcs {
+			e.generation++
+			e.pending.csrcs = repeats
+			e.pending.dynamic = repeats
 		}
 	}
 	// Only a dynamic chain turns the UDP checksum on or off (5.7).

@@ -170,7 +170,9 @@ func (c *compressed) readRTPFields(r *reader, s *state) {
 		s.rtp.payloadType = b & 0x7f
 	}
 	if flags&x3CSRC != 0 {
-		r.emptyList()
+		list, hasGeneration := r.csrcs()
+		s.rtp.csrcs = list
+		c.hasPassingCSRCs = !hasGeneration
 	}
 	if flags&x3TSS != 0 {
 		// Beside a scaled timestamp, a stride is ignored (RFC 4815 4.6).

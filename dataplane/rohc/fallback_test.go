@@ -61,7 +61,10 @@ func borderlinePackets() []sample {
 		{"longest IPv4", v4.datagram(slices.Concat(rtp[:rtpLen], make([]byte, 65535-40))), RTP},
 		{"longest IPv6", v6.datagram(slices.Concat(rtp[:rtpLen], make([]byte, 65535-20))), RTP},
 		{"RTP version 1", with(p4, rtpAt, 0x40), UDP},
-		{"CSRC list", with(p4, rtpAt, 0x82), UDP},
+		{"CSRC list", with(p4, rtpAt, 0x82), RTP},
+		{"longest CSRC list", with(p4, rtpAt, 0x8f), RTP},
+		{"CSRC list alone", v4.datagram(with(rtp, 0, 0x82)[:rtpLen+8]), UDP},
+		{"CSRC list cut short", v4.datagram(with(rtp, 0, 0x82)[:rtpLen+7]), UDP},
 		{"RTCP", with(p4, rtpAt+1, 200), UDP},
 		{"bare RTP header", v4.datagram(rtp[:rtpLen]), UDP},
 		{"short payload", v6.datagram(rtp[:1]), UDP},
@@ -89,20 +92,18 @@ func borderlinePackets() []sample {
 	}
 }
 
-func TestEachPacketGetsTheBestProfileItFits(t *testing.T) {
+// TS 29.468 7.2 knows only the profile that was asked for, and 0x0000. An MCPTT client has no other (TS 24.380 10.4.1).
+func TestEachPacketGetsTheProfileAskedForOrNone(t *testing.T) {
 	const unknownProfile = 0x0101
 	for _, s := range borderlinePackets() {
 		t.Run(s.name, func(t *testing.T) {
 			stream := slices.Repeat([]timed{{packet: s.packet}}, 2*repeats)
-			bestWithoutRTP := s.profile
+			usedByAsked := map[Profile]Profile{RTP: 0x0000, UDP: 0x0000, Uncompressed: 0x0000, unknownProfile: 0x0000}
 			if s.profile == RTP {
-				bestWithoutRTP = UDP
+				usedByAsked[RTP] = 0x0001
 			}
-			usedByAsked := map[Profile]Profile{
-				RTP:            s.profile,
-				UDP:            bestWithoutRTP,
-				Uncompressed:   Uncompressed,
-				unknownProfile: Uncompressed,
+			if s.profile != Uncompressed {
+				usedByAsked[UDP] = 0x0002
 			}
 			for asked, want := range usedByAsked {
 				roundTrip(t, stream, maxLargeCID, asked)
@@ -122,6 +123,7 @@ func TestMaxOverheadIsReached(t *testing.T) {
 	talker := newTalker(1)
 	talker.v6 = true
 	talker.stride = maxSDVL
+	talker.csrcs = maxCSRCs
 	stream := talker.packets(2)
 	sent := roundTrip(t, stream, maxLargeCID, RTP)
 	check.Equal(t, "growth", len(sent[1])-len(stream[1].packet), MaxOverhead)

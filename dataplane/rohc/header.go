@@ -21,9 +21,11 @@ const (
 	ipv4NoOptions = 0x45
 
 	// The first two octets of RTP.
+	rtpVersion     = 0xc0
 	rtpVersion2    = 0x80
 	rtpPadding     = 0x20
 	rtpExtension   = 0x10
+	rtpCSRCCount   = 0x0f
 	rtpMarker      = 0x80
 	rtpPayloadType = 0x7f
 )
@@ -52,13 +54,6 @@ func (f *flow) endpointsLen() int {
 	return 2*4 + 4
 }
 
-func (f *flow) headerLen() int {
-	if f.profile == RTP {
-		return f.ipLen() + udpLen + rtpLen
-	}
-	return f.ipLen() + udpLen
-}
-
 // fields are the parts of a header that change within a flow.
 type fields struct {
 	ts       uint32
@@ -78,6 +73,7 @@ type ipFields struct {
 type rtpFields struct {
 	payloadType        uint8
 	padding, extension bool
+	csrcs              csrcList
 }
 
 // A header is all that compression keeps of the front of a packet.
@@ -86,10 +82,20 @@ type header struct {
 	fields
 }
 
-// parse fills a zero header from a packet, with the best profile up to limit
-// from which appendHeaders gives the same octets back.
-func (h *header) parse(packet []byte, limit Profile) {
-	mayCompress := limit == RTP || limit == UDP
+func (h *header) headerLen() int {
+	if h.profile == RTP {
+		return h.ipLen() + udpLen + rtpHeaderLen(h.rtp.csrcs.count)
+	}
+	return h.ipLen() + udpLen
+}
+
+// rtpHeaderLen returns the length of an RTP header and its CSRCs, given its first octet.
+func rtpHeaderLen(first byte) int { return rtpLen + csrcLen*int(first&rtpCSRCCount) }
+
+// parse fills a zero header from a packet. It stays zero, and so has the profile Uncompressed,
+// unless appendHeaders gives the same octets back in the profile that is wanted.
+func (h *header) parse(packet []byte, wanted Profile) {
+	mayCompress := wanted == RTP || wanted == UDP
 	if !mayCompress || !h.parseIP(packet) {
 		return
 	}
@@ -98,15 +104,18 @@ func (h *header) parse(packet []byte, limit Profile) {
 	h.checksum = be.Uint16(udp[6:])
 
 	rtp := udp[udpLen:]
-	if limit != RTP || !fitsRTP(rtp) {
+	if wanted == UDP {
+		return
+	}
+	if !fitsRTP(rtp) {
+		*h = header{}
 		return
 	}
 	h.profile = RTP
-	h.rtp = rtpFields{
-		payloadType: rtp[1] & rtpPayloadType,
-		padding:     rtp[0]&rtpPadding != 0,
-		extension:   rtp[0]&rtpExtension != 0,
-	}
+	h.rtp.payloadType = rtp[1] & rtpPayloadType
+	h.rtp.padding = rtp[0]&rtpPadding != 0
+	h.rtp.extension = rtp[0]&rtpExtension != 0
+	h.rtp.csrcs.set(rtp[0]&rtpCSRCCount, rtp[rtpLen:])
 	h.marker = rtp[1]&rtpMarker != 0
 	h.sn = be.Uint16(rtp[2:])
 	h.ts = be.Uint32(rtp[4:])
@@ -157,15 +166,13 @@ func fitsUDP(p []byte, at int) bool {
 	return len(p) > at+udpLen && int(be.Uint16(p[at+4:])) == len(p)-at
 }
 
-// fitsRTP leaves out RTCP on the same port (RFC 5761 4), and CSRC lists, whose
-// compressed form not every receiver reads.
+// fitsRTP leaves out RTCP on the same port (RFC 5761 4). p is not empty.
 func fitsRTP(p []byte) bool {
-	if len(p) <= rtpLen {
+	if len(p) <= rtpHeaderLen(p[0]) {
 		return false
 	}
-	versionAndCSRCs := p[0] &^ (rtpPadding | rtpExtension)
 	isRTCP := p[1] >= 192 && p[1] <= 223
-	return versionAndCSRCs == rtpVersion2 && !isRTCP
+	return p[0]&rtpVersion == rtpVersion2 && !isRTCP
 }
 
 // ipv4Checksum returns what the checksum field should hold, whatever it holds.
@@ -176,11 +183,11 @@ func ipv4Checksum(p *[ipv4Len]byte) uint16 {
 }
 
 // fitsLengthField reports whether the length fields can describe so long a payload.
-func (f *flow) fitsLengthField(payload int) bool {
-	if f.v6 {
+func (h *header) fitsLengthField(payload int) bool {
+	if h.v6 {
 		payload -= ipv6Len
 	}
-	return f.headerLen()+payload <= math.MaxUint16
+	return h.headerLen()+payload <= math.MaxUint16
 }
 
 // appendHeaders rebuilds the headers of a packet with so many octets after them.
@@ -209,10 +216,11 @@ func (h *header) appendHeaders(dst []byte, payload int) []byte {
 		return dst
 	}
 
-	first := rtpVersion2 | flag(h.rtp.padding, rtpPadding) | flag(h.rtp.extension, rtpExtension)
+	first := rtpVersion2 | flag(h.rtp.padding, rtpPadding) | flag(h.rtp.extension, rtpExtension) | h.rtp.csrcs.count
 	second := flag(h.marker, rtpMarker) | h.rtp.payloadType
 	dst = append(dst, first, second)
 	dst = be.AppendUint16(dst, h.sn)
 	dst = be.AppendUint32(dst, h.ts)
-	return be.AppendUint32(dst, h.ssrc)
+	dst = be.AppendUint32(dst, h.ssrc)
+	return append(dst, h.rtp.csrcs.octets()...)
 }

@@ -59,10 +59,9 @@ func (r *reader) sdvl() (uint32, uint8) {
 
 // emptyList reads a generic list (5.8.6.1) that must have no items.
 func (r *reader) emptyList() {
-	const hasGeneration, wideIndices = 0x20, 0x10
 	first := r.octet()
-	r.failIf(first&^(hasGeneration|wideIndices) != 0, errList)
-	if first&hasGeneration != 0 {
+	r.failIf(first&^(listGeneration|listWideIndices) != 0, errList)
+	if first&listGeneration != 0 {
 		r.octet()
 	}
 }

@@ -10,7 +10,8 @@
 // To follow a packet out, start with compressor.go, which finds its context. encoder.go decides
 // what receivers must be told, and change.go chooses the shortest of the formats in format.go.
 // To follow a packet in, start with decompressor.go, and go on to decoder.go and compressed.go.
-// Both ways share header.go for the original headers and chain.go for the full ROHC headers.
+// Both ways share header.go for the original headers and chain.go for the full ROHC headers,
+// and csrc.go for the list of CSRCs in those.
 //
 // As in the RFC, sn is the sequence number, ts the RTP timestamp, and id the IPv4 identification.
 // k is a number of bits that are sent, and p the shift of their interpretation interval (4.5.1).
@@ -29,9 +30,9 @@ const (
 )
 
 // MaxOverhead is the most octets by which Compress lengthens a packet. The
-// worst case is a full header for RTP over IPv6, with a large CID and a
-// timestamp stride of four octets.
-const MaxOverhead = 7
+// worst case is a full header for RTP over IPv6, with a large CID, a
+// timestamp stride of four octets and 15 CSRCs. A flow that never has a CSRC grows by at most 7.
+const MaxOverhead = 23
 
 const (
 	maxSmallCID = 15

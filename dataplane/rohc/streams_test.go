@@ -27,6 +27,7 @@ type talker struct {
 	port, sn, counter          uint16
 	ts, stride, ssrc, label    uint32
 	csrcs, speech              int
+	csrcSeed                   uint64
 	id                         func(*talker) uint16
 	now                        time.Duration
 }
@@ -73,7 +74,7 @@ func (t *talker) next() timed {
 	rtp = be.AppendUint16(rtp, t.sn)
 	rtp = be.AppendUint32(rtp, t.ts)
 	rtp = be.AppendUint32(rtp, t.ssrc)
-	rtp = append(rtp, media.Noise(4*t.csrcs, 1)...)
+	rtp = append(rtp, media.Noise(4*t.csrcs, t.csrcSeed)...)
 	if t.extension {
 		rtp = append(rtp, 0xbe, 0xde, 0, 1, 0x10, byte(t.sn), 0, 0)
 	}
@@ -172,6 +173,10 @@ var behaviours = []behaviour{
 	{"IP-ID wrap", func(t *talker) { t.counter = -uint16(t.IntN(12)) }},
 	{"checksum", func(t *talker) { t.checksum = !t.checksum }},
 	{"CSRC list", func(t *talker) { t.csrcs = t.IntN(2) * t.IntN(16) }},
+	{"other CSRCs", func(t *talker) {
+		t.csrcs = max(t.csrcs, 1)
+		t.csrcSeed++
+	}},
 	{"padding", func(t *talker) { t.padding = !t.padding }},
 	{"extension", func(t *talker) { t.extension = !t.extension }},
 	{"payload type", func(t *talker) { t.payloadType = uint8(t.IntN(128)) }},

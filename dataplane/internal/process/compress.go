@@ -49,15 +49,17 @@ func (c *Chooser) Choose(packet []byte, isRepair bool) Choice {
 	return last.choice
 }
 
-// choose never takes a repair packet for RTP, though it may look like it.
+// choose gives a listed flow its profile, and all else profile 0 (TS 29.468 7.2). It never takes a repair
+// packet for RTP, though it may look like it. Nor does it fall back to UDP, which a receiver may lack.
 func choose(plan *processing.ROHC, d datagram, isUDP, isRepair bool) Choice {
 	for i := range plan.Rules {
 		rule := &plan.Rules[i]
 		if isUDP && rule.Filter.Matches(d.from, d.to) {
-			if isRepair {
-				return Choice{profile: rohc.UDP, period: rule.Period}
+			profile := rohc.Profile(rule.Profile)
+			if isRepair && profile == rohc.RTP {
+				profile = rohc.Uncompressed
 			}
-			return Choice{profile: rohc.Profile(rule.Profile), period: rule.Period}
+			return Choice{profile: profile, period: rule.Period}
 		}
 	}
 	return Choice{profile: rohc.Uncompressed, period: plan.Rules[0].Period}

@@ -122,7 +122,8 @@ func TestChoose(t *testing.T) {
 		return c.Choose(media.Packet(from, to, nil), isRepair)
 	}
 	check.Equal(t, "the first rule", choose(to, false), Choice{profile: rohc.RTP, period: 1})
-	check.Equal(t, "a repair packet", choose(to, true), Choice{profile: rohc.UDP, period: 1})
+	check.Equal(t, "a repair packet in a flow of profile 1", choose(to, true), Choice{profile: 0x0000, period: 1})
+	check.Equal(t, "a repair packet in a flow of profile 2", choose(repair, true), Choice{profile: 0x0002, period: 2})
 	check.Equal(t, "the second rule", choose(repair, false), Choice{profile: rohc.UDP, period: 2})
 	check.Equal(t, "no rule", choose(from, false), Choice{profile: rohc.Uncompressed, period: 1})
 }
