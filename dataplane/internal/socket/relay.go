@@ -108,7 +108,16 @@ func (r *Relay) Counters() forward.Counters {
 func (r *Relay) port(number uint16) *Port { return &r.ports[number-r.first] }
 
 // Close stops the workers. Ports are closed by their owners.
-func (r *Relay) Close() (err error) {
+func (r *Relay) Close() error {
+	err := r.stop()
+	for _, w := range r.workers {
+		err = errors.Join(err, w.close())
+	}
+	return err
+}
+
+// stop ends the relay's goroutines, and waits for them.
+func (r *Relay) stop() (err error) {
 	for _, w := range r.workers {
 		err = errors.Join(err, w.stop())
 	}
@@ -117,8 +126,5 @@ func (r *Relay) Close() (err error) {
 	}
 	r.handovers.stop()
 	r.running.Wait()
-	for _, w := range r.workers {
-		err = errors.Join(err, w.close())
-	}
 	return err
 }

@@ -153,7 +153,10 @@ func TestTheRoomOfAProcessorIsDividedAmongServers(t *testing.T) {
 }
 
 func TestAFullQueueIsFilledAgainWithoutAllocation(t *testing.T) {
-	s := newLoop(t).newSteppedProcessor()
+	l := newLoop(t)
+	// Allocations are counted for the whole process, and the relay's own processors make some as they start.
+	check.OK(t, l.stop())
+	s := l.newSteppedProcessor()
 	packets := slices.Repeat([][]byte{packetOfSize(1400)}, maxJobs/8)
 	var plans []*Plan
 	for range bearerFraction {
