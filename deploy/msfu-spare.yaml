@@ -7,5 +7,6 @@ pfcp:
 
 mb2u:
   interface: mb2
+  # If a node has an mb2u.address6, list that too.
   spare_for: [192.0.2.1, 192.0.2.2]
   ports: 20000-29999

@@ -30,12 +30,15 @@ type Chooser struct {
 // Choose looks at a packet as the AS sent it.
 func (c *Chooser) Choose(packet []byte, isRepair bool) Choice {
 	d, isUDP := parse(packet)
-	hasIPv4Options := d.to.Addr().Is4() && d.udp != forward.IPv4Header
-	if !isUDP || hasIPv4Options {
+	plainHeader := forward.IPv6Header
+	if d.to.Addr().Is4() {
+		plainHeader = forward.IPv4Header
+	}
+	if !isUDP || d.udp != plainHeader {
 		return choose(c.Plan, d, isUDP, isRepair)
 	}
 
-	// Without options, the two addresses are followed at once by the two ports.
+	// Without options or extension headers, the two addresses are followed at once by the two ports.
 	addrLength := d.to.Addr().BitLen() / 8
 	flow := packet[d.udp-2*addrLength : d.udp+4]
 	last := &c.last[0]

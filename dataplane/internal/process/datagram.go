@@ -14,37 +14,70 @@ import (
 	"github.com/msf-gateway/msf/internal/ipchecksum"
 )
 
-// datagram is a whole UDP packet.
+// datagram is a UDP packet.
 type datagram struct {
 	from, to netip.AddrPort
 	// udp is where its UDP header starts.
 	udp int
+	// isFirstFragment means that the packet holds only its start.
+	isFirstFragment bool
 }
 
-// parse reports false for anything else: a fragment, IPv6 with extension headers, or lengths that disagree.
-func parse(p []byte) (d datagram, ok bool) {
+// parse reports whether a packet is one whole UDP datagram, with lengths that agree. Otherwise d is of
+// use only if it is a first fragment.
+func parse(p []byte) (d datagram, isWhole bool) {
 	var from, to netip.Addr
+	var hasUDP bool
 	switch {
 	case len(p) >= forward.IPv4Header && p[0]>>4 == 4:
-		d.udp = int(p[0]&0xF) * 4
 		from = netip.AddrFrom4([4]byte(p[12:]))
 		to = netip.AddrFrom4([4]byte(p[16:]))
-		isFragment := get16(p, 6)&0x3FFF != 0
-		isWhole := d.udp >= forward.IPv4Header && get16(p, 2) == len(p) && !isFragment
-		ok = isWhole && p[9] == forward.ProtoUDP
+		hasUDP = d.findUDPInIPv4(p)
 	case len(p) >= forward.IPv6Header && p[0]>>4 == 6:
-		d.udp = forward.IPv6Header
 		from = netip.AddrFrom16([16]byte(p[8:]))
 		to = netip.AddrFrom16([16]byte(p[24:]))
-		isWhole := get16(p, 4) == len(p)-d.udp
-		ok = isWhole && p[6] == forward.ProtoUDP
+		hasUDP = d.findUDPInIPv6(p)
 	}
-	if !ok || len(p) < d.udp+forward.UDPHeader || get16(p, d.udp+4) != len(p)-d.udp {
-		return d, false
+	if !hasUDP || len(p) < d.udp+forward.UDPHeader {
+		return datagram{}, false
 	}
 	d.from = netip.AddrPortFrom(from, uint16(get16(p, d.udp)))
 	d.to = netip.AddrPortFrom(to, uint16(get16(p, d.udp+2)))
-	return d, true
+	return d, !d.isFirstFragment && get16(p, d.udp+4) == len(p)-d.udp
+}
+
+func (d *datagram) findUDPInIPv4(p []byte) (found bool) {
+	const moreFragments, fragmentOffset = 0x2000, 0x1FFF
+	d.udp = int(p[0]&0xF) * 4
+	d.isFirstFragment = get16(p, 6)&moreFragments != 0
+	hasSoundLengths := d.udp >= forward.IPv4Header && get16(p, 2) == len(p)
+	return hasSoundLengths && get16(p, 6)&fragmentOffset == 0 && p[9] == forward.ProtoUDP
+}
+
+// findUDPInIPv6 passes over the extension headers that leave the destination as it is (RFC 8200 4).
+func (d *datagram) findUDPInIPv6(p []byte) (found bool) {
+	const (
+		hopByHop, fragment, destinationOptions = 0, 44, 60
+		moreFragments, fragmentOffset          = 0x0001, 0xFFF8
+		// unit is the length of a fragment header, and that in which the others give theirs.
+		unit = 8
+	)
+	next := p[6]
+	d.udp = forward.IPv6Header
+	for next != forward.ProtoUDP && d.udp+unit <= len(p) {
+		header := p[d.udp:]
+		switch {
+		case next == hopByHop || next == destinationOptions:
+			d.udp += unit * (1 + int(header[1]))
+		case next == fragment && get16(header, 2)&fragmentOffset == 0:
+			d.isFirstFragment = get16(header, 2)&moreFragments != 0
+			d.udp += unit
+		default:
+			return false
+		}
+		next = header[0]
+	}
+	return next == forward.ProtoUDP && get16(p, 4) == len(p)-forward.IPv6Header
 }
 
 func get16(p []byte, at int) int { return int(binary.BigEndian.Uint16(p[at:])) }
@@ -65,7 +98,7 @@ func updateForTrailer(p []byte, udp int, trailer []byte) {
 		headerSum := ipchecksum.Add(^uint16(get16(p, 10)), growth)
 		put16(p, 10, int(^headerSum))
 	} else {
-		put16(p, 4, len(p)-udp)
+		put16(p, 4, len(p)-forward.IPv6Header)
 	}
 
 	checksum := uint16(get16(p, udp+6))
@@ -127,6 +160,7 @@ func (h *headers) wrap(dst, payload []byte) []byte {
 		put16(p, 10, int(^ipchecksum.Sum(0, p[:h.udp])))
 	} else {
 		put16(p, 4, udpLength)
+		p[6] = forward.ProtoUDP // The source packet may have had extension headers.
 	}
 	if h.hasChecksum {
 		restOfPseudoHeader := ipchecksum.Add(forward.ProtoUDP, uint16(udpLength))

@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/gopacket/gopacket/layers"
+
 	"github.com/msf-gateway/msf/dataplane/rohc"
 	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/test/check"
@@ -131,11 +133,13 @@ func TestChoose(t *testing.T) {
 // A packet passes untouched, or gains four octets and is still whole.
 func FuzzProtect(f *testing.F) {
 	f.Add(media.Packet(from, to, media.Voice(1)))
+	f.Add(overIPv6(layers.IPProtocolIPv6Destination, noOptions, media.Voice(1)))
 	f.Fuzz(func(t *testing.T, packet []byte) {
 		p := protector(t, plan(16, 50))
 		b := &Batch{}
 		if !p.Protect(b, packet, 0) {
-			check.Equal(t, "too long for a block", len(packet) > 16*512, true)
+			d, _ := parse(packet)
+			check.Equal(t, "too long for a block, or a fragment", len(packet) > 16*512 || d.isFirstFragment, true)
 			return
 		}
 		p.Close(b, time.Second)

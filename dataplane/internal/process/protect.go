@@ -81,12 +81,14 @@ func (p *Protector) Start(plan *processing.FEC) error {
 
 // Protect adds a packet to the batch, with its trailer if it is of a source flow, and the
 // repair packets of any block that it closes. It reports false if the packet is of a source
-// flow and no block can hold it: a receiver would cut four octets off it.
+// flow and no block can hold it, or it is the first fragment of such a packet. A receiver would take
+// its last four octets for a trailer (RFC 6363 5.5).
 func (p *Protector) Protect(b *Batch, packet []byte, now time.Duration) bool {
-	d, isUDP := parse(packet)
+	d, isWhole := parse(packet)
+	hasFlow := isWhole || d.isFirstFragment
 	for i := range p.streams {
 		for _, flow := range p.streams[i].Flows {
-			if isUDP && flow.To == d.to {
+			if hasFlow && flow.To == d.to {
 				return p.streams[i].protect(b, packet, d, flow.ID, now)
 			}
 		}
@@ -96,7 +98,7 @@ func (p *Protector) Protect(b *Batch, packet []byte, now time.Duration) bool {
 }
 
 func (s *stream) protect(b *Batch, packet []byte, d datagram, id uint8, now time.Duration) bool {
-	if len(packet)+fec.TrailerSize > math.MaxUint16 {
+	if d.isFirstFragment || len(packet)+fec.TrailerSize > math.MaxUint16 {
 		return false
 	}
 	if now >= s.due {
