@@ -19,7 +19,11 @@ media:
   from: [127.0.0.1]                     # These hosts may send the groups' voice to msfmcx.
 
 bearers:
-  - {name: city, sais: [1, 2], address: 239.1.1.1, bitrate: 128 kbit/s}
+  - name: city
+    sais: [1, 2]
+    address: 239.1.1.1
+    bitrate: 128 kbit/s
+    mbs: {group_id: 1, fsas: ["000001"]}    # 5G clients are told this group number and frequency selection area.
 
 groups:
   - {name: fire, id: sip:fire@mc.example.net, listen: 127.0.0.1:7000, unicast_port: 7100}
@@ -28,4 +32,4 @@ users:
   - {id: sip:engine1@mc.example.net, public: sip:engine1@ims.example.net, media: 198.51.100.21, groups: [fire]}
   - {id: sip:engine2@mc.example.net, public: sip:engine2@ims.example.net, media: 198.51.100.22, groups: [fire], form: mbs}
 
-location: {changes: [sai], period: 5m}
+location: {changes: [sai, rat], period: 5m}    # With rat, a user who moves between LTE and 5G is followed.

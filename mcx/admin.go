@@ -3,12 +3,14 @@ package mcx
 import (
 	"context"
 	"encoding/json"
+	"fmt"
 	"log/slog"
 	"net/http"
 	"slices"
 
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/daemon"
+	"github.com/msf-gateway/msf/mcx/internal/server"
 )
 
 func writeJSON[T any](w http.ResponseWriter, status int, value T) {
@@ -43,4 +45,23 @@ func serveJSON[T any](admin *daemon.Admin, pattern string, state func() T) {
 	admin.Handle(pattern, daemon.Reader, func(w http.ResponseWriter, _ *http.Request) {
 		writeJSON(w, http.StatusOK, state())
 	})
+}
+
+// serveControlRoutes adds the routes by which an operator sends subchannel control messages.
+func serveControlRoutes(admin *daemon.Admin, core *server.Server) {
+	admin.Handle("POST /api/v1/page", daemon.Administrator, controlHandler("group", core.Page))
+	admin.Handle("POST /api/v1/announce", daemon.Administrator, controlHandler("bearer", core.AnnounceOnBearers))
+}
+
+// controlHandler gives send the name in a parameter, and answers with the bearers that carried the message.
+func controlHandler(parameter string, send func(name string) (sentOn []string, known bool)) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		sentOn, known := send(r.URL.Query().Get(parameter))
+		if !known {
+			text := fmt.Sprintf("the parameter %[1]s names no %[1]s that is in use", parameter)
+			daemon.Refuse(w, http.StatusNotFound, text)
+			return
+		}
+		writeJSON(w, http.StatusOK, map[string][]string{"sent_on": sentOn})
+	}
 }

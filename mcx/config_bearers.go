@@ -20,7 +20,7 @@ import (
 
 const (
 	maxBearers = 64
-	// maxSubchannels leaves room for the repair flow among the 32 that a gateway compresses.
+	// maxSubchannels is within the 32 flows that a gateway compresses.
 	maxSubchannels = 30
 	// callBitrate is AMR-WB at its highest rate, with its headers and its Maps.
 	callBitrate = 48_000
@@ -134,21 +134,16 @@ func readQoS(s *config.Section) *mb2.QoS {
 
 // requestROHC adds header compression to the request and to the announcement.
 func (b *bearerConfig) requestROHC() {
-	const profileRTP, profileUDP = 1, 2
-	compress := func(profile uint32, firstPort, lastPort uint16) mb2.ROHCRequest {
-		flow := fmt.Sprintf("permit out 17 from any to %s %d-%d", b.GPMS.Addr(), firstPort, lastPort)
-		return mb2.ROHCRequest{Flows: []string{flow}, Profile: profile, FullHeaderPeriod: 1}
-	}
 	callPorts := 2 * uint16(len(b.Ports))
 	firstCall := b.GPMS.Port() + callsOffset
-	repair := b.GPMS.Port() + repairOffset
+	calls := fmt.Sprintf("permit out 17 from any to %s %d-%d", b.GPMS.Addr(), firstCall, firstCall+callPorts-1)
 
-	// Each call, the general purpose subchannel and the repair flow keep a context.
+	// Each call keeps a context, and so does what goes uncompressed.
 	b.ROHC = &usage.ROHC{MaxCID: max(15, callPorts+2)}
-	b.request.ROHC = []mb2.ROHCRequest{
-		compress(profileRTP, firstCall, firstCall+callPorts-1),
-		compress(profileUDP, repair, repair+1),
-	}
+	// An MCPTT client has no profile for plain UDP (TS 24.380 10.4.1), so only the calls are listed. That text
+	// names RTP's profile 0x0101, but TS 29.468 6.4.30 lets a server ask only for 1 and 2.
+	const profileRTP = 1
+	b.request.ROHC = []mb2.ROHCRequest{{Flows: []string{calls}, Profile: profileRTP, FullHeaderPeriod: 1}}
 	b.request.ROHCMaxCID = new(uint32(b.ROHC.MaxCID))
 }
 
@@ -176,6 +171,7 @@ func (b *bearerConfig) readMBS(s *config.Section) {
 	b.Session = usage.Session{
 		Multicast:  mode == "multicast",
 		ReportJoin: mode == "multicast",
+		Group:      config.Value(s.Get("group_id"), parseGroupNumber, ""),
 		DNN:        config.Value(s.Get("dnn"), config.HostName, ""),
 		Slice:      config.Value(s.Get("snssai"), parseName, ""),
 		Areas:      config.Values(s.Get("areas"), maxSAIs, parseMBSArea),
@@ -186,6 +182,15 @@ func (b *bearerConfig) readMBS(s *config.Section) {
 	if b.Alternatives != nil && !b.LTE {
 		s.Get("alternative_tmgis").Fail("these belong to the LTE bearer, so they need lte: true")
 	}
+}
+
+// parseGroupNumber reads an MC service group ID, which TS 24.379 F.2A.2 types as an integer.
+func parseGroupNumber(text string) (string, error) {
+	id, err := strconv.ParseUint(text, 10, 63)
+	if err != nil {
+		return "", fmt.Errorf("%.80q is not a number, and a 5G announcement can hold no other group ID", text)
+	}
+	return strconv.FormatUint(id, 10), nil
 }
 
 func parseMBSArea(text string) (string, error) {

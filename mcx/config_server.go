@@ -63,7 +63,7 @@ func (c *Config) readServer(top *config.Section) {
 	if !top.Get("users_file").IsSet() {
 		needUnlessLending("users")
 	}
-	s.warnOfUnannouncedROHC(top)
+	s.warnOfIncompleteMBS(top.Get("bearers"))
 }
 
 // readUsers reads the users of the list, and then those of the table in users_file.
@@ -86,17 +86,25 @@ func (c *Config) readUsers(top *config.Section, groups config.Unique[string]) {
 	top.Get("users_file").Table(columns, maxUsers-len(c.server.Users), add)
 }
 
-// warnOfUnannouncedROHC is needed since the announcement of a 5G session has no element for ROHC.
-func (s *serverConfig) warnOfUnannouncedROHC(top *config.Section) {
+// warnOfIncompleteMBS names what the announcement of a 5G session would lack (TS 24.379 14B.2.2.2).
+func (s *serverConfig) warnOfIncompleteMBS(list config.Node) {
+	isRATTrigger := func(t location.Trigger) bool { return t.Kind == location.AnyRAT }
+	mayMoveTo5G := s.Location != nil && slices.ContainsFunc(s.Location.Triggers, isRATTrigger)
 	hasMBSUsers := slices.ContainsFunc(s.Users, func(u server.User) bool { return u.Form == usage.MBS })
-	if !hasMBSUsers {
+	if !hasMBSUsers && !mayMoveTo5G {
 		return
 	}
 	for _, name := range slices.Sorted(maps.Keys(s.bearers)) {
 		b := s.bearers[name]
+		// The part about the session has no element for ROHC.
 		if b.ROHC != nil && !b.LTE {
-			warning := fmt.Sprintf("users with the form mbs are told of the rohc of %s only if it has mbs.lte", name)
-			top.Get("bearers").Warn(warning)
+			list.Warn(fmt.Sprintf("users on 5G are told of the rohc of %s only if it has mbs.lte", name))
+		}
+		if b.Session.Group == "" {
+			list.Warn(fmt.Sprintf("a 5G announcement needs a group ID; give %s an mbs.group_id", name))
+		}
+		if !b.Session.Multicast && len(b.Session.FSAs) == 0 {
+			list.Warn(fmt.Sprintf("a 5G broadcast needs a frequency selection area; give %s mbs.fsas", name))
 		}
 	}
 }
@@ -214,8 +222,9 @@ func readLocation(n config.Node) *location.Configuration {
 		"plmn":          location.AnyPLMN,
 		"sai":           location.AnySAI,
 		"mbsfn_area":    location.AnyMBSFNArea,
+		"rat":           location.AnyRAT,
 	}
-	parseChange := config.OneOf("cell", "tracking_area", "plmn", "sai", "mbsfn_area")
+	parseChange := config.OneOf("cell", "tracking_area", "plmn", "sai", "mbsfn_area", "rat")
 	for _, change := range config.Values(s.Get("changes"), len(kinds), parseChange) {
 		triggers = append(triggers, location.Trigger{ID: change, Kind: kinds[change]})
 	}
@@ -227,5 +236,12 @@ func readLocation(n config.Node) *location.Configuration {
 	if metres > 0 {
 		triggers = append(triggers, location.Trigger{ID: "metres", Kind: location.Distance, Number: metres})
 	}
-	return &location.Configuration{NonEmergency: content, Triggers: triggers}
+
+	// In an emergency a client goes by a list of its own (TS 24.379 F.3.3), and must not report less.
+	c := &location.Configuration{NonEmergency: content, Emergency: content, Triggers: triggers}
+	for _, t := range triggers {
+		t.ID = "emergency_" + t.ID
+		c.EmergencyTriggers = append(c.EmergencyTriggers, t)
+	}
+	return c
 }

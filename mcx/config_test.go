@@ -9,8 +9,12 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/config"
+	"github.com/msf-gateway/msf/mcx/body"
 	"github.com/msf-gateway/msf/mcx/internal/client"
+	"github.com/msf-gateway/msf/mcx/internal/mcxtest"
+	"github.com/msf-gateway/msf/mcx/location"
 	"github.com/msf-gateway/msf/mcx/usage"
+	"github.com/msf-gateway/msf/msfc/mb2"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/kms"
 	"github.com/msf-gateway/msf/test/need"
@@ -23,7 +27,8 @@ const (
 	// These are texts of the server's example, which the tests replace.
 	identityText = "sip:mbms@mc.example.net"
 	bitrateText  = "bitrate: 128 kbit/s"
-	locationText = "location: {changes: [sai], period: 5m}"
+	mbsText      = `mbs: {group_id: 1, fsas: ["000001"]}`
+	locationText = "location: {changes: [sai, rat], period: 5m}"
 )
 
 // load saves an example in dir and loads it. Each pair is a text of the example and its replacement.
@@ -60,6 +65,29 @@ func TestTheServersExample(t *testing.T) {
 	check.Equal(t, "the areas", bearer.request.SAIs, []uint16{1, 2})
 	check.Equal(t, "the QCI", bearer.request.QoS.QCI, 65)
 	check.Equal(t, "the bitrate", bearer.request.QoS.GuaranteedBitrate, 128_000)
+	check.Equal(t, "the 5G session", bearer.Session, usage.Session{Group: "1", FSAs: []uint32{1}})
+}
+
+// TS 24.379 F.3.2 and F.3.3.
+func TestEveryLocationKeyGivesAConfigurationThatPassesTheSchema(t *testing.T) {
+	const all = "location: {changes: [cell, tracking_area, plmn, sai, mbsfn_area, rat], period: 1m, metres: 9}"
+	var bodies []*body.Body
+	for text, triggers := range map[string]int{all: 9, "location: {min_interval: 1s}": 1} {
+		configuration := check.Must(load(t, t.TempDir(), serverFile, locationText, text)).server.Location
+		check.Equal(t, "triggers", len(configuration.Triggers), triggers)
+		check.Equal(t, "emergency triggers", len(configuration.EmergencyTriggers), triggers)
+		bodies = append(bodies, &body.Body{Location: &location.Info{Configuration: configuration}})
+	}
+	mcxtest.ExpectValid(t, bodies...)
+}
+
+// TS 24.380 10.4.1 and TS 29.468 6.4.30.
+func TestROHCIsAskedOnlyForRTP(t *testing.T) {
+	loaded := check.Must(load(t, t.TempDir(), serverFile, bitrateText, "rohc: true\n    fec: true"))
+
+	check.Equal(t, "the request", loaded.server.bearers["city"].request.ROHC, []mb2.ROHCRequest{
+		{Flows: []string{"permit out 17 from any to 239.1.1.1 5004-5005"}, Profile: 1, FullHeaderPeriod: 1},
+	})
 }
 
 func TestTheClientsExample(t *testing.T) {
@@ -102,7 +130,8 @@ func TestMistakesAreNamed(t *testing.T) {
 		"is not a multicast address":                 {"239.1.1.1", "192.0.2.7"},
 		"different IP versions":                      {"239.1.1.1", "'ff3e::1'"},
 		"is not from 8 kbit/s":                       {bitrateText, "bitrate: 128"},
-		"need lte: true":                             {bitrateText, "mbs: {alternative_tmgis: 000001-001-02}"},
+		"need lte: true":                             {mbsText, "mbs: {alternative_tmgis: 000001-001-02}"},
+		"can hold no other group ID":                 {mbsText, "mbs: {group_id: 'sip:fire@mc.example.net'}"},
 		`nothing in groups is named "fier"`:          {"groups: [fire]", "groups: [fier]"},
 		`nothing in bearers is named "town"`:         {"unicast_port: 7100", "unicast_port: 7100, bearers: town"},
 		"users[1].id":                                {"sip:engine2@mc.example.net", "sip:engine1@MC.example.net"},
@@ -111,7 +140,7 @@ func TestMistakesAreNamed(t *testing.T) {
 		"when_full: needs borrow: true":              {bitrateText, "when_full: duplicate"},
 		"is more than the bearer's bitrate of 64000": {bitrateText, "share: 65 kbit/s", locationText, lends},
 		"with rohc or fec cannot be shared": {
-			bitrateText, "share: 16 kbit/s, rohc: true", locationText, lends,
+			bitrateText, "share: 16 kbit/s\n    rohc: true", locationText, lends,
 		},
 		`state: missing key "dir"`: {locationText, strings.Replace(lends, "dir: state", "", 1)},
 		"is not like https://": {
@@ -137,6 +166,8 @@ func TestWhatIsSurelyWrongIsWarnedOf(t *testing.T) {
 	warnings := map[string][]string{
 		"any host may speak for any user":    {"trusted: [192.0.2.5]", "trusted: 0.0.0.0/0"},
 		"told of the rohc of city only if":   {bitrateText, "rohc: true"},
+		"give city an mbs.group_id":          {mbsText, ""},
+		"give city mbs.fsas":                 {mbsText, "", ", form: mbs", ""},
 		"no key set is for the present time": {locationText, "keys: {files: [kms.xml, old.xml]}"},
 	}
 	for want, pairs := range warnings {

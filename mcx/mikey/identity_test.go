@@ -85,7 +85,6 @@ func TestDelivery(t *testing.T) {
 		check.Equal(t, "key", unwrap(p.signed(mscck, hidden(psi)), nil).Key.ID(), mscck.ID())
 	})
 
-
 	good := check.Must(p.server.Wrap(mscck, alice, p.now))
 	wrap := func(from *Identity, to string, shift time.Duration) []byte {
 		return check.Must(from.Wrap(mscck, to, p.now.Add(shift)))

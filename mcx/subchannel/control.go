@@ -1,6 +1,6 @@
 // Package subchannel reads and writes what tells a client where a call is on a bearer: the
-// SDP of an announcement (TS 24.379 14.2.2.2), and Map and Unmap Group To Bearer with
-// their 5G counterparts (TS 24.380 8.4 and 8.6).
+// SDP of an announcement (TS 24.379 14.2.2.2), and the subchannel control messages in their
+// LTE and 5G forms (TS 24.380 8.4 and 8.6).
 package subchannel
 
 import (
@@ -11,32 +11,6 @@ import (
 
 	"github.com/msf-gateway/msf/mcx/internal/short"
 	"github.com/msf-gateway/msf/tmgimap"
-)
-
-// The names of the RTCP APP packets.
-const (
-	nameLTE    = "MCMC"
-	name5G     = "MCSC"
-	nameOldLTE = "MCCP"
-)
-
-// The header of an RTCP APP packet (RFC 3550 6.7). The masks and bits are in its first octet.
-const (
-	versionMask  = 0xC0
-	version2     = 0x80
-	paddingBit   = 0x20
-	subtypeMask  = 0x1F
-	subtypeUnmap = 1 // A Map has the subtype 0.
-	typeAPP      = 204
-	headerSize   = 12
-)
-
-// The IDs of the fields that follow the header.
-const (
-	fieldSubchannel = 0
-	fieldTMGI       = 1
-	fieldGroup      = 2
-	fieldOldGroup   = 3 // Only in a packet with nameOldLTE.
 )
 
 // Control is a Map or an Unmap. An Unmap on LTE has only the group.
@@ -62,9 +36,10 @@ type Control struct {
 func (c *Control) hasOnlyGroup() bool { return c.Unmap && !c.MBS }
 
 func (c *Control) check() error {
+	if err := checkGroup(c.Group); err != nil {
+		return err
+	}
 	switch {
-	case c.Group == "" || len(c.Group) > 255:
-		return errors.New("the group must have 1 to 255 octets")
 	case c.Unmap && (!c.MBS || !c.Media.IsValid()):
 		return nil
 	case !c.TMGI.IsValid():
@@ -85,41 +60,19 @@ func (c *Control) Marshal() ([]byte, error) {
 		return nil, fmt.Errorf("subchannel control: %w", err)
 	}
 
-	first := byte(version2)
+	p := appPacket{subtype: subtypeMap, ssrc: c.SSRC, name: nameOf(c.MBS)}
 	if c.Unmap {
-		first |= subtypeUnmap
+		p.subtype = subtypeUnmap
 	}
-	name := nameLTE
-	if c.MBS {
-		name = name5G
-	}
-	packet := []byte{first, typeAPP, 0, 0}
-	packet = binary.BigEndian.AppendUint32(packet, c.SSRC)
-	packet = append(packet, name...)
-
-	packet = appendField(packet, fieldGroup, []byte(c.Group))
+	p.add(fieldGroup, []byte(c.Group))
 	if c.TMGI.IsValid() && !c.hasOnlyGroup() {
-		tmgi := c.TMGI.Bytes()
-		packet = appendField(packet, fieldTMGI, tmgi[:])
+		p.addTMGI(c.TMGI)
 	}
 	if c.Media.IsValid() && !c.hasOnlyGroup() {
-		packet = appendField(packet, fieldSubchannel, c.subchannelField())
+		p.add(fieldSubchannel, c.subchannelField())
 	}
-
-	// RTCP counts the length in words of 32 bits, less one.
-	binary.BigEndian.PutUint16(packet[2:], uint16(len(packet)/4-1))
-	return packet, nil
+	return p.marshal(), nil
 }
-
-func appendField(packet []byte, id byte, value []byte) []byte {
-	packet = append(packet, id, byte(len(value)))
-	packet = append(packet, value...)
-	padding := padToWord(len(packet)) - len(packet)
-	return append(packet, make([]byte, padding)...)
-}
-
-// padToWord rounds a length up to a multiple of four octets.
-func padToWord(length int) int { return (length + 3) &^ 3 }
 
 func (c *Control) subchannelField() []byte {
 	value := []byte{c.AudioLine<<4 | c.FloorLine, 0}
@@ -136,94 +89,33 @@ func (c *Control) subchannelField() []byte {
 	return append(value, c.Media.Addr().AsSlice()...)
 }
 
-// IsRTCP tells RTCP from RTP on a port that has both (RFC 5761 4).
-func IsRTCP(datagram []byte) bool {
-	return len(datagram) >= 2 && datagram[1] >= 192 && datagram[1] <= 223
-}
-
-// IsRTP reports whether a datagram starts with an RTP header.
-func IsRTP(datagram []byte) bool {
-	return len(datagram) >= headerSize && datagram[0]&versionMask == version2 && !IsRTCP(datagram)
-}
-
-// ParseControl returns each Map and Unmap in a datagram, and skips other RTCP. A TMGI
-// that has no PLMN gets home.
+// ParseControl is like [ParseMessages], but returns only each Map and Unmap, and none beside an error.
 func ParseControl(datagram []byte, home tmgimap.PLMN) (controls []Control, err error) {
-	rest := datagram
-	for len(rest) > 0 {
-		var packet []byte
-		packet, rest, err = cutRTCP(rest)
-		if err != nil {
-			return nil, fmt.Errorf("subchannel control: %w", err)
+	messages, err := parseMessages(datagram, home, subtypeUnmap)
+	if err != nil {
+		return nil, err
+	}
+	for _, m := range messages {
+		if c, ok := m.(*Control); ok {
+			controls = append(controls, *c)
 		}
-		if !isMapOrUnmap(packet) {
-			continue
-		}
-
-		name := string(packet[8:headerSize])
-		c := Control{
-			Unmap: packet[0]&subtypeMask == subtypeUnmap,
-			MBS:   name == name5G,
-			SSRC:  binary.BigEndian.Uint32(packet[4:]),
-		}
-		if err := c.readFields(packet[headerSize:], name == nameOldLTE, home); err != nil {
-			return nil, fmt.Errorf("subchannel control: %w", err)
-		}
-		controls = append(controls, c)
 	}
 	return controls, nil
 }
 
-// cutRTCP returns the first packet of a compound RTCP packet, without its padding, and the rest.
-func cutRTCP(compound []byte) (packet, rest []byte, err error) {
-	if len(compound) < 4 || compound[0]&versionMask != version2 || !IsRTCP(compound) {
-		return nil, nil, errors.New("not RTCP")
-	}
-	words := int(binary.BigEndian.Uint16(compound[2:])) + 1
-	length := 4 * words
-	if length > len(compound) {
-		return nil, nil, errors.New("the packet is cut short")
-	}
-
-	packet = compound[:length]
-	if packet[0]&paddingBit != 0 {
-		padding := int(packet[length-1])
-		packet = packet[:max(length-padding, 0)]
-	}
-	return packet, compound[length:], nil
-}
-
-func isMapOrUnmap(packet []byte) bool {
-	if len(packet) < headerSize || packet[1] != typeAPP || packet[0]&subtypeMask > subtypeUnmap {
-		return false
-	}
-	name := string(packet[8:headerSize])
-	return name == nameLTE || name == name5G || name == nameOldLTE
-}
-
-func (c *Control) readFields(fields []byte, hasOldName bool, home tmgimap.PLMN) error {
-	for len(fields) > 0 {
-		if len(fields) < 2 || 2+int(fields[1]) > len(fields) {
-			return errors.New("a field is cut short")
-		}
-		id := fields[0]
-		end := 2 + int(fields[1])
-		value := fields[2:end]
-		fields = fields[min(padToWord(end), len(fields)):]
-
-		if id == fieldOldGroup && hasOldName && len(value) > 1 {
-			id = fieldGroup
-		}
-		if err := c.readField(id, value, home); err != nil {
-			return err
+func readControl(p *appPacket, home tmgimap.PLMN) (*Control, error) {
+	c := &Control{Unmap: p.subtype == subtypeUnmap, MBS: p.name == name5G, SSRC: p.ssrc}
+	for _, f := range p.fields {
+		if err := c.readField(f.id, f.value, home); err != nil {
+			return nil, err
 		}
 	}
-	return c.check()
+	return c, c.check()
 }
 
-// readField skips a field that is empty or unknown, or that the message should not have.
+// readField skips a field that is unknown, or that the message should not have.
 func (c *Control) readField(id byte, value []byte, home tmgimap.PLMN) (err error) {
-	if len(value) == 0 || c.hasOnlyGroup() && id != fieldGroup {
+	if c.hasOnlyGroup() && id != fieldGroup {
 		return nil
 	}
 	switch id {

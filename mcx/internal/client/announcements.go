@@ -40,7 +40,9 @@ type announcement struct {
 	rohc       *usage.ROHC
 	protection
 
-	reportSuspension, reportJoin, acknowledgeEnd bool
+	// onLTE means that it names an LTE bearer. One in the form MBS names a 5G session, and may name both.
+	onLTE                                   bool
+	reportSuspension, reportJoin, silentEnd bool
 }
 
 func (a *announcement) isCancellation() bool { return a.areas == nil }
@@ -86,7 +88,7 @@ func (c *Client) splitByTMGI(element usage.Announcement) []announcement {
 	a.areas = append(a.areas, session.Areas...)
 	a.gpmsNumber = cmp.Or(session.GPMS, a.gpmsNumber)
 	a.reportJoin = session.Multicast && session.ReportJoin
-	a.acknowledgeEnd = session.AcknowledgeEnd
+	a.silentEnd = session.SilentEnd
 	return list
 }
 
@@ -103,6 +105,7 @@ func (c *Client) fromLTE(b *usage.Bearer) announcement {
 		areas:            hexAreas(b.SAIs),
 		gpmsNumber:       b.GPMS,
 		rohc:             b.ROHC,
+		onLTE:            true,
 		reportSuspension: b.ReportSuspension == nil || *b.ReportSuspension,
 	}
 }
@@ -113,7 +116,7 @@ func (c *Client) Handle(in sipnode.Incoming) *sipnode.Refusal {
 	if refusal != nil {
 		return refusal
 	}
-	sender := in.Identities[0]
+	sender := cmp.Or(in.Identities...)
 	keys := c.options.Keys.unwrap(in.Body)
 
 	c.mu.Lock()
@@ -133,6 +136,9 @@ func (c *Client) Handle(in sipnode.Incoming) *sipnode.Refusal {
 		return badRequest(err)
 	}
 
+	if in.Body.Ignored != nil {
+		c.options.Log.Warn("a part of a message is ignored", "why", in.Body.Ignored)
+	}
 	c.storeMuSiK(in.Body, keys.download)
 	for _, a := range list {
 		if a.isCancellation() {
@@ -153,13 +159,18 @@ func (c *Client) checkAddressing(in sipnode.Incoming) *sipnode.Refusal {
 	switch {
 	case in.Body == nil:
 		return &sipnode.Refusal{Status: sipnode.Forbidden, Warning: "this is no registrar"}
-	case !in.MCPTT || in.Identities == nil:
+	case !in.MCPTT || in.Identities == nil && !isLocationRequest(in.Body):
 		const warning = "want a P-Asserted-Identity, and MCPTT as the P-Asserted-Service"
 		return &sipnode.Refusal{Status: sipnode.Forbidden, Warning: warning}
 	case in.Body.User != "" && uri.Key(in.Body.User) != uri.Key(c.options.ID):
 		return &sipnode.Refusal{Status: sipnode.NotFound, Warning: "the MCPTT ID is not this user's"}
 	}
 	return nil
+}
+
+// isLocationRequest is true of the one message that needs no asserted identity (TS 24.379 13.2.3).
+func isLocationRequest(content *body.Body) bool {
+	return content.Usage == nil && content.MIKEY == nil && content.Location != nil && content.Location.Request != nil
 }
 
 func (c *Client) readAnnouncements(content *body.Body, identity string) ([]announcement, error) {
@@ -216,8 +227,12 @@ func (c *Client) handleLocation(info *location.Info, identity string) error {
 	case info.Report != nil:
 		return errors.New("a client takes no location report")
 	case info.Request != nil:
-		report := c.tracker.Report(info.Request.ID, time.Now())
-		c.reportLocation(identity, report)
+		// 13.3.4.2 sends every report to the identity that gave the configuration.
+		to := cmp.Or(c.locationServer, identity)
+		if to == "" {
+			return errors.New("a location request needs a P-Asserted-Identity, or a configuration before it")
+		}
+		c.reportLocation(to, c.tracker.Report(info.Request.ID, time.Now()))
 		return nil
 	}
 
@@ -278,7 +293,7 @@ func (c *Client) cancel(a announcement) {
 	b := c.stored(a.tmgi)
 	if b != nil {
 		c.options.Log.Info("bearer cancelled", "tmgi", b.tmgi)
-		c.reportCancellation(b, a.acknowledgeEnd)
+		c.reportCancellation(b, &a)
 		c.discard(b)
 	}
 }

@@ -6,7 +6,6 @@ import (
 
 	"github.com/msf-gateway/msf/dataplane/fec"
 	"github.com/msf-gateway/msf/mcx/internal/radio"
-	"github.com/msf-gateway/msf/mcx/internal/uri"
 	"github.com/msf-gateway/msf/mcx/subchannel"
 )
 
@@ -15,6 +14,8 @@ type call struct {
 	// floor is the same as media, unless floor control has a port of its own.
 	media, floor netip.AddrPort
 	status       status
+	// mappedOn is the bearer whose general purpose subchannel brought the Map.
+	mappedOn *bearer
 }
 
 // wantedFlows returns the subchannels that a bearer's announcement and calls need.
@@ -116,44 +117,9 @@ func (c *Client) dispatch(b *bearer, at netip.AddrPort, payload []byte, recovere
 	}
 }
 
-// handleControl is where every Map and Unmap is received.
-func (c *Client) handleControl(via *bearer, at netip.AddrPort, datagram []byte) {
-	plain := c.unprotect(via, datagram)
-	controls, err := subchannel.ParseControl(plain, c.options.PLMN)
-	if err != nil {
-		c.options.Log.Warn("subchannel control dropped", "tmgi", via.tmgi, "why", err)
-	}
-	for _, m := range controls {
-		b := via
-		if m.TMGI.IsValid() {
-			b = c.stored(m.TMGI)
-		}
-		if b == nil || !mayControl(via, b) {
-			continue
-		}
-
-		g := c.groupInCall(m.Group)
-		if m.Unmap {
-			c.unmap(b, g)
-		} else if at == via.gpms.Address {
-			c.handleMap(b, g, m)
-		}
-	}
-}
-
-// groupInCall returns the group with an MCPTT group ID, or nil unless the client is in its call.
-func (c *Client) groupInCall(id string) *group {
-	for _, g := range c.groups {
-		if g.inCall && uri.Key(g.ID) == uri.Key(id) {
-			return g
-		}
-	}
-	return nil
-}
-
 // handleMap follows a Map. g is nil for a group whose call the client is not in.
-func (c *Client) handleMap(b *bearer, g *group, m subchannel.Control) {
-	next := call{media: m.Media, floor: m.Media}
+func (c *Client) handleMap(via, b *bearer, g *group, m *subchannel.Control) {
+	next := call{media: m.Media, floor: m.Media, mappedOn: via}
 	if m.FloorPort != 0 {
 		next.floor = netip.AddrPortFrom(m.Media.Addr(), m.FloorPort)
 	}

@@ -2,11 +2,13 @@
 // announcements, follows calls onto bearers, and reports. It opens no socket.
 //
 // Start with client.go. announcements.go decides which messages are accepted, calls.go which
-// subchannels are joined, and reports.go when the server gets a report.
+// subchannels are joined, control.go what a control message does, and reports.go when the server
+// gets a report.
 package client
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"sync"
 	"time"
@@ -29,7 +31,7 @@ const (
 // Group is a talk group whose call the client takes part in.
 type Group struct {
 	Name, ID string
-	// Session is the MCPTT session identity of the call.
+	// Session is the MCPTT session identity of a call for which call control gives none.
 	Session string
 }
 
@@ -70,8 +72,12 @@ type Client struct {
 	tracker      tracker.Tracker
 	// locationServer is the identity that location reports go to.
 	locationServer string
-	closed         bool
-	keys           keyring
+	// pagingAnswered is when the client last connected for Application Paging.
+	pagingAnswered time.Time
+	// announcementsOnBearer counts those that it has answered.
+	announcementsOnBearer uint64
+	closed                bool
+	keys                  keyring
 }
 
 // New returns a client that knows of no bearer.
@@ -162,7 +168,20 @@ func (c *Client) post(subject, to string, content body.Body) {
 }
 
 func (c *Client) reportLocation(to string, r *location.Report) {
-	if r != nil {
-		c.post("location "+r.ID, to, body.Body{Location: &location.Info{Report: r}})
+	if r == nil {
+		return
+	}
+	// A later report says where the client is, but not that it has moved between LTE and 5G.
+	subject := fmt.Sprint("location ", r.ID, " ", r.RATChange)
+	c.post(subject, to, body.Body{Location: &location.Info{Report: r}})
+	if r.RATChange == "" {
+		return
+	}
+
+	// The server takes that move to end the listening to each call, so the next Maps are to be answered.
+	for _, b := range c.bearers {
+		for _, call := range b.calls {
+			call.status = unreported
+		}
 	}
 }

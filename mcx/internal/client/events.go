@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/msf-gateway/msf/mcx/internal/tracker"
+	"github.com/msf-gateway/msf/mcx/internal/uri"
 	"github.com/msf-gateway/msf/mcx/location"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -29,6 +30,7 @@ const (
 	CallStarted   Kind = "call_started"
 	CallEnded     Kind = "call_ended"
 	PrivateCall   Kind = "private_call"
+	RATChanged    Kind = "rat_change"
 )
 
 // Event is an input from the radio, the positioning or call control.
@@ -41,6 +43,9 @@ type Event struct {
 	Others   []tmgimap.TMGI `json:"others,omitempty"`
 	Location tracker.Place  `json:"location"`
 	Group    string         `json:"group,omitempty"`
+	// Session is the session identity of a call that has started.
+	Session string             `json:"session,omitempty"`
+	Change  location.RATChange `json:"change,omitempty"`
 }
 
 func (e *Event) check() error {
@@ -53,6 +58,16 @@ func (e *Event) check() error {
 	for _, area := range e.MBSAreas {
 		if _, err := hex.DecodeString(area); err != nil {
 			return fmt.Errorf("the MBS area %.64q is not octets in hex", area)
+		}
+	}
+	if e.Session != "" {
+		if _, err := uri.Parse(e.Session); err != nil {
+			return fmt.Errorf("session: %w", err)
+		}
+	}
+	if e.Kind == RATChanged {
+		if err := e.Change.Validate(); err != nil {
+			return fmt.Errorf("change: %w", err)
 		}
 	}
 	return e.Location.Validate()
@@ -85,11 +100,15 @@ func (c *Client) HandleEvent(e Event) error {
 		}
 		c.tracker.Move(e.Location)
 	case CallStarted, CallEnded:
-		return c.setCall(e.Group, e.Kind == CallStarted)
+		return c.setCall(e.Group, e.Session, e.Kind == CallStarted)
 	case PrivateCall:
 		c.tracker.Signal(location.PrivateCall)
+	case RATChanged:
+		c.changeRAT(e.Change)
 	default:
-		kinds := []Kind{Areas, Good, Bad, Suspending, NotSuspending, Moved, CallStarted, CallEnded, PrivateCall}
+		kinds := []Kind{
+			Areas, Good, Bad, Suspending, NotSuspending, Moved, CallStarted, CallEnded, PrivateCall, RATChanged,
+		}
 		return fmt.Errorf("unknown event %.64q; want one of %s", e.Kind, kinds)
 	}
 	c.updateAllBearers()
@@ -134,18 +153,36 @@ func (c *Client) setReception(bad bool, tmgis []tmgimap.TMGI) error {
 	return nil
 }
 
-func (c *Client) setCall(name string, started bool) error {
+// changeRAT starts anew on LTE or on 5G. The location report may have to wait for its interval, so the
+// server is told at once that the client hears nothing of what it heard before.
+func (c *Client) changeRAT(change location.RATChange) {
+	c.tracker.ChangeRAT(change)
+	c.badReception = change.ToUnicast()
+	clear(c.exceptions)
+	for _, b := range c.bearers {
+		if b.isListening() {
+			c.reportLoss(b)
+		}
+		b.audible = false
+	}
+}
+
+func (c *Client) setCall(name, session string, started bool) error {
 	g := c.groupNamed(name)
 	if g == nil {
 		return fmt.Errorf("no group is named %.64q", name)
 	}
+	// The reports of a call that is over must still name its own session.
+	if !started || session != g.callSession {
+		for _, b := range c.bearers {
+			c.unmap(b, g)
+		}
+	}
+
 	g.inCall = started
+	g.callSession = session
 	if started {
 		c.tracker.Signal(location.GroupCall)
-		return nil
-	}
-	for _, b := range c.bearers {
-		c.unmap(b, g)
 	}
 	return nil
 }

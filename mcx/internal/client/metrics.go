@@ -3,8 +3,8 @@ package client
 import "github.com/prometheus/client_golang/prometheus"
 
 type collector struct {
-	client                  *Client
-	heard, listens, waiting *prometheus.Desc
+	client                         *Client
+	heard, listens, waiting, paged *prometheus.Desc
 }
 
 // Collector returns the metrics.
@@ -16,6 +16,7 @@ func (c *Client) Collector() prometheus.Collector {
 		listens: prometheus.NewDesc("msfmcx_listening_bearers",
 			"Bearers that the client has reported listening to.", nil, nil),
 		waiting: prometheus.NewDesc("msfmcx_waiting_reports", "Reports that have not been answered.", nil, nil),
+		paged:   prometheus.NewDesc("msfmcx_paged_total", "Application Paging messages for the client's groups.", nil, nil),
 	}
 }
 
@@ -42,4 +43,10 @@ func (c collector) Collect(to chan<- prometheus.Metric) {
 	}
 	to <- prometheus.MustNewConstMetric(c.listens, prometheus.GaugeValue, listens)
 	to <- prometheus.MustNewConstMetric(c.waiting, prometheus.GaugeValue, float64(state.Waiting))
+
+	var paged uint64
+	for _, n := range state.Paged {
+		paged += n
+	}
+	to <- prometheus.MustNewConstMetric(c.paged, prometheus.CounterValue, float64(paged))
 }

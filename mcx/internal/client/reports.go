@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -45,7 +46,19 @@ func (c *Client) inArea(b *bearer) bool {
 func (c *Client) isAudible(b *bearer) bool {
 	goodReception := c.badReception == c.exceptions[b.local]
 	joined := !b.hasGPMS() || b.flows[b.gpms.Address] != nil
-	return c.inArea(b) && goodReception && joined
+	return c.inArea(b) && c.isOnRATOf(b) && goodReception && joined
+}
+
+// isOnRATOf is false if the client has moved to LTE or to 5G, and a bearer is announced only for the other.
+func (c *Client) isOnRATOf(b *bearer) bool {
+	move := c.tracker.RATChange()
+	switch {
+	case move.ToLTE():
+		return b.onLTE
+	case move.To5G():
+		return b.form == usage.MBS
+	}
+	return true
 }
 
 // updateBearer follows a change in the radio or, if announced is set, in the bearer's announcement.
@@ -80,14 +93,16 @@ func (c *Client) reportLoss(b *bearer) {
 		}
 		call.status = notListening
 	}
-	if b.hasGPMS() {
+	if b.hasGPMS() || b.generalPurpose == listening {
 		c.reportListening(b, listeningReport{listening: false, generalPurpose: true})
 	}
 	b.suspending = false
 	c.reportJoin(b, false)
 }
 
-func (c *Client) reportCancellation(b *bearer, acknowledge bool) {
+func (c *Client) reportCancellation(b *bearer, cancellation *announcement) {
+	// The last two lists of conditions in 14B.3.3.1 are for this acknowledgement.
+	mustAcknowledge := b.form == usage.MBS && b.isListening() && !b.silentEnd && !cancellation.silentEnd
 	inAnyCall := slices.ContainsFunc(c.bearers, func(other *bearer) bool { return len(other.calls) > 0 })
 	listenedToGPMS := b.generalPurpose == listening
 	for _, g := range c.groups {
@@ -101,7 +116,7 @@ func (c *Client) reportCancellation(b *bearer, acknowledge bool) {
 	}
 
 	c.reportJoin(b, false)
-	if acknowledge || b.acknowledgeEnd {
+	if mustAcknowledge {
 		deleting := usage.Suspension{Suspending: true, TMGIs: []tmgimap.TMGI{b.tmgi}}
 		c.report(b, "deleting", usage.Info{Suspensions: []usage.Suspension{deleting}})
 	}
@@ -126,7 +141,7 @@ func (c *Client) reportListening(b *bearer, r listeningReport) {
 	}
 	var sessions []string
 	if r.group != nil {
-		sessions = []string{r.group.Session}
+		sessions = []string{cmp.Or(r.group.callSession, r.group.Session)}
 		b.calls[r.group].status = status
 	}
 
@@ -152,7 +167,7 @@ func (c *Client) reportJoin(b *bearer, joined bool) {
 func (c *Client) reportSuspension(suspending bool, tmgis, others []tmgimap.TMGI) {
 	for _, tmgi := range tmgis {
 		b := c.stored(tmgi)
-		mustReport := b != nil && b.isListening() && b.reportSuspension
+		mustReport := b != nil && b.isListening() && b.reportSuspension && !b.silentEnd
 		if !mustReport || b.suspending == suspending {
 			continue
 		}

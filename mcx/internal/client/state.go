@@ -1,6 +1,7 @@
 package client
 
 import (
+	"github.com/msf-gateway/msf/mcx/location"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -10,6 +11,12 @@ type State struct {
 	Heard   map[string]Heard `json:"heard"`
 	// Waiting counts the reports that have not been answered.
 	Waiting int `json:"waiting_reports"`
+	// Paged counts the Application Paging messages for each group that has had one.
+	Paged map[string]uint64 `json:"paged"`
+	// AnnouncementsOnBearer counts those that the client has answered.
+	AnnouncementsOnBearer uint64 `json:"announcements_on_bearer"`
+	// RATChange is its last move between LTE and 5G.
+	RATChange location.RATChange `json:"rat_change,omitempty"`
 }
 
 // BearerState is a stored announcement.
@@ -26,7 +33,14 @@ type BearerState struct {
 func (c *Client) State() State {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	state := State{Bearers: []BearerState{}, Heard: map[string]Heard{}, Waiting: c.outbox.count()}
+	state := State{
+		Bearers:               []BearerState{},
+		Heard:                 map[string]Heard{},
+		Waiting:               c.outbox.count(),
+		Paged:                 map[string]uint64{},
+		AnnouncementsOnBearer: c.announcementsOnBearer,
+		RATChange:             c.tracker.RATChange(),
+	}
 	for _, b := range c.bearers {
 		calls := map[string]uint16{}
 		for g, call := range b.calls {
@@ -42,6 +56,9 @@ func (c *Client) State() State {
 	}
 	for _, g := range c.groups {
 		state.Heard[g.Name] = g.heard
+		if g.paged > 0 {
+			state.Paged[g.Name] = g.paged
+		}
 	}
 	return state
 }

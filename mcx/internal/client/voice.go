@@ -20,8 +20,12 @@ type Heard struct {
 type group struct {
 	Group
 	inCall bool
-	heard  Heard
-	seen   map[packetID]bool
+	// callSession is the session identity that call control has given to the present call, if any.
+	callSession string
+	// paged counts the Application Paging messages for the group.
+	paged uint64
+	heard Heard
+	seen  map[packetID]bool
 	// order holds the keys of seen, oldest first.
 	order []packetID
 }

@@ -66,8 +66,10 @@ type bearer struct {
 	calls map[uint16]*call
 	// suspending counts the users that have reported an imminent suspension.
 	suspending int
-	// packets numbers the packets of the general purpose subchannel.
-	packets uint16
+	// gpms is the general purpose subchannel.
+	gpms flow
+	// unmapped has the groups that have found no free subchannel, and when each last spoke.
+	unmapped map[*group]time.Time
 	bearerKeys
 	// waiting has the groups that have found no room, and when each last spoke.
 	waiting map[*group]time.Time
@@ -84,7 +86,12 @@ func (s *Server) SetBearer(next Bearer) {
 		b = nil
 	}
 	if b == nil {
-		b = &bearer{id: rand.Uint64() >> 2, calls: map[uint16]*call{}}
+		b = &bearer{
+			id:       rand.Uint64() >> 2,
+			calls:    map[uint16]*call{},
+			gpms:     flow{port: next.GPMS.Port()},
+			unmapped: map[*group]time.Time{},
+		}
 		if s.keys != nil {
 			b.key = newKey(mikey.MSCCK)
 		}
@@ -142,13 +149,13 @@ func (s *Server) bearerOf(u *user, tmgi tmgimap.TMGI) *bearer {
 }
 
 // announcement returns the body of TS 24.379 14.2.2.2, and what would cancel it.
-func (s *Server) announcement(u *user, b *bearer) (_ *body.Body, cancel usage.Announcement) {
-	var a usage.Announcement
-	if u.Form != usage.MBS || b.LTE {
+func (s *Server) announcement(u *user, b *bearer) (_ *body.Body, cancellation usage.Info) {
+	var a, cancel usage.Announcement
+	if u.form() != usage.MBS || b.LTE {
 		a.Bearer = b.lteAnnouncement(u)
 		cancel.Bearer = &usage.Bearer{TMGI: b.TMGI}
 	}
-	if u.Form == usage.MBS {
+	if u.form() == usage.MBS {
 		a.Session = b.mbsAnnouncement()
 		cancel.Session = &usage.Session{TMGI: b.TMGI, Multicast: b.Session.Multicast}
 	}
@@ -161,9 +168,9 @@ func (s *Server) announcement(u *user, b *bearer) (_ *body.Body, cancel usage.An
 	}
 	return &body.Body{
 		SDP:   &subchannel.Description{ID: b.id, Origin: s.options.Source, Lines: lines, FEC: b.FEC},
-		Usage: []usage.Info{{Form: u.Form, Announcements: []usage.Announcement{a}}},
+		Usage: []usage.Info{{Form: u.form(), Announcements: []usage.Announcement{a}}},
 		User:  u.ID,
-	}, cancel
+	}, usage.Info{Form: u.form(), Announcements: []usage.Announcement{cancel}}
 }
 
 func (b *bearer) lteAnnouncement(u *user) *usage.Bearer {
@@ -176,7 +183,7 @@ func (b *bearer) lteAnnouncement(u *user) *usage.Bearer {
 		ReportSuspension: new(!u.NoSuspensionReports),
 		ROHC:             b.ROHC,
 	}
-	if u.Form == usage.MBS {
+	if u.form() == usage.MBS {
 		announced.Alternatives = b.Alternatives
 	}
 	return announced

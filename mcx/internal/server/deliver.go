@@ -35,7 +35,7 @@ type delivery struct {
 	// locationRequest is the ID of a location request that is to be sent.
 	locationRequest string
 	deregistered    bool
-	// registrations changes whenever the client may have lost what it was sent.
+	// registrations changes whenever the client may have lost what it was sent, or can no longer use it.
 	registrations int
 	// removed means that the user is no longer served, and gets only cancellations and revocations.
 	removed bool
@@ -57,7 +57,8 @@ func (d *delivery) hasAnnouncement(b *bearer) bool { return d.announced[b.TMGI].
 // sentAnnouncement is an announcement that was sent. Its version is 0 until it is acknowledged.
 type sentAnnouncement struct {
 	version uint64
-	cancel  usage.Announcement
+	// cancel is in the form of the announcement, which the user may have left since.
+	cancel usage.Info
 }
 
 func (s *Server) enqueue(u *user) {

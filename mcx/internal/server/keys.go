@@ -9,6 +9,7 @@ import (
 
 	"github.com/msf-gateway/msf/mcx/body"
 	"github.com/msf-gateway/msf/mcx/mikey"
+	"github.com/msf-gateway/msf/mcx/subchannel"
 )
 
 // Keys says which keys a server gives out.
@@ -178,7 +179,7 @@ func (s *Server) dropPreviousKey(b *bearer) {
 }
 
 // protect returns the packets for a control message: one for each key in use, or one in the clear.
-func (b *bearerKeys) protect(m interface{ Marshal() ([]byte, error) }) ([][]byte, error) {
+func (b *bearerKeys) protect(m subchannel.Message) ([][]byte, error) {
 	packet, err := m.Marshal()
 	if err != nil {
 		return nil, err

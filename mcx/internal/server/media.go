@@ -6,23 +6,32 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/mcx/internal/inner"
-	"github.com/msf-gateway/msf/mcx/subchannel"
 	"github.com/msf-gateway/msf/mcx/usage"
 )
 
 // The timers and the counter of TS 24.380 for a subchannel.
 const (
-	mapInterval       = 500 * time.Millisecond // T16
-	unmapInterval     = 200 * time.Millisecond // T17
-	unmapCount        = 3                      // C17
+	mapInterval   = 500 * time.Millisecond // T16
+	unmapInterval = 200 * time.Millisecond // T17
+	// unmapCount is the first Unmap, and one for each expiry of T17 up to C17's limit (10.2.3.6 to 10.2.3.9).
+	unmapCount        = 1 + 3
 	callTimerInterval = 50 * time.Millisecond
 )
+
+// flow is a subchannel of a bearer.
+type flow struct {
+	port uint16
+	// packets numbers its packets for the IPv4 identification, which ROHC compresses best if it rises by one.
+	packets uint16
+}
+
+func (b *bearer) addressOf(f *flow) netip.AddrPort { return netip.AddrPortFrom(b.GPMS.Addr(), f.port) }
 
 // call is a group on a subchannel of a bearer.
 type call struct {
 	group  *group
 	bearer *bearer
-	port   uint16
+	flow
 	// listeners has, for each user who hears the call, the sessions of which one is the call's. The list is
 	// nil if the user has named the group's configured session. A list is never changed in place.
 	listeners map[*user][]sessionDigest
@@ -30,10 +39,8 @@ type call struct {
 	// nextControl is when its next Map or Unmap is sent.
 	nextControl time.Time
 	unmapsSent  int
-	// lte and mbs say in which forms it has been mapped.
-	lte, mbs bool
-	// packets numbers the packets of its subchannel.
-	packets uint16
+	// forms are those in which it has been mapped.
+	forms audience
 }
 
 // isMapped is false once the call is leaving its subchannel.
@@ -85,7 +92,7 @@ func (g *group) currentPlan() *plan {
 	for _, u := range g.members {
 		for b, status := range u.status {
 			if status.listening && g.mayUse(b) {
-				g.plan.addListener(b, u.Form)
+				g.plan.addListener(b, u.form())
 			}
 		}
 		if u.canReceiveUnicast() && !g.receivesOnBearer(u) {
@@ -129,7 +136,7 @@ func (s *Server) multicast(g *group, rtp []byte) (unicast []netip.AddrPort) {
 		hasListeners := p.audience[b] != audience{} || len(c.listeners) > 0
 		if c.isMapped() && hasListeners {
 			c.lastVoice = now
-			s.sendOnBearer("bearer", b, c.port, &c.packets, rtp)
+			s.sendOnBearer("bearer", b, &c.flow, rtp)
 		}
 	}
 	return p.unicast
@@ -142,9 +149,10 @@ func (s *Server) mapGroup(g *group, b *bearer, now time.Time) {
 		free := slices.IndexFunc(b.Ports, func(port uint16) bool { return b.calls[port] == nil })
 		if free < 0 {
 			s.metrics.packets.WithLabelValues("no_subchannel").Inc()
+			s.pageAtStart(g, b, now)
 			return
 		}
-		c = &call{group: g, bearer: b, port: b.Ports[free], listeners: map[*user][]sessionDigest{}}
+		c = &call{group: g, bearer: b, flow: flow{port: b.Ports[free]}, listeners: map[*user][]sessionDigest{}}
 		g.calls[b] = c
 		b.calls[c.port] = c
 	}
@@ -154,10 +162,10 @@ func (s *Server) mapGroup(g *group, b *bearer, now time.Time) {
 
 func (s *Server) sendMap(c *call, now time.Time) {
 	listeners := c.group.currentPlan().audience[c.bearer]
-	c.lte = c.lte || listeners.lte
-	c.mbs = c.mbs || listeners.mbs
+	c.forms.lte = c.forms.lte || listeners.lte
+	c.forms.mbs = c.forms.mbs || listeners.mbs
 	c.nextControl = now.Add(mapInterval)
-	s.sendControl(c)
+	s.sendControl(s.mapping(c), c.forms, c.bearer, &c.bearer.gpms)
 }
 
 func (s *Server) sendUnmap(c *call, now time.Time) {
@@ -166,7 +174,7 @@ func (s *Server) sendUnmap(c *call, now time.Time) {
 	}
 	c.unmapsSent++
 	c.nextControl = now.Add(unmapInterval)
-	s.sendControl(c)
+	s.sendControl(s.mapping(c), c.forms, c.bearer, &c.flow)
 }
 
 func (s *Server) runCallTimers() {
@@ -185,64 +193,32 @@ func (s *Server) runCallTimers() {
 // advanceCall repeats the Map of a call that goes on. Any other call gets its Unmaps, and then frees
 // its subchannel.
 func (s *Server) advanceCall(c *call, now time.Time) {
-	hasRecentVoice := now.Sub(c.lastVoice) < s.options.Hold
-	switch {
-	case c.isMapped() && hasRecentVoice && !s.mustUnmap(c):
+	goesOn := c.isMapped() && now.Sub(c.lastVoice) < s.options.Hold
+	if goesOn && !s.mustUnmap(c) {
 		s.sendMap(c, now)
-	case c.unmapsSent < unmapCount:
-		s.sendUnmap(c, now)
-	default:
+		return
+	}
+	if goesOn && c.bearer.isOverfull() {
+		// The call moves to unicast (TS 24.380 4.1.3.6 and 10.2.3.12).
+		s.sendControl(s.paging(c.group), c.forms, c.bearer, &c.flow)
+	}
+
+	s.sendUnmap(c, now)
+	if c.unmapsSent == unmapCount {
 		delete(c.bearer.calls, c.port)
 		delete(c.group.calls, c.bearer)
 	}
 }
 
-// sendControl is where every Map and Unmap is sent: a Map on the general purpose subchannel,
-// and an Unmap on the call's own.
-func (s *Server) sendControl(c *call) {
-	b := c.bearer
-	m := subchannel.Control{
-		Unmap:     !c.isMapped(),
-		SSRC:      s.ssrc,
-		Group:     c.group.ID,
-		TMGI:      b.TMGI,
-		Media:     netip.AddrPortFrom(b.GPMS.Addr(), c.port),
-		AudioLine: audioLine,
-	}
-	port := b.GPMS.Port()
-	counter := &b.packets
-	if m.Unmap {
-		port = c.port
-		counter = &c.packets
-	}
-
-	forms := []struct{ mbs, wanted bool }{{mbs: false, wanted: c.lte}, {mbs: true, wanted: c.mbs}}
-	for _, form := range forms {
-		if !form.wanted {
-			continue
-		}
-		m.MBS = form.mbs
-		packets, err := b.protect(&m)
-		if err != nil {
-			s.options.Log.Error("cannot map a group", "group", c.group.Name, "why", err)
-			return
-		}
-		for _, packet := range packets {
-			s.sendOnBearer("control", b, port, counter, packet)
-		}
-	}
-}
-
-// sendOnBearer is where everything goes onto a bearer. Each flow counts its own IPv4 identification,
-// since ROHC compresses one best that rises by one.
-func (s *Server) sendOnBearer(path string, b *bearer, port uint16, counter *uint16, payload []byte) {
-	*counter++
+// sendOnBearer is where everything goes onto a bearer.
+func (s *Server) sendOnBearer(path string, b *bearer, on *flow, payload []byte) {
+	on.packets++
 	packet := inner.Packet{
-		From:    netip.AddrPortFrom(s.options.Source, port),
-		To:      netip.AddrPortFrom(b.GPMS.Addr(), port),
+		From:    netip.AddrPortFrom(s.options.Source, on.port),
+		To:      b.addressOf(on),
 		Payload: payload,
 	}
-	s.write(path, packet.Marshal(*counter), b.To)
+	s.write(path, packet.Marshal(on.packets), b.To)
 }
 
 func (s *Server) write(path string, datagram []byte, to netip.AddrPort) {

@@ -25,7 +25,7 @@ func TestVoiceGoesOnceOnTheBearerAfterAMap(t *testing.T) {
 	})
 }
 
-// T15, T16, T17 and C17 of TS 24.380.
+// TS 24.380 10.2.3.6 to 10.2.3.9, with the defaults of T15, T16, T17 and C17.
 func TestAMapIsRepeatedUntilSilenceUnmapsTheCall(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.startCall("ann")
@@ -34,7 +34,7 @@ func TestAMapIsRepeatedUntilSilenceUnmapsTheCall(t *testing.T) {
 		r.advance(hold - 2100*time.Millisecond)
 		check.Equal(r, "an early Unmap", slices.Contains(r.takeDatagrams(), "b1:5004 unmap fire"), false)
 		r.advance(time.Minute)
-		r.expectDatagrams(slices.Repeat([]string{"b1:5004 unmap fire"}, 3)...)
+		r.expectDatagrams(slices.Repeat([]string{"b1:5004 unmap fire"}, 4)...)
 		r.expectVoice("police", "b1:5000 map police 5004", "b1:5004 voice", "ann")
 		r.expectVoice("fire", "b1:5000 map fire 5006", "b1:5006 voice", "ann", "bob", "cy")
 	})
@@ -59,6 +59,7 @@ func TestAGroupStaysOnUnicastWhileNoSubchannelIsFree(t *testing.T) {
 		r.SetBearer(b)
 		r.report(listening(1), "ann")
 		r.expectVoice("police", "b1:5000 map police 5004", "b1:5004 voice", "ann")
+		r.expectVoice("fire", "b1:5000 page fire", "ann", "bob", "cy") // TS 24.380 4.1.3.5
 		r.expectVoice("fire", "ann", "bob", "cy")
 		r.advance(2 * hold)
 		r.expectVoice("fire", "b1:5000 map fire 5004", "b1:5004 voice", "ann", "bob", "cy")

@@ -89,10 +89,9 @@ func (s *Server) nextCancellation(u *user) *message {
 			continue
 		}
 
-		info := usage.Info{Form: u.Form, Announcements: []usage.Announcement{u.announced[tmgi].cancel}}
 		return &message{
 			subject:    about,
-			body:       &body.Body{Usage: []usage.Info{info}, User: u.ID},
+			body:       &body.Body{Usage: []usage.Info{u.announced[tmgi].cancel}, User: u.ID},
 			complete:   func() { delete(u.announced, tmgi) },
 			bestEffort: true,
 		}

@@ -134,5 +134,5 @@ func (u *user) hasHadExplicitRevocation() bool {
 }
 
 func keyDownloadBody(u *user, download *usage.KeyDownload) *body.Body {
-	return &body.Body{Usage: []usage.Info{{Form: u.Form, KeyDownload: download}}, User: u.ID}
+	return &body.Body{Usage: []usage.Info{{Form: u.form(), KeyDownload: download}}, User: u.ID}
 }

@@ -86,6 +86,7 @@ func (s *Server) applyReport(u *user, content *body.Body) {
 	if content.Location != nil && content.Location.Report != nil {
 		u.location = content.Location.Report
 		u.locatedAt = time.Now()
+		s.applyRATChange(u, u.location.RATChange)
 	}
 	for _, info := range content.Usage {
 		for _, suspension := range info.Suspensions {

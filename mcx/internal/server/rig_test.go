@@ -159,19 +159,23 @@ func describe(payload []byte) string {
 	if subchannel.IsRTP(payload) {
 		return "voice"
 	}
-	controls, err := subchannel.ParseControl(payload, mcxtest.Home())
-	if err != nil {
+	messages, err := subchannel.ParseMessages(payload, mcxtest.Home())
+	if err != nil || messages == nil {
 		return "unreadable"
 	}
-	c := controls[0]
-	text := fmt.Sprintf("map %s %d", nameIn(c.Group), c.Media.Port())
-	if c.Unmap {
-		text = "unmap " + nameIn(c.Group)
+	form := map[bool]string{true: " 5g"}
+	switch m := messages[0].(type) {
+	case *subchannel.Paging:
+		return "page " + nameIn(m.Group) + form[m.MBS]
+	case *subchannel.Announcement:
+		return "announce " + m.TMGI.String() + form[m.Session.IsValid()]
+	case *subchannel.Control:
+		if m.Unmap {
+			return "unmap " + nameIn(m.Group) + form[m.MBS]
+		}
+		return fmt.Sprintf("map %s %d%s", nameIn(m.Group), m.Media.Port(), form[m.MBS])
 	}
-	if c.MBS {
-		text += " 5g"
-	}
-	return text
+	return "unreadable"
 }
 
 // advance lets time go by, and everything that is due happen.

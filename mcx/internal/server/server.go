@@ -4,7 +4,8 @@
 //
 // Start with server.go, which has the state. messages.go decides which message a user gets next,
 // deliver.go when it is sent or retried, reports.go which reports are accepted, sessions.go which
-// call a report is about, and media.go whether voice goes by bearer or by unicast.
+// call a report is about, and media.go whether voice goes by bearer or by unicast. control.go sends the
+// subchannel control messages.
 package server
 
 import (
@@ -112,6 +113,8 @@ type user struct {
 	musiks    map[string]sentKey
 	location  *location.Report
 	locatedAt time.Time
+	// ratChange is the last move between LTE and 5G that the client has reported.
+	ratChange location.RATChange
 	// ignored says why a part of the last report was left out, if one was.
 	ignored error
 }

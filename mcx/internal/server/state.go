@@ -40,6 +40,8 @@ type UserState struct {
 	Groups    map[string]string `json:"groups"`
 	Location  *location.Report  `json:"location,omitempty"`
 	LocatedAt time.Time         `json:"located_at,omitzero"`
+	// RAT is "lte" or "5g" once the user has reported a move.
+	RAT string `json:"rat,omitempty"`
 	// Fault is why the last message was not taken.
 	Fault string `json:"fault,omitempty"`
 	// Ignored is why a part of its last report was left out.
@@ -79,7 +81,13 @@ func (s *Server) State() State {
 func (s *Server) userState(u *user) UserState {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	state := UserState{ID: u.ID, Groups: map[string]string{}, Location: u.location, LocatedAt: u.locatedAt}
+	state := UserState{
+		ID:        u.ID,
+		Groups:    map[string]string{},
+		Location:  u.location,
+		LocatedAt: u.locatedAt,
+		RAT:       u.rat(),
+	}
 	if u.lastErr != nil {
 		state.Fault = u.lastErr.Error()
 	}
@@ -111,7 +119,7 @@ func (s *Server) userState(u *user) UserState {
 	return state
 }
 
-type metrics struct{ messages, requests, packets *prometheus.CounterVec }
+type metrics struct{ messages, requests, packets, controls *prometheus.CounterVec }
 
 func newMetrics() metrics {
 	counter := func(name, help string, labels ...string) *prometheus.CounterVec {
@@ -121,7 +129,8 @@ func newMetrics() metrics {
 		messages: counter("messages_total", "SIP requests sent to clients.", "kind", "result"),
 		requests: counter("reports_total",
 			"Reports and registrations that could be read, by the status of the answer.", "status"),
-		packets: counter("sent_packets_total", "Packets of voice and subchannel control.", "path"),
+		packets:  counter("sent_packets_total", "Packets of voice and subchannel control.", "path"),
+		controls: counter("sent_control_messages_total", "Subchannel control messages sent on bearers.", "kind"),
 	}
 }
 
@@ -135,6 +144,7 @@ func (s *Server) Collectors() []prometheus.Collector {
 		s.metrics.messages,
 		s.metrics.requests,
 		s.metrics.packets,
+		s.metrics.controls,
 		gauge("pending_users", "Users that are queued for a message, or whose answer is awaited.", s.pending),
 		gauge("bearers", "Bearers that are up.", s.bearerCount),
 	}

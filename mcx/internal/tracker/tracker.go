@@ -26,12 +26,17 @@ type Tracker struct {
 	triggers          []*trigger
 	loggedOn          bool
 	place             Place
-	lastReport        time.Time
+	// intervalStart is when the last report was made, or the last configuration came (13.3.2).
+	intervalStart time.Time
+	ratChange     location.RATChange
+	// ratUnreported means that the next report is to tell of ratChange.
+	ratUnreported bool
 }
 
 type trigger struct {
 	location.Trigger
-	fired bool
+	forEmergency bool
+	fired        bool
 	// since is when a periodic trigger last fired.
 	since time.Time
 	// metres is how far the client has travelled since a distance trigger last fired.
@@ -49,14 +54,16 @@ func (t *Tracker) Configure(c *location.Configuration, now time.Time) error {
 	}
 	next.normal = cmp.Or(c.NonEmergency, next.normal)
 	next.emergency = cmp.Or(c.Emergency, next.emergency)
-	for _, added := range c.Triggers {
-		next.triggers = slices.DeleteFunc(next.triggers, func(old *trigger) bool { return old.ID == added.ID })
-		next.triggers = append(next.triggers, &trigger{Trigger: added, since: now})
-		if len(next.triggers) > maxTriggers {
-			return fmt.Errorf("more than %d location triggers", maxTriggers)
-		}
+	if err := next.addTriggers(c.Triggers, trigger{since: now}); err != nil {
+		return err
+	}
+	if err := next.addTriggers(c.EmergencyTriggers, trigger{since: now, forEmergency: true}); err != nil {
+		return err
 	}
 	*t = next
+	t.intervalStart = now
+	// A server that configures the client anew may have forgotten where it is.
+	t.ratUnreported = t.ratChange != ""
 
 	// No configuration is kept over a restart, so the first one follows the log-on.
 	if !t.loggedOn {
@@ -67,6 +74,38 @@ func (t *Tracker) Configure(c *location.Configuration, now time.Time) error {
 	return nil
 }
 
+// addTriggers gives each trigger the state of initial. One replaces an earlier one of its list and ID.
+func (t *Tracker) addTriggers(list []location.Trigger, initial trigger) error {
+	for _, configured := range list {
+		added := initial
+		added.Trigger = configured
+		isReplaced := func(old *trigger) bool { return old.ID == added.ID && old.forEmergency == added.forEmergency }
+		t.triggers = append(slices.DeleteFunc(t.triggers, isReplaced), &added)
+		if len(t.triggers) > maxTriggers {
+			return fmt.Errorf("more than %d location triggers", maxTriggers)
+		}
+	}
+	return nil
+}
+
+// active returns the triggers that hold. In an emergency those are the emergency triggers, unless the
+// server has given none.
+func (t *Tracker) active() []*trigger {
+	hasEmergencyTriggers := slices.ContainsFunc(t.triggers, func(other *trigger) bool { return other.forEmergency })
+	wanted := t.place.Emergency && hasEmergencyTriggers
+	return slices.DeleteFunc(slices.Clone(t.triggers), func(other *trigger) bool { return other.forEmergency != wanted })
+}
+
+// ChangeRAT fires the triggers for a move between LTE and 5G, and has the next report tell of it.
+func (t *Tracker) ChangeRAT(change location.RATChange) {
+	t.ratChange = change
+	t.ratUnreported = true
+	t.Signal(location.AnyRAT)
+}
+
+// RATChange returns the move that was last given to [Tracker.ChangeRAT], or "".
+func (t *Tracker) RATChange() location.RATChange { return t.ratChange }
+
 // Signal fires the triggers for a signalling event.
 func (t *Tracker) Signal(kind location.Kind) {
 	// The triggers for calls are defined only for calls that are no emergency.
@@ -74,7 +113,7 @@ func (t *Tracker) Signal(kind location.Kind) {
 	if isCall && t.place.Emergency {
 		return
 	}
-	for _, trigger := range t.triggers {
+	for _, trigger := range t.active() {
 		if trigger.Kind == kind {
 			trigger.fired = true
 		}
@@ -86,12 +125,13 @@ func (t *Tracker) Place() Place { return t.place }
 
 // Move fires the triggers on the way to a place, whose position must be valid.
 func (t *Tracker) Move(to Place) {
-	for _, trigger := range t.triggers {
-		if t.fires(trigger, t.place, to) {
+	from := t.place
+	t.place = to
+	for _, trigger := range t.active() {
+		if t.fires(trigger, from, to) {
 			trigger.fired = true
 		}
 	}
-	t.place = to
 }
 
 func decimal[T uint8 | uint16](n *T) string {
@@ -175,16 +215,15 @@ func (t *Tracker) content() *location.Content {
 
 // DueReport returns a report if a trigger has fired and the least interval has passed, or else nil.
 func (t *Tracker) DueReport(now time.Time) *location.Report {
-	var fired bool
-	for _, trigger := range t.triggers {
+	for _, trigger := range t.active() {
 		period := time.Duration(trigger.Number) * time.Second
 		if trigger.Kind == location.Periodic && now.Sub(trigger.since) >= period {
 			trigger.fired = true
 			trigger.since = now
 		}
-		fired = fired || trigger.fired
 	}
-	if !fired || now.Sub(t.lastReport) < t.content().MinInterval {
+	fired := slices.ContainsFunc(t.triggers, func(other *trigger) bool { return other.fired })
+	if !fired || now.Sub(t.intervalStart) < t.content().MinInterval {
 		return nil
 	}
 	return t.Report("", now)
@@ -201,7 +240,9 @@ func (t *Tracker) Report(request string, now time.Time) *location.Report {
 			trigger.fired = false
 		}
 	}
-	t.lastReport = now
+	t.intervalStart = now
+	r.RATChange = valueIf(t.ratUnreported, t.ratChange)
+	t.ratUnreported = false
 	r.Position = location.Position{
 		Cell:       valueIf(wanted.Cell, t.place.Cell),
 		Neighbours: valueIf(wanted.Neighbours, t.place.Neighbours),

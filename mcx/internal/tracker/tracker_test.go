@@ -147,6 +147,27 @@ func TestTimeDistanceAndTheLeastInterval(t *testing.T) {
 		location.Report{Emergency: true, Triggers: []string{"TravelledDistance"}, Position: urgent.Position})
 }
 
+// TS 24.379 F.3.3.
+func TestAnEmergencyHasItsOwnTriggers(t *testing.T) {
+	urgent := []location.Trigger{{ID: "urgent", Kind: location.AnyTrackingArea}}
+	tracker := configured(t, location.Configuration{EmergencyTriggers: urgent},
+		location.Trigger{Kind: location.AnyTrackingArea})
+
+	tracker.Move(Place{TrackingArea: "a"})
+	check.Equal(t, "normally", tracker.firedAt(0), "[AnyTrackingAreaChange]")
+	tracker.Move(Place{TrackingArea: "b", Emergency: true})
+	check.Equal(t, "in an emergency", tracker.firedAt(0), "[urgent]")
+}
+
+func TestAMoveTo5GIsToldOnceForEachConfiguration(t *testing.T) {
+	tracker := configured(t, location.Configuration{})
+	tracker.ChangeRAT(location.To5GBroadcast)
+	check.Equal(t, "first", tracker.Report("", start).RATChange, location.To5GBroadcast)
+	check.Equal(t, "second", tracker.Report("", start).RATChange, "")
+	check.OK(t, tracker.Configure(&location.Configuration{}, start))
+	check.Equal(t, "for a server that has restarted", tracker.Report("", start).RATChange, location.To5GBroadcast)
+}
+
 func TestSignallingAndTheScopeOfAConfiguration(t *testing.T) {
 	tracker := configured(t, location.Configuration{}, location.Trigger{Kind: location.LogOn},
 		location.Trigger{Kind: location.Configured}, location.Trigger{Kind: location.GroupCall})
