@@ -121,7 +121,7 @@ func (c *Config) read(top *config.Section, roles ...Role) {
 }
 
 func (c *Config) readSIP(s *config.Section) {
-	c.sip.TLS = config.TLS(s.Get("tls"), false)
+	c.sip.TLS = config.ReadTLS(s.Get("tls"), config.TLSClient).Current
 	c.sip.Trusted = config.Values(s.Need("trusted"), maxNetworks, config.Prefix)
 	c.proxy = config.Value(s.Get("proxy"), sipnode.ParseHop, sipnode.Hop{})
 	c.sip.Listen = config.Values(s.Need("listen"), maxListeners, c.parseListenHop)
@@ -138,7 +138,8 @@ func (c *Config) parseListenHop(text string) (sipnode.Hop, error) {
 	if _, err := netip.ParseAddr(hop.Host); err != nil {
 		return hop, fmt.Errorf("%s is not an IP address", hop.Host)
 	}
-	hasCertificate := c.sip.TLS != nil && c.sip.TLS.Certificates != nil
+	tlsConfig := c.sip.TLS()
+	hasCertificate := tlsConfig != nil && tlsConfig.Certificates != nil
 	if hop.Transport == sipnode.TLS && !hasCertificate {
 		return hop, errors.New("tls:// needs sip.tls with a cert and its key")
 	}

@@ -55,7 +55,7 @@ func (c *Config) listen(ctx context.Context, admin *daemon.Admin, node *sipnode.
 	serveJSON(admin, "GET /api/v1/state", core.State)
 	admin.Handle("POST /api/v1/events", daemon.Administrator, eventHandler(core))
 	metrics := c.serveClientKeys(admin, core)
-	metrics = append(metrics, inputs.dropped, core.Collector(), reloader)
+	metrics = append(metrics, inputs.dropped, node.Collector(), core.Collector(), reloader)
 	alwaysReady := func() error { return nil }
 	admin.Serve(log, alwaysReady, metrics...)
 

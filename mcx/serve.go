@@ -72,7 +72,7 @@ func (c *Config) serve(ctx context.Context, admin *daemon.Admin, node *sipnode.N
 	admin.Handle("POST /api/v1/locate", daemon.Administrator, locateHandler(core))
 	ready := func() error { return errors.Join(bearers.reconciler.Err(), coordinator.err()) }
 	metrics := slices.Concat(keyMetrics, coordinator.collectors(), core.Collectors())
-	admin.Serve(log, ready, append(metrics, inputs.dropped, reloader)...)
+	admin.Serve(log, ready, append(metrics, inputs.dropped, node.Collector(), reloader)...)
 
 	log.Info("msfmcx is serving", "sip", c.sip.Listen, "users", len(options.Users), "groups", len(options.Groups))
 	runServer(ctx, core, bearers.reconciler)

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/msf-gateway/msf/mcx/internal/sipnode"
 	"github.com/msf-gateway/msf/mcx/internal/uri"
 )
 
@@ -101,19 +100,6 @@ func (s *Server) updateGroups(u *user) (left bool) {
 	}
 	s.enqueue(u)
 	return left
-}
-
-// register takes a third-party REGISTER.
-func (s *Server) register(public string, deregister bool) *sipnode.Refusal {
-	if s.byPublic[public] == nil {
-		return forbid("the identity is not that of a served user")
-	}
-	for _, u := range s.byPublic[public] {
-		s.resetClient(u)
-		u.deregistered = deregister
-		s.enqueue(u)
-	}
-	return nil
 }
 
 // resetClient assumes that a client has just started. It then knows of no bearer, so it gets

@@ -1,67 +1,16 @@
 // Package sipnode sends and receives the SIP requests of MCPTT's bearer procedures.
 //
-// Start with node.go. filter.go decides which hosts are heard, and receive.go which requests.
+// Start with node.go. send.go decides where a request goes, among the servers that locate.go finds.
+// datagrams.go and connections.go carry messages, frame.go finds their ends, and dispatch.go passes
+// them on. filter.go decides which hosts are heard, and receive.go which requests.
 package sipnode
 
 import (
 	"fmt"
-	"net"
-	"net/netip"
-	"net/url"
-	"slices"
-	"strconv"
-	"strings"
+	"time"
 
-	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/mcx/body"
 )
-
-// The transports.
-const (
-	UDP = "udp"
-	TCP = "tcp"
-	TLS = "tls"
-)
-
-// Hop is where a node listens.
-type Hop struct {
-	Transport string
-	// Host is an IP address or a DNS name.
-	Host string
-	Port uint16
-}
-
-// ParseHop reads a form such as tcp://192.0.2.1:5060. The port defaults to 5060, or 5061 for TLS.
-func ParseHop(text string) (Hop, error) {
-	u, err := url.Parse(text)
-	if err != nil || !isHopURL(u) {
-		return Hop{}, fmt.Errorf("%.80q is not like tcp://192.0.2.1:5060; the transports are udp, tcp and tls", text)
-	}
-
-	hop := Hop{Transport: u.Scheme, Host: u.Hostname(), Port: 5060}
-	if hop.Transport == TLS {
-		hop.Port = 5061
-	}
-	if _, err := netip.ParseAddr(hop.Host); err != nil {
-		hop.Host, err = config.HostName(hop.Host)
-		if err != nil {
-			return hop, err
-		}
-	}
-	if u.Port() != "" {
-		hop.Port, err = config.Number[uint16](1, 65535)(u.Port())
-	}
-	return hop, err
-}
-
-func isHopURL(u *url.URL) bool {
-	hasOnlyHost := u.User == nil && strings.Trim(u.Path, "/") == "" && u.RawQuery == "" && u.Fragment == ""
-	return hasOnlyHost && slices.Contains([]string{UDP, TCP, TLS}, u.Scheme)
-}
-
-func (h Hop) address() string { return net.JoinHostPort(h.Host, strconv.Itoa(int(h.Port))) }
-
-func (h Hop) String() string { return h.Transport + "://" + h.address() }
 
 // Outgoing is a MESSAGE to send, or a REGISTER if it has no Body.
 type Outgoing struct {
@@ -84,6 +33,13 @@ type Incoming struct {
 	// Registered is the identity that a REGISTER is about, and Deregister ends its registration.
 	Registered string
 	Deregister bool
+	// Associated are the other identities that the registration covers.
+	Associated []string
+	// Lifetime is 0 if the REGISTER states none.
+	Lifetime time.Duration
+	// CallID and CSeq are those of the client's own REGISTER if that is enclosed, or else the request's.
+	CallID string
+	CSeq   uint32
 }
 
 // The statuses of a [Refusal].

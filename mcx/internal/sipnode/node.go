@@ -1,112 +1,115 @@
 package sipnode
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
+	"maps"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
-	"github.com/emiago/sipgo"
 	"github.com/emiago/sipgo/sip"
+	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/msf-gateway/msf/mcx/internal/udpport"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// requestTimeout is how long a request waits for its answer, and a peer may keep us from writing.
-const requestTimeout = 8 * time.Second
-
-// sipgo has these two settings only for the whole process. Send keeps to the rule for
-// long messages itself, and sipgo's log would quote whole messages with their keys.
-func init() {
-	sip.UDPMTUSize = 1 << 16
-	sip.SetDefaultLogger(slog.New(slog.DiscardHandler))
-}
+// sipgo has one log for the whole process, which would quote messages with their keys.
+func init() { sip.SetDefaultLogger(slog.New(slog.DiscardHandler)) }
 
 // Options configures a [Node].
 type Options struct {
-	// Listen has at least one address. Requests leave from the first one's host.
+	// Listen has at least one address. A request leaves from the first that suits its IP version.
 	Listen []Hop
 	// Trusted are the hosts whose asserted identities count. All others get 403.
 	Trusted []netip.Prefix
-	// TLS has this node's certificate. With RootCAs, clients must show one too.
-	TLS *tls.Config
+	// TLS returns this node's present certificate, for each new connection. With RootCAs, clients
+	// must show one too. The function or its result may be nil.
+	TLS func() *tls.Config
 	// Home completes TMGIs that have no PLMN.
 	Home tmgimap.PLMN
 	Log  *slog.Logger
 }
 
-// Node is a SIP user agent.
-type Node struct {
-	options Options
-	agent   *sipgo.UserAgent
-	client  *sipgo.Client
-	filter  *sourceFilter
-	sockets []io.Closer
-	serve   []func(*sipgo.Server) error
-	// udp is the socket that requests leave from, or nil.
-	udp     *filteredUDP
-	serving sync.WaitGroup
+// timeouts are fixed, except in tests.
+type timeouts struct {
+	// answer is how long one server has to answer a request, and to accept a connection.
+	answer time.Duration
+	// connect is how long a request waits for a connection, if it has another way to go.
+	connect time.Duration
+	// unacknowledged is how long a peer's TCP may leave data unacknowledged. It is shorter than
+	// answer, so that the next request takes a new connection.
+	unacknowledged time.Duration
 }
 
-// Listen binds the addresses. Requests wait, and none can be sent, until [Node.Serve].
-func Listen(options Options) (*Node, error) {
-	n := &Node{options: options, filter: newSourceFilter(options)}
-	transports := sip.TransportsConfig{
-		TCP: n.newTCPTransport(),
-		TLS: &sip.TransportTLS{TransportTCP: n.newTCPTransport()},
-	}
-	agent, err := sipgo.NewUA(
-		sipgo.WithUserAgenTLSConfig(options.TLS),
-		sipgo.WithUserAgentTransactionLayerOptions(sip.WithTransactionLayerTerminateOnConnClose()),
-		sipgo.WithUserAgentTransportLayerOptions(sip.WithTransportLayerTransports(transports)),
-	)
-	if err != nil {
-		return nil, err
-	}
-	n.agent = agent
+// Node is a SIP user agent. sipgo parses its messages and runs the timers of its transactions.
+type Node struct {
+	options  Options
+	timeouts timeouts
+	filter   *sourceFilter
+	locator  *locator
+	failures failures
+	// unreadable counts the messages that were dropped, by reason.
+	unreadable *prometheus.CounterVec
 
-	if err := n.open(); err != nil {
-		return nil, errors.Join(fmt.Errorf("sip.listen: %w", err), n.Close())
+	// hosts are the addresses of options.Listen.
+	hosts     []netip.Addr
+	ports     []*udpport.Port
+	listeners []listener
+	handle    func(Incoming) *Refusal
+	// serving is closed once handle is set.
+	serving chan struct{}
+	work    *workers
+
+	mu sync.Mutex
+	// sendingPorts are for requests by UDP if no port in ports suits. They are by their host.
+	sendingPorts map[netip.Addr]*udpport.Port
+	// connections has those that requests may use, including any that are being made.
+	connections map[server]*connection
+	// sent and received are the transactions, by sipgo's keys.
+	sent     map[string]*sentRequest
+	received map[string]*sip.ServerTx
+	// awaited counts the requests in sent, by the host that they went to.
+	awaited map[netip.Addr]int
+}
+
+// Listen binds the addresses. Requests wait, in both directions, until [Node.Serve].
+func Listen(options Options) (*Node, error) {
+	n := newNode(options)
+	for _, hop := range options.Listen {
+		if err := n.bind(hop); err != nil {
+			return nil, errors.Join(fmt.Errorf("sip.listen: %w", err), n.Close())
+		}
 	}
 	return n, nil
 }
 
-func (n *Node) newTCPTransport() *sip.TransportTCP {
-	return &sip.TransportTCP{
-		WriteTimeout: requestTimeout,
-		DialerCreate: func(net.Addr) net.Dialer {
-			return net.Dialer{Timeout: requestTimeout, LocalAddr: &net.TCPAddr{IP: n.localIP()}}
-		},
+func newNode(options Options) *Node {
+	unreadable := prometheus.CounterOpts{
+		Name: "msfmcx_unreadable_sip_messages_total",
+		Help: "SIP messages that were malformed or too big.",
 	}
-}
-
-// localIP returns the address that requests leave from. It is nil for a wildcard, which then suits
-// both IP versions.
-func (n *Node) localIP() net.IP {
-	ip := net.ParseIP(n.options.Listen[0].Host)
-	if ip.IsUnspecified() {
-		return nil
+	n := &Node{
+		options:      options,
+		timeouts:     timeouts{answer: 8 * time.Second, connect: 2 * time.Second, unacknowledged: 5 * time.Second},
+		filter:       newSourceFilter(options),
+		unreadable:   prometheus.NewCounterVec(unreadable, []string{"reason"}),
+		serving:      make(chan struct{}),
+		work:         newWorkers(),
+		sendingPorts: map[netip.Addr]*udpport.Port{},
+		connections:  map[server]*connection{},
+		sent:         map[string]*sentRequest{},
+		awaited:      map[netip.Addr]int{},
+		received:     map[string]*sip.ServerTx{},
 	}
-	return ip
-}
-
-// open creates the client and the sockets.
-func (n *Node) open() (err error) {
-	n.client, err = sipgo.NewClient(n.agent, sipgo.WithClientNAT())
-	if err != nil {
-		return err
-	}
-	for _, hop := range n.options.Listen {
-		if err := n.bind(hop); err != nil {
-			return err
-		}
-	}
-	return nil
+	n.locator = newLocator(net.DefaultResolver, n.work)
+	return n
 }
 
 func (n *Node) bind(hop Hop) error {
@@ -114,79 +117,71 @@ func (n *Node) bind(hop Hop) error {
 	if err != nil {
 		return err
 	}
+	n.hosts = append(n.hosts, at.Addr().Unmap())
 	if hop.Transport == UDP {
-		return n.bindUDP(at)
-	}
-
-	listener, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(at))
-	if err != nil {
-		return err
-	}
-	filtered := &filteredListener{Listener: listener, sourceFilter: n.filter}
-	n.sockets = append(n.sockets, listener)
-	n.serve = append(n.serve, func(s *sipgo.Server) error {
-		if hop.Transport == TCP {
-			return s.ServeTCP(filtered)
+		port, err := udpport.Listen(at)
+		if err == nil {
+			n.ports = append(n.ports, port)
 		}
-		return s.ServeTLS(tls.NewListener(filtered, n.serverTLS()))
-	})
-	return nil
-}
-
-func (n *Node) bindUDP(at netip.AddrPort) error {
-	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(at))
-	if err != nil {
 		return err
 	}
-	filtered := &filteredUDP{UDPConn: conn, sourceFilter: n.filter, reading: make(chan struct{})}
-	if n.udp == nil {
-		n.udp = filtered
+
+	socket, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(at))
+	if err == nil {
+		n.listeners = append(n.listeners, listener{TCPListener: socket, transport: hop.Transport})
 	}
-	n.sockets = append(n.sockets, conn)
-	n.serve = append(n.serve, func(s *sipgo.Server) error { return s.ServeUDP(filtered) })
-	return nil
+	return err
 }
 
-func (n *Node) serverTLS() *tls.Config {
-	config := n.options.TLS.Clone()
-	if config.RootCAs != nil {
-		config.ClientAuth = tls.RequireAndVerifyClientCert
-		config.ClientCAs = config.RootCAs
+// canReach reports whether a socket that is bound to local can send to remote. Go's wildcards take
+// both IP versions.
+func canReach(local, remote netip.Addr) bool {
+	return local.IsUnspecified() || local.Unmap().Is4() == remote.Is4()
+}
+
+// hostFor returns the address that requests to remote leave from.
+func (n *Node) hostFor(remote netip.Addr) (netip.Addr, error) {
+	for _, host := range n.hosts {
+		if canReach(host, remote) {
+			return host, nil
+		}
 	}
-	return config
+	return netip.Addr{}, fmt.Errorf("sip.listen has no address of the IP version of %s", remote)
 }
 
 // Serve starts giving requests to handle, several at a time. It answers 200 for nil.
 func (n *Node) Serve(handle func(Incoming) *Refusal) error {
-	server, err := sipgo.NewServer(n.agent)
-	if err != nil {
-		return err
+	n.handle = handle
+	close(n.serving)
+	var err error
+	for _, port := range n.ports {
+		err = errors.Join(err, n.work.start(func(context.Context) { n.readDatagrams(port, n.takeDatagram) }))
 	}
-	server.OnNoRoute(func(request *sip.Request, tx sip.ServerTransaction) {
-		if !request.IsAck() {
-			_ = tx.Respond(n.answer(request, handle)) // The sender asks again.
-		}
-	})
-	for _, serve := range n.serve {
-		n.serving.Go(func() {
-			err := serve(server)
-			if err != nil && !errors.Is(err, net.ErrClosed) {
-				n.options.Log.Error("a SIP listener has stopped", "error", err)
-			}
-		})
+	for _, l := range n.listeners {
+		err = errors.Join(err, n.work.start(func(ctx context.Context) { n.acceptConnections(ctx, l) }))
 	}
-	if n.udp != nil {
-		<-n.udp.reading // Until then sipgo would try to bind that port again to send.
-	}
-	return nil
+	return err
 }
+
+// Collector returns the metrics.
+func (n *Node) Collector() prometheus.Collector { return n.unreadable }
 
 // Close ends all connections and transactions.
 func (n *Node) Close() (err error) {
-	for _, socket := range n.sockets {
-		err = errors.Join(err, socket.Close())
+	n.work.stop()
+	for _, l := range n.listeners {
+		err = errors.Join(err, l.Close())
 	}
-	n.serving.Wait()
-	_ = n.agent.Close() // It complains of connections that their peers have closed.
+	for _, port := range n.ports {
+		err = errors.Join(err, port.Close())
+	}
+	n.work.wait()
+
+	n.mu.Lock()
+	received := slices.Collect(maps.Values(n.received))
+	n.mu.Unlock()
+	for _, tx := range received {
+		tx.Terminate()
+	}
 	return err
 }

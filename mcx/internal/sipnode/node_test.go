@@ -3,7 +3,11 @@ package sipnode_test
 import (
 	"crypto/tls"
 	"fmt"
+	"io"
+	"log/slog"
+	"net"
 	"net/netip"
+	"os"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -15,6 +19,7 @@ import (
 	"github.com/msf-gateway/msf/mcx/location"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/media"
+	"github.com/msf-gateway/msf/test/netlab"
 	"github.com/msf-gateway/msf/test/pki"
 )
 
@@ -31,31 +36,67 @@ type node struct {
 	addr    netip.Addr
 	got     chan sipnode.Incoming
 	refusal atomic.Pointer[sipnode.Refusal]
+	secure  atomic.Pointer[tls.Config]
+	log     logText
 }
 
 func hop(transport string, at netip.Addr) sipnode.Hop {
-	return check.Must(sipnode.ParseHop(transport + "://" + at.String()))
+	return check.Must(sipnode.ParseHop(transport + "://" + net.JoinHostPort(at.String(), "")))
 }
 
-func start(t *testing.T, at, trusted netip.Addr, secure *tls.Config, transports ...string) *node {
-	n := &node{addr: at, got: make(chan sipnode.Incoming, 1024)}
-	o := sipnode.Options{
-		Trusted: []netip.Prefix{netip.PrefixFrom(trusted, 32)},
-		TLS:     secure,
-		Home:    mcxtest.Home(),
-		Log:     check.Log(t),
-	}
-	for _, transport := range transports {
-		o.Listen = append(o.Listen, hop(transport, at))
-	}
+func TestMain(m *testing.M) { os.Exit(netlab.Isolate(m.Run)) }
 
-	n.Node = check.Must(sipnode.Listen(o))
+func start(t *testing.T, at, trusted netip.Addr, secure *tls.Config, transports ...string) *node {
+	var hops []sipnode.Hop
+	for _, transport := range transports {
+		hops = append(hops, hop(transport, at))
+	}
+	n := listenOn(t, nil, trusted, secure, hops...)
+	n.serve(t)
+	return n
+}
+
+// listenOn binds a node in a namespace, which is the test's own if host is nil.
+func listenOn(t *testing.T, host *netlab.Host, trusted netip.Addr, secure *tls.Config, hops ...sipnode.Hop) *node {
+	n := &node{addr: netip.MustParseAddr(hops[0].Host), got: make(chan sipnode.Incoming, 1024)}
+	n.secure.Store(secure)
+	o := sipnode.Options{
+		Listen:  hops,
+		Trusted: []netip.Prefix{netip.PrefixFrom(trusted, trusted.BitLen())},
+		TLS:     n.secure.Load,
+		Home:    mcxtest.Home(),
+		Log:     slog.New(slog.NewTextHandler(io.MultiWriter(t.Output(), &n.log), nil)),
+	}
+	check.OK(t, host.Do(func() (err error) {
+		n.Node, err = sipnode.Listen(o)
+		return err
+	}))
 	check.Close(t, n.Node)
+	return n
+}
+
+func (n *node) serve(t *testing.T) {
 	check.OK(t, n.Serve(func(in sipnode.Incoming) *sipnode.Refusal {
 		n.got <- in
 		return n.refusal.Load()
 	}))
-	return n
+}
+
+type logText struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (l *logText) Write(line []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.Write(line)
+}
+
+func (l *logText) String() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.String()
 }
 
 func pair(t *testing.T, transports ...string) (a, b *node) {
@@ -91,7 +132,9 @@ func TestEachTransportBothWays(t *testing.T) {
 		for _, deregister := range []bool{false, true} {
 			register := sipnode.Outgoing{Next: hop(transport, b.addr), From: ann, To: ann, Deregister: deregister}
 			check.OK(t, a.Send(t.Context(), register))
-			check.Equal(t, "a registration", <-b.got, sipnode.Incoming{Registered: ann, Deregister: deregister})
+			got := <-b.got
+			check.Equal(t, "a registration, which never runs out", got,
+				sipnode.Incoming{Registered: ann, Deregister: deregister, CallID: got.CallID, CSeq: 1})
 		}
 	}
 }
@@ -191,7 +234,9 @@ func TestTextCannotBreakOutOfAHeader(t *testing.T) {
 func TestHops(t *testing.T) {
 	cases := map[string]string{
 		"udp://192.0.2.1":       "udp://192.0.2.1:5060",
-		"TLS://Core.example/":   "tls://core.example:5061",
+		"TLS://Core.example/":   "tls://core.example",
+		"tls://192.0.2.1":       "tls://192.0.2.1:5061",
+		"tcp://a.example:5060":  "tcp://a.example:5060",
 		"tcp://[2001:db8::1]:7": "tcp://[2001:db8::1]:7",
 		"192.0.2.1:5060":        "is not like",
 		"ws://a.example":        "is not like",
@@ -207,4 +252,22 @@ func TestHops(t *testing.T) {
 			check.Contains(t, err.Error(), want)
 		}
 	}
+}
+
+func TestEachIPVersionHasItsOwnListener(t *testing.T) {
+	link := mcxtest.NewLink(t)
+	for _, transport := range []string{sipnode.UDP, sipnode.TCP} {
+		peer := listenOn(t, link.Peer, link.Near6, nil, hop(transport, link.Far6))
+		peer.serve(t)
+		n := listenOn(t, nil, link.Far6, nil, hop(transport, link.Near), hop(transport, link.Near6))
+		n.serve(t)
+		check.OK(t, n.Send(t.Context(), message(transport, peer, 1)))
+	}
+}
+
+func TestANodeWithNoUDPListenerSendsByUDP(t *testing.T) {
+	from := mcxtest.Host()
+	to := start(t, mcxtest.Host(), from, nil, sipnode.UDP)
+	sender := start(t, from, mcxtest.Host(), nil, sipnode.TCP)
+	check.OK(t, sender.Send(t.Context(), message(sipnode.UDP, to, 1)))
 }

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"strconv"
 	"strings"
 
 	"github.com/emiago/sipgo/sip"
@@ -20,10 +19,8 @@ const (
 	methods    = "MESSAGE, OPTIONS, REGISTER"
 )
 
+// answer is for a request from a trusted host.
 func (n *Node) answer(request *sip.Request, handle func(Incoming) *Refusal) *sip.Response {
-	if !n.filter.trusts(request.Source()) {
-		return n.filter.refuse(request)
-	}
 	in, refusal := n.read(request)
 	if refusal == nil && request.Method != sip.OPTIONS {
 		refusal = handle(in)
@@ -53,11 +50,7 @@ func (n *Node) read(request *sip.Request) (Incoming, *Refusal) {
 	case sip.OPTIONS:
 		return in, nil
 	case sip.REGISTER:
-		if request.To() == nil {
-			return in, &Refusal{Status: BadRequest, Warning: "there is no To header"}
-		}
-		in.Registered = request.To().Address.String()
-		in.Deregister = expiresAtOnce(request)
+		refusal = readRegister(request, &in)
 	case sip.MESSAGE:
 		in.Body, refusal = n.readBody(request)
 	default:
@@ -76,25 +69,13 @@ func assertsMCPTT(request *sip.Request) bool {
 	return false
 }
 
-// expiresAtOnce reports whether a REGISTER asks for 0 seconds. A parameter of the Contact overrides
-// the Expires header.
-func expiresAtOnce(request *sip.Request) bool {
-	expires := strings.Join(headerValues(request, "Expires"), "")
-	contact := request.Contact()
-	if contact != nil {
-		for _, param := range contact.Params {
-			if strings.EqualFold(param.K, "expires") {
-				expires = param.V
-			}
-		}
-	}
-	seconds, err := strconv.Atoi(strings.TrimSpace(expires))
-	return err == nil && seconds == 0
-}
-
 func (n *Node) readBody(request *sip.Request) (*body.Body, *Refusal) {
+	unpacked, refusal := unpackedBody(request)
+	if refusal != nil {
+		return nil, refusal
+	}
 	contentType := strings.Join(headerValues(request, "Content-Type"), ",")
-	content, err := body.Parse(contentType, request.Body(), n.options.Home)
+	content, err := body.Parse(contentType, unpacked, n.options.Home)
 	switch {
 	case errors.Is(err, body.ErrUnsupported):
 		return nil, &Refusal{Status: Unsupported, Warning: err.Error()}
@@ -108,6 +89,7 @@ func accept(request *sip.Request) *sip.Response {
 	response := sip.NewResponseFromRequest(request, sip.StatusOK, "OK", nil)
 	if request.Method == sip.OPTIONS {
 		response.AppendHeader(sip.NewHeader("Allow", methods))
+		response.AppendHeader(sip.NewHeader("Accept-Encoding", encodings))
 	}
 	// A registrar says what it has granted (RFC 3261 10.3).
 	if request.Method == sip.REGISTER {
@@ -122,8 +104,11 @@ func respond(request *sip.Request, r *Refusal) *sip.Response {
 		return accept(request)
 	}
 	reason := http.StatusText(r.Status)
-	if r.Status == NotAcceptable {
+	switch r.Status {
+	case NotAcceptable:
 		reason = "Not Acceptable Here"
+	case messageTooLarge:
+		reason = "Message Too Large"
 	}
 	response := sip.NewResponseFromRequest(request, r.Status, reason, nil)
 	text := strings.Map(safeInQuotes, r.Warning)
@@ -133,6 +118,7 @@ func respond(request *sip.Request, r *Refusal) *sip.Response {
 	case Unsupported:
 		types := []string{"multipart/mixed", usage.TypeMBMS, usage.TypeMBS, location.MediaType}
 		response.AppendHeader(sip.NewHeader("Accept", strings.Join(types, ", ")))
+		response.AppendHeader(sip.NewHeader("Accept-Encoding", encodings))
 	case http.StatusMethodNotAllowed:
 		response.AppendHeader(sip.NewHeader("Allow", methods))
 	}

@@ -1,22 +1,24 @@
 package sipnode
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net"
-	"strings"
-	"syscall"
+	"net/netip"
+	"slices"
+	"time"
 
 	"github.com/emiago/sipgo/sip"
-
-	"github.com/msf-gateway/msf/mcx/body"
-	"github.com/msf-gateway/msf/mcx/internal/uri"
 )
 
-// maxDatagram is the longest request that goes by UDP first (RFC 3261 18.1.1), less
-// room for the headers that sipgo adds.
-const maxDatagram = 1300 - 200
+const (
+	// maxDatagram is the longest request that goes by UDP first (RFC 3261 18.1.1), less room for the Via.
+	maxDatagram = 1300 - 130
+	// sendTimeout bounds a request over all its servers. It is Timer F of RFC 3261 17.1.2.2.
+	sendTimeout = 32 * time.Second
+)
 
 // Send sends a request and waits for its answer. Any answer but success is a [*Refusal].
 func (n *Node) Send(ctx context.Context, m Outgoing) error {
@@ -24,36 +26,12 @@ func (n *Node) Send(ctx context.Context, m Outgoing) error {
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	ctx, cancel := context.WithTimeoutCause(ctx, sendTimeout, errNoResponse)
 	defer cancel()
-	if m.Next.Transport == UDP && len(request.String()) > maxDatagram {
-		// The same clause has it go by UDP after all, if the peer has no TCP.
-		overTCP := Hop{Transport: TCP, Host: m.Next.Host, Port: m.Next.Port}
-		err := n.exchange(ctx, request.Clone(), overTCP)
-		if !errors.Is(err, syscall.ECONNREFUSED) {
-			return err
-		}
-	}
-	return n.exchange(ctx, request, m.Next)
-}
-
-func (n *Node) exchange(ctx context.Context, request *sip.Request, next Hop) error {
-	request.SetTransport(strings.ToUpper(next.Transport))
-	request.SetDestination(next.address())
-	if next.Transport == UDP {
-		request.Laddr.IP = n.localIP()
-		if n.udp != nil {
-			at := n.udp.LocalAddr().(*net.UDPAddr)
-			request.Laddr = sip.Addr{IP: at.IP, Port: at.Port}
-		}
-	}
-
-	response, err := n.client.Do(ctx, request)
+	response, err := n.sendToHop(ctx, request, m.Next)
 	switch {
 	case err != nil:
-		return fmt.Errorf("%s: %w", next, err)
-	case response == nil:
-		return fmt.Errorf("%s: %w", next, net.ErrClosed)
+		return fmt.Errorf("%s: %w", m.Next, err)
 	case response.IsSuccess():
 		return nil
 	}
@@ -64,57 +42,109 @@ func (n *Node) exchange(ctx context.Context, request *sip.Request, next Hop) err
 	return &Refusal{Status: response.StatusCode, Warning: warning.Value()}
 }
 
-func parseURI(text string) (sip.Uri, error) {
-	if _, err := uri.Parse(text); err != nil {
-		return sip.Uri{}, err
+func (n *Node) sendToHop(ctx context.Context, request *sip.Request, hop Hop) (*sip.Response, error) {
+	select {
+	case <-n.serving:
+	case <-n.work.stopped:
+		return nil, net.ErrClosed
+	case <-ctx.Done():
+		return nil, context.Cause(ctx)
 	}
-	var parsed sip.Uri
-	err := sip.ParseUri(text, &parsed)
-	return parsed, err
+	servers, err := n.locator.locate(ctx, hop)
+	if err != nil {
+		return nil, err
+	}
+
+	servers = slices.DeleteFunc(servers, func(s server) bool {
+		_, err = n.hostFor(s.addr.Addr())
+		return err != nil
+	})
+	if len(servers) == 0 {
+		return nil, err
+	}
+	return n.sendToAny(ctx, request, n.failures.avoidedLast(servers))
 }
 
-func (m Outgoing) request() (*sip.Request, error) {
-	from, err := parseURI(m.From)
-	if err != nil {
-		return nil, err
-	}
-	to, err := parseURI(m.To)
-	if err != nil {
-		return nil, err
-	}
-
-	request := sip.NewRequest(sip.MESSAGE, to)
-	addHeader := func(name, value string) { request.AppendHeader(sip.NewHeader(name, value)) }
-	tag := sip.HeaderParams{{K: "tag", V: sip.GenerateTagN(16)}}
-	request.AppendHeader(&sip.FromHeader{Address: from, Params: tag})
-	request.AppendHeader(&sip.ToHeader{Address: to})
-	if m.Assert {
-		addHeader("P-Asserted-Identity", "<"+m.From+">")
-	}
-
-	if m.Body == nil {
-		request.Method = sip.REGISTER
-		request.Recipient = sip.Uri{Scheme: to.Scheme, Host: to.Host}
-		request.AppendHeader(&sip.ContactHeader{Address: from})
-		if m.Deregister {
-			addHeader("Expires", "0")
+// sendToAny goes on to the next server after a failure of the transport, a 503, or no response at all
+// (RFC 3263 4.3).
+func (n *Node) sendToAny(
+	ctx context.Context, request *sip.Request, servers []server,
+) (response *sip.Response, err error) {
+	for i, s := range servers {
+		patience := n.timeouts.connect
+		if i == len(servers)-1 {
+			patience = n.timeouts.answer
 		}
-		return request, nil
+		response, err = n.sendToServer(ctx, request, s, patience)
+		if err == nil && response.StatusCode != Unavailable {
+			// Only this shows that the others were at fault, and not a silent handset behind them all.
+			for _, failed := range servers[:i] {
+				n.failures.add(failed)
+			}
+			n.failures.forget(s)
+			return response, nil
+		}
+		if ctx.Err() != nil || errors.Is(err, errNoFinalResponse) {
+			break
+		}
+		if i < len(servers)-1 {
+			n.options.Log.Warn("a SIP server has not taken a request, so the next is tried",
+				"server", s, "why", cmp.Or[error](err, &Refusal{Status: Unavailable}))
+		}
 	}
+	return response, err
+}
 
-	contentType, content, err := m.Body.Marshal()
+// sendToServer waits for a connection for at most patience.
+func (n *Node) sendToServer(
+	ctx context.Context, request *sip.Request, to server, patience time.Duration,
+) (*sip.Response, error) {
+	switch {
+	case to.transport != UDP:
+		return n.sendByConnection(ctx, request, to, patience)
+	case len(request.String()) > maxDatagram:
+		return n.sendLong(ctx, request, to.addr)
+	}
+	return n.sendByUDP(ctx, request, to.addr)
+}
+
+func (n *Node) sendByConnection(
+	ctx context.Context, request *sip.Request, to server, patience time.Duration,
+) (*sip.Response, error) {
+	p, err := n.pathByConnection(ctx, to, patience)
 	if err != nil {
 		return nil, err
 	}
-	if m.Assert {
-		addHeader("P-Asserted-Service", body.Service)
+	return n.transact(ctx, request, p)
+}
+
+func (n *Node) sendByUDP(ctx context.Context, request *sip.Request, to netip.AddrPort) (*sip.Response, error) {
+	p, err := n.pathByUDP(to)
+	if err != nil {
+		return nil, err
 	}
-	if m.Prefer {
-		addHeader("P-Preferred-Identity", "<"+m.From+">")
-		addHeader("P-Preferred-Service", body.Service)
+	return n.transact(ctx, request, p)
+}
+
+// sendLong tries TCP before UDP (RFC 3261 18.1.1). That clause turns to UDP only if TCP is refused, but
+// a firewall may as well drop it.
+func (n *Node) sendLong(ctx context.Context, request *sip.Request, to netip.AddrPort) (*sip.Response, error) {
+	byTCP := server{transport: TCP, addr: to}
+	if !n.failures.avoids(byTCP) {
+		response, err := n.sendByConnection(ctx, request, byTCP, n.timeouts.connect)
+		timedOut := errors.Is(err, errNoResponse) || errors.Is(err, errNoFinalResponse)
+		if err == nil || timedOut || ctx.Err() != nil {
+			return response, err
+		}
+		n.failures.add(byTCP)
+		n.options.Log.Info("long SIP requests go by UDP, since TCP has failed", "server", to, "why", err)
+		return n.sendByUDP(ctx, request, to)
 	}
-	addHeader("Accept-Contact", body.AcceptContact)
-	addHeader("Content-Type", contentType)
-	request.SetBody(content)
-	return request, nil
+
+	response, err := n.sendByUDP(ctx, request, to)
+	if errors.Is(err, errNoResponse) {
+		// TCP may be back, and be the only way. If this connection opens, the failure is forgotten.
+		_, _ = n.connect(byTCP)
+	}
+	return response, err
 }
