@@ -70,6 +70,7 @@ func (c *Config) serve(ctx context.Context, admin *daemon.Admin, node *sipnode.N
 	serveJSON(admin, "GET /api/v1/state", core.State)
 	serveJSON(admin, "GET /api/v1/coordination", coordinator.state)
 	admin.Handle("POST /api/v1/locate", daemon.Administrator, locateHandler(core))
+	serveControlRoutes(admin, core)
 	ready := func() error { return errors.Join(bearers.reconciler.Err(), coordinator.err()) }
 	metrics := slices.Concat(keyMetrics, coordinator.collectors(), core.Collectors())
 	admin.Serve(log, ready, append(metrics, inputs.dropped, node.Collector(), reloader)...)
