@@ -3,9 +3,12 @@ package dataplane_test
 import (
 	"net"
 	"net/netip"
+	"os"
 	"strings"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/msf-gateway/msf/dataplane"
 	"github.com/msf-gateway/msf/test/check"
@@ -234,6 +237,34 @@ func TestPinsAreAdoptedWhateverTheIPv6Address(t *testing.T) {
 	restart(netip.Addr{})
 	r.expectForwarded(r.sender, r.options.Addr)
 	r.expectLeftToTheHost(mb2u6)
+}
+
+func TestARestoredBearerGetsADescriptorBeforeAnyIPv6Socket(t *testing.T) {
+	r := newDualStackRig(t, dataplane.Socket)
+	r.open()
+	r.put(r.leg)
+
+	// No new descriptor can have a number from the limit on, and the files take the free ones below it.
+	var limit unix.Rlimit
+	check.OK(t, unix.Getrlimit(unix.RLIMIT_NOFILE, &limit))
+	check.OK(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: 256, Max: limit.Max}))
+	var files []*os.File
+	for range 256 {
+		if file, err := os.Open(os.DevNull); err == nil {
+			files = append(files, file)
+		}
+	}
+	err := r.engine.Put(port+1, bearer(r.leg))
+	for _, file := range files {
+		check.OK(t, file.Close())
+	}
+	check.OK(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &limit))
+
+	check.OK(t, err)
+	check.Equal(t, "the first bearer listens at the IPv6 address", r.engine.ListensAtAddr6(port), false)
+	r.sendFrom(r.sender, port+1, media.Voice(0))
+	r.expect(r.receiver, media.Voice(0))
+	r.expectForwarded(r.sender, r.options.Addr)
 }
 
 func TestTheDoctorExaminesTheIPv6Address(t *testing.T) {
