@@ -15,6 +15,8 @@ type TLSUse uint8
 const (
 	// TLSClient is for a section that dials. It takes server_name, and its certificate must suit a client.
 	TLSClient TLSUse = 1 << iota
+	// TLSMayDial takes server_name too, but leaves it to [CheckTLSUse] whether the certificate must suit a client.
+	TLSMayDial
 	// TLSServer is for a section that listens. Its certificate must suit a server.
 	TLSServer
 	// TLSMutual needs cert, key and ca. Otherwise cert and key are an optional pair, and ca defaults to
@@ -59,7 +61,7 @@ func ReadTLS(n Node, use TLSUse) *TLSSection {
 		s.Need("ca")
 	}
 	t.asRead.RootCAs = readAuthorities(s.Get("ca"))
-	if use&TLSClient != 0 {
+	if use&(TLSClient|TLSMayDial) != 0 {
 		if name, ok := Lookup(s.Get("server_name"), parseServerName); ok {
 			t.asRead = certs.WithServerName(t.asRead, name)
 		}
