@@ -118,10 +118,11 @@ func (c *Config) read(top *config.Section, roles ...Role) {
 	} else {
 		c.readClient(top, sip)
 	}
+	c.checkSIPCertificate(sip.Get("tls"))
 }
 
 func (c *Config) readSIP(s *config.Section) {
-	c.sip.TLS = config.ReadTLS(s.Get("tls"), config.TLSClient).Current
+	c.sip.TLS = config.ReadTLS(s.Get("tls"), config.TLSMayDial).Current
 	c.sip.Trusted = config.Values(s.Need("trusted"), maxNetworks, config.Prefix)
 	c.proxy = config.Value(s.Get("proxy"), sipnode.ParseHop, sipnode.Hop{})
 	c.sip.Listen = config.Values(s.Need("listen"), maxListeners, c.parseListenHop)

@@ -34,13 +34,13 @@ func FuzzFiles(f *testing.F) {
 		pool, _, err := ParseAuthorities(file)
 		check.Equal(t, "there are authorities", pool != nil, err == nil)
 		chain, chainWarnings, chainErr := ParseChain(file)
-		key, _, keyErr := ParseKey(file)
+		key, keyWarnings, keyErr := ParseKey(file)
 		if chainErr != nil || keyErr != nil {
 			return
 		}
 		pair, err := chain.Pair(key)
 		want, wantErr := tls.X509KeyPair(file, file)
-		warnings := slices.Concat(chainWarnings, chain.Warnings(), chain.RoleWarnings(Client))
+		warnings := slices.Concat(chainWarnings, keyWarnings, chain.Warnings(), chain.RoleWarnings(Client))
 		if err == nil && wantErr == nil && len(warnings) == 0 {
 			check.Equal(t, "the public key", pair.Leaf.RawSubjectPublicKeyInfo, want.Leaf.RawSubjectPublicKeyInfo)
 		}

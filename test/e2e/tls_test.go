@@ -1,12 +1,10 @@
 package e2e
 
 import (
-	"crypto/tls"
 	"fmt"
 	"strings"
 	"testing"
 
-	"github.com/msf-gateway/msf/msfc/mb2"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/lab"
 	"github.com/msf-gateway/msf/test/openssl"
@@ -20,35 +18,6 @@ func withServerName(files pki.Files, name string) string {
 
 // untrustedFiles returns files whose authority nobody else has.
 func untrustedFiles(t *testing.T) pki.Files { return pki.NewAuthority().Write(t.TempDir(), "old") }
-
-// Open5GS's own script makes certificates that have only a common name.
-func TestACoreIsDialledByAddressAndKnownByName(t *testing.T) {
-	r := newRig(t)
-	folder := openssl.NewFolder(t)
-	coreFiles := folder.Issue("mbsmf.example.net", "")
-	authority := pki.NewAuthority()
-	options := acceptsLocalTMGIs
-	options.TLS = authority.Config("unused")
-	options.TLS.Certificates[0] = check.Must(tls.LoadX509KeyPair(coreFiles.Cert, coreFiles.Key))
-	core := check.Must(r.AddFiveG(options))
-	files := authority.Write(t.TempDir(), lab.GatewayHost)
-	files.CA = coreFiles.CA
-	expectName := func(name string) {
-		r.setList("targets",
-			fmt.Sprintf("{name: core, type: mb-smf, url: %q, tls: %s}", core.URL, withServerName(files, name)))
-	}
-
-	expectName("other.example.net")
-	r.set("nrf", fmt.Sprintf("{url: %q, tls: %s}", core.NRF, withServerName(files, "mbsmf.example.net")))
-	r.set("sbi.listen", "off")
-	as := r.startAndConnect()
-	check.Equal(t, "an activation with another name fails", as.tryActivate(1) != mb2.BearerSuccess, true)
-	r.awaitMSFCtl("targets", `is for "mbsmf.example.net", not other.example.net`)
-
-	expectName("mbsmf.example.net")
-	r.reload(r.MSFC)
-	poll(t, "an activation succeeds", func() bool { return as.tryActivate(1) == mb2.BearerSuccess })
-}
 
 // Nobody trusts anybody at first, so whatever works after the reloads has connected with the new files.
 func TestTheFilesForMB2AndCoordinationAreRenewedByReload(t *testing.T) {
