@@ -131,7 +131,7 @@ func TestMistakesAreNamed(t *testing.T) {
 		"different IP versions":                      {"239.1.1.1", "'ff3e::1'"},
 		"is not from 8 kbit/s":                       {bitrateText, "bitrate: 128"},
 		"need lte: true":                             {mbsText, "mbs: {alternative_tmgis: 000001-001-02}"},
-		"can hold no other group ID":                 {mbsText, "mbs: {group_id: 'sip:fire@mc.example.net'}"},
+		"can hold no other group ID":                 {mbsText, "mbs: {group_id: fire}"},
 		`nothing in groups is named "fier"`:          {"groups: [fire]", "groups: [fier]"},
 		`nothing in bearers is named "town"`:         {"unicast_port: 7100", "unicast_port: 7100, bearers: town"},
 		"users[1].id":                                {"sip:engine2@mc.example.net", "sip:engine1@MC.example.net"},

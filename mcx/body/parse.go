@@ -131,7 +131,7 @@ func (p *parser) readMultipart(boundary string, data []byte, nesting int) error 
 	parts := multipart.NewReader(bytes.NewReader(data), boundary)
 	for {
 		next, err := parts.NextPart()
-		if err == io.EOF { //nolint:errorlint // A wrapped EOF is a body that was cut short.
+		if err == io.EOF { // A wrapped EOF is a body that was cut short.
 			return nil
 		}
 		if err != nil {

@@ -57,10 +57,12 @@ func TestABadValueOfALocationCostsOnlyItself(t *testing.T) {
 func TestABadOptionalPartDoesNotCostTheListeningStatus(t *testing.T) {
 	good := listeningPart("", "")
 	const badQuality = "<anyExt><mbms-reception-quality>99</mbms-reception-quality></anyExt>"
+	noLocation := part(location.MediaType, "<location-info><Report/></location-info>")
+	noBase64 := part(location.MediaType+"\r\nContent-Transfer-Encoding: base64", "?")
 	ignored := map[string][]byte{
 		"location-info:":                 join(part(location.MediaType, "<location-info><Report>"), good),
-		"lacks <CurrentLocation>":        join(good, part(location.MediaType, "<location-info><Report/></location-info>")),
-		"the document is empty":          join(good, part(location.MediaType+"\r\nContent-Transfer-Encoding: base64", "?")),
+		"lacks <CurrentLocation>":        join(good, noLocation),
+		"the document is empty":          join(good, noBase64),
 		"sdp:":                           join(part(subchannel.MediaType, "none"), good),
 		"from 0 to 5":                    join(listeningPart(badQuality, "")),
 		"<session-id> is empty":          join(listeningPart("<session-id/>", "")),

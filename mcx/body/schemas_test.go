@@ -20,7 +20,8 @@ func TestRandomBodiesPassTheOfficialSchemasAndAreReadBack(t *testing.T) {
 	g := generator{rand.New(rand.NewPCG(24, 379))}
 	var bodies []*body.Body
 	for range 300 {
-		b := &body.Body{Usage: []usage.Info{g.usage(usage.MBMS), g.usage(usage.MBS)}, Location: g.location(), User: g.uri()}
+		bothForms := []usage.Info{g.usage(usage.MBMS), g.usage(usage.MBS)}
+		b := &body.Body{Usage: bothForms, Location: g.location(), User: g.uri()}
 		bodies = append(bodies, b)
 
 		read := mcxtest.OverTheWire(b)
@@ -58,7 +59,8 @@ func (g generator) uint24() uint32 { return g.Uint32N(1 << 24) }
 func (g generator) text() string { return fmt.Sprint(oneOf(g, "a", `<"&'>`, "é ü"), g.Uint32()) }
 
 func (g generator) uri() string {
-	return fmt.Sprint(oneOf(g, "sip:", "sips:o'neil&", "sip:+1%20"), g.Uint32(), "@mc.example", maybe(g, ":5060;gr=urn:uuid:1"))
+	start := oneOf(g, "sip:", "sips:o'neil&", "sip:+1%20")
+	return fmt.Sprint(start, g.Uint32(), "@mc.example", maybe(g, ":5060;gr=urn:uuid:1"))
 }
 
 func (g generator) tmgi() tmgimap.TMGI {

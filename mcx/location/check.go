@@ -45,7 +45,8 @@ func (c RATChange) Validate() error {
 	if c.ToLTE() || c.To5G() {
 		return nil
 	}
-	return fmt.Errorf("%.64q is none of %s", string(c), []RATChange{ToLTEBroadcast, ToLTEUnicast, To5GBroadcast, To5GUnicast})
+	moves := []RATChange{ToLTEBroadcast, ToLTEUnicast, To5GBroadcast, To5GUnicast}
+	return fmt.Errorf("%.64q is none of %s", c, moves)
 }
 
 func (c *Configuration) check() error {

@@ -164,9 +164,11 @@ func readPosition(e *xmltree.Element) Position {
 		Neighbours: xmltree.MapValid(e.All("NeighbouringEcgi"), readCell),
 		SAI:        xmltree.Optional(e.Get("MbmsSaId"), readSAI),
 		MBSFNArea:  xmltree.Optional(e.Get("MbsfnArea"), readMBSFNArea),
-		Point:      xmltree.Optional(e.Get("CurrentCoordinate"), func(e *xmltree.Element) *Point { return new(readPoint(e)) }),
+		Point:      xmltree.Optional(e.Get("CurrentCoordinate"), readCurrentPoint),
 	}
 }
+
+func readCurrentPoint(e *xmltree.Element) *Point { return new(readPoint(e)) }
 
 func readCell(e *xmltree.Element) string {
 	cell := e.Unwrap("Ecgi")

@@ -127,6 +127,7 @@ func TestWhatCannotBeWritten(t *testing.T) {
 		return usage.Announcement{Bearer: &usage.Bearer{TMGI: tmgi, SAIs: []uint16{1}, GPMS: gpms}}
 	}
 
+	shortPLMN := []usage.PLMN{{ID: "00101", Trigger: "a"}}
 	unwritable := map[string]usage.Info{
 		"needs a TMGI":      announce(usage.MBMS, &usage.Bearer{}, nil),
 		"is empty":          announce(usage.MBS, nil, nil),
@@ -135,7 +136,7 @@ func TestWhatCannotBeWritten(t *testing.T) {
 		"more than 256":     announce(usage.DialectB, &usage.Bearer{TMGI: one, SAIs: make([]uint16, 257)}, nil),
 		"only a number":     announce(usage.MBS, nil, &usage.Session{TMGI: one, Group: "sip:fire@mc.example"}),
 		"octets in hex":     announce(usage.MBS, nil, &usage.Session{TMGI: one, Areas: []string{"1"}}),
-		"six digits":        announce(usage.MBS, nil, &usage.Session{TMGI: one, PLMNs: []usage.PLMN{{ID: "00101", Trigger: "a"}}}),
+		"six digits":        announce(usage.MBS, nil, &usage.Session{TMGI: one, PLMNs: shortPLMN}),
 		"one GPMS": {
 			Form:          usage.DialectB,
 			Announcements: []usage.Announcement{served(one, 2), served(two, 0)},

@@ -16,7 +16,8 @@ func (c *Client) Collector() prometheus.Collector {
 		listens: prometheus.NewDesc("msfmcx_listening_bearers",
 			"Bearers that the client has reported listening to.", nil, nil),
 		waiting: prometheus.NewDesc("msfmcx_waiting_reports", "Reports that have not been answered.", nil, nil),
-		paged:   prometheus.NewDesc("msfmcx_paged_total", "Application Paging messages for the client's groups.", nil, nil),
+		paged: prometheus.NewDesc("msfmcx_paged_total",
+			"Application Paging messages for the client's groups.", nil, nil),
 	}
 }
 

@@ -141,3 +141,20 @@ func TestAMoveOutdatesAnAnnouncementThatIsUnderWay(t *testing.T) {
 		r.expectMessages("bob", "cancel 1") // It has the form of what it cancels.
 	})
 }
+
+func TestKeyDownloadsAndLocationRequestsPassTheirSchemas(t *testing.T) {
+	var sent []*body.Body
+	runKeyed(t, server.Keys{DefaultMuSiK: true, MuSiKGroups: []string{"fire"}}, func(k keyedRig) {
+		k.Locate(mcpttID("ann"))
+		sent = k.takeMessages("ann")
+		k.reportMove("ann", location.To5GBroadcast)
+		sent = append(sent, k.takeMessages("ann")...)
+	})
+
+	var summaries []string
+	for _, b := range sent {
+		summaries = append(summaries, mcxtest.Summary(b))
+	}
+	check.Equal(t, "messages", summaries, []string{"key", "key", "request location", "key 5g", "key 5g"})
+	mcxtest.ExpectValid(t, sent...)
+}

@@ -17,7 +17,8 @@ import (
 
 const (
 	// maxInFlight bounds the requests that wait for an answer. Clients that never give one
-	// hold a place for 8 s, so this many keep the default rate up even if all are silent.
+	// hold a place for about 8 s for each server of their hop, so this many keep the default rate
+	// up even if all are silent.
 	maxInFlight = 8192
 	// The back-off shortens a pause by up to a quarter, so the pauses before a retry grow from a
 	// little over a second to a little over a minute.

@@ -93,7 +93,8 @@ func (t *Tracker) addTriggers(list []location.Trigger, initial trigger) error {
 func (t *Tracker) active() []*trigger {
 	hasEmergencyTriggers := slices.ContainsFunc(t.triggers, func(other *trigger) bool { return other.forEmergency })
 	wanted := t.place.Emergency && hasEmergencyTriggers
-	return slices.DeleteFunc(slices.Clone(t.triggers), func(other *trigger) bool { return other.forEmergency != wanted })
+	isInactive := func(other *trigger) bool { return other.forEmergency != wanted }
+	return slices.DeleteFunc(slices.Clone(t.triggers), isInactive)
 }
 
 // ChangeRAT fires the triggers for a move between LTE and 5G, and has the next report tell of it.
