@@ -18,6 +18,18 @@ import (
 
 func TestMain(m *testing.M) { os.Exit(netlab.Isolate(m.Run)) }
 
+// serverOnLink is a file that lacks only the users.
+const serverOnLink = `
+role: server
+identity: sip:mbms@mc.example
+plmn: 001-01
+sip: {listen: ["udp://198.51.100.1", "tcp://198.51.100.1"], proxy: "udp://198.51.100.2", trusted: [198.51.100.2]}
+mb2: {origin_host: as.example, origin_realm: example, connect: ["tcp://198.51.100.2:3868"]}
+media: {address: 198.51.100.1, from: [198.51.100.1]}
+groups:
+  - {name: fire, id: "sip:fire@mc.example", listen: "198.51.100.1:7000", unicast_port: 7100}
+users:`
+
 // runOnLink plays a role whose SIP port is UDP 5060 on the link, and returns when it answers there.
 func runOnLink(t *testing.T, link *mcxtest.Link, file string) {
 	loaded := check.Must(LoadConfig(save(t, t.TempDir(), "msfmcx.yaml", file)))
@@ -70,20 +82,11 @@ func TestHandsetsThatAreOffDelayNoVoice(t *testing.T) {
 	var users strings.Builder
 	absent := link.FirstAbsent
 	for i := range 4 {
-		fmt.Fprintf(&users, "  - {id: 'sip:off%d@mc.example', media: %s, groups: [fire]}\n", i, absent)
+		fmt.Fprintf(&users, "\n  - {id: 'sip:off%d@mc.example', media: %s, groups: [fire]}", i, absent)
 		absent = absent.Next()
 	}
-	runOnLink(t, link, `
-role: server
-identity: sip:mbms@mc.example
-plmn: 001-01
-sip: {listen: ["udp://198.51.100.1"], proxy: "udp://198.51.100.2", trusted: [198.51.100.2]}
-mb2: {origin_host: as.example, origin_realm: example, connect: ["tcp://198.51.100.2:3868"]}
-media: {address: 198.51.100.1, from: [198.51.100.1]}
-groups:
-  - {name: fire, id: "sip:fire@mc.example", listen: "198.51.100.1:7000", unicast_port: 7100}
-users:
-`+users.String()+`  - {id: "sip:on@mc.example", media: 198.51.100.2, groups: [fire]}`)
+	runOnLink(t, link, serverOnLink+users.String()+`
+  - {id: "sip:on@mc.example", media: 198.51.100.2, groups: [fire]}`)
 
 	expectHeard(t, link, 7000)
 }
