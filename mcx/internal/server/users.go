@@ -116,6 +116,7 @@ func (s *Server) resetClient(u *user) {
 	clear(u.awaitingRetry)
 	u.registrations++
 	u.locationConfigured = false
+	u.ratChange = ""
 	u.failures = 0
 	for _, g := range u.groups {
 		g.plan = nil

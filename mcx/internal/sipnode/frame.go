@@ -16,8 +16,10 @@ import (
 const (
 	// maxMessage is the most that a datagram can hold, which RFC 3261 18.1.1 has everyone take.
 	maxMessage = 65535
-	// maxSkipped is the longest message that is read to its end, to keep its connection.
-	maxSkipped = 1 << 20
+	// maxSkipped is the longest message that is read to its end, to keep its connection. Its
+	// headers must be kept to find that end, so they have a lower limit.
+	maxSkipped     = 1 << 20
+	maxSkippedHead = 128 << 10
 
 	messageTooLarge = 513
 )
@@ -133,7 +135,7 @@ func readHead(stream *bufio.Reader) (head []byte, err error) {
 		if err != nil && !errors.Is(err, bufio.ErrBufferFull) {
 			return head, err
 		}
-		if len(head)+len(part) > maxSkipped {
+		if len(head)+len(part) > maxSkippedHead {
 			return head, errNoBoundary
 		}
 		head = append(head, part...)

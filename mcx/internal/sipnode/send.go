@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/emiago/sipgo/sip"
@@ -55,14 +54,17 @@ func (n *Node) sendToHop(ctx context.Context, request *sip.Request, hop Hop) (*s
 		return nil, err
 	}
 
-	servers = slices.DeleteFunc(servers, func(s server) bool {
+	var reachable []server
+	for _, s := range servers {
 		_, err = n.hostFor(s.addr.Addr())
-		return err != nil
-	})
-	if len(servers) == 0 {
+		if err == nil {
+			reachable = append(reachable, s)
+		}
+	}
+	if reachable == nil {
 		return nil, err
 	}
-	return n.sendToAny(ctx, request, n.failures.avoidedLast(servers))
+	return n.sendToAny(ctx, request, n.failures.avoidedLast(reachable))
 }
 
 // sendToAny goes on to the next server after a failure of the transport, a 503, or no response at all
