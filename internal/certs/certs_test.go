@@ -14,11 +14,11 @@ import (
 
 func TestAFileHasALimitOfBlocks(t *testing.T) {
 	const emptyBlock = "-----BEGIN CERTIFICATE-----\n-----END CERTIFICATE-----\n"
-	blocks := check.Must(readBlocks([]byte(strings.Repeat(emptyBlock, 2000))))
-	check.Equal(t, "the last block", blocks[len(blocks)-1].String(), "block 2000 (line 3999)")
+	blocks := check.Must(readBlocks([]byte(strings.Repeat(emptyBlock, 10_000))))
+	check.Equal(t, "the last block", blocks[len(blocks)-1].String(), "block 10000 (line 19999)")
 
-	_, err := readBlocks([]byte(strings.Repeat(emptyBlock, 2001)))
-	check.Contains(t, fmt.Sprint(err), "limit of 2000 PEM blocks")
+	_, err := readBlocks([]byte(strings.Repeat(emptyBlock, 10_001)))
+	check.Contains(t, fmt.Sprint(err), "limit of 10000 PEM blocks")
 }
 
 // FuzzFiles also holds each pair to what crypto/tls makes of the same file, if both take it without a complaint.

@@ -18,7 +18,7 @@ const (
 	Server Role = "server"
 )
 
-// RoleWarnings returns why the other side would refuse the chain in a role.
+// RoleWarnings returns why the other side would refuse the chain in a role (TS 33.310 6.1.3a).
 func (c Chain) RoleWarnings(role Role) (warnings []string) {
 	usage := x509.ExtKeyUsageServerAuth
 	if role == Client {

@@ -11,8 +11,8 @@ import (
 	"strings"
 )
 
-// maxBlocks is several times the number of authorities that a system trusts.
-const maxBlocks = 2000
+// maxBlocks is more certificates than fit in the largest file that is read.
+const maxBlocks = 10_000
 
 // block is one PEM block (RFC 7468). encoding/pem is not used, because it skips a damaged block in silence.
 type block struct {
