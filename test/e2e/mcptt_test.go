@@ -137,6 +137,40 @@ func TestAGroupCallOutlivesItsBearer(t *testing.T) {
 	g.awaitTMGIsAndBearers(1, 1)
 }
 
+// pageAndAnnounce has the server send both messages once, and waits until the phone has had them.
+func (g *groupCall) pageAndAnnounce(phone *lab.Phone) {
+	g.Helper()
+	check.OK(g, g.Page(g.Context()))
+	check.OK(g, g.AnnounceOnBearer(g.Context()))
+	awaitJSON(g.T, phone.Daemon, "/api/v1/state", "both have come", func(state lab.PhoneState) bool {
+		return state.Paged["fire"] == 1 && state.AnnouncementsOnBearer == 1
+	})
+}
+
+func TestAPhoneKeepsItsCallOnTheWayTo5G(t *testing.T) {
+	phone := &lab.Phone{Name: "engine1"}
+	g := newRig(t).newGroupCall(phone)
+	g.Server.Set("location", "{changes: rat, min_interval: 1s}")
+	g.startAll()
+	// The server is not configured with this session identity.
+	const callStarted = `{"event": "call_started", "group": "fire", "session": "sip:12345@controller1.example.net"}`
+	check.OK(t, phone.PostEvent(t.Context(), callStarted))
+	g.expectOnlyOnBearer()
+
+	check.OK(t, phone.PostEvent(t.Context(), `{"event": "rat_change", "change": "LTE-MBMS-to-5G-MBS"}`))
+	check.OK(t, g.AwaitAll(t.Context(), "listens on 5G", func(user lab.UserState) bool {
+		return user.RAT == "5g" && len(user.Listening) == 1
+	}))
+	g.expectOnlyOnBearer()
+	g.pageAndAnnounce(phone)
+
+	for _, kind := range []string{"paging", "announcement"} {
+		sent := metric(g, g.Server, fmt.Sprintf("msfmcx_sent_control_messages_total{kind=%q}", kind))
+		check.Equal(t, kind, sent, 1)
+	}
+	check.Equal(t, "paged", metric(g, phone.Daemon, "msfmcx_paged_total"), 1)
+}
+
 func TestTsharkReadsTheAnnouncementAndTheMap(t *testing.T) {
 	phone := &lab.Phone{Name: "engine1"}
 	g := newNamespaceRig(t).newGroupCall(phone)
@@ -145,6 +179,7 @@ func TestTsharkReadsTheAnnouncementAndTheMap(t *testing.T) {
 	radioTap := startTap(t, phone.Node, "radio")
 	g.startAll()
 	g.speakUntilServedBy("bearer")
+	g.pageAndAnnounce(phone)
 
 	const (
 		announcement = "sdp && sip.Method == MESSAGE"
@@ -161,10 +196,14 @@ func TestTsharkReadsTheAnnouncementAndTheMap(t *testing.T) {
 	sip.expect(report, "sip.r-uri sip.ppi.addr", "sip:mbms@mc.example.net sip:engine1@ims.example.net")
 	sip.expect("sip.Status-Code", "sip.Status-Code", "200")
 
-	const mapGroupToBearer = "udp.dstport == 5000"
+	const mapGroupToBearer = "udp.dstport == 5000 && rtcp.app.subtype == 0"
 	radio := captureOf(t, radioTap)
 	radio.options = []string{"-d", "udp.port==5000,rtcp"}
 	radio.expect(mapGroupToBearer, "ip.src ip.dst rtcp.app.name rtcp.app.subtype", "10.0.241.16 232.0.1.0 MCMC 0")
+	// Application Paging and Bearer Announcement (TS 24.380 8.4.6 and 8.4.7), of which tshark knows the header.
+	const header = "rtcp.app.name rtcp.length_check rtcp.app.data"
+	radio.expect("rtcp.app.subtype == 2", header, fmt.Sprintf("MCMC 1 0217%x000000", "sip:fire@mc.example.net"))
+	radio.expect("rtcp.app.subtype == 3", header, "MCMC 1 010600010000f11003010100")
 	// tshark 4.0 knows the packet only by the name that it had in 3GPP's first releases.
 	radio.pcap = bytes.ReplaceAll(radio.pcap, []byte("MCMC"), []byte("MCCP"))
 	radio.expect(mapGroupToBearer,

@@ -62,6 +62,7 @@ type ServerState struct {
 type UserState struct {
 	Announced, Listening, Suspending []string
 	Groups                           map[string]string
+	RAT                              string
 	Location                         *struct{ SAI uint16 }
 }
 
@@ -187,4 +188,14 @@ func (m *MCPTT) AwaitPath(ctx context.Context, p *Phone, path string) error {
 func (m *MCPTT) Say(n int) error {
 	_, err := m.talker.WriteToUDPAddrPort(media.Voice(n), m.lab.AS.At(voicePort))
 	return err
+}
+
+// Page has the server send Application Paging for the group.
+func (m *MCPTT) Page(ctx context.Context) error {
+	return m.Server.post(ctx, "/api/v1/page?group=fire", "")
+}
+
+// AnnounceOnBearer has the server announce the bearer on that bearer.
+func (m *MCPTT) AnnounceOnBearer(ctx context.Context) error {
+	return m.Server.post(ctx, "/api/v1/announce?bearer=city", "")
 }

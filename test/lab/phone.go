@@ -43,7 +43,9 @@ type PhoneState struct {
 		Areas []string
 		Calls map[string]uint16
 	}
-	Heard map[string]struct{ Bearer, Recovered, Unicast, Duplicates int }
+	Heard                 map[string]struct{ Bearer, Recovered, Unicast, Duplicates int }
+	Paged                 map[string]int
+	AnnouncementsOnBearer int `json:"announcements_on_bearer"`
 }
 
 // build fills in the defaults, and gives the phone its host, its speaker and its program.
