@@ -77,6 +77,10 @@ func TestWhatTheProceduresAllowAndTheSchemaDoesNot(t *testing.T) {
 		},
 	})
 
+	readsAs(t, wrap(status("not-listening", "<general-purpose>true</general-purpose>")), usage.Info{
+		Listening: []usage.Listening{{GeneralPurpose: true, TMGIs: list(one)}},
+	})
+
 	twoBearers := suspending(
 		"<number-of-reported-bearers>0A</number-of-reported-bearers>",
 		"<suspended-TMGI>000001</suspended-TMGI><suspended-TMGI>000002</suspended-TMGI>",

@@ -34,7 +34,8 @@ func (r reader) readListening(e *xmltree.Element) Listening {
 	case l.Sessions != nil:
 		l.GeneralPurpose = xmltree.Optional(general, read)
 	case general != nil:
-		l.GeneralPurpose = read(general)
+		// Without a session, "not-listening" can be about nothing else, whatever the value is.
+		l.GeneralPurpose = read(general) || !l.Listening
 	default:
 		e.Fail("lacks both <session-id> and <general-purpose>")
 	}
