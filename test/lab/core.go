@@ -31,6 +31,8 @@ type FiveG struct {
 	UPF                          *standin.UPF
 	Radio                        *standin.Radio
 	CoreHost, RadioHost, Handset Node
+	// MoreUPFs are those that follow the first, as many as the options had room for.
+	MoreUPFs []*standin.UPF
 	// URL is the apiRoot of the MB-SMF and the NEF, and NRF that of the NRF.
 	URL, NRF string
 }
@@ -77,7 +79,7 @@ func (l *Lab) AddFiveG(options standin.Options) (*FiveG, error) {
 	return g, err
 }
 
-// startCore starts the core and its MB-UPF on g.CoreHost. The MB-UPF sends GTP-U to radio.
+// startCore starts the core and its MB-UPFs on g.CoreHost. Those send GTP-U to radio.
 func (l *Lab) startCore(g *FiveG, options standin.Options, radio netip.Addr) error {
 	upf, err := standin.NewUPF(g.CoreHost.Host, g.CoreHost.Addr, SiteLink, radio)
 	if err != nil {
@@ -86,7 +88,17 @@ func (l *Lab) startCore(g *FiveG, options standin.Options, radio netip.Addr) err
 	g.UPF = upf
 	l.Defer(upf.Close)
 
+	for range options.MoreUPFs {
+		further, err := standin.NewUPF(g.CoreHost.Host, g.CoreHost.Addr, SiteLink, radio)
+		if err != nil {
+			return err
+		}
+		g.MoreUPFs = append(g.MoreUPFs, further)
+		l.Defer(further.Close)
+	}
+
 	options.UPF = upf
+	options.MoreUPFs = g.MoreUPFs
 	options.Dial = g.CoreHost.Dial
 	g.Core = standin.NewCore(options)
 	l.Defer(g.Close)

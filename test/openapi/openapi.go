@@ -1,4 +1,4 @@
-// Package openapi validates HTTP requests against 3GPP's own OpenAPI files.
+// Package openapi validates HTTP requests against 3GPP's own OpenAPI files, and its ABNF of headers.
 package openapi
 
 import (
@@ -26,10 +26,13 @@ import (
 
 // Validator holds the APIs that MSF calls. Its zero value needs [Validator.Load].
 type Validator struct {
-	once    sync.Once
-	routers []routers.Router
-	session *openapi3.Schema
+	once                  sync.Once
+	routers               []routers.Router
+	session, subscription *openapi3.Schema
+	headers               *headerGrammar
 }
+
+const grammarFile = "reference/3gpp/TS29500_CustomHeaders.abnf"
 
 // Load reads the files, the first time.
 func (v *Validator) Load(tb testing.TB) *Validator {
@@ -61,11 +64,19 @@ func (v *Validator) load(tb testing.TB) {
 	}
 	common := check.Must(loader.LoadFromFile("TS29571_CommonData.yaml"))
 	v.session = common.Components.Schemas["MbsSession"].Value
+	v.subscription = common.Components.Schemas["MbsSessionSubscription"].Value
+	v.headers = readGrammar(string(need.Shared(tb, grammarFile)))
 }
+
+// CheckHeaders validates only the custom headers.
+func (v *Validator) CheckHeaders(header http.Header) error { return v.headers.check(header) }
 
 // Check validates a request. It also finds what a schema allows and no producer
 // understands: an unknown member, parameter or enumeration value, and a bad patch.
 func (v *Validator) Check(original *http.Request, body []byte) error {
+	if err := v.CheckHeaders(original.Header); err != nil {
+		return err
+	}
 	r := original.Clone(original.Context())
 	r.Body = io.NopCloser(bytes.NewReader(body))
 	for _, router := range v.routers {
@@ -105,8 +116,11 @@ func (v *Validator) checkOperation(
 	if isForm {
 		return checkForm(schema, body)
 	}
+	if r.Method == http.MethodPatch && strings.Contains(r.URL.Path, "/mbs-sessions/subscriptions/") {
+		return checkPatch(v.subscription, body)
+	}
 	if r.Method == http.MethodPatch && strings.Contains(r.URL.Path, "/mbs-sessions/") {
-		return v.checkSessionPatch(body)
+		return checkPatch(v.session, body)
 	}
 	var value any
 	if err := json.Unmarshal(body, &value); err != nil {
@@ -127,8 +141,8 @@ func checkForm(schema *openapi3.Schema, body []byte) error {
 	return checkValue("", schema, fields)
 }
 
-// checkSessionPatch checks each step of a JSON Patch against the member of MbsSession that it names.
-func (v *Validator) checkSessionPatch(body []byte) error {
+// checkPatch checks each step of a JSON Patch against the member of a resource that it names.
+func checkPatch(resource *openapi3.Schema, body []byte) error {
 	var steps []struct {
 		Op, Path string
 		Value    any
@@ -138,7 +152,7 @@ func (v *Validator) checkSessionPatch(body []byte) error {
 	}
 	var errs []error
 	for _, step := range steps {
-		member := v.session.Properties[strings.TrimPrefix(step.Path, "/")]
+		member := resource.Properties[strings.TrimPrefix(step.Path, "/")]
 		if member == nil || !slices.Contains([]string{"add", "replace", "remove"}, step.Op) {
 			return fmt.Errorf("cannot %s %s", step.Op, step.Path)
 		}

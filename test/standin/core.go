@@ -1,5 +1,5 @@
 // Package standin has stand-ins for the networks that MSF talks to: for 5G an MB-SMF, a NEF, an
-// NRF, an MB-UPF and a radio, and for LTE an MBMS-GW and an eNB. Each does just enough to test
+// NRF, an SCP, an MB-UPF and a radio, and for LTE an MBMS-GW and an eNB. Each does just enough to test
 // MSF, and none shares types with the product.
 //
 // The core is strict by default. It refuses an unknown member or value, and whatever
@@ -28,10 +28,20 @@ type Options struct {
 	Quirks
 	// UPF takes the media. Without one, tunnels lead to loopback ports where nothing listens.
 	UPF *UPF
+	// MoreUPFs serve further parts of every area, each by a tunnel of its own. One that is nil is as a missing UPF.
+	MoreUPFs []*UPF
+	// SubscriptionLifetime, unless 0, is the most that a subscription is granted at a time.
+	SubscriptionLifetime time.Duration
 	// Lifetime is that of a TMGI; the default is two hours.
 	Lifetime time.Duration
 	// Tokens makes every MBS request need an access token from the NRF.
 	Tokens bool
+	// NRFTokens does the same for registration and discovery.
+	NRFTokens bool
+	// ResourceScopes makes a token for sessions need the scope of that resource too.
+	ResourceScopes bool
+	// BehindSCP makes it a mistake to send a request directly.
+	BehindSCP bool
 	// Silent keeps the core from reporting that a broadcast has started.
 	Silent bool
 	// TLS makes it demand a client certificate, and present its own in notifications.
@@ -65,7 +75,10 @@ type Core struct {
 	// root is the apiRoot of the first listener.
 	root     string
 	profiles map[string]Profile
-	tokens   map[string]bool
+	// tokens has the scopes of each token.
+	tokens map[string][]string
+	// listed, unless nil, is what the NRF finds in place of this core.
+	listed []Profile
 	volatileState
 }
 
@@ -100,7 +113,7 @@ func NewCore(options Options) *Core {
 		conns:         map[net.Conn]bool{},
 		calls:         map[string]int{},
 		profiles:      map[string]Profile{},
-		tokens:        map[string]bool{},
+		tokens:        map[string][]string{},
 		volatileState: newVolatileState(),
 	}
 	c.addRoutes()

@@ -39,7 +39,7 @@ func (c *Core) subscribe(r call) reply {
 		return c.rejectMalformed(r, err.Error())
 	}
 	subscription := body.Subscription
-	if err := subscription.check(); err != nil {
+	if err := subscription.check(c.options.Quirks); err != nil {
 		return c.rejectMalformed(r, err.Error())
 	}
 
@@ -67,6 +67,7 @@ func (c *Core) confirmSubscription(r call, s *Session) {
 		service = "3gpp-mbs-session"
 	}
 	s.Subscription.Self = fmt.Sprintf("%s/%s/v1/mbs-sessions/subscriptions/%d", c.root, service, s.Ref)
+	s.Subscription.Expires = c.grant(s.Subscription.Expires)
 
 	startsLater := time.Until(s.Start) > 0
 	if c.isClosing() || c.options.Silent || startsLater {
@@ -77,6 +78,34 @@ func (c *Core) confirmSubscription(r call, s *Session) {
 		// The report may be refused, since the session may be gone by then.
 		_ = c.notify(context.Background(), subscription, report{Type: deliveryStatus, Status: "STARTED"})
 	})
+}
+
+// grant returns the expiry of a subscription, for the one that was asked for. Either may be zero.
+func (c *Core) grant(asked time.Time) time.Time {
+	latest := time.Now().Add(c.options.SubscriptionLifetime).UTC()
+	if c.options.SubscriptionLifetime > 0 && (asked.IsZero() || asked.After(latest)) {
+		return latest
+	}
+	return asked
+}
+
+func (s Subscription) hasExpired() bool { return !s.Expires.IsZero() && time.Now().After(s.Expires) }
+
+func (c *Core) renew(r call) reply {
+	steps, err := decodeStrictly[[]patchStep](r.body)
+	if err != nil || len(steps) != 1 || steps[0].Op != "replace" || steps[0].Path != "/expiryTime" {
+		return c.rejectMalformed(r, "not a new expiry")
+	}
+	asked, err := decodeStrictly[time.Time](steps[0].Value)
+	if err != nil {
+		return c.rejectMalformed(r, err.Error())
+	}
+	s, _ := c.find(r)
+	if s == nil || s.Subscription.URI == "" || s.Subscription.hasExpired() {
+		return problem(http.StatusNotFound, "SUBSCRIPTION_NOT_FOUND")
+	}
+	s.Subscription.Expires = c.grant(asked)
+	return answer(http.StatusOK, s.Subscription)
 }
 
 func (c *Core) isClosing() bool {
@@ -97,10 +126,10 @@ func (c *Core) unsubscribe(r call) reply {
 	return reply{status: http.StatusNoContent}
 }
 
-// notify sends a report, if it has been subscribed to.
+// notify sends a report, if it has been subscribed to and the subscription has not expired.
 func (c *Core) notify(ctx context.Context, to Subscription, r report) error {
 	r.Time = time.Now()
-	if !slices.Contains(to.Events, event{Type: r.Type}) {
+	if !slices.Contains(to.Events, event{Type: r.Type}) || to.hasExpired() {
 		return nil
 	}
 	body := map[string]reports{"eventList": {List: []report{r}, Correlation: to.Correlation}}
@@ -112,7 +141,7 @@ func (c *Core) Report(ctx context.Context, s Session, status string) error {
 	return c.notify(ctx, s.Subscription, report{Type: deliveryStatus, Status: status})
 }
 
-// MoveTunnel gives a session another ingress tunnel, and closes the old one after the notification.
+// MoveTunnel gives a session other ingress tunnels, and closes the old ones after the notification.
 func (c *Core) MoveTunnel(ctx context.Context, ref int) error {
 	c.mu.Lock()
 	s := c.sessions[ref]
@@ -120,16 +149,16 @@ func (c *Core) MoveTunnel(ctx context.Context, ref int) error {
 		c.mu.Unlock()
 		return errors.New("no such session")
 	}
-	old := s.flow
+	old := s.flows
 	err := c.openIngress(s)
 	moved := *s
 	c.mu.Unlock()
-	defer old.stop()
+	defer stopFlows(old)
 	if err != nil {
 		return err
 	}
 
-	change := report{Type: tunnelChange, Tunnels: map[string][]Tunnel{"ingressTunAddr": tunnels(moved.Ingress)}}
+	change := report{Type: tunnelChange, Tunnels: map[string][]Tunnel{"ingressTunAddr": tunnels(moved.Tunnels)}}
 	return c.notify(ctx, moved.Subscription, change)
 }
 

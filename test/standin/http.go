@@ -32,7 +32,7 @@ type Fault struct {
 }
 
 // Inject sets a function that chooses the fault of each request, by the name of its operation:
-// allocate, refresh, deallocate, create, update, delete, subscribe, unsubscribe,
+// allocate, refresh, deallocate, create, update, delete, subscribe, renew, unsubscribe,
 // discover, token, register, heartbeat or deregister.
 func (c *Core) Inject(fault func(operation string) Fault) {
 	c.mu.Lock()
@@ -61,9 +61,10 @@ func encodeJSON[T any](value T) []byte {
 
 // reply is an answer. One without a status resets the stream.
 type reply struct {
-	status   int
-	location string
-	body     json.RawMessage
+	status    int
+	location  string
+	challenge string
+	body      json.RawMessage
 }
 
 type problemDetails struct {
@@ -109,6 +110,7 @@ func (c *Core) addRoutes() {
 		on("POST "+root+"/subscriptions", "subscribe", c.subscribe)
 		on("DELETE "+root+"/subscriptions/{ref}", "unsubscribe", c.unsubscribe)
 	}
+	on("PATCH /nmbsmf-mbssession/v1/mbs-sessions/subscriptions/{ref}", "renew", c.renew)
 	on("GET /nnrf-disc/v1/nf-instances", "discover", c.discover)
 	on("POST /oauth2/token", "token", c.token)
 	on("PUT /nnrf-nfm/v1/nf-instances/{id}", "register", c.register)
@@ -169,6 +171,9 @@ func writeReply(w http.ResponseWriter, out reply, fault Fault) {
 	if out.location != "" {
 		w.Header().Set("Location", out.location)
 	}
+	if out.challenge != "" {
+		w.Header().Set("WWW-Authenticate", out.challenge)
+	}
 	w.Header().Set("Content-Type", "application/json")
 	if out.status >= http.StatusBadRequest {
 		w.Header().Set("Content-Type", "application/problem+json")
@@ -184,16 +189,14 @@ func (c *Core) execute(r call, restartsAtArrival int, work func(call) reply) rep
 	if restartsAtArrival != c.restarts {
 		return reply{}
 	}
+	if err := c.checkHeaders(r.Header); err != nil {
+		return c.rejectMalformed(r, err.Error())
+	}
+	if refusal, ok := c.authorize(r); !ok {
+		return refusal
+	}
 	isMBS := r.nef || strings.HasPrefix(r.URL.Path, "/nmbsmf-")
-	if !isMBS {
-		return work(r)
-	}
-
-	token := strings.TrimPrefix(r.Header.Get("Authorization"), "Bearer ")
-	if c.options.Tokens && !c.tokens[token] {
-		return problem(http.StatusUnauthorized, "")
-	}
-	if r.Header.Get("Content-Type") != contentTypeOf(r.Method) {
+	if isMBS && r.Header.Get("Content-Type") != contentTypeOf(r.Method) {
 		return c.rejectMalformed(r, "wrong Content-Type")
 	}
 	return work(r)

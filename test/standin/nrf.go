@@ -17,6 +17,7 @@ type Profile struct {
 	Type      string             `json:"nfType"`
 	Status    string             `json:"nfStatus"`
 	Heartbeat int                `json:"heartBeatTimer,omitempty"`
+	Priority  int                `json:"priority,omitempty"`
 	PLMNs     []PLMN             `json:"plmnList,omitempty"`
 	IPv4      []string           `json:"ipv4Addresses,omitempty"`
 	IPv6      []string           `json:"ipv6Addresses,omitempty"`
@@ -53,6 +54,8 @@ func servicesOf(nfType string) []string {
 		return []string{"nmbsmf-tmgi", "nmbsmf-mbssession"}
 	case "NEF":
 		return []string{"3gpp-mbs-tmgi", "3gpp-mbs-session"}
+	case "NRF":
+		return []string{"nnrf-nfm", "nnrf-disc"}
 	default:
 		return nil
 	}
@@ -70,7 +73,27 @@ func (c *Core) discover(r call) reply {
 	if c.options.Unlisted {
 		return answer(http.StatusOK, result{Instances: []Profile{}})
 	}
+	if c.listed != nil {
+		return answer(http.StatusOK, result{Validity: 30, Instances: c.listed})
+	}
 	return answer(http.StatusOK, result{Validity: 30, Instances: []Profile{c.ownProfile(nfType)}})
+}
+
+// AsInstance describes the core as an MB-SMF whose ID ends in its priority.
+func (c *Core) AsInstance(priority int) Profile {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	profile := c.ownProfile("MB_SMF")
+	profile.ID = fmt.Sprintf("00000000-0000-4000-8000-%012d", priority)
+	profile.Priority = priority
+	return profile
+}
+
+// List has the NRF find these instances, in place of the core itself.
+func (c *Core) List(instances ...Profile) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.listed = append([]Profile{}, instances...)
 }
 
 // ownProfile describes the core's first listener as an MB-SMF or a NEF.
@@ -104,12 +127,16 @@ func (c *Core) ownProfile(nfType string) Profile {
 func (c *Core) token(r call) reply {
 	form, err := url.ParseQuery(string(r.body))
 	identifiesClient := form.Get("grant_type") == "client_credentials" && form.Get("nfInstanceId") != ""
-	wantScope := strings.Join(servicesOf(form.Get("targetNfType")), " ")
-	if err != nil || !identifiesClient || form.Get("scope") != wantScope {
+	scopes := strings.Split(form.Get("scope"), " ")
+	isForeign := func(scope string) bool {
+		serviceName, _, _ := strings.Cut(scope, ":")
+		return !slices.Contains(servicesOf(form.Get("targetNfType")), serviceName)
+	}
+	if err != nil || !identifiesClient || slices.ContainsFunc(scopes, isForeign) {
 		return c.rejectMalformed(r, "a bad request for a token")
 	}
 	token := rand.Text()
-	c.tokens[token] = true
+	c.tokens[token] = scopes
 	body := fmt.Appendf(nil, `{"access_token":%q,"token_type":"Bearer","expires_in":3600}`, token)
 	return reply{status: http.StatusOK, body: body}
 }

@@ -14,6 +14,10 @@ type Quirks struct {
 	Idempotent bool
 	// OneWay lets a location-dependent session stand beside an older one that is not.
 	OneWay bool
+	// NoLocationDependent refuses every location-dependent session.
+	NoLocationDependent bool
+	// AnonymousClients takes requests without the custom headers, and subscriptions without an NF instance ID.
+	AnonymousClients bool
 	// Pool limits the TMGIs, unless it is 0.
 	Pool int
 	// EmptyRefresh lists no TMGI in the answer to a refresh.
@@ -53,6 +57,7 @@ type Quirks struct {
 // Open5GS returns the quirks of 5G-MAG's Open5GS at commit 15036564f.
 func Open5GS() Quirks {
 	return Quirks{
+		AnonymousClients:     true,
 		Pool:                 20,
 		EmptyRefresh:         true,
 		CaseSensitive:        true,

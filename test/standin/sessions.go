@@ -16,12 +16,13 @@ type Session struct {
 	Request
 	Ref  int
 	TMGI TMGI
-	// Ingress is its tunnel, if one was asked for.
+	// Ingress is its tunnel at the first MB-UPF, if one was asked for. Tunnels has those at all of them.
 	Ingress netip.AddrPort
+	Tunnels []netip.AddrPort
 	// LocationLost means that the answer with its Location was lost.
 	LocationLost bool
 
-	flow *flow
+	flows []*flow
 }
 
 // QoS returns that of its one component.
@@ -66,6 +67,10 @@ func (c *Core) create(r call) reply {
 	}
 	if err := body.Session.check(c.options.Quirks); err != nil {
 		return c.rejectMalformed(r, err.Error())
+	}
+
+	if body.Session.LocationDependent && c.options.NoLocationDependent {
+		return problem(http.StatusBadRequest, "OPTIONAL_IE_INCORRECT")
 	}
 
 	s := &Session{Request: body.Session, TMGI: body.Session.ID.TMGI, LocationLost: r.locationLost}
@@ -138,40 +143,55 @@ func (c *Core) describe(s *Session) sessionAnswer {
 	if s.LocationDependent && !c.options.BareAnswers {
 		described.AreaSession = s.areaSession()
 	}
-	if s.Ingress.IsValid() {
-		described.Tunnels = tunnels(s.Ingress)
-	}
+	described.Tunnels = tunnels(s.Tunnels)
 	return described
 }
 
 func (s *Session) areaSession() int { return s.Ref%0xFFFF + 1 }
 
-func tunnels(at netip.AddrPort) []Tunnel {
-	tunnel := Tunnel{Port: at.Port()}
-	if at.Addr().Is4() {
-		tunnel.V4 = at.Addr().String()
-	} else {
-		tunnel.V6 = at.Addr().String()
+func tunnels(addresses []netip.AddrPort) (list []Tunnel) {
+	for _, at := range addresses {
+		tunnel := Tunnel{Port: at.Port()}
+		if at.Addr().Is4() {
+			tunnel.V4 = at.Addr().String()
+		} else {
+			tunnel.V6 = at.Addr().String()
+		}
+		list = append(list, tunnel)
 	}
-	return []Tunnel{tunnel}
+	return list
 }
 
-// openIngress gives a session a new tunnel or multicast membership for its media.
-func (c *Core) openIngress(s *Session) (err error) {
-	tunnel := s.WantTunnel && !c.options.NoTunnel
-	if c.options.UPF != nil {
-		s.flow, s.Ingress, err = c.options.UPF.open(*s, tunnel, c.options.Quirks)
-	} else if tunnel {
-		c.lastPort = c.lastPort%0x7FFF + 1
-		s.Ingress = netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 9}), c.lastPort)
+// openIngress gives a session a new tunnel or multicast membership at each MB-UPF.
+func (c *Core) openIngress(s *Session) error {
+	wantsTunnel := s.WantTunnel && !c.options.NoTunnel
+	s.flows = nil
+	s.Tunnels = nil
+	for _, upf := range append([]*UPF{c.options.UPF}, c.options.MoreUPFs...) {
+		if upf != nil {
+			opened, ingress, err := upf.open(*s, wantsTunnel, c.options.Quirks)
+			if err != nil {
+				return err
+			}
+			s.flows = append(s.flows, opened)
+			s.Tunnels = append(s.Tunnels, ingress)
+		} else {
+			c.lastPort = c.lastPort%0x7FFF + 1
+			s.Tunnels = append(s.Tunnels, netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 9}), c.lastPort))
+		}
 	}
-	return err
+	if wantsTunnel {
+		s.Ingress = s.Tunnels[0]
+	} else {
+		s.Tunnels = nil
+	}
+	return nil
 }
 
 func (c *Core) release(s *Session) {
 	delete(c.sessions, s.Ref)
 	if !c.options.KeepsForwarding {
-		s.flow.stop()
+		stopFlows(s.flows)
 	}
 }
 

@@ -108,6 +108,8 @@ type Subscription struct {
 	Events      []event   `json:"eventList"`
 	URI         string    `json:"notifyUri"`
 	Correlation string    `json:"notifyCorrelationId"`
+	Subscriber  string    `json:"nfcInstanceId,omitempty"`
+	Expires     time.Time `json:"expiryTime,omitzero"`
 	Self        string    `json:"mbsSessionSubscUri,omitempty"`
 }
 

@@ -40,9 +40,11 @@ type UPF struct {
 // flow is the socket on which one session's media arrives.
 type flow struct{ io.Closer }
 
-func (f *flow) stop() {
-	if f != nil {
-		_ = f.Close() // It may be stopped twice.
+func stopFlows(flows []*flow) {
+	for _, f := range flows {
+		if f != nil {
+			_ = f.Close() // It may be stopped twice.
+		}
 	}
 }
 
@@ -143,9 +145,7 @@ func gtpHeader(teid uint32, withQFI bool) []byte {
 // Close stops all forwarding.
 func (u *UPF) Close() error {
 	u.mu.Lock()
-	for _, f := range u.flows {
-		f.stop()
-	}
+	stopFlows(u.flows)
 	u.mu.Unlock()
 	u.reading.Wait()
 	return u.out.Close()

@@ -24,7 +24,7 @@ func (r Request) check(quirks Quirks) error {
 	errs := []error{
 		oneOf("serviceType", r.Service, "BROADCAST", "MULTICAST"),
 		oneOf("activityStatus", r.Activity, "", "ACTIVE", "INACTIVE"),
-		r.Subscription.check(),
+		r.Subscription.check(quirks),
 	}
 	refuseIf := func(wrong bool, what string) {
 		if wrong {
@@ -46,6 +46,7 @@ func (r Request) check(quirks Quirks) error {
 	refuseIf(r.WantTMGI == hasTMGI, "both or neither of a TMGI and tmgiAllocReq")
 	refuseIf(!r.WantTunnel && !hasSSM, "neither a tunnel nor an SSM for the media")
 	refuseIf(slices.ContainsFunc(r.Area.Places(), isMalformed), "a malformed TAC or cell")
+	refuseIf(r.LocationDependent && len(r.Area.Places()) == 0, "a location-dependent session without an area")
 	refuseIf(len(r.Info.Components) != 1, "not exactly one media component")
 
 	for _, component := range r.Info.Components {
@@ -67,7 +68,10 @@ func (q QoS) check() error {
 	return errors.Join(errs...)
 }
 
-func (s Subscription) check() (err error) {
+func (s Subscription) check(quirks Quirks) (err error) {
+	if s.URI != "" && !uuidPattern.MatchString(s.Subscriber) && !quirks.AnonymousClients {
+		err = errors.New("a subscription without nfcInstanceId")
+	}
 	for _, e := range s.Events {
 		err = errors.Join(err, oneOf("eventType", e.Type, tmgiExpiry, deliveryStatus, tunnelChange))
 	}

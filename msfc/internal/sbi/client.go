@@ -3,15 +3,18 @@
 //
 // Start with [Client.Do] in client.go, which decides whether a request is repeated. roundtrip.go
 // sends one HTTP request, and decides whether one that failed can have reached the producer.
-// connections.go decides when the producer may have restarted.
+// connections.go decides when the producer may have restarted. instance.go orders what the NRF
+// lists, and scp.go has all that differs with a proxy.
 package sbi
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"hash/maphash"
 	"net"
 	"net/http"
 	"net/url"
@@ -34,21 +37,30 @@ var (
 	ErrNotSent = errors.New("not sent")
 	// ErrGenerationEnded is why a request that is bound to a [Generation] was not sent.
 	ErrGenerationEnded = errors.New("the producer may have restarted")
+
+	errNoInstance = errors.New("no producer has been chosen")
 )
 
 func notSent(why error) error { return fmt.Errorf("%w: %w", ErrNotSent, why) }
 
 // Options configures a [Client].
 type Options struct {
-	// URL is the producer's apiRoot. Without one, the NRF finds the producer.
+	// URL is the producer's apiRoot. Without one, the NRF finds the producer, or else the SCP does.
 	URL *url.URL
+	// SCP, if set, is the apiRoot of the proxy that takes every request. TLS is then for that proxy.
+	SCP *url.URL
 	TLS *tls.Config
 	// Type and Services describe the producer to the NRF. Instance narrows the search.
 	Type     string
 	Services []string
 	Instance string
 	NRF      *NRF
-	OAuth2   *OAuth2
+	// OAuth2 has every request carry a token. Without it, the NRF is asked for one once the producer demands that.
+	OAuth2 *OAuth2
+	// OwnID is our NF instance ID.
+	OwnID string
+	// Priority is the message priority of TS 29.500 clause 6.8.
+	Priority uint8
 	// Confirm, if set, is called before each request. If it fails, the request is not sent.
 	Confirm func(context.Context) error
 	// Dial, if set, takes the place of the host's network. [Client.Reconfigure] does not change it.
@@ -67,6 +79,7 @@ type Client struct {
 	*Connections
 	options   atomic.Pointer[Options]
 	discovery discoveryCache
+	failed    failedRoots
 	tokens    tokenCache
 	overload  overloadPause
 }
@@ -75,7 +88,8 @@ type Client struct {
 func NewClient(options Options) *Client {
 	c := &Client{
 		Connections: newConnections(options.TLS),
-		discovery:   discoveryCache{mu: newContextMutex()},
+		discovery:   discoveryCache{mu: newContextMutex(), ranker: ranker{seed: maphash.MakeSeed()}},
+		failed:      failedRoots{at: map[string]time.Time{}},
 		tokens:      tokenCache{fetching: newContextMutex()},
 	}
 	if options.Dial != nil {
@@ -90,7 +104,10 @@ func NewClient(options Options) *Client {
 func (c *Client) Reconfigure(options Options) {
 	old := c.options.Swap(&options)
 	c.tlsConfig.Store(options.TLS)
-	if fmt.Sprint(old.URL) != fmt.Sprint(options.URL) {
+	c.tokens.challenges.clear()
+	sameWay := fmt.Sprint(old.URL, old.SCP) == fmt.Sprint(options.URL, options.SCP)
+	scpFindsAnother := options.SCP != nil && old.Instance != options.Instance
+	if !sameWay || scpFindsAnother {
 		c.SuspectRestart()
 		c.transport.CloseIdleConnections()
 	}
@@ -101,6 +118,12 @@ type Request struct {
 	Method string
 	// Service and Path name a resource under the apiRoot, unless URL does.
 	Service, Path, URL string
+	// Instance is the producer, if the options have it discovered.
+	Instance *Instance
+	// HasAlternative says that the caller has another instance to try, so this one is not waited for long.
+	HasAlternative bool
+	// Creates lowers the priority by one, since what exists goes first (TS 29.500 clause 6.8.4).
+	Creates bool
 	// Body is sent as JSON, or as a JSON Patch with PATCH.
 	Body any
 	// Generation, unless 0, keeps the request from being sent in any other generation.
@@ -118,9 +141,9 @@ type Response struct {
 	// Generation is the one in which the request was sent. It is also set with a [Problem].
 	Generation Generation
 
-	retryAfter string
-	body       []byte
-	bodyErr    error
+	header  http.Header
+	body    []byte
+	bodyErr error
 }
 
 // Decode reads the body, which may not have arrived whole.
@@ -135,83 +158,160 @@ func (r Response) Decode(into any) error {
 	return nil
 }
 
-// outgoing is a request on its way, which may take several attempts.
+// outgoing is a request on its way to one apiRoot, which may take several attempts.
 type outgoing struct {
 	Request
-	to   *url.URL
-	json []byte
+	options *Options
+	// root is the apiRoot that was chosen, if there was a choice.
+	root    string
+	to, scp *url.URL
+	json    []byte
+	// hasAlternative says that there is another apiRoot or instance to try.
+	hasAlternative bool
+	redirected     bool
 	// token is the access token of the present attempt.
 	token string
-	// tokenRejected is set by the first 401, so that only one new token is tried.
-	tokenRejected bool
+	// challenged is set by the first demand for a token, so that only one new token is tried.
+	challenged bool
 }
 
-// Do sends a request, and follows 307, 308 and Retry-After while ctx allows. An error
-// is a [Problem], or wraps [ErrNotSent], or else leaves the outcome unknown.
-func (c *Client) Do(ctx context.Context, request Request) (Response, error) {
-	out, err := c.prepare(ctx, request)
-	if err != nil {
-		return Response{}, notSent(err)
-	}
-
-	for attempt := 1; ; attempt++ {
-		if err := c.overload.wait(ctx); err != nil {
-			return Response{}, notSent(err)
-		}
-		out.token, err = c.accessToken(ctx)
+// Do sends a request, and follows 307, 308 and Retry-After while ctx allows. It tries the producer's next
+// address only if the request has not reached the one before. An error is a [Problem], or wraps
+// [ErrNotSent], or else leaves the outcome unknown.
+func (c *Client) Do(ctx context.Context, request Request) (response Response, err error) {
+	options := c.options.Load()
+	var body []byte
+	if request.Body != nil {
+		body, err = json.Marshal(request.Body)
 		if err != nil {
 			return Response{}, notSent(err)
 		}
+	}
 
-		response, err := c.roundTrip(ctx, out)
+	roots, rest := c.locate(options, request)
+	err = notSent(errNoInstance)
+	for i, root := range roots {
+		out := &outgoing{Request: request, options: options, root: root, scp: options.SCP, json: body}
+		out.hasAlternative = request.HasAlternative || i < len(roots)-1
+		out.to, err = url.Parse(root + rest)
+		if err != nil {
+			return Response{}, notSent(err)
+		}
+		response, err = c.exchange(ctx, out)
+		if !IsUnreachable(err) || ctx.Err() != nil {
+			break
+		}
+	}
+	return response, err
+}
+
+// locate returns the apiRoots to try in turn, and the rest of a request's URL. Each address of an
+// instance leads to the same resources (TS 29.500 clause 6.5.3.3).
+func (c *Client) locate(options *Options, request Request) (roots []string, rest string) {
+	if request.URL == "" {
+		return c.rootsOf(options, request.Instance, request.Service), "/" + request.Service + "/v1" + request.Path
+	}
+	if request.Instance != nil {
+		if serviceName, rest, found := request.Instance.split(request.URL); found {
+			return c.rootsOf(options, request.Instance, serviceName), rest
+		}
+	}
+	return []string{""}, request.URL
+}
+
+func (c *Client) rootsOf(options *Options, instance *Instance, serviceName string) []string {
+	switch {
+	case instance != nil:
+		return c.failed.putLast(instance.roots[serviceName])
+	case options.URL != nil:
+		return []string{options.URL.String()}
+	case options.Discovers():
+		return nil
+	}
+	return []string{options.SCP.String()}
+}
+
+// exchange sends a request until it has an answer that is final.
+func (c *Client) exchange(ctx context.Context, out *outgoing) (response Response, err error) {
+	for attempt := 1; ; attempt++ {
+		if err := c.overload.wait(ctx, out.Request); err != nil {
+			return Response{}, notSent(err)
+		}
+		previousToken := out.token
+		out.token, err = c.accessToken(ctx, out.options, out.Method)
+		if err != nil {
+			return Response{}, notSent(err)
+		}
+		if wantsToken(response) && out.token == previousToken {
+			return response, c.errorOf(out, response)
+		}
+
+		response, err = c.roundTrip(ctx, out)
 		if err != nil || response.Status/100 == 2 {
 			return response, err
 		}
 		retry := c.handleFailure(out, response)
 		if !retry || attempt == maxAttempts {
-			return response, problemOf(response, out.token)
+			return response, c.errorOf(out, response)
 		}
 	}
-}
-
-// prepare finds the URL of a request, and encodes its body.
-func (c *Client) prepare(ctx context.Context, request Request) (*outgoing, error) {
-	if request.URL == "" {
-		root, err := c.apiRoot(ctx, request.Service)
-		if err != nil {
-			return nil, err
-		}
-		request.URL = root + "/" + request.Service + "/v1" + request.Path
-	}
-	to, err := url.Parse(request.URL)
-	if err != nil {
-		return nil, err
-	}
-
-	out := &outgoing{Request: request, to: to}
-	if request.Body != nil {
-		out.json, err = json.Marshal(request.Body)
-	}
-	return out, err
 }
 
 // handleFailure acts on an answer that is no success, and reports whether to send the request again.
 func (c *Client) handleFailure(out *outgoing, response Response) (retry bool) {
+	if wantsToken(response) {
+		c.tokens.challenges.add(out.Method, response)
+		c.tokens.discard(out.token)
+		retry = !out.challenged
+		out.challenged = true
+		return retry
+	}
 	switch response.Status {
 	case http.StatusTemporaryRedirect, http.StatusPermanentRedirect:
-		to, err := url.Parse(response.Location)
-		out.to = to
-		return err == nil && response.Location != ""
-	case http.StatusUnauthorized:
-		c.tokens.discard(out.token)
-		retry = out.token != "" && !out.tokenRejected
-		out.tokenRejected = true
-		return retry
+		return out.redirect(response)
 	case http.StatusTooManyRequests, http.StatusServiceUnavailable:
-		return c.overload.begin(response.retryAfter)
-	case http.StatusBadGateway, http.StatusGatewayTimeout:
-		// A proxy has lost the producer, and our connection to the proxy does not show it.
-		c.SuspectRestart()
+		paused := c.overload.begin(out.Request, response.header.Get("Retry-After"))
+		return paused && !forbidsRetry(response.header)
 	}
 	return false
+}
+
+// redirect readdresses a request, and reports whether the answer has said where to.
+func (out *outgoing) redirect(response Response) bool {
+	if scp, redirected := nextSCP(out.scp, response); redirected {
+		out.scp = cmp.Or(scp, out.scp)
+		return scp != nil
+	}
+	to, err := url.Parse(response.Location)
+	out.to = to
+	out.redirected = true
+	return err == nil && response.Location != ""
+}
+
+// errorOf returns the error for a final answer that is no success.
+func (c *Client) errorOf(out *outgoing, response Response) error {
+	problem := problemOf(response, out.token)
+	var err error = problem
+	if out.scp != nil {
+		err = cmp.Or(errorOfSCP(problem, response.header), err)
+	}
+
+	switch {
+	case IsUnreachable(err) || MayHaveHappened(err):
+		// A proxy has lost the producer, and our connection to the proxy does not show it.
+		c.SuspectRestart()
+		c.noteFailure(out)
+	case wantsToken(response) && response.Status == http.StatusForbidden:
+		// It is no Problem, or it would be taken for a verdict on what the request asks.
+		return notSent(fmt.Errorf("%w: %s", errTokenRefused, problem.Error()))
+	case wantsToken(response) && out.token == "":
+		return fmt.Errorf("%w; it wants an access token, so add nrf.url or oauth2", err)
+	}
+	return err
+}
+
+// noteFailure has the next request prefer another address, and ask the NRF again.
+func (c *Client) noteFailure(out *outgoing) {
+	c.failed.add(out.root)
+	c.discovery.unreachable.Store(true)
 }

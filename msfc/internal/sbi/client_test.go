@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"log"
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
@@ -19,7 +18,6 @@ import (
 
 	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/test/check"
-	"github.com/msf-gateway/msf/test/memnet"
 	"github.com/msf-gateway/msf/test/pki"
 )
 
@@ -57,18 +55,9 @@ func serve(t *testing.T, config *tls.Config, handle handler) *producer {
 
 // serveInMemory returns a client of a producer on which a test under synctest can wait.
 func serveInMemory(t *testing.T, handle handler) (client *Client, calls *atomic.Int32) {
-	calls = new(atomic.Int32)
-	server := &http.Server{
-		Protocols: new(http.Protocols),
-		Handler:   http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { handle(int(calls.Add(1)), w, r) }),
-	}
-	server.Protocols.SetUnencryptedHTTP2(true)
-	listener := memnet.Listen("producer")
-	go func() { _ = server.Serve(listener) }() // It ends with Close.
-	check.Close(t, server)
-
-	dial := func(ctx context.Context, _, _ string) (net.Conn, error) { return listener.DialContext(ctx) }
-	return connect(t, Options{URL: &url.URL{Scheme: "http", Host: "producer"}, Dial: dial}), calls
+	n := newNetwork(t)
+	calls = n.serve("producer:80", handle)
+	return connect(t, Options{URL: urlOf("http://producer"), Dial: n.dial}), calls
 }
 
 func connect(t *testing.T, options Options) *Client {

@@ -31,7 +31,9 @@ type Connections struct {
 
 	mu         sync.Mutex
 	generation Generation
-	open       map[*conn]bool
+	// latest is the greatest generation or instant so far.
+	latest Generation
+	open   map[*conn]bool
 }
 
 func newConnections(tlsConfig *tls.Config) *Connections {
@@ -43,6 +45,7 @@ func newConnections(tlsConfig *tls.Config) *Connections {
 		generation:       Generation(time.Now().UnixNano()),
 		open:             map[*conn]bool{},
 	}
+	cs.latest = cs.generation
 	cs.tlsConfig.Store(tlsConfig)
 
 	// No proxy is taken from the environment, since that one is meant for the Internet.
@@ -82,8 +85,22 @@ func (cs *Connections) SuspectRestart() {
 
 // nextGeneration needs cs.mu.
 func (cs *Connections) nextGeneration() {
-	cs.generation = max(cs.generation+1, Generation(time.Now().UnixNano()))
+	cs.generation = cs.advance()
 	cs.restartSuspected.Notify()
+}
+
+// Instant returns a value between the present generation and the next, which is greater at each call.
+// It orders what happens within one generation.
+func (cs *Connections) Instant() Generation {
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	return cs.advance()
+}
+
+// advance needs cs.mu.
+func (cs *Connections) advance() Generation {
+	cs.latest = max(cs.latest+1, Generation(time.Now().UnixNano()))
+	return cs.latest
 }
 
 // RestartSuspected is signalled when a generation begins.
@@ -131,7 +148,9 @@ func (cs *Connections) dialTLS(ctx context.Context, network, address string) (ne
 	if tlsConfig == nil {
 		tlsConfig = &tls.Config{MinVersion: tls.VersionTLS12}
 	}
-	tlsConfig.ServerName, _, _ = net.SplitHostPort(address) // The address has just been dialled.
+	if tlsConfig.ServerName == "" {
+		tlsConfig.ServerName, _, _ = net.SplitHostPort(address) // The address has just been dialled.
+	}
 	tlsConfig.NextProtos = []string{"h2"}
 
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)

@@ -1,10 +1,8 @@
 package sbi
 
 import (
-	"cmp"
 	"context"
 	"fmt"
-	"maps"
 	"net/http"
 	"net/url"
 	"slices"
@@ -13,16 +11,23 @@ import (
 	"time"
 )
 
+// maxInstances is how many of the instances that the NRF lists are used.
+const maxInstances = 64
+
 // discoveryCache remembers what the NRF has said of a producer.
 type discoveryCache struct {
 	// unreachable is set when a request could not reach the producer.
 	unreachable atomic.Bool
+	ranker      ranker
 
 	// mu guards the rest, and is held while the NRF is asked.
-	mu       contextMutex
-	instance string
-	// roots holds the apiRoot of each service, by its name.
-	roots               map[string]string
+	mu contextMutex
+	// listed is the last answer. It is replaced, and never changed in place.
+	listed []*Instance
+	// hasListed says that the NRF has ever given an instance, which the caller can go on using.
+	hasListed bool
+	// err is why the last search gave no instance.
+	err                 error
 	askedAt, validUntil time.Time
 	askedWith           *Options
 }
@@ -35,81 +40,78 @@ func (d *discoveryCache) isFresh() bool {
 	return !d.unreachable.Load() || time.Since(d.askedAt) < time.Second
 }
 
-// sameSearch reports whether two sets of options would discover the same producer.
-func sameSearch(a, b *Options) bool {
-	return a.NRF == b.NRF && a.Instance == b.Instance && (a.TLS == nil) == (b.TLS == nil)
+// SameProducer reports whether two sets of options name or discover the same producer, by the same way.
+func SameProducer(a, b *Options) bool {
+	sameWay := fmt.Sprint(a.URL, a.SCP) == fmt.Sprint(b.URL, b.SCP)
+	sameSearch := a.NRF == b.NRF && a.Instance == b.Instance && (a.TLS == nil) == (b.TLS == nil)
+	return sameWay && (a.URL != nil || sameSearch)
 }
 
-// apiRoot returns the apiRoot of a service. While the NRF fails, the last one known stays in use.
-func (c *Client) apiRoot(ctx context.Context, serviceName string) (string, error) {
-	options := c.options.Load()
-	if options.URL != nil {
-		return options.URL.String(), nil
-	}
-
+// Instances returns the producers that the NRF lists, the preferred one first, or else an error.
+// While the NRF fails, its last answer stays in use.
+func (c *Client) Instances(ctx context.Context) ([]*Instance, error) {
 	cache := &c.discovery
 	if err := cache.mu.lock(ctx); err != nil {
-		return "", fmt.Errorf("discovery: %w", err)
+		return nil, notSent(fmt.Errorf("discovery: %w", err))
 	}
 	defer cache.mu.unlock()
-	if cache.askedWith != nil && !sameSearch(cache.askedWith, options) {
+
+	options := c.options.Load()
+	if !options.Discovers() {
+		return nil, notSent(ErrGenerationEnded) // A reload has come between.
+	}
+	if cache.askedWith != nil && !SameProducer(cache.askedWith, options) {
+		cache.listed = nil
 		cache.validUntil = time.Time{}
 	}
 	cache.askedWith = options
-	if cache.roots != nil {
-		if cache.isFresh() {
-			return cache.roots[serviceName], nil
-		}
+	if !cache.hasListed || !cache.isFresh() {
+		cache.renew(ctx, options)
+	}
+	if len(cache.listed) == 0 {
+		return nil, notSent(fmt.Errorf("discovery: %w", cache.err))
+	}
+	return cache.listed, nil
+}
+
+// renew asks the NRF. It needs d.mu.
+func (d *discoveryCache) renew(ctx context.Context, options *Options) {
+	if d.hasListed {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, renewTimeout)
 		defer cancel()
 	}
-
-	err := c.discover(ctx, options)
-	cache.unreachable.Store(false)
+	found, err := search(ctx, options)
+	d.unreachable.Store(false)
+	d.askedAt = time.Now()
+	d.validUntil = d.askedAt.Add(renewPause)
+	d.err = err
 	if err != nil {
-		cache.validUntil = time.Now().Add(renewPause)
+		return
 	}
-	cache.askedAt = time.Now()
-	if cache.roots == nil {
-		return "", fmt.Errorf("discovery: %w", err)
+
+	var listed []*Instance
+	for _, p := range found.Instances {
+		instance := d.ranker.instanceOf(p, options)
+		if instance != nil {
+			listed = append(listed, instance)
+		}
 	}
-	return cache.roots[serviceName], nil
+	slices.SortFunc(listed, func(a, b *Instance) int { return a.rank.compare(b.rank) })
+	d.listed = slices.Clone(firstOf(listed, maxInstances))
+	if len(listed) == 0 {
+		services := strings.Join(options.Services, " and ")
+		d.err = fmt.Errorf("the NRF lists no %s that offers %s; give the target a url", options.Type, services)
+		return
+	}
+	d.hasListed = true
+	d.validUntil = d.askedAt.Add(time.Duration(min(max(found.ValiditySeconds, 1), 3600)) * time.Second)
 }
 
 // searchResult is a SearchResult of TS 29.510.
 type searchResult struct {
 	ValiditySeconds int       `json:"validityPeriod"`
 	Instances       []profile `json:"nfInstances"`
-}
-
-// discover asks the NRF, and puts the best instance in the cache, whose lock the caller holds.
-func (c *Client) discover(ctx context.Context, options *Options) error {
-	found, err := search(ctx, options)
-	if err != nil {
-		return err
-	}
-
-	cache := &c.discovery
-	sortByPreference(found.Instances, cache.instance)
-	for _, instance := range found.Instances {
-		roots := instance.apiRoots(options.Services, options.TLS != nil)
-		offersAll := len(roots) >= len(options.Services)
-		wanted := options.Instance == "" || strings.EqualFold(instance.ID, options.Instance)
-		if instance.Status != statusRegistered || !offersAll || !wanted {
-			continue
-		}
-		if cache.roots != nil && !maps.Equal(cache.roots, roots) {
-			c.SuspectRestart()
-		}
-		validity := time.Duration(min(max(found.ValiditySeconds, 1), 3600)) * time.Second
-		cache.instance = instance.ID
-		cache.roots = roots
-		cache.validUntil = time.Now().Add(validity)
-		return nil
-	}
-	services := strings.Join(options.Services, " and ")
-	return fmt.Errorf("the NRF lists no %s that offers %s; give the target a url", options.Type, services)
 }
 
 func search(ctx context.Context, options *Options) (searchResult, error) {
@@ -121,8 +123,8 @@ func search(ctx context.Context, options *Options) (searchResult, error) {
 	if options.Instance != "" {
 		query.Set("target-nf-instance-id", options.Instance)
 	}
-	request := Request{Method: http.MethodGet, Service: "nnrf-disc", Path: "/nf-instances?" + query.Encode()}
-	response, err := options.NRF.client.Do(ctx, request)
+	request := Request{Method: http.MethodGet, Service: discoveryService, Path: "/nf-instances?" + query.Encode()}
+	response, err := options.NRF.discovery.Do(ctx, request)
 	if err != nil {
 		// The error is not wrapped, or the NRF's refusal would be taken for the producer's.
 		return searchResult{}, fmt.Errorf("NRF: %s", err.Error())
@@ -131,17 +133,4 @@ func search(ctx context.Context, options *Options) (searchResult, error) {
 	var found searchResult
 	err = response.Decode(&found)
 	return found, err
-}
-
-// sortByPreference sorts by priority, but puts the instance in use first, since our TMGIs and sessions are there.
-func sortByPreference(instances []profile, inUse string) {
-	rank := func(p profile) int {
-		if p.ID == inUse {
-			return -1
-		}
-		return max(p.Priority, 0)
-	}
-	slices.SortFunc(instances, func(a, b profile) int {
-		return cmp.Or(cmp.Compare(rank(a), rank(b)), strings.Compare(a.ID, b.ID))
-	})
 }

@@ -1,8 +1,10 @@
 package sbi
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
+	"errors"
 	"log/slog"
 	"net"
 	"net/http"
@@ -21,47 +23,72 @@ const (
 	nrfRetryPause = 2 * time.Second
 	// shutdownTimeout is how long a shutdown waits for each request to the NRF.
 	shutdownTimeout = time.Second
+
+	managementService = "nnrf-nfm"
+	discoveryService  = "nnrf-disc"
 )
 
 // NRFOptions configures an [NRF].
 type NRFOptions struct {
 	URL *url.URL
+	// SCP is as in [Options].
+	SCP *url.URL
 	TLS *tls.Config
 	// InstanceID is our UUID.
 	InstanceID string
 	PLMN       tmgimap.PLMN
 	Confirm    func(context.Context) error
+	Dial       func(ctx context.Context, network, address string) (net.Conn, error)
 	Log        *slog.Logger
-}
-
-func (o NRFOptions) clientOptions() Options {
-	return Options{URL: o.URL, TLS: o.TLS, Confirm: o.Confirm}
 }
 
 // NRF is the core's repository of network functions (TS 29.510).
 type NRF struct {
 	options NRFOptions
-	client  *Client
+	// Each service has a client, since each has its own scope of tokens (clauses 6.1.8 and 6.2.8).
+	management, discovery *Client
 }
 
 // NewNRF returns an NRF that has not been called yet.
 func NewNRF(options NRFOptions) *NRF {
-	return &NRF{options: options, client: NewClient(options.clientOptions())}
+	n := &NRF{options: options}
+	n.management = NewClient(n.clientOptions(options, managementService))
+	n.discovery = NewClient(n.clientOptions(options, discoveryService))
+	return n
 }
 
-// Reconfigure takes the certificates of new options, if those name the same NRF and the
+func (n *NRF) clientOptions(options NRFOptions, serviceName string) Options {
+	return Options{
+		URL:      options.URL,
+		SCP:      options.SCP,
+		TLS:      options.TLS,
+		Type:     "NRF",
+		Services: []string{serviceName},
+		NRF:      n,
+		OwnID:    options.InstanceID,
+		Priority: DefaultPriority,
+		Confirm:  options.Confirm,
+		Dial:     options.Dial,
+	}
+}
+
+// Reconfigure takes the certificates and the SCP of new options, if those name the same NRF and the
 // same instance of ours. It reports whether they do.
 func (n *NRF) Reconfigure(options NRFOptions) (same bool) {
 	sameURL := options.URL != nil && options.URL.String() == n.options.URL.String()
 	if !sameURL || options.InstanceID != n.options.InstanceID {
 		return false
 	}
-	n.client.Reconfigure(options.clientOptions())
+	n.management.Reconfigure(n.clientOptions(options, managementService))
+	n.discovery.Reconfigure(n.clientOptions(options, discoveryService))
 	return true
 }
 
-// Close ends the connection.
-func (n *NRF) Close() { n.client.Close() }
+// Close ends the connections.
+func (n *NRF) Close() {
+	n.management.Close()
+	n.discovery.Close()
+}
 
 // registration is the state of one call of [NRF.Register].
 type registration struct {
@@ -107,16 +134,16 @@ func (n *NRF) Register(ctx context.Context) {
 	}
 }
 
-// sendHeartbeat also notices that the NRF has forgotten us.
+// sendHeartbeat also notices that the NRF has forgotten us. One that has may refuse us a token.
 func (r *registration) sendHeartbeat(ctx context.Context) error {
 	err := r.send(ctx, http.MethodPatch, []Patch{{Op: "replace", Path: "/nfStatus", Value: statusRegistered}})
-	r.registered = ProblemIn(err).Status != http.StatusNotFound
+	r.registered = ProblemIn(err).Status != http.StatusNotFound && !errors.Is(err, errNoToken)
 	return err
 }
 
 func (r *registration) register(ctx context.Context) error {
 	options := r.nrf.options
-	self, err := AddrToward(ctx, options.URL)
+	self, err := AddrToward(ctx, cmp.Or(r.nrf.management.options.Load().SCP, options.URL))
 	if err != nil {
 		return err
 	}
@@ -147,7 +174,8 @@ func (r *registration) send(ctx context.Context, method string, body any) error 
 	ctx, cancel := context.WithTimeout(ctx, nrfTimeout)
 	defer cancel()
 	path := "/nf-instances/" + r.nrf.options.InstanceID
-	response, err := r.nrf.client.Do(ctx, Request{Method: method, Service: "nnrf-nfm", Path: path, Body: body})
+	request := Request{Method: method, Service: managementService, Path: path, Body: body}
+	response, err := r.nrf.management.Do(ctx, request)
 	if err != nil {
 		return err
 	}

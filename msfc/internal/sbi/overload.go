@@ -2,6 +2,7 @@ package sbi
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"strconv"
@@ -15,14 +16,25 @@ import (
 // header must not be obeyed for long.
 const maxPause = 30 * time.Second
 
+var errOverloaded = errors.New("the producer is overloaded")
+
 // overloadPause holds back all requests to a producer that has answered with Retry-After.
 type overloadPause struct {
 	mu    sync.Mutex
 	until time.Time
+	// instance is the one that has asked for the pause, if there are several.
+	instance string
+}
+
+func instanceID(request Request) string {
+	if request.Instance == nil {
+		return ""
+	}
+	return request.Instance.ID
 }
 
 // begin starts the pause that a Retry-After header asks for. It reports whether the header is valid.
-func (p *overloadPause) begin(retryAfter string) bool {
+func (p *overloadPause) begin(request Request, retryAfter string) bool {
 	pause, valid := parseRetryAfter(retryAfter)
 	if !valid {
 		return false
@@ -30,6 +42,7 @@ func (p *overloadPause) begin(retryAfter string) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.until = time.Now().Add(min(pause, maxPause))
+	p.instance = instanceID(request)
 	return true
 }
 
@@ -43,19 +56,21 @@ func parseRetryAfter(header string) (pause time.Duration, valid bool) {
 	return 0, false
 }
 
-// wait returns when the pause is over. It fails at once if ctx would end first.
-func (p *overloadPause) wait(ctx context.Context) error {
+// wait returns when the pause is over. It fails at once if ctx would end first, or if
+// another instance can be tried.
+func (p *overloadPause) wait(ctx context.Context, request Request) error {
 	p.mu.Lock()
 	until := p.until
+	applies := p.instance == instanceID(request)
 	p.mu.Unlock()
 	left := time.Until(until)
-	if left <= 0 {
+	if left <= 0 || !applies {
 		return nil
 	}
 
 	deadline, hasDeadline := ctx.Deadline()
-	if hasDeadline && deadline.Before(until) {
-		return fmt.Errorf("the producer is overloaded, and asks for a pause of %s more", left.Round(time.Millisecond))
+	if request.HasAlternative || (hasDeadline && deadline.Before(until)) {
+		return fmt.Errorf("%w, and asks for a pause of %s more", errOverloaded, left.Round(time.Millisecond))
 	}
 	if !backoff.Sleep(ctx, left) {
 		return context.Cause(ctx)

@@ -10,19 +10,25 @@ import (
 	"strings"
 )
 
-const statusRegistered = "REGISTERED"
+const (
+	statusRegistered = "REGISTERED"
+	// maxEndpoints is how many addresses of one service of an instance are used.
+	maxEndpoints = 16
+)
 
 // profile is an NFProfile of TS 29.510.
 type profile struct {
-	ID        string   `json:"nfInstanceId"`
-	Type      string   `json:"nfType"`
-	Status    string   `json:"nfStatus"`
-	Heartbeat int      `json:"heartBeatTimer,omitempty"`
-	PLMNs     []PLMN   `json:"plmnList,omitempty"`
-	FQDN      string   `json:"fqdn,omitempty"`
-	IPv4      []string `json:"ipv4Addresses,omitempty"`
-	IPv6      []string `json:"ipv6Addresses,omitempty"`
-	Priority  int      `json:"priority,omitempty"`
+	ID           string   `json:"nfInstanceId"`
+	Type         string   `json:"nfType"`
+	Status       string   `json:"nfStatus"`
+	Heartbeat    int      `json:"heartBeatTimer,omitempty"`
+	PLMNs        []PLMN   `json:"plmnList,omitempty"`
+	FQDN         string   `json:"fqdn,omitempty"`
+	IPv4         []string `json:"ipv4Addresses,omitempty"`
+	IPv6         []string `json:"ipv6Addresses,omitempty"`
+	Priority     int      `json:"priority,omitempty"`
+	Capacity     int      `json:"capacity,omitempty"`
+	RecoveryTime string   `json:"recoveryTime,omitempty"`
 	// Release 16 replaced the list by the map.
 	ServiceList []service          `json:"nfServices,omitempty"`
 	ServiceMap  map[string]service `json:"nfServiceList,omitempty"`
@@ -30,59 +36,86 @@ type profile struct {
 
 // service is an NFService of TS 29.510.
 type service struct {
-	Name      string `json:"serviceName"`
-	Scheme    string `json:"scheme"`
-	Status    string `json:"nfServiceStatus"`
-	FQDN      string `json:"fqdn"`
-	Prefix    string `json:"apiPrefix"`
-	Endpoints []struct {
-		IPv4 string `json:"ipv4Address"`
-		IPv6 string `json:"ipv6Address"`
-		Port uint16 `json:"port"`
-	} `json:"ipEndPoints"`
+	Name      string       `json:"serviceName"`
+	Scheme    string       `json:"scheme"`
+	Status    string       `json:"nfServiceStatus"`
+	FQDN      string       `json:"fqdn"`
+	Prefix    string       `json:"apiPrefix"`
+	Priority  *int         `json:"priority"`
+	Capacity  *int         `json:"capacity"`
+	Endpoints []ipEndpoint `json:"ipEndPoints"`
+}
+
+type ipEndpoint struct {
+	IPv4 string `json:"ipv4Address"`
+	IPv6 string `json:"ipv6Address"`
+	Port uint16 `json:"port"`
 }
 
 var defaultPorts = map[string]uint16{"http": 80, "https": 443}
 
-// apiRoots returns the apiRoot of each wanted service that the profile offers. Of two
-// services with one name, it takes the first that is usable.
-func (p profile) apiRoots(wanted []string, needsTLS bool) map[string]string {
+func firstOf[T any](list []T, limit int) []T { return list[:min(len(list), limit)] }
+
+// servicesNamed returns the registered instances of a service.
+func (p profile) servicesNamed(name string) []service {
 	services := slices.Clone(p.ServiceList)
 	for _, id := range slices.Sorted(maps.Keys(p.ServiceMap)) {
 		services = append(services, p.ServiceMap[id])
 	}
-
-	roots := map[string]string{}
-	for _, s := range slices.Backward(services) {
-		root := s.apiRoot(p)
-		usable := s.Status == statusRegistered && root != ""
-		secureEnough := !needsTLS || s.Scheme == "https"
-		if slices.Contains(wanted, s.Name) && usable && secureEnough {
-			roots[s.Name] = root
-		}
-	}
-	return roots
+	return slices.DeleteFunc(services, func(s service) bool { return s.Name != name || s.Status != statusRegistered })
 }
 
-// apiRoot follows TS 29.510 clause 6.1.6.2.3: what a service leaves out, its profile gives.
-// It returns "" if the result is no HTTP URL.
-func (s service) apiRoot(p profile) string {
-	firstAddress := cmp.Or(slices.Concat(p.IPv4, p.IPv6)...)
-	host := cmp.Or(s.FQDN, firstAddress, p.FQDN)
-	port := defaultPorts[s.Scheme]
-	if len(s.Endpoints) > 0 {
-		endpoint := s.Endpoints[0]
-		host = cmp.Or(endpoint.IPv4, endpoint.IPv6, host)
-		port = cmp.Or(endpoint.Port, port)
+// weighting returns the priority and capacity of a service, which outrank its profile's (TS 29.510 clause 6.1.6.2.2).
+func (s service) weighting(p profile) (priority, capacity int) {
+	priority = *cmp.Or(s.Priority, &p.Priority)
+	capacity = *cmp.Or(s.Capacity, &p.Capacity)
+	return max(priority, 0), max(capacity, 0)
+}
+
+// apiRoots follows TS 29.510 clause 6.1.6.2.3: what a service leaves out, its profile gives.
+// It leaves out what is no HTTP URL.
+func (s service) apiRoots(p profile, throughSCP bool) []string {
+	endpoints := firstOf(s.Endpoints, maxEndpoints)
+	prefix := s.Prefix
+	// free5GC gives the whole apiRoot where only a path is allowed.
+	whole, err := url.Parse(prefix)
+	if err == nil && whole.Host != "" {
+		prefix = whole.Path
+		if len(endpoints) == 0 {
+			port, _ := strconv.ParseUint(whole.Port(), 10, 16) // 0 stands for the default.
+			endpoints = []ipEndpoint{{IPv4: whole.Hostname(), Port: uint16(port)}}
+		}
 	}
-	if s.Scheme == "https" {
-		host = cmp.Or(s.FQDN, p.FQDN, host) // The certificate has the name, and not the address.
+	if len(endpoints) == 0 {
+		endpoints = []ipEndpoint{{}}
 	}
 
-	root := url.URL{Scheme: s.Scheme, Host: net.JoinHostPort(host, strconv.Itoa(int(port)))}
-	prefix := strings.Trim(s.Prefix, "/")
-	if prefix != "" {
-		root.Path = "/" + prefix
+	var roots []string
+	for _, endpoint := range endpoints {
+		port := strconv.Itoa(int(cmp.Or(endpoint.Port, defaultPorts[s.Scheme])))
+		for _, host := range s.hosts(p, endpoint, throughSCP) {
+			built := url.URL{Scheme: s.Scheme, Host: net.JoinHostPort(host, port), Path: "/" + strings.Trim(prefix, "/")}
+			root := Resolve("http://nrf", strings.TrimSuffix(built.String(), "/"))
+			if root != "" && !slices.Contains(roots, root) {
+				roots = append(roots, root)
+			}
+		}
 	}
-	return Resolve("http://nrf", root.String())
+	return firstOf(roots, maxEndpoints)
+}
+
+// hosts returns the names or addresses at which an end point of the service is reached.
+func (s service) hosts(p profile, endpoint ipEndpoint, throughSCP bool) []string {
+	name := cmp.Or(s.FQDN, p.FQDN)
+	// A certificate has the name and not the address, and an SCP should be given the name too.
+	prefersName := s.Scheme == "https" || throughSCP
+	switch {
+	case prefersName && name != "":
+		return []string{name}
+	case endpoint.IPv4 != "" || endpoint.IPv6 != "":
+		return []string{endpoint.IPv4, endpoint.IPv6}
+	case s.FQDN != "" || len(p.IPv4)+len(p.IPv6) == 0:
+		return []string{name}
+	}
+	return slices.Concat(firstOf(p.IPv4, maxEndpoints), firstOf(p.IPv6, maxEndpoints))
 }

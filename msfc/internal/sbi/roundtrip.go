@@ -3,6 +3,7 @@ package sbi
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -12,11 +13,18 @@ import (
 	"time"
 )
 
+// maxConnectWait is how long a connection is waited for, if there is another address to try.
+const maxConnectWait = time.Second
+
+var errNoConnection = errors.New("no connection in time")
+
 // progress is how far the transport has got with one HTTP request.
 type progress struct {
 	sent       atomic.Bool
 	generation atomic.Int64
 	conn       atomic.Pointer[conn]
+	// waitEnded is set by the first of two: a connection, or the end of the time for one.
+	waitEnded atomic.Bool
 }
 
 // roundTrip sends one HTTP request, and reads its answer.
@@ -24,7 +32,7 @@ func (c *Client) roundTrip(ctx context.Context, out *outgoing) (Response, error)
 	if ctx.Err() != nil {
 		return Response{}, notSent(context.Cause(ctx))
 	}
-	if err := c.options.Load().confirm(ctx); err != nil {
+	if err := out.options.confirm(ctx); err != nil {
 		return Response{}, notSent(err)
 	}
 
@@ -39,28 +47,56 @@ func (c *Client) roundTrip(ctx context.Context, out *outgoing) (Response, error)
 		cancel(context.Cause(ctx))
 	})
 	defer stop()
+	if out.hasAlternative {
+		timer := time.AfterFunc(connectWait(ctx), func() { state.giveUpUnlessConnected(cancel) })
+		defer timer.Stop()
+	}
 
 	traced := httptrace.WithClientTrace(requestCtx, c.trace(&state, out.Generation, cancel))
 	request, err := http.NewRequestWithContext(traced, out.Method, out.to.String(), bytes.NewReader(out.json))
 	if err != nil {
 		return Response{}, notSent(err)
 	}
-	setHeaders(request, out.json != nil, out.token)
+	out.setHeaders(request)
 
 	answer, err := c.transport.RoundTrip(request)
 	if err != nil {
-		return Response{}, c.transportError(requestCtx, &state, out.to.Host, err)
+		return Response{}, c.transportError(requestCtx, &state, out, err)
 	}
 	defer answer.Body.Close()
 
 	response := Response{
 		Status:     answer.StatusCode,
-		Location:   Resolve(out.to.String(), answer.Header.Get("Location")),
+		Location:   Resolve(out.base(), answer.Header.Get("Location")),
 		Generation: Generation(state.generation.Load()),
-		retryAfter: answer.Header.Get("Retry-After"),
+		header:     answer.Header,
 	}
 	response.body, response.bodyErr = readBody(answer.Body)
 	return response, nil
+}
+
+// base is the URL to which a Location is relative. Where the SCP finds the producer, TLS toward
+// the SCP says nothing of the producer's scheme.
+func (out *outgoing) base() string {
+	base := *out.to
+	if out.scp != nil && base.Host == out.options.SCP.Host {
+		base.Scheme = "http"
+	}
+	return base.String()
+}
+
+// connectWait leaves at least half of the time for the addresses that follow.
+func connectWait(ctx context.Context) time.Duration {
+	if deadline, ok := ctx.Deadline(); ok {
+		return min(maxConnectWait, time.Until(deadline)/2)
+	}
+	return maxConnectWait
+}
+
+func (p *progress) giveUpUnlessConnected(cancel context.CancelCauseFunc) {
+	if !p.waitEnded.Swap(true) {
+		cancel(errNoConnection)
+	}
 }
 
 func (c *Client) waitForLateAnswer(requestCtx context.Context, gracePeriod time.Duration) {
@@ -75,6 +111,10 @@ func (c *Client) waitForLateAnswer(requestCtx context.Context, gracePeriod time.
 func (c *Client) trace(state *progress, bound Generation, cancel context.CancelCauseFunc) *httptrace.ClientTrace {
 	return &httptrace.ClientTrace{
 		GotConn: func(info httptrace.GotConnInfo) {
+			isFirst := state.conn.Load() == nil
+			if isFirst && state.waitEnded.Swap(true) {
+				cancel(errNoConnection)
+			}
 			// The transport repeats a request only if the producer says that it has not read it.
 			state.sent.Store(false)
 			state.conn.Store(unwrapConn(info.Conn))
@@ -89,7 +129,7 @@ func (c *Client) trace(state *progress, bound Generation, cancel context.CancelC
 }
 
 // transportError describes a request that got no answer, and marks it if it cannot have reached the producer.
-func (c *Client) transportError(requestCtx context.Context, state *progress, host string, err error) error {
+func (c *Client) transportError(requestCtx context.Context, state *progress, out *outgoing, err error) error {
 	if requestCtx.Err() != nil {
 		err = context.Cause(requestCtx)
 	} else if state.sent.Load() && !state.conn.Load().received.Load() {
@@ -97,11 +137,24 @@ func (c *Client) transportError(requestCtx context.Context, state *progress, hos
 		state.sent.Store(false)
 	}
 
-	err = fmt.Errorf("%s: %w", host, err)
-	if state.sent.Load() {
-		return err
+	endedByUs := errors.Is(err, ErrGenerationEnded) || errors.Is(err, context.Canceled)
+	blamesProducer := out.scp == nil && !endedByUs
+	if out.scp != nil {
+		err = fmt.Errorf("through the SCP %s: %w", out.scp.Host, err)
+	} else {
+		err = fmt.Errorf("%s: %w", out.to.Host, err)
 	}
-	c.discovery.unreachable.Store(true)
+
+	switch {
+	case state.sent.Load():
+		if !endedByUs {
+			c.noteFailure(out)
+		}
+		return err
+	case blamesProducer:
+		c.noteFailure(out)
+		return notSent(unreachable(err))
+	}
 	return notSent(err)
 }
 
@@ -111,19 +164,6 @@ func readBody(body io.Reader) ([]byte, error) {
 		return nil, fmt.Errorf("longer than the limit of %d MiB", MaxBody>>20)
 	}
 	return content, err
-}
-
-func setHeaders(r *http.Request, hasBody bool, token string) {
-	r.Header.Set("User-Agent", userAgent)
-	r.Header.Set("Accept", "application/json, application/problem+json")
-	if hasBody && r.Method == http.MethodPatch {
-		r.Header.Set("Content-Type", "application/json-patch+json")
-	} else if hasBody {
-		r.Header.Set("Content-Type", "application/json")
-	}
-	if token != "" {
-		r.Header.Set("Authorization", "Bearer "+token)
-	}
 }
 
 // Resolve makes a reference absolute. It returns "" for one that is not HTTP, is too

@@ -8,12 +8,13 @@ import (
 	"net/http"
 	"net/url"
 	"reflect"
-	"strings"
 	"sync/atomic"
 	"time"
 
 	"golang.org/x/oauth2"
 	"golang.org/x/oauth2/clientcredentials"
+
+	"github.com/msf-gateway/msf/internal/certs"
 )
 
 const (
@@ -21,6 +22,11 @@ const (
 	// that we have is still usable. After a failure, no request waits again for renewPause.
 	renewTimeout = 500 * time.Millisecond
 	renewPause   = 5 * time.Second
+)
+
+var (
+	errNoToken      = errors.New("access token")
+	errTokenRefused = errors.New("the access token is refused")
 )
 
 // OAuth2 says where access tokens come from (RFC 6749 clause 4.4).
@@ -34,8 +40,9 @@ type OAuth2 struct {
 
 type tokenCache struct {
 	// fetching is held while a token is fetched, so that only one request does that.
-	fetching contextMutex
-	current  atomic.Pointer[token]
+	fetching   contextMutex
+	current    atomic.Pointer[token]
+	challenges challenges
 }
 
 type token struct {
@@ -53,9 +60,12 @@ func (t *token) matches(options *Options) bool {
 	if t.fetchedWith == options {
 		return true
 	}
-	sameServer := options.OAuth2.URL != nil || t.fetchedWith.NRF == options.NRF
+	sameServer := options.auth().URL != nil || t.fetchedWith.NRF == options.NRF
 	return sameServer && reflect.DeepEqual(t.fetchedWith.OAuth2, options.OAuth2)
 }
+
+// auth returns where tokens come from, whether they are configured or demanded.
+func (o *Options) auth() *OAuth2 { return cmp.Or(o.OAuth2, &OAuth2{}) }
 
 // discard drops a token that the producer has rejected, unless a newer one has replaced it.
 func (c *tokenCache) discard(text string) {
@@ -66,9 +76,9 @@ func (c *tokenCache) discard(text string) {
 }
 
 // accessToken returns "" if the producer needs no token.
-func (c *Client) accessToken(ctx context.Context) (string, error) {
-	options := c.options.Load()
-	if options.OAuth2 == nil {
+func (c *Client) accessToken(ctx context.Context, options *Options, method string) (string, error) {
+	demanded := options.NRF != nil && c.tokens.challenges.has(method)
+	if options.OAuth2 == nil && !demanded {
 		return "", nil
 	}
 	cached := c.tokens.current.Load()
@@ -78,7 +88,7 @@ func (c *Client) accessToken(ctx context.Context) (string, error) {
 
 	text, err := c.tokens.renew(ctx, options)
 	if err != nil {
-		return "", fmt.Errorf("access token: %w", err)
+		return "", fmt.Errorf("%w: %w", errNoToken, err)
 	}
 	return text, nil
 }
@@ -102,7 +112,8 @@ func (c *tokenCache) renew(ctx context.Context, options *Options) (string, error
 		defer cancel()
 	}
 
-	next, err := fetchToken(ctx, options)
+	scope := cmp.Or(options.auth().Scope, c.challenges.scopeFor(options.Services))
+	next, err := fetchToken(ctx, options, scope)
 	if err != nil {
 		if !oldIsUsable {
 			return "", err
@@ -114,15 +125,15 @@ func (c *tokenCache) renew(ctx context.Context, options *Options) (string, error
 	return next.text, nil
 }
 
-func fetchToken(ctx context.Context, producer *Options) (*token, error) {
+func fetchToken(ctx context.Context, producer *Options, scope string) (*token, error) {
 	if err := producer.confirm(ctx); err != nil {
 		return nil, err
 	}
 
-	request, client := tokenRequest(producer)
+	request, client := tokenRequest(producer, scope)
 	granted, err := request.Token(context.WithValue(ctx, oauth2.HTTPClient, client))
 	if refusal, ok := errors.AsType[*oauth2.RetrieveError](err); ok {
-		code := redact(refusal.ErrorCode, producer.OAuth2.Secret)
+		code := redact(refusal.ErrorCode, producer.auth().Secret)
 		return nil, fmt.Errorf("status %d, error %.64q", refusal.Response.StatusCode, code)
 	}
 	if err != nil {
@@ -142,9 +153,8 @@ func fetchToken(ctx context.Context, producer *Options) (*token, error) {
 }
 
 // tokenRequest returns the request for a token to a producer, and the client that sends it.
-func tokenRequest(producer *Options) (*clientcredentials.Config, *http.Client) {
-	auth := producer.OAuth2
-	scope := cmp.Or(auth.Scope, strings.Join(producer.Services, " "))
+func tokenRequest(producer *Options, scope string) (*clientcredentials.Config, *http.Client) {
+	auth := producer.auth()
 	request := &clientcredentials.Config{
 		ClientID:     auth.ClientID,
 		ClientSecret: auth.Secret,
@@ -163,9 +173,15 @@ func tokenRequest(producer *Options) (*clientcredentials.Config, *http.Client) {
 	}}
 	if auth.URL != nil {
 		request.TokenURL = auth.URL.String()
-		// An authorization server outside the core may know only HTTP/1.1.
+		tlsConfig := producer.TLS.Clone()
+		hop := producer.FirstHop()
+		if hop == nil || hop.Hostname() != auth.URL.Hostname() {
+			tlsConfig = certs.WithoutServerName(producer.TLS)
+		}
+		// An authorization server outside the core may know only HTTP/1.1. No proxy is taken from the environment.
 		client.Transport = &http.Transport{
-			TLSClientConfig:   producer.TLS.Clone(),
+			DialContext:       producer.Dial,
+			TLSClientConfig:   tlsConfig,
 			ForceAttemptHTTP2: true,
 			DisableKeepAlives: true,
 		}
@@ -173,12 +189,23 @@ func tokenRequest(producer *Options) (*clientcredentials.Config, *http.Client) {
 	}
 
 	nrf := producer.NRF
-	request.TokenURL = nrf.options.URL.String() + "/oauth2/token"
+	request.TokenURL = nrf.options.URL.String() + tokenPath
 	request.EndpointParams = url.Values{
 		"nfInstanceId": {nrf.options.InstanceID},
 		"nfType":       {ownNFType},
 		"targetNfType": {producer.Type},
 	}
-	client.Transport = nrf.client.transport
+	client.Transport = tokenTransport{nrf: nrf.discovery}
 	return request, client
+}
+
+// tokenTransport sends a request for a token the way that other requests go to the NRF.
+type tokenTransport struct{ nrf *Client }
+
+func (t tokenTransport) RoundTrip(original *http.Request) (*http.Response, error) {
+	options := t.nrf.options.Load()
+	out := outgoing{options: options, scp: options.SCP}
+	request := original.Clone(original.Context())
+	out.setHeaders(request)
+	return t.nrf.transport.RoundTrip(request)
 }

@@ -73,3 +73,9 @@ func isFinalRefusal(err error) bool {
 	refused := hasStatus(err, http.StatusBadRequest, http.StatusForbidden, http.StatusConflict)
 	return refused || isNotFound(err) || isNotImplemented(err)
 }
+
+// mayRefuseLocationDependent reports a refusal of a create that a core without location-dependent sessions might give.
+func mayRefuseLocationDependent(err error) bool {
+	_, hasOtherReason := reasons[causeOf(err)]
+	return hasStatus(err, http.StatusBadRequest, http.StatusNotImplemented) && !hasOtherReason
+}

@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -60,7 +61,7 @@ func parseUUID(text string) (string, error) {
 // refuseUnusedTLS refuses a tls section that its URL would leave unused.
 func refuseUnusedTLS(s *config.Section, u *url.URL) {
 	if u != nil && u.Scheme == "http" && s.Get("tls").IsSet() {
-		s.Get("tls").Fail("needs a url that starts with https")
+		s.Get("tls").Fail("needs a url that starts with https, or such an scp where there is one")
 	}
 }
 
@@ -71,11 +72,12 @@ func (c *fileConfig) readNRF(node config.Node) {
 	s := node.Section()
 	c.hasNRF = true
 	c.NRF.URL = config.Value(s.Need("url"), parseRoot, nil)
-	c.NRF.TLS = config.TLS(s.Get("tls"), false)
+	c.NRF.SCP = config.Value(s.Get("scp"), parseRoot, nil)
+	c.NRF.TLS = config.ReadTLS(s.Get("tls"), config.TLSClient).Current()
 	c.NRF.PLMN = c.shared.PLMN
 	c.NRF.InstanceID = config.Value(s.Get("instance_id"), parseUUID, "")
 	c.Register = config.Value(s.Get("register"), config.Bool, true)
-	refuseUnusedTLS(s, c.NRF.URL)
+	refuseUnusedTLS(s, cmp.Or(c.NRF.SCP, c.NRF.URL))
 }
 
 func (c *fileConfig) readSBI(s *config.Section) {
@@ -89,7 +91,7 @@ func (c *fileConfig) readSBI(s *config.Section) {
 	}
 	endpoint.Listen = config.Value(s.Get("listen"), parseListen, netip.AddrPort{})
 	endpoint.URL = config.Value(s.Get("url"), parseRoot, nil)
-	endpoint.TLS = config.TLS(s.Get("tls"), true)
+	endpoint.TLS = config.ReadTLS(s.Get("tls"), config.TLSServer|config.TLSMutual).Current()
 
 	refuseUnusedTLS(s, endpoint.URL)
 	if s.Get("url").IsSet() || endpoint.TLS != nil {
@@ -113,7 +115,10 @@ func (c *fileConfig) ReadTarget(s *config.Section, t *target.Target) {
 	readExit(s, t, options.BySSM)
 	options.Exit = t.Exit
 	options.IPv6 = config.Value(s.Get("ip_version"), config.OneOf("4", "6"), "4") == "6"
-	options.LocationDependent = config.Value(s.Get("location_dependent"), config.Bool, false)
+	// The parts of a location-dependent session share a TMGI, and each needs an ingress of its own
+	// (TS 29.532 clause 5.3.2.2.1). Where a second part can follow, the first has to be marked.
+	mayHaveParts := !options.BySSM && t.Exit.Interface == ""
+	options.LocationDependent = config.Value(s.Get("location_dependent"), config.Bool, mayHaveParts)
 	options.DNN = config.Value(s.Get("dnn"), config.HostName, "")
 	options.Slice = readSlice(s.Get("snssai"))
 	options.FiveQIs = readFiveQIs(s.Get("qos"))
@@ -172,11 +177,16 @@ func (c *fileConfig) requireCoverage(s *config.Section, sais []uint16) {
 func (c *fileConfig) readProducer(s *config.Section) sbi.Options {
 	var options sbi.Options
 	options.URL = config.Value(s.Get("url"), parseRoot, nil)
-	options.TLS = config.TLS(s.Get("tls"), false)
-	refuseUnusedTLS(s, options.URL)
-	if !c.hasNRF {
+	options.SCP = config.Value(s.Get("scp"), parseRoot, nil)
+	options.TLS = config.ReadTLS(s.Get("tls"), config.TLSClient).Current()
+	refuseUnusedTLS(s, options.FirstHop())
+	// An SCP that chose freely could take each request to another instance.
+	foundBySCP := s.Get("scp").IsSet() && s.Get("instance_id").IsSet()
+	if !c.hasNRF && !foundBySCP {
 		s.Need("url")
 	}
+	parsePriority := config.Number[uint8](0, sbi.LowestPriority)
+	options.Priority = config.Value(s.Get("message_priority"), parsePriority, sbi.DefaultPriority)
 	options.Instance = config.Value(s.Get("instance_id"), parseUUID, "")
 	if options.Instance != "" && options.URL != nil {
 		s.Get("instance_id").Fail("picks among those that the NRF finds, and so cannot go with url")

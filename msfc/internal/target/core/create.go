@@ -30,6 +30,13 @@ func (t *Target) openSession(ctx context.Context, leg *legSessions, want desired
 	hasOtherFlow := slices.ContainsFunc(t.sessionsOfOtherFlows(leg), (*session).isCurrent)
 	want.LocationDependent = t.settings().LocationDependent || hasOtherFlow
 	s, _, err := t.create(ctx, "create", leg, want)
+	if want.LocationDependent && !hasOtherFlow && mayRefuseLocationDependent(err) {
+		want.LocationDependent = false
+		s, _, err = t.create(ctx, "create", leg, want)
+		if err == nil {
+			t.warn(leg, "the core refuses a location-dependent session; set location_dependent: false")
+		}
+	}
 	if err == nil {
 		leg.Current = s
 		return nil
@@ -45,7 +52,8 @@ func (t *Target) openSession(ctx context.Context, leg *legSessions, want desired
 	case sbi.MayHaveHappened(err):
 		t.reportOrphan(leg, err.Error())
 	case cause == causeAlreadyCreated && hasOtherFlow:
-		return fmt.Errorf("%w: %w; several flows on a TMGI may need location_dependent: true", model.ErrOverlap, err)
+		return fmt.Errorf("%w: %w; several flows on a TMGI need location_dependent: true from the first on",
+			model.ErrOverlap, err)
 	case cause == causeAlreadyCreated:
 		err = fmt.Errorf("%w; if an earlier create left a session there, "+
 			"delete that in the core, or have the AS take another TMGI", err)
@@ -80,6 +88,7 @@ func (t *Target) create(
 	want.Subscription = t.subscriptionFor(s, want)
 
 	request := t.api.create(want.sessionJSON)
+	request.Creates = operation == "create"
 	request.GracePeriod = gracePeriod
 	sentAt := time.Now()
 	response, err := t.send(ctx, operation, request)
@@ -95,7 +104,13 @@ func (t *Target) create(
 	}
 
 	s.CreatedIn = response.Generation
+	if t.isBehindSCP() {
+		s.CreatedIn = t.client.Instant()
+	}
 	s.verifiedIn = response.Generation
+	if t.instance() != nil {
+		s.Instance = t.instance().ID
+	}
 	s.Root = t.apiRoot()
 	t.setLocation(s, response.Location)
 
@@ -109,16 +124,17 @@ func (t *Target) create(
 		err = errors.New("its Location is one that we were deleting again")
 	}
 	if err != nil {
-		return s, s.CreatedIn, fmt.Errorf("%s: %w", operation, err)
+		return s, response.Generation, fmt.Errorf("%s: %w", operation, err)
 	}
 
 	s.AreaSession = answer.Session.AreaSession
 	if answer.Session.Subscription.URI != "" {
 		s.CallbackRoot = t.driver.callbackRoot()
+		t.setExpiry(s, sbi.Resolve(s.Location, answer.Session.Subscription.URI), answer.Session.Subscription.Expires)
 	} else {
 		_ = t.subscribe(ctx, s, want) // The bearer does not depend on it.
 	}
-	return s, s.CreatedIn, nil
+	return s, response.Generation, nil
 }
 
 // markOtherFlowsMaybeReplaced follows a create that may have made a session. If the core has
@@ -146,13 +162,13 @@ func (t *Target) acceptCreated(s *session, want desiredSession, answer sessionAn
 		}
 	}
 
-	tunnel, given := pickTunnel(answer.Session.Tunnels)
-	if want.WantTunnel && !given {
-		return errors.New("the core gave no usable ingress tunnel; if it has none, set delivery: multicast")
-	}
-	// A tunnel that is set already came in a notification, which is newer than this answer.
-	if !s.Tunnel.IsValid() {
-		s.Tunnel = tunnel
+	// Tunnels that are set already came in a notification, which is newer than this answer.
+	if want.WantTunnel && !s.Tunnel.IsValid() {
+		tunnels, err := t.readTunnels(s, answer.Session.Tunnels)
+		if err != nil {
+			return err
+		}
+		s.setTunnels(tunnels)
 	}
 
 	t.applyAnswer(s, answer)

@@ -52,6 +52,8 @@ type Driver struct {
 	targets []*Target
 	// callbacks is the root of our notification URIs, or empty if we have none.
 	callbacks string
+	// ownID is our NF instance ID.
+	ownID string
 }
 
 // Open binds the notification endpoint. It does not call any core.

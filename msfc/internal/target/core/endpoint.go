@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/net/netutil"
 
+	"github.com/msf-gateway/msf/internal/certs"
 	"github.com/msf-gateway/msf/msfc/internal/sbi"
 )
 
@@ -68,7 +69,7 @@ func (d *Driver) listen(address netip.AddrPort) (net.Listener, error) {
 // listenByDefault binds our address toward the first core that is reached without TLS.
 func (d *Driver) listenByDefault(ctx context.Context, options Options) (net.Listener, error) {
 	for _, t := range options.Targets {
-		to := cmp.Or(t.Client.URL, options.NRF.URL)
+		to := cmp.Or(t.Client.FirstHop(), options.NRF.SCP, options.NRF.URL)
 		if to.Scheme != "http" || t.Client.TLS != nil {
 			continue
 		}
@@ -145,11 +146,7 @@ func (d *Driver) serve(ctx context.Context) {
 
 // serverTLS gives each connection the certificates that are in force now.
 func (d *Driver) serverTLS(*tls.ClientHelloInfo) (*tls.Config, error) {
-	current := d.endpointTLS.Load().Clone()
-	current.ClientCAs = current.RootCAs
-	current.ClientAuth = tls.RequireAndVerifyClientCert
+	current := certs.ForServer(d.endpointTLS.Load())
 	current.NextProtos = []string{"h2", "http/1.1"}
-	// Without tickets, no client can resume under an authority that has been removed.
-	current.SessionTicketsDisabled = true
 	return current, nil
 }

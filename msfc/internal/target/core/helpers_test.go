@@ -118,7 +118,7 @@ func (r *rig) waitForBearers(n int) {
 		unconfirmed := counts.Legs[bearer.LegKey{Target: "core", State: model.Up}]
 		confirmed := counts.Legs[bearer.LegKey{Target: "core", State: model.Up, Confirmed: true}]
 		allUp := unconfirmed+confirmed == n && counts.Bearers[model.Ending] == 0
-		return allUp && len(ours) == n && slices.Equal(ours, theirs)
+		return allUp && len(ours) == n*r.upfs && slices.Equal(ours, theirs)
 	})
 }
 
@@ -126,7 +126,7 @@ func (r *rig) waitForBearers(n int) {
 func (r *rig) coreTunnels() (tunnels []netip.AddrPort) {
 	for _, s := range r.Sessions() {
 		if !s.LocationLost {
-			tunnels = append(tunnels, s.Ingress)
+			tunnels = append(tunnels, s.Tunnels...)
 		}
 	}
 	slices.SortFunc(tunnels, netip.AddrPort.Compare)
@@ -137,7 +137,7 @@ func (r *rig) coreTunnels() (tunnels []netip.AddrPort) {
 func (r *rig) userPlaneTunnels() (tunnels []netip.AddrPort) {
 	for _, exits := range r.userPlane.Exits() {
 		for _, exit := range exits {
-			tunnels = append(tunnels, exit.Tunnel)
+			tunnels = append(tunnels, exit.Tunnels()...)
 		}
 	}
 	slices.SortFunc(tunnels, netip.AddrPort.Compare)

@@ -67,6 +67,7 @@ func (i *issuedTMGI) extend(expires time.Time) {
 func (t *Target) Hold(tmgi tmgimap.TMGI) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	delete(t.granted, tmgi)
 	t.addIssued(tmgi, true)
 }
 
@@ -95,6 +96,7 @@ type pendingRelease struct {
 const maxReleaseRefusals = 5
 
 func (t *Target) releaseLater(tmgi tmgimap.TMGI) {
+	delete(t.granted, tmgi)
 	t.pendingReleases[tmgi] = &pendingRelease{}
 	t.wakeWatcher.Notify()
 }

@@ -69,6 +69,7 @@ func (t *Target) allocateInTime(ctx context.Context, n int) ([]model.Outcome, er
 // allocateBatch asks once. The watcher gives back what is granted but not returned.
 func (t *Target) allocateBatch(ctx context.Context, n int) ([]model.Outcome, error) {
 	request := t.api.allocate(tmgiRequest{Number: n})
+	request.Creates = true
 	request.GracePeriod = gracePeriod
 	sentAt := time.Now()
 	response, err := t.send(ctx, "allocate", request)
@@ -93,6 +94,7 @@ func (t *Target) allocateBatch(ctx context.Context, n int) ([]model.Outcome, err
 		atRisk := wasAssigned || t.pendingReleases[tmgi] != nil || t.repeatedReleases[tmgi].After(sentAt)
 		if answerIsUsable && len(got) < n && !atRisk {
 			got = append(got, model.Outcome{TMGI: tmgi, Expires: expires})
+			t.granted[tmgi] = true
 		} else {
 			t.releaseLater(tmgi)
 		}

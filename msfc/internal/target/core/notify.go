@@ -89,6 +89,7 @@ func (d *Driver) answerNotFound(w http.ResponseWriter, _ *http.Request) {
 // answer sends a status, with a ProblemDetails body unless detail is empty.
 func (d *Driver) answer(w http.ResponseWriter, status int, detail string) {
 	d.metrics.notifications.WithLabelValues(strconv.Itoa(status)).Inc()
+	sbi.SetSender(w.Header(), d.instanceID())
 	if detail == "" {
 		w.WriteHeader(status)
 		return
@@ -137,11 +138,7 @@ func (t *Target) applyEvents(s *session, events reportsJSON) {
 			s.OnAir = false
 			s.Stopped = true
 		case report.Type == eventTunnelChange:
-			if tunnel, given := pickTunnel(report.Tunnel.Addresses); given {
-				s.Tunnel = tunnel
-			} else {
-				t.warn(s.leg, "the core has moved a tunnel to no usable address")
-			}
+			t.replaceTunnels(s, report.Tunnel.Addresses)
 		case report.Type == eventTMGIExpiry && s.Location == "":
 			s.Stopped = true
 		case report.Type == eventTMGIExpiry:

@@ -29,6 +29,10 @@ func (d *Driver) reconfigureNRF(options sbi.NRFOptions, register bool) {
 	if options.InstanceID == "" {
 		options.InstanceID = d.defaultInstanceID()
 	}
+	options.Dial = d.env.Dial
+	d.mu.Lock()
+	d.ownID = options.InstanceID
+	d.mu.Unlock()
 
 	sameNRF := d.nrf.NRF != nil && d.nrf.Reconfigure(options)
 	staysRegistered := sameNRF && register
@@ -42,6 +46,12 @@ func (d *Driver) reconfigureNRF(options sbi.NRFOptions, register bool) {
 	if d.nrf.NRF != nil && register && d.nrf.deregister == nil {
 		d.startRegistration()
 	}
+}
+
+func (d *Driver) instanceID() string {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.ownID
 }
 
 // defaultInstanceID returns a UUID that is the same after a restart. TS 29.571 asks for version 4.

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/sbi"
 )
 
 // settings are the part of the configuration that a target follows. They are replaced whole.
@@ -56,11 +57,17 @@ func (t *Target) applySettings(next *settings) {
 	next.Client.Type = api.nfType
 	next.Client.Services = []string{api.tmgiService, api.sessionService}
 	next.Client.Confirm = t.driver.env.Confirm
+	next.Client.Dial = t.driver.env.Dial
+	next.Client.OwnID = t.driver.instanceID()
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.api = api
-	t.currentSettings.Store(next)
+	previous := t.currentSettings.Swap(next)
+	if previous != nil && !sbi.SameProducer(&previous.Client, &next.Client) {
+		t.selection.isSettled = false
+		t.forgetOutcome() // It was that of another core.
+	}
 	t.client.Reconfigure(next.Client)
 	t.rebaseSessions()
 }
@@ -94,6 +101,9 @@ func (t *Target) rebase(s *session) {
 	root := t.apiRoot()
 	s.Location = root + strings.TrimPrefix(s.Location, s.Root)
 	s.Subscription = ""
+	if s.Expiry != nil {
+		s.Expiry.URI = ""
+	}
 	s.Root = root
 }
 

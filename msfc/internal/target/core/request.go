@@ -18,16 +18,18 @@ const gracePeriod = time.Minute
 func (t *Target) send(ctx context.Context, operation string, request sbi.Request) (sbi.Response, error) {
 	began := time.Now()
 	timeout := t.settings().Timeout
+	var ended bool // It is guarded by t.mu.
 	// The core counts as down at the timeout, even if the request goes on for its grace period.
 	overdue := time.AfterFunc(timeout, func() {
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		t.noteOutcome(operation, began, timeoutError(timeout))
+		if !ended {
+			t.noteOutcome(operation, began, timeoutError(timeout))
+		}
 	})
-	t.mu.Unlock()
-	response, err := t.client.Do(ctx, request)
+	response, err := t.do(ctx, request)
+	ended = true
 	overdue.Stop()
-	t.mu.Lock()
 
 	t.noteOutcome(operation, began, err)
 	t.driver.metrics.countRequest(t.settings().Name, operation, err)

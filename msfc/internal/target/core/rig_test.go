@@ -71,8 +71,10 @@ type rig struct {
 	driver  *Driver
 	options Options
 	// source is tmgi.source.
-	source    string
-	direct    bool
+	source string
+	direct bool
+	// upfs is how many MB-UPFs the first core has.
+	upfs      int
 	stateDir  string
 	stop      func()
 	userPlane targettest.UserPlane
@@ -133,7 +135,7 @@ func newLoopbackRig(t *testing.T, m mode, options standin.Options) *rig {
 }
 
 func newRigIn(t *testing.T, env target.Environment, m mode, options standin.Options) *rig {
-	r := &rig{T: t, stateDir: t.TempDir(), stop: func() {}}
+	r := &rig{T: t, stateDir: t.TempDir(), stop: func() {}, upfs: 1 + len(options.MoreUPFs)}
 	r.validates = need.HasShared(t, "the OpenAPI files of 3GPP")
 	if r.validates {
 		openAPI.Load(t)
@@ -173,14 +175,15 @@ func (r *rig) addCore(name string, m mode, coreOptions standin.Options, sais ...
 	core := standin.NewCore(coreOptions)
 
 	options := TargetOptions{
-		Name:          name,
-		Client:        sbi.Options{URL: r.newURL(core)},
-		SAIs:          sais,
-		BySSM:         m.ssm,
-		Multicast:     m.ssm,
-		Exit:          model.Exit{Mapped: m.ssm},
-		Timeout:       10 * time.Second,
-		CheckInterval: time.Hour,
+		Name:              name,
+		Client:            sbi.Options{URL: r.newURL(core)},
+		SAIs:              sais,
+		BySSM:             m.ssm,
+		Multicast:         m.ssm,
+		Exit:              model.Exit{Mapped: m.ssm},
+		LocationDependent: !m.ssm,
+		Timeout:           10 * time.Second,
+		CheckInterval:     time.Hour,
 	}
 	if m.nef {
 		options.AFID = "msf"

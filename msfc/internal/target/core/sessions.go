@@ -34,10 +34,18 @@ type session struct {
 	// Location is empty once the session is known to be gone.
 	Location string `json:"location,omitempty"`
 	// Root is the url that the target had when Location was set.
-	Root         string         `json:"root,omitempty"`
-	Subscription string         `json:"subscription,omitempty"`
-	Tunnel       netip.AddrPort `json:"tunnel,omitzero"`
-	CreatedIn    sbi.Generation `json:"born"`
+	Root string `json:"root,omitempty"`
+	// Instance is the ID of the core's instance, if the NRF found that.
+	Instance string `json:"instance,omitempty"`
+	// Subscription is the URI of a subscription that was made apart from the create.
+	Subscription string `json:"subscription,omitempty"`
+	// Expiry is nil if its subscription does not expire.
+	Expiry *subscriptionExpiry `json:"subscription_expiry,omitempty"`
+	// Tunnel is the first of its ingress tunnels, and MoreTunnels has the others.
+	Tunnel      netip.AddrPort   `json:"tunnel,omitzero"`
+	MoreTunnels []netip.AddrPort `json:"more_tunnels,omitempty"`
+	// CreatedIn is the generation of its create, or behind an SCP an instant within that.
+	CreatedIn sbi.Generation `json:"born"`
 	// CallbackRoot is the root of the URI that its notifications go to, if the core took one.
 	CallbackRoot string  `json:"callbacks,omitempty"`
 	AreaSession  *uint16 `json:"area_session,omitempty"`
@@ -101,15 +109,6 @@ func (l *legSessions) marshal() string {
 	return string(text)
 }
 
-// exitOf returns where the user plane sends a session's media.
-func (t *Target) exitOf(s *session) model.Exit {
-	exit := t.settings().Exit
-	if exit.Interface == "" {
-		exit.Tunnel = s.Tunnel
-	}
-	return exit
-}
-
 // ensureLeg returns the sessions of a bearer's leg, and adds an empty entry if it has none.
 func (t *Target) ensureLeg(id model.ID) *legSessions {
 	if t.legs[id.TMGI] == nil {
@@ -168,6 +167,7 @@ func (t *Target) forgetLocation(s *session) {
 	}
 	s.Location = ""
 	s.Subscription = ""
+	s.Expiry = nil
 }
 
 // indexStored enters a stored session in the target's indexes.

@@ -60,7 +60,7 @@ func TestTheCreateOfABroadcast(t *testing.T) {
 
 		const want = `POST /nmbsmf-mbssession/v1/mbs-sessions {"mbsSession":{
 		"mbsSessionId":{"tmgi":{"mbsServiceId":"000A00",$PLMN}},"serviceType":"BROADCAST","ingressTunAddrReq":true,
-		"mbsServiceArea":{"taiList":[{$PLMN,"tac":"000001"},{$PLMN,"tac":"000009"}],
+		"locationDependent":true,"mbsServiceArea":{"taiList":[{$PLMN,"tac":"000001"},{$PLMN,"tac":"000009"}],
 		"ncgiList":[{"tai":{$PLMN,"tac":"00000A"},
 		"cellList":[{$PLMN,"nrCellId":"00000000B"},{$PLMN,"nrCellId":"FFFFFFFFF"}]}]},"mbsFsaIdList":["000F09"],
 		"mbsServInfo":{"mbsMediaComps":{"1":{"mbsMedCompNum":1,
@@ -168,7 +168,7 @@ func TestCauses(t *testing.T) {
 
 		for _, c := range cases {
 			fault := standin.Fault{Status: c.status, Cause: c.cause}
-			r.injectFault(1, "create", fault)
+			r.injectFault(everyRequest, "create", fault)
 			_, err := r.tryActivate(newTMGI, 1)
 			r.expectRefusal("create with "+c.cause, err, c.want)
 			check.Contains(t, err.Error(), "target core", fmt.Sprint(c.status), c.cause)
@@ -257,6 +257,7 @@ func TestAPatchWhoseAnswerIsLostIsUndone(t *testing.T) {
 
 func TestSeveralFlows(t *testing.T) {
 	inEachMode(t, silentWith(standin.Quirks{NoInlineSubscription: true}), func(r *rig, _ mode) {
+		r.target().LocationDependent = false
 		first := r.start().activate(newTMGI, 1)
 		_, err := r.tryActivate(first.TMGI, 2)
 		r.expectRefusal("a second flow", err, model.ErrOverlap)

@@ -11,11 +11,16 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/target"
 )
 
-// outcome is how a core last behaved. It can be old, since a core that holds nothing of ours gets no requests.
+// outcome is how a core last behaved.
 type outcome struct {
 	// at is zero before the first request has ended. err is nil if the core answered.
 	at  time.Time
 	err error
+	// began is when its request began, and generation the one in which that ended.
+	began      time.Time
+	generation sbi.Generation
+	// checkedAt is when the core was last found to take connections, without a request.
+	checkedAt time.Time
 }
 
 // Status implements [target.Network].
@@ -48,10 +53,11 @@ func (t *Target) noteOutcome(operation string, began time.Time, err error) {
 	}
 
 	answeredSince := t.lastOutcome.err == nil && t.lastOutcome.at.After(began)
+	overtaken := t.lastOutcome.began.After(began)
 	// These operations get little time, and no bearer depends on them.
 	optional := operation == "subscribe" || operation == "unsubscribe"
 	cancelledByUs := errors.Is(err, sbi.ErrGenerationEnded) || errors.Is(err, context.Canceled)
-	saysNothing := answeredSince || optional || cancelledByUs
+	saysNothing := answeredSince || overtaken || optional || cancelledByUs
 	if err != nil && saysNothing {
 		return
 	}
@@ -62,8 +68,63 @@ func (t *Target) noteOutcome(operation string, began time.Time, err error) {
 	} else if err == nil && wasDown {
 		t.log.Info("the core answers again")
 	}
-	t.lastOutcome = outcome{at: time.Now(), err: err}
+	t.lastOutcome = outcome{at: time.Now(), err: err, began: began, generation: t.client.Generation()}
 	if t.driver.hasStarted() {
 		t.driver.reports.Reachable(t.settings().Name, err)
 	}
+}
+
+// forgetOutcome makes the core's health unknown, so that no reason is shown which has ceased to hold.
+func (t *Target) forgetOutcome() {
+	if t.lastOutcome.err != nil && t.driver.hasStarted() {
+		t.driver.reports.Reachable(t.settings().Name, nil)
+	}
+	t.lastOutcome = outcome{}
+}
+
+// checkIdleCore keeps the status true while no request shows it. Once in each check interval it
+// connects to a core that is down, or whose connection has ended since its last answer.
+func (w *watcher) checkIdleCore(ctx context.Context) {
+	last := w.lastOutcome
+	interval := w.settings().CheckInterval
+	inDoubt := last.err != nil || last.generation != w.client.Generation()
+	isIdle := w.selection.underWay == 0 && time.Since(last.at) >= interval && time.Since(last.checkedAt) >= interval
+	if last.at.IsZero() || !inDoubt || !isIdle {
+		return
+	}
+
+	began := time.Now()
+	generation := w.client.Generation()
+	err := w.reach(ctx)
+	switch {
+	case !w.lastOutcome.at.Equal(last.at):
+		// A request or a reload has come between.
+	case err != nil:
+		w.noteOutcome("check", began, err)
+	case sbi.PrecedesRequest(last.err):
+		// That fault is over. Whether the core serves requests is not known until the next one.
+		w.forgetOutcome()
+	default:
+		w.lastOutcome.checkedAt = time.Now()
+		w.lastOutcome.generation = generation
+	}
+}
+
+// reach does all that comes before a request, and releases t.mu while it waits.
+func (t *Target) reach(ctx context.Context) error {
+	ctx, cancel := t.withTimeout(ctx)
+	defer cancel()
+	if t.settings().Client.Discovers() {
+		if _, err := t.selectInstance(ctx); err != nil {
+			return err
+		}
+	}
+	instance := t.instance()
+	t.mu.Unlock()
+	err := t.client.Reach(ctx, instance)
+	t.mu.Lock()
+	if instance != nil && err != nil {
+		t.selection.noteResult(instance, err)
+	}
+	return err
 }

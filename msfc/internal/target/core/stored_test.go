@@ -2,6 +2,7 @@ package core
 
 import (
 	"net/netip"
+	"strings"
 	"testing"
 
 	"github.com/msf-gateway/msf/msfc/internal/area"
@@ -28,6 +29,19 @@ func TestTheStoredFormat(t *testing.T) {
 	check.Equal(t, "outdated", core.Resume(b, leg), false)
 	want := target.Observation{Open: true, Confirmed: true, Exit: exit, Session: storedSession}
 	check.Equal(t, "the leg", core.Observe(b, model.Leg{}), want)
+
+	// These members are optional, and an earlier release skips them.
+	b.Flow = 3
+	extended := strings.NewReplacer(
+		`sessions/2`, `sessions/3`,
+		`"subscription":`, `"instance":"i","subscription":`,
+		`"tunnel":"192.0.2.7:7"`, `"subscription_expiry":{"uri":"u","at":"2100-01-02T00:00:00Z",`+
+			`"renew_at":"2100-01-01T00:00:00Z"},"tunnel":"192.0.2.7:7","more_tunnels":["192.0.2.8:8"]`)
+	leg.Session = extended.Replace(storedSession)
+	core.Resume(b, leg)
+	observed := core.Observe(b, leg)
+	check.Equal(t, "a session with the later members", observed.Session, leg.Session)
+	check.Equal(t, "its tunnels", len(observed.Exit.Tunnels()), 2)
 
 	b.Flow = 2
 	leg.Session = `{"litter":[null]}`

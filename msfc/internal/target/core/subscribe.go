@@ -28,7 +28,12 @@ func (t *Target) subscriptionFor(s *session, want desiredSession) subscriptionJS
 	if want.WantTunnel {
 		events = append(events, eventJSON{Type: eventTunnelChange})
 	}
-	return subscriptionJSON{Events: events, URI: root + sessionsPath + s.Token, Correlation: s.Token}
+	return subscriptionJSON{
+		Events:      events,
+		URI:         root + sessionsPath + s.Token,
+		Correlation: s.Token,
+		Subscriber:  t.settings().Client.OwnID,
+	}
 }
 
 // subscribe makes a subscription apart from a create. It gets a third of the time that is left.
@@ -64,6 +69,9 @@ func (t *Target) subscribe(ctx context.Context, s *session, want desiredSession)
 	if response.Decode(&answer) == nil {
 		t.applyAnswer(s, answer)
 	}
+	if !s.isGone() {
+		t.setExpiry(s, response.Location, answer.Subscription.Expires)
+	}
 	return nil
 }
 
@@ -72,6 +80,13 @@ func takesNoSubscriptions(err error) bool {
 	problem := sbi.ProblemIn(err)
 	unknownResource := problem.Status == http.StatusNotFound && problem.Cause == ""
 	return isNotImplemented(err) || problem.Status == http.StatusBadRequest || unknownResource
+}
+
+// refusesSubscription reports an error of a subscription that is not worth another try.
+func refusesSubscription(err error) bool {
+	status := sbi.ProblemIn(err).Status
+	mayPass := status == http.StatusTooManyRequests || status == http.StatusUnauthorized
+	return isNotImplemented(err) || (status/100 == 4 && !mayPass)
 }
 
 // notifiesElsewhere reports whether a session's notifications go elsewhere, such as to an earlier leader.
@@ -96,14 +111,13 @@ func (t *Target) resubscribe(ctx context.Context, leg *legSessions, want desired
 	}
 	want.Subscription = t.subscriptionFor(s, want)
 	err := t.subscribe(ctx, s, want)
-	status := sbi.ProblemIn(err).Status
-	refused := isNotImplemented(err) || (status/100 == 4 && status != http.StatusTooManyRequests)
-	if err != nil && !refused {
+	if err != nil && !refusesSubscription(err) {
 		return
 	}
 
 	if t.notifiesElsewhere(s) {
 		s.CallbackRoot = ""
+		s.Expiry = nil
 		t.warn(leg, "the core will not report on a session any more; give every msfc the same sbi.url")
 	}
 }

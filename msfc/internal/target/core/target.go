@@ -31,8 +31,9 @@ type TargetOptions struct {
 	// Multicast chooses the service type MULTICAST over BROADCAST.
 	Multicast bool
 	// BySSM says that a session is identified by its (S,G), and not by its TMGI.
-	BySSM             bool
-	IPv6              bool
+	BySSM bool
+	IPv6  bool
+	// LocationDependent marks a TMGI's first session too. Later ones are always marked.
 	LocationDependent bool
 	DNN               string
 	Slice             *Slice
@@ -56,14 +57,17 @@ type Target struct {
 	wakeWatcher     wakeup.Signal
 
 	// mu is held by all code except that which waits for the core.
-	mu  sync.Mutex
-	api api
+	mu        sync.Mutex
+	api       api
+	selection selection
 	// legs is indexed by TMGI, and then by flow.
 	legs       map[tmgimap.TMGI]map[uint16]*legSessions
 	byToken    map[string]*session
 	byLocation map[string]*session
 
-	issued          map[tmgimap.TMGI]*issuedTMGI
+	issued map[tmgimap.TMGI]*issuedTMGI
+	// granted holds the TMGIs that Allocate has returned, until they are passed to Hold or Discard.
+	granted         map[tmgimap.TMGI]bool
 	lastSerial      uint64
 	pendingReleases map[tmgimap.TMGI]*pendingRelease
 
@@ -91,6 +95,8 @@ func (d *Driver) newTarget(initial *settings) *Target {
 		byToken:          map[string]*session{},
 		byLocation:       map[string]*session{},
 		issued:           map[tmgimap.TMGI]*issuedTMGI{},
+		selection:        selection{failures: map[string]failure{}},
+		granted:          map[tmgimap.TMGI]bool{},
 		pendingReleases:  map[tmgimap.TMGI]*pendingRelease{},
 		repeatedDeletes:  map[string]time.Time{},
 		repeatedReleases: map[tmgimap.TMGI]time.Time{},
@@ -161,6 +167,7 @@ func (t *Target) Update(ctx context.Context, b model.Bearer, _ model.Leg) error 
 		}
 		// The session has the change even if this fails. The leg then stays stale, and is updated again.
 		t.resubscribe(ctx, leg, want)
+		t.renewSubscription(ctx, leg, want)
 		return nil
 	})
 }
@@ -202,7 +209,7 @@ func (t *Target) Observe(b model.Bearer, stored model.Leg) target.Observation {
 	observed.Ended = s.Stopped
 	observed.Confirmed = s.OnAir
 	observed.Exit = t.exitOf(s)
-	observed.Unverified = s.isGone() || leg.needsVerify || t.notifiesElsewhere(s)
+	observed.Unverified = s.isGone() || leg.needsVerify || t.notifiesElsewhere(s) || s.renewalIsDue()
 	observed.TMGILost = observed.TMGILost || s.tmgiExpired
 	return observed
 }

@@ -80,7 +80,7 @@ func (c *fileConfig) Warn() {
 				c.sections[i].Get("oauth2").Warn("the secret would cross the network in clear; use https")
 			}
 		}
-		if onLoopback && isRemote(cmp.Or(options.Client.URL, c.NRF.URL)) {
+		if onLoopback && isRemote(cmp.Or(options.Client.FirstHop(), c.NRF.URL)) {
 			warning := fmt.Sprintf("is a loopback address, which the core of target %s cannot call", options.Name)
 			c.listenKey().Warn(warning)
 		}
@@ -107,7 +107,7 @@ func (c *fileConfig) Apply(ctx context.Context, running target.Driver, env targe
 // LiveKeys leaves out the endpoint's address once there has been a core, since its sessions know that address.
 func (*fileConfig) LiveKeys(used bool) []string {
 	if used {
-		return []string{"nrf", "sbi.tls.*"}
+		return []string{"nrf"}
 	}
 	return []string{"nrf", "sbi"}
 }

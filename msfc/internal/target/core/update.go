@@ -141,8 +141,8 @@ func (t *Target) patch(ctx context.Context, s *session, want desiredSession, gen
 	s.markPatched(want)
 	var answer sessionAnswer
 	if response.Decode(&answer) == nil {
-		if tunnel, given := pickTunnel(answer.Session.Tunnels); given {
-			s.Tunnel = tunnel
+		if len(answer.Session.Tunnels) > 0 {
+			t.replaceTunnels(s, answer.Session.Tunnels)
 		}
 		t.applyAnswer(s, answer)
 	}

@@ -14,6 +14,8 @@ import (
 //   - a refresh of the session's TMGI, if this core issued that and lets us refresh it;
 //   - and the connection, if it has lasted since the core was last known to have the session;
 //   - or else a probe: the same create again, which a core refuses while it has the session.
+//
+// A connection to an SCP outlasts a restart of the core, and so is no such proof.
 
 // probeResults is what probes have shown of a core.
 type probeResults struct {
@@ -53,6 +55,14 @@ func (t *Target) refreshSuffices(s *session, generation sbi.Generation) bool {
 	return sendsMulticast || t.probes.acceptsDuplicates || generation == t.firstGeneration
 }
 
+func (t *Target) isBehindSCP() bool { return t.settings().Client.SCP != nil }
+
+// onlyProbeShowsRestart reports whether a session has to be probed even though its generation goes on.
+func (t *Target) onlyProbeShowsRestart(s *session) bool {
+	hasRefresh := s.issued != nil && !s.issued.refreshRefused
+	return t.isBehindSCP() && !hasRefresh && !t.probes.acceptsDuplicates
+}
+
 // verifySession returns a generation in which the session's Location may be used, unless it finds
 // the session gone. A probe may put a new session in its place.
 func (t *Target) verifySession(ctx context.Context, s *session, want desiredSession) (sbi.Generation, error) {
@@ -79,13 +89,15 @@ func (t *Target) verifySession(ctx context.Context, s *session, want desiredSess
 // verifyByProbe sends a probe if the session needs one, and if one can be sent.
 func (t *Target) verifyByProbe(ctx context.Context, s *session, want desiredSession) (sbi.Generation, error) {
 	generation := t.client.Generation()
+	verified := t.isVerified(s, generation)
+	needsProbe := !verified || t.onlyProbeShowsRestart(s)
 	switch {
 	case s.isGone():
 		return 0, nil
-	case t.isVerified(s, generation):
-		return generation, nil
-	case s.FixedDigest == want.FixedDigest:
+	case needsProbe && s.FixedDigest == want.FixedDigest:
 		return t.probe(ctx, s, want)
+	case verified:
+		return generation, nil
 	case generation == t.firstGeneration:
 		// The configuration no longer gives the same create, but only msfc is known to have restarted.
 		return generation, nil
@@ -99,7 +111,9 @@ const maxProbesWhileFull = 3
 
 // probe repeats the create of a session.
 func (t *Target) probe(ctx context.Context, s *session, want desiredSession) (sbi.Generation, error) {
-	want.LocationDependent = s.LocationDependent
+	// A location-dependent create conflicts only within its area, and a PATCH may have moved the session out of that.
+	areaIsKnown := s.AreaDigest == unmarked(s.AreaDigest)
+	want.LocationDependent = s.LocationDependent && areaIsKnown
 	if want.AreaDigest != s.AreaDigest {
 		want.Area = s.AreaSample
 		want.AreaDigest = digest(s.AreaSample)
@@ -115,8 +129,9 @@ func (t *Target) probe(ctx context.Context, s *session, want desiredSession) (sb
 
 	switch {
 	case created != nil:
-		t.probeAccepted(ctx, s, created, want, err == nil)
-		return created.CreatedIn, nil
+		usable := err == nil && created.LocationDependent == s.LocationDependent
+		t.probeAccepted(ctx, s, created, want, usable)
+		return generation, nil
 	case causeOf(err) == causeUnknownTMGI:
 		t.markFoundGone(s, generation)
 		return generation, nil
@@ -160,6 +175,7 @@ func (t *Target) probeRefusedAsDuplicate(s *session, generation sbi.Generation) 
 // is taken for gone and the new one is usable. Otherwise it is deleted.
 func (t *Target) probeAccepted(ctx context.Context, s, created *session, want desiredSession, usable bool) {
 	leg := s.leg
+	generation := created.verifiedIn
 	leg.PendingDelete = append(leg.PendingDelete, created)
 	knownHowDuplicatesFare := t.probes.refusesDuplicates || t.probes.acceptsDuplicates
 	if !knownHowDuplicatesFare && !s.isGone() {
@@ -168,19 +184,19 @@ func (t *Target) probeAccepted(ctx context.Context, s, created *session, want de
 
 	// From a core that takes every create, the acceptance says nothing of s.
 	if t.probes.acceptsDuplicates && !s.isGone() {
-		if t.refreshSuffices(s, created.CreatedIn) {
+		if t.refreshSuffices(s, generation) || t.isVerified(s, generation) {
 			return
 		}
-		if created.CreatedIn == t.firstGeneration {
+		if generation == t.firstGeneration {
 			// Only msfc is known to have restarted, so every session counts as verified.
-			t.probes.verifiedIn = created.CreatedIn
+			t.probes.verifiedIn = generation
 			t.probes.createdSince = 0
 			return
 		}
 		t.reportOrphan(leg, "the connection was lost, and this core accepts a session twice")
 	}
 
-	t.markFoundGone(s, created.CreatedIn)
+	t.markFoundGone(s, generation)
 	if s.isCurrent() && usable && !created.isGone() {
 		leg.PendingDelete[slices.Index(leg.PendingDelete, created)] = s
 		leg.Current = created
@@ -202,6 +218,9 @@ func (t *Target) tryDuplicate(ctx context.Context, created *session, want desire
 func (t *Target) markFoundGone(s *session, generation sbi.Generation) {
 	if !s.MaybeDeleted && !s.Stopped {
 		t.probes.foundGoneIn = max(t.probes.foundGoneIn, generation)
+		if t.isVerified(s, generation) {
+			t.client.SuspectRestart() // The connection has not shown it.
+		}
 	}
 	t.forgetLocation(s)
 }

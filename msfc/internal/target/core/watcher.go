@@ -28,6 +28,8 @@ type watcher struct {
 	nextCheck time.Time
 	// probeAskedAt is when a probe was last asked for.
 	probeAskedAt time.Time
+	// nextSCPCheck is when a core behind an SCP is probed again.
+	nextSCPCheck time.Time
 }
 
 // run takes t.mu for each round.
@@ -37,6 +39,9 @@ func (w *watcher) run(ctx context.Context) {
 		w.releasePending(ctx)
 		w.checkTMGIs(ctx)
 		w.checkSessions()
+		w.checkBehindSCP()
+		w.checkSubscriptions()
+		w.checkIdleCore(ctx)
 		w.forgetOldRepeats()
 		w.mu.Unlock()
 
@@ -156,6 +161,25 @@ func (w *watcher) checkSessions() {
 			w.probeAskedAt = time.Now()
 			w.reportChange(s.leg.id)
 		}
+	}
+}
+
+// checkBehindSCP has the oldest session probed once in each check interval, if nothing else would show a restart.
+func (w *watcher) checkBehindSCP() {
+	if !w.isBehindSCP() || time.Now().Before(w.nextSCPCheck) {
+		return
+	}
+	w.nextSCPCheck = time.Now().Add(w.settings().CheckInterval)
+	var first *session
+	for _, s := range w.byLocation {
+		isCandidate := s.isCurrent() && !s.Stopped && w.onlyProbeShowsRestart(s)
+		if isCandidate && (first == nil || compareForProbe(s, first) < 0) {
+			first = s
+		}
+	}
+	if first != nil && !first.leg.needsVerify {
+		first.leg.needsVerify = true
+		w.reportChange(first.leg.id)
 	}
 }
 

@@ -2,7 +2,6 @@ package core
 
 import (
 	"fmt"
-	"math"
 	"net/netip"
 	"strconv"
 	"time"
@@ -133,6 +132,7 @@ type subscriptionJSON struct {
 	Events      []eventJSON `json:"eventList"`
 	URI         string      `json:"notifyUri"`
 	Correlation string      `json:"notifyCorrelationId"`
+	Subscriber  string      `json:"nfcInstanceId"`
 }
 
 type sessionJSON struct {
@@ -158,22 +158,6 @@ type tunnelJSON struct {
 	Port int `json:"portNumber"`
 }
 
-// pickTunnel returns the first address that packets can be sent to.
-func pickTunnel(offered []tunnelJSON) (netip.AddrPort, bool) {
-	for _, tunnel := range offered {
-		validPort := tunnel.Port > 0 && tunnel.Port <= math.MaxUint16
-		for _, text := range []string{tunnel.IPv4, tunnel.IPv6} {
-			addr, err := netip.ParseAddr(text)
-			addr = addr.Unmap()
-			reachable := addr.Zone() == "" && (addr.IsGlobalUnicast() || addr.IsLoopback())
-			if err == nil && reachable && validPort {
-				return netip.AddrPortFrom(addr, uint16(tunnel.Port)), true
-			}
-		}
-	}
-	return netip.AddrPort{}, false
-}
-
 type reportsJSON struct {
 	Reports []struct {
 		Type   string `json:"eventType"`
@@ -190,20 +174,24 @@ type problemJSON struct {
 	Detail string `json:"detail"`
 }
 
+type subscriptionAnswer struct {
+	URI     string `json:"mbsSessionSubscUri"`
+	Expires string `json:"expiryTime"`
+}
+
 // sessionAnswer is the answer to a create, an update or a subscription.
 type sessionAnswer struct {
 	Session struct {
-		ID           sessionID    `json:"mbsSessionId"`
-		TMGI         tmgiJSON     `json:"tmgi"`
-		Expires      string       `json:"expirationTime"`
-		AreaSession  *uint16      `json:"areaSessionId"`
-		Tunnels      []tunnelJSON `json:"ingressTunAddr"`
-		Reduced      *struct{}    `json:"redMbsServArea"`
-		Subscription struct {
-			URI string `json:"mbsSessionSubscUri"`
-		} `json:"mbsSessionSubsc"`
+		ID           sessionID          `json:"mbsSessionId"`
+		TMGI         tmgiJSON           `json:"tmgi"`
+		Expires      string             `json:"expirationTime"`
+		AreaSession  *uint16            `json:"areaSessionId"`
+		Tunnels      []tunnelJSON       `json:"ingressTunAddr"`
+		Reduced      *struct{}          `json:"redMbsServArea"`
+		Subscription subscriptionAnswer `json:"mbsSessionSubsc"`
 	} `json:"mbsSession"`
-	Events reportsJSON `json:"eventList"`
+	Subscription subscriptionAnswer `json:"subscription"`
+	Events       reportsJSON        `json:"eventList"`
 	// Reduced is the NEF's spelling.
 	Reduced *struct{} `json:"reducedMbsServArea"`
 }
