@@ -130,3 +130,38 @@ func TestALateLegJoinsTheRunningCall(t *testing.T) {
 	r.expectVoiceOn5G(core, bearer.Address, lab.Announced())
 	check.Equal(t, "creates", core.Calls()["create"], 1)
 }
+
+// TS 29.571 clause 5.9.4.6, note 2, and clause 5.9.4.14.
+func TestBothMBUPFsGetTheMedia(t *testing.T) {
+	r := newRig(t)
+	r.set("tmgi.source", "core")
+	core := r.useOnlyCore(standin.Options{MoreUPFs: make([]*standin.UPF, 1)}, "type: mb-smf")
+	bearer := r.startAndConnect().activate(1)
+	expectAtBoth := func(packets int64) {
+		t.Helper()
+		r.talk(bearer.Address, samplePackets)
+		check.Eventually(t, "the radio has both copies", func() bool { return core.Radio.Received.Load() >= 2*packets })
+		check.Equal(t, "at the first MB-UPF", core.UPF.Forwarded.Load(), packets)
+		check.Equal(t, "at the second", core.MoreUPFs[0].Forwarded.Load(), packets)
+	}
+	expectAtBoth(samplePackets)
+
+	check.OK(t, core.MoveTunnel(t.Context(), 1))
+	expectAtBoth(2 * samplePackets)
+}
+
+// TS 29.532 clause 5.3.2.2.1. The stand-in refuses a second part unless the first was marked too.
+func TestASecondFlowInAnotherArea(t *testing.T) {
+	r := newRig(t)
+	r.set("tmgi.source", "core")
+	core := r.useOnlyCore(standin.Options{Silent: true}, "type: mb-smf")
+	as := r.startAndConnect()
+	first := as.activate(1)
+
+	request := lab.VoiceBearer(2)
+	request.TMGI = first.TMGI
+	second := as.activateWith(request)
+
+	check.Equal(t, "sessions", len(core.Sessions()), 2)
+	r.expectVoiceOn5G(core, second.Address, lab.Announced())
+}

@@ -93,7 +93,8 @@ func (s Subscription) hasExpired() bool { return !s.Expires.IsZero() && time.Now
 
 func (c *Core) renew(r call) reply {
 	steps, err := decodeStrictly[[]patchStep](r.body)
-	if err != nil || len(steps) != 1 || steps[0].Op != "replace" || steps[0].Path != "/expiryTime" {
+	replacesExpiry := len(steps) == 1 && steps[0].Op == "replace" && steps[0].Path == "/expiryTime"
+	if err != nil || !replacesExpiry {
 		return c.rejectMalformed(r, "not a new expiry")
 	}
 	asked, err := decodeStrictly[time.Time](steps[0].Value)

@@ -14,7 +14,8 @@ const uuidText = `[0-9A-Fa-f]{8}(-[0-9A-Fa-f]{4}){3}-[0-9A-Fa-f]{12}`
 var (
 	uuidPattern     = regexp.MustCompile(`^` + uuidText + `$`)
 	priorityPattern = regexp.MustCompile(`^(3[01]|[12]?\d)$`)
-	peerInfoPattern = regexp.MustCompile(`^srcinst=` + uuidText + `(; *dstinst=` + uuidText + `)?(; *dstscp=SCP-[\w.-]+)?$`)
+	peerInfoPattern = regexp.MustCompile(
+		`^srcinst=` + uuidText + `(; *dstinst=` + uuidText + `)?(; *dstscp=SCP-[\w.-]+)?$`)
 )
 
 // checkHeaders finds what is wrong with the custom headers of any request.

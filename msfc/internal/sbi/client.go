@@ -212,8 +212,8 @@ func (c *Client) locate(options *Options, request Request) (roots []string, rest
 		return c.rootsOf(options, request.Instance, request.Service), "/" + request.Service + "/v1" + request.Path
 	}
 	if request.Instance != nil {
-		if serviceName, rest, found := request.Instance.split(request.URL); found {
-			return c.rootsOf(options, request.Instance, serviceName), rest
+		if roots, rest, found := request.Instance.split(request.URL); found {
+			return c.failed.putLast(roots), rest
 		}
 	}
 	return []string{""}, request.URL
@@ -225,7 +225,7 @@ func (c *Client) rootsOf(options *Options, instance *Instance, serviceName strin
 		return c.failed.putLast(instance.roots[serviceName])
 	case options.URL != nil:
 		return []string{options.URL.String()}
-	case options.Discovers():
+	case options.Discovers() || options.SCP == nil:
 		return nil
 	}
 	return []string{options.SCP.String()}

@@ -41,16 +41,16 @@ func (i *Instance) Continues(earlier *Instance) bool {
 	return i.ID == earlier.ID && i.recoveryTime == earlier.recoveryTime && i.SharesAddress(earlier)
 }
 
-// split returns the service of one of the instance's URLs, and all that follows the apiRoot.
-func (i *Instance) split(resource string) (serviceName, rest string, found bool) {
+// split returns the apiRoots that lead to one of the instance's URLs, its own first, and all that follows that.
+func (i *Instance) split(resource string) (ordered []string, rest string, found bool) {
 	for name, roots := range i.roots {
-		for _, root := range roots {
+		for n, root := range roots {
 			if path, ok := strings.CutPrefix(resource, root+"/"+name+"/"); ok {
-				return name, "/" + name + "/" + path, true
+				return slices.Concat([]string{root}, roots[:n], roots[n+1:]), "/" + name + "/" + path, true
 			}
 		}
 	}
-	return "", "", false
+	return nil, "", false
 }
 
 // rank is a place in the order of RFC 2782, which TS 29.510 clause 6.1.6.2.3 prescribes. The lower is preferred.

@@ -91,10 +91,11 @@ func (s service) apiRoots(p profile, throughSCP bool) []string {
 	}
 
 	var roots []string
+	path := "/" + strings.Trim(prefix, "/")
 	for _, endpoint := range endpoints {
 		port := strconv.Itoa(int(cmp.Or(endpoint.Port, defaultPorts[s.Scheme])))
 		for _, host := range s.hosts(p, endpoint, throughSCP) {
-			built := url.URL{Scheme: s.Scheme, Host: net.JoinHostPort(host, port), Path: "/" + strings.Trim(prefix, "/")}
+			built := url.URL{Scheme: s.Scheme, Host: net.JoinHostPort(host, port), Path: path}
 			root := Resolve("http://nrf", strings.TrimSuffix(built.String(), "/"))
 			if root != "" && !slices.Contains(roots, root) {
 				roots = append(roots, root)

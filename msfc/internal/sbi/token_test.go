@@ -40,7 +40,8 @@ func TestAChallengedRequestIsNotRepeatedWithoutANewToken(t *testing.T) {
 
 		const asked = "grant_type=client_credentials&nfInstanceId=" + ownID +
 			"&nfType=MBSF&scope=nnrf-disc&targetNfType=NRF"
-		check.Equal(t, "the requests", seen, []string{"GET ", asked, "GET Bearer same", asked, "GET Bearer same", asked})
+		want := []string{"GET ", asked, "GET Bearer same", asked, "GET Bearer same", asked}
+		check.Equal(t, "the requests", seen, want)
 	})
 }
 

@@ -14,6 +14,7 @@ const (
 	causeUnknownTMGI           = "UNKNOWN_TMGI"
 	causeAlreadyCreated        = "MBS_SESSION_ALREADY_CREATED"
 	causeInsufficientResources = "INSUFFICIENT_RESOURCES"
+	causeIncorrectIE           = "MANDATORY_IE_INCORRECT"
 	causeOverlappingArea       = "OVERLAPPING_MBS_SERVICE_AREA"
 )
 

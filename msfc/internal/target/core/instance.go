@@ -144,7 +144,8 @@ func (t *Target) doAtInstance(ctx context.Context, request sbi.Request) (sbi.Res
 	return response, err
 }
 
-// selectInstance decides where the next request goes. It reports whether another instance could take it after a failure.
+// selectInstance decides where the next request goes. It reports whether another instance could
+// take it after a failure.
 func (t *Target) selectInstance(ctx context.Context) (hasAlternative bool, err error) {
 	s := &t.selection
 	t.mu.Unlock()
@@ -159,27 +160,35 @@ func (t *Target) selectInstance(ctx context.Context) (hasAlternative bool, err e
 		return false, err
 	}
 
-	for t.mayLeaveInstance(listed) && s.best(listed).ID != s.inUse.ID {
-		if s.underWay == 0 {
-			t.useInstance(s.best(listed))
-			s.isUntouched = true
-			break
-		}
-		if !s.hasFailed(s.inUse) {
-			break
-		}
-		// What is under way may yet leave something at the instance.
-		if err := t.waitUntilIdle(ctx); err != nil {
-			return false, err
-		}
+	if err := t.moveToBest(ctx, listed); err != nil {
+		return false, err
 	}
-
 	listing := listingOf(s.inUse, listed)
 	if listing != nil {
 		t.useInstance(listing)
 	}
 	isAlternative := func(other *sbi.Instance) bool { return other.ID != s.inUse.ID && !s.hasFailed(other) }
 	return !t.holdsAnything() && slices.ContainsFunc(listed, isAlternative), nil
+}
+
+// moveToBest leaves the instance in use for a better one, if that loses nothing.
+func (t *Target) moveToBest(ctx context.Context, listed []*sbi.Instance) error {
+	s := &t.selection
+	for t.mayLeaveInstance(listed) && s.best(listed).ID != s.inUse.ID {
+		if s.underWay == 0 {
+			t.useInstance(s.best(listed))
+			s.isUntouched = true
+			return nil
+		}
+		if !s.hasFailed(s.inUse) {
+			return nil
+		}
+		// What is under way may yet leave something at the instance.
+		if err := t.waitUntilIdle(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (t *Target) waitUntilIdle(ctx context.Context) error {
@@ -288,7 +297,8 @@ func (t *Target) holderOfTMGIs(ctx context.Context, listed []*sbi.Instance) (*sb
 			}
 			if !isFinalRefusal(err) {
 				// The error is not wrapped, or it would be taken for that of the caller's request.
-				outage = fmt.Errorf("%w: instance %.40q may have our TMGIs: %s", sbi.ErrNotSent, instance.ID, err.Error())
+				outage = fmt.Errorf("%w: instance %.40q may have our TMGIs: %s",
+					sbi.ErrNotSent, instance.ID, err.Error())
 				break
 			}
 		}

@@ -33,8 +33,10 @@ func (t *Target) Allocate(ctx context.Context, n int) ([]model.Outcome, error) {
 		granted = append(granted, got...)
 
 		poolIsShort := isForbiddenWithoutCause(err) || causeOf(err) == causeInsufficientResources
+		// TS 29.532 table 6.1.3.2.3.1-3 has this cause for a number that the core does not take.
+		tooManyAtOnce := causeOf(err) == causeIncorrectIE
 		switch {
-		case poolIsShort && batchSize > 1:
+		case (poolIsShort || tooManyAtOnce) && batchSize > 1:
 			batchSize /= 2 // A core grants all of a request or nothing.
 		case poolIsShort:
 			return granted, fmt.Errorf("%w: %w", model.ErrResources, err)

@@ -2,6 +2,7 @@ package core
 
 import (
 	"fmt"
+	"net/http"
 	"net/url"
 	"regexp"
 	"testing"
@@ -135,4 +136,16 @@ func TestAnAssignedTMGIIsKeptAlive(t *testing.T) {
 		check.Eventually(t, "it is refreshed again and again", func() bool { return r.Calls()["refresh"] >= 3 })
 		check.Contains(t, r.sent("POST /nmbsmf-tmgi")[2], r.onlySession().TMGI.ServiceID)
 	})
+}
+
+// TS 29.532 table 6.1.3.2.3.1-3.
+func TestACoreThatTakesFewerTMGIsAtATime(t *testing.T) {
+	inEachMode(t, silent, func(r *rig, _ mode) {
+		r.injectFault(1, "allocate", standin.Fault{Status: http.StatusForbidden, Cause: "MANDATORY_IE_INCORRECT"})
+
+		leases, err := r.start().Allocate(r.Context(), as, 10)
+
+		check.OK(r, err)
+		check.Equal(r, "TMGIs", len(leases), 10)
+	}, issuing)
 }

@@ -18,7 +18,7 @@ const (
 	badExpiryPause = time.Minute
 )
 
-// subscriptionExpiry is the end of a session's subscription (TS 29.571 clause 5.9.4.7). It is a part of the stored format.
+// subscriptionExpiry is the end of a session's subscription (TS 29.571 clause 5.9.4.7). It is stored.
 type subscriptionExpiry struct {
 	// URI is that of the subscription, or empty if the core gave none that can be used.
 	URI     string    `json:"uri,omitempty"`

@@ -145,3 +145,20 @@ func TestARefusalOfTheSCPIsNotTheCores(t *testing.T) {
 		check.Equal(r, "orphans", r.orphans(), 0)
 	}, issuing, byTMGI)
 }
+
+func TestALostAnswerToARoutineProbeLeavesNoOrphan(t *testing.T) {
+	inEachMode(t, behindSCP, func(r *rig, _ mode) {
+		r.useSCP()
+		r.target().CheckInterval = 10 * time.Second
+		oldest := r.start().activate(newTMGI, 1)
+		r.activate(newTMGI, 1)
+		time.Sleep(15 * time.Second)
+
+		r.injectFault(1, "create", standin.Fault{Status: http.StatusGatewayTimeout})
+		time.Sleep(30 * time.Second)
+		check.OK(r, r.Deactivate(r.Context(), as, oldest.ID))
+
+		r.waitForBearers(1)
+		check.Equal(r, "orphans", r.orphans(), 0)
+	}, byTMGI)
+}

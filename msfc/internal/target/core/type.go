@@ -75,7 +75,7 @@ func (c *fileConfig) Warn() {
 	for i, options := range c.Targets {
 		auth := options.Client.OAuth2
 		if auth != nil && auth.Secret != "" {
-			tokenServer := cmp.Or(auth.URL, c.NRF.URL)
+			tokenServer := cmp.Or(auth.URL, c.NRF.SCP, c.NRF.URL)
 			if tokenServer.Scheme == "http" && isRemote(tokenServer) {
 				c.sections[i].Get("oauth2").Warn("the secret would cross the network in clear; use https")
 			}

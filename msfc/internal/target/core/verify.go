@@ -22,6 +22,8 @@ type probeResults struct {
 	// In generation verifiedIn, the core still had a session that was created in generation
 	// createdSince. So it has not restarted in between, and has all the younger sessions too.
 	verifiedIn, createdSince sbi.Generation
+	// provenAt is the instant of the last such proof, behind an SCP.
+	provenAt sbi.Generation
 	// foundGoneIn is when a probe last found a session gone.
 	foundGoneIn sbi.Generation
 	// These say that the core has been seen to refuse, or to accept, a second session with one identifier.
@@ -31,6 +33,16 @@ type probeResults struct {
 // foundGoneSince reports whether a probe has found some session gone since s was last verified.
 func (p probeResults) foundGoneSince(s *session) bool {
 	return p.foundGoneIn > max(s.verifiedIn, s.CreatedIn)
+}
+
+// extend takes the proof that a core behind an SCP has not restarted since a session was created. If that
+// span overlaps the one that was proven before, the two join.
+func (p *probeResults) extend(s *session, generation, now sbi.Generation) {
+	if s.CreatedIn > p.provenAt || s.CreatedIn < p.createdSince {
+		p.createdSince = s.CreatedIn
+	}
+	p.verifiedIn = generation
+	p.provenAt = now
 }
 
 var errUnverifiable = errors.New("the core may have restarted, and cannot say whether it still has the session")
@@ -145,6 +157,9 @@ func (t *Target) probe(ctx context.Context, s *session, want desiredSession) (sb
 		return generation, fmt.Errorf("%w: %w", errUnverifiable, err)
 	case sbi.MayHaveHappened(err):
 		s.MaybeReplaced = true
+		if t.isVerified(s, t.client.Generation()) {
+			t.client.SuspectRestart() // Or the next refusal would count as proof.
+		}
 	}
 	return generation, err
 }
@@ -153,6 +168,9 @@ func (t *Target) probe(ctx context.Context, s *session, want desiredSession) (sb
 func (t *Target) probeRefusedAsDuplicate(s *session, generation sbi.Generation) error {
 	t.probes.refusesDuplicates = true
 	s.probedIn = generation
+	if t.isBehindSCP() && !s.MaybeReplaced && generation >= t.probes.verifiedIn {
+		t.probes.extend(s, generation, t.client.Instant())
+	}
 	if t.isVerified(s, generation) {
 		return nil
 	}
@@ -242,6 +260,7 @@ func (t *Target) sessionsToProbe(generation sbi.Generation) []*session {
 // mayVerifyByAnother reports whether a probe of some other session could yet verify s.
 func (t *Target) mayVerifyByAnother(s *session) bool {
 	return slices.ContainsFunc(t.sessionsToProbe(t.client.Generation()), func(other *session) bool {
-		return other != s && !other.MaybeReplaced && other.CreatedIn <= s.CreatedIn
+		joinsEarlierProof := other.CreatedIn <= t.probes.provenAt && t.probes.createdSince <= s.CreatedIn
+		return other != s && !other.MaybeReplaced && (other.CreatedIn <= s.CreatedIn || joinsEarlierProof)
 	})
 }
