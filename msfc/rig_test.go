@@ -194,7 +194,7 @@ func (r *rig) addNetwork(name, kind string) (keys string) {
 		return standin.Fault{Delay: roundTrip + now.delay}
 	})
 	core.Serve(n.listener)
-	return fmt.Sprintf("url: 'http://%s', location_dependent: true", name)
+	return fmt.Sprintf("url: 'http://%s'", name)
 }
 
 // serveSGmb is an MBMS-GW that keeps nothing.

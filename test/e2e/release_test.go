@@ -11,6 +11,7 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/lab"
 	"github.com/msf-gateway/msf/test/need"
+	"github.com/msf-gateway/msf/test/standin"
 )
 
 // The kernel refuses a link another program if its attach type differs, which a new version of
@@ -39,7 +40,9 @@ func testUpgradeUnderACall(t *testing.T, released lab.Binaries, order ...string)
 	r.useOnlyTunnel()
 	r.set("pfcp.policing", "false")
 	r.set("pfcp.heartbeat", "200ms")
-	core := check.Must(r.AddFiveG(acceptsLocalTMGIs))
+	// The first release sends no 3gpp-Sbi headers.
+	quirks := standin.Quirks{ForeignTMGIs: true, AnonymousClients: true}
+	core := check.Must(r.AddFiveG(standin.Options{Quirks: quirks}))
 	lte := check.Must(r.AddLTE(""))
 	r.AddTarget(mbSMFTarget(core))
 	r.SetNetworks("5g", "lte", "both")
