@@ -22,6 +22,13 @@ func TestGatewayTargets(t *testing.T) {
 	check.Equal(t, "FEC", c.rules.Targets[0].FEC, true)
 	check.Equal(t, "ROHC", c.rules.Targets[0].ROHC, true)
 
+	check.Equal(t, "a delayed start", c.rules.Targets[0].DelayedStart, false)
+	check.Equal(t, "a local user plane", c.rules.Targets[0].LocalUserPlane, false)
+
+	c = check.Must(parse(withGateway + ", delayed_start: true, local_user_plane: true}]"))
+	check.Equal(t, "delayed_start", c.rules.Targets[0].DelayedStart, true)
+	check.Equal(t, "local_user_plane", c.rules.Targets[0].LocalUserPlane, true)
+
 	references := map[string]time.Duration{
 		"1980-01-05T23:59:42Z":      582 * time.Second,
 		"1900-01-01T00:00:01.5Z":    1500 * time.Millisecond,

@@ -45,6 +45,7 @@ func TestAnAreaMovesBothWaysUnderACall(t *testing.T) {
 
 	stopAndExpectAllHeard(t, talker, onLTE, on5G)
 	check.OK(t, lte.ENB.Tally().Mistake)
+	check.Equal(t, "the rules that the MBMS-GW saw broken", lte.Violations(), nil)
 	check.Equal(t, "connections to the MBMS-GW", lte.Connections(), 1)
 }
 

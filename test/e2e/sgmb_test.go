@@ -1,19 +1,13 @@
 package e2e
 
 import (
-	"bufio"
 	"fmt"
-	"io"
-	"os"
-	"os/exec"
 	"testing"
-	"time"
 
 	"github.com/msf-gateway/msf/msfc/mb2"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/lab"
 	"github.com/msf-gateway/msf/test/need"
-	"github.com/msf-gateway/msf/test/netlab"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -25,63 +19,17 @@ func compressedVoiceInACell() mb2.BearerRequest {
 	return request
 }
 
-// startErlangMBMSGW runs testdata/mbmsgw.escript, and returns it with its output once it listens.
-func startErlangMBMSGW(t *testing.T, site lab.Node) (*netlab.Process, *bufio.Reader) {
-	reader, writer, err := os.Pipe()
-	check.OK(t, err)
-	output := bufio.NewReader(check.Close(t, reader))
-
-	cmd := exec.CommandContext(t.Context(), need.Program(t, "escript"),
-		"testdata/mbmsgw.escript", "testdata/sgmb.dia", site.Addr.String())
-	cmd.Stdout = writer
-	cmd.Stderr = t.Output()
-	process := check.Must(site.Start(cmd))
-	check.OK(t, writer.Close())
-	t.Cleanup(func() {
-		err := process.Wait()
-		t.Log(err, string(check.Must(io.ReadAll(output))))
-	})
-
-	// It compiles its dictionary first, which is slow on a busy machine.
-	check.Equal(t, "its first line", check.Must(output.ReadString('\n')), "listening\n")
-	return process, output
-}
-
-func TestErlangAcceptsOurSGmb(t *testing.T) {
-	r := newRig(t)
-	site := check.Must(r.WireLTE())
-	r.setList("targets", lab.MBMSGWTarget(site, ", timeout: 10s, heartbeat: 1s"))
-	gateway, output := startErlangMBMSGW(t, site)
-	as := r.startAndConnect()
-	r.awaitMetric(r.MSFC, sgmbUp, 1)
-
-	bearer := as.activateWith(compressedVoiceInACell())
-	as.modify(bearer, mb2.BearerRequest{SAIs: []uint16{3}})
-	as.ask(refreshRequest(bearer.TMGI))
-	r.awaitMetric(r.MSFC, `msfc_sgmb_requests_total{operation="update",result="success",target="lte"}`, 2)
-
-	later := lab.VoiceBearer(4)
-	later.TMGI = bearer.TMGI
-	later.StartTime = time.Now().Add(30 * time.Minute)
-	as.deactivate(as.activateWith(later))
-
-	// The script then ends the first session.
-	as.expectTermination(mb2.DiagnosticUserPlaneFailure)
-	check.OK(t, gateway.Wait())
-	check.Contains(t, string(check.Must(io.ReadAll(output))), "all procedures passed")
-	r.awaitTMGIsAndBearers(1, 0)
-}
-
 func TestTsharkReadsSGmb(t *testing.T) {
 	r := newNamespaceRig(t)
 	need.Program(t, "tshark")
 	r.set("targets", "[]")
-	lte := check.Must(r.AddLTE(", radio_frequencies: [5330, 1850]"))
+	lte := check.Must(r.AddLTE(", heartbeat: 1h, radio_frequencies: [5330, 1850]"))
 	sgmbTap := startTap(t, r.Gateway, lab.LTELink)
 	mb2Tap := startTap(t, r.Gateway, "mb2")
 	as := r.startAndConnect()
 
 	bearer := as.activateWith(compressedVoiceInACell())
+	r.awaitMetric(r.MSFC, `msfc_sgmb_requests_total{operation="heartbeat",result="success",target="lte"}`, 1)
 	as.modify(bearer, mb2.BearerRequest{SAIs: []uint16{3}})
 	port := lte.Sessions()[0].Ingress.Port()
 	as.deactivate(bearer)
@@ -96,13 +44,13 @@ func TestTsharkReadsSGmb(t *testing.T) {
 		`diameter.cmd.code diameter.flags diameter.applicationId
 		diameter.MBMS-StartStop-Indication diameter.Result-Code`,
 		"257 0x80 0", "257 0x00 0 2001", // Capabilities exchange
-		"258 0xc0 16777292 3", "258 0x40 16777292 3 2001", // Heartbeat
 		"258 0xc0 16777292 0", "258 0x40 16777292 2001", // Start
+		"258 0xc0 16777292 3", "258 0x40 16777292 3 2001", // Heartbeat
 		"258 0xc0 16777292 2", "258 0x40 16777292 2001", // Update
 		"258 0xc0 16777292 1", "258 0x40 16777292 2001", // Stop
 		"258 0xc0 16777292 0", "258 0x40 16777292 2001", // Start
 		"275 0xc0 16777292", "275 0x40 16777292 2001") // Termination by the MBMS-GW
-	sgmb.expect("diameter.MBMS-HC-Indicator == 1 && "+lastsAboutAnHour,
+	sgmb.expect("diameter.MBMS-HC-Indicator == 1 && gtp.mbms_ses_dur_s == 0 && gtp.mbms_ses_dur_days == 0",
 		`diameter.Destination-Host diameter.Re-Auth-Request-Type diameter.3gpp.mbms_service_id
 		diameter.MBMS-Flow-Identifier gtp.mbms_sa_code diameter.MBMS-Cell-List diameter.QoS-Class-Identifier
 		diameter.Guaranteed-Bitrate-DL diameter.Max-Requested-Bandwidth-DL diameter.Priority-Level
@@ -110,6 +58,8 @@ func TestTsharkReadsSGmb(t *testing.T) {
 		gtp.time_2_dta_tr`,
 		"mbmsgw.example.net 0 0x000100 0001 1,2 000000f1100001a201 65 64000 64000 5 198.19.0.5 1 1 1",
 		"mbmsgw.example.net 0 0x000100 0001 3 65 64000 64000 5 198.19.0.5 1 1 1")
+	sgmb.expect("diameter.flags.request == 1 && diameter.MBMS-StartStop-Indication == 0",
+		"diameter.Feature-List-ID diameter.Feature-List", "1 3")
 	ports := sgmb.fields("diameter.MBMS-GW-UDP-Port", "diameter.MBMS-GW-UDP-Port")
 	check.Contains(t, fmt.Sprint(ports), fmt.Sprintf("%04x", port))
 

@@ -13,7 +13,8 @@ import (
 )
 
 // MBMSGW is an LTE MBMS gateway. It speaks SGmb with none of the product's code, gives
-// each session a UDP port, and relays what arrives there to an eNB, SYNC and all.
+// each session a UDP port, and relays what arrives there to an eNB, SYNC and all. It refuses
+// the requests that break the rules in mbmsrules.go.
 type MBMSGW struct {
 	// Name is its Origin-Host, and Addr where it takes SGmb.
 	Name string
@@ -32,6 +33,13 @@ type MBMSGW struct {
 	lastHopByHop   uint32
 	sessions       map[string]*mbmsSession
 	requests       []MBMSRequest
+	// endedSessions holds the Session-Ids of the sessions that it has had.
+	endedSessions   map[string]bool
+	heartbeatAgreed bool
+	heartbeats      int
+	violations      []string
+	// delayed holds the starts that wait for [MBMSGW.AnswerDelayedStarts].
+	delayed []delayedStart
 	// waiting holds where the answer to each of its own requests goes, by Hop-by-Hop Identifier.
 	waiting  map[uint32]chan wire.Message
 	accepted int
@@ -39,12 +47,23 @@ type MBMSGW struct {
 
 // MBMSQuirks are the ways in which an [MBMSGW] can misbehave.
 type MBMSQuirks struct {
-	// Refuse gives a Result-Code for requests, by MBMS-StartStop-Indication.
+	// Refuse gives a result for requests, by MBMS-StartStop-Indication.
 	Refuse map[uint32]uint32
 	// Mute carries out requests, but answers none; Deaf does neither.
 	Mute, Deaf bool
-	// NoCounter sends no Restart-Counter, and NoPort no MBMS-GW-UDP-Port.
-	NoCounter, NoPort bool
+	// IgnoresHeartbeats answers none of them, whatever it has agreed to.
+	IgnoresHeartbeats bool
+	// NoCounter sends no Restart-Counter, NoStateID no Origin-State-Id, and NoPort no MBMS-GW-UDP-Port.
+	NoCounter, NoStateID, NoPort bool
+	// CounterInCEA sends the Restart-Counter in the CEA too.
+	CounterInCEA bool
+	// NoFeatures sends no Supported-Features, and LacksFeatures leaves some bits out of it.
+	NoFeatures    bool
+	LacksFeatures uint32
+	// UnknownSession takes the place of 5002 for an update of a session that it does not have.
+	UnknownSession uint32
+	// DelaysStarts holds each start back, as if an MME had yet to answer.
+	DelaysStarts bool
 	// NoRestart refuses to start a session that it has.
 	NoRestart bool
 }
@@ -59,6 +78,7 @@ func NewMBMSGW(name string, host *netlab.Host, addr, enb netip.AddrPort) (*MBMSG
 		restartCounter: 1,
 		conns:          map[net.Conn]string{},
 		sessions:       map[string]*mbmsSession{},
+		endedSessions:  map[string]bool{},
 		waiting:        map[uint32]chan wire.Message{},
 	}
 	return g, g.Reconnect()
@@ -96,7 +116,7 @@ func (g *MBMSGW) Disconnect() {
 	clear(g.conns)
 }
 
-// Crash disconnects, loses the sessions, and raises the Restart-Counter.
+// Crash disconnects, loses the sessions, and raises the Restart-Counter and the Origin-State-Id.
 func (g *MBMSGW) Crash() {
 	g.Disconnect()
 	g.Forget()
@@ -107,6 +127,18 @@ func (g *MBMSGW) Forget() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.restartCounter++
+	g.dropAll()
+}
+
+// DropSessions ends all sessions in silence, as a gateway does whose BM-SC has been away too long.
+func (g *MBMSGW) DropSessions() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.dropAll()
+}
+
+func (g *MBMSGW) dropAll() {
+	g.delayed = nil
 	for id := range g.sessions {
 		g.drop(id)
 	}
@@ -131,6 +163,13 @@ func (g *MBMSGW) Connections() int {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	return g.accepted
+}
+
+// Heartbeats counts the heartbeats that it has received.
+func (g *MBMSGW) Heartbeats() int {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.heartbeats
 }
 
 // Requests returns all the requests that it has received, except heartbeats.
@@ -203,8 +242,20 @@ func (g *MBMSGW) handle(conn net.Conn, m wire.Message) (answer wire.Message, ans
 	case g.quirks.Deaf:
 		return wire.Message{}, false
 	}
-	result, avps := g.reAuth(m)
-	return m.Answer(g.Name, result, avps, g.restartCounterAVP()), !g.quirks.Mute
+
+	r := mbmsRequestOf(m)
+	if r.Action == MBMSHeartbeat {
+		g.heartbeats++
+	} else {
+		g.requests = append(g.requests, r)
+	}
+	if r.Action == MBMSStart && g.quirks.DelaysStarts {
+		g.delayed = append(g.delayed, delayedStart{conn: conn, message: m})
+		return wire.Message{}, false
+	}
+	result, avps := g.reAuth(r)
+	isIgnored := r.Action == MBMSHeartbeat && g.quirks.IgnoresHeartbeats
+	return g.reAuthAnswer(m, result, avps), !g.quirks.Mute && !isIgnored
 }
 
 func (g *MBMSGW) capabilitiesAnswer(request wire.Message) wire.Message {
@@ -215,6 +266,13 @@ func (g *MBMSGW) capabilitiesAnswer(request wire.Message) wire.Message {
 	answer := request
 	answer.Flags = 0
 	answer.AVPs = slices.Concat(result, wire.Capabilities(g.Name), application)
+	if !g.quirks.NoStateID {
+		const firstStateID = 1000
+		answer.AVPs = append(answer.AVPs, wire.Base(avpOriginStateID, wire.Number(firstStateID+g.restartCounter))...)
+	}
+	if g.quirks.CounterInCEA {
+		answer.AVPs = append(answer.AVPs, g.restartCounterAVP()...)
+	}
 	return answer
 }
 
@@ -259,13 +317,21 @@ func (g *MBMSGW) Ask(bmsc string, command uint32, session string, avps ...wire.A
 
 // Terminate ends a session with a Session-Termination-Request to the BM-SC that last started or updated it.
 func (g *MBMSGW) Terminate(s MBMSRequest, userPlaneFailure bool) (<-chan wire.Message, error) {
+	if userPlaneFailure {
+		return g.terminate(s, causeLinkBroken, wire.AVP(avpDiagnosticInfo, vendorOnly, wire.Number(1)))
+	}
+	return g.terminate(s, causeAdministrative, nil)
+}
+
+// TimeOut is [MBMSGW.Terminate] for a session whose duration has run out.
+func (g *MBMSGW) TimeOut(s MBMSRequest) (<-chan wire.Message, error) {
+	return g.terminate(s, causeSessionTimeout, nil)
+}
+
+func (g *MBMSGW) terminate(s MBMSRequest, cause uint32, diagnostic wire.AVPs) (<-chan wire.Message, error) {
 	g.mu.Lock()
 	g.drop(s.Session)
 	g.mu.Unlock()
-	const administrative = 4
-	avps := wire.Base(avpTerminationCause, wire.Number(administrative))
-	if userPlaneFailure {
-		avps = append(avps, wire.AVP(avpDiagnosticInfo, vendorOnly, wire.Number(1))...)
-	}
-	return g.Ask(s.Origin, commandSessionTermination, s.Session, avps)
+	causeAVP := wire.Base(avpTerminationCause, wire.Number(cause))
+	return g.Ask(s.Origin, commandSessionTermination, s.Session, causeAVP, diagnostic)
 }

@@ -4,9 +4,8 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"encoding/base64"
-	"encoding/binary"
+	"fmt"
 	"slices"
-	"time"
 
 	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/msfc/internal/area"
@@ -14,27 +13,25 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-const (
-	// lowestPriority is for a bearer whose AS gave none, since an MME must be given one.
-	lowestPriority = 15
-	// maxTimeToData is the most that MBMS-Time-To-Data-Transfer can say.
-	maxTimeToData = 256 * time.Second
-	// ntpOffset is the seconds from 1900 to 1970.
-	ntpOffset = 2208988800
-)
+// lowestPriority is for a bearer whose AS gave none, since an MME must be given one.
+const lowestPriority = 15
 
 // bearerAVPs returns the AVPs that every request about a bearer has.
 func bearerAVPs(id model.ID) []byte {
 	return diameter.Append(nil, mbms.TMGIOf(id.TMGI), mbms.FlowOf(id.Flow))
 }
 
-// sessionAVPs returns the AVPs of the session that a leg calls for, except for its times.
-func (s *settings) sessionAVPs(b model.Bearer, leg model.Leg) []byte {
-	where := s.areas.Part(b.Area, leg.Share)
-	// MBMS-Service-Area is required, and holds few SAIs. In place of none or too many it says
-	// "everywhere", which a cell list narrows, and the list of MMEs bounds.
-	if len(where.SAIs) == 0 || len(where.SAIs) > mbms.MaxSAIs {
+// sessionAVPs returns the AVPs of the session that a leg calls for, except for its times. The record
+// says what the session may use.
+func (s *settings) sessionAVPs(b model.Bearer, leg model.Leg, r record) ([]byte, error) {
+	where, err := s.areaOf(b, leg)
+	switch {
+	case err != nil && !r.KeepsWholePLMN:
+		return nil, err
+	case err != nil:
 		where.SAIs = []uint16{area.Everywhere}
+	case !r.mayUse(featureCellList):
+		where.Cells = nil
 	}
 
 	avps := []diameter.AVP{avpAccess.Uint32(accessEUTRAN), mbms.ServiceAreaOf(where.SAIs), qosOf(b, leg).AVP()}
@@ -45,10 +42,6 @@ func (s *settings) sessionAVPs(b model.Bearer, leg model.Leg) []byte {
 		}
 		avps = append(avps, def.Bytes(mme.AsSlice()))
 	}
-	avps = append(avps, avpDataMode.Uint32(dataModeUnicast), avpPortIndicator.Uint32(portRequired))
-	if leg.ROHC {
-		avps = append(avps, avpCompressed.Uint32(1))
-	}
 	if len(where.Cells) > 0 {
 		cells := make([]mbms.Cell, len(where.Cells))
 		for i, cell := range where.Cells {
@@ -56,8 +49,48 @@ func (s *settings) sessionAVPs(b model.Bearer, leg model.Leg) []byte {
 		}
 		avps = append(avps, mbms.CellListOf(cells))
 	}
-	encoded := diameter.Append(bearerAVPs(b.ID), avps...)
-	return slices.Clip(encoded)
+	return diameter.Append(fixedAVPs(b, leg), avps...), nil
+}
+
+// areaOf returns where a leg is broadcast. It fails if MBMS-Service-Area, which is required and holds
+// few SAIs, could say that only with SAI 0, which is the whole PLMN (TS 23.003 clause 15.3).
+func (s *settings) areaOf(b model.Bearer, leg model.Leg) (area.Area, error) {
+	where := s.areas.Part(b.Area, leg.Share)
+	switch {
+	case len(where.SAIs) == 0:
+		return where, fmt.Errorf("%w: the request has only cells, and no row of areas gives their SAIs",
+			model.ErrUnknownArea)
+	case len(where.SAIs) <= mbms.MaxSAIs:
+		return where, nil
+	case slices.Contains(b.Area.SAIs, area.Everywhere):
+		where.SAIs = []uint16{area.Everywhere}
+		return where, nil
+	}
+	return where, fmt.Errorf("%w: the cells lie in %d SAIs, and a session can have %d",
+		model.ErrUnknownArea, len(where.SAIs), mbms.MaxSAIs)
+}
+
+// fixedAVPs returns the AVPs that an update must repeat as the start gave them (TS 29.061 clause 20.4.1).
+func fixedAVPs(b model.Bearer, leg model.Leg) []byte {
+	// A bearer lasts for as long as its TMGI is refreshed, and no update is sure to extend a duration.
+	avps := []diameter.AVP{mbms.AlwaysOn()}
+	if b.Local.IsSet() {
+		avps = append(avps, mbms.LocalM1(b.Local.M1).AVP())
+	} else {
+		avps = append(avps, avpDataMode.Uint32(dataModeUnicast), avpPortIndicator.Uint32(portRequired))
+	}
+	if leg.ROHC {
+		avps = append(avps, avpCompressed.Uint32(1))
+	}
+	return diameter.Append(bearerAVPs(b.ID), avps...)
+}
+
+// fixedDigest stands for all that an update cannot change, which includes the QoS but for its ARP
+// (TS 29.061 clause 20.3.2).
+func fixedDigest(b model.Bearer, leg model.Leg) string {
+	qos := qosOf(b, leg)
+	withoutARP := mbms.QoS{QCI: qos.QCI, GuaranteedBitrate: qos.GuaranteedBitrate, MaxBitrate: qos.MaxBitrate}
+	return digest(diameter.Append(fixedAVPs(b, leg), withoutARP.AVP()))
 }
 
 func qosOf(b model.Bearer, leg model.Leg) mbms.QoS {
@@ -76,22 +109,6 @@ func qosOf(b model.Bearer, leg model.Leg) mbms.QoS {
 		MayPreempt:        asked.ARP.MayPreempt,
 		Protected:         asked.ARP.Protected,
 	}
-}
-
-// appendTimes adds the AVPs that say when the media starts, and how long the session has left.
-func appendTimes(avps []byte, b model.Bearer, now time.Time) []byte {
-	timeToData := time.Second
-	untilStart := b.Start.Sub(now)
-	if b.State == model.Scheduled && untilStart > 0 {
-		timeToData = min(max(untilStart, time.Second), maxTimeToData)
-		ntpTime := uint64(b.Start.Unix()+ntpOffset) << 32
-		avps = diameter.Append(avps, avpDataStart.Bytes(binary.BigEndian.AppendUint64(nil, ntpTime)))
-	}
-	timeToDataOctet := byte(timeToData/time.Second - 1) // 0 means one second.
-
-	// The duration is rounded up, so that the gateway does not end the session before we do.
-	left := (b.Expires.Sub(now) + time.Second - 1).Truncate(time.Second)
-	return diameter.Append(avps, avpTimeToData.Bytes([]byte{timeToDataOctet}), mbms.DurationOf(left))
 }
 
 // digest stands for a session's AVPs, which may be too large to store.

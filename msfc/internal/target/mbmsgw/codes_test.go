@@ -11,15 +11,20 @@ const (
 	codeVendorID                    = 266
 	codeResultCode                  = 268
 	codeAuthSessionState            = 277
+	codeOriginStateID               = 278
 	codeDestinationRealm            = 283
 	codeReAuthRequestType           = 285
 	codeTerminationCause            = 295
 	codeMaxBitrate                  = 515
+	codeSupportedFeatures           = 628
+	codeFeatureListID               = 629
+	codeFeatureList                 = 630
 	codeTMGI                        = 900
 	codeStartStop                   = 902
 	codeServiceArea                 = 903
 	codeSessionDuration             = 904
 	codeTimeToData                  = 911
+	codeDataMode                    = 915
 	codeGGSNAddress                 = 916
 	codeGGSNIPv6Address             = 917
 	codeFlowID                      = 920
@@ -28,6 +33,7 @@ const (
 	codeUDPPort                     = 927
 	codeUDPPortIndicator            = 928
 	codeDataTransferStart           = 929
+	codeDataTransferStop            = 930
 	codeMBMSFlags                   = 931
 	codeRestartCounter              = 932
 	codeDiagnosticInfo              = 933
@@ -39,6 +45,7 @@ const (
 	codePriorityLevel               = 1046
 	codePreemptionCapability        = 1047
 	codePreemptionVulnerability     = 1048
+	codeLocalM1                     = 3518
 	codeUnknown                     = 9999
 )
 

@@ -53,6 +53,7 @@ func (c *fileConfig) Apply(_ context.Context, running target.Driver, env target.
 
 func (c *fileConfig) ReadTarget(s *config.Section, t *target.Target) {
 	t.ROHC = config.Value(s.Get("rohc"), config.Bool, true)
+	t.LocalUserPlane = config.Value(s.Get("local_user_plane"), config.Bool, false)
 	options := TargetOptions{Name: t.Name}
 	options.Address = config.Value(s.Need("address"), c.shared.ParseEndpoint, diameter.Endpoint{})
 	options.Peer = c.readPeer(s)
@@ -62,6 +63,7 @@ func (c *fileConfig) ReadTarget(s *config.Section, t *target.Target) {
 	t.Exit.SYNC = readSYNC(s.Get("sync").Section())
 	options.Exit = t.Exit
 	options.Timeout = target.ReadTimeout(s)
+	options.DelayedStart = config.Value(s.Get("delayed_start"), config.Bool, false)
 	parseHeartbeat := config.OrOff(config.Duration(100*time.Millisecond, time.Hour))
 	options.Heartbeat = config.Value(s.Get("heartbeat"), parseHeartbeat, 10*time.Second)
 	parsePathFailure := config.OrOff(config.Duration(100*time.Millisecond, model.MaxLifetime))
@@ -70,7 +72,7 @@ func (c *fileConfig) ReadTarget(s *config.Section, t *target.Target) {
 
 	t.Radio = area.LTE
 	t.Signalled = true
-	t.Expiring = true
+	t.DelayedStart = options.DelayedStart
 	t.Timeout = options.Timeout
 	t.Address = options.Address.String()
 	t.NetworkID = diameter.Fold(options.Peer.Host)

@@ -36,6 +36,8 @@ type TargetOptions struct {
 	Exit model.Exit
 	// Timeout is how long an answer may take.
 	Timeout time.Duration
+	// DelayedStart means that the gateway answers a start only once an MME has.
+	DelayedStart bool
 	// Heartbeat is the time between two heartbeats, or 0 for none.
 	Heartbeat time.Duration
 	// PathFailure is how long sessions are kept while the path is down, or 0 for no limit.

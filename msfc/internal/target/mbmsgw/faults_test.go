@@ -45,50 +45,6 @@ func (r *rig) terminateFromGateway(session standin.MBMSRequest, userPlaneFailure
 	return <-answer
 }
 
-func TestSessionsReturnAfterTheGatewayRestarts(t *testing.T) {
-	restarts := map[string]func(*rig){
-		"with its connection": func(r *rig) {
-			r.gw.Crash()
-			check.OK(r, r.gw.Reconnect())
-		},
-		"while we are down": func(r *rig) {
-			r.stop()
-			r.gw.Crash()
-			check.OK(r, r.gw.Reconnect())
-			r.start()
-		},
-		"by our heartbeat": func(r *rig) {
-			r.gw.Forget()
-			r.target().Heartbeat = 10 * time.Millisecond
-			r.reload()
-		},
-		"by its heartbeat": func(r *rig) {
-			r.gw.Forget()
-			r.reAuthFromGateway(heartbeatAVP)
-		},
-	}
-
-	for name, restart := range restarts {
-		t.Run(name, func(t *testing.T) {
-			r := newRig(t).start()
-			r.activate(lteOnly)
-			id := r.expectRequests("start [1]")[0].Session
-
-			restart(r)
-
-			check.Equal(t, "the Session-Id", r.expectRequests("restart [1]")[0].Session, id)
-			r.waitForSessions(1)
-			r.expectNotices()
-			check.Equal(t, "restarts", testutil.ToFloat64(r.driver.metrics.restarts), 1)
-
-			g := r.gateway()
-			g.mu.Lock()
-			defer g.mu.Unlock()
-			check.Equal(t, "its counter", *g.restartCounter, 2)
-		})
-	}
-}
-
 func TestOneOfTwoGatewaysFails(t *testing.T) {
 	r := newRig(t)
 	other := r.addGateway("other")
@@ -127,24 +83,6 @@ func TestManySessionsReturn(t *testing.T) {
 	check.Eventually(t, "every session is started again", func() bool { return len(r.gw.Requests()) >= 2*many })
 	r.waitForSessions(many)
 	check.Equal(t, "requests", len(r.gw.Requests()), 2*many)
-}
-
-func TestAGatewayWithoutACounterIsAsked(t *testing.T) {
-	r := newRig(t)
-	quirks := refusing(standin.MBMSHeartbeat, diameter.InvalidAVPValue)
-	quirks.NoCounter = true
-	r.gw.SetQuirks(quirks)
-	r.start().activate(lteOnly)
-
-	r.gw.Disconnect()
-	check.OK(t, r.gw.Reconnect())
-	r.expectRequests("start [1]", "update [1]")
-	r.waitForSessions(1)
-
-	r.gw.Crash()
-	check.OK(t, r.gw.Reconnect())
-	r.expectRequests("update [1]", "restart [1]")
-	r.waitForSessions(1)
 }
 
 func TestAShortPathFailureChangesNothing(t *testing.T) {
@@ -194,6 +132,7 @@ func TestALongPathFailure(t *testing.T) {
 	r.activate(lteOnly)
 	b := r.activate(shared)
 
+	r.waitForHeartbeatAnswer()
 	// It keeps its connection, and only the heartbeat shows that it is gone.
 	r.gw.SetQuirks(standin.MBMSQuirks{Deaf: true})
 	usual := *r.target()
@@ -211,6 +150,7 @@ func TestALongPathFailure(t *testing.T) {
 	r.gw.SetQuirks(standin.MBMSQuirks{})
 	r.waitForSessions(1)
 	check.Equal(t, "what is left", fmt.Sprint(r.gw.Sessions()), "[restart [9]]")
+	check.Equal(t, "the Session-Id is new", r.gw.Sessions()[0].Session != r.gw.Requests()[1].Session, true)
 }
 
 func TestTheGatewayEndsASession(t *testing.T) {
@@ -241,6 +181,8 @@ func TestRefusals(t *testing.T) {
 		resultResourcesExceeded:        model.ErrResources,
 		diameter.TooBusy:               model.ErrResources,
 		resultOutOfSpace:               model.ErrResources,
+		4121:                           model.ErrResources,
+		5123:                           model.ErrUnknownArea,
 		diameter.UnableToComply:        nil,
 	}
 
@@ -265,8 +207,8 @@ func TestRefusals(t *testing.T) {
 	_, err = r.Modify(t.Context(), as, bearer.Modification{ID: b.ID, Area: area.Area{SAIs: []uint16{2}}})
 	check.Contains(t, fmt.Sprint(err), "update: Diameter result 5012")
 
-	r.gw.SetQuirks(refusing(standin.MBMSStop, diameter.UnableToComply))
 	r.waitForSessions(1)
+	r.gw.SetQuirks(refusing(standin.MBMSStop, diameter.UnableToComply))
 	check.Equal(t, "the area", r.gw.Sessions()[0].SAIs(), []uint16{1})
 	r.seen = len(r.gw.Requests())
 	check.OK(t, r.Deactivate(t.Context(), as, b.ID))

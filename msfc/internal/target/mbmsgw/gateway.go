@@ -16,6 +16,9 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/target"
 )
 
+// maxDelayedStarts is how many delayed starts may await their answers at once.
+const maxDelayedStarts = 4096
+
 // settings are the part of the configuration that a gateway follows. They are replaced whole.
 type settings struct {
 	TargetOptions
@@ -45,6 +48,8 @@ type gateway struct {
 	heartbeatNow, pathChanged wakeup.Signal
 	// received counts the SGmb messages that have come from the gateway.
 	received atomic.Uint64
+	// delayedStarts holds one value for each delayed start that awaits its answer.
+	delayedStarts chan struct{}
 
 	lifetime context.Context //nolint:containedctx // It is the lifetime of the goroutines.
 	cancel   context.CancelFunc
@@ -53,23 +58,30 @@ type gateway struct {
 	mu         sync.Mutex
 	goroutines sync.WaitGroup
 	path       path
-	// restartCounter is the gateway's on this connection, or on the last. It is nil if none has come.
-	restartCounter *uint32
+	// restartInfo is what the gateway has said of itself on this connection, or on the last.
+	restartInfo diameter.RestartInfo
+	// lastAgreed holds the features of the last start on this connection. It is nil before the first.
+	lastAgreed *features
+	// heartbeatAgreed outlasts a connection, since the heartbeat is agreed for a pair of nodes.
+	heartbeatAgreed bool
 	// lastAnswer is when the gateway last answered a request about a session.
 	lastAnswer time.Time
-	// sessions holds, by Session-Id, those that the gateway may have or is to have.
-	sessions map[string]*session
+	// sessions holds those that the gateway may have or is to have.
+	sessions    map[model.ID]*session
+	bySessionID map[string]*session
 }
 
 func (d *Driver) newGateway(initial *settings) *gateway {
 	g := &gateway{
-		driver:       d,
-		name:         initial.Name,
-		log:          d.env.Log.With("target", initial.Name),
-		heartbeatNow: wakeup.New(),
-		pathChanged:  wakeup.New(),
-		path:         newPath(),
-		sessions:     map[string]*session{},
+		driver:        d,
+		name:          initial.Name,
+		log:           d.env.Log.With("target", initial.Name),
+		heartbeatNow:  wakeup.New(),
+		pathChanged:   wakeup.New(),
+		path:          newPath(),
+		delayedStarts: make(chan struct{}, maxDelayedStarts),
+		sessions:      map[model.ID]*session{},
+		bySessionID:   map[string]*session{},
 	}
 	g.lifetime, g.cancel = context.WithCancel(context.Background())
 	g.settings.Store(initial)
@@ -85,16 +97,31 @@ func (g *gateway) applySettings(next *settings) {
 	defer g.mu.Unlock()
 	old := g.settings.Swap(next)
 	if next.Address != old.Address || next.peerHost() != old.peerHost() {
-		g.path.disconnect()
-		g.path.endFirstAttempt()
-		g.path = newPath()
-		g.path.downSince = time.Now()
-		g.restartCounter = nil
+		g.replacePath()
+	}
+	if next.peerHost() != old.peerHost() {
+		g.heartbeatAgreed = false
+	}
+	if next.Heartbeat == 0 {
+		g.endSilence()
 	}
 	if next.Heartbeat != old.Heartbeat {
 		g.heartbeatNow.Notify()
 	}
 	g.pathChanged.Notify()
+}
+
+// replacePath needs g.mu.
+func (g *gateway) replacePath() {
+	wasReportedDown := g.path.downReason != nil && g.path.firstAttempt == nil
+	g.path.disconnect()
+	g.path.endFirstAttempt()
+	g.path = newPath()
+	g.path.downSince = time.Now()
+	g.restartInfo = diameter.RestartInfo{}
+	if wasReportedDown {
+		g.setDownReason(errConnecting) // The reason was that of the old address.
+	}
 }
 
 func (g *gateway) start(reports target.Reports) {
@@ -125,7 +152,7 @@ func (g *gateway) close() {
 func (g *gateway) Status() target.Status {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.path.conn == nil {
+	if g.path.downReason != nil {
 		return target.Status{DownReason: g.path.downReason.Error()}
 	}
 	return target.Status{Up: true}

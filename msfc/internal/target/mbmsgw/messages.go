@@ -28,6 +28,18 @@ func (a action) String() string { return [...]string{"start", "stop", "update", 
 // avp returns the encoded AVP.
 func (a action) avp() []byte { return diameter.Append(nil, mbms.Action.Uint32(uint32(a))) }
 
+// features is the bits of Feature-List-ID 1 (TS 29.061 table 20.7.1).
+type features uint32
+
+const (
+	featureHeartbeat features = 1 << iota
+	featureCellList
+
+	ourFeatures = featureHeartbeat | featureCellList
+)
+
+func (f features) has(feature features) bool { return f&feature != 0 }
+
 // Values and bits of AVPs.
 const (
 	accessEUTRAN               = 1
@@ -35,36 +47,43 @@ const (
 	dataModeUnicast            = 0
 	flagReestablishment        = 1 << 0
 	diagnosticUserPlaneFailure = 1 << 0
+	causeLinkBroken            = 5
+	causeSessionTimeout        = 8
 )
 
 var (
 	avpMME           = mbms.Mandatory("3GPP-SGSN-Address", 6, diameter.Octets)
 	avpMME6          = mbms.Mandatory("3GPP-SGSN-IPv6-Address", 15, diameter.Octets)
 	avpTimeToData    = mbms.Mandatory("MBMS-Time-To-Data-Transfer", 911, diameter.Octets)
-	avpDataMode      = mbms.Optional("MBMS-User-Data-Mode-Indication", 915, diameter.Uint32)
+	avpDataMode      = mbms.Mandatory("MBMS-User-Data-Mode-Indication", 915, diameter.Uint32)
 	avpAddress       = mbms.Mandatory("MBMS-GGSN-Address", 916, diameter.Octets)
 	avpAddress6      = mbms.Mandatory("MBMS-GGSN-IPv6-Address", 917, diameter.Octets)
-	avpCompressed    = mbms.Optional("MBMS-HC-Indicator", 922, diameter.Uint32)
+	avpCompressed    = mbms.Mandatory("MBMS-HC-Indicator", 922, diameter.Uint32)
 	avpAccess        = mbms.Mandatory("MBMS-Access-Indicator", 923, diameter.Uint32)
 	avpPort          = mbms.Optional("MBMS-GW-UDP-Port", 927, diameter.Octets)
 	avpPortIndicator = mbms.Optional("MBMS-GW-UDP-Port-Indicator", 928, diameter.Uint32)
 	avpDataStart     = mbms.Optional("MBMS-Data-Transfer-Start", 929, diameter.Octets)
+	avpDataStop      = mbms.Optional("MBMS-Data-Transfer-Stop", 930, diameter.Octets)
 	avpFlags         = mbms.Optional("MBMS-Flags", 931, diameter.Uint32)
 	avpDiagnostic    = mbms.Optional("Diagnostic-Info", 933, diameter.Uint32)
+
+	avpTerminationCause = &diameter.Def{Name: "Termination-Cause", Code: 295, Kind: diameter.Uint32}
 )
 
 var dictionary = sync.OnceValue(func() *diameter.Dictionary {
 	return diameter.NewDictionary(append(mbms.Defs(),
 		avpMME, avpMME6, avpTimeToData, avpDataMode, avpAddress, avpAddress6, avpCompressed, avpAccess, avpPort,
-		avpPortIndicator, avpDataStart, avpFlags, avpDiagnostic,
-		// It may come with the M bit, and has no effect.
-		mbms.Optional("Supported-Features", 628, diameter.Octets),
+		avpPortIndicator, avpDataStart, avpDataStop, avpFlags, avpDiagnostic,
 	)...)
 })
 
 // reAuthAnswer is what a Re-Auth-Answer says.
 type reAuthAnswer struct {
-	restartCounter *uint32
+	// conn is where it came from, and restartInfo what was known of the gateway by then.
+	conn        *diameter.Conn
+	restartInfo diameter.RestartInfo
+	// features is nil if it lists none.
+	features *features
 	// tunnel is where the gateway takes media, or else tunnelErr says what is wrong with it.
 	tunnel    netip.AddrPort
 	tunnelErr error
@@ -72,8 +91,9 @@ type reAuthAnswer struct {
 
 func decodeAnswer(body []byte) reAuthAnswer {
 	avps := dictionary().Decode(body, false)
-	answer := reAuthAnswer{restartCounter: decodeRestartCounter(avps)}
+	var answer reAuthAnswer
 	answer.tunnel, answer.tunnelErr = decodeTunnel(avps)
+	answer.features = decodeFeatures(avps)
 	return answer
 }
 
@@ -86,11 +106,14 @@ func decodeTunnel(avps diameter.Group) (netip.AddrPort, error) {
 		addr, _ = netip.AddrFromSlice(ipv4.Bytes(4))
 	}
 	addr = addr.Unmap()
+	mode := avps.Get(avpDataMode).Uint32()
 
 	switch {
 	case avps.Err() != nil:
 		// The error is not wrapped, or its result code would be taken for the gateway's.
 		return netip.AddrPort{}, errors.New(avps.Err().Error())
+	case mode != dataModeUnicast:
+		return netip.AddrPort{}, errors.New("it asks for multicast; only unicast SGi-mb is supported")
 	case !addr.IsValid():
 		return netip.AddrPort{}, errors.New("it has no MBMS-GGSN-Address; only unicast SGi-mb is supported")
 	case !addr.IsGlobalUnicast() && !addr.IsLoopback():
@@ -113,20 +136,23 @@ func decodePort(octets []byte) uint16 {
 	return binary.BigEndian.Uint16(octets)
 }
 
-func decodeRestartCounter(avps diameter.Group) *uint32 {
-	counter := avps.Get(mbms.RestartCounter)
-	if !counter.IsSet() {
+func decodeFeatures(avps diameter.Group) *features {
+	bits, found := mbms.ReadFeatures(avps)
+	if !found {
 		return nil
 	}
-	return new(counter.Uint32())
+	return new(features(bits))
 }
 
 // gatewayRequest is what a gateway may send: a heartbeat, or the termination of a session.
 type gatewayRequest struct {
-	sessionID        string
-	origin           diameter.Identity
-	restartCounter   *uint32
+	sessionID string
+	origin    diameter.Identity
+	// features is nil if it lists none.
+	features         *features
 	userPlaneFailure bool
+	// timedOut means that the session's duration has run out.
+	timedOut bool
 }
 
 func decodeRequest(command uint32, message *diameter.Message) (gatewayRequest, error) {
@@ -139,11 +165,15 @@ func decodeRequest(command uint32, message *diameter.Message) (gatewayRequest, e
 	}
 
 	avps := dictionary().Decode(message.Body, true)
+	cause := diameter.Encoded(message.Body).First(avpTerminationCause).Uint32()
+	diagnostic := avps.Get(avpDiagnostic).Uint32()
 	request := gatewayRequest{
-		sessionID:        sessionID,
-		origin:           origin,
-		restartCounter:   decodeRestartCounter(avps),
-		userPlaneFailure: avps.Get(avpDiagnostic).Uint32()&diagnosticUserPlaneFailure != 0,
+		sessionID: sessionID,
+		origin:    origin,
+		features:  decodeFeatures(avps),
+		// A gateway must give both signs (TS 29.061 clause 20.3.4), and either will do.
+		userPlaneFailure: cause == causeLinkBroken || diagnostic&diagnosticUserPlaneFailure != 0,
+		timedOut:         cause == causeSessionTimeout,
 	}
 	if command == diameter.ReAuth {
 		// A gateway's Re-Auth-Request can only be a heartbeat.

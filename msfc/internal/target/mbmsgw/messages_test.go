@@ -29,6 +29,7 @@ func TestTunnelsInAnswers(t *testing.T) {
 		{[]wire.AVPs{ipv6AVP, portAVP}, "[2001:db8::1]:6000"},
 		{[]wire.AVPs{ipv6AVP, ipv4AVP, port(wire.Number(6000))}, "192.0.2.1:6000"},
 		{[]wire.AVPs{portAVP}, "only unicast"},
+		{[]wire.AVPs{ipv4AVP, portAVP, wire.VendorAVP(codeDataMode, wire.Number(1))}, "asks for multicast"},
 		{[]wire.AVPs{ipv4AVP}, "no MBMS-GW-UDP-Port"},
 		{[]wire.AVPs{ipv4AVP, port(wire.AVPs("6000"))}, "no MBMS-GW-UDP-Port"},
 		{[]wire.AVPs{ipv4AVP, port(wire.AVPs{0, 0})}, "no MBMS-GW-UDP-Port"},
@@ -51,6 +52,10 @@ func TestTheRecord(t *testing.T) {
 		Format: 1, ID: "msfc;1;2;X", Host: "gw", RestartCounter: new(uint32(3)), Origin: "msfc", Digest: "d",
 	})
 	check.Equal(t, "written", r.marshal(), stored)
+
+	const whole = `{"sgmb":1,"id":"b","host":"gw","counter":3,"state_id":4,"origin":"msfc","digest":"d","fixed":"f",` +
+		`"features":0,"transfer_start":17213156997843124224,"reestablishes":true,"replaces":"a","whole_plmn":true}`
+	check.Equal(t, "every member", recordOf(model.LegRecord{Session: whole}.Leg()).marshal(), whole)
 
 	for _, foreign := range []string{"", "x", `{"id":"a"}`, `{"sgmb":2,"id":"a"}`} {
 		check.Equal(t, foreign, recordOf(model.LegRecord{Session: foreign}.Leg()), record{})

@@ -2,36 +2,24 @@ package mbmsgw
 
 import (
 	"context"
-	"crypto/tls"
-	"errors"
-	"fmt"
-	"net"
-	"strconv"
-	"sync"
 	"time"
 
-	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-const (
-	// heartbeatTries is how many heartbeats in a row may go unanswered.
-	heartbeatTries = 2
-	maxMessage     = 64 << 10
-)
-
-// redial is faster than RFC 6733 suggests, since calls are off the air until a restarted gateway is found.
-var redial = backoff.Policy{First: 250 * time.Millisecond, Longest: 4 * time.Second}
-
-var errConnecting = errors.New("connecting")
-
 // path is the state of the SGmb path to a gateway.
 type path struct {
-	// conn is nil while the path is down.
-	conn       *diameter.Conn
+	// conn is nil while there is no connection.
+	conn *diameter.Conn
+	// downReason is nil while the path is up.
 	downReason error
 	downSince  time.Time
+	// answersHeartbeats means that the gateway has answered a heartbeat, and has not fallen silent since.
+	answersHeartbeats bool
+	// silent means that the gateway has stopped answering heartbeats, and has sent no SGmb message since.
+	// The path is then down even with a connection, which is still used for requests.
+	silent bool
 	// hasBeenUp is set by the first connection that works.
 	hasBeenUp bool
 	// lost means that the path has now been down for longer than path_failure.
@@ -64,156 +52,51 @@ func (p *path) endFirstAttempt() {
 	}
 }
 
-func (g *gateway) keepConnected(ctx context.Context) {
-	var failures int
-	for ctx.Err() == nil {
-		attempt, disconnect := context.WithCancel(ctx)
-		g.mu.Lock()
-		current := g.settings.Load()
-		g.path.disconnect = disconnect
-		g.mu.Unlock()
-
-		began := time.Now()
-		wasUp := g.runConnection(attempt, current)
-		wasStable := wasUp && time.Since(began) > redial.Longest
-		wasReplaced := attempt.Err() != nil
-		if wasStable || wasReplaced {
-			failures = 0
-		}
-		failures++
-		redial.Wait(attempt, failures)
-		disconnect()
-	}
-}
-
-// runConnection makes one connection, and keeps it as long as it works. It reports whether the path came up.
-func (g *gateway) runConnection(ctx context.Context, current *settings) (wasUp bool) {
-	conn, err := g.dial(ctx, current)
-	if err != nil {
-		g.markDown(ctx, err)
-		return false
-	}
-	var serving sync.WaitGroup
-	defer serving.Wait()
-	defer conn.Disconnect()
-	serving.Go(func() { _ = conn.Serve() }) // conn.Err has the reason.
-
-	// No session is touched before the gateway has said whether it has restarted.
-	if err := g.sendHeartbeat(ctx, conn); err != nil {
-		g.markDown(ctx, err)
-		return false
-	}
-	g.markUp(ctx, conn)
-	err = g.keepAlive(ctx, conn)
-	g.markDown(ctx, err)
-	return true
-}
-
-// keepAlive sends heartbeats until the connection fails, and returns why it did.
-func (g *gateway) keepAlive(ctx context.Context, conn *diameter.Conn) error {
-	for {
-		var due <-chan time.Time
-		period := g.settings.Load().Heartbeat
-		if period > 0 {
-			due = time.After(period)
-		}
-		select {
-		case <-due:
-		case <-g.heartbeatNow:
-		case <-conn.Done():
-			return conn.Err()
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-		if err := g.sendHeartbeat(ctx, conn); err != nil {
-			return err
-		}
-	}
-}
-
-func (g *gateway) dial(ctx context.Context, current *settings) (*diameter.Conn, error) {
-	transport, err := g.openTransport(ctx, current)
-	if err != nil {
-		return nil, err
-	}
-	discardOnClose(transport)
-	conn, err := diameter.Initiate(ctx, transport, &diameter.Settings{
-		Local:      g.driver.local,
-		MaxMessage: maxMessage,
-		Watchdog:   current.watchdog,
-		Handle:     g.receive,
-	})
-	if err != nil {
-		return nil, err
-	}
-	if diameter.Fold(conn.Peer.Host) != current.peerHost() {
-		wrongNode := fmt.Errorf("the node at %s is %s, and not %s", current.Address, conn.Peer.Host, current.Peer.Host)
-		closeErr := transport.Close()
-		return nil, errors.Join(wrongNode, closeErr)
-	}
-
-	// The Restart-Counter of another connection may be that of another machine.
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.restartCounter = nil
-	return conn, nil
-}
-
-func (g *gateway) openTransport(ctx context.Context, current *settings) (net.Conn, error) {
-	address := current.Address
-	dial := g.driver.env.Dial
-	if dial == nil {
-		return address.Dial(ctx, current.tls)
-	}
-	port := strconv.Itoa(int(address.Port))
-	return dial(ctx, address.Transport, net.JoinHostPort(address.Host, port))
-}
-
-// discardOnClose keeps a start that was given up from arriving after its stop, which goes by the next connection.
-func discardOnClose(transport net.Conn) {
-	if secure, ok := transport.(*tls.Conn); ok {
-		transport = secure.NetConn()
-	}
-	if tcp, ok := transport.(*net.TCPConn); ok {
-		_ = tcp.SetLinger(0) // It fails only on a socket that is closed.
-	}
-}
-
-// sendHeartbeat asks whether the gateway is there. Any SGmb message will do as a sign of life,
-// even the refusal of a gateway that knows no heartbeat.
-func (g *gateway) sendHeartbeat(ctx context.Context, conn *diameter.Conn) error {
-	current := g.settings.Load()
-	if current.Heartbeat == 0 {
-		return nil
-	}
-	receivedBefore := g.received.Load()
-	for range heartbeatTries {
-		ctx, cancel := context.WithTimeout(ctx, current.Timeout)
-		_, err := g.reAuth(ctx, conn, actionHeartbeat, g.driver.local.NewSession(), nil)
-		cancel()
-		isAlive := g.received.Load() != receivedBefore
-		if isAlive || errors.Is(err, errNotSent) || conn.Err() != nil {
-			return conn.Err()
-		}
-	}
-	return fmt.Errorf("%d heartbeats had no answer within %s; if the gateway ignores them, set heartbeat: off",
-		heartbeatTries, current.Timeout)
-}
-
-// markUp takes the context of the attempt, which ends if the path is replaced.
-func (g *gateway) markUp(attempt context.Context, conn *diameter.Conn) {
+// markConnected takes the context of the attempt, which ends if the path is replaced.
+func (g *gateway) markConnected(attempt context.Context, conn *diameter.Conn) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if attempt.Err() != nil {
 		return
 	}
 	g.path.conn = conn
+	g.path.endFirstAttempt()
+
+	// What was learnt on another connection may be true of another machine.
+	g.lastAgreed = nil
+	g.restartInfo = conn.PeerRestartInfo()
+	for _, s := range g.sessions {
+		s.evidence = noEvidence
+	}
+	g.checkForRestart()
+
+	if g.path.silent {
+		g.setDownReason(errSilent)
+		g.probeWithUpdate()
+		return
+	}
+	g.markUp()
+}
+
+// markUp needs g.mu, and a connection.
+func (g *gateway) markUp() {
+	g.path.downReason = nil
 	g.path.hasBeenUp = true
 	g.path.lost = false
-	g.path.endFirstAttempt()
-	g.log.Info("MBMS-GW connected", "host", conn.Peer.Host)
+	g.log.Info("MBMS-GW connected", "host", g.path.conn.Peer.Host)
 	g.reports.Reachable(g.name, nil)
-	g.checkForRestart()
+	for _, s := range g.sessions {
+		if isFaultOfPath(s.fault) {
+			s.fault = ""
+		}
+		if s.awaitsRetry {
+			g.reports.Changed(g.name, s.bearer)
+		}
+	}
+}
+
+func isFaultOfPath(fault model.Fault) bool {
+	return fault == model.Unreachable || fault == model.PathInterrupted || fault == model.PathLost
 }
 
 // markDown takes the context of the attempt, which ends if the path is replaced.
@@ -226,7 +109,7 @@ func (g *gateway) markDown(attempt context.Context, reason error) {
 		return
 	}
 
-	wasUp := g.path.conn != nil
+	wasUp := g.path.downReason == nil
 	if wasUp || g.path.firstAttempt != nil {
 		g.log.Warn("no path to the MBMS-GW; will keep trying", "address", g.settings.Load().Address, "why", reason)
 	}
@@ -234,13 +117,18 @@ func (g *gateway) markDown(attempt context.Context, reason error) {
 		g.path.downSince = time.Now()
 	}
 	g.path.conn = nil
-	g.path.downReason = reason
 	g.path.endFirstAttempt()
-	g.reports.Reachable(g.name, noPathError(reason))
+	g.setDownReason(reason)
 	g.pathChanged.Notify()
 }
 
-// watchPath gives the sessions up when the path has been down too long (TS 23.007).
+// setDownReason keeps the reason that delivery gives the same as that of [gateway.Status]. It needs g.mu.
+func (g *gateway) setDownReason(reason error) {
+	g.path.downReason = reason
+	g.reports.Reachable(g.name, noPathError(reason))
+}
+
+// watchPath gives the sessions up when the path has been down too long (TS 23.007 clause 20.2.6.1).
 func (g *gateway) watchPath(ctx context.Context) {
 	for ctx.Err() == nil {
 		due := g.checkPathFailure()
@@ -257,7 +145,7 @@ func (g *gateway) checkPathFailure() <-chan time.Time {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	limit := g.settings.Load().PathFailure
-	if g.path.conn != nil || g.path.lost || limit == 0 {
+	if g.path.downReason == nil || g.path.lost || limit == 0 {
 		return nil
 	}
 	left := limit - time.Since(g.path.downSince)
@@ -268,8 +156,9 @@ func (g *gateway) checkPathFailure() <-chan time.Time {
 	g.log.Warn("the MBMS-GW has been away too long; its legs are given up until it returns", "after", limit)
 	g.path.lost = true
 	for _, s := range g.sessions {
-		s.up = false
-		s.awaitsRetry = true
+		if s.up {
+			g.prepareReplacement(s)
+		}
 		g.reports.Changed(g.name, s.bearer)
 	}
 	return nil

@@ -7,6 +7,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/internal/diameter"
+	"github.com/msf-gateway/msf/msfc/internal/mbms"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
@@ -26,47 +27,81 @@ func (g *gateway) receive(conn *diameter.Conn, message *diameter.Message) {
 		return
 	}
 
-	g.noteReceived(request.restartCounter)
-	counter := g.driver.restartCounterAVP()
+	reported := message.RestartInfo()
+	g.noteReceived(conn, reported)
 	if message.Command() == diameter.ReAuth {
-		conn.Answer(message, nil, slices.Concat(actionHeartbeat.avp(), counter))
+		conn.Answer(message, nil, g.handleHeartbeat(request))
 		return
 	}
-	g.handleTermination(request, func(err error) { conn.Answer(message, err, counter) })
+	g.handleTermination(request, func(err error) {
+		var counter []byte
+		if reported.HasCounter {
+			counter = g.driver.restartCounterAVP()
+		}
+		conn.Answer(message, err, counter)
+	})
+}
+
+// handleHeartbeat returns the AVPs of the answer. It lists the common features if the gateway has listed its own.
+func (g *gateway) handleHeartbeat(request gatewayRequest) []byte {
+	avps := slices.Concat(actionHeartbeat.avp(), g.driver.restartCounterAVP())
+	if request.features == nil {
+		return avps
+	}
+	common := *request.features & ourFeatures
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.setHeartbeatAgreed(common.has(featureHeartbeat))
+	return diameter.Append(avps, mbms.FeaturesOf(uint32(common)))
 }
 
 // handleTermination takes a Session-Termination-Request. It answers once the end of the session is stored.
 func (g *gateway) handleTermination(request gatewayRequest, answer func(error)) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	s := g.sessions[request.sessionID]
+	s := g.bySessionID[request.sessionID]
 	if s == nil {
 		answer(&diameter.Error{Code: diameter.UnknownSession, Text: "unknown session"})
 		return
 	}
-	if s.isTerminated() {
+	isRepeat := s.ID != request.sessionID
+	if isRepeat {
 		answer(nil)
 		return
 	}
 
-	s.up = false
-	s.successor = g.newRecord()
-	s.fault = model.Rejected
-	if request.userPlaneFailure {
-		s.fault = model.NoMedia
-	}
+	g.markTerminated(s, request)
 	g.driver.metrics.terminations.WithLabelValues(g.name).Inc()
-	g.log.Warn("the MBMS-GW has ended a session", "tmgi", s.bearer.TMGI, "flow", s.bearer.Flow, "fault", s.fault)
+	id := s.bearer
+	g.log.Warn("the MBMS-GW has ended a session", "tmgi", id.TMGI, "flow", id.Flow, "fault", s.fault)
 
+	g.bySessionID[request.sessionID] = s
 	g.spawn(func(ctx context.Context) {
-		if !g.storeTermination(ctx, s.bearer) {
+		if !g.storeTermination(ctx, id) {
 			return
 		}
 		g.mu.Lock()
-		delete(g.sessions, request.sessionID)
+		delete(g.bySessionID, request.sessionID)
 		g.mu.Unlock()
 		answer(nil)
 	})
+}
+
+// markTerminated needs g.mu.
+func (g *gateway) markTerminated(s *session, request gatewayRequest) {
+	switch {
+	case request.timedOut && s.isOfFirstRelease():
+		// The gateway has kept to the duration of the start, but the bearer is to go on.
+		g.prepareNewSession(s)
+	case request.userPlaneFailure:
+		g.prepareReestablishment(s) // TS 23.007 clause 20.3.3.1.
+		s.terminated = true
+		s.fault = model.NoMedia
+	default:
+		g.prepareNewSession(s)
+		s.terminated = true
+		s.fault = model.Rejected
+	}
 }
 
 // storeTermination has the end of a bearer's session stored. It returns false if ctx ends first.
@@ -89,44 +124,23 @@ func (g *gateway) storeTermination(ctx context.Context, id model.ID) bool {
 	}
 }
 
-// noteReceived counts a message, and takes its Restart-Counter. A message with a smaller
-// counter than the known one has been overtaken by a newer message (TS 23.007).
-func (g *gateway) noteReceived(restartCounter *uint32) {
+// noteReceived takes in an SGmb message of the gateway.
+func (g *gateway) noteReceived(conn *diameter.Conn, reported diameter.RestartInfo) {
 	g.received.Add(1)
-	if restartCounter == nil {
-		return
-	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.restartCounter != nil && *restartCounter <= *g.restartCounter {
-		return
-	}
-	g.restartCounter = restartCounter
-	if g.path.conn != nil {
-		g.checkForRestart()
+	if conn == g.path.conn {
+		g.noteRestartInfo(reported)
+		g.endSilence()
 	}
 }
 
-// checkForRestart has the rules look at each leg that waits for a retry, or of which the gateway's
-// Restart-Counter does not prove that it is still there. It needs g.mu.
-func (g *gateway) checkForRestart() {
-	var lost int
-	for _, s := range g.sessions {
-		sameCounter := s.RestartCounter != nil && g.restartCounter != nil && *s.RestartCounter == *g.restartCounter
-		if s.up && !sameCounter {
-			s.needsVerify = true
-		}
-		if s.up && g.hasLost(s) {
-			s.mayExist = false
-			s.up = false
-			lost++
-		}
-		if s.needsVerify || s.awaitsRetry {
-			g.reports.Changed(g.name, s.bearer)
-		}
-	}
-	if lost > 0 {
-		g.driver.metrics.restarts.WithLabelValues(g.name).Inc()
-		g.log.Warn("the MBMS-GW has restarted; its sessions are re-established", "sessions", lost)
+// noteWatchdog takes in a change of the Origin-State-Id in the base protocol's messages.
+func (g *gateway) noteWatchdog(conn *diameter.Conn) {
+	reported := conn.PeerRestartInfo()
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if conn == g.path.conn {
+		g.noteRestartInfo(reported)
 	}
 }

@@ -2,24 +2,42 @@ package mbmsgw
 
 import (
 	"encoding/json"
-	"net/netip"
 
+	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
+// recordFormat is the same for all releases, since the first passes over the members that it does not know.
 const recordFormat = 1
 
 // record is a leg's Session. Its JSON names, in their order, are the stored format.
 type record struct {
 	Format int `json:"sgmb"`
-	// ID is the Session-Id. The other fields are set once the session has been started.
+	// ID is the Session-Id.
 	ID string `json:"id"`
-	// Host is the gateway that last accepted the session, and RestartCounter what that gateway had then.
+
+	// Host is the gateway that has accepted the session, and RestartCounter and StateID what that gateway
+	// had then. Like the rest of this block, they are set once the session has been started.
 	Host           string  `json:"host,omitempty"`
 	RestartCounter *uint32 `json:"counter,omitempty"`
-	// Origin is the node of ours that sent the request, and Digest stands for the request's AVPs.
-	Origin string `json:"origin,omitempty"`
-	Digest string `json:"digest,omitempty"`
+	StateID        uint32  `json:"state_id,omitempty"`
+	// Origin is the node of ours that sent the last request. Digest stands for that request's AVPs, and
+	// FixedDigest for those of them that no update can change.
+	Origin      string `json:"origin,omitempty"`
+	Digest      string `json:"digest,omitempty"`
+	FixedDigest string `json:"fixed,omitempty"`
+	// Features are those that the gateway has agreed to for this session.
+	Features *features `json:"features,omitempty"`
+
+	// TransferStart is the last MBMS-Data-Transfer-Start, which a re-establishment repeats (TS 23.007 17A.1).
+	TransferStart ntpTime `json:"transfer_start,omitempty"`
+	// Reestablishes means that the next start has the re-establishment flag.
+	Reestablishes bool `json:"reestablishes,omitempty"`
+	// Replaces is the Session-Id of an earlier session, which the gateway may have until it accepts this one.
+	Replaces string `json:"replaces,omitempty"`
+	// KeepsWholePLMN marks a leg that the first release has started with SAI 0 for lack of other SAIs.
+	// Its call goes on in that way.
+	KeepsWholePLMN bool `json:"whole_plmn,omitempty"`
 }
 
 // recordOf returns the zero record for a leg that another type of target has left.
@@ -41,55 +59,47 @@ func (r record) marshal() string {
 
 func (r record) wasStarted() bool { return r.Host != "" }
 
-// newRecord returns the stored form of a session that has only its Session-Id so far.
-func (g *gateway) newRecord() string {
-	return record{ID: g.driver.local.NewSession()}.marshal()
-}
+// isOfFirstRelease reports whether the session was started without Supported-Features, and with a finite duration.
+func (r record) isOfFirstRelease() bool { return r.wasStarted() && r.Features == nil }
 
-// session is all that is known of a leg. Nothing else knows that: the leg's observed state is read
-// from it, and the leg's Session is only its stored form. It needs gateway.mu.
-type session struct {
-	bearer model.ID
-	record
-	tunnel netip.AddrPort
-	// mayExist means that the gateway may have it, and up that the gateway has said so.
-	mayExist, up bool
-	// needsVerify means that an update must show whether the gateway still has it.
-	needsVerify bool
-	// awaitsRetry means that a request has yet to succeed, and that the rules will try it again.
-	awaitsRetry bool
-	// fault is why the last request failed, or why the gateway has terminated the session.
-	fault model.Fault
-	// successor is the leg's next record, with a new Session-Id, once the gateway has terminated this session.
-	successor string
-	// stopFailed means that a stop has failed, and stopRefusals counts those that were rejected.
-	stopFailed   bool
-	stopRefusals int
-}
+// mayUse reports whether a request may use a feature. Any may be used while the gateway's
+// support is not known (TS 29.061 clause 20.4.1).
+func (r record) mayUse(feature features) bool { return r.Features == nil || r.Features.has(feature) }
 
-func (s *session) isTerminated() bool { return s.successor != "" }
-
-func (s *session) needsStop() bool { return s.mayExist && !s.isTerminated() }
-
-// setFault does not replace the reason for which the gateway has terminated a session.
-func (s *session) setFault(fault model.Fault) {
-	if !s.isTerminated() {
-		s.fault = fault
+// showsHeartbeat reports whether the session's gateway is known to have the heartbeat. Without
+// agreed features its Restart-Counter shows that, since the AVP belongs to the feature (table 20.5a.1).
+func (r record) showsHeartbeat() bool {
+	if r.Features == nil {
+		return r.RestartCounter != nil
 	}
+	return r.Features.has(featureHeartbeat)
 }
 
-// sessionOf returns the session of a leg to which [gateway.Observe] has given a Session-Id. It needs g.mu.
-func (g *gateway) sessionOf(id model.ID, leg model.Leg) *session {
-	stored := recordOf(leg)
-	if g.sessions[stored.ID] == nil {
-		g.sessions[stored.ID] = &session{bearer: id, record: stored}
+func (r record) restartInfo() diameter.RestartInfo {
+	info := diameter.RestartInfo{StateID: r.StateID}
+	if r.RestartCounter != nil {
+		info.Counter = *r.RestartCounter
+		info.HasCounter = true
 	}
-	return g.sessions[stored.ID]
+	return info
 }
 
-// hasLost reports whether the gateway is known not to have a session that was started. It needs g.mu.
-func (g *gateway) hasLost(s *session) bool {
-	isOtherGateway := s.Host != g.settings.Load().peerHost()
-	hasRestarted := s.RestartCounter != nil && g.restartCounter != nil && *g.restartCounter > *s.RestartCounter
-	return isOtherGateway || hasRestarted
+func (r record) withRestartInfo(info diameter.RestartInfo) record {
+	r.StateID = info.StateID
+	r.RestartCounter = nil
+	if info.HasCounter {
+		r.RestartCounter = &info.Counter
+	}
+	return r
+}
+
+// unstarted returns the record without what a gateway's acceptance has added to it.
+func (r record) unstarted() record {
+	return record{
+		ID:             r.ID,
+		TransferStart:  r.TransferStart,
+		Reestablishes:  r.Reestablishes || r.wasStarted(),
+		Replaces:       r.Replaces,
+		KeepsWholePLMN: r.KeepsWholePLMN,
+	}
 }

@@ -19,12 +19,29 @@ const (
 	resultResourcesExceeded = 5006
 )
 
+// The experimental results of SGmb (TS 29.061 clauses 17.8 and 20.6) that need more than their class.
+const (
+	resultOutOfResources = 4121
+	resultStopIndication = 5121
+	resultServiceArea    = 5123
+)
+
+// delayedStartTimeout is how long the answer to a delayed start may take. An eNB may first wait for its
+// next MCCH modification period, of up to 10.24 s, and GTP-C may have to repeat the request to the MME.
+const delayedStartTimeout = 30 * time.Second
+
 var errNotSent = errors.New("not sent")
 
 // request sends a request about a session. While the path is down it fails at once, and so
 // does not hold up the bearer's other legs.
 func (g *gateway) request(ctx context.Context, what action, sessionID string, body []byte) (reAuthAnswer, error) {
-	ctx, cancel := context.WithTimeout(ctx, g.settings.Load().Timeout)
+	current := g.settings.Load()
+	timeout := current.Timeout
+	waitsForMMEs := what == actionStart && current.DelayedStart
+	if waitsForMMEs {
+		timeout = delayedStartTimeout
+	}
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	conn, err := g.connection(ctx)
 	if err != nil {
@@ -32,8 +49,17 @@ func (g *gateway) request(ctx context.Context, what action, sessionID string, bo
 		return reAuthAnswer{}, target.Unreachable(fmt.Errorf("%s: %w", what, err))
 	}
 
+	// The connection that was waited for may have shown a restart.
+	if what == actionUpdate && !g.knows(sessionID) {
+		return reAuthAnswer{}, errSessionEnded
+	}
+
 	began := time.Now()
 	answer, err := g.reAuth(ctx, conn, what, sessionID, body)
+	if waitsForMMEs && errors.Is(err, context.DeadlineExceeded) {
+		// It may be the MMEs that are silent, so this says nothing of the gateway.
+		return answer, target.Unreachable(fmt.Errorf("%s: no answer within %s", what, timeout))
+	}
 	g.reportOutcome(conn, began, err)
 	switch {
 	case err == nil:
@@ -42,6 +68,12 @@ func (g *gateway) request(ctx context.Context, what action, sessionID string, bo
 		return answer, target.Unreachable(fmt.Errorf("%s: %w", what, err))
 	}
 	return answer, fmt.Errorf("%s: %w", what, err)
+}
+
+func (g *gateway) knows(sessionID string) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.bySessionID[sessionID] != nil
 }
 
 // reportOutcome tells delivery whether a gateway that keeps its connection also answers.
@@ -57,7 +89,7 @@ func (g *gateway) reportOutcome(conn *diameter.Conn, began time.Time, err error)
 		g.reports.Reachable(g.name, nil)
 	case errors.Is(err, context.DeadlineExceeded):
 		g.heartbeatNow.Notify()
-		if !g.lastAnswer.After(began) {
+		if !g.lastAnswer.After(began) && !g.path.silent {
 			g.reports.Reachable(g.name, fmt.Errorf("no answer within %s", g.settings.Load().Timeout))
 		}
 	}
@@ -90,8 +122,7 @@ func (g *gateway) connection(ctx context.Context) (*diameter.Conn, error) {
 // noPathError does not wrap its cause, whose result code would be taken for the answer to a request.
 func noPathError(cause error) error { return errors.New("no path to the MBMS-GW: " + cause.Error()) }
 
-// reAuth sends a Re-Auth-Request. The Restart-Counter in its result is that of the gateway
-// when it answered, if that is known.
+// reAuth sends a Re-Auth-Request.
 func (g *gateway) reAuth(
 	ctx context.Context, conn *diameter.Conn, what action, sessionID string, avps []byte,
 ) (answer reAuthAnswer, err error) {
@@ -103,10 +134,10 @@ func (g *gateway) reAuth(
 		}
 	}
 	g.mu.Lock()
-	counterBefore := g.restartCounter
+	knownBefore := g.restartInfo
 	g.mu.Unlock()
 
-	body := slices.Concat(what.avp(), avps, g.driver.restartCounterAVP())
+	body := slices.Concat(what.avp(), avps)
 	request := g.driver.local.ReAuth(sessionID, g.settings.Load().Peer, body)
 	message, err := conn.Request(ctx, request)
 	if err != nil {
@@ -114,10 +145,10 @@ func (g *gateway) reAuth(
 	}
 
 	answer = decodeAnswer(message.Body)
-	g.noteReceived(answer.restartCounter)
-	if answer.restartCounter == nil {
-		answer.restartCounter = counterBefore
-	}
+	reported := message.RestartInfo()
+	answer.conn = conn
+	answer.restartInfo, _ = knownBefore.Update(reported)
+	g.noteReceived(conn, reported)
 	_, err = message.Result()
 	return answer, err
 }
@@ -125,6 +156,14 @@ func (g *gateway) reAuth(
 // restartCounterAVP returns our own Restart-Counter, encoded.
 func (d *Driver) restartCounterAVP() []byte {
 	return diameter.Append(nil, mbms.RestartCounter.Uint32(d.env.Epoch))
+}
+
+// restartCounterFor returns our Restart-Counter if a session may have it (TS 29.061 table 20.5a.1).
+func (d *Driver) restartCounterFor(r record) []byte {
+	if !r.mayUse(featureHeartbeat) {
+		return nil
+	}
+	return d.restartCounterAVP()
 }
 
 // resultOf returns the code with which the gateway refused a request, or 0.
@@ -135,16 +174,27 @@ func resultOf(err error) uint32 {
 	return 0
 }
 
+// isUnknownSession reports whether the gateway has said that it does not have a session.
+func isUnknownSession(err error) bool {
+	code := resultOf(err)
+	return code == diameter.UnknownSession || code == resultStopIndication
+}
+
+func isPermanentFailure(err error) bool { return resultOf(err)/1000 == 5 }
+
 // diagnose returns the fault of a request that failed, and adds the reason that the rules know to its error.
 func (g *gateway) diagnose(err error) (model.Fault, error) {
 	code := resultOf(err)
 	isProtocolError := code/1000 == 3
 	isTransientFailure := code/1000 == 4
+	fullResults := []uint32{diameter.TooBusy, resultOutOfSpace, resultOutOfResources, resultResourcesExceeded}
 	switch {
-	case code == diameter.TooBusy || code == resultOutOfSpace || code == resultResourcesExceeded:
+	case slices.Contains(fullResults, code):
 		return model.Busy, fmt.Errorf("%w: %w", model.ErrResources, err)
 	case code == diameter.AuthorizationRejected:
 		return model.Rejected, fmt.Errorf("%w: %w", model.ErrNotAuthorized, err)
+	case code == resultServiceArea:
+		return model.Rejected, fmt.Errorf("%w: %w", model.ErrUnknownArea, err)
 	case isProtocolError || isTransientFailure:
 		return model.Busy, err
 	case code != 0:

@@ -92,7 +92,10 @@ func (r *rig) addGateway(name string) *standin.MBMSGW {
 	gw, err := standin.NewMBMSGW(name+".example.net", nil, netip.AddrPortFrom(addr, 0), netip.AddrPort{})
 	check.OK(r, err)
 	check.Close(r, gw)
-	r.Cleanup(func() { r.stop() })
+	r.Cleanup(func() {
+		r.stop()
+		check.Equal(r, "the rules that were broken", gw.Violations(), nil)
+	})
 	r.addTarget(name, gw.Name, gw.Addr)
 	return gw
 }
@@ -115,13 +118,14 @@ func (r *rig) settings() bearer.Settings {
 	targets := []target.Target{{Name: "tunnel", SAIs: []uint16{shared}, Radio: area.NR, Exit: tunnel}}
 	for _, options := range r.options.Targets {
 		t := target.Target{
-			Name:     options.Name,
-			Radio:    area.LTE,
-			Exit:     options.Exit,
-			FEC:      true,
-			ROHC:     true,
-			Expiring: true,
-			Timeout:  options.Timeout,
+			Name:           options.Name,
+			Radio:          area.LTE,
+			Exit:           options.Exit,
+			FEC:            true,
+			ROHC:           true,
+			DelayedStart:   options.DelayedStart,
+			LocalUserPlane: true,
+			Timeout:        options.Timeout,
 		}
 		r.driver.Attach(&t)
 		targets = append(targets, t)
@@ -205,6 +209,16 @@ func (r *rig) waitForPath(up bool) {
 	check.Eventually(r, fmt.Sprint("the path is up: ", up), func() bool {
 		status := r.status()
 		return status.Up == up && status.DownReason != errConnecting.Error()
+	})
+}
+
+func (r *rig) waitForHeartbeatAnswer() {
+	r.Helper()
+	g := r.gateway()
+	check.Eventually(r, "the gateway has answered a heartbeat", func() bool {
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		return g.path.answersHeartbeats
 	})
 }
 

@@ -55,7 +55,7 @@ func TestASessionsLifecycle(t *testing.T) {
 		codeRestartCounter:    "00000007",
 		codeReAuthRequestType: "00000000",
 		codeHCIndicator:       "",
-		codeDataTransferStart: "",
+		codeSessionDuration:   "000000",
 		codeMBMSFlags:         "",
 		codeAuthSessionState:  "",
 	})
@@ -64,21 +64,21 @@ func TestASessionsLifecycle(t *testing.T) {
 	check.Equal(t, "the priority", priorityOf(first), 5)
 	check.Equal(t, "Pre-emption-Capability", first.Get(codeQoS, codeARP, codePreemptionCapability).Number(), 0)
 	check.Equal(t, "Pre-emption-Vulnerability", first.Get(codeQoS, codeARP, codePreemptionVulnerability).Number(), 1)
-	check.Equal(t, "the duration", first.Duration().Round(10*time.Minute), time.Hour)
+	check.Equal(t, "Feature-List-ID", first.Get(codeSupportedFeatures, codeFeatureListID).Number(), 1)
+	check.Equal(t, "Feature-List", first.Get(codeSupportedFeatures, codeFeatureList).Number(), 0b11)
 	r.waitForSessions(1)
 
 	check.Must(r.Modify(t.Context(), as, bearer.Modification{ID: b.ID, QoS: voice}))
 	r.expectRequests()
 
-	rohc := processing.Plan{ROHC: &processing.ROHC{MaxCID: 15}}
-	modification := bearer.Modification{ID: b.ID, Area: area.Area{SAIs: []uint16{2}}, Processing: rohc}
+	modification := bearer.Modification{ID: b.ID, Area: area.Area{SAIs: []uint16{2}}}
 	check.Must(r.Modify(t.Context(), as, modification))
 	second := r.expectRequests("update [2]")[0]
 	checkAVPs(t, second, map[uint32]string{
-		codeCellList:    "",
-		codeHCIndicator: "00000001",
-		codeTimeToData:  "00",
-		codeSGSNAddress: "c6336405 c6336406",
+		codeCellList:          "",
+		codeSupportedFeatures: "",
+		codeTimeToData:        "00",
+		codeSGSNAddress:       "c6336405 c6336406",
 	})
 	r.waitForSessions(1)
 
@@ -87,87 +87,65 @@ func TestASessionsLifecycle(t *testing.T) {
 	checkAVPs(t, last, map[uint32]string{codeTMGI: "000a0000f110", codeFlowID: "0001"})
 	check.Equal(t, "the Session-Ids", []string{second.Session, last.Session}, []string{first.Session, first.Session})
 	r.waitForSessions(0)
-	check.Equal(t, "sessions in memory", len(r.gateway().sessions), 0)
+	check.Equal(t, "sessions in memory", len(r.gateway().sessions)+len(r.gateway().bySessionID), 0)
 }
 
-func TestARefreshExtendsEachSession(t *testing.T) {
+// A duration of 0 is indefinite (TS 29.061 clause 17.7.7).
+func TestASessionOutlastsTheLifetimeThatItsTMGIHadAtItsStart(t *testing.T) {
 	r := newRig(t).start()
 	b := r.activate(1)
-	secondFlow := bearer.Activation{TMGI: b.TMGI, QoS: voice, Area: area.Area{SAIs: []uint16{2}}}
-	_, _, err := r.Activate(t.Context(), as, secondFlow)
-	check.OK(t, err)
-	r.lifetime = 50 * time.Hour
-	r.reload()
+	checkAVPs(t, r.expectRequests("start [1]")[0], map[uint32]string{codeSessionDuration: "000000"})
 
-	// The gateway learns of it later, even after a restart of ours.
-	r.gw.Disconnect()
 	check.OK(t, r.Refresh(t.Context(), as, []tmgimap.TMGI{b.TMGI})[0].Err)
-	r.stop()
-	check.OK(t, r.gw.Reconnect())
-	r.start().waitForSessions(2)
-
-	for _, s := range r.gw.Sessions() {
-		check.Equal(t, "the last request", s.Action, standin.MBMSUpdate)
-		check.Equal(t, "its duration", s.Duration().Round(time.Hour), 50*time.Hour)
-	}
+	check.OK(t, r.Deactivate(t.Context(), as, b.ID))
+	r.expectRequests("stop")
 }
 
-func TestTheTimesOfASession(t *testing.T) {
-	now := time.Date(2027, 1, 1, 0, 0, 0, 0, time.UTC)
-	cases := []struct {
-		startsIn, expiresIn time.Duration
-		// These are the values of the AVPs, in hex.
-		timeToData, start, duration string
-	}{
-		{
-			startsIn: 0, expiresIn: time.Hour - 900*time.Millisecond,
-			timeToData: "00", start: "", duration: "070800",
-		},
-		{
-			startsIn: -time.Second, expiresIn: -time.Second,
-			timeToData: "00", start: "", duration: "000080",
-		},
-		{
-			startsIn: 30 * time.Second, expiresIn: 26 * time.Hour,
-			timeToData: "1d", start: "eee16b1e00000000", duration: "0e1001",
-		},
-		{
-			startsIn: time.Hour, expiresIn: 19 * 24 * time.Hour,
-			timeToData: "ff", start: "eee1791000000000", duration: "a8c012",
-		},
-	}
+// An update may change neither the rates nor MBMS-HC-Indicator (TS 29.061 clauses 20.3.2 and 20.4.1).
+func TestFECAndROHCNeedANewSession(t *testing.T) {
+	r := newRig(t).start()
+	b := r.activate(1)
+	plain := r.expectRequests("start [1]")[0]
 
-	for _, c := range cases {
-		b := model.Bearer{State: model.Scheduled, Start: now.Add(c.startsIn), Expires: now.Add(c.expiresIn)}
-		request := standin.MBMSRequest{AVPs: appendTimes(nil, b, now)}
-		checkAVPs(t, request, map[uint32]string{
-			codeTimeToData:        c.timeToData,
-			codeDataTransferStart: c.start,
-			codeSessionDuration:   c.duration,
-		})
-	}
+	rohc := processing.Plan{ROHC: &processing.ROHC{MaxCID: 15}}
+	check.Must(r.Modify(t.Context(), as, bearer.Modification{ID: b.ID, Processing: rohc}))
+	compressed := r.expectRequests("stop", "start [1]")[1]
+	checkAVPs(t, compressed, map[uint32]string{codeHCIndicator: "00000001"})
+	check.Equal(t, "the Session-Id is new", compressed.Session != plain.Session, true)
+	r.waitForSessions(1)
+
+	fec := processing.Plan{FEC: &processing.FEC{Streams: []processing.Stream{{SymbolSize: 16}}}}
+	b = check.Must(r.Modify(t.Context(), as, bearer.Modification{ID: b.ID, Processing: fec}))
+	protected := r.expectRequests("stop", "start [1]")[1]
+	raised := []uint32{b.Processing.FEC.Rate(64000), b.Processing.FEC.Rate(128000)}
+	check.Equal(t, "the bit rates", bitRatesOf(protected), raised)
+	r.waitForSessions(1)
+	r.expectNotices()
 }
 
-func TestWhatTheASLeftOut(t *testing.T) {
-	tooManySAIs := make([]uint16, 257)
-	for i := range tooManySAIs {
-		tooManySAIs[i] = uint16(i + 1)
+func TestALocalUserPlane(t *testing.T) {
+	r := newRig(t).start()
+	local := model.LocalUserPlane{
+		Address: netip.MustParseAddrPort("192.0.2.7:7000"),
+		M1: model.LocalM1{
+			Group4:  netip.MustParseAddr("232.1.2.3"),
+			Source4: netip.MustParseAddr("192.0.2.8"),
+			TEID:    9,
+		},
 	}
-	b := model.Bearer{
-		ID:   model.ID{TMGI: check.Must(tmgimap.New(0x100, plmn))},
-		QoS:  model.QoS{QCI: 65, Maximum: 64000},
-		Area: area.Area{Cells: []area.Cell{{PLMN: plmn, ID: 1}}},
-	}
-	b.Processing.FEC = &processing.FEC{RepairPercent: 40, Streams: []processing.Stream{{SymbolSize: 16}}}
+	activation := bearer.Activation{QoS: voice, Area: area.Area{SAIs: []uint16{1}}, Local: local}
+	b, _, err := r.Activate(t.Context(), as, activation)
+	check.OK(t, err)
+	check.Equal(t, "where the AS sends", b.Ingress, local.Address)
+	check.Must(r.Modify(t.Context(), as, bearer.Modification{ID: b.ID, Area: area.Area{SAIs: []uint16{2}}}))
 
-	for _, share := range []area.Share{area.Whole, area.ShareOf(tooManySAIs...)} {
-		leg := model.Leg{Desired: model.Desired{Share: share, FEC: true}}
-		r := standin.MBMSRequest{AVPs: new(settings).sessionAVPs(b, leg)}
-		checkAVPs(t, r, map[uint32]string{codeServiceArea: "000000", codeCellList: "000000f11000000001"})
-		rate := b.Processing.FEC.Rate(64000)
-		check.Equal(t, "the bit rates", bitRatesOf(r), []uint32{rate, rate})
-		check.Equal(t, "the priority", priorityOf(r), 15)
+	for _, request := range r.expectRequests("start [1]", "update [2]") {
+		m1 := standin.MBMSRequest{AVPs: request.Get(codeLocalM1)}
+		checkAVPs(t, m1, map[uint32]string{3520: "0001e8010203", 3522: "0001c0000208", 3524: "00000009"})
+		checkAVPs(t, request, map[uint32]string{codeUDPPortIndicator: ""})
 	}
+	r.start().waitForLegs(model.Up, 1)
+	r.expectRequests()
 }
 
 func TestOurRestartRestartsNoSession(t *testing.T) {

@@ -17,6 +17,7 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/area"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
 	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/memnet"
 	"github.com/msf-gateway/msf/test/standin"
@@ -39,6 +40,10 @@ type fakeGateway struct {
 	conn    net.Conn
 	// started lists the starts that have come.
 	started []standin.MBMSRequest
+	// holdsStarts leaves starts unanswered, and hangs the capabilities exchange too.
+	holdsStarts, hangs bool
+	// actions lists the MBMS-StartStop-Indication of each request.
+	actions []uint32
 }
 
 // newFakeRig is for a test under synctest, and is not running yet.
@@ -80,10 +85,37 @@ func (f *fakeGateway) serve(listener net.Listener) {
 		if err != nil {
 			return
 		}
-		if message.Flags&wire.Request != 0 {
+		if message.Flags&wire.Request != 0 && f.receive(message) {
 			_, _ = conn.Write(f.answer(message).Bytes()) // The next read fails too.
 		}
 	}
+}
+
+// receive reports whether a request is to be answered.
+func (f *fakeGateway) receive(request wire.Message) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if request.Command != diameter.ReAuth {
+		return !f.hangs
+	}
+	action := request.Get(codeStartStop).Number()
+	f.actions = append(f.actions, action)
+	return action != standin.MBMSStart || !f.holdsStarts
+}
+
+func (f *fakeGateway) actionsSoFar() []uint32 {
+	synctest.Wait()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return slices.Clone(f.actions)
+}
+
+// recover takes connections again.
+func (f *fakeGateway) recover(hangs bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.crashed = false
+	f.hangs = hangs
 }
 
 func (f *fakeGateway) answer(request wire.Message) wire.Message {
@@ -94,7 +126,8 @@ func (f *fakeGateway) answer(request wire.Message) wire.Message {
 		application := wire.Base(codeVendorSpecificApplicationID, vendor, id)
 		success := wire.Base(codeResultCode, wire.Number(diameter.Success))
 		request.Flags = 0
-		request.AVPs = slices.Concat(success, wire.Capabilities(fakeHost), application)
+		stateID := wire.Base(codeOriginStateID, wire.Number(1))
+		request.AVPs = slices.Concat(success, wire.Capabilities(fakeHost), application, stateID)
 		return request
 	}
 	if request.Command != diameter.ReAuth || request.Get(codeStartStop).Number() != standin.MBMSStart {
@@ -184,6 +217,7 @@ func TestWhyAScheduledBearerFailed(t *testing.T) {
 	}
 }
 
+// The start that follows a failure of the user plane is a re-establishment (TS 23.007 clause 20.3.3.1).
 func TestALegThatTheGatewayEndedReturnsUnderANewSessionID(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r, fake := newFakeRig(t)
@@ -196,11 +230,87 @@ func TestALegThatTheGatewayEndedReturnsUnderANewSessionID(t *testing.T) {
 		r.waitForLegs(model.Up, 1)
 		synctest.Wait()
 		starts := fake.starts()
-		check.Equal(t, "the starts", fmt.Sprint(starts), "[start [9] start [9]]")
+		check.Equal(t, "the starts", fmt.Sprint(starts), "[start [9] restart [9]]")
 		check.Equal(t, "the Session-Id is new", starts[1].Session != starts[0].Session, true)
 		toGateway := model.Exit{Tunnel: netip.MustParseAddrPort("192.0.2.1:6000"), SYNC: withSYNC.SYNC}
 		check.Equal(t, "where media goes", r.exits(b), []model.Exit{tunnel, toGateway})
 		check.Equal(t, "sessions that are up", r.gateway().sessionsUp(), 1)
 		r.expectNotices()
+	})
+}
+
+// The gateway gives up the sessions of a BM-SC that stays away, and does not restart for that
+// (TS 23.007 clause 20.2.3.3).
+func TestSessionsAreVerifiedSomeTimeAfterAConnection(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, fake := newFakeRig(t)
+		r.start().activate(lteOnly)
+		time.Sleep(2 * auditDelay)
+
+		r.start().waitForPath(true)
+		check.Equal(t, "the requests at first", fake.actionsSoFar(), []uint32{standin.MBMSStart})
+		time.Sleep(4 * auditDelay)
+		check.Equal(t, "the requests", fake.actionsSoFar(), []uint32{standin.MBMSStart, standin.MBMSUpdate})
+	})
+}
+
+func TestAStopIsOwedBeyondTheExpiry(t *testing.T) {
+	cases := map[time.Duration][]uint32{
+		30 * time.Minute: {standin.MBMSStart, standin.MBMSStop},
+		2 * time.Hour:    {standin.MBMSStart},
+	}
+	for away, want := range cases {
+		synctest.Test(t, func(t *testing.T) {
+			r, fake := newFakeRig(t)
+			r.lifetime = time.Minute
+			r.start().activate(lteOnly)
+
+			fake.crash()
+			time.Sleep(away)
+			fake.recover(false)
+			time.Sleep(time.Minute)
+
+			check.Equal(t, fmt.Sprint("the requests after ", away), fake.actionsSoFar(), want)
+			r.waitForLegs(model.Dropped, 0)
+		})
+	}
+}
+
+func TestTheReasonIsThePresentOne(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, fake := newFakeRig(t)
+		fake.crash()
+		r.start().waitForPath(false)
+		check.Contains(t, r.status().DownReason, "connection refused")
+
+		fake.recover(true)
+		time.Sleep(6 * time.Second)
+		check.Contains(t, r.status().DownReason, "the capabilities exchange has no answer")
+		_, err := r.tryActivate(lteOnly)
+		check.Contains(t, fmt.Sprint(err), "the capabilities exchange has no answer")
+
+		fake.recover(false)
+		r.waitForPath(true)
+		check.Equal(t, "the status", r.status(), target.Status{Up: true})
+	})
+}
+
+func TestADelayedStartThatIsNeverAnswered(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, fake := newFakeRig(t)
+		fake.holdsStarts = true
+		r.target().DelayedStart = true
+		r.target().Timeout = time.Second
+		r.target().PathFailure = time.Second
+		r.start().waitForPath(true)
+
+		r.activate(lteOnly)
+		time.Sleep(delayedStartTimeout - time.Second)
+		r.expectNotices()
+		check.Equal(t, "the requests meanwhile", fake.actionsSoFar(), []uint32{standin.MBMSStart})
+
+		r.expectNotices("activation_failed path_interrupted")
+		check.Equal(t, "the requests", fake.actionsSoFar(), []uint32{standin.MBMSStart, standin.MBMSStop})
+		check.Equal(t, "the status", r.status(), target.Status{Up: true})
 	})
 }

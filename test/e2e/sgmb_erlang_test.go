@@ -1,0 +1,118 @@
+package e2e
+
+import (
+	"bufio"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"testing"
+	"time"
+
+	"github.com/msf-gateway/msf/msfc/mb2"
+	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/test/lab"
+	"github.com/msf-gateway/msf/test/need"
+	"github.com/msf-gateway/msf/test/netlab"
+)
+
+// erlangMBMSGW is testdata/mbmsgw.escript, which has the checks of each request.
+type erlangMBMSGW struct {
+	*testing.T
+	process *netlab.Process
+	input   io.Writer
+	output  *bufio.Reader
+}
+
+// startErlangMBMSGW returns once the gateway listens.
+func startErlangMBMSGW(t *testing.T, site lab.Node) erlangMBMSGW {
+	outputReader, outputWriter, err := os.Pipe()
+	check.OK(t, err)
+	inputReader, inputWriter, err := os.Pipe()
+	check.OK(t, err)
+	gateway := erlangMBMSGW{
+		T:      t,
+		input:  check.Close(t, inputWriter),
+		output: bufio.NewReader(check.Close(t, outputReader)),
+	}
+
+	cmd := exec.CommandContext(t.Context(), need.Program(t, "escript"),
+		"testdata/mbmsgw.escript", "testdata/sgmb.dia", site.Addr.String())
+	cmd.Stdin = inputReader
+	cmd.Stdout = outputWriter
+	cmd.Stderr = t.Output()
+	gateway.process = check.Must(site.Start(cmd))
+	check.OK(t, inputReader.Close())
+	check.OK(t, outputWriter.Close())
+	t.Cleanup(func() {
+		err := gateway.process.Wait()
+		t.Log(err, string(check.Must(io.ReadAll(gateway.output))))
+	})
+
+	// It compiles its dictionary first, which is slow on a busy machine.
+	gateway.expectLine("listening")
+	return gateway
+}
+
+func (g erlangMBMSGW) expectLine(want string) {
+	g.Helper()
+	line, err := g.output.ReadString('\n')
+	check.OK(g, err)
+	check.Equal(g, "the MBMS-GW's line", line, want+"\n")
+}
+
+func (g erlangMBMSGW) goOn() { check.Must(fmt.Fprintln(g.input, "go on")) }
+
+// The steps are those of the script's main.
+func TestErlangAcceptsOurSGmb(t *testing.T) {
+	r := newRig(t)
+	site := check.Must(r.WireLTE())
+	const onlySAI9 = `{name: a, type: tunnel, address: "$TUNNEL", sais: 9}`
+	r.setList("targets", lab.MBMSGWTarget(site, ", timeout: 10s, local_user_plane: true"), onlySAI9)
+	gateway := startErlangMBMSGW(t, site)
+	r.start()
+	as := r.connectV2X()
+	r.awaitMetric(r.MSFC, sgmbUp, 1)
+	awaitStarts := func(n int) {
+		t.Helper()
+		gateway.expectLine("the session is back")
+		r.awaitMetric(r.MSFC, `msfc_sgmb_requests_total{operation="start",result="success",target="lte"}`, n)
+		r.awaitMetric(r.MSFC, `msfc_sgmb_sessions{target="lte"}`, 1)
+	}
+
+	bearer := as.activateWith(compressedVoiceInACell())
+	as.modify(bearer, mb2.BearerRequest{SAIs: []uint16{3}})
+	as.ask(refreshRequest(bearer.TMGI))
+
+	later := lab.VoiceBearer(4)
+	later.TMGI = bearer.TMGI
+	later.StartTime = time.Now().Add(30 * time.Minute)
+	scheduled := as.activateWith(later)
+	as.modify(scheduled, mb2.BearerRequest{SAIs: []uint16{5}})
+	as.deactivate(scheduled)
+	gateway.expectLine("the scheduled bearer is stopped")
+
+	as.modify(bearer, mb2.BearerRequest{FEC: fecRequest})
+
+	onlyCells := lab.VoiceBearer()
+	onlyCells.Cells = compressedVoiceInACell().Cells
+	check.Equal(t, "the result for cells without a table", as.resultOf(onlyCells), 0x100)
+	check.Equal(t, "the result for 5123", as.tryActivate(7), 0x100)
+	check.Equal(t, "the result for 4121", as.tryActivate(7), 0x4)
+
+	as.deactivate(as.activateWith(v2xBearer()))
+
+	awaitStarts(5)
+	gateway.goOn()
+	awaitStarts(6)
+	as.modify(bearer, mb2.BearerRequest{SAIs: []uint16{4}, Cells: onlyCells.Cells})
+	gateway.goOn()
+	awaitStarts(7)
+
+	as.activate(9)
+	r.awaitMetric(r.MSFC, `msfc_sgmb_sessions{target="lte"}`, 2)
+	gateway.goOn()
+	as.expectTermination(mb2.DiagnosticUserPlaneFailure)
+	gateway.expectLine("all procedures passed")
+	check.OK(t, gateway.process.Wait())
+}
