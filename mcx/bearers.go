@@ -46,14 +46,19 @@ func newBearerManager(c *serverConfig, core *server.Server, log *slog.Logger) *b
 		ownAreas: map[string]ownAreas{},
 		loans:    map[string]coordination.Loan{},
 	}
-	m.reconciler = gateway.New(gateway.Options{Addresses: c.gateways, Dial: c.dial, Changed: m.grantChanged, Log: log})
+	m.reconciler = gateway.New(gateway.Options{
+		Addresses: c.gateways,
+		Client:    c.mb2,
+		Dial:      c.dial,
+		Source:    c.Source,
+		Changed:   m.grantChanged,
+		Log:       log,
+	})
 	return m
 }
 
-func (c *serverConfig) dial(ctx context.Context, address string, notify func(mb2.Notification)) (gateway.Conn, error) {
-	options := c.mb2
+func (c *serverConfig) dial(ctx context.Context, address string, options mb2.ClientOptions) (gateway.Conn, error) {
 	options.TLS = c.mb2TLS.Current()
-	options.Notify = notify
 	// A gateway knows an AS by its address. The kernel picks the right one, except on loopback.
 	endpoint, _ := diameter.ParseEndpoint(address)
 	if endpoint.Transport == diameter.TCP && c.Source.IsLoopback() {

@@ -115,7 +115,6 @@ func (s *serverConfig) readMB2(m *config.Section) {
 		Realm:            config.Value(m.Need("origin_realm"), config.HostName, ""),
 		DestinationHost:  config.Value(m.Get("destination_host"), config.HostName, ""),
 		DestinationRealm: config.Value(m.Get("destination_realm"), config.HostName, ""),
-		Features:         mb2.FeatureFEC | mb2.FeatureROHC,
 	}
 	s.mb2TLS = config.ReadTLS(m.Get("tls"), config.TLSClient|config.TLSMutual)
 	s.gateways = config.Values(m.Need("connect"), maxGateways, s.parseGateway)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/backoff"
@@ -15,6 +16,10 @@ const (
 	requestTimeout = 30 * time.Second
 	// heartbeatInterval is also how long a heartbeat, or connecting, may take.
 	heartbeatInterval = 3 * time.Second
+	// heartbeatCopies is how often a heartbeat is sent in that time, if it gets no answer.
+	heartbeatCopies = 3
+	// activationTimeout is how long an activation may be "ongoing". TS 29.468 sets no limit.
+	activationTimeout = 2 * time.Minute
 	reconcileInterval = 250 * time.Millisecond
 	// stableConnection is how long a connection must last to reset the back-off.
 	stableConnection = 10 * time.Second
@@ -53,7 +58,7 @@ func (r *Reconciler) Run(ctx context.Context) {
 // runConnection connects to an address and uses it. It returns why it is of no more use.
 func (r *Reconciler) runConnection(ctx context.Context, address string) error {
 	dialCtx, cancel := context.WithTimeout(ctx, heartbeatInterval)
-	conn, err := r.options.Dial(dialCtx, address, r.notify)
+	conn, err := r.options.Dial(dialCtx, address, r.options.Client)
 	cancel()
 	if err != nil {
 		return err
@@ -73,7 +78,7 @@ func (r *Reconciler) reconcileLoop(ctx context.Context, conn Conn, address strin
 	var lastHeartbeat time.Time
 	for {
 		if time.Since(lastHeartbeat) >= heartbeatInterval {
-			if err := sendHeartbeat(ctx, conn); err != nil {
+			if err := r.sendHeartbeat(ctx, conn); err != nil {
 				return err
 			}
 			lastHeartbeat = time.Now()
@@ -102,11 +107,45 @@ func (r *Reconciler) markConnected(address string) {
 }
 
 // sendHeartbeat detects a standby, and detects a dead host long before Diameter's watchdog would.
-func sendHeartbeat(ctx context.Context, conn Conn) error {
+// Behind an agent it is also what shows a restart.
+//
+// An unanswered heartbeat is repeated (TS 29.468 5.6.3). The answer to any copy counts, so that a
+// slow BM-SC has the whole time.
+func (r *Reconciler) sendHeartbeat(ctx context.Context, conn Conn) error {
+	var sending sync.WaitGroup
+	defer sending.Wait()
 	ctx, cancel := context.WithTimeout(ctx, heartbeatInterval)
 	defer cancel()
-	_, err := conn.Do(ctx, mb2.Request{})
-	return connectionError(err)
+
+	type result struct {
+		answer *mb2.Answer
+		err    error
+	}
+	results := make(chan result, heartbeatCopies)
+	for n := range heartbeatCopies {
+		sending.Go(func() {
+			delay := time.Duration(n) * heartbeatInterval / heartbeatCopies
+			if n == 0 || backoff.Sleep(ctx, delay) {
+				answer, err := conn.Do(ctx, mb2.Request{})
+				results <- result{answer: answer, err: err}
+			}
+		})
+	}
+
+	first := <-results
+	if first.err == nil {
+		r.features = &first.answer.Features
+	}
+	return connectionError(first.err)
+}
+
+// do sends a request of whose answer only the BM-SC's features matter.
+func (r *Reconciler) do(ctx context.Context, conn Conn, request mb2.Request) error {
+	answer, err := conn.Do(ctx, request)
+	if err == nil {
+		r.features = &answer.Features
+	}
+	return err
 }
 
 // connectionError returns err if it is a reason to try another address, and nil if it only
@@ -117,27 +156,27 @@ func connectionError(err error) error {
 	// The codes from 3000 to 3999 are protocol errors, such as 3004 and 3006.
 	answer, isAnswer := errors.AsType[*mb2.DiameterError](err)
 	requestRefused := isAnswer && answer.Code/1000 != 3
-	if allocationRefused || bearerRefused || requestRefused {
+	if allocationRefused || bearerRefused || requestRefused || errors.Is(err, errUnusable) {
 		return nil
 	}
 	return err
 }
 
-func releaseAll(ctx context.Context, conn Conn) error {
-	_, err := conn.Do(ctx, mb2.Request{Deallocation: &mb2.Deallocation{}})
-	return err
+func (r *Reconciler) releaseAll(ctx context.Context, conn Conn) error {
+	return r.do(ctx, conn, mb2.Request{Deallocation: &mb2.Deallocation{}})
 }
 
 func (r *Reconciler) releaseOnShutdown(ctx context.Context, conn Conn) {
 	ctx, cancel := context.WithTimeout(ctx, heartbeatInterval)
 	defer cancel()
-	if err := releaseAll(ctx, conn); err != nil {
+	if err := r.releaseAll(ctx, conn); err != nil {
 		r.options.Log.Warn("the bearers are left until their TMGIs expire", "why", err)
 	}
 }
 
 // markUnconfirmed marks the bearers as not known to work, and ends those that must be gone.
 func (r *Reconciler) markUnconfirmed() {
+	r.handleRestart()
 	wanted, notifications := r.takeInput()
 	r.endObsolete(wanted, notifications)
 	for name, b := range r.bearers {

@@ -1,6 +1,7 @@
 // Package gateway keeps an application server's bearers up at a BM-SC, over MB2-C.
 //
-// Start with gateway.go. connect.go chooses the BM-SC, and reconcile.go decides which request is due.
+// Start with gateway.go. connect.go chooses the BM-SC, reconcile.go decides which request is due, and
+// grant.go reads what the BM-SC has granted. restart.go has the restarts of both sides.
 package gateway
 
 import (
@@ -10,6 +11,7 @@ import (
 	"maps"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/wakeup"
@@ -44,7 +46,11 @@ type Conn interface {
 type Options struct {
 	// Addresses are tried one after the other.
 	Addresses []string
-	Dial      func(ctx context.Context, address string, notify func(mb2.Notification)) (Conn, error)
+	// Client has the identities. Dial gets it with the features, the restart counter and the callbacks added.
+	Client mb2.ClientOptions
+	Dial   func(ctx context.Context, address string, options mb2.ClientOptions) (Conn, error)
+	// Source is the address from which media is sent.
+	Source netip.Addr
 	// Changed is called for each bearer as it comes up or changes, and with nil as it ends.
 	// Its calls do not overlap, and it may call [Reconciler.Want] and [Reconciler.Release].
 	Changed func(name string, g *Grant)
@@ -60,23 +66,33 @@ type Reconciler struct {
 	wanted        map[string]mb2.BearerRequest
 	notifications []mb2.Notification
 	connErr       error
+	// bmscRestarted is set from when a restart is noticed until the bearers have been forgotten.
+	bmscRestarted atomic.Bool
 
 	// Only the goroutine of Run uses the rest.
 	bearers   map[string]*bearerState
 	toRelease []tmgimap.TMGI
 	// leftoversReleased means that what an earlier run left behind has been released.
 	leftoversReleased bool
+	// features are those of the BM-SC's latest answer, or nil before the first.
+	features *mb2.Features
 }
 
 // New returns a reconciler that wants no bearer.
 func New(options Options) *Reconciler {
-	return &Reconciler{
+	r := &Reconciler{
 		options: options,
 		wake:    wakeup.New(),
 		wanted:  map[string]mb2.BearerRequest{},
 		connErr: errors.New("not connected yet"),
 		bearers: map[string]*bearerState{},
 	}
+	client := &r.options.Client
+	client.Features = mb2.FeatureHeartbeat | mb2.FeatureFEC | mb2.FeatureROHC | mb2.FeatureIPv4v6
+	client.RestartCounter = new(newRestartCounter())
+	client.Restarts = &mb2.RestartDetector{Restarted: r.noteRestart}
+	client.Notify = r.notify
+	return r
 }
 
 // Want asks for a bearer, or changes the one of that name. The request has no TMGI. A change that
@@ -137,6 +153,10 @@ type bearerState struct {
 	up bool
 	// verified is false from the loss of a connection until the bearer is found to be there.
 	verified bool
+	// activatedBy is when the wait for the event that ends an ongoing activation is given up.
+	activatedBy time.Time
+	// rohcFailed has the flows for which the BM-SC has said that ROHC has failed or ended.
+	rohcFailed map[string]bool
 	// refreshAt and expiresAt are about the TMGI.
 	refreshAt, expiresAt time.Time
 	// retryAt is when a refused request may be made again, and failures counts the refusals in a row.

@@ -37,18 +37,33 @@ type bmsc struct {
 	faults  map[string]error
 	expires map[tmgimap.TMGI]time.Time
 	issued  uint32
-	result  mb2.BearerResult
-	notify  func(mb2.Notification)
+	// response is the answer to each activation, less its TMGI, and features is in each other answer.
+	response mb2.BearerResponse
+	features mb2.Features
+	// toLose is how many heartbeats and releases get no answer from now on.
+	toLose int
+	// restartShownBy is the first word of the line whose answer shows a restart.
+	restartShownBy string
+	// client, activation and grant are the latest of each.
+	client     mb2.ClientOptions
+	activation mb2.BearerRequest
+	grant      gateway.Grant
 	// lines are the requests but for heartbeats, and the changes that the reconciler has reported.
 	lines []string
 }
 
 func run(t *testing.T, test func(b *bmsc)) {
 	synctest.Test(t, func(t *testing.T) {
-		b := &bmsc{T: t, faults: map[string]error{}, expires: map[tmgimap.TMGI]time.Time{}, result: mb2.BearerSuccess}
+		b := &bmsc{T: t, faults: map[string]error{}, expires: map[tmgimap.TMGI]time.Time{}}
+		b.response = mb2.BearerResponse{
+			Flow:    new(uint16(1)),
+			Result:  mb2.BearerSuccess,
+			Address: netip.MustParseAddrPort("192.0.2.1:20000"),
+		}
 		b.Reconciler = gateway.New(gateway.Options{
 			Addresses: []string{"first", "second"},
 			Dial:      b.dial,
+			Source:    netip.MustParseAddr("192.0.2.2"),
 			Changed:   b.changed,
 			Log:       check.Log(t),
 		})
@@ -79,6 +94,10 @@ func (b *bmsc) record(words ...string) (fault error) {
 	b.locked(func() {
 		b.lines = append(b.lines, strings.Join(words, " "))
 		fault = b.faults[words[0]]
+		if b.restartShownBy == words[0] {
+			b.restartShownBy = ""
+			b.client.Restarts.Restarted()
+		}
 	})
 	return fault
 }
@@ -106,6 +125,7 @@ func (b *bmsc) changed(_ string, g *gateway.Grant) {
 		_ = b.record("down")
 		return
 	}
+	b.locked(func() { b.grant = *g })
 	state := "up"
 	if g.Unconfirmed {
 		state = "unconfirmed"
@@ -118,23 +138,34 @@ type conn struct {
 	address string
 }
 
-func (b *bmsc) dial(_ context.Context, address string, notify func(mb2.Notification)) (gateway.Conn, error) {
-	b.locked(func() { b.notify = notify })
+func (b *bmsc) dial(_ context.Context, address string, options mb2.ClientOptions) (gateway.Conn, error) {
+	b.locked(func() { b.client = options })
 	return conn{bmsc: b, address: address}, nil
 }
 
 func (conn) Done() <-chan struct{} { return nil }
 func (conn) Close() error          { return nil }
 
-func (c conn) Do(_ context.Context, r mb2.Request) (_ *mb2.Answer, err error) {
-	c.locked(func() { err = c.faults[c.address] })
+func (c conn) Do(ctx context.Context, r mb2.Request) (_ *mb2.Answer, err error) {
+	answer := &mb2.Answer{}
+	var isLost bool
+	c.locked(func() {
+		isLost = c.toLose > 0
+		c.toLose--
+		err = c.faults[c.address]
+		answer.Features = c.features
+	})
+	if isLost {
+		<-ctx.Done()
+		return nil, ctx.Err()
+	}
 	if err != nil || r.Deallocation == nil {
-		return &mb2.Answer{}, err
+		return answer, err
 	}
 	if r.Deallocation.TMGIs == nil {
-		return &mb2.Answer{}, c.record("release", "all")
+		return answer, c.record("release", "all")
 	}
-	return &mb2.Answer{}, c.record("release", serviceID(r.Deallocation.TMGIs[0]))
+	return answer, c.record("release", serviceID(r.Deallocation.TMGIs[0]))
 }
 
 func (c conn) Allocate(_ context.Context, n uint32, refresh ...tmgimap.TMGI) (r mb2.AllocationResponse, err error) {
@@ -162,13 +193,10 @@ func (c conn) Allocate(_ context.Context, n uint32, refresh ...tmgimap.TMGI) (r 
 
 func (c conn) Activate(_ context.Context, r mb2.BearerRequest) (response mb2.BearerResponse, err error) {
 	c.locked(func() {
-		response = mb2.BearerResponse{
-			TMGI:    r.TMGI,
-			Flow:    new(uint16(1)),
-			Result:  c.result,
-			Address: netip.MustParseAddrPort("192.0.2.1:20000"),
-		}
+		c.activation = r
+		response = c.response
 	})
+	response.TMGI = r.TMGI
 	return response, c.record("activate", serviceID(r.TMGI))
 }
 
@@ -177,7 +205,7 @@ func (c conn) Modify(_ context.Context, r mb2.BearerRequest) (mb2.BearerResponse
 }
 
 func (b *bmsc) sendEvent(n uint32, flow uint16, event mb2.Event) {
-	b.notify(mb2.Notification{Events: []mb2.BearerEvent{{TMGI: mcxtest.TMGI(n), Flow: flow, Event: event}}})
+	b.client.Notify(mb2.Notification{Events: []mb2.BearerEvent{{TMGI: mcxtest.TMGI(n), Flow: flow, Event: event}}})
 }
 
 func request(qci uint8, sais ...uint16) mb2.BearerRequest {
@@ -218,14 +246,14 @@ func TestABearerThatTheGatewayEndsIsReplaced(t *testing.T) {
 		b.expect(time.Second)
 		b.sendEvent(1, 1, mb2.EventTerminated)
 		b.expect(time.Second, "down", "release 1", "allocate", "activate 2", "up 2 [1]")
-		b.notify(mb2.Notification{Expired: []tmgimap.TMGI{mcxtest.TMGI(2)}})
+		b.client.Notify(mb2.Notification{Expired: []tmgimap.TMGI{mcxtest.TMGI(2)}})
 		b.expect(time.Second, "down", "release 2", "allocate", "activate 3", "up 3 [1]")
 	})
 }
 
 func TestABearerIsNotUsedBeforeItsActivationHasEnded(t *testing.T) {
 	run(t, func(b *bmsc) {
-		b.locked(func() { b.result |= mb2.BearerActivationOngoing })
+		b.locked(func() { b.response.Result |= mb2.BearerActivationOngoing })
 		b.Want("city", request(65, 1))
 		b.expect(time.Second, "allocate", "activate 1")
 		b.sendEvent(1, 1, mb2.EventActivationFailed)
@@ -269,6 +297,17 @@ func TestTheBearerOutlivesAChangeOfGateway(t *testing.T) {
 		b.fail("first", &mb2.DiameterError{Code: redirectIndication})
 		b.expect(4*time.Second, "unconfirmed 1 [1]", "refresh", "modify 1 [1]", "up 1 [1]")
 		check.OK(b, b.Err())
+	})
+}
+
+// TS 29.468 5.6.3.
+func TestAnUnansweredHeartbeatIsRepeated(t *testing.T) {
+	run(t, func(b *bmsc) {
+		b.startBearer()
+		b.locked(func() { b.toLose = 2 })
+		b.expect(7 * time.Second)
+		b.locked(func() { b.toLose = 3 })
+		b.expect(7*time.Second, "unconfirmed 1 [1]", "refresh", "modify 1 [1]", "up 1 [1]")
 	})
 }
 

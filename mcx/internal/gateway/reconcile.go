@@ -3,6 +3,7 @@ package gateway
 import (
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"reflect"
 	"slices"
@@ -57,12 +58,16 @@ func (r *Reconciler) applyNotification(name string, n mb2.Notification) {
 		if !isAboutBearer {
 			continue
 		}
+		processingChanged := b.applyProtocolResults(e.Protocols)
 		switch {
 		case e.Event&(mb2.EventTerminated|mb2.EventActivationFailed) != 0:
 			r.end(name, "the BM-SC says: "+e.Event.String())
 			b.scheduleRetry()
 		case e.Event&mb2.EventActivated != 0 && !b.up:
 			r.markUp(name)
+		case processingChanged && b.up:
+			r.options.Log.Warn("the BM-SC has changed the processing", "bearer", name, "rohc", b.ROHC, "fec", b.FEC)
+			r.options.Changed(name, new(b.Grant))
 		}
 	}
 }
@@ -97,6 +102,7 @@ func (b *bearerState) scheduleRetry() {
 
 // reconcile returns an error only if the connection is of no more use.
 func (r *Reconciler) reconcile(ctx context.Context, conn Conn) error {
+	r.handleRestart()
 	wanted, notifications := r.takeInput()
 	r.endObsolete(wanted, notifications)
 	if err := r.releaseTMGIs(ctx, conn); err != nil {
@@ -104,6 +110,9 @@ func (r *Reconciler) reconcile(ctx context.Context, conn Conn) error {
 	}
 
 	for _, name := range slices.Sorted(maps.Keys(wanted)) {
+		if r.bmscRestarted.Load() {
+			return nil // The next round, which is due at once, starts anew.
+		}
 		if r.bearers[name] == nil {
 			r.bearers[name] = &bearerState{}
 		}
@@ -126,9 +135,9 @@ func (r *Reconciler) releaseTMGIs(ctx context.Context, conn Conn) error {
 	defer cancel()
 	var err error
 	if !r.leftoversReleased {
-		err = releaseAll(ctx, conn)
+		err = r.releaseAll(ctx, conn)
 	} else if len(r.toRelease) > 0 {
-		_, err = conn.Do(ctx, mb2.Request{Deallocation: &mb2.Deallocation{TMGIs: r.toRelease}})
+		err = r.do(ctx, conn, mb2.Request{Deallocation: &mb2.Deallocation{TMGIs: r.toRelease}})
 	}
 	if connectionError(err) != nil {
 		return err
@@ -152,12 +161,15 @@ func (r *Reconciler) reconcileBearer(ctx context.Context, conn Conn, name string
 		}
 	}
 	switch {
-	case now.Before(b.retryAt):
+	case now.Before(b.retryAt) || r.bmscRestarted.Load():
 		return nil
 	case b.flow == nil:
 		return r.activate(ctx, conn, name, want)
 	case !b.verified && !b.up:
 		r.end(name, "the connection was lost while it was being activated")
+	case !b.up && now.After(b.activatedBy):
+		r.end(name, "")
+		return fmt.Errorf("%w: its activation has not ended in %s", errUnusable, activationTimeout)
 	case !b.verified:
 		return r.modify(ctx, conn, name, b.Request)
 	case b.up && !reflect.DeepEqual(want, b.Request):
@@ -198,23 +210,26 @@ func (r *Reconciler) activate(ctx context.Context, conn Conn, name string, want 
 	if err := r.allocateOrRefresh(ctx, conn, name, 1); err != nil {
 		return err
 	}
+	if r.bmscRestarted.Load() {
+		return nil // All TMGIs are about to be released.
+	}
 	b := r.bearers[name]
-	request := want
+	request := r.supportedPart(want)
 	request.TMGI = b.TMGI
 	response, err := conn.Activate(ctx, request)
+	if err == nil {
+		b.To, err = r.mediaAddress(response)
+	}
 	if err != nil {
 		r.end(name, "")
 		return err
 	}
 
 	b.flow = response.Flow
-	b.To = response.Address
 	b.Request = want
+	b.activatedBy = time.Now().Add(activationTimeout)
 	b.verified = true
-	for _, result := range response.Protocols {
-		b.ROHC = b.ROHC || result.ROHC&(mb2.ROHCSuccess|mb2.ROHCTrying) != 0
-		b.FEC = b.FEC || result.FEC&(mb2.FECSuccess|mb2.FECTrying) != 0
-	}
+	b.applyProtocolResults(response.Protocols)
 	lacksROHC := want.ROHC != nil && !b.ROHC
 	lacksFEC := want.FEC != nil && !b.FEC
 	if lacksROHC || lacksFEC {
@@ -239,8 +254,9 @@ func (r *Reconciler) modify(ctx context.Context, conn Conn, name string, want mb
 	}
 	b.Request = want
 	b.verified = true
-	if response.Address.IsValid() {
-		b.To = response.Address
+	// The answer need not repeat the address (TS 29.468 5.3.4).
+	if to, err := r.mediaAddress(response); err == nil {
+		b.To = to
 	}
 	r.markUp(name)
 	return nil
