@@ -156,7 +156,8 @@ func connectionError(err error) error {
 	// The codes from 3000 to 3999 are protocol errors, such as 3004 and 3006.
 	answer, isAnswer := errors.AsType[*mb2.DiameterError](err)
 	requestRefused := isAnswer && answer.Code/1000 != 3
-	if allocationRefused || bearerRefused || requestRefused || errors.Is(err, errUnusable) {
+	refused := allocationRefused || bearerRefused || requestRefused
+	if refused || errors.Is(err, errUnusable) {
 		return nil
 	}
 	return err
