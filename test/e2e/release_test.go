@@ -57,7 +57,7 @@ func testUpgradeUnderACall(t *testing.T, released lab.Binaries, order ...string)
 	scheduled.StartTime = time.Now().Add(30 * time.Minute)
 	as.activateWith(scheduled)
 	coreSessions := len(core.Sessions())
-	sgmbRequests := fmt.Sprint(lte.Requests())
+	startsAndStops := countStartsAndStops(lte.Requests())
 	call := r.startBackgroundCall(on5G.Address, listenToTunnel(t, r.SiteA), r.listenOn5G(core))
 
 	switchTo := func(version string, binaries lab.Binaries) {
@@ -72,7 +72,7 @@ func testUpgradeUnderACall(t *testing.T, released lab.Binaries, order ...string)
 		}
 	}
 	switchTo("new", r.Binaries)
-	check.Equal(t, "requests to the MBMS-GW", fmt.Sprint(lte.Requests()), sgmbRequests)
+	check.Equal(t, "starts and stops at the MBMS-GW", countStartsAndStops(lte.Requests()), startsAndStops)
 
 	// The release must then read what the new msfc has stored.
 	as = r.connect(as1)
@@ -86,6 +86,16 @@ func testUpgradeUnderACall(t *testing.T, released lab.Binaries, order ...string)
 	check.Equal(t, "msfu has found pins of another layout", strings.Contains(r.MSFU.Log(), "has another layout"), false)
 	check.Equal(t, "the core's updates", core.Calls()["update"], 1)
 	check.Equal(t, "the core's deletes", core.Calls()["delete"], 0)
+}
+
+// countStartsAndStops counts the requests that take a session on or off the air. An update does neither.
+func countStartsAndStops(requests []standin.MBMSRequest) (count int) {
+	for _, request := range requests {
+		if request.Action != standin.MBMSUpdate {
+			count++
+		}
+	}
+	return count
 }
 
 // replaceProgram restarts "msfc" or "msfu" from other binaries. The call must lose nothing meanwhile.

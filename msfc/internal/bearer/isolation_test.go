@@ -271,11 +271,8 @@ func TestABearerWithoutALegEndsThoughItsNetworkIsNeverTriedForIt(t *testing.T) {
 func TestRequestsThatOverlapEndConsistent(t *testing.T) {
 	for seed := range uint64(40) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			withOverlapAndExpiry := func(s *Settings) {
-				s.Overlap = time.Second
-				s.Targets[targetA].Expiring = true
-			}
-			inRig(t, withOverlapAndExpiry, func(r *rig) { r.overlapRequests(seed) })
+			withOverlap := func(s *Settings) { s.Overlap = time.Second }
+			inRig(t, withOverlap, func(r *rig) { r.overlapRequests(seed) })
 		})
 	}
 }

@@ -218,21 +218,6 @@ func TestAnSAIThatNoLegTakesOverIsNotKept(t *testing.T) {
 	})
 }
 
-func TestARefreshIsStoredWithItsStaleLegs(t *testing.T) {
-	expiringA := func(s *Settings) { s.Targets[targetA].Expiring = true }
-	inRig(t, expiringA, func(r *rig) {
-		b := r.activate(noTMGI, 5)
-		r.stop()
-		check.OK(r, r.refreshOne(b.TMGI))
-		legs := r.world.bearers[b.ID].Legs
-		check.Equal(r, "the leg whose network knows the expiry", legs[0].State(), model.Stale)
-		check.Equal(r, "the other leg", legs[1].State(), model.Up)
-
-		r.start()
-		r.checkConsistent(1, 1)
-	})
-}
-
 func TestALongFailureOfOneNetworkDoesNotCountAgainstTheOther(t *testing.T) {
 	inRig(t, nil, func(r *rig) {
 		r.world.failCalls(errInjected, "open B")

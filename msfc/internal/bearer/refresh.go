@@ -93,7 +93,7 @@ func (s *Service) refreshAtIssuers(
 // If the store fails, the owner is told so, but the TMGI gets its new expiry all the same. The owner
 // has asked in time, and its calls must not end for a fault of ours.
 func (s *Service) extend(e *entry, expires time.Time) error {
-	s.setExpiry(e, expires)
+	e.setExpiry(expires)
 	return s.saveRefresh(e)
 }
 
@@ -101,47 +101,21 @@ func (s *Service) extend(e *entry, expires time.Time) error {
 func (s *Service) assumeRefreshed(e *entry) {
 	expires := time.Now().Add(s.settings.Load().Local.Lifetime)
 	if e.isAllocated() && expires.After(e.lease.Expires) {
-		s.setExpiry(e, expires)
+		e.setExpiry(expires)
 	}
 }
 
-func (s *Service) setExpiry(e *entry, expires time.Time) {
+func (e *entry) setExpiry(expires time.Time) {
 	e.lease.Expires = expires
 	e.refreshUnsaved = true
-	for _, f := range e.flows {
-		f.Bearer = s.withExpiringLegsStale(f.Bearer)
-	}
 }
 
-// saveRefresh stores the lease, with the bearers that its last refresh has changed. No other commit
-// includes the refresh, since a store that is too full for a lease may still take a stop.
+// saveRefresh stores the lease. No other commit includes the refresh, since a store that is too full for
+// a lease may still take a stop.
 func (s *Service) saveRefresh(e *entry) error {
-	var changed []model.Bearer
-	for _, f := range e.flows {
-		b := s.acknowledged(f)
-		if f.stored && f.legsDifferFromStore(b) && !isFullyEnded(b) {
-			changed = append(changed, b)
-		}
-	}
-	if err := s.outbox.Commit(model.Change{Leases: []model.Lease{e.lease}, Bearers: changed}); err != nil {
+	if err := s.outbox.Commit(model.Change{Leases: []model.Lease{e.lease}}); err != nil {
 		return err
 	}
-
 	e.refreshUnsaved = false
-	for _, b := range changed {
-		e.flow(b.Flow).markStored(b)
-	}
 	return nil
-}
-
-// withExpiringLegsStale gives a new generation to each leg whose network must learn of a new expiry.
-func (s *Service) withExpiringLegsStale(b model.Bearer) model.Bearer {
-	b = b.Clone()
-	for i, leg := range b.Legs {
-		t := s.target(leg.Target)
-		if t != nil && t.Expiring && leg.Wanted {
-			b.Legs[i].Generation++
-		}
-	}
-	return b
 }

@@ -58,9 +58,8 @@ func TestOnlyWhatNeedsTheLaterExpiryWaitsForARefreshAtTheIssuer(t *testing.T) {
 
 func TestNoCallEndsForARefreshThatCouldNotBeStored(t *testing.T) {
 	configurations := map[string]func(*Settings){
-		"a local TMGI":                   nil,
-		"an issued TMGI":                 issuedByA,
-		"a network that knows of expiry": func(s *Settings) { s.Targets[targetA].Expiring = true },
+		"a local TMGI":   nil,
+		"an issued TMGI": issuedByA,
 	}
 	for name, configure := range configurations {
 		t.Run(name, func(t *testing.T) {

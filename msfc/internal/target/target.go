@@ -46,8 +46,6 @@ type Target struct {
 	DelayedStart bool
 	// LocalUserPlane means that its network can take a bearer's media from the AS's own user plane.
 	LocalUserPlane bool
-	// Expiring means that its network ends a leg at the expiry that it was last given.
-	Expiring bool
 	// OneSessionPerTMGI means that its session leaves the network no room for another on the same TMGI.
 	OneSessionPerTMGI bool
 	// IssuesTMGIs means that it issues TMGIs, and so can be named as tmgi.source,
@@ -72,7 +70,7 @@ type Network interface {
 	// Open starts a leg's session, or takes over one that an earlier Open has left.
 	Open(ctx context.Context, b model.Bearer, leg model.Leg) error
 	// Update makes sure that the network still has the session, with the leg's Share and with the
-	// area, QoS and expiry of b. It does not recreate a session that the network has lost.
+	// area and QoS of b. It does not recreate a session that the network has lost.
 	Update(ctx context.Context, b model.Bearer, leg model.Leg) error
 	// Close ends whatever Open made or may have made.
 	Close(ctx context.Context, b model.Bearer, leg model.Leg) error
