@@ -46,8 +46,7 @@ func (p *Port) init(number uint16, w *worker) {
 }
 
 // socketOf returns the socket that an epoll event is about.
-func (r *Relay) socketOf(event int32) *portSocket {
-	p := r.port(uint16(event))
+func (p *Port) socketOf(event int32) *portSocket {
 	if event&ipv6Event != 0 {
 		return &p.ipv6
 	}

@@ -166,8 +166,9 @@ func (w *worker) findReadyPorts() bool {
 		if event.Fd == stopEvent {
 			return false
 		}
-		socket := w.relay.socketOf(event.Fd)
-		plan := socket.port.plan.Load()
+		port := w.relay.port(uint16(event.Fd))
+		plan := port.plan.Load()
+		socket := port.socketOf(event.Fd)
 		if plan != nil && !socket.isReady {
 			socket.isReady = true
 			plan.ready.push(socket)
