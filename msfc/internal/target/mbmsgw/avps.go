@@ -56,6 +56,8 @@ func (s *settings) sessionAVPs(b model.Bearer, leg model.Leg, r record) ([]byte,
 // few SAIs, could say that only with SAI 0, which is the whole PLMN (TS 23.003 clause 15.3).
 func (s *settings) areaOf(b model.Bearer, leg model.Leg) (area.Area, error) {
 	where := s.areas.Part(b.Area, leg.Share)
+	// No SAI may be listed twice (TS 29.061 clause 17.7.6).
+	where.SAIs = slices.Compact(slices.Sorted(slices.Values(where.SAIs)))
 	switch {
 	case len(where.SAIs) == 0:
 		return where, fmt.Errorf("%w: the request has only cells, and no row of areas gives their SAIs",

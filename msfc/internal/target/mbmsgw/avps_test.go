@@ -46,7 +46,7 @@ func TestOnlyABearerThatAsksForItGetsSAI0(t *testing.T) {
 		{area.Area{Cells: oneCell}, area.Whole, "unknown service area: the request has only cells"},
 		{area.Area{Cells: oneCell}, tooMany, "unknown service area: the cells lie in 257 SAIs"},
 		{area.Area{Cells: oneCell}, area.ShareOf(sais[:256]...), " 255 256] <nil>"},
-		{area.Area{SAIs: []uint16{0}}, area.Whole, "[0] <nil>"},
+		{area.Area{SAIs: []uint16{0, 0}}, area.Whole, "[0] <nil>"},
 		{area.Area{SAIs: []uint16{0}}, tooMany, "[0] <nil>"},
 	}
 	for _, c := range cases {

@@ -1,6 +1,7 @@
 package mbmsgw
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"log/slog"
@@ -152,8 +153,9 @@ func (g *gateway) close() {
 func (g *gateway) Status() target.Status {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.path.downReason != nil {
-		return target.Status{DownReason: g.path.downReason.Error()}
+	reason := cmp.Or(g.path.downReason, g.path.unanswered)
+	if reason != nil {
+		return target.Status{DownReason: reason.Error()}
 	}
 	return target.Status{Up: true}
 }

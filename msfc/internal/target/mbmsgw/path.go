@@ -20,6 +20,8 @@ type path struct {
 	// silent means that the gateway has stopped answering heartbeats, and has sent no SGmb message since.
 	// The path is then down even with a connection, which is still used for requests.
 	silent bool
+	// unanswered is set from when a request has timed out until the next SGmb message or connection.
+	unanswered error
 	// hasBeenUp is set by the first connection that works.
 	hasBeenUp bool
 	// lost means that the path has now been down for longer than path_failure.
@@ -60,6 +62,7 @@ func (g *gateway) markConnected(attempt context.Context, conn *diameter.Conn) {
 		return
 	}
 	g.path.conn = conn
+	g.path.unanswered = nil
 	g.path.endFirstAttempt()
 
 	// What was learnt on another connection may be true of another machine.

@@ -131,6 +131,7 @@ func (g *gateway) noteReceived(conn *diameter.Conn, reported diameter.RestartInf
 	defer g.mu.Unlock()
 	if conn == g.path.conn {
 		g.noteRestartInfo(reported)
+		g.path.unanswered = nil
 		g.endSilence()
 	}
 }

@@ -30,7 +30,10 @@ const (
 // next MCCH modification period, of up to 10.24 s, and GTP-C may have to repeat the request to the MME.
 const delayedStartTimeout = 30 * time.Second
 
-var errNotSent = errors.New("not sent")
+var (
+	errNotSent = errors.New("not sent")
+	errNoMME   = fmt.Errorf("no MME has confirmed it within %s", delayedStartTimeout)
+)
 
 // request sends a request about a session. While the path is down it fails at once, and so
 // does not hold up the bearer's other legs.
@@ -58,7 +61,7 @@ func (g *gateway) request(ctx context.Context, what action, sessionID string, bo
 	answer, err := g.reAuth(ctx, conn, what, sessionID, body)
 	if waitsForMMEs && errors.Is(err, context.DeadlineExceeded) {
 		// It may be the MMEs that are silent, so this says nothing of the gateway.
-		return answer, target.Unreachable(fmt.Errorf("%s: no answer within %s", what, timeout))
+		return answer, target.Unreachable(fmt.Errorf("%s: %w", what, errNoMME))
 	}
 	g.reportOutcome(conn, began, err)
 	switch {
@@ -90,7 +93,8 @@ func (g *gateway) reportOutcome(conn *diameter.Conn, began time.Time, err error)
 	case errors.Is(err, context.DeadlineExceeded):
 		g.heartbeatNow.Notify()
 		if !g.lastAnswer.After(began) && !g.path.silent {
-			g.reports.Reachable(g.name, fmt.Errorf("no answer within %s", g.settings.Load().Timeout))
+			g.path.unanswered = fmt.Errorf("the last request had no answer within %s", g.settings.Load().Timeout)
+			g.reports.Reachable(g.name, g.path.unanswered)
 		}
 	}
 }
@@ -195,7 +199,7 @@ func (g *gateway) diagnose(err error) (model.Fault, error) {
 		return model.Rejected, fmt.Errorf("%w: %w", model.ErrNotAuthorized, err)
 	case code == resultServiceArea:
 		return model.Rejected, fmt.Errorf("%w: %w", model.ErrUnknownArea, err)
-	case isProtocolError || isTransientFailure:
+	case isProtocolError || isTransientFailure || errors.Is(err, errNoMME):
 		return model.Busy, err
 	case code != 0:
 		return model.Rejected, err

@@ -40,7 +40,7 @@ type fakeGateway struct {
 	conn    net.Conn
 	// started lists the starts that have come.
 	started []standin.MBMSRequest
-	// holdsStarts leaves starts unanswered, and hangs the capabilities exchange too.
+	// holdsStarts leaves starts unanswered, and hangs does so with the capabilities exchange.
 	holdsStarts, hangs bool
 	// actions lists the MBMS-StartStop-Indication of each request.
 	actions []uint32
@@ -295,6 +295,23 @@ func TestTheReasonIsThePresentOne(t *testing.T) {
 	})
 }
 
+func TestAGatewayThatOnlyKeepsItsConnectionIsNotUp(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, fake := newFakeRig(t)
+		fake.holdsStarts = true
+		r.start().activate(shared)
+		time.Sleep(r.target().Timeout)
+		synctest.Wait()
+		check.Equal(t, "the reason", r.status().DownReason, "the last request had no answer within 10s")
+
+		fake.mu.Lock()
+		fake.holdsStarts = false
+		fake.mu.Unlock()
+		r.waitForLegs(model.Up, 1)
+		check.Equal(t, "the status", r.status(), target.Status{Up: true})
+	})
+}
+
 func TestADelayedStartThatIsNeverAnswered(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r, fake := newFakeRig(t)
@@ -309,7 +326,7 @@ func TestADelayedStartThatIsNeverAnswered(t *testing.T) {
 		r.expectNotices()
 		check.Equal(t, "the requests meanwhile", fake.actionsSoFar(), []uint32{standin.MBMSStart})
 
-		r.expectNotices("activation_failed path_interrupted")
+		r.expectNotices("activation_failed busy")
 		check.Equal(t, "the requests", fake.actionsSoFar(), []uint32{standin.MBMSStart, standin.MBMSStop})
 		check.Equal(t, "the status", r.status(), target.Status{Up: true})
 	})
