@@ -79,6 +79,8 @@ func mbmsRequestOf(m wire.Message) MBMSRequest {
 
 type mbmsSession struct {
 	MBMSRequest
+	// bearer is the result of Bearer, which is too slow to call for every session at each start.
+	bearer string
 	// negotiated means that its start listed features, and features holds the common ones.
 	negotiated bool
 	features   uint32
@@ -162,8 +164,9 @@ func (r MBMSRequest) lacksAVP() bool {
 
 // start lets a re-establishment replace the session that a bearer has (TS 23.007 clause 20.2.3.3).
 func (g *MBMSGW) start(r MBMSRequest) (uint32, wire.AVPs) {
+	bearer := r.Bearer()
 	for id, s := range g.sessions {
-		if s.Bearer() != r.Bearer() {
+		if s.bearer != bearer {
 			continue
 		}
 		if !r.reestablishes() || g.quirks.NoRestart {
@@ -173,7 +176,7 @@ func (g *MBMSGW) start(r MBMSRequest) (uint32, wire.AVPs) {
 	}
 	delete(g.endedSessions, r.Session)
 
-	s := &mbmsSession{MBMSRequest: r}
+	s := &mbmsSession{MBMSRequest: r, bearer: bearer}
 	avps := g.agreeFeatures(s)
 	if r.Get(avpLocalM1Information) == nil {
 		in, err := g.host.ListenUDP(netip.AddrPortFrom(g.Addr.Addr(), 0))
