@@ -69,10 +69,11 @@ func (s *Server) identify(in sipnode.Incoming) (*user, *sipnode.Refusal) {
 	return u, nil
 }
 
+// bearersOf returns each bearer once, so that a report cannot multiply its work by repeating a TMGI.
 func (s *Server) bearersOf(u *user, tmgis ...tmgimap.TMGI) (known []*bearer) {
 	for _, tmgi := range tmgis {
 		b := s.bearerOf(u, tmgi)
-		if b != nil {
+		if b != nil && !slices.Contains(known, b) {
 			known = append(known, b)
 		}
 	}
