@@ -37,7 +37,7 @@ func (e *Engine) Addr6() netip.Addr {
 	if e.closed || !e.ingress6.addr.IsValid() {
 		return netip.Addr{}
 	}
-	// An address that was added before this call must count for it.
+	// A change that the kernel has announced must count for this call.
 	reconciled := e.reconcile(ifChanged)
 	if reconciled {
 		e.watcher.Wake()
@@ -57,7 +57,8 @@ func (e *Engine) ListensAtAddr6(port uint16) bool {
 	return b != nil && b.port.IsOpen6()
 }
 
-// SetAddr6 replaces [Options.Addr6], for every bearer. No packet to [Options.Addr] is lost.
+// SetAddr6 replaces [Options.Addr6], for every bearer. No packet to [Options.Addr] is lost. Even with the
+// same address, it looks again whether the host has it.
 func (e *Engine) SetAddr6(addr netip.Addr) error {
 	if err := checkAddr6(e.options.Addr, addr); err != nil {
 		return err
@@ -67,7 +68,10 @@ func (e *Engine) SetAddr6(addr netip.Addr) error {
 	if e.closed {
 		return net.ErrClosed
 	}
+	// The kernel announces a new IPv6 address a moment after it has added it.
+	e.resolver.Update(route.AddressChange)
 	if addr == e.ingress6.addr {
+		e.updateIngress6(e.newScan(route.IgnoreNeighbours).view)
 		return nil
 	}
 	if e.xdp != nil {

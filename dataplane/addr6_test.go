@@ -157,7 +157,7 @@ func TestTheIPv6AddressChangesUnderABearer(t *testing.T) {
 		r.expectForwarded(r.sender, r.options.Addr)
 
 		check.OK(r, r.gateway.AddAddr("mb2", netip.PrefixFrom(next, 64)))
-		check.Equal(r, "once the host has it", r.engine.Addr6(), next)
+		check.Eventually(r, "the host has it", func() bool { return r.engine.Addr6() == next })
 		r.expectForwarded(r.sender6, next)
 		r.expectNoUserSpace()
 
