@@ -171,7 +171,7 @@ func (c *damageCounts) runFault(t *testing.T, seed uint64, fault channelFault) {
 
 func TestLateJoinerGetsNothingWrongAndAllAfterARefresh(t *testing.T) {
 	// Without these a stream stays in one context, so that one refresh is enough.
-	changeContext := []string{"new talker", "payload type", "payload size", "flow label"}
+	changeContext := []string{"new talker", "CSRC list", "other CSRCs", "payload type", "payload size", "flow label"}
 	within := slices.DeleteFunc(slices.Clone(behaviours), func(b behaviour) bool {
 		return slices.Contains(changeContext, b.name)
 	})

@@ -34,11 +34,11 @@ func (l *csrcList) set(count uint8, b []byte) {
 
 // appendCSRCs appends the list with all its items, each of which has its position as its index.
 //
-// A list without a generation need not update a receiver's context (5.8.2.1 d). Yet an empty one has a
-// generation only while it is news, since a receiver without list compression reads nothing but a zero.
+// It has a generation, since otherwise it need not update a receiver's context (5.8.2.1 d). The list
+// of a flow without CSRCs never changes, and so needs none.
 func (e *encoder) appendCSRCs(dst []byte) []byte {
 	list := &e.rtp.csrcs
-	if list.count == 0 && e.pending.csrcs == 0 {
+	if list.count == 0 {
 		return append(dst, noItems)
 	}
 

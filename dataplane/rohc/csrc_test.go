@@ -21,20 +21,21 @@ func TestCSRCListsOnTheWire(t *testing.T) {
 	}
 }
 
-func TestAnEmptiedCSRCListHasAGenerationOnlyWhileItIsNews(t *testing.T) {
+func TestAReceiverThatCannotReadCSRCsLosesNoOtherPacket(t *testing.T) {
 	talker := newTalker(1)
-	talker.csrcs = 2
-	stream := talker.packets(10)
-	talker.csrcs = 0
-	stream = append(stream, talker.packets(41)...)
-	sent := roundTrip(t, stream, 0, RTP)
-
-	// The list is followed by the flags, and by a stride of 320.
-	endsWith := func(i int, chainEnd string) bool {
-		return bytes.HasSuffix(sent[i][:len(sent[i])-speechSize], octets(chainEnd))
+	var stream []timed
+	for _, count := range []int{0, 2, 0, 9, 0} {
+		talker.csrcs = count
+		stream = append(stream, talker.packets(20)...)
 	}
-	check.Equal(t, "the change", endsWith(10, "20 02 05 8140"), true)
-	check.Equal(t, "the next refresh", endsWith(50, "00 05 8140"), true)
+	for _, maxCID := range maxCIDs {
+		d := check.Must(NewDecompressor(maxCID))
+		for i, sent := range roundTrip(t, stream, maxCID, RTP) {
+			if stream[i].packet[rtpAt]&rtpCSRCCount == 0 {
+				expectRebuilt(t, d, i, sent, stream[i].packet)
+			}
+		}
+	}
 }
 
 func TestACSRCListInExtension3HoldsOnlyWithAGeneration(t *testing.T) {

@@ -26,7 +26,7 @@ type encoder struct {
 
 // pendingRepeats counts the packets that have yet to carry each kind of change. This is
 // the optimistic approach of 5.3.1.1.1.
-type pendingRepeats struct{ full, dynamic, ip, rtp, csrcs, stride uint8 }
+type pendingRepeats struct{ full, dynamic, ip, rtp, stride uint8 }
 
 // countSent counts one packet, which always carries all the changes that are pending.
 func (p *pendingRepeats) countSent() {
@@ -36,7 +36,6 @@ func (p *pendingRepeats) countSent() {
 		dynamic: oneLess(p.dynamic),
 		ip:      oneLess(p.ip),
 		rtp:     oneLess(p.rtp),
-		csrcs:   oneLess(p.csrcs),
 		stride:  oneLess(p.stride),
 	}
 }
@@ -111,7 +110,6 @@ func (e *encoder) advance(next *fields, packet []byte) {
 		}
 		if next.rtp.csrcs != e.rtp.csrcs {
 			e.generation++
-			e.pending.csrcs = repeats
 			e.pending.dynamic = repeats
 		}
 	}

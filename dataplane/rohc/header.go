@@ -38,6 +38,9 @@ type flow struct {
 	ssrc      uint32
 	profile   Profile
 	v6        bool
+	// hasCSRCs gives a compressor's packets with CSRCs a context of their own, so that a
+	// receiver without list compression loses no others.
+	hasCSRCs bool
 }
 
 func (f *flow) ipLen() int {
@@ -116,6 +119,7 @@ func (h *header) parse(packet []byte, wanted Profile) {
 	h.rtp.padding = rtp[0]&rtpPadding != 0
 	h.rtp.extension = rtp[0]&rtpExtension != 0
 	h.rtp.csrcs.set(rtp[0]&rtpCSRCCount, rtp[rtpLen:])
+	h.hasCSRCs = h.rtp.csrcs.count > 0
 	h.marker = rtp[1]&rtpMarker != 0
 	h.sn = be.Uint16(rtp[2:])
 	h.ts = be.Uint32(rtp[4:])

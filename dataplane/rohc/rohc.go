@@ -31,7 +31,7 @@ const (
 
 // MaxOverhead is the most octets by which Compress lengthens a packet. The
 // worst case is a full header for RTP over IPv6, with a large CID, a
-// timestamp stride of four octets and 15 CSRCs. A flow that never has a CSRC grows by at most 7.
+// timestamp stride of four octets and 15 CSRCs. A packet without CSRCs grows by at most 7.
 const MaxOverhead = 23
 
 const (

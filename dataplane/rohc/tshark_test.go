@@ -58,6 +58,6 @@ func TestTsharkFindsOnlyProfiles0And1InAnRTPFlow(t *testing.T) {
 	// tshark reads a list only as far as its generation.
 	got := dissect(t, roundTrip(t, stream, maxSmallCID, RTP),
 		"rohc.profile", "rohc.rtp.sn", "rohc.rtp.cc", "rohc.compressed-list.cc", "rohc.compressed-list.gen-id")
-	want := []string{"1 101 0 0,0", "0", "1 102 3 0,3 1", "1 103 15 0,15 2", "1 104 0 0,0 3"}
+	want := []string{"1 101 0 0,0", "0", "1 102 3 0,3 1", "1 103 15 0,15 2", "1 104 0 0,0"}
 	check.Equal(t, "what tshark reads", got, want)
 }
