@@ -12,13 +12,21 @@ import (
 	"sync/atomic"
 )
 
-// SCPPrefix is the path of the SCP's apiRoot.
-const SCPPrefix = "/1/2/3"
-
 const (
+	// scpPrefix is the path of the SCP's apiRoot.
+	scpPrefix     = "/1/2/3"
 	scpName       = "SCP-scp.example.net"
 	targetAPIRoot = "3gpp-Sbi-Target-apiRoot"
 )
+
+// SCPOptions configures an [SCP].
+type SCPOptions struct {
+	Dial Dialer
+	// Instances has the apiRoot of each NF instance that it can discover, by its ID.
+	Instances map[string]string
+	// Observe sees each request.
+	Observe func(*http.Request)
+}
 
 // SCP is a service communication proxy (TS 29.500 clause 6.10). Its clients' connections outlast a core's restart.
 type SCP struct {
@@ -27,18 +35,18 @@ type SCP struct {
 	// Refusal, unless 0, is the status with which it answers every request itself.
 	Refusal atomic.Int32
 
-	instances map[string]string
+	options   SCPOptions
 	server    *http.Server
 	transport *http.Transport
 	serving   sync.WaitGroup
 }
 
-// NewSCP serves on a listener. instances has the apiRoot of each NF instance that it can discover, by its ID.
-func NewSCP(listener net.Listener, dial Dialer, instances map[string]string) *SCP {
+// NewSCP serves on a listener.
+func NewSCP(listener net.Listener, options SCPOptions) *SCP {
 	s := &SCP{
-		URL:       "http://" + listener.Addr().String() + SCPPrefix,
-		instances: instances,
-		transport: &http.Transport{DialContext: dial, Protocols: http2Only(), DisableKeepAlives: true},
+		URL:       "http://" + listener.Addr().String() + scpPrefix,
+		options:   options,
+		transport: &http.Transport{DialContext: options.Dial, Protocols: http2Only(), DisableKeepAlives: true},
 	}
 	s.server = &http.Server{Handler: s, Protocols: http2Only(), ErrorLog: log.New(io.Discard, "", 0)}
 	s.serving.Go(func() { _ = s.server.Serve(listener) }) // It ends with Close.
@@ -46,7 +54,10 @@ func NewSCP(listener net.Listener, dial Dialer, instances map[string]string) *SC
 }
 
 func (s *SCP) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	resource, hasPrefix := strings.CutPrefix(r.URL.Path, SCPPrefix)
+	if s.options.Observe != nil {
+		s.options.Observe(r)
+	}
+	resource, hasPrefix := strings.CutPrefix(r.URL.Path, scpPrefix)
 	root, err := url.Parse(s.rootFor(r, resource))
 	refusal := int(s.Refusal.Load())
 	switch {
@@ -69,7 +80,7 @@ func (s *SCP) rootFor(r *http.Request, resource string) string {
 	if named != "" || !isComplete {
 		return named
 	}
-	return s.instances[factor("target-nf-instance-id")]
+	return s.options.Instances[factor("target-nf-instance-id")]
 }
 
 func (s *SCP) forward(w http.ResponseWriter, r *http.Request, root *url.URL, resource string) {

@@ -180,7 +180,7 @@ func (t *Target) acceptCreated(s *session, want desiredSession, answer sessionAn
 
 // applyAnswer takes what any answer may say of a session.
 func (t *Target) applyAnswer(s *session, answer sessionAnswer) {
-	if answer.Reduced != nil || answer.Session.Reduced != nil {
+	if answer.reducesArea() {
 		t.warn(s.leg, "the core serves only part of a bearer's area")
 	}
 	t.applyEvents(s, answer.Events)

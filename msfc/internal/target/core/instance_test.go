@@ -6,6 +6,7 @@ import (
 	"net/url"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/msf-gateway/msf/msfc/internal/sbi"
@@ -103,6 +104,7 @@ func TestAnInstanceThatHasOurSessionsIsLeftOnlyWhenItIsDeadAndUnlisted(t *testin
 		r.start().activate(newTMGI, 1)
 
 		preferred.SetDown(true)
+		synctest.Wait() // Until the end of the connection is noticed, a request on it may have arrived.
 		_, err := r.tryActivate(newTMGI, 1)
 		check.Contains(t, fmt.Sprint(err), "so no other is tried")
 

@@ -1,6 +1,8 @@
 package core
 
 import (
+	"encoding/json"
+	"net/http"
 	"testing"
 
 	"github.com/msf-gateway/msf/test/check"
@@ -24,7 +26,7 @@ func TestAProbeFindsAPartThatAnUnansweredPatchHasMoved(t *testing.T) {
 			if operation == "update" && r.Calls()["update"] > 1 {
 				r.Disconnect()
 				r.Inject(nil)
-				return standin.Fault{Status: 503}
+				return standin.Fault{Status: http.StatusServiceUnavailable}
 			}
 			return standin.Fault{Lose: operation == "update"}
 		})
@@ -35,4 +37,20 @@ func TestAProbeFindsAPartThatAnUnansweredPatchHasMoved(t *testing.T) {
 		check.Equal(r, "the session", r.onlySession().Ref, 1)
 		check.Equal(r, "its area", r.onlySession().Area.Places(), []string{"000001"})
 	}, byTMGI)
+}
+
+// TS 29.571 clause 5.9.4.6, and the answer of TS 29.522.
+func TestEverySpellingOfAReducedArea(t *testing.T) {
+	answers := map[string]bool{
+		`{"mbsSession":{}}`:                       false,
+		`{"mbsSession":{"redMbsServArea":{}}}`:    true,
+		`{"mbsSession":{"extRedMbsServArea":{}}}`: true,
+		`{"reducedMbsServArea":{}}`:               true,
+		`{"reducedExtMbsServArea":{}}`:            true,
+	}
+	for text, want := range answers {
+		var answer sessionAnswer
+		check.OK(t, json.Unmarshal([]byte(text), &answer))
+		check.Equal(t, text, answer.reducesArea(), want)
+	}
 }

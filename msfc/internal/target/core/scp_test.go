@@ -21,13 +21,26 @@ var behindSCP = standin.Options{Silent: true, BehindSCP: true}
 // useSCP puts an SCP before the rig's core.
 func (r *rig) useSCP() *standin.SCP {
 	client := &r.target().Client
-	scp := standin.NewSCP(r.listen(), r.options.Dial, map[string]string{instanceID: client.URL.String()})
+	scp := standin.NewSCP(r.listen(), standin.SCPOptions{
+		Dial:      r.options.Dial,
+		Instances: map[string]string{instanceID: client.URL.String()},
+		Observe:   r.validateHeaders,
+	})
 	r.Cleanup(func() {
 		r.stop()
 		check.OK(r, scp.Close())
 	})
 	client.SCP = check.Must(url.Parse(scp.URL))
 	return scp
+}
+
+func (r *rig) validateHeaders(request *http.Request) {
+	if !r.validates {
+		return
+	}
+	if err := openAPI.CheckHeaders(request.Header); err != nil {
+		r.Error(err)
+	}
 }
 
 func (r *rig) runLifecycle() {

@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"strconv"
@@ -182,16 +183,23 @@ type subscriptionAnswer struct {
 // sessionAnswer is the answer to a create, an update or a subscription.
 type sessionAnswer struct {
 	Session struct {
-		ID           sessionID          `json:"mbsSessionId"`
-		TMGI         tmgiJSON           `json:"tmgi"`
-		Expires      string             `json:"expirationTime"`
-		AreaSession  *uint16            `json:"areaSessionId"`
-		Tunnels      []tunnelJSON       `json:"ingressTunAddr"`
-		Reduced      *struct{}          `json:"redMbsServArea"`
-		Subscription subscriptionAnswer `json:"mbsSessionSubsc"`
+		ID              sessionID          `json:"mbsSessionId"`
+		TMGI            tmgiJSON           `json:"tmgi"`
+		Expires         string             `json:"expirationTime"`
+		AreaSession     *uint16            `json:"areaSessionId"`
+		Tunnels         []tunnelJSON       `json:"ingressTunAddr"`
+		Reduced         *struct{}          `json:"redMbsServArea"`
+		ReducedExternal *struct{}          `json:"extRedMbsServArea"`
+		Subscription    subscriptionAnswer `json:"mbsSessionSubsc"`
 	} `json:"mbsSession"`
 	Subscription subscriptionAnswer `json:"subscription"`
 	Events       reportsJSON        `json:"eventList"`
-	// Reduced is the NEF's spelling.
-	Reduced *struct{} `json:"reducedMbsServArea"`
+	// These are the NEF's spellings.
+	Reduced         *struct{} `json:"reducedMbsServArea"`
+	ReducedExternal *struct{} `json:"reducedExtMbsServArea"`
+}
+
+// reducesArea reports whether the core serves only a part of the area that was asked for.
+func (a sessionAnswer) reducesArea() bool {
+	return cmp.Or(a.Session.Reduced, a.Session.ReducedExternal, a.Reduced, a.ReducedExternal) != nil
 }
