@@ -11,6 +11,8 @@ diameter:
   origin_host: msfc1.example.net
   origin_realm: example.net
   listen: [tcp://192.0.2.41:3868]
+  # A server that is out of reach for this long loses its groups and calls, as TS 29.468 demands.
+  path_failure: 5m
   peers:
     - host: as1.example.net
       from: [192.0.2.10]

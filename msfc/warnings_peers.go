@@ -2,8 +2,10 @@ package msfc
 
 import (
 	"fmt"
+	"math"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/msf-gateway/msf/internal/certs"
 	"github.com/msf-gateway/msf/internal/config"
@@ -29,7 +31,24 @@ func (c *Config) warnOfDiameter(section config.Node) {
 	if !hasServer {
 		section.Key("peers").Warn("names no AS, so every request is refused")
 	}
+	c.warnOfPathFailure(section)
 	c.warnOfDiameterTLS(section.Key("tls"))
+}
+
+// warnOfPathFailure leaves alone an operator who has written "off".
+func (c *Config) warnOfPathFailure(section config.Node) {
+	const advisedPathFailure = 5 * time.Minute
+	pathFailure := section.Key("path_failure")
+	if !pathFailure.IsSet() {
+		minutes := math.Ceil(max(advisedPathFailure, 2*c.mb2.Heartbeat).Minutes())
+		pathFailure.Warn(fmt.Sprintf("is not set, so an AS that has gone keeps its bearers until its TMGIs expire; "+
+			"set it to %.0fm to conform to TS 29.468 clause 5.6.8, or to off", minutes))
+	}
+
+	isBehindAgent := func(peer mb2server.Peer) bool { return len(peer.Via) > 0 }
+	if c.mb2.Heartbeat == 0 && c.mb2.PathFailure > 0 && slices.ContainsFunc(c.mb2.Peers, isBehindAgent) {
+		section.Key("heartbeat").Warn("is off, so path_failure cannot notice the loss of an AS behind an agent")
+	}
 }
 
 func (c *Config) warnOfPeerAddresses(n config.Node, peer mb2server.Peer) {

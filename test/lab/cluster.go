@@ -171,6 +171,7 @@ diameter:
   origin_host: %s
   origin_realm: %s
   listen: ["tcp://%s"]
+  path_failure: off
   peers: [{host: %s, from: [%s]}]
 pfcp: {listen: "%s", user_planes: %s}
 targets: [{name: site-a, type: tunnel, address: "%s"}]`,
