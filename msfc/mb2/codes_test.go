@@ -3,7 +3,9 @@ package mb2
 // The codes of AVPs (TS 29.468 and the specifications that it cites). The tests have their own,
 // so that a wrong code in the package shows.
 const (
+	codeAuthApplicationID    = 258
 	codeVendorID             = 266
+	codeOriginStateID        = 278
 	codeMaxBitrateUL         = 516
 	codeSupportedFeatures    = 628
 	codeFeatureListID        = 629

@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"bytes"
 	"fmt"
 	"net/netip"
 	"os/exec"
@@ -10,44 +9,17 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/lab"
 	"github.com/msf-gateway/msf/test/need"
-	"github.com/msf-gateway/msf/test/netlab"
 	"github.com/msf-gateway/msf/test/pki"
 )
 
-// startForErlang starts the programs with the settings that testdata/as.escript expects.
-func (r *rig) startForErlang() {
+// startForProcedures starts the programs with the settings that testdata/as/procedures.erl expects.
+func (r *rig) startForProcedures() {
 	need.Program(r, "escript")
 	r.useOnlyTunnel()
 	r.set("tmgi.lifetime", "15s")
 	r.set("diameter.heartbeat", "1s")
 	r.set("diameter.watchdog", "1s")
 	r.start()
-}
-
-// erlangAS is a run of testdata/as.escript, which goes through every procedure of MB2-C.
-type erlangAS struct {
-	host    string
-	process *netlab.Process
-	output  bytes.Buffer
-}
-
-// startErlangAS connects with TLS if it is given the files of a certificate, a key and an authority.
-func (r *rig) startErlangAS(host string, to netip.AddrPort, tlsFiles ...string) *erlangAS {
-	as := &erlangAS{host: host}
-	args := []string{"testdata/as.escript", "testdata/mb2c.dia", host, to.Addr().String(), fmt.Sprint(to.Port())}
-	cmd := exec.CommandContext(r.Context(), "escript", append(args, tlsFiles...)...)
-	cmd.Stdout = &as.output
-	cmd.Stderr = &as.output
-	as.process = check.Must(r.AS.Start(cmd))
-	return as
-}
-
-func (as *erlangAS) expectPassed(t *testing.T) {
-	t.Helper()
-	if err := as.process.Wait(); err != nil {
-		t.Fatalf("%s: %v\n%s", as.host, err, &as.output)
-	}
-	check.Contains(t, as.output.String(), "all procedures passed")
 }
 
 // startFreeDiameter runs the agent dra.example.net on the host of the AS. moreConfig is added to its configuration.
@@ -83,13 +55,13 @@ func TestErlangDrivesEveryProcedure(t *testing.T) {
 	r.setList("diameter.peers",
 		"{host: as1.example.net, from: [$AS], max_tmgis: 6}",
 		"{host: as2.example.net, from: [$AS], max_tmgis: 6, tls: true}")
-	r.startForErlang()
+	r.startForProcedures()
 
 	files := authority.Write(t.TempDir(), as2)
-	overTCP := r.startErlangAS(as1, r.Gateway.At(lab.DiameterPort))
-	overTLS := r.startErlangAS(as2, r.Gateway.At(tlsPort), files.Cert, files.Key, files.CA)
-	overTCP.expectPassed(t)
-	overTLS.expectPassed(t)
+	overTCP := r.startErlangAS("procedures", as1, r.Gateway.At(lab.DiameterPort))
+	overTLS := r.startErlangAS("procedures", as2, r.Gateway.At(tlsPort), files.Cert, files.Key, files.CA)
+	overTCP.expectPassed()
+	overTLS.expectPassed()
 	r.awaitTMGIsAndBearers(0, 0)
 	awaitLog(t, r.MSFC, `peer=as1.example.net why="the peer asked to disconnect`)
 }
@@ -100,14 +72,67 @@ func TestTwoServersBehindFreeDiameter(t *testing.T) {
 		"{host: dra.example.net, from: [$AS], agent: true}",
 		"{host: as1.example.net, via: [dra.example.net], media_from: [$AS], max_tmgis: 6}",
 		"{host: as2.example.net, via: [dra.example.net], media_from: [$AS], max_tmgis: 6}")
-	r.startForErlang()
+	r.startForProcedures()
 	startFreeDiameter(t, r.Lab, freeDiameterPeer(lab.GatewayHost, r.Gateway.Addr))
 	r.awaitMetric(r.MSFC, agentConnected, 1)
 
 	agent := r.AS.At(lab.DiameterPort)
-	first := r.startErlangAS(as1, agent)
-	second := r.startErlangAS(as2, agent)
-	first.expectPassed(t)
-	second.expectPassed(t)
+	first := r.startErlangAS("procedures", as1, agent)
+	second := r.startErlangAS("procedures", as2, agent)
+	first.expectPassed()
+	second.expectPassed()
 	r.awaitTMGIsAndBearers(0, 0)
+}
+
+func TestErlangRestartsAndLosesItsPath(t *testing.T) {
+	r := newNamespaceRig(t)
+	r.start()
+	as := r.startScenario("restarts")
+
+	// The AS restarts while msfc is down, and then only connects.
+	ingress := netip.MustParseAddrPort(as.awaitStep("away"))
+	r.restart(r.MSFC)
+	r.awaitReady(r.MSFC)
+	r.awaitTMGIsAndBearers(1, 1)
+	r.expectVoiceAtSiteA(ingress)
+	as.resume()
+	as.awaitStep("restarted")
+	r.awaitTMGIsAndBearers(0, 0)
+	as.resume()
+
+	as.awaitStep("gone")
+	r.awaitTMGIsAndBearers(1, 1)
+	r.set("diameter.heartbeat", "off")
+	r.set("diameter.path_failure", "1s")
+	r.reload(r.MSFC)
+	r.awaitTMGIsAndBearers(0, 0)
+	as.resume()
+	as.expectPassed()
+}
+
+func TestErlangAsAnAgentThatRewritesOriginHost(t *testing.T) {
+	r := newNamespaceRig(t)
+	r.set("diameter.peers", peersWithAgents)
+	r.set("tmgi.lifetime", "2s")
+	r.start()
+	agent := r.startErlangAS("proxy", dra, r.Gateway.At(lab.DiameterPort))
+
+	agent.awaitStep("notified")
+	r.awaitMetric(r.MSFC, pendingNotifications, 0)
+	agent.resume()
+	agent.expectPassed()
+}
+
+func TestErlangGetsAFinalResultAfterTrying(t *testing.T) {
+	r := newNamespaceRig(t)
+	r.setList("targets", `{name: a, type: tunnel, address: "$TUNNEL", rohc: false}`)
+	lte := check.Must(r.AddLTE(""))
+	lte.Disconnect()
+	r.start()
+	as := r.startScenario("trying")
+
+	as.awaitStep("trying")
+	check.OK(t, lte.Reconnect())
+	as.resume()
+	as.expectPassed()
 }
