@@ -35,7 +35,10 @@ func TestEachCertificateIsHeldToTheRolesThatTheFileGivesIt(t *testing.T) {
 		{coordination: lends + ", tls: $SERVER"},
 		{coordination: lends + ", tls: $CLIENT", want: "coordination.tls.cert: the certificate cannot serve a server"},
 		{coordination: borrows + ", tls: $CLIENT"},
-		{coordination: borrows + ", tls: $SERVER", want: "coordination.tls.cert: the certificate cannot serve a client"},
+		{
+			coordination: borrows + ", tls: $SERVER",
+			want:         "coordination.tls.cert: the certificate cannot serve a client",
+		},
 	}
 	for _, c := range cases {
 		text := fmt.Sprintf(`

@@ -19,6 +19,7 @@ func TestEachCertificateIsHeldToTheRolesThatTheFileGivesIt(t *testing.T) {
 		listens = "  listen: 'tls://192.0.2.1'\n"
 		dials   = "    - {host: b, connect: 'tls://192.0.2.9', media_from: 192.0.2.9}\n"
 		areas   = "areas: [{sai: 1, tacs: '000001'}]\n"
+		core    = areas + "targets: [{name: a, type: mb-smf, url: 'https://192.0.2.2', tls: $SERVER}]"
 		gateway = areas + "targets: [{name: a, type: mbms-gw, address: 'tls://192.0.2.4', host: gw.example.net, " +
 			"realm: example.net, mmes: 192.0.2.5}]"
 		noClient = ": the certificate cannot serve a client"
@@ -34,6 +35,9 @@ func TestEachCertificateIsHeldToTheRolesThatTheFileGivesIt(t *testing.T) {
 		{minimalFile + "admin: {tls: $SERVER}", ""},
 		{minimalFile + "admin: {tls: $CLIENT}", "admin.tls.cert" + noServer},
 		{minimalFile + "state: {etcd: {endpoints: a, tls: $SERVER}}", "state.etcd.tls.cert" + noClient},
+		{minimalFile + "nrf: {url: 'https://192.0.2.3', tls: $SERVER}", "nrf.tls.cert" + noClient},
+		{minimalFile + "sbi: {listen: '192.0.2.1:9870', tls: $CLIENT}", "sbi.tls.cert" + noServer},
+		{minimalFile + core, "targets[0].tls.cert" + noClient},
 	}
 	for _, c := range cases {
 		warnings := strings.Join(check.Must(parse(files.Replace(c.yaml))).Warnings(), "\n")

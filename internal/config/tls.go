@@ -168,11 +168,3 @@ func (s *Source) liveTLSKeys(next *Source) (keys []string) {
 	}
 	return keys
 }
-
-// TLS is [ReadTLS] for a caller that does not say what the section is for.
-func TLS(n Node, mutual bool) *tls.Config {
-	if mutual {
-		return ReadTLS(n, TLSMutual).Current()
-	}
-	return ReadTLS(n, 0).Current()
-}

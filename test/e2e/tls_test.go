@@ -1,10 +1,12 @@
 package e2e
 
 import (
+	"crypto/tls"
 	"fmt"
 	"strings"
 	"testing"
 
+	"github.com/msf-gateway/msf/msfc/mb2"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/lab"
 	"github.com/msf-gateway/msf/test/openssl"
@@ -18,6 +20,36 @@ func withServerName(files pki.Files, name string) string {
 
 // untrustedFiles returns files whose authority nobody else has.
 func untrustedFiles(t *testing.T) pki.Files { return pki.NewAuthority().Write(t.TempDir(), "old") }
+
+// Open5GS's own script makes certificates that have only a common name.
+func TestACoreIsDialledByAddressAndKnownByName(t *testing.T) {
+	r := newRig(t)
+	folder := openssl.NewFolder(t)
+	coreFiles := folder.Issue("mbsmf.example.net", "")
+	authority := pki.NewAuthority()
+	options := acceptsLocalTMGIs
+	options.TLS = authority.Config("unused")
+	options.TLS.Certificates[0] = check.Must(tls.LoadX509KeyPair(coreFiles.Cert, coreFiles.Key))
+	core := check.Must(r.AddFiveG(options))
+	files := authority.Write(t.TempDir(), lab.GatewayHost)
+	files.CA = coreFiles.CA
+	expectName := func(name string) {
+		r.setList("targets",
+			fmt.Sprintf("{name: core, type: mb-smf, url: %q, tls: %s}", core.URL, withServerName(files, name)))
+	}
+
+	expectName("other.example.net")
+	r.set("nrf", fmt.Sprintf("{url: %q, tls: %s}", core.NRF, withServerName(files, "mbsmf.example.net")))
+	r.set("sbi.listen", "off")
+	as := r.startAndConnect()
+	awaitLog(t, r.MSFC, "registered with the NRF")
+	check.Equal(t, "an activation with another name fails", as.tryActivate(1) != mb2.BearerSuccess, true)
+	r.awaitMSFCtl("targets", `is for "mbsmf.example.net", not other.example.net`)
+
+	expectName("mbsmf.example.net")
+	r.reload(r.MSFC)
+	poll(t, "an activation succeeds", func() bool { return as.tryActivate(1) == mb2.BearerSuccess })
+}
 
 // Nobody trusts anybody at first, so whatever works after the reloads has connected with the new files.
 func TestTheFilesForMB2AndCoordinationAreRenewedByReload(t *testing.T) {
@@ -39,7 +71,7 @@ func TestTheFilesForMB2AndCoordinationAreRenewedByReload(t *testing.T) {
 
 	for host, server := range servers {
 		files := folder.Issue(host, "-days 90 -addext subjectAltName=DNS:"+host)
-		server.Set("mb2.tls", files.YAML())
+		server.Set("mb2.tls", withServerName(files, lab.GatewayHost))
 		server.Set("coordination.tls", files.YAML())
 		if server == c.Requester {
 			server.Set("coordination.tls", withServerName(files, as2))
