@@ -115,15 +115,18 @@ func TestARestartBehindAnSCPIsNoticed(t *testing.T) {
 func TestASessionThatWasMadeAfterARestartBehindAnSCPProvesNothing(t *testing.T) {
 	inEachMode(t, behindSCP, func(r *rig, _ mode) {
 		r.useSCP()
-		lowest := r.start().allocate()
-		for range 3 {
-			r.activate(newTMGI, 1)
-		}
+		r.target().CheckInterval = 10 * time.Second
+		// This takes the first Location, whose reuse would give the restart away.
+		first := r.start().activate(newTMGI, 1)
+		check.OK(r, r.Deactivate(r.Context(), as, first.ID))
+		r.activate(newTMGI, 1)
+		r.waitForBearers(1)
 
 		r.Restart()
-		r.activate(lowest, 1)
+		r.activate(first.TMGI, 1)
+		time.Sleep(11 * time.Second)
 
-		r.waitForBearers(4)
+		r.waitForBearers(2)
 	}, byTMGI)
 }
 
