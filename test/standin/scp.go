@@ -63,6 +63,9 @@ func (s *SCP) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case refusal != 0:
 		refuseAsSCP(w, refusal, "")
+	case r.UserAgent() != "MBSF":
+		// The SCP of Open5GS, too, takes the whole header for an NF type.
+		refuseAsSCP(w, http.StatusBadRequest, "MANDATORY_IE_INCORRECT")
 	case !hasPrefix:
 		refuseAsSCP(w, http.StatusBadRequest, "INVALID_API")
 	case err != nil || root.Host == "":

@@ -27,8 +27,9 @@ const (
 	MaxBody = 4 << 20
 	// maxAttempts bounds the redirections and repeats of one request.
 	maxAttempts = 5
-	// userAgent starts with our NF type, as TS 29.500 clause 5.2.2.2 asks.
-	userAgent = ownNFType + "-msfc"
+	// userAgent is our NF type alone. TS 29.500 table 5.2.2.2-1 lets more follow, but the SCP of
+	// Open5GS refuses a request that has more.
+	userAgent = ownNFType
 	ownNFType = "MBSF"
 )
 

@@ -89,7 +89,7 @@ func TestRedirection(t *testing.T) {
 	answer := check.Must(post(t.Context(), c))
 	var text string
 	check.OK(t, answer.Decode(&text))
-	check.Equal(t, "the request that arrived", text, "HTTP/2.0 POST 7 MBSF-msfc")
+	check.Equal(t, "the request that arrived", text, "HTTP/2.0 POST 7 MBSF")
 	check.Equal(t, "the Location", answer.Location, last.URL+"/v2/things/1")
 
 	loop := serve(t, nil, func(_ int, w http.ResponseWriter, r *http.Request) {
