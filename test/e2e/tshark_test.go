@@ -61,7 +61,7 @@ func expectBearersLifeOnMB2(c capture) {
 		diameter.BMSC-Address.IPv4 diameter.BMSC-Port`,
 		"0x40 00010000f110 0001 1 192.0.2.1 20000",
 		"0x40 00010000f110 0001 1")
-	c.expect("diameter.BMSC-Port && "+lastsAboutAnHour, "diameter.Feature-List-ID diameter.Feature-List", "1 2")
+	c.expect("diameter.BMSC-Port && "+lastsAboutAnHour, "diameter.Feature-List-ID diameter.Feature-List", "1 63")
 	c.expect("diameter.TMGI-Deallocation-Response", "diameter.TMGI diameter.TMGI-Deallocation-Result", "00010000f110 1")
 }
 
