@@ -25,3 +25,5 @@ targets:
   - name: core
     type: mb-smf
     url: http://198.18.0.2:7777
+    # Set this if the core is reached only through a proxy (SCP).
+    # scp: http://198.18.0.3:7777

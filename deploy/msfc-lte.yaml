@@ -29,5 +29,7 @@ targets:
     host: mbmsgw.example.net
     mmes: [198.19.0.5]
     radio_frequencies: [5330]
+    # Set this if the MBMS-GW answers a start only after an MME has.
+    # delayed_start: true
     # These values must match the settings and the clock of the base stations (eNBs).
     sync: {sequence: 80ms, delay: 80ms, reference: 1970-01-01T00:00:00Z}
