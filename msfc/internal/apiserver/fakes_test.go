@@ -40,6 +40,14 @@ type fakes struct {
 	leaderErr   error
 	countersErr error
 	standby     bool
+	// opening is held for reading by each Open.
+	opening sync.RWMutex
+}
+
+// holdOpens keeps further calls of Open from ending.
+func (f *fakes) holdOpens() (release func()) {
+	f.opening.Lock()
+	return f.opening.Unlock
 }
 
 func (f *fakes) set(change func()) {
@@ -130,6 +138,8 @@ type network struct {
 }
 
 func (n *network) Open(_ context.Context, b model.Bearer, _ model.Leg) error {
+	n.fakes.opening.RLock()
+	defer n.fakes.opening.RUnlock()
 	err := readLocked(n.fakes, &n.fakes.lteErr)
 	if err == nil {
 		n.open.Store(b.ID, true)

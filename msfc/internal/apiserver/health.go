@@ -142,7 +142,10 @@ func (v *view) ingressHealth(b bearerEntry, node string) (api.Health, string) {
 // legHealth returns a leg's health, and the reason if it is not up. The reading may be nil. If it covers
 // the leg, it is used instead of the cached state of the path.
 func (v *view) legHealth(b bearerEntry, node string, leg model.Leg, usage *reading) (api.Health, string) {
-	failure := cmp.Or(v.Rules.Failure(b.snapshot, b.Flow, leg), faultText(leg))
+	var failure string
+	if err := v.Rules.Failure(b.snapshot, b.Flow, leg); err != nil {
+		failure = err.Error()
+	}
 	pathHealth, pathFault := v.pathHealth(b, node, leg, usage)
 	switch {
 	case leg.State() == model.Dropped:

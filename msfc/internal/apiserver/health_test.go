@@ -1,18 +1,55 @@
 package apiserver
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"testing"
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/test/check"
 )
 
 func (r *rig) fetchBearer(b model.Bearer) api.Bearer {
 	r.Helper()
 	return fetch[api.Bearer](r, fmt.Sprintf("/bearers/%s/%d", b.TMGI, b.Flow))
+}
+
+func (r *rig) fetchTarget(name string) api.Target {
+	r.Helper()
+	return fetch[api.Page[api.Target]](r, "/targets?search="+name).Items[0]
+}
+
+// The leg's own error stays that of the outage, as it does while the leg waits for its turn.
+func TestTheReasonOfALegIsThatOfItsTargetNow(t *testing.T) {
+	r := newRig(t)
+	refused := target.Unreachable(errors.New("connection refused"))
+	r.set(func() { r.lteErr = refused })
+	b := r.activate(as1, voice(1))
+	reason := func() string { return r.fetchBearer(b).Why }
+	check.Eventually(t, "the leg has failed", func() bool { return reason() == "lte: connection refused" })
+	release := r.holdOpens()
+	defer release()
+
+	r.service.Reports().Reachable("lte", errors.New("no capabilities exchange"))
+	check.Equal(t, "after another failure of the target", reason(), "lte: no capabilities exchange")
+
+	r.service.Reports().Reachable("lte", nil)
+	const waits = "its target is no longer down, and it waits for its next try"
+	check.Equal(t, "after the target's return", reason(), "lte: "+waits)
+	check.Equal(t, "the target's reason", r.fetchTarget("lte").Why, waits)
+}
+
+func TestATargetIsNotDownForAStartThatItDelays(t *testing.T) {
+	r := newRig(t)
+	r.set(func() { r.lteErr = target.Unreachable(target.ErrPending) })
+	b := r.activate(as1, voice(3))
+
+	check.Equal(t, "the leg's reason", r.fetchBearer(b).Legs[0].Why, target.ErrPending.Error())
+	lte := r.fetchTarget("lte")
+	check.Equal(t, "the target", fmt.Sprintf("%s %d/%d %q", lte.Health, lte.LegsUp, lte.Legs, lte.Why), `up 0/1 ""`)
 }
 
 func TestALegIsDegradedWhileOneOfItsTunnelsIsDown(t *testing.T) {

@@ -2,6 +2,7 @@ package apiserver
 
 import (
 	"cmp"
+	"errors"
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/msfc/internal/target"
@@ -32,7 +33,9 @@ func (v *view) describeTargets() []api.Target {
 type legCounts struct {
 	all int
 	up  int
-	// why is the reason of the first leg that is not up.
+	// pending counts the delayed starts that await their answers, which say nothing of the target's health.
+	pending int
+	// why is the reason of the first other leg that is not up.
 	why string
 }
 
@@ -51,7 +54,12 @@ func (v *view) countLegs() map[string]legCounts {
 			if health.Carries() {
 				counts.up++
 			}
-			counts.why = cmp.Or(counts.why, why)
+			isPending := !leg.Open && errors.Is(v.Rules.Failure(b.snapshot, b.Flow, leg), target.ErrPending)
+			if isPending {
+				counts.pending++
+			} else {
+				counts.why = cmp.Or(counts.why, why)
+			}
 			byTarget[leg.Target] = counts
 		}
 	}
@@ -79,7 +87,7 @@ func describeTarget(t target.Target, legs legCounts) api.Target {
 	case t.Retired:
 		described.Health = api.Idle
 		described.Why = "it has been removed, and what it holds is being ended"
-	case legs.all == 0:
+	case legs.all == legs.pending:
 		// The driver's status stands.
 	case legs.up == 0:
 		described.Health = api.Down

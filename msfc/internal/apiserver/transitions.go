@@ -104,12 +104,10 @@ func legEvent(before model.Bearer, leg model.Leg) (api.Event, bool) {
 	earlierLeg, _ := before.Leg(leg.Target)
 	switch {
 	case leg.State() == model.Missing && (earlierLeg.CarriesMedia() || isNewBearer):
-		why := cmp.Or(faultText(leg), "it will be tried again")
+		why := cmp.Or(leg.Fault.Text(), "it will be tried again")
 		return api.Event{Kind: "leg_down", Trouble: true, Text: "the leg is down: " + why}, true
 	case leg.CarriesMedia() && !earlierLeg.CarriesMedia() && !isNewBearer:
 		return api.Event{Kind: "leg_up", Text: "the leg is up"}, true
 	}
 	return api.Event{}, false
 }
-
-func faultText(leg model.Leg) string { return strings.ReplaceAll(string(leg.Fault), "_", " ") }

@@ -244,7 +244,9 @@ func (s *Service) finishLegCall(e *entry, f *flow, call delivery.Call, callErr e
 		s.removeClosedLegs(e, f)
 		leg, _ = f.Leg(name)
 	}
-	if err := checkCallTookEffect(call, leg); err != nil {
+	// The bearer may have changed while its start was pending. That takes an Update, and is no failure.
+	endsPendingStart := call.Operation == delivery.Open && leg.Open && f.attempts[name].awaitsAnswer()
+	if err := checkCallTookEffect(call, leg); err != nil && !endsPendingStart {
 		s.scheduleLegRetry(f, call, err)
 		return
 	}

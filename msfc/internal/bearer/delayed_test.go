@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -21,6 +22,19 @@ type delayedNetwork struct {
 	// result is that of each Open, or nil to let it succeed.
 	result error
 	opens  int
+	// startsOutdated makes a session need an Update, as it does if the bearer changes while its start is pending.
+	startsOutdated atomic.Bool
+}
+
+func (n *delayedNetwork) Observe(b model.Bearer, leg model.Leg) target.Observation {
+	observation := n.network.Observe(b, leg)
+	observation.Unverified = observation.Open && n.startsOutdated.Load()
+	return observation
+}
+
+func (n *delayedNetwork) Update(ctx context.Context, b model.Bearer, leg model.Leg) error {
+	n.startsOutdated.Store(false)
+	return n.network.Update(ctx, b, leg)
 }
 
 func (n *delayedNetwork) Open(ctx context.Context, b model.Bearer, leg model.Leg) error {
@@ -130,6 +144,16 @@ func TestAModificationDoesNotWaitForADelayedStart(t *testing.T) {
 		gateway.answer(r, b.ID, nil)
 		check.Equal(r, "the priority in the network", r.qosAtA(b.ID).ARP.Level, 2)
 		check.Equal(r, "notices", r.takeNotices(as1), []string{"000100/1 activated "})
+	})
+}
+
+func TestTheUpdateAfterADelayedStartFollowsAtOnce(t *testing.T) {
+	inDelayedRig(t, func(r *rig, gateway *delayedNetwork) {
+		b := r.activate(noTMGI, 4)
+		gateway.startsOutdated.Store(true)
+
+		gateway.answer(r, b.ID, nil)
+		r.checkConsistent(1, 1)
 	})
 }
 

@@ -2,8 +2,10 @@ package bearer
 
 import (
 	"cmp"
+	"errors"
 	"iter"
 	"slices"
+	"time"
 
 	"github.com/msf-gateway/msf/msfc/internal/admission"
 	"github.com/msf-gateway/msf/msfc/internal/model"
@@ -18,9 +20,17 @@ type TMGISnapshot struct {
 
 	// stored is false for a TMGI that is only reserved. Readers are not shown those.
 	stored bool
-	// failures holds the error of each leg whose last call has failed.
-	failures map[legID]error
+	// failures holds the last call of each leg, if that has failed or is pending.
+	failures map[legID]legFailure
 }
+
+// legFailure is the error of a call, and when that call began.
+type legFailure struct {
+	err   error
+	began time.Time
+}
+
+var errAwaitsRetry = errors.New("its target is no longer down, and it waits for its next try")
 
 type legID struct {
 	flow   uint16
@@ -33,9 +43,9 @@ func (h *TMGISnapshot) addFailures(f *flow) {
 			continue
 		}
 		if h.failures == nil {
-			h.failures = map[legID]error{}
+			h.failures = map[legID]legFailure{}
 		}
-		h.failures[legID{flow: f.Flow, target: target}] = last.err
+		h.failures[legID{flow: f.Flow, target: target}] = legFailure{err: last.err, began: last.failedCallBegan}
 	}
 }
 
@@ -49,19 +59,34 @@ func (h *TMGISnapshot) liveBearer(flow uint16) model.Bearer {
 	return h.Bearers[i]
 }
 
-// Failure returns why a leg of a snapshot is not as desired, or "" if nothing has gone wrong.
-func (s *Service) Failure(h TMGISnapshot, flow uint16, leg model.Leg) string {
+// Failure returns why a leg of a snapshot is not as desired now, or nil if nothing has gone wrong.
+// For a start that the network has yet to answer, that is [target.ErrPending].
+func (s *Service) Failure(h TMGISnapshot, flow uint16, leg model.Leg) error {
 	if leg.State() == model.Up {
-		return ""
+		return nil
 	}
 	// The target's error comes first, since most legs are not even tried while it is down.
 	if err := s.targetDown(leg.Target); err != nil {
-		return err.Error()
+		return err
 	}
-	if err, failed := h.failures[legID{flow: flow, target: leg.Target}]; failed {
-		return err.Error()
+
+	// After an outage the legs are tried a few at a time, and the others still hold its errors.
+	last, failed := h.failures[legID{flow: flow, target: leg.Target}]
+	switch {
+	case failed && s.isOfPastOutage(leg.Target, last), !failed && leg.Fault.IsOfPath():
+		return errAwaitsRetry
+	case failed:
+		return last.err
+	case leg.Fault != "":
+		return errors.New(leg.Fault.Text())
 	}
-	return ""
+	return nil
+}
+
+// isOfPastOutage reports whether a call has failed for want of a target that has come back since.
+func (s *Service) isOfPastOutage(name string, last legFailure) bool {
+	wasUnanswered := target.IsUnreachable(last.err) && !errors.Is(last.err, target.ErrPending)
+	return wasUnanswered && s.network(name) != nil && s.delivery.Target(name).RecoveredSince(last.began)
 }
 
 // Snapshot returns a TMGI that is not free. Like every function in this file it takes no TMGI's lock,

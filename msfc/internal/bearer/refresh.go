@@ -10,7 +10,7 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
-// Refresh extends TMGIs that owner holds. The networks of their legs are updated after the answer.
+// Refresh extends TMGIs that owner holds.
 func (s *Service) Refresh(ctx context.Context, owner model.Owner, tmgis []tmgimap.TMGI) []model.Outcome {
 	tmgis = distinct(tmgis)
 	bySource := s.groupBySource(owner, tmgis)

@@ -76,6 +76,7 @@ func (s *Service) scheduleLegRetry(f *flow, call delivery.Call, err error) {
 		return
 	}
 	first := f.attempts[name].backOff(err)
+	f.attempts[name].failedCallBegan = f.attempts[name].began
 
 	// A failure that also fails a request is logged with that request.
 	failsRequest := f.proposal != nil && (call.Operation == delivery.Update || !f.hasCurrentLeg())
@@ -99,8 +100,8 @@ func (f *flow) scheduleLegReopen(leg model.Leg) {
 // legAttempt is the state of the calls for one leg.
 type legAttempt struct {
 	attempt
-	// began is when the call that is under way began.
-	began time.Time
+	// began is when the call that is under way began, and failedCallBegan when the one did that gave err.
+	began, failedCallBegan time.Time
 	// operation and generation are those of the last call.
 	operation  delivery.Operation
 	generation uint64

@@ -83,6 +83,8 @@ type Target struct {
 	mu sync.Mutex
 	// down is why the network is taken to be unreachable, or nil.
 	down error
+	// recovered is when it last ceased to be down.
+	recovered time.Time
 	// slow means that the last call, or one that is under way, has outlasted the grace period.
 	slow bool
 	// lastUnhealthy is when the network was last down or slow.
@@ -199,6 +201,7 @@ func (t *Target) setReachable(err error) {
 	t.lastUnhealthy = time.Now()
 	t.window = 1
 	if err == nil {
+		t.recovered = t.lastUnhealthy
 		t.failedProbes = 0
 		t.endPause()
 	}
@@ -222,6 +225,13 @@ func (t *Target) Down() error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.down
+}
+
+// RecoveredSince reports whether the network has ceased to be down at or after some time.
+func (t *Target) RecoveredSince(then time.Time) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return !t.recovered.IsZero() && !t.recovered.Before(then)
 }
 
 // MaxWait returns how long a request waits for the target, if it can be answered without it.

@@ -1,6 +1,10 @@
 package model
 
-import "github.com/msf-gateway/msf/msfc/internal/area"
+import (
+	"strings"
+
+	"github.com/msf-gateway/msf/msfc/internal/area"
+)
 
 // Leg is a bearer's copy toward one target.
 type Leg struct {
@@ -91,6 +95,12 @@ const (
 	// Busy means that the network has not taken the leg, but may do so later.
 	Busy Fault = "busy"
 )
+
+// IsOfPath reports whether the fault is one of the path to the network, and not of the leg.
+func (f Fault) IsOfPath() bool { return f == Unreachable || f == PathInterrupted || f == PathLost }
+
+// Text returns the fault in words.
+func (f Fault) Text() string { return strings.ReplaceAll(string(f), "_", " ") }
 
 // LegRecord is what is stored of a leg. Generations last only as long as the process.
 type LegRecord struct {

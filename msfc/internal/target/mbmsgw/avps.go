@@ -16,6 +16,9 @@ import (
 // lowestPriority is for a bearer whose AS gave none, since an MME must be given one.
 const lowestPriority = 15
 
+var errOnlyCells = fmt.Errorf("%w: the request has only cells, and no row of areas gives their SAIs. "+
+	"Add such rows, with the cells as ecgis", model.ErrUnknownArea)
+
 // bearerAVPs returns the AVPs that every request about a bearer has.
 func bearerAVPs(id model.ID) []byte {
 	return diameter.Append(nil, mbms.TMGIOf(id.TMGI), mbms.FlowOf(id.Flow))
@@ -26,10 +29,11 @@ func bearerAVPs(id model.ID) []byte {
 func (s *settings) sessionAVPs(b model.Bearer, leg model.Leg, r record) ([]byte, error) {
 	where, err := s.areaOf(b, leg)
 	switch {
-	case err != nil && !r.KeepsWholePLMN:
-		return nil, err
-	case err != nil:
+	case err != nil && r.trustsCellList() && len(where.Cells) > 0:
+		// The cells narrow the service area (TS 29.061 clause 20.5a.12).
 		where.SAIs = []uint16{area.Everywhere}
+	case err != nil:
+		return nil, withCellListAdvice(err, r)
 	case !r.mayUse(featureCellList):
 		where.Cells = nil
 	}
@@ -60,8 +64,7 @@ func (s *settings) areaOf(b model.Bearer, leg model.Leg) (area.Area, error) {
 	where.SAIs = slices.Compact(slices.Sorted(slices.Values(where.SAIs)))
 	switch {
 	case len(where.SAIs) == 0:
-		return where, fmt.Errorf("%w: the request has only cells, and no row of areas gives their SAIs",
-			model.ErrUnknownArea)
+		return where, errOnlyCells
 	case len(where.SAIs) <= mbms.MaxSAIs:
 		return where, nil
 	case slices.Contains(b.Area.SAIs, area.Everywhere):
@@ -70,6 +73,14 @@ func (s *settings) areaOf(b model.Bearer, leg model.Leg) (area.Area, error) {
 	}
 	return where, fmt.Errorf("%w: the cells lie in %d SAIs, and a session can have %d",
 		model.ErrUnknownArea, len(where.SAIs), mbms.MaxSAIs)
+}
+
+// withCellListAdvice says whether a cell list can make up for an error of [settings.areaOf].
+func withCellListAdvice(areaErr error, r record) error {
+	if r.Features == nil {
+		return fmt.Errorf("%w. If the MBMS-GW takes cell lists, it is enough to give the target sais: [0]", areaErr)
+	}
+	return fmt.Errorf("%w. The MBMS-GW takes no cell lists", areaErr)
 }
 
 // fixedAVPs returns the AVPs that an update must repeat as the start gave them (TS 29.061 clause 20.4.1).

@@ -56,19 +56,6 @@ func TestOnlyABearerThatAsksForItGetsSAI0(t *testing.T) {
 	}
 }
 
-func TestARequestWithOnlyCells(t *testing.T) {
-	r := newRig(t).start()
-	onlyCells := bearer.Activation{QoS: voice, Area: area.Area{Cells: oneCell}}
-	_, _, err := r.Activate(t.Context(), as, onlyCells)
-	check.Is(t, "without a table", err, model.ErrUnknownArea)
-
-	r.options.Areas = area.NewTable([]area.Row{{SAI: 5, Cells: oneCell}, {SAI: 6}})
-	r.reload()
-	_, _, err = r.Activate(t.Context(), as, onlyCells)
-	check.OK(t, err)
-	checkAVPs(t, r.expectRequests("start [5]")[0], map[uint32]string{codeCellList: "000000f11000000001"})
-}
-
 // A time is 32 bits of seconds since 1900, and 32 of a fraction (TS 29.061 clause 20.5a.7).
 func TestWhenAChangeTakesEffect(t *testing.T) {
 	const ms = time.Millisecond

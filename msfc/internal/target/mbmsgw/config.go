@@ -3,6 +3,7 @@ package mbmsgw
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/config"
@@ -62,6 +63,7 @@ func (c *fileConfig) ReadTarget(s *config.Section, t *target.Target) {
 	t.Exit.Mapped = target.ReadMapped(s)
 	t.Exit.SYNC = readSYNC(s.Get("sync").Section())
 	options.Exit = t.Exit
+	options.ListsSAI0 = slices.Contains(t.SAIs, area.Everywhere)
 	options.Timeout = target.ReadTimeout(s)
 	options.DelayedStart = config.Value(s.Get("delayed_start"), config.Bool, false)
 	parseHeartbeat := config.OrOff(config.Duration(100*time.Millisecond, time.Hour))

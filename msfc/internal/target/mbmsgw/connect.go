@@ -63,6 +63,7 @@ func (g *gateway) runConnection(ctx context.Context, current *settings) (wasUp b
 
 	g.markConnected(ctx, conn)
 	serving.Go(func() { _ = conn.Serve() }) // conn.Err has the reason.
+	serving.Go(func() { g.audit(conn) })
 	err = g.keepAlive(ctx, conn)
 	g.markDown(ctx, err)
 	return true

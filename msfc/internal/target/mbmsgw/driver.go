@@ -38,6 +38,8 @@ type TargetOptions struct {
 	Timeout time.Duration
 	// DelayedStart means that the gateway answers a start only once an MME has.
 	DelayedStart bool
+	// ListsSAI0 means that the target's sais name the whole PLMN, which a request with only cells may then get.
+	ListsSAI0 bool
 	// Heartbeat is the time between two heartbeats, or 0 for none.
 	Heartbeat time.Duration
 	// PathFailure is how long sessions are kept while the path is down, or 0 for no limit.

@@ -65,6 +65,12 @@ type gateway struct {
 	lastAgreed *features
 	// heartbeatAgreed outlasts a connection, since the heartbeat is agreed for a pair of nodes.
 	heartbeatAgreed bool
+	// cellListAgreed is the gateway's last word on that feature, on any connection.
+	cellListAgreed bool
+	// warnedOfSAI0 means that the log says how to make sure of the requests that have only cells.
+	warnedOfSAI0 bool
+	// foundLost counts the sessions that updates have found lost since the audit last looked.
+	foundLost int
 	// lastAnswer is when the gateway last answered a request about a session.
 	lastAnswer time.Time
 	// sessions holds those that the gateway may have or is to have.
@@ -102,6 +108,7 @@ func (g *gateway) applySettings(next *settings) {
 	}
 	if next.peerHost() != old.peerHost() {
 		g.heartbeatAgreed = false
+		g.cellListAgreed = false
 	}
 	if next.Heartbeat == 0 {
 		g.endSilence()

@@ -10,26 +10,19 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/mbms"
 )
 
-const (
-	// heartbeatTries is how many heartbeats in a row may go unanswered.
-	heartbeatTries = 2
-	// auditDelay is how long a connection has lasted when all sessions from before it are verified. A gateway
-	// that has not restarted may still have ended them while it could not tell us, not least because we were
-	// away (TS 23.007 clause 20.2.3.3). The delay keeps that work out of a restart, and off a path that flaps.
-	auditDelay = 30 * time.Second
-)
+// heartbeatTries is how many heartbeats in a row may go unanswered.
+const heartbeatTries = 2
 
 var errSilent = fmt.Errorf("%d heartbeats had no answer, and nothing else has been answered since", heartbeatTries)
 
 // keepAlive sends heartbeats until the connection fails, and returns why it did.
 func (g *gateway) keepAlive(ctx context.Context, conn *diameter.Conn) error {
-	audit := time.After(auditDelay)
 	for {
 		if err := g.sendHeartbeat(ctx, conn); err != nil {
 			return err
 		}
 		// The gateway has had its chance to show that it has not restarted.
-		g.verifySessions(notRestarted)
+		g.verifyUnknownSessions()
 
 		var due <-chan time.Time
 		period := g.settings.Load().Heartbeat
@@ -39,26 +32,12 @@ func (g *gateway) keepAlive(ctx context.Context, conn *diameter.Conn) error {
 		select {
 		case <-due:
 		case <-g.heartbeatNow:
-		case <-audit:
-			g.verifySessions(accepted)
 		case <-conn.Done():
 			return conn.Err()
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
-}
-
-// noteAgreed takes in the features of the answer to a start. It needs g.mu.
-func (g *gateway) noteAgreed(agreed features, conn *diameter.Conn) {
-	if conn != g.path.conn {
-		return
-	}
-	if g.lastAgreed == nil && !agreed.has(featureCellList) {
-		g.log.Warn("the MBMS-GW takes no cell lists; a bearer is broadcast in the whole of its SAIs")
-	}
-	g.lastAgreed = &agreed
-	g.setHeartbeatAgreed(agreed.has(featureHeartbeat))
 }
 
 // setHeartbeatAgreed needs g.mu. The first heartbeat leaves at once, to learn the gateway's Restart-Counter.

@@ -54,7 +54,7 @@ func TestTheRecord(t *testing.T) {
 	check.Equal(t, "written", r.marshal(), stored)
 
 	const whole = `{"sgmb":1,"id":"b","host":"gw","counter":3,"state_id":4,"origin":"msfc","digest":"d","fixed":"f",` +
-		`"features":0,"transfer_start":17213156997843124224,"reestablishes":true,"replaces":"a","whole_plmn":true}`
+		`"features":0,"transfer_start":17213156997843124224,"reestablishes":true,"replaces":"a","expects_cells":true}`
 	check.Equal(t, "every member", recordOf(model.LegRecord{Session: whole}.Leg()).marshal(), whole)
 
 	for _, foreign := range []string{"", "x", `{"id":"a"}`, `{"sgmb":2,"id":"a"}`} {

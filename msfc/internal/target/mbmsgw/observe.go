@@ -28,10 +28,13 @@ func (g *gateway) Resume(b model.Bearer, leg model.Leg) (outdated bool) {
 		s.needsUpdate = true
 		s.FixedDigest = fixedDigest(b, leg)
 		_, areaErr := g.settings.Load().areaOf(b, leg)
-		s.KeepsWholePLMN = areaErr != nil
+		s.ExpectsCellList = areaErr != nil
 	}
 	if s.showsHeartbeat() {
 		g.heartbeatAgreed = true
+	}
+	if s.Features != nil && s.Features.has(featureCellList) {
+		g.cellListAgreed = true
 	}
 	return g.Outdated(b, leg)
 }

@@ -67,6 +67,7 @@ func (g *gateway) markConnected(attempt context.Context, conn *diameter.Conn) {
 
 	// What was learnt on another connection may be true of another machine.
 	g.lastAgreed = nil
+	g.foundLost = 0
 	g.restartInfo = conn.PeerRestartInfo()
 	for _, s := range g.sessions {
 		s.evidence = noEvidence
@@ -89,17 +90,13 @@ func (g *gateway) markUp() {
 	g.log.Info("MBMS-GW connected", "host", g.path.conn.Peer.Host)
 	g.reports.Reachable(g.name, nil)
 	for _, s := range g.sessions {
-		if isFaultOfPath(s.fault) {
+		if s.fault.IsOfPath() {
 			s.fault = ""
 		}
 		if s.awaitsRetry {
 			g.reports.Changed(g.name, s.bearer)
 		}
 	}
-}
-
-func isFaultOfPath(fault model.Fault) bool {
-	return fault == model.Unreachable || fault == model.PathInterrupted || fault == model.PathLost
 }
 
 // markDown takes the context of the attempt, which ends if the path is replaced.

@@ -51,6 +51,7 @@ func (g *gateway) handleHeartbeat(request gatewayRequest) []byte {
 	common := *request.features & ourFeatures
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	g.cellListAgreed = common.has(featureCellList)
 	g.setHeartbeatAgreed(common.has(featureHeartbeat))
 	return diameter.Append(avps, mbms.FeaturesOf(uint32(common)))
 }

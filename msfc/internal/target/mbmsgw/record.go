@@ -35,9 +35,9 @@ type record struct {
 	Reestablishes bool `json:"reestablishes,omitempty"`
 	// Replaces is the Session-Id of an earlier session, which the gateway may have until it accepts this one.
 	Replaces string `json:"replaces,omitempty"`
-	// KeepsWholePLMN marks a leg that the first release has started with SAI 0 for lack of other SAIs.
-	// Its call goes on in that way.
-	KeepsWholePLMN bool `json:"whole_plmn,omitempty"`
+	// ExpectsCellList stands in for that feature while Features is nil. The gateway has agreed to it for
+	// the leg's last session, or the first release has started the leg with SAI 0 and its cells.
+	ExpectsCellList bool `json:"expects_cells,omitempty"`
 }
 
 // recordOf returns the zero record for a leg that another type of target has left.
@@ -65,6 +65,14 @@ func (r record) isOfFirstRelease() bool { return r.wasStarted() && r.Features ==
 // mayUse reports whether a request may use a feature. Any may be used while the gateway's
 // support is not known (TS 29.061 clause 20.4.1).
 func (r record) mayUse(feature features) bool { return r.Features == nil || r.Features.has(feature) }
+
+// trustsCellList reports whether a cell list may be all that keeps the session from the whole PLMN.
+func (r record) trustsCellList() bool {
+	if r.Features == nil {
+		return r.ExpectsCellList
+	}
+	return r.Features.has(featureCellList)
+}
 
 // showsHeartbeat reports whether the session's gateway is known to have the heartbeat. Without
 // agreed features its Restart-Counter shows that, since the AVP belongs to the feature (table 20.5a.1).
@@ -96,10 +104,10 @@ func (r record) withRestartInfo(info diameter.RestartInfo) record {
 // unstarted returns the record without what a gateway's acceptance has added to it.
 func (r record) unstarted() record {
 	return record{
-		ID:             r.ID,
-		TransferStart:  r.TransferStart,
-		Reestablishes:  r.Reestablishes || r.wasStarted(),
-		Replaces:       r.Replaces,
-		KeepsWholePLMN: r.KeepsWholePLMN,
+		ID:              r.ID,
+		TransferStart:   r.TransferStart,
+		Reestablishes:   r.Reestablishes || r.wasStarted(),
+		Replaces:        r.Replaces,
+		ExpectsCellList: r.trustsCellList(),
 	}
 }

@@ -201,7 +201,7 @@ func (g *gateway) diagnose(err error) (model.Fault, error) {
 		return model.Rejected, fmt.Errorf("%w: %w", model.ErrUnknownArea, err)
 	case isProtocolError || isTransientFailure || errors.Is(err, errNoMME):
 		return model.Busy, err
-	case code != 0:
+	case code != 0 || errors.Is(err, model.ErrUnknownArea):
 		return model.Rejected, err
 	}
 	g.mu.Lock()

@@ -69,12 +69,12 @@ func isSameRun(then, now diameter.RestartInfo) bool {
 	return then.StateID != 0 && then.StateID == now.StateID
 }
 
-// verifySessions has an update sent for each session of which less than some evidence is known.
-func (g *gateway) verifySessions(needed evidence) {
+// verifyUnknownSessions has an update sent for each session that a restart may have ended unnoticed.
+func (g *gateway) verifyUnknownSessions() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	for _, s := range g.sessions {
-		if s.up && s.evidence < needed {
+		if s.up && s.evidence == noEvidence {
 			g.verify(s)
 		}
 	}

@@ -73,7 +73,7 @@ func (g *gateway) removeSession(id model.ID) {
 // session, under a new Session-Id (RFC 6733 section 8.8). It needs g.mu.
 func (g *gateway) prepareNewSession(s *session) {
 	delete(g.bySessionID, s.ID)
-	next := record{ID: g.driver.local.NewSession(), KeepsWholePLMN: s.KeepsWholePLMN}
+	next := record{ID: g.driver.local.NewSession(), ExpectsCellList: s.trustsCellList()}
 	*s = session{bearer: s.bearer, record: next, awaitsRetry: true}
 	g.bySessionID[s.ID] = s
 }

@@ -48,15 +48,39 @@ func (g *gateway) Open(ctx context.Context, b model.Bearer, leg model.Leg) error
 		start.answer, start.err = g.request(ctx, actionStart, start.sent.ID, start.body)
 	}
 
-	lacksTunnel := start.answer.tunnelErr != nil && !start.bearer.Local.IsSet()
-	if start.err != nil || lacksTunnel {
-		return g.handleFailedStart(ctx, start)
+	if start.err != nil {
+		fault, err := g.diagnose(start.err)
+		return g.handleFailedStart(ctx, start, fault, err)
+	}
+	g.noteAgreed(start)
+	if err := start.checkAnswer(); err != nil {
+		return g.handleFailedStart(ctx, start, model.Rejected, err)
 	}
 	g.markStarted(start, b, leg)
 	return nil
 }
 
-// beginStart returns a start to send, or a delayed one that is done.
+// checkAnswer returns why a session that the gateway has accepted must not be given media.
+func (start *startRequest) checkAnswer() error {
+	if start.answer.tunnelErr != nil && !start.bearer.Local.IsSet() {
+		return fmt.Errorf("start: the answer is of no use: %w", start.answer.tunnelErr)
+	}
+	if _, err := start.understoodAVPs(); err != nil {
+		return fmt.Errorf("start: %w", err)
+	}
+	return nil
+}
+
+// understoodAVPs returns the session's AVPs without those that the gateway has passed over, for lack of a feature.
+func (start *startRequest) understoodAVPs() ([]byte, error) {
+	common := start.agreedFeatures()
+	if start.sent.Features != nil {
+		common &= *start.sent.Features
+	}
+	return start.settings.sessionAVPs(start.bearer, start.leg, record{Features: &common})
+}
+
+// beginStart returns a start to send, or one that is done: it was delayed, or cannot be sent.
 func (g *gateway) beginStart(b model.Bearer, leg model.Leg) (*startRequest, error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -73,10 +97,9 @@ func (g *gateway) beginStart(b model.Bearer, leg model.Leg) (*startRequest, erro
 		return start, nil
 	}
 
-	start, err := g.newStart(s, b, leg)
-	if err != nil {
-		s.fault = model.Rejected
-		return nil, fmt.Errorf("start: %w", err)
+	start = g.newStart(s, b, leg)
+	if start.done {
+		return start, nil
 	}
 	// Until it is accepted, the session belongs to no run of the gateway.
 	s.record = s.unstarted()
@@ -96,13 +119,15 @@ func (g *gateway) beginStart(b model.Bearer, leg model.Leg) (*startRequest, erro
 
 // newStart builds a start. A session that the gateway or its MMEs may know already is started as a
 // re-establishment. It needs g.mu.
-func (g *gateway) newStart(s *session, b model.Bearer, leg model.Leg) (*startRequest, error) {
+func (g *gateway) newStart(s *session, b model.Bearer, leg model.Leg) *startRequest {
 	current := g.settings.Load()
 	sent := s.unstarted()
 	sent.Features = g.lastAgreed
+	sent.ExpectsCellList = sent.ExpectsCellList || g.cellListAgreed || current.ListsSAI0
 	avps, err := current.sessionAVPs(b, leg, sent)
 	if err != nil {
-		return nil, err
+		err = fmt.Errorf("start: %w: %w", errNotSent, err)
+		return &startRequest{session: s, sent: sent, mayHaveExisted: s.mayExist, done: true, err: err}
 	}
 
 	now := time.Now()
@@ -120,7 +145,7 @@ func (g *gateway) newStart(s *session, b model.Bearer, leg model.Leg) (*startReq
 	return &startRequest{
 		session: s, settings: current, bearer: b, leg: leg,
 		sent: sent, body: body, mayHaveExisted: s.mayExist, earlierFeatures: s.Features,
-	}, nil
+	}
 }
 
 // sendDelayedStart waits for the answer apart from delivery's workers, so that no other call waits for it.
@@ -143,23 +168,21 @@ func (g *gateway) sendDelayedStart(ctx context.Context, start *startRequest) {
 
 // markStarted records a start that has succeeded. b and leg are what is desired by now.
 func (g *gateway) markStarted(start *startRequest, b model.Bearer, leg model.Leg) {
-	agreed := start.agreedFeatures()
-	// A gateway has passed over the AVPs of the features that it lacks.
-	understood := start.sent
-	understood.Features = &agreed
-	if start.sent.Features != nil {
-		understood.Features = new(agreed & *start.sent.Features)
-	}
-	avps, _ := start.settings.sessionAVPs(start.bearer, start.leg, understood) // It has worked for the request.
+	avps, _ := start.understoodAVPs() // It has worked for checkAnswer.
+	_, areaErr := start.settings.areaOf(start.bearer, start.leg)
 
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.noteAgreed(agreed, start.answer.conn)
+	if areaErr != nil && !start.settings.ListsSAI0 && !g.warnedOfSAI0 {
+		g.warnedOfSAI0 = true
+		g.log.Warn("a session has SAI 0 and its cells. Such a request fails until the MBMS-GW has agreed to cell lists",
+			"why", withCellListAdvice(areaErr, record{}))
+	}
 	s := start.session
 	if s.ID != start.sent.ID {
 		return
 	}
-	s.Features = &agreed
+	s.Features = new(start.agreedFeatures())
 	s.FixedDigest = fixedDigest(start.bearer, start.leg)
 	s.Reestablishes = false
 	s.Replaces = ""
@@ -168,6 +191,25 @@ func (g *gateway) markStarted(start *startRequest, b model.Bearer, leg model.Leg
 	if s.up && g.isOutdated(s.record, b, leg) {
 		s.needsUpdate = true
 	}
+}
+
+// noteAgreed takes in the features of the answer to a start.
+func (g *gateway) noteAgreed(start *startRequest) {
+	agreed := start.agreedFeatures()
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if start.session.ID == start.sent.ID {
+		start.session.ExpectsCellList = false // The answer has settled it.
+	}
+	if start.answer.conn != g.path.conn {
+		return
+	}
+	if g.lastAgreed == nil && !agreed.has(featureCellList) {
+		g.log.Warn("the MBMS-GW takes no cell lists; a bearer is broadcast in the whole of its SAIs")
+	}
+	g.lastAgreed = &agreed
+	g.cellListAgreed = agreed.has(featureCellList)
+	g.setHeartbeatAgreed(agreed.has(featureHeartbeat))
 }
 
 // agreedFeatures returns none if the gateway has listed none in this Diameter session (TS 29.061 clause 20.7).
@@ -181,13 +223,8 @@ func (start *startRequest) agreedFeatures() features {
 	return 0
 }
 
-// handleFailedStart returns the error for the rules.
-func (g *gateway) handleFailedStart(ctx context.Context, start *startRequest) error {
-	fault := model.Rejected
-	err := fmt.Errorf("start: the answer is of no use: %w", start.answer.tunnelErr)
-	if start.err != nil {
-		fault, err = g.diagnose(start.err)
-	}
+// handleFailedStart returns err, which is for the rules.
+func (g *gateway) handleFailedStart(ctx context.Context, start *startRequest, fault model.Fault, err error) error {
 	refusedOrNotSent := errors.Is(start.err, errNotSent) || resultOf(start.err) != 0
 
 	s := start.session

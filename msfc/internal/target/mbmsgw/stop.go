@@ -3,6 +3,7 @@ package mbmsgw
 import (
 	"context"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/msf-gateway/msf/msfc/internal/model"
@@ -86,7 +87,7 @@ func (g *gateway) Forget(b model.Bearer, _ model.Leg) bool {
 			return false
 		}
 		g.log.Warn("a session could not be stopped; if the MBMS-GW still has it, remove it there",
-			"tmgi", b.TMGI, "flow", b.Flow, "session", s.ID)
+			"tmgi", b.TMGI, "flow", b.Flow, "session", strings.Join(s.sessionsToStop(), " and "))
 	}
 	g.removeSession(b.ID)
 	return true

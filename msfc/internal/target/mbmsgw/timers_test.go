@@ -4,9 +4,11 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"log/slog"
 	"net"
 	"net/netip"
 	"slices"
+	"strings"
 	"sync"
 	"syscall"
 	"testing"
@@ -31,9 +33,9 @@ const fakeHost = "lte.example.net"
 
 // fakeGateway is an MBMS-GW in memory. It keeps no sessions, and gives every start the same answer.
 type fakeGateway struct {
-	// startResult is the Result-Code of a start, unless it is 0.
-	startResult uint32
-	goroutines  sync.WaitGroup
+	// startResult and updateResult are the Result-Codes of those requests, unless they are 0.
+	startResult, updateResult uint32
+	goroutines                sync.WaitGroup
 
 	mu      sync.Mutex
 	crashed bool
@@ -110,6 +112,10 @@ func (f *fakeGateway) actionsSoFar() []uint32 {
 	return slices.Clone(f.actions)
 }
 
+func (f *fakeGateway) count(action uint32) int {
+	return len(slices.DeleteFunc(f.actionsSoFar(), func(other uint32) bool { return other != action }))
+}
+
 // recover takes connections again.
 func (f *fakeGateway) recover(hangs bool) {
 	f.mu.Lock()
@@ -129,6 +135,9 @@ func (f *fakeGateway) answer(request wire.Message) wire.Message {
 		stateID := wire.Base(codeOriginStateID, wire.Number(1))
 		request.AVPs = slices.Concat(success, wire.Capabilities(fakeHost), application, stateID)
 		return request
+	}
+	if request.Command == diameter.ReAuth && request.Get(codeStartStop).Number() == standin.MBMSUpdate {
+		return request.Answer(fakeHost, cmp.Or(f.updateResult, diameter.Success))
 	}
 	if request.Command != diameter.ReAuth || request.Get(codeStartStop).Number() != standin.MBMSStart {
 		return request.Answer(fakeHost, diameter.Success)
@@ -239,21 +248,6 @@ func TestALegThatTheGatewayEndedReturnsUnderANewSessionID(t *testing.T) {
 	})
 }
 
-// The gateway gives up the sessions of a BM-SC that stays away, and does not restart for that
-// (TS 23.007 clause 20.2.3.3).
-func TestSessionsAreVerifiedSomeTimeAfterAConnection(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		r, fake := newFakeRig(t)
-		r.start().activate(lteOnly)
-		time.Sleep(2 * auditDelay)
-
-		r.start().waitForPath(true)
-		check.Equal(t, "the requests at first", fake.actionsSoFar(), []uint32{standin.MBMSStart})
-		time.Sleep(4 * auditDelay)
-		check.Equal(t, "the requests", fake.actionsSoFar(), []uint32{standin.MBMSStart, standin.MBMSUpdate})
-	})
-}
-
 func TestAStopIsOwedBeyondTheExpiry(t *testing.T) {
 	cases := map[time.Duration][]uint32{
 		30 * time.Minute: {standin.MBMSStart, standin.MBMSStop},
@@ -274,6 +268,23 @@ func TestAStopIsOwedBeyondTheExpiry(t *testing.T) {
 			r.waitForLegs(model.Dropped, 0)
 		})
 	}
+}
+
+func TestTheLogNamesTheSessionThatIsLeftAtTheGateway(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, fake := newFakeRig(t)
+		var logged strings.Builder
+		r.options.Log = slog.New(slog.NewTextHandler(&logged, nil))
+		r.target().PathFailure = time.Second
+		r.lifetime = time.Minute
+		r.start().activate(lteOnly)
+
+		fake.crash()
+		time.Sleep(2 * stopRetryTime)
+
+		r.stop()
+		check.Contains(t, logged.String(), "session="+fake.starts()[0].Session)
+	})
 }
 
 func TestTheReasonIsThePresentOne(t *testing.T) {

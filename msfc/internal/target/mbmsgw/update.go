@@ -86,9 +86,11 @@ func (g *gateway) handleFailedUpdate(s, before *session, sentDigest string, upda
 	case s.ID != before.ID:
 		return nil
 	case isUnknownSession(updateErr):
+		g.foundLost++
 		g.prepareReestablishment(s)
 		return nil
 	case fault == model.Rejected && (changesNothing || mayBeLost):
+		g.foundLost++
 		g.prepareReplacement(s)
 		return nil
 	}
