@@ -25,7 +25,7 @@ type erlangMBMSGW struct {
 }
 
 // startErlangMBMSGW returns once the gateway listens.
-func startErlangMBMSGW(t *testing.T, site lab.Node) erlangMBMSGW {
+func startErlangMBMSGW(t *testing.T, site lab.Node, scenario string) erlangMBMSGW {
 	outputReader, outputWriter, err := os.Pipe()
 	check.OK(t, err)
 	inputReader, inputWriter, err := os.Pipe()
@@ -37,7 +37,7 @@ func startErlangMBMSGW(t *testing.T, site lab.Node) erlangMBMSGW {
 	}
 
 	cmd := exec.CommandContext(t.Context(), need.Program(t, "escript"),
-		"testdata/mbmsgw.escript", "testdata/sgmb.dia", site.Addr.String())
+		"testdata/mbmsgw.escript", "testdata/sgmb.dia", site.Addr.String(), scenario)
 	cmd.Stdin = inputReader
 	cmd.Stdout = outputWriter
 	cmd.Stderr = t.Output()
@@ -63,13 +63,19 @@ func (g erlangMBMSGW) expectLine(want string) {
 
 func (g erlangMBMSGW) goOn() { check.Must(fmt.Fprintln(g.input, "go on")) }
 
-// The steps are those of the script's main.
+func voiceWithOnlyCells() mb2.BearerRequest {
+	request := lab.VoiceBearer()
+	request.Cells = compressedVoiceInACell().Cells
+	return request
+}
+
+// The steps are those of the script's scenario "procedures".
 func TestErlangAcceptsOurSGmb(t *testing.T) {
 	r := newRig(t)
 	site := check.Must(r.WireLTE())
 	const onlySAI9 = `{name: a, type: tunnel, address: "$TUNNEL", sais: 9}`
 	r.setList("targets", lab.MBMSGWTarget(site, ", timeout: 10s, local_user_plane: true"), onlySAI9)
-	gateway := startErlangMBMSGW(t, site)
+	gateway := startErlangMBMSGW(t, site, "procedures")
 	r.start()
 	as := r.connectV2X()
 	r.awaitMetric(r.MSFC, sgmbUp, 1)
@@ -94,20 +100,21 @@ func TestErlangAcceptsOurSGmb(t *testing.T) {
 
 	as.modify(bearer, mb2.BearerRequest{FEC: fecRequest})
 
-	onlyCells := lab.VoiceBearer()
-	onlyCells.Cells = compressedVoiceInACell().Cells
-	check.Equal(t, "the result for cells without a table", as.resultOf(onlyCells), 0x100)
+	onlyCells := voiceWithOnlyCells()
+	as.deactivate(as.activateWith(onlyCells))
+	gateway.expectLine("the bearer in a cell is stopped")
 	check.Equal(t, "the result for 5123", as.tryActivate(7), 0x100)
 	check.Equal(t, "the result for 4121", as.tryActivate(7), 0x4)
 
 	as.deactivate(as.activateWith(v2xBearer()))
 
-	awaitStarts(5)
-	gateway.goOn()
 	awaitStarts(6)
-	as.modify(bearer, mb2.BearerRequest{SAIs: []uint16{4}, Cells: onlyCells.Cells})
 	gateway.goOn()
 	awaitStarts(7)
+	check.Equal(t, "the result for only cells, without cell lists", as.resultOf(onlyCells), 0x100)
+	as.modify(bearer, mb2.BearerRequest{SAIs: []uint16{4}, Cells: onlyCells.Cells})
+	gateway.goOn()
+	awaitStarts(8)
 
 	as.activate(9)
 	r.awaitMetric(r.MSFC, `msfc_sgmb_sessions{target="lte"}`, 2)
@@ -115,4 +122,52 @@ func TestErlangAcceptsOurSGmb(t *testing.T) {
 	as.expectTermination(mb2.DiagnosticUserPlaneFailure)
 	gateway.expectLine("all procedures passed")
 	check.OK(t, gateway.process.Wait())
+}
+
+// The steps are those of the script's scenario "delayed".
+func TestErlangDelaysItsStartsAndRestarts(t *testing.T) {
+	r := newRig(t)
+	site := check.Must(r.WireLTE())
+	r.setList("targets", lab.MBMSGWTarget(site, ", timeout: 10s, delayed_start: true, sais: [0]"))
+	gateway := startErlangMBMSGW(t, site, "delayed")
+	as := r.startAndConnect()
+	r.awaitMetric(r.MSFC, sgmbUp, 1)
+	awaitStarts := func(n int) {
+		t.Helper()
+		r.awaitMetric(r.MSFC, `msfc_sgmb_requests_total{operation="start",result="success",target="lte"}`, n)
+		r.awaitLegs("lte:0:up")
+	}
+
+	// TS 29.468 clause 5.3.2.
+	bearer := as.activateWith(voiceWithOnlyCells())
+	check.Equal(t, "the result", bearer.Result, 0x2001)
+	gateway.expectLine("the first start has come")
+	check.Equal(t, "the second result", as.tryActivate(7), 0x2001)
+	r.awaitMSFCtl("bearers --legs", "the network has yet to answer")
+	gateway.goOn()
+	failure := as.nextNotification().Events[0]
+	check.Equal(t, "the event", failure.Event, mb2.EventActivationFailed)
+	check.Equal(t, "its diagnostic", failure.Diagnostic, new(mb2.DiagnosticGatewayTransientError))
+	gateway.goOn()
+	as.expectOnlyEvent(bearer, mb2.EventActivated)
+
+	// The gateway restarts while msfc is down.
+	check.OK(t, r.MSFC.Stop())
+	gateway.goOn()
+	gateway.expectLine("listening")
+	check.OK(t, r.MSFC.Start(t.Context()))
+	awaitStarts(1)
+	r.connect(as1).modify(bearer, mb2.BearerRequest{ROHC: lab.ROHCRequests()})
+	awaitStarts(2)
+
+	gateway.goOn()
+	gateway.expectLine("the session is stopped")
+	r.awaitMSFCtl("targets", "The MBMS-GW takes no cell lists")
+	r.set("areas", `[{sai: 5, ecgis: ["001A201"]}]`)
+	r.reload(r.MSFC)
+	r.awaitLegs("lte:5:up")
+
+	gateway.goOn()
+	gateway.expectLine("all procedures passed")
+	r.awaitMSFCtl("targets", "connection refused")
 }

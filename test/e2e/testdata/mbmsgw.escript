@@ -1,10 +1,10 @@
 #!/usr/bin/env escript
 %%! +S 1 +sbwt none +sbwtdcpu none +sbwtdio none
 %% An MBMS-GW on Erlang/OTP's diameter. It crashes on any request other than the one that it expects,
-%% which are those that TestErlangAcceptsOurSGmb causes. It prints a line wherever the test must wait for it.
+%% which are those that a scenario's Go test causes. It prints a line wherever the test must wait for it.
 %% Clauses without a specification are those of TS 29.061.
 %%
-%%   mbmsgw.escript DICTIONARY ADDRESS
+%%   mbmsgw.escript DICTIONARY ADDRESS SCENARIO
 -module(mbmsgw).
 -mode(compile).
 -include_lib("diameter/include/diameter.hrl").
@@ -15,6 +15,8 @@
 -define(HOST, "mbmsgw.example.net").
 -define(TIMEOUT_MS, 40000).
 -define(NTP_OFFSET, 2208988800).
+-define(CAPABILITIES_EXCHANGE, 257).
+-define(RESTART_COUNTER, 932).
 -define(START, 0).
 -define(STOP, 1).
 -define(UPDATE, 2).
@@ -22,7 +24,7 @@
 -define(CELL_LIST, <<0:16, 16#00F110:24, 16#1A201:32>>).
 -define(FEATURES, [#{'Vendor-Id' := 10415, 'Feature-List-ID' := 1, 'Feature-List' := 3}]).
 
-main([Dictionary, Address]) ->
+main([Dictionary, Address, Scenario]) ->
     {ok, [Forms]} = diameter_make:codec({path, Dictionary}, [return, forms]),
     {ok, sgmb, Code} = compile:forms(Forms, [no_copt, no_ssa_opt]),
     {module, sgmb} = code:load_binary(sgmb, "sgmb", Code),
@@ -30,19 +32,63 @@ main([Dictionary, Address]) ->
     {ok, Ip} = inet:parse_address(Address),
     persistent_term:put(address, Ip),
     ok = logger:set_primary_config(level, warning),
+    run(Scenario),
+    say("all procedures passed").
+
+run("procedures") ->
     boot(#{state_id => [1], counter => [1], features => [3], heartbeats => forbid}),
     say("listening"),
 
     Updated = start_and_update(),
     scheduled_bearer(),
     WithFEC = add_fec(Updated),
+    only_cells(),
     refusals(),
     local_user_plane(),
     Second = restart_shown_by_counter(WithFEC),
     Third = restart_as_release_11(Second),
     Fourth = restart_not_shown(Third),
-    user_plane_failures(Fourth),
-    say("all procedures passed").
+    user_plane_failures(Fourth);
+
+%% This gateway waits for its MMEs. It has no heartbeat, and only its CEA has a counter (20.5a.10).
+run("delayed") ->
+    Settings = #{state_id => [], counter => [], features => [2], heartbeats => forbid},
+    boot(Settings#{cea_counter => 1}),
+    say("listening"),
+
+    First = delayed_starts(),
+    reboot(Settings#{cea_counter => 2}),
+    say("listening"),
+    Second = accept_reestablishment(First),
+    WithROHC = add_rohc(Second),
+    reboot(Settings#{cea_counter => 3, features => []}),
+    cell_list_is_ignored(WithROHC),
+    await_test().
+
+%% Neither answer is sent before the AS has had its own, and the second start does not wait for the first (20.3.1).
+delayed_starts() ->
+    {Handler, #{'MBMS-Service-Area' := [<<0, 0:16>>], 'MBMS-Cell-List' := [?CELL_LIST]} = Start} = next(?START),
+    say("the first start has come"),
+    {Other, #{'MBMS-Service-Area' := [<<0, 7:16>>]}} = next(?START),
+    await_test(),
+    refuse(Other, 4121),
+    await_test(),
+    accept(Handler, Start),
+    Start.
+
+%% No update changes the compression (20.3.2).
+add_rohc(#{'Session-Id' := Session} = Last) ->
+    false = is_map_key('MBMS-HC-Indicator', Last),
+    #{'Session-Id' := Session} = accept_next(?STOP),
+    #{'MBMS-HC-Indicator' := [1]} = accept_next(?START).
+
+%% Without its cells the session would cover the whole PLMN. It returns once a table gives their SAI.
+cell_list_is_ignored(Last) ->
+    #{'Session-Id' := Session} = accept_reestablishment(Last),
+    #{'Session-Id' := Session} = accept_next(?STOP),
+    say("the session is stopped"),
+    #{'MBMS-Service-Area' := [<<0, 5:16>>]} = Start = accept_next(?START),
+    false = is_map_key('MBMS-Cell-List', Start).
 
 start_and_update() ->
     {Handler, Start} = next(?START),
@@ -85,12 +131,18 @@ add_fec(#{'Session-Id' := Session}) ->
     false = is_map_key('MBMS-Flags', Start),
     Start.
 
-%% The area is unknown, and then resources are short (17.8). A request with only cells must not get here at all.
+%% This gateway has agreed to cell lists, so the cells narrow SAI 0 (20.5a.12).
+only_cells() ->
+    #{'MBMS-Service-Area' := [<<0, 0:16>>], 'MBMS-Cell-List' := [?CELL_LIST]} = accept_next(?START),
+    accept_next(?STOP),
+    say("the bearer in a cell is stopped").
+
+%% The area is unknown, and then resources are short (17.8).
 refusals() ->
     lists:foreach(
         fun(Code) ->
             {Handler, #{'MBMS-Service-Area' := [<<0, 7:16>>]}} = next(?START),
-            Handler ! #{'Experimental-Result' => [#{'Vendor-Id' => 10415, 'Experimental-Result-Code' => Code}]}
+            refuse(Handler, Code)
         end, [5123, 4121]).
 
 local_user_plane() ->
@@ -105,7 +157,7 @@ local_user_plane() ->
 next_start_after_refusals() ->
     case next(?START) of
         {Handler, #{'MBMS-Service-Area' := [<<0, 7:16>>]}} ->
-            Handler ! #{'Experimental-Result' => [#{'Vendor-Id' => 10415, 'Experimental-Result-Code' => 4121}]},
+            refuse(Handler, 4121),
             next_start_after_refusals();
         Other ->
             Other
@@ -200,6 +252,9 @@ accept(Handler, #{'MBMS-StartStop-Indication' := [?START]}) ->
 accept(Handler, _) ->
     Handler ! #{'Result-Code' => [2001]}.
 
+refuse(Handler, Code) ->
+    Handler ! #{'Experimental-Result' => [#{'Vendor-Id' => 10415, 'Experimental-Result-Code' => Code}]}.
+
 features() ->
     [#{'Vendor-Id' => 10415, 'Feature-List-ID' => 1, 'Feature-List' => Bits} || Bits <- persistent_term:get(features)].
 
@@ -227,9 +282,19 @@ boot(#{state_id := StateID} = Settings) ->
         {application, [{dictionary, diameter_gen_base_rfc6733}, {module, ?MODULE}]},
         {application, [{alias, sgmb}, {dictionary, sgmb}, {module, ?MODULE},
                        {answer_errors, callback}, {request_errors, callback}]}]),
+    Hooks = [{message_cb, fun(Direction, Message) -> pass(Direction, Message, Counter) end}
+             || #{cea_counter := Counter} <- [Settings]],
     {ok, _} = diameter:add_transport(gw, {listen, [
         {watchdog_config, [{okay, 0}]}, {transport_module, diameter_tcp},
-        {transport_config, [{ip, persistent_term:get(address)}, {port, 3868}, {reuseaddr, true}]}]}).
+        {transport_config, [{ip, persistent_term:get(address)}, {port, 3868}, {reuseaddr, true} | Hooks]}]}).
+
+%% pass appends a Restart-Counter to the CEA on its way out, since diameter has no option for other AVPs there.
+pass(ack, _, _) -> [];
+pass(send, #diameter_packet{bin = Bytes}, Counter) -> pass(send, Bytes, Counter);
+pass(send, <<1, Length:24, 0, ?CAPABILITIES_EXCHANGE:24, Rest/binary>>, Counter) ->
+    Avp = <<?RESTART_COUNTER:32, 16#80, 16:24, 10415:32, Counter:32>>,
+    [<<1, (Length + byte_size(Avp)):24, 0, ?CAPABILITIES_EXCHANGE:24, Rest/binary, Avp/binary>>];
+pass(_, Message, _) -> [Message].
 
 origin() -> #{'Origin-Host' => ?HOST, 'Origin-Realm' => "example.net"}.
 
