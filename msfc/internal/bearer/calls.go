@@ -246,7 +246,8 @@ func (s *Service) finishLegCall(e *entry, f *flow, call delivery.Call, callErr e
 	}
 	// The bearer may have changed while its start was pending. That takes an Update, and is no failure.
 	endsPendingStart := call.Operation == delivery.Open && leg.Open && f.attempts[name].awaitsAnswer()
-	if err := checkCallTookEffect(call, leg); err != nil && !endsPendingStart {
+	err := checkCallTookEffect(call, leg)
+	if err != nil && !endsPendingStart {
 		s.scheduleLegRetry(f, call, err)
 		return
 	}
