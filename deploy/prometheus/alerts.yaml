@@ -70,7 +70,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: 'Peer {{ $labels.peer }} is not connected to the leading msfc'
-          description: 'Its calls go on until their group identities (TMGIs) expire. If msfc has refused a connection, its log says why.'
+          description: 'Its calls go on until their group identities (TMGIs) expire, or diameter.path_failure has passed. If msfc has refused a connection, its log says why.'
       - alert: MSFRequestsFailing
         expr: sum by (job, instance, result) (increase(msfc_mb2_operations_total{result=~"system_error|resources"}[10m])) > 0
         labels: {severity: critical}

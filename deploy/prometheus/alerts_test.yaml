@@ -101,7 +101,7 @@ tests:
           - exp_labels: {severity: warning, job: msfc, instance: c1, peer: as1}
             exp_annotations:
               summary: 'Peer as1 is not connected to the leading msfc'
-              description: 'Its calls go on until their group identities (TMGIs) expire. If msfc has refused a connection, its log says why.'
+              description: 'Its calls go on until their group identities (TMGIs) expire, or diameter.path_failure has passed. If msfc has refused a connection, its log says why.'
   - interval: 1m
     input_series:
       - {series: 'msfc_mb2_operations_total{job="msfc",instance="c1",operation="activate",result="system_error"}', values: 0x5 1x14}
