@@ -1,5 +1,7 @@
 package diameter
 
+import "cmp"
+
 // RestartCounter is the Restart-Counter of MB2-C and SGmb. It is defined here because it may be in a CER or
 // a CEA (TS 29.061 clause 20.5a.10).
 var RestartCounter = &Def{Name: "Restart-Counter", Code: 932, Vendor: Vendor3GPP, Kind: Uint32}
@@ -43,6 +45,39 @@ func (known RestartInfo) Update(reported RestartInfo) (next RestartInfo, restart
 		Counter:    max(known.Counter, reported.Counter),
 		HasCounter: known.HasCounter || reported.HasCounter,
 	}, false
+}
+
+// RestartHistory follows a node whose values may fall, as when a counter wraps or a clock is reset.
+//
+// A value shows a restart if it is above the one before it (TS 23.007 clause 29). A return to the highest
+// does not, since the lower one may have come late, or from another process of the same name.
+type RestartHistory struct {
+	// Highest holds the highest values since the last restart, and Latest those that were reported last.
+	Highest, Latest RestartInfo
+}
+
+// Note takes in a report, and says whether the node has restarted.
+func (h *RestartHistory) Note(reported RestartInfo) bool {
+	before := h.Latest
+	if reported.StateID == h.Highest.StateID {
+		before.StateID = reported.StateID
+	}
+	if reported.Counter == h.Highest.Counter {
+		before.Counter = reported.Counter
+	}
+	if _, restarted := before.Update(reported); restarted {
+		h.Highest = reported
+		h.Latest = reported
+		return true
+	}
+
+	h.Highest, _ = h.Highest.Update(reported)
+	h.Latest.StateID = cmp.Or(reported.StateID, h.Latest.StateID)
+	if reported.HasCounter {
+		h.Latest.Counter = reported.Counter
+		h.Latest.HasCounter = true
+	}
+	return false
 }
 
 // PeerRestartInfo returns what the neighbour has said of itself in its CER or CEA, and since then in the

@@ -26,7 +26,7 @@ type RestartDetector struct {
 }
 
 type watchedHost struct {
-	known diameter.RestartInfo
+	history diameter.RestartHistory
 	// isBMSC is set once the host has sent a message of MB2-C. Until then it may be an agent.
 	isBMSC bool
 }
@@ -65,8 +65,9 @@ func (d *RestartDetector) note(host string, reported diameter.RestartInfo, isBMS
 
 	// An AS holds nothing at a host that it has never heard from.
 	wasBMSC := watched.isBMSC
-	next, restarted := watched.known.Update(reported)
-	d.hosts[host] = watchedHost{known: next, isBMSC: wasBMSC || isBMSC}
+	restarted := watched.history.Note(reported)
+	watched.isBMSC = wasBMSC || isBMSC
+	d.hosts[host] = watched
 	if restarted && wasBMSC && d.Restarted != nil {
 		d.Restarted()
 	}

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/internal/wakeup"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/mb2"
@@ -32,6 +33,9 @@ type client struct {
 	lastHeard time.Time
 	// lastNeighbour is the peer that its last message came from, or empty before the first.
 	lastNeighbour string
+	// turnedAway is from the last request with a counter that found this msfc not leading.
+	turnedAway   diameter.RestartInfo
+	turnedAwayAt time.Time
 }
 
 func newClient(host string) *client {
@@ -76,6 +80,33 @@ func (as *client) lastContact() (at time.Time, neighbour string) {
 	as.mu.Lock()
 	defer as.mu.Unlock()
 	return as.lastHeard, as.lastNeighbour
+}
+
+// noteTurnedAway keeps the counter of a request that a standby refuses. If no msfc leads, nobody else
+// has seen it, and the AS need not send it again (TS 29.468 clause 5.6.2).
+func (as *client) noteTurnedAway(conn *diameter.Conn, message *diameter.Message) {
+	reported := restartInfoOfDirect(conn, message)
+	if !reported.HasCounter {
+		return
+	}
+	if diameter.Fold(conn.Peer.Host) != as.host {
+		reported.StateID = 0
+	}
+	as.mu.Lock()
+	defer as.mu.Unlock()
+	as.turnedAway = reported
+	as.turnedAwayAt = time.Now()
+}
+
+// lastTurnedAway returns what noteTurnedAway has kept, unless that is so old that another leader may know better.
+func (as *client) lastTurnedAway() diameter.RestartInfo {
+	const longestElection = time.Minute
+	as.mu.Lock()
+	defer as.mu.Unlock()
+	if time.Since(as.turnedAwayAt) > longestElection {
+		return diameter.RestartInfo{}
+	}
+	return as.turnedAway
 }
 
 // silence is the time since the AS was last heard.

@@ -20,6 +20,9 @@ type Term struct {
 // Lead has requests served and notifications sent, until resign is called. Without
 // a term the server keeps its connections, and turns requests away.
 func (s *Server) Lead(term *Term) (resign func()) {
+	for _, as := range s.settings().clients {
+		term.Peers.restartsOf(as.owner).note(as.lastTurnedAway())
+	}
 	s.startNotifiers(term)
 	s.term.Store(term)
 	return func() {

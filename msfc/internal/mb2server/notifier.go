@@ -110,7 +110,7 @@ func (n *notifier) deliverAll(ctx context.Context) error {
 // applyRestart releases what the AS held before a restart. It looks at the AS's connection too, which
 // may be older than this msfc's term.
 func (n *notifier) applyRestart(ctx context.Context) error {
-	n.term.Peers.restartsOf(n.as.owner).noteConnection(n.node.Conn(n.as.host))
+	n.term.Peers.noteConnection(n.as.owner, n.node.Conn(n.as.host))
 	_, err := n.term.Peers.update(ctx, n.as.owner, func(*model.Peer) {})
 	if err != nil {
 		return fmt.Errorf("cannot release what the AS held before its restart: %w", err)

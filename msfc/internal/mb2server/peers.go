@@ -70,6 +70,11 @@ func (p *Peers) stateOf(owner model.Owner) *peerState {
 
 func (p *Peers) restartsOf(owner model.Owner) *restartTracker { return p.stateOf(owner).restarts }
 
+// noteConnection gives the AS's own connection, which may be nil, to its tracker.
+func (p *Peers) noteConnection(owner model.Owner, conn *diameter.Conn) {
+	p.restartsOf(owner).noteConnection(conn, p.Get(owner).Heartbeat)
+}
+
 // peerChange is a record before and after an update.
 type peerChange struct {
 	old, next  model.Peer

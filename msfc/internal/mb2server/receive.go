@@ -38,6 +38,7 @@ func (s *Server) receive(conn *diameter.Conn, message *diameter.Message) {
 	}
 	term := s.term.Load()
 	if term == nil {
+		as.noteTurnedAway(conn, message)
 		s.answer(from, s.standbyRefusal(), nil)
 		return
 	}

@@ -1,6 +1,7 @@
 package mb2server
 
 import (
+	"cmp"
 	"context"
 	"sync"
 	"time"
@@ -20,7 +21,7 @@ var errRestarted = &diameter.Error{Code: diameter.UnableToComply, Text: "the AS 
 // runs only in that one. So it cannot outlast a restart, in whatever order the queue runs it.
 type restartTracker struct {
 	mu         sync.Mutex
-	known      diameter.RestartInfo
+	history    diameter.RestartHistory
 	generation uint64
 	// running holds the requests that have begun.
 	running map[*runningRequest]struct{}
@@ -41,32 +42,37 @@ type runningRequest struct {
 }
 
 func newRestartTracker(stored diameter.RestartInfo) *restartTracker {
-	return &restartTracker{known: stored, running: map[*runningRequest]struct{}{}}
+	history := diameter.RestartHistory{Highest: stored, Latest: stored}
+	return &restartTracker{history: history, running: map[*runningRequest]struct{}{}}
 }
 
 // current returns what is known of the AS, and its generation.
 func (t *restartTracker) current() (diameter.RestartInfo, uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.known, t.generation
+	return t.history.Highest, t.generation
 }
 
 // noteConnection takes in the CER or CEA and the watchdogs of the AS's own connection, which may be nil.
-func (t *restartTracker) noteConnection(conn *diameter.Conn) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.noteConnectionLocked(conn)
-}
-
-func (t *restartTracker) noteConnectionLocked(conn *diameter.Conn) {
+func (t *restartTracker) noteConnection(conn *diameter.Conn, hasHeartbeats bool) {
 	if conn == nil {
 		return
 	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+
 	// Each report is taken once, since later messages may have superseded it.
 	reported := conn.PeerRestartInfo()
-	if conn != t.conn || reported != t.ofConn {
-		t.conn = conn
-		t.ofConn = reported
+	if conn == t.conn && reported == t.ofConn {
+		return
+	}
+	t.conn = conn
+	t.ofConn = reported
+
+	// An AS with heartbeats may leave its counter to its first message of MB2-C (TS 29.468 clause 5.6.2), and
+	// that may show that it has lost nothing. So noteDirect judges the two values together.
+	counterWillFollow := hasHeartbeats && t.history.Highest.HasCounter && !reported.HasCounter
+	if !counterWillFollow {
 		t.noteLocked(reported)
 	}
 }
@@ -75,14 +81,21 @@ func (t *restartTracker) noteConnectionLocked(conn *diameter.Conn) {
 func (t *restartTracker) noteDirect(conn *diameter.Conn, message *diameter.Message) uint64 {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.noteConnectionLocked(conn)
-	t.noteLocked(message.RestartInfo())
+	t.noteLocked(restartInfoOfDirect(conn, message))
 	return t.generation
+}
+
+// restartInfoOfDirect returns the values of a message on the AS's own connection. The Origin-State-Id of
+// the connection holds for a message that has none.
+func restartInfoOfDirect(conn *diameter.Conn, message *diameter.Message) diameter.RestartInfo {
+	reported := message.RestartInfo()
+	reported.StateID = cmp.Or(reported.StateID, conn.PeerRestartInfo().StateID)
+	return reported
 }
 
 // noteRelayed is noteDirect for a message that an agent has brought. Only its Restart-Counter counts
 // (TS 23.007 clause 17D.2).
-func (t *restartTracker) noteRelayed(message *diameter.Message, hasOwnConnection bool) uint64 {
+func (t *restartTracker) noteRelayed(message *diameter.Message) uint64 {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	reported := message.RestartInfo()
@@ -90,30 +103,36 @@ func (t *restartTracker) noteRelayed(message *diameter.Message, hasOwnConnection
 
 	// Several paths do not keep the order of messages.
 	hasFormerCounter := reported.HasCounter && t.former.HasCounter && reported.Counter == t.former.Counter
-	isSuperseded := reported.Counter < t.known.Counter
+	isSuperseded := reported.Counter < t.history.Highest.Counter
 	if hasFormerCounter && isSuperseded && time.Since(t.restartedAt) < lateRequestTime {
 		return t.generation - 1
 	}
 
-	// The AS may have restarted unseen. Its next connection must not end what it has set up since then.
-	if !hasOwnConnection {
-		t.known.StateID = 0
-	}
+	// The AS may have restarted unseen, even if its old connection still seems open. Its next connection must
+	// not end what it has set up since then.
+	t.history.Highest.StateID = 0
+	t.history.Latest.StateID = 0
 	t.noteLocked(reported)
 	return t.generation
 }
 
+// note takes in what the AS has reported before this term.
+func (t *restartTracker) note(reported diameter.RestartInfo) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.noteLocked(reported)
+}
+
 func (t *restartTracker) noteLocked(reported diameter.RestartInfo) {
-	next, restarted := t.known.Update(reported)
-	if restarted {
-		t.former = t.known
+	before := t.history.Latest
+	if t.history.Note(reported) {
+		t.former = before
 		t.restartedAt = time.Now()
 		t.generation++
 		for request := range t.running {
 			request.cancel(errRestarted)
 		}
 	}
-	t.known = next
 }
 
 // begin lets a request run, unless its generation is over. A restart cancels the context that it returns,
@@ -164,9 +183,10 @@ func (s *Server) noteRestartInfo(term *Term, as *client, conn *diameter.Conn, me
 	_, before := tracker.current()
 	var generation uint64
 	if diameter.Fold(conn.Peer.Host) == as.host {
+		term.Peers.noteConnection(as.owner, conn)
 		generation = tracker.noteDirect(conn, message)
 	} else {
-		generation = tracker.noteRelayed(message, s.node.Conn(as.host) != nil)
+		generation = tracker.noteRelayed(message)
 	}
 	if generation > before {
 		as.wakeNotifier.Notify()
@@ -183,7 +203,7 @@ func (s *Server) noteNeighbour(conn *diameter.Conn) {
 	}
 	term := s.term.Load()
 	if term != nil {
-		term.Peers.restartsOf(as.owner).noteConnection(conn)
+		term.Peers.noteConnection(as.owner, conn)
 	}
 	as.wakeNotifier.Notify()
 }

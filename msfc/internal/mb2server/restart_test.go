@@ -2,6 +2,7 @@ package mb2server
 
 import (
 	"context"
+	"math"
 	"slices"
 	"sync/atomic"
 	"testing"
@@ -41,6 +42,100 @@ func TestWhichCERShowsARestart(t *testing.T) {
 
 			r.connect(asHost, c.after)
 			r.expectHeld("after "+c.name, c.wantHeld)
+		})
+	}
+}
+
+// TS 23.007 clause 29 compares a value with the one "previously received".
+func TestARestartAfterAValueHasFallen(t *testing.T) {
+	cases := []struct {
+		name     string
+		values   []wire.AVPs
+		wantHeld int
+	}{
+		{"a counter that wraps", []wire.AVPs{counter(math.MaxUint32), counter(0), counter(1)}, 1},
+		{"a clock that is reset", []wire.AVPs{stateID(1_800_000_000), stateID(40), stateID(900)}, 1},
+		{"a counter that stays low", []wire.AVPs{counter(57), counter(1), counter(1)}, 3},
+		{"another process's counters", []wire.AVPs{counter(5), counter(2), counter(5), counter(3), counter(5)}, 5},
+		{"another process's Origin-State-Id", []wire.AVPs{stateID(5), stateID(3), stateID(5)}, 3},
+	}
+	for _, c := range cases {
+		withServer(t, func(r *serverRig) {
+			for _, value := range c.values {
+				as := r.connect(asHost, value)
+				as.Expect(diameter.Success, wire.GAR(asHost, allocateOne))
+				r.disconnect(as)
+			}
+			r.expectHeld("after "+c.name, c.wantHeld)
+		})
+	}
+}
+
+// TS 23.007 clause 17D.2 has the BM-SC use either value, and the counter need not be in the CER.
+func TestTheCounterOfAnASWithHeartbeatsOutranksItsCER(t *testing.T) {
+	cases := []struct {
+		name     string
+		first    wire.AVPs
+		wantHeld int
+	}{
+		{"the same counter", counter(4), 2},
+		{"a higher counter", counter(5), 1},
+		{"a lower counter", counter(1), 1},
+		{"no counter", nil, 1},
+	}
+	for _, c := range cases {
+		withServer(t, func(r *serverRig) {
+			as := r.connect(asHost, stateID(5))
+			as.Expect(diameter.Success, wire.GAR(asHost, offerHeartbeats, counter(4), allocateOne))
+			r.disconnect(as)
+
+			as = r.connect(asHost, stateID(6))
+			r.expectHeld("after the CER", 1)
+			as.Expect(diameter.Success, wire.GAR(asHost, c.first))
+			as.Expect(diameter.Success, wire.GAR(asHost, allocateOne))
+			r.expectHeld("after "+c.name, c.wantHeld)
+		})
+	}
+}
+
+func TestARestartByCounterKeepsTheOriginStateIDOfTheConnection(t *testing.T) {
+	withServer(t, func(r *serverRig) {
+		as := r.connect(asHost, stateID(5))
+		as.Expect(diameter.Success, wire.GAR(asHost, counter(1)))
+		as.Expect(diameter.Success, wire.GAR(asHost, counter(2), allocateOne))
+		r.disconnect(as)
+
+		r.connect(asHost, stateID(6))
+		r.expectHeld("after the second restart", 0)
+	})
+}
+
+func TestARestartedASMayComeThroughItsAgentFirst(t *testing.T) {
+	withServer(t, func(r *serverRig) {
+		halfOpen := r.connect(asHost, stateID(5))
+		r.connect(agentHost).Expect(diameter.Success, wire.GAR(asHost, allocateOne))
+		r.disconnect(halfOpen)
+
+		as := r.connect(asHost, stateID(6))
+		r.expectHeld("that may be from after the restart", 1)
+		r.disconnect(as)
+		r.connect(asHost, stateID(7))
+		r.expectHeld("after the next restart", 0)
+	})
+}
+
+func TestACounterThatCameWhileNoMSFCLedCounts(t *testing.T) {
+	wantHeldByWait := map[time.Duration]int{time.Second: 0, 10 * time.Minute: 1}
+	for wait, wantHeld := range wantHeldByWait {
+		withServer(t, func(r *serverRig) {
+			agent := r.connect(agentHost)
+			agent.Expect(diameter.Success, wire.GAR(asHost, counter(1), allocateOne))
+			r.resign()
+			agent.Expect(diameter.TooBusy, wire.GAR(asHost, counter(2)))
+			time.Sleep(wait)
+
+			r.leadAgain(r.Peers.Get(testAS))
+			r.expectHeld("after "+wait.String(), wantHeld)
 		})
 	}
 }

@@ -26,10 +26,12 @@ const (
 // The codes are spelled out from RFC 6733 and TS 29.468, so that a wrong one in the product shows.
 const (
 	codeAuthApplicationID  = 258
+	codeVendorID           = 266
 	codeOriginStateID      = 278
 	codeRouteRecord        = 282
 	codeDestinationHost    = 293
 	codeSupportedFeatures  = 628
+	codeFeatureListID      = 629
 	codeFeatureList        = 630
 	codeRestartCounter     = 932
 	codeAllocationRequest  = 3509
@@ -39,6 +41,9 @@ const (
 )
 
 var allocateOne = wire.VendorAVP(codeAllocationRequest, wire.VendorAVP(codeTMGINumber, wire.Number(1)))
+
+var offerHeartbeats = wire.VendorAVP(codeSupportedFeatures, wire.Base(codeVendorID, wire.Number(10415)),
+	wire.VendorAVP(codeFeatureListID, wire.Number(1)), wire.VendorAVP(codeFeatureList, wire.Number(1)))
 
 func stateID(id uint32) wire.AVPs { return wire.Base(codeOriginStateID, wire.Number(id)) }
 
