@@ -1,12 +1,18 @@
 package sbi
 
 import (
+	"maps"
 	"net/http"
 	"regexp"
 	"slices"
 	"strings"
 	"sync"
+	"time"
 )
+
+// challengeLifetime is how long a Bearer challenge holds while no token can be had. The operator may
+// have turned tokens off, and only a request without one can show that.
+const challengeLifetime = time.Minute
 
 var (
 	bearerPattern = regexp.MustCompile(`(?i)(^|,)\s*Bearer(\s|,|$)`)
@@ -30,9 +36,9 @@ func challengeOf(response Response) string {
 // challenges is what a producer has said of the tokens that it wants.
 type challenges struct {
 	mu sync.Mutex
-	// methods are those of the refused requests. An NRF that wants a token for a heartbeat may
-	// give one only after a registration without it.
-	methods []string
+	// holdsUntil is indexed by the methods of the refused requests. An NRF that wants a token for
+	// a heartbeat may give one only after a registration without it.
+	holdsUntil map[string]time.Time
 	// scopes are those that the last challenge with a scope has named.
 	scopes []string
 }
@@ -40,8 +46,12 @@ type challenges struct {
 func (c *challenges) add(method string, response Response) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !slices.Contains(c.methods, method) {
-		c.methods = append(c.methods, method)
+	if c.holdsUntil == nil {
+		c.holdsUntil = map[string]time.Time{}
+	}
+	c.holdsUntil[method] = time.Now()
+	if bearerPattern.MatchString(challengeOf(response)) {
+		c.holdsUntil[method] = time.Now().Add(challengeLifetime)
 	}
 	match := scopePattern.FindStringSubmatch(challengeOf(response))
 	if match != nil {
@@ -52,7 +62,15 @@ func (c *challenges) add(method string, response Response) {
 func (c *challenges) has(method string) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return slices.Contains(c.methods, method)
+	_, found := c.holdsUntil[method]
+	return found
+}
+
+// dropExpired follows a failure to get a token.
+func (c *challenges) dropExpired() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	maps.DeleteFunc(c.holdsUntil, func(_ string, until time.Time) bool { return !time.Now().Before(until) })
 }
 
 // scopeFor returns the names of the services, and after them the further scopes that the producer wants.
@@ -73,6 +91,6 @@ func (c *challenges) scopeFor(services []string) string {
 func (c *challenges) clear() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.methods = nil
+	c.holdsUntil = nil
 	c.scopes = nil
 }

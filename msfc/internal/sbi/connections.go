@@ -130,7 +130,8 @@ func (cs *Connections) dial(ctx context.Context, network, address string) (net.C
 		_ = tcp.SetLinger(0) // It fails only on a socket that is closed.
 	}
 
-	c := &conn{Conn: plain, owner: cs, address: address}
+	c := &conn{Conn: plain, owner: cs, address: address, firstRead: make(chan struct{})}
+	c.endFirstRead = sync.OnceFunc(func() { close(c.firstRead) })
 	cs.mu.Lock()
 	defer cs.mu.Unlock()
 	cs.open[c] = true
@@ -188,6 +189,9 @@ type conn struct {
 	lastUsedIn Generation
 	// received is set by the first octet from the producer.
 	received atomic.Bool
+	// firstRead is closed by endFirstRead, once the producer has spoken or the connection has ended.
+	firstRead    chan struct{}
+	endFirstRead func()
 }
 
 // unwrapConn returns the conn under a connection that the transport has dialled.
@@ -204,7 +208,17 @@ func (c *conn) Read(b []byte) (int, error) {
 	if n > 0 {
 		c.received.Store(true)
 	}
+	c.endFirstRead()
 	return n, err
+}
+
+// awaitServer returns once the producer has spoken, or the connection or ctx has ended. The kernel accepts
+// connections even for a producer that hangs, and a request that is held back may still go elsewhere.
+func (c *conn) awaitServer(ctx context.Context) {
+	select {
+	case <-c.firstRead:
+	case <-ctx.Done():
+	}
 }
 
 func (c *conn) Close() error {

@@ -144,6 +144,24 @@ func TestTheNextEndPointIsTried(t *testing.T) {
 	}
 }
 
+func TestAnEndPointThatHangsIsSentNothing(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := newNetwork(t)
+		c, instance := discoverIn(t, n, instanceJSON("a", "", twoEndpoints))
+		hanging := instance.roots["svc"][0]
+		n.hang(strings.TrimPrefix(hanging, "http://"))
+		n.serve(strings.TrimPrefix(instance.roots["svc"][1], "http://"), answerOK)
+		ctx, cancel := context.WithTimeout(t.Context(), 3*time.Second)
+		defer cancel()
+
+		_, err := c.Do(ctx, Request{Method: http.MethodPost, Service: "svc", Instance: instance})
+		check.OK(t, err)
+
+		_, err = c.Do(ctx, Request{Method: http.MethodPost, URL: hanging})
+		check.Equal(t, "unreachable, without an alternative", IsUnreachable(err), true)
+	})
+}
+
 func TestARequestThatMayHaveArrivedIsNotRepeatedElsewhere(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n := newNetwork(t)

@@ -51,6 +51,21 @@ func (n *network) serve(address string, handle handler) (calls *atomic.Int32) {
 	return calls
 }
 
+// hang has an address accept connections, and never speak.
+func (n *network) hang(address string) {
+	listener := check.Close(n.t, memnet.Listen(address))
+	go func() {
+		for {
+			if _, err := listener.Accept(); err != nil {
+				return
+			}
+		}
+	}()
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.servers[address] = listener.DialContext
+}
+
 func (n *network) dial(ctx context.Context, _, address string) (net.Conn, error) {
 	n.mu.Lock()
 	dial := n.servers[address]

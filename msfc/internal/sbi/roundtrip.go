@@ -47,12 +47,13 @@ func (c *Client) roundTrip(ctx context.Context, out *outgoing) (Response, error)
 		cancel(context.Cause(ctx))
 	})
 	defer stop()
-	if out.hasAlternative {
+	// With an SCP, every alternative needs this same connection.
+	if out.hasAlternative && out.scp == nil {
 		timer := time.AfterFunc(connectWait(ctx), func() { state.giveUpUnlessConnected(cancel) })
 		defer timer.Stop()
 	}
 
-	traced := httptrace.WithClientTrace(requestCtx, c.trace(&state, out.Generation, cancel))
+	traced := c.withTrace(requestCtx, &state, out.Generation, cancel)
 	request, err := http.NewRequestWithContext(traced, out.Method, out.to.String(), bytes.NewReader(out.json))
 	if err != nil {
 		return Response{}, notSent(err)
@@ -107,10 +108,13 @@ func (c *Client) waitForLateAnswer(requestCtx context.Context, gracePeriod time.
 	}
 }
 
-// trace records the progress of a request. It cancels one that is bound to a generation which has ended.
-func (c *Client) trace(state *progress, bound Generation, cancel context.CancelCauseFunc) *httptrace.ClientTrace {
-	return &httptrace.ClientTrace{
+// withTrace records the progress of a request. It cancels one that is bound to a generation which has ended.
+func (c *Client) withTrace(
+	requestCtx context.Context, state *progress, bound Generation, cancel context.CancelCauseFunc,
+) context.Context {
+	return httptrace.WithClientTrace(requestCtx, &httptrace.ClientTrace{
 		GotConn: func(info httptrace.GotConnInfo) {
+			unwrapConn(info.Conn).awaitServer(requestCtx)
 			isFirst := state.conn.Load() == nil
 			if isFirst && state.waitEnded.Swap(true) {
 				cancel(errNoConnection)
@@ -125,7 +129,7 @@ func (c *Client) trace(state *progress, bound Generation, cancel context.CancelC
 			}
 		},
 		WroteHeaderField: func(string, []string) { state.sent.Store(true) },
-	}
+	})
 }
 
 // transportError describes a request that got no answer, and marks it if it cannot have reached the producer.

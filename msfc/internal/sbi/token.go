@@ -88,6 +88,7 @@ func (c *Client) accessToken(ctx context.Context, options *Options, method strin
 
 	text, err := c.tokens.renew(ctx, options)
 	if err != nil {
+		c.tokens.challenges.dropExpired()
 		return "", fmt.Errorf("%w: %w", errNoToken, err)
 	}
 	return text, nil

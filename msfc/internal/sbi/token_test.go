@@ -1,12 +1,14 @@
 package sbi
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"regexp"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/msf-gateway/msf/test/check"
 )
@@ -43,6 +45,32 @@ func TestAChallengedRequestIsNotRepeatedWithoutANewToken(t *testing.T) {
 		want := []string{"GET ", asked, "GET Bearer same", asked, "GET Bearer same", asked}
 		check.Equal(t, "the requests", seen, want)
 	})
+}
+
+func TestAChallengeEndsIfNoTokenCanBeHad(t *testing.T) {
+	for challenge, holds := range map[string]bool{"": false, `Bearer realm="http://192.0.2.31/svc/v1"`: true} {
+		synctest.Test(t, func(t *testing.T) {
+			n := newNetwork(t)
+			n.serve("192.0.2.30:80", func(_ int, w http.ResponseWriter, r *http.Request) { http.NotFound(w, r) })
+			n.serve("192.0.2.31:80", func(call int, w http.ResponseWriter, _ *http.Request) {
+				if call == 1 {
+					w.Header().Set("WWW-Authenticate", challenge)
+					w.WriteHeader(http.StatusUnauthorized)
+				}
+			})
+			c := connect(t, Options{URL: urlOf("http://192.0.2.31"), NRF: n.newNRF(nil), Dial: n.dial})
+			isSent := func() bool {
+				_, err := post(t.Context(), c)
+				return !errors.Is(err, errNoToken)
+			}
+
+			check.Equal(t, "repeated without a token", isSent(), false)
+			check.Equal(t, "the next is sent", isSent(), !holds)
+			time.Sleep(challengeLifetime)
+			isSent()
+			check.Equal(t, "a later one is sent", isSent(), true)
+		})
+	}
 }
 
 func TestARefusedTokenIsNoVerdictOnTheRequest(t *testing.T) {
