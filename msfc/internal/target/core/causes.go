@@ -78,5 +78,6 @@ func isFinalRefusal(err error) bool {
 // mayRefuseLocationDependent reports a refusal of a create that a core without location-dependent sessions might give.
 func mayRefuseLocationDependent(err error) bool {
 	_, hasOtherReason := reasons[causeOf(err)]
-	return hasStatus(err, http.StatusBadRequest, http.StatusNotImplemented) && !hasOtherReason
+	refused := hasStatus(err, http.StatusBadRequest, http.StatusForbidden, http.StatusNotImplemented)
+	return refused && !hasOtherReason && causeOf(err) != causeAlreadyCreated
 }

@@ -9,7 +9,7 @@
 //   - verify.go: whether a session's Location may still be used, if the core may have restarted.
 //   - causes.go: what a core's refusal means, and what the AS is told of it.
 //   - issuer.go and issued.go: the TMGIs that a core issues.
-//   - instance.go: which of the instances that the NRF lists is used.
+//   - instance.go, holder.go and replacement.go: which of the instances that the NRF lists is used.
 //   - subscribe.go and renew.go: the subscriptions to a session's events.
 //   - watcher.go: the periodic search for a restart.
 //

@@ -14,7 +14,8 @@ import (
 
 // The NRF may list several instances of a core, and each knows only its own sessions and TMGIs. So a target
 // uses one at a time. It takes the best one that can be reached while it holds nothing. Otherwise it leaves
-// its instance only once that cannot be reached and the NRF has stopped listing it.
+// its instance only once that is dead, and either the NRF has stopped listing it or another has taken a
+// new call in its place (replacement.go).
 
 // failurePause is how long an instance that has failed comes after all others.
 const failurePause = 30 * time.Second
@@ -23,13 +24,15 @@ const failurePause = 30 * time.Second
 type selection struct {
 	// inUse is nil before the first choice.
 	inUse *sbi.Instance
+	// listed is the NRF's last answer.
+	listed []*sbi.Instance
 	// isSettled is false after a start or a change of the search, until it is known which instance has what we hold.
 	isSettled bool
 	// isUntouched says that inUse was chosen only as the best, and that no request has had any effect there.
 	isUntouched bool
 	// failures holds the recent ones, by instance ID.
 	failures map[string]failure
-	// underWay counts the requests to inUse. idle is closed when the last of them ends.
+	// underWay counts the requests. idle is closed when the last of them ends.
 	underWay int
 	idle     chan struct{}
 }
@@ -37,6 +40,8 @@ type selection struct {
 type failure struct {
 	at          time.Time
 	unreachable bool
+	// silentSince is the first of the failures in a row that had no answer. It is zero if this one had.
+	silentSince time.Time
 }
 
 // hasFailed reports whether the last request to an instance has failed, and that was not long ago.
@@ -45,13 +50,36 @@ func (s *selection) hasFailed(instance *sbi.Instance) bool {
 	return found && time.Since(last.at) < failurePause
 }
 
+// silence returns how long the instance in use has been failing to answer.
+func (s *selection) silence() time.Duration {
+	since := s.failures[s.inUse.ID].silentSince
+	if since.IsZero() || !s.hasFailed(s.inUse) {
+		return 0
+	}
+	return time.Since(since)
+}
+
+// alternative returns the best instance that is not in use and has not failed, or nil.
+func (s *selection) alternative() *sbi.Instance {
+	for _, instance := range s.listed {
+		if instance.ID != s.inUse.ID && !s.hasFailed(instance) {
+			return instance
+		}
+	}
+	return nil
+}
+
 // noteResult records how a request to an instance has ended.
 func (s *selection) noteResult(instance *sbi.Instance, err error) {
 	maps.DeleteFunc(s.failures, func(_ string, f failure) bool { return time.Since(f.at) >= failurePause })
 	unanswered := err != nil && sbi.MayHaveHappened(err) && !errors.Is(err, context.Canceled)
-	if unanswered || sbi.MayGoElsewhere(err) {
-		s.failures[instance.ID] = failure{at: time.Now(), unreachable: sbi.IsUnreachable(err)}
-	} else if !errors.Is(err, sbi.ErrNotSent) {
+	switch {
+	case unanswered || sbi.IsUnreachable(err):
+		since := cmp.Or(s.failures[instance.ID].silentSince, time.Now())
+		s.failures[instance.ID] = failure{at: time.Now(), unreachable: !unanswered, silentSince: since}
+	case sbi.MayGoElsewhere(err):
+		s.failures[instance.ID] = failure{at: time.Now()}
+	case !errors.Is(err, sbi.ErrNotSent):
 		delete(s.failures, instance.ID)
 	}
 	if !errors.Is(err, sbi.ErrNotSent) && !sbi.MayGoElsewhere(err) {
@@ -96,9 +124,16 @@ func (t *Target) instance() *sbi.Instance {
 func (t *Target) do(ctx context.Context, request sbi.Request) (sbi.Response, error) {
 	// A request for a resource goes where that resource is.
 	if request.URL != "" || !t.settings().Client.Discovers() {
-		return t.doAtInstance(ctx, request)
+		return t.doAt(ctx, t.instance(), request)
 	}
+	if request.Creates && t.mayReplaceInstance() {
+		return t.doOrReplaceInstance(ctx, request)
+	}
+	return t.doAtSelected(ctx, request)
+}
 
+// doAtSelected sends a request to the instance in use, and to others for as long as we hold nothing.
+func (t *Target) doAtSelected(ctx context.Context, request sbi.Request) (sbi.Response, error) {
 	tried := map[string]bool{}
 	var response sbi.Response
 	var err error
@@ -112,21 +147,22 @@ func (t *Target) do(ctx context.Context, request sbi.Request) (sbi.Response, err
 			return response, err
 		}
 		tried[id] = true
-		request.HasAlternative = hasAlternative
-		response, err = t.doAtInstance(ctx, request)
+		attempt := request
+		attempt.HasAlternative = request.HasAlternative || hasAlternative
+		response, err = t.doAt(ctx, t.selection.inUse, attempt)
 		if !sbi.MayGoElsewhere(err) || ctx.Err() != nil {
 			return response, err
 		}
 		if !hasAlternative && t.holdsAnything() {
-			err = fmt.Errorf("%w; our sessions or TMGIs are at instance %.40q, so no other is tried", err, id)
+			err = fmt.Errorf("%w; our sessions or TMGIs are at instance %.40q", err, id)
 		}
 	}
 }
 
-// doAtInstance counts as under way until the caller has t.mu again, and so can record what it was given.
-func (t *Target) doAtInstance(ctx context.Context, request sbi.Request) (sbi.Response, error) {
+// doAt counts as under way until the caller has t.mu again, and so can record what it was given.
+func (t *Target) doAt(ctx context.Context, instance *sbi.Instance, request sbi.Request) (sbi.Response, error) {
 	s := &t.selection
-	request.Instance = t.instance()
+	request.Instance = instance
 	if s.underWay == 0 {
 		s.idle = make(chan struct{})
 	}
@@ -151,6 +187,7 @@ func (t *Target) selectInstance(ctx context.Context) (hasAlternative bool, err e
 	t.mu.Unlock()
 	listed, err := t.client.Instances(ctx)
 	t.mu.Lock()
+	s.listed = listed
 	if err == nil && !s.isSettled {
 		err = t.settleSelection(ctx, listed)
 	} else if s.inUse != nil {
@@ -167,8 +204,7 @@ func (t *Target) selectInstance(ctx context.Context) (hasAlternative bool, err e
 	if listing != nil {
 		t.useInstance(listing)
 	}
-	isAlternative := func(other *sbi.Instance) bool { return other.ID != s.inUse.ID && !s.hasFailed(other) }
-	return !t.holdsAnything() && slices.ContainsFunc(listed, isAlternative), nil
+	return !t.holdsAnything() && s.alternative() != nil, nil
 }
 
 // moveToBest leaves the instance in use for a better one, if that loses nothing.
@@ -205,7 +241,9 @@ func (t *Target) waitUntilIdle(ctx context.Context) error {
 
 func (t *Target) mayLeaveInstance(listed []*sbi.Instance) bool {
 	s := &t.selection
-	isLost := s.failures[s.inUse.ID].unreachable && listingOf(s.inUse, listed) == nil
+	// An instance that hangs, or that is behind an SCP, may never be found unreachable.
+	isDead := s.failures[s.inUse.ID].unreachable || s.silence() >= maxSilenceWithSessions
+	isLost := isDead && listingOf(s.inUse, listed) == nil
 	return isLost || !t.holdsAnything()
 }
 
@@ -220,88 +258,4 @@ func (t *Target) useInstance(next *sbi.Instance) {
 	if next.ID != previous.ID {
 		t.log.Info("using another instance of the core", "instance", next.ID, "previous", previous.ID)
 	}
-}
-
-// holdsAnything reports whether the instance in use has a session or a TMGI of ours, if only one to be given back.
-func (t *Target) holdsAnything() bool {
-	if t.selection.isUntouched {
-		return false
-	}
-	if len(t.byLocation)+len(t.granted)+len(t.pendingReleases) > 0 {
-		return true
-	}
-	for _, issued := range t.issued {
-		if !issued.lost {
-			return true
-		}
-	}
-	return false
-}
-
-// settleSelection finds the instance that has what we hold. If none does, it takes the best.
-func (t *Target) settleSelection(ctx context.Context, listed []*sbi.Instance) error {
-	holder := t.holderOfSessions(listed)
-	if holder == nil && len(listed) > 1 {
-		var err error
-		holder, err = t.holderOfTMGIs(ctx, listed)
-		if err != nil {
-			return err
-		}
-	}
-	if !t.selection.isSettled { // Another request may have got there first.
-		t.useInstance(cmp.Or(holder, listed[0]))
-		t.selection.isSettled = true
-		t.selection.isUntouched = holder == nil && len(listed) > 1
-	}
-	return nil
-}
-
-// holderOfSessions returns the instance of the youngest session that is at a listed one, or nil.
-func (t *Target) holderOfSessions(listed []*sbi.Instance) *sbi.Instance {
-	sessions := slices.SortedFunc(maps.Values(t.byLocation), func(a, b *session) int {
-		return cmp.Compare(b.CreatedIn, a.CreatedIn)
-	})
-	for _, s := range sessions {
-		for _, instance := range listed {
-			if instance.ID == s.Instance || instance.Serves(s.Location) {
-				return instance
-			}
-		}
-	}
-	return nil
-}
-
-// holderOfTMGIs asks each instance to refresh a few of our TMGIs, since the store does not say who issued them.
-// It returns nil if every instance disowns them, and fails if one that may have them does not answer.
-func (t *Target) holderOfTMGIs(ctx context.Context, listed []*sbi.Instance) (*sbi.Instance, error) {
-	const sampleSize = 3 // Some may have expired.
-	var sample []tmgiJSON
-	for tmgi, issued := range t.issued {
-		if !issued.lost && len(sample) < sampleSize {
-			sample = append(sample, tmgiToJSON(tmgi))
-		}
-	}
-	api := t.api
-	t.mu.Unlock()
-	defer t.mu.Lock()
-
-	var outage error
-	for _, instance := range listed {
-		for _, tmgi := range sample {
-			request := api.allocate(tmgiRequest{TMGIs: []tmgiJSON{tmgi}})
-			request.Instance = instance
-			request.HasAlternative = true
-			_, err := t.client.Do(ctx, request)
-			if err == nil {
-				return instance, nil
-			}
-			if !isFinalRefusal(err) {
-				// The error is not wrapped, or it would be taken for that of the caller's request.
-				outage = fmt.Errorf("%w: instance %.40q may have our TMGIs: %s",
-					sbi.ErrNotSent, instance.ID, err.Error())
-				break
-			}
-		}
-	}
-	return nil, outage
 }

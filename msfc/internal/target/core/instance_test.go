@@ -106,7 +106,7 @@ func TestAnInstanceThatHasOurSessionsIsLeftOnlyWhenItIsDeadAndUnlisted(t *testin
 		preferred.SetDown(true)
 		synctest.Wait() // Until the end of the connection is noticed, a request on it may have arrived.
 		_, err := r.tryActivate(newTMGI, 1)
-		check.Contains(t, fmt.Sprint(err), "so no other is tried")
+		check.Contains(t, fmt.Sprint(err), "our sessions or TMGIs are at instance")
 
 		preferred.SetDown(false)
 		nrf.List(r.AsInstance(20))

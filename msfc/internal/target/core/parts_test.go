@@ -18,6 +18,23 @@ func TestACoreWithoutLocationDependentSessionsKeepsItsCalls(t *testing.T) {
 	}, issuing, byTMGI)
 }
 
+func TestOnlyARefusalWithoutAnotherReasonIsTriedUnmarked(t *testing.T) {
+	creates := map[string]int{"UNSPECIFIED_MSG_FAILURE": 2, causeAlreadyCreated: 1, "MBS_POLICY_CONTEXT_DENIED": 1}
+	for cause, want := range creates {
+		t.Run(cause, func(t *testing.T) {
+			underSynctest(t, func(t *testing.T) {
+				r := newRig(t, byTMGI, silent)
+				r.injectFault(1, "create", standin.Fault{Status: http.StatusForbidden, Cause: cause})
+
+				_, err := r.start().tryActivate(newTMGI, 1)
+
+				check.Equal(t, "it succeeds", err == nil, want == 2)
+				check.Equal(t, "creates", r.Calls()["create"], want)
+			})
+		})
+	}
+}
+
 // A part conflicts only with one in its own area (TS 29.532 table 6.2.7.3-1).
 func TestAProbeFindsAPartThatAnUnansweredPatchHasMoved(t *testing.T) {
 	inEachMode(t, silent, func(r *rig, _ mode) {
