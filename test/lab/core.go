@@ -21,6 +21,7 @@ const (
 
 	corePort = 7777
 	nrfPort  = 7778
+	scpPort  = 7779
 )
 
 // FiveG is a stand-in 5G network beside the gateway.
@@ -105,13 +106,30 @@ func (l *Lab) startCore(g *FiveG, options standin.Options, radio netip.Addr) err
 	return nil
 }
 
-// serve has the core answer on a port of its host, and returns the apiRoot.
-func (g *FiveG) serve(port uint16) (string, error) {
-	var listener *net.TCPListener
-	err := g.CoreHost.Do(func() (err error) {
+// listen binds a port of the core's host.
+func (g *FiveG) listen(port uint16) (listener *net.TCPListener, err error) {
+	err = g.CoreHost.Do(func() (err error) {
 		listener, err = net.ListenTCP("tcp", net.TCPAddrFromAddrPort(g.CoreHost.At(port)))
 		return err
 	})
+	return listener, err
+}
+
+// AddSCP starts a proxy on the core's host. It changes no configuration.
+func (l *Lab) AddSCP(g *FiveG) (*standin.SCP, error) {
+	listener, err := g.listen(scpPort)
+	if err != nil {
+		return nil, err
+	}
+	scp := standin.NewSCP(listener, standin.SCPOptions{Dial: g.CoreHost.Dial})
+	l.Defer(scp.Close)
+	l.Defer(l.MSFC.Stop) // It leaves the NRF through the proxy.
+	return scp, nil
+}
+
+// serve has the core answer on a port of its host, and returns the apiRoot.
+func (g *FiveG) serve(port uint16) (string, error) {
+	listener, err := g.listen(port)
 	if err != nil {
 		return "", err
 	}
