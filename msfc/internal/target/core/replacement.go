@@ -20,7 +20,8 @@ const (
 // mayReplaceInstance reports whether a new call goes to another instance, if it cannot reach the one in use.
 func (t *Target) mayReplaceInstance() bool {
 	s := &t.selection
-	if s.inUse == nil || !s.hasFailed(s.inUse) || s.alternative() == nil || !t.holdsAnything() {
+	isSilent := s.inUse != nil && s.silence() > 0
+	if !isSilent || s.alternative() == nil || !t.holdsAnything() {
 		return false
 	}
 	for _, held := range t.byLocation {
