@@ -40,6 +40,8 @@ type decodedState struct {
 	// change holds the leases, bearers, notices and peers, and the cursor.
 	change model.Change
 	nodes  []Node
+	// corrections are writes that must be stored with the next seal.
+	corrections []write
 }
 
 // decode reads and checks each record of a whole state.

@@ -29,7 +29,7 @@ func newSealer(b backend, state *decodedState) *sealer {
 			s.digest.Add(w.sum())
 		}
 	}
-	for _, w := range sealSettings(state.term) {
+	for _, w := range append(sealSettings(state.term), state.corrections...) {
 		s.deferred[w.id()] = w
 	}
 	return s

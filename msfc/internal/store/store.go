@@ -98,6 +98,9 @@ func load(b backend) (*decodedState, error) {
 		return nil, err
 	}
 	state.sealed, err = records.checkSeal(transaction)
+	if err == nil && !state.sealed {
+		err = state.forgetStateIDs()
+	}
 	return state, err
 }
 
