@@ -1,6 +1,7 @@
 package certs
 
 import (
+	"bytes"
 	"crypto/ecdsa"
 	"crypto/rsa"
 	"crypto/x509"
@@ -44,6 +45,10 @@ func (c Chain) Warnings() (warnings []string) {
 		if wasRead && why != "" {
 			warnings = append(warnings, c.describe(i)+" "+why)
 		}
+		if hasWeakSignature(cert) {
+			warnings = append(warnings, fmt.Sprintf("%s is signed with %s, which peers will refuse; "+
+				"have it issued again with SHA-256", c.describe(i), cert.SignatureAlgorithm))
+		}
 	}
 
 	leaf := c[0]
@@ -75,6 +80,13 @@ func whyNotValid(cert *x509.Certificate) string {
 		return fmt.Sprintf("is not valid before %s; check the clock", cert.NotBefore.Format(time.RFC3339))
 	}
 	return ""
+}
+
+// hasWeakSignature is false for a self-signed certificate, whose signature nobody verifies.
+func hasWeakSignature(cert *x509.Certificate) bool {
+	weak := []x509.SignatureAlgorithm{x509.MD5WithRSA, x509.SHA1WithRSA, x509.ECDSAWithSHA1}
+	isSelfSigned := bytes.Equal(cert.RawIssuer, cert.RawSubject)
+	return slices.Contains(weak, cert.SignatureAlgorithm) && !isSelfSigned
 }
 
 func hasWeakKey(cert *x509.Certificate) bool {

@@ -7,7 +7,11 @@ package certs
 import (
 	"crypto/tls"
 	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/asn1"
+	"errors"
 	"fmt"
+	"net"
 	"slices"
 	"strings"
 )
@@ -56,19 +60,45 @@ func WithoutServerName(config *tls.Config) *tls.Config {
 }
 
 func verifyServer(chain []*x509.Certificate, roots *x509.CertPool, name string) error {
-	if err := VerifyChain(chain, x509.VerifyOptions{Roots: roots}); err != nil {
-		return err
-	}
 	leaf := chain[0]
-	if Certifies(leaf, name) {
-		return nil
+	if commonNameCounts(leaf, name) && Certifies(leaf, name) {
+		chain = append([]*x509.Certificate{withAltName(leaf, name)}, chain[1:]...)
 	}
-	err := leaf.VerifyHostname(name)
+	err := VerifyChain(chain, x509.VerifyOptions{Roots: roots, DNSName: name})
+
+	_, isOtherName := errors.AsType[x509.HostnameError](err)
 	hasOnlyCommonName := len(leaf.DNSNames) == 0 && len(leaf.IPAddresses) == 0
-	if err != nil && hasOnlyCommonName {
+	if isOtherName && hasOnlyCommonName {
 		return fmt.Errorf("the certificate is for %.100q, not %s", leaf.Subject.CommonName, name)
 	}
 	return err
+}
+
+// commonNameCounts reports whether a certificate has no subjectAltName that says otherwise.
+func commonNameCounts(cert *x509.Certificate, name string) bool {
+	isAddress := net.ParseIP(name) != nil
+	if isAddress && len(cert.IPAddresses) > 0 {
+		return false
+	}
+	return len(cert.DNSNames) == 0
+}
+
+// withAltName returns a copy of a certificate that has a name in its subjectAltName. Only there does crypto/x509
+// hold a name to the constraints of the authorities (RFC 5280 section 4.2.1.10). The signed octets stay the same.
+func withAltName(cert *x509.Certificate, name string) *x509.Certificate {
+	named := *cert
+	subjectAltName := pkix.Extension{Id: asn1.ObjectIdentifier{2, 5, 29, 17}}
+	named.Extensions = append(slices.Clone(cert.Extensions), subjectAltName)
+	address := net.ParseIP(name)
+	if address == nil {
+		named.DNSNames = []string{fold(name)}
+		return &named
+	}
+	if address.To4() != nil {
+		address = address.To4() // A certificate has four octets, and so has a constraint.
+	}
+	named.IPAddresses = []net.IP{address}
+	return &named
 }
 
 // VerifyChain verifies the certificates that the other side of a connection has sent. There must be one at least.

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -22,6 +23,8 @@ type block struct {
 	der          []byte
 	// encrypted means that it has the headers of RFC 1421 section 4.6.1, as an older key with a passphrase has.
 	encrypted bool
+	// isIndented means that there is space before its END, on the same line.
+	isIndented bool
 	// damage is why der could not be read, or nil.
 	damage error
 }
@@ -62,7 +65,22 @@ func readBlocks(file []byte) ([]block, error) {
 		}
 		end = at[1]
 	}
+	leaveOutIndented(scanner.blocks)
 	return scanner.blocks, nil
+}
+
+// leaveOutIndented marks the indented blocks of a file that also has others. OpenSSL skips those, so that may be
+// how an authority has been taken out of use.
+func leaveOutIndented(blocks []block) {
+	isAtMargin := func(b block) bool { return b.damage == nil && !b.isIndented }
+	if !slices.ContainsFunc(blocks, isAtMargin) {
+		return
+	}
+	for i, b := range blocks {
+		if b.damage == nil && b.isIndented {
+			blocks[i].damage = errIndented
+		}
+	}
 }
 
 // blockScanner pairs the boundaries of a file.
@@ -77,16 +95,18 @@ var (
 	errNoBegin      = errors.New("its BEGIN line is missing or damaged; copy it again")
 	errNoEnd        = errors.New("its END line is missing or damaged; copy it again")
 	errCommentedOut = errors.New("there is text before its BEGIN, on the same line; remove the text, or the block")
+	errIndented     = errors.New("it is indented, and others are not; remove the indentation, or the block")
 )
 
 func (s *blockScanner) add(label string, damage error) {
 	s.blocks = append(s.blocks, block{number: len(s.blocks) + 1, line: s.line, label: label, damage: damage})
 }
 
+// isVisible is false for all but ASCII, since the rest is a byte-order mark or some kind of space.
+func isVisible(r rune) bool { return r > ' ' && r <= '~' }
+
 func (s *blockScanner) begin(label, before string) {
 	sameLine := before[strings.LastIndex(before, "\n")+1:]
-	// What is not ASCII is a byte-order mark or a no-break space.
-	isVisible := func(r rune) bool { return r > ' ' && r <= '~' }
 	s.inBlock = true
 	if strings.ContainsFunc(sameLine, isVisible) {
 		s.add(label, errCommentedOut)
@@ -104,6 +124,7 @@ func (s *blockScanner) end(label, body string) {
 	b := &s.blocks[len(s.blocks)-1]
 	if b.label == label && errors.Is(b.damage, errNoEnd) {
 		b.decode(body)
+		b.isIndented = strings.HasSuffix(body, " ") || strings.HasSuffix(body, "\t")
 	}
 }
 
@@ -115,8 +136,10 @@ func (b *block) decode(body string) {
 			b.encrypted = b.encrypted || strings.Contains(line, "ENCRYPTED")
 			continue
 		}
-		for word := range strings.FieldsSeq(line) {
-			encoded.WriteString(word)
+		for _, r := range line {
+			if isVisible(r) {
+				encoded.WriteRune(r)
+			}
 		}
 	}
 

@@ -117,7 +117,10 @@ func TestPEMAsPeopleSaveItReadsLikeACleanFile(t *testing.T) {
 		"on one line":           strings.NewReplacer("\n", " ").Replace,
 		"no line end between":   strings.NewReplacer("-----\n-----", "----------").Replace,
 		"Latin-1 between parts": strings.NewReplacer("-----BEGIN", "M\xfcnchen\x00\x01\n-----BEGIN").Replace,
-		"UTF-16":                func(text string) string { return check.Must(utf16.String(text)) },
+		"UTF-16, no-break space": func(text string) string {
+			return check.Must(utf16.String(strings.ReplaceAll(text, "\n", "\u00a0\n")))
+		},
+		"UTF-16": func(text string) string { return check.Must(utf16.String(text)) },
 	}
 	for how, save := range ways {
 		f.Write("cert", save(f.Read("chain.pem")))
@@ -155,6 +158,7 @@ func TestNoAuthorityIsLeftOutInSilence(t *testing.T) {
 		lines[0] + lines[1]:                                  "its END line is missing",
 		strings.Replace(other, "MII", "M!I", 1):              "its text is not base64",
 		strings.Replace(other, lines[2], "", 1):              "it cannot be read (x509: malformed certificate)",
+		"  " + strings.Join(lines, "  ") + "\n":              "it is indented, and others are not",
 		"# " + other:                                         "there is text before its BEGIN",
 		strings.ReplaceAll(other, "CERTIFICATE", "X509 CRL"): "it is a revocation list",
 	}
@@ -170,6 +174,20 @@ func TestNoAuthorityIsLeftOutInSilence(t *testing.T) {
 	f.Write("bundle.pem", good, other[1:])
 	_, warnings, _ := readTLS(f, config.TLSMutual, "a.pem", "a.key", "bundle.pem")
 	check.Contains(t, warnings, "block 2", "its BEGIN line is missing")
+}
+
+func TestAnIndentedPairIsLeftOutBeforeOneThatIsNot(t *testing.T) {
+	t.Parallel()
+	f := openssl.NewFolder(t)
+	f.Issue("old", "")
+	f.Issue("a", "")
+	indented := strings.ReplaceAll("\n"+f.Read("old.pem")+f.Read("old.key"), "\n", "\n  ")
+	f.Write("both.pem", indented, "\n", f.Read("a.pem"), f.Read("a.key"))
+
+	got, warnings, mistakes := readTLS(f, config.TLSClient, "both.pem", "both.pem", "ca.pem")
+	check.Equal(t, "mistakes", mistakes, "")
+	check.Equal(t, "the certificate", got.Certificates[0].Leaf.Subject.CommonName, "a")
+	check.Contains(t, warnings, "block 1 (line 2): it is indented")
 }
 
 func TestAnAuthorityThatOnlyOthersCanReadIsSentAlong(t *testing.T) {
@@ -219,6 +237,10 @@ func TestACertificateIsHeldToItsRoles(t *testing.T) {
 	f.Write("chain.pem", f.Read("a.pem"), f.Read("issuer.pem"))
 	_, warnings, _ := readTLS(f, both, "chain.pem", "a.key", "ca.pem")
 	check.Contains(t, warnings, `the chain's authority "CN=issuer" cannot serve a client`)
+
+	f.Issue("a", "-sha1")
+	_, warnings, _ = readTLS(f, both, "a.pem", "a.key", "ca.pem")
+	check.Contains(t, warnings, "tls.cert: the certificate is signed with ECDSA-SHA1")
 
 	f.Run("req -x509 -newkey rsa:1024 -nodes -keyout a.key -out a.pem -subj /CN=a")
 	_, warnings, _ = readTLS(f, both, "a.pem", "a.key", "ca.pem")

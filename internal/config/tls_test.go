@@ -127,6 +127,7 @@ func TestServerName(t *testing.T) {
 	byAddress := f.Issue("address", "-addext subjectAltName=IP:127.0.0.1,IP:127.0.0.2")
 	wildcard := f.Issue("*.example.net", "")
 	forClients := f.Issue("client.example.net", "-addext extendedKeyUsage=clientAuth")
+	otherAddress := f.Issue("192.0.2.1", "-addext subjectAltName=IP:192.0.2.2")
 	foreign := pki.NewAuthority().Write(t.TempDir(), "mbsmf.example.net")
 
 	cases := []struct {
@@ -144,6 +145,7 @@ func TestServerName(t *testing.T) {
 		{"other.example.net", onlyCommonName, `is for "mbsmf.example.net", not other.example.net`},
 		{"mbsmf.example.net", byAddress, "wanted to match mbsmf.example.net"},
 		{"mbsmf.example.net", wildcard, "not mbsmf.example.net"},
+		{"192.0.2.1", otherAddress, "not 192.0.2.1"},
 		{"client.example.net", forClients, "incompatible key usage"},
 		{"mbsmf.example.net", foreign, "unknown authority"},
 	}
@@ -156,4 +158,24 @@ func TestServerName(t *testing.T) {
 	byDialledName := certs.WithoutServerName(client)
 	check.OK(t, handshake(t, byDialledName, byAddress))
 	check.Contains(t, fmt.Sprint(handshake(t, byDialledName, named)), "doesn't contain any IP SANs")
+}
+
+// The results are those of openssl verify, which also holds a common name to RFC 5280 section 4.2.1.10.
+func TestACommonNameIsHeldToTheConstraintsOfItsAuthority(t *testing.T) {
+	t.Parallel()
+	f := openssl.NewFolder(t)
+	const constraints = "critical,permitted;DNS:agency.example.org,excluded;DNS:old.agency.example.org"
+	f.Issue("agency", "-addext basicConstraints=CA:TRUE -addext nameConstraints="+constraints)
+
+	wantByName := map[string]string{
+		"mbsmf.agency.example.org":     "<nil>",
+		"mbsmf.old.agency.example.org": "not authorized to sign for this name",
+		"mbsmf.example.net":            "not authorized to sign for this name",
+	}
+	for name, want := range wantByName {
+		server := f.NewCertificate("leaf", "-CA agency.pem -CAkey agency.key -subj /CN="+name)
+		f.Write("leaf.pem", f.Read("leaf.pem"), f.Read("agency.pem"))
+		client := loadTLSFile(t, fmt.Sprintf("{tls: {ca: %q, server_name: %s}}", server.CA, name)).tls.Current()
+		check.Contains(t, fmt.Sprint(handshake(t, client, server)), want)
+	}
 }
