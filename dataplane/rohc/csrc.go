@@ -34,8 +34,9 @@ func (l *csrcList) set(count uint8, b []byte) {
 
 // appendCSRCs appends the list with all its items, each of which has its position as its index.
 //
-// It has a generation, since otherwise it need not update a receiver's context (5.8.2.1 d). The list
-// of a flow without CSRCs never changes, and so needs none.
+// It has a generation, since otherwise it need not update a receiver's context (5.8.2.1 d). The empty
+// list has none, because librohc would refuse that. It never changes within a flow, and an IR replaces the list
+// of the CID's last flow in any case (RFC 4815 6.3).
 func (e *encoder) appendCSRCs(dst []byte) []byte {
 	list := &e.rtp.csrcs
 	if list.count == 0 {

@@ -2,6 +2,7 @@ package rohc
 
 import (
 	"bytes"
+	"fmt"
 	"slices"
 	"testing"
 
@@ -18,6 +19,54 @@ func TestCSRCListsOnTheWire(t *testing.T) {
 		ir := roundTrip(t, talker.packets(1), 0, RTP)[0]
 		list := slices.Concat(octets(head), media.Noise(csrcLen*count, talker.csrcSeed))
 		check.Equal(t, "the IR has the list "+head, bytes.Contains(ir, list), true)
+	}
+}
+
+// These octets were worked out from 5.7.7 and 5.8.6.1, and the CRCs by the program in RFC 4815 appendix A.
+// None of them was taken from this package's output.
+func TestAFlowWithCSRCsHasTheOctetsOfTheRFC(t *testing.T) {
+	const (
+		addresses = "20010db8000000000000000000000001 ff3e0000000000000000000000000002 "
+		ports     = "1388 138c "
+		ssrc      = "01020304 "
+		three     = "a1a2a3a4 b1b2b3b4 c1c2c3c4 "
+		nine      = "d0000001 d0000002 d0000003 d0000004 d0000005 d0000006 d0000007 d0000008 d0000009 "
+		payload   = "ee"
+
+		staticChain = "600000 11 " + addresses + ports + ssrc
+		// The traffic class, the hop limit, an empty list of extension headers, and the UDP checksum.
+		ipAndUDP = "00 40 00 1234 "
+		// The unidirectional mode with TSS, and a stride of 1.
+		modeAndStride = "05 01 "
+	)
+	// The timestamp of each packet is its sequence number.
+	packet := func(sn int, csrcs string) timed {
+		count := len(octets(csrcs)) / 4
+		length := fmt.Sprintf("%04x ", 8+12+4*count+1)
+		rtp := fmt.Sprintf("8%x 60 %04x %08x ", count, sn, sn) + ssrc + csrcs + payload
+		return timed{packet: octets("60000000 " + length + "11 40 " + addresses + ports + length + "1234 " + rtp)}
+	}
+	var stream []timed
+	for sn := 1; sn <= 20; sn++ {
+		stream = append(stream, packet(sn, three))
+	}
+	for sn := 21; sn <= 40; sn++ {
+		stream = append(stream, packet(sn, nine))
+	}
+
+	wantBySN := map[int]string{
+		// IR. The list is 00 1 0 0011: generic, with a generation, narrow indices and three items.
+		// After the generation come the indices 0 to 2, each with its X bit, and four bits of padding.
+		1: "fd 01 1f " + staticChain + ipAndUDP + "93 60 0001 00000001 " + "23 01 89 a0 " + three + modeAndStride,
+		// UO-0, whose CRC covers the list that it leaves out.
+		20: "26 1234 ",
+		// IR-DYN. The list is 00 1 1 1001, since three bits cannot hold the index 8. Its generation is the next.
+		21: "f8 01 c5 " + ipAndUDP + "99 60 0015 00000015 " + "39 02 808182838485868788 " + nine + modeAndStride,
+		40: "40 1234 ",
+	}
+	sent := roundTrip(t, stream, maxSmallCID, RTP)
+	for sn, want := range wantBySN {
+		check.Equal(t, fmt.Sprint("packet ", sn), sent[sn-1], octets(want+payload))
 	}
 }
 
