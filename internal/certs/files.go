@@ -116,6 +116,8 @@ func (b block) whyNoCertificate() error {
 		return errors.New("it is a private key, which does not belong here; remove it")
 	case b.label == "TRUSTED CERTIFICATE":
 		return errors.New("it has OpenSSL's trust settings; remove them with: openssl x509 -in FILE -out NEW")
+	case b.label == "X509 CERTIFICATE":
+		return errors.New("it has an obsolete label; convert it with: openssl x509 -in FILE -out NEW")
 	case b.label == "PKCS7":
 		return errors.New("it is PKCS#7; convert it with: openssl pkcs7 -print_certs -in FILE -out NEW")
 	case strings.HasSuffix(b.label, "CERTIFICATE REQUEST"):

@@ -5,17 +5,17 @@ import (
 	"crypto/x509"
 	"encoding/asn1"
 	"encoding/base64"
+	"encoding/pem"
 	"errors"
 	"fmt"
 	"regexp"
-	"slices"
 	"strings"
 )
 
 // maxBlocks is more certificates than fit in the largest file that is read.
 const maxBlocks = 10_000
 
-// block is one PEM block (RFC 7468). encoding/pem is not used, because it skips a damaged block in silence.
+// block is one PEM block (RFC 7468). encoding/pem is not enough, because it skips a damaged block in silence.
 type block struct {
 	// number counts the blocks of the file from 1, and line is where this one begins.
 	number, line int
@@ -23,15 +23,13 @@ type block struct {
 	der          []byte
 	// encrypted means that it has the headers of RFC 1421 section 4.6.1, as an older key with a passphrase has.
 	encrypted bool
-	// isIndented means that there is space before its END, on the same line.
-	isIndented bool
 	// damage is why der could not be read, or nil.
 	damage error
 }
 
 func (b block) String() string { return fmt.Sprintf("block %d (line %d)", b.number, b.line) }
 
-func (b block) isCertificate() bool { return b.label == "CERTIFICATE" || b.label == "X509 CERTIFICATE" }
+func (b block) isCertificate() bool { return b.label == "CERTIFICATE" }
 
 func (b block) isKey() bool { return strings.HasSuffix(b.label, "PRIVATE KEY") }
 
@@ -65,20 +63,27 @@ func readBlocks(file []byte) ([]block, error) {
 		}
 		end = at[1]
 	}
-	leaveOutIndented(scanner.blocks)
+	leaveOutIrregular(scanner.blocks, text)
 	return scanner.blocks, nil
 }
 
-// leaveOutIndented marks the indented blocks of a file that also has others. OpenSSL skips those, so that may be
-// how an authority has been taken out of use.
-func leaveOutIndented(blocks []block) {
-	isAtMargin := func(b block) bool { return b.damage == nil && !b.isIndented }
-	if !slices.ContainsFunc(blocks, isAtMargin) {
+// leaveOutIrregular marks the blocks that encoding/pem skips, unless it skips them all. Indenting one block among
+// others may be how an authority or a key has been taken out of use.
+func leaveOutIrregular(blocks []block, text string) {
+	// These are byte-order marks, no-break spaces and DOS's end of file, in UTF-8 and in what is left of UTF-16.
+	clean := strings.NewReplacer("\ufeff", "", "\xff\xfe", "", "\xfe\xff", "", "\u00a0", " ", "\xa0", " ", "\x1a", "")
+	isRegular := map[string]bool{}
+	decoded, rest := pem.Decode([]byte(clean.Replace(text)))
+	for decoded != nil {
+		isRegular[string(decoded.Bytes)] = true
+		decoded, rest = pem.Decode(rest)
+	}
+	if len(isRegular) == 0 {
 		return
 	}
 	for i, b := range blocks {
-		if b.damage == nil && b.isIndented {
-			blocks[i].damage = errIndented
+		if b.damage == nil && !isRegular[string(b.der)] {
+			blocks[i].damage = errIrregular
 		}
 	}
 }
@@ -95,7 +100,8 @@ var (
 	errNoBegin      = errors.New("its BEGIN line is missing or damaged; copy it again")
 	errNoEnd        = errors.New("its END line is missing or damaged; copy it again")
 	errCommentedOut = errors.New("there is text before its BEGIN, on the same line; remove the text, or the block")
-	errIndented     = errors.New("it is indented, and others are not; remove the indentation, or the block")
+	errIrregular    = errors.New("its BEGIN or END is indented or shares its line, unlike those of other blocks; " +
+		"put each at the start of a line of its own, or remove the block")
 )
 
 func (s *blockScanner) add(label string, damage error) {
@@ -124,7 +130,6 @@ func (s *blockScanner) end(label, body string) {
 	b := &s.blocks[len(s.blocks)-1]
 	if b.label == label && errors.Is(b.damage, errNoEnd) {
 		b.decode(body)
-		b.isIndented = strings.HasSuffix(body, " ") || strings.HasSuffix(body, "\t")
 	}
 }
 

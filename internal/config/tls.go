@@ -4,6 +4,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"net/netip"
+	"slices"
 	"sync/atomic"
 
 	"github.com/msf-gateway/msf/internal/certs"
@@ -90,14 +91,20 @@ func CheckTLSUse(n Node, use TLSUse) {
 // certificate as well.
 func (t *TLSSection) readKeyPair(certNode, keyNode Node) {
 	t.asRead.Certificates = make([]tls.Certificate, 1)
-	chain, hasChain := readNamedPEM(certNode, false, certs.ParseChain)
-	key, hasKey := readNamedPEM(keyNode, true, certs.ParseKey)
+	chain, chainWarnings, hasChain := readNamedPEM(certNode, false, certs.ParseChain)
+	key, keyWarnings, hasKey := readNamedPEM(keyNode, true, certs.ParseKey)
 	if !hasChain || !hasKey {
 		return
 	}
 	pair, err := chain.Pair(key)
 	if err != nil {
-		certNode.Fail(certNode.fileName() + " " + err.Error())
+		// A block that is left out is the likely cause, and a file with mistakes shows no warnings.
+		mistake := certNode.fileName() + " " + err.Error()
+		warnings := slices.Concat(chainWarnings, keyWarnings)
+		if len(warnings) > 0 {
+			mistake = warnings[0] + "; without that block, " + mistake
+		}
+		certNode.Fail(mistake)
 		return
 	}
 
@@ -108,7 +115,7 @@ func (t *TLSSection) readKeyPair(certNode, keyNode Node) {
 }
 
 func readAuthorities(n Node) *x509.CertPool {
-	pool, ok := readNamedPEM(n, false, certs.ParseAuthorities)
+	pool, _, ok := readNamedPEM(n, false, certs.ParseAuthorities)
 	if !ok && n.IsSet() {
 		return x509.NewCertPool() // The caller must not report a missing authority as well.
 	}
@@ -116,17 +123,19 @@ func readAuthorities(n Node) *x509.CertPool {
 }
 
 // readNamedPEM parses the file that a value names, and reports what is wrong with it under the file's name.
-func readNamedPEM[T any](n Node, isSecret bool, parse func([]byte) (T, []string, error)) (parsed T, ok bool) {
+func readNamedPEM[T any](
+	n Node, isSecret bool, parse func([]byte) (T, []string, error),
+) (parsed T, warnings []string, ok bool) {
 	file, ok := n.readNamedBytes(isSecret)
 	if !ok {
-		return parsed, false
+		return parsed, nil, false
 	}
 	parsed, warnings, err := parsePEM(n.fileName(), file, parse)
 	n.warnEach(warnings)
 	if err != nil {
 		n.Fail(err.Error())
 	}
-	return parsed, err == nil
+	return parsed, warnings, err == nil
 }
 
 func (n Node) warnEach(warnings []string) {

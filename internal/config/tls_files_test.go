@@ -50,6 +50,7 @@ func TestAFileThatCannotBeUsedIsNamedWithItsCause(t *testing.T) {
 	f.Run("req -new -key a.key -subj /CN=a -out a.csr")
 	f.Issue("negative", "-set_serial -5")
 	f.Write("last.pem", f.Read("ca.pem"), f.Read("a.pem"))
+	f.Write("damaged.pem", strings.Replace(f.Read("a.pem"), "MII", "M!I", 1), f.Read("ca.pem"))
 	f.Write("twice.pem", base64.StdEncoding.EncodeToString([]byte(f.Read("a.pem"))))
 	f.Write("cut.key", f.Read("a.key")[:100])
 	f.Write("ssh.key", strings.ReplaceAll(f.Read("a.key"), "PRIVATE", "OPENSSH PRIVATE"))
@@ -72,6 +73,7 @@ func TestAFileThatCannotBeUsedIsNamedWithItsCause(t *testing.T) {
 		{"cert", "a.key", "holds a private key and no certificate", "swapped"},
 		{"cert", "last.pem", "is in the wrong order: the key's certificate is number 2 of 2", "put it first"},
 		{"cert", "ca.pem", "cannot be used with the key", `"CN=root"`},
+		{"cert", "damaged.pem", "has a block that is left out: block 1 (line 1): its text", "copy it again"},
 		{"cert", "cert.der", "is a certificate in DER", "openssl x509 -inform DER"},
 		{"cert", "a.p12", "is PKCS#12", "openssl pkcs12"},
 		{"cert", "p7b.der", "is PKCS#7 in DER", "openssl pkcs7 -inform DER"},
@@ -158,7 +160,7 @@ func TestNoAuthorityIsLeftOutInSilence(t *testing.T) {
 		lines[0] + lines[1]:                                  "its END line is missing",
 		strings.Replace(other, "MII", "M!I", 1):              "its text is not base64",
 		strings.Replace(other, lines[2], "", 1):              "it cannot be read (x509: malformed certificate)",
-		"  " + strings.Join(lines, "  ") + "\n":              "it is indented, and others are not",
+		"  " + strings.Join(lines, "  ") + "\n":              "its BEGIN or END is indented",
 		"# " + other:                                         "there is text before its BEGIN",
 		strings.ReplaceAll(other, "CERTIFICATE", "X509 CRL"): "it is a revocation list",
 	}
@@ -187,7 +189,7 @@ func TestAnIndentedPairIsLeftOutBeforeOneThatIsNot(t *testing.T) {
 	got, warnings, mistakes := readTLS(f, config.TLSClient, "both.pem", "both.pem", "ca.pem")
 	check.Equal(t, "mistakes", mistakes, "")
 	check.Equal(t, "the certificate", got.Certificates[0].Leaf.Subject.CommonName, "a")
-	check.Contains(t, warnings, "block 1 (line 2): it is indented")
+	check.Contains(t, warnings, "block 1 (line 2): its BEGIN or END is indented")
 }
 
 func TestAnAuthorityThatOnlyOthersCanReadIsSentAlong(t *testing.T) {
