@@ -21,6 +21,9 @@ type ingress6 struct {
 	vrf int
 	// lastFault is the one that was last logged.
 	lastFault string
+	// portsChanged means that a running bearer has gained or lost its port at addr, since [Engine.RetryAddr6]
+	// last said so.
+	portsChanged bool
 }
 
 func checkAddr6(addr, addr6 netip.Addr) error {
@@ -49,12 +52,30 @@ func (e *Engine) Addr6() netip.Addr {
 }
 
 // ListensAtAddr6 reports whether a port's bearer has that port at [Options.Addr6] too. It has not
-// if another program has it there. Each [Engine.Put] tries again.
+// if another program has it there. [Engine.Put] and [Engine.RetryAddr6] try again.
 func (e *Engine) ListensAtAddr6(port uint16) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	b := e.bearers[port]
 	return b != nil && b.port.IsOpen6()
+}
+
+// RetryAddr6 opens the ports at [Options.Addr6] that another program has let go. It reports whether
+// [Engine.ListensAtAddr6] has changed for a running bearer since the last call, other than by [Engine.SetAddr6].
+func (e *Engine) RetryAddr6() (changed bool) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.closed || !e.ingress6.addr.IsValid() {
+		return false
+	}
+	e.reinstall(func(_ uint16, b *bearer) bool {
+		opened := b.isTakenAtAddr6 && e.listen6(b)
+		e.ingress6.portsChanged = e.ingress6.portsChanged || opened
+		return opened
+	})
+	changed = e.ingress6.portsChanged
+	e.ingress6.portsChanged = false
+	return changed
 }
 
 // SetAddr6 replaces [Options.Addr6], for every bearer. No packet to [Options.Addr] is lost. Even with the
@@ -82,6 +103,7 @@ func (e *Engine) SetAddr6(addr netip.Addr) error {
 
 	for _, b := range e.bearers {
 		e.logFault6(b.port.Close6())
+		b.isTakenAtAddr6 = false
 	}
 	e.ingress6 = ingress6{addr: addr}
 	e.ingress.nics = nicsFor(e.ingress.nics, false)
@@ -100,7 +122,12 @@ func (e *Engine) listen6(b *bearer) (opened bool) {
 		return false
 	}
 	err := b.port.Listen6(e.ingress6.addr, e.ingress6.vrf)
-	e.logFault6(err)
+	wasTaken := b.isTakenAtAddr6
+	b.isTakenAtAddr6 = errors.Is(classify(err), ErrPortTaken)
+	isKnownFault := wasTaken && b.isTakenAtAddr6
+	if !isKnownFault {
+		e.logFault6(err)
+	}
 	return err == nil
 }
 
@@ -116,6 +143,7 @@ func (e *Engine) listen(port uint16) (*socket.Port, error) {
 		if other.port.IsOpen6() {
 			e.logFault6(errors.Join(errors.New("no descriptor is left"), other.port.Close6()))
 			_ = other.port.Set(e.install(number, other)) // Only the first call can fail.
+			e.ingress6.portsChanged = true
 			return e.relay.Listen(port, e.ingress.vrf)
 		}
 	}

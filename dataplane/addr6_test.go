@@ -177,9 +177,11 @@ func TestAPortThatIsTakenAtTheIPv6AddressStillServesIPv4(t *testing.T) {
 		r.sendTo(r.sender6, mb2u6, []byte("for another program"))
 		r.expect(other, []byte("for another program"))
 		r.expectForwarded(r.sender, r.options.Addr)
+		check.Equal(r, "a change while the port is taken", r.engine.RetryAddr6(), false)
 
 		check.OK(r, other.Close())
-		r.put(r.leg)
+		check.Equal(r, "a change once it is free", r.engine.RetryAddr6(), true)
+		check.Equal(r, "a further change", r.engine.RetryAddr6(), false)
 		r.expectBothForwarded()
 	})
 }

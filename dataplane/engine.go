@@ -77,6 +77,8 @@ type bearer struct {
 	exits []*exit
 	// whyNotInXDP says why XDP has no plan for the port, so that sockets do all the work.
 	whyNotInXDP string
+	// isTakenAtAddr6 means that another program had the port at [Options.Addr6], at the last attempt.
+	isTakenAtAddr6 bool
 }
 
 // Kind returns XDP or Socket.
@@ -117,6 +119,9 @@ func (e *Engine) Put(port uint16, b Bearer) error {
 		e.bearers[port] = live
 	}
 	opened6 := e.listen6(live)
+	if !isNew && opened6 {
+		e.ingress6.portsChanged = true
+	}
 	if !isNew && !opened6 && live.version.Equal(&b) {
 		return nil
 	}

@@ -35,12 +35,15 @@ func (p *dataPlane) noteAddr6() netip.Addr {
 	return addr6
 }
 
-// takeAddr6Change reports, once for each change, that the controllers' view of the IPv6 address is out of date.
+// takeAddr6Change reports, once for each change, that the controllers' view of the IPv6 address, or of
+// the bearers that have their ports there, is out of date.
 func (p *dataPlane) takeAddr6Change() bool {
 	p.addressChange.Lock()
 	defer p.addressChange.Unlock()
 	p.noteAddr6()
-	changed := p.addr6Changed
+	_, engine := p.current()
+	portsChanged := engine != nil && engine.RetryAddr6()
+	changed := p.addr6Changed || portsChanged
 	p.addr6Changed = false
 	return changed
 }

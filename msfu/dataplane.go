@@ -117,8 +117,8 @@ func (p *dataPlane) hasLostAddress() bool {
 }
 
 // watchAddresses calls onChange each time that something else removes the floating address, as the
-// kernel does to an IPv6 address when its link goes down, and each time that mb2u.address6 comes or goes.
-// It returns when ctx is done.
+// kernel does to an IPv6 address when its link goes down, and each time that mb2u.address6, or a bearer's
+// port there, comes or goes. It returns when ctx is done.
 func (p *dataPlane) watchAddresses(ctx context.Context, onChange func()) {
 	var wasLost bool
 	for backoff.Sleep(ctx, time.Second) {

@@ -10,7 +10,7 @@ import (
 // newReloader returns a reloader that applies who may use the admin endpoint, who may control the node,
 // and its IPv6 address. Any other key concerns the engine or a socket, and needs a restart.
 func (n *node) newReloader() *daemon.Reloader {
-	liveKeys := []string{"admin.tls.*", "admin.users", "pfcp.controllers", "mb2u.address6"}
+	liveKeys := []string{"admin.users", "pfcp.controllers", "mb2u.address6"}
 	source := n.config.source
 
 	reload := func(context.Context) (daemon.Report, *config.Source) {

@@ -48,17 +48,23 @@ func (r *rig) awaitAddr6(want netip.Addr) {
 	})
 }
 
+// activateAtBothAddresses starts a gateway with mb2u.address6, and a bearer of an AS that has the feature IPv4v6.
+func (r *rig) activateAtBothAddresses() mb2.BearerResponse {
+	r.Helper()
+	r.set("diameter.peers", giveASIPv6(r, r.Lab))
+	r.set("pfcp.policing", "false")
+	r.set("pfcp.heartbeat", "200ms")
+	check.OK(r, r.Gateway.AddAddr("mb2", netip.PrefixFrom(mb2uAddr6, 64)))
+	r.MSFU.Set("mb2u.address6", mb2uAddr6.String())
+	r.start()
+	as := check.Close(r, check.Must(r.Connect(r.Context(), mb2.ClientOptions{Features: mb2.FeatureIPv4v6})))
+	return check.Must(as.Activate(r.Context(), lab.VoiceBearer(1)))
+}
+
 // TS 29.468 5.3.2: with the feature IPv4v6, there are two BMSC-Addresses and one BMSC-Port.
 func TestABearerOutlivesEveryChangeOfItsIPv6Address(t *testing.T) {
 	forEachEngine(t, func(t *testing.T, r *rig, _ string) {
-		r.set("diameter.peers", giveASIPv6(t, r.Lab))
-		r.set("pfcp.policing", "false")
-		r.set("pfcp.heartbeat", "200ms")
-		check.OK(t, r.Gateway.AddAddr("mb2", netip.PrefixFrom(mb2uAddr6, 64)))
-		r.MSFU.Set("mb2u.address6", mb2uAddr6.String())
-		r.start()
-		as := check.Close(t, check.Must(r.Connect(t.Context(), mb2.ClientOptions{Features: mb2.FeatureIPv4v6})))
-		bearer := check.Must(as.Activate(t.Context(), lab.VoiceBearer(1)))
+		bearer := r.activateAtBothAddresses()
 		check.Equal(t, "the second address", bearer.SecondAddress, mb2uAddr6)
 		promised := netip.AddrPortFrom(mb2uAddr6, bearer.Address.Port())
 		r.expectVoiceAtSiteA(bearer.Address)
@@ -88,6 +94,25 @@ func TestABearerOutlivesEveryChangeOfItsIPv6Address(t *testing.T) {
 		r.awaitAddr6(mb2uAddr6)
 		expectVoiceOverIPv6(t, r.Lab, promised)
 		check.Equal(t, "its health with the address back", r.firstBearer().Health, api.Up)
+	})
+}
+
+func TestABearerIsDegradedWhileAnotherProgramHasItsIPv6Port(t *testing.T) {
+	forEachEngine(t, func(t *testing.T, r *rig, _ string) {
+		bearer := r.activateAtBothAddresses()
+		promised := netip.AddrPortFrom(mb2uAddr6, bearer.Address.Port())
+
+		check.OK(t, r.MSFU.Kill())
+		other := check.Must(r.Gateway.ListenUDP(promised))
+		check.OK(t, r.MSFU.Start(t.Context()))
+		poll(t, "the bearer is degraded", func() bool {
+			return strings.Contains(r.firstBearer().Why, "its AS was also given 2001:db8:1::1")
+		})
+		r.expectVoiceAtSiteA(bearer.Address)
+
+		check.OK(t, other.Close())
+		poll(t, "the bearer is up", func() bool { return r.firstBearer().Health == api.Up })
+		expectVoiceOverIPv6(t, r.Lab, promised)
 	})
 }
 

@@ -70,6 +70,8 @@ func (*fakes) Remove(context.Context, model.Bearer)                   {}
 func (f *fakes) Nodes() []api.UserPlane                               { return []api.UserPlane{readLocked(f, &f.node)} }
 func (f *fakes) Peers() []api.Peer                                    { return slices.Clone(readLocked(f, &f.peers)) }
 
+func (f *fakes) Address6Of(model.Bearer) netip.Addr { return readLocked(f, &f.node).Address6 }
+
 func (f *fakes) NodeOf(model.Bearer) string {
 	f.set(func() { f.healthChecks++ })
 	return node

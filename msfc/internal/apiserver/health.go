@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"net/netip"
 	"slices"
 
 	"github.com/msf-gateway/msf/internal/api"
@@ -26,9 +25,7 @@ type view struct {
 	// networks is by the name of a target, and nodeStates by the name of a user plane.
 	networks   map[string]api.Network
 	nodeStates map[string]string
-	// nodeAddresses6 has the IPv6 address that a user plane serves beside its IPv4 one.
-	nodeAddresses6 map[string]netip.Addr
-	pathFaults     map[path]string
+	pathFaults map[path]string
 }
 
 // view returns a view that includes the state of the paths, for which it may ask the user planes.
@@ -40,18 +37,12 @@ func (s *server) view(ctx context.Context, term *Term) *view {
 
 // localView returns a view without the state of the paths, and so asks no user plane.
 func (t *Term) localView() *view {
-	v := &view{
-		Term:           t,
-		networks:       map[string]api.Network{},
-		nodeStates:     map[string]string{},
-		nodeAddresses6: map[string]netip.Addr{},
-	}
+	v := &view{Term: t, networks: map[string]api.Network{}, nodeStates: map[string]string{}}
 	for _, target := range t.Rules.Targets() {
 		v.networks[target.Name] = networkOf(target)
 	}
 	for _, node := range t.UserPlanes.Nodes() {
 		v.nodeStates[node.Name] = node.State
-		v.nodeAddresses6[node.Name] = node.Address6
 	}
 	return v
 }
@@ -132,7 +123,7 @@ func (v *view) ingressHealth(b bearerEntry, node string) (api.Health, string) {
 		return api.Degraded, "its user plane is being restored"
 	case v.nodeStates[node] != nodeUp:
 		return api.Down, "its user plane is not associated"
-	case b.Ingress6.IsValid() && b.Ingress6 != v.nodeAddresses6[node]:
+	case b.Ingress6.IsValid() && b.Ingress6 != v.UserPlanes.Address6Of(b.Bearer):
 		// MB2 has no way to tell the AS, which may be sending there.
 		return api.Degraded, fmt.Sprintf("its AS was also given %s, where its user plane takes no media", b.Ingress6)
 	}

@@ -29,6 +29,9 @@ type association struct {
 
 	// seids holds the node's SEID of each bearer that is confirmed in this association. It needs Pool.mu.
 	seids map[model.ID]uint64
+	// addresses6 holds the IPv6 address at which the node has said that each of those bearers takes media
+	// too. It needs Pool.mu.
+	addresses6 map[model.ID]netip.Addr
 	// full means that the node has refused a bearer for lack of room, and has neither taken nor
 	// dropped one since. It needs Pool.mu.
 	full bool
@@ -83,7 +86,7 @@ func (p *Pool) prepareRetry(ctx context.Context, n *node, wasUp bool, err error)
 
 // runAssociation runs one association to its end, and returns why it has ended.
 func (p *Pool) runAssociation(ctx context.Context, n *node, restore Restorer) (wasUp bool, err error) {
-	a := &association{seids: map[model.ID]uint64{}}
+	a := &association{seids: map[model.ID]uint64{}, addresses6: map[model.ID]netip.Addr{}}
 	a.ctx, a.abort = context.WithCancelCause(ctx)
 	defer a.abort(nil)
 	setup, err := p.setUp(ctx, n, a)

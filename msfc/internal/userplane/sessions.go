@@ -95,6 +95,7 @@ func (p *Pool) establish(c call, id model.ID, session pfcp.Session) (model.Ingre
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	c.seids[id] = seid
+	c.addresses6[id] = address6
 	c.full = false
 	return model.Ingress{Address: address, Address6: address6}, nil
 }
@@ -140,6 +141,7 @@ func (p *Pool) Remove(_ context.Context, b model.Bearer) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(c.seids, b.ID)
+	delete(c.addresses6, b.ID)
 	c.full = false
 }
 

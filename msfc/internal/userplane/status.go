@@ -78,6 +78,18 @@ func (p *Pool) NodeOf(b model.Bearer) string {
 	return ""
 }
 
+// Address6Of returns the IPv6 address at which a bearer's node takes its media too, or zero. That can differ
+// from the node's [NodeStatus.Addr6], since another program may have the bearer's port there.
+func (p *Pool) Address6Of(b model.Bearer) netip.Addr {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	n := p.nodeWithID(b.Node)
+	if n == nil || n.association == nil {
+		return netip.Addr{}
+	}
+	return n.association.addresses6[b.ID]
+}
+
 // Usage asks a bearer's node what it has carried. The legs are those of [model.Bearer.Copies].
 func (p *Pool) Usage(ctx context.Context, b model.Bearer) (pfcp.Usage, error) {
 	c, err := p.beginCall(b)
