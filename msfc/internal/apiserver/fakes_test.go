@@ -70,7 +70,9 @@ func (*fakes) Remove(context.Context, model.Bearer)                   {}
 func (f *fakes) Nodes() []api.UserPlane                               { return []api.UserPlane{readLocked(f, &f.node)} }
 func (f *fakes) Peers() []api.Peer                                    { return slices.Clone(readLocked(f, &f.peers)) }
 
-func (f *fakes) Address6Of(model.Bearer) netip.Addr { return readLocked(f, &f.node).Address6 }
+func (f *fakes) LacksIngress6(b model.Bearer) bool {
+	return b.Ingress6 != readLocked(f, &f.node).Address6
+}
 
 func (f *fakes) NodeOf(model.Bearer) string {
 	f.set(func() { f.healthChecks++ })

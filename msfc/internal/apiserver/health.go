@@ -123,7 +123,7 @@ func (v *view) ingressHealth(b bearerEntry, node string) (api.Health, string) {
 		return api.Degraded, "its user plane is being restored"
 	case v.nodeStates[node] != nodeUp:
 		return api.Down, "its user plane is not associated"
-	case b.Ingress6.IsValid() && b.Ingress6 != v.UserPlanes.Address6Of(b.Bearer):
+	case b.Ingress6.IsValid() && v.UserPlanes.LacksIngress6(b.Bearer):
 		// MB2 has no way to tell the AS, which may be sending there.
 		return api.Degraded, fmt.Sprintf("its AS was also given %s, where its user plane takes no media", b.Ingress6)
 	}

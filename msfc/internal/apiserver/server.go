@@ -12,7 +12,6 @@ import (
 	"io"
 	"log/slog"
 	"net/http"
-	"net/netip"
 	"strings"
 
 	"github.com/msf-gateway/msf/internal/api"
@@ -56,8 +55,8 @@ type UserPlanes interface {
 	Nodes() []api.UserPlane
 	// NodeOf names the user plane that has a bearer now.
 	NodeOf(model.Bearer) string
-	// Address6Of returns the IPv6 address at which that user plane takes the bearer's media too, or zero.
-	Address6Of(model.Bearer) netip.Addr
+	// LacksIngress6 reports whether that user plane has said that it takes no media at the bearer's Ingress6.
+	LacksIngress6(model.Bearer) bool
 	Usage(context.Context, model.Bearer) (pfcp.Usage, error)
 	Totals(ctx context.Context, node string) (pfcp.Totals, error)
 	Drain(ctx context.Context, node string, on bool) error

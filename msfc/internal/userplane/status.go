@@ -78,16 +78,17 @@ func (p *Pool) NodeOf(b model.Bearer) string {
 	return ""
 }
 
-// Address6Of returns the IPv6 address at which a bearer's node takes its media too, or zero. That can differ
-// from the node's [NodeStatus.Addr6], since another program may have the bearer's port there.
-func (p *Pool) Address6Of(b model.Bearer) netip.Addr {
+// LacksIngress6 reports whether a bearer's node has said, in its present association, that it takes no media at
+// [model.Bearer.Ingress6]. [NodeStatus.Addr6] does not show that, since another program may have the port there.
+func (p *Pool) LacksIngress6(b model.Bearer) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	n := p.nodeWithID(b.Node)
 	if n == nil || n.association == nil {
-		return netip.Addr{}
+		return false
 	}
-	return n.association.addresses6[b.ID]
+	served, isConfirmed := n.association.addresses6[b.ID]
+	return isConfirmed && served != b.Ingress6
 }
 
 // Usage asks a bearer's node what it has carried. The legs are those of [model.Bearer.Copies].
