@@ -26,6 +26,8 @@ const maxSockets = 4096
 type Port struct {
 	// receiver is the first socket, which gets all that is sent to the port.
 	receiver *net.UDPConn
+	// limit is the most sockets that it may have.
+	limit int
 
 	mu sync.Mutex
 	// sockets is nil once the port is closed. current is the index of the one that last had room.
@@ -35,11 +37,24 @@ type Port struct {
 
 // Listen binds an address, which no other socket may have. With port 0, the kernel chooses one.
 func Listen(at netip.AddrPort) (*Port, error) {
+	limit, err := socketLimit()
+	if err != nil {
+		return nil, err
+	}
 	first, err := bind(net.UDPAddrFromAddrPort(at), prepareFirst)
 	if err != nil {
 		return nil, err
 	}
-	return &Port{receiver: first, sockets: []*net.UDPConn{first}}, nil
+	return &Port{receiver: first, limit: limit, sockets: []*net.UDPConn{first}}, nil
+}
+
+// socketLimit leaves most of the process's descriptors to its connections, since a port keeps those that it takes.
+func socketLimit() (int, error) {
+	var descriptors unix.Rlimit
+	if err := unix.Getrlimit(unix.RLIMIT_NOFILE, &descriptors); err != nil {
+		return 0, fmt.Errorf("read the limit on open files: %w", err)
+	}
+	return int(min(maxSockets, descriptors.Cur/4)), nil
 }
 
 // Addr returns the address and port that the datagrams come from.
@@ -76,8 +91,9 @@ func (p *Port) socketWithRoom() (*net.UDPConn, error) {
 		p.current = (p.current + 1) % len(p.sockets)
 	}
 
-	if len(p.sockets) == maxSockets {
-		return nil, fmt.Errorf("%d sockets are full of packets for hosts that do not answer", maxSockets)
+	if len(p.sockets) >= p.limit {
+		return nil, fmt.Errorf("%d sockets are full of packets for hosts that do not answer; "+
+			"a port takes at most a quarter of the limit on open files", p.limit)
 	}
 	socket, err := bind(p.receiver.LocalAddr(), sharePort)
 	if err != nil {

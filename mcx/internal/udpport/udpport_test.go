@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -69,8 +70,30 @@ func TestAPortHasOneOwner(t *testing.T) {
 	port := check.Close(t, check.Must(udpport.Listen(netip.AddrPortFrom(mcxtest.Host(), 0))))
 	_, err := udpport.Listen(port.Addr())
 	check.Is(t, "a second owner", err, syscall.EADDRINUSE)
+	_, err = udpport.Listen(netip.AddrPortFrom(netip.IPv4Unspecified(), port.Addr().Port()))
+	check.Is(t, "an owner of all addresses", err, syscall.EADDRINUSE)
 
 	check.OK(t, port.Close())
 	check.Is(t, "a write after Close", port.Write(nil, port.Addr()), net.ErrClosed)
 	check.Close(t, check.Must(udpport.Listen(port.Addr())))
+}
+
+func TestAbsentHostsDoNotUseUpTheDescriptors(t *testing.T) {
+	link := mcxtest.NewLink(t)
+	var usual syscall.Rlimit
+	check.OK(t, syscall.Getrlimit(syscall.RLIMIT_NOFILE, &usual))
+	check.OK(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &syscall.Rlimit{Cur: 40, Max: usual.Max}))
+	defer func() { check.OK(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &usual)) }()
+	port := check.Close(t, check.Must(udpport.Listen(netip.AddrPortFrom(link.Near, 0))))
+
+	var err error
+	absent := link.FirstAbsent
+	for range 50 {
+		for range 200 {
+			err = port.Write(make([]byte, 1400), netip.AddrPortFrom(absent, 7100))
+		}
+		absent = absent.Next()
+	}
+	check.Equal(t, "the limit is named", strings.Contains(fmt.Sprint(err), "10 sockets are full"), true)
+	check.Close(t, check.Must(os.Open(os.DevNull)))
 }
