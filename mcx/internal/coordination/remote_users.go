@@ -168,7 +168,7 @@ func (c *Controller) Report(in sipnode.Incoming) (taken bool, refusal *sipnode.R
 		if user == nil || !slices.Contains(tmgis, tmgi) || !user.isAmong(in.Identities) {
 			continue
 		}
-		refusal := l.queueReport(user, in.Body)
+		refusal := l.queueReports(user, splitReport(in.Body, tmgi))
 		if refusal != nil {
 			return true, refusal
 		}
@@ -192,19 +192,26 @@ func (u *remoteUser) updateListening(content *body.Body, tmgi tmgimap.TMGI) {
 	}
 }
 
-// queueReport keeps a report for the requester's next renewal.
-func (l *lease) queueReport(user *remoteUser, content *body.Body) *sipnode.Refusal {
-	contentType, data, err := content.Marshal()
-	if err != nil {
-		return &sipnode.Refusal{Status: sipnode.BadRequest, Warning: err.Error()}
-	}
-	if l.queuedOctets+len(data) > maxQueued {
-		return &sipnode.Refusal{Status: sipnode.Unavailable, Warning: "too many reports wait for the user's server"}
+// queueReports keeps all the reports for the requester's next renewal, or none.
+func (l *lease) queueReports(user *remoteUser, contents []*body.Body) *sipnode.Refusal {
+	var messages []sipMessage
+	octets := l.queuedOctets
+	for _, content := range contents {
+		contentType, data, err := content.Marshal()
+		if err != nil {
+			return &sipnode.Refusal{Status: sipnode.BadRequest, Warning: err.Error()}
+		}
+		octets += len(data)
+		if octets > maxQueued {
+			return &sipnode.Refusal{Status: sipnode.Unavailable, Warning: "too many reports wait for the user's server"}
+		}
+		messages = append(messages, sipMessage{Public: user.public, ContentType: contentType, Body: data})
 	}
 
-	l.notifyChange()
-	message := sipMessage{Public: user.public, ContentType: contentType, Body: data}
-	l.reports = append(l.reports, report{sipMessage: message, revision: l.revision})
-	l.queuedOctets += len(data)
+	for _, message := range messages {
+		l.notifyChange()
+		l.reports = append(l.reports, report{sipMessage: message, revision: l.revision})
+	}
+	l.queuedOctets = octets
 	return nil
 }

@@ -103,3 +103,41 @@ func TestReportsGoToBothUntilTheyAreAcknowledged(t *testing.T) {
 		expectReports(last)
 	})
 }
+
+// TS 24.379 14.3.3.2, note 1, and F.2.2.
+func TestAReportOfSeveralThingsIsPassedOnAsOneForEach(t *testing.T) {
+	var passedOn []*body.Body
+	withLender(t, func(_ *testing.T, l *lender) {
+		l.put("a", requestFor(1, 0), accepted)
+		l.announce("tcp://198.51.100.7", announcing(1), accepted)
+		seen := l.renewal("a", cursor{}, accepted).cursor
+
+		lent := []tmgimap.TMGI{mcxtest.TMGI(1)}
+		other := []tmgimap.TMGI{mcxtest.TMGI(2)}
+		in := listens(annPublic, 1, true)
+		in.Body.Usage[0] = usage.Info{
+			Listening: []usage.Listening{
+				{Listening: true, TMGIs: lent, Sessions: []string{"sip:a@two.example", "sip:b@two.example"}},
+				{Listening: true, TMGIs: other, GeneralPurpose: true},
+				{Listening: false, TMGIs: lent, Sessions: []string{"sip:c@two.example"}},
+			},
+			Suspensions: []usage.Suspension{{Suspending: true, TMGIs: append(other, lent...)}},
+		}
+		l.report(in, true)
+		for _, m := range l.renewal("a", seen, accepted).Reports {
+			passedOn = append(passedOn, check.Must(body.Parse(m.ContentType, m.Body, mcxtest.Home())))
+		}
+	})
+
+	var got []string
+	for _, content := range passedOn {
+		got = append(got, mcxtest.Summary(content))
+	}
+	check.Equal(t, "reports", got, []string{
+		"suspending 1",
+		"listening 1 sip:a@two.example",
+		"listening 1 sip:b@two.example",
+		"not-listening 1 sip:c@two.example",
+	})
+	mcxtest.ExpectValid(t, passedOn...)
+}
