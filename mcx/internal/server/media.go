@@ -32,9 +32,9 @@ type call struct {
 	group  *group
 	bearer *bearer
 	flow
-	// listeners has, for each user who hears the call, the sessions of which one is the call's. The list is
+	// listeners has, for each user who hears the call, the sessions that have been counted for it. The list is
 	// nil if the user has named the group's configured session. A list is never changed in place.
-	listeners map[*user][]sessionDigest
+	listeners map[*user][]*session
 	lastVoice time.Time
 	// nextControl is when its next Map or Unmap is sent.
 	nextControl time.Time
@@ -152,7 +152,7 @@ func (s *Server) mapGroup(g *group, b *bearer, now time.Time) {
 			s.pageAtStart(g, b, now)
 			return
 		}
-		c = &call{group: g, bearer: b, flow: flow{port: b.Ports[free]}, listeners: map[*user][]sessionDigest{}}
+		c = &call{group: g, bearer: b, flow: flow{port: b.Ports[free]}, listeners: map[*user][]*session{}}
 		g.calls[b] = c
 		b.calls[c.port] = c
 	}

@@ -97,9 +97,7 @@ func (s *Server) applyReport(u *user, content *body.Body) {
 			s.applyJoin(u, join)
 		}
 		for _, l := range info.Listening {
-			for _, b := range s.bearersOf(u, l.TMGIs...) {
-				s.applyListening(u, b, l)
-			}
+			s.applyListening(u, l)
 		}
 	}
 }
@@ -121,18 +119,21 @@ func (s *Server) applyJoin(u *user, join usage.Join) {
 	}
 }
 
-func (s *Server) applyListening(u *user, b *bearer, l usage.Listening) {
-	for _, session := range l.Sessions {
-		s.applySession(u, b, session, l.Listening)
+func (s *Server) applyListening(u *user, l usage.Listening) {
+	bearers := s.bearersOf(u, l.TMGIs...)
+	for _, id := range l.Sessions {
+		s.applySession(u, bearers, id, l.Listening)
 	}
 
 	if !l.GeneralPurpose {
 		return
 	}
-	if l.Listening {
-		s.updateStatus(u, b, func(status *bearerStatus) { status.listening = true })
-	} else {
-		s.stopListening(u, b)
+	for _, b := range bearers {
+		if l.Listening {
+			s.updateStatus(u, b, func(status *bearerStatus) { status.listening = true })
+		} else {
+			s.stopListening(u, b)
+		}
 	}
 }
 

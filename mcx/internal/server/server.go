@@ -108,6 +108,8 @@ type user struct {
 	User
 	groups []*group
 	status map[*bearer]bearerStatus
+	// sessions are the last that it has reported listening to, oldest first. They outlive their calls.
+	sessions []*session
 	delivery
 	// musiks are by the name of their group.
 	musiks    map[string]sentKey
@@ -126,7 +128,7 @@ type bearerStatus struct {
 	suspending bool
 	joined     bool
 	// unplaced has the sessions that the user listens to, but whose calls are not known yet.
-	unplaced []sessionDigest
+	unplaced []*session
 }
 
 type group struct {
