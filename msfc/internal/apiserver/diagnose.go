@@ -100,7 +100,8 @@ func (s *server) watchBearers(
 	for i, b := range bearers {
 		before := v.describeBearer(b, first[i])
 		after := v.describeBearer(b, second[i])
-		steps = append(steps, bearerSteps(before, after, v.nodeStates, window)...)
+		plane := userPlaneFacts{state: v.nodeStates[after.UserPlane], lacksAddress6: v.lacksAddress6(b.Bearer)}
+		steps = append(steps, bearerSteps(before, after, plane, window)...)
 	}
 	return steps, nil
 }

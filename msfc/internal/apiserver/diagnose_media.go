@@ -11,9 +11,15 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
+// userPlaneFacts is what is known of one bearer's user plane.
+type userPlaneFacts struct {
+	state         string
+	lacksAddress6 bool
+}
+
 // bearerSteps follows one bearer from its port to its legs, given its state at both ends of a window.
-func bearerSteps(before, after api.Bearer, nodeStates map[string]string, window time.Duration) []api.Step {
-	steps := []api.Step{stateStep(after), userPlaneStep(after, nodeStates[after.UserPlane])}
+func bearerSteps(before, after api.Bearer, plane userPlaneFacts, window time.Duration) []api.Step {
+	steps := []api.Step{stateStep(after), userPlaneStep(after, plane)}
 	counts := countPackets(before, after, window)
 	if counts != nil {
 		steps = append(steps, ingressStep(after, counts))
@@ -48,21 +54,25 @@ func startText(start time.Time) string {
 	return start.Format(time.RFC3339)
 }
 
-func userPlaneStep(b api.Bearer, nodeState string) api.Step {
+func userPlaneStep(b api.Bearer, plane userPlaneFacts) api.Step {
 	step := api.Step{Stage: stageUserPlane, Name: b.UserPlane}
 	switch {
 	case b.UserPlane == "":
 		step.Name = "none"
 		step.Result = api.OK
 		step.Text = fmt.Sprintf("the AS sends straight to %s, so nothing here counts its media", b.Address)
-	case nodeState == nodeRestoring:
+	case plane.state == nodeRestoring:
 		step.Result = api.Warning
 		step.Text = "is being restored"
-	case nodeState != nodeUp:
+	case plane.state != nodeUp:
 		step.Result = api.Fault
 		step.Text = "is not associated"
 		step.Advice = "check that msfu runs, and has this msfc in pfcp.controllers; " +
 			"until then only legs that are pinned in XDP carry media"
+	case plane.lacksAddress6:
+		step.Result = api.Warning
+		step.Text = fmt.Sprintf("takes no media at %s, which the AS was also given", b.Address6)
+		step.Advice = "check that mb2u.address6 of msfu is that address, and that no other program has the port"
 	case b.Counters == nil:
 		step.Result = api.Warning
 		step.Text = "gives no counters: " + b.NoCounters

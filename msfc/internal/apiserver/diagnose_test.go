@@ -130,9 +130,8 @@ var counterCases = map[string]struct {
 }
 
 func TestCountersSayWhereMediaStops(t *testing.T) {
-	nodeStates := map[string]string{node: nodeUp}
 	for name, c := range counterCases {
-		steps := bearerSteps(c.before.bearer(), c.after.bearer(), nodeStates, time.Second)
+		steps := bearerSteps(c.before.bearer(), c.after.bearer(), userPlaneFacts{state: nodeUp}, time.Second)
 
 		// The first two steps are about the bearer's state and its user plane.
 		results := fmt.Sprintf("%s %s %s", steps[2].Result, steps[3].Result, steps[4].Result)

@@ -123,11 +123,16 @@ func (v *view) ingressHealth(b bearerEntry, node string) (api.Health, string) {
 		return api.Degraded, "its user plane is being restored"
 	case v.nodeStates[node] != nodeUp:
 		return api.Down, "its user plane is not associated"
-	case b.Ingress6.IsValid() && v.UserPlanes.LacksIngress6(b.Bearer):
+	case v.lacksAddress6(b.Bearer):
 		// MB2 has no way to tell the AS, which may be sending there.
 		return api.Degraded, fmt.Sprintf("its AS was also given %s, where its user plane takes no media", b.Ingress6)
 	}
 	return api.Up, ""
+}
+
+// lacksAddress6 reports whether an AS was given an IPv6 address at which its user plane takes no media.
+func (v *view) lacksAddress6(b model.Bearer) bool {
+	return !b.Direct() && b.Ingress6.IsValid() && v.UserPlanes.LacksIngress6(b)
 }
 
 // legHealth returns a leg's health, and the reason if it is not up. The reading may be nil. If it covers

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"testing"
 
 	"github.com/msf-gateway/msf/internal/api"
@@ -91,4 +92,9 @@ func TestABearerIsDegradedWhileItsIPv6AddressIsNotServed(t *testing.T) {
 	check.Equal(t, "health without the address", described.Health, api.Degraded)
 	check.Contains(t, described.Why, "2001:db8::1")
 	check.Equal(t, "health of a bearer that never had it", r.fetchBearer(onlyIPv4).Health, api.Up)
+
+	steps := fetch[api.Diagnosis](r, fmt.Sprintf("/tmgis/%s/diagnosis?window=10ms", both.TMGI)).Steps
+	step := steps[slices.IndexFunc(steps, func(s api.Step) bool { return s.Stage == stageUserPlane })]
+	check.Equal(t, "the diagnosis of its user plane", step.Result, api.Warning)
+	check.Contains(t, step.Advice, "mb2u.address6")
 }

@@ -1,6 +1,7 @@
 package mbmsgw
 
 import (
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -36,9 +37,12 @@ func TestTheAuditIsPacedUnlessItFindsSessionsLost(t *testing.T) {
 			r, fake := newFakeRig(t)
 			fake.updateResult = result
 			r.start()
+			// Side by side, they share the commits of the store.
+			var activations sync.WaitGroup
 			for range sessions {
-				r.activate(lteOnly)
+				activations.Go(func() { check.Must(r.tryActivate(lteOnly)) })
 			}
+			activations.Wait()
 
 			r.start()
 			time.Sleep(auditDelay + time.Second/2)
