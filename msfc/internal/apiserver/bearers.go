@@ -229,6 +229,9 @@ func (v *view) describeBearer(b bearerEntry, usage *reading) api.Bearer {
 	}
 
 	for _, leg := range b.Legs {
+		if b.Local.IsSet() {
+			leg.Exit = model.Exit{} // No media leaves by it.
+		}
 		describedLeg := v.describeLeg(leg)
 		describedLeg.Health, describedLeg.Why = v.legHealth(b, report.node, leg, usage)
 		if legUsage, found := usage.leg(leg); found {

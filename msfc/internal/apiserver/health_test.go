@@ -98,3 +98,15 @@ func TestABearerIsDegradedWhileItsIPv6AddressIsNotServed(t *testing.T) {
 	check.Equal(t, "the diagnosis of its user plane", step.Result, api.Warning)
 	check.Contains(t, step.Advice, "mb2u.address6")
 }
+
+func TestABearerWithALocalUserPlaneShowsNoWayForItsMedia(t *testing.T) {
+	r := newRig(t)
+	local := voice(3)
+	local.Local.Address = netip.MustParseAddrPort("203.0.113.5:4000")
+
+	described := r.fetchBearer(r.activate(as1, local))
+	check.Equal(t, "local", described.Local, true)
+	check.Equal(t, "address", described.Address, local.Local.Address)
+	check.Equal(t, "the leg's destination", described.Legs[0].Destination(), "")
+	check.Equal(t, "why there are no counters", described.NoCounters, "the AS sends to its own local user plane")
+}

@@ -155,6 +155,8 @@ func bearerSettings(plmn tmgimap.PLMN, surroundings *fakes) bearer.Settings {
 				Address: "tcp://198.51.100.4:3868",
 				Timeout: check.Timeout,
 				Network: &network{fakes: surroundings},
+
+				LocalUserPlane: true,
 			},
 			{
 				Name:    "upf",
