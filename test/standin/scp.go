@@ -35,18 +35,16 @@ type SCP struct {
 	// Refusal, unless 0, is the status with which it answers every request itself.
 	Refusal atomic.Int32
 
-	options   SCPOptions
-	server    *http.Server
-	transport *http.Transport
-	serving   sync.WaitGroup
+	options SCPOptions
+	server  *http.Server
+	serving sync.WaitGroup
 }
 
 // NewSCP serves on a listener.
 func NewSCP(listener net.Listener, options SCPOptions) *SCP {
 	s := &SCP{
-		URL:       "http://" + listener.Addr().String() + scpPrefix,
-		options:   options,
-		transport: &http.Transport{DialContext: options.Dial, Protocols: http2Only(), DisableKeepAlives: true},
+		URL:     "http://" + listener.Addr().String() + scpPrefix,
+		options: options,
 	}
 	s.server = &http.Server{Handler: s, Protocols: http2Only(), ErrorLog: log.New(io.Discard, "", 0)}
 	s.serving.Go(func() { _ = s.server.Serve(listener) }) // It ends with Close.
@@ -88,7 +86,8 @@ func (s *SCP) rootFor(r *http.Request, resource string) string {
 
 func (s *SCP) forward(w http.ResponseWriter, r *http.Request, root *url.URL, resource string) {
 	proxy := httputil.ReverseProxy{
-		Transport: s.transport,
+		// In a shared transport, a request could be given a connection that another has just used up.
+		Transport: &http.Transport{DialContext: s.options.Dial, Protocols: http2Only(), DisableKeepAlives: true},
 		Rewrite: func(request *httputil.ProxyRequest) {
 			request.Out.URL.Path = resource
 			request.SetURL(root)
