@@ -39,6 +39,9 @@ func TestTheIPv6AddressFollowsItsInterfaceIntoAVRF(t *testing.T) {
 				check.OK(t, sender.Talk(t.Context(), to, 0, packets, 0))
 				return siteA.Tally().Intact == packets
 			})
+
+			// The Diameter connection cannot end inside the VRF, and would keep the host and its NICs alive.
+			r.run(r.Gateway, "ip link set mb2 nomaster")
 		})
 	}
 }
