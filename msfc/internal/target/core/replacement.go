@@ -10,6 +10,7 @@ import (
 // An instance that holds our sessions or TMGIs may be dead and yet stay listed. A failure of the link shows a
 // change of producer too (TS 29.500 clause 6.5.3.3), but to leave the instance loses all that it holds, and its
 // media may still flow. So it is left only for a new call, and only once another instance has accepted that.
+// It is not left while that would end a call.
 
 // These say how long the instance in use must have been silent before a new call is offered to another.
 const (
@@ -24,12 +25,19 @@ func (t *Target) mayReplaceInstance() bool {
 	if !isSilent || s.alternative() == nil || !t.holdsAnything() {
 		return false
 	}
+
+	maxSilence := maxSilenceWithoutSessions
 	for _, held := range t.byLocation {
-		if held.isCurrent() {
-			return s.silence() >= maxSilenceWithSessions
+		if !held.isCurrent() {
+			continue
 		}
+		// A session on a foreign TMGI can be created again elsewhere. This one's bearer would end with its TMGI.
+		if t.leasedTMGI(held.leg.id.TMGI) != nil {
+			return false
+		}
+		maxSilence = maxSilenceWithSessions
 	}
-	return s.silence() >= maxSilenceWithoutSessions
+	return s.silence() >= maxSilence
 }
 
 // doOrReplaceInstance tries the instance in use once more, and then the others. One that carries the

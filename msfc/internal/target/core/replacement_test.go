@@ -1,6 +1,7 @@
 package core
 
 import (
+	"fmt"
 	"net/http"
 	"testing"
 	"time"
@@ -11,7 +12,7 @@ import (
 
 // TS 29.500 clause 6.5.3.3, item 3.
 func TestANewCallReplacesADeadInstanceThatStaysListed(t *testing.T) {
-	inEachMode(t, silent, func(r *rig, m mode) {
+	inEachMode(t, silent, func(r *rig, _ mode) {
 		_, preferred := r.useTwoInstances()
 		r.start().activate(newTMGI, 1)
 
@@ -23,20 +24,36 @@ func TestANewCallReplacesADeadInstanceThatStaysListed(t *testing.T) {
 		check.Equal(r, "requests at the other, while no call needs it", r.Calls(), map[string]int{})
 
 		r.activate(newTMGI, 1)
-		bearers := 2
-		if m.issue {
-			bearers = 1 // The first has gone with its TMGI.
-		}
-		r.waitForBearers(bearers)
+		r.waitForBearers(2)
 
 		before := preferred.Calls()
 		preferred.SetDown(false)
 		r.start().activate(newTMGI, 1)
-		r.waitForBearers(bearers + 1)
+		r.waitForBearers(3)
 		check.Equal(r, "requests at the instance that has come back", preferred.Calls(), before)
 		r.releaseAll()
 		r.waitUntilEmpty()
-	}, issuing, byTMGI, bySSM)
+	}, byTMGI, bySSM)
+}
+
+func TestNoRunningCallEndsForANewOne(t *testing.T) {
+	underSynctest(t, func(t *testing.T) {
+		r := newRig(t, issuing, silent)
+		_, preferred := r.useTwoInstances()
+		r.start().activate(newTMGI, 1)
+
+		preferred.SetDown(true)
+		time.Sleep(4 * maxSilenceWithSessions)
+		_, err := r.tryActivate(newTMGI, 1)
+		check.Contains(t, fmt.Sprint(err), "our sessions or TMGIs are at instance")
+		check.Equal(t, "requests at the other instance", r.Calls(), map[string]int{})
+
+		preferred.SetDown(false)
+		time.Sleep(validity)
+		r.activate(newTMGI, 1)
+		check.Equal(t, "sessions at the first instance", len(preferred.Sessions()), 2)
+		r.expectNotices()
+	})
 }
 
 func TestADeadInstanceWithOnlyTMGIsIsReplacedSooner(t *testing.T) {
@@ -63,7 +80,7 @@ func TestADeadInstanceWithOnlyTMGIsIsReplacedSooner(t *testing.T) {
 
 func TestAnOutageOfEveryInstanceLosesNothing(t *testing.T) {
 	underSynctest(t, func(t *testing.T) {
-		r := newRig(t, issuing, silent)
+		r := newRig(t, byTMGI, silent)
 		_, preferred := r.useTwoInstances()
 		r.start().activate(newTMGI, 1)
 
