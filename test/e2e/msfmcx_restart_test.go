@@ -1,16 +1,11 @@
 package e2e
 
 import (
-	"bufio"
 	"fmt"
-	"io"
-	"os"
-	"os/exec"
 	"testing"
 
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/lab"
-	"github.com/msf-gateway/msf/test/need"
 )
 
 const erlangBMSCHost = "bmsc.example.net"
@@ -18,36 +13,13 @@ const erlangBMSCHost = "bmsc.example.net"
 // erlangBMSC is a run of testdata/bmsc.escript in the place of the gateway.
 type erlangBMSC struct {
 	*rig
-	input  io.Writer
-	output *bufio.Reader
+	script *erlangScript
 }
 
 func (r *rig) startErlangBMSC(mode string) erlangBMSC {
-	stdin, input, err := os.Pipe()
-	check.OK(r, err)
-	output, stdout, err := os.Pipe()
-	check.OK(r, err)
-	bmsc := erlangBMSC{rig: r, input: check.Close(r, input), output: bufio.NewReader(check.Close(r, output))}
-
-	args := []string{"testdata/bmsc.escript", "testdata/bmsc.dia", r.Gateway.Addr.String(), mode}
-	cmd := exec.CommandContext(r.Context(), need.Program(r, "escript"), args...)
-	cmd.Stdin = stdin
-	cmd.Stdout = stdout
-	cmd.Stderr = r.Output()
-	process := check.Must(r.Gateway.Start(cmd))
-	r.Cleanup(func() { r.Log("the BM-SC has ended:", process.Wait()) })
-	check.OK(r, stdin.Close())
-	check.OK(r, stdout.Close())
-
-	bmsc.expectLine("listening")
-	return bmsc
-}
-
-func (b erlangBMSC) expectLine(want string) {
-	b.Helper()
-	line, err := b.output.ReadString('\n')
-	check.OK(b, err)
-	check.Equal(b, "the script's output", line, want+"\n")
+	script := startErlangScript(r.T, r.Gateway, "bmsc.escript", "testdata/bmsc.dia", r.Gateway.Addr.String(), mode)
+	script.expectLine("listening")
+	return erlangBMSC{rig: r, script: script}
 }
 
 // expectBearerAcrossRestart starts the server, and restarts the BM-SC once the server has its bearer.
@@ -63,8 +35,8 @@ func (b erlangBMSC) expectBearerAcrossRestart(server *lab.Daemon) {
 	check.OK(b, server.Start(b.Context()))
 	awaitBearerAt(20001)
 
-	check.Must(fmt.Fprintln(b.input, "restart"))
-	b.expectLine("restored")
+	b.script.writeLine("restart")
+	b.script.expectLine("restored")
 	awaitBearerAt(20002)
 }
 

@@ -1,67 +1,25 @@
 package e2e
 
 import (
-	"bufio"
-	"fmt"
-	"io"
-	"os"
-	"os/exec"
 	"testing"
 	"time"
 
 	"github.com/msf-gateway/msf/msfc/mb2"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/lab"
-	"github.com/msf-gateway/msf/test/need"
-	"github.com/msf-gateway/msf/test/netlab"
 )
 
 // erlangMBMSGW is testdata/mbmsgw.escript, which has the checks of each request.
-type erlangMBMSGW struct {
-	*testing.T
-	process *netlab.Process
-	input   io.Writer
-	output  *bufio.Reader
-}
+type erlangMBMSGW struct{ *erlangScript }
 
 // startErlangMBMSGW returns once the gateway listens.
 func startErlangMBMSGW(t *testing.T, site lab.Node, scenario string) erlangMBMSGW {
-	outputReader, outputWriter, err := os.Pipe()
-	check.OK(t, err)
-	inputReader, inputWriter, err := os.Pipe()
-	check.OK(t, err)
-	gateway := erlangMBMSGW{
-		T:      t,
-		input:  check.Close(t, inputWriter),
-		output: bufio.NewReader(check.Close(t, outputReader)),
-	}
-
-	cmd := exec.CommandContext(t.Context(), need.Program(t, "escript"),
-		"testdata/mbmsgw.escript", "testdata/sgmb.dia", site.Addr.String(), scenario)
-	cmd.Stdin = inputReader
-	cmd.Stdout = outputWriter
-	cmd.Stderr = t.Output()
-	gateway.process = check.Must(site.Start(cmd))
-	check.OK(t, inputReader.Close())
-	check.OK(t, outputWriter.Close())
-	t.Cleanup(func() {
-		err := gateway.process.Wait()
-		t.Log(err, string(check.Must(io.ReadAll(gateway.output))))
-	})
-
-	// It compiles its dictionary first, which is slow on a busy machine.
-	gateway.expectLine("listening")
-	return gateway
+	script := startErlangScript(t, site, "mbmsgw.escript", "testdata/sgmb.dia", site.Addr.String(), scenario)
+	script.expectLine("listening")
+	return erlangMBMSGW{erlangScript: script}
 }
 
-func (g erlangMBMSGW) expectLine(want string) {
-	g.Helper()
-	line, err := g.output.ReadString('\n')
-	check.OK(g, err)
-	check.Equal(g, "the MBMS-GW's line", line, want+"\n")
-}
-
-func (g erlangMBMSGW) goOn() { check.Must(fmt.Fprintln(g.input, "go on")) }
+func (g erlangMBMSGW) goOn() { g.writeLine("go on") }
 
 func voiceWithOnlyCells() mb2.BearerRequest {
 	request := lab.VoiceBearer()

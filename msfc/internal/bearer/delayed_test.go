@@ -49,6 +49,7 @@ func (n *delayedNetwork) Open(ctx context.Context, b model.Bearer, leg model.Leg
 }
 
 func (n *delayedNetwork) answer(r *rig, id model.ID, result error) {
+	synctest.Wait() // An activation is answered before its start is sent.
 	n.mu.Lock()
 	n.result = result
 	n.mu.Unlock()
