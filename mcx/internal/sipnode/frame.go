@@ -146,9 +146,7 @@ func readHead(stream *bufio.Reader) (head []byte, err error) {
 // splitHead returns the start line and the header lines, unfolded, up to the first empty line.
 func splitHead(head []byte) (startLine string, headers []string) {
 	startLine, rest, _ := strings.Cut(string(head), "\n")
-	unfolded := strings.ReplaceAll(rest, "\r\n ", " ")
-	unfolded = strings.ReplaceAll(unfolded, "\r\n\t", " ")
-	for line := range strings.Lines(unfolded) {
+	for line := range strings.Lines(unfold(rest)) {
 		line = strings.TrimRight(line, "\r\n")
 		if line == "" {
 			break
@@ -199,7 +197,8 @@ func (f frame) parse() (sip.Message, *Refusal) {
 	if f.fault != nil {
 		return nil, f.fault
 	}
-	message, _, err := sip.NewParser().ParseHeaders(f.head, false)
+	parser := sip.NewParser(sip.WithHeadersParsers(headerParsers))
+	message, _, err := parser.ParseHeaders(plainHead(f.head), false)
 	if err != nil {
 		return nil, malformed("the start line or a header cannot be parsed")
 	}
@@ -213,12 +212,11 @@ func (f frame) parse() (sip.Message, *Refusal) {
 // salvage returns a request with those headers that can be parsed, and no Request-URI. Its method is
 // the first word of the start line.
 func salvage(head []byte) *sip.Request {
-	startLine, lines := splitHead(head[:min(len(head), maxMessage)])
+	startLine, lines := splitHead(plainHead(head[:min(len(head), maxMessage)]))
 	method, _, _ := strings.Cut(startLine, " ")
 	request := sip.NewRequest(sip.RequestMethod(strings.ToUpper(method)), sip.Uri{})
-	parser := sip.HeadersParser(sip.DefaultHeadersParser())
 	for _, line := range lines {
-		headers, err := parser.ParseHeader(nil, []byte(line))
+		headers, err := headerParsers.ParseHeader(nil, []byte(line))
 		if err != nil || strings.Contains(line, "\r") {
 			continue
 		}

@@ -56,6 +56,7 @@ func FuzzFrame(f *testing.F) {
 	for _, rest := range []string{"l: 2\r\n\r\nabc", "l:\r\n 0\r\n\r\n", "t: <\r\nl: 70000\r\n\r\n", "\n"} {
 		f.Add([]byte(head + rest))
 	}
+	f.Add([]byte(head + "Via: SIP / 2.0 / UDP c : 1 ;d=\"e, f\" , SIP/2.0/UDP g\r\nm: <sip:h> ; q = 1\r\nl: 0\r\n\r\n"))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		inDatagram := splitDatagram(data)
 		inStream, err := readFrame(bufio.NewReader(bytes.NewReader(data)))
