@@ -22,7 +22,7 @@ func (r *rig) expectPathToAnn(when, want string) {
 	check.Equal(r, "the path "+when, r.State().Users[0].Groups["fire"], want)
 }
 
-// RFC 3261 10.2.4: a client keeps its Call-ID for as long as it runs, and raises the CSeq.
+// RFC 3261 10.2 and 10.2.4: a client keeps its Call-ID for as long as it runs, and raises the CSeq.
 func TestOnlyARefreshLeavesAUserOnTheBearer(t *testing.T) {
 	cases := map[string]struct {
 		callID string

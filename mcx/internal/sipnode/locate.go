@@ -27,8 +27,8 @@ const (
 type server struct {
 	transport string
 	addr      netip.AddrPort
-	// name is what its certificate must have, for TLS. That is the hop's own host, and never an SRV
-	// record's target, which anyone who can forge DNS could choose (RFC 3263 4.1).
+	// name is what its certificate must have, for TLS. That is the hop's own host (RFC 3263 4.1).
+	// An SRV record's target will not do, since anyone who can forge DNS could choose it.
 	name string
 }
 

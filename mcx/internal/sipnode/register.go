@@ -100,7 +100,7 @@ func expiresParameter(header sip.Header) (string, bool) {
 	return "", false
 }
 
-// parseSeconds takes a malformed value for an hour (RFC 3261 20.10), and one over 2^32-1 for that.
+// parseSeconds takes a malformed value for an hour (RFC 3261 10.2), and one over 2^32-1 for that.
 func parseSeconds(text string) time.Duration {
 	seconds, err := strconv.ParseUint(strings.TrimSpace(text), 10, 32)
 	if errors.Is(err, strconv.ErrSyntax) {

@@ -21,7 +21,7 @@ func registrar(t *testing.T) func(content string, headers ...string) sipnode.Inc
 	}
 }
 
-// RFC 3261 10.3 and 20.10.
+// RFC 3261 10.2 and 10.3.
 func TestTheLifetimeOfARegistration(t *testing.T) {
 	register := registrar(t)
 	lifetimes := map[string]time.Duration{

@@ -143,7 +143,7 @@ func (n *Node) takesResponsesFrom(source netip.AddrPort) bool {
 	return isAwaited || n.filter.trusts(source)
 }
 
-// matchResponse drops a response for which nothing waits (RFC 3261 17.1.3).
+// matchResponse drops a response for which nothing waits (RFC 3261 17.1.3 and 18.1.2).
 func (n *Node) matchResponse(response *sip.Response, from netip.AddrPort) {
 	key, err := sip.ClientTxKeyMake(response)
 	if err != nil || !n.takesResponsesFrom(from) {
