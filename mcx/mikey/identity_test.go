@@ -140,7 +140,7 @@ func TestOtherFormsOfAUID(t *testing.T) {
 	check.Equal(t, "key", check.Must(p.client.Unwrap(wrapped, psi, p.now)).Key.ID(), key.ID())
 }
 
-// The server of release daf0cce sends it so.
+// The first release's server sends it so.
 func TestAnMSCCKNeedsNoStatus(t *testing.T) {
 	p := newPair(someTime())
 	wrapped := p.signed(NewKey(MSCCK), func(m *message) { m.parameters = nil })

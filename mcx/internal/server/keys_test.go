@@ -180,7 +180,7 @@ func TestMuSiKsGoToTheirGroupsAndAreTakenBack(t *testing.T) {
 		check.Equal(k, "a registration", k.Handle(registration("bob")), nil)
 		k.expectMessages("bob", "key")
 
-		// The client of release daf0cce would otherwise keep the old key for these groups.
+		// The first release's client would otherwise keep the old key for these groups.
 		k.Rekey()
 		check.Equal(k, "the next default download", *k.takeMessages("ann")[0].Usage[0].KeyDownload, named)
 	})

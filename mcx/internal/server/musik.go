@@ -103,7 +103,7 @@ func (s *Server) keyDownload(u *user, group string) *usage.KeyDownload {
 // groupsOfDefaultDownload returns the IDs that a download of the default MuSiK names. A group whose own
 // key is revoked has none, until such a download names it (TS 24.379 14.2.2.5).
 //
-// The client of release daf0cce applies such a download to the named groups alone, and prefers it to any
+// The first release's client applies such a download to the named groups alone, and prefers it to any
 // later one that names none. So from a user's first revocation on, all groups of the default are named.
 func (s *Server) groupsOfDefaultDownload(u *user) []string {
 	if !u.hasHadExplicitRevocation() {
