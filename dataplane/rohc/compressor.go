@@ -24,11 +24,11 @@ type Compressor struct {
 	contexts []*encoder // the most recently used is first
 	limit    int
 	largeCID bool
-	doubtful [4]doubtfulPorts // the latest is first
+	unstable [4]unstablePorts // the latest is first
 }
 
-// doubtfulPorts are addresses and ports on which packets look like RTP, but keep changing their SSRC.
-type doubtfulPorts struct {
+// unstablePorts are addresses and ports on which packets look like RTP, but keep changing their SSRC.
+type unstablePorts struct {
 	endpoints   [36]byte
 	recentSSRCs [4]uint32 // the last that were sent uncompressed
 }
@@ -110,17 +110,17 @@ func (c *Compressor) admit(f *flow, now time.Duration) *encoder {
 
 // admitsSSRC reports whether an RTP flow may have a context. If not, it notes that the SSRC has come.
 func (c *Compressor) admitsSSRC(f *flow) bool {
-	i := slices.IndexFunc(c.doubtful[:], func(d doubtfulPorts) bool { return d.endpoints == f.endpoints })
+	i := slices.IndexFunc(c.unstable[:], func(ports unstablePorts) bool { return ports.endpoints == f.endpoints })
 	if i < 0 {
 		if c.countNewSSRCs(f) < maxNewSSRCs {
 			return true
 		}
-		copy(c.doubtful[1:], c.doubtful[:])
-		c.doubtful[0] = doubtfulPorts{endpoints: f.endpoints}
+		copy(c.unstable[1:], c.unstable[:])
+		c.unstable[0] = unstablePorts{endpoints: f.endpoints}
 		i = 0
 	}
 
-	recent := c.doubtful[i].recentSSRCs[:]
+	recent := c.unstable[i].recentSSRCs[:]
 	if slices.Contains(recent, f.ssrc) {
 		return true
 	}
