@@ -218,7 +218,7 @@ func (v *view) describeBearer(b bearerEntry, usage *reading) api.Bearer {
 		UserPlane: report.node,
 		Address:   b.Ingress,
 		Address6:  address6Of(b.Bearer),
-		Local:     b.Local.IsSet(),
+		Local:     b.Local != nil,
 		Senders:   append([]netip.Prefix{}, b.Senders...),
 		Legs:      []api.Leg{},
 	}
@@ -229,7 +229,7 @@ func (v *view) describeBearer(b bearerEntry, usage *reading) api.Bearer {
 	}
 
 	for _, leg := range b.Legs {
-		if b.Local.IsSet() {
+		if b.Local != nil {
 			leg.Exit = model.Exit{} // No media leaves by it.
 		}
 		describedLeg := v.describeLeg(leg)

@@ -125,7 +125,7 @@ func (t *Term) readBearer(ctx context.Context, b model.Bearer) (*reading, error)
 	switch {
 	case b.State == model.Ending:
 		return nil, errors.New("the bearer has ended")
-	case b.Local.IsSet():
+	case b.Local != nil:
 		return nil, errors.New("the AS sends to its own local user plane")
 	case b.Node == "":
 		return nil, errors.New("the AS sends straight to the target")

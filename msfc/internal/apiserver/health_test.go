@@ -102,7 +102,7 @@ func TestABearerIsDegradedWhileItsIPv6AddressIsNotServed(t *testing.T) {
 func TestABearerWithALocalUserPlaneShowsNoWayForItsMedia(t *testing.T) {
 	r := newRig(t)
 	local := voice(3)
-	local.Local.Address = netip.MustParseAddrPort("203.0.113.5:4000")
+	local.Local = &model.LocalUserPlane{Address: netip.MustParseAddrPort("203.0.113.5:4000")}
 
 	described := r.fetchBearer(r.activate(as1, local))
 	check.Equal(t, "local", described.Local, true)

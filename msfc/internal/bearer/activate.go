@@ -20,8 +20,8 @@ type Activation struct {
 	// Processing is applied as far as the targets allow. Protocols are the owner's requests for it.
 	Processing processing.Plan
 	Protocols  []model.Protocol
-	// Local is a user plane that the owner offers. The bearer keeps it only if it can be used.
-	Local model.LocalUserPlane
+	// Local is a user plane that the owner offers, or nil. The bearer keeps it only if it can be used.
+	Local *model.LocalUserPlane
 	// DualStack means that the owner can be given an address of each IP version.
 	DualStack bool
 }

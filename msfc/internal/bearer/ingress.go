@@ -17,9 +17,9 @@ import (
 // withLocalUserPlane gives a new bearer the user plane that its owner offers, if that can serve the whole
 // bearer. TS 29.468 5.3.2 leaves the choice to us. Media that goes there reaches neither our FEC and ROHC,
 // nor a network that knows nothing of it.
-func (s *Service) withLocalUserPlane(b model.Bearer, offered model.LocalUserPlane) model.Bearer {
+func (s *Service) withLocalUserPlane(b model.Bearer, offered *model.LocalUserPlane) model.Bearer {
 	hasProcessing := b.Processing != processing.Plan{}
-	if offered.IsSet() && !hasProcessing && s.allLegsTakeLocalUserPlane(b) {
+	if offered != nil && !hasProcessing && s.allLegsTakeLocalUserPlane(b) {
 		b.Local = offered
 		b.Ingress = offered.Address
 		b.Ingress6 = offered.Address6
@@ -39,7 +39,7 @@ func (s *Service) takesLocalUserPlane(name string) bool {
 
 // pickUserPlaneIfNeeded chooses the node for a new bearer, unless it needs none.
 func (s *Service) pickUserPlaneIfNeeded(ctx context.Context, e *entry, f *flow) error {
-	if f.Local.IsSet() || s.canSendStraightToLeg(f.Bearer) {
+	if f.Local != nil || s.canSendStraightToLeg(f.Bearer) {
 		return nil
 	}
 	return s.pickUserPlane(ctx, e, f)
@@ -74,7 +74,7 @@ func (s *Service) canSendStraightToLeg(b model.Bearer) bool {
 }
 
 // sendsStraightToLeg reports whether the owner sends to the tunnel of the bearer's only leg.
-func sendsStraightToLeg(b model.Bearer) bool { return b.Direct() && !b.Local.IsSet() }
+func sendsStraightToLeg(b model.Bearer) bool { return b.Direct() && b.Local == nil }
 
 // pickUserPlaneForTunnels gives a new bearer a user plane after all, if its only leg has turned out to have
 // several tunnels. The owner can be given only one address.
@@ -151,7 +151,7 @@ func (s *Service) checkReachable(before, after model.Bearer) error {
 	for _, leg := range after.Legs {
 		old, _ := before.Leg(leg.Target)
 		isNew := leg.Wanted && !old.Wanted
-		if after.Local.IsSet() && isNew && !s.takesLocalUserPlane(leg.Target) {
+		if after.Local != nil && isNew && !s.takesLocalUserPlane(leg.Target) {
 			return fmt.Errorf("%w: the bearer has a local user plane, which target %s cannot use",
 				model.ErrAreaNotAuthorized, leg.Target)
 		}

@@ -16,7 +16,7 @@ var (
 	secondTunnel = netip.MustParseAddrPort("198.51.100.9:7000")
 	address6     = netip.MustParseAddr("2001:db8::1")
 
-	localUserPlane = model.LocalUserPlane{
+	localUserPlane = &model.LocalUserPlane{
 		Address:  netip.MustParseAddrPort("203.0.113.5:4000"),
 		Address6: netip.MustParseAddr("2001:db8::5"),
 		M1: model.LocalM1{
@@ -162,7 +162,7 @@ func TestALocalUserPlaneIsDeclinedUnlessItServesTheWholeBearer(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			inRig(t, takeLocalUserPlaneAtA, func(r *rig) {
 				b := r.activateWith(req)
-				check.Equal(r, "local user plane", b.Local, model.LocalUserPlane{})
+				check.Equal(r, "local user plane", b.Local, nil)
 				check.Equal(r, "address", b.Ingress.Addr(), netip.MustParseAddr("192.0.2.1"))
 				r.checkConsistent(1, 1)
 			})

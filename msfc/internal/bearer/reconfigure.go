@@ -130,7 +130,7 @@ func (s *Service) configuredBearer(e *entry, f *flow) model.Bearer {
 
 // mayGainLeg reports whether a change of the settings may give a flow a new leg toward a target.
 func (s *Service) mayGainLeg(e *entry, f *flow, name string) bool {
-	if f.Local.IsSet() {
+	if f.Local != nil {
 		return s.takesLocalUserPlane(name)
 	}
 	// A direct bearer cannot gain a leg, and ends if it loses the one that it has.

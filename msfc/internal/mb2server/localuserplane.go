@@ -11,31 +11,31 @@ import (
 
 // offeredUserPlane returns the local user plane that an activation offers, or none. An offer that cannot be
 // used fails nothing, since the BM-SC may always answer with its own address (TS 29.468 clause 5.3.2).
-func (a action) offeredUserPlane(request mb2.BearerRequest) model.LocalUserPlane {
+func (a action) offeredUserPlane(request mb2.BearerRequest) *model.LocalUserPlane {
 	if request.LocalM1 == nil && request.LocalMB2U == nil {
-		return model.LocalUserPlane{}
+		return nil
 	}
 	local, err := localUserPlaneOf(request, a.peer)
 	if err != nil {
 		a.log.Warn("local user plane not used", "peer", a.as.host, "why", err)
-		return model.LocalUserPlane{}
+		return nil
 	}
 	return local
 }
 
-func localUserPlaneOf(request mb2.BearerRequest, peer model.Peer) (model.LocalUserPlane, error) {
+func localUserPlaneOf(request mb2.BearerRequest, peer model.Peer) (*model.LocalUserPlane, error) {
 	switch {
 	case !peer.LocalUserPlane:
-		return model.LocalUserPlane{}, errors.New("the AS does not list the feature")
+		return nil, errors.New("the AS does not list the feature")
 	case request.LocalM1 == nil || request.LocalMB2U == nil:
-		return model.LocalUserPlane{}, errors.New("it needs both Local-M1-Information and Local-MB2-U-Information")
+		return nil, errors.New("it needs both Local-M1-Information and Local-MB2-U-Information")
 	}
 	if err := errors.Join(checkLocalM1(*request.LocalM1), checkLocalMB2U(*request.LocalMB2U)); err != nil {
-		return model.LocalUserPlane{}, err
+		return nil, err
 	}
 
 	addresses := request.LocalMB2U.Addresses
-	local := model.LocalUserPlane{M1: model.LocalM1(*request.LocalM1)}
+	local := &model.LocalUserPlane{M1: model.LocalM1(*request.LocalM1)}
 	switch {
 	case len(addresses) == 1 || !peer.IPv4v6:
 		local.Address = netip.AddrPortFrom(addresses[0], request.LocalMB2U.Port)

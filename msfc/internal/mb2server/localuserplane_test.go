@@ -28,11 +28,11 @@ func TestALocalUserPlaneHasTwoAddressesOnlyWithIPv4v6(t *testing.T) {
 	m1 := model.LocalM1{Group4: m1Group, Source4: localIPv4, TEID: 9}
 
 	got := check.Must(localUserPlaneOf(localOffer(), model.Peer{LocalUserPlane: true, IPv4v6: true}))
-	want := model.LocalUserPlane{Address: netip.AddrPortFrom(localIPv4, 5000), Address6: localIPv6, M1: m1}
+	want := &model.LocalUserPlane{Address: netip.AddrPortFrom(localIPv4, 5000), Address6: localIPv6, M1: m1}
 	check.Equal(t, "with the feature", got, want)
 
 	got = check.Must(localUserPlaneOf(localOffer(), model.Peer{LocalUserPlane: true}))
-	check.Equal(t, "without it", got, model.LocalUserPlane{Address: netip.AddrPortFrom(localIPv6, 5000), M1: m1})
+	check.Equal(t, "without it", got, &model.LocalUserPlane{Address: netip.AddrPortFrom(localIPv6, 5000), M1: m1})
 }
 
 func TestLocalUserPlanesThatCannotBeUsed(t *testing.T) {

@@ -51,9 +51,9 @@ type Bearer struct {
 	Ingress netip.AddrPort `json:"ingress,omitzero"`
 	// Ingress6, if it is set, takes media on the port of an IPv4 Ingress too (TS 29.468 5.3.2).
 	Ingress6 netip.Addr `json:"ingress6,omitzero"`
-	// Local is the owner's own user plane, if the bearer uses it.
-	Local   LocalUserPlane `json:"local,omitzero"`
-	Senders []netip.Prefix `json:"senders,omitempty"`
+	// Local is the owner's own user plane, if the bearer uses it. It is never changed in place.
+	Local   *LocalUserPlane `json:"local,omitempty"`
+	Senders []netip.Prefix  `json:"senders,omitempty"`
 	// Legs are stored as [LegRecord].
 	Legs []Leg `json:"-"`
 	// Request is the ID of the request that activated the bearer.

@@ -12,9 +12,6 @@ type LocalUserPlane struct {
 	M1       LocalM1        `json:"m1,omitzero"`
 }
 
-// IsSet reports whether there is a local user plane.
-func (l LocalUserPlane) IsSet() bool { return l.Address.IsValid() }
-
 // LocalM1 is Local-M1-Information (TS 29.468 6.4.20): the multicast channel on which the base stations
 // get the media of a local user plane. An address that the server has left out is zero.
 type LocalM1 struct {

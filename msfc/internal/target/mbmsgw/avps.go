@@ -87,7 +87,7 @@ func withCellListAdvice(areaErr error, r record) error {
 func fixedAVPs(b model.Bearer, leg model.Leg) []byte {
 	// A bearer lasts for as long as its TMGI is refreshed, and no update is sure to extend a duration.
 	avps := []diameter.AVP{mbms.AlwaysOn()}
-	if b.Local.IsSet() {
+	if b.Local != nil {
 		avps = append(avps, mbms.LocalM1(b.Local.M1).AVP())
 	} else {
 		avps = append(avps, avpDataMode.Uint32(dataModeUnicast), avpPortIndicator.Uint32(portRequired))

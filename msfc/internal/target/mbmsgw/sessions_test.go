@@ -125,7 +125,7 @@ func TestFECAndROHCNeedANewSession(t *testing.T) {
 
 func TestALocalUserPlane(t *testing.T) {
 	r := newRig(t).start()
-	local := model.LocalUserPlane{
+	local := &model.LocalUserPlane{
 		Address: netip.MustParseAddrPort("192.0.2.7:7000"),
 		M1: model.LocalM1{
 			Group4:  netip.MustParseAddr("232.1.2.3"),

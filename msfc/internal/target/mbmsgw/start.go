@@ -62,7 +62,7 @@ func (g *gateway) Open(ctx context.Context, b model.Bearer, leg model.Leg) error
 
 // checkAnswer returns why a session that the gateway has accepted must not be given media.
 func (start *startRequest) checkAnswer() error {
-	if start.answer.tunnelErr != nil && !start.bearer.Local.IsSet() {
+	if start.answer.tunnelErr != nil && start.bearer.Local == nil {
 		return fmt.Errorf("start: the answer is of no use: %w", start.answer.tunnelErr)
 	}
 	if _, err := start.understoodAVPs(); err != nil {
