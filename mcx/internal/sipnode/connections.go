@@ -88,7 +88,7 @@ func (n *Node) connect(to server) (*connection, error) {
 }
 
 // pathByConnection waits for the connection to a server.
-func (n *Node) pathByConnection(ctx context.Context, to server, patience time.Duration) (path, error) {
+func (n *Node) pathByConnection(ctx context.Context, to server, connectTimeout time.Duration) (path, error) {
 	c, err := n.connect(to)
 	if err != nil {
 		return path{}, err
@@ -98,8 +98,8 @@ func (n *Node) pathByConnection(ctx context.Context, to server, patience time.Du
 		return c.path(), nil
 	case <-c.ended:
 		return path{}, c.err
-	case <-time.After(patience):
-		return path{}, fmt.Errorf("no connection within %s", patience)
+	case <-time.After(connectTimeout):
+		return path{}, fmt.Errorf("no connection within %s", connectTimeout)
 	case <-ctx.Done():
 		return path{}, context.Cause(ctx)
 	}

@@ -17,8 +17,8 @@ const (
 	lookupLifetime = 10 * time.Second
 	// lookupTimeout leaves time to ask a second name server, after 5 s without an answer from the first.
 	lookupTimeout = 8 * time.Second
-	// renewalPatience is how long a lookup may hold up requests that have an earlier result to use.
-	renewalPatience = 500 * time.Millisecond
+	// maxRenewalWait is how long a lookup may hold up requests that have an earlier result to use.
+	maxRenewalWait = 500 * time.Millisecond
 	// unusedLifetime is how long an earlier result is kept for that.
 	unusedLifetime = 24 * time.Hour
 )
@@ -147,14 +147,14 @@ func (current *lookup) await(ctx context.Context) ([]target, error) {
 	default:
 	}
 
-	var outOfPatience <-chan time.Time
+	var waitEnded <-chan time.Time
 	if current.earlier != nil {
-		outOfPatience = time.After(time.Until(current.started.Add(renewalPatience)))
+		waitEnded = time.After(time.Until(current.started.Add(maxRenewalWait)))
 	}
 	select {
 	case <-current.done:
 		return current.targets, current.err
-	case <-outOfPatience:
+	case <-waitEnded:
 		return current.earlier, nil
 	case <-ctx.Done():
 		return nil, context.Cause(ctx)

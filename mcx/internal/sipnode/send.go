@@ -73,11 +73,11 @@ func (n *Node) sendToAny(
 	ctx context.Context, request *sip.Request, servers []server,
 ) (response *sip.Response, err error) {
 	for i, s := range servers {
-		patience := n.timeouts.connect
+		connectTimeout := n.timeouts.connect
 		if i == len(servers)-1 {
-			patience = n.timeouts.answer
+			connectTimeout = n.timeouts.answer
 		}
-		response, err = n.sendToServer(ctx, request, s, patience)
+		response, err = n.sendToServer(ctx, request, s, connectTimeout)
 		if err == nil && response.StatusCode != Unavailable {
 			// Only this shows that the others were at fault, and not a silent handset behind them all.
 			for _, failed := range servers[:i] {
@@ -97,13 +97,13 @@ func (n *Node) sendToAny(
 	return response, err
 }
 
-// sendToServer waits for a connection for at most patience.
+// sendToServer waits for a connection for at most connectTimeout.
 func (n *Node) sendToServer(
-	ctx context.Context, request *sip.Request, to server, patience time.Duration,
+	ctx context.Context, request *sip.Request, to server, connectTimeout time.Duration,
 ) (*sip.Response, error) {
 	switch {
 	case to.transport != UDP:
-		return n.sendByConnection(ctx, request, to, patience)
+		return n.sendByConnection(ctx, request, to, connectTimeout)
 	case len(request.String()) > maxDatagram:
 		return n.sendLong(ctx, request, to.addr)
 	}
@@ -111,9 +111,9 @@ func (n *Node) sendToServer(
 }
 
 func (n *Node) sendByConnection(
-	ctx context.Context, request *sip.Request, to server, patience time.Duration,
+	ctx context.Context, request *sip.Request, to server, connectTimeout time.Duration,
 ) (*sip.Response, error) {
-	p, err := n.pathByConnection(ctx, to, patience)
+	p, err := n.pathByConnection(ctx, to, connectTimeout)
 	if err != nil {
 		return nil, err
 	}

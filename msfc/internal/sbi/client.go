@@ -106,9 +106,8 @@ func (c *Client) Reconfigure(options Options) {
 	old := c.options.Swap(&options)
 	c.tlsConfig.Store(options.TLS)
 	c.tokens.challenges.clear()
-	sameWay := fmt.Sprint(old.URL, old.SCP) == fmt.Sprint(options.URL, options.SCP)
 	scpFindsAnother := options.SCP != nil && old.Instance != options.Instance
-	if !sameWay || scpFindsAnother {
+	if !sameURLAndSCP(old, &options) || scpFindsAnother {
 		c.SuspectRestart()
 		c.transport.CloseIdleConnections()
 	}

@@ -42,9 +42,12 @@ func (d *discoveryCache) isFresh() bool {
 
 // SameProducer reports whether two sets of options name or discover the same producer, by the same way.
 func SameProducer(a, b *Options) bool {
-	sameWay := fmt.Sprint(a.URL, a.SCP) == fmt.Sprint(b.URL, b.SCP)
 	sameSearch := a.NRF == b.NRF && a.Instance == b.Instance && (a.TLS == nil) == (b.TLS == nil)
-	return sameWay && (a.URL != nil || sameSearch)
+	return sameURLAndSCP(a, b) && (a.URL != nil || sameSearch)
+}
+
+func sameURLAndSCP(a, b *Options) bool {
+	return fmt.Sprint(a.URL, a.SCP) == fmt.Sprint(b.URL, b.SCP)
 }
 
 // Instances returns the producers that the NRF lists, the preferred one first, or else an error.

@@ -27,18 +27,18 @@ func (t *Target) holdsAnything() bool {
 	return false
 }
 
-// settleSelection finds the instance that has what we hold. If none does, it takes the best.
-func (t *Target) settleSelection(ctx context.Context, listed []*sbi.Instance) error {
+// selectHolder finds the instance that has what we hold. If none does, it takes the best.
+func (t *Target) selectHolder(ctx context.Context, listed []*sbi.Instance) error {
 	holder := t.holderOfSessions(listed)
 	var err error
 	if holder == nil && len(listed) > 1 {
 		holder, err = t.holderOfTMGIs(ctx, listed)
 	}
-	if t.selection.isSettled {
+	if t.selection.isHolderKnown {
 		return nil // Another request has got there first.
 	}
 	t.useInstance(cmp.Or(holder, listed[0]))
-	t.selection.isSettled = err == nil
+	t.selection.isHolderKnown = err == nil
 	t.selection.isUntouched = holder == nil && len(listed) > 1
 	return err
 }

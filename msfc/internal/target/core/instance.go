@@ -26,8 +26,8 @@ type selection struct {
 	inUse *sbi.Instance
 	// listed is the NRF's last answer.
 	listed []*sbi.Instance
-	// isSettled is false after a start or a change of the search, until it is known which instance has what we hold.
-	isSettled bool
+	// isHolderKnown says that we know which instance has what we hold. A start or a change of the search clears it.
+	isHolderKnown bool
 	// isUntouched says that inUse was chosen only as the best, and that no request has had any effect there.
 	isUntouched bool
 	// failures holds the recent ones, by instance ID.
@@ -188,8 +188,8 @@ func (t *Target) selectInstance(ctx context.Context) (hasAlternative bool, err e
 	listed, err := t.client.Instances(ctx)
 	t.mu.Lock()
 	s.listed = listed
-	if err == nil && !s.isSettled {
-		err = t.settleSelection(ctx, listed)
+	if err == nil && !s.isHolderKnown {
+		err = t.selectHolder(ctx, listed)
 	} else if s.inUse != nil {
 		err = nil // The instance in use may well outlast its listing.
 	}

@@ -65,7 +65,7 @@ func (t *Target) applySettings(next *settings) {
 	t.api = api
 	previous := t.currentSettings.Swap(next)
 	if previous != nil && !sbi.SameProducer(&previous.Client, &next.Client) {
-		t.selection.isSettled = false
+		t.selection.isHolderKnown = false
 		t.forgetOutcome() // It was that of another core.
 	}
 	t.client.Reconfigure(next.Client)

@@ -77,5 +77,5 @@ func (t *Target) replaceInstance(next *sbi.Instance) {
 			"instance", s.inUse.ID, "sessions", len(t.byLocation))
 	}
 	t.useInstance(next)
-	s.isSettled = true
+	s.isHolderKnown = true
 }

@@ -87,9 +87,9 @@ func (t *Target) forgetOutcome() {
 func (w *watcher) checkIdleCore(ctx context.Context) {
 	last := w.lastOutcome
 	interval := w.settings().CheckInterval
-	inDoubt := last.err != nil || last.generation != w.client.Generation()
+	needsCheck := last.err != nil || last.generation != w.client.Generation()
 	isIdle := w.selection.underWay == 0 && time.Since(last.at) >= interval && time.Since(last.checkedAt) >= interval
-	if last.at.IsZero() || !inDoubt || !isIdle {
+	if last.at.IsZero() || !needsCheck || !isIdle {
 		return
 	}
 
