@@ -151,7 +151,7 @@ func (s *portSocket) open(addr netip.Addr, vrf int) error {
 	return nil
 }
 
-// close also takes the socket out of the epoll set.
+// close frees the address and port at once, so that they can be bound again.
 func (s *portSocket) close() error {
 	if !s.isOpen {
 		return nil
@@ -160,6 +160,7 @@ func (s *portSocket) close() error {
 	s.countKernelDrops()
 	s.isOpen = false
 	s.port.worker.mu.Unlock()
+	s.port.worker.stopPolling(s.fd)
 	return unix.Close(s.fd)
 }
 

@@ -89,6 +89,18 @@ func TestWhatAFullBufferLosesIsCounted(t *testing.T) {
 	})
 }
 
+// The datagram wakes the worker, whose epoll_wait then looks at the socket while it is being closed.
+func TestAClosedPortCanBeBoundAgainAtOnce(t *testing.T) {
+	l := newLoop(t)
+	for range 5000 {
+		check.OK(t, l.port.Set(l.plan))
+		check.Must(l.sender.Write([]byte("wake")))
+		check.OK(t, l.port.Close())
+		_, err := l.Listen(l.port.number, 0)
+		check.OK(t, err)
+	}
+}
+
 func TestWhatTheKernelDoesNotTakeIsCounted(t *testing.T) {
 	l := newLoop(t)
 	check.OK(t, l.plan.legs[0].Output.Close())

@@ -126,6 +126,12 @@ func (w *worker) poll(fd int, event int32) error {
 	return nil
 }
 
+// stopPolling must come before a socket is closed. While epoll_wait looks at a socket, it keeps that
+// socket bound, even after close has returned. Removal from the set waits for it to finish.
+func (w *worker) stopPolling(fd int) {
+	_ = unix.EpollCtl(w.epoll, unix.EPOLL_CTL_DEL, fd, nil) // A socket that was never served is not in the set.
+}
+
 func (w *worker) stop() error {
 	_, err := unix.Write(w.stopper, binary.NativeEndian.AppendUint64(nil, 1))
 	return err
