@@ -38,6 +38,8 @@ const (
 	Down     Health = "down"
 	// Idle is for a bearer that is scheduled or ending, and a target that nothing has tried.
 	Idle Health = "idle"
+	// Unknown is for something that may carry media, but of which there is no evidence.
+	Unknown Health = "unknown"
 )
 
 // Carries reports whether media gets through, in whole or in part.

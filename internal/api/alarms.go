@@ -1,0 +1,38 @@
+package api
+
+import "time"
+
+// Severity says how urgently an alarm needs an operator. The values are those of ITU-T X.733.
+type Severity string
+
+// The severities, from the most urgent down.
+const (
+	SeverityCritical Severity = "critical"
+	SeverityMajor    Severity = "major"
+	SeverityMinor    Severity = "minor"
+	SeverityWarning  Severity = "warning"
+)
+
+// Alarm is a condition that needs an operator.
+type Alarm struct {
+	// ID is the same in the alarm's raise and its clear, and no other alarm has it.
+	ID       string   `json:"id"`
+	Kind     string   `json:"kind"`
+	Severity Severity `json:"severity"`
+	// Subject names what the alarm is about, such as a target, a user plane or a peer.
+	Subject string `json:"subject"`
+	// Cause is a word for programs, and Text says the same to a person.
+	Cause  string    `json:"cause"`
+	Text   string    `json:"text"`
+	Remedy string    `json:"remedy"`
+	Since  time.Time `json:"since"`
+	// Cleared is zero while the alarm stands.
+	Cleared time.Time `json:"cleared,omitzero"`
+	// Occurrences counts how often the condition has begun while the alarm has stood.
+	Occurrences int `json:"occurrences"`
+	// Bearers counts the bearers that the condition hits.
+	Bearers   int    `json:"bearers,omitempty"`
+	Peer      string `json:"peer,omitempty"`
+	Target    string `json:"target,omitempty"`
+	UserPlane string `json:"user_plane,omitempty"`
+}

@@ -1,0 +1,31 @@
+// Package alarm raises and clears alarms, and sends them to an operator's systems.
+package alarm
+
+import "github.com/msf-gateway/msf/internal/api"
+
+// Kind is a kind of alarm.
+type Kind string
+
+// The kinds that follow from the health of bearers.
+const (
+	// Target is for a target whose legs do not all carry media, or whose network does not answer.
+	Target Kind = "target"
+	// UserPlane is for a user plane that does not answer, or cannot take media.
+	UserPlane Kind = "user_plane"
+	// RefusedMedia is for an AS whose media is refused.
+	RefusedMedia Kind = "refused_media"
+)
+
+// Condition is something that is wrong now. Its Kind, Subject and Cause identify its alarm.
+// See [api.Alarm] for the fields.
+type Condition struct {
+	Kind     Kind
+	Subject  string
+	Cause    string
+	Severity api.Severity
+	Text     string
+	Remedy   string
+	Bearers  int
+
+	Peer, Target, UserPlane string
+}
