@@ -72,14 +72,14 @@ func parseBackupFile(path string) (string, error) {
 	if path == "-" || isSpecial {
 		return "", fmt.Errorf("%s is not a regular file", path)
 	}
-	if holdsOtherData(path) {
+	if holdsOtherData(path, backupPrefix) {
 		return "", fmt.Errorf("%s exists, and is not a backup; choose another name, or remove it", path)
 	}
 	return config.Text(path)
 }
 
-// holdsOtherData reports whether a file starts with something else than a backup does.
-func holdsOtherData(path string) bool {
+// holdsOtherData reports whether a file starts with something else than a prefix.
+func holdsOtherData(path, prefix string) bool {
 	file, err := os.Open(path)
 	if err != nil {
 		return false
@@ -87,6 +87,6 @@ func holdsOtherData(path string) bool {
 	defer file.Close()
 
 	// A read error is ignored, because writing the backup will report a bad disk.
-	start, _ := io.ReadAll(io.LimitReader(file, int64(len(backupPrefix))))
-	return len(start) > 0 && string(start) != backupPrefix
+	start, _ := io.ReadAll(io.LimitReader(file, int64(len(prefix))))
+	return len(start) > 0 && string(start) != prefix
 }

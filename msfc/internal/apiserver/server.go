@@ -73,6 +73,7 @@ type server struct {
 	userPlaneQueries *fairSemaphore
 	streams          *slotPool
 	backups          *slotPool
+	downloads        *slotPool
 }
 
 func newServer(options Options) *server {
@@ -83,6 +84,7 @@ func newServer(options Options) *server {
 		userPlaneQueries: newFairSemaphore(maxUserPlaneQueries),
 		streams:          newSlotPool(maxStreams),
 		backups:          newSlotPool(maxBackups),
+		downloads:        newSlotPool(maxDownloads),
 	}
 }
 
