@@ -57,6 +57,7 @@ func (c *Config) listen(ctx context.Context, admin *daemon.Admin, node *sipnode.
 	metrics := c.serveClientKeys(admin, core)
 	metrics = append(metrics, inputs.dropped, node.Collector(), core.Collector(), reloader)
 	alwaysReady := func() error { return nil }
+	admin.HandleLogLevel(log)
 	admin.Serve(log, alwaysReady, metrics...)
 
 	log.Info("msfmcx is listening", "sip", c.sip.Listen, "user", options.ID)

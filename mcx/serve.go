@@ -73,6 +73,7 @@ func (c *Config) serve(ctx context.Context, admin *daemon.Admin, node *sipnode.N
 	serveControlRoutes(admin, core)
 	ready := func() error { return errors.Join(bearers.reconciler.Err(), coordinator.err()) }
 	metrics := slices.Concat(keyMetrics, coordinator.collectors(), core.Collectors())
+	admin.HandleLogLevel(log)
 	admin.Serve(log, ready, append(metrics, inputs.dropped, node.Collector(), reloader)...)
 
 	log.Info("msfmcx is serving", "sip", c.sip.Listen, "users", len(options.Users), "groups", len(options.Groups))

@@ -21,6 +21,8 @@ func (g *gateway) registerAPI() {
 		Log:    g.log,
 		Status: func() api.Status { return g.status(started) },
 		Reload: g.reload,
+
+		LogLevel: g.logLevel,
 	})
 }
 

@@ -23,6 +23,8 @@ type gateway struct {
 	log    *slog.Logger
 	admin  *daemon.Admin
 	events *apiserver.Events
+	// logLevel is the level of log.
+	logLevel *daemon.LogLevel
 	// cluster is nil if the state is a file.
 	cluster *store.Cluster
 	// server is nil until the state has been reached, since it needs the state's epoch.
@@ -89,6 +91,7 @@ func closeInto(result *error, closer io.Closer) { *result = errors.Join(*result,
 func newGateway(c *Config, log *slog.Logger) *gateway {
 	events := apiserver.NewEvents()
 	g := &gateway{log: events.Logger(log), events: events, usedTypes: map[int]bool{}}
+	g.logLevel = daemon.LogLevelOf(log)
 	g.config.Store(c)
 	g.reloader = daemon.NewReloader("msfc", c.source, g.log, g.applyConfigFile)
 	return g

@@ -45,7 +45,7 @@ func Command() *cobra.Command {
 		t.userPlanesCommand(), t.eventsCommand(), t.diagnoseCommand())
 	addGroup(root, "Change",
 		t.endCommand(), t.releaseCommand(), t.drainCommand(), t.undrainCommand(), t.reloadCommand(),
-		t.backupCommand())
+		t.backupCommand(), t.logLevelCommand())
 	addGroup(root, "Without the API", t.mapCommand(), t.mb2Command())
 	return root
 }

@@ -111,6 +111,7 @@ func (n *node) serve(ctx context.Context) error {
 		collectors = append(collectors, newBearerMetrics(n.plane))
 	}
 	alwaysReady := func() error { return nil }
+	n.admin.HandleLogLevel(n.log)
 	n.admin.Serve(n.log, alwaysReady, collectors...)
 
 	log := n.log

@@ -33,14 +33,15 @@ func (f *logFormat) Set(text string) error {
 }
 
 // newLog returns a daemon's log. flush logs the count of the lines that the rate limit has omitted so far.
-func newLog(w io.Writer, format logFormat, level slog.Level) (log *slog.Logger, flush func()) {
+func newLog(w io.Writer, format logFormat, atStart slog.Level) (log *slog.Logger, flush func()) {
+	level := NewLogLevel(atStart)
 	options := &slog.HandlerOptions{Level: level, ReplaceAttr: sanitizeAttr}
 	var handler slog.Handler = slog.NewTextHandler(w, options)
 	if format == "json" {
 		handler = slog.NewJSONHandler(w, options)
 	}
 	limiter := newLogLimiter(handler)
-	return slog.New(limitedHandler{Handler: handler, limiter: limiter}), limiter.flush
+	return slog.New(limitedHandler{Handler: handler, limiter: limiter, level: level}), limiter.flush
 }
 
 // sanitizeAttr makes a value read the same in both formats, bounds its length, and takes secrets out of it.

@@ -156,6 +156,8 @@ func (l *logLimiter) logOmitted(kind lineKind, omitted int) {
 type limitedHandler struct {
 	slog.Handler
 	limiter *logLimiter
+	// level is the one that Handler follows.
+	level *LogLevel
 }
 
 func (h limitedHandler) Handle(ctx context.Context, r slog.Record) error {
@@ -174,9 +176,11 @@ func (h limitedHandler) Handle(ctx context.Context, r slog.Record) error {
 }
 
 func (h limitedHandler) WithAttrs(attrs []slog.Attr) slog.Handler {
-	return limitedHandler{Handler: h.Handler.WithAttrs(attrs), limiter: h.limiter}
+	h.Handler = h.Handler.WithAttrs(attrs)
+	return h
 }
 
 func (h limitedHandler) WithGroup(name string) slog.Handler {
-	return limitedHandler{Handler: h.Handler.WithGroup(name), limiter: h.limiter}
+	h.Handler = h.Handler.WithGroup(name)
+	return h
 }

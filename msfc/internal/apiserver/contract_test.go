@@ -137,6 +137,7 @@ func TestOpenAPIHasExactlyTheMembersOfEachType(t *testing.T) {
 	}
 	// The schemas of these have the names of their types.
 	examples := []any{
+		daemon.LevelStatus{},
 		api.Problem{}, api.Status{}, api.Counts{}, api.User{}, api.Peer{}, api.TMGI{}, api.Channel{}, api.Bearers{},
 		api.Bearer{}, api.QoS{}, api.Leg{}, api.Counters{}, pfcp.Tally{}, api.Target{}, api.UserPlane{},
 		api.Event{}, api.Diagnosis{}, api.Step{},

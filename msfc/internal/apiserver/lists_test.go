@@ -263,6 +263,7 @@ func TestAStandbyNamesTheLeader(t *testing.T) {
 	check.Equal(t, "the counts", status.Counts, nil)
 
 	servedByStandby := []string{"/openapi.yaml", "/status", "/events", "/events/stream", "/reload"}
+	servedByStandby = append(servedByStandby, "/log-level")
 	for _, route := range new(server).routes() {
 		path := examplePath(route.path)
 		if !slices.Contains(servedByStandby, path) {

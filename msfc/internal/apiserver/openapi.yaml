@@ -233,6 +233,28 @@ paths:
           content:
             text/event-stream: {schema: {type: string}}
         default: {$ref: "#/components/responses/Problem"}
+  /log-level:
+    get:
+      operationId: getLogLevel
+      summary: The level of this process's log. A standby answers too
+      responses:
+        "200":
+          description: The level.
+          content:
+            application/json: {schema: {$ref: "#/components/schemas/LevelStatus"}}
+        default: {$ref: "#/components/responses/Problem"}
+    put:
+      operationId: setLogLevel
+      summary: Change the level of this process's log until it restarts. Needs the admin role. A standby answers too
+      parameters:
+        - {name: level, in: query, required: true, schema: {type: string, enum: [debug, info, warn, error]}}
+        - {name: for, in: query, description: "When the level goes back, from 1s to 7d. Without it the level stays.", schema: {type: string}}
+      responses:
+        "200":
+          description: The new level.
+          content:
+            application/json: {schema: {$ref: "#/components/schemas/LevelStatus"}}
+        default: {$ref: "#/components/responses/Problem"}
   /reload:
     post:
       operationId: reload
@@ -565,6 +587,14 @@ components:
         result: {$ref: "#/components/schemas/Result"}
         text: {type: string}
         advice: {type: string}
+    LevelStatus:
+      type: object
+      required: [level, at_start]
+      properties:
+        level: {type: string, description: The level that is in force.}
+        until: {type: string, format: date-time, description: "When the level goes back, if it was set for some time."}
+        then: {type: string, description: The level that it goes back to.}
+        at_start: {type: string, description: "The level of the flag --log-level, which a restart brings back."}
     Reload:
       type: object
       required: [applied, restart, mistakes, warnings]

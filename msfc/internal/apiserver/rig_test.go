@@ -135,7 +135,10 @@ func newRig(tb testing.TB, users ...string) *rig {
 		}
 		return s
 	}
-	Register(Options{Admin: r.admin, Events: r.events, Log: r.log, Term: r.term, Reload: reload, Status: status})
+	Register(Options{
+		Admin: r.admin, Events: r.events, Log: r.log, Term: r.term, Reload: reload, Status: status,
+		LogLevel: daemon.NewLogLevel(slog.LevelError),
+	})
 	r.admin.Serve(r.log, func() error { return nil })
 	return r
 }

@@ -32,6 +32,8 @@ type Options struct {
 	Term   func() *Term
 	Reload func(context.Context) daemon.Report
 	Log    *slog.Logger
+	// LogLevel is the level of Log.
+	LogLevel *daemon.LogLevel
 }
 
 // Term is the parts of the gateway that exist only while this msfc is the leader. Each election term has
@@ -141,6 +143,8 @@ func (s *server) routes() []route {
 		admin(http.MethodDelete, "/user-planes/{node}/drain", leaderJSON(s, s.setDrained)),
 		read("/events", largeJSON(s, s.listEvents)),
 		read("/events/stream", handleErrors(s.streamEvents)),
+		read("/log-level", jsonHandler(s.getLogLevel)),
+		admin(http.MethodPut, "/log-level", jsonHandler(s.setLogLevel)),
 		admin(http.MethodPost, "/reload", jsonHandler(s.reload)),
 		admin(http.MethodGet, "/backup", handleErrors(s.backup)),
 	}
