@@ -12,6 +12,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/internal/wakeup"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/store"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -34,6 +35,12 @@ type Options struct {
 	Police bool
 	State  State
 	Log    *slog.Logger
+
+	// OnEvidence is told of each bearer for which [Pool.Evidence] has something new. It is not told when a
+	// whole node's evidence is lost, which [NodeStatus.NoEvidence] shows. It may be nil, and must not block.
+	OnEvidence func(model.ID)
+	// OnUsage is given what a bearer has carried since the last call for it. It may be nil, and must not block.
+	OnUsage func(model.ID, model.Usage)
 }
 
 // NodeOptions is one MSF-U.

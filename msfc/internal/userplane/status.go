@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 
+	"github.com/msf-gateway/msf/internal/evidence"
 	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
@@ -26,6 +27,13 @@ type NodeStatus struct {
 	// Bearers counts those that it has confirmed.
 	Bearers int
 	Engine  string
+
+	// NoEvidence says why nothing that it has reported is to be trusted now, or is "".
+	NoEvidence string
+	// Ingress is what is wrong with its MB2-U link, even while it has no bearer.
+	Ingress evidence.Finding
+	// Capacity is the number of its MB2-U ports. PortsUsed includes those of other gateways that use it.
+	Capacity, PortsUsed int
 }
 
 // Up says of each node whether it is associated, and has all its bearers.
@@ -55,6 +63,7 @@ func (p *Pool) Nodes() (all []NodeStatus) {
 			Drained:     record.Drained,
 			SAIs:        n.sais,
 			Engine:      n.addressState.Engine,
+			NoEvidence:  "it gives no evidence",
 		}
 		if n.association != nil {
 			status.Bearers = len(n.association.seids)
