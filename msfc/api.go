@@ -17,6 +17,7 @@ func (g *gateway) registerAPI() {
 	apiserver.Register(apiserver.Options{
 		Admin:  g.admin,
 		Events: g.events,
+		Alarms: g.alarms.List,
 		Term:   g.leadershipForAPI,
 		Log:    g.log,
 		Status: func() api.Status { return g.status(started) },

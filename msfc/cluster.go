@@ -64,6 +64,7 @@ func (g *gateway) runInCluster(ctx context.Context, c *Config, listeners []net.L
 			return etcdErrorUnlessStopped(ctx, err)
 		}
 		err = g.lead(ctx, state, epoch, serverDone)
+		g.alarms.StandDown()
 		err = errors.Join(err, state.Close())
 		if err != nil || ctx.Err() != nil {
 			return err

@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/msf-gateway/msf/internal/daemon"
+	"github.com/msf-gateway/msf/msfc/internal/alarm"
 	"github.com/msf-gateway/msf/msfc/internal/apiserver"
 	"github.com/msf-gateway/msf/msfc/internal/mb2server"
 	"github.com/msf-gateway/msf/msfc/internal/store"
@@ -23,6 +24,7 @@ type gateway struct {
 	log    *slog.Logger
 	admin  *daemon.Admin
 	events *apiserver.Events
+	alarms *alarm.Manager
 	// logLevel is the level of log.
 	logLevel *daemon.LogLevel
 	// cluster is nil if the state is a file.
@@ -66,6 +68,8 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 		return err
 	}
 	defer closeInto(&err, g.admin)
+	stopAlarms := g.startAlarms(ctx)
+	defer stopAlarms()
 	stopReloading := g.reloader.OnHangup(ctx)
 	defer stopReloading()
 
@@ -92,6 +96,7 @@ func newGateway(c *Config, log *slog.Logger) *gateway {
 	events := apiserver.NewEvents()
 	g := &gateway{log: events.Logger(log), events: events, usedTypes: map[int]bool{}}
 	g.logLevel = daemon.LogLevelOf(log)
+	g.alarms = alarm.NewManager(g.log)
 	g.config.Store(c)
 	g.reloader = daemon.NewReloader("msfc", c.source, g.log, g.applyConfigFile)
 	return g

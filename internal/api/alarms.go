@@ -1,6 +1,9 @@
 package api
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 // Severity says how urgently an alarm needs an operator. The values are those of ITU-T X.733.
 type Severity string
@@ -12,6 +15,20 @@ const (
 	SeverityMinor    Severity = "minor"
 	SeverityWarning  Severity = "warning"
 )
+
+// Severities lists the severities, from the most urgent down.
+func Severities() []Severity {
+	return []Severity{SeverityCritical, SeverityMajor, SeverityMinor, SeverityWarning}
+}
+
+// Rank is 0 for the most urgent severity. What is no severity ranks last.
+func (s Severity) Rank() int {
+	rank := slices.Index(Severities(), s)
+	if rank < 0 {
+		return len(Severities())
+	}
+	return rank
+}
 
 // Alarm is a condition that needs an operator.
 type Alarm struct {
@@ -35,4 +52,6 @@ type Alarm struct {
 	Peer      string `json:"peer,omitempty"`
 	Target    string `json:"target,omitempty"`
 	UserPlane string `json:"user_plane,omitempty"`
+	// Local marks an alarm about one msfc and its host. It stays with that msfc when another takes over.
+	Local bool `json:"local,omitempty"`
 }

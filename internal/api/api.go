@@ -44,7 +44,9 @@ type Status struct {
 	Why    string `json:"why,omitempty"`
 	// Counts is nil on a standby.
 	Counts *Counts `json:"counts,omitempty"`
-	User   User    `json:"user"`
+	// Alarms counts the alarms that stand. It is nil in the answer of an older msfc.
+	Alarms map[Severity]int `json:"alarms,omitempty"`
+	User   User             `json:"user"`
 }
 
 // Counts is the numbers of a leader's TMGIs, bearers, peers and user planes.

@@ -28,4 +28,6 @@ type Condition struct {
 	Bearers  int
 
 	Peer, Target, UserPlane string
+	// Local is for what a standby sees too, such as its own certificates or clock.
+	Local bool
 }

@@ -129,6 +129,7 @@ func (r *rig) acceptedParams(method, path string) []string {
 
 func TestOpenAPIHasExactlyTheMembersOfEachType(t *testing.T) {
 	types := map[string]reflect.Type{
+		"Alarms":     reflect.TypeFor[api.Page[api.Alarm]](),
 		"Peers":      reflect.TypeFor[api.Page[api.Peer]](),
 		"TMGIs":      reflect.TypeFor[api.Page[api.TMGI]](),
 		"Targets":    reflect.TypeFor[api.Page[api.Target]](),
@@ -140,7 +141,7 @@ func TestOpenAPIHasExactlyTheMembersOfEachType(t *testing.T) {
 		daemon.LevelStatus{},
 		api.Problem{}, api.Status{}, api.Counts{}, api.User{}, api.Peer{}, api.TMGI{}, api.Channel{}, api.Bearers{},
 		api.Bearer{}, api.QoS{}, api.Leg{}, api.Counters{}, pfcp.Tally{}, api.Target{}, api.UserPlane{},
-		api.Event{}, api.Diagnosis{}, api.Step{},
+		api.Event{}, api.Diagnosis{}, api.Step{}, api.Alarm{},
 	}
 	for _, value := range examples {
 		goType := reflect.TypeOf(value)

@@ -38,6 +38,23 @@ paths:
           content:
             application/json: {schema: {$ref: "#/components/schemas/Status"}}
         default: {$ref: "#/components/responses/Problem"}
+  /alarms:
+    get:
+      operationId: listAlarms
+      summary: The alarms that stand, the most severe first, and of those the latest. A standby answers with its own
+      parameters:
+        - $ref: "#/components/parameters/limit"
+        - $ref: "#/components/parameters/after"
+        - $ref: "#/components/parameters/search"
+        - $ref: "#/components/parameters/peer"
+        - {name: severity, in: query, schema: {$ref: "#/components/schemas/Severity"}}
+        - {name: kind, in: query, description: A kind of alarm., schema: {type: string}}
+      responses:
+        "200":
+          description: A page.
+          content:
+            application/json: {schema: {$ref: "#/components/schemas/Alarms"}}
+        default: {$ref: "#/components/responses/Problem"}
   /peers:
     get:
       operationId: listPeers
@@ -313,6 +330,7 @@ components:
       type: string
       enum: [up, degraded, down, idle]
       description: Whether media gets through. idle is for a bearer that is scheduled or ending, a leg that is being closed, and a target that is unused or removed.
+    Severity: {type: string, enum: [critical, major, minor, warning]}
     PeerState: {type: string, enum: [connected, via_agent, disconnected]}
     BearerState: {type: string, enum: [scheduled, active, ending]}
     UserPlaneState: {type: string, enum: [up, restoring, down]}
@@ -337,6 +355,7 @@ components:
         ready: {type: boolean, description: The same as /readyz reports.}
         why: {type: string, description: Why it is not ready.}
         counts: {$ref: "#/components/schemas/Counts"}
+        alarms: {type: object, description: "The number of alarms that stand, for each severity.", additionalProperties: {$ref: "#/components/schemas/Count"}}
         user: {$ref: "#/components/schemas/User"}
     Counts:
       type: object
@@ -359,6 +378,33 @@ components:
       properties:
         name: {type: string}
         role: {type: string, enum: [read, admin]}
+
+    Alarms:
+      type: object
+      required: [items, total]
+      properties:
+        items: {type: array, items: {$ref: "#/components/schemas/Alarm"}}
+        total: {$ref: "#/components/schemas/Total"}
+        next: {$ref: "#/components/schemas/Next"}
+    Alarm:
+      type: object
+      required: [id, kind, severity, subject, cause, text, remedy, since, occurrences]
+      properties:
+        id: {type: string, description: "The same in the alarm's raise and its clear, also across a restart or a takeover."}
+        kind: {type: string, example: target}
+        severity: {$ref: "#/components/schemas/Severity"}
+        subject: {type: string, description: "What the alarm is about, such as a target, a user plane or a peer."}
+        cause: {type: string, description: A word for programs.}
+        text: {type: string, description: "The cause, for people. It may quote a peer, so never treat it as markup."}
+        remedy: {type: string}
+        since: {$ref: "#/components/schemas/Time"}
+        cleared: {type: string, format: date-time, description: Absent while the alarm stands.}
+        occurrences: {type: integer, description: How often the condition has begun while the alarm has stood.}
+        bearers: {type: integer, description: How many bearers the condition hits.}
+        peer: {type: string}
+        target: {type: string}
+        user_plane: {type: string}
+        local: {type: boolean, description: "The alarm is about this msfc or its host, and no other msfc takes it over."}
 
     Peers:
       type: object
@@ -559,7 +605,7 @@ components:
           type: string
           enum: [tmgi_allocated, tmgi_released, tmgi_expired, bearer_scheduled, bearer_activated, bearer_modified, bearer_ended,
             leg_up, leg_down, peer_connected, peer_disconnected, user_plane_up, user_plane_down, leading, standing_by,
-            operator, warning, notice, gap]
+            alarm_raised, alarm_cleared, operator, warning, notice, gap]
         trouble: {type: boolean, description: The event needs an operator's attention.}
         text: {type: string, description: "A message for people. It may quote a peer, so never treat it as markup."}
         peer: {type: string}

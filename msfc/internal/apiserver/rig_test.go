@@ -19,6 +19,7 @@ import (
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/daemon"
 	"github.com/msf-gateway/msf/msfc/internal/admission"
+	"github.com/msf-gateway/msf/msfc/internal/alarm"
 	"github.com/msf-gateway/msf/msfc/internal/area"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
 	"github.com/msf-gateway/msf/msfc/internal/model"
@@ -47,6 +48,7 @@ type rig struct {
 	service  *bearer.Service
 	outbox   *outbox.Outbox
 	events   *Events
+	alarms   *alarm.Manager
 	admin    *daemon.Admin
 	log      *slog.Logger
 	logged   lockedBuffer
@@ -100,6 +102,7 @@ func newRig(tb testing.TB, users ...string) *rig {
 	}
 	errorsOnly := slog.NewTextHandler(&r.logged, &slog.HandlerOptions{Level: slog.LevelError})
 	r.log = r.events.Logger(slog.New(errorsOnly))
+	r.alarms = alarm.NewManager(r.log)
 
 	plmn := check.Must(tmgimap.ParsePLMN("001-01"))
 	r.outbox = outbox.New(surroundings, nil)
@@ -112,6 +115,7 @@ func newRig(tb testing.TB, users ...string) *rig {
 	})
 	var running sync.WaitGroup
 	running.Go(func() { r.service.Run(tb.Context()) })
+	running.Go(func() { r.alarms.Run(tb.Context()) })
 	tb.Cleanup(running.Wait)
 
 	r.admin = check.Must(daemon.ListenAdmin(r.settings(users...)))

@@ -26,6 +26,8 @@ import (
 type Options struct {
 	Admin  *daemon.Admin
 	Events *Events
+	// Alarms lists the alarms that stand: the most severe first, and of those the latest.
+	Alarms func() []api.Alarm
 	// Status leaves out the counts and the user, which the API adds.
 	Status func() api.Status
 	// Term returns nil while this msfc is a standby.
@@ -129,6 +131,7 @@ func (s *server) routes() []route {
 	return []route{
 		read("/openapi.yaml", serveFile("openapi.yaml")),
 		read("/status", jsonHandler(s.getStatus)),
+		read("/alarms", largeJSON(s, s.listAlarms)),
 		read("/peers", largeJSON(s, requireLeader(s, s.listPeers))),
 		read("/tmgis", largeJSON(s, requireLeader(s, s.listTMGIs))),
 		read("/tmgis/{tmgi}", leaderJSON(s, s.getTMGI)),

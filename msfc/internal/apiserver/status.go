@@ -10,6 +10,7 @@ func (s *server) getStatus(r *request) (api.Status, error) {
 	status := s.Status()
 	caller := daemon.CallerOf(r.Context())
 	status.User = api.User{Name: caller.Name, Role: caller.Role.String()}
+	status.Alarms = s.countAlarms()
 	term := s.Term()
 	if term != nil && status.Role == api.Leader {
 		status.Counts = term.counts()

@@ -1,0 +1,46 @@
+package apiserver
+
+import (
+	"fmt"
+	"math"
+
+	"github.com/msf-gateway/msf/internal/api"
+	"github.com/msf-gateway/msf/internal/config"
+)
+
+func (s *server) listAlarms(r *request) (api.Page[api.Alarm], error) {
+	severity := queryParam(r, "severity", config.OneOf(api.Severities()...), "")
+	kind := queryParam(r, "kind", config.Text, "")
+	peer := r.peer()
+	page := newPager[api.Alarm](r)
+	after := queryParam(r, "after", config.Text, "")
+	words := r.search()
+
+	for _, a := range s.Alarms() {
+		fields := func() []string {
+			return []string{a.ID, a.Kind, a.Subject, a.Cause, a.Text, a.Peer, a.Target, a.UserPlane}
+		}
+		wanted := matchesFilter(severity, a.Severity) && matchesFilter(kind, a.Kind) && matchesFilter(peer, a.Peer)
+		if wanted && words.matches(fields) {
+			key := alarmPageKey(a)
+			page.offer(key > after, func() (api.Alarm, string) { return a, key })
+		}
+	}
+	return page.page(), r.validate()
+}
+
+// alarmPageKey returns a text that sorts as the alarms do: the most severe first, and of those the latest.
+func alarmPageKey(a api.Alarm) string {
+	return fmt.Sprintf("%d-%016x-%s", a.Severity.Rank(), math.MaxInt64-a.Since.UnixMilli(), a.ID)
+}
+
+func (s *server) countAlarms() map[api.Severity]int {
+	counts := map[api.Severity]int{}
+	for _, severity := range api.Severities() {
+		counts[severity] = 0
+	}
+	for _, a := range s.Alarms() {
+		counts[a.Severity]++
+	}
+	return counts
+}
