@@ -140,7 +140,8 @@ func newRig(tb testing.TB, users ...string) *rig {
 		return s
 	}
 	Register(Options{
-		Admin: r.admin, Events: r.events, Log: r.log, Term: r.term, Reload: reload, Status: status,
+		Alarms: r.alarms.List,
+		Admin:  r.admin, Events: r.events, Log: r.log, Term: r.term, Reload: reload, Status: status,
 		LogLevel: daemon.NewLogLevel(slog.LevelError),
 	})
 	r.admin.Serve(r.log, func() error { return nil })
