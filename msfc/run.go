@@ -16,6 +16,7 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/alarm"
 	"github.com/msf-gateway/msf/msfc/internal/apiserver"
 	"github.com/msf-gateway/msf/msfc/internal/mb2server"
+	"github.com/msf-gateway/msf/msfc/internal/record"
 	"github.com/msf-gateway/msf/msfc/internal/store"
 )
 
@@ -27,6 +28,8 @@ type gateway struct {
 	alarms *alarm.Manager
 	// logLevel is the level of log.
 	logLevel *daemon.LogLevel
+	// records is safe to use in any role.
+	records *record.Recorder
 	// cluster is nil if the state is a file.
 	cluster *store.Cluster
 	// server is nil until the state has been reached, since it needs the state's epoch.
@@ -97,6 +100,7 @@ func newGateway(c *Config, log *slog.Logger) *gateway {
 	g := &gateway{log: events.Logger(log), events: events, usedTypes: map[int]bool{}}
 	g.logLevel = daemon.LogLevelOf(log)
 	g.alarms = alarm.NewManager(g.log)
+	g.records = &record.Recorder{}
 	g.config.Store(c)
 	g.reloader = daemon.NewReloader("msfc", c.source, g.log, g.applyConfigFile)
 	return g
