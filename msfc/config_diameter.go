@@ -105,6 +105,7 @@ func (c *Config) readPeer(s *config.Section) mb2server.Peer {
 	peer.From = config.Values(s.Get("from"), maxFrom, config.Prefix)
 	peer.Connect = config.Value(s.Get("connect"), c.parseEndpoint, diameter.Endpoint{})
 	peer.Agent = config.Value(s.Get("agent"), config.Bool, false)
+	peer.Expected = config.Value(s.Get("expected"), config.Bool, false)
 
 	dialsWithTLS := peer.Connect.Transport == diameter.TLS
 	peer.TLS = config.Value(s.Get("tls"), config.Bool, dialsWithTLS)

@@ -81,7 +81,9 @@ func (a action) serveBearer(ctx context.Context, request mb2.BearerRequest) mb2.
 	if response.Flow != nil {
 		about = append(about, slog.Int("flow", int(*response.Flow)))
 	}
-	response.Result |= a.record(ctx, operation, err, about...).bearer
+	result := a.record(ctx, operation, err, about...)
+	a.reportRefusedBearer(request, result)
+	response.Result |= result.bearer
 	return response
 }
 

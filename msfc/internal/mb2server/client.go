@@ -28,6 +28,8 @@ type client struct {
 	inFlight     inFlightRequests
 	// decodingLong is held while a long request is decoded.
 	decodingLong sync.Mutex
+	// unanswered counts the requests to it that have got no answer since it was last heard.
+	unanswered atomic.Int64
 
 	mu        sync.Mutex
 	lastHeard time.Time
@@ -72,6 +74,7 @@ func (as *client) noteHeard(neighbour string) {
 	defer as.mu.Unlock()
 	as.lastHeard = time.Now()
 	as.lastNeighbour = neighbour
+	as.unanswered.Store(0)
 }
 
 // lastContact returns when the AS was last heard, and through which neighbour. Before its first

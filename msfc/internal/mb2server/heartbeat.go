@@ -12,7 +12,7 @@ import (
 func (n *notifier) pathCheckInterval() time.Duration {
 	current := n.settings()
 	interval := time.Minute
-	for _, period := range []time.Duration{current.Heartbeat, current.PathFailure} {
+	for _, period := range []time.Duration{n.heartbeatPeriod(), current.PathFailure} {
 		if period > 0 {
 			interval = min(interval, period/4)
 		}
@@ -24,8 +24,9 @@ func (n *notifier) pathCheckInterval() time.Duration {
 // has been out of reach for too long (TS 23.007 clause 29).
 func (n *notifier) checkPath(ctx context.Context) {
 	current := n.settings()
-	usesHeartbeats := current.Heartbeat > 0 && n.term.Peers.Get(n.as.owner).Heartbeat
-	if usesHeartbeats && n.as.silence() >= current.Heartbeat && time.Since(n.lastHeartbeat) >= current.Heartbeat {
+	period := n.heartbeatPeriod()
+	usesHeartbeats := period > 0 && n.term.Peers.Get(n.as.owner).Heartbeat
+	if usesHeartbeats && n.as.silence() >= period && time.Since(n.lastHeartbeat) >= period {
 		n.lastHeartbeat = time.Now()
 		n.sendHeartbeat(ctx)
 	}

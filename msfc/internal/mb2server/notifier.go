@@ -222,12 +222,14 @@ func (n *notifier) send(ctx context.Context, conn *diameter.Conn, request *diame
 	}
 	message, err := conn.Request(requestCtx, request)
 	if err != nil {
+		n.as.unanswered.Add(1)
 		return false, err
 	}
 
 	from, resultErr := message.Result()
 	neighbour := diameter.Fold(conn.Peer.Host)
 	if neighbour != n.as.host && !n.isAnswerOfAS(from, resultErr) {
+		n.as.unanswered.Add(1)
 		// The error is not wrapped: whatever an agent answers, the AS has refused nothing.
 		return false, fmt.Errorf("%s answered in place of the AS: %s", from.Host, fmt.Sprint(resultErr))
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"strconv"
 	"time"
 
@@ -33,13 +34,16 @@ func (s *Server) receive(conn *diameter.Conn, message *diameter.Message) {
 	arrivedAt := time.Now()
 	as, priority, err := s.identify(conn, message)
 	if err != nil {
+		s.reportUnidentified(from, err)
 		s.answer(from, err, nil)
 		return
 	}
 	term := s.term.Load()
 	if term == nil {
 		as.noteTurnedAway(conn, message)
-		s.answer(from, s.standbyRefusal(), nil)
+		refusal := s.standbyRefusal()
+		s.reportTurnedAway(as.client, message, refusal)
+		s.answer(from, refusal, nil)
 		return
 	}
 
@@ -60,7 +64,7 @@ func (s *Server) receive(conn *diameter.Conn, message *diameter.Message) {
 	r := newRequest{requester: from, as: as, key: key, term: term, arrivedAt: arrivedAt}
 	if !as.limiter.Load().Allow() {
 		limit := fmt.Sprintf("the peer may send %d requests a second", as.config().MaxRate)
-		s.finish(r, tooBusy(limit), nil)
+		s.refuse(r, causeMaxRate, tooBusy(limit))
 		return
 	}
 	s.queue.add(&job{
@@ -68,7 +72,7 @@ func (s *Server) receive(conn *diameter.Conn, message *diameter.Message) {
 		owner:    as.owner,
 		priority: priority,
 		run:      func(ctx context.Context, begun func()) { s.handle(ctx, r, begun) },
-		shed:     func() { s.finish(r, tooBusy("overloaded or shutting down"), nil) },
+		shed:     func() { s.refuse(r, causeOverload, tooBusy("overloaded or shutting down")) },
 	})
 }
 
@@ -78,12 +82,12 @@ func tooBusy(text string) error { return &diameter.Error{Code: diameter.TooBusy,
 func (s *Server) handle(ctx context.Context, r newRequest, begun func()) {
 	request, err := r.as.decode(r.message.Body)
 	if err != nil {
-		s.finish(r, err, nil)
+		s.refuse(r, causeMalformed, err)
 		return
 	}
 	ctx, end, err := r.term.Peers.restartsOf(r.as.owner).begin(ctx, r.key.id.generation)
 	if err != nil {
-		s.finish(r, err, nil)
+		s.refuse(r, causeRestarted, err)
 		return
 	}
 	defer end()
@@ -96,20 +100,24 @@ func (s *Server) handle(ctx context.Context, r newRequest, begun func()) {
 
 	answer, stillLeads := s.serveAsLeader(ctx, r, request, begun)
 	if errors.Is(context.Cause(ctx), errRestarted) {
-		s.finish(r, errRestarted, nil)
+		s.refuse(r, causeRestarted, errRestarted)
 		return
 	}
 	if !stillLeads {
-		s.finish(r, tooBusy("this msfc no longer leads; the request may have been carried out"), nil)
+		s.refuse(r, causeNoLeader, tooBusy("this msfc no longer leads; the request may have been carried out"))
 		return
 	}
 	body, err := answer.MarshalBinary()
 	if err != nil {
 		s.log.Error("cannot encode an answer", "peer", r.as.host, "error", err)
-		body = nil
+		s.refuse(r, causeSystemError, err)
+	} else {
+		s.finish(r, nil, body)
 	}
-	s.finish(r, err, body)
-	s.metrics.duration.Observe(time.Since(r.arrivedAt).Seconds())
+	took := time.Since(r.arrivedAt)
+	s.metrics.duration.Observe(took.Seconds())
+	s.log.LogAttrs(ctx, slog.LevelDebug, "request answered", slog.String("peer", r.as.host),
+		slog.Int("bearer_requests", len(request.Bearers)), slog.Duration("took", took))
 }
 
 // serveAsLeader confirms that this msfc leads before it serves a request, so that a deposed leader

@@ -15,8 +15,8 @@ type settings struct {
 
 func (s *Server) settings() *settings { return s.currentSettings.Load() }
 
-// Reconfigure applies new options, except for Identity, Epoch, Watchdog, Leader and Log. A peer
-// that stays keeps its connection, its notifications under way and the answers that it may ask
+// Reconfigure applies new options, except for Identity, Epoch, Watchdog, Leader, Refused and Log.
+// A peer that stays keeps its connection, its notifications under way and the answers that it may ask
 // for again. Calls must not overlap with each other, or with Lead and its resign.
 func (s *Server) Reconfigure(options Options) {
 	old := s.settings()

@@ -27,6 +27,8 @@ const (
 type Peer struct {
 	diameter.Peer
 	Agent bool
+	// Expected means that its absence is an alarm. See [Server.ProbeExpected].
+	Expected bool
 	// Via lists the agents that may carry the AS's requests.
 	Via []string
 	// MaxRate limits requests per second, unless it is 0.
@@ -56,7 +58,9 @@ type Options struct {
 	Leader func() (host string, uris []string)
 	// StandbyBusy has a standby say that it is too busy, for peers that follow no redirect.
 	StandbyBusy bool
-	Log         *slog.Logger
+	// Refused, if set, is told of each activation and modification that is refused. It must not block.
+	Refused func(Refusal)
+	Log     *slog.Logger
 }
 
 // Server answers the configured peers.
@@ -65,6 +69,7 @@ type Server struct {
 	identity diameter.Identity
 	epoch    uint32
 	leader   func() (host string, uris []string)
+	refused  func(Refusal)
 	log      *slog.Logger
 
 	currentSettings atomic.Pointer[settings]
@@ -76,6 +81,8 @@ type Server struct {
 	term      atomic.Pointer[Term]
 	metrics   metrics
 	notifiers sync.WaitGroup
+	// probers belongs to the caller of ProbeExpected.
+	probers map[string]*diameter.Prober
 }
 
 // New returns a server that is not running yet.
@@ -84,6 +91,7 @@ func New(options Options) *Server {
 		identity: options.Identity,
 		epoch:    options.Epoch,
 		leader:   options.Leader,
+		refused:  options.Refused,
 		log:      options.Log,
 		local:    diameter.NewLocal(options.Identity, mb2.ApplicationID, options.Epoch),
 		queue:    newQueue(defaultLimits()),
