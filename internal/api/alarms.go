@@ -55,3 +55,19 @@ type Alarm struct {
 	// Local marks an alarm about one msfc and its host. It stays with that msfc when another takes over.
 	Local bool `json:"local,omitempty"`
 }
+
+// The states that a notification gives an alarm.
+const (
+	AlarmRaised  = "raised"
+	AlarmCleared = "cleared"
+)
+
+// AlarmNotification is what a webhook gets for each raise and clear.
+type AlarmNotification struct {
+	State string `json:"state"`
+	Alarm
+	// Host is the Origin-Host of the msfc that sends it.
+	Host string `json:"host"`
+	// Sequence rises by one with each notification of that msfc, and jumps ahead at a restart.
+	Sequence uint64 `json:"sequence"`
+}
