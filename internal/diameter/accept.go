@@ -110,7 +110,7 @@ func (n *Node) acceptHandshake(ctx context.Context, c *Conn) (*peer, error) {
 
 // answerCER also returns the peer with an error, if the connection may have become that peer's.
 func (n *Node) answerCER(ctx context.Context, c *Conn) (*peer, error) {
-	request, err := readMessage(c.reader, maxHandshakeBytes)
+	request, err := c.receive(maxHandshakeBytes)
 	if request == nil {
 		return nil, fmt.Errorf("no CER: %w", err)
 	}

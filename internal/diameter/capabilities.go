@@ -121,6 +121,7 @@ func (c *Conn) writeNow(m *Message) error {
 	if err != nil {
 		return err
 	}
+	c.traceSent("", encoded)
 	_, err = c.transport.Write(encoded)
 	return err
 }
@@ -148,7 +149,7 @@ func (c *Conn) sendCER() error {
 		return err
 	}
 
-	answer, err := readMessage(c.reader, maxHandshakeBytes)
+	answer, err := c.receive(maxHandshakeBytes)
 	if err != nil {
 		return err
 	}

@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"github.com/fiorix/go-diameter/v4/diam"
+
+	"github.com/msf-gateway/msf/internal/trace"
 )
 
 // Settings are what all connections of a node share.
@@ -35,6 +37,8 @@ type Settings struct {
 	// RestartInfoChanged, if set, is called when [Conn.PeerRestartInfo] changes after the handshake, and
 	// before the next message is read. It must not block.
 	RestartInfoChanged func(*Conn)
+	// Tap, if set, gets each message, with the peer and the node behind it in the form that [Fold] gives.
+	Tap *trace.Tap
 }
 
 // Conn is a connection whose capabilities have been exchanged.
@@ -64,16 +68,24 @@ type Conn struct {
 	err      error
 	hopByHop uint32
 	// pending holds the requests that await an answer, by their Hop-by-Hop Identifier.
-	pending         map[uint32]chan *Message
+	pending         map[uint32]pendingRequest
 	peerRestartInfo RestartInfo
 }
 
+type pendingRequest struct {
+	// node is the one behind the peer that is asked, or "" for the peer itself.
+	node    string
+	answers chan *Message
+}
+
 func newConn(transport net.Conn, s *Settings) *Conn {
-	return &Conn{
+	c := &Conn{
 		settings: s, transport: transport, reader: bufio.NewReaderSize(transport, 16<<10), out: newOutbox(),
-		done: make(chan struct{}), hopByHop: rand.Uint32(), pending: map[uint32]chan *Message{},
+		done: make(chan struct{}), hopByHop: rand.Uint32(), pending: map[uint32]pendingRequest{},
 		began: time.Now(), evictions: make(chan disconnectReason, 1),
 	}
+	c.out.onTake = c.traceSent
+	return c
 }
 
 // Serve runs the connection, and returns why it ended.
@@ -97,7 +109,7 @@ func (c *Conn) Serve() error {
 // read handles messages until the stream ends or loses its framing.
 func (c *Conn) read() error {
 	for {
-		m, err := readMessage(c.reader, c.settings.MaxMessage)
+		m, err := c.receive(c.settings.MaxMessage)
 		if m == nil && errors.Is(err, io.EOF) {
 			return errors.New("the peer closed the connection")
 		}
@@ -147,10 +159,10 @@ func (c *Conn) dispatch(m *Message) {
 func (c *Conn) deliver(answer *Message) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	waiting := c.pending[answer.header.HopByHopID]
-	if waiting != nil {
+	waiting, ok := c.pending[answer.header.HopByHopID]
+	if ok {
 		delete(c.pending, answer.header.HopByHopID)
-		waiting <- answer
+		waiting.answers <- answer
 	}
 }
 
@@ -207,14 +219,15 @@ func (c *Conn) send(node string, m *Message) error {
 // Request sends a request, and returns its answer.
 func (c *Conn) Request(ctx context.Context, request *Message) (*Message, error) {
 	m := *request
+	node := c.nodeBehind(request, destinationHost)
 	answers := make(chan *Message, 1)
 	c.mu.Lock()
 	c.hopByHop++
 	m.header.HopByHopID = c.hopByHop
-	c.pending[c.hopByHop] = answers
+	c.pending[c.hopByHop] = pendingRequest{node: node, answers: answers}
 	c.mu.Unlock()
 
-	err := c.send(c.nodeBehind(request, destinationHost), &m)
+	err := c.send(node, &m)
 	if err == nil {
 		select {
 		case answer := <-answers:

@@ -28,6 +28,8 @@ var (
 // node keep their order, and the nodes behind an agent are served round-robin.
 type outbox struct {
 	ready wakeup.Signal
+	// onTake sees each message in the order in which they are written. It must not block.
+	onTake func(node string, message []byte)
 
 	mu sync.Mutex
 	// backlogs is keyed by the node that the messages are for, which is "" for the peer itself.
@@ -48,7 +50,7 @@ type backlog struct {
 }
 
 func newOutbox() outbox {
-	return outbox{ready: wakeup.New(), backlogs: map[string]*backlog{}}
+	return outbox{ready: wakeup.New(), onTake: func(string, []byte) {}, backlogs: map[string]*backlog{}}
 }
 
 // add queues a message. It returns errBacklogFull if only this message is lost, and errPeerNotReading if
@@ -101,6 +103,7 @@ func (o *outbox) take() (messages net.Buffers, last bool) {
 	for node, queue := range o.backlogs {
 		var count, size int
 		for count < len(queue.messages) && size < writeQuantum {
+			o.onTake(node, queue.messages[count])
 			size += len(queue.messages[count])
 			count++
 		}

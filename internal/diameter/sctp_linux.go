@@ -142,6 +142,11 @@ func tryConnect(fd int, address unix.Sockaddr) error {
 // message is one SCTP message.
 type sctpConn struct{ net.Conn }
 
+func isSCTP(transport net.Conn) bool {
+	_, ok := transport.(sctpConn)
+	return ok
+}
+
 // Write splits only a message that the socket's buffer cannot hold.
 func (c sctpConn) Write(b []byte) (int, error) {
 	n, err := c.Conn.Write(b)
