@@ -5,10 +5,9 @@ import (
 	"net"
 	"net/netip"
 	"time"
-)
 
-// MaxPacket is the longest packet that Wireshark reads from a file, in octets.
-const MaxPacket = 256 << 10
+	"github.com/msf-gateway/msf/internal/pcapng"
+)
 
 // Transport is the kind of a packet's ports, with the numbers of Wireshark's exported PDUs.
 type Transport uint32
@@ -74,28 +73,44 @@ const (
 	tagDestinationPort = 26
 )
 
-// Encode returns the packet for the link type LINKTYPE_WIRESHARK_UPPER_PDU, and the length that it would have
-// if nothing were cut off. That form names its dissector, so Wireshark needs neither a well-known port nor
-// the beginning of the connection.
-func (p Packet) Encode() (encoded []byte, wholeLength int) {
+// signalling is the one interface of a trace.
+func signalling() pcapng.Interface {
+	return pcapng.Interface{
+		Name:        "signalling",
+		Description: "Messages in clear, without secrets, and without the polls of user planes that had no news",
+		LinkType:    pcapng.UpperPDU,
+	}
+}
+
+// encode returns the packet as an exported PDU. That names its dissector, so Wireshark needs neither a
+// well-known port nor the beginning of the connection.
+func (p Packet) encode() pcapng.Packet {
+	direction := pcapng.Inbound
 	source := p.Remote
 	destination := p.Local
 	if p.Sent {
+		direction = pcapng.Outbound
 		source = p.Local
 		destination = p.Remote
 	}
 
-	encoded = appendTag(nil, tagDissector, []byte(p.Protocol))
+	encoded := appendTag(nil, tagDissector, []byte(p.Protocol))
 	encoded = appendAddress(encoded, tagIPv4Source, tagIPv6Source, source.Addr())
 	encoded = appendAddress(encoded, tagIPv4Destination, tagIPv6Destination, destination.Addr())
 	encoded = appendNumber(encoded, tagPortType, uint32(p.Transport))
 	encoded = appendNumber(encoded, tagSourcePort, uint32(source.Port()))
 	encoded = appendNumber(encoded, tagDestinationPort, uint32(destination.Port()))
 	encoded = appendTag(encoded, tagEnd, nil)
+	encoded = append(encoded, p.Data...)
 
-	wholeLength = len(encoded) + len(p.Data) + p.Omitted
-	shown := min(len(p.Data), MaxPacket-len(encoded))
-	return append(encoded, p.Data[:shown]...), wholeLength
+	return pcapng.Packet{
+		Interface: signalling(),
+		Time:      p.Time,
+		Direction: direction,
+		Data:      encoded,
+		Length:    len(encoded) + p.Omitted,
+		Comment:   p.Comment,
+	}
 }
 
 // appendTag pads the value to a multiple of four octets. The length includes the padding.

@@ -1,46 +1,61 @@
 package trace
 
 import (
+	"context"
 	"net/netip"
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/msf-gateway/msf/internal/pcapng"
 )
 
 const (
-	// maxQueued is how many octets may wait for one session's reader.
+	// maxQueued is how many octets may wait for one session's writer.
 	maxQueued = 16 << 20
 	// packetOverhead is about what a queued packet takes beside its data.
 	packetOverhead = 256
+	// writeInterval is how often the queue is written.
+	writeInterval = 50 * time.Millisecond
+	// writeDelay is how long a packet waits for those of an earlier time, and a poll for its response.
+	writeDelay = 200 * time.Millisecond
 )
 
 // Session is one trace. It misses messages rather than make a tap wait.
 type Session struct {
 	tracer *Tracer
 	peer   string
+	file   *pcapng.File
+	// unanswered holds the last poll of each peer that was written. Only the writer uses it.
+	unanswered map[netip.AddrPort]uint32
 
-	mu     sync.Mutex
-	queue  []Packet
-	size   int
-	counts Counts
+	mu    sync.Mutex
+	queue []Packet
+	size  int
 }
 
-// Counts says what a session has not passed on.
-type Counts struct {
-	// Missed counts the messages for which the queue had no room.
-	Missed int
-	// EmptyPolls counts the polls that were left out with their responses, since those had no news.
-	EmptyPolls int
+// Run writes to the file until ctx is done, and then ends the session.
+func (s *Session) Run(ctx context.Context) {
+	ticker := time.NewTicker(writeInterval)
+	defer ticker.Stop()
+	for ctx.Err() == nil {
+		select {
+		case <-ticker.C:
+			s.write(s.take(time.Now().Add(-writeDelay)))
+		case <-ctx.Done():
+		}
+	}
+	s.tracer.remove(s)
+	s.write(s.take(time.Now()))
 }
 
-// Stop ends the queueing. What is queued can still be taken.
-func (s *Session) Stop() { s.tracer.remove(s) }
-
-// Counts returns the counts so far.
-func (s *Session) Counts() Counts {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.counts
+func (s *Session) write(packets []Packet) {
+	for _, p := range packets {
+		if p.Poll.IsRequest {
+			s.unanswered[p.Remote] = p.Poll.Sequence
+		}
+		s.file.Write(p.encode())
+	}
 }
 
 func sizeOf(packets []Packet) int {
@@ -57,17 +72,15 @@ func (s *Session) add(packets []Packet) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.size+size > maxQueued {
-		s.counts.Missed++
+		s.file.Miss(uint64(len(packets)))
 		return
 	}
 	s.queue = append(s.queue, packets...)
 	s.size += size
 }
 
-// Take removes the packets from before an instant, and returns them in the order of their times. A caller
-// that stays a little behind the clock gives late packets, and the responses to polls, time to arrive.
-// Calls must not overlap.
-func (s *Session) Take(before time.Time) []Packet {
+// take removes the packets up to an instant, and returns them in the order of their times.
+func (s *Session) take(until time.Time) []Packet {
 	// The work is done without the lock, which the taps need.
 	s.mu.Lock()
 	packets := s.queue
@@ -75,9 +88,12 @@ func (s *Session) Take(before time.Time) []Packet {
 	s.mu.Unlock()
 
 	sizeBefore := sizeOf(packets)
-	packets, emptyPolls := withoutEmptyPolls(packets)
+	packets = s.withoutEmptyPolls(packets)
 	slices.SortStableFunc(packets, func(a, b Packet) int { return a.Time.Compare(b.Time) })
-	due, _ := slices.BinarySearchFunc(packets, before, func(p Packet, t time.Time) int { return p.Time.Compare(t) })
+	due := slices.IndexFunc(packets, func(p Packet) bool { return p.Time.After(until) })
+	if due < 0 {
+		due = len(packets)
+	}
 	later := slices.Clone(packets[due:])
 	freed := sizeBefore - sizeOf(later)
 
@@ -85,18 +101,20 @@ func (s *Session) Take(before time.Time) []Packet {
 	defer s.mu.Unlock()
 	s.queue = append(later, s.queue...)
 	s.size -= freed
-	s.counts.EmptyPolls += emptyPolls
 	return packets[:due]
 }
 
 // withoutEmptyPolls keeps each poll that has no response so far, has one with news, or had to be repeated.
-func withoutEmptyPolls(packets []Packet) (kept []Packet, emptyPolls int) {
+func (s *Session) withoutEmptyPolls(packets []Packet) []Packet {
 	type transaction struct {
 		peer     netip.AddrPort
 		sequence uint32
 	}
 	requests := map[transaction]int{}
 	responses := map[transaction]int{}
+	for peer, sequence := range s.unanswered {
+		requests[transaction{peer: peer, sequence: sequence}]++
+	}
 	for _, p := range packets {
 		key := transaction{peer: p.Remote, sequence: p.Poll.Sequence}
 		if p.Poll.IsRequest {
@@ -107,10 +125,9 @@ func withoutEmptyPolls(packets []Packet) (kept []Packet, emptyPolls int) {
 		}
 	}
 
-	kept = slices.DeleteFunc(packets, func(p Packet) bool {
+	return slices.DeleteFunc(packets, func(p Packet) bool {
 		key := transaction{peer: p.Remote, sequence: p.Poll.Sequence}
 		isPoll := p.Poll.IsRequest || p.Poll.IsEmptyResponse
 		return isPoll && requests[key] == 1 && responses[key] == 1
 	})
-	return kept, (len(packets) - len(kept)) / 2
 }

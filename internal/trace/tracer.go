@@ -1,14 +1,17 @@
 // Package trace hands copies of signalling messages to whoever is tracing them.
 //
 // Start with tracer.go: the code of each protocol gives its messages to a [Tap], and each [Session] of the
-// [Tracer] queues those that it wants. session.go has that queue, and packet.go the form in which Wireshark
-// reads a message. A tap is given only what may be shown, so its caller takes out secrets and voice.
+// [Tracer] writes those that it wants to a file. session.go does that, and packet.go has the form in which
+// Wireshark reads a message. A tap is given only what may be shown, so its caller takes out secrets and voice.
 package trace
 
 import (
+	"net/netip"
 	"slices"
 	"sync"
 	"sync/atomic"
+
+	"github.com/msf-gateway/msf/internal/pcapng"
 )
 
 // Tracer connects the taps of a process to its sessions. The zero value is ready for use.
@@ -19,9 +22,10 @@ type Tracer struct {
 	serial   atomic.Uint32
 }
 
-// Start begins a session, which the caller must stop. Unless peer is empty, it gets only that peer's messages.
-func (t *Tracer) Start(peer string) *Session {
-	s := &Session{tracer: t, peer: peer}
+// Start begins a session, which the caller must run. Unless peer is empty, it gets only that peer's messages.
+func (t *Tracer) Start(peer string, file *pcapng.File) *Session {
+	file.AddInterface(signalling())
+	s := &Session{tracer: t, peer: peer, file: file, unanswered: map[netip.AddrPort]uint32{}}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	sessions := append(slices.Clone(t.running()), s)

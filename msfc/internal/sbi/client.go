@@ -20,6 +20,8 @@ import (
 	"net/url"
 	"sync/atomic"
 	"time"
+
+	"github.com/msf-gateway/msf/internal/trace"
 )
 
 const (
@@ -66,6 +68,8 @@ type Options struct {
 	Confirm func(context.Context) error
 	// Dial, if set, takes the place of the host's network. [Client.Reconfigure] does not change it.
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
+	// Tap, if set, gets the requests to the producer, and those for its tokens and its discovery.
+	Tap *trace.Tap
 }
 
 func (o *Options) confirm(ctx context.Context) error {
@@ -131,6 +135,9 @@ type Request struct {
 	// GracePeriod is how long the answer is still awaited if the context ends after the
 	// request has been sent.
 	GracePeriod time.Duration
+
+	// tap, if set, takes the place of the one in the options.
+	tap *trace.Tap
 }
 
 // Response is an answer with a 2xx status.

@@ -127,6 +127,7 @@ func search(ctx context.Context, options *Options) (searchResult, error) {
 		query.Set("target-nf-instance-id", options.Instance)
 	}
 	request := Request{Method: http.MethodGet, Service: discoveryService, Path: "/nf-instances?" + query.Encode()}
+	request.tap = options.Tap.For(NRFName)
 	response, err := options.NRF.discovery.Do(ctx, request)
 	if err != nil {
 		// The error is not wrapped, or the NRF's refusal would be taken for the producer's.

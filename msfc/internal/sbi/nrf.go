@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/backoff"
+	"github.com/msf-gateway/msf/internal/trace"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -28,6 +29,9 @@ const (
 	discoveryService  = "nnrf-disc"
 )
 
+// NRFName is the peer under which a trace has the requests to the NRF.
+const NRFName = "nrf"
+
 // NRFOptions configures an [NRF].
 type NRFOptions struct {
 	URL *url.URL
@@ -39,6 +43,7 @@ type NRFOptions struct {
 	PLMN       tmgimap.PLMN
 	Confirm    func(context.Context) error
 	Dial       func(ctx context.Context, network, address string) (net.Conn, error)
+	Tap        *trace.Tap
 	Log        *slog.Logger
 }
 
@@ -69,6 +74,7 @@ func (n *NRF) clientOptions(options NRFOptions, serviceName string) Options {
 		Priority: DefaultPriority,
 		Confirm:  options.Confirm,
 		Dial:     options.Dial,
+		Tap:      options.Tap.For(NRFName),
 	}
 }
 

@@ -2,6 +2,7 @@ package sbi
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,6 +12,8 @@ import (
 	"net/url"
 	"sync/atomic"
 	"time"
+
+	"github.com/msf-gateway/msf/msfc/internal/tracehttp"
 )
 
 // maxConnectWait is how long a connection is waited for, if there is another address to try.
@@ -60,7 +63,8 @@ func (c *Client) roundTrip(ctx context.Context, out *outgoing) (Response, error)
 	}
 	out.setHeaders(request)
 
-	answer, err := c.transport.RoundTrip(request)
+	transport := tracehttp.Transport{Base: c.transport, Tap: cmp.Or(out.tap, out.options.Tap)}
+	answer, err := transport.RoundTrip(request)
 	if err != nil {
 		return Response{}, c.transportError(requestCtx, &state, out, err)
 	}

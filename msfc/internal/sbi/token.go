@@ -15,6 +15,8 @@ import (
 	"golang.org/x/oauth2/clientcredentials"
 
 	"github.com/msf-gateway/msf/internal/certs"
+	"github.com/msf-gateway/msf/internal/trace"
+	"github.com/msf-gateway/msf/msfc/internal/tracehttp"
 )
 
 const (
@@ -180,12 +182,13 @@ func tokenRequest(producer *Options, scope string) (*clientcredentials.Config, *
 			tlsConfig = certs.WithoutServerName(producer.TLS)
 		}
 		// An authorization server outside the core may know only HTTP/1.1. No proxy is taken from the environment.
-		client.Transport = &http.Transport{
+		transport := &http.Transport{
 			DialContext:       producer.Dial,
 			TLSClientConfig:   tlsConfig,
 			ForceAttemptHTTP2: true,
 			DisableKeepAlives: true,
 		}
+		client.Transport = tracehttp.Transport{Base: transport, Tap: producer.Tap}
 		return request, client
 	}
 
@@ -196,17 +199,20 @@ func tokenRequest(producer *Options, scope string) (*clientcredentials.Config, *
 		"nfType":       {ownNFType},
 		"targetNfType": {producer.Type},
 	}
-	client.Transport = tokenTransport{nrf: nrf.discovery}
+	client.Transport = tokenTransport{nrf: nrf.discovery, tap: producer.Tap.For(NRFName)}
 	return request, client
 }
 
 // tokenTransport sends a request for a token the way that other requests go to the NRF.
-type tokenTransport struct{ nrf *Client }
+type tokenTransport struct {
+	nrf *Client
+	tap *trace.Tap
+}
 
 func (t tokenTransport) RoundTrip(original *http.Request) (*http.Response, error) {
 	options := t.nrf.options.Load()
 	out := outgoing{options: options, scp: options.SCP}
 	request := original.Clone(original.Context())
 	out.setHeaders(request)
-	return t.nrf.transport.RoundTrip(request)
+	return tracehttp.Transport{Base: t.nrf.transport, Tap: t.tap}.RoundTrip(request)
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/diameter"
+	"github.com/msf-gateway/msf/internal/trace"
 	"github.com/msf-gateway/msf/msfc/internal/area"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/tmgimap"
@@ -78,7 +79,9 @@ type Environment struct {
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 	// Listen, if set, does the same for the addresses that a driver binds.
 	Listen func(address netip.AddrPort) (net.Listener, error)
-	Log    *slog.Logger
+	// Tap, if set, takes the signalling for traces. A driver adds the name of the target.
+	Tap *trace.Tap
+	Log *slog.Logger
 }
 
 // Driver runs the targets of one type. A target that a later configuration lacks stays until Forget.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/sbi"
+	"github.com/msf-gateway/msf/msfc/internal/tracehttp"
 )
 
 // The paths of the callbacks. Each is followed by a secret that only the core was given.
@@ -37,7 +38,7 @@ func (d *Driver) handler() http.Handler {
 	mux.HandleFunc("POST "+sessionsPath+"{token}", d.callbackHandler((*Target).findSessionCallback))
 	mux.HandleFunc("POST "+tmgisPath+"{token}", d.callbackHandler((*Target).findTMGICallback))
 	mux.HandleFunc("/", d.answerNotFound)
-	return mux
+	return tracehttp.Handler(d.env.Tap, mux)
 }
 
 // callbackHandler reads a body only from a caller that has the secret.
@@ -48,6 +49,7 @@ func (d *Driver) callbackHandler(find func(t *Target, token string) callback) ht
 			apply := find(t, r.PathValue("token"))
 			t.mu.Unlock()
 			if apply != nil {
+				tracehttp.NamePeer(w, t.settings().Name)
 				d.handleNotification(w, r, t, apply)
 				return
 			}

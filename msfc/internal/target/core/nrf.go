@@ -30,6 +30,7 @@ func (d *Driver) reconfigureNRF(options sbi.NRFOptions, register bool) {
 		options.InstanceID = d.defaultInstanceID()
 	}
 	options.Dial = d.env.Dial
+	options.Tap = d.env.Tap
 	d.mu.Lock()
 	d.ownID = options.InstanceID
 	d.mu.Unlock()

@@ -58,6 +58,7 @@ func (t *Target) applySettings(next *settings) {
 	next.Client.Services = []string{api.tmgiService, api.sessionService}
 	next.Client.Confirm = t.driver.env.Confirm
 	next.Client.Dial = t.driver.env.Dial
+	next.Client.Tap = t.driver.env.Tap.For(next.Name)
 	next.Client.OwnID = t.driver.instanceID()
 
 	t.mu.Lock()

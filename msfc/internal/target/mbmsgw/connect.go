@@ -85,6 +85,7 @@ func (g *gateway) dial(ctx context.Context, current *settings) (*diameter.Conn, 
 		Watchdog:           current.watchdog,
 		Handle:             g.receive,
 		RestartInfoChanged: g.noteWatchdog,
+		Tap:                g.driver.env.Tap.For(g.name),
 	})
 	endStep()
 	if err != nil {
