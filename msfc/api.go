@@ -22,6 +22,7 @@ func (g *gateway) registerAPI() {
 		Log:    g.log,
 		Status: func() api.Status { return g.status(started) },
 		Reload: g.reload,
+		Traces: apiserver.Traces{Tracer: &g.tracer, FindPeer: g.findTracedPeer},
 
 		LogLevel: g.logLevel,
 	})

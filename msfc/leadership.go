@@ -71,6 +71,7 @@ func (g *gateway) newLeadership(ctx context.Context, c *Config, state *store.Sto
 	l := &leadership{state: state}
 
 	environment := target.Environment{Seed: state.Seed(), Epoch: state.Epoch(), Confirm: state.Confirm, Log: g.log}
+	environment.Tap = g.tracer.Tap()
 	l.drivers, err = openDrivers(ctx, c, environment)
 	if err != nil {
 		return nil, err
@@ -79,6 +80,7 @@ func (g *gateway) newLeadership(ctx context.Context, c *Config, state *store.Sto
 	userPlaneOptions := c.userPlane
 	userPlaneOptions.State = state
 	userPlaneOptions.Log = g.log
+	userPlaneOptions.Tap = g.tracer.Tap()
 	l.userPlane, err = userplane.Listen(userPlaneOptions)
 	if err != nil {
 		l.drivers.close()

@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/msf-gateway/msf/internal/daemon"
+	"github.com/msf-gateway/msf/internal/trace"
 	"github.com/msf-gateway/msf/msfc/internal/alarm"
 	"github.com/msf-gateway/msf/msfc/internal/apiserver"
 	"github.com/msf-gateway/msf/msfc/internal/mb2server"
@@ -25,6 +26,7 @@ type gateway struct {
 	log    *slog.Logger
 	admin  *daemon.Admin
 	events *apiserver.Events
+	tracer trace.Tracer
 	alarms *alarm.Manager
 	// logLevel is the level of log.
 	logLevel *daemon.LogLevel
@@ -147,6 +149,7 @@ func (g *gateway) newServer(epoch uint32) *mb2server.Server {
 	options := g.config.Load().mb2
 	options.Epoch = epoch
 	options.Log = g.log
+	options.Tap = g.tracer.Tap()
 	if g.cluster != nil {
 		options.Leader = func() (string, []string) {
 			leader, _ := g.cluster.Leader()

@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"github.com/wmnsk/go-pfcp/message"
+
+	"github.com/msf-gateway/msf/internal/trace"
 )
 
 const (
@@ -36,7 +38,9 @@ type Options struct {
 	Peers []netip.Addr
 	// Timeout is T1, the wait before a request is sent again.
 	Timeout time.Duration
-	Log     *slog.Logger
+	// Tap, if set, gets each datagram.
+	Tap *trace.Tap
+	Log *slog.Logger
 }
 
 // Handler answers a request, or returns nil to ignore it. Requests reach it one
@@ -82,6 +86,7 @@ func Listen(options Options) (*Endpoint, error) {
 	if err != nil {
 		return nil, err
 	}
+	socket.tap = options.Tap
 	e := &Endpoint{
 		Node:      Node{Addr: options.Listen.Addr(), Started: options.Started},
 		options:   options,
@@ -153,6 +158,9 @@ func (e *Endpoint) Serve(handle Handler) {
 }
 
 func (e *Endpoint) receive(from netip.AddrPort, datagram []byte, queue *requestQueue) {
+	if e.socket.tap.On() {
+		e.socket.trace(from, datagram, false)
+	}
 	if !slices.Contains(*e.peers.Load(), from.Addr()) {
 		e.logRefusal(from, errors.New("the address is not configured"))
 		return

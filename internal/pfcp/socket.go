@@ -8,6 +8,8 @@ import (
 	"slices"
 
 	"golang.org/x/net/ipv4"
+
+	"github.com/msf-gateway/msf/internal/trace"
 )
 
 const batchSize = 32
@@ -19,6 +21,7 @@ type socket struct {
 	// batch only calls recvmmsg and sendmmsg, and so serves IPv6 too.
 	batch  *ipv4.PacketConn
 	unsent chan ipv4.Message
+	tap    *trace.Tap
 }
 
 func listen(at netip.AddrPort) (*socket, error) {
@@ -33,6 +36,9 @@ func listen(at netip.AddrPort) (*socket, error) {
 // send queues a datagram, and never blocks. If the queue is full it drops the datagram, and retransmission
 // makes up for that.
 func (s *socket) send(to netip.AddrPort, datagram []byte) {
+	if s.tap.On() {
+		s.trace(to, datagram, true)
+	}
 	select {
 	case s.unsent <- ipv4.Message{Buffers: [][]byte{datagram}, Addr: net.UDPAddrFromAddrPort(to)}:
 	default:

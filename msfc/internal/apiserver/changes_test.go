@@ -37,7 +37,7 @@ func TestEachRouteNeedsItsRole(t *testing.T) {
 			r.call(http.StatusUnauthorized, route.method, examplePath(route.path))
 		}
 		r.token = reader
-		if route.method != http.MethodGet || route.path == "/backup" {
+		if route.method != http.MethodGet || route.role == daemon.Administrator {
 			check.Contains(t, r.call(http.StatusForbidden, route.method, examplePath(route.path)),
 				"user watcher has the role read")
 		}

@@ -282,6 +282,20 @@ paths:
           content:
             application/json: {schema: {$ref: "#/components/schemas/Reload"}}
         default: {$ref: "#/components/responses/Problem"}
+  /trace:
+    get:
+      operationId: trace
+      summary: Records the signalling (Diameter, PFCP and HTTP), without secrets. Needs the admin role
+      description: A standby answers too. The status is 404 if the peer is not configured, or has no signalling.
+      parameters:
+        - {name: duration, in: query, description: "How long to record, from 100ms to 1h.", schema: {type: string, default: 10s}}
+        - {name: peer, in: query, description: "Only this Diameter host, target or user plane, or nrf.", schema: {type: string, maxLength: 256}}
+      responses:
+        "200":
+          description: A pcapng file, which is sent while it is recorded. Its last block says how many packets it lacks.
+          content:
+            application/x-pcapng: {schema: {type: string, format: binary}}
+        default: {$ref: "#/components/responses/Problem"}
   /backup:
     get:
       operationId: backup

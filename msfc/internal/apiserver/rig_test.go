@@ -18,6 +18,7 @@ import (
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/daemon"
+	"github.com/msf-gateway/msf/internal/trace"
 	"github.com/msf-gateway/msf/msfc/internal/admission"
 	"github.com/msf-gateway/msf/msfc/internal/alarm"
 	"github.com/msf-gateway/msf/msfc/internal/area"
@@ -143,6 +144,7 @@ func newRig(tb testing.TB, users ...string) *rig {
 		Alarms: r.alarms.List,
 		Admin:  r.admin, Events: r.events, Log: r.log, Term: r.term, Reload: reload, Status: status,
 		LogLevel: daemon.NewLogLevel(slog.LevelError),
+		Traces:   Traces{Tracer: new(trace.Tracer)},
 	})
 	r.admin.Serve(r.log, func() error { return nil })
 	return r

@@ -33,6 +33,7 @@ type Options struct {
 	// Term returns nil while this msfc is a standby.
 	Term   func() *Term
 	Reload func(context.Context) daemon.Report
+	Traces Traces
 	Log    *slog.Logger
 	// LogLevel is the level of Log.
 	LogLevel *daemon.LogLevel
@@ -150,5 +151,6 @@ func (s *server) routes() []route {
 		admin(http.MethodPut, "/log-level", jsonHandler(s.setLogLevel)),
 		admin(http.MethodPost, "/reload", jsonHandler(s.reload)),
 		admin(http.MethodGet, "/backup", handleErrors(s.backup)),
+		admin(http.MethodGet, "/trace", handleErrors(s.trace)),
 	}
 }

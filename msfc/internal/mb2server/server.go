@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/diameter"
+	"github.com/msf-gateway/msf/internal/trace"
 	"github.com/msf-gateway/msf/msfc/internal/fecsdp"
 	"github.com/msf-gateway/msf/msfc/mb2"
 )
@@ -61,6 +62,8 @@ type Options struct {
 	// Refused, if set, is told of each activation and modification that is refused. It must not block.
 	Refused func(Refusal)
 	Log     *slog.Logger
+	// Tap, if set, takes the Diameter messages for traces.
+	Tap *trace.Tap
 }
 
 // Server answers the configured peers.
@@ -107,6 +110,7 @@ func New(options Options) *Server {
 			Watchdog:   options.Watchdog,
 			Handle:     s.receive,
 			Dropped:    s.answerDropped,
+			Tap:        options.Tap,
 
 			RestartCounter:     &s.epoch,
 			RestartInfoChanged: s.noteNeighbour,

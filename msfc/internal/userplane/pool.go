@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/pfcp"
+	"github.com/msf-gateway/msf/internal/trace"
 	"github.com/msf-gateway/msf/internal/wakeup"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/store"
@@ -35,6 +36,8 @@ type Options struct {
 	Police bool
 	State  State
 	Log    *slog.Logger
+	// Tap, if set, takes the PFCP messages for traces.
+	Tap *trace.Tap
 
 	// OnEvidence is told of each bearer for which [Pool.Evidence] has something new. It is not told when a
 	// whole node's evidence is lost, which [NodeStatus.NoEvidence] shows. It may be nil, and must not block.
@@ -112,6 +115,7 @@ func Listen(options Options) (*Pool, error) {
 			Listen:  options.Listen,
 			Started: time.Unix(int64(options.State.Epoch()), 0),
 			Timeout: options.Timeout,
+			Tap:     options.Tap,
 			Log:     options.Log,
 		})
 		if err != nil {
