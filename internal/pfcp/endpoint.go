@@ -44,7 +44,7 @@ type Options struct {
 }
 
 // Handler answers a request, or returns nil to ignore it. Requests reach it one
-// at a time, each peer's in order. Heartbeats and duplicates do not reach it.
+// at a time, each peer's in order. Heartbeats do not reach it, nor do duplicates, except those of a [Poll].
 type Handler func(from netip.AddrPort, request *Message) *Message
 
 // Endpoint sends and receives PFCP on one UDP socket.
@@ -230,8 +230,12 @@ func (e *Endpoint) handleRequest(incoming incomingRequest, handle Handler) {
 	} else if handle != nil {
 		response = handle(incoming.from, incoming.request)
 	}
-	if response != nil {
-		sent := e.send(incoming.from, response)
+	if response == nil {
+		return
+	}
+	sent := e.send(incoming.from, response)
+	// A poll has its own number, by which the handler knows a duplicate.
+	if !incoming.request.IsPoll() {
 		cache.add(incoming.from, incoming.datagram, sent)
 	}
 }
@@ -265,7 +269,14 @@ func (e *Endpoint) Request(ctx context.Context, to netip.AddrPort, request *Mess
 	case <-ctx.Done():
 		return nil, fmt.Errorf("%w from %s: %w", ErrNoResponse, to, ctx.Err())
 	}
+	return e.Exchange(ctx, to, request, e.options.Timeout)
+}
 
+// Exchange is [Endpoint.Request] with a T1 of its own. It neither waits for room among the pending requests
+// nor takes any, so a caller must have only one at a time under way.
+func (e *Endpoint) Exchange(
+	ctx context.Context, to netip.AddrPort, request *Message, timeout time.Duration,
+) (*Message, error) {
 	response := make(chan *Message, 1)
 	e.mu.Lock()
 	e.sequence = (e.sequence + 1) & 0xFFFFFF // A sequence number has 24 bits.
@@ -288,7 +299,7 @@ func (e *Endpoint) Request(ctx context.Context, to netip.AddrPort, request *Mess
 		select {
 		case m := <-response:
 			return m, nil
-		case <-time.After(e.options.Timeout):
+		case <-time.After(timeout):
 		case <-ctx.Done():
 			return nil, fmt.Errorf("%w from %s: %w", ErrNoResponse, to, ctx.Err())
 		}

@@ -24,6 +24,15 @@ const (
 	ingress6Element  = 32778 // The octets of an IPv6 address, in a Session Establishment Request or Response.
 )
 
+// The elements that bring evidence and usage to the controller, in the encoding of compact.go.
+const (
+	nodeStateElement   = 32779 // A NodeState, in the response to an Association Setup Request or a Poll.
+	pollElement        = 32780 // A Poll, in an Association Update Request.
+	pageElement        = 32781 // A Page, in the response to a Poll.
+	findingsElement    = 32782 // Findings, in a Session Establishment or Modification Response.
+	finalCountsElement = 32783 // FinalCounts, in a Session Deletion Response.
+)
+
 // enterpriseValue returns the value of one of our enterprise elements.
 func (e elements) enterpriseValue(kind uint16) (value []byte, found bool) {
 	for _, element := range e {

@@ -3,7 +3,8 @@
 //
 // Start with session.go, which turns a [Session] into messages and back, with detection.go (PDR),
 // forwarding.go (FAR) and qos.go (QER) for its rules. node.go and claim.go have the association, and
-// usage.go the counters. What TS 29.244 lacks travels in the enterprise elements of enterprise.go.
+// usage.go the counters. poll.go has the feed of changes, which carries findings.go and counts.go.
+// What TS 29.244 lacks travels in the enterprise elements of enterprise.go.
 // endpoint.go is the transport, with retransmission and the detection of duplicates.
 package pfcp
 
