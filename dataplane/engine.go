@@ -62,6 +62,8 @@ type Engine struct {
 	probes map[probeKey]bool
 	// lostCopies counts the copies that were lost after XDP.
 	lostCopies uint64
+	// changedFindings has the ports for [Engine.ChangedFindings].
+	changedFindings map[uint16]bool
 	// knowsAllBearers is set by [Engine.TakeOver].
 	knowsAllBearers bool
 	// mustTakeOverEarly means that an earlier engine's program is to go before all bearers are known.
@@ -126,6 +128,7 @@ func (e *Engine) Put(port uint16, b Bearer) error {
 		return nil
 	}
 
+	e.markIfFaulty(port, live)
 	exits, newExits := e.acquireExits(&b)
 	e.resolveNewExits(newExits)
 	releaseExits(live.exits, live.version.Legs)
@@ -135,6 +138,8 @@ func (e *Engine) Put(port uint16, b Bearer) error {
 	if err := live.port.Set(socketPlan); err != nil {
 		return errors.Join(classify(err), e.remove(port, live))
 	}
+
+	e.markIfFaulty(port, live)
 
 	// The NICs' programs and the list of bonds are for reconcileLoop to change.
 	hasNewBond := slices.ContainsFunc(newExits, (*exit).usesBond)
@@ -242,6 +247,7 @@ func (e *Engine) Remove(port uint16) error {
 func (e *Engine) remove(port uint16, b *bearer) error {
 	e.removeFromXDP(port)
 	delete(e.bearers, port)
+	delete(e.changedFindings, port)
 	releaseExits(b.exits, b.version.Legs)
 	return b.port.Close()
 }

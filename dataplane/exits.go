@@ -7,6 +7,7 @@ import (
 
 	"github.com/msf-gateway/msf/dataplane/internal/route"
 	"github.com/msf-gateway/msf/dataplane/internal/socket"
+	"github.com/msf-gateway/msf/internal/evidence"
 )
 
 const (
@@ -34,6 +35,8 @@ type destination struct {
 	exits int
 	// loggedState is the state that was last logged for any of its exits.
 	loggedState string
+	// lastLink is the latest [exitPath.link] of any of its exits, for a new one to start with.
+	lastLink usedLink
 }
 
 // open opens the destination's socket, unless it is open.
@@ -83,6 +86,10 @@ type exit struct {
 	needsProgram bool
 	// rerouted means that it has moved from one working interface to another.
 	rerouted bool
+
+	path exitPath
+	// finding is what is wrong for all of its legs.
+	finding evidence.Finding
 
 	// legs counts the legs that use it, and plainLegs those of them that XDP could serve.
 	legs, plainLegs int
@@ -196,6 +203,7 @@ func (e *Engine) resolveNewExits(exits []*exit) {
 	}
 	for _, x := range exits {
 		e.neighbours[x.hop.Neighbour()] = true
+		x.finding = x.path.finding
 		e.logExit(x)
 	}
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/msf-gateway/msf/dataplane/internal/nic"
 	"github.com/msf-gateway/msf/dataplane/internal/route"
+	"github.com/msf-gateway/msf/internal/evidence"
 )
 
 // ingress is how MB2-U comes in.
@@ -22,6 +23,9 @@ type ingress struct {
 	seenByXDP bool
 	// vrfFault and nicFault are the faults that were last logged.
 	vrfFault, nicFault string
+	// finding is about the MB2-U address and its link. linkName is the interface that last had the address.
+	finding  evidence.Finding
+	linkName string
 }
 
 // vrfOf returns the VRF of the interface that has an address.

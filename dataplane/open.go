@@ -82,6 +82,8 @@ func Open(options Options) (*Engine, error) {
 		exits:        map[exitKey]*exit{},
 		neighbours:   map[route.Neighbour]bool{},
 		probes:       map[probeKey]bool{},
+
+		changedFindings: map[uint16]bool{},
 	}
 	if err := e.openParts(); err != nil {
 		return nil, errors.Join(err, e.Close())

@@ -172,6 +172,8 @@ func (e *Engine) applyChanges(changes route.Changes, why trigger) {
 		e.stopInheritedIfIPsec()
 	}
 
+	e.updateExitFindings()
+	e.updateIngressFinding(scan.view)
 	e.updateVRF(scan.view)
 	e.updateIngress6(scan.view)
 	if e.xdp != nil {
@@ -216,6 +218,8 @@ func (e *Engine) regroupExits() (regrouped bool) {
 		for i, x := range b.exits {
 			x.hop = old[i].hop
 			x.rerouted = old[i].rerouted
+			x.path = old[i].path
+			x.finding = old[i].finding
 		}
 		releaseExits(old, b.version.Legs)
 	}

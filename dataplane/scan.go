@@ -49,6 +49,7 @@ func (e *Engine) newScan(mode route.NeighbourMode) *hostScan {
 func (s *hostScan) resolve(x *exit, lookUpRoute bool) {
 	hop := s.hopOf(x, lookUpRoute)
 	x.setHop(hop, s.nics[hop.LowerDev.Index])
+	x.path = examinePath(s.view, x)
 }
 
 // setHop takes a new hop, and the NIC under it. A leg that a change of route has brought

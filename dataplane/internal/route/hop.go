@@ -40,7 +40,7 @@ func (v *View) MulticastHop(name string) Hop {
 	if err != nil {
 		return Hop{Down: fmt.Sprintf("interface %v", err)}
 	}
-	down := whyDown(link)
+	down := link.WhyDown()
 	if down != "" {
 		return Hop{Down: down}
 	}
@@ -69,7 +69,7 @@ func (v *View) TunnelHop(flow Flow, route Route, last Hop) Hop {
 	}
 
 	hop.InVRF = route.InVRF
-	down := whyDown(link)
+	down := link.WhyDown()
 	if down != "" {
 		return Hop{Down: down}
 	}
@@ -89,16 +89,6 @@ func (v *View) TunnelHop(flow Flow, route Route, last Hop) Hop {
 		v.addNeighbour(&hop, last)
 	}
 	return hop
-}
-
-func whyDown(link *Link) string {
-	switch {
-	case !link.Up:
-		return fmt.Sprintf("interface %s is down", link.Name)
-	case !link.Carrier:
-		return fmt.Sprintf("interface %s has no carrier", link.Name)
-	}
-	return ""
 }
 
 func mtuOf(flow Flow, route Route, link *Link) int {

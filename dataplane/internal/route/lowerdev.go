@@ -93,7 +93,7 @@ func (v *View) sendingSlave(link *Link) (*Link, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the active slave of %s: %w", link.Name, err)
 	}
-	if whyDown(slave) != "" {
+	if slave.WhyDown() != "" {
 		return nil, fmt.Errorf("the active slave of %s, %s, has no carrier", link.Name, slave.Name)
 	}
 	return slave, nil
