@@ -39,6 +39,7 @@ func (s *socket) trace(remote netip.AddrPort, datagram []byte, sent bool) {
 		Sent:      sent,
 		Data:      datagram[:length],
 		Omitted:   len(datagram) - length,
+		Poll:      pollOf(datagram),
 	}
 	if length == 0 {
 		packet.Protocol = trace.Unknown
@@ -47,6 +48,16 @@ func (s *socket) trace(remote netip.AddrPort, datagram []byte, sent bool) {
 		packet.Comment = "the rest is left out, since it is malformed or unknown, and might hold voice"
 	}
 	tap.Record(packet)
+}
+
+// pollOf marks the messages that a trace leaves out in pairs.
+func pollOf(datagram []byte) trace.Poll {
+	m, err := parse(datagram)
+	if err != nil {
+		return trace.Poll{}
+	}
+	isAccepted := m.Type == message.MsgTypeAssociationUpdateResponse && m.Err() == nil
+	return trace.Poll{IsRequest: m.IsPoll(), IsEmptyResponse: isAccepted && !m.hasPage(), Sequence: m.sequence}
 }
 
 // tracedLength returns how much of a datagram may be shown, and whether it belongs to a capture.

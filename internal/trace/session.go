@@ -26,8 +26,8 @@ type Session struct {
 	tracer *Tracer
 	peer   string
 	file   *pcapng.File
-	// unanswered holds the last poll of each peer that was written. Only the writer uses it.
-	unanswered map[netip.AddrPort]uint32
+	// writtenPolls holds the last poll of each peer that was written. Only the writer uses it.
+	writtenPolls map[netip.AddrPort]uint32
 
 	mu    sync.Mutex
 	queue []Packet
@@ -52,7 +52,7 @@ func (s *Session) Run(ctx context.Context) {
 func (s *Session) write(packets []Packet) {
 	for _, p := range packets {
 		if p.Poll.IsRequest {
-			s.unanswered[p.Remote] = p.Poll.Sequence
+			s.writtenPolls[p.Remote] = p.Poll.Sequence
 		}
 		s.file.Write(p.encode())
 	}
@@ -112,9 +112,6 @@ func (s *Session) withoutEmptyPolls(packets []Packet) []Packet {
 	}
 	requests := map[transaction]int{}
 	responses := map[transaction]int{}
-	for peer, sequence := range s.unanswered {
-		requests[transaction{peer: peer, sequence: sequence}]++
-	}
 	for _, p := range packets {
 		key := transaction{peer: p.Remote, sequence: p.Poll.Sequence}
 		if p.Poll.IsRequest {
@@ -128,6 +125,8 @@ func (s *Session) withoutEmptyPolls(packets []Packet) []Packet {
 	return slices.DeleteFunc(packets, func(p Packet) bool {
 		key := transaction{peer: p.Remote, sequence: p.Poll.Sequence}
 		isPoll := p.Poll.IsRequest || p.Poll.IsEmptyResponse
-		return isPoll && requests[key] == 1 && responses[key] == 1
+		written, hasWritten := s.writtenPolls[p.Remote]
+		isShownAlready := hasWritten && written == p.Poll.Sequence
+		return isPoll && !isShownAlready && requests[key] == 1 && responses[key] == 1
 	})
 }

@@ -25,7 +25,7 @@ type Tracer struct {
 // Start begins a session, which the caller must run. Unless peer is empty, it gets only that peer's messages.
 func (t *Tracer) Start(peer string, file *pcapng.File) *Session {
 	file.AddInterface(signalling())
-	s := &Session{tracer: t, peer: peer, file: file, unanswered: map[netip.AddrPort]uint32{}}
+	s := &Session{tracer: t, peer: peer, file: file, writtenPolls: map[netip.AddrPort]uint32{}}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	sessions := append(slices.Clone(t.running()), s)

@@ -1,0 +1,178 @@
+package e2e
+
+import (
+	"bytes"
+	"crypto/tls"
+	"encoding/base64"
+	"fmt"
+	"net"
+	"net/http"
+	"net/netip"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/msf-gateway/msf/msfc/mb2"
+	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/test/lab"
+	"github.com/msf-gateway/msf/test/netlab"
+	"github.com/msf-gateway/msf/test/pki"
+	"github.com/msf-gateway/msf/test/standin"
+	"github.com/msf-gateway/msf/test/wire"
+)
+
+// avpProxyState may hold any octets, and so makes a message long.
+const avpProxyState = 33
+
+// runningTrace is an msfctl trace that writes to its standard output.
+type runningTrace struct {
+	*testing.T
+	process *netlab.Process
+	path    string
+}
+
+// startTrace returns once msfc is tracing.
+func (r *rig) startTrace(args ...string) runningTrace {
+	r.Helper()
+	path := filepath.Join(r.TempDir(), "trace.pcapng")
+	common := []string{"--server", "http://" + r.MSFC.Admin.String(), "trace", "--duration", "10m", "--write", "-"}
+	cmd := exec.CommandContext(r.Context(), r.Binaries.MSFCtl(), append(common, args...)...)
+	cmd.Stdout = check.Close(r, check.Must(os.Create(path)))
+	cmd.Stderr = r.Output()
+	process := check.Must(r.Gateway.Start(cmd))
+	r.Cleanup(func() { <-process.Done() })
+	check.Eventually(r, "the trace has begun", func() bool { return readFile(path) != "" })
+	return runningTrace{T: r.T, process: process, path: path}
+}
+
+// stopAfter interrupts msfctl once the trace has a text.
+func (t runningTrace) stopAfter(text string) capture {
+	t.Helper()
+	poll(t, "the trace has "+text, func() bool { return strings.Contains(readFile(t.path), text) })
+	check.OK(t, t.process.Signal(os.Interrupt))
+	check.OK(t, t.process.Wait())
+	return capture{T: t.T, pcap: []byte(readFile(t.path))}
+}
+
+// summary has a line for each packet, which one run of tshark gives.
+func (c capture) summary() string {
+	const fields = "ip.src exported_pdu.src_port ip.dst exported_pdu.dst_port diameter.cmd.code " +
+		"diameter.Origin-Host diameter.Result-Code pfcp.msg_type http2.headers.method http2.headers.path " +
+		"http2.headers.status"
+	return strings.Join(c.fields("diameter || pfcp || http2", fields), "\n") + "\n"
+}
+
+func hostAndPort(a netip.AddrPort) string { return fmt.Sprint(a.Addr(), " ", a.Port()) }
+
+func TestATraceShowsAllSignallingAndNoSecret(t *testing.T) {
+	const password = "client password+1"
+	const tlsPort = 4711
+	r := newRig(t)
+	quoting := &quotingServer{}
+	hidden := secrets{password: "the OAuth secret", accessToken: "the token"}
+	hidden[base64.StdEncoding.EncodeToString([]byte("msf:client+password%2B1"))] = "the OAuth secret's header"
+	tokens := make(chan string, 1000)
+	observe := func(request *http.Request, body []byte) {
+		quoting.noteCallbacks(body)
+		if token, ok := strings.CutPrefix(request.Header.Get("Authorization"), "Bearer "); ok && len(tokens) < 100 {
+			tokens <- token
+		}
+	}
+	core := check.Must(r.AddFiveG(standin.Options{Observe: observe, Tokens: true}))
+	listener := listenTCP(t, core.CoreHost, 7000)
+	quoting.serve(t, listener)
+	oauth2 := fmt.Sprintf(`{url: "http://%s/token", client_id: msf, client_secret_file: %q}`,
+		listener.Addr(), writeTempFile(t, "secret", password))
+	r.setList("targets",
+		"{name: core, type: nef, sais: 1}",
+		fmt.Sprintf(`{name: quoting, type: mb-smf, url: "http://%s", sais: 2, oauth2: %s}`, listener.Addr(), oauth2),
+		`{name: a, type: tunnel, address: "$TUNNEL", sais: 3}`)
+	lte := check.Must(r.AddLTE(", sais: 3"))
+	r.set("nrf", fmt.Sprintf("{url: %q}", core.NRF))
+	r.set("tmgi.source", "core")
+	authority := pki.NewAuthority()
+	r.set("diameter.tls", authority.Write(t.TempDir(), lab.GatewayHost).YAML())
+	r.set("diameter.listen", fmt.Sprintf(`["tcp://$GATEWAY", "tls://$GATEWAY:%d"]`, tlsPort))
+	r.set("diameter.peers", peersWithAgents)
+	as := r.startAndConnect()
+
+	check.Contains(t, r.msfctl(1, "trace --write - --peer nobody"), `no peer, target or user plane "nobody"`)
+	check.Contains(t, r.msfctl(1, "trace --write - --peer a"), "is a tunnel, which has no signalling")
+	all := r.startTrace()
+	ofAS2 := r.startTrace("--peer", "AS2.example.net")
+	ofCore := r.startTrace("--peer", "core")
+	ofLTE := r.startTrace("--peer", lab.MBMSGWHost)
+
+	as.activate(1)
+	as.expectEvent(mb2.EventActivated)
+	check.Equal(t, "a bearer of the quoting server is refused", as.tryActivate(2) != mb2.BearerSuccess, true)
+	onLTE := as.activate(3)
+	r.expectUnknownPeer("stranger.example.net")
+	agent := r.connectRawWithTLS(authority, dra, tlsPort)
+	agent.Ask(wire.DWR(dra))
+	const long = 100 << 10
+	agent.Ask(wire.GAR(as2, wire.AVP(avpProxyState, 0, bytes.Repeat([]byte("x"), long))))
+	agent.Ask(wire.GAR(as2, wire.AVP(avpProxyState, 0, bytes.Repeat([]byte("x"), 3*long))))
+	as.deactivate(onLTE)
+	const last = "the-last.example.net"
+	agent.Ask(wire.GAR(as2, wire.Base(avpRouteRecord, wire.AVPs(last))))
+
+	everything := all.stopAfter(last)
+	everything.expectNone("_ws.malformed || _ws.expert.severity == error || !(diameter || pfcp || http2)")
+	toGateway := hostAndPort(r.Gateway.At(lab.DiameterPort))
+	overTLS := hostAndPort(r.Gateway.At(tlsPort))
+	check.Contains(t, everything.summary(),
+		toGateway+" 8388662 "+as1, toGateway+" 257 stranger.example.net", lab.GatewayHost+" 3010",
+		overTLS+" 257 "+dra, overTLS+" 280 "+dra, overTLS+" 8388662 "+as2,
+		hostAndPort(lte.Site.At(lab.DiameterPort))+" 258 ", " 8805 50\n", " 8805 51\n", " 8805 54\n",
+		"POST /token", "POST /oauth2/token", "POST /3gpp-mbs-session/v1/mbs-sessions",
+		" 9870 POST /msf-notify/v1/sessions/redacted-", " 201\n", " 204\n", " 403\n")
+
+	check.Equal(t, "the core has been sent tokens", len(tokens) > 0, true)
+	for range len(tokens) {
+		hidden[<-tokens] = "a token of the NRF"
+	}
+	for _, secret := range quoting.seenCallbackSecrets() {
+		hidden[secret] = "a notification URI"
+	}
+	// HPACK may compress a header, so the secrets are also sought in what tshark makes of it.
+	dissected := everything.tshark("-V", "-Y", "http2")
+	expectNoSecret(t, "the trace", string(everything.pcap)+dissected, hidden)
+	check.Contains(t, dissected, "authorization: redacted", "will not take /msf-notify/v1/sessions/redacted-",
+		"/mbsSession/mbsServiceArea/taiList/[]/tac:000001")
+	check.Equal(t, "members that are left out", membersLeftOut(dissected), []string{"/access_token"})
+
+	ofAS2.stopAfter(last).expect("diameter.flags.request == 1 || !diameter", "diameter.Origin-Host", as2)
+	ofLTE.stopAfter(lab.MBMSGWHost).expectNone(fmt.Sprintf("!(diameter && ip.addr == %s)", lte.Site.Addr))
+	onlyCore := ofCore.stopAfter("BROADCAST_DELIVERY_STATUS\",")
+	onlyCore.expectNone("!http2 || exported_pdu.dst_port == 7000")
+	check.Contains(t, r.msfctl(0, "events --kind operator"), "trace: done")
+}
+
+func (r *rig) connectRawWithTLS(authority *pki.Authority, host string, port uint16) *wire.Peer {
+	config := authority.Config(host)
+	config.ServerName = lab.GatewayHost
+	dialer := tls.Dialer{NetDialer: &net.Dialer{LocalAddr: net.TCPAddrFromAddrPort(r.AS.At(0))}, Config: config}
+	var conn net.Conn
+	check.OK(r, r.AS.Do(func() (err error) {
+		conn, err = dialer.DialContext(r.Context(), "tcp", r.Gateway.At(port).String())
+		return err
+	}))
+	peer := wire.NewPeer(r, conn)
+	peer.Expect(resultSuccess, wire.CER(host))
+	return peer
+}
+
+// membersLeftOut returns the paths of the JSON members whose whole value is replaced, from the output of tshark -V.
+func membersLeftOut(dissected string) []string {
+	var paths []string
+	for _, match := range regexp.MustCompile(`Path with value: (\S+):redacted\]`).FindAllStringSubmatch(dissected, -1) {
+		paths = append(paths, match[1])
+	}
+	slices.Sort(paths)
+	return slices.Compact(paths)
+}
