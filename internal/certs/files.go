@@ -53,23 +53,43 @@ func ParseChain(file []byte) (chain Chain, warnings []string, err error) {
 	return chain, warnings, nil
 }
 
-// ParseAuthorities reads a bundle of authorities. It returns a warning for each block that is left out, and
-// one if no authority is valid at present.
+// File is the certificates that a key of the configuration names.
+type File struct {
+	Key          string
+	Certificates Chain
+	// IsAuthorities means that they are a bundle of authorities, and not the program's own chain.
+	IsAuthorities bool
+}
+
+// ParseAuthorities is [ParseBundle] for a caller that only verifies.
 func ParseAuthorities(file []byte) (pool *x509.CertPool, warnings []string, err error) {
+	authorities, warnings, err := ParseBundle(file)
+	return authorities.Pool(), warnings, err
+}
+
+// Pool returns the certificates as a set of authorities.
+func (c Chain) Pool() *x509.CertPool {
+	pool := x509.NewCertPool()
+	for _, cert := range c {
+		pool.AddCert(cert)
+	}
+	return pool
+}
+
+// ParseBundle reads a bundle of authorities. It returns a warning for each block that is left out, and
+// one if no authority is valid at present.
+func ParseBundle(file []byte) (authorities Chain, warnings []string, err error) {
 	blocks, err := readBlocks(file)
 	if err != nil {
 		return nil, nil, err
 	}
 
-	pool = x509.NewCertPool()
-	var authorities []*x509.Certificate
 	for _, b := range blocks {
 		authority, err := b.certificate()
 		if err != nil {
 			warnings = append(warnings, leftOut(b, err))
 			continue
 		}
-		pool.AddCert(authority)
 		authorities = append(authorities, authority)
 	}
 	if len(authorities) == 0 {
@@ -81,7 +101,7 @@ func ParseAuthorities(file []byte) (pool *x509.CertPool, warnings []string, err 
 	if !slices.ContainsFunc(authorities, isValid) {
 		warnings = append(warnings, "holds no authority that is valid now: the first "+whyNotValid(authorities[0]))
 	}
-	return pool, warnings, nil
+	return authorities, warnings, nil
 }
 
 func leftOut(b block, why error) string {

@@ -2,6 +2,7 @@
 //
 // pem.go finds the blocks of a file, and files.go turns them into a key pair or a set of authorities.
 // fitness.go says what a certificate is unfit for, and names.go what each side of a connection verifies.
+// seen.go remembers the certificates of the other sides.
 package certs
 
 import (

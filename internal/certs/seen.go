@@ -17,8 +17,8 @@ type PartyKind string
 const (
 	Peer   PartyKind = "peer"
 	Target PartyKind = "target"
-	NRF    PartyKind = "NRF"
-	Etcd   PartyKind = "etcd"
+	NRF    PartyKind = "network function"
+	Etcd   PartyKind = "etcd member"
 )
 
 // Party is the other side of a connection, by the name that the configuration gives it.
@@ -26,6 +26,9 @@ type Party struct {
 	Kind PartyKind
 	Name string
 }
+
+// TheNRF returns the party that a configuration has at most one of.
+func TheNRF() Party { return Party{Kind: NRF, Name: "nrf"} }
 
 // Seen keeps the chain that each party has shown in its last handshake. It takes only chains that lead to a
 // trusted authority, and only names from the configuration, so a stranger can add nothing. A nil *Seen keeps
@@ -41,25 +44,17 @@ func (s *Seen) Note(party Party, handshake Handshake) {
 		return
 	}
 	chain := handshake.trustedChain()
-	if chain == nil {
-		return
-	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.chains == nil {
 		s.chains = map[Party]Chain{}
 	}
-	s.chains[party] = chain
-}
-
-// Forget drops the chain of a party, as when it has connected without TLS.
-func (s *Seen) Forget(party Party) {
-	if s == nil {
-		return
+	switch {
+	case chain != nil:
+		s.chains[party] = chain
+	case handshake.Err == nil:
+		delete(s.chains, party)
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	delete(s.chains, party)
 }
 
 // Retain drops the chains of the parties that are no longer configured, and returns the others.
@@ -70,7 +65,7 @@ func (s *Seen) Retain(configured map[Party]bool) map[Party]Chain {
 	return maps.Clone(s.chains)
 }
 
-// Handshake is the outcome of a TLS handshake.
+// Handshake is the outcome of a TLS handshake. The zero value stands for a connection without TLS.
 type Handshake struct {
 	// Config is what it was made with. Nil stands for the system's authorities.
 	Config *tls.Config

@@ -2,7 +2,7 @@ package config
 
 import (
 	"crypto/tls"
-	"crypto/x509"
+	"maps"
 	"net/netip"
 	"slices"
 	"sync/atomic"
@@ -30,8 +30,8 @@ const (
 type TLSSection struct {
 	asRead *tls.Config
 	// inForce is shared with the same section of each earlier and later reading of the file.
-	inForce *atomic.Pointer[tls.Config]
-	chain   certs.Chain
+	inForce            *atomic.Pointer[tls.Config]
+	chain, authorities certs.Chain
 }
 
 // Current returns the certificate, the key and the authorities that are in force, or nil for a nil section.
@@ -61,7 +61,7 @@ func ReadTLS(n Node, use TLSUse) *TLSSection {
 	if mutual {
 		s.Need("ca")
 	}
-	t.asRead.RootCAs = readAuthorities(s.Get("ca"))
+	t.readAuthorities(s.Get("ca"))
 	if use&(TLSClient|TLSMayDial) != 0 {
 		if name, ok := Lookup(s.Get("server_name"), parseServerName); ok {
 			t.asRead = certs.WithServerName(t.asRead, name)
@@ -114,12 +114,23 @@ func (t *TLSSection) readKeyPair(certNode, keyNode Node) {
 	certNode.warnEach(chain.Warnings())
 }
 
-func readAuthorities(n Node) *x509.CertPool {
-	pool, _, ok := readNamedPEM(n, false, certs.ParseAuthorities)
-	if !ok && n.IsSet() {
-		return x509.NewCertPool() // The caller must not report a missing authority as well.
+// readAuthorities leaves a set even after a mistake, so that the caller does not report a missing authority as well.
+func (t *TLSSection) readAuthorities(n Node) {
+	t.authorities, _, _ = readNamedPEM(n, false, certs.ParseBundle)
+	if n.IsSet() {
+		t.asRead.RootCAs = t.authorities.Pool()
 	}
-	return pool
+}
+
+// CertificateFiles lists the certificates of every tls section, in the order of their keys.
+func (s *Source) CertificateFiles() (files []certs.File) {
+	for _, key := range slices.Sorted(maps.Keys(s.tlsSections)) {
+		t := s.tlsSections[key]
+		files = append(files,
+			certs.File{Key: key + ".cert", Certificates: t.chain},
+			certs.File{Key: key + ".ca", Certificates: t.authorities, IsAuthorities: true})
+	}
+	return files
 }
 
 // readNamedPEM parses the file that a value names, and reports what is wrong with it under the file's name.

@@ -50,6 +50,7 @@ func (n *Node) accept(ctx context.Context, listener net.Listener, group *sync.Wa
 			p, err := n.acceptHandshake(ctx, c)
 			release()
 			if err != nil {
+				n.noteRefusedCertificate(transport.RemoteAddr(), err)
 				n.refuse(c, err)
 				return
 			}

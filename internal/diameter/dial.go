@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/backoff"
+	"github.com/msf-gateway/msf/internal/certs"
 )
 
 // redialBackoff is the pause between attempts to connect. Its longest is Tc of RFC 6733.
@@ -116,6 +117,7 @@ func (n *Node) dial(ctx context.Context, p *peer, to Endpoint) (c *Conn, dialled
 func (n *Node) connect(ctx context.Context, to Endpoint, host string) (*Conn, error) {
 	transport, err := to.Dial(ctx, n.currentTLS())
 	if err != nil {
+		n.noteHandshake(host, certs.Handshake{Config: n.currentTLS(), Err: err, Name: host})
 		return nil, err
 	}
 	c, err := Initiate(ctx, transport, &n.options.Settings)

@@ -7,6 +7,8 @@ import (
 	"net"
 	"net/netip"
 	"sync"
+
+	"github.com/msf-gateway/msf/internal/certs"
 )
 
 // Peer is a neighbour that may have a connection with this node.
@@ -27,6 +29,8 @@ type NodeOptions struct {
 	Peers []Peer
 	// TLS holds this node's certificate, and as RootCAs the authorities of its peers.
 	TLS *tls.Config
+	// Certificates, if set, is told of the certificates of the peers.
+	Certificates *certs.Seen
 	// Opened is called when a peer's connection has become usable.
 	Opened func(host string)
 	Log    *slog.Logger
@@ -125,6 +129,7 @@ func (n *Node) serve(ctx context.Context, p *peer, c *Conn) {
 		}
 	})
 
+	n.noteHandshake(p.host, c.Handshake(n.currentTLS()))
 	n.options.Opened(p.host)
 	why := c.Serve()
 	log.Info("peer disconnected", "peer", p.host, "why", why, "event", "peer_disconnected")

@@ -123,7 +123,10 @@ func (e Endpoint) Dial(ctx context.Context, config *tls.Config) (net.Conn, error
 		// crypto/tls cannot verify a chain without a name, so VerifyConnection does it instead.
 		config.InsecureSkipVerify = true
 		config.VerifyConnection = func(state tls.ConnectionState) error {
-			return certs.VerifyChain(state.PeerCertificates, x509.VerifyOptions{Roots: config.RootCAs})
+			if err := certs.VerifyChain(state.PeerCertificates, x509.VerifyOptions{Roots: config.RootCAs}); err != nil {
+				return &tls.CertificateVerificationError{UnverifiedCertificates: state.PeerCertificates, Err: err}
+			}
+			return nil
 		}
 	}
 	dialer := &tls.Dialer{Config: config}

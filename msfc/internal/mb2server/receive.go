@@ -64,7 +64,7 @@ func (s *Server) receive(conn *diameter.Conn, message *diameter.Message) {
 	r := newRequest{requester: from, as: as, key: key, term: term, arrivedAt: arrivedAt}
 	if !as.limiter.Load().Allow() {
 		limit := fmt.Sprintf("the peer may send %d requests a second", as.config().MaxRate)
-		s.refuse(r, causeMaxRate, tooBusy(limit))
+		s.refuse(r, CauseMaxRate, tooBusy(limit))
 		return
 	}
 	s.queue.add(&job{
@@ -72,7 +72,7 @@ func (s *Server) receive(conn *diameter.Conn, message *diameter.Message) {
 		owner:    as.owner,
 		priority: priority,
 		run:      func(ctx context.Context, begun func()) { s.handle(ctx, r, begun) },
-		shed:     func() { s.refuse(r, causeOverload, tooBusy("overloaded or shutting down")) },
+		shed:     func() { s.refuse(r, CauseOverload, tooBusy("overloaded or shutting down")) },
 	})
 }
 
@@ -104,7 +104,7 @@ func (s *Server) handle(ctx context.Context, r newRequest, begun func()) {
 		return
 	}
 	if !stillLeads {
-		s.refuse(r, causeNoLeader, tooBusy("this msfc no longer leads; the request may have been carried out"))
+		s.refuse(r, CauseNoLeader, tooBusy("this msfc no longer leads; the request may have been carried out"))
 		return
 	}
 	body, err := answer.MarshalBinary()

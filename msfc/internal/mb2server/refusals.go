@@ -25,9 +25,9 @@ type Refusal struct {
 
 // The causes for which a whole request is refused.
 const (
-	causeOverload      = "overload"
-	causeMaxRate       = "max_rate"
-	causeNoLeader      = "no_leader"
+	CauseOverload      = "overload"
+	CauseMaxRate       = "max_rate"
+	CauseNoLeader      = "no_leader"
 	causeMalformed     = "malformed"
 	causeRestarted     = "peer_restarted"
 	causeNotAuthorized = "not_authorized"
@@ -40,8 +40,12 @@ func (s *Server) refuse(r newRequest, cause string, err error) {
 	s.finish(r, err, nil)
 }
 
-// reportUnidentified reports the calls of a request whose sender or destination is wrong.
+// reportUnidentified reports the calls of a request whose sender or destination is wrong. That is for
+// the leader alone.
 func (s *Server) reportUnidentified(from requester, err error) {
+	if s.term.Load() == nil {
+		return
+	}
 	refusal := Refusal{Peer: diameter.Fold(from.conn.Peer.Host), Cause: causeMalformed, Err: err}
 	if known, ok := errors.AsType[*diameter.Error](err); ok && known.Code == diameter.AuthorizationRejected {
 		refusal.Cause = causeNotAuthorized
@@ -56,7 +60,7 @@ func (s *Server) reportTurnedAway(as *client, message *diameter.Message, err err
 		leader, _ = s.leader()
 	}
 	if leader == "" {
-		s.reportRefusedRequest(message, Refusal{Peer: as.host, Cause: causeNoLeader, Err: err})
+		s.reportRefusedRequest(message, Refusal{Peer: as.host, Cause: CauseNoLeader, Err: err})
 	}
 }
 

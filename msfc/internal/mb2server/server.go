@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/certs"
 	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/internal/trace"
 	"github.com/msf-gateway/msf/msfc/internal/fecsdp"
@@ -61,7 +62,9 @@ type Options struct {
 	StandbyBusy bool
 	// Refused, if set, is told of each activation and modification that is refused. It must not block.
 	Refused func(Refusal)
-	Log     *slog.Logger
+	// Certificates, if set, is told of the certificates of the peers.
+	Certificates *certs.Seen
+	Log          *slog.Logger
 	// Tap, if set, takes the Diameter messages for traces.
 	Tap *trace.Tap
 }
@@ -116,8 +119,9 @@ func New(options Options) *Server {
 			RestartInfoChanged: s.noteNeighbour,
 			RefusalBodies:      map[uint32][]byte{mb2.CommandAction: refusalBody},
 		},
-		Opened: s.connectionOpened,
-		Log:    options.Log,
+		Certificates: options.Certificates,
+		Opened:       s.connectionOpened,
+		Log:          options.Log,
 	})
 	s.Reconfigure(options)
 	return s

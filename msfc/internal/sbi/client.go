@@ -21,6 +21,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/certs"
 	"github.com/msf-gateway/msf/internal/trace"
 )
 
@@ -66,6 +67,8 @@ type Options struct {
 	Priority uint8
 	// Confirm, if set, is called before each request. If it fails, the request is not sent.
 	Confirm func(context.Context) error
+	// NoteHandshake, if set, is told of each connection. [Client.Reconfigure] does not change it.
+	NoteHandshake func(certs.Handshake)
 	// Dial, if set, takes the place of the host's network. [Client.Reconfigure] does not change it.
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 	// Tap, if set, gets the requests to the producer, and those for its tokens and its discovery.
@@ -99,6 +102,9 @@ func NewClient(options Options) *Client {
 	}
 	if options.Dial != nil {
 		c.connect = options.Dial
+	}
+	if options.NoteHandshake != nil {
+		c.noteHandshake = options.NoteHandshake
 	}
 	c.options.Store(&options)
 	return c

@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/certs"
 	"github.com/msf-gateway/msf/internal/wakeup"
 )
 
@@ -26,6 +27,7 @@ type Connections struct {
 	transport        *http.Transport
 	connect          func(ctx context.Context, network, address string) (net.Conn, error)
 	tlsConfig        atomic.Pointer[tls.Config]
+	noteHandshake    func(certs.Handshake)
 	restartSuspected wakeup.Signal
 	closed           chan struct{}
 
@@ -40,6 +42,7 @@ func newConnections(tlsConfig *tls.Config) *Connections {
 	dialer := &net.Dialer{Timeout: dialTimeout}
 	cs := &Connections{
 		connect:          dialer.DialContext,
+		noteHandshake:    func(certs.Handshake) {},
 		restartSuspected: wakeup.New(),
 		closed:           make(chan struct{}),
 		generation:       Generation(time.Now().UnixNano()),
@@ -51,7 +54,7 @@ func newConnections(tlsConfig *tls.Config) *Connections {
 	// No proxy is taken from the environment, since that one is meant for the Internet.
 	cs.transport = &http.Transport{
 		Protocols:              new(http.Protocols),
-		DialContext:            cs.dial,
+		DialContext:            cs.dialPlain,
 		DialTLSContext:         cs.dialTLS,
 		DisableCompression:     true,
 		MaxResponseHeaderBytes: 64 << 10,
@@ -138,6 +141,11 @@ func (cs *Connections) dial(ctx context.Context, network, address string) (net.C
 	return c, nil
 }
 
+func (cs *Connections) dialPlain(ctx context.Context, network, address string) (net.Conn, error) {
+	cs.noteHandshake(certs.Handshake{})
+	return cs.dial(ctx, network, address)
+}
+
 // dialTLS takes the certificates that are in force now.
 func (cs *Connections) dialTLS(ctx context.Context, network, address string) (net.Conn, error) {
 	plain, err := cs.dial(ctx, network, address)
@@ -159,8 +167,10 @@ func (cs *Connections) dialTLS(ctx context.Context, network, address string) (ne
 	secure := tls.Client(plain, tlsConfig)
 	if err := secure.HandshakeContext(ctx); err != nil {
 		_ = plain.Close() // The handshake's error says more.
+		cs.noteHandshake(certs.Handshake{Config: tlsConfig, Err: err, Name: tlsConfig.ServerName})
 		return nil, err
 	}
+	cs.noteHandshake(certs.Handshake{Config: tlsConfig, Shown: secure.ConnectionState().PeerCertificates})
 	return secure, nil
 }
 

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/backoff"
+	"github.com/msf-gateway/msf/internal/certs"
 	"github.com/msf-gateway/msf/internal/trace"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -38,6 +39,8 @@ type NRFOptions struct {
 	// SCP is as in [Options].
 	SCP *url.URL
 	TLS *tls.Config
+	// NoteHandshake is as in [Options].
+	NoteHandshake func(certs.Handshake)
 	// InstanceID is our UUID.
 	InstanceID string
 	PLMN       tmgimap.PLMN
@@ -64,17 +67,18 @@ func NewNRF(options NRFOptions) *NRF {
 
 func (n *NRF) clientOptions(options NRFOptions, serviceName string) Options {
 	return Options{
-		URL:      options.URL,
-		SCP:      options.SCP,
-		TLS:      options.TLS,
-		Type:     "NRF",
-		Services: []string{serviceName},
-		NRF:      n,
-		OwnID:    options.InstanceID,
-		Priority: DefaultPriority,
-		Confirm:  options.Confirm,
-		Dial:     options.Dial,
-		Tap:      options.Tap.For(NRFName),
+		URL:           options.URL,
+		SCP:           options.SCP,
+		TLS:           options.TLS,
+		Type:          "NRF",
+		Services:      []string{serviceName},
+		NRF:           n,
+		OwnID:         options.InstanceID,
+		Priority:      DefaultPriority,
+		Confirm:       options.Confirm,
+		Dial:          options.Dial,
+		NoteHandshake: options.NoteHandshake,
+		Tap:           options.Tap.For(NRFName),
 	}
 }
 

@@ -13,6 +13,8 @@ import (
 
 	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/msf-gateway/msf/internal/certs"
 )
 
 // pollInterval is how often a standby reads the leader's key. A watch would report a change
@@ -27,6 +29,8 @@ type Etcd struct {
 	Endpoints []string
 	// TLS is asked for each new connection. It returns nil always or never.
 	TLS func() *tls.Config
+	// Certificates, if set, is told of the certificates of the members.
+	Certificates *certs.Seen
 	// Prefix begins every key, and ends in a slash.
 	Prefix string
 	// Lease is how long a leader that has fallen silent stays the leader.
@@ -67,7 +71,7 @@ type Cluster struct {
 
 // Connect returns a cluster without waiting for etcd to answer.
 func Connect(options Etcd, self Member, log *slog.Logger) (*Cluster, error) {
-	members, err := dial(options.Endpoints, options.TLS)
+	members, err := dial(options)
 	if err != nil {
 		return nil, err
 	}

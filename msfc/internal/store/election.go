@@ -90,6 +90,8 @@ func (c *Cluster) createStateIfEmpty(lease *leaderLease) error {
 // Lead stands by until this process is the leader, and returns its store. It fails only
 // when ctx is done, or for a state that it cannot read.
 func (c *Cluster) Lead(ctx context.Context) (*Store, error) {
+	stopMeasuring := c.measureAsStandby(ctx)
+	defer stopMeasuring()
 	for {
 		polled, err := c.poll(ctx)
 		switch {

@@ -36,10 +36,10 @@ type members struct {
 // request is one attempt at a call to etcd.
 type request func(context.Context, *clientv3.Client) error
 
-func dial(endpoints []string, currentTLS func() *tls.Config) (*members, error) {
-	m := &members{endpoints: endpoints, tls: currentTLS, quotas: make([]knownQuota, len(endpoints))}
-	for _, endpoint := range endpoints {
-		client, err := newClient(endpoint, currentTLS)
+func dial(etcd Etcd) (*members, error) {
+	m := &members{endpoints: etcd.Endpoints, tls: etcd.TLS, quotas: make([]knownQuota, len(etcd.Endpoints))}
+	for _, endpoint := range etcd.Endpoints {
+		client, err := newClient(endpoint, etcd)
 		if err != nil {
 			err = fmt.Errorf("%s: %w", endpoint, err)
 			return nil, errors.Join(err, m.close())
@@ -49,7 +49,7 @@ func dial(endpoints []string, currentTLS func() *tls.Config) (*members, error) {
 	return m, nil
 }
 
-func newClient(endpoint string, currentTLS func() *tls.Config) (*clientv3.Client, error) {
+func newClient(endpoint string, etcd Etcd) (*clientv3.Client, error) {
 	// By default, gRPC would wait up to two minutes to notice that a member is back.
 	reconnect := grpc.ConnectParams{
 		Backoff: grpcbackoff.Config{
@@ -62,8 +62,8 @@ func newClient(endpoint string, currentTLS func() *tls.Config) (*clientv3.Client
 	}
 	// By default, gRPC would also send everything to the web proxy that HTTPS_PROXY names.
 	options := []grpc.DialOption{grpc.WithConnectParams(reconnect), grpc.WithNoProxy()}
-	if currentTLS() != nil {
-		options = append(options, grpc.WithTransportCredentials(newRenewableTLS(currentTLS)))
+	if etcd.TLS() != nil {
+		options = append(options, grpc.WithTransportCredentials(newRenewableTLS(endpoint, etcd)))
 	}
 	return clientv3.New(clientv3.Config{
 		Endpoints:            []string{endpoint},

@@ -33,6 +33,8 @@ type etcdSpace struct {
 	// written counts the bytes that this process has written.
 	written  atomic.Int64
 	measured atomic.Pointer[measurement]
+	// ofStandby is nil unless this msfc stands by.
+	ofStandby atomic.Pointer[usage]
 
 	// The rest belongs to the one caller of maintain: [Store.Watch] in a leader, or else campaign.
 	writtenAtCompaction  int64
@@ -53,15 +55,17 @@ func (c *Cluster) space() Space {
 	if last == nil {
 		return Space{}
 	}
-	writtenSince := c.spaceState.written.Load() - last.written
-	used := last.inUse + writtenSince
+	return last.space(c.spaceState.written.Load() - last.written)
+}
 
-	space := Space{Size: last.quota, Free: max(last.quota-used, 0), keepsHistory: true}
+func (u *usage) space(writtenSince int64) Space {
+	used := u.inUse + writtenSince
+	space := Space{Size: u.quota, Free: max(u.quota-used, 0), keepsHistory: true}
 	switch {
-	case last.alarmed:
+	case u.alarmed:
 		space.Free = 0
 		space.full = fmt.Errorf("etcd is at its quota with %s, and takes no writes; %s",
-			mebibytes(last.size), etcdRemedy)
+			mebibytes(u.size), etcdRemedy)
 	case space.Free < space.Size/reserveFraction:
 		space.full = fmt.Errorf("etcd has only %s left of its quota of %s; %s",
 			mebibytes(space.Free), mebibytes(space.Size), etcdRemedy)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/msf-gateway/msf/internal/certs"
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/internal/trace"
@@ -75,6 +76,8 @@ type Environment struct {
 	Epoch uint32
 	// Confirm, if set, returns nil only while no other msfc leads. No request leaves without it.
 	Confirm func(context.Context) error
+	// Certificates, if set, is told of the certificates of the networks.
+	Certificates *certs.Seen
 	// Dial, if set, takes the place of the host's network.
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 	// Listen, if set, does the same for the addresses that a driver binds.

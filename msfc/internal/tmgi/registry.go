@@ -23,6 +23,9 @@ type Registry struct {
 	// cursor is the local service ID that was given out last, and cursorSteps counts its moves.
 	cursor      uint32
 	cursorSteps uint64
+	// used counts the leases within counted. See [Registry.Used].
+	counted Range
+	used    int
 }
 
 // NewRegistry returns a registry without leases. An owner is not given a TMGI while a notice
@@ -46,6 +49,9 @@ func (r *Registry) Put(lease model.Lease) {
 // put needs r.mu. It need not remove the TMGI from another owner's set, since a TMGI is always
 // freed before it changes owner.
 func (r *Registry) put(lease model.Lease) {
+	if _, isKnown := r.leases[lease.TMGI]; !isKnown {
+		r.count(lease.TMGI, +1)
+	}
 	r.leases[lease.TMGI] = lease
 	if r.byOwner[lease.Owner] == nil {
 		r.byOwner[lease.Owner] = map[tmgimap.TMGI]bool{}
@@ -57,8 +63,11 @@ func (r *Registry) put(lease model.Lease) {
 func (r *Registry) Free(tmgi tmgimap.TMGI) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	owner := r.leases[tmgi].Owner
-	delete(r.byOwner[owner], tmgi)
+	lease, isKnown := r.leases[tmgi]
+	if isKnown {
+		r.count(tmgi, -1)
+	}
+	delete(r.byOwner[lease.Owner], tmgi)
 	delete(r.leases, tmgi)
 }
 

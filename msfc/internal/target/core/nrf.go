@@ -5,6 +5,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/msf-gateway/msf/internal/certs"
 	"github.com/msf-gateway/msf/msfc/internal/sbi"
 )
 
@@ -30,6 +31,7 @@ func (d *Driver) reconfigureNRF(options sbi.NRFOptions, register bool) {
 		options.InstanceID = d.defaultInstanceID()
 	}
 	options.Dial = d.env.Dial
+	options.NoteHandshake = func(handshake certs.Handshake) { d.env.Certificates.Note(certs.TheNRF(), handshake) }
 	options.Tap = d.env.Tap
 	d.mu.Lock()
 	d.ownID = options.InstanceID
@@ -42,6 +44,7 @@ func (d *Driver) reconfigureNRF(options sbi.NRFOptions, register bool) {
 		d.nrf.deregister = nil
 	}
 	if !sameNRF {
+		options.NoteHandshake(certs.Handshake{}) // What was seen is of another NRF.
 		d.replaceNRF(options)
 	}
 	if d.nrf.NRF != nil && register && d.nrf.deregister == nil {

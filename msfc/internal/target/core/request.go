@@ -32,6 +32,7 @@ func (t *Target) send(ctx context.Context, operation string, request sbi.Request
 	overdue.Stop()
 
 	t.noteOutcome(operation, began, err)
+	t.noteAnswer(ctx, operation, began, response)
 	t.driver.metrics.countRequest(t.settings().Name, operation, err)
 	if err == nil {
 		return response, nil

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/certs"
 	"github.com/msf-gateway/msf/internal/wakeup"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/sbi"
@@ -80,12 +81,16 @@ type Target struct {
 	// firstGeneration is the one in which this target was set up. In it, only msfc is known to have restarted.
 	firstGeneration sbi.Generation
 	lastOutcome     outcome
+	clock           clockReading
 	// noSubscribeUntil is until when no separate subscription is tried.
 	noSubscribeUntil time.Time
 }
 
 func (d *Driver) newTarget(initial *settings) *Target {
 	initial.Client.Dial = d.env.Dial
+	initial.Client.NoteHandshake = func(handshake certs.Handshake) {
+		d.env.Certificates.Note(certs.Party{Kind: certs.Target, Name: initial.Name}, handshake)
+	}
 	t := &Target{
 		driver:           d,
 		client:           sbi.NewClient(initial.Client),

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/backoff"
+	"github.com/msf-gateway/msf/internal/certs"
 	"github.com/msf-gateway/msf/internal/diameter"
 )
 
@@ -73,7 +74,9 @@ func (g *gateway) dial(ctx context.Context, current *settings) (*diameter.Conn, 
 	endStep := g.beginStep(ctx, fmt.Errorf("%s has not accepted the connection so far", current.Address))
 	transport, err := g.openTransport(ctx, current)
 	endStep()
+	party := certs.Party{Kind: certs.Target, Name: g.name}
 	if err != nil {
+		g.driver.env.Certificates.Note(party, certs.Handshake{Config: current.tls, Err: err, Name: current.peerHost()})
 		return nil, err
 	}
 	discardOnClose(transport)
@@ -96,6 +99,7 @@ func (g *gateway) dial(ctx context.Context, current *settings) (*diameter.Conn, 
 		closeErr := transport.Close()
 		return nil, errors.Join(wrongNode, closeErr)
 	}
+	g.driver.env.Certificates.Note(party, conn.Handshake(current.tls))
 	return conn, nil
 }
 
