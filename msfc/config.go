@@ -12,6 +12,7 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
 	"github.com/msf-gateway/msf/msfc/internal/mb2server"
 	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/monitor"
 	"github.com/msf-gateway/msf/msfc/internal/store"
 	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/msfc/internal/userplane"
@@ -28,6 +29,7 @@ type Config struct {
 	mb2       mb2server.Options
 	rules     bearer.Settings
 	userPlane userplane.Options
+	monitor   monitor.Settings
 	// types holds the configuration of each type of target, in the order of [targetTypes].
 	types  []target.Config
 	source *config.Source
@@ -59,9 +61,12 @@ func (c *Config) read(top *config.Section) {
 	c.rules.Overlap = config.Value(top.Get("overlap"), durationOrOff(100*time.Millisecond, time.Minute), 2*time.Second)
 	c.readTMGI(top.Get("tmgi").Section())
 	c.readFEC(top.Get("fec").Section())
+	alarms := top.Get("alarms").Section()
+	c.readMonitor(alarms)
 	c.checkListeners(top)
 
 	c.source = top.Source()
+	c.completeMonitor()
 	if top.IsValid() {
 		c.addWarnings(top)
 	}

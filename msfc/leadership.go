@@ -45,7 +45,9 @@ func (g *gateway) startLeading(ctx context.Context, state *store.Store) (*leader
 	if err != nil {
 		return nil, err
 	}
-	l.start(context.WithoutCancel(ctx), c, g.log)
+	ctx, l.cancel = context.WithCancel(context.WithoutCancel(ctx))
+	l.start(ctx, c, g.log)
+	l.goroutines.Go(func() { g.monitorLeader(ctx, l) })
 	l.resign = g.server.Load().Lead(&mb2server.Term{
 		Rules:   l.rules,
 		Outbox:  l.notices,
@@ -72,6 +74,7 @@ func (g *gateway) newLeadership(ctx context.Context, c *Config, state *store.Sto
 
 	environment := target.Environment{Seed: state.Seed(), Epoch: state.Epoch(), Confirm: state.Confirm, Log: g.log}
 	environment.Tap = g.tracer.Tap()
+	environment.Certificates = &g.certificates
 	l.drivers, err = openDrivers(ctx, c, environment)
 	if err != nil {
 		return nil, err
@@ -98,17 +101,22 @@ func (g *gateway) newLeadership(ctx context.Context, c *Config, state *store.Sto
 		RefreshesLost: state.HadOutage(),
 		Outbox:        l.notices,
 		UserPlane:     l.userPlane,
-		Observer:      g.events.Observe,
+		Observer:      g.observe,
 		Log:           g.log,
 	})
 	l.peers = mb2server.NewPeers(stored.Peers, l.rules, l.notices, g.log)
 	return l, nil
 }
 
+// observe passes on each change of a TMGI or a bearer.
+func (g *gateway) observe(transition bearer.Transition) {
+	g.events.Observe(transition)
+	g.monitor.Observe(transition)
+}
+
 func (l *leadership) start(ctx context.Context, c *Config, log *slog.Logger) {
 	l.drivers.start(l.rules.Reports())
 
-	ctx, l.cancel = context.WithCancel(ctx)
 	l.goroutines.Go(func() { l.userPlane.Run(ctx, l.rules.Restore) })
 	l.goroutines.Go(func() { l.rules.Run(ctx) })
 	l.goroutines.Go(func() { l.state.Watch(ctx, log) })

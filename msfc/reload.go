@@ -15,6 +15,7 @@ func (c *Config) liveKeys(usedTypes map[int]bool) []string {
 	keys := []string{
 		"admin.users", "areas", "areas_file", "targets", "overlap", "tmgi", "fec", "pfcp.user_planes",
 		"diameter.peers", "diameter.tls", "diameter.heartbeat", "diameter.path_failure", "diameter.mb2u_security",
+		"alarms",
 	}
 	for i, typeConfig := range c.signalledTypes() {
 		keys = append(keys, typeConfig.LiveKeys(usedTypes[i])...)

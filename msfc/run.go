@@ -12,22 +12,27 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/msf-gateway/msf/internal/certs"
 	"github.com/msf-gateway/msf/internal/daemon"
 	"github.com/msf-gateway/msf/internal/trace"
 	"github.com/msf-gateway/msf/msfc/internal/alarm"
 	"github.com/msf-gateway/msf/msfc/internal/apiserver"
 	"github.com/msf-gateway/msf/msfc/internal/mb2server"
+	"github.com/msf-gateway/msf/msfc/internal/monitor"
 	"github.com/msf-gateway/msf/msfc/internal/record"
 	"github.com/msf-gateway/msf/msfc/internal/store"
 )
 
 // gateway holds the parts that last as long as the process.
 type gateway struct {
-	log    *slog.Logger
-	admin  *daemon.Admin
-	events *apiserver.Events
-	tracer trace.Tracer
-	alarms *alarm.Manager
+	log     *slog.Logger
+	admin   *daemon.Admin
+	events  *apiserver.Events
+	tracer  trace.Tracer
+	alarms  *alarm.Manager
+	monitor *monitor.Monitor
+	// certificates has those of the other parties.
+	certificates certs.Seen
 	// logLevel is the level of log.
 	logLevel *daemon.LogLevel
 	// records is safe to use in any role.
@@ -55,7 +60,9 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 	g := newGateway(c, log)
 	var state *store.Store
 	if c.clustered() {
-		g.cluster, err = store.Connect(c.etcd, c.member(), g.log)
+		etcd := c.etcd
+		etcd.Certificates = &g.certificates
+		g.cluster, err = store.Connect(etcd, c.member(), g.log)
 		if err != nil {
 			return fmt.Errorf("state.etcd: %w", err)
 		}
@@ -75,6 +82,8 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 	defer closeInto(&err, g.admin)
 	stopAlarms := g.startAlarms(ctx)
 	defer stopAlarms()
+	stopMonitor := g.startMonitor(ctx)
+	defer stopMonitor()
 	stopReloading := g.reloader.OnHangup(ctx)
 	defer stopReloading()
 
@@ -102,6 +111,7 @@ func newGateway(c *Config, log *slog.Logger) *gateway {
 	g := &gateway{log: events.Logger(log), events: events, usedTypes: map[int]bool{}}
 	g.logLevel = daemon.LogLevelOf(log)
 	g.alarms = alarm.NewManager(g.log)
+	g.monitor = g.newMonitor()
 	g.records = &record.Recorder{}
 	g.config.Store(c)
 	g.reloader = daemon.NewReloader("msfc", c.source, g.log, g.applyConfigFile)
@@ -149,6 +159,8 @@ func (g *gateway) newServer(epoch uint32) *mb2server.Server {
 	options := g.config.Load().mb2
 	options.Epoch = epoch
 	options.Log = g.log
+	options.Refused = g.monitor.Refused
+	options.Certificates = &g.certificates
 	options.Tap = g.tracer.Tap()
 	if g.cluster != nil {
 		options.Leader = func() (string, []string) {
