@@ -21,5 +21,5 @@
 // about it. reconcile.go updates the plans when the host's routes, links or IPsec policies change,
 // with ingress.go for the way in and programs.go for the NICs' XDP programs. addr6.go adds a second,
 // IPv6 address to the way in. inherit.go deals with what an earlier process has left forwarding.
-// stats.go says which path serves a leg, and why.
+// stats.go says which path serves a leg, and why. capture.go copies a bearer's packets for an operator.
 package dataplane

@@ -51,6 +51,8 @@ type Engine struct {
 	bearers      map[uint16]*bearer
 	destinations map[destinationKey]*destination
 	exits        map[exitKey]*exit
+	// taps has the ports that are being captured.
+	taps map[uint16]*portTap
 	// portClasses says which destination ports may share an exit.
 	portClasses route.PortClasses
 	// neighbours has the next hops of the exits.
@@ -178,6 +180,7 @@ func (e *Engine) newState(port uint16) forward.State {
 // install gives XDP the bearer's plan, with the routes as they are now, and returns
 // the plan for its socket.
 func (e *Engine) install(port uint16, b *bearer) *socket.Plan {
+	e.updateTap(port, b)
 	var socketExits [forward.MaxLegs]socket.Exit
 	for i, x := range b.exits {
 		socketExits[i] = x.forSockets()
@@ -245,6 +248,7 @@ func (e *Engine) Remove(port uint16) error {
 }
 
 func (e *Engine) remove(port uint16, b *bearer) error {
+	e.stopCaptures(port)
 	e.removeFromXDP(port)
 	delete(e.bearers, port)
 	delete(e.changedFindings, port)
@@ -278,6 +282,9 @@ func (e *Engine) Close() error {
 
 // closeParts also serves an engine that failed to open, and so lacks some of them.
 func (e *Engine) closeParts() error {
+	for port := range e.taps {
+		e.stopCaptures(port)
+	}
 	var errs []error
 	if e.watcher != nil {
 		errs = append(errs, e.watcher.Close())

@@ -1,5 +1,6 @@
 /* Counting and policing. */
 #pragma once
+#include "capture.h"
 #include "maps.h"
 
 /* No datagram is charged for fewer octets: see forward.LeastCharge. */
@@ -15,6 +16,7 @@ INLINE void count_drop(struct totals *cpu, u32 bearer, const enum reason reason)
 	cpu->dropped[reason]++;
 	if (ledger)
 		ADD(ledger->dropped[reason], 1);
+	capture_drop(bearer, reason);
 }
 
 /* Counts a drop, and returns the verdict for it. */

@@ -154,5 +154,6 @@ int msf_egress(struct xdp_md *ctx)
 	struct account *account = at_index(&accounts, bearer);
 	if (account)
 		count_sent(account, bearer, (u16)ONCE(account->owner) == this_cpu(), leg->slot, length);
+	capture_out(ctx, bearer, leg->slot);
 	return pass(cpu, ifindex, length);
 }

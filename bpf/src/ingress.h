@@ -85,6 +85,7 @@ int msf_ingress(struct xdp_md *ctx)
 		return XDP_PASS;
 
 	/* From here on the packet is XDP's, to forward or to drop. */
+	capture_in(ctx, bearer);
 	u64 now = coarse_nanoseconds();
 	int owner = claim_account(account, now);
 	count_received(cpu, account, bearer, owner, d.length);
@@ -113,6 +114,7 @@ int msf_ingress(struct xdp_md *ctx)
 			return drop(cpu, bearer, DROP_INTERNAL);
 		count_sent(account, bearer, owner, plan->legs[0].slot, d.length);
 		cpu->ordered++;
+		capture_out(ctx, bearer, plan->legs[0].slot);
 		/* This forwards the packet. XDP_DROP is only the result for an empty fan-out. */
 		return redirect_map(fanout, 0, XDP_DROP);
 	}

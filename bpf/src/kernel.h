@@ -45,6 +45,7 @@ typedef u32 be32;
 enum { MAP_HASH = 1, MAP_ARRAY = 2, MAP_PERCPU_ARRAY = 6, MAP_ARRAY_OF_MAPS = 12, MAP_DEVMAP = 14, MAP_RINGBUF = 27 };
 enum { F_NOEXIST = 1, F_BROADCAST = 8, F_MMAPABLE = 1024 };
 enum { RING_UNREAD_BYTES = 0, RING_READ_POSITION = 2 };
+enum { RING_NO_WAKEUP = 1 };
 enum { XDP_DROP = 1, XDP_PASS = 2, XDP_REDIRECT = 4 };
 
 struct xdp_md {

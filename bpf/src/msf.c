@@ -3,7 +3,7 @@
  *
  * Start with msf_ingress in ingress.h, which checks a packet and has the kernel copy it for
  * each leg. msf_egress in egress.h then gives each copy its headers. maps.h has what both
- * share with user space.
+ * share with user space. capture.h copies the packets of a bearer for msfctl capture.
  *
  * Where a packet is dropped:
  *   ingress.h   each drop(..., DROP_...): a wrong sender, no legs, a bad checksum, over the rate

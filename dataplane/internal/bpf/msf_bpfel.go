@@ -23,6 +23,37 @@ type MSFAccount struct {
 	Sent      MSFTally
 }
 
+type MSFCaptureKind uint32
+
+const (
+	MSFCaptureKindCAPTURED_IN   MSFCaptureKind = 0
+	MSFCaptureKindCAPTURED_OUT  MSFCaptureKind = 1
+	MSFCaptureKindCAPTURED_DROP MSFCaptureKind = 2
+)
+
+type MSFCaptureLimit uint32
+
+const (
+	MSFCaptureLimitMAX_TAPS           MSFCaptureLimit = 128
+	MSFCaptureLimitCAPTURE_RING_BYTES MSFCaptureLimit = 4194304
+	MSFCaptureLimitMAX_FRAME          MSFCaptureLimit = 4224
+)
+
+type MSFCaptured struct {
+	_      structs.HostLayout
+	TapId  uint64
+	Time   uint64
+	Length uint32
+	Kind   uint16
+	Detail uint16
+}
+
+type MSFCapturedFrame struct {
+	_      structs.HostLayout
+	Header MSFCaptured
+	Frame  [4224]uint8
+}
+
 type MSFCharge uint32
 
 const (
@@ -189,6 +220,13 @@ type MSFTally struct {
 	Bytes   uint64
 }
 
+type MSFTap struct {
+	_      structs.HostLayout
+	Id     uint64
+	Room   int64
+	Missed uint64
+}
+
 type MSFTotals struct {
 	_         structs.HostLayout
 	Received  MSFTally
@@ -214,44 +252,51 @@ type MSFTransmissions struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	MSFMapAccounts          = "accounts"
-	MSFMapDetails           = "details"
-	MSFMapFanouts           = "fanouts"
-	MSFMapHops              = "hops"
-	MSFMapLedgers           = "ledgers"
-	MSFMapParcels           = "parcels"
-	MSFMapPlans             = "plans"
-	MSFMapRefusingLinks     = "refusing_links"
-	MSFMapReservePlaces     = "reserve_places"
-	MSFMapReserves          = "reserves"
-	MSFMapRing              = "ring"
-	MSFMapSenderLists       = "sender_lists"
-	MSFMapTotals            = "totals"
-	MSFMapTurns             = "turns"
-	MSFProgMsfEgress        = "msf_egress"
-	MSFProgMsfIdle          = "msf_idle"
-	MSFProgMsfIngress       = "msf_ingress"
-	MSFProgMsfIpsecChanged  = "msf_ipsec_changed"
-	MSFProgMsfLinkChanged   = "msf_link_changed"
-	MSFProgMsfProbe         = "msf_probe"
-	MSFProgMsfTransmitted   = "msf_transmitted"
-	MSFVarBondLinks         = "bond_links"
-	MSFVarChangesAnnounced  = "changes_announced"
-	MSFVarChangesFollowed   = "changes_followed"
-	MSFVarEntrances         = "entrances"
-	MSFVarFirstPort         = "first_port"
-	MSFVarLocalAddr         = "local_addr"
-	MSFVarLocalAddr6        = "local_addr6"
-	MSFVarLocalIsIpv6       = "local_is_ipv6"
-	MSFVarProbeIfindex      = "probe_ifindex"
-	MSFVarProbeTaken        = "probe_taken"
-	MSFVarUnusedCharge      = "unused_charge"
-	MSFVarUnusedFanoutEntry = "unused_fanout_entry"
-	MSFVarUnusedHandover    = "unused_handover"
-	MSFVarUnusedHopKind     = "unused_hop_kind"
-	MSFVarUnusedLimit       = "unused_limit"
-	MSFVarUnusedReason      = "unused_reason"
-	MSFVarUnusedRingLimit   = "unused_ring_limit"
+	MSFMapAccounts           = "accounts"
+	MSFMapCaptureRing        = "capture_ring"
+	MSFMapDetails            = "details"
+	MSFMapFanouts            = "fanouts"
+	MSFMapHops               = "hops"
+	MSFMapLastCaptured       = "last_captured"
+	MSFMapLedgers            = "ledgers"
+	MSFMapParcels            = "parcels"
+	MSFMapPlans              = "plans"
+	MSFMapRefusingLinks      = "refusing_links"
+	MSFMapReservePlaces      = "reserve_places"
+	MSFMapReserves           = "reserves"
+	MSFMapRing               = "ring"
+	MSFMapSenderLists        = "sender_lists"
+	MSFMapTapPlaces          = "tap_places"
+	MSFMapTaps               = "taps"
+	MSFMapTotals             = "totals"
+	MSFMapTurns              = "turns"
+	MSFProgMsfEgress         = "msf_egress"
+	MSFProgMsfIdle           = "msf_idle"
+	MSFProgMsfIngress        = "msf_ingress"
+	MSFProgMsfIpsecChanged   = "msf_ipsec_changed"
+	MSFProgMsfLinkChanged    = "msf_link_changed"
+	MSFProgMsfProbe          = "msf_probe"
+	MSFProgMsfTransmitted    = "msf_transmitted"
+	MSFVarBondLinks          = "bond_links"
+	MSFVarCapturesUntil      = "captures_until"
+	MSFVarChangesAnnounced   = "changes_announced"
+	MSFVarChangesFollowed    = "changes_followed"
+	MSFVarEntrances          = "entrances"
+	MSFVarFirstPort          = "first_port"
+	MSFVarLocalAddr          = "local_addr"
+	MSFVarLocalAddr6         = "local_addr6"
+	MSFVarLocalIsIpv6        = "local_is_ipv6"
+	MSFVarProbeIfindex       = "probe_ifindex"
+	MSFVarProbeTaken         = "probe_taken"
+	MSFVarUnusedCaptureKind  = "unused_capture_kind"
+	MSFVarUnusedCaptureLimit = "unused_capture_limit"
+	MSFVarUnusedCharge       = "unused_charge"
+	MSFVarUnusedFanoutEntry  = "unused_fanout_entry"
+	MSFVarUnusedHandover     = "unused_handover"
+	MSFVarUnusedHopKind      = "unused_hop_kind"
+	MSFVarUnusedLimit        = "unused_limit"
+	MSFVarUnusedReason       = "unused_reason"
+	MSFVarUnusedRingLimit    = "unused_ring_limit"
 )
 
 // LoadMSF returns the embedded CollectionSpec for MSF.
@@ -310,9 +355,11 @@ type MSFProgramSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type MSFMapSpecs struct {
 	Accounts      *ebpf.MapSpec `ebpf:"accounts"`
+	CaptureRing   *ebpf.MapSpec `ebpf:"capture_ring"`
 	Details       *ebpf.MapSpec `ebpf:"details"`
 	Fanouts       *ebpf.MapSpec `ebpf:"fanouts"`
 	Hops          *ebpf.MapSpec `ebpf:"hops"`
+	LastCaptured  *ebpf.MapSpec `ebpf:"last_captured"`
 	Ledgers       *ebpf.MapSpec `ebpf:"ledgers"`
 	Parcels       *ebpf.MapSpec `ebpf:"parcels"`
 	Plans         *ebpf.MapSpec `ebpf:"plans"`
@@ -321,6 +368,8 @@ type MSFMapSpecs struct {
 	Reserves      *ebpf.MapSpec `ebpf:"reserves"`
 	Ring          *ebpf.MapSpec `ebpf:"ring"`
 	SenderLists   *ebpf.MapSpec `ebpf:"sender_lists"`
+	TapPlaces     *ebpf.MapSpec `ebpf:"tap_places"`
+	Taps          *ebpf.MapSpec `ebpf:"taps"`
 	Totals        *ebpf.MapSpec `ebpf:"totals"`
 	Turns         *ebpf.MapSpec `ebpf:"turns"`
 }
@@ -329,23 +378,26 @@ type MSFMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type MSFVariableSpecs struct {
-	BondLinks         *ebpf.VariableSpec `ebpf:"bond_links"`
-	ChangesAnnounced  *ebpf.VariableSpec `ebpf:"changes_announced"`
-	ChangesFollowed   *ebpf.VariableSpec `ebpf:"changes_followed"`
-	Entrances         *ebpf.VariableSpec `ebpf:"entrances"`
-	FirstPort         *ebpf.VariableSpec `ebpf:"first_port"`
-	LocalAddr         *ebpf.VariableSpec `ebpf:"local_addr"`
-	LocalAddr6        *ebpf.VariableSpec `ebpf:"local_addr6"`
-	LocalIsIpv6       *ebpf.VariableSpec `ebpf:"local_is_ipv6"`
-	ProbeIfindex      *ebpf.VariableSpec `ebpf:"probe_ifindex"`
-	ProbeTaken        *ebpf.VariableSpec `ebpf:"probe_taken"`
-	UnusedCharge      *ebpf.VariableSpec `ebpf:"unused_charge"`
-	UnusedFanoutEntry *ebpf.VariableSpec `ebpf:"unused_fanout_entry"`
-	UnusedHandover    *ebpf.VariableSpec `ebpf:"unused_handover"`
-	UnusedHopKind     *ebpf.VariableSpec `ebpf:"unused_hop_kind"`
-	UnusedLimit       *ebpf.VariableSpec `ebpf:"unused_limit"`
-	UnusedReason      *ebpf.VariableSpec `ebpf:"unused_reason"`
-	UnusedRingLimit   *ebpf.VariableSpec `ebpf:"unused_ring_limit"`
+	BondLinks          *ebpf.VariableSpec `ebpf:"bond_links"`
+	CapturesUntil      *ebpf.VariableSpec `ebpf:"captures_until"`
+	ChangesAnnounced   *ebpf.VariableSpec `ebpf:"changes_announced"`
+	ChangesFollowed    *ebpf.VariableSpec `ebpf:"changes_followed"`
+	Entrances          *ebpf.VariableSpec `ebpf:"entrances"`
+	FirstPort          *ebpf.VariableSpec `ebpf:"first_port"`
+	LocalAddr          *ebpf.VariableSpec `ebpf:"local_addr"`
+	LocalAddr6         *ebpf.VariableSpec `ebpf:"local_addr6"`
+	LocalIsIpv6        *ebpf.VariableSpec `ebpf:"local_is_ipv6"`
+	ProbeIfindex       *ebpf.VariableSpec `ebpf:"probe_ifindex"`
+	ProbeTaken         *ebpf.VariableSpec `ebpf:"probe_taken"`
+	UnusedCaptureKind  *ebpf.VariableSpec `ebpf:"unused_capture_kind"`
+	UnusedCaptureLimit *ebpf.VariableSpec `ebpf:"unused_capture_limit"`
+	UnusedCharge       *ebpf.VariableSpec `ebpf:"unused_charge"`
+	UnusedFanoutEntry  *ebpf.VariableSpec `ebpf:"unused_fanout_entry"`
+	UnusedHandover     *ebpf.VariableSpec `ebpf:"unused_handover"`
+	UnusedHopKind      *ebpf.VariableSpec `ebpf:"unused_hop_kind"`
+	UnusedLimit        *ebpf.VariableSpec `ebpf:"unused_limit"`
+	UnusedReason       *ebpf.VariableSpec `ebpf:"unused_reason"`
+	UnusedRingLimit    *ebpf.VariableSpec `ebpf:"unused_ring_limit"`
 }
 
 // MSFObjects contains all objects after they have been loaded into the kernel.
@@ -369,9 +421,11 @@ func (o *MSFObjects) Close() error {
 // It can be passed to LoadMSFObjects or ebpf.CollectionSpec.LoadAndAssign.
 type MSFMaps struct {
 	Accounts      *ebpf.Map `ebpf:"accounts"`
+	CaptureRing   *ebpf.Map `ebpf:"capture_ring"`
 	Details       *ebpf.Map `ebpf:"details"`
 	Fanouts       *ebpf.Map `ebpf:"fanouts"`
 	Hops          *ebpf.Map `ebpf:"hops"`
+	LastCaptured  *ebpf.Map `ebpf:"last_captured"`
 	Ledgers       *ebpf.Map `ebpf:"ledgers"`
 	Parcels       *ebpf.Map `ebpf:"parcels"`
 	Plans         *ebpf.Map `ebpf:"plans"`
@@ -380,6 +434,8 @@ type MSFMaps struct {
 	Reserves      *ebpf.Map `ebpf:"reserves"`
 	Ring          *ebpf.Map `ebpf:"ring"`
 	SenderLists   *ebpf.Map `ebpf:"sender_lists"`
+	TapPlaces     *ebpf.Map `ebpf:"tap_places"`
+	Taps          *ebpf.Map `ebpf:"taps"`
 	Totals        *ebpf.Map `ebpf:"totals"`
 	Turns         *ebpf.Map `ebpf:"turns"`
 }
@@ -387,9 +443,11 @@ type MSFMaps struct {
 func (m *MSFMaps) Close() error {
 	return _MSFClose(
 		m.Accounts,
+		m.CaptureRing,
 		m.Details,
 		m.Fanouts,
 		m.Hops,
+		m.LastCaptured,
 		m.Ledgers,
 		m.Parcels,
 		m.Plans,
@@ -398,6 +456,8 @@ func (m *MSFMaps) Close() error {
 		m.Reserves,
 		m.Ring,
 		m.SenderLists,
+		m.TapPlaces,
+		m.Taps,
 		m.Totals,
 		m.Turns,
 	)
@@ -407,23 +467,26 @@ func (m *MSFMaps) Close() error {
 //
 // It can be passed to LoadMSFObjects or ebpf.CollectionSpec.LoadAndAssign.
 type MSFVariables struct {
-	BondLinks         *ebpf.Variable `ebpf:"bond_links"`
-	ChangesAnnounced  *ebpf.Variable `ebpf:"changes_announced"`
-	ChangesFollowed   *ebpf.Variable `ebpf:"changes_followed"`
-	Entrances         *ebpf.Variable `ebpf:"entrances"`
-	FirstPort         *ebpf.Variable `ebpf:"first_port"`
-	LocalAddr         *ebpf.Variable `ebpf:"local_addr"`
-	LocalAddr6        *ebpf.Variable `ebpf:"local_addr6"`
-	LocalIsIpv6       *ebpf.Variable `ebpf:"local_is_ipv6"`
-	ProbeIfindex      *ebpf.Variable `ebpf:"probe_ifindex"`
-	ProbeTaken        *ebpf.Variable `ebpf:"probe_taken"`
-	UnusedCharge      *ebpf.Variable `ebpf:"unused_charge"`
-	UnusedFanoutEntry *ebpf.Variable `ebpf:"unused_fanout_entry"`
-	UnusedHandover    *ebpf.Variable `ebpf:"unused_handover"`
-	UnusedHopKind     *ebpf.Variable `ebpf:"unused_hop_kind"`
-	UnusedLimit       *ebpf.Variable `ebpf:"unused_limit"`
-	UnusedReason      *ebpf.Variable `ebpf:"unused_reason"`
-	UnusedRingLimit   *ebpf.Variable `ebpf:"unused_ring_limit"`
+	BondLinks          *ebpf.Variable `ebpf:"bond_links"`
+	CapturesUntil      *ebpf.Variable `ebpf:"captures_until"`
+	ChangesAnnounced   *ebpf.Variable `ebpf:"changes_announced"`
+	ChangesFollowed    *ebpf.Variable `ebpf:"changes_followed"`
+	Entrances          *ebpf.Variable `ebpf:"entrances"`
+	FirstPort          *ebpf.Variable `ebpf:"first_port"`
+	LocalAddr          *ebpf.Variable `ebpf:"local_addr"`
+	LocalAddr6         *ebpf.Variable `ebpf:"local_addr6"`
+	LocalIsIpv6        *ebpf.Variable `ebpf:"local_is_ipv6"`
+	ProbeIfindex       *ebpf.Variable `ebpf:"probe_ifindex"`
+	ProbeTaken         *ebpf.Variable `ebpf:"probe_taken"`
+	UnusedCaptureKind  *ebpf.Variable `ebpf:"unused_capture_kind"`
+	UnusedCaptureLimit *ebpf.Variable `ebpf:"unused_capture_limit"`
+	UnusedCharge       *ebpf.Variable `ebpf:"unused_charge"`
+	UnusedFanoutEntry  *ebpf.Variable `ebpf:"unused_fanout_entry"`
+	UnusedHandover     *ebpf.Variable `ebpf:"unused_handover"`
+	UnusedHopKind      *ebpf.Variable `ebpf:"unused_hop_kind"`
+	UnusedLimit        *ebpf.Variable `ebpf:"unused_limit"`
+	UnusedReason       *ebpf.Variable `ebpf:"unused_reason"`
+	UnusedRingLimit    *ebpf.Variable `ebpf:"unused_ring_limit"`
 }
 
 // MSFPrograms contains all programs after they have been loaded into the kernel.

@@ -71,3 +71,6 @@ func NewClock() Clock {
 
 // Now returns nanoseconds.
 func (c Clock) Now() uint64 { return c.atStart + uint64(time.Since(c.start)) }
+
+// At returns what [Clock.Now] was at a time from [time.Now].
+func (c Clock) At(t time.Time) uint64 { return c.atStart + uint64(t.Sub(c.start)) }

@@ -43,13 +43,18 @@ func (s *slot) continuesRunOf(first *slot) bool {
 func (w *worker) admitMessage(i int, now uint64) (received forward.Tally) {
 	s := &w.slots[i]
 	senderIsAllowed := s.plan.allows(s.from.addr())
+	tap := w.relay.tapOf(s.plan.state.BearerCounters)
 	rest := w.buffers[i*bufferStride:][:w.messages[i].length]
 	for {
 		payload := rest[:min(s.segment, len(rest))]
 		rest = rest[len(payload):]
 		received.Add(forward.Tally{Packets: 1, Bytes: uint64(len(payload))})
 
-		if reason, drop := dropReason(s, senderIsAllowed, len(payload), now); drop {
+		reason, drop := dropReason(s, senderIsAllowed, len(payload), now)
+		if tap != nil {
+			s.capture(tap, payload, reason, drop)
+		}
+		if drop {
 			w.relay.countDrop(s.plan.state.BearerCounters, reason, 1)
 		} else {
 			w.payloads = append(w.payloads, payload)

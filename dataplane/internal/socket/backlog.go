@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
+	"github.com/msf-gateway/msf/dataplane/internal/tap"
 )
 
 const (
@@ -106,7 +107,7 @@ func (in *inbox) submit(plan *Plan, legs forward.LegSet, payloads [][]byte, arri
 		taken++
 	}
 	p.mu.Unlock()
-	p.relay.countDrop(plan.state.BearerCounters, forward.DropOverloaded, len(payloads)-taken)
+	p.relay.dropPayloads(plan.state.BearerCounters, forward.DropOverloaded, tap.NoSlot, payloads[taken:]...)
 }
 
 // notify puts an event behind the packets that have come before it. It always fits.

@@ -7,8 +7,6 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/msf-gateway/msf/dataplane/internal/forward"
 )
 
 // Port is one bearer's sockets. Its methods serve one caller at a time, but for [Port.CountKernelDrops].
@@ -171,7 +169,7 @@ func (s *portSocket) countKernelDrops() {
 		return
 	}
 	if drops, ok := kernelDrops(s.fd); ok {
-		s.port.worker.relay.countDrop(plan.state.BearerCounters, forward.DropReceiveFailed, int(drops-s.drops))
+		s.port.worker.relay.dropUnseen(plan.state.BearerCounters, int(drops-s.drops))
 		s.drops = drops
 	}
 }

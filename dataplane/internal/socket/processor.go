@@ -7,6 +7,7 @@ import (
 
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
 	"github.com/msf-gateway/msf/dataplane/internal/process"
+	"github.com/msf-gateway/msf/dataplane/internal/tap"
 	"github.com/msf-gateway/msf/internal/wakeup"
 )
 
@@ -247,7 +248,7 @@ func (p *processor) doJob(b *backlog, j *job, payload []byte, now time.Duration)
 	}
 	switch {
 	case now-j.arrived > maxWait:
-		p.relay.countDrop(j.plan.state.BearerCounters, forward.DropTooLate, 1)
+		p.relay.dropPayloads(j.plan.state.BearerCounters, forward.DropTooLate, tap.NoSlot, payload)
 	case isPlain:
 		p.one[0] = payload
 		p.sender.replicate(j.plan, j.legs, p.one[:])

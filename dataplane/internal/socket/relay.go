@@ -13,6 +13,7 @@
 //  5. send.go gives the copies to the kernel.
 //
 // scheduler.go divides the time of each worker and processor fairly among the servers.
+// capture.go copies the packets of the bearers that are being captured.
 package socket
 
 import (
@@ -47,6 +48,8 @@ type Relay struct {
 	received, sent forward.AtomicTally
 	dropped        [len(forward.Drops{})]atomic.Uint64
 	fragmentID     atomic.Uint32
+	// taps is nil while no bearer is being captured.
+	taps atomic.Pointer[taps]
 }
 
 // countDrop counts n packets as dropped, for the socket path and for their bearer.

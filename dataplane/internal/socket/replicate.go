@@ -17,7 +17,9 @@ type Sender struct {
 	arena []byte
 	// mapped and marked are the current payloads as mapped legs and as multicast legs get them.
 	mapped, marked [][]byte
-	batch          batch
+	// notIP are those that cannot be mapped.
+	notIP [][]byte
+	batch batch
 	// wall is the time since 1970 by which SYNC stamps packets.
 	wall time.Duration
 	// queued counts the copies since the last flush.
@@ -74,7 +76,7 @@ func (s *Sender) replicate(plan *Plan, legs forward.LegSet, payloads [][]byte) {
 			s.mapAll(plan, payloads)
 			isMapped = true
 		}
-		s.relay.countDrop(plan.state.BearerCounters, forward.DropNotIP, len(payloads)-len(s.mapped))
+		s.relay.dropPayloads(plan.state.BearerCounters, forward.DropNotIP, leg.slot, s.notIP...)
 		if !leg.multicast {
 			s.enqueue(plan, leg, s.mapped)
 			continue
@@ -96,10 +98,13 @@ func (s *Sender) clone(data []byte) []byte {
 
 func (s *Sender) mapAll(plan *Plan, payloads [][]byte) {
 	s.mapped = s.mapped[:0]
+	s.notIP = s.notIP[:0]
 	for _, payload := range payloads {
 		p := s.clone(payload)
 		if plan.bearer.Map(p) {
 			s.mapped = append(s.mapped, p)
+		} else {
+			s.notIP = append(s.notIP, payload)
 		}
 	}
 }
@@ -117,7 +122,7 @@ func (s *Sender) markAll(plan *Plan) {
 func (s *Sender) enqueue(plan *Plan, to leg, packets [][]byte) {
 	counters := plan.state.BearerCounters
 	if to.Output == nil {
-		s.relay.countDrop(counters, forward.DropLegDown, len(packets))
+		s.relay.dropCopies(counters, forward.DropLegDown, to.slot, packets...)
 		return
 	}
 	s.queued += len(packets)
@@ -148,7 +153,7 @@ func (s *Sender) fragment(queue *sendQueue, whole packet) {
 	var length int
 	s.arena, length = forward.Fragment(s.arena, whole.data, int(queue.exit.MTU), id)
 	if length == 0 {
-		s.relay.countDrop(whole.counters, forward.DropTooBig, 1)
+		s.relay.dropCopies(whole.counters, forward.DropTooBig, whole.slot, whole.data)
 		return
 	}
 	for data := range slices.Chunk(s.arena[start:], length) {

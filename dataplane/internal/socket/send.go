@@ -161,7 +161,7 @@ func (s *Sender) handleFailure(i int, errno unix.Errno) {
 		if errno == unix.EMSGSIZE {
 			reason = forward.DropTooBig
 		}
-		s.relay.countDrop(packets[0].counters, reason, 1)
+		s.relay.dropCopies(packets[0].counters, reason, packets[0].slot, packets[0].data)
 		return
 	}
 
@@ -195,4 +195,8 @@ func (s *Sender) countSent(packets []packet) {
 		}
 	}
 	s.relay.sent.Add(all)
+	captured := s.relay.currentTaps()
+	if captured != nil {
+		captured.captureSent(packets)
+	}
 }

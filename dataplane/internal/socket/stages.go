@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
+	"github.com/msf-gateway/msf/dataplane/internal/tap"
 )
 
 // process takes a packet through FEC and ROHC, to each processed leg.
@@ -16,7 +17,7 @@ func (p *processor) process(plan *Plan, payload []byte, now time.Duration) {
 	if fec != nil {
 		p.batch.Clear()
 		if !fec.Protect(&p.batch, payload, now) {
-			p.relay.countDrop(plan.state.BearerCounters, forward.DropTooBig, 1)
+			p.relay.dropPayloads(plan.state.BearerCounters, forward.DropTooBig, tap.NoSlot, payload)
 		}
 		p.emit(plan, true, now)
 		p.deadlines.add(fec)
@@ -56,7 +57,7 @@ func (p *processor) compress(plan *Plan, c channel, packets [][]byte, areRepairs
 			case isIP:
 				p.sender.enqueue(plan, leg, p.one[:])
 			default:
-				p.relay.countDrop(plan.state.BearerCounters, forward.DropNotIP, 1)
+				p.relay.dropPayloads(plan.state.BearerCounters, forward.DropNotIP, leg.slot, packet)
 			}
 		}
 	}

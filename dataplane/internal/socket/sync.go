@@ -66,20 +66,20 @@ func (s *Sender) frame(plan *Plan, to leg, packets [][]byte) {
 	counters := plan.state.BearerCounters
 	stream := plan.processed.stream(to.slot)
 	if stream.ended {
-		s.relay.countDrop(counters, forward.DropLegDown, len(packets))
+		s.relay.dropCopies(counters, forward.DropLegDown, to.slot, packets...)
 		return
 	}
 
 	framer := &stream.framer
 	queue := s.queueFor(to)
 	present, _ := process.Sequence(framer.SYNC, s.wall)
-	s.closeUpTo(present, framer, queue, counters)
+	s.closeUpTo(present, stream, queue, counters)
 	for _, data := range packets {
 		start := len(s.arena)
 		var fits bool
 		s.arena, fits = framer.Frame(s.arena, data)
 		if !fits {
-			s.relay.countDrop(counters, forward.DropOverloaded, 1)
+			s.relay.dropCopies(counters, forward.DropOverloaded, to.slot, data)
 			continue
 		}
 		pdu := packet{data: s.arena[start:], counters: counters, slot: to.slot, counts: tallyOf(data)}
@@ -88,12 +88,13 @@ func (s *Sender) frame(plan *Plan, to leg, packets [][]byte) {
 }
 
 // closeUpTo closes the sequences before the present one. queue is nil for a leg that is down.
-func (s *Sender) closeUpTo(present int64, framer *process.Framer, queue *sendQueue, counters *forward.BearerCounters) {
+func (s *Sender) closeUpTo(present int64, stream *stream, queue *sendQueue, counters *forward.BearerCounters) {
+	framer := &stream.framer
 	for framer.Behind(present) {
 		start := len(s.arena)
 		s.arena = framer.Close(s.arena, present)
 		if queue != nil {
-			queue.packets = append(queue.packets, packet{data: s.arena[start:], counters: counters})
+			queue.packets = append(queue.packets, packet{data: s.arena[start:], counters: counters, slot: stream.slot})
 		}
 	}
 }
@@ -216,5 +217,5 @@ func (p *processor) closeStream(s *stream, present int64) {
 	if plan.legs[i].Output != nil {
 		queue = p.sender.queueFor(plan.legs[i])
 	}
-	p.sender.closeUpTo(present, &s.framer, queue, plan.state.BearerCounters)
+	p.sender.closeUpTo(present, s, queue, plan.state.BearerCounters)
 }

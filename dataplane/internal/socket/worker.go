@@ -67,6 +67,8 @@ type slot struct {
 	segment int
 	// waited is how long the message lay in its socket.
 	waited time.Duration
+	// stamp is when the host received it, in the time since 1970, or 0.
+	stamp time.Duration
 }
 
 // readyPorts has the sockets of one AS that may have datagrams for one worker. It belongs to the worker's goroutine.
@@ -243,6 +245,7 @@ func (w *worker) fillSlot(i int, plan *Plan, wall time.Duration) (frames int) {
 	m.rearm()
 	s.plan = plan
 	s.segment = cmp.Or(segment, maxDatagram)
+	s.stamp = stamp
 	s.waited = 0
 	if stamp != 0 {
 		s.waited = max(wall-stamp, 0)

@@ -53,6 +53,8 @@ type Path struct {
 	links     *links
 	pins      *pins
 	handovers handovers
+	// captures is nil until a bearer is captured.
+	captures *captures
 	// awaitsTakeOver is set while programs with other maps have the links.
 	awaitsTakeOver bool
 
@@ -247,7 +249,7 @@ func (p *Path) openRing() (err error) {
 // Close releases what this process holds, so no [forward.State] of the path may be used afterwards.
 // Pinned programs go on forwarding.
 func (p *Path) Close() error {
-	errs := []error{p.handovers.close()}
+	errs := []error{p.handovers.close(), p.captures.close()}
 	if p.links != nil {
 		errs = append(errs, p.links.close())
 	}
