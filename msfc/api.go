@@ -64,6 +64,7 @@ func (g *gateway) leadershipForAPI() *apiserver.Term {
 		Peers:      g.peers,
 		Confirm:    l.state.Confirm,
 		Backup:     l.state.Backup,
+		Capture:    l.userPlane.Capture,
 		Realm:      func(owner model.Owner) string { return l.peers.Get(owner).Realm },
 	}
 }

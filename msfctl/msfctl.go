@@ -42,7 +42,7 @@ func Command() *cobra.Command {
 
 	addGroup(root, "Inspect",
 		t.statusCommand(), t.peersCommand(), t.tmgisCommand(), t.bearersCommand(), t.targetsCommand(),
-		t.userPlanesCommand(), t.eventsCommand(), t.diagnoseCommand(), t.traceCommand())
+		t.userPlanesCommand(), t.eventsCommand(), t.diagnoseCommand(), t.captureCommand(), t.traceCommand())
 	addGroup(root, "Change",
 		t.endCommand(), t.releaseCommand(), t.drainCommand(), t.undrainCommand(), t.reloadCommand(),
 		t.backupCommand(), t.logLevelCommand())

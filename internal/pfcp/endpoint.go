@@ -234,8 +234,8 @@ func (e *Endpoint) handleRequest(incoming incomingRequest, handle Handler) {
 		return
 	}
 	sent := e.send(incoming.from, response)
-	// A poll has its own number, by which the handler knows a duplicate.
-	if !incoming.request.IsPoll() {
+	// The handler knows a duplicate of a poll by its number, and that of a capture by its ID and offset.
+	if !incoming.request.IsPoll() && !incoming.request.AsksCapture() {
 		cache.add(incoming.from, incoming.datagram, sent)
 	}
 }

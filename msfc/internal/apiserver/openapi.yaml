@@ -121,6 +121,23 @@ paths:
           content:
             application/json: {schema: {$ref: "#/components/schemas/Diagnosis"}}
         default: {$ref: "#/components/responses/Problem"}
+  /tmgis/{tmgi}/capture:
+    get:
+      operationId: capture
+      summary: Records the packets that a TMGI's bearers receive, send and drop. Needs the admin role, since they hold voice
+      description: >-
+        The status is 404 if there is no such bearer, 409 if its media passes no user plane or the TMGI has more than 8 bearers,
+        429 if the user has their share of the captures, and 503 if a user plane cannot capture.
+      parameters:
+        - $ref: "#/components/parameters/tmgi"
+        - {name: flow, in: query, description: Only this bearer., schema: {$ref: "#/components/schemas/Flow"}}
+        - {name: duration, in: query, description: "How long to record, from 100ms to 1h.", schema: {type: string, default: 10s}}
+      responses:
+        "200":
+          description: A pcapng file, which is sent while it is recorded. Its last block says how many packets it lacks, and why it ends early if it does.
+          content:
+            application/x-pcapng: {schema: {type: string, format: binary}}
+        default: {$ref: "#/components/responses/Problem"}
   /bearers:
     get:
       operationId: listBearers

@@ -16,6 +16,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/daemon"
+	"github.com/msf-gateway/msf/internal/pcapng"
 	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
 	"github.com/msf-gateway/msf/msfc/internal/model"
@@ -52,6 +53,8 @@ type Term struct {
 	// Confirm returns nil if no other msfc can be the leader now.
 	Confirm func(context.Context) error
 	Backup  func(io.Writer) error
+	// Capture starts to copy a bearer's packets into a file, which run does until its context or the bearer ends.
+	Capture func(model.Bearer, *pcapng.File) (run func(context.Context) error, err error)
 }
 
 // UserPlanes is the set of user planes (msfu processes).
@@ -138,6 +141,7 @@ func (s *server) routes() []route {
 		read("/tmgis/{tmgi}", leaderJSON(s, s.getTMGI)),
 		admin(http.MethodDelete, "/tmgis/{tmgi}", leaderJSON(s, s.releaseTMGI)),
 		read("/tmgis/{tmgi}/diagnosis", leaderJSON(s, s.diagnose)),
+		admin(http.MethodGet, "/tmgis/{tmgi}/capture", handleErrors(s.capture)),
 		read("/bearers", largeJSON(s, requireLeader(s, s.listBearers))),
 		read("/bearers/{tmgi}/{flow}", leaderJSON(s, s.getBearer)),
 		admin(http.MethodDelete, "/bearers/{tmgi}/{flow}", leaderJSON(s, s.endBearer)),

@@ -70,6 +70,7 @@ type Pool struct {
 	endpoint *pfcp.Endpoint
 	// reconfigured tells Run that the set of nodes may have changed.
 	reconfigured wakeup.Signal
+	captures     captures
 
 	// recordsMu is held from reading the records for a change until that is stored. It is taken before mu.
 	recordsMu sync.Mutex

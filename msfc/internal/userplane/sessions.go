@@ -59,6 +59,7 @@ func (p *Pool) Apply(_ context.Context, b model.Bearer) (model.Ingress, error) {
 	}
 	defer c.requests.Done()
 
+	p.captures.noteLegs(b)
 	session := p.sessionFor(c, b)
 	isNew := !b.Ingress.IsValid()
 	allWithheld := len(session.Legs) == 0 && len(b.Copies()) > 0

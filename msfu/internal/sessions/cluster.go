@@ -21,6 +21,8 @@ type cluster struct {
 
 	byControllerSEID map[uint64]*session
 	byLocalSEID      map[uint64]*session
+	// captures goes by the IDs that the controller has chosen.
+	captures map[uint64]*capture
 }
 
 func newCluster(stored store.Cluster) *cluster {

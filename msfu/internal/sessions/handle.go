@@ -63,6 +63,8 @@ func (t *Table) serveSessionRequest(s *session, request *pfcp.Message) (*pfcp.Me
 
 func (t *Table) serveNodeRequest(c *cluster, request *pfcp.Message) (*pfcp.Message, error) {
 	switch {
+	case request.AsksCapture():
+		return t.serveCapture(c, request)
 	case request.AsksTotals():
 		totals, err := t.totals()
 		if err != nil {

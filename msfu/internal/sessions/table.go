@@ -23,6 +23,7 @@ type Engine interface {
 	Remove(port uint16) error
 	Usage(port uint16) (dataplane.Usage, bool)
 	Stats() (dataplane.Stats, error)
+	Capture(port uint16, lease time.Duration) (*dataplane.Capture, error)
 
 	Inherited() []uint16
 	SetRevision(port uint16, revision uint64)
