@@ -64,7 +64,10 @@ type File struct {
 // ParseAuthorities is [ParseBundle] for a caller that only verifies.
 func ParseAuthorities(file []byte) (pool *x509.CertPool, warnings []string, err error) {
 	authorities, warnings, err := ParseBundle(file)
-	return authorities.Pool(), warnings, err
+	if err != nil {
+		return nil, nil, err
+	}
+	return authorities.Pool(), warnings, nil
 }
 
 // Pool returns the certificates as a set of authorities.

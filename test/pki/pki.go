@@ -25,7 +25,16 @@ func must[T any](v T, err error) T {
 }
 
 // Authority issues certificates.
-type Authority struct{ root tls.Certificate }
+type Authority struct {
+	root tls.Certificate
+	// from and until are the dates of what it issues, unless they are zero.
+	from, until time.Time
+}
+
+// Between returns the same authority, which issues certificates with these dates.
+func (a *Authority) Between(from, until time.Time) *Authority {
+	return &Authority{root: a.root, from: from, until: until}
+}
 
 // NewAuthority returns an authority that nobody else trusts.
 func NewAuthority() *Authority {
@@ -44,8 +53,10 @@ func sign(template *x509.Certificate, issuer *tls.Certificate) tls.Certificate {
 	if issuer == nil {
 		issuer = &tls.Certificate{Leaf: template, PrivateKey: key}
 	}
-	template.NotBefore = time.Now().Add(-time.Hour)
-	template.NotAfter = time.Now().Add(24 * time.Hour)
+	if template.NotAfter.IsZero() {
+		template.NotBefore = time.Now().Add(-time.Hour)
+		template.NotAfter = time.Now().Add(24 * time.Hour)
+	}
 	der := must(x509.CreateCertificate(rand.Reader, template, issuer.Leaf, key.Public(), issuer.PrivateKey))
 	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: must(x509.ParseCertificate(der))}
 }
@@ -55,6 +66,8 @@ func sign(template *x509.Certificate, issuer *tls.Certificate) tls.Certificate {
 func (a *Authority) Config(name string) *tls.Config {
 	template := &x509.Certificate{
 		Subject:     pkix.Name{CommonName: name},
+		NotBefore:   a.from,
+		NotAfter:    a.until,
 		KeyUsage:    x509.KeyUsageDigitalSignature,
 		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
 	}

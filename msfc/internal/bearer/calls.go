@@ -203,6 +203,7 @@ func (e *entry) startCall(t *target.Target, due dueCall) delivery.Call {
 // EndCall implements [delivery.Rules]. The entry and the flow still exist, since neither is removed
 // while a call for it is under way.
 func (s deliveryRules) EndCall(call delivery.Call, err error) {
+	s.logCall(call, err)
 	e := s.entry(call.Bearer.TMGI)
 	e.lock()
 	defer s.reconcileAndUnlock(e)

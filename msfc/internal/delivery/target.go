@@ -38,6 +38,10 @@ const (
 	Release
 )
 
+func (o Operation) String() string {
+	return [...]string{NoOperation: "none", Open: "open", Update: "update", Close: "close", Release: "release"}[o]
+}
+
 // Call is one request to a target's network.
 type Call struct {
 	Operation Operation

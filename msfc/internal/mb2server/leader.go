@@ -23,6 +23,7 @@ func (s *Server) Lead(term *Term) (resign func()) {
 	for _, as := range s.settings().clients {
 		term.Peers.restartsOf(as.owner).note(as.lastTurnedAway())
 	}
+	s.connected.Clear()
 	s.startNotifiers(term)
 	s.term.Store(term)
 	return func() {

@@ -32,6 +32,8 @@ const (
 type ExpectedPeer struct {
 	Host    string
 	Absence Absence
+	// HasConnected says that it has opened a connection during this term, however short.
+	HasConnected bool
 }
 
 // ProbeExpected says which of the expected peers are there, and asks those that have been silent for a sign
@@ -54,7 +56,8 @@ func (s *Server) ProbeExpected() []ExpectedPeer {
 		if absence != Present && hasAgent {
 			absence = s.absenceBehindAgent(term, current.clients[peer.Host])
 		}
-		all = append(all, ExpectedPeer{Host: peer.Host, Absence: absence})
+		_, hasConnected := s.connected.Load(peer.Host)
+		all = append(all, ExpectedPeer{Host: peer.Host, Absence: absence, HasConnected: hasConnected})
 	}
 	return all
 }

@@ -87,6 +87,8 @@ type Server struct {
 	term      atomic.Pointer[Term]
 	metrics   metrics
 	notifiers sync.WaitGroup
+	// connected holds the name of each neighbour that has connected during this term.
+	connected sync.Map
 	// probers belongs to the caller of ProbeExpected.
 	probers map[string]*diameter.Prober
 }
@@ -129,6 +131,7 @@ func New(options Options) *Server {
 
 // connectionOpened wakes the notifier of each AS that a new connection leads to.
 func (s *Server) connectionOpened(neighbour string) {
+	s.connected.Store(neighbour, true)
 	conn := s.node.Conn(neighbour)
 	if conn != nil {
 		s.noteNeighbour(conn)

@@ -32,6 +32,7 @@ func (c *peerCheck) check(expected []mb2server.ExpectedPeer) (conditions []alarm
 		if !known {
 			state.expectedSince = time.Now()
 		}
+		state.hasArrived = state.hasArrived || peer.HasConnected
 		state.missed++
 		if peer.Absence == mb2server.Present {
 			state.hasArrived = true

@@ -3,6 +3,7 @@ package userplane
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"net/netip"
 	"time"
 
@@ -95,7 +96,11 @@ func (p *Pool) request(ctx context.Context, n *node, request *pfcp.Message) (*pf
 	if err := p.options.State.Confirm(ctx); err != nil {
 		return nil, err
 	}
+	began := time.Now()
 	response, err := p.endpoint.Request(ctx, n.addr, request)
+	p.options.Log.LogAttrs(ctx, slog.LevelDebug, "request to a user plane", slog.String("node", n.name),
+		slog.Int("pfcp_type", int(request.Type)), slog.Bool("answered", err == nil),
+		slog.Duration("took", time.Since(began)))
 	if err != nil {
 		return nil, err
 	}
