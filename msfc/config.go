@@ -9,6 +9,7 @@ import (
 	"github.com/msf-gateway/msf/internal/daemon"
 	"github.com/msf-gateway/msf/internal/diameter"
 	"github.com/msf-gateway/msf/internal/processing"
+	"github.com/msf-gateway/msf/msfc/internal/alarm"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
 	"github.com/msf-gateway/msf/msfc/internal/mb2server"
 	"github.com/msf-gateway/msf/msfc/internal/model"
@@ -29,6 +30,7 @@ type Config struct {
 	mb2       mb2server.Options
 	rules     bearer.Settings
 	userPlane userplane.Options
+	receivers alarm.Settings
 	monitor   monitor.Settings
 	// types holds the configuration of each type of target, in the order of [targetTypes].
 	types  []target.Config
@@ -62,6 +64,7 @@ func (c *Config) read(top *config.Section) {
 	c.readTMGI(top.Get("tmgi").Section())
 	c.readFEC(top.Get("fec").Section())
 	alarms := top.Get("alarms").Section()
+	c.receivers = alarm.ReadSettings(alarms)
 	c.readMonitor(alarms)
 	c.checkListeners(top)
 

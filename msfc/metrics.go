@@ -61,7 +61,7 @@ func (g *gateway) collectMetrics(metrics chan<- prometheus.Metric) {
 	out.gauge(leaderDesc, oneIf(l != nil))
 	out.gauge(storeUpDesc, oneIf(g.etcdError() == nil))
 	out.counter(termsDesc, float64(g.timesLed.Load()))
-	g.alarms.Collect(out)
+	g.notifier.Collect(out)
 	server := g.server.Load()
 	if server != nil {
 		out.collect(server.Metrics())

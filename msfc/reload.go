@@ -54,6 +54,7 @@ func (g *gateway) applyConfigFile(ctx context.Context) (daemon.Report, *config.S
 		}
 	}
 	g.config.Store(next)
+	g.notifier.Reconfigure(next.receivers)
 	server := g.server.Load()
 	if server != nil {
 		server.Reconfigure(next.mb2)

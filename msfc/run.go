@@ -25,12 +25,13 @@ import (
 
 // gateway holds the parts that last as long as the process.
 type gateway struct {
-	log     *slog.Logger
-	admin   *daemon.Admin
-	events  *apiserver.Events
-	tracer  trace.Tracer
-	alarms  *alarm.Manager
-	monitor *monitor.Monitor
+	log      *slog.Logger
+	admin    *daemon.Admin
+	events   *apiserver.Events
+	tracer   trace.Tracer
+	alarms   *alarm.Manager
+	notifier *alarm.Notifier
+	monitor  *monitor.Monitor
 	// certificates has those of the other parties.
 	certificates certs.Seen
 	// logLevel is the level of log.
@@ -80,7 +81,7 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 		return err
 	}
 	defer closeInto(&err, g.admin)
-	stopAlarms := g.startAlarms(ctx)
+	stopAlarms := g.notifier.Start(ctx)
 	defer stopAlarms()
 	stopMonitor := g.startMonitor(ctx)
 	defer stopMonitor()
@@ -111,6 +112,8 @@ func newGateway(c *Config, log *slog.Logger) *gateway {
 	g := &gateway{log: events.Logger(log), events: events, usedTypes: map[int]bool{}}
 	g.logLevel = daemon.LogLevelOf(log)
 	g.alarms = alarm.NewManager(g.log)
+	notifierOptions := alarm.NotifierOptions{Host: c.mb2.Host, Dir: c.stateDir, Clustered: c.clustered()}
+	g.notifier = alarm.NewNotifier(g.alarms, notifierOptions, c.receivers)
 	g.monitor = g.newMonitor()
 	g.records = &record.Recorder{}
 	g.config.Store(c)

@@ -41,7 +41,8 @@ func Command() *cobra.Command {
 	t.addGlobalFlags(root)
 
 	addGroup(root, "Inspect",
-		t.statusCommand(), t.peersCommand(), t.tmgisCommand(), t.bearersCommand(), t.targetsCommand(),
+		t.statusCommand(), t.alarmsCommand(),
+		t.peersCommand(), t.tmgisCommand(), t.bearersCommand(), t.targetsCommand(),
 		t.userPlanesCommand(), t.eventsCommand(), t.diagnoseCommand(), t.captureCommand(), t.traceCommand())
 	addGroup(root, "Change",
 		t.endCommand(), t.releaseCommand(), t.drainCommand(), t.undrainCommand(), t.reloadCommand(),

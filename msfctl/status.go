@@ -50,6 +50,9 @@ func statusRows(status api.Status, bearers api.Bearers) table {
 	} else {
 		rows.add("Ready", "no: "+status.Why)
 	}
+	if status.Alarms != nil {
+		rows.add("Alarms", alarmSummary(status.Alarms))
+	}
 	if status.Counts != nil {
 		rows = append(rows, countRows(*status.Counts, bearers)...)
 	}

@@ -43,8 +43,8 @@ func (m *Manager) Adopt(alarms []api.Alarm) {
 	m.handedOver = nil
 }
 
-// adoptLocal takes over the local alarms of the last process on this host.
-func (m *Manager) adoptLocal(alarms []api.Alarm) {
+// adoptOwn takes over the alarms that the last process on this host has saved.
+func (m *Manager) adoptOwn(alarms []api.Alarm) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, a := range alarms {
@@ -53,7 +53,7 @@ func (m *Manager) adoptLocal(alarms []api.Alarm) {
 }
 
 func (m *Manager) adopt(a api.Alarm, now time.Time) {
-	if !a.Cleared.IsZero() {
+	if isCleared(a) {
 		return
 	}
 	k := keyOf(a)

@@ -183,7 +183,7 @@ func (m *Manager) logAlarm(a api.Alarm) {
 		}
 	}
 
-	if a.Cleared.IsZero() {
+	if !isCleared(a) {
 		attrs = append(attrs, slog.String("event", "alarm_raised"))
 		m.log.LogAttrs(context.Background(), slog.LevelWarn, "alarm raised", attrs...)
 		return
