@@ -43,6 +43,8 @@ const (
 	Signalling Cause = "signalling"
 	// Session means that a network which answers has refused or lost the leg's session.
 	Session Cause = "session"
+	// Withheld means that the user plane has not been given the copy, because it could not make it.
+	Withheld Cause = "withheld"
 )
 
 // Finding is one fault. The zero value means that nothing is wrong.

@@ -35,6 +35,8 @@ type association struct {
 	// full means that the node has refused a bearer for lack of room, and has neither taken nor
 	// dropped one since. It needs Pool.mu.
 	full bool
+
+	polling
 }
 
 // reassociate ends a node's association at once, if it has one, so that the next begins.
@@ -94,10 +96,16 @@ func (p *Pool) runAssociation(ctx context.Context, n *node, restore Restorer) (w
 		return false, err
 	}
 
+	if a.givesEvidence {
+		a.requests.Go(func() { p.keepPolling(n, a) })
+	}
 	err = p.restoreNode(a.ctx, n, setup.userPlaneIDs, restore)
 	if err == nil {
 		wasUp = true
 		p.noteUp(n, a)
+		if !a.givesEvidence && p.options.OnUsage != nil {
+			a.requests.Go(func() { p.keepReadingCounters(n, a) })
+		}
 		err = p.sendHeartbeats(a.ctx, n, setup.recoveryStamp)
 	}
 
@@ -171,7 +179,7 @@ func (p *Pool) setUp(ctx context.Context, n *node, a *association) (setupResult,
 	var wanted netip.Addr
 	for round := 1; ; round++ {
 		assigns := round > 1
-		stamp, addressState, err := p.claimNode(ctx, n, assigns, wanted)
+		stamp, addressState, err := p.claimNode(ctx, n, a, assigns, wanted)
 		if err != nil {
 			return setupResult{}, err
 		}
@@ -199,7 +207,7 @@ func (p *Pool) setUp(ctx context.Context, n *node, a *association) (setupResult,
 
 // claimNode sends one Association Setup Request, and returns the node's Recovery Time Stamp and what it holds.
 func (p *Pool) claimNode(
-	ctx context.Context, n *node, assigns bool, addr netip.Addr,
+	ctx context.Context, n *node, a *association, assigns bool, addr netip.Addr,
 ) (uint32, pfcp.AddressState, error) {
 	response, err := p.request(ctx, n, p.setupRequest(assigns, addr))
 	_, refused := errors.AsType[*pfcp.Error](err)
@@ -213,7 +221,8 @@ func (p *Pool) claimNode(
 
 	stamp, stampErr := response.Stamp()
 	addressState, addressErr := response.AddressState()
-	if err := errors.Join(stampErr, addressErr); err != nil {
+	setupErr := a.readSetup(response)
+	if err := errors.Join(stampErr, addressErr, setupErr); err != nil {
 		return 0, pfcp.AddressState{}, err
 	}
 	p.noteRecoveryStamp(n, stamp)

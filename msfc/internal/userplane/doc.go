@@ -11,4 +11,6 @@
 //   - spares.go: when a spare takes over, and when a node's bearers are given up.
 //   - pick.go: which node gets a new bearer.
 //   - sessions.go: a bearer's PFCP session, and what a refusal of it means.
+//   - poll.go: how a node's changes are fetched, and when its evidence is not to be trusted.
+//   - evidence.go and usage.go: what is kept of those changes for each bearer, and who is told.
 package userplane

@@ -37,6 +37,7 @@ type node struct {
 	// addressState is what it last said of the addresses and ports that it serves, or could serve.
 	addressState  pfcp.AddressState
 	recoveryStamp uint32
+	feed          feed
 
 	// silentSince is since when it does not answer, or zero.
 	silentSince time.Time

@@ -75,12 +75,19 @@ type Pool struct {
 	// recordsMu is held from reading the records for a change until that is stored. It is taken before mu.
 	recordsMu sync.Mutex
 
+	// usageMu keeps the calls of OnUsage in order, so that none follows a final one. It is taken before mu.
+	usageMu sync.Mutex
+
 	mu    sync.Mutex
 	nodes map[string]*node
 	// records includes those of nodes that are not configured any more.
 	records map[string]store.Node
 	// changed is closed and replaced whenever a node changes its state.
 	changed chan struct{}
+	// reports holds what the nodes have said of each bearer, by our SEID.
+	reports map[uint64]*report
+	// polls counts those of all nodes.
+	polls uint64
 }
 
 // Restorer applies every bearer that has a user-plane ID.
@@ -106,6 +113,7 @@ func Listen(options Options) (*Pool, error) {
 		nodes:        map[string]*node{},
 		records:      map[string]store.Node{},
 		changed:      make(chan struct{}),
+		reports:      map[uint64]*report{},
 	}
 	for _, record := range options.State.Nodes() {
 		p.records[record.Name] = record
@@ -146,7 +154,7 @@ func (p *Pool) Reconfigure(options Options) {
 		n := old[name]
 		if n == nil {
 			// A new node does not start as down, so that it can answer before a bearer is refused.
-			n = &node{addr: configured.Addr, name: name, state: restoring}
+			n = &node{addr: configured.Addr, name: name, state: restoring, feed: newFeed()}
 		}
 		n.sais = configured.SAIs
 		p.nodes[name] = n

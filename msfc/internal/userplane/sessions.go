@@ -68,29 +68,49 @@ func (p *Pool) Apply(_ context.Context, b model.Bearer) (model.Ingress, error) {
 		return model.Ingress{}, err
 	}
 
+	copies := c.copiesOf(b, session.Legs)
+	r := p.beginChange(b.ID, copies)
 	if c.seid != 0 && !isNew {
-		_, err := p.request(c.ctx, c.node, pfcp.Modify(c.seid, session))
+		response, err := p.modify(c, r, copies, session)
 		if err == nil {
+			p.endChange(c, r, copies, response)
 			return model.Ingress{Address: b.Ingress, Address6: b.Ingress6}, nil
 		}
 		if !hasCause(err, ie.CauseSessionContextNotFound) {
+			p.endChange(c, r, nil, nil)
 			return model.Ingress{}, p.handleFailure(c, err)
 		}
 	}
-	return p.establish(c, b.ID, session)
+
+	ingress, response, err := p.establish(c, b.ID, session)
+	if err == nil {
+		p.startReading(c, r, isNew)
+	}
+	p.endChange(c, r, copies, response)
+	return ingress, err
 }
 
-// establish creates a session, and returns its MB2-U addresses.
-func (p *Pool) establish(c call, id model.ID, session pfcp.Session) (model.Ingress, error) {
+// modify replaces a session's rules, and returns the response.
+func (p *Pool) modify(c call, r *report, copies []sessionCopy, session pfcp.Session) (*pfcp.Message, error) {
+	if !c.givesEvidence && p.removesLeg(r, copies) {
+		if err := p.readCountersBeforeChange(c, r); err != nil {
+			return nil, err
+		}
+	}
+	return p.request(c.ctx, c.node, pfcp.Modify(c.seid, session))
+}
+
+// establish creates a session, and returns its MB2-U addresses and the response that has accepted it.
+func (p *Pool) establish(c call, id model.ID, session pfcp.Session) (model.Ingress, *pfcp.Message, error) {
 	response, err := p.requestEstablishment(c, id, session)
 	if err != nil {
-		return model.Ingress{}, p.handleFailure(c, err)
+		return model.Ingress{}, nil, p.handleFailure(c, err)
 	}
 	seid, address, createdErr := response.Created()
 	address6, address6Err := response.Ingress6()
 	if err := errors.Join(createdErr, address6Err); err != nil {
 		c.abort(err)
-		return model.Ingress{}, fmt.Errorf("user plane %s answered badly: %w", c.node.name, err)
+		return model.Ingress{}, nil, fmt.Errorf("user plane %s answered badly: %w", c.node.name, err)
 	}
 
 	p.mu.Lock()
@@ -98,7 +118,7 @@ func (p *Pool) establish(c call, id model.ID, session pfcp.Session) (model.Ingre
 	c.seids[id] = seid
 	c.addresses6[id] = address6
 	c.full = false
-	return model.Ingress{Address: address, Address6: address6}, nil
+	return model.Ingress{Address: address, Address6: address6}, response, nil
 }
 
 // requestEstablishment tries again while the node has only ports that were freed too lately to be
@@ -128,22 +148,43 @@ func (p *Pool) markFull(c call) {
 func (p *Pool) Remove(_ context.Context, b model.Bearer) {
 	c, err := p.beginCall(b)
 	if err != nil {
+		p.finishUsage(nil, b.ID, pfcp.FinalCounts{})
 		return
 	}
 	defer c.requests.Done()
 	if c.seid == 0 {
+		p.finishUsage(c.node, b.ID, pfcp.FinalCounts{})
 		return
 	}
 
-	_, err = p.request(c.ctx, c.node, pfcp.Delete(c.seid))
+	final, err := p.deleteSession(c, p.beginChange(b.ID, nil))
 	if err != nil && !hasCause(err, ie.CauseSessionContextNotFound) {
 		c.abort(err)
 	}
+	p.finishUsage(c.node, b.ID, final)
+
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(c.seids, b.ID)
 	delete(c.addresses6, b.ID)
 	c.full = false
+}
+
+// deleteSession returns the session's last counts, or zero if the node does not give them in its response.
+func (p *Pool) deleteSession(c call, r *report) (pfcp.FinalCounts, error) {
+	if err := p.readCountersBeforeChange(c, r); err != nil {
+		return pfcp.FinalCounts{}, err
+	}
+	response, err := p.request(c.ctx, c.node, pfcp.Delete(c.seid))
+	if err != nil || !c.givesEvidence {
+		return pfcp.FinalCounts{}, err
+	}
+	final, err := response.FinalCounts()
+	if err != nil {
+		p.options.Log.Warn("a user plane's final counts cannot be read", "node", c.node.name, "why", err)
+		return pfcp.FinalCounts{}, nil
+	}
+	return final, nil
 }
 
 // ourSEID is the bearer's TMGI and flow, so it needs no storing.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/netip"
+	"time"
 
 	"github.com/msf-gateway/msf/internal/evidence"
 	"github.com/msf-gateway/msf/internal/pfcp"
@@ -30,10 +31,14 @@ type NodeStatus struct {
 
 	// NoEvidence says why nothing that it has reported is to be trusted now, or is "".
 	NoEvidence string
+	// OldRelease means that it is associated, but too old to give any evidence.
+	OldRelease bool
 	// Ingress is what is wrong with its MB2-U link, even while it has no bearer.
 	Ingress evidence.Finding
 	// Capacity is the number of its MB2-U ports. PortsUsed includes those of other gateways that use it.
 	Capacity, PortsUsed int
+	// ClockOffset is by how much its clock was last ahead of ours, give or take 150 ms, or 0 if that is unknown.
+	ClockOffset time.Duration
 }
 
 // Up says of each node whether it is associated, and has all its bearers.
@@ -63,8 +68,8 @@ func (p *Pool) Nodes() (all []NodeStatus) {
 			Drained:     record.Drained,
 			SAIs:        n.sais,
 			Engine:      n.addressState.Engine,
-			NoEvidence:  "it gives no evidence",
 		}
+		n.describeEvidence(&status)
 		if n.association != nil {
 			status.Bearers = len(n.association.seids)
 		}

@@ -54,7 +54,9 @@ func (t *Table) associate(from netip.AddrPort, request *pfcp.Message) (*pfcp.Mes
 	c.associated = from
 	t.logAssociation(c)
 	hasSessions := c.sessionCount() > 0
-	return t.endpoint.Self().Associated(request, hasSessions, t.plane.AddressState()), nil
+	response := t.endpoint.Self().Associated(request, hasSessions, t.plane.AddressState())
+	response.SetNodeState(t.nodeState())
+	return response, nil
 }
 
 func (t *Table) logAssociation(c *cluster) {

@@ -21,6 +21,7 @@ type cluster struct {
 
 	byControllerSEID map[uint64]*session
 	byLocalSEID      map[uint64]*session
+	feed             feed
 	// captures goes by the IDs that the controller has chosen.
 	captures map[uint64]*capture
 }
@@ -35,12 +36,15 @@ func newCluster(stored store.Cluster) *cluster {
 
 func (c *cluster) sessionCount() int { return len(c.byLocalSEID) }
 
+func (c *cluster) has(s *session) bool { return c.byLocalSEID[s.localSEID] == s }
+
 // isIdle reports whether the cluster has neither an association nor a session.
 func (c *cluster) isIdle() bool { return !c.associated.IsValid() && c.sessionCount() == 0 }
 
 func (c *cluster) addSession(s *session) {
 	s.cluster = c
 	s.Cluster = c.Name
+	s.isChanged = false
 	c.byControllerSEID[s.SEID] = s
 	c.byLocalSEID[s.localSEID] = s
 }

@@ -12,7 +12,8 @@ import (
 // Handle is a [pfcp.Handler].
 func (t *Table) Handle(from netip.AddrPort, request *pfcp.Message) *pfcp.Message {
 	response, seid, err := t.dispatch(from, request)
-	if err != nil {
+	// A controller that has lost its association goes on polling until it notices, and shows the refusal itself.
+	if err != nil && !request.IsPoll() {
 		t.log.Warn("PFCP request refused", "controller", from, "type", request.Type, "why", err)
 	}
 	if response == nil {
@@ -53,11 +54,11 @@ func (t *Table) dispatch(
 func (t *Table) serveSessionRequest(s *session, request *pfcp.Message) (*pfcp.Message, error) {
 	switch {
 	case request.Type == message.MsgTypeSessionDeletionRequest:
-		return nil, t.remove(s)
+		return t.delete(s, request)
 	case request.AsksUsage():
 		return t.endpoint.Self().ReportUsage(request, s.SEID, t.usage(s)), nil
 	default:
-		return nil, t.modify(s, request)
+		return t.modify(s, request)
 	}
 }
 
@@ -65,6 +66,8 @@ func (t *Table) serveNodeRequest(c *cluster, request *pfcp.Message) (*pfcp.Messa
 	switch {
 	case request.AsksCapture():
 		return t.serveCapture(c, request)
+	case request.IsPoll():
+		return t.poll(c, request)
 	case request.AsksTotals():
 		totals, err := t.totals()
 		if err != nil {

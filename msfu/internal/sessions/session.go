@@ -50,7 +50,7 @@ func (t *Table) establish(c *cluster, request *pfcp.Message) (*pfcp.Message, uin
 	ingress := cmp.Or(want.Ingress, t.ingress(s.Port))
 	response := t.endpoint.Self().Established(request, controllerSEID, s.localSEID, ingress)
 	response.SetIngress6(t.ingress6(s, want))
-	return response, controllerSEID, nil
+	return t.withFindings(response, s), controllerSEID, nil
 }
 
 // ingress returns where the server of a new bearer is told to send.
@@ -107,7 +107,7 @@ func (t *Table) recordRules(s *session, rules pfcp.Rules) {
 }
 
 func (t *Table) changeRules(s *session, rules pfcp.Rules) error {
-	if err := t.putBearer(s.Port, rules); err != nil {
+	if err := t.replaceBearer(s, rules); err != nil {
 		return err
 	}
 	if !reflect.DeepEqual(rules, s.Rules) {
@@ -189,15 +189,18 @@ func (t *Table) openAnyPort(c *cluster, rules pfcp.Rules) (uint16, error) {
 	return 0, noResources("every port in mb2u.ports is in use")
 }
 
-func (t *Table) modify(s *session, request *pfcp.Message) error {
+func (t *Table) modify(s *session, request *pfcp.Message) (*pfcp.Message, error) {
 	ingress, rules, err := request.Modification()
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if ingress.IsValid() && !t.leadsTo(ingress, s.Port) {
-		return badIngress("a session cannot move")
+		return nil, badIngress("a session cannot move")
 	}
-	return t.changeRules(s, rules)
+	if err := t.changeRules(s, rules); err != nil {
+		return nil, err
+	}
+	return t.withFindings(t.endpoint.Self().Respond(request, s.SEID, nil), s), nil
 }
 
 // putBearer gives the engine a session's rules, and turns its refusals into PFCP causes.

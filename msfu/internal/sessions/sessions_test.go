@@ -32,6 +32,8 @@ type engine struct {
 	revisions map[uint16]uint64
 	inherited []uint16
 	tookOver  bool
+
+	measurements
 }
 
 func newEngine() *engine {
@@ -39,10 +41,11 @@ func newEngine() *engine {
 		bearers:   map[uint16]dataplane.Bearer{},
 		fail:      map[uint16]error{},
 		revisions: map[uint16]uint64{},
+
+		measurements: newMeasurements(),
 	}
 }
 
-func (e *engine) Usage(uint16) (dataplane.Usage, bool)     { return dataplane.Usage{}, true }
 func (e *engine) Stats() (dataplane.Stats, error)          { return dataplane.Stats{}, nil }
 func (e *engine) Inherited() []uint16                      { return e.inherited }
 func (e *engine) SetRevision(port uint16, revision uint64) { e.revisions[port] = revision }
@@ -59,6 +62,7 @@ func (e *engine) TakeOver() error {
 func (e *engine) Put(port uint16, b dataplane.Bearer) error {
 	if e.fail[port] == nil {
 		e.bearers[port] = b
+		e.setLegs(port, b.Legs)
 	}
 	return e.fail[port]
 }
@@ -69,6 +73,7 @@ func (e *engine) Down(uint16) []string { return e.down }
 
 func (e *engine) Remove(port uint16) error {
 	delete(e.bearers, port)
+	delete(e.usage, port)
 	e.inherited = slices.DeleteFunc(e.inherited, func(p uint16) bool { return p == port })
 	return nil
 }

@@ -3,6 +3,7 @@
 //
 // Start with handle.go, which dispatches each request. association.go accepts or fences a
 // controller, session.go accepts or refuses a session, and resume.go brings sessions back after a restart.
+// feed.go tells a controller what has changed in their findings and counters.
 package sessions
 
 import (
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/dataplane"
+	"github.com/msf-gateway/msf/internal/evidence"
 	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/msfu/internal/store"
 )
@@ -24,6 +26,10 @@ type Engine interface {
 	Usage(port uint16) (dataplane.Usage, bool)
 	Stats() (dataplane.Stats, error)
 	Capture(port uint16, lease time.Duration) (*dataplane.Capture, error)
+
+	Findings(port uint16) (dataplane.Findings, bool)
+	ChangedFindings() []uint16
+	IngressFinding() evidence.Finding
 
 	Inherited() []uint16
 	SetRevision(port uint16, revision uint64)
@@ -75,6 +81,8 @@ type Table struct {
 	// clusters has the one that associated longest ago first.
 	clusters []*cluster
 	lastSEID uint64
+	// version grows with each message that has findings.
+	version uint64
 
 	addr netip.Addr
 	// advertised is what servers know addr as, if it is behind NAT.
@@ -100,6 +108,10 @@ type session struct {
 	portDisclosed bool
 	// hasLostIngress6 is set if its server has been given an IPv6 address that is not served.
 	hasLostIngress6 bool
+	// isChanged is set while it is among the changed sessions of its cluster's feed.
+	isChanged bool
+	// counters is nil until it has carried or dropped something.
+	counters *counters
 }
 
 // Open returns a table with no associations, which has resumed the sessions of the run before.

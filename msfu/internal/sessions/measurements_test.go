@@ -1,0 +1,48 @@
+package sessions_test
+
+import (
+	"slices"
+
+	"github.com/msf-gateway/msf/dataplane"
+	"github.com/msf-gateway/msf/internal/evidence"
+)
+
+// measurements is the part of the fake engine that counts packets and has findings.
+type measurements struct {
+	usage    map[uint16]dataplane.Usage
+	findings map[uint16]dataplane.Findings
+	changed  []uint16
+	ingress  evidence.Finding
+}
+
+func newMeasurements() measurements {
+	return measurements{usage: map[uint16]dataplane.Usage{}, findings: map[uint16]dataplane.Findings{}}
+}
+
+func (m *measurements) Usage(port uint16) (dataplane.Usage, bool) { return m.usage[port], true }
+func (m *measurements) Findings(port uint16) (dataplane.Findings, bool) {
+	return m.findings[port], true
+}
+func (m *measurements) IngressFinding() evidence.Finding { return m.ingress }
+
+func (m *measurements) ChangedFindings() []uint16 {
+	changed := m.changed
+	m.changed = nil
+	return changed
+}
+
+// setLegs lets the legs that stay keep their counters, as the real engine does.
+func (m *measurements) setLegs(port uint16, legs []dataplane.Leg) {
+	usage := m.usage[port]
+	before := usage.Legs
+	usage.Legs = nil
+	for _, leg := range legs {
+		next := dataplane.LegUsage{Leg: leg}
+		i := slices.IndexFunc(before, func(old dataplane.LegUsage) bool { return old.Leg == leg })
+		if i >= 0 {
+			next = before[i]
+		}
+		usage.Legs = append(usage.Legs, next)
+	}
+	m.usage[port] = usage
+}
