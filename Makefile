@@ -1,6 +1,7 @@
 # The Debian packages that the suites need. Building needs only Go.
 PACKAGES := gcc libc6-dev tshark erlang-diameter erlang-dev erlang-ssl erlang-syntax-tools \
-	freediameterd freediameter-extensions prometheus etcd-server nftables iproute2 git chromium sip-tester libxml2-utils openssl
+	freediameterd freediameter-extensions prometheus etcd-server nftables iproute2 git chromium sip-tester libxml2-utils openssl \
+	snmptrapd
 BPF_PACKAGES := clang-19 llvm-19
 VM_PACKAGES := qemu-system-x86 busybox-static kmod iproute2 ethtool nftables git
 INSTALL_PACKAGES := gcc libc6-dev git systemd libcap2-bin groff-base man-db

@@ -38,3 +38,8 @@ targets:
     type: multicast
     interface: n6
     sais: [1, 2]
+
+# Where alarms are sent. "msfctl alarms" and the console show them without this.
+#alarms:
+#  webhook: http://127.0.0.1:9000/msf
+#  snmp: {address: 127.0.0.1:162, community_file: community}

@@ -185,3 +185,15 @@ groups:
         annotations:
           summary: 'The certificate in {{ $labels.key }} at {{ $labels.instance }} expires within 14 days'
           description: 'Renew the certificate, and reload the daemon.'
+      - alert: MSFUrgentAlarm
+        expr: sum by (job, instance, kind) (msfc_alarms{severity=~"critical|major"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: 'msfc at {{ $labels.instance }} has a critical or major alarm of the kind {{ $labels.kind }}'
+          description: 'Run "msfctl alarms" for the cause and the remedy.'
+      - alert: MSFAlarm
+        expr: sum by (job, instance, kind) (msfc_alarms{severity=~"minor|warning"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: 'msfc at {{ $labels.instance }} has a minor alarm or a warning of the kind {{ $labels.kind }}'
+          description: 'Run "msfctl alarms" for the cause and the remedy.'

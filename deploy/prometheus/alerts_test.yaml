@@ -352,3 +352,25 @@ tests:
             exp_annotations:
               summary: 'The LTE gateway (MBMS-GW) of target a has restarted, or has ended sessions'
               description: 'Calls on LTE had a gap. Run msfctl targets to see whether their legs are back.'
+  - interval: 1m
+    input_series:
+      - {series: 'msfc_alarms{job="msfc",instance="c1",kind="target",severity="critical"}', values: 1x19}
+      - {series: 'msfc_alarms{job="msfc",instance="c1",kind="target",severity="major"}', values: 2x19}
+      - {series: 'msfc_alarms{job="msfc",instance="c1",kind="target",severity="minor"}', values: 0x19}
+      - {series: 'msfc_alarms{job="msfc",instance="c1",kind="user_plane",severity="critical"}', values: 1x5 0x13}
+      - {series: 'msfc_alarms{job="msfc",instance="c1",kind="refused_media",severity="minor"}', values: 1x19}
+    alert_rule_test:
+      - alertname: MSFUrgentAlarm
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: msfc, instance: c1, kind: target}
+            exp_annotations:
+              summary: 'msfc at c1 has a critical or major alarm of the kind target'
+              description: 'Run "msfctl alarms" for the cause and the remedy.'
+      - alertname: MSFAlarm
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: msfc, instance: c1, kind: refused_media}
+            exp_annotations:
+              summary: 'msfc at c1 has a minor alarm or a warning of the kind refused_media'
+              description: 'Run "msfctl alarms" for the cause and the remedy.'

@@ -55,7 +55,7 @@ func (r *rig) scrape() []string {
 func withoutLateSeries(all []string) []string {
 	return slices.DeleteFunc(slices.Clone(all), func(series string) bool {
 		countsTargetRequests := strings.Contains(series, "_requests_total{") && strings.Contains(series, "target=")
-		return countsTargetRequests || strings.HasPrefix(series, "msfc_legs{")
+		return countsTargetRequests || strings.HasPrefix(series, "msfc_alarms{") || strings.HasPrefix(series, "msfc_legs{")
 	})
 }
 
@@ -108,8 +108,8 @@ func TestMetricsFitTheirReaders(t *testing.T) {
 
 	// Each of these takes its values from the configuration, or from a fixed set.
 	boundedLabels := []string{
-		"address", "cause", "code", "confirmed", "engine", "instance", "job", "key", "le", "node",
-		"operation", "path", "peer", "reason", "result", "state", "status", "target",
+		"address", "cause", "code", "confirmed", "engine", "instance", "job", "key", "kind", "le", "node",
+		"operation", "path", "peer", "reason", "result", "severity", "state", "status", "target",
 	}
 	check.Equal(t, "labels", findAll(`[{,](\w+)="`, strings.Join(series, "")), boundedLabels)
 
