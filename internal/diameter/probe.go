@@ -1,6 +1,9 @@
 package diameter
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 const (
 	// probeAfter is the silence after which a [Prober] sends a DWR. It is the least Tw that RFC 3539 allows.
@@ -12,6 +15,9 @@ const (
 // Prober finds a silent peer sooner than the watchdog does. Unlike the watchdog it never ends a connection.
 // The zero value is ready for use by one goroutine.
 type Prober struct {
+	// Timeout, unless 0, replaces the time that the answer may take.
+	Timeout time.Duration
+
 	conn     *Conn
 	received uint64
 	// heardAt is when received last changed, and askedAt when a DWR was sent since, or zero.
@@ -24,12 +30,15 @@ func (p *Prober) Answers(c *Conn) bool {
 	received := c.received.Load()
 	switch {
 	case c != p.conn || received != p.received:
-		*p = Prober{conn: c, received: received, heardAt: time.Now()}
+		*p = Prober{Timeout: p.Timeout, conn: c, received: received, heardAt: time.Now()}
 	case !p.askedAt.IsZero():
-		return time.Since(p.askedAt) < probeTimeout
+		return time.Since(p.askedAt) < cmp.Or(p.Timeout, probeTimeout)
 	case time.Since(p.heardAt) >= probeAfter:
 		p.askedAt = time.Now()
 		c.sendDWR()
 	}
 	return true
 }
+
+// HeardAt returns when [Prober.Answers] last found that a message had arrived.
+func (p *Prober) HeardAt() time.Time { return p.heardAt }

@@ -110,6 +110,9 @@ func (c *Conn) handleDPR(request *Message) {
 	c.Answer(request, nil, nil)
 }
 
+// Abort ends the connection at once, without a word to a peer that would not answer.
+func (c *Conn) Abort(why error) { c.fail(why) }
+
 // Disconnect tells the peer that this node is going down, and ends the connection.
 func (c *Conn) Disconnect() {
 	c.disconnect(disconnectReason{cause: causeRebooting, why: errDisconnected})

@@ -49,11 +49,20 @@ func PrecedesRequest(err error) bool {
 	return errors.Is(err, ErrNotSent) && !wasAnswered
 }
 
-// greet opens a connection, and closes it once the server has spoken.
-func (c *Client) greet(ctx context.Context, root string) error {
+// hostOf returns the host and port of an apiRoot, for an error.
+func hostOf(root string) string {
 	to, err := url.Parse(root)
 	if err != nil {
-		return err
+		return root
+	}
+	return to.Host
+}
+
+// dialRoot opens a connection that the transport does not know of.
+func (c *Client) dialRoot(ctx context.Context, root string) (net.Conn, error) {
+	to, err := url.Parse(root)
+	if err != nil {
+		return nil, err
 	}
 	port := to.Port()
 	if port == "" {
@@ -65,7 +74,16 @@ func (c *Client) greet(ctx context.Context, root string) error {
 	}
 	connection, err := dial(ctx, "tcp", net.JoinHostPort(to.Hostname(), port))
 	if err != nil {
-		return fmt.Errorf("%s: %w", to.Host, err)
+		return nil, fmt.Errorf("%s: %w", to.Host, err)
+	}
+	return connection, nil
+}
+
+// greet opens a connection, and closes it once the server has spoken.
+func (c *Client) greet(ctx context.Context, root string) error {
+	connection, err := c.dialRoot(ctx, root)
+	if err != nil {
+		return err
 	}
 	defer connection.Close()
 	stop := context.AfterFunc(ctx, func() { _ = connection.Close() }) // That ends the wait below.
@@ -73,7 +91,7 @@ func (c *Client) greet(ctx context.Context, root string) error {
 
 	_, _ = io.WriteString(connection, clientPreface) // If this fails, so does the read.
 	if _, err := connection.Read(make([]byte, 1)); err != nil {
-		return fmt.Errorf("%s: %w", to.Host, cmp.Or(context.Cause(ctx), err))
+		return fmt.Errorf("%s: %w", hostOf(root), cmp.Or(context.Cause(ctx), err))
 	}
 	return nil
 }

@@ -74,6 +74,8 @@ type Environment struct {
 	// Seed is a secret that outlives the process, and Epoch our Restart-Counter.
 	Seed  []byte
 	Epoch uint32
+	// Absence is how long no msfc had led when this one began to. It is very long if that is not known.
+	Absence time.Duration
 	// Confirm, if set, returns nil only while no other msfc leads. No request leaves without it.
 	Confirm func(context.Context) error
 	// Certificates, if set, is told of the certificates of the networks.

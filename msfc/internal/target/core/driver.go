@@ -156,6 +156,11 @@ func (d *Driver) addTarget(t *Target) {
 			w.run(ctx)
 		}
 	})
+	d.spawn(func() {
+		if d.waitForStart(ctx) {
+			t.watchLiveness(ctx)
+		}
+	})
 }
 
 // Forget closes a target that the rules have no more use for, if it is one of this driver's.

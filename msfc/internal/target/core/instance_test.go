@@ -192,7 +192,7 @@ func TestTheReasonOfAnIdleCoreIsItsPresentOne(t *testing.T) {
 
 		r.SetDown(false)
 		time.Sleep(validity)
-		check.Equal(t, "the status", core.Status(), target.Status{})
+		check.Equal(t, "the status", core.Status(), target.Status{Up: true})
 
 		r.activate(newTMGI, 1)
 		r.releaseAll()

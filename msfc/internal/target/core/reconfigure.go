@@ -68,6 +68,7 @@ func (t *Target) applySettings(next *settings) {
 	if previous != nil && !sbi.SameProducer(&previous.Client, &next.Client) {
 		t.selection.isHolderKnown = false
 		t.forgetOutcome() // It was that of another core.
+		t.liveness = liveness{}
 		t.clock = clockReading{}
 	}
 	t.client.Reconfigure(next.Client)

@@ -28,11 +28,21 @@ func (t *Target) Status() target.Status {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	last := t.lastOutcome
-	if last.err == nil {
-		return target.Status{Up: !last.at.IsZero()}
+	pingHasFailed := t.liveness.err != nil && t.liveness.at.After(last.at)
+	switch {
+	case last.err != nil:
+		age := time.Since(last.at).Round(time.Second)
+		return target.Status{DownReason: fmt.Sprintf("the last request, %s ago, failed: %v", age, last.err)}
+	case pingHasFailed:
+		return target.Status{DownReason: t.liveness.err.Error()}
+	case t.isBehindSCP():
+		// A ping ends at the SCP. Only requests show the core, and the watcher sends one in each check interval
+		// while it has a TMGI to refresh or a session to probe.
+		current := t.settings()
+		validity := current.CheckInterval + 2*maxRoundInterval + current.Timeout
+		return target.Status{Up: time.Since(last.at) < validity}
 	}
-	age := time.Since(last.at).Round(time.Second)
-	return target.Status{DownReason: fmt.Sprintf("the last request, %s ago, failed: %v", age, last.err)}
+	return target.Status{Up: !last.at.IsZero() || !t.liveness.at.IsZero()}
 }
 
 // isOutage reports whether a request has failed as every other would. Any other refusal is a sign of life.
@@ -74,7 +84,7 @@ func (t *Target) noteOutcome(operation string, began time.Time, err error) {
 	}
 }
 
-// forgetOutcome makes the core's health unknown, so that no reason is shown which has ceased to hold.
+// forgetOutcome leaves the core's health to the pings, so that no reason is shown which has ceased to hold.
 func (t *Target) forgetOutcome() {
 	if t.lastOutcome.err != nil && t.driver.hasStarted() {
 		t.driver.reports.Reachable(t.settings().Name, nil)
@@ -83,12 +93,17 @@ func (t *Target) forgetOutcome() {
 }
 
 // checkIdleCore keeps the status true while no request shows it. Once in each check interval it
-// connects to a core that is down, or whose connection has ended since its last answer.
+// connects to a core that is down, or whose connection has ended since its last answer. It does so at once
+// when a core that was down answers pings again.
 func (w *watcher) checkIdleCore(ctx context.Context) {
 	last := w.lastOutcome
 	interval := w.settings().CheckInterval
 	needsCheck := last.err != nil || last.generation != w.client.Generation()
-	isIdle := w.selection.underWay == 0 && time.Since(last.at) >= interval && time.Since(last.checkedAt) >= interval
+	// The silence that pings have shown explains a request without an answer.
+	recoveredAt := w.liveness.recoveredAt
+	silenceIsOver := last.err != nil && sbi.ProblemIn(last.err).Status == 0 && recoveredAt.After(last.began)
+	isDue := time.Since(last.at) >= interval && time.Since(last.checkedAt) >= interval
+	isIdle := w.selection.underWay == 0 && (isDue || silenceIsOver)
 	if last.at.IsZero() || !needsCheck || !isIdle {
 		return
 	}
@@ -101,8 +116,7 @@ func (w *watcher) checkIdleCore(ctx context.Context) {
 		// A request or a reload has come between.
 	case err != nil:
 		w.noteOutcome("check", began, err)
-	case sbi.PrecedesRequest(last.err):
-		// That fault is over. Whether the core serves requests is not known until the next one.
+	case sbi.PrecedesRequest(last.err) || silenceIsOver:
 		w.forgetOutcome()
 	default:
 		w.lastOutcome.checkedAt = time.Now()

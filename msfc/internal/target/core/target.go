@@ -81,6 +81,7 @@ type Target struct {
 	// firstGeneration is the one in which this target was set up. In it, only msfc is known to have restarted.
 	firstGeneration sbi.Generation
 	lastOutcome     outcome
+	liveness        liveness
 	clock           clockReading
 	// noSubscribeUntil is until when no separate subscription is tried.
 	noSubscribeUntil time.Time

@@ -65,6 +65,7 @@ func (g *gateway) runConnection(ctx context.Context, current *settings) (wasUp b
 	g.markConnected(ctx, conn)
 	serving.Go(func() { _ = conn.Serve() }) // conn.Err has the reason.
 	serving.Go(func() { g.audit(conn) })
+	serving.Go(func() { g.watchLiveness(conn) })
 	err = g.keepAlive(ctx, conn)
 	g.markDown(ctx, err)
 	return true

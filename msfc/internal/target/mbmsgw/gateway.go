@@ -73,6 +73,8 @@ type gateway struct {
 	foundLost int
 	// lastAnswer is when the gateway last answered a request about a session.
 	lastAnswer time.Time
+	// lastContact is about when it last sent anything, to this msfc or to the leader before it.
+	lastContact time.Time
 	// sessions holds those that the gateway may have or is to have.
 	sessions    map[model.ID]*session
 	bySessionID map[string]*session
@@ -86,6 +88,7 @@ func (d *Driver) newGateway(initial *settings) *gateway {
 		heartbeatNow:  wakeup.New(),
 		pathChanged:   wakeup.New(),
 		path:          newPath(),
+		lastContact:   time.Now().Add(-d.env.Absence),
 		delayedStarts: make(chan struct{}, maxDelayedStarts),
 		sessions:      map[model.ID]*session{},
 		bySessionID:   map[string]*session{},
@@ -160,7 +163,11 @@ func (g *gateway) close() {
 func (g *gateway) Status() target.Status {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	reason := cmp.Or(g.path.downReason, g.path.unanswered)
+	hasJustBegun := g.path.firstAttempt != nil
+	if hasJustBegun && time.Since(g.path.downSince) < probeTimeout {
+		return target.Status{}
+	}
+	reason := cmp.Or(g.path.downReason, g.path.unanswered, g.path.unresponsive)
 	if reason != nil {
 		return target.Status{DownReason: reason.Error()}
 	}

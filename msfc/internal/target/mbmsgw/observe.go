@@ -1,6 +1,8 @@
 package mbmsgw
 
 import (
+	"time"
+
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/target"
 )
@@ -22,6 +24,7 @@ func (g *gateway) Resume(b model.Bearer, leg model.Leg) (outdated bool) {
 	s.awaitsRetry = leg.State() != model.Up
 	s.tunnel = leg.Exit.Tunnel
 	s.fault = leg.Fault
+	s.needsUpdate = s.up && time.Since(g.lastContact) >= longAbsence
 
 	if s.isOfFirstRelease() && s.FixedDigest == "" {
 		// One update takes the end off the session's duration, and leaves its media alone.

@@ -22,6 +22,8 @@ type path struct {
 	silent bool
 	// unanswered is set from when a request has timed out until the next SGmb message or connection.
 	unanswered error
+	// unresponsive is set from when a watchdog request has timed out until the next message or connection.
+	unresponsive error
 	// hasBeenUp is set by the first connection that works.
 	hasBeenUp bool
 	// lost means that the path has now been down for longer than path_failure.
@@ -63,6 +65,7 @@ func (g *gateway) markConnected(attempt context.Context, conn *diameter.Conn) {
 	}
 	g.path.conn = conn
 	g.path.unanswered = nil
+	g.path.unresponsive = nil
 	g.path.endFirstAttempt()
 
 	// What was learnt on another connection may be true of another machine.
@@ -73,6 +76,7 @@ func (g *gateway) markConnected(attempt context.Context, conn *diameter.Conn) {
 		s.evidence = noEvidence
 	}
 	g.checkForRestart()
+	g.noteContact(time.Now())
 
 	if g.path.silent {
 		g.setDownReason(errSilent)

@@ -208,7 +208,7 @@ func (r *rig) waitForPath(up bool) {
 	r.Helper()
 	check.Eventually(r, fmt.Sprint("the path is up: ", up), func() bool {
 		status := r.status()
-		return status.Up == up && status.DownReason != errConnecting.Error()
+		return status.Up == up && status != target.Status{} && status.DownReason != errConnecting.Error()
 	})
 }
 
