@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
+	"time"
 
 	"github.com/msf-gateway/msf/internal/daemon"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
@@ -73,6 +74,7 @@ func (g *gateway) newLeadership(ctx context.Context, c *Config, state *store.Sto
 	l := &leadership{state: state}
 
 	environment := target.Environment{Seed: state.Seed(), Epoch: state.Epoch(), Confirm: state.Confirm, Log: g.log}
+	environment.Absence = time.Since(g.lastLed).Abs() // The clock may have been set back.
 	environment.Tap = g.tracer.Tap()
 	environment.Certificates = &g.certificates
 	l.drivers, err = openDrivers(ctx, c, environment)
@@ -120,6 +122,9 @@ func (l *leadership) start(ctx context.Context, c *Config, log *slog.Logger) {
 	l.goroutines.Go(func() { l.userPlane.Run(ctx, l.rules.Restore) })
 	l.goroutines.Go(func() { l.rules.Run(ctx) })
 	l.goroutines.Go(func() { l.state.Watch(ctx, log) })
+	if !c.clustered() {
+		l.goroutines.Go(func() { store.KeepMarkingUse(ctx, c.stateDir) })
+	}
 	l.targets = newTargetSet(ctx, c)
 	l.goroutines.Go(l.keepRemovingRetiredTargets)
 }
@@ -155,6 +160,7 @@ func (g *gateway) stopLeading(l *leadership) error {
 	defer g.changeMu.Unlock()
 
 	g.leadership.Store(nil)
+	g.lastLed = time.Now()
 	l.resign()
 	l.cancel()
 	err := l.userPlane.Close()

@@ -9,6 +9,7 @@ import (
 	"net"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -50,6 +51,8 @@ type gateway struct {
 	// changeMu is held while the server is created, while a leadership starts or stops, and while
 	// config is replaced.
 	changeMu sync.Mutex
+	// lastLed is when this msfc last led, as far as it knows. It needs changeMu.
+	lastLed  time.Time
 	config   atomic.Pointer[Config]
 	reloader *daemon.Reloader
 	// usedTypes belongs to the reloader. See [Config.liveKeys].
@@ -69,6 +72,7 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 		}
 		defer closeInto(&err, g.cluster)
 	} else {
+		g.lastLed = store.LastUse(c.stateDir)
 		state, err = openStateFile(c.stateDir, g.log)
 		if err != nil {
 			return err

@@ -74,7 +74,7 @@ type Environment struct {
 	// Seed is a secret that outlives the process, and Epoch our Restart-Counter.
 	Seed  []byte
 	Epoch uint32
-	// Absence is how long no msfc had led when this one began to. It is very long if that is not known.
+	// Absence is the time since this msfc last led, also in an earlier run. It is very long if that is not known.
 	Absence time.Duration
 	// Confirm, if set, returns nil only while no other msfc leads. No request leaves without it.
 	Confirm func(context.Context) error

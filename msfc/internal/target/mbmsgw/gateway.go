@@ -73,7 +73,7 @@ type gateway struct {
 	foundLost int
 	// lastAnswer is when the gateway last answered a request about a session.
 	lastAnswer time.Time
-	// lastContact is about when it last sent anything, to this msfc or to the leader before it.
+	// lastContact is about when it last sent anything, to this msfc or to its last run.
 	lastContact time.Time
 	// sessions holds those that the gateway may have or is to have.
 	sessions    map[model.ID]*session
