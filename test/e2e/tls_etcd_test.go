@@ -110,7 +110,8 @@ func TestTheFilesForEtcdAreRenewedByReload(t *testing.T) {
 
 	check.OK(t, c.Etcd.Close())
 	awaitLog(t, msfc.Daemon, "standing by")
-	memberFiles := next.Issue("etcd.example.net", "")
+	awaitConditions(t, msfc.Daemon, "store state.etcd unreachable")
+	memberFiles := next.Issue("etcd.example.net", "-days 5")
 	for _, member := range c.Etcd.Members {
 		copyFiles(t, memberFiles, member.Files)
 		check.OK(t, member.Start())
@@ -118,4 +119,5 @@ func TestTheFilesForEtcdAreRenewedByReload(t *testing.T) {
 	c.awaitLeader(c.Users...)
 	c.activate(1)
 	c.expectVoiceAtSiteA(bearer.Address)
+	awaitConditions(t, msfc.Daemon, "certificate "+c.Etcd.Endpoints()[0]+" expiring")
 }

@@ -201,4 +201,11 @@ func TestAFullEtcd(t *testing.T) {
 	}
 	check.OK(t, s.Confirm(t.Context()))
 	check.Equal(t, "just what was acknowledged", loaded(s).Peers, stored)
+
+	standby := servers.connect(t, "b")
+	standBy(t, standby)
+	check.Eventually(t, "a standby sees that it is full", func() bool {
+		space, full := standby.StandbySpace()
+		return space.Low() && full != nil
+	})
 }
