@@ -69,12 +69,13 @@ func TestLimitsCertificatesAndLostCallsAreAlarms(t *testing.T) {
 		"capacity "+list[api.UserPlane](t, r.MSFC, "user-planes")[0].Name+" ports")
 
 	authority.Write(dir, lab.GatewayHost)
-	r.set("tmgi.lifetime", "1s")
+	r.set("tmgi.lifetime", "3s")
 	r.set("alarms.certificate_notice", "12d")
 	check.Contains(t, r.reload(r.MSFC), "alarms.certificate_notice: added")
 	check.Contains(t, r.msfctl(0, "log-level"), "is debug")
 	as.ask(deallocationRequest(first.TMGI, second.TMGI))
-	poll(t, "a short-lived bearer starts", func() bool { return as.tryActivate(1) == mb2.BearerSuccess })
+	awaitConditions(t, r.MSFC, refused, coreCertificate)
+	as.activate(1)
 	lost := "lost_bearer " + as1 + " expiry"
 	awaitConditions(t, r.MSFC, refused, coreCertificate, lost)
 

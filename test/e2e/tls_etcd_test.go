@@ -119,5 +119,9 @@ func TestTheFilesForEtcdAreRenewedByReload(t *testing.T) {
 	c.awaitLeader(c.Users...)
 	c.activate(1)
 	c.expectVoiceAtSiteA(bearer.Address)
-	awaitConditions(t, msfc.Daemon, "certificate "+c.Etcd.Endpoints()[0]+" expiring")
+	var ending []string
+	for _, endpoint := range c.Etcd.Endpoints() {
+		ending = append(ending, "certificate "+endpoint+" expiring")
+	}
+	awaitConditions(t, msfc.Daemon, ending...)
 }

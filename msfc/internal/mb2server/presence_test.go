@@ -12,7 +12,10 @@ import (
 	"github.com/msf-gateway/msf/test/wire"
 )
 
-const commandWatchdog = 280
+const (
+	commandWatchdog     = 280
+	commandNotification = 8388663
+)
 
 // reconfigure changes the options, in which the AS is the first peer.
 func (r *serverRig) reconfigure(edit func(options *Options, as *Peer)) {
@@ -41,6 +44,7 @@ func (r *serverRig) absenceAfter(seconds int) (absence Absence) {
 
 // answerRequests sends what answer returns for each request, unless that is nil.
 func (r *serverRig) answerRequests(peer *wire.Peer, answer func(wire.Message) []byte) {
+	check.OK(r, peer.SetDeadline(time.Time{}))
 	var reading sync.WaitGroup
 	r.Cleanup(reading.Wait)
 	reading.Go(func() {
@@ -49,7 +53,9 @@ func (r *serverRig) answerRequests(peer *wire.Peer, answer func(wire.Message) []
 			if err != nil {
 				return
 			}
-			_, _ = peer.Write(answer(request)) // After a write that fails, the next read fails too.
+			if request.Flags&wire.Request != 0 {
+				_, _ = peer.Write(answer(request)) // After a write that fails, the next read fails too.
+			}
 		}
 	})
 }
@@ -73,7 +79,7 @@ func TestASilentPeerIsFoundLongBeforeItsWatchdogAndKeepsItsConnection(t *testing
 		}
 		isPaused.Store(true)
 		check.Equal(r, "once it is paused", r.absenceAfter(13), Silent)
-		as.Send(wire.DWR(asHost))
+		check.Must(as.Write(wire.DWR(asHost).Bytes()))
 		check.Equal(r, "once it speaks again", r.absenceAfter(1), Present)
 
 		r.disconnect(as)
@@ -125,7 +131,7 @@ func TestSilenceSaysNothingOfAnASBehindAnAgentThatTakesNoHeartbeats(t *testing.T
 		agent := r.connect(agentHost)
 		agent.Expect(diameter.Success, wire.GAR(asHost, allocateOne))
 		r.answerRequests(agent, func(request wire.Message) []byte {
-			check.Equal(r, "the command", request.Command, commandWatchdog)
+			check.Equal(r, "it is sent a heartbeat", request.Command == commandNotification, false)
 			return request.Answer(agentHost, diameter.Success).Bytes()
 		})
 		check.Equal(r, "after a minute", r.absenceAfter(60), Present)

@@ -104,7 +104,7 @@ func (c *clockCheck) checkSynchronisation() []alarm.Condition {
 // remoteClockCheck finds the hosts whose clocks are far from ours.
 type remoteClockCheck struct{ raised map[string]bool }
 
-func (c *remoteClockCheck) check(targets map[string]target.Gauges, _ []userplane.NodeStatus) []alarm.Condition {
+func (c *remoteClockCheck) check(targets map[string]target.Gauges, nodes []userplane.NodeStatus) []alarm.Condition {
 	var conditions []alarm.Condition
 	raised := map[string]bool{}
 	add := func(condition alarm.Condition, offset time.Duration) {
@@ -119,6 +119,9 @@ func (c *remoteClockCheck) check(targets map[string]target.Gauges, _ []userplane
 	}
 	for name, gauges := range targets {
 		add(alarm.Condition{Subject: name, Target: name}, gauges.ClockOffset)
+	}
+	for _, node := range nodes {
+		add(alarm.Condition{Subject: node.Name, UserPlane: node.Name}, node.ClockOffset)
 	}
 	c.raised = raised
 	return conditions

@@ -181,7 +181,7 @@ func TestOnlyAClockThatWasSynchronisedIsMissed(t *testing.T) {
 	})
 }
 
-func TestACoresClockThatIsFarFromOursIsAnAlarm(t *testing.T) {
+func TestAnotherClockThatIsFarFromOursIsAnAlarm(t *testing.T) {
 	withMonitor(t, func(r *rig) {
 		expectAt := func(offset time.Duration, want ...string) {
 			r.Helper()
@@ -193,5 +193,10 @@ func TestACoresClockThatIsFarFromOursIsAnAlarm(t *testing.T) {
 		r.expectText("1m0s behind")
 		expectAt(6*time.Second, "minor clock core offset")
 		expectAt(4 * time.Second)
+
+		r.change(func(w *world) { w.node = userplane.NodeStatus{Name: "node", ClockOffset: time.Hour} })
+		r.expectAfter(settle, "minor clock node offset")
+		r.change(func(w *world) { w.node.ClockOffset = 0 })
+		r.expectAfter(settle)
 	})
 }
