@@ -66,9 +66,12 @@ func expectBearersLifeOnMB2(c capture) {
 }
 
 func expectBearersLifeOnPFCP(c capture) {
-	const notHeartbeat = "pfcp.msg_type > 2"
+	const notHeartbeatOrPoll = "pfcp.msg_type > 2 && !(pfcp.msg_type in {7, 8})"
 	c.expectNone(badPFCP)
-	c.expect(notHeartbeat, "pfcp.msg_type pfcp.cause",
+	c.expectNone("pfcp.msg_type == 8 && pfcp.cause != 1")
+	c.expect("pfcp.msg_type in {6, 51, 53, 55}", "pfcp.msg_type pfcp.enterprise_id",
+		"6 32473,32473", "51 32473", "53 32473", "55 32473")
+	c.expect(notHeartbeatOrPoll, "pfcp.msg_type pfcp.cause",
 		"5", "6 1", // Association setup
 		"14", "15 1", // Session set deletion
 		"50", "51 1", // Session establishment

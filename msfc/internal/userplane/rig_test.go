@@ -44,11 +44,24 @@ type fakeNode struct {
 	latestPort uint16
 	// refusal is the answer to each establishment, unless it is nil.
 	refusal error
+
+	fakeFeed
 }
 
 func (n *fakeNode) handle(from netip.AddrPort, m *pfcp.Message) *pfcp.Message {
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	if n.ignores != nil && n.ignores(m) {
+		return nil
+	}
+	if m.IsPoll() || m.AsksUsage() {
+		return n.answerQuery(m)
+	}
+	return n.addReports(m, n.change(from, m))
+}
+
+// change serves the requests that are no queries.
+func (n *fakeNode) change(from netip.AddrPort, m *pfcp.Message) *pfcp.Message {
 	switch m.Type {
 	case message.MsgTypeAssociationSetupRequest:
 		claim := check.Must(m.Claimed(from.Addr()))

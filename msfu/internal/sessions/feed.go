@@ -7,6 +7,7 @@ import (
 
 	"github.com/wmnsk/go-pfcp/ie"
 
+	"github.com/msf-gateway/msf/internal/evidence"
 	"github.com/msf-gateway/msf/internal/pfcp"
 )
 
@@ -14,8 +15,10 @@ import (
 // nobody polls does none, and each page is small enough work to delay no other request for long.
 
 const (
-	// countingInterval is the time from the start of one round over a cluster's counters to that of the next.
-	countingInterval = 5 * time.Second
+	// A round over a cluster's counters starts every minRoundInterval. With many sessions it starts less often,
+	// so that no more than readingsPerSecond are read on average.
+	minRoundInterval  = time.Second
+	readingsPerSecond = 5000
 	// maxReadingsPerPage is how many sessions' counters are read for one page.
 	maxReadingsPerPage = 512
 )
@@ -146,7 +149,8 @@ func (t *Table) addFindings(c *cluster, builder *pfcp.PageBuilder) (added []*ses
 
 func (t *Table) addCounts(c *cluster, builder *pfcp.PageBuilder) map[*session]pfcp.Counts {
 	f := &c.feed
-	if len(f.uncounted) == 0 && time.Since(f.roundStart) >= countingInterval {
+	interval := max(minRoundInterval, time.Duration(c.sessionCount())*time.Second/readingsPerSecond)
+	if len(f.uncounted) == 0 && time.Since(f.roundStart) >= interval {
 		f.uncounted = slices.AppendSeq(make([]*session, 0, c.sessionCount()), maps.Values(c.byLocalSEID))
 		f.roundStart = time.Now()
 	}
@@ -188,10 +192,22 @@ func (t *Table) nextVersion() uint64 {
 func (t *Table) findings(s *session) pfcp.Findings {
 	found, _ := t.engine.Findings(s.Port) // Every session has a bearer.
 	findings := pfcp.Findings{Ingress: found.Ingress, Legs: found.Legs}
+	if isAboutDrops(found.Ingress) || slices.ContainsFunc(found.Legs, isAboutDrops) {
+		t.readCounters(s) // The reason for the drops is to arrive with the finding, and not a round later.
+	}
 	if s.counters != nil {
 		findings.DropReasons = s.counters.read.DropReasons()
 	}
 	return findings
+}
+
+func isAboutDrops(f evidence.Finding) bool {
+	switch f.Cause {
+	case evidence.Sender, evidence.Rate, evidence.IngressDrops, evidence.EgressDrops:
+		return true
+	default:
+		return false
+	}
 }
 
 // withFindings adds a session's findings to the response that accepts its rules.

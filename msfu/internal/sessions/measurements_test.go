@@ -46,3 +46,19 @@ func (m *measurements) setLegs(port uint16, legs []dataplane.Leg) {
 	}
 	m.usage[port] = usage
 }
+
+// carry counts a packet of 100 bytes, and a copy on each leg.
+func (m *measurements) carry(port uint16) {
+	packet := dataplane.Tally{Packets: 1, Bytes: 100}
+	usage := m.usage[port]
+	usage.Received.Add(packet)
+	for i := range usage.Legs {
+		usage.Legs[i].Sent.Add(packet)
+	}
+	m.usage[port] = usage
+}
+
+func (m *measurements) find(port uint16, findings dataplane.Findings) {
+	m.findings[port] = findings
+	m.changed = append(m.changed, port)
+}
