@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/msf-gateway/msf/dataplane/internal/dropwatch"
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
 	"github.com/msf-gateway/msf/dataplane/internal/nic"
 	"github.com/msf-gateway/msf/dataplane/internal/route"
@@ -64,8 +65,7 @@ type Engine struct {
 	probes map[probeKey]bool
 	// lostCopies counts the copies that were lost after XDP.
 	lostCopies uint64
-	// changedFindings has the ports for [Engine.ChangedFindings].
-	changedFindings map[uint16]bool
+	findings   findingsState
 	// knowsAllBearers is set by [Engine.TakeOver].
 	knowsAllBearers bool
 	// mustTakeOverEarly means that an earlier engine's program is to go before all bearers are known.
@@ -83,6 +83,10 @@ type bearer struct {
 	whyNotInXDP string
 	// isTakenAtAddr6 means that another program had the port at [Options.Addr6], at the last attempt.
 	isTakenAtAddr6 bool
+	// drops is nil until one of its packets is dropped.
+	drops *dropwatch.Bearer
+	// sentSeen has what the leg in each slot had sent at the last look. It is nil until ICMP gives cause for one.
+	sentSeen *[forward.MaxLegs]uint32
 }
 
 // Kind returns XDP or Socket.
@@ -134,13 +138,18 @@ func (e *Engine) Put(port uint16, b Bearer) error {
 	exits, newExits := e.acquireExits(&b)
 	e.resolveNewExits(newExits)
 	releaseExits(live.exits, live.version.Legs)
-	live.version = live.version.Next(b)
+	before := live.version
+	live.version = before.Next(b)
 	live.exits = exits
 	socketPlan := e.install(port, live)
 	if err := live.port.Set(socketPlan); err != nil {
 		return errors.Join(classify(err), e.remove(port, live))
 	}
 
+	if !isNew {
+		e.forgetRefusals(port, live, &before.Bearer)
+		e.findings.mustCountLegs = true
+	}
 	e.markIfFaulty(port, live)
 
 	// The NICs' programs and the list of bonds are for reconcileLoop to change.
@@ -251,7 +260,7 @@ func (e *Engine) remove(port uint16, b *bearer) error {
 	e.stopCaptures(port)
 	e.removeFromXDP(port)
 	delete(e.bearers, port)
-	delete(e.changedFindings, port)
+	e.forgetFindings(port)
 	releaseExits(b.exits, b.version.Legs)
 	return b.port.Close()
 }
@@ -270,6 +279,7 @@ func (e *Engine) Close() error {
 	if e.watcher != nil {
 		e.watcher.Wake()
 	}
+	close(e.findings.stop)
 	e.reconciler.Wait()
 
 	e.mu.Lock()
@@ -309,6 +319,6 @@ func (e *Engine) closeParts() error {
 	if e.inspector != nil {
 		e.inspector.Close()
 	}
-	errs = append(errs, e.oldPins.Close())
+	errs = append(errs, e.findings.probeSockets.Close(), e.oldPins.Close())
 	return errors.Join(errs...)
 }

@@ -5,6 +5,8 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/msf-gateway/msf/dataplane/internal/dropwatch"
+	"github.com/msf-gateway/msf/dataplane/internal/farend"
 	"github.com/msf-gateway/msf/dataplane/internal/route"
 	"github.com/msf-gateway/msf/dataplane/internal/socket"
 	"github.com/msf-gateway/msf/internal/evidence"
@@ -37,6 +39,20 @@ type destination struct {
 	loggedState string
 	// lastLink is the latest [exitPath.link] of any of its exits, for a new one to start with.
 	lastLink usedLink
+	// far is nil unless ICMP says that something is wrong.
+	far *farend.Host
+	// sendFailures are the copies that output has refused, and sendFinding says so.
+	sendFailures dropwatch.Series
+	sendFinding  evidence.Finding
+	// loggedFinding is the last that was logged for any of its exits.
+	loggedFinding evidence.Finding
+}
+
+func (d *destination) String() string {
+	if d.isMulticast() {
+		return "interface " + d.device
+	}
+	return d.host.String()
 }
 
 // open opens the destination's socket, unless it is open.
@@ -88,8 +104,9 @@ type exit struct {
 	rerouted bool
 
 	path exitPath
-	// finding is what is wrong for all of its legs.
-	finding evidence.Finding
+	// nextHop is that of its route, even where hop names none because the stack may go another way.
+	nextHop  route.Neighbour
+	findings exitFindings
 
 	// legs counts the legs that use it, and plainLegs those of them that XDP could serve.
 	legs, plainLegs int
@@ -203,9 +220,9 @@ func (e *Engine) resolveNewExits(exits []*exit) {
 	}
 	for _, x := range exits {
 		e.neighbours[x.hop.Neighbour()] = true
-		x.finding = x.path.finding
 		e.logExit(x)
 	}
+	e.examineNewExits(exits)
 }
 
 // awaitNeighbour looks at least once more, even if a dead neighbour of another exit has used up the time.

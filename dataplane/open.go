@@ -82,9 +82,8 @@ func Open(options Options) (*Engine, error) {
 		exits:        map[exitKey]*exit{},
 		neighbours:   map[route.Neighbour]bool{},
 		probes:       map[probeKey]bool{},
-
-		changedFindings: map[uint16]bool{},
 	}
+	e.openFindings()
 	if err := e.openParts(); err != nil {
 		return nil, errors.Join(err, e.Close())
 	}
@@ -99,6 +98,7 @@ func Open(options Options) (*Engine, error) {
 		e.reconcile(onRequest)
 	}
 	e.reconciler.Go(e.reconcileLoop)
+	e.reconciler.Go(e.findingsLoop)
 	return e, nil
 }
 

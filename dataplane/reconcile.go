@@ -88,6 +88,7 @@ func (e *Engine) reviewLosses(warning *rate.Sometimes) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.xdp.FreeRetired(sample.DrainedAt)
+	e.noteRefusedFrames(e.xdp.NewlyRefused(sample))
 	if err := e.xdp.NoteLosses(sample); err != nil {
 		e.log.Error("the counts of refused frames cannot be cleared", "error", err)
 	}
@@ -172,6 +173,7 @@ func (e *Engine) applyChanges(changes route.Changes, why trigger) {
 		e.stopInheritedIfIPsec()
 	}
 
+	e.findings.nextHops.WatchOnly(scan.nextHops)
 	e.updateExitFindings()
 	e.updateIngressFinding(scan.view)
 	e.updateVRF(scan.view)
@@ -219,7 +221,7 @@ func (e *Engine) regroupExits() (regrouped bool) {
 			x.hop = old[i].hop
 			x.rerouted = old[i].rerouted
 			x.path = old[i].path
-			x.finding = old[i].finding
+			x.findings = old[i].findings
 		}
 		releaseExits(old, b.version.Legs)
 	}
@@ -233,6 +235,7 @@ func (e *Engine) resolveExits(scan *hostScan, lookUpRoutes bool) map[*exit]bool 
 	for _, x := range e.exits {
 		old := x.hop
 		scan.resolve(x, lookUpRoutes)
+		scan.noteNextHop(x)
 		e.neighbours[x.hop.Neighbour()] = true
 		old.Resolving = x.hop.Resolving // No plan depends on that.
 		if old == x.hop {

@@ -14,6 +14,8 @@ type hostScan struct {
 	view   *route.View
 	flows  map[*destination]flowOrError
 	nics   map[int]egressNIC
+	// nextHops has those that [hostScan.noteNextHop] has found.
+	nextHops map[route.Neighbour]route.NextHop
 }
 
 type flowOrError struct {
@@ -37,6 +39,7 @@ type probeKey struct {
 
 func (e *Engine) newScan(mode route.NeighbourMode) *hostScan {
 	s := &hostScan{engine: e, flows: map[*destination]flowOrError{}, nics: map[int]egressNIC{}}
+	s.nextHops = map[route.Neighbour]route.NextHop{}
 	var check route.TransmitCheck
 	if e.xdp != nil {
 		check = func(link *route.Link) string { return s.egressNIC(link).whySockets }

@@ -29,6 +29,31 @@ INLINE int sender_is_allowed(const struct plan *plan, const struct datagram *d)
 	return 0;
 }
 
+/* An IPv6 address, or an IPv4 one that is mapped into one; in Go, forward.AtomicAddr. */
+struct address {
+	u64 high;
+	u64 low;
+};
+
+/* The sender that each bearer last refused. It is sized when it is loaded, and is not pinned. */
+SHARED_ARRAY(refused_senders, struct address, 1);
+
+INLINE void note_refused_sender(u32 bearer, const struct datagram *d)
+{
+	struct address *refused = at_index(&refused_senders, bearer);
+	const be32 *source = d->source;
+
+	if (!refused)
+		return;
+	if (local_is_ipv6 || d->for_addr6) {
+		ONCE(refused->high) = (u64)source[1] << 32 | source[0];
+		ONCE(refused->low) = (u64)source[3] << 32 | source[2];
+	} else {
+		ONCE(refused->high) = 0;
+		ONCE(refused->low) = (u64)source[0] << 32 | swap32(0xFFFF);
+	}
+}
+
 INLINE u32 count_bits(u32 mask)
 {
 	mask -= mask >> 1 & 0x5555;
@@ -89,8 +114,10 @@ int msf_ingress(struct xdp_md *ctx)
 	u64 now = coarse_nanoseconds();
 	int owner = claim_account(account, now);
 	count_received(cpu, account, bearer, owner, d.length);
-	if (UNLIKELY(!sender_is_allowed(plan, &d)))
+	if (UNLIKELY(!sender_is_allowed(plan, &d))) {
+		note_refused_sender(bearer, &d);
 		return drop(cpu, bearer, DROP_SENDER);
+	}
 	if (UNLIKELY(!(plan->kernel_legs | plan->user_legs)))
 		return drop(cpu, bearer, DROP_NO_LEGS);
 	if (UNLIKELY((d.padding && adjust_tail(ctx, -d.padding)) ||

@@ -23,6 +23,12 @@ type MSFAccount struct {
 	Sent      MSFTally
 }
 
+type MSFAddress struct {
+	_    structs.HostLayout
+	High uint64
+	Low  uint64
+}
+
 type MSFCaptureKind uint32
 
 const (
@@ -261,6 +267,7 @@ const (
 	MSFMapLedgers            = "ledgers"
 	MSFMapParcels            = "parcels"
 	MSFMapPlans              = "plans"
+	MSFMapRefusedSenders     = "refused_senders"
 	MSFMapRefusingLinks      = "refusing_links"
 	MSFMapReservePlaces      = "reserve_places"
 	MSFMapReserves           = "reserves"
@@ -354,24 +361,25 @@ type MSFProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type MSFMapSpecs struct {
-	Accounts      *ebpf.MapSpec `ebpf:"accounts"`
-	CaptureRing   *ebpf.MapSpec `ebpf:"capture_ring"`
-	Details       *ebpf.MapSpec `ebpf:"details"`
-	Fanouts       *ebpf.MapSpec `ebpf:"fanouts"`
-	Hops          *ebpf.MapSpec `ebpf:"hops"`
-	LastCaptured  *ebpf.MapSpec `ebpf:"last_captured"`
-	Ledgers       *ebpf.MapSpec `ebpf:"ledgers"`
-	Parcels       *ebpf.MapSpec `ebpf:"parcels"`
-	Plans         *ebpf.MapSpec `ebpf:"plans"`
-	RefusingLinks *ebpf.MapSpec `ebpf:"refusing_links"`
-	ReservePlaces *ebpf.MapSpec `ebpf:"reserve_places"`
-	Reserves      *ebpf.MapSpec `ebpf:"reserves"`
-	Ring          *ebpf.MapSpec `ebpf:"ring"`
-	SenderLists   *ebpf.MapSpec `ebpf:"sender_lists"`
-	TapPlaces     *ebpf.MapSpec `ebpf:"tap_places"`
-	Taps          *ebpf.MapSpec `ebpf:"taps"`
-	Totals        *ebpf.MapSpec `ebpf:"totals"`
-	Turns         *ebpf.MapSpec `ebpf:"turns"`
+	Accounts       *ebpf.MapSpec `ebpf:"accounts"`
+	CaptureRing    *ebpf.MapSpec `ebpf:"capture_ring"`
+	Details        *ebpf.MapSpec `ebpf:"details"`
+	Fanouts        *ebpf.MapSpec `ebpf:"fanouts"`
+	Hops           *ebpf.MapSpec `ebpf:"hops"`
+	LastCaptured   *ebpf.MapSpec `ebpf:"last_captured"`
+	Ledgers        *ebpf.MapSpec `ebpf:"ledgers"`
+	Parcels        *ebpf.MapSpec `ebpf:"parcels"`
+	Plans          *ebpf.MapSpec `ebpf:"plans"`
+	RefusedSenders *ebpf.MapSpec `ebpf:"refused_senders"`
+	RefusingLinks  *ebpf.MapSpec `ebpf:"refusing_links"`
+	ReservePlaces  *ebpf.MapSpec `ebpf:"reserve_places"`
+	Reserves       *ebpf.MapSpec `ebpf:"reserves"`
+	Ring           *ebpf.MapSpec `ebpf:"ring"`
+	SenderLists    *ebpf.MapSpec `ebpf:"sender_lists"`
+	TapPlaces      *ebpf.MapSpec `ebpf:"tap_places"`
+	Taps           *ebpf.MapSpec `ebpf:"taps"`
+	Totals         *ebpf.MapSpec `ebpf:"totals"`
+	Turns          *ebpf.MapSpec `ebpf:"turns"`
 }
 
 // MSFVariableSpecs contains global variables before they are loaded into the kernel.
@@ -420,24 +428,25 @@ func (o *MSFObjects) Close() error {
 //
 // It can be passed to LoadMSFObjects or ebpf.CollectionSpec.LoadAndAssign.
 type MSFMaps struct {
-	Accounts      *ebpf.Map `ebpf:"accounts"`
-	CaptureRing   *ebpf.Map `ebpf:"capture_ring"`
-	Details       *ebpf.Map `ebpf:"details"`
-	Fanouts       *ebpf.Map `ebpf:"fanouts"`
-	Hops          *ebpf.Map `ebpf:"hops"`
-	LastCaptured  *ebpf.Map `ebpf:"last_captured"`
-	Ledgers       *ebpf.Map `ebpf:"ledgers"`
-	Parcels       *ebpf.Map `ebpf:"parcels"`
-	Plans         *ebpf.Map `ebpf:"plans"`
-	RefusingLinks *ebpf.Map `ebpf:"refusing_links"`
-	ReservePlaces *ebpf.Map `ebpf:"reserve_places"`
-	Reserves      *ebpf.Map `ebpf:"reserves"`
-	Ring          *ebpf.Map `ebpf:"ring"`
-	SenderLists   *ebpf.Map `ebpf:"sender_lists"`
-	TapPlaces     *ebpf.Map `ebpf:"tap_places"`
-	Taps          *ebpf.Map `ebpf:"taps"`
-	Totals        *ebpf.Map `ebpf:"totals"`
-	Turns         *ebpf.Map `ebpf:"turns"`
+	Accounts       *ebpf.Map `ebpf:"accounts"`
+	CaptureRing    *ebpf.Map `ebpf:"capture_ring"`
+	Details        *ebpf.Map `ebpf:"details"`
+	Fanouts        *ebpf.Map `ebpf:"fanouts"`
+	Hops           *ebpf.Map `ebpf:"hops"`
+	LastCaptured   *ebpf.Map `ebpf:"last_captured"`
+	Ledgers        *ebpf.Map `ebpf:"ledgers"`
+	Parcels        *ebpf.Map `ebpf:"parcels"`
+	Plans          *ebpf.Map `ebpf:"plans"`
+	RefusedSenders *ebpf.Map `ebpf:"refused_senders"`
+	RefusingLinks  *ebpf.Map `ebpf:"refusing_links"`
+	ReservePlaces  *ebpf.Map `ebpf:"reserve_places"`
+	Reserves       *ebpf.Map `ebpf:"reserves"`
+	Ring           *ebpf.Map `ebpf:"ring"`
+	SenderLists    *ebpf.Map `ebpf:"sender_lists"`
+	TapPlaces      *ebpf.Map `ebpf:"tap_places"`
+	Taps           *ebpf.Map `ebpf:"taps"`
+	Totals         *ebpf.Map `ebpf:"totals"`
+	Turns          *ebpf.Map `ebpf:"turns"`
 }
 
 func (m *MSFMaps) Close() error {
@@ -451,6 +460,7 @@ func (m *MSFMaps) Close() error {
 		m.Ledgers,
 		m.Parcels,
 		m.Plans,
+		m.RefusedSenders,
 		m.RefusingLinks,
 		m.ReservePlaces,
 		m.Reserves,

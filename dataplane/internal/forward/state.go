@@ -2,11 +2,13 @@ package forward
 
 import "sync/atomic"
 
-// State is what changes as a bearer runs: its policer and its counters. Under XDP both
+// State is what changes as a bearer runs: its policer and its counters. Under XDP its
 // parts are the memory of the BPF maps, so XDP and sockets share one policer and one set of counters.
 type State struct {
 	*HotState
 	*BearerCounters
+	// RefusedSender is the sender of the last packet that was dropped as [DropSenderNotAllowed].
+	RefusedSender *AtomicAddr
 }
 
 // HotState is the one cache line of a bearer that XDP needs for each packet.
@@ -60,7 +62,7 @@ func NewState() State {
 		hot      HotState
 		counters BearerCounters
 	}{}
-	return State{HotState: &both.hot, BearerCounters: &both.counters}
+	return State{HotState: &both.hot, BearerCounters: &both.counters, RefusedSender: &AtomicAddr{}}
 }
 
 // Reset prepares the state for a new bearer.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
@@ -53,6 +54,11 @@ func (a address) covers(ip netip.Addr) bool {
 	const loopbackIndex = 1
 	inLoopbackNetwork := a.link == loopbackIndex && ip.Is4() && a.prefix.Contains(ip)
 	return a.prefix.Addr() == ip || inLoopbackNetwork
+}
+
+// HasAddress reports whether any interface has an address.
+func (r *Resolver) HasAddress(ip netip.Addr) bool {
+	return slices.ContainsFunc(r.addresses.content, func(a address) bool { return a.covers(ip) })
 }
 
 // AddressesOf returns the addresses of an interface.

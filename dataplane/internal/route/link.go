@@ -32,6 +32,8 @@ type Link struct {
 	MTU, MTU6          int
 	Ethernet, Loopback bool
 	Up, Carrier        bool
+	// NoARP means that the kernel does not ask for the addresses of its neighbours.
+	NoARP bool
 	// Program is the ID of its XDP program, if HasProgram. Native means that the driver runs it.
 	Program            uint32
 	HasProgram, Native bool
@@ -138,6 +140,7 @@ func parseLink(message []byte) (*Link, error) {
 		Loopback:   attrs.Flags&net.FlagLoopback != 0,
 		Up:         attrs.Flags&net.FlagUp != 0,
 		Carrier:    attrs.RawFlags&unix.IFF_LOWER_UP != 0,
+		NoARP:      attrs.RawFlags&unix.IFF_NOARP != 0,
 		Master:     attrs.MasterIndex,
 		MasterKind: info.text(unix.IFLA_INFO_SLAVE_KIND),
 		details:    details,

@@ -103,10 +103,30 @@ func (r *Resolver) readNeighbour(n Neighbour) neighbourEntry {
 	return neighbourEntry{exists: true, state: entry.State, mac: entry.HardwareAddr}
 }
 
-// useNeighbour acts on an entry as a packet would, which needs CAP_NET_ADMIN. It would also
-// strip "permanent" from an entry that has it.
+// useNeighbour acts on an entry as a packet would. It would also strip "permanent" from an entry
+// that has it. Without CAP_NET_ADMIN it takes a real packet.
 func (r *Resolver) useNeighbour(n Neighbour, flags int) error {
 	request := r.neighbourRequest(unix.RTM_NEWNEIGH, unix.NLM_F_CREATE|unix.NLM_F_ACK|flags, n, netlink.NTF_USE)
 	_, err := request.Execute(unix.NETLINK_ROUTE, 0)
+	if errors.Is(err, unix.EPERM) {
+		return sendToDiscardPort(n)
+	}
 	return err
+}
+
+// sendToDiscardPort sends a neighbour an empty datagram that asks for nothing (RFC 863).
+func sendToDiscardPort(n Neighbour) error {
+	const discardPort = 9
+	fd, err := unix.Socket(int(familyOf(n.Addr)), unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(fd)
+
+	if n.Addr.Is4() {
+		onLink := unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(n.Index)})
+		return unix.Sendmsg(fd, nil, onLink, &unix.SockaddrInet4{Addr: n.Addr.As4(), Port: discardPort}, 0)
+	}
+	onLink := unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: uint32(n.Index)})
+	return unix.Sendmsg(fd, nil, onLink, &unix.SockaddrInet6{Addr: n.Addr.As16(), Port: discardPort}, 0)
 }

@@ -44,6 +44,9 @@ func (w *worker) admitMessage(i int, now uint64) (received forward.Tally) {
 	s := &w.slots[i]
 	senderIsAllowed := s.plan.allows(s.from.addr())
 	tap := w.relay.tapOf(s.plan.state.BearerCounters)
+	if !senderIsAllowed {
+		s.plan.state.RefusedSender.Store(s.from.addr())
+	}
 	rest := w.buffers[i*bufferStride:][:w.messages[i].length]
 	for {
 		payload := rest[:min(s.segment, len(rest))]

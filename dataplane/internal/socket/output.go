@@ -28,13 +28,20 @@ type Output struct {
 	// segments is set while the kernel takes several datagrams in one message.
 	segments atomic.Bool
 
+	// failures counts the copies that the kernel has refused, and lastFailure is the unix.Errno of the last.
+	failures, lastFailure atomic.Uint64
+	// errorFD takes a tunnel's ICMP errors.
+	errorFD int
+
 	mu sync.RWMutex
-	fd int // -1 once closed.
+	fd int // noSocket once closed.
 }
+
+const noSocket = -1
 
 func newOutput(fd int) *Output {
 	growBuffer(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)
-	return &Output{id: fd, fd: fd}
+	return &Output{id: fd, fd: fd, errorFD: noSocket}
 }
 
 // NewTunnelOutput returns an output for datagrams to a host. If source is zero, the kernel
@@ -71,7 +78,11 @@ func NewTunnelOutput(host, source netip.Addr) (*Output, error) {
 	o.source = source
 	hasGSO := unix.SetsockoptInt(fd, unix.SOL_UDP, unix.UDP_SEGMENT, 0) == nil
 	o.segments.Store(hasGSO)
-	if err := o.readBinding(); err != nil {
+	err = o.readBinding()
+	if err == nil {
+		err = o.openErrorSocket(netip.AddrPortFrom(local.Addr(), o.port), options)
+	}
+	if err != nil {
 		return nil, errors.Join(fmt.Errorf("the socket toward %s: %w", host, err), o.Close())
 	}
 	return o, nil
@@ -80,12 +91,7 @@ func NewTunnelOutput(host, source netip.Addr) (*Output, error) {
 // readBinding learns what the kernel has chosen for a new socket.
 func (o *Output) readBinding() error {
 	local, nameErr := unix.Getsockname(o.fd)
-	switch local := local.(type) {
-	case *unix.SockaddrInet4:
-		o.port = uint16(local.Port)
-	case *unix.SockaddrInet6:
-		o.port = uint16(local.Port)
-	}
+	o.port = addrPortOf(local).Port()
 	device, deviceErr := unix.GetsockoptInt(o.fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX)
 	mark, markErr := unix.GetsockoptInt(o.fd, unix.SOL_SOCKET, unix.SO_MARK)
 	o.device = device
@@ -111,7 +117,10 @@ func (o *Output) Flow(view *route.View) (route.Flow, error) {
 		return route.Flow{}, fmt.Errorf("the source: %w", err)
 	}
 	flow.Device = addrLink.VRF()
-	return flow, bindToDevice(o.fd, flow.Device)
+	if err := bindToDevice(o.fd, flow.Device); err != nil {
+		return flow, err
+	}
+	return flow, bindToDevice(o.errorFD, flow.Device)
 }
 
 // NewMulticastOutput returns an output for whole IP packets. It uses a packet
@@ -124,13 +133,27 @@ func NewMulticastOutput() (*Output, error) {
 	return newOutput(fd), nil
 }
 
-// Close releases the socket.
+// TakeFailures returns how many copies the kernel has refused since the last call, and why it refused the last.
+func (o *Output) TakeFailures() (uint64, unix.Errno) {
+	return o.failures.Swap(0), unix.Errno(o.lastFailure.Load())
+}
+
+func (o *Output) countFailure(errno unix.Errno) {
+	o.lastFailure.Store(uint64(errno))
+	o.failures.Add(1)
+}
+
+// Close releases the sockets.
 func (o *Output) Close() error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	fd := o.fd
-	o.fd = -1
-	return unix.Close(fd)
+	err := unix.Close(o.fd)
+	if o.errorFD != noSocket {
+		err = errors.Join(err, unix.Close(o.errorFD))
+	}
+	o.fd = noSocket
+	o.errorFD = noSocket
+	return err
 }
 
 // send returns how many messages were taken, or why the first was not. Waiting for

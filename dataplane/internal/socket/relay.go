@@ -101,6 +101,11 @@ func (r *Relay) Counters() forward.Counters {
 	for i := range r.ports {
 		r.ports[i].CountKernelDrops()
 	}
+	return r.KnownCounters()
+}
+
+// KnownCounters is [Relay.Counters] without the system calls, and so without the kernel's latest drops.
+func (r *Relay) KnownCounters() forward.Counters {
 	c := forward.Counters{Received: r.received.Read(), Sent: r.sent.Read()}
 	for i := range c.Dropped {
 		c.Dropped[i] = r.dropped[i].Load()

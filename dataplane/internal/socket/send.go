@@ -160,6 +160,8 @@ func (s *Sender) handleFailure(i int, errno unix.Errno) {
 		reason := forward.DropSendFailed
 		if errno == unix.EMSGSIZE {
 			reason = forward.DropTooBig
+		} else {
+			b.output.countFailure(errno)
 		}
 		s.relay.dropCopies(packets[0].counters, reason, packets[0].slot, packets[0].data)
 		return

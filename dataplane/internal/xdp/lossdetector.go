@@ -136,6 +136,19 @@ func (p *Path) NoteLosses(sample Sample) error {
 	return errors.Join(errs...)
 }
 
+// NewlyRefused returns how many frames each interface has refused since the sample that was last noted.
+func (p *Path) NewlyRefused(sample Sample) map[int]uint64 {
+	refused := map[int]uint64{}
+	for ifindex, counts := range sample.refusing {
+		before := p.lossDetector.previous.refusing[ifindex]
+		refused[int(ifindex)] = counts.Refused - min(before.Refused, counts.Refused)
+	}
+	return refused
+}
+
+// KeepsLosingCopies reports whether the kernel has lost most copies for longer than a change of a link explains.
+func (p *Path) KeepsLosingCopies() bool { return p.lossDetector.redirecting.badSamples > 1 }
+
 // WhyCannotRedirect returns why XDP is not to take frames for now, or "".
 func (p *Path) WhyCannotRedirect() string { return p.lossDetector.redirecting.reason() }
 

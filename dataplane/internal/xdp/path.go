@@ -73,9 +73,10 @@ type Path struct {
 	senders     *table[bpf.MSFSenderList]
 	plans       *table[bpf.MSFPlan]
 	ingressList [bpf.MSFLimitMAX_ENTRANCES]bpf.MSFEntrance
-	// hotStates and counters have an element for each port of the range.
-	hotStates []forward.HotState
-	counters  []forward.BearerCounters
+	// hotStates, counters and refusedSenders have an element for each port of the range.
+	hotStates      []forward.HotState
+	counters       []forward.BearerCounters
+	refusedSenders []forward.AtomicAddr
 	// details has nothing at index 0, so that no setting is zero.
 	details     []bpf.MSFDetails
 	freeDetails []uint16
@@ -159,6 +160,7 @@ func loadSpec(options Options) (*ebpf.CollectionSpec, error) {
 	ports := uint32(options.Ports[1]-options.Ports[0]) + 1
 	spec.Maps[bpf.MSFMapAccounts].MaxEntries = ports
 	spec.Maps[bpf.MSFMapLedgers].MaxEntries = ports
+	spec.Maps[bpf.MSFMapRefusedSenders].MaxEntries = ports
 	spec.Maps[bpf.MSFMapReservePlaces].MaxEntries = ports
 	versions := min(1+ports+spareVersions, 1<<16)
 	spec.Maps[bpf.MSFMapPlans].MaxEntries = versions
@@ -206,6 +208,10 @@ func (p *Path) openTables() (err error) {
 		return err
 	}
 	p.counters, err = mmapArray[forward.BearerCounters](p, p.objects.Ledgers)
+	if err != nil {
+		return err
+	}
+	p.refusedSenders, err = mmapArray[forward.AtomicAddr](p, p.objects.RefusedSenders)
 	if err != nil {
 		return err
 	}

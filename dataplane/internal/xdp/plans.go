@@ -31,7 +31,7 @@ type retiredSetting struct {
 // State returns the policer and the counters of a port in the path's range.
 func (p *Path) State(port uint16) forward.State {
 	i := port - p.options.Ports[0]
-	return forward.State{HotState: &p.hotStates[i], BearerCounters: &p.counters[i]}
+	return forward.State{HotState: &p.hotStates[i], BearerCounters: &p.counters[i], RefusedSender: &p.refusedSenders[i]}
 }
 
 // Put makes the port follow plan. Each packet follows either the old plan or

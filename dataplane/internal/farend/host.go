@@ -1,0 +1,223 @@
+// Package farend turns ICMP errors into findings about the far ends of tunnels.
+//
+// An error shows a fault at once. Only traffic that draws none shows a recovery, and that takes care:
+// Linux sends a peer about one error a second, for all ports together. So while a host sends errors
+// for fewer datagrams than deserve them, its silence about any one port proves nothing.
+package farend
+
+import (
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/msf-gateway/msf/dataplane/internal/socket"
+	"github.com/msf-gateway/msf/internal/evidence"
+)
+
+const (
+	// errorInterval is how long after an error a host may withhold the next.
+	errorInterval = 1100 * time.Millisecond
+	// minQuiet is the least time without errors that ends a finding. It allows for one error that is lost.
+	minQuiet = 2100 * time.Millisecond
+	// errorDelay is how long an error may take to come. A router first asks for the host, for 3 s.
+	errorDelay, noAnswerDelay = 350 * time.Millisecond, 3300 * time.Millisecond
+
+	// A port is in doubt once it has gone without errors for so long, and without so many that its share
+	// of the traffic should have drawn, while other ports had them all.
+	doubtAfter, doubtAfterErrors = 30 * time.Second, 10
+
+	// allPorts stands for the whole host. No tunnel has that port.
+	allPorts = 0
+)
+
+// Host is what ICMP says about one far host. In each round its user calls [Host.NoteError] for each
+// error, then perhaps [Host.NoteLeg] for each leg, and then [Host.EndRound].
+type Host struct {
+	addr netip.Addr
+	// faults has only ports that legs use, which bounds it.
+	faults map[uint16]*fault
+	// ports is what the present round has shown.
+	ports     map[uint16]*portRound
+	lastRound time.Time
+}
+
+// portRound is what has happened at a port in one round.
+type portRound struct {
+	errors, packets uint64
+	last            socket.ICMPError
+	hasLeg, hasSent bool
+}
+
+type fault struct {
+	finding   evidence.Finding
+	kind      kind
+	lastError time.Time
+	// quietSince is when it last drew an error, or may have had one withheld.
+	quietSince time.Time
+	// triedAt is when a datagram was first known to be sent that would have drawn one, or zero.
+	triedAt time.Time
+	// errorsDue is its share of the errors that other ports have drawn since its own last.
+	errorsDue float64
+}
+
+// NewHost returns a host of which nothing bad is known.
+func NewHost(addr netip.Addr) *Host {
+	return &Host{addr: addr, faults: map[uint16]*fault{}, ports: map[uint16]*portRound{}}
+}
+
+// NoteError takes an error. It counts only if a leg turns out to have sent to its port.
+func (h *Host) NoteError(err socket.ICMPError) {
+	if kindOf(h.addr, err) == harmless || err.Port == allPorts {
+		return
+	}
+	port := h.port(err.Port)
+	port.errors++
+	port.last = err
+}
+
+// IsUnreachableAddress reports whether an error is the one for a neighbour that does not answer.
+func (h *Host) IsUnreachableAddress(err socket.ICMPError) bool { return kindOf(h.addr, err) == noAnswer }
+
+// HasErrors reports whether the present round has had any.
+func (h *Host) HasErrors() bool { return len(h.ports) > 0 }
+
+// HasFaults reports whether any port has a finding.
+func (h *Host) HasFaults() bool { return len(h.faults) > 0 }
+
+// NoteLeg takes a leg to a port, with the packets that it has sent since the last round.
+func (h *Host) NoteLeg(port uint16, packets uint64, hasEverSent bool) {
+	for _, number := range [...]uint16{port, allPorts} {
+		if number != allPorts && h.faults[number] == nil && h.ports[number] == nil {
+			continue
+		}
+		round := h.port(number)
+		round.packets += packets
+		round.hasLeg = true
+		round.hasSent = round.hasSent || hasEverSent
+	}
+}
+
+func (h *Host) port(number uint16) *portRound {
+	if h.ports[number] == nil {
+		h.ports[number] = &portRound{}
+	}
+	return h.ports[number]
+}
+
+// Finding returns what is wrong with a port.
+func (h *Host) Finding(port uint16) evidence.Finding {
+	for _, number := range [...]uint16{allPorts, port} {
+		if f := h.faults[number]; f != nil {
+			return f.finding
+		}
+	}
+	return evidence.Finding{}
+}
+
+// Changes has the ports whose findings have changed in a round, with their new findings.
+type Changes map[uint16]evidence.Finding
+
+// Has reports whether the finding of a port may have changed.
+func (c Changes) Has(port uint16) bool {
+	_, forHost := c[allPorts]
+	_, forPort := c[port]
+	return forHost || forPort
+}
+
+// EndRound works out the findings. sawAllLegs means that [Host.NoteLeg] was called for each leg, so
+// that a port without one is no longer in use.
+func (h *Host) EndRound(now time.Time, sawAllLegs bool) Changes {
+	changes := Changes{}
+	errors, deserved := h.takeErrors(now, changes)
+	// The counts of errors and of packets are taken a moment apart, so they may differ a little.
+	isWithholding := 10*errors < 9*deserved || errors == 1
+
+	var packetsToFaults uint64
+	for number, round := range h.ports {
+		if h.faults[number] != nil {
+			packetsToFaults += round.packets
+		}
+	}
+	for number, f := range h.faults {
+		round := h.port(number)
+		if isWithholding && round.packets > 0 {
+			f.errorsDue += float64(errors*round.packets) / float64(packetsToFaults)
+		}
+		h.noteTraffic(f, now, round.packets, isWithholding)
+
+		isUnused := sawAllLegs && !round.hasLeg
+		if isUnused || f.hasRecovered(now) {
+			delete(h.faults, number)
+			changes[number] = evidence.Finding{}
+		} else if f.comesIntoDoubt(now) {
+			f.finding = h.doubt(number)
+			changes[number] = f.finding
+		}
+	}
+	h.ports = map[uint16]*portRound{}
+	h.lastRound = now
+	return changes
+}
+
+// takeErrors makes faults of the round's errors. It returns their number, and that of the packets to their ports.
+func (h *Host) takeErrors(now time.Time, changes Changes) (errors, packets uint64) {
+	for number, round := range h.ports {
+		if round.errors == 0 || !round.hasSent {
+			continue
+		}
+		errors += round.errors
+		packets += round.packets
+
+		said := kindOf(h.addr, round.last)
+		finding := said.describe(round.last.From, netip.AddrPortFrom(h.addr, number))
+		if said.concernsHost() {
+			number = allPorts
+		}
+		// Routers may take turns to send the errors, which is no change.
+		old := h.faults[number]
+		if old != nil && old.finding.Cause == finding.Cause {
+			finding = old.finding
+		} else {
+			changes[number] = finding
+		}
+		h.faults[number] = &fault{finding: finding, kind: said, lastError: now, quietSince: now}
+	}
+	return errors, packets
+}
+
+func (h *Host) noteTraffic(f *fault, now time.Time, packets uint64, isWithholding bool) {
+	if isWithholding {
+		f.quietSince = now
+		f.triedAt = time.Time{}
+	}
+	// The round's packets may have been sent at any time since the round before.
+	quietBefore := h.lastRound.Sub(f.quietSince)
+	couldDrawError := quietBefore >= errorInterval || (f.kind == noAnswer && now.After(f.quietSince))
+	if packets > 0 && couldDrawError && f.triedAt.IsZero() {
+		f.triedAt = now
+	}
+}
+
+func (f *fault) hasRecovered(now time.Time) bool {
+	delay := errorDelay
+	if f.kind == noAnswer {
+		delay = noAnswerDelay
+	}
+	return !f.triedAt.IsZero() && now.Sub(f.triedAt) >= delay && now.Sub(f.quietSince) >= minQuiet
+}
+
+func (f *fault) comesIntoDoubt(now time.Time) bool {
+	isOverdue := f.errorsDue >= doubtAfterErrors && now.Sub(f.lastError) >= doubtAfter
+	return isOverdue && f.finding.Cause != evidence.Unverified
+}
+
+func (h *Host) doubt(port uint16) evidence.Finding {
+	far := netip.AddrPortFrom(h.addr, port).String()
+	if port == allPorts {
+		far = h.addr.String()
+	}
+	return evidence.Finding{
+		Cause: evidence.Unverified,
+		Text:  fmt.Sprintf("media to %s was refused, and ICMP errors for other ports hide whether it still is", far),
+	}
+}

@@ -1,0 +1,100 @@
+package nexthop
+
+import (
+	"net"
+
+	"github.com/mdlayher/arp"
+	"github.com/mdlayher/ndp"
+	"golang.org/x/sys/unix"
+
+	"github.com/msf-gateway/msf/dataplane/internal/route"
+)
+
+// maxMessage is the longest answer that is read whole.
+const maxMessage = 1500
+
+// frame is an Ethernet frame, to which the kernel adds the header.
+type frame struct {
+	to        [6]byte
+	etherType uint16
+	payload   []byte
+}
+
+func encodeProbe(to route.NextHop, broadcast bool) (frame, error) {
+	if to.Addr.Is4() {
+		return encodeARPRequest(to, broadcast)
+	}
+	return encodeSolicitation(to, broadcast)
+}
+
+// encodeARPRequest follows RFC 826, and RFC 1122 2.3.2.1 for a unicast poll.
+func encodeARPRequest(to route.NextHop, broadcast bool) (frame, error) {
+	probe := frame{to: to.MAC, etherType: unix.ETH_P_ARP}
+	if broadcast {
+		probe.to = [6]byte{0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF}
+	}
+	unknown := make(net.HardwareAddr, len(to.MAC))
+	request, err := arp.NewPacket(arp.OperationRequest, to.LocalMAC[:], to.Source, unknown, to.Addr)
+	if err != nil {
+		return frame{}, err
+	}
+	probe.payload, err = request.MarshalBinary()
+	return probe, err
+}
+
+// encodeSolicitation follows RFC 4861 4.3.
+func encodeSolicitation(to route.NextHop, broadcast bool) (probe frame, err error) {
+	probe = frame{to: to.MAC, etherType: unix.ETH_P_IPV6}
+	destination := to.Addr
+	if broadcast {
+		destination, err = ndp.SolicitedNodeMulticast(to.Addr)
+		if err != nil {
+			return frame{}, err
+		}
+		group := destination.As16()
+		probe.to = [6]byte{0x33, 0x33, group[12], group[13], group[14], group[15]}
+	}
+	solicitation := &ndp.NeighborSolicitation{
+		TargetAddress: to.Addr,
+		Options:       []ndp.Option{&ndp.LinkLayerAddress{Direction: ndp.Source, Addr: to.LocalMAC[:]}},
+	}
+	message, err := ndp.MarshalMessageChecksum(solicitation, to.Source, destination)
+	if err != nil {
+		return frame{}, err
+	}
+
+	const version = 6 << 4
+	probe.payload = []byte{version, 0, 0, 0, 0, byte(len(message)), unix.IPPROTO_ICMPV6, ndp.HopLimit}
+	probe.payload = append(probe.payload, to.Source.AsSlice()...)
+	probe.payload = append(probe.payload, destination.AsSlice()...)
+	probe.payload = append(probe.payload, message...)
+	return probe, nil
+}
+
+func parseARPReply(message []byte, index int) (Answer, bool) {
+	var reply arp.Packet
+	err := reply.UnmarshalBinary(message)
+	if err != nil || reply.Operation != arp.OperationReply || !reply.SenderIP.Is4() {
+		return Answer{}, false
+	}
+	answer := Answer{From: route.Neighbour{Index: index, Addr: reply.SenderIP}}
+	copy(answer.MAC[:], reply.SenderHardwareAddr)
+	return answer, true
+}
+
+// parseAdvertisement takes only a solicited one, since no other shows that the way there works (RFC 4861 7.3.1).
+func parseAdvertisement(message []byte, index int) (Answer, bool) {
+	parsed, err := ndp.ParseMessage(message)
+	advertisement, isAdvertisement := parsed.(*ndp.NeighborAdvertisement)
+	if err != nil || !isAdvertisement || !advertisement.Solicited {
+		return Answer{}, false
+	}
+	answer := Answer{From: route.Neighbour{Index: index, Addr: advertisement.TargetAddress}}
+	for _, option := range advertisement.Options {
+		address, isAddress := option.(*ndp.LinkLayerAddress)
+		if isAddress && address.Direction == ndp.Target {
+			copy(answer.MAC[:], address.Addr)
+		}
+	}
+	return answer, true
+}
