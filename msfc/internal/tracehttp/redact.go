@@ -18,6 +18,8 @@ const (
 	redacted = "redacted"
 	// minCredential is the length below which a word of a credential is too common to be searched for.
 	minCredential = 4
+	// minCallbackSecret is the length of the shortest that callbackSecret matches outside a URI.
+	minCallbackSecret = 26
 	// maxCredentials bounds the search. An exchange with more shows no text at all.
 	maxCredentials = 64
 )
@@ -86,6 +88,10 @@ func (r *redactor) text(value string) string {
 	}
 	for _, credential := range r.credentials {
 		value = strings.ReplaceAll(value, credential, redacted)
+	}
+	// Most values are short words, which no pattern matches.
+	if len(value) < minCallbackSecret && !strings.ContainsAny(value, "/?&#. ") {
+		return value
 	}
 	value = userInfo.ReplaceAllString(value, "://"+redacted+"@")
 	value = parameter.ReplaceAllStringFunc(value, redactParameter)
