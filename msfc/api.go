@@ -7,7 +7,6 @@ import (
 	"github.com/msf-gateway/msf/internal/daemon"
 	"github.com/msf-gateway/msf/msfc/internal/apiserver"
 	"github.com/msf-gateway/msf/msfc/internal/model"
-	"github.com/msf-gateway/msf/msfc/internal/userplane"
 )
 
 // registerAPI adds the API and the console to the admin server. Nothing that they read
@@ -59,8 +58,9 @@ func (g *gateway) leadershipForAPI() *apiserver.Term {
 	}
 	return &apiserver.Term{
 		Rules:      l.rules,
+		Health:     l.health,
 		Mapping:    c.userPlane.Mapping,
-		UserPlanes: apiPool{Pool: l.userPlane},
+		UserPlanes: l.userPlane,
 		Peers:      g.peers,
 		Confirm:    l.state.Confirm,
 		Backup:     l.state.Backup,
@@ -92,25 +92,4 @@ func (g *gateway) peers() []api.Peer {
 		peers = append(peers, peer)
 	}
 	return peers
-}
-
-// apiPool adapts the pool of user planes to [apiserver.UserPlanes].
-type apiPool struct{ *userplane.Pool }
-
-func (p apiPool) Nodes() []api.UserPlane {
-	var nodes []api.UserPlane
-	for _, node := range p.Pool.Nodes() {
-		nodes = append(nodes, api.UserPlane{
-			Name:     node.Name,
-			State:    node.State,
-			Why:      node.Why,
-			Address:  node.Addr,
-			Address6: node.Addr6,
-			Engine:   node.Engine,
-			Spare:    node.Spare,
-			Drained:  node.Drained,
-			Bearers:  node.Bearers,
-		})
-	}
-	return nodes
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/daemon"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/health"
 	"github.com/msf-gateway/msf/msfc/internal/mb2server"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/outbox"
@@ -28,6 +29,7 @@ type leadership struct {
 	userPlane *userplane.Pool
 	notices   *outbox.Outbox
 	rules     *bearer.Service
+	health    *health.Monitor
 
 	// cancel ends the goroutines of the parts.
 	cancel     context.CancelFunc
@@ -71,7 +73,7 @@ func (g *gateway) newLeadership(ctx context.Context, c *Config, state *store.Sto
 	if err != nil {
 		return nil, fmt.Errorf("state: %w", err)
 	}
-	l := &leadership{state: state}
+	l := &leadership{state: state, health: g.newHealthMonitor()}
 
 	environment := target.Environment{Seed: state.Seed(), Epoch: state.Epoch(), Confirm: state.Confirm, Log: g.log}
 	environment.Absence = time.Since(g.lastLed).Abs() // The clock may have been set back.
@@ -86,6 +88,7 @@ func (g *gateway) newLeadership(ctx context.Context, c *Config, state *store.Sto
 	userPlaneOptions.State = state
 	userPlaneOptions.Log = g.log
 	userPlaneOptions.Tap = g.tracer.Tap()
+	userPlaneOptions.OnEvidence = l.health.EvidenceChanged
 	l.userPlane, err = userplane.Listen(userPlaneOptions)
 	if err != nil {
 		l.drivers.close()
@@ -97,15 +100,23 @@ func (g *gateway) newLeadership(ctx context.Context, c *Config, state *store.Sto
 			"every TMGI is given tmgi.lifetime from now")
 	}
 	l.notices = outbox.New(state, stored.Notices)
+	// Health comes last, so that the records know a bearer before they are told of its health.
+	observe := func(transition bearer.Transition) {
+		g.observe(transition)
+		l.health.Observe(transition)
+	}
 	l.rules = bearer.New(bearer.Options{
 		Settings:      l.drivers.attach(c.rules),
 		State:         stored,
 		RefreshesLost: state.HadOutage(),
 		Outbox:        l.notices,
 		UserPlane:     l.userPlane,
-		Observer:      g.observe,
+		Observer:      observe,
+		Published:     l.health.TMGIChanged,
+		LegFaults:     l.health.LegFaults,
 		Log:           g.log,
 	})
+	l.health.Attach(l.rules, l.userPlane)
 	l.peers = mb2server.NewPeers(stored.Peers, l.rules, l.notices, g.log)
 	return l, nil
 }
@@ -121,6 +132,7 @@ func (l *leadership) start(ctx context.Context, c *Config, log *slog.Logger) {
 
 	l.goroutines.Go(func() { l.userPlane.Run(ctx, l.rules.Restore) })
 	l.goroutines.Go(func() { l.rules.Run(ctx) })
+	l.goroutines.Go(func() { l.health.Run(ctx) })
 	l.goroutines.Go(func() { l.state.Watch(ctx, log) })
 	if !c.clustered() {
 		l.goroutines.Go(func() { store.KeepMarkingUse(ctx, c.stateDir) })

@@ -73,6 +73,7 @@ func (g *gateway) collectMetrics(metrics chan<- prometheus.Metric) {
 	collectStore(out, l.state)
 	out.collect(l.drivers.metrics())
 	collectBearers(out, l.rules.Counts())
+	collectHealth(out, l.health)
 	for node, up := range l.userPlane.Up() {
 		out.gauge(userPlaneUpDesc, oneIf(up), node)
 	}

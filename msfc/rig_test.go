@@ -286,9 +286,8 @@ func (r *rig) Commit(model.Change) error {
 	return nil
 }
 
-func (*rig) Pick(context.Context, area.Extent) (string, error)      { return "node", nil }
-func (*rig) Has(string) bool                                        { return true }
-func (*rig) Faults(context.Context, model.Bearer) ([]string, error) { return nil, nil }
+func (*rig) Pick(context.Context, area.Extent) (string, error) { return "node", nil }
+func (*rig) Has(string) bool                                   { return true }
 
 func (r *rig) Apply(_ context.Context, given model.Bearer) (model.Ingress, error) {
 	time.Sleep(roundTrip)

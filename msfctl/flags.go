@@ -113,7 +113,7 @@ func (t *tool) addPeerFilter(cmd *cobra.Command, query url.Values) {
 
 func addHealthFilter(cmd *cobra.Command, query url.Values) {
 	addFilterFlag(cmd, query, "health", "only those with this `HEALTH`",
-		string(api.Up), string(api.Degraded), string(api.Down), string(api.Idle))
+		string(api.Up), string(api.Degraded), string(api.Down), string(api.Idle), string(api.Unknown))
 }
 
 // tmgiFilterValue returns an argument that sets the query parameter "tmgi".

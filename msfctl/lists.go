@@ -150,13 +150,16 @@ func (t *tool) bearersCommand() *cobra.Command {
 	addHealthFilter(cmd, query)
 	addFilterFlag(cmd, query, "network", "only those that run on this `RADIO` alone, or on both",
 		string(api.LTE), string(api.FiveG), string(api.Both))
+	addFilterFlag(cmd, query, "sai", "only those that cover the service area with this `SAI`")
+	addFilterFlag(cmd, query, "dropped", "only those that have had drops for this `REASON`, such as over_rate")
+	addFilterFlag(cmd, query, "sort", "list them in this `ORDER`", "tmgi", "priority")
 	return cmd
 }
 
 func bearerRows(bearers []api.Bearer) table {
 	rows := table{{
-		"TMGI", "FLOW", "PEER", "STATE", "HEALTH", "RADIO", "LEGS-UP", "QCI", "MEDIA-ADDRESS",
-		"PACKETS-IN", "PACKETS-OUT", "DROPPED",
+		"TMGI", "FLOW", "PEER", "STATE", "HEALTH", "RADIO", "LEGS-UP", "QCI", "PRIORITY", "MEDIA-ADDRESS",
+		"PACKETS-IN", "PACKETS-OUT", "DROPPED", "REASON",
 	}}
 	for _, bearer := range bearers {
 		var legsUp int
@@ -175,10 +178,12 @@ func bearerRows(bearers []api.Bearer) table {
 			strings.ToUpper(joinCommas(bearer.Networks)),
 			fmt.Sprintf("%d/%d", legsUp, len(bearer.Legs)),
 			fmt.Sprint(bearer.QoS.QCI),
+			blankIfZero(bearer.QoS.Priority),
 			mediaAddresses(bearer),
 			received,
 			sent,
 			dropped,
+			bearer.Why,
 		)
 	}
 	return rows
@@ -192,7 +197,7 @@ func mediaAddresses(bearer api.Bearer) string {
 
 func legRows(bearers []api.Bearer) table {
 	rows := table{{
-		"TMGI", "FLOW", "TARGET", "RADIO", "SESSION", "HEALTH", "DESTINATION", "PROCESSING", "ENGINE",
+		"TMGI", "FLOW", "TARGET", "RADIO", "SAIS", "SESSION", "HEALTH", "DESTINATION", "PROCESSING", "ENGINE",
 		"PACKETS-OUT", "REASON",
 	}}
 	for _, bearer := range bearers {
@@ -212,6 +217,7 @@ func legRows(bearers []api.Bearer) table {
 				fmt.Sprint(bearer.Flow),
 				leg.Target,
 				networkName(leg.Network),
+				leg.SAIRanges,
 				withFlags(leg.State, map[string]bool{"confirmed": leg.Confirmed}),
 				string(leg.Health),
 				leg.Destination(),
@@ -255,14 +261,15 @@ func (t *tool) userPlanesCommand() *cobra.Command {
 
 func userPlaneRows(nodes []api.UserPlane) table {
 	rows := table{{
-		"NODE", "STATE", "MEDIA-ADDRESS", "ENGINE", "BEARERS", "MAX-BEARERS", "PACKETS-IN", "PACKETS-OUT",
-		"DROPPED", "REASON",
+		"NODE", "STATE", "HEALTH", "MEDIA-ADDRESS", "ENGINE", "BEARERS", "MAX-BEARERS", "PACKETS-IN",
+		"PACKETS-OUT", "DROPPED", "REASON",
 	}}
 	for _, node := range nodes {
 		received, sent, dropped := trafficCells(node.Counters)
 		rows.add(
 			node.Name,
 			withFlags(node.State, map[string]bool{"spare": node.Spare, "drained": node.Drained}),
+			string(node.Health),
 			joinAddresses(blankIfZero(node.Address), blankIfZero(node.Address6)),
 			node.Engine,
 			fmt.Sprint(node.Bearers),

@@ -5,6 +5,7 @@ package api
 import (
 	"time"
 
+	"github.com/msf-gateway/msf/internal/evidence"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -81,14 +82,15 @@ type Event struct {
 	Time time.Time `json:"time"`
 	Kind string    `json:"kind"`
 	// Trouble marks what an operator would want to look at.
-	Trouble   bool         `json:"trouble"`
-	Text      string       `json:"text"`
-	Peer      string       `json:"peer,omitempty"`
-	TMGI      tmgimap.TMGI `json:"tmgi,omitzero"`
-	Flow      uint16       `json:"flow,omitempty"`
-	Target    string       `json:"target,omitempty"`
-	UserPlane string       `json:"user_plane,omitempty"`
-	User      string       `json:"user,omitempty"`
+	Trouble   bool           `json:"trouble"`
+	Cause     evidence.Cause `json:"cause,omitempty"`
+	Text      string         `json:"text"`
+	Peer      string         `json:"peer,omitempty"`
+	TMGI      tmgimap.TMGI   `json:"tmgi,omitzero"`
+	Flow      uint16         `json:"flow,omitempty"`
+	Target    string         `json:"target,omitempty"`
+	UserPlane string         `json:"user_plane,omitempty"`
+	User      string         `json:"user,omitempty"`
 }
 
 // Result is how a step of a diagnosis came out.
@@ -104,6 +106,8 @@ const (
 // Diagnosis follows a TMGI's media from its peer to each leg.
 type Diagnosis struct {
 	TMGI tmgimap.TMGI `json:"tmgi"`
+	// At is when the diagnosis ended.
+	At time.Time `json:"at"`
 	// Result is the worst of the steps, and Summary says where media stops.
 	Result  Result `json:"result"`
 	Summary string `json:"summary"`
@@ -112,10 +116,11 @@ type Diagnosis struct {
 
 // Step is the finding at one stage on the media's way.
 type Step struct {
-	Flow   uint16 `json:"flow,omitempty"`
-	Stage  string `json:"stage"`
-	Name   string `json:"name"`
-	Result Result `json:"result"`
-	Text   string `json:"text"`
-	Advice string `json:"advice,omitempty"`
+	Flow   uint16         `json:"flow,omitempty"`
+	Stage  string         `json:"stage"`
+	Name   string         `json:"name"`
+	Result Result         `json:"result"`
+	Text   string         `json:"text"`
+	Cause  evidence.Cause `json:"cause,omitempty"`
+	Advice string         `json:"advice,omitempty"`
 }

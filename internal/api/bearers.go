@@ -5,6 +5,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/evidence"
 	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -42,6 +43,9 @@ const (
 	Unknown Health = "unknown"
 )
 
+// Healths lists the grades of health.
+func Healths() []Health { return []Health{Up, Degraded, Down, Idle, Unknown} }
+
 // Carries reports whether media gets through, in whole or in part.
 func (h Health) Carries() bool { return h == Up || h == Degraded }
 
@@ -64,6 +68,8 @@ type Bearer struct {
 	State  string       `json:"state"`
 	Health Health       `json:"health"`
 	Why    string       `json:"why,omitempty"`
+	// Cause is the kind of fault that Why describes, if something has gone wrong.
+	Cause evidence.Cause `json:"cause,omitempty"`
 	// Networks lists the radios that its working legs reach.
 	Networks  []Network `json:"networks"`
 	QoS       QoS       `json:"qos"`
@@ -98,11 +104,12 @@ type QoS struct {
 
 // Leg is a bearer's copy toward one target.
 type Leg struct {
-	Target  string  `json:"target"`
-	Network Network `json:"network"`
-	State   string  `json:"state"`
-	Health  Health  `json:"health"`
-	Why     string  `json:"why,omitempty"`
+	Target  string         `json:"target"`
+	Network Network        `json:"network"`
+	State   string         `json:"state"`
+	Health  Health         `json:"health"`
+	Why     string         `json:"why,omitempty"`
+	Cause   evidence.Cause `json:"cause,omitempty"`
 	// SAIRanges is the part of the bearer's area that the leg serves, such as "1-3,7".
 	SAIRanges string `json:"sai_ranges,omitempty"`
 	Confirmed bool   `json:"confirmed"`

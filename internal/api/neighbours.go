@@ -3,6 +3,8 @@ package api
 import (
 	"net/netip"
 	"time"
+
+	"github.com/msf-gateway/msf/internal/evidence"
 )
 
 // The states of a peer.
@@ -30,23 +32,27 @@ type Peer struct {
 
 // Target is a configured network that receives bearers.
 type Target struct {
-	Name    string   `json:"name"`
-	Type    string   `json:"type"`
-	Network Network  `json:"network"`
-	Address string   `json:"address"`
-	SAIs    []uint16 `json:"sais,omitempty"`
-	Health  Health   `json:"health"`
-	Why     string   `json:"why,omitempty"`
-	Legs    int      `json:"legs"`
-	LegsUp  int      `json:"legs_up"`
+	Name    string         `json:"name"`
+	Type    string         `json:"type"`
+	Network Network        `json:"network"`
+	Address string         `json:"address"`
+	SAIs    []uint16       `json:"sais,omitempty"`
+	Health  Health         `json:"health"`
+	Why     string         `json:"why,omitempty"`
+	Cause   evidence.Cause `json:"cause,omitempty"`
+	Legs    int            `json:"legs"`
+	LegsUp  int            `json:"legs_up"`
 }
 
 // UserPlane is one msfu.
 type UserPlane struct {
-	Name    string     `json:"name"`
-	State   string     `json:"state"`
-	Why     string     `json:"why,omitempty"`
-	Address netip.Addr `json:"address,omitzero"`
+	Name  string `json:"name"`
+	State string `json:"state"`
+	// Health differs from State, which is that of the association, if the user plane is silent or has no link.
+	Health  Health         `json:"health"`
+	Why     string         `json:"why,omitempty"`
+	Cause   evidence.Cause `json:"cause,omitempty"`
+	Address netip.Addr     `json:"address,omitzero"`
 	// Address6 is the IPv6 address at which it takes media beside an IPv4 Address.
 	Address6 netip.Addr `json:"address6,omitzero"`
 	Engine   string     `json:"engine,omitempty"`

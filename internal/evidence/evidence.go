@@ -39,6 +39,10 @@ const (
 const (
 	// UserPlane means that the user plane does not answer, or gives no evidence.
 	UserPlane Cause = "user_plane"
+	// Absent means that an AS is not connected. Its media may go on.
+	Absent Cause = "absent"
+	// Address6 means that the user plane takes no media at the second address that the AS was given.
+	Address6 Cause = "address6"
 	// Signalling means that a 5G core or an MBMS-GW does not answer.
 	Signalling Cause = "signalling"
 	// Session means that a network which answers has refused or lost the leg's session.

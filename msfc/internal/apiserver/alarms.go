@@ -12,21 +12,13 @@ func (s *server) listAlarms(r *request) (api.Page[api.Alarm], error) {
 	severity := queryParam(r, "severity", config.OneOf(api.Severities()...), "")
 	kind := queryParam(r, "kind", config.Text, "")
 	peer := r.peer()
-	page := newPager[api.Alarm](r)
-	after := queryParam(r, "after", config.Text, "")
-	words := r.search()
-
-	for _, a := range s.Alarms() {
-		fields := func() []string {
-			return []string{a.ID, a.Kind, a.Subject, a.Cause, a.Text, a.Peer, a.Target, a.UserPlane}
-		}
-		wanted := matchesFilter(severity, a.Severity) && matchesFilter(kind, a.Kind) && matchesFilter(peer, a.Peer)
-		if wanted && words.matches(fields) {
-			key := alarmPageKey(a)
-			page.offer(key > after, func() (api.Alarm, string) { return a, key })
-		}
+	fields := func(a api.Alarm) []string {
+		return []string{a.ID, a.Kind, a.Subject, a.Cause, a.Text, a.Peer, a.Target, a.UserPlane}
 	}
-	return page.page(), r.validate()
+	wanted := func(a api.Alarm) bool {
+		return matchesFilter(severity, a.Severity) && matchesFilter(kind, a.Kind) && matchesFilter(peer, a.Peer)
+	}
+	return pageByKey(r, s.Alarms(), alarmPageKey, fields, wanted)
 }
 
 // alarmPageKey returns a text that sorts as the alarms do: the most severe first, and of those the latest.

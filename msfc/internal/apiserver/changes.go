@@ -98,7 +98,7 @@ func (s *server) endBearer(r *request, term *Term) (api.Bearer, error) {
 		if isNotFound(err) {
 			return errNoBearer(id)
 		}
-		ended = term.localView().describeBearer(bearerEntry{Bearer: b}, nil)
+		ended = describeBearer(term.Health.View(), bearerEntry{Bearer: b}, nil)
 		event.Peer = string(b.Owner)
 		return err
 	}

@@ -5,13 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"net/netip"
 	"sync"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/pfcp"
+	"github.com/msf-gateway/msf/msfc/internal/health"
 	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/userplane"
 )
 
 const (
@@ -23,11 +24,9 @@ const (
 )
 
 // queryUserPlanes calls query with each index below count, in parallel, and returns the error of each.
-func (s *server) queryUserPlanes(
-	ctx context.Context, count int, timeout time.Duration, query func(context.Context, int) error,
-) []error {
-	ctx, cancel := context.WithTimeoutCause(ctx, timeout,
-		fmt.Errorf("the user plane has not answered within %s", timeout))
+func (s *server) queryUserPlanes(ctx context.Context, count int, query func(context.Context, int) error) []error {
+	ctx, cancel := context.WithTimeoutCause(ctx, counterTimeout,
+		fmt.Errorf("the user plane has not answered within %s", counterTimeout))
 	defer cancel()
 
 	errs := make([]error, count)
@@ -54,31 +53,25 @@ type reading struct {
 	pfcp.Usage
 	at time.Time
 	// copies has the counters of each copy that the user plane makes.
-	copies map[copyID]pfcp.LegUsage
+	copies map[model.CopyID]pfcp.LegUsage
 	err    error
 }
 
-// copyID names one copy of a bearer. The copy of a multicast leg has no tunnel.
-type copyID struct {
-	target string
-	tunnel netip.AddrPort
-}
-
 // copyIDs lists the copies of a leg.
-func copyIDs(leg model.Leg) []copyID {
+func copyIDs(leg model.Leg) []model.CopyID {
 	tunnels := leg.Exit.Tunnels()
 	if len(tunnels) == 0 {
-		return []copyID{{target: leg.Target}}
+		return []model.CopyID{{Target: leg.Target}}
 	}
-	ids := make([]copyID, len(tunnels))
+	ids := make([]model.CopyID, len(tunnels))
 	for i, tunnel := range tunnels {
-		ids[i] = copyID{target: leg.Target, tunnel: tunnel}
+		ids[i] = model.CopyID{Target: leg.Target, Tunnel: tunnel}
 	}
 	return ids
 }
 
 // usageOf returns the counters of one copy. The reading may be nil.
-func (r *reading) usageOf(id copyID) (pfcp.LegUsage, bool) {
+func (r *reading) usageOf(id model.CopyID) (pfcp.LegUsage, bool) {
 	if r == nil {
 		return pfcp.LegUsage{}, false
 	}
@@ -105,12 +98,11 @@ func (r *reading) leg(leg model.Leg) (sum pfcp.LegUsage, found bool) {
 }
 
 // readCounters returns a reading for each bearer. None of them is nil.
-func (s *server) readCounters(
-	ctx context.Context, term *Term, bearers []bearerEntry, timeout time.Duration,
-) []*reading {
+func (s *server) readCounters(ctx context.Context, term *Term, bearers []bearerEntry) []*reading {
 	readings := make([]*reading, len(bearers))
-	errs := s.queryUserPlanes(ctx, len(bearers), timeout, func(ctx context.Context, i int) (err error) {
-		readings[i], err = term.readBearer(ctx, bearers[i].Bearer)
+	v := term.Health.View()
+	errs := s.queryUserPlanes(ctx, len(bearers), func(ctx context.Context, i int) (err error) {
+		readings[i], err = term.readBearer(ctx, v, bearers[i].Bearer)
 		return err
 	})
 	for i, err := range errs {
@@ -121,7 +113,7 @@ func (s *server) readCounters(
 	return readings
 }
 
-func (t *Term) readBearer(ctx context.Context, b model.Bearer) (*reading, error) {
+func (t *Term) readBearer(ctx context.Context, v *health.View, b model.Bearer) (*reading, error) {
 	switch {
 	case b.State == model.Ending:
 		return nil, errors.New("the bearer has ended")
@@ -129,6 +121,9 @@ func (t *Term) readBearer(ctx context.Context, b model.Bearer) (*reading, error)
 		return nil, errors.New("the AS sends to its own local user plane")
 	case b.Node == "":
 		return nil, errors.New("the AS sends straight to the target")
+	}
+	if err := errIfSilent(v.Node(b)); err != nil {
+		return nil, err
 	}
 	usage, err := t.UserPlanes.Usage(ctx, b)
 	if err != nil {
@@ -140,11 +135,20 @@ func (t *Term) readBearer(ctx context.Context, b model.Bearer) (*reading, error)
 	}
 
 	// The user plane reports the copies in the order in which it was given them.
-	byID := map[copyID]pfcp.LegUsage{}
+	byID := map[model.CopyID]pfcp.LegUsage{}
 	for i, each := range copies {
-		byID[copyID{target: each.Target, tunnel: each.Tunnel}] = usage.Legs[i]
+		byID[model.CopyID{Target: each.Target, Tunnel: each.Tunnel}] = usage.Legs[i]
 	}
 	return &reading{Usage: usage, at: time.Now(), copies: byID}, nil
+}
+
+// errIfSilent keeps a response from waiting for a user plane that is known not to answer.
+func errIfSilent(node userplane.NodeStatus) error {
+	isSilent := node.State == health.NodeUp && node.NoEvidence != "" && !node.OldRelease
+	if isSilent {
+		return fmt.Errorf("user plane %s: %s", node.Name, node.NoEvidence)
+	}
+	return nil
 }
 
 func newCounters(at time.Time, received pfcp.Tally, dropped map[string]uint64) *api.Counters {

@@ -1,6 +1,7 @@
 package apiserver
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -10,6 +11,7 @@ import (
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/internal/config"
+	"github.com/msf-gateway/msf/internal/evidence"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -89,19 +91,18 @@ func (s *server) diagnose(r *request, term *Term) (api.Diagnosis, error) {
 func (s *server) watchBearers(
 	ctx context.Context, term *Term, bearers []bearerEntry, window time.Duration,
 ) ([]api.Step, error) {
-	first := s.readCounters(ctx, term, bearers, counterTimeout)
+	first := s.readCounters(ctx, term, bearers)
 	if !backoff.Sleep(ctx, window) {
 		return nil, context.Cause(ctx)
 	}
-	v := term.localView()
-	second := s.readCounters(ctx, term, bearers, counterTimeout)
+	second := s.readCounters(ctx, term, bearers)
+	v := term.Health.View()
 
 	var steps []api.Step
 	for i, b := range bearers {
-		before := v.describeBearer(b, first[i])
-		after := v.describeBearer(b, second[i])
-		plane := userPlaneFacts{state: v.nodeStates[after.UserPlane], lacksAddress6: v.lacksAddress6(b.Bearer)}
-		steps = append(steps, bearerSteps(before, after, plane, window)...)
+		before := describeBearer(v, b, first[i])
+		after := describeBearer(v, b, second[i])
+		steps = append(steps, bearerSteps(before, after, v.Assess(b.snapshot, b.Bearer), window)...)
 	}
 	return steps, nil
 }
@@ -140,35 +141,47 @@ func (t *Term) peerStep(host string) api.Step {
 			step.Text = "can be reached through " + strings.Join(peer.Via, " or ")
 		default:
 			step.Text = "is not connected; its media can flow, but it cannot refresh the TMGI"
+			step.Cause = evidence.Absent
 		}
 	}
 	return step
 }
 
-// summarize builds the diagnosis. Its summary quotes the first fault, or else the first warning that
-// concerns media. A warning about the peer does not, since media needs no Diameter connection.
+// summarize builds the diagnosis. Its summary quotes the first of the steps that matter most.
 func summarize(tmgi tmgimap.TMGI, steps []api.Step) api.Diagnosis {
-	diagnosis := api.Diagnosis{TMGI: tmgi, Steps: steps, Result: api.OK}
-
-	fault := slices.IndexFunc(steps, func(step api.Step) bool { return step.Result == api.Fault })
-	if fault >= 0 {
-		diagnosis.Result = api.Fault
-		diagnosis.Summary = fmt.Sprintf("Media stops at %s: %s.", stepPlace(steps[fault]), steps[fault].Text)
-		return diagnosis
+	diagnosis := api.Diagnosis{
+		TMGI:    tmgi,
+		At:      time.Now().UTC(),
+		Steps:   steps,
+		Summary: "Nothing stops the media within the gateway. MSF cannot see what happens after it.",
 	}
-
-	diagnosis.Summary = "Nothing stops the media within the gateway. MSF cannot see what happens after it."
-	for _, step := range steps {
-		if step.Result != api.Warning {
-			continue
-		}
-		diagnosis.Result = api.Warning
-		if step.Stage != stagePeer {
-			diagnosis.Summary = fmt.Sprintf("Look at %s: %s.", stepPlace(step), step.Text)
-			break
-		}
+	quoted := slices.MaxFunc(steps, func(a, b api.Step) int { return cmp.Compare(importance(a), importance(b)) })
+	diagnosis.Result = quoted.Result
+	switch {
+	case quoted.Result == api.Fault:
+		diagnosis.Summary = fmt.Sprintf("Media stops at %s: %s.", stepPlace(quoted), quoted.Text)
+	case quoted.Result == api.Warning && quoted.Stage != stagePeer:
+		diagnosis.Summary = fmt.Sprintf("Look at %s: %s.", stepPlace(quoted), quoted.Text)
+	case quoted.Result == api.Warning:
+		diagnosis.Summary += fmt.Sprintf(" Look at %s: it %s.", stepPlace(quoted), quoted.Text)
 	}
 	return diagnosis
+}
+
+// importance ranks a step. A warning with a cause tells more than one without, such as that nobody has talked.
+// A warning about the peer comes last, since media needs no Diameter connection.
+func importance(step api.Step) int {
+	switch {
+	case step.Result == api.Fault:
+		return 4
+	case step.Result == api.OK:
+		return 0
+	case step.Stage == stagePeer:
+		return 1
+	case step.Cause != "":
+		return 3
+	}
+	return 2
 }
 
 // stepPlace names what a step is about, as in "leg upf-a of flow 1".

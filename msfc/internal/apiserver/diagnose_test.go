@@ -9,6 +9,7 @@ import (
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/pfcp"
+	"github.com/msf-gateway/msf/msfc/internal/health"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -83,6 +84,18 @@ var counterCases = map[string]struct {
 		results: "ok ok ok",
 		summary: "Nothing stops",
 	},
+	"corrected, and silent since": {
+		before:  counters{received: 55, plain: 45, mapped: 50, dropped: 5, reason: "leg_down"},
+		after:   counters{received: 55, plain: 45, mapped: 50, dropped: 5, reason: "leg_down"},
+		results: "ok ok ok",
+		summary: "Nothing stops",
+	},
+	"the sender corrected, and silent since": {
+		before:  counters{received: 55, plain: 50, mapped: 50, dropped: 5, reason: "sender_not_allowed"},
+		after:   counters{received: 55, plain: 50, mapped: 50, dropped: 5, reason: "sender_not_allowed"},
+		results: "ok ok ok",
+		summary: "Nothing stops",
+	},
 	"broken since": {
 		before:  counters{received: 5, plain: 5, mapped: 5},
 		after:   counters{received: 55, plain: 5, mapped: 5, dropped: 50, reason: "bad_checksum"},
@@ -130,8 +143,10 @@ var counterCases = map[string]struct {
 }
 
 func TestCountersSayWhereMediaStops(t *testing.T) {
+	up := health.State{Health: api.Up}
+	report := health.Report{UserPlane: up, Ingress: up}
 	for name, c := range counterCases {
-		steps := bearerSteps(c.before.bearer(), c.after.bearer(), userPlaneFacts{state: nodeUp}, time.Second)
+		steps := bearerSteps(c.before.bearer(), c.after.bearer(), report, time.Second)
 
 		// The first two steps are about the bearer's state and its user plane.
 		results := fmt.Sprintf("%s %s %s", steps[2].Result, steps[3].Result, steps[4].Result)
@@ -168,7 +183,7 @@ func TestTheStateSaysWhereMediaStops(t *testing.T) {
 	expect("000101?flow=2", api.Warning, "Nothing stops")
 
 	r.set(func() {
-		r.node.State = nodeDown
+		r.node.State = health.NodeDown
 		r.countersErr = errBroken
 	})
 	expect("000100", api.Fault, "stops at user plane 127.0.0.2:8805 of flow 1: is not associated")

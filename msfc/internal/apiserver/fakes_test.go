@@ -8,20 +8,25 @@ import (
 	"sync"
 
 	"github.com/msf-gateway/msf/internal/api"
+	"github.com/msf-gateway/msf/internal/evidence"
 	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/msfc/internal/area"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/target"
+	"github.com/msf-gateway/msf/msfc/internal/userplane"
 )
 
-const node = "127.0.0.2:8805"
+const (
+	node   = "127.0.0.2:8805"
+	nodeID = "user-plane-1"
+)
 
 // fakes stands in for all that is around the bearer service: its store, one user plane, and the network of
 // the target lte. Tests change it with [fakes.set], and read it with [readLocked].
 type fakes struct {
 	mu    sync.Mutex
 	ports uint16
-	node  api.UserPlane
+	node  userplane.NodeStatus
 	peers []api.Peer
 	// Each query for a bearer's usage finds it with step more packets. One of them all was over the rate.
 	step         uint64
@@ -34,6 +39,10 @@ type fakes struct {
 	// moreTunnels are those that an LTE leg has after its first, and tunnelDown is one that has no route.
 	moreTunnels []netip.AddrPort
 	tunnelDown  netip.AddrPort
+	// ingress is what the user plane has found where the media of every bearer arrives.
+	ingress evidence.Finding
+	// evidenceChanged tells the monitor of health that any bearer's evidence may have changed.
+	evidenceChanged func()
 	// These are returned for opening an LTE leg, a commit or a backup, confirming leadership, and counters.
 	lteErr      error
 	storeErr    error
@@ -52,8 +61,9 @@ func (f *fakes) holdOpens() (release func()) {
 
 func (f *fakes) set(change func()) {
 	f.mu.Lock()
-	defer f.mu.Unlock()
 	change()
+	f.mu.Unlock()
+	f.evidenceChanged()
 }
 
 func readLocked[T any](f *fakes, v *T) T {
@@ -62,21 +72,44 @@ func readLocked[T any](f *fakes, v *T) T {
 	return *v
 }
 
-func (f *fakes) Commit(model.Change) error                            { return readLocked(f, &f.storeErr) }
-func (*fakes) Pick(context.Context, area.Extent) (string, error)      { return "user-plane-1", nil }
-func (*fakes) Faults(context.Context, model.Bearer) ([]string, error) { return nil, nil }
-func (*fakes) Has(string) bool                                        { return true }
-func (*fakes) Remove(context.Context, model.Bearer)                   {}
-func (f *fakes) Nodes() []api.UserPlane                               { return []api.UserPlane{readLocked(f, &f.node)} }
-func (f *fakes) Peers() []api.Peer                                    { return slices.Clone(readLocked(f, &f.peers)) }
+func (f *fakes) Commit(model.Change) error                       { return readLocked(f, &f.storeErr) }
+func (*fakes) Pick(context.Context, area.Extent) (string, error) { return nodeID, nil }
+func (*fakes) Has(string) bool                                   { return true }
+func (*fakes) Remove(context.Context, model.Bearer)              {}
+func (f *fakes) Peers() []api.Peer                               { return slices.Clone(readLocked(f, &f.peers)) }
 
 func (f *fakes) LacksIngress6(b model.Bearer) bool {
-	return b.Ingress6 != readLocked(f, &f.node).Address6
+	return b.Ingress6 != readLocked(f, &f.node).Addr6
 }
 
-func (f *fakes) NodeOf(model.Bearer) string {
-	f.set(func() { f.healthChecks++ })
-	return node
+func (f *fakes) Nodes() []userplane.NodeStatus { return []userplane.NodeStatus{readLocked(f, &f.node)} }
+
+func (*fakes) RefreshEvidence(context.Context, model.Bearer) error { return nil }
+
+func (f *fakes) Evidence(b model.Bearer) (model.Evidence, bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.healthChecks++
+	found := model.Evidence{Ingress: f.ingress}
+	if f.packets[b.ID] > 0 {
+		found.DropReasons = []string{"over_rate"}
+	}
+	for _, each := range b.Copies() {
+		id := model.CopyID{Target: each.Target, Tunnel: each.Tunnel}
+		found.Copies = append(found.Copies, model.CopyEvidence{CopyID: id, Finding: f.findingOf(each)})
+	}
+	return found, true
+}
+
+// findingOf needs f.mu.
+func (f *fakes) findingOf(each model.Copy) evidence.Finding {
+	switch {
+	case each.Interface != "" && f.linkDown != "":
+		return evidence.Finding{Cause: evidence.Link, Text: f.linkDown}
+	case each.Tunnel.IsValid() && each.Tunnel == f.tunnelDown:
+		return evidence.Finding{Cause: evidence.Route, Text: "no route"}
+	}
+	return evidence.Finding{}
 }
 
 func (f *fakes) Apply(_ context.Context, b model.Bearer) (model.Ingress, error) {
@@ -86,8 +119,8 @@ func (f *fakes) Apply(_ context.Context, b model.Bearer) (model.Ingress, error) 
 		return model.Ingress{Address: b.Ingress}, nil
 	}
 	f.ports++
-	address := netip.AddrPortFrom(f.node.Address, 19999+f.ports)
-	return model.Ingress{Address: address, Address6: f.node.Address6}, nil
+	address := netip.AddrPortFrom(f.node.Addr, 19999+f.ports)
+	return model.Ingress{Address: address, Address6: f.node.Addr6}, nil
 }
 
 func (f *fakes) Drain(_ context.Context, _ string, on bool) error {
@@ -109,11 +142,9 @@ func (f *fakes) Usage(_ context.Context, b model.Bearer) (pfcp.Usage, error) {
 	for i, outlet := range b.Copies() {
 		// The bytes tell the legs apart.
 		leg := pfcp.LegUsage{Sent: pfcp.Tally{Packets: n, Bytes: uint64(i)}, Path: "xdp"}
-		if outlet.Interface != "" && f.linkDown != "" {
-			leg = pfcp.LegUsage{Down: f.linkDown}
-		}
-		if outlet.Tunnel.IsValid() && outlet.Tunnel == f.tunnelDown {
-			leg = pfcp.LegUsage{Down: "no route"}
+		finding := f.findingOf(outlet)
+		if finding.IsFault() {
+			leg = pfcp.LegUsage{Down: finding.Text}
 		}
 		u.Legs = append(u.Legs, leg)
 	}

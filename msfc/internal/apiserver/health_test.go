@@ -65,8 +65,8 @@ func TestALegIsDegradedWhileOneOfItsTunnelsIsDown(t *testing.T) {
 	leg := r.fetchBearer(b).Legs[0]
 	check.Equal(t, "destination", leg.Destination(), "198.51.100.4:5000,203.0.113.4:5000")
 	check.Equal(t, "health", leg.Health, api.Up)
-	// The path's state and the bearer's counters are read apart, and one packet was dropped.
-	check.Equal(t, "packets to both tunnels", leg.Sent.Packets, 2*21)
+	// One packet was dropped.
+	check.Equal(t, "packets to both tunnels", leg.Sent.Packets, 2*10)
 
 	r.set(func() { r.tunnelDown = second })
 	described := r.fetchBearer(b)
@@ -77,7 +77,7 @@ func TestALegIsDegradedWhileOneOfItsTunnelsIsDown(t *testing.T) {
 
 func TestABearerIsDegradedWhileItsIPv6AddressIsNotServed(t *testing.T) {
 	r := newRig(t)
-	r.set(func() { r.node.Address6 = netip.MustParseAddr("2001:db8::1") })
+	r.set(func() { r.node.Addr6 = netip.MustParseAddr("2001:db8::1") })
 	dualStack := voice(1)
 	dualStack.DualStack = true
 	both := r.activate(as1, dualStack)
@@ -87,7 +87,7 @@ func TestABearerIsDegradedWhileItsIPv6AddressIsNotServed(t *testing.T) {
 	check.Equal(t, "address", described.Address6.String(), "[2001:db8::1]:20000")
 	check.Equal(t, "health", described.Health, api.Up)
 
-	r.set(func() { r.node.Address6 = netip.Addr{} })
+	r.set(func() { r.node.Addr6 = netip.Addr{} })
 	described = r.fetchBearer(both)
 	check.Equal(t, "health without the address", described.Health, api.Degraded)
 	check.Contains(t, described.Why, "2001:db8::1")

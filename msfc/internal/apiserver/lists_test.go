@@ -2,7 +2,6 @@ package apiserver
 
 import (
 	"fmt"
-	"io"
 	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
@@ -15,6 +14,7 @@ import (
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/msfc/internal/area"
+	"github.com/msf-gateway/msf/msfc/internal/health"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/tmgimap"
@@ -38,26 +38,35 @@ func TestBearersAreFiltered(t *testing.T) {
 	r := newRig(t)
 	r.activateMixedBearers()
 	bearersByQuery := map[string]string{
-		"":                              "100/1 101/1 101/2 102/1 103/1 ",
-		"peer=AS2.Example.NET":          "102/1 103/1 ",
-		"tmgi=00010100f110":             "101/1 101/2 ",
-		"tmgi=ABCDEF-001-01":            "",
-		"target=n6mb":                   "101/1 ",
-		"user_plane=" + node:            "100/1 101/1 101/2 102/1 103/1 ",
-		"user_plane=127.0.0.2":          "100/1 101/1 101/2 102/1 103/1 ",
-		"user_plane=other":              "",
-		"state=scheduled":               "102/1 ",
-		"health=degraded":               "103/1 ",
-		"health=idle":                   "102/1 ",
-		"network=lte":                   "101/2 ",
-		"network=both":                  "100/1 ",
-		"network=5g&peer=" + as1:        "101/1 ",
-		"search=232.0.1.1":              "101/1 101/2 ",
-		"search=AS1+upf":                "100/1 101/1 ",
-		"search=:20002":                 "101/2 ",
-		"search=.*":                     "",
-		"search=&peer=":                 "100/1 101/1 101/2 102/1 103/1 ",
-		"after=000101-001-01/1&limit=2": "101/2 102/1 ",
+		"":                                "100/1 101/1 101/2 102/1 103/1 ",
+		"peer=AS2.Example.NET":            "102/1 103/1 ",
+		"tmgi=00010100f110":               "101/1 101/2 ",
+		"tmgi=ABCDEF-001-01":              "",
+		"target=n6mb":                     "101/1 ",
+		"user_plane=" + node:              "100/1 101/1 101/2 102/1 103/1 ",
+		"user_plane=127.0.0.2":            "100/1 101/1 101/2 102/1 103/1 ",
+		"user_plane=other":                "",
+		"state=scheduled":                 "102/1 ",
+		"health=degraded":                 "103/1 ",
+		"health=idle":                     "102/1 ",
+		"network=lte":                     "101/2 ",
+		"network=both":                    "100/1 ",
+		"network=5g&peer=" + as1:          "101/1 ",
+		"search=232.0.1.1":                "101/1 101/2 ",
+		"search=AS1+upf":                  "100/1 101/1 ",
+		"search=:20002":                   "101/2 ",
+		"sai=3":                           "101/2 ",
+		"sai=1&peer=" + as2:               "102/1 103/1 ",
+		"sai=2&tmgi=000101-001-01":        "101/1 ",
+		"sai=4":                           "",
+		"search=000101-001-01+/+2":        "101/2 ",
+		"search=(10.0.241.16,+232.0.1.1)": "101/1 101/2 ",
+		"search=[10.0.241.16,232.0.1.3]":  "103/1 ",
+		"search=198.51.100.4:3868":        "100/1 101/2 102/1 103/1 ",
+		"search=198.51.100.4:5000+as1":    "100/1 101/2 ",
+		"search=.*":                       "",
+		"search=&peer=":                   "100/1 101/1 101/2 102/1 103/1 ",
+		"after=000101-001-01/1&limit=2":   "101/2 102/1 ",
 	}
 
 	for query, want := range bearersByQuery {
@@ -66,7 +75,8 @@ func TestBearersAreFiltered(t *testing.T) {
 
 	page := fetch[api.Bearers](r, "/bearers?limit=1")
 	check.Equal(t, "the total", page.Total, 5)
-	check.Equal(t, "by health", page.Health, map[api.Health]int{api.Up: 3, api.Degraded: 1, api.Down: 0, api.Idle: 1})
+	check.Equal(t, "by health", page.Health,
+		map[api.Health]int{api.Up: 3, api.Degraded: 1, api.Down: 0, api.Unknown: 0, api.Idle: 1})
 	check.Equal(t, "by radio", page.Networks, map[api.Network]int{api.LTE: 1, api.Both: 1, api.FiveG: 2})
 	check.Equal(t, "the counts", *fetch[api.Status](r, "/status").Counts, api.Counts{
 		TMGIs:          4,
@@ -78,6 +88,14 @@ func TestBearersAreFiltered(t *testing.T) {
 		UserPlanesUp:   1,
 	})
 
+	last := model.ID{TMGI: check.Must(tmgimap.Parse("000103-001-01")), Flow: 1}
+	check.OK(t, r.service.Deactivate(t.Context(), as2, last))
+	for _, query := range []string{"unused=true", "search=000103-001-01/1", "search=(10.0.241.16,232.0.1.3)"} {
+		found := fetch[api.Page[api.TMGI]](r, "/tmgis?"+query).Items
+		check.Equal(t, "the TMGIs for "+query, len(found), 1)
+		check.Equal(t, "the TMGI for "+query, found[0].TMGI.ServiceID(), 0x103)
+	}
+
 	tmgis := fetch[api.Page[api.TMGI]](r, "/tmgis?peer="+as1+"&after=000100-001-01")
 	check.Equal(t, "the peer's TMGIs", tmgis.Total, 2)
 	check.Equal(t, "those on the page", len(tmgis.Items), 1)
@@ -86,11 +104,39 @@ func TestBearersAreFiltered(t *testing.T) {
 	check.Equal(t, "one TMGI", fetch[api.TMGI](r, "/tmgis/00010100F110").Flows, []uint16{1, 2})
 }
 
+func TestBearersAreSortedByPriorityAcrossPages(t *testing.T) {
+	r := newRig(t)
+	for _, level := range []uint8{5, 0, 1, 12, 5, 1} {
+		a := voice(2)
+		a.QoS.ARP.Level = level
+		r.activate(as1, a)
+	}
+	for _, query := range []string{"sort=priority", "sort=priority&search=upf"} {
+		var keys, after string
+		for range 3 {
+			page := fmt.Sprint(query, "&limit=2&after=", after)
+			keys += r.bearerKeys(page)
+			after = fetch[api.Bearers](r, "/bearers?"+page).Next
+		}
+		check.Equal(t, query, keys, "102/1 105/1 100/1 104/1 103/1 101/1 ")
+		check.Equal(t, "the page after the last", after, "")
+	}
+}
+
+func TestBearersAreFoundByTheirDrops(t *testing.T) {
+	r := newRig(t)
+	r.activate(as1, voice(2))
+	b := r.activate(as1, voice(2))
+	r.set(func() { r.packets[b.ID] = 10 })
+	check.Equal(t, "over their rate", r.bearerKeys("dropped=over_rate"), "101/1 ")
+	check.Equal(t, "too big", r.bearerKeys("dropped=too_big"), "")
+}
+
 func TestCountersGoToTheLegsThatCarry(t *testing.T) {
 	r := newRig(t)
 	r.activateMixedBearers()
-	for b := range r.term().allBearers() {
-		r.set(func() { r.packets[b.ID] = 10 })
+	for _, b := range fetch[api.Bearers](r, "/bearers").Items {
+		r.set(func() { r.packets[model.ID{TMGI: b.TMGI, Flow: b.Flow}] = 10 })
 	}
 
 	degraded := fetch[api.Bearer](r, "/bearers/000103-001-01/1")
@@ -154,20 +200,19 @@ func TestHealthFollowsLinksAndUserPlanes(t *testing.T) {
 		return fetch[api.Bearers](r, "/bearers?counters=false&limit=1").Health[api.Degraded] == 302
 	})
 	check.Equal(t, "targets", targets(),
-		"lte mbms-gw degraded 3/4 it is broken; "+
+		"lte mbms-gw degraded 2/3 it is broken; "+
 			"n6mb multicast down 0/301 interface n6 is down; "+
-			"upf tunnel up 304/304 ; ")
-	asked := readLocked(r.fakes, &r.usageQueries)
-	if asked > 100 {
-		t.Errorf("%d bearers were asked about three paths", asked)
-	}
+			"upf tunnel up 303/303 ; ")
+	check.Equal(t, "queries to the user plane", readLocked(r.fakes, &r.usageQueries), 0)
 	check.Equal(t, "targets that are down", fetch[api.Page[api.Target]](r, "/targets?health=down").Total, 1)
 
-	r.set(func() { r.node.State = nodeDown })
+	r.set(func() { r.node.State = health.NodeDown })
 	page := fetch[api.Bearers](r, "/bearers?limit=1")
 	check.Equal(t, "down without the user plane", page.Health[api.Down], 304)
 	check.Equal(t, "by radio", page.Networks, map[api.Network]int{api.LTE: 0, api.Both: 0, api.FiveG: 0})
 	check.Equal(t, "the reason", page.Items[0].Why, "its user plane is not associated")
+	check.Equal(t, "its leg, which XDP may still serve", page.Items[0].Legs[0].Health, api.Unknown)
+	check.Equal(t, "targets that are up", fetch[api.Page[api.Target]](r, "/targets?health=up").Total, 0)
 }
 
 func TestPeersArePagedAndARemovedOneShows(t *testing.T) {
@@ -214,7 +259,7 @@ func TestPagesLoseAndRepeatNothingWhileBearersComeAndGo(t *testing.T) {
 			break
 		}
 		// One of the two that go is the very one that the next page starts after.
-		for _, id := range []model.ID{check.Must(parseBearerKey(after)), live[random.IntN(len(live))]} {
+		for _, id := range []model.ID{check.Must(parseBearerKey(after)).ID, live[random.IntN(len(live))]} {
 			_ = r.service.Deactivate(t.Context(), as1, id) // They may be the same.
 			live = slices.DeleteFunc(live, func(other model.ID) bool { return other == id })
 		}
@@ -229,17 +274,19 @@ func TestPagesLoseAndRepeatNothingWhileBearersComeAndGo(t *testing.T) {
 func TestBadRequestsAreExplained(t *testing.T) {
 	r := newRig(t)
 	errorByPath := map[string]string{
-		"/bearers?limit=0":                            "limit: ",
-		"/bearers?limit=1001":                         "1000",
-		"/bearers?helth=down":                         `unknown parameter \"helth\"`,
-		"/bearers?health=bad":                         "up, degraded, down, idle",
-		"/bearers?peer=a&peer=b":                      "more than once",
-		"/bearers?after=7":                            "TMGI/FLOW",
-		"/bearers?search=%zz":                         "invalid URL escape",
-		"/bearers?search=" + strings.Repeat("x", 257): "limit of 256",
-		"/bearers/000100-001-01/65536":                "flow: ",
-		"/tmgis/123":                                  "tmgi: ",
-		"/tmgis/00010000F110/diagnosis?window=1h":     "window: ",
+		"/bearers?limit=0":                             "limit: ",
+		"/bearers?limit=1001":                          "1000",
+		"/bearers?helth=down":                          `unknown parameter \"helth\"`,
+		"/bearers?health=bad":                          "up, degraded, down, idle",
+		"/bearers?peer=a&peer=b":                       "more than once",
+		"/bearers?sort=priority&after=000100-001-01/1": "another order",
+		"/bearers?sai=65536":                           "sai: ",
+		"/bearers?after=7":                             "TMGI/FLOW",
+		"/bearers?search=%zz":                          "invalid URL escape",
+		"/bearers?search=" + strings.Repeat("x", 257):  "limit of 256",
+		"/bearers/000100-001-01/65536":                 "flow: ",
+		"/tmgis/123":                                   "tmgi: ",
+		"/tmgis/00010000F110/diagnosis?window=1h":      "window: ",
 	}
 
 	for path, want := range errorByPath {
@@ -262,8 +309,9 @@ func TestAStandbyNamesTheLeader(t *testing.T) {
 	check.Equal(t, "the leader", status.Leader, "msfc-b.example.net")
 	check.Equal(t, "the counts", status.Counts, nil)
 
-	servedByStandby := []string{"/openapi.yaml", "/status", "/events", "/events/stream", "/reload"}
-	servedByStandby = append(servedByStandby, "/log-level")
+	servedByStandby := []string{
+		"/openapi.yaml", "/status", "/events", "/events/stream", "/reload", "/log-level", "/alarms", "/trace",
+	}
 	for _, route := range new(server).routes() {
 		path := examplePath(route.path)
 		if !slices.Contains(servedByStandby, path) {
@@ -291,25 +339,4 @@ func FuzzQueries(f *testing.F) {
 			}
 		}
 	})
-}
-
-// BenchmarkAPage shows what the number of bearers adds to the console's page of them.
-func BenchmarkAPage(b *testing.B) {
-	for _, bearers := range []int{100, 10_000} {
-		r := newRig(b)
-		for range bearers {
-			r.activate(as1, voice(1))
-		}
-		for _, query := range []string{"limit=15", "limit=15&search=000150"} {
-			b.Run(fmt.Sprintf("bearers=%d/%s", bearers, query), func(b *testing.B) {
-				for b.Loop() {
-					response, err := r.client.Do(r.request(http.MethodGet, "/bearers?"+query))
-					check.OK(b, err)
-					_, err = io.Copy(io.Discard, response.Body)
-					check.OK(b, err)
-					check.OK(b, response.Body.Close())
-				}
-			})
-		}
-	}
 }

@@ -79,6 +79,7 @@ paths:
         - $ref: "#/components/parameters/after"
         - $ref: "#/components/parameters/search"
         - $ref: "#/components/parameters/peer"
+        - {name: unused, in: query, description: Only TMGIs without a bearer., schema: {type: boolean, default: false}}
       responses:
         "200":
           description: A page.
@@ -141,7 +142,7 @@ paths:
   /bearers:
     get:
       operationId: listBearers
-      summary: The bearers with their legs and counters, sorted by TMGI and flow
+      summary: The bearers with their legs and counters, sorted by TMGI and flow or by priority
       parameters:
         - $ref: "#/components/parameters/limit"
         - $ref: "#/components/parameters/after"
@@ -153,6 +154,9 @@ paths:
         - {name: user_plane, in: query, schema: {type: string}}
         - {name: state, in: query, schema: {$ref: "#/components/schemas/BearerState"}}
         - {name: network, in: query, description: "Running on LTE alone, on 5G alone, or on both.", schema: {type: string, enum: [lte, 5g, both]}}
+        - {name: sai, in: query, description: "Only bearers that cover this service area. One whose area is 0 covers all.", schema: {type: integer, minimum: 0, maximum: 65535}}
+        - {name: dropped, in: query, description: Only bearers that have had drops for this reason., schema: {type: string}}
+        - {name: sort, in: query, description: "With priority, level 1 comes first, and a bearer without a level last.", schema: {type: string, enum: [tmgi, priority], default: tmgi}}
         - {name: counters, in: query, description: Whether to ask the user planes for the counters of each bearer., schema: {type: boolean, default: true}}
       responses:
         "200":
@@ -357,10 +361,15 @@ components:
     Total: {type: integer, minimum: 0, description: "The number of matches on all pages. A later page may repeat the count of the page before it, which is up to a minute old."}
     Lines: {type: array, items: {type: string}}
     Network: {type: string, enum: [lte, 5g], description: "lte for a target of type mbms-gw, and 5g for any other."}
+    Cause:
+      type: string
+      description: >-
+        The kind of a fault: ingress_link, sender, rate, ingress_drops, address6, link, route, neighbour, far_host,
+        far_port, egress_drops, withheld, unverified, user_plane, signalling, session or absent. More may be added.
     Health:
       type: string
-      enum: [up, degraded, down, idle]
-      description: Whether media gets through. idle is for a bearer that is scheduled or ending, a leg that is being closed, and a target that is unused or removed.
+      enum: [up, degraded, down, idle, unknown]
+      description: Whether media gets through. unknown means that there is no evidence either way. idle is for a bearer that is scheduled or ending and its open legs, a leg that is being closed, and a target that is unused or removed.
     Severity: {type: string, enum: [critical, major, minor, warning]}
     PeerState: {type: string, enum: [connected, via_agent, disconnected]}
     BearerState: {type: string, enum: [scheduled, active, ending]}
@@ -506,7 +515,8 @@ components:
         peer: {type: string}
         state: {$ref: "#/components/schemas/BearerState"}
         health: {$ref: "#/components/schemas/Health"}
-        why: {type: string, description: Why it is degraded or down.}
+        why: {type: string, description: Why it is not up.}
+        cause: {$ref: "#/components/schemas/Cause"}
         networks: {type: array, description: The radios that its working legs reach., items: {$ref: "#/components/schemas/Network"}}
         qos: {$ref: "#/components/schemas/QoS"}
         sais: {$ref: "#/components/schemas/SAIs"}
@@ -541,6 +551,7 @@ components:
         state: {type: string, enum: [up, stale, missing, dropped], description: "up: open at the target. stale: open and carrying media, but an update is due. missing: wanted, but not open. dropped: no longer wanted, and being closed."}
         health: {$ref: "#/components/schemas/Health"}
         why: {type: string, description: Why it is not up.}
+        cause: {$ref: "#/components/schemas/Cause"}
         sai_ranges: {type: string, description: The service areas of the bearer that this leg serves. 0 is everywhere., example: "1-3,7"}
         confirmed: {type: boolean, description: A 5G core has reported that the leg is on the air. Other targets send no such report.}
         tunnel: {type: string, description: "The first of the tunnels."}
@@ -592,6 +603,7 @@ components:
         sais: {$ref: "#/components/schemas/SAIs"}
         health: {$ref: "#/components/schemas/Health"}
         why: {type: string}
+        cause: {$ref: "#/components/schemas/Cause"}
         legs: {$ref: "#/components/schemas/Count"}
         legs_up: {$ref: "#/components/schemas/Count"}
 
@@ -604,10 +616,12 @@ components:
         next: {$ref: "#/components/schemas/Next"}
     UserPlane:
       type: object
-      required: [name, state, spare, drained, bearers]
+      required: [name, state, health, spare, drained, bearers]
       properties:
         name: {type: string, description: Its PFCP address and port.}
         state: {$ref: "#/components/schemas/UserPlaneState"}
+        health: {$ref: "#/components/schemas/Health"}
+        cause: {$ref: "#/components/schemas/Cause"}
         why: {type: string, description: Why it is not up.}
         address: {type: string, description: Its MB2-U address. A spare has none.}
         address6: {type: string, description: The IPv6 address at which it takes media beside an IPv4 address.}
@@ -638,6 +652,7 @@ components:
             leg_up, leg_down, peer_connected, peer_disconnected, user_plane_up, user_plane_down, leading, standing_by,
             alarm_raised, alarm_cleared, operator, warning, notice, gap]
         trouble: {type: boolean, description: The event needs an operator's attention.}
+        cause: {$ref: "#/components/schemas/Cause"}
         text: {type: string, description: "A message for people. It may quote a peer, so never treat it as markup."}
         peer: {type: string}
         tmgi: {$ref: "#/components/schemas/TMGIName"}
@@ -648,10 +663,11 @@ components:
 
     Diagnosis:
       type: object
-      required: [tmgi, result, summary, steps]
+      required: [tmgi, at, result, summary, steps]
       properties:
         tmgi: {$ref: "#/components/schemas/TMGIName"}
         result: {$ref: "#/components/schemas/Result"}
+        at: {$ref: "#/components/schemas/Time"}
         summary: {type: string, description: "Where media stops, and why."}
         steps: {type: array, items: {$ref: "#/components/schemas/Step"}}
     Step:
@@ -663,6 +679,7 @@ components:
         name: {type: string}
         result: {$ref: "#/components/schemas/Result"}
         text: {type: string}
+        cause: {$ref: "#/components/schemas/Cause"}
         advice: {type: string}
     LevelStatus:
       type: object

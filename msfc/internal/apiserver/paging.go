@@ -2,161 +2,147 @@ package apiserver
 
 import (
 	"cmp"
-	"crypto/sha256"
-	"maps"
+	"iter"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/config"
-	"github.com/msf-gateway/msf/internal/daemon"
+	"github.com/msf-gateway/msf/msfc/internal/health"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-// pager fills a page from matches that come in the order of their keys. A page starts
-// after a key, and so stays in place while items come and go.
-type pager[T any] struct {
-	items []T
-	next  string
-	totals
-	// counting means that the pager must be offered every match. Otherwise it has the
-	// totals of an earlier page, and needs only the matches that follow that page.
-	counting bool
-	limit    int
-	lastKey  string
+// limit reads the size of a page.
+func (r *request) limit() int {
+	return queryParam(r, "limit", config.Number(1, api.MaxLimit), api.DefaultLimit)
 }
 
-// totals counts the matches on all pages.
-type totals struct {
-	total int
-	// health and networks are for bearers.
-	health    map[api.Health]int
-	networks  map[api.Network]int
-	countedAt time.Time
-}
-
-func newPager[T any](r *request) *pager[T] {
-	limit := queryParam(r, "limit", config.Number(1, api.MaxLimit), api.DefaultLimit)
-	return &pager[T]{items: []T{}, totals: totals{countedAt: time.Now()}, counting: true, limit: limit}
-}
-
-// offer counts a match, and adds it to the page if it is past the page's start and there is room. It
-// reports whether the pager needs more matches. It calls build only for an item that it adds.
-func (p *pager[T]) offer(isPastStart bool, build func() (item T, key string)) bool {
-	if p.counting {
-		p.total++
-	}
-	if !isPastStart {
-		return true
-	}
-	if len(p.items) == p.limit {
-		p.next = p.lastKey
-		return p.counting
-	}
-	item, key := build()
-	p.items = append(p.items, item)
-	p.lastKey = key
-	return true
-}
-
-func (p *pager[T]) page() api.Page[T] {
-	return api.Page[T]{Items: p.items, Total: p.total, Next: p.next}
-}
-
-// fillLongList calls scan to fill a page of a list that may be long. Counting the matches means scanning
-// the whole list, so a page that continues another takes over the totals of that page.
-func fillLongList[T any](s *server, r *request, p *pager[T], scan func()) error {
-	if earlier, found := s.bookmarks.take(r); found {
-		p.totals = earlier
-		p.counting = false
-	}
-	if err := s.listing.do(r.Context(), scan); err != nil {
-		return err
-	}
-	if p.next != "" {
-		s.bookmarks.put(r, p.next, p.totals)
-	}
-	return nil
-}
-
-// pageByName returns a page of a short list. The fields of an item are what a search looks at, and the
-// first of them is the name by which the list is sorted.
+// pageByName is [pageByKey] for items whose first field is their key.
 func pageByName[T any](r *request, items []T, fields func(T) []string, wanted func(T) bool) (api.Page[T], error) {
-	page := newPager[T](r)
+	name := func(item T) string { return fields(item)[0] }
+	return pageByKey(r, items, name, fields, wanted)
+}
+
+// pageByKey returns a page of a short list, in the order of a key. A search looks at the fields of an item.
+func pageByKey[T any](
+	r *request, items []T, keyOf func(T) string, fields func(T) []string, wanted func(T) bool,
+) (api.Page[T], error) {
+	limit := r.limit()
 	after := queryParam(r, "after", config.Text, "")
 	words := r.search()
 
 	type match struct {
-		name string
+		key  string
 		item *T
 	}
 	var matches []match
 	for i, item := range items {
-		texts := fields(item)
-		if wanted(item) && words.matches(func() []string { return texts }) {
-			matches = append(matches, match{name: texts[0], item: &items[i]})
+		if wanted(item) && words.matches(func() []string { return fields(item) }) {
+			matches = append(matches, match{key: keyOf(item), item: &items[i]})
 		}
 	}
-	slices.SortFunc(matches, func(a, b match) int { return cmp.Compare(a.name, b.name) })
+	slices.SortFunc(matches, func(a, b match) int { return cmp.Compare(a.key, b.key) })
 
-	for _, m := range matches {
-		page.offer(m.name > after, func() (T, string) { return *m.item, m.name })
+	page := api.Page[T]{Items: []T{}, Total: len(matches)}
+	matches = slices.DeleteFunc(matches, func(m match) bool { return m.key <= after })
+	if len(matches) > limit {
+		matches = matches[:limit]
+		page.Next = matches[limit-1].key
 	}
-	return page.page(), r.validate()
+	for _, m := range matches {
+		page.Items = append(page.Items, *m.item)
+	}
+	return page, r.validate()
 }
 
+// longList is a list of bearers or TMGIs. A page of it starts after a position, and so stays in place while
+// items come and go.
+type longList struct {
+	after health.Position
+	limit int
+	// read returns a page of the items that pass the filters.
+	read func(after health.Position, limit int) health.Page
+	// matches, unless it is nil, is a search that must look at each of those items.
+	matches func(model.ID) bool
+	// key formats a position, as the parameter "after" takes it.
+	key func(health.Position) string
+}
+
+// A search reads searchBatch items at a time while it counts, and at least minSearchBatch while it fills a page.
 const (
-	// maxBookmarks is how many lists one user can be paging through without a count for each page.
-	maxBookmarks = 64
-	maxTotalsAge = time.Minute
+	searchBatch    = 256
+	minSearchBatch = 16
 )
 
-// bookmarks keeps the totals of each user's latest pages for the pages that follow them. Each is
-// used once, so a client that asks for one page again and again sees the present totals.
-type bookmarks struct {
-	mu     sync.Mutex
-	byUser map[string][]bookmark
-}
-
-type bookmark struct {
-	// key is a digest of the route, the filters and the item that the next page starts after.
-	key [sha256.Size]byte
-	totals
-}
-
-func bookmarkKey(r *request, after string) [sha256.Size]byte {
-	query := maps.Clone(r.query)
-	query.Del("limit")
-	query.Del("counters")
-	query.Set("after", after)
-	return sha256.Sum256([]byte(r.URL.Path + "?" + query.Encode()))
-}
-
-func (b *bookmarks) put(r *request, next string, t totals) {
-	user := daemon.CallerOf(r.Context()).Name
-	key := bookmarkKey(r, next)
-
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	userBookmarks := slices.DeleteFunc(b.byUser[user], func(m bookmark) bool { return m.key == key })
-	if len(userBookmarks) == maxBookmarks {
-		userBookmarks = slices.Delete(userBookmarks, 0, 1)
+// readPage returns a page of a long list, and the key of the next page if there is one.
+func (s *server) readPage(r *request, list longList) (page health.Page, next string, err error) {
+	// One item more than the limit shows that another page follows.
+	read := func() { page = list.read(list.after, list.limit+1) }
+	earlier, isContinued := s.bookmarks.take(r)
+	countedAt := time.Now()
+	switch {
+	case list.matches == nil:
+	case isContinued:
+		// To count the matches of a search means to look at every item, so its later pages keep the first counts.
+		countedAt = earlier.countedAt
+		read = func() { page = health.Page{Matches: list.searchPage(), Counts: earlier.Counts} }
+	default:
+		read = func() { page = list.searchAll() }
 	}
-	b.byUser[user] = append(userBookmarks, bookmark{key: key, totals: t})
+	if err := s.listing.do(r.Context(), read); err != nil {
+		return health.Page{}, "", err
+	}
+	if len(page.Matches) <= list.limit {
+		return page, "", nil
+	}
+
+	page.Matches = page.Matches[:list.limit]
+	next = list.key(page.Matches[list.limit-1].Position)
+	if list.matches != nil {
+		s.bookmarks.put(r, next, totals{Counts: page.Counts, countedAt: countedAt})
+	}
+	return page, next, nil
 }
 
-func (b *bookmarks) take(r *request) (t totals, found bool) {
-	user := daemon.CallerOf(r.Context()).Name
-	key := bookmarkKey(r, r.query.Get("after"))
-
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	userBookmarks := b.byUser[user]
-	i := slices.IndexFunc(userBookmarks, func(m bookmark) bool { return m.key == key })
-	if i < 0 {
-		return totals{}, false
+// found yields the items after a position that the search finds.
+func (l longList) found(after health.Position, batchSize int) iter.Seq[health.Match] {
+	return func(yield func(health.Match) bool) {
+		for {
+			batch := l.read(after, batchSize).Matches
+			for _, match := range batch {
+				if l.matches(match.ID) && !yield(match) {
+					return
+				}
+			}
+			if len(batch) < batchSize {
+				return
+			}
+			after = batch[len(batch)-1].Position
+		}
 	}
-	t = userBookmarks[i].totals
-	b.byUser[user] = slices.Delete(userBookmarks, i, i+1)
-	return t, time.Since(t.countedAt) < maxTotalsAge
+}
+
+// searchPage returns the first matches after the list's position, one more than its limit.
+func (l longList) searchPage() []health.Match {
+	var matches []health.Match
+	for match := range l.found(l.after, max(l.limit+1, minSearchBatch)) {
+		matches = append(matches, match)
+		if len(matches) > l.limit {
+			break
+		}
+	}
+	return matches
+}
+
+// searchAll is [longList.searchPage], and also counts all the matches.
+func (l longList) searchAll() health.Page {
+	page := health.Page{Counts: health.NewCounts()}
+	for match := range l.found(health.Position{}, searchBatch) {
+		page.Add(match, 1)
+		isPastStart := !l.after.TMGI.IsValid() || match.Compare(l.after) > 0
+		if isPastStart && len(page.Matches) <= l.limit {
+			page.Matches = append(page.Matches, match)
+		}
+	}
+	return page
 }

@@ -25,9 +25,12 @@ func newWalker(tb testing.TB, bearers int) walker {
 	for range bearers {
 		w.activate(as1, voice(2))
 	}
-	s := newServer(Options{Events: w.events, Term: w.term})
-	// Refreshing the state of the paths scans all bearers each second. That would distort the measurement.
-	s.paths.refreshed = time.Now().Add(time.Hour)
+	s := newServer(Options{
+		Events: w.events,
+		Term:   w.term,
+		Alarms: w.alarms.List,
+		Status: func() api.Status { return api.Status{Role: api.Leader} },
+	})
 	for _, route := range s.routes() {
 		w.routes.HandleFunc(route.method+" "+route.path, route.handler)
 	}
@@ -38,12 +41,8 @@ func newWalker(tb testing.TB, bearers int) walker {
 func (w walker) walk(query string) (items int) {
 	var after string
 	for {
-		request := httptest.NewRequestWithContext(w.Context(), http.MethodGet, query+"&after="+after, nil)
-		response := httptest.NewRecorder()
-		w.routes.ServeHTTP(response, request)
-
 		var page api.Page[struct{}]
-		check.OK(w, json.Unmarshal(response.Body.Bytes(), &page))
+		check.OK(w, json.Unmarshal(w.get(query+"&after="+after), &page))
 		items += len(page.Items)
 		after = page.Next
 		if after == "" {
@@ -60,16 +59,65 @@ var longLists = []string{
 	"/tmgis?search=001-01",
 }
 
-func TestPagingLooksAtEachBearerAFewTimes(t *testing.T) {
-	const bearers = 300
-	w := newWalker(t, bearers)
-	for _, query := range longLists[:2] {
-		w.set(func() { w.healthChecks = 0 })
-		check.Equal(t, query, w.walk(query+"&limit=5"), bearers)
-		healthChecks := readLocked(w.fakes, &w.healthChecks)
-		if healthChecks > 4*bearers {
-			t.Errorf("%s: %d health checks for %d bearers", query, healthChecks, bearers)
+// get returns the body of one page.
+func (w walker) get(query string) []byte {
+	response := httptest.NewRecorder()
+	w.routes.ServeHTTP(response, httptest.NewRequestWithContext(w.Context(), http.MethodGet, query, nil))
+	check.Equal(w, "the status of "+query, response.Code, http.StatusOK)
+	return response.Body.Bytes()
+}
+
+// firstPages are the lists whose first page costs the same however many bearers there are.
+var firstPages = []string{
+	"/bearers?limit=15",
+	"/bearers?counters=false",
+	"/bearers?counters=false&health=degraded&target=n6mb&sai=2&sort=priority",
+	"/bearers?counters=false&search=000150-001-01",
+	"/tmgis",
+	"/targets",
+	"/peers",
+	"/user-planes",
+	"/status",
+}
+
+func TestAPageLooksOnlyAtItsOwnBearers(t *testing.T) {
+	w := newWalker(t, 300)
+	w.set(func() { w.linkDown = "interface n6 is down" })
+	w.get("/targets")
+	for _, query := range firstPages {
+		before := readLocked(w.fakes, &w.healthChecks)
+		w.get(query)
+		// The monitor looks at one bearer of a target that is down, several times a second.
+		looked := readLocked(w.fakes, &w.healthChecks) - before
+		if looked >= 2*api.DefaultLimit {
+			t.Errorf("%s: the health of %d bearers was worked out", query, looked)
 		}
+	}
+}
+
+// BenchmarkAPage reports what a first page costs among 50,000 bearers, as a multiple of its cost among 5,000.
+// One of their two targets is down.
+func BenchmarkAPage(b *testing.B) {
+	few := newWalker(b, 5_000)
+	many := newWalker(b, 50_000)
+	for _, w := range []walker{few, many} {
+		w.set(func() { w.linkDown = "interface n6 is down" })
+		w.get("/targets")
+	}
+	for _, query := range append(firstPages, "/bearers?counters=false&search=as1", "/tmgis?search=0150") {
+		b.Run(query[1:], func(b *testing.B) {
+			var forFew, forMany time.Duration
+			for b.Loop() {
+				start := time.Now()
+				few.get(query)
+				forFew += time.Since(start)
+
+				start = time.Now()
+				many.get(query)
+				forMany += time.Since(start)
+			}
+			b.ReportMetric(float64(forMany)/float64(forFew), "times")
+		})
 	}
 }
 
@@ -98,15 +146,16 @@ func TestPagingAllocatesInProportion(t *testing.T) {
 	}
 }
 
-func TestOnlyAPageThatContinuesAnotherHasItsTotals(t *testing.T) {
+func TestOnlyAPageThatContinuesASearchHasItsTotals(t *testing.T) {
 	r := newRig(t)
 	r.activateMixedBearers()
-	first := fetch[api.Bearers](r, "/bearers?limit=2")
+	first := fetch[api.Bearers](r, "/bearers?limit=2&search=example")
 	r.activate(as1, voice(2))
 	total := func(query string) int { return fetch[api.Bearers](r, "/bearers?limit=1&after="+first.Next+query).Total }
-	check.Equal(t, "with another filter", total("&peer="+as1), 4)
-	check.Equal(t, "the next page", total(""), 5)
-	check.Equal(t, "that page again", total(""), 6)
+	check.Equal(t, "with another filter", total("&search=example&peer="+as1), 4)
+	check.Equal(t, "without the search", total(""), 6)
+	check.Equal(t, "the next page", total("&search=example"), 5)
+	check.Equal(t, "that page again", total("&search=example"), 6)
 }
 
 // BenchmarkPaging reports what paging through 45,000 costs, as a multiple of 4,500. Linear is 10.

@@ -97,33 +97,11 @@ func (r *request) bearerID() model.ID {
 func (r *request) peer() string { return queryParam(r, "peer", config.HostName, "") }
 
 func (r *request) health() api.Health {
-	return queryParam(r, "health", config.OneOf(api.Up, api.Degraded, api.Down, api.Idle), "")
+	return queryParam(r, "health", config.OneOf(api.Healths()...), "")
 }
 
 // matchesFilter reports whether a filter is not set, or has this value.
 func matchesFilter[T comparable](filter, value T) bool {
 	var unset T
 	return filter == unset || filter == value
-}
-
-// search is the words that an item must all have, in lower case.
-type search []string
-
-func (r *request) search() search {
-	text := queryParam(r, "search", config.Text, "")
-	return strings.Fields(strings.ToLower(text))
-}
-
-// matches reports whether an item's fields hold all the words. It calls fields only if there are words.
-func (s search) matches(fields func() []string) bool {
-	if len(s) == 0 {
-		return true
-	}
-	text := strings.ToLower(strings.Join(fields(), " "))
-	for _, word := range s {
-		if !strings.Contains(text, word) {
-			return false
-		}
-	}
-	return true
 }

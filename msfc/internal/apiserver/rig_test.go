@@ -23,10 +23,12 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/alarm"
 	"github.com/msf-gateway/msf/msfc/internal/area"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/health"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/outbox"
 	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/msfc/internal/tmgi"
+	"github.com/msf-gateway/msf/msfc/internal/userplane"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/tmgimap"
 )
@@ -47,6 +49,7 @@ type rig struct {
 	testing.TB
 	*fakes
 	service  *bearer.Service
+	health   *health.Monitor
 	outbox   *outbox.Outbox
 	events   *Events
 	alarms   *alarm.Manager
@@ -81,7 +84,13 @@ func (b *lockedBuffer) String() string {
 func newRig(tb testing.TB, users ...string) *rig {
 	surroundings := &fakes{
 		packets: map[model.ID]uint64{},
-		node:    api.UserPlane{Name: node, State: nodeUp, Address: netip.MustParseAddr("192.0.2.1"), Engine: "xdp"},
+		node: userplane.NodeStatus{
+			Name:        node,
+			UserPlaneID: nodeID,
+			State:       health.NodeUp,
+			Addr:        netip.MustParseAddr("192.0.2.1"),
+			Engine:      "xdp",
+		},
 		peers: []api.Peer{
 			{Host: as2, Kind: "server", State: api.ViaAgent, Via: []string{"dra.example.net"}},
 			{
@@ -107,14 +116,26 @@ func newRig(tb testing.TB, users ...string) *rig {
 
 	plmn := check.Must(tmgimap.ParsePLMN("001-01"))
 	r.outbox = outbox.New(surroundings, nil)
+	r.health = health.New(health.Listeners{LegChanged: r.events.ObserveLeg})
 	r.service = bearer.New(bearer.Options{
 		Settings:  bearerSettings(plmn, surroundings),
 		Outbox:    r.outbox,
 		UserPlane: surroundings,
-		Observer:  r.events.Observe,
+		Observer: func(transition bearer.Transition) {
+			r.events.Observe(transition)
+			r.health.Observe(transition)
+		},
+		Published: r.health.TMGIChanged,
 		Log:       r.log,
 	})
+	r.health.Attach(r.service, surroundings)
+	surroundings.evidenceChanged = func() {
+		for snapshot := range r.service.Snapshots() {
+			r.health.TMGIChanged(snapshot.TMGI)
+		}
+	}
 	var running sync.WaitGroup
+	running.Go(func() { r.health.Run(tb.Context()) })
 	running.Go(func() { r.service.Run(tb.Context()) })
 	running.Go(func() { r.alarms.Run(tb.Context()) })
 	tb.Cleanup(running.Wait)
@@ -214,6 +235,7 @@ func (r *rig) term() *Term {
 	}
 	return &Term{
 		Rules:      r.service,
+		Health:     r.health,
 		UserPlanes: r.fakes,
 		Peers:      r.Peers,
 		Confirm:    func(context.Context) error { return readLocked(r.fakes, &r.leaderErr) },

@@ -1,8 +1,8 @@
 // Package apiserver is msfc's HTTP API and its web console. openapi.yaml is the contract of the API.
 //
 // Start with server.go, which lists the routes. Each list has a file (peers.go, tmgis.go, bearers.go,
-// targets.go, userplanes.go), and changes.go has the routes that change something. health.go decides
-// whether a bearer is up, and diagnose.go where its media stops. Events come from transitions.go and
+// targets.go, userplanes.go), and changes.go has the routes that change something. Package health decides
+// whether a bearer is up, and diagnose.go says where its media stops. Events come from transitions.go and
 // log_events.go, are kept by events.go, and are served by stream.go. fairness.go keeps one user from using
 // up what all users share. The console is the JavaScript in the folder console.
 package apiserver
@@ -19,7 +19,9 @@ import (
 	"github.com/msf-gateway/msf/internal/pcapng"
 	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/health"
 	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/userplane"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
@@ -44,6 +46,7 @@ type Options struct {
 // new ones, so a handler fetches them once for each request.
 type Term struct {
 	Rules      *bearer.Service
+	Health     *health.Monitor
 	Mapping    tmgimap.Mapping
 	UserPlanes UserPlanes
 	// Peers lists the configured peers, without the counts of what they hold.
@@ -59,12 +62,7 @@ type Term struct {
 
 // UserPlanes is the set of user planes (msfu processes).
 type UserPlanes interface {
-	// Nodes lists the user planes, without their counters.
-	Nodes() []api.UserPlane
-	// NodeOf names the user plane that has a bearer now.
-	NodeOf(model.Bearer) string
-	// LacksIngress6 reports whether that user plane has said that it takes no media at the bearer's Ingress6.
-	LacksIngress6(model.Bearer) bool
+	Nodes() []userplane.NodeStatus
 	Usage(context.Context, model.Bearer) (pfcp.Usage, error)
 	Totals(ctx context.Context, node string) (pfcp.Totals, error)
 	Drain(ctx context.Context, node string, on bool) error
@@ -72,7 +70,6 @@ type UserPlanes interface {
 
 type server struct {
 	Options
-	paths     pathCache
 	bookmarks bookmarks
 	// listing is held while a list is scanned or encoded. That keeps the API to one core, and leaves the
 	// other cores to health probes and to calls.

@@ -3,6 +3,7 @@ package apiserver
 import (
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/daemon"
+	"github.com/msf-gateway/msf/msfc/internal/health"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
@@ -34,7 +35,7 @@ func (t *Term) counts() *api.Counts {
 	}
 	for _, node := range t.UserPlanes.Nodes() {
 		counts.UserPlanes++
-		if node.State == nodeUp {
+		if health.NodeState(node).Health == api.Up {
 			counts.UserPlanesUp++
 		}
 		if node.Drained {

@@ -7,51 +7,41 @@ import (
 	"time"
 
 	"github.com/msf-gateway/msf/internal/api"
+	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/health"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
 func (s *server) listTMGIs(r *request, term *Term) (api.Page[api.TMGI], error) {
-	page := newPager[api.TMGI](r)
-	after := queryParam(r, "after", tmgimap.Parse, tmgimap.TMGI{})
-	peer := r.peer()
+	list := longList{limit: r.limit(), key: func(p health.Position) string { return p.TMGI.String() }}
+	list.after.TMGI = queryParam(r, "after", tmgimap.Parse, tmgimap.TMGI{})
+	filter := health.TMGIFilter{Owner: model.Owner(r.peer()), Unused: queryParam(r, "unused", config.Bool, false)}
 	words := r.search()
 	if err := r.validate(); err != nil {
 		return api.Page[api.TMGI]{}, err
 	}
-	err := fillLongList(s, r, page, func() { term.fillTMGIPage(page, peer, words, after) })
-	return page.page(), err
-}
 
-// fillTMGIPage offers a page the TMGIs that match a peer and a search.
-func (t *Term) fillTMGIPage(page *pager[api.TMGI], peer string, words search, after tmgimap.TMGI) {
-	first := after
-	if page.counting {
-		first = tmgimap.TMGI{}
-	}
-	for snapshot := range t.Rules.SnapshotsFrom(first) {
-		fields := func() []string { return t.tmgiSearchFields(snapshot) }
-		if !matchesFilter(peer, string(snapshot.Owner)) || !words.matches(fields) {
-			continue
-		}
-		isPastStart := !after.IsValid() || snapshot.TMGI.Compare(after) > 0
-		build := func() (api.TMGI, string) { return t.describeTMGI(snapshot), snapshot.TMGI.String() }
-		wantsMore := page.offer(isPastStart, build)
-		if !wantsMore {
-			return
+	exact, isExact := words.exactID(term.Mapping)
+	if isExact {
+		filter.TMGI = exact.TMGI
+	} else if len(words) > 0 {
+		list.matches = func(id model.ID) bool {
+			snapshot, found := term.Rules.Snapshot(id.TMGI)
+			return found && words.matches(func() []string { return term.tmgiSearchFields(snapshot) })
 		}
 	}
-}
+	list.read = func(after health.Position, limit int) health.Page { return term.Health.TMGIs(filter, after, limit) }
+	page, next, err := s.readPage(r, list)
 
-func (t *Term) tmgiSearchFields(snapshot bearer.TMGISnapshot) []string {
-	return []string{
-		snapshot.TMGI.String(),
-		snapshot.TMGI.Hex(),
-		string(snapshot.Owner),
-		t.Mapping.IPv4(snapshot.TMGI).Group.String(),
-		t.Mapping.IPv6(snapshot.TMGI).Group.String(),
+	items := []api.TMGI{}
+	for _, match := range page.Matches {
+		if snapshot, found := term.Rules.Snapshot(match.TMGI); found {
+			items = append(items, term.describeTMGI(snapshot))
+		}
 	}
+	return api.Page[api.TMGI]{Items: items, Total: page.Total, Next: next}, err
 }
 
 func (s *server) getTMGI(r *request, term *Term) (api.TMGI, error) {

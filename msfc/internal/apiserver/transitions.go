@@ -1,48 +1,38 @@
 package apiserver
 
 import (
-	"cmp"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
+	"github.com/msf-gateway/msf/msfc/internal/health"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
-// Observe publishes the events for a change of a TMGI or a bearer. It is a [bearer.Options.Observer].
+// Observe publishes the event for a change of a TMGI or a bearer. It is a [bearer.Options.Observer].
 func (e *Events) Observe(transition bearer.Transition) {
-	for _, event := range eventsOf(transition) {
-		event.Peer = string(transition.Owner)
-		event.TMGI = transition.TMGI
-		event.Flow = transition.Flow
-		e.publish(eventSource{kind: "peer", name: event.Peer}, event)
+	event, found := eventOf(transition)
+	if !found {
+		return
 	}
+	event.Peer = string(transition.Owner)
+	event.TMGI = transition.TMGI
+	event.Flow = transition.Flow
+	e.publish(eventSource{kind: "peer", name: event.Peer}, event)
 }
 
-func eventsOf(transition bearer.Transition) []api.Event {
+func eventOf(transition bearer.Transition) (api.Event, bool) {
 	cause := transition.Cause
-	var events []api.Event
 	switch {
 	case transition.Flow == 0:
-		events = append(events, tmgiEvent(transition))
+		return tmgiEvent(transition), true
 	case transition.Now.State == "":
 		isUnintended := cause != "" && cause != model.ByOperator
-		return []api.Event{{Kind: "bearer_ended", Text: "ended " + causeText(cause), Trouble: isUnintended}}
-	default:
-		if event, ok := bearerEvent(transition.Was, transition.Now); ok {
-			events = append(events, event)
-		}
+		return api.Event{Kind: "bearer_ended", Text: "ended " + causeText(cause), Trouble: isUnintended}, true
 	}
-
-	for _, leg := range transition.Now.Legs {
-		if event, ok := legEvent(transition.Was, leg); ok {
-			event.Target = leg.Target
-			events = append(events, event)
-		}
-	}
-	return events
+	return bearerEvent(transition.Was, transition.Now)
 }
 
 func tmgiEvent(transition bearer.Transition) api.Event {
@@ -97,17 +87,22 @@ func changedParts(before, after model.Bearer) string {
 	return strings.Join(parts, " and ")
 }
 
-// legEvent returns the event for a leg that has gone down or come up. It is no event that the leg of a new
-// bearer is up.
-func legEvent(before model.Bearer, leg model.Leg) (api.Event, bool) {
-	isNewBearer := before.State == ""
-	earlierLeg, _ := before.Leg(leg.Target)
-	switch {
-	case leg.State() == model.Missing && (earlierLeg.CarriesMedia() || isNewBearer):
-		why := cmp.Or(leg.Fault.Text(), "it will be tried again")
-		return api.Event{Kind: "leg_down", Trouble: true, Text: "the leg is down: " + why}, true
-	case leg.CarriesMedia() && !earlierLeg.CarriesMedia() && !isNewBearer:
-		return api.Event{Kind: "leg_up", Text: "the leg is up"}, true
+// ObserveLeg publishes the event for a leg that has gone down or come up. It is a [health.Listeners.LegChanged].
+func (e *Events) ObserveLeg(b model.Bearer, leg health.LegReport) {
+	event := api.Event{
+		Kind:   "leg_up",
+		Text:   "the leg is up",
+		Peer:   string(b.Owner),
+		TMGI:   b.TMGI,
+		Flow:   b.Flow,
+		Target: leg.Target,
 	}
-	return api.Event{}, false
+	if leg.Health == api.Down {
+		event.Kind = "leg_down"
+		event.Text = "the leg is down: " + leg.Why
+		event.Trouble = true
+		event.Cause = leg.Cause
+	}
+	// One dead target has an event for each of its legs, and those must not push out the events of the peers.
+	e.publish(eventSource{kind: "target", name: leg.Target}, event)
 }

@@ -80,6 +80,20 @@ func parseRange(text string) (first, last uint64, ok bool) {
 	return first, last, firstErr == nil && lastErr == nil
 }
 
+// Covers reports whether the share has an SAI, or is the whole.
+func (s Share) Covers(sai uint16) bool {
+	if s == Whole {
+		return true
+	}
+	for text := range strings.SplitSeq(string(s), ",") {
+		first, last, ok := parseRange(text)
+		if ok && first <= uint64(sai) && uint64(sai) <= last {
+			return true
+		}
+	}
+	return false
+}
+
 // With returns the union of two shares.
 func (s Share) With(other Share) Share {
 	both := append(s.SAIs(), other.SAIs()...)

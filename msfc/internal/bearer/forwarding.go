@@ -101,7 +101,7 @@ func (s *Service) forwardingError(f *flow) error {
 	return f.forwarding.err
 }
 
-// dueAction returns what the user plane is to be asked now: a change, a retry, or a check of its routes.
+// dueAction returns what the user plane is to be asked now: a change, a retry, or a check of its legs' health.
 func (s *Service) dueAction(e *entry, f *flow) delivery.ForwardingAction {
 	fw := &f.forwarding
 	if fw.busy {
@@ -120,9 +120,9 @@ func (s *Service) dueAction(e *entry, f *flow) delivery.ForwardingAction {
 	if needsRetry && e.dueOrSchedule(fw.retryAt) {
 		return delivery.Apply
 	}
-	needsRouteCheck := f.move != nil && f.move.routeCheckDue
-	if needsRouteCheck && f.proposal == nil {
-		return delivery.CheckRoutes
+	needsHealthCheck := f.move != nil && f.move.healthCheckDue
+	if needsHealthCheck && f.proposal == nil {
+		return delivery.CheckHealth
 	}
 	return delivery.NoAction
 }
@@ -161,8 +161,8 @@ func (s deliveryRules) BeginForwarding(id model.ID) (delivery.Forwarding, bool) 
 
 	f.forwarding.busy = true
 	f.forwarding.resend = false
-	if job.Action == delivery.CheckRoutes {
-		f.move.routeCheckBegan = e.now
+	if job.Action == delivery.CheckHealth {
+		f.move.healthCheckBegan = e.now
 	}
 	return job, true
 }
@@ -178,8 +178,8 @@ func (s deliveryRules) EndForwarding(job delivery.Forwarding, result delivery.Fo
 	f := e.flow(job.Bearer.Flow)
 	f.forwarding.busy = false
 	switch job.Action {
-	case delivery.CheckRoutes:
-		s.finishRouteCheck(f, job.Bearer, result)
+	case delivery.CheckHealth:
+		s.finishHealthCheck(f, result)
 	case delivery.Remove:
 		f.forwarding = forwarding{}
 	case delivery.Apply:

@@ -30,7 +30,8 @@ type legFailure struct {
 	began time.Time
 }
 
-var errAwaitsRetry = errors.New("its target is no longer down, and it waits for its next try")
+// errAwaitsRetry is for a leg that an outage of its network has taken down, and so has the same cause.
+var errAwaitsRetry = target.Unreachable(errors.New("its target is no longer down, and it waits for its next try"))
 
 type legID struct {
 	flow   uint16
@@ -49,14 +50,23 @@ func (h *TMGISnapshot) addFailures(f *flow) {
 	}
 }
 
-// liveBearer returns the zero bearer for a flow that the owner does not know of.
-func (h *TMGISnapshot) liveBearer(flow uint16) model.Bearer {
+// Bearer returns the bearer of a flow, in any state.
+func (h *TMGISnapshot) Bearer(flow uint16) (model.Bearer, bool) {
 	byFlow := func(b model.Bearer, flow uint16) int { return cmp.Compare(b.Flow, flow) }
 	i, found := slices.BinarySearchFunc(h.Bearers, flow, byFlow)
-	if !found || h.Bearers[i].State == model.Ending {
+	if !found {
+		return model.Bearer{}, false
+	}
+	return h.Bearers[i], true
+}
+
+// liveBearer returns the zero bearer for a flow that the owner does not know of.
+func (h *TMGISnapshot) liveBearer(flow uint16) model.Bearer {
+	b, _ := h.Bearer(flow)
+	if b.State == model.Ending {
 		return model.Bearer{}
 	}
-	return h.Bearers[i]
+	return b
 }
 
 // Failure returns why a leg of a snapshot is not as desired now, or nil if nothing has gone wrong.

@@ -18,12 +18,12 @@ import (
 type move struct {
 	// successors names the targets that take SAIs over.
 	successors []string
-	// overlapEnds is zero until the user plane has been found to have a route to each successor.
+	// overlapEnds is zero until each successor has been found healthy.
 	overlapEnds time.Time
-	// routeCheck is the attempt to find that out. The check is made again at the end of the overlap.
-	routeCheck      attempt
-	routeCheckDue   bool
-	routeCheckBegan time.Time
+	// healthCheck is the attempt to find that out. The check is made again at the end of the overlap.
+	healthCheck      attempt
+	healthCheckDue   bool
+	healthCheckBegan time.Time
 	// done means that the second check has passed, so that the old legs may give up their SAIs.
 	done bool
 	// warned means that the log already says why the move is held up.
@@ -32,7 +32,7 @@ type move struct {
 
 func (m *move) restartOverlap() {
 	m.overlapEnds = time.Time{}
-	m.routeCheckBegan = time.Time{}
+	m.healthCheckBegan = time.Time{}
 	m.done = false
 }
 
@@ -42,7 +42,7 @@ func (s *Service) reconfigureFlow(e *entry, f *flow) {
 		return
 	}
 	if f.move != nil {
-		f.move.routeCheckDue = false
+		f.move.healthCheckDue = false
 	}
 	goal := s.configuredBearer(e, f)
 	if !hasWantedLeg(goal) {
@@ -174,7 +174,7 @@ func (s *Service) verifySuccessors(b *model.Bearer, successors []string) {
 	}
 }
 
-// watchSuccessors has the routes to the successors checked once they are up and forwarded, and again
+// watchSuccessors has the health of the successors checked once they are up and forwarded, and again
 // at the end of the overlap.
 func (s *Service) watchSuccessors(e *entry, f *flow) {
 	m := f.move
@@ -202,7 +202,7 @@ func (s *Service) watchSuccessors(e *entry, f *flow) {
 		}
 	}
 
-	m.routeCheckDue = ready && e.dueOrSchedule(m.routeCheck.retryAt) && e.dueOrSchedule(m.overlapEnds)
+	m.healthCheckDue = ready && e.dueOrSchedule(m.healthCheck.retryAt) && e.dueOrSchedule(m.overlapEnds)
 }
 
 // postponeMove keeps the old legs for another whole overlap, and logs the reason once.
@@ -216,35 +216,33 @@ func (s *Service) postponeMove(f *flow, reason error) {
 	s.log.Warn("will try again", "peer", f.Owner, "tmgi", f.TMGI, "why", why)
 }
 
-// finishRouteCheck takes what the user plane has said about the legs of a checked bearer. The check is
-// needed because a leg counts as up even if the user plane has no route to it.
-func (s *Service) finishRouteCheck(f *flow, checked model.Bearer, result delivery.ForwardingResult) {
+// finishHealthCheck takes the result of a check. It is needed because a leg's session may be up while its
+// media gets nowhere.
+func (s *Service) finishHealthCheck(f *flow, result delivery.ForwardingResult) {
 	m := f.move
-	isOfEarlierMove := m == nil || m.routeCheckBegan.IsZero()
+	isOfEarlierMove := m == nil || m.healthCheckBegan.IsZero()
 	if isOfEarlierMove {
 		return
 	}
-	if err := m.routeError(checked, result); err != nil {
-		m.routeCheck.backOff(err)
+	if err := m.successorError(result); err != nil {
+		m.healthCheck.backOff(err)
 		s.postponeMove(f, err)
 		return
 	}
 
-	m.routeCheck = attempt{}
+	m.healthCheck = attempt{}
 	if m.overlapEnds.IsZero() {
-		m.overlapEnds = m.routeCheckBegan.Add(s.settings.Load().Overlap)
+		m.overlapEnds = m.healthCheckBegan.Add(s.settings.Load().Overlap)
 	}
-	m.done = !m.routeCheckBegan.Before(m.overlapEnds)
+	m.done = !m.healthCheckBegan.Before(m.overlapEnds)
 }
 
-// routeError returns why a successor cannot be sent to, or else the error of the check itself.
-func (m *move) routeError(checked model.Bearer, result delivery.ForwardingResult) error {
-	copies := checked.Copies() // The result has one fault for each.
-	err := result.Err
-	for i, fault := range result.Faults {
-		if fault != "" && i < len(copies) && slices.Contains(m.successors, copies[i].Target) {
-			err = fmt.Errorf("target %s cannot be sent to: %s", copies[i].Target, fault)
+// successorError returns why a successor is not healthy, or else the error of the check itself.
+func (m *move) successorError(result delivery.ForwardingResult) error {
+	for _, name := range m.successors {
+		if fault, found := result.Faults[name]; found {
+			return fmt.Errorf("target %s cannot be sent to: %s", name, fault)
 		}
 	}
-	return err
+	return result.Err
 }

@@ -39,6 +39,9 @@ func (s *Service) publish(e *entry) {
 		s.notifyObserver(before.Lease, after.Lease, changes, e.unpublishedNotices)
 	}
 	e.unpublishedNotices = nil
+	if s.published != nil {
+		s.published(e.tmgi)
+	}
 }
 
 func (s *Service) snapshot(e *entry) *TMGISnapshot {

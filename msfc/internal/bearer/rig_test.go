@@ -89,6 +89,7 @@ func (r *rig) start() {
 		RefreshesLost: r.refreshesLost,
 		Outbox:        outbox.New(r.world, state.Notices),
 		UserPlane:     r.userPlane,
+		LegFaults:     r.world.legFaults,
 		Log:           slog.New(slog.DiscardHandler),
 	})
 	r.Service = service

@@ -44,7 +44,11 @@ type Options struct {
 	UserPlane     delivery.UserPlane
 	// Observer, if set, is given each transition, and must not block. Those of one TMGI come in order.
 	Observer func(Transition)
-	Log      *slog.Logger
+	// Published, if set, is given a TMGI whenever its snapshot may have changed, and must not block.
+	Published func(tmgimap.TMGI)
+	// LegFaults decides when a move may end. Without it, every leg that is open counts as healthy.
+	LegFaults delivery.LegFaults
+	Log       *slog.Logger
 }
 
 // Service holds every TMGI and bearer, and runs the requests for them.
@@ -56,6 +60,7 @@ type Service struct {
 	userPlane delivery.UserPlane
 	delivery  *delivery.Delivery
 	observer  func(Transition)
+	published func(tmgimap.TMGI)
 	log       *slog.Logger
 	// reconcileQueue holds the TMGIs whose timers have run out, and workers owns its goroutines.
 	reconcileQueue *delivery.Queue[tmgimap.TMGI]
@@ -80,6 +85,7 @@ func New(options Options) *Service {
 		tmgis:          tmgi.NewRegistry(options.State.Cursor, options.Outbox.Concerns),
 		outbox:         options.Outbox,
 		userPlane:      options.UserPlane,
+		published:      options.Published,
 		log:            options.Log,
 		workers:        delivery.NewWorkers(),
 		entries:        map[tmgimap.TMGI]*entry{},
@@ -89,7 +95,7 @@ func New(options Options) *Service {
 		allocating:     map[string]int{},
 	}
 	s.settings.Store(&options.Settings)
-	s.delivery = delivery.New(deliveryRules{Service: s}, options.UserPlane)
+	s.delivery = delivery.New(deliveryRules{Service: s}, options.UserPlane, options.LegFaults)
 	s.reconcileQueue = delivery.NewQueue(s.workers, maxParallel, 0, s.reconcileQueued)
 
 	s.load(options.State, options.RefreshesLost)

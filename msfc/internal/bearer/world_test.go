@@ -209,15 +209,14 @@ func (w *world) Apply(_ context.Context, b model.Bearer) (ingress model.Ingress,
 	return ingress, err
 }
 
-func (w *world) Faults(_ context.Context, b model.Bearer) (faults []string, err error) {
+func (w *world) legFaults(_ context.Context, b model.Bearer) (map[string]string, error) {
+	faults := map[string]string{}
 	for _, each := range b.Copies() {
 		// The port of a network's tunnel is the letter that names the network: see network.Open.
 		route := fmt.Sprintf("route %c", each.Tunnel.Port())
-		var fault string
 		if err := w.injectedFault(route); err != nil {
-			fault = "no route"
+			faults[each.Target] = "no route"
 		}
-		faults = append(faults, fault)
 	}
 	return faults, w.injectedFault("faults")
 }

@@ -43,16 +43,18 @@ type UserPlane interface {
 	// Apply makes b.Node forward as b says. If b has no Ingress yet, it chooses one, and then
 	// leaves nothing behind if it fails.
 	Apply(ctx context.Context, b model.Bearer) (model.Ingress, error)
-	// Faults says for each of b's copies why it cannot be sent, or "" if it can.
-	Faults(ctx context.Context, b model.Bearer) ([]string, error)
 	// Remove ends the forwarding, now or when the node is next reached.
 	Remove(ctx context.Context, b model.Bearer)
 }
+
+// LegFaults says why each leg of a bearer is not healthy, by the name of its target. It may ask the user plane.
+type LegFaults func(ctx context.Context, b model.Bearer) (map[string]string, error)
 
 // Delivery holds the queues of all targets and user planes. It is the [target.Reports] of every driver.
 type Delivery struct {
 	rules     Rules
 	userPlane UserPlane
+	legFaults LegFaults
 	workers   *Workers
 
 	mu      sync.Mutex
@@ -60,11 +62,12 @@ type Delivery struct {
 	nodes   map[string]*Queue[model.ID]
 }
 
-// New returns a delivery that works until [Delivery.Close].
-func New(rules Rules, userPlane UserPlane) *Delivery {
+// New returns a delivery that works until [Delivery.Close]. legFaults may be nil, and then finds none.
+func New(rules Rules, userPlane UserPlane, legFaults LegFaults) *Delivery {
 	return &Delivery{
 		rules:     rules,
 		userPlane: userPlane,
+		legFaults: legFaults,
 		workers:   NewWorkers(),
 		targets:   map[string]*Target{},
 		nodes:     map[string]*Queue[model.ID]{},
@@ -116,12 +119,12 @@ func (d *Delivery) Store(ctx context.Context, target string, id model.ID) error 
 // ForwardingAction is what a user plane is asked to do.
 type ForwardingAction uint8
 
-// Apply, Remove and CheckRoutes stand for the methods Apply, Remove and Faults of [UserPlane].
+// Apply and Remove stand for the methods of [UserPlane], and CheckHealth for [LegFaults].
 const (
 	NoAction ForwardingAction = iota
 	Apply
 	Remove
-	CheckRoutes
+	CheckHealth
 )
 
 // Forwarding is one request to a bearer's user plane.
@@ -133,8 +136,8 @@ type Forwarding struct {
 // ForwardingResult is the result of a [Forwarding].
 type ForwardingResult struct {
 	Ingress model.Ingress
-	// Faults is the result of [UserPlane.Faults].
-	Faults []string
+	// Faults is the result of [LegFaults].
+	Faults map[string]string
 	Err    error
 }
 
@@ -160,8 +163,10 @@ func (d *Delivery) forward(ctx context.Context, id model.ID, _ Priority) {
 		result.Ingress, result.Err = d.userPlane.Apply(ctx, job.Bearer)
 	case Remove:
 		d.userPlane.Remove(ctx, job.Bearer)
-	case CheckRoutes:
-		result.Faults, result.Err = d.userPlane.Faults(ctx, job.Bearer)
+	case CheckHealth:
+		if d.legFaults != nil {
+			result.Faults, result.Err = d.legFaults(ctx, job.Bearer)
+		}
 	}
 	d.rules.EndForwarding(job, result)
 }

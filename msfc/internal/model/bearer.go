@@ -1,6 +1,7 @@
 package model
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -14,6 +15,11 @@ import (
 type ID struct {
 	TMGI tmgimap.TMGI `json:"tmgi"`
 	Flow uint16       `json:"flow,omitempty"`
+}
+
+// Compare orders IDs by their TMGIs, and then by their flows.
+func (id ID) Compare(other ID) int {
+	return cmp.Or(id.TMGI.Compare(other.TMGI), cmp.Compare(id.Flow, other.Flow))
 }
 
 // State is a stage in a bearer's life.

@@ -128,15 +128,6 @@ func (p *Pool) Usage(ctx context.Context, b model.Bearer) (pfcp.Usage, error) {
 	return usage, nil
 }
 
-// Faults implements [delivery.UserPlane].
-func (p *Pool) Faults(ctx context.Context, b model.Bearer) (faults []string, err error) {
-	usage, err := p.Usage(ctx, b)
-	for _, leg := range usage.Legs {
-		faults = append(faults, leg.Down)
-	}
-	return faults, err
-}
-
 // Totals asks a node what it has carried.
 func (p *Pool) Totals(ctx context.Context, name string) (pfcp.Totals, error) {
 	p.mu.Lock()

@@ -21,9 +21,6 @@ type UserPlane struct {
 // Pick names the one node.
 func (*UserPlane) Pick(context.Context, area.Extent) (string, error) { return "node", nil }
 
-// Faults finds none.
-func (*UserPlane) Faults(context.Context, model.Bearer) ([]string, error) { return nil, nil }
-
 // Has is true of any node.
 func (*UserPlane) Has(string) bool { return true }
 
