@@ -113,10 +113,10 @@ func (t *Tab) Go(url string) {
 	Run(t, chromedp.Navigate(url))
 }
 
-// Click clicks with the mouse on an element, once it is visible.
+// Click clicks with the mouse on an element, once it is visible and enabled.
 func (t *Tab) Click(selector string) {
 	t.tb.Helper()
-	Run(t, chromedp.Click(chromedp.CSS(selector)))
+	Run(t, chromedp.Click(chromedp.CSS(selector+`:not([aria-disabled="true"])`)))
 }
 
 // Type replaces the text of a field by pressing keys.
@@ -159,6 +159,22 @@ func (t *Tab) Await(selector string, parts ...string) {
 		}
 		if time.Now().After(deadline) {
 			t.tb.Fatalf("%s shows %q; want %q\nerror: %v; console: %q", selector, text, parts, err, t.ConsoleErrors())
+		}
+		time.Sleep(25 * time.Millisecond)
+	}
+}
+
+// AwaitTrue waits until an expression is true.
+func (t *Tab) AwaitTrue(expression string) {
+	t.tb.Helper()
+	deadline := time.Now().Add(timeout)
+	for {
+		holds, err := try(t, chromedp.Evaluate[bool](expression)) // It fails while a page is being left.
+		if holds {
+			return
+		}
+		if time.Now().After(deadline) {
+			t.tb.Fatalf("this is not true: %s\nerror: %v; console: %q", expression, err, t.ConsoleErrors())
 		}
 		time.Sleep(25 * time.Millisecond)
 	}

@@ -27,6 +27,13 @@ func TestTheConsole(t *testing.T) {
 		{"needs a token, and offers what its role allows", testConsoleSignIn},
 		{"holds one page of 10,000 bearers", testConsoleWithManyBearers},
 		{"says when it is out of date", testConsoleBanner},
+		{"takes no double tap or held key for a confirmation", testConsoleNeedsTwoPlacesForAChange},
+		{"keeps its view in the address", testConsoleKeepsItsViewInTheAddress},
+		{"is marked stale when msfc is paused or killed", testConsoleIsMarkedStale},
+		{"can be read on a phone", testConsoleOnAPhone},
+		{"keeps the focus", testConsoleKeepsTheFocus},
+		{"dates a diagnosis, and offers nothing for an ended bearer", testConsoleDatesADiagnosis},
+		{"shows alarms first", testConsoleAlarms},
 		{"is of no use to another site", testOtherSitesAreRefused},
 	}
 
@@ -118,13 +125,13 @@ func testConsoleSignIn(t *testing.T, tab *browser.Tab) {
 	tab.Await("#actions", "Diagnose")
 	check.Equal(t, "a reader's buttons", tab.Text("#actions"), "Diagnose")
 	check.Equal(t, "the token's other places",
-		browser.Eval[string](tab, "location.href + document.cookie + localStorage.length"), r.url+"/0")
+		browser.Eval[string](tab, "location.href + document.cookie + localStorage.length"), r.url+"/?bearer="+firstBearer+"0")
 
 	check.OK(t, r.admin.Update(r.settings(administrator)))
 	tab.Type("#token", administrator+tokenSuffix+"\n")
 	tab.Await("#user", "chief · admin")
 
-	tab.Click("#bearers .link")
+	// The address still names the bearer.
 	tab.Await("#detail-body", "upf")
 	tab.Click(`[data-action="end"]`)
 	tab.Click(`[data-action="cancel"]`)

@@ -15,33 +15,41 @@ export const token = {
   forget: () => sessionStorage.removeItem('token'),
 };
 
-async function request(method, path, query, signal) {
+// request returns a response whose body has yet to be read. It throws an APIError if msfc refuses.
+export async function request(method, path, query, signal) {
   const given = Object.entries(query).filter(([, value]) => value !== '' && value !== undefined);
   const headers = token.get() ? { Authorization: `Bearer ${token.get()}` } : {};
-  const response = await fetch(`api/v1/${path}?${new URLSearchParams(given)}`, { method, headers, signal });
+  // A browser opens only six connections. The status must not wait for one, since it shows that msfc is alive.
+  const priority = path === 'status' ? 'high' : 'low';
+  const response = await fetch(`api/v1/${path}?${new URLSearchParams(given)}`, { method, headers, signal, priority });
   if (response.ok) return response;
   const problem = await response.json().catch(() => ({}));
   throw new APIError(response.status, problem.error ?? `status ${response.status}`);
 }
 
-export async function call(method, path, query = {}) {
-  const response = await request(method, path, query, AbortSignal.timeout(timeoutMs));
+// call returns the JSON of a response. The signal is optional.
+export async function call(method, path, query = {}, signal = undefined) {
+  const signals = [AbortSignal.timeout(timeoutMs), signal].filter(Boolean);
+  const response = await request(method, path, query, AbortSignal.any(signals));
   return response.json();
 }
 
-export const get = (path, query) => call('GET', path, query);
+export const get = (path, query, signal) => call('GET', path, query, signal);
 
 // getAll returns the items of every page.
-export async function getAll(path) {
+export async function getAll(path, signal) {
   const items = [];
   let after;
   do {
-    const page = await get(path, { limit: 1000, after });
+    const page = await get(path, { limit: 1000, after }, signal);
     items.push(...page.items);
     after = page.next;
   } while (after);
   return items;
 }
+
+// explain returns msfc's own words for an error, if there are any. A browser's words would not help an operator.
+export const explain = (error) => (error instanceof APIError ? error.message : 'msfc does not answer');
 
 // stream yields the events of each read, until the server or the signal ends it, or it
 // falls silent. EventSource would do this, if it could send a token.

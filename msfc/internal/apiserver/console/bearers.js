@@ -1,59 +1,107 @@
-// The table of bearers. The server filters and pages, so the browser holds only one page.
+// The table of bearers. The server filters, sorts and pages, so the browser holds only one page.
 
-import { byId, h, show } from './dom.js';
+import { get } from './api.js';
+import { byId, h, onClick, show } from './dom.js';
+import { bearerHealth, bitrate, count, empty, facts, radio, sum, timestamp } from './format.js';
 import { Meters, graph } from './rates.js';
-import { bearerHealth, bitrate, count, empty, radio, sum } from './format.js';
+import { changeView, currentView, filtersOf } from './view.js';
 
-export const pageSize = 15;
+const pageSize = 15;
+// maxTMGIs is how many TMGIs without a bearer a search lists.
+const maxTMGIs = 5;
+
 export const meters = new Meters();
 
 export const keyOf = (bearer) => `${bearer.tmgi}/${bearer.flow}`;
 
-function row(bearer) {
-  const meter = meters.read(keyOf(bearer), bearer.counters);
+export const pageQuery = (view) =>
+  ({ ...filtersOf(view), sort: view.sort, limit: pageSize, after: view.pageStarts.at(-1) });
+
+// shownPage is the page that Next continues.
+let shownPage;
+
+// readPage returns a page of bearers, with the view that it is for.
+export async function readPage(view, signal) {
+  const page = await get('bearers', pageQuery(view), signal);
+  for (const bearer of page.items) meters.read(keyOf(bearer), bearer.counters);
+  // The bearers of the last page may all have ended.
+  if (page.items.length === 0 && view.page > 1) turnBack({ replace: true });
+  return { ...page, view };
+}
+
+export const readUnusedTMGIs = (view, signal) =>
+  get('tmgis', { search: view.search, peer: view.peer, limit: maxTMGIs }, signal);
+
+function legMark(leg, isStale) {
+  const grade = isStale ? 'unknown' : leg.health;
+  const title = facts(`${leg.target}: ${grade}`, !isStale && leg.why);
+  return h('span', { class: `health ${grade} bare`, role: 'img', title });
+}
+
+function row(bearer, isStale) {
+  const key = keyOf(bearer);
+  const meter = meters.of(key);
+  const now = isStale ? undefined : meter.now;
   const dropped = Object.entries(bearer.counters?.dropped ?? {});
-  const dropping = sum(Object.values(meter.now?.drops ?? {})) > 0;
+  const isDropping = sum(Object.values(now?.drops ?? {})) > 0;
   const dropsByReason = dropped.map(([reason, n]) => `${reason}: ${n}`).join('\n');
-  return h('tr', { 'data-bearer': keyOf(bearer) },
-    h('td', {}, h('button', { class: 'link' }, bearer.tmgi, h('span', { class: 'quiet' }, ` / ${bearer.flow}`))),
-    h('td', { title: bearer.why }, bearerHealth(bearer)),
-    h('td', {}, bearer.networks.map(radio)),
+  return h('tr', { 'data-bearer': key },
+    h('td', { class: 'subject' },
+      h('button', { class: 'link', 'data-row': key }, bearer.tmgi, h('span', { class: 'quiet' }, ` / ${bearer.flow}`))),
+    h('td', { class: 'state', title: bearer.why }, bearerHealth(isStale, bearer)),
+    h('td', { class: 'radios' }, bearer.networks.map(radio)),
     h('td', { class: 'name', title: bearer.peer }, bearer.peer),
-    h('td', {}, bearer.legs.map((leg) => h('span', {
-      class: `health ${leg.health} bare`, role: 'img', title: `${leg.target}: ${leg.why ?? leg.health}`,
-    }))),
-    h('td', { class: 'spark' }, graph(meter.samples, 'bitsIn', bearer.qos.guaranteed_bitrate || 1)),
-    h('td', { class: 'number rate', title: bearer.no_counters }, meter.now ? bitrate(meter.now.bitsIn) : '–'),
-    h('td', { class: dropping ? 'number why' : 'number', title: dropsByReason },
+    h('td', { class: 'number priority' }, bearer.qos.priority || '–'),
+    h('td', { class: 'legs' }, bearer.legs.map((leg) => legMark(leg, isStale))),
+    h('td', { class: 'spark' }, graph(meter, 'bitsIn', bearer.qos.guaranteed_bitrate || 1)),
+    h('td', { class: 'number rate', title: bearer.no_counters }, now ? bitrate(now.bitsIn) : '–'),
+    h('td', { class: isDropping ? 'number drops why' : 'number drops', title: dropsByReason },
       bearer.counters ? count(sum(dropped.map(([, n]) => n))) : '–'));
 }
 
-function showFilters(filters) {
-  const chip = (filter, value, ...label) =>
-    h('button', {
-      class: 'chip',
-      'data-filter': filter,
-      'data-value': value,
-      'aria-pressed': String(filters[filter] === value),
-    }, label);
-  const namesInUse = ['peer', 'user_plane', 'target'].filter((filter) => filters[filter]);
-  show(byId('filters'),
-    namesInUse.map((filter) => chip(filter, filters[filter], filters[filter], ' ×')),
-    chip('health', 'degraded', 'Degraded'), chip('health', 'down', 'Down'),
-    chip('network', 'lte', 'LTE only'), chip('network', 'both', 'Both'), chip('network', '5g', '5G only'));
+function emptyText(view, hasTMGIs) {
+  if (hasTMGIs) return 'The search finds only TMGIs that have no bearer.';
+  if (view.dropped) return `No bearer matches. Those that dropped packets as ${view.dropped} may have ended.`;
+  return Object.values(filtersOf(view)).some(Boolean) ? 'No bearer matches.' : 'No AS has activated a bearer.';
 }
 
-// showBearers shows a page of bearers. The first page has the index 0.
-export function showBearers(page, pageIndex, filters) {
-  showFilters(filters);
+const tmgiItem = (tmgi) => h('li', { 'data-tmgi': tmgi.tmgi },
+  h('button', { class: 'link', 'data-row': tmgi.tmgi }, tmgi.tmgi),
+  h('span', {}, `has no bearer. ${tmgi.peer} holds it until `, timestamp(tmgi.expires), '.'));
 
-  const emptyText = Object.values(filters).some(Boolean) ? 'No bearer matches.' : 'No AS has activated a bearer.';
-  const emptyRow = h('tr', {}, h('td', { colspan: 8 }, empty(emptyText)));
-  show(byId('bearers'), page.items.length > 0 ? page.items.map(row) : emptyRow);
-
-  const last = Math.min(pageIndex * pageSize + page.items.length, page.total);
-  const first = last - page.items.length + 1;
-  show(byId('range'), page.items.length > 0 && `${count(first)}–${count(last)} of ${count(page.total)}`);
-  byId('previous').disabled = pageIndex === 0;
-  byId('next').disabled = !page.next;
+// showBearers shows a page, and the TMGIs without a bearer that the search has found. Either may be undefined.
+export function showBearers(page, tmgis, isStale) {
+  shownPage = page;
+  const bearers = page?.items ?? [];
+  const unused = tmgis?.items.filter((tmgi) => tmgi.flows.length === 0) ?? [];
+  const emptyRow = page && h('tr', {}, h('td', { colspan: 9 }, empty(emptyText(page.view, unused.length > 0))));
+  show(byId('bearers'), bearers.length > 0 ? bearers.map((bearer) => row(bearer, isStale)) : emptyRow);
+  show(byId('tmgis'), unused.map(tmgiItem));
+  showPager(page);
 }
+
+function showPager(page) {
+  let range;
+  if (page?.items.length > 0) {
+    const last = Math.min((page.view.page - 1) * pageSize + page.items.length, page.total);
+    const first = Math.max(last - page.items.length + 1, 1);
+    range = `${count(first)}–${count(last)} of ${count(page.total)}`;
+  }
+  show(byId('range'), range);
+  byId('previous').setAttribute('aria-disabled', currentView().page === 1);
+  byId('next').setAttribute('aria-disabled', !page?.next);
+}
+
+function turnBack(options) {
+  const { page, pageStarts } = currentView();
+  changeView({ page: page - 1, pageStarts: pageStarts.slice(0, -1) }, options);
+}
+
+function turnForward() {
+  const view = currentView();
+  // Until the answer for a new view has come, nobody knows where its next page starts.
+  const isShown = JSON.stringify(pageQuery(shownPage.view)) === JSON.stringify(pageQuery(view));
+  if (isShown) changeView({ page: view.page + 1, pageStarts: [...view.pageStarts, shownPage.next] });
+}
+
+onClick(byId('pager'), 'data-turn', ({ turn }) => (turn === 'back' ? turnBack() : turnForward()));

@@ -1,135 +1,218 @@
-// One bearer, with its legs, its diagnosis, and what an admin can do to it.
+// The dialog for the bearer or the TMGI that the view names. Both are called its subject.
 
-import { call, get } from './api.js';
+import { changes, chosenCaptureSeconds, makeChange, showActions } from './actions.js';
+import { get } from './api.js';
 import { meters } from './bearers.js';
+import { Capture } from './capture.js';
+import { describeBearer, describeEnded, describeTMGI } from './describe.js';
+import { Diagnosis } from './diagnosis.js';
 import { byId, h, onClick, show } from './dom.js';
-import { graph } from './rates.js';
-import { bearerHealth, bitrate, count, empty, health, plural, radio } from './format.js';
+import { bearerName, empty } from './format.js';
+import { describeHistory, readHistoryOf } from './history.js';
+import { staleText } from './panel.js';
+import { Poll, slowIntervalMs } from './poll.js';
+import { changeView } from './view.js';
 
 const dialog = byId('detail');
-// shown is the bearer that is open. Its `unconfirmed` is the change that waits to be confirmed.
+
+// Detail is one opening of the dialog. What finishes after the dialog has closed can only change its own Detail.
+class Detail {
+  #polls;
+  #onChange;
+  #poll;
+  #records;
+  // asked names the change that waits to be confirmed, and the owner that the subject had at that time.
+  #asked;
+  #outcome;
+  #isChanging = false;
+  #diagnosis;
+  #capture;
+
+  // The key is TMGI/FLOW for a bearer, or a TMGI.
+  constructor(key, polls, onChange) {
+    this.key = key;
+    [this.tmgi, this.flow] = key.split('/');
+    this.#polls = polls;
+    this.#onChange = onChange;
+    this.#poll = new Poll(onChange);
+    this.#records = new Poll(onChange, slowIntervalMs);
+  }
+
+  follow() {
+    this.#poll.follow(this.key, (signal) => this.#read(signal));
+    // A new key asks again at once, and so finds why the subject has ended.
+    this.#records.follow(this.#poll.value === null, (signal) => readHistoryOf(this.tmgi, signal));
+  }
+
+  pause() {
+    this.#poll.stop();
+    this.#records.stop();
+  }
+
+  close() {
+    this.pause();
+    this.#capture?.stop();
+  }
+
+  // read returns null for a subject that has ended.
+  async #read(signal) {
+    try {
+      const subject = await get(`${this.flow ? 'bearers' : 'tmgis'}/${this.key}`, {}, signal);
+      if (this.flow) meters.read(this.key, subject.counters);
+      return subject.state === 'ending' ? null : subject;
+    } catch (error) {
+      if (error.status === 404) return null;
+      throw error;
+    }
+  }
+
+  #present() {
+    const { status, peers } = this.#polls;
+    const subject = this.#poll.value;
+    return {
+      subject,
+      hasEnded: subject === null,
+      isStale: status.isStale || this.#poll.isStale,
+      isAdmin: status.value?.user.role === 'admin',
+      rates: meters.of(this.key).now,
+      peerState: peers.value?.find((peer) => peer.host === subject?.peer)?.state,
+    };
+  }
+
+  draw() {
+    const present = this.#present();
+    const { subject, isStale, isAdmin } = present;
+    // A question is about what the user saw. It lapses when that has ended, or has gone to another AS.
+    if (!subject || !isAdmin || subject.peer !== this.#asked?.peer) this.#asked = undefined;
+    this.#diagnosis?.compare(present);
+
+    const overdue = [this.#poll, this.#polls.status].find((poll) => poll.isOverdue);
+    dialog.classList.toggle('stale', isStale);
+    show(byId('detail-title'), bearerName(this.tmgi, this.flow));
+    show(byId('detail-stale'), overdue && staleText(overdue));
+    show(byId('detail-body'), this.#describe(present));
+    show(byId('findings'),
+      this.#outcome && h('p', { class: this.#outcome.isDone === false ? 'verdict why' : 'verdict' }, this.#outcome.text),
+      this.#diagnosis?.describe(isStale));
+    show(byId('capture-progress'), this.#capture?.progress());
+    show(byId('capture-outcome'), this.#capture?.outcome());
+    show(byId('detail-history'), describeHistory(this.#records.value));
+    showActions({
+      subject,
+      isAdmin,
+      isBlocked: this.#polls.status.isOverdue || this.#poll.error !== undefined || this.#isChanging,
+      asked: this.#asked?.name,
+      isCapturing: this.#capture?.isRunning,
+    });
+  }
+
+  #describe({ subject, hasEnded, isStale }) {
+    if (hasEnded) return describeEnded(this);
+    if (!subject) return empty('Not known yet.');
+    return this.flow ? describeBearer(subject, isStale) : describeTMGI(subject, isStale);
+  }
+
+  act(action) {
+    const { subject } = this.#present();
+    const asked = this.#asked;
+    this.#asked = undefined;
+    if (!subject) return;
+
+    if (action in changes) this.#asked = { name: action, peer: subject.peer };
+    else if (action === 'confirm' && asked) this.#change(asked.name, subject);
+    else if (action === 'diagnose') this.#diagnose();
+    else if (action === 'capture') this.#toggleCapture(subject);
+    this.draw();
+
+    const isAnswer = action === 'confirm' || action === 'cancel';
+    if (isAnswer && asked) dialog.querySelector(`[data-action="${asked.name}"]`)?.focus();
+    if (action === 'confirm' || action === 'diagnose') reveal(byId('findings'));
+    if (action === 'capture') reveal(byId('capture'));
+  }
+
+  get isAsking() {
+    return this.#asked !== undefined;
+  }
+
+  async #change(name, subject) {
+    this.#isChanging = true;
+    this.#outcome = { text: 'Waiting for msfc…' };
+    this.#outcome = await makeChange(name, subject);
+    this.#isChanging = false;
+    if (this.#outcome.isDone) this.#markEnded();
+    this.#onChange();
+  }
+
+  // markEnded also drops a request that is under way, whose answer may be from before the change.
+  #markEnded() {
+    this.#poll.stop();
+    this.#poll.value = null;
+  }
+
+  #diagnose() {
+    if (this.#diagnosis?.isRunning) return;
+    this.#outcome = undefined;
+    this.#diagnosis = new Diagnosis(this.#present(), () => {
+      if (this !== shown) return;
+      this.draw();
+      reveal(byId('findings'));
+    });
+  }
+
+  #toggleCapture(subject) {
+    if (this.#capture?.isRunning) this.#capture.stop();
+    else this.#capture = new Capture(subject, chosenCaptureSeconds(), this.#onChange);
+  }
+}
+
+// shown is the Detail of the open dialog, if any.
 let shown;
 
-const changes = {
-  end: {
-    label: 'End bearer',
-    question: 'End this bearer? Its listeners lose the call.',
-    path: (subject) => `bearers/${subject.key}`,
-  },
-  release: {
-    label: 'Release TMGI',
-    question: 'Release this TMGI, and end all its bearers?',
-    path: (subject) => `tmgis/${subject.tmgi}`,
-  },
-};
+const reveal = (element) => element.scrollIntoView({ block: 'nearest' });
 
-export function openDetail(key, mayChange) {
-  const [tmgi, flow] = key.split('/');
-  shown = { key, tmgi, flow, mayChange };
-  show(byId('detail-title'), `${tmgi} / ${flow}`);
-  show(byId('detail-body'));
-  show(byId('findings'));
-  showActions();
-  dialog.showModal();
-  refreshDetail();
-}
-
-export const closeDetail = () => dialog.close();
-
-export async function refreshDetail() {
-  if (!dialog.open) return;
-  const subject = shown;
-  const content = await get(`bearers/${subject.key}`).then(describe, (error) => empty(error.message));
-  if (shown === subject) show(byId('detail-body'), content);
-}
-
-function describe(bearer) {
-  const { qos, counters } = bearer;
-  const meter = meters.read(shown.key, counters);
-  const fact = (name, ...value) => h('div', {}, h('dt', {}, name), h('dd', {}, value));
-  const area = [
-    bearer.sais.length > 0 && `SAI ${bearer.sais.join(', ')}`,
-    bearer.cell_count > 0 && plural(bearer.cell_count, 'cell'),
-  ];
-  const received = counters ? plural(counters.received.packets, 'packet') : bearer.no_counters;
-  const drops = Object.entries(counters?.dropped ?? {}).map(([reason, n]) => `${count(n)} ${reason}`);
-  return [
-    h('dl', {},
-      fact('Health', bearerHealth(bearer), bearer.networks.map(radio)),
-      fact('Server', bearer.peer),
-      fact('Media address', [bearer.address, bearer.address6].filter(Boolean).join(', ') || '–'),
-      fact('User plane', bearer.user_plane ?? 'none'),
-      fact('QoS', `QCI ${qos.qci}, ${bitrate(qos.guaranteed_bitrate)}`,
-        qos.priority > 0 && `, priority ${qos.priority}`),
-      fact('Area', area.filter(Boolean).join('; ')),
-      fact('Received', received, meter.now && `, ${bitrate(meter.now.bitsIn)}`),
-      fact('Dropped', counters ? drops.join(', ') || 'nothing' : '–')),
-    graph(meter.samples, 'bitsIn', qos.guaranteed_bitrate || 1),
-    h('table', {},
-      h('tr', {},
-        ['Target', 'Health', 'Destination', 'Processing'].map((title) => h('th', {}, title)),
-        h('th', { class: 'number' }, 'Packets sent')),
-      bearer.legs.map((leg) => h('tr', {},
-        h('td', {}, leg.target, ' ', radio(leg.network)),
-        h('td', { class: 'wrap' }, health(leg.health), leg.why && h('div', { class: 'why' }, leg.why)),
-        h('td', {}, leg.interface ?? leg.tunnels?.join(', ') ?? '–'),
-        h('td', { title: leg.why_sockets }, processingOf(leg)),
-        h('td', { class: 'number' }, leg.sent ? count(leg.sent.packets) : '–')))),
-  ];
-}
-
-function processingOf(leg) {
-  const steps = [
-    leg.engine, leg.mapped && 'mapped addresses', leg.fec && 'FEC', leg.rohc && 'ROHC', leg.sync && 'SYNC',
-  ];
-  return steps.filter(Boolean).join(', ');
-}
-
-function showActions() {
-  const button = (action, label, kind) => h('button', { 'data-action': action, class: kind }, label);
-  // The buttons are made anew, and Cancel comes last, so that a double click cannot confirm.
-  byId('actions').replaceChildren();
-  const { unconfirmed, mayChange } = shown;
-  if (unconfirmed) {
-    show(byId('actions'),
-      button('confirm', `Yes, ${unconfirmed.label.toLowerCase()}`, 'danger'),
-      h('span', {}, unconfirmed.question),
-      button('cancel', 'Cancel'));
-    return;
+// followDetail opens, changes or closes the dialog, so that it is the one for a key. An empty key closes it.
+export function followDetail(key, polls, onChange) {
+  if (shown && shown.key !== key) closeDetail();
+  if (!key) return;
+  if (!shown) {
+    shown = new Detail(key, polls, onChange);
+    shown.draw();
+    dialog.showModal();
   }
-  show(byId('actions'),
-    button('diagnose', 'Diagnose', 'primary'),
-    h('span', {}),
-    mayChange && Object.entries(changes).map(([name, change]) => button(name, change.label)));
+  shown.follow();
 }
 
-async function diagnose(subject) {
-  show(byId('findings'), empty('Watching the counters…'));
-  const { summary, steps } = await get(`tmgis/${subject.tmgi}/diagnosis`, { flow: subject.flow });
-  const grades = { ok: 'up', warning: 'degraded', fault: 'down' };
-  return [
-    h('p', { class: 'verdict' }, summary),
-    h('table', {}, steps.map((step) => h('tr', {},
-      h('td', {}, health(grades[step.result], `${step.stage.replace('_', ' ')} ${step.name}`)),
-      h('td', { class: 'wrap' }, step.text, step.advice && h('div', { class: 'quiet' }, step.advice))))),
-  ];
+export const pauseDetail = () => shown?.pause();
+
+export const drawDetail = () => shown?.draw();
+
+export function closeDetail() {
+  if (!shown) return;
+  const { key } = shown;
+  shown.close();
+  shown = undefined;
+  dialog.close();
+
+  // The browser gives the focus back to the button that opened the dialog, if there was one and it still exists.
+  const isFocusLost = !document.activeElement.matches('main button');
+  const successor = document.querySelector(`[data-row="${key}"]`) ?? byId('bearer-panel');
+  if (isFocusLost) successor.focus({ preventScroll: true });
 }
 
-async function change(subject, chosen) {
-  await call('DELETE', chosen.path(subject));
-  return h('p', { class: 'verdict' }, 'Done. Its AS will be notified.');
-}
+const leave = () => changeView({ bearer: '', tmgi: '' });
 
-onClick(byId('actions'), 'data-action', async ({ action }) => {
-  const subject = shown;
-  const chosen = subject.unconfirmed;
-  subject.unconfirmed = changes[action];
-  showActions();
-  if (action !== 'diagnose' && action !== 'confirm') return;
-
-  const work = action === 'diagnose' ? diagnose(subject) : change(subject, chosen);
-  const outcome = await work.catch((error) => h('p', { class: 'why' }, error.message));
-  if (shown === subject) show(byId('findings'), outcome);
+onClick(dialog, 'data-action', ({ action }, event) => {
+  // The later clicks of a double click count for nothing. The first may have opened the dialog under the pointer.
+  if (event.detail <= 1) shown.act(action);
 });
-
-byId('close').addEventListener('click', closeDetail);
+byId('close').addEventListener('click', leave);
+dialog.addEventListener('close', () => {
+  // Escape has closed it, unless the view has done so.
+  if (shown && !dialog.open) leave();
+});
+dialog.addEventListener('keydown', (event) => {
+  const isHeldEnter = event.repeat && event.key === 'Enter';
+  const cancelsQuestion = event.key === 'Escape' && shown.isAsking;
+  if (isHeldEnter || cancelsQuestion) event.preventDefault();
+  if (cancelsQuestion) shown.act('cancel');
+});

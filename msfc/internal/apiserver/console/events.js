@@ -2,24 +2,23 @@
 
 import { stream } from './api.js';
 import { byId, h, show } from './dom.js';
-import { clock, empty } from './format.js';
+import { bearerName, empty, facts, timestamp } from './format.js';
 
 const maxEvents = 50;
 // current is the stream that is open, if any.
 let current;
 
 function eventItem(event) {
-  const bearer = event.tmgi && (event.flow ? `${event.tmgi} / ${event.flow}` : event.tmgi);
-  const names = [bearer, event.target, event.user_plane, event.peer, event.user && `by ${event.user}`];
-  const about = names.filter(Boolean).join(' · ');
-  return h('li', { class: event.trouble && 'trouble' },
-    h('time', { datetime: event.time, title: event.time }, clock(event.time)),
+  const bearer = event.tmgi && bearerName(event.tmgi, event.flow);
+  const about = facts(bearer, event.target, event.user_plane, event.peer, event.user && `by ${event.user}`);
+  return h('li', { class: event.trouble && 'trouble', 'data-event': event.id },
+    timestamp(event.time),
     h('div', {}, h('p', {}, event.text), h('p', { class: 'quiet' }, about)));
 }
 
 const showMessage = (text) => show(byId('events'), h('li', {}, empty(text)));
 
-// followEvents keeps one stream open for a search. It is called at each refresh, and so
+// followEvents keeps one stream open for a search. It is called with each status, and so
 // opens the stream again when it has broken.
 export async function followEvents(search) {
   if (current?.search === search) return;

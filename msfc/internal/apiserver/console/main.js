@@ -1,110 +1,150 @@
-// The console asks the API each second, while its tab is in view.
+// The console draws the view that its address names (view.js) from the latest answers of the API (poll.js).
+// Whenever either changes, follow decides what to ask, and draw shows all of it again.
 
+import { readAlarms, showAlarms } from './alarms.js';
 import { get, getAll, token } from './api.js';
-import { pageSize, showBearers } from './bearers.js';
-import { closeDetail, openDetail, refreshDetail } from './detail.js';
+import { pageQuery, readPage, readUnusedTMGIs, showBearers } from './bearers.js';
+import { closeDetail, drawDetail, followDetail, pauseDetail } from './detail.js';
 import { byId, h, onClick, show } from './dom.js';
 import { followEvents, stopEvents } from './events.js';
+import { fillFields, showFilters } from './filters.js';
+import { liveHealth } from './format.js';
+import { historyQuery, showHistory } from './history.js';
+import { markPanel, staleText } from './panel.js';
 import { showPath } from './path.js';
-import { showSummary } from './summary.js';
-import { health } from './format.js';
+import { Poll, slowIntervalMs } from './poll.js';
+import { measureNodes, showBearerTiles, showDrops, showTrafficTiles } from './summary.js';
+import { currentView, onViewChange, openBearer, openTMGI } from './view.js';
 
-const refreshIntervalMs = 1000;
-const typingPauseMs = 150;
+// drawDelayMs lets the answers that come together be drawn together.
+const drawDelayMs = 30;
 const main = document.querySelector('main');
 
-// filters is the query for the table of bearers.
-const filters = { search: '' };
-// pageStarts holds the key after which each page starts, from the second to the one that is shown.
-let pageStarts = [];
-let nextPageStart;
-let mayChange = false;
-// generation counts the refreshes. The responses to one that a later one has overtaken are not shown.
-let generation = 0;
-let timer;
-let refreshedAt = 0;
+const status = new Poll(onStatus);
+const polls = {
+  status,
+  alarms: new Poll(drawSoon),
+  records: new Poll(drawSoon, slowIntervalMs),
+  peers: new Poll(drawSoon),
+  nodes: new Poll(drawSoon),
+  targets: new Poll(drawSoon),
+  totals: new Poll(drawSoon),
+  page: new Poll(drawSoon),
+  tmgis: new Poll(drawSoon, slowIntervalMs),
+};
+let needsToken = false;
+let drawTimer;
 
-function schedule(wait, work = refresh) {
-  clearTimeout(timer);
-  generation++;
-  timer = setTimeout(work, wait);
-}
+const isStandby = () => status.value.role === 'standby';
 
-async function refresh() {
-  if (document.hidden) return stopEvents();
-  const startedAs = generation;
-  try {
-    const status = await get('status');
-    const state = status.counts && (await readLeader());
-    if (startedAs !== generation) return;
-    showStatus(status);
-    followEvents(filters.search);
-    if (state) showLeader(status, state);
-    await refreshDetail();
-  } catch (error) {
-    if (startedAs !== generation) return;
-    if (error.status === 401) return askForToken(token.get() ? error.message : '');
-    main.classList.add('stale');
-    warn(`${error.status ? error.message : 'msfc does not answer'}. What is shown is out of date; still trying.`);
+function onStatus() {
+  if (status.error?.status === 401) {
+    askForToken(token.get() ? status.error.message : '');
+    return;
   }
-  if (startedAs === generation) schedule(refreshIntervalMs);
+  follow();
+  drawSoon();
 }
 
-async function readLeader() {
-  const filtered = Object.values(filters).some(Boolean);
-  // The summary needs the present totals of all bearers. A filtered page has other totals, and a later page
-  // may have those of the page before it.
-  const needsTotals = filtered || pageStarts.length > 0;
-  const [peers, nodes, targets, page, totals] = await Promise.all([
-    getAll('peers'), getAll('user-planes'), getAll('targets'),
-    readPage(),
-    needsTotals && get('bearers', { limit: 1, counters: false }),
-  ]);
-  return { peers, nodes, targets, page, totals: totals || page };
+// follow asks for what the view needs, and for nothing while the tab is hidden.
+function follow() {
+  if (needsToken) return;
+  if (document.hidden) {
+    for (const poll of Object.values(polls)) poll.stop();
+    stopEvents();
+    pauseDetail();
+    return;
+  }
+
+  status.follow('status', (signal) => get('status', {}, signal));
+  if (!status.value) return;
+  const view = currentView();
+  polls.alarms.follow('alarms', readAlarms);
+  followEvents(view.search);
+  const query = historyQuery(view);
+  polls.records.follow(JSON.stringify(query), (signal) => get('records', query, signal));
+  followLeader(view);
+  followDetail(view.bearer || view.tmgi, polls, drawSoon);
 }
 
-const readPage = () => get('bearers', { ...filters, limit: pageSize, after: pageStarts.at(-1) });
-
-// refreshPageOnly reads only the page, since the totals take a scan of all bearers.
-async function refreshPageOnly() {
-  const startedAs = generation;
-  const page = await readPage().catch(() => undefined);
-  if (startedAs !== generation) return;
-  if (!page?.items.length) return refresh();
-  nextPageStart = page.next;
-  showBearers(page, pageStarts.length, filters);
-  schedule(Math.max(0, refreshedAt + refreshIntervalMs - performance.now()));
+function followLeader(view) {
+  const { peers, nodes, targets, totals, page, tmgis } = polls;
+  if (isStandby()) {
+    for (const poll of [peers, nodes, targets, totals, page, tmgis]) poll.clear();
+    return;
+  }
+  peers.follow('peers', (signal) => getAll('peers', signal));
+  targets.follow('targets', (signal) => getAll('targets', signal));
+  totals.follow('totals', (signal) => get('bearers', { limit: 1, counters: false }, signal));
+  nodes.follow('user-planes', async (signal) => {
+    const answer = await getAll('user-planes', signal);
+    measureNodes(answer);
+    return answer;
+  });
+  page.follow(JSON.stringify(pageQuery(view)), (signal) => readPage(view, signal));
+  if (view.search) tmgis.follow(`${view.peer} ${view.search}`, (signal) => readUnusedTMGIs(view, signal));
+  else tmgis.clear();
 }
 
-function showLeader(status, state) {
-  refreshedAt = performance.now();
-  nextPageStart = state.page.next;
-  showSummary(status, state.totals, state.nodes);
-  showPath(state, filters);
-  showBearers(state.page, pageStarts.length, filters);
-  // The bearers of the last page may all have ended.
-  if (state.page.items.length === 0 && pageStarts.length > 0) goToPage(pageStarts.slice(0, -1));
+function drawSoon() {
+  drawTimer ??= setTimeout(draw, drawDelayMs);
 }
 
-function showStatus(status) {
-  const standby = status.role === 'standby';
-  mayChange = status.user.role === 'admin';
-  document.title = `${status.host} · MSF`;
+function draw() {
+  clearTimeout(drawTimer);
+  drawTimer = undefined;
+  if (needsToken || document.hidden) return;
+  show(byId('banner'), bannerText());
+  if (!status.value) return;
+
+  const view = currentView();
   showSignedIn(true);
-  main.className = standby ? 'standby' : '';
-  show(byId('identity'), h('b', {}, status.host),
-    standby ? health('idle', 'standby') : health(status.ready ? 'up' : 'down', status.ready ? 'ready' : 'not ready'),
-    h('span', { class: 'quiet', title: `Version ${status.version}` }, `PLMN ${status.plmn}`));
-  show(byId('user'), `${status.user.name} · ${status.user.role}`);
+  showHeader();
+  main.classList.toggle('standby', isStandby());
+  main.classList.toggle('searching', view.search !== '');
+  document.body.classList.toggle('stale', status.isStale);
 
-  if (standby && status.leader) warn(`This msfc is a standby. The leader is ${status.leader}.`);
-  else if (standby || !status.ready) warn(`This msfc is not ready: ${status.why}.`);
-  else warn('');
+  showAlarms(polls.alarms.value, view, markPanel(byId('alarm-panel'), status, polls.alarms), isStandby());
+  markPanel(byId('history-panel'), status, polls.records);
+  showHistory(polls.records.value, view);
+  markPanel(byId('event-panel'), status);
+  if (status.value.counts) drawLeader(view);
+  drawDetail();
 }
 
-function warn(text) {
-  byId('banner').hidden = !text;
-  show(byId('banner'), text);
+function drawLeader(view) {
+  const { nodes, totals, page, tmgis } = polls;
+  byId('bearer-tiles').classList.toggle('stale', totals.isStale);
+  if (totals.value) showBearerTiles(status.value.counts, totals.value, status.isStale || totals.isStale);
+
+  const nodesAreStale = markPanel(byId('drop-panel'), status, nodes);
+  byId('traffic-tiles').classList.toggle('stale', nodesAreStale);
+  showTrafficTiles(nodes.value ?? [], nodesAreStale);
+  showDrops(nodes.value ?? [], view, nodesAreStale);
+
+  showPath(polls, view);
+  showFilters(view);
+  showBearers(page.value, tmgis.value, markPanel(byId('bearer-panel'), status, page));
+}
+
+function bannerText() {
+  if (status.isOverdue) return `${staleText(status)} Still trying.`;
+  if (!status.value) return '';
+  const { leader, ready, why } = status.value;
+  if (isStandby() && leader) return `This msfc is a standby. The leader is ${leader}.`;
+  return isStandby() || !ready ? `This msfc is not ready: ${why}.` : '';
+}
+
+function showHeader() {
+  const { host, ready, version, plmn, user } = status.value;
+  let state = ready ? ['up', 'ready'] : ['down', 'not ready'];
+  if (isStandby()) state = ['idle', 'standby'];
+  document.title = `${status.isOverdue ? 'Stale · ' : ''}${host} · MSF`;
+  show(byId('identity'),
+    h('b', {}, host),
+    liveHealth(status.isStale, ...state),
+    h('span', { class: 'quiet', title: `Version ${version}` }, `PLMN ${plmn}`));
+  show(byId('user'), `${user.name} · ${user.role}`);
 }
 
 function showSignedIn(signedIn) {
@@ -115,49 +155,40 @@ function showSignedIn(signedIn) {
   byId('sign-out').hidden = !signedIn || !token.get();
 }
 
+// askForToken leaves the address as it is, so that a link leads to its view once the user has signed in.
 function askForToken(refusal) {
+  needsToken = true;
   token.forget();
+  for (const poll of Object.values(polls)) poll.clear();
   stopEvents();
   closeDetail();
   showSignedIn(false);
-  warn('');
+  show(byId('banner'));
   show(byId('refusal'), refusal);
   byId('token').focus();
 }
 
-function goToPage(starts, wait = 0, work = refresh) {
-  pageStarts = starts;
-  nextPageStart = undefined;
-  schedule(wait, work);
+function update() {
+  fillFields(currentView());
+  follow();
+  draw();
 }
 
 byId('sign-in').addEventListener('submit', (event) => {
   event.preventDefault();
   token.set(byId('token').value.trim());
   byId('token').value = '';
-  schedule(0);
+  needsToken = false;
+  follow();
 });
 byId('sign-out').addEventListener('click', () => {
   token.forget();
   location.reload();
 });
-byId('search').addEventListener('input', ({ target }) => {
-  filters.search = target.value.trim();
-  goToPage([], typingPauseMs);
-});
-byId('next').addEventListener('click', () => {
-  if (nextPageStart) goToPage([...pageStarts, nextPageStart], 0, refreshPageOnly);
-});
-byId('previous').addEventListener('click', () => goToPage(pageStarts.slice(0, -1), 0, refreshPageOnly));
-onClick(main, 'data-filter', ({ filter, value }) => {
-  filters[filter] = filters[filter] === value ? undefined : value;
-  goToPage([]);
-});
-onClick(main, 'data-bearer', ({ bearer }) => openDetail(bearer, mayChange));
-document.addEventListener('keydown', (event) => {
-  if (event.key !== '/' || event.target instanceof HTMLInputElement) return;
-  event.preventDefault();
-  byId('search').focus();
-});
-document.addEventListener('visibilitychange', () => schedule(0));
-schedule(0);
+onClick(document.body, 'data-bearer', ({ bearer }) => openBearer(bearer));
+onClick(document.body, 'data-tmgi', ({ tmgi }) => openTMGI(tmgi));
+onViewChange(update);
+document.addEventListener('visibilitychange', update);
+// The graphs move on, and requests become overdue, also while no answer comes.
+setInterval(drawSoon, 1000);
+update();

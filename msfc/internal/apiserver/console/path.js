@@ -1,11 +1,11 @@
 // The path from the servers through the user planes to the targets.
 
 import { byId, h, show } from './dom.js';
-import { count, empty, health, plural, radio } from './format.js';
+import { count, empty, facts, liveHealth, plural, radio, words } from './format.js';
 
 // maxBoxes is the number of boxes in a column. If there are more, those that need attention are shown.
 const maxBoxes = 6;
-const urgency = { down: 0, degraded: 1, up: 2, idle: 3 };
+const urgency = { down: 0, unknown: 1, degraded: 2, up: 3, idle: 4 };
 
 function peerGrade(peer) {
   if (peer.state !== 'disconnected') return 'up';
@@ -19,7 +19,7 @@ const peerBox = (peer) => ({
   name: peer.host,
   load: peer.bearers,
   grade: peerGrade(peer),
-  label: peer.kind === 'removed' ? 'removed' : peer.state.replace('_', ' '),
+  label: peer.kind === 'removed' ? 'removed' : words(peer.state),
   facts: [
     peer.kind === 'agent' ? 'agent' : plural(peer.bearers, 'bearer'),
     peer.address ?? peer.via?.join(', '),
@@ -38,7 +38,7 @@ const nodeBox = (node) => ({
   filter: 'user_plane',
   name: node.name,
   load: node.bearers,
-  grade: { up: 'up', down: 'down', spare: 'idle' }[nodeLabel(node)] ?? 'degraded',
+  grade: { up: 'up', down: 'down', unknown: 'unknown', spare: 'idle' }[nodeLabel(node)] ?? 'degraded',
   label: nodeLabel(node),
   facts: [plural(node.bearers, 'bearer'), node.engine, node.address && `MB2-U ${node.address}`],
   why: node.why,
@@ -64,33 +64,36 @@ function chooseBoxes(boxes, filters) {
   return boxes.toSorted(compare).slice(0, maxBoxes);
 }
 
-function boxButton(box, filters) {
+function boxButton(box, filters, isStale) {
   const attributes = {
-    class: 'box',
+    class: `box ${isStale ? 'unknown' : box.grade}`,
     'data-filter': box.filter,
     'data-value': box.name,
-    'data-grade': box.grade,
     'aria-pressed': String(box.name === filters[box.filter]),
   };
+  const state = liveHealth(isStale, box.grade, box.label);
   return h('button', attributes,
-    h('span', { class: 'line' }, h('b', {}, box.name), box.network && radio(box.network), health(box.grade, box.label)),
-    h('span', { class: 'quiet' }, box.facts.filter(Boolean).join(' · ')),
-    box.why && h('span', { class: 'why', title: box.why }, box.why));
+    h('span', { class: 'line' }, h('b', {}, box.name), box.network && radio(box.network), state),
+    h('span', { class: 'quiet' }, facts(...box.facts)),
+    box.why && h('span', { class: 'why' }, box.why));
 }
 
-function column(title, boxes, filters) {
-  return h('div', { class: 'stage' }, h('h3', {}, title),
+function column(title, poll, toBox, filters, allAreStale) {
+  const boxes = poll.value?.map(toBox) ?? [];
+  const isStale = allAreStale || poll.isStale;
+  return h('div', { class: isStale ? 'stage stale' : 'stage' }, h('h3', {}, title),
     h('div', { class: 'boxes' },
-      chooseBoxes(boxes, filters).map((box) => boxButton(box, filters)),
-      boxes.length === 0 && empty('None is configured.'),
+      chooseBoxes(boxes, filters).map((box) => boxButton(box, filters, isStale)),
+      boxes.length === 0 && empty(poll.value ? 'None is configured.' : 'Not known yet.'),
       boxes.length > maxBoxes && empty(`and ${count(boxes.length - maxBoxes)} more; search finds them`)));
 }
 
-export function showPath({ peers, nodes, targets }, filters) {
+// showPath shows the answers of three polls. Each column is stale or not by itself.
+export function showPath({ status, peers, nodes, targets }, filters) {
   show(byId('stages'),
-    column('Servers', peers.map(peerBox), filters),
-    column('User planes', nodes.map(nodeBox), filters),
-    column('Targets', targets.map(targetBox), filters));
+    column('Servers', peers, peerBox, filters, status.isStale),
+    column('User planes', nodes, nodeBox, filters, status.isStale),
+    column('Targets', targets, targetBox, filters, status.isStale));
   drawWires();
 }
 
@@ -110,7 +113,8 @@ function drawWires() {
       const boxX = rect[side] - frame.left;
       const boxY = (rect.top + rect.bottom) / 2 - frame.top;
       const bend = (boxX + x) / 2;
-      return h('path', { class: box.dataset.grade, d: `M${boxX},${boxY} C${bend},${boxY} ${bend},${y} ${x},${y}` });
+      const grade = Object.keys(urgency).find((name) => box.classList.contains(name));
+      return h('path', { class: grade, d: `M${boxX},${boxY} C${bend},${boxY} ${bend},${y} ${x},${y}` });
     });
     return [wiresFrom(left, 'right'), wiresFrom(right, 'left')];
   });

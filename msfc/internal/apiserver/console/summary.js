@@ -1,31 +1,39 @@
 // The tiles, and the drops by reason.
 
 import { byId, h, show } from './dom.js';
-import { Meters, graph, remember } from './rates.js';
-import { bitrate, count, empty, health, radio, sum } from './format.js';
+import { bitrate, count, empty, health, plural, radio, sum } from './format.js';
+import { Meters, Series, graph } from './rates.js';
 
-const meters = new Meters();
-let history = [];
+const nodeMeters = new Meters();
+// traffic is the sum over the user planes that give counters.
+const traffic = new Series();
+
+const ratesOf = (nodes) => nodes.map((node) => nodeMeters.of(node.name).now).filter(Boolean);
+
+// measureNodes takes the counters from each answer about the user planes.
+export function measureNodes(nodes) {
+  for (const node of nodes) nodeMeters.read(node.name, node.counters);
+  const rates = ratesOf(nodes);
+  const total = (member) => sum(rates.map((rate) => rate[member]));
+  const totals = {
+    packetsIn: total('packetsIn'),
+    packetsOut: total('packetsOut'),
+    bitsIn: total('bitsIn'),
+    bitsOut: total('bitsOut'),
+    dropped: sum(rates.flatMap((rate) => Object.values(rate.drops))),
+  };
+  traffic.add(rates.length > 0 ? totals : undefined);
+}
 
 const tile = (title, value, unit, ...rest) =>
   h('div', { class: 'panel tile' },
-    h('h2', {}, title),
+    h('h3', {}, title),
     h('p', { class: 'figure' }, value, ' ', h('small', {}, unit)),
     rest);
 
-export function showSummary(status, bearers, nodes) {
-  const rates = nodes.map((node) => meters.read(node.name, node.counters).now).filter(Boolean);
-  const total = (member) => sum(rates.map((rate) => rate[member]));
-  const now = {
-    packetsIn: total('packetsIn'),
-    packetsOut: total('packetsOut'),
-    dropped: sum(rates.flatMap((rate) => Object.values(rate.drops))),
-  };
-  if (rates.length > 0) history = remember(history, now);
-
-  const rateTile = (title, member, unit) =>
-    tile(title, rates.length > 0 ? count(now[member]) : '–', unit, graph(history, member));
-  const grades = ['up', 'degraded', 'down', 'idle'].filter((grade) => bearers.health[grade] > 0);
+export function showBearerTiles(counts, bearers, isStale) {
+  const byHealth = isStale ? { unknown: bearers.total } : bearers.health;
+  const grades = ['up', 'degraded', 'down', 'unknown', 'idle'].filter((grade) => byHealth[grade] > 0);
   const radioShare = (network) => h('div', { class: 'share' }, radio(network),
     h('meter', {
       class: `on-${network}`,
@@ -34,33 +42,52 @@ export function showSummary(status, bearers, nodes) {
       'aria-hidden': true,
     }),
     h('b', {}, count(bearers.networks[network])));
-  show(byId('tiles'),
-    tile('Bearers', count(bearers.total), `on ${count(status.counts.tmgis)} TMGIs`,
-      h('p', { class: 'grades' },
-        grades.map((grade) => health(grade, `${count(bearers.health[grade])} ${grade}`)))),
-    h('div', { class: 'panel tile' }, h('h2', {}, 'Bearers by radio'), ['lte', 'both', '5g'].map(radioShare)),
-    rateTile('Received', 'packetsIn', `packets/s · ${bitrate(total('bitsIn'))}`),
-    rateTile('Sent', 'packetsOut', `packets/s · ${bitrate(total('bitsOut'))}`),
-    rateTile('Dropped', 'dropped', 'packets/s'));
-  showDrops(nodes, rates);
+  show(byId('bearer-tiles'),
+    tile('Bearers', count(bearers.total), `on ${plural(counts.tmgis, 'TMGI')}`,
+      h('p', { class: 'grades' }, grades.map((grade) => health(grade, `${count(byHealth[grade])} ${grade}`)))),
+    h('div', { class: 'panel tile' }, h('h3', {}, 'Bearers by radio'), ['lte', 'both', '5g'].map(radioShare)));
 }
 
-function showDrops(nodes, rates) {
+export function showTrafficTiles(nodes, isStale) {
+  const now = isStale ? undefined : traffic.now;
+  const counted = nodes.filter((node) => node.counters).length;
+  const scope = counted < nodes.length ? `, on ${counted} of ${nodes.length} user planes` : '';
+  const rateTile = (title, member, bits) => {
+    if (!now) return tile(title, '–', isStale || counted === 0 ? 'no counters' : 'measuring', graph(traffic, member));
+    const unit = bits ? `packets/s · ${bitrate(now[bits])}` : 'packets/s';
+    return tile(title, count(now[member]), unit + scope, graph(traffic, member));
+  };
+  show(byId('traffic-tiles'),
+    rateTile('Received', 'packetsIn', 'bitsIn'),
+    rateTile('Sent', 'packetsOut', 'bitsOut'),
+    rateTile('Dropped', 'dropped'));
+}
+
+export function showDrops(nodes, view, isStale) {
   const totals = new Map();
   for (const [reason, n] of nodes.flatMap((node) => Object.entries(node.counters?.dropped ?? {}))) {
     totals.set(reason, (totals.get(reason) ?? 0) + n);
   }
+  const rates = isStale ? [] : ratesOf(nodes);
   const rows = [...totals].sort((a, b) => b[1] - a[1]).map(([reason, n]) => {
     const rate = sum(rates.map((r) => r.drops[reason] ?? 0));
-    return h('div', { class: rate > 0 ? 'drop live' : 'drop' },
+    const attributes = {
+      class: rate > 0 ? 'drop live' : 'drop',
+      'data-filter': 'dropped',
+      'data-value': reason,
+      'aria-pressed': String(view.dropped === reason),
+      title: 'Show the bearers concerned',
+    };
+    return h('button', attributes,
       h('code', {}, reason),
       h('meter', { value: n, max: Math.max(...totals.values()), 'aria-hidden': true }),
       h('span', { class: 'number' }, count(n)),
-      h('span', { class: 'number rate' }, rate > 0 ? `+${count(Math.ceil(rate))}/s` : ''));
+      h('span', { class: 'number rate' }, rate > 0 && `+${count(Math.ceil(rate))}/s`));
   });
+
   const silent = nodes.filter((node) => !node.counters).length;
   let note;
-  if (silent > 0) note = empty(`${silent} of ${nodes.length} user planes give no counters.`);
-  else if (rows.length === 0) note = empty('Nothing has been dropped.');
+  if (silent > 0) note = empty(`No counters from ${silent} of ${plural(nodes.length, 'user plane')}.`);
+  else if (rows.length === 0 && !isStale) note = empty('Nothing has been dropped.');
   show(byId('drops'), rows, note);
 }
