@@ -8,12 +8,14 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
 	"github.com/msf-gateway/msf/internal/api"
+	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/internal/config"
 	"github.com/msf-gateway/msf/internal/pcapng"
 	"github.com/msf-gateway/msf/internal/safefile"
@@ -21,6 +23,10 @@ import (
 
 // standardOutput is the name by which --write means it.
 const standardOutput = "-"
+
+// interruptGrace is how long a download goes on after Ctrl-C. That brings in the packets that were on their
+// way, and the next count of those that were missed.
+const interruptGrace = 3 * api.CaptureKeepAlive / 4
 
 // download holds the flags that capture and trace share.
 type download struct {
@@ -122,7 +128,9 @@ func (d *download) receive(
 ) (summary pcapng.Summary, err error) {
 	patient := *c
 	patient.timeout = max(c.timeout, 2*api.CaptureKeepAlive)
-	err = patient.stream(cmd.Context(), path, query, func(_ *http.Response, body io.Reader) (err error) {
+	ctx, stop := withGrace(cmd.Context(), interruptGrace)
+	defer stop()
+	err = patient.stream(ctx, path, query, func(_ *http.Response, body io.Reader) (err error) {
 		cmd.PrintErrf("Recording for %s. Press Ctrl-C to stop earlier.\n", d.duration)
 		summary, err = pcapng.Copy(out, body)
 		if err != nil {
@@ -130,7 +138,7 @@ func (d *download) receive(
 		}
 		return nil
 	})
-	if wasInterrupted(cmd.Context(), err) && summary.Bytes > 0 {
+	if wasInterrupted(ctx, err) && summary.Bytes > 0 {
 		summary.Ending.Why = "interrupted"
 	} else if err != nil {
 		return summary, err
@@ -141,6 +149,24 @@ func (d *download) receive(
 	}
 	cmd.PrintErrf("Packets: %d recorded, %d missed.\n", summary.Packets, summary.Missed)
 	return summary, nil
+}
+
+// withGrace returns a context that ends some time after its parent. The caller must call stop.
+func withGrace(parent context.Context, grace time.Duration) (ctx context.Context, stop func()) {
+	ctx, cancel := context.WithCancelCause(context.WithoutCancel(parent))
+	var watcher sync.WaitGroup
+	watcher.Go(func() {
+		select {
+		case <-parent.Done():
+			backoff.Sleep(ctx, grace)
+			cancel(context.Cause(parent))
+		case <-ctx.Done():
+		}
+	})
+	return ctx, func() {
+		cancel(nil)
+		watcher.Wait()
+	}
 }
 
 func wasInterrupted(ctx context.Context, err error) bool { return err != nil && ctx.Err() != nil }
