@@ -7,6 +7,7 @@
 
 enum capture_limit {
 	MAX_TAPS = 128,
+	TAPPED_WORDS = (1 << 16) / 64,
 	CAPTURE_RING_BYTES = 4 << 20,
 	MAX_FRAME = MAX_PAYLOAD + 128, /* The payload, and any headers in front of it. */
 };
@@ -15,6 +16,9 @@ enum capture_kind { CAPTURED_IN, CAPTURED_OUT, CAPTURED_DROP };
 
 /* When the last tap ends, in nanoseconds of CLOCK_MONOTONIC. It is 0 while there is none. */
 volatile u64 captures_until;
+
+/* A bit for the account of each bearer that has a tap. It spares all other bearers the lookup in tap_places. */
+volatile u64 tapped[TAPPED_WORDS];
 
 struct tap {
 	u64 id; /* Unlike its index, it is never used again. */
@@ -60,15 +64,15 @@ PER_CPU_ARRAY(last_captured, struct captured_frame, 1);
 const enum capture_limit *unused_capture_limit;
 const enum capture_kind *unused_capture_kind;
 
+INLINE int is_tapped(u32 bearer)
+{
+	return tapped[bearer / 64 % TAPPED_WORDS] >> bearer % 64 & 1;
+}
+
 INLINE struct tap *tap_of(u32 bearer)
 {
 	const u32 *place = at_index(&tap_places, bearer);
-	u64 until = captures_until;
 
-	if (coarse_nanoseconds() > until) {
-		__sync_val_compare_and_swap(&captures_until, until, 0);
-		return 0;
-	}
 	return place ? at_index(&taps, *place) : 0;
 }
 
@@ -127,21 +131,27 @@ SEPARATE int copy_dropped(u32 bearer, u32 reason)
 	return 0;
 }
 
-INLINE void capture_in(struct xdp_md *ctx, u32 bearer)
+INLINE void capture_in(struct xdp_md *ctx, u32 bearer, u64 now)
 {
-	if (UNLIKELY(captures_until))
+	u64 until = captures_until;
+
+	if (!UNLIKELY(until))
+		return;
+	if (now > until)
+		__sync_val_compare_and_swap(&captures_until, until, 0);
+	else if (is_tapped(bearer))
 		copy_frame(ctx, bearer, CAPTURED_IN, 0);
 }
 
 INLINE void capture_out(struct xdp_md *ctx, u32 bearer, u32 slot)
 {
-	if (UNLIKELY(captures_until))
+	if (UNLIKELY(captures_until) && is_tapped(bearer))
 		copy_frame(ctx, bearer, CAPTURED_OUT, slot);
 }
 
 /* It is only for the frame that capture_in was last given. */
 INLINE void capture_drop(u32 bearer, u32 reason)
 {
-	if (UNLIKELY(captures_until))
+	if (UNLIKELY(captures_until) && is_tapped(bearer))
 		copy_dropped(bearer, reason);
 }

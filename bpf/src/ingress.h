@@ -110,8 +110,8 @@ int msf_ingress(struct xdp_md *ctx)
 		return XDP_PASS;
 
 	/* From here on the packet is XDP's, to forward or to drop. */
-	capture_in(ctx, bearer);
 	u64 now = coarse_nanoseconds();
+	capture_in(ctx, bearer, now);
 	int owner = claim_account(account, now);
 	count_received(cpu, account, bearer, owner, d.length);
 	if (UNLIKELY(!sender_is_allowed(plan, &d))) {

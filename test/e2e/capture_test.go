@@ -131,7 +131,7 @@ func (r *rig) expectCaptureMatchesWires(as *appServer, lte *lab.LTE) {
 	request.FEC = fecRequest
 	request.ROHC = rohcRequest
 	bearer := as.activateWith(request)
-	r.awaitMetric(r.MSFC, `msfc_legs{confirmed="true",state="up",target="lte"}`, 1)
+	poll(r, "msfu has the legs", func() bool { return len(r.sendingLegs()) == 3 })
 	legs := r.firstBearer().Legs
 	toLTE := legs[slices.IndexFunc(legs, func(leg api.Leg) bool { return leg.SYNC })].Tunnel
 	wires := []*netlab.Tap{

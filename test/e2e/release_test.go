@@ -148,6 +148,7 @@ func testSourceWithFirstRelease(t *testing.T, released lab.Binaries) {
 	legs := r.firstBearer().Legs
 	check.Equal(t, "the leg with a source", legs[0].Health, api.Down)
 	check.Contains(t, legs[0].Why, "too old for a target with a source")
+	check.Contains(t, r.msfctl(1, "capture --write - "+bearer.TMGI.String()), "is too old to capture; upgrade it")
 	check.Equal(t, "the other leg", legs[1].Health, api.Up)
 
 	r.MSFU.SetBinary(r.Binaries.MSFU)

@@ -41,6 +41,7 @@ type MSFCaptureLimit uint32
 
 const (
 	MSFCaptureLimitMAX_TAPS           MSFCaptureLimit = 128
+	MSFCaptureLimitTAPPED_WORDS       MSFCaptureLimit = 1024
 	MSFCaptureLimitCAPTURE_RING_BYTES MSFCaptureLimit = 4194304
 	MSFCaptureLimitMAX_FRAME          MSFCaptureLimit = 4224
 )
@@ -295,6 +296,7 @@ const (
 	MSFVarLocalIsIpv6        = "local_is_ipv6"
 	MSFVarProbeIfindex       = "probe_ifindex"
 	MSFVarProbeTaken         = "probe_taken"
+	MSFVarTapped             = "tapped"
 	MSFVarUnusedCaptureKind  = "unused_capture_kind"
 	MSFVarUnusedCaptureLimit = "unused_capture_limit"
 	MSFVarUnusedCharge       = "unused_charge"
@@ -397,6 +399,7 @@ type MSFVariableSpecs struct {
 	LocalIsIpv6        *ebpf.VariableSpec `ebpf:"local_is_ipv6"`
 	ProbeIfindex       *ebpf.VariableSpec `ebpf:"probe_ifindex"`
 	ProbeTaken         *ebpf.VariableSpec `ebpf:"probe_taken"`
+	Tapped             *ebpf.VariableSpec `ebpf:"tapped"`
 	UnusedCaptureKind  *ebpf.VariableSpec `ebpf:"unused_capture_kind"`
 	UnusedCaptureLimit *ebpf.VariableSpec `ebpf:"unused_capture_limit"`
 	UnusedCharge       *ebpf.VariableSpec `ebpf:"unused_charge"`
@@ -488,6 +491,7 @@ type MSFVariables struct {
 	LocalIsIpv6        *ebpf.Variable `ebpf:"local_is_ipv6"`
 	ProbeIfindex       *ebpf.Variable `ebpf:"probe_ifindex"`
 	ProbeTaken         *ebpf.Variable `ebpf:"probe_taken"`
+	Tapped             *ebpf.Variable `ebpf:"tapped"`
 	UnusedCaptureKind  *ebpf.Variable `ebpf:"unused_capture_kind"`
 	UnusedCaptureLimit *ebpf.Variable `ebpf:"unused_capture_limit"`
 	UnusedCharge       *ebpf.Variable `ebpf:"unused_charge"`

@@ -36,6 +36,8 @@ type captures struct {
 	reader sync.WaitGroup
 	// stopReader is nil while there is no tap.
 	stopReader chan struct{}
+	// tapped is a copy of the programs' variable.
+	tapped [bpf.MSFCaptureLimitTAPPED_WORDS]uint64
 
 	mu     sync.Mutex
 	ring   *ringbuf.Reader
@@ -63,8 +65,13 @@ func (p *Path) AddTap(port uint16, t *tap.Tap) error {
 	c.states[index].id.Store(c.serial*uint64(MaxTaps) + uint64(index))
 	c.states[index].missed.Store(0)
 	c.states[index].room.Store(c.roomOf(t, c.count+1))
-	if err := p.objects.TapPlaces.Put(uint32(port-p.options.Ports[0]), uint32(index)); err != nil {
+	account := uint32(port - p.options.Ports[0])
+	if err := p.objects.TapPlaces.Put(account, uint32(index)); err != nil {
 		return fmt.Errorf("add a tap: %w", err)
+	}
+	c.tapped[account/64] |= 1 << (account % 64)
+	if err := p.objects.Tapped.Set(&c.tapped); err != nil {
+		return errors.Join(fmt.Errorf("add a tap: %w", err), p.objects.TapPlaces.Delete(account))
 	}
 	c.taps[index] = t
 	c.count++
@@ -101,7 +108,9 @@ func (p *Path) CaptureFor(lease time.Duration) error {
 // RemoveTap undoes [Path.AddTap]. The tap first gets what has been copied for it.
 func (p *Path) RemoveTap(port uint16, t *tap.Tap) error {
 	c := p.captures
-	err := p.objects.TapPlaces.Delete(uint32(port - p.options.Ports[0]))
+	account := uint32(port - p.options.Ports[0])
+	c.tapped[account/64] &^= 1 << (account % 64)
+	err := errors.Join(p.objects.Tapped.Set(&c.tapped), p.objects.TapPlaces.Delete(account))
 	c.read()
 
 	c.mu.Lock()

@@ -81,7 +81,7 @@ func BenchmarkTap(b *testing.B) {
 	p := newDetachedPath(b)
 	fastest := func() float64 {
 		least := time.Hour
-		for range 200 {
+		for range 50 {
 			_, took, err := p.objects.MsfIngress.Benchmark(p.frame, 10000, nil)
 			check.OK(b, err)
 			least = min(least, took)

@@ -16,7 +16,9 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-func init() { openapi3filter.RegisterBodyDecoder(api.CaptureContentType, openapi3filter.FileBodyDecoder) }
+func init() {
+	openapi3filter.RegisterBodyDecoder(api.CaptureContentType, openapi3filter.FileBodyDecoder)
+}
 
 // brokenFlow is one whose user plane cannot capture.
 const brokenFlow = 3
@@ -92,7 +94,7 @@ func TestAUserGetsHalfOfTheCapturesAndTheyEndWithTheClientOrTheUser(t *testing.T
 	check.OK(t, responses[0].Body.Close())
 	r.awaitCaptures(maxDownloads/2 - 1)
 
-	r.admin.Reconfigure(r.settings(reader))
+	check.OK(t, r.admin.Update(r.settings(reader)))
 	summary := check.Must(pcapng.Copy(io.Discard, responses[1].Body))
 	check.Equal(t, "the ending", summary.Ending, pcapng.Ending{Why: "the user is no longer an administrator", Failed: true})
 	r.awaitCaptures(0)

@@ -49,6 +49,8 @@ type fakes struct {
 	leaderErr   error
 	countersErr error
 	standby     bool
+	// captures counts those that are on.
+	captures int
 	// opening is held for reading by each Open.
 	opening sync.RWMutex
 }

@@ -237,6 +237,7 @@ func (r *rig) term() *Term {
 		Rules:      r.service,
 		Health:     r.health,
 		UserPlanes: r.fakes,
+		Capture:    r.Capture,
 		Peers:      r.Peers,
 		Confirm:    func(context.Context) error { return readLocked(r.fakes, &r.leaderErr) },
 		Realm:      func(model.Owner) string { return "" },
