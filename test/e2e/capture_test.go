@@ -117,6 +117,11 @@ func datagramsOnWires(t *testing.T, taps ...*netlab.Tap) map[string][]string {
 func TestACaptureHasWhatTheReceiversGot(t *testing.T) {
 	forEachEngine(t, func(t *testing.T, r *rig, _ string) {
 		lte := check.Must(r.AddLTE(""))
+		// A veth would pass several datagrams as one frame, which no wire does.
+		for _, name := range []string{"nmb9", lab.LTELink} {
+			link := check.Must(r.Gateway.Netlink.LinkByName(name))
+			check.OK(t, r.Gateway.Netlink.LinkSetGSOMaxSegs(link, 1))
+		}
 		as := r.startAndConnect()
 		r.expectCaptureMatchesWires(as, lte)
 		check.Contains(t, r.MSFC.Log(), "action=capture user=uid:")
@@ -206,7 +211,8 @@ func (r *rig) expectCaptureFollowsChanges(as *appServer) {
 
 	r.restart(r.MSFU)
 	all.expectEnd(1, "Packets: 6 recorded", "the recording ended early: flow 1: ", "user plane")
-	captured := capturedDatagrams(r.T, all.stdout, began, nil)
+	decodeAs := map[uint16]string{first.Address.Port(): "data", second.Address.Port(): "data", lab.TunnelPort: "data"}
+	captured := capturedDatagrams(r.T, all.stdout, began, decodeAs)
 	onWires := datagramsOnWires(r.T, wires...)
 	for target, site := range map[string]lab.Node{"a": r.SiteA, "b": r.SiteB} {
 		sent := slices.Concat(captured["flow1/leg/"+target+" out"], captured["flow2/leg/"+target+" out"])
