@@ -22,4 +22,7 @@
 // with ingress.go for the way in and programs.go for the NICs' XDP programs. addr6.go adds a second,
 // IPv6 address to the way in. inherit.go deals with what an earlier process has left forwarding.
 // stats.go says which path serves a leg, and why. capture.go copies a bearer's packets for an operator.
+//
+// findings.go says what is wrong on the way of a bearer's media, and runs the search for it. The
+// files named after it look at links and routes, next hops, the far ends of tunnels, and drops.
 package dataplane

@@ -248,7 +248,7 @@ func (e *Engine) logExit(x *exit) {
 	log := x.addAttributes(e.log)
 	switch {
 	case x.hop.Down != "":
-		log.Warn("destination is down", "why", x.hop.Down)
+		log.Warn("destination is down", "why", x.path.finding.Text)
 	case e.xdp == nil || x.hop.SuitsXDP():
 		log.Info("destination is up", "engine", e.Kind())
 	case x.needsProgram:

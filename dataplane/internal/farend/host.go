@@ -76,7 +76,9 @@ func (h *Host) NoteError(err socket.ICMPError) {
 }
 
 // IsUnreachableAddress reports whether an error is the one for a neighbour that does not answer.
-func (h *Host) IsUnreachableAddress(err socket.ICMPError) bool { return kindOf(h.addr, err) == noAnswer }
+func (h *Host) IsUnreachableAddress(err socket.ICMPError) bool {
+	return kindOf(h.addr, err) == noAnswer
+}
 
 // HasErrors reports whether the present round has had any.
 func (h *Host) HasErrors() bool { return len(h.ports) > 0 }

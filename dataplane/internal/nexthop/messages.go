@@ -2,9 +2,11 @@ package nexthop
 
 import (
 	"net"
+	"net/netip"
 
 	"github.com/mdlayher/arp"
 	"github.com/mdlayher/ndp"
+	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
 
 	"github.com/msf-gateway/msf/dataplane/internal/route"
@@ -82,19 +84,31 @@ func parseARPReply(message []byte, index int) (Answer, bool) {
 	return answer, true
 }
 
-// parseAdvertisement takes only a solicited one, since no other shows that the way there works (RFC 4861 7.3.1).
+// parseAdvertisement takes only a solicited one, since no other shows that the way there works (RFC 4861 4.4
+// and 7.3.1). Package ndp would decode every kind of option that a host on the link cares to add.
 func parseAdvertisement(message []byte, index int) (Answer, bool) {
-	parsed, err := ndp.ParseMessage(message)
-	advertisement, isAdvertisement := parsed.(*ndp.NeighborAdvertisement)
-	if err != nil || !isAdvertisement || !advertisement.Solicited {
+	const flagsOffset, targetOffset, optionsOffset = 4, 8, 24
+	const solicited = 0x40
+	if len(message) < optionsOffset || message[0] != byte(ipv6.ICMPTypeNeighborAdvertisement) {
 		return Answer{}, false
 	}
-	answer := Answer{From: route.Neighbour{Index: index, Addr: advertisement.TargetAddress}}
-	for _, option := range advertisement.Options {
-		address, isAddress := option.(*ndp.LinkLayerAddress)
-		if isAddress && address.Direction == ndp.Target {
-			copy(answer.MAC[:], address.Addr)
+	target := netip.AddrFrom16([16]byte(message[targetOffset:optionsOffset]))
+	answer := Answer{From: route.Neighbour{Index: index, Addr: target}, MAC: targetMAC(message[optionsOffset:])}
+	return answer, message[flagsOffset]&solicited != 0
+}
+
+// targetMAC returns the Target Link-Layer Address among some options, or zero (RFC 4861 4.6).
+func targetMAC(options []byte) [6]byte {
+	const lengthUnit = 8
+	for len(options) >= lengthUnit {
+		length := lengthUnit * int(options[1])
+		if length == 0 || length > len(options) {
+			break
 		}
+		if options[0] == byte(ndp.Target) {
+			return [6]byte(options[2:lengthUnit])
+		}
+		options = options[length:]
 	}
-	return answer, true
+	return [6]byte{}
 }
