@@ -37,7 +37,9 @@ func TestLimitsCertificatesAndLostCallsAreAlarms(t *testing.T) {
 	core := check.Must(r.AddFiveG(options))
 	dir := t.TempDir()
 	coreTLS := withServerName(ending.Write(dir, lab.GatewayHost), "mbsmf.example.net")
-	r.setList("targets", fmt.Sprintf("{name: core, type: mb-smf, url: %q, max_sessions: 2, tls: %s}", core.URL, coreTLS))
+	r.set("nrf", fmt.Sprintf("{url: %q, tls: %s}", core.NRF, coreTLS))
+	r.setList("targets",
+		fmt.Sprintf("{name: core, type: mb-smf, url: %q, max_sessions: 2, tls: %s}", core.URL, coreTLS))
 	r.set("sbi.listen", "off")
 	r.set("tmgi.service_ids", "000100-000101")
 	r.setList("diameter.peers", "{host: "+as1+", from: [$AS], expected: true, max_bearers: 2}")
@@ -50,7 +52,8 @@ func TestLimitsCertificatesAndLostCallsAreAlarms(t *testing.T) {
 	urgent.QoS.Priority = 1
 	first := as.activateWith(urgent)
 	second := as.activate(1)
-	for _, message := range []string{"request answered", "call to a network", "request to a core", "request to a user plane"} {
+	messages := []string{"request answered", "call to a network", "request to a core", "request to a user plane"}
+	for _, message := range messages {
 		awaitLog(t, r.MSFC, message)
 	}
 	awaitLog(t, r.MSFU, "session established")
@@ -59,10 +62,15 @@ func TestLimitsCertificatesAndLostCallsAreAlarms(t *testing.T) {
 	check.Equal(t, "a third bearer", as.tryActivate(1), mb2.BearerResourcesExceeded)
 	move := mb2.BearerRequest{Action: mb2.Update, TMGI: first.TMGI, Flow: first.Flow, SAIs: []uint16{999}}
 	check.Equal(t, "a move", as.resultOf(move), mb2.BearerUnknownArea)
-	refused := "refused_call " + as1 + " unknown_area"
-	coreCertificate := "certificate core expiring"
-	awaitConditions(t, r.MSFC, refused, coreCertificate,
-		"certificate targets[core].tls.cert expiring",
+	lasting := []string{
+		"refused_call " + as1 + " unknown_area", "certificate core expiring", "certificate nrf expiring",
+	}
+	awaitLastingAnd := func(others ...string) {
+		t.Helper()
+		awaitConditions(t, r.MSFC, slices.Concat(lasting, others)...)
+	}
+	awaitLastingAnd(
+		"certificate nrf.tls.cert expiring",
 		"quota "+as1+" max_bearers",
 		"capacity core max_sessions",
 		"capacity tmgi.service_ids tmgis",
@@ -74,15 +82,15 @@ func TestLimitsCertificatesAndLostCallsAreAlarms(t *testing.T) {
 	check.Contains(t, r.reload(r.MSFC), "alarms.certificate_notice: added")
 	check.Contains(t, r.msfctl(0, "log-level"), "is debug")
 	as.ask(deallocationRequest(first.TMGI, second.TMGI))
-	awaitConditions(t, r.MSFC, refused, coreCertificate)
+	awaitLastingAnd()
 	as.activate(1)
 	lost := "lost_bearer " + as1 + " expiry"
-	awaitConditions(t, r.MSFC, refused, coreCertificate, lost)
+	awaitLastingAnd(lost)
 
 	fillDisk(t, r.MSFC)
 	check.OK(t, as.Close())
-	awaitConditions(t, r.MSFC, refused, coreCertificate, lost, "store state.dir not_writable", "peer "+as1+" absent")
+	awaitLastingAnd(lost, "store state.dir not_writable", "peer "+as1+" absent")
 	freeDisk(t, r.MSFC)
 	r.connect(as1)
-	awaitConditions(t, r.MSFC, refused, coreCertificate, lost)
+	awaitLastingAnd(lost)
 }

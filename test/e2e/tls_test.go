@@ -68,6 +68,7 @@ func TestTheFilesForMB2AndCoordinationAreRenewedByReload(t *testing.T) {
 		check.OK(t, server.Start(t.Context()))
 	}
 	awaitLog(t, c.Controller, "unknown authority")
+	check.Contains(t, msfctl(t, c.Controller, 0, "log-level debug --for 1m"), "goes back to")
 
 	for host, server := range servers {
 		files := folder.Issue(host, "-days 90 -addext subjectAltName=DNS:"+host)

@@ -92,7 +92,9 @@ func TestASilentPeerIsFoundLongBeforeItsWatchdogAndKeepsItsConnection(t *testing
 
 func TestAnASBehindAnAgentIsKnownByItsHeartbeats(t *testing.T) {
 	agentsAnswers := map[string]func(wire.Message) []byte{
-		"the agent says so":      func(m wire.Message) []byte { return m.Answer(agentHost, diameter.UnableToDeliver).Bytes() },
+		"the agent says so": func(m wire.Message) []byte {
+			return m.Answer(agentHost, diameter.UnableToDeliver).Bytes()
+		},
 		"the agent says nothing": func(wire.Message) []byte { return nil },
 	}
 	for name, agentsAnswer := range agentsAnswers {

@@ -47,7 +47,8 @@ func (s *Server) reportUnidentified(from requester, err error) {
 		return
 	}
 	refusal := Refusal{Peer: diameter.Fold(from.conn.Peer.Host), Cause: causeMalformed, Err: err}
-	if known, ok := errors.AsType[*diameter.Error](err); ok && known.Code == diameter.AuthorizationRejected {
+	known, ok := errors.AsType[*diameter.Error](err)
+	if ok && known.Code == diameter.AuthorizationRejected {
 		refusal.Cause = causeNotAuthorized
 	}
 	s.reportRefusedRequest(from.message, refusal)

@@ -14,7 +14,9 @@ import (
 func TestEachPlaceThatRefusesACallReportsIt(t *testing.T) {
 	withServer(t, func(r *serverRig) {
 		reports := make(chan string, 10)
-		r.server.refused = func(refusal Refusal) { reports <- fmt.Sprint(refusal.Peer, " ", refusal.Level, " ", refusal.Cause) }
+		r.server.refused = func(refusal Refusal) {
+			reports <- fmt.Sprint(refusal.Peer, " ", refusal.Level, " ", refusal.Cause)
+		}
 		expectReport := func(want string) {
 			r.Helper()
 			check.Equal(r, "the number of reports", len(reports), 1)

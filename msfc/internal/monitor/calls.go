@@ -69,7 +69,7 @@ func (m *Monitor) Observe(transition bearer.Transition) {
 			Subject:  peer,
 			Cause:    "expiry",
 			Severity: api.SeverityMajor,
-			Text:     fmt.Sprintf("%s lost flow %d of %s, since the TMGI expired", peer, transition.Flow, transition.TMGI),
+			Text:     fmt.Sprintf("%s lost flow %d of %s, which expired", peer, transition.Flow, transition.TMGI),
 			Remedy: "have the server start the group again, and find out why it did not refresh the TMGI in time; " +
 				"msfctl events --kind tmgi_expired lists the TMGIs",
 			Peer: peer,

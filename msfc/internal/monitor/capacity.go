@@ -101,7 +101,8 @@ func sessionLimits(targets map[string]target.Gauges) (limits []limit) {
 			Target:  name,
 		}
 		used := uint64(gauges.Sessions)
-		limits = append(limits, limit{Condition: condition, used: used, size: uint64(gauges.MaxSessions), unit: "sessions"})
+		size := uint64(gauges.MaxSessions)
+		limits = append(limits, limit{Condition: condition, used: used, size: size, unit: "sessions"})
 	}
 	return limits
 }
@@ -116,7 +117,8 @@ func portLimits(nodes []userplane.NodeStatus) (limits []limit) {
 			UserPlane: node.Name,
 		}
 		used := uint64(node.PortsUsed)
-		limits = append(limits, limit{Condition: condition, used: used, size: uint64(node.Capacity), unit: "media ports"})
+		size := uint64(node.Capacity)
+		limits = append(limits, limit{Condition: condition, used: used, size: size, unit: "media ports"})
 	}
 	return limits
 }

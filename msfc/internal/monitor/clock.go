@@ -73,7 +73,7 @@ func (c *clockCheck) checkStep() (alarm.Condition, bool) {
 		Cause:    "stepped",
 		Severity: api.SeverityMinor,
 		Text:     fmt.Sprintf("this host's clock has jumped %s by %s", direction, step.Abs().Round(time.Second)),
-		Remedy:   checkTimeDaemon + "; no TMGI expires early, but start times, certificates and records go by this clock",
+		Remedy:   checkTimeDaemon + "; start times, certificates and records go by this clock",
 		Local:    true,
 	}, true
 }

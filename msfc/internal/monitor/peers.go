@@ -62,14 +62,14 @@ func absentPeer(peer mb2server.ExpectedPeer, hasArrived bool) alarm.Condition {
 		"msfctl events shows why a connection has ended or was refused"
 	switch {
 	case peer.Absence == mb2server.Silent:
-		how = "its connection is open, but it does not answer the watchdog"
+		how = "it does not answer the watchdog on its open connection"
 		condition.Remedy = "check whether the peer's process hangs, its host is down, or the network to it is cut"
 	case peer.Absence == mb2server.NotBehindAgent:
-		how = "its agent is connected, but brings no sign of it"
+		how = "its agent, which is connected, brings no sign of it"
 		condition.Remedy = "check that the server runs, that it is connected to its agent, and the agent's routes to it"
 	case hasArrived:
 		how = "its connection has ended"
 	}
-	condition.Text = "the expected peer " + peer.Host + " is absent: " + how
+	condition.Text = peer.Host + " is expected, but " + how
 	return condition
 }

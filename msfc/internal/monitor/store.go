@@ -47,8 +47,8 @@ func (c *storeCheck) check(health StoreHealth) []alarm.Condition {
 	case isFailing && health.Unreachable != nil:
 		condition.Cause = "unreachable"
 		condition.Text = "this msfc cannot use the store, and so cannot lead: " + health.Unreachable.Error()
-		condition.Remedy = "check that a majority of etcd's members run, and the network and certificates toward them; " +
-			"running calls go on meanwhile"
+		condition.Remedy = "check that a majority of etcd's members run, and the network and certificates " +
+			"toward them; running calls go on meanwhile"
 	case isFailing:
 		condition.Cause = "not_writable"
 		condition.Text = "new calls are refused, since the store does not take them: " + health.Unwritable.Error()
