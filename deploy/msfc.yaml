@@ -12,6 +12,8 @@ diameter:
     # A push-to-talk server that connects directly. Its media may come from the addresses in "from".
     - host: as1.example.net
       from: [192.0.2.10]
+      # Its absence is an alarm.
+      expected: true
       max_tmgis: 1000
       qcis: [65, 66]
     # A Diameter agent, and a server whose requests that agent relays.
@@ -43,3 +45,6 @@ targets:
 #alarms:
 #  webhook: http://127.0.0.1:9000/msf
 #  snmp: {address: 127.0.0.1:162, community_file: community}
+#  high_priority: 2          # A refused call of ARP level 1 or 2 is an alarm.
+#  nearly_full_percent: 80   # So is this much use of a quota, or of the ports or TMGIs.
+#  certificate_notice: 14d   # So is a certificate that ends within this time.
