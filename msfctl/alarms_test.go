@@ -13,11 +13,12 @@ import (
 func TestAlarmsShowTheirCauseAndRemedyAsText(t *testing.T) {
 	serve(t, func(w http.ResponseWriter, r *http.Request) {
 		if r.URL.Path == api.Root+"/status" {
-			fmt.Fprint(w, `{"alarms": {"minor": 2, "major": 0, "critical": 1}}`)
+			check.Must(fmt.Fprint(w, `{"alarms": {"minor": 2, "major": 0, "critical": 1}}`))
 			return
 		}
 		check.Equal(t, "the filters", r.FormValue("severity")+" "+r.FormValue("kind"), "major target")
-		a := api.Alarm{Severity: "major", Kind: "target", Subject: "upf", Cause: "refused", Text: "\x1b[2J", Remedy: "wait"}
+		a := api.Alarm{Severity: "major", Kind: "target", Subject: "upf", Cause: "refused", Text: "\x1b[2J"}
+		a.Remedy = "wait"
 		check.OK(t, json.NewEncoder(w).Encode(api.Page[api.Alarm]{Items: []api.Alarm{a}, Total: 1}))
 	})
 

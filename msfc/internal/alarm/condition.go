@@ -1,4 +1,8 @@
 // Package alarm raises and clears alarms, and sends them to an operator's systems.
+//
+// Start with manager.go. sources.go takes in conditions, hold.go keeps one that flaps from flooding, and
+// adopt.go carries alarms over a restart or a takeover. notifier.go runs an outlet (outlet.go, queue.go) for
+// each receiver (webhook.go, snmp.go), and statefile.go saves what is owed to them.
 package alarm
 
 import "github.com/msf-gateway/msf/internal/api"

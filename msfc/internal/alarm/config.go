@@ -78,7 +78,8 @@ func readURL(n config.Node) *url.URL {
 		n.Fail("want a URL that starts with http:// or https://, such as https://noc.example.net/msf")
 		return nil
 	}
-	if _, err := parsePort(u.Port()); err != nil && u.Port() != "" {
+	_, err = parsePort(u.Port())
+	if err != nil && u.Port() != "" {
 		n.Fail("the URL's port must be from 1 to 65535")
 		return nil
 	}
@@ -151,7 +152,11 @@ func parseSNMPAddress(text string) (snmpManager, error) {
 }
 
 func readSNMPUser(s *config.Section, inform bool) *snmpUser {
-	protocols := map[string]gosnmp.SnmpV3AuthProtocol{"sha": gosnmp.SHA, "sha256": gosnmp.SHA256, "sha512": gosnmp.SHA512}
+	protocols := map[string]gosnmp.SnmpV3AuthProtocol{
+		"sha":    gosnmp.SHA,
+		"sha256": gosnmp.SHA256,
+		"sha512": gosnmp.SHA512,
+	}
 	auth := config.Value(s.Get("auth"), config.OneOf("sha", "sha256", "sha512"), "sha256")
 	user := &snmpUser{
 		name:            config.Value(s.Need("user"), parseSNMPUserName, ""),

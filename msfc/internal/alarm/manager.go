@@ -176,7 +176,11 @@ func (m *Manager) logAlarm(a api.Alarm) {
 		slog.String("why", a.Text),
 		slog.String("id", a.ID),
 	}
-	optional := []slog.Attr{slog.String("peer", a.Peer), slog.String("target", a.Target), slog.String("node", a.UserPlane)}
+	optional := []slog.Attr{
+		slog.String("peer", a.Peer),
+		slog.String("target", a.Target),
+		slog.String("node", a.UserPlane),
+	}
 	for _, attr := range optional {
 		if attr.Value.String() != "" {
 			attrs = append(attrs, attr)

@@ -132,7 +132,8 @@ func TestAFlappingConditionDoesNotFlood(t *testing.T) {
 			check.Contains(t, r.List()[0].Text, "dead (flapping: it has come back 19 times")
 
 			heard = append(heard, r.after(8*time.Second)...)
-			if got := summary(heard); got != "+upf -upf" && got != "+upf -upf +upf -upf" {
+			got := summary(heard)
+			if got != "+upf -upf" && got != "+upf -upf +upf -upf" {
 				t.Fatalf("seed %d: 20 flaps in a minute gave %s", seed, got)
 			}
 			var occurrences int

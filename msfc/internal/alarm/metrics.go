@@ -25,7 +25,8 @@ func (m *Manager) collect(metrics chan<- prometheus.Metric) {
 
 	desc := prometheus.NewDesc("msfc_alarms", "Alarms that stand.", []string{"kind", "severity"}, nil)
 	for l, count := range counts {
-		metrics <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(count), l.kind, string(l.severity))
+		severity := string(l.severity)
+		metrics <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(count), l.kind, severity)
 	}
 }
 
@@ -42,7 +43,11 @@ func (n *Notifier) Collect(metrics chan<- prometheus.Metric) {
 		o.mu.Lock()
 		isConfigured := o.receiver != nil
 		pending := len(o.queue.items)
-		totals := map[string]int{"delivered": o.counts.delivered, "failed": o.counts.failed, "dropped": o.counts.dropped}
+		totals := map[string]int{
+			"delivered": o.counts.delivered,
+			"failed":    o.counts.failed,
+			"dropped":   o.counts.dropped,
+		}
 		o.mu.Unlock()
 		if !isConfigured {
 			continue
