@@ -63,6 +63,7 @@ func (g *gateway) runInCluster(ctx context.Context, c *Config, listeners []net.L
 		if err != nil {
 			return etcdErrorUnlessStopped(ctx, err)
 		}
+		g.alarms.AwaitAdoption()
 		err = g.lead(ctx, state, epoch, serverDone)
 		g.alarms.StandDown()
 		err = errors.Join(err, state.Close())

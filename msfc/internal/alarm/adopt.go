@@ -1,6 +1,7 @@
 package alarm
 
 import (
+	"maps"
 	"slices"
 	"time"
 
@@ -19,9 +20,31 @@ const (
 	healthGrace = 5 * time.Second
 )
 
+// maxAdoptionWait is how long a new leader's raises wait for the alarms of the last one.
+const maxAdoptionWait = 3 * time.Second
+
+// AwaitAdoption holds back each raise but the local ones, until [Manager.Adopt] or for three seconds. So
+// a new leader's sources can start while the last leader's alarms are fetched, and raise none of them twice.
+func (m *Manager) AwaitAdoption() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.adoptionDeadline = time.Now().Add(maxAdoptionWait)
+	m.wake.Notify()
+}
+
+func (m *Manager) endAwaitingAdoption() {
+	if m.adoptionDeadline.IsZero() {
+		return
+	}
+	m.adoptionDeadline = time.Time{}
+	for _, e := range m.raised {
+		m.announce(e)
+	}
+}
+
 // Adopt takes over the alarms that stood when the last process or leader ended. Call it at each start of a
-// leader, before its sources report. An alarm whose condition still holds keeps its ID and its time, and the
-// others clear. Local alarms are left out, since they may be those of another msfc.
+// leader. An alarm whose condition still holds keeps its ID and its time, and the others clear. Local alarms
+// are left out, since they may be those of another msfc.
 func (m *Manager) Adopt(alarms []api.Alarm) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -41,6 +64,11 @@ func (m *Manager) Adopt(alarms []api.Alarm) {
 		}
 	}
 	m.handedOver = nil
+
+	m.endAwaitingAdoption()
+	if m.reported[HealthSource] != nil {
+		m.hastenHealthAlarms(now)
+	}
 }
 
 // adoptOwn takes over the alarms that the last process on this host has saved.
@@ -62,6 +90,15 @@ func (m *Manager) adopt(a api.Alarm, now time.Time) {
 		e := &entry{alarm: a, group: group{kind: k.kind}, notified: a.Severity, unconfirmed: true}
 		e.clearAt = now.Add(adoptionGrace)
 		m.add(k, e)
+		m.publish(adopted, a)
+		return
+	}
+
+	if !standing.isAnnounced() {
+		standing.alarm.ID = a.ID
+		standing.alarm.Since = a.Since
+		standing.alarm.Occurrences = max(standing.alarm.Occurrences, a.Occurrences)
+		standing.notified = a.Severity
 		m.publish(adopted, a)
 		return
 	}
@@ -97,12 +134,12 @@ func (m *Manager) StandDown() {
 		for _, keys := range m.reported {
 			delete(keys, k)
 		}
-		m.handedOver = append(m.handedOver, e.snapshot())
-		m.publish(handedOver, e.snapshot())
+		if e.isAnnounced() {
+			m.handedOver = append(m.handedOver, e.snapshot())
+			m.publish(handedOver, e.snapshot())
+		}
 	}
-	if len(m.reported[HealthSource]) == 0 {
-		delete(m.reported, HealthSource)
-	}
+	maps.DeleteFunc(m.reported, func(_ string, keys map[key]bool) bool { return len(keys) == 0 })
 }
 
 func healthKinds() []Kind { return []Kind{Target, UserPlane, RefusedMedia} }

@@ -66,6 +66,9 @@ func (e *entry) describe(c Condition) {
 	e.alarm.Local = c.Local
 }
 
+// isAnnounced is false only while an adoption is awaited.
+func (e *entry) isAnnounced() bool { return e.notified != "" }
+
 // snapshot returns the alarm as an operator sees it.
 func (e *entry) snapshot() api.Alarm {
 	alarm := e.alarm

@@ -26,6 +26,8 @@ type Manager struct {
 	cleared map[key]holdTimer
 	// handedOver holds the alarms of the last call of StandDown.
 	handedOver []api.Alarm
+	// adoptionDeadline is zero unless an adoption is awaited. See [Manager.AwaitAdoption].
+	adoptionDeadline time.Time
 	// pending holds the changes that Run has yet to pass on.
 	pending     []change
 	subscribers []func(change)
@@ -86,7 +88,9 @@ func (m *Manager) List() []api.Alarm {
 	m.mu.Lock()
 	alarms := make([]api.Alarm, 0, len(m.raised))
 	for _, e := range m.raised {
-		alarms = append(alarms, e.snapshot())
+		if e.isAnnounced() {
+			alarms = append(alarms, e.snapshot())
+		}
 	}
 	m.mu.Unlock()
 
@@ -142,10 +146,14 @@ func (m *Manager) clearDue(now time.Time) (next time.Time) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.forgetCleared(now)
+	if !m.adoptionDeadline.After(now) {
+		m.endAwaitingAdoption()
+	}
 
+	next = m.adoptionDeadline
 	for k, e := range m.raised {
 		switch {
-		case e.sources > 0:
+		case e.sources > 0 || !e.isAnnounced():
 		case !e.clearAt.After(now):
 			m.remove(k)
 			m.rememberCleared(k, e.hold)

@@ -233,6 +233,29 @@ func TestAdoptedAlarmsStayOrClear(t *testing.T) {
 	})
 }
 
+func TestANewLeaderRaisesNothingTwiceThoughItsSourcesComeFirst(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		old := newRig(t)
+		old.Set(HealthSource, deadTargets("dead", "mended"))
+		stored := old.after(time.Hour)
+
+		r := newRig(t)
+		r.AwaitAdoption()
+		r.Set(HealthSource, deadTargets("dead", "new"))
+		r.Set("host", []Condition{wrongClock()})
+		check.Equal(t, "meanwhile", summary(r.after(time.Second))+summary(r.List()), "+clock+clock")
+		r.Adopt(stored)
+		check.Equal(t, "then", summary(r.after(healthGrace)), "+new -mended")
+		check.Equal(t, "the alarm that stays", r.List()[1], stored[0])
+
+		r = newRig(t)
+		r.AwaitAdoption()
+		r.Set(HealthSource, deadTargets("brief"))
+		r.Set(HealthSource, nil)
+		check.Equal(t, "without an adoption", summary(r.after(maxAdoptionWait)), "+brief -brief")
+	})
+}
+
 func TestAnAlarmThatIsAdoptedLateClearsForTheNewerOne(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t)

@@ -142,8 +142,15 @@ func (m *Manager) update(e *entry, c Condition) {
 		c.Severity = api.SeverityMajor
 	}
 	e.describe(c)
-	if c.Severity.Rank() < e.notified.Rank() {
-		e.notified = c.Severity
+	mayBeAdopted := !m.adoptionDeadline.IsZero() && !c.Local
+	if !mayBeAdopted {
+		m.announce(e)
+	}
+}
+
+func (m *Manager) announce(e *entry) {
+	if e.alarm.Severity.Rank() < e.notified.Rank() {
+		e.notified = e.alarm.Severity
 		m.publish(raised, e.snapshot())
 	}
 }
