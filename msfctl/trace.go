@@ -11,7 +11,7 @@ import (
 func (t *tool) traceCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "trace --write FILE",
-		Short: "Record the signalling (Diameter, PFCP and HTTP) for Wireshark, without secrets",
+		Short: "Record the signalling (Diameter, PFCP and HTTP) for Wireshark, without credentials",
 		Example: "  msfctl trace --write msfc.pcapng --duration 30s\n" +
 			"  msfctl trace --peer as1.example.net --write - | tshark -r -",
 		Args: cobra.NoArgs,

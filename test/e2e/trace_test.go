@@ -28,31 +28,31 @@ import (
 // avpProxyState may hold any octets, and so makes a message long.
 const avpProxyState = 33
 
-// runningTrace is an msfctl trace that writes to its standard output.
-type runningTrace struct {
+// runningDownload is an msfctl that writes to its standard output.
+type runningDownload struct {
 	*testing.T
 	process *netlab.Process
 	path    string
 }
 
-// startTrace returns once msfc is tracing.
-func (r *rig) startTrace(args ...string) runningTrace {
-	r.Helper()
-	path := filepath.Join(r.TempDir(), "trace.pcapng")
-	common := []string{"--server", "http://" + r.MSFC.Admin.String(), "trace", "--duration", "10m", "--write", "-"}
-	cmd := exec.CommandContext(r.Context(), r.Binaries.MSFCtl(), append(common, args...)...)
-	cmd.Stdout = check.Close(r, check.Must(os.Create(path)))
-	cmd.Stderr = r.Output()
-	process := check.Must(r.Gateway.Start(cmd))
-	r.Cleanup(func() { <-process.Done() })
-	check.Eventually(r, "the trace has begun", func() bool { return readFile(path) != "" })
-	return runningTrace{T: r.T, process: process, path: path}
+// startDownload runs msfctl trace or capture, and returns once msfc is recording.
+func startDownload(t *testing.T, host lab.Node, msfc *lab.Daemon, args ...string) runningDownload {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), "trace.pcapng")
+	common := []string{"--server", "http://" + msfc.Admin.String(), "--duration", "10m", "--write", "-"}
+	cmd := exec.CommandContext(t.Context(), filepath.Join(binDir, "msfctl"), append(args, common...)...)
+	cmd.Stdout = check.Close(t, check.Must(os.Create(path)))
+	cmd.Stderr = t.Output()
+	process := check.Must(host.Start(cmd))
+	t.Cleanup(func() { <-process.Done() })
+	check.Eventually(t, "the file has begun", func() bool { return readFile(path) != "" })
+	return runningDownload{T: t, process: process, path: path}
 }
 
-// stopAfter interrupts msfctl once the trace has a text.
-func (t runningTrace) stopAfter(text string) capture {
+// stopAfter interrupts msfctl once the file has a text.
+func (t runningDownload) stopAfter(text string) capture {
 	t.Helper()
-	poll(t, "the trace has "+text, func() bool { return strings.Contains(readFile(t.path), text) })
+	poll(t, "the file has "+text, func() bool { return strings.Contains(readFile(t.path), text) })
 	check.OK(t, t.process.Signal(os.Interrupt))
 	check.OK(t, t.process.Wait())
 	return capture{T: t.T, pcap: []byte(readFile(t.path))}
@@ -102,15 +102,16 @@ func TestATraceShowsAllSignallingAndNoSecret(t *testing.T) {
 
 	check.Contains(t, r.msfctl(1, "trace --write - --peer nobody"), `no peer, target or user plane "nobody"`)
 	check.Contains(t, r.msfctl(1, "trace --write - --peer a"), "is a tunnel, which has no signalling")
-	all := r.startTrace()
-	ofAS2 := r.startTrace("--peer", "AS2.example.net")
-	ofCore := r.startTrace("--peer", "core")
-	ofLTE := r.startTrace("--peer", lab.MBMSGWHost)
+	all := startDownload(t, r.Gateway, r.MSFC, "trace")
+	ofAS2 := startDownload(t, r.Gateway, r.MSFC, "trace", "--peer", "AS2.example.net")
+	ofCore := startDownload(t, r.Gateway, r.MSFC, "trace", "--peer", "core")
+	ofLTE := startDownload(t, r.Gateway, r.MSFC, "trace", "--peer", lab.MBMSGWHost)
 
 	as.activate(1)
 	as.expectEvent(mb2.EventActivated)
 	check.Equal(t, "a bearer of the quoting server is refused", as.tryActivate(2) != mb2.BearerSuccess, true)
 	onLTE := as.activate(3)
+	voice := r.captureVoice(onLTE)
 	r.expectUnknownPeer("stranger.example.net")
 	agent := r.connectRawWithTLS(authority, dra, tlsPort)
 	agent.Ask(wire.DWR(dra))
@@ -132,6 +133,7 @@ func TestATraceShowsAllSignallingAndNoSecret(t *testing.T) {
 		"POST /token", "POST /oauth2/token", "POST /3gpp-mbs-session/v1/mbs-sessions",
 		" 9870 POST /msf-notify/v1/sessions/redacted-", " 201\n", " 204\n", " 403\n")
 
+	check.Equal(t, "the trace has voice", bytes.Contains(everything.pcap, voice), false)
 	check.Equal(t, "the core has been sent tokens", len(tokens) > 0, true)
 	for range len(tokens) {
 		hidden[<-tokens] = "a token of the NRF"
@@ -151,6 +153,23 @@ func TestATraceShowsAllSignallingAndNoSecret(t *testing.T) {
 	onlyCore := ofCore.stopAfter("BROADCAST_DELIVERY_STATUS\",")
 	onlyCore.expectNone("!http2 || exported_pdu.dst_port == 7000")
 	check.Contains(t, r.msfctl(0, "events --kind operator"), "trace: done")
+}
+
+// captureVoice has msfctl capture a datagram of a bearer, which thus travels over PFCP, and returns it.
+func (r *rig) captureVoice(bearer mb2.BearerResponse) []byte {
+	voice := []byte("what a firefighter says")
+	running := startDownload(r.T, r.Gateway, r.MSFC, "capture", bearer.TMGI.String())
+	check.OK(r, r.AS.Do(func() error {
+		conn, err := net.DialUDP("udp", net.UDPAddrFromAddrPort(r.AS.At(0)), net.UDPAddrFromAddrPort(bearer.Address))
+		if err != nil {
+			return err
+		}
+		defer conn.Close()
+		_, err = conn.Write(voice)
+		return err
+	}))
+	running.stopAfter(string(voice))
+	return voice
 }
 
 func (r *rig) connectRawWithTLS(authority *pki.Authority, host string, port uint16) *wire.Peer {
@@ -175,4 +194,21 @@ func membersLeftOut(dissected string) []string {
 	}
 	slices.Sort(paths)
 	return slices.Compact(paths)
+}
+
+func TestAStandbyTracesItsOwnConnections(t *testing.T) {
+	c := newClusterRig(t, withStandby)
+	leader := c.start()
+	standby := c.Controls[0]
+	if standby == leader {
+		standby = c.Controls[1]
+	}
+	running := startDownload(t, standby.Node, standby.Daemon, "trace", "--peer", as1)
+
+	poll(t, "the standby redirects a request", func() bool {
+		_, err := c.as.At(t.Context(), standby, refreshRequest(unknownTMGI))
+		return strings.Contains(fmt.Sprint(err), fmt.Sprint(resultRedirect))
+	})
+	traced := running.stopAfter(leader.Host())
+	traced.expect("diameter.Redirect-Host", "diameter.Origin-Host", standby.Host())
 }
