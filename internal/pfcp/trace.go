@@ -10,13 +10,10 @@ import (
 	"github.com/msf-gateway/msf/internal/trace"
 )
 
-// The enterprise elements that a trace shows, and those that belong to a capture and may hold voice.
-// Any other ends what a trace shows of its message.
+// The enterprise elements that a trace shows. Any other might hold voice, and ends what is shown of its message.
 const (
-	firstTracedElement  = 32769
-	lastTracedElement   = 32783
-	firstCaptureElement = 32784
-	lastCaptureElement  = 32786
+	firstTracedElement = 32769
+	lastTracedElement  = 32783
 )
 
 // trace gives a datagram to the traces. Its peer is the address and port of the other end.
@@ -73,7 +70,7 @@ func tracedLength(datagram []byte) (length int, isCapture bool) {
 	for rest := header.Payload; len(rest) >= typeAndLength; {
 		kind := binary.BigEndian.Uint16(rest)
 		size := typeAndLength + int(binary.BigEndian.Uint16(rest[2:]))
-		if kind >= firstCaptureElement && kind <= lastCaptureElement {
+		if kind == captureElement || kind == capturedElement {
 			return 0, true
 		}
 		isStandard := kind < 1<<15

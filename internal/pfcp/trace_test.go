@@ -23,7 +23,7 @@ func responseWithVoiceIn(kind uint16) []byte {
 }
 
 func TestATraceShowsNoVoice(t *testing.T) {
-	captured := responseWithVoiceIn(firstCaptureElement + 1)
+	captured := responseWithVoiceIn(capturedElement)
 	datagrams := map[string][]byte{
 		"a capture":                  captured,
 		"a capture that is cut off":  captured[:len(captured)-1],
@@ -54,7 +54,7 @@ func TestAPollAndItsEmptyResponseAreMarked(t *testing.T) {
 }
 
 func FuzzTracedLength(f *testing.F) {
-	f.Add(responseWithVoiceIn(firstCaptureElement))
+	f.Add(responseWithVoiceIn(capturedElement))
 	f.Add(responseWithVoiceIn(usageElement))
 	f.Fuzz(func(t *testing.T, datagram []byte) {
 		length, _ := tracedLength(datagram)

@@ -111,6 +111,7 @@ func TestATraceShowsAllSignallingAndNoSecret(t *testing.T) {
 	as.expectEvent(mb2.EventActivated)
 	check.Equal(t, "a bearer of the quoting server is refused", as.tryActivate(2) != mb2.BearerSuccess, true)
 	onLTE := as.activate(3)
+	ofLTE.stopAfter(lab.MBMSGWHost).expectNone(fmt.Sprintf("!(diameter && ip.addr == %s)", lte.Site.Addr))
 	voice := r.captureVoice(onLTE)
 	r.expectUnknownPeer("stranger.example.net")
 	agent := r.connectRawWithTLS(authority, dra, tlsPort)
@@ -149,7 +150,6 @@ func TestATraceShowsAllSignallingAndNoSecret(t *testing.T) {
 	check.Equal(t, "members that are left out", membersLeftOut(dissected), []string{"/access_token"})
 
 	ofAS2.stopAfter(last).expect("diameter.flags.request == 1 || !diameter", "diameter.Origin-Host", as2)
-	ofLTE.stopAfter(lab.MBMSGWHost).expectNone(fmt.Sprintf("!(diameter && ip.addr == %s)", lte.Site.Addr))
 	onlyCore := ofCore.stopAfter("BROADCAST_DELIVERY_STATUS\",")
 	onlyCore.expectNone("!http2 || exported_pdu.dst_port == 7000")
 	check.Contains(t, r.msfctl(0, "events --kind operator"), "trace: done")
