@@ -9,6 +9,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"github.com/msf-gateway/msf/internal/evidence"
 	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/test/check"
@@ -67,6 +68,18 @@ func TestMSFUFollowsTheHighestTerm(t *testing.T) {
 		Received: all, Sent: all, Dropped: dropped, Bearers: 1, Capacity: 12000, LegsDown: 1,
 	})
 
+	// So do the counts in the feed. The leg without a route has a finding.
+	firstPoll := pfcp.Poll{PollID: pfcp.PollID{Reader: 1, Number: 1}, Size: pfcp.LargePage}
+	page := check.Must(newLeader.ask(newLeader.Poll(firstPoll)).Page())
+	check.Equal(t, "the increases", page.Increases, []pfcp.Increase{{SEID: 1, Counts: pfcp.Counts{
+		Received: all,
+		Dropped:  []pfcp.DropCount{{Reason: "leg_down", Packets: packets}},
+		Sent:     []pfcp.LegCount{{Key: pfcp.LegKeys(session.Legs)[0], Tally: all}},
+	}}})
+	check.Equal(t, "the second leg's finding", page.Changes[0].Leg(1).Cause, evidence.Route)
+	r.awaitMetric(r.MSFU, `msfu_leg_findings{cause="route"}`, 1)
+	r.awaitMetric(r.MSFU, `msfu_bearer_findings{cause="sender"}`, 0)
+
 	r.restart(r.MSFU)
 	err := oldLeader.try(oldLeader.Claim(firstTerm)).Err()
 	check.Equal(t, "the old leader is fenced after SIGKILL", pfcp.IsFenced(err), true)
@@ -74,6 +87,7 @@ func TestMSFUFollowsTheHighestTerm(t *testing.T) {
 	const associationSetupResponse = "pfcp.msg_type == 6"
 	frames := captureOf(t, pfcpTap)
 	frames.expectNone(badPFCP)
+	frames.expect("pfcp.ie_type == 32781", "pfcp.msg_type pfcp.cause", "8 1") // The page
 	frames.expect(associationSetupResponse, "ip.dst pfcp.cause", "127.0.0.1 1", "127.0.0.3 1", "127.0.0.1 64")
 }
 

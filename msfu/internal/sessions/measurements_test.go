@@ -37,7 +37,7 @@ func (m *measurements) setLegs(port uint16, legs []dataplane.Leg) {
 	before := usage.Legs
 	usage.Legs = nil
 	for _, leg := range legs {
-		next := dataplane.LegUsage{Leg: leg}
+		next := dataplane.LegUsage{Leg: leg, Path: dataplane.XDP}
 		i := slices.IndexFunc(before, func(old dataplane.LegUsage) bool { return old.Leg == leg })
 		if i >= 0 {
 			next = before[i]
