@@ -87,7 +87,7 @@ func TestMSFUFollowsTheHighestTerm(t *testing.T) {
 	const associationSetupResponse = "pfcp.msg_type == 6"
 	frames := captureOf(t, pfcpTap)
 	frames.expectNone(badPFCP)
-	frames.expect("pfcp.ie_type == 32781", "pfcp.msg_type pfcp.cause", "8 1") // The page
+	frames.expect("pfcp.enterprise_ie == 32781", "pfcp.msg_type pfcp.cause", "8 1") // The page
 	frames.expect(associationSetupResponse, "ip.dst pfcp.cause", "127.0.0.1 1", "127.0.0.3 1", "127.0.0.1 64")
 }
 

@@ -16,6 +16,22 @@ type counters struct {
 	unsent pfcp.Counts
 }
 
+// packetsRead returns what [Engine.PacketSum] gives while the session is idle.
+func (s *session) packetsRead() uint64 {
+	if s.counters == nil {
+		return 0
+	}
+	read := s.counters.read
+	sum := read.Received.Packets
+	for _, drop := range read.Dropped {
+		sum += drop.Packets
+	}
+	for _, leg := range read.Sent {
+		sum += leg.Packets
+	}
+	return sum
+}
+
 // readCounters adds to a session's unsent counts what it has carried since the last call.
 func (t *Table) readCounters(s *session) {
 	usage, _ := t.engine.Usage(s.Port) // Every session has a bearer.

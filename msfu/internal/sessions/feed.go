@@ -19,6 +19,9 @@ const (
 	// so that no more than readingsPerSecond are read on average.
 	minRoundInterval  = time.Second
 	readingsPerSecond = 5000
+	// An idle session's counters are read in full only in one of so many rounds. That finds the damaged
+	// datagrams that the kernel has dropped, which cost a system call to learn of.
+	roundsPerFullReading = 32
 	// maxReadingsPerPage is how many sessions' counters are read for one page.
 	maxReadingsPerPage = 512
 )
@@ -30,6 +33,7 @@ type feed struct {
 	// uncounted holds the sessions whose counters are still to be read in the round that began at roundStart.
 	uncounted  []*session
 	roundStart time.Time
+	rounds     uint16
 	// last is the latest page. The next poll says whether it has arrived.
 	last sentPage
 }
@@ -153,6 +157,7 @@ func (t *Table) addCounts(c *cluster, builder *pfcp.PageBuilder) map[*session]pf
 	if len(f.uncounted) == 0 && time.Since(f.roundStart) >= interval {
 		f.uncounted = slices.AppendSeq(make([]*session, 0, c.sessionCount()), maps.Values(c.byLocalSEID))
 		f.roundStart = time.Now()
+		f.rounds++
 	}
 
 	added := map[*session]pfcp.Counts{}
@@ -172,7 +177,10 @@ func (t *Table) addCounts(c *cluster, builder *pfcp.PageBuilder) map[*session]pf
 
 // addCountsOf returns false if the page is full.
 func (t *Table) addCountsOf(s *session, builder *pfcp.PageBuilder, added map[*session]pfcp.Counts) bool {
-	t.readCounters(s)
+	isFullReadingDue := (s.cluster.feed.rounds+s.Port)%roundsPerFullReading == 0
+	if isFullReadingDue || t.engine.PacketSum(s.Port) != s.packetsRead() {
+		t.readCounters(s)
+	}
 	if s.counters == nil || s.counters.unsent.IsZero() {
 		return true
 	}

@@ -104,6 +104,21 @@ func TestAFindingOfDropsBringsItsReason(t *testing.T) {
 	})
 }
 
+func TestAnIdleSessionIsSeldomRead(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newBusyReader(t, 1)
+		r.carry(1)
+		check.Equal(t, "increases", len(r.takePage().Increases), 1)
+
+		r.readings = 0
+		for range 64 {
+			time.Sleep(time.Second)
+			check.Equal(t, "the page", r.takePage(), pfcp.Page{})
+		}
+		check.Equal(t, "readings in 64 rounds", r.readings, 2)
+	})
+}
+
 func TestEachClusterLearnsOnlyOfItsOwnSessions(t *testing.T) {
 	c := newControllerWithPorts(t, 10)
 	for host, name := range []string{"north", "south"} {

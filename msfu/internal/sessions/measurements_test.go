@@ -13,13 +13,31 @@ type measurements struct {
 	findings map[uint16]dataplane.Findings
 	changed  []uint16
 	ingress  evidence.Finding
+	// readings counts the calls of Usage.
+	readings int
 }
 
 func newMeasurements() measurements {
 	return measurements{usage: map[uint16]dataplane.Usage{}, findings: map[uint16]dataplane.Findings{}}
 }
 
-func (m *measurements) Usage(port uint16) (dataplane.Usage, bool) { return m.usage[port], true }
+func (m *measurements) Usage(port uint16) (dataplane.Usage, bool) {
+	m.readings++
+	return m.usage[port], true
+}
+
+func (m *measurements) PacketSum(port uint16) uint64 {
+	usage := m.usage[port]
+	sum := usage.Received.Packets
+	for _, packets := range usage.Dropped {
+		sum += packets
+	}
+	for _, leg := range usage.Legs {
+		sum += leg.Sent.Packets
+	}
+	return sum
+}
+
 func (m *measurements) Findings(port uint16) (dataplane.Findings, bool) {
 	return m.findings[port], true
 }

@@ -27,6 +27,7 @@ type Engine interface {
 	Stats() (dataplane.Stats, error)
 	Capture(port uint16, lease time.Duration) (*dataplane.Capture, error)
 
+	PacketSum(port uint16) uint64
 	Findings(port uint16) (dataplane.Findings, bool)
 	ChangedFindings() []uint16
 	IngressFinding() evidence.Finding
