@@ -14,14 +14,15 @@ import (
 func (g *gateway) registerAPI() {
 	started := time.Now().UTC().Truncate(time.Second)
 	apiserver.Register(apiserver.Options{
-		Admin:  g.admin,
-		Events: g.events,
-		Alarms: g.alarms.List,
-		Term:   g.leadershipForAPI,
-		Log:    g.log,
-		Status: func() api.Status { return g.status(started) },
-		Reload: g.reload,
-		Traces: apiserver.Traces{Tracer: &g.tracer, FindPeer: g.findTracedPeer},
+		Admin:   g.admin,
+		Events:  g.events,
+		Alarms:  g.alarms.List,
+		Term:    g.leadershipForAPI,
+		Log:     g.log,
+		Status:  func() api.Status { return g.status(started) },
+		Reload:  g.reload,
+		Records: g.records,
+		Traces:  apiserver.Traces{Tracer: &g.tracer, FindPeer: g.findTracedPeer},
 
 		LogLevel: g.logLevel,
 	})

@@ -14,6 +14,7 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/mb2server"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/monitor"
+	"github.com/msf-gateway/msf/msfc/internal/record"
 	"github.com/msf-gateway/msf/msfc/internal/store"
 	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/msfc/internal/userplane"
@@ -39,6 +40,9 @@ type Config struct {
 	typeLines map[string]int
 	// hasAreas says that there is an area table, though it may have mistakes.
 	hasAreas bool
+
+	recordsDir   string
+	recordLimits record.Limits
 }
 
 // LoadConfig reads a file. Its error lists every mistake, each with its line.
@@ -54,6 +58,7 @@ func LoadConfig(path string) (*Config, error) {
 func (c *Config) read(top *config.Section) {
 	c.rules.Local.PLMN = config.Value(top.Need("plmn"), tmgimap.ParsePLMN, tmgimap.PLMN{})
 	c.readState(top.Get("state").Section())
+	c.readRecords(top.Get("records").Section())
 	c.admin = daemon.ReadAdmin(top.Get("admin").Section(), "127.0.0.1:9868")
 	networks := c.readAreas(top.Get("areas"), top.Get("areas_file"))
 	c.readDiameter(top.Get("diameter").Section())

@@ -48,9 +48,13 @@ func (g *gateway) startLeading(ctx context.Context, state *store.Store) (*leader
 	if err != nil {
 		return nil, err
 	}
+	g.records.Lead(l.liveBearers())
 	ctx, l.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	l.start(ctx, c, g.log)
-	l.goroutines.Go(func() { g.monitorLeader(ctx, l) })
+	l.goroutines.Go(func() {
+		g.records.AwaitAdoption(ctx)
+		g.monitorLeader(ctx, l)
+	})
 	l.resign = g.server.Load().Lead(&mb2server.Term{
 		Rules:   l.rules,
 		Outbox:  l.notices,
@@ -87,6 +91,7 @@ func (g *gateway) newLeadership(ctx context.Context, c *Config, state *store.Sto
 	userPlaneOptions := c.userPlane
 	userPlaneOptions.State = state
 	userPlaneOptions.Log = g.log
+	userPlaneOptions.OnUsage = g.records.AddUsage
 	userPlaneOptions.Tap = g.tracer.Tap()
 	userPlaneOptions.OnEvidence = l.health.EvidenceChanged
 	l.userPlane, err = userplane.Listen(userPlaneOptions)
@@ -123,6 +128,7 @@ func (g *gateway) newLeadership(ctx context.Context, c *Config, state *store.Sto
 
 // observe passes on each change of a TMGI or a bearer.
 func (g *gateway) observe(transition bearer.Transition) {
+	g.records.Observe(transition)
 	g.events.Observe(transition)
 	g.monitor.Observe(transition)
 }
@@ -177,6 +183,8 @@ func (g *gateway) stopLeading(l *leadership) error {
 	l.cancel()
 	err := l.userPlane.Close()
 	l.goroutines.Wait()
+	g.records.StandDown()
+	g.records.HandOver(l.state.Context())
 	l.drivers.close()
 	return err
 }

@@ -62,6 +62,7 @@ func (g *gateway) collectMetrics(metrics chan<- prometheus.Metric) {
 	out.gauge(storeUpDesc, oneIf(g.etcdError() == nil))
 	out.counter(termsDesc, float64(g.timesLed.Load()))
 	g.notifier.Collect(out)
+	g.records.Collect(out)
 	server := g.server.Load()
 	if server != nil {
 		out.collect(server.Metrics())

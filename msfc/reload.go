@@ -15,7 +15,7 @@ func (c *Config) liveKeys(usedTypes map[int]bool) []string {
 	keys := []string{
 		"admin.users", "areas", "areas_file", "targets", "overlap", "tmgi", "fec", "pfcp.user_planes",
 		"diameter.peers", "diameter.tls", "diameter.heartbeat", "diameter.path_failure", "diameter.mb2u_security",
-		"alarms",
+		"alarms", "records.keep", "records.max_size",
 	}
 	for i, typeConfig := range c.signalledTypes() {
 		keys = append(keys, typeConfig.LiveKeys(usedTypes[i])...)
@@ -54,6 +54,7 @@ func (g *gateway) applyConfigFile(ctx context.Context) (daemon.Report, *config.S
 		}
 	}
 	g.config.Store(next)
+	g.records.SetLimits(next.recordLimits)
 	g.notifier.Reconfigure(next.receivers)
 	server := g.server.Load()
 	if server != nil {

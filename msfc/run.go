@@ -85,6 +85,8 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 		return err
 	}
 	defer closeInto(&err, g.admin)
+	stopRecords := g.startRecords()
+	defer stopRecords()
 	stopAlarms := g.notifier.Start(ctx)
 	defer stopAlarms()
 	stopMonitor := g.startMonitor(ctx)
@@ -119,9 +121,10 @@ func newGateway(c *Config, log *slog.Logger) *gateway {
 	notifierOptions := alarm.NotifierOptions{Host: c.mb2.Host, Dir: c.stateDir, Clustered: c.clustered()}
 	g.notifier = alarm.NewNotifier(g.alarms, notifierOptions, c.receivers)
 	g.monitor = g.newMonitor()
-	g.records = &record.Recorder{}
+	g.records = g.newRecorder(c)
 	g.config.Store(c)
 	g.reloader = daemon.NewReloader("msfc", c.source, g.log, g.applyConfigFile)
+	g.reloader.AfterHangup = g.recordHangup
 	return g
 }
 

@@ -44,6 +44,7 @@ func Command() *cobra.Command {
 		t.statusCommand(), t.alarmsCommand(),
 		t.peersCommand(), t.tmgisCommand(), t.bearersCommand(), t.targetsCommand(),
 		t.userPlanesCommand(), t.eventsCommand(), t.diagnoseCommand(), t.captureCommand(), t.traceCommand())
+	addGroup(root, "Look back", t.recordsCommand(), t.reportCommand())
 	addGroup(root, "Change",
 		t.endCommand(), t.releaseCommand(), t.drainCommand(), t.undrainCommand(), t.reloadCommand(),
 		t.backupCommand(), t.logLevelCommand())

@@ -28,6 +28,9 @@ type Report struct {
 
 // Reloader applies a daemon's file again, and keeps its metrics. It is a [prometheus.Collector].
 type Reloader struct {
+	// AfterHangup, if it is set before [Reloader.OnHangup], gets the outcome of each reload by SIGHUP.
+	AfterHangup func(context.Context, Report)
+
 	name string
 	log  *slog.Logger
 	// apply returns the source that is in force after it.
@@ -145,7 +148,10 @@ func (r *Reloader) OnHangup(ctx context.Context) (stop func()) {
 		for {
 			select {
 			case <-hangups:
-				r.Reload(ctx)
+				report := r.Reload(ctx)
+				if r.AfterHangup != nil {
+					r.AfterHangup(ctx, report)
+				}
 			case <-ctx.Done():
 				return
 			}

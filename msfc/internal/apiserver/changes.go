@@ -48,6 +48,7 @@ func (s *server) runChange(r *request, term *Term, action string, event api.Even
 	event.Text = action + ": " + result
 	s.Events.publish(eventSource{kind: "operators"}, event)
 	s.logAudit(ctx, r, action, event, result)
+	s.recordAct(ctx, r, action, event, result)
 	return err
 }
 

@@ -142,6 +142,7 @@ func TestOpenAPIHasExactlyTheMembersOfEachType(t *testing.T) {
 		api.Problem{}, api.Status{}, api.Counts{}, api.User{}, api.Peer{}, api.TMGI{}, api.Channel{}, api.Bearers{},
 		api.Bearer{}, api.QoS{}, api.Leg{}, api.Counters{}, pfcp.Tally{}, api.Target{}, api.UserPlane{},
 		api.Event{}, api.Diagnosis{}, api.Step{}, api.Alarm{},
+		api.Records{}, api.Record{}, api.LegLife{}, api.Report{}, api.Uncovered{}, api.ReportRow{},
 	}
 	for _, value := range examples {
 		goType := reflect.TypeOf(value)
@@ -156,7 +157,9 @@ func TestOpenAPIHasExactlyTheMembersOfEachType(t *testing.T) {
 		var members, required []string
 		for _, field := range reflect.VisibleFields(types[name]) {
 			member, options, _ := strings.Cut(field.Tag.Get("json"), ",")
-			if options != "" {
+			// The members of an embedded pointer are all absent if it is nil.
+			mayBeAbsent := member != "" && types[name].Field(field.Index[0]).Type == reflect.TypeFor[*api.BearerLife]()
+			if options != "" || mayBeAbsent {
 				members = append(members, member)
 			} else if member != "" {
 				members = append(members, member)

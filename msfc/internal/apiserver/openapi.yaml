@@ -238,6 +238,44 @@ paths:
           content:
             application/json: {schema: {$ref: "#/components/schemas/UserPlane"}}
         default: {$ref: "#/components/responses/Problem"}
+  /records:
+    get:
+      operationId: listRecords
+      summary: The records, the latest start first. A standby answers too
+      parameters:
+        - $ref: "#/components/parameters/limit"
+        - $ref: "#/components/parameters/after"
+        - $ref: "#/components/parameters/search"
+        - $ref: "#/components/parameters/peer"
+        - $ref: "#/components/parameters/ofTMGI"
+        - {name: kind, in: query, description: "Kinds of record, separated by commas.", schema: {type: string}}
+        - {name: since, in: query, description: Only those that had not ended by then., schema: {$ref: "#/components/schemas/Time"}}
+        - {name: until, in: query, description: Only those that started before then., schema: {$ref: "#/components/schemas/Time"}}
+        - {name: target, in: query, schema: {type: string}}
+        - {name: sai, in: query, description: "Only the bearers whose area has had this SAI, or SAI 0.", schema: {type: integer, minimum: 0, maximum: 65535}}
+        - {name: cause, in: query, schema: {type: string}}
+        - {name: user, in: query, schema: {type: string}}
+        - {name: live_bearers, in: query, description: false leaves out the bearers that have not ended., schema: {type: boolean, default: true}}
+      responses:
+        "200":
+          description: A page.
+          content:
+            application/json: {schema: {$ref: "#/components/schemas/Records"}}
+        default: {$ref: "#/components/responses/Problem"}
+  /report:
+    get:
+      operationId: getReport
+      summary: Availability and use for each AS, area and target in a period. A standby answers too
+      parameters:
+        - {name: by, in: query, description: By default all three., schema: {$ref: "#/components/schemas/Grouping"}}
+        - {name: since, in: query, description: By default 24 hours before until., schema: {$ref: "#/components/schemas/Time"}}
+        - {name: until, in: query, description: "By default, and at the latest, now.", schema: {$ref: "#/components/schemas/Time"}}
+      responses:
+        "200":
+          description: The report.
+          content:
+            application/json: {schema: {$ref: "#/components/schemas/Report"}}
+        default: {$ref: "#/components/responses/Problem"}
   /events:
     get:
       operationId: listEvents
@@ -633,6 +671,100 @@ components:
         legs_down: {type: integer, description: Present only with the counters. Absent if 0.}
         counters: {$ref: "#/components/schemas/Counters"}
         no_counters: {type: string, description: Why the counters are absent.}
+
+    Seconds: {type: number, minimum: 0}
+    Grouping: {type: string, enum: [as, area, target]}
+    Records:
+      type: object
+      required: [items, total]
+      properties:
+        items: {type: array, items: {$ref: "#/components/schemas/Record"}}
+        total: {$ref: "#/components/schemas/Total"}
+        total_is_minimum: {type: boolean, description: "Counting was given up, so there may be more matches than total."}
+        next: {$ref: "#/components/schemas/Next"}
+    Record:
+      type: object
+      description: The members from start_unknown to legs are those of a bearer.
+      required: [id, kind, start, subject, text]
+      properties:
+        id: {type: string, description: The same on every member of a cluster.}
+        kind: {type: string, enum: [bearer, outage, alarm, operator, gap]}
+        start: {$ref: "#/components/schemas/Time"}
+        end: {type: string, format: date-time, description: "Absent while a bearer lives, or an alarm stands."}
+        subject: {type: string}
+        text: {type: string, description: "For people. It may quote a peer or a user, so never treat it as markup."}
+        cause: {type: string, description: "Why a bearer ended (as, operator, expiry, target, user_plane or unknown), or the cause of an alarm."}
+        peer: {type: string}
+        tmgi: {$ref: "#/components/schemas/TMGIName"}
+        flow: {$ref: "#/components/schemas/Flow"}
+        target: {type: string}
+        user_plane: {type: string}
+        start_unknown: {type: boolean, description: "The bearer is older than its record, which lacks what came before."}
+        sai_ranges: {type: string, description: Every SAI that the bearer has had., example: "1-3,7"}
+        qci: {type: integer}
+        priority: {type: integer}
+        packets: {type: integer, format: int64, description: What the user plane received from the AS.}
+        bytes: {$ref: "#/components/schemas/Count"}
+        dropped: {type: object, description: "Packets, by the reason for the drop.", additionalProperties: {$ref: "#/components/schemas/Count"}}
+        up_seconds: {$ref: "#/components/schemas/Seconds"}
+        degraded_seconds: {$ref: "#/components/schemas/Seconds"}
+        down_seconds: {$ref: "#/components/schemas/Seconds"}
+        unknown_seconds: {$ref: "#/components/schemas/Seconds"}
+        faults: {type: object, description: "The time in which the bearer was not up, by cause.", additionalProperties: {$ref: "#/components/schemas/Seconds"}}
+        legs: {type: array, items: {$ref: "#/components/schemas/LegLife"}}
+        alarm_id: {type: string}
+        alarm_kind: {type: string, description: "The kind of the alarm, or no_leader."}
+        severity: {$ref: "#/components/schemas/Severity"}
+        action: {type: string}
+        user: {type: string}
+        from: {type: string, description: The user's address.}
+        result: {type: string, description: 'done, or "failed: " and the reason.'}
+        member: {type: string, description: The Origin-Host of the msfc that wrote a record which is not of a bearer.}
+    LegLife:
+      type: object
+      description: What a bearer sent to one target.
+      required: [target, packets, bytes, up_seconds, degraded_seconds, down_seconds, unknown_seconds]
+      properties:
+        target: {type: string}
+        packets: {$ref: "#/components/schemas/Count"}
+        bytes: {$ref: "#/components/schemas/Count"}
+        up_seconds: {$ref: "#/components/schemas/Seconds"}
+        degraded_seconds: {$ref: "#/components/schemas/Seconds"}
+        down_seconds: {$ref: "#/components/schemas/Seconds"}
+        unknown_seconds: {$ref: "#/components/schemas/Seconds"}
+    Report:
+      type: object
+      required: [since, until, complete, uncovered, items]
+      properties:
+        since: {$ref: "#/components/schemas/Time"}
+        until: {$ref: "#/components/schemas/Time"}
+        complete: {type: boolean, description: The records cover the whole period.}
+        uncovered: {type: array, items: {$ref: "#/components/schemas/Uncovered"}}
+        items: {type: array, items: {$ref: "#/components/schemas/ReportRow"}}
+    Uncovered:
+      type: object
+      description: A part of the period of which records are missing.
+      required: [since, until, why]
+      properties:
+        since: {$ref: "#/components/schemas/Time"}
+        until: {$ref: "#/components/schemas/Time"}
+        why: {type: string}
+    ReportRow:
+      type: object
+      required: [by, name, bearers, bearer_seconds, up_seconds, degraded_seconds, down_seconds, unknown_seconds, outages, packets, bytes]
+      properties:
+        by: {$ref: "#/components/schemas/Grouping"}
+        name: {type: string, description: "A peer, an SAI, the word cells, or a target."}
+        availability_percent: {type: number, description: up_seconds as a percentage of bearer_seconds. Absent if that is 0.}
+        bearers: {$ref: "#/components/schemas/Count"}
+        bearer_seconds: {$ref: "#/components/schemas/Seconds"}
+        up_seconds: {$ref: "#/components/schemas/Seconds"}
+        degraded_seconds: {$ref: "#/components/schemas/Seconds"}
+        down_seconds: {$ref: "#/components/schemas/Seconds"}
+        unknown_seconds: {$ref: "#/components/schemas/Seconds"}
+        outages: {$ref: "#/components/schemas/Count"}
+        packets: {type: integer, format: int64, description: "What was sent to a target, or else what was received from the AS."}
+        bytes: {$ref: "#/components/schemas/Count"}
 
     Events:
       type: object

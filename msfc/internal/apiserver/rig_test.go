@@ -26,6 +26,7 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/health"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/outbox"
+	"github.com/msf-gateway/msf/msfc/internal/record"
 	"github.com/msf-gateway/msf/msfc/internal/target"
 	"github.com/msf-gateway/msf/msfc/internal/tmgi"
 	"github.com/msf-gateway/msf/msfc/internal/userplane"
@@ -53,6 +54,7 @@ type rig struct {
 	outbox   *outbox.Outbox
 	events   *Events
 	alarms   *alarm.Manager
+	records  *record.Recorder
 	admin    *daemon.Admin
 	log      *slog.Logger
 	logged   lockedBuffer
@@ -113,6 +115,7 @@ func newRig(tb testing.TB, users ...string) *rig {
 	errorsOnly := slog.NewTextHandler(&r.logged, &slog.HandlerOptions{Level: slog.LevelError})
 	r.log = r.events.Logger(slog.New(errorsOnly))
 	r.alarms = alarm.NewManager(r.log)
+	r.startRecords()
 
 	plmn := check.Must(tmgimap.ParsePLMN("001-01"))
 	r.outbox = outbox.New(surroundings, nil)
@@ -122,6 +125,7 @@ func newRig(tb testing.TB, users ...string) *rig {
 		Outbox:    r.outbox,
 		UserPlane: surroundings,
 		Observer: func(transition bearer.Transition) {
+			r.records.Observe(transition)
 			r.events.Observe(transition)
 			r.health.Observe(transition)
 		},
@@ -162,13 +166,23 @@ func newRig(tb testing.TB, users ...string) *rig {
 		return s
 	}
 	Register(Options{
-		Alarms: r.alarms.List,
-		Admin:  r.admin, Events: r.events, Log: r.log, Term: r.term, Reload: reload, Status: status,
+		Records: r.records,
+		Alarms:  r.alarms.List,
+		Admin:   r.admin, Events: r.events, Log: r.log, Term: r.term, Reload: reload, Status: status,
 		LogLevel: daemon.NewLogLevel(slog.LevelError),
 		Traces:   Traces{Tracer: new(trace.Tracer)},
 	})
 	r.admin.Serve(r.log, func() error { return nil })
 	return r
+}
+
+func (r *rig) startRecords() {
+	limits := record.Limits{Keep: 48 * time.Hour, MaxBytes: 1 << 30}
+	options := record.Options{Dir: r.TempDir(), Limits: limits, Member: "msfc.example.net", Alarms: r.alarms, Log: r.log}
+	r.records = record.New(options)
+	r.Cleanup(r.records.Start(nil))
+	r.records.Lead(func(func(model.Bearer) bool) {})
+	r.records.AwaitAdoption(r.Context())
 }
 
 func bearerSettings(plmn tmgimap.PLMN, surroundings *fakes) bearer.Settings {

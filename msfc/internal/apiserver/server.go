@@ -21,14 +21,16 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
 	"github.com/msf-gateway/msf/msfc/internal/health"
 	"github.com/msf-gateway/msf/msfc/internal/model"
+	"github.com/msf-gateway/msf/msfc/internal/record"
 	"github.com/msf-gateway/msf/msfc/internal/userplane"
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
 // Options is what the API needs from the gateway.
 type Options struct {
-	Admin  *daemon.Admin
-	Events *Events
+	Admin   *daemon.Admin
+	Events  *Events
+	Records *record.Recorder
 	// Alarms lists the alarms that stand: the most severe first, and of those the latest.
 	Alarms func() []api.Alarm
 	// Status leaves out the counts and the user, which the API adds.
@@ -76,6 +78,8 @@ type server struct {
 	listing *fairSemaphore
 	// userPlaneQueries limits the requests for counters that are in flight.
 	userPlaneQueries *fairSemaphore
+	recordQueries    *fairSemaphore
+	reports          *fairSemaphore
 	streams          *slotPool
 	backups          *slotPool
 	downloads        *slotPool
@@ -87,6 +91,8 @@ func newServer(options Options) *server {
 		bookmarks:        bookmarks{byUser: map[string][]bookmark{}},
 		listing:          newFairSemaphore(1),
 		userPlaneQueries: newFairSemaphore(maxUserPlaneQueries),
+		recordQueries:    newFairSemaphore(maxRecordQueries),
+		reports:          newFairSemaphore(1),
 		streams:          newSlotPool(maxStreams),
 		backups:          newSlotPool(maxBackups),
 		downloads:        newSlotPool(maxDownloads),
@@ -146,6 +152,8 @@ func (s *server) routes() []route {
 		read("/user-planes", leaderJSON(s, s.listUserPlanes)),
 		admin(http.MethodPut, "/user-planes/{node}/drain", leaderJSON(s, s.setDrained)),
 		admin(http.MethodDelete, "/user-planes/{node}/drain", leaderJSON(s, s.setDrained)),
+		read("/records", largeJSON(s, s.listRecords)),
+		read("/report", largeJSON(s, s.getReport)),
 		read("/events", largeJSON(s, s.listEvents)),
 		read("/events/stream", handleErrors(s.streamEvents)),
 		read("/log-level", jsonHandler(s.getLogLevel)),

@@ -34,7 +34,7 @@ func (f *file) maintain(context.Context) {
 // measureDisk returns an error only if it finds that there is no room. What it cannot find out, a
 // failed commit will show.
 func measureDisk(path string, used, reserve int64) (Space, error) {
-	space := diskSpace(path)
+	space := DiskSpace(path)
 	if space.Size > 0 && space.Free < reserve {
 		return space, fmt.Errorf("the disk is full, with %s left of %s", mebibytes(space.Free), mebibytes(space.Size))
 	}
@@ -52,8 +52,8 @@ func measureDisk(path string, used, reserve int64) (Space, error) {
 	return space, nil
 }
 
-// diskSpace returns the zero value if the file system does not tell.
-func diskSpace(path string) Space {
+// DiskSpace returns the zero value if the file system does not tell.
+func DiskSpace(path string) Space {
 	var disk unix.Statfs_t
 	if err := unix.Statfs(path, &disk); err != nil {
 		return Space{}
