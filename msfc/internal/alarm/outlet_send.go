@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/api"
@@ -83,9 +84,7 @@ func (o *outlet) attempt(ctx context.Context, to receiver, n api.AlarmNotificati
 		o.recovered(failed)
 		return true
 	}
-	if errors.Is(err, context.DeadlineExceeded) {
-		err = fmt.Errorf("no answer within %s", sendTimeout)
-	}
+	err = simplify(err)
 
 	o.markFailed()
 	failed.count++
@@ -107,6 +106,17 @@ func (o *outlet) attempt(ctx context.Context, to receiver, n api.AlarmNotificati
 		o.manager.Set(o.source(), []Condition{failing})
 	}
 	return false
+}
+
+// simplify leaves out the addresses of a socket, since its port differs with each attempt.
+func simplify(err error) error {
+	if errors.Is(err, context.DeadlineExceeded) {
+		return fmt.Errorf("no answer within %s", sendTimeout)
+	}
+	if ofSocket, ok := errors.AsType[*net.OpError](err); ok && ofSocket.Addr != nil {
+		return ofSocket.Err
+	}
+	return err
 }
 
 func (o *outlet) recovered(failed *failures) {
