@@ -152,7 +152,7 @@ func testConsoleDatesADiagnosis(t *testing.T, tab *browser.Tab) {
 	check.Equal(t, "the diagnosis is of the last minute", age >= 0 && age < 60_000, true)
 	check.Equal(t, "notices on a fresh diagnosis", tab.Count("#findings .notice"), 0)
 
-	r.set(func() { r.node.State = nodeDown })
+	r.set(func() { r.node.NoEvidence = "it does not answer" })
 	tab.Await("#findings", "This diagnosis is out of date: things have changed since.")
 	check.Equal(t, "what is green in it", browser.Eval[[]string](tab, fmt.Sprintf(greenParts, "#findings")), []string{})
 

@@ -2,14 +2,17 @@ package apiserver
 
 import (
 	"fmt"
+	"net/http"
 	"testing"
 
 	"github.com/chromedp/chromedp"
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/msfc/internal/alarm"
+	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/test/browser"
 	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/tmgimap"
 )
 
 func testConsoleKeepsItsViewInTheAddress(t *testing.T, tab *browser.Tab) {
@@ -67,6 +70,72 @@ func testConsoleKeepsItsViewInTheAddress(t *testing.T, tab *browser.Tab) {
 	tab.Go(r.url + "/?health=sideways&bearer=../tmgis/000100-001-01")
 	tab.Await("#bearer-panel .stale-note", "health:", "sideways")
 	check.Equal(t, "open dialogs", tab.Count("dialog[open]"), 0)
+}
+
+func testConsoleSearch(t *testing.T, tab *browser.Tab) {
+	r := newRig(t)
+	r.activateMixedBearers()
+	r.call(http.StatusOK, http.MethodDelete, "/bearers/"+firstBearer)
+	channel := fetch[api.TMGI](r, "/tmgis/000103-001-01").IPv4
+
+	tab.Go(r.url)
+	for _, search := range []struct{ text, count, found string }{
+		{"000101-001-01 / 2", "1–1 of 1", "000101-001-01 / 2"},
+		{fmt.Sprintf("(%s, %s)", channel.Source, channel.Group), "1–1 of 1", "000103-001-01 / 1"},
+		{"198.51.100.2:6000", "1–3 of 3", "000101-001-01 / 1"},
+	} {
+		tab.Type("#search", search.text+"\n")
+		tab.Await("#bearer-panel", search.count, search.found)
+	}
+
+	tab.Type("#search", "000100-001-01\n")
+	tab.Await("#bearer-panel", "finds only TMGIs", "000100-001-01 has no bearer. "+as1+" holds it")
+	tab.Click("#tmgis .link")
+	tab.Await("#detail", "allocated, with no bearer", "232.0.1.0)")
+	check.Equal(t, "what is offered", tab.Text("#actions"), "Diagnose Release TMGI")
+	tab.Click(diagnoseButton)
+	tab.Await("#findings", "there is no such bearer")
+	tab.Click(releaseButton)
+	tab.Click(confirmButton)
+	tab.Await("#detail", "Done", "No AS holds this TMGI")
+	r.call(http.StatusNotFound, http.MethodGet, "/tmgis/000100-001-01")
+}
+
+func testConsoleDropReasons(t *testing.T, tab *browser.Tab) {
+	r := newRig(t)
+	r.activateMixedBearers()
+	dropping := model.ID{TMGI: check.Must(tmgimap.Parse("000101-001-01")), Flow: 2}
+	r.set(func() { r.packets[dropping] = 10 })
+
+	tab.Go(r.url)
+	tab.Await("#range", "1–5 of 5")
+	tab.Click(`#drops [data-value="over_rate"]`)
+	tab.Await("#bearer-panel", "Dropped as over_rate", "1–1 of 1", "000101-001-01 / 2")
+	check.Equal(t, "the address", browser.Eval[string](tab, "location.search"), "?dropped=over_rate")
+	tab.Click(`.chip[data-value="over_rate"]`)
+	tab.Await("#range", "1–5 of 5")
+}
+
+func testConsoleAreaAndPriority(t *testing.T, tab *browser.Tab) {
+	r := newRig(t)
+	r.activate(as1, voice(1, 2, 3))
+	r.activate(as1, voice(2))
+	urgent := voice(3)
+	urgent.QoS.ARP.Level = 1
+	r.activate(as1, urgent)
+
+	tab.Go(r.url)
+	tab.Type("#sai", "3\n")
+	tab.Await("#bearers .link", "000100-001-01 / 1 000102-001-01 / 1")
+	tab.Click(`.chip[data-value="priority"]`)
+	tab.Await("#bearers .link", "000102-001-01 / 1 000100-001-01 / 1")
+	check.Equal(t, "the priorities", tab.Text("#bearers .priority"), "1 5")
+	check.Equal(t, "the address", browser.Eval[string](tab, "location.search"), "?sai=3&sort=priority")
+
+	tab.Click(`[data-row="` + firstBearer + `"]`)
+	tab.Await("#detail-body", "SAI 1-3")
+	tab.Await(`[data-leg="lte"]`, "SAIs 1, 3")
+	tab.Await(`[data-leg="upf"]`, "SAIs 1-2")
 }
 
 func testConsoleAlarms(t *testing.T, tab *browser.Tab) {

@@ -7,9 +7,11 @@ import (
 	"net/http/httptest"
 	"net/http/httputil"
 	"net/url"
+	"strings"
 	"sync"
 	"testing"
 
+	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/test/browser"
 	"github.com/msf-gateway/msf/test/check"
 )
@@ -111,4 +113,33 @@ func testConsoleIsMarkedStale(t *testing.T, tab *browser.Tab) {
 	tab.Await("#banner", "Stale: msfc does not answer")
 	tab.Await("#detail-stale", "Stale: msfc does not answer")
 	checkStale("after a kill")
+}
+
+// curveParts is an expression for the number of separate lines in a graph.
+const curveParts = `(document.querySelector(%q + ' .curve')?.getAttribute('d').match(/M/g).length ?? 0)`
+
+func testConsoleWithoutAUserPlane(t *testing.T, tab *browser.Tab) {
+	r := newRig(t)
+	r.activate(as1, voice(1))
+	r.set(func() { r.step = 50 })
+	awaitCurves := func(parts int) {
+		for _, graph := range []string{"#bearers", "#traffic-tiles"} {
+			tab.AwaitTrue(fmt.Sprintf(curveParts+" >= %d", graph, parts))
+		}
+	}
+
+	tab.Go(r.url)
+	awaitCurves(1)
+	r.set(func() { r.node.NoEvidence = "it does not answer" })
+	tab.Await("#tiles", "Received – no counters")
+	tab.Await("#bearers", string(api.Unknown))
+	tab.Await("#stages", node+" unknown", "upf 5G unknown")
+	check.Equal(t, "the rate", tab.Text("#bearers .rate"), "–")
+	check.Equal(t, "unknown legs", tab.Count("#bearers .legs .unknown"), 2)
+	check.Equal(t, "what is green", browser.Eval[[]string](tab, fmt.Sprintf(greenParts, "#bearers")), []string{})
+	mark := browser.Eval[string](tab, `getComputedStyle(document.querySelector('.legs .unknown'), '::before').content`)
+	check.Equal(t, "unknown has a mark of its own", strings.HasPrefix(mark, `"?"`), true)
+
+	r.set(func() { r.node.NoEvidence = "" })
+	awaitCurves(2)
 }

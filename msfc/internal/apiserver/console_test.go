@@ -30,10 +30,15 @@ func TestTheConsole(t *testing.T) {
 		{"takes no double tap or held key for a confirmation", testConsoleNeedsTwoPlacesForAChange},
 		{"keeps its view in the address", testConsoleKeepsItsViewInTheAddress},
 		{"is marked stale when msfc is paused or killed", testConsoleIsMarkedStale},
+		{"shows unknown legs and a gap without msfu", testConsoleWithoutAUserPlane},
+		{"finds what an operator pastes", testConsoleSearch},
+		{"leads from a reason for drops to its bearers", testConsoleDropReasons},
 		{"can be read on a phone", testConsoleOnAPhone},
 		{"keeps the focus", testConsoleKeepsTheFocus},
 		{"dates a diagnosis, and offers nothing for an ended bearer", testConsoleDatesADiagnosis},
 		{"shows alarms first", testConsoleAlarms},
+		{"filters by area, and sorts by priority", testConsoleAreaAndPriority},
+		{"saves a capture, or says why not", testConsoleCapture},
 		{"is of no use to another site", testOtherSitesAreRefused},
 	}
 
@@ -54,7 +59,7 @@ func testConsoleShowsState(t *testing.T, tab *browser.Tab) {
 	r.set(func() { r.step = 50 })
 
 	tab.Go(r.url)
-	tab.Await("#stages", as1+" connected 3 bearers", as2+" via agent", node+" up", "lte LTE degraded 3 of 4 legs",
+	tab.Await("#stages", as1+" connected 3 bearers", as2+" via agent", node+" up", "lte LTE degraded 2 of 3 legs",
 		"it is broken", "upf 5G up")
 	tab.Await("#tiles", "5 on 4 TMGIs 3 up 1 degraded 1 idle", "LTE 1 BOTH 1 5G 2")
 	tab.Await("#bearers", "000100-001-01 / 1 up 5GLTE", "000101-001-01 / 2 up LTE", "000102-001-01 / 1 scheduled",

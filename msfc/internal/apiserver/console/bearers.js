@@ -30,7 +30,7 @@ export async function readPage(view, signal) {
 }
 
 export const readUnusedTMGIs = (view, signal) =>
-  get('tmgis', { search: view.search, peer: view.peer, limit: maxTMGIs }, signal);
+  get('tmgis', { search: view.search, peer: view.peer, unused: true, limit: maxTMGIs }, signal);
 
 function legMark(leg, isStale) {
   const grade = isStale ? 'unknown' : leg.health;
@@ -73,10 +73,13 @@ const tmgiItem = (tmgi) => h('li', { 'data-tmgi': tmgi.tmgi },
 export function showBearers(page, tmgis, isStale) {
   shownPage = page;
   const bearers = page?.items ?? [];
-  const unused = tmgis?.items.filter((tmgi) => tmgi.flows.length === 0) ?? [];
+  const unused = tmgis?.items ?? [];
   const emptyRow = page && h('tr', {}, h('td', { colspan: 9 }, empty(emptyText(page.view, unused.length > 0))));
   show(byId('bearers'), bearers.length > 0 ? bearers.map((bearer) => row(bearer, isStale)) : emptyRow);
-  show(byId('tmgis'), unused.map(tmgiItem));
+  const more = tmgis ? tmgis.total - unused.length : 0;
+  show(byId('tmgis'),
+    unused.map(tmgiItem),
+    more > 0 && h('li', {}, empty(`and ${count(more)} more without a bearer; msfctl tmgis lists them all`)));
   showPager(page);
 }
 

@@ -64,7 +64,7 @@ export class Diagnosis {
     const { at, summary, steps } = this.#answer;
     const outdated = this.#outdatedBecause ?? (isStale && 'the present state is not known');
     return h('div', { class: outdated ? 'diagnosis stale' : 'diagnosis' },
-      h('h3', {}, 'Diagnosis at ', timestamp(at ?? performance.timeOrigin + this.#receivedAt)),
+      h('h3', {}, 'Diagnosis at ', timestamp(at)),
       outdated && h('p', { class: 'notice' }, `This diagnosis is out of date: ${outdated}.`),
       h('p', { class: 'verdict' }, summary),
       h('ol', {}, steps.map(describeStep)));

@@ -13,9 +13,11 @@ const choices = { outage: 'Outages', bearer: 'Ended bearers', operator: 'Operato
 
 const kindNames = { outage: 'Outage', alarm: 'Alarm', bearer: 'Bearer', operator: 'Operator', gap: 'Gap' };
 
-export const historyQuery = (view) => ({ kind: view.history, search: view.search, limit: maxRecords });
+export const historyQuery = (view) =>
+  ({ kind: view.history, search: view.search, live_bearers: false, limit: maxRecords });
 
-export const readHistoryOf = (tmgi, signal) => get('records', { tmgi, limit: maxRecordsOfTMGI }, signal);
+export const readHistoryOf = (tmgi, signal) =>
+  get('records', { tmgi, live_bearers: false, limit: maxRecordsOfTMGI }, signal);
 
 function lengthOf(record) {
   if (record.kind === 'operator') return undefined;

@@ -81,7 +81,7 @@ function followLeader(view) {
     measureNodes(answer);
     return answer;
   });
-  page.follow(JSON.stringify(pageQuery(view)), (signal) => readPage(view, signal));
+  page.follow(JSON.stringify(pageQuery(view)), (signal) => readPage(view, signal), { isCostly: view.search !== '' });
   if (view.search) tmgis.follow(`${view.peer} ${view.search}`, (signal) => readUnusedTMGIs(view, signal));
   else tmgis.clear();
 }

@@ -28,18 +28,18 @@ const peerBox = (peer) => ({
   why: peer.pending_notifications > 0 && `${plural(peer.pending_notifications, 'notification')} pending`,
 });
 
-function nodeLabel(node) {
-  if (node.state !== 'up') return node.state;
-  if (node.drained) return 'drained';
-  return node.spare ? 'spare' : 'up';
+function nodeState(node) {
+  if (node.state === 'restoring') return { grade: node.health, label: 'restoring' };
+  if (node.health !== 'up') return { grade: node.health, label: node.health };
+  if (node.drained) return { grade: 'degraded', label: 'drained' };
+  return node.spare ? { grade: 'idle', label: 'spare' } : { grade: 'up', label: 'up' };
 }
 
 const nodeBox = (node) => ({
   filter: 'user_plane',
   name: node.name,
   load: node.bearers,
-  grade: { up: 'up', down: 'down', unknown: 'unknown', spare: 'idle' }[nodeLabel(node)] ?? 'degraded',
-  label: nodeLabel(node),
+  ...nodeState(node),
   facts: [plural(node.bearers, 'bearer'), node.engine, node.address && `MB2-U ${node.address}`],
   why: node.why,
 });

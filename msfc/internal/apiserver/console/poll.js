@@ -4,6 +4,8 @@
 const graceMs = 1400;
 // minPauseMs leaves msfc a rest between two requests, however slow they are.
 const minPauseMs = 200;
+// A costly request takes at most one part in costShare of the time, until its interval is the slow one.
+const costShare = 20;
 
 // slowIntervalMs is for what changes seldom, and costs msfc more to find.
 export const slowIntervalMs = 5000;
@@ -41,14 +43,15 @@ export class Poll {
 
   // follow calls read again and again, with a signal. The key stands for what read asks, and nothing changes
   // if that is being followed already. The answer for an earlier key is kept until this one has an outcome.
-  follow(key, read) {
+  // isCostly is for a request that may make msfc look at every bearer.
+  follow(key, read, { isCostly = false } = {}) {
     if (this.#stop && key === this.#key) return;
     this.stop();
     if (key !== this.#key) this.error = undefined;
     this.#key = key;
     this.#stop = new AbortController();
     this.#startedAt = performance.now();
-    this.#run(read, this.#stop.signal);
+    this.#run(read, isCostly, this.#stop.signal);
   }
 
   stop() {
@@ -63,17 +66,27 @@ export class Poll {
     this.error = undefined;
   }
 
-  async #run(read, signal) {
+  async #run(read, isCostly, signal) {
+    let previousMs = 0;
     while (!signal.aborted) {
+      const askedAt = performance.now();
       const outcome = await read(signal).then((value) => ({ value }), (error) => ({ error }));
       if (signal.aborted) return;
-      this.#keep(outcome);
+
+      // One slow answer says little about the cost, so the quicker of the last two counts.
+      const tookMs = performance.now() - askedAt;
+      const costMs = isCostly ? Math.min(tookMs, previousMs) : 0;
+      previousMs = tookMs;
+      const restMs = Math.min(costMs * costShare, slowIntervalMs);
+      const intervalMs = Math.max(this.#intervalMs, 1000 * Math.floor(restMs / 1000));
+
+      this.#keep(outcome, intervalMs + graceMs);
       this.#onChange();
-      await new Promise((resolve) => setTimeout(resolve, this.#pauseMs()));
+      await new Promise((resolve) => setTimeout(resolve, pauseMs(intervalMs)));
     }
   }
 
-  #keep({ value, error }) {
+  #keep({ value, error }, lifetimeMs) {
     this.error = error;
     if (error) {
       if (this.#valueKey !== this.#key) this.value = undefined;
@@ -82,16 +95,11 @@ export class Poll {
     this.value = value;
     this.#valueKey = this.#key;
     this.receivedAt = new Date();
-
-    const lifetimeMs = this.#intervalMs + graceMs;
     this.#freshUntil = performance.now() + lifetimeMs;
     clearTimeout(this.#expiryTimer);
     this.#expiryTimer = setTimeout(this.#onChange, lifetimeMs + 1);
   }
-
-  // pauseMs lets all polls ask at the same moments, so that the parts of the page agree.
-  #pauseMs() {
-    const untilNext = this.#intervalMs - (performance.now() % this.#intervalMs);
-    return Math.max(untilNext, minPauseMs);
-  }
 }
+
+// pauseMs lets all polls ask at whole seconds, so that the parts of the page agree.
+const pauseMs = (intervalMs) => Math.max(intervalMs - (performance.now() % 1000), minPauseMs);

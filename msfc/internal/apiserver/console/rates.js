@@ -4,8 +4,8 @@ import { h } from './dom.js';
 
 // historyMs is how much time a graph shows.
 const historyMs = 60_000;
-// maxStepMs is the longest time between two samples that a graph joins.
-const maxStepMs = 3000;
+// maxStepMs is the longest time between two samples that a graph joins. It is above the slowest poll's interval.
+const maxStepMs = 6500;
 
 // Series holds the samples of one graph. A sample without rates is a time at which there were no counters.
 export class Series {
