@@ -62,7 +62,7 @@ func takeDownload(t *testing.T, dir string) (packets []string) {
 		return len(content) > 0
 	})
 
-	file := check.Must(pcapgo.NewNgReader(bytes.NewReader(content), pcapgo.DefaultNgReaderOptions))
+	file := check.Must(pcapgo.NewNgReader(bytes.NewReader(content), pcapgo.NgReaderOptions{WantMixedLinkType: true}))
 	for {
 		data, _, err := file.ReadPacketData()
 		if errors.Is(err, io.EOF) {

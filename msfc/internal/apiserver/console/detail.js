@@ -91,9 +91,7 @@ class Detail {
     show(byId('detail-title'), bearerName(this.tmgi, this.flow));
     show(byId('detail-stale'), overdue && staleText(overdue));
     show(byId('detail-body'), this.#describe(present));
-    show(byId('findings'),
-      this.#outcome && h('p', { class: this.#outcome.isDone === false ? 'verdict why' : 'verdict' }, this.#outcome.text),
-      this.#diagnosis?.describe(isStale));
+    show(byId('findings'), this.#outcome && describeOutcome(this.#outcome), this.#diagnosis?.describe(isStale));
     show(byId('capture-progress'), this.#capture?.progress());
     show(byId('capture-outcome'), this.#capture?.outcome());
     show(byId('detail-history'), describeHistory(this.#records.value));
@@ -168,6 +166,8 @@ class Detail {
 // shown is the Detail of the open dialog, if any.
 let shown;
 
+const describeOutcome = ({ isDone, text }) => h('p', { class: isDone === false ? 'verdict why' : 'verdict' }, text);
+
 const reveal = (element) => element.scrollIntoView({ block: 'nearest' });
 
 // followDetail opens, changes or closes the dialog, so that it is the one for a key. An empty key closes it.
@@ -211,8 +211,7 @@ dialog.addEventListener('close', () => {
   if (shown && !dialog.open) leave();
 });
 dialog.addEventListener('keydown', (event) => {
-  const isHeldEnter = event.repeat && event.key === 'Enter';
-  const cancelsQuestion = event.key === 'Escape' && shown.isAsking;
-  if (isHeldEnter || cancelsQuestion) event.preventDefault();
-  if (cancelsQuestion) shown.act('cancel');
+  if (event.key !== 'Escape' || !shown?.isAsking) return;
+  event.preventDefault();
+  shown.act('cancel');
 });

@@ -33,7 +33,7 @@ export async function followEvents(search) {
       else showMessage(search ? 'No event matches.' : 'Nothing has happened yet.');
     }
   } catch (error) {
-    if (error.status === 429) showMessage(error.message);
+    if (error.status >= 400 && error.status < 500) showMessage(error.message);
   }
   if (current === opened) current = undefined;
 }

@@ -3,7 +3,7 @@
 import { get } from './api.js';
 import { byId, h, onClick, show } from './dom.js';
 import { bearerName, duration, empty, facts, timestamp } from './format.js';
-import { changeView, currentView } from './view.js';
+import { changeView, currentView, searchWithoutFlow } from './view.js';
 
 const maxRecords = 20;
 const maxRecordsOfTMGI = 5;
@@ -14,7 +14,7 @@ const choices = { outage: 'Outages', bearer: 'Ended bearers', operator: 'Operato
 const kindNames = { outage: 'Outage', alarm: 'Alarm', bearer: 'Bearer', operator: 'Operator', gap: 'Gap' };
 
 export const historyQuery = (view) =>
-  ({ kind: view.history, search: view.search, live_bearers: false, limit: maxRecords });
+  ({ kind: view.history, search: searchWithoutFlow(view), live_bearers: false, limit: maxRecords });
 
 export const readHistoryOf = (tmgi, signal) =>
   get('records', { tmgi, live_bearers: false, limit: maxRecordsOfTMGI }, signal);

@@ -14,7 +14,7 @@ import { markPanel, staleText } from './panel.js';
 import { showPath } from './path.js';
 import { Poll, slowIntervalMs } from './poll.js';
 import { measureNodes, showBearerTiles, showDrops, showTrafficTiles } from './summary.js';
-import { currentView, onViewChange, openBearer, openTMGI } from './view.js';
+import { currentView, onViewChange, openBearer, openTMGI, searchWithoutFlow } from './view.js';
 
 // drawDelayMs lets the answers that come together be drawn together.
 const drawDelayMs = 30;
@@ -30,7 +30,7 @@ const polls = {
   targets: new Poll(drawSoon),
   totals: new Poll(drawSoon),
   page: new Poll(drawSoon),
-  tmgis: new Poll(drawSoon, slowIntervalMs),
+  tmgis: new Poll(drawSoon),
 };
 let needsToken = false;
 let drawTimer;
@@ -60,7 +60,7 @@ function follow() {
   if (!status.value) return;
   const view = currentView();
   polls.alarms.follow('alarms', readAlarms);
-  followEvents(view.search);
+  followEvents(searchWithoutFlow(view));
   const query = historyQuery(view);
   polls.records.follow(JSON.stringify(query), (signal) => get('records', query, signal));
   followLeader(view);
@@ -81,8 +81,9 @@ function followLeader(view) {
     measureNodes(answer);
     return answer;
   });
-  page.follow(JSON.stringify(pageQuery(view)), (signal) => readPage(view, signal), { isCostly: view.search !== '' });
-  if (view.search) tmgis.follow(`${view.peer} ${view.search}`, (signal) => readUnusedTMGIs(view, signal));
+  const cost = { isCostly: view.search !== '' };
+  page.follow(JSON.stringify(pageQuery(view)), (signal) => readPage(view, signal), cost);
+  if (view.search) tmgis.follow(`${view.peer} ${view.search}`, (signal) => readUnusedTMGIs(view, signal), cost);
   else tmgis.clear();
 }
 
@@ -124,7 +125,8 @@ function drawLeader(view) {
 
   showPath(polls, view);
   showFilters(view);
-  showBearers(page.value, tmgis.value, markPanel(byId('bearer-panel'), status, page));
+  const pageIsStale = markPanel(byId('bearer-panel'), status, page);
+  showBearers(page.value, tmgis.error ? undefined : tmgis.value, pageIsStale);
 }
 
 function bannerText() {
@@ -187,6 +189,10 @@ byId('sign-out').addEventListener('click', () => {
 });
 onClick(document.body, 'data-bearer', ({ bearer }) => openBearer(bearer));
 onClick(document.body, 'data-tmgi', ({ tmgi }) => openTMGI(tmgi));
+document.addEventListener('keydown', (event) => {
+  // A held Enter presses once. Otherwise it would go on to press whatever gets the focus next.
+  if (event.repeat && event.key === 'Enter') event.preventDefault();
+});
 onViewChange(update);
 document.addEventListener('visibilitychange', update);
 // The graphs move on, and requests become overdue, also while no answer comes.

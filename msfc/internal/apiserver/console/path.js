@@ -58,7 +58,8 @@ const targetBox = (target) => ({
 // chooseBoxes prefers the boxes that the user is looking for, then those in trouble, then the busiest.
 function chooseBoxes(boxes, filters) {
   if (boxes.length <= maxBoxes) return boxes;
-  const isFound = (box) => Boolean(filters.search && box.name.toLowerCase().includes(filters.search.toLowerCase()));
+  const search = filters.search.toLowerCase();
+  const isFound = (box) => search !== '' && facts(box.name, ...box.facts).toLowerCase().includes(search);
   const isWanted = (box) => box.name === filters[box.filter] || isFound(box);
   const compare = (a, b) => isWanted(b) - isWanted(a) || urgency[a.grade] - urgency[b.grade] || b.load - a.load;
   return boxes.toSorted(compare).slice(0, maxBoxes);

@@ -34,6 +34,9 @@ export function currentView() {
 
 export const filtersOf = (view) => Object.fromEntries(filterNames.map((name) => [name, view[name]]));
 
+// searchWithoutFlow is for events and records. Those of a pasted "TMGI / flow" are those of its TMGI.
+export const searchWithoutFlow = (view) => view.search.replace(/^([0-9A-Fa-f-]{12,14})\s*\/\s*\d*$/, '$1');
+
 function addressOf({ pageStarts, page, ...texts }) {
   const query = new URLSearchParams(Object.entries(texts).filter(([, value]) => value !== ''));
   if (pageStarts.length > 0) query.set('page', page);
