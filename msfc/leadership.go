@@ -51,10 +51,7 @@ func (g *gateway) startLeading(ctx context.Context, state *store.Store) (*leader
 	g.records.Lead(l.liveBearers())
 	ctx, l.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	l.start(ctx, c, g.log)
-	l.goroutines.Go(func() {
-		g.records.AwaitAdoption(ctx)
-		g.monitorLeader(ctx, l)
-	})
+	l.goroutines.Go(func() { g.monitorLeader(ctx, l) })
 	l.resign = g.server.Load().Lead(&mb2server.Term{
 		Rules:   l.rules,
 		Outbox:  l.notices,

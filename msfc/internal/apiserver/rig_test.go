@@ -182,7 +182,6 @@ func (r *rig) startRecords() {
 	r.records = record.New(options)
 	r.Cleanup(r.records.Start(nil))
 	r.records.Lead(func(func(model.Bearer) bool) {})
-	r.records.AwaitAdoption(r.Context())
 }
 
 func bearerSettings(plmn tmgimap.PLMN, surroundings *fakes) bearer.Settings {

@@ -78,7 +78,8 @@ func (f *folder) newestFile(series string, end millis, limits Limits) (*file, er
 	files := f.series[series]
 	if len(files) > 0 {
 		newest := files[len(files)-1]
-		if newest.size < limits.fileBytes() && end-newest.ends.since < limits.fileAge() {
+		hasRoom := newest.size < limits.fileBytes() && end-newest.ends.since < limits.fileAge()
+		if hasRoom && !newest.isReplaced() {
 			return newest, nil
 		}
 	}

@@ -99,6 +99,11 @@ func (f *file) noteEnd(end millis) {
 	f.ends.until = max(f.ends.until, end)
 }
 
+func (f *file) isDeleted() bool {
+	_, err := os.Stat(f.handle.Name())
+	return errors.Is(err, os.ErrNotExist)
+}
+
 // isReplaced reports whether the file's name is gone, or now leads to another file, or the file has been emptied.
 func (f *file) isReplaced() bool {
 	named, err := os.Stat(f.handle.Name())

@@ -62,7 +62,7 @@ type folder struct {
 	term *entry
 }
 
-// openFolder reads the open records and the newest files, and leaves the others to [folder.readOlder].
+// openFolder reads the open records and the newest files, and leaves the others to [writer.readOlder].
 func openFolder(dir string) (*folder, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
@@ -162,17 +162,6 @@ func (f *folder) openSeries() error {
 		f.series[parts[1]] = append(f.series[parts[1]], opened)
 	}
 	return nil
-}
-
-// readOlder adds one more file to the index. A file that cannot be read counts as damaged, and the rest go on.
-func (f *folder) readOlder() error {
-	next := f.unread[0]
-	f.unread = f.unread[1:]
-	err := f.readClosed(next)
-	if err != nil {
-		next.damaged++
-	}
-	return err
 }
 
 func (f *folder) readClosed(closed *file) error {

@@ -16,7 +16,7 @@ import (
 
 const (
 	// freshnessTimeout is how long a query waits for the latest records to reach the disk.
-	freshnessTimeout = 500 * time.Millisecond
+	freshnessTimeout = time.Second
 	// indexTimeout is how long it waits for the files to be read after a start.
 	indexTimeout = 15 * time.Second
 	// maxCountedBlocks bounds the blocks whose items are counted one by one.
@@ -79,9 +79,10 @@ func (r *Recorder) freshFolder(ctx context.Context) (*folder, error) {
 	if err != nil {
 		return nil, err
 	}
-	r.flush()
 	writing, cancel := context.WithTimeout(ctx, freshnessTimeout)
 	defer cancel()
+	r.awaitResume(writing)
+	r.flush()
 	r.writer.queue.await(writing)
 	return f, nil
 }

@@ -154,7 +154,7 @@ func BenchmarkObserve(b *testing.B) {
 		before := heapInUse()
 		r, stop := startOnRealClock(b, b.TempDir())
 		r.Lead(slices.Values(bearers[:0]))
-		r.AwaitAdoption(b.Context())
+		r.awaitResume(b.Context())
 		began := time.Now()
 		for _, activated := range bearers {
 			r.Observe(bearer.Transition{ID: activated.ID, Now: activated})

@@ -231,6 +231,16 @@ func (l *life) giveUpOlderSpans() (entries []entry) {
 	return entries
 }
 
+// markUnknown takes note that nobody has watched the bearers for some time, up to now.
+func (ls *lives) markUnknown(p period) {
+	for _, l := range ls.live {
+		resumed := l.lastSpan().continuedAt(p.until)
+		l.startSpan(l.lastSpan().unknownAt(p.since), p.since)
+		l.startSpan(resumed, p.until)
+		ls.markChanged(l)
+	}
+}
+
 // stepClock ends each span at one time, and continues it at another.
 func (ls *lives) stepClock(before, after millis) {
 	for _, l := range ls.live {

@@ -99,6 +99,21 @@ func TestRecordsGoOnAfterAKill(t *testing.T) {
 	})
 }
 
+func TestTheTimeInWhichTheProcessStoodStillIsUnknown(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := start(t, setup{}).lead()
+		m.activate(newBearer(1))
+		pass(2 * time.Second)
+		m.clock.mu.Lock()
+		m.clock.base = m.clock.base.Add(-time.Minute)
+		m.wallOffset.Store(int64(time.Minute))
+		m.clock.mu.Unlock()
+		pass(2 * time.Second)
+		check.Equal(t, "time", m.only(api.RecordBearer).HealthTime, api.HealthTime{Up: 3, Unknown: 61})
+		check.Equal(t, "outage", m.only(api.RecordOutage).Text, "msfc stood still")
+	})
+}
+
 func TestDamageCostsOnlyTheDamagedRecord(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		m := start(t, setup{})

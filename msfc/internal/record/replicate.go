@@ -226,6 +226,9 @@ func (p *replicator) copyLines(lines []byte) (saved millis) {
 			continue
 		}
 		saved = e.Saved
+		if e.Alarm != nil && e.Open && e.Member != p.recorder.member {
+			p.recorder.adoptLate(*e.Alarm)
+		}
 		p.recorder.writer.queue.add(line{item: itemOf(e), data: bytes.Clone(data)})
 	}
 	return saved

@@ -139,14 +139,31 @@ func (l *life) prepend(earlier *entry, known millis) {
 func (r *Recorder) recordTakeover(lastTerm *entry, start millis) {
 	end := lastTerm.Saved
 	r.save(entry{ID: lastTerm.ID, Kind: kindTerm, End: end, Member: lastTerm.Member})
+	text := "no msfc led, after " + lastTerm.Member + " and before " + r.member
+	if lastTerm.Member == r.member {
+		text = "no msfc led until " + r.member + " came back"
+	}
+	r.recordNoLeader(lastTerm.ID, period{since: min(end, start), until: start}, text)
+}
+
+func (r *Recorder) recordNoLeader(id ID, p period, text string) {
 	r.ObserveAlarm(api.Alarm{
-		ID:       lastTerm.ID.String(),
+		ID:       id.String(),
 		Kind:     noLeader,
 		Severity: api.SeverityCritical,
 		Subject:  "msfc",
 		Cause:    noLeader,
-		Text:     "no msfc led, after " + lastTerm.Member + " and before " + r.member,
-		Since:    min(end, start).time(),
-		Cleared:  start.time(),
+		Text:     text,
+		Since:    p.since.time(),
+		Cleared:  p.until.time(),
 	})
+}
+
+// adoptLate takes over an alarm that a deposed leader has passed on too late for the takeover.
+func (r *Recorder) adoptLate(a api.Alarm) {
+	r.saveMu.Lock()
+	defer r.saveMu.Unlock()
+	if r.term != nil && r.term.resumed {
+		r.alarms.Adopt([]api.Alarm{a})
+	}
 }

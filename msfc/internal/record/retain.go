@@ -87,7 +87,8 @@ func (f *folder) trim(now millis, limits Limits) error {
 	expiry := f.expiry(now, limits)
 	for _, series := range []string{bearerSeries, eventSeries} {
 		for _, old := range slices.Clone(f.series[series]) {
-			if old.ends.until >= expiry {
+			// A file that an operator has deleted takes up its room until it is closed.
+			if old.ends.until >= expiry && !old.isDeleted() {
 				continue
 			}
 			if err := f.remove(series, old, now); err != nil {

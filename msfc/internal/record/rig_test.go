@@ -84,7 +84,7 @@ func start(t *testing.T, s setup) *member {
 
 func (m *member) lead(bearers ...model.Bearer) *member {
 	m.Lead(slices.Values(bearers))
-	m.AwaitAdoption(m.Context())
+	m.awaitResume(m.Context())
 	return m
 }
 

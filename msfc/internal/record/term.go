@@ -17,16 +17,19 @@ const (
 	// resaveInterval is how often every open record is saved though it has not changed. That mends a
 	// member that has missed it.
 	resaveInterval = 30 * time.Minute
-	// adoptionTimeout is how long a slow disk can delay the alarms of a new leader.
-	adoptionTimeout = 2 * time.Second
+	// maxStandstill is how long the process may stand still before that is an outage.
+	maxStandstill millis = 5000
 	// livesPerLock bounds the time for which saving keeps an activation from the lives.
 	livesPerLock = 64
 )
 
-// term is the time in which this msfc leads. Recorder.mu guards its lives and its id, and Recorder.saveMu the rest.
+// term is the time in which this msfc leads. Recorder.mu guards it up to lastChange, and
+// Recorder.saveMu the rest.
 type term struct {
 	lives
 	id ID
+	// lastChange is when the process was last seen to run.
+	lastChange millis
 	// inherited lists the bearers that were live as the term began, until it has resumed their records.
 	inherited []*life
 	// resumed means that the records of the last leader have been taken over. No bearer is saved before that.
@@ -42,7 +45,7 @@ type term struct {
 // records of those, which are added to them a moment later.
 func (r *Recorder) Lead(bearers iter.Seq[model.Bearer]) {
 	now := r.clock.now()
-	t := &term{id: r.newID(now), searched: make(chan struct{})}
+	t := &term{id: r.newID(now), lastChange: now, searched: make(chan struct{})}
 	t.lives = lives{newID: r.newID, live: map[model.ID]*life{}, ended: map[model.ID]*life{}}
 	for b := range bearers {
 		l := t.begin(b, now)
@@ -60,9 +63,8 @@ func (r *Recorder) Lead(bearers iter.Seq[model.Bearer]) {
 	r.goroutines.Go(func() { r.resume(ctx, t) })
 }
 
-// AwaitAdoption waits a moment for the last leader's alarms to be adopted. A source of alarms calls it before
-// its first report, so that an outage which goes on keeps its alarm and its record.
-func (r *Recorder) AwaitAdoption(ctx context.Context) {
+// awaitResume waits until a new leader has taken over the open records, or ctx is done.
+func (r *Recorder) awaitResume(ctx context.Context) {
 	r.mu.Lock()
 	t := r.term
 	r.mu.Unlock()
@@ -71,7 +73,6 @@ func (r *Recorder) AwaitAdoption(ctx context.Context) {
 	}
 	select {
 	case <-t.searched:
-	case <-time.After(adoptionTimeout):
 	case <-ctx.Done():
 	}
 }
@@ -95,10 +96,19 @@ func (r *Recorder) StandDown() {
 func (r *Recorder) changeLives(change func(ls *lives, now millis)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.term != nil {
-		change(&r.term.lives, r.clock.now())
-		r.livesChanged.Notify()
+	t := r.term
+	if t == nil {
+		return
 	}
+	now := r.clock.now()
+	// In a cluster, another member has taken over meanwhile, and has recorded that.
+	if now-t.lastChange > maxStandstill && r.replicator == nil {
+		t.markUnknown(period{since: t.lastChange, until: now})
+		r.recordNoLeader(r.newID(now), period{since: t.lastChange, until: now}, r.member+" stood still")
+	}
+	t.lastChange = now
+	change(&t.lives, now)
+	r.livesChanged.Notify()
 }
 
 // keepSaving saves the lives that change, until ctx is done.
@@ -202,6 +212,7 @@ func (r *Recorder) stepClock() {
 	r.term.stepClock(before, after)
 	ended := r.term.id
 	r.term.id = r.newID(after)
+	r.term.lastChange = after
 	r.mu.Unlock()
 
 	r.save(entry{ID: ended, Kind: kindTerm, End: before})

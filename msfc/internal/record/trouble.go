@@ -76,14 +76,14 @@ func (r *Recorder) lastingJournalProblem() error {
 	if r.replicator == nil {
 		return nil
 	}
-	problem := r.replicator.queue.status().problem
+	status := r.replicator.queue.status()
 	switch {
-	case problem == nil:
+	case status.problem == nil || status.waiting == 0:
 		r.trouble.journalFailsSince = time.Time{}
 	case r.trouble.journalFailsSince.IsZero():
 		r.trouble.journalFailsSince = time.Now()
 	case time.Since(r.trouble.journalFailsSince) >= journalGrace:
-		return problem
+		return status.problem
 	}
 	return nil
 }

@@ -98,19 +98,24 @@ func (w *writer) step() (hasMore bool, err error) {
 		return w.queue.status().waiting > 0, err
 	}
 
+	w.readOlder(f)
+	return true, nil
+}
+
+// readOlder adds one more file to the index. A file that cannot be read counts as damaged, and the rest go on.
+func (w *writer) readOlder(f *folder) {
 	older := f.unread[0]
-	if err := f.readOlder(); err != nil {
+	f.unread = f.unread[1:]
+	if err := f.readClosed(older); err != nil {
 		w.log.Error("a file of records cannot be read", "why", err)
+		older.damaged++
 	}
 	w.countDamage(older)
-	return true, nil
 }
 
 // closeOnce is for a channel that only one goroutine closes.
 func closeOnce(c chan struct{}) {
-	select {
-	case <-c:
-	default:
+	if !isClosed(c) {
 		close(c)
 	}
 }
@@ -134,15 +139,13 @@ func (w *writer) openIfNeeded() (*folder, error) {
 		w.countDamage(read)
 	}
 	for len(f.unread) > 0 && isClosed(w.indexed) {
-		older := f.unread[0]
-		err = errors.Join(err, f.readOlder())
-		w.countDamage(older)
+		w.readOlder(f)
 	}
 	f.advanceAgeClock(w.clock.now(), 0, w.clock.isTrusted())
 	w.maintained = time.Now()
 	w.reopened.Store(isClosed(w.tried))
 	w.folder.Store(f)
-	return f, err
+	return f, nil
 }
 
 func isClosed(c chan struct{}) bool {

@@ -82,7 +82,9 @@ func (j *RecordJournal) do(ctx context.Context, operation clientv3.Op) (answer c
 // makeWay refuses a write while etcd is low on space, and gives the journal's room back to the state.
 func (j *RecordJournal) makeWay(ctx context.Context) error {
 	space := j.cluster.space()
-	if space.full == nil && !space.Low() {
+	// Only a leader measures the space, so the figures of a standby are old.
+	_, standsBy := j.cluster.Leader()
+	if standsBy || (space.full == nil && !space.Low()) {
 		j.emptied = false
 		return nil
 	}
