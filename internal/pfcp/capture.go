@@ -1,6 +1,7 @@
 package pfcp
 
 import (
+	"cmp"
 	"errors"
 	"time"
 
@@ -43,7 +44,12 @@ type CaptureRequest struct {
 	SEID uint64 `json:"seid,omitempty"`
 	// Offset is where to read. The user plane forgets what comes before it.
 	Offset uint64 `json:"offset,omitempty"`
+	// Limit, unless it is 0, asks for a shorter piece than [MaxCapturePiece].
+	Limit uint16 `json:"limit,omitempty"`
 }
+
+// PieceLimit returns the length of the longest piece that may answer the request.
+func (r CaptureRequest) PieceLimit() int { return min(cmp.Or(int(r.Limit), MaxCapturePiece), MaxCapturePiece) }
 
 // Validate returns why the request is malformed, or nil.
 func (r CaptureRequest) Validate() error {

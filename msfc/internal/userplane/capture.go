@@ -27,6 +27,8 @@ const (
 	// whatever the configured timeout is.
 	captureAttempts       = 4
 	captureAttemptTimeout = time.Second
+	// unfragmentedPiece is asked for once half of the attempts have failed, in case IP fragments are lost.
+	unfragmentedPiece = 1024
 )
 
 // captures has what the captures of a pool share. Its zero value is ready for use.
@@ -101,7 +103,7 @@ func (p *Pool) Capture(b model.Bearer, to *pcapng.File) (run func(context.Contex
 
 	c := &capture{call: call, pool: p, id: rand.Uint64(), file: newCaptureFile(to, b, call.node.name)}
 	c.limits = p.captures.add(c.file, b.ID, call.node.name)
-	if _, err := c.send(pfcp.CaptureRequest{Action: pfcp.CaptureStart, SEID: call.seid}); err != nil {
+	if _, err := c.send(&pfcp.CaptureRequest{Action: pfcp.CaptureStart, SEID: call.seid}); err != nil {
 		p.captures.remove(c.file)
 		return nil, err
 	}
@@ -113,12 +115,12 @@ func (c *capture) run(ctx context.Context) error {
 	if err := c.readAll(ctx); err != nil {
 		return err
 	}
-	_, _ = c.send(pfcp.CaptureRequest{Action: pfcp.CaptureClose}) // Otherwise its lease ends it.
+	_, _ = c.send(&pfcp.CaptureRequest{Action: pfcp.CaptureClose}) // Otherwise its lease ends it.
 	return nil
 }
 
 func (c *capture) readAll(ctx context.Context) error {
-	request := pfcp.CaptureRequest{Action: pfcp.CaptureRead}
+	request := &pfcp.CaptureRequest{Action: pfcp.CaptureRead}
 	for {
 		if ctx.Err() != nil {
 			request.Action = pfcp.CaptureDrain
@@ -139,18 +141,21 @@ func (c *capture) readAll(ctx context.Context) error {
 		}
 
 		request.Offset += uint64(len(piece))
-		hasBacklog := len(piece) == pfcp.MaxCapturePiece
+		hasBacklog := len(piece) == request.PieceLimit()
 		if !hasBacklog {
 			backoff.Sleep(ctx, captureInterval)
 		}
 	}
 }
 
-// send returns a node's acceptance, or an error for the operator.
-func (c *capture) send(request pfcp.CaptureRequest) (response *pfcp.Message, err error) {
+// send returns a node's acceptance, or an error for the operator. It may lower the request's limit.
+func (c *capture) send(request *pfcp.CaptureRequest) (response *pfcp.Message, err error) {
 	request.ID = c.id
-	for range captureAttempts {
-		response, err = c.attempt(request)
+	for attempt := range captureAttempts {
+		if attempt == captureAttempts/2 {
+			request.Limit = unfragmentedPiece
+		}
+		response, err = c.attempt(*request)
 		if !errors.Is(err, pfcp.ErrNoResponse) {
 			break
 		}

@@ -49,7 +49,7 @@ func (t *Table) serveCapture(c *cluster, message *pfcp.Message) (*pfcp.Message, 
 	case pfcp.CaptureDrain:
 		running.source.Stop()
 	}
-	status, piece, err := running.read(request.Offset)
+	status, piece, err := running.read(request.Offset, request.PieceLimit())
 	if err != nil {
 		return nil, err
 	}
@@ -96,7 +96,7 @@ func (t *Table) countCaptures() (count int) {
 }
 
 // read returns the piece of the stream at an offset.
-func (c *capture) read(offset uint64) (status pfcp.CaptureStatus, piece []byte, err error) {
+func (c *capture) read(offset uint64, limit int) (status pfcp.CaptureStatus, piece []byte, err error) {
 	if offset < c.offset || offset-c.offset > uint64(len(c.unread)) {
 		return status, nil, pfcp.Reject(ie.CauseRequestRejected, 0, "the capture has no such offset")
 	}
@@ -104,14 +104,14 @@ func (c *capture) read(offset uint64) (status pfcp.CaptureStatus, piece []byte, 
 	c.offset = offset
 	c.lastRead = time.Now()
 
-	captured, err := c.source.Read(pfcp.MaxCapturePiece - len(c.unread))
+	captured, err := c.source.Read(limit - len(c.unread))
 	if err != nil {
 		return status, nil, pfcp.Reject(ie.CauseSessionContextNotFound, 0, err.Error())
 	}
 	for _, packet := range captured.Packets {
 		c.unread = recordOf(packet).AppendTo(c.unread)
 	}
-	piece = c.unread[:min(len(c.unread), pfcp.MaxCapturePiece)]
+	piece = c.unread[:min(len(c.unread), limit)]
 	status = pfcp.CaptureStatus{Missed: captured.Missed, IsLast: captured.IsLast && len(piece) == len(c.unread)}
 	return status, piece, nil
 }
