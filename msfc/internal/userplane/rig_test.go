@@ -54,6 +54,9 @@ func (n *fakeNode) handle(from netip.AddrPort, m *pfcp.Message) *pfcp.Message {
 	if n.ignores != nil && n.ignores(m) {
 		return nil
 	}
+	if m.AsksCapture() {
+		return n.answerCapture(m)
+	}
 	if m.IsPoll() || m.AsksUsage() {
 		return n.answerQuery(m)
 	}
