@@ -78,7 +78,8 @@ func TestATraceShowsAllSignallingAndNoSecret(t *testing.T) {
 	tokens := make(chan string, 1000)
 	observe := func(request *http.Request, body []byte) {
 		quoting.noteCallbacks(body)
-		if token, ok := strings.CutPrefix(request.Header.Get("Authorization"), "Bearer "); ok && len(tokens) < 100 {
+		token, hasToken := strings.CutPrefix(request.Header.Get("Authorization"), "Bearer ")
+		if hasToken && len(tokens) < cap(tokens)/2 {
 			tokens <- token
 		}
 	}
