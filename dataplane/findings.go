@@ -38,8 +38,12 @@ type findingsState struct {
 
 	// sent and dropped are the engine's totals at the last round. While they stand still, so do all bearers' counters.
 	sent, dropped movement
-	// mustCountLegs means that the legs to a faulty far end may have changed or sent, whatever sent says.
+	// mustCountLegs means that legs may have sent, or been changed, since they were last counted.
 	mustCountLegs bool
+	// mustScanDrops means that something has been dropped since all bearers were last looked at. That is
+	// not done again before nextDropScan.
+	mustScanDrops bool
+	nextDropScan  time.Time
 	// dropping has the bearers whose drops are recent enough to matter.
 	dropping map[uint16]*bearer
 	dropLog  rate.Sometimes

@@ -10,14 +10,24 @@ import (
 // reviewDrops updates the findings that come from the bearers' drop counters. It goes through all
 // bearers only if something has been dropped.
 func (e *Engine) reviewDrops(now time.Time, hasDropped bool) {
-	if hasDropped {
-		for port, b := range e.bearers {
-			e.watchIfDropping(port, b)
-		}
+	e.findings.mustScanDrops = e.findings.mustScanDrops || hasDropped
+	if e.findings.mustScanDrops && !now.Before(e.findings.nextDropScan) {
+		e.scanForDrops()
 	}
 	for port, b := range e.findings.dropping {
 		e.updateDrops(port, b, now)
 	}
+}
+
+// scanForDrops also sets the pause until the next scan, since anyone can cause a stream of drops.
+func (e *Engine) scanForDrops() {
+	const pauseFactor, maxPause = 50, 800 * time.Millisecond
+	began := time.Now()
+	for port, b := range e.bearers {
+		e.watchIfDropping(port, b)
+	}
+	e.findings.mustScanDrops = false
+	e.findings.nextDropScan = began.Add(min(pauseFactor*time.Since(began), maxPause))
 }
 
 func (e *Engine) watchIfDropping(port uint16, b *bearer) {

@@ -21,21 +21,23 @@ func (d *destination) farFinding(leg Leg) evidence.Finding {
 }
 
 // reviewFarEnds takes the ICMP errors, and compares them with the traffic. It goes through the bearers
-// only after an error, or if anything has been sent while a far end has a finding.
+// only after an error, or if a far end with a finding may have recovered.
 func (e *Engine) reviewFarEnds(now time.Time, hasSent bool) {
-	var hasErrors, hasFaults bool
+	e.findings.mustCountLegs = e.findings.mustCountLegs || hasSent
+	var hasErrors, hasFaults, needsLegs bool
 	for _, d := range e.destinations {
 		e.readErrors(d)
 		if d.far != nil {
 			hasErrors = hasErrors || d.far.HasErrors()
 			hasFaults = hasFaults || d.far.HasFaults()
+			needsLegs = needsLegs || d.far.NeedsLegs(now)
 		}
 	}
 	if !hasErrors && !hasFaults {
 		return
 	}
 
-	countsLegs := hasErrors || hasSent || e.findings.mustCountLegs
+	countsLegs := hasErrors || (needsLegs && e.findings.mustCountLegs)
 	if countsLegs {
 		e.findings.mustCountLegs = false
 		for _, b := range e.bearers {

@@ -86,7 +86,19 @@ func (h *Host) HasErrors() bool { return len(h.ports) > 0 }
 // HasFaults reports whether any port has a finding.
 func (h *Host) HasFaults() bool { return len(h.faults) > 0 }
 
-// NoteLeg takes a leg to a port, with the packets that it has sent since the last round.
+// NeedsLegs reports whether the legs' packets could show anything in a round without errors. They cannot
+// while the host may still be withholding errors.
+func (h *Host) NeedsLegs(now time.Time) bool {
+	for _, f := range h.faults {
+		mayDrawError := f.kind == noAnswer || now.Sub(f.quietSince) >= errorInterval
+		if mayDrawError && f.triedAt.IsZero() {
+			return true
+		}
+	}
+	return false
+}
+
+// NoteLeg takes a leg to a port, with the packets that it has sent since it was last noted.
 func (h *Host) NoteLeg(port uint16, packets uint64, hasEverSent bool) {
 	for _, number := range [...]uint16{port, allPorts} {
 		if number != allPorts && h.faults[number] == nil && h.ports[number] == nil {

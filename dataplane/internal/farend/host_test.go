@@ -29,6 +29,8 @@ type lab struct {
 	// lose is how many of the next errors are lost.
 	lose    int
 	shuffle *rand.Rand
+	// unnoted counts the packets to each port that the host has yet to be told of.
+	unnoted map[uint16]uint64
 }
 
 func newLab(legs ...uint16) *lab {
@@ -40,6 +42,7 @@ func newLab(legs ...uint16) *lab {
 		tokens:   6 * time.Second,
 		legs:     legs,
 		code:     portUnreachable,
+		unnoted:  map[uint16]uint64{},
 	}
 }
 
@@ -49,14 +52,14 @@ func (l *lab) run(duration time.Duration, talking ...uint16) (changes int) {
 		for range roundInterval / packetInterval {
 			l.sendToEach(talking)
 		}
-		for _, port := range l.legs {
-			var packets uint64
-			if slices.Contains(talking, port) {
-				packets = uint64(roundInterval / packetInterval)
+		notesLegs := l.HasErrors() || l.NeedsLegs(l.now)
+		if notesLegs {
+			for _, port := range l.legs {
+				l.NoteLeg(port, l.unnoted[port], true)
 			}
-			l.NoteLeg(port, packets, true)
+			clear(l.unnoted)
 		}
-		changes += len(l.EndRound(l.now, true))
+		changes += len(l.EndRound(l.now, notesLegs))
 	}
 	return changes
 }
@@ -68,6 +71,7 @@ func (l *lab) sendToEach(ports []uint16) {
 		l.shuffle.Shuffle(len(ports), func(i, j int) { ports[i], ports[j] = ports[j], ports[i] })
 	}
 	for _, port := range ports {
+		l.unnoted[port]++
 		if !slices.Contains(l.closed, port) || l.tokens < l.interval {
 			continue
 		}
@@ -159,7 +163,7 @@ func TestOnlyPortsInUseAreRemembered(t *testing.T) {
 	l.run(time.Second, 1, 2)
 	check.Equal(t, "faults", len(l.faults), 1)
 	l.legs = nil
-	l.run(roundInterval)
+	l.run(errorInterval + roundInterval)
 	check.Equal(t, "any without a leg", l.HasFaults(), false)
 }
 
