@@ -110,6 +110,7 @@ linters:
           allow:
             - github.com/msf-gateway/msf/dataplane/
             - github.com/msf-gateway/msf/internal/backoff
+            - github.com/msf-gateway/msf/internal/evidence
             - github.com/msf-gateway/msf/internal/ipchecksum
             - github.com/msf-gateway/msf/internal/processing
             - github.com/msf-gateway/msf/internal/wakeup

@@ -164,7 +164,8 @@ func (e *Engine) driverFinding(x *exit) evidence.Finding {
 	refusals := e.findings.refusingNICs[x.hop.LowerDev.Index]
 	switch {
 	case refusals != nil && refusals.IsFault():
-		text := fmt.Sprintf("copies for %s are lost, because the NIC's driver refuses them (driver_refused)", x.destination)
+		text := fmt.Sprintf("copies for %s are lost, because the NIC's driver refuses them (driver_refused)",
+			x.destination)
 		return evidence.Finding{Cause: evidence.EgressDrops, Text: text}
 	case e.xdp.KeepsLosingCopies():
 		text := "copies are lost, because the kernel does not make them (not_copied)"

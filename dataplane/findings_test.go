@@ -18,6 +18,7 @@ import (
 	"github.com/msf-gateway/msf/internal/processing"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/media"
+	"github.com/msf-gateway/msf/test/need"
 )
 
 func TestFindingsNameTheLinkOrTheRoute(t *testing.T) {
@@ -79,7 +80,7 @@ func TestAnAddressOnLoopbackIsDownOnlyWithAllItsInterfaces(t *testing.T) {
 
 // One wait serves several faults here, since each takes seconds to show or to end.
 func TestFaultsBeyondTheHostAreFoundAndTheirEndToo(t *testing.T) {
-	skipIfShort(t)
+	need.Integration(t, "seconds of real time")
 	bothEnginesOnce(t, func(r *rig) {
 		f := r.follow()
 		const silent, talking = port + 1, port
@@ -155,7 +156,8 @@ func TestOnlyAnErrorAboutOurOwnDatagramCounts(t *testing.T) {
 	r.sendProhibited(netip.AddrPortFrom(gateway.Addr(), gateway.Port()+1), first.Tunnel)
 	r.sendProhibited(gateway, addrPort("198.51.100.2:6002"))
 	r.sendProhibited(gateway, second.Tunnel)
-	f.await(port, nil, noFinding, noFinding, "far_host: 198.51.100.2 says that media to 198.51.100.2:6001 is prohibited")
+	f.await(port, nil, noFinding, noFinding,
+		"far_host: 198.51.100.2 says that media to 198.51.100.2:6001 is prohibited")
 	f.expectNone(port + 1)
 
 	_, err = net.ListenUDP("udp4", net.UDPAddrFromAddrPort(gateway))
@@ -204,7 +206,7 @@ func TestRefusedAndLostMediaIsFound(t *testing.T) {
 }
 
 func TestCopiesThatTheHostOrTheDriverRefusesAreFound(t *testing.T) {
-	skipIfShort(t)
+	need.Integration(t, "seconds of real time")
 	r := newRig(t, dataplane.XDP, false)
 	r.open()
 	f := r.follow()
@@ -228,7 +230,7 @@ func TestANextHopThatNeedNotAnswerIsNotCalledDead(t *testing.T) {
 }
 
 func TestWithoutCapabilitiesTheKernelsTableIsUsed(t *testing.T) {
-	skipIfShort(t)
+	need.Integration(t, "seconds of real time")
 	r := newRig(t, dataplane.Socket, false)
 	f := r.follow()
 	legs := []dataplane.Leg{

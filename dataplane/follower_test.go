@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"testing"
 	"time"
 
 	"github.com/msf-gateway/msf/dataplane"
@@ -67,12 +66,6 @@ func (f *follower) expectNone(at uint16) {
 	isFault := func(shown string) bool { return shown != noFinding }
 	if slices.ContainsFunc(f.findings(at), isFault) {
 		f.Fatalf("port %d has the findings %q", at, f.findings(at))
-	}
-}
-
-func skipIfShort(t *testing.T) {
-	if testing.Short() {
-		t.Skip("it waits for the real clock")
 	}
 }
 

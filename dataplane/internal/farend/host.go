@@ -121,7 +121,7 @@ func (h *Host) port(number uint16) *portRound {
 // Finding returns what is wrong with a port.
 func (h *Host) Finding(port uint16) evidence.Finding {
 	for _, number := range [...]uint16{allPorts, port} {
-		if f := h.faults[number]; f != nil {
+		if f, found := h.faults[number]; found {
 			return f.finding
 		}
 	}

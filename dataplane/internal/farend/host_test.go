@@ -118,7 +118,8 @@ func TestClosedPortsThatShareTheErrorsDoNotFlap(t *testing.T) {
 		l.closed = ports
 		l.interval = interval
 		l.shuffle = rand.New(rand.NewPCG(1, 2))
-		check.Equal(t, "changes with an error in each "+interval.String(), l.run(5*time.Minute, slices.Clone(ports)...), 5)
+		changes := l.run(5*time.Minute, slices.Clone(ports)...)
+		check.Equal(t, "changes with an error in each "+interval.String(), changes, len(ports))
 	}
 }
 

@@ -53,7 +53,8 @@ func (o *Output) openErrorSocket(local netip.AddrPort, options []option) error {
 // refuseDatagrams keeps a socket's buffer free for errors, which pass no filter.
 func refuseDatagrams(fd int) error {
 	dropAll := unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K, K: 0}
-	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: 1, Filter: &dropAll})
+	filter := &unix.SockFprog{Len: 1, Filter: &dropAll}
+	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, filter)
 }
 
 // ReadErrors gives take the ICMP errors that have come. It must not run beside [Output.Close].
