@@ -12,6 +12,7 @@ import (
 	"text/tabwriter"
 	"time"
 	"unicode"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -56,9 +57,25 @@ func printResult[T any](t *tool, cmd *cobra.Command, result T, rows table) error
 	if t.output != "json" {
 		return rows.write(cmd.OutOrStdout())
 	}
-	encoder := json.NewEncoder(cmd.OutOrStdout())
-	encoder.SetIndent("", "  ")
-	return encoder.Encode(result)
+	encoded, err := json.MarshalIndent(result, "", "  ")
+	if err != nil {
+		return err
+	}
+	_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s\n", escapeJSONControls(encoded))
+	return err
+}
+
+// escapeJSONControls escapes the control characters that JSON leaves as they are, and that a terminal may obey.
+func escapeJSONControls(encoded []byte) []byte {
+	escaped := make([]byte, 0, len(encoded))
+	for _, r := range string(encoded) {
+		if unicode.IsControl(r) && r != '\n' {
+			escaped = fmt.Appendf(escaped, `\u%04x`, r)
+		} else {
+			escaped = utf8.AppendRune(escaped, r)
+		}
+	}
+	return escaped
 }
 
 // joinCommas formats the items of any list, with commas between them.

@@ -42,6 +42,7 @@ func TestInEtcd(t *testing.T) {
 	tests := map[string]func(*testing.T, etcdServers){
 		"one leads":              oneLeads,
 		"the fence":              theFence,
+		"the journal of records": theRecordJournal,
 		"a journal is finished":  aJournalIsFinished,
 		"a standby's clock":      aStandbysClock,
 		"migration":              migration,
