@@ -49,7 +49,7 @@ type Captured struct {
 
 // portTap is the tap that the captures of one bearer share.
 type portTap struct {
-	tap.Tap
+	*tap.Tap
 	captures []*Capture
 }
 
@@ -87,11 +87,11 @@ func (e *Engine) attachCapture(c *Capture, b *bearer) error {
 		return fmt.Errorf("%w: %d bearers are being captured, which is the limit", ErrNoResources, xdp.MaxTaps)
 	}
 
-	t = &portTap{captures: []*Capture{c}}
+	t = &portTap{Tap: tap.New(), captures: []*Capture{c}}
 	c.queue = t.Attach()
 	e.describeTo(t, c.port, b)
 	if e.xdp != nil {
-		if err := e.xdp.AddTap(c.port, &t.Tap); err != nil {
+		if err := e.xdp.AddTap(c.port, t.Tap); err != nil {
 			return classify(err)
 		}
 	}
@@ -99,7 +99,7 @@ func (e *Engine) attachCapture(c *Capture, b *bearer) error {
 		e.taps = map[uint16]*portTap{}
 	}
 	e.taps[c.port] = t
-	e.relay.SetTap(b.version.State.BearerCounters, &t.Tap)
+	e.relay.SetTap(b.version.State.BearerCounters, t.Tap)
 	return nil
 }
 
@@ -197,7 +197,7 @@ func (c *Capture) stop() {
 	if e.xdp == nil {
 		return
 	}
-	if err := e.xdp.RemoveTap(c.port, &t.Tap); err != nil {
+	if err := e.xdp.RemoveTap(c.port, t.Tap); err != nil {
 		e.log.Warn("XDP may go on copying the packets of a capture that has ended", "port", c.port, "why", err)
 	}
 }

@@ -1,63 +1,80 @@
 package tap
 
-import "slices"
+import (
+	"slices"
+	"sync/atomic"
+)
 
 const (
-	// MaxQueueBytes is how much may wait for one capture.
-	MaxQueueBytes = 1 << 20
+	// maxQueueBytes is how much may wait for one capture.
+	maxQueueBytes = 1 << 20
 	// packetOverhead is about the size of a [Packet] without its data.
-	packetOverhead = 64
+	packetOverhead = 80
 	// maxReordering is how many later packets one may be put in front of. Those of XDP come a few
 	// milliseconds after those of the sockets.
 	maxReordering = 256
 )
 
-// Queue holds the packets of one capture, in the order of their times.
+// Queue holds the packets of one capture. Its exported methods serve one reader at a time.
 type Queue struct {
-	tap *Tap
-	// The rest needs tap.mu.
-	packets []Packet
-	bytes   int
-	missed  uint64
+	// newest starts a list of the packets that the reader has not seen yet.
+	newest atomic.Pointer[node]
+	bytes  atomic.Int64
+	missed atomic.Uint64
+	// sorted belongs to the reader, and is in the order of the packets' times.
+	sorted []Packet
 }
 
-func (q *Queue) room() int { return MaxQueueBytes - q.bytes }
+type node struct {
+	Packet
+	older *node
+}
 
-func (q *Queue) add(p Packet) {
-	if q.room() <= 0 {
-		q.missed++
-		return
+func (q *Queue) room() int { return maxQueueBytes - int(q.bytes.Load()) }
+
+func (q *Queue) push(p Packet) {
+	q.bytes.Add(int64(packetOverhead + len(p.Data)))
+	added := &node{Packet: p}
+	for {
+		added.older = q.newest.Load()
+		if q.newest.CompareAndSwap(added.older, added) {
+			return
+		}
 	}
-	at := len(q.packets)
-	earliest := max(at-maxReordering, 0)
-	for at > earliest && q.packets[at-1].Time.After(p.Time) {
-		at--
+}
+
+// sortInNew moves the new packets to their places in q.sorted.
+func (q *Queue) sortInNew() {
+	var newestFirst []Packet
+	for n := q.newest.Swap(nil); n != nil; n = n.older {
+		newestFirst = append(newestFirst, n.Packet)
 	}
-	q.packets = slices.Insert(q.packets, at, p)
-	q.bytes += packetOverhead + len(p.Data)
+	for _, p := range slices.Backward(newestFirst) {
+		at := len(q.sorted)
+		earliest := max(at-maxReordering, 0)
+		for at > earliest && q.sorted[at-1].Time.After(p.Time) {
+			at--
+		}
+		q.sorted = slices.Insert(q.sorted, at, p)
+	}
 }
 
 // Take removes the oldest packets until their data has at least so many bytes, or none is left. It also
 // returns how many packets have been missed since the queue was attached.
 func (q *Queue) Take(bytes int) (packets []Packet, missed uint64) {
-	q.tap.mu.Lock()
-	defer q.tap.mu.Unlock()
+	q.sortInNew()
 	count := 0
-	for count < len(q.packets) && bytes > 0 {
-		length := len(q.packets[count].Data)
+	for count < len(q.sorted) && bytes > 0 {
+		length := len(q.sorted[count].Data)
 		bytes -= length
-		q.bytes -= packetOverhead + length
+		q.bytes.Add(-int64(packetOverhead + length))
 		count++
 	}
-	packets = slices.Clone(q.packets[:count])
-	clear(q.packets[:count])
-	q.packets = q.packets[count:]
-	return packets, q.missed
+	packets = slices.Clone(q.sorted[:count])
+	clear(q.sorted[:count])
+	q.sorted = q.sorted[count:]
+	return packets, q.missed.Load()
 }
 
 // IsEmpty reports whether no packet waits.
-func (q *Queue) IsEmpty() bool {
-	q.tap.mu.Lock()
-	defer q.tap.mu.Unlock()
-	return len(q.packets) == 0
-}
+func (q *Queue) IsEmpty() bool { return len(q.sorted) == 0 && q.newest.Load() == nil }

@@ -7,7 +7,7 @@ package tap
 import (
 	"net/netip"
 	"slices"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/msf-gateway/msf/dataplane/internal/forward"
@@ -37,9 +37,13 @@ type Packet struct {
 	Data   []byte
 }
 
-// Tap gives the packets of one bearer to its queues. It is safe for concurrent use, and never waits for a reader.
-type Tap struct {
-	mu sync.Mutex
+// Tap gives the packets of one bearer to its queues. It takes no lock, so that forwarding never waits for a
+// reader, even one that the kernel has preempted. The methods that change its settings serve one caller at a
+// time. All others are safe for concurrent use.
+type Tap struct{ current atomic.Pointer[settings] }
+
+// settings are never changed in place.
+type settings struct {
 	// port is the bearer's, at addr, and at addr6 if that is set.
 	port        uint16
 	addr, addr6 netip.Addr
@@ -56,50 +60,51 @@ type leg struct {
 	class uint8
 }
 
+// New returns a tap without queues.
+func New() *Tap {
+	t := &Tap{}
+	t.current.Store(&settings{})
+	return t
+}
+
 // SetIngress says where the bearer receives.
 func (t *Tap) SetIngress(addr, addr6 netip.Addr, port uint16) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.addr = addr
-	t.addr6 = addr6
-	t.port = port
+	next := *t.current.Load()
+	next.addr = addr
+	next.addr6 = addr6
+	next.port = port
+	t.current.Store(&next)
 }
 
 // SetLegs says which legs the bearer has, and where each of its tunnels leaves from.
 func (t *Tap) SetLegs(v *forward.Version, sources []netip.AddrPort) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
+	next := *t.current.Load()
 	class, _ := v.Class()
 	for i := range v.Legs {
-		t.legs[v.Slots[i]] = leg{Leg: &v.Legs[i], from: sources[i], class: class}
+		next.legs[v.Slots[i]] = leg{Leg: &v.Legs[i], from: sources[i], class: class}
 	}
+	t.current.Store(&next)
 }
 
 // Attach returns a queue that gets the packets from now on.
 func (t *Tap) Attach() *Queue {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	q := &Queue{tap: t}
-	t.queues = append(t.queues, q)
+	q := &Queue{}
+	next := *t.current.Load()
+	next.queues = append(slices.Clone(next.queues), q)
+	t.current.Store(&next)
 	return q
 }
 
 // Detach gives a queue no more packets. It keeps those that it has.
 func (t *Tap) Detach(q *Queue) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.queues = slices.DeleteFunc(t.queues, func(each *Queue) bool { return each == q })
+	next := *t.current.Load()
+	next.queues = slices.DeleteFunc(slices.Clone(next.queues), func(each *Queue) bool { return each == q })
+	t.current.Store(&next)
 }
 
 // Room returns how many more bytes the emptiest queue can take.
-func (t *Tap) Room() int {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.room()
-}
-
-func (t *Tap) room() (most int) {
-	for _, q := range t.queues {
+func (t *Tap) Room() (most int) {
+	for _, q := range t.current.Load().queues {
 		most = max(most, q.room())
 	}
 	return most
@@ -107,10 +112,8 @@ func (t *Tap) room() (most int) {
 
 // Miss counts packets of which no copy can be had.
 func (t *Tap) Miss(packets uint64) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for _, q := range t.queues {
-		q.missed += packets
+	for _, q := range t.current.Load().queues {
+		q.missed.Add(packets)
 	}
 }
 
@@ -125,25 +128,25 @@ type Event struct {
 
 // AddPacket copies a whole IP packet.
 func (t *Tap) AddPacket(e Event, packet []byte) {
-	t.add(e, func() []byte { return slices.Clone(packet) })
+	t.current.Load().add(e, func() []byte { return slices.Clone(packet) })
 }
 
 // AddIncoming copies a payload, as a datagram to the bearer's port. The sender is zero if it is not known.
 func (t *Tap) AddIncoming(e Event, sender netip.AddrPort, payload []byte) {
-	t.add(e, func() []byte {
-		local := t.addr
-		if sender.Addr().Is6() && t.addr.Is4() {
-			local = t.addr6
-		}
-		return datagram(sender, netip.AddrPortFrom(local, t.port), 0, payload)
-	})
+	s := t.current.Load()
+	local := s.addr
+	if sender.Addr().Is6() && s.addr.Is4() {
+		local = s.addr6
+	}
+	s.add(e, func() []byte { return datagram(sender, netip.AddrPortFrom(local, s.port), 0, payload) })
 }
 
 // AddOutgoing copies what was given to a leg's socket, with the headers that the kernel gives it.
 func (t *Tap) AddOutgoing(e Event, data []byte) {
-	t.add(e, func() []byte {
-		l := t.legs[e.Slot]
-		if l.Leg == nil || !l.Tunnel.IsValid() {
+	s := t.current.Load()
+	l := s.legs[e.Slot]
+	s.add(e, func() []byte {
+		if !l.Tunnel.IsValid() {
 			return slices.Clone(data)
 		}
 		return datagram(l.from, l.Tunnel, l.class, data)
@@ -151,18 +154,21 @@ func (t *Tap) AddOutgoing(e Event, data []byte) {
 }
 
 // add makes the copy only if some queue has room for it, so a flood costs little.
-func (t *Tap) add(e Event, makeCopy func() []byte) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	p := Packet{Kind: e.Kind, Time: e.Time, Leg: t.legs[e.Slot].Leg, Reason: e.Reason}
-	// A leg that ended just before the tap began may still send a packet. It belongs to no leg that is known.
-	if e.Kind == Sent && p.Leg == nil {
+func (s *settings) add(e Event, makeCopy func() []byte) {
+	p := Packet{Kind: e.Kind, Time: e.Time, Leg: s.legs[e.Slot].Leg, Reason: e.Reason}
+	// A leg that ended just before the tap began may still have a packet on its way.
+	isOfEarlierLeg := e.Slot != NoSlot && p.Leg == nil
+	if isOfEarlierLeg {
 		return
 	}
-	if t.room() > 0 {
-		p.Data = makeCopy()
-	}
-	for _, q := range t.queues {
-		q.add(p)
+	for _, q := range s.queues {
+		if q.room() <= 0 {
+			q.missed.Add(1)
+			continue
+		}
+		if p.Data == nil {
+			p.Data = makeCopy()
+		}
+		q.push(p)
 	}
 }

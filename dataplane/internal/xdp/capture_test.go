@@ -54,9 +54,9 @@ func (p detachedPath) capturesUntil() (until uint64) {
 // A process that is killed removes no tap, and renews none.
 func TestTheProgramsSwitchOffATapThatIsNotRenewed(t *testing.T) {
 	p := newDetachedPath(t)
-	var captured tap.Tap
+	captured := tap.New()
 	queue := captured.Attach()
-	check.OK(t, p.AddTap(capturedPort, &captured))
+	check.OK(t, p.AddTap(capturedPort, captured))
 	check.OK(t, p.CaptureFor(time.Hour))
 	p.receive()
 	p.ReadCaptured()
@@ -71,7 +71,7 @@ func TestTheProgramsSwitchOffATapThatIsNotRenewed(t *testing.T) {
 	check.Equal(t, "the end of the captures", p.capturesUntil(), 0)
 
 	check.OK(t, p.CaptureFor(time.Hour))
-	check.OK(t, p.RemoveTap(capturedPort, &captured))
+	check.OK(t, p.RemoveTap(capturedPort, captured))
 	check.Equal(t, "the end of the captures, without a tap", p.capturesUntil(), 0)
 }
 
@@ -89,12 +89,12 @@ func BenchmarkTap(b *testing.B) {
 		return float64(least)
 	}
 	withTap := func(port uint16) float64 {
-		var captured tap.Tap
+		captured := tap.New()
 		captured.Attach()
-		check.OK(b, p.AddTap(port, &captured))
+		check.OK(b, p.AddTap(port, captured))
 		check.OK(b, p.CaptureFor(time.Hour))
 		took := fastest()
-		check.OK(b, p.RemoveTap(port, &captured))
+		check.OK(b, p.RemoveTap(port, captured))
 		return took
 	}
 	for b.Loop() {
