@@ -106,7 +106,9 @@ func (n *node) serve(ctx context.Context) error {
 	stopReloading := reloader.OnHangup(ctx)
 	defer stopReloading()
 
-	collectors := []prometheus.Collector{newEngineMetrics(n.plane), newFindingMetrics(n.plane), files.metrics(), reloader}
+	collectors := []prometheus.Collector{
+		newEngineMetrics(n.plane), newFindingMetrics(n.plane), files.metrics(), reloader,
+	}
 	if n.config.bearerMetrics {
 		collectors = append(collectors, newBearerMetrics(n.plane))
 	}

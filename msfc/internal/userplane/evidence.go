@@ -20,9 +20,9 @@ type report struct {
 	association *association
 	findings    versionedFindings
 
-	// isChanging is set while a request for the session is under way. Until that is answered, it is not known
-	// which list of legs a page speaks of, so the page's findings wait in early.
-	isChanging bool
+	// changingIn is the association in which a request for the session is under way, or nil. Until that is
+	// answered, it is not known which list of legs a page speaks of, so the page's findings wait in early.
+	changingIn *association
 	early      versionedFindings
 
 	usageState
@@ -49,7 +49,8 @@ func (p *Pool) Evidence(b model.Bearer) (model.Evidence, bool) {
 	defer p.mu.Unlock()
 	n := p.nodeWithID(b.Node)
 	r := p.reports[ourSEID(b.ID)]
-	if n == nil || n.association == nil || r == nil || r.association != n.association {
+	isAssociated := n != nil && n.association != nil
+	if !isAssociated || r == nil || r.association != n.association {
 		return model.Evidence{}, false
 	}
 
@@ -68,7 +69,7 @@ func (p *Pool) Evidence(b model.Bearer) (model.Evidence, bool) {
 }
 
 // beginChange is called before each request that establishes, modifies or deletes a session.
-func (p *Pool) beginChange(id model.ID, copies []sessionCopy) *report {
+func (p *Pool) beginChange(a *association, id model.ID, copies []sessionCopy) *report {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	r := p.reports[ourSEID(id)]
@@ -76,7 +77,7 @@ func (p *Pool) beginChange(id model.ID, copies []sessionCopy) *report {
 		r = &report{id: id}
 		p.reports[ourSEID(id)] = r
 	}
-	r.isChanging = true
+	r.changingIn = a
 	r.early = versionedFindings{}
 	r.changes++
 	r.rememberTargets(copies)
@@ -91,7 +92,7 @@ func (p *Pool) endChange(c call, r *report, copies []sessionCopy, response *pfcp
 		r.replaceCopies(copies)
 		p.takeFindings(c, r, response)
 	}
-	r.isChanging = false
+	r.changingIn = nil
 	r.update(c.association, r.early)
 	r.early = versionedFindings{}
 	p.mu.Unlock()
@@ -117,7 +118,7 @@ func (p *Pool) takeFindings(c call, r *report, response *pfcp.Message) {
 
 // update takes findings unless later ones are known, and reports whether [Pool.Evidence] has changed.
 func (r *report) update(a *association, next versionedFindings) (changed bool) {
-	if r.isChanging {
+	if r.changingIn == a {
 		r.early = next
 		return false
 	}

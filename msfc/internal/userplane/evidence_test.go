@@ -152,3 +152,17 @@ func TestEvidenceEndsWithItsAssociation(t *testing.T) {
 	r.deliver(n, b, changePage(2, b, legsWith(evidence.Link)))
 	check.Equal(t, "with the versions of a new run", r.causes(b), []string{"6000:link"})
 }
+
+// The versions of two nodes cannot be compared, so one that was taken would hide the spare's own changes.
+func TestALatePageOfTheFormerNodeIsIgnored(t *testing.T) {
+	p := check.Must(Listen(Options{State: memoryState{}}))
+	spare := call{association: &association{polling: polling{givesEvidence: true}}}
+	b := model.Bearer{ID: model.ID{Flow: 1}}
+
+	r := p.beginChange(spare.association, b.ID, nil)
+	p.applyChanges(&association{}, changePage(100, b, legsWith(evidence.Link)))
+	response := &pfcp.Message{}
+	response.SetFindings(1, legsWith(evidence.Route))
+	p.endChange(spare, r, nil, response)
+	check.Equal(t, "the cause", r.findings.Leg(0).Cause, evidence.Route)
+}

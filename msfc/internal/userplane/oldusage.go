@@ -46,7 +46,7 @@ func (p *Pool) readCountersIfIdle(n *node, a *association, id model.ID) {
 	p.mu.Lock()
 	c := call{association: a, node: n, seid: a.seids[id]}
 	r := p.reports[ourSEID(id)]
-	if r == nil || r.isChanging {
+	if r == nil || r.changingIn != nil {
 		p.mu.Unlock()
 		return
 	}

@@ -1,15 +1,14 @@
 package userplane
 
 import (
-	"context"
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"time"
 
+	"github.com/wmnsk/go-pfcp/ie"
+
 	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/internal/wakeup"
-	"github.com/msf-gateway/msf/msfc/internal/model"
 )
 
 // This file polls each node for what has changed. A poll that fails only makes the node's evidence
@@ -58,12 +57,6 @@ type polling struct {
 	nextRefresh *refresh
 }
 
-// refresh is shared by calls of [Pool.RefreshEvidence]. Its err is set before done is closed.
-type refresh struct {
-	done chan struct{}
-	err  error
-}
-
 // readSetup takes what an Association Setup Response says of the node, before the association is in use.
 func (a *association) readSetup(response *pfcp.Message) (err error) {
 	a.polling = polling{givesEvidence: response.HasNodeState(), wake: wakeup.New()}
@@ -74,45 +67,6 @@ func (a *association) readSetup(response *pfcp.Message) (err error) {
 	a.nodeState, err = response.NodeState()
 	return err
 }
-
-// RefreshEvidence returns once [Pool.Evidence] has all that a bearer's node knew when it was called. Calls
-// that are made at about the same time share one poll.
-func (p *Pool) RefreshEvidence(ctx context.Context, b model.Bearer) error {
-	a, awaited, err := p.requestRefresh(b.Node)
-	if err != nil {
-		return err
-	}
-	select {
-	case <-awaited.done:
-		return awaited.err
-	case <-a.ctx.Done():
-		return notAssociatedError(p.NodeOf(b))
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (p *Pool) requestRefresh(userPlaneID string) (*association, *refresh, error) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	n := p.nodeWithID(userPlaneID)
-	if n == nil {
-		return nil, nil, ErrUnknownNode
-	}
-	a := n.association
-	switch {
-	case a == nil:
-		return nil, nil, notAssociatedError(n.name)
-	case !a.givesEvidence, a.whyStale == whySilent:
-		return nil, nil, noEvidenceError(n, a.whyStale)
-	case a.nextRefresh == nil:
-		a.nextRefresh = &refresh{done: make(chan struct{})}
-		a.wake.Notify()
-	}
-	return a, a.nextRefresh, nil
-}
-
-func noEvidenceError(n *node, why string) error { return fmt.Errorf("user plane %s: %s", n.name, why) }
 
 // poller polls one node, for the time of one association.
 type poller struct {
@@ -157,12 +111,19 @@ func (p *poller) poll() (again bool) {
 		state, page, err = readPollResponse(response)
 	}
 	if err != nil {
-		p.fail("it does not answer a poll as it should: " + err.Error())
+		p.fail(whyPollFailed(err))
 		return false
 	}
 	p.applyPage(poll.Number, page)
 	p.succeed(state, sent, page.Behind)
 	return page.More
+}
+
+func whyPollFailed(err error) string {
+	if hasCause(err, ie.CauseNoEstablishedPFCPAssociation) {
+		return "it has restarted, or has ended the association"
+	}
+	return "it does not answer a poll as it should: " + err.Error()
 }
 
 func (p *poller) nextPoll() pfcp.Poll {
@@ -226,14 +187,6 @@ func (p *poller) fail(why string) {
 	defer p.mu.Unlock()
 	p.association.whyStale = why
 	p.endRefreshes(noEvidenceError(p.node, why))
-}
-
-func (p *poller) endRefreshes(err error) {
-	for _, each := range p.refreshes {
-		each.err = err
-		close(each.done)
-	}
-	p.refreshes = nil
 }
 
 // describeEvidence fills in the part of a node's status that its polls give. It needs Pool.mu.

@@ -69,7 +69,7 @@ func (p *Pool) Apply(_ context.Context, b model.Bearer) (model.Ingress, error) {
 	}
 
 	copies := c.copiesOf(b, session.Legs)
-	r := p.beginChange(b.ID, copies)
+	r := p.beginChange(c.association, b.ID, copies)
 	if c.seid != 0 && !isNew {
 		response, err := p.modify(c, r, copies, session)
 		if err == nil {
@@ -157,7 +157,7 @@ func (p *Pool) Remove(_ context.Context, b model.Bearer) {
 		return
 	}
 
-	final, err := p.deleteSession(c, p.beginChange(b.ID, nil))
+	final, err := p.deleteSession(c, p.beginChange(c.association, b.ID, nil))
 	if err != nil && !hasCause(err, ie.CauseSessionContextNotFound) {
 		c.abort(err)
 	}

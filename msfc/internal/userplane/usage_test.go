@@ -68,7 +68,7 @@ func TestWhatAPageAndADeletionBothHoldCountsOnce(t *testing.T) {
 		final := pfcp.FinalCounts{Unconfirmed: counts, Poll: pfcp.PollID{Reader: reader, Number: poll}}
 		return func(p *poller) { p.finishUsage(p.node, b.ID, final) }
 	}
-	establishment := func(p *poller) { p.beginChange(b.ID, nil) }
+	establishment := func(p *poller) { p.beginChange(p.association, b.ID, nil) }
 	counted := model.Usage{Received: traffic(3)}
 	countedLast := model.Usage{Received: traffic(3), Final: true}
 

@@ -137,7 +137,8 @@ func TestEachClusterLearnsOnlyOfItsOwnSessions(t *testing.T) {
 		check.Equal(t, "the counted session", page.Increases[0].SEID, own)
 	}
 	state := check.Must(c.expect(c.Poll(pfcp.Poll{}), accepted).NodeState())
-	check.Equal(t, "the state", state, pfcp.NodeState{Ingress: c.ingress, Capacity: 10, PortsUsed: 2, Clock: state.Clock})
+	want := pfcp.NodeState{Ingress: c.ingress, Capacity: 10, PortsUsed: 2, Clock: state.Clock}
+	check.Equal(t, "the state", state, want)
 	c.at(3).expect(c.Poll(pfcp.Poll{}), noAssociation)
 }
 
