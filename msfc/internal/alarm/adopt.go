@@ -43,8 +43,8 @@ func (m *Manager) endAwaitingAdoption() {
 }
 
 // Adopt takes over the alarms that stood when the last process or leader ended. Call it at each start of a
-// leader. An alarm whose condition still holds keeps its ID and its time, and the others clear. Local alarms
-// are left out, since they may be those of another msfc.
+// leader, and again for any that are found later. An alarm whose condition still holds keeps its ID and its
+// time, and the others clear. Local alarms are left out, since they may be those of another msfc.
 func (m *Manager) Adopt(alarms []api.Alarm) {
 	m.mu.Lock()
 	defer m.mu.Unlock()

@@ -113,7 +113,8 @@ func simplify(err error) error {
 	if errors.Is(err, context.DeadlineExceeded) {
 		return fmt.Errorf("no answer within %s", sendTimeout)
 	}
-	if ofSocket, ok := errors.AsType[*net.OpError](err); ok && ofSocket.Addr != nil {
+	ofSocket, ok := errors.AsType[*net.OpError](err)
+	if ok && ofSocket.Addr != nil {
 		return ofSocket.Err
 	}
 	return err
