@@ -164,3 +164,30 @@ func testConsoleAlarms(t *testing.T, tab *browser.Tab) {
 	tab.Click(".alarm button")
 	tab.Await("#bearer-panel", "Target n6mb", "1–1 of 1")
 }
+
+func testConsoleHistory(t *testing.T, tab *browser.Tab) {
+	const markup = "<img src=x>"
+	r := newRig(t)
+	r.activate(as1, voice(1))
+	r.activate(as1, voice(1))
+	r.call(http.StatusOK, http.MethodDelete, "/bearers/"+firstBearer)
+	outage := alarm.Condition{Kind: alarm.Target, Subject: "upf", Severity: api.SeverityCritical, Text: markup}
+	r.alarms.Set("test", []alarm.Condition{outage})
+	check.Eventually(t, "all is recorded", func() bool {
+		return fetch[api.Records](r, "/records?live_bearers=false").Total == 3
+	})
+	ended := "Bearer · 000100-001-01 / 1 · lasted"
+
+	tab.Go(r.url)
+	tab.Await("#alarm-panel + section", markup+" Outage · upf · still going on", "end bearer by ", ended)
+	check.Equal(t, "the records, without that of the live bearer", tab.Count("#history li"), 3)
+	for kind, text := range map[string]string{"outage": markup, "bearer": ended, "operator": "end bearer by "} {
+		tab.Click(fmt.Sprintf("[data-history=%q]", kind))
+		tab.Await("#history li:only-child", text)
+		check.Equal(t, "the address", browser.Eval[string](tab, "location.search"), "?history="+kind)
+	}
+
+	// A link to a bearer that has ended says how it ended.
+	tab.Go(r.url + "/?bearer=" + firstBearer)
+	tab.Await("#detail", "This bearer has ended", "HISTORY OF THIS TMGI", "by an operator", ended)
+}

@@ -37,6 +37,7 @@ func TestTheConsole(t *testing.T) {
 		{"keeps the focus", testConsoleKeepsTheFocus},
 		{"dates a diagnosis, and offers nothing for an ended bearer", testConsoleDatesADiagnosis},
 		{"shows alarms first", testConsoleAlarms},
+		{"shows the history next", testConsoleHistory},
 		{"filters by area, and sorts by priority", testConsoleAreaAndPriority},
 		{"saves a capture, or says why not", testConsoleCapture},
 		{"is of no use to another site", testOtherSitesAreRefused},

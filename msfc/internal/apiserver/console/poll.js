@@ -1,7 +1,7 @@
 // Everything that the console shows comes from a Poll, which knows how old its answer is.
 
 // graceMs is how late an answer may be. With an interval of a second, a silence is noticed in well under three.
-const graceMs = 1400;
+const graceMs = 1200;
 // minPauseMs leaves msfc a rest between two requests, however slow they are.
 const minPauseMs = 200;
 // A costly request takes at most one part in costShare of the time, until its interval is the slow one.
