@@ -108,8 +108,8 @@ func TestMetricsFitTheirReaders(t *testing.T) {
 
 	// Each of these takes its values from the configuration, or from a fixed set.
 	boundedLabels := []string{
-		"address", "cause", "code", "confirmed", "engine", "instance", "job", "key", "kind", "le", "node",
-		"operation", "path", "peer", "reason", "result", "severity", "state", "status", "target",
+		"address", "cause", "code", "confirmed", "engine", "health", "instance", "job", "key", "kind", "le",
+		"node", "operation", "path", "peer", "reason", "result", "severity", "state", "status", "target",
 	}
 	check.Equal(t, "labels", findAll(`[{,](\w+)="`, strings.Join(series, "")), boundedLabels)
 

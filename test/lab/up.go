@@ -117,7 +117,8 @@ func (l *Lab) describeNetworks(text *strings.Builder, lteSite Node) {
 From the application server, connect to tcp://%s as %s in realm %s.
 The service areas are SAIs 1 to %d. Site A gets each bearer in a tunnel, on UDP port %d.
 Site B gets it on the multicast channel that its TMGI maps to, and so does the handset,
-through a stand-in 5G core.
+through a stand-in 5G core. The port at site A is left for your own receiver: until one
+listens there, voice makes that leg show as down, with an alarm.
 
 To rehearse a migration from LTE, add the stand-in MBMS-GW to the targets of msfc, and reload:
 
