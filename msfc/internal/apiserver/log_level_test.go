@@ -7,8 +7,9 @@ import (
 	"github.com/msf-gateway/msf/test/check"
 )
 
-func TestChangeOfLogLevelIsAnOperatorsAct(t *testing.T) {
+func TestChangeOfLogLevelIsAnOperatorsActThatAStandbyTakes(t *testing.T) {
 	r := newRig(t)
+	r.set(func() { r.standby = true })
 	check.Contains(t, r.call(http.StatusBadRequest, http.MethodPut, "/log-level?for=1m"), "level: is missing")
 	check.Contains(t, r.call(http.StatusBadRequest, http.MethodPut, "/log-level?level=loud"), "debug, info")
 	check.Contains(t, r.call(http.StatusOK, http.MethodGet, "/log-level"), `"level":"error"`)
