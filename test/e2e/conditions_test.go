@@ -13,14 +13,17 @@ import (
 	"github.com/msf-gateway/msf/test/pki"
 )
 
-// awaitConditions waits until exactly these alarms stand. Each is "kind subject cause".
+// awaitConditions waits until exactly these alarms stand. Each is "kind subject cause". It leaves out that
+// of the records, which a full disk raises only if one is due.
 func awaitConditions(tb testing.TB, msfc *lab.Daemon, want ...string) {
 	tb.Helper()
 	slices.Sort(want)
 	awaitJSON(tb, msfc, "/api/v1/alarms", fmt.Sprintf("the alarms are %q", want), func(page api.Page[api.Alarm]) bool {
 		var got []string
 		for _, alarm := range page.Items {
-			got = append(got, alarm.Kind+" "+alarm.Subject+" "+alarm.Cause)
+			if alarm.Kind != "records" {
+				got = append(got, alarm.Kind+" "+alarm.Subject+" "+alarm.Cause)
+			}
 		}
 		slices.Sort(got)
 		return slices.Equal(got, want)
