@@ -2,6 +2,7 @@ package pfcp
 
 import (
 	"encoding/binary"
+	"errors"
 
 	"github.com/wmnsk/go-pfcp/message"
 )
@@ -200,6 +201,9 @@ func (m *Message) Page() (Page, error) {
 	for range d.sessionCount() {
 		change := Change{Findings: d.findings()}
 		change.SEIDs = make([]uint64, d.sessionCount())
+		if len(change.SEIDs) == 0 {
+			d.fail(errors.New("some findings are those of no session"))
+		}
 		for i := range change.SEIDs {
 			change.SEIDs[i] = d.seid()
 		}
