@@ -91,7 +91,8 @@ func TestNothingIsUpWithoutEvidence(t *testing.T) {
 		snapshot, _ := r.rules.Snapshot(b.TMGI)
 		report := r.View().Assess(snapshot, snapshot.Bearers[0])
 		targets := r.Targets()
-		check.Equal(t, "the bearer with "+name, strings.TrimSpace(fmt.Sprint(report.Health, " ", report.Cause)), c.bearer)
+		ofBearer := strings.TrimSpace(fmt.Sprint(report.Health, " ", report.Cause))
+		check.Equal(t, "the bearer with "+name, ofBearer, c.bearer)
 		check.Equal(t, "the legs with "+name, fmt.Sprint(report.Legs[0].Health, " ", report.Legs[1].Health), c.legs)
 		check.Equal(t, "the targets with "+name, fmt.Sprint(targets[0].Health, " ", targets[1].Health), c.targets)
 

@@ -85,7 +85,8 @@ func newRig(initial facts, bearers ...model.Bearer) *rig {
 	r.Monitor = New(Listeners{Conditions: r.keepConditions, LegChanged: r.keepLegEvent})
 	state := model.Change{Bearers: bearers}
 	for _, b := range bearers {
-		state.Leases = append(state.Leases, model.Lease{TMGI: b.TMGI, Owner: b.Owner, Expires: time.Now().Add(time.Hour)})
+		lease := model.Lease{TMGI: b.TMGI, Owner: b.Owner, Expires: time.Now().Add(time.Hour)}
+		state.Leases = append(state.Leases, lease)
 	}
 	rules := bearer.New(bearer.Options{
 		Settings:  bearer.Settings{Targets: []target.Target{{Name: "upf"}, {Name: "core", Network: r}}},
