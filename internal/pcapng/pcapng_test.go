@@ -53,7 +53,8 @@ func TestAFileThatIsCutAnywhereIsCopiedInWholeBlocks(t *testing.T) {
 	whole := exampleFile()
 	summary := check.Must(pcapng.Copy(io.Discard, bytes.NewReader(whole)))
 	ending := pcapng.Ending{Why: "it broke", Failed: true}
-	check.Equal(t, "the summary", summary, pcapng.Summary{Packets: 2, Missed: 3, Bytes: int64(len(whole)), Ending: ending})
+	want := pcapng.Summary{Packets: 2, Missed: 3, Bytes: int64(len(whole)), Ending: ending}
+	check.Equal(t, "the summary", summary, want)
 
 	for length := range len(whole) {
 		var copied bytes.Buffer

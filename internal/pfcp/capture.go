@@ -49,7 +49,9 @@ type CaptureRequest struct {
 }
 
 // PieceLimit returns the length of the longest piece that may answer the request.
-func (r CaptureRequest) PieceLimit() int { return min(cmp.Or(int(r.Limit), MaxCapturePiece), MaxCapturePiece) }
+func (r CaptureRequest) PieceLimit() int {
+	return min(cmp.Or(int(r.Limit), MaxCapturePiece), MaxCapturePiece)
+}
 
 // Validate returns why the request is malformed, or nil.
 func (r CaptureRequest) Validate() error {

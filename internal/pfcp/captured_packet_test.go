@@ -16,10 +16,11 @@ func exampleStream() (packets []CapturedPacket, stream []byte) {
 		Tunnel: netip.MustParseAddrPort("[2001:db8::2]:6000"),
 		Source: netip.MustParseAddr("2001:db8::1"),
 	}
+	multicast := processing.Leg{Interface: "n6", Mapped: true}
 	packets = []CapturedPacket{
 		{Kind: PacketReceived, Time: at, Data: []byte("in")},
 		{Kind: PacketSent, Time: at, Leg: tunnel, Data: []byte("out")},
-		{Kind: PacketDropped, Time: at, Leg: processing.Leg{Interface: "n6", Mapped: true}, Reason: "too_big", Data: []byte{1}},
+		{Kind: PacketDropped, Time: at, Leg: multicast, Reason: "too_big", Data: []byte{1}},
 	}
 	for _, p := range packets {
 		stream = p.AppendTo(stream)

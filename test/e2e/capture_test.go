@@ -191,7 +191,8 @@ func (r *rig) expectCaptureFollowsChanges(as *appServer) {
 	request := lab.VoiceBearer(2)
 	request.TMGI = first.TMGI
 	second := as.activateWith(request)
-	r.setList("targets", tunnelToSiteA, fmt.Sprintf(`{name: b, type: tunnel, address: "%s"}`, r.SiteB.At(lab.TunnelPort)))
+	tunnelToSiteB := fmt.Sprintf(`{name: b, type: tunnel, address: "%s"}`, r.SiteB.At(lab.TunnelPort))
+	r.setList("targets", tunnelToSiteA, tunnelToSiteB)
 	r.reload(r.MSFC)
 	siteA := openUDP(r, r.SiteA, lab.TunnelPort)
 	siteB := openUDP(r, r.SiteB, lab.TunnelPort)
@@ -204,7 +205,7 @@ func (r *rig) expectCaptureFollowsChanges(as *appServer) {
 		readDatagram(r, siteA)
 		readDatagram(r, siteB)
 	}
-	poll(r, "the pipe has the packets", func() bool { return strings.Count(readFile(all.stdout), "voice of flow") == 6 })
+	poll(r, "the pipe has them", func() bool { return strings.Count(readFile(all.stdout), "voice of flow") == 6 })
 	check.OK(r, onlyFirst.process.Signal(os.Interrupt))
 	onlyFirst.expectEnd(0, "Ended early: interrupted.", "Packets: 3 recorded, 0 missed.")
 	check.Equal(r, "the mode of the file", check.Must(os.Stat(path)).Mode(), 0o600)

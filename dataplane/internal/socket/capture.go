@@ -80,8 +80,9 @@ func (r *Relay) dropPayloads(counters *forward.BearerCounters, reason forward.Re
 	if t == nil {
 		return
 	}
+	event := tap.Event{Kind: tap.Dropped, Time: time.Now(), Slot: slot, Reason: reason}
 	for _, payload := range payloads {
-		t.AddIncoming(tap.Event{Kind: tap.Dropped, Time: time.Now(), Slot: slot, Reason: reason}, netip.AddrPort{}, payload)
+		t.AddIncoming(event, netip.AddrPort{}, payload)
 	}
 }
 

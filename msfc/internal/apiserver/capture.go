@@ -151,10 +151,11 @@ func (c *tmgiCapture) startFlow(ctx context.Context, b model.Bearer) error {
 func (c *tmgiCapture) followFlows(duration, ctx context.Context) {
 	ticker := time.NewTicker(newFlowInterval)
 	defer ticker.Stop()
-	for len(c.running) > 0 {
+	for len(c.running) > 0 || len(c.notStarted) > 0 {
 		select {
 		case result := <-c.ended:
 			c.noteEnded(result)
+			c.startNewFlows(ctx) // The bearer may only have moved to another user plane.
 		case <-ticker.C:
 			c.startNewFlows(ctx)
 		case <-duration.Done():

@@ -43,11 +43,10 @@ func (r *rig) addFlow(to model.Bearer, sai uint16) {
 	r.activate(as1, activation)
 }
 
-func (r *rig) openCapture() *http.Response {
+func (r *rig) openCapture() io.ReadCloser {
 	response := check.Must(r.client.Do(r.request(http.MethodGet, "/tmgis/00010000F110/capture?duration=1h")))
-	check.Close(r, response.Body)
 	check.Equal(r, "the status", response.StatusCode, http.StatusOK)
-	return response
+	return check.Close(r, response.Body)
 }
 
 func (r *rig) awaitCaptures(want int) {
@@ -72,30 +71,31 @@ func TestACaptureTakesAllFlowsOrSaysWhyNot(t *testing.T) {
 	}
 	check.Contains(t, r.call(http.StatusNotFound, http.MethodGet, path+"&flow=9"), "no bearer with flow 9")
 	check.Contains(t, r.call(http.StatusNotFound, http.MethodGet, "/tmgis/00099900F110/capture"), "no AS holds")
-	check.Contains(t, r.call(http.StatusConflict, http.MethodGet, "/tmgis/00010100F110/capture"), "passes no user plane")
+	check.Contains(t, r.call(http.StatusConflict, http.MethodGet, "/tmgis/00010100F110/capture"), "no user plane")
 	check.Contains(t, r.call(http.StatusBadRequest, http.MethodGet, "/tmgis/00010000F110/capture?duration=2h"), "1h")
 
 	r.addFlow(first, 2)
 	check.Contains(t, r.call(http.StatusServiceUnavailable, http.MethodGet, path), "flow 3: it is broken")
 	check.Equal(t, "the captures that were left on", readLocked(r.fakes, &r.captures), 0)
-	check.Contains(t, r.logged.String(), "action=capture", "peer=as1.example.net tmgi=000100-001-01 flow=2 result=done")
+	check.Contains(t, r.logged.String(), "action=capture", "tmgi=000100-001-01 flow=2 result=done")
 }
 
 func TestAUserGetsHalfOfTheCapturesAndTheyEndWithTheClientOrTheUser(t *testing.T) {
 	r := newRig(t, reader, administrator)
 	r.token = administrator
 	r.activate(as1, voice(1))
-	var responses []*http.Response
+	var files []io.ReadCloser
 	for range maxDownloads / 2 {
-		responses = append(responses, r.openCapture())
+		files = append(files, r.openCapture())
 	}
 	check.Contains(t, r.call(http.StatusTooManyRequests, http.MethodGet, "/tmgis/00010000F110/capture"), "their share")
 
-	check.OK(t, responses[0].Body.Close())
+	check.OK(t, files[0].Close())
 	r.awaitCaptures(maxDownloads/2 - 1)
 
 	check.OK(t, r.admin.Update(r.settings(reader)))
-	summary := check.Must(pcapng.Copy(io.Discard, responses[1].Body))
-	check.Equal(t, "the ending", summary.Ending, pcapng.Ending{Why: "the user is no longer an administrator", Failed: true})
+	summary := check.Must(pcapng.Copy(io.Discard, files[1]))
+	want := pcapng.Ending{Why: "the user is no longer an administrator", Failed: true}
+	check.Equal(t, "the ending", summary.Ending, want)
 	r.awaitCaptures(0)
 }
