@@ -61,7 +61,7 @@ function row(bearer, isStale) {
 
 function emptyText(view, hasTMGIs) {
   if (hasTMGIs) return 'The search finds only TMGIs that have no bearer.';
-  if (view.dropped) return `No bearer matches. Those that dropped packets as ${view.dropped} may have ended.`;
+  if (view.dropped) return 'No bearer matches. Drops also count for bearers that have ended, and some for no bearer.';
   return Object.values(filtersOf(view)).some(Boolean) ? 'No bearer matches.' : 'No AS has activated a bearer.';
 }
 

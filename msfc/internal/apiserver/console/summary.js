@@ -31,16 +31,15 @@ const tile = (title, value, unit, ...rest) =>
     h('p', { class: 'figure' }, value, ' ', h('small', {}, unit)),
     rest);
 
+// portion is a bar for a number that is also written beside it.
+const portion = (part, whole) => h('svg', { class: 'portion', 'aria-hidden': true },
+  h('line', { x2: `${((100 * part) / Math.max(whole, 1)).toFixed(1)}%`, y1: 4, y2: 4 }));
+
 export function showBearerTiles(counts, bearers, isStale) {
   const byHealth = isStale ? { unknown: bearers.total } : bearers.health;
   const grades = ['up', 'degraded', 'down', 'unknown', 'idle'].filter((grade) => byHealth[grade] > 0);
-  const radioShare = (network) => h('div', { class: 'share' }, radio(network),
-    h('meter', {
-      class: `on-${network}`,
-      value: bearers.networks[network],
-      max: Math.max(bearers.total, 1),
-      'aria-hidden': true,
-    }),
+  const radioShare = (network) => h('div', { class: `share on-${network}` }, radio(network),
+    portion(bearers.networks[network], bearers.total),
     h('b', {}, count(bearers.networks[network])));
   show(byId('bearer-tiles'),
     tile('Bearers', count(bearers.total), `on ${plural(counts.tmgis, 'TMGI')}`,
@@ -80,7 +79,7 @@ export function showDrops(nodes, view, isStale) {
     };
     return h('button', attributes,
       h('code', {}, reason),
-      h('meter', { value: n, max: Math.max(...totals.values()), 'aria-hidden': true }),
+      portion(n, Math.max(...totals.values())),
       h('span', { class: 'number' }, count(n)),
       h('span', { class: 'number rate' }, rate > 0 && `+${count(Math.ceil(rate))}/s`));
   });
