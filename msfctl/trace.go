@@ -20,6 +20,7 @@ func (t *tool) traceCommand() *cobra.Command {
 	var peer string
 	cmd.Flags().Var(parsedValue(&peer, config.Text), "peer",
 		"record only this Diameter `HOST`, target or user plane, or nrf")
+	completeFlag(cmd, "peer", t.completePeer())
 	cmd.RunE = t.withAPI(func(cmd *cobra.Command, c *client) error {
 		query := url.Values{}
 		if peer != "" {

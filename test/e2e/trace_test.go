@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"encoding/base64"
 	"fmt"
+	"maps"
 	"net"
 	"net/http"
 	"net/netip"
@@ -14,6 +15,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/msf-gateway/msf/msfc/mb2"
@@ -68,33 +70,53 @@ func (c capture) summary() string {
 
 func hostAndPort(a netip.AddrPort) string { return fmt.Sprint(a.Addr(), " ", a.Port()) }
 
-func TestATraceShowsAllSignallingAndNoSecret(t *testing.T) {
+// useCoresWithSecrets adds the target "core", which needs tokens of the NRF, and the target "quoting", which
+// quotes its secrets. The function that it returns lists the secrets that msfc has sent so far.
+func (r *rig) useCoresWithSecrets() (sentSoFar func() secrets) {
 	const password = "client password+1"
-	const tlsPort = 4711
-	r := newRig(t)
 	quoting := &quotingServer{}
-	hidden := secrets{password: "the OAuth secret", accessToken: "the token"}
-	hidden[base64.StdEncoding.EncodeToString([]byte("msf:client+password%2B1"))] = "the OAuth secret's header"
-	tokens := make(chan string, 1000)
+	var mu sync.Mutex
+	tokens := secrets{}
 	observe := func(request *http.Request, body []byte) {
 		quoting.noteCallbacks(body)
-		token, hasToken := strings.CutPrefix(request.Header.Get("Authorization"), "Bearer ")
-		if hasToken && len(tokens) < cap(tokens)/2 {
-			tokens <- token
+		mu.Lock()
+		defer mu.Unlock()
+		if token, ok := strings.CutPrefix(request.Header.Get("Authorization"), "Bearer "); ok {
+			tokens[token] = "a token of the NRF"
 		}
 	}
 	core := check.Must(r.AddFiveG(standin.Options{Observe: observe, Tokens: true}))
-	listener := listenTCP(t, core.CoreHost, 7000)
-	quoting.serve(t, listener)
+	listener := listenTCP(r.T, core.CoreHost, 7000)
+	quoting.serve(r.T, listener)
 	oauth2 := fmt.Sprintf(`{url: "http://%s/token", client_id: msf, client_secret_file: %q}`,
-		listener.Addr(), writeTempFile(t, "secret", password))
+		listener.Addr(), writeTempFile(r.T, "secret", password))
 	r.setList("targets",
 		"{name: core, type: nef, sais: 1}",
-		fmt.Sprintf(`{name: quoting, type: mb-smf, url: "http://%s", sais: 2, oauth2: %s}`, listener.Addr(), oauth2),
-		`{name: a, type: tunnel, address: "$TUNNEL", sais: 3}`)
-	lte := check.Must(r.AddLTE(", sais: 3"))
+		fmt.Sprintf(`{name: quoting, type: mb-smf, url: "http://%s", sais: 2, oauth2: %s}`, listener.Addr(), oauth2))
 	r.set("nrf", fmt.Sprintf("{url: %q}", core.NRF))
 	r.set("tmgi.source", "core")
+
+	return func() secrets {
+		mu.Lock()
+		defer mu.Unlock()
+		check.Equal(r, "the core has been sent tokens", len(tokens) > 0, true)
+		hidden := maps.Clone(tokens)
+		hidden[password] = "the OAuth secret"
+		hidden[accessToken] = "the token"
+		hidden[base64.StdEncoding.EncodeToString([]byte("msf:client+password%2B1"))] = "the OAuth secret's header"
+		for _, secret := range quoting.seenCallbackSecrets() {
+			hidden[secret] = "a notification URI"
+		}
+		return hidden
+	}
+}
+
+func TestATraceShowsAllSignallingAndNoSecret(t *testing.T) {
+	const tlsPort = 4711
+	r := newRig(t)
+	secretsSoFar := r.useCoresWithSecrets()
+	r.AddTarget(fmt.Sprintf(`{name: a, type: tunnel, address: "%s", sais: 3}`, r.SiteA.At(lab.TunnelPort)))
+	lte := check.Must(r.AddLTE(", sais: 3"))
 	authority := pki.NewAuthority()
 	r.set("diameter.tls", authority.Write(t.TempDir(), lab.GatewayHost).YAML())
 	r.set("diameter.listen", fmt.Sprintf(`["tcp://$GATEWAY", "tls://$GATEWAY:%d"]`, tlsPort))
@@ -136,16 +158,9 @@ func TestATraceShowsAllSignallingAndNoSecret(t *testing.T) {
 		" 9870 POST /msf-notify/v1/sessions/redacted-", " 201\n", " 204\n", " 403\n")
 
 	check.Equal(t, "the trace has voice", bytes.Contains(everything.pcap, voice), false)
-	check.Equal(t, "the core has been sent tokens", len(tokens) > 0, true)
-	for range len(tokens) {
-		hidden[<-tokens] = "a token of the NRF"
-	}
-	for _, secret := range quoting.seenCallbackSecrets() {
-		hidden[secret] = "a notification URI"
-	}
 	// HPACK may compress a header, so the secrets are also sought in what tshark makes of it.
 	dissected := everything.tshark("-V", "-Y", "http2")
-	expectNoSecret(t, "the trace", string(everything.pcap)+dissected, hidden)
+	expectNoSecret(t, "the trace", string(everything.pcap)+dissected, secretsSoFar())
 	check.Contains(t, dissected, "authorization: redacted", "will not take /msf-notify/v1/sessions/redacted-",
 		"/mbsSession/mbsServiceArea/taiList/[]/tac:000001")
 	check.Equal(t, "members that are left out", membersLeftOut(dissected), []string{"/access_token"})

@@ -17,8 +17,8 @@ func bodyWith(content string) *body { return &body{content: []byte(content), len
 func TestWhatIsShownOfABody(t *testing.T) {
 	const form = "application/x-www-form-urlencoded"
 	cases := []struct{ contentType, content, want string }{
-		{content: `{"tac":"01","sst":1,"anyUeInd":true,"x":null}`, want: `{"tac":"01","sst":1,"anyUeInd":true,"x":null}`},
-		{content: `{"new":"S","pin":1234,"more":["S"]}`, want: `{"new":"redacted","pin":"redacted","more":["redacted"]}`},
+		{content: `{"tac":"01","sst":1,"a":true,"b":null}`, want: `{"tac":"01","sst":1,"a":true,"b":null}`},
+		{content: `{"new":"S","pins":[1234]}`, want: `{"new":"redacted","pins":["redacted"]}`},
 		{content: `{"signingKey":{"type":"S"}}`, want: `{"signingKey":{"type":"redacted"}}`},
 		{content: `{"scope":"x abcd","id_token":"abcd"}`, want: `{"scope":"x redacted","id_token":"redacted"}`},
 		{content: `[{"path":"/nfStatus","value":"UP"}]`, want: `[{"path":"/nfStatus","value":"UP"}]`},

@@ -26,7 +26,8 @@ func TestTsharkReadsLongMessagesAndOtherTransports(t *testing.T) {
 	file := pcapng.NewFile("")
 	session := tracer.Start("", file)
 
-	long := `{"taiList":[` + strings.Repeat(`{"tac":"000001"},`, 20000) + `{"tac":"ABCDEF"}],"cause":"THE_END"}`
+	number := strings.Repeat("1", 1000)
+	long := `{"sst":[` + strings.Repeat(number+",", 300) + `1],"cause":"THE_END"}`
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
 		w.Header().Set("Server", strings.Repeat("long ", 8000))
