@@ -78,6 +78,9 @@ func describeBearer(record *api.Record, b *bearerData, t *totals) {
 	record.Flow = b.Flow
 	record.UserPlane = b.Node
 	record.Text = fmt.Sprintf("%s; %d packets, %d bytes", endText(b.Cause), t.Received.Packets, t.Received.Bytes)
+	if len(t.Faults) > 0 {
+		record.Text += "; not always up: " + strings.Join(slices.Sorted(maps.Keys(t.Faults)), ", ")
+	}
 
 	life := &api.BearerLife{
 		StartUnknown: b.StartUnknown,

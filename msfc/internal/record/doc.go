@@ -6,6 +6,7 @@
 // (line.go), and waits in a queue (queue.go) for the disk (writer.go) and, in a cluster, in another for etcd
 // (replicate.go). So nothing that serves a call waits for either.
 //
-// folder.go and file.go are the files, retain.go bounds them, and index.go finds records in them. list.go,
-// describe.go, report.go and coverage.go answer the API. resume.go continues what the last leader left open.
+// folder.go, append.go and file.go are the files, retain.go bounds them, and index.go and match.go find records
+// in them. list.go and describe.go make a page, and report.go, rows.go and coverage.go a report. resume.go
+// continues what the last leader has left open.
 package record

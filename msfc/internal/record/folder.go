@@ -3,7 +3,6 @@ package record
 import (
 	"errors"
 	"fmt"
-	"hash/maphash"
 	"maps"
 	"os"
 	"path/filepath"
@@ -74,7 +73,6 @@ func openFolder(dir string) (*folder, error) {
 	f := &folder{
 		dir:     dir,
 		lock:    lock,
-		index:   index{seed: maphash.MakeSeed()},
 		series:  map[string][]*file{},
 		openIDs: map[ID]struct{}{},
 	}

@@ -1,8 +1,6 @@
 package record
 
 import (
-	"cmp"
-	"hash/maphash"
 	"maps"
 	"slices"
 	"strings"
@@ -55,7 +53,7 @@ func itemOf(e *entry) item {
 		l.peer = string(e.Bearer.Peer)
 		l.cause = e.Bearer.Cause
 		l.targets = strings.Join(targets, "\n") + "\n"
-		l.words = e.Bearer.Node
+		l.words = e.Bearer.Node + " " + strings.Join(e.Bearer.faults(), " ")
 	case e.Alarm != nil:
 		a := e.Alarm
 		l.peer = a.Peer
@@ -91,66 +89,86 @@ func (b *bearerData) areaAndTargets() (sais area.Share, targets []string) {
 	return sais, slices.Compact(targets)
 }
 
+// faults returns the causes for which a bearer has not been up.
+func (b *bearerData) faults() (causes []string) {
+	if b.Earlier != nil {
+		causes = slices.Collect(maps.Keys(b.Earlier.Faults))
+	}
+	for _, s := range b.Spans {
+		if s.Cause != "" {
+			causes = append(causes, string(s.Cause))
+		}
+	}
+	slices.Sort(causes)
+	return slices.Compact(causes)
+}
+
 // maxBlockItems is the size at which a block is split.
-const maxBlockItems = 512
+const maxBlockItems = 2048
 
 // index holds the items in the order of their IDs. Each block sums up its items, so that a query can count
 // or skip them all at once.
-type index struct {
-	blocks []*block
-	seed   maphash.Seed
-}
+type index struct{ blocks []*block }
 
 // block is never empty.
 type block struct {
 	items  []item
-	counts map[unique.Handle[labels]]int
-	// lastEnd is the latest end of any item.
-	lastEnd millis
+	counts []labelCount
+	// firstStart, lastStart and lastEnd bound the times of the items.
+	firstStart, lastStart, lastEnd millis
 	// serviceIDs and sais may have more than the items have, but never less.
-	serviceIDs, sais bloomFilter
+	serviceIDs, sais sortedSet
 }
 
-// bloomFilter is a set of numbers that may wrongly say that it has one.
-type bloomFilter [128]uint64
-
-func (f *bloomFilter) bits(seed maphash.Seed, number uint32) [3]uint64 {
-	const size = 64 * uint64(len(bloomFilter{}))
-	hash := maphash.Comparable(seed, number)
-	return [3]uint64{hash % size, (hash >> 16) % size, (hash >> 32) % size}
+type labelCount struct {
+	labels unique.Handle[labels]
+	items  int
 }
 
-func (f *bloomFilter) add(seed maphash.Seed, number uint32) {
-	for _, bit := range f.bits(seed, number) {
-		f[bit/64] |= 1 << (bit % 64)
+type sortedSet []uint32
+
+func (s *sortedSet) add(number uint32) {
+	position, found := slices.BinarySearch(*s, number)
+	if !found {
+		*s = slices.Insert(*s, position, number)
 	}
 }
 
-func (f *bloomFilter) mayHave(seed maphash.Seed, number uint32) bool {
-	for _, bit := range f.bits(seed, number) {
-		if f[bit/64]&(1<<(bit%64)) == 0 {
-			return false
-		}
-	}
-	return true
+func (s *sortedSet) has(number uint32) bool {
+	_, found := slices.BinarySearch(*s, number)
+	return found
 }
 
-func (x *index) newBlock(items []item) *block {
-	b := &block{items: slices.Clone(items), counts: map[unique.Handle[labels]]int{}}
+func newBlock(items []item) *block {
+	b := &block{items: slices.Clone(items)}
 	for i := range items {
-		x.summarize(b, &items[i])
+		b.summarize(&items[i])
 	}
 	return b
 }
 
-func (x *index) summarize(b *block, i *item) {
-	b.counts[i.labels]++
+func (b *block) summarize(i *item) {
+	b.count(i.labels, 1)
+	b.firstStart = b.items[0].id.start
+	b.lastStart = b.items[len(b.items)-1].id.start
 	b.lastEnd = max(b.lastEnd, i.end)
 	if i.tmgi.IsValid() {
-		b.serviceIDs.add(x.seed, i.tmgi.ServiceID())
+		b.serviceIDs.add(i.tmgi.ServiceID())
 	}
 	for _, sai := range i.sais.Value().SAIs() {
-		b.sais.add(x.seed, uint32(sai))
+		b.sais.add(uint32(sai))
+	}
+}
+
+func (b *block) count(l unique.Handle[labels], change int) {
+	position := slices.IndexFunc(b.counts, func(c labelCount) bool { return c.labels == l })
+	if position < 0 {
+		position = len(b.counts)
+		b.counts = append(b.counts, labelCount{labels: l})
+	}
+	b.counts[position].items += change
+	if b.counts[position].items == 0 {
+		b.counts = slices.Delete(b.counts, position, position+1)
 	}
 }
 
@@ -185,7 +203,7 @@ func (x *index) isNews(i *item) bool {
 // put adds an item, or replaces the one with its ID.
 func (x *index) put(i item) {
 	if len(x.blocks) == 0 {
-		x.blocks = append(x.blocks, x.newBlock([]item{i}))
+		x.blocks = append(x.blocks, newBlock([]item{i}))
 		return
 	}
 	blockIndex, position, found := x.locate(i.id)
@@ -195,12 +213,13 @@ func (x *index) put(i item) {
 	} else {
 		b.items = slices.Insert(b.items, position, i)
 	}
-	x.summarize(b, &i)
+	b.summarize(&i)
 
 	if len(b.items) >= maxBlockItems {
-		const half = maxBlockItems / 2
-		x.blocks[blockIndex] = x.newBlock(b.items[:half])
-		x.blocks = slices.Insert(x.blocks, blockIndex+1, x.newBlock(b.items[half:]))
+		// Records mostly come in order, and then the earlier part will get few more.
+		split := max(position*15/16, maxBlockItems/2)
+		x.blocks[blockIndex] = newBlock(b.items[:split])
+		x.blocks = slices.Insert(x.blocks, blockIndex+1, newBlock(b.items[split:]))
 	}
 }
 
@@ -208,12 +227,13 @@ func (x *index) put(i item) {
 func (b *block) replace(position int, i item) {
 	old := b.items[position]
 	b.items[position] = i
-	b.counts[old.labels]--
-	if b.counts[old.labels] == 0 {
-		delete(b.counts, old.labels)
+	b.count(old.labels, -1)
+	if i.end >= old.end {
+		return
 	}
-	if i.end < old.end {
-		b.lastEnd = slices.MaxFunc(b.items, func(a, b item) int { return cmp.Compare(a.end, b.end) }).end
+	b.lastEnd = 0
+	for other := len(b.items) - 1; other >= 0 && b.lastEnd != never; other-- {
+		b.lastEnd = max(b.lastEnd, b.items[other].end)
 	}
 }
 
@@ -223,7 +243,7 @@ func (x *index) removeFile(f *file) {
 	var kept []*block
 	for _, b := range x.blocks {
 		if slices.ContainsFunc(b.items, isInFile) {
-			b = x.newBlock(slices.DeleteFunc(b.items, isInFile))
+			b = newBlock(slices.DeleteFunc(b.items, isInFile))
 		}
 		if len(b.items) > 0 {
 			kept = append(kept, b)
@@ -236,7 +256,7 @@ func (x *index) removeFile(f *file) {
 func (x *index) collect(p period, kinds ...api.RecordKind) []item {
 	var items []item
 	for _, b := range x.blocks {
-		if b.lastEnd < p.since || b.items[0].id.start >= p.until {
+		if b.lastEnd < p.since || b.firstStart >= p.until {
 			continue
 		}
 		for _, i := range b.items {
