@@ -50,7 +50,8 @@ func decodeLine(data []byte) (*entry, error) {
 		return nil, errDamaged
 	}
 	var e entry
-	if err := json.Unmarshal(body, &e); err != nil || !e.isWellFormed() {
+	err := json.Unmarshal(body, &e)
+	if err != nil || !e.isWellFormed() {
 		return nil, errDamaged
 	}
 	return &e, nil

@@ -146,7 +146,7 @@ func (q *queue) await(ctx context.Context) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	last := q.added
-	for ctx.Err() == nil && q.problem == nil && q.lines.Len() > 0 && lineIn(q.lines.Front()).number <= last {
+	for ctx.Err() == nil && q.problem == nil && q.hasLineUpTo(last) {
 		changed := q.changed
 		q.mu.Unlock()
 		select {
@@ -155,6 +155,11 @@ func (q *queue) await(ctx context.Context) {
 		}
 		q.mu.Lock()
 	}
+}
+
+// hasLineUpTo needs q.mu.
+func (q *queue) hasLineUpTo(number uint64) bool {
+	return q.lines.Len() > 0 && lineIn(q.lines.Front()).number <= number
 }
 
 // takeLoss returns the loss that has not been reported yet, once there is room again.

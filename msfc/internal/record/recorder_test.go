@@ -130,7 +130,8 @@ func TestDamageCostsOnlyTheDamagedRecord(t *testing.T) {
 			damaged[position] ^= 0x20
 			var actions string
 			for _, text := range splitLines(damaged) {
-				if e, err := decodeLine(text); err == nil && e.Act.Action != "second" {
+				e, err := decodeLine(text)
+				if err == nil && e.Act.Action != "second" {
 					actions += e.Act.Action
 				}
 			}

@@ -113,7 +113,8 @@ func (f *folder) trim(now millis, limits Limits) error {
 }
 
 func (f *folder) remove(series string, old *file, now millis) error {
-	if err := os.Remove(old.handle.Name()); err != nil && !errors.Is(err, os.ErrNotExist) {
+	err := os.Remove(old.handle.Name())
+	if err != nil && !errors.Is(err, os.ErrNotExist) {
 		return err
 	}
 	defer old.release()

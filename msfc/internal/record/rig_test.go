@@ -57,7 +57,8 @@ func start(t *testing.T, s setup) *member {
 
 	m.freeBytes.Store(1 << 39)
 	m.writer.diskSpace = func(string) store.Space {
-		if hang := m.hang.Load(); hang != nil {
+		hang := m.hang.Load()
+		if hang != nil {
 			<-*hang
 		}
 		return store.Space{Size: 1 << 40, Free: m.freeBytes.Load()}

@@ -295,7 +295,8 @@ func (w *writer) openEntries(ctx context.Context, queued []line) []*entry {
 	}
 	open := decodeOpen(news)
 	for _, i := range items {
-		if e, err := i.read(); err == nil && !isReplaced[i.id] {
+		e, err := i.read()
+		if err == nil && !isReplaced[i.id] {
 			open = append(open, e)
 		}
 	}
