@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/msf-gateway/msf/test/check"
 )
 
@@ -48,6 +50,18 @@ func (m *machine) expectConfined(unit string) {
 		slices.Sort(held)
 		check.Equal(m, unit+"'s "+set, held, capabilities(unit))
 	}
+}
+
+// expectClockReadable has msfc's unit make the call on which the alarm "unsynchronised" depends. With all
+// fields zero, adjtimex only reads.
+func (m *machine) expectClockReadable() {
+	m.Helper()
+	const readClock = `my $timex = "\0" x 512; syscall(%d, $timex) >= 0 or die "adjtimex: $!"`
+	m.writeFile("/etc/msf/read-clock.pl", fmt.Sprintf(readClock, unix.SYS_ADJTIMEX))
+	m.writeFile("/etc/systemd/system/msfc.service.d/clock.conf",
+		"[Service]\nExecStartPre=/usr/bin/perl /etc/msf/read-clock.pl\n")
+	m.run("systemctl daemon-reload", "systemctl restart msfc")
+	m.expectConfined("msfc")
 }
 
 // warningsAndErrors returns those lines of a unit's log, without their times.
@@ -169,6 +183,7 @@ func testStartedIsNotReady(m *machine) {
 	m.run("echo 'state: {etcd: {endpoints: [http://127.0.0.1:2379]}}' >>/etc/msf/msfc.yaml")
 	m.run("systemctl start msfc")
 	m.awaitStatus("msfc", "not ready: standing by")
+	m.expectClockReadable()
 
 	m.run(configureMSFMCX, "systemctl start msfmcx")
 	m.awaitStatus("msfmcx", "not ready: ")
