@@ -36,7 +36,7 @@ export function describeBearer(bearer, isStale) {
         qos.priority > 0 && `, priority ${qos.priority}`),
       fact('Area', area.filter(Boolean).join('; ')),
       fact('Allowed senders', items(bearer.senders)),
-      fact('Received', received, now && `, ${bitrate(now.bitsIn)}`),
+      fact('Received', received, now && [', ', items([bitrate(now.bitsIn)])]),
       fact('Dropped', counters ? drops.join(', ') || 'nothing' : '–')),
     h('h3', {}, 'Rate, last minute'),
     graph(meter, 'bitsIn', qos.guaranteed_bitrate || 1),

@@ -11,12 +11,12 @@ const grades = { ok: 'up', warning: 'degraded', fault: 'down' };
 
 // stateOf reduces a bearer or a TMGI to what a diagnosis depends on. It has the cause instead of its text, since
 // a text may hold a count or an age.
-function stateOf(subject, peerState) {
+function stateOf(subject) {
   const condition = (part) => [part.state, part.health, part.cause ?? part.why];
   const legs = subject.legs?.map((leg) => [leg.target, leg.tunnels, condition(leg)]);
   const dropReasons = Object.keys(subject.counters?.dropped ?? {});
   const place = [subject.peer, subject.address, subject.user_plane, subject.flows];
-  return JSON.stringify([condition(subject), legs, dropReasons, place, peerState]);
+  return JSON.stringify([condition(subject), legs, dropReasons, place]);
 }
 
 export class Diagnosis {
@@ -24,13 +24,16 @@ export class Diagnosis {
   #error;
   #receivedAt;
   #state;
+  // peerState is that of the subject's AS. It is undefined until the peers have been read.
+  #peerState;
   // silentAt is the count of packets of a bearer that was receiving none.
   #silentAt;
   #outdatedBecause;
 
   // The subject is the bearer or the TMGI as it was last read. Its rates are undefined if they are not known.
   constructor({ subject, rates, peerState }, onChange) {
-    this.#state = stateOf(subject, peerState);
+    this.#state = stateOf(subject);
+    this.#peerState = peerState;
     if (rates?.packetsIn === 0) this.#silentAt = subject.counters?.received.packets;
     get(`tmgis/${subject.tmgi}/diagnosis`, { flow: subject.flow })
       .then((answer) => { this.#answer = answer; }, (error) => { this.#error = error; })
@@ -46,12 +49,14 @@ export class Diagnosis {
 
   // compare looks for a reason why the diagnosis is out of date. Once it is, it stays so.
   compare({ subject, peerState, hasEnded }) {
+    this.#peerState ??= peerState;
     this.#outdatedBecause ??= this.#changeSince(subject, peerState, hasEnded);
   }
 
   #changeSince(subject, peerState, hasEnded) {
     if (hasEnded) return 'what it is about has ended';
-    if (stateOf(subject, peerState) !== this.#state) return 'things have changed since';
+    if (stateOf(subject) !== this.#state) return 'things have changed since';
+    if (peerState !== this.#peerState) return "its server's connection has changed since";
     if (subject.counters?.received.packets > this.#silentAt) return 'media has arrived since';
     if (performance.now() - this.#receivedAt > maxAgeMs) return 'it is more than a minute old';
     return undefined;
@@ -72,6 +77,8 @@ export class Diagnosis {
 }
 
 const describeStep = (step) => h('li', {},
-  h('p', {}, health(grades[step.result] ?? 'unknown', step.result), ' ', h('b', {}, words(step.stage)), ' ', step.name),
-  h('p', {}, step.text),
-  step.advice && h('p', { class: 'quiet' }, step.advice));
+  health(grades[step.result] ?? 'unknown', step.result),
+  h('div', {},
+    h('p', {}, h('b', {}, words(step.stage)), ' ', step.name),
+    h('p', {}, step.text),
+    step.advice && h('p', { class: 'quiet' }, step.advice)));
