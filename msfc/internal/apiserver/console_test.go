@@ -131,7 +131,8 @@ func testConsoleSignIn(t *testing.T, tab *browser.Tab) {
 	tab.Await("#actions", "Diagnose")
 	check.Equal(t, "a reader's buttons", tab.Text("#actions"), "Diagnose")
 	check.Equal(t, "the token's other places",
-		browser.Eval[string](tab, "location.href + document.cookie + localStorage.length"), r.url+"/?bearer="+firstBearer+"0")
+		browser.Eval[string](tab, "location.href + document.cookie + localStorage.length"),
+		r.url+"/?bearer="+firstBearer+"0")
 
 	check.OK(t, r.admin.Update(r.settings(administrator)))
 	tab.Type("#token", administrator+tokenSuffix+"\n")
