@@ -22,7 +22,8 @@ var (
 	// plainText matches what every spreadsheet shows as it is written, unless it also matches valueInWords.
 	plainText = regexp.MustCompile(`^(\pL|$|(0|[1-9][0-9]{0,8})$)`)
 	// valueInWords matches a truth value, and what may be a date such as mar-1.
-	valueInWords = regexp.MustCompile(`(?i)^((true|false)$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\pL*[ ./-]*\d)`)
+	valueInWords = regexp.MustCompile(
+		`(?i)^((true|false)$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\pL*[ ./-]*\d)`)
 	// innerFormula matches a formula for a spreadsheet that splits a line at its semicolons.
 	innerFormula = regexp.MustCompile(`;([ "]*[=+@-])`)
 )

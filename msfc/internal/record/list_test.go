@@ -81,7 +81,7 @@ func exampleQueries() map[string]namedQuery {
 }
 
 func TestPagesOfEachFilterHoldExactlyItsMatches(t *testing.T) {
-	const records = maxBlockItems + 300
+	const records = maxBlockItems + 50
 	r := withHistory(t, records)
 	all := check.Must(r.List(t.Context(), Query{Limit: records + 1})).Items
 	check.Equal(t, "records", len(all), records)

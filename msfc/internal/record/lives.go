@@ -77,7 +77,8 @@ func (ls *lives) update(l *life, b model.Bearer, now millis) {
 	}
 
 	last := l.lastSpan()
-	next := span{From: now, Health: healthIn(b.State, last.Health), Cause: last.Cause, SAIs: area.ShareOf(b.Area.SAIs...)}
+	next := span{From: now, Health: healthIn(b.State, last.Health), Cause: last.Cause}
+	next.SAIs = area.ShareOf(b.Area.SAIs...)
 	for _, leg := range b.Legs {
 		if !leg.Wanted {
 			continue

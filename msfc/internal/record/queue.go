@@ -131,14 +131,11 @@ func (q *queue) announceChange() {
 	q.changed = make(chan struct{})
 }
 
-// setProblem returns the problem that there was before.
-func (q *queue) setProblem(problem error) (previous error) {
+func (q *queue) setProblem(problem error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	previous = q.problem
 	q.problem = problem
 	q.announceChange()
-	return previous
 }
 
 // await waits until the lines that are in the queue now have gone, the consumer has a problem, or ctx is done.

@@ -27,9 +27,8 @@ type world struct {
 
 type modelBearer struct {
 	model.Bearer
-	number  int
-	health  api.Health
-	packets uint64
+	number int
+	health api.Health
 }
 
 type contribution struct {

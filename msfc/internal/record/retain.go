@@ -84,6 +84,10 @@ func sizeOf(files []*file) (size int64) {
 
 // trim deletes the files that are too old, and then the oldest while there are too many bytes.
 func (f *folder) trim(now millis, limits Limits) error {
+	return errors.Join(f.removeExpired(now, limits), f.removeExcess(now, limits))
+}
+
+func (f *folder) removeExpired(now millis, limits Limits) error {
 	expiry := f.expiry(now, limits)
 	for _, series := range []string{bearerSeries, eventSeries} {
 		for _, old := range slices.Clone(f.series[series]) {
@@ -96,7 +100,10 @@ func (f *folder) trim(now millis, limits Limits) error {
 			}
 		}
 	}
+	return nil
+}
 
+func (f *folder) removeExcess(now millis, limits Limits) error {
 	for f.size() > limits.MaxBytes {
 		series := bearerSeries
 		if sizeOf(f.series[eventSeries]) > limits.MaxBytes/eventFraction {

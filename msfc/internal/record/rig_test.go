@@ -192,6 +192,7 @@ func (m *member) alarmCauses() (causes []string) {
 
 func deadTarget() []alarm.Condition {
 	return []alarm.Condition{{
-		Kind: alarm.Target, Subject: "upf", Target: "upf", Cause: "neighbour", Severity: api.SeverityMajor, Text: "no ARP",
+		Kind: alarm.Target, Subject: "upf", Target: "upf", Cause: "neighbour",
+		Severity: api.SeverityMajor, Text: "no ARP",
 	}}
 }

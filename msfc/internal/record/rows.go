@@ -218,7 +218,8 @@ func (rs *rows) blame(r *row, s share, cause evidence.Cause) {
 func (o outage) concerns(s share, cause evidence.Cause) bool {
 	b := s.entry.Bearer
 	if o.target != "" {
-		return slices.ContainsFunc(s.legs, func(leg legSpan) bool { return leg.Target == o.target && leg.Cause == cause })
+		isHit := func(leg legSpan) bool { return leg.Target == o.target && leg.Cause == cause }
+		return slices.ContainsFunc(s.legs, isHit)
 	}
 	if o.peer != "" {
 		return o.peer == string(b.Peer)
