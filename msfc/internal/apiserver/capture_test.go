@@ -44,9 +44,11 @@ func (r *rig) addFlow(to model.Bearer, sai uint16) {
 }
 
 func (r *rig) openCapture() io.ReadCloser {
-	response := check.Must(r.client.Do(r.request(http.MethodGet, "/tmgis/00010000F110/capture?duration=1h")))
+	response, err := r.client.Do(r.request(http.MethodGet, "/tmgis/00010000F110/capture?duration=1h"))
+	check.OK(r, err)
+	r.Cleanup(func() { check.OK(r, response.Body.Close()) })
 	check.Equal(r, "the status", response.StatusCode, http.StatusOK)
-	return check.Close(r, response.Body)
+	return response.Body
 }
 
 func (r *rig) awaitCaptures(want int) {
