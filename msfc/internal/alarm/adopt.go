@@ -110,15 +110,27 @@ func (m *Manager) adopt(a api.Alarm, now time.Time) {
 	}
 }
 
+// ClearAdopted is for a source that can judge some adopted alarms before their grace has ended. Those that
+// isKnown selects, and that no source has reported, clear as if their conditions had just ended. isKnown must
+// not call the manager.
+func (m *Manager) ClearAdopted(isKnown func(kind Kind, subject, cause string) bool) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.hasten(time.Now().Add(firstHold), func(k key) bool { return isKnown(k.kind, k.subject, k.cause) })
+}
+
 func (m *Manager) hastenHealthAlarms(now time.Time) {
-	deadline := now.Add(healthGrace)
+	m.hasten(now.Add(healthGrace), func(k key) bool { return slices.Contains(healthKinds(), k.kind) })
+}
+
+// hasten has the selected ones of the unconfirmed alarms clear by a deadline.
+func (m *Manager) hasten(deadline time.Time, isSelected func(key) bool) {
 	for k, e := range m.raised {
-		followsFromHealth := slices.Contains(healthKinds(), k.kind)
-		if e.unconfirmed && followsFromHealth && deadline.Before(e.clearAt) {
+		if e.unconfirmed && deadline.Before(e.clearAt) && isSelected(k) {
 			e.clearAt = deadline
+			m.wake.Notify()
 		}
 	}
-	m.wake.Notify()
 }
 
 // StandDown forgets every alarm but the local ones, and clears none: this msfc no longer sees their

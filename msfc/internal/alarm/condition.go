@@ -20,6 +20,34 @@ const (
 	RefusedMedia Kind = "refused_media"
 )
 
+// The kinds that other packages find. docs/reference/alarms.md explains them.
+const (
+	Peer        Kind = "peer"
+	RefusedCall Kind = "refused_call"
+	LostBearer  Kind = "lost_bearer"
+	Quota       Kind = "quota"
+	Capacity    Kind = "capacity"
+	Store       Kind = "store"
+	Certificate Kind = "certificate"
+	Clock       Kind = "clock"
+	Records     Kind = "records"
+)
+
+const (
+	// receiverKind is for a receiver of alarms that does not take them.
+	receiverKind Kind = "alarm_receiver"
+	// tooMany is the kind of the one alarm that stands for all those beyond [maxPerGroup].
+	tooMany Kind = "too_many_alarms"
+)
+
+// Kinds lists every kind.
+func Kinds() []Kind {
+	return []Kind{
+		Target, UserPlane, RefusedMedia, Peer, RefusedCall, LostBearer, Quota, Capacity, Store, Certificate, Clock,
+		Records, receiverKind, tooMany,
+	}
+}
+
 // Condition is something that is wrong now. Its Kind, Subject and Cause identify its alarm.
 // See [api.Alarm] for the fields.
 type Condition struct {

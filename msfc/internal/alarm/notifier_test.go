@@ -10,12 +10,14 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/test/check"
+	"github.com/msf-gateway/msf/test/need"
 )
 
 var (
@@ -156,6 +158,45 @@ func TestAKillLosesNothingAndRepeatsNothing(t *testing.T) {
 		p = startProcess(t, NotifierOptions{Dir: copyState(t, dir)}, hook, nil)
 		p.Set(HealthSource, deadTargets("stays", "unsent"))
 		check.Equal(t, "after", hook.after(time.Hour), "-ended +unsent -ends")
+	})
+}
+
+func TestAlarmsThatAreRaisedOnAFullDiskOutliveAKill(t *testing.T) {
+	dir := need.SmallDisk(t, "256k")
+	synctest.Test(t, func(t *testing.T) {
+		hook := &fakeReceiver{name: "hook"}
+		p := startProcess(t, NotifierOptions{Dir: dir}, hook, nil)
+		hook.after(time.Second)
+		err := os.WriteFile(filepath.Join(dir, "filler"), make([]byte, 256<<10), 0o600)
+		check.Is(t, "filling the disk", err, syscall.ENOSPC)
+		p.Set("a", deadTargets("stays", "ends", "ended"))
+		hook.after(time.Second)
+		p.Set("a", deadTargets("stays", "ends"))
+		check.Equal(t, "before", hook.after(firstHold), "-ended")
+
+		hook = &fakeReceiver{name: "hook"}
+		p = startProcess(t, NotifierOptions{Dir: copyState(t, dir)}, hook, nil)
+		p.Set(HealthSource, deadTargets("stays"))
+		check.Equal(t, "after", hook.after(time.Hour), "-ends")
+	})
+}
+
+func TestAReceiverThatWorksAfterARestartHasItsAlarmCleared(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		hook := &fakeReceiver{name: "hook", err: errRefused}
+		dir := t.TempDir()
+		p := startProcess(t, NotifierOptions{Dir: dir}, hook, nil)
+		p.Set("a", deadTargets("upf"))
+		hook.after(time.Minute)
+
+		hook = &fakeReceiver{name: "hook", err: errRefused}
+		p = startProcess(t, NotifierOptions{Dir: copyState(t, dir)}, hook, nil)
+		p.Set("a", deadTargets("upf"))
+		hook.after(5 * time.Second)
+		check.Equal(t, "the alarms while it fails", len(p.List()), 2)
+		hook.fail(nil)
+		hook.after(longestPause + firstHold)
+		check.Equal(t, "the alarms once it works", summary(p.List()), "+upf")
 	})
 }
 

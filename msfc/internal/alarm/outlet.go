@@ -27,9 +27,10 @@ type outlet struct {
 	host    string
 	manager *Manager
 	// onProgress is called when the receiver has taken a notification.
-	onProgress   func()
-	queuedSome   wakeup.Signal
-	reconfigured wakeup.Signal
+	onProgress    func()
+	queuedSome    wakeup.Signal
+	reconfigured  wakeup.Signal
+	firstDelivery sync.Once
 
 	mu sync.Mutex
 	// receiver is nil while none is configured.

@@ -11,8 +11,8 @@ import (
 	"github.com/msf-gateway/msf/internal/backoff"
 )
 
-// receiverKind is for a receiver of alarms that does not take them.
-const receiverKind Kind = "alarm_receiver"
+// causeFailing is for a receiver that takes nothing.
+const causeFailing = "failing"
 
 const (
 	sendTimeout = 10 * time.Second
@@ -81,6 +81,7 @@ func (o *outlet) attempt(ctx context.Context, to receiver, n api.AlarmNotificati
 	err := to.send(sendCtx, n)
 	if err == nil {
 		o.markDelivered(n)
+		o.firstDelivery.Do(func() { o.manager.ClearAdopted(o.isFailingAlarm) })
 		o.recovered(failed)
 		return true
 	}
@@ -102,7 +103,7 @@ func (o *outlet) attempt(ctx context.Context, to receiver, n api.AlarmNotificati
 		return true
 	}
 	if time.Since(failed.since) >= failingAfter {
-		failing := o.condition("failing", fmt.Sprintf("%s takes no alarms: %v", to, err))
+		failing := o.condition(causeFailing, fmt.Sprintf("%s takes no alarms: %v", to, err))
 		o.manager.Set(o.source(), []Condition{failing})
 	}
 	return false
@@ -123,6 +124,10 @@ func simplify(err error) error {
 func (o *outlet) recovered(failed *failures) {
 	*failed = failures{}
 	o.manager.Set(o.source(), nil)
+}
+
+func (o *outlet) isFailingAlarm(kind Kind, subject, cause string) bool {
+	return kind == receiverKind && subject == o.name && cause == causeFailing
 }
 
 func (o *outlet) source() string { return "alarms." + o.name }

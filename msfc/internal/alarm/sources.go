@@ -11,9 +11,6 @@ import (
 // maxPerGroup is how many alarms one source can have of one kind.
 const maxPerGroup = 1000
 
-// tooMany is the kind of the one alarm that stands for all those beyond [maxPerGroup].
-const tooMany Kind = "too_many_alarms"
-
 // group is the alarms that share a limit. Sources and kinds come from the code, so there are few groups.
 // The source is empty for momentary conditions and adopted alarms.
 type group struct {

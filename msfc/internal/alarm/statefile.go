@@ -16,6 +16,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/msf-gateway/msf/internal/api"
@@ -30,6 +31,8 @@ const (
 	// savePause lets the changes of a burst share one write.
 	savePause      = 100 * time.Millisecond
 	saveRetryPause = 5 * time.Second
+	// spareRoom is how many spaces follow the content, so that a full disk has room for some more alarms.
+	spareRoom = 64 << 10
 )
 
 // savedState is what no other msfc can send for this one.
@@ -164,13 +167,35 @@ func (f *stateFile) save() error {
 		return err
 	}
 	err = safefile.Write(f.path, func(draft *os.File) error {
-		_, err := draft.Write(content)
+		_, err := draft.Write(padded(content, len(content)+spareRoom))
 		return err
 	})
+	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
+		err = f.overwrite(content)
+	}
 	if err == nil {
 		f.written = content
 	}
 	return err
+}
+
+// overwrite saves into the room that the file has already. A crash can damage the file then. That is the
+// smaller risk, since the next process could otherwise never clear the alarms of the full disk.
+func (f *stateFile) overwrite(content []byte) error {
+	info, err := os.Stat(f.path)
+	if err != nil || info.Size() < int64(len(content)) {
+		return errors.New("the disk is full")
+	}
+	file, err := os.OpenFile(f.path, os.O_WRONLY|os.O_SYNC, 0)
+	if err != nil {
+		return err
+	}
+	_, err = file.Write(padded(content, int(info.Size())))
+	return errors.Join(err, file.Close())
+}
+
+func padded(content []byte, size int) []byte {
+	return slices.Concat(content, bytes.Repeat([]byte(" "), size-len(content)))
 }
 
 func (f *stateFile) snapshot() savedState {
@@ -182,7 +207,8 @@ func (f *stateFile) snapshot() savedState {
 	})
 	for _, o := range f.outlets {
 		saved := o.snapshot()
-		if len(saved.Delivered)+len(saved.Undelivered) > 0 {
+		// One that is owed nothing counts too, so that the file has its spare room before the first alarm.
+		if saved.Receiver != "" {
 			state.Outlets[o.name] = saved
 		}
 	}

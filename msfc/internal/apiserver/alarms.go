@@ -6,17 +6,18 @@ import (
 
 	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/config"
+	"github.com/msf-gateway/msf/msfc/internal/alarm"
 )
 
 func (s *server) listAlarms(r *request) (api.Page[api.Alarm], error) {
 	severity := queryParam(r, "severity", config.OneOf(api.Severities()...), "")
-	kind := queryParam(r, "kind", config.Text, "")
+	kind := queryParam(r, "kind", config.OneOf(alarm.Kinds()...), "")
 	peer := r.peer()
 	fields := func(a api.Alarm) []string {
 		return []string{a.ID, a.Kind, a.Subject, a.Cause, a.Text, a.Peer, a.Target, a.UserPlane}
 	}
 	wanted := func(a api.Alarm) bool {
-		return matchesFilter(severity, a.Severity) && matchesFilter(kind, a.Kind) && matchesFilter(peer, a.Peer)
+		return matchesFilter(severity, a.Severity) && matchesFilter(string(kind), a.Kind) && matchesFilter(peer, a.Peer)
 	}
 	return pageByKey(r, s.Alarms(), alarmPageKey, fields, wanted)
 }

@@ -43,6 +43,7 @@ func TestAlarmsArePagedFilteredAndCountedOnAStandbyToo(t *testing.T) {
 		check.Equal(t, query, subjects(query), want)
 	}
 	check.Contains(t, r.call(http.StatusBadRequest, http.MethodGet, "/alarms?severity=dire"), "critical, major")
+	check.Contains(t, r.call(http.StatusBadRequest, http.MethodGet, "/alarms?kind=targets"), "target, user_plane")
 
 	counts := fetch[api.Status](r, "/status").Alarms
 	check.Equal(t, "counts", counts, map[api.Severity]int{"critical": 1, "major": 1, "minor": 1, "warning": 0})

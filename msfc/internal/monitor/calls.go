@@ -17,7 +17,7 @@ func (m *Monitor) Refused(refusal mb2server.Refusal) {
 		return
 	}
 	m.Alarms.Occurred(alarm.Condition{
-		Kind:     kindRefusedCall,
+		Kind:     alarm.RefusedCall,
 		Subject:  refusal.Peer,
 		Cause:    refusal.Cause,
 		Severity: api.SeverityMajor,
@@ -65,7 +65,7 @@ func (m *Monitor) Observe(transition bearer.Transition) {
 	switch {
 	case transition.Cause == model.ByExpiry:
 		m.Alarms.Occurred(alarm.Condition{
-			Kind:     kindLostBearer,
+			Kind:     alarm.LostBearer,
 			Subject:  peer,
 			Cause:    "expiry",
 			Severity: api.SeverityMajor,

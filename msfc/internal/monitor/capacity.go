@@ -15,6 +15,8 @@ import (
 // clearFraction is the part of the threshold below which use must fall for an alarm to clear: 70% for 80%.
 const clearFraction = 7.0 / 8
 
+const causeTMGIs = "tmgis"
+
 // limit is something that can be used up. Its condition lacks the severity and the text.
 type limit struct {
 	alarm.Condition
@@ -64,7 +66,7 @@ func quotaLimits(policies admission.Policies, usages map[model.Owner]bearer.Owne
 				return
 			}
 			condition := alarm.Condition{
-				Kind:    kindQuota,
+				Kind:    alarm.Quota,
 				Subject: string(owner),
 				Cause:   key,
 				Remedy:  "raise the peer's " + key + " and reload, or have it release what it does not need",
@@ -83,9 +85,9 @@ func quotaLimits(policies admission.Policies, usages map[model.Owner]bearer.Owne
 
 func tmgiLimits(used, size int) []limit {
 	condition := alarm.Condition{
-		Kind:    kindCapacity,
+		Kind:    alarm.Capacity,
 		Subject: "tmgi.service_ids",
-		Cause:   "tmgis",
+		Cause:   causeTMGIs,
 		Remedy:  "widen tmgi.service_ids and reload; msfctl peers shows who holds the TMGIs",
 	}
 	return []limit{{Condition: condition, used: uint64(used), size: uint64(size), unit: "local TMGIs"}}
@@ -94,7 +96,7 @@ func tmgiLimits(used, size int) []limit {
 func sessionLimits(targets map[string]target.Gauges) (limits []limit) {
 	for name, gauges := range targets {
 		condition := alarm.Condition{
-			Kind:    kindCapacity,
+			Kind:    alarm.Capacity,
 			Subject: name,
 			Cause:   "max_sessions",
 			Remedy:  "raise the target's max_sessions and reload, if its core can take more; or end idle bearers",
@@ -110,7 +112,7 @@ func sessionLimits(targets map[string]target.Gauges) (limits []limit) {
 func portLimits(nodes []userplane.NodeStatus) (limits []limit) {
 	for _, node := range nodes {
 		condition := alarm.Condition{
-			Kind:      kindCapacity,
+			Kind:      alarm.Capacity,
 			Subject:   node.Name,
 			Cause:     "ports",
 			Remedy:    "widen mb2u.ports in this msfu's file and restart it, or add a user plane",

@@ -113,7 +113,7 @@ func authoritiesFault(bundle certs.Chain, notice time.Duration) (worst dateFault
 
 // condition describes the fault of a certificate in some place. renew says how to replace it.
 func (f dateFault) condition(subject, place, renew string) alarm.Condition {
-	condition := alarm.Condition{Kind: kindCertificate, Subject: subject, Cause: f.cause, Severity: f.severity}
+	condition := alarm.Condition{Kind: alarm.Certificate, Subject: subject, Cause: f.cause, Severity: f.severity}
 	condition.Remedy = renew
 	predicate := "expires at " + f.cert.NotAfter.UTC().Format(time.RFC3339)
 	switch f.cause {

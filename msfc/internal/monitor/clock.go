@@ -68,7 +68,7 @@ func (c *clockCheck) checkStep() (alarm.Condition, bool) {
 		direction = "back"
 	}
 	return alarm.Condition{
-		Kind:     kindClock,
+		Kind:     alarm.Clock,
 		Subject:  "msfc",
 		Cause:    "stepped",
 		Severity: api.SeverityMinor,
@@ -92,7 +92,7 @@ func (c *clockCheck) checkSynchronisation() []alarm.Condition {
 		return nil
 	}
 	return []alarm.Condition{{
-		Kind:     kindClock,
+		Kind:     alarm.Clock,
 		Subject:  "msfc",
 		Cause:    "unsynchronised",
 		Severity: api.SeverityMinor,
@@ -132,7 +132,7 @@ func describeOffset(condition alarm.Condition, offset time.Duration) alarm.Condi
 	if offset < 0 {
 		direction = "behind"
 	}
-	condition.Kind = kindClock
+	condition.Kind = alarm.Clock
 	condition.Cause = "offset"
 	condition.Severity = api.SeverityMinor
 	condition.Text = fmt.Sprintf("the clock of %s is %s %s that of msfc",

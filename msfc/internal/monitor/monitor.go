@@ -24,18 +24,6 @@ import (
 // interval is the time between two checks.
 const interval = time.Second
 
-// The kinds of alarm.
-const (
-	kindPeer        alarm.Kind = "peer"
-	kindRefusedCall alarm.Kind = "refused_call"
-	kindLostBearer  alarm.Kind = "lost_bearer"
-	kindQuota       alarm.Kind = "quota"
-	kindCapacity    alarm.Kind = "capacity"
-	kindStore       alarm.Kind = "store"
-	kindCertificate alarm.Kind = "certificate"
-	kindClock       alarm.Kind = "clock"
-)
-
 // Settings is what the configuration says.
 type Settings struct {
 	// HighPriority is the worst ARP level whose refusal is an alarm, or 0 for none.
@@ -49,6 +37,10 @@ type Settings struct {
 	// Files holds our certificates and authorities, and Parties names those whose certificates matter.
 	Files   []certs.File
 	Parties map[certs.Party]bool
+}
+
+func (s *Settings) hasFile(key string) bool {
+	return slices.ContainsFunc(s.Files, func(file certs.File) bool { return file.Key == key })
 }
 
 // Options is what a monitor needs for the life of the process. No function may block.
@@ -90,8 +82,9 @@ func (m *Monitor) RunLocal(ctx context.Context) {
 		if step, stepped := clock.checkStep(); stepped {
 			m.Alarms.Occurred(step)
 		}
+		health := m.Store()
 		conditions := slices.Concat(
-			stores.check(m.Store()),
+			stores.check(health),
 			clock.checkSynchronisation(),
 			checkOwnCertificates(settings),
 			checkSeenCertificates(settings, m.Seen, certs.Etcd),
@@ -100,6 +93,9 @@ func (m *Monitor) RunLocal(ctx context.Context) {
 			conditions[i].Local = true
 		}
 		m.Alarms.Set("host", conditions)
+		m.Alarms.ClearAdopted(func(kind alarm.Kind, subject, _ string) bool {
+			return kind == alarm.Store && health.isGood() || kind == alarm.Certificate && settings.hasFile(subject)
+		})
 		if !backoff.Sleep(ctx, interval) {
 			return
 		}
@@ -126,6 +122,12 @@ func (m *Monitor) RunLeader(ctx context.Context, leader Leader) {
 			clocks.check(gauges, nodes),
 			checkSeenCertificates(settings, m.Seen, certs.Peer, certs.Target, certs.NRF),
 		))
+		// What depends on a user plane, a network or a handshake is not known so early.
+		m.Alarms.ClearAdopted(func(kind alarm.Kind, subject, cause string) bool {
+			return kind == alarm.Peer && !peers.isMissing(subject) ||
+				kind == alarm.Quota ||
+				kind == alarm.Capacity && cause == causeTMGIs
+		})
 	}
 }
 

@@ -2,9 +2,13 @@ package monitor
 
 import (
 	"errors"
+	"fmt"
+	"slices"
 	"testing"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/api"
+	"github.com/msf-gateway/msf/internal/certs"
 	"github.com/msf-gateway/msf/msfc/internal/admission"
 	"github.com/msf-gateway/msf/msfc/internal/bearer"
 	"github.com/msf-gateway/msf/msfc/internal/mb2server"
@@ -37,6 +41,38 @@ func TestAPeerHasTimeToComeAndLittleToReturn(t *testing.T) {
 		r.expectText("has ended")
 		r.change(func(w *world) { w.peers = nil })
 		r.expectAfter(settle)
+	})
+}
+
+func TestAnAdoptedAlarmClearsOnceItIsKnownToBeMended(t *testing.T) {
+	withMonitor(t, func(r *rig) {
+		r.setPeer(mb2server.ExpectedPeer{Absence: mb2server.NotConnected})
+		r.change(func(w *world) { w.settings.Files = []certs.File{{Key: "diameter.tls.cert"}} })
+		unknown := []string{
+			peerAbsent,
+			"critical store state.dir not_writable",
+			"major capacity core max_sessions",
+			"major certificate " + as + " expiring",
+			"major refused_call " + as + " quota",
+		}
+		mended := []string{
+			"critical peer removed.example.net absent",
+			"critical certificate diameter.tls.cert expired",
+			"major quota " + as + " max_bearers",
+			"minor capacity tmgi.service_ids tmgis",
+		}
+		var adopted []api.Alarm
+		for _, line := range slices.Concat(unknown, mended) {
+			a := api.Alarm{ID: line, Text: "text", Remedy: "remedy"}
+			check.Must(fmt.Sscan(line, &a.Severity, &a.Kind, &a.Subject, &a.Cause))
+			adopted = append(adopted, a)
+		}
+		r.Alarms.Adopt(adopted)
+		r.expectAfter(3*time.Second, slices.Clone(unknown)...)
+
+		r.setPeer(mb2server.ExpectedPeer{})
+		r.change(func(w *world) { w.store.Space = store.Space{Size: 1 << 40, Free: 1 << 39} })
+		r.expectAfter(3*time.Second, unknown[2:]...)
 	})
 }
 

@@ -49,9 +49,12 @@ func (c *peerCheck) check(expected []mb2server.ExpectedPeer) (conditions []alarm
 	return conditions
 }
 
+// isMissing reports whether the last check has expected a peer, and not found it.
+func (c *peerCheck) isMissing(host string) bool { return c.peers[host].missed > 0 }
+
 func absentPeer(peer mb2server.ExpectedPeer, hasArrived bool) alarm.Condition {
 	condition := alarm.Condition{
-		Kind:     kindPeer,
+		Kind:     alarm.Peer,
 		Subject:  peer.Host,
 		Cause:    "absent",
 		Severity: api.SeverityCritical,

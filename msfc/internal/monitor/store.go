@@ -19,6 +19,11 @@ type StoreHealth struct {
 	Space                   store.Space
 }
 
+// isGood is false too while the store has not been opened.
+func (h StoreHealth) isGood() bool {
+	return h.Space.Size > 0 && h.Unreachable == nil && h.Unwritable == nil
+}
+
 // storeCheck reports only the worst that is wrong with the store, since the rest follows from that.
 type storeCheck struct {
 	failures int
@@ -36,7 +41,7 @@ func (c *storeCheck) check(health StoreHealth) []alarm.Condition {
 	}
 	c.wasLow = space.Low()
 
-	condition := alarm.Condition{Kind: kindStore, Subject: "state.dir", Severity: api.SeverityCritical}
+	condition := alarm.Condition{Kind: alarm.Store, Subject: "state.dir", Severity: api.SeverityCritical}
 	makeRoom := "free space on the disk of state.dir"
 	if health.IsEtcd {
 		condition.Subject = "state.etcd"

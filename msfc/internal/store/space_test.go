@@ -87,20 +87,9 @@ func deletion(n int) model.Change {
 	return model.Change{GoneLeases: []tmgimap.TMGI{id.TMGI}, GoneBearers: []model.ID{id}}
 }
 
-// smallDisk returns a tmpfs that is mounted in no namespace but its own.
-func smallDisk(t *testing.T, size string) (dir string) {
-	fs, err := unix.Fsopen("tmpfs", unix.FSOPEN_CLOEXEC)
-	need.Met(t, "the right to make a tmpfs", err)
-	check.OK(t, unix.FsconfigSetString(fs, "size", size))
-	check.OK(t, unix.FsconfigCreate(fs))
-	mount := check.Must(unix.Fsmount(fs, unix.FSMOUNT_CLOEXEC, 0))
-	t.Cleanup(func() { check.OK(t, errors.Join(unix.Close(mount), unix.Close(fs))) })
-	return fmt.Sprintf("/proc/self/fd/%d", mount)
-}
-
 func TestAFullDisk(t *testing.T) {
 	t.Parallel()
-	dir := smallDisk(t, "8m")
+	dir := need.SmallDisk(t, "8m")
 	filler := filepath.Join(dir, "filler")
 	s := watch(t, check.Must(Open(dir)))
 	storeCalls(t, s.Store, 300)
