@@ -120,9 +120,12 @@ type entry struct {
 
 // isWellFormed reports whether an entry has what its kind needs. Any other kind is that of a later release.
 func (e *entry) isWellFormed() bool {
+	if e.Bearer != nil && len(e.Bearer.Spans) == 0 {
+		return false
+	}
 	switch e.Kind {
 	case api.RecordBearer, kindSpans:
-		return e.Bearer != nil && len(e.Bearer.Spans) > 0
+		return e.Bearer != nil
 	case api.RecordOutage, api.RecordAlarm:
 		return e.Alarm != nil
 	case api.RecordOperator:

@@ -278,6 +278,7 @@ func TestASecondProcessStaysOutOfTheFolder(t *testing.T) {
 func FuzzLinesAreSplitWithoutLossAndCanBeShown(f *testing.F) {
 	f.Add([]byte(`{"id":"00dc6acfac000000000000000002","kind":"bearer","bearer":{"spans":[{"sais":"1-3","use":{}}]}}`))
 	f.Add([]byte(`{"kind":"outage","alarm":{}}`))
+	f.Add([]byte(`{"bearer":{}}`))
 	f.Fuzz(func(t *testing.T, body []byte) {
 		data := []byte(lineStart + sumOf(body) + lineMiddle + string(body) + lineEnd)
 		var joined []byte
