@@ -178,8 +178,9 @@ func newRig(tb testing.TB, users ...string) *rig {
 
 func (r *rig) startRecords() {
 	limits := record.Limits{Keep: 48 * time.Hour, MaxBytes: 1 << 30}
-	options := record.Options{Dir: r.TempDir(), Limits: limits, Member: "msfc.example.net", Alarms: r.alarms, Log: r.log}
-	r.records = record.New(options)
+	r.records = record.New(record.Options{
+		Dir: r.TempDir(), Limits: limits, Member: "msfc.example.net", Alarms: r.alarms, Log: r.log,
+	})
 	r.Cleanup(r.records.Start(nil))
 	r.records.Lead(func(func(model.Bearer) bool) {})
 }
