@@ -121,7 +121,6 @@ func New(options Options) *Recorder {
 // Start begins to write. The journal is nil unless there is a cluster. stop writes what still waits.
 func (r *Recorder) Start(journal Journal) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
-	r.writer.lastStep.Store(new(time.Now()))
 	if journal != nil {
 		r.replicator = &replicator{
 			journal:  journal,

@@ -10,9 +10,6 @@ import (
 	"github.com/msf-gateway/msf/msfc/internal/alarm"
 )
 
-// alarmKind is the kind, and the source, of the alarms about the records themselves.
-const alarmKind = "records"
-
 // journalGrace is how long etcd may refuse records before that is an alarm. An election takes less.
 const journalGrace = 30 * time.Second
 
@@ -55,7 +52,7 @@ func (r *Recorder) reportTrouble() {
 			"records do not reach the other members, and wait in memory: "+err.Error(),
 			"Mend etcd, or make room in it. Calls go on."))
 	}
-	r.alarms.Set(alarmKind, conditions)
+	r.alarms.Set(string(alarm.Records), conditions)
 
 	lost := r.lost()
 	if lost > r.trouble.lost {
@@ -68,7 +65,13 @@ func (r *Recorder) reportTrouble() {
 
 func (r *Recorder) condition(cause string, severity api.Severity, text, remedy string) alarm.Condition {
 	return alarm.Condition{
-		Kind: alarmKind, Subject: r.member, Cause: cause, Severity: severity, Text: text, Remedy: remedy, Local: true,
+		Kind:     alarm.Records,
+		Subject:  r.member,
+		Cause:    cause,
+		Severity: severity,
+		Text:     text,
+		Remedy:   remedy,
+		Local:    true,
 	}
 }
 

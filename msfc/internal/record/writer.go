@@ -38,10 +38,10 @@ type writer struct {
 	// indexed is closed when all files have been read, or the folder could not be opened.
 	indexed  chan struct{}
 	reopened atomic.Bool
-	// lastStep is when the writer last got on.
-	lastStep atomic.Pointer[time.Time]
-	bytes    atomic.Int64
-	damaged  atomic.Uint64
+	// stepBegan is nil between steps, so that a pause of the process then is not held against the disk.
+	stepBegan atomic.Pointer[time.Time]
+	bytes     atomic.Int64
+	damaged   atomic.Uint64
 
 	// The rest belongs to run.
 	maintained, slowTasksDone time.Time
@@ -86,11 +86,12 @@ func (w *writer) finish() {
 
 // step does what is due, and reports whether more is.
 func (w *writer) step() (hasMore bool, err error) {
+	w.stepBegan.Store(new(time.Now()))
+	defer w.stepBegan.Store(nil)
 	f, err := w.openIfNeeded()
 	if err == nil {
 		err = errors.Join(w.write(f), w.maintain(f))
 	}
-	w.lastStep.Store(new(time.Now()))
 	w.queue.setProblem(err)
 	closeOnce(w.tried)
 	if f == nil || len(f.unread) == 0 {
@@ -248,7 +249,8 @@ func (w *writer) doSlowTasks(f *folder, now millis) error {
 
 // problem says why records are not being written, or returns nil.
 func (w *writer) problem() error {
-	if time.Since(*w.lastStep.Load()) > stallTimeout {
+	began := w.stepBegan.Load()
+	if began != nil && time.Since(*began) > stallTimeout {
 		return fmt.Errorf("the disk of %s has not answered for %s", w.dir, stallTimeout)
 	}
 	return w.queue.status().problem
