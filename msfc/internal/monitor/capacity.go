@@ -22,6 +22,8 @@ type limit struct {
 	alarm.Condition
 	// size is 0 if there is no limit, or it is not known.
 	used, size uint64
+	// isHidden means that it cannot be seen for now, so that its last condition stands.
+	isHidden bool
 	// unit is a plural noun.
 	unit string
 }
@@ -29,18 +31,22 @@ type limit struct {
 type limitKey struct{ subject, cause string }
 
 // capacityCheck finds the limits that are nearly used up.
-type capacityCheck struct{ raised map[limitKey]bool }
+type capacityCheck struct{ raised map[limitKey]limit }
 
 func (c *capacityCheck) check(nearlyFull uint8, limits []limit) (conditions []alarm.Condition) {
-	raised := map[limitKey]bool{}
+	raised := map[limitKey]limit{}
 	for _, l := range limits {
 		key := limitKey{subject: l.Subject, cause: l.Cause}
 		threshold := float64(nearlyFull)
-		if c.raised[key] {
+		last, wasRaised := c.raised[key]
+		if wasRaised {
 			threshold *= clearFraction
 		}
+		if l.isHidden {
+			l = last
+		}
 		if l.size > 0 && 100*float64(l.used) >= threshold*float64(l.size) {
-			raised[key] = true
+			raised[key] = l
 			conditions = append(conditions, l.condition())
 		}
 	}
@@ -118,9 +124,13 @@ func portLimits(nodes []userplane.NodeStatus) (limits []limit) {
 			Remedy:    "widen mb2u.ports in this msfu's file and restart it, or add a user plane",
 			UserPlane: node.Name,
 		}
-		used := uint64(node.PortsUsed)
-		size := uint64(node.Capacity)
-		limits = append(limits, limit{Condition: condition, used: used, size: size, unit: "media ports"})
+		limits = append(limits, limit{
+			Condition: condition,
+			used:      uint64(node.PortsUsed),
+			size:      uint64(node.Capacity),
+			isHidden:  node.Capacity == 0 && !node.OldRelease,
+			unit:      "media ports",
+		})
 	}
 	return limits
 }

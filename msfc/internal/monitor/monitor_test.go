@@ -151,6 +151,17 @@ func TestEachLimitIsRaisedAt80PercentAndClearedBelow70(t *testing.T) {
 	}
 }
 
+func TestPortsThatCannotBeSeenAreNotTakenForFree(t *testing.T) {
+	withMonitor(t, func(r *rig) {
+		r.change(func(w *world) { w.node = userplane.NodeStatus{Name: "node", PortsUsed: 90, Capacity: 100} })
+		r.expectAfter(time.Second, "minor capacity node ports")
+		r.change(func(w *world) { w.node = userplane.NodeStatus{Name: "node"} })
+		r.expectAfter(settle, "minor capacity node ports")
+		r.change(func(w *world) { w.node.Name = "another" })
+		r.expectAfter(settle)
+	})
+}
+
 func TestASmallLimitIsAnAlarmOnlyWhenFullAndNoLimitNever(t *testing.T) {
 	withMonitor(t, func(r *rig) {
 		r.change(func(w *world) {
@@ -178,6 +189,10 @@ func TestTheStoreHasOneAlarmForItsWorstFault(t *testing.T) {
 		r.expectAfter(3 * time.Second)
 		set(310, nil, nil)
 		r.expectAfter(settle)
+
+		set(0, fault, nil)
+		r.expectAfter(3 * time.Second)
+		r.expectAfter(time.Second, "critical store state.etcd not_writable")
 
 		set(290, nil, nil)
 		r.expectAfter(settle, "minor store state.etcd nearly_full")

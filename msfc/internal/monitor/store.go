@@ -28,6 +28,8 @@ func (h StoreHealth) isGood() bool {
 type storeCheck struct {
 	failures int
 	wasLow   bool
+	// isLowReported keeps a store that fills up at once from being nearly full while its failures are counted.
+	isLowReported bool
 }
 
 func (c *storeCheck) check(health StoreHealth) []alarm.Condition {
@@ -40,6 +42,7 @@ func (c *storeCheck) check(health StoreHealth) []alarm.Condition {
 		space.Free = int64(float64(space.Free) * clearFraction)
 	}
 	c.wasLow = space.Low()
+	c.isLowReported = c.wasLow && (c.isLowReported || c.failures == 0)
 
 	condition := alarm.Condition{Kind: alarm.Store, Subject: "state.dir", Severity: api.SeverityCritical}
 	makeRoom := "free space on the disk of state.dir"
@@ -58,7 +61,7 @@ func (c *storeCheck) check(health StoreHealth) []alarm.Condition {
 		condition.Cause = "not_writable"
 		condition.Text = "new calls are refused, since the store does not take them: " + health.Unwritable.Error()
 		condition.Remedy = "if it is full, " + makeRoom + "; otherwise check its disk; running calls go on meanwhile"
-	case c.wasLow:
+	case c.isLowReported:
 		const mebibyte = 1 << 20
 		condition.Cause = "nearly_full"
 		condition.Severity = api.SeverityMinor
