@@ -149,7 +149,7 @@ func testSourceWithFirstRelease(t *testing.T, released lab.Binaries) {
 	check.Equal(t, "the leg with a source", legs[0].Health, api.Down)
 	check.Contains(t, legs[0].Why, "too old for a target with a source")
 	check.Contains(t, r.msfctl(1, "capture --write - "+bearer.TMGI.String()), "is too old to capture; upgrade it")
-	check.Equal(t, "the other leg", legs[1].Health, api.Up)
+	check.Equal(t, "the other leg, of which it gives no evidence", legs[1].Health, api.Unknown)
 
 	r.MSFU.SetBinary(r.Binaries.MSFU)
 	r.restart(r.MSFU)

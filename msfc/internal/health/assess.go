@@ -124,7 +124,7 @@ func (v *View) evidenceOf(b model.Bearer) (State, model.Evidence) {
 		return userPlaneState(api.Down, "its user plane is not associated"), model.Evidence{}
 	case node.State == NodeRestoring:
 		return userPlaneState(api.Unknown, "its user plane is being restored"), model.Evidence{}
-	case node.NoEvidence != "":
+	case node.NoEvidence != "" && !node.OldRelease:
 		return userPlaneState(api.Unknown, "its user plane gives no evidence: "+node.NoEvidence), model.Evidence{}
 	}
 	found, known := v.userPlanes.Evidence(b)

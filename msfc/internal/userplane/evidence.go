@@ -3,6 +3,7 @@ package userplane
 import (
 	"slices"
 
+	"github.com/msf-gateway/msf/internal/evidence"
 	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 )
@@ -104,6 +105,8 @@ func (p *Pool) endChange(c call, r *report, copies []sessionCopy, response *pfcp
 func (p *Pool) takeFindings(c call, r *report, response *pfcp.Message) {
 	r.association = nil
 	if !c.givesEvidence {
+		r.association = c.association
+		r.findings = versionedFindings{Findings: c.share(noFindings(len(r.copies)))}
 		return
 	}
 	version, findings, err := response.Findings()
@@ -114,6 +117,12 @@ func (p *Pool) takeFindings(c call, r *report, response *pfcp.Message) {
 	}
 	r.association = c.association
 	r.findings = versionedFindings{Findings: c.share(findings), version: version}
+}
+
+// noFindings stands in for those of an older release. Only the copies that are withheld from it are known to fail.
+func noFindings(legs int) pfcp.Findings {
+	unknown := evidence.Finding{Cause: evidence.UserPlane, Text: "its user plane gives no evidence: " + whyOldRelease}
+	return pfcp.Findings{Legs: slices.Repeat([]evidence.Finding{unknown}, legs)}
 }
 
 // update takes findings unless later ones are known, and reports whether [Pool.Evidence] has changed.

@@ -127,7 +127,7 @@ func TestAnOldNodeIsNotPolledAndItsCountersAreRead(t *testing.T) {
 	check.Equal(t, "it is old", status.OldRelease, true)
 	check.Contains(t, status.NoEvidence, "older release")
 	check.Equal(t, "its ports", []int{status.Capacity, status.PortsUsed}, []int{10000, 1})
-	check.Equal(t, "the copies", r.causes(b), nil)
+	check.Equal(t, "the copies", r.causes(b), []string{"6000:user_plane"})
 	check.Contains(t, fmt.Sprint(r.RefreshEvidence(t.Context(), b)), "older release")
 
 	n.count(0, 0)
