@@ -21,6 +21,10 @@ import (
 	"github.com/msf-gateway/msf/tmgimap"
 )
 
+// defaultOverlap outlasts the 3 s for which a router asks for a host before it says that there is none. With less,
+// a move would end on a leg whose far end is dead.
+const defaultOverlap = 4 * time.Second
+
 // Config is a checked configuration file.
 type Config struct {
 	stateDir string
@@ -65,7 +69,7 @@ func (c *Config) read(top *config.Section) {
 	c.readUserPlane(top)
 	c.readTargets(top)
 	networks.checkServed(top.Get("targets"), c.rules.Targets)
-	c.rules.Overlap = config.Value(top.Get("overlap"), durationOrOff(100*time.Millisecond, time.Minute), 2*time.Second)
+	c.rules.Overlap = config.Value(top.Get("overlap"), durationOrOff(100*time.Millisecond, time.Minute), defaultOverlap)
 	c.readTMGI(top.Get("tmgi").Section())
 	c.readFEC(top.Get("fec").Section())
 	alarms := top.Get("alarms").Section()

@@ -43,6 +43,7 @@ func TestDefaults(t *testing.T) {
 	check.Equal(t, "origin_host", c.mb2.Host, "MSFC.example.net")
 	check.Equal(t, "diameter.listen", c.listen[0].String(), "tcp://192.0.2.1:3868")
 	check.Equal(t, "tmgi.lifetime", c.rules.Local.Lifetime, time.Hour)
+	check.Equal(t, "overlap", c.rules.Overlap, 4*time.Second)
 	check.Equal(t, "watchdog", c.mb2.Watchdog, 30*time.Second)
 	check.Equal(t, "heartbeat", c.mb2.Heartbeat, 30*time.Second)
 	check.Equal(t, "path_failure", c.mb2.PathFailure, 0)
