@@ -9,6 +9,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/msf-gateway/msf/internal/api"
 	"github.com/msf-gateway/msf/internal/evidence"
 	"github.com/msf-gateway/msf/msfc/internal/model"
 	"github.com/msf-gateway/msf/msfc/internal/target"
@@ -102,4 +103,15 @@ func TestAnAlarmFollowsItsCause(t *testing.T) {
 			check.Equal(t, "after "+step.name, r.conditionsAfter(step.wait), step.want)
 		}
 	})
+}
+
+func TestARemovedTargetHasTheHealthOfTheLegsThatAMoveKeeps(t *testing.T) {
+	removed := healthyFacts()
+	removed.isRetired = true
+	check.Equal(t, "without legs", newRig(removed).Targets()[0].Health, api.Idle)
+
+	r := newRig(removed, storedBearer(0))
+	check.Equal(t, "with a working leg", r.Targets()[0].Health, api.Up)
+	r.change(func(f *facts) { f.byTarget = findingAt("upf", evidence.FarPort) })
+	check.Equal(t, "the alarm for a dead leg", targetFault(r.Targets()[0]).Severity, api.SeverityCritical)
 }

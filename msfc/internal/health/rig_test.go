@@ -33,6 +33,8 @@ type facts struct {
 	byTarget func(id model.ID, target string) evidence.Finding
 	// unverified is what the network's driver reports of each leg, as the bearers are loaded.
 	unverified bool
+	// isRetired means that the target upf has been removed from the configuration.
+	isRetired bool
 }
 
 func healthyFacts() facts {
@@ -88,8 +90,9 @@ func newRig(initial facts, bearers ...model.Bearer) *rig {
 		lease := model.Lease{TMGI: b.TMGI, Owner: b.Owner, Expires: time.Now().Add(time.Hour)}
 		state.Leases = append(state.Leases, lease)
 	}
+	targets := []target.Target{{Name: "upf", Retired: initial.isRetired}, {Name: "core", Network: r}}
 	rules := bearer.New(bearer.Options{
-		Settings:  bearer.Settings{Targets: []target.Target{{Name: "upf"}, {Name: "core", Network: r}}},
+		Settings:  bearer.Settings{Targets: targets},
 		State:     state,
 		Outbox:    outbox.New(nil, nil),
 		UserPlane: &targettest.UserPlane{},

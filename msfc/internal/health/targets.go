@@ -101,7 +101,8 @@ func (m *Monitor) targets() []TargetReport {
 func (m *Monitor) targetState(t targetStatus, report TargetReport, tally *legTally) State {
 	hasLegs := report.Legs[api.Up]+report.Impaired() > tally.awaitsStart
 	switch {
-	case t.Retired:
+	case t.Retired && !hasLegs:
+		// While it has legs, a move is waiting for their successors, and they may be all that carries the media.
 		return State{Health: api.Idle, Why: "it has been removed, and what it holds is being ended"}
 	case !hasLegs:
 		return m.view.stateWithoutLegs(t)
