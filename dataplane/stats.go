@@ -54,6 +54,36 @@ func (e *Engine) Stats() (Stats, error) {
 	return stats, err
 }
 
+// Summary is the part of [Stats] that can be had without a look at every bearer.
+type Summary struct {
+	Bearers, LegsDown int
+	// Packets may lack the latest drops by the kernel, if there are over a thousand bearers.
+	Packets map[Kind]Counters
+}
+
+// Summary returns the state now. Its cost does not grow with the number of bearers.
+func (e *Engine) Summary() (Summary, error) {
+	bySockets := e.relay.RecentCounters() // It makes system calls, so it comes before the lock.
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.closed {
+		return Summary{}, net.ErrClosed
+	}
+
+	summary := Summary{Bearers: len(e.bearers), Packets: map[Kind]Counters{Socket: bySockets}}
+	for _, x := range e.exits {
+		if x.hop.Down != "" {
+			summary.LegsDown += x.legs
+		}
+	}
+	if e.xdp == nil {
+		return summary, nil
+	}
+	byXDP, err := e.xdp.Counters()
+	summary.Packets[XDP] = byXDP
+	return summary, err
+}
+
 // pathOf returns what serves a leg, and why that is not XDP. It returns nothing while the leg is down.
 func (e *Engine) pathOf(b *bearer, leg int) (path Kind, whySockets string) {
 	hop := &b.exits[leg].hop

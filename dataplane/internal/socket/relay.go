@@ -48,6 +48,8 @@ type Relay struct {
 	received, sent forward.AtomicTally
 	dropped        [len(forward.Drops{})]atomic.Uint64
 	fragmentID     atomic.Uint32
+	// nextToCount is the index in ports at which [Relay.RecentCounters] goes on.
+	nextToCount atomic.Int64
 	// taps is nil while no bearer is being captured.
 	taps atomic.Pointer[taps]
 }
@@ -102,6 +104,35 @@ func (r *Relay) Counters() forward.Counters {
 		r.ports[i].CountKernelDrops()
 	}
 	return r.KnownCounters()
+}
+
+// maxCountedAtOnce keeps [Relay.RecentCounters] to about a millisecond.
+const maxCountedAtOnce = 1024
+
+// RecentCounters is [Relay.Counters] with a bounded number of system calls. If there are more open ports, the
+// calls take them in turn, so the kernel's drops at the others come later.
+func (r *Relay) RecentCounters() forward.Counters {
+	for _, port := range r.nextOpenPorts(maxCountedAtOnce) {
+		port.CountKernelDrops()
+	}
+	return r.KnownCounters()
+}
+
+// nextOpenPorts returns up to limit open ports, starting after the last that it has returned.
+func (r *Relay) nextOpenPorts(limit int) (open []*Port) {
+	next := int(r.nextToCount.Load())
+	for range r.ports {
+		port := &r.ports[next]
+		next = (next + 1) % len(r.ports)
+		if port.plan.Load() != nil {
+			open = append(open, port)
+		}
+		if len(open) == limit {
+			break
+		}
+	}
+	r.nextToCount.Store(int64(next))
+	return open
 }
 
 // KnownCounters is [Relay.Counters] without the system calls, and so without the kernel's latest drops.

@@ -109,3 +109,20 @@ func TestWhatTheKernelDoesNotTakeIsCounted(t *testing.T) {
 	s.Flush()
 	check.Equal(t, "the counters", l.Counters(), forward.Counters{Dropped: forward.Drops{forward.DropSendFailed: 2}})
 }
+
+func TestTheOpenPortsAreCountedInTurn(t *testing.T) {
+	r := &Relay{ports: make([]Port, 6)}
+	for _, i := range []uint16{0, 2, 3} {
+		r.ports[i].number = i
+		r.ports[i].plan.Store(&Plan{})
+	}
+	next := func(limit int) (numbers []uint16) {
+		for _, port := range r.nextOpenPorts(limit) {
+			numbers = append(numbers, port.number)
+		}
+		return numbers
+	}
+	check.Equal(t, "the first two", next(2), []uint16{0, 2})
+	check.Equal(t, "the next two", next(2), []uint16{3, 0})
+	check.Equal(t, "all of them", next(10), []uint16{2, 3, 0})
+}

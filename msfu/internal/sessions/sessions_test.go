@@ -46,7 +46,7 @@ func newEngine() *engine {
 	}
 }
 
-func (e *engine) Stats() (dataplane.Stats, error)          { return dataplane.Stats{}, nil }
+func (e *engine) Summary() (dataplane.Summary, error)      { return dataplane.Summary{}, nil }
 func (e *engine) Inherited() []uint16                      { return e.inherited }
 func (e *engine) SetRevision(port uint16, revision uint64) { e.revisions[port] = revision }
 

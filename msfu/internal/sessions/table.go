@@ -24,7 +24,7 @@ type Engine interface {
 	ListensAtAddr6(port uint16) bool
 	Remove(port uint16) error
 	Usage(port uint16) (dataplane.Usage, bool)
-	Stats() (dataplane.Stats, error)
+	Summary() (dataplane.Summary, error)
 	Capture(port uint16, lease time.Duration) (*dataplane.Capture, error)
 
 	PacketSum(port uint16) uint64

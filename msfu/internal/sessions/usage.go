@@ -25,17 +25,17 @@ func (t *Table) totals() (pfcp.Totals, error) {
 	if t.engine == nil {
 		return totals, nil
 	}
-	stats, err := t.engine.Stats()
+	summary, err := t.engine.Summary()
 	var received, sent dataplane.Tally
-	for _, path := range stats.Packets {
+	for _, path := range summary.Packets {
 		received.Add(path.Received)
 		sent.Add(path.Sent)
 		addDrops(totals.Dropped, path.Dropped[:])
 	}
 	totals.Received = pfcp.Tally(received)
 	totals.Sent = pfcp.Tally(sent)
-	totals.Bearers = stats.Bearers
-	totals.LegsDown = stats.LegsDown
+	totals.Bearers = summary.Bearers
+	totals.LegsDown = summary.LegsDown
 	return totals, err
 }
 
