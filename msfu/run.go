@@ -94,13 +94,19 @@ type node struct {
 // serve runs the parts until ctx is done, and then closes the PFCP endpoint.
 func (n *node) serve(ctx context.Context) error {
 	terms, journal := n.table.Files()
-	files := stateFiles{stamp: n.stamp, terms: terms, journal: journal}
+	farErrors := store.OpenFarErrors(n.config.sessions.Dir, n.log)
+	files := stateFiles{stamp: n.stamp, terms: terms, journal: journal, farErrors: farErrors}
+	// This comes before PFCP is served, so that no controller hears of a refused leg as a healthy one.
+	if _, engine := n.plane.current(); engine != nil {
+		engine.RecallFarErrors(farErrors.Saved())
+	}
 
 	var workers sync.WaitGroup
 	defer workers.Wait()
 	workers.Go(func() { n.endpoint.Serve(n.table.Handle) })
 	workers.Go(func() { n.plane.watchAddresses(ctx, n.requestAssociation) })
 	workers.Go(func() { files.retryWrites(ctx) })
+	workers.Go(func() { files.keepFarErrors(ctx, n.plane) })
 
 	reloader := n.newReloader()
 	stopReloading := reloader.OnHangup(ctx)

@@ -10,6 +10,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sys/unix"
 
+	"github.com/msf-gateway/msf/dataplane"
 	"github.com/msf-gateway/msf/internal/backoff"
 	"github.com/msf-gateway/msf/msfu/internal/store"
 )
@@ -17,9 +18,22 @@ import (
 // stateFiles are the files in the state directory. Their faults do not affect readiness, since
 // msfu serves without them.
 type stateFiles struct {
-	stamp   *store.Stamp
-	terms   *store.Terms
-	journal *store.Journal
+	stamp     *store.Stamp
+	terms     *store.Terms
+	journal   *store.Journal
+	farErrors *store.FarErrors
+}
+
+// keepFarErrors saves what the engine knows of far ends each second, and once more when ctx is done.
+func (f stateFiles) keepFarErrors(ctx context.Context, plane *dataPlane) {
+	for isRunning := true; isRunning; {
+		isRunning = backoff.Sleep(ctx, time.Second)
+		var standing []dataplane.FarError
+		if _, engine := plane.current(); engine != nil {
+			standing = engine.FarErrors()
+		}
+		f.farErrors.Save(standing)
+	}
 }
 
 // retryWrites repeats failed writes each second, until ctx is done. The journal retries by itself.
@@ -35,8 +49,10 @@ func (f stateFiles) metrics() prometheus.Collector {
 	damaged := newDesc("msfu_state_files_damaged", "State files that could not be read in full at this start.")
 	return prometheus.CollectorFunc(func(out chan<- prometheus.Metric) {
 		s := scrape(out)
-		s.gauge(failing, countTrue(f.stamp.IsFailing(), f.terms.IsFailing(), f.journal.IsFailing()))
-		s.gauge(damaged, countTrue(f.stamp.WasDamaged(), f.terms.WasDamaged(), f.journal.WasDamaged()))
+		s.gauge(failing,
+			countTrue(f.stamp.IsFailing(), f.terms.IsFailing(), f.journal.IsFailing(), f.farErrors.IsFailing()))
+		s.gauge(damaged,
+			countTrue(f.stamp.WasDamaged(), f.terms.WasDamaged(), f.journal.WasDamaged(), f.farErrors.WasDamaged()))
 	})
 }
 

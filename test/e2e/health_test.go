@@ -292,3 +292,17 @@ func TestAMoveKeepsTheOldLegWhileTheNewOneIsDead(t *testing.T) {
 	r.awaitLegs("5g:1:up")
 	stopAndExpectAllHeard(t, talker, onLTE, on5G)
 }
+
+// Only media shows a closed port, so a new msfu must know of it from the old one.
+func TestAClosedPortIsStillKnownAfterARestartInSilence(t *testing.T) {
+	r := newNamespaceRig(t)
+	r.useOnlyTunnel()
+	bearer := r.startAndConnect().activate(1)
+	r.sendCopies(r.AS, bearer.Address, []byte("one short talk burst"), 5)
+	r.awaitMSFCtl("bearers", "down", "6000 is closed")
+
+	check.OK(t, r.MSFU.Stop())
+	r.awaitMSFCtl("bearers", "its user plane")
+	check.OK(t, r.MSFU.Start(t.Context()))
+	r.awaitMSFCtl("bearers", "down", "6000 is closed")
+}

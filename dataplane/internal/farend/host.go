@@ -49,7 +49,9 @@ type portRound struct {
 }
 
 type fault struct {
-	finding   evidence.Finding
+	finding evidence.Finding
+	// reason is the error that the finding was made from.
+	reason    socket.ICMPError
 	kind      kind
 	lastError time.Time
 	// quietSince is when it last drew an error, or may have had one withheld.
@@ -175,28 +177,53 @@ func (h *Host) EndRound(now time.Time, sawAllLegs bool) Changes {
 
 // takeErrors makes faults of the round's errors. It returns their number, and that of the packets to their ports.
 func (h *Host) takeErrors(now time.Time, changes Changes) (errors, packets uint64) {
-	for number, round := range h.ports {
+	for _, round := range h.ports {
 		if round.errors == 0 || !round.hasSent {
 			continue
 		}
 		errors += round.errors
 		packets += round.packets
 
-		said := kindOf(h.addr, round.last)
-		finding := said.describe(round.last.From, netip.AddrPortFrom(h.addr, number))
-		if said.concernsHost() {
-			number = allPorts
-		}
+		number, f := h.faultOf(round.last, now)
 		// Routers may take turns to send the errors, which is no change.
 		old := h.faults[number]
-		if old != nil && old.finding.Cause == finding.Cause {
-			finding = old.finding
+		if old != nil && old.finding.Cause == f.finding.Cause {
+			f.finding = old.finding
+			f.reason = old.reason
 		} else {
-			changes[number] = finding
+			changes[number] = f.finding
 		}
-		h.faults[number] = &fault{finding: finding, kind: said, lastError: now, quietSince: now}
+		h.faults[number] = f
 	}
 	return errors, packets
+}
+
+// faultOf returns the fault that an error shows, and the port that has it.
+func (h *Host) faultOf(err socket.ICMPError, now time.Time) (uint16, *fault) {
+	said := kindOf(h.addr, err)
+	finding := said.describe(err.From, netip.AddrPortFrom(h.addr, err.Port))
+	f := &fault{finding: finding, reason: err, kind: said, lastError: now, quietSince: now}
+	if said.concernsHost() {
+		return allPorts, f
+	}
+	return err.Port, f
+}
+
+// Reasons returns the error behind each finding.
+func (h *Host) Reasons() (reasons []socket.ICMPError) {
+	for _, f := range h.faults {
+		reasons = append(reasons, f.reason)
+	}
+	return reasons
+}
+
+// Recall makes a finding of one of an earlier process's [Host.Reasons], as if that error had just come.
+func (h *Host) Recall(reason socket.ICMPError, now time.Time) {
+	if kindOf(h.addr, reason) == harmless || reason.Port == allPorts {
+		return
+	}
+	number, f := h.faultOf(reason, now)
+	h.faults[number] = f
 }
 
 func (h *Host) noteTraffic(f *fault, now time.Time, packets uint64, isWithholding bool) {

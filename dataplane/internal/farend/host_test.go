@@ -175,3 +175,22 @@ func TestAPacketThatIsTooBigIsNoFault(t *testing.T) {
 	v6.NoteError(socket.ICMPError{Port: 1, Type: 2})
 	check.Equal(t, "errors", v4.HasErrors() || v6.HasErrors(), false)
 }
+
+func TestARecalledFindingStandsUntilTrafficDrawsNoErrors(t *testing.T) {
+	const hostUnreachable, portUnreachable = 1, 3
+	for _, code := range []uint8{hostUnreachable, portUnreachable} {
+		earlier := newLab(1, 2)
+		earlier.code = code
+		earlier.closed = []uint16{1}
+		earlier.run(time.Second, 1)
+		check.Equal(t, "the number of reasons", len(earlier.Reasons()), 1)
+
+		l := newLab(1, 2)
+		l.Recall(earlier.Reasons()[0], l.now)
+		l.run(time.Minute)
+		check.Equal(t, "the finding in silence", l.Finding(1), earlier.Finding(1))
+		check.Equal(t, "the causes in silence", l.causes(), earlier.causes())
+		l.run(4*time.Second, 1)
+		check.Equal(t, "a fault after traffic", l.HasFaults(), false)
+	}
+}

@@ -1,8 +1,9 @@
-// Package store keeps what MSF-U must know again after a restart, in three files: the sessions
-// ([Journal]), the election term of each cluster of controllers ([Terms]), and the node's Recovery
-// Time Stamp ([Stamp]). The JSON names in the package are the stored format.
+// Package store keeps what MSF-U must know again after a restart, in four files: the sessions
+// ([Journal]), the election term of each cluster of controllers ([Terms]), the node's Recovery
+// Time Stamp ([Stamp]), and the far ends that refuse media ([FarErrors]). The JSON names in the
+// package are the stored format.
 //
-// No fault of a file stops a call. file.go has what all three do about one that is damaged,
+// No fault of a file stops a call. file.go has what they all do about one that is damaged,
 // missing or cannot be written.
 package store
 
@@ -20,6 +21,8 @@ const (
 	journalName = "sessions"
 	termsName   = "terms"
 	stampName   = "started"
+
+	farErrorsName = "far-errors"
 )
 
 // stateFile is the path of a state file, and what is known of its health.
