@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/msf-gateway/msf/internal/api"
@@ -21,6 +22,8 @@ import (
 type pausableProxy struct {
 	url  string
 	next http.Handler
+	// holdsStatus is set once a request for the status is being held.
+	holdsStatus atomic.Bool
 
 	mu sync.Mutex
 	// resumed is nil unless the proxy is paused.
@@ -46,6 +49,9 @@ func (p *pausableProxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	resumed := p.resumed
 	p.mu.Unlock()
 	if resumed != nil {
+		if r.URL.Path == api.Root+"/status" {
+			p.holdsStatus.Store(true)
+		}
 		select {
 		case <-resumed:
 		case <-r.Context().Done():
@@ -100,6 +106,8 @@ func testConsoleIsMarkedStale(t *testing.T, tab *browser.Tab) {
 	tab.Go(proxy.url + "/?bearer=" + firstBearer)
 	awaitFresh()
 	resume := proxy.pause()
+	// Until then, a slow browser may still be reading an answer from before the pause.
+	check.Eventually(t, "the page asks for the status", proxy.holdsStatus.Load)
 	marks := browser.Eval[[]string](tab, staleMarksAfter3s)
 	check.Contains(t, marks[0], "Stale: msfc does not answer", "out of date")
 	check.Contains(t, marks[1], "Stale: msfc does not answer", "out of date")
