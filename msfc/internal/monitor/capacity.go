@@ -128,7 +128,7 @@ func portLimits(nodes []userplane.NodeStatus) (limits []limit) {
 			Condition: condition,
 			used:      uint64(node.PortsUsed),
 			size:      uint64(node.Capacity),
-			isHidden:  node.Capacity == 0 && !node.OldRelease,
+			isHidden:  node.NoEvidence != "" && !node.OldRelease,
 			unit:      "media ports",
 		})
 	}

@@ -155,7 +155,7 @@ func TestPortsThatCannotBeSeenAreNotTakenForFree(t *testing.T) {
 	withMonitor(t, func(r *rig) {
 		r.change(func(w *world) { w.node = userplane.NodeStatus{Name: "node", PortsUsed: 90, Capacity: 100} })
 		r.expectAfter(time.Second, "minor capacity node ports")
-		r.change(func(w *world) { w.node = userplane.NodeStatus{Name: "node"} })
+		r.change(func(w *world) { w.node = userplane.NodeStatus{Name: "node", Capacity: 100, NoEvidence: "gone"} })
 		r.expectAfter(settle, "minor capacity node ports")
 		r.change(func(w *world) { w.node.Name = "another" })
 		r.expectAfter(settle)
