@@ -36,8 +36,13 @@ func (e *Engine) collectFarErrors() (all []FarError) {
 			continue
 		}
 		for _, reason := range d.far.Reasons() {
-			to := netip.AddrPortFrom(d.host, reason.Port)
-			all = append(all, FarError{To: to, Source: d.source, From: reason.From, Type: reason.Type, Code: reason.Code})
+			all = append(all, FarError{
+				To:     netip.AddrPortFrom(d.host, reason.Port),
+				Source: d.source,
+				From:   reason.From,
+				Type:   reason.Type,
+				Code:   reason.Code,
+			})
 		}
 	}
 	return all

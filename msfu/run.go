@@ -97,7 +97,8 @@ func (n *node) serve(ctx context.Context) error {
 	farErrors := store.OpenFarErrors(n.config.sessions.Dir, n.log)
 	files := stateFiles{stamp: n.stamp, terms: terms, journal: journal, farErrors: farErrors}
 	// This comes before PFCP is served, so that no controller hears of a refused leg as a healthy one.
-	if _, engine := n.plane.current(); engine != nil {
+	_, engine := n.plane.current()
+	if engine != nil {
 		engine.RecallFarErrors(farErrors.Saved())
 	}
 

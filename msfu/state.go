@@ -29,7 +29,8 @@ func (f stateFiles) keepFarErrors(ctx context.Context, plane *dataPlane) {
 	for isRunning := true; isRunning; {
 		isRunning = backoff.Sleep(ctx, time.Second)
 		var standing []dataplane.FarError
-		if _, engine := plane.current(); engine != nil {
+		_, engine := plane.current()
+		if engine != nil {
 			standing = engine.FarErrors()
 		}
 		f.farErrors.Save(standing)

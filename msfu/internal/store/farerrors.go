@@ -90,10 +90,11 @@ func (f *FarErrors) write() error {
 		return err
 	}
 	if len(f.saved) == 0 {
-		if err := os.Remove(f.path); !errors.Is(err, fs.ErrNotExist) {
-			return err
+		err := os.Remove(f.path)
+		if errors.Is(err, fs.ErrNotExist) {
+			return nil
 		}
-		return nil
+		return err
 	}
 
 	records := make([]farErrorRecord, len(f.saved))
