@@ -1,6 +1,7 @@
 package apiserver
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
@@ -66,15 +67,22 @@ func (r *request) bearerList(term *Term) longList {
 	words := r.search()
 	exact, isExact := words.exactID(term.Mapping)
 	if isExact {
-		if !filter.TMGI.IsValid() {
-			filter.TMGI = exact.TMGI
-		}
+		filter.TMGI = cmp.Or(filter.TMGI, exact.TMGI)
 		list.matches = func(id model.ID) bool { return id.TMGI == exact.TMGI && matchesFilter(exact.Flow, id.Flow) }
-	} else if len(words) > 0 {
-		v := term.Health.View()
+		return list
+	}
+
+	v := term.Health.View()
+	ofNames, ofNumbers := words.split()
+	if len(ofNames) > 0 {
+		filter.Names = func(owner model.Owner, node string, targets []string) bool {
+			return ofNames.matches(func() []string { return nameSearchFields(v, owner, node, targets) })
+		}
+	}
+	if len(ofNumbers) > 0 {
 		list.matches = func(id model.ID) bool {
 			b, found := term.findBearer(id)
-			return found && words.matches(func() []string { return term.bearerSearchFields(v, b) })
+			return found && ofNumbers.matches(func() []string { return term.bearerSearchFields(v, b) })
 		}
 	}
 	return list

@@ -96,6 +96,7 @@ func ingressStep(b api.Bearer, counts *packetCounts, found health.State) api.Ste
 	// The counters are not read in one instant, so one packet may be received and not yet dropped.
 	oneInFlight := counts.inWindow && counts.admitted() == 1 && lost > 1
 	allDropped := counts.admitted() == 0 || oneInFlight
+	mayStillDrop := counts.inWindow || isRefusing || allDropped
 
 	switch {
 	case counts.received+lost == 0:
@@ -103,7 +104,7 @@ func ingressStep(b api.Bearer, counts *packetCounts, found health.State) api.Ste
 		step.Text = "no media has come"
 		step.Advice = "if someone has talked, check that the AS sends UDP to this address, " +
 			"and that no firewall blocks it"
-	case lost > 0 && (counts.inWindow || isRefusing || allDropped):
+	case lost > 0 && mayStillDrop:
 		counts.warnOfDrops(&step, reasons)
 		if allDropped && b.State == string(model.Active) {
 			step.Result = api.Fault
@@ -174,8 +175,9 @@ func (c *packetCounts) describeSent(step *api.Step, leg api.Leg) {
 	lost, reasons := c.drops(func(reason string) bool { return c.couldAffect(leg, reason) })
 	copies := uint64(max(1, len(leg.Tunnels)))
 	hasLost := lost > 0 && sent < c.admitted()*copies
+	hasRecovered := !c.inWindow && sent > 0 && leg.Health == api.Up
 	switch {
-	case hasLost && !c.inWindow && sent > 0 && leg.Health == api.Up:
+	case hasLost && hasRecovered:
 		step.Text += "; earlier drops, which have stopped: " + c.listDrops(reasons)
 	case hasLost:
 		c.warnOfDrops(step, reasons)

@@ -111,7 +111,7 @@ func TestBearersAreSortedByPriorityAcrossPages(t *testing.T) {
 		a.QoS.ARP.Level = level
 		r.activate(as1, a)
 	}
-	for _, query := range []string{"sort=priority", "sort=priority&search=upf"} {
+	for _, query := range []string{"sort=priority", "sort=priority&search=001-01"} {
 		var keys, after string
 		for range 3 {
 			page := fmt.Sprint(query, "&limit=2&after=", after)
@@ -311,6 +311,7 @@ func TestAStandbyNamesTheLeader(t *testing.T) {
 
 	servedByStandby := []string{
 		"/openapi.yaml", "/status", "/events", "/events/stream", "/reload", "/log-level", "/alarms", "/trace",
+		"/records", "/report",
 	}
 	for _, route := range new(server).routes() {
 		path := examplePath(route.path)

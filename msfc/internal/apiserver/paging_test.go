@@ -37,8 +37,9 @@ func newWalker(tb testing.TB, bearers int) walker {
 	return w
 }
 
-// walk returns the number of items on all pages.
-func (w walker) walk(query string) (items int) {
+// walk reads all pages, and checks their total.
+func (w walker) walk(query string) {
+	var items int
 	var after string
 	for {
 		var page api.Page[struct{}]
@@ -47,14 +48,14 @@ func (w walker) walk(query string) (items int) {
 		after = page.Next
 		if after == "" {
 			check.Equal(w, "the total of "+query, page.Total, items)
-			return items
+			return
 		}
 	}
 }
 
 var longLists = []string{
 	"/bearers?counters=false",
-	"/bearers?counters=false&health=up&search=as1",
+	"/bearers?counters=false&health=up&search=as1+001-01",
 	"/tmgis?peer=" + as1,
 	"/tmgis?search=001-01",
 }
@@ -73,6 +74,7 @@ var firstPages = []string{
 	"/bearers?counters=false",
 	"/bearers?counters=false&health=degraded&target=n6mb&sai=2&sort=priority",
 	"/bearers?counters=false&search=000150-001-01",
+	"/bearers?counters=false&search=as1+n6mb",
 	"/tmgis",
 	"/targets",
 	"/peers",
@@ -104,7 +106,7 @@ func BenchmarkAPage(b *testing.B) {
 		w.set(func() { w.linkDown = "interface n6 is down" })
 		w.get("/targets")
 	}
-	for _, query := range append(firstPages, "/bearers?counters=false&search=as1", "/tmgis?search=0150") {
+	for _, query := range append(firstPages, "/bearers?counters=false&search=0150", "/tmgis?search=0150") {
 		b.Run(query[1:], func(b *testing.B) {
 			var forFew, forMany time.Duration
 			for b.Loop() {
@@ -149,13 +151,13 @@ func TestPagingAllocatesInProportion(t *testing.T) {
 func TestOnlyAPageThatContinuesASearchHasItsTotals(t *testing.T) {
 	r := newRig(t)
 	r.activateMixedBearers()
-	first := fetch[api.Bearers](r, "/bearers?limit=2&search=example")
+	first := fetch[api.Bearers](r, "/bearers?limit=2&search=001-01")
 	r.activate(as1, voice(2))
 	total := func(query string) int { return fetch[api.Bearers](r, "/bearers?limit=1&after="+first.Next+query).Total }
-	check.Equal(t, "with another filter", total("&search=example&peer="+as1), 4)
+	check.Equal(t, "with another filter", total("&search=001-01&peer="+as1), 4)
 	check.Equal(t, "without the search", total(""), 6)
-	check.Equal(t, "the next page", total("&search=example"), 5)
-	check.Equal(t, "that page again", total("&search=example"), 6)
+	check.Equal(t, "the next page", total("&search=001-01"), 5)
+	check.Equal(t, "that page again", total("&search=001-01"), 6)
 }
 
 // BenchmarkPaging reports what paging through 45,000 costs, as a multiple of 4,500. Linear is 10.

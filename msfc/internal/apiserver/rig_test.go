@@ -82,9 +82,8 @@ func (b *lockedBuffer) String() string {
 	return b.Buffer.String()
 }
 
-// newRig starts the API. Without users, it needs no token.
-func newRig(tb testing.TB, users ...string) *rig {
-	surroundings := &fakes{
+func newFakes() *fakes {
+	return &fakes{
 		packets: map[model.ID]uint64{},
 		node: userplane.NodeStatus{
 			Name:        node,
@@ -105,6 +104,11 @@ func newRig(tb testing.TB, users ...string) *rig {
 			},
 		},
 	}
+}
+
+// newRig starts the API. Without users, it needs no token.
+func newRig(tb testing.TB, users ...string) *rig {
+	surroundings := newFakes()
 	r := &rig{
 		TB:       tb,
 		fakes:    surroundings,
@@ -138,10 +142,11 @@ func newRig(tb testing.TB, users ...string) *rig {
 			r.health.TMGIChanged(snapshot.TMGI)
 		}
 	}
+	ctx := tb.Context()
 	var running sync.WaitGroup
-	running.Go(func() { r.health.Run(tb.Context()) })
-	running.Go(func() { r.service.Run(tb.Context()) })
-	running.Go(func() { r.alarms.Run(tb.Context()) })
+	running.Go(func() { r.health.Run(ctx) })
+	running.Go(func() { r.service.Run(ctx) })
+	running.Go(func() { r.alarms.Run(ctx) })
 	tb.Cleanup(running.Wait)
 
 	r.admin = check.Must(daemon.ListenAdmin(r.settings(users...)))
@@ -166,9 +171,14 @@ func newRig(tb testing.TB, users ...string) *rig {
 		return s
 	}
 	Register(Options{
-		Records: r.records,
-		Alarms:  r.alarms.List,
-		Admin:   r.admin, Events: r.events, Log: r.log, Term: r.term, Reload: reload, Status: status,
+		Records:  r.records,
+		Alarms:   r.alarms.List,
+		Admin:    r.admin,
+		Events:   r.events,
+		Log:      r.log,
+		Term:     r.term,
+		Reload:   reload,
+		Status:   status,
 		LogLevel: daemon.NewLogLevel(slog.LevelError),
 		Traces:   Traces{Tracer: new(trace.Tracer)},
 	})

@@ -33,6 +33,19 @@ func (s search) matches(fields func() []string) bool {
 	return true
 }
 
+// split divides the words into those that can only occur in a name, and those that could also be a part of a
+// TMGI or of an address. Many bearers share their names, so only the second kind must be looked for in each.
+func (s search) split() (ofNames, ofNumbers search) {
+	for _, word := range s {
+		if strings.Trim(word, "0123456789abcdef.:-,()[]") == "" {
+			ofNumbers = append(ofNumbers, word)
+		} else {
+			ofNames = append(ofNames, word)
+		}
+	}
+	return ofNames, ofNumbers
+}
+
 // exactID returns the TMGI that a whole search names, in any of the ways in which MSF shows one: by itself, with
 // a flow as in "0007A3-001-01 / 1", or as its multicast channel, such as "(10.0.241.16, 232.0.7.163)". Such a
 // search needs no scan, and does not find 232.0.1.10 for 232.0.1.1.
@@ -75,17 +88,27 @@ func (t *Term) tmgiSearchFields(snapshot bearer.TMGISnapshot) []string {
 	}
 }
 
-// bearerSearchFields returns the texts in which a search for a bearer looks.
+// nameSearchFields returns those texts of a search for a bearer that many bearers share.
+func nameSearchFields(v *health.View, owner model.Owner, node string, targets []string) []string {
+	fields := []string{string(owner), node}
+	for _, name := range targets {
+		fields = append(fields, name, v.Address(name))
+	}
+	return fields
+}
+
+// bearerSearchFields returns all the texts in which a search for a bearer looks.
 func (t *Term) bearerSearchFields(v *health.View, b bearerEntry) []string {
-	fields := append(t.tmgiSearchFields(b.snapshot), b.Ingress.String(), v.Node(b.Bearer).Name)
+	fields := append(t.tmgiSearchFields(b.snapshot), b.Ingress.String())
 	if b.Ingress6.IsValid() {
 		fields = append(fields, address6Of(b.Bearer).String())
 	}
+	var targets []string
 	for _, leg := range b.Legs {
-		fields = append(fields, leg.Target, v.Address(leg.Target))
+		targets = append(targets, leg.Target)
 		for _, tunnel := range leg.Exit.Tunnels() {
 			fields = append(fields, tunnel.String())
 		}
 	}
-	return fields
+	return append(fields, nameSearchFields(v, b.Owner, v.Node(b.Bearer).Name, targets)...)
 }

@@ -17,7 +17,8 @@ import (
 func (s *server) listTMGIs(r *request, term *Term) (api.Page[api.TMGI], error) {
 	list := longList{limit: r.limit(), key: func(p health.Position) string { return p.TMGI.String() }}
 	list.after.TMGI = queryParam(r, "after", tmgimap.Parse, tmgimap.TMGI{})
-	filter := health.TMGIFilter{Owner: model.Owner(r.peer()), Unused: queryParam(r, "unused", config.Bool, false)}
+	peer := r.peer()
+	filter := health.TMGIFilter{Unused: queryParam(r, "unused", config.Bool, false)}
 	words := r.search()
 	if err := r.validate(); err != nil {
 		return api.Page[api.TMGI]{}, err
@@ -26,10 +27,17 @@ func (s *server) listTMGIs(r *request, term *Term) (api.Page[api.TMGI], error) {
 	exact, isExact := words.exactID(term.Mapping)
 	if isExact {
 		filter.TMGI = exact.TMGI
-	} else if len(words) > 0 {
+		words = nil
+	}
+	ofNames, ofNumbers := words.split()
+	filter.Owners = func(owner model.Owner) bool {
+		fields := func() []string { return []string{string(owner)} }
+		return matchesFilter(peer, string(owner)) && ofNames.matches(fields)
+	}
+	if len(ofNumbers) > 0 {
 		list.matches = func(id model.ID) bool {
 			snapshot, found := term.Rules.Snapshot(id.TMGI)
-			return found && words.matches(func() []string { return term.tmgiSearchFields(snapshot) })
+			return found && ofNumbers.matches(func() []string { return term.tmgiSearchFields(snapshot) })
 		}
 	}
 	list.read = func(after health.Position, limit int) health.Page { return term.Health.TMGIs(filter, after, limit) }

@@ -25,6 +25,8 @@ type Filter struct {
 	Dropped string
 	// SAI is a service area that the bearer covers, if it is not nil.
 	SAI *uint16
+	// Names, unless it is nil, selects by the names of the owner, the user plane and the targets.
+	Names func(owner model.Owner, node string, targets []string) bool
 }
 
 // selects reports whether a filter is not set, or has this value.
@@ -41,7 +43,19 @@ func (f Filter) selectsClass(c *class) bool {
 		selects(f.Health, c.health) &&
 		selects(f.Network, c.runsOn) &&
 		(f.Target == "" || hasTarget) &&
-		(f.Dropped == "" || slices.Contains(c.dropReasons, f.Dropped))
+		(f.Dropped == "" || slices.Contains(c.dropReasons, f.Dropped)) &&
+		f.selectsNames(c)
+}
+
+func (f Filter) selectsNames(c *class) bool {
+	if f.Names == nil {
+		return true
+	}
+	targets := make([]string, len(c.legs))
+	for i, leg := range c.legs {
+		targets[i] = leg.target
+	}
+	return f.Names(c.owner, c.node, targets)
 }
 
 // Position is a place in a list. The zero position is before the first item.
@@ -162,10 +176,11 @@ func setOfOne(id model.ID) idSet {
 	return ids
 }
 
-// TMGIFilter selects TMGIs. A field that is zero selects all.
+// TMGIFilter selects TMGIs. A TMGI that is zero selects all.
 type TMGIFilter struct {
-	TMGI  tmgimap.TMGI
-	Owner model.Owner
+	TMGI tmgimap.TMGI
+	// Owners selects by the owner. It must not be nil.
+	Owners func(model.Owner) bool
 	// Unused selects those without a live bearer.
 	Unused bool
 }
@@ -178,7 +193,7 @@ func (m *Monitor) TMGIs(filter TMGIFilter, after Position, limit int) Page {
 	var parts []part
 	for c, ids := range m.index.tmgiClasses {
 		switch {
-		case !selects(filter.Owner, c.owner), filter.Unused && c.hasLiveBearer:
+		case !filter.Owners(c.owner), filter.Unused && c.hasLiveBearer:
 		case !filter.TMGI.IsValid():
 			parts = append(parts, part{ids: ids})
 		case m.index.tmgis[filter.TMGI].tmgiClass == c:
