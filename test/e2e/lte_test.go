@@ -72,7 +72,7 @@ func TestLTEAndItsFailures(t *testing.T) {
 
 	lte.Crash()
 	r.awaitMetric(r.MSFC, sgmbUp, 0)
-	check.Contains(t, r.msfctl(0, "targets"), "mbms-gw", "degraded")
+	r.awaitMSFCtl("targets", fmt.Sprintf("mbms-gw LTE tcp://%s down 0/1", lte.Site.At(lab.DiameterPort)))
 	r.expectVoiceAtSiteA(bearer.Address)
 	as := r.connect(as1)
 	check.Equal(t, "a bearer that needs LTE", as.tryActivate(2), mb2.BearerSystemError)

@@ -38,11 +38,13 @@ func TestDiagnoseFindsRealFaults(t *testing.T) {
 		r.expectVoiceAtSiteA(good.Address)
 		r.awaitDiagnosis(good, api.OK, "Nothing stops")
 
+		listenToTunnel(t, r.SiteA)
 		garbage := []byte("not an IP packet")
 		check.OK(t, r.SiteA.Route(netip.MustParsePrefix("192.0.2.0/24"), r.SiteA.Addr.Prev()))
 		r.sendCopies(r.SiteA, wrongSender.Address, garbage, 5)
 		r.awaitDiagnosis(wrongSender, api.Fault, "stops at ingress "+wrongSender.Address.String()+
 			" of flow 1: 5 packets came so far; dropped 5 as sender_not_allowed")
+		r.awaitDiagnosis(wrongSender, api.Fault, r.SiteA.Addr.String())
 		r.sendCopies(r.AS, garbled.Address, garbage, 5)
 		r.awaitDiagnosis(garbled, api.Fault, "stops at leg site-b of flow 1: sent 0 packets so far to n6, by ")
 		check.Contains(t, r.msfctl(0, "user-planes"), "not_ip=5,sender_not_allowed=5")
@@ -64,7 +66,7 @@ func TestTargetsShowTheHealthOfTheirNetworks(t *testing.T) {
 	r.SetNetworks("both", "5g")
 	as := r.startAndConnect()
 	r.awaitMSFCtl("targets",
-		fmt.Sprintf("core nef 5G %s idle 0/0", core.URL),
+		fmt.Sprintf("core nef 5G %s up 0/0", core.URL),
 		fmt.Sprintf("lte mbms-gw LTE tcp://%s up 0/0", lte.Site.At(lab.DiameterPort)))
 
 	onBoth := as.activate(1)
@@ -77,7 +79,7 @@ func TestTargetsShowTheHealthOfTheirNetworks(t *testing.T) {
 
 	core.SetDown(true)
 	lte.Disconnect()
-	r.awaitMSFCtl("targets", "degraded 2/2 the last request")
+	r.awaitMSFCtl("targets", core.URL+" down 0/2 ")
 	poll(t, "the MBMS-GW is not up", func() bool {
 		return list[api.Target](t, r.MSFC, "targets")[1].Why != ""
 	})

@@ -52,8 +52,8 @@ func TestASiteIsCommissionedWithMSFCtlAlone(t *testing.T) {
 	check.Equal(t, "the packets and bytes received", fmt.Sprint(bearer.Counters.Received), "{30 3030}")
 
 	check.Contains(t, r.msfctl(0, "bearers"),
-		fmt.Sprintf("%s 1 %s active up 5G 2/2 66 %s 30 60 0\n", tmgi, as1, activated.Address))
-	check.Contains(t, r.msfctl(0, "bearers --legs"), "site-a 5G up up "+r.SiteA.At(lab.TunnelPort).String())
+		fmt.Sprintf("%s 1 %s active up 5G 2/2 66 2 %s 30 60 0 -\n", tmgi, as1, activated.Address))
+	check.Contains(t, r.msfctl(0, "bearers --legs"), "site-a 5G 3 up up "+r.SiteA.At(lab.TunnelPort).String())
 	check.Contains(t, r.msfctl(0, "status"), "Role leader\nReady yes\n", "TMGIs 2\nBearers 1 active")
 	check.Contains(t, r.msfctl(0, "tmgis --limit 1"), tmgi+" "+as1+" held local in ", " 1 (10.0.241.16, 232.0.1.0)\n")
 	check.Contains(t, r.msfctl(0, "targets"), "site-a tunnel 5G", "up 1/1")

@@ -55,6 +55,7 @@ func TestPeersComeAndGoByReload(t *testing.T) {
 func TestACoreComesAndGoesByReload(t *testing.T) {
 	r := newRig(t)
 	r.useOnlyTunnel()
+	siteA := listenToTunnel(t, r.SiteA) // A closed port there would keep the core from handing over.
 	as := r.startAndConnect()
 	bearer := as.activate(1)
 	core := check.Must(r.AddFiveG(acceptsLocalTMGIs))
@@ -94,6 +95,7 @@ func TestACoreComesAndGoesByReload(t *testing.T) {
 		page := check.Must(r.MSFC.Get(t.Context(), "/metrics"))
 		return len(core.Sessions()) == 0 && !strings.Contains(page, `target="core"`)
 	})
+	check.OK(t, siteA.Close())
 	r.expectVoiceAtSiteA(bearer.Address)
 }
 
