@@ -89,6 +89,7 @@ func (g *gateway) newLeadership(ctx context.Context, c *Config, state *store.Sto
 	userPlaneOptions.State = state
 	userPlaneOptions.Log = g.log
 	userPlaneOptions.OnUsage = g.records.AddUsage
+	userPlaneOptions.OnRun = g.records.SetRun
 	userPlaneOptions.Tap = g.tracer.Tap()
 	userPlaneOptions.OnEvidence = l.health.EvidenceChanged
 	l.userPlane, err = userplane.Listen(userPlaneOptions)

@@ -50,11 +50,12 @@ func parseRecordsSize(text string) (int64, error) {
 
 func (g *gateway) newRecorder(c *Config) *record.Recorder {
 	return record.New(record.Options{
-		Dir:    c.recordsDir,
-		Limits: c.recordLimits,
-		Member: c.mb2.Host,
-		Alarms: g.alarms,
-		Log:    g.log,
+		Dir:     c.recordsDir,
+		Limits:  c.recordLimits,
+		Member:  c.mb2.Host,
+		LastRan: g.lastLed,
+		Alarms:  g.alarms,
+		Log:     g.log,
 	})
 }
 

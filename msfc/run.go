@@ -72,7 +72,6 @@ func Run(ctx context.Context, c *Config, log *slog.Logger) (err error) {
 		}
 		defer closeInto(&err, g.cluster)
 	} else {
-		g.lastLed = store.LastUse(c.stateDir)
 		state, err = openStateFile(c.stateDir, g.log)
 		if err != nil {
 			return err
@@ -121,6 +120,9 @@ func newGateway(c *Config, log *slog.Logger) *gateway {
 	notifierOptions := alarm.NotifierOptions{Host: c.mb2.Host, Dir: c.stateDir, Clustered: c.clustered()}
 	g.notifier = alarm.NewNotifier(g.alarms, notifierOptions, c.receivers)
 	g.monitor = g.newMonitor()
+	if !c.clustered() {
+		g.lastLed = store.LastUse(c.stateDir)
+	}
 	g.records = g.newRecorder(c)
 	g.config.Store(c)
 	g.reloader = daemon.NewReloader("msfc", c.source, g.log, g.applyConfigFile)

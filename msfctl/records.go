@@ -3,6 +3,7 @@ package msfctl
 import (
 	"context"
 	"encoding/csv"
+	"errors"
 	"fmt"
 	"math"
 	"net/url"
@@ -43,12 +44,12 @@ func (t *tool) recordsCommand() *cobra.Command {
 			records = append(records, page...)
 			return nil
 		}
-		rest, err := fetchRecords(cmd.Context(), c, query, limit, collect)
+		notes, err := fetchRecords(cmd.Context(), c, query, limit, collect)
 		if err != nil {
 			return err
 		}
-		defer cmd.PrintErr(rest)
-		return printResult(t, cmd, records, recordRows(records))
+		err = printResult(t, cmd, records, recordRows(records))
+		return errors.Join(err, notes.write(cmd.ErrOrStderr()))
 	})
 	return cmd
 }
@@ -80,11 +81,11 @@ func (t *tool) addRecordFilters(cmd *cobra.Command, query url.Values) {
 	addFilterFlag(cmd, query, "search", "only those that contain every word of this `TEXT`")
 }
 
-// fetchRecords passes on the pages of all records, or of the first limit if that is not 0. If more match,
-// it returns a line that says so.
+// fetchRecords passes on the pages of all records, or of the first limit if that is not 0. It returns
+// notes on what they lack.
 func fetchRecords(
 	ctx context.Context, c *client, query url.Values, limit int, take func([]api.Record) error,
-) (rest string, err error) {
+) (notes table, err error) {
 	if limit == 0 {
 		limit = math.MaxInt
 	}
@@ -92,25 +93,36 @@ func fetchRecords(
 		query.Set("limit", fmt.Sprint(min(api.MaxLimit, limit-shown)))
 		var page api.Records
 		if err := c.get(ctx, "/records", query, &page); err != nil {
-			return "", err
+			return nil, err
 		}
 		if err := take(page.Items); err != nil {
-			return "", err
+			return nil, err
 		}
 		shown += len(page.Items)
 
-		switch {
-		case page.Next == "":
-			return "", nil
-		case shown >= limit && page.TotalIsMinimum:
-			return fmt.Sprintf("%d of at least %d are shown; see --limit\n", shown, max(page.Total, shown+1)), nil
-		case shown >= limit:
-			return fmt.Sprintf("%d of %d are shown; see --limit\n", shown, page.Total), nil
-		case page.Next == query.Get("after"):
-			return "", fmt.Errorf("%s returned the same page again", c.server)
+		if page.Next == "" || shown >= limit {
+			return notesOn(page, shown), nil
+		}
+		if page.Next == query.Get("after") {
+			return nil, fmt.Errorf("%s returned the same page again", c.server)
 		}
 		query.Set("after", page.Next)
 	}
+}
+
+// notesOn says what a list lacks that ends with this page.
+func notesOn(last api.Records, shown int) (notes table) {
+	if last.Backlog != "" {
+		notes.add("This list is out of date, since " + last.Backlog)
+	}
+	switch {
+	case last.Next == "":
+	case last.TotalIsMinimum:
+		notes.add(fmt.Sprintf("%d of at least %d are shown; see --limit", shown, max(last.Total, shown+1)))
+	default:
+		notes.add(fmt.Sprintf("%d of %d are shown; see --limit", shown, last.Total))
+	}
+	return notes
 }
 
 func recordRows(records []api.Record) table {
@@ -138,7 +150,7 @@ func writeRecordsCSV(cmd *cobra.Command, c *client, query url.Values, limit int)
 		"up_seconds", "degraded_seconds", "down_seconds", "unknown_seconds", "sent",
 	}}
 	columns := len(rows[0])
-	rest, err := fetchRecords(cmd.Context(), c, query, limit, func(page []api.Record) error {
+	notes, err := fetchRecords(cmd.Context(), c, query, limit, func(page []api.Record) error {
 		for _, r := range page {
 			row := make([]string, columns)
 			copy(row, recordCells(r))
@@ -148,8 +160,7 @@ func writeRecordsCSV(cmd *cobra.Command, c *client, query url.Values, limit int)
 		rows = nil
 		return err
 	})
-	cmd.PrintErr(rest)
-	return err
+	return errors.Join(err, notes.write(cmd.ErrOrStderr()))
 }
 
 func recordCells(r api.Record) []string {

@@ -43,9 +43,10 @@ func TestMomentsAreReadInTheLocalZone(t *testing.T) {
 
 func TestRecordsAreFetchedPageByPageAndCannotDriveATerminal(t *testing.T) {
 	server := serve(t, func(w http.ResponseWriter, r *http.Request) {
-		page := api.Page[api.Record]{Items: []api.Record{{Text: "=first\x1b\u009b"}}, Total: 2, Next: "1"}
+		page := api.Records{Backlog: "a full\x1b disk"}
+		page.Page = api.Page[api.Record]{Items: []api.Record{{Text: "=first\x1b\u009b"}}, Total: 2, Next: "1"}
 		if r.URL.Query().Get("after") == "1" {
-			page = api.Page[api.Record]{Items: []api.Record{{Text: "second"}}, Total: 2}
+			page.Page = api.Page[api.Record]{Items: []api.Record{{Text: "second"}}, Total: 2}
 		}
 		check.OK(t, json.NewEncoder(w).Encode(page))
 	})
@@ -55,4 +56,5 @@ func TestRecordsAreFetchedPageByPageAndCannotDriveATerminal(t *testing.T) {
 	check.Contains(t, records("-o", "csv"), `,'=first\x1b\u009b,`, ",second,")
 	check.Contains(t, records("-o", "json"), `"=first\u001b\u009b"`, "second")
 	check.Contains(t, records("--limit", "1"), `=first\x1b\u009b`, "1 of 2 are shown")
+	check.Contains(t, records(), `out of date, since a full\x1b disk`)
 }

@@ -55,6 +55,10 @@ func uncoveredLines(report api.Report) (lines table) {
 		lines.add(fmt.Sprintf("The records do not cover %s to %s: %s.",
 			localTime(part.Since), localTime(part.Until), part.Why))
 	}
+	if report.CountsIncomplete > 0 {
+		lines.add(fmt.Sprintf("Packets and bytes may be too low. Bearers with incomplete counts: %d.",
+			report.CountsIncomplete))
+	}
 	return lines
 }
 

@@ -68,6 +68,8 @@ type Record struct {
 type BearerLife struct {
 	// StartUnknown means that the bearer is older than its record, which lacks what came before.
 	StartUnknown bool `json:"start_unknown,omitempty"`
+	// CountsIncomplete means that the bearer may have carried more than was counted, as across a restart of msfu.
+	CountsIncomplete bool `json:"counts_incomplete,omitempty"`
 	// SAIRanges lists every SAI that the bearer has had, such as "1-3,7".
 	SAIRanges string `json:"sai_ranges"`
 	QCI       uint8  `json:"qci"`
@@ -101,6 +103,8 @@ type Records struct {
 	Page[Record]
 	// TotalIsMinimum means that counting was given up, so that there are at least Total matches.
 	TotalIsMinimum bool `json:"total_is_minimum,omitempty"`
+	// Backlog says why the latest records are missing, and the open ones out of date. It is empty if they are not.
+	Backlog string `json:"backlog,omitempty"`
 }
 
 // Grouping says what the rows of a report stand for.
@@ -123,7 +127,9 @@ type Report struct {
 	// Complete means that the records cover the whole period. Otherwise Uncovered lists what they lack.
 	Complete  bool        `json:"complete"`
 	Uncovered []Uncovered `json:"uncovered"`
-	Items     []ReportRow `json:"items"`
+	// CountsIncomplete is the number of bearers that may have carried more than was counted.
+	CountsIncomplete int         `json:"counts_incomplete,omitempty"`
+	Items            []ReportRow `json:"items"`
 }
 
 // Uncovered is a part of a report's period of which records are missing.

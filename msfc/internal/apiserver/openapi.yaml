@@ -681,6 +681,7 @@ components:
         items: {type: array, items: {$ref: "#/components/schemas/Record"}}
         total: {$ref: "#/components/schemas/Total"}
         total_is_minimum: {type: boolean, description: "Counting was given up, so there may be more matches than total."}
+        backlog: {type: string, description: "Why the latest records are missing, and the open ones out of date. Absent if they are not."}
         next: {$ref: "#/components/schemas/Next"}
     Record:
       type: object
@@ -700,6 +701,7 @@ components:
         target: {type: string}
         user_plane: {type: string}
         start_unknown: {type: boolean, description: "The bearer is older than its record, which lacks what came before."}
+        counts_incomplete: {type: boolean, description: "The bearer may have carried more than was counted, as across a restart of msfu."}
         sai_ranges: {type: string, description: Every SAI that the bearer has had., example: "1-3,7"}
         qci: {type: integer}
         priority: {type: integer}
@@ -740,6 +742,7 @@ components:
         until: {$ref: "#/components/schemas/Time"}
         complete: {type: boolean, description: The records cover the whole period.}
         uncovered: {type: array, items: {$ref: "#/components/schemas/Uncovered"}}
+        counts_incomplete: {type: integer, description: The number of bearers that may have carried more than was counted.}
         items: {type: array, items: {$ref: "#/components/schemas/ReportRow"}}
     Uncovered:
       type: object

@@ -85,6 +85,11 @@ func parseTime(text string) (time.Time, error) {
 	if err != nil {
 		return time.Time{}, fmt.Errorf("%q is not a time such as 2027-01-02T15:04:05Z; write a + as %%2B", text)
 	}
+	// The zero time stands for none, and JSON has no years beyond these.
+	year := parsed.UTC().Year()
+	if year < 1000 || year > 9999 {
+		return time.Time{}, fmt.Errorf("%q is not in the years 1000 to 9999", text)
+	}
 	return parsed, nil
 }
 

@@ -44,11 +44,13 @@ func TestRecordsAndTheReportAreServedInAnyRole(t *testing.T) {
 	check.Equal(t, "a whole day is covered", report.Complete, false)
 
 	mistakes := map[string]string{
-		"/records?kind=call":                 "kind:",
-		"/records?after=1":                   "not the ID of a record",
-		"/records?since=yesterday":           "not a time such as",
-		"/report?by=zone":                    "by:",
-		"/report?since=2999-01-01T00:00:00Z": "in the future",
+		"/records?kind=call":                                            "kind:",
+		"/records?after=1":                                              "not the ID of a record",
+		"/records?since=yesterday":                                      "not a time such as",
+		"/report?since=0000-01-01T00:00:00Z":                            "not in the years",
+		"/records?until=0001-01-01T00:00:00Z":                           "not in the years",
+		"/report?by=zone":                                               "by:",
+		"/report?since=2999-01-01T00:00:00Z":                            "in the future",
 		"/report?since=2020-01-02T00:00:00Z&until=2020-01-01T00:00:00Z": "must be later",
 	}
 	for path, want := range mistakes {

@@ -42,4 +42,6 @@ type Usage struct {
 	Sent map[string]Traffic
 	// Final means that the user plane has deleted the bearer, so that nothing follows.
 	Final bool
+	// Unanswered goes with Final, and means that the user plane has not given the last counts.
+	Unanswered bool
 }

@@ -31,7 +31,7 @@ func (c *coverage) noteFolder(f *folder, expiry millis) {
 	c.kept = period{since: min(max(c.asked.since, oldest), c.asked.until), until: c.asked.until}
 	why := "it is older than records.keep"
 	if f.progress.Trimmed > expiry {
-		why = "its records have been deleted, to stay within their limits"
+		why = "its records have been deleted, by hand or to stay within their limits"
 	}
 	if c.kept.since > c.asked.since {
 		c.addMissing(period{since: c.asked.since, until: c.kept.since}, why)
@@ -41,6 +41,15 @@ func (c *coverage) noteFolder(f *folder, expiry millis) {
 		if stored.damaged > 0 && stored.ends.since != never {
 			c.addMissing(stored.ends, "a file of its records is damaged")
 		}
+	}
+}
+
+// noteBacklog leaves out the time whose records have not been written yet.
+func (c *coverage) noteBacklog(at present) {
+	written := max(at.now, c.kept.since)
+	if at.backlog != "" && written < c.kept.until {
+		c.addMissing(period{since: written, until: c.kept.until}, at.backlog)
+		c.kept.until = written
 	}
 }
 

@@ -19,10 +19,21 @@ const maxHeartbeatAge millis = 3000
 type present struct {
 	now  millis
 	term *entry
+	// backlog says why the records after now have not been written, or is empty.
+	backlog string
 }
 
 // present spares the last moments from being unknown. A leader knows them, and a standby leaves them out.
+// So does a member whose disk does not take them.
 func (r *Recorder) present(term *entry, now millis) present {
+	problem := r.writer.problem()
+	if problem != nil && r.writer.queue.status().waiting > 0 {
+		at := present{term: term, backlog: "the latest records wait in memory: " + problem.Error()}
+		if term != nil {
+			at.now = min(now, term.Saved)
+		}
+		return at
+	}
 	if term == nil || now-term.Saved > maxHeartbeatAge {
 		return present{now: now, term: term}
 	}
@@ -77,21 +88,26 @@ func describeBearer(record *api.Record, b *bearerData, t *totals) {
 	record.TMGI = b.TMGI
 	record.Flow = b.Flow
 	record.UserPlane = b.Node
-	record.Text = fmt.Sprintf("%s; %d packets, %d bytes", endText(b.Cause), t.Received.Packets, t.Received.Bytes)
+	counts := fmt.Sprintf("%d packets, %d bytes", t.Received.Packets, t.Received.Bytes)
+	if b.CountsIncomplete {
+		counts = "at least " + counts
+	}
+	record.Text = endText(b.Cause) + "; " + counts
 	if len(t.Faults) > 0 {
 		record.Text += "; not always up: " + strings.Join(slices.Sorted(maps.Keys(t.Faults)), ", ")
 	}
 
 	life := &api.BearerLife{
-		StartUnknown: b.StartUnknown,
-		SAIRanges:    string(t.SAIs),
-		QCI:          b.QCI,
-		Priority:     b.Priority,
-		Tally:        t.Received,
-		Dropped:      t.Dropped,
-		HealthTime:   t.Time.inSeconds(),
-		Faults:       map[string]float64{},
-		Legs:         []api.LegLife{},
+		StartUnknown:     b.StartUnknown,
+		CountsIncomplete: b.CountsIncomplete,
+		SAIRanges:        string(t.SAIs),
+		QCI:              b.QCI,
+		Priority:         b.Priority,
+		Tally:            t.Received,
+		Dropped:          t.Dropped,
+		HealthTime:       t.Time.inSeconds(),
+		Faults:           map[string]float64{},
+		Legs:             []api.LegLife{},
 	}
 	for cause, duration := range t.Faults {
 		life.Faults[cause] = duration.seconds()

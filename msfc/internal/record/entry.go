@@ -157,6 +157,9 @@ func (e *entry) knownUntil(term *entry) millis {
 func (e *entry) abandon(known millis) {
 	e.Version++
 	e.Open = false
+	if e.Bearer != nil {
+		e.Bearer.missCounts()
+	}
 	if e.End != 0 {
 		return
 	}

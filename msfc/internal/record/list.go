@@ -61,6 +61,7 @@ func (r *Recorder) List(ctx context.Context, query Query) (api.Records, error) {
 	}
 	page.Total = max(page.Total, len(items))
 	at := r.present(term, now)
+	page.Backlog = at.backlog
 	_, err = readEach(ctx, items, func(e *entry) { page.Items = append(page.Items, describe(e, at)) })
 	return page, err
 }

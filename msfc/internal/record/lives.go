@@ -34,6 +34,8 @@ type lives struct {
 	// ended holds the bearers that wait for their last counts.
 	ended   map[model.ID]*life
 	changed []*life
+	// runs holds the present run of each user plane.
+	runs map[string]uint32
 }
 
 func (ls *lives) markChanged(l *life) {
@@ -71,6 +73,7 @@ func (ls *lives) begin(b model.Bearer, now millis) *life {
 func (ls *lives) update(l *life, b model.Bearer, now millis) {
 	if l.Node != b.Node || l.QCI != b.QoS.QCI || l.Priority != b.QoS.ARP.Level {
 		l.Node = b.Node
+		l.Run = ls.runs[b.Node]
 		l.QCI = b.QoS.QCI
 		l.Priority = b.QoS.ARP.Level
 		ls.markChanged(l)
@@ -91,6 +94,16 @@ func (ls *lives) update(l *life, b model.Bearer, now millis) {
 		next.Legs = append(next.Legs, nextLeg)
 	}
 	ls.changeSpan(l, next)
+}
+
+func (ls *lives) setRun(node string, run uint32) {
+	ls.runs[node] = run
+	for _, l := range ls.live {
+		if l.Node == node && l.Run != run {
+			l.setRun(run)
+			ls.markChanged(l)
+		}
+	}
 }
 
 func healthIn(state model.State, last api.Health) api.Health {
@@ -150,7 +163,7 @@ func (ls *lives) finish(l *life, cause string, now millis) {
 
 	earlier := ls.ended[l.ID]
 	if earlier != nil {
-		ls.close(earlier)
+		ls.closeWithoutLastCounts(earlier)
 	}
 	ls.ended[l.ID] = l
 	ls.markChanged(l)
@@ -166,11 +179,16 @@ func (ls *lives) close(l *life) {
 	ls.markChanged(l)
 }
 
+func (ls *lives) closeWithoutLastCounts(l *life) {
+	l.missCounts()
+	ls.close(l)
+}
+
 // closeOverdue closes the records whose last counts have not come.
 func (ls *lives) closeOverdue(now millis) {
 	for _, l := range ls.ended {
 		if now-l.end >= finalUsageWait || now < l.end {
-			ls.close(l)
+			ls.closeWithoutLastCounts(l)
 		}
 	}
 }
@@ -180,6 +198,9 @@ func (ls *lives) addUsage(id model.ID, usage model.Usage, now millis) {
 	l := cmp.Or(ls.live[id], ls.ended[id])
 	if usage.Final && ls.ended[id] != nil {
 		l = ls.ended[id]
+		if usage.Unanswered {
+			l.missCounts()
+		}
 		ls.close(l)
 	}
 	isEmpty := usage.Received.Packets == 0 && len(usage.Dropped) == 0 && len(usage.Sent) == 0

@@ -37,6 +37,8 @@ type Options struct {
 	Limits Limits
 	// Member names this msfc.
 	Member string
+	// LastRan is about when the process before this one was last at work, or zero if that is not known.
+	LastRan time.Time
 	// Alarms is where outages come from, and where trouble with the records goes.
 	Alarms *alarm.Manager
 	Log    *slog.Logger
@@ -71,11 +73,12 @@ func (a *Act) host() string {
 // Recorder takes what is to be recorded, and answers queries. No method waits for a disk or for etcd,
 // unless it takes a context.
 type Recorder struct {
-	member string
-	alarms *alarm.Manager
-	log    *slog.Logger
-	clock  *clock
-	writer *writer
+	member  string
+	lastRan time.Time
+	alarms  *alarm.Manager
+	log     *slog.Logger
+	clock   *clock
+	writer  *writer
 	// replicator is nil unless there is a cluster.
 	replicator *replicator
 	// serial makes IDs unique, and version orders the entries of one record.
@@ -96,6 +99,7 @@ type Recorder struct {
 func New(options Options) *Recorder {
 	r := &Recorder{
 		member:       options.Member,
+		lastRan:      options.LastRan,
 		alarms:       options.Alarms,
 		log:          options.Log,
 		clock:        newClock(time.Now),
@@ -166,6 +170,11 @@ func (r *Recorder) Observe(transition bearer.Transition) {
 // AddUsage takes what a bearer has carried.
 func (r *Recorder) AddUsage(id model.ID, usage model.Usage) {
 	r.changeLives(func(ls *lives, now millis) { ls.addUsage(id, usage, now) })
+}
+
+// SetRun takes the run of msfu that now carries the bearers of a user plane.
+func (r *Recorder) SetRun(userPlane string, run uint32) {
+	r.changeLives(func(ls *lives, _ millis) { ls.setRun(userPlane, run) })
 }
 
 // SetHealth takes the health of a live bearer, at first sight and at each change.

@@ -43,10 +43,14 @@ func (r *Recorder) Report(ctx context.Context, query ReportQuery) (api.Report, e
 	at := r.present(term, now)
 
 	asked := query.period(at.now)
+	if at.backlog != "" {
+		asked = query.period(now)
+	}
 	cover := coverage{asked: asked}
 	var events, bearers []item
 	release, err := f.view(func() {
 		cover.noteFolder(f, f.expiry(now, *r.writer.limits.Load()))
+		cover.noteBacklog(at)
 		events = f.index.collect(cover.kept, api.RecordOutage, api.RecordGap, kindTerm)
 		bearers = f.index.collect(cover.kept, api.RecordBearer, kindSpans)
 	})
@@ -65,7 +69,13 @@ func (r *Recorder) Report(ctx context.Context, query ReportQuery) (api.Report, e
 	if err != nil {
 		return api.Report{}, err
 	}
-	damagedBearers, err := readEach(ctx, bearers, func(e *entry) { rows.addBearer(e, at.spansOf(e)) })
+	var countsIncomplete int
+	damagedBearers, err := readEach(ctx, bearers, func(e *entry) {
+		rows.addBearer(e, at.spansOf(e))
+		if e.Bearer.CountsIncomplete {
+			countsIncomplete++
+		}
+	})
 	if err != nil {
 		return api.Report{}, err
 	}
@@ -73,10 +83,11 @@ func (r *Recorder) Report(ctx context.Context, query ReportQuery) (api.Report, e
 
 	uncovered := cover.uncovered()
 	return api.Report{
-		Since:     asked.since.time(),
-		Until:     asked.until.time(),
-		Complete:  len(uncovered) == 0,
-		Uncovered: uncovered,
-		Items:     rows.describe(),
+		Since:            asked.since.time(),
+		Until:            asked.until.time(),
+		Complete:         len(uncovered) == 0,
+		Uncovered:        uncovered,
+		CountsIncomplete: countsIncomplete,
+		Items:            rows.describe(),
 	}, nil
 }

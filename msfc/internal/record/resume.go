@@ -113,6 +113,9 @@ func (r *Recorder) resumeBearers(t *term, open []*entry, lastTerm *entry) {
 			continue
 		}
 		delete(inherited, l.ID)
+		if r.lostRecordsAfter(lastTerm) {
+			e.Bearer.missCounts()
+		}
 		r.mu.Lock()
 		l.prepend(e, known)
 		r.mu.Unlock()
@@ -131,6 +134,9 @@ func (l *life) prepend(earlier *entry, known millis) {
 	}
 	l.id = earlier.ID
 	l.StartUnknown = earlier.Bearer.StartUnknown
+	earlier.Bearer.setRun(cmp.Or(l.Run, earlier.Bearer.Run))
+	l.Run = earlier.Bearer.Run
+	l.CountsIncomplete = l.CountsIncomplete || earlier.Bearer.CountsIncomplete
 	l.Earlier = earlier.Bearer.Earlier
 	l.Spans = slices.Concat(spans, l.Spans)
 }
@@ -139,11 +145,22 @@ func (l *life) prepend(earlier *entry, known millis) {
 func (r *Recorder) recordTakeover(lastTerm *entry, start millis) {
 	end := lastTerm.Saved
 	r.save(entry{ID: lastTerm.ID, Kind: kindTerm, End: end, Member: lastTerm.Member})
+	if r.lostRecordsAfter(lastTerm) {
+		gap := entry{ID: r.newID(end), Kind: api.RecordGap, End: min(millisOf(r.lastRan), start)}
+		gap.Text = "the state was in use, but no records reached the disk"
+		r.save(gap)
+		end = gap.End
+	}
 	text := "no msfc led, after " + lastTerm.Member + " and before " + r.member
 	if lastTerm.Member == r.member {
 		text = "no msfc led until " + r.member + " came back"
 	}
 	r.recordNoLeader(lastTerm.ID, period{since: min(end, start), until: start}, text)
+}
+
+// lostRecordsAfter reports whether the last process went on after its last word, as it does on a full disk.
+func (r *Recorder) lostRecordsAfter(lastTerm *entry) bool {
+	return lastTerm != nil && millisOf(r.lastRan)-lastTerm.Saved > maxStandstill
 }
 
 func (r *Recorder) recordNoLeader(id ID, p period, text string) {

@@ -133,6 +133,17 @@ func (f *folder) remove(series string, old *file, now millis) error {
 	return f.saveProgress()
 }
 
+// deletedUntil returns the latest end of any record that has been deleted, also by an operator.
+func (f *folder) deletedUntil() millis {
+	until := f.progress.Trimmed
+	for _, closed := range slices.Concat(f.series[bearerSeries], f.series[eventSeries]) {
+		if closed.isDeleted() {
+			until = max(until, closed.ends.until)
+		}
+	}
+	return until
+}
+
 // openFileIsBloated reports whether most of the file of open records is out of date.
 func (f *folder) openFileIsBloated(limits Limits) bool {
 	return f.open.size > 2*f.openBytes+limits.fileBytes()

@@ -41,6 +41,7 @@ type setup struct {
 	journal    Journal
 	wallOffset time.Duration
 	queueBytes int
+	lastRan    time.Time
 }
 
 func start(t *testing.T, s setup) *member {
@@ -53,7 +54,9 @@ func start(t *testing.T, s setup) *member {
 	log := slog.New(slog.DiscardHandler)
 	alarms := alarm.NewManager(log)
 	m := &member{T: t, dir: s.dir}
-	m.Recorder = New(Options{Dir: s.dir, Limits: s.limits, Member: "msfc" + s.name, Alarms: alarms, Log: log})
+	m.Recorder = New(Options{
+		Dir: s.dir, Limits: s.limits, Member: "msfc" + s.name, LastRan: s.lastRan, Alarms: alarms, Log: log,
+	})
 
 	m.freeBytes.Store(1 << 39)
 	m.writer.diskSpace = func(string) store.Space {

@@ -22,6 +22,9 @@ const (
 // of an hour need not estimate its counts.
 const usageInterval millis = 15 * 60 * 1000
 
+// firstContact is how long a new leader may wait for a user plane's evidence, before that is a fault of the latter.
+const firstContact millis = 1000
+
 // bearerData is what an entry holds of a bearer.
 type bearerData struct {
 	model.ID
@@ -33,6 +36,10 @@ type bearerData struct {
 	Priority     uint8  `json:"priority,omitempty"`
 	StartUnknown bool   `json:"start_unknown,omitempty"`
 	Cause        string `json:"cause,omitempty"`
+	// Run is the run of msfu that counts the bearer's packets, or 0 if that is not known yet.
+	Run uint32 `json:"run,omitempty"`
+	// CountsIncomplete means that some of its counts may never have arrived.
+	CountsIncomplete bool `json:"counts_incomplete,omitempty"`
 	// Earlier sums up the spans that have been moved to entries of their own. It is never changed in place.
 	Earlier *totals `json:"earlier,omitempty"`
 	// Spans is never empty, and only its last span changes.
@@ -40,6 +47,21 @@ type bearerData struct {
 }
 
 func (b *bearerData) lastSpan() *span { return &b.Spans[len(b.Spans)-1] }
+
+// setRun takes note of who counts from now on. What the run before had not reported is lost.
+func (b *bearerData) setRun(run uint32) {
+	if b.Run != 0 && b.Run != run {
+		b.missCounts()
+	}
+	b.Run = run
+}
+
+// missCounts takes note that the latest counts will not come, if there can have been any.
+func (b *bearerData) missCounts() {
+	if b.Node != "" && b.lastSpan().Health != api.Idle {
+		b.CountsIncomplete = true
+	}
+}
 
 // span is a part of a bearer's life in which its health, area and legs stayed the same.
 type span struct {
@@ -209,7 +231,8 @@ func sumUp(earlier *totals, spans []span) *totals {
 func (t *totals) addTime(s *span) {
 	duration := max(s.To-s.From, 0)
 	t.Time.add(s.Health, duration)
-	if s.Cause != "" && duration > 0 {
+	isFirstContact := s.Health == api.Unknown && s.Cause == evidence.UserPlane && duration < firstContact
+	if s.Cause != "" && duration > 0 && !isFirstContact {
 		t.Faults[string(s.Cause)] += duration
 	}
 	for _, leg := range s.Legs {

@@ -46,7 +46,12 @@ type term struct {
 func (r *Recorder) Lead(bearers iter.Seq[model.Bearer]) {
 	now := r.clock.now()
 	t := &term{id: r.newID(now), lastChange: now, searched: make(chan struct{})}
-	t.lives = lives{newID: r.newID, live: map[model.ID]*life{}, ended: map[model.ID]*life{}}
+	t.lives = lives{
+		newID: r.newID,
+		live:  map[model.ID]*life{},
+		ended: map[model.ID]*life{},
+		runs:  map[string]uint32{},
+	}
 	for b := range bearers {
 		l := t.begin(b, now)
 		l.StartUnknown = true

@@ -46,6 +46,8 @@ type writer struct {
 	// The rest belongs to run.
 	maintained, slowTasksDone time.Time
 	checkedFloor              uint64
+	// deletedUntil carries [folder.deletedUntil] over to the folder that is opened next.
+	deletedUntil millis
 }
 
 // run writes until ctx is done, and then what is left in the queue.
@@ -129,6 +131,7 @@ func (w *writer) openIfNeeded() (*folder, error) {
 	if f != nil {
 		w.log.Warn("the file of open records has been removed or replaced, so the folder is read again", "dir", w.dir)
 		w.folder.Store(nil)
+		w.deletedUntil = min(f.deletedUntil(), w.clock.now())
 		f.close()
 	}
 
@@ -136,6 +139,7 @@ func (w *writer) openIfNeeded() (*folder, error) {
 	if err != nil {
 		return nil, err
 	}
+	f.progress.Trimmed = max(f.progress.Trimmed, w.deletedUntil)
 	for _, read := range f.files() {
 		w.countDamage(read)
 	}

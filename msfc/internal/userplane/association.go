@@ -96,6 +96,7 @@ func (p *Pool) runAssociation(ctx context.Context, n *node, restore Restorer) (w
 		return false, err
 	}
 
+	p.announceRun(n, setup.recoveryStamp)
 	if a.givesEvidence {
 		a.requests.Go(func() { p.keepPolling(n, a) })
 	}

@@ -44,6 +44,9 @@ type Options struct {
 	OnEvidence func(model.ID)
 	// OnUsage is given what a bearer has carried since the last call for it. It may be nil, and must not block.
 	OnUsage func(model.ID, model.Usage)
+	// OnRun is told, at each association, which run of msfu serves a user plane's ID. Another number means
+	// other counters. It may be nil, and must not block.
+	OnRun func(userPlaneID string, run uint32)
 }
 
 // NodeOptions is one MSF-U.

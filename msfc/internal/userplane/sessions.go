@@ -148,12 +148,12 @@ func (p *Pool) markFull(c call) {
 func (p *Pool) Remove(_ context.Context, b model.Bearer) {
 	c, err := p.beginCall(b)
 	if err != nil {
-		p.finishUsage(nil, b.ID, pfcp.FinalCounts{})
+		p.abandonUsage(b.ID)
 		return
 	}
 	defer c.requests.Done()
 	if c.seid == 0 {
-		p.finishUsage(c.node, b.ID, pfcp.FinalCounts{})
+		p.abandonUsage(b.ID)
 		return
 	}
 
@@ -161,7 +161,11 @@ func (p *Pool) Remove(_ context.Context, b model.Bearer) {
 	if err != nil && !hasCause(err, ie.CauseSessionContextNotFound) {
 		c.abort(err)
 	}
-	p.finishUsage(c.node, b.ID, final)
+	if err == nil {
+		p.finishUsage(c.node, b.ID, final)
+	} else {
+		p.abandonUsage(b.ID)
+	}
 
 	p.mu.Lock()
 	defer p.mu.Unlock()

@@ -1,6 +1,7 @@
 package userplane
 
 import (
+	"hash/crc32"
 	"slices"
 
 	"github.com/msf-gateway/msf/internal/pfcp"
@@ -126,6 +127,28 @@ func (p *Pool) applyIncreases(n *node, poll uint64, page pfcp.Page) (due []beare
 	}
 	n.feed.countedEarly = nil
 	return due
+}
+
+// announceRun tells two nodes apart by their names, since they may have started in the same second.
+func (p *Pool) announceRun(n *node, recoveryStamp uint32) {
+	p.mu.Lock()
+	id := p.recordOf(n).UserPlaneID
+	p.mu.Unlock()
+	if id != "" && p.options.OnRun != nil {
+		p.options.OnRun(id, crc32.ChecksumIEEE([]byte(n.name))+recoveryStamp)
+	}
+}
+
+// abandonUsage forgets a bearer whose node has not answered for its last usage.
+func (p *Pool) abandonUsage(id model.ID) {
+	p.usageMu.Lock()
+	defer p.usageMu.Unlock()
+
+	p.mu.Lock()
+	delete(p.reports, ourSEID(id))
+	p.mu.Unlock()
+
+	p.announceUsage(bearerUsage{id: id, Usage: model.Usage{Final: true, Unanswered: true}})
 }
 
 // finishUsage forgets a bearer, and announces its last usage. If its node has not given any, final is zero.

@@ -2,7 +2,9 @@ package userplane
 
 import (
 	"fmt"
+	"sync"
 	"testing"
+	"time"
 
 	"github.com/msf-gateway/msf/internal/pfcp"
 	"github.com/msf-gateway/msf/internal/processing"
@@ -103,7 +105,7 @@ func TestABearerThatEndsWithoutItsNodeIsFinal(t *testing.T) {
 	r.Reconfigure(r.options)
 	check.Eventually(t, "the node is emptied", func() bool { return len(n.legs()) == 0 })
 	r.Remove(t.Context(), b)
-	check.Equal(t, "the usage", log.take(), []model.Usage{{Final: true}})
+	check.Equal(t, "the usage", log.take(), []model.Usage{{Final: true, Unanswered: true}})
 }
 
 // count sets the counters of an old node's sessions.
@@ -150,4 +152,24 @@ func TestTheFirstReadingOfARestoredBearerIsNotCounted(t *testing.T) {
 	check.Equal(t, "the first", r.advanceReading(n, pfcp.Usage{Received: tally(9)}), pfcp.Counts{})
 	check.Equal(t, "the next", r.advanceReading(n, pfcp.Usage{Received: tally(10)}), pfcp.Counts{Received: tally(1)})
 	check.Equal(t, "a spare's first", r.advanceReading(&node{}, pfcp.Usage{Received: tally(20)}), pfcp.Counts{})
+}
+
+func TestARestartedNodeIsAnotherRun(t *testing.T) {
+	r := newRig(t)
+	var runs sync.Map
+	r.options.OnRun = func(id string, run uint32) { runs.Store(run, id) }
+	n := r.addFixedNode(1)
+	r.start()
+	b := check.Must(r.addBearer(1))
+
+	n.SetRecoveryTime(time.Unix(2000, 0))
+	check.Eventually(t, "the bearer's user plane has had two runs", func() bool {
+		var count int
+		for _, id := range runs.Range {
+			if id == b.Node {
+				count++
+			}
+		}
+		return count == 2
+	})
 }
