@@ -19,7 +19,7 @@ import (
 const (
 	// retireTimeout is how long a reload waits for the legs of removed targets to be closed, and
 	// retirePollInterval how often it looks.
-	retireTimeout      = 5 * time.Second
+	retireTimeout      = defaultOverlap + 3*time.Second
 	retirePollInterval = 20 * time.Millisecond
 	// retireInterval is how often the targets that a reload could not wait for are looked at.
 	retireInterval = time.Second
