@@ -12,7 +12,7 @@ type coverage struct {
 	asked period
 	// kept is the part of it whose records have not been deleted.
 	kept period
-	// watched lists the terms, and the recorded outages between them.
+	// watched lists the terms, and the recorded outages and gaps between them.
 	watched []period
 	missing []api.Uncovered
 }
@@ -58,6 +58,7 @@ func (c *coverage) noteEntry(e *entry, at present) {
 	switch {
 	case e.Kind == api.RecordGap:
 		c.addMissing(p, e.Text)
+		c.watched = append(c.watched, p)
 	case e.Kind == kindTerm && e.Open:
 		p.until = e.knownUntil(at.term)
 		c.watched = append(c.watched, p)

@@ -77,7 +77,7 @@ func (r *Recorder) freshFolder(ctx context.Context) (*folder, error) {
 	writing, cancel := context.WithTimeout(ctx, freshnessTimeout)
 	defer cancel()
 	r.awaitResume(writing)
-	r.flush()
+	r.awaitFlush(writing)
 	r.writer.queue.await(writing)
 	return f, nil
 }

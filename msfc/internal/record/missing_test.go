@@ -78,6 +78,7 @@ func TestAFullDiskIsNotTakenForAnOutage(t *testing.T) {
 		check.Equal(t, "the gap", m.only(api.RecordGap).End.Sub(m.only(api.RecordGap).Start), 20*time.Second)
 		check.Equal(t, "the start of the outage", m.only(api.RecordOutage).Start, after.lastRan.UTC())
 		check.Contains(t, m.only(api.RecordBearer).Text, "at least 0 packets")
+		check.Equal(t, "uncovered parts", len(m.report(began, time.Time{}).Uncovered), 1)
 	})
 }
 
@@ -110,4 +111,11 @@ func TestTheWaitForFirstEvidenceIsNoFaultOfTheUserPlane(t *testing.T) {
 		check.Equal(t, "faults", record.Faults, map[string]float64{"user_plane": 2})
 		check.Equal(t, "time unknown", record.Unknown, 2.03)
 	})
+}
+
+func TestAQueryDoesNotWaitForALongSave(t *testing.T) {
+	m := start(t, setup{}).lead()
+	m.saveMu.Lock()
+	defer m.saveMu.Unlock()
+	check.Equal(t, "records", len(m.list(api.RecordBearer)), 0)
 }

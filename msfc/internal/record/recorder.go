@@ -193,11 +193,13 @@ func (r *Recorder) RecordAct(ctx context.Context, act Act) {
 		}
 	}
 	now := r.clock.now()
-	r.flush()
-	r.save(entry{ID: r.newID(now), Kind: api.RecordOperator, End: now, Act: &act})
-
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), actTimeout)
 	defer cancel()
+	flushing, cancelFlush := context.WithTimeout(ctx, actTimeout/2)
+	defer cancelFlush()
+	r.awaitFlush(flushing)
+
+	r.save(entry{ID: r.newID(now), Kind: api.RecordOperator, End: now, Act: &act})
 	for _, q := range r.queues() {
 		q.await(ctx)
 	}

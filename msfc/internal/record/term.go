@@ -139,6 +139,19 @@ func (r *Recorder) flush() {
 	r.saveChanged()
 }
 
+// awaitFlush does not wait beyond ctx, since a fault can change tens of thousands of lives at once.
+func (r *Recorder) awaitFlush(ctx context.Context) {
+	flushed := make(chan struct{})
+	r.goroutines.Go(func() {
+		r.flush()
+		close(flushed)
+	})
+	select {
+	case <-flushed:
+	case <-ctx.Done():
+	}
+}
+
 func (r *Recorder) tick() {
 	r.saveMu.Lock()
 	defer r.saveMu.Unlock()
