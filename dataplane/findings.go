@@ -8,6 +8,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/msf-gateway/msf/dataplane/internal/dropwatch"
+	"github.com/msf-gateway/msf/dataplane/internal/farend"
 	"github.com/msf-gateway/msf/dataplane/internal/nexthop"
 	"github.com/msf-gateway/msf/internal/evidence"
 )
@@ -40,6 +41,9 @@ type findingsState struct {
 	sent, dropped movement
 	// mustCountLegs means that legs may have sent, or been changed, since they were last counted.
 	mustCountLegs bool
+	// hasSYNC means that any leg had SYNC when they were last counted, and so sends what no total shows.
+	hasSYNC      bool
+	routerTokens farend.Tokens
 	// mustScanDrops means that something has been dropped since all bearers were last looked at. That is
 	// not done again before nextDropScan.
 	mustScanDrops bool

@@ -40,10 +40,12 @@ func (e *Engine) reviewFarEnds(now time.Time, hasSent bool) {
 	countsLegs := hasErrors || (needsLegs && e.findings.mustCountLegs)
 	if countsLegs {
 		e.findings.mustCountLegs = false
+		e.findings.hasSYNC = false
 		for _, b := range e.bearers {
 			e.countLegs(b)
 		}
 	}
+	e.findings.routerTokens.NoteRound(now, hasSent, hasErrors || e.findings.hasSYNC)
 	e.endFarRounds(now, countsLegs)
 }
 
@@ -66,15 +68,16 @@ func (e *Engine) readErrors(d *destination) {
 // countLegs tells the far ends that ICMP has spoken of what a bearer has sent to them.
 func (e *Engine) countLegs(b *bearer) {
 	for i, x := range b.exits {
+		leg := &b.version.Legs[i]
+		hasSYNC := !leg.SYNC.IsZero()
+		e.findings.hasSYNC = e.findings.hasSYNC || hasSYNC
 		far := x.destination.far
 		if far == nil {
 			continue
 		}
-		leg := &b.version.Legs[i]
 		total, packets := b.takeSent(b.version.Slots[i])
 
 		// SYNC closes each sequence with a PDU, also for a silent group. No counter has those.
-		hasSYNC := !leg.SYNC.IsZero()
 		if hasSYNC && leg.SYNC.Sequence <= maxSteadySequence {
 			packets += uint64(max(roundInterval/leg.SYNC.Sequence, 1))
 			e.findings.mustCountLegs = true
@@ -108,7 +111,10 @@ func (e *Engine) endFarRounds(now time.Time, sawAllLegs bool) {
 			continue
 		}
 		hadFaults := d.far.HasFaults()
-		changes := d.far.EndRound(now, sawAllLegs)
+		changes := d.far.EndRound(now, sawAllLegs, e.findings.routerTokens)
+		if d.output != nil {
+			d.far.SendProbes(func(ttl int) { d.output.SendProbe(farend.ProbePort, ttl) })
+		}
 		if len(changes) > 0 {
 			changed[d] = changes
 			e.logFarEnd(d, hadFaults, changes)

@@ -72,6 +72,7 @@ func (e *Engine) RecallFarErrors(earlier []FarError) {
 	for _, b := range e.bearers {
 		e.countLegs(b)
 	}
+	e.findings.routerTokens.NoteRound(now, true, true)
 	e.endFarRounds(now, true)
 	for port, b := range e.bearers {
 		e.markIfFaulty(port, b)

@@ -3,6 +3,7 @@
 // An error shows a fault at once. Only traffic that draws none shows a recovery, and that takes care:
 // Linux sends a peer about one error a second, for all ports together. So while a host sends errors
 // for fewer datagrams than deserve them, its silence about any one port proves nothing.
+// Nor does the silence of a router that had no IPv4 route: see router.go.
 package farend
 
 import (
@@ -31,7 +32,7 @@ const (
 )
 
 // Host is what ICMP says about one far host. In each round its user calls [Host.NoteError] for each
-// error, then perhaps [Host.NoteLeg] for each leg, and then [Host.EndRound].
+// error, then perhaps [Host.NoteLeg] for each leg, and then [Host.EndRound] and [Host.SendProbes].
 type Host struct {
 	addr netip.Addr
 	// faults has only ports that legs use, which bounds it.
@@ -39,6 +40,11 @@ type Host struct {
 	// ports is what the present round has shown.
 	ports     map[uint16]*portRound
 	lastRound time.Time
+
+	// probes has the TTLs of those that are due. None is sent once a leg has used their port.
+	probes        map[int]bool
+	lastProbe     time.Time
+	usesProbePort bool
 }
 
 // portRound is what has happened at a port in one round.
@@ -60,11 +66,13 @@ type fault struct {
 	triedAt time.Time
 	// errorsDue is its share of the errors that other ports have drawn since its own last.
 	errorsDue float64
+	// route is nil if the lack of errors is enough to end the fault.
+	route *routeCheck
 }
 
 // NewHost returns a host of which nothing bad is known.
 func NewHost(addr netip.Addr) *Host {
-	return &Host{addr: addr, faults: map[uint16]*fault{}, ports: map[uint16]*portRound{}}
+	return &Host{addr: addr, faults: map[uint16]*fault{}, ports: map[uint16]*portRound{}, probes: map[int]bool{}}
 }
 
 // NoteError takes an error. It counts only if a leg turns out to have sent to its port.
@@ -72,9 +80,20 @@ func (h *Host) NoteError(err socket.ICMPError) {
 	if kindOf(h.addr, err) == harmless || err.Port == allPorts {
 		return
 	}
+	if err.Port == ProbePort && !h.usesProbePort {
+		h.noteAnswer(err)
+	}
 	port := h.port(err.Port)
 	port.errors++
 	port.last = err
+}
+
+func (h *Host) noteAnswer(err socket.ICMPError) {
+	for _, f := range h.faults {
+		if f.route != nil {
+			f.route.noteAnswer(h.addr, err)
+		}
+	}
 }
 
 // IsUnreachableAddress reports whether an error is the one for a neighbour that does not answer.
@@ -89,11 +108,11 @@ func (h *Host) HasErrors() bool { return len(h.ports) > 0 }
 func (h *Host) HasFaults() bool { return len(h.faults) > 0 }
 
 // NeedsLegs reports whether the legs' packets could show anything in a round without errors. They cannot
-// while the host may still be withholding errors.
+// while the host may still be withholding errors, unless a router is being checked.
 func (h *Host) NeedsLegs(now time.Time) bool {
 	for _, f := range h.faults {
 		mayDrawError := f.kind == noAnswer || now.Sub(f.quietSince) >= errorInterval
-		if mayDrawError && f.triedAt.IsZero() {
+		if f.route != nil || (mayDrawError && f.triedAt.IsZero()) {
 			return true
 		}
 	}
@@ -102,6 +121,7 @@ func (h *Host) NeedsLegs(now time.Time) bool {
 
 // NoteLeg takes a leg to a port, with the packets that it has sent since it was last noted.
 func (h *Host) NoteLeg(port uint16, packets uint64, hasEverSent bool) {
+	h.usesProbePort = h.usesProbePort || port == ProbePort
 	for _, number := range [...]uint16{port, allPorts} {
 		if number != allPorts && h.faults[number] == nil && h.ports[number] == nil {
 			continue
@@ -142,7 +162,7 @@ func (c Changes) Has(port uint16) bool {
 
 // EndRound works out the findings. sawAllLegs means that [Host.NoteLeg] was called for each leg, so
 // that a port without one is no longer in use.
-func (h *Host) EndRound(now time.Time, sawAllLegs bool) Changes {
+func (h *Host) EndRound(now time.Time, sawAllLegs bool, tokens Tokens) Changes {
 	changes := Changes{}
 	errors, deserved := h.takeErrors(now, changes)
 	// The counts of errors and of packets are taken a moment apart, so they may differ a little.
@@ -160,14 +180,22 @@ func (h *Host) EndRound(now time.Time, sawAllLegs bool) Changes {
 			f.errorsDue += float64(errors*round.packets) / float64(packetsToFaults)
 		}
 		h.noteTraffic(f, now, round.packets, isWithholding)
+		if f.route != nil {
+			f.route.noteTraffic(now, round.packets, tokens)
+		}
 
 		isUnused := sawAllLegs && !round.hasLeg
 		if isUnused || f.hasRecovered(now) {
 			delete(h.faults, number)
 			changes[number] = evidence.Finding{}
-		} else if f.comesIntoDoubt(now) {
-			f.finding = h.doubt(number)
+			continue
+		}
+		if f.comesIntoDoubt(now) {
+			f.finding = h.doubt(number, f)
 			changes[number] = f.finding
+		}
+		if round.packets > 0 && f.needsProbes(now, tokens) {
+			h.planProbes(f.route, now)
 		}
 	}
 	h.ports = map[uint16]*portRound{}
@@ -203,6 +231,7 @@ func (h *Host) faultOf(err socket.ICMPError, now time.Time) (uint16, *fault) {
 	said := kindOf(h.addr, err)
 	finding := said.describe(err.From, netip.AddrPortFrom(h.addr, err.Port))
 	f := &fault{finding: finding, reason: err, kind: said, lastError: now, quietSince: now}
+	f.route = newRouteCheck(h.addr, err)
 	if said.concernsHost() {
 		return allPorts, f
 	}
@@ -239,20 +268,40 @@ func (h *Host) noteTraffic(f *fault, now time.Time, packets uint64, isWithholdin
 	}
 }
 
-func (f *fault) hasRecovered(now time.Time) bool {
-	delay := errorDelay
+// delay returns how long the next error may take to come.
+func (f *fault) delay() time.Duration {
 	if f.kind == noAnswer {
-		delay = noAnswerDelay
+		return noAnswerDelay
 	}
-	return !f.triedAt.IsZero() && now.Sub(f.triedAt) >= delay && now.Sub(f.quietSince) >= minQuiet
+	return errorDelay
+}
+
+// isQuiet reports whether media has stopped drawing errors.
+func (f *fault) isQuiet(now time.Time) bool {
+	return !f.triedAt.IsZero() && now.Sub(f.triedAt) >= f.delay() && now.Sub(f.quietSince) >= minQuiet
+}
+
+func (f *fault) hasRecovered(now time.Time) bool {
+	return f.isQuiet(now) && (f.route == nil || f.route.hasPassed(now, f.delay()))
+}
+
+// needsProbes waits for the errors to end, since a probe's answer would use up the token for one. That
+// would hide a firewall, which lets a TTL run out before it refuses the packet. While routers have
+// their tokens, the media itself is the test.
+func (f *fault) needsProbes(now time.Time, tokens Tokens) bool {
+	return f.route != nil && f.isQuiet(now) && !tokens.areRefilled
 }
 
 func (f *fault) comesIntoDoubt(now time.Time) bool {
 	isOverdue := f.errorsDue >= doubtAfterErrors && now.Sub(f.lastError) >= doubtAfter
+	isOverdue = isOverdue || (f.route != nil && f.route.isOverdue())
 	return isOverdue && f.finding.Cause != evidence.Unverified
 }
 
-func (h *Host) doubt(port uint16) evidence.Finding {
+func (h *Host) doubt(port uint16, f *fault) evidence.Finding {
+	if f.route != nil && f.route.isOverdue() {
+		return f.route.doubt(h.addr)
+	}
 	far := netip.AddrPortFrom(h.addr, port).String()
 	if port == allPorts {
 		far = h.addr.String()

@@ -59,7 +59,7 @@ func (l *lab) run(duration time.Duration, talking ...uint16) (changes int) {
 			}
 			clear(l.unnoted)
 		}
-		changes += len(l.EndRound(l.now, notesLegs))
+		changes += len(l.EndRound(l.now, notesLegs, Tokens{}))
 	}
 	return changes
 }

@@ -1,6 +1,7 @@
 package socket
 
 import (
+	"encoding/binary"
 	"errors"
 	"net/netip"
 	"unsafe"
@@ -76,6 +77,21 @@ func (o *Output) ReadErrors(take func(ICMPError)) {
 			take(icmp)
 		}
 	}
+}
+
+// SendProbe sends an empty datagram with a TTL to a port of the output's IPv4 host. [Output.ReadErrors] has
+// the answer. One that cannot be sent is like one that is lost.
+func (o *Output) SendProbe(port uint16, ttl int) {
+	var controls controlMessages
+	binary.NativeEndian.PutUint32(controls.add(unix.SOL_IP, unix.IP_TTL, 4), uint32(ttl))
+	to := udpSockaddr(netip.AddrPortFrom(o.host, port))
+
+	var probe message
+	probe.Name = (*byte)(unsafe.Pointer(&to.raw))
+	probe.Namelen = to.length
+	probe.Control = (*byte)(unsafe.Pointer(&controls.words))
+	probe.SetControllen(controls.length)
+	_, _ = o.send([]message{probe})
 }
 
 // extendedError is the control message of an error: struct sock_extended_err, and the address of its sender.
