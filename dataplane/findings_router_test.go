@@ -24,7 +24,9 @@ func TestASilentRouterHasNotRecovered(t *testing.T) {
 		near := netlab.End{Host: routers[i], Name: "far", Addrs: []string{fmt.Sprintf("100.64.%d.1/24", i)}}
 		end := netlab.End{Host: far, Name: fmt.Sprint("eth", i), Addrs: []string{fmt.Sprintf("100.64.%d.2/24", i)}}
 		check.OK(t, netlab.Connect(near, end))
-		check.OK(t, routers[i].Do(func() error { return os.WriteFile("/proc/sys/net/ipv4/ip_forward", []byte("1"), 0) }))
+		check.OK(t, routers[i].Do(func() error {
+			return os.WriteFile("/proc/sys/net/ipv4/ip_forward", []byte("1"), 0)
+		}))
 		r.run(r.gateway, fmt.Sprintf("ip route add 100.65.0.%d via %s.2", i+1, via))
 		// The far host has no route back, so only the routers can answer probes.
 		r.run(far, fmt.Sprintf("ip address add 100.65.0.%d/32 dev eth%d", i+1, i))

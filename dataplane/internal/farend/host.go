@@ -168,12 +168,7 @@ func (h *Host) EndRound(now time.Time, sawAllLegs bool, tokens Tokens) Changes {
 	// The counts of errors and of packets are taken a moment apart, so they may differ a little.
 	isWithholding := 10*errors < 9*deserved || errors == 1
 
-	var packetsToFaults uint64
-	for number, round := range h.ports {
-		if h.faults[number] != nil {
-			packetsToFaults += round.packets
-		}
-	}
+	packetsToFaults := h.packetsToFaults()
 	for number, f := range h.faults {
 		round := h.port(number)
 		if isWithholding && round.packets > 0 {
@@ -194,13 +189,23 @@ func (h *Host) EndRound(now time.Time, sawAllLegs bool, tokens Tokens) Changes {
 			f.finding = h.doubt(number, f)
 			changes[number] = f.finding
 		}
-		if round.packets > 0 && f.needsProbes(now, tokens) {
+		if f.needsProbes(now, round.packets, tokens) {
 			h.planProbes(f.route, now)
 		}
 	}
 	h.ports = map[uint16]*portRound{}
 	h.lastRound = now
 	return changes
+}
+
+// packetsToFaults returns how many packets the round has had for ports with a fault.
+func (h *Host) packetsToFaults() (packets uint64) {
+	for number, round := range h.ports {
+		if h.faults[number] != nil {
+			packets += round.packets
+		}
+	}
+	return packets
 }
 
 // takeErrors makes faults of the round's errors. It returns their number, and that of the packets to their ports.
@@ -288,8 +293,8 @@ func (f *fault) hasRecovered(now time.Time) bool {
 // needsProbes waits for the errors to end, since a probe's answer would use up the token for one. That
 // would hide a firewall, which lets a TTL run out before it refuses the packet. While routers have
 // their tokens, the media itself is the test.
-func (f *fault) needsProbes(now time.Time, tokens Tokens) bool {
-	return f.route != nil && f.isQuiet(now) && !tokens.areRefilled
+func (f *fault) needsProbes(now time.Time, packets uint64, tokens Tokens) bool {
+	return f.route != nil && packets > 0 && f.isQuiet(now) && !tokens.areRefilled
 }
 
 func (f *fault) comesIntoDoubt(now time.Time) bool {
