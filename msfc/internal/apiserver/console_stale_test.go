@@ -24,6 +24,7 @@ type pausableProxy struct {
 	next http.Handler
 	// holdsStatus is set once a request for the status is being held.
 	holdsStatus atomic.Bool
+	held        atomic.Int32
 
 	mu sync.Mutex
 	// resumed is nil unless the proxy is paused.
@@ -49,6 +50,7 @@ func (p *pausableProxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	resumed := p.resumed
 	p.mu.Unlock()
 	if resumed != nil {
+		p.held.Add(1)
 		if r.URL.Path == api.Root+"/status" {
 			p.holdsStatus.Store(true)
 		}
@@ -60,6 +62,10 @@ func (p *pausableProxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	p.next.ServeHTTP(w, r)
 }
+
+// blocksStatus reports whether the page's request for the status is held, or cannot be sent. A browser opens six
+// connections to a server, and the stream of events has one.
+func (p *pausableProxy) blocksStatus() bool { return p.holdsStatus.Load() || p.held.Load() >= 5 }
 
 func (p *pausableProxy) pause() (resume func()) {
 	p.mu.Lock()
@@ -107,7 +113,7 @@ func testConsoleIsMarkedStale(t *testing.T, tab *browser.Tab) {
 	awaitFresh()
 	resume := proxy.pause()
 	// Until then, a slow browser may still be reading an answer from before the pause.
-	check.Eventually(t, "the page asks for the status", proxy.holdsStatus.Load)
+	check.Eventually(t, "the page waits for the status", proxy.blocksStatus)
 	marks := browser.Eval[[]string](tab, staleMarksAfter3s)
 	check.Contains(t, marks[0], "Stale: msfc does not answer", "out of date")
 	check.Contains(t, marks[1], "Stale: msfc does not answer", "out of date")
