@@ -23,7 +23,7 @@ const (
 	// errorDelay is how long an error may take to come. A router first asks for the host, for 3 s.
 	errorDelay, noAnswerDelay = 350 * time.Millisecond, 3300 * time.Millisecond
 
-	// A port is in doubt once it has gone without errors for so long, and without so many that its share
+	// A port is unverified once it has gone without errors for so long, and without so many that its share
 	// of the traffic should have drawn, while other ports had them all.
 	doubtAfter, doubtAfterErrors = 30 * time.Second, 10
 
@@ -185,8 +185,8 @@ func (h *Host) EndRound(now time.Time, sawAllLegs bool, tokens Tokens) Changes {
 			changes[number] = evidence.Finding{}
 			continue
 		}
-		if f.comesIntoDoubt(now) {
-			f.finding = h.doubt(number, f)
+		if f.becomesUnverified(now) {
+			f.finding = h.unverifiedFinding(number, f)
 			changes[number] = f.finding
 		}
 		if f.needsProbes(now, round.packets, tokens) {
@@ -297,15 +297,15 @@ func (f *fault) needsProbes(now time.Time, packets uint64, tokens Tokens) bool {
 	return f.route != nil && packets > 0 && f.isQuiet(now) && !tokens.areRefilled
 }
 
-func (f *fault) comesIntoDoubt(now time.Time) bool {
+func (f *fault) becomesUnverified(now time.Time) bool {
 	isOverdue := f.errorsDue >= doubtAfterErrors && now.Sub(f.lastError) >= doubtAfter
 	isOverdue = isOverdue || (f.route != nil && f.route.isOverdue())
 	return isOverdue && f.finding.Cause != evidence.Unverified
 }
 
-func (h *Host) doubt(port uint16, f *fault) evidence.Finding {
+func (h *Host) unverifiedFinding(port uint16, f *fault) evidence.Finding {
 	if f.route != nil && f.route.isOverdue() {
-		return f.route.doubt(h.addr)
+		return f.route.unverifiedFinding(h.addr)
 	}
 	far := netip.AddrPortFrom(h.addr, port).String()
 	if port == allPorts {

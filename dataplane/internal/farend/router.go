@@ -98,7 +98,7 @@ func (c *routeCheck) hasPassed(now time.Time, delay time.Duration) bool {
 
 func (c *routeCheck) isOverdue() bool { return c.attempts >= doubtAfterAttempts }
 
-func (c *routeCheck) doubt(host netip.Addr) evidence.Finding {
+func (c *routeCheck) unverifiedFinding(host netip.Addr) evidence.Finding {
 	return evidence.Finding{
 		Cause: evidence.Unverified,
 		Text:  fmt.Sprintf("%s has refused media to %s, and nothing shows that it forwards it again", c.router, host),

@@ -84,7 +84,7 @@ func (m *Monitor) Watch(hop route.NextHop) (isNew bool) {
 	case !m.isProbed(w) && w.HasMAC():
 		m.noteAnswer(w)
 	case isNew:
-		m.judge(w)
+		m.updateFinding(w)
 		m.ask(w)
 	}
 	return isNew
@@ -107,12 +107,12 @@ func (m *Monitor) WatchOnly(hops map[route.Neighbour]route.NextHop) {
 }
 
 // Round takes the answers and sends the probes that are due. A next hop is asked in every second
-// round, but in each while it is in doubt.
+// round, but in each while its last probe is unanswered.
 func (m *Monitor) Round() {
 	m.Receive()
 	m.rounds++
 	for _, w := range m.hops {
-		m.judge(w)
+		m.updateFinding(w)
 		isInDoubt := w.misses > 0 && w.misses < missesUntilDead
 		if isInDoubt || m.rounds%2 == 0 {
 			m.ask(w)
@@ -177,10 +177,10 @@ func (w *watched) accepts(answer Answer) bool {
 func (m *Monitor) noteAnswer(w *watched) {
 	w.hasAnswered = true
 	w.misses = 0
-	m.judge(w)
+	m.updateFinding(w)
 }
 
-func (m *Monitor) judge(w *watched) {
+func (m *Monitor) updateFinding(w *watched) {
 	finding := w.verdict()
 	if finding != w.finding {
 		w.finding = finding

@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// faultDelay is how long a cause must last before it is an alarm. A link that is mended, for example, has a
+	// faultDelay is how long a cause must last before it is an alarm. A link that is repaired, for example, has a
 	// next hop that has not answered yet for a moment.
 	faultDelay = time.Second
 	// longDelay replaces it for what is merely not known, and for the first moments of a leader, while its

@@ -57,7 +57,7 @@ func (t *legTally) add(c *class, leg legClass) {
 	if leg.health == api.Up {
 		return
 	}
-	// The key settles a tie, so that the target's reason does not vary from one call to the next.
+	// The key breaks a tie, so that the target's reason does not vary from one call to the next.
 	isWorst := t.worst == nil ||
 		cmp.Or(cmp.Compare(causeRank(leg.cause), causeRank(t.worstCause)), cmp.Compare(c.key, t.worst.key)) < 0
 	if isWorst {

@@ -67,11 +67,11 @@ func TestACertificateInTwoSectionsIsOneAlarmUntilItIsRenewed(t *testing.T) {
 			r.change(func(w *world) { w.settings.Files = files })
 		}
 		install(dated("ours", -90*day, time.Minute))
-		r.expectAfter(settle, "major certificate a.cert expiring")
+		r.expectAfter(longEnough, "major certificate a.cert expiring")
 		r.expectText("also in b.cert")
 		r.expectAfter(time.Minute, "critical certificate a.cert expired")
 		install(dated("ours", 0, 90*day))
-		r.expectAfter(settle)
+		r.expectAfter(longEnough)
 	})
 }
 
@@ -85,13 +85,13 @@ func TestAPeersCertificateIsAnAlarmUntilItIsRenewedOrThePeerRemoved(t *testing.T
 		}
 		r.change(func(w *world) { w.settings.Parties = map[certs.Party]bool{party: true} })
 		show(10 * day)
-		r.expectAfter(settle, "warning certificate "+as+" expiring")
+		r.expectAfter(longEnough, "warning certificate "+as+" expiring")
 		show(90 * day)
-		r.expectAfter(settle)
+		r.expectAfter(longEnough)
 
 		show(10 * day)
-		r.expectAfter(settle, "warning certificate "+as+" expiring")
+		r.expectAfter(longEnough, "warning certificate "+as+" expiring")
 		r.change(func(w *world) { w.settings.Parties = nil })
-		r.expectAfter(settle)
+		r.expectAfter(longEnough)
 	})
 }

@@ -40,7 +40,7 @@ func TestAPeerHasTimeToComeAndLittleToReturn(t *testing.T) {
 		r.expectAfter(time.Second, peerAbsent)
 		r.expectText("has ended")
 		r.change(func(w *world) { w.peers = nil })
-		r.expectAfter(settle)
+		r.expectAfter(longEnough)
 	})
 }
 
@@ -90,7 +90,7 @@ func TestRefusedCallsOfHighPriorityAreOneAlarmForEachCause(t *testing.T) {
 		}
 		refuse(0, "quota")
 		refuse(3, "quota")
-		r.expectAfter(settle)
+		r.expectAfter(longEnough)
 
 		for range 1000 {
 			refuse(2, "quota")
@@ -139,7 +139,7 @@ func TestEachLimitIsRaisedAt80PercentAndClearedBelow70(t *testing.T) {
 			expectAt := func(used int, want ...string) {
 				r.Helper()
 				r.change(func(w *world) { use(w, used) })
-				r.expectAfter(settle, want...)
+				r.expectAfter(longEnough, want...)
 			}
 			r.change(func(w *world) { w.settings.Policies = admission.Policies{as: policy} })
 			expectAt(79)
@@ -156,9 +156,9 @@ func TestPortsThatCannotBeSeenAreNotTakenForFree(t *testing.T) {
 		r.change(func(w *world) { w.node = userplane.NodeStatus{Name: "node", PortsUsed: 90, Capacity: 100} })
 		r.expectAfter(time.Second, "minor capacity node ports")
 		r.change(func(w *world) { w.node = userplane.NodeStatus{Name: "node", Capacity: 100, NoEvidence: "gone"} })
-		r.expectAfter(settle, "minor capacity node ports")
+		r.expectAfter(longEnough, "minor capacity node ports")
 		r.change(func(w *world) { w.node.Name = "another" })
-		r.expectAfter(settle)
+		r.expectAfter(longEnough)
 	})
 }
 
@@ -172,7 +172,7 @@ func TestASmallLimitIsAnAlarmOnlyWhenFullAndNoLimitNever(t *testing.T) {
 		r.expectAfter(time.Second, "major quota "+as+" max_bearers")
 		r.expectText("2 of 2 bearers")
 		r.change(func(w *world) { w.usage.Bearers = 1 })
-		r.expectAfter(settle)
+		r.expectAfter(longEnough)
 	})
 }
 
@@ -188,30 +188,30 @@ func TestTheStoreHasOneAlarmForItsWorstFault(t *testing.T) {
 		set(310, nil, fault)
 		r.expectAfter(3 * time.Second)
 		set(310, nil, nil)
-		r.expectAfter(settle)
+		r.expectAfter(longEnough)
 
 		set(0, fault, nil)
 		r.expectAfter(3 * time.Second)
 		r.expectAfter(time.Second, "critical store state.etcd not_writable")
 
 		set(290, nil, nil)
-		r.expectAfter(settle, "minor store state.etcd nearly_full")
+		r.expectAfter(longEnough, "minor store state.etcd nearly_full")
 		set(0, fault, nil)
-		r.expectAfter(settle, "critical store state.etcd not_writable")
+		r.expectAfter(longEnough, "critical store state.etcd not_writable")
 		set(0, fault, fault)
-		r.expectAfter(settle, "critical store state.etcd unreachable")
+		r.expectAfter(longEnough, "critical store state.etcd unreachable")
 		check.Equal(r, "it stays with a standby", r.Alarms.List()[0].Local, true)
 		set(310, nil, nil)
-		r.expectAfter(settle, "minor store state.etcd nearly_full")
+		r.expectAfter(longEnough, "minor store state.etcd nearly_full")
 		set(350, nil, nil)
-		r.expectAfter(settle)
+		r.expectAfter(longEnough)
 	})
 }
 
 func TestAStepOfTheClockIsAnAlarmForSomeTime(t *testing.T) {
 	withMonitor(t, func(r *rig) {
 		r.change(func(w *world) { w.clockSkew = time.Second })
-		r.expectAfter(settle)
+		r.expectAfter(longEnough)
 		r.change(func(w *world) { w.clockSkew -= time.Hour })
 		r.expectAfter(time.Second, "minor clock msfc stepped")
 		r.expectText("back by 1h0m0s")
@@ -223,12 +223,12 @@ func TestOnlyAClockThatWasSynchronisedIsMissed(t *testing.T) {
 	withMonitor(t, func(r *rig) {
 		r.expectAfter(5 * time.Minute)
 		r.change(func(w *world) { w.isSynchronised = true })
-		r.expectAfter(settle)
+		r.expectAfter(longEnough)
 		r.change(func(w *world) { w.isSynchronised = false })
-		r.expectAfter(settle)
-		r.expectAfter(settle, "minor clock msfc unsynchronised")
+		r.expectAfter(longEnough)
+		r.expectAfter(longEnough, "minor clock msfc unsynchronised")
 		r.change(func(w *world) { w.isSynchronised = true })
-		r.expectAfter(settle)
+		r.expectAfter(longEnough)
 	})
 }
 
@@ -237,7 +237,7 @@ func TestAnotherClockThatIsFarFromOursIsAnAlarm(t *testing.T) {
 		expectAt := func(offset time.Duration, want ...string) {
 			r.Helper()
 			r.change(func(w *world) { w.core.ClockOffset = offset })
-			r.expectAfter(settle, want...)
+			r.expectAfter(longEnough, want...)
 		}
 		expectAt(9 * time.Second)
 		expectAt(-time.Minute, "minor clock core offset")
@@ -246,8 +246,8 @@ func TestAnotherClockThatIsFarFromOursIsAnAlarm(t *testing.T) {
 		expectAt(4 * time.Second)
 
 		r.change(func(w *world) { w.node = userplane.NodeStatus{Name: "node", ClockOffset: time.Hour} })
-		r.expectAfter(settle, "minor clock node offset")
+		r.expectAfter(longEnough, "minor clock node offset")
 		r.change(func(w *world) { w.node.ClockOffset = 0 })
-		r.expectAfter(settle)
+		r.expectAfter(longEnough)
 	})
 }

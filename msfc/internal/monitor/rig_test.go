@@ -22,8 +22,8 @@ import (
 const (
 	as  = "as1.example.net"
 	day = 24 * time.Hour
-	// settle is long enough for any alarm to be raised or cleared, but for those of a single occurrence.
-	settle = 30 * time.Second
+	// longEnough is long enough for any alarm to be raised or cleared, but for those of a single occurrence.
+	longEnough = 30 * time.Second
 )
 
 // world is all that a monitor sees.

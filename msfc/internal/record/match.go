@@ -92,13 +92,13 @@ func (w tmgiWord) names(tmgi tmgimap.TMGI) bool {
 func (m *matcher) verdictOf(handle unique.Handle[labels]) verdict {
 	v := m.verdicts[handle]
 	if v == 0 {
-		v = m.judge(handle.Value())
+		v = m.matchLabels(handle.Value())
 		m.verdicts[handle] = v
 	}
 	return v
 }
 
-func (m *matcher) judge(l labels) verdict {
+func (m *matcher) matchLabels(l labels) verdict {
 	allows := func(filter, value string) bool { return filter == "" || filter == value }
 	isLive := l.kind == api.RecordBearer && l.cause == ""
 	hasKind := slices.Contains(m.Kinds, l.kind) && (!isLive || !m.WithoutLive)

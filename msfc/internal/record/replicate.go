@@ -198,8 +198,8 @@ func (p *replicator) copyBatch(ctx context.Context, batch store.RecordBatch) {
 	disk := p.recorder.writer.queue
 	if disk.status().bytes > disk.limit/2 {
 		// A long journal is read faster than it is written to the disk.
-		patience, cancel := context.WithTimeout(ctx, tickInterval)
-		disk.await(patience)
+		waiting, cancel := context.WithTimeout(ctx, tickInterval)
+		disk.await(waiting)
 		cancel()
 	}
 

@@ -14,7 +14,7 @@ const (
 	tickInterval = time.Second
 	// savePause lets the changes of a busy gateway gather, so that a short bearer is written once or twice.
 	savePause = 50 * time.Millisecond
-	// resaveInterval is how often every open record is saved though it has not changed. That mends a
+	// resaveInterval is how often every open record is saved though it has not changed. That helps a
 	// member that has missed it.
 	resaveInterval = 30 * time.Minute
 	// maxStandstill is how long the process may stand still before that is an outage.

@@ -45,12 +45,12 @@ func (r *Recorder) reportTrouble() {
 	if err := r.writer.problem(); err != nil {
 		conditions = append(conditions, r.condition("disk", api.SeverityMajor,
 			"records are not being written, and wait in memory: "+err.Error(),
-			"Make room on the disk of records.dir, or mend it. Calls go on."))
+			"Make room on the disk of records.dir, or repair it. Calls go on."))
 	}
 	if err := r.lastingJournalProblem(); err != nil {
 		conditions = append(conditions, r.condition("journal", api.SeverityMinor,
 			"records do not reach the other members, and wait in memory: "+err.Error(),
-			"Mend etcd, or make room in it. Calls go on."))
+			"Repair etcd, or make room in it. Calls go on."))
 	}
 	r.alarms.Set(string(alarm.Records), conditions)
 
@@ -59,7 +59,7 @@ func (r *Recorder) reportTrouble() {
 		r.trouble.lost = lost
 		r.alarms.Occurred(r.condition("lost", api.SeverityMajor,
 			fmt.Sprintf("%d records have been lost since msfc started, since too many were waiting", lost),
-			"Mend the disk of records.dir, or etcd. msfctl records --kind gap then lists what is missing."))
+			"Repair the disk of records.dir, or etcd. msfctl records --kind gap then lists what is missing."))
 	}
 }
 
