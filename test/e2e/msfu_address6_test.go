@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/msf-gateway/msf/internal/api"
+	"github.com/msf-gateway/msf/internal/evidence"
 	"github.com/msf-gateway/msf/msfc/mb2"
 	"github.com/msf-gateway/msf/test/check"
 	"github.com/msf-gateway/msf/test/lab"
@@ -83,6 +84,7 @@ func TestABearerOutlivesEveryChangeOfItsIPv6Address(t *testing.T) {
 		call.end()
 		awaitLog(t, r.MSFU, "bearers go on over IPv4 alone")
 		check.Equal(t, "the bearer's health", r.firstBearer().Health, api.Degraded)
+		check.Equal(t, "its cause", r.firstBearer().Cause, evidence.Address6)
 
 		r.MSFU.Set("mb2u", fmt.Sprintf("{address: %s, ports: 20000-31999}", r.Gateway.Addr))
 		r.restart(r.MSFU)
@@ -93,7 +95,8 @@ func TestABearerOutlivesEveryChangeOfItsIPv6Address(t *testing.T) {
 		r.reload(r.MSFU)
 		r.awaitAddr6(mb2uAddr6)
 		expectVoiceOverIPv6(t, r.Lab, promised)
-		check.Equal(t, "its health with the address back", r.firstBearer().Health, api.Up)
+		// Nothing listened at site A during the call, and that port counts as closed for a moment longer.
+		poll(t, "it is up with the address back", func() bool { return r.firstBearer().Health == api.Up })
 	})
 }
 
