@@ -30,10 +30,13 @@ func newClock(wall func() time.Time) *clock {
 	return &clock{wall: wall, base: time.Now(), origin: wall().Round(0), steadySince: time.Now()}
 }
 
-func (c *clock) now() millis {
+func (c *clock) now() millis { return c.at(time.Now()) }
+
+// at converts a moment that has a monotonic reading.
+func (c *clock) at(moment time.Time) millis {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return millisOf(c.origin.Add(time.Since(c.base)))
+	return millisOf(c.origin.Add(moment.Sub(c.base)))
 }
 
 func (c *clock) isTrusted() bool {

@@ -83,6 +83,7 @@ type Recorder struct {
 	replicator *replicator
 	// serial makes IDs unique, and version orders the entries of one record.
 	serial, version atomic.Uint64
+	pending         pendingChanges
 	livesChanged    wakeup.Signal
 	goroutines      sync.WaitGroup
 

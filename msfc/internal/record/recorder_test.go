@@ -52,6 +52,19 @@ func TestFinalCountsGoToTheBearerThatEndedThoughItsFlowIsReused(t *testing.T) {
 	})
 }
 
+// A request that waited for the lock would hang this test.
+func TestARequestDoesNotWaitWhileLivesAreSaved(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := start(t, setup{}).lead()
+		pass(time.Second)
+		m.lockLives()
+		b := m.activate(newBearer(1))
+		m.AddUsage(b.ID, usage(b, 10))
+		m.mu.Unlock()
+		check.Equal(t, "the packets in its record", m.only(api.RecordBearer).Packets, 10)
+	})
+}
+
 func TestRecordsGoOnAfterAKill(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		began := time.Now().UTC()

@@ -116,7 +116,7 @@ func (r *Recorder) resumeBearers(t *term, open []*entry, lastTerm *entry) {
 		if r.lostRecordsAfter(lastTerm) {
 			e.Bearer.missCounts()
 		}
-		r.mu.Lock()
+		r.lockLives()
 		l.prepend(e, known)
 		r.mu.Unlock()
 	}

@@ -19,7 +19,7 @@ const (
 	resaveInterval = 30 * time.Minute
 	// maxStandstill is how long the process may stand still before that is an outage.
 	maxStandstill millis = 5000
-	// livesPerLock bounds the time for which saving keeps an activation from the lives.
+	// livesPerLock is how many lives are saved between two looks at the pending changes, which bounds those.
 	livesPerLock = 64
 )
 
@@ -62,7 +62,7 @@ func (r *Recorder) Lead(bearers iter.Seq[model.Bearer]) {
 
 	r.saveMu.Lock()
 	defer r.saveMu.Unlock()
-	r.mu.Lock()
+	r.lockLives()
 	defer r.mu.Unlock()
 	r.term = t
 	r.goroutines.Go(func() { r.resume(ctx, t) })
@@ -95,25 +95,6 @@ func (r *Recorder) StandDown() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.term = nil
-}
-
-// changeLives applies a change to the lives, if this msfc leads.
-func (r *Recorder) changeLives(change func(ls *lives, now millis)) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	t := r.term
-	if t == nil {
-		return
-	}
-	now := r.clock.now()
-	// In a cluster, another member has taken over meanwhile, and has recorded that.
-	if now-t.lastChange > maxStandstill && r.replicator == nil {
-		t.markUnknown(period{since: t.lastChange, until: now})
-		r.recordNoLeader(r.newID(now), period{since: t.lastChange, until: now}, r.member+" stood still")
-	}
-	t.lastChange = now
-	change(&t.lives, now)
-	r.livesChanged.Notify()
 }
 
 // keepSaving saves the lives that change, until ctx is done.
@@ -171,15 +152,15 @@ func (r *Recorder) tick() {
 
 // saveChanged needs r.saveMu.
 func (r *Recorder) saveChanged() {
-	if r.term == nil || !r.term.resumed {
-		return
+	var waiting int
+	r.lockLives()
+	if r.term != nil && r.term.resumed {
+		waiting = len(r.term.changed)
 	}
-	r.mu.Lock()
-	waiting := len(r.term.changed)
 	r.mu.Unlock()
 
 	for ; waiting > 0; waiting -= livesPerLock {
-		r.mu.Lock()
+		r.lockLives()
 		entries := r.term.takeChanged(livesPerLock)
 		r.mu.Unlock()
 		for _, e := range entries {
@@ -223,7 +204,7 @@ func (r *Recorder) stepClock() {
 		r.clock.step()
 		return
 	}
-	r.mu.Lock()
+	r.lockLives()
 	before := r.clock.now()
 	r.clock.step()
 	after := r.clock.now()
