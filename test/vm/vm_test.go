@@ -56,25 +56,29 @@ var (
 	}
 )
 
-// suitesFor returns what to run on a kernel. A short run leaves less out on the older kernel,
-// whose BPF verifier is the stricter one.
-func suitesFor(version string) []suite {
-	hosts := suite{program: "hosts", required: hostTests}
-	dataplane := suite{program: "dataplane", required: packetTests}
+// hostSuites returns the suites that run the real programs on a kernel.
+func hostSuites(version string) []suite {
+	hosts := suite{program: "hosts", required: hostTests, whole: !testing.Short()}
 	endToEnd := suite{program: "e2e", required: endToEndTests}
-	route := suite{program: "route", required: netlinkTests, whole: true}
-	switch {
-	case !testing.Short():
-		hosts.whole = true
-		dataplane.whole = true
-		return []suite{hosts, dataplane, route, endToEnd}
-	case version == "6.1":
-		dataplane.whole = true
-		return []suite{hosts, dataplane, endToEnd}
-	default:
-		return []suite{hosts, dataplane}
+	if isBrief(version) {
+		return []suite{hosts}
 	}
+	return []suite{hosts, endToEnd}
 }
+
+// dataplaneSuites returns the suites that test the engines by themselves on a kernel.
+func dataplaneSuites(version string) []suite {
+	dataplane := suite{program: "dataplane", required: packetTests, whole: !isBrief(version)}
+	route := suite{program: "route", required: netlinkTests, whole: true}
+	if testing.Short() {
+		return []suite{dataplane}
+	}
+	return []suite{dataplane, route}
+}
+
+// isBrief reports whether a kernel gets only the fewest tests. A short run leaves less out on the older kernel,
+// whose BPF verifier is the stricter one.
+func isBrief(version string) bool { return testing.Short() && version != "6.1" }
 
 // onlyFailuresLogs is an awk program that passes what a test has logged only if the test fails,
 // since the guest's console is slow.
@@ -96,33 +100,57 @@ func passed(program string) string {
 	return "The suite " + program + " passed."
 }
 
-// planFor returns the guest's script, and what its console must show.
-func planFor(version string) (script string, expected []string) {
-	expected = []string{"Linux " + version + "."}
-	if *only != "" {
-		script = command("hosts", *only) + command("dataplane", *only)
-		return script, append(expected, passed("hosts"), passed("dataplane"), "--- PASS")
-	}
-	script = "msflab demo --scenario paused\n"
-	expected = append(expected, "100 intact: site A", "100 intact: site B, multicast", "engine      xdp")
-	for _, s := range suitesFor(version) {
+// plan is a guest's script, and what its console must show.
+type plan struct {
+	script   string
+	expected []string
+}
+
+func (p plan) with(suites []suite) plan {
+	for _, s := range suites {
 		pattern := "^(" + strings.Join(s.required, "|") + ")$"
 		if s.whole {
 			pattern = "."
 		}
-		script += command(s.program, pattern)
-		expected = append(expected, passed(s.program))
+		p.script += command(s.program, pattern)
+		p.expected = append(p.expected, passed(s.program))
 		for _, name := range s.required {
-			expected = append(expected, "--- PASS: "+name)
+			p.expected = append(p.expected, "--- PASS: "+name)
 		}
 	}
-	return script, expected
+	return p
 }
 
 // kernelFault matches what Linux prints for a bug, whether or not it survives that.
 var kernelFault = regexp.MustCompile(`Kernel panic|BUG: |WARNING: CPU|Call Trace:`)
 
+// The two tests run side by side, since a guest keeps only one core busy.
+
 func TestOnDebiansKernels(t *testing.T) {
+	onEachKernel(t, func(version string) plan {
+		if *only != "" {
+			return plan{
+				script:   command("hosts", *only) + command("dataplane", *only),
+				expected: []string{passed("hosts"), passed("dataplane"), "--- PASS"},
+			}
+		}
+		demo := plan{
+			script:   "msflab demo --scenario paused\n",
+			expected: []string{"100 intact: site A", "100 intact: site B, multicast", "engine      xdp"},
+		}
+		return demo.with(hostSuites(version))
+	})
+}
+
+func TestTheDataplaneOnDebiansKernels(t *testing.T) {
+	if *only != "" {
+		t.Skip("with -only, one guest runs all that matches")
+	}
+	onEachKernel(t, func(version string) plan { return plan{}.with(dataplaneSuites(version)) })
+}
+
+func onEachKernel(t *testing.T, planFor func(version string) plan) {
+	t.Parallel()
 	qemu := need.Program(t, "qemu-system-x86_64")
 	root := newRoot(t)
 	for _, version := range []string{"6.1", "6.12"} {
@@ -132,13 +160,13 @@ func TestOnDebiansKernels(t *testing.T) {
 			if len(kernels) != 1 {
 				t.Fatalf("no kernel in $MSF_VM_KERNELS/%s; run make test-vm", version)
 			}
-			script, expected := planFor(version)
+			p := planFor(version)
 			// The quiet console leaves out the kernel's warnings.
-			script += "dmesg | grep -A 30 -e 'WARNING: CPU' -e 'BUG: '\n"
+			script := p.script + "dmesg | grep -A 30 -e 'WARNING: CPU' -e 'BUG: '\n"
 			image := newImage(t, root, dir, script)
 			console := run(t, qemu, kernels[0], image)
 			check.Equal(t, "what the kernel said of a fault", kernelFault.FindString(console), "")
-			for _, text := range expected {
+			for _, text := range append(p.expected, "Linux "+version+".") {
 				if !strings.Contains(console, text) {
 					t.Errorf("the console does not show %q", text)
 				}
