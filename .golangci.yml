@@ -57,6 +57,7 @@ linters:
             - golang.org/x/sync/errgroup
             - github.com/msf-gateway/msf/tmgimap
             - github.com/msf-gateway/msf/internal/backoff
+            - github.com/msf-gateway/msf/internal/evidence
             - github.com/msf-gateway/msf/internal/processing
             - github.com/msf-gateway/msf/internal/wakeup
             - github.com/msf-gateway/msf/msfc/internal/admission

@@ -241,11 +241,8 @@ func TestPinsAreAdoptedWhateverTheIPv6Address(t *testing.T) {
 	r.expectLeftToTheHost(mb2u6)
 }
 
-func TestARestoredBearerGetsADescriptorBeforeAnyIPv6Socket(t *testing.T) {
-	r := newDualStackRig(t, dataplane.Socket)
-	r.open()
-	r.put(r.leg)
-
+// withoutDescriptors runs work while the process has no file descriptor left.
+func withoutDescriptors(t *testing.T, work func() error) error {
 	// No new descriptor can have a number from the limit on, and the files take the free ones below it.
 	var limit unix.Rlimit
 	check.OK(t, unix.Getrlimit(unix.RLIMIT_NOFILE, &limit))
@@ -256,15 +253,28 @@ func TestARestoredBearerGetsADescriptorBeforeAnyIPv6Socket(t *testing.T) {
 			files = append(files, file)
 		}
 	}
-	err := r.engine.Put(port+1, bearer(r.leg))
+	err := work()
 	for _, file := range files {
 		check.OK(t, file.Close())
 	}
 	check.OK(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &limit))
+	return err
+}
 
-	check.OK(t, err)
+func TestARestoredBearerGetsADescriptorBeforeAnyIPv6Socket(t *testing.T) {
+	r := newDualStackRig(t, dataplane.Socket)
+	r.open()
+	r.put(r.leg)
+
+	// The engine's own work may close a socket just then, and a bearer that gets that descriptor takes no other.
+	restored := uint16(port)
+	for restored < port+5 && r.engine.ListensAtAddr6(port) {
+		restored++
+		check.OK(t, withoutDescriptors(t, func() error { return r.engine.Put(restored, bearer(r.leg)) }))
+	}
+
 	check.Equal(t, "the first bearer listens at the IPv6 address", r.engine.ListensAtAddr6(port), false)
-	r.sendFrom(r.sender, port+1, media.Voice(0))
+	r.sendFrom(r.sender, restored, media.Voice(0))
 	r.expect(r.receiver, media.Voice(0))
 	r.expectForwarded(r.sender, r.options.Addr)
 }

@@ -55,7 +55,8 @@ func (r *rig) scrape() []string {
 func withoutLateSeries(all []string) []string {
 	return slices.DeleteFunc(slices.Clone(all), func(series string) bool {
 		countsTargetRequests := strings.Contains(series, "_requests_total{") && strings.Contains(series, "target=")
-		return countsTargetRequests || strings.HasPrefix(series, "msfc_alarms{") || strings.HasPrefix(series, "msfc_legs{")
+		followsState := strings.HasPrefix(series, "msfc_alarms{") || strings.HasPrefix(series, "msfc_legs{")
+		return countsTargetRequests || followsState
 	})
 }
 

@@ -13,11 +13,11 @@ import (
 	"github.com/msf-gateway/msf/test/lab"
 )
 
-// awaitRecord waits for a record that is as wanted, among those of a query.
-func awaitRecord(tb testing.TB, msfc *lab.Daemon, query, what string, wanted func(api.Record) bool) api.Record {
+// awaitRecord waits for a bearer's record that is as wanted.
+func awaitRecord(tb testing.TB, msfc *lab.Daemon, what string, wanted func(api.Record) bool) api.Record {
 	tb.Helper()
 	hasIt := func(page api.Records) bool { return slices.ContainsFunc(page.Items, wanted) }
-	records := awaitJSON(tb, msfc, api.Root+"/records?"+query, what, hasIt).Items
+	records := awaitJSON(tb, msfc, api.Root+"/records?kind=bearer", what, hasIt).Items
 	return records[slices.IndexFunc(records, wanted)]
 }
 
@@ -33,7 +33,7 @@ func TestRecordsOutliveAKillAndAFullDisk(t *testing.T) {
 	as := r.startAndConnect()
 	bearer := as.activate(1, 2, 3)
 	r.expectVoiceAtSiteA(bearer.Address)
-	before := awaitRecord(t, r.MSFC, "kind=bearer", "the counts are recorded", hasCarried(samplePackets))
+	before := awaitRecord(t, r.MSFC, "the counts are recorded", hasCarried(samplePackets))
 
 	fillDisk(t, r.MSFC)
 	r.awaitMSFCtl("alarms", "records are not being written")
@@ -41,7 +41,7 @@ func TestRecordsOutliveAKillAndAFullDisk(t *testing.T) {
 	r.reload(r.MSFC)
 	freeDisk(t, r.MSFC)
 	r.awaitMSFCtl("records --user SIGHUP", "reload by SIGHUP: done")
-	awaitRecord(t, r.MSFC, "kind=bearer", "the counts that waited are recorded", hasCarried(2*samplePackets))
+	awaitRecord(t, r.MSFC, "the counts that waited are recorded", hasCarried(2*samplePackets))
 
 	r.msfctl(1, "drain 127.0.0.99:8805")
 	check.OK(t, r.MSFC.Kill())
@@ -51,7 +51,7 @@ func TestRecordsOutliveAKillAndAFullDisk(t *testing.T) {
 	check.Contains(t, r.msfctl(0, "records --kind operator --since 1h"), "drain by", "failed: there is no user plane")
 	r.msfctl(0, fmt.Sprint("end ", bearer.TMGI, " 1"))
 
-	after := awaitRecord(t, r.MSFC, "kind=bearer", "all packets are counted", hasCarried(3*samplePackets))
+	after := awaitRecord(t, r.MSFC, "all packets are counted", hasCarried(3*samplePackets))
 	check.Equal(t, "records of bearers", len(list[api.Record](t, r.MSFC, "records", "--kind", "bearer")), 1)
 	check.Equal(t, "start", after.Start, before.Start)
 	check.Equal(t, "cause", after.Cause, "operator")
@@ -72,7 +72,7 @@ func TestANewLeaderListsWhatTheDeadOneRecorded(t *testing.T) {
 	survivor := c.activate(1)
 	ended := c.activate(1)
 	c.expectVoiceAtSiteA(survivor.Address)
-	before := awaitRecord(t, newLeader.Daemon, "kind=bearer", "a standby has the counts", hasCarried(samplePackets))
+	before := awaitRecord(t, newLeader.Daemon, "a standby has the counts", hasCarried(samplePackets))
 
 	msfctl(t, oldLeader.Daemon, 0, fmt.Sprint("end ", ended.TMGI, " 1"))
 	check.OK(t, oldLeader.Kill())
@@ -84,7 +84,7 @@ func TestANewLeaderListsWhatTheDeadOneRecorded(t *testing.T) {
 	msfctl(t, newLeader.Daemon, 0, fmt.Sprint("release ", survivor.TMGI))
 	check.OK(t, oldLeader.Start(t.Context()))
 	for _, member := range []*lab.Machine{newLeader, oldLeader} {
-		after := awaitRecord(t, member.Daemon, "kind=bearer", "all packets are counted", hasCarried(2*samplePackets))
+		after := awaitRecord(t, member.Daemon, "all packets are counted", hasCarried(2*samplePackets))
 		check.Equal(t, "the record that goes on", after.ID, before.ID)
 		check.Equal(t, "records of bearers", len(list[api.Record](t, member.Daemon, "records", "--kind", "bearer")), 2)
 	}

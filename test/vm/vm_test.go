@@ -144,7 +144,7 @@ func TestOnDebiansKernels(t *testing.T) {
 
 func TestTheDataplaneOnDebiansKernels(t *testing.T) {
 	if *only != "" {
-		t.Skip("with -only, one guest runs all that matches")
+		return // The other test's guest runs all that matches.
 	}
 	onEachKernel(t, func(version string) plan { return plan{}.with(dataplaneSuites(version)) })
 }
