@@ -27,6 +27,7 @@ func TestACallLosesNoPacketToReloads(t *testing.T) {
 
 	for round := range rounds {
 		r.changeManyKeys(round)
+		openUDP(t, r.SiteA, secondTargetPort(round)) // A target whose port is closed would not take over.
 		var talking errgroup.Group
 		talking.Go(func() error {
 			return r.Talk(t.Context(), bearer.Address, round*packetsPerRound, packetsPerRound, time.Millisecond)
@@ -53,8 +54,10 @@ func (r *rig) changeManyKeys(round int) {
 	r.set("tmgi.lifetime", fmt.Sprint(round+1, "h"))
 	r.setList("targets",
 		tunnelToSiteA,
-		fmt.Sprintf(`{name: t%d, type: tunnel, address: "%s"}`, round, r.SiteA.At(uint16(7000+round))))
+		fmt.Sprintf(`{name: t%d, type: tunnel, address: "%s"}`, round, r.SiteA.At(secondTargetPort(round))))
 }
+
+func secondTargetPort(round int) uint16 { return uint16(7000 + round) }
 
 func TestABadFileChangesNothing(t *testing.T) {
 	r := newRig(t)
