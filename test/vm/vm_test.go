@@ -13,6 +13,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -34,6 +35,8 @@ type suite struct {
 }
 
 var (
+	kernelVersions = []string{"6.1", "6.12"}
+
 	hostTests = []string{
 		"TestMediaCrossesVirtioNICsInXDP",
 		"TestABondWithoutXDPCrashesNothing",
@@ -56,19 +59,20 @@ var (
 	}
 )
 
-// hostSuites returns the suites that run the real programs on a kernel.
+// hostSuites returns the suites that run the real programs on a kernel. A brief run of the dataplane is not worth
+// a guest of its own, and so is among them.
 func hostSuites(version string) []suite {
 	hosts := suite{program: "hosts", required: hostTests, whole: !testing.Short()}
 	endToEnd := suite{program: "e2e", required: endToEndTests}
 	if isBrief(version) {
-		return []suite{hosts}
+		return []suite{hosts, {program: "dataplane", required: packetTests}}
 	}
 	return []suite{hosts, endToEnd}
 }
 
-// dataplaneSuites returns the suites that test the engines by themselves on a kernel.
-func dataplaneSuites(version string) []suite {
-	dataplane := suite{program: "dataplane", required: packetTests, whole: !isBrief(version)}
+// dataplaneSuites returns the suites that test the engines by themselves.
+func dataplaneSuites() []suite {
+	dataplane := suite{program: "dataplane", required: packetTests, whole: true}
 	route := suite{program: "route", required: netlinkTests, whole: true}
 	if testing.Short() {
 		return []suite{dataplane}
@@ -127,7 +131,7 @@ var kernelFault = regexp.MustCompile(`Kernel panic|BUG: |WARNING: CPU|Call Trace
 // The two tests run side by side, since a guest keeps only one core busy.
 
 func TestOnDebiansKernels(t *testing.T) {
-	onEachKernel(t, func(version string) plan {
+	onKernels(t, kernelVersions, func(version string) plan {
 		if *only != "" {
 			return plan{
 				script:   command("hosts", *only) + command("dataplane", *only),
@@ -146,14 +150,15 @@ func TestTheDataplaneOnDebiansKernels(t *testing.T) {
 	if *only != "" {
 		return // The other test's guest runs all that matches.
 	}
-	onEachKernel(t, func(version string) plan { return plan{}.with(dataplaneSuites(version)) })
+	versions := slices.DeleteFunc(slices.Clone(kernelVersions), isBrief)
+	onKernels(t, versions, func(string) plan { return plan{}.with(dataplaneSuites()) })
 }
 
-func onEachKernel(t *testing.T, planFor func(version string) plan) {
+func onKernels(t *testing.T, versions []string, planFor func(version string) plan) {
 	t.Parallel()
 	qemu := need.Program(t, "qemu-system-x86_64")
 	root := newRoot(t)
-	for _, version := range []string{"6.1", "6.12"} {
+	for _, version := range versions {
 		t.Run(version, func(t *testing.T) {
 			dir := filepath.Join(os.Getenv("MSF_VM_KERNELS"), version)
 			kernels := check.Must(filepath.Glob(filepath.Join(dir, "boot", "vmlinuz-*")))
