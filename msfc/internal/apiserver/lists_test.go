@@ -275,6 +275,7 @@ func TestBadRequestsAreExplained(t *testing.T) {
 	r := newRig(t)
 	errorByPath := map[string]string{
 		"/bearers?limit=0":                             "limit: ",
+		"/peers?limit=0":                               "limit: ",
 		"/bearers?limit=1001":                          "1000",
 		"/bearers?helth=down":                          `unknown parameter \"helth\"`,
 		"/bearers?health=bad":                          "up, degraded, down, idle",

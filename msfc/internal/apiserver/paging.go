@@ -30,6 +30,9 @@ func pageByKey[T any](
 	limit := r.limit()
 	after := queryParam(r, "after", config.Text, "")
 	words := r.search()
+	if err := r.validate(); err != nil {
+		return api.Page[T]{}, err
+	}
 
 	type match struct {
 		key  string
@@ -52,7 +55,7 @@ func pageByKey[T any](
 	for _, m := range matches {
 		page.Items = append(page.Items, *m.item)
 	}
-	return page, r.validate()
+	return page, nil
 }
 
 // longList is a list of bearers or TMGIs. A page of it starts after a position, and so stays in place while
