@@ -34,10 +34,6 @@ const (
 )
 
 func (r *request) bearerFilter(term *Term) health.Filter {
-	parseSAI := func(text string) (*uint16, error) {
-		sai, err := config.Number[uint16](0, 65535)(text)
-		return &sai, err
-	}
 	return health.Filter{
 		TMGI:    queryParam(r, "tmgi", tmgimap.Parse, tmgimap.TMGI{}),
 		Owner:   model.Owner(r.peer()),
@@ -47,7 +43,7 @@ func (r *request) bearerFilter(term *Term) health.Filter {
 		Health:  r.health(),
 		Network: queryParam(r, "network", config.OneOf(api.LTE, api.FiveG, api.Both), ""),
 		Dropped: queryParam(r, "dropped", config.Text, ""),
-		SAI:     queryParam(r, "sai", parseSAI, nil),
+		SAI:     r.sai(),
 	}
 }
 

@@ -27,12 +27,12 @@ func (s *server) listRecords(r *request) (api.Records, error) {
 		Peer:        r.peer(),
 		TMGI:        queryParam(r, "tmgi", tmgimap.Parse, tmgimap.TMGI{}),
 		Target:      queryParam(r, "target", config.Text, ""),
-		SAI:         queryParam(r, "sai", pointerTo(config.Number[uint16](0, 65535)), nil),
+		SAI:         r.sai(),
 		Cause:       strings.ToLower(queryParam(r, "cause", config.Text, "")),
 		User:        queryParam(r, "user", config.Text, ""),
-		Words:       strings.Fields(strings.ToLower(queryParam(r, "search", config.Text, ""))),
+		Words:       r.search(),
 		After:       queryParam(r, "after", pointerTo(record.ParseID), nil),
-		Limit:       queryParam(r, "limit", config.Number(1, api.MaxLimit), api.DefaultLimit),
+		Limit:       r.limit(),
 	}
 	query.Since, query.Until = r.period()
 	return queryRecords(r, s.recordQueries, func(ctx context.Context) (api.Records, error) {
@@ -102,14 +102,6 @@ func parseRecordKinds(text string) (kinds []api.RecordKind, err error) {
 		kinds = append(kinds, kind)
 	}
 	return kinds, nil
-}
-
-// pointerTo adapts a parser for a parameter whose zero value is not the same as its absence.
-func pointerTo[T any](parse func(string) (T, error)) func(string) (*T, error) {
-	return func(text string) (*T, error) {
-		value, err := parse(text)
-		return &value, err
-	}
 }
 
 func (s *server) recordAct(ctx context.Context, r *request, action string, event api.Event, result string) {

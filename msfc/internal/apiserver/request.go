@@ -96,6 +96,19 @@ func (r *request) bearerID() model.ID {
 
 func (r *request) peer() string { return queryParam(r, "peer", config.HostName, "") }
 
+// sai returns nil if the parameter is absent, since 0 is an SAI too.
+func (r *request) sai() *uint16 {
+	return queryParam(r, "sai", pointerTo(config.Number[uint16](0, 65535)), nil)
+}
+
+// pointerTo adapts a parser for a parameter whose zero value is not the same as its absence.
+func pointerTo[T any](parse func(string) (T, error)) func(string) (*T, error) {
+	return func(text string) (*T, error) {
+		value, err := parse(text)
+		return &value, err
+	}
+}
+
 func (r *request) health() api.Health {
 	return queryParam(r, "health", config.OneOf(api.Healths()...), "")
 }
